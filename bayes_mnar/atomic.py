@@ -1,0 +1,61 @@
+"""Writing a file so that a crash leaves either the earlier file or the new one, whole."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bayes_mnar.errors import FileError
+
+
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    """Stop before any work is done if `path` is taken."""
+    if path.is_dir():
+        raise FileError(f"{path} is a folder. Give the name of a file.")
+    if not overwrite and os.path.lexists(path):
+        raise FileError(
+            f"{path} already exists and was left as it is. Choose another name, or pass "
+            "overwrite=True (--overwrite) to replace it."
+        )
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
+    """Yield a scratch path, and give it the name `path` once it is safely on disk."""
+    target = Path(path).expanduser()
+    refuse_existing(target, overwrite)
+    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        with open(scratch, "rb+") as stream:
+            os.fsync(stream.fileno())
+        if overwrite:
+            os.replace(scratch, target)
+        else:
+            _publish_new(scratch, target)
+    except OSError as error:
+        raise FileError(
+            f"{target} could not be written ({error.strerror or error}). "
+            "Check the folder, its permissions and its free space."
+        ) from error
+    finally:
+        if scratch.exists():
+            scratch.unlink()
+
+
+def _publish_new(scratch: Path, target: Path) -> None:
+    try:
+        # Unlike a rename, a link fails if another process has taken the name meanwhile.
+        os.link(scratch, target)
+    except OSError:
+        refuse_existing(target, overwrite=False)
+        os.replace(scratch, target)  # A file system without hard links.
+
+
+def write_bytes(path: str | os.PathLike[str], content: bytes, overwrite: bool) -> Path:
+    """Write `content` to `path` atomically."""
+    with replacing(path, overwrite) as scratch:
+        scratch.write_bytes(content)
+    return Path(path).expanduser()

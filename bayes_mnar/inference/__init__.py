@@ -1,0 +1,1 @@
+"""The binary regression fit and the likelihood ratio test, on arrays."""

@@ -1,0 +1,178 @@
+"""Newton's method for a binary regression: the one fit behind tests, designs and simulations.
+
+Matrices have a row for each term, so that every inner loop runs along contiguous units. Terms
+should be whitened (`model.basis.whitener`), since a term counts as redundant when its pivot is
+small beside the largest.
+"""
+
+import numpy as np
+
+from bayes_mnar.model.compiled import Flags, Floats, kernel
+from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
+
+_ITERATIONS = 100
+_REDUNDANT = 1e-10
+# A separated coefficient's variance grows without bound while the likelihood levels off.
+_RUNAWAY = 1e4
+
+
+@kernel
+def cross_product(terms: Floats, weight: Floats) -> Floats:
+    """The sum over units of weight v v'."""
+    size, count = terms.shape
+    out, scaled = np.empty((size, size)), np.empty(count)
+    for j in range(size):
+        for i in range(count):
+            scaled[i] = weight[i] * terms[j, i]
+        for k in range(j + 1):
+            total = 0.0
+            for i in range(count):
+                total += scaled[i] * terms[k, i]
+            out[j, k] = out[k, j] = total
+    return out
+
+
+@kernel
+def invert(matrix: Floats, kept: Flags, threshold: float) -> None:
+    """Invert a symmetric matrix in place, leaving out, and marking, the redundant terms."""
+    size = len(matrix)
+    largest = 0.0
+    for j in range(size):
+        largest = max(largest, matrix[j, j])
+    for j in range(size):
+        pivot = matrix[j, j]
+        if not (kept[j] and pivot > threshold * largest):
+            kept[j] = False
+            for k in range(size):
+                matrix[j, k] = matrix[k, j] = 0.0
+            continue
+        matrix[j, j] = 1.0
+        for k in range(size):
+            matrix[j, k] /= pivot
+        for i in range(size):
+            if i != j:
+                factor = matrix[i, j]
+                matrix[i, j] = 0.0
+                for k in range(size):
+                    matrix[i, k] -= factor * matrix[j, k]
+
+
+@kernel
+def predictor(terms: Floats, coefficients: Floats, offset: Floats, out: Floats) -> None:
+    """Fill `out` with offset + v'coefficients."""
+    for i in range(len(out)):
+        out[i] = offset[i]
+    for j in range(len(coefficients)):
+        value = coefficients[j]
+        for i in range(len(out)):
+            out[i] += value * terms[j, i]
+
+
+@kernel
+def _likelihood(
+    link: int, eta: Floats, ones: Floats, zeros: Floats, slope: Floats, bend: Floats
+) -> float:
+    """The log likelihood, with each unit's first and negative second derivative in eta."""
+    total = 0.0
+    if link == LOGIT:  # Fused, so that the link's terms never leave the registers.
+        for i in range(len(eta)):
+            log_pi, log_rest, slope_pi, slope_rest, curve, _ = logit_terms(eta[i])
+            total += ones[i] * log_pi + zeros[i] * log_rest
+            slope[i] = ones[i] * slope_pi + zeros[i] * slope_rest
+            bend[i] = (ones[i] + zeros[i]) * curve
+        return total
+    parts = np.empty((6, len(eta)))
+    link_terms(link, eta, parts)
+    for i in range(len(eta)):
+        total += ones[i] * parts[0, i] + zeros[i] * parts[1, i]
+        slope[i] = ones[i] * parts[2, i] + zeros[i] * parts[3, i]
+        bend[i] = ones[i] * parts[4, i] + zeros[i] * parts[5, i]
+    return total
+
+
+@kernel
+def fit_binary(
+    link: int,
+    terms: Floats,
+    ones: Floats,
+    zeros: Floats,
+    offset: Floats,
+    start: Floats,
+    tolerance: float,
+) -> tuple[Floats, float, Floats, Flags, Flags, bool]:
+    """Maximise the sum of ones log(pi) + zeros log(1 - pi), with g(pi) = offset + v'coefficients.
+
+    Returns the coefficients, the maximum, the inverse of the observed information, which terms
+    are not redundant, which coefficients run away (separation), and whether the Newton decrement
+    fell below `tolerance`.
+    """
+    size, count = terms.shape
+    point, step, gradient = start.copy(), np.zeros(size), np.empty(size)
+    eta, slope, bend = np.empty(count), np.empty(count), np.empty(count)
+    estimable, kept = np.ones(size, np.bool_), np.ones(size, np.bool_)
+    inverse, first_variance = np.zeros((size, size)), np.zeros(size)
+    best, converged = -np.inf, False
+    for iteration in range(_ITERATIONS):
+        predictor(terms, point, offset, eta)
+        value = _likelihood(link, eta, ones, zeros, slope, bend)
+        if not value >= best - 1e-12 * abs(best):  # Full steps overshoot on wide offsets.
+            for j in range(size):
+                step[j] /= 2
+                point[j] -= step[j]
+            continue
+        best = value
+        inverse = cross_product(terms, bend)
+        kept = estimable.copy()
+        invert(inverse, kept, _REDUNDANT if iteration == 0 else 1e-15)
+        for j in range(size):
+            if iteration == 0:
+                estimable[j], first_variance[j] = kept[j], inverse[j, j]
+            total = 0.0
+            for i in range(count):
+                total += slope[i] * terms[j, i]
+            gradient[j] = total
+        decrement, longest = 0.0, 0.0
+        for j in range(size):
+            total = 0.0
+            for k in range(size):
+                total += inverse[j, k] * gradient[k]
+            step[j] = total
+            decrement += total * gradient[j]
+            longest = max(longest, abs(total))
+        for j in range(size):
+            step[j] *= min(1.0, 50.0 / longest)
+            point[j] += step[j]
+        if decrement < tolerance:
+            best, converged = value + decrement / 2, True
+            break
+    runaway = np.zeros(size, np.bool_)
+    for j in range(size):
+        runaway[j] = estimable[j] and (not kept[j] or inverse[j, j] > _RUNAWAY * first_variance[j])
+    return point, best, inverse, estimable, runaway, converged
+
+
+@kernel
+def nested_fits(
+    link: int,
+    terms: Floats,
+    size_null: int,
+    missing: Floats,
+    offset: Floats,
+    start: Floats,
+    tolerance: float,
+) -> tuple[float, Floats, Floats, Flags, Flags, bool]:
+    """The likelihood ratio statistic for the terms after the first `size_null`, and the full fit."""
+    observed = 1.0 - missing
+    null, lower, _, _, drifted, null_converged = fit_binary(
+        link, terms[:size_null], missing, observed, offset, start, tolerance
+    )
+    point = np.zeros(len(terms))
+    # A separated null fit is so far out that the information there would hide terms.
+    begin = start if drifted.any() else null
+    for j in range(size_null):
+        point[j] = begin[j]
+    point, upper, inverse, estimable, runaway, converged = fit_binary(
+        link, terms, missing, observed, offset, point, tolerance
+    )
+    statistic = max(2 * (upper - lower), 0.0)
+    return statistic, point, inverse, estimable, runaway, converged and null_converged

@@ -1,0 +1,1 @@
+"""What is assumed: links, formula terms, parameters, covariates, regions, scenarios, priors."""

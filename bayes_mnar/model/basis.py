@@ -1,0 +1,136 @@
+"""A formula's columns, with knots, centres and levels fixed once and applied to any rows."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import FormulaicError
+from scipy.linalg import solve_triangular
+
+from bayes_mnar import limits
+from bayes_mnar.errors import DataError, ModelError, listing
+from bayes_mnar.model import formula as formulas
+from bayes_mnar.model.columns import levels_of
+from bayes_mnar.model.compiled import Flags, Floats
+from bayes_mnar.model.expressions import CONTEXT
+
+
+class Basis:
+    """The model matrix of formulaic `terms`, set up on the rows of `frame`."""
+
+    def __init__(self, terms: Any, frame: pd.DataFrame, state: dict | None = None) -> None:
+        self._levels = levels_of(frame)
+        factors = [formulas.expressions(term) for term in terms]
+        widths = [
+            math.prod(max(len(self._levels.get(c, "..")) - 1, 1) for f in term for c in f.columns)
+            for term in factors
+        ]
+        remedy = "Check that no id or free text is used as a category, or merge rare levels."
+        limits.require_within(sum(widths), limits.TERMS, "columns in a formula", remedy)
+        self._used = list(dict.fromkeys(c for term in factors for f in term for c in f.columns))
+        spec = ModelSpec(
+            formula=terms,
+            na_action="ignore",
+            output="numpy",
+            transform_state=copy.deepcopy(state or {}),
+        )
+        self._spec = _evaluate(spec, frame).model_spec
+        self.names: tuple[str, ...] = tuple(self._spec.column_names)
+        limits.require_within(len(self.names), limits.TERMS, "columns in a formula", remedy)
+        self.owners = [term for term, at in self._spec.term_indices.items() for _ in at]
+        """The formula term behind each column."""
+        plain = all(
+            factor.expr == "1"
+            or (factor.eval_method.value == "lookup" and factor.expr not in self._levels)
+            for term in terms
+            for factor in term.factors
+        )
+        # Products of numeric columns skip formulaic, whose overhead would dominate a simulation.
+        self._products = [[f.text for f in term] for term in factors] if plain else None
+
+    @property
+    def state(self) -> dict:
+        """The knots, centres and scales that the transforms learnt."""
+        return dict(self._spec.transform_state)
+
+    def __call__(self, frame: pd.DataFrame) -> Floats:
+        """The matrix for `frame`, with a row for each *term* and a column for each unit."""
+        frame = self._conform(frame)
+        if self._products is None and len(frame):
+            return np.ascontiguousarray(np.asarray(_evaluate(self._spec, frame), dtype=float).T)
+        out = np.ones((len(self.names), len(frame)))
+        for row, names in zip(out, self._products or [], strict=False):
+            for name in names:
+                row *= frame[name].to_numpy()
+        return out
+
+    def _conform(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """formulaic would turn an unseen level into a row of zeros, so refuse it here."""
+        for name in self._used:
+            column, levels = frame[name], self._levels.get(name)
+            is_category = isinstance(column.dtype, pd.CategoricalDtype)
+            if levels is None:
+                if is_category:
+                    raise DataError(f"{name!r} was numeric when the model was set up, but is not.")
+            elif not (is_category and column.cat.categories.tolist() == levels):
+                unseen = column[~column.isin(levels)].unique()
+                if len(unseen):
+                    raise DataError(
+                        f"The covariate {name!r} has levels that the model was not set up with: "
+                        f"{listing(unseen)}. Its levels are {listing(levels)}. Recode them, or "
+                        "fit the model to these data."
+                    )
+                frame = frame.assign(**{name: pd.Categorical(column.astype(object), levels)})
+        return frame
+
+
+def _evaluate(spec: Any, frame: pd.DataFrame) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            return spec.get_model_matrix(frame, context=CONTEXT)
+    except (FormulaicError, ValueError, TypeError, np.linalg.LinAlgError) as error:
+        raise ModelError(
+            f"The terms {spec.formula} cannot be computed: {error} Check each transform's "
+            "arguments, and that it is applied to a numeric column where it is defined."
+        ) from error
+
+
+def independent_rows(matrix: Floats) -> Flags:
+    """Which terms are not combinations of those before them."""
+    sizes = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    # The triangular factor has the terms' lengths and angles, in far fewer dimensions.
+    reduced = np.linalg.qr(matrix.T, mode="r") / np.where(sizes > 0, sizes, 1)
+    span = np.zeros((len(reduced), 0))
+    kept = np.zeros(len(matrix), dtype=bool)
+    for index, rest in enumerate(reduced.T):
+        for _ in range(2):
+            rest = rest - span @ (span.T @ rest)
+        length = np.linalg.norm(rest)
+        if length > 1e-11:
+            kept[index] = True
+            span = np.column_stack([span, rest / length])
+    return kept
+
+
+def require_independent(matrix: Floats, names: tuple[str, ...], where: str) -> None:
+    """Refuse collinear terms, and name them."""
+    kept = independent_rows(matrix)
+    if not kept.all():
+        raise ModelError(
+            f"Collinear terms in {where}: {listing(np.array(names)[~kept].tolist())} can be "
+            f"written from the terms before, on these {matrix.shape[1]:,} rows. Remove or merge "
+            "the terms that are constant or repeat others."
+        )
+
+
+def whitener(matrix: Floats) -> Floats:
+    """The lower triangular T for which the rows of `T @ matrix` are orthonormal on average.
+
+    Coefficients c of those rows are the coefficients `T.T @ c` of the original terms.
+    """
+    factor = np.linalg.qr(matrix.T, mode="r") / np.sqrt(matrix.shape[1])
+    factor *= np.sign(np.diag(factor))[:, None]
+    return solve_triangular(factor, np.eye(len(factor))).T

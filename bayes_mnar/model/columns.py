@@ -1,0 +1,143 @@
+"""Checking a data frame's columns, and putting them in the two forms that formulas use."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bayes_mnar import limits
+from bayes_mnar.errors import DataError, listing, suggestion
+from bayes_mnar.model.compiled import Floats
+
+
+def require_columns(data: Any, names: Iterable[str], what: str = "the data") -> None:
+    """Refuse anything but a data frame that has each of `names` once."""
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"Expected a pandas DataFrame as {what}, not a {type(data).__name__}. "
+            "Read a file with bayes_mnar.read_data."
+        )
+    limits.require_within(len(data), limits.ROWS, "rows", "Plan on a random sample of them.")
+    headers = list(data.columns)
+    for name in names:
+        if name not in headers:
+            raise DataError(f"There is no column {name!r} in {what}. {suggestion(name, headers)}")
+        if headers.count(name) > 1:
+            raise DataError(f"The column {name!r} appears more than once in {what}. Keep one.")
+
+
+def numbers(column: pd.Series) -> Floats:
+    """A column as floats with NaN for gaps. Text is refused, and never becomes a gap."""
+    if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    _refuse_dates(column)
+    values = column.astype(object)
+    stray = values.notna() & _as_numbers(values).isna()
+    if stray.any():
+        raise DataError(
+            f"The column {column.name!r} must hold numbers, but has {listing(values[stray].unique())}"
+            f" in rows {listing(column.index[stray])}. Correct them, or set them to NaN if they "
+            "mean that there is no value."
+        )
+    return values.where(values.notna(), np.nan).to_numpy(dtype=float, copy=True)
+
+
+def covariate(column: pd.Series, categorical: bool) -> Floats | pd.Categorical:
+    """A covariate as floats, or as categories with only the levels that occur."""
+    _refuse_dates(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = column.cat.remove_unused_categories()
+        return pd.Categorical.from_codes(used.cat.codes, _labels(used.cat.categories))
+    is_text = not types.is_numeric_dtype(column)
+    if not categorical and not types.is_bool_dtype(column):
+        if not is_text:
+            return numbers(column)
+        distinct = column.dropna().astype(object).value_counts()
+        values = pd.Series(distinct.index, dtype=object)
+        numeric = _as_numbers(values).notna() & ~values.map(types.is_bool).astype(bool)
+        if numeric.all():
+            return numbers(column)
+        if numeric.mean() >= 0.5 or distinct[numeric.to_numpy()].sum() > distinct.sum() / 2:
+            stray = column.isin(values[~numeric])
+            raise DataError(
+                f"The covariate {column.name!r} holds numbers and also text: "
+                f"{listing(values[~numeric])} in rows {listing(column.index[stray])}. Correct "
+                f"them, or write C({column.name}) in the formula if they are all categories."
+            )
+    codes, levels = pd.factorize(column)
+    labels = _labels(levels)
+    order = sorted(labels, key=lambda label: (isinstance(label, str), label))
+    return pd.Categorical.from_codes(codes, labels).reorder_categories(order)
+
+
+def covariate_frame(
+    data: pd.DataFrame, names: Sequence[str], categorical: Sequence[str]
+) -> pd.DataFrame:
+    """The covariates in a new frame with a plain index, after refusing any gap."""
+    require_columns(data, names)
+    frame = pd.DataFrame(
+        {name: covariate(data[name], name in categorical) for name in names}, index=range(len(data))
+    )
+    for name in names:
+        bad = gaps(frame[name])
+        if bad.any():
+            raise DataError(
+                f"The covariate {name!r} is missing or infinite in {bad.sum():,} rows: "
+                f"{listing(data.index[bad])}. The method needs complete covariates. Fill them "
+                "in, or pass drop_incomplete=True (--drop-incomplete) to leave those rows out."
+            )
+    return frame
+
+
+def gaps(column: pd.Series) -> np.ndarray:
+    """Where a column is missing or infinite."""
+    return (column.isna() | column.isin([np.inf, -np.inf])).to_numpy(dtype=bool)
+
+
+def flags(column: pd.Series) -> np.ndarray:
+    """A column of yes and no, written as booleans, 1 and 0, or words."""
+    words = {"1": True, "1.0": True, "true": True, "yes": True, "y": True}
+    words |= {"0": False, "0.0": False, "false": False, "no": False, "n": False}
+    read = column.astype(object).map(lambda value: words.get(str(value).strip().casefold()))
+    unclear = read.isna().to_numpy()
+    if unclear.any():
+        raise DataError(
+            f"The column {column.name!r} must say yes or no (1 or 0) in every row, but has "
+            f"{listing(column[unclear].unique())} in rows {listing(column.index[unclear])}."
+        )
+    return read.to_numpy(dtype=bool)
+
+
+def levels_of(frame: pd.DataFrame) -> dict[str, list[Any]]:
+    """The levels of each categorical column."""
+    return {
+        str(name): column.cat.categories.tolist()
+        for name, column in frame.items()
+        if isinstance(column.dtype, pd.CategoricalDtype)
+    }
+
+
+def plain(value: Any) -> Any:
+    """A level as JSON can hold it, so that 2.0 is 2 and a stored plan has the same levels."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def _labels(levels: Iterable[Any]) -> list[Any]:
+    return [plain(level) for level in levels]
+
+
+def _as_numbers(values: pd.Series) -> pd.Series:
+    return pd.to_numeric(values, errors="coerce")
+
+
+def _refuse_dates(column: pd.Series) -> None:
+    if column.dtype.kind in "mMc":
+        raise DataError(
+            f"The column {column.name!r} holds {column.dtype} values. Turn them into real "
+            "numbers first, such as days since the start of the study."
+        )

@@ -1,0 +1,61 @@
+"""Numba settings for the hot loops, and an exp and a log1p that the compiler can vectorise.
+
+Numba calls libm one value at a time, which made these two functions most of the cost of a
+logit fit. The branch-free series below run in SIMD registers and agree with libm to 1e-13.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit, types
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+# Sums may be reordered, but infinities and NaNs keep their meaning.
+_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
+kernel: Any = njit(cache=True, **_OPTIONS)
+inlined: Any = njit(inline="always", **_OPTIONS)
+
+_LN2 = math.log(2)
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
+# Adding this leaves a whole number, biased as an exponent, in the low bits of a double.
+_EXPONENT_SHIFT = 2.0**52 + 1023
+
+
+@intrinsic
+def _low_bits_as_exponent(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], context.get_value_type(types.int64))
+        return builder.bitcast(builder.shl(bits, bits.type(52)), arguments[0].type)
+
+    return types.float64(types.float64), generate
+
+
+@njit(**_OPTIONS)
+def exp_negative(x: float) -> float:
+    """exp(x) for x <= 0, which stays at 3e-308 below -708."""
+    x = max(x, -708.0)
+    whole = np.floor(x * (1 / _LN2) + 0.5)
+    rest = x - whole * _LN2
+    total = 0.0
+    for coefficient in _EXP_SERIES:
+        total = total * rest + coefficient
+    return total * _low_bits_as_exponent(whole + _EXPONENT_SHIFT)
+
+
+@njit(**_OPTIONS)
+def log1p_unit(x: float) -> float:
+    """log(1 + x) for 0 <= x <= 1."""
+    high = 1.0 if x > 0.4142 else 0.0
+    ratio = (x - high) / (x + 2.0 + high)
+    square = ratio * ratio
+    total = 0.0
+    for coefficient in _ATANH_SERIES:
+        total = total * square + coefficient
+    return total * ratio + high * _LN2

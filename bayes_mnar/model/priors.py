@@ -1,0 +1,223 @@
+"""Priors that users state, in their own units and with PyMC's names and arguments."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from bayes_mnar.errors import ModelError, listing, suggestion
+from bayes_mnar.limits import proportion
+from bayes_mnar.model.compiled import Floats
+
+
+def _truncated(mu: Any, sigma: Any, lower: Any = -math.inf, upper: Any = math.inf) -> Any:
+    return stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
+
+
+def _triangular(lower: Any, c: Any, upper: Any) -> Any:
+    return stats.triang((c - lower) / (upper - lower), lower, upper - lower)
+
+
+# SciPy's twins of PyMC's distributions: they give quantiles and densities without compiling.
+_FAMILIES: dict[str, Callable[..., Any]] = {
+    "Normal": lambda mu=0, sigma=1: stats.norm(mu, sigma),
+    "StudentT": lambda nu, mu=0, sigma=1: stats.t(nu, mu, sigma),
+    "Cauchy": lambda alpha, beta: stats.cauchy(alpha, beta),
+    "Laplace": lambda mu, b: stats.laplace(mu, b),
+    "Logistic": lambda mu=0, s=1: stats.logistic(mu, s),
+    "SkewNormal": lambda alpha, mu=0, sigma=1: stats.skewnorm(alpha, mu, sigma),
+    "Uniform": lambda lower=0, upper=1: stats.uniform(lower, upper - lower),
+    "Triangular": _triangular,
+    "TruncatedNormal": _truncated,
+    "Beta": lambda alpha, beta: stats.beta(alpha, beta),
+    "HalfNormal": lambda sigma=1: stats.halfnorm(0, sigma),
+    "HalfCauchy": lambda beta: stats.halfcauchy(0, beta),
+    "HalfStudentT": lambda nu, sigma=1: _HalfT(a=0, name="halft")(nu, 0, sigma),
+    "Exponential": lambda lam: stats.expon(0, 1 / lam),
+    "Gamma": lambda alpha, beta: stats.gamma(alpha, 0, 1 / beta),
+    "InverseGamma": lambda alpha, beta: stats.invgamma(alpha, 0, beta),
+    "LogNormal": lambda mu=0, sigma=1: stats.lognorm(sigma, 0, np.exp(mu)),
+}
+
+
+class _HalfT(stats.rv_continuous):
+    def _pdf(self, x: Floats, nu: Floats) -> Floats:
+        return 2 * stats.t.pdf(x, nu)
+
+    def _cdf(self, x: Floats, nu: Floats) -> Floats:
+        return 2 * stats.t.cdf(x, nu) - 1
+
+    def _ppf(self, q: Floats, nu: Floats) -> Floats:
+        return stats.t.ppf((1 + q) / 2, nu)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Prior:
+    """A prior by its PyMC name and arguments, as in ``Prior("Normal", mu=-0.15, sigma=0.05)``.
+
+    Given for a vector of coefficients it applies to each, and an argument may be a list with
+    one value for each term.
+    """
+
+    name: str
+    _arguments: tuple[tuple[str, Any], ...]
+
+    def __init__(self, name: str, **arguments: Any) -> None:
+        if not isinstance(name, str) or name not in _FAMILIES:
+            raise ModelError(f"There is no prior {name!r}. {suggestion(name, _FAMILIES)}")
+        signature = inspect.signature(_FAMILIES[name])
+        try:
+            signature.bind(**arguments)
+            values = {key: np.asarray(value, dtype=float) for key, value in arguments.items()}
+            with np.errstate(all="ignore"):
+                valid = np.isfinite(_FAMILIES[name](**values).median()).all()
+        except (TypeError, ValueError):
+            valid = False
+        if not valid or any(value.ndim > 1 for value in values.values()):
+            raise ModelError(
+                f"Prior({name!r}) cannot take {arguments}. Its arguments are "
+                f"{', '.join(signature.parameters)}: numbers, with scales above 0."
+            )
+        stored = {k: tuple(v.tolist()) if v.ndim else float(v) for k, v in values.items()}
+        # An infinite bound is the default, and JSON could not hold it.
+        kept = [(k, v) for k, v in stored.items() if v not in (math.inf, -math.inf)]
+        object.__setattr__(self, "name", name)
+        object.__setattr__(self, "_arguments", tuple(sorted(kept)))
+
+    @classmethod
+    def from_odds_ratio(
+        cls, low: float, high: float, *, per: float = 1, probability: float = 0.9
+    ) -> "Prior":
+        """A normal prior on psi (logit link) from a range for an odds ratio.
+
+        "`per` more points of the outcome multiply the odds of being missing by between `low`
+        and `high`, with this `probability`."
+        """
+        if not (0 < low < high < math.inf and 0 < per < math.inf):
+            raise ModelError(
+                f"An odds ratio needs 0 < low < high and per > 0, not {low}, {high} and {per}."
+            )
+        return cls.from_range(math.log(low) / per, math.log(high) / per, probability=probability)
+
+    @classmethod
+    def from_range(cls, low: float, high: float, *, probability: float = 0.9) -> "Prior":
+        """The normal prior whose central `probability` lies between `low` and `high`."""
+        if not low < high:
+            raise ModelError(f"A range needs low < high, not {low} and {high}.")
+        reach = special.ndtri((1 + proportion("probability", probability)) / 2)
+        return cls("Normal", mu=(low + high) / 2, sigma=(high - low) / (2 * reach))
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The distribution's arguments, as PyMC takes them."""
+        return dict(self._arguments)
+
+    @cached_property
+    def law(self) -> Any:
+        """The same distribution, frozen in SciPy."""
+        return _FAMILIES[self.name](**{key: np.asarray(v) for key, v in self._arguments})
+
+    def for_each(self, parameter: str, names: tuple[str, ...]) -> dict[str, "Prior"]:
+        """A scalar prior for each term."""
+        if any(isinstance(v, tuple) and len(v) != len(names) for _, v in self._arguments):
+            raise ModelError(
+                f"A list in the prior of {parameter} needs one value for each of {listing(names)}."
+            )
+        return {
+            term: Prior(
+                self.name, **{k: v[i] if isinstance(v, tuple) else v for k, v in self._arguments}
+            )
+            for i, term in enumerate(names)
+        }
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={list(value)}"
+            for key, value in self._arguments
+        ]
+        return f"Prior({', '.join([repr(self.name), *parts])})"
+
+
+Priors = dict[str, Prior | dict[str, Prior]]
+
+
+def read_priors(given: Mapping[str, Any] | None) -> Priors:
+    """Check and copy ``{parameter: Prior}`` or ``{parameter: {term: Prior}}``."""
+    example = "as in priors={'psi': Prior('Normal', mu=0, sigma=0.1)}"
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError(f"priors must name the parameter that each is for, {example}.")
+    priors: Priors = {}
+    known = ("beta", "sigma", "lam", "psi")
+    for parameter, prior in (given or {}).items():
+        if parameter not in known:
+            raise ModelError(f"There is no parameter {parameter!r}. {suggestion(parameter, known)}")
+        parts = prior.values() if isinstance(prior, Mapping) else [prior]
+        if not all(isinstance(part, Prior) for part in parts):
+            raise ModelError(f"The prior of {parameter} must be a bayes_mnar.Prior, {example}.")
+        if parameter == "sigma" and any(np.min(part.law.support()[0]) < 0 for part in parts):
+            raise ModelError(
+                f"{prior} allows a negative sigma. Use HalfNormal, LogNormal, Gamma or another "
+                "prior on positive numbers."
+            )
+        priors[parameter] = dict(prior) if isinstance(prior, Mapping) else prior
+    return priors
+
+
+def term_priors(priors: Priors, parameter: str, names: tuple[str, ...]) -> dict[str, Prior]:
+    """The scalar prior of each term of `parameter` that has one."""
+    prior = priors.get(parameter, {})
+    if isinstance(prior, Prior):
+        return prior.for_each(parameter, names)
+    named = by_term(parameter, prior, names)
+    return {term: named[term].for_each(parameter, (term,))[term] for term in names if term in named}
+
+
+def by_term(parameter: str, given: Mapping[Any, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    """`given` under the model's own spelling of each term, so that y:x is x:y."""
+
+    def spelling(name: object) -> tuple[str, ...]:
+        return tuple(sorted(str(name).replace(" ", "").split(":")))
+
+    known = {spelling(name): name for name in names}
+    found = {}
+    for key, value in given.items():
+        name = key if key in names else known.get(spelling(key))
+        if name is None:
+            raise ModelError(f"{parameter} has no term {key!r}. {suggestion(key, names)}")
+        if name in found:
+            raise ModelError(f"The term {name!r} of {parameter} is given twice. Keep one.")
+        found[name] = value
+    return found
+
+
+def priors_to_dict(priors: Priors) -> dict[str, Any]:
+    """Priors as JSON and TOML hold them."""
+
+    def one(prior: Prior) -> dict[str, Any]:
+        return {"distribution": prior.name, **prior.arguments}
+
+    return {
+        parameter: one(p) if isinstance(p, Prior) else {term: one(q) for term, q in p.items()}
+        for parameter, p in priors.items()
+    }
+
+
+def priors_from_dict(stored: Mapping[str, Any]) -> Priors:
+    """The inverse of `priors_to_dict`."""
+
+    def one(entry: Any) -> Any:
+        if not isinstance(entry, Mapping):
+            raise ModelError(
+                f"A prior is written {{distribution = 'Normal', mu = 0, sigma = 1}}, not {entry!r}."
+            )
+        if isinstance(entry.get("distribution"), str):
+            arguments = dict(entry)
+            return Prior(arguments.pop("distribution"), **arguments)
+        return {term: one(part) for term, part in entry.items()}
+
+    return read_priors({parameter: one(entry) for parameter, entry in stored.items()})

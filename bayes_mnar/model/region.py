@@ -1,0 +1,193 @@
+"""A recovery region C_A: a product of intervals, unions of intervals and sets of categories."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.errors import DesignError, listing, suggestion
+from bayes_mnar.model.columns import levels_of, plain, require_columns
+from bayes_mnar.model.compiled import Flags, Floats
+
+Interval = tuple[float, float]
+Side = tuple[Interval, ...] | frozenset
+_LINE: Side = ((-math.inf, math.inf),)
+
+
+class Region:
+    """The covariate values from which missing outcomes are recovered. Edges belong to it.
+
+    Each covariate gets an interval ``(low, high)`` with ``None`` for an open end, a list of
+    intervals, or a set of categories. ``Region({})`` is random recovery.
+
+    Examples
+    --------
+    >>> print(Region({"age": (None, 40), "income": [(0, 10), (50, None)], "sex": {"F"}}))
+    age <= 40 and (0 <= income <= 10 or income >= 50) and sex in {F}
+    """
+
+    __slots__ = ("_sides",)
+
+    def __init__(self, bounds: Mapping[str, Any]) -> None:
+        if not isinstance(bounds, Mapping):
+            raise DesignError(
+                f"A region is given as a dictionary such as {{'x': (None, 4.5)}}, not {bounds!r}."
+            )
+        self._sides = {name: _side(name, value) for name, value in bounds.items()}
+
+    @property
+    def bounds(self) -> dict[str, Any]:
+        """For each covariate its interval, its tuple of intervals, or its set of categories."""
+        return {
+            name: side[0] if isinstance(side, tuple) and len(side) == 1 else side
+            for name, side in self._sides.items()
+        }
+
+    @property
+    def sides(self) -> dict[str, Side]:
+        """The covariates that the region restricts, each with its intervals or categories."""
+        return {name: side for name, side in self._sides.items() if side != _LINE}
+
+    def contains(self, data: pd.DataFrame) -> Flags:
+        """Which rows of `data` lie in the region."""
+        require_columns(data, self.sides)
+        return self.distance(data, dict.fromkeys(self.sides, 1.0)) <= 0
+
+    def distance(self, data: pd.DataFrame, sd: Mapping[str, float]) -> Floats:
+        """By how many standard deviations every edge must move outward to take in each row."""
+        distance = np.zeros(len(data))
+        for name, side in self.sides.items():
+            if isinstance(side, frozenset):
+                distance[~data[name].isin(side).to_numpy()] = np.inf
+                continue
+            values = data[name].to_numpy(dtype=float, na_value=np.nan)
+            nearest = np.full(len(values), np.inf)
+            for low, high in side:
+                np.minimum(nearest, np.maximum(low - values, values - high), out=nearest)
+            np.maximum(distance, nearest / (sd[name] or 1.0), out=distance)
+        return distance
+
+    def enlarged(self, amount: float, sd: Mapping[str, float]) -> "Region":
+        """The region with every finite edge moved outward by `amount` standard deviations."""
+        sides: dict[str, Any] = dict(self._sides)
+        for name, side in self.sides.items():
+            if isinstance(side, tuple):
+                step = amount * (sd[name] or 1.0)
+                sides[name] = [(low - step, high + step) for low, high in side]
+        return Region(sides)
+
+    def enlarged_to_hold(self, rows: pd.DataFrame, count: int, sd: Mapping[str, float]) -> "Region":
+        """Uniform enlargement: grow just until `count` of `rows` are inside."""
+        amount = float(np.sort(self.distance(rows, sd))[count - 1])
+        if math.isinf(amount):
+            raise DesignError(
+                f"The categories of the region ({self}) hold fewer than the {count:,} missing "
+                "units to be followed up, and categories cannot be enlarged. Add a category, "
+                "or follow up fewer units."
+            )
+        region, nudge = self.enlarged(amount, sd), 1e-15 * (1 + amount)
+        while region.contains(rows).sum() < count:  # Rounding left the last unit just outside.
+            region, nudge = self.enlarged(amount + nudge, sd), 4 * nudge
+        return region
+
+    def check(self, frame: pd.DataFrame) -> None:
+        """Refuse a region that does not speak of the covariates in `frame`."""
+        levels = levels_of(frame)
+        for name, side in self._sides.items():
+            if name not in frame.columns:
+                raise DesignError(
+                    f"The region restricts {name!r}, which is not a covariate of the model. "
+                    f"{suggestion(name, frame.columns)}"
+                )
+            if isinstance(side, tuple) and side != _LINE and name in levels:
+                raise DesignError(
+                    f"{name!r} is categorical, so give the region a set of its levels, "
+                    f"from {listing(levels[name])}."
+                )
+            if isinstance(side, frozenset):
+                unknown = side - set(levels[name] if name in levels else frame[name].unique())
+                if unknown:
+                    raise DesignError(
+                        f"The region names values that {name!r} does not take: "
+                        f"{listing(_ordered(unknown))}. It takes {listing(frame[name].unique())}; "
+                        "an interval is written (low, high)."
+                    )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The region as JSON holds it."""
+        return {
+            name: {"categories": _ordered(side)}
+            if isinstance(side, frozenset)
+            else {"intervals": [[None if math.isinf(e) else e for e in pair] for pair in side]}
+            for name, side in self._sides.items()
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Region":
+        """The inverse of `to_dict`."""
+        return cls(
+            {
+                name: set(side["categories"]) if "categories" in side else side["intervals"]
+                for name, side in stored.items()
+            }
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Region) and self.sides == other.sides
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.sides.items()))
+
+    def __str__(self) -> str:
+        return " and ".join(_words(*item) for item in self.sides.items()) or "all units"
+
+    def __repr__(self) -> str:
+        return f"Region({self})"
+
+
+def _side(name: str, value: Any) -> Side:
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    items = list(value) if is_list else [value]
+    if items and (isinstance(value, set | frozenset) or all(isinstance(i, str) for i in items)):
+        return frozenset(plain(item) for item in items)
+    nested = bool(items) and all(isinstance(item, tuple | list | np.ndarray) for item in items)
+    merged: list[Interval] = []
+    for low, high in sorted(_interval(name, pair) for pair in (items if nested else [items])):
+        if merged and low <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(merged[-1][1], high))
+        else:
+            merged.append((low, high))
+    return tuple(merged)
+
+
+def _interval(name: str, pair: Any) -> Interval:
+    if len(pair) == 2 and all(end is None or isinstance(end, Real) for end in pair):
+        low = -math.inf if pair[0] is None else float(pair[0])
+        high = math.inf if pair[1] is None else float(pair[1])
+        if low <= high and low < math.inf and high > -math.inf:
+            return low, high
+    raise DesignError(
+        f"{list(pair)} is no interval for {name!r}. Write (low, high) with low <= high and None "
+        "for an open end, a list of such pairs, or a set of categories such as {1, 3}."
+    )
+
+
+def _ordered(levels: Iterable[Any]) -> list[Any]:
+    return sorted(levels, key=lambda level: (isinstance(level, str), level))
+
+
+def _words(name: str, side: Side) -> str:
+    if isinstance(side, frozenset):
+        return f"{name} in {{{', '.join(map(str, _ordered(side)))}}}"
+    parts = []
+    for low, high in side:
+        if math.isinf(low):
+            parts.append(f"{name} <= {high:.6g}")
+        else:
+            parts.append(
+                f"{name} >= {low:.6g}" if math.isinf(high) else f"{low:.6g} <= {name} <= {high:.6g}"
+            )
+    return parts[0] if len(parts) == 1 else f"({' or '.join(parts)})"

@@ -1,0 +1,133 @@
+"""A model's terms x, w and z, set up on reference rows and evaluated on any others."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+
+from bayes_mnar.errors import DataError, listing
+from bayes_mnar.model import formula as formulas
+from bayes_mnar.model.basis import Basis
+from bayes_mnar.model.compiled import Floats
+from bayes_mnar.model.selection import SelectionModel
+
+
+class Terms:
+    """`model` with its knots, centres and levels fixed by `frame` and the outcomes `y`.
+
+    `y` is on the regression's scale, with NaN where it is missing.
+    """
+
+    def __init__(self, model: SelectionModel, frame: pd.DataFrame, y: Floats) -> None:
+        self.model, self._reference = model, (frame, y)
+        known = ~np.isnan(y)
+        self.centre, self.spread = float(np.median(y[known])), float(np.std(y[known])) or 1.0
+        self.regression = Basis(model.regression_terms, frame)
+        # Transforms of the outcome learn from respondents, those of covariates from every row.
+        of_outcome = [
+            type(term)([factor])
+            for term in model.mechanism_terms
+            for factor in term.factors
+            if model.holds_outcome(type(term)([factor]))
+        ]
+        respondents = self.with_outcome(frame[known], y[known])
+        state = Basis(Formula(list(dict.fromkeys(of_outcome))), respondents).state
+        filled = self.with_outcome(frame, np.where(known, y, self.centre))
+        self.mechanism = Basis(model.mechanism_terms, filled, state)
+        self.in_z = np.array([model.holds_outcome(term) for term in self.mechanism.owners])
+        names = np.array(self.mechanism.names, dtype=object)
+        self.names: dict[str, tuple[str, ...]] = {
+            "beta": self.regression.names,
+            "lam": tuple(names[~self.in_z]),
+            "psi": tuple(names[self.in_z]),
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Terms, (self.model, *self._reference)
+
+    def with_outcome(self, frame: pd.DataFrame, y: Floats) -> pd.DataFrame:
+        """The covariates with the outcome's column beside them."""
+        columns = {name: frame[name].array for name in self.model.covariates}
+        return pd.DataFrame(columns | {self.model.outcome: self.model.from_response(y)}, copy=False)
+
+    def w_and_z(self, frame: pd.DataFrame, y: Floats) -> tuple[Floats, Floats]:
+        """w and z of units whose outcomes are known, each with a row for each term."""
+        matrix = self.mechanism(self.with_outcome(frame, y))
+        return matrix[~self.in_z], matrix[self.in_z]
+
+    def same_as(self, other: "Terms") -> bool:
+        """Whether a coefficient means the same under both."""
+        states = [repr((t.regression.state, t.mechanism.state)) for t in (self, other)]
+        return self.model == other.model and self.names == other.names and len(set(states)) == 1
+
+
+class Units:
+    """The terms of some units, for any value that their outcomes might take."""
+
+    def __init__(self, terms: Terms, frame: pd.DataFrame) -> None:
+        self.terms, self.frame = terms, frame
+        self.x = terms.regression(frame)
+        self.w, self.z_centre = terms.w_and_z(frame, np.full(len(frame), terms.centre))
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @cached_property
+    def z_slope(self) -> Floats:
+        """dz/dy, where z is linear in y."""
+        shifted = np.full(len(self), self.terms.centre + self.terms.spread)
+        return (self.terms.w_and_z(self.frame, shifted)[1] - self.z_centre) / self.terms.spread
+
+    def z(self, y: Floats) -> Floats:
+        """z at outcomes of shape (..., units), as an array of shape (..., terms, units)."""
+        if self.terms.model.is_linear:
+            return self.z_centre + self.z_slope * (y[..., None, :] - self.terms.centre)
+        stacked = y.reshape(int(np.prod(y.shape[:-1])), len(self))
+        out = np.empty((len(stacked), len(self.z_centre), len(self)))
+        step = max(1, 500_000 // max(len(self), 1))
+        for start in range(0, len(stacked), step):
+            part = stacked[start : start + step]
+            repeated = self.frame.take(np.tile(np.arange(len(self)), len(part)))
+            z = self.terms.w_and_z(repeated, part.ravel())[1]
+            out[start : start + step] = z.reshape(len(z), len(part), len(self)).swapaxes(0, 1)
+        return out.reshape(*y.shape[:-1], *out.shape[1:])
+
+    def require_finite(self, labels: pd.Index, remedy: str) -> None:
+        """Refuse terms such as the log of zero."""
+        names = self.terms.names
+        for matrix, kind in ((self.x, "beta"), (self.w, "lam"), (self.z_centre, "psi")):
+            require_finite(matrix, names[kind], labels, remedy)
+
+
+def require_finite(matrix: Floats, names: tuple[str, ...], labels: pd.Index, remedy: str) -> None:
+    """Name the first term that is undefined, and its rows."""
+    for name, values in zip(names, matrix, strict=True):
+        bad = ~np.isfinite(values)
+        if bad.any():
+            raise DataError(
+                f"The term {name!r} is infinite or undefined in {bad.sum():,} rows: "
+                f"{listing(labels[bad])}. {remedy}"
+            )
+
+
+def undefined_rows(model: SelectionModel, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """The rows where a transform of covariates is not finite, and those transforms.
+
+    Inner transforms are tried on their own, because one bad row spoils the centre or the knots
+    of an outer one for all rows.
+    """
+    bad, culprits = np.zeros(len(frame), dtype=bool), []
+    parts = {
+        text: None
+        for term in [*model.regression_terms, *model.mechanism_terms]
+        for factor in formulas.expressions(term)
+        for text in factor.arithmetic_parts(model.outcome)
+    }
+    for text in parts:
+        here = ~np.isfinite(Basis(formulas.parse(f"0 + {{{text}}}"), frame)(frame)).all(axis=0)
+        if here.any():
+            bad |= here
+            culprits.append(text)
+    return bad, culprits
