@@ -1,0 +1,89 @@
+"""Finding the header row, and the wanted columns in it."""
+
+import re
+import statistics
+import unicodedata
+from collections.abc import Collection, Sequence
+
+from bayes_mnar.errors import DataError, listing, suggestion
+from bayes_mnar.files.grid import Cell
+from bayes_mnar.files.inert import restore
+from bayes_mnar.files.numerals import is_number
+
+# A row's number in the file, and its cells.
+Row = tuple[int, Sequence[Cell]]
+HEAD_ROWS = 100
+
+
+def loose(name: str) -> str:
+    """A name without case and accents, and with any run of spaces or underscores as one space."""
+    letters = unicodedata.normalize("NFKD", name.casefold())
+    return re.sub(r"[\s_]+", " ", re.sub("[\u0300-\u036f]", "", letters)).strip()
+
+
+def texts(cells: Sequence[Cell]) -> list[str]:
+    """A row's cells as trimmed text."""
+    return [restore(str(value)) for value in cells]
+
+
+def filled(cells: Sequence[Cell]) -> list[str]:
+    """The text of the cells that are not empty."""
+    return [text for text in texts(cells) if text]
+
+
+def matches(cells: Sequence[Cell], names: Collection[str]) -> int:
+    """How many of `names` a row holds."""
+    return len({loose(name) for name in names} & set(map(loose, filled(cells)))) if names else 0
+
+
+def header_index(head: Sequence[Row], names: Collection[str]) -> int:
+    """Which of the first rows is the header: the one with the wanted names, else by its shape."""
+    counts = [len(filled(cells)) for _, cells in head]
+    scores = [(matches(row[1], names), n > 1) for row, n in zip(head, counts, strict=True)]
+    if max(scores)[0]:
+        return scores.index(max(scores))
+    usual = statistics.median_low([count for count in counts if count] or [0])
+    needed = max(usual, min(2, max(counts)))
+    for index, (_, cells) in enumerate(head):
+        if counts[index] and not (first := texts(cells[:1])[0]).startswith("# "):
+            # R and pandas leave the header of the row names empty.
+            unnamed = not first and counts[index] == len(cells) - 1
+            if counts[index] + unnamed >= needed:
+                return index
+    return counts.index(max(counts))
+
+
+def all_numbers(cells: Sequence[Cell]) -> bool:
+    """Whether a row is numbers only, as no header is."""
+    return all(map(is_number, filled(cells)))
+
+
+def locate(
+    headers: Sequence[str], names: Collection[str], optional: Collection[str], hint: str = ""
+) -> dict[str, int]:
+    """The position of each name: that of its exact header, or else of its loose match."""
+    exact: dict[str, list[int]] = {}
+    near: dict[str, list[int]] = {}
+    for position, header in enumerate(headers):
+        exact.setdefault(header, []).append(position)
+        if header and header not in names:
+            near.setdefault(loose(header), []).append(position)
+    owners: dict[int, str] = {}
+    for name in names:
+        found = exact.get(name) or near.get(loose(name), [])
+        if len(found) > 1:
+            raise DataError(
+                f"More than one column could be {name!r}: {listing(headers[p] for p in found)} "
+                f"(columns {listing(p + 1 for p in found)}). Rename or delete all but one."
+            )
+        if not found:
+            if name in optional:
+                continue
+            known = suggestion(name, filter(None, headers))
+            raise DataError(f"There is no column {name!r} in the file. {known}{hint}")
+        if owners.setdefault(found[0], name) != name:
+            raise DataError(
+                f"Both {owners[found[0]]!r} and {name!r} match the column "
+                f"{headers[found[0]]!r}. Spell the name one way."
+            )
+    return {name: position for position, name in owners.items()}

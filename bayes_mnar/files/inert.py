@@ -1,0 +1,50 @@
+"""CSV whose text a spreadsheet will not run as a formula, and the way back from it."""
+
+import re
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_FORMULA = re.compile(r"('*)(?=[\t\r]| *[=+\-@])")
+_NEEDS_QUOTES = re.compile(r'[,;|"\t\r\n]')
+_BLANKS = " \t\r\n\u00a0\u202f\u3000\u200b\ufeff"
+
+
+def guard(text: str) -> str:
+    """Put an apostrophe before text that would be a formula.
+
+    The text's own apostrophes before the formula sign are doubled. Halving their number then
+    restores it, whether or not a spreadsheet has dropped the one that was added.
+    """
+    found = _FORMULA.match(text)
+    return f"'{found[1]}{text}" if found else text
+
+
+def restore(text: str) -> str:
+    """A cell's text, trimmed and without its guard."""
+    text = text.lstrip(_BLANKS)
+    if text[:1] == "'" and (found := _FORMULA.match(text)):
+        text = text[(found.end() + 1) // 2 :]
+    return text.rstrip(_BLANKS)
+
+
+def csv_bytes(frame: pd.DataFrame) -> bytes:
+    """The frame, without its index, as UTF-8 CSV with the byte-order mark that Excel needs."""
+    columns = [
+        [_field(str(name)), *map(_field, column.astype(object).where(column.notna(), ""))]
+        for name, column in frame.items()
+    ]
+    # A lone empty field is quoted, or it would be an empty line and not a row.
+    lines = (",".join(row) or '""' for row in zip(*columns, strict=True))
+    return "".join(f"{line}\r\n" for line in lines).encode("utf-8-sig")
+
+
+def _field(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return str(value).upper()
+    if isinstance(value, Real):
+        return str(value)
+    text = guard(str(value))
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -1,0 +1,174 @@
+"""Telling a table's rows from what surrounds them, in text files and in worksheets."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+
+from bayes_mnar.errors import DataError, FileError, listing
+from bayes_mnar.files import headers
+from bayes_mnar.files.footers import count_footers
+from bayes_mnar.files.grid import Cell, Grid, Notes, require_size
+from bayes_mnar.files.headers import Row, filled, texts
+from bayes_mnar.files.numerals import is_number
+
+_BLOCK_CELLS = 50_000
+_TAIL_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Request:
+    """The names that were asked for, and whether the other columns are wanted too."""
+
+    names: Collection[str]
+    everything: bool
+    id: str | None
+
+    def positions(self, names: Sequence[str]) -> list[int]:
+        """The columns, of those with these headers, that may be wanted."""
+        keys = set(map(headers.loose, self.names))
+        found = enumerate(map(headers.loose, texts(names)))
+        return [position for position, key in found if self.everything or key in keys]
+
+
+def head_of(rows: Iterator[Row]) -> list[Row]:
+    """Take the rows among which the header must be, starting at the first that is not empty."""
+    first = next((row for row in rows if filled(row[1])), None)
+    return [first, *islice(rows, headers.HEAD_ROWS)] if first else []
+
+
+def arrange(
+    rows: Iterator[Row],
+    request: Request,
+    notes: Notes,
+    separator: str | None = None,
+    guessed_encoding: bool = False,
+) -> Grid:
+    """The table among `rows`. Those of a worksheet have no separator, and cannot be ragged."""
+    head = head_of(rows)
+    if not head:
+        raise FileError("The file is empty. Export the table again.")
+    index = headers.header_index(head, request.names)
+    names = texts(head[index][1])
+    if separator is None:
+        names += [""] * (max(len(cells) for _, cells in head) - len(names))
+    require_size(columns=len(names))
+    _check_header(head[:index], head[index], request, notes)
+
+    store = _Store(request.positions(names), packed=separator is not None)
+    body = _body(chain(head[index + 1 :], rows), names, request, notes, separator)
+    pending: list[Row] = []
+    for row in body:
+        pending.append(row)
+        if len(pending) > _TAIL_ROWS + _BLOCK_CELLS // len(names):
+            store.add(pending[:-_TAIL_ROWS], len(names))
+            del pending[:-_TAIL_ROWS]
+    store.add(pending[: len(pending) - count_footers(pending, len(names), notes)], len(names))
+    if store.short and separator is not None:
+        notes.warnings.append(
+            f"Rows {listing(store.short)} have fewer cells than the header. Their last columns "
+            "are read as empty. Check that no cell was left out and the file is not cut short."
+        )
+    return Grid(names, np.concatenate(store.numbers), store.column, separator, guessed_encoding)
+
+
+def _check_header(above: Sequence[Row], header: Row, request: Request, notes: Notes) -> None:
+    number, cells = header
+    if headers.all_numbers(cells) and not headers.matches(cells, request.names):
+        raise DataError(
+            f"The file has no header: row {number} holds only numbers. Add a row of column names."
+        )
+    titles = [(row, found) for row, title in above if (found := filled(title))]
+    for row, found in titles:
+        if len(found) >= len(filled(cells)) - 1 and 2 * sum(map(is_number, found)) >= len(found):
+            notes.warnings.append(
+                f"Row {row} ({listing(found, 4)}) looks like data, but is above the header in row "
+                f"{number} and is left out. If it is a unit, move the header to the top."
+            )
+            break
+    notes.description["header row"] = str(number)
+    if titles:
+        notes.description["title rows skipped"] = listing(row for row, _ in titles)
+
+
+def _body(
+    rows: Iterator[Row], names: list[str], request: Request, notes: Notes, separator: str | None
+) -> Iterator[Row]:
+    """The rows under the header, less the empty ones and copies of the header."""
+    width = len(names)
+    # With a single column of values, an empty line is how a missing value looks.
+    gaps_are_values = width == 1 and request.id is None
+    empty: list[int] = []
+    gaps: list[int] = []
+    repeats: list[int] = []
+    long: list[int] = []
+    count = 0
+    for row in rows:
+        number, cells = row
+        first = str(cells[0]).strip() if cells else ""
+        if not first and not filled(cells) and not (gaps_are_values and cells):
+            empty.append(number)
+            continue
+        if first == names[0] and width > 1 and filled(cells) == filled(names):
+            repeats.append(number)
+            continue
+        if len(cells) > width:
+            _check_surplus(row, width, request, separator)
+            long.append(number)
+        if gaps_are_values and empty:
+            yield from ((gap, [""]) for gap in empty)
+            gaps += empty
+            empty = []
+        count += 1
+        yield row
+    notes.description["empty rows skipped"] = str(len(empty))
+    if repeats:
+        notes.warnings.append(f"Rows {listing(repeats)} repeat the header and are left out.")
+    if gaps:
+        notes.warnings.append(
+            f"Rows {listing(gaps)} are empty. The file has one column, so they are read as "
+            "missing values. Delete them if they are not units."
+        )
+    if separator is not None and 0 < len(long) < count:
+        notes.warnings.append(
+            f"Rows {listing(long)} have more separators than the header. Check that a separator "
+            "inside a value has not moved their cells to the right."
+        )
+
+
+def _check_surplus(row: Row, width: int, request: Request, separator: str | None) -> None:
+    number, cells = row
+    if (surplus := filled(cells[width:])) and (separator is not None or request.everything):
+        raise DataError(
+            f"Row {number} has {len(cells)} cells but the header has {width}, which leaves "
+            f"{listing(surplus)} over. Name every column, put quotes around a value that holds "
+            "the separator, or pass the right one, such as separator=';' (--separator ';')."
+        )
+
+
+class _Store:
+    """The wanted columns. Text is joined in blocks, as separate strings take four times as much."""
+
+    def __init__(self, positions: list[int], packed: bool) -> None:
+        self.blocks: dict[int, list] = {position: [] for position in positions}
+        self.packed = packed
+        self.numbers = [np.empty(0, dtype=np.int64)]
+        self.short: list[int] = []
+        self.count = 0
+
+    def add(self, rows: Sequence[Row], width: int) -> None:
+        if not rows:
+            return
+        self.count += len(rows)
+        require_size(rows=self.count)
+        self.numbers.append(np.array([number for number, _ in rows], dtype=np.int64))
+        self.short += [number for number, cells in rows if len(cells) < width]
+        padded = (c if len(c) >= width else [*c, *[""] * (width - len(c))] for _, c in rows)
+        columns = list(zip(*padded, strict=False))
+        for position, blocks in self.blocks.items():
+            blocks.append("\0".join(columns[position]) if self.packed else columns[position])
+
+    def column(self, position: int) -> list[Cell]:
+        blocks = self.blocks[position]
+        return list(chain.from_iterable(b.split("\0") if self.packed else b for b in blocks))

@@ -1,0 +1,79 @@
+"""Formats that store their columns' names and types: Parquet, Stata and SPSS."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayes_mnar import limits
+from bayes_mnar.errors import FileError
+from bayes_mnar.files.grid import Cell, Grid, Notes, cell, optional_module, require_size
+from bayes_mnar.files.headers import texts
+from bayes_mnar.files.layout import Request
+
+
+def read_parquet(path: Path, request: Request, notes: Notes) -> Grid:
+    """The table in a Parquet file."""
+    with optional_module("pyarrow.parquet", "Parquet files").ParquetFile(path) as file:
+        names, meta = file.schema_arrow.names, file.metadata
+        require_size(meta.num_rows, len(names))
+        unpacked = sum(meta.row_group(g).total_byte_size for g in range(meta.num_row_groups))
+        limits.require_within(unpacked, limits.FILE_BYTES, "bytes unpacked", "Save fewer columns.")
+        table = file.read(list(dict.fromkeys(names[p] for p in request.positions(names))))
+    notes.description["format"] = "Parquet"
+
+    def column(position: int) -> list[Cell]:
+        return list(map(cell, table.column(names[position]).to_pylist()))
+
+    return Grid(texts(names), np.arange(1, meta.num_rows + 1), column)
+
+
+def read_labelled(
+    path: Path, kind: str, request: Request, notes: Notes, encoding: str | None
+) -> Grid:
+    """The table in a Stata or SPSS file, with the missing codes and labels that it declares."""
+    library = optional_module("pyreadstat", f"{kind} files")
+    read = library.read_dta if kind == "Stata" else library.read_sav
+    _, meta = read(str(path), metadataonly=True, encoding=encoding)
+    names = list(meta.column_names)
+    require_size(meta.number_rows or 0, len(names))
+    kept = {position: names[position] for position in request.positions(names)}
+    data, meta = read(
+        str(path),
+        usecols=list(kept.values()) or names[:1],
+        user_missing=True,
+        encoding=encoding,
+        row_limit=limits.ROWS + 1,
+    )
+    require_size(rows=len(data))
+    if data.columns.empty:
+        raise FileError("The file has no columns. Export the table again.")
+    notes.description["format"] = kind
+
+    def stored(name: str, value: Any) -> Cell:
+        # Stata's .a to .z arrive as bare letters among the numbers.
+        tagged = isinstance(value, str) and meta.readstat_variable_types[name] != "string"
+        return f".{value}" if tagged else cell(value)
+
+    def column(position: int) -> list[Cell]:
+        name = names[position]
+        values = data[name].astype(object).where(data[name].notna(), None)
+        return [stored(name, value) for value in values]
+
+    declared = {
+        position: _in_ranges(data[name].dropna().unique(), meta.missing_ranges[name])
+        for position, name in kept.items()
+        if name in meta.missing_ranges
+    }
+    labels = {
+        position: {stored(name, k): v for k, v in meta.variable_value_labels[name].items()}
+        for position, name in kept.items()
+        if name in meta.variable_value_labels
+    }
+    rows = np.arange(1, len(data) + 1)
+    return Grid(texts(names), rows, column, declared_missing=declared, value_labels=labels)
+
+
+def _in_ranges(values: Sequence[Any], ranges: Sequence[dict[str, Any]]) -> set[Cell]:
+    return {cell(v) for v in values if any(span["lo"] <= v <= span["hi"] for span in ranges)}

@@ -1,0 +1,113 @@
+"""Excel workbooks: choosing the sheet, and reading its cells."""
+
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+from bayes_mnar import limits
+from bayes_mnar.errors import FileError, listing, suggestion
+from bayes_mnar.files import headers
+from bayes_mnar.files.columns import UNCALCULATED
+from bayes_mnar.files.grid import (
+    EXACT_INTEGERS,
+    Cell,
+    Grid,
+    Notes,
+    cell,
+    optional_module,
+    require_size,
+)
+from bayes_mnar.files.headers import Row
+from bayes_mnar.files.layout import Request, arrange, head_of
+
+_OPTION = "sheet= (--sheet)"
+
+
+def read_workbook(path: Path, request: Request, notes: Notes, sheet: str | int | None) -> Grid:
+    """The table on one sheet of an xlsx file."""
+    with zipfile.ZipFile(path) as archive:
+        if "[Content_Types].xml" not in archive.namelist():
+            raise FileError("The file is an archive or an ods file. Unpack it, or save it as xlsx.")
+        unpacked = sum(member.file_size for member in archive.infolist())
+    limits.require_within(unpacked, limits.FILE_BYTES, "bytes unpacked", "Save the table as CSV.")
+    openpyxl = optional_module("openpyxl", "xlsx files")
+    with ExitStack() as stack, warnings.catch_warnings():
+        # It warns about styles and extensions, which do not bear on the values.
+        warnings.filterwarnings("ignore", module="openpyxl")
+
+        def sheets(data_only: bool) -> dict[str, Any]:
+            # Given a path, openpyxl would judge the file by its extension.
+            file = stack.enter_context(path.open("rb"))
+            book = openpyxl.load_workbook(file, read_only=True, data_only=data_only)
+            return {page.title: page for page in stack.enter_context(closing(book)).worksheets}
+
+        values, formulas = sheets(True), sheets(False)
+        title = _choose(values, formulas, request) if sheet is None else _named(sheet, list(values))
+        notes.description |= {"format": "xlsx", "sheet": title}
+        return arrange(_rows(values[title], formulas[title]), request, notes)
+
+
+def _named(sheet: str | int, titles: list[str]) -> str:
+    if sheet in titles:
+        return str(sheet)
+    near = [title for title in titles if headers.loose(title) == headers.loose(str(sheet))]
+    if len(near) == 1:
+        return near[0]
+    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(titles):
+        return titles[int(sheet) - 1]
+    raise FileError(f"There is no sheet {sheet!r} in the workbook. {suggestion(sheet, titles)}")
+
+
+def _choose(values: dict[str, Any], formulas: dict[str, Any], request: Request) -> str:
+    """The only sheet that has the wanted columns, or else the only one with a table."""
+    scores = {}
+    for title, page in values.items():
+        if head := head_of(_rows(page, formulas[title])):
+            header = head[headers.header_index(head, request.names)][1]
+            found = headers.matches(header, request.names)
+            is_table = len(headers.filled(header)) > 1
+            scores[title] = (found, found > 0 or is_table, page.sheet_state == "visible")
+    best = [title for title, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1 and (scores[best[0]][0] or not request.names):
+        raise FileError(f"The sheets {listing(best)} could each be meant. Name one in {_OPTION}.")
+    return (best or list(values))[0]
+
+
+def _rows(values: Any, formulas: Any) -> Iterator[Row]:
+    # Some programs record a wrong size, at which the reading would stop.
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    # The formulas are a second pass over the sheet, made only as far as an empty cell needs it.
+    sources = enumerate(formulas.iter_rows(), 1)
+    for number, row in enumerate(values.iter_rows(), 1):
+        require_size(rows=number - headers.HEAD_ROWS)
+        cells = [_cell(item) for item in row]
+        # Cells that the file leaves out have no coordinate, and a formula that gave "" is text.
+        blank = [
+            position
+            for position, item in enumerate(row)
+            if item.value is None and item.data_type == "n" and hasattr(item, "coordinate")
+        ]
+        if blank:
+            source = next(found for at, found in sources if at == number)
+            for position in blank:
+                if source[position].data_type == "f":
+                    cells[position] = UNCALCULATED
+        while cells and cells[-1] == "":
+            cells.pop()
+        yield number, cells
+
+
+def _cell(item: Any) -> Cell:
+    value = cell(item.value)
+    if item.data_type == "n" and isinstance(value, str) and value.isdigit():
+        # Excel holds every number as a float, so these last digits cannot be trusted.
+        if int(value) >= EXACT_INTEGERS:
+            return float(value)
+        if re.fullmatch("00+", item.number_format or ""):
+            return value.zfill(len(item.number_format))
+    return value
