@@ -161,7 +161,7 @@ def nested_fits(
     start: Floats,
     tolerance: float,
 ) -> tuple[float, Floats, Floats, Flags, Flags, bool]:
-    """The likelihood ratio statistic for the terms after the first `size_null`, and the full fit."""
+    """The likelihood ratio statistic for the terms after `size_null`, and the full fit."""
     observed = 1.0 - missing
     null, lower, _, _, drifted, null_converged = fit_binary(
         link, terms[:size_null], missing, observed, offset, start, tolerance

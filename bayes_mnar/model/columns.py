@@ -37,9 +37,9 @@ def numbers(column: pd.Series) -> Floats:
     stray = values.notna() & _as_numbers(values).isna()
     if stray.any():
         raise DataError(
-            f"The column {column.name!r} must hold numbers, but has {listing(values[stray].unique())}"
-            f" in rows {listing(column.index[stray])}. Correct them, or set them to NaN if they "
-            "mean that there is no value."
+            f"The column {column.name!r} must hold numbers, but has "
+            f"{listing(values[stray].unique())} in rows {listing(column.index[stray])}. Correct "
+            "them, or set them to NaN if they mean that there is no value."
         )
     return values.where(values.notna(), np.nan).to_numpy(dtype=float, copy=True)
 

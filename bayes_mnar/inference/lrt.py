@@ -1,0 +1,172 @@
+"""The likelihood ratio test of psi = 0 in g(Pr(M_A = 1)) = offset + w'lam + z'psi."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, stats
+
+from bayes_mnar.errors import FitError
+from bayes_mnar.inference.firth import fit_penalised
+from bayes_mnar.inference.newton import fit_binary, nested_fits
+from bayes_mnar.model.basis import independent_rows, whitener
+from bayes_mnar.model.compiled import Flags, Floats
+from bayes_mnar.model.links import Link
+
+TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """A likelihood at its maximum, in the coefficients of the terms as they were given."""
+
+    coefficients: Floats
+    covariance: Floats
+    value: float
+    separated: Flags
+    """The coefficients that have no finite estimate."""
+
+
+def maximise(
+    link: Link,
+    terms: Floats,
+    missing: Floats,
+    offset: Floats,
+    fixed: Floats | None = None,
+    penalised: bool = False,
+) -> Maximum:
+    """Fit independent `terms`, with the coefficients of the last ones held at `fixed`."""
+    fixed = np.zeros(0) if fixed is None else fixed
+    free, turn = len(terms) - len(fixed), whitener(terms)
+    white = turn @ terms
+    # The turn is triangular, so the last coefficients depend on the last whitened ones alone.
+    held = np.linalg.solve(turn[free:, free:].T, fixed)
+    separated = np.zeros(len(terms), dtype=bool)
+    if penalised:
+        point, value, inverse, converged = fit_penalised(link, white, missing, offset, held)
+    else:
+        shift = offset + held @ white[free:]
+        start = -white[:free] @ shift / len(shift)
+        point, value, part, estimable, runaway, converged = fit_binary(
+            link.code, white[:free], missing, 1 - missing, shift, start, TOLERANCE
+        )
+        point, inverse = np.concatenate([point, held]), np.pad(part, (0, len(fixed)))
+        if runaway.any() or not estimable.all():
+            separated[:free] = _separated(
+                link, white[:free], shift + point[:free] @ white[:free], turn[:free, :free]
+            )
+    if not converged:
+        raise FitError(
+            "The fit of the missingness model did not converge. Look for extreme values in the "
+            "outcome and the covariates, or use fewer terms in `missingness`."
+        )
+    return Maximum(turn.T @ point, turn.T @ inverse @ turn, value, separated)
+
+
+def _separated(link: Link, white: Floats, eta: Floats, turn: Floats) -> Flags:
+    """The original coefficients that a direction without information moves."""
+    parts = link.terms(eta)
+    information = (white * -(parts.slope_pi * parts.slope_rest)) @ white.T
+    sizes, directions = np.linalg.eigh(information)
+    flat = directions[:, sizes < 1e-6]
+    unit = turn / np.linalg.norm(turn, axis=0)
+    return np.linalg.norm(flat.T @ unit, axis=0) > 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class NestedTest:
+    """The test of the terms `z` beside the terms `w`, for the binary response `missing`."""
+
+    link: Link
+    w: Floats
+    z: Floats
+    missing: Floats
+    offset: Floats
+    penalised: bool = False
+
+    @cached_property
+    def estimable(self) -> Flags:
+        """Which terms of (w, z) are not combinations of earlier ones on these rows."""
+        return independent_rows(np.vstack([self.w, self.z]))
+
+    @cached_property
+    def terms(self) -> Floats:
+        """The estimable terms."""
+        return np.vstack([self.w, self.z])[self.estimable]
+
+    @property
+    def df(self) -> int:
+        """The number of estimable terms in z."""
+        return int(self.estimable[len(self.w) :].sum())
+
+    def _fit(self, terms: Floats, fixed: Floats | None = None) -> Maximum:
+        return maximise(self.link, terms, self.missing, self.offset, fixed, self.penalised)
+
+    @cached_property
+    def full(self) -> Maximum:
+        """The fit with psi free."""
+        return self._fit(self.terms)
+
+    @cached_property
+    def null(self) -> Maximum:
+        """The fit with psi = 0."""
+        return self._fit(self.terms, np.zeros(self.df))
+
+    @property
+    def statistic(self) -> float:
+        """Twice the gain in log likelihood."""
+        return max(2 * (self.full.value - self.null.value), 0.0)
+
+    @property
+    def pvalue(self) -> float:
+        """From the chi-square distribution."""
+        return float(stats.chi2.sf(self.statistic, self.df)) if self.df else 1.0
+
+    def estimates(self) -> tuple[Floats, Floats]:
+        """(lam, psi) and their standard errors, with NaN where there is no finite estimate."""
+        out = np.full((2, len(self.estimable)), np.nan)
+        with np.errstate(invalid="ignore"):
+            found = np.array([self.full.coefficients, np.sqrt(np.diag(self.full.covariance))])
+        out[:, self.estimable] = np.where(self.full.separated, np.nan, found)
+        return out[0], out[1]
+
+    def profile_interval(self, index: int, level: float) -> tuple[float, float]:
+        """The values of coefficient `index` of (w, z) that the test would not reject."""
+        estimate, error = (float(part[index]) for part in self.estimates())
+        if np.isnan(estimate):
+            return np.nan, np.nan
+        at = int(self.estimable[:index].sum())
+        terms = np.vstack([np.delete(self.terms, at, axis=0), self.terms[at]])
+        floor = self.full.value - stats.chi2.ppf(level, 1) / 2
+
+        def excess(steps: float) -> float:
+            return self._fit(terms, np.array([estimate + steps * error])).value - floor
+
+        def end(sign: float) -> float:
+            near, far = 0.0, 2 * sign
+            while excess(far) > 0:
+                near, far = far, 1.5 * far
+                if abs(far) > 1e3:
+                    return sign * np.inf
+            return estimate + error * optimize.brentq(excess, near, far, xtol=1e-9)
+
+        return end(-1.0), end(1.0)
+
+    def simulated_pvalue(self, replicates: int, rng: np.random.Generator) -> tuple[float, int]:
+        """The parametric bootstrap of the statistic, and how many of its fits failed.
+
+        A failed fit counts as exceeding the statistic, which can only raise the p-value.
+        """
+        size_null, turn = len(self.terms) - self.df, whitener(self.terms)
+        white = turn @ self.terms
+        chance = self.link.probability(self.offset + self.null.coefficients @ self.terms)
+        start = -white[:size_null] @ self.offset / len(chance)
+        beyond, failed = 0, 0
+        for _ in range(replicates):
+            missing = (rng.random(len(chance)) < chance).astype(float)
+            statistic, *_, converged = nested_fits(
+                self.link.code, white, size_null, missing, self.offset, start, 1e-8
+            )
+            failed += not converged
+            beyond += not converged or statistic >= self.statistic - 1e-6
+        return (beyond + 1) / (replicates + 1), failed
