@@ -40,7 +40,12 @@ def fit_penalised(
     origin = -terms[:free] @ shift / len(shift)
     ones, zeros = missing + extra, 1 - missing + extra
     start = root * fit_binary(link.code, terms[:free], ones, zeros, shift, origin, 1e-6)[0]
-    found = optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-8})
+    # Under complete separation the penalised likelihood can have more than one mode.
+    tries = [
+        optimize.minimize(loss, point, jac=True, method="BFGS", options={"gtol": 1e-8})
+        for point in (start, root * origin)
+    ]
+    found = min(tries, key=lambda result: np.nan_to_num(result.fun, nan=np.inf))
     value, gradient, inverse = state(found.x)
     converged = bool(gradient @ inverse[:free, :free] @ gradient < 1e-7)
     return np.concatenate([found.x / root, fixed]), float(value), inverse, converged

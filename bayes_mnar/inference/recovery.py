@@ -40,6 +40,23 @@ def inclusion(rate: Floats, candidate: Flags, count: int) -> Floats:
 
 
 @kernel
+def affordable(rate: Floats, cost: Floats, candidate: Flags, money: float) -> int:
+    """The largest n* that `money` is sure to cover, when candidates are drawn in order of cost."""
+    order = np.argsort(cost)
+    rate, cost, candidate = rate[order], cost[order], candidate[order]
+    low, high = 0, int(candidate.sum())
+    while low < high:
+        count = (low + high + 1) // 2
+        # The latest start takes the dearest unit at every step.
+        chosen = systematic_sample(inclusion(rate, candidate, count), candidate, count, 1 - 1e-9)
+        if cost[chosen].sum() <= money * (1 + 1e-12):
+            low = count
+        else:
+            high = count - 1
+    return low
+
+
+@kernel
 def systematic_sample(probability: Floats, candidate: Flags, count: int, start: float) -> Flags:
     """Exactly `count` candidates, each with its probability, if `start` is uniform on [0, 1).
 

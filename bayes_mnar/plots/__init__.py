@@ -1,0 +1,1 @@
+"""Plots drawn from plain tables. Each takes and returns Matplotlib axes."""

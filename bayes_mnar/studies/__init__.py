@@ -1,0 +1,1 @@
+"""What runs the design, the fit or the test many times."""
