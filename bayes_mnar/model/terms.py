@@ -47,6 +47,10 @@ class Terms:
     def __reduce__(self) -> tuple[Any, ...]:
         return Terms, (self.model, *self._reference)
 
+    def for_model(self, model: SelectionModel) -> "Terms":
+        """Another model's terms on the same rows, so that a term of both means the same."""
+        return Terms(model, *self._reference)
+
     def with_outcome(self, frame: pd.DataFrame, y: Floats) -> pd.DataFrame:
         """The covariates with the outcome's column beside them."""
         columns = {name: frame[name].array for name in self.model.covariates}
