@@ -1,0 +1,228 @@
+"""Stage two: whom each study follows up, who answers, and the augmented sample that results."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.errors import DesignError, require_choice, suggestion
+from bayes_mnar.inference.recovery import (
+    affordable,
+    inclusion,
+    respondents_kept,
+    systematic_sample,
+)
+from bayes_mnar.model.budget import Budget
+from bayes_mnar.model.compiled import Flags, Floats, Integers, kernel
+from bayes_mnar.model.links import Link
+from bayes_mnar.model.region import Region
+from bayes_mnar.studies.simulation.population import Population, Studies
+
+# Units tied at an invalid scheme's cut-off share only what those beyond it leave.
+_TIED = 1e-15
+
+
+@dataclass(frozen=True)
+class InvalidScheme:
+    """One of the paper's examples of what not to do. Never use it for a real follow-up.
+
+    ``"highest"`` and ``"lowest"`` are its Schemes 2 and 3: recover the missing units with the
+    most extreme `covariate`, and compare them with *all* respondents. ``"unthinned"`` is its
+    Table 1: random recovery that keeps all respondents, although the link needs c2 < 1.
+    `covariate` can be left out if the model has only one.
+    """
+
+    kind: str
+    covariate: str | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("kind", self.kind, ("highest", "lowest", "unthinned"))
+
+    def order(self, pool: pd.DataFrame) -> Floats:
+        """Units are recovered in ascending order of this."""
+        if self.kind == "unthinned":
+            return np.zeros(len(pool))
+        numeric = list(pool.select_dtypes("number"))
+        name = numeric[0] if self.covariate is None and len(numeric) == 1 else self.covariate
+        if name not in numeric:
+            raise DesignError(
+                f"The scheme needs a numeric covariate to rank units by, not {name!r}. "
+                f"{suggestion(name, numeric)}"
+            )
+        return pool[name].to_numpy(dtype=float) * (-1 if self.kind == "highest" else 1)
+
+    def __str__(self) -> str:
+        if self.kind == "unthinned":
+            return "INVALID: random, without the c2 subsample"
+        return f"INVALID: {self.kind} {self.covariate or 'covariate'}, with all respondents"
+
+
+class Samples(NamedTuple):
+    """The augmented samples of many studies, laid end to end."""
+
+    starts: Integers
+    """Where each study's units begin, and where the last one's end."""
+    rows: Integers
+    y: Floats
+    missing: Floats
+    offset: Floats
+
+
+class Effort(NamedTuple):
+    """What the follow-up of each study came to."""
+
+    contacted: Integers
+    enlarged: Flags
+    short: Flags
+    """Fewer missing units could be contacted than the budget asked for."""
+
+
+class Fieldwork:
+    """A rule for recovery and its budget, set up on the pool of a population."""
+
+    def __init__(
+        self, population: Population, rule: Any, budget: Budget, link: Link, answer_rate: float
+    ) -> None:
+        pool = population.pool
+        self._budget, self._answer_rate, self._is_logit = budget, answer_rate, link.is_logit
+        self._valid = not isinstance(rule, InvalidScheme)
+        self._graded = self._valid and not isinstance(rule, Region)
+        self._cost = None
+        if isinstance(rule, InvalidScheme):
+            self._score = rule.order(pool)
+        elif isinstance(rule, Region):
+            rule.check(pool)
+            self._score = rule.distance(pool, population.draws.covariates.sd)
+            if not (self._score <= 0).any():
+                raise DesignError(
+                    f"The truth has next to no units in the region ({rule}). Check that its "
+                    "bounds are in the units of the truth's covariates."
+                )
+        elif link.is_logit:
+            self._score = np.array(rule.rate(pool), dtype=float)
+            if getattr(budget, "money", None) is not None:
+                self._cost = np.array(rule.cost(pool), dtype=float)
+        else:
+            raise DesignError(
+                f"A graded design can be tested under the logit link only, not the {link.name}. "
+                "Use a cuboid design, or analyse with a logit model."
+            )
+
+    def follow_up(self, studies: Studies, rng: np.random.Generator) -> tuple[Samples, Effort]:
+        """Contact n* missing units of each study, and gather what its test would use."""
+        rows, y, missing, _ = studies
+        if self._cost is not None:  # `affordable` holds for a draw in order of cost.
+            order = np.argsort(self._cost[rows], axis=1, kind="stable")
+            rows, y, missing = (np.take_along_axis(a, order, 1) for a in (rows, y, missing))
+        score = self._score[rows]
+        wanted = self._wanted(rows, score, missing)
+        if self._graded:
+            rate, enlarged = score, np.zeros(len(rows), dtype=bool)
+            contacted = np.minimum(wanted, np.count_nonzero(missing, axis=1))
+        else:
+            rate, contacted, enlarged = self._nearest(score, missing, wanted)
+        starts = rng.random(len(rows))
+        answered = rng.binomial(contacted, self._answer_rate)
+        shuffle = rng.random(int(contacted.sum()) if self._answer_rate < 1 else 0)
+        samples = _gather(
+            (rows, y, missing, rate),
+            (contacted, answered, starts),
+            shuffle,
+            self._valid,
+            self._is_logit,
+        )
+        return Samples(*samples), Effort(contacted, enlarged, contacted < wanted)
+
+    def _wanted(self, rows: Integers, rate: Floats, missing: Flags) -> Integers:
+        """n* for each study."""
+        if self._cost is not None:
+            money = float(self._budget.money or 0)
+            each = zip(rate, self._cost[rows], missing, strict=True)
+            return np.array([affordable(*study, money) for study in each])
+        if self._budget.n_recover is not None:
+            return np.full(len(rows), self._budget.n_recover)
+        totals = np.count_nonzero(missing, axis=1).tolist()
+        return np.array([_count(self._budget, total) for total in totals])
+
+    def _nearest(
+        self, distance: Floats, missing: Flags, wanted: Integers
+    ) -> tuple[Floats, Integers, Flags]:
+        """Uniform enlargement: each study's rates, its n*, and whether its region grew."""
+        edge, contacted = np.zeros((len(wanted), 1)), wanted.copy()
+        lacking = np.ones(len(wanted), dtype=bool)
+        if self._valid:
+            lacking = np.count_nonzero(missing & (distance <= 0), axis=1) < wanted
+        for study in np.flatnonzero(lacking):
+            reach = distance[study].compress(missing[study])
+            reach.sort()
+            # Categories cannot be enlarged: units outside them are infinitely far.
+            contacted[study] = count = min(wanted[study], reach.searchsorted(np.inf))
+            edge[study] = reach[count - 1] if count else 0.0
+        if self._valid:
+            return (distance <= edge).astype(float), contacted, edge[:, 0] > 0
+        return (distance < edge) + _TIED * (distance == edge), contacted, ~lacking
+
+
+@lru_cache(maxsize=8192)
+def _count(budget: Budget, n_missing: int) -> int:
+    return budget.count(n_missing)
+
+
+@kernel
+def _gather(
+    units: tuple[Integers, Floats, Flags, Floats],
+    plans: tuple[Integers, Integers, Floats],
+    shuffle: Floats,
+    valid: bool,
+    is_logit: bool,
+) -> tuple[Integers, Integers, Floats, Floats, Floats]:
+    """Draw the contacts as a real plan does, and keep the respondents that Theorem 1 allows."""
+    rows, y, missing, rates = units
+    contacted, answered, uniform = plans
+    starts, out_rows = np.zeros(len(rows) + 1, np.int64), np.empty(rows.size + 1, np.int64)
+    out_y, out_missing = np.empty(rows.size + 1), np.empty(rows.size + 1)
+    offset, end, used = np.empty(rows.size + 1), 0, 0
+    for study in range(len(rows)):
+        count, absent = contacted[study], missing[study]
+        if answered[study]:
+            chance = inclusion(rates[study], absent, count)
+            chosen = systematic_sample(chance, absent, count, uniform[study])
+            share = answered[study] / count
+            if share < 1:
+                _keep_at_random(chosen, count, answered[study], shuffle[used:])
+            room = len(absent)
+            if valid and not is_logit:
+                inside, r = 0, 0.0
+                for i in range(len(absent)):
+                    inside += (chance[i] > 0) & ~absent[i]
+                    r = max(r, chance[i])
+                # Units come in random order, so the first respondents are a random sample.
+                room = respondents_kept(r * share, inside)
+            first = end
+            for i in range(len(absent)):  # Written before it is known to be kept: no branch.
+                out_rows[end], out_y[end] = rows[study, i], y[study, i]
+                out_missing[end], offset[end] = absent[i], chance[i]
+                respondent = ~absent[i] & ((chance[i] > 0) | (not valid)) & (room > 0)
+                room -= respondent
+                end += respondent | chosen[i]
+            last, logarithm = -1.0, 0.0
+            for i in range(first, end):
+                if valid and is_logit and offset[i] != last:
+                    last, logarithm = offset[i], np.log(offset[i] * share)
+                offset[i] = logarithm
+        used += count
+        starts[study + 1] = end
+    return starts, out_rows[:end], out_y[:end], out_missing[:end], offset[:end]
+
+
+@kernel
+def _keep_at_random(chosen: Flags, count: int, keep: int, uniform: Floats) -> None:
+    """Leave a simple random sample of `keep` among the `count` units that are chosen."""
+    seen = 0
+    for i in range(len(chosen)):
+        if chosen[i]:
+            chosen[i] = uniform[seen] * (count - seen) < keep
+            keep -= chosen[i]
+            seen += 1
