@@ -12,35 +12,42 @@ _LAST_RESORT = 1e-30
 
 
 @kernel
-def inclusion(rate: Floats, candidate: Flags, count: int) -> Floats:
+def inclusion(rate: Floats, candidate: Flags | Floats, count: float, floor: float = 0.0) -> Floats:
     """min(1, k rate) for every unit, with k such that the candidates' values add up to `count`.
 
     It is the probability with which the unit would be recovered if it were a candidate.
+    Candidates may be counted in fractions. Only the part of a rate above `floor` is scaled.
     """
-    positive = 0
+    everyone, positive = 0.0, 0.0
     for i in range(len(rate)):
-        positive += candidate[i] and rate[i] > 0
+        everyone += candidate[i]
+        positive += candidate[i] * (rate[i] > floor)
+    if floor > 0 and (count <= floor * everyone or floor >= 1):
+        return np.full(len(rate), min(count / everyone, 1.0))
+    count = (count - floor * everyone) / (1 - floor)
     least = _LAST_RESORT if positive < count else 0.0
-    factor, certain = 0.0, 0
+    factor, certain = 0.0, -1.0
     while True:
-        capped, rest = 0, 0.0
+        capped, rest = 0.0, 0.0
         for i in range(len(rate)):
-            value = max(rate[i], least)
-            full = candidate[i] and factor * value >= 1
-            capped += full
-            rest += value if candidate[i] and not full else 0.0
-        if rest == 0 or capped >= count or (factor > 0 and capped == certain):
+            value = max(rate[i] - floor, least)
+            full = factor * value >= 1
+            capped += candidate[i] * full
+            rest += candidate[i] * (0.0 if full else value)
+        if rest == 0 or capped >= count or capped <= certain:
             break
         factor, certain = (count - capped) / rest, capped
     out = np.empty(len(rate))
     for i in range(len(rate)):
-        value = factor * max(rate[i], least)
+        value = floor + (1 - floor) * factor * max(rate[i] - floor, least)
         out[i] = 1.0 if value > 1 - 1e-12 else value
     return out
 
 
 @kernel
-def affordable(rate: Floats, cost: Floats, candidate: Flags, money: float) -> int:
+def affordable(
+    rate: Floats, cost: Floats, candidate: Flags, money: float, floor: float = 0.0
+) -> int:
     """The largest n* that `money` is sure to cover, when candidates are drawn in order of cost."""
     order = np.argsort(cost)
     rate, cost, candidate = rate[order], cost[order], candidate[order]
@@ -48,7 +55,8 @@ def affordable(rate: Floats, cost: Floats, candidate: Flags, money: float) -> in
     while low < high:
         count = (low + high + 1) // 2
         # The latest start takes the dearest unit at every step.
-        chosen = systematic_sample(inclusion(rate, candidate, count), candidate, count, 1 - 1e-9)
+        probability = inclusion(rate, candidate, count, floor)
+        chosen = systematic_sample(probability, candidate, count, 1 - 1e-9)
         if cost[chosen].sum() <= money * (1 + 1e-12):
             low = count
         else:

@@ -134,3 +134,12 @@ def whitener(matrix: Floats) -> Floats:
     factor = np.linalg.qr(matrix.T, mode="r") / np.sqrt(matrix.shape[1])
     factor *= np.sign(np.diag(factor))[:, None]
     return solve_triangular(factor, np.eye(len(factor))).T
+
+
+def spanning(matrix: Floats, mass: Floats) -> Floats:
+    """Like `whitener` for units of this `mass`, with no row for a term that repeats others."""
+    weighted = matrix * np.sqrt(mass / mass.mean())
+    kept = independent_rows(weighted)
+    turn = np.zeros((kept.sum(), len(matrix)))
+    turn[:, kept] = whitener(weighted[kept])
+    return turn

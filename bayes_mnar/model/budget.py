@@ -1,12 +1,14 @@
-"""How many missing outcomes can be recovered: a share c1 of them, or a number n*."""
+"""How many missing outcomes can be recovered: a share c1, a number n*, or what money buys."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from fractions import Fraction
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_mnar.errors import DesignError
 from bayes_mnar.limits import whole_number
@@ -15,10 +17,12 @@ from bayes_mnar.model.compiled import Floats
 
 @dataclass(frozen=True)
 class Budget:
-    """Exactly one of a share `c1` and a number `n_recover`."""
+    """Exactly one of a share `c1`, a number `n_recover`, and `money` with each unit's `cost`."""
 
     c1: float | None = None
     n_recover: int | None = None
+    money: float | None = None
+    cost: Callable[[pd.DataFrame], Floats] | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, c1: Any, n_recover: Any) -> "Budget":
@@ -63,4 +67,6 @@ class Budget:
         return np.minimum((self.n_recover or 0) / np.maximum(expected_missing, 1e-300), 1.0)
 
     def __str__(self) -> str:
+        if self.money is not None:
+            return f"money = {self.money:,.6g}"
         return f"c1 = {self.c1:g}" if self.c1 is not None else f"n* = {self.n_recover:,}"

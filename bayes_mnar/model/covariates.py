@@ -45,9 +45,9 @@ class Rows:
 
     def quadrature(self, region: Region, most: int) -> tuple[pd.DataFrame, Floats]:
         """Points in `region`, and the probability that each stands for."""
-        points = self.points(most)
-        inside = points[region.contains(points)]
-        return inside, np.full(len(inside), 1 / len(points))
+        inside = self.reference[region.contains(self.reference)]
+        points = Rows(inside).points(most)
+        return points, np.full(len(points), len(inside) / len(self.reference) / max(len(points), 1))
 
     def same_as(self, other: object) -> bool:
         """Whether both are the same distribution."""

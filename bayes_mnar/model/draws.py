@@ -47,6 +47,11 @@ class Draws:
         """Some of the draws."""
         return replace(self, **{name: getattr(self, name)[index] for name in PARAMETERS})
 
+    def mean(self) -> "Draws":
+        """The one draw that has every parameter at its mean."""
+        means = {name: getattr(self, name).mean(axis=0, keepdims=True) for name in PARAMETERS}
+        return replace(self, **means)
+
     def spaced(self, most: int) -> Integers:
         """The positions of at most `most` draws, evenly spaced."""
         count = min(most, len(self))
@@ -73,7 +78,7 @@ class Draws:
         """Whether the two differ in their parameter values alone."""
         return (
             self.n == other.n
-            and self.study is other.study
+            and (self.study is other.study or bool(self.study and self.study.same_as(other.study)))
             and (self.terms is other.terms or self.terms.same_as(other.terms))
             and (self.covariates is other.covariates or self.covariates.same_as(other.covariates))
         )

@@ -73,6 +73,14 @@ class Study:
         beta, sigma = self.regression
         return (self.y - beta @ self.units.x)[~self.missing] / sigma
 
+    def same_as(self, other: "Study | None") -> bool:
+        """Whether both have the same covariates and outcomes, row for row."""
+        return (
+            other is not None
+            and self.frame.equals(other.frame)
+            and np.array_equal(self.raw, other.raw, equal_nan=True)
+        )
+
     @property
     def notes(self) -> tuple[str, ...]:
         """What every result from these rows has to mention."""

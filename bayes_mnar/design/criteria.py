@@ -1,0 +1,153 @@
+"""The criteria of Algorithms 1 and 2, for one draw of the parameters and any recovery rates.
+
+`mass` is the expected number of units at each point, and `w` is whitened. The recovered units
+and the respondents at a point have the laws of Lemma 4, and together the mixture of Lemma 2.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from bayes_mnar.design.moments import (
+    INFORMATION,
+    VARIANCE,
+    WITHIN,
+    at_nodes,
+    margins,
+    saturated,
+    unit_moments,
+)
+from bayes_mnar.inference.newton import cross_product, fit_binary, invert, predictor
+from bayes_mnar.inference.recovery import inclusion
+from bayes_mnar.model.compiled import Floats, kernel
+from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
+
+
+@kernel
+def algorithm_1(
+    link: int,
+    w: Floats,
+    mass: Floats,
+    log_odds: Floats,
+    c_star: Floats,
+    offset: Floats,
+    within: Floats,
+    variance: Floats,
+    start: Floats,
+    tolerance: float,
+) -> tuple[float, Floats]:
+    """The noncentrality q + Delta - tr(A), and lambda_0*."""
+    count = len(mass)
+    ones, zeros, spread = np.empty(count), np.empty(count), np.empty(count)
+    truth, size = 0.0, 0.0
+    for i in range(count):
+        terms = logit_terms(log_odds[i])
+        ones[i], zeros[i] = -mass[i] * c_star[i] * terms[3], mass[i] * terms[2]
+        truth += mass[i] * within[i] + saturated(log_odds[i], offset[i], ones[i], zeros[i])
+        spread[i] = mass[i] * variance[i]
+        size += ones[i]
+    # Lemma 3: the null fit tends to the maximum of its expected log likelihood.
+    limit, null, inverse, estimable, _, converged = fit_binary(
+        link, w, ones, zeros, offset, start, tolerance * size
+    )
+    if link != LOGIT:
+        eta, parts = np.empty(count), np.empty((6, count))
+        predictor(w, limit, offset, eta)
+        link_terms(link, eta, parts)
+        for i in range(count):
+            spread[i] *= (parts[2, i] - parts[3, i]) ** 2
+    score = cross_product(w, spread)
+    q, trace = 0, 0.0
+    for j in range(len(w)):
+        q += estimable[j]
+        for k in range(len(w)):
+            trace += inverse[j, k] * score[j, k]
+    return (q + 2 * (truth - null) - trace if converged else np.nan), limit
+
+
+@kernel
+def algorithm_2(w: Floats, mass: Floats, centre: Floats, powers: Floats) -> tuple[float, Floats]:
+    """The information on the signal's coefficient once lam is estimated, which is 1 / variance,
+    and the signal's regression on w. `powers` are the last three of `unit_moments`."""
+    size, count = w.shape
+    weight, pull, fitted = np.empty(count), np.empty(count), np.empty(count)
+    plain, first, second = powers[0], powers[1], powers[2]
+    for i in range(count):
+        weight[i] = mass[i] * plain[i]
+        pull[i] = weight[i] * centre[i] + mass[i] * first[i]
+    inverse = cross_product(w, weight)
+    invert(inverse, np.ones(size, np.bool_), 1e-10)
+    slopes = np.zeros(size)
+    for k in range(size):
+        total = 0.0
+        for i in range(count):
+            total += pull[i] * w[k, i]
+        for j in range(size):
+            slopes[j] += inverse[j, k] * total
+    predictor(w, slopes, np.zeros(count), fitted)
+    total = 0.0
+    for i in range(count):
+        gap = centre[i] - fitted[i]
+        total += mass[i] * (second[i] + gap * (2 * first[i] + gap * plain[i]))
+    return total, slopes
+
+
+@kernel
+def exact_criteria(
+    link: int,
+    w: Floats,
+    mass: Floats,
+    rate: Floats,
+    floor: float,
+    cost: Floats,
+    spend: Floats,
+    eta: Floats,
+    signal: Floats,
+    weight: Floats,
+) -> Floats:
+    """For each draw, with `rate` scaled until it costs `spend`: the noncentrality, the
+    information, and the expected numbers of missing units eligible and recovered."""
+    out, count = np.zeros((len(eta), 4)), len(mass)
+    price, size = np.empty(count), np.empty(count)
+    c_star, offset = np.ones(count), np.zeros(count)
+    for d in range(len(eta)):
+        nodes = at_nodes(link, eta[d], weight[d if len(weight) > 1 else 0])
+        missing, log_odds, centre = margins(nodes, signal[d])
+        for i in range(count):
+            price[i] = mass[i] * missing[i] * cost[i]
+        r = inclusion(rate, price, spend[d], floor)
+        for i in range(count):
+            out[d, 2] += mass[i] * missing[i] * (r[i] > 0)
+            out[d, 3] += mass[i] * missing[i] * r[i]
+            if link != LOGIT:
+                size[i] = mass[i] * r[i]
+            else:
+                size[i], c_star[i] = mass[i], max(r[i], 1e-40)
+                offset[i] = offset[i - 1] if i and r[i] == r[i - 1] else math.log(c_star[i])
+        parts = unit_moments(link, eta[d], signal[d], nodes, log_odds, centre, c_star, offset)
+        out[d, 0] = algorithm_1(
+            link, w, size, log_odds, c_star, offset, parts[WITHIN], parts[VARIANCE],
+            null_start(link, w, size, missing, log_odds, c_star), 1e-13,
+        )[0]  # fmt: skip
+        out[d, 1] = algorithm_2(w, size, centre, parts[INFORMATION:])[0]
+    return out
+
+
+@kernel
+def null_start(
+    link: int, w: Floats, mass: Floats, missing: Floats, log_odds: Floats, c_star: Floats
+) -> Floats:
+    """Where Newton's method starts: for the logit, the log odds regressed on w."""
+    if link != LOGIT:
+        return np.zeros(len(w))
+    powers = np.zeros((3, len(mass)))
+    for i in range(len(mass)):
+        ones, zeros = c_star[i] * missing[i], max(1 - missing[i], 1e-16)
+        powers[0, i] = ones * zeros / (ones + zeros)
+    return algorithm_2(w, mass, log_odds, powers)[1]
+
+
+def power_of(noncentrality: Floats, df: Floats | int, alpha: float) -> Floats:
+    """The chance that a noncentral chi-square exceeds the test's critical value."""
+    return 1 - special.chndtr(special.chdtri(df, alpha), df, np.clip(noncentrality, 0, 1e5))

@@ -1,0 +1,134 @@
+"""A cuboid as a list of edges, each of which keeps the units whose score is at most its cut.
+
+A numeric covariate has two edges, scored x and -x. A categorical one has an edge for each level,
+scored 1 in that level and 0 elsewhere. So ties, categories and open ends need no special search.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.model.columns import levels_of
+from bayes_mnar.model.compiled import Floats, Integers, kernel
+from bayes_mnar.model.region import Region
+
+Position = tuple[int, ...]
+"""For each edge, the index of its cut. The last cut is infinite, and leaves the edge open."""
+
+
+class Edges:
+    """The edges of the covariates `names`, with a cut between every two values in `frame`."""
+
+    def __init__(self, frame: pd.DataFrame, names: Sequence[str]) -> None:
+        self.levels = levels_of(frame)
+        self.names = list(names)
+        self.keys: list[tuple[str, Any]] = [
+            (name, key) for name in names for key in self.levels.get(name, (1, -1))
+        ]
+        """Each edge's covariate, with its level, or +1 for an upper and -1 for a lower edge."""
+        self.cuts: list[Floats] = []
+        self.shares: list[Floats] = []
+        for row in self.scores(frame):
+            values, counts = np.unique(row, return_counts=True)
+            self.cuts.append(np.append(_between(values[:-1], values[1:]), np.inf))
+            self.shares.append(np.cumsum(counts) / len(row))
+        self.open: Position = tuple(len(cuts) - 1 for cuts in self.cuts)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def scores(self, frame: pd.DataFrame) -> Floats:
+        """A row for each edge and a column for each unit."""
+        out = np.empty((len(self), len(frame)))
+        for row, (name, key) in zip(out, self.keys, strict=True):
+            row[:] = frame[name] == key if name in self.levels else key * frame[name].to_numpy()
+        return out
+
+    def limits(self, position: Position) -> Floats:
+        """The cuts at `position`."""
+        return np.array([cuts[at] for cuts, at in zip(self.cuts, position, strict=True)])
+
+    def closed(self, position: Position) -> list[int]:
+        """The edges that leave some units out."""
+        return [edge for edge, at in enumerate(position) if at != self.open[edge]]
+
+    def stepped(self, edge: int, at: int, step: float) -> int:
+        """The cut that takes in the share `step` more of the units, and at least the next one."""
+        shares = self.shares[edge]
+        to = int(shares.searchsorted(shares[at] + step))
+        return min(max(to, at + 1), self.open[edge]) if step > 0 else max(min(to, at - 1), 0)
+
+    def region(self, limits: Floats) -> Region:
+        """The region with these cuts."""
+        bounds: dict[str, Any] = {
+            name: set(self.levels[name]) if name in self.levels else [-math.inf, math.inf]
+            for name in self.names
+        }
+        for (name, key), limit in zip(self.keys, limits, strict=True):
+            if name not in self.levels:
+                bounds[name][key > 0] = key * limit + 0.0
+            elif limit < 1:
+                bounds[name].discard(key)
+        whole = [name for name in self.names if bounds[name] == set(self.levels.get(name, ()))]
+        return Region({name: side for name, side in bounds.items() if name not in whole})
+
+    def position(self, region: Region) -> Position:
+        """The nearest cuts that hold the cuboid `region`."""
+        bounds, found = region.bounds, []
+        for (name, key), cuts in zip(self.keys, self.cuts, strict=True):
+            if name not in bounds:
+                limit = math.inf
+            elif name in self.levels:
+                limit = math.inf if key in bounds[name] else 0.0
+            else:
+                limit = key * bounds[name][key > 0]
+            found.append(int(cuts.searchsorted(limit)))
+        return tuple(found)
+
+
+def _between(low: Floats, high: Floats) -> Floats:
+    """A short decimal near the middle of each gap, so that a printed rule is the rule itself."""
+    middle = (low + high) / 2
+    digits = np.ceil(-np.log10((high - low) / 2))
+    scale = 10.0 ** np.abs(digits)
+    short = np.where(
+        digits >= 0, np.round(middle * scale) / scale, np.round(middle / scale) * scale
+    )
+    return np.where((low < short) & (short < high), short, low)
+
+
+@kernel
+def inside(scores: Floats, limits: Floats) -> Integers:
+    """The units within all the limits."""
+    kept = np.ones(scores.shape[1], np.bool_)
+    for edge in range(len(limits)):
+        if limits[edge] < np.inf:
+            row, limit = scores[edge], limits[edge]
+            for i in range(len(kept)):
+                kept[i] &= row[i] <= limit
+    out, count = np.empty(len(kept) + 1, np.int64), 0
+    for i in range(len(kept)):
+        out[count] = i
+        count += kept[i]
+    return out[:count]
+
+
+@kernel
+def tightest(
+    scores: Floats, order: Integers, weight: Floats, limits: Floats, edge: int, target: float
+) -> float:
+    """The lowest limit for `edge` at which the cuboid still holds `target` of `weight`."""
+    others = limits.copy()
+    others[edge] = np.inf
+    kept = np.zeros(len(weight))
+    for i in inside(scores, others):
+        kept[i] = weight[i]
+    total = 0.0
+    for i in order[edge]:
+        total += kept[i]
+        if total >= target * (1 - 1e-12):
+            return scores[edge, i]
+    return np.inf

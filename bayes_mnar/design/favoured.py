@@ -1,0 +1,53 @@
+"""Who a rule favours, as a table that field staff can read."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.display import number
+from bayes_mnar.model.compiled import Floats
+
+
+def favoured(frame: pd.DataFrame, missing: Floats, probability: Floats) -> pd.DataFrame:
+    """For each level or fifth of each covariate: its missing units, and their chance of contact.
+
+    `missing` counts the missing units at each row. The covariates that matter most come first.
+    """
+    parts, overall = {}, missing @ probability / missing.sum()
+    for name, column in frame.items():
+        codes, labels = _groups(column, missing)
+        count = np.bincount(codes, missing, len(labels))
+        contacts = np.bincount(codes, missing * probability, len(labels))
+        table = pd.DataFrame({"missing": count, "contacts": contacts}, index=labels)[count > 0]
+        parts[name] = table.assign(probability=table["contacts"] / table["missing"])
+    if not parts:
+        return pd.DataFrame(columns=["missing", "contacts", "probability"])
+    spread = {name: t["missing"] @ (t["probability"] - overall) ** 2 for name, t in parts.items()}
+    order = sorted(parts, key=lambda name: -spread[name])
+    return pd.concat({name: parts[name] for name in order}, names=["covariate", "group"])
+
+
+def in_words(table: pd.DataFrame) -> str:
+    """The groups with the highest and lowest chance, for the covariate that matters most."""
+    if table.empty or np.ptp(table["probability"].to_numpy()) < 0.01:
+        return "All missing units have about the same chance of contact."
+    name = table.index[0][0]
+    chance = table.loc[name, "probability"]
+    return (
+        f"The chance of contact depends most on {name}: it is {chance.max():.0%} for "
+        f"{name} {chance.idxmax()} and {chance.min():.0%} for {name} {chance.idxmin()}."
+    )
+
+
+def _groups(column: pd.Series, missing: Floats) -> tuple[np.ndarray, list[str]]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.codes.to_numpy(), [f"= {level}" for level in column.cat.categories]
+    values, codes = np.unique(column.to_numpy(), return_inverse=True)
+    if len(values) <= 7:
+        return codes, [f"= {value:g}" for value in values]
+    shares = np.cumsum(np.bincount(codes, missing)) / missing.sum()
+    cuts = np.unique(values[shares.searchsorted([0.2, 0.4, 0.6, 0.8])])
+    shown = [number(float(cut)) for cut in cuts]
+    if len(set(shown)) < len(shown):
+        shown = [f"{cut:.12g}" for cut in cuts]
+    middle = [f"over {low} to {high}" for low, high in zip(shown, shown[1:], strict=False)]
+    return cuts.searchsorted(column.to_numpy()), [f"up to {shown[0]}", *middle, f"over {shown[-1]}"]

@@ -1,0 +1,266 @@
+"""A design problem: weighted draws of the parameters and a budget, and any rule's figures."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.design.criteria import exact_criteria, power_of
+from bayes_mnar.design.moments import node_weights
+from bayes_mnar.errors import DesignError, FitError, listing
+from bayes_mnar.model import theory
+from bayes_mnar.model.basis import spanning
+from bayes_mnar.model.budget import Budget
+from bayes_mnar.model.compiled import Floats, Integers
+from bayes_mnar.model.covariates import Rows
+from bayes_mnar.model.draws import Draws, concatenate, draws_of
+from bayes_mnar.model.region import Region
+from bayes_mnar.model.study import Study
+from bayes_mnar.model.terms import Units
+
+MOST_ROWS = 20_000
+_MOST_CELLS = 4_000_000
+EVERYONE = Region({})
+
+
+class Graded(Protocol):
+    """A recovery probability for any rows of covariates."""
+
+    @property
+    def floor(self) -> float: ...
+
+    def rate(self, frame: pd.DataFrame) -> Floats: ...
+
+
+class Points(NamedTuple):
+    """Covariate values, their terms, and the expected number of units at each."""
+
+    units: Units
+    mass: Floats
+    turn: Floats
+    w: Floats
+    """`turn @ units.w`: orthonormal, without the terms that repeat others here."""
+
+    @classmethod
+    def of(cls, draws: Draws, frame: pd.DataFrame, probability: Floats) -> "Points":
+        units = Units(draws.terms, frame)
+        turn = spanning(units.w, probability)
+        return cls(units, draws.n * probability, turn, turn @ units.w)
+
+
+def quadrature(draws: Draws, region: Region, rough: bool = False) -> Points:
+    """Points that integrate over `region`. Many draws average out a coarser rule's error."""
+    if isinstance(draws.covariates, Rows):
+        most = MOST_ROWS
+    else:
+        size = len(draws.model.covariates)
+        few = rough or len(draws) > 64
+        most = (64, 1024, 2048)[min(size, 3) - 1] if few else (512, 4096, 16384)[min(size, 3) - 1]
+    frame, probability = draws.covariates.quadrature(region, most)
+    if not len(frame):
+        raise DesignError(f"No units lie in the region ({region}). Widen it, and check its units.")
+    return Points.of(draws, frame, probability)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Groups of draws, each group with one model and population, and a weight for each draw."""
+
+    groups: tuple[Draws, ...]
+    weights: Floats
+    labels: pd.Index
+    budget: Budget
+    alpha: float
+    notes: tuple[str, ...] = ()
+    _figures: dict[Any, pd.DataFrame] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of(cls, source: Any, weights: Any, budget: Budget, alpha: float) -> "Problem":
+        """From one source of draws, or a list or dictionary of them with their `weights`."""
+        named = sources(source)
+        parts = [draws_of(part) for part in named.values()]
+        shares = _shares(weights, list(named))
+        groups = [[parts[0]]]
+        for part in parts[1:]:
+            if set(part.model.covariates) != set(parts[0].model.covariates):
+                raise DesignError(
+                    "One region must serve all the scenarios, but their covariates differ: "
+                    f"{listing(parts[0].model.covariates)} and {listing(part.model.covariates)}."
+                )
+            if groups[-1][0].compatible(part):
+                groups[-1].append(part)
+            else:
+                groups.append([part])
+        sizes = np.array([len(part) for part in parts])
+        labels = pd.RangeIndex(sizes.sum(), name="draw")
+        if sizes.max() == 1:
+            labels = pd.Index(list(named), name="scenario")
+        spread = np.repeat(shares / sizes, sizes)
+        problem = cls(tuple(map(concatenate, groups)), spread, labels, budget, alpha)
+        return problem.affordable()
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def rows(self) -> int:
+        """The largest number of rows that stand for the covariates, or 0."""
+        given = [g.covariates for g in self.groups]
+        return max((len(c.reference) for c in given if isinstance(c, Rows)), default=0)
+
+    @property
+    def study(self) -> Study | None:
+        """The stage-one data behind the draws, if there are any."""
+        return next((g.study for g in self.groups if g.study is not None), None)
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the draws are a Monte Carlo sample, and not a list of scenarios."""
+        return self.labels.name == "draw"
+
+    def affordable(self) -> "Problem":
+        """The problem with few enough draws and rows for its criteria to be computed quickly."""
+        problem = self.thinned(max(_MOST_CELLS // max(min(self.rows, MOST_ROWS), 1000), 200))
+        if self.rows <= MOST_ROWS:
+            return problem
+        note = (
+            f"Approximation: the criteria were computed on a random {MOST_ROWS:,} of the "
+            f"{self.rows:,} rows. The contacts are drawn from all of them."
+        )
+        return replace(problem, notes=(*problem.notes, note))
+
+    def thinned(self, most: int) -> "Problem":
+        """At most `most` of a sample of draws, taken at even steps along psi."""
+        if len(self) <= most or not self.sampled:
+            return self
+        order = np.argsort(self.gather(lambda g: g.psi[:, 0] * g.sigma), kind="stable")
+        steps = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(most) + 0.5) / most)
+        index, counts = np.unique(order[steps], return_counts=True)
+        note = f"The figures rest on {len(index):,} of the draws, spread evenly over psi."
+        notes = tuple(n for n in self.notes if not n.startswith("The figures rest on"))
+        return replace(self.take(index, counts / most), notes=(*notes, note))
+
+    def take(self, index: Integers, weights: Floats) -> "Problem":
+        """The draws at the ascending positions `index`, with new weights."""
+        groups, first = [], 0
+        for group in self.groups:
+            here = index[(index >= first) & (index < first + len(group))] - first
+            if len(here):
+                groups.append(group.take(here))
+            first += len(group)
+        return replace(self, groups=tuple(groups), weights=weights, labels=self.labels[index])
+
+    def with_budget(self, budget: Budget) -> "Problem":
+        """The same draws under another budget."""
+        other = replace(self, budget=budget)
+        other.__dict__["_missing"] = self._missing
+        return other
+
+    def gather(self, values: Any) -> Floats:
+        """`values(group)`, a number or one for each draw, over all the groups."""
+        return np.concatenate([np.broadcast_to(values(g), len(g)) for g in self.groups])
+
+    @cached_property
+    def _missing(self) -> list[Floats]:
+        totals = []
+        for group in self.groups:
+            points = quadrature(group, EVERYONE)
+            totals.append(group.missing_probability(points.units) @ points.mass)
+        return totals
+
+    @property
+    def expected_missing(self) -> Floats:
+        """n Pr(M = 1) under each draw."""
+        return np.concatenate(self._missing)
+
+    def spend(self, group: Draws, expected_missing: Floats) -> Floats:
+        """What each draw may spend: money, or a number of recovered units."""
+        if self.budget.money is not None:
+            return np.full(len(group), self.budget.money)
+        counted = None if group.study is None else int(group.study.missing.sum())
+        return self.budget.share(expected_missing, counted) * expected_missing
+
+    def cost(self, frame: pd.DataFrame) -> Floats:
+        """What each unit takes from `spend`."""
+        return np.ones(len(frame)) if self.budget.cost is None else self.budget.cost(frame)
+
+    def figures(self, rule: Region | Graded) -> pd.DataFrame:
+        """Both criteria and the power under each draw."""
+        if rule not in self._figures:
+            self._figures[rule] = pd.DataFrame(self.compute(rule), index=self.labels)
+        return self._figures[rule]
+
+    def compute(self, rule: Region | Graded, rough: bool = False) -> dict[str, Floats]:
+        """The columns of `figures`."""
+        parts = [
+            self._of_group(group, missing, rule, rough)
+            for group, missing in zip(self.groups, self._missing, strict=True)
+        ]
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _of_group(
+        self, group: Draws, missing: Floats, rule: Region | Graded, rough: bool
+    ) -> dict[str, Floats]:
+        points = quadrature(group, rule if isinstance(rule, Region) else EVERYONE, rough)
+        frame, link = points.units.frame, group.model.g
+        rate, floor = np.ones(len(frame)), 0.0
+        if not isinstance(rule, Region):
+            rate, floor = rule.rate(frame), rule.floor
+        spend, cost, out = self.spend(group, missing), self.cost(frame), np.empty((len(group), 4))
+        for at, nodes in group.nodes(points.units):
+            out[at] = exact_criteria(
+                link.code, points.w, points.mass, rate, floor, cost, spend[at],
+                nodes.eta, nodes.signal, node_weights(nodes),
+            )  # fmt: skip
+        noncentrality, information, eligible, recovered = out.T
+        if np.isnan(out).any():
+            raise FitError(
+                f"The criterion cannot be computed for {rule}: under some draws nearly all or "
+                "none of its outcomes are missing. Check the units of lam and psi, and the priors."
+            )
+        scalar = group.psi.shape[1] == 1
+        r = np.minimum(recovered / eligible, 1.0)
+        c2, c_star = theory.corollary_1(link, r)
+        wanted = recovered if self.budget.money is not None else spend
+        with np.errstate(divide="ignore"):
+            variance = 1 / information if scalar else np.full(len(group), np.nan)
+        return {
+            "power": power_of(noncentrality, group.psi.shape[1], self.alpha),
+            "noncentrality": np.maximum(noncentrality, 0.0),
+            "variance": variance,
+            "wald": information * (group.psi[:, 0] ** 2 if scalar else 1.0),
+            "c2": c2,
+            "c_star": c_star,
+            "needed": wanted / eligible,
+            "recovered": recovered,
+        }
+
+
+def sources(source: Any) -> dict[Any, Any]:
+    """One source of draws, a list or a dictionary of them, as a dictionary by name."""
+    if isinstance(source, Mapping):
+        named = dict(source)
+    elif isinstance(source, Sequence) and not isinstance(source, str):
+        names = [getattr(part, "name", "") for part in source]
+        distinct = all(names) and len(set(names)) == len(names)
+        named = dict(zip(names if distinct else range(len(names)), source, strict=True))
+    else:
+        named = {getattr(source, "name", "") or 0: source}
+    if not named:
+        raise DesignError("The list of scenarios is empty. Give at least one.")
+    return named
+
+
+def _shares(weights: Any, names: list[Any]) -> Floats:
+    if isinstance(weights, Mapping) and set(weights) == set(names):
+        weights = [weights[name] for name in names]
+    try:
+        shares = np.ones(len(names)) if weights is None else np.array(weights, dtype=float)
+    except (TypeError, ValueError):
+        shares = np.zeros(0)
+    if shares.shape != (len(names),) or not (np.isfinite(shares) & (shares > 0)).all():
+        raise DesignError(f"weights needs one positive number for each of {listing(names)}.")
+    return shares / shares.sum()

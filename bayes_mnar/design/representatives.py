@@ -1,0 +1,37 @@
+"""A few draws that stand for many while a design is searched for."""
+
+import math
+
+import numpy as np
+
+from bayes_mnar.design.problem import Problem
+from bayes_mnar.model.compiled import Floats, Integers
+from bayes_mnar.model.draws import Draws, central, strata
+from bayes_mnar.model.terms import Units
+
+
+def representatives(problem: Problem, count: int) -> tuple[Integers, Integers]:
+    """The positions of about `count` draws, and for every draw which of them stands for it."""
+    if len(problem) <= count:
+        return np.arange(len(problem)), np.arange(len(problem))
+    leader, first = np.empty(len(problem), dtype=np.int64), 0
+    for group in problem.groups:
+        weights = problem.weights[first : first + len(group)]
+        features = _features(group)
+        cells = strata(features, math.ceil(count * weights.sum() - 1e-9) or 1, weights)
+        for cell, middle in zip(cells, central(features, cells), strict=True):
+            leader[first + cell] = first + middle
+        first += len(group)
+    return np.unique(leader, return_inverse=True)
+
+
+def _features(draws: Draws) -> Floats:
+    """What a design depends on: psi, and the two main ways in which Pr(M = 1 | x) varies."""
+    units = Units(draws.terms, draws.covariates.points(64))
+    z = np.nan_to_num(units.z(draws.beta @ units.x), posinf=0, neginf=0)
+    eta = draws.lam @ units.w + np.einsum("ds,dsi->di", draws.psi, z)
+    left, sizes, _ = np.linalg.svd(eta - eta.mean(axis=0), full_matrices=False)
+    main = (left * sizes)[:, [0, min(1, len(sizes) - 1)]]
+    main *= np.where(main[0] < 0, -1, 1)  # The sign of a component is arbitrary.
+    psi = draws.psi * draws.sigma[:, None]
+    return np.column_stack([psi, main[:, 0], psi, main[:, 1]])

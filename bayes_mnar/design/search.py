@@ -1,0 +1,174 @@
+"""The search over cuboids: many starts, then a pattern search that can slide along the budget.
+
+The best region often holds just n* missing units. Moving one edge alone then breaks the budget
+or wastes it, so each move is also tried with a second edge making up the difference.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
+
+import numpy as np
+
+from bayes_mnar.design.edges import Edges, Position, inside, tightest
+from bayes_mnar.design.problem import MOST_ROWS, Problem
+from bayes_mnar.design.risk import Risk
+from bayes_mnar.design.table import Table
+from bayes_mnar.model.compiled import Floats
+from bayes_mnar.model.covariates import Rows
+
+_FEW_EDGES = 8
+
+
+class Landscape:
+    """The merits of cuboids on some tables, and the missing units that each cuboid holds."""
+
+    def __init__(self, problem: Problem, tables: Sequence[Table], edges: Edges) -> None:
+        self.tables, self.edges = list(tables), edges
+        self.scores = [edges.scores(table.points.units.frame) for table in tables]
+        # A region must not rest on a handful of the points that stand for a larger population.
+        self.fewest = 100 if problem.rows > len(tables[0].points.mass) else 1
+        self._merits: dict[Position, Floats | None] = {}
+        self.counted = problem.study is not None
+        if problem.study is None:
+            ends = np.cumsum([len(table.spend) for table in tables])
+            shares = np.split(problem.weights, ends[:-1])
+            self.holders = np.hstack(self.scores)
+            pairs = list(zip(shares, tables, strict=True))
+            self.weight = np.concatenate([s @ t.missing * t.points.mass for s, t in pairs])
+            self.needed = float(sum(s @ t.spend for s, t in pairs))
+        else:
+            missing = problem.study.frame[problem.study.missing]
+            sample = Rows(missing).points(MOST_ROWS)
+            self.holders, self.weight = edges.scores(sample), np.ones(len(sample))
+            self.needed = problem.budget.count(len(missing)) * len(sample) / len(missing)
+        self._order = np.argsort(self.holders, axis=1)
+
+    def only(self, draw: int) -> "Landscape":
+        """The landscape of one draw."""
+        other, group = copy(self), 0
+        while draw >= len(self.tables[group].spend):
+            draw, group = draw - len(self.tables[group].spend), group + 1
+        table = self.tables[group].only(draw)
+        other.tables, other.scores, other._merits = [table], [self.scores[group]], {}
+        if not self.counted:
+            other.holders, other.weight = other.scores[0], table.missing[0] * table.points.mass
+            other.needed = float(table.spend[0])
+            if len(self.tables) > 1:
+                other._order = np.argsort(other.holders, axis=1)
+        return other
+
+    def held(self, position: Position) -> float:
+        """The missing units in a cuboid: the study's own, or else their expected number."""
+        return float(self.weight[inside(self.holders, self.edges.limits(position))].sum())
+
+    def holding(self, position: Position, edge: int, target: float) -> Position:
+        """The cuboid with `edge` moved until it just holds `target` missing units."""
+        limits = self.edges.limits(position)
+        limit = tightest(self.holders, self._order, self.weight, limits, edge, target)
+        return moved(position, edge, int(self.edges.cuts[edge].searchsorted(limit)))
+
+    def merits(self, position: Position) -> Floats | None:
+        """Each draw's merit, or None if the cuboid cannot meet the budget."""
+        if position not in self._merits:
+            self._merits[position] = self._compute(position)
+        return self._merits[position]
+
+    def _compute(self, position: Position) -> Floats | None:
+        if self.counted and self.held(position) < self.needed * (1 - 1e-12):
+            return None
+        limits = self.edges.limits(position)
+        members = [inside(scores, limits) for scores in self.scores]
+        if min(map(len, members)) < self.fewest:
+            return None
+        parts = [table.merits(at) for table, at in zip(self.tables, members, strict=True)]
+        merit, needed = parts[0] if len(parts) == 1 else np.hstack(parts)
+        if math.isnan(merit.sum()) or not (self.counted or needed.min() <= 1 + 1e-9):
+            return None
+        return merit
+
+
+class Climber:
+    """Maximises `risk` over a landscape. Every closed edge costs the share `price` of it."""
+
+    def __init__(self, landscape: Landscape, risk: Risk, price: float) -> None:
+        self.landscape, self.edges, self.risk, self.price = landscape, landscape.edges, risk, price
+        self._scores: dict[Position, float] = {}
+
+    def score(self, position: Position) -> float:
+        """The criterion, less the price of the rule's length."""
+        if position not in self._scores:
+            merit = self.landscape.merits(position)
+            value = -math.inf if merit is None else self.risk.value(merit)
+            factor = (1 - self.price) ** len(self.edges.closed(position))
+            self._scores[position] = value * factor if value > 0 else value / factor
+        return self._scores[position]
+
+    def ranked(self, positions: Iterable[Position], most: int) -> list[Position]:
+        """The best feasible cuboids that differ from each other."""
+        kept: list[Position] = []
+        for position in sorted(dict.fromkeys(positions), key=self.score, reverse=True):
+            if len(kept) == most or self.score(position) == -math.inf:
+                break
+            if all(self._apart(position, other) for other in kept):
+                kept.append(position)
+        return kept
+
+    def _apart(self, one: Position, other: Position) -> bool:
+        pairs = zip(self.edges.shares, one, other, strict=True)
+        return sum(abs(shares[a] - shares[b]) for shares, a, b in pairs) > 0.15
+
+    def starts(self) -> Iterator[Position]:
+        """Everyone, each edge alone, and a fixed scatter of cuboids of all sizes."""
+        edges, land, count = self.edges, self.landscape, len(self.edges)
+        yield edges.open
+        yield from (land.holding(edges.open, edge, land.needed) for edge in range(count))
+        rng, room = np.random.default_rng(0), land.weight.sum() / land.needed
+        for _ in range(min(15 * count**2, 600)):
+            position = edges.open
+            chosen = rng.permutation(count)[: rng.integers(1, min(count, 5) + 1)].tolist()
+            for edge in chosen[1:]:
+                at = edges.stepped(edge, edges.open[edge], -0.9 * rng.random() ** 1.5)
+                position = moved(position, edge, at)
+            slack = room ** max(rng.uniform(-0.7, 1), 0)
+            yield land.holding(position, chosen[0], land.needed * slack)
+
+    def climb(self, position: Position, steps: Iterable[float], narrow: bool = False) -> Position:
+        """Improve until no move of each size helps. A `narrow` climb closes no new edge."""
+        for step in steps:
+            before = None
+            while position != before:
+                before = position
+                for edge in self.edges.closed(position) if narrow else range(len(self.edges)):
+                    position = max(self._moves(position, edge, step, narrow), key=self.score)
+        return position
+
+    def _moves(
+        self, position: Position, edge: int, step: float, narrow: bool
+    ) -> Iterator[Position]:
+        yield position
+        at, land = position[edge], self.landscape
+        held = land.held(position)
+        yield land.holding(position, edge, land.needed)
+        steps = (self.edges.stepped(edge, at, step), self.edges.stepped(edge, at, -step))
+        for to in dict.fromkeys((*steps, self.edges.open[edge])):
+            if to != at:
+                yield from self.balanced(moved(position, edge, to), edge, held, narrow)
+
+    def balanced(self, trial: Position, edge: int, held: float, narrow: bool) -> Iterator[Position]:
+        """`trial`, and `trial` with another edge moved to hold as many units as before."""
+        land = self.landscape
+        yield trial
+        if held > 1.5 * land.needed and self.score(trial) > -math.inf:
+            return
+        every = len(self.edges) <= _FEW_EDGES and not narrow
+        for other in range(len(self.edges)) if every else self.edges.closed(trial):
+            if other != edge:
+                yield land.holding(trial, other, held)
+                if every or len(self.edges.cuts[other]) < 30:
+                    yield land.holding(trial, other, land.needed)
+
+
+def moved(position: Position, edge: int, to: int) -> Position:
+    """`position` with one edge at another cut."""
+    return (*position[:edge], to, *position[edge + 1 :])
