@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,11 @@ from bayes_mnar.errors import DataError, listing
 from bayes_mnar.files import missing
 from bayes_mnar.files.footers import TOTAL
 from bayes_mnar.files.grid import EXACT_INTEGERS, Cell, Notes
-from bayes_mnar.files.inert import restore
+from bayes_mnar.files.inert import restore_all
 
 UNCALCULATED = "#UNCALCULATED!"
 _ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!", UNCALCULATED}
+_SHORTENED = re.compile(r"\d([.,]\d+)?E\+\d\d")
 
 
 class Column:
@@ -21,24 +23,39 @@ class Column:
 
     def __init__(self, name: str, cells: list[Cell], rows: np.ndarray, notes: Notes) -> None:
         self.name, self.rows, self.notes = name, rows, notes
-        self.index, distinct = pd.factorize(np.array(cells, dtype=object))
-        self.cells: list[Cell] = [restore(c) if isinstance(c, str) else c for c in distinct]
+        sample = cells[::100]
+        # Looking for repeats in a long column that has hardly any would only cost time.
+        if len(sample) > 500 and len(set(sample)) > 0.98 * len(sample):
+            self.index = np.arange(len(cells))
+        else:
+            self.index, distinct = pd.factorize(np.array(cells, dtype=object))
+            cells = distinct.tolist()
+        self.cells: list[Cell] = restore_all(cells)
         self.counts = np.bincount(self.index, minlength=len(self.cells))
-        self.stored = np.array([not isinstance(c, str) for c in self.cells], dtype=bool)
+        self.stored = np.zeros(len(self.cells), dtype=bool)
+        if set(map(type, cells)) != {str}:
+            self.stored[:] = [not isinstance(c, str) for c in self.cells]
 
     def select(self, chosen: np.ndarray) -> list:
         """The distinct cells for which `chosen` is true."""
-        return [self.cells[position] for position in np.flatnonzero(chosen).tolist()]
+        return list(compress(self.cells, chosen.tobytes())) if chosen.any() else []
 
     def among(self, values: Iterable[Cell]) -> np.ndarray:
         """Which distinct cells are among `values`."""
-        return np.fromiter(map(frozenset(values).__contains__, self.cells), bool, len(self.cells))
+        wanted = frozenset(values)
+        if wanted.isdisjoint(self.cells):
+            return np.zeros(len(self.cells), dtype=bool)
+        return np.fromiter(map(wanted.__contains__, self.cells), bool, len(self.cells))
 
     def where(self, chosen: np.ndarray) -> str:
         """The chosen cells and their rows, for a message."""
+        shown = (c[:60] if isinstance(c, str) else c for c in dict.fromkeys(self.select(chosen)))
+        return f"{listing(shown)} in {self.rows_of(chosen)}"
+
+    def rows_of(self, chosen: np.ndarray) -> str:
+        """The rows of the chosen cells, for a message."""
         rows = self.rows[chosen[self.index]]
-        shown = (c[:60] if isinstance(c, str) else c for c in self.select(chosen))
-        return f"{listing(shown)} in row{'s' * (len(rows) > 1)} {listing(rows)}"
+        return f"row{'s' * (len(rows) > 1)} {listing(rows)}"
 
     def warn(self, reservation: str) -> None:
         """Note a reservation about this column."""
@@ -72,8 +89,8 @@ def as_ids(column: Column) -> np.ndarray:
     """The cells verbatim. Each must identify a unit."""
     if (empty := column.among([""])).any():
         raise column.error(
-            f"holds the ids, but is empty: {column.where(empty)}. Give each unit an id, and "
-            "delete rows that are not units."
+            f"holds the ids, but is empty in {column.rows_of(empty)}. Give each unit an id, and "
+            "delete other rows, such as notes or units of measurement."
         )
     column.refuse_errors(~empty)
     if rounded := [c for c in column.select(column.stored) if abs(c) >= EXACT_INTEGERS]:
@@ -82,7 +99,7 @@ def as_ids(column: Column) -> np.ndarray:
             "Their last digits may be lost. Export the ids as text."
         )
     texts = column.select(~column.stored)
-    if short := [text for text in texts if re.fullmatch(r"\d([.,]\d+)?E\+\d\d", text)]:
+    if short := list(filter(_SHORTENED.fullmatch, texts)):
         column.warn(
             f"has ids that a spreadsheet has shortened: {column.where(column.among(short))}. "
             "Format the column as text and enter them again."

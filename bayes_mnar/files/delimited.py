@@ -1,15 +1,17 @@
 """CSV, TSV and their relatives: finding the separator, and splitting the text into rows."""
 
 import csv
+import io
 import re
-from collections.abc import Collection, Iterator
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TextIO
 
 from bayes_mnar import limits
-from bayes_mnar.errors import FileError
+from bayes_mnar.errors import FileError, listing
 from bayes_mnar.files import headers
 from bayes_mnar.files.encodings import find_encoding
 from bayes_mnar.files.grid import Grid, Notes, require_size
@@ -21,6 +23,7 @@ _NONE = "\x1f"
 _NAMES = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space", _NONE: "none"}
 _HINT = re.compile(r'\ufeff?"?sep=([^"\r\n])"?[,;\t]*\s*', re.IGNORECASE)
 _LINE_CHARACTERS = 16 * 1024**2
+_BLOCK_CHARACTERS = 32 * 1024
 
 
 def read_delimited(
@@ -41,7 +44,14 @@ def read_delimited(
             "encoding": encoding + " (assumed)" * guessed,
             "separator": _NAMES.get(separator, separator),
         }
-        return arrange(_rows(file, separator, notes), request, notes, separator, guessed)
+        merged: list[int] = []
+        grid = arrange(_rows(file, separator, merged), request, notes, separator, guessed)
+    if merged:
+        notes.warnings.append(
+            f"Rows {listing(merged)} have a quoted cell of several lines that look like rows. "
+            "These lines are read as one row. If they are not one, remove the quotes."
+        )
+    return grid
 
 
 def _given(separator: str) -> str:
@@ -60,7 +70,7 @@ def _score(file: TextIO, separator: str, names: Collection[str]) -> tuple[float,
     head: list[Row] = []
     # The right separator meets the same fault again, and reports it then.
     with suppress(FileError):
-        rows = (row for row in _rows(file, separator, Notes()) if row[1])
+        rows = (row for row in _rows(file, separator, []) if row[1])
         for row in islice(rows, headers.HEAD_ROWS):
             head.append(row)
     if not head:
@@ -73,8 +83,11 @@ def _score(file: TextIO, separator: str, names: Collection[str]) -> tuple[float,
     # A space is common inside cells, so it needs stronger evidence than the others.
     if separator == " " and found < 2 and (even < 1 or not any(map(_has_number, head))):
         return (-1,)
-    if len(header) == 1 or headers.all_numbers(header):
+    if len(header) == 1:
         return (found, 0, 0)
+    if headers.all_numbers(header):
+        # Under a lone name these are decimal commas. Without one, the header is what is missing.
+        return (found, 0.3 * (even == 1), 0)
     return (found, 0.5 + even, 0 if separator == " " else len(header))
 
 
@@ -82,42 +95,79 @@ def _has_number(row: Row) -> bool:
     return any(value and headers.all_numbers([value]) for value in row[1])
 
 
-def _rows(file: TextIO, separator: str, notes: Notes) -> Iterator[Row]:
+def _rows(file: TextIO, separator: str, merged: list[int]) -> Iterator[Row]:
     """The file's rows from its start, numbered as a spreadsheet would number them."""
     file.seek(0)
+    hinted = bool(_HINT.fullmatch(file.readline(100)))
+    file.seek(0)
+    rows = enumerate(chain.from_iterable(_blocks(file, separator, merged)), 1)
+    return islice(rows, 1, None) if hinted else rows
+
+
+def _blocks(file: TextIO, separator: str, merged: list[int]) -> Iterator[list[list[str]]]:
+    """The rows, many at a time where each is one line."""
+    number = 0
+    while lines := _lines(file, _BLOCK_CHARACTERS, separator):
+        rows: list[list[str]] = []
+        # The added line stays a row of its own unless a quote is open at the end of the block.
+        with suppress(csv.Error):
+            rows = list(_split([*lines, "\n"], separator))
+        if len(rows) > len(lines):
+            number += len(lines)
+            yield rows[:-1]
+            continue
+        for cells in _rows_of_many_lines(deque(lines), file, separator, number, merged):
+            number += 1
+            yield [cells]
+
+
+def _rows_of_many_lines(
+    lines: deque[str], file: TextIO, separator: str, number: int, merged: list[int]
+) -> Iterator[list[str]]:
+    """The rows after row `number` that begin in `lines`. The last may run on into the file."""
     taken: list[str] = []
 
-    def lines() -> Iterator[str]:
-        while line := file.readline(_LINE_CHARACTERS + 1):
-            if len(line) > limits.COLUMNS:
-                limits.require_within(
-                    len(line), _LINE_CHARACTERS, "characters in a line", "Is the file a table?"
-                )
-                if '"' not in line and separator != " ":
-                    require_size(columns=line.count(separator) + 1)
-            taken.append(line)
-            yield line.lstrip("\ufeff")
+    def source() -> Iterator[str]:
+        while True:
+            if not lines:
+                lines.extend(_lines(file, 0, separator))
+            if not lines:
+                return
+            taken.append(lines.popleft())
+            yield taken[-1]
 
-    number, warned = 0, False
-    try:
-        for cells in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
+    rows = _split(source(), separator)
+    while lines:
+        number += 1
+        taken.clear()
+        try:
+            cells = next(rows)
             if len(taken) > 1:
                 # A quote that was never closed swallows the rows after it, and only the strict
                 # parser notices. Within one line a stray quote is harmless.
-                list(csv.reader(taken, delimiter=separator, skipinitialspace=True, strict=True))
-                if not warned and min(x.count(separator) for x in taken) >= len(cells) - 1 > 0:
-                    warned = True
-                    notes.warnings.append(
-                        f"Row {number + 1} has a quoted cell of {len(taken)} lines that look like "
-                        "rows. They are read as one row. If they are not, remove the quotes."
-                    )
-            number += 1
-            hint = number == 1 and _HINT.fullmatch(taken[0])
-            taken.clear()
-            if not hint:
-                yield number, cells
-    except csv.Error as error:
-        raise FileError(
-            f"Row {number + 1} has a quotation mark that is not closed, or a huge cell ({error}). "
-            "Close or remove the quotation mark."
-        ) from None
+                list(_split(taken, separator, strict=True))
+        except csv.Error as error:
+            raise FileError(
+                f"Row {number} has a quotation mark that is not closed, or a huge cell ({error}). "
+                "Close or remove the quotation mark."
+            ) from None
+        if len(taken) > 1 and min(line.count(separator) for line in taken) >= len(cells) - 1 > 0:
+            merged.append(number)
+        yield cells
+
+
+def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _lines(file: TextIO, characters: int, separator: str) -> list[str]:
+    """The next characters and the rest of their last line, as lines."""
+    text = file.read(characters) + file.readline(_LINE_CHARACTERS + 1)
+    lines = io.StringIO(text, newline="").readlines()
+    if max(map(len, lines), default=0) > limits.COLUMNS:
+        remedy = "Is the file a table?"
+        limits.require_within(len(lines[-1]), _LINE_CHARACTERS, "characters in a line", remedy)
+        if '"' not in text and separator != " ":
+            require_size(columns=max(line.count(separator) for line in lines) + 1)
+    # Files that were joined end to end keep their byte-order marks.
+    return [line.lstrip("\ufeff") for line in lines] if "\ufeff" in text else lines

@@ -28,7 +28,9 @@ def find_encoding(path: Path, given: str | None) -> tuple[str, bool]:
         start = file.read(4096)
     # A byte-order mark is proof, so it overrules an option that was meant for another file.
     known = next((name for mark, name in _MARKS.items() if start.startswith(mark)), given)
-    if known in (None, "utf-16") and not start.startswith(tuple(_MARKS)) and b"\0" in start:
+    # In UTF-16 each digit and separator brings a zero byte. A few zeros are damage instead.
+    wide = abs(start[1::2].count(0) - start[::2].count(0)) > len(start) / 8
+    if known in (None, "utf-16") and not start.startswith(tuple(_MARKS)) and wide:
         known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     if known is None:
         # Latin-1 has a character for the five bytes that cp1252 leaves out.
@@ -72,9 +74,10 @@ def _bad_line(path: Path, encoding: str) -> int | None:
                 before = block[: getattr(error, "start", 0)]
                 return 1 + max(feeds + before.count(b"\n"), returns + before.count(b"\r"))
             if "\0" in text:
+                line = 1 + feeds + text.count("\n", 0, text.index("\0"))
                 raise FileError(
-                    "The file is damaged or is not a table: it holds zero bytes. The formats "
-                    "read are CSV, TSV, xlsx, Parquet, Stata and SPSS."
+                    f"Line {line} has a NUL character, so the file is damaged or is not a table. "
+                    "Remove it, or export the table again as CSV, xlsx, Parquet, Stata or SPSS."
                 )
             feeds, returns = feeds + text.count("\n"), returns + text.count("\r")
             if max(feeds, returns) > limits.ROWS + HEAD_ROWS:

@@ -38,10 +38,10 @@ def count_footers(tail: Sequence[Row], width: int, notes: Notes) -> int:
         )
     if count:
         notes.description["footer rows skipped"] = listing(row for row, _ in rows[-count:])
-    elif width > 1 and len(rows) > 1 and _is_footer(rows[-1][1], [c for _, c in rows[:-1]], True):
+    elif width > 1 and len(rows) > 1 and _may_be_footer([cells for _, cells in rows]):
         notes.warnings.append(
             f"Row {rows[-1][0]} ({listing(filled(rows[-1][1]), 4)}) is read as a unit, but "
-            "looks like a note. Delete it if it is one."
+            "looks like a total or a note. Delete it if it is one."
         )
     return count
 
@@ -54,10 +54,16 @@ def ends_in_sum(values: np.ndarray) -> bool:
     return bool(np.isclose(values[-1], others.sum(), rtol=1e-6, atol=0))
 
 
+def _may_be_footer(rows: list[list[str]]) -> bool:
+    *units, last = rows
+    summary = _SUMMARY.fullmatch(loose(last[0])) and all(row[0] != last[0] for row in units)
+    return bool(summary) or _is_footer(last, units, True)
+
+
 def _is_footer(cells: list[str], units: list[list[str]], set_apart: bool) -> bool:
     if not any(cells):
         return False
-    label, *others = filled(cells)
+    label, *others = filter(None, cells)
     position = cells.index(label)
     above = [row[position] for row in units if position < len(row) and row[position]]
     if _CAPTION.match(label.casefold()):

@@ -1,18 +1,19 @@
 """CSV whose text a spreadsheet will not run as a formula, and the way back from it."""
 
 import re
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_FORMULA = re.compile(r"('*)(?=[\t\r]| *[=+\-@])")
+_FORMULA = re.compile(r"('*)(?=[\t\r\n]| *[=+\-@\uff1d\uff0b\uff0d\uff20])")
 _NEEDS_QUOTES = re.compile(r'[,;|"\t\r\n]')
-_BLANKS = " \t\r\n\u00a0\u202f\u3000\u200b\ufeff"
+_BLANKS = " \t\r\n\x1a\u00a0\u202f\u3000\u200b\ufeff"
 
 
-def guard(text: str) -> str:
+def _guard(text: str) -> str:
     """Put an apostrophe before text that would be a formula.
 
     The text's own apostrophes before the formula sign are doubled. Halving their number then
@@ -28,6 +29,14 @@ def restore(text: str) -> str:
     if text[:1] == "'" and (found := _FORMULA.match(text)):
         text = text[(found.end() + 1) // 2 :]
     return text.rstrip(_BLANKS)
+
+
+def restore_all(cells: list) -> list:
+    """`restore` for each of the cells that is text."""
+    with suppress(TypeError):
+        if not any(map("".join(cells).__contains__, f"{_BLANKS}'")):
+            return cells
+    return [restore(value) if isinstance(value, str) else value for value in cells]
 
 
 def csv_bytes(frame: pd.DataFrame) -> bytes:
@@ -46,5 +55,5 @@ def _field(value: Any) -> str:
         return str(value).upper()
     if isinstance(value, Real):
         return str(value)
-    text = guard(str(value))
+    text = _guard(str(value))
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

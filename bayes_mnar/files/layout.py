@@ -1,5 +1,6 @@
 """Telling a table's rows from what surrounds them, in text files and in worksheets."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -11,9 +12,10 @@ from bayes_mnar.files import headers
 from bayes_mnar.files.footers import count_footers
 from bayes_mnar.files.grid import Cell, Grid, Notes, require_size
 from bayes_mnar.files.headers import Row, filled, texts
+from bayes_mnar.files.inert import restore, restore_all
 from bayes_mnar.files.numerals import is_number
 
-_BLOCK_CELLS = 50_000
+_BLOCK_CELLS = 10_000
 _TAIL_ROWS = 200
 
 
@@ -57,13 +59,13 @@ def arrange(
     _check_header(head[:index], head[index], request, notes)
 
     store = _Store(request.positions(names), packed=separator is not None)
-    body = _body(chain(head[index + 1 :], rows), names, request, notes, separator)
     pending: list[Row] = []
-    for row in body:
-        pending.append(row)
-        if len(pending) > _TAIL_ROWS + _BLOCK_CELLS // len(names):
-            store.add(pending[:-_TAIL_ROWS], len(names))
-            del pending[:-_TAIL_ROWS]
+    for block in _body(chain(head[index + 1 :], rows), names, request, notes, separator):
+        pending += block
+        store.add(pending[:-_TAIL_ROWS], len(names))
+        del pending[:-_TAIL_ROWS]
+    if separator is None:
+        pending = [(number, _padded(cells, len(names))) for number, cells in pending]
     store.add(pending[: len(pending) - count_footers(pending, len(names), notes)], len(names))
     if store.short and separator is not None:
         notes.warnings.append(
@@ -78,6 +80,15 @@ def _check_header(above: Sequence[Row], header: Row, request: Request, notes: No
     if headers.all_numbers(cells) and not headers.matches(cells, request.names):
         raise DataError(
             f"The file has no header: row {number} holds only numbers. Add a row of column names."
+        )
+    # A spreadsheet that expects semicolons opens a file with commas as a single column.
+    marks = "[,;]" if len(filled(cells)) == 1 else ";"
+    pieces = [piece for text in texts(cells) for piece in re.split(marks, text)]
+    if headers.matches(pieces, request.names) > max(1, headers.matches(cells, request.names)):
+        raise DataError(
+            f"The header in row {number} is not split into columns: {listing(filled(cells))}. A "
+            "spreadsheet may have opened the file with the wrong separator. Give each name a cell "
+            "of its own above its values (Data, Text to Columns), and save the file again."
         )
     titles = [(row, found) for row, title in above if (found := filled(title))]
     for row, found in titles:
@@ -94,8 +105,8 @@ def _check_header(above: Sequence[Row], header: Row, request: Request, notes: No
 
 def _body(
     rows: Iterator[Row], names: list[str], request: Request, notes: Notes, separator: str | None
-) -> Iterator[Row]:
-    """The rows under the header, less the empty ones and copies of the header."""
+) -> Iterator[list[Row]]:
+    """Blocks of the rows under the header, less the empty ones and copies of the header."""
     width = len(names)
     # With a single column of values, an empty line is how a missing value looks.
     gaps_are_values = width == 1 and request.id is None
@@ -103,25 +114,29 @@ def _body(
     gaps: list[int] = []
     repeats: list[int] = []
     long: list[int] = []
-    count = 0
-    for row in rows:
-        number, cells = row
-        first = str(cells[0]).strip() if cells else ""
-        if not first and not filled(cells) and not (gaps_are_values and cells):
-            empty.append(number)
+    while block := list(islice(rows, 1 + _BLOCK_CELLS // width)):
+        if not (gaps_are_values and empty) and _regular(block, names):
+            yield block
             continue
-        if first == names[0] and width > 1 and filled(cells) == filled(names):
-            repeats.append(number)
-            continue
-        if len(cells) > width:
-            _check_surplus(row, width, request, separator)
-            long.append(number)
-        if gaps_are_values and empty:
-            yield from ((gap, [""]) for gap in empty)
-            gaps += empty
-            empty = []
-        count += 1
-        yield row
+        kept: list[Row] = []
+        for row in block:
+            number, cells = row
+            first = restore(str(cells[0])) if cells else ""
+            if not first and not filled(cells) and not (gaps_are_values and cells):
+                empty.append(number)
+                continue
+            if first == names[0] and width > 1 and filled(cells) == filled(names):
+                repeats.append(number)
+                continue
+            if len(cells) > width:
+                _check_surplus(row, width, request, separator)
+                long.append(number)
+            if gaps_are_values and empty:
+                kept += [(gap, [""]) for gap in empty]
+                gaps += empty
+                empty = []
+            kept.append(row)
+        yield kept
     notes.description["empty rows skipped"] = str(len(empty))
     if repeats:
         notes.warnings.append(f"Rows {listing(repeats)} repeat the header and are left out.")
@@ -130,11 +145,23 @@ def _body(
             f"Rows {listing(gaps)} are empty. The file has one column, so they are read as "
             "missing values. Delete them if they are not units."
         )
-    if separator is not None and 0 < len(long) < count:
+    if long and separator is not None:
         notes.warnings.append(
             f"Rows {listing(long)} have more separators than the header. Check that a separator "
             "inside a value has not moved their cells to the right."
         )
+
+
+def _regular(block: Sequence[Row], names: list[str]) -> bool:
+    """Whether no row can be ragged, empty or a copy of the header."""
+    rows = [cells for _, cells in block]
+    if set(map(len, rows)) != {len(names)}:
+        return False
+    return {"", names[0]}.isdisjoint(restore_all([cells[0] for cells in rows]))
+
+
+def _padded(cells: Sequence[Cell], width: int) -> Sequence[Cell]:
+    return [*cells, *[""] * (width - len(cells))]
 
 
 def _check_surplus(row: Row, width: int, request: Request, separator: str | None) -> None:
@@ -163,12 +190,15 @@ class _Store:
         self.count += len(rows)
         require_size(rows=self.count)
         self.numbers.append(np.array([number for number, _ in rows], dtype=np.int64))
-        self.short += [number for number, cells in rows if len(cells) < width]
-        padded = (c if len(c) >= width else [*c, *[""] * (width - len(c))] for _, c in rows)
-        columns = list(zip(*padded, strict=False))
+        table = [cells for _, cells in rows]
+        if min(map(len, table)) < width:
+            self.short += [number for number, cells in rows if len(cells) < width]
+            table = [_padded(cells, width) for cells in table]
         for position, blocks in self.blocks.items():
-            blocks.append("\0".join(columns[position]) if self.packed else columns[position])
+            column: list = [cells[position] for cells in table]
+            blocks.append("\0".join(column) if self.packed else column)
 
     def column(self, position: int) -> list[Cell]:
         blocks = self.blocks[position]
-        return list(chain.from_iterable(b.split("\0") if self.packed else b for b in blocks))
+        cells: list = "\0".join(blocks).split("\0") if self.packed else [*chain(*blocks)]
+        return cells

@@ -21,7 +21,6 @@ def _grammar(mark: str) -> re.Pattern[str]:
 
 
 _NUMBER = {mark: _grammar(mark) for mark in _OTHER}
-_NOT_PLAIN = {mark: re.compile(rf"[^0-9eE+\-{mark}]") for mark in _OTHER}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 OPTION = "pass decimal='.' (--decimal .) or decimal=',' (--decimal ,)"
 
@@ -51,9 +50,11 @@ def parse(text: str, mark: str) -> float:
 def parse_all(texts: Sequence[str], mark: str) -> np.ndarray:
     """`parse` for many texts."""
     # Within these characters float() has the same grammar, and is several times faster.
-    if not _NOT_PLAIN[mark].search("".join(texts)):
+    plain = f"0123456789eE+-{mark}".encode()
+    if not "".join(texts).encode("ascii", "replace").translate(None, plain):
+        pointed = texts if mark == "." else (text.replace(mark, ".") for text in texts)
         with suppress(ValueError):
-            return np.array([float(text.replace(mark, ".")) for text in texts])
+            return np.fromiter(map(float, pointed), float, len(texts))
     return np.array([parse(text, mark) for text in texts])
 
 
@@ -64,42 +65,49 @@ def is_number(text: str) -> bool:
 
 def proofs(texts: Sequence[str]) -> dict[str, str]:
     """For each decimal mark, a text that is a number with that mark only."""
-    joined = "".join(texts)
+    joined = "\n".join(texts)
     found: dict[str, str] = {}
     # A mark that is absent can still be proved, by 1.234.567, but that needs the other one twice.
     for mark, other in _OTHER.items():
-        candidates = texts if mark in joined else [t for t in texts if t.count(other) > 1]
-        for text in candidates if mark in joined or other in joined else ():
+        if mark not in joined and not re.search(rf"\{other}\d\d\d\{other}", joined):
+            continue
+        for text in texts:
             if math.isnan(parse(text, other)) and not math.isnan(parse(text, mark)):
                 found[mark] = text
                 break
     return found
 
 
-def decimal_mark(texts: Sequence[str], convention: Convention) -> str:
-    """A column's decimal mark. Being wrong is a factor of 1,000, so nothing is guessed."""
+def decimal_mark(texts: Sequence[str], convention: Convention) -> tuple[str, str | None]:
+    """A column's decimal mark, and a text that leaves it in doubt, if one does.
+
+    Being wrong is a factor of 1,000, so nothing is guessed in silence.
+    """
     if convention.given:
-        return convention.given
+        return convention.given, None
     proved = proofs(texts)
     if len(proved) == 2:
         raise UnclearMark("mixes decimal points and decimal commas", *proved.values())
-    joined = "".join(texts)
     for mark in proved:
         other = _OTHER[mark]
-        grouped = [t for t in texts if other in t and is_number(t)] if other in joined else []
+        present = other in "".join(texts)
+        grouped = [t for t in texts if other in t and is_number(t)] if present else []
         # Beside 2.5, a lone 1,234 is as likely a slip of the hand as a thousand.
         if grouped and all(map(_EITHER.fullmatch, grouped)):
             raise UnclearMark("has a mark that may be decimal or separate thousands", grouped[0])
-        return mark
-    unclear = {t[-4]: t for t in reversed(texts) if _EITHER.fullmatch(t)}
+        return mark, None
+    unclear = {t[-4]: t for t in filter(_EITHER.fullmatch, reversed(texts))}
     if not unclear:
-        return "."
+        return ".", None
     if len(unclear) == 1:
         (mark,) = unclear
         elsewhere = convention.elsewhere()
         usual = mark == "." and convention.separator != ";" and not _grouped_integers(texts)
-        if elsewhere == {mark} or (not elsewhere and usual):
-            return mark
+        if elsewhere == {mark}:
+            return mark, None
+        if not elsewhere and usual:
+            # Where the comma is decimal, programs do not separate cells with it.
+            return mark, None if convention.separator == "," else unclear[mark]
     raise UnclearMark("has a mark that may be decimal or separate thousands", *unclear.values())
 
 

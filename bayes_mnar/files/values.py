@@ -40,8 +40,9 @@ class Values:
         self.numbers[column.stored] = column.select(column.stored)
         self.unclear: numerals.UnclearMark | None = None
         self.mark = "."
+        self.doubtful: str | None = None
         try:
-            self.mark = numerals.decimal_mark(texts, convention)
+            self.mark, self.doubtful = numerals.decimal_mark(texts, convention)
         except numerals.UnclearMark as unclear:
             # It matters only if the column turns out to be numbers.
             self.unclear = unclear
@@ -70,12 +71,13 @@ class Values:
                 f"must hold finite numbers, but has {column.where(self.stray)}. Correct each, or "
                 f"if it means that there is no value, {missing.REMEDY}{alternative}."
             )
-        values = self.numbers[column.index]
-        if found := likely_codes(values):
+        if self.doubtful:
             column.warn(
-                f"has {column.where(np.isin(self.numbers, list(found)))}, read as numbers. If "
-                f"such a value means that there is no answer, {missing.REMEDY}."
+                f"has {column.where(column.among([self.doubtful]))}, read with a decimal point, "
+                f"though the point could separate thousands. To settle it, {numerals.OPTION}."
             )
+        values = self.numbers[column.index]
+        self._flag_codes(values, "numbers")
         if ends_in_sum(values):
             column.warn(
                 f"ends in the sum of its other values, in row {column.rows[-1]}. That row is read "
@@ -105,6 +107,7 @@ class Values:
                 f"has {column.where(column.among(['NA']))}, read as missing. If it is an "
                 "abbreviation like the other labels, spell it another way."
             )
+        self._flag_codes(self.numbers[column.index], "categories")
         return labels[column.index]
 
     def inferred(self) -> np.ndarray:
@@ -117,14 +120,27 @@ class Values:
         if not self._looks_numeric():
             if all(_DATE.fullmatch(str(c)) for c in column.select(~self.absent)):
                 column.warn("holds dates, which are read as categories. Use days or years instead.")
+            if (numbers := np.isfinite(self.numbers)).any():
+                column.warn(
+                    f"is read as categories, but mixes words with {column.where(numbers)}. Correct "
+                    f"the words if it is a quantity, or else write C({column.name}) in the formula."
+                )
             return self.as_labels()
         values = self.as_numbers(f", or {remedy}")
-        if padded := [c for c in column.select(~self.absent & ~column.stored) if _padded(c)]:
+        whole = ~column.stored & (self.numbers == np.floor(self.numbers))
+        if padded := next(filter(_ZERO_PADDED.fullmatch, column.select(whole)), None):
             column.warn(
-                f"is read as numbers, so {padded[0]!r} loses its leading zeros. Name it as the id "
+                f"is read as numbers, so {padded!r} loses its leading zeros. Name it as the id "
                 f"(--id) if it is one, or {remedy}."
             )
         return values
+
+    def _flag_codes(self, values: np.ndarray, read_as: str) -> None:
+        if found := likely_codes(values):
+            self.column.warn(
+                f"has {self.column.where(np.isin(self.numbers, list(found)))}, read as {read_as}. "
+                f"If such a value means that there is no answer, {missing.REMEDY}."
+            )
 
     def _is_boolean(self) -> bool:
         only_text = self.stray.any() and (self.stray | self.absent).all()
@@ -167,7 +183,3 @@ class Values:
             column.notes.description[f"missing in {column.name}"] = ", ".join(
                 f"{marker}: {count:,}" for marker, count in sorted(found.items())
             )
-
-
-def _padded(text: str) -> bool:
-    return text[0] == "0" and bool(_ZERO_PADDED.fullmatch(text))
