@@ -74,18 +74,18 @@ def systematic_sample(probability: Floats, candidate: Flags, count: int, start: 
     chosen = np.zeros(len(probability), np.bool_)
     total, taken = 0.0, 0
     for i in range(len(probability)):
-        if candidate[i] and probability[i] >= 1:
+        chosen[i] = candidate[i] & (probability[i] >= 1)
+        taken += chosen[i]
+    for i in range(len(probability)):  # Arithmetic on random flags is faster than branching.
+        total += probability[i] * (candidate[i] ^ chosen[i])
+        if total > start and taken < count and candidate[i] and not chosen[i]:
             chosen[i] = True
             taken += 1
-    for i in range(len(probability)):
-        if candidate[i] and probability[i] < 1:
-            total += probability[i]
-            if total > start and taken < count:
-                chosen[i] = True
-                taken += 1
-                start += 1.0
+            start += 1.0
     for i in range(len(probability) - 1, -1, -1):  # Rounding can leave the last step just short.
-        if taken < count and candidate[i] and probability[i] > 0 and not chosen[i]:
+        if taken >= count:
+            break
+        if candidate[i] and probability[i] > 0 and not chosen[i]:
             chosen[i] = True
             taken += 1
     return chosen
