@@ -1,0 +1,145 @@
+"""The likelihoods in standard coordinates, with the derivatives that Laplace's method needs.
+
+A respondent contributes N(y | x) (1 - pi), a recovered unit N(y | x) pi, and a unit that is still
+missing E[pi | x]. `values` has a row for each draw; derivatives are taken at one point.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from bayes_mnar.bayes.standard import Standard
+from bayes_mnar.bayes.unknown import Derivatives, Unknown, tiles
+from bayes_mnar.inference.augmented import Augmented
+from bayes_mnar.model.compiled import Floats, Integers
+
+
+class Likelihood(Protocol):
+    """A function of the leading `size` standard values."""
+
+    size: int
+    count: int
+    """The number of units."""
+
+    def total(self, values: Floats) -> Floats:
+        """The log likelihood of each draw."""
+
+    def derivatives(self, point: Floats) -> Derivatives:
+        """The log likelihood, its gradient and minus its Hessian."""
+
+
+class Mechanism:
+    """The binary regression of M on (z, w), for units whose outcomes are known."""
+
+    def __init__(self, standard: Standard, rows: Integers, y: Floats, offset: Floats) -> None:
+        study = standard.study
+        z = study.terms.w_and_z(study.frame.take(rows), y)[1]
+        self.terms = np.vstack([standard.z(z, rows), standard.w[:, rows]])
+        self.size, self.count = self.terms.shape
+        self.link, self.missing, self.offset = study.model.g, study.missing[rows], offset
+
+    def pointwise(self, values: Floats) -> Iterator[tuple[slice, slice, Floats]]:
+        """Each unit's log likelihood, for a tile of draws and units at a time."""
+        for draws, at in tiles(len(values), self.count, 4):
+            parts = self.link.terms(
+                values[draws, : self.size] @ self.terms[:, at] + self.offset[at]
+            )
+            yield draws, at, np.where(self.missing[at], parts.log_pi, parts.log_rest)
+
+    def total(self, values: Floats) -> Floats:
+        """The log likelihood of each draw."""
+        out = np.zeros(len(values))
+        for draws, _, each in self.pointwise(values):
+            out[draws] += each.sum(axis=1)
+        return out
+
+    def derivatives(self, point: Floats) -> Derivatives:
+        """The log likelihood, its gradient and minus its Hessian."""
+        value, gradient, information = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
+        for _, at in tiles(1, self.count, 4):
+            terms = self.terms[:, at]
+            parts = self.link.terms(point[: self.size] @ terms + self.offset[at])
+            each, slope, bend = np.where(self.missing[at], parts[::2], parts[1::2])
+            value += each.sum()
+            gradient[: self.size] += terms @ slope
+            information[: self.size, : self.size] += (terms * bend) @ terms.T
+        return value, gradient, information
+
+
+def theorem_1(standard: Standard, augmented: Augmented) -> Mechanism:
+    """The augmented sample's likelihood. With log c* as its offset, lam is the original one."""
+    augmented.w_and_z  # noqa: B018 - refuses a recovered outcome at which z is undefined.
+    return Mechanism(standard, augmented.rows, augmented.y, augmented.offset)
+
+
+class Regression:
+    """The normal density of the known outcomes, through its sufficient statistics."""
+
+    def __init__(self, standard: Standard, rows: Integers, y: Floats) -> None:
+        self.standard, self.size, self.count = standard, standard.size, len(rows)
+        self.x, self.residual = standard.x[:, rows], (y - standard.fitted[rows]) / standard.spread
+        self.gram, self.moment = self.x @ self.x.T, self.x @ self.residual
+        self.squares = float(self.residual @ self.residual)
+
+    def _misfit(self, beta: Floats) -> Floats:
+        return self.squares + np.sum(beta * (beta @ self.gram - 2 * self.moment), axis=-1)
+
+    def total(self, values: Floats) -> Floats:
+        """The log likelihood of each draw, up to a constant."""
+        parts = self.standard.split(values)
+        return -self.count * values[..., -1] - 0.5 * self._misfit(parts.beta) / parts.sigma**2
+
+    def pointwise(self, values: Floats) -> Floats:
+        """The log density of each outcome, on the regression's scale in users' units."""
+        parts = self.standard.split(values)
+        score = (self.residual - parts.beta @ self.x) / parts.sigma[:, None]
+        return -0.5 * score**2 - values[:, -1:] - math.log(self.standard.spread * math.tau**0.5)
+
+    def derivatives(self, point: Floats) -> Derivatives:
+        """The log likelihood, its gradient and minus its Hessian."""
+        parts, at = self.standard.split(point), self.standard.at["beta"]
+        gradient, information = np.zeros(self.size), np.zeros((self.size, self.size))
+        misfit = self._misfit(parts.beta) / parts.sigma**2
+        gradient[at] = (self.moment - self.gram @ parts.beta) / parts.sigma**2
+        gradient[-1] = misfit - self.count
+        information[at, at] = self.gram / parts.sigma**2
+        information[at, -1] = information[-1, at] = 2 * gradient[at]
+        information[-1, -1] = 2 * misfit
+        return float(self.total(point)), gradient, information
+
+
+class Joint:
+    """The selection model's likelihood of every unit. Derivatives hold psi fixed."""
+
+    def __init__(self, standard: Standard, augmented: Augmented | None) -> None:
+        y = standard.study.y if augmented is None else augmented.completed
+        self.standard, self.size, self.count = standard, standard.size, len(y)
+        self.known = np.flatnonzero(~np.isnan(y))
+        self.regression = Regression(standard, self.known, y[self.known])
+        self.mechanism = Mechanism(standard, self.known, y[self.known], np.zeros(len(self.known)))
+        self.unknown = Unknown(standard, np.flatnonzero(np.isnan(y)))
+
+    def total(self, values: Floats) -> Floats:
+        """The log likelihood of each draw, up to a constant."""
+        out = self.regression.total(values) + self.mechanism.total(values)
+        for draws, _, each in self.unknown.pointwise(values):
+            out[draws] += each.sum(axis=1)
+        return out
+
+    def pointwise(self, values: Floats) -> Floats:
+        """The log likelihood of each unit, of shape (draws, units)."""
+        out = np.zeros((len(values), self.count))
+        out[:, self.known] = self.regression.pointwise(values)
+        for draws, at, each in self.mechanism.pointwise(values):
+            out[draws, self.known[at]] += each
+        for index, at, each in self.unknown.pointwise(values):
+            out[index[:, None], self.unknown.rows[at]] = each
+        return out
+
+    def derivatives(self, point: Floats) -> Derivatives:
+        """The log likelihood, its gradient and minus its Hessian."""
+        parts = [p.derivatives(point) for p in (self.regression, self.mechanism, self.unknown)]
+        value, gradient, information = (sum(kind) for kind in zip(*parts, strict=True))
+        return value, gradient, information

@@ -1,0 +1,248 @@
+"""The cut posterior and the joint posterior: which sampler runs, and what it has to report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_mnar.bayes import metropolis, nuts
+from bayes_mnar.bayes.joint_prior import JointPrior
+from bayes_mnar.bayes.laplace import (
+    Approximation,
+    Target,
+    approximate,
+    approximate_given,
+    find_mode,
+)
+from bayes_mnar.bayes.likelihood import Joint, theorem_1
+from bayes_mnar.bayes.options import Options
+from bayes_mnar.errors import ConvergenceWarning, ModelError, warn
+from bayes_mnar.inference.augmented import Augmented
+from bayes_mnar.model.compiled import Floats
+from bayes_mnar.model.study import Study
+from bayes_mnar.workers import stream
+
+LARGE = 20_000
+"""Beyond this many units NUTS runs only on request, and the correction only where it is needed."""
+DIAGNOSTICS = (
+    "sampler",
+    "chains",
+    "steps",
+    "acceptance",
+    "distance",
+    "r_hat",
+    "ess",
+    "divergences",
+)
+_PROBES, _NEAR_ENOUGH = 200, 0.05
+# Log odds for each residual standard deviation: beyond belief, and beyond the quadrature.
+_STEEP, _TOO_STEEP = 6.0, 60.0
+_ADVICE = (
+    "Look for a category with almost no missing units or respondents and merge it, or narrow "
+    "a very wide prior"
+)
+
+
+@dataclass
+class Run:
+    """One fit's settings, and the record of what its samplers did."""
+
+    prior: JointPrior
+    augmented: Augmented | None
+    options: Options
+    seed: int
+    advance: Callable[[], None]
+    notes: list[str] = field(default_factory=list)
+    _rows: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """A row for each sampler whose draws were kept."""
+        table = pd.DataFrame(self._rows.values(), pd.Index(list(self._rows), name="step"))
+        return table.reindex(columns=DIAGNOSTICS).astype(dict.fromkeys(DIAGNOSTICS[1:], float))
+
+    def cut(self) -> tuple[Floats, Floats | None]:
+        """Standard values from the cut posterior, and those of psi and lam from its step 1."""
+        prior, size = self.prior, self.prior.standard.at["psi"].stop
+        first = self._step_1()
+        psi = first[:, :size]
+        self._check_steepness(prior.values(psi))
+        joint = Joint(prior.standard, self.augmented)
+        given = approximate_given(Target(prior, joint, size), psi, self.advance)
+        by_nuts = partial(nuts.sample_given, given, self.options, advance=self.advance)
+        values = prior.values(self.draw("beta, sigma and lam given psi", given, by_nuts))
+        self._check_grid(joint, values)
+        return values, None if self.augmented is None else prior.values(first)
+
+    def _follow_up(self, augmented: Augmented) -> Approximation:
+        target = Target(self.prior, theorem_1(self.prior.standard, augmented))
+        return approximate(target, np.zeros(0), self.options.total)
+
+    def _step_1(self) -> Floats:
+        if self.augmented is None:
+            self._rows["psi"] = {"sampler": "quantiles of the prior"}
+            return self.prior.draw_psi(self.options.total, stream(self.seed, "psi"))
+        near = self._follow_up(self.augmented)
+
+        def by_nuts(rng: np.random.Generator, careful: bool) -> nuts.Chains:
+            model = nuts.compiled_model(near.target, near.centres[0], near.root(0), 0.0)
+            return nuts.sample(model, self.options, rng, careful)
+
+        return self.draw("psi", near, by_nuts, nuts_first=True)
+
+    def draw(
+        self,
+        step: str,
+        near: Approximation,
+        by_nuts: Callable[..., nuts.Chains] | None,
+        nuts_first: bool = False,
+    ) -> Floats:
+        """Coordinates from the target of `near`, by the sampler that the options call for."""
+        rng, method = stream(self.seed, step), self.options.method
+        large = near.target.likelihood.count > LARGE
+        may_switch = by_nuts is not None and method == "auto" and not large
+        if by_nuts is None or not (method == "nuts" or (may_switch and nuts_first)):
+            found = metropolis.uncorrected(near, rng, _PROBES) if large else None
+            if found is None or not found.distance < _NEAR_ENOUGH:
+                found = metropolis.correct(near, rng, self.advance, persist=not may_switch)
+            if found.distance < metropolis.TOLERATED or not may_switch:
+                self._record_metropolis(step, found)
+                return near.positions(found.scores)
+        assert by_nuts is not None
+        chains = by_nuts(rng=rng, careful=False)
+        if not chains.mixed:
+            chains = by_nuts(rng=rng, careful=True)
+        self._record_nuts(step, chains)
+        if near.target.first and not near.converged:
+            self._doubt(f"The mode of {step} was not found for every psi. {_ADVICE}.")
+        return near.positions(chains.scores)
+
+    def everything(self) -> Floats:
+        """Standard values from the plain joint posterior."""
+        prior, size = self.prior, self.prior.standard.at["psi"].stop
+        joint, rng = Joint(prior.standard, self.augmented), stream(self.seed, "all")
+        if self.augmented is None:
+            before = prior.draw_psi(1000, rng)
+        else:
+            near = self._follow_up(self.augmented)
+            before = near.positions(rng.normal(size=(len(near), near.free)))[:, :size]
+        self._check_steepness(prior.values(before))
+        low, middle, high = np.quantile(before, stats.norm.cdf([-1, 0, 1]), axis=0)
+        centre, root = joint_frame(Target(prior, joint, size), middle, (high - low) / 2)
+        guesses = centre + rng.normal(size=(200, len(centre))) @ root.T
+        steepness = np.quantile(joint.unknown.steepness(prior.values(guesses)), 0.99)
+        for careful in (False, True):
+            model = nuts.compiled_model(Target(prior, joint), centre, root, steepness)
+            chains = nuts.sample(model, self.options, rng, careful)
+            positions = centre + chains.scores @ root.T
+            values = prior.values(positions)
+            self.advance()
+            # A rule keeps its error near 1e-4 up to half as steep again as it was made for.
+            needed = joint.unknown.steepness(values).max()
+            if chains.mixed and (needed <= 1.5 * steepness or joint.unknown.has_closed_form):
+                break
+            # The first run says where the posterior lies, and how many nodes it needs there.
+            spread = np.cov(chains.scores.T) + 1e-6 * np.eye(len(centre))
+            centre, root = positions.mean(axis=0), root @ np.linalg.cholesky(spread)
+            steepness = 1.2 * needed
+        self._record_nuts("all parameters", chains)
+        self._check_grid(joint, values)
+        self._check_shape((positions[:, :size] - middle) / ((high - low) / 2))
+        return values
+
+    def _record_metropolis(self, step: str, found: metropolis.Corrected) -> None:
+        self._rows[step] = {
+            "sampler": "Laplace and Metropolis" if found.steps else "Laplace",
+            "chains": len(found.scores) if found.steps else 0,
+            "steps": found.steps,
+            "acceptance": found.acceptance,
+            "distance": found.distance,
+        }
+        if not found.steps:
+            self.notes.append(
+                f"With so many rows, the draws of {step} come from Laplace's approximation. It "
+                f"was checked against the exact posterior on {min(_PROBES, len(found.scores))} "
+                f"draws, and differs by about {found.distance:.1%} in total variation."
+            )
+        elif not found.distance < metropolis.TOLERATED:
+            self._doubt(
+                f"The draws of {step} may be off by {found.distance:.0%} in total variation, "
+                f"because that posterior is far from normal. {_ADVICE}, or pass method='nuts'."
+            )
+
+    def _record_nuts(self, step: str, chains: nuts.Chains) -> None:
+        self._rows[step] = {"sampler": "NUTS", **chains._asdict(), "scores": None}
+        if not chains.mixed:
+            self._doubt(
+                f"The chains of {step} may not have converged: R-hat is {chains.r_hat:.3f} (at "
+                f"most {chains.most_r_hat} is wanted), the effective size {chains.ess:,.0f} (at "
+                f"least {nuts.LEAST_ESS}), with {chains.divergences:,} divergences. Raise draws "
+                f"and tune. {_ADVICE}."
+            )
+
+    def _doubt(self, message: str) -> None:
+        self.notes.append(warn(message, ConvergenceWarning))
+
+    def _check_steepness(self, psi: Floats) -> None:
+        steep = np.quantile(np.linalg.norm(psi, axis=1), 0.9) / self._study.model.g.scale
+        if steep < _STEEP:
+            return
+        message = (
+            f"In a tenth of the draws of psi, one residual standard deviation of the outcome "
+            f"({self.prior.standard.spread:.4g}) moves the log odds of being missing by more than "
+            f"{steep:,.0f}. psi is per unit of its term: check the scale of its prior, or state "
+            "it with Prior.from_odds_ratio."
+        )
+        if not steep < _TOO_STEEP:
+            raise ModelError(message)
+        self.notes.append(warn(message))
+
+    def _check_grid(self, joint: Joint, values: Floats) -> None:
+        if not joint.unknown.beyond_grid(values[:: len(values) // 50 + 1]) < 1e-3:
+            self._doubt(
+                "The posterior puts missing outcomes far from the respondents' regression, where "
+                "the integral over a nonlinear z is inaccurate. Check the priors of beta, sigma "
+                "and psi."
+            )
+
+    def _check_shape(self, moved: Floats) -> None:
+        """Warn if psi, in deviations of its cut posterior, has learnt from skewed residuals."""
+        far = np.abs(np.median(moved, axis=0)).max() > 0.5 or moved.std(axis=0).min() < 0.5
+        shape = departure_from_normal(self._study)
+        if far and shape:
+            self.notes.append(
+                warn(
+                    f"psi_from='all' has moved psi far from what the prior and any follow-up say, "
+                    f"and {shape}. The joint model takes any such shape for MNAR, so this psi may "
+                    "be an artefact. Use psi_from='follow-up', or transform the outcome."
+                )
+            )
+
+    @property
+    def _study(self) -> Study:
+        return self.prior.standard.study
+
+
+def joint_frame(given: Target, psi: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """A centre and a root for all coordinates, whose psi columns follow the ridge of modes."""
+    mode = find_mode(given, given.start(psi))
+    root = np.pad(mode.root, (given.first, 0))
+    for j, step in enumerate(np.diag(spread)):
+        nudge = np.pad(step / 10, (0, len(mode.root)))
+        root[:, j] = 10 * (find_mode(given, mode.position + nudge).position - mode.position)
+    return mode.position, root
+
+
+def departure_from_normal(study: Study) -> str:
+    """A clause that says how the respondents' residuals are not normal, or "" if they may be."""
+    residuals = study.residuals
+    if not stats.jarque_bera(residuals).pvalue < 0.01:
+        return ""
+    return (
+        f"the respondents' residuals do not look normal (skewness {stats.skew(residuals):.2f}, "
+        f"excess kurtosis {stats.kurtosis(residuals):.2f})"
+    )
