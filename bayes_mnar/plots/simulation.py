@@ -47,7 +47,7 @@ def plot_curves(
         )
     if level is not None:
         ax.axhline(level, color=GREY, linestyle=":", label=f"level {level:g}")
-    ax.set(xlabel=C1_LABEL, ylabel=f"{label} (bars: 2 standard errors)")
+    ax.set(xlabel=C1_LABEL, ylabel=literal(f"Simulated {label}, ± 2 SE"))
     ax.set_ylim(bottom=0 if table[column].min() >= 0 else None)
     ax.legend(frameon=False)
     return ax

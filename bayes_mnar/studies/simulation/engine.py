@@ -86,6 +86,9 @@ class Engine:
         return math.ceil(self.replicates / (self._batch * _BATCHES))
 
     def __call__(self, block: int) -> Tally:
+        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise each
+        # batch's arrays go back to the system, and page faults take a sixth of the time.
+        np.empty(2**21)
         # With a stream of its own for stage one, one seed puts every design to the same studies.
         nature, field = stream(self.seed, "studies", block), stream(self.seed, "fieldwork", block)
         first = block * self._batch * _BATCHES

@@ -1,12 +1,12 @@
 """Stage two: whom each study follows up, who answers, and the augmented sample that results."""
 
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.design.grading import Grading
 from bayes_mnar.errors import DesignError, require_choice, suggestion
 from bayes_mnar.inference.recovery import (
     affordable,
@@ -59,6 +59,9 @@ class InvalidScheme:
         return f"INVALID: {self.kind} {self.covariate or 'covariate'}, with all respondents"
 
 
+Rule = Region | Grading | InvalidScheme
+
+
 class Samples(NamedTuple):
     """The augmented samples of many studies, laid end to end."""
 
@@ -83,13 +86,14 @@ class Fieldwork:
     """A rule for recovery and its budget, set up on the pool of a population."""
 
     def __init__(
-        self, population: Population, rule: Any, budget: Budget, link: Link, answer_rate: float
+        self, population: Population, rule: Rule, budget: Budget, link: Link, answer_rate: float
     ) -> None:
         pool = population.pool
         self._budget, self._answer_rate, self._is_logit = budget, answer_rate, link.is_logit
         self._valid = not isinstance(rule, InvalidScheme)
-        self._graded = self._valid and not isinstance(rule, Region)
-        self._cost = None
+        self._graded = isinstance(rule, Grading)
+        self._cost, self._floor = None, 0.0
+        self._counts: dict[int, int] = {}  # Exact arithmetic is too slow to repeat for each study.
         if isinstance(rule, InvalidScheme):
             self._score = rule.order(pool)
         elif isinstance(rule, Region):
@@ -101,9 +105,8 @@ class Fieldwork:
                     "bounds are in the units of the truth's covariates."
                 )
         elif link.is_logit:
-            self._score = np.array(rule.rate(pool), dtype=float)
-            if getattr(budget, "money", None) is not None:
-                self._cost = np.array(rule.cost(pool), dtype=float)
+            self._score, self._floor = rule.rate(pool), float(rule.floor)
+            self._cost = None if budget.cost is None else budget.cost(pool)
         else:
             raise DesignError(
                 f"A graded design can be tested under the logit link only, not the {link.name}. "
@@ -116,11 +119,11 @@ class Fieldwork:
         if self._cost is not None:  # `affordable` holds for a draw in order of cost.
             order = np.argsort(self._cost[rows], axis=1, kind="stable")
             rows, y, missing = (np.take_along_axis(a, order, 1) for a in (rows, y, missing))
-        score = self._score[rows]
+        score = self._score.take(rows)
         wanted = self._wanted(rows, score, missing)
         if self._graded:
             rate, enlarged = score, np.zeros(len(rows), dtype=bool)
-            contacted = np.minimum(wanted, np.count_nonzero(missing, axis=1))
+            contacted = np.minimum(wanted, _count(missing))
         else:
             rate, contacted, enlarged = self._nearest(score, missing, wanted)
         starts = rng.random(len(rows))
@@ -130,6 +133,7 @@ class Fieldwork:
             (rows, y, missing, rate),
             (contacted, answered, starts),
             shuffle,
+            self._floor,
             self._valid,
             self._is_logit,
         )
@@ -140,11 +144,13 @@ class Fieldwork:
         if self._cost is not None:
             money = float(self._budget.money or 0)
             each = zip(rate, self._cost[rows], missing, strict=True)
-            return np.array([affordable(*study, money) for study in each])
+            return np.array([affordable(*study, money, self._floor) for study in each])
         if self._budget.n_recover is not None:
             return np.full(len(rows), self._budget.n_recover)
-        totals = np.count_nonzero(missing, axis=1).tolist()
-        return np.array([_count(self._budget, total) for total in totals])
+        totals = _count(missing).tolist()
+        for total in set(totals).difference(self._counts):
+            self._counts[total] = self._budget.count(total)
+        return np.array([self._counts[total] for total in totals])
 
     def _nearest(
         self, distance: Floats, missing: Flags, wanted: Integers
@@ -153,21 +159,27 @@ class Fieldwork:
         edge, contacted = np.zeros((len(wanted), 1)), wanted.copy()
         lacking = np.ones(len(wanted), dtype=bool)
         if self._valid:
-            lacking = np.count_nonzero(missing & (distance <= 0), axis=1) < wanted
-        for study in np.flatnonzero(lacking):
-            reach = distance[study].compress(missing[study])
-            reach.sort()
-            # Categories cannot be enlarged: units outside them are infinitely far.
-            contacted[study] = count = min(wanted[study], reach.searchsorted(np.inf))
-            edge[study] = reach[count - 1] if count else 0.0
+            lacking = _count(missing & (distance <= 0)) < wanted
+        reach = np.where(missing[lacking], distance[lacking], np.inf)
+        reach.sort(axis=1)
+        # Categories cannot be enlarged: units outside them are infinitely far.
+        contacted[lacking] = count = np.minimum(wanted[lacking], _count(reach < np.inf))
+        edge[lacking, 0] = np.where(count > 0, reach[np.arange(len(count)), count - 1], 0.0)
         if self._valid:
             return (distance <= edge).astype(float), contacted, edge[:, 0] > 0
         return (distance < edge) + _TIED * (distance == edge), contacted, ~lacking
 
 
-@lru_cache(maxsize=8192)
-def _count(budget: Budget, n_missing: int) -> int:
-    return budget.count(n_missing)
+@kernel
+def _count(flags: Flags) -> Integers:
+    """The number set in each row, several times as fast as NumPy's."""
+    out = np.zeros(len(flags), np.int64)
+    for study in range(len(flags)):
+        row, total = flags[study], 0
+        for i in range(len(row)):
+            total += row[i]
+        out[study] = total
+    return out
 
 
 @kernel
@@ -175,6 +187,7 @@ def _gather(
     units: tuple[Integers, Floats, Flags, Floats],
     plans: tuple[Integers, Integers, Floats],
     shuffle: Floats,
+    floor: float,
     valid: bool,
     is_logit: bool,
 ) -> tuple[Integers, Integers, Floats, Floats, Floats]:
@@ -187,7 +200,7 @@ def _gather(
     for study in range(len(rows)):
         count, absent = contacted[study], missing[study]
         if answered[study]:
-            chance = inclusion(rates[study], absent, count)
+            chance = inclusion(rates[study], absent, count, floor)
             chosen = systematic_sample(chance, absent, count, uniform[study])
             share = answered[study] / count
             if share < 1:
@@ -202,16 +215,17 @@ def _gather(
                 room = respondents_kept(r * share, inside)
             first = end
             for i in range(len(absent)):  # Written before it is known to be kept: no branch.
-                out_rows[end], out_y[end] = rows[study, i], y[study, i]
-                out_missing[end], offset[end] = absent[i], chance[i]
+                at = np.uint64(end)
+                out_rows[at], out_y[at] = rows[study, i], y[study, i]
+                out_missing[at], offset[at] = absent[i], chance[i]
                 respondent = ~absent[i] & ((chance[i] > 0) | (not valid)) & (room > 0)
                 room -= respondent
                 end += respondent | chosen[i]
-            last, logarithm = -1.0, 0.0
-            for i in range(first, end):
-                if valid and is_logit and offset[i] != last:
-                    last, logarithm = offset[i], np.log(offset[i] * share)
-                offset[i] = logarithm
+            last, logarithm, shift = -1.0, 0.0, offset[first:end]
+            for i in range(len(shift)):
+                if valid and is_logit and shift[i] != last:
+                    last, logarithm = shift[i], np.log(shift[i] * share)
+                shift[i] = logarithm
         used += count
         starts[study + 1] = end
     return starts, out_rows[:end], out_y[:end], out_missing[:end], offset[:end]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.errors import ModelError, listing
-from bayes_mnar.model.compiled import Flags, Floats, Integers, kernel
+from bayes_mnar.model.compiled import Flags, Floats, Integers
 from bayes_mnar.model.covariates import Rows
 from bayes_mnar.model.draws import draws_of
 from bayes_mnar.model.terms import Terms, Units
@@ -59,17 +59,18 @@ class Population:
         draws, shape = self.draws, (count, self.draws.n)
         rows, draw = rng.integers(len(self.pool), size=shape), rng.integers(len(draws), size=count)
         if self._real is not None:
-            y, chance = (values[rows] for values in self._real)
+            y, chance = (values.take(rows) for values in self._real)
             return Studies(rows, y, rng.random(shape) < chance, draw)
         y = rng.standard_normal(shape)
-        self._mean.add_to_scaled(y, draws.sigma[draw], rows, draw)
+        y *= draws.sigma[draw, None]
+        y += self._mean(rows, draw)
         if draws.model.is_linear:
             eta = y - draws.terms.centre
-            self._slope.multiply(eta, rows, draw)
+            eta *= self._slope(rows, draw)
         else:
             z = z_at(draws.terms, self.pool, rows.ravel(), y.ravel())
-            eta = np.einsum("sj,jsi->si", draws.psi[draw], z.reshape(-1, *shape), order="C")
-        self._base.add_to_scaled(eta, np.ones(count), rows, draw)
+            eta = np.einsum("sj,jsi->si", draws.psi[draw], z.reshape(-1, *shape))
+        eta += self._base(rows, draw)
         return Studies(rows, y, rng.random(shape) < draws.model.g.probability(eta), draw)
 
 
@@ -88,36 +89,16 @@ def z_at(terms: Terms, pool: pd.DataFrame, rows: Integers, y: Floats) -> Floats:
 
 
 class _Combination:
-    """Terms of the pool's rows times the coefficients of each draw."""
+    """Terms of the pool's rows times the coefficients of each study's draw."""
 
     def __init__(self, terms: Floats, coefficients: Floats) -> None:
-        if len(coefficients) == 1:
-            terms, coefficients = coefficients @ terms, np.ones((1, 1))
-        self._terms, self._coefficients = np.array(terms, order="C"), np.array(coefficients)
+        self._terms, self._coefficients = terms, coefficients
+        self._fixed = coefficients[0] @ terms if len(coefficients) == 1 else None
 
-    def add_to_scaled(self, values: Floats, scale: Floats, rows: Integers, draw: Integers) -> None:
-        _combine(self._terms, self._coefficients[draw], rows, values, scale, False)
-
-    def multiply(self, values: Floats, rows: Integers, draw: Integers) -> None:
-        _combine(self._terms, self._coefficients[draw], rows, values, np.ones(len(draw)), True)
-
-
-@kernel
-def _combine(
-    terms: Floats,
-    coefficients: Floats,
-    rows: Integers,
-    values: Floats,
-    scale: Floats,
-    multiply: bool,
-) -> None:
-    total = np.empty(rows.shape[1])
-    for study in range(len(rows)):
-        at, out = rows[study], values[study]
-        for j in range(len(terms)):
-            term, value = terms[j], coefficients[study, j]
-            for i in range(len(at)):
-                total[i] = (total[i] if j else 0.0) + value * term[np.uint64(at[i])]
-        factor = scale[study]
-        for i in range(len(at)):
-            out[i] = out[i] * total[i] if multiply else out[i] * factor + total[i]
+    def __call__(self, rows: Integers, draw: Integers) -> Floats:
+        if self._fixed is not None:
+            return self._fixed.take(rows)
+        total = np.zeros(rows.shape)
+        for term, values in zip(self._terms, self._coefficients[draw].T, strict=True):
+            total += values[:, None] * term.take(rows)
+        return total

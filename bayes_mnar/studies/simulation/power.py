@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
+from bayes_mnar.design.api import budget_for, rule_of
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DesignError, MnarError
+from bayes_mnar.errors import MnarError
 from bayes_mnar.model.budget import Budget
 from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.region import Region
@@ -18,7 +19,7 @@ from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.plots.simulation import plot_rejections
 from bayes_mnar.studies.simulation.analysis import Analysis, same_mechanism
 from bayes_mnar.studies.simulation.engine import LEVELS, Engine, Tally
-from bayes_mnar.studies.simulation.fieldwork import Fieldwork, InvalidScheme
+from bayes_mnar.studies.simulation.fieldwork import Fieldwork, InvalidScheme, Rule
 from bayes_mnar.studies.simulation.population import Population
 from bayes_mnar.workers import progress_bar, resolve_seed
 
@@ -200,7 +201,8 @@ def simulate_power(
     0.6
     """
     population = Population(truth)
-    rule, budget = _rule_and_budget(design, c1, n_recover)
+    rule = design if isinstance(design, InvalidScheme) else rule_of(design)
+    budget = budget_for(design, c1, n_recover)
     if (
         isinstance(answer_rate, bool)
         or not isinstance(answer_rate, Real)
@@ -239,26 +241,14 @@ def simulate_power(
     )
 
 
-def describe(rule: Any) -> str:
+def describe(rule: Rule) -> str:
     """A rule for recovery in a few words."""
     if isinstance(rule, Region):
         return str(rule) if rule.sides else "random recovery"
     return str(rule) if isinstance(rule, InvalidScheme) else "graded recovery"
 
 
-def _rule_and_budget(design: Any, c1: Any, n_recover: Any) -> tuple[Any, Budget]:
-    if isinstance(design, Region | InvalidScheme):
-        return design, Budget.of(c1, n_recover)
-    if not (hasattr(design, "rule") and hasattr(design, "budget")):
-        raise DesignError(
-            f"Expected a design or a Region, not a {type(design).__name__}. Make one with "
-            "local_design or robust_design; Region({}) is random recovery."
-        )
-    own = c1 is None and n_recover is None
-    return design.rule, design.budget if own else Budget.of(c1, n_recover)
-
-
-def _notes(rule: Any, tally: Tally, answer_rate: float) -> list[str]:
+def _notes(rule: Rule, tally: Tally, answer_rate: float) -> list[str]:
     notes = []
     if isinstance(rule, InvalidScheme):
         notes.append(
