@@ -1,0 +1,57 @@
+"""Whom to follow up among missing outcomes, and whether they are missing not at random."""
+
+from bayes_mnar.bayes import Posterior, fit
+from bayes_mnar.design import Design, evaluate, local_design, robust_design
+from bayes_mnar.errors import MnarError, MnarWarning
+from bayes_mnar.followup.analysis import mnar_test, update
+from bayes_mnar.followup.drawing import draw_plan
+from bayes_mnar.followup.external import external_follow_up
+from bayes_mnar.followup.guards import check
+from bayes_mnar.followup.plan import Plan, load_plan
+from bayes_mnar.followup.reading import read_data
+from bayes_mnar.model.model_file import load_model, load_scenario
+from bayes_mnar.model.priors import Prior
+from bayes_mnar.model.region import Region
+from bayes_mnar.model.scenario import Scenario
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.report import write_report
+from bayes_mnar.studies.budget import required_budget
+from bayes_mnar.studies.comparison import compare_designs
+from bayes_mnar.studies.detectable import detectable_psi
+from bayes_mnar.studies.sensitivity import prior_grid, prior_sensitivity
+from bayes_mnar.studies.simulation import Resampled, simulate_power
+from bayes_mnar.version import __version__
+
+__all__ = [
+    "Design",
+    "MnarError",
+    "MnarWarning",
+    "Plan",
+    "Posterior",
+    "Prior",
+    "Region",
+    "Resampled",
+    "Scenario",
+    "SelectionModel",
+    "__version__",
+    "check",
+    "compare_designs",
+    "detectable_psi",
+    "draw_plan",
+    "evaluate",
+    "external_follow_up",
+    "fit",
+    "load_model",
+    "load_plan",
+    "load_scenario",
+    "local_design",
+    "mnar_test",
+    "prior_grid",
+    "prior_sensitivity",
+    "read_data",
+    "required_budget",
+    "robust_design",
+    "simulate_power",
+    "update",
+    "write_report",
+]

@@ -16,7 +16,8 @@ from bayes_mnar.design.risk import Risk
 from bayes_mnar.errors import DesignError, require_choice, warn
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.budget import Budget
-from bayes_mnar.model.draws import draws_of
+from bayes_mnar.model.compiled import Floats
+from bayes_mnar.model.draws import Draws, draws_of
 from bayes_mnar.model.region import Region
 from bayes_mnar.workers import progress_bar
 
@@ -95,7 +96,19 @@ def local_design(
     >>> low, round(high, 3)
     (-inf, 2.895)
     """
-    draws = draws_of(scenario)
+    draws, notes = draws_of(scenario), []
+    if len(draws) > 1:
+        notes.append(
+            "This design takes the mean of the draws for the truth, and so does its power."
+        )
+        if algorithm == 1 and centred_on_zero(draws):
+            if draws.psi.shape[1] > 1:
+                raise DesignError(
+                    "The mean of psi is 0 up to Monte Carlo error, so Algorithm 1 cannot choose a "
+                    "local design. Use robust_design, or a scenario with the psi to be detected."
+                )
+            algorithm = 2
+            notes.append("The mean of psi is about 0, where Algorithm 2 stands in for Algorithm 1.")
     design = robust_design(
         draws.mean() if len(draws) > 1 else scenario,
         c1,
@@ -109,10 +122,12 @@ def local_design(
         alpha=alpha,
         progress=False,
     )
-    if len(draws) == 1:
-        return design
-    note = "This design takes the mean of the draws for the truth, and so does its power."
-    return described(replace(design, notes=(*design.notes, note)), scenario)
+    return described(replace(design, notes=(*design.notes, *notes)), scenario)
+
+
+def centred_on_zero(draws: Draws) -> bool:
+    """Whether the mean of psi is too near 0 for its direction to mean anything."""
+    return bool((np.abs(draws.psi.mean(axis=0)) <= 0.1 * draws.psi.std(axis=0)).all())
 
 
 def evaluate(
@@ -172,10 +187,14 @@ class Designer:
         if self.risk.relative:
             self.risk = replace(self.risk, best=self.search.own_optima(self.risk))
 
-    def design(self, weights: Any = None) -> Design:
-        """The best design, under the problem's own weights or others."""
+    def design(self) -> Design:
+        """The best design."""
+        return self.result(self.search.best(self.risk))
+
+    def result(self, rule: Rule, weights: Floats | None = None) -> Design:
+        """A rule that the search found, with its figures under the problem's weights or others."""
         risk = self.risk if weights is None else replace(self.risk, weights=weights)
-        design = Design(self.search.best(risk), self.problem, risk, self.names)
+        design = Design(rule, self.problem, risk, self.names)
         design.problem.figures(design.rule)
         return replace(design, notes=(*self.problem.notes, *_reservations(design)))
 

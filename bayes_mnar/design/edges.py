@@ -33,7 +33,10 @@ class Edges:
         self.shares: list[Floats] = []
         for row in self.scores(frame):
             values, counts = np.unique(row, return_counts=True)
-            self.cuts.append(np.append(_between(values[:-1], values[1:]), np.inf))
+            # Among tied values, "educ >= 11" reads better than "educ >= 10.5".
+            tied = len(values) <= len(row) / 2
+            cuts = values[:-1] if tied else _between(values[:-1], values[1:])
+            self.cuts.append(np.append(cuts, np.inf))
             self.shares.append(np.cumsum(counts) / len(row))
         self.open: Position = tuple(len(cuts) - 1 for cuts in self.cuts)
 

@@ -1,5 +1,7 @@
 """Who a rule favours, as a table that field staff can read."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
@@ -49,5 +51,5 @@ def _groups(column: pd.Series, missing: Floats) -> tuple[np.ndarray, list[str]]:
     shown = [number(float(cut)) for cut in cuts]
     if len(set(shown)) < len(shown):
         shown = [f"{cut:.12g}" for cut in cuts]
-    middle = [f"over {low} to {high}" for low, high in zip(shown, shown[1:], strict=False)]
+    middle = [f"over {low} to {high}" for low, high in pairwise(shown)]
     return cuts.searchsorted(column.to_numpy()), [f"up to {shown[0]}", *middle, f"over {shown[-1]}"]

@@ -40,7 +40,7 @@ class Gains:
         """Pr(M = 1 | x), averaged over the draws."""
 
     def tangent(self, fitted: Floats, emphasis: Floats, r: Floats) -> tuple[Floats, Floats]:
-        """g(r)^(-1/2) and its slope. It is concave and nearly straight, so Newton steps are safe."""
+        """g(r)^(-1/2), which is concave and nearly straight, and its slope."""
         return _tangent(self.owner, self.odds, self.mass, self.signal, fitted, emphasis, r)
 
     def powers(self, fitted: Floats, r: Floats) -> Floats:

@@ -20,6 +20,7 @@ from bayes_mnar.model.draws import Draws, concatenate, draws_of
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.study import Study
 from bayes_mnar.model.terms import Units
+from bayes_mnar.workers import run_tasks
 
 MOST_ROWS = 20_000
 _MOST_CELLS = 4_000_000
@@ -82,7 +83,7 @@ class Problem:
         """From one source of draws, or a list or dictionary of them with their `weights`."""
         named = sources(source)
         parts = [draws_of(part) for part in named.values()]
-        shares = _shares(weights, list(named))
+        shares = source_shares(source, weights)
         groups = [[parts[0]]]
         for part in parts[1:]:
             if set(part.model.covariates) != set(parts[0].model.covariates):
@@ -193,6 +194,14 @@ class Problem:
             self._figures[rule] = pd.DataFrame(self.compute(rule), index=self.labels)
         return self._figures[rule]
 
+    def prepare(self, rules: Sequence[Region | Graded], workers: int | None, client: Any) -> None:
+        """Compute the figures of many rules side by side."""
+        self.figures(EVERYONE)  # Fills what the tasks share.
+        wanted = [rule for rule in dict.fromkeys(rules) if rule not in self._figures]
+        found = run_tasks(self.compute, wanted, workers=workers, client=client)
+        for rule, columns in zip(wanted, found, strict=True):
+            self._figures[rule] = pd.DataFrame(columns, index=self.labels)
+
     def compute(self, rule: Region | Graded, rough: bool = False) -> dict[str, Floats]:
         """The columns of `figures`."""
         parts = [
@@ -254,7 +263,9 @@ def sources(source: Any) -> dict[Any, Any]:
     return named
 
 
-def _shares(weights: Any, names: list[Any]) -> Floats:
+def source_shares(source: Any, weights: Any) -> Floats:
+    """The probability of each of `sources(source)`."""
+    names = list(sources(source))
     if isinstance(weights, Mapping) and set(weights) == set(names):
         weights = [weights[name] for name in names]
     try:

@@ -112,7 +112,10 @@ class Design(Result):
 
     @property
     def n_recover(self) -> float:
-        """The expected number of recovered outcomes."""
+        """n* for the study behind the draws, or else the expected number of recovered outcomes."""
+        study = self.problem.study
+        if study is not None and self.budget.money is None:
+            return self.budget.count(int(study.missing.sum()))
         return self._mean("recovered")
 
     @property
@@ -196,7 +199,7 @@ class Design(Result):
         return pd.Series(values, index=data.index, name="probability")
 
     @cached_property
-    def _population(self) -> tuple[pd.DataFrame, Floats, Floats]:
+    def population(self) -> tuple[pd.DataFrame, Floats, Floats]:
         """Rows of covariates, the missing units at each, and their chance of contact."""
         draws: Draws = self.problem.groups[0]
         frame = draws.covariates.points(MOST_ROWS if self.problem.rows else 4096)
@@ -212,13 +215,13 @@ class Design(Result):
 
     def favoured(self) -> pd.DataFrame:
         """By covariate: the missing units, the contacts expected, and the chance of contact."""
-        return favoured(*self._population)
+        return favoured(*self.population)
 
     def plot(
         self, ax: "Axes | None" = None, *, x: str | None = None, y: str | None = None
     ) -> "Axes":
         """The chance of contact over the data, along the covariate `x`, or over `x` and `y`."""
-        frame, missing, probability = self._population
+        frame, missing, probability = self.population
         order = list(self.favoured().index.unique(0))
         return plot_rule(frame, missing, probability, self.rule, order, ax, x, y)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_mnar.design.criteria import power_of
-from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.compiled import Floats, Integers
@@ -47,6 +47,9 @@ class Risk:
                 "Use algorithm=1, or keep one term with the outcome in `missingness`."
             )
         null = problem.gather(lambda group: ~group.psi.any(axis=1))
+        if algorithm == 1 and not problem.sampled:  # So small a psi is lost in rounding.
+            figures = problem.figures(EVERYONE)
+            null = null | (figures["wald"] < 1e-10 * figures["recovered"]).to_numpy()
         if algorithm == 1 and (null.all() or (null.any() and criterion not in ("mean", "power"))):
             raise DesignError(
                 "With psi = 0 every region has noncentrality 0, so Algorithm 1 cannot choose. Give "

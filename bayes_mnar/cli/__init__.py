@@ -1,0 +1,57 @@
+"""The command `bayes-mnar`."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from bayes_mnar.cli.demo import demo
+from bayes_mnar.cli.output import show_warning
+from bayes_mnar.cli.planning import check, plan
+from bayes_mnar.cli.reproducing import reproduce
+from bayes_mnar.cli.testing import external, test
+from bayes_mnar.errors import MnarError, MnarWarning
+from bayes_mnar.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (demo, check, plan, test, external, reproduce):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"bayes-mnar {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Choose whom to follow up among missing outcomes, and test for MNAR."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Bad input gives a message and exit status 2."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A console's code page may lack a column's letters.
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", MnarWarning)
+        warnings.showwarning = show_warning
+        try:
+            app(args=arguments, prog_name="bayes-mnar")
+        except MnarError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            raise SystemExit(2) from None

@@ -1,0 +1,1 @@
+"""The plan: drawing it, storing it, joining recovered values, testing and updating."""

@@ -1,0 +1,189 @@
+"""After the follow-up: the test for MNAR, and the posterior again."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar import limits
+from bayes_mnar.bayes import Posterior, fit_study
+from bayes_mnar.errors import DataError, FitError, ModelError, listing, require_choice, warn
+from bayes_mnar.followup.drawing import FEW
+from bayes_mnar.followup.guards import guard_notes
+from bayes_mnar.followup.outcome import FollowUp
+from bayes_mnar.followup.plan import Plan
+from bayes_mnar.followup.recovered import join
+from bayes_mnar.followup.result import METHODS, MnarTest
+from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.study import read_study
+from bayes_mnar.workers import resolve_seed, stream
+
+_SMALL_SAMPLE = "method='firth' (--method firth) or method='simulated'"
+
+
+def mnar_test(
+    plan: Plan | FollowUp,
+    recovered: pd.DataFrame | pd.Series | None = None,
+    *,
+    method: str = "lrt",
+    alpha: float = 0.05,
+    missingness: str | None = None,
+    replicates: int = 1999,
+    seed: int | None = None,
+) -> MnarTest:
+    """Test whether the outcomes are missing not at random.
+
+    Parameters
+    ----------
+    plan, recovered
+        A plan, and a data frame with the id and outcome columns. A contact without a row or a
+        value did not answer. Or else the result of `external_follow_up` alone.
+    method
+        ``"lrt"`` is the paper's test. For few recovered values or separation, ``"firth"``
+        penalises the likelihood and ``"simulated"`` takes the p-value from `replicates` samples
+        under the fitted null model, drawn from `seed`.
+    missingness
+        Other terms for the mechanism than those planned, from the same covariates.
+    """
+    require_choice("method", method, METHODS)
+    alpha = limits.proportion("alpha", alpha)
+    follow_up = follow_up_of(plan, recovered, missingness)
+    sample, names = follow_up.augmented, follow_up.study.terms.names
+    w, z = sample.w_and_z
+    link, response = follow_up.study.model.g, sample.missing.astype(float)
+    test = NestedTest(link, w, z, response, sample.offset, penalised=method == "firth")
+    labels = np.array(names["lam"] + names["psi"], dtype=object)
+    notes, fit = _aliasing_notes(test, labels), test
+    separated = labels[test.estimable][test.full.separated].tolist()
+    if test.full.separated[-test.df :].any():
+        if method == "lrt":
+            raise FitError(
+                f"Separation: the terms {listing(separated)} tell recovered units from respondents "
+                f"perfectly, so psi has no finite estimate. Use {_SMALL_SAMPLE}."
+            )
+        fit = replace(test, penalised=True)
+        notes.append(
+            warn("Separation leaves psi no finite estimate, so the estimates are Firth's.")
+        )
+    elif separated:
+        notes.append(
+            warn(
+                f"Separation in w: {listing(separated)} have no finite estimate, because some "
+                "group has only respondents or only recovered units. Such units say nothing about "
+                "psi, and the test rests on the others."
+            )
+        )
+    fewest = int(min(response.sum(), len(response) - response.sum()))
+    if method == "lrt" and fewest < max(FEW, 5 * len(test.terms)):
+        notes.append(
+            warn(
+                f"With {int(response.sum()):,} recovered values and {len(test.terms)} coefficients "
+                f"against {int(len(response) - response.sum()):,} respondents, the chi-square "
+                f"p-value is rough. Confirm it with {_SMALL_SAMPLE}."
+            )
+        )
+    pvalue, own = test.pvalue, plan if isinstance(plan, Plan) else None
+    if method == "simulated":
+        count = limits.whole_number("replicates", replicates, 19, limits.REPLICATES)
+        seed = resolve_seed(own.seed if seed is None and own else seed)
+        pvalue, failed = test.simulated_pvalue(count, stream(seed, "simulated p-value"))
+        notes.append(
+            f"The p-value is from {count:,} samples under the null model (seed {seed}), with Monte "
+            f"Carlo error {np.sqrt(pvalue * (1 - pvalue) / count):.2g}. {failed:,} fits failed, "
+            "and count against rejection."
+        )
+    return MnarTest(
+        test.statistic,
+        test.df,
+        pvalue,
+        method,
+        alpha,
+        follow_up,
+        fit,
+        own,
+        (*notes, *follow_up.notes),
+    )
+
+
+def update(
+    plan: Plan | FollowUp,
+    recovered: pd.DataFrame | pd.Series | None = None,
+    *,
+    priors: Any = None,
+    psi_from: str | None = None,
+    missingness: str | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> Posterior:
+    """The posterior with the recovered outcomes.
+
+    `priors` and `psi_from` default to those of the plan. `options` are those of `fit`.
+    """
+    follow_up = follow_up_of(plan, recovered, missingness)
+    posterior = fit_study(
+        follow_up.study,
+        follow_up.augmented,
+        priors=follow_up.priors if priors is None else priors,
+        psi_from=psi_from or follow_up.psi_from,
+        seed=seed,
+        **options,
+    )
+    return replace(posterior, notes=tuple(dict.fromkeys([*posterior.notes, *follow_up.notes])))
+
+
+def follow_up_of(plan: Any, recovered: Any, missingness: str | None) -> FollowUp:
+    """The follow-up that the arguments of `mnar_test` describe."""
+    if isinstance(plan, Plan) and recovered is not None:
+        follow_up = join(plan, recovered)
+    elif isinstance(plan, FollowUp) and recovered is None:
+        follow_up = plan
+    else:
+        raise DataError(
+            "Give a plan (from draw_plan or load_plan) with a data frame of recovered values, or "
+            "the result of external_follow_up alone."
+        )
+    study = follow_up.study
+    if missingness is None or missingness == study.model.missingness:
+        return follow_up
+    model = SelectionModel(study.model.formula, missingness, study.model.link)
+    absent = [name for name in model.covariates if name not in study.frame]
+    if absent:
+        raise ModelError(
+            f"The plan does not hold {listing(absent)}. `missingness` can use only the "
+            f"covariates that it was drawn with: {listing(study.frame.columns)}."
+        )
+    fresh = read_study(model, study.frame.assign(**{model.outcome: study.raw}))
+    study = replace(study, model=model, frame=fresh.frame)
+    note = (
+        f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
+    )
+    kept = [text for text in follow_up.notes if not text.startswith("Lack of fit")]
+    notes = tuple(dict.fromkeys([note, *guard_notes(study), *kept]))
+    return replace(follow_up, study=study, notes=notes)
+
+
+def _aliasing_notes(test: NestedTest, labels: np.ndarray) -> list[str]:
+    """A region can make terms constant or alike. In w that is harmless, in z it is not."""
+    in_w = np.arange(len(labels)) < len(test.w)
+    lost_w, lost_z = (labels[~test.estimable & part].tolist() for part in (in_w, ~in_w))
+    if not test.df:
+        raise FitError(
+            f"On the augmented sample, {listing(lost_z)} is constant or collinear with w, so there "
+            "is nothing to test. Check the recovered values, or change `missingness`."
+        )
+    notes = []
+    if lost_w:
+        notes.append(
+            f"Inside the region, {listing(lost_w)} is constant or follows from the other terms of "
+            "w, which take it in. The test is not affected, but lam speaks of the region alone."
+        )
+    if lost_z:
+        notes.append(
+            warn(
+                f"Inside the region, {listing(lost_z)} is constant or follows from other terms, "
+                f"which take it in. So the test has {test.df} degrees of freedom."
+            )
+        )
+    return notes

@@ -1,0 +1,59 @@
+"""Whether being approached, being reachable or answering depends on the covariates."""
+
+import numpy as np
+
+from bayes_mnar.errors import warn
+from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.model.compiled import Flags, Floats
+from bayes_mnar.model.links import LINKS
+from bayes_mnar.model.study import Study
+
+PLAINLY = 0.01
+_FEWEST = 5
+
+
+def dependence(
+    study: Study, among: Flags, event: Flags, offset: Floats | None = None
+) -> float | None:
+    """The p-value of `event` against the covariates, `among` some units; None if they are few.
+
+    Squares are included, because a follow-up may favour both ends of a covariate.
+    """
+    happened = event[among].astype(float)
+    events = min(happened.sum(), (1 - happened).sum())
+    if events < _FEWEST:
+        return None
+    linear = np.vstack([study.units.w[:, among], study.units.x[:, among]])
+    numeric = study.frame[among].select_dtypes("number").to_numpy().T
+    squares = (numeric - numeric.mean(axis=1, keepdims=True)) ** 2
+    shift = np.zeros(len(happened)) if offset is None else offset[among]
+    terms = np.vstack([linear, squares])
+    test = NestedTest(LINKS["logit"], np.ones((1, len(happened))), terms, happened, shift)
+    return test.pvalue if 0 < test.df <= events else None
+
+
+def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[str, ...]:
+    """The assumption about those who did not answer, and its check."""
+    silent = int(approached.sum() - recovered.sum())
+    if not silent:
+        return ()
+    logit = study.model.g.is_logit
+    stated = (
+        f"{silent:,} of the {approached.sum():,} units approached did not answer. The test "
+        "assumes that answering does not depend on the outcome, given the covariates"
+        f"{'' if logit else ', and takes c2 from the share really recovered'}. The result's "
+        "tipping_point() shows how much dependence would change the conclusion."
+    )
+    pvalue = dependence(study, approached, recovered)
+    if pvalue is None:
+        return warn(stated), "Too few answers or refusals to check them against the covariates."
+    if pvalue >= 0.05:
+        return warn(stated), f"Answering shows no dependence on the covariates (p = {pvalue:.2g})."
+    effect = (
+        "The terms of w absorb that only roughly. Repeat the test with more flexible terms in "
+        "`missingness`, and see whether the conclusion holds."
+        if logit
+        else "One c2 cannot make up for that, so the p-value may be wrong. Repeat the test with "
+        "the logit link or more flexible terms in `missingness`."
+    )
+    return warn(stated), warn(f"Answering depends on the covariates (p = {pvalue:.2g}). {effect}")

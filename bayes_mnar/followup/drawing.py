@@ -1,0 +1,247 @@
+"""Drawing a plan: exactly n* contacts, each with a known probability."""
+
+import platform
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.design import Design
+from bayes_mnar.design.api import budget_for, rule_of
+from bayes_mnar.design.grading import Grading
+from bayes_mnar.errors import DataError, DesignError, warn
+from bayes_mnar.followup.answering import dependence
+from bayes_mnar.followup.guards import guard_notes
+from bayes_mnar.followup.ids import Ids
+from bayes_mnar.followup.plan import Plan
+from bayes_mnar.inference.recovery import affordable, inclusion, systematic_sample
+from bayes_mnar.model import columns as checks
+from bayes_mnar.model.budget import Budget
+from bayes_mnar.model.compiled import Flags, Floats
+from bayes_mnar.model.region import Region
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.study import Study, read_study
+from bayes_mnar.version import __version__
+from bayes_mnar.workers import resolve_seed, stream
+
+FEW = 20
+_LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "numba", "pymc", "arviz", "nutpie")
+
+
+def draw_plan(
+    design: Design | Region,
+    data: pd.DataFrame,
+    *,
+    id: str | None = None,
+    seed: int | None = None,
+    columns: Sequence[str] = (),
+    unreachable: Any = None,
+    model: SelectionModel | None = None,
+    c1: float | None = None,
+    n_recover: int | None = None,
+    drop_incomplete: bool | None = None,
+) -> Plan:
+    """Draw the contacts of a design from the missing units of `data`.
+
+    Parameters
+    ----------
+    design
+        A design, or a bare `Region` together with `model` and a budget.
+    id
+        The column that names the units. The default is the index.
+    columns
+        Columns to copy to the list of contacts, such as a phone number.
+    unreachable
+        Units that cannot be contacted: a column of yes and no, or a list of ids.
+    model, c1, n_recover
+        Replace the design's own model for the test, or its budget.
+    drop_incomplete
+        Leave out rows with incomplete covariates. The default is what the fit did.
+    """
+    rule, budget = rule_of(design), budget_for(design, c1, n_recover)
+    source = design if isinstance(design, Design) else None
+    if drop_incomplete is None:
+        drop_incomplete = bool(source and source.problem.study and source.problem.study.dropped)
+    study = read_study(_model_for(source, model), data, drop_incomplete)
+    ids, seed = Ids.of(data, id, study), resolve_seed(seed)
+    shown = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
+    shown = [name for name in shown if name not in (ids.name, study.model.outcome)]
+    checks.require_columns(data, shown)
+    lost = _unreachable(unreachable, data, ids, study)
+    candidate, notes = study.missing & ~lost, []
+    if isinstance(rule, Region):
+        count, cost, floor = _count(budget, study, candidate), np.ones(len(study)), 0.0
+        region: Region | None = _enlarged(rule, study, candidate, count, notes)
+        rate = region.contains(study.frame).astype(float)  # type: ignore[union-attr]
+    else:
+        region, floor = None, rule.floor
+        rate, cost, count = _graded(rule, budget, study, candidate)
+    chance = inclusion(rate, candidate, count, floor)
+    if (lost & ~study.missing).any():
+        chance[lost] = 0.0
+    respondents = np.sum((chance > 0) & ~study.missing)
+    if not respondents:
+        raise DesignError(
+            f"The region ({region}) has no respondents, so recovered outcomes would have nothing "
+            "to be compared with. Widen it."
+        )
+    # In order of cost, so that the total hardly varies, and otherwise in random order.
+    rng = stream(seed, "contacts")
+    queue = np.lexsort((rng.random(len(study)), cost))
+    selected = np.zeros(len(study), dtype=bool)
+    selected[queue] = systematic_sample(chance[queue], candidate[queue], count, rng.random())
+    order = np.zeros(0, dtype=np.int64)
+    if not study.model.g.is_logit:
+        order = stream(seed, "respondents").permutation(np.flatnonzero(~study.missing))
+    if min(count, respondents) < FEW:
+        notes.append(
+            warn(
+                f"With {count:,} contacts and {respondents:,} respondents to compare, the test "
+                "will have little power, and may need method='firth' or 'simulated'."
+            )
+        )
+    notes += _unreachable_notes(study, chance, lost)
+    expected = _expected(source, budget, study)
+    if budget.money is not None:
+        expected["cost"] = float(cost[selected].sum())
+    inherited = source.notes if source else ()
+    return Plan(
+        study, ids, region, chance, selected, lost, order,
+        extra=data[shown].take(study.positions[selected]).reset_index(drop=True),
+        seed=seed,
+        priors=(source and source.priors) or {},
+        psi_from=(source and source.psi_from) or "follow-up",
+        expected=expected,
+        versions=_versions(),
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        notes=tuple(dict.fromkeys([*study.notes, *notes, *guard_notes(study), *inherited])),
+        design=source,
+    )  # fmt: skip
+
+
+def _model_for(design: Design | None, model: SelectionModel | None) -> SelectionModel:
+    if model is not None:
+        return model
+    if design is None or len({group.model for group in design.problem.groups}) > 1:
+        raise DesignError(
+            "Say which model the test will use, as in model=SelectionModel('y ~ x'): a bare "
+            "region has none, and scenarios with different models have more than one."
+        )
+    return design.model
+
+
+def _count(budget: Budget, study: Study, candidate: Flags) -> int:
+    count = budget.count(int(study.missing.sum()))
+    if count > candidate.sum():
+        raise DesignError(
+            f"The budget is for {count:,} contacts, but only {candidate.sum():,} missing units can "
+            "be reached. Give a smaller budget, as n_recover."
+        )
+    return count
+
+
+def _enlarged(
+    region: Region, study: Study, candidate: Flags, count: int, notes: list[str]
+) -> Region:
+    region.check(study.frame)
+    held = int(np.sum(region.contains(study.frame) & candidate))
+    if held >= count:
+        return region
+    if not np.sum(region.contains(study.frame) & ~study.missing):
+        raise DesignError(
+            f"The region ({region}) has no respondents in these data, so recovered outcomes would "
+            "have nothing to be compared with. Widen it, and check its units."
+        )
+    wider = region.enlarged_to_hold(study.frame[candidate], count, study.covariates.sd)
+    note = (
+        f"The region ({region}) held {held:,} of the {count:,} missing units needed, so it was "
+        f"enlarged uniformly to {wider}. The test uses the enlarged region."
+    )
+    # A little short is to be expected by chance. Much more means a design for other data.
+    notes.append(warn(note) if held < count - 4 * count**0.5 else note)
+    return wider
+
+
+def _graded(
+    rule: Grading, budget: Budget, study: Study, candidate: Flags
+) -> tuple[Floats, Floats, int]:
+    if not study.model.g.is_logit:
+        raise DesignError(f"A graded design needs the logit link, not {study.model.link}.")
+    rate = rule.rate(study.frame)
+    if budget.cost is None or budget.money is None:
+        return rate, np.ones(len(study)), _count(budget, study, candidate)
+    cost = budget.cost(study.frame)
+    count = affordable(rate, cost, candidate, budget.money, rule.floor)
+    if not count:
+        raise DesignError(f"{budget} does not cover one contact for certain. Raise it.")
+    return rate, cost, count
+
+
+def _unreachable(given: Any, data: pd.DataFrame, ids: Ids, study: Study) -> Flags:
+    if isinstance(given, str):
+        checks.require_columns(data, [given])
+        column = data[given].take(study.positions)
+        return checks.flags(
+            column.astype(object).mask(column.isna().to_numpy() & ~study.missing, 0)
+        )
+    lost = np.zeros(len(study), dtype=bool)
+    listed = pd.Series([] if given is None else list(given), dtype=object)
+    if listed.map(pd.api.types.is_bool).any():
+        raise DataError(
+            "Give `unreachable` as the name of a yes-or-no column, or as a list of ids."
+        )
+    if len(listed):
+        lost[ids.find(listed, "`unreachable`")[0]] = True
+    return lost
+
+
+def _unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
+    if not lost.any():
+        return []
+    if (lost & ~study.missing).any():
+        return [
+            f"{np.sum(lost & study.missing):,} missing units and {np.sum(lost & ~study.missing):,} "
+            "respondents are marked unreachable. Both are left out of the test, which therefore "
+            "speaks of reachable units only."
+        ]
+    stated = (
+        f"{lost.sum():,} missing units are unreachable and were not drawn. The test counts them "
+        "like contacts who do not answer: it assumes that being unreachable does not depend on "
+        "the outcome, given the covariates."
+    )
+    pvalue = dependence(study, study.missing & (chance > 0), lost)
+    if pvalue is None or pvalue >= 0.05:
+        return [stated]
+    return [
+        stated,
+        warn(
+            f"Being unreachable depends on the covariates (p = {pvalue:.2g}), which can raise a "
+            "false alarm. Mark the respondents who would have been unreachable too, or use a "
+            "region that leaves such units out."
+        ),
+    ]
+
+
+def _expected(design: Design | None, budget: Budget, study: Study) -> dict[str, Any]:
+    record: dict[str, Any] = {"budget": str(budget)}
+    if design is None:
+        return record
+    record |= {"design": design.title, "shape": design.shape, "algorithm": design.algorithm}
+    draws = design.problem.groups[0]
+    if budget != design.budget or draws.n != len(study) or draws.model != study.model:
+        return record  # The design's figures are for another study.
+    return record | {
+        "alpha": design.problem.alpha,
+        "power": design.power,
+        "power_interval": list(design.power_interval()),
+        "random_power": design.random.power,
+        "noncentrality": design.noncentrality,
+    }
+
+
+def _versions() -> dict[str, str]:
+    found = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"bayes-mnar": __version__, "python": platform.python_version(), **found}

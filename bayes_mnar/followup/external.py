@@ -1,0 +1,136 @@
+"""A follow-up that was done without a plan of ours, read from columns that describe it."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_mnar.errors import DataError, DesignError, listing, warn
+from bayes_mnar.followup.answering import PLAINLY, answering_notes, dependence
+from bayes_mnar.followup.guards import guard_notes
+from bayes_mnar.followup.ids import Ids
+from bayes_mnar.followup.outcome import FollowUp
+from bayes_mnar.followup.recovered import value_notes
+from bayes_mnar.model import columns
+from bayes_mnar.model.compiled import Flags, Floats
+from bayes_mnar.model.region import Region
+from bayes_mnar.model.selection import SelectionModel, require_model
+from bayes_mnar.model.study import Study, outcome_values, read_study
+from bayes_mnar.workers import resolve_seed, stream
+
+
+def external_follow_up(
+    model: SelectionModel,
+    data: pd.DataFrame,
+    *,
+    answered: str,
+    approached: str,
+    recovered: str | None = None,
+    region: Region | None = None,
+    probability: str | None = None,
+    id: str | None = None,
+    seed: int | None = None,
+    drop_incomplete: bool = False,
+) -> FollowUp:
+    """A finished two-stage study, for `mnar_test` and `update`.
+
+    Parameters
+    ----------
+    answered, approached, recovered
+        Columns of yes and no: who answered at first, who was then followed up, and who of those
+        gave an outcome. Without `recovered`, it is everyone approached who has one.
+    region
+        The covariate values from which units were drawn at random. The default is all of them.
+    probability
+        Or a column with each unit's chance of being approached had it been missing (logit link).
+    seed
+        Fixes the c2 subsample of respondents, which only the probit and cloglog links need.
+    """
+    outcome = require_model(model).outcome
+    marks = [name for name in (answered, approached, recovered, probability) if name is not None]
+    columns.require_columns(data, [outcome, *marks])
+    raw = outcome_values(model, data[outcome])
+    known, first = ~np.isnan(raw), columns.flags(data[answered])
+    asked = _marks(data[approached], first)
+    gave = asked & known if recovered is None else _marks(data[recovered], ~asked)
+    for bad, fault in (
+        (first & ~known, f"answered at first ({answered!r}) but have no outcome"),
+        (first & asked, f"answered at first ({answered!r}) and were also approached"),
+        (gave & ~asked, f"were recovered ({recovered!r}) but not approached ({approached!r})"),
+        (gave & ~known, f"were recovered ({recovered!r}) but have no outcome"),
+    ):
+        if bad.any():
+            raise DataError(
+                f"{bad.sum():,} rows {fault}: {listing(data.index[bad])}. Correct those rows, or "
+                "check that the columns are the ones meant."
+            )
+    stage_one = data.copy(deep=False)
+    stage_one[outcome] = np.where(first, raw, np.nan)
+    study = read_study(model, stage_one, drop_incomplete)
+    ids, rows = Ids.of(data, id, study), study.positions
+    stray, asked = (known & ~first & ~gave)[rows], asked[rows]
+    chance = _chance(study, data, region, probability)
+    if (asked & (chance == 0)).any():
+        raise DesignError(
+            f"The units {listing(ids.text[asked & (chance == 0)])} were approached, but the "
+            "declared design gives them no chance. Declare the design that was really used."
+        )
+    notes = [*study.notes, *guard_notes(study)]
+    if stray.any():
+        notes.append(
+            warn(
+                f"{stray.sum():,} units have an outcome although they neither answered at first "
+                f"nor were recovered: {listing(ids.text[stray])}. They were not drawn by the "
+                "design, so they count as missing and are not in the augmented sample."
+            )
+        )
+    values = np.where(gave, raw, np.nan)[rows]
+    notes += [*_design_notes(study, chance, asked), *value_notes(study, values, ids.text)]
+    notes += answering_notes(study, asked, ~np.isnan(values))
+    order = np.zeros(0, dtype=np.int64)
+    if not model.g.is_logit:
+        seed = resolve_seed(seed)
+        order = stream(seed, "respondents").permutation(np.flatnonzero(~study.missing))
+        notes.append(f"The c2 subsample of respondents was drawn with seed {seed}.")
+    rule = f"chances in {probability!r}" if probability else str(region or Region({}))
+    return FollowUp(study, ids, chance, asked, values, order, rule, {}, "follow-up", tuple(notes))
+
+
+def _marks(column: pd.Series, implied_no: Flags) -> Flags:
+    """Yes and no, where a blank is allowed only if the earlier steps leave no doubt."""
+    return columns.flags(column.astype(object).mask(column.isna().to_numpy() & implied_no, 0))
+
+
+def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str | None) -> Floats:
+    if column is None:
+        if not isinstance(region, Region | None):
+            raise DesignError("region must be a Region, such as Region({'x': (None, 4.5)}).")
+        region = region or Region({})
+        region.check(study.frame)
+        return region.contains(study.frame).astype(float)
+    if region is not None or not study.model.g.is_logit:
+        raise DesignError("`probability` needs the logit link, and takes the place of `region`.")
+    chance = columns.numbers(data[column])[study.positions]
+    bad = ~((chance >= 0) & (chance <= 1))
+    if bad.any():
+        raise DataError(
+            f"{column!r} is not a probability in rows {listing(study.labels[bad])}. Respondents "
+            "need one too: the chance that they would have had if they had been missing."
+        )
+    return chance
+
+
+def _design_notes(study: Study, chance: Floats, asked: Flags) -> list[str]:
+    """Warn if the units approached are not the random sample that was declared."""
+    graded = len(np.unique(chance[chance > 0])) > 1
+    offset = special.logit(np.clip(chance, 1e-9, 1 - 1e-9)) if graded else None
+    pvalue = dependence(study, study.missing & (chance > 0), asked, offset)
+    if pvalue is None or pvalue >= PLAINLY:
+        return []
+    return [
+        warn(
+            f"Who was approached depends on the covariates beyond the declared design (p = "
+            f"{pvalue:.2g}). That is the paper's invalid scheme, which raises false alarms far "
+            "more often than the test's level. Do not rely on the p-value until you have given "
+            "the `region` or the `probability` that was really used."
+        )
+    ]

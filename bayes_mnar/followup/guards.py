@@ -1,0 +1,126 @@
+"""The checks to make before money is spent."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.display import Result
+from bayes_mnar.errors import listing, warn
+from bayes_mnar.files import likely_codes
+from bayes_mnar.followup.ids import Ids
+from bayes_mnar.followup.lack_of_fit import LEVEL, MOST_ROWS, LackOfFit, lack_of_fit
+from bayes_mnar.followup.residuals import residual_note, residual_table
+from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.study import Study, read_study
+from bayes_mnar.plots.checks import plot_missing_rate, plot_residuals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyCheck(Result):
+    """Whether w fits, whether the residuals are normal, and whether values look like codes."""
+
+    study: Study
+    fit: LackOfFit
+    residuals: pd.DataFrame
+    notes: tuple[str, ...]
+
+    @property
+    def lack_of_fit(self) -> bool:
+        """Whether w fails to describe who is missing, at the 5% level."""
+        return self.fit.pvalue < LEVEL
+
+    @property
+    def proposed_terms(self) -> tuple[str, ...]:
+        """The terms to add to `missingness`."""
+        return self.fit.proposed
+
+    @property
+    def mended_model(self) -> SelectionModel:
+        """The model with the proposed terms."""
+        return self.study.model.with_terms(*self.proposed_terms)
+
+    def plot(self, ax: "Axes | None" = None, *, x: str | None = None) -> "Axes":
+        """The missing rate along a covariate: as observed, and as w describes it."""
+        study, rows = self.study, self.study.covariates.subset(MOST_ROWS)
+        w, missing = study.units.w[:, rows], study.missing[rows].astype(float)
+        test = NestedTest(study.model.g, w, w[:0], missing, np.zeros(len(rows)))
+        fitted = study.model.g.probability(test.full.coefficients @ test.terms)
+        return plot_missing_rate(study.frame.take(rows), missing, fitted, ax, x)
+
+    def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
+        """The respondents' residuals against normal quantiles."""
+        return plot_residuals(self.study.residuals, self.study.model.response, ax)
+
+    @property
+    def title(self) -> str:
+        missing = self.study.missing
+        return (
+            f"Check of {self.study.model.formula}: {len(missing):,} rows, {missing.sum():,} "
+            f"({missing.mean():.1%}) with a missing outcome"
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        first = pd.DataFrame(
+            {"size": np.nan, "p": self.fit.pvalue, "flagged": self.lack_of_fit},
+            index=["lack of fit in w"],
+        )
+        return pd.concat([first, self.residuals])
+
+    def conclusion(self) -> str:
+        if self.lack_of_fit:
+            return "Mend the missingness model before you plan: see the note."
+        return "No lack of fit in w was found, so nothing here speaks against planning."
+
+
+def check(
+    model: SelectionModel,
+    data: pd.DataFrame,
+    *,
+    id: str | None = None,
+    drop_incomplete: bool = False,
+) -> StudyCheck:
+    """Check stage-one data against the model, without sampling. `draw_plan` does so too."""
+    study = read_study(model, data, drop_incomplete)
+    if id is not None:
+        Ids.of(data, id, study)
+    return checked(study)
+
+
+def checked(study: Study) -> StudyCheck:
+    """Run every check, and warn of what can make the test wrong."""
+    fit, residuals, notes = lack_of_fit(study), residual_table(study), list(study.notes)
+    if fit.pvalue < LEVEL:
+        mended = study.model.with_terms(*fit.proposed).missingness
+        remedy = f"Use missingness={mended!r}." if fit.proposed else "Add terms or merge levels."
+        notes.append(
+            warn(
+                f"Lack of fit: w does not describe how missingness depends on the covariates (p = "
+                f"{fit.pvalue:.2g}). The test can take that for MNAR and raise a false alarm. "
+                + remedy
+            )
+        )
+    if len(study) > MOST_ROWS:
+        notes.append(f"Approximation: w was checked on a random {MOST_ROWS:,} of the rows.")
+    numeric = {study.model.outcome: study.raw, **study.frame.select_dtypes("number")}
+    for name, values in numeric.items():
+        if codes := likely_codes(np.asarray(values)):
+            shown = listing(f"{code:g} ({count:,} rows)" for code, count in codes.items())
+            notes.append(
+                warn(
+                    f"{name!r} has values that look like missing codes, and they were used as "
+                    f"numbers: {shown}. If they are codes, set them to NaN or declare them "
+                    "(missing_codes, --missing-code)."
+                )
+            )
+    return StudyCheck(study, fit, residuals, (*notes, *filter(None, [residual_note(residuals)])))
+
+
+def guard_notes(study: Study) -> tuple[str, ...]:
+    """What the checks found, beyond the study's own notes."""
+    return tuple(note for note in checked(study).notes if note not in study.notes)

@@ -1,0 +1,161 @@
+"""Looking for what w lacks, in stage-one data: under MAR, w must describe Pr(M = 1 | x).
+
+Whatever it misses, the test can take for MNAR. Blocks of extra terms are tested by likelihood
+ratio, with Bonferroni's correction, and the best is added until none is needed.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.errors import MnarError
+from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.model import formula as formulas
+from bayes_mnar.model.basis import Basis, independent_rows
+from bayes_mnar.model.compiled import Floats
+from bayes_mnar.model.study import Study
+from bayes_mnar.model.terms import Terms, Units
+
+LEVEL = 0.05
+MOST_ROWS = 20_000
+_MOST_ROUNDS = 5
+_MOST_PAIRS = 45
+_EVENTS_PER_TERM = 5
+
+
+@dataclass(frozen=True)
+class Block:
+    """Terms that are tested, and proposed, together."""
+
+    kind: str
+    terms: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class LackOfFit:
+    """The first round's tests, the corrected p-value, and the terms that mend w."""
+
+    table: pd.DataFrame
+    pvalue: float
+    proposed: tuple[str, ...]
+
+
+def lack_of_fit(study: Study) -> LackOfFit:
+    """Test the study's w, on at most `MOST_ROWS` rows."""
+    rows = study.covariates.subset(MOST_ROWS)
+    frame, missing = study.frame.take(rows), study.missing[rows].astype(float)
+    room = min(missing.sum(), (1 - missing).sum()) / _EVENTS_PER_TERM
+    blocks = {block: [_columns(term, frame) for term in block.terms] for block in _blocks(study)}
+    w, proposed, first = study.units.w[:, rows], [], None
+    for _ in range(_MOST_ROUNDS):
+        tests = {}
+        for block, parts in blocks.items():
+            test = NestedTest(study.model.g, w, np.vstack(parts), missing, np.zeros(len(rows)))
+            if 0 < test.df <= room and _converges(test):
+                tests[block] = test.statistic, test.df, test.pvalue
+        table = _table(tests)
+        first = table if first is None else first
+        ranked = np.argsort(-np.log(table["p"].to_numpy() + 1e-300) - 1e-9 * table["df"].to_numpy())
+        needed = [list(tests)[i] for i in ranked[::-1] if table["corrected p"].iloc[i] < LEVEL]
+        for block in needed:
+            terms, wider = _new_terms(block, blocks.pop(block), w)
+            if _is_model(study, [*proposed, *terms]):
+                proposed, w = [*proposed, *terms], wider
+                break
+        else:
+            break
+    assert first is not None
+    return LackOfFit(
+        first, float(np.min(first["corrected p"].to_numpy(), initial=1)), tuple(proposed)
+    )
+
+
+def _converges(test: NestedTest) -> bool:
+    try:
+        return test.statistic >= 0
+    except MnarError:
+        return False
+
+
+def _table(tests: dict[Block, tuple[float, int, float]]) -> pd.DataFrame:
+    index = pd.Index([" + ".join(block.terms) for block in tests], name="terms added to w")
+    table = pd.DataFrame(list(tests.values()), index, ["statistic", "df", "p"], dtype=float)
+    # Interactions are many, so they share only half of the level among themselves.
+    paired = np.array([block.kind == "interaction" for block in tests], dtype=bool)
+    sizes = np.where(paired, paired.sum(), (~paired).sum()) * len(set(paired))
+    return table.astype({"df": int}).assign(**{"corrected p": np.minimum(table["p"] * sizes, 1)})
+
+
+def _blocks(study: Study) -> list[Block]:
+    model, frame = study.model, study.frame
+    in_w = [term for term in model.mechanism_terms if not model.holds_outcome(term)]
+    omitted = [formulas.source(term) for term in model.regression_terms if term not in in_w]
+    # A covariate is tried on the scale on which the model already uses it.
+    bases: dict[str, str] = {}
+    for term in [*in_w, *model.regression_terms]:
+        factors = formulas.expressions(term)
+        if len(factors) == 1 and len(factors[0].columns) == 1:
+            name, text = factors[0].columns[0], formulas.source(term)
+            sample = study.covariates.points(MOST_ROWS)
+            values = _columns(text, sample)
+            if len(values) == 2 and len(np.unique(values[1])) == sample[name].nunique():
+                bases.setdefault(name, text)
+    for name in model.covariates:
+        if name not in bases:
+            bases[name] = name if name.isidentifier() else f"`{name}`"
+            bases[name] = f"C({bases[name]})" if name in model.categorical else bases[name]
+    blocks = [Block("omitted", (text,)) for text in dict.fromkeys([*omitted, *bases.values()])]
+    for name, text in bases.items():
+        if not isinstance(frame[name].dtype, pd.CategoricalDtype) and frame[name].nunique() > 2:
+            blocks += _curves(text, _columns(text, study.covariates.points(MOST_ROWS))[-1])
+    pairs = list(combinations(bases.values(), 2))[:_MOST_PAIRS]
+    return blocks + [Block("interaction", (a, b, f"{a}:{b}")) for a, b in pairs]
+
+
+def _curves(text: str, values: Floats) -> list[Block]:
+    """A cubic, and a broken line for the shapes that a cubic misses."""
+    base = f"({text[1:-1]})" if text.startswith("{") else text
+    digits = 2 - int(np.floor(np.log10(values.std() or 1)))
+
+    def less(value: float) -> str:
+        return f"{base} {'-+'[value < 0]} {abs(round(value, digits)):.12g}"
+
+    middle = float(np.median(values))
+    centred = f"({less(middle)})" if abs(middle) > 5 * values.std() else base
+    knots = np.unique(np.quantile(values, [0.1, 0.35, 0.65, 0.9], method="nearest"))
+    knots = knots[(knots > values.min()) & (knots < values.max())]
+    return [
+        Block("curve", (text, f"I({centred}**2)", f"I({centred}**3)")),
+        Block("curve", (text, *(f"maximum({less(float(knot))}, 0)" for knot in knots))),
+    ]
+
+
+def _columns(term: str, frame: pd.DataFrame) -> Floats:
+    try:
+        return Basis(formulas.parse(f"1 + {term}"), frame)(frame)
+    except MnarError:  # Such as an interaction of two categories with very many levels.
+        return np.ones((1, len(frame)))
+
+
+def _new_terms(block: Block, parts: list[Floats], w: Floats) -> tuple[list[str], Floats]:
+    """The terms of a block that w does not span yet, and w with them."""
+    terms = []
+    for term, part in zip(block.terms, parts, strict=True):
+        both = np.vstack([w, part])
+        kept = independent_rows(both)
+        if kept[len(w) :].any():
+            terms, w = [*terms, term], both[kept]
+    return terms, w
+
+
+def _is_model(study: Study, terms: list[str]) -> bool:
+    """Whether the mechanism can take these terms without collinear columns."""
+    try:
+        model = study.model.with_terms(*terms)
+        frame = study.covariates.points(MOST_ROWS)
+        w = Units(Terms(model, frame, study.y[frame.index]), frame).w
+    except MnarError:
+        return False
+    return bool(independent_rows(w).sum() == len(w))

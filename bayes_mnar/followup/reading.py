@@ -1,0 +1,64 @@
+"""Reading the files of a study: which columns to ask the reader for."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from bayes_mnar.files import Table, read_table
+from bayes_mnar.followup.plan import Plan
+from bayes_mnar.model.selection import SelectionModel, require_model
+
+
+def read_data(
+    path: str | os.PathLike[str],
+    model: SelectionModel | Plan | None = None,
+    *,
+    id: str | None = None,
+    columns: Sequence[str] = (),
+    missing_codes: Any = (),
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx, Parquet, Stata or SPSS file. The index is the file's row number.
+
+    With a model, the frame has its columns, `id`, and the further `columns` as text. With a plan,
+    it has the id and outcome columns of recovered values. With neither, it has every column.
+    `missing_codes` are numbers or words that mean "no value", in a list or by column. The other
+    options overrule what is detected.
+    """
+    options = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+    return frame_of(study_table(path, model, id, columns, missing_codes=missing_codes, **options))
+
+
+def study_table(
+    path: str | os.PathLike[str],
+    model: SelectionModel | Plan | None,
+    id: str | None,
+    columns: Sequence[str],
+    numeric: Sequence[str] = (),
+    **options: Any,
+) -> Table:
+    """The file with the description of how it was read."""
+    if isinstance(model, Plan):
+        return read_table(path, id=model.ids.name, numeric=[model.model.outcome], **options)
+    if model is None:
+        return read_table(path, id=id, **options)
+    others = [name for name in require_model(model).covariates if name not in model.categorical]
+    return read_table(
+        path,
+        id=id,
+        numeric=[model.outcome, *numeric],
+        categorical=model.categorical,
+        inferred=others,
+        text=columns,
+        **options,
+    )
+
+
+def frame_of(table: Table) -> pd.DataFrame:
+    """The table under the file's own row numbers, so that errors name rows that users can find."""
+    return table.frame.set_axis(pd.Index(table.source_rows, name="row"))

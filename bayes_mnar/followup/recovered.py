@@ -1,0 +1,82 @@
+"""Joining recovered values to a plan, by id."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.files import likely_codes
+from bayes_mnar.followup.answering import answering_notes
+from bayes_mnar.followup.ids import texts
+from bayes_mnar.followup.outcome import FollowUp
+from bayes_mnar.model.columns import require_columns
+from bayes_mnar.model.compiled import Floats
+from bayes_mnar.model.study import Study, outcome_values
+
+if TYPE_CHECKING:
+    from bayes_mnar.followup.plan import Plan
+
+_WHAT = "the recovered values"
+
+
+def join(plan: "Plan", recovered: pd.DataFrame | pd.Series) -> FollowUp:
+    """The follow-up in which the plan's contacts gave these values. The others did not answer."""
+    study, outcome = plan.study, plan.model.outcome
+    if isinstance(recovered, pd.Series):
+        recovered = recovered.rename_axis(plan.ids.name).to_frame(outcome)
+    require_columns(recovered, [outcome], _WHAT)
+    given = pd.Index(texts(plan.ids.column_of(recovered)), dtype=object)
+    raw = outcome_values(plan.model, recovered[outcome].set_axis(given))
+    nameless = np.asarray(given == "")
+    if (nameless & ~np.isnan(raw)).any():
+        raise DataError(
+            f"Rows {listing(recovered.index[nameless & ~np.isnan(raw)])} of {_WHAT} have an "
+            f"outcome but no {plan.ids.name!r}. Fill in their ids."
+        )
+    given, raw = given[~nameless], raw[~nameless]
+    at, notes = plan.ids.find(given, _WHAT)
+    if not plan.selected[at].all():
+        raise DataError(
+            f"These ids in {_WHAT} were never selected by the plan: "
+            f"{listing(given[~plan.selected[at]].unique())}. Only the plan's contacts keep the "
+            "test valid. Remove the other rows, or check that this is the right plan."
+        )
+    conflicts = pd.Series(raw).groupby(at).transform("nunique", dropna=False).to_numpy() > 1
+    if conflicts.any():
+        raise DataError(
+            f"These ids are repeated with different values in {_WHAT}: "
+            f"{listing(given[conflicts].unique())}. Keep one row for each."
+        )
+    values = np.full(len(study), np.nan)
+    values[at] = raw
+    if not np.isnan(values).all():
+        notes += value_notes(study, values, plan.ids.text)
+        notes += answering_notes(study, plan.selected, ~np.isnan(values))
+    return FollowUp(
+        study, plan.ids, plan.chance, plan.selected, values, plan.order, plan.rule,
+        plan.priors, plan.psi_from, (*plan.notes, *notes),
+    )  # fmt: skip
+
+
+def value_notes(study: Study, values: Floats, ids: pd.Index) -> tuple[str, ...]:
+    """Warn of recovered values that look like codes or slips, which the test would call MNAR."""
+    observed = study.raw[~study.missing]
+    codes = likely_codes(np.concatenate([observed, values[~np.isnan(values)]]))
+    coded = np.isin(values, list(codes))
+    notes = []
+    if coded.any():
+        notes.append(
+            f"The recovered values {listing(f'{v:g}' for v in np.unique(values[coded]))} of ids "
+            f"{listing(ids[coded])} look like codes for no answer, but were used as outcomes. If "
+            "they are codes, leave them empty or declare them (missing_codes, --missing-code)."
+        )
+    beta, sigma = study.regression
+    score = (study.model.to_response(values) - beta @ study.units.x) / sigma
+    far = ~coded & (np.abs(score) > max(6, 1.5 * np.abs(study.residuals).max()))
+    if far.any():
+        notes.append(
+            f"The recovered values of ids {listing(ids[far])} lie far outside anything seen among "
+            "respondents. Check them for typing slips and for other units of measurement."
+        )
+    return tuple(map(warn, notes))

@@ -1,0 +1,138 @@
+"""How the conclusion moves if answering the follow-up depends on the outcome after all.
+
+Let the log probability of answering have slope delta in y. By Theorem 1, the log odds of M_A then
+gain delta y plus a constant, which under the logit link is why the test estimates psi + delta.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special, stats
+
+from bayes_mnar.display import Result
+from bayes_mnar.errors import FitError, MnarError
+from bayes_mnar.followup.outcome import FollowUp
+from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.model.basis import whitener
+from bayes_mnar.model.compiled import Floats
+from bayes_mnar.model.links import LINKS
+from bayes_mnar.plots.checks import plot_tipping
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TippingPoint(Result):
+    """The test under each delta, and the nearest deltas on each side that change its verdict."""
+
+    table: pd.DataFrame
+    lower: float | None
+    upper: float | None
+    rejected: bool
+    alpha: float
+    outcome: str
+    sigma: float
+    notes: tuple[str, ...] = ()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The p-value against delta."""
+        return plot_tipping(self.table, (self.lower, self.upper), self.alpha, self.outcome, ax)
+
+    @property
+    def title(self) -> str:
+        return f"Tipping point: the log probability of answering has slope delta in {self.outcome}"
+
+    def to_frame(self) -> pd.DataFrame:
+        return self.table.copy()
+
+    def brief(self) -> pd.DataFrame:
+        return self.table.iloc[:: max(len(self.table) // 10, 1)]
+
+    def conclusion(self) -> str:
+        change = "The evidence of MNAR would vanish" if self.rejected else "MAR would be rejected"
+        points = [point for point in (self.lower, self.upper) if point is not None]
+        if not points:
+            return f"No delta in this range changes the verdict at the {self.alpha:.3g} level."
+        nearest = min(points, key=abs)
+        return (
+            f"{change} at delta = {' or '.join(f'{point:.3g}' for point in points)}. The nearest "
+            f"means that one residual standard deviation ({self.sigma:.3g}) more of "
+            f"{self.outcome} multiplies the chance of answering by "
+            f"{np.exp(nearest * self.sigma):.2f}."
+        )
+
+
+def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: Any) -> TippingPoint:
+    """Repeat `test` over `deltas`, by default up to 1 per residual standard deviation and beyond
+    if the verdict has not turned by then."""
+    sample, sigma = follow_up.augmented, follow_up.study.regression[1]
+    y, answered = sample.y - sample.y.mean(), sample.missing
+    size_w = len(test.w)
+
+    def answering(delta: float) -> Floats:
+        """log Pr(answer | y), less its mean among the contacts."""
+        return delta * y + special.logsumexp(-delta * y[answered]) - np.log(answered.sum())
+
+    def retest(delta: float) -> tuple[float, Floats]:
+        if not test.link.is_logit:
+            return _tilted(test, answering(delta))
+        offset = test.offset + answering(delta)
+        again = NestedTest(test.link, test.w, test.z, test.missing, offset, test.penalised)
+        return again.pvalue, again.estimates()[0][size_w:]
+
+    if deltas is None:
+        reach = max(1.0, 1.5 * abs(np.nan_to_num(test.estimates()[0][size_w])) * sigma)
+        deltas = np.linspace(-1, 1, 41) * min(reach, 3.0) / sigma
+    grid = np.union1d(np.asarray(deltas, dtype=float), [0.0])
+    if not np.isfinite(grid).all():
+        raise MnarError(
+            "deltas must be finite numbers, in log probability per unit of the outcome."
+        )
+    pvalues, psi = zip(*map(retest, grid), strict=True)
+    names = [f"psi[{name}]" for name in follow_up.study.terms.names["psi"]]
+    table = pd.DataFrame(list(psi), pd.Index(grid, name="delta"), names).assign(p=pvalues)
+    rejects, middle = table["p"].to_numpy() < alpha, int(grid.searchsorted(0.0))
+
+    def turn(step: int) -> float | None:
+        for at in range(middle + step, len(grid) if step > 0 else -1, step):
+            if rejects[at] != rejects[middle]:
+                ends = sorted((grid[at - step], grid[at]))
+                return optimize.brentq(lambda d: retest(d)[0] - alpha, *ends, xtol=1e-7 / sigma)
+        return None
+
+    notes = []
+    if not follow_up.unanswered:
+        notes.append("Every contact answered, so delta can stand only for unreachable units.")
+    outcome = follow_up.study.model.response
+    return TippingPoint(
+        table, turn(-1), turn(1), bool(rejects[middle]), alpha, outcome, sigma, tuple(notes)
+    )
+
+
+def _tilted(test: NestedTest, log_c_star: Floats) -> tuple[float, Floats]:
+    """The test under Theorem 1 with a c* that no offset of this link can stand for."""
+    turn, root, chosen = whitener(test.terms), np.sqrt(len(log_c_star)), test.missing > 0
+    white = turn @ test.terms / root
+
+    def fit(size: int, start: Floats) -> Any:
+        def loss(point: Floats) -> tuple[float, Floats]:
+            inner = test.link.terms(point @ white[:size])
+            outer = LINKS["logit"].terms(inner.log_pi - inner.log_rest + log_c_star)
+            slope = np.where(chosen, outer.slope_pi, outer.slope_rest)
+            value = np.where(chosen, outer.log_pi, outer.log_rest).sum()
+            return -value, -white[:size] @ (slope * (inner.slope_pi - inner.slope_rest))
+
+        found = optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-7})
+        if not np.abs(found.jac).max() < 1e-3:
+            raise FitError("The fit under one delta did not converge. Give a narrower `deltas`.")
+        return found
+
+    null = fit(len(white) - test.df, np.zeros(len(white) - test.df))
+    full = fit(len(white), np.pad(null.x, (0, test.df)))
+    estimates = np.full(len(test.estimable), np.nan)
+    estimates[test.estimable] = turn.T @ full.x / root
+    pvalue = stats.chi2.sf(max(2 * (null.fun - full.fun), 0), test.df)
+    return float(pvalue), estimates[len(test.w) :]

@@ -1,0 +1,102 @@
+"""Plots behind the guards and the test."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_mnar.errors import DataError, suggestion
+from bayes_mnar.model.compiled import Flags, Floats
+from bayes_mnar.plots.canvas import BLUE, GREY, ORANGE, axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_missing_rate(
+    frame: pd.DataFrame, missing: Floats, fitted: Floats, ax: "Axes | None", x: str | None
+) -> "Axes":
+    """Observed and fitted missing rates in groups of `x`, by default where they differ most."""
+    if frame.shape[1] == 0 or (x is not None and x not in frame):
+        raise DataError(f"{x!r} is not a covariate. {suggestion(x, frame.columns)}")
+    tables = {name: _rates(frame[name], missing, fitted) for name in ([x] if x else frame)}
+    x = max(
+        tables,
+        key=lambda n: ((tables[n]["seen"] - tables[n]["fitted"]) / tables[n]["se"]).abs().max(),
+    )
+    table, ax = tables[x], axes(ax)
+    is_category = isinstance(frame[x].dtype, pd.CategoricalDtype)
+    place = [literal(level) for level in table.index] if is_category else table["place"]
+    ax.errorbar(place, table["seen"], 2 * table["se"], fmt="o", color=BLUE, label="observed, ±2 se")
+    ax.plot(
+        place,
+        table["fitted"],
+        "_" if is_category else "-",
+        ms=20,
+        color=ORANGE,
+        label="fitted by w",
+    )
+    ax.set(xlabel=literal(x), ylabel="share of outcomes missing")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _rates(column: pd.Series, missing: Floats, fitted: Floats) -> pd.DataFrame:
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    few = is_category or column.nunique() <= 15
+    groups = column if few else pd.qcut(column, 12, duplicates="drop")
+    values = {"seen": missing, "fitted": fitted, "place": 0 if is_category else column}
+    grouped = pd.DataFrame(values, index=column.index).groupby(groups, observed=True)
+    table, count = grouped.mean(), grouped.size()
+    shrunk = (table["seen"] * count + 1) / (count + 2)
+    return table.assign(se=np.sqrt(shrunk * (1 - shrunk) / count))
+
+
+def plot_residuals(residuals: Floats, outcome: str, ax: "Axes | None") -> "Axes":
+    """A normal quantile plot of at most 1,000 points."""
+    count, ax = min(len(residuals), 1000), axes(ax)
+    shares = (np.arange(count) + 0.5) / count
+    normal = special.ndtri(shares)
+    ax.plot(normal, normal, color=GREY, linewidth=1)
+    ax.plot(normal, np.quantile(residuals, shares, method="hazen"), ".", color=BLUE, ms=4)
+    ax.set_xlabel("normal quantile")
+    ax.set_ylabel(f"residual of {literal(outcome)} (standard deviations)")
+    return ax
+
+
+def plot_recovered(residuals: Floats, recovered: Flags, outcome: str, ax: "Axes | None") -> "Axes":
+    """The two groups of the augmented sample, with their means."""
+    ax, bins = axes(ax), np.histogram_bin_edges(residuals, 24).tolist()
+    for label, group, colour in (
+        ("respondents", ~recovered, BLUE),
+        ("recovered", recovered, ORANGE),
+    ):
+        label = f"{label} ({group.sum():,})"
+        ax.hist(residuals[group], bins, density=True, color=colour, alpha=0.45, label=label)
+        ax.axvline(residuals[group].mean(), color=colour)
+    ax.set_xlabel(f"{literal(outcome)} less the respondents' regression (lines are means)")
+    ax.set_ylabel("density")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_tipping(
+    table: pd.DataFrame,
+    points: tuple[float | None, float | None],
+    alpha: float,
+    outcome: str,
+    ax: "Axes | None",
+) -> "Axes":
+    """The p-value against delta, with the test's level and the tipping points."""
+    ax = axes(ax)
+    ax.plot(table.index, table["p"], color=BLUE, label="p-value")
+    ax.axhline(alpha, color=GREY, linestyle="--", label=f"level {alpha:.3g}")
+    ax.plot([0], [table["p"].loc[0.0]], "o", color=BLUE, label="the test as reported")
+    found = [point for point in points if point is not None]
+    if found:
+        ax.plot(found, [alpha] * len(found), "D", color=ORANGE, label="tipping point")
+    ax.set_xlabel(f"delta: change in log probability of answering per unit of {literal(outcome)}")
+    ax.set_ylabel("p-value")
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,105 @@
+"""Plots that set designs beside each other."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import PchipInterpolator
+
+from bayes_mnar.model.compiled import Floats
+from bayes_mnar.plots.canvas import BLUE, GREY, ORANGE, axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_powers(power: pd.DataFrame, weights: Floats, baseline: str, ax: "Axes | None") -> "Axes":
+    """Each column's gain over the column `baseline`: every draw, and the weighted mean."""
+    ax, gains = axes(ax), power.drop(columns=baseline).sub(power[baseline], axis=0)
+    shown = slice(None, None, max(len(power) // 300, 1))
+    many = len(power) > 20
+    for place, (_, gain) in enumerate(gains.items()):
+        values = gain.to_numpy()[shown]
+        jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(values)) * many
+        label = None if place else "one draw" if many else "one scenario"
+        ax.plot(values, place + jitter, ".", color=BLUE, alpha=0.3 if many else 0.8, label=label)
+        mean = weights @ gain.to_numpy()
+        ax.plot(mean, place, "D", color=ORANGE, label=None if place else "mean")
+    ax.axvline(0, color=GREY, linestyle="--")
+    ax.set_yticks(range(gains.shape[1]), [literal(name) for name in gains])
+    ax.set_ylim(gains.shape[1] - 0.4, -0.9)
+    ax.set_xlabel(f"power gained over random recovery (which has {weights @ power[baseline]:.2f})")
+    ax.set_ylabel("design")
+    ax.legend(frameon=False, ncols=2, loc="upper right")
+    return ax
+
+
+def _power_curves(curve: pd.DataFrame, target: float | None, ax: "Axes | None") -> "Axes":
+    ax, curve = axes(ax), curve.sort_index()
+    fine = np.linspace(curve.index[0], curve.index[-1], 200)
+    for (name, power), colour in zip(curve.items(), (BLUE, GREY), strict=True):
+        ax.plot(
+            fine, PchipInterpolator(curve.index, power)(fine), color=colour, label=literal(name)
+        )
+    if target is not None:
+        ax.axhline(target, color=ORANGE, linestyle="--", linewidth=1, label=f"target {target:g}")
+    ax.set(ylabel="power", ylim=(0, 1.02))
+    return ax
+
+
+def plot_budget(
+    curve: pd.DataFrame,
+    marks: Sequence[tuple[float, float]],
+    target: float | None,
+    ax: "Axes | None",
+) -> "Axes":
+    """Power against the number of follow-ups, with some budgets marked."""
+    ax = _power_curves(curve, target, ax)
+    for count, power in marks:
+        ax.plot(count, power, "o", color=ORANGE)
+        ax.annotate(
+            f"{count:,.0f}", (count, power), (0, 7), textcoords="offset points", ha="center"
+        )
+    ax.set_xlabel("missing units followed up")
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def plot_detectable(curve: pd.DataFrame, target: float, ax: "Axes | None") -> "Axes":
+    """Power against psi."""
+    ax = _power_curves(curve, target, ax)
+    ax.set_xlabel(literal(curve.index.name))
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def plot_cross(table: pd.DataFrame, power: pd.DataFrame, ax: "Axes | None") -> "Axes":
+    """The power of each design (rows) under each prior (columns), shaded by `table`, its loss."""
+    ax = axes(ax)
+    image = ax.imshow(
+        table, cmap="Oranges", vmin=0, vmax=max(table.to_numpy().max(), 0.05) * 1.4, aspect="auto"
+    )
+    for (row, column), value in np.ndenumerate(power.to_numpy()):
+        ax.text(column, row, f"{value:.2f}", ha="center", va="center", fontsize="small")
+    ax.set_xticks(
+        range(table.shape[1]), [literal(n) for n in table.columns], rotation=25, ha="right"
+    )
+    ax.set_yticks(range(len(table)), [literal(name) for name in table.index])
+    ax.set(
+        xlabel="truth from this prior", ylabel="designed under this prior", title="Expected power"
+    )
+    ax.figure.colorbar(image, ax=ax, label="power lost to the best in the column")
+    return ax
+
+
+def plot_intervals(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
+    """A mean with its interval for each prior, from the first three columns."""
+    ax, places = axes(ax), np.arange(len(table))
+    mean, low, high = table.to_numpy(dtype=float).T[:3]
+    ax.hlines(places, low, high, color=BLUE)
+    ax.plot(mean, places, "o", color=BLUE)
+    ax.axvline(0, color=GREY, linestyle="--")
+    ax.set_yticks(places, [literal(name) for name in table.index])
+    ax.set(xlabel=literal(label), ylabel="prior", ylim=(len(table) - 0.5, -0.5))
+    return ax

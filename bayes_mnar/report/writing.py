@@ -1,0 +1,46 @@
+"""Writing the report of a plan or a test."""
+
+import os
+import warnings
+from pathlib import Path
+
+from bayes_mnar import atomic
+from bayes_mnar.bayes import Posterior
+from bayes_mnar.errors import MnarError, MnarWarning
+from bayes_mnar.followup.plan import Plan
+from bayes_mnar.followup.result import MnarTest
+from bayes_mnar.report.page import GENERATOR
+from bayes_mnar.report.planning import plan_page
+from bayes_mnar.report.testing import result_page
+
+
+def write_report(
+    subject: Plan | MnarTest,
+    path: str | os.PathLike[str],
+    *,
+    posterior: Posterior | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write one self-contained HTML file for a plan, or for the result of `mnar_test`.
+
+    With the `posterior` behind a plan, its report also shows the samplers' diagnostics.
+    """
+    if not isinstance(subject, Plan | MnarTest):
+        raise MnarError(
+            f"A report is written for a plan or a test result, not a {type(subject).__name__}. "
+            "Use draw_plan or mnar_test first."
+        )
+    atomic.refuse_existing(Path(path).expanduser(), overwrite)
+    with warnings.catch_warnings():
+        # The checks are run again for their plots. Their warnings are among the notes already.
+        warnings.simplefilter("ignore", MnarWarning)
+        page = plan_page(subject, posterior) if isinstance(subject, Plan) else result_page(subject)
+    return atomic.write_bytes(path, page.html().encode(), overwrite)
+
+
+def is_report(path: Path) -> bool:
+    """Whether `path` is a report of ours, which a new one may replace."""
+    if not path.is_file():
+        return False
+    with open(path, "rb") as stream:
+        return GENERATOR.encode() in stream.read(400)
