@@ -41,7 +41,9 @@ def plot_curves(
             2 * rows[f"{column}_se"],
             color=COLOURS[index % len(COLOURS)],
             marker=_MARKERS[index % len(_MARKERS)],
-            markersize=4,
+            # Hollow and ever smaller, so that designs which coincide all stay visible.
+            markersize=max(9 - 3 * index, 4),
+            markerfacecolor="none",
             linestyle="-" if rows["valid"].all() else "--",
             label=literal(design),
         )

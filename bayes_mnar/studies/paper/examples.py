@@ -53,10 +53,11 @@ def table_1(settings: Settings) -> pd.DataFrame:
     The paper states psi = -0.09, but its last row is that of -0.085, so both are run.
     """
     rows, stated = [], load_scenario("example1_probit")
-    # A mean settles long before a power does.
-    fewer = replace(settings, replicates=max(settings.replicates // 5, 2))
+    # The table is about the estimates' limits, so fewer and larger studies keep small-sample bias
+    # out of it.
+    fewer = replace(settings, replicates=max(settings.replicates // 20, 2))
     for psi in (-0.09, -0.085):
-        truth = stated.replace(psi=[psi])
+        truth = stated.replace(psi=[psi], n=20 * stated.n)
         for (_, c1), found in fewer.curve(truth, _UNTHINNED).simulations.items():
             for (parameter, term), values in found.estimates.iterrows():
                 rows.append(
@@ -68,6 +69,7 @@ def table_1(settings: Settings) -> pd.DataFrame:
                         "estimate": values["mean"],
                         "estimate_se": values["mean_se"],
                         "paper": published.cell(published.TABLE_1[term], c1),
+                        "n": truth.n,
                         "replicates": found.replicates,
                     }
                 )

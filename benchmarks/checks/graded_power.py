@@ -1,0 +1,49 @@
+"""Graded designs at c1 = 0.2 on generated studies: stated and simulated power, and Type I error.
+
+The exit status is 1 if the two powers differ by more than 0.015, or if the Type I error at the 5%
+level lies outside 0.04 to 0.06.
+"""
+
+import argparse
+import sys
+
+import pandas as pd
+
+from bayes_mnar.design import local_design
+from bayes_mnar.model.model_file import load_scenario
+from bayes_mnar.studies.simulation import simulate_power
+
+CASES = ("example1", "example2", "example3", "example4", "nlsy_a", "nlsy_b")
+
+
+def main() -> int:
+    """Print a row for each case."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=40_000)
+    parser.add_argument("--workers", type=int)
+    options, rows = vars(parser.parse_args()), {}
+    for seed, name in enumerate(CASES):
+        truth = load_scenario(name)
+        design = local_design(truth, c1=0.2, shape="graded")
+        mnar, mar = (
+            simulate_power(case, design, seed=seed, **options)
+            for case in (truth, truth.replace(psi=0 * truth.psi))
+        )
+        rows[name] = {
+            "stated": design.power,
+            "simulated": mnar.power,
+            "se": mnar.power_se,
+            "type I": mar.power,
+            "type I se": mar.power_se,
+            "contacted under MAR": mar.contacted,
+            "failed": mnar.failed + mar.failed,
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    agrees = (table["simulated"] - table["stated"]).abs() <= 0.015
+    table["holds"] = agrees & table["type I"].between(0.04, 0.06)
+    print(table.round(4).to_string())
+    return 0 if table["holds"].all() else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,77 @@
+"""Simulated studies a second, against a loop that generates in NumPy and fits with statsmodels."""
+
+import math
+import time
+import tracemalloc
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special, stats
+from statsmodels.discrete.discrete_model import Logit
+
+from bayes_mnar.model.model_file import load_scenario
+from bayes_mnar.model.region import Region
+from bayes_mnar.studies.simulation import simulate_power
+from bayes_mnar.workers import cores
+
+# Example 1 with its best region for c1 = 0.3, which half of the studies have to enlarge.
+C1, EDGE = 0.3, 2.895
+
+
+def statsmodels_loop(replicates: int) -> float:
+    """The power, as a careful user would simulate it without this package."""
+    rng, statistics = np.random.default_rng(1), []
+    for _ in range(replicates):
+        x = rng.normal(0, 4, 1000)
+        y = rng.normal(2 - 2 * x, 2)
+        missing = rng.random(1000) < special.expit(-2 + 0.4 * x - 0.15 * y)
+        count = math.ceil(C1 * missing.sum())
+        inside = x <= max(EDGE, np.sort(x[missing])[count - 1])
+        used = inside & ~missing
+        used[rng.choice(np.flatnonzero(inside & missing), count, replace=False)] = True
+        terms, response = np.column_stack([np.ones(1000), x, y])[used], missing[used].astype(float)
+        full, null = (Logit(response, part).fit(disp=False).llf for part in (terms, terms[:, :2]))
+        statistics.append(2 * (full - null))
+    return float(np.mean(np.array(statistics) > stats.chi2.isf(0.05, 1)))
+
+
+def _rate(simulate: Callable[[int], object], replicates: int) -> float:
+    start = time.perf_counter()
+    simulate(replicates)
+    return replicates / (time.perf_counter() - start)
+
+
+def _peak_megabytes(simulate: Callable[[int], object], replicates: int) -> float:
+    tracemalloc.start()
+    simulate(replicates)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 2**20
+
+
+def run(quick: bool) -> list[dict]:
+    """Speed on one core and on two, and memory against the number of replicates."""
+    truth, region = load_scenario("example1"), Region({"x": (None, EDGE)})
+
+    def ours(workers: int) -> Callable[[int], object]:
+        return lambda count: simulate_power(
+            truth, region, c1=C1, replicates=count, seed=1, workers=workers, progress=False
+        )
+
+    many, few = (10_000, 200) if quick else (50_000, 1_000)
+    contenders = [(statsmodels_loop, few), (ours(1), many), (ours(min(cores(), 2)), many)]
+    for simulate, _ in contenders:
+        simulate(20)  # Compiles, and imports what is loaded on first use.
+    # Taking turns spreads any other load on the machine over all three.
+    rounds = [[_rate(*contender) for contender in contenders] for _ in range(3)]
+    loop, one, two = np.median(rounds, axis=0).tolist()
+    small, large = (_peak_megabytes(ours(1), count) for count in (many // 10, many))
+    rows = [
+        ("simulation on 1 core, against statsmodels", one, loop, "studies/s", ">= 30"),
+        (f"simulation on {min(cores(), 2)} cores, likewise", two, loop, "studies/s", "toward 100"),
+        ("simulation's memory, 10 times the studies", large, small, "MB", "<= 1.1"),
+    ]
+    return [
+        {"benchmark": name, "ours": a, "baseline": b, "unit": unit, "ratio": a / b, "target": aim}
+        for name, a, b, unit, aim in rows
+    ]
