@@ -17,6 +17,7 @@ from bayes_mnar.model.budget import Budget
 from bayes_mnar.model.compiled import Floats, Integers
 from bayes_mnar.model.covariates import Rows
 from bayes_mnar.model.draws import Draws, concatenate, draws_of
+from bayes_mnar.model.outcomes import Nodes
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.study import Study
 from bayes_mnar.model.terms import Units
@@ -24,6 +25,8 @@ from bayes_mnar.workers import run_tasks
 
 MOST_ROWS = 20_000
 _MOST_CELLS = 4_000_000
+# Beyond this many draws, Monte Carlo error dwarfs that of the coarser quadrature rules.
+_MANY = 64
 EVERYONE = Region({})
 
 
@@ -53,12 +56,12 @@ class Points(NamedTuple):
 
 
 def quadrature(draws: Draws, region: Region, rough: bool = False) -> Points:
-    """Points that integrate over `region`. Many draws average out a coarser rule's error."""
+    """Points that integrate over `region`."""
     if isinstance(draws.covariates, Rows):
         most = MOST_ROWS
     else:
         size = len(draws.model.covariates)
-        few = rough or len(draws) > 64
+        few = rough or len(draws) > _MANY
         most = (64, 1024, 2048)[min(size, 3) - 1] if few else (512, 4096, 16384)[min(size, 3) - 1]
     frame, probability = draws.covariates.quadrature(region, most)
     if not len(frame):
@@ -133,6 +136,10 @@ class Problem:
         )
         return replace(problem, notes=(*problem.notes, note))
 
+    def sketch(self) -> "Problem":
+        """Fewer draws still, for a curve or a table that needs many designs."""
+        return self.thinned(min(max(200_000 // max(self.rows, 1), 20), 100))
+
     def thinned(self, most: int) -> "Problem":
         """At most `most` of a sample of draws, taken at even steps along psi."""
         if len(self) <= most or not self.sampled:
@@ -164,12 +171,16 @@ class Problem:
         """`values(group)`, a number or one for each draw, over all the groups."""
         return np.concatenate([np.broadcast_to(values(g), len(g)) for g in self.groups])
 
+    def _rough(self, group: Draws) -> bool:
+        return self.sampled and len(group) > _MANY and group.model.is_linear
+
     @cached_property
     def _missing(self) -> list[Floats]:
         totals = []
         for group in self.groups:
             points = quadrature(group, EVERYONE)
-            totals.append(group.missing_probability(points.units) @ points.mass)
+            chance = group.missing_probability(points.units, rough=self._rough(group))
+            totals.append(chance @ points.mass)
         return totals
 
     @property
@@ -219,11 +230,16 @@ class Problem:
         if not isinstance(rule, Region):
             rate, floor = rule.rate(frame), rule.floor
         spend, cost, out = self.spend(group, missing), self.cost(frame), np.empty((len(group), 4))
-        for at, nodes in group.nodes(points.units):
+
+        def fill(batch: tuple[Integers, Nodes]) -> None:
+            at, nodes = batch
             out[at] = exact_criteria(
                 link.code, points.w, points.mass, rate, floor, cost, spend[at],
                 nodes.eta, nodes.signal, node_weights(nodes),
             )  # fmt: skip
+
+        batches = group.nodes(points.units, rough=self._rough(group))
+        list(run_tasks(fill, batches, workers=None if len(group) * len(frame) > 50_000 else 1))
         noncentrality, information, eligible, recovered = out.T
         if np.isnan(out).any():
             raise FitError(

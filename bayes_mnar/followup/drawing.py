@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -115,7 +116,7 @@ def draw_plan(
         priors=(source and source.priors) or {},
         psi_from=(source and source.psi_from) or "follow-up",
         expected=expected,
-        versions=_versions(),
+        versions=dict(_versions()),
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         notes=tuple(dict.fromkeys([*study.notes, *notes, *guard_notes(study), *inherited])),
         design=source,
@@ -242,6 +243,7 @@ def _expected(design: Design | None, budget: Budget, study: Study) -> dict[str, 
     }
 
 
+@cache
 def _versions() -> dict[str, str]:
     found = {name: metadata.version(name) for name in _LIBRARIES}
     return {"bayes-mnar": __version__, "python": platform.python_version(), **found}

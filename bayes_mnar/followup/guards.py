@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,9 @@ from bayes_mnar.plots.checks import plot_missing_rate, plot_residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# A plan and its report both check the same study.
+_FITS: WeakKeyDictionary[Study, LackOfFit] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +98,9 @@ def check(
 
 def checked(study: Study) -> StudyCheck:
     """Run every check, and warn of what can make the test wrong."""
-    fit, residuals, notes = lack_of_fit(study), residual_table(study), list(study.notes)
+    if study not in _FITS:
+        _FITS[study] = lack_of_fit(study)
+    fit, residuals, notes = _FITS[study], residual_table(study), list(study.notes)
     if fit.pvalue < LEVEL:
         mended = study.model.with_terms(*fit.proposed).missingness
         remedy = f"Use missingness={mended!r}." if fit.proposed else "Add terms or merge levels."

@@ -67,10 +67,10 @@ class Draws:
             values = (getattr(self, name)[at] for name in PARAMETERS)
             yield at, mechanism_nodes(units, *values, rough=rough)
 
-    def missing_probability(self, units: Units) -> Floats:
+    def missing_probability(self, units: Units, *, rough: bool = False) -> Floats:
         """Pr(M = 1 | x), of shape (draws, units)."""
         out = np.empty((len(self), len(units)))
-        for at, nodes in self.nodes(units):
+        for at, nodes in self.nodes(units, rough=rough):
             out[at] = nodes.mean(self.model.g.probability(nodes.eta))
         return out
 

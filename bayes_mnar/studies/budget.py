@@ -166,7 +166,7 @@ def power_by_budget(
     problem: Problem, shape: str, algorithm: int, covariates: Sequence[str] | None
 ) -> pd.DataFrame:
     """Predicted power of the best design and of random recovery, over a range of budgets."""
-    small, total = problem.thinned(100), missing_units(problem)
+    small, total = problem.sketch(), missing_units(problem)
     counts = np.unique(np.ceil(total * np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1])).astype(int))
     rows = {0: (problem.alpha, problem.alpha)}
     for count in counts.tolist():

@@ -11,7 +11,6 @@ from scipy import optimize
 
 from bayes_mnar.design import Design, local_design
 from bayes_mnar.design.api import (
-    RISK_DRAWS,
     Designer,
     budget_for,
     centred_on_zero,
@@ -138,7 +137,7 @@ def compare_designs(
             chosen[f"guess: {name}"] = local_design(guess, **local)  # type: ignore[arg-type]
         rules = {name: rule_of(design) for name, design in chosen.items()} | {RANDOM: EVERYONE}
         results = {name: evaluated(problem, rule) for name, rule in rules.items()}
-        small = problem.thinned(RISK_DRAWS // 2)
+        small = problem.sketch()
         table = pd.DataFrame(
             {name: _row(d, small) for name, d in results.items()}
         ).T.infer_objects()

@@ -1,0 +1,59 @@
+"""Random, cuboid and graded designs on real rows with six mixed covariates, by resampling.
+
+Give the path of the NLSY79 children's data (US Bureau of Labor Statistics) from the R package
+`bate`, as CSV. The missingness is generated.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import bayes_mnar as bm
+
+MODEL = bm.SelectionModel("iq_std ~ log(income) + motherAge + motherEDU + age + female + C(race)")
+LAM = {
+    "Intercept": 10.4,
+    "log(income)": -0.9,
+    "motherAge": 0.03,
+    "motherEDU": -0.22,
+    "age": 0.0,
+    "female": -0.3,
+    "C(race)[T.2]": 0.7,
+    "C(race)[T.3]": -0.3,
+}
+C1, N, STUDIES, REPLICATES = 0.2, 2000, 12, 4000
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("path")
+    rows = pd.read_csv(parser.parse_args().path)
+    rows = rows[(rows["income"] > 0) & (rows["motherEDU"] < 95)]
+    warnings.simplefilter("ignore", bm.MnarWarning)
+    truth, null = (bm.Resampled(MODEL, rows, LAM, [psi], n=N) for psi in (-0.25, 0.0))
+    print(f"{len(rows):,} rows, {truth.p_missing:.1%} missing, n = {N}, c1 = {C1}")
+    posteriors = [bm.fit(MODEL, truth.generate(seed=s)[0], seed=s) for s in range(STUDIES)]
+    designs = {"random": [bm.evaluate(truth, bm.Region({}), C1)] * STUDIES}
+    for shape in ("cuboid", "graded"):
+        designs[f"local {shape}"] = [bm.local_design(truth, C1, shape=shape)] * STUDIES
+        designs[f"robust {shape}"] = [bm.robust_design(p, C1, shape=shape) for p in posteriors]
+    for name, each in designs.items():
+        power, size = (
+            np.mean(
+                [
+                    bm.simulate_power(t, d, replicates=REPLICATES, seed=s).power
+                    for s, d in enumerate(each)
+                ]
+            )
+            for t in (truth, null)
+        )
+        print(
+            f"{name}: power {power:.3f}, Type I error {size:.3f}; such as {each[0].rule}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,21 @@
+"""A sweep of ten priors on psi, against one fit and design."""
+
+from timing import row, seconds
+
+import bayes_mnar as bm
+
+
+def run(quick: bool) -> list[dict]:
+    """The sweep's time includes the one fit that it starts from."""
+    truth = bm.load_scenario("example1")
+    data = truth.generate(seed=1)[0]
+    priors = bm.prior_grid("psi", "Normal", mu=[-0.2, -0.1, 0, 0.1, 0.2], sigma=[0.05, 0.15])
+
+    def sweep() -> object:
+        return bm.prior_sensitivity(bm.fit(truth.model, data, seed=1), priors, c1=0.3)
+
+    def single() -> object:
+        return bm.robust_design(bm.fit(truth.model, data, seed=1), c1=0.3)
+
+    many, one = seconds(sweep, single, rounds=1 if quick else 5)
+    return [row("10 priors on psi, against one fit and design", many, one, "s", "<= 3")]

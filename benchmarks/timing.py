@@ -1,0 +1,23 @@
+"""Timing contenders side by side."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+
+def seconds(*contenders: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Each one's median time. They take turns, after a run that compiles and fills caches."""
+    times = np.empty((rounds + 1, len(contenders)))
+    for turn in times:
+        for at, contender in enumerate(contenders):
+            start = time.perf_counter()
+            contender()
+            turn[at] = time.perf_counter() - start
+    return np.median(times[1:], axis=0).tolist()
+
+
+def row(benchmark: str, ours: float, baseline: float, unit: str, target: str) -> dict:
+    """One line of the table."""
+    figures = {"ours": ours, "baseline": baseline, "unit": unit, "ratio": ours / baseline}
+    return {"benchmark": benchmark, **figures, "target": target}
