@@ -46,9 +46,9 @@ def fit(
     draws, chains, tune
         There are ``draws * chains`` draws in all. `tune` is the warm-up of a NUTS chain.
     method
-        ``"laplace"`` corrects Laplace's approximation by Metropolis steps and compiles nothing.
-        ``"nuts"`` uses NUTS throughout. ``"auto"`` uses NUTS for psi after a follow-up, and
-        wherever the Metropolis steps would be too slow.
+        ``"laplace"`` corrects Laplace's approximation by Metropolis steps. ``"nuts"`` uses NUTS.
+        ``"auto"`` takes the first, and the second where the steps would be too slow. ``"pymc"``
+        compiles and samples the PyMC model from which psi learns, and is otherwise ``"auto"``.
     drop_incomplete
         Leave out, and count, the rows with a missing or infinite covariate.
     """

@@ -1,9 +1,9 @@
 """The prior of all the parameters: users' own for some terms, and the default for the others."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -46,16 +46,16 @@ class Stated:
         low, middle, high = self.prior.law.ppf(special.ndtr([-1, 0, 1]))
         return float(middle), float(high - low) / 2
 
-    def bounded(self, line: Any, maths: Any = np) -> tuple[Any, Any]:
-        """The line mapped onto the support, and the log Jacobian, in NumPy or PyTensor."""
+    def bounded(self, line: Floats) -> tuple[Floats, Floats | float]:
+        """The line mapped onto the support, and the log Jacobian."""
         low, high = self.support
         if math.isfinite(low) and math.isfinite(high):
-            below, above = -maths.logaddexp(0.0, -line), -maths.logaddexp(0.0, line)
-            return low + (high - low) * maths.exp(below), math.log(high - low) + below + above
+            below, above = -np.logaddexp(0.0, -line), -np.logaddexp(0.0, line)
+            return low + (high - low) * np.exp(below), math.log(high - low) + below + above
         if math.isfinite(low):
-            return low + maths.exp(line), line
+            return low + np.exp(line), line
         if math.isfinite(high):
-            return high - maths.exp(line), line
+            return high - np.exp(line), line
         return line, 0.0
 
     def natural(self, position: Floats) -> Floats:
@@ -144,14 +144,15 @@ class JointPrior:
             entries[..., j] = np.exp(natural[..., j]) if term.is_sigma else natural[..., j]
         return entries
 
-    def start(self, values: Floats) -> Floats:
-        """Coordinates near these standard values that are well inside the prior's support."""
+    def positions(self, values: Floats) -> Floats:
+        """The inverse of `values`. What the prior rules out is moved well inside its support."""
         positions = self._entries(values)
-        for j, term in self._leading(len(values)):
-            low, high = term.support
-            if not low < positions[j] < high:
-                positions[j] = term.prior.law.ppf(0.05 if positions[j] <= low else 0.95)
-            positions[j] = term.position(positions[j])
+        for j, term in self._leading(values.shape[-1]):
+            value, (low, high) = positions[..., j], term.support
+            if np.any((value <= low) | (value >= high)):
+                inner = term.prior.law.ppf([0.05, 0.95])
+                value = np.select([value <= low, value >= high], inner, value)
+            positions[..., j] = term.position(value)
         return positions
 
     def log_density(self, positions: Floats, first: int = 0) -> Floats:
@@ -173,6 +174,22 @@ class JointPrior:
         blocks = self.standard.at.items()
         return {name: each[..., at].sum(axis=-1) for name, at in blocks if at.stop <= size}
 
+    def added_to(
+        self, likelihood: Callable[[Floats], tuple[float, Floats]], position: Floats
+    ) -> tuple[float, Floats]:
+        """The log posterior and its gradient here, from the likelihood's in standard values."""
+        size = len(position)
+        value, gradient = likelihood(self.values(position))
+        gradient = gradient @ self.mixing[:size, :size]
+        each, prior_slope = -0.5 * position**2, -position
+        for j, term in self._leading(size):
+            if term.is_normal:
+                gradient[j] *= term.frame[1]
+                continue
+            gradient[j] *= _differences(term.natural, position[j], 1e-5)[1]
+            each[j], prior_slope[j], _ = _differences(term.log_density, position[j], 1e-5)
+        return float(value + each.sum()), gradient + prior_slope
+
     def pull_back(
         self, position: Floats, gradient: Floats, information: Floats
     ) -> tuple[Floats, Floats]:
@@ -184,9 +201,9 @@ class JointPrior:
             if term.is_normal:
                 slope[j] = term.frame[1]
                 continue
-            slope[j], bend[j] = _differences(term.natural, position[j], 1e-3)
+            _, slope[j], bend[j] = _differences(term.natural, position[j], 1e-3)
             # The wide step smooths the corner of a Laplace or triangular prior.
-            prior_slope[j], prior_bend[j] = _differences(term.log_density, position[j], 0.1)
+            _, prior_slope[j], prior_bend[j] = _differences(term.log_density, position[j], 0.1)
         mixing = self.mixing[:size, :size]
         pulled, jacobian = gradient @ mixing, mixing * slope
         curvature = np.diag(pulled * bend + prior_bend)
@@ -218,6 +235,9 @@ def _default(standard: Standard, psi_width: float) -> tuple[Floats, Floats]:
     return mean, sd
 
 
-def _differences(function: Any, point: float, step: float) -> tuple[float, float]:
+def _differences(
+    function: Callable[[Floats], Floats], point: float, step: float
+) -> tuple[float, float, float]:
+    """A function's value, slope and second derivative."""
     low, middle, high = function(point + step * np.array([-1.0, 0.0, 1.0]))
-    return (high - low) / (2 * step), (high - 2 * middle + low) / step**2
+    return middle, (high - low) / (2 * step), (high - 2 * middle + low) / step**2

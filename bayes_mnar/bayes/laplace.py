@@ -33,11 +33,17 @@ class Target:
             density += self.likelihood.total(self.prior.values(positions))
         return np.where(np.isfinite(density), density, -np.inf)
 
+    def gradient(self, position: Floats) -> tuple[float, Floats]:
+        """The unnormalised log density, and its gradient in every coordinate."""
+        with np.errstate(all="ignore"):
+            value, gradient = self.prior.added_to(self.likelihood.gradient, position)
+        return (value if np.isfinite(value + gradient.sum()) else -np.inf), gradient
+
     def start(self, fixed: Floats) -> Floats:
         """Coordinates at the respondents' regression and even odds, given the leading ones."""
         values = np.zeros(self.likelihood.size)
         values[: len(fixed)] = self.prior.values(fixed)
-        return np.concatenate([fixed, self.prior.start(values)[len(fixed) :]])
+        return np.concatenate([fixed, self.prior.positions(values)[len(fixed) :]])
 
     def newton(self, position: Floats) -> tuple[float, Floats, Floats]:
         """The log density, its gradient, and a square root of the inverse of its information."""
@@ -126,9 +132,9 @@ class Approximation:
         return out
 
 
-def approximate(target: Target, fixed: Floats, count: int) -> Approximation:
-    """One approximation for `count` draws, with the leading coordinates at `fixed`."""
-    mode = find_mode(target, target.start(fixed))
+def approximate(target: Target, count: int) -> Approximation:
+    """One approximation for `count` draws, with any fixed coordinates at 0."""
+    mode = find_mode(target, target.start(np.zeros(target.first)))
     centres = np.tile(mode.position, (count, 1))
     return Approximation(target, centres, np.ones((count, 1)), mode.root[None], mode.converged)
 

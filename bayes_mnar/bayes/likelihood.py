@@ -26,6 +26,9 @@ class Likelihood(Protocol):
     def total(self, values: Floats) -> Floats:
         """The log likelihood of each draw."""
 
+    def gradient(self, point: Floats) -> tuple[float, Floats]:
+        """The log likelihood and its gradient."""
+
     def derivatives(self, point: Floats) -> Derivatives:
         """The log likelihood, its gradient and minus its Hessian."""
 
@@ -33,9 +36,8 @@ class Likelihood(Protocol):
 class Mechanism:
     """The binary regression of M on (z, w), for units whose outcomes are known."""
 
-    def __init__(self, standard: Standard, rows: Integers, y: Floats, offset: Floats) -> None:
+    def __init__(self, standard: Standard, rows: Integers, z: Floats, offset: Floats) -> None:
         study = standard.study
-        z = study.terms.w_and_z(study.frame.take(rows), y)[1]
         self.terms = np.vstack([standard.z(z, rows), standard.w[:, rows]])
         self.size, self.count = self.terms.shape
         self.link, self.missing, self.offset = study.model.g, study.missing[rows], offset
@@ -55,6 +57,13 @@ class Mechanism:
             out[draws] += each.sum(axis=1)
         return out
 
+    def gradient(self, point: Floats) -> tuple[float, Floats]:
+        """The log likelihood and its gradient."""
+        parts = self.link.terms(point[: self.size] @ self.terms + self.offset)
+        gradient = np.zeros(len(point))
+        gradient[: self.size] = self.terms @ np.where(self.missing, *parts[2:4])
+        return np.where(self.missing, *parts[:2]).sum(), gradient
+
     def derivatives(self, point: Floats) -> Derivatives:
         """The log likelihood, its gradient and minus its Hessian."""
         value, gradient, information = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
@@ -70,8 +79,7 @@ class Mechanism:
 
 def theorem_1(standard: Standard, augmented: Augmented) -> Mechanism:
     """The augmented sample's likelihood. With log c* as its offset, lam is the original one."""
-    augmented.w_and_z  # noqa: B018 - refuses a recovered outcome at which z is undefined.
-    return Mechanism(standard, augmented.rows, augmented.y, augmented.offset)
+    return Mechanism(standard, augmented.rows, augmented.w_and_z[1], augmented.offset)
 
 
 class Regression:
@@ -83,13 +91,11 @@ class Regression:
         self.gram, self.moment = self.x @ self.x.T, self.x @ self.residual
         self.squares = float(self.residual @ self.residual)
 
-    def _misfit(self, beta: Floats) -> Floats:
-        return self.squares + np.sum(beta * (beta @ self.gram - 2 * self.moment), axis=-1)
-
     def total(self, values: Floats) -> Floats:
         """The log likelihood of each draw, up to a constant."""
-        parts = self.standard.split(values)
-        return -self.count * values[..., -1] - 0.5 * self._misfit(parts.beta) / parts.sigma**2
+        _, _, beta, sigma = self.standard.split(values)
+        misfit = self.squares + np.sum(beta * (beta @ self.gram - 2 * self.moment), axis=1)
+        return -self.count * values[:, -1] - 0.5 * misfit / sigma**2
 
     def pointwise(self, values: Floats) -> Floats:
         """The log density of each outcome, on the regression's scale in users' units."""
@@ -97,28 +103,34 @@ class Regression:
         score = (self.residual - parts.beta @ self.x) / parts.sigma[:, None]
         return -0.5 * score**2 - values[:, -1:] - math.log(self.standard.spread * math.tau**0.5)
 
+    def gradient(self, point: Floats) -> tuple[float, Floats]:
+        """The log likelihood and its gradient."""
+        at, precision = self.standard.at["beta"], np.exp(-2 * point[-1])
+        gradient, rest = np.zeros(self.size), self.moment - self.gram @ point[at]
+        misfit = (self.squares - point[at] @ (self.moment + rest)) * precision
+        gradient[at], gradient[-1] = rest * precision, misfit - self.count
+        return -self.count * point[-1] - misfit / 2, gradient
+
     def derivatives(self, point: Floats) -> Derivatives:
         """The log likelihood, its gradient and minus its Hessian."""
-        parts, at = self.standard.split(point), self.standard.at["beta"]
-        gradient, information = np.zeros(self.size), np.zeros((self.size, self.size))
-        misfit = self._misfit(parts.beta) / parts.sigma**2
-        gradient[at] = (self.moment - self.gram @ parts.beta) / parts.sigma**2
-        gradient[-1] = misfit - self.count
-        information[at, at] = self.gram / parts.sigma**2
+        (value, gradient), at = self.gradient(point), self.standard.at["beta"]
+        information = np.zeros((self.size, self.size))
+        information[at, at] = self.gram * np.exp(-2 * point[-1])
         information[at, -1] = information[-1, at] = 2 * gradient[at]
-        information[-1, -1] = 2 * misfit
-        return float(self.total(point)), gradient, information
+        information[-1, -1] = 2 * (gradient[-1] + self.count)
+        return value, gradient, information
 
 
 class Joint:
-    """The selection model's likelihood of every unit. Derivatives hold psi fixed."""
+    """The selection model's likelihood of every unit."""
 
     def __init__(self, standard: Standard, augmented: Augmented | None) -> None:
         y = standard.study.y if augmented is None else augmented.completed
         self.standard, self.size, self.count = standard, standard.size, len(y)
         self.known = np.flatnonzero(~np.isnan(y))
         self.regression = Regression(standard, self.known, y[self.known])
-        self.mechanism = Mechanism(standard, self.known, y[self.known], np.zeros(len(self.known)))
+        z = standard.study.terms.w_and_z(standard.study.frame.take(self.known), y[self.known])[1]
+        self.mechanism = Mechanism(standard, self.known, z, np.zeros(len(self.known)))
         self.unknown = Unknown(standard, np.flatnonzero(np.isnan(y)))
 
     def total(self, values: Floats) -> Floats:
@@ -138,8 +150,14 @@ class Joint:
             out[index[:, None], self.unknown.rows[at]] = each
         return out
 
+    def gradient(self, point: Floats) -> tuple[float, Floats]:
+        """The log likelihood and its gradient."""
+        parts = [p.gradient(point) for p in (self.regression, self.mechanism, self.unknown)]
+        value, gradient = (a + b + c for a, b, c in zip(*parts, strict=True))
+        return value, gradient
+
     def derivatives(self, point: Floats) -> Derivatives:
-        """The log likelihood, its gradient and minus its Hessian."""
+        """The log likelihood, its gradient and minus its Hessian, with psi held fixed."""
         parts = [p.derivatives(point) for p in (self.regression, self.mechanism, self.unknown)]
-        value, gradient, information = (sum(kind) for kind in zip(*parts, strict=True))
+        value, gradient, information = (a + b + c for a, b, c in zip(*parts, strict=True))
         return value, gradient, information

@@ -18,8 +18,8 @@ class Options:
     method: str
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, ("auto", "laplace", "nuts"))
-        for name, least in (("draws", 25), ("chains", 1), ("tune", 20)):
+        require_choice("method", self.method, ("auto", "laplace", "nuts", "pymc"))
+        for name, least in (("draws", 25), ("chains", 1), ("tune", 60)):
             value = limits.whole_number(name, getattr(self, name), least, limits.DRAWS)
             object.__setattr__(self, name, value)
         limits.require_within(self.total, limits.DRAWS, "draws in all chains", "Ask for fewer.")

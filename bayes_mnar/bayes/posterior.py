@@ -85,9 +85,9 @@ class Posterior(Result):
         from bayes_mnar.bayes.pymc_models import joint_model
 
         # Sampling it can take psi well beyond the draws of a cut posterior.
-        steepness = self.likelihood.unknown.steepness(self.values).max()
-        least = 2.5 * self.model.g.scale * self.model.g.sharpness
-        return joint_model(self.prior, self.likelihood, max(steepness, least))
+        unknown = self.likelihood.unknown
+        steepness = max(unknown.steepness(self.values).max(), unknown.usual_steepness)
+        return joint_model(self.prior, self.likelihood, steepness)
 
     def refit(self, priors: Mapping[str, Any] | None = None, **changes: Any) -> "Posterior":
         """Fit again with `priors` in place of the stated ones, or with other options of `fit`.

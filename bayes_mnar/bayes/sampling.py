@@ -18,7 +18,7 @@ from bayes_mnar.bayes.laplace import (
     approximate_given,
     find_mode,
 )
-from bayes_mnar.bayes.likelihood import Joint, theorem_1
+from bayes_mnar.bayes.likelihood import Joint, Mechanism, theorem_1
 from bayes_mnar.bayes.options import Options
 from bayes_mnar.errors import ConvergenceWarning, ModelError, warn
 from bayes_mnar.inference.augmented import Augmented
@@ -45,6 +45,7 @@ _ADVICE = (
     "Look for a category with almost no missing units or respondents and merge it, or narrow "
     "a very wide prior"
 )
+_Sampler = Callable[[np.random.Generator, bool], nuts.Chains]
 
 
 @dataclass
@@ -68,91 +69,113 @@ class Run:
     def cut(self) -> tuple[Floats, Floats | None]:
         """Standard values from the cut posterior, and those of psi and lam from its step 1."""
         prior, size = self.prior, self.prior.standard.at["psi"].stop
-        first = self._step_1()
-        psi = first[:, :size]
-        self._check_steepness(prior.values(psi))
-        joint = Joint(prior.standard, self.augmented)
-        given = approximate_given(Target(prior, joint, size), psi, self.advance)
-        by_nuts = partial(nuts.sample_given, given, self.options, advance=self.advance)
-        values = prior.values(self.draw("beta, sigma and lam given psi", given, by_nuts))
-        self._check_grid(joint, values)
-        return values, None if self.augmented is None else prior.values(first)
-
-    def _follow_up(self, augmented: Augmented) -> Approximation:
-        target = Target(self.prior, theorem_1(self.prior.standard, augmented))
-        return approximate(target, np.zeros(0), self.options.total)
-
-    def _step_1(self) -> Floats:
         if self.augmented is None:
             self._rows["psi"] = {"sampler": "quantiles of the prior"}
-            return self.prior.draw_psi(self.options.total, stream(self.seed, "psi"))
-        near = self._follow_up(self.augmented)
+            first, psi = None, prior.draw_psi(self.options.total, stream(self.seed, "psi"))
+        else:
+            first = self._step_1(theorem_1(prior.standard, self.augmented))
+            psi = prior.positions(first[:, :size])
+        self._check_steepness(prior.values(psi))
+        joint = Joint(prior.standard, self.augmented)
+        near = approximate_given(Target(prior, joint, size), psi, self.advance)
+        step = "beta, sigma and lam given psi"
+        values = self._draw(
+            step, near, partial(nuts.sample_given, near, self.options, self.advance)
+        )
+        if not near.converged and self._rows[step]["sampler"] == "NUTS":
+            self._doubt(f"The mode of {step} was not found for every psi. {_ADVICE}.")
+        self._check_grid(joint, values)
+        return values, first
+
+    def _step_1(self, mechanism: Mechanism) -> Floats:
+        if self.options.method == "pymc":
+            from bayes_mnar.bayes.pymc_models import compiled, follow_up_model
+
+            model = compiled(follow_up_model(self.prior, mechanism))
+            return self._by_nuts("psi", partial(nuts.sample, model, self.options))
+        return self.draw_once("psi", Target(self.prior, mechanism))
+
+    def draw_once(self, step: str, target: Target) -> Floats:
+        """Standard values from one posterior, with any fixed coordinates at 0."""
+        near = approximate(target, self.options.total)
 
         def by_nuts(rng: np.random.Generator, careful: bool) -> nuts.Chains:
-            model = nuts.compiled_model(near.target, near.centres[0], near.root(0), 0.0)
+            model = nuts.scores_model(target, near.centres[0], near.root(0))
             return nuts.sample(model, self.options, rng, careful)
 
-        return self.draw("psi", near, by_nuts, nuts_first=True)
+        return self._draw(step, near, by_nuts)
 
-    def draw(
-        self,
-        step: str,
-        near: Approximation,
-        by_nuts: Callable[..., nuts.Chains] | None,
-        nuts_first: bool = False,
-    ) -> Floats:
-        """Coordinates from the target of `near`, by the sampler that the options call for."""
+    def _draw(self, step: str, near: Approximation, by_nuts: _Sampler) -> Floats:
+        """Standard values from the target of `near`, by the sampler that the options call for."""
         rng, method = stream(self.seed, step), self.options.method
         large = near.target.likelihood.count > LARGE
-        may_switch = by_nuts is not None and method == "auto" and not large
-        if by_nuts is None or not (method == "nuts" or (may_switch and nuts_first)):
+        may_switch = method != "laplace" and not large
+        if method != "nuts":
             found = metropolis.uncorrected(near, rng, _PROBES) if large else None
             if found is None or not found.distance < _NEAR_ENOUGH:
                 found = metropolis.correct(near, rng, self.advance, persist=not may_switch)
             if found.distance < metropolis.TOLERATED or not may_switch:
                 self._record_metropolis(step, found)
-                return near.positions(found.scores)
-        assert by_nuts is not None
-        chains = by_nuts(rng=rng, careful=False)
+                return self.prior.values(near.positions(found.scores))
+        return self.prior.values(near.positions(self._by_nuts(step, by_nuts)))
+
+    def _by_nuts(self, step: str, sampler: _Sampler) -> Floats:
+        """The sampler's draws, from a second and more careful run if the first shows a fault."""
+        rng = stream(self.seed, step, 1)
+        chains = sampler(rng, False)
+        self.advance()
         if not chains.mixed:
-            chains = by_nuts(rng=rng, careful=True)
+            chains = sampler(rng, True)
         self._record_nuts(step, chains)
-        if near.target.first and not near.converged:
-            self._doubt(f"The mode of {step} was not found for every psi. {_ADVICE}.")
-        return near.positions(chains.scores)
+        return chains.rows
 
     def everything(self) -> Floats:
         """Standard values from the plain joint posterior."""
         prior, size = self.prior, self.prior.standard.at["psi"].stop
-        joint, rng = Joint(prior.standard, self.augmented), stream(self.seed, "all")
+        joint, rng = Joint(prior.standard, self.augmented), stream(self.seed, "psi")
         if self.augmented is None:
-            before = prior.draw_psi(1000, rng)
+            cut = prior.draw_psi(1000, rng)
         else:
-            near = self._follow_up(self.augmented)
-            before = near.positions(rng.normal(size=(len(near), near.free)))[:, :size]
-        self._check_steepness(prior.values(before))
-        low, middle, high = np.quantile(before, stats.norm.cdf([-1, 0, 1]), axis=0)
-        centre, root = joint_frame(Target(prior, joint, size), middle, (high - low) / 2)
-        guesses = centre + rng.normal(size=(200, len(centre))) @ root.T
-        steepness = np.quantile(joint.unknown.steepness(prior.values(guesses)), 0.99)
-        for careful in (False, True):
-            model = nuts.compiled_model(Target(prior, joint), centre, root, steepness)
-            chains = nuts.sample(model, self.options, rng, careful)
-            positions = centre + chains.scores @ root.T
-            values = prior.values(positions)
-            self.advance()
-            # A rule keeps its error near 1e-4 up to half as steep again as it was made for.
-            needed = joint.unknown.steepness(values).max()
-            if chains.mixed and (needed <= 1.5 * steepness or joint.unknown.has_closed_form):
-                break
-            # The first run says where the posterior lies, and how many nodes it needs there.
-            spread = np.cov(chains.scores.T) + 1e-6 * np.eye(len(centre))
-            centre, root = positions.mean(axis=0), root @ np.linalg.cholesky(spread)
-            steepness = 1.2 * needed
-        self._record_nuts("all parameters", chains)
+            near = approximate(Target(prior, theorem_1(prior.standard, self.augmented)), 1000)
+            cut = near.positions(rng.normal(size=(len(near), near.free)))[:, :size]
+        self._check_steepness(prior.values(cut))
+        low, middle, high = np.quantile(cut, stats.norm.cdf([-1, 0, 1]), axis=0)
+        spread = (high - low) / 2
+        if self.options.method == "pymc":
+            values = self._everything_in_pymc(joint)
+        else:
+            frame = _joint_frame(Target(prior, joint, size), middle, spread)
+            values = self._everything_by_scores(Target(prior, joint), *frame)
         self._check_grid(joint, values)
-        self._check_shape((positions[:, :size] - middle) / ((high - low) / 2))
+        self._check_shape((prior.positions(values[:, :size]) - middle) / spread)
         return values
+
+    def _everything_by_scores(self, target: Target, centre: Floats, root: Floats) -> Floats:
+        def sampler(rng: np.random.Generator, careful: bool) -> nuts.Chains:
+            nonlocal centre, root
+            chains = nuts.sample(
+                nuts.scores_model(target, centre, root), self.options, rng, careful
+            )
+            positions = centre + chains.rows @ root.T
+            # A second run starts from where the first found the posterior, and with its shape.
+            spread = np.cov(chains.rows.T) + 1e-6 * np.eye(len(centre))
+            centre, root = positions.mean(axis=0), root @ np.linalg.cholesky(spread)
+            return chains._replace(rows=positions)
+
+        return self.prior.values(self._by_nuts("all parameters", sampler))
+
+    def _everything_in_pymc(self, joint: Joint) -> Floats:
+        from bayes_mnar.bayes.pymc_models import compiled, joint_model
+
+        steepness = joint.unknown.usual_steepness
+        while True:
+            model = compiled(joint_model(self.prior, joint, steepness))
+            values = self._by_nuts("all parameters", partial(nuts.sample, model, self.options))
+            needed = joint.unknown.steepness(values).max()
+            # A rule keeps its error near 1e-4 up to half as steep again as it was made for.
+            if needed <= 1.5 * steepness:
+                return values
+            steepness = needed
 
     def _record_metropolis(self, step: str, found: metropolis.Corrected) -> None:
         self._rows[step] = {
@@ -175,7 +198,7 @@ class Run:
             )
 
     def _record_nuts(self, step: str, chains: nuts.Chains) -> None:
-        self._rows[step] = {"sampler": "NUTS", **chains._asdict(), "scores": None}
+        self._rows[step] = {"sampler": "NUTS", **chains._asdict()}
         if not chains.mixed:
             self._doubt(
                 f"The chains of {step} may not have converged: R-hat is {chains.r_hat:.3f} (at "
@@ -227,7 +250,7 @@ class Run:
         return self.prior.standard.study
 
 
-def joint_frame(given: Target, psi: Floats, spread: Floats) -> tuple[Floats, Floats]:
+def _joint_frame(given: Target, psi: Floats, spread: Floats) -> tuple[Floats, Floats]:
     """A centre and a root for all coordinates, whose psi columns follow the ridge of modes."""
     mode = find_mode(given, given.start(psi))
     root = np.pad(mode.root, (given.first, 0))

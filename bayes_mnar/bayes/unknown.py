@@ -12,6 +12,8 @@ from bayes_mnar.model.links import PROBIT
 from bayes_mnar.model.outcomes import Panels, normal_rule
 
 Derivatives = tuple[float, Floats, Floats]
+_Slopes = tuple[Floats, Floats, Floats, Floats, float]
+"""log E[pi | x], and its slopes in psi, each unit's w'lam, each unit's mean, and log sigma."""
 
 REACH = 9.0
 """How many residual deviations the fixed nodes of a nonlinear z cover on either side."""
@@ -54,16 +56,22 @@ class Unknown:
             self.z_slope = standard.turn_z @ slope * standard.spread
         else:
             self.grid = _fixed_grid(standard, rows)
+        self._depth = 12 if self.grid is None else len(self.grid.y)
 
     @property
     def has_closed_form(self) -> bool:
         """Whether E[pi | x] needs no quadrature."""
         return self.grid is None and self.link.code == PROBIT
 
+    @property
+    def usual_steepness(self) -> float:
+        """A steepness that four standard deviations of the default prior of psi stay within."""
+        return 2 * self.link.scale * self.link.sharpness
+
     def steepness(self, values: Floats) -> Floats:
         """For each draw, the most that a standard deviation of y moves a linear predictor."""
         parts, out = self.standard.split(values), np.zeros(len(values))
-        if self.grid is not None:  # Fixed nodes have no use for it.
+        if self.grid is not None or self.has_closed_form:  # Neither has nodes to choose.
             return out
         slopes = self.z_slope
         if len(slopes) == 1:
@@ -79,11 +87,14 @@ class Unknown:
         middle = parts.lam @ self.w[:, at] + parts.psi @ self.z_fitted[:, at]
         return middle + slope * (parts.beta @ self.x[:, at]), slope * parts.sigma[:, None]
 
+    def _rule(self, slope: Floats, margin: float = 0.0) -> tuple[Floats, Floats]:
+        steepness = float(np.abs(slope).max()) * self.link.sharpness + margin
+        return normal_rule(steepness if steepness < np.inf else 0.0)
+
     def _nodes(self, parts: Parts, at: slice, margin: float = 0.0) -> _Nodes:
         if self.grid is None:
             middle, slope = self._line(parts, at)
-            steepness = np.nan_to_num(np.abs(slope).max()) * self.link.sharpness
-            score, weight = normal_rule(steepness + margin)
+            score, weight = self._rule(slope, margin)
             eta = slope[:, None, :] * score[:, None]
             eta += middle[:, None, :]
             return _Nodes(score[None, :, None], weight[None, :, None], eta)
@@ -96,8 +107,7 @@ class Unknown:
     def _tiles(self, values: Floats) -> Iterator[tuple[Integers, slice, Parts]]:
         # Draws with like psi share a tile, because the steepest sets the number of nodes.
         order = np.argsort(np.linalg.norm(self.standard.split(values).psi, axis=1), kind="stable")
-        depth = 12 if self.grid is None else len(self.grid.y)
-        for draws, at in tiles(len(values), len(self.rows), depth):
+        for draws, at in tiles(len(values), len(self.rows), self._depth):
             yield order[draws], at, self.standard.split(values[order[draws]])
 
     def pointwise(self, values: Floats) -> Iterator[tuple[Integers, slice, Floats]]:
@@ -144,12 +154,55 @@ class Unknown:
         lost = special.ndtr((np.abs(mean) - REACH) / sigma) + special.ndtr(-REACH / sigma)
         return float(np.where(sigma < 0.25, 1.0, lost).mean())
 
+    def gradient(self, point: Floats) -> tuple[float, Floats]:
+        """The log likelihood and its gradient."""
+        parts, value, gradient = self.standard.split(point[None]), 0.0, np.zeros(len(point))
+        by_tile = self._linear_slopes if self.grid is None else self._grid_slopes
+        for _, at in tiles(1, len(self.rows), self._depth):
+            each, psi, base, mean, log_sigma = by_tile(parts, at)
+            value += each.sum()
+            gradient += np.concatenate(
+                [psi, self.w[:, at] @ base, self.x[:, at] @ mean, [log_sigma]]
+            )
+        return value, gradient
+
+    def _linear_slopes(self, parts: Parts, at: slice) -> _Slopes:
+        (middle,), (slope,) = self._line(parts, at)
+        if self.has_closed_form:
+            shrink = 1 / np.sqrt(1 + slope**2)
+            link = self.link.terms(middle * shrink)
+            each, by_middle = link.log_pi, link.slope_pi * shrink
+            by_slope = -by_middle * middle * slope * shrink**2
+        else:
+            score, weight = self._rule(slope)
+            link = self.link.terms(middle + slope * score[:, None])
+            top = link.log_pi.max(axis=0)
+            pi = np.exp(link.log_pi - top)
+            total = weight @ pi
+            pi *= link.slope_pi
+            each = np.log(total) + top
+            by_middle, by_slope = weight @ pi / total, (weight * score) @ pi / total
+        sigma, mean = parts.sigma[0], parts.beta[0] @ self.x[:, at]
+        psi = self.z_fitted[:, at] @ by_middle
+        psi += self.z_slope[:, at] @ (by_middle * mean + by_slope * sigma)
+        return each, psi, by_middle, by_middle * slope / sigma, by_slope @ slope
+
+    def _grid_slopes(self, parts: Parts, at: slice) -> _Slopes:
+        assert self.grid is not None
+        nodes = self._nodes(parts, at)
+        link = self.link.terms(nodes.eta)
+        given, each = self._given_missing(nodes, link.log_pi)
+        pull, tilt = (given * link.slope_pi)[0], ((given - nodes.weight) * nodes.score)[0]
+        psi = np.einsum("ki,ksi->s", pull, self.grid.z[..., at])
+        mean = tilt.sum(axis=0) / parts.sigma
+        return each, psi, pull.sum(axis=0), mean, np.sum(tilt * nodes.score)
+
     def derivatives(self, point: Floats) -> Derivatives:
         """The log likelihood, its gradient and minus its Hessian, with psi held fixed."""
         standard, parts = self.standard, self.standard.split(point[None])
         value, gradient, information = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
         places = [standard.at[name] for name in ("beta", "sigma", "lam")]
-        for _, at in tiles(1, len(self.rows), 16 if self.grid is None else len(self.grid.y)):
+        for _, at in tiles(1, len(self.rows), self._depth):
             # The moments below reach the fourth power of the score, so they need more nodes.
             nodes = self._nodes(parts, at, margin=0.3)
             link = self.link.terms(nodes.eta)
