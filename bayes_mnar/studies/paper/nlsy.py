@@ -1,5 +1,6 @@
 """The paper's Section 6: a maths score y against log family income x, under two mechanisms."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,10 @@ def on_own_rows(data: pd.DataFrame) -> dict[str, Resampled]:
     return truths
 
 
-def _truths(settings: Settings) -> dict[str, Any]:
-    return dict(settings.nlsy or {case: load_scenario(name) for case, name in _SCENARIOS.items()})
+def _truths(settings: Settings) -> Mapping[str, Any]:
+    if settings.nlsy:
+        return settings.nlsy
+    return {case: load_scenario(name) for case, name in _SCENARIOS.items()}
 
 
 def _source(settings: Settings) -> str:

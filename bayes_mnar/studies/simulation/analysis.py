@@ -173,7 +173,7 @@ def _fit_all(
         if not 0 < _dot(ones, ones) < count:
             continue
         white, loadings, kept = _whiten(terms, first, count)
-        rank, rank_null = len(white), 0
+        rank, rank_null = len(white), np.int64(0)  # A bare 0 would compile the fits twice.
         for j in range(size_null):
             rank_null += kept[j]
         doubtful[study] = True

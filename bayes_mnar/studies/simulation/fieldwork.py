@@ -118,7 +118,8 @@ class Fieldwork:
         rows, y, missing, _ = studies
         if self._cost is not None:  # `affordable` holds for a draw in order of cost.
             order = np.argsort(self._cost[rows], axis=1, kind="stable")
-            rows, y, missing = (np.take_along_axis(a, order, 1) for a in (rows, y, missing))
+            at = np.arange(len(rows))[:, None], order
+            rows, y, missing = rows[at], y[at], missing[at]
         score = self._score.take(rows)
         wanted = self._wanted(rows, score, missing)
         if self._graded:
@@ -207,7 +208,7 @@ def _gather(
                 _keep_at_random(chosen, count, answered[study], shuffle[used:])
             room = len(absent)
             if valid and not is_logit:
-                inside, r = 0, 0.0
+                inside, r = np.int64(0), 0.0
                 for i in range(len(absent)):
                     inside += (chance[i] > 0) & ~absent[i]
                     r = max(r, chance[i])

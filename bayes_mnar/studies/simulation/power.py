@@ -221,7 +221,7 @@ def simulate_power(
     )
     with progress_bar("Simulating studies", engine.blocks, progress) as advance:
         tally = engine.run(workers, client, advance)
-    notes = _notes(rule, tally, answer_rate)
+    notes = [*getattr(truth, "notes", ()), *_notes(rule, tally, answer_rate)]
     if model is None and not same_mechanism(getattr(design, "model", tested), tested):
         notes.append(
             f"Each study was tested with the truth's model ({tested.link}, {tested.missingness}), "
@@ -265,6 +265,11 @@ def _notes(rule: Rule, tally: Tally, answer_rate: float) -> list[str]:
         notes.append(
             f"{tally.short:,} of {tally.studies:,} studies had fewer missing units than the budget "
             "asks for, in all or in the region's categories. They contacted all that there were."
+        )
+    if tally.enlarged > 0.95 * tally.studies:
+        notes.append(
+            "The region is too small for the budget, and nearly every study enlarged it. The "
+            "figures are those of the enlarged regions."
         )
     if answer_rate < 1:
         notes.append(f"Each contact answered with probability {answer_rate:g}, at random.")
