@@ -66,8 +66,8 @@ class FollowUp(Result):
     @cached_property
     def r(self) -> Floats:
         """Each unit's chance of being really recovered if it is missing."""
-        planned = self.probability[self.study.missing].sum()
-        return self.probability * (self.recovered.sum() / planned)
+        relative = self.probability / self.probability.max()  # Exactly 1 throughout a region.
+        return relative * (self.recovered.sum() / relative[self.study.missing].sum())
 
     @cached_property
     def c2(self) -> float:

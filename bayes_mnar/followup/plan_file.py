@@ -29,18 +29,27 @@ Made = TypeVar("Made")
 
 def write(plan: Any, path: Path) -> None:
     """One entry to a line, with a checksum of them all at the end."""
-    digest = hashlib.sha256()
+    digests = {}
     with open(path, "w", encoding="ascii", newline="\n") as stream:
         stream.write("{\n")
         for key, value in _entries(plan):
-            line = _line(key, value)
-            digest.update(hashlib.sha256(line.encode()).digest())
-            stream.write(f"{line},\n")
-        stream.write(f'"sha256":"{digest.hexdigest()}"\n}}\n')
+            text = _canonical(value)
+            digests[key] = _digest(text)
+            stream.write(f'"{key}":{text},\n')
+        stream.write(f'"sha256":"{_digest(_canonical(digests))}"\n}}\n')
 
 
-def _line(key: str, value: Any) -> str:
-    return f'"{key}":{json.dumps(value, separators=(",", ":"), allow_nan=False)}'
+def checksum(content: dict[str, Any]) -> str:
+    """The digest of the entries' digests, which no change of layout or key order alters."""
+    return _digest(_canonical({key: _digest(_canonical(value)) for key, value in content.items()}))
+
+
+def _canonical(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"), sort_keys=True, allow_nan=False)
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _entries(plan: Any) -> Iterator[tuple[str, Any]]:
@@ -78,13 +87,12 @@ def read(path: Path, make: Callable[..., Made]) -> Made:
             f"{path} has format version {version}, from a newer release; this one reads up to "
             f"{FORMAT_VERSION}. Upgrade bayes-mnar."
         )
-    stated, digest = content.pop("sha256", None), hashlib.sha256()
+    stated = content.pop("sha256", None)
     try:
-        for key, value in content.items():
-            digest.update(hashlib.sha256(_line(key, value).encode()).digest())
+        intact = stated == checksum(content)
     except (ValueError, RecursionError):
-        stated = None
-    if stated != digest.hexdigest():
+        intact = False
+    if not intact:
         raise FileError(
             f"{path} was edited or damaged after it was saved: its checksum does not match. The "
             "test is valid only for the plan as it was drawn. Restore the original file."

@@ -1,11 +1,21 @@
 """Firth's penalised likelihood, log L + log|I| / 2, which has a finite maximum under separation."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize
+from scipy.linalg import solve_triangular
 
 from bayes_mnar.inference.newton import fit_binary
 from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.links import Link
+
+
+class _State(NamedTuple):
+    value: float
+    gradient: Floats
+    root: Floats
+    """Upper triangular, with root root' the inverse of the information."""
 
 
 def fit_penalised(
@@ -17,35 +27,43 @@ def fit_penalised(
     Heinze and Schemper (2002). Returns all the coefficients, the maximum, the inverse of the
     information, and whether the fit converged.
     """
-    free = len(terms) - len(fixed)
-    root = np.sqrt(len(missing))  # Makes the curvature near 1, where BFGS assumes it.
+    free, chosen = len(terms) - len(fixed), missing > 0
+    shift = offset + fixed @ terms[free:]
 
-    def state(scaled: Floats) -> tuple[float, Floats, Floats]:
-        parts = link.terms(offset + np.concatenate([scaled / root, fixed]) @ terms)
-        weight = -parts.slope_pi * parts.slope_rest
-        information = (terms * weight) @ terms.T + 1e-290 * np.eye(len(terms))
-        inverse = np.linalg.pinv(information, rtol=1e-15, hermitian=True)
+    def state(point: Floats) -> _State:
+        parts = link.terms(shift + point @ terms[:free])
+        weight = 1e-200 - parts.slope_pi * parts.slope_rest
+        # Near separation the weights span more orders of magnitude than their products could.
+        factor = np.linalg.qr((terms * np.sqrt(weight)).T, mode="r")
+        root = solve_triangular(factor, np.eye(len(terms)), check_finite=False)
         weight_slope = parts.bend_pi * parts.slope_rest + parts.bend_rest * parts.slope_pi
-        score = np.where(missing > 0, parts.slope_pi, parts.slope_rest)
-        score += 0.5 * weight_slope * np.einsum("ji,ji->i", terms, inverse @ terms)
-        value = np.where(missing > 0, parts.log_pi, parts.log_rest).sum()
-        return value + 0.5 * np.linalg.slogdet(information)[1], terms[:free] @ score, inverse
+        score = np.where(chosen, parts.slope_pi, parts.slope_rest)
+        score += 0.5 * weight_slope * np.sum((root.T @ terms) ** 2, axis=0)
+        value = np.where(chosen, parts.log_pi, parts.log_rest).sum()
+        return _State(value + np.log(np.abs(np.diag(factor))).sum(), terms[:free] @ score, root)
 
-    def loss(scaled: Floats) -> tuple[float, Floats]:
-        value, gradient, _ = state(scaled)
-        return -value, -gradient / root
+    def climb(point: Floats) -> tuple[bool, float, Floats]:
+        """BFGS, begun anew wherever it stalls, in coordinates where the curvature is near 1."""
+        for _ in range(30):
+            here = state(point)
+            turn = here.root[:free, :free]
+            if np.sum((here.gradient @ turn) ** 2) < 1e-10:
+                return True, here.value, point
+            turn = turn / max(1, np.abs(turn.T @ terms[:free]).max() / 50)
+
+            def loss(step: Floats, at: Floats = point, by: Floats = turn) -> tuple[float, Floats]:
+                there = state(at + by @ step)
+                return -there.value, -there.gradient @ by
+
+            found = optimize.minimize(loss, np.zeros(free), jac=True, options={"gtol": 1e-7})
+            point = point + turn @ found.x
+        return False, here.value, point
 
     # The plain fit is concave and gets near from anywhere. One pseudo-unit keeps it finite.
-    shift, extra = offset + fixed @ terms[free:], 0.5 / len(missing)
-    origin = -terms[:free] @ shift / len(shift)
+    extra, origin = 0.5 / len(missing), -terms[:free] @ shift / len(shift)
     ones, zeros = missing + extra, 1 - missing + extra
-    start = root * fit_binary(link.code, terms[:free], ones, zeros, shift, origin, 1e-6)[0]
+    plain = fit_binary(link.code, terms[:free], ones, zeros, shift, origin, 1e-6)[0]
     # Under complete separation the penalised likelihood can have more than one mode.
-    tries = [
-        optimize.minimize(loss, point, jac=True, method="BFGS", options={"gtol": 1e-8})
-        for point in (start, root * origin)
-    ]
-    found = min(tries, key=lambda result: np.nan_to_num(result.fun, nan=np.inf))
-    value, gradient, inverse = state(found.x)
-    converged = bool(gradient @ inverse[:free, :free] @ gradient < 1e-7)
-    return np.concatenate([found.x / root, fixed]), float(value), inverse, converged
+    converged, value, point = max(map(climb, (plain, origin)), key=lambda found: found[:2])
+    root = state(point).root
+    return np.concatenate([point, fixed]), float(value), root @ root.T, converged

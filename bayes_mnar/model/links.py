@@ -51,7 +51,9 @@ def _probit_terms(eta: float) -> Six:
 def _cloglog_terms(eta: float) -> Six:
     rate = math.exp(min(eta, 300.0))
     if eta < -12:
-        return eta - rate / 2, -rate, 1.0 - rate / 2, -rate, rate / 2, rate
+        second = rate * rate / 24
+        log_pi, slope = eta - rate / 2 + second, 1.0 - rate / 2 + 2 * second
+        return log_pi, -rate, slope, -rate, rate / 2 - 4 * second, rate
     pi, rest = -math.expm1(-rate), math.exp(-rate)
     slope = rate * rest / pi
     log_pi = math.log(pi) if pi < 0.5 else math.log1p(-rest)

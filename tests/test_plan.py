@@ -1,0 +1,173 @@
+"""Drawing a plan, and joining what comes back."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_mnar as bm
+from bayes_mnar.errors import DataError, DesignError
+
+
+def test_exactly_n_star_missing_units_of_the_region(plan1, study1):
+    data = study1[0]
+    chosen = data.loc[plan1.contacts.index]
+    assert len(chosen) == -(-3 * data["y"].isna().sum() // 10)
+    assert chosen["y"].isna().all() and plan1.region.contains(chosen).all()
+    assert list(plan1.contacts) == ["id"] and plan1.contacts["id"].equals(chosen["id"])
+    units = plan1.units
+    assert units["probability"][units["missing"]].sum() == pytest.approx(len(chosen))
+
+
+def test_one_seed_fixes_the_plan_and_inputs_stay_as_they_are(study1):
+    data, model = study1[0].copy(), bm.SelectionModel("y ~ x", link="probit")
+    one, same, other = (
+        bm.draw_plan(bm.Region({}), data, model=model, c1=0.3, seed=seed).units
+        for seed in (1, 1, 2)
+    )
+    assert one.equals(same)
+    assert not one["selected"].equals(other["selected"])
+    assert not one["compared"].equals(other["compared"])
+    pd.testing.assert_frame_equal(data, study1[0])
+
+
+def test_the_enlarged_region_is_the_one_tested(example1, study1):
+    data, complete = study1
+    with pytest.warns(bm.MnarWarning, match="enlarged uniformly"):
+        plan = bm.draw_plan(
+            bm.Region({"x": (None, -1)}), data, model=example1.model, c1=0.3, seed=1
+        )
+    edge = np.sort(data.loc[data["y"].isna(), "x"])[plan.n_recover - 1]
+    assert plan.region.bounds["x"][1] == pytest.approx(edge)
+    rows = bm.mnar_test(plan, complete.loc[plan.contacts.index, ["y"]]).augmented
+    assert len(rows) == (data["x"] <= edge).sum()
+
+
+def test_a_region_without_respondents_is_refused(example1, study1):
+    data = study1[0]
+    region = bm.Region({"x": (data.dropna()["x"].max() + 1e-6, None)})
+    with pytest.raises(DesignError, match="no respondents"):
+        bm.draw_plan(region, data, model=example1.model, n_recover=1)
+
+
+def test_the_join_is_by_id_in_any_order_and_type(plan1, recovered1):
+    expected = bm.mnar_test(plan1, recovered1).statistic
+    for table in (
+        recovered1.sample(frac=1, random_state=0).reset_index(drop=True),
+        recovered1.astype({"id": float}),
+        recovered1.assign(id=recovered1["id"].map(" {} ".format)),
+        recovered1.set_index("id"),
+        recovered1.set_index("id")["y"],
+        pd.concat([recovered1, recovered1.iloc[:3], pd.DataFrame({"id": [None], "y": [np.nan]})]),
+    ):
+        assert bm.mnar_test(plan1, table).statistic == expected
+
+
+def test_ids_that_lost_their_zeros_are_matched_aloud(design1, study1, plan1, recovered1):
+    data = study1[0].assign(id=lambda d: d["id"].map("{:05d}".format))
+    plan = bm.draw_plan(design1, data, id="id", seed=1)
+    with pytest.warns(bm.MnarWarning, match="match only as numbers"):
+        assert bm.mnar_test(plan, recovered1).statistic == bm.mnar_test(plan1, recovered1).statistic
+
+
+def test_without_an_id_the_index_serves(design1, study1, plan1, recovered1):
+    data, complete = (frame.set_axis([f"u{i}" for i in frame.index]) for frame in study1)
+    plan = bm.draw_plan(design1, data, seed=1)
+    expected = bm.mnar_test(plan1, recovered1).statistic
+    assert bm.mnar_test(plan, complete.loc[plan.contacts.index]).statistic == expected
+    filled = plan.contacts.assign(y=complete["y"]).reset_index(drop=True)
+    assert bm.mnar_test(plan, filled).statistic == expected
+
+
+def test_wrong_ids_are_named(plan1, recovered1, study1):
+    first, spare = recovered1["id"].iloc[0], study1[0].dropna()["id"].iloc[0]
+    for row, message in (
+        ({"id": 99999, "y": 1.0}, "Unknown ids.*'99999'"),
+        ({"id": spare, "y": 1.0}, f"never selected.*'{spare}'"),
+        ({"id": first, "y": 1.0}, f"different values.*'{first}'"),
+        ({"id": None, "y": 1.0}, "no 'id'"),
+        ({"id": first, "y": "refused"}, f"'refused' in rows '{first}'"),
+        ({"id": first, "y": np.inf}, "infinite"),
+    ):
+        with pytest.raises(DataError, match=message):
+            bm.mnar_test(plan1, pd.concat([recovered1, pd.DataFrame([row])]))
+    with pytest.raises(DataError, match="Fill in"):
+        bm.mnar_test(plan1, recovered1.assign(y=np.nan))
+    with pytest.raises(DataError, match="no column 'id'"):
+        bm.mnar_test(plan1, recovered1[["y"]])
+
+
+@pytest.mark.parametrize(
+    ("value", "message"), [(-999, "codes for no answer"), (412, "typing slips")]
+)
+def test_codes_and_slips_among_recovered_values_are_flagged(plan1, recovered1, value, message):
+    recovered1.iloc[4, 1] = value
+    with pytest.warns(bm.MnarWarning, match=f"'{recovered1.iloc[4, 0]}'.*{message}"):
+        bm.mnar_test(plan1, recovered1)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_those_who_do_not_answer_lower_c_star_or_c2(study1, link):
+    data, complete = study1
+    plan = bm.draw_plan(
+        bm.Region({}), data, model=bm.SelectionModel("y ~ x", link=link), c1=0.5, seed=1
+    )
+    asked = complete.loc[plan.contacts.index, ["y"]]
+    answers = asked.iloc[: 2 * len(asked) // 3]
+    with pytest.warns(bm.MnarWarning, match=f"{len(asked) - len(answers)} of the {len(asked)}"):
+        absent, blank = (
+            bm.mnar_test(plan, table) for table in (answers, answers.reindex(asked.index))
+        )
+    assert absent.statistic == blank.statistic
+    assert absent.c2 * absent.c_star == pytest.approx(len(answers) / data["y"].isna().sum())
+    used = absent.augmented.query("not recovered").index
+    assert plan.units["compared"][used].all()
+    assert len(used) == round(absent.c2 * data["y"].notna().sum())
+
+
+@pytest.mark.filterwarnings("ignore:.*did not answer")
+def test_answering_that_depends_on_covariates_is_found(plan1, study1):
+    asked = study1[1].loc[plan1.contacts.index]
+    with pytest.warns(bm.MnarWarning, match="Answering depends on the covariates"):
+        bm.mnar_test(plan1, asked[asked["x"] > asked["x"].quantile(0.3)])
+
+
+def test_unreachable_missing_units_count_like_refusals(study1):
+    data, complete = study1
+    missing, model = data["y"].isna(), bm.SelectionModel("y ~ x", link="probit")
+    lost = data["id"][missing & (data.index % 3 == 0)]
+    plan = bm.draw_plan(
+        bm.Region({}), data, model=model, n_recover=80, id="id", unreachable=lost, seed=1
+    )
+    assert not plan.contacts["id"].isin(lost).any()
+    assert plan.units["probability"][lost].eq(0).all()
+    result = bm.mnar_test(plan, complete.loc[plan.contacts.index])
+    assert result.c2 == plan.c2 == pytest.approx(80 / missing.sum())
+
+
+def test_unreachable_respondents_leave_the_test_too(example1, study1):
+    data, complete = study1
+    data, options = (
+        data.assign(abroad=data["x"] > 4),
+        {"model": example1.model, "n_recover": 60, "seed": 1},
+    )
+    plan = bm.draw_plan(bm.Region({}), data, unreachable="abroad", **options)
+    rows = bm.mnar_test(plan, complete.loc[plan.contacts.index, ["y"]]).augmented
+    assert rows["x"].max() <= 4
+    only_missing = data.assign(abroad=data["abroad"] & data["y"].isna())
+    with pytest.warns(bm.MnarWarning, match="unreachable depends on the covariates"):
+        bm.draw_plan(bm.Region({}), only_missing, unreachable="abroad", **options)
+
+
+def test_the_update_agrees_with_the_test_and_keeps_the_plan_s_priors(example1, study1):
+    data, complete = study1
+    priors = {"psi": bm.Prior("Normal", mu=0, sigma=5)}
+    posterior = bm.fit(
+        example1.model, data, priors={"psi": bm.Prior("Normal", mu=0, sigma=0.2)}, draws=50, seed=1
+    )
+    plan = bm.draw_plan(bm.robust_design(posterior, 0.5, shape="graded"), data, id="id", seed=1)
+    recovered = complete.loc[plan.contacts.index]
+    assert plan.priors == posterior.priors
+    result = bm.mnar_test(plan, recovered)
+    psi = bm.update(plan, recovered, priors=priors, method="laplace", seed=1).draws.psi
+    assert abs(psi.mean() - result.psi["y"]) < 0.15 * result.psi_se["y"]
+    assert psi.std() == pytest.approx(result.psi_se["y"], rel=0.1)

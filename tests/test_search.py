@@ -1,0 +1,172 @@
+"""The search for the best cuboid, for one draw and for many."""
+
+import numpy as np
+import pytest
+from exhaustive import best_cuboid, small_problem
+from scipy import stats
+
+import bayes_mnar as bm
+
+# Example 1's best upper bound and noncentrality for c1 = 0.1 to 0.9, from a separate search.
+BOUNDS = [0.931, 2.083, 2.895, 3.587, 4.241, 4.908, 5.643, 6.537, 7.846]
+BEST = [1.994, 3.641, 4.990, 6.071, 6.913, 7.541, 7.981, 8.260, 8.406]
+ELSEWHERE = {
+    "example1_probit": 4.573,
+    "example2": 3.416,
+    "example3": 8.250,
+    "example4": 3.051,
+    "nlsy_a": 5.153,
+    "nlsy_b": 4.480,
+}
+
+
+@pytest.mark.parametrize("algorithm", [1, 2])
+@pytest.mark.parametrize("tenths", range(1, 10))
+def test_example_1(example1, tenths, algorithm):
+    design = bm.local_design(example1, tenths / 10, algorithm=algorithm)
+    assert design.region.bounds == {"x": (-np.inf, pytest.approx(BOUNDS[tenths - 1], abs=1e-3))}
+    assert design.noncentrality == pytest.approx(BEST[tenths - 1], rel=0.002)
+    assert design.c_star <= 1 and design.share_capped == 0
+
+
+@pytest.mark.parametrize("name", ELSEWHERE)
+def test_the_other_examples(name):
+    design = bm.local_design(bm.load_scenario(name), 0.2)
+    assert design.noncentrality >= 0.998 * ELSEWHERE[name]
+    assert design.share_capped == 0
+
+
+def test_example_4_has_an_interior_optimum():
+    design = bm.local_design(bm.load_scenario("example4"), 0.2)
+    assert design.region.bounds["x"] == pytest.approx((2.555, np.inf), abs=0.005)
+    assert design.c_star == pytest.approx(0.455, abs=0.002)
+
+
+def test_full_recovery_needs_no_region(example1):
+    assert bm.local_design(example1, 1).region == bm.Region({})
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_search_equals_enumeration(seed):
+    truth, c1 = small_problem(seed)
+    best = bm.evaluate(truth, best_cuboid(truth, c1), c1)
+    assert bm.local_design(truth, c1).noncentrality >= 0.995 * best.noncentrality
+
+
+def test_covariates_that_do_not_matter_stay_unbounded():
+    names = [f"x{i}" for i in range(6)]
+    model = bm.SelectionModel("y ~ " + " + ".join(names))
+    laws = dict.fromkeys(names, stats.norm(0, 4))
+    truth = bm.Scenario(model, [2, -2] + [0] * 5, 2, [-2, 0.4] + [0] * 5, [-0.15], laws, 1000)
+    assert list(bm.local_design(truth, 0.3).region.sides) == ["x0"]
+    assert list(bm.local_design(truth, 0.3, covariates=["x1", "x2"]).region.bounds) == ["x1", "x2"]
+
+
+def test_one_draw_is_the_local_design(example1):
+    local = bm.local_design(example1, 0.3)
+    for same in ([example1], [example1, example1]):
+        robust = bm.robust_design(same, 0.3)
+        assert robust.region.bounds["x"] == pytest.approx(local.region.bounds["x"])
+        assert robust.noncentrality == pytest.approx(local.noncentrality)
+
+
+@pytest.fixture(scope="module")
+def rivals(example1):
+    return [example1, example1.replace(lam=[-1, 0.1]), example1.replace(psi=[0.1], lam=[-2, 0.7])]
+
+
+@pytest.fixture(scope="module")
+def on_a_grid(rivals):
+    """Each scenario's own figures for many intervals, each evaluated alone."""
+    intervals = [(low, high) for low in (None, -4, -1) for high in np.arange(1.5, 9, 0.25)]
+    with pytest.warns(bm.MnarWarning, match="holds only"):
+        return [[bm.evaluate(s, bm.Region({"x": pair}), 0.3) for s in rivals] for pair in intervals]
+
+
+@pytest.mark.parametrize(
+    ("options", "combine"),
+    [
+        ({}, lambda d, best: np.mean([e.noncentrality for e in d])),
+        ({"algorithm": 2}, lambda d, best: -np.mean([e.variance for e in d])),
+        (
+            {"weights": [1, 1, 6]},
+            lambda d, best: np.dot([e.noncentrality for e in d], [1, 1, 6]) / 8,
+        ),
+        ({"criterion": "power"}, lambda d, best: np.mean([e.power for e in d])),
+        ({"criterion": "efficiency"}, lambda d, best: np.mean([e.noncentrality for e in d] / best)),
+        ({"criterion": "maximin"}, lambda d, best: min(e.noncentrality for e in d)),
+        (
+            {"criterion": "maximin_efficiency"},
+            lambda d, best: min([e.noncentrality for e in d] / best),
+        ),
+        (
+            {"criterion": "cvar", "tail": 2 / 3},
+            lambda d, best: np.mean(sorted(e.noncentrality for e in d)[:2]),
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The region holds only")
+def test_each_criterion_is_what_it_says_and_is_maximised(rivals, on_a_grid, options, combine):
+    best = np.array([bm.local_design(s, 0.3).noncentrality for s in rivals])
+    design = bm.robust_design(rivals, 0.3, **options)
+    value = combine([bm.evaluate(s, design) for s in rivals], best)
+    assert design.criterion == pytest.approx(abs(value), rel=0.005)
+    assert value >= max(combine(each, best) for each in on_a_grid) - 0.002 * abs(value)
+
+
+def test_scenarios_may_differ_in_link(example1):
+    both = [example1, bm.load_scenario("example1_probit")]
+    design = bm.robust_design(both, 0.3)
+    with pytest.warns(bm.MnarWarning, match="holds only"):
+        alone = [bm.evaluate(s, design).noncentrality for s in both]
+    assert design.by_draw["noncentrality"].tolist() == pytest.approx(alone)
+
+
+def test_the_region_holds_the_study_s_own_missing_units(design1, study1, example1):
+    data = study1[0]
+    assert (design1.region.contains(data) & data["y"].isna()).sum() >= design1.n_recover
+    low, high = design1.power_interval()
+    assert design1.random.power < design1.power and low < design1.power < high
+    assert bm.simulate_power(example1, design1, seed=1).power > 0.96 * 0.608 - 3 * 0.005
+
+
+def test_the_search_s_few_draws_find_the_optimum_of_all(posterior1, design1, study1):
+    data = study1[0]
+    cuts = np.sort(data.loc[data["y"].isna(), "x"])[design1.n_recover - 1 :][:40:4]
+    others = [bm.evaluate(posterior1, bm.Region({"x": (None, cut)}), 0.3) for cut in cuts]
+    assert design1.noncentrality >= 0.998 * max(other.noncentrality for other in others)
+
+
+def test_units_and_origins_change_nothing(example1, study1, design1):
+    data = study1[0].assign(x=lambda d: 5e4 + 1000 * d["x"], y=lambda d: d["y"] / 100 - 70)
+    other = bm.robust_design(bm.fit(example1.model, data, draws=100, seed=1), c1=0.3)
+    assert (other.region.contains(data) == design1.region.contains(study1[0])).all()
+    assert other.power == pytest.approx(design1.power, rel=1e-4)
+
+
+def test_near_optimal_bounds_lose_one_percent():
+    truth = bm.load_scenario("example4")
+    design = bm.local_design(truth, 0.2)
+    ends = design.near_optimal().loc[("x", "lower"), ["from", "to"]]
+    for end in ends:
+        found = bm.evaluate(truth, bm.Region({"x": (end, None)}), 0.2).noncentrality
+        assert found / design.noncentrality == pytest.approx(0.99, abs=0.003)
+
+
+def test_the_monte_carlo_error_is_that_of_a_mean(design1):
+    values = design1.by_draw["noncentrality"]
+    assert design1.criterion_se == pytest.approx(values.sem(), rel=4 / np.sqrt(2 * 400))
+
+
+def test_a_posterior_centred_on_zero_has_a_local_design(posterior1, design1):
+    local = bm.local_design(posterior1, 0.3)
+    assert local.algorithm == 2 and "stands in" in str(local)
+    assert bm.evaluate(posterior1, local).power == pytest.approx(design1.power, abs=0.005)
+
+
+def test_the_plot_counts_the_contacts(design1):
+    ax = design1.plot()
+    heights = {bars.get_label(): sum(bar.get_height() for bar in bars) for bars in ax.containers}
+    assert heights["missing"] == design1.problem.study.missing.sum()
+    assert heights["followed up"] == pytest.approx(design1.n_recover, rel=0.15)
+    assert ax.get_xlabel() == "x"

@@ -1,0 +1,133 @@
+"""Comparisons, budgets and prior sensitivity."""
+
+import numpy as np
+import pytest
+
+import bayes_mnar as bm
+from bayes_mnar.errors import DesignError, ModelError
+
+
+@pytest.mark.filterwarnings("ignore:The region holds only")
+def test_the_comparison_follows_from_single_evaluations(example1):
+    truths = {"paper": example1, "other": example1.replace(lam=[-2, -0.4])}
+    table = bm.compare_designs(truths, c1=0.3).to_frame()
+    local = bm.local_design(example1, 0.3)
+    under = [bm.evaluate(truth, local) for truth in truths.values()]
+    best = [bm.local_design(truth, 0.3) for truth in truths.values()]
+    pairs, row = list(zip(under, best, strict=True)), table.loc["local: paper"]
+    assert row["power"] == pytest.approx(np.mean([d.power for d in under]))
+    assert row["efficiency"] == pytest.approx(
+        np.mean([d.noncentrality / b.noncentrality for d, b in pairs]), abs=0.003
+    )
+    assert row["worst regret"] == pytest.approx(max(b.power - d.power for d, b in pairs), abs=0.002)
+    assert row["beats random"] == np.mean([d.power > d.random.power for d in under])
+    assert list(table.index) == ["robust", "local: paper", "local: other", "random"]
+
+
+def test_follow_ups_saved_give_random_recovery_the_same_power(example1):
+    designs = {shape: bm.local_design(example1, 0.3, shape=shape) for shape in ("cuboid", "graded")}
+    comparison = bm.compare_designs(example1, designs, guesses=example1.replace(psi=[0.15]))
+    row = comparison.table.loc["cuboid"]
+    needed = 0.3 + row["saved"] / (example1.n * example1.p_missing)
+    assert bm.evaluate(example1, bm.Region({}), needed).power == pytest.approx(
+        row["power"], abs=1e-3
+    )
+    assert comparison.table.loc["graded", "efficiency"] == pytest.approx(1)
+    assert comparison.table.loc["guess: 0", "power"] < row["power"]
+    assert len(comparison.plot().get_yticklabels()) == 3
+
+
+def test_the_budget_is_the_fewest_that_reaches_the_target(example1):
+    budget = bm.required_budget(example1, 0.7, replicates=0)
+    counts = budget.table["follow-ups"]
+    for count, design in (
+        (counts["optimal design"], lambda n: bm.local_design(example1, n_recover=n)),
+        (counts["random recovery"], lambda n: bm.evaluate(example1, bm.Region({}), n_recover=n)),
+    ):
+        assert design(count - 1).power < 0.7 <= design(count).power
+    assert budget.plot().get_xlabel() == "missing units followed up"
+
+
+@pytest.mark.parametrize("shape", ["cuboid", "graded"])
+def test_a_recommended_budget_reaches_its_target_in_a_fresh_simulation(example1, shape):
+    budget = bm.required_budget(example1, 0.75, shape=shape, seed=1)
+    fresh = bm.simulate_power(example1, budget.design, replicates=20_000, seed=2)
+    assert fresh.power >= 0.75 - 3 * np.sqrt(2) * fresh.power_se
+    assert fresh.contacted == pytest.approx(budget.n_recover)
+
+
+def test_an_unreachable_target_says_so(example1):
+    with pytest.warns(bm.MnarWarning, match="cannot be reached.*0.828"):
+        budget = bm.required_budget(example1, 0.95)
+    assert not budget.reachable and budget.n_recover is None
+    assert budget.most_power == pytest.approx(bm.local_design(example1, 1).power)
+
+
+def test_the_detectable_psi_is_the_scenario_s_at_its_own_power(example1):
+    for name, row in (
+        ("example1", ("optimal design", "negative")),
+        ("example3", ("optimal design", "positive")),
+    ):
+        truth = bm.load_scenario(name)
+        power = bm.local_design(truth, 0.3).power
+        table = bm.detectable_psi(truth, 0.3, power=power).table
+        found = table.filter(like="psi").loc[row]
+        assert found.tolist() == pytest.approx(truth.psi.tolist(), rel=3e-3)
+        assert abs(table.loc[("random recovery", row[1]), "effect"]) > abs(table.loc[row, "effect"])
+
+
+PRIORS = {
+    "source": {},
+    "negative": bm.Prior("Normal", mu=-0.15, sigma=0.05),
+    "far": bm.Prior("Normal", mu=1.5, sigma=0.05),
+    "slope": {"lam": {"x": bm.Prior("Normal", mu=0.5, sigma=0.3)}},
+}
+
+
+@pytest.fixture(scope="module")
+def posterior(example1, study1):
+    return bm.fit(example1.model, study1[0], seed=1)
+
+
+def test_reweighting_agrees_with_refitting(posterior):
+    quick, slow = (
+        bm.prior_sensitivity(posterior, PRIORS, c1=0.3, refit=refit) for refit in (False, True)
+    )
+    one, other = (result.table.loc[list(PRIORS)] for result in (quick, slow))
+    assert one["method"].tolist() == ["reweighted", "reweighted", "refitted", "reweighted"]
+    error = np.hypot(one["power se"], other["power se"])
+    assert ((one["power"] - other["power"]).abs() <= 3 * error + 1e-6).all()
+    direct = bm.robust_design(posterior.refit({"psi": PRIORS["negative"]}), 0.3)
+    assert abs(one.loc["negative", "power"] - direct.power) < 3 * error["negative"]
+    assert quick.cross.loc["negative", "negative"] == pytest.approx(one.loc["negative", "power"])
+    assert one.loc["source", "contacts shared"] == pytest.approx(1)
+    assert quick.plot().get_xlabel() == "truth from this prior"
+
+
+def test_one_design_serves_priors_that_disagree(example1):
+    draws = bm.prior_draws(example1, seed=1, draws=300)
+    slopes = bm.prior_grid("lam", "Normal", term="x", mu=[0.4, -0.9], sigma=0.02)
+    result = bm.prior_sensitivity(draws, slopes, c1=0.3, workers=2)
+    loss = result.table["worst loss"]
+    assert loss["all priors"] < loss.drop("all priors").max()
+    assert (np.diag(result.cross) >= result.cross.max().to_numpy() - 1e-3).all()
+
+
+def test_after_the_follow_up_psi_moves_as_a_conjugate_update_says(plan1, recovered1):
+    test = bm.mnar_test(plan1, recovered1)
+    after = bm.update(plan1, recovered1, method="laplace", seed=1)
+    priors = bm.prior_grid("psi", "Normal", mu=[0, -0.2], sigma=0.08)
+    table = bm.prior_sensitivity(after, priors).table
+    precision = np.array([0.08, test.psi_se["y"]]) ** -2
+    for mu, (_, row) in zip([0, -0.2], table.iterrows(), strict=True):
+        expected = precision @ [mu, test.psi["y"]] / precision.sum()
+        assert abs(row["mean"] - expected) < 4 * row["sd"] / np.sqrt(row["effective draws"])
+    with pytest.raises(DesignError, match="follow-up is over"):
+        bm.prior_sensitivity(after, priors, c1=0.3)
+
+
+def test_bad_sweeps_are_refused(example1, posterior1):
+    with pytest.raises(ModelError, match="fixed values"):
+        bm.prior_sensitivity(example1, PRIORS, c1=0.3)
+    with pytest.raises(ModelError, match="by name"):
+        bm.prior_sensitivity(posterior1, {"psi": PRIORS["far"]}, c1=0.3)
