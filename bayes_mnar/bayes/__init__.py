@@ -1,6 +1,16 @@
 """The Bayesian layer. PyMC, nutpie and ArviZ are imported here alone, and only when needed."""
 
+from bayes_mnar.bayes.before_data import PriorDraws, prior_draws, priors_around
 from bayes_mnar.bayes.fitting import fit, fit_study
 from bayes_mnar.bayes.posterior import Posterior
+from bayes_mnar.bayes.storage import load_posterior
 
-__all__ = ["Posterior", "fit", "fit_study"]
+__all__ = [
+    "Posterior",
+    "PriorDraws",
+    "fit",
+    "fit_study",
+    "load_posterior",
+    "prior_draws",
+    "priors_around",
+]

@@ -101,5 +101,6 @@ def fit_study(
         asdict(options),
         run.diagnostics,
         (*study.notes, *run.notes),
+        tuple(run.notes),
         first_step,
     )

@@ -67,5 +67,7 @@ def power_sensitivity(values: Floats, log_prior: Floats) -> Floats:
         }
     )
     az = arviz()
-    found = az.psens(data, component="prior") if _is_old() else az.psense(data, group="prior")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        found = az.psens(data, component="prior") if _is_old() else az.psense(data, group="prior")
     return np.asarray(found["all"], dtype=float)

@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes import generations
+from bayes_mnar.errors import require_choice
 from bayes_mnar.limits import proportion
+from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.draws import PARAMETERS, Draws
+from bayes_mnar.model.priors import by_term
 
 if TYPE_CHECKING:
     from bayes_mnar.bayes.posterior import Posterior
@@ -30,7 +33,28 @@ def describe(sample: pd.DataFrame, level: float) -> pd.DataFrame:
     """Each column's mean, standard deviation and equal-tailed interval."""
     tail = (1 - proportion("level", level)) / 2
     ends = {f"{100 * share:.4g}%": sample.quantile(share) for share in (tail, 1 - tail)}
-    return pd.DataFrame({"mean": sample.mean(), "sd": sample.std(), **ends})
+    mean, sd = sample.mean(), sample.std().where(sample.nunique() > 1, 0.0)
+    # Symmetric quantiles of a prior average to rounding error, which would print as 1e-19.
+    return pd.DataFrame({"mean": mean.where(mean.abs() > 1e-12 * sd, 0.0), "sd": sd, **ends})
+
+
+def one_term(parameter: str, term: str | None, names: tuple[str, ...]) -> str:
+    """The model's spelling of `term`, or the first term if none is named."""
+    return names[0] if term is None else next(iter(by_term(parameter, {term: None}, names)))
+
+
+def one_column(draws: Draws, parameter: str, term: str | None) -> tuple[Floats, str]:
+    """The draws of one term, and an axis label that gives their units."""
+    require_choice("parameter", parameter, PARAMETERS)
+    model = draws.model
+    if parameter == "sigma":
+        return draws.sigma, f"sigma: residual standard deviation of {model.response}"
+    names = draws.terms.names[parameter]
+    term = one_term(parameter, term, names)
+    scale = "log odds" if model.g.is_logit else model.link
+    moved = model.response if parameter == "beta" else f"{scale} of being missing"
+    per = "intercept" if term == "Intercept" else f"per unit of {term}"
+    return getattr(draws, parameter)[:, names.index(term)], f"{parameter}: {moved}, {per}"
 
 
 def posterior_group(draws: Draws, chains: int) -> Any:

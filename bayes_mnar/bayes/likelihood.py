@@ -127,7 +127,7 @@ class Joint:
     def __init__(self, standard: Standard, augmented: Augmented | None) -> None:
         y = standard.study.y if augmented is None else augmented.completed
         self.standard, self.size, self.count = standard, standard.size, len(y)
-        self.known = np.flatnonzero(~np.isnan(y))
+        self.y, self.known = y, np.flatnonzero(~np.isnan(y))
         self.regression = Regression(standard, self.known, y[self.known])
         z = standard.study.terms.w_and_z(standard.study.frame.take(self.known), y[self.known])[1]
         self.mechanism = Mechanism(standard, self.known, z, np.zeros(len(self.known)))

@@ -35,9 +35,14 @@ class Chains(NamedTuple):
         """Whether the diagnostics show no fault."""
         return self.r_hat <= self.most_r_hat and self.ess >= LEAST_ESS and not self.divergences
 
+    @property
+    def worth_repeating(self) -> bool:
+        """Whether more care may mend a fault. It cannot make up for too few draws."""
+        return bool(self.divergences) or (not self.mixed and len(self.rows) > LEAST_ESS)
+
 
 def scores_model(target: Target, centre: Floats, root: Floats) -> Any:
-    """nutpie's model of the scores s for which the free coordinates lie `root @ s` from `centre`."""
+    """nutpie's model of the scores s that put the free coordinates `root @ s` from `centre`."""
     generations.arviz()
     from nutpie.compiled_pyfunc import from_pyfunc
 

@@ -1,24 +1,35 @@
 """The posterior of a study's parameters."""
 
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes import labelled
+from bayes_mnar.bayes.corrected import Corrected, corrected
+from bayes_mnar.bayes.evidence import BayesFactor, bayes_factor
+from bayes_mnar.bayes.imputation import Imputations, impute
 from bayes_mnar.bayes.joint_prior import JointPrior
 from bayes_mnar.bayes.likelihood import Joint
+from bayes_mnar.bayes.negligible import Negligible, negligible
+from bayes_mnar.bayes.predictive import PredictiveCheck, predictive_check
+from bayes_mnar.bayes.reweighting import PowerScaling, power_scaling, reweighting
+from bayes_mnar.bayes.sampling import departure_from_normal
 from bayes_mnar.bayes.standard import Standard
 from bayes_mnar.display import Result
 from bayes_mnar.inference.augmented import Augmented
 from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.draws import Draws
-from bayes_mnar.model.priors import Priors
+from bayes_mnar.model.priors import Priors, read_priors
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.study import Study
+from bayes_mnar.plots import posterior as plots
+from bayes_mnar.workers import resolve_seed, stream
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +51,8 @@ class Posterior(Result):
     diagnostics: pd.DataFrame
     """A row for each sampler that was run."""
     notes: tuple[str, ...]
+    own_notes: tuple[str, ...]
+    """Those of the notes that are about this fit, and not about its data."""
     first_step: Floats | None
     """After a follow-up, the standard values of psi and lam in step 1 of the cut posterior."""
 
@@ -98,7 +111,93 @@ class Posterior(Result):
 
         settings = {"psi_from": self.psi_from, "seed": self.seed, **self.options, **changes}
         stated = self.priors if priors is None else priors
-        return fit_study(self.study, self.augmented, priors=stated, **settings)
+        again = fit_study(self.study, self.augmented, priors=stated, **settings)
+        of_data = [note for note in self.notes if note not in self.own_notes]
+        return replace(again, notes=(*of_data, *again.own_notes))
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> Path:
+        """Write a netCDF file for `load_posterior`. It holds the study's rows."""
+        from bayes_mnar.bayes.storage import save
+
+        return save(self, path, overwrite)
+
+    def log_prior(self, priors: Mapping[str, Any] | None = None) -> Floats:
+        """Each draw's log density, up to a constant, under `priors` with the defaults filled in.
+
+        Ratios of these are not importance weights for a cut posterior: use `reweighting`.
+        """
+        prior = self.prior if priors is None else JointPrior(self.standard, read_priors(priors))
+        return np.sum(list(prior.by_parameter(self.values).values()), axis=0)
+
+    def reweighting(self, priors: Mapping[str, Any]) -> tuple[Floats, float]:
+        """Normalised weights with which the draws stand for ``refit(priors)``, and their Pareto k.
+
+        Refit where k is above 0.7. It is infinite where the draws do not reach the new posterior.
+        """
+        return reweighting(self, read_priors(priors))
+
+    def power_scaling(self) -> PowerScaling:
+        """Which terms depend on their priors, by ArviZ's power-scaling."""
+        return power_scaling(self)
+
+    def negligible(self, within: Any) -> Negligible:
+        """The probability that psi is `within` a bound of 0, or within ``(low, high)``.
+
+        A vector psi needs ``{term: bound or range}``, in the units of each term.
+        """
+        return negligible(self, within)
+
+    def bayes_factor(self, priors: Mapping[str, Any] | None = None) -> BayesFactor:
+        """MNAR against MAR, under the fitted prior of psi, several widths, and named `priors`."""
+        return bayes_factor(self, priors)
+
+    def corrected(self, level: float = 0.95) -> Corrected:
+        """The outcome's mean and the regression, beside their values if psi were 0."""
+        return corrected(self, level)
+
+    def impute(self, count: int = 20, *, seed: int | None = None) -> Imputations:
+        """`count` completed data sets. Left out, the seed is the fit's."""
+        return impute(self, count, self.seed if seed is None else resolve_seed(seed))
+
+    def predictive_check(self, replicates: int = 400) -> PredictiveCheck:
+        """The study beside `replicates` that the posterior generates."""
+        return predictive_check(self, replicates, self.seed)
+
+    @cached_property
+    def prior_of_psi(self) -> Floats:
+        """Draws of psi from its prior, in users' units."""
+        positions = self.prior.draw_psi(10_000, stream(self.seed, "prior of psi"))
+        return self.standard.natural(self.prior.values(positions))
+
+    @property
+    def _psi_is_prior(self) -> bool:
+        return self.augmented is None and self.psi_from == "follow-up"
+
+    @property
+    def reservations(self) -> tuple[str, ...]:
+        """The notes of a result that rests on psi."""
+        unlearnt = "There has been no follow-up, so what this says of MNAR is the prior of psi."
+        return (*self.notes, unlearnt) if self._psi_is_prior else self.notes
+
+    @property
+    def reservations_on_outcomes(self) -> tuple[str, ...]:
+        """The notes of a result that rests on the normal model for unseen outcomes too."""
+        shape = departure_from_normal(self.study)
+        note = f"Unseen outcomes are taken as normal given x, but {shape}. Try a transform."
+        return (*self.reservations, note) if shape else self.reservations
+
+    def plot(
+        self, ax: "Axes | None" = None, parameter: str = "psi", term: str | None = None
+    ) -> "Axes":
+        """The posterior of one term, by default the first of psi beside its prior."""
+        values, name = labelled.one_column(self.draws, parameter, term)
+        samples = {"posterior": values}
+        if parameter == "psi":
+            names = self.draws.terms.names["psi"]
+            samples["prior"] = self.prior_of_psi[
+                :, names.index(labelled.one_term("psi", term, names))
+            ]
+        return plots.plot_densities(samples, name, ax)
 
     @property
     def title(self) -> str:
@@ -116,7 +215,7 @@ class Posterior(Result):
         return labelled.describe(labelled.columns(self.draws), level)
 
     def conclusion(self) -> str:
-        if self.augmented is None and self.psi_from == "follow-up":
+        if self._psi_is_prior:
             return (
                 "Stage-one data cannot tell MNAR from MAR, so psi keeps its prior. The other "
                 "parameters are fitted given each value of psi."

@@ -124,7 +124,7 @@ class Run:
         rng = stream(self.seed, step, 1)
         chains = sampler(rng, False)
         self.advance()
-        if not chains.mixed:
+        if chains.worth_repeating:
             chains = sampler(rng, True)
         self._record_nuts(step, chains)
         return chains.rows

@@ -1,0 +1,208 @@
+"""Planning before there are data: draws from the priors alone."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar import limits
+from bayes_mnar.bayes import labelled
+from bayes_mnar.bayes.implied import PriorCheck, prior_check
+from bayes_mnar.bayes.joint_prior import stratified
+from bayes_mnar.display import Result
+from bayes_mnar.errors import ModelError, listing, require_choice
+from bayes_mnar.model.compiled import Floats
+from bayes_mnar.model.covariates import as_covariates
+from bayes_mnar.model.draws import PARAMETERS, Draws
+from bayes_mnar.model.priors import Prior, Priors, read_priors, term_priors
+from bayes_mnar.model.scenario import Scenario, population_terms, regression_names
+from bayes_mnar.model.selection import SelectionModel, require_model
+from bayes_mnar.model.terms import Units
+from bayes_mnar.plots import posterior as plots
+from bayes_mnar.workers import resolve_seed, stream
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PriorDraws(Result):
+    """Draws from the priors, for `robust_design` and whatever else takes a posterior."""
+
+    draws: Draws
+    priors: Priors
+    scenario: Scenario
+    """The values of the terms that have no prior."""
+    hold_missing_rate: bool
+    seed: int
+    notes: tuple[str, ...]
+
+    @property
+    def title(self) -> str:
+        return f"{len(self.draws):,} draws from the priors; n = {self.draws.n:,}"
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Each term's mean, standard deviation and equal-tailed interval."""
+        return labelled.describe(labelled.columns(self.draws), level)
+
+    def conclusion(self) -> str:
+        sample = labelled.columns(self.draws)
+        fixed = listing(map(plots.label, sample.columns[sample.nunique() == 1]))
+        kept = f"These keep the scenario's values: {fixed}. " if fixed else ""
+        return f"{kept}Use predictive_check() to see the missing rate and the bias they imply."
+
+    def plot(
+        self, ax: "Axes | None" = None, parameter: str = "psi", term: str | None = None
+    ) -> "Axes":
+        """The distribution of one term."""
+        values, name = labelled.one_column(self.draws, parameter, term)
+        return plots.plot_densities({"prior": values}, name, ax)
+
+    def predictive_check(self) -> PriorCheck:
+        """The missing rate, and the bias of the respondents' mean, that the priors imply."""
+        return prior_check(self.draws, self.notes)
+
+    def refit(self, priors: Mapping[str, Any]) -> "PriorDraws":
+        """The same quantiles of other priors."""
+        return prior_draws(
+            self.scenario,
+            priors,
+            draws=len(self.draws),
+            hold_missing_rate=self.hold_missing_rate,
+            seed=self.seed,
+        )
+
+
+def prior_draws(
+    source: Scenario | SelectionModel,
+    priors: Mapping[str, Any] | None = None,
+    *,
+    covariates: Any = None,
+    n: int | None = None,
+    draws: int = 1000,
+    hold_missing_rate: bool = True,
+    seed: int | None = None,
+) -> PriorDraws:
+    """Draws of the parameters from their priors, with a distribution for the covariates.
+
+    Parameters
+    ----------
+    source
+        A scenario, whose values stand for the terms without a prior. Or a model, in which case
+        every term needs a prior, and `covariates` and `n` are as for a `Scenario`.
+    priors
+        As for `fit`. Left out, they are the scenario's own.
+    hold_missing_rate
+        Terms of lam without a prior move with the others, to keep the log odds at each unit's
+        expected outcome near the scenario's. Otherwise a change in psi would also change how
+        many are missing, and by an amount that depends on the origin of the outcome.
+    """
+    count, seed = limits.whole_number("draws", draws, 2, limits.DRAWS), resolve_seed(seed)
+    if isinstance(source, Scenario):
+        stated = read_priors(source.priors if priors is None else priors)
+        changes = {k: v for k, v in (("covariates", covariates), ("n", n)) if v is not None}
+        scenario = source.replace(**changes) if changes else source
+    else:
+        stated = read_priors(priors)
+        scenario = _at_medians(require_model(source), stated, covariates, n)
+    local, rng = scenario.draws, stream(seed, "prior draws")
+    values, free = {}, {}
+    for name in PARAMETERS:
+        names = local.terms.names.get(name, ("sigma",))
+        own, shares = term_priors(stated, name, names), stratified(count, len(names), rng)
+        values[name] = np.tile(getattr(local, name), (count, 1))
+        free[name] = np.array([term not in own for term in names])
+        for term, prior in own.items():
+            values[name][:, names.index(term)] = prior.law.ppf(shares[:, names.index(term)])
+    if all(part.all() for part in free.values()):
+        raise ModelError(
+            "There are no priors to draw from. Pass priors=priors_around(scenario), or your own."
+        )
+    made = replace(local, **values | {"sigma": values["sigma"][:, 0]})
+    notes: tuple[str, ...] = ()
+    if hold_missing_rate and free["lam"].any():
+        made = replace(made, lam=_holding_rate(made, local, free["lam"]))
+        moved = np.array(local.terms.names["lam"])[free["lam"]].tolist()
+        notes = (
+            f"The terms {listing(moved)} of lam have no prior, and move with the other terms to "
+            "keep the missing rate near the scenario's. hold_missing_rate=False fixes them.",
+        )
+    return PriorDraws(made, stated, scenario, hold_missing_rate, seed, notes)
+
+
+def _at_medians(model: SelectionModel, priors: Priors, covariates: Any, n: int | None) -> Scenario:
+    def medians(name: str, names: tuple[str, ...]) -> Floats:
+        own = term_priors(priors, name, names)
+        if len(own) < len(names):
+            raise ModelError(
+                f"{name} has no prior for {listing(term for term in names if term not in own)}. "
+                "Without data there is no scale for a default: give every term a prior, or start "
+                "from a Scenario."
+            )
+        return np.array([own[term].law.median() for term in names])
+
+    population = as_covariates(covariates, model)
+    beta = medians("beta", regression_names(model, population))
+    (sigma,) = medians("sigma", ("sigma",))
+    names = population_terms(model, population, beta, sigma).names
+    lam, psi = (medians(name, names[name]) for name in ("lam", "psi"))
+    return Scenario(model, beta, sigma, lam, psi, population, n)
+
+
+def _holding_rate(draws: Draws, local: Draws, free: np.ndarray) -> Floats:
+    """lam, with its `free` terms fitted by least squares to the scenario's mean log odds."""
+    units = Units(local.terms, local.covariates.points(1024))
+
+    def log_odds(source: Draws) -> Floats:
+        out = np.empty((len(source), len(units)))
+        for at, nodes in source.nodes(units, rough=True):
+            out[at] = nodes.mean(nodes.eta)
+        return out
+
+    lam, w = draws.lam.copy(), units.w[free]
+    size = np.linalg.norm(w, axis=1) + 1e-300
+    lam[:, free] += (log_odds(local) - log_odds(draws)) @ np.linalg.pinv(w / size[:, None]) / size
+    return lam
+
+
+def priors_around(
+    scenario: Scenario,
+    spread: float = 0.25,
+    *,
+    parameters: Iterable[str] = PARAMETERS,
+) -> Priors:
+    """Priors centred on a scenario's values, with widths that do not depend on any units.
+
+    One prior standard deviation moves the mean outcome by `spread` times sigma, sigma by the
+    share `spread`, and the log odds by `spread`, both across units (lam) and for a residual
+    standard deviation of the outcome (psi). The terms of a parameter share that amount. The
+    intercept of lam gets no prior, so that `prior_draws` holds the missing rate with it.
+    """
+    if not isinstance(scenario, Scenario):
+        raise ModelError(f"Expected a Scenario, not a {type(scenario).__name__}.")
+    if isinstance(spread, bool) or not isinstance(spread, Real) or not 0 < spread < np.inf:
+        raise ModelError(f"spread must be a positive number, such as 0.25, not {spread!r}.")
+    wanted = [parameters] if isinstance(parameters, str) else list(parameters)
+    for name in wanted:
+        require_choice("parameters", name, PARAMETERS)
+    local, scale = scenario.draws, scenario.model.g.scale
+    units = Units(local.terms, local.covariates.reference)
+    errors = np.array([-1.5, -0.5, 0.5, 1.5])[:, None] / np.sqrt(1.25)
+    z = np.ma.masked_invalid(units.z(local.beta[0] @ units.x + scenario.sigma * errors))
+    sizes = {
+        "beta": np.sqrt(np.mean(units.x**2, axis=1)) / scenario.sigma,
+        "lam": units.w.std(axis=1) / scale,
+        "psi": np.sqrt(z.var(axis=0).mean(axis=1).filled(0)) / scale,
+    }
+    priors: Priors = {"sigma": Prior("LogNormal", mu=np.log(scenario.sigma), sigma=spread)}
+    for name, size in sizes.items():
+        share = spread / np.sqrt(max(np.count_nonzero(size), 1))
+        priors[name] = {
+            term: Prior("Normal", mu=value, sigma=share / own)
+            for (term, value), own in zip(getattr(scenario, name).items(), size, strict=True)
+            if own > 0
+        }
+    return {name: priors[name] for name in PARAMETERS if name in wanted}
