@@ -1,6 +1,6 @@
 """Whom to follow up among missing outcomes, and whether they are missing not at random."""
 
-from bayes_mnar.bayes import Posterior, fit
+from bayes_mnar.bayes import Posterior, fit, load_posterior, prior_draws, priors_around
 from bayes_mnar.design import Design, evaluate, local_design, robust_design
 from bayes_mnar.errors import MnarError, MnarWarning
 from bayes_mnar.followup.analysis import mnar_test, update
@@ -19,7 +19,7 @@ from bayes_mnar.studies.budget import required_budget
 from bayes_mnar.studies.comparison import compare_designs
 from bayes_mnar.studies.detectable import detectable_psi
 from bayes_mnar.studies.sensitivity import prior_grid, prior_sensitivity
-from bayes_mnar.studies.simulation import Resampled, simulate_power
+from bayes_mnar.studies.simulation import Resampled, power_curve, simulate_power
 from bayes_mnar.version import __version__
 
 __all__ = [
@@ -43,11 +43,15 @@ __all__ = [
     "fit",
     "load_model",
     "load_plan",
+    "load_posterior",
     "load_scenario",
     "local_design",
     "mnar_test",
+    "power_curve",
+    "prior_draws",
     "prior_grid",
     "prior_sensitivity",
+    "priors_around",
     "read_data",
     "required_budget",
     "robust_design",

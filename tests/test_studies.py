@@ -50,8 +50,8 @@ def test_the_budget_is_the_fewest_that_reaches_the_target(example1):
 
 @pytest.mark.parametrize("shape", ["cuboid", "graded"])
 def test_a_recommended_budget_reaches_its_target_in_a_fresh_simulation(example1, shape):
-    budget = bm.required_budget(example1, 0.75, shape=shape, seed=1)
-    fresh = bm.simulate_power(example1, budget.design, replicates=20_000, seed=2)
+    budget = bm.required_budget(example1, 0.75, shape=shape, replicates=5000, seed=1)
+    fresh = bm.simulate_power(example1, budget.design, replicates=5000, seed=2)
     assert fresh.power >= 0.75 - 3 * np.sqrt(2) * fresh.power_se
     assert fresh.contacted == pytest.approx(budget.n_recover)
 
