@@ -128,7 +128,7 @@ def prior_draws(
         moved = np.array(local.terms.names["lam"])[free["lam"]].tolist()
         notes = (
             f"The terms {listing(moved)} of lam have no prior, and move with the other terms to "
-            "keep the missing rate near the scenario's. hold_missing_rate=False fixes them.",
+            "keep the log odds as near the scenario's as they can. hold_missing_rate=False fixes them.",
         )
     return PriorDraws(made, stated, scenario, hold_missing_rate, seed, notes)
 

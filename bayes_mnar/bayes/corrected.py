@@ -13,6 +13,7 @@ from bayes_mnar.bayes.joint_prior import JointPrior, stratified
 from bayes_mnar.bayes.laplace import Target
 from bayes_mnar.bayes.options import Options
 from bayes_mnar.bayes.sampling import Run
+from bayes_mnar.bayes.unknown import Unknown
 from bayes_mnar.display import Result, number
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.compiled import Floats
@@ -24,7 +25,11 @@ if TYPE_CHECKING:
 
     from bayes_mnar.bayes.posterior import Posterior
 
-_MOST_PAIRS, _FEWEST_DRAWS = 10_000_000, 200
+_MOST_PAIRS, _FEWEST_DRAWS = 20_000_000, 200
+# Where the odds of being missing are higher, too few respondents are left to check the model.
+_MOST_ODDS = 10.0
+
+Transform = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +75,7 @@ class Corrected(Result):
         )
 
 
-def corrected(posterior: "Posterior", level: float) -> Corrected:
+def corrected(posterior: "Posterior", level: float, robust: bool) -> Corrected:
     """See `Posterior.corrected`."""
     level, standard = proportion("level", level), posterior.standard
     # With psi = 0 the likelihood factorises, and the regression needs no mechanism.
@@ -80,18 +85,18 @@ def corrected(posterior: "Posterior", level: float) -> Corrected:
     target = Target(prior, posterior.likelihood.regression, standard.at["lam"].stop)
     mar = run.draw_once("the regression under MAR", target)
     notes = (*posterior.reservations_on_outcomes, *run.notes)
-    return Corrected(_sample(posterior, posterior.values), _sample(posterior, mar), level, notes)
+    samples = _sample(posterior, posterior.values, robust), _sample(posterior, mar, False)
+    return Corrected(*samples, level, notes)
 
 
-def _sample(posterior: "Posterior", values: Floats) -> pd.DataFrame:
+def _sample(posterior: "Posterior", values: Floats, robust: bool) -> pd.DataFrame:
     model, draws = posterior.model, posterior.standard.to_draws(values)
-    missing = max(len(posterior.likelihood.unknown.rows), 1)
-    some = draws.spaced(max(_MOST_PAIRS // missing, _FEWEST_DRAWS))
-    scales: dict[str, Callable[[Floats], Floats]] = {model.outcome: model.from_response}
+    some = draws.spaced(max(_MOST_PAIRS // len(posterior.study), _FEWEST_DRAWS))
+    scales: dict[str, Transform] = {model.outcome: model.from_response}
     if model.from_response(np.ones(1))[0] != 1:
         scales[model.response] = np.asarray
     means = {
-        ("mean", name): pd.Series(_mean(posterior, values[some], transform), some)
+        ("mean", name): pd.Series(_mean(posterior, values[some], transform, robust), some)
         for name, transform in scales.items()
     }
     regression = labelled.columns(draws)[["beta", "sigma"]]
@@ -99,15 +104,39 @@ def _sample(posterior: "Posterior", values: Floats) -> pd.DataFrame:
     return table.rename_axis(columns=regression.columns.names)
 
 
-def _mean(posterior: "Posterior", values: Floats, transform: Callable[[Floats], Floats]) -> Floats:
-    """The population's mean: the completed data's, with the error of imputing and of sampling.
-
-    Known outcomes enter as they are, so the normal model is relied on for the others alone.
-    """
+def _mean(posterior: "Posterior", values: Floats, transform: Transform, robust: bool) -> Floats:
+    """The population's mean: the completed data's, with the error of imputing and of sampling."""
     joint, size = posterior.likelihood, len(posterior.study)
     known = transform(joint.y[joint.known])
-    centre = known.mean()
-    total, squares, variance = joint.unknown.outcome_sums(values, lambda y: transform(y) - centre)
+    centre, sums = known.mean(), np.zeros((3, len(values)))
+    for index, _, mean, variance, _ in joint.unknown.outcomes(
+        values, lambda y: transform(y) - centre
+    ):
+        sums[:, index] += np.sum([mean, mean**2, variance], axis=2)
+    total, squares, variance = sums
     spread = (np.sum((known - centre) ** 2) + squares + variance - total**2 / size) / (size - 1)
+    if robust:
+        misfit, misfit_variance = _misfit(posterior, values, transform)
+        total, variance = total + misfit, variance + misfit_variance
     noise = special.ndtri(stratified(len(values), 1, stream(posterior.seed, "mean"))[:, 0])
     return centre + total / size + noise * np.sqrt(variance / size**2 + spread / size)
+
+
+def _misfit(posterior: "Posterior", values: Floats, transform: Transform) -> tuple[Floats, Floats]:
+    """What the normal model misses in the total of the unseen outcomes, and its variance.
+
+    Respondents weighted by their odds of being missing are a sample of the missing units, whatever
+    the outcome's distribution. So their weighted errors about the model's E[y | x, M = 1] estimate
+    that model's bias: the augmentation term of inverse probability weighting.
+    """
+    joint, study = posterior.likelihood, posterior.study
+    responded = ~joint.mechanism.missing
+    rows, terms = joint.known[responded], joint.mechanism.terms[:, responded]
+    y, sums = transform(study.y[rows]), np.zeros((2, len(values)))
+    for index, at, mean, _, chance in Unknown(posterior.standard, rows).outcomes(values, transform):
+        link = study.model.g.terms(values[index, : len(terms)] @ terms[:, at])
+        trust = np.clip(_MOST_ODDS * (1 - chance) / chance, 0, 1)
+        error = trust * np.exp(link.log_pi - link.log_rest) * (y[at] - mean)
+        sums[:, index] += np.sum([error, error**2], axis=2)
+    unseen = len(joint.unknown.rows) / study.missing.sum()
+    return unseen * sums[0], unseen**2 * sums[1]

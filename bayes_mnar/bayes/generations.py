@@ -30,15 +30,17 @@ def inference_data(groups: dict[str, Any]) -> Any:
 
 
 def mixing(chains: Floats) -> tuple[float, float]:
-    """The largest R-hat and the least bulk effective size, of (chains, draws, coordinates)."""
+    """The largest R-hat and the least bulk or tail effective size, of (chains, draws, coordinates)."""
     az = arviz()
     # R-hat splits each chain anyway, so a single one is compared with itself.
     if len(chains) == 1:
         chains = chains[0, : chains.shape[1] // 2 * 2].reshape(2, -1, chains.shape[2])
     each = np.moveaxis(chains, 2, 0)
     with np.errstate(all="ignore"):
-        r_hat, ess = np.array([[az.rhat(one), az.ess(one)] for one in each], dtype=float).T
-    return float(r_hat.max()), float(ess.min())
+        r_hat = [az.rhat(one) for one in each]
+        bulk = [az.ess(one) for one in each]
+        tail = [az.ess(one, method="tail", prob=(0.05, 0.95)) for one in each]
+    return float(np.max(r_hat)), float(np.min([bulk, tail]))
 
 
 def pareto_smooth(log_weights: Floats) -> tuple[Floats, float]:

@@ -151,9 +151,14 @@ class Posterior(Result):
         """MNAR against MAR, under the fitted prior of psi, several widths, and named `priors`."""
         return bayes_factor(self, priors)
 
-    def corrected(self, level: float = 0.95) -> Corrected:
-        """The outcome's mean and the regression, beside their values if psi were 0."""
-        return corrected(self, level)
+    def corrected(self, level: float = 0.95, *, robust: bool = True) -> Corrected:
+        """The outcome's mean and the regression, beside their values if psi were 0.
+
+        A `robust` mean is adjusted by the respondents' own errors, weighted by their odds of being
+        missing, so that it rests on the mechanism and little on normality. Otherwise it is the
+        mean that the imputations give.
+        """
+        return corrected(self, level, robust)
 
     def impute(self, count: int = 20, *, seed: int | None = None) -> Imputations:
         """`count` completed data sets. Left out, the seed is the fit's."""

@@ -129,21 +129,20 @@ class Unknown:
         total = mass.sum(axis=1, keepdims=True)
         return mass / total, np.log(total) + top
 
-    def outcome_sums(
+    def outcomes(
         self, values: Floats, transform: Callable[[Floats], Floats]
-    ) -> tuple[Floats, Floats, Floats]:
-        """Given M = 1, the sums over units of E[t], E[t]^2 and Var[t], for t = transform(y)."""
-        sums, standard = np.zeros((3, len(values))), self.standard
+    ) -> Iterator[tuple[Integers, slice, Floats, Floats, Floats]]:
+        """By tile, the mean and the variance of transform(y) given M = 1, and E[pi | x]."""
         for index, at, parts in self._tiles(values):
-            nodes = self._nodes(parts, at, margin=1.0)
-            given = self._given_missing(nodes, self.link.terms(nodes.eta).log_pi)[0]
+            nodes = self._nodes(parts, at, margin=0.5)
+            given = nodes.weight * (self.link.probability(nodes.eta) + 1e-250)
             residual = (parts.beta @ self.x[:, at])[:, None, :]
             residual = residual + parts.sigma[:, None, None] * nodes.score
-            outcome = transform(standard.fitted[self.rows[at]] + standard.spread * residual)
-            mean = (given * outcome).sum(axis=1)
-            variance = (given * (outcome - mean[:, None, :]) ** 2).sum(axis=1)
-            sums[:, index] += np.sum([mean, mean**2, variance], axis=2)
-        return sums[0], sums[1], sums[2]
+            y = transform(self.standard.fitted[self.rows[at]] + self.standard.spread * residual)
+            chance = given.sum(axis=1)
+            given *= y
+            mean = given.sum(axis=1) / chance
+            yield index, at, mean, np.einsum("dki,dki->di", given, y) / chance - mean**2, chance
 
     def beyond_grid(self, values: Floats) -> float:
         """The share of these units' outcomes that fixed nodes fail to cover or to resolve."""

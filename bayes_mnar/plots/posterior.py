@@ -96,7 +96,8 @@ def plot_bayes_factor(table: pd.DataFrame, term: str | None, ax: "Axes | None") 
     ax.set_xlabel(literal(f"prior standard deviation of psi, {unit}"))
     ax.set_xticks(width, [f"{value:.2g}" for value in width])
     ax.set_xticks([], minor=True)
-    ax.legend(frameon=False)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
     return ax
 
 

@@ -50,14 +50,16 @@ class Population:
         recovered = rng.choice(missing, int(np.ceil(C1 * len(missing))), replace=False)
         used = np.union1d(recovered, np.flatnonzero(~study.missing))
         sample = Augmented(study, used, y[used], np.full(len(used), len(recovered) / len(missing)))
-        posterior = fit_study(study, sample, draws=200, seed=seed, progress=False)
+        posterior = fit_study(study, sample, draws=125, seed=seed, progress=False)
         low, high = np.quantile(posterior.draws.psi, [0.025, 0.975])
         mean = posterior.corrected().to_frame().iloc[0]
+        normal = posterior.corrected(robust=False).mnar["mean"].mean().item()
         return {
             "psi covered": low <= self.psi <= high,
             "mean covered": mean["corrected low"] <= self.mean <= mean["corrected high"],
             # Against the study's own complete mean, which takes sampling error out of the bias.
             "corrected bias": (mean["corrected"] - y.mean()) / self.sigma,
+            "with robust=False": (normal - y.mean()) / self.sigma,
             "MAR bias": (mean["MAR"] - y.mean()) / self.sigma,
         }
 

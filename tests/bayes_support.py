@@ -1,0 +1,67 @@
+"""Generated studies, and a comparison in Monte Carlo standard errors, for the Bayesian tests."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_mnar.bayes import fit, fit_study, labelled
+from bayes_mnar.inference.augmented import Augmented
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.study import read_study
+
+MODEL = SelectionModel("y ~ x")
+TRUTH = np.array([1.0, -1.0, 1.5, -0.7, 0.4, -0.4])
+"""beta, sigma, lam and psi of `generate`."""
+INVERSE_LINKS = {
+    "logit": special.expit,
+    "probit": special.ndtr,
+    "cloglog": lambda eta: -np.expm1(-np.exp(np.minimum(eta, 50))),
+}
+
+
+def generate(n=600, link="logit", seed=0):
+    """Stage-one data, and every outcome."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=n)
+    y = rng.normal(TRUTH[0] + TRUTH[1] * x, TRUTH[2])
+    missing = rng.random(n) < INVERSE_LINKS[link](TRUTH[3] + TRUTH[4] * x + TRUTH[5] * y)
+    return pd.DataFrame({"x": x, "y": np.where(missing, np.nan, y)}), y
+
+
+def follow_up(model, data, outcomes, share=0.4):
+    """The augmented sample of a random recovery."""
+    study, logit = read_study(model, data), model.g.is_logit
+    drawn = np.random.default_rng(5).random(len(study)) < share
+    rows = np.flatnonzero(drawn | (logit & ~study.missing))
+    return Augmented(study, rows, outcomes[rows], np.full(len(rows), share if logit else 1.0))
+
+
+@cache
+def before():
+    """The default posterior from stage one."""
+    return fit(MODEL, generate()[0], seed=1)
+
+
+@cache
+def after():
+    """The default posterior after a follow-up of the same study."""
+    sample = follow_up(MODEL, *generate())
+    return fit_study(sample.study, sample, seed=1)
+
+
+def table(posterior):
+    """A row for each draw, in the order of `TRUTH`."""
+    return labelled.columns(posterior.draws).to_numpy()
+
+
+def assert_same_law(one, other, sizes=None, weights=None):
+    """Means and variances of the columns agree within 4 standard errors. `weights` are `one`'s."""
+    weights = np.full(len(one), 1 / len(one)) if weights is None else weights
+    sizes = sizes or (1 / (weights @ weights), len(other))
+    centre = other.mean(axis=0)
+    for power in (1, 2):
+        left, right = (one - centre) ** power, (other - centre) ** power
+        error = right.std(axis=0) * np.sqrt(1 / sizes[0] + 1 / sizes[1])
+        np.testing.assert_array_less(np.abs(weights @ left - right.mean(axis=0)), 4 * error)
