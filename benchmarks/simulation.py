@@ -1,13 +1,14 @@
 """Simulated studies a second, against a loop that generates in NumPy and fits with statsmodels."""
 
 import math
-import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special, stats
 from statsmodels.discrete.discrete_model import Logit
+from timing import row, seconds
 
 from bayes_mnar.model.model_file import load_scenario
 from bayes_mnar.model.region import Region
@@ -35,12 +36,6 @@ def statsmodels_loop(replicates: int) -> float:
     return float(np.mean(np.array(statistics) > stats.chi2.isf(0.05, 1)))
 
 
-def _rate(simulate: Callable[[int], object], replicates: int) -> float:
-    start = time.perf_counter()
-    simulate(replicates)
-    return replicates / (time.perf_counter() - start)
-
-
 def _peak_megabytes(simulate: Callable[[int], object], replicates: int) -> float:
     tracemalloc.start()
     simulate(replicates)
@@ -58,20 +53,15 @@ def run(quick: bool) -> list[dict]:
             truth, region, c1=C1, replicates=count, seed=1, workers=workers, progress=False
         )
 
-    many, few = (10_000, 200) if quick else (50_000, 1_000)
-    contenders = [(statsmodels_loop, few), (ours(1), many), (ours(min(cores(), 2)), many)]
-    for simulate, _ in contenders:
-        simulate(20)  # Compiles, and imports what is loaded on first use.
-    # Taking turns spreads any other load on the machine over all three.
-    rounds = [[_rate(*contender) for contender in contenders] for _ in range(3)]
-    loop, one, two = np.median(rounds, axis=0).tolist()
+    many, few = (10_000, 200) if quick else (30_000, 600)
+    both = min(cores(), 2)
+    times = seconds(
+        partial(statsmodels_loop, few), partial(ours(1), many), partial(ours(both), many), rounds=3
+    )
+    loop, one, two = few / times[0], many / times[1], many / times[2]
     small, large = (_peak_megabytes(ours(1), count) for count in (many // 10, many))
-    rows = [
-        ("simulation on 1 core, against statsmodels", one, loop, "studies/s", ">= 30"),
-        (f"simulation on {min(cores(), 2)} cores, likewise", two, loop, "studies/s", "toward 100"),
-        ("simulation's memory, 10 times the studies", large, small, "MB", "<= 1.1"),
-    ]
     return [
-        {"benchmark": name, "ours": a, "baseline": b, "unit": unit, "ratio": a / b, "target": aim}
-        for name, a, b, unit, aim in rows
+        row("simulation on 1 core, against statsmodels", one, loop, "studies/s", ">= 30"),
+        row(f"simulation on {both} cores, likewise", two, loop, "studies/s", "toward 100"),
+        row("simulation's memory, 10 times the studies", large, small, "MB", "<= 1.1"),
     ]

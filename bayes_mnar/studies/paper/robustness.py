@@ -66,4 +66,7 @@ def robust_row(truth: Scenario, settings: Settings) -> pd.DataFrame:
             enlarged=("enlarged", "mean"),
         )
     )
+    # From a few studies it can come out below the Monte Carlo error alone.
+    binomial = (row["power"] * (1 - row["power"]) / row["replicates"]) ** 0.5
+    row["power_se"] = row["power_se"].clip(lower=binomial)
     return row.assign(rule=f"a region from each of {count} studies")
