@@ -91,7 +91,7 @@ def run_tasks(
         yield from map(task, items)
         return
     with ThreadPoolExecutor(count) as pool:
-        yield from _in_order(partial(pool.submit, task), items, 2 * count)
+        yield from _in_order(lambda item: pool.submit(task, item), items, 2 * count)
 
 
 def _in_order(submit: Callable[[Any], Any], items: Iterable[Any], window: int) -> Iterator[Any]:

@@ -161,6 +161,12 @@ def test_the_logit_tipping_point_is_the_end_of_the_interval():
     np.testing.assert_allclose(tipping.table["psi[y]"] + tipping.table.index, result.psi["y"])
 
 
+def test_a_tipping_point_between_two_steps_is_found(plan1, recovered1):
+    result = bm.mnar_test(plan1, recovered1)
+    tipping = result.tipping_point([-5, 5])
+    assert tipping.lower == pytest.approx(result.confidence_interval().loc["y", "high"], rel=1e-5)
+
+
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 def test_the_true_delta_gives_back_psi_under_the_probit_link():
     truth, delta = bm.load_scenario("example1_probit").replace(n=60_000), 0.04

@@ -106,9 +106,10 @@ def test_reweighting_agrees_with_refitting(posterior):
 
 def test_one_design_serves_priors_that_disagree(example1):
     draws = bm.prior_draws(example1, seed=1, draws=300)
-    slopes = bm.prior_grid("lam", "Normal", term="x", mu=[0.4, -0.9], sigma=0.02)
+    slopes = bm.prior_grid("lam", "Normal", term="x", mu=[0.4, 0, -0.9], sigma=0.02)
     result = bm.prior_sensitivity(draws, slopes, c1=0.3, workers=2)
     loss = result.table["worst loss"]
+    assert result.table["power se"].max() < 0.02  # Thinning has kept draws of every prior.
     assert loss["all priors"] < loss.drop("all priors").max()
     assert (np.diag(result.cross) >= result.cross.max().to_numpy() - 1e-3).all()
 

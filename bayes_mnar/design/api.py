@@ -157,7 +157,7 @@ def evaluate(
 
 
 class Designer:
-    """The search for one problem, which serves any weights on its draws."""
+    """The search for one problem, which serves as many weightings of its draws as `views`."""
 
     def __init__(
         self,
@@ -168,6 +168,7 @@ class Designer:
         tail: float = 0.2,
         covariates: Sequence[str] | None = None,
         floor: float = 0.0,
+        views: int = 1,
     ) -> None:
         require_choice("shape", shape, ("cuboid", "graded"))
         every_draw = Risk.of(problem, algorithm, criterion, tail).every_draw
@@ -176,12 +177,12 @@ class Designer:
         if shape == "graded":
             if covariates is not None:
                 raise DesignError("A graded design uses every covariate. Leave `covariates` out.")
-            self.search = GradedSearch(problem, algorithm, floor, every_draw)
+            self.search = GradedSearch(problem, algorithm, floor, every_draw, views)
             self.names = problem.groups[0].model.covariates
         elif floor or problem.budget.money is not None:
             raise DesignError("`floor`, `money` and `cost` need shape='graded' (--shape graded).")
         else:
-            self.search = CuboidSearch(problem, algorithm, covariates, every_draw)
+            self.search = CuboidSearch(problem, algorithm, covariates, every_draw, views)
             self.names = tuple(self.search.names)
         self.risk = Risk.of(problem, algorithm, criterion, tail)
         if self.risk.relative:
@@ -212,9 +213,9 @@ def evaluated(problem: Problem, rule: Rule) -> Design:
         if group.study is None:
             points = quadrature(group, rule, rough=True)
             some = group.take(group.spaced(20))
-            respondents = np.max((1 - some.missing_probability(points.units)) @ points.mass)
+            respondents = float(np.max((1 - some.missing_probability(points.units)) @ points.mass))
         else:
-            respondents = np.sum(rule.contains(group.study.frame) & ~group.study.missing)
+            respondents = np.sum(rule.contains(group.study.frame) & ~group.study.missing).item()
         if respondents < 1e-3:
             raise DesignError(
                 f"The region ({rule}) has no respondents, so recovered outcomes would have "

@@ -51,10 +51,15 @@ class CuboidSearch:
     """The tables for one problem, which any number of criteria and weights can share."""
 
     def __init__(
-        self, problem: Problem, algorithm: int, names: Sequence[str] | None, every_draw: bool
+        self,
+        problem: Problem,
+        algorithm: int,
+        names: Sequence[str] | None,
+        every_draw: bool,
+        views: int = 1,
     ) -> None:
         self.problem, self.algorithm, self.every_draw = problem, algorithm, every_draw
-        self.names = searched(problem, names)
+        self.names, self.views = searched(problem, names), views
         size = len(self.names)
         self.price = 2e-4 * max(size - 1, 1)
         if problem.rows:
@@ -64,20 +69,19 @@ class CuboidSearch:
         frames = [_points(group, self.most)[0] for group in problem.groups]
         self.size = max(map(len, frames))
         self.edges = Edges(_stacked(frames), self.names)
-        self._found: list[Position] = []
 
     @cached_property
     def fine(self) -> Level:
         """The level on which the answer is settled."""
         # Data pin down all but psi, so fewer draws stand for a posterior than for a prior.
         cells = 2**15 if self.problem.study is not None else 2**18
-        count = len(self.problem) if self.every_draw else min(max(cells // self.size, 16), 256)
-        return Level(self, count, self.most)
+        count = max(min(cells // self.size, 256), 16, 6 * self.views)
+        return Level(self, len(self.problem) if self.every_draw else count, self.most)
 
     @cached_property
     def coarse(self) -> Level:
         """The level on which the whole space is searched."""
-        count = 4 if self.problem.study is not None else 12
+        count = max(4 if self.problem.study is not None else 12, 2 * self.views)
         most = 2048 if self.problem.rows or len(self.names) > 2 else 1024
         if len(self.problem) <= count and self.size <= most:
             return self.fine
@@ -87,11 +91,7 @@ class CuboidSearch:
         """The cuboid that maximises `risk`."""
         if not self.names:
             return self.edges.region(np.zeros(0))
-        wide = self.coarse.climber(risk)
-        # After one full search, other weights on the same draws start from its basins.
-        found = _explore(wide, self._found)
-        self._found = list(dict.fromkeys([*self._found, *found]))
-        position = _settle(self.fine.climber(risk), found)
+        position = _settle(self.fine.climber(risk), _explore(self.coarse.climber(risk)))
         region = self.edges.region(self.edges.limits(position))
         if any(map(_is_continuous, self.problem.groups)):
             region = polish(self.problem, risk, region)
@@ -119,7 +119,7 @@ class CuboidSearch:
             for d in range(len(self.problem))
         ]
         leaders = representatives(self.problem, 12)[0]
-        pool = [p for d in leaders for p in _explore(climbers[d], [])] if self.names else []
+        pool = [p for d in leaders for p in _explore(climbers[d])] if self.names else []
         best = np.empty(len(climbers))
         for d, climber in enumerate(climbers):
             near = [_feasible(climber, position) for position in pool]
@@ -151,17 +151,15 @@ class CuboidSearch:
                         break
                     at = to
                     ends.append(sign * self.edges.cuts[edge][at])
-            rows[name, "upper" if sign > 0 else "lower"] = (bound, min(ends), max(ends))
+            if np.isfinite(ends).any():
+                rows[name, "upper" if sign > 0 else "lower"] = (bound, min(ends), max(ends))
         index = pd.MultiIndex.from_tuples(list(rows), names=["covariate", "end"])
         return pd.DataFrame(list(rows.values()), index, ["bound", "from", "to"]).sort_index()
 
 
-def _explore(climber: Climber, known: Sequence[Position]) -> list[Position]:
+def _explore(climber: Climber) -> list[Position]:
     """The tops of the best few basins."""
-    if known:
-        starts = climber.ranked([climber.edges.open, *known], 2)
-    else:
-        starts = climber.ranked(climber.starts(), 3 if len(climber.edges) <= 2 else 6)
+    starts = climber.ranked(climber.landscape.starts, 3 if len(climber.edges) <= 2 else 6)
     tops = [climber.climb(start, (0.2, 0.08)) for start in starts]
     return climber.ranked([climber.climb(top, (0.03,)) for top in climber.ranked(tops, 3)], 3)
 

@@ -45,13 +45,15 @@ def refusal(problem: Problem) -> str | None:
 class GradedSearch:
     """The arrays for one problem, which any number of criteria and weights can share."""
 
-    def __init__(self, problem: Problem, algorithm: int, floor: float, every_draw: bool) -> None:
+    def __init__(
+        self, problem: Problem, algorithm: int, floor: float, every_draw: bool, views: int = 1
+    ) -> None:
         if reason := refusal(problem):
             raise DesignError(reason)
         self.problem, self.algorithm, self.floor = problem, algorithm, floor
         (group,) = problem.groups
         self.points = quadrature(group, EVERYONE)
-        count = min(max(2**16 // len(self.points.mass), 16), 48)
+        count = max(min(2**16 // len(self.points.mass), 48), 16, 6 * views)
         self.index, self.owner = representatives(problem, len(problem) if every_draw else count)
         self.draws, self.weights = group.take(self.index), np.bincount(self.owner, problem.weights)
         self.gains = Gains(self.draws, self.points.units, self.weights)
@@ -66,8 +68,9 @@ class GradedSearch:
                 "the budget gives when it is spread evenly. Lower the floor or raise the budget."
             )
         scalar = group.psi.shape[1] == 1 and algorithm == 1
-        self.scale = self.draws.psi[:, 0] ** 2 if scalar else np.ones(len(self.draws))
-        self.r, self.level = np.full(len(self.price), self.share), math.inf
+        self.scale: Floats = self.draws.psi[:, 0] ** 2 if scalar else np.ones(len(self.draws))
+        self.r: Floats = np.full(len(self.price), self.share)
+        self.level: float = math.inf
 
     def best(self, risk: Risk) -> Grading:
         """The rule that maximises `risk`."""
@@ -80,9 +83,9 @@ class GradedSearch:
             step = 1.0 if turn == 0 else 0.7 if risk.averages else 2 / (turn + 3)
             slope = judge.slope(merit)
             plane += step * (slope - plane)
-            height += step * (judge.value(merit) - slope @ merit - height)
+            height += step * (judge.value(merit) - float(slope @ merit) - height)
             emphasis = plane * self.scale
-            size = emphasis @ (merit / np.maximum(self.scale, 1e-300))
+            size = float(plane @ merit)
             if not size > 0:  # The power is 1 under every draw, so any rule is optimal.
                 return self.best(replace(risk, criterion="mean"))
             slopes, upper = self._lower_bound(slopes, emphasis / size)
@@ -92,7 +95,7 @@ class GradedSearch:
                 top, winner = value, (emphasis / size, slopes @ self.points.turn, self.level)
             if bound - top < (_GAP if risk.averages else 50 * _GAP) * abs(top):
                 break
-        gap = max(bound - top, 0.0) / abs(top)
+        gap = float(max(bound - top, 0.0) / abs(top))
         cost = self.problem.budget.cost
         return Grading(self.draws, self.weights, *winner, float(self.floor), cost, gap)
 
@@ -132,7 +135,8 @@ class GradedSearch:
             self._fill(fitted, emphasis)
             powers = self.gains.powers(fitted, self.r)
             gradient = -2 * emphasis[:, None] * ((powers[:, 1] * mass) @ w.T)
-            return emphasis @ powers[:, 2] @ mass, np.einsum("djk,dj->dk", root, gradient).ravel()
+            value = float(emphasis @ powers[:, 2] @ mass)
+            return value, np.einsum("djk,dj->dk", root, gradient).ravel()
 
         options = {"maxiter": 200, "ftol": 1e-11, "gtol": 3e-4 / math.sqrt(start.size)}
         found = optimize.minimize(

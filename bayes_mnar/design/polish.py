@@ -17,7 +17,7 @@ from bayes_mnar.model.region import Region
 
 def polish(problem: Problem, risk: Risk, region: Region) -> Region:
     """Maximise over the finite edges by quadrature, keeping Pr(M_R) >= c1 Pr(M = 1)."""
-    margins = {}
+    margins: dict[str, Any] = {}
     for group in problem.groups:
         margins |= getattr(group.covariates, "margins", {})
     sd, bounds = problem.groups[0].covariates.sd, region.bounds

@@ -76,6 +76,8 @@ class Problem:
     groups: tuple[Draws, ...]
     weights: Floats
     labels: pd.Index
+    origin: Integers
+    """Which scenario or posterior each draw came from."""
     budget: Budget
     alpha: float
     notes: tuple[str, ...] = ()
@@ -103,8 +105,10 @@ class Problem:
         if sizes.max() == 1:
             labels = pd.Index(list(named), name="scenario")
         spread = np.repeat(shares / sizes, sizes)
-        problem = cls(tuple(map(concatenate, groups)), spread, labels, budget, alpha)
-        return problem.affordable()
+        origin = np.repeat(np.arange(len(parts)), sizes)
+        return cls(
+            tuple(map(concatenate, groups)), spread, labels, origin, budget, alpha
+        ).affordable()
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -144,7 +148,8 @@ class Problem:
         """At most `most` of a sample of draws, taken at even steps along psi."""
         if len(self) <= most or not self.sampled:
             return self
-        order = np.argsort(self.gather(lambda g: g.psi[:, 0] * g.sigma), kind="stable")
+        # Source by source: two with like psi would interleave, and even steps could skip one.
+        order = np.lexsort((self.gather(lambda g: g.psi[:, 0] * g.sigma), self.origin))
         steps = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(most) + 0.5) / most)
         index, counts = np.unique(order[steps], return_counts=True)
         note = f"The figures rest on {len(index):,} of the draws, spread evenly over psi."
@@ -159,7 +164,8 @@ class Problem:
             if len(here):
                 groups.append(group.take(here))
             first += len(group)
-        return replace(self, groups=tuple(groups), weights=weights, labels=self.labels[index])
+        labels, origin = self.labels[index], self.origin[index]
+        return replace(self, groups=tuple(groups), weights=weights, labels=labels, origin=origin)
 
     def with_budget(self, budget: Budget) -> "Problem":
         """The same draws under another budget."""

@@ -206,7 +206,7 @@ class Design(Result):
         if draws.study is None:
             missing = draws.take(draws.spaced(50)).missing_probability(Units(draws.terms, frame))
         else:
-            missing = draws.study.missing[None, frame.index]
+            missing = draws.study.missing[None, frame.index].astype(float)
         return (
             frame,
             missing.mean(axis=0) * draws.n / len(frame),
@@ -257,8 +257,9 @@ class Design(Result):
             f"against {baseline:.3f} with random recovery."
         )
         if self.searched is not None and self.problem.sampled and self.criterion_se is not None:
+            wald = ", in Wald's form," * (self.shape == "graded" and self.algorithm == 1)
             text += (
-                f" The {self.risk.name} is {self.criterion:.4g} (Monte Carlo error "
+                f" The {self.risk.name}{wald} is {self.criterion:.4g} (Monte Carlo error "
                 f"{self.criterion_se:.2g})."
             )
         if many and self.share_capped > 0:
@@ -269,8 +270,9 @@ class Design(Result):
         if self.shape == "graded":
             return f"{text} {in_words(self.favoured())} The duality gap is {self.duality_gap:.4%}."
         if self.searched is not None and self.graded is not None:
+            gain = max(self.graded.power - self.power, 0.0)
             text += (
-                f" A graded design (shape='graded') would add {self.graded.power - self.power:.3f} "
+                f" A graded design (shape='graded') would add {gain:.3f} "
                 f"in power: this region has {self.efficiency:.0%} of its information."
             )
         return text

@@ -7,6 +7,7 @@ or wastes it, so each move is also tried with a second edge making up the differ
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 
@@ -52,11 +53,28 @@ class Landscape:
         table = self.tables[group].only(draw)
         other.tables, other.scores, other._merits = [table], [self.scores[group]], {}
         if not self.counted:
+            other.__dict__.pop("starts", None)
             other.holders, other.weight = other.scores[0], table.missing[0] * table.points.mass
             other.needed = float(table.spend[0])
             if len(self.tables) > 1:
                 other._order = np.argsort(other.holders, axis=1)
         return other
+
+    @cached_property
+    def starts(self) -> list[Position]:
+        """Everyone, each edge alone, and a fixed scatter of cuboids of all sizes."""
+        edges, count = self.edges, len(self.edges)
+        found = [edges.open, *(self.holding(edges.open, e, self.needed) for e in range(count))]
+        rng, room = np.random.default_rng(0), self.weight.sum() / self.needed
+        for _ in range(min(15 * count**2, 600)):
+            position = edges.open
+            chosen = rng.permutation(count)[: rng.integers(1, min(count, 5) + 1)].tolist()
+            for edge in chosen[1:]:
+                at = edges.stepped(edge, edges.open[edge], -0.9 * rng.random() ** 1.5)
+                position = moved(position, edge, at)
+            slack = room ** max(rng.uniform(-0.7, 1), 0)
+            found.append(self.holding(position, chosen[0], self.needed * slack))
+        return found
 
     def held(self, position: Position) -> float:
         """The missing units in a cuboid: the study's own, or else their expected number."""
@@ -117,21 +135,6 @@ class Climber:
     def _apart(self, one: Position, other: Position) -> bool:
         pairs = zip(self.edges.shares, one, other, strict=True)
         return sum(abs(shares[a] - shares[b]) for shares, a, b in pairs) > 0.15
-
-    def starts(self) -> Iterator[Position]:
-        """Everyone, each edge alone, and a fixed scatter of cuboids of all sizes."""
-        edges, land, count = self.edges, self.landscape, len(self.edges)
-        yield edges.open
-        yield from (land.holding(edges.open, edge, land.needed) for edge in range(count))
-        rng, room = np.random.default_rng(0), land.weight.sum() / land.needed
-        for _ in range(min(15 * count**2, 600)):
-            position = edges.open
-            chosen = rng.permutation(count)[: rng.integers(1, min(count, 5) + 1)].tolist()
-            for edge in chosen[1:]:
-                at = edges.stepped(edge, edges.open[edge], -0.9 * rng.random() ** 1.5)
-                position = moved(position, edge, at)
-            slack = room ** max(rng.uniform(-0.7, 1), 0)
-            yield land.holding(position, chosen[0], land.needed * slack)
 
     def climb(self, position: Position, steps: Iterable[float], narrow: bool = False) -> Position:
         """Improve until no move of each size helps. A `narrow` climb closes no new edge."""

@@ -72,11 +72,12 @@ def draw_plan(
     shown = [name for name in shown if name not in (ids.name, study.model.outcome)]
     checks.require_columns(data, shown)
     lost = _unreachable(unreachable, data, ids, study)
-    candidate, notes = study.missing & ~lost, []
+    candidate = study.missing & ~lost
+    notes: list[str] = []
     if isinstance(rule, Region):
         count, cost, floor = _count(budget, study, candidate), np.ones(len(study)), 0.0
-        region: Region | None = _enlarged(rule, study, candidate, count, notes)
-        rate = region.contains(study.frame).astype(float)  # type: ignore[union-attr]
+        region = _enlarged(rule, study, candidate, count, notes)
+        rate = region.contains(study.frame).astype(float)
     else:
         region, floor = None, rule.floor
         rate, cost, count = _graded(rule, budget, study, candidate)
@@ -108,7 +109,10 @@ def draw_plan(
     expected = _expected(source, budget, study)
     if budget.money is not None:
         expected["cost"] = float(cost[selected].sum())
-    inherited = source.notes if source else ()
+    # These qualify the predicted power, and so are not passed on to the test.
+    expected["notes"] = [
+        note for note in (source.notes if source else ()) if note not in study.notes
+    ]
     return Plan(
         study, ids, region, chance, selected, lost, order,
         extra=data[shown].take(study.positions[selected]).reset_index(drop=True),
@@ -118,7 +122,7 @@ def draw_plan(
         expected=expected,
         versions=dict(_versions()),
         created=datetime.now(UTC).isoformat(timespec="seconds"),
-        notes=tuple(dict.fromkeys([*study.notes, *notes, *guard_notes(study), *inherited])),
+        notes=tuple(dict.fromkeys([*study.notes, *notes, *guard_notes(study), *expected["notes"]])),
         design=source,
     )  # fmt: skip
 

@@ -48,7 +48,8 @@ def lack_of_fit(study: Study) -> LackOfFit:
     frame, missing = study.frame.take(rows), study.missing[rows].astype(float)
     room = min(missing.sum(), (1 - missing).sum()) / _EVENTS_PER_TERM
     blocks = {block: [_columns(term, frame) for term in block.terms] for block in _blocks(study)}
-    w, proposed, first = study.units.w[:, rows], [], None
+    w, first = study.units.w[:, rows], None
+    proposed: list[str] = []
     for _ in range(_MOST_ROUNDS):
         tests = {}
         for block, parts in blocks.items():
@@ -141,7 +142,7 @@ def _columns(term: str, frame: pd.DataFrame) -> Floats:
 
 def _new_terms(block: Block, parts: list[Floats], w: Floats) -> tuple[list[str], Floats]:
     """The terms of a block that w does not span yet, and w with them."""
-    terms = []
+    terms: list[str] = []
     for term, part in zip(block.terms, parts, strict=True):
         both = np.vstack([w, part])
         kept = independent_rows(both)

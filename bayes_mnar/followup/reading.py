@@ -30,7 +30,12 @@ def read_data(
     `missing_codes` are numbers or words that mean "no value", in a list or by column. The other
     options overrule what is detected.
     """
-    options = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+    options: dict[str, Any] = {
+        "encoding": encoding,
+        "separator": separator,
+        "decimal": decimal,
+        "sheet": sheet,
+    }
     return frame_of(study_table(path, model, id, columns, missing_codes=missing_codes, **options))
 
 

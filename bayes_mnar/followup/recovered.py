@@ -53,9 +53,10 @@ def join(plan: "Plan", recovered: pd.DataFrame | pd.Series) -> FollowUp:
     if not np.isnan(values).all():
         notes += value_notes(study, values, plan.ids.text)
         notes += answering_notes(study, plan.selected, ~np.isnan(values))
+    kept = [note for note in plan.notes if note not in plan.expected["notes"]]
     return FollowUp(
         study, plan.ids, plan.chance, plan.selected, values, plan.order, plan.rule,
-        plan.priors, plan.psi_from, (*plan.notes, *notes),
+        plan.priors, plan.psi_from, (*kept, *notes),
     )  # fmt: skip
 
 

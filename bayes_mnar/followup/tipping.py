@@ -5,6 +5,7 @@ gain delta y plus a constant, which under the logit link is why the test estimat
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -70,18 +71,19 @@ def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: A
     if the verdict has not turned by then."""
     sample, sigma = follow_up.augmented, follow_up.study.regression[1]
     y, answered = sample.y - sample.y.mean(), sample.missing
-    size_w = len(test.w)
+    size_w, critical = len(test.w), stats.chi2.isf(alpha, test.df)
 
     def answering(delta: float) -> Floats:
         """log Pr(answer | y), less its mean among the contacts."""
         return delta * y + special.logsumexp(-delta * y[answered]) - np.log(answered.sum())
 
+    @cache
     def retest(delta: float) -> tuple[float, Floats]:
         if not test.link.is_logit:
             return _tilted(test, answering(delta))
         offset = test.offset + answering(delta)
         again = NestedTest(test.link, test.w, test.z, test.missing, offset, test.penalised)
-        return again.pvalue, again.estimates()[0][size_w:]
+        return again.statistic, again.estimates()[0][size_w:]
 
     if deltas is None:
         reach = max(1.0, 1.5 * abs(np.nan_to_num(test.estimates()[0][size_w])) * sigma)
@@ -91,7 +93,15 @@ def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: A
         raise MnarError(
             "deltas must be finite numbers, in log probability per unit of the outcome."
         )
-    pvalues, psi = zip(*map(retest, grid), strict=True)
+    if test.pvalue < alpha and len(grid) > 1:
+        # With precise data, the deltas that explain the result can all fall between two steps.
+        options = {"xatol": 1e-4 / sigma}
+        best = optimize.minimize_scalar(
+            lambda d: retest(d)[0], bounds=grid[[0, -1]], options=options
+        )
+        grid = np.union1d(grid, [best.x] if best.fun < critical else [])
+    statistics, psi = zip(*map(retest, grid), strict=True)
+    pvalues = stats.chi2.sf(statistics, test.df)
     names = [f"psi[{name}]" for name in follow_up.study.terms.names["psi"]]
     table = pd.DataFrame(list(psi), pd.Index(grid, name="delta"), names).assign(p=pvalues)
     rejects, middle = table["p"].to_numpy() < alpha, int(grid.searchsorted(0.0))
@@ -100,10 +110,12 @@ def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: A
         for at in range(middle + step, len(grid) if step > 0 else -1, step):
             if rejects[at] != rejects[middle]:
                 ends = sorted((grid[at - step], grid[at]))
-                return optimize.brentq(lambda d: retest(d)[0] - alpha, *ends, xtol=1e-7 / sigma)
+                return optimize.brentq(lambda d: retest(d)[0] - critical, *ends, xtol=1e-7 / sigma)
         return None
 
     notes = []
+    if test.penalised and not test.link.is_logit:
+        notes.append("Under this link, the analysis uses the likelihood without Firth's penalty.")
     if not follow_up.unanswered:
         notes.append("Every contact answered, so delta can stand only for unreachable units.")
     outcome = follow_up.study.model.response
@@ -113,7 +125,7 @@ def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: A
 
 
 def _tilted(test: NestedTest, log_c_star: Floats) -> tuple[float, Floats]:
-    """The test under Theorem 1 with a c* that no offset of this link can stand for."""
+    """The statistic and psi under Theorem 1, with a c* that no offset of this link can stand for."""
     turn, root, chosen = whitener(test.terms), np.sqrt(len(log_c_star)), test.missing > 0
     white = turn @ test.terms / root
 
@@ -134,5 +146,4 @@ def _tilted(test: NestedTest, log_c_star: Floats) -> tuple[float, Floats]:
     full = fit(len(white), np.pad(null.x, (0, test.df)))
     estimates = np.full(len(test.estimable), np.nan)
     estimates[test.estimable] = turn.T @ full.x / root
-    pvalue = stats.chi2.sf(max(2 * (null.fun - full.fun), 0), test.df)
-    return float(pvalue), estimates[len(test.w) :]
+    return max(2 * (null.fun - full.fun), 0.0), estimates[len(test.w) :]

@@ -59,7 +59,12 @@ class Continuous:
 
     def __init__(self, law: Any) -> None:
         self.law = law
-        self.key = (law.dist.name, law.args, tuple(sorted(law.kwds.items())), id(law.dist))
+        self.key: tuple[Any, ...] = (
+            law.dist.name,
+            law.args,
+            tuple(sorted(law.kwds.items())),
+            id(law.dist),
+        )
         if hasattr(stats, str(law.dist.name)):
             self.key = self.key[:-1]
 

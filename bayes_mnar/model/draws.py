@@ -86,7 +86,9 @@ class Draws:
 
 def concatenate(parts: Sequence[Draws]) -> Draws:
     """Compatible draws, one after another."""
-    joined = {name: np.concatenate([getattr(p, name) for p in parts]) for name in PARAMETERS}
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(p, name) for p in parts]) for name in PARAMETERS
+    }
     return replace(parts[0], **joined)
 
 

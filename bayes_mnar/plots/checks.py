@@ -44,7 +44,7 @@ def plot_missing_rate(
 
 def _rates(column: pd.Series, missing: Floats, fitted: Floats) -> pd.DataFrame:
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
-    few = is_category or column.nunique() <= 15
+    few = is_category or column.nunique() <= 25
     groups = column if few else pd.qcut(column, 12, duplicates="drop")
     values = {"seen": missing, "fitted": fitted, "place": 0 if is_category else column}
     grouped = pd.DataFrame(values, index=column.index).groupby(groups, observed=True)

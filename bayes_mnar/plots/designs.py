@@ -56,10 +56,14 @@ def plot_budget(
 ) -> "Axes":
     """Power against the number of follow-ups, with some budgets marked."""
     ax = _power_curves(curve, target, ax)
-    for count, power in marks:
+    for turn, (count, power) in enumerate(marks):
         ax.plot(count, power, "o", color=ORANGE)
         ax.annotate(
-            f"{count:,.0f}", (count, power), (0, 7), textcoords="offset points", ha="center"
+            f"{count:,.0f}",
+            (count, power),
+            (12, -15) if turn else (-8, 7),
+            textcoords="offset points",
+            ha="center",
         )
     ax.set_xlabel("missing units followed up")
     ax.legend(frameon=False, loc="lower right")

@@ -17,7 +17,7 @@ from bayes_mnar.errors import DesignError, ModelError, listing
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.budget import Budget
 from bayes_mnar.model.compiled import Floats
-from bayes_mnar.model.draws import concatenate, draws_of
+from bayes_mnar.model.draws import concatenate
 from bayes_mnar.model.priors import Prior, Priors, read_priors
 from bayes_mnar.plots.designs import plot_cross, plot_intervals
 from bayes_mnar.studies.sweep import Variant, sweep
@@ -55,8 +55,8 @@ def prior_grid(
 class DesignSensitivity(Result):
     """The robust design under each prior, and one design for them all.
 
-    `contacts shared` is the expected share of a design's contacts that the first prior's design
-    could keep. `worst loss` is the most power that it loses when another prior is right.
+    `contacts shared` is the overlap of a design's contact list with the first prior's, as far
+    as their selection probabilities allow. `worst loss` is the most power that it loses when another prior is right.
     """
 
     designs: dict[str, Design]
@@ -164,10 +164,8 @@ def prior_sensitivity(
     if ACROSS in variants:
         raise ModelError(f"The name {ACROSS!r} is kept for the design across priors. Use another.")
     problem, weights = _pooled(variants, budget, proportion("alpha", alpha))
-    designer = Designer(problem, algorithm, shape, covariates=covariates)
-    with progress_bar("Designing under each prior", len(variants) + 1, progress) as advance:
-        designer.search.best(designer.risk)  # Finds the basins that the others start from.
-        advance()
+    designer = Designer(problem, algorithm, shape, covariates=covariates, views=len(variants))
+    with progress_bar("Designing under each prior", len(variants), progress) as advance:
         rules = []
         for own in weights:
             rules.append(designer.search.best(replace(designer.risk, weights=own)))
@@ -185,7 +183,9 @@ def prior_sensitivity(
     emphasis = sum(
         own / design.criterion for own, design in zip(weights, designs.values(), strict=True)
     )
-    across = designer.search.best(replace(designer.risk, weights=emphasis / np.sum(emphasis)))
+    across = designer.search.best(
+        replace(designer.risk, weights=np.asarray(emphasis) / np.sum(emphasis))
+    )
     robust = replace(designer.result(across), priors=source.priors, notes=tuple(source.notes))
     cross, table = _design_tables({**designs, ACROSS: robust}, variants, weights)
     return DesignSensitivity(designs, robust, cross, table, (*notes, *problem.notes))
@@ -200,10 +200,13 @@ def _pooled(variants: dict[str, Variant], budget: Budget, alpha: float) -> tuple
         at = next(i for i, draws in enumerate(distinct) if draws is variant.draws)
         row[ends[at] : ends[at + 1]] = variant.weights
     mixture = weights.mean(axis=0)
-    pooled = concatenate([draws_of(draws) for draws in distinct])
+    pooled = concatenate(distinct)
     labels = pd.RangeIndex(len(mixture), name="draw")
-    problem = Problem((pooled,), mixture, labels, budget, alpha)
-    problem = problem.thinned(min(max(60 * len(variants), 400), len(mixture) - 1)).affordable()
+    origin = np.repeat(np.arange(len(distinct)), np.diff(ends))
+    problem = Problem((pooled,), mixture, labels, origin, budget, alpha)
+    problem = problem.thinned(
+        min(max(60 * len(variants), 200 * len(distinct), 400), len(mixture) - 1)
+    ).affordable()
     kept = problem.labels.to_numpy()
     weights = weights[:, kept] * (problem.weights / mixture[kept])
     return problem, weights / weights.sum(axis=1, keepdims=True)
@@ -226,7 +229,8 @@ def _design_tables(
             "power se": spread * np.sqrt(own @ own),
             "random": design.random.power,
             "worst loss": (cross.max() - cross.loc[name]).max(),
-            "contacts shared": missing @ np.minimum(chance, first) / (missing @ chance),
+            "contacts shared": missing
+            @ np.minimum(chance / (missing @ chance), first / (missing @ first)),
         } | (variants[name].provenance if name in variants else {})
     return cross, pd.DataFrame.from_dict(rows, orient="index").rename_axis("prior")
 

@@ -1,7 +1,7 @@
 """Draws under each of several priors: reweighted where that is reliable, and else made anew."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -62,7 +62,7 @@ def sweep(
     )
     with progress_bar("Refitting", len(rest), progress if rest else False) as advance:
         for name, (values, notes) in zip(rest, tasks, strict=True):
-            fresh = Draws(draws.terms, draws.covariates, draws.n, *values, study=draws.study)
+            fresh = replace(draws, **values)
             weights = np.full(len(fresh), 1 / len(fresh))
             new = tuple(note for note in notes if note not in source.notes)
             found[name] = Variant(stated[name], fresh, weights, pareto[name], False, new)
@@ -79,10 +79,10 @@ def _overlaid(base: Priors, own: Priors) -> Priors:
     return merged
 
 
-def _refit(source: Any, priors: Priors) -> tuple[list[Floats], tuple[str, ...]]:
+def _refit(source: Any, priors: Priors) -> tuple[dict[str, Any], tuple[str, ...]]:
     quiet = {"progress": False} if isinstance(source, Posterior) else {}
     again = source.refit(priors, **quiet)
-    return [np.array(getattr(again.draws, name)) for name in PARAMETERS], again.notes
+    return {name: getattr(again.draws, name) for name in PARAMETERS}, again.notes
 
 
 def _named(priors: Any) -> dict[str, Priors]:

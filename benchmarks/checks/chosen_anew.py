@@ -2,10 +2,17 @@
 
 import argparse
 import warnings
+from unittest import mock
 
 import numpy as np
 
 import bayes_mnar as bm
+
+CASES = {
+    "example1": ["cuboid", "graded"],
+    "example1_probit": ["cuboid"],
+    "example3": ["cuboid", "graded"],
+}
 
 
 def rejects(truth: bm.Scenario, shapes: list[str], c1: float, seed: int) -> list[float]:
@@ -24,15 +31,14 @@ def rejects(truth: bm.Scenario, shapes: list[str], c1: float, seed: int) -> list
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=1000)
-    studies = parser.parse_args().studies
+    parser.add_argument("--only", nargs="*", default=CASES, choices=CASES)
+    options = parser.parse_args()
+    studies, c1 = options.studies, 0.3
+    # The guards only warn, and would take a third of the time.
+    mock.patch("bayes_mnar.followup.drawing.guard_notes", lambda study: ()).start()
     warnings.simplefilter("ignore", bm.MnarWarning)
-    cases = [
-        ("example1", ["cuboid", "graded"], 0.3),
-        ("example1_probit", ["cuboid"], 0.3),
-        ("example3", ["cuboid", "graded"], 0.3),
-    ]
-    for name, shapes, c1 in cases:
-        scenario = bm.load_scenario(name)
+    for name in options.only:
+        scenario, shapes = bm.load_scenario(name), CASES[name]
         truth = scenario.replace(psi=0 * scenario.psi)
         found = np.array([rejects(truth, shapes, c1, seed) for seed in range(studies)])
         for shape, column in zip(shapes, found.T, strict=True):
