@@ -121,14 +121,16 @@ def prior_draws(
         raise ModelError(
             "There are no priors to draw from. Pass priors=priors_around(scenario), or your own."
         )
-    made = replace(local, **values | {"sigma": values["sigma"][:, 0]})
+    beta, sigma, lam, psi = values.values()
+    made = replace(local, beta=beta, sigma=sigma[:, 0], lam=lam, psi=psi)
     notes: tuple[str, ...] = ()
     if hold_missing_rate and free["lam"].any():
         made = replace(made, lam=_holding_rate(made, local, free["lam"]))
         moved = np.array(local.terms.names["lam"])[free["lam"]].tolist()
         notes = (
             f"The terms {listing(moved)} of lam have no prior, and move with the other terms to "
-            "keep the log odds as near the scenario's as they can. hold_missing_rate=False fixes them.",
+            "keep the log odds as near the scenario's as they can. hold_missing_rate=False "
+            "fixes them.",
         )
     return PriorDraws(made, stated, scenario, hold_missing_rate, seed, notes)
 
@@ -156,15 +158,17 @@ def _holding_rate(draws: Draws, local: Draws, free: np.ndarray) -> Floats:
     """lam, with its `free` terms fitted by least squares to the scenario's mean log odds."""
     units = Units(local.terms, local.covariates.points(1024))
 
-    def log_odds(source: Draws) -> Floats:
-        out = np.empty((len(source), len(units)))
+    size = np.linalg.norm(units.w[free], axis=1) + 1e-300
+    fit = np.linalg.pinv(units.w[free] / size[:, None]) / size
+
+    def fitted(source: Draws) -> Floats:
+        out = np.empty((len(source), len(size)))
         for at, nodes in source.nodes(units, rough=True):
-            out[at] = nodes.mean(nodes.eta)
+            out[at] = nodes.mean(nodes.eta) @ fit
         return out
 
-    lam, w = draws.lam.copy(), units.w[free]
-    size = np.linalg.norm(w, axis=1) + 1e-300
-    lam[:, free] += (log_odds(local) - log_odds(draws)) @ np.linalg.pinv(w / size[:, None]) / size
+    lam = draws.lam.copy()
+    lam[:, free] += fitted(local) - fitted(draws)
     return lam
 
 

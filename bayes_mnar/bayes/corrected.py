@@ -1,7 +1,7 @@
 """The regression and the outcome's mean, corrected for MNAR, beside the answers under MAR."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -80,7 +80,8 @@ def corrected(posterior: "Posterior", level: float, robust: bool) -> Corrected:
     level, standard = proportion("level", level), posterior.standard
     # With psi = 0 the likelihood factorises, and the regression needs no mechanism.
     stated = {name: p for name, p in posterior.priors.items() if name in ("beta", "sigma")}
-    prior, options = JointPrior(standard, stated), Options(**posterior.options | {"method": "auto"})
+    prior = JointPrior(standard, stated)
+    options = replace(Options(**posterior.options), method="auto")
     run = Run(prior, None, options, posterior.seed, lambda: None)
     target = Target(prior, posterior.likelihood.regression, standard.at["lam"].stop)
     mar = run.draw_once("the regression under MAR", target)

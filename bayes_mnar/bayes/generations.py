@@ -30,7 +30,7 @@ def inference_data(groups: dict[str, Any]) -> Any:
 
 
 def mixing(chains: Floats) -> tuple[float, float]:
-    """The largest R-hat and the least bulk or tail effective size, of (chains, draws, coordinates)."""
+    """The worst R-hat, and bulk or tail effective size, of (chains, draws, coordinates)."""
     az = arviz()
     # R-hat splits each chain anyway, so a single one is compared with itself.
     if len(chains) == 1:

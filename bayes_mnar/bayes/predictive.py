@@ -83,7 +83,7 @@ def predictive_check(posterior: "Posterior", replicates: int, seed: int) -> Pred
     fifths = np.array_split(np.argsort(risk, kind="stable"), 5)
     edges = standard.spread * np.linspace(-4.5, 4.5, 31)
 
-    def measure(y: Floats, missing: Flags, responded: Flags) -> tuple[dict[str, float], Floats]:
+    def measure(y: Floats, missing: Flags, responded: Flags) -> tuple[dict, np.ndarray]:
         residual = (y - fitted)[responded]
         centred = residual - residual.mean()
         score = centred / centred.std()

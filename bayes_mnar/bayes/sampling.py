@@ -27,7 +27,7 @@ from bayes_mnar.model.study import Study
 from bayes_mnar.workers import stream
 
 LARGE = 20_000
-"""Beyond this many units NUTS runs only on request, and the correction only where it is needed."""
+"""Beyond this many units NUTS runs only on request, and step 2 may go uncorrected."""
 DIAGNOSTICS = (
     "sampler",
     "chains",
@@ -111,9 +111,12 @@ class Run:
         large = near.target.likelihood.count > LARGE
         may_switch = method != "laplace" and not large
         if method != "nuts":
-            found = metropolis.uncorrected(near, rng, _PROBES) if large else None
+            # Only step 2 may go uncorrected: psi is what users publish, and it costs less.
+            may_skip = large and isinstance(near.target.likelihood, Joint)
+            found = metropolis.uncorrected(near, rng, _PROBES) if may_skip else None
             if found is None or not found.distance < _NEAR_ENOUGH:
-                found = metropolis.correct(near, rng, self.advance, persist=not may_switch)
+                persist = method == "laplace" and not large
+                found = metropolis.correct(near, rng, self.advance, persist)
             if found.distance < metropolis.TOLERATED or not may_switch:
                 self._record_metropolis(step, found)
                 return self.prior.values(near.positions(found.scores))
