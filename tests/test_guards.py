@@ -35,10 +35,11 @@ def test_a_curve_left_out_of_w_is_found_before_the_plan_and_mended():
     with pytest.warns(bm.MnarWarning, match="Lack of fit"):
         plan = bm.draw_plan(bm.Region({}), data, model=LINEAR, c1=0.5, id="id", seed=1)
     recovered = complete.loc[plan.contacts.index]
-    planned = bm.mnar_test(plan, recovered)
+    with pytest.warns(bm.MnarWarning, match="Lack of fit"):
+        planned = bm.mnar_test(plan, recovered)
     mended = bm.mnar_test(plan, recovered, missingness=check.mended_model.missingness)
     assert planned.pvalue < 0.001 < mended.pvalue
-    assert "Lack of fit" in str(planned) and "Lack of fit" not in str(mended)
+    assert "may be a false alarm" in planned.conclusion() and "Lack of fit" not in str(mended)
 
 
 def test_the_guard_is_quiet_when_w_is_right(example1):

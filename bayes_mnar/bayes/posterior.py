@@ -19,10 +19,10 @@ from bayes_mnar.bayes.likelihood import Joint
 from bayes_mnar.bayes.negligible import Negligible, negligible
 from bayes_mnar.bayes.predictive import PredictiveCheck, predictive_check
 from bayes_mnar.bayes.reweighting import PowerScaling, power_scaling, reweighting
-from bayes_mnar.bayes.sampling import departure_from_normal
 from bayes_mnar.bayes.standard import Standard
 from bayes_mnar.display import Result
 from bayes_mnar.inference.augmented import Augmented
+from bayes_mnar.inference.residuals import departure_from_normal
 from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.draws import Draws
 from bayes_mnar.model.priors import Priors, read_priors

@@ -22,6 +22,7 @@ from bayes_mnar.bayes.likelihood import Joint, Mechanism, theorem_1
 from bayes_mnar.bayes.options import Options
 from bayes_mnar.errors import ConvergenceWarning, ModelError, warn
 from bayes_mnar.inference.augmented import Augmented
+from bayes_mnar.inference.residuals import departure_from_normal
 from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.study import Study
 from bayes_mnar.workers import stream
@@ -261,14 +262,3 @@ def _joint_frame(given: Target, psi: Floats, spread: Floats) -> tuple[Floats, Fl
         nudge = np.pad(step / 10, (0, len(mode.root)))
         root[:, j] = 10 * (find_mode(given, mode.position + nudge).position - mode.position)
     return mode.position, root
-
-
-def departure_from_normal(study: Study) -> str:
-    """A clause that says how the respondents' residuals are not normal, or "" if they may be."""
-    residuals = study.residuals
-    if not stats.jarque_bera(residuals).pvalue < 0.01:
-        return ""
-    return (
-        f"the respondents' residuals do not look normal (skewness {stats.skew(residuals):.2f}, "
-        f"excess kurtosis {stats.kurtosis(residuals):.2f})"
-    )

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -49,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", MnarWarning)
-        warnings.showwarning = show_warning
+        warnings.showwarning = partial(show_warning, set())
         try:
             app(args=arguments, prog_name="bayes-mnar")
         except MnarError as error:

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 
-def show_warning(message: Any, *_: Any, **__: Any) -> None:
-    """A warning without Python's file and line."""
-    tell(f"Warning: {message}")
+def show_warning(seen: set[str], message: Any, *_: Any, **__: Any) -> None:
+    """A warning, once, and without Python's file and line."""
+    if str(message) not in seen:
+        seen.add(str(message))
+        tell(f"Warning: {message}")
 
 
 def tell(text: str) -> None:

@@ -11,7 +11,7 @@ from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.errors import DataError, FitError, ModelError, listing, require_choice, warn
 from bayes_mnar.followup.drawing import FEW
 from bayes_mnar.followup.guards import guard_notes
-from bayes_mnar.followup.outcome import FollowUp
+from bayes_mnar.followup.outcome import LACK_OF_FIT, FollowUp
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.recovered import join
 from bayes_mnar.followup.result import METHODS, MnarTest
@@ -50,6 +50,9 @@ def mnar_test(
     require_choice("method", method, METHODS)
     alpha = limits.proportion("alpha", alpha)
     follow_up = follow_up_of(plan, recovered, missingness)
+    if isinstance(plan, Plan) and follow_up.study is plan.study:
+        for doubt in follow_up.doubts:  # Weeks may have passed since the plan warned of it.
+            warn(doubt)
     sample, names = follow_up.augmented, follow_up.study.terms.names
     w, z = sample.w_and_z
     link, response = follow_up.study.model.g, sample.missing.astype(float)
@@ -159,7 +162,7 @@ def follow_up_of(plan: Any, recovered: Any, missingness: str | None) -> FollowUp
     note = (
         f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
     )
-    kept = [text for text in follow_up.notes if not text.startswith("Lack of fit")]
+    kept = [text for text in follow_up.notes if not text.startswith(LACK_OF_FIT)]
     notes = tuple(dict.fromkeys([note, *guard_notes(study), *kept]))
     return replace(follow_up, study=study, notes=notes)
 

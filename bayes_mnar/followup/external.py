@@ -8,7 +8,7 @@ from bayes_mnar.errors import DataError, DesignError, listing, warn
 from bayes_mnar.followup.answering import PLAINLY, answering_notes, dependence
 from bayes_mnar.followup.guards import guard_notes
 from bayes_mnar.followup.ids import Ids
-from bayes_mnar.followup.outcome import FollowUp
+from bayes_mnar.followup.outcome import INVALID_SCHEME, FollowUp
 from bayes_mnar.followup.recovered import value_notes
 from bayes_mnar.model import columns
 from bayes_mnar.model.compiled import Flags, Floats
@@ -128,9 +128,9 @@ def _design_notes(study: Study, chance: Floats, asked: Flags) -> list[str]:
         return []
     return [
         warn(
-            f"Who was approached depends on the covariates beyond the declared design (p = "
-            f"{pvalue:.2g}). That is the paper's invalid scheme, which raises false alarms far "
-            "more often than the test's level. Do not rely on the p-value until you have given "
-            "the `region` or the `probability` that was really used."
+            f"{INVALID_SCHEME}: who was approached depends on the covariates beyond the declared "
+            f"design (p = {pvalue:.2g}). That is the paper's invalid scheme, which raises false "
+            "alarms far more often than the test's level. Do not rely on the p-value until you "
+            "have given the `region` or the `probability` that was really used."
         )
     ]

@@ -12,8 +12,9 @@ from bayes_mnar.errors import listing, warn
 from bayes_mnar.files import likely_codes
 from bayes_mnar.followup.ids import Ids
 from bayes_mnar.followup.lack_of_fit import LEVEL, MOST_ROWS, LackOfFit, lack_of_fit
-from bayes_mnar.followup.residuals import residual_note, residual_table
+from bayes_mnar.followup.outcome import LACK_OF_FIT
 from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.inference.residuals import residual_note, residual_table
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.study import Study, read_study
 from bayes_mnar.plots.checks import plot_missing_rate, plot_residuals
@@ -106,9 +107,9 @@ def checked(study: Study) -> StudyCheck:
         remedy = f"Use missingness={mended!r}." if fit.proposed else "Add terms or merge levels."
         notes.append(
             warn(
-                f"Lack of fit: w does not describe how missingness depends on the covariates (p = "
-                f"{fit.pvalue:.2g}). The test can take that for MNAR and raise a false alarm. "
-                + remedy
+                f"{LACK_OF_FIT}: w does not describe how missingness depends on the covariates "
+                f"(p = {fit.pvalue:.2g}). The test can take that for MNAR and raise a false "
+                f"alarm. {remedy}"
             )
         )
     if len(study) > MOST_ROWS:

@@ -16,6 +16,9 @@ from bayes_mnar.model.compiled import Flags, Floats, Integers
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.study import Study
 
+# A note that begins in one of these ways means that a rejection may be a false alarm.
+LACK_OF_FIT, INVALID_SCHEME = "Lack of fit", "Invalid scheme"
+
 
 def respondents_used(study: Study, eligible: Flags, order: Integers, c2: float) -> Integers:
     """The c2 subsample: the first of the eligible respondents in a stored random `order`.
@@ -57,6 +60,11 @@ class FollowUp(Result):
     def recovered(self) -> Flags:
         """Who was approached and answered."""
         return ~np.isnan(self.values)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """The notes that put the test's level in doubt."""
+        return tuple(note for note in self.notes if note.startswith((LACK_OF_FIT, INVALID_SCHEME)))
 
     @property
     def unanswered(self) -> int:

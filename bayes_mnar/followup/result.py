@@ -150,6 +150,11 @@ class MnarTest(Result):
                 f"At the {self.alpha:.3g} level, missing at random is not rejected. That does not "
                 f"show it to be true: the interval gives the values of psi that remain. {basis}"
             )
+        if self.follow_up.doubts:
+            return (
+                f"At the {self.alpha:.3g} level, missing at random is rejected, but this may be a "
+                f"false alarm. {self.follow_up.doubts[0].partition(':')[0]}: see the note. {basis}"
+            )
         text = f"At the {self.alpha:.3g} level, the outcomes are missing not at random."
         if list(self.psi.index) == [model.response]:
             side = "higher" if self.psi.iloc[0] > 0 else "lower"

@@ -59,9 +59,9 @@ class TippingPoint(Result):
             return f"No delta in this range changes the verdict at the {self.alpha:.3g} level."
         nearest = min(points, key=abs)
         return (
-            f"{change} at delta = {' or '.join(f'{point:.3g}' for point in points)}. The nearest "
-            f"means that one residual standard deviation ({self.sigma:.3g}) more of "
-            f"{self.outcome} multiplies the chance of answering by "
+            f"{change} at delta = {' or '.join(f'{point:.3g}' for point in points)}. A delta of "
+            f"{nearest:.3g} means that one residual standard deviation ({self.sigma:.3g}) more "
+            f"of {self.outcome} multiplies the chance of answering by "
             f"{np.exp(nearest * self.sigma):.2f}."
         )
 
@@ -125,7 +125,7 @@ def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: A
 
 
 def _tilted(test: NestedTest, log_c_star: Floats) -> tuple[float, Floats]:
-    """The statistic and psi under Theorem 1, with a c* that no offset of this link can stand for."""
+    """The statistic and psi under Theorem 1, with a c* that is no offset for this link."""
     turn, root, chosen = whitener(test.terms), np.sqrt(len(log_c_star)), test.missing > 0
     white = turn @ test.terms / root
 

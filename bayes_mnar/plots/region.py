@@ -1,7 +1,7 @@
 """A recovery rule over the data."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -58,11 +58,11 @@ def _edges(side: object) -> list[float]:
     return [edge for pair in pairs for edge in pair if np.isfinite(edge)]
 
 
-def _positions(axis: object, column: pd.Series) -> Floats:
+def _positions(axis: Any, column: pd.Series) -> Floats:
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return column.to_numpy()
     levels = column.cat.categories
-    axis.set_ticks(range(len(levels)), [literal(level) for level in levels])  # type: ignore[attr-defined]
+    axis.set_ticks(range(len(levels)), [literal(level) for level in levels])
     return column.cat.codes.to_numpy(dtype=float)
 
 
@@ -72,21 +72,26 @@ def _histogram(
     values = _positions(ax.xaxis, column)
     distinct = np.unique(values)
     if len(distinct) <= 30:
-        middles, at = distinct, distinct.searchsorted(values)
-        width = 0.85 * np.diff(distinct).min(initial=np.ptp(distinct) or 1)
+        width = np.full(len(distinct), 0.84 * np.diff(distinct).min(initial=np.ptp(distinct) or 1))
+        left, at = distinct - width / 2, distinct.searchsorted(values)
     else:
-        width = np.ptp(values) / 36
+        low, middle, high = np.quantile(values, [0, 0.5, 1])
+        skewed = low > 0 and high - middle > 6 * (middle - low)
+        forth, back = (np.log, np.exp) if skewed else (np.asarray, np.asarray)
+        ax.set_xscale("log" if skewed else "linear")
         # A bin ends at the region's edge, so that no bar seems to cross it.
-        origin = next(iter(_edges(side)), values.min())
-        steps = np.floor((values - origin) / width).astype(int)
-        middles = origin + width * (np.arange(steps.min(), steps.max() + 1) + 0.5)
-        at = steps - steps.min()
+        origin = forth(next((edge for edge in _edges(side) if low < edge < high), low))
+        step = (forth(high) - forth(low)) / 36
+        steps = np.floor((forth(values) - origin) / step).astype(int)
+        borders = back(origin + step * np.arange(steps.min(), steps.max() + 2))
+        left, width, at = borders[:-1], np.diff(borders), steps - steps.min()
     each = max(missing.max(), 1e-300) if np.isin(missing, (0, missing.max())).all() else None
     layers = [("missing", missing, BLUE), ("followed up", missing * probability, ORANGE)]
     if each is not None:  # Real rows, each of which is missing or not.
         layers.insert(0, ("respondents", np.full(len(values), each), "#D5D5D5"))
     for label, weight, colour in layers:
-        ax.bar(middles, np.bincount(at, weight, len(middles)), width, color=colour, label=label)
+        height = np.bincount(at, weight, len(left))
+        ax.bar(left, height, width, align="edge", color=colour, label=label)
     ax.set_ylabel("units" if each is not None else "expected units")
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from bayes_mnar.followup.guards import checked
 from bayes_mnar.followup.plan import Plan
-from bayes_mnar.followup.residuals import DEPENDS_ON_NORMALITY
+from bayes_mnar.inference.residuals import DEPENDS_ON_NORMALITY
 from bayes_mnar.model.study import Study
 from bayes_mnar.report.page import Section
 

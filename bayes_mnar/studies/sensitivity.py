@@ -56,7 +56,8 @@ class DesignSensitivity(Result):
     """The robust design under each prior, and one design for them all.
 
     `contacts shared` is the overlap of a design's contact list with the first prior's, as far
-    as their selection probabilities allow. `worst loss` is the most power that it loses when another prior is right.
+    as their selection probabilities allow. `worst loss` is the most power that it loses when
+    another prior is right.
     """
 
     designs: dict[str, Design]

@@ -8,6 +8,7 @@ from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.study import Study
 
+_LEVEL = 0.01
 DEPENDS_ON_NORMALITY = (
     "The test's p-value does not depend on that. The predicted power, how near to optimal the "
     "design is, and the corrected estimates and imputations do, and psi_from='all' most of all."
@@ -31,7 +32,7 @@ def residual_table(study: Study) -> pd.DataFrame:
     }
     size, score, large = np.array(list(rows.values())).T
     pvalue = 2 * stats.norm.sf(np.abs(score))
-    flagged = (np.abs(size) > large) & (pvalue < 0.01)
+    flagged = (np.abs(size) > large) & (pvalue < _LEVEL)
     return pd.DataFrame({"size": size, "p": pvalue, "flagged": flagged}, index=list(rows))
 
 
@@ -42,6 +43,19 @@ def residual_note(table: pd.DataFrame) -> str | None:
         return None
     found = ", ".join(f"{name} {size:.2f}" for name, size in flagged["size"].items())
     return f"The residuals do not fit a normal regression ({found}). {DEPENDS_ON_NORMALITY}"
+
+
+def departure_from_normal(study: Study) -> str:
+    """A clause that says how the residuals' shape is not normal, or "" if it may be.
+
+    This is Jarque and Bera's test. Unlike the table's flags it has no least size, because a
+    posterior that leans on normality is moved by any departure that the data can show.
+    """
+    shape = residual_table(study).loc[["skewness", "excess kurtosis"]]
+    if not stats.chi2.sf(stats.chi2.isf(shape["p"], 1).sum(), 2) < _LEVEL:
+        return ""
+    found = ", ".join(f"{name} {size:.2f}" for name, size in shape["size"].items())
+    return f"the respondents' residuals do not look normal ({found})"
 
 
 def _correlation(one: Floats, other: Floats) -> tuple[float, float]:
