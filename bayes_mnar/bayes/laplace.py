@@ -97,6 +97,16 @@ def find_mode(target: Target, start: Floats) -> Mode:
     return Mode(position, root, False)
 
 
+def ridge(given: Target, psi: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    """A centre and a root for all coordinates, whose psi columns follow the modes given psi."""
+    mode = find_mode(given, given.start(psi))
+    root = np.pad(mode.root, (given.first, 0))
+    for j, step in enumerate(np.diag(spread)):
+        nudge = np.pad(step / 10, (0, len(mode.root)))
+        root[:, j] = 10 * (find_mode(given, mode.position + nudge).position - mode.position)
+    return mode.position, root
+
+
 @dataclass(frozen=True, eq=False)
 class Approximation:
     """A normal distribution for each draw: a centre, and a blend of the anchors' roots."""

@@ -11,9 +11,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_mnar.bayes.joint_prior import JointPrior
+from bayes_mnar.bayes.laplace import Target, ridge
 from bayes_mnar.bayes.likelihood import Joint, Mechanism
 from bayes_mnar.bayes.standard import Parts
 from bayes_mnar.bayes.unknown import Unknown
+from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.links import CLOGLOG, LOGIT, Link
 from bayes_mnar.model.outcomes import normal_rule
 
@@ -21,7 +23,7 @@ from bayes_mnar.model.outcomes import normal_rule
 def follow_up_model(prior: JointPrior, mechanism: Mechanism) -> pm.Model:
     """The augmented sample's binary regression, with lam and psi in users' units."""
     with pm.Model() as model:
-        _observe_mechanism(mechanism, _parameters(prior, mechanism.size))
+        _observe_mechanism(mechanism, _parameters(prior, np.zeros((mechanism.size, 0))))
     return model
 
 
@@ -32,7 +34,7 @@ def joint_model(prior: JointPrior, joint: Joint, steepness: float) -> pm.Model:
     """
     standard, regression, unknown = prior.standard, joint.regression, joint.unknown
     with pm.Model() as model:
-        values = _parameters(prior, standard.size)
+        values = _parameters(prior, _lean(prior, joint))
         psi, lam, beta = (values[standard.at[name]] for name in ("psi", "lam", "beta"))
         fitted = standard.fitted[joint.known]
         mean = fitted + standard.spread * pt.dot(beta, regression.x)
@@ -53,11 +55,27 @@ def compiled(model: pm.Model) -> Any:
     return nutpie.compile_pymc_model(model, var_names=["kept"])
 
 
-def _parameters(prior: JointPrior, size: int) -> Any:
-    """The leading standard values, and a variable in users' units for each parameter."""
-    standard, model = prior.standard, pm.modelcontext(None)
+def _lean(prior: JointPrior, joint: Joint) -> Floats:
+    """How the mode of each coordinate moves with the standard values of psi."""
+    count = prior.standard.at["psi"].stop
+    (median,) = prior.draw_psi(1, np.random.default_rng(0))
+    root = ridge(Target(prior, joint, count), median, np.ones(count))[1]
+    moves = 10 * (prior.values(median + np.eye(count) / 10) - prior.values(median))
+    return np.linalg.solve(moves, root[:, :count].T).T
+
+
+def _parameters(prior: JointPrior, lean: Floats) -> Any:
+    """The leading standard values, and a variable in users' units for each parameter.
+
+    The data leave a long ridge along psi. Sampling each default coordinate less `lean @ psi`
+    straightens it, and changes neither the prior nor the posterior.
+    """
+    standard, model, (size, count) = prior.standard, pm.modelcontext(None), lean.shape
     blocks = {name: at for name, at in standard.at.items() if at.stop <= size}
-    entries = pt.concatenate([part for name in blocks for part in _entries(prior, name)])
+    first = pt.concatenate(_entries(prior, "psi", np.zeros(size)))
+    along = pt.dot(lean, prior.shift[:count] + pt.dot(prior.mixing[:count, :count], first[:count]))
+    others = [part for name in list(blocks)[1:] for part in _entries(prior, name, along)]
+    entries = pt.concatenate([first, *others])
     values = prior.shift[:size] + pt.dot(prior.mixing[:size, :size], entries)
     natural = standard.origin[:size] + pt.dot(standard.matrix[:size, :size], values)
     for name, at in blocks.items():
@@ -69,11 +87,12 @@ def _parameters(prior: JointPrior, size: int) -> Any:
     return pm.Deterministic("standard", values)
 
 
-def _entries(prior: JointPrior, name: str) -> list[Any]:
+def _entries(prior: JointPrior, name: str, along: Any) -> list[Any]:
     """A variable for each stated prior of a parameter, and standard normals for the default."""
     at = prior.standard.at[name]
-    count = sum(j not in prior.stated for j in range(at.start, at.stop))
-    scores: Any = pm.Normal(f"{name}_score", shape=count) if count else None
+    default = [j for j in range(at.start, at.stop) if j not in prior.stated]
+    count, moved = len(default), along[default]
+    scores: Any = pm.Normal(f"{name}_score", -moved, shape=count) + moved if count else None
     if count == at.stop - at.start:
         return [scores]
     entries, unused = [], iter(range(count))
@@ -109,6 +128,11 @@ def _missing_chance(unknown: Unknown, parts: Parts, steepness: float) -> Any:
     if unknown.has_closed_form:
         return _pi(link, middle / pt.sqrt(1 + (slope * parts.sigma) ** 2))
     nodes, weights = normal_rule(steepness)
+    if link.is_logit and not np.ptp(unknown.z_slope, axis=1).any():
+        # With one slope for all units the odds factorise, and no pair needs an exponential.
+        by_node = pt.dot(parts.psi, unknown.z_slope[:, 0]) * parts.sigma * nodes
+        against = [pt.exp(-pt.clip(part, -150, 150)) for part in (by_node[:, None], middle)]
+        return pt.dot(weights, pt.reciprocal(1 + against[0] * against[1]))
     return pt.dot(weights, _pi(link, middle + (slope * parts.sigma) * nodes[:, None]))
 
 

@@ -16,7 +16,7 @@ from bayes_mnar.bayes.laplace import (
     Target,
     approximate,
     approximate_given,
-    find_mode,
+    ridge,
 )
 from bayes_mnar.bayes.likelihood import Joint, Mechanism, theorem_1
 from bayes_mnar.bayes.options import Options
@@ -148,7 +148,7 @@ class Run:
         if self.options.method == "pymc":
             values = self._everything_in_pymc(joint)
         else:
-            frame = _joint_frame(Target(prior, joint, size), middle, spread)
+            frame = ridge(Target(prior, joint, size), middle, spread)
             values = self._everything_by_scores(Target(prior, joint), *frame)
         self._check_grid(joint, values)
         self._check_shape((prior.positions(values[:, :size]) - middle) / spread)
@@ -252,13 +252,3 @@ class Run:
     @property
     def _study(self) -> Study:
         return self.prior.standard.study
-
-
-def _joint_frame(given: Target, psi: Floats, spread: Floats) -> tuple[Floats, Floats]:
-    """A centre and a root for all coordinates, whose psi columns follow the ridge of modes."""
-    mode = find_mode(given, given.start(psi))
-    root = np.pad(mode.root, (given.first, 0))
-    for j, step in enumerate(np.diag(spread)):
-        nudge = np.pad(step / 10, (0, len(mode.root)))
-        root[:, j] = 10 * (find_mode(given, mode.position + nudge).position - mode.position)
-    return mode.position, root

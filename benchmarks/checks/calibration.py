@@ -39,7 +39,9 @@ def ranks(seed: int) -> pd.Series:
 
     def quantities(draws):
         total = posterior.likelihood.total(posterior.standard.from_draws(draws))
-        return labelled.columns(draws).assign(**{"log likelihood": total})
+        table = labelled.columns(draws)
+        table["log likelihood", ""] = total
+        return table
 
     drawn = quantities(posterior.draws.take(slice(None, None, THIN)))
     return (drawn < quantities(replace(posterior.draws, **true)).iloc[0]).sum()
