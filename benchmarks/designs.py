@@ -1,5 +1,7 @@
 """The design searches, against SciPy over fresh quadrature and against the sampling before them."""
 
+from functools import partial
+
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.polynomial.legendre import leggauss
@@ -59,14 +61,11 @@ def run(quick: bool) -> list[dict]:
     truth = bm.load_scenario("example2")
     data = truth.generate(seed=1)[0]
 
-    def sample() -> bm.Posterior:
-        return bm.fit(truth.model, data, draws=250, seed=1)
-
-    posterior = sample()
-    robust, sampling = seconds(lambda: bm.robust_design(posterior, C1), sample, rounds=2 * rounds)
+    sample = partial(bm.fit, truth.model, data, draws=250, seed=1)
+    design = partial(bm.robust_design, sample(), C1)
+    robust, default, nuts = seconds(design, sample, partial(sample, method="nuts"), rounds=rounds)
     return [
         row("local design, p = 1, against SciPy multi-start", local, scipy, "s", "<= 0.05"),
-        row(
-            "robust design, 1,000 draws, p = 2, against its sampling", robust, sampling, "s", "<= 1"
-        ),
+        row("robust design, 1,000 draws, p = 2, against the fit", robust, default, "s", "<= 1"),
+        row("the same, against the fit by NUTS", robust, nuts, "s", "<= 1"),
     ]

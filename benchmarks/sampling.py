@@ -11,7 +11,7 @@ from large_study import FORMULA, large_study
 from timing import row, seconds
 
 
-def latent_model(posterior):
+def latent_model(posterior, centred: bool):
     """The joint model with the same priors and coordinates, and a variable for each gap."""
     import pymc as pm
     import pytensor.tensor as pt
@@ -24,9 +24,11 @@ def latent_model(posterior):
     known_only.unknown = type(unknown)(posterior.standard, unknown.rows[:0])
     with joint_model(posterior.prior, known_only, 0.0) as model:
         values = model["standard"]
-        # Not centred, as is usual for values of which the data say little.
-        error = pm.Normal("error", shape=len(unknown.rows))
-        residual = pt.dot(values[at["beta"]], unknown.x) + pt.exp(values[-1]) * error
+        mean, sigma = pt.dot(values[at["beta"]], unknown.x), pt.exp(values[-1])
+        if centred:  # As PyMC imputes a gap.
+            residual = pm.Normal("residual", mean, sigma)
+        else:  # As an expert would, where the data say little of each value.
+            residual = mean + sigma * pm.Normal("error", shape=len(unknown.rows))
         z = unknown.z_fitted[0] + unknown.z_slope[0] * residual
         eta = pt.dot(values[at["lam"]], unknown.w) + values[0] * z
         pm.Bernoulli("still_missing", logit_p=eta, observed=[1] * len(unknown.rows))
@@ -88,11 +90,14 @@ def run(quick: bool) -> list[dict]:
     truth = bm.load_scenario("example1")
     data = truth.generate(seed=1)[0]
     posterior = bm.fit(truth.model, data, seed=1)
-    models = posterior.pymc_model, latent_model(posterior)
-    rates = [effective_rate(model, 500 if quick else 1000) for model in models]
+    models = posterior.pymc_model, latent_model(posterior, True), latent_model(posterior, False)
+    ours, *latent = (effective_rate(model, 500 if quick else 4000) for model in models)
     (alone,) = seconds(lambda: bm.fit(truth.model, data, seed=1), rounds=3)
     return [
-        row("PyMC, outcomes integrated against latent", *rates, "effective draws/s", ">= 3"),
+        *(
+            row(f"PyMC, outcomes integrated against {name}", ours, rate, "draws/s", ">= 3")
+            for name, rate in zip(("latent", "latent, not centred"), latent, strict=True)
+        ),
         row("default fit at n = 1,000, against a second", alone, 1.0, "s", "<= 1"),
         *large,
     ]

@@ -131,8 +131,8 @@ def _missing_chance(unknown: Unknown, parts: Parts, steepness: float) -> Any:
     if link.is_logit and not np.ptp(unknown.z_slope, axis=1).any():
         # With one slope for all units the odds factorise, and no pair needs an exponential.
         by_node = pt.dot(parts.psi, unknown.z_slope[:, 0]) * parts.sigma * nodes
-        against = [pt.exp(-pt.clip(part, -150, 150)) for part in (by_node[:, None], middle)]
-        return pt.dot(weights, pt.reciprocal(1 + against[0] * against[1]))
+        odds, against = (pt.exp(pt.clip(part, -150, 150)) for part in (by_node, -middle))
+        return pt.dot(weights * odds, pt.reciprocal(odds[:, None] + against))
     return pt.dot(weights, _pi(link, middle + (slope * parts.sigma) * nodes[:, None]))
 
 
