@@ -143,3 +143,19 @@ def test_marks_that_contradict_each_other_are_named(study1, plan1, column, value
     data.loc[row, column] = value
     with pytest.raises(DataError, match=f"{message}.* {row}"):
         bm.external_follow_up(LINEAR, data, **MARKS)
+
+
+def test_respondents_need_the_chance_that_they_would_have_had(study1):
+    data, rng = study1[0], np.random.default_rng(1)
+    missing, chance = data["y"].isna(), np.where(data["x"] > 3, 0.15, 0.6)
+    done = marked(study1, data.index[missing & (rng.random(len(data)) < chance)])
+    with pytest.raises(DataError, match="is 1 for every respondent"):
+        bm.external_follow_up(
+            LINEAR, done.assign(r=np.where(missing, chance, 1)), **MARKS, probability="r"
+        )
+    for theirs in (np.where(data.index % 2, chance, 1), np.where(data.index % 50, 1, chance)):
+        with pytest.warns(bm.MnarWarning, match="tell who is missing"):
+            bm.external_follow_up(
+                LINEAR, done.assign(r=np.where(missing, chance, theirs)), **MARKS, probability="r"
+            )
+    assert not bm.external_follow_up(LINEAR, done.assign(r=chance), **MARKS, probability="r").doubts

@@ -171,3 +171,47 @@ def test_the_update_agrees_with_the_test_and_keeps_the_plan_s_priors(example1, s
     psi = bm.update(plan, recovered, priors=priors, method="laplace", seed=1).draws.psi
     assert abs(psi.mean() - result.psi["y"]) < 0.15 * result.psi_se["y"]
     assert psi.std() == pytest.approx(result.psi_se["y"], rel=0.1)
+
+
+def test_a_column_of_marks_is_never_read_as_ids(example1, study1):
+    data, options = study1[0], {"model": example1.model, "n_recover": 60, "seed": 1}
+    gone = data["y"].isna() & (data.index % 3 == 0)
+    for marks in (gone, gone.astype(int), gone.to_numpy(), gone.astype(int).tolist()):
+        plan = bm.draw_plan(bm.Region({}), data, unreachable=marks, **options)
+        assert np.array_equal(plan.unreachable, gone)
+    for marks in (gone.astype(int)[:500], gone[:500], gone[::-1], 7):
+        with pytest.raises(DataError, match="yes-or-no column"):
+            bm.draw_plan(bm.Region({}), data, unreachable=marks, **options)
+
+
+def test_one_marked_respondent_does_not_silence_the_guard(example1):
+    data, complete = example1.replace(psi=[0], n=3000).generate(seed=1)
+    gone = data["y"].isna() & data["x"].between(2, 5) & (data.index % 5 > 0)
+    gone[data["y"].first_valid_index()] = True
+    with pytest.warns(bm.MnarWarning, match="among the reachable units"):
+        plan = bm.draw_plan(
+            bm.Region({}), data, model=example1.model, n_recover=90, unreachable=gone, seed=1
+        )
+    for terms in (None, "x + y + x:y"):
+        with pytest.warns(bm.MnarWarning, match="among the reachable units"):
+            bm.mnar_test(plan, complete.loc[plan.contacts.index], missingness=terms)
+
+
+@pytest.mark.filterwarnings("ignore:.*enlarged uniformly")
+def test_the_predicted_power_is_kept_only_for_the_design_s_own_data(example1, design1, study1):
+    data, local = study1[0], bm.local_design(example1, 0.3)
+    for design in (design1, local):
+        shuffled = bm.draw_plan(design, data.sample(frac=1, random_state=1), seed=1)
+        assert shuffled.expected["power"] == design.power
+        with pytest.warns(bm.MnarWarning, match="made for other data"):
+            plan = bm.draw_plan(design, data.assign(x=data["x"] / 12), seed=1)
+        assert "power" not in plan.expected
+    plan = bm.draw_plan(design1, data, unreachable=data.index[::3], seed=1)
+    assert "power" not in plan.expected and "no predicted power" in plan.notes[-1]
+
+
+def test_zeros_typed_for_no_answer_are_flagged(plan1, recovered1):
+    typed = recovered1.copy()
+    typed.loc[typed.index[:6], "y"] = 0
+    with pytest.warns(bm.MnarWarning, match="6 of the .* are exactly 0"):
+        bm.mnar_test(plan1, typed)

@@ -170,3 +170,15 @@ def test_the_contacts_file_can_be_filled_in_and_handed_back(plan1, recovered1, t
     assert (
         bm.mnar_test(plan, bm.read_data(path, plan)).pvalue == bm.mnar_test(plan, recovered1).pvalue
     )
+
+
+@pytest.mark.parametrize("answer", ["1.5", "refused"])
+def test_a_filled_in_list_is_never_overwritten(plan1, tmp_path, answer):
+    path = plan1.save_contacts(tmp_path / "contacts.csv")
+    plan1.save_contacts(path, overwrite=True)
+    lines = path.read_text(encoding="utf-8-sig").splitlines()
+    lines[3] += answer
+    path.write_text("\n".join(lines))
+    with pytest.raises(FileError, match="filled in for 1 of its rows"):
+        plan1.save_contacts(path, overwrite=True)
+    assert answer in path.read_text()

@@ -13,10 +13,11 @@ from bayes_mnar.cli import options as o
 from bayes_mnar.cli.output import emit, say, tell
 from bayes_mnar.design import robust_design
 from bayes_mnar.display import Text, number
-from bayes_mnar.errors import FileError, listing
+from bayes_mnar.errors import FileError, listing, warn
 from bayes_mnar.followup import guards
 from bayes_mnar.followup.drawing import draw_plan
 from bayes_mnar.followup.ids import Ids
+from bayes_mnar.followup.plan import refuse_filled_in
 from bayes_mnar.followup.reading import frame_of
 from bayes_mnar.model.budget import Budget
 from bayes_mnar.model.priors import Prior
@@ -127,6 +128,7 @@ def plan(
     files |= {"report": out / "report.html"} if report else {}
     if out.exists() and not out.is_dir():
         raise FileError(f"--out {out} is a file. Give a folder.")
+    refuse_filled_in(files["contacts"], stated.model.outcome)
     for path in files.values():
         atomic.refuse_existing(path, overwrite)
     reading = o.Reading(missing_code, encoding, separator, decimal, sheet)
@@ -158,6 +160,9 @@ def plan(
     drawn = replace(drawn, notes=(*table.warnings, *drawn.notes))
     drawn.save(files["plan"], overwrite=overwrite)
     drawn.save_contacts(files["contacts"], overwrite=overwrite)
+    for old in (out / "report.html", out / "test_report.html"):
+        if old.exists() and old not in files.values():
+            warn(f"{old} belongs to an earlier plan, and was left as it is.")
     if report:
         tell("Writing the report.")
         write_report(drawn, files["report"], posterior=posterior, overwrite=overwrite)

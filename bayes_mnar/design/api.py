@@ -268,6 +268,11 @@ def _reservations(design: Design) -> list[str]:
                 "is valid, but another could be that much better."
             )
         )
+    if design.n_recover < 10:
+        notes.append(
+            "The figures are large-sample ones, and mean little for under 10 contacts. Check them "
+            "with simulate_power."
+        )
     if not (risk.averages or risk.relative) and risk.algorithm == 1:
         figures = design.problem.figures(EVERYONE)
         worst = risk.emphasis(figures["noncentrality"].to_numpy()) @ figures["power"].to_numpy()

@@ -32,7 +32,8 @@ class RowCosts:
         if not same:
             raise DesignError(
                 "The design's costs belong to the rows that it was made for, and these are other "
-                "rows. Use the same data, or give `cost` as a function of the covariates."
+                "rows or in another order. Use the same data, or "
+                "give `cost` as a function of the covariates."
             )
         return self.values[at]
 
@@ -66,6 +67,12 @@ def budget_of(c1: Any, n_recover: Any, money: Any, cost: Any, draws: Draws) -> B
         )
     frame, study = draws.covariates.reference, draws.study
     if study is not None and isinstance(cost, pd.Series) and cost.index.is_unique:
+        absent = ~study.labels.isin(cost.index)
+        if absent.any():
+            raise DesignError(
+                f"`cost` is matched to the data by its index, which lacks rows "
+                f"{listing(study.labels[absent])}. Pass a column of the data, such as data['cost']."
+            )
         cost = cost.reindex(study.labels)
     elif study is not None and np.size(cost) == len(study) + study.dropped:
         cost = np.asarray(cost)[study.positions]

@@ -15,6 +15,7 @@ from bayes_mnar.followup.outcome import LACK_OF_FIT, FollowUp
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.recovered import join
 from bayes_mnar.followup.result import METHODS, MnarTest
+from bayes_mnar.followup.unreachable import reachable_fit_notes
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.study import read_study
@@ -163,7 +164,8 @@ def follow_up_of(plan: Any, recovered: Any, missingness: str | None) -> FollowUp
         f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
     )
     kept = [text for text in follow_up.notes if not text.startswith(LACK_OF_FIT)]
-    notes = tuple(dict.fromkeys([note, *guard_notes(study), *kept]))
+    reachable = reachable_fit_notes(study, plan.unreachable) if isinstance(plan, Plan) else []
+    notes = tuple(dict.fromkeys([note, *guard_notes(study), *reachable, *kept]))
     return replace(follow_up, study=study, notes=notes)
 
 

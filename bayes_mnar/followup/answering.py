@@ -41,8 +41,8 @@ def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[
     stated = (
         f"{silent:,} of the {approached.sum():,} units approached did not answer. The test "
         "assumes that answering does not depend on the outcome, given the covariates"
-        f"{'' if logit else ', and takes c2 from the share really recovered'}. The result's "
-        "tipping_point() shows how much dependence would change the conclusion."
+        f"{'' if logit else ', and takes c2 from the share really recovered'}. The tipping point, "
+        "from tipping_point() or in the report, shows how much dependence would turn the verdict."
     )
     pvalue = dependence(study, approached, recovered)
     if pvalue is None:

@@ -13,11 +13,12 @@ import pandas as pd
 from bayes_mnar.design import Design
 from bayes_mnar.design.api import budget_for, rule_of
 from bayes_mnar.design.grading import Grading
-from bayes_mnar.errors import DataError, DesignError, warn
-from bayes_mnar.followup.answering import dependence
+from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.followup.guards import guard_notes
 from bayes_mnar.followup.ids import Ids
 from bayes_mnar.followup.plan import Plan
+from bayes_mnar.followup.prediction import prediction
+from bayes_mnar.followup.unreachable import unreachable_notes, unreachable_units
 from bayes_mnar.inference.recovery import affordable, inclusion, systematic_sample
 from bayes_mnar.model import columns as checks
 from bayes_mnar.model.budget import Budget
@@ -56,7 +57,7 @@ def draw_plan(
     columns
         Columns to copy to the list of contacts, such as a phone number.
     unreachable
-        Units that cannot be contacted: a column of yes and no, or a list of ids.
+        Units that cannot be contacted: a column of yes and no, its name, or a list of ids.
     model, c1, n_recover
         Replace the design's own model for the test, or its budget.
     drop_incomplete
@@ -71,7 +72,7 @@ def draw_plan(
     shown = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
     shown = [name for name in shown if name not in (ids.name, study.model.outcome)]
     checks.require_columns(data, shown)
-    lost = _unreachable(unreachable, data, ids, study)
+    lost = unreachable_units(unreachable, data, ids, study)
     candidate = study.missing & ~lost
     notes: list[str] = []
     if isinstance(rule, Region):
@@ -101,18 +102,14 @@ def draw_plan(
     if min(count, respondents) < FEW:
         notes.append(
             warn(
-                f"With {count:,} contacts and {respondents:,} respondents to compare, the test "
-                "will have little power, and may need method='firth' or 'simulated'."
+                f"With so few contacts ({count:,}) or respondents to compare ({respondents:,}), "
+                "the test will have little power, and may need method='firth' or 'simulated'."
             )
         )
-    notes += _unreachable_notes(study, chance, lost)
-    expected = _expected(source, budget, study)
+    notes += unreachable_notes(study, chance, lost)
+    expected = prediction(source, budget, study, lost)
     if budget.money is not None:
         expected["cost"] = float(cost[selected].sum())
-    # These qualify the predicted power, and so are not passed on to the test.
-    expected["notes"] = [
-        note for note in (source.notes if source else ()) if note not in study.notes
-    ]
     return Plan(
         study, ids, region, chance, selected, lost, order,
         extra=data[shown].take(study.positions[selected]).reset_index(drop=True),
@@ -183,68 +180,6 @@ def _graded(
     if not count:
         raise DesignError(f"{budget} does not cover one contact for certain. Raise it.")
     return rate, cost, count
-
-
-def _unreachable(given: Any, data: pd.DataFrame, ids: Ids, study: Study) -> Flags:
-    if isinstance(given, str):
-        checks.require_columns(data, [given])
-        column = data[given].take(study.positions)
-        return checks.flags(
-            column.astype(object).mask(column.isna().to_numpy() & ~study.missing, 0)
-        )
-    lost = np.zeros(len(study), dtype=bool)
-    listed = pd.Series([] if given is None else list(given), dtype=object)
-    if listed.map(pd.api.types.is_bool).any():
-        raise DataError(
-            "Give `unreachable` as the name of a yes-or-no column, or as a list of ids."
-        )
-    if len(listed):
-        lost[ids.find(listed, "`unreachable`")[0]] = True
-    return lost
-
-
-def _unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
-    if not lost.any():
-        return []
-    if (lost & ~study.missing).any():
-        return [
-            f"{np.sum(lost & study.missing):,} missing units and {np.sum(lost & ~study.missing):,} "
-            "respondents are marked unreachable. Both are left out of the test, which therefore "
-            "speaks of reachable units only."
-        ]
-    stated = (
-        f"{lost.sum():,} missing units are unreachable and were not drawn. The test counts them "
-        "like contacts who do not answer: it assumes that being unreachable does not depend on "
-        "the outcome, given the covariates."
-    )
-    pvalue = dependence(study, study.missing & (chance > 0), lost)
-    if pvalue is None or pvalue >= 0.05:
-        return [stated]
-    return [
-        stated,
-        warn(
-            f"Being unreachable depends on the covariates (p = {pvalue:.2g}), which can raise a "
-            "false alarm. Mark the respondents who would have been unreachable too, or use a "
-            "region that leaves such units out."
-        ),
-    ]
-
-
-def _expected(design: Design | None, budget: Budget, study: Study) -> dict[str, Any]:
-    record: dict[str, Any] = {"budget": str(budget)}
-    if design is None:
-        return record
-    record |= {"design": design.title, "shape": design.shape, "algorithm": design.algorithm}
-    draws = design.problem.groups[0]
-    if budget != design.budget or draws.n != len(study) or draws.model != study.model:
-        return record  # The design's figures are for another study.
-    return record | {
-        "alpha": design.problem.alpha,
-        "power": design.power,
-        "power_interval": list(design.power_interval()),
-        "random_power": design.random.power,
-        "noncentrality": design.noncentrality,
-    }
 
 
 @cache

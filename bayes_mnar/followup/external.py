@@ -10,12 +10,18 @@ from bayes_mnar.followup.guards import guard_notes
 from bayes_mnar.followup.ids import Ids
 from bayes_mnar.followup.outcome import INVALID_SCHEME, FollowUp
 from bayes_mnar.followup.recovered import value_notes
+from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.model import columns
 from bayes_mnar.model.compiled import Flags, Floats
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.study import Study, outcome_values, read_study
 from bayes_mnar.workers import resolve_seed, stream
+
+_RESPONDENTS = (
+    "A respondent needs the chance of being approached that it would have had if it had been "
+    "missing, by the same rule as the missing units. That is not its inclusion probability of 1."
+)
 
 
 def external_follow_up(
@@ -42,6 +48,7 @@ def external_follow_up(
         The covariate values from which units were drawn at random. The default is all of them.
     probability
         Or a column with each unit's chance of being approached had it been missing (logit link).
+        Respondents need that chance too, and not an inclusion probability of 1.
     seed
         Fixes the c2 subsample of respondents, which only the probit and cloglog links need.
     """
@@ -50,8 +57,9 @@ def external_follow_up(
     columns.require_columns(data, [outcome, *marks])
     raw = outcome_values(model, data[outcome])
     known, first = ~np.isnan(raw), columns.flags(data[answered])
-    asked = _marks(data[approached], first)
-    gave = asked & known if recovered is None else _marks(data[recovered], ~asked)
+    # A blank is allowed only where the earlier steps leave no doubt.
+    asked = columns.flags(data[approached], blank_is_no=first)
+    gave = asked & known if recovered is None else columns.flags(data[recovered], ~asked)
     for bad, fault in (
         (first & ~known, f"answered at first ({answered!r}) but have no outcome"),
         (first & asked, f"answered at first ({answered!r}) and were also approached"),
@@ -85,6 +93,7 @@ def external_follow_up(
         )
     values = np.where(gave, raw, np.nan)[rows]
     notes += [*_design_notes(study, chance, asked), *value_notes(study, values, ids.text)]
+    notes += _chance_notes(study, chance) if probability else []
     notes += answering_notes(study, asked, ~np.isnan(values))
     order = np.zeros(0, dtype=np.int64)
     if not model.g.is_logit:
@@ -93,11 +102,6 @@ def external_follow_up(
         notes.append(f"The c2 subsample of respondents was drawn with seed {seed}.")
     rule = f"chances in {probability!r}" if probability else str(region or Region({}))
     return FollowUp(study, ids, chance, asked, values, order, rule, {}, "follow-up", tuple(notes))
-
-
-def _marks(column: pd.Series, implied_no: Flags) -> Flags:
-    """Yes and no, where a blank is allowed only if the earlier steps leave no doubt."""
-    return columns.flags(column.astype(object).mask(column.isna().to_numpy() & implied_no, 0))
 
 
 def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str | None) -> Floats:
@@ -113,10 +117,31 @@ def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str
     bad = ~((chance >= 0) & (chance <= 1))
     if bad.any():
         raise DataError(
-            f"{column!r} is not a probability in rows {listing(study.labels[bad])}. Respondents "
-            "need one too: the chance that they would have had if they had been missing."
+            f"{column!r} is not a probability in rows {listing(study.labels[bad])}. {_RESPONDENTS}"
+        )
+    theirs = np.unique(chance[~study.missing])
+    if len(theirs) == 1 and np.mean(chance[study.missing] != theirs[0]) > 0.1:
+        raise DataError(
+            f"{column!r} is {theirs[0]:g} for every respondent, but not for the missing units. "
+            f"{_RESPONDENTS}"
         )
     return chance
+
+
+def _chance_notes(study: Study, chance: Floats) -> list[str]:
+    """Warn if the chances tell missing units from respondents, which an offset must not do."""
+    terms = np.vstack([chance, chance > 0])
+    missing = study.missing.astype(float)
+    test = NestedTest(study.model.g, study.units.w, terms, missing, np.zeros(len(study)))
+    if not test.df or test.pvalue >= PLAINLY:
+        return []
+    return [
+        warn(
+            f"{INVALID_SCHEME}: the declared probabilities tell who is missing beyond what w does "
+            f"(p = {test.pvalue:.2g}), which can raise a false alarm. Add the covariates that they "
+            f"depend on to `missingness`, and check the respondents' values. {_RESPONDENTS}"
+        )
+    ]
 
 
 def _design_notes(study: Study, chance: Floats, asked: Flags) -> list[str]:

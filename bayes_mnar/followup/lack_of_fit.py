@@ -14,7 +14,7 @@ from bayes_mnar.errors import MnarError
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, independent_rows
-from bayes_mnar.model.compiled import Floats
+from bayes_mnar.model.compiled import Flags, Floats
 from bayes_mnar.model.study import Study
 from bayes_mnar.model.terms import Terms, Units
 
@@ -42,9 +42,10 @@ class LackOfFit:
     proposed: tuple[str, ...]
 
 
-def lack_of_fit(study: Study) -> LackOfFit:
-    """Test the study's w, on at most `MOST_ROWS` rows."""
+def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
+    """Test the study's w, on at most `MOST_ROWS` rows, and only `among` some if given."""
     rows = study.covariates.subset(MOST_ROWS)
+    rows = rows if among is None else rows[among[rows]]
     frame, missing = study.frame.take(rows), study.missing[rows].astype(float)
     room = min(missing.sum(), (1 - missing).sum()) / _EVENTS_PER_TERM
     blocks = {block: [_columns(term, frame) for term in block.terms] for block in _blocks(study)}

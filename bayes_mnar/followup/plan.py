@@ -12,7 +12,8 @@ from bayes_mnar import atomic
 from bayes_mnar.design import Design
 from bayes_mnar.design.favoured import favoured, in_words
 from bayes_mnar.display import Result
-from bayes_mnar.files import csv_bytes
+from bayes_mnar.errors import FileError, MnarError
+from bayes_mnar.files import csv_bytes, read_table
 from bayes_mnar.followup import plan_file
 from bayes_mnar.followup.ids import Ids
 from bayes_mnar.followup.outcome import respondents_used
@@ -127,7 +128,11 @@ class Plan(Result):
         return Path(path).expanduser()
 
     def save_contacts(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the contacts as CSV, with an empty outcome column to be filled in."""
+        """Write the contacts as CSV, with an empty outcome column to be filled in.
+
+        A list that has been filled in is never replaced, even with `overwrite`.
+        """
+        refuse_filled_in(Path(path).expanduser(), self.model.outcome)
         sheet = self.contacts
         sheet[self.model.outcome] = np.nan
         return atomic.write_bytes(path, csv_bytes(sheet), overwrite)
@@ -161,6 +166,24 @@ class Plan(Result):
                 f"{self.expected['random_power']:.2f} with random recovery."
             )
         return f"{text} Keep the plan for the test. It holds study data, so store it as such."
+
+
+def refuse_filled_in(path: Path, outcome: str) -> None:
+    """Stop if `path` is a list of contacts with answers, which may be their only copy."""
+    if not (path.is_file() and path.stat().st_size):
+        return
+    try:
+        answers = read_table(path, text=[outcome]).frame[outcome]
+    except MnarError as error:
+        raise FileError(
+            f"{path} was left as it is, because it is not an empty list of contacts for "
+            f"{outcome!r} and may hold answers. Move it, or write the new list elsewhere."
+        ) from error
+    if count := int(answers.fillna("").str.strip().ne("").sum()):
+        raise FileError(
+            f"{path} has {outcome!r} filled in for {count:,} of its rows, and was left as it is. "
+            "Keep it with its plan, and write the new one elsewhere."
+        )
 
 
 def load_plan(path: str | os.PathLike[str]) -> Plan:

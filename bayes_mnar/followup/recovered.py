@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.files import likely_codes
@@ -80,4 +81,21 @@ def value_notes(study: Study, values: Floats, ids: pd.Index) -> tuple[str, ...]:
             f"The recovered values of ids {listing(ids[far])} lie far outside anything seen among "
             "respondents. Check them for typing slips and for other units of measurement."
         )
-    return tuple(map(warn, notes))
+    return tuple(map(warn, [*notes, *_heap_notes(observed, values[~np.isnan(values) & ~coded])]))
+
+
+def _heap_notes(observed: Floats, recovered: Floats) -> list[str]:
+    """A value such as 0, typed for 'no answer', is far more common than among respondents."""
+    notes = []
+    for value, count in zip(*np.unique(recovered, return_counts=True), strict=True):
+        if count < 3:
+            continue
+        usual = (np.sum(observed == value) + 1) / (len(observed) + 1)
+        rare = stats.binom.sf(count - 1, len(recovered), usual) < 1e-6
+        if rare and count > 5 * usual * len(recovered):
+            notes.append(
+                f"{count:,} of the {len(recovered):,} recovered values are exactly {value:g}, "
+                "which is rare among respondents. If it stands for no answer, leave those cells "
+                "empty or declare it (missing_codes, --missing-code)."
+            )
+    return notes

@@ -96,11 +96,12 @@ def gaps(column: pd.Series) -> np.ndarray:
     return (column.isna() | column.isin([np.inf, -np.inf])).to_numpy(dtype=bool)
 
 
-def flags(column: pd.Series) -> np.ndarray:
+def flags(column: pd.Series, blank_is_no: np.ndarray | bool = False) -> np.ndarray:
     """A column of yes and no, written as booleans, 1 and 0, or words."""
     words = {"1": True, "1.0": True, "true": True, "yes": True, "y": True}
     words |= {"0": False, "0.0": False, "false": False, "no": False, "n": False}
     read = column.astype(object).map(lambda value: words.get(str(value).strip().casefold()))
+    read = read.mask(column.isna().to_numpy() & blank_is_no, False)
     unclear = read.isna().to_numpy()
     if unclear.any():
         raise DataError(

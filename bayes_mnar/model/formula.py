@@ -77,6 +77,8 @@ def _readable_errors(text: str) -> Iterator[None]:
         raise
     except (FormulaicError, SyntaxError, RecursionError, OverflowError, ValueError) as error:
         cause = str(error).strip().splitlines()[0] if str(error).strip() else "it is malformed"
+        if "__formulaic" in cause:
+            cause = "'.' for all other columns is not supported."
         raise ModelError(
             f"The formula {text!r} cannot be read: {cause} Write it as 'y ~ x1 + log(x2) + C(g)', "
             "naming every covariate, with backticks around a name that has spaces."

@@ -113,7 +113,7 @@ class Region:
                     raise DesignError(
                         f"The region names values that {name!r} does not take: "
                         f"{listing(_ordered(unknown))}. It takes {listing(frame[name].unique())}; "
-                        "an interval is written (low, high)."
+                        "text needs its quotes, and an interval is written (low, high)."
                     )
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,0 +1,95 @@
+"""Units that are known to be unreachable, and what leaving them out does to the test."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.errors import DataError, warn
+from bayes_mnar.followup.answering import dependence
+from bayes_mnar.followup.ids import Ids
+from bayes_mnar.followup.lack_of_fit import LEVEL, lack_of_fit
+from bayes_mnar.followup.outcome import INVALID_SCHEME, LACK_OF_FIT
+from bayes_mnar.model import columns
+from bayes_mnar.model.compiled import Flags, Floats
+from bayes_mnar.model.study import Study
+
+_FORMS = "Give `unreachable` as a yes-or-no column of the data, as its name, or as a list of ids."
+
+
+def unreachable_units(given: Any, data: pd.DataFrame, ids: Ids, study: Study) -> Flags:
+    """Which of the study's units `given` marks: a column, its name, or a list of ids."""
+    lost = np.zeros(len(study), dtype=bool)
+    if given is None:
+        return lost
+    if isinstance(given, str):
+        columns.require_columns(data, [given])
+        return _marked(data[given], study)
+    if not pd.api.types.is_list_like(given) or isinstance(given, pd.DataFrame | dict):
+        raise DataError(_FORMS)
+    listed = pd.Series(list(given), dtype=object, name="unreachable")
+    if len(listed) == len(data):  # As ids, these would leave nobody.
+        if isinstance(given, pd.Series) and not given.index.equals(data.index):
+            raise DataError(f"`unreachable` does not have the data's index. {_FORMS}")
+        return _marked(listed.set_axis(data.index), study)
+    repeats_marks = listed.duplicated().any() and listed.dropna().isin([0, 1, "0", "1"]).all()
+    if repeats_marks or listed.map(pd.api.types.is_bool).any():
+        raise DataError(
+            f"`unreachable` has {len(listed):,} yes-or-no marks for {len(data):,} rows. {_FORMS}"
+        )
+    if len(listed):
+        lost[ids.find(listed, "`unreachable`")[0]] = True
+    return lost
+
+
+def _marked(column: pd.Series, study: Study) -> Flags:
+    return columns.flags(column.take(study.positions), blank_is_no=~study.missing)
+
+
+def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
+    """How the test treats these units, and a warning if that can raise a false alarm."""
+    if not lost.any():
+        return []
+    if (lost & ~study.missing).any():
+        stated = (
+            f"Marked unreachable: {np.sum(lost & study.missing):,} of the missing units and "
+            f"{np.sum(lost & ~study.missing):,} of the respondents. All are left out of the test, "
+            "which speaks of reachable units only. That assumes that the mark was set without "
+            "regard to who answered."
+        )
+        return [stated, *reachable_fit_notes(study, lost)]
+    stated = (
+        f"Marked unreachable, and not drawn: {lost.sum():,} of the missing units. The test counts "
+        "them like contacts who do not answer: it assumes that being unreachable does not depend "
+        "on the outcome, given the covariates."
+    )
+    pvalue = dependence(study, study.missing & (chance > 0), lost)
+    if pvalue is None or pvalue >= LEVEL:
+        return [stated]
+    return [
+        stated,
+        warn(
+            f"{INVALID_SCHEME}: being unreachable depends on the covariates (p = {pvalue:.2g}), "
+            "which can raise a false alarm. Mark the respondents who would have been unreachable "
+            "too, or use a region that leaves such units out."
+        ),
+    ]
+
+
+def reachable_fit_notes(study: Study, lost: Flags) -> list[str]:
+    """With respondents marked too, the test compares reachable units, so w has to fit those."""
+    if not (lost & ~study.missing).any():
+        return []
+    fit = lack_of_fit(study, among=~lost)
+    if fit.pvalue >= LEVEL:
+        return []
+    mended = study.model.with_terms(*fit.proposed).missingness
+    return [
+        warn(
+            f"{LACK_OF_FIT}: among the reachable units, w does not describe who is missing "
+            f"(p = {fit.pvalue:.2g}), which can raise a false alarm. The usual cause is a mark "
+            "that is set for missing units and seldom for respondents. Mark both alike, or use a "
+            "region that leaves such units out."
+            + (f" Failing that, use missingness={mended!r}." if fit.proposed else "")
+        )
+    ]
