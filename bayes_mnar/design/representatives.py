@@ -15,12 +15,16 @@ def representatives(problem: Problem, count: int) -> tuple[Integers, Integers]:
     if len(problem) <= count:
         return np.arange(len(problem)), np.arange(len(problem))
     leader, first = np.empty(len(problem), dtype=np.int64), 0
+    # A sweep weights each source alone, so a draw must not stand for those of another source.
+    origin = problem.origin * (len(np.unique(problem.origin)) <= count / 2)
     for group in problem.groups:
-        weights = problem.weights[first : first + len(group)]
-        features = _features(group)
-        cells = strata(features, math.ceil(count * weights.sum() - 1e-9) or 1, weights)
-        for cell, middle in zip(cells, central(features, cells), strict=True):
-            leader[first + cell] = first + middle
+        features, sources = _features(group), origin[first : first + len(group)]
+        for source in np.unique(sources):
+            own, at = features[sources == source], first + np.flatnonzero(sources == source)
+            weights = problem.weights[at]
+            cells = strata(own, math.ceil(count * weights.sum() - 1e-9) or 1, weights)
+            for cell, middle in zip(cells, central(own, cells), strict=True):
+                leader[at[cell]] = at[middle]
         first += len(group)
     return np.unique(leader, return_inverse=True)
 
