@@ -159,3 +159,11 @@ def test_respondents_need_the_chance_that_they_would_have_had(study1):
                 LINEAR, done.assign(r=np.where(missing, chance, theirs)), **MARKS, probability="r"
             )
     assert not bm.external_follow_up(LINEAR, done.assign(r=chance), **MARKS, probability="r").doubts
+
+
+def test_a_misspelt_level_among_the_missing_is_named(study1):
+    data = study1[0].assign(town=np.where(study1[0].index % 2, "Bern", "Chur"))
+    row = data.index[data["y"].isna()][0]
+    data.loc[row, "town"] = "Bern."
+    with pytest.raises(DataError, match=f"without respondents.*'Bern.', in rows {row}"):
+        bm.check(bm.SelectionModel("y ~ x + town"), data)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.model import columns
-from bayes_mnar.model.basis import require_independent, whitener
+from bayes_mnar.model.basis import independent_rows, require_independent, whitener
 from bayes_mnar.model.compiled import Flags, Floats, Integers
 from bayes_mnar.model.covariates import Rows
 from bayes_mnar.model.selection import SelectionModel, require_model
@@ -134,6 +134,18 @@ def _rows(model: SelectionModel, data: pd.DataFrame, kept: Integers) -> pd.DataF
     return data[list(model.covariates)].take(kept)
 
 
+def _require_respondents(study: Study) -> None:
+    for name in columns.levels_of(study.frame):
+        column = study.frame[name]
+        alone = ~column.isin(column[~study.missing].unique()).to_numpy()
+        if alone.any():
+            raise DataError(
+                f"{name!r} has levels without respondents, so the regression cannot predict their "
+                f"outcomes: {listing(column[alone].unique())}, in rows "
+                f"{listing(study.labels[alone])}. Correct the spelling, or merge them with others."
+            )
+
+
 def _check(study: Study) -> None:
     outcome, known = study.model.outcome, ~study.missing
     if not known.any():
@@ -160,6 +172,8 @@ def _check(study: Study) -> None:
         )
     require_independent(units.x, names["beta"], "the regression")
     require_independent(units.w, names["lam"], "the missingness model")
+    if not independent_rows(units.x[:, known]).all():
+        _require_respondents(study)
     require_independent(units.x[:, known], names["beta"], "the regression among respondents")
     if study.regression[1] <= 1e-12 * np.abs(study.y[known]).max():
         raise DataError(

@@ -28,7 +28,8 @@ def plot_missing_rate(
     table, ax = tables[x], axes(ax)
     is_category = isinstance(frame[x].dtype, pd.CategoricalDtype)
     place = [literal(level) for level in table.index] if is_category else table["place"]
-    ax.errorbar(place, table["seen"], 2 * table["se"], fmt="o", color=BLUE, label="observed, ±2 se")
+    reach = np.minimum(2 * table["se"].to_numpy(), [table["seen"], 1 - table["seen"]])
+    ax.errorbar(place, table["seen"], reach, fmt="o", color=BLUE, label="observed, ±2 se")
     ax.plot(
         place,
         table["fitted"],
