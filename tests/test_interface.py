@@ -1,0 +1,67 @@
+"""What has been released keeps working: names, arguments, defaults and flags.
+
+`python tests/test_interface.py` adds new ones to the record. It never changes or removes one.
+"""
+
+import inspect
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import typer
+
+import bayes_mnar as bm
+from bayes_mnar.cli import app
+
+ROOT = Path(__file__).parents[1]
+RECORD = ROOT / "tests" / "fixtures" / "interface.json"
+
+
+def interface():
+    found = {}
+    for name in bm.__all__:
+        item = getattr(bm, name)
+        found[name] = "public"
+        made_by_users = name in ("Prior", "Region", "Resampled", "Scenario", "SelectionModel")
+        if inspect.isfunction(item) or made_by_users:
+            for place, argument in enumerate(inspect.signature(item).parameters.values()):
+                by_position = argument.kind is argument.POSITIONAL_OR_KEYWORD
+                default = "" if argument.default is argument.empty else f" = {argument.default!r}"
+                found[f"{name}({argument.name})"] = f"{place if by_position else 'named'}{default}"
+    for name, command in typer.main.get_command(app).commands.items():
+        for option in command.params:
+            flags = [*option.opts, *option.secondary_opts]
+            found |= {f"bayes-mnar {name} {flag}": "public" for flag in flags}
+    return found
+
+
+def test_nothing_released_is_gone_or_changed_and_nothing_is_unrecorded():
+    assert interface() == json.loads(RECORD.read_text())
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [n for n in bm.__all__ if f"`{n}" not in manual and n != "__version__"] == []
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_readme_s_example_runs_without_importing_pymc(tmp_path):
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    script = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    script += "import sys; assert 'pymc' not in sys.modules"
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert "Likelihood ratio test for MNAR" in done.stdout and not done.returncode, done.stderr
+
+
+if __name__ == "__main__":
+    released = json.loads(RECORD.read_text()) if RECORD.exists() else {}
+    RECORD.write_text(json.dumps(interface() | released, indent=0, sort_keys=True) + "\n")
