@@ -60,7 +60,7 @@ class Target:
         # Away from the mode the information may be indefinite. Its absolute value leads uphill.
         root = scale[:, None] * directions / np.sqrt(np.maximum(np.abs(sizes), 1e-15))
         # The triangular root is unique, so it changes smoothly with psi.
-        triangle = np.linalg.qr(root.T, mode="r")
+        triangle = np.asarray(np.linalg.qr(root.T, mode="r"))
         return value, gradient, triangle.T * np.sign(np.diag(triangle))
 
 

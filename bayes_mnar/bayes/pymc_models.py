@@ -61,7 +61,7 @@ def _lean(prior: JointPrior, joint: Joint) -> Floats:
     (median,) = prior.draw_psi(1, np.random.default_rng(0))
     root = ridge(Target(prior, joint, count), median, np.ones(count))[1]
     moves = 10 * (prior.values(median + np.eye(count) / 10) - prior.values(median))
-    return np.linalg.solve(moves, root[:, :count].T).T
+    return np.linalg.solve(moves, root[:, :count].T).T.astype(float)
 
 
 def _parameters(prior: JointPrior, lean: Floats) -> Any:

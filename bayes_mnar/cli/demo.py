@@ -64,6 +64,11 @@ def demo(
     explain(
         "5. THE TEST. The contacts' scores come back, and are compared with respondents'.", result
     )
+    if not result.rejected:
+        explain(
+            f"So this study misses its true psi, as {1 - true.power:.0%} of such studies do. A "
+            "larger budget (--c1) lowers that risk, and --seed generates another study."
+        )
     corrected = update(plan, recovered, seed=seed, method="laplace").corrected()
     explain(
         "6. THE CORRECTION. With psi learnt from the follow-up, estimates no longer assume MAR. "

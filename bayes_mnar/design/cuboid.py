@@ -15,7 +15,7 @@ import pandas as pd
 from bayes_mnar.design.edges import Edges, Position
 from bayes_mnar.design.polish import polish
 from bayes_mnar.design.problem import EVERYONE, MOST_ROWS, Points, Problem
-from bayes_mnar.design.representatives import representatives
+from bayes_mnar.design.representatives import by_owner, representatives
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.design.search import Climber, Landscape, moved
 from bayes_mnar.design.table import Table
@@ -34,7 +34,7 @@ class Level:
 
     def __init__(self, search: "CuboidSearch", count: int, most: int) -> None:
         self.index, self.owner = representatives(search.problem, count)
-        small = search.problem.take(self.index, np.bincount(self.owner, search.problem.weights))
+        small = search.problem.take(self.index, by_owner(self.owner, search.problem.weights))
         tables = [
             Table(small, group, Points.of(group, *_points(group, most)), search.algorithm)
             for group in small.groups
@@ -43,7 +43,7 @@ class Level:
 
     def climber(self, risk: Risk) -> Climber:
         """A search for `risk`, with each draw's weight passed to the one that stands for it."""
-        weights = np.bincount(self.owner, risk.weights)
+        weights = by_owner(self.owner, risk.weights)
         return Climber(self.landscape, risk.take(self.index, weights), self.price)
 
 

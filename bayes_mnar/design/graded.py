@@ -16,7 +16,7 @@ from scipy import optimize
 from bayes_mnar.design.criteria import algorithm_2
 from bayes_mnar.design.grading import Gains, Grading
 from bayes_mnar.design.problem import EVERYONE, Problem, quadrature
-from bayes_mnar.design.representatives import representatives
+from bayes_mnar.design.representatives import by_owner, representatives
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.errors import DesignError
 from bayes_mnar.inference.newton import cross_product
@@ -55,10 +55,10 @@ class GradedSearch:
         self.points = quadrature(group, EVERYONE)
         count = max(min(2**16 // len(self.points.mass), 48), 16, 6 * views)
         self.index, self.owner = representatives(problem, len(problem) if every_draw else count)
-        self.draws, self.weights = group.take(self.index), np.bincount(self.owner, problem.weights)
+        self.draws, self.weights = group.take(self.index), by_owner(self.owner, problem.weights)
         self.gains = Gains(self.draws, self.points.units, self.weights)
         self.price = self.gains.missing * problem.cost(self.points.units.frame)
-        expected = np.bincount(self.gains.owner, self.gains.mass @ self.points.mass)
+        expected = by_owner(self.gains.owner, self.gains.mass @ self.points.mass)
         whole = float(self.points.mass @ self.price)
         self.spend = min(float(self.weights @ problem.spend(self.draws, expected)), whole)
         self.share = self.spend / whole
@@ -74,7 +74,7 @@ class GradedSearch:
 
     def best(self, risk: Risk) -> Grading:
         """The rule that maximises `risk`."""
-        judge = risk.take(self.index, np.bincount(self.owner, risk.weights))
+        judge = risk.take(self.index, by_owner(self.owner, risk.weights))
         self.r = np.full(len(self.price), self.share)
         merit, slopes = self._merits(np.zeros((len(self.draws), len(self.points.w))))
         plane, height = np.zeros(len(merit)), 0.0

@@ -12,8 +12,8 @@ from bayes_mnar.model.compiled import Floats, inlined, kernel
 from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
 from bayes_mnar.model.outcomes import Nodes
 
-# The rows of `unit_moments`.
-WITHIN, VARIANCE, INFORMATION, FIRST, SECOND = range(5)
+# The first rows of `unit_moments`.
+WITHIN, VARIANCE, INFORMATION = range(3)
 
 
 def node_weights(nodes: Nodes) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.representatives import representatives
+from bayes_mnar.design.representatives import by_owner, representatives
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.errors import MnarError
 from bayes_mnar.model.compiled import Floats
@@ -33,7 +33,7 @@ def polish(problem: Problem, risk: Risk, region: Region) -> Region:
     index, owner = representatives(
         problem, 512 // len(free) ** 2 if risk.averages else len(problem)
     )
-    weights = np.bincount(owner, risk.weights)
+    weights = by_owner(owner, risk.weights)
     small = problem if len(index) == len(problem) else problem.take(index, weights)
     judge = risk.take(index, weights)
 

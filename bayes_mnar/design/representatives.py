@@ -29,6 +29,11 @@ def representatives(problem: Problem, count: int) -> tuple[Integers, Integers]:
     return np.unique(leader, return_inverse=True)
 
 
+def by_owner(owner: Integers, values: Floats) -> Floats:
+    """For each representative, the sum of `values` over all that it stands for."""
+    return np.asarray(np.bincount(owner, values), dtype=float)
+
+
 def _features(draws: Draws) -> Floats:
     """What a design depends on: psi, and the two main ways in which Pr(M = 1 | x) varies."""
     units = Units(draws.terms, draws.covariates.points(64))

@@ -40,7 +40,7 @@ def maximise(
     free, turn = len(terms) - len(fixed), whitener(terms)
     white = turn @ terms
     # The turn is triangular, so the last coefficients depend on the last whitened ones alone.
-    held = np.linalg.solve(turn[free:, free:].T, fixed)
+    held = np.linalg.solve(turn[free:, free:].T, fixed).astype(float)
     separated = np.zeros(len(terms), dtype=bool)
     if penalised:
         point, value, inverse, converged = fit_penalised(link, white, missing, offset, held)

@@ -86,7 +86,7 @@ def panels(units: Units, mean: Floats, sigma: Floats, reach: float = 6, count: i
             "outcome in the regression too, as in 'log(y) ~ x', or use a term that is always "
             "defined, such as arcsinh(y)."
         )
-    return Panels(y, grid.width * ~undefined, np.where(undefined[..., None, :], 0.0, grid.z))
+    return Panels(y, grid.width * ~undefined, np.where(np.expand_dims(undefined, -2), 0, grid.z))
 
 
 class Nodes(NamedTuple):
