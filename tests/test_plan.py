@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bayes_mnar as bm
 from bayes_mnar.errors import DataError, DesignError
@@ -215,3 +216,28 @@ def test_zeros_typed_for_no_answer_are_flagged(plan1, recovered1):
     typed.loc[typed.index[:6], "y"] = 0
     with pytest.warns(bm.MnarWarning, match="6 of the .* are exactly 0"):
         bm.mnar_test(plan1, typed)
+
+
+def test_harmless_changes_keep_the_predicted_power(design1, study1):
+    plan = bm.draw_plan(design1, study1[0].round(3), n_recover=design1.n_recover, seed=1)
+    assert plan.expected["power"] == design1.power
+
+
+@pytest.mark.parametrize("bounds", [(-0.2, 0), (-0.1, 0), (0, 0.3), (-3, 0)])
+def test_a_uniform_prior_cuts_the_likelihood_off(plan1, recovered1, bounds):
+    test = bm.mnar_test(plan1, recovered1)
+    prior = bm.Prior("Uniform", lower=bounds[0], upper=bounds[1])
+    psi = bm.update(plan1, recovered1, priors={"psi": prior}, seed=1).draws.psi
+    mean, se = test.psi["y"], test.psi_se["y"]
+    law = stats.truncnorm(*(np.array(bounds) - mean) / se, mean, se)
+    assert abs(psi.mean() - law.mean()) < 0.15 * law.std()
+
+
+def test_the_update_keeps_the_priors_that_it_is_not_given(example1, study1):
+    data, complete = study1
+    psi, sigma = bm.Prior("Normal", mu=0, sigma=0.01), bm.Prior("HalfNormal", sigma=5)
+    posterior = bm.fit(example1.model, data, priors={"psi": psi}, draws=25, seed=1)
+    plan = bm.draw_plan(bm.robust_design(posterior, 0.3), data, seed=1)
+    recovered = complete.loc[plan.contacts.index, ["y"]]
+    after = bm.update(plan, recovered, priors={"sigma": sigma}, draws=50, seed=1)
+    assert after.priors == {"psi": psi, "sigma": sigma}

@@ -1,6 +1,7 @@
 """Comparisons, budgets and prior sensitivity."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_mnar as bm
@@ -132,3 +133,38 @@ def test_bad_sweeps_are_refused(example1, posterior1):
         bm.prior_sensitivity(example1, PRIORS, c1=0.3)
     with pytest.raises(ModelError, match="by name"):
         bm.prior_sensitivity(posterior1, {"psi": PRIORS["far"]}, c1=0.3)
+
+
+def test_weights_in_a_series_go_by_name(example1):
+    both = {"a": example1, "b": example1.replace(psi=[-0.3])}
+    powers = [
+        bm.evaluate(both, bm.Region({}), 0.3, weights=weights).power
+        for weights in ([9, 1], pd.Series([9, 1]), pd.Series({"b": 1, "a": 9}))
+    ]
+    assert powers == pytest.approx([powers[0]] * 3)
+    with pytest.raises(bm.MnarError, match="each of 'a', 'b'"):
+        bm.evaluate(both, bm.Region({}), 0.3, weights=pd.Series({"c": 1, "a": 9}))
+
+
+def test_a_vaguer_prior_whose_tail_the_draws_miss_is_refitted(plan1, recovered1):
+    narrow, wide = (bm.Prior("Normal", mu=-0.15, sigma=sigma) for sigma in (0.05, 0.3))
+    after = bm.update(plan1, recovered1, priors={"psi": narrow}, seed=1)
+    table = bm.prior_sensitivity(after, {"wide": wide, "same": narrow}).table
+    assert table["method"].tolist() == ["refitted", "reweighted"]
+    assert after.reweighting({"psi": wide})[1] == np.inf
+
+
+def test_a_region_too_small_for_the_budget_saves_nothing(example1):
+    with pytest.warns(bm.MnarWarning, match="'mine' holds only"):
+        result = bm.compare_designs(example1, {"mine": bm.Region({"x": (None, 0)})}, c1=0.3)
+    assert result.table.loc["mine", "saved"] < 0
+
+
+def test_priors_that_do_not_suit_the_scenario_are_not_taken_in_silence(example1):
+    with pytest.warns(bm.MnarWarning, match="values of 'psi' lie outside"):
+        bm.prior_draws(example1.replace(psi=[0.3]), seed=1)
+    probit, odds = bm.load_scenario("example1_probit"), {"psi": bm.Prior.from_odds_ratio(0.6, 0.9)}
+    with pytest.raises(bm.MnarError, match="for the logit link"):
+        bm.prior_draws(probit, odds)
+    with pytest.raises(bm.MnarError, match="for the logit link"):
+        bm.fit(probit.model, probit.generate(seed=1)[0], priors=odds)

@@ -13,11 +13,11 @@ from bayes_mnar.bayes import labelled
 from bayes_mnar.bayes.implied import PriorCheck, prior_check
 from bayes_mnar.bayes.joint_prior import stratified
 from bayes_mnar.display import Result
-from bayes_mnar.errors import ModelError, listing, require_choice
+from bayes_mnar.errors import ModelError, listing, require_choice, warn
 from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.covariates import as_covariates
 from bayes_mnar.model.draws import PARAMETERS, Draws
-from bayes_mnar.model.priors import Prior, Priors, read_priors, term_priors
+from bayes_mnar.model.priors import Prior, Priors, read_priors, require_link, term_priors
 from bayes_mnar.model.scenario import Scenario, population_terms, regression_names
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units
@@ -108,6 +108,7 @@ def prior_draws(
     else:
         stated = read_priors(priors)
         scenario = _at_medians(require_model(source), stated, covariates, n)
+    require_link(stated, scenario.model.g)
     local, rng = scenario.draws, stream(seed, "prior draws")
     values, free = {}, {}
     for name in PARAMETERS:
@@ -123,16 +124,30 @@ def prior_draws(
         )
     beta, sigma, lam, psi = values.values()
     made = replace(local, beta=beta, sigma=sigma[:, 0], lam=lam, psi=psi)
-    notes: tuple[str, ...] = ()
+    notes = _stale_notes(made, local) if priors is None else ()
     if hold_missing_rate and free["lam"].any():
         made = replace(made, lam=_holding_rate(made, local, free["lam"]))
         moved = np.array(local.terms.names["lam"])[free["lam"]].tolist()
-        notes = (
+        notes += (
             f"The terms {listing(moved)} of lam have no prior, and move with the other terms to "
             "keep the log odds as near the scenario's as they can. hold_missing_rate=False "
             "fixes them.",
         )
     return PriorDraws(made, stated, scenario, hold_missing_rate, seed, notes)
+
+
+def _stale_notes(made: Draws, local: Draws) -> tuple[str, ...]:
+    """Warn if a scenario's values were changed and its priors were not."""
+    stale = []
+    for name in PARAMETERS:
+        low, high = np.quantile(getattr(made, name), [0.025, 0.975], axis=0)
+        if ((getattr(local, name) < low) | (getattr(local, name) > high)).any():
+            stale.append(name)
+    note = (
+        f"The scenario's values of {listing(stale)} lie outside 95% of its own priors, and the "
+        "draws follow the priors. To follow the values, pass priors=priors_around(scenario)."
+    )
+    return (warn(note),) if stale else ()
 
 
 def _at_medians(model: SelectionModel, priors: Priors, covariates: Any, n: int | None) -> Scenario:

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from bayes_mnar.bayes.standard import ORDER, Standard
 from bayes_mnar.model.compiled import Floats
-from bayes_mnar.model.priors import Prior, Priors, term_priors
+from bayes_mnar.model.priors import Prior, Priors, require_link, term_priors
 
 PSI_WIDTH = 0.5
 """By default one residual standard deviation moves the log odds by Normal(0, PSI_WIDTH)."""
@@ -98,6 +98,7 @@ class JointPrior:
     """
 
     def __init__(self, standard: Standard, priors: Priors, psi_width: float = PSI_WIDTH) -> None:
+        require_link(priors, standard.study.model.g)
         self.standard = standard
         self.stated: dict[int, Stated] = {
             standard.at[name].start + names.index(term): Stated(prior, name == "sigma")

@@ -14,6 +14,7 @@ from bayes_mnar.model.compiled import Floats
 
 _ANCHORS = 24
 _ITERATIONS = 200
+_LONGEST = 2.0
 # Squared distances from the mode, in posterior standard deviations.
 _CONVERGED, _NEAR = 1e-3, 0.1
 
@@ -80,11 +81,15 @@ def find_mode(target: Target, start: Floats) -> Mode:
             "The posterior cannot be computed where the priors put the parameters. Check that "
             "each prior is in the units of its term: psi is per unit of the outcome."
         )
+    stated = target.prior.stated.items()
+    bounded = [j for j, term in stated if j < len(start) and np.isfinite(term.support).any()]
     for _ in range(_ITERATIONS):
         pull = gradient @ root
         step = np.concatenate([np.zeros(target.first), root @ pull])
         if pull @ pull < _CONVERGED:
             return Mode(position + step, root, True)
+        # Near a prior's bound the coordinate is flat, and a long step there never returns.
+        step /= np.abs(step[bounded] / _LONGEST).max(initial=1)
         for _ in range(60):
             trial = target.newton(position + step)
             # The slack allows for quadrature, and for the smoothing of a prior's corner.

@@ -15,6 +15,8 @@ from scipy import special
 
 from bayes_mnar.bayes import generations, labelled
 from bayes_mnar.bayes.joint_prior import JointPrior
+from bayes_mnar.bayes.laplace import Target, approximate
+from bayes_mnar.bayes.likelihood import theorem_1
 from bayes_mnar.display import Result
 from bayes_mnar.errors import listing
 from bayes_mnar.model.compiled import Floats, Integers
@@ -117,12 +119,17 @@ def _covered(posterior: "Posterior", new: JointPrior) -> bool:
         # The data may favour whatever the old prior ruled out, however unlikely the new finds it.
         if low < term.support[0] or high > term.support[1]:
             return False
-    if posterior.augmented is not None:
-        return True
-    wanted = new.standard.natural(new.values(new.draw_psi(2000, stream(posterior.seed, "reach"))))
-    have = posterior.draws.psi
-    outside = ((wanted < have.min(axis=0)) | (wanted > have.max(axis=0))).mean(axis=0)
-    return bool(outside.max() <= max(_UNCOVERED, 2 / len(have)))
+    have, rng = np.sort(posterior.draws.psi, axis=0), stream(posterior.seed, "reach")
+    if posterior.augmented is None:
+        wanted = new.standard.natural(new.values(new.draw_psi(2000, rng)))
+        outside = ((wanted < have[0]) | (wanted > have[-1])).mean(axis=0)
+        return bool(outside.max() <= max(_UNCOVERED, 2 / len(have)))
+    # Pareto k speaks of means. An interval's end needs draws beyond it, in either tail.
+    near = approximate(Target(new, theorem_1(new.standard, posterior.augmented)), 4000)
+    positions = near.positions(rng.standard_normal((len(near), near.free)))
+    wanted = new.standard.natural(new.values(positions))[:, : have.shape[1]]
+    outside = np.maximum((wanted < have[2]).mean(axis=0), (wanted > have[-3]).mean(axis=0))
+    return near.converged and bool(outside.max() <= max(_UNCOVERED, 10 / len(have)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

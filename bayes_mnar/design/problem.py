@@ -288,6 +288,8 @@ def sources(source: Any) -> dict[Any, Any]:
 def source_shares(source: Any, weights: Any) -> Floats:
     """The probability of each of `sources(source)`."""
     names = list(sources(source))
+    if isinstance(weights, pd.Series) and not weights.index.equals(pd.RangeIndex(len(names))):
+        weights = weights.to_dict()
     if isinstance(weights, Mapping) and set(weights) == set(names):
         weights = [weights[name] for name in names]
     try:

@@ -17,6 +17,7 @@ from bayes_mnar.followup.recovered import join
 from bayes_mnar.followup.result import METHODS, MnarTest
 from bayes_mnar.followup.unreachable import reachable_fit_notes
 from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.model.priors import overlaid, read_priors
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.study import read_study
 from bayes_mnar.workers import resolve_seed, stream
@@ -123,13 +124,14 @@ def update(
 ) -> Posterior:
     """The posterior with the recovered outcomes.
 
-    `priors` and `psi_from` default to those of the plan. `options` are those of `fit`.
+    `priors` replace the plan's for the parameters or terms that they name. `psi_from` defaults to
+    the plan's. `options` are those of `fit`.
     """
     follow_up = follow_up_of(plan, recovered, missingness)
     posterior = fit_study(
         follow_up.study,
         follow_up.augmented,
-        priors=follow_up.priors if priors is None else priors,
+        priors=overlaid(follow_up.priors, read_priors(priors)),
         psi_from=psi_from or follow_up.psi_from,
         seed=seed,
         **options,

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from scipy import stats
 
@@ -25,13 +24,14 @@ def prediction(design: Design | None, budget: Budget, study: Study, lost: Flags)
     record |= {"design": design.title, "shape": design.shape, "algorithm": design.algorithm}
     record["notes"] = [note for note in design.notes if note not in study.notes]
     draws, withheld = design.problem.groups[0], "So the plan states no predicted power."
-    if difference := _difference(design, study):
+    same_study = draws.n == len(study) and draws.model == study.model
+    if shifted := _shifted(design, study):
         note = warn(
-            f"The design was made for other data: {difference}. The test stays valid, but the "
-            "contacts may be a poor choice. Check the units, or make the design from these data. "
-            f"{withheld}"
+            f"The design was made for other data: here {listing(shifted)} is distributed "
+            "otherwise. The test stays valid, but the contacts may be a poor choice. Check the "
+            f"units, or make the design from these data. {withheld}"
         )
-    elif budget != design.budget or draws.n != len(study) or draws.model != study.model:
+    elif not (same_study and _same_budget(budget, design.budget, study)):
         note = f"The design was made for another budget, model or number of units. {withheld}"
     elif (share := lost[study.missing].mean()) > _MOST_LOST:
         note = (
@@ -50,35 +50,23 @@ def prediction(design: Design | None, budget: Budget, study: Study, lost: Flags)
     return record
 
 
-def _difference(design: Design, study: Study) -> str:
-    """How the study plainly differs from the one behind the design, if it does."""
-    fitted = design.problem.study
-    if fitted is not None and len(fitted) == len(study):
-        shared = [
-            name
-            for name, column in fitted.frame.items()
-            if name in study.frame and column.dtype.kind == study.frame[name].dtype.kind
-        ]
-        if not np.array_equal(_fingerprints(fitted, shared), _fingerprints(study, shared)):
-            return "these rows have other values than those that were fitted"
-        return ""
-    shifted = [
-        name
-        for name, column in study.frame.select_dtypes("number").items()
-        if all(
-            _differs(column, group.covariates.reference.get(name))
-            for group in design.problem.groups
-        )
-    ]
-    return f"{listing(shifted)} has another distribution here" if shifted else ""
+def _same_budget(one: Budget, other: Budget, study: Study) -> bool:
+    if one.money is not None or other.money is not None:
+        return one == other
+    missing = int(study.missing.sum())
+    return (other.n_recover or 0) <= missing and one.count(missing) == other.count(missing)
 
 
-def _fingerprints(study: Study, names: list[str]) -> np.ndarray:
-    """The rows' values, whatever their order and the last digits that a file may lose."""
-    parts = [study.frame[name] for name in names] + [pd.Series(study.raw)]
-    table = pd.concat(parts, axis=1, ignore_index=True)
-    table = table.astype(dict.fromkeys(table.select_dtypes("number"), np.float32))
-    return np.sort(pd.util.hash_pandas_object(table, index=False).to_numpy())
+def _shifted(design: Design, study: Study) -> list[str]:
+    """The covariates that are plainly not distributed as the design assumed."""
+    fitted, groups, shifted = design.problem.study, design.problem.groups, []
+    for name, column in study.frame.select_dtypes("number").items():
+        overall = all(_differs(column, group.covariates.reference.get(name)) for group in groups)
+        if overall or (
+            fitted and _differs(column[study.missing], fitted.frame[fitted.missing].get(name))
+        ):
+            shifted.append(str(name))
+    return shifted
 
 
 def _differs(column: pd.Series, assumed: pd.Series | None) -> bool:

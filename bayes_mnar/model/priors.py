@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy import special, stats
 from bayes_mnar.errors import ModelError, listing, suggestion
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.compiled import Floats
+from bayes_mnar.model.links import Link
 
 
 def _truncated(mu: Any, sigma: Any, lower: Any = -math.inf, upper: Any = math.inf) -> Any:
@@ -66,6 +67,7 @@ class Prior:
 
     name: str
     _arguments: tuple[tuple[str, Any], ...]
+    on_odds: bool = field(default=False, compare=False)
 
     def __init__(self, name: str, **arguments: Any) -> None:
         if not isinstance(name, str) or name not in _FAMILIES:
@@ -102,7 +104,9 @@ class Prior:
             raise ModelError(
                 f"An odds ratio needs 0 < low < high and per > 0, not {low}, {high} and {per}."
             )
-        return cls.from_range(math.log(low) / per, math.log(high) / per, probability=probability)
+        prior = cls.from_range(math.log(low) / per, math.log(high) / per, probability=probability)
+        object.__setattr__(prior, "on_odds", True)
+        return prior
 
     @classmethod
     def from_range(cls, low: float, high: float, *, probability: float = 0.9) -> "Prior":
@@ -166,6 +170,25 @@ def read_priors(given: Mapping[str, Any] | None) -> Priors:
             )
         priors[parameter] = dict(prior) if isinstance(prior, Mapping) else prior
     return priors
+
+
+def overlaid(base: Priors, own: Priors) -> Priors:
+    """`own`, with the prior of `base` for each parameter or term that it does not name."""
+    merged = {**base, **own}
+    for parameter, prior in own.items():
+        if isinstance(prior, dict) and isinstance(under := base.get(parameter), dict):
+            merged[parameter] = under | prior
+    return merged
+
+
+def require_link(priors: Priors, link: Link) -> None:
+    """Refuse a belief about odds under a link whose coefficients are not log odds."""
+    parts = [p.values() if isinstance(p, dict) else [p] for p in priors.values()]
+    if not link.is_logit and any(prior.on_odds for part in parts for prior in part):
+        raise ModelError(
+            f"Prior.from_odds_ratio is for the logit link, not {link.name}. For about the same "
+            f"belief, multiply its mu and sigma by {link.scale:.2f} in Prior('Normal', ...)."
+        )
 
 
 def term_priors(priors: Priors, parameter: str, names: tuple[str, ...]) -> dict[str, Prior]:

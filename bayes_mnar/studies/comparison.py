@@ -21,7 +21,7 @@ from bayes_mnar.design.api import (
 from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.problem import EVERYONE, Problem, sources
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DesignError
+from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.budget import Budget
 from bayes_mnar.model.compiled import Floats
@@ -144,6 +144,15 @@ def compare_designs(
         if efficiency:
             table = table.join(_against_the_best(small, rules))
     notes = described(results[RANDOM], source).notes
+    for name, result in results.items():
+        held = problem.weights @ np.minimum(1 / problem.figures(result.rule)["needed"], 1)
+        if held < 0.9:
+            note = (
+                f"{name!r} holds only {held:.0%} of the missing units that the budget would "
+                "recover, and its figures count only those. A plan would enlarge it: "
+                "simulate_power gives its power then."
+            )
+            notes += (warn(note),)
     if small is not problem:
         notes += (f"Savings, efficiency and regret rest on {len(small)} of the draws.",)
     return Comparison(results, table.rename_axis("design"), notes)
@@ -167,7 +176,9 @@ def _saved(problem: Problem, design: Design) -> float:
         return 0.0
     figures = problem.figures(design.rule)
     power, expected = problem.weights @ figures["power"], problem.weights @ problem.expected_missing
-    share = min(float(problem.weights @ figures["recovered"] / expected), 1.0)
+    # A region that cannot spend the budget has not saved the rest.
+    spent = problem.figures(EVERYONE) if problem.budget.money is None else figures
+    share = min(float(problem.weights @ spent["recovered"] / expected), 1.0)
 
     @cache
     def excess(c1: float) -> float:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from bayes_mnar.bayes import Posterior
+from bayes_mnar.bayes.reweighting import PARETO_K
 from bayes_mnar.errors import ModelError
 from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.draws import PARAMETERS, Draws, draws_of
-from bayes_mnar.model.priors import Prior, Priors, read_priors
+from bayes_mnar.model.priors import Prior, Priors, overlaid, read_priors
 from bayes_mnar.workers import progress_bar, run_tasks
 
-PARETO_K = 0.7
 FEWEST_EFFECTIVE = 200
 
 
@@ -49,7 +49,7 @@ def sweep(
             "A scenario has fixed values, so no prior changes it. Give the result of fit, update "
             "or prior_draws."
         )
-    stated = {name: _overlaid(source.priors, own) for name, own in _named(priors).items()}
+    stated = {name: overlaid(source.priors, own) for name, own in _named(priors).items()}
     found, pareto = {}, dict.fromkeys(stated, np.nan)
     if isinstance(source, Posterior) and not refit:
         for name, own in stated.items():
@@ -68,15 +68,6 @@ def sweep(
             found[name] = Variant(stated[name], fresh, weights, pareto[name], False, new)
             advance()
     return {name: found[name] for name in stated}
-
-
-def _overlaid(base: Priors, own: Priors) -> Priors:
-    """`own`, with the prior of `base` for each parameter or term that it does not name."""
-    merged = {**base, **own}
-    for parameter, prior in own.items():
-        if isinstance(prior, dict) and isinstance(under := base.get(parameter), dict):
-            merged[parameter] = under | prior
-    return merged
 
 
 def _refit(source: Any, priors: Priors) -> tuple[dict[str, Any], tuple[str, ...]]:
