@@ -60,6 +60,8 @@ def _same_budget(one: Budget, other: Budget, study: Study) -> bool:
 def _shifted(design: Design, study: Study) -> list[str]:
     """The covariates that are plainly not distributed as the design assumed."""
     fitted, groups, shifted = design.problem.study, design.problem.groups, []
+    if study.same_as(fitted):
+        return []
     for name, column in study.frame.select_dtypes("number").items():
         overall = all(_differs(column, group.covariates.reference.get(name)) for group in groups)
         if overall or (

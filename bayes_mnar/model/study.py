@@ -174,7 +174,7 @@ def _check(study: Study) -> None:
     require_independent(units.w, names["lam"], "the missingness model")
     if not independent_rows(units.x[:, known]).all():
         _require_respondents(study)
-    require_independent(units.x[:, known], names["beta"], "the regression among respondents")
+        require_independent(units.x[:, known], names["beta"], "the regression among respondents")
     if study.regression[1] <= 1e-12 * np.abs(study.y[known]).max():
         raise DataError(
             f"The covariates determine the observed {outcome!r} exactly, so its effect on "
