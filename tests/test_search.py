@@ -117,11 +117,9 @@ def test_each_criterion_is_what_it_says_and_is_maximised(rivals, on_a_grid, opti
 def test_scenarios_may_differ_in_link(example1):
     both = [example1, bm.load_scenario("example1_probit")]
     design = bm.robust_design(both, 0.3)
-    alone = [bm.evaluate(s, design) for s in both]
-    assert any("holds only" in note for each in alone for note in each.notes)
-    assert design.by_draw["noncentrality"].tolist() == pytest.approx(
-        [a.noncentrality for a in alone]
-    )
+    with pytest.warns(bm.MnarWarning, match="holds only"):
+        alone = [bm.evaluate(s, design).noncentrality for s in both]
+    assert design.by_draw["noncentrality"].tolist() == pytest.approx(alone)
 
 
 def test_the_region_holds_the_study_s_own_missing_units(design1, study1, example1):

@@ -1,5 +1,6 @@
 """The command `demo`: every step of a study, on generated data."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -48,7 +49,10 @@ def demo(
     posterior = fit(truth.model, data, seed=seed)
     explain("2. THE FIT. The observed scores show who is missing, but not why.", posterior)
     design = robust_design(posterior, c1)
-    true, best = evaluate(truth, design), local_design(truth, c1)
+    with warnings.catch_warnings():
+        # The region holds this study's missing units, which can be more than the truth expects.
+        warnings.filterwarnings("ignore", "The region holds only")
+        true, best = evaluate(truth, design), local_design(truth, c1)
     explain(
         "3. THE DESIGN. It picks the incomes at which recovered scores say the most about psi, "
         "on average over the posterior.",

@@ -152,8 +152,7 @@ def evaluate(
             f"The region holds only {1 / asked:.1%} of the missing units that the budget would "
             "recover. The figures are for recovering all of them. Widen it, or lower the budget."
         )
-        # A plan's enlargement makes up a small shortfall, at nearly the same power.
-        result = replace(result, notes=(*result.notes, warn(note) if asked > 1.1 else note))
+        result = replace(result, notes=(*result.notes, warn(note)))
     return described(result, source)
 
 
