@@ -168,3 +168,12 @@ def test_priors_that_do_not_suit_the_scenario_are_not_taken_in_silence(example1)
         bm.prior_draws(probit, odds)
     with pytest.raises(bm.MnarError, match="for the logit link"):
         bm.fit(probit.model, probit.generate(seed=1)[0], priors=odds)
+
+
+def test_a_prior_on_one_term_leaves_the_others_of_its_parameter(example1):
+    whole = bm.Prior("Normal", mu=[-2, 0.4], sigma=0.05)
+    slope = bm.Prior("Normal", mu=0.3, sigma=0.02)
+    draws = bm.prior_draws(example1, {"lam": whole}, draws=50, seed=1)
+    result = bm.prior_sensitivity(draws, {"slope": {"lam": {"x": slope}}}, c1=0.3)
+    intercept = bm.Prior("Normal", mu=-2, sigma=0.05)
+    assert result.designs["slope"].priors == {"lam": {"Intercept": intercept, "x": slope}}

@@ -131,7 +131,7 @@ def update(
     posterior = fit_study(
         follow_up.study,
         follow_up.augmented,
-        priors=overlaid(follow_up.priors, read_priors(priors)),
+        priors=overlaid(follow_up.priors, read_priors(priors), follow_up.study.terms.names),
         psi_from=psi_from or follow_up.psi_from,
         seed=seed,
         **options,

@@ -172,12 +172,13 @@ def read_priors(given: Mapping[str, Any] | None) -> Priors:
     return priors
 
 
-def overlaid(base: Priors, own: Priors) -> Priors:
+def overlaid(base: Priors, own: Priors, names: Mapping[str, tuple[str, ...]]) -> Priors:
     """`own`, with the prior of `base` for each parameter or term that it does not name."""
     merged = {**base, **own}
     for parameter, prior in own.items():
-        if isinstance(prior, dict) and isinstance(under := base.get(parameter), dict):
-            merged[parameter] = under | prior
+        if isinstance(prior, dict) and parameter in base and parameter in names:
+            under, over = (term_priors(part, parameter, names[parameter]) for part in (base, own))
+            merged[parameter] = under | over
     return merged
 
 

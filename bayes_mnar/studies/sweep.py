@@ -49,7 +49,10 @@ def sweep(
             "A scenario has fixed values, so no prior changes it. Give the result of fit, update "
             "or prior_draws."
         )
-    stated = {name: overlaid(source.priors, own) for name, own in _named(priors).items()}
+    stated = {
+        name: overlaid(source.priors, own, draws.terms.names)
+        for name, own in _named(priors).items()
+    }
     found, pareto = {}, dict.fromkeys(stated, np.nan)
     if isinstance(source, Posterior) and not refit:
         for name, own in stated.items():
