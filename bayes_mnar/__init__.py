@@ -9,17 +9,18 @@ from bayes_mnar.followup.external import external_follow_up
 from bayes_mnar.followup.guards import check
 from bayes_mnar.followup.plan import Plan, load_plan
 from bayes_mnar.followup.reading import read_data
-from bayes_mnar.model.model_file import load_model, load_scenario
 from bayes_mnar.model.priors import Prior
 from bayes_mnar.model.region import Region
-from bayes_mnar.model.scenario import Scenario
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.planning.comparison import compare_designs
+from bayes_mnar.planning.detectable import detectable_psi
+from bayes_mnar.planning.required_budget import required_budget
+from bayes_mnar.planning.sensitivity import prior_grid, prior_sensitivity
 from bayes_mnar.report import write_report
-from bayes_mnar.studies.budget import required_budget
-from bayes_mnar.studies.comparison import compare_designs
-from bayes_mnar.studies.detectable import detectable_psi
-from bayes_mnar.studies.sensitivity import prior_grid, prior_sensitivity
-from bayes_mnar.studies.simulation import Resampled, power_curve, simulate_power
+from bayes_mnar.simulation import power_curve, simulate_power
+from bayes_mnar.sources.model_file import load_model, load_scenario
+from bayes_mnar.sources.resampled import Resampled
+from bayes_mnar.sources.scenario import Scenario
 from bayes_mnar.version import __version__
 
 __all__ = [

@@ -16,7 +16,7 @@ def latent_model(posterior, centred: bool):
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayes_mnar.bayes.pymc_models import joint_model
+    from bayes_mnar.bayes.models.pymc_models import joint_model
 
     joint, at = posterior.likelihood, posterior.standard.at
     unknown = joint.unknown
@@ -39,7 +39,7 @@ def effective_rate(model, draws: int) -> float:
     """The least bulk effective size of beta, sigma, lam and psi, for a second of sampling."""
     import nutpie
 
-    from bayes_mnar.bayes.generations import arviz
+    from bayes_mnar.bayes.arviz_compat import arviz
 
     names = ["beta", "sigma", "lam", "psi"]
     compiled = nutpie.compile_pymc_model(model, var_names=names)

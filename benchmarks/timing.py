@@ -19,5 +19,5 @@ def seconds(*contenders: Callable[[], object], rounds: int = 5) -> list[float]:
 
 def row(benchmark: str, ours: float, baseline: float, unit: str, target: str) -> dict:
     """One line of the table."""
-    figures = {"ours": ours, "baseline": baseline, "unit": unit, "ratio": ours / baseline}
-    return {"benchmark": benchmark, **figures, "target": target}
+    metrics = {"ours": ours, "baseline": baseline, "unit": unit, "ratio": ours / baseline}
+    return {"benchmark": benchmark, **metrics, "target": target}

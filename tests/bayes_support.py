@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.bayes import fit, fit_study, labelled
-from bayes_mnar.inference.augmented import Augmented
+from bayes_mnar.bayes import fit, fit_study
+from bayes_mnar.bayes.results import labelled
+from bayes_mnar.data.augmented import Augmented
+from bayes_mnar.data.study import read_study
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.study import read_study
 
 MODEL = SelectionModel("y ~ x")
 TRUTH = np.array([1.0, -1.0, 1.5, -0.7, 0.4, -0.4])

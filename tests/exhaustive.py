@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 import bayes_mnar as bm
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.moment_table import MomentTable
 from bayes_mnar.design.problem import EVERYONE, Problem, quadrature
-from bayes_mnar.design.table import Table
-from bayes_mnar.model.budget import Budget
 
 
 def small_problem(seed):
@@ -44,7 +44,7 @@ def best_cuboid(scenario, c1):
     """The region with the highest noncentrality among all that can meet the budget."""
     problem = Problem.of(scenario, None, Budget(c1=c1), 0.05)
     points = quadrature(scenario.draws, EVERYONE)
-    table, frame = Table(problem, scenario.draws, points, 1), points.units.frame
+    table, frame = MomentTable(problem, scenario.draws, points, 1), points.units.frame
     options = []
     for name, column in frame.items():
         values = sorted(column.unique())

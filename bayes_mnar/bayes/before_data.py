@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.bayes import labelled
-from bayes_mnar.bayes.implied import PriorCheck, prior_check
-from bayes_mnar.bayes.joint_prior import stratified
+from bayes_mnar.bayes.models.joint_prior import stratified
+from bayes_mnar.bayes.results import labelled
+from bayes_mnar.bayes.results.prior_check import PriorCheck, prior_check
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.covariates import as_covariates
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing, require_choice, warn
-from bayes_mnar.model.compiled import Floats
-from bayes_mnar.model.covariates import as_covariates
-from bayes_mnar.model.draws import PARAMETERS, Draws
 from bayes_mnar.model.priors import Prior, Priors, read_priors, require_link, term_priors
-from bayes_mnar.model.scenario import Scenario, population_terms, regression_names
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units
-from bayes_mnar.plots import posterior as plots
+from bayes_mnar.plots import densities as plots
+from bayes_mnar.sources.draws import PARAMETERS, Draws
+from bayes_mnar.sources.scenario import Scenario, population_terms, regression_names
 from bayes_mnar.workers import resolve_seed, stream
 
 if TYPE_CHECKING:

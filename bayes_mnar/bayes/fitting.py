@@ -6,16 +6,16 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_mnar.bayes.joint_prior import JointPrior
-from bayes_mnar.bayes.options import CHAINS, DRAWS, TUNE, Options
+from bayes_mnar.bayes.models.joint_prior import JointPrior
+from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.posterior import Posterior
-from bayes_mnar.bayes.sampling import Run
-from bayes_mnar.bayes.standard import Standard
+from bayes_mnar.bayes.samplers.sampler_options import CHAINS, DRAWS, TUNE, Options
+from bayes_mnar.bayes.samplers.steps import Run
+from bayes_mnar.data.augmented import Augmented
+from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.errors import DataError, MnarError, require_choice
-from bayes_mnar.inference.augmented import Augmented
 from bayes_mnar.model.priors import read_priors
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.study import Study, read_study
 from bayes_mnar.workers import progress_bar, resolve_seed
 
 
@@ -88,7 +88,7 @@ def fit_study(
         )
     if augmented is not None and augmented.study is not study:
         raise DataError("The augmented sample belongs to another study. Pass its own `study`.")
-    standard, seed = Standard(study), resolve_seed(seed)
+    standard, seed = Standardisation(study), resolve_seed(seed)
     with progress_bar("Sampling the posterior", None, progress) as advance:
         run = Run(JointPrior(standard, stated), augmented, options, seed, advance)
         values, first_step = (run.everything(), None) if psi_from == "all" else run.cut()

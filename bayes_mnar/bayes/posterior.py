@@ -10,25 +10,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.bayes import labelled
-from bayes_mnar.bayes.corrected import Corrected, corrected
-from bayes_mnar.bayes.evidence import BayesFactor, bayes_factor
-from bayes_mnar.bayes.imputation import Imputations, impute
-from bayes_mnar.bayes.joint_prior import JointPrior
-from bayes_mnar.bayes.likelihood import Joint
-from bayes_mnar.bayes.negligible import Negligible, negligible
-from bayes_mnar.bayes.predictive import PredictiveCheck, predictive_check
-from bayes_mnar.bayes.reweighting import PowerScaling, power_scaling, reweighting
-from bayes_mnar.bayes.standard import Standard
+from bayes_mnar.bayes.models.joint_prior import JointPrior
+from bayes_mnar.bayes.models.likelihood import Joint
+from bayes_mnar.bayes.models.standardisation import Standardisation
+from bayes_mnar.bayes.results import labelled
+from bayes_mnar.bayes.results.bayes_factor import BayesFactor, bayes_factor
+from bayes_mnar.bayes.results.corrected import CorrectedEstimates, corrected
+from bayes_mnar.bayes.results.imputation import Imputations, impute
+from bayes_mnar.bayes.results.negligible import Negligible, negligible
+from bayes_mnar.bayes.results.predictive_check import PredictiveCheck, predictive_check
+from bayes_mnar.bayes.results.reweighting import PowerScaling, power_scaling, reweighting
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.augmented import Augmented
+from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.inference.augmented import Augmented
 from bayes_mnar.inference.residuals import departure_from_normal
-from bayes_mnar.model.compiled import Floats
-from bayes_mnar.model.draws import Draws
 from bayes_mnar.model.priors import Priors, read_priors
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.study import Study
-from bayes_mnar.plots import posterior as plots
+from bayes_mnar.plots import densities as plots
+from bayes_mnar.sources.draws import Draws
 from bayes_mnar.workers import resolve_seed, stream
 
 if TYPE_CHECKING:
@@ -68,9 +68,9 @@ class Posterior(Result):
         return self.draws.study
 
     @cached_property
-    def standard(self) -> Standard:
+    def standard(self) -> Standardisation:
         """The coordinates, free of units, in which the posterior is computed."""
-        return Standard(self.study)
+        return Standardisation(self.study)
 
     @cached_property
     def values(self) -> Floats:
@@ -95,7 +95,7 @@ class Posterior(Result):
     @cached_property
     def pymc_model(self) -> Any:
         """The joint `pm.Model`. Sampled as it stands, it gives the posterior of psi_from="all"."""
-        from bayes_mnar.bayes.pymc_models import joint_model
+        from bayes_mnar.bayes.models.pymc_models import joint_model
 
         # Sampling it can take psi well beyond the draws of a cut posterior.
         unknown = self.likelihood.unknown
@@ -117,7 +117,7 @@ class Posterior(Result):
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> Path:
         """Write a netCDF file for `load_posterior`. It holds the study's rows."""
-        from bayes_mnar.bayes.storage import save
+        from bayes_mnar.bayes.posterior_file import save
 
         return save(self, path, overwrite)
 
@@ -151,7 +151,7 @@ class Posterior(Result):
         """MNAR against MAR, under the fitted prior of psi, several widths, and named `priors`."""
         return bayes_factor(self, priors)
 
-    def corrected(self, level: float = 0.95, *, robust: bool = True) -> Corrected:
+    def corrected(self, level: float = 0.95, *, robust: bool = True) -> CorrectedEstimates:
         """The outcome's mean and the regression, beside their values if psi were 0.
 
         A `robust` mean is adjusted by the respondents' own errors, weighted by their odds of being
@@ -179,17 +179,17 @@ class Posterior(Result):
         return self.augmented is None and self.psi_from == "follow-up"
 
     @property
-    def reservations(self) -> tuple[str, ...]:
+    def notes_on_psi(self) -> tuple[str, ...]:
         """The notes of a result that rests on psi."""
         unlearnt = "There has been no follow-up, so what this says of MNAR is the prior of psi."
         return (*self.notes, unlearnt) if self._psi_is_prior else self.notes
 
     @property
-    def reservations_on_outcomes(self) -> tuple[str, ...]:
+    def notes_on_outcomes(self) -> tuple[str, ...]:
         """The notes of a result that rests on the normal model for unseen outcomes too."""
         shape = departure_from_normal(self.study)
         note = f"Unseen outcomes are taken as normal given x, but {shape}. Try a transform."
-        return (*self.reservations, note) if shape else self.reservations
+        return (*self.notes_on_psi, note) if shape else self.notes_on_psi
 
     def plot(
         self, ax: "Axes | None" = None, parameter: str = "psi", term: str | None = None

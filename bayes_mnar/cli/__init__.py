@@ -10,9 +10,9 @@ import typer
 
 from bayes_mnar.cli.demo import demo
 from bayes_mnar.cli.output import show_warning
-from bayes_mnar.cli.planning import check, plan
-from bayes_mnar.cli.reproducing import reproduce
-from bayes_mnar.cli.testing import external, test
+from bayes_mnar.cli.plan_commands import check, plan
+from bayes_mnar.cli.reproduce_command import reproduce
+from bayes_mnar.cli.result_commands import external, test
 from bayes_mnar.errors import MnarError, MnarWarning
 from bayes_mnar.version import __version__
 

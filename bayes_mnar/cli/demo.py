@@ -14,8 +14,8 @@ from bayes_mnar.design import evaluate, local_design, robust_design
 from bayes_mnar.files import csv_bytes
 from bayes_mnar.followup.analysis import mnar_test, update
 from bayes_mnar.followup.drawing import draw_plan
-from bayes_mnar.model.model_file import load_scenario
 from bayes_mnar.report import write_report
+from bayes_mnar.sources.model_file import load_scenario
 
 _FILES = (
     "generated_study.csv",

@@ -11,8 +11,8 @@ from bayes_mnar.errors import ModelError
 from bayes_mnar.files import Table
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.reading import study_table
-from bayes_mnar.model.model_file import ModelFile, load_model
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.sources.model_file import ModelFile, load_model
 
 Data = Annotated[Path, Argument(help="The study: CSV, TSV, xlsx, Parquet, Stata or SPSS.")]
 Formula = Annotated[str | None, Option(help='The regression, such as "y ~ x + C(group)".')]

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.covariates import Rows
+from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import DesignError, listing
-from bayes_mnar.model.budget import Budget
-from bayes_mnar.model.compiled import Floats
-from bayes_mnar.model.covariates import Rows
-from bayes_mnar.model.draws import Draws
+from bayes_mnar.sources.draws import Draws
 
 
 @dataclass(frozen=True, eq=False)

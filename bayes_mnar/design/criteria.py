@@ -9,6 +9,7 @@ import math
 import numpy as np
 from scipy import special
 
+from bayes_mnar.compiled import Floats, kernel
 from bayes_mnar.design.moments import (
     INFORMATION,
     VARIANCE,
@@ -20,7 +21,6 @@ from bayes_mnar.design.moments import (
 )
 from bayes_mnar.inference.newton import cross_product, fit_binary, invert, predictor
 from bayes_mnar.inference.recovery import inclusion
-from bayes_mnar.model.compiled import Floats, kernel
 from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
 
 

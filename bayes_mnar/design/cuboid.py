@@ -12,18 +12,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.covariates import Continuous, Rows
 from bayes_mnar.design.edges import Edges, Position
+from bayes_mnar.design.moment_table import MomentTable
 from bayes_mnar.design.polish import polish
 from bayes_mnar.design.problem import EVERYONE, MOST_ROWS, Points, Problem
 from bayes_mnar.design.representatives import by_owner, representatives
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.design.search import Climber, Landscape, moved
-from bayes_mnar.design.table import Table
 from bayes_mnar.errors import DesignError, suggestion
-from bayes_mnar.model.compiled import Floats
-from bayes_mnar.model.covariates import Continuous, Rows
-from bayes_mnar.model.draws import Draws
 from bayes_mnar.model.region import Region
+from bayes_mnar.sources.draws import Draws
 
 _MOST_COVARIATES = 10
 _FINE_STEPS = (0.012, 0.005, 0.002, 0.0007)
@@ -36,7 +36,7 @@ class Level:
         self.index, self.owner = representatives(search.problem, count)
         small = search.problem.take(self.index, by_owner(self.owner, search.problem.weights))
         tables = [
-            Table(small, group, Points.of(group, *_points(group, most)), search.algorithm)
+            MomentTable(small, group, Points.of(group, *_points(group, most)), search.algorithm)
             for group in small.groups
         ]
         self.landscape, self.price = Landscape(small, tables, search.edges), search.price

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.model.columns import levels_of
-from bayes_mnar.model.compiled import Floats, Integers, kernel
+from bayes_mnar.compiled import Floats, Integers, kernel
+from bayes_mnar.frames import levels_of
 from bayes_mnar.model.region import Region
 
 Position = tuple[int, ...]

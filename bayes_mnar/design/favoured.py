@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.compiled import Floats
 from bayes_mnar.display import number
-from bayes_mnar.model.compiled import Floats
 
 
 def favoured(frame: pd.DataFrame, missing: Floats, probability: Floats) -> pd.DataFrame:

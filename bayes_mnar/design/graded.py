@@ -13,6 +13,7 @@ from numbers import Real
 import numpy as np
 from scipy import optimize
 
+from bayes_mnar.compiled import Floats
 from bayes_mnar.design.criteria import algorithm_2
 from bayes_mnar.design.grading import Gains, Grading
 from bayes_mnar.design.problem import EVERYONE, Problem, quadrature
@@ -20,7 +21,6 @@ from bayes_mnar.design.representatives import by_owner, representatives
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.errors import DesignError
 from bayes_mnar.inference.newton import cross_product
-from bayes_mnar.model.compiled import Floats
 
 _GAP = 1e-5
 
@@ -79,8 +79,8 @@ class GradedSearch:
         merit, slopes = self._merits(np.zeros((len(self.draws), len(self.points.w))))
         plane, height = np.zeros(len(merit)), 0.0
         bound, top = math.inf, -math.inf
-        for turn in range(25 if risk.averages else 150):
-            step = 1.0 if turn == 0 else 0.7 if risk.averages else 2 / (turn + 3)
+        for iteration in range(25 if risk.averages else 150):
+            step = 1.0 if iteration == 0 else 0.7 if risk.averages else 2 / (iteration + 3)
             slope = judge.slope(merit)
             plane += step * (slope - plane)
             height += step * (judge.value(merit) - float(slope @ merit) - height)
@@ -88,11 +88,11 @@ class GradedSearch:
             size = float(plane @ merit)
             if not size > 0:  # The power is 1 under every draw, so any rule is optimal.
                 return self.best(replace(risk, criterion="mean"))
-            slopes, upper = self._lower_bound(slopes, emphasis / size)
+            slopes, upper = self._least_upper_bound(slopes, emphasis / size)
             merit = self._merits(slopes)[0]
             bound = min(bound, height + size * upper)
             if (value := judge.value(merit)) > top:
-                top, winner = value, (emphasis / size, slopes @ self.points.turn, self.level)
+                top, winner = value, (emphasis / size, slopes @ self.points.whitening, self.level)
             if bound - top < (_GAP if risk.averages else 50 * _GAP) * abs(top):
                 break
         gap = float(max(bound - top, 0.0) / abs(top))
@@ -117,7 +117,7 @@ class GradedSearch:
         found = [algorithm_2(w, mass, np.zeros(len(mass)), part) for part in powers]
         return self.scale * [f[0] for f in found], near + np.array([f[1] for f in found])
 
-    def _lower_bound(self, start: Floats, emphasis: Floats) -> tuple[Floats, float]:
+    def _least_upper_bound(self, start: Floats, emphasis: Floats) -> tuple[Floats, float]:
         """Minimise the upper bound over b, in coordinates where its curvature is near 1."""
         w, mass = self.points.w, self.points.mass
         even = self.gains.powers(start @ w, np.full(len(mass), self.share))

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.model.columns import covariate_frame
-from bayes_mnar.model.compiled import Floats, Integers, kernel
-from bayes_mnar.model.draws import Draws
+from bayes_mnar.compiled import Floats, Integers, kernel
+from bayes_mnar.data.columns import covariate_frame
 from bayes_mnar.model.terms import Units
+from bayes_mnar.sources.draws import Draws
 
 _CHUNK = 2048
 NEGLIGIBLE = 1e-9

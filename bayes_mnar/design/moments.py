@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bayes_mnar.model.compiled import Floats, inlined, kernel
+from bayes_mnar.compiled import Floats, inlined, kernel
 from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
 from bayes_mnar.model.outcomes import Nodes
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.covariates import Continuous
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import by_owner, representatives
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.errors import MnarError
-from bayes_mnar.model.compiled import Floats
-from bayes_mnar.model.covariates import Continuous
 from bayes_mnar.model.region import Region
 
 

@@ -8,19 +8,19 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.data.covariates import Rows
+from bayes_mnar.data.study import Study
+from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.criteria import exact_criteria, power_of
 from bayes_mnar.design.moments import node_weights
 from bayes_mnar.errors import DesignError, FitError, listing
 from bayes_mnar.model import theory
 from bayes_mnar.model.basis import spanning
-from bayes_mnar.model.budget import Budget
-from bayes_mnar.model.compiled import Floats, Integers
-from bayes_mnar.model.covariates import Rows
-from bayes_mnar.model.draws import Draws, concatenate, draws_of
 from bayes_mnar.model.outcomes import Nodes
 from bayes_mnar.model.region import Region
-from bayes_mnar.model.study import Study
 from bayes_mnar.model.terms import Units
+from bayes_mnar.sources.draws import Draws, concatenate, draws_of
 from bayes_mnar.workers import run_tasks
 
 MOST_ROWS = 20_000
@@ -44,15 +44,15 @@ class Points(NamedTuple):
 
     units: Units
     mass: Floats
-    turn: Floats
+    whitening: Floats
     w: Floats
-    """`turn @ units.w`: orthonormal, without the terms that repeat others here."""
+    """`whitening @ units.w`: orthonormal, without the terms that repeat others here."""
 
     @classmethod
     def of(cls, draws: Draws, frame: pd.DataFrame, probability: Floats) -> "Points":
         units = Units(draws.terms, frame)
-        turn = spanning(units.w, probability)
-        return cls(units, draws.n * probability, turn, turn @ units.w)
+        whitening = spanning(units.w, probability)
+        return cls(units, draws.n * probability, whitening, whitening @ units.w)
 
 
 def quadrature(draws: Draws, region: Region, rough: bool = False) -> Points:
@@ -81,7 +81,7 @@ class Problem:
     budget: Budget
     alpha: float
     notes: tuple[str, ...] = ()
-    _figures: dict[Any, pd.DataFrame] = field(default_factory=dict, init=False, repr=False)
+    _metrics: dict[Any, pd.DataFrame] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, source: Any, weights: Any, budget: Budget, alpha: float) -> "Problem":
@@ -205,19 +205,19 @@ class Problem:
         """What each unit takes from `spend`."""
         return np.ones(len(frame)) if self.budget.cost is None else self.budget.cost(frame)
 
-    def figures(self, rule: Region | Graded) -> pd.DataFrame:
+    def metrics(self, rule: Region | Graded) -> pd.DataFrame:
         """Both criteria and the power under each draw."""
-        if rule not in self._figures:
-            self._figures[rule] = pd.DataFrame(self.compute(rule), index=self.labels)
-        return self._figures[rule]
+        if rule not in self._metrics:
+            self._metrics[rule] = pd.DataFrame(self.compute(rule), index=self.labels)
+        return self._metrics[rule]
 
     def prepare(self, rules: Sequence[Region | Graded], workers: int | None, client: Any) -> None:
         """Compute the figures of many rules side by side."""
-        self.figures(EVERYONE)  # Fills what the tasks share.
-        wanted = [rule for rule in dict.fromkeys(rules) if rule not in self._figures]
+        self.metrics(EVERYONE)  # Fills what the tasks share.
+        wanted = [rule for rule in dict.fromkeys(rules) if rule not in self._metrics]
         found = run_tasks(self.compute, wanted, workers=workers, client=client)
         for rule, columns in zip(wanted, found, strict=True):
-            self._figures[rule] = pd.DataFrame(columns, index=self.labels)
+            self._metrics[rule] = pd.DataFrame(columns, index=self.labels)
 
     def compute(self, rule: Region | Graded, rough: bool = False) -> dict[str, Floats]:
         """The columns of `figures`."""

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.model.compiled import Floats, Integers
-from bayes_mnar.model.draws import Draws, central, strata
 from bayes_mnar.model.terms import Units
+from bayes_mnar.sources.draws import Draws, central, strata
 
 
 def representatives(problem: Problem, count: int) -> tuple[Integers, Integers]:

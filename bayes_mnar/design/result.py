@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.compiled import Floats
+from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.cuboid import CuboidSearch
 from bayes_mnar.design.favoured import favoured, in_words
 from bayes_mnar.design.graded import GradedSearch, refusal
@@ -16,14 +18,12 @@ from bayes_mnar.design.risk import Risk
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError
 from bayes_mnar.limits import proportion
-from bayes_mnar.model.budget import Budget
-from bayes_mnar.model.compiled import Floats
-from bayes_mnar.model.draws import Draws
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
-from bayes_mnar.plots.region import plot_rule
+from bayes_mnar.plots.rules import plot_rule
+from bayes_mnar.sources.draws import Draws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,11 +78,11 @@ class Design(Result):
     @property
     def by_draw(self) -> pd.DataFrame:
         """The figures under each draw or scenario, with its weight."""
-        figures = self.problem.figures(self.rule).drop(columns=["wald", "needed"])
-        return figures.assign(weight=self.risk.weights)
+        metrics = self.problem.metrics(self.rule).drop(columns=["wald", "needed"])
+        return metrics.assign(weight=self.risk.weights)
 
     def _mean(self, name: str, rule: Rule | None = None) -> float:
-        return float(self.risk.weights @ self.problem.figures(rule or self.rule)[name].to_numpy())
+        return float(self.risk.weights @ self.problem.metrics(rule or self.rule)[name].to_numpy())
 
     @property
     def power(self) -> float:
@@ -121,12 +121,12 @@ class Design(Result):
     @property
     def share_capped(self) -> float:
         """The share of draws under which the region holds too few missing units for the budget."""
-        return float(self.risk.weights @ (self.problem.figures(self.rule)["needed"] > 1 + 1e-6))
+        return float(self.risk.weights @ (self.problem.metrics(self.rule)["needed"] > 1 + 1e-6))
 
     def power_interval(self, level: float = 0.9) -> tuple[float, float]:
         """The central interval of the power over the draws."""
         tail = (1 - proportion("level", level)) / 2
-        power = self.problem.figures(self.rule)["power"].to_numpy()
+        power = self.problem.metrics(self.rule)["power"].to_numpy()
         ends = np.quantile(
             power, [tail, 1 - tail], weights=self.risk.weights, method="inverted_cdf"
         )
@@ -138,10 +138,10 @@ class Design(Result):
         return replace(self, rule=EVERYONE, searched=None, notes=())
 
     def _merit(self) -> Floats:
-        figures = self.problem.figures(self.rule)
+        metrics = self.problem.metrics(self.rule)
         if self.shape == "graded" and self.algorithm == 1:
-            return figures["wald"].to_numpy()
-        return self.risk.merit(figures)
+            return metrics["wald"].to_numpy()
+        return self.risk.merit(metrics)
 
     @property
     def criterion(self) -> float:
@@ -192,7 +192,7 @@ class Design(Result):
         A plan rescales these a little, so that exactly n* units are drawn.
         """
         if isinstance(self.rule, Region):
-            r = self.risk.weights @ np.minimum(self.problem.figures(self.rule)["needed"], 1)
+            r = self.risk.weights @ np.minimum(self.problem.metrics(self.rule)["needed"], 1)
             values = r * self.rule.contains(data)
         else:
             values = self.rule.rate(data)

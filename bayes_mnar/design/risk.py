@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.limits import proportion
-from bayes_mnar.model.compiled import Floats, Integers
 
 CRITERIA = (
     "mean",
@@ -48,8 +48,8 @@ class Risk:
             )
         null = problem.gather(lambda group: ~group.psi.any(axis=1))
         if algorithm == 1 and not problem.sampled:  # So small a psi is lost in rounding.
-            figures = problem.figures(EVERYONE)
-            null = null | (figures["wald"] < 1e-10 * figures["recovered"]).to_numpy()
+            metrics = problem.metrics(EVERYONE)
+            null = null | (metrics["wald"] < 1e-10 * metrics["recovered"]).to_numpy()
         if algorithm == 1 and (null.all() or (null.any() and criterion not in ("mean", "power"))):
             raise DesignError(
                 "With psi = 0 every region has noncentrality 0, so Algorithm 1 cannot choose. Give "
@@ -90,11 +90,11 @@ class Risk:
         parts = {name: getattr(self, name)[index] for name in ("df", "to_noncentrality", "best")}
         return replace(self, weights=weights, **parts)
 
-    def merit(self, figures: dict[str, Floats]) -> Floats:
+    def merit(self, metrics: dict[str, Floats]) -> Floats:
         """The merits in a problem's figures."""
         if self.algorithm == 1:
-            return np.asarray(figures["noncentrality"])
-        return 1 / np.asarray(figures["variance"])
+            return np.asarray(metrics["noncentrality"])
+        return 1 / np.asarray(metrics["variance"])
 
     def utility(self, merit: Floats) -> Floats:
         """What each draw's merit is worth."""

@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.edges import Edges, Position, inside, tightest
+from bayes_mnar.design.moment_table import MomentTable
 from bayes_mnar.design.problem import MOST_ROWS, Problem
 from bayes_mnar.design.risk import Risk
-from bayes_mnar.design.table import Table
-from bayes_mnar.model.compiled import Floats
-from bayes_mnar.model.covariates import Rows
 
 _FEW_EDGES = 8
 
@@ -24,7 +24,7 @@ _FEW_EDGES = 8
 class Landscape:
     """The merits of cuboids on some tables, and the missing units that each cuboid holds."""
 
-    def __init__(self, problem: Problem, tables: Sequence[Table], edges: Edges) -> None:
+    def __init__(self, problem: Problem, tables: Sequence[MomentTable], edges: Edges) -> None:
         self.tables, self.edges = list(tables), edges
         self.scores = [edges.scores(table.points.units.frame) for table in tables]
         # A region must not rest on a handful of the points that stand for a larger population.

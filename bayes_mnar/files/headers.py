@@ -7,8 +7,8 @@ from collections.abc import Collection, Sequence
 
 from bayes_mnar.errors import DataError, listing, suggestion
 from bayes_mnar.files.grid import Cell
-from bayes_mnar.files.inert import restore
 from bayes_mnar.files.numerals import is_number
+from bayes_mnar.files.safe_csv import restore
 
 # A row's number in the file, and its cells.
 Row = tuple[int, Sequence[Cell]]

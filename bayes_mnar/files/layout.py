@@ -12,8 +12,8 @@ from bayes_mnar.files import headers
 from bayes_mnar.files.footers import count_footers
 from bayes_mnar.files.grid import Cell, Grid, Notes, require_size
 from bayes_mnar.files.headers import Row, filled, texts
-from bayes_mnar.files.inert import restore, restore_all
 from bayes_mnar.files.numerals import is_number
+from bayes_mnar.files.safe_csv import restore, restore_all
 
 _BLOCK_CELLS = 10_000
 _TAIL_ROWS = 200

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_mnar.errors import DataError, MnarError, listing, require_choice, warn
 from bayes_mnar.files import encodings, missing, numerals
-from bayes_mnar.files.columns import Column, as_ids, as_text
+from bayes_mnar.files.cells import Column, as_ids, as_text
 from bayes_mnar.files.formats import open_grid
 from bayes_mnar.files.grid import Cell, Grid, Notes
 from bayes_mnar.files.headers import filled, locate, texts

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_mnar.errors import listing
 from bayes_mnar.files import missing, numerals
+from bayes_mnar.files.cells import Column
 from bayes_mnar.files.codes import likely_codes
-from bayes_mnar.files.columns import Column
 from bayes_mnar.files.footers import ends_in_sum
 from bayes_mnar.files.grid import Cell, cell
 

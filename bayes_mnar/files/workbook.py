@@ -11,7 +11,7 @@ from typing import Any
 from bayes_mnar import limits
 from bayes_mnar.errors import FileError, listing, suggestion
 from bayes_mnar.files import headers
-from bayes_mnar.files.columns import UNCALCULATED
+from bayes_mnar.files.cells import UNCALCULATED
 from bayes_mnar.files.grid import (
     EXACT_INTEGERS,
     Cell,

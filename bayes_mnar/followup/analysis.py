@@ -8,18 +8,18 @@ import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.bayes import Posterior, fit_study
+from bayes_mnar.data.study import read_study
 from bayes_mnar.errors import DataError, FitError, ModelError, listing, require_choice, warn
 from bayes_mnar.followup.drawing import FEW
+from bayes_mnar.followup.follow_up import LACK_OF_FIT, FollowUp
 from bayes_mnar.followup.guards import guard_notes
-from bayes_mnar.followup.outcome import LACK_OF_FIT, FollowUp
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.recovered import join
-from bayes_mnar.followup.result import METHODS, MnarTest
 from bayes_mnar.followup.unreachable import reachable_fit_notes
+from bayes_mnar.followup.verdict import METHODS, MnarTest
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.model.priors import overlaid, read_priors
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.study import read_study
 from bayes_mnar.workers import resolve_seed, stream
 
 _SMALL_SAMPLE = "method='firth' (--method firth) or method='simulated'"

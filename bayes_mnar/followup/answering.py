@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from bayes_mnar.compiled import Flags, Floats
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
 from bayes_mnar.inference.lrt import NestedTest
-from bayes_mnar.model.compiled import Flags, Floats
 from bayes_mnar.model.links import LINKS
-from bayes_mnar.model.study import Study
 
 PLAINLY = 0.01
 _FEWEST = 5

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.compiled import Flags, Floats
+from bayes_mnar.data.ids import Ids
+from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.design import Design
-from bayes_mnar.design.api import budget_for, rule_of
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.designer import budget_for, rule_of
 from bayes_mnar.design.grading import Grading
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.followup.guards import guard_notes
-from bayes_mnar.followup.ids import Ids
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.prediction import prediction
 from bayes_mnar.followup.unreachable import unreachable_notes, unreachable_units
+from bayes_mnar.frames import require_columns
 from bayes_mnar.inference.recovery import affordable, inclusion, systematic_sample
-from bayes_mnar.model import columns as checks
-from bayes_mnar.model.budget import Budget
-from bayes_mnar.model.compiled import Flags, Floats
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.study import Study, read_study
 from bayes_mnar.version import __version__
 from bayes_mnar.workers import resolve_seed, stream
 
@@ -71,7 +71,7 @@ def draw_plan(
     ids, seed = Ids.of(data, id, study), resolve_seed(seed)
     shown = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
     shown = [name for name in shown if name not in (ids.name, study.model.outcome)]
-    checks.require_columns(data, shown)
+    require_columns(data, shown)
     lost = unreachable_units(unreachable, data, ids, study)
     candidate = study.missing & ~lost
     notes: list[str] = []

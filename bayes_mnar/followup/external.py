@@ -4,18 +4,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_mnar.compiled import Flags, Floats
+from bayes_mnar.data import columns
+from bayes_mnar.data.ids import Ids
+from bayes_mnar.data.study import Study, outcome_values, read_study
 from bayes_mnar.errors import DataError, DesignError, listing, warn
 from bayes_mnar.followup.answering import PLAINLY, answering_notes, dependence
+from bayes_mnar.followup.follow_up import INVALID_SCHEME, FollowUp
 from bayes_mnar.followup.guards import guard_notes
-from bayes_mnar.followup.ids import Ids
-from bayes_mnar.followup.outcome import INVALID_SCHEME, FollowUp
 from bayes_mnar.followup.recovered import value_notes
+from bayes_mnar.frames import require_columns
 from bayes_mnar.inference.lrt import NestedTest
-from bayes_mnar.model import columns
-from bayes_mnar.model.compiled import Flags, Floats
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel, require_model
-from bayes_mnar.model.study import Study, outcome_values, read_study
 from bayes_mnar.workers import resolve_seed, stream
 
 _RESPONDENTS = (
@@ -54,7 +55,7 @@ def external_follow_up(
     """
     outcome = require_model(model).outcome
     marks = [name for name in (answered, approached, recovered, probability) if name is not None]
-    columns.require_columns(data, [outcome, *marks])
+    require_columns(data, [outcome, *marks])
     raw = outcome_values(model, data[outcome])
     known, first = ~np.isnan(raw), columns.flags(data[answered])
     # A blank is allowed only where the earlier steps leave no doubt.

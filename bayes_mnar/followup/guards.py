@@ -7,16 +7,16 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.data.ids import Ids
+from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import listing, warn
 from bayes_mnar.files import likely_codes
-from bayes_mnar.followup.ids import Ids
+from bayes_mnar.followup.follow_up import LACK_OF_FIT
 from bayes_mnar.followup.lack_of_fit import LEVEL, MOST_ROWS, LackOfFit, lack_of_fit
-from bayes_mnar.followup.outcome import LACK_OF_FIT
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.inference.residuals import residual_note, residual_table
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.study import Study, read_study
 from bayes_mnar.plots.checks import plot_missing_rate, plot_residuals
 
 if TYPE_CHECKING:

@@ -10,12 +10,12 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.compiled import Flags, Floats
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import MnarError
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, independent_rows
-from bayes_mnar.model.compiled import Flags, Floats
-from bayes_mnar.model.study import Study
 from bayes_mnar.model.terms import Terms, Units
 
 LEVEL = 0.05

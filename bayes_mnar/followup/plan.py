@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import atomic
+from bayes_mnar.compiled import Flags, Floats, Integers
+from bayes_mnar.data.ids import Ids
+from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
 from bayes_mnar.design.favoured import favoured, in_words
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FileError, MnarError
 from bayes_mnar.files import csv_bytes, read_table
 from bayes_mnar.followup import plan_file
-from bayes_mnar.followup.ids import Ids
-from bayes_mnar.followup.outcome import respondents_used
+from bayes_mnar.followup.follow_up import respondents_used
 from bayes_mnar.model import theory
-from bayes_mnar.model.compiled import Flags, Floats, Integers
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.study import Study
-from bayes_mnar.plots.region import plot_rule
+from bayes_mnar.plots.rules import plot_rule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

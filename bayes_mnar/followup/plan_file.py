@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
+from bayes_mnar.data.ids import Ids
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import FileError, LimitError
-from bayes_mnar.followup.ids import Ids
-from bayes_mnar.model.columns import plain
+from bayes_mnar.frames import plain
 from bayes_mnar.model.priors import priors_from_dict, priors_to_dict
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.study import Study
 
 FORMAT = "bayes-mnar plan"
 FORMAT_VERSION = 1

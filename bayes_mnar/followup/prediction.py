@@ -5,11 +5,11 @@ from typing import Any
 import pandas as pd
 from scipy import stats
 
+from bayes_mnar.compiled import Flags
+from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
+from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import listing, warn
-from bayes_mnar.model.budget import Budget
-from bayes_mnar.model.compiled import Flags
-from bayes_mnar.model.study import Study
 
 # Two distribution functions differ if they are this far apart, and chance cannot explain it.
 _APART, _BY_CHANCE = 0.15, 1e-6

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.ids import texts
+from bayes_mnar.data.study import Study, outcome_values
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.files import likely_codes
 from bayes_mnar.followup.answering import answering_notes
-from bayes_mnar.followup.ids import texts
-from bayes_mnar.followup.outcome import FollowUp
-from bayes_mnar.model.columns import require_columns
-from bayes_mnar.model.compiled import Floats
-from bayes_mnar.model.study import Study, outcome_values
+from bayes_mnar.followup.follow_up import FollowUp
+from bayes_mnar.frames import require_columns
 
 if TYPE_CHECKING:
     from bayes_mnar.followup.plan import Plan

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
+from bayes_mnar.compiled import Floats
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FitError, MnarError
-from bayes_mnar.followup.outcome import FollowUp
+from bayes_mnar.followup.follow_up import FollowUp
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.model.basis import whitener
-from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.links import LINKS
 from bayes_mnar.plots.checks import plot_tipping
 
@@ -106,7 +106,7 @@ def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: A
     table = pd.DataFrame(list(psi), pd.Index(grid, name="delta"), names).assign(p=pvalues)
     rejects, middle = table["p"].to_numpy() < alpha, int(grid.searchsorted(0.0))
 
-    def turn(step: int) -> float | None:
+    def crossing(step: int) -> float | None:
         for at in range(middle + step, len(grid) if step > 0 else -1, step):
             if rejects[at] != rejects[middle]:
                 ends = sorted((grid[at - step], grid[at]))
@@ -120,14 +120,14 @@ def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: A
         notes.append("Every contact answered, so delta can stand only for unreachable units.")
     outcome = follow_up.study.model.response
     return TippingPoint(
-        table, turn(-1), turn(1), bool(rejects[middle]), alpha, outcome, sigma, tuple(notes)
+        table, crossing(-1), crossing(1), bool(rejects[middle]), alpha, outcome, sigma, tuple(notes)
     )
 
 
 def _tilted(test: NestedTest, log_c_star: Floats) -> tuple[float, Floats]:
     """The statistic and psi under Theorem 1, with a c* that is no offset for this link."""
-    turn, root, chosen = whitener(test.terms), np.sqrt(len(log_c_star)), test.missing > 0
-    white = turn @ test.terms / root
+    whitening, root, chosen = whitener(test.terms), np.sqrt(len(log_c_star)), test.missing > 0
+    white = whitening @ test.terms / root
 
     def fit(size: int, start: Floats) -> Any:
         def loss(point: Floats) -> tuple[float, Floats]:
@@ -145,5 +145,5 @@ def _tilted(test: NestedTest, log_c_star: Floats) -> tuple[float, Floats]:
     null = fit(len(white) - test.df, np.zeros(len(white) - test.df))
     full = fit(len(white), np.pad(null.x, (0, test.df)))
     estimates = np.full(len(test.estimable), np.nan)
-    estimates[test.estimable] = turn.T @ full.x / root
+    estimates[test.estimable] = whitening.T @ full.x / root
     return max(2 * (null.fun - full.fun), 0.0), estimates[len(test.w) :]

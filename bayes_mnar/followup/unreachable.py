@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.compiled import Flags, Floats
+from bayes_mnar.data import columns
+from bayes_mnar.data.ids import Ids
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, warn
 from bayes_mnar.followup.answering import dependence
-from bayes_mnar.followup.ids import Ids
+from bayes_mnar.followup.follow_up import INVALID_SCHEME, LACK_OF_FIT
 from bayes_mnar.followup.lack_of_fit import LEVEL, lack_of_fit
-from bayes_mnar.followup.outcome import INVALID_SCHEME, LACK_OF_FIT
-from bayes_mnar.model import columns
-from bayes_mnar.model.compiled import Flags, Floats
-from bayes_mnar.model.study import Study
+from bayes_mnar.frames import require_columns
 
 _FORMS = "Give `unreachable` as a yes-or-no column of the data, as its name, or as a list of ids."
 
@@ -23,7 +24,7 @@ def unreachable_units(given: Any, data: pd.DataFrame, ids: Ids, study: Study) ->
     if given is None:
         return lost
     if isinstance(given, str):
-        columns.require_columns(data, [given])
+        require_columns(data, [given])
         return _marked(data[given], study)
     if not pd.api.types.is_list_like(given) or isinstance(given, pd.DataFrame | dict):
         raise DataError(_FORMS)

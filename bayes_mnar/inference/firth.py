@@ -6,8 +6,8 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import solve_triangular
 
+from bayes_mnar.compiled import Floats
 from bayes_mnar.inference.newton import fit_binary
-from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.links import Link
 
 
@@ -36,7 +36,7 @@ def fit_penalised(
         # Near separation the weights span more orders of magnitude than their products could.
         factor = np.linalg.qr((terms * np.sqrt(weight)).T, mode="r")
         root = solve_triangular(factor, np.eye(len(terms)), check_finite=False)
-        weight_slope = parts.bend_pi * parts.slope_rest + parts.bend_rest * parts.slope_pi
+        weight_slope = parts.curvature_pi * parts.slope_rest + parts.curvature_rest * parts.slope_pi
         score = np.where(chosen, parts.slope_pi, parts.slope_rest)
         score += 0.5 * weight_slope * np.sum((root.T @ terms) ** 2, axis=0)
         value = np.where(chosen, parts.log_pi, parts.log_rest).sum()
@@ -46,17 +46,19 @@ def fit_penalised(
         """BFGS, begun anew wherever it stalls, in coordinates where the curvature is near 1."""
         for _ in range(30):
             here = state(point)
-            turn = here.root[:free, :free]
-            if np.sum((here.gradient @ turn) ** 2) < 1e-10:
+            whitening = here.root[:free, :free]
+            if np.sum((here.gradient @ whitening) ** 2) < 1e-10:
                 return True, here.value, point
-            turn = turn / max(1, np.abs(turn.T @ terms[:free]).max() / 50)
+            whitening = whitening / max(1, np.abs(whitening.T @ terms[:free]).max() / 50)
 
-            def loss(step: Floats, at: Floats = point, by: Floats = turn) -> tuple[float, Floats]:
+            def loss(
+                step: Floats, at: Floats = point, by: Floats = whitening
+            ) -> tuple[float, Floats]:
                 there = state(at + by @ step)
                 return -there.value, -there.gradient @ by
 
             found = optimize.minimize(loss, np.zeros(free), jac=True, options={"gtol": 1e-7})
-            point = point + turn @ found.x
+            point = point + whitening @ found.x
         return False, here.value, point
 
     # The plain fit is concave and gets near from anywhere. One pseudo-unit keeps it finite.

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, stats
 
+from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.errors import FitError
 from bayes_mnar.inference.firth import fit_penalised
 from bayes_mnar.inference.newton import fit_binary, nested_fits
 from bayes_mnar.model.basis import independent_rows, whitener
-from bayes_mnar.model.compiled import Flags, Floats
 from bayes_mnar.model.links import Link
 
 TOLERANCE = 1e-11
@@ -37,10 +37,10 @@ def maximise(
 ) -> Maximum:
     """Fit independent `terms`, with the coefficients of the last ones held at `fixed`."""
     fixed = np.zeros(0) if fixed is None else fixed
-    free, turn = len(terms) - len(fixed), whitener(terms)
-    white = turn @ terms
-    # The turn is triangular, so the last coefficients depend on the last whitened ones alone.
-    held = np.linalg.solve(turn[free:, free:].T, fixed).astype(float)
+    free, whitening = len(terms) - len(fixed), whitener(terms)
+    white = whitening @ terms
+    # The whitening is triangular, so the last coefficients depend on the last whitened ones alone.
+    held = np.linalg.solve(whitening[free:, free:].T, fixed).astype(float)
     separated = np.zeros(len(terms), dtype=bool)
     if penalised:
         point, value, inverse, converged = fit_penalised(link, white, missing, offset, held)
@@ -53,23 +53,23 @@ def maximise(
         point, inverse = np.concatenate([point, held]), np.pad(part, (0, len(fixed)))
         if runaway.any() or not estimable.all():
             separated[:free] = _separated(
-                link, white[:free], shift + point[:free] @ white[:free], turn[:free, :free]
+                link, white[:free], shift + point[:free] @ white[:free], whitening[:free, :free]
             )
     if not converged:
         raise FitError(
             "The fit of the missingness model did not converge. Look for extreme values in the "
             "outcome and the covariates, or use fewer terms in `missingness`."
         )
-    return Maximum(turn.T @ point, turn.T @ inverse @ turn, value, separated)
+    return Maximum(whitening.T @ point, whitening.T @ inverse @ whitening, value, separated)
 
 
-def _separated(link: Link, white: Floats, eta: Floats, turn: Floats) -> Flags:
+def _separated(link: Link, white: Floats, eta: Floats, whitening: Floats) -> Flags:
     """The original coefficients that a direction without information moves."""
     parts = link.terms(eta)
     information = (white * -(parts.slope_pi * parts.slope_rest)) @ white.T
     sizes, directions = np.linalg.eigh(information)
     flat = directions[:, sizes < 1e-6]
-    unit = turn / np.linalg.norm(turn, axis=0)
+    unit = whitening / np.linalg.norm(whitening, axis=0)
     return np.linalg.norm(flat.T @ unit, axis=0) > 1e-3
 
 
@@ -157,8 +157,8 @@ class NestedTest:
 
         A failed fit counts as exceeding the statistic, which can only raise the p-value.
         """
-        size_null, turn = len(self.terms) - self.df, whitener(self.terms)
-        white = turn @ self.terms
+        size_null, whitening = len(self.terms) - self.df, whitener(self.terms)
+        white = whitening @ self.terms
         chance = self.link.probability(self.offset + self.null.coefficients @ self.terms)
         start = -white[:size_null] @ self.offset / len(chance)
         beyond, failed = 0, 0

@@ -7,7 +7,7 @@ small beside the largest.
 
 import numpy as np
 
-from bayes_mnar.model.compiled import Flags, Floats, kernel
+from bayes_mnar.compiled import Flags, Floats, kernel
 from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
 
 _ITERATIONS = 100
@@ -70,7 +70,7 @@ def predictor(terms: Floats, coefficients: Floats, offset: Floats, out: Floats) 
 
 @kernel
 def _likelihood(
-    link: int, eta: Floats, ones: Floats, zeros: Floats, slope: Floats, bend: Floats
+    link: int, eta: Floats, ones: Floats, zeros: Floats, slope: Floats, curvature: Floats
 ) -> float:
     """The log likelihood, with each unit's first and negative second derivative in eta."""
     total = 0.0
@@ -79,14 +79,14 @@ def _likelihood(
             log_pi, log_rest, slope_pi, slope_rest, curve, _ = logit_terms(eta[i])
             total += ones[i] * log_pi + zeros[i] * log_rest
             slope[i] = ones[i] * slope_pi + zeros[i] * slope_rest
-            bend[i] = (ones[i] + zeros[i]) * curve
+            curvature[i] = (ones[i] + zeros[i]) * curve
         return total
     parts = np.empty((6, len(eta)))
     link_terms(link, eta, parts)
     for i in range(len(eta)):
         total += ones[i] * parts[0, i] + zeros[i] * parts[1, i]
         slope[i] = ones[i] * parts[2, i] + zeros[i] * parts[3, i]
-        bend[i] = ones[i] * parts[4, i] + zeros[i] * parts[5, i]
+        curvature[i] = ones[i] * parts[4, i] + zeros[i] * parts[5, i]
     return total
 
 
@@ -108,20 +108,20 @@ def fit_binary(
     """
     size, count = terms.shape
     point, step, gradient = start.copy(), np.zeros(size), np.empty(size)
-    eta, slope, bend = np.empty(count), np.empty(count), np.empty(count)
+    eta, slope, curvature = np.empty(count), np.empty(count), np.empty(count)
     estimable, kept = np.ones(size, np.bool_), np.ones(size, np.bool_)
     inverse, first_variance = np.zeros((size, size)), np.zeros(size)
     best, converged = -np.inf, False
     for iteration in range(_ITERATIONS):
         predictor(terms, point, offset, eta)
-        value = _likelihood(link, eta, ones, zeros, slope, bend)
+        value = _likelihood(link, eta, ones, zeros, slope, curvature)
         if not value >= best - 1e-12 * abs(best):  # Full steps overshoot on wide offsets.
             for j in range(size):
                 step[j] /= 2
                 point[j] -= step[j]
             continue
         best = value
-        inverse = cross_product(terms, bend)
+        inverse = cross_product(terms, curvature)
         kept = estimable.copy()
         invert(inverse, kept, _REDUNDANT if iteration == 0 else 1e-15)
         for j in range(size):

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.study import Study
 from bayes_mnar.model.basis import spanning
-from bayes_mnar.model.compiled import Floats
-from bayes_mnar.model.study import Study
 
 _LEVEL = 0.01
 DEPENDS_ON_NORMALITY = (

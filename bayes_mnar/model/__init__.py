@@ -1,1 +1,1 @@
-"""What is assumed: links, formula terms, parameters, covariates, regions, scenarios, priors."""
+"""What is assumed: the outcome's family, links, formula terms, priors and regions."""

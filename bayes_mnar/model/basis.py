@@ -11,10 +11,10 @@ from formulaic.errors import FormulaicError
 from scipy.linalg import solve_triangular
 
 from bayes_mnar import limits
+from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.errors import DataError, ModelError, listing
+from bayes_mnar.frames import levels_of
 from bayes_mnar.model import formula as formulas
-from bayes_mnar.model.columns import levels_of
-from bayes_mnar.model.compiled import Flags, Floats
 from bayes_mnar.model.expressions import CONTEXT
 
 
@@ -140,6 +140,6 @@ def spanning(matrix: Floats, mass: Floats) -> Floats:
     """Like `whitener` for units of this `mass`, with no row for a term that repeats others."""
     weighted = matrix * np.sqrt(mass / mass.mean())
     kept = independent_rows(weighted)
-    turn = np.zeros((kept.sum(), len(matrix)))
-    turn[:, kept] = whitener(weighted[kept])
-    return turn
+    whitening = np.zeros((kept.sum(), len(matrix)))
+    whitening[:, kept] = whitener(weighted[kept])
+    return whitening

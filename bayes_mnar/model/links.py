@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_mnar.compiled import Floats, exp_negative, inlined, kernel, log1p_unit
 from bayes_mnar.errors import ModelError
-from bayes_mnar.model.compiled import Floats, exp_negative, inlined, kernel, log1p_unit
 
 LOGIT, PROBIT, CLOGLOG = range(3)
 
@@ -64,17 +64,17 @@ def _cloglog_terms(eta: float) -> Six:
 def link_terms(link: int, eta: Floats, out: Floats) -> None:
     """Fill the six rows of `out` with the terms of `logit_terms`, for any link."""
     log_pi, log_rest, slope_pi, slope_rest = out[0], out[1], out[2], out[3]
-    bend_pi, bend_rest = out[4], out[5]
+    curvature_pi, curvature_rest = out[4], out[5]
     if link == LOGIT:
         for i in range(eta.size):
             a, b, c, d, e, f = logit_terms(eta[i])
             log_pi[i], log_rest[i], slope_pi[i], slope_rest[i] = a, b, c, d
-            bend_pi[i], bend_rest[i] = e, f
+            curvature_pi[i], curvature_rest[i] = e, f
         return
     for i in range(eta.size):
         a, b, c, d, e, f = _probit_terms(eta[i]) if link == PROBIT else _cloglog_terms(eta[i])
         log_pi[i], log_rest[i], slope_pi[i], slope_rest[i] = a, b, c, d
-        bend_pi[i], bend_rest[i] = e, f
+        curvature_pi[i], curvature_rest[i] = e, f
 
 
 @kernel
@@ -97,8 +97,8 @@ class LinkTerms(NamedTuple):
     log_rest: Floats
     slope_pi: Floats
     slope_rest: Floats
-    bend_pi: Floats
-    bend_rest: Floats
+    curvature_pi: Floats
+    curvature_rest: Floats
 
 
 @dataclass(frozen=True)

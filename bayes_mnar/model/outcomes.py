@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.polynomial.legendre import leggauss
 
+from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import ModelError, listing
-from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.terms import Units
 
 _MOST_NODES = 601

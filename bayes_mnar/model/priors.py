@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import ModelError, listing, suggestion
 from bayes_mnar.limits import proportion
-from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.links import Link
 
 

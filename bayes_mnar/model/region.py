@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.errors import DesignError, listing, suggestion
-from bayes_mnar.model.columns import levels_of, plain, require_columns
-from bayes_mnar.model.compiled import Flags, Floats
+from bayes_mnar.frames import levels_of, plain, require_columns
 
 Interval = tuple[float, float]
 Side = tuple[Interval, ...] | frozenset

@@ -9,9 +9,9 @@ import numpy as np
 from formulaic.formula import SimpleFormula
 
 from bayes_mnar import limits
+from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import ModelError
 from bayes_mnar.model import formula as formulas
-from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.expressions import Expression
 from bayes_mnar.model.links import Link, get_link
 

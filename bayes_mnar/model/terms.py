@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 
+from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import DataError, listing
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis
-from bayes_mnar.model.compiled import Floats
 from bayes_mnar.model.selection import SelectionModel
 
 

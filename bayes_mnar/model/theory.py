@@ -6,7 +6,7 @@ recovered. Lemma 3, the limit of the null fit, is `inference.newton.fit_binary` 
 
 import numpy as np
 
-from bayes_mnar.model.compiled import Floats
+from bayes_mnar.compiled import Floats
 from bayes_mnar.model.links import Link
 
 

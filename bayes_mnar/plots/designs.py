@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import PchipInterpolator
 
-from bayes_mnar.model.compiled import Floats
+from bayes_mnar.compiled import Floats
 from bayes_mnar.plots.canvas import BLUE, GREY, ORANGE, axes, literal
 
 if TYPE_CHECKING:
@@ -56,12 +56,12 @@ def plot_budget(
 ) -> "Axes":
     """Power against the number of follow-ups, with some budgets marked."""
     ax = _power_curves(curve, target, ax)
-    for turn, (count, power) in enumerate(marks):
+    for index, (count, power) in enumerate(marks):
         ax.plot(count, power, "o", color=ORANGE)
         ax.annotate(
             f"{count:,.0f}",
             (count, power),
-            (12, -15) if turn else (-8, 7),
+            (12, -15) if index else (-8, 7),
             textcoords="offset points",
             ha="center",
         )

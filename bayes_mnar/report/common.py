@@ -4,10 +4,10 @@ from functools import partial
 
 import pandas as pd
 
+from bayes_mnar.data.study import Study
 from bayes_mnar.followup.guards import checked
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.inference.residuals import DEPENDS_ON_NORMALITY
-from bayes_mnar.model.study import Study
 from bayes_mnar.report.page import Section
 
 

@@ -8,10 +8,10 @@ from bayes_mnar import atomic
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.errors import MnarError, MnarWarning
 from bayes_mnar.followup.plan import Plan
-from bayes_mnar.followup.result import MnarTest
+from bayes_mnar.followup.verdict import MnarTest
 from bayes_mnar.report.page import GENERATOR
-from bayes_mnar.report.planning import plan_page
-from bayes_mnar.report.testing import result_page
+from bayes_mnar.report.plan_page import plan_page
+from bayes_mnar.report.result_page import result_page
 
 
 def write_report(

@@ -1,1 +1,1 @@
-"""What runs the design, the fit or the test many times."""
+"""Import paths that the manual has published. The code is in `paper` and `simulation`."""

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special, stats
 
 from bayes_mnar import MnarWarning, Prior, SelectionModel, fit
-from bayes_mnar.bayes import labelled
+from bayes_mnar.bayes.results import labelled
 
 MODEL, N, KEPT, THIN = SelectionModel("y ~ x"), 200, 39, 5
 PRIORS = {

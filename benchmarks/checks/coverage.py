@@ -15,8 +15,8 @@ from scipy import special
 
 from bayes_mnar import MnarWarning, SelectionModel, fit
 from bayes_mnar.bayes import fit_study
-from bayes_mnar.inference.augmented import Augmented
-from bayes_mnar.model.study import read_study
+from bayes_mnar.data.augmented import Augmented
+from bayes_mnar.data.study import read_study
 
 N, C1 = 2000, 0.2
 # The log odds of being missing for one standard deviation of x, and one of the residual.
@@ -89,8 +89,8 @@ def main() -> None:
         for name, by_y in (("MNAR", BY_Y), ("MAR", 0.0)):
             population = Population(*source, by_y)
             found = pd.DataFrame(map(population.study, range(options.studies))).astype(float)
-            figures = [f"{k} {v.mean():.3f} ({v.sem():.3f})" for k, v in found.items()]
-            print(f"{source[1]}, {name}, {population.pi.mean():.0%} missing:", *figures, flush=True)
+            metrics = [f"{k} {v.mean():.3f} ({v.sem():.3f})" for k, v in found.items()]
+            print(f"{source[1]}, {name}, {population.pi.mean():.0%} missing:", *metrics, flush=True)
     if options.path:
         stage_one(Population(*sources[-1], 0.0))
 

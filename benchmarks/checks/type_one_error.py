@@ -10,10 +10,10 @@ import sys
 import pandas as pd
 
 from bayes_mnar.design import local_design
-from bayes_mnar.model.model_file import load_scenario
-from bayes_mnar.model.scenario import Scenario
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.studies.simulation import simulate_power
+from bayes_mnar.simulation import simulate_power
+from bayes_mnar.sources.model_file import load_scenario
+from bayes_mnar.sources.scenario import Scenario
 
 FOLLOW_UPS = ((0.1, 1.0), (0.3, 1.0), (0.5, 1.0), (0.3, 0.7))
 
@@ -43,8 +43,8 @@ def main() -> int:
                     truth, design, answer_rate=answering, seed=len(rows), **options
                 )
                 case = {"scenario": scenario, "link": link, "c1": c1, "answering": answering}
-                figures = {"error": found.power, "se": found.power_se, "failed": found.failed}
-                rows.append(case | {"contacted": found.contacted} | figures)
+                metrics = {"error": found.power, "se": found.power_se, "failed": found.failed}
+                rows.append(case | {"contacted": found.contacted} | metrics)
     table = pd.DataFrame(rows)
     table["holds"] = table["error"].between(0.04, 0.06)
     print(table.round(4).to_string(index=False))

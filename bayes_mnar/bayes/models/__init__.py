@@ -1,0 +1,1 @@
+"""The priors, the likelihoods and the PyMC models."""

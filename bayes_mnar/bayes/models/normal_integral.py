@@ -1,0 +1,265 @@
+"""Units whose outcomes are still missing: E[pi | x], with the outcome integrated out."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayes_mnar.bayes.models.standardisation import Parts, Standardisation
+from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.model.links import PROBIT
+from bayes_mnar.model.outcomes import Panels, normal_rule
+
+Derivatives = tuple[float, Floats, Floats]
+_Slopes = tuple[Floats, Floats, Floats, Floats, float]
+"""log E[pi | x], and its slopes in psi, each unit's w'lam, each unit's mean, and log sigma."""
+
+REACH = 9.0
+"""How many residual deviations the fixed nodes of a nonlinear z cover on either side."""
+_TILE = 60_000
+
+
+def tiles(draws: int, units: int, depth: int) -> Iterator[tuple[slice, slice]]:
+    """Blocks of draws and units that stay in the cache, at `depth` numbers for each pair."""
+    width = max(min(units, _TILE // depth), 1)
+    height = max(_TILE // (depth * width), 1)
+    for unit in range(0, units, width):
+        for draw in range(0, draws, height):
+            yield slice(draw, draw + height), slice(unit, unit + width)
+
+
+class _Nodes(NamedTuple):
+    """Arrays that broadcast to (draws, nodes, units)."""
+
+    score: Floats
+    weight: Floats
+    eta: Floats
+
+
+class NormalIntegral:
+    """The rows of a study that have no outcome, in standard coordinates.
+
+    Where z is linear in y, it is `z_fitted + z_slope * residual` and the nodes follow each draw.
+    Otherwise z is computed once, on a `grid` of residuals, and only the weights follow the draw.
+    """
+
+    def __init__(self, standard: Standardisation, rows: Integers) -> None:
+        self.standard, self.rows, self.link = standard, rows, standard.study.model.g
+        self.x, self.w = standard.x[:, rows], standard.w[:, rows]
+        self.grid: Panels | None = None
+        if standard.study.model.is_linear or not len(rows):
+            units = standard.study.units
+            slope = units.z_slope[:, rows]
+            z = units.z_centre[:, rows] + slope * (standard.fitted[rows] - units.terms.centre)
+            self.z_fitted = standard.z(z, rows)
+            self.z_slope = standard.whitening_z @ slope * standard.spread
+        else:
+            self.grid = _fixed_grid(standard, rows)
+        self._depth = 12 if self.grid is None else len(self.grid.y)
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether E[pi | x] needs no quadrature."""
+        return self.grid is None and self.link.code == PROBIT
+
+    @property
+    def usual_steepness(self) -> float:
+        """A steepness that four standard deviations of the default prior of psi stay within."""
+        return 2 * self.link.scale * self.link.sharpness
+
+    def steepness(self, values: Floats) -> Floats:
+        """For each draw, the most that a standard deviation of y moves a linear predictor."""
+        parts, out = self.standard.split(values), np.zeros(len(values))
+        if self.grid is not None or self.has_closed_form:  # Neither has nodes to choose.
+            return out
+        slopes = self.z_slope
+        if len(slopes) == 1:
+            slopes = np.abs(slopes).max(axis=1, keepdims=True, initial=0)
+        for draws, at in tiles(len(values), slopes.shape[1], 1):
+            most = np.abs(parts.psi[draws] @ slopes[:, at]).max(axis=1)
+            out[draws] = np.maximum(out[draws], most)
+        return np.nan_to_num(out * parts.sigma * self.link.sharpness, nan=np.inf)
+
+    def _line(self, parts: Parts, at: slice) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation, with its sign, of each linear predictor."""
+        slope = parts.psi @ self.z_slope[:, at]
+        middle = parts.lam @ self.w[:, at] + parts.psi @ self.z_fitted[:, at]
+        return middle + slope * (parts.beta @ self.x[:, at]), slope * parts.sigma[:, None]
+
+    def _rule(self, slope: Floats, margin: float = 0.0) -> tuple[Floats, Floats]:
+        steepness = float(np.abs(slope).max()) * self.link.sharpness + margin
+        return normal_rule(steepness if steepness < np.inf else 0.0)
+
+    def _nodes(self, parts: Parts, at: slice, margin: float = 0.0) -> _Nodes:
+        if self.grid is None:
+            middle, slope = self._line(parts, at)
+            score, weight = self._rule(slope, margin)
+            eta = slope[:, None, :] * score[:, None]
+            eta += middle[:, None, :]
+            return _Nodes(score[None, :, None], weight[None, :, None], eta)
+        grid, mean = Panels(*(part[..., at] for part in self.grid)), parts.beta @ self.x[:, at]
+        eta = np.einsum("ds,ksi->dki", parts.psi, grid.z)
+        eta += (parts.lam @ self.w[:, at])[:, None, :]
+        score = (grid.y - mean[:, None, :]) / parts.sigma[:, None, None]
+        return _Nodes(score, grid.weights(mean, parts.sigma), eta)
+
+    def _tiles(self, values: Floats) -> Iterator[tuple[Integers, slice, Parts]]:
+        # Draws with like psi share a tile, because the steepest sets the number of nodes.
+        order = np.argsort(np.linalg.norm(self.standard.split(values).psi, axis=1), kind="stable")
+        for draws, at in tiles(len(values), len(self.rows), self._depth):
+            yield order[draws], at, self.standard.split(values[order[draws]])
+
+    def pointwise(self, values: Floats) -> Iterator[tuple[Integers, slice, Floats]]:
+        """log E[pi | x], for a tile of draws and units at a time."""
+        for index, at, parts in self._tiles(values):
+            if self.has_closed_form:
+                middle, slope = self._line(parts, at)
+                yield index, at, special.log_ndtr(middle / np.sqrt(1 + slope**2))
+                continue
+            nodes = self._nodes(parts, at)
+            pi = self.link.probability(nodes.eta)
+            mean = nodes.weight.ravel() @ pi if self.grid is None else (nodes.weight * pi).sum(1)
+            yield index, at, np.log(mean + 1e-300)
+
+    def _given_missing(self, nodes: _Nodes, log_pi: Floats) -> tuple[Floats, Floats]:
+        """The nodes' probabilities given M = 1, and log E[pi | x]."""
+        top = log_pi.max(axis=1, keepdims=True)
+        mass = nodes.weight * np.exp(log_pi - top)
+        total = mass.sum(axis=1, keepdims=True)
+        return mass / total, np.log(total) + top
+
+    def outcomes(
+        self, values: Floats, transform: Callable[[Floats], Floats]
+    ) -> Iterator[tuple[Integers, slice, Floats, Floats, Floats]]:
+        """By tile, the mean and the variance of transform(y) given M = 1, and E[pi | x]."""
+        for index, at, parts in self._tiles(values):
+            nodes = self._nodes(parts, at, margin=0.5)
+            given = nodes.weight * (self.link.probability(nodes.eta) + 1e-250)
+            residual = (parts.beta @ self.x[:, at])[:, None, :]
+            residual = residual + parts.sigma[:, None, None] * nodes.score
+            y = transform(self.standard.fitted[self.rows[at]] + self.standard.spread * residual)
+            chance = given.sum(axis=1)
+            given *= y
+            mean = given.sum(axis=1) / chance
+            yield index, at, mean, np.einsum("dki,dki->di", given, y) / chance - mean**2, chance
+
+    def beyond_grid(self, values: Floats) -> float:
+        """The share of these units' outcomes that fixed nodes fail to cover or to resolve."""
+        if self.grid is None:
+            return 0.0
+        parts = self.standard.split(values)
+        sigma, mean = parts.sigma[:, None], parts.beta @ self.x
+        lost = special.ndtr((np.abs(mean) - REACH) / sigma) + special.ndtr(-REACH / sigma)
+        return float(np.where(sigma < 0.25, 1.0, lost).mean())
+
+    def gradient(self, point: Floats) -> tuple[float, Floats]:
+        """The log likelihood and its gradient."""
+        parts, value, gradient = self.standard.split(point[None]), 0.0, np.zeros(len(point))
+        by_tile = self._linear_slopes if self.grid is None else self._grid_slopes
+        for _, at in tiles(1, len(self.rows), self._depth):
+            each, psi, base, mean, log_sigma = by_tile(parts, at)
+            value += each.sum()
+            gradient += np.concatenate(
+                [psi, self.w[:, at] @ base, self.x[:, at] @ mean, [log_sigma]]
+            )
+        return value, gradient
+
+    def _linear_slopes(self, parts: Parts, at: slice) -> _Slopes:
+        (middle,), (slope,) = self._line(parts, at)
+        if self.has_closed_form:
+            shrink = 1 / np.sqrt(1 + slope**2)
+            link = self.link.terms(middle * shrink)
+            each, by_middle = link.log_pi, link.slope_pi * shrink
+            by_slope = -by_middle * middle * slope * shrink**2
+        else:
+            score, weight = self._rule(slope)
+            link = self.link.terms(middle + slope * score[:, None])
+            top = link.log_pi.max(axis=0)
+            pi = np.exp(link.log_pi - top)
+            total = weight @ pi
+            pi *= link.slope_pi
+            each = np.log(total) + top
+            by_middle, by_slope = weight @ pi / total, (weight * score) @ pi / total
+        sigma, mean = parts.sigma[0], parts.beta[0] @ self.x[:, at]
+        psi = self.z_fitted[:, at] @ by_middle
+        psi += self.z_slope[:, at] @ (by_middle * mean + by_slope * sigma)
+        return each, psi, by_middle, by_middle * slope / sigma, by_slope @ slope
+
+    def _grid_slopes(self, parts: Parts, at: slice) -> _Slopes:
+        assert self.grid is not None
+        nodes = self._nodes(parts, at)
+        link = self.link.terms(nodes.eta)
+        given, each = self._given_missing(nodes, link.log_pi)
+        pull, tilt = (given * link.slope_pi)[0], ((given - nodes.weight) * nodes.score)[0]
+        psi = np.einsum("ki,ksi->s", pull, self.grid.z[..., at])
+        mean = tilt.sum(axis=0) / parts.sigma
+        return each, psi, pull.sum(axis=0), mean, np.sum(tilt * nodes.score)
+
+    def derivatives(self, point: Floats) -> Derivatives:
+        """The log likelihood, its gradient and minus its Hessian, with psi held fixed."""
+        standard, parts = self.standard, self.standard.split(point[None])
+        value, gradient, information = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
+        places = [standard.at[name] for name in ("beta", "sigma", "lam")]
+        for _, at in tiles(1, len(self.rows), self._depth):
+            # The moments below reach the fourth power of the score, so they need more nodes.
+            nodes = self._nodes(parts, at, margin=0.3)
+            link = self.link.terms(nodes.eta)
+            given, each = self._given_missing(nodes, link.log_pi)
+            value += each.sum()
+            slopes, curvatures = _moments(nodes, given, link.slope_pi, link.curvature_pi)
+            w = self.w[:, at]
+            terms = [self.x[:, at] / parts.sigma, np.ones((1, w.shape[1])), w]
+            for j in range(3):
+                gradient[places[j]] += terms[j] @ slopes[j]
+                for k in range(j + 1):
+                    information[places[j], places[k]] += (terms[j] * curvatures[j, k]) @ terms[k].T
+                    information[places[k], places[j]] = information[places[j], places[k]].T
+        return value, gradient, information
+
+
+def _moments(
+    nodes: _Nodes, given: Floats, slope: Floats, curvature: Floats
+) -> tuple[list[Floats], dict[tuple[int, int], Floats]]:
+    """Each unit's slopes of log E[pi | x] in (mean / sigma, log sigma, w'lam), and minus its bends.
+
+    By Louis's identity they are moments of the complete data's scores given M = 1. Those of the
+    normal density alone are taken off, because the weights are normalised.
+    """
+
+    def moments(weight: Floats, scores: list[Floats]) -> tuple[list[Floats], dict]:
+        means = [(weight * score).sum(axis=1)[0] for score in scores]
+        return means, {
+            (j, k): (weight * (scores[j] * scores[k])).sum(axis=1)[0] - means[j] * means[k]
+            for j in range(len(scores))
+            for k in range(j + 1)
+        }
+
+    scores = [nodes.score, nodes.score**2]
+    slopes, spread = moments(given, [*scores, slope])
+    plain, plain_spread = moments(nodes.weight, scores)
+    slopes[0], slopes[1] = slopes[0] - plain[0], slopes[1] - plain[1]
+    curvatures = {pair: plain_spread.get(pair, 0.0) - value for pair, value in spread.items()}
+    curvatures[1, 0] += 2 * slopes[0]
+    curvatures[1, 1] += 2 * slopes[1]
+    curvatures[2, 2] += (given * curvature).sum(axis=1)[0]
+    return slopes, curvatures
+
+
+def _fixed_grid(standard: Standardisation, rows: Integers) -> Panels:
+    blocks = [
+        Panels(
+            (grid.y - standard.fitted[block]) / standard.spread,
+            grid.width / standard.spread,
+            standard.z(grid.z, block),
+        )
+        for block, grid in standard.grids(rows, REACH, 2 * int(REACH))
+    ]
+    # A block has more nodes where it reaches more thresholds. Nodes of no width make up for it.
+    most = max(len(block.y) for block in blocks)
+
+    def padded(part: Floats) -> Floats:
+        return np.concatenate([part, np.zeros((most - len(part), *part.shape[1:]))])
+
+    kinds = zip(*blocks, strict=True)
+    return Panels(*(np.concatenate([padded(part) for part in kind], axis=-1) for kind in kinds))

@@ -1,0 +1,1 @@
+"""What follows from a posterior, or from draws of the priors."""

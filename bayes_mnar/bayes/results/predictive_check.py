@@ -1,0 +1,121 @@
+"""Posterior predictive checks: the study beside studies that the fitted model generates."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar import limits
+from bayes_mnar.bayes.results.imputation import draw_missing, missing_chance
+from bayes_mnar.compiled import Flags, Floats
+from bayes_mnar.display import Result
+from bayes_mnar.errors import listing
+from bayes_mnar.model.terms import Units
+from bayes_mnar.plots import densities as plots
+from bayes_mnar.workers import stream
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bayes_mnar.bayes.posterior import Posterior
+
+SURPRISING = 0.01
+_MOST_ROWS = 20_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictiveCheck(Result):
+    """Statistics of the study, and their distribution in replicated studies."""
+
+    observed: pd.Series
+    replicated: pd.DataFrame
+    response: str
+    edges: Floats
+    counts: Floats
+    """Respondents' residuals between the edges: the study's, and then each replicate's."""
+    notes: tuple[str, ...]
+
+    @property
+    def title(self) -> str:
+        return f"Posterior predictive check, from {len(self.replicated):,} replicated studies"
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each statistic, the middle 95% of its replicates, and its two-sided tail probability."""
+        replicated = self.replicated
+        tail = np.minimum(replicated.ge(self.observed).sum(), replicated.le(self.observed).sum())
+        columns = {
+            "observed": self.observed,
+            "replicated": replicated.mean(),
+            "2.5%": replicated.quantile(0.025),
+            "97.5%": replicated.quantile(0.975),
+            "p": np.minimum(2 * (tail + 1) / (replicated.count() + 1), 1),
+        }
+        return pd.DataFrame(columns).rename_axis("statistic")
+
+    def conclusion(self) -> str:
+        table = self.to_frame()
+        failed = table.index[table["p"] <= SURPRISING]
+        if failed.empty:
+            return (
+                "The model reproduces every statistic. That cannot confirm it for the outcomes "
+                "that nobody has seen."
+            )
+        return (
+            f"The model does not reproduce {listing(failed)}. Transform the outcome for a misfit "
+            "in the residuals, and add terms to `missingness` for one in the missing shares. The "
+            "corrected estimates and the imputations rely on the model."
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The respondents' residuals, with the band that the replicates span."""
+        return plots.plot_replicates(self.edges, self.counts, self.response, ax)
+
+
+def predictive_check(posterior: "Posterior", replicates: int, seed: int) -> PredictiveCheck:
+    """See `Posterior.predictive_check`."""
+    study, standard, rng = posterior.study, posterior.standard, stream(seed, "replicate")
+    replicates = limits.whole_number("replicates", replicates, least=200, most=limits.DRAWS)
+    draws = posterior.draws.take(np.resize(posterior.draws.spaced(replicates), replicates))
+    rows = study.covariates.subset(_MOST_ROWS)
+    units, fitted = Units(study.terms, study.frame.take(rows)), standard.fitted[rows]
+    risk = draws.take(draws.spaced(20)).missing_probability(units).mean(axis=0)
+    fifths = np.array_split(np.argsort(risk, kind="stable"), 5)
+    edges = standard.spread * np.linspace(-4.5, 4.5, 31)
+
+    def measure(y: Floats, missing: Flags, responded: Flags) -> tuple[dict, np.ndarray]:
+        residual = (y - fitted)[responded]
+        centred = residual - residual.mean()
+        score = centred / centred.std()
+        statistics = {
+            "share missing": missing.mean(),
+            "share missing, fifth least at risk": missing[fifths[0]].mean(),
+            "share missing, middle fifth": missing[fifths[2]].mean(),
+            "share missing, fifth most at risk": missing[fifths[4]].mean(),
+            "respondents' residual sd": centred.std(),
+            "respondents' skewness": np.mean(score * score**2),
+            "respondents' excess kurtosis": np.mean((score**2) ** 2) - 3,
+        }
+        return statistics, np.histogram(residual.clip(edges[0], edges[-1]), edges)[0]
+
+    found = [measure(study.y[rows], study.missing[rows], ~study.missing[rows])]
+    for index in range(replicates):
+        y = draws.beta[index] @ units.x + draws.sigma[index] * rng.normal(size=len(rows))
+        pi, luck = missing_chance(units, draws, index, y), rng.random(len(rows))
+        found.append(measure(y, luck < pi, luck >= pi))
+    table = pd.DataFrame([statistics for statistics, _ in found])
+    if posterior.augmented is not None:
+        recovered = posterior.augmented.rows[posterior.augmented.missing]
+        recovered = rng.permutation(recovered)[: _MOST_ROWS // 10]
+        y = np.vstack(
+            [posterior.likelihood.y[recovered], draw_missing(study, recovered, draws, rng)]
+        )
+        table["recovered units' mean residual"] = (y - standard.fitted[recovered]).mean(axis=1)
+        table["recovered units' residual sd"] = (y - standard.fitted[recovered]).std(axis=1)
+    notes = posterior.notes
+    if len(rows) < len(study):
+        notes += (f"The check uses a random {len(rows):,} of the rows.",)
+    counts = np.array([histogram for _, histogram in found])
+    return PredictiveCheck(
+        table.iloc[0], table.iloc[1:], study.model.response, edges, counts, notes
+    )

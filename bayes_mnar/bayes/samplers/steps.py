@@ -1,0 +1,260 @@
+"""The cut posterior and the joint posterior: which sampler runs, and what it has to report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_mnar.bayes.models.joint_prior import JointPrior
+from bayes_mnar.bayes.models.likelihood import Joint, Mechanism, theorem_1
+from bayes_mnar.bayes.samplers import metropolis, nuts
+from bayes_mnar.bayes.samplers.laplace import (
+    Approximation,
+    Target,
+    approximate,
+    approximate_given,
+    ridge,
+)
+from bayes_mnar.bayes.samplers.sampler_options import Options
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.augmented import Augmented
+from bayes_mnar.data.study import Study
+from bayes_mnar.errors import ConvergenceWarning, ModelError, warn
+from bayes_mnar.inference.residuals import departure_from_normal
+from bayes_mnar.workers import stream
+
+LARGE = 20_000
+"""Beyond this many units NUTS runs only on request, and step 2 may go uncorrected."""
+DIAGNOSTICS = (
+    "sampler",
+    "chains",
+    "steps",
+    "acceptance",
+    "distance",
+    "r_hat",
+    "ess",
+    "divergences",
+)
+_PROBES, _NEAR_ENOUGH = 200, 0.05
+# Log odds for each residual standard deviation: beyond belief, and beyond the quadrature.
+_STEEP, _TOO_STEEP = 6.0, 60.0
+_ADVICE = (
+    "Look for a category with almost no missing units or respondents and merge it, or narrow "
+    "a very wide prior"
+)
+_Sampler = Callable[[np.random.Generator, bool], nuts.Chains]
+
+
+@dataclass
+class Run:
+    """One fit's settings, and the record of what its samplers did."""
+
+    prior: JointPrior
+    augmented: Augmented | None
+    options: Options
+    seed: int
+    advance: Callable[[], None]
+    notes: list[str] = field(default_factory=list)
+    _rows: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """A row for each sampler whose draws were kept."""
+        table = pd.DataFrame(self._rows.values(), pd.Index(list(self._rows), name="step"))
+        return table.reindex(columns=DIAGNOSTICS).astype(dict.fromkeys(DIAGNOSTICS[1:], float))
+
+    def cut(self) -> tuple[Floats, Floats | None]:
+        """Standard values from the cut posterior, and those of psi and lam from its step 1."""
+        prior, size = self.prior, self.prior.standard.at["psi"].stop
+        if self.augmented is None:
+            self._rows["psi"] = {"sampler": "quantiles of the prior"}
+            first, psi = None, prior.draw_psi(self.options.total, stream(self.seed, "psi"))
+        else:
+            first = self._step_1(theorem_1(prior.standard, self.augmented))
+            psi = prior.positions(first[:, :size])
+        self._check_steepness(prior.values(psi))
+        joint = Joint(prior.standard, self.augmented)
+        approximation = approximate_given(Target(prior, joint, size), psi, self.advance)
+        step = "beta, sigma and lam given psi"
+        values = self._draw(
+            step,
+            approximation,
+            partial(nuts.sample_given, approximation, self.options, self.advance),
+        )
+        if not approximation.converged and self._rows[step]["sampler"] == "NUTS":
+            self._doubt(f"The mode of {step} was not found for every psi. {_ADVICE}.")
+        self._check_grid(joint, values)
+        return values, first
+
+    def _step_1(self, mechanism: Mechanism) -> Floats:
+        if self.options.method == "pymc":
+            from bayes_mnar.bayes.models.pymc_models import compiled, follow_up_model
+
+            model = compiled(follow_up_model(self.prior, mechanism))
+            return self._by_nuts("psi", partial(nuts.sample, model, self.options))
+        return self.draw_once("psi", Target(self.prior, mechanism))
+
+    def draw_once(self, step: str, target: Target) -> Floats:
+        """Standard values from one posterior, with any fixed coordinates at 0."""
+        approximation = approximate(target, self.options.total)
+
+        def by_nuts(rng: np.random.Generator, careful: bool) -> nuts.Chains:
+            model = nuts.scores_model(target, approximation.centres[0], approximation.root(0))
+            return nuts.sample(model, self.options, rng, careful)
+
+        return self._draw(step, approximation, by_nuts)
+
+    def _draw(self, step: str, approximation: Approximation, by_nuts: _Sampler) -> Floats:
+        """Standard values from the target of `near`, by the sampler that the options call for."""
+        rng, method = stream(self.seed, step), self.options.method
+        large = approximation.target.likelihood.count > LARGE
+        may_switch = method != "laplace" and not large
+        if method != "nuts":
+            # Only step 2 may go uncorrected: psi is what users publish, and it costs less.
+            may_skip = large and isinstance(approximation.target.likelihood, Joint)
+            found = metropolis.uncorrected(approximation, rng, _PROBES) if may_skip else None
+            if found is None or not found.distance < _NEAR_ENOUGH:
+                persist = method == "laplace" and not large
+                found = metropolis.correct(approximation, rng, self.advance, persist)
+            if found.distance < metropolis.TOLERATED or not may_switch:
+                self._record_metropolis(step, found)
+                return self.prior.values(approximation.positions(found.scores))
+        return self.prior.values(approximation.positions(self._by_nuts(step, by_nuts)))
+
+    def _by_nuts(self, step: str, sampler: _Sampler) -> Floats:
+        """The sampler's draws, from a second and more careful run if the first shows a fault."""
+        rng = stream(self.seed, step, 1)
+        chains = sampler(rng, False)
+        self.advance()
+        if chains.worth_repeating:
+            chains = sampler(rng, True)
+        self._record_nuts(step, chains)
+        return chains.rows
+
+    def everything(self) -> Floats:
+        """Standard values from the plain joint posterior."""
+        prior, size = self.prior, self.prior.standard.at["psi"].stop
+        joint, rng = Joint(prior.standard, self.augmented), stream(self.seed, "psi")
+        if self.augmented is None:
+            cut = prior.draw_psi(1000, rng)
+        else:
+            approximation = approximate(
+                Target(prior, theorem_1(prior.standard, self.augmented)), 1000
+            )
+            cut = approximation.positions(
+                rng.normal(size=(len(approximation), approximation.free))
+            )[:, :size]
+        self._check_steepness(prior.values(cut))
+        low, middle, high = np.quantile(cut, stats.norm.cdf([-1, 0, 1]), axis=0)
+        spread = (high - low) / 2
+        if self.options.method == "pymc":
+            values = self._everything_in_pymc(joint)
+        else:
+            frame = ridge(Target(prior, joint, size), middle, spread)
+            values = self._everything_by_scores(Target(prior, joint), *frame)
+        self._check_grid(joint, values)
+        self._check_shape((prior.positions(values[:, :size]) - middle) / spread)
+        return values
+
+    def _everything_by_scores(self, target: Target, centre: Floats, root: Floats) -> Floats:
+        def sampler(rng: np.random.Generator, careful: bool) -> nuts.Chains:
+            nonlocal centre, root
+            chains = nuts.sample(
+                nuts.scores_model(target, centre, root), self.options, rng, careful
+            )
+            positions = centre + chains.rows @ root.T
+            # A second run starts from where the first found the posterior, and with its shape.
+            spread = np.cov(chains.rows.T) + 1e-6 * np.eye(len(centre))
+            centre, root = positions.mean(axis=0), root @ np.linalg.cholesky(spread)
+            return chains._replace(rows=positions)
+
+        return self.prior.values(self._by_nuts("all parameters", sampler))
+
+    def _everything_in_pymc(self, joint: Joint) -> Floats:
+        from bayes_mnar.bayes.models.pymc_models import compiled, joint_model
+
+        steepness = joint.unknown.usual_steepness
+        while True:
+            model = compiled(joint_model(self.prior, joint, steepness))
+            values = self._by_nuts("all parameters", partial(nuts.sample, model, self.options))
+            needed = joint.unknown.steepness(values).max()
+            # A rule keeps its error near 1e-4 up to half as steep again as it was made for.
+            if needed <= 1.5 * steepness:
+                return values
+            steepness = needed
+
+    def _record_metropolis(self, step: str, found: metropolis.MetropolisRun) -> None:
+        self._rows[step] = {
+            "sampler": "Laplace and Metropolis" if found.steps else "Laplace",
+            "chains": len(found.scores) if found.steps else 0,
+            "steps": found.steps,
+            "acceptance": found.acceptance,
+            "distance": found.distance,
+        }
+        if not found.steps:
+            self.notes.append(
+                f"With so many rows, the draws of {step} come from Laplace's approximation. It "
+                f"was checked against the exact posterior on {min(_PROBES, len(found.scores))} "
+                f"draws, and differs by about {found.distance:.1%} in total variation."
+            )
+        elif not found.distance < metropolis.TOLERATED:
+            self._doubt(
+                f"The draws of {step} may be off by {found.distance:.0%} in total variation, "
+                f"because that posterior is far from normal. {_ADVICE}, or pass method='nuts'."
+            )
+
+    def _record_nuts(self, step: str, chains: nuts.Chains) -> None:
+        self._rows[step] = {"sampler": "NUTS", **chains._asdict()}
+        if not chains.mixed:
+            self._doubt(
+                f"The chains of {step} may not have converged: R-hat is {chains.r_hat:.3f} (at "
+                f"most {chains.most_r_hat} is wanted), the effective size {chains.ess:,.0f} (at "
+                f"least {nuts.LEAST_ESS}), with {chains.divergences:,} divergences. Raise draws "
+                f"and tune. {_ADVICE}."
+            )
+
+    def _doubt(self, message: str) -> None:
+        self.notes.append(warn(message, ConvergenceWarning))
+
+    def _check_steepness(self, psi: Floats) -> None:
+        steep = np.quantile(np.linalg.norm(psi, axis=1), 0.9) / self._study.model.g.scale
+        if steep < _STEEP:
+            return
+        message = (
+            f"In a tenth of the draws of psi, one residual standard deviation of the outcome "
+            f"({self.prior.standard.spread:.4g}) moves the log odds of being missing by more than "
+            f"{steep:,.0f}. psi is per unit of its term: check the scale of its prior, or state "
+            "it with Prior.from_odds_ratio."
+        )
+        if not steep < _TOO_STEEP:
+            raise ModelError(message)
+        self.notes.append(warn(message))
+
+    def _check_grid(self, joint: Joint, values: Floats) -> None:
+        if not joint.unknown.beyond_grid(values[:: len(values) // 50 + 1]) < 1e-3:
+            self._doubt(
+                "The posterior puts missing outcomes far from the respondents' regression, where "
+                "the integral over a nonlinear z is inaccurate. Check the priors of beta, sigma "
+                "and psi."
+            )
+
+    def _check_shape(self, moved: Floats) -> None:
+        """Warn if psi, in deviations of its cut posterior, has learnt from skewed residuals."""
+        far = np.abs(np.median(moved, axis=0)).max() > 0.5 or moved.std(axis=0).min() < 0.5
+        shape = departure_from_normal(self._study)
+        if far and shape:
+            self.notes.append(
+                warn(
+                    f"psi_from='all' has moved psi far from what the prior and any follow-up say, "
+                    f"and {shape}. The joint model takes any such shape for MNAR, so this psi may "
+                    "be an artefact. Use psi_from='follow-up', or transform the outcome."
+                )
+            )
+
+    @property
+    def _study(self) -> Study:
+        return self.prior.standard.study

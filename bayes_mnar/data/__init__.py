@@ -1,0 +1,1 @@
+"""A study's checked rows, and what became of them in the follow-up."""

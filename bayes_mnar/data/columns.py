@@ -1,0 +1,111 @@
+"""Checking a data frame's columns, and putting them in the two forms that formulas use."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bayes_mnar.compiled import Floats
+from bayes_mnar.errors import DataError, listing
+from bayes_mnar.frames import plain, require_columns
+
+
+def numbers(column: pd.Series) -> Floats:
+    """A column as floats with NaN for gaps. Text is refused, and never becomes a gap."""
+    if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    _refuse_dates(column)
+    values = column.astype(object)
+    stray = values.notna() & _as_numbers(values).isna()
+    if stray.any():
+        raise DataError(
+            f"The column {column.name!r} must hold numbers, but has "
+            f"{listing(values[stray].unique())} in rows {listing(column.index[stray])}. Correct "
+            "them, or set them to NaN if they mean that there is no value."
+        )
+    return values.where(values.notna(), np.nan).to_numpy(dtype=float, copy=True)
+
+
+def covariate(column: pd.Series, categorical: bool) -> Floats | pd.Categorical:
+    """A covariate as floats, or as categories with only the levels that occur."""
+    _refuse_dates(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = column.cat.remove_unused_categories()
+        return pd.Categorical.from_codes(used.cat.codes, _labels(used.cat.categories))
+    is_text = not types.is_numeric_dtype(column)
+    if not categorical and not types.is_bool_dtype(column):
+        if not is_text:
+            return numbers(column)
+        distinct = column.dropna().astype(object).value_counts()
+        values = pd.Series(distinct.index, dtype=object)
+        numeric = _as_numbers(values).notna() & ~values.map(types.is_bool).astype(bool)
+        if numeric.all():
+            return numbers(column)
+        if numeric.mean() >= 0.5 or distinct[numeric.to_numpy()].sum() > distinct.sum() / 2:
+            stray = column.isin(values[~numeric])
+            raise DataError(
+                f"The covariate {column.name!r} holds numbers and also text: "
+                f"{listing(values[~numeric])} in rows {listing(column.index[stray])}. Correct "
+                f"them, or write C({column.name}) in the formula if they are all categories."
+            )
+    codes, levels = pd.factorize(column)
+    labels = _labels(levels)
+    order = sorted(labels, key=lambda label: (isinstance(label, str), label))
+    return pd.Categorical.from_codes(codes, labels).reorder_categories(order)
+
+
+def covariate_frame(
+    data: pd.DataFrame, names: Sequence[str], categorical: Sequence[str]
+) -> pd.DataFrame:
+    """The covariates in a new frame with a plain index, after refusing any gap."""
+    require_columns(data, names)
+    frame = pd.DataFrame(
+        {name: covariate(data[name], name in categorical) for name in names}, index=range(len(data))
+    )
+    for name in names:
+        bad = gaps(frame[name])
+        if bad.any():
+            raise DataError(
+                f"The covariate {name!r} is missing or infinite in {bad.sum():,} rows: "
+                f"{listing(data.index[bad])}. The method needs complete covariates. Fill them "
+                "in, or pass drop_incomplete=True (--drop-incomplete) to leave those rows out."
+            )
+    return frame
+
+
+def gaps(column: pd.Series) -> np.ndarray:
+    """Where a column is missing or infinite."""
+    return (column.isna() | column.isin([np.inf, -np.inf])).to_numpy(dtype=bool)
+
+
+def flags(column: pd.Series, blank_is_no: np.ndarray | bool = False) -> np.ndarray:
+    """A column of yes and no, written as booleans, 1 and 0, or words."""
+    words = {"1": True, "1.0": True, "true": True, "yes": True, "y": True}
+    words |= {"0": False, "0.0": False, "false": False, "no": False, "n": False}
+    read = column.astype(object).map(lambda value: words.get(str(value).strip().casefold()))
+    read = read.mask(column.isna().to_numpy() & blank_is_no, False)
+    unclear = read.isna().to_numpy()
+    if unclear.any():
+        raise DataError(
+            f"The column {column.name!r} must say yes or no (1 or 0) in every row, but has "
+            f"{listing(column[unclear].unique())} in rows {listing(column.index[unclear])}."
+        )
+    return read.to_numpy(dtype=bool)
+
+
+def _labels(levels: Iterable[Any]) -> list[Any]:
+    return [plain(level) for level in levels]
+
+
+def _as_numbers(values: pd.Series) -> pd.Series:
+    return pd.to_numeric(values, errors="coerce")
+
+
+def _refuse_dates(column: pd.Series) -> None:
+    if column.dtype.kind in "mMc":
+        raise DataError(
+            f"The column {column.name!r} holds {column.dtype} values. Turn them into real "
+            "numbers first, such as days since the start of the study."
+        )

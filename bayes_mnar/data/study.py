@@ -1,0 +1,190 @@
+"""A study's stage-one data, checked against a model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.compiled import Flags, Floats, Integers
+from bayes_mnar.data import columns
+from bayes_mnar.data.covariates import Rows
+from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.frames import levels_of, require_columns
+from bayes_mnar.model.basis import independent_rows, require_independent, whitener
+from bayes_mnar.model.selection import SelectionModel, require_model
+from bayes_mnar.model.terms import Terms, Units, require_finite, undefined_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The rows that a model is fitted to."""
+
+    model: SelectionModel
+    frame: pd.DataFrame
+    """The covariates, with a plain index."""
+    raw: Floats
+    """The outcome in the units of its column, NaN where it was missing at stage one."""
+    labels: pd.Index
+    """Each row's label in the user's data."""
+    positions: Integers
+    """Each row's position in the user's data."""
+    dropped: int = 0
+    """How many rows were left out for incomplete covariates."""
+
+    def __len__(self) -> int:
+        return len(self.raw)
+
+    @cached_property
+    def y(self) -> Floats:
+        """The outcome on the regression's scale."""
+        return self.model.to_response(self.raw)
+
+    @cached_property
+    def missing(self) -> Flags:
+        """M, the indicator of a missing outcome."""
+        return np.isnan(self.raw)
+
+    @cached_property
+    def terms(self) -> Terms:
+        """The model's terms, set up on these rows."""
+        return Terms(self.model, self.frame, self.y)
+
+    @cached_property
+    def units(self) -> Units:
+        """The terms of every row."""
+        return Units(self.terms, self.frame)
+
+    @cached_property
+    def covariates(self) -> Rows:
+        """The rows as a covariate distribution."""
+        return Rows(self.frame)
+
+    @cached_property
+    def regression(self) -> tuple[Floats, float]:
+        """Least squares on the respondents: beta and sigma if the data are missing at random."""
+        x, y = self.units.x[:, ~self.missing], self.y[~self.missing]
+        whitening = whitener(x)
+        beta = whitening.T @ (whitening @ x @ y) / len(y)
+        return beta, float(np.sqrt(np.sum((y - beta @ x) ** 2) / (len(y) - len(x))))
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The respondents' residuals, in standard deviations."""
+        beta, sigma = self.regression
+        return (self.y - beta @ self.units.x)[~self.missing] / sigma
+
+    def same_as(self, other: "Study | None") -> bool:
+        """Whether both have the same covariates and outcomes, row for row."""
+        return (
+            other is not None
+            and self.frame.equals(other.frame)
+            and np.array_equal(self.raw, other.raw, equal_nan=True)
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What every result from these rows has to mention."""
+        if not self.dropped:
+            return ()
+        return (f"{self.dropped:,} rows with incomplete covariates were left out.",)
+
+
+def read_study(model: SelectionModel, data: pd.DataFrame, drop_incomplete: bool = False) -> Study:
+    """Check `data` against `model`, and copy what the model uses."""
+    require_columns(data, [require_model(model).outcome, *model.covariates])
+    kept = np.arange(len(data))
+    if drop_incomplete:
+        for name in model.covariates:
+            kept = kept[~columns.gaps(data[name])[kept]]
+    frame = columns.covariate_frame(_rows(model, data, kept), model.covariates, model.categorical)
+    undefined, culprits = undefined_rows(model, frame) if len(kept) else (kept > 0, [])
+    if culprits and not drop_incomplete:
+        raise DataError(
+            f"{listing(culprits)} is infinite or undefined in {undefined.sum():,} rows: "
+            f"{listing(data.index[undefined])}. Use a transform that is defined there, such as "
+            "log1p, or pass drop_incomplete=True (--drop-incomplete) to leave those rows out."
+        )
+    if culprits:
+        kept = kept[~undefined]
+        frame = columns.covariate_frame(
+            _rows(model, data, kept), model.covariates, model.categorical
+        )
+    raw = outcome_values(model, data[model.outcome].take(kept))
+    study = Study(model, frame, raw, data.index[kept], kept, len(data) - len(kept))
+    _check(study)
+    for note in study.notes:
+        warn(note)
+    return study
+
+
+def outcome_values(model: SelectionModel, column: pd.Series) -> Floats:
+    """A column of outcomes as numbers, each of them missing or usable."""
+    raw = columns.numbers(column)
+    bad = ~np.isnan(raw) & ~np.isfinite(model.to_response(raw))
+    if bad.any():
+        raise DataError(
+            f"The outcome {model.response!r} is infinite or undefined in rows "
+            f"{listing(column.index[bad])}. Correct those values, leave them empty if they are "
+            "missing, or use a transform that is defined there."
+        )
+    return raw
+
+
+def _rows(model: SelectionModel, data: pd.DataFrame, kept: Integers) -> pd.DataFrame:
+    return data[list(model.covariates)].take(kept)
+
+
+def _require_respondents(study: Study) -> None:
+    for name in levels_of(study.frame):
+        column = study.frame[name]
+        alone = ~column.isin(column[~study.missing].unique()).to_numpy()
+        if alone.any():
+            raise DataError(
+                f"{name!r} has levels without respondents, so the regression cannot predict their "
+                f"outcomes: {listing(column[alone].unique())}, in rows "
+                f"{listing(study.labels[alone])}. Correct the spelling, or merge them with others."
+            )
+
+
+def _check(study: Study) -> None:
+    outcome, known = study.model.outcome, ~study.missing
+    if not known.any():
+        raise DataError(
+            f"No row has an observed {outcome!r}, so there are no respondents to compare with. "
+            "Check that this is the right column and that the data have rows."
+        )
+    if known.all():
+        raise DataError(
+            f"No outcome is missing in {outcome!r}, so there is nobody to follow up. If a code "
+            "such as -99 marks them, set it to NaN or declare it (missing_codes, --missing-code)."
+        )
+    for name, levels in levels_of(study.frame).items():
+        if len(levels) < 2:
+            raise DataError(f"The covariate {name!r} is constant. Remove it from the formulas.")
+    names, units = study.terms.names, study.units
+    remedy = "Use a transform that is defined for every row."
+    units.require_finite(study.labels, remedy)
+    width = max(len(names["beta"]), len(names["lam"]) + len(names["psi"]))
+    if known.sum() <= width + 1:
+        raise DataError(
+            f"Only {known.sum()} outcomes are observed, too few for {width} coefficients. "
+            "Use fewer terms or more data."
+        )
+    require_independent(units.x, names["beta"], "the regression")
+    require_independent(units.w, names["lam"], "the missingness model")
+    if not independent_rows(units.x[:, known]).all():
+        _require_respondents(study)
+        require_independent(units.x[:, known], names["beta"], "the regression among respondents")
+    if study.regression[1] <= 1e-12 * np.abs(study.y[known]).max():
+        raise DataError(
+            f"The covariates determine the observed {outcome!r} exactly, so its effect on "
+            "missingness cannot be told from theirs. Remove the covariate that repeats it."
+        )
+    z = study.terms.w_and_z(study.frame[known], study.y[known])[1]
+    require_finite(z, names["psi"], study.labels[known], remedy)
+    # A level of w without respondents leaves psi estimable, so missing rows count here too.
+    everyone = units.z_centre.copy()
+    everyone[:, known] = z
+    both = np.vstack([units.w, everyone])
+    require_independent(both, names["lam"] + names["psi"], "the missingness model")

@@ -1,0 +1,164 @@
+"""The result of the test for MNAR."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_mnar.display import Result
+from bayes_mnar.errors import require_choice
+from bayes_mnar.followup.follow_up import FollowUp
+from bayes_mnar.followup.plan import Plan
+from bayes_mnar.followup.tipping import TippingPoint, tipping_point
+from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.limits import proportion
+from bayes_mnar.plots.checks import plot_recovered
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+METHODS = {
+    "lrt": "Likelihood ratio test",
+    "firth": "Penalised (Firth) likelihood ratio test",
+    "simulated": "Likelihood ratio test with a simulated p-value",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MnarTest(Result):
+    """The test of MAR (psi = 0) against MNAR, with the estimated mechanism."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    method: str
+    alpha: float
+    follow_up: FollowUp
+    fit: NestedTest
+    plan: Plan | None
+    notes: tuple[str, ...] = ()
+
+    def _labelled(self, parameter: str, values: np.ndarray) -> pd.Series:
+        names = self.follow_up.study.terms.names
+        size = len(names["lam"])
+        part = values[:size] if parameter == "lam" else values[size:]
+        return pd.Series(part, index=list(names[parameter]), name=parameter)
+
+    @property
+    def psi(self) -> pd.Series:
+        """The coefficients of z, by term."""
+        return self._labelled("psi", self.fit.estimates()[0])
+
+    @property
+    def psi_se(self) -> pd.Series:
+        """Their standard errors, from the observed information."""
+        return self._labelled("psi", self.fit.estimates()[1])
+
+    @property
+    def lam(self) -> pd.Series:
+        """The coefficients of w in the original mechanism, without the shift by log c*."""
+        return self._labelled("lam", self.fit.estimates()[0])
+
+    @property
+    def lam_se(self) -> pd.Series:
+        """Their standard errors, with c* taken as known."""
+        return self._labelled("lam", self.fit.estimates()[1])
+
+    @property
+    def c2(self) -> float:
+        """The share of the region's respondents that was used."""
+        return self.follow_up.c2
+
+    @property
+    def c_star(self) -> float:
+        """c* of Theorem 1. For a graded plan, its mean over the recovered units."""
+        sample = self.follow_up.augmented
+        return float(sample.c_star[sample.missing].mean())
+
+    @property
+    def rejected(self) -> bool:
+        """Whether MAR is rejected at the level `alpha`."""
+        return self.pvalue < self.alpha
+
+    @property
+    def augmented(self) -> pd.DataFrame:
+        """The rows used: id, covariates, outcome, `recovered` (M_A) and `offset` (log c*)."""
+        sample, ids = self.follow_up.augmented, self.follow_up.ids
+        table = {ids.name: ids.values.array[sample.rows]}
+        table |= {name: column.array for name, column in sample.frame.items() if name != ids.name}
+        table[sample.study.model.outcome] = sample.raw
+        for name, values in (("recovered", sample.missing), ("offset", sample.offset)):
+            while name in table:
+                name += "_"
+            table[name] = values
+        labels = sample.study.labels[sample.rows]
+        return pd.DataFrame(table, index=labels.rename(None) if labels.name in table else labels)
+
+    def confidence_interval(self, level: float = 0.95, *, method: str = "profile") -> pd.DataFrame:
+        """An interval for each psi. The profile one agrees with the test, unlike ``"wald"``."""
+        require_choice("method", method, ("profile", "wald"))
+        level = proportion("level", level)
+        if method == "wald":
+            half = stats.norm.ppf((1 + level) / 2) * self.psi_se
+            return pd.DataFrame({"low": self.psi - half, "high": self.psi + half})
+        first = len(self.fit.w)
+        ends = [self.fit.profile_interval(first + j, level) for j in range(len(self.fit.z))]
+        return pd.DataFrame(ends, index=self.psi.index, columns=["low", "high"])
+
+    def tipping_point(self, deltas: Any = None) -> TippingPoint:
+        """How strongly answering would have to depend on the outcome to change the verdict."""
+        return tipping_point(self.follow_up, self.fit, self.alpha, deltas)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The recovered outcomes beside the respondents', each less the regression's prediction."""
+        sample = self.follow_up.augmented
+        study = sample.study
+        residuals = sample.y - study.regression[0] @ study.units.x[:, sample.rows]
+        return plot_recovered(residuals, sample.missing, study.model.response, ax)
+
+    @property
+    def title(self) -> str:
+        return (
+            f"{METHODS[self.method]} for MNAR: statistic {self.statistic:.4g} on {self.df} df, "
+            f"p = {self.pvalue:.4g}"
+        )
+
+    @cached_property
+    def _interval(self) -> pd.DataFrame:
+        return self.confidence_interval(1 - self.alpha)
+
+    def to_frame(self) -> pd.DataFrame:
+        level = (
+            f"{1 - self.alpha:.0%}" if (100 * self.alpha).is_integer() else f"{1 - self.alpha:.4g}"
+        )
+        psi = pd.DataFrame({"estimate": self.psi, "se": self.psi_se})
+        lam = pd.DataFrame({"estimate": self.lam, "se": self.lam_se})
+        parts = {"psi": psi.join(self._interval.add_suffix(f" {level}")), "lam": lam}
+        return pd.concat(parts, names=["parameter", "term"])
+
+    def conclusion(self) -> str:
+        sample, model = self.follow_up.augmented, self.follow_up.study.model
+        basis = (
+            f"The test compares {sample.missing.sum():,} recovered outcomes with "
+            f"{(~sample.missing).sum():,} respondents ({self.follow_up.rule})."
+        )
+        if not self.rejected:
+            return (
+                f"At the {self.alpha:.3g} level, missing at random is not rejected. That does not "
+                f"show it to be true: the interval gives the values of psi that remain. {basis}"
+            )
+        if self.follow_up.doubts:
+            return (
+                f"At the {self.alpha:.3g} level, missing at random is rejected, but this may be a "
+                f"false alarm. {self.follow_up.doubts[0].partition(':')[0]}: see the note. {basis}"
+            )
+        text = f"At the {self.alpha:.3g} level, the outcomes are missing not at random."
+        if list(self.psi.index) == [model.response]:
+            side = "higher" if self.psi.iloc[0] > 0 else "lower"
+            text += (
+                f" Given the covariates, units with {side} {model.outcome} go missing more often."
+            )
+        return f"{text} {basis}"

@@ -1,0 +1,1 @@
+"""Questions that take many designs: comparisons, budgets, detectable effects, prior sensitivity."""

@@ -1,0 +1,235 @@
+"""Robust, local and random designs side by side, under the same draws and budget."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from bayes_mnar.compiled import Floats
+from bayes_mnar.design import Design, local_design
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.criteria import power_of
+from bayes_mnar.design.designer import (
+    Designer,
+    budget_for,
+    centred_on_zero,
+    described,
+    evaluated,
+    rule_of,
+)
+from bayes_mnar.design.problem import EVERYONE, Problem, sources
+from bayes_mnar.display import Result
+from bayes_mnar.errors import DesignError, warn
+from bayes_mnar.limits import proportion
+from bayes_mnar.model.region import Region
+from bayes_mnar.plots.designs import plot_powers
+from bayes_mnar.sources.draws import draws_of
+from bayes_mnar.workers import progress_bar
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RANDOM = "random"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result):
+    """Each design's figures over the draws or scenarios.
+
+    `efficiency` is the noncentrality as a share of the best for that draw, and `regret` the power
+    lost against that best. `saved` is how many more follow-ups random recovery needs for the
+    same expected power.
+    """
+
+    designs: dict[str, Design]
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    @property
+    def by_draw(self) -> pd.DataFrame:
+        """Each design's power under each draw or scenario."""
+        return pd.DataFrame({name: d.by_draw["power"] for name, d in self.designs.items()})
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The power gained over random recovery: its mean, and its spread over the draws."""
+        return plot_powers(self.by_draw, self.designs[RANDOM].risk.weights, RANDOM, ax)
+
+    @property
+    def title(self) -> str:
+        problem = self.designs[RANDOM].problem
+        over = f"{len(problem):,} {'draws' if problem.sampled else 'scenario(s)'}"
+        return f"Designs compared over {over}, with {problem.budget}"
+
+    def to_frame(self) -> pd.DataFrame:
+        return self.table.copy()
+
+    def conclusion(self) -> str:
+        name = self.table["power"].idxmax()
+        best, baseline = self.table.loc[name], self.table.loc[RANDOM, "power"]
+        if best["power"] <= baseline + 1e-9:
+            return f"No design here has more expected power than random recovery ({baseline:.3f})."
+        text = (
+            f"The design {name!r} has the highest expected power, {best['power']:.3f} against "
+            f"{baseline:.3f} for random recovery, which would need {best['saved']:,.0f} more "
+            f"follow-ups to match it. It beats random recovery with probability "
+            f"{best['beats random']:.0%}."
+        )
+        if "worst regret" in self.table:
+            safest = self.table["worst regret"].idxmin()
+            loss = self.table.loc[safest, "worst regret"]
+            text += f" At worst, {safest!r} loses the least power to the best design: {loss:.3f}."
+        return text
+
+
+def compare_designs(
+    source: Any,
+    designs: Mapping[str, Any] | None = None,
+    *,
+    c1: float | None = None,
+    n_recover: int | None = None,
+    guesses: Any = None,
+    shape: str = "cuboid",
+    algorithm: int = 1,
+    weights: Any = None,
+    efficiency: bool = True,
+    alpha: float = 0.05,
+    progress: bool | None = None,
+) -> Comparison:
+    """Compare designs when the truth is a posterior, prior draws, or a list of scenarios.
+
+    Parameters
+    ----------
+    designs
+        Your own designs or regions, by name. The default is the robust design, and the local
+        design at the mean of the draws or for each scenario. Random recovery is always added.
+    guesses
+        Scenarios, alone or by name, whose local designs are added.
+    c1, n_recover
+        The budget for all. It defaults to that of the first design given.
+    efficiency
+        Whether to find each draw's own best design, which takes most of the time.
+    """
+    if not isinstance(designs, Mapping | None) or RANDOM in (designs or {}):
+        raise DesignError(
+            "Give the designs by name, as in {'mine': design}, and leave the name 'random' free."
+        )
+    first = next((d for d in (designs or {}).values() if isinstance(d, Design)), None)
+    budget = budget_for(first, c1, n_recover)
+    problem = Problem.of(source, weights, budget, proportion("alpha", alpha))
+    local = {"c1": budget.c1, "n_recover": budget.n_recover, "shape": shape, "algorithm": algorithm}
+    with progress_bar("Comparing designs", None, progress):
+        chosen = dict(designs or {})
+        if designs is None:
+            named = sources(source)
+            if len(problem) > 1:
+                chosen["robust"] = Designer(problem, algorithm, shape).design()
+            for name, part in named.items():
+                draws = draws_of(part)
+                stand_in = draws.psi.shape[1] == 1 and (algorithm == 2 or len(draws) > 1)
+                if stand_in or not centred_on_zero(draws):
+                    label = "local" if len(named) == 1 else f"local: {name}"
+                    chosen[label] = local_design(part, **local)  # type: ignore[arg-type]
+        for name, guess in ({} if guesses is None else sources(guesses)).items():
+            chosen[f"guess: {name}"] = local_design(guess, **local)  # type: ignore[arg-type]
+        rules = {name: rule_of(design) for name, design in chosen.items()} | {RANDOM: EVERYONE}
+        results = {name: evaluated(problem, rule) for name, rule in rules.items()}
+        small = problem.sketch()
+        table = pd.DataFrame(
+            {name: _row(d, small) for name, d in results.items()}
+        ).T.infer_objects()
+        if efficiency:
+            table = table.join(_against_the_best(small, rules))
+    notes = described(results[RANDOM], source).notes
+    for name, result in results.items():
+        held = problem.weights @ np.minimum(1 / problem.metrics(result.rule)["needed"], 1)
+        if held < 0.9:
+            note = (
+                f"{name!r} holds only {held:.0%} of the missing units that the budget would "
+                "recover, and its figures count only those. A plan would enlarge it: "
+                "simulate_power gives its power then."
+            )
+            notes += (warn(note),)
+    if small is not problem:
+        notes += (f"Savings, efficiency and regret rest on {len(small)} of the draws.",)
+    return Comparison(results, table.rename_axis("design"), notes)
+
+
+def _row(design: Design, small: Problem) -> dict[str, Any]:
+    gain = design.by_draw["noncentrality"] - design.random.by_draw["noncentrality"]
+    low, high = design.power_interval()
+    return {
+        "rule": str(design.rule),
+        "power": design.power,
+        "power 5%": low,
+        "power 95%": high,
+        "beats random": float(design.risk.weights @ (gain > 1e-9).to_numpy()),
+        "saved": _saved(small, design),
+    }
+
+
+def _saved(problem: Problem, design: Design) -> float:
+    if design.rule == EVERYONE:
+        return 0.0
+    metrics = problem.metrics(design.rule)
+    power, expected = problem.weights @ metrics["power"], problem.weights @ problem.expected_missing
+    # A region that cannot spend the budget has not saved the rest.
+    spent = problem.metrics(EVERYONE) if problem.budget.money is None else metrics
+    share = min(float(problem.weights @ spent["recovered"] / expected), 1.0)
+
+    @cache
+    def excess(c1: float) -> float:
+        random = problem.with_budget(Budget(c1=c1)).compute(EVERYONE)["power"]
+        return float(problem.weights @ random - power)
+
+    if abs(excess(share)) < 1e-9:
+        return 0.0
+    low, high = (share, 1.0) if excess(share) < 0 else (1e-6, share)
+    if excess(low) * excess(high) > 0:
+        needed = high if excess(high) < 0 else 0.0
+    else:
+        needed = optimize.brentq(excess, low, high, rtol=1e-3)
+    # Counted in the study's own missing units where there is one.
+    units = expected if problem.study is None else problem.study.missing.sum()
+    return float((needed - share) * units)
+
+
+def _against_the_best(problem: Problem, rules: Mapping[str, Any]) -> pd.DataFrame:
+    """The best is a cuboid, or graded if any design in the comparison is."""
+    live = np.flatnonzero(problem.gather(lambda group: group.psi.any(axis=1)))
+    if not len(live):
+        raise DesignError("With psi = 0 no design has power. Compare under a psi worth detecting.")
+    weights = problem.weights[live] / problem.weights[live].sum()
+    problem = problem.take(live, weights)
+    found = np.array([problem.metrics(rule)["noncentrality"] for rule in rules.values()])
+    if all(isinstance(rule, Region) for rule in rules.values()):
+        names = _worth_searching(problem, list(rules.values()))
+        own = Designer(problem, criterion="efficiency", covariates=names).risk.best
+    else:
+        own = np.array([_graded_optimum(problem, d) for d in range(len(problem))])
+    best = np.maximum(own, found.max(axis=0))
+    df = problem.gather(lambda group: group.psi.shape[1])
+    share: Floats = found / best
+    regret = power_of(best, df, problem.alpha) - power_of(found, df, problem.alpha)
+    columns = {
+        "efficiency": share @ weights,
+        "worst efficiency": share.min(axis=1),
+        "regret": regret @ weights,
+        "worst regret": regret.max(axis=1),
+    }
+    return pd.DataFrame(columns, index=list(rules))
+
+
+def _worth_searching(problem: Problem, regions: list[Region]) -> list[str] | None:
+    """Beyond the ten covariates that a search takes, those that the compared regions use."""
+    if len(problem.groups[0].model.covariates) <= 10:
+        return None
+    return list(dict.fromkeys(name for region in regions for name in region.sides))[:10]
+
+
+def _graded_optimum(problem: Problem, draw: int) -> float:
+    alone = replace(problem.take(np.array([draw]), np.ones(1)), notes=())
+    return Designer(alone, shape="graded").design().noncentrality

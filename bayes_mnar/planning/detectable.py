@@ -1,0 +1,181 @@
+"""The smallest psi that a budget can detect."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from bayes_mnar.compiled import Floats
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.designer import Designer, evaluated
+from bayes_mnar.design.problem import EVERYONE, Points, Problem, quadrature
+from bayes_mnar.display import Result
+from bayes_mnar.errors import DesignError, warn
+from bayes_mnar.limits import proportion
+from bayes_mnar.planning.required_budget import OPTIMAL, RANDOM
+from bayes_mnar.plots.designs import plot_detectable
+from bayes_mnar.sources.draws import Draws, draws_of
+from bayes_mnar.sources.scenario import coefficients
+from bayes_mnar.workers import progress_bar
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The search ends where one residual standard deviation moves the log odds by this much.
+_LARGEST = 4.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DetectablePsi(Result):
+    """For each sign: the psi at which the power reaches the target. NaN where none does.
+
+    `effect` is how far one residual standard deviation of the outcome moves the linear predictor.
+    """
+
+    target: float
+    budget: Budget
+    table: pd.DataFrame
+    curve: pd.DataFrame
+    """Power against the first term of psi."""
+    notes: tuple[str, ...] = ()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Power against psi, with the target."""
+        return plot_detectable(self.curve, self.target, ax)
+
+    @property
+    def title(self) -> str:
+        return f"Smallest psi detected with power {self.target:g} and {self.budget}"
+
+    def to_frame(self) -> pd.DataFrame:
+        return self.table.copy()
+
+    def conclusion(self) -> str:
+        effect = self.table["effect"].abs().groupby("design").min()
+        if math.isnan(effect[OPTIMAL]):
+            most = self.table["power"].max()
+            return f"No psi is detected that often: the power reaches {most:.3f} at most."
+        random = "never gets there" if math.isnan(effect[RANDOM]) else f"needs {effect[RANDOM]:.3g}"
+        return (
+            "The best design detects a mechanism in which one residual standard deviation of the "
+            f"outcome moves the linear predictor by {effect[OPTIMAL]:.3g}. Random recovery "
+            f"{random}."
+        )
+
+
+def detectable_psi(
+    source: Any,
+    c1: float | None = None,
+    *,
+    n_recover: int | None = None,
+    power: float = 0.8,
+    direction: Any = None,
+    shape: str = "cuboid",
+    covariates: Sequence[str] | None = None,
+    alpha: float = 0.05,
+    progress: bool | None = None,
+) -> DetectablePsi:
+    """The smallest psi of either sign that is detected with probability `power`.
+
+    The regression and Pr(M = 1 | x) stay as in the scenario, or at the mean of the draws: lam
+    moves with psi. A vector psi is scaled along `direction`, by default the scenario's own.
+    """
+    target, alpha = proportion("power", power), proportion("alpha", alpha)
+    if target <= alpha:
+        raise DesignError(f"power={power} is no more than the test's level. Ask for more.")
+    draws, budget = draws_of(source), Budget.of(c1, n_recover)
+    base, names = draws.mean(), draws.terms.names["psi"]
+    points = quadrature(base, EVERYONE, rough=True)
+    unit = _unit_psi(base, points, _direction(draws, direction))
+    missing = base.missing_probability(points.units)[0]
+
+    @cache
+    def power_at(kind: str, effect: float) -> float:
+        if effect == 0:
+            return alpha
+        problem = Problem.of(_with_psi(base, points, missing, effect * unit), None, budget, alpha)
+        if kind == RANDOM:
+            return evaluated(problem, EVERYONE).power
+        return Designer(problem, shape=shape, covariates=covariates).design().power
+
+    rows, notes = {}, list(getattr(source, "notes", ()))
+    largest = _LARGEST * draws.model.g.scale
+    with progress_bar("Searching for the smallest psi", None, progress):
+        for kind in (OPTIMAL, RANDOM):
+            for sign, word in ((-1, "negative"), (1, "positive")):
+                near, far = 0.0, sign * largest / 16
+                while power_at(kind, far) < target and abs(far) < largest:
+                    near, far = far, 2 * far
+                effect, reached = math.nan, max(power_at(kind, near), power_at(kind, far))
+                if reached >= target:
+                    effect = optimize.brentq(
+                        lambda e, k=kind: power_at(k, e) - target, near, far, rtol=1e-3
+                    )
+                    reached = power_at(kind, effect)
+                psi = {
+                    f"psi[{name}]": effect * part for name, part in zip(names, unit, strict=True)
+                }
+                rows[kind, word] = psi | {"effect": effect, "power": reached}
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["design", "sign"])
+        reach = 1.1 * table["effect"].abs().fillna(largest / 1.1).max()
+        effects = reach * np.linspace(-1, 1, 13).round(12)
+        lead = int(np.flatnonzero(unit)[0])
+        index = pd.Index(effects * unit[lead], name=f"psi[{names[lead]}]")
+        curve = pd.DataFrame(
+            {k: [power_at(k, e) for e in effects] for k in (OPTIMAL, RANDOM)}, index
+        )
+    if table["effect"].isna().any():
+        notes.append(
+            warn(
+                f"In the rows without a psi, power {target:g} is out of reach for any plausible "
+                "psi, and the table gives the most that was found. Raise the budget."
+            )
+        )
+    return DetectablePsi(target, budget, table, curve, tuple(notes))
+
+
+def _direction(draws: Draws, given: Any) -> Floats:
+    names = draws.terms.names["psi"]
+    if given is None and len(names) == 1:
+        return np.ones(1)
+    if given is None and len(draws) == 1:
+        given = draws.psi[0]
+    direction = np.zeros(1) if given is None else coefficients("direction", given, names)
+    if not direction.any():
+        raise DesignError(
+            f"psi has {len(names)} terms, so say in what proportions they grow: give "
+            "direction=[...], one number for each and not all 0."
+        )
+    return direction
+
+
+def _unit_psi(base: Draws, points: Points, direction: Floats) -> Floats:
+    """The multiple of `direction` whose signal has standard deviation 1 given x."""
+    ((_, nodes),) = replace(base, psi=1e-9 * direction[None]).nodes(points.units)
+    signal = nodes.signal * (direction[0] if len(direction) == 1 else 1e9)
+    spread = nodes.mean((signal - nodes.mean(signal)[:, None]) ** 2)[0]
+    return direction / math.sqrt(spread @ points.mass / points.mass.sum())
+
+
+def _with_psi(base: Draws, points: Points, missing: Floats, psi: Floats) -> Draws:
+    """The draw with this psi whose Pr(M = 1 | x) is nearest to `missing`."""
+    units, link, w = points.units, base.model.g, points.w
+    z = np.nan_to_num(units.z(base.beta @ units.x)[0], posinf=0, neginf=0)
+    shift = w @ (points.mass * ((base.psi[0] - psi) @ z)) / points.mass.sum()
+    draws = replace(base, psi=psi[None], lam=base.lam + shift @ points.whitening)
+    for _ in range(30):  # Fisher scoring on the likelihood of M given x.
+        ((_, nodes),) = draws.nodes(units)
+        terms = link.terms(nodes.eta)
+        chance = np.clip(nodes.mean(np.exp(terms.log_pi))[0], 1e-12, 1 - 1e-12)
+        slope = nodes.mean(np.exp(terms.log_pi) * terms.slope_pi)[0]
+        weight = points.mass * slope / (chance * (1 - chance))
+        step = np.linalg.lstsq((w * weight * slope) @ w.T, w @ (weight * (missing - chance)))[0]
+        draws = replace(draws, lam=draws.lam + step @ points.whitening)
+        if np.abs(step).max() < 1e-6:
+            break
+    return draws

@@ -1,0 +1,254 @@
+"""How the design, or the conclusion about psi, moves with the prior."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.bayes import Posterior
+from bayes_mnar.compiled import Floats
+from bayes_mnar.design import Design
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.designer import Designer
+from bayes_mnar.design.problem import Problem
+from bayes_mnar.display import Result
+from bayes_mnar.errors import DesignError, ModelError, listing
+from bayes_mnar.limits import proportion
+from bayes_mnar.model.priors import Prior, Priors, read_priors
+from bayes_mnar.planning.sweep import Variant, sweep
+from bayes_mnar.plots.designs import plot_cross, plot_intervals
+from bayes_mnar.sources.draws import concatenate
+from bayes_mnar.workers import progress_bar
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ACROSS = "all priors"
+
+
+def prior_grid(
+    parameter: str, distribution: str, *, term: str | None = None, **arguments: Any
+) -> dict[str, Priors]:
+    """Named priors for every combination of the arguments that are lists.
+
+    Examples
+    --------
+    >>> list(prior_grid("psi", "Normal", mu=[-0.1, 0.1], sigma=0.05))
+    ['psi: mu=-0.1, sigma=0.05', 'psi: mu=0.1, sigma=0.05']
+    """
+    grid = {}
+    for values in product(*(np.atleast_1d(value).tolist() for value in arguments.values())):
+        chosen = dict(zip(arguments, values, strict=True))
+        prior = Prior(distribution, **chosen)
+        label = ", ".join(f"{key}={value:.6g}" for key, value in chosen.items())
+        name = parameter if term is None else f"{parameter}[{term}]"
+        grid[f"{name}: {label}"] = read_priors(
+            {parameter: prior if term is None else {term: prior}}
+        )
+    return grid
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DesignSensitivity(Result):
+    """The robust design under each prior, and one design for them all.
+
+    `contacts shared` is the overlap of a design's contact list with the first prior's, as far
+    as their selection probabilities allow. `worst loss` is the most power that it loses when
+    another prior is right.
+    """
+
+    designs: dict[str, Design]
+    robust: Design
+    """The design with the highest mean efficiency across the priors."""
+    cross: pd.DataFrame
+    """Expected power when designed under one prior (rows) with the truth from another (columns)."""
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The table `cross`, shaded by the power lost."""
+        return plot_cross(self.cross.max() - self.cross, self.cross, ax)
+
+    @property
+    def title(self) -> str:
+        return f"Sensitivity of the design to {len(self.designs)} priors, with {self.robust.budget}"
+
+    def to_frame(self) -> pd.DataFrame:
+        return self.table.copy()
+
+    def brief(self) -> pd.DataFrame:
+        return self.table.drop(columns=["power se", "effective draws"])
+
+    def conclusion(self) -> str:
+        own = self.table.drop(ACROSS)
+        return (
+            f"The expected power runs from {own['power'].min():.2f} to {own['power'].max():.2f} "
+            f"with the prior. Designing under the wrong one loses at most "
+            f"{own['worst loss'].max():.3f} of power. The design for all of them "
+            f"({self.robust.rule}) loses at most {self.table.loc[ACROSS, 'worst loss']:.3f}."
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PsiSensitivity(Result):
+    """The posterior of psi under each prior, after the follow-up."""
+
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    def plot(self, ax: "Axes | None" = None, *, term: str | None = None) -> "Axes":
+        """The mean and the 95% interval of one term of psi under each prior."""
+        terms = list(self.table.index.unique("term"))
+        if term not in (None, *terms):
+            raise ModelError(f"psi has no term {term!r}. Choose from {listing(terms)}.")
+        rows = self.table.xs(term or terms[0], level="term")[["mean", "2.5%", "97.5%"]]
+        return plot_intervals(rows, f"psi[{term or terms[0]}]: mean and 95% interval", ax)
+
+    @property
+    def title(self) -> str:
+        return "Sensitivity of the conclusion about psi to the prior"
+
+    def to_frame(self) -> pd.DataFrame:
+        return self.table.copy()
+
+    def conclusion(self) -> str:
+        clear = (self.table["2.5%"] * self.table["97.5%"] > 0).groupby("prior", sort=False).any()
+        if clear.all():
+            return "Under every prior, a 95% interval for psi excludes 0."
+        if not clear.any():
+            return "Under no prior does a 95% interval for psi exclude 0."
+        return (
+            "The conclusion depends on the prior: a 95% interval for psi excludes 0 under "
+            f"{listing(clear.index[clear])}, but not under {listing(clear.index[~clear])}."
+        )
+
+
+def prior_sensitivity(
+    source: Any,
+    priors: Mapping[str, Any] | Sequence[Any],
+    *,
+    c1: float | None = None,
+    n_recover: int | None = None,
+    algorithm: int = 1,
+    shape: str = "cuboid",
+    covariates: Sequence[str] | None = None,
+    refit: bool = False,
+    alpha: float = 0.05,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> DesignSensitivity | PsiSensitivity:
+    """Repeat the design, or after a follow-up the inference on psi, under other priors.
+
+    Parameters
+    ----------
+    source
+        A posterior, or prior draws.
+    priors
+        By name, or from `prior_grid`: each is a `Prior` for psi, or a dictionary as `fit` takes
+        it. It replaces the source's prior for the parameters that it names, and ``{}`` none.
+    refit
+        Fit every prior anew. By default the draws are reweighted where Pareto k allows it.
+    """
+    after = isinstance(source, Posterior) and source.augmented is not None
+    if after and (c1 is not None or n_recover is not None):
+        raise DesignError("The follow-up is over, so there is no design to choose. Give no budget.")
+    budget = None if after else Budget.of(c1, n_recover)
+    variants = sweep(source, priors, refit, workers, client, progress)
+    notes = [*source.notes]
+    notes += [f"Under {name!r}: {note}" for name, v in variants.items() for note in v.notes]
+    if budget is None:
+        return PsiSensitivity(_psi_table(variants), tuple(notes))
+    if ACROSS in variants:
+        raise ModelError(f"The name {ACROSS!r} is kept for the design across priors. Use another.")
+    problem, weights = _pooled(variants, budget, proportion("alpha", alpha))
+    designer = Designer(problem, algorithm, shape, covariates=covariates, views=len(variants))
+    with progress_bar("Designing under each prior", len(variants), progress) as advance:
+        rules = []
+        for own in weights:
+            rules.append(designer.search.best(replace(designer.risk, weights=own)))
+            advance()
+        problem.prepare(rules, workers, client)
+    designs = {
+        name: replace(
+            designer.result(rule, own),
+            priors=variant.priors,
+            psi_from=getattr(source, "psi_from", None),
+        )
+        for (name, variant), rule, own in zip(variants.items(), rules, weights, strict=True)
+    }
+    # Dividing by each prior's best keeps a prior with a large psi from deciding alone.
+    emphasis = sum(
+        own / design.criterion for own, design in zip(weights, designs.values(), strict=True)
+    )
+    across = designer.search.best(
+        replace(designer.risk, weights=np.asarray(emphasis) / np.sum(emphasis))
+    )
+    robust = replace(designer.result(across), priors=source.priors, notes=tuple(source.notes))
+    cross, table = _design_tables({**designs, ACROSS: robust}, variants, weights)
+    return DesignSensitivity(designs, robust, cross, table, (*notes, *problem.notes))
+
+
+def _pooled(variants: dict[str, Variant], budget: Budget, alpha: float) -> tuple[Problem, Floats]:
+    """One set of draws that serves every prior, and each prior's weights on it."""
+    distinct = list({id(variant.draws): variant.draws for variant in variants.values()}.values())
+    ends = np.cumsum([0, *map(len, distinct)])
+    weights = np.zeros((len(variants), ends[-1]))
+    for row, variant in zip(weights, variants.values(), strict=True):
+        at = next(i for i, draws in enumerate(distinct) if draws is variant.draws)
+        row[ends[at] : ends[at + 1]] = variant.weights
+    mixture = weights.mean(axis=0)
+    pooled = concatenate(distinct)
+    labels = pd.RangeIndex(len(mixture), name="draw")
+    origin = np.repeat(np.arange(len(distinct)), np.diff(ends))
+    problem = Problem((pooled,), mixture, labels, origin, budget, alpha)
+    problem = problem.thinned(
+        min(max(60 * len(variants), 200 * len(distinct), 400), len(mixture) - 1)
+    ).affordable()
+    kept = problem.labels.to_numpy()
+    weights = weights[:, kept] * (problem.weights / mixture[kept])
+    return problem, weights / weights.sum(axis=1, keepdims=True)
+
+
+def _design_tables(
+    designs: dict[str, Design], variants: dict[str, Variant], weights: Floats
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    power = np.array([design.by_draw["power"] for design in designs.values()])
+    cross = pd.DataFrame(power @ weights.T, list(designs), list(variants))
+    cross = cross.rename_axis(index="designed under", columns="truth from")
+    _, missing, first = next(iter(designs.values())).population
+    rows = {}
+    for (name, design), each in zip(designs.items(), power, strict=True):
+        chance, own = design.population[2], design.risk.weights
+        spread = np.sqrt(own @ (each - design.power) ** 2)
+        rows[name] = {
+            "rule": str(design.rule),
+            "power": design.power,
+            "power se": spread * np.sqrt(own @ own),
+            "random": design.random.power,
+            "worst loss": (cross.max() - cross.loc[name]).max(),
+            "contacts shared": missing
+            @ np.minimum(chance / (missing @ chance), first / (missing @ first)),
+        } | (variants[name].provenance if name in variants else {})
+    return cross, pd.DataFrame.from_dict(rows, orient="index").rename_axis("prior")
+
+
+def _psi_table(variants: dict[str, Variant]) -> pd.DataFrame:
+    rows = {}
+    for name, variant in variants.items():
+        weights = variant.weights
+        for term, values in zip(variant.draws.terms.names["psi"], variant.draws.psi.T, strict=True):
+            mean = weights @ values
+            ends = np.quantile(values, [0.025, 0.975], weights=weights, method="inverted_cdf")
+            rows[name, term] = {
+                "mean": mean,
+                "sd": np.sqrt(weights @ (values - mean) ** 2),
+                "2.5%": ends[0],
+                "97.5%": ends[1],
+                "Pr(psi > 0)": weights @ (values > 0),
+                **variant.provenance,
+            }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["prior", "term"])

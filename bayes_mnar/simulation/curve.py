@@ -1,0 +1,152 @@
+"""`power_curve`: simulated power against the share recovered, for several designs."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.design import robust_design
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.display import Result
+from bayes_mnar.errors import DesignError, require_choice
+from bayes_mnar.model.region import Region
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.plots.power_curves import plot_curves
+from bayes_mnar.simulation.power import Simulation, simulate_power
+from bayes_mnar.workers import progress_bar, resolve_seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+TENTHS = tuple(tenths / 10 for tenths in range(1, 11))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PowerCurve(Result):
+    """A simulation for each design and each c1, all on the same generated studies."""
+
+    simulations: Mapping[tuple[str, float], Simulation]
+    """By the design's name and c1."""
+    notes: tuple[str, ...]
+
+    @property
+    def _first(self) -> Simulation:
+        return next(iter(self.simulations.values()))
+
+    @property
+    def seed(self) -> int:
+        """The seed that gives these figures again."""
+        return self._first.seed
+
+    @property
+    def title(self) -> str:
+        first = self._first
+        return f"Simulated {first.measure} by c1, from {first.replicates:,} studies each"
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each design and c1. A vector psi has columns such as ``mse[x:y]``."""
+        rows = []
+        for (name, c1), found in self.simulations.items():
+            row = {"design": name, "c1": c1, "power": found.power, "power_se": found.power_se}
+            psi = found.estimates.loc["psi"]
+            for term, values in psi.iterrows():
+                for kind in ("bias", "mse"):
+                    column = kind if len(psi) == 1 else f"{kind}[{term}]"
+                    row |= {column: values[kind], f"{column}_se": values[f"{kind}_se"]}
+            others = ("replicates", "failed", "enlarged", "valid")
+            rows.append(row | {key: getattr(found, key) for key in others} | {"rule": found.design})
+        return pd.DataFrame(rows)
+
+    def brief(self) -> pd.DataFrame:
+        table = self.to_frame().pivot_table("power", "c1", "design", sort=False)
+        return table.rename_axis(columns=None)
+
+    def conclusion(self) -> str:
+        table = self.to_frame()
+        error = f"Standard errors are at most {table['power_se'].max():.2g}."
+        valid = table[table["valid"]]
+        if self._first.null_is_true or valid["design"].nunique() < 2:
+            return error
+        gaps = valid.groupby("c1")["power"].agg(np.ptp)
+        at = valid[valid["c1"] == gaps.idxmax()].sort_values("power")
+        worst, best = at.iloc[0], at.iloc[-1]
+        return (
+            f"The designs differ most at c1 = {gaps.idxmax():g}, where {best['design']!r} has "
+            f"power {best['power']:.3f} and {worst['design']!r} {worst['power']:.3f}. {error}"
+        )
+
+    def plot(self, ax: "Axes | None" = None, what: str = "power") -> "Axes":
+        """The power against c1, or another column of the table, such as ``"mse"``."""
+        table, first = self.to_frame(), self._first
+        require_choice("what", what, [name for name in table if f"{name}_se" in table])
+        if what != "power":
+            return plot_curves(table, what, f"{what.replace('mse', 'MSE', 1)} of psi", ax)
+        level = first.alpha if first.null_is_true else None
+        return plot_curves(table, what, first.measure, ax, level)
+
+
+def power_curve(
+    truth: Any,
+    c1: Iterable[float] = TENTHS,
+    designs: Any = None,
+    *,
+    replicates: int = 10_000,
+    alpha: float = 0.05,
+    model: SelectionModel | None = None,
+    answer_rate: float = 1.0,
+    seed: int | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> PowerCurve:
+    """Simulate each design at each share `c1`. Other arguments are those of `simulate_power`.
+
+    Parameters
+    ----------
+    designs
+        One design, or a dictionary of them by name. A function, such as
+        ``lambda c1: local_design(guess, c1=c1)``, gives a design for each c1; anything else keeps
+        its rule at every c1. The default is the truth's own best cuboid and random recovery.
+    """
+    given = list(c1) if isinstance(c1, Iterable) and not isinstance(c1, str) else [c1]
+    shares = sorted({Budget.of(share, None).c1 or 1.0 for share in given})
+    if designs is None:
+        designs = {"optimal": partial(robust_design, truth, progress=False), "random": Region({})}
+    elif not isinstance(designs, Mapping):
+        designs = {"design": designs}
+    if not shares or not designs:
+        raise DesignError("A power curve needs at least one value of c1 and one design.")
+    simulate = partial(
+        simulate_power,
+        truth,
+        replicates=replicates,
+        alpha=alpha,
+        model=model,
+        answer_rate=answer_rate,
+        seed=resolve_seed(seed),
+        workers=workers,
+        client=client,
+        progress=False,
+    )
+    found = {}
+    with progress_bar("Simulating power curves", len(designs) * len(shares), progress) as advance:
+        for name, design in designs.items():
+            for share in shares:
+                result = simulate(design(share) if callable(design) else design, c1=share)
+                found[str(name) if result.valid else f"{name} (INVALID)", share] = result
+                advance()
+    return PowerCurve(found, _notes(found))
+
+
+def _notes(found: Mapping[tuple[str, float], Simulation]) -> tuple[str, ...]:
+    """The reservations of each design at the c1 where most of its studies went wrong."""
+    ranked = sorted(found.items(), key=lambda pair: (pair[1].failed, pair[1].short))
+    worst = {name: (share, result) for (name, share), result in ranked}
+    return tuple(
+        f"{name}, c1 = {share:g}: {note}"
+        for name, (share, result) in worst.items()
+        for note in result.notes
+    )

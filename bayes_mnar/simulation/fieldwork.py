@@ -1,0 +1,243 @@
+"""Stage two: whom each study follows up, who answers, and the augmented sample that results."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.compiled import Flags, Floats, Integers, kernel
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.grading import Grading
+from bayes_mnar.errors import DesignError, require_choice, suggestion
+from bayes_mnar.inference.recovery import (
+    affordable,
+    inclusion,
+    respondents_kept,
+    systematic_sample,
+)
+from bayes_mnar.model.links import Link
+from bayes_mnar.model.region import Region
+from bayes_mnar.simulation.population import Population, Studies
+
+# Units tied at an invalid scheme's cut-off share only what those beyond it leave.
+_TIED = 1e-15
+
+
+@dataclass(frozen=True)
+class InvalidScheme:
+    """One of the paper's examples of what not to do. Never use it for a real follow-up.
+
+    ``"highest"`` and ``"lowest"`` are its Schemes 2 and 3: recover the missing units with the
+    most extreme `covariate`, and compare them with *all* respondents. ``"unthinned"`` is its
+    Table 1: random recovery that keeps all respondents, although the link needs c2 < 1.
+    `covariate` can be left out if the model has only one.
+    """
+
+    kind: str
+    covariate: str | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("kind", self.kind, ("highest", "lowest", "unthinned"))
+
+    def order(self, pool: pd.DataFrame) -> Floats:
+        """Units are recovered in ascending order of this."""
+        if self.kind == "unthinned":
+            return np.zeros(len(pool))
+        numeric = list(pool.select_dtypes("number"))
+        name = numeric[0] if self.covariate is None and len(numeric) == 1 else self.covariate
+        if name not in numeric:
+            raise DesignError(
+                f"The scheme needs a numeric covariate to rank units by, not {name!r}. "
+                f"{suggestion(name, numeric)}"
+            )
+        return pool[name].to_numpy(dtype=float) * (-1 if self.kind == "highest" else 1)
+
+    def __str__(self) -> str:
+        if self.kind == "unthinned":
+            return "INVALID: random, without the c2 subsample"
+        return f"INVALID: {self.kind} {self.covariate or 'covariate'}, with all respondents"
+
+
+Rule = Region | Grading | InvalidScheme
+
+
+class Samples(NamedTuple):
+    """The augmented samples of many studies, laid end to end."""
+
+    starts: Integers
+    """Where each study's units begin, and where the last one's end."""
+    rows: Integers
+    y: Floats
+    missing: Floats
+    offset: Floats
+
+
+class Effort(NamedTuple):
+    """What the follow-up of each study came to."""
+
+    contacted: Integers
+    enlarged: Flags
+    short: Flags
+    """Fewer missing units could be contacted than the budget asked for."""
+
+
+class Fieldwork:
+    """A rule for recovery and its budget, set up on the pool of a population."""
+
+    def __init__(
+        self, population: Population, rule: Rule, budget: Budget, link: Link, answer_rate: float
+    ) -> None:
+        pool = population.pool
+        self._budget, self._answer_rate, self._is_logit = budget, answer_rate, link.is_logit
+        self._valid = not isinstance(rule, InvalidScheme)
+        self._graded = isinstance(rule, Grading)
+        self._cost, self._floor = None, 0.0
+        self._counts: dict[int, int] = {}  # Exact arithmetic is too slow to repeat for each study.
+        if isinstance(rule, InvalidScheme):
+            self._score = rule.order(pool)
+        elif isinstance(rule, Region):
+            rule.check(pool)
+            self._score = rule.distance(pool, population.draws.covariates.sd)
+            if not (self._score <= 0).any():
+                raise DesignError(
+                    f"The truth has next to no units in the region ({rule}). Check that its "
+                    "bounds are in the units of the truth's covariates."
+                )
+        elif link.is_logit:
+            self._score, self._floor = rule.rate(pool), float(rule.floor)
+            self._cost = None if budget.cost is None else budget.cost(pool)
+        else:
+            raise DesignError(
+                f"A graded design can be tested under the logit link only, not the {link.name}. "
+                "Use a cuboid design, or analyse with a logit model."
+            )
+
+    def follow_up(self, studies: Studies, rng: np.random.Generator) -> tuple[Samples, Effort]:
+        """Contact n* missing units of each study, and gather what its test would use."""
+        rows, y, missing, _ = studies
+        if self._cost is not None:  # `affordable` holds for a draw in order of cost.
+            order = np.argsort(self._cost[rows], axis=1, kind="stable")
+            at = np.arange(len(rows))[:, None], order
+            rows, y, missing = rows[at], y[at], missing[at]
+        score = self._score.take(rows)
+        wanted = self._wanted(rows, score, missing)
+        if self._graded:
+            rate, enlarged = score, np.zeros(len(rows), dtype=bool)
+            contacted = np.minimum(wanted, _count(missing))
+        else:
+            rate, contacted, enlarged = self._nearest(score, missing, wanted)
+        starts = rng.random(len(rows))
+        answered = rng.binomial(contacted, self._answer_rate)
+        shuffle = rng.random(int(contacted.sum()) if self._answer_rate < 1 else 0)
+        samples = _gather(
+            (rows, y, missing, rate),
+            (contacted, answered, starts),
+            shuffle,
+            self._floor,
+            self._valid,
+            self._is_logit,
+        )
+        return Samples(*samples), Effort(contacted, enlarged, contacted < wanted)
+
+    def _wanted(self, rows: Integers, rate: Floats, missing: Flags) -> Integers:
+        """n* for each study."""
+        if self._cost is not None:
+            money = float(self._budget.money or 0)
+            each = zip(rate, self._cost[rows], missing, strict=True)
+            return np.array([affordable(*study, money, self._floor) for study in each])
+        if self._budget.n_recover is not None:
+            return np.full(len(rows), self._budget.n_recover)
+        totals = _count(missing).tolist()
+        for total in set(totals).difference(self._counts):
+            self._counts[total] = self._budget.count(total)
+        return np.array([self._counts[total] for total in totals])
+
+    def _nearest(
+        self, distance: Floats, missing: Flags, wanted: Integers
+    ) -> tuple[Floats, Integers, Flags]:
+        """Uniform enlargement: each study's rates, its n*, and whether its region grew."""
+        edge, contacted = np.zeros((len(wanted), 1)), wanted.copy()
+        lacking = np.ones(len(wanted), dtype=bool)
+        if self._valid:
+            lacking = _count(missing & (distance <= 0)) < wanted
+        reach = np.where(missing[lacking], distance[lacking], np.inf)
+        reach.sort(axis=1)
+        # Categories cannot be enlarged: units outside them are infinitely far.
+        contacted[lacking] = count = np.minimum(wanted[lacking], _count(reach < np.inf))
+        edge[lacking, 0] = np.where(count > 0, reach[np.arange(len(count)), count - 1], 0.0)
+        if self._valid:
+            return (distance <= edge).astype(float), contacted, edge[:, 0] > 0
+        return (distance < edge) + _TIED * (distance == edge), contacted, ~lacking
+
+
+@kernel
+def _count(flags: Flags) -> Integers:
+    """The number set in each row, several times as fast as NumPy's."""
+    out = np.zeros(len(flags), np.int64)
+    for study in range(len(flags)):
+        row, total = flags[study], 0
+        for i in range(len(row)):
+            total += row[i]
+        out[study] = total
+    return out
+
+
+@kernel
+def _gather(
+    units: tuple[Integers, Floats, Flags, Floats],
+    plans: tuple[Integers, Integers, Floats],
+    shuffle: Floats,
+    floor: float,
+    valid: bool,
+    is_logit: bool,
+) -> tuple[Integers, Integers, Floats, Floats, Floats]:
+    """Draw the contacts as a real plan does, and keep the respondents that Theorem 1 allows."""
+    rows, y, missing, rates = units
+    contacted, answered, uniform = plans
+    starts, out_rows = np.zeros(len(rows) + 1, np.int64), np.empty(rows.size + 1, np.int64)
+    out_y, out_missing = np.empty(rows.size + 1), np.empty(rows.size + 1)
+    offset, end, used = np.empty(rows.size + 1), 0, 0
+    for study in range(len(rows)):
+        count, absent = contacted[study], missing[study]
+        if answered[study]:
+            chance = inclusion(rates[study], absent, count, floor)
+            chosen = systematic_sample(chance, absent, count, uniform[study])
+            share = answered[study] / count
+            if share < 1:
+                _keep_at_random(chosen, count, answered[study], shuffle[used:])
+            room = len(absent)
+            if valid and not is_logit:
+                inside, r = np.int64(0), 0.0
+                for i in range(len(absent)):
+                    inside += (chance[i] > 0) & ~absent[i]
+                    r = max(r, chance[i])
+                # Units come in random order, so the first respondents are a random sample.
+                room = respondents_kept(r * share, inside)
+            first = end
+            for i in range(len(absent)):  # Written before it is known to be kept: no branch.
+                at = np.uint64(end)
+                out_rows[at], out_y[at] = rows[study, i], y[study, i]
+                out_missing[at], offset[at] = absent[i], chance[i]
+                respondent = ~absent[i] & ((chance[i] > 0) | (not valid)) & (room > 0)
+                room -= respondent
+                end += respondent | chosen[i]
+            last, logarithm, shift = -1.0, 0.0, offset[first:end]
+            for i in range(len(shift)):
+                if valid and is_logit and shift[i] != last:
+                    last, logarithm = shift[i], np.log(shift[i] * share)
+                shift[i] = logarithm
+        used += count
+        starts[study + 1] = end
+    return starts, out_rows[:end], out_y[:end], out_missing[:end], offset[:end]
+
+
+@kernel
+def _keep_at_random(chosen: Flags, count: int, keep: int, uniform: Floats) -> None:
+    """Leave a simple random sample of `keep` among the `count` units that are chosen."""
+    seen = 0
+    for i in range(len(chosen)):
+        if chosen[i]:
+            chosen[i] = uniform[seen] * (count - seen) < keep
+            keep -= chosen[i]
+            seen += 1

@@ -1,0 +1,1 @@
+"""Where parameter values come from when there is no posterior, and the draws that all become."""

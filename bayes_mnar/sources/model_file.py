@@ -1,0 +1,128 @@
+"""Model files: a model with its local values and its priors, in TOML."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from scipy import stats
+
+from bayes_mnar import limits
+from bayes_mnar.errors import FileError, MnarError, ModelError, suggestion
+from bayes_mnar.model.priors import Priors, priors_from_dict
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.sources.scenario import Scenario
+
+FORMAT_VERSION = 1
+_KEYS = {
+    "": ("format_version", "description", "n", "model", "values", "covariates", "priors"),
+    "model": ("formula", "missingness", "link"),
+    "values": ("beta", "sigma", "lam", "psi"),
+}
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """What a model file says about a study that has its own data."""
+
+    model: SelectionModel
+    priors: Priors
+
+
+def bundled() -> dict[str, Path]:
+    """The model files that ship with the package, by name."""
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def load_model(source: str | os.PathLike[str]) -> ModelFile:
+    """The model and the priors of a bundled name such as ``"example1"``, or of a TOML file."""
+    return _load(source, with_values=False)
+
+
+def load_scenario(source: str | os.PathLike[str], *, covariates: Any = None) -> Scenario:
+    """The scenario of a bundled name such as ``"example1"``, or of a TOML file.
+
+    `covariates`, such as a data frame of your own rows, replaces the file's distributions.
+    """
+    return _load(source, with_values=True, covariates=covariates)
+
+
+def _load(source: Any, with_values: bool, covariates: Any = None) -> Any:
+    path = bundled().get(source) if isinstance(source, str) else None
+    path = path or Path(source).expanduser()
+    content = _read(path)
+    try:
+        _check_keys("", content, ("model", "values") if with_values else ("model",))
+        _check_keys("model", content["model"], ("formula",))
+        model = SelectionModel(**content["model"])
+        priors = priors_from_dict(_table("priors", content.get("priors", {})))
+        if not with_values:
+            return ModelFile(model, priors)
+        _check_keys("values", content["values"], _KEYS["values"])
+        if covariates is None:
+            stated = _table("covariates", content.get("covariates", {}))
+            covariates = {name: _distribution(name, entry) for name, entry in stated.items()}
+        values = content["values"] | {"covariates": covariates, "n": content.get("n")}
+        return Scenario(model, **values, priors=priors, name=path.stem)
+    except MnarError as error:
+        raise type(error)(f"In {path.name}: {error}") from error
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise FileError(
+            f"{str(path)!r} is neither a file nor a bundled model. {suggestion(path, bundled())}"
+        )
+    size = path.stat().st_size
+    limits.require_within(size, limits.MODEL_FILE_BYTES, "bytes in a model file", "Check the path.")
+    try:
+        raw = path.read_bytes()
+        encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        content = tomllib.loads(raw.decode(encoding))
+    except (OSError, UnicodeError, RecursionError, tomllib.TOMLDecodeError) as error:
+        raise FileError(f"{path} cannot be read as TOML in UTF-8: {error}. Mend it.") from error
+    if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise FileError(
+            f"{path} has format_version {content['format_version']!r}, and this release reads "
+            f"{FORMAT_VERSION}. Upgrade bayes-mnar."
+        )
+    return content
+
+
+def _table(name: str, value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ModelError(f"{name} must be a table, headed [{name}].")
+    return value
+
+
+def _check_keys(name: str, table: Any, required: tuple[str, ...]) -> None:
+    where = f"[{name}]" if name else "the file"
+    for key in _table(name, table):
+        if key not in _KEYS[name]:
+            raise ModelError(f"{key!r} has no meaning in {where}. {suggestion(key, _KEYS[name])}")
+    for key in required:
+        if key not in table:
+            raise ModelError(f"{key!r} is needed in {where}. See the bundled example1.toml.")
+
+
+def _distribution(name: str, entry: Any) -> Any:
+    arguments = dict(_table(f"covariates.{name}", entry))
+    if set(arguments) == {"levels"}:
+        return arguments["levels"]
+    family = getattr(stats, str(arguments.pop("distribution", "")), None)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        raise ModelError(
+            f"The covariate {name!r} needs `distribution`, the name of one in scipy.stats such "
+            "as 'norm', or `levels`, a table of probabilities."
+        )
+    try:
+        return family(**{key: float(value) for key, value in arguments.items()})
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"scipy.stats.{family.name} cannot take {arguments} for {name!r}. Its arguments are "
+            f"{family.shapes + ', ' if family.shapes else ''}loc and scale."
+        ) from error

@@ -1,0 +1,65 @@
+"""Draws from the priors, and what they imply."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+from bayes_mnar.bayes import prior_draws, priors_around
+from bayes_mnar.errors import ModelError
+from bayes_mnar.model.priors import Prior
+from bayes_mnar.sources.model_file import load_scenario
+from bayes_mnar.sources.scenario import Scenario
+
+TRUTH = load_scenario("example1")
+
+
+def test_draws_follow_the_priors_and_the_rest_stay():
+    prior = Prior("Triangular", lower=-0.3, c=-0.1, upper=0)
+    draws = prior_draws(TRUTH, {"psi": prior}, hold_missing_rate=False, n=500, seed=1).draws
+    assert stats.kstest(draws.psi[:, 0], prior.law.cdf).statistic < 1e-3
+    assert (draws.lam == [-2, 0.4]).all() and (draws.sigma == 2).all() and draws.n == 500
+
+
+def test_lam_holds_the_log_odds_at_the_expected_outcome():
+    draws = prior_draws(TRUTH, {"psi": Prior("Normal", sigma=0.2)}, seed=1).draws
+    np.testing.assert_allclose(draws.lam + draws.psi * draws.beta, [[-2.3, 0.7]] * 1000)
+
+
+def test_a_model_needs_every_prior():
+    options = {"covariates": {"x": stats.norm(0, 4)}, "n": 1000, "seed": 1}
+    alone = prior_draws(TRUTH.model, TRUTH.priors, **options)
+    assert alone.to_frame().equals(prior_draws(TRUTH, seed=1).to_frame())
+    with pytest.raises(ModelError, match="sigma has no prior"):
+        prior_draws(TRUTH.model, {"beta": Prior("Normal")}, **options)
+    with pytest.raises(ModelError, match="no priors"):
+        prior_draws(TRUTH, {})
+    with pytest.raises(ModelError, match="spread"):
+        priors_around(TRUTH, 0)
+
+
+def test_priors_around_do_not_depend_on_units():
+    other = Scenario(
+        TRUTH.model, [20, -2], 20, [-2, 0.04], [-0.015], {"x": stats.norm(0, 40)}, n=1000
+    )
+    one, scaled = (prior_draws(s, priors_around(s), draws=200, seed=1) for s in (TRUTH, other))
+    np.testing.assert_allclose(one.draws.psi, 10 * scaled.draws.psi)
+    np.testing.assert_allclose(one.draws.lam, scaled.draws.lam * [1, 10])
+    assert one.draws.psi.std() * TRUTH.sigma == pytest.approx(0.25, rel=0.01)
+
+
+def test_predictive_check_equals_a_generated_study():
+    narrow = prior_draws(TRUTH, {"psi": Prior("Normal", mu=-0.15, sigma=1e-9)}, draws=5, seed=1)
+    check, count = narrow.predictive_check(), 400_000
+    data, complete = TRUTH.replace(n=count).generate(seed=1)
+    rate, bias = check.to_frame()["mean"].iloc[:2]
+    assert rate == pytest.approx(data["y"].isna().mean(), abs=4 * np.sqrt(0.25 / count))
+    error = complete["y"].std() / np.sqrt(count)
+    assert bias == pytest.approx(data["y"].mean() - complete["y"].mean(), abs=4 * error)
+    assert check.plot(Figure().subplots()).get_ylabel() == "bias in the mean of y"
+    assert "24%" in repr(check) and "per unit of y" in narrow.plot(Figure().subplots()).get_xlabel()
+
+
+def test_predictive_check_notes_priors_that_make_everybody_missing():
+    wild = prior_draws(load_scenario("nlsy_a"), {"lam": Prior("Normal", sigma=5)}, draws=50, seed=1)
+    assert "almost everybody" in wild.predictive_check().notes[-1]

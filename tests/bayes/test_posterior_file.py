@@ -1,0 +1,81 @@
+"""Saving and reopening a posterior."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from bayes_support import after, assert_same_law, generate, table
+
+from bayes_mnar.bayes import arviz_compat, fit, load_posterior
+from bayes_mnar.errors import FileError
+from bayes_mnar.model.priors import Prior
+from bayes_mnar.model.selection import SelectionModel
+
+DAYS = pd.date_range("2020-03-01", periods=120)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([f"{i:04d}é" for i in range(120)], name="id"),
+        pd.MultiIndex.from_arrays([np.arange(120) // 2, ["a", "b"] * 60], names=["home", None]),
+        DAYS.tz_localize("Europe/London"),
+    ],
+)
+def test_round_trip_keeps_the_rows_and_refits_to_the_same_draws(index, tmp_path):
+    data = generate(120)[0].set_axis(index)
+    data["a/b"] = pd.Categorical(["z", "k", 3] * 40, ["z", 3, "k"])
+    model = SelectionModel("y ~ bs(x, df=4) + `a/b`", "x + y", "probit")
+    priors = {"psi": Prior("Normal", mu=[-0.1], sigma=0.1)}
+    saved = fit(model, data, priors=priors, draws=50, method="laplace", seed=2**70)
+    loaded = load_posterior(saved.save(tmp_path / "posterior.nc"))
+    assert loaded.study.labels.equals(index) and loaded.study.labels.names == index.names
+    assert loaded.study.frame.equals(saved.study.frame) and loaded.priors == priors
+    assert loaded.diagnostics.equals(saved.diagnostics) and repr(loaded) == repr(saved)
+    np.testing.assert_allclose(table(loaded.refit()), table(saved))
+
+
+def test_round_trip_keeps_the_follow_up_and_arviz_reads_the_file(tmp_path):
+    path = after().save(tmp_path / "posterior.nc")
+    loaded, priors = load_posterior(path), {"lam": {"x": Prior("Normal")}}
+    assert loaded.corrected().to_frame().equals(after().corrected().to_frame())
+    assert np.array_equal(loaded.reweighting(priors)[0], after().reweighting(priors)[0])
+    psi = arviz_compat.arviz().from_netcdf(path)["posterior"]["psi"].sel(psi_term="y")
+    assert np.array_equal(psi.to_numpy().ravel(), after().draws.psi[:, 0])
+
+
+def test_version_1_still_opens():
+    """The file was saved under ArviZ 0.23, from a follow-up of `generate(120)`."""
+    loaded = load_posterior(Path(__file__).parents[1] / "fixtures" / "posterior_v1.nc")
+    assert len(loaded.study) == 120 and loaded.augmented is not None
+    fresh = loaded.refit(draws=500)
+    assert_same_law(table(loaded), table(fresh))
+    assert_same_law(loaded.first_step, fresh.first_step)
+
+
+def test_files_are_not_overwritten_and_bad_ones_are_named(tmp_path):
+    path = after().save(tmp_path / "posterior.nc")
+    with pytest.raises(FileError, match="already exists"):
+        after().save(path)
+    with h5py.File(path, "r+") as file:
+        file["posterior/sigma"][0, 0] = 9.0
+    with pytest.raises(FileError, match="checksum"):
+        load_posterior(path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(FileError, match="Upgrade"):
+        load_posterior(path)
+    with h5py.File(path, "r+") as file:
+        del file.attrs["format"]
+    with pytest.raises(FileError, match="not a saved posterior"):
+        load_posterior(path)
+    whole = after().save(path, overwrite=True).read_bytes()
+    for content in (whole[: len(whole) // 2], b"id,y\n1,2\n"):
+        path.write_bytes(content)
+        with pytest.raises(FileError, match="damaged"):
+            load_posterior(path)
+    with pytest.raises(FileError, match="no file"):
+        load_posterior(tmp_path / "other.nc")
+    assert [entry.name for entry in tmp_path.iterdir()] == ["posterior.nc"]

@@ -1,0 +1,133 @@
+"""Both design criteria, against an independent quadrature and against brute force."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import bayes_mnar as bm
+from bayes_mnar.errors import DesignError
+from bayes_mnar.model import theory
+from bayes_mnar.model.links import LINKS
+
+# From a separate implementation by plain quadrature, good to six digits, at c1 = 0.3:
+# scenario, box, Pr(M = 1), c2, c*, noncentrality, variance.
+REFERENCE = [
+    ("example1", [(None, None)], 0.244137, 1, 0.3, 3.77736, 0.00610911),
+    ("example1", [(None, 4.5)], 0.244137, 1, 0.556145, 4.71265, 0.00489951),
+    ("example1_probit", [(None, None)], 0.246923, 0.3, 1, 2.82907, 0.00293992),
+    ("example1_probit", [(None, 4.5)], 0.246923, 0.55289, 1, 4.39381, 0.00188735),
+    ("example2", [(None, None), (None, None)], 0.226106, 1, 0.3, 3.5893, 0.00645081),
+    ("example2", [(-6, 5), (-1, None)], 0.226106, 1, 0.552878, 4.31876, 0.00536442),
+    ("example3", [(None, None)], 0.246179, 1, 0.3, 5.01653, None),
+    ("example3", [(0, 6)], 0.246179, 1, 0.65051, 8.0053, None),
+    ("example4", [(None, None)], 0.230874, 1, 0.3, 3.46571, None),
+    ("example4", [(2, None)], 0.230874, 1, 0.531888, 3.95082, None),
+    ("nlsy_a", [(None, None)], 0.493663, 1, 0.3, 3.56978, 7.26959e-05),
+    ("nlsy_a", [(9.8, 12)], 0.493663, 1, 0.692863, 5.5707, 4.65887e-05),
+    ("nlsy_b", [(None, None)], 0.326532, 1, 0.3, 4.04916, 7.24736e-05),
+    ("nlsy_b", [(9, 11)], 0.326532, 1, 0.724453, 5.55093, 5.29181e-05),
+    ("example1_cloglog", [(None, None)], 0.232601, 0.3, 1, 3.04779, 0.00481112),
+    ("example1_cloglog", [(None, 4.5)], 0.232601, 0.571998, 1, 3.92255, 0.00371681),
+]
+
+
+@pytest.mark.parametrize("row", REFERENCE, ids=lambda row: f"{row[0]} {row[1]}")
+def test_reference_figures(row):
+    name, box, p_missing, *expected = row
+    truth = bm.load_scenario(name)
+    found = bm.evaluate(truth, bm.Region(dict(zip(truth.model.covariates, box, strict=True))), 0.3)
+    assert truth.p_missing == pytest.approx(p_missing, rel=1e-4)
+    metrics = [found.c2, found.c_star, found.noncentrality, found.variance]
+    assert metrics == [value and pytest.approx(value, rel=1e-4) for value in expected]
+
+
+def brute_force(truth, inside, c1, z_of):
+    """The paper's logit formulas on a grid of outcomes, with statsmodels for Lemma 3."""
+    rows = truth.draws.covariates.reference
+    w = truth.draws.terms.w_and_z(rows, np.zeros(len(rows)))[0].T
+    grid = np.linspace(-7, 7, 1401) + 0.005
+    y = (truth.beta.to_numpy() @ truth.draws.terms.regression(rows))[:, None] + truth.sigma * grid
+    mass = np.tile(stats.norm.pdf(grid) / stats.norm.pdf(grid).sum() / len(rows), (len(rows), 1))
+    pi = special.expit((w @ truth.lam.to_numpy())[:, None] + z_of(y) @ truth.psi.to_numpy())
+    recovered, observed = c1 * np.sum(mass * pi), np.sum((mass * (1 - pi))[inside])
+    r = recovered / np.sum((mass * pi)[inside])
+    share = theory.lemma_1(recovered, observed, 1.0)
+    law = theory.lemma_2(share, *theory.lemma_4(mass[inside], pi[inside]))
+    chance, w = theory.theorem_1(pi[inside], r), w[inside]
+    w = w[:, np.linalg.qr(w, mode="r").diagonal().round(9) != 0]
+    mean = (law * chance).sum(1) / law.sum(1)
+    null = sm.GLM(mean, w, sm.families.Binomial(), var_weights=law.sum(1)).fit(tol=1e-13).mu
+    gain = special.rel_entr(chance, null[:, None]) + special.rel_entr(1 - chance, 1 - null[:, None])
+    hessian = (w.T * law.sum(1) * null * (1 - null)) @ w
+    score = (w.T * (law * chance * (1 - chance)).sum(1)) @ w
+    delta = 2 * truth.n * (recovered + observed) * np.sum(law * gain)
+    return w.shape[1] + delta - np.trace(np.linalg.solve(hessian, score))
+
+
+@pytest.mark.parametrize(
+    ("z", "psi", "z_of"),
+    [
+        ("y", [0.3], lambda y: y[..., None]),
+        ("y + I(y**2)", [0.3, -0.1], lambda y: np.stack([y, y**2], -1)),
+        ("abs(y)", [0.4], lambda y: np.abs(y)[..., None]),
+    ],
+)
+def test_unions_categories_and_curved_z_equal_brute_force(z, psi, z_of):
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame({"x": rng.normal(size=90), "g": rng.choice(list("abc"), 90)})
+    model = bm.SelectionModel("y ~ x + g", f"x + g + {z}")
+    truth = bm.Scenario(model, [0, 1, 0.5, -0.5], 1.2, [-1, 0.5, 0.3, -0.4], psi, rows, n=1500)
+    region = bm.Region({"x": [(None, -0.3), (0.2, None)], "g": {"a", "b"}})
+    expected = brute_force(truth, region.contains(rows), 0.2, z_of)
+    assert bm.evaluate(truth, region, 0.2).noncentrality == pytest.approx(expected, rel=1e-4)
+
+
+@given(st.floats(-3, 3), st.floats(0.01, 1))
+def test_corollaries(eta, r):
+    pi, r = special.expit(np.array([eta])), np.array([r])
+    shifted = special.logit(theory.theorem_1(pi, theory.corollary_1(LINKS["logit"], r)[1]))
+    assert shifted == pytest.approx(eta + theory.corollary_2(r))
+    c2, c_star = theory.corollary_1(LINKS["probit"], r)
+    assert r * pi / (r * pi + c2 * (1 - pi)) == pytest.approx(theory.theorem_1(pi, c_star))
+
+
+@given(st.floats(0.05, 0.9), st.floats(0.01, 0.09))
+def test_more_budget_never_lowers_the_information(example1, c1, more):
+    less, most = (bm.evaluate(example1, bm.Region({}), c) for c in (c1, c1 + more))
+    assert most.variance < less.variance
+    assert most.power > less.power > 0.05
+
+
+def test_a_region_too_small_for_the_budget_says_so(example1):
+    with pytest.warns(bm.MnarWarning, match="holds only"):
+        small = bm.evaluate(example1, bm.Region({"x": (None, 0.931426)}), 0.3)
+    assert small.noncentrality == pytest.approx(1.994, abs=1e-3)  # The optimum for c1 = 0.1.
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda s: bm.local_design(s, c1=0), r"\(0, 1\]"),
+        (lambda s: bm.local_design(s, c1=30), "Write 30% as 0.3"),
+        (lambda s: bm.local_design(s), "budget"),
+        (lambda s: bm.local_design(s, c1=0.3, n_recover=9), "either"),
+        (lambda s: bm.local_design(s.replace(psi=[0]), c1=0.3), "psi = 0"),
+        (lambda s: bm.local_design(s.replace(psi=[1e-9]), c1=0.3), "psi = 0"),
+        (lambda s: bm.local_design(bm.load_scenario("example3"), 0.3, algorithm=2), "algorithm=1"),
+        (lambda s: bm.local_design(s, 0.3, covariates=["z"]), "not a covariate"),
+        (lambda s: bm.local_design(s, 0.3, floor=0.1), "graded"),
+        (lambda s: bm.evaluate(s, bm.Region({"z": (0, 1)}), 0.3), "not a covariate"),
+        (lambda s: bm.evaluate(s, bm.Region({"x": (21, None)}), 0.3), "no respondents"),
+        (lambda s: bm.evaluate(s, {"x": (0, 1)}, 0.3), "Region"),
+        (lambda s: bm.robust_design([s, bm.load_scenario("example2")], 0.3), "covariates differ"),
+        (lambda s: bm.robust_design([s, s], 0.3, weights=[1]), "weights"),
+        (lambda s: bm.robust_design([], 0.3), "empty"),
+    ],
+)
+def test_bad_input_names_its_cause(example1, call, message):
+    with pytest.raises(DesignError, match=message):
+        call(example1)
