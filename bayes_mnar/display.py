@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_mnar.notes import as_note
+
 
 class Text(str):
     """A string that a notebook or prompt shows as it reads, without quotes and escapes."""
@@ -25,9 +27,13 @@ def number(value: Any) -> str:
 
 
 class Result(ABC):
-    """A result with a title, a table, what follows from it, and any reservations."""
+    """A result with a title, a table, what follows from it, and any notes."""
 
     notes: tuple[str, ...]
+    """Each is a `Note`, which is text with a kind and a severity."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", tuple(map(as_note, self.notes)))
 
     @property
     @abstractmethod

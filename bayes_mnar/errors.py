@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from itertools import islice
 from types import FrameType
 
+from bayes_mnar.notes import Kind, Note, Severity
+
 
 class MnarError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
@@ -38,22 +40,27 @@ class LimitError(MnarError):
 
 
 class MnarWarning(UserWarning):
-    """A result that stands, but with a reservation that its reader must know."""
+    """A result that stands, but with a caveat that its reader must know."""
 
 
 class ConvergenceWarning(MnarWarning):
     """Posterior draws that may not represent the posterior."""
 
 
-def warn(message: str, category: type[MnarWarning] = MnarWarning) -> str:
+def warn(
+    message: str, category: type[MnarWarning] = MnarWarning, kind: Kind = Kind.GENERAL
+) -> Note:
     """Warn at the caller's own line, and hand the message back to be kept with the result."""
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-    return message
+    warnings.warn(str(message), category, stacklevel=level)
+    if kind in (Kind.LACK_OF_FIT, Kind.INVALID_SCHEME):
+        return Note(message, kind, Severity.SERIOUS)
+    kind = Kind.CONVERGENCE if issubclass(category, ConvergenceWarning) else kind
+    return Note(message, kind, Severity.WARNING)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

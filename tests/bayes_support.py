@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.bayes import fit, fit_study
-from bayes_mnar.bayes.results import labelled
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import read_study
 from bayes_mnar.model.selection import SelectionModel
@@ -54,7 +53,7 @@ def after():
 
 def table(posterior):
     """A row for each draw, in the order of `TRUTH`."""
-    return labelled.columns(posterior.draws).to_numpy()
+    return posterior.draws.to_frame().to_numpy()
 
 
 def assert_same_law(one, other, sizes=None, weights=None):

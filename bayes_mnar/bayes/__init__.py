@@ -2,8 +2,7 @@
 
 from bayes_mnar.bayes.before_data import PriorDraws, prior_draws, priors_around
 from bayes_mnar.bayes.fitting import fit, fit_study
-from bayes_mnar.bayes.posterior import Posterior
-from bayes_mnar.bayes.posterior_file import load_posterior
+from bayes_mnar.bayes.posterior import Posterior, load_posterior
 
 __all__ = [
     "Posterior",

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from bayes_mnar.bayes.pymc_session import pymc_session
 from bayes_mnar.compiled import Floats
 
 
 def arviz() -> Any:
-    """The module, without the notice about its next generation that 0.23 gives once a day."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    """The module."""
+    with pymc_session():
         import arviz as az
     return az
 
@@ -69,7 +69,7 @@ def power_sensitivity(values: Floats, log_prior: Floats) -> Floats:
         }
     )
     az = arviz()
-    with warnings.catch_warnings():
+    with pymc_session():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
         found = az.psens(data, component="prior") if _is_old() else az.psense(data, group="prior")
     return np.asarray(found["all"], dtype=float)

@@ -1,7 +1,7 @@
 """Planning before there are data: draws from the priors alone."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.bayes.models.joint_prior import stratified
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.results.prior_check import PriorCheck, prior_check
 from bayes_mnar.compiled import Floats
 from bayes_mnar.data.covariates import as_covariates
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing, require_choice, warn
+from bayes_mnar.model.families import PARAMETERS, Parameter
 from bayes_mnar.model.priors import Prior, Priors, read_priors, require_link, term_priors
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units
 from bayes_mnar.plots import densities as plots
-from bayes_mnar.sources.draws import PARAMETERS, Draws
-from bayes_mnar.sources.scenario import Scenario, population_terms, regression_names
+from bayes_mnar.sources.draws import Draws
+from bayes_mnar.sources.scenario import Scenario, stated_values
+from bayes_mnar.sources.stratification import stratified
 from bayes_mnar.workers import resolve_seed, stream
 
 if TYPE_CHECKING:
@@ -46,10 +47,10 @@ class PriorDraws(Result):
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Each term's mean, standard deviation and equal-tailed interval."""
-        return labelled.describe(labelled.columns(self.draws), level)
+        return labelled.describe(self.draws.to_frame(), level)
 
     def conclusion(self) -> str:
-        sample = labelled.columns(self.draws)
+        sample = self.draws.to_frame()
         fixed = listing(map(plots.label, sample.columns[sample.nunique() == 1]))
         kept = f"These keep the scenario's values: {fixed}. " if fixed else ""
         return f"{kept}Use predictive_check() to see the missing rate and the bias they imply."
@@ -66,7 +67,10 @@ class PriorDraws(Result):
         return prior_check(self.draws, self.notes)
 
     def refit(self, priors: Mapping[str, Any]) -> "PriorDraws":
-        """The same quantiles of other priors."""
+        """Draw again under other priors.
+
+        The random quantiles are reused, so differences come from the priors alone.
+        """
         return prior_draws(
             self.scenario,
             priors,
@@ -111,22 +115,22 @@ def prior_draws(
     require_link(stated, scenario.model.g)
     local, rng = scenario.draws, stream(seed, "prior draws")
     values, free = {}, {}
-    for name in PARAMETERS:
-        names = local.terms.names.get(name, ("sigma",))
+    for name, parameter in local.terms.parameters.items():
+        names = parameter.labels
         own, shares = term_priors(stated, name, names), stratified(count, len(names), rng)
-        values[name] = np.tile(getattr(local, name), (count, 1))
+        drawn = np.tile(local.values[name], (count, 1))
         free[name] = np.array([term not in own for term in names])
         for term, prior in own.items():
-            values[name][:, names.index(term)] = prior.law.ppf(shares[:, names.index(term)])
+            drawn[:, names.index(term)] = prior.law.ppf(shares[:, names.index(term)])
+        values[name] = drawn[:, 0] if parameter.terms is None else drawn
     if all(part.all() for part in free.values()):
         raise ModelError(
             "There are no priors to draw from. Pass priors=priors_around(scenario), or your own."
         )
-    beta, sigma, lam, psi = values.values()
-    made = replace(local, beta=beta, sigma=sigma[:, 0], lam=lam, psi=psi)
+    made = local.with_values(**values)
     notes = _stale_notes(made, local) if priors is None else ()
     if hold_missing_rate and free["lam"].any():
-        made = replace(made, lam=_holding_rate(made, local, free["lam"]))
+        made = made.with_values(lam=_holding_rate(made, local, free["lam"]))
         moved = np.array(local.terms.names["lam"])[free["lam"]].tolist()
         notes += (
             f"The terms {listing(moved)} of lam have no prior, and move with the other terms to "
@@ -139,9 +143,9 @@ def prior_draws(
 def _stale_notes(made: Draws, local: Draws) -> tuple[str, ...]:
     """Warn if a scenario's values were changed and its priors were not."""
     stale = []
-    for name in PARAMETERS:
-        low, high = np.quantile(getattr(made, name), [0.025, 0.975], axis=0)
-        if ((getattr(local, name) < low) | (getattr(local, name) > high)).any():
+    for name, value in local.values.items():
+        low, high = np.quantile(made.values[name], [0.025, 0.975], axis=0)
+        if ((value < low) | (value > high)).any():
             stale.append(name)
     note = (
         f"The scenario's values of {listing(stale)} lie outside 95% of its own priors, and the "
@@ -151,7 +155,8 @@ def _stale_notes(made: Draws, local: Draws) -> tuple[str, ...]:
 
 
 def _at_medians(model: SelectionModel, priors: Priors, covariates: Any, n: int | None) -> Scenario:
-    def medians(name: str, names: tuple[str, ...]) -> Floats:
+    def medians(parameter: Parameter) -> Floats:
+        name, names = parameter.name, parameter.labels
         own = term_priors(priors, name, names)
         if len(own) < len(names):
             raise ModelError(
@@ -162,11 +167,8 @@ def _at_medians(model: SelectionModel, priors: Priors, covariates: Any, n: int |
         return np.array([own[term].law.median() for term in names])
 
     population = as_covariates(covariates, model)
-    beta = medians("beta", regression_names(model, population))
-    (sigma,) = medians("sigma", ("sigma",))
-    names = population_terms(model, population, beta, sigma).names
-    lam, psi = (medians(name, names[name]) for name in ("lam", "psi"))
-    return Scenario(model, beta, sigma, lam, psi, population, n)
+    values: dict[str, Any] = stated_values(model, population, medians)[1]
+    return Scenario(model, **{k: v[0] for k, v in values.items()}, covariates=population, n=n)
 
 
 def _holding_rate(draws: Draws, local: Draws, free: np.ndarray) -> Floats:
@@ -195,10 +197,11 @@ def priors_around(
 ) -> Priors:
     """Priors centred on a scenario's values, with widths that do not depend on any units.
 
-    One prior standard deviation moves the mean outcome by `spread` times sigma, sigma by the
-    share `spread`, and the log odds by `spread`, both across units (lam) and for a residual
-    standard deviation of the outcome (psi). The terms of a parameter share that amount. The
-    intercept of lam gets no prior, so that `prior_draws` holds the missing rate with it.
+    One prior standard deviation moves the mean outcome by `spread` residual standard deviations,
+    a positive parameter by the share `spread`, and the log odds by `spread`, both across units
+    (lam) and for a residual standard deviation of the outcome (psi). The terms of a parameter
+    share that amount. The intercept of lam gets no prior, so that `prior_draws` holds the missing
+    rate with it.
     """
     if not isinstance(scenario, Scenario):
         raise ModelError(f"Expected a Scenario, not a {type(scenario).__name__}.")
@@ -210,18 +213,24 @@ def priors_around(
     local, scale = scenario.draws, scenario.model.g.scale
     units = Units(local.terms, local.covariates.reference)
     errors = np.array([-1.5, -0.5, 0.5, 1.5])[:, None] / np.sqrt(1.25)
-    z = np.ma.masked_invalid(units.z(local.beta[0] @ units.x + scenario.sigma * errors))
+    law = local.law(units)
+    z = np.ma.masked_invalid(units.z(law.mean + law.sd * errors))
     sizes = {
-        "beta": np.sqrt(np.mean(units.x**2, axis=1)) / scenario.sigma,
+        "beta": np.sqrt(np.mean((units.x / law.sd) ** 2, axis=1)),
         "lam": units.w.std(axis=1) / scale,
         "psi": np.sqrt(z.var(axis=0).mean(axis=1).filled(0)) / scale,
     }
-    priors: Priors = {"sigma": Prior("LogNormal", mu=np.log(scenario.sigma), sigma=spread)}
-    for name, size in sizes.items():
-        share = spread / np.sqrt(max(np.count_nonzero(size), 1))
+    priors: Priors = {}
+    for name, parameter in local.terms.parameters.items():
+        if parameter.positive:
+            priors[name] = Prior("LogNormal", mu=np.log(local.values[name][0]), sigma=spread)
+            continue
+        share = spread / np.sqrt(max(np.count_nonzero(sizes[name]), 1))
         priors[name] = {
-            term: Prior("Normal", mu=value, sigma=share / own)
-            for (term, value), own in zip(getattr(scenario, name).items(), size, strict=True)
-            if own > 0
+            term: Prior("Normal", mu=value, sigma=share / size)
+            for (term, value), size in zip(
+                scenario.value_of(name).items(), sizes[name], strict=True
+            )
+            if size > 0
         }
-    return {name: priors[name] for name in PARAMETERS if name in wanted}
+    return {name: prior for name, prior in priors.items() if name in wanted}

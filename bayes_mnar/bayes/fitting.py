@@ -1,22 +1,16 @@
 """Fitting the selection model to a study, before or after its follow-up."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
-from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.posterior import Posterior
-from bayes_mnar.bayes.samplers.sampler_options import CHAINS, DRAWS, TUNE, Options
-from bayes_mnar.bayes.samplers.steps import Run
+from bayes_mnar.bayes.samplers.sample_posterior import sample_posterior
+from bayes_mnar.bayes.samplers.sampler_options import CHAINS, DRAWS, TUNE
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study, read_study
-from bayes_mnar.errors import DataError, MnarError, require_choice
-from bayes_mnar.model.priors import read_priors
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.workers import progress_bar, resolve_seed
 
 
 def fit(
@@ -33,7 +27,7 @@ def fit(
     drop_incomplete: bool = False,
     progress: bool | None = None,
 ) -> Posterior:
-    """The posterior of beta, sigma, lam and psi, from data whose outcome has gaps.
+    """The posterior of the regression's parameters, lam and psi, from data whose outcome has gaps.
 
     Parameters
     ----------
@@ -48,7 +42,7 @@ def fit(
     method
         ``"laplace"`` corrects Laplace's approximation by Metropolis steps. ``"nuts"`` uses NUTS.
         ``"auto"`` takes the first, and the second where the steps would be too slow. ``"pymc"``
-        compiles and samples the PyMC model from which psi learns, and is otherwise ``"auto"``.
+        compiles the PyMC models, and samples every step from them by NUTS.
     drop_incomplete
         Leave out, and count, the rows with a missing or infinite covariate.
     """
@@ -70,37 +64,7 @@ def fit_study(
     augmented: Augmented | None = None,
     *,
     priors: Mapping[str, Any] | None = None,
-    psi_from: str = "follow-up",
-    draws: int = DRAWS,
-    chains: int = CHAINS,
-    tune: int = TUNE,
-    method: str = "auto",
-    seed: int | None = None,
-    progress: bool | None = None,
+    **options: Any,
 ) -> Posterior:
     """`fit` for rows that have been checked, with the `augmented` sample of any follow-up."""
-    require_choice("psi_from", psi_from, ("follow-up", "all"))
-    options, stated = Options(draws, chains, tune, method), read_priors(priors)
-    if psi_from == "all" and method == "laplace":
-        raise MnarError(
-            "With psi_from='all' the posterior is far from normal in psi, so method='laplace' "
-            "cannot sample it. Leave `method` out."
-        )
-    if augmented is not None and augmented.study is not study:
-        raise DataError("The augmented sample belongs to another study. Pass its own `study`.")
-    standard, seed = Standardisation(study), resolve_seed(seed)
-    with progress_bar("Sampling the posterior", None, progress) as advance:
-        run = Run(JointPrior(standard, stated), augmented, options, seed, advance)
-        values, first_step = (run.everything(), None) if psi_from == "all" else run.cut()
-    return Posterior(
-        standard.to_draws(values),
-        stated,
-        psi_from,
-        augmented,
-        seed,
-        asdict(options),
-        run.diagnostics,
-        (*study.notes, *run.notes),
-        tuple(run.notes),
-        first_step,
-    )
+    return Posterior(**sample_posterior(study, augmented, priors, **options))

@@ -10,116 +10,62 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.bayes import posterior_file
+from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.likelihood import Joint
-from bayes_mnar.bayes.models.standardisation import Standardisation
+from bayes_mnar.bayes.pymc_session import pymc_session
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.results.bayes_factor import BayesFactor, bayes_factor
 from bayes_mnar.bayes.results.corrected import CorrectedEstimates, corrected
 from bayes_mnar.bayes.results.imputation import Imputations, impute
+from bayes_mnar.bayes.results.inference_data import inference_data
 from bayes_mnar.bayes.results.negligible import Negligible, negligible
 from bayes_mnar.bayes.results.predictive_check import PredictiveCheck, predictive_check
 from bayes_mnar.bayes.results.reweighting import PowerScaling, power_scaling, reweighting
+from bayes_mnar.bayes.samplers.sample_posterior import sample_posterior
 from bayes_mnar.compiled import Floats
-from bayes_mnar.data.augmented import Augmented
-from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.inference.residuals import departure_from_normal
-from bayes_mnar.model.priors import Priors, read_priors
-from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.plots import densities as plots
-from bayes_mnar.sources.draws import Draws
-from bayes_mnar.workers import resolve_seed, stream
+from bayes_mnar.model.priors import read_priors
+from bayes_mnar.workers import resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(Result):
-    """Draws of beta, sigma, lam and psi in the data's own units, and how they were made."""
-
-    draws: Draws
-    priors: Priors
-    """The priors that the user stated."""
-    psi_from: str
-    augmented: Augmented | None
-    """The follow-up, if there has been one."""
-    seed: int
-    options: dict[str, Any]
-    """draws, chains, tune and method, as `fit` takes them."""
-    diagnostics: pd.DataFrame
-    """A row for each sampler that was run."""
-    notes: tuple[str, ...]
-    own_notes: tuple[str, ...]
-    """Those of the notes that are about this fit, and not about its data."""
-    first_step: Floats | None
-    """After a follow-up, the standard values of psi and lam in step 1 of the cut posterior."""
-
-    @property
-    def model(self) -> SelectionModel:
-        """The formulas and the link."""
-        return self.draws.model
-
-    @property
-    def study(self) -> Study:
-        """The stage-one data."""
-        assert self.draws.study is not None
-        return self.draws.study
-
-    @cached_property
-    def standard(self) -> Standardisation:
-        """The coordinates, free of units, in which the posterior is computed."""
-        return Standardisation(self.study)
-
-    @cached_property
-    def values(self) -> Floats:
-        """The draws in those coordinates."""
-        return self.standard.from_draws(self.draws)
-
-    @cached_property
-    def prior(self) -> JointPrior:
-        """The prior, with the defaults filled in."""
-        return JointPrior(self.standard, self.priors)
-
-    @cached_property
-    def likelihood(self) -> Joint:
-        """The joint likelihood of all that is known."""
-        return Joint(self.standard, self.augmented)
+class Posterior(FittedModel, Result):
+    """Draws of the parameters in the data's own units, and how they were made."""
 
     @cached_property
     def idata(self) -> Any:
-        """The draws for ArviZ, with the groups log_prior and, if it is small, log_likelihood."""
-        return labelled.inference_data(self)
+        """The draws for ArviZ, and for PyMC's own functions on `pymc_model`."""
+        return inference_data(self)
 
     @cached_property
     def pymc_model(self) -> Any:
         """The joint `pm.Model`. Sampled as it stands, it gives the posterior of psi_from="all"."""
-        from bayes_mnar.bayes.models.pymc_models import joint_model
-
         # Sampling it can take psi well beyond the draws of a cut posterior.
-        unknown = self.likelihood.unknown
-        steepness = max(unknown.steepness(self.values).max(), unknown.usual_steepness)
-        return joint_model(self.prior, self.likelihood, steepness)
+        observed = self.observations
+        steepness = max(observed.steepness(self.values), observed.usual_steepness)
+        with pymc_session():
+            from bayes_mnar.bayes.models.pymc_models import joint_model
+
+            return joint_model(self.prior, observed, steepness, self.ridge_slope)
 
     def refit(self, priors: Mapping[str, Any] | None = None, **changes: Any) -> "Posterior":
         """Fit again with `priors` in place of the stated ones, or with other options of `fit`.
 
         Left out, the priors stay as they are. ``priors={}`` gives the defaults.
         """
-        from bayes_mnar.bayes.fitting import fit_study
-
         settings = {"psi_from": self.psi_from, "seed": self.seed, **self.options, **changes}
         stated = self.priors if priors is None else priors
-        again = fit_study(self.study, self.augmented, priors=stated, **settings)
+        again = Posterior(**sample_posterior(self.study, self.augmented, stated, **settings))
         of_data = [note for note in self.notes if note not in self.own_notes]
         return replace(again, notes=(*of_data, *again.own_notes))
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> Path:
         """Write a netCDF file for `load_posterior`. It holds the study's rows."""
-        from bayes_mnar.bayes.posterior_file import save
-
-        return save(self, path, overwrite)
+        return posterior_file.write(self, path, overwrite)
 
     def log_prior(self, priors: Mapping[str, Any] | None = None) -> Floats:
         """Each draw's log density, up to a constant, under `priors` with the defaults filled in.
@@ -168,41 +114,11 @@ class Posterior(Result):
         """The study beside `replicates` that the posterior generates."""
         return predictive_check(self, replicates, self.seed)
 
-    @cached_property
-    def prior_of_psi(self) -> Floats:
-        """Draws of psi from its prior, in users' units."""
-        positions = self.prior.draw_psi(10_000, stream(self.seed, "prior of psi"))
-        return self.standard.natural(self.prior.values(positions))
-
-    @property
-    def _psi_is_prior(self) -> bool:
-        return self.augmented is None and self.psi_from == "follow-up"
-
-    @property
-    def notes_on_psi(self) -> tuple[str, ...]:
-        """The notes of a result that rests on psi."""
-        unlearnt = "There has been no follow-up, so what this says of MNAR is the prior of psi."
-        return (*self.notes, unlearnt) if self._psi_is_prior else self.notes
-
-    @property
-    def notes_on_outcomes(self) -> tuple[str, ...]:
-        """The notes of a result that rests on the normal model for unseen outcomes too."""
-        shape = departure_from_normal(self.study)
-        note = f"Unseen outcomes are taken as normal given x, but {shape}. Try a transform."
-        return (*self.notes_on_psi, note) if shape else self.notes_on_psi
-
     def plot(
         self, ax: "Axes | None" = None, parameter: str = "psi", term: str | None = None
     ) -> "Axes":
         """The posterior of one term, by default the first of psi beside its prior."""
-        values, name = labelled.one_column(self.draws, parameter, term)
-        samples = {"posterior": values}
-        if parameter == "psi":
-            names = self.draws.terms.names["psi"]
-            samples["prior"] = self.prior_of_psi[
-                :, names.index(labelled.one_term("psi", term, names))
-            ]
-        return plots.plot_densities(samples, name, ax)
+        return labelled.plot_term(self.draws, self.prior_of_psi, ax, parameter, term)
 
     @property
     def title(self) -> str:
@@ -217,10 +133,10 @@ class Posterior(Result):
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Each term's mean, standard deviation and equal-tailed interval."""
-        return labelled.describe(labelled.columns(self.draws), level)
+        return labelled.describe(self.draws.to_frame(), level)
 
     def conclusion(self) -> str:
-        if self._psi_is_prior:
+        if self.psi_is_prior:
             return (
                 "Stage-one data cannot tell MNAR from MAR, so psi keeps its prior. The other "
                 "parameters are fitted given each value of psi."
@@ -234,3 +150,8 @@ class Posterior(Result):
             else "Its 95% interval includes 0, which does not show that the data are MAR."
         )
         return f"psi is learnt from {source}. {verdict}"
+
+
+def load_posterior(path: str | os.PathLike[str]) -> Posterior:
+    """Reopen a saved posterior, with the study's rows. Loading runs no code from the file."""
+    return posterior_file.read(Path(path).expanduser(), Posterior)

@@ -1,77 +1,68 @@
 """A posterior as one netCDF file, which ArviZ opens too. Every released version stays readable."""
 
 import hashlib
+import importlib
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.atomic import replacing
-from bayes_mnar.bayes.posterior import Posterior
-from bayes_mnar.bayes.results import labelled
+from bayes_mnar.bayes.fitted import FittedModel
+from bayes_mnar.bayes.results.inference_data import posterior_group
 from bayes_mnar.bayes.samplers.sampler_options import Options
 from bayes_mnar.data.augmented import Augmented
-from bayes_mnar.data.study import Study
+from bayes_mnar.data.record import NOTICE, restore_study, store_study
 from bayes_mnar.errors import FileError, LimitError
-from bayes_mnar.frames import levels_of, plain
 from bayes_mnar.model.priors import priors_from_dict, priors_to_dict
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.sources.draws import PARAMETERS, Draws
+from bayes_mnar.notes import notes_from_json, notes_to_json
+from bayes_mnar.sources.draws import Draws
 from bayes_mnar.version import __version__
 
 FORMAT = "bayes-mnar posterior"
-FORMAT_VERSION = 1
-_NOTICE = "This file holds study data. Store and share it as you do the data."
+FORMAT_VERSION = 2
+Made = TypeVar("Made")
 
 
-def save(posterior: Posterior, path: str | os.PathLike[str], overwrite: bool) -> Path:
+def write(posterior: FittedModel, path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Write the file atomically."""
-    import xarray
-
-    study, augmented = posterior.study, posterior.augmented
-    index = [_store_level(study.labels.get_level_values(i)) for i in range(study.labels.nlevels)]
-    rows = {"outcome": study.raw, "position": study.positions}
-    rows |= {f"index_{i}": values for i, (values, _) in enumerate(index)}
-    for i, (_, column) in enumerate(study.frame.items()):
-        is_category = isinstance(column.dtype, pd.CategoricalDtype)
-        rows[f"covariate_{i}"] = (column.cat.codes if is_category else column).to_numpy()
+    xarray, augmented = _xarray(), posterior.augmented
+    arrays: dict[str, np.ndarray] = {}
+    record = {
+        "written_by": __version__,
+        **{key: _without_arrays(value, key, arrays) for key, value in store_study(posterior.study)},
+        "priors": priors_to_dict(posterior.priors),
+        "diagnostics": posterior.diagnostics.reset_index().to_dict("list"),
+        **{name: notes_to_json(getattr(posterior, name)) for name in ("notes", "own_notes")},
+        **{name: getattr(posterior, name) for name in ("psi_from", "seed", "options")},
+    }
     groups = {
-        "posterior": labelled.posterior_group(posterior.draws, posterior.options["chains"]),
-        "study": xarray.Dataset({name: ("row", values) for name, values in rows.items()}),
+        "posterior": posterior_group(posterior.draws, posterior.options["chains"]),
+        "study": xarray.Dataset({name: ("row", values) for name, values in arrays.items()}),
     }
     if augmented is not None:
         parts = {name: ("used", getattr(augmented, name)) for name in ("rows", "raw", "c_star")}
-        groups["augmented"] = xarray.Dataset(parts)
+        groups["augmented"] = xarray.Dataset(parts | {"known_chance": ("row", augmented.chance)})
     if posterior.first_step is not None:
         groups["first_step"] = xarray.Dataset({"standard": (("sample", "j"), posterior.first_step)})
-    record = {
-        "written_by": __version__,
-        "model": study.model.to_dict(),
-        "priors": priors_to_dict(posterior.priors),
-        "levels": levels_of(study.frame),
-        "index": [description for _, description in index],
-        "dropped": study.dropped,
-        "diagnostics": posterior.diagnostics.reset_index().to_dict("list"),
-        **{k: getattr(posterior, k) for k in ("psi_from", "seed", "options", "notes", "own_notes")},
-    }
     text = json.dumps(record)
     tree = xarray.DataTree.from_dict(groups)
-    tree.attrs = {"format": FORMAT, "format_version": FORMAT_VERSION, "notice": _NOTICE}
+    tree.attrs = {"format": FORMAT, "format_version": FORMAT_VERSION, "notice": NOTICE}
     tree.attrs |= {"record": text, "sha256": _checksum(text, groups)}
     with replacing(path, overwrite) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf")
     return Path(path).expanduser()
 
 
-def load_posterior(path: str | os.PathLike[str]) -> Posterior:
-    """Reopen a saved posterior, with the study's rows. Loading runs no code from the file."""
-    import xarray
-
-    source = Path(path).expanduser()
+def read(source: Path, make: Callable[..., Made]) -> Made:
+    """Check the file's format, version and checksum, and then rebuild the posterior with `make`."""
+    xarray = _xarray()
     if not source.is_file():
         raise FileError(f"There is no file {source}. Check the path.")
     try:
@@ -85,14 +76,87 @@ def load_posterior(path: str | os.PathLike[str]) -> Posterior:
             groups = {name: group.to_dataset().load() for name, group in tree.children.items()}
         if _checksum(attrs["record"], groups) != attrs["sha256"]:
             raise ValueError("its checksum does not match")
-        return _rebuild(json.loads(attrs["record"]), groups)
+        record = json.loads(attrs["record"])
+        rows = {name: values.to_numpy() for name, values in groups["study"].items()}
+        migrate = _from_version_1 if attrs["format_version"] == 1 else _with_arrays
+        return make(**_fields(migrate(record, rows), groups))
     except (FileError, LimitError):
         raise
+    except PermissionError as error:
+        raise FileError(f"{source} may not be read. Check its permissions.") from error
     except (OSError, RuntimeError, ValueError, TypeError, LookupError, AttributeError) as error:
         raise FileError(
             f"{source} is damaged, edited or not a saved posterior ({error}). Restore the file "
             "that Posterior.save wrote, or fit again."
         ) from error
+
+
+def _xarray() -> Any:
+    """xarray, once the libraries with which it reads netCDF are known to work."""
+    for name in ("h5py", "h5netcdf", "xarray"):
+        try:
+            module = importlib.import_module(name)
+        except (ImportError, ValueError) as error:  # The latter from a build for another NumPy.
+            raise FileError(
+                f"Saving or opening a posterior needs the package {name}, which cannot be imported "
+                f"({error}). Install it with: pip install --upgrade {name}"
+            ) from error
+    return module
+
+
+def _without_arrays(value: Any, place: str, arrays: dict[str, np.ndarray]) -> Any:
+    """`value`, with each array moved to `arrays` and its name left behind."""
+    if isinstance(value, np.ndarray):
+        arrays[place] = value
+        return {"variable": place}
+    if isinstance(value, dict):
+        return {key: _without_arrays(part, place, arrays) for key, part in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return [_without_arrays(part, f"{place}_{i}", arrays) for i, part in enumerate(value)]
+    return value
+
+
+def _with_arrays(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    def restored(value: Any) -> Any:
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            return [restored(part) for part in value]
+        if not isinstance(value, dict):
+            return value
+        if set(value) == {"variable"}:
+            return arrays[value["variable"]]
+        return {key: restored(part) for key, part in value.items()}
+
+    return {key: value if key == "priors" else restored(value) for key, value in record.items()}
+
+
+def _from_version_1(record: dict[str, Any], rows: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The study's entries, from a layout that was the posterior's own."""
+
+    def column(values: np.ndarray, name: Any, time: Any = None, labels: Any = None) -> dict:
+        if time is not None:
+            return {
+                "name": name,
+                "type": "time",
+                "unit": time[0],
+                "zone": time[1],
+                "values": values,
+            }
+        if labels is None:
+            return {"name": name, "type": str(values.dtype), "values": values}
+        cells = np.array([*labels, None], dtype=object)[values].tolist()
+        return {"name": name, "type": "text", "values": cells}
+
+    names = SelectionModel(**record["model"]).covariates
+    covariates = [column(rows[f"covariate_{i}"], name) for i, name in enumerate(names)]
+    for stored in covariates:
+        if stored["name"] in record["levels"]:
+            stored |= {"type": "category", "levels": record["levels"][stored["name"]]}
+    return record | {
+        "index": [column(rows[f"index_{i}"], **own) for i, own in enumerate(record["index"])],
+        "positions": {"dropped": record["dropped"], "kept": rows["position"]},
+        "outcome": column(rows["outcome"], None),
+        "covariates": covariates,
+    }
 
 
 def _require_format(source: Path, attrs: dict[str, Any]) -> None:
@@ -117,56 +181,23 @@ def _checksum(text: str, groups: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def _rebuild(record: dict[str, Any], groups: dict[str, Any]) -> Posterior:
-    model, levels = SelectionModel(**record["model"]), record["levels"]
-    rows = {name: values.to_numpy() for name, values in groups["study"].items()}
-    columns = {name: rows[f"covariate_{i}"] for i, name in enumerate(model.covariates)}
-    columns |= {name: pd.Categorical.from_codes(columns[name], own) for name, own in levels.items()}
-    frame = pd.DataFrame(columns, index=range(len(rows["outcome"])))
-    index = [_restore_level(rows[f"index_{i}"], **own) for i, own in enumerate(record["index"])]
-    labels = pd.MultiIndex.from_arrays(index) if len(index) > 1 else index[0]
-    study = Study(model, frame, rows["outcome"], labels, rows["position"], record["dropped"])
-    stored = groups["posterior"]
-    for name, names in study.terms.names.items():
-        if tuple(stored[f"{name}_term"].to_numpy()) != names:
+def _fields(record: dict[str, Any], groups: dict[str, Any]) -> dict[str, Any]:
+    study, stored = restore_study(record), groups["posterior"]
+    for name, parameter in study.terms.parameters.items():
+        if parameter.terms and tuple(stored[f"{name}_term"].to_numpy()) != parameter.terms:
             raise ValueError(f"the terms of {name} are not those of its model")
-    beta, sigma, lam, psi = (np.concatenate(stored[name].to_numpy()) for name in PARAMETERS)
+    values = {name: np.concatenate(stored[name].to_numpy()) for name in study.terms.parameters}
     augmented = None
     if "augmented" in groups:
         augmented = Augmented(study, **{k: v.to_numpy() for k, v in groups["augmented"].items()})
     Options(**record["options"])
-    return Posterior(
-        Draws(study.terms, study.covariates, len(study), beta, sigma, lam, psi, study),
-        priors_from_dict(record["priors"]),
-        record["psi_from"],
-        augmented,
-        record["seed"],
-        record["options"],
-        pd.DataFrame(record["diagnostics"]).set_index("step"),
-        tuple(record["notes"]),
-        tuple(record["own_notes"]),
-        groups["first_step"]["standard"].to_numpy() if "first_step" in groups else None,
-    )
-
-
-def _store_level(level: pd.Index) -> tuple[np.ndarray, dict[str, Any]]:
-    """One level of the index as numbers, and what it takes to turn them back."""
-    description = {"name": None if level.name is None else plain(level.name)}
-    if isinstance(level, pd.DatetimeIndex):
-        zone = None if level.tz is None else str(level.tz)
-        return level.asi8, description | {"time": [level.unit, zone]}
-    if isinstance(level.dtype, np.dtype) and level.dtype.kind in "iuf":
-        return level.to_numpy(), description
-    codes, labels = pd.factorize(level)
-    return codes, description | {"labels": [plain(label) for label in labels]}
-
-
-def _restore_level(
-    values: np.ndarray, name: Any, time: list[Any] | None = None, labels: list[Any] | None = None
-) -> pd.Index:
-    if time is not None:
-        moments = pd.DatetimeIndex(values.astype(f"datetime64[{time[0]}]"), name=name)
-        return moments if time[1] is None else moments.tz_localize("UTC").tz_convert(time[1])
-    if labels is None:
-        return pd.Index(values, name=name)
-    return pd.Index(np.array([*labels, None], dtype=object)[values].tolist(), name=name)
+    first_step = groups["first_step"]["standard"].to_numpy() if "first_step" in groups else None
+    return {
+        "draws": Draws(study.terms, study.covariates, len(study), values, study),
+        "priors": priors_from_dict(record["priors"]),
+        "augmented": augmented,
+        "diagnostics": pd.DataFrame(record["diagnostics"]).set_index("step"),
+        "first_step": first_step,
+        **{name: notes_from_json(record[name]) for name in ("notes", "own_notes")},
+        **{name: record[name] for name in ("psi_from", "seed", "options")},
+    }

@@ -24,6 +24,8 @@ class Augmented:
     """The outcomes of those rows, in the units of their column."""
     c_star: Floats
     """Each row's c*: r or r(x) under the logit link, and 1 under the others."""
+    known_chance: Floats | None = None
+    """The `chance` of every unit, if it was recorded."""
 
     def __post_init__(self) -> None:
         if self.missing.all() or not self.missing.any():
@@ -40,6 +42,19 @@ class Augmented:
     def missing(self) -> Flags:
         """M_A: whether each row was missing at stage one."""
         return self.study.missing[self.rows]
+
+    @cached_property
+    def chance(self) -> Floats:
+        """r(x): each unit's chance of being recovered, had it been missing.
+
+        Posteriors of format version 1 did not record it. A respondent's c* if it is in the sample,
+        and 0 if not, is r(x) under the logit link and has the expectation r(x) under the others.
+        """
+        if self.known_chance is not None:
+            return self.known_chance
+        chance = np.zeros(len(self.study))
+        chance[self.rows] = self.c_star
+        return chance
 
     @cached_property
     def y(self) -> Floats:

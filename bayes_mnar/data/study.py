@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,21 @@ from bayes_mnar.data import columns
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.frames import levels_of, require_columns
-from bayes_mnar.model.basis import independent_rows, require_independent, whitener
+from bayes_mnar.model.basis import independent_rows, least_squares, require_independent
+from bayes_mnar.model.families import Scaling
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Terms, Units, require_finite, undefined_rows
+
+
+class LeastSquares(NamedTuple):
+    """Every unit's fitted outcome, and the residual standard deviation."""
+
+    fitted: Floats
+    spread: float
+
+    def scores(self, y: Floats) -> Floats:
+        """The residuals of an outcome for each unit, in standard deviations."""
+        return (y - self.fitted) / self.spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,18 +74,26 @@ class Study:
         return Rows(self.frame)
 
     @cached_property
-    def regression(self) -> tuple[Floats, float]:
-        """Least squares on the respondents: beta and sigma if the data are missing at random."""
-        x, y = self.units.x[:, ~self.missing], self.y[~self.missing]
-        whitening = whitener(x)
-        beta = whitening.T @ (whitening @ x @ y) / len(y)
-        return beta, float(np.sqrt(np.sum((y - beta @ x) ** 2) / (len(y) - len(x))))
+    def regression(self) -> LeastSquares:
+        """The respondents' linear regression, which sets the outcome's centre and scale."""
+        beta, spread = least_squares(self.units.x[:, ~self.missing], self.y[~self.missing])
+        return LeastSquares(beta @ self.units.x, spread)
+
+    @cached_property
+    def scalings(self) -> dict[str, Scaling]:
+        """The unit-free form and the default prior of each of the family's parameters."""
+        return self.model.outcome_family.scalings(self.units.matrices, self.y)
+
+    @cached_property
+    def fitted_values(self) -> dict[str, Floats]:
+        """The family's parameters as one draw, fitted to the respondents as if under MAR."""
+        parameters = self.terms.parameters
+        return {name: parameters[name].of(s.origin[None]) for name, s in self.scalings.items()}
 
     @cached_property
     def residuals(self) -> Floats:
         """The respondents' residuals, in standard deviations."""
-        beta, sigma = self.regression
-        return (self.y - beta @ self.units.x)[~self.missing] / sigma
+        return self.regression.scores(self.y)[~self.missing]
 
     def same_as(self, other: "Study | None") -> bool:
         """Whether both have the same covariates and outcomes, row for row."""
@@ -176,7 +197,7 @@ def _check(study: Study) -> None:
     if not independent_rows(units.x[:, known]).all():
         _require_respondents(study)
         require_independent(units.x[:, known], names["beta"], "the regression among respondents")
-    if study.regression[1] <= 1e-12 * np.abs(study.y[known]).max():
+    if study.regression.spread <= 1e-12 * np.abs(study.y[known]).max():
         raise DataError(
             f"The covariates determine the observed {outcome!r} exactly, so its effect on "
             "missingness cannot be told from theirs. Remove the covariate that repeats it."

@@ -260,7 +260,8 @@ def described(design: Design, source: Any) -> Design:
 
 
 def _design_notes(design: Design) -> list[str]:
-    notes, risk = [], design.risk
+    notes: list[str] = []
+    risk = design.risk
     if (design.duality_gap or 0) > 0.01:
         notes.append(
             warn(

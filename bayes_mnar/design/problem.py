@@ -20,6 +20,7 @@ from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.outcomes import Nodes
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.terms import Units
+from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.sources.draws import Draws, concatenate, draws_of
 from bayes_mnar.workers import run_tasks
 
@@ -149,12 +150,12 @@ class Problem:
         if len(self) <= most or not self.sampled:
             return self
         # Source by source: two with like psi would interleave, and even steps could skip one.
-        order = np.lexsort((self.gather(lambda g: g.psi[:, 0] * g.sigma), self.origin))
+        order = np.lexsort((self.gather(lambda g: g.effect[:, 0]), self.origin))
         steps = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(most) + 0.5) / most)
         index, counts = np.unique(order[steps], return_counts=True)
-        note = f"The figures rest on {len(index):,} of the draws, spread evenly over psi."
-        notes = tuple(n for n in self.notes if not n.startswith("The figures rest on"))
-        return replace(self.take(index, counts / most), notes=(*notes, note))
+        note = f"The results rest on {len(index):,} of the draws, spread evenly over psi."
+        notes = (*without(self.notes, Kind.THINNING), Note(note, Kind.THINNING))
+        return replace(self.take(index, counts / most), notes=notes)
 
     def take(self, index: Integers, weights: Floats) -> "Problem":
         """The draws at the ascending positions `index`, with new weights."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.model.terms import Units
-from bayes_mnar.sources.draws import Draws, central, strata
+from bayes_mnar.sources.draws import Draws
+from bayes_mnar.sources.stratification import central, strata
 
 
 def representatives(problem: Problem, count: int) -> tuple[Integers, Integers]:
@@ -36,11 +36,11 @@ def by_owner(owner: Integers, values: Floats) -> Floats:
 
 def _features(draws: Draws) -> Floats:
     """What a design depends on: psi, and the two main ways in which Pr(M = 1 | x) varies."""
-    units = Units(draws.terms, draws.covariates.points(64))
-    z = np.nan_to_num(units.z(draws.beta @ units.x), posinf=0, neginf=0)
+    units = draws.typical_units
+    z = np.nan_to_num(units.z(draws.law(units).mean), posinf=0, neginf=0)
     eta = draws.lam @ units.w + np.einsum("ds,dsi->di", draws.psi, z)
     left, sizes, _ = np.linalg.svd(eta - eta.mean(axis=0), full_matrices=False)
     main = (left * sizes)[:, [0, min(1, len(sizes) - 1)]]
     main *= np.where(main[0] < 0, -1, 1)  # The sign of a component is arbitrary.
-    psi = draws.psi * draws.sigma[:, None]
+    psi = draws.effect
     return np.column_stack([psi, main[:, 0], psi, main[:, 1]])

@@ -11,16 +11,17 @@ from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.data.study import read_study
 from bayes_mnar.errors import DataError, FitError, ModelError, listing, require_choice, warn
 from bayes_mnar.followup.drawing import FEW
-from bayes_mnar.followup.follow_up import LACK_OF_FIT, FollowUp
+from bayes_mnar.followup.follow_up import FollowUp
 from bayes_mnar.followup.guards import guard_notes
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.recovered import join
 from bayes_mnar.followup.unreachable import reachable_fit_notes
-from bayes_mnar.followup.verdict import METHODS, MnarTest
+from bayes_mnar.followup.verdict import MnarTest
 from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.inference.methods import METHODS, make_test, sample_of
 from bayes_mnar.model.priors import overlaid, read_priors
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.workers import resolve_seed, stream
+from bayes_mnar.notes import Kind, without
 
 _SMALL_SAMPLE = "method='firth' (--method firth) or method='simulated'"
 
@@ -56,9 +57,10 @@ def mnar_test(
         for doubt in follow_up.doubts:  # Weeks may have passed since the plan warned of it.
             warn(doubt)
     sample, names = follow_up.augmented, follow_up.study.terms.names
-    w, z = sample.w_and_z
-    link, response = follow_up.study.model.g, sample.missing.astype(float)
-    test = NestedTest(link, w, z, response, sample.offset, penalised=method == "firth")
+    own = plan if isinstance(plan, Plan) else None
+    binary = sample_of(sample.study, sample.rows, *sample.w_and_z, offset=sample.offset)
+    seed, response = own.seed if seed is None and own else seed, binary.response
+    test = make_test(binary, method, replicates=replicates, seed=seed)
     labels = np.array(names["lam"] + names["psi"], dtype=object)
     notes, fit = _aliasing_notes(test, labels), test
     separated = labels[test.estimable][test.full.separated].tolist()
@@ -68,7 +70,7 @@ def mnar_test(
                 f"Separation: the terms {listing(separated)} tell recovered units from respondents "
                 f"perfectly, so psi has no finite estimate. Use {_SMALL_SAMPLE}."
             )
-        fit = replace(test, penalised=True)
+        fit = make_test(binary, "firth")
         notes.append(
             warn("Separation leaves psi no finite estimate, so the estimates are Firth's.")
         )
@@ -89,27 +91,8 @@ def mnar_test(
                 f"p-value is rough. Confirm it with {_SMALL_SAMPLE}."
             )
         )
-    pvalue, own = test.pvalue, plan if isinstance(plan, Plan) else None
-    if method == "simulated":
-        count = limits.whole_number("replicates", replicates, 19, limits.REPLICATES)
-        seed = resolve_seed(own.seed if seed is None and own else seed)
-        pvalue, failed = test.simulated_pvalue(count, stream(seed, "simulated p-value"))
-        notes.append(
-            f"The p-value is from {count:,} samples under the null model (seed {seed}), with Monte "
-            f"Carlo error {np.sqrt(pvalue * (1 - pvalue) / count):.2g}. {failed:,} fits failed, "
-            "and count against rejection."
-        )
-    return MnarTest(
-        test.statistic,
-        test.df,
-        pvalue,
-        method,
-        alpha,
-        follow_up,
-        fit,
-        own,
-        (*notes, *follow_up.notes),
-    )
+    notes += [*test.notes, *follow_up.notes]
+    return MnarTest(method, alpha, follow_up, test, fit, own, tuple(notes))
 
 
 def update(
@@ -165,7 +148,7 @@ def follow_up_of(plan: Any, recovered: Any, missingness: str | None) -> FollowUp
     note = (
         f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
     )
-    kept = [text for text in follow_up.notes if not text.startswith(LACK_OF_FIT)]
+    kept = without(follow_up.notes, Kind.LACK_OF_FIT)
     reachable = reachable_fit_notes(study, plan.unreachable) if isinstance(plan, Plan) else []
     notes = tuple(dict.fromkeys([note, *guard_notes(study), *reachable, *kept]))
     return replace(follow_up, study=study, notes=notes)
@@ -173,7 +156,7 @@ def follow_up_of(plan: Any, recovered: Any, missingness: str | None) -> FollowUp
 
 def _aliasing_notes(test: NestedTest, labels: np.ndarray) -> list[str]:
     """A region can make terms constant or alike. In w that is harmless, in z it is not."""
-    in_w = np.arange(len(labels)) < len(test.w)
+    in_w = np.arange(len(labels)) < len(test.sample.w)
     lost_w, lost_z = (labels[~test.estimable & part].tolist() for part in (in_w, ~in_w))
     if not test.df:
         raise FitError(

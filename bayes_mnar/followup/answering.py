@@ -5,7 +5,7 @@ import numpy as np
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
-from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model.links import LINKS
 
 PLAINLY = 0.01
@@ -26,9 +26,11 @@ def dependence(
     linear = np.vstack([study.units.w[:, among], study.units.x[:, among]])
     numeric = study.frame[among].select_dtypes("number").to_numpy().T
     squares = (numeric - numeric.mean(axis=1, keepdims=True)) ** 2
-    shift = np.zeros(len(happened)) if offset is None else offset[among]
-    terms = np.vstack([linear, squares])
-    test = NestedTest(LINKS["logit"], np.ones((1, len(happened))), terms, happened, shift)
+    shift = None if offset is None else offset[among]
+    null, terms = np.ones((1, len(happened))), np.vstack([linear, squares])
+    test = make_test(
+        sample_of(study, among, null, terms, response=event, offset=shift, link=LINKS["logit"])
+    )
     return test.pvalue if 0 < test.df <= events else None
 
 

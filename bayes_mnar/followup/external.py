@@ -10,13 +10,14 @@ from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study, outcome_values, read_study
 from bayes_mnar.errors import DataError, DesignError, listing, warn
 from bayes_mnar.followup.answering import PLAINLY, answering_notes, dependence
-from bayes_mnar.followup.follow_up import INVALID_SCHEME, FollowUp
+from bayes_mnar.followup.follow_up import FollowUp
 from bayes_mnar.followup.guards import guard_notes
 from bayes_mnar.followup.recovered import value_notes
 from bayes_mnar.frames import require_columns
-from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel, require_model
+from bayes_mnar.notes import Kind
 from bayes_mnar.workers import resolve_seed, stream
 
 _RESPONDENTS = (
@@ -132,15 +133,15 @@ def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str
 def _chance_notes(study: Study, chance: Floats) -> list[str]:
     """Warn if the chances tell missing units from respondents, which an offset must not do."""
     terms = np.vstack([chance, chance > 0])
-    missing = study.missing.astype(float)
-    test = NestedTest(study.model.g, study.units.w, terms, missing, np.zeros(len(study)))
+    test = make_test(sample_of(study, slice(None), study.units.w, terms))
     if not test.df or test.pvalue >= PLAINLY:
         return []
     return [
         warn(
-            f"{INVALID_SCHEME}: the declared probabilities tell who is missing beyond what w does "
+            f"Invalid scheme: the declared probabilities tell who is missing beyond what w does "
             f"(p = {test.pvalue:.2g}), which can raise a false alarm. Add the covariates that they "
-            f"depend on to `missingness`, and check the respondents' values. {_RESPONDENTS}"
+            f"depend on to `missingness`, and check the respondents' values. {_RESPONDENTS}",
+            kind=Kind.INVALID_SCHEME,
         )
     ]
 
@@ -154,9 +155,10 @@ def _design_notes(study: Study, chance: Floats, asked: Flags) -> list[str]:
         return []
     return [
         warn(
-            f"{INVALID_SCHEME}: who was approached depends on the covariates beyond the declared "
+            f"Invalid scheme: who was approached depends on the covariates beyond the declared "
             f"design (p = {pvalue:.2g}). That is the paper's invalid scheme, which raises false "
             "alarms far more often than the test's level. Do not rely on the p-value until you "
-            "have given the `region` or the `probability` that was really used."
+            "have given the `region` or the `probability` that was really used.",
+            kind=Kind.INVALID_SCHEME,
         )
     ]

@@ -15,9 +15,7 @@ from bayes_mnar.errors import DataError
 from bayes_mnar.inference.recovery import respondents_kept
 from bayes_mnar.model import theory
 from bayes_mnar.model.priors import Priors
-
-# A note that begins in one of these ways means that a rejection may be a false alarm.
-LACK_OF_FIT, INVALID_SCHEME = "Lack of fit", "Invalid scheme"
+from bayes_mnar.notes import Note, Severity, as_note
 
 
 def respondents_used(study: Study, eligible: Flags, order: Integers, c2: float) -> Integers:
@@ -50,6 +48,7 @@ class FollowUp(Result):
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not self.recovered.any():
             raise DataError(
                 f"None of the {self.approached.sum():,} units approached has a value for "
@@ -62,9 +61,9 @@ class FollowUp(Result):
         return ~np.isnan(self.values)
 
     @property
-    def doubts(self) -> tuple[str, ...]:
+    def doubts(self) -> tuple[Note, ...]:
         """The notes that put the test's level in doubt."""
-        return tuple(note for note in self.notes if note.startswith((LACK_OF_FIT, INVALID_SCHEME)))
+        return tuple(note for note in map(as_note, self.notes) if note.severity is Severity.SERIOUS)
 
     @property
     def unanswered(self) -> int:
@@ -88,9 +87,8 @@ class FollowUp(Result):
         kept = respondents_used(self.study, self.probability > 0, self.order, self.c2)
         rows = np.union1d(kept, np.flatnonzero(self.recovered))
         raw = np.where(self.recovered, self.values, self.study.raw)[rows]
-        return Augmented(
-            self.study, rows, raw, theory.corollary_1(self.study.model.g, self.r[rows])[1]
-        )
+        c_star = theory.corollary_1(self.study.model.g, self.r[rows])[1]
+        return Augmented(self.study, rows, raw, c_star, self.r)
 
     @property
     def title(self) -> str:

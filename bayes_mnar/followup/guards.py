@@ -12,11 +12,11 @@ from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import listing, warn
 from bayes_mnar.files import likely_codes
-from bayes_mnar.followup.follow_up import LACK_OF_FIT
 from bayes_mnar.followup.lack_of_fit import LEVEL, MOST_ROWS, LackOfFit, lack_of_fit
-from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.inference.residuals import residual_note, residual_table
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.notes import Kind
 from bayes_mnar.plots.checks import plot_missing_rate, plot_residuals
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class StudyCheck(Result):
         """The missing rate along a covariate: as observed, and as w describes it."""
         study, rows = self.study, self.study.covariates.subset(MOST_ROWS)
         w, missing = study.units.w[:, rows], study.missing[rows].astype(float)
-        test = NestedTest(study.model.g, w, w[:0], missing, np.zeros(len(rows)))
+        test = make_test(sample_of(study, rows, w, w[:0]))
         fitted = study.model.g.probability(test.full.coefficients @ test.terms)
         return plot_missing_rate(study.frame.take(rows), missing, fitted, ax, x)
 
@@ -107,9 +107,10 @@ def checked(study: Study) -> StudyCheck:
         remedy = f"Use missingness={mended!r}." if fit.proposed else "Add terms or merge levels."
         notes.append(
             warn(
-                f"{LACK_OF_FIT}: w does not describe how missingness depends on the covariates "
+                f"Lack of fit: w does not describe how missingness depends on the covariates "
                 f"(p = {fit.pvalue:.2g}). The test can take that for MNAR and raise a false "
-                f"alarm. {remedy}"
+                f"alarm. {remedy}",
+                kind=Kind.LACK_OF_FIT,
             )
         )
     if len(study) > MOST_ROWS:

@@ -14,6 +14,7 @@ from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import MnarError
 from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, independent_rows
 from bayes_mnar.model.terms import Terms, Units
@@ -54,7 +55,7 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
     for _ in range(_MOST_ROUNDS):
         tests = {}
         for block, parts in blocks.items():
-            test = NestedTest(study.model.g, w, np.vstack(parts), missing, np.zeros(len(rows)))
+            test = make_test(sample_of(study, rows, w, np.vstack(parts)))
             if 0 < test.df <= room and _converges(test):
                 tests[block] = test.statistic, test.df, test.pvalue
         table = _table(tests)

@@ -57,6 +57,7 @@ class Plan(Result):
     """The design itself, until the plan is stored."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for values in (self.chance, self.selected, self.unreachable, self.order):
             values.flags.writeable = False
 

@@ -25,6 +25,7 @@ def prediction(design: Design | None, budget: Budget, study: Study, lost: Flags)
     record["notes"] = [note for note in design.notes if note not in study.notes]
     draws, withheld = design.problem.groups[0], "So the plan states no predicted power."
     same_study = draws.n == len(study) and draws.model == study.model
+    note: str
     if shifted := _shifted(design, study):
         note = warn(
             f"The design was made for other data: here {listing(shifted)} is distributed "

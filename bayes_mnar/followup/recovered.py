@@ -1,7 +1,5 @@
 """Joining recovered values to a plan, by id."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -13,15 +11,13 @@ from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.files import likely_codes
 from bayes_mnar.followup.answering import answering_notes
 from bayes_mnar.followup.follow_up import FollowUp
+from bayes_mnar.followup.plan import Plan
 from bayes_mnar.frames import require_columns
-
-if TYPE_CHECKING:
-    from bayes_mnar.followup.plan import Plan
 
 _WHAT = "the recovered values"
 
 
-def join(plan: "Plan", recovered: pd.DataFrame | pd.Series) -> FollowUp:
+def join(plan: Plan, recovered: pd.DataFrame | pd.Series) -> FollowUp:
     """The follow-up in which the plan's contacts gave these values. The others did not answer."""
     study, outcome = plan.study, plan.model.outcome
     if isinstance(recovered, pd.Series):
@@ -73,8 +69,7 @@ def value_notes(study: Study, values: Floats, ids: pd.Index) -> tuple[str, ...]:
             f"{listing(ids[coded])} look like codes for no answer, but were used as outcomes. If "
             "they are codes, leave them empty or declare them (missing_codes, --missing-code)."
         )
-    beta, sigma = study.regression
-    score = (study.model.to_response(values) - beta @ study.units.x) / sigma
+    score = study.regression.scores(study.model.to_response(values))
     far = ~coded & (np.abs(score) > max(6, 1.5 * np.abs(study.residuals).max()))
     if far.any():
         notes.append(

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FitError, MnarError
 from bayes_mnar.followup.follow_up import FollowUp
+from bayes_mnar.inference.bootstrap import SimulatedTest
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.model.basis import whitener
 from bayes_mnar.model.links import LINKS
@@ -35,8 +36,14 @@ class TippingPoint(Result):
     rejected: bool
     alpha: float
     outcome: str
-    sigma: float
+    spread: float
+    """The respondents' residual standard deviation."""
     notes: tuple[str, ...] = ()
+
+    @property
+    def sigma(self) -> float:
+        """`spread`, under the normal family's name for it."""
+        return self.spread
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The p-value against delta."""
@@ -60,18 +67,20 @@ class TippingPoint(Result):
         nearest = min(points, key=abs)
         return (
             f"{change} at delta = {' or '.join(f'{point:.3g}' for point in points)}. A delta of "
-            f"{nearest:.3g} means that one residual standard deviation ({self.sigma:.3g}) more "
+            f"{nearest:.3g} means that one residual standard deviation ({self.spread:.3g}) more "
             f"of {self.outcome} multiplies the chance of answering by "
-            f"{np.exp(nearest * self.sigma):.2f}."
+            f"{np.exp(nearest * self.spread):.2f}."
         )
 
 
-def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: Any) -> TippingPoint:
+def tipping_point(
+    follow_up: FollowUp, test: NestedTest, fit: NestedTest, alpha: float, deltas: Any
+) -> TippingPoint:
     """Repeat `test` over `deltas`, by default up to 1 per residual standard deviation and beyond
-    if the verdict has not turned by then."""
-    sample, sigma = follow_up.augmented, follow_up.study.regression[1]
+    if the verdict has not turned by then. The estimates are those of `fit`."""
+    sample, spread = follow_up.augmented, follow_up.study.regression.spread
     y, answered = sample.y - sample.y.mean(), sample.missing
-    size_w, critical = len(test.w), stats.chi2.isf(alpha, test.df)
+    size_w, critical, is_logit = len(test.sample.w), test.critical(alpha), test.sample.link.is_logit
 
     def answering(delta: float) -> Floats:
         """log Pr(answer | y), less its mean among the contacts."""
@@ -79,15 +88,18 @@ def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: A
 
     @cache
     def retest(delta: float) -> tuple[float, Floats]:
-        if not test.link.is_logit:
+        if delta == 0:  # The test as it was reported, to the last digit.
+            return test.statistic, fit.estimates()[0][size_w:]
+        if not is_logit:
             return _tilted(test, answering(delta))
-        offset = test.offset + answering(delta)
-        again = NestedTest(test.link, test.w, test.z, test.missing, offset, test.penalised)
-        return again.statistic, again.estimates()[0][size_w:]
+        offset = test.sample.offset + answering(delta)
+        again = test.with_offset(offset)
+        estimated = again if fit is test else fit.with_offset(offset)
+        return again.statistic, estimated.estimates()[0][size_w:]
 
     if deltas is None:
-        reach = max(1.0, 1.5 * abs(np.nan_to_num(test.estimates()[0][size_w])) * sigma)
-        deltas = np.linspace(-1, 1, 41) * min(reach, 3.0) / sigma
+        reach = max(1.0, 1.5 * abs(np.nan_to_num(fit.estimates()[0][size_w])) * spread)
+        deltas = np.linspace(-1, 1, 41) * min(reach, 3.0) / spread
     grid = np.union1d(np.asarray(deltas, dtype=float), [0.0])
     if not np.isfinite(grid).all():
         raise MnarError(
@@ -95,13 +107,13 @@ def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: A
         )
     if test.pvalue < alpha and len(grid) > 1:
         # With precise data, the deltas that explain the result can all fall between two steps.
-        options = {"xatol": 1e-4 / sigma}
+        options = {"xatol": 1e-4 / spread}
         best = optimize.minimize_scalar(
             lambda d: retest(d)[0], bounds=grid[[0, -1]], options=options
         )
         grid = np.union1d(grid, [best.x] if best.fun < critical else [])
     statistics, psi = zip(*map(retest, grid), strict=True)
-    pvalues = stats.chi2.sf(statistics, test.df)
+    pvalues = [test.pvalue_of(statistic) for statistic in statistics]
     names = [f"psi[{name}]" for name in follow_up.study.terms.names["psi"]]
     table = pd.DataFrame(list(psi), pd.Index(grid, name="delta"), names).assign(p=pvalues)
     rejects, middle = table["p"].to_numpy() < alpha, int(grid.searchsorted(0.0))
@@ -110,28 +122,45 @@ def tipping_point(follow_up: FollowUp, test: NestedTest, alpha: float, deltas: A
         for at in range(middle + step, len(grid) if step > 0 else -1, step):
             if rejects[at] != rejects[middle]:
                 ends = sorted((grid[at - step], grid[at]))
-                return optimize.brentq(lambda d: retest(d)[0] - critical, *ends, xtol=1e-7 / sigma)
+                return optimize.brentq(lambda d: retest(d)[0] - critical, *ends, xtol=1e-7 / spread)
         return None
 
     notes = []
-    if test.penalised and not test.link.is_logit:
-        notes.append("Under this link, the analysis uses the likelihood without Firth's penalty.")
+    if fit.penalised and not is_logit:
+        notes.append(
+            "Under this link, any delta but 0 uses the likelihood without Firth's penalty."
+        )
+    if isinstance(test, SimulatedTest):
+        notes.append(
+            "Every p-value uses the reference distribution that was simulated for the test."
+        )
     if not follow_up.unanswered:
         notes.append("Every contact answered, so delta can stand only for unreachable units.")
     outcome = follow_up.study.model.response
     return TippingPoint(
-        table, crossing(-1), crossing(1), bool(rejects[middle]), alpha, outcome, sigma, tuple(notes)
+        table,
+        crossing(-1),
+        crossing(1),
+        bool(rejects[middle]),
+        alpha,
+        outcome,
+        spread,
+        tuple(notes),
     )
 
 
 def _tilted(test: NestedTest, log_c_star: Floats) -> tuple[float, Floats]:
     """The statistic and psi under Theorem 1, with a c* that is no offset for this link."""
-    whitening, root, chosen = whitener(test.terms), np.sqrt(len(log_c_star)), test.missing > 0
+    whitening, root, chosen = (
+        whitener(test.terms),
+        np.sqrt(len(log_c_star)),
+        test.sample.response > 0,
+    )
     white = whitening @ test.terms / root
 
     def fit(size: int, start: Floats) -> Any:
         def loss(point: Floats) -> tuple[float, Floats]:
-            inner = test.link.terms(point @ white[:size])
+            inner = test.sample.link.terms(point @ white[:size])
             outer = LINKS["logit"].terms(inner.log_pi - inner.log_rest + log_c_star)
             slope = np.where(chosen, outer.slope_pi, outer.slope_rest)
             value = np.where(chosen, outer.log_pi, outer.log_rest).sum()
@@ -146,4 +175,4 @@ def _tilted(test: NestedTest, log_c_star: Floats) -> tuple[float, Floats]:
     full = fit(len(white), np.pad(null.x, (0, test.df)))
     estimates = np.full(len(test.estimable), np.nan)
     estimates[test.estimable] = whitening.T @ full.x / root
-    return max(2 * (null.fun - full.fun), 0.0), estimates[len(test.w) :]
+    return max(2 * (null.fun - full.fun), 0.0), estimates[len(test.sample.w) :]

@@ -11,9 +11,9 @@ from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, warn
 from bayes_mnar.followup.answering import dependence
-from bayes_mnar.followup.follow_up import INVALID_SCHEME, LACK_OF_FIT
 from bayes_mnar.followup.lack_of_fit import LEVEL, lack_of_fit
 from bayes_mnar.frames import require_columns
+from bayes_mnar.notes import Kind
 
 _FORMS = "Give `unreachable` as a yes-or-no column of the data, as its name, or as a list of ids."
 
@@ -70,9 +70,10 @@ def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
     return [
         stated,
         warn(
-            f"{INVALID_SCHEME}: being unreachable depends on the covariates (p = {pvalue:.2g}), "
+            f"Invalid scheme: being unreachable depends on the covariates (p = {pvalue:.2g}), "
             "which can raise a false alarm. Mark the respondents who would have been unreachable "
-            "too, or use a region that leaves such units out."
+            "too, or use a region that leaves such units out.",
+            kind=Kind.INVALID_SCHEME,
         ),
     ]
 
@@ -87,10 +88,11 @@ def reachable_fit_notes(study: Study, lost: Flags) -> list[str]:
     mended = study.model.with_terms(*fit.proposed).missingness
     return [
         warn(
-            f"{LACK_OF_FIT}: among the reachable units, w does not describe who is missing "
+            f"Lack of fit: among the reachable units, w does not describe who is missing "
             f"(p = {fit.pvalue:.2g}), which can raise a false alarm. The usual cause is a mark "
             "that is set for missing units and seldom for respondents. Mark both alike, or use a "
             "region that leaves such units out."
-            + (f" Failing that, use missingness={mended!r}." if fit.proposed else "")
+            + (f" Failing that, use missingness={mended!r}." if fit.proposed else ""),
+            kind=Kind.LACK_OF_FIT,
         )
     ]

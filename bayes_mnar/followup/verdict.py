@@ -20,26 +20,34 @@ from bayes_mnar.plots.checks import plot_recovered
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-METHODS = {
-    "lrt": "Likelihood ratio test",
-    "firth": "Penalised (Firth) likelihood ratio test",
-    "simulated": "Likelihood ratio test with a simulated p-value",
-}
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MnarTest(Result):
     """The test of MAR (psi = 0) against MNAR, with the estimated mechanism."""
 
-    statistic: float
-    df: int
-    pvalue: float
     method: str
     alpha: float
     follow_up: FollowUp
+    test: NestedTest
     fit: NestedTest
+    """The source of the estimates: the test itself, or Firth's if that has no finite ones."""
     plan: Plan | None
     notes: tuple[str, ...] = ()
+
+    @property
+    def statistic(self) -> float:
+        """The test statistic."""
+        return self.test.statistic
+
+    @property
+    def df(self) -> int:
+        """Its degrees of freedom: the number of terms of z that could be tested."""
+        return self.test.df
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value of psi = 0."""
+        return self.test.pvalue
 
     def _labelled(self, parameter: str, values: np.ndarray) -> pd.Series:
         names = self.follow_up.study.terms.names
@@ -104,25 +112,25 @@ class MnarTest(Result):
         if method == "wald":
             half = stats.norm.ppf((1 + level) / 2) * self.psi_se
             return pd.DataFrame({"low": self.psi - half, "high": self.psi + half})
-        first = len(self.fit.w)
-        ends = [self.fit.profile_interval(first + j, level) for j in range(len(self.fit.z))]
+        first = len(self.fit.sample.w)
+        ends = [self.fit.profile_interval(first + j, level) for j in range(len(self.fit.sample.z))]
         return pd.DataFrame(ends, index=self.psi.index, columns=["low", "high"])
 
     def tipping_point(self, deltas: Any = None) -> TippingPoint:
         """How strongly answering would have to depend on the outcome to change the verdict."""
-        return tipping_point(self.follow_up, self.fit, self.alpha, deltas)
+        return tipping_point(self.follow_up, self.test, self.fit, self.alpha, deltas)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The recovered outcomes beside the respondents', each less the regression's prediction."""
         sample = self.follow_up.augmented
         study = sample.study
-        residuals = sample.y - study.regression[0] @ study.units.x[:, sample.rows]
+        residuals = sample.y - study.regression.fitted[sample.rows]
         return plot_recovered(residuals, sample.missing, study.model.response, ax)
 
     @property
     def title(self) -> str:
         return (
-            f"{METHODS[self.method]} for MNAR: statistic {self.statistic:.4g} on {self.df} df, "
+            f"{self.test.title} for MNAR: statistic {self.statistic:.4g} on {self.df} df, "
             f"p = {self.pvalue:.4g}"
         )
 
@@ -153,7 +161,7 @@ class MnarTest(Result):
         if self.follow_up.doubts:
             return (
                 f"At the {self.alpha:.3g} level, missing at random is rejected, but this may be a "
-                f"false alarm. {self.follow_up.doubts[0].partition(':')[0]}: see the note. {basis}"
+                f"false alarm. {self.follow_up.doubts[0].kind.capitalize()}: see the note. {basis}"
             )
         text = f"At the {self.alpha:.3g} level, the outcomes are missing not at random."
         if list(self.psi.index) == [model.response]:

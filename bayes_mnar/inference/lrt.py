@@ -1,7 +1,8 @@
 """The likelihood ratio test of psi = 0 in g(Pr(M_A = 1)) = offset + w'lam + z'psi."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import optimize, stats
@@ -9,7 +10,7 @@ from scipy import optimize, stats
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.errors import FitError
 from bayes_mnar.inference.firth import fit_penalised
-from bayes_mnar.inference.newton import fit_binary, nested_fits
+from bayes_mnar.inference.newton import fit_binary
 from bayes_mnar.model.basis import independent_rows, whitener
 from bayes_mnar.model.links import Link
 
@@ -73,34 +74,42 @@ def _separated(link: Link, white: Floats, eta: Floats, whitening: Floats) -> Fla
     return np.linalg.norm(flat.T @ unit, axis=0) > 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class NestedTest:
-    """The test of the terms `z` beside the terms `w`, for the binary response `missing`."""
+class BinarySample(NamedTuple):
+    """A binary `response`, the terms `w` of the null model, and the terms `z` to be tested."""
 
     link: Link
     w: Floats
     z: Floats
-    missing: Floats
+    response: Floats
     offset: Floats
-    penalised: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class NestedTest:
+    """The paper's test, with its chi-square reference. Other tests override parts of it."""
+
+    sample: BinarySample
+    title: ClassVar[str] = "Likelihood ratio test"
+    penalised: ClassVar[bool] = False
 
     @cached_property
     def estimable(self) -> Flags:
         """Which terms of (w, z) are not combinations of earlier ones on these rows."""
-        return independent_rows(np.vstack([self.w, self.z]))
+        return independent_rows(np.vstack([self.sample.w, self.sample.z]))
 
     @cached_property
     def terms(self) -> Floats:
         """The estimable terms."""
-        return np.vstack([self.w, self.z])[self.estimable]
+        return np.vstack([self.sample.w, self.sample.z])[self.estimable]
 
     @property
     def df(self) -> int:
         """The number of estimable terms in z."""
-        return int(self.estimable[len(self.w) :].sum())
+        return int(self.estimable[len(self.sample.w) :].sum())
 
     def _fit(self, terms: Floats, fixed: Floats | None = None) -> Maximum:
-        return maximise(self.link, terms, self.missing, self.offset, fixed, self.penalised)
+        link, _, _, response, offset = self.sample
+        return maximise(link, terms, response, offset, fixed, self.penalised)
 
     @cached_property
     def full(self) -> Maximum:
@@ -119,8 +128,25 @@ class NestedTest:
 
     @property
     def pvalue(self) -> float:
-        """From the chi-square distribution."""
-        return float(stats.chi2.sf(self.statistic, self.df)) if self.df else 1.0
+        """From the test's reference distribution."""
+        return self.pvalue_of(self.statistic)
+
+    def pvalue_of(self, statistic: float) -> float:
+        """The chance of a statistic at least this large under the null hypothesis."""
+        return float(stats.chi2.sf(statistic, self.df)) if self.df else 1.0
+
+    def critical(self, alpha: float) -> float:
+        """The test rejects at the level `alpha` when its statistic is above this."""
+        return float(stats.chi2.isf(alpha, self.df))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of the p-value has to know of how it was computed."""
+        return ()
+
+    def with_offset(self, offset: Floats) -> Self:
+        """The same test with another offset."""
+        return replace(self, sample=self.sample._replace(offset=offset))
 
     def estimates(self) -> tuple[Floats, Floats]:
         """(lam, psi) and their standard errors, with NaN where there is no finite estimate."""
@@ -152,21 +178,9 @@ class NestedTest:
 
         return end(-1.0), end(1.0)
 
-    def simulated_pvalue(self, replicates: int, rng: np.random.Generator) -> tuple[float, int]:
-        """The parametric bootstrap of the statistic, and how many of its fits failed.
 
-        A failed fit counts as exceeding the statistic, which can only raise the p-value.
-        """
-        size_null, whitening = len(self.terms) - self.df, whitener(self.terms)
-        white = whitening @ self.terms
-        chance = self.link.probability(self.offset + self.null.coefficients @ self.terms)
-        start = -white[:size_null] @ self.offset / len(chance)
-        beyond, failed = 0, 0
-        for _ in range(replicates):
-            missing = (rng.random(len(chance)) < chance).astype(float)
-            statistic, *_, converged = nested_fits(
-                self.link.code, white, size_null, missing, self.offset, start, 1e-8
-            )
-            failed += not converged
-            beyond += not converged or statistic >= self.statistic - 1e-6
-        return (beyond + 1) / (replicates + 1), failed
+class FirthTest(NestedTest):
+    """The penalised likelihood ratio test, whose estimates stay finite under separation."""
+
+    title = "Penalised (Firth) likelihood ratio test"
+    penalised = True

@@ -20,7 +20,7 @@ def residual_table(study: Study) -> pd.DataFrame:
     residuals, x = study.residuals, study.units.x[:, ~study.missing]
     count = len(residuals)
     white = spanning(x, np.ones(count)) @ x
-    fitted = study.regression[0] @ x
+    fitted = study.regression.fitted[~study.missing]
     fitted = (fitted - fitted.mean()) / (fitted.std() or 1)
     curve = fitted**2 - (white @ fitted**2 / count) @ white
     skew, kurtosis = stats.skew(residuals), stats.kurtosis(residuals)

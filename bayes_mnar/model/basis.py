@@ -136,6 +136,13 @@ def whitener(matrix: Floats) -> Floats:
     return solve_triangular(factor, np.eye(len(factor))).T
 
 
+def least_squares(x: Floats, y: Floats) -> tuple[Floats, float]:
+    """The coefficients of independent terms, and the residual standard deviation."""
+    whitening = whitener(x)
+    beta = whitening.T @ (whitening @ x @ y) / len(y)
+    return beta, float(np.sqrt(np.sum((y - beta @ x) ** 2) / (len(y) - len(x))))
+
+
 def spanning(matrix: Floats, mass: Floats) -> Floats:
     """Like `whitener` for units of this `mass`, with no row for a term that repeats others."""
     weighted = matrix * np.sqrt(mass / mass.mean())

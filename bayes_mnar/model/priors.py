@@ -13,6 +13,7 @@ from scipy import special, stats
 from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import ModelError, listing, suggestion
 from bayes_mnar.limits import proportion
+from bayes_mnar.model.families import PARAMETERS, POSITIVE
 from bayes_mnar.model.links import Link
 
 
@@ -156,17 +157,18 @@ def read_priors(given: Mapping[str, Any] | None) -> Priors:
     if given is not None and not isinstance(given, Mapping):
         raise ModelError(f"priors must name the parameter that each is for, {example}.")
     priors: Priors = {}
-    known = ("beta", "sigma", "lam", "psi")
     for parameter, prior in (given or {}).items():
-        if parameter not in known:
-            raise ModelError(f"There is no parameter {parameter!r}. {suggestion(parameter, known)}")
+        if parameter not in PARAMETERS:
+            raise ModelError(
+                f"There is no parameter {parameter!r}. {suggestion(parameter, PARAMETERS)}"
+            )
         parts = prior.values() if isinstance(prior, Mapping) else [prior]
         if not all(isinstance(part, Prior) for part in parts):
             raise ModelError(f"The prior of {parameter} must be a bayes_mnar.Prior, {example}.")
-        if parameter == "sigma" and any(np.min(part.law.support()[0]) < 0 for part in parts):
+        if parameter in POSITIVE and any(np.min(part.law.support()[0]) < 0 for part in parts):
             raise ModelError(
-                f"{prior} allows a negative sigma. Use HalfNormal, LogNormal, Gamma or another "
-                "prior on positive numbers."
+                f"{prior} allows a negative {parameter}. Use HalfNormal, LogNormal, Gamma or "
+                "another prior on positive numbers."
             )
         priors[parameter] = dict(prior) if isinstance(prior, Mapping) else prior
     return priors

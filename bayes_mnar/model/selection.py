@@ -1,6 +1,5 @@
 """The selection model: a regression for the outcome and a mechanism for its missingness."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,21 +12,14 @@ from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import ModelError
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import Expression
+from bayes_mnar.model.families import Family, Normal
 from bayes_mnar.model.links import Link, get_link
-
-# The left side needs an inverse on the whole line, since z is written in the raw outcome.
-_INVERSES: dict[str, Callable[[Floats], Floats]] = {
-    "log": np.exp,
-    "log1p": np.expm1,
-    "log2": np.exp2,
-    "log10": lambda y: 10.0**y,
-    "arcsinh": np.sinh,
-}
+from bayes_mnar.model.transforms import TRANSFORMS, Transform
 
 
 @dataclass(frozen=True, init=False)
 class SelectionModel:
-    """Y | x ~ Normal(x'beta, sigma^2) and g(Pr(M = 1 | x, y)) = w'lam + z'psi.
+    """A normal regression of y on x, and the mechanism g(Pr(M = 1 | x, y)) = w'lam + z'psi.
 
     Parameters
     ----------
@@ -87,6 +79,11 @@ class SelectionModel:
         """The link function."""
         return get_link(self.link)
 
+    @property
+    def outcome_family(self) -> Family:
+        """The outcome's distribution given the covariates."""
+        return Normal()
+
     @cached_property
     def regression_terms(self) -> Any:
         """The right side of the regression, as formulaic terms."""
@@ -115,11 +112,11 @@ class SelectionModel:
         )
         if len(factors) == 1:
             call = factors[0].call_on_column()
-            if factors[0].column_of(factors[0].tree) or (call and call[0] in _INVERSES):
+            if factors[0].column_of(factors[0].tree) or (call and call[0] in TRANSFORMS):
                 return factors[0]
         raise ModelError(
             f"The formula {self.formula!r} needs one outcome to the left of '~': a column, or "
-            f"{', '.join(_INVERSES)} of one. Compute any other outcome as a column of the data."
+            f"{', '.join(TRANSFORMS)} of one. Compute any other outcome as a column of the data."
         )
 
     @property
@@ -132,14 +129,23 @@ class SelectionModel:
         call = self._response.call_on_column()
         return call[0] if call else None
 
+    @property
+    def transform(self) -> Transform | None:
+        """What the regression's left side does to the outcome, if anything."""
+        return TRANSFORMS[self._transform] if self._transform else None
+
     def to_response(self, raw: Floats) -> Floats:
         """Outcomes as recorded, put on the regression's scale."""
         with np.errstate(all="ignore"):
-            return getattr(np, self._transform)(raw) if self._transform else raw
+            return getattr(np, self.transform.name)(raw) if self.transform else raw
 
     def from_response(self, y: Floats) -> Floats:
         """Outcomes on the regression's scale, put back in the units of their column."""
-        return _INVERSES[self._transform](y) if self._transform else y
+        return self.transform.inverse(y, np) if self.transform else y
+
+    def log_jacobian(self, y: Floats) -> Floats:
+        """What turns a log density on the regression's scale into one of the outcome itself."""
+        return self.transform.log_slope(self.from_response(y), np) if self.transform else 0 * y
 
     @cached_property
     def categorical(self) -> tuple[str, ...]:

@@ -1,5 +1,8 @@
 """A model's terms x, w and z, set up on reference rows and evaluated on any others."""
 
+import threading
+from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -7,11 +10,15 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 
-from bayes_mnar.compiled import Floats
+from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.errors import DataError, listing
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis
+from bayes_mnar.model.families import Family, Law, Parameter
 from bayes_mnar.model.selection import SelectionModel
+
+# formulaic parses and evaluates source text, which is not safe on several threads at once.
+_FORMULAS = threading.Lock()
 
 
 class Terms:
@@ -43,6 +50,11 @@ class Terms:
             "lam": tuple(names[~self.in_z]),
             "psi": tuple(names[self.in_z]),
         }
+        odds = f"{'log odds' if model.g.is_logit else model.link} of being missing"
+        of_mechanism = (Parameter(name, odds, terms=self.names[name]) for name in ("lam", "psi"))
+        every = (*model.outcome_family.parameters(self.names), *of_mechanism)
+        self.parameters = {parameter.name: parameter for parameter in every}
+        """beta, the family's own parameters, lam and psi, in that order."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Terms, (self.model, *self._reference)
@@ -58,7 +70,8 @@ class Terms:
 
     def w_and_z(self, frame: pd.DataFrame, y: Floats) -> tuple[Floats, Floats]:
         """w and z of units whose outcomes are known, each with a row for each term."""
-        matrix = self.mechanism(self.with_outcome(frame, y))
+        with _FORMULAS:
+            matrix = self.mechanism(self.with_outcome(frame, y))
         return matrix[~self.in_z], matrix[self.in_z]
 
     def same_as(self, other: "Terms") -> bool:
@@ -77,6 +90,27 @@ class Units:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    @property
+    def matrices(self) -> dict[str, Floats]:
+        """The terms of each of the family's parameters that is a set of coefficients."""
+        return {"beta": self.x}
+
+    def take(self, index: Integers | slice) -> "Units":
+        """Some of the units, without computing their terms again."""
+        other = copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                setattr(other, name, value[:, index])
+        other.frame = self.frame.iloc[index]
+        return other
+
+    def law(self, values: Mapping[str, Floats], rows: Integers | None = None) -> Law:
+        """The outcome's distribution under `values`, which have a row for each draw.
+
+        With `rows`, of shape (draws, n), each draw has its own choice of units.
+        """
+        return law_of(self.terms.model.outcome_family, self.matrices, values, rows)
 
     @cached_property
     def z_slope(self) -> Floats:
@@ -103,6 +137,35 @@ class Units:
         names = self.terms.names
         for matrix, kind in ((self.x, "beta"), (self.w, "lam"), (self.z_centre, "psi")):
             require_finite(matrix, names[kind], labels, remedy)
+
+
+def law_of(
+    family: Family,
+    matrices: Mapping[str, Floats],
+    values: Mapping[str, Floats],
+    rows: Integers | None = None,
+) -> Law:
+    """`Units.law`, from the regression's own terms."""
+    predictors = {
+        name: combine(value, matrices[name], rows)
+        if name in matrices
+        else value.reshape(len(value), -1)
+        for name, value in values.items()
+        if name not in ("lam", "psi")
+    }
+    return family.law(predictors)
+
+
+def combine(coefficients: Floats, terms: Floats, rows: Integers | None = None) -> Floats:
+    """Each draw's linear predictor, at every unit or at its own `rows`. One draw serves all."""
+    if rows is None:
+        return coefficients @ terms
+    if len(coefficients) == 1:
+        return (coefficients[0] @ terms).take(rows)
+    total = np.zeros(rows.shape)
+    for term, values in zip(terms, coefficients.T, strict=True):
+        total += values[:, None] * term.take(rows)
+    return total
 
 
 def require_finite(matrix: Floats, names: tuple[str, ...], labels: pd.Index, remedy: str) -> None:

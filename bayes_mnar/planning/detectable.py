@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -156,7 +156,7 @@ def _direction(draws: Draws, given: Any) -> Floats:
 
 def _unit_psi(base: Draws, points: Points, direction: Floats) -> Floats:
     """The multiple of `direction` whose signal has standard deviation 1 given x."""
-    ((_, nodes),) = replace(base, psi=1e-9 * direction[None]).nodes(points.units)
+    ((_, nodes),) = base.with_values(psi=1e-9 * direction[None]).nodes(points.units)
     signal = nodes.signal * (direction[0] if len(direction) == 1 else 1e9)
     spread = nodes.mean((signal - nodes.mean(signal)[:, None]) ** 2)[0]
     return direction / math.sqrt(spread @ points.mass / points.mass.sum())
@@ -165,9 +165,9 @@ def _unit_psi(base: Draws, points: Points, direction: Floats) -> Floats:
 def _with_psi(base: Draws, points: Points, missing: Floats, psi: Floats) -> Draws:
     """The draw with this psi whose Pr(M = 1 | x) is nearest to `missing`."""
     units, link, w = points.units, base.model.g, points.w
-    z = np.nan_to_num(units.z(base.beta @ units.x)[0], posinf=0, neginf=0)
+    z = np.nan_to_num(units.z(base.law(units).mean)[0], posinf=0, neginf=0)
     shift = w @ (points.mass * ((base.psi[0] - psi) @ z)) / points.mass.sum()
-    draws = replace(base, psi=psi[None], lam=base.lam + shift @ points.whitening)
+    draws = base.with_values(psi=psi[None], lam=base.lam + shift @ points.whitening)
     for _ in range(30):  # Fisher scoring on the likelihood of M given x.
         ((_, nodes),) = draws.nodes(units)
         terms = link.terms(nodes.eta)
@@ -175,7 +175,7 @@ def _with_psi(base: Draws, points: Points, missing: Floats, psi: Floats) -> Draw
         slope = nodes.mean(np.exp(terms.log_pi) * terms.slope_pi)[0]
         weight = points.mass * slope / (chance * (1 - chance))
         step = np.linalg.lstsq((w * weight * slope) @ w.T, w @ (weight * (missing - chance)))[0]
-        draws = replace(draws, lam=draws.lam + step @ points.whitening)
+        draws = draws.with_values(lam=draws.lam + step @ points.whitening)
         if np.abs(step).max() < 1e-6:
             break
     return draws

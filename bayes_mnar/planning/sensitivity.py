@@ -18,6 +18,7 @@ from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, ModelError, listing
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import Prior, Priors, read_priors
+from bayes_mnar.notes import as_note
 from bayes_mnar.planning.sweep import Variant, sweep
 from bayes_mnar.plots.designs import plot_cross, plot_intervals
 from bayes_mnar.sources.draws import concatenate
@@ -159,7 +160,8 @@ def prior_sensitivity(
     budget = None if after else Budget.of(c1, n_recover)
     variants = sweep(source, priors, refit, workers, client, progress)
     notes = [*source.notes]
-    notes += [f"Under {name!r}: {note}" for name, v in variants.items() for note in v.notes]
+    for name, variant in variants.items():
+        notes += [as_note(note).reworded(f"Under {name!r}: {note}") for note in variant.notes]
     if budget is None:
         return PsiSensitivity(_psi_table(variants), tuple(notes))
     if ACROSS in variants:

@@ -1,7 +1,7 @@
 """Draws under each of several priors: reweighted where that is reliable, and else made anew."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,9 @@ from bayes_mnar.bayes import Posterior
 from bayes_mnar.bayes.results.reweighting import PARETO_K
 from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import ModelError
+from bayes_mnar.model.families import PARAMETERS
 from bayes_mnar.model.priors import Prior, Priors, overlaid, read_priors
-from bayes_mnar.sources.draws import PARAMETERS, Draws, draws_of
+from bayes_mnar.sources.draws import Draws, draws_of
 from bayes_mnar.workers import progress_bar, run_tasks
 
 FEWEST_EFFECTIVE = 200
@@ -65,7 +66,7 @@ def sweep(
     )
     with progress_bar("Refitting", len(rest), progress if rest else False) as advance:
         for name, (values, notes) in zip(rest, tasks, strict=True):
-            fresh = replace(draws, **values)
+            fresh = draws.with_values(**values)
             weights = np.full(len(fresh), 1 / len(fresh))
             new = tuple(note for note in notes if note not in source.notes)
             found[name] = Variant(stated[name], fresh, weights, pareto[name], False, new)
@@ -76,7 +77,7 @@ def sweep(
 def _refit(source: Any, priors: Priors) -> tuple[dict[str, Any], tuple[str, ...]]:
     quiet = {"progress": False} if isinstance(source, Posterior) else {}
     again = source.refit(priors, **quiet)
-    return {name: getattr(again.draws, name) for name in PARAMETERS}, again.notes
+    return dict(again.draws.values), again.notes
 
 
 def _named(priors: Any) -> dict[str, Priors]:

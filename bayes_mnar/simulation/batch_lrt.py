@@ -7,12 +7,14 @@ from scipy import special
 
 from bayes_mnar.compiled import Flags, Floats, Integers, kernel
 from bayes_mnar.errors import FitError, ModelError, listing
-from bayes_mnar.inference.lrt import TOLERANCE, NestedTest
+from bayes_mnar.inference.lrt import TOLERANCE, BinarySample
+from bayes_mnar.inference.methods import make_test
 from bayes_mnar.inference.newton import nested_fits
+from bayes_mnar.model.outcomes import undefined_z
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
 from bayes_mnar.simulation.fieldwork import Samples
-from bayes_mnar.simulation.population import Population, z_at
+from bayes_mnar.simulation.population import Population
 
 # A fit that stops at this Newton decrement has its statistic right to about 1e-8.
 _QUICK = 1e-6
@@ -66,7 +68,9 @@ class Analysis:
         terms = np.empty((size_null + df, len(samples.rows)))
         _look_up(self._w, self._z, samples.rows, samples.y, terms)
         if not self._linear:
-            terms[size_null:] = z_at(self.terms, self._pool, samples.rows, samples.y)
+            terms[size_null:] = self.terms.w_and_z(self._pool.take(samples.rows), samples.y)[1]
+            if not np.isfinite(terms[size_null:]).all():
+                raise undefined_z(self.terms.names["psi"], "some of the outcomes")
         statistic, estimates, doubtful = _fit_all(
             self._link.code, terms, size_null, samples.starts, samples.missing, samples.offset
         )
@@ -74,7 +78,9 @@ class Analysis:
         for study in np.flatnonzero(doubtful):
             part = slice(*samples.starts[study : study + 2])
             w, z = terms[:size_null, part], terms[size_null:, part]
-            test = NestedTest(self._link, w, z, samples.missing[part], samples.offset[part])
+            test = make_test(
+                BinarySample(self._link, w, z, samples.missing[part], samples.offset[part])
+            )
             try:
                 if test.df and not test.full.separated[-test.df :].any():
                     pvalue[study], estimates[study] = test.pvalue, test.estimates()[0]

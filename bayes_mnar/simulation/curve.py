@@ -14,6 +14,7 @@ from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.notes import as_note
 from bayes_mnar.plots.power_curves import plot_curves
 from bayes_mnar.simulation.power import Simulation, simulate_power
 from bayes_mnar.workers import progress_bar, resolve_seed
@@ -146,7 +147,7 @@ def _notes(found: Mapping[tuple[str, float], Simulation]) -> tuple[str, ...]:
     ranked = sorted(found.items(), key=lambda pair: (pair[1].failed, pair[1].short))
     worst = {name: (share, result) for (name, share), result in ranked}
     return tuple(
-        f"{name}, c1 = {share:g}: {note}"
+        as_note(note).reworded(f"{name}, c1 = {share:g}: {note}")
         for name, (share, result) in worst.items()
         for note in result.notes
     )

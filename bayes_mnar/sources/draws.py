@@ -1,77 +1,168 @@
 """Values of all the parameters: one for a local design, many for a robust one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
-from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.compiled import Flags, Floats, Integers
 from bayes_mnar.data.covariates import Covariates
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ModelError
-from bayes_mnar.model.outcomes import Nodes, mechanism_nodes
+from bayes_mnar.model.families import Law
+from bayes_mnar.model.families.family import draw_from
+from bayes_mnar.model.outcomes import Nodes, mechanism_nodes, undefined_z, z_at_nodes
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.terms import Terms, Units
+from bayes_mnar.model.terms import Terms, Units, combine
 
-PARAMETERS = ("beta", "sigma", "lam", "psi")
+
+class Sample(NamedTuple):
+    """Generated units, with a row for each draw."""
+
+    y: Floats
+    missing: Flags
+    undefined: Flags | None = None
+    """Where z cannot be computed at y, if anywhere. Such a unit is not counted as missing."""
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Parameter values, a row for each draw, with the population that they speak of."""
+    """Parameter values, a row for each draw, with the population that they speak of.
+
+    Designs need only `nodes`, and simulations only `sample`. Both rest on `law`, so a source
+    whose outcomes come from elsewhere overrides that. A parameter can be read as an attribute.
+    """
 
     terms: Terms
     covariates: Covariates
     n: int
-    beta: Floats
-    sigma: Floats
-    lam: Floats
-    psi: Floats
+    values: Mapping[str, Floats]
+    """By parameter, in the order of `terms.parameters`. A single number has no second axis."""
     study: Study | None = None
     """The stage-one data behind the draws, if there are any."""
 
     def __post_init__(self) -> None:
-        for name in PARAMETERS:
-            getattr(self, name).flags.writeable = False
+        for values in self.values.values():
+            values.flags.writeable = False
+
+    def __getattr__(self, name: str) -> Floats:
+        if name not in vars(self).get("values", ()):
+            raise AttributeError(f"These draws have no parameter or attribute {name!r}.")
+        return self.values[name]
 
     def __len__(self) -> int:
-        return len(self.sigma)
+        return len(self.psi)
 
     @property
     def model(self) -> SelectionModel:
         """The model whose parameters these are."""
         return self.terms.model
 
-    def take(self, index: Integers | slice) -> "Draws":
-        """Some of the draws."""
-        return replace(self, **{name: getattr(self, name)[index] for name in PARAMETERS})
+    def with_values(self, **changes: Floats) -> Self:
+        """The draws with other values of some parameters."""
+        return replace(self, values={**self.values, **changes})
 
-    def mean(self) -> "Draws":
+    def take(self, index: Integers | slice) -> Self:
+        """Some of the draws."""
+        return replace(self, values={name: value[index] for name, value in self.values.items()})
+
+    def mean(self) -> Self:
         """The one draw that has every parameter at its mean."""
-        means = {name: getattr(self, name).mean(axis=0, keepdims=True) for name in PARAMETERS}
-        return replace(self, **means)
+        means = {name: value.mean(axis=0, keepdims=True) for name, value in self.values.items()}
+        return replace(self, values=means)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each draw, and a column for each (parameter, term)."""
+        parts = {
+            name: pd.DataFrame(value, columns=list(self.terms.parameters[name].terms or [""]))
+            for name, value in self.values.items()
+        }
+        return pd.concat(parts, axis=1, names=["parameter", "term"])
 
     def spaced(self, most: int) -> Integers:
         """The positions of at most `most` draws, evenly spaced."""
         count = min(most, len(self))
         return np.arange(count) * len(self) // count
 
-    def nodes(self, units: Units, *, rough: bool = False) -> Iterator[tuple[Integers, Nodes]]:
+    def law(self, units: Units, rows: Integers | None = None) -> Law:
+        """The outcome's distribution under each draw, at every unit or at the draw's `rows`."""
+        return units.law(self.values, rows)
+
+    @cached_property
+    def typical_units(self) -> Units:
+        """A few units that stand for the population."""
+        return Units(self.terms, self.covariates.points(64))
+
+    @property
+    def effect(self) -> Floats:
+        """psi for each residual standard deviation of the outcome."""
+        return self._effect(self.typical_units)
+
+    def _effect(self, units: Units) -> Floats:
+        return self.psi * np.sqrt(np.mean(self.law(units).sd ** 2, axis=1, keepdims=True))
+
+    def nodes(
+        self, units: Units, *, rough: bool = False, margin: float = 0.0
+    ) -> Iterator[tuple[Integers, Nodes]]:
         """The mechanism's quadrature nodes, for a cache-sized batch of draws at a time."""
-        # Draws with like psi share a batch, because the largest sets the number of nodes.
-        order = np.argsort(np.abs(self.psi[:, 0]) * self.sigma)
+        order = np.arange(len(self))
+        if len(self) > 1 and len(units):
+            # Draws with like psi share a batch, because the largest sets the number of nodes.
+            order = np.argsort(np.abs(self._effect(units.take(slice(16)))[:, 0]))
         step = max(1, (8_000 if self.model.is_linear else 4_000) // max(len(units), 1))
         for start in range(0, len(self), step):
-            at = order[start : start + step]
-            values = (getattr(self, name)[at] for name in PARAMETERS)
-            yield at, mechanism_nodes(units, *values, rough=rough)
+            some = self.take(at := order[start : start + step])
+            law = some.law(units)
+            yield at, mechanism_nodes(units, law, some.lam, some.psi, rough=rough, margin=margin)
 
     def missing_probability(self, units: Units, *, rough: bool = False) -> Floats:
         """Pr(M = 1 | x), of shape (draws, units)."""
         out = np.empty((len(self), len(units)))
         for at, nodes in self.nodes(units, rough=rough):
             out[at] = nodes.mean(self.model.g.probability(nodes.eta))
+        return out
+
+    def sample(
+        self,
+        units: Units,
+        rng: np.random.Generator,
+        rows: Integers | None = None,
+        strict: bool = True,
+    ) -> Sample:
+        """Generate y and M under each draw, for every unit or for the draw's own `rows`.
+
+        An outcome at which z is undefined is an error if the sample is `strict`.
+        """
+        y, undefined = self.law(units, rows).sample(rng), None
+        if self.model.is_linear:
+            eta = y - self.terms.centre
+            eta *= combine(self.psi, units.z_slope, rows)
+            at_centre = np.vstack([units.w, units.z_centre])
+            eta += combine(np.hstack([self.lam, self.psi]), at_centre, rows)
+        else:
+            at = np.broadcast_to(np.arange(len(units)), y.shape) if rows is None else rows
+            z = self.terms.w_and_z(units.frame.take(at.ravel()), y.ravel())[1].reshape(-1, *y.shape)
+            undefined = ~np.isfinite(z).all(axis=0)
+            if strict and undefined.any():
+                raise undefined_z(self.terms.names["psi"], "some of the outcomes")
+            eta = np.einsum("dj,jdi->di", self.psi, np.where(undefined, 0.0, z))
+            eta = np.where(undefined, -np.inf, eta + combine(self.lam, units.w, rows))
+        return Sample(y, rng.random(y.shape) < self.model.g.probability(eta), undefined)
+
+    def sample_missing(self, units: Units, rng: np.random.Generator) -> Floats:
+        """Outcomes given x and M = 1, of shape (draws, units)."""
+        out = np.empty((len(self), len(units)))
+        for start in range(0, len(units), 2_000):
+            block = units.take(at := slice(start, start + 2_000))
+            for index in range(len(self)):
+                one = self.take(slice(index, index + 1))
+                rule = one.law(block).random_nodes(rng, self.model.is_linear)
+                rule, z = z_at_nodes(block, rule)
+                pi = self.model.g.probability(one.lam @ block.w + one.psi[0] @ z)
+                out[index, at] = draw_from(rule, pi + 1e-250, rng)
         return out
 
     def compatible(self, other: "Draws") -> bool:
@@ -86,10 +177,8 @@ class Draws:
 
 def concatenate(parts: Sequence[Draws]) -> Draws:
     """Compatible draws, one after another."""
-    joined: dict[str, Any] = {
-        name: np.concatenate([getattr(p, name) for p in parts]) for name in PARAMETERS
-    }
-    return replace(parts[0], **joined)
+    names = parts[0].values
+    return parts[0].with_values(**{k: np.concatenate([p.values[k] for p in parts]) for k in names})
 
 
 def draws_of(source: Any) -> Draws:
@@ -101,29 +190,3 @@ def draws_of(source: Any) -> Draws:
             "Make one with load_scenario, Scenario, fit or prior_draws."
         )
     return draws
-
-
-def strata(values: Floats, count: int, weights: Floats | None = None) -> list[Integers]:
-    """Split draws into `count` groups of like weight, each compact in the columns of `values`."""
-    mass = np.ones(len(values)) if weights is None else weights
-
-    def split(index: Integers, parts: int, depth: int) -> list[Integers]:
-        if parts >= len(index):
-            return list(index[:, None])
-        if parts == 1:
-            return [index]
-        index = index[np.argsort(values[index, depth % values.shape[1]], kind="stable")]
-        left, total = parts // 2, np.cumsum(mass[index])
-        cut = int(np.searchsorted(total, total[-1] * left / parts * (1 + 1e-12), side="right"))
-        cut = min(max(cut, left), len(index) - (parts - left))
-        return split(index[:cut], left, depth + 1) + split(index[cut:], parts - left, depth + 1)
-
-    return split(np.arange(len(values)), count, 0)
-
-
-def central(values: Floats, groups: Sequence[Integers]) -> Integers:
-    """The draw nearest to the middle of each group."""
-    scaled = values / np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), 1)
-    return np.array(
-        [at[np.argmin(((scaled[at] - scaled[at].mean(0)) ** 2).sum(1))] for at in groups]
-    )

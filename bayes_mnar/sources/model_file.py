@@ -11,6 +11,7 @@ from scipy import stats
 
 from bayes_mnar import limits
 from bayes_mnar.errors import FileError, MnarError, ModelError, suggestion
+from bayes_mnar.model.families import PARAMETERS
 from bayes_mnar.model.priors import Priors, priors_from_dict
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.sources.scenario import Scenario
@@ -19,7 +20,7 @@ FORMAT_VERSION = 1
 _KEYS = {
     "": ("format_version", "description", "n", "model", "values", "covariates", "priors"),
     "model": ("formula", "missingness", "link"),
-    "values": ("beta", "sigma", "lam", "psi"),
+    "values": PARAMETERS,
 }
 
 

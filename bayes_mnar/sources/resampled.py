@@ -1,12 +1,13 @@
 """A truth made of real rows, as in the paper's Section 6.1: only the missingness is modelled."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
+from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data import columns
 from bayes_mnar.data.study import Study, outcome_values
 from bayes_mnar.display import Result
@@ -14,10 +15,34 @@ from bayes_mnar.errors import DataError, listing
 from bayes_mnar.frames import require_columns
 from bayes_mnar.model.basis import require_independent
 from bayes_mnar.model.selection import SelectionModel, require_model
-from bayes_mnar.model.terms import require_finite
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.model.terms import Units, require_finite
+from bayes_mnar.sources.draws import Draws, Sample
 from bayes_mnar.sources.scenario import coefficients, study_size
 from bayes_mnar.workers import resolve_seed, stream
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RealOutcomes(Draws):
+    """Draws whose samples keep the rows' own outcomes. Designs still use the fitted family."""
+
+    y: Floats
+    mechanism: Floats
+    """Each row's w and z, with a row for each term."""
+
+    @cached_property
+    def chance(self) -> Floats:
+        """Each row's probability of being hidden, under the first draw."""
+        return self.model.g.probability(np.append(self.lam[0], self.psi[0]) @ self.mechanism)
+
+    def sample(
+        self,
+        units: Units,
+        rng: np.random.Generator,
+        rows: Integers | None = None,
+        strict: bool = True,
+    ) -> Sample:
+        assert rows is not None and len(units) == len(self.y) and len(self) == 1
+        return Sample(self.y.take(rows), rng.random(rows.shape) < self.chance.take(rows))
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -37,12 +62,8 @@ class Resampled(Result):
         The size of each study. It defaults to the number of rows.
     """
 
-    draws: Draws
-    """The mechanism with the rows' least squares regression, which designs take as known."""
-    y: Floats
-    """Each row's outcome, on the regression's scale."""
-    chance: Floats
-    """Each row's probability of being hidden."""
+    draws: RealOutcomes
+    """The mechanism with the regression fitted to the rows, which designs take as known."""
     _data: pd.DataFrame
     notes: tuple[str, ...] = ()
 
@@ -58,17 +79,25 @@ class Resampled(Result):
         ):
             require_finite(matrix, labels, data.index, "Leave those rows out.")
             require_independent(matrix, labels, where)
-        lam, psi = coefficients("lam", lam, names["lam"]), coefficients("psi", psi, names["psi"])
-        beta, sigma = study.regression
+        values = dict(study.fitted_values)
+        for name, given in (("lam", lam), ("psi", psi)):
+            values[name] = coefficients(name, given, names[name])[None]
         size = study_size(study.covariates, n)
-        values = beta[None], np.array([sigma]), lam[None], psi[None]
-        for field, value in (
-            ("draws", Draws(study.terms, study.covariates, size, *values)),
-            ("y", study.y),
-            ("chance", model.g.probability(np.concatenate([lam, psi]) @ mechanism)),
-            ("_data", data.copy()),
-        ):
-            object.__setattr__(self, field, value)
+        draws = RealOutcomes(
+            study.terms, study.covariates, size, values, y=study.y, mechanism=mechanism
+        )
+        object.__setattr__(self, "draws", draws)
+        object.__setattr__(self, "_data", data.copy())
+
+    @property
+    def y(self) -> Floats:
+        """Each row's outcome, on the regression's scale."""
+        return self.draws.y
+
+    @property
+    def chance(self) -> Floats:
+        """Each row's probability of being hidden."""
+        return self.draws.chance
 
     @property
     def model(self) -> SelectionModel:
@@ -104,11 +133,7 @@ class Resampled(Result):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        parts = {
-            name: pd.Series(getattr(self.draws, name)[0], list(self.draws.terms.names[name]))
-            for name in ("lam", "psi")
-        }
-        return pd.concat(parts, names=["parameter", "term"]).to_frame("value")
+        return self.draws.to_frame()[["lam", "psi"]].iloc[0].to_frame("value")
 
     def conclusion(self) -> str:
         kind = "not at random" if self.draws.psi.any() else "at random (psi = 0)"

@@ -1,12 +1,11 @@
 """A scenario: a model with fixed parameter values, as the paper's designs assume."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_mnar import limits
 from bayes_mnar.compiled import Floats
@@ -14,10 +13,11 @@ from bayes_mnar.data.covariates import Covariates, Rows, as_covariates
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing
 from bayes_mnar.model.basis import Basis, require_independent
+from bayes_mnar.model.families import Parameter
 from bayes_mnar.model.priors import Priors, by_term, read_priors
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel, require_model
-from bayes_mnar.model.terms import Terms, Units, require_finite
+from bayes_mnar.model.terms import Terms, Units, law_of, require_finite
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.workers import resolve_seed, stream
 
@@ -63,20 +63,9 @@ class Scenario(Result):
         name: str = "",
     ) -> None:
         population = as_covariates(covariates, require_model(model))
-        (scale,) = coefficients("sigma", sigma, ("sigma",))
-        if scale <= 0:
-            raise ModelError(f"sigma is a standard deviation and must be positive, not {sigma}.")
-        slopes = coefficients("beta", beta, regression_names(model, population))
-        terms = population_terms(model, population, slopes, scale)
-        draws = Draws(
-            terms,
-            population,
-            study_size(population, n),
-            slopes[None],
-            np.array([scale]),
-            coefficients("lam", lam, terms.names["lam"])[None],
-            coefficients("psi", psi, terms.names["psi"])[None],
-        )
+        given = {"beta": beta, "sigma": sigma, "lam": lam, "psi": psi}
+        terms, values = stated_values(model, population, lambda p: given[p.name])
+        draws = Draws(terms, population, study_size(population, n), values)
         for field, value in (("draws", draws), ("priors", read_priors(priors)), ("name", name)):
             object.__setattr__(self, field, value)
 
@@ -93,22 +82,22 @@ class Scenario(Result):
     @property
     def beta(self) -> pd.Series:
         """The regression's coefficients."""
-        return self._labelled("beta")
+        return self.value_of("beta")
 
     @property
     def sigma(self) -> float:
         """The residual standard deviation."""
-        return float(self.draws.sigma[0])
+        return self.value_of("sigma")
 
     @property
     def lam(self) -> pd.Series:
         """The coefficients of w."""
-        return self._labelled("lam")
+        return self.value_of("lam")
 
     @property
     def psi(self) -> pd.Series:
         """The coefficients of z."""
-        return self._labelled("psi")
+        return self.value_of("psi")
 
     @property
     def p_missing(self) -> float:
@@ -118,8 +107,8 @@ class Scenario(Result):
 
     def replace(self, **changes: Any) -> "Scenario":
         """The scenario with some arguments changed, as in ``truth.replace(psi=[0])``."""
-        names = ("model", "beta", "sigma", "lam", "psi", "n", "priors")
-        arguments = {name: getattr(self, name) for name in names}
+        arguments = {"model": self.model, "n": self.n, "priors": self.priors}
+        arguments |= {name: self.value_of(name) for name in self.draws.values}
         return Scenario(**{"covariates": self.draws.covariates, **arguments, **changes})
 
     def generate(self, *, seed: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -133,21 +122,17 @@ class Scenario(Result):
             frame = rows.take(rng.integers(len(rows), size=self.n)).reset_index(drop=True)
         else:
             frame = draws.covariates.sample(rng, self.n)
-        y = draws.beta[0] @ draws.terms.regression(frame) + self.sigma * rng.normal(size=self.n)
-        w, z = draws.terms.w_and_z(frame, y)
-        require_finite(
-            z, draws.terms.names["psi"], frame.index, "Use a term that is always finite."
-        )
-        missing = rng.random(self.n) < self.model.g.probability(draws.lam[0] @ w + draws.psi[0] @ z)
+        (y,), (missing,), _ = draws.sample(Units(draws.terms, frame), rng)
         complete = draws.terms.with_outcome(frame, y).copy()
         if "id" not in complete:
             complete.insert(0, "id", np.arange(1, self.n + 1))
         outcome = self.model.outcome
         return complete.assign(**{outcome: complete[outcome].mask(missing)}), complete
 
-    def _labelled(self, parameter: str) -> pd.Series:
-        values = getattr(self.draws, parameter)[0].copy()
-        return pd.Series(values, index=list(self.draws.terms.names[parameter]), name=parameter)
+    def value_of(self, parameter: str) -> Any:
+        """A parameter's coefficients by term, or its one number."""
+        value, terms = self.draws.values[parameter][0], self.draws.terms.parameters[parameter].terms
+        return float(value) if terms is None else pd.Series(value.copy(), terms, name=parameter)
 
     @property
     def title(self) -> str:
@@ -158,9 +143,7 @@ class Scenario(Result):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        sigma = pd.Series({"": self.sigma})
-        parts = {"beta": self.beta, "sigma": sigma, "lam": self.lam, "psi": self.psi}
-        return pd.concat(parts, names=["parameter", "term"]).to_frame("value")
+        return self.draws.to_frame().iloc[0].to_frame("value")
 
     def conclusion(self) -> str:
         kind = "not at random" if self.draws.psi.any() else "at random (psi = 0)"
@@ -176,29 +159,38 @@ def study_size(population: Covariates, n: int | None) -> int:
     raise ModelError("Give the size of the study, as in n=1000: power depends on it.")
 
 
-def regression_names(model: SelectionModel, population: Covariates) -> tuple[str, ...]:
-    """The labels of beta."""
-    return Basis(model.regression_terms, population.reference).names
+def stated_values(
+    model: SelectionModel, population: Covariates, value_of: Callable[[Parameter], Any]
+) -> tuple[Terms, dict[str, Floats]]:
+    """The model's terms, and one draw that has `value_of` each parameter.
 
-
-def population_terms(
-    model: SelectionModel, population: Covariates, beta: Floats, sigma: float
-) -> Terms:
-    """The model's terms, set up on the covariates and on outcomes that the regression implies."""
-    frame = population.reference
+    The mechanism's terms are set up on outcomes that the regression's values imply.
+    """
+    frame, family = population.reference, model.outcome_family
     basis = Basis(model.regression_terms, frame)
     x = basis(frame)
     require_finite(x, basis.names, frame.index, _REMEDY)
     require_independent(x, basis.names, "the regression")
-    # Multiples of the golden ratio spread the errors evenly, whatever the order of the rows.
-    errors = special.ndtri((0.5 + np.arange(len(frame)) * 0.6180339887498949) % 1)
-    terms = Terms(model, frame, beta @ x + sigma * errors)
-    units = Units(terms, frame)
-    units.require_finite(frame.index, _REMEDY)
-    both = np.vstack(terms.w_and_z(frame, beta @ x + sigma * errors))
+    values = {p.name: _checked(p, value_of(p)) for p in family.parameters({"beta": basis.names})}
+    # Multiples of the golden ratio spread the quantiles evenly, whatever the order of the rows.
+    shares = (0.5 + np.arange(len(frame)) * 0.6180339887498949) % 1
+    (y,) = law_of(family, {"beta": x}, values).quantile(shares)
+    terms = Terms(model, frame, y)
+    Units(terms, frame).require_finite(frame.index, _REMEDY)
+    both = np.vstack(terms.w_and_z(frame, y))
     names = terms.names["lam"] + terms.names["psi"]
     require_independent(both[:, np.isfinite(both).all(axis=0)], names, "the missingness model")
-    return terms
+    for name in ("lam", "psi"):
+        values[name] = _checked(terms.parameters[name], value_of(terms.parameters[name]))
+    return terms, values
+
+
+def _checked(parameter: Parameter, given: Any) -> Floats:
+    values = coefficients(parameter.name, given, parameter.labels)
+    if parameter.positive and (values <= 0).any():
+        meaning = parameter.meaning.format(outcome="the outcome")
+        raise ModelError(f"{parameter.name} is the {meaning} and must be positive, not {given}.")
+    return values if parameter.terms is None else values[None]
 
 
 def coefficients(parameter: str, given: Any, names: tuple[str, ...]) -> Floats:

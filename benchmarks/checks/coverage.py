@@ -69,7 +69,7 @@ def stage_one(population: Population) -> None:
     data = population.hide(np.arange(len(population.rows)), np.random.default_rng(1))
     for psi_from in ("follow-up", "all"):
         posterior = fit(population.model, data, psi_from=psi_from, draws=250, seed=1)
-        scaled = posterior.draws.psi[:, 0] * posterior.study.regression[1]
+        scaled = posterior.draws.psi[:, 0] * posterior.study.regression.spread
         print(f"psi_from={psi_from}: psi sigma {scaled.mean():.2f} +/- {scaled.std():.2f}")
         print(*posterior.notes, sep="\n", flush=True)
 

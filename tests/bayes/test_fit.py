@@ -58,7 +58,7 @@ def test_cut_posterior_equals_a_grid_that_is_normalised_within_psi():
 
 
 def test_psi_keeps_its_prior_before_a_follow_up():
-    psi = np.sort(before().draws.psi[:, 0]) * before().study.regression[1]
+    psi = np.sort(before().draws.psi[:, 0]) * before().study.regression.spread
     np.testing.assert_allclose(psi, stats.norm.ppf((np.arange(2000) + 0.5) / 2000, 0, 0.5))
 
 
@@ -96,7 +96,7 @@ def test_joint_posterior_warns_when_it_takes_skewness_for_mnar():
     data["y"] = (data["x"] + rng.gamma(4, size=800)).mask(rng.random(800) < 0.3)
     with pytest.warns(MnarWarning) as caught:
         posterior = fit(MODEL, data, psi_from="all", draws=60, chains=2, tune=100, seed=1)
-    assert abs(posterior.draws.psi.mean() * posterior.study.regression[1]) > 1
+    assert abs(posterior.draws.psi.mean() * posterior.study.regression.spread) > 1
     assert any("skewness" in note for note in posterior.notes)
     # So few draws cannot show convergence, and the result says so.
     assert ConvergenceWarning in {warning.category for warning in caught}

@@ -11,7 +11,8 @@ from scipy import stats
 
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import FitError
-from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.inference.lrt import BinarySample
+from bayes_mnar.inference.methods import make_test
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.simulation import InvalidScheme, simulate_power
@@ -73,7 +74,7 @@ def test_pvalues_and_estimates_equal_those_of_statsmodels(link):
 def test_small_studies_get_the_verdict_of_the_real_test(link, region):
     truth, seen = grouped(link, 50), set()
     for pvalue, estimates, w, z, missing, offset in each_test(truth, region, 0.2, 150):
-        real = NestedTest(truth.model.g, w, z, missing, offset)
+        real = make_test(BinarySample(truth.model.g, w, z, missing, offset))
         try:
             failed = len(set(missing)) < 2 or not real.df or real.full.separated[-1]
         except FitError:

@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from bayes_mnar.bayes.models.standardisation import ORDER, Standardisation
+from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.compiled import Floats
 from bayes_mnar.model.priors import Prior, Priors, require_link, term_priors
+from bayes_mnar.sources.stratification import stratified
 
 PSI_WIDTH = 0.5
 """By default one residual standard deviation moves the log odds by Normal(0, PSI_WIDTH)."""
@@ -23,12 +25,12 @@ class Stated:
     """A user's prior on one term, seen from a coordinate that covers the whole line."""
 
     prior: Prior
-    is_sigma: bool
+    positive: bool
 
     @property
     def is_normal(self) -> bool:
         """Whether the coordinate is standard normal, like those of the default prior."""
-        return self.prior.name == ("LogNormal" if self.is_sigma else "Normal")
+        return self.prior.name == ("LogNormal" if self.positive else "Normal")
 
     @cached_property
     def support(self) -> tuple[float, float]:
@@ -46,6 +48,10 @@ class Stated:
         low, middle, high = self.prior.law.ppf(special.ndtr([-1, 0, 1]))
         return float(middle), float(high - low) / 2
 
+    def line(self, position: Any) -> Any:
+        """The unconstrained value that PyMC would sample."""
+        return self.frame[0] + self.frame[1] * position
+
     def bounded(self, line: Floats) -> tuple[Floats, Floats | float]:
         """The line mapped onto the support, and the log Jacobian."""
         low, high = self.support
@@ -59,12 +65,12 @@ class Stated:
         return line, 0.0
 
     def natural(self, position: Floats) -> Floats:
-        """The term's value, or log sigma."""
-        line = self.frame[0] + self.frame[1] * position
+        """The term's value, or its logarithm if it is positive."""
+        line = self.line(position)
         if self.is_normal:
             return line
         value = self.bounded(line)[0]
-        return np.log(value) if self.is_sigma else value
+        return np.log(value) if self.positive else value
 
     def position(self, value: Floats) -> Floats:
         """The coordinate of a value, which is first brought inside the support."""
@@ -80,7 +86,7 @@ class Stated:
         """The log density of the coordinate."""
         if self.is_normal:
             return -0.5 * position**2 - _LOG_ROOT_2PI
-        value, jacobian = self.bounded(self.frame[0] + self.frame[1] * position)
+        value, jacobian = self.bounded(self.line(position))
         density = self.prior.law.logpdf(value) + jacobian + math.log(self.frame[1])
         # Rounding can land on a bound, where some densities are infinite.
         return np.where(np.isfinite(density), density, -np.inf)
@@ -103,15 +109,17 @@ class JointPrior:
         require_link(priors, standard.study.model.g)
         self.standard = standard
         self.stated: dict[int, Stated] = {
-            standard.at[name].start + names.index(term): Stated(prior, name == "sigma")
+            standard.at[name].start + names.index(term): Stated(
+                prior, standard.parameters[name].positive
+            )
             for name, names in standard.names.items()
             for term, prior in term_priors(priors, name, names).items()
         }
         mean, sd = _default(standard, psi_width)
         self.shift, self.mixing = np.zeros(standard.size), np.zeros((standard.size,) * 2)
         self._scores = np.zeros_like(self.mixing)
-        for name in ORDER:
-            self._condition(standard.at[name], mean, sd)
+        for at in standard.at.values():
+            self._condition(at, mean, sd)
 
     def _condition(self, at: slice, mean: Floats, sd: Floats) -> None:
         """Fill in one parameter's rows, given those of the parameters before it."""
@@ -139,17 +147,18 @@ class JointPrior:
             entries[..., j] = term.natural(positions[..., j])
         return self.shift[:size] + entries @ self.mixing[:size, :size].T
 
-    def _entries(self, values: Floats) -> Floats:
+    def entries(self, values: Floats) -> Floats:
+        """Each stated term in users' units, and the coordinate of each of the others."""
         size = values.shape[-1]
         entries = (values - self._mean[:size]) @ self._scores[:size, :size].T
         natural = self.standard.natural(values)
         for j, term in self._leading(size):
-            entries[..., j] = np.exp(natural[..., j]) if term.is_sigma else natural[..., j]
+            entries[..., j] = np.exp(natural[..., j]) if term.positive else natural[..., j]
         return entries
 
     def positions(self, values: Floats) -> Floats:
         """The inverse of `values`. What the prior rules out is moved well inside its support."""
-        positions = self._entries(values)
+        positions = self.entries(values)
         for j, term in self._leading(values.shape[-1]):
             value, (low, high) = positions[..., j], term.support
             if np.any((value <= low) | (value >= high)):
@@ -168,13 +177,15 @@ class JointPrior:
 
     def by_parameter(self, values: Floats) -> dict[str, Floats]:
         """Up to constants, each parameter's log density in users' units. lam's is given psi."""
-        entries, size = self._entries(values), values.shape[-1]
+        entries, size = self.entries(values), values.shape[-1]
         each = -0.5 * entries**2
         for j, term in self._leading(size):
             each[..., j] = term.prior.law.logpdf(entries[..., j])
-        if size == self.standard.size and size - 1 not in self.stated:
-            each[..., -1] -= values[..., -1]
-        blocks = self.standard.at.items()
+        blocks, natural = self.standard.at.items(), self.standard.natural(values)
+        for name, at in blocks:
+            if at.stop <= size and self.standard.parameters[name].positive:
+                logged = [j for j in range(at.start, at.stop) if j not in self.stated]
+                each[..., logged] -= (natural - self.standard.origin[:size])[..., logged]
         return {name: each[..., at].sum(axis=-1) for name, at in blocks if at.stop <= size}
 
     def added_to(
@@ -221,18 +232,12 @@ class JointPrior:
         return positions
 
 
-def stratified(count: int, size: int, rng: np.random.Generator) -> Floats:
-    """A Latin hypercube of midpoints, of shape (count, size)."""
-    return stats.qmc.LatinHypercube(size, scramble=False, rng=rng).random(count)
-
-
 def _default(standard: Standardisation, psi_width: float) -> tuple[Floats, Floats]:
     """The default prior's means and standard deviations of the standard values."""
     study, at = standard.study, standard.at
-    y, scale = study.y[~study.missing], study.model.g.scale
-    mean, sd = np.zeros(standard.size), np.ones(standard.size)
-    mean[at["beta"]] = standard.x @ (y.mean() - standard.fitted) / (len(study) * standard.spread)
-    sd[at["beta"]] = _WIDE * max(y.std() / standard.spread, 1)
+    mean, sd, scale = np.zeros(standard.size), np.ones(standard.size), study.model.g.scale
+    for name, scaling in study.scalings.items():
+        mean[at[name]], sd[at[name]] = scaling.prior_mean, scaling.prior_sd
     sd[at["lam"]] = _WIDE * scale
     sd[at["psi"]] = psi_width * scale / math.sqrt(at["psi"].stop)
     return mean, sd

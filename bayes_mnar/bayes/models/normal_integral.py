@@ -1,32 +1,40 @@
-"""Units whose outcomes are still missing: E[pi | x], with the outcome integrated out."""
+"""E[pi | x] under the normal family, with the derivatives that its fast path needs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from bayes_mnar.bayes.models.standardisation import Parts, Standardisation
+from bayes_mnar.bayes.models.likelihood import Derivatives, tiles
+from bayes_mnar.bayes.models.observations import FixedNodes, Observations
+from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.compiled import Floats, Integers
-from bayes_mnar.model.links import PROBIT
-from bayes_mnar.model.outcomes import Panels, normal_rule
+from bayes_mnar.model.families.gauss import normal_rule, normalised
 
-Derivatives = tuple[float, Floats, Floats]
 _Slopes = tuple[Floats, Floats, Floats, Floats, float]
 """log E[pi | x], and its slopes in psi, each unit's w'lam, each unit's mean, and log sigma."""
 
-REACH = 9.0
-"""How many residual deviations the fixed nodes of a nonlinear z cover on either side."""
-_TILE = 60_000
+
+class Parts(NamedTuple):
+    """Standard values by parameter, with sigma in the respondents' residual deviations."""
+
+    psi: Floats
+    lam: Floats
+    beta: Floats
+    sigma: Floats
 
 
-def tiles(draws: int, units: int, depth: int) -> Iterator[tuple[slice, slice]]:
-    """Blocks of draws and units that stay in the cache, at `depth` numbers for each pair."""
-    width = max(min(units, _TILE // depth), 1)
-    height = max(_TILE // (depth * width), 1)
-    for unit in range(0, units, width):
-        for draw in range(0, draws, height):
-            yield slice(draw, draw + height), slice(unit, unit + width)
+def split(standard: Standardisation, values: Floats) -> Parts:
+    """Standard values, of shape (..., size), by parameter."""
+    psi, lam, beta, log_sigma = (values[..., standard.at[name]] for name in Parts._fields)
+    return Parts(psi, lam, beta, np.exp(log_sigma[..., 0]))
+
+
+def whitened_x(standard: Standardisation, rows: Integers) -> Floats:
+    """The terms whose coefficients are the standard values of beta."""
+    study = standard.study
+    return study.scalings["beta"].matrix.T @ study.units.x[:, rows] / standard.spread
 
 
 class _Nodes(NamedTuple):
@@ -38,48 +46,18 @@ class _Nodes(NamedTuple):
 
 
 class NormalIntegral:
-    """The rows of a study that have no outcome, in standard coordinates.
+    """The units without an outcome. y is the residual, in the respondents' standard deviations."""
 
-    Where z is linear in y, it is `z_fitted + z_slope * residual` and the nodes follow each draw.
-    Otherwise z is computed once, on a `grid` of residuals, and only the weights follow the draw.
-    """
-
-    def __init__(self, standard: Standardisation, rows: Integers) -> None:
-        self.standard, self.rows, self.link = standard, rows, standard.study.model.g
-        self.x, self.w = standard.x[:, rows], standard.w[:, rows]
-        self.grid: Panels | None = None
-        if standard.study.model.is_linear or not len(rows):
-            units = standard.study.units
-            slope = units.z_slope[:, rows]
-            z = units.z_centre[:, rows] + slope * (standard.fitted[rows] - units.terms.centre)
-            self.z_fitted = standard.z(z, rows)
-            self.z_slope = standard.whitening_z @ slope * standard.spread
+    def __init__(self, observed: Observations) -> None:
+        self.standard, self.rows, self.link = observed.standard, observed.unknown, observed.link
+        self.x, self.w = whitened_x(self.standard, self.rows), observed.w
+        self.grid, self.has_closed_form = observed.grid, observed.has_closed_form
+        if self.grid is None:
+            self.z_fitted, self.z_slope = observed.z_fitted, observed.z_slope
         else:
-            self.grid = _fixed_grid(standard, rows)
+            y = (self.grid.y - self.standard.fitted[self.rows]) / self.standard.spread
+            self.grid = self.grid._replace(y=y)
         self._depth = 12 if self.grid is None else len(self.grid.y)
-
-    @property
-    def has_closed_form(self) -> bool:
-        """Whether E[pi | x] needs no quadrature."""
-        return self.grid is None and self.link.code == PROBIT
-
-    @property
-    def usual_steepness(self) -> float:
-        """A steepness that four standard deviations of the default prior of psi stay within."""
-        return 2 * self.link.scale * self.link.sharpness
-
-    def steepness(self, values: Floats) -> Floats:
-        """For each draw, the most that a standard deviation of y moves a linear predictor."""
-        parts, out = self.standard.split(values), np.zeros(len(values))
-        if self.grid is not None or self.has_closed_form:  # Neither has nodes to choose.
-            return out
-        slopes = self.z_slope
-        if len(slopes) == 1:
-            slopes = np.abs(slopes).max(axis=1, keepdims=True, initial=0)
-        for draws, at in tiles(len(values), slopes.shape[1], 1):
-            most = np.abs(parts.psi[draws] @ slopes[:, at]).max(axis=1)
-            out[draws] = np.maximum(out[draws], most)
-        return np.nan_to_num(out * parts.sigma * self.link.sharpness, nan=np.inf)
 
     def _line(self, parts: Parts, at: slice) -> tuple[Floats, Floats]:
         """The mean and the standard deviation, with its sign, of each linear predictor."""
@@ -98,17 +76,17 @@ class NormalIntegral:
             eta = slope[:, None, :] * score[:, None]
             eta += middle[:, None, :]
             return _Nodes(score[None, :, None], weight[None, :, None], eta)
-        grid, mean = Panels(*(part[..., at] for part in self.grid)), parts.beta @ self.x[:, at]
+        grid, mean = FixedNodes(*(part[..., at] for part in self.grid)), parts.beta @ self.x[:, at]
         eta = np.einsum("ds,ksi->dki", parts.psi, grid.z)
         eta += (parts.lam @ self.w[:, at])[:, None, :]
         score = (grid.y - mean[:, None, :]) / parts.sigma[:, None, None]
-        return _Nodes(score, grid.weights(mean, parts.sigma), eta)
+        return _Nodes(score, normalised(grid.width * np.exp(-0.5 * score**2)), eta)
 
     def _tiles(self, values: Floats) -> Iterator[tuple[Integers, slice, Parts]]:
         # Draws with like psi share a tile, because the steepest sets the number of nodes.
-        order = np.argsort(np.linalg.norm(self.standard.split(values).psi, axis=1), kind="stable")
+        order = np.argsort(np.linalg.norm(split(self.standard, values).psi, axis=1), kind="stable")
         for draws, at in tiles(len(values), len(self.rows), self._depth):
-            yield order[draws], at, self.standard.split(values[order[draws]])
+            yield order[draws], at, split(self.standard, values[order[draws]])
 
     def pointwise(self, values: Floats) -> Iterator[tuple[Integers, slice, Floats]]:
         """log E[pi | x], for a tile of draws and units at a time."""
@@ -129,33 +107,9 @@ class NormalIntegral:
         total = mass.sum(axis=1, keepdims=True)
         return mass / total, np.log(total) + top
 
-    def outcomes(
-        self, values: Floats, transform: Callable[[Floats], Floats]
-    ) -> Iterator[tuple[Integers, slice, Floats, Floats, Floats]]:
-        """By tile, the mean and the variance of transform(y) given M = 1, and E[pi | x]."""
-        for index, at, parts in self._tiles(values):
-            nodes = self._nodes(parts, at, margin=0.5)
-            given = nodes.weight * (self.link.probability(nodes.eta) + 1e-250)
-            residual = (parts.beta @ self.x[:, at])[:, None, :]
-            residual = residual + parts.sigma[:, None, None] * nodes.score
-            y = transform(self.standard.fitted[self.rows[at]] + self.standard.spread * residual)
-            chance = given.sum(axis=1)
-            given *= y
-            mean = given.sum(axis=1) / chance
-            yield index, at, mean, np.einsum("dki,dki->di", given, y) / chance - mean**2, chance
-
-    def beyond_grid(self, values: Floats) -> float:
-        """The share of these units' outcomes that fixed nodes fail to cover or to resolve."""
-        if self.grid is None:
-            return 0.0
-        parts = self.standard.split(values)
-        sigma, mean = parts.sigma[:, None], parts.beta @ self.x
-        lost = special.ndtr((np.abs(mean) - REACH) / sigma) + special.ndtr(-REACH / sigma)
-        return float(np.where(sigma < 0.25, 1.0, lost).mean())
-
     def gradient(self, point: Floats) -> tuple[float, Floats]:
         """The log likelihood and its gradient."""
-        parts, value, gradient = self.standard.split(point[None]), 0.0, np.zeros(len(point))
+        parts, value, gradient = split(self.standard, point[None]), 0.0, np.zeros(len(point))
         by_tile = self._linear_slopes if self.grid is None else self._grid_slopes
         for _, at in tiles(1, len(self.rows), self._depth):
             each, psi, base, mean, log_sigma = by_tile(parts, at)
@@ -198,7 +152,7 @@ class NormalIntegral:
 
     def derivatives(self, point: Floats) -> Derivatives:
         """The log likelihood, its gradient and minus its Hessian, with psi held fixed."""
-        standard, parts = self.standard, self.standard.split(point[None])
+        standard, parts = self.standard, split(self.standard, point[None])
         value, gradient, information = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
         places = [standard.at[name] for name in ("beta", "sigma", "lam")]
         for _, at in tiles(1, len(self.rows), self._depth):
@@ -221,7 +175,7 @@ class NormalIntegral:
 def _moments(
     nodes: _Nodes, given: Floats, slope: Floats, curvature: Floats
 ) -> tuple[list[Floats], dict[tuple[int, int], Floats]]:
-    """Each unit's slopes of log E[pi | x] in (mean / sigma, log sigma, w'lam), and minus its bends.
+    """Each unit's slopes and curvatures of log E[pi | x] in (mean / sigma, log sigma, w'lam).
 
     By Louis's identity they are moments of the complete data's scores given M = 1. Those of the
     normal density alone are taken off, because the weights are normalised.
@@ -244,22 +198,3 @@ def _moments(
     curvatures[1, 1] += 2 * slopes[1]
     curvatures[2, 2] += (given * curvature).sum(axis=1)[0]
     return slopes, curvatures
-
-
-def _fixed_grid(standard: Standardisation, rows: Integers) -> Panels:
-    blocks = [
-        Panels(
-            (grid.y - standard.fitted[block]) / standard.spread,
-            grid.width / standard.spread,
-            standard.z(grid.z, block),
-        )
-        for block, grid in standard.grids(rows, REACH, 2 * int(REACH))
-    ]
-    # A block has more nodes where it reaches more thresholds. Nodes of no width make up for it.
-    most = max(len(block.y) for block in blocks)
-
-    def padded(part: Floats) -> Floats:
-        return np.concatenate([part, np.zeros((most - len(part), *part.shape[1:]))])
-
-    kinds = zip(*blocks, strict=True)
-    return Panels(*(np.concatenate([padded(part) for part in kind], axis=-1) for kind in kinds))

@@ -1,23 +1,22 @@
-"""The PyMC models: the joint one, and the small one of Theorem 1.
+"""The model's definition in PyMC: the joint model, and the small one of Theorem 1.
 
-This module imports PyMC, so import it only inside the function that needs it.
+This module imports PyMC, so import it only inside `pymc_session`.
 """
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_mnar.bayes.models.free_variables import free_variables
 from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.likelihood import Joint, Mechanism
-from bayes_mnar.bayes.models.normal_integral import NormalIntegral
-from bayes_mnar.bayes.models.standardisation import Parts
-from bayes_mnar.bayes.samplers.laplace import Target, ridge
-from bayes_mnar.compiled import Floats
+from bayes_mnar.bayes.models.likelihood import Mechanism
+from bayes_mnar.bayes.models.observations import Observations
+from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.model.links import CLOGLOG, LOGIT, Link
-from bayes_mnar.model.outcomes import normal_rule
+from bayes_mnar.model.selection import SelectionModel
 
 
 def follow_up_model(prior: JointPrior, mechanism: Mechanism) -> pm.Model:
@@ -27,85 +26,101 @@ def follow_up_model(prior: JointPrior, mechanism: Mechanism) -> pm.Model:
     return model
 
 
-def joint_model(prior: JointPrior, joint: Joint, steepness: float) -> pm.Model:
-    """The joint model, with beta, sigma, lam and psi in users' units.
+def joint_model(
+    prior: JointPrior, observed: Observations, steepness: float, ridge_slope: Floats
+) -> pm.Model:
+    """The joint model, with every parameter in users' units.
 
     Its integral over a missing outcome has enough nodes for this `steepness`.
     """
-    standard, regression, unknown = prior.standard, joint.regression, joint.unknown
     with pm.Model() as model:
-        values = _parameters(prior, _lean(prior, joint))
-        psi, lam, beta = (values[standard.at[name]] for name in ("psi", "lam", "beta"))
-        fitted = standard.fitted[joint.known]
-        mean = fitted + standard.spread * pt.dot(beta, regression.x)
-        y = fitted + standard.spread * regression.residual
-        pm.Normal("outcome", mean, model["sigma"], observed=y)
-        _observe_mechanism(joint.mechanism, values)
-        if len(unknown.rows):
-            chance = _missing_chance(unknown, Parts(psi, lam, beta, pt.exp(values[-1])), steepness)
-            ones = np.ones(len(unknown.rows), dtype=int)
-            pm.Bernoulli("still_missing", pt.minimum(chance, 1), observed=ones)
+        values = _parameters(prior, ridge_slope)
+        predictors = _predictors(observed, values, observed.known)
+        _observe_outcome(prior.standard.study.model, predictors, observed.y[observed.known])
+        _observe_mechanism(observed.mechanism, values)
+        if len(observed.unknown):
+            chance = pt.minimum(_missing_chance(observed, values, steepness), 1)
+            pm.Bernoulli("still_missing", chance, observed=np.ones(len(observed.unknown), int))
     return model
 
 
-def compiled(model: pm.Model) -> Any:
-    """nutpie's form of a model, which keeps the standard values of each draw."""
-    with model:
-        pm.Deterministic("kept", model["standard"])
-    return nutpie.compile_pymc_model(model, var_names=["kept"])
-
-
-def _lean(prior: JointPrior, joint: Joint) -> Floats:
-    """How the mode of each coordinate moves with the standard values of psi."""
-    count = prior.standard.at["psi"].stop
-    (median,) = prior.draw_psi(1, np.random.default_rng(0))
-    root = ridge(Target(prior, joint, count), median, np.ones(count))[1]
-    moves = 10 * (prior.values(median + np.eye(count) / 10) - prior.values(median))
-    return np.linalg.solve(moves, root[:, :count].T).T.astype(float)
-
-
-def _parameters(prior: JointPrior, lean: Floats) -> Any:
+def _parameters(prior: JointPrior, ridge_slope: Floats) -> Any:
     """The leading standard values, and a variable in users' units for each parameter.
 
-    The data leave a long ridge along psi. Sampling each default coordinate less `lean @ psi`
-    straightens it, and changes neither the prior nor the posterior.
+    The data leave a long ridge along psi. Sampling each default coordinate less
+    `ridge_slope @ psi` straightens it, and changes neither the prior nor the posterior.
     """
-    standard, model, (size, count) = prior.standard, pm.modelcontext(None), lean.shape
-    blocks = {name: at for name, at in standard.at.items() if at.stop <= size}
-    first = pt.concatenate(_entries(prior, "psi", np.zeros(size)))
-    along = pt.dot(lean, prior.shift[:count] + pt.dot(prior.mixing[:count, :count], first[:count]))
-    others = [part for name in list(blocks)[1:] for part in _entries(prior, name, along)]
-    entries = pt.concatenate([first, *others])
-    values = prior.shift[:size] + pt.dot(prior.mixing[:size, :size], entries)
-    natural = standard.origin[:size] + pt.dot(standard.matrix[:size, :size], values)
-    for name, at in blocks.items():
-        if name == "sigma":
-            pm.Deterministic(name, pt.exp(natural[-1]))
+    standard, model, (size, count) = prior.standard, pm.modelcontext(None), ridge_slope.shape
+    parts: list[Any] = []
+    order: list[int] = []
+
+    def values_of(stop: int) -> Any:
+        entries = pt.concatenate(parts)[np.argsort(order)[:stop]]
+        return prior.shift[:stop] + pt.dot(prior.mixing[:stop, :stop], entries)
+
+    for name, at, stated in free_variables(prior, size):
+        if stated is not None:
+            value = getattr(pm, stated.prior.name)(name, **stated.prior.arguments)
+            parts.append((pt.log(value) if stated.positive else value)[None])
         else:
-            model.add_coord(f"{name}_term", list(standard.names[name]))
-            pm.Deterministic(name, natural[at], dims=f"{name}_term")
+            along = pt.dot(ridge_slope[at], values_of(count)) if 0 < count <= at[0] else 0.0
+            parts.append(pm.Normal(name, -along, shape=len(at)) + along)
+        order += at
+    values = values_of(size)
+    natural = standard.origin[:size] + pt.dot(standard.matrix[:size, :size], values)
+    for name, parameter in standard.parameters.items():
+        if standard.at[name].stop <= size:
+            value = natural[standard.at[name]]
+            value = pt.exp(value) if parameter.positive else value
+            if parameter.terms is None:
+                pm.Deterministic(name, value[0])
+            else:
+                model.add_coord(f"{name}_term", list(parameter.terms))
+                pm.Deterministic(name, value, dims=f"{name}_term")
     return pm.Deterministic("standard", values)
 
 
-def _entries(prior: JointPrior, name: str, along: Any) -> list[Any]:
-    """A variable for each stated prior of a parameter, and standard normals for the default."""
-    at = prior.standard.at[name]
-    default = [j for j in range(at.start, at.stop) if j not in prior.stated]
-    count, moved = len(default), along[default]
-    scores: Any = pm.Normal(f"{name}_score", -moved, shape=count) + moved if count else None
-    if count == at.stop - at.start:
-        return [scores]
-    entries, unused = [], iter(range(count))
-    for j, label in enumerate(prior.standard.names[name], at.start):
-        term = prior.stated.get(j)
-        if term is None:
-            entries.append(scores[next(unused)][None])
-            continue
-        # netCDF, where users will store the draws, reads a slash as a group.
-        title = f"{name}[{label}]".replace("/", " over ").replace("::", ":")
-        value = getattr(pm, term.prior.name)(title, **term.prior.arguments)
-        entries.append((pt.log(value) if term.is_sigma else value)[None])
-    return entries
+def _predictors(observed: Observations, values: Any, rows: Integers) -> dict[str, Any]:
+    """What the family's distribution takes, for some units."""
+    standard, found = observed.standard, {}
+    matrices = standard.study.units.matrices
+    for name, (origin, matrix, *_) in standard.study.scalings.items():
+        own, parameter = values[standard.at[name]], standard.parameters[name]
+        if name in matrices:
+            terms = matrices[name][:, rows]
+            found[name] = origin @ terms + pt.dot(own, matrix.T @ terms)
+        else:
+            value = origin + pt.dot(matrix, own)
+            value = pt.exp(value) if parameter.positive else value
+            found[name] = value[0] if parameter.terms is None else value
+    return found
+
+
+def _distribution(model: SelectionModel, predictors: Mapping[str, Any]) -> tuple[Any, dict]:
+    name, arguments = model.outcome_family.distribution(predictors, pt)
+    return getattr(pm, name), arguments
+
+
+def _observe_outcome(model: SelectionModel, predictors: Mapping[str, Any], y: Floats) -> None:
+    """The outcome in the units of its column, so that models with other transforms compare."""
+    law, arguments = _distribution(model, predictors)
+    if model.transform is None:
+        law("outcome", **arguments, observed=y)
+        return
+    transform = model.transform
+
+    def on_regression_scale(*values: Any, size: Any = None) -> Any:
+        return law.dist(**dict(zip(arguments, values, strict=True)), size=size)
+
+    def generate(*values: Any) -> Any:
+        return transform.inverse(on_regression_scale(*values[:-1], size=values[-1]), pt)
+
+    def density(raw: Any, *values: Any) -> Any:
+        y = getattr(pt, transform.name)(raw)
+        return pm.logp(on_regression_scale(*values), y) + transform.log_slope(raw, pt)
+
+    raw = model.from_response(y)
+    pm.CustomDist("outcome", *arguments.values(), dist=generate, logp=density, observed=raw)
 
 
 def _observe_mechanism(mechanism: Mechanism, values: Any) -> None:
@@ -115,25 +130,28 @@ def _observe_mechanism(mechanism: Mechanism, values: Any) -> None:
     pm.Bernoulli("was_missing", logit_p=odds, observed=mechanism.missing.astype(int))
 
 
-def _missing_chance(unknown: NormalIntegral, parts: Parts, steepness: float) -> Any:
+def _missing_chance(observed: Observations, values: Any, steepness: float) -> Any:
     """E[pi | x] of each unit that is still missing."""
-    link, grid = unknown.link, unknown.grid
-    mean, base = pt.dot(parts.beta, unknown.x), pt.dot(parts.lam, unknown.w)
+    standard, link, grid = observed.standard, observed.link, observed.grid
+    model, predictors = standard.study.model, _predictors(observed, values, observed.unknown)
+    psi, base = values[standard.at["psi"]], pt.dot(values[standard.at["lam"]], observed.w)
     if grid is not None:
-        mass = grid.width * pt.exp(-0.5 * ((grid.y - mean) / parts.sigma) ** 2)
-        eta = base + (parts.psi[:, None] * grid.z).sum(axis=1)
+        law, arguments = _distribution(model, predictors)
+        mass = grid.width * pt.exp(pm.logp(law.dist(**arguments), grid.y))
+        eta = base + (psi[:, None] * grid.z).sum(axis=1)
         return (mass * _pi(link, eta)).sum(axis=0) / mass.sum(axis=0)
-    slope = pt.dot(parts.psi, unknown.z_slope)
-    middle = base + pt.dot(parts.psi, unknown.z_fitted) + slope * mean
-    if unknown.has_closed_form:
-        return _pi(link, middle / pt.sqrt(1 + (slope * parts.sigma) ** 2))
-    nodes, weights = normal_rule(steepness)
-    if link.is_logit and not np.ptp(unknown.z_slope, axis=1).any():
+    rule = model.outcome_family.symbolic_quadrature(predictors, steepness)
+    slopes = observed.z_slope / standard.spread
+    middle = base + pt.dot(psi, observed.z_fitted)
+    middle += pt.dot(psi, slopes) * (rule.origin - standard.fitted[observed.unknown])
+    if observed.has_closed_form:
+        return _pi(link, middle / pt.sqrt(1 + (pt.dot(psi, slopes) * rule.scale) ** 2))
+    if link.is_logit and np.ndim(rule.scale) == 0 and not np.ptp(slopes, axis=1).any():
         # With one slope for all units the odds factorise, and no pair needs an exponential.
-        by_node = pt.dot(parts.psi, unknown.z_slope[:, 0]) * parts.sigma * nodes
+        by_node = pt.dot(psi, slopes[:, 0]) * rule.scale * rule.score[:, 0]
         odds, against = (pt.exp(pt.clip(part, -150, 150)) for part in (by_node, -middle))
-        return pt.dot(weights * odds, pt.reciprocal(odds[:, None] + against))
-    return pt.dot(weights, _pi(link, middle + (slope * parts.sigma) * nodes[:, None]))
+        return pt.dot(rule.weight * odds, pt.reciprocal(odds[:, None] + against))
+    return pt.dot(rule.weight, _pi(link, middle + (pt.dot(psi, slopes) * rule.scale) * rule.score))
 
 
 def _pi(link: Link, eta: Any) -> Any:
@@ -154,3 +172,26 @@ def _log_rest(link: Link, eta: Any) -> Any:
     # Beyond 30, where erfc nears underflow, the tail goes on by its asymptotic form.
     near, far = pt.minimum(eta, 30), pt.maximum(eta, 30)
     return pt.log(pt.erfc(near / np.sqrt(2)) / 2) - (far**2 - 900) / 2 - pt.log(far / 30)
+
+
+def compiled_density(
+    model: pm.Model, prior: JointPrior, size: int, mode: Any = None
+) -> Callable[[Floats], tuple[float, Floats]]:
+    """A model's log density and its gradient, in the prior's coordinates.
+
+    Without a ridge slope, PyMC's unconstrained variables are those up to a shift and a scale.
+    """
+    from pytensor.graph.replace import graph_replace
+
+    position, substitutes = pt.vector("position", shape=(size,)), {}
+    for name, at, stated in free_variables(prior, size):
+        value = position[at] if stated is None else stated.line(position[at[0]])
+        substitutes[model.rvs_to_values[model[name]]] = value
+    density = graph_replace(pm.pytensorf.rewrite_pregrad(model.logp()), substitutes)
+    function = pm.pytensorf.compile([position], [density, pt.grad(density, position)], mode=mode)
+
+    def evaluate(point: Floats) -> tuple[float, Floats]:
+        value, gradient = function(point)
+        return float(value), gradient
+
+    return evaluate

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import theorem_1
 from bayes_mnar.bayes.samplers import metropolis
@@ -16,15 +17,13 @@ from bayes_mnar.bayes.samplers.laplace import Target, approximate
 from bayes_mnar.bayes.samplers.steps import LARGE
 from bayes_mnar.display import Result, number
 from bayes_mnar.errors import ConvergenceWarning, DataError, ModelError, warn
+from bayes_mnar.model.families import PARAMETERS
 from bayes_mnar.model.priors import read_priors
 from bayes_mnar.plots import densities as plots
-from bayes_mnar.sources.draws import PARAMETERS
 from bayes_mnar.workers import stream
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from bayes_mnar.bayes.posterior import Posterior
 
 WIDTHS = (0.0625, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 """Of centred normal priors, in log odds for each residual standard deviation of the outcome."""
@@ -72,7 +71,7 @@ class BayesFactor(Result):
         return plots.plot_bayes_factor(self.table, self.term, ax)
 
 
-def bayes_factor(posterior: "Posterior", priors: Mapping[str, Any] | None) -> BayesFactor:
+def bayes_factor(posterior: FittedModel, priors: Mapping[str, Any] | None) -> BayesFactor:
     """See `Posterior.bayes_factor`."""
     if posterior.augmented is None:
         raise DataError(

@@ -1,6 +1,6 @@
 """The regression and the outcome's mean, corrected for MNAR, beside the answers under MAR."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -8,22 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.bayes.models.joint_prior import JointPrior, stratified
-from bayes_mnar.bayes.models.normal_integral import NormalIntegral
+from bayes_mnar.bayes.fitted import FittedModel
+from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.samplers.laplace import Target
 from bayes_mnar.bayes.samplers.sampler_options import Options
-from bayes_mnar.bayes.samplers.steps import Run
-from bayes_mnar.compiled import Floats
+from bayes_mnar.bayes.samplers.steps import Sampling
+from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.display import Result, number
 from bayes_mnar.limits import proportion
+from bayes_mnar.model.terms import Units
 from bayes_mnar.plots import densities as plots
+from bayes_mnar.sources.draws import Draws
+from bayes_mnar.sources.stratification import stratified
 from bayes_mnar.workers import stream
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from bayes_mnar.bayes.posterior import Posterior
 
 _MOST_PAIRS, _FEWEST_DRAWS = 20_000_000, 200
 # Where the odds of being missing are higher, too few respondents are left to check the model.
@@ -75,14 +76,14 @@ class CorrectedEstimates(Result):
         )
 
 
-def corrected(posterior: "Posterior", level: float, robust: bool) -> CorrectedEstimates:
+def corrected(posterior: FittedModel, level: float, robust: bool) -> CorrectedEstimates:
     """See `Posterior.corrected`."""
     level, standard = proportion("level", level), posterior.standard
     # With psi = 0 the likelihood factorises, and the regression needs no mechanism.
-    stated = {name: p for name, p in posterior.priors.items() if name in ("beta", "sigma")}
+    stated = {name: p for name, p in posterior.priors.items() if name not in ("lam", "psi")}
     prior = JointPrior(standard, stated)
     options = replace(Options(**posterior.options), method="auto")
-    run = Run(prior, None, options, posterior.seed, lambda: None)
+    run = Sampling(prior, None, options, posterior.seed, lambda: None)
     target = Target(prior, posterior.likelihood.regression, standard.at["lam"].stop)
     mar = run.draw_once("the regression under MAR", target)
     notes = (*posterior.notes_on_outcomes, *run.notes)
@@ -90,56 +91,67 @@ def corrected(posterior: "Posterior", level: float, robust: bool) -> CorrectedEs
     return CorrectedEstimates(*samples, level, notes)
 
 
-def _sample(posterior: "Posterior", values: Floats, robust: bool) -> pd.DataFrame:
+def _sample(posterior: FittedModel, values: Floats, robust: bool) -> pd.DataFrame:
     model, draws = posterior.model, posterior.standard.to_draws(values)
     some = draws.spaced(max(_MOST_PAIRS // len(posterior.study), _FEWEST_DRAWS))
     scales: dict[str, Transform] = {model.outcome: model.from_response}
     if model.from_response(np.ones(1))[0] != 1:
         scales[model.response] = np.asarray
     means = {
-        ("mean", name): pd.Series(_mean(posterior, values[some], transform, robust), some)
+        ("mean", name): pd.Series(_mean(posterior, draws.take(some), transform, robust), some)
         for name, transform in scales.items()
     }
-    regression = labelled.columns(draws)[["beta", "sigma"]]
+    regression = draws.to_frame().drop(columns=["lam", "psi"], level="parameter")
     table = pd.concat([pd.DataFrame(means, index=regression.index), regression], axis=1)
     return table.rename_axis(columns=regression.columns.names)
 
 
-def _mean(posterior: "Posterior", values: Floats, transform: Transform, robust: bool) -> Floats:
+def _given_missing(
+    draws: Draws, units: Units, transform: Transform
+) -> Iterator[tuple[Integers, slice, Floats, Floats, Floats]]:
+    """By blocks of draws and units: transform(y)'s mean and variance given M = 1, and E[pi | x]."""
+    for start in range(0, len(units), 4_000):
+        block = slice(start, start + 4_000)
+        for at, nodes in draws.nodes(units.take(block), margin=0.5):
+            pi, y = draws.model.g.probability(nodes.eta) + 1e-250, transform(nodes.outcome.y)
+            chance = nodes.mean(pi)
+            pi *= y
+            mean = nodes.mean(pi) / chance
+            yield at, block, mean, nodes.mean(pi * y) / chance - mean**2, chance
+
+
+def _mean(posterior: FittedModel, draws: Draws, transform: Transform, robust: bool) -> Floats:
     """The population's mean: the completed data's, with the error of imputing and of sampling."""
-    joint, size = posterior.likelihood, len(posterior.study)
-    known = transform(joint.y[joint.known])
-    centre, sums = known.mean(), np.zeros((3, len(values)))
-    for index, _, mean, variance, _ in joint.unknown.outcomes(
-        values, lambda y: transform(y) - centre
-    ):
-        sums[:, index] += np.sum([mean, mean**2, variance], axis=2)
+    observed, size = posterior.observations, len(posterior.study)
+    known, units = transform(observed.y[observed.known]), posterior.study.units
+    centre, sums = known.mean(), np.zeros((3, len(draws)))
+    unknown = _given_missing(draws, units.take(observed.unknown), lambda y: transform(y) - centre)
+    for at, _, mean, variance, _ in unknown:
+        sums[:, at] += np.sum([mean, mean**2, variance], axis=2)
     total, squares, variance = sums
     spread = (np.sum((known - centre) ** 2) + squares + variance - total**2 / size) / (size - 1)
     if robust:
-        misfit, misfit_variance = _misfit(posterior, values, transform)
+        misfit, misfit_variance = _misfit(posterior, draws, transform)
         total, variance = total + misfit, variance + misfit_variance
-    noise = special.ndtri(stratified(len(values), 1, stream(posterior.seed, "mean"))[:, 0])
+    noise = special.ndtri(stratified(len(draws), 1, stream(posterior.seed, "mean"))[:, 0])
     return centre + total / size + noise * np.sqrt(variance / size**2 + spread / size)
 
 
-def _misfit(posterior: "Posterior", values: Floats, transform: Transform) -> tuple[Floats, Floats]:
+def _misfit(posterior: FittedModel, draws: Draws, transform: Transform) -> tuple[Floats, Floats]:
     """What the normal model misses in the total of the unseen outcomes, and its variance.
 
     Respondents weighted by their odds of being missing are a sample of the missing units, whatever
     the outcome's distribution. So their weighted errors about the model's E[y | x, M = 1] estimate
     that model's bias: the augmentation term of inverse probability weighting.
     """
-    joint, study = posterior.likelihood, posterior.study
-    responded = ~joint.mechanism.missing
-    rows, terms = joint.known[responded], joint.mechanism.terms[:, responded]
-    y, sums = transform(study.y[rows]), np.zeros((2, len(values)))
-    for index, at, mean, _, chance in NormalIntegral(posterior.standard, rows).outcomes(
-        values, transform
-    ):
-        link = study.model.g.terms(values[index, : len(terms)] @ terms[:, at])
+    study, sums = posterior.study, np.zeros((2, len(draws)))
+    rows = np.flatnonzero(~study.missing)
+    units, y = study.units.take(rows), transform(study.y[rows])
+    z = study.terms.w_and_z(units.frame, study.y[rows])[1]
+    for at, block, mean, _, chance in _given_missing(draws, units, transform):
+        link = study.model.g.terms(draws.lam[at] @ units.w[:, block] + draws.psi[at] @ z[:, block])
         trust = np.clip(_MOST_ODDS * (1 - chance) / chance, 0, 1)
-        error = trust * np.exp(link.log_pi - link.log_rest) * (y[at] - mean)
-        sums[:, index] += np.sum([error, error**2], axis=2)
-    unseen = len(joint.unknown.rows) / study.missing.sum()
+        error = trust * np.exp(link.log_pi - link.log_rest) * (y[block] - mean)
+        sums[:, at] += np.sum([error, error**2], axis=2)
+    unseen = len(posterior.observations.unknown) / study.missing.sum()
     return unseen * sums[0], unseen**2 * sums[1]

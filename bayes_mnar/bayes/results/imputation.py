@@ -8,51 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.bayes.fitted import FittedModel
+from bayes_mnar.compiled import Floats
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.model.terms import Units
 from bayes_mnar.plots import densities as plots
-from bayes_mnar.sources.draws import Draws
 from bayes_mnar.workers import stream
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from bayes_mnar.bayes.posterior import Posterior
-
-_REACH = 8.0
 _MOST_VALUES = 200_000_000
-
-
-def missing_chance(units: Units, draws: Draws, index: int, y: Floats) -> Floats:
-    """pi under one draw, at outcomes of shape (..., units). It is NaN where z is undefined."""
-    with np.errstate(all="ignore"):
-        eta = draws.lam[index] @ units.w + draws.psi[index] @ units.z(y)
-    defined = np.isfinite(eta)
-    return np.where(defined, draws.model.g.probability(np.where(defined, eta, 0.0)), np.nan)
-
-
-def draw_missing(study: Study, rows: Integers, draws: Draws, rng: np.random.Generator) -> Floats:
-    """Outcomes given x and M = 1, on the regression's scale, of shape (draws, rows).
-
-    Each is picked from an even grid in proportion to its density. The grid is shifted at
-    random, which makes the pick continuous, and exact up to the error of the trapezoid rule.
-    """
-    count = 64 if study.model.is_linear else 128
-    out = np.empty((len(draws), len(rows)))
-    for start in range(0, len(rows), 2_000):
-        at = slice(start, start + 2_000)
-        units = Units(study.terms, study.frame.take(rows[at]))
-        for index in range(len(draws)):
-            score = (np.arange(count)[:, None] + rng.random(len(units))) * 2 * _REACH / count
-            score -= _REACH
-            y = draws.beta[index] @ units.x + draws.sigma[index] * score
-            pi = np.nan_to_num(missing_chance(units, draws, index, y) + 1e-250)
-            mass = np.cumsum(pi * np.exp(-0.5 * score**2), axis=0)
-            pick = (mass < mass[-1] * rng.random(len(units))).sum(axis=0)
-            out[index, at] = y[pick, np.arange(len(units))]
-    return out
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,7 +88,7 @@ class Imputations(Result):
         return plots.plot_outcomes(self._groups(), self.study.model.outcome, ax)
 
 
-def impute(posterior: "Posterior", count: int, seed: int) -> Imputations:
+def impute(posterior: FittedModel, count: int, seed: int) -> Imputations:
     """See `Posterior.impute`."""
     study, known = posterior.study, posterior.study.raw.copy()
     count = limits.whole_number("count", count, most=len(posterior.draws))
@@ -131,7 +97,8 @@ def impute(posterior: "Posterior", count: int, seed: int) -> Imputations:
     rows = np.flatnonzero(np.isnan(known))
     limits.require_within(count * len(rows), _MOST_VALUES, "imputed values", "Ask for fewer sets.")
     draws = posterior.draws.take(posterior.draws.spaced(count))
-    values = study.model.from_response(draw_missing(study, rows, draws, stream(seed, "impute")))
+    y = draws.sample_missing(study.units.take(rows), stream(seed, "impute"))
+    values = study.model.from_response(y)
     notes = list(posterior.notes_on_outcomes)
     low, high = np.nanmin(known), np.nanmax(known)
     outside = np.count_nonzero((values < low) | (values > high)) / max(values.size, 1)

@@ -1,32 +1,15 @@
-"""Draws with their names: as tables, and as the groups that ArviZ reads."""
+"""Draws with their names, for tables and plots."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bayes_mnar.bayes import arviz_compat
 from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import require_choice
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import by_term
-from bayes_mnar.sources.draws import PARAMETERS, Draws
-
-if TYPE_CHECKING:
-    from bayes_mnar.bayes.posterior import Posterior
-
-POINTWISE = 20_000_000
-"""The most draws times units for which `idata` has a log_likelihood group."""
-_SAMPLE = ("chain", "draw")
-
-
-def columns(draws: Draws) -> pd.DataFrame:
-    """A row for each draw, and a column for each (parameter, term)."""
-    parts = {
-        name: pd.DataFrame(getattr(draws, name), columns=list(draws.terms.names.get(name, [""])))
-        for name in PARAMETERS
-    }
-    return pd.concat(parts, axis=1, names=["parameter", "term"])
+from bayes_mnar.plots.densities import plot_densities
+from bayes_mnar.sources.draws import Draws
 
 
 def describe(sample: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -45,50 +28,21 @@ def one_term(parameter: str, term: str | None, names: tuple[str, ...]) -> str:
 
 def one_column(draws: Draws, parameter: str, term: str | None) -> tuple[Floats, str]:
     """The draws of one term, and an axis label that gives their units."""
-    require_choice("parameter", parameter, PARAMETERS)
-    model = draws.model
-    if parameter == "sigma":
-        return draws.sigma, f"sigma: residual standard deviation of {model.response}"
-    names = draws.terms.names[parameter]
-    term = one_term(parameter, term, names)
-    scale = "log odds" if model.g.is_logit else model.link
-    moved = model.response if parameter == "beta" else f"{scale} of being missing"
+    require_choice("parameter", parameter, draws.terms.parameters)
+    described, values = draws.terms.parameters[parameter], draws.values[parameter]
+    label = f"{parameter}: {described.meaning.format(outcome=draws.model.response)}"
+    if described.terms is None:
+        return values, label
+    term = one_term(parameter, term, described.terms)
     per = "intercept" if term == "Intercept" else f"per unit of {term}"
-    return getattr(draws, parameter)[:, names.index(term)], f"{parameter}: {moved}, {per}"
+    return values[:, described.terms.index(term)], f"{label}, {per}"
 
 
-def posterior_group(draws: Draws, chains: int) -> Any:
-    """The draws as an xarray dataset."""
-    group = _by_chain({name: getattr(draws, name) for name in PARAMETERS}, chains, "{}_term")
-    return group.assign_coords({f"{k}_term": list(v) for k, v in draws.terms.names.items()})
-
-
-def inference_data(posterior: "Posterior") -> Any:
-    """The groups posterior, log_prior and, if it is affordable, log_likelihood."""
-    chains, values = posterior.options["chains"], posterior.values
-    groups = {
-        "posterior": posterior_group(posterior.draws, chains).copy(deep=True),
-        "log_prior": _by_chain(posterior.prior.by_parameter(values), chains),
-    }
-    groups["posterior"].attrs = {
-        "psi_from": posterior.psi_from,
-        "convergence": "Posterior.diagnostics describes the chains that were run.",
-    }
-    if len(values) * len(posterior.study) <= POINTWISE:
-        each = _by_chain({"unit": posterior.likelihood.pointwise(values)}, chains, "row")
-        groups["log_likelihood"] = each.assign_coords(row=posterior.study.positions)
-    return arviz_compat.inference_data(groups)
-
-
-def _by_chain(arrays: dict[str, Any], chains: int, dimension: str = "") -> Any:
-    import xarray
-
-    variables = {
-        name: (
-            (*_SAMPLE, dimension.format(name))[: array.ndim + 1],
-            array.reshape(chains, -1, *array.shape[1:]),
-        )
-        for name, array in arrays.items()
-    }
-    group = xarray.Dataset(variables)
-    return group.assign_coords({name: np.arange(group.sizes[name]) for name in _SAMPLE})
+def plot_term(draws: Draws, prior_of_psi: Floats, ax: Any, parameter: str, term: str | None) -> Any:
+    """The posterior of one term. One of psi is drawn beside its prior."""
+    values, name = one_column(draws, parameter, term)
+    samples = {"posterior": values}
+    if parameter == "psi":
+        names = draws.terms.names["psi"]
+        samples["prior"] = prior_of_psi[:, names.index(one_term("psi", term, names))]
+    return plot_densities(samples, name, ax)

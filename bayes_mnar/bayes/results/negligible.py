@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.compiled import Floats
 from bayes_mnar.display import Result
@@ -17,8 +18,6 @@ from bayes_mnar.plots import densities as plots
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from bayes_mnar.bayes.posterior import Posterior
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Negligible(Result):
@@ -28,7 +27,7 @@ class Negligible(Result):
     """The posterior probability that every term is within its range."""
     prior_probability: float
     table: pd.DataFrame
-    posterior: "Posterior"
+    posterior: FittedModel
     notes: tuple[str, ...]
 
     @property
@@ -55,10 +54,14 @@ class Negligible(Result):
         """The posterior and the prior of one term of psi, with its range."""
         term = labelled.one_term("psi", term, tuple(self.table.index))
         low, high = self.table.loc[term, ["from", "to"]]
-        return plots.mark_range(self.posterior.plot(ax, "psi", term), low, high)
+        return plots.mark_range(
+            labelled.plot_term(self.posterior.draws, self.posterior.prior_of_psi, ax, "psi", term),
+            low,
+            high,
+        )
 
 
-def negligible(posterior: "Posterior", within: Any) -> Negligible:
+def negligible(posterior: FittedModel, within: Any) -> Negligible:
     """See `Posterior.negligible`."""
     names = posterior.draws.terms.names["psi"]
     low, high = _ranges(within, names)

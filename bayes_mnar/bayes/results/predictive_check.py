@@ -7,18 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.bayes.results.imputation import draw_missing, missing_chance
+from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.display import Result
 from bayes_mnar.errors import listing
-from bayes_mnar.model.terms import Units
 from bayes_mnar.plots import densities as plots
 from bayes_mnar.workers import stream
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from bayes_mnar.bayes.posterior import Posterior
 
 SURPRISING = 0.01
 _MOST_ROWS = 20_000
@@ -72,13 +69,13 @@ class PredictiveCheck(Result):
         return plots.plot_replicates(self.edges, self.counts, self.response, ax)
 
 
-def predictive_check(posterior: "Posterior", replicates: int, seed: int) -> PredictiveCheck:
+def predictive_check(posterior: FittedModel, replicates: int, seed: int) -> PredictiveCheck:
     """See `Posterior.predictive_check`."""
     study, standard, rng = posterior.study, posterior.standard, stream(seed, "replicate")
     replicates = limits.whole_number("replicates", replicates, least=200, most=limits.DRAWS)
     draws = posterior.draws.take(np.resize(posterior.draws.spaced(replicates), replicates))
     rows = study.covariates.subset(_MOST_ROWS)
-    units, fitted = Units(study.terms, study.frame.take(rows)), standard.fitted[rows]
+    units, fitted = study.units.take(rows), standard.fitted[rows]
     risk = draws.take(draws.spaced(20)).missing_probability(units).mean(axis=0)
     fifths = np.array_split(np.argsort(risk, kind="stable"), 5)
     edges = standard.spread * np.linspace(-4.5, 4.5, 31)
@@ -100,15 +97,20 @@ def predictive_check(posterior: "Posterior", replicates: int, seed: int) -> Pred
 
     found = [measure(study.y[rows], study.missing[rows], ~study.missing[rows])]
     for index in range(replicates):
-        y = draws.beta[index] @ units.x + draws.sigma[index] * rng.normal(size=len(rows))
-        pi, luck = missing_chance(units, draws, index, y), rng.random(len(rows))
-        found.append(measure(y, luck < pi, luck >= pi))
+        sample = draws.take(slice(index, index + 1)).sample(units, rng, strict=False)
+        (y,), (missing,), undefined = sample
+        found.append(
+            measure(y, missing, ~missing if undefined is None else ~missing & ~undefined[0])
+        )
     table = pd.DataFrame([statistics for statistics, _ in found])
     if posterior.augmented is not None:
         recovered = posterior.augmented.rows[posterior.augmented.missing]
         recovered = rng.permutation(recovered)[: _MOST_ROWS // 10]
         y = np.vstack(
-            [posterior.likelihood.y[recovered], draw_missing(study, recovered, draws, rng)]
+            [
+                posterior.observations.y[recovered],
+                draws.sample_missing(study.units.take(recovered), rng),
+            ]
         )
         table["recovered units' mean residual"] = (y - standard.fitted[recovered]).mean(axis=1)
         table["recovered units' residual sd"] = (y - standard.fitted[recovered]).std(axis=1)

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes.results import labelled
-from bayes_mnar.bayes.results.imputation import missing_chance
 from bayes_mnar.display import Result, number
-from bayes_mnar.model.outcomes import normal_rule
 from bayes_mnar.model.terms import Units
 from bayes_mnar.plots import densities as plots
 from bayes_mnar.sources.draws import Draws
@@ -58,14 +56,14 @@ def prior_check(draws: Draws, notes: tuple[str, ...]) -> PriorCheck:
     """Integrate over the outcome and the covariates, for at most 1,000 of the draws."""
     linear = draws.model.is_linear
     units = Units(draws.terms, draws.covariates.points(2048 if linear else 512))
-    score, weight = normal_rule(2.5 if linear else 5.0)
-    rows = []
-    for index in draws.spaced(1000 if linear else 400).tolist():
-        mean, error = draws.beta[index] @ units.x, draws.sigma[index] * score[:, None]
-        rest = np.nan_to_num(1 - missing_chance(units, draws, index, mean + error)) + 1e-300
-        responds, pull = weight @ rest, weight @ (rest * error)
-        bias = (responds @ (mean - mean.mean()) + pull.sum()) / responds.sum()
-        rows.append((1 - responds.mean(), bias, np.mean(pull / responds)))
+    some = draws.take(draws.spaced(1000 if linear else 400))
+    rows = np.empty((len(some), 3))
+    for at, nodes in some.nodes(units, margin=0.5):
+        mean, rest = nodes.mean(nodes.outcome.y), 1 - draws.model.g.probability(nodes.eta) + 1e-300
+        responds, pull = nodes.mean(rest), nodes.mean(rest * (nodes.outcome.y - mean[:, None]))
+        bias = np.sum(responds * (mean - mean.mean(axis=1, keepdims=True)) + pull, axis=1)
+        share, left = 1 - responds.mean(axis=1), np.mean(pull / responds, axis=1)
+        rows[at] = np.column_stack([share, bias / responds.sum(axis=1), left])
     sample = pd.DataFrame(rows, columns=[RATE, BIAS, LEFT])
     extreme = float(1 - sample[RATE].between(_EXTREME, 1 - _EXTREME).mean())
     if extreme > 0.05:

@@ -1,7 +1,7 @@
 """The posterior under another prior, by Pareto-smoothed importance weights on its draws.
 
 In the cut posterior nothing in step 2 may move psi. So the weight of a draw is that of step 1,
-times a weight for beta, sigma and lam that averages 1 at every value of psi.
+times a weight for the other parameters that averages 1 at every value of psi.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.bayes import arviz_compat
+from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import theorem_1
 from bayes_mnar.bayes.results import labelled
@@ -23,13 +24,11 @@ from bayes_mnar.display import Result
 from bayes_mnar.errors import listing
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.plots import densities as plots
-from bayes_mnar.sources.draws import strata
+from bayes_mnar.sources.stratification import strata
 from bayes_mnar.workers import stream
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from bayes_mnar.bayes.posterior import Posterior
 
 PARETO_K, SENSITIVE = 0.7, 0.05
 POWERS = (0.8, 1.25)
@@ -41,7 +40,7 @@ LogWeights = Callable[[Floats], dict[str, Floats]]
 """From standard values to a term of the log weight for each parameter."""
 
 
-def reweighting(posterior: "Posterior", priors: Priors) -> tuple[Floats, float]:
+def reweighting(posterior: FittedModel, priors: Priors) -> tuple[Floats, float]:
     """Normalised weights that stand for a fit with `priors`, and their Pareto k."""
     old, new = posterior.prior, JointPrior(posterior.standard, priors)
 
@@ -54,7 +53,7 @@ def reweighting(posterior: "Posterior", priors: Priors) -> tuple[Floats, float]:
     return weights, k if _covered(posterior, new) else np.inf
 
 
-def _step_1(posterior: "Posterior", log_weights_of: LogWeights) -> dict[str, Floats]:
+def _step_1(posterior: FittedModel, log_weights_of: LogWeights) -> dict[str, Floats]:
     """The terms that may move psi."""
     if posterior.psi_from == "all":
         return log_weights_of(posterior.values)
@@ -66,10 +65,10 @@ def _step_1(posterior: "Posterior", log_weights_of: LogWeights) -> dict[str, Flo
 
 def _step_2(log_weights_of: LogWeights, values: Floats) -> Floats:
     parts = log_weights_of(values)
-    return parts["beta"] + parts["sigma"] + parts["lam"]
+    return np.sum([part for name, part in parts.items() if name != "psi"], axis=0)
 
 
-def _log_weights(posterior: "Posterior", log_weights_of: LogWeights) -> Floats:
+def _log_weights(posterior: FittedModel, log_weights_of: LogWeights) -> Floats:
     first = np.sum(list(_step_1(posterior, log_weights_of).values()), axis=0)
     second = _step_2(log_weights_of, posterior.values)
     if posterior.psi_from == "all" or not second.any():
@@ -85,7 +84,7 @@ def _log_weights(posterior: "Posterior", log_weights_of: LogWeights) -> Floats:
 
 
 def _given_psi(
-    posterior: "Posterior", log_weights_of: LogWeights
+    posterior: FittedModel, log_weights_of: LogWeights
 ) -> Iterator[tuple[Integers, Floats]]:
     """For each draw of a stratum, step 2's term at the stratum's other draws, moved to its psi."""
     values, at = posterior.values, posterior.standard.at["psi"]
@@ -116,10 +115,10 @@ def _smooth(log_weights: Floats) -> tuple[Floats, float]:
     return weights, np.inf if few or np.isnan(k) else k
 
 
-def _covered(posterior: "Posterior", new: JointPrior) -> bool:
+def _covered(posterior: FittedModel, new: JointPrior) -> bool:
     """Whether the draws reach wherever the new prior may take the posterior."""
     for j, term in posterior.prior.stated.items():
-        reach = (0.0 if term.is_sigma else -np.inf, np.inf)
+        reach = (0.0 if term.positive else -np.inf, np.inf)
         low, high = new.stated[j].support if j in new.stated else reach
         # The data may favour whatever the old prior ruled out, however unlikely the new finds it.
         if low < term.support[0] or high > term.support[1]:
@@ -171,9 +170,9 @@ class PowerScaling(Result):
         return plots.plot_sensitivity(self.table.iloc[:, :2], SENSITIVE, ax)
 
 
-def power_scaling(posterior: "Posterior") -> PowerScaling:
+def power_scaling(posterior: FittedModel) -> PowerScaling:
     """ArviZ's power-scaling sensitivity, with the log prior centred as the cut requires."""
-    sample, log_prior = labelled.columns(posterior.draws), posterior.prior.by_parameter
+    sample, log_prior = posterior.draws.to_frame(), posterior.prior.by_parameter
     first = _step_1(posterior, log_prior)
     of_psi = first.pop("psi")
     of_others = sum(first.values(), np.zeros(len(sample)))
@@ -185,7 +184,7 @@ def power_scaling(posterior: "Posterior") -> PowerScaling:
     for name, part in (("to the prior of psi", of_psi), ("to the other priors", of_others)):
         flat = np.ptp(part) < 1e-9
         table[name] = 0.0 if flat else arviz_compat.power_sensitivity(values, part)
-    table["mean"] = posterior.to_frame()["mean"]
+    table["mean"] = labelled.describe(sample, 0.95)["mean"]
     for power in POWERS:
         weights, k = _smooth((power - 1) * (of_psi + of_others))
         table[f"mean at power {power}"] = weights @ values

@@ -26,6 +26,8 @@ class Target:
     prior: JointPrior
     likelihood: Likelihood
     first: int = 0
+    pymc_density: Callable[[Floats], tuple[float, Floats]] | None = None
+    """If there is one, `gradient` and so NUTS use it. The rest then only sets their scales."""
 
     def log_density(self, positions: Floats) -> Floats:
         """The unnormalised log density at each row of `positions`."""
@@ -37,7 +39,10 @@ class Target:
     def gradient(self, position: Floats) -> tuple[float, Floats]:
         """The unnormalised log density, and its gradient in every coordinate."""
         with np.errstate(all="ignore"):
-            value, gradient = self.prior.added_to(self.likelihood.gradient, position)
+            if self.pymc_density is None:
+                value, gradient = self.prior.added_to(self.likelihood.gradient, position)
+            else:
+                value, gradient = self.pymc_density(position)
         return (value if np.isfinite(value + gradient.sum()) else -np.inf), gradient
 
     def start(self, fixed: Floats) -> Floats:
@@ -110,6 +115,17 @@ def ridge(given: Target, psi: Floats, spread: Floats) -> tuple[Floats, Floats]:
         nudge = np.pad(step / 10, (0, len(mode.root)))
         root[:, j] = 10 * (find_mode(given, mode.position + nudge).position - mode.position)
     return mode.position, root
+
+
+def ridge_slope(given: Target) -> Floats:
+    """How the mode of each later coordinate moves with the standard values of psi."""
+    prior, count = given.prior, given.first
+    (median,) = prior.draw_psi(1, np.random.default_rng(0))
+    root = ridge(given, median, np.ones(count))[1]
+    moves = 10 * (prior.values(median + np.eye(count) / 10) - prior.values(median))
+    slope = np.linalg.solve(moves, root[:, :count].T).T.astype(float)
+    slope[:count] = 0
+    return slope
 
 
 @dataclass(frozen=True, eq=False)

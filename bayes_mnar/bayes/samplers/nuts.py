@@ -1,9 +1,10 @@
 """NUTS through nutpie, in coordinates that Laplace's approximation has made round.
 
-nutpie calls the NumPy gradient, which spares each fit the compilation of a PyMC model.
+nutpie calls the target's gradient, which is NumPy's or that of a compiled PyMC model.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from bayes_mnar.bayes.samplers.laplace import Approximation, Target
 from bayes_mnar.bayes.samplers.sampler_options import Options
 from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import FitError
-from bayes_mnar.sources.draws import central, strata
+from bayes_mnar.sources.stratification import central, strata
 
 R_HAT, SHORT_R_HAT, LEAST_ESS = 1.01, 1.05, 400
 _STRATA = 12
@@ -71,7 +72,7 @@ def _run(
 
     thin = 3 if careful else 1
     try:
-        trace = nutpie.sample(
+        sampler = nutpie.sample(
             model,
             draws=draws * thin,
             tune=tune,
@@ -81,14 +82,30 @@ def _run(
             target_accept=0.97 if careful else 0.85,
             save_warmup=False,
             progress_bar=False,
+            blocking=False,
         )
+        trace = _finished(sampler)
     except RuntimeError as error:
         raise FitError(
             f"NUTS could not run ({error}). Check that each prior is in the units of its term, "
             "and look for extreme values in the data."
         ) from error
     kept = trace["posterior"]["kept"].to_numpy()[:, ::thin]
+    if kept.shape[:2] != (chains, draws) or not np.isfinite(kept).all():
+        raise FitError("NUTS stopped before it had all its draws. Fit again.")
     return kept, int(trace["sample_stats"]["diverging"].sum())
+
+
+def _finished(sampler: Any) -> Any:
+    """The whole trace. Left to wait by itself, nutpie would answer Ctrl-C with part of one."""
+    try:
+        return sampler.wait()
+    except KeyboardInterrupt:
+        with suppress(
+            RuntimeError, ValueError
+        ):  # It may have ended, or have no draws to hand back.
+            sampler.cancel()
+        raise
 
 
 def sample(model: Any, options: Options, rng: np.random.Generator, careful: bool) -> Chains:

@@ -1,7 +1,7 @@
 """The cut posterior and the joint posterior: which sampler runs, and what it has to report."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayes_mnar.bayes.models.joint import joint_likelihood
 from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.likelihood import Joint, Mechanism, theorem_1
+from bayes_mnar.bayes.models.likelihood import Mechanism, theorem_1
+from bayes_mnar.bayes.models.observations import Observations
 from bayes_mnar.bayes.samplers import metropolis, nuts
 from bayes_mnar.bayes.samplers.laplace import (
     Approximation,
@@ -50,7 +52,7 @@ _Sampler = Callable[[np.random.Generator, bool], nuts.Chains]
 
 
 @dataclass
-class Run:
+class Sampling:
     """One fit's settings, and the record of what its samplers did."""
 
     prior: JointPrior
@@ -77,26 +79,30 @@ class Run:
             first = self._step_1(theorem_1(prior.standard, self.augmented))
             psi = prior.positions(first[:, :size])
         self._check_steepness(prior.values(psi))
-        joint = Joint(prior.standard, self.augmented)
-        approximation = approximate_given(Target(prior, joint, size), psi, self.advance)
-        step = "beta, sigma and lam given psi"
-        values = self._draw(
-            step,
-            approximation,
-            partial(nuts.sample_given, approximation, self.options, self.advance),
-        )
+        observed = Observations(prior.standard, self.augmented)
+        target = Target(prior, joint_likelihood(observed), size)
+        approximation = approximate_given(target, psi, self.advance)
+        if self.options.method == "pymc":
+            steepness = observed.steepness(prior.values(approximation.centres))
+            approximation = replace(approximation, target=_in_pymc(target, observed, steepness))
+        *others, last = (name for name in self._study.terms.parameters if name != "psi")
+        step = f"{', '.join(others)} and {last} given psi"
+        by_nuts = partial(nuts.sample_given, approximation, self.options, self.advance)
+        values = self._draw(step, approximation, by_nuts, may_skip=True)
         if not approximation.converged and self._rows[step]["sampler"] == "NUTS":
             self._doubt(f"The mode of {step} was not found for every psi. {_ADVICE}.")
-        self._check_grid(joint, values)
+        self._check_grid(observed, values)
         return values, first
 
     def _step_1(self, mechanism: Mechanism) -> Floats:
+        target = Target(self.prior, mechanism)
         if self.options.method == "pymc":
-            from bayes_mnar.bayes.models.pymc_models import compiled, follow_up_model
+            from bayes_mnar.bayes.models.pymc_models import compiled_density, follow_up_model
 
-            model = compiled(follow_up_model(self.prior, mechanism))
-            return self._by_nuts("psi", partial(nuts.sample, model, self.options))
-        return self.draw_once("psi", Target(self.prior, mechanism))
+            model = follow_up_model(self.prior, mechanism)
+            density = compiled_density(model, self.prior, mechanism.size)
+            target = replace(target, pymc_density=density)
+        return self.draw_once("psi", target)
 
     def draw_once(self, step: str, target: Target) -> Floats:
         """Standard values from one posterior, with any fixed coordinates at 0."""
@@ -108,15 +114,20 @@ class Run:
 
         return self._draw(step, approximation, by_nuts)
 
-    def _draw(self, step: str, approximation: Approximation, by_nuts: _Sampler) -> Floats:
-        """Standard values from the target of `near`, by the sampler that the options call for."""
+    def _draw(
+        self, step: str, approximation: Approximation, by_nuts: _Sampler, may_skip: bool = False
+    ) -> Floats:
+        """Standard values from the approximation's target, by the sampler that the options name.
+
+        Only step 2 `may_skip` the correction: psi is what users publish, and it costs less.
+        """
         rng, method = stream(self.seed, step), self.options.method
         large = approximation.target.likelihood.count > LARGE
         may_switch = method != "laplace" and not large
-        if method != "nuts":
-            # Only step 2 may go uncorrected: psi is what users publish, and it costs less.
-            may_skip = large and isinstance(approximation.target.likelihood, Joint)
-            found = metropolis.uncorrected(approximation, rng, _PROBES) if may_skip else None
+        if method not in ("nuts", "pymc"):
+            found = None
+            if may_skip and large:
+                found = metropolis.uncorrected(approximation, rng, _PROBES)
             if found is None or not found.distance < _NEAR_ENOUGH:
                 persist = method == "laplace" and not large
                 found = metropolis.correct(approximation, rng, self.advance, persist)
@@ -138,7 +149,7 @@ class Run:
     def everything(self) -> Floats:
         """Standard values from the plain joint posterior."""
         prior, size = self.prior, self.prior.standard.at["psi"].stop
-        joint, rng = Joint(prior.standard, self.augmented), stream(self.seed, "psi")
+        observed, rng = Observations(prior.standard, self.augmented), stream(self.seed, "psi")
         if self.augmented is None:
             cut = prior.draw_psi(1000, rng)
         else:
@@ -151,12 +162,13 @@ class Run:
         self._check_steepness(prior.values(cut))
         low, middle, high = np.quantile(cut, stats.norm.cdf([-1, 0, 1]), axis=0)
         spread = (high - low) / 2
+        target = Target(prior, joint_likelihood(observed))
+        frame = ridge(replace(target, first=size), middle, spread)
         if self.options.method == "pymc":
-            values = self._everything_in_pymc(joint)
+            values = self._everything_in_pymc(target, observed, *frame)
         else:
-            frame = ridge(Target(prior, joint, size), middle, spread)
-            values = self._everything_by_scores(Target(prior, joint), *frame)
-        self._check_grid(joint, values)
+            values = self._everything_by_scores(target, *frame)
+        self._check_grid(observed, values)
         self._check_shape((prior.positions(values[:, :size]) - middle) / spread)
         return values
 
@@ -174,14 +186,13 @@ class Run:
 
         return self.prior.values(self._by_nuts("all parameters", sampler))
 
-    def _everything_in_pymc(self, joint: Joint) -> Floats:
-        from bayes_mnar.bayes.models.pymc_models import compiled, joint_model
-
-        steepness = joint.unknown.usual_steepness
+    def _everything_in_pymc(
+        self, target: Target, observed: Observations, centre: Floats, root: Floats
+    ) -> Floats:
+        steepness = observed.usual_steepness
         while True:
-            model = compiled(joint_model(self.prior, joint, steepness))
-            values = self._by_nuts("all parameters", partial(nuts.sample, model, self.options))
-            needed = joint.unknown.steepness(values).max()
+            values = self._everything_by_scores(_in_pymc(target, observed, steepness), centre, root)
+            needed = observed.steepness(values)
             # A rule keeps its error near 1e-4 up to half as steep again as it was made for.
             if needed <= 1.5 * steepness:
                 return values
@@ -234,12 +245,12 @@ class Run:
             raise ModelError(message)
         self.notes.append(warn(message))
 
-    def _check_grid(self, joint: Joint, values: Floats) -> None:
-        if not joint.unknown.beyond_grid(values[:: len(values) // 50 + 1]) < 1e-3:
+    def _check_grid(self, observed: Observations, values: Floats) -> None:
+        if not observed.beyond_grid(values[:: len(values) // 50 + 1]) < 1e-3:
             self._doubt(
                 "The posterior puts missing outcomes far from the respondents' regression, where "
-                "the integral over a nonlinear z is inaccurate. Check the priors of beta, sigma "
-                "and psi."
+                "the integral over a nonlinear z is inaccurate. Check the priors of the "
+                "regression and of psi."
             )
 
     def _check_shape(self, moved: Floats) -> None:
@@ -258,3 +269,12 @@ class Run:
     @property
     def _study(self) -> Study:
         return self.prior.standard.study
+
+
+def _in_pymc(target: Target, observed: Observations, steepness: float) -> Target:
+    """The target with the joint PyMC model's density, compiled once for every value of psi."""
+    from bayes_mnar.bayes.models.pymc_models import compiled_density, joint_model
+
+    prior, size = target.prior, target.prior.standard.size
+    model = joint_model(prior, observed, steepness, np.zeros((size, 0)))
+    return replace(target, pymc_density=compiled_density(model, prior, size))

@@ -1,0 +1,113 @@
+"""A study's record as plain values. Plans and posteriors both store this, and nothing else of it.
+
+A column is a dictionary with its `name`, `type` and `values`. Values that are all numbers come as
+a NumPy array, which a plan writes as a JSON list and a posterior as a netCDF variable.
+"""
+
+import datetime
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.data.study import Study
+from bayes_mnar.frames import plain
+from bayes_mnar.model.selection import SelectionModel
+
+NOTICE = "This file holds study data. Store and share it as you do the data. Do not edit it."
+_NUMERIC = re.compile(r"bool|boolean|[uU]?[iI]nt(8|16|32|64)|[fF]loat(32|64)")
+
+
+def store_study(study: Study) -> Iterator[tuple[str, Any]]:
+    """The entries of a study, one at a time, since each may be large."""
+    yield "model", study.model.to_dict()
+    yield "index", store_frame(study.labels.to_frame(index=False), study.labels.names)
+    yield (
+        "positions",
+        {"dropped": study.dropped, "kept": study.positions if study.dropped else None},
+    )
+    yield "outcome", store_column(pd.Series(study.raw, name=study.model.outcome))
+    yield "covariates", store_frame(study.frame)
+
+
+def restore_study(stored: Mapping[str, Any]) -> Study:
+    """The inverse of `store_study`. Parts that do not agree raise a ValueError."""
+    model, raw = SelectionModel(**stored["model"]), restore_column(stored["outcome"])
+    index = [restore_column(part) for part in stored["index"]]
+    labels = pd.MultiIndex.from_arrays(index) if len(index) > 1 else pd.Index(index[0])
+    kept, dropped = stored["positions"]["kept"], int(stored["positions"]["dropped"])
+    positions = np.arange(len(raw)) if kept is None else np.array(kept, dtype=np.int64)
+    if not len(labels) == len(positions) == len(raw):
+        raise ValueError("its parts do not agree")
+    frame = restore_frame(stored["covariates"], len(raw))[list(model.covariates)]
+    return Study(model, frame, raw.to_numpy(float), labels, positions, dropped)
+
+
+def store_frame(frame: pd.DataFrame, names: Any = None) -> list[dict[str, Any]]:
+    """The columns, under their own names or others."""
+    pairs = zip(frame.items(), frame.columns if names is None else names, strict=True)
+    return [store_column(column.rename(name)) for (_, column), name in pairs]
+
+
+def restore_frame(stored: list[dict[str, Any]], size: int) -> pd.DataFrame:
+    """The inverse of `store_frame`."""
+    columns = [restore_column(part) for part in stored]
+    if any(len(column) != size for column in columns):
+        raise ValueError("its columns differ in length")
+    return pd.DataFrame({column.name: column for column in columns}, index=range(size))
+
+
+def store_column(column: pd.Series) -> dict[str, Any]:
+    """One column. Types that JSON lacks, other than times, are kept as their text."""
+    head, kind = {"name": None if column.name is None else plain(column.name)}, str(column.dtype)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = [plain(level) for level in column.cat.categories]
+        return head | {"type": "category", "levels": levels, "values": column.cat.codes.to_numpy()}
+    if column.dtype.kind == "M":
+        times = pd.DatetimeIndex(column)
+        zone = None if times.tz is None else str(getattr(times.tz, "_filename", times.tz))
+        return head | {"type": "time", "unit": times.unit, "zone": zone, "values": times.asi8}
+    if _NUMERIC.fullmatch(kind) and not column.isin([np.inf, -np.inf]).any():
+        if isinstance(column.dtype, np.dtype):
+            return head | {"type": kind, "values": column.to_numpy()}
+        cells = column.astype(object).where(column.notna(), None)
+        return head | {"type": kind, "values": cells.tolist()}
+    pairs = zip(column, column.isna(), strict=True)
+    return head | {"type": "text", "values": [None if gap else _cell(v) for v, gap in pairs]}
+
+
+def _cell(value: Any) -> Any:
+    value = plain(value)
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def restore_column(stored: Mapping[str, Any]) -> pd.Series:
+    """The inverse of `store_column`."""
+    kind, values, name = stored["type"], stored["values"], stored["name"]
+    if kind == "category":
+        return pd.Series(pd.Categorical.from_codes(values, stored["levels"]), name=name)
+    if kind == "time":
+        times = pd.Series(np.array(values, np.int64).astype(f"M8[{stored['unit']}]"), name=name)
+        zone = stored["zone"]
+        return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(_zone(zone))
+    # Plans of format version 1 hold times as text.
+    if _NUMERIC.fullmatch(kind) or re.fullmatch(r"datetime64\[[mun]?s\]", kind):
+        return pd.Series(values, dtype=kind, name=name)
+    is_text = all(isinstance(value, str | None) for value in values)
+    return pd.Series(values, dtype=None if is_text and values else object, name=name)
+
+
+def _zone(text: str) -> datetime.tzinfo:
+    """The time zone that prints as `text`. UTC stands in for any other: the instants are kept."""
+    for pattern, seconds in (
+        (r"tzoffset\(.*, (-?\d+)\)", lambda s: int(s)),
+        (r"pytz\.FixedOffset\((-?\d+)\)", lambda minutes: 60 * int(minutes)),
+        (r"UTC([+-])(\d\d):(\d\d)", lambda s, h, m: int(f"{s}1") * (3600 * int(h) + 60 * int(m))),
+    ):
+        if found := re.fullmatch(pattern, text):
+            return datetime.timezone(datetime.timedelta(seconds=seconds(*found.groups())))
+    name = text.removeprefix("tzfile('").removesuffix("')").rpartition("zoneinfo/")[2]
+    return ZoneInfo(name) if name != "UTC" and name in available_timezones() else datetime.UTC

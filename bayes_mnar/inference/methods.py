@@ -1,0 +1,49 @@
+"""The one place where a test is chosen and built."""
+
+import numpy as np
+
+from bayes_mnar import limits
+from bayes_mnar.compiled import Flags, Floats, Integers
+from bayes_mnar.data.study import Study
+from bayes_mnar.errors import require_choice
+from bayes_mnar.inference.bootstrap import SimulatedTest
+from bayes_mnar.inference.lrt import BinarySample, FirthTest, NestedTest
+from bayes_mnar.model.links import Link
+from bayes_mnar.workers import resolve_seed
+
+METHODS: dict[str, type[NestedTest]] = {
+    "lrt": NestedTest,
+    "firth": FirthTest,
+    "simulated": SimulatedTest,
+}
+
+
+def make_test(
+    sample: BinarySample, method: str = "lrt", *, replicates: int = 1999, seed: int | None = None
+) -> NestedTest:
+    """The test of the sample's z beside its w. Only a simulated p-value uses the last two."""
+    require_choice("method", method, METHODS)
+    if METHODS[method] is not SimulatedTest:
+        return METHODS[method](sample)
+    count = limits.whole_number("replicates", replicates, 19, limits.REPLICATES)
+    return SimulatedTest(sample, count, resolve_seed(seed))
+
+
+def sample_of(
+    study: Study,
+    rows: Integers | Flags | slice,
+    w: Floats,
+    z: Floats,
+    *,
+    response: Flags | None = None,
+    offset: Floats | None = None,
+    link: Link | None = None,
+) -> BinarySample:
+    """Some `rows` of a study, with their own terms and offset.
+
+    By default the response is who is missing, under the model's link. Another `response` has a
+    value for every unit of the study.
+    """
+    events = (study.missing if response is None else response)[rows].astype(float)
+    shift = np.zeros(len(events)) if offset is None else offset
+    return BinarySample(link or study.model.g, w, z, events, shift)

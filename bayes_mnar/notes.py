@@ -1,0 +1,79 @@
+"""A result's notes: text that also says what it is about, and how much it matters."""
+
+from collections.abc import Iterable
+from enum import IntEnum, StrEnum
+from typing import Any
+
+
+class Severity(IntEnum):
+    """How much a note matters to whoever reads the result."""
+
+    INFO = 0
+    WARNING = 1
+    SERIOUS = 2
+    """The test may not hold its level, so a rejection may be a false alarm."""
+
+
+class Kind(StrEnum):
+    """What a note is about. Code decides by this, and never by the wording."""
+
+    GENERAL = "general"
+    LACK_OF_FIT = "lack of fit"
+    INVALID_SCHEME = "invalid scheme"
+    GUARD_NOT_RUN = "guard not run"
+    CONVERGENCE = "convergence"
+    THINNING = "thinning"
+    SMALL_REGION = "small region"
+
+
+class Note(str):
+    """A sentence for the reader of a result, with its `kind` and `severity`."""
+
+    kind: Kind
+    severity: Severity
+
+    def __new__(
+        cls, text: str, kind: Kind = Kind.GENERAL, severity: Severity = Severity.INFO
+    ) -> "Note":
+        note = super().__new__(cls, text)
+        note.kind, note.severity = Kind(kind), Severity(severity)
+        return note
+
+    def reworded(self, text: str) -> "Note":
+        """Other text of the same kind and severity."""
+        return Note(text, self.kind, self.severity)
+
+
+def as_note(text: str) -> Note:
+    """A note as it is, and plain text as a general piece of information."""
+    return text if isinstance(text, Note) else Note(text)
+
+
+def without(notes: Iterable[str], kind: Kind) -> tuple[str, ...]:
+    """The notes that are not of this kind."""
+    return tuple(note for note in notes if as_note(note).kind != kind)
+
+
+def notes_to_json(notes: Iterable[str]) -> list[dict[str, str]]:
+    """Notes as files hold them."""
+    return [
+        {"text": str(note), "kind": note.kind.value, "severity": note.severity.name.lower()}
+        for note in map(as_note, notes)
+    ]
+
+
+def notes_from_json(stored: Iterable[Any]) -> tuple[Note, ...]:
+    """The inverse of `notes_to_json`. Files of format version 1 hold the text alone."""
+    return tuple(
+        _from_version_1(entry)
+        if isinstance(entry, str)
+        else Note(entry["text"], entry["kind"], Severity[entry["severity"].upper()])
+        for entry in stored
+    )
+
+
+def _from_version_1(text: str) -> Note:
+    for kind in (Kind.LACK_OF_FIT, Kind.INVALID_SCHEME):
+        if text.startswith(kind.capitalize()):
+            return Note(text, kind, Severity.SERIOUS)
+    return Note(text)
