@@ -1,7 +1,5 @@
 """What is computed from a posterior, against refits, grids and simulation."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,6 @@ from matplotlib.figure import Figure
 from scipy import special, stats
 
 from bayes_mnar.bayes import fit, fit_study
-from bayes_mnar.bayes.results.imputation import draw_missing
 from bayes_mnar.errors import DataError, MnarError, ModelError
 from bayes_mnar.model.priors import Prior
 from bayes_mnar.model.selection import SelectionModel
@@ -93,12 +90,12 @@ def test_bayes_factor_and_negligible_equal_a_grid():
 @pytest.mark.parametrize("missingness", ["x + y", "x + I(1.0 * (y > 0.5))"])
 def test_imputed_outcomes_follow_rejection_sampling(missingness):
     posterior = fit(SelectionModel("y ~ x", missingness), generate(60)[0], draws=25, seed=1)
-    draw = replace(posterior.draws.take(np.array([0])), psi=np.array([[-1.5]]))
+    draw = posterior.draws.take(np.array([0])).with_values(psi=np.array([[-1.5]]))
     rng, x = np.random.default_rng(0), [1, posterior.study.frame["x"][0]]
     y = rng.normal(draw.beta[0] @ x, draw.sigma[0], 400_000)
     z = y if missingness == "x + y" else y > 0.5
     exact = y[rng.random(len(y)) < special.expit(draw.lam[0] @ x - 1.5 * z)]
-    found = draw_missing(posterior.study, np.zeros(6000, dtype=int), draw, rng)[0]
+    found = draw.sample_missing(posterior.study.units.take(np.zeros(6000, dtype=int)), rng)[0]
     assert stats.ks_2samp(found, exact).pvalue > 1e-4
 
 

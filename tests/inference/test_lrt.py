@@ -7,7 +7,8 @@ from scipy import optimize, special, stats
 
 import bayes_mnar as bm
 from bayes_mnar.errors import FitError
-from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.inference.lrt import BinarySample
+from bayes_mnar.inference.methods import make_test
 from bayes_mnar.model.links import LINKS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Lack of fit")
@@ -103,9 +104,10 @@ def test_the_simulated_p_value_nears_the_chi_square_one_in_a_large_sample():
     rng = np.random.default_rng(0)
     x, z = rng.normal(size=(2, 600))
     missing = (rng.logistic(size=600) < x + 0.1 * z).astype(float)
-    test = NestedTest(LINKS["logit"], np.array([x * 0 + 1, x]), z[None], missing, np.zeros(600))
-    pvalue, failed = test.simulated_pvalue(3999, rng)
-    assert failed == 0
+    sample = BinarySample(LINKS["logit"], np.array([x * 0 + 1, x]), z[None], missing, np.zeros(600))
+    test, simulated = make_test(sample), make_test(sample, "simulated", replicates=3999, seed=0)
+    pvalue = simulated.pvalue
+    assert np.isfinite(simulated.reference).all()
     assert (
         abs(pvalue - test.pvalue) < 4 * np.sqrt(test.pvalue * (1 - test.pvalue) / 3999) + 1 / 4000
     )
