@@ -1,6 +1,7 @@
 """Writing a file so that a crash leaves either the earlier file or the new one, whole."""
 
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,9 +29,14 @@ def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
+        earlier = target.stat() if target.exists() else None
+        if earlier:
+            scratch.touch(0o600)  # Private from its first byte, as the earlier file may be.
         yield scratch
         with open(scratch, "rb+") as stream:
             os.fsync(stream.fileno())
+        if earlier:
+            _take_permissions(scratch, earlier)
         if overwrite:
             os.replace(scratch, target)
         else:
@@ -43,6 +49,17 @@ def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     finally:
         if scratch.exists():
             scratch.unlink()
+
+
+def _take_permissions(scratch: Path, earlier: os.stat_result) -> None:
+    """Let nobody read the new file who could not read the one that it replaces."""
+    mode = stat.S_IMODE(earlier.st_mode)
+    if scratch.stat().st_gid != earlier.st_gid:
+        try:
+            os.chown(scratch, -1, earlier.st_gid)
+        except PermissionError:
+            mode &= ~stat.S_IRWXG  # What was granted to one group must not pass to another.
+    scratch.chmod(mode)
 
 
 def _publish_new(scratch: Path, target: Path) -> None:

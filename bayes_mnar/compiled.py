@@ -18,8 +18,16 @@ Flags = NDArray[np.bool_]
 
 # Sums may be reordered, but infinities and NaNs keep their meaning.
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "nogil": True}
-kernel: Any = njit(cache=True, **_OPTIONS)
 inlined: Any = njit(inline="always", **_OPTIONS)
+
+
+def kernel(function: Any) -> Any:
+    """Compile `function` on its first call, and keep the result on disk where that is allowed."""
+    try:
+        return njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # Numba found no folder to write to. Each process then compiles anew.
+        return njit(**_OPTIONS)(function)
+
 
 _LN2 = math.log(2)
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))

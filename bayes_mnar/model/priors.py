@@ -45,6 +45,7 @@ _FAMILIES: dict[str, Callable[..., Any]] = {
     "InverseGamma": lambda alpha, beta: stats.invgamma(alpha, 0, beta),
     "LogNormal": lambda mu=0, sigma=1: stats.lognorm(sigma, 0, np.exp(mu)),
 }
+_BOUNDS = ("lower", "upper")
 
 
 class _HalfT(stats.rv_continuous):
@@ -79,6 +80,7 @@ class Prior:
             values = {key: np.asarray(value, dtype=float) for key, value in arguments.items()}
             with np.errstate(all="ignore"):
                 valid = np.isfinite(_FAMILIES[name](**values).median()).all()
+            valid &= all(np.isfinite(v).all() for k, v in values.items() if k not in _BOUNDS)
         except (TypeError, ValueError):
             valid = False
         if not valid or any(value.ndim > 1 for value in values.values()):
@@ -87,7 +89,7 @@ class Prior:
                 f"{', '.join(signature.parameters)}: numbers, with scales above 0."
             )
         stored = {k: tuple(v.tolist()) if v.ndim else float(v) for k, v in values.items()}
-        # An infinite bound is the default, and JSON could not hold it.
+        # An infinite bound is the default.
         kept = [(k, v) for k, v in stored.items() if v not in (math.inf, -math.inf)]
         object.__setattr__(self, "name", name)
         object.__setattr__(self, "_arguments", tuple(sorted(kept)))
@@ -133,12 +135,12 @@ class Prior:
             raise ModelError(
                 f"A list in the prior of {parameter} needs one value for each of {listing(names)}."
             )
-        return {
-            term: Prior(
-                self.name, **{k: v[i] if isinstance(v, tuple) else v for k, v in self._arguments}
-            )
-            for i, term in enumerate(names)
-        }
+        each = {}
+        for i, term in enumerate(names):
+            own = {key: v[i] if isinstance(v, tuple) else v for key, v in self._arguments}
+            each[term] = Prior(self.name, **own)
+            object.__setattr__(each[term], "on_odds", self.on_odds)
+        return each
 
     def __repr__(self) -> str:
         parts = [
@@ -224,8 +226,13 @@ def by_term(parameter: str, given: Mapping[Any, Any], names: tuple[str, ...]) ->
 def priors_to_dict(priors: Priors) -> dict[str, Any]:
     """Priors as JSON and TOML hold them."""
 
+    def argument(value: Any) -> Any:
+        if isinstance(value, tuple):  # JSON has no infinity, so an open bound is "inf" or "-inf".
+            return tuple(part if math.isfinite(part) else str(part) for part in value)
+        return value
+
     def one(prior: Prior) -> dict[str, Any]:
-        return {"distribution": prior.name, **prior.arguments}
+        return {"distribution": prior.name, **{k: argument(v) for k, v in prior.arguments.items()}}
 
     return {
         parameter: one(p) if isinstance(p, Prior) else {term: one(q) for term, q in p.items()}

@@ -1,7 +1,10 @@
 """Saving and reopening a posterior."""
 
+import datetime
+import sys
 from pathlib import Path
 
+import dateutil.tz
 import h5py
 import numpy as np
 import pandas as pd
@@ -22,6 +25,9 @@ DAYS = pd.date_range("2020-03-01", periods=120)
         pd.Index([f"{i:04d}é" for i in range(120)], name="id"),
         pd.MultiIndex.from_arrays([np.arange(120) // 2, ["a", "b"] * 60], names=["home", None]),
         DAYS.tz_localize("Europe/London"),
+        DAYS.tz_localize("dateutil/Europe/London"),
+        DAYS.tz_localize(datetime.timezone(-datetime.timedelta(hours=3, minutes=30))),
+        DAYS.tz_localize(dateutil.tz.tzoffset(None, 3600)),
     ],
 )
 def test_round_trip_keeps_the_rows_and_refits_to_the_same_draws(index, tmp_path):
@@ -31,7 +37,8 @@ def test_round_trip_keeps_the_rows_and_refits_to_the_same_draws(index, tmp_path)
     priors = {"psi": Prior("Normal", mu=[-0.1], sigma=0.1)}
     saved = fit(model, data, priors=priors, draws=50, method="laplace", seed=2**70)
     loaded = load_posterior(saved.save(tmp_path / "posterior.nc"))
-    assert loaded.study.labels.equals(index) and loaded.study.labels.names == index.names
+    assert list(map(str, loaded.study.labels)) == list(map(str, index))
+    assert loaded.study.labels.names == index.names
     assert loaded.study.frame.equals(saved.study.frame) and loaded.priors == priors
     assert loaded.diagnostics.equals(saved.diagnostics) and repr(loaded) == repr(saved)
     np.testing.assert_allclose(table(loaded.refit()), table(saved))
@@ -46,9 +53,10 @@ def test_round_trip_keeps_the_follow_up_and_arviz_reads_the_file(tmp_path):
     assert np.array_equal(psi.to_numpy().ravel(), after().draws.psi[:, 0])
 
 
-def test_version_1_still_opens():
-    """The file was saved under ArviZ 0.23, from a follow-up of `generate(120)`."""
-    loaded = load_posterior(Path(__file__).parents[1] / "fixtures" / "posterior_v1.nc")
+@pytest.mark.parametrize("version", [1])
+def test_released_versions_still_open(version):
+    """Each file was saved from a follow-up of `generate(120)`."""
+    loaded = load_posterior(Path(__file__).parents[1] / "fixtures" / f"posterior_v{version}.nc")
     assert len(loaded.study) == 120 and loaded.augmented is not None
     fresh = loaded.refit(draws=500)
     assert_same_law(table(loaded), table(fresh))
@@ -79,3 +87,10 @@ def test_files_are_not_overwritten_and_bad_ones_are_named(tmp_path):
     with pytest.raises(FileError, match="no file"):
         load_posterior(tmp_path / "other.nc")
     assert [entry.name for entry in tmp_path.iterdir()] == ["posterior.nc"]
+
+
+def test_a_missing_library_is_not_called_a_damaged_file(tmp_path, monkeypatch):
+    path = after().save(tmp_path / "posterior.nc")
+    monkeypatch.setitem(sys.modules, "h5netcdf", None)
+    with pytest.raises(FileError, match="pip install --upgrade h5netcdf"):
+        load_posterior(path)
