@@ -18,11 +18,10 @@ def latent_model(posterior, centred: bool):
 
     from bayes_mnar.bayes.models.pymc_models import joint_model
 
-    joint, at = posterior.likelihood, posterior.standard.at
-    unknown = joint.unknown
-    known_only = copy.copy(joint)
-    known_only.unknown = type(unknown)(posterior.standard, unknown.rows[:0])
-    with joint_model(posterior.prior, known_only, 0.0) as model:
+    unknown, at = posterior.likelihood.unknown, posterior.standard.at
+    known_only = copy.copy(posterior.observations)
+    known_only.unknown = unknown.rows[:0]
+    with joint_model(posterior.prior, known_only, 0.0, posterior.ridge_slope) as model:
         values = model["standard"]
         mean, sigma = pt.dot(values[at["beta"]], unknown.x), pt.exp(values[-1])
         if centred:  # As PyMC imputes a gap.

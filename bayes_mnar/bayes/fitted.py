@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes.models.joint import joint_likelihood
@@ -15,6 +16,8 @@ from bayes_mnar.bayes.samplers.laplace import Target, ridge_slope
 from bayes_mnar.compiled import Floats
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
+from bayes_mnar.errors import warn
+from bayes_mnar.inference.overlap import extrapolation
 from bayes_mnar.inference.residuals import departure_from_normal
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.selection import SelectionModel
@@ -102,11 +105,20 @@ class FittedModel:
         return (*self.notes, unlearnt) if self.psi_is_prior else self.notes
 
     @property
+    def recovery_chance(self) -> Floats:
+        """r(x) of every unit, which is 0 before a follow-up."""
+        return np.zeros(len(self.study)) if self.augmented is None else self.augmented.chance
+
+    @property
     def notes_on_outcomes(self) -> tuple[str, ...]:
-        """The notes of a result that rests on the normal model for unseen outcomes too."""
-        shape = departure_from_normal(self.study)
-        note = f"Unseen outcomes are taken as normal given x, but {shape}. Try a transform."
-        return (*self.notes_on_psi, note) if shape else self.notes_on_psi
+        """The notes of a result that rests on the regression for unseen outcomes too."""
+        notes, shape = self.notes_on_psi, departure_from_normal(self.study)
+        if shape:
+            notes += (
+                f"Unseen outcomes are taken as normal given x, but {shape}. Try a transform.",
+            )
+        beyond = extrapolation(self.study.frame, ~np.isnan(self.observations.y))
+        return (*notes, warn(beyond)) if beyond else notes
 
     def __getstate__(self) -> dict[str, Any]:
         # What is cached can be computed again, and a PyMC model cannot be pickled.

@@ -101,8 +101,8 @@ class Posterior(FittedModel, Result):
         """The outcome's mean and the regression, beside their values if psi were 0.
 
         A `robust` mean is adjusted by the respondents' own errors, weighted by their odds of being
-        missing, so that it rests on the mechanism and little on normality. Otherwise it is the
-        mean that the imputations give.
+        missing, so that it rests on the mechanism and little on the regression. Otherwise it is
+        the mean that the imputations give. The choice applies to the answer under MAR too.
         """
         return corrected(self, level, robust)
 

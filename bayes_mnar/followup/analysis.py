@@ -167,13 +167,13 @@ def _aliasing_notes(test: NestedTest, labels: np.ndarray) -> list[str]:
     if lost_w:
         notes.append(
             f"Inside the region, {listing(lost_w)} is constant or follows from the other terms of "
-            "w, which take it in. The test is not affected, but lam speaks of the region alone."
+            "w, and was left out. The p-value is not affected, but lam describes the region alone."
         )
     if lost_z:
         notes.append(
             warn(
                 f"Inside the region, {listing(lost_z)} is constant or follows from other terms, "
-                f"which take it in. So the test has {test.df} degrees of freedom."
+                f"and was left out. So the test has {test.df} degrees of freedom."
             )
         )
     return notes

@@ -7,14 +7,12 @@ would expose a sampler that ignored the data.
 
 import argparse
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
 from bayes_mnar import MnarWarning, Prior, SelectionModel, fit
-from bayes_mnar.bayes.results import labelled
 
 MODEL, N, KEPT, THIN = SelectionModel("y ~ x"), 200, 39, 5
 PRIORS = {
@@ -39,12 +37,12 @@ def ranks(seed: int) -> pd.Series:
 
     def quantities(draws):
         total = posterior.likelihood.total(posterior.standard.from_draws(draws))
-        table = labelled.columns(draws)
+        table = draws.to_frame()
         table["log likelihood", ""] = total
         return table
 
     drawn = quantities(posterior.draws.take(slice(None, None, THIN)))
-    return (drawn < quantities(replace(posterior.draws, **true)).iloc[0]).sum()
+    return (drawn < quantities(posterior.draws.with_values(**true)).iloc[0]).sum()
 
 
 def main() -> None:

@@ -68,12 +68,6 @@ def test_both_steps_agree_with_nuts():
     assert_same_law(table(after()), table(nuts), (2000, nuts.diagnostics["ess"].min()))
 
 
-def test_step_1_agrees_with_the_pymc_model_of_theorem_1():
-    pymc = after().refit(method="pymc")
-    assert pymc.diagnostics.loc["psi", "sampler"] == "NUTS"
-    assert_same_law(after().first_step, pymc.first_step, (2000, pymc.diagnostics["ess"].min()))
-
-
 @pytest.mark.parametrize("link", INVERSE_LINKS)
 def test_follow_up_recovers_known_parameters(link):
     model = SelectionModel("y ~ x", link=link)

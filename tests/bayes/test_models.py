@@ -42,10 +42,12 @@ def test_likelihood_equals_brute_force_integration(missingness, link):
     joint = joint_of(missingness, link)
     values = np.random.default_rng(1).normal(0, 0.3, (2, joint.size))
     values[1, 0] = 1.2
-    draws, found = joint.standard.to_draws(values), joint.pointwise(values)
+    draws, found = joint.observed.standard.to_draws(values), joint.pointwise(values)
     grid = 0.5 + (np.arange(-20_000, 20_000) + 0.5) / 1000
     for d in range(2):
-        for i, (x, y) in enumerate(zip(joint.standard.study.frame["x"], joint.y, strict=True)):
+        for i, (x, y) in enumerate(
+            zip(joint.observed.standard.study.frame["x"], joint.observed.y, strict=True)
+        ):
             at = grid if np.isnan(y) else np.array([y])
             eta = draws.lam[d] @ [1, x] + draws.psi[d] @ MECHANISMS[missingness](x, at)
             pi = INVERSE_LINKS[link](eta)
@@ -53,7 +55,9 @@ def test_likelihood_equals_brute_force_integration(missingness, link):
             if np.isnan(y):
                 expected = integrate.trapezoid(density * pi, grid)
             else:
-                expected = (density * (pi if joint.standard.study.missing[i] else 1 - pi)).item()
+                expected = (
+                    density * (pi if joint.observed.standard.study.missing[i] else 1 - pi)
+                ).item()
             assert np.exp(found[d, i]) == pytest.approx(expected, rel=1e-4, abs=1e-12)
     assert np.diff(joint.total(values)) == pytest.approx(np.diff(found.sum(axis=1)))
 
@@ -62,7 +66,7 @@ def test_likelihood_equals_brute_force_integration(missingness, link):
 @pytest.mark.parametrize("missingness", ["x + y + x:y", "x + y + I(y**2)"])
 def test_derivatives_equal_finite_differences(missingness, link):
     joint = joint_of(missingness, link)
-    target = Target(JointPrior(joint.standard, STATED), joint)
+    target = Target(JointPrior(joint.observed.standard, STATED), joint)
     point = target.prior.positions(np.random.default_rng(2).normal(0, 0.15, joint.size))
     steps = 1e-5 * np.eye(joint.size)
     slopes = (target.log_density(point + steps) - target.log_density(point - steps)) / 2e-5
@@ -77,7 +81,7 @@ def test_derivatives_equal_finite_differences(missingness, link):
 
 
 def test_default_prior_moves_the_log_odds_by_a_half_for_a_residual_deviation():
-    standard = joint_of("x + y + x:y", "probit").standard
+    standard = joint_of("x + y + x:y", "probit").observed.standard
     positions = np.random.default_rng(0).normal(size=(20_000, standard.size))
     psi = standard.to_draws(JointPrior(standard, {}).values(positions)).psi
     moved = psi @ np.vstack([np.ones(60), standard.study.frame["x"]]) * standard.spread
@@ -85,7 +89,7 @@ def test_default_prior_moves_the_log_odds_by_a_half_for_a_residual_deviation():
 
 
 def test_unstated_terms_keep_the_default_given_the_stated_ones():
-    standard = joint_of().standard
+    standard = joint_of().observed.standard
     positions = np.random.default_rng(0).normal(size=(40_000, standard.size))
     stated = {"beta": {"Intercept": Prior("Normal", mu=7, sigma=0.01)}}
     default, own = (
@@ -99,22 +103,17 @@ def test_unstated_terms_keep_the_default_given_the_stated_ones():
     assert own[:, 1].std() == pytest.approx(spread, rel=4 / 200)
 
 
-@pytest.mark.parametrize(
-    ("missingness", "link", "priors"),
-    [
-        ("x + y", "logit", STATED),
-        ("x + y + x:y", "probit", {}),
-        ("x + y + I(y**2)", "cloglog", {}),
-    ],
-)
-def test_pymc_model_has_the_same_density(missingness, link, priors):
+@pytest.mark.parametrize("link", INVERSE_LINKS)
+@pytest.mark.parametrize("missingness", MECHANISMS)
+def test_pymc_model_has_the_same_density(missingness, link):
     import pytensor
 
     from bayes_mnar.bayes.models.pymc_models import joint_model
 
     joint = joint_of(missingness, link)
-    prior = JointPrior(joint.standard, priors)
-    model = joint_model(prior, joint, 2.0)
+    priors = STATED if (missingness, link) == ("x + y", "logit") else {}
+    prior = JointPrior(joint.observed.standard, priors)
+    model = joint_model(prior, joint.observed, 2.0, np.zeros((joint.size, 0)))
     assert not model.potentials
     outputs = [model.datalogp, model.varlogp_nojac]
     outputs += model.replace_rvs_by_values([model["standard"], model["lam"]])
@@ -124,7 +123,7 @@ def test_pymc_model_has_the_same_density(missingness, link, priors):
     found = [evaluate(*(rng.normal(0, 0.1, shape) for shape in shapes)) for _ in range(3)]
     likelihood, density, values, lam = map(np.array, zip(*found, strict=True))
     np.testing.assert_allclose(likelihood, joint.pointwise(values).sum(axis=1), rtol=1e-6)
-    np.testing.assert_allclose(lam, joint.standard.to_draws(values).lam)
+    np.testing.assert_allclose(lam, joint.observed.standard.to_draws(values).lam)
     # PyMC's variable for the default sigma is its log.
     ours = sum(prior.by_parameter(values).values()) + (0 if priors else values[:, -1])
     np.testing.assert_allclose(np.diff(density), np.diff(ours), atol=1e-7)

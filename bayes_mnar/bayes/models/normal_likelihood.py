@@ -61,7 +61,7 @@ class NormalJoint:
     """The selection model's likelihood of every unit."""
 
     def __init__(self, observed: Observations) -> None:
-        standard, self.known = observed.standard, observed.known
+        self.observed, self.known, standard = observed, observed.known, observed.standard
         self.size, self.count, y = standard.size, len(observed.y), observed.y[observed.known]
         self.regression = NormalRegression(standard, self.known, y)
         self.mechanism, self.unknown = observed.mechanism, NormalIntegral(observed)

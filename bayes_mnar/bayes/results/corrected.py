@@ -10,8 +10,9 @@ from scipy import special
 
 from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
+from bayes_mnar.bayes.models.likelihood import Mechanism
 from bayes_mnar.bayes.results import labelled
-from bayes_mnar.bayes.samplers.laplace import Target
+from bayes_mnar.bayes.samplers.laplace import Target, approximate
 from bayes_mnar.bayes.samplers.sampler_options import Options
 from bayes_mnar.bayes.samplers.steps import Sampling
 from bayes_mnar.compiled import Floats, Integers
@@ -76,29 +77,40 @@ class CorrectedEstimates(Result):
         )
 
 
-def corrected(posterior: FittedModel, level: float, robust: bool) -> CorrectedEstimates:
-    """See `Posterior.corrected`."""
-    level, standard = proportion("level", level), posterior.standard
-    # With psi = 0 the likelihood factorises, and the regression needs no mechanism.
+def corrected(posterior: FittedModel, level: float, adjust: bool) -> CorrectedEstimates:
+    """See `Posterior.corrected`. Both columns get the same adjustment, so they differ by psi."""
+    level = proportion("level", level)
+    mar, notes = _under_mar(posterior)
+    mnar_sample, mar_sample = (_sample(posterior, v, adjust) for v in (posterior.values, mar))
+    return CorrectedEstimates(
+        mnar_sample, mar_sample, level, (*posterior.notes_on_outcomes, *notes)
+    )
+
+
+def _under_mar(posterior: FittedModel) -> tuple[Floats, list[str]]:
+    """Standard values given psi = 0, where the regression and the mechanism have separate fits."""
+    standard, size = posterior.standard, len(posterior.study)
     stated = {name: p for name, p in posterior.priors.items() if name not in ("lam", "psi")}
-    prior = JointPrior(standard, stated)
+    prior, of_lam = JointPrior(standard, stated), standard.at["lam"]
     options = replace(Options(**posterior.options), method="auto")
     run = Sampling(prior, None, options, posterior.seed, lambda: None)
-    target = Target(prior, posterior.likelihood.regression, standard.at["lam"].stop)
-    mar = run.draw_once("the regression under MAR", target)
-    notes = (*posterior.notes_on_outcomes, *run.notes)
-    samples = _sample(posterior, posterior.values, robust), _sample(posterior, mar, False)
-    return CorrectedEstimates(*samples, level, notes)
+    target = Target(prior, posterior.likelihood.regression, of_lam.stop)
+    values = run.draw_once("the regression under MAR", target)
+    # lam only weights the respondents in the adjustment, and its mode does that well enough.
+    mechanism = Mechanism(standard, np.arange(size), np.zeros((of_lam.start, size)), np.zeros(size))
+    mode = approximate(Target(prior, mechanism, of_lam.start), 1).centres
+    values[:, of_lam] = prior.values(mode)[:, of_lam]
+    return values, run.notes
 
 
-def _sample(posterior: FittedModel, values: Floats, robust: bool) -> pd.DataFrame:
+def _sample(posterior: FittedModel, values: Floats, adjust: bool) -> pd.DataFrame:
     model, draws = posterior.model, posterior.standard.to_draws(values)
     some = draws.spaced(max(_MOST_PAIRS // len(posterior.study), _FEWEST_DRAWS))
     scales: dict[str, Transform] = {model.outcome: model.from_response}
     if model.from_response(np.ones(1))[0] != 1:
         scales[model.response] = np.asarray
     means = {
-        ("mean", name): pd.Series(_mean(posterior, draws.take(some), transform, robust), some)
+        ("mean", name): pd.Series(_mean(posterior, draws.take(some), transform, adjust), some)
         for name, transform in scales.items()
     }
     regression = draws.to_frame().drop(columns=["lam", "psi"], level="parameter")
@@ -120,7 +132,7 @@ def _given_missing(
             yield at, block, mean, nodes.mean(pi * y) / chance - mean**2, chance
 
 
-def _mean(posterior: FittedModel, draws: Draws, transform: Transform, robust: bool) -> Floats:
+def _mean(posterior: FittedModel, draws: Draws, transform: Transform, adjust: bool) -> Floats:
     """The population's mean: the completed data's, with the error of imputing and of sampling."""
     observed, size = posterior.observations, len(posterior.study)
     known, units = transform(observed.y[observed.known]), posterior.study.units
@@ -130,7 +142,7 @@ def _mean(posterior: FittedModel, draws: Draws, transform: Transform, robust: bo
         sums[:, at] += np.sum([mean, mean**2, variance], axis=2)
     total, squares, variance = sums
     spread = (np.sum((known - centre) ** 2) + squares + variance - total**2 / size) / (size - 1)
-    if robust:
+    if adjust:
         misfit, misfit_variance = _misfit(posterior, draws, transform)
         total, variance = total + misfit, variance + misfit_variance
     noise = special.ndtri(stratified(len(draws), 1, stream(posterior.seed, "mean"))[:, 0])
@@ -138,20 +150,21 @@ def _mean(posterior: FittedModel, draws: Draws, transform: Transform, robust: bo
 
 
 def _misfit(posterior: FittedModel, draws: Draws, transform: Transform) -> tuple[Floats, Floats]:
-    """What the normal model misses in the total of the unseen outcomes, and its variance.
+    """What the regression misses in the total of the unseen outcomes, and its variance.
 
     Respondents weighted by their odds of being missing are a sample of the missing units, whatever
     the outcome's distribution. So their weighted errors about the model's E[y | x, M = 1] estimate
-    that model's bias: the augmentation term of inverse probability weighting.
+    that model's bias: the augmentation term of inverse probability weighting. A missing unit stays
+    unseen with the chance 1 - r(x), so each respondent stands for that share of the units like it.
     """
     study, sums = posterior.study, np.zeros((2, len(draws)))
     rows = np.flatnonzero(~study.missing)
     units, y = study.units.take(rows), transform(study.y[rows])
     z = study.terms.w_and_z(units.frame, study.y[rows])[1]
+    unseen = 1 - np.minimum(posterior.recovery_chance[rows], 1)
     for at, block, mean, _, chance in _given_missing(draws, units, transform):
         link = study.model.g.terms(draws.lam[at] @ units.w[:, block] + draws.psi[at] @ z[:, block])
         trust = np.clip(_MOST_ODDS * (1 - chance) / chance, 0, 1)
-        error = trust * np.exp(link.log_pi - link.log_rest) * (y[block] - mean)
+        error = unseen[block] * trust * np.exp(link.log_pi - link.log_rest) * (y[block] - mean)
         sums[:, at] += np.sum([error, error**2], axis=2)
-    unseen = len(posterior.observations.unknown) / study.missing.sum()
-    return unseen * sums[0], unseen**2 * sums[1]
+    return sums[0], sums[1]

@@ -1,0 +1,120 @@
+"""Sampling from the PyMC models, and PyMC's and ArviZ's own functions on our objects."""
+
+import _thread
+import logging
+import pickle
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from bayes_support import MODEL, after, assert_same_law, before, generate, table
+
+from bayes_mnar.bayes import arviz_compat, fit
+from bayes_mnar.bayes.models.likelihood import Mechanism
+from bayes_mnar.bayes.models.normal_likelihood import NormalJoint
+from bayes_mnar.bayes.pymc_session import pymc_session
+from bayes_mnar.model import priors
+from bayes_mnar.model.priors import Prior
+from bayes_mnar.model.selection import SelectionModel
+
+with pymc_session():
+    import pymc as pm
+    import pytensor
+
+UNCOMPILED = {"mode": "FAST_COMPILE"}
+
+
+def test_both_posteriors_come_from_pymc_on_threads_and_agree_with_the_default(
+    monkeypatch, capfd, caplog
+):
+    defaults = [before(), after()]
+    for likelihood in (NormalJoint, Mechanism):  # NUTS may use no gradient but PyMC's.
+        monkeypatch.delattr(likelihood, "gradient")
+    names = ("mode", "floatX", "on_opt_error", "compute_test_value", "traceback__limit")
+
+    def settings():
+        return [getattr(pytensor.config, name, None) for name in names], list(warnings.filters)
+
+    earlier = settings()
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(lambda p: p.refit(method="pymc", draws=250, tune=240), defaults))
+    assert settings() == earlier
+    assert capfd.readouterr() == ("", "")
+    assert [r.message for r in caplog.records if r.levelno >= logging.WARNING] == []
+    for default, pymc in zip(defaults, found, strict=True):
+        assert_same_law(table(default), table(pymc), (2000, min(pymc.diagnostics.ess.min(), 1000)))
+    assert list(pymc.diagnostics["sampler"]) == ["NUTS", "NUTS"]
+    assert_same_law(default.first_step, pymc.first_step, (2000, pymc.diagnostics["ess"].min()))
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "log(y) ~ x"])
+def test_pymc_predicts_and_scores_from_the_posterior(formula):
+    data = generate(300)[0]
+    data["y"] = np.exp(data["y"] / 6) * 10
+    stated = {"beta": {"x": Prior("StudentT", nu=3)}, "sigma": Prior("HalfNormal", sigma=5)}
+    posterior = fit(SelectionModel(formula), data, priors=stated, draws=25, seed=1)
+    arguments = {"model": posterior.pymc_model, "progressbar": False, "compile_kwargs": UNCOMPILED}
+    predicted = pm.sample_posterior_predictive(posterior.idata, random_seed=1, **arguments)
+    y = posterior.model.to_response(predicted["posterior_predictive"]["outcome"].to_numpy())
+    law = posterior.draws.law(posterior.study.units.take(posterior.observations.known))
+    scores = ((y.reshape(100, -1) - law.mean) / law.sd).ravel()
+    assert abs(scores.mean()) < 4 / len(scores) ** 0.5 > abs(scores.std() - 1)
+    found = pm.compute_log_likelihood(posterior.idata, extend_inferencedata=False, **arguments)
+    total = sum(part.to_numpy().sum(axis=2) for part in found.data_vars.values())
+    np.testing.assert_allclose(total, posterior.idata["log_likelihood"]["unit"].sum("row"), 1e-6)
+    assert np.array_equal(table(pickle.loads(pickle.dumps(posterior))), table(posterior))
+
+
+def test_arviz_prefers_the_scale_on_which_the_outcome_is_normal():
+    data = generate(1500)[0]
+    data["y"] += 8
+    fits = {f: fit(SelectionModel(f), data, draws=100, seed=1) for f in ("y ~ x", "log(y) ~ x")}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        ranked = arviz_compat.arviz().compare({f: posterior.idata for f, posterior in fits.items()})
+    assert ranked.index[0] == "y ~ x"
+
+
+def test_ctrl_c_while_sampling_is_raised(monkeypatch):
+    gradient, calls = NormalJoint.gradient, iter(range(10**9))
+
+    def interrupted(self, point):
+        if next(calls) == 500:
+            assert threading.current_thread() is not threading.main_thread()
+            _thread.interrupt_main()
+        return gradient(self, point)
+
+    monkeypatch.setattr(NormalJoint, "gradient", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit(MODEL, generate(200)[0], psi_from="all", draws=5000, seed=1)
+
+
+ARGUMENTS = {
+    "Normal": {"mu": 1, "sigma": 2},
+    "StudentT": {"nu": 3, "mu": 1, "sigma": 2},
+    "Cauchy": {"alpha": 1, "beta": 2},
+    "Laplace": {"mu": 1, "b": 2},
+    "Logistic": {"mu": 1, "s": 2},
+    "SkewNormal": {"alpha": 3, "mu": 1, "sigma": 2},
+    "Uniform": {"lower": -1, "upper": 3},
+    "Triangular": {"lower": -1, "c": 0.5, "upper": 3},
+    "TruncatedNormal": {"mu": 1, "sigma": 2, "lower": -1, "upper": 2},
+    "Beta": {"alpha": 3, "beta": 2},
+    "HalfNormal": {"sigma": 2},
+    "HalfCauchy": {"beta": 2},
+    "HalfStudentT": {"nu": 3, "sigma": 2},
+    "Exponential": {"lam": 2},
+    "Gamma": {"alpha": 3, "beta": 2},
+    "InverseGamma": {"alpha": 3, "beta": 2},
+    "LogNormal": {"mu": 1, "sigma": 2},
+}
+
+
+@pytest.mark.parametrize("name", priors._FAMILIES)
+def test_every_prior_has_the_density_of_its_namesake_in_pymc(name):
+    law = Prior(name, **ARGUMENTS[name]).law
+    values = law.ppf([0.01, 0.3, 0.6, 0.99])
+    density = pm.logp(getattr(pm, name).dist(**ARGUMENTS[name]), values)
+    mode = pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")
+    np.testing.assert_allclose(law.logpdf(values), density.eval(mode=mode), atol=1e-6)
