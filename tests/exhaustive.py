@@ -4,11 +4,11 @@ from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 import bayes_mnar as bm
-from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.moment_table import MomentTable
-from bayes_mnar.design.problem import EVERYONE, Problem, quadrature
+from bayes_mnar.design.problem import Points
 
 
 def small_problem(seed):
@@ -40,33 +40,61 @@ def small_problem(seed):
     return scenario, float(rng.choice([0.05, 0.1, 0.2, 0.4, 0.6]))
 
 
-def best_cuboid(scenario, c1):
-    """The region with the highest noncentrality among all that can meet the budget."""
-    problem = Problem.of(scenario, None, Budget(c1=c1), 0.05)
-    points = quadrature(scenario.draws, EVERYONE)
-    table, frame = MomentTable(problem, scenario.draws, points, 1), points.units.frame
-    options = []
+def continuous_problem(seed):
+    """A scenario with one normal covariate, whose best interval may end far out in a tail."""
+    rng = np.random.default_rng(seed)
+    vector, link = rng.random() < 0.6, ("logit", "probit", "cloglog")[seed % 3]
+    scenario = bm.Scenario(
+        bm.SelectionModel("y ~ x", "x + y" + " + x:y" * vector, link),
+        beta=rng.normal(0, 0.6, 2),
+        sigma=rng.uniform(1, 2),
+        lam=[rng.uniform(-1.5, 0), rng.normal(0, 0.25)],
+        psi=[rng.uniform(0.05, 0.15), rng.normal(0, 0.04)][: 1 + vector],
+        covariates={"x": stats.norm(0.5, 2)},
+        n=1500,
+    )
+    return scenario, float(rng.choice([0.1, 0.2, 0.4]))
+
+
+def rivals_of(scenario, seed):
+    """The scenario, and two others with somewhat different mechanisms."""
+    rng, lam, psi = np.random.default_rng(seed), scenario.lam, scenario.psi
+    others = [
+        scenario.replace(lam=lam + rng.normal(0, 0.1, len(lam)), psi=psi * rng.uniform(0.5, 1.2))
+        for _ in range(2)
+    ]
+    return [scenario, *others]
+
+
+def best_cuboid(design):
+    """The region with the highest criterion among all that can meet the design's budget."""
+    problem, risk = design.problem, design.risk
+    (draws,) = problem.groups
+    frame = draws.covariates.points(2048)
+    points = Points.of(draws, frame, np.full(len(frame), 1 / len(frame)))
+    table, options = MomentTable(problem, draws, points, risk.objective.moments), []
     for name, column in frame.items():
         values = sorted(column.unique())
         if isinstance(values[0], str):
             sizes = range(1, len(values) + 1)
             sides = [set(chosen) for size in sizes for chosen in combinations(values, size)]
+        elif len(values) > 100:
+            inner = np.quantile(values, special.ndtr(np.linspace(-3, 3, 49)))
+            sides = list(combinations([-np.inf, *inner, np.inf], 2))
         else:
             sides = list(combinations_with_replacement(values, 2))
         options.append([(side, bm.Region({name: side}).contains(frame)) for side in sides])
     best, winner = -np.inf, None
     for choice in product(*options):
         inside = np.flatnonzero(np.logical_and.reduce([mask for _, mask in choice]))
-        if len(inside):
-            merit, needed = table.merits(inside)[:, 0]
-            if needed <= 1 and merit > best:
-                best, winner = merit, [side for side, _ in choice]
+        if len(inside) and (table.missing[:, inside] @ points.mass[inside] >= table.spend).any():
+            value = risk.value(risk.objective.tabulated(table, inside)[0])
+            if value > best:
+                best, winner = value, [side for side, _ in choice]
     return bm.Region(dict(zip(frame, winner, strict=True)))
 
 
-if __name__ == "__main__":
-    shares = []
-    for problem in map(small_problem, range(120)):
-        best = bm.evaluate(problem[0], best_cuboid(*problem), problem[1])
-        shares.append(bm.local_design(*problem).noncentrality / best.noncentrality)
-    print(f"Over {len(shares)} problems the search reaches at least {min(shares):.2%} of the best.")
+def shortfall(design, region):
+    """The share of the criterion by which `region` beats the design, or 0."""
+    value = design.risk.value(design.risk.values(design.problem, region))
+    return max(value / design.criterion - 1, 0)

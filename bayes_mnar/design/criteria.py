@@ -4,8 +4,6 @@
 and the respondents at a point have the laws of Lemma 4, and together the mixture of Lemma 2.
 """
 
-import math
-
 import numpy as np
 from scipy import special
 
@@ -22,6 +20,7 @@ from bayes_mnar.design.moments import (
 from bayes_mnar.inference.newton import cross_product, fit_binary, invert, predictor
 from bayes_mnar.inference.recovery import inclusion
 from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
+from bayes_mnar.model.theory import c2_and_c_star, corollary_2, lemma_4, theorem_1
 
 
 @kernel
@@ -43,7 +42,8 @@ def algorithm_1(
     truth, size = 0.0, 0.0
     for i in range(count):
         terms = logit_terms(log_odds[i])
-        ones[i], zeros[i] = -mass[i] * c_star[i] * terms[3], mass[i] * terms[2]
+        missing, zeros[i] = lemma_4(mass[i], -terms[3], terms[2])
+        ones[i] = c_star[i] * missing
         truth += mass[i] * within[i] + saturated(log_odds[i], offset[i], ones[i], zeros[i])
         spread[i] = mass[i] * variance[i]
         size += ones[i]
@@ -120,11 +120,10 @@ def exact_criteria(
         for i in range(count):
             out[d, 2] += mass[i] * missing[i] * (r[i] > 0)
             out[d, 3] += mass[i] * missing[i] * r[i]
-            if link != LOGIT:
-                size[i] = mass[i] * r[i]
-            else:
-                size[i], c_star[i] = mass[i], max(r[i], 1e-40)
-                offset[i] = offset[i - 1] if i and r[i] == r[i - 1] else math.log(c_star[i])
+            c2, share = c2_and_c_star(link == LOGIT, r[i])
+            size[i], c_star[i] = mass[i] * c2, max(share, 1e-40)
+            repeated = i > 0 and c_star[i] == c_star[i - 1]
+            offset[i] = offset[i - 1] if repeated else corollary_2(c_star[i])
         parts = unit_moments(link, eta[d], signal[d], nodes, log_odds, centre, c_star, offset)
         out[d, 0] = algorithm_1(
             link, w, size, log_odds, c_star, offset, parts[WITHIN], parts[VARIANCE],
@@ -143,11 +142,16 @@ def null_start(
         return np.zeros(len(w))
     powers = np.zeros((3, len(mass)))
     for i in range(len(mass)):
-        ones, zeros = c_star[i] * missing[i], max(1 - missing[i], 1e-16)
-        powers[0, i] = ones * zeros / (ones + zeros)
+        observed = max(1 - missing[i], 1e-16)
+        powers[0, i] = observed * theorem_1(missing[i], observed, c_star[i])
     return algorithm_2(w, mass, log_odds, powers)[1]
 
 
 def power_of(noncentrality: Floats, df: Floats | int, alpha: float) -> Floats:
     """The chance that a noncentral chi-square exceeds the test's critical value."""
-    return 1 - special.chndtr(special.chdtri(df, alpha), df, np.clip(noncentrality, 0, 1e5))
+    noncentrality = np.clip(noncentrality, 0, 1e5)
+    if np.all(df == 1):  # The square of a normal, at a small part of the cost.
+        mean, critical = np.sqrt(noncentrality), -special.ndtri(alpha / 2)
+        return special.ndtr(mean - critical) + special.ndtr(-mean - critical)
+    distinct, at = np.unique(df, return_inverse=True)
+    return 1 - special.chndtr(special.chdtri(distinct, alpha)[at], df, noncentrality)

@@ -1,13 +1,15 @@
 """Algorithms 1 and 2 over cuboids, for one draw or many.
 
 A wide search runs on a few draws and points, its winners are refined on more of both, and with
-continuous distributions the edges are then freed from the points.
+continuous distributions the edges are then freed from the points. Searches over fewer covariates
+give it more starts, and their results compete with its own on the exact criterion.
 """
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -16,35 +18,35 @@ from bayes_mnar.compiled import Floats
 from bayes_mnar.data.covariates import Continuous, Rows
 from bayes_mnar.design.edges import Edges, Position
 from bayes_mnar.design.moment_table import MomentTable
+from bayes_mnar.design.objective import CuboidObjective, Objective
 from bayes_mnar.design.polish import polish
 from bayes_mnar.design.problem import EVERYONE, MOST_ROWS, Points, Problem
-from bayes_mnar.design.representatives import by_owner, representatives
+from bayes_mnar.design.representatives import by_owner, representatives, represented
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.design.search import Climber, Landscape, moved
+from bayes_mnar.design.small_region import holding_budget, share_held
 from bayes_mnar.errors import DesignError, suggestion
 from bayes_mnar.model.region import Region
 from bayes_mnar.sources.draws import Draws
 
 _MOST_COVARIATES = 10
+_ALL_SUBSETS = 3
+"""Up to this many covariates every narrower search is run, and beyond it those of one each."""
 _FINE_STEPS = (0.012, 0.005, 0.002, 0.0007)
+_PRICE, _CLOSE = 2e-4, 4e-3
+_OPEN = (None, None)
 
 
 class Level:
     """About `count` of a problem's draws, tabulated on at most `most` points."""
 
-    def __init__(self, search: "CuboidSearch", count: int, most: int) -> None:
-        self.index, self.owner = representatives(search.problem, count)
-        small = search.problem.take(self.index, by_owner(self.owner, search.problem.weights))
-        tables = [
-            MomentTable(small, group, Points.of(group, *_points(group, most)), search.algorithm)
+    def __init__(self, problem: Problem, objective: CuboidObjective, count: int, most: int) -> None:
+        self.index, self.owner = representatives(problem, count)
+        self.problem = small = problem.take(self.index, by_owner(self.owner, problem.weights))
+        self.tables = [
+            MomentTable(small, group, Points.of(group, *_points(group, most)), objective.moments)
             for group in small.groups
         ]
-        self.landscape, self.price = Landscape(small, tables, search.edges), search.price
-
-    def climber(self, risk: Risk) -> Climber:
-        """A search for `risk`, with each draw's weight passed to the one that stands for it."""
-        weights = by_owner(self.owner, risk.weights)
-        return Climber(self.landscape, risk.take(self.index, weights), self.price)
 
 
 class CuboidSearch:
@@ -53,87 +55,133 @@ class CuboidSearch:
     def __init__(
         self,
         problem: Problem,
-        algorithm: int,
+        objective: Objective,
         names: Sequence[str] | None,
         every_draw: bool,
-        views: int = 1,
+        weightings: int = 1,
     ) -> None:
-        self.problem, self.algorithm, self.every_draw = problem, algorithm, every_draw
-        self.names, self.views = searched(problem, names), views
-        size = len(self.names)
-        self.price = 2e-4 * max(size - 1, 1)
+        if not isinstance(objective, CuboidObjective):
+            raise DesignError(f"The {objective.name} needs shape='graded' (--shape graded).")
+        self.problem, self.objective, self.every_draw = problem, objective, every_draw
+        self.weightings = weightings
         if problem.rows:
             self.most = MOST_ROWS // 5 if every_draw and len(problem) > 20 else MOST_ROWS
         else:
-            self.most = (256, 4096, 8192)[min(len(problem.groups[0].model.covariates), 3) - 1]
+            self.most = (1024, 4096, 8192)[min(len(problem.groups[0].model.covariates), 3) - 1]
         frames = [_points(group, self.most)[0] for group in problem.groups]
-        self.size = max(map(len, frames))
-        self.edges = Edges(_stacked(frames), self.names)
+        self.size, self._frame = max(map(len, frames)), _stacked(frames)
+        self._levels: dict[tuple[int, int], Level] = {}
+        self._restrict(searched(problem, names))
 
-    @cached_property
-    def fine(self) -> Level:
-        """The level on which the answer is settled."""
-        # Data pin down all but psi, so fewer draws stand for a posterior than for a prior.
-        cells = 2**15 if self.problem.study is not None else 2**18
-        count = max(min(cells // self.size, 256), 16, 6 * self.views)
-        return Level(self, len(self.problem) if self.every_draw else count, self.most)
+    def _restrict(self, names: list[str]) -> None:
+        self.names, self.edges = names, Edges(self._frame, names)
+        self.price = _PRICE * max(len(names) - 1, 1)
+        self._landscapes: dict[tuple[int, int], Landscape] = {}
 
-    @cached_property
-    def coarse(self) -> Level:
-        """The level on which the whole space is searched."""
-        count = max(4 if self.problem.study is not None else 12, 2 * self.views)
-        most = 2048 if self.problem.rows or len(self.names) > 2 else 1024
-        if len(self.problem) <= count and self.size <= most:
-            return self.fine
-        return Level(self, count, min(most, self.most))
+    def _narrowed(self, names: Sequence[str]) -> "CuboidSearch":
+        """The search over some of the covariates, on the same tables."""
+        other = copy(self)
+        other._restrict(list(names))
+        return other
+
+    def _landscape(self, fine: bool) -> tuple[Level, Landscape]:
+        """The whole space is searched on the coarse level, and the answer settled on the fine."""
+        problem, has_data = self.problem, self.problem.study is not None
+        count = max(4 if has_data else 12, 2 * self.weightings)
+        most = min(2048 if problem.rows or len(self.names) > 2 else 1024, self.most)
+        if fine or (len(problem) <= count and self.size <= most):
+            # Data pin down all but psi, so fewer draws stand for a posterior than for a prior.
+            count = min((2**15 if has_data else 2**18) // self.size, 256)
+            count = len(problem) if self.every_draw else max(count, 16, 6 * self.weightings)
+            most = self.most
+        if (count, most) not in self._levels:
+            self._levels[count, most] = Level(problem, self.objective, count, most)
+        level = self._levels[count, most]
+        if (count, most) not in self._landscapes:
+            land = Landscape(level.problem, self.objective, level.tables, self.edges)
+            self._landscapes[count, most] = land
+        return level, self._landscapes[count, most]
+
+    def _climber(self, risk: Risk, fine: bool) -> Climber:
+        level, landscape = self._landscape(fine)
+        judge = represented(self.problem, risk, level.index, level.owner)
+        return Climber(landscape, judge, self.price)
 
     def best(self, risk: Risk) -> Region:
         """The cuboid that maximises `risk`."""
         if not self.names:
             return self.edges.region(np.zeros(0))
-        position = _settle(self.fine.climber(risk), _explore(self.coarse.climber(risk)))
-        region = self.edges.region(self.edges.limits(position))
-        if any(map(_is_continuous, self.problem.groups)):
-            region = polish(self.problem, risk, region)
-        return self._holding_budget(region)
+        found = self._winners(risk, {})
+        lead = max(value for value, _ in found)
+        # The tables rank regions to about a thousandth. Closer ones need the exact criterion.
+        close = [region for value, region in found if value >= lead - _CLOSE * abs(lead)]
+        regions = list(dict.fromkeys(self._finished(risk, r) for r in dict.fromkeys(close)))
+        if len(regions) == 1:
+            return regions[0]
 
-    def _holding_budget(self, region: Region) -> Region:
-        study = self.problem.study
-        if study is None:
+        def exact(region: Region) -> float:
+            value = risk.value(risk.values(self.problem, region))
+            return value - _PRICE * abs(value) * _length(region)
+
+        return max(regions, key=exact)
+
+    def _winners(
+        self, risk: Risk, known: dict[tuple[str, ...], tuple[float, Region]]
+    ) -> list[tuple[float, Region]]:
+        """The region that this search finds and those of narrower ones, with tabulated values."""
+        sizes = range(1, len(self.names) if len(self.names) <= _ALL_SUBSETS else 2)
+        subsets = [names for size in sizes for names in combinations(self.names, size)]
+        for names in subsets:
+            if names not in known:
+                known[names] = self._narrowed(names)._winners(risk, known)[0]
+        narrower = [known[names] for names in subsets]
+        starts = [self.edges.position(region) for _, region in narrower]
+        fine = self._climber(risk, fine=True)
+        position = _settle(fine, [*_explore(self._climber(risk, fine=False), starts), *starts])
+        values = fine.landscape.values(position)
+        assert values is not None
+        return [
+            (fine.risk.value(values), self.edges.region(self.edges.limits(position))),
+            *narrower,
+        ]
+
+    def _finished(self, risk: Risk, region: Region) -> Region:
+        region = Region({name: region.bounds.get(name, _OPEN) for name in self._named(region)})
+        if any(map(_is_continuous, self.problem.groups)):
+            region = polish(self.problem, self.objective, risk, region)
+        if self.problem.study is None:
             return region
-        missing = study.frame[study.missing]
-        count = self.problem.budget.count(len(missing))
-        if region.contains(missing).sum() >= count:
-            return region
-        # The search counted only a sample of the missing units.
-        if np.isfinite(region.distance(missing, study.covariates.sd)).sum() < count:
-            return self.edges.region(self.edges.limits(self.edges.open))
-        return region.enlarged_to_hold(missing, count, study.covariates.sd)
+        region = holding_budget(self.problem, region)
+        return region if share_held(self.problem, region).min() >= 1 else EVERYONE
+
+    def _named(self, region: Region) -> list[str]:
+        """A region lists every numeric covariate that was searched, open or not."""
+        return [n for n in self.names if n in region.bounds or n not in self.edges.levels]
 
     def own_optima(self, risk: Risk) -> Floats:
-        """Each draw's merit under the best cuboid for that draw alone."""
+        """Each draw's value under the best cuboid for that draw alone."""
         assert self.every_draw
-        alone = replace(risk, criterion="mean")
+        alone, landscape = replace(risk, criterion="mean"), self._landscape(fine=True)[1]
         climbers = [
-            Climber(self.fine.landscape.only(d), alone.take(np.array([d]), np.ones(1)), self.price)
+            Climber(landscape.only(d), alone.take(np.array([d]), np.ones(1)), self.price)
             for d in range(len(self.problem))
         ]
         leaders = representatives(self.problem, 12)[0]
         pool = [p for d in leaders for p in _explore(climbers[d])] if self.names else []
         best = np.empty(len(climbers))
         for d, climber in enumerate(climbers):
-            near = [_feasible(climber, position) for position in pool]
-            position = _settle(climber, climber.ranked([self.edges.open, *near], 1))
-            merit = climber.landscape.merits(position)
-            everyone = climber.landscape.merits(self.edges.open)
-            assert merit is not None and everyone is not None
-            best[d] = merit[0] / everyone[0]
+            starts = [_feasible(climber, position) for position in pool]
+            position = _settle(climber, climber.ranked([self.edges.open, *starts], 1))
+            value = climber.landscape.values(position)
+            everyone = climber.landscape.values(self.edges.open)
+            assert value is not None and everyone is not None
+            best[d] = value[0] / everyone[0]
         # The table's small error cancels in the ratio to random recovery.
-        return best * risk.merit(self.problem.compute(EVERYONE))
+        return best * risk.values(self.problem, EVERYONE)
 
     def near_optimal(self, risk: Risk, region: Region, within: float) -> pd.DataFrame:
         """How far each numeric bound can move, another making up for it, at a loss of `within`."""
-        climber = self.fine.climber(risk)
+        climber = self._climber(risk, fine=True)
         climber.price = 0.0
         position = _feasible(climber, self.edges.position(region))
         floor = climber.score(position) - within * abs(climber.score(position))
@@ -157,9 +205,17 @@ class CuboidSearch:
         return pd.DataFrame(list(rows.values()), index, ["bound", "from", "to"]).sort_index()
 
 
-def _explore(climber: Climber) -> list[Position]:
+def _length(region: Region) -> int:
+    """How many bounds and sets of categories a region has."""
+    sides = region.sides.values()
+    return sum(1 if isinstance(s, frozenset) else int(np.isfinite(s).sum()) for s in sides)
+
+
+def _explore(climber: Climber, known: Sequence[Position] = ()) -> list[Position]:
     """The tops of the best few basins."""
-    starts = climber.ranked(climber.landscape.starts, 3 if len(climber.edges) <= 2 else 6)
+    starts = climber.ranked(
+        [*climber.landscape.starts, *known], 3 if len(climber.edges) <= 2 else 6
+    )
     tops = [climber.climb(start, (0.2, 0.08)) for start in starts]
     return climber.ranked([climber.climb(top, (0.03,)) for top in climber.ranked(tops, 3)], 3)
 
@@ -176,7 +232,10 @@ def _settle(climber: Climber, found: Sequence[Position]) -> Position:
     best = max((climber.climb(p, (0.03,), narrow=True) for p in close), key=climber.score)
     if len(climber.edges) <= 8:
         best = climber.climb(best, (0.03,))
-    return climber.climb(best, _FINE_STEPS, narrow=True)
+    best = climber.climb(best, _FINE_STEPS, narrow=True)
+    # A few units far out in a tail can cost more than they bring, and wide steps jump past them.
+    trimmed = climber.trimmed(best, _FINE_STEPS)
+    return best if trimmed == best else climber.climb(trimmed, _FINE_STEPS, narrow=True)
 
 
 def _feasible(climber: Climber, position: Position) -> Position:

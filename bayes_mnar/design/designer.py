@@ -1,4 +1,4 @@
-"""Local and robust designs, and the figures of any given rule."""
+"""Local and robust designs, and the evaluation of any given rule."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,14 +7,19 @@ from typing import Any
 import numpy as np
 
 from bayes_mnar.compiled import Floats
+from bayes_mnar.design.algorithms import NONCENTRALITY, PRECISION, objective_of
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.costs import budget_of
 from bayes_mnar.design.cuboid import CuboidSearch
 from bayes_mnar.design.graded import GradedSearch
 from bayes_mnar.design.grading import Grading
-from bayes_mnar.design.problem import EVERYONE, Problem, quadrature, sources
-from bayes_mnar.design.result import Design, Rule
+from bayes_mnar.design.named_sources import sources
+from bayes_mnar.design.objective import Objective
+from bayes_mnar.design.performance import Rule
+from bayes_mnar.design.problem import EVERYONE, Problem, quadrature
+from bayes_mnar.design.result import Design
 from bayes_mnar.design.risk import Risk
+from bayes_mnar.design.small_region import holding_budget, shortfall_notes
 from bayes_mnar.errors import DesignError, require_choice, warn
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.region import Region
@@ -68,7 +73,9 @@ def robust_design(
     budget = budget_of(c1, n_recover, money, cost, draws_of(first))
     problem = Problem.of(source, weights, budget, proportion("alpha", alpha))
     with progress_bar("Searching for the design", None, progress):
-        designer = Designer(problem, algorithm, shape, criterion, tail, covariates, floor)
+        designer = Designer(
+            problem, objective_of(algorithm), shape, criterion, tail, covariates, floor
+        )
         return described(designer.design(), source)
 
 
@@ -96,24 +103,24 @@ def local_design(
     >>> low, round(high, 3)
     (-inf, 2.895)
     """
-    draws, notes = draws_of(scenario), []
+    draws, objective, notes = draws_of(scenario), objective_of(algorithm), []
+    local = objective if len(draws) == 1 else local_objective(draws, objective)
+    if local is None:
+        raise DesignError(
+            "The mean of psi is 0 up to Monte Carlo error, so Algorithm 1 cannot choose a "
+            "local design. Use robust_design, or a scenario with the psi to be detected."
+        )
     if len(draws) > 1:
         notes.append(
             "This design takes the mean of the draws for the truth, and so does its power."
         )
-        if algorithm == 1 and centred_on_zero(draws):
-            if draws.psi.shape[1] > 1:
-                raise DesignError(
-                    "The mean of psi is 0 up to Monte Carlo error, so Algorithm 1 cannot choose a "
-                    "local design. Use robust_design, or a scenario with the psi to be detected."
-                )
-            algorithm = 2
-            notes.append("The mean of psi is about 0, where Algorithm 2 stands in for Algorithm 1.")
+    if local is not objective:
+        notes.append("The mean of psi is about 0, where Algorithm 2 stands in for Algorithm 1.")
     design = robust_design(
         draws.mean() if len(draws) > 1 else scenario,
         c1,
         n_recover=n_recover,
-        algorithm=algorithm,
+        algorithm=local.algorithm,
         shape=shape,
         covariates=covariates,
         floor=floor,
@@ -125,9 +132,16 @@ def local_design(
     return described(replace(design, notes=(*design.notes, *notes)), scenario)
 
 
-def centred_on_zero(draws: Draws) -> bool:
-    """Whether the mean of psi is too near 0 for its direction to mean anything."""
-    return bool((np.abs(draws.psi.mean(axis=0)) <= 0.1 * draws.psi.std(axis=0)).all())
+def local_objective(draws: Draws, objective: Objective) -> Objective | None:
+    """The objective for a design at the mean of `draws`, or None if none can choose one.
+
+    Where the mean of psi is too close to 0 for its direction to mean anything, Algorithm 2 stands
+    in for an objective that needs psi.
+    """
+    centred = (np.abs(draws.psi.mean(axis=0)) <= 0.1 * draws.psi.std(axis=0)).all()
+    if not (centred and objective.needs_psi):
+        return objective
+    return PRECISION if draws.psi.shape[1] == 1 and len(draws) > 1 else None
 
 
 def evaluate(
@@ -139,52 +153,45 @@ def evaluate(
     weights: Any = None,
     alpha: float = 0.05,
 ) -> Design:
-    """The figures of a region, or of another design, under a scenario or over draws.
+    """The power of a region, or of another design, under a scenario or over draws.
 
-    A design brings its own budget unless you give one. ``Region({})`` is random recovery.
+    A design brings its own budget unless you give one. ``Region({})`` is random recovery. A region
+    that holds too few missing units is enlarged as a plan would enlarge it, with a note.
     """
     budget = budget_for(design, c1, n_recover)
     problem = Problem.of(source, weights, budget, proportion("alpha", alpha))
-    result = evaluated(problem, rule_of(design))
-    if result.share_capped > 1 - 1e-9 and problem.study is None:
-        asked = float(problem.metrics(result.rule)["needed"].min())
-        note = (
-            f"The region holds only {1 / asked:.1%} of the missing units that the budget would "
-            "recover. The figures are for recovering all of them. Widen it, or lower the budget."
-        )
-        result = replace(result, notes=(*result.notes, warn(note)))
-    return described(result, source)
+    return described(evaluated(problem, rule_of(design)), source)
 
 
 class Designer:
-    """The search for one problem, which serves as many weightings of its draws as `views`."""
+    """The search for one problem, which serves that many `weightings` of its draws."""
 
     def __init__(
         self,
         problem: Problem,
-        algorithm: int = 1,
+        objective: Objective = NONCENTRALITY,
         shape: str = "cuboid",
         criterion: str = "mean",
         tail: float = 0.2,
         covariates: Sequence[str] | None = None,
         floor: float = 0.0,
-        views: int = 1,
+        weightings: int = 1,
     ) -> None:
         require_choice("shape", shape, ("cuboid", "graded"))
-        every_draw = Risk.of(problem, algorithm, criterion, tail).every_draw
+        every_draw = Risk.of(problem, objective, criterion, tail).every_draw
         self.problem = problem = problem.thinned(RISK_DRAWS) if every_draw else problem
         self.search: CuboidSearch | GradedSearch
         if shape == "graded":
             if covariates is not None:
                 raise DesignError("A graded design uses every covariate. Leave `covariates` out.")
-            self.search = GradedSearch(problem, algorithm, floor, every_draw, views)
+            self.search = GradedSearch(problem, floor, every_draw, weightings)
             self.names = problem.groups[0].model.covariates
         elif floor or problem.budget.money is not None:
             raise DesignError("`floor`, `money` and `cost` need shape='graded' (--shape graded).")
         else:
-            self.search = CuboidSearch(problem, algorithm, covariates, every_draw, views)
+            self.search = CuboidSearch(problem, objective, covariates, every_draw, weightings)
             self.names = tuple(self.search.names)
-        self.risk = Risk.of(problem, algorithm, criterion, tail)
+        self.risk = Risk.of(problem, objective, criterion, tail)
         if self.risk.relative:
             self.risk = replace(self.risk, best=self.search.own_optima(self.risk))
 
@@ -193,15 +200,15 @@ class Designer:
         return self.result(self.search.best(self.risk))
 
     def result(self, rule: Rule, weights: Floats | None = None) -> Design:
-        """A rule that the search found, with its figures under the problem's weights or others."""
+        """A rule that the search found, evaluated under the problem's weights or others."""
         risk = self.risk if weights is None else replace(self.risk, weights=weights)
         design = Design(rule, self.problem, risk, self.names)
         design.problem.metrics(design.rule)
         return replace(design, notes=(*self.problem.notes, *_design_notes(design)))
 
 
-def evaluated(problem: Problem, rule: Rule) -> Design:
-    """The figures of `rule`, after checking that it suits the problem."""
+def evaluated(problem: Problem, rule: Rule, name: str = "The region") -> Design:
+    """`rule` as a plan would use it, after checking that it suits the problem."""
     for group in problem.groups:
         if isinstance(rule, Grading):
             if not group.model.g.is_logit:
@@ -221,11 +228,12 @@ def evaluated(problem: Problem, rule: Rule) -> Design:
                 f"The region ({rule}) has no respondents, so recovered outcomes would have "
                 "nothing to be compared with. Widen it."
             )
+    notes = problem.notes
+    if isinstance(rule, Region) and rule != EVERYONE:
+        given, rule = rule, holding_budget(problem, rule)
+        notes += shortfall_notes(problem, given, rule, name)
     problem.metrics(rule)
-    ones = np.ones(len(problem))
-    df = problem.gather(lambda group: group.psi.shape[1])
-    risk = Risk("mean", 1, 0.2, problem.alpha, problem.weights, df, ones, ones)
-    return Design(rule, problem, risk, None, notes=problem.notes)
+    return Design(rule, problem, Risk.unchecked(problem, NONCENTRALITY), None, notes=notes)
 
 
 def rule_of(design: Any) -> Rule:
@@ -247,7 +255,7 @@ def budget_for(design: Any, c1: float | None, n_recover: int | None) -> Budget:
 
 
 def described(design: Design, source: Any) -> Design:
-    """The design with the priors and the reservations of the draws behind it."""
+    """The design with the priors and the notes of the draws behind it."""
     parts = list(sources(source).values())
     notes = [note for part in parts for note in getattr(part, "notes", ())]
     sampled = len(parts) == 1 and len(draws_of(parts[0])) > 1
@@ -271,10 +279,10 @@ def _design_notes(design: Design) -> list[str]:
         )
     if design.n_recover < 10:
         notes.append(
-            "The figures are large-sample ones, and mean little for under 10 contacts. Check them "
+            "The results are large-sample ones, and mean little for under 10 contacts. Check them "
             "with simulate_power."
         )
-    if not (risk.averages or risk.relative) and risk.algorithm == 1:
+    if not (risk.averages or risk.relative) and risk.objective.needs_psi:
         metrics = design.problem.metrics(EVERYONE)
         worst = risk.emphasis(metrics["noncentrality"].to_numpy()) @ metrics["power"].to_numpy()
         if worst < 1.5 * risk.alpha:

@@ -10,17 +10,20 @@ import numpy as np
 
 from bayes_mnar.compiled import Floats, Integers, kernel
 from bayes_mnar.design import moments
-from bayes_mnar.design.criteria import algorithm_1, algorithm_2
+from bayes_mnar.design.criteria import algorithm_1
 from bayes_mnar.design.problem import Points, Problem
 from bayes_mnar.model.links import LOGIT
+from bayes_mnar.model.theory import c2_and_c_star, corollary_2
 from bayes_mnar.sources.draws import Draws
+
+Arrays = tuple[Floats, Floats, Floats, Floats, Floats]
 
 
 class MomentTable:
-    """The merit of any subset of `points`, under each of `draws`."""
+    """The `wanted` rows of `unit_moments` at `points`, under each of `draws`."""
 
-    def __init__(self, problem: Problem, draws: Draws, points: Points, algorithm: int) -> None:
-        self.points, self.link, self.algorithm = points, draws.model.g.code, algorithm
+    def __init__(self, problem: Problem, draws: Draws, points: Points, wanted: slice) -> None:
+        self.points, self.link = points, draws.model.g.code
         count, size = len(draws), len(points.mass)
         self.missing, self.log_odds, self.centre = np.empty((3, count, size))
         self.start, self.spend = np.empty((count, len(points.w))), np.empty(count)
@@ -32,8 +35,7 @@ class MomentTable:
         reach = 1e-3 - math.log(max(np.min(self.spend / total), 1e-12))
         levels = math.ceil(3 + 1.2 * reach) if self.link == LOGIT else 1
         self.levels = -reach * np.sin(np.pi * np.arange(levels) / max(2 * levels - 2, 1)) ** 2
-        wanted = slice(0, moments.INFORMATION) if algorithm == 1 else slice(moments.INFORMATION, 5)
-        self.moments = np.empty((count, levels, 1 + algorithm, size))
+        self.moments = np.empty((count, levels, wanted.stop - wanted.start, size))
         for at, nodes in batches:
             weights = moments.node_weights(nodes)
             for j, d in enumerate(at):
@@ -61,65 +63,48 @@ class MomentTable:
             setattr(other, name, getattr(self, name)[d : d + 1])
         return other
 
-    def merits(self, inside: Integers) -> Floats:
-        """Two rows: each draw's merit, and the r that it would need to spend its budget."""
-        return _merits(
-            self.link, self.algorithm, inside, self.points.w, self.points.mass, self.missing,
-            self.log_odds, self.centre, self.moments, self.levels, self.start, self.spend,
-        )  # fmt: skip
+    @property
+    def arrays(self) -> Arrays:
+        """What `augmented_sample` takes."""
+        return self.points.mass, self.missing, self.moments, self.levels, self.spend
 
 
 @kernel
-def _merits(
-    link: int,
-    algorithm: int,
-    inside: Integers,
-    all_w: Floats,
-    all_mass: Floats,
-    missing: Floats,
-    log_odds: Floats,
-    centre: Floats,
-    table: Floats,
-    levels: Floats,
-    start: Floats,
-    spend: Floats,
-) -> Floats:
-    count, at = len(inside), inside.view(np.uint64)  # Unsigned indices need no check for wrapping.
-    w, out = np.empty((len(all_w), count)), np.empty((2, len(spend)))
-    for j in range(len(w)):
-        for i in range(count):
-            w[j, i] = all_w[j, at[i]]
-    mass, middle = np.empty(count), np.empty(count)
-    c_star, offset = np.empty(count), np.empty(count)
-    parts, blend = np.empty((table.shape[2], count)), np.empty(len(all_mass))
-    first, last = at[0], at[-1] + np.uint64(1)
-    for d in range(len(spend)):
-        held = 1e-300
-        for i in range(count):
-            held += all_mass[at[i]] * missing[d, at[i]]
-        out[1, d] = spend[d] / held
-        r = min(out[1, d], 1.0)
-        kept, scale = (r, 1.0) if link == LOGIT else (1.0, r)
-        log_kept, source = math.log(kept), log_odds[d] if algorithm == 1 else centre[d]
-        for i in range(count):
-            mass[i], middle[i] = scale * all_mass[at[i]], source[at[i]]
-            c_star[i], offset[i] = kept, log_kept
-        for part in range(len(parts)):
-            blend[first:last] = 0.0
-            for level in range(len(levels)):
-                lagrange = kept
-                for other in range(len(levels)):
-                    if other != level:
-                        lagrange *= (log_kept - levels[other]) / (levels[level] - levels[other])
-                row = table[d, level, part]
-                for k in range(first, last):
-                    blend[k] += lagrange * row[k]
-            for i in range(count):
-                parts[part, i] = blend[at[i]]
-        if algorithm == 1:
-            out[0, d] = algorithm_1(
-                link, w, mass, middle, c_star, offset, parts[0], parts[1], start[d], 1e-9
-            )[0]
-        else:
-            out[0, d] = algorithm_2(w, mass, middle, parts)[0]
+def columns(matrix: Floats, inside: Integers) -> Floats:
+    """``matrix[:, inside]``, with contiguous rows."""
+    out, at = np.empty((len(matrix), len(inside))), inside.view(np.uint64)
+    for j in range(len(out)):
+        for i in range(len(at)):
+            out[j, i] = matrix[j, at[i]]
     return out
+
+
+@kernel
+def augmented_sample(
+    link: int, arrays: Arrays, d: int, inside: Integers
+) -> tuple[float, float, Floats, Floats]:
+    """Under draw `d`, for the points `inside`: the r that would spend the budget, c*, the mass
+    that the test keeps, and the moments."""
+    all_mass, missing, table, levels, spend = arrays
+    count, at = len(inside), inside.view(np.uint64)  # Unsigned indices need no check for wrapping.
+    mass, parts, blend = np.empty(count), np.empty((table.shape[2], count)), np.empty(len(all_mass))
+    first, last, held = at[0], at[-1] + np.uint64(1), 1e-300
+    for i in range(count):
+        held += all_mass[at[i]] * missing[d, at[i]]
+    c2, c_star = c2_and_c_star(link == LOGIT, min(spend[d] / held, 1.0))
+    offset = corollary_2(c_star)
+    for i in range(count):
+        mass[i] = c2 * all_mass[at[i]]
+    for part in range(len(parts)):
+        blend[first:last] = 0.0
+        for level in range(len(levels)):
+            lagrange = c_star
+            for other in range(len(levels)):
+                if other != level:
+                    lagrange *= (offset - levels[other]) / (levels[level] - levels[other])
+            row = table[d, level, part]
+            for k in range(first, last):
+                blend[k] += lagrange * row[k]
+        for i in range(count):
+            parts[part, i] = blend[at[i]]
+    return spend[d] / held, c_star, mass, parts

@@ -11,6 +11,7 @@ import numpy as np
 from bayes_mnar.compiled import Floats, inlined, kernel
 from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
 from bayes_mnar.model.outcomes import Nodes
+from bayes_mnar.model.theory import lemma_2, lemma_4, theorem_1
 
 # The first rows of `unit_moments`.
 WITHIN, VARIANCE, INFORMATION = range(3)
@@ -35,11 +36,11 @@ def at_nodes(link: int, eta: Floats, weight: Floats) -> Floats:
         if link == LOGIT:
             for i in range(units):
                 terms = logit_terms(row[i])
-                ones[i], zeros[i] = -mass[i] * terms[3], mass[i] * terms[2]
+                ones[i], zeros[i] = lemma_4(mass[i], -terms[3], terms[2])
             continue
         link_terms(link, row, parts)
         for i in range(units):
-            ones[i], zeros[i] = mass[i] * math.exp(parts[0, i]), mass[i] * math.exp(parts[1, i])
+            ones[i], zeros[i] = lemma_4(mass[i], math.exp(parts[0, i]), math.exp(parts[1, i]))
             out[2, k, i] = ones[i] * parts[0, i] + zeros[i] * parts[1, i]
             out[3, k, i] = -mass[i] * parts[2, i] * parts[3, i]
     return out
@@ -90,14 +91,14 @@ def unit_moments(
         if link == LOGIT:
             for i in range(units):
                 terms = logit_terms(row[i] + offset[i])
-                within[i] += c_star[i] * ones[i] * terms[0] + zeros[i] * terms[1]
-                fisher[i] = -zeros[i] * terms[3]
+                within[i] += lemma_2(ones[i] * terms[0], zeros[i] * terms[1], c_star[i])
+                fisher[i] = zeros[i] * theorem_1(ones[i], zeros[i], c_star[i])
             for i in range(units):
                 variance[i] += fisher[i]
         else:
             for i in range(units):
                 within[i] += nodes[2, k, i]
-                variance[i] += ones[i] * zeros[i] / (ones[i] + zeros[i] + 1e-300)
+                variance[i] += zeros[i] * theorem_1(ones[i], zeros[i], c_star[i])
                 fisher[i] = nodes[3, k, i]
         row = signal[k]
         for i in range(units):

@@ -8,14 +8,15 @@ from scipy import optimize
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.data.covariates import Continuous
+from bayes_mnar.design.objective import CuboidObjective
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.representatives import by_owner, representatives
+from bayes_mnar.design.representatives import by_owner, representatives, represented
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.errors import MnarError
 from bayes_mnar.model.region import Region
 
 
-def polish(problem: Problem, risk: Risk, region: Region) -> Region:
+def polish(problem: Problem, objective: CuboidObjective, risk: Risk, region: Region) -> Region:
     """Maximise over the finite edges by quadrature, keeping Pr(M_R) >= c1 Pr(M = 1)."""
     margins: dict[str, Any] = {}
     for group in problem.groups:
@@ -35,7 +36,7 @@ def polish(problem: Problem, risk: Risk, region: Region) -> Region:
     )
     weights = by_owner(owner, risk.weights)
     small = problem if len(index) == len(problem) else problem.take(index, weights)
-    judge = risk.take(index, weights)
+    judge = represented(problem, risk, index, owner)
 
     def outward(steps: Floats) -> Region:
         moved: dict[str, Any] = dict(bounds)
@@ -46,7 +47,7 @@ def polish(problem: Problem, risk: Risk, region: Region) -> Region:
 
     def loss(steps: Floats) -> float:
         try:
-            return -judge.value(judge.merit(small.compute(outward(steps), rough=True)))
+            return -judge.value(objective.region_values(small.compute(outward(steps), rough=True)))
         except MnarError:  # The edges have crossed.
             return math.inf
 

@@ -1,6 +1,6 @@
-"""A design problem: weighted draws of the parameters and a budget, and any rule's figures."""
+"""A design problem: weighted draws of the parameters and a budget, and any rule's metrics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -14,6 +14,7 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.criteria import exact_criteria, power_of
 from bayes_mnar.design.moments import node_weights
+from bayes_mnar.design.named_sources import source_shares, sources
 from bayes_mnar.errors import DesignError, FitError, listing
 from bayes_mnar.model import theory
 from bayes_mnar.model.basis import spanning
@@ -130,6 +131,11 @@ class Problem:
         """Whether the draws are a Monte Carlo sample, and not a list of scenarios."""
         return self.labels.name == "draw"
 
+    @property
+    def enlarges_by_scenario(self) -> bool:
+        """Whether the draws are rival scenarios, each of which enlarges a region as it needs."""
+        return len(self) > 1 and not self.sampled and self.study is None
+
     def affordable(self) -> "Problem":
         """The problem with few enough draws and rows for its criteria to be computed quickly."""
         problem = self.thinned(max(_MOST_CELLS // max(min(self.rows, MOST_ROWS), 1000), 200))
@@ -190,6 +196,20 @@ class Problem:
             totals.append(chance @ points.mass)
         return totals
 
+    @cached_property
+    def missing_by_row(self) -> list[tuple[pd.DataFrame, Floats]]:
+        """For each group: rows of covariates, and the missing units expected at each.
+
+        There is one line for each scenario, or for each of a few draws of a sample.
+        """
+        found = []
+        for group in self.groups:
+            frame = group.covariates.points(MOST_ROWS)
+            some = group.take(group.spaced(50)) if self.sampled else group
+            chance = some.missing_probability(Units(group.terms, frame), rough=True)
+            found.append((frame, chance * group.n / len(frame)))
+        return found
+
     @property
     def expected_missing(self) -> Floats:
         """n Pr(M = 1) under each draw."""
@@ -213,7 +233,7 @@ class Problem:
         return self._metrics[rule]
 
     def prepare(self, rules: Sequence[Region | Graded], workers: int | None, client: Any) -> None:
-        """Compute the figures of many rules side by side."""
+        """Compute the metrics of many rules side by side."""
         self.metrics(EVERYONE)  # Fills what the tasks share.
         wanted = [rule for rule in dict.fromkeys(rules) if rule not in self._metrics]
         found = run_tasks(self.compute, wanted, workers=workers, client=client)
@@ -221,11 +241,19 @@ class Problem:
             self._metrics[rule] = pd.DataFrame(columns, index=self.labels)
 
     def compute(self, rule: Region | Graded, rough: bool = False) -> dict[str, Floats]:
-        """The columns of `figures`."""
-        parts = [
-            self._of_group(group, missing, rule, rough)
-            for group, missing in zip(self.groups, self._missing, strict=True)
-        ]
+        """The columns of `metrics`, computed anew. `needed` is the r that spends the budget."""
+        parts = []
+        for at, (group, missing) in enumerate(zip(self.groups, self._missing, strict=True)):
+            parts.append(part := self._of_group(group, missing, rule, rough))
+            if not (self.enlarges_by_scenario and isinstance(rule, Region)):
+                continue
+            for d in np.flatnonzero(part["needed"] > 1 + 1e-6):
+                one, (frame, expected) = slice(d, d + 1), self.missing_by_row[at]
+                count = self.spend(group, missing)[d]
+                wider = rule.enlarged_to_hold(frame, count, group.covariates.sd, expected[d])
+                again = self._of_group(group.take(one), missing[one], wider, rough)
+                for name in again.keys() - {"needed"}:
+                    part[name][one] = again[name]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _of_group(
@@ -269,34 +297,3 @@ class Problem:
             "needed": wanted / eligible,
             "recovered": recovered,
         }
-
-
-def sources(source: Any) -> dict[Any, Any]:
-    """One source of draws, a list or a dictionary of them, as a dictionary by name."""
-    if isinstance(source, Mapping):
-        named = dict(source)
-    elif isinstance(source, Sequence) and not isinstance(source, str):
-        names = [getattr(part, "name", "") for part in source]
-        distinct = all(names) and len(set(names)) == len(names)
-        named = dict(zip(names if distinct else range(len(names)), source, strict=True))
-    else:
-        named = {getattr(source, "name", "") or 0: source}
-    if not named:
-        raise DesignError("The list of scenarios is empty. Give at least one.")
-    return named
-
-
-def source_shares(source: Any, weights: Any) -> Floats:
-    """The probability of each of `sources(source)`."""
-    names = list(sources(source))
-    if isinstance(weights, pd.Series) and not weights.index.equals(pd.RangeIndex(len(names))):
-        weights = weights.to_dict()
-    if isinstance(weights, Mapping) and set(weights) == set(names):
-        weights = [weights[name] for name in names]
-    try:
-        shares = np.ones(len(names)) if weights is None else np.array(weights, dtype=float)
-    except (TypeError, ValueError):
-        shares = np.zeros(0)
-    if shares.shape != (len(names),) or not (np.isfinite(shares) & (shares > 0)).all():
-        raise DesignError(f"weights needs one positive number for each of {listing(names)}.")
-    return shares / shares.sum()

@@ -1,11 +1,13 @@
 """A few draws that stand for many while a design is searched for."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from bayes_mnar.compiled import Floats, Integers
-from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.risk import Risk
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.stratification import central, strata
 
@@ -34,11 +36,43 @@ def by_owner(owner: Integers, values: Floats) -> Floats:
     return np.asarray(np.bincount(owner, values), dtype=float)
 
 
+@dataclass(frozen=True, eq=False)
+class ScaledRisk:
+    """A criterion over all the draws, each valued at a fixed multiple of its representative."""
+
+    risk: Risk
+    owner: Integers
+    multiple: Floats
+
+    def value(self, values: Floats) -> float:
+        """`Risk.value`, from the values of the representatives."""
+        return self.risk.value(values[self.owner] * self.multiple)
+
+    def slope(self, values: Floats) -> Floats:
+        """Its gradient."""
+        slope = self.risk.slope(values[self.owner] * self.multiple)
+        return by_owner(self.owner, slope * self.multiple)
+
+
+def represented(
+    problem: Problem, risk: Risk, index: Integers, owner: Integers
+) -> Risk | ScaledRisk:
+    """`risk` as a function of the values of the representatives at `index`.
+
+    Power is decided by the draws whose psi is small, and it may be 1 at every representative. So
+    there each draw keeps its own size, and borrows only its gain over random recovery.
+    """
+    if risk.criterion != "power" or len(index) == len(owner):
+        return risk.take(index, by_owner(owner, risk.weights))
+    size = np.maximum(risk.objective.values(problem, EVERYONE), 1e-12)
+    return ScaledRisk(risk, owner, size / size[index][owner])
+
+
 def _features(draws: Draws) -> Floats:
     """What a design depends on: psi, and the two main ways in which Pr(M = 1 | x) varies."""
-    units = draws.typical_units
-    z = np.nan_to_num(units.z(draws.law(units).mean), posinf=0, neginf=0)
-    eta = draws.lam @ units.w + np.einsum("ds,dsi->di", draws.psi, z)
+    eta = np.empty((len(draws), len(draws.typical_units)))
+    for at, nodes in draws.nodes(draws.typical_units, rough=True):
+        eta[at] = nodes.mean(nodes.eta)
     left, sizes, _ = np.linalg.svd(eta - eta.mean(axis=0), full_matrices=False)
     main = (left * sizes)[:, [0, min(1, len(sizes) - 1)]]
     main *= np.where(main[0] < 0, -1, 1)  # The sign of a component is arbitrary.

@@ -6,9 +6,11 @@ import numpy as np
 
 from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.design.criteria import power_of
-from bayes_mnar.design.problem import EVERYONE, Problem
-from bayes_mnar.errors import DesignError, require_choice
+from bayes_mnar.design.objective import CuboidObjective, Objective
+from bayes_mnar.design.problem import Graded, Problem
+from bayes_mnar.errors import require_choice
 from bayes_mnar.limits import proportion
+from bayes_mnar.model.region import Region
 
 CRITERIA = (
     "mean",
@@ -21,44 +23,40 @@ CRITERIA = (
 )
 
 
+def efficiency(value: Floats, best: Floats) -> Floats:
+    """`value` as a share of `best`. Both are negative for a loss, such as minus a variance."""
+    return (value / best) ** np.sign(best)
+
+
 @dataclass(frozen=True, eq=False)
 class Risk:
-    """A criterion over the draws' merits: noncentralities (Algorithm 1) or 1 / variance (2)."""
+    """A criterion over the values that an objective has under the draws."""
 
     criterion: str
-    algorithm: int
+    objective: Objective
     tail: float
     alpha: float
     weights: Floats
     df: Floats
     to_noncentrality: Floats
     best: Floats
-    """Each draw's merit under its own optimal design. Only efficiencies use it."""
+    """Each draw's value under its own optimal design. Only efficiencies use it."""
 
     @classmethod
-    def of(cls, problem: Problem, algorithm: int, criterion: str, tail: float) -> "Risk":
+    def of(cls, problem: Problem, objective: Objective, criterion: str, tail: float) -> "Risk":
         """Check the user's choices against the draws."""
-        require_choice("algorithm", algorithm, (1, 2))
         require_choice("criterion", criterion, CRITERIA)
+        objective.check(problem, criterion)
+        return cls.unchecked(problem, objective, criterion, proportion("tail", tail))
+
+    @classmethod
+    def unchecked(
+        cls, problem: Problem, objective: Objective, criterion: str = "mean", tail: float = 0.2
+    ) -> "Risk":
+        """For a rule that is only evaluated, which any draws allow."""
         df = problem.gather(lambda group: group.psi.shape[1])
-        if algorithm == 2 and df.max() > 1:
-            raise DesignError(
-                f"Algorithm 2 minimises the variance of a single psi, but z has {df.max()} terms. "
-                "Use algorithm=1, or keep one term with the outcome in `missingness`."
-            )
-        null = problem.gather(lambda group: ~group.psi.any(axis=1))
-        if algorithm == 1 and not problem.sampled:  # So small a psi is lost in rounding.
-            metrics = problem.metrics(EVERYONE)
-            null = null | (metrics["wald"] < 1e-10 * metrics["recovered"]).to_numpy()
-        if algorithm == 1 and (null.all() or (null.any() and criterion not in ("mean", "power"))):
-            raise DesignError(
-                "With psi = 0 every region has noncentrality 0, so Algorithm 1 cannot choose. Give "
-                "psi the value that you want to detect, or use algorithm=2 with a single psi."
-            )
-        ones = np.ones(len(problem))
-        scale = ones if algorithm == 1 else problem.gather(lambda group: group.psi[:, 0] ** 2)
-        tail = proportion("tail", tail)
-        return cls(criterion, algorithm, tail, problem.alpha, problem.weights, df, scale, ones)
+        scale, ones = objective.to_noncentrality(problem), np.ones(len(problem))
+        return cls(criterion, objective, tail, problem.alpha, problem.weights, df, scale, ones)
 
     @property
     def relative(self) -> bool:
@@ -78,7 +76,7 @@ class Risk:
     @property
     def name(self) -> str:
         """The criterion in words."""
-        what = ("noncentrality", "variance")[self.algorithm - 1]
+        what = self.objective.name
         what = "efficiency" if self.relative else "power" if self.criterion == "power" else what
         if self.averages:
             return f"mean {what}" if len(self.weights) > 1 else what
@@ -90,19 +88,19 @@ class Risk:
         parts = {name: getattr(self, name)[index] for name in ("df", "to_noncentrality", "best")}
         return replace(self, weights=weights, **parts)
 
-    def merit(self, metrics: dict[str, Floats]) -> Floats:
-        """The merits in a problem's figures."""
-        if self.algorithm == 1:
-            return np.asarray(metrics["noncentrality"])
-        return 1 / np.asarray(metrics["variance"])
+    def values(self, problem: Problem, rule: Region | Graded) -> Floats:
+        """A rule's value under each draw, in the form that the search for its shape maximises."""
+        if isinstance(rule, Region) and isinstance(self.objective, CuboidObjective):
+            return self.objective.region_values(problem.metrics(rule))
+        return self.objective.values(problem, rule)
 
-    def utility(self, merit: Floats) -> Floats:
-        """What each draw's merit is worth."""
+    def utility(self, values: Floats) -> Floats:
+        """What each draw's value is worth."""
         if self.relative:
-            return merit / self.best
+            return efficiency(values, self.best)
         if self.criterion == "power":
-            return power_of(merit * self.to_noncentrality, self.df, self.alpha)
-        return merit if self.algorithm == 1 else -1 / np.maximum(merit, 1e-300)
+            return power_of(values * self.to_noncentrality, self.df, self.alpha)
+        return self.objective.utility(values)
 
     def emphasis(self, utility: Floats) -> Floats:
         """The weight of each draw: its own, or its share of the lower tail."""
@@ -113,22 +111,22 @@ class Risk:
         out[order] = np.diff(np.minimum(np.cumsum(self.weights[order]), tail), prepend=0) / tail
         return out
 
-    def value(self, merit: Floats) -> float:
+    def value(self, values: Floats) -> float:
         """The number to maximise. A variance enters with a minus sign."""
-        utility = self.utility(merit)
+        utility = self.utility(values)
         return float(self.emphasis(utility) @ utility)
 
-    def slope(self, merit: Floats) -> Floats:
+    def slope(self, values: Floats) -> Floats:
         """The gradient of `value`."""
-        step = 1e-5 * merit + 1e-200
-        rise = self.utility(merit + step) - self.utility(merit - step)
-        return self.emphasis(self.utility(merit)) * rise / (2 * step)
+        step = 1e-5 * values + 1e-200
+        rise = self.utility(values + step) - self.utility(values - step)
+        return self.emphasis(self.utility(values)) * rise / (2 * step)
 
-    def standard_error(self, merit: Floats) -> float | None:
+    def standard_error(self, values: Floats) -> float | None:
         """The bootstrap error of `value` over independent draws. A minimum has none."""
         if self.criterion.startswith("maximin"):
             return None
-        counts = np.random.default_rng(0).exponential(size=(400, len(merit))) * self.weights
-        utility = self.utility(merit)
+        counts = np.random.default_rng(0).exponential(size=(400, len(values))) * self.weights
+        utility = self.utility(values)
         shares = counts / counts.sum(axis=1, keepdims=True)
         return float(np.std([replace(self, weights=s).emphasis(utility) @ utility for s in shares]))

@@ -15,21 +15,29 @@ from bayes_mnar.compiled import Floats
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.edges import Edges, Position, inside, tightest
 from bayes_mnar.design.moment_table import MomentTable
+from bayes_mnar.design.objective import CuboidObjective
 from bayes_mnar.design.problem import MOST_ROWS, Problem
+from bayes_mnar.design.representatives import ScaledRisk
 from bayes_mnar.design.risk import Risk
 
 _FEW_EDGES = 8
 
 
 class Landscape:
-    """The merits of cuboids on some tables, and the missing units that each cuboid holds."""
+    """The values of cuboids on some tables, and the missing units that each cuboid holds."""
 
-    def __init__(self, problem: Problem, tables: Sequence[MomentTable], edges: Edges) -> None:
-        self.tables, self.edges = list(tables), edges
+    def __init__(
+        self,
+        problem: Problem,
+        objective: CuboidObjective,
+        tables: Sequence[MomentTable],
+        edges: Edges,
+    ) -> None:
+        self.objective, self.tables, self.edges = objective, list(tables), edges
         self.scores = [edges.scores(table.points.units.frame) for table in tables]
         # A region must not rest on a handful of the points that stand for a larger population.
         self.fewest = 100 if problem.rows > len(tables[0].points.mass) else 1
-        self._merits: dict[Position, Floats | None] = {}
+        self._values: dict[Position, Floats | None] = {}
         self.counted = problem.study is not None
         if problem.study is None:
             ends = np.cumsum([len(table.spend) for table in tables])
@@ -51,7 +59,7 @@ class Landscape:
         while draw >= len(self.tables[group].spend):
             draw, group = draw - len(self.tables[group].spend), group + 1
         table = self.tables[group].only(draw)
-        other.tables, other.scores, other._merits = [table], [self.scores[group]], {}
+        other.tables, other.scores, other._values = [table], [self.scores[group]], {}
         if not self.counted:
             other.__dict__.pop("starts", None)
             other.holders, other.weight = other.scores[0], table.missing[0] * table.points.mass
@@ -86,11 +94,11 @@ class Landscape:
         limit = tightest(self.holders, self._order, self.weight, limits, edge, target)
         return moved(position, edge, int(self.edges.cuts[edge].searchsorted(limit)))
 
-    def merits(self, position: Position) -> Floats | None:
-        """Each draw's merit, or None if the cuboid cannot meet the budget."""
-        if position not in self._merits:
-            self._merits[position] = self._compute(position)
-        return self._merits[position]
+    def values(self, position: Position) -> Floats | None:
+        """Each draw's value, or None if the cuboid cannot meet the budget."""
+        if position not in self._values:
+            self._values[position] = self._compute(position)
+        return self._values[position]
 
     def _compute(self, position: Position) -> Floats | None:
         if self.counted and self.held(position) < self.needed * (1 - 1e-12):
@@ -99,25 +107,25 @@ class Landscape:
         members = [inside(scores, limits) for scores in self.scores]
         if min(map(len, members)) < self.fewest:
             return None
-        parts = [table.merits(at) for table, at in zip(self.tables, members, strict=True)]
-        merit, needed = parts[0] if len(parts) == 1 else np.hstack(parts)
-        if math.isnan(merit.sum()) or not (self.counted or needed.min() <= 1 + 1e-9):
+        parts = list(map(self.objective.tabulated, self.tables, members))
+        value, needed = parts[0] if len(parts) == 1 else np.hstack(parts)
+        if math.isnan(value.sum()) or not (self.counted or needed.min() <= 1 + 1e-9):
             return None
-        return merit
+        return value
 
 
 class Climber:
     """Maximises `risk` over a landscape. Every closed edge costs the share `price` of it."""
 
-    def __init__(self, landscape: Landscape, risk: Risk, price: float) -> None:
+    def __init__(self, landscape: Landscape, risk: Risk | ScaledRisk, price: float) -> None:
         self.landscape, self.edges, self.risk, self.price = landscape, landscape.edges, risk, price
         self._scores: dict[Position, float] = {}
 
     def score(self, position: Position) -> float:
         """The criterion, less the price of the rule's length."""
         if position not in self._scores:
-            merit = self.landscape.merits(position)
-            value = -math.inf if merit is None else self.risk.value(merit)
+            values = self.landscape.values(position)
+            value = -math.inf if values is None else self.risk.value(values)
             factor = (1 - self.price) ** len(self.edges.closed(position))
             self._scores[position] = value * factor if value > 0 else value / factor
         return self._scores[position]
@@ -145,6 +153,18 @@ class Climber:
                 for edge in self.edges.closed(position) if narrow else range(len(self.edges)):
                     position = max(self._moves(position, edge, step, narrow), key=self.score)
         return position
+
+    def trimmed(self, position: Position, steps: Iterable[float]) -> Position:
+        """The best of `position` and the cuboids that cut a thin tail off one of its open ends."""
+        held, edges = self.landscape.held(position), self.edges
+        numeric = [e for e, (name, _) in enumerate(edges.keys) if name not in edges.levels]
+        trials = [
+            trial
+            for edge in set(numeric).difference(edges.closed(position))
+            for to in {edges.stepped(edge, position[edge], -step) for step in steps}
+            for trial in self.balanced(moved(position, edge, to), edge, held, narrow=True)
+        ]
+        return max([position, *trials], key=self.score)
 
     def _moves(
         self, position: Position, edge: int, step: float, narrow: bool

@@ -17,6 +17,7 @@ from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.designer import budget_for, rule_of
 from bayes_mnar.design.grading import Grading
+from bayes_mnar.design.small_region import enlarged_in, enlargement_note
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.followup.guards import guard_notes
 from bayes_mnar.followup.plan import Plan
@@ -77,7 +78,7 @@ def draw_plan(
     notes: list[str] = []
     if isinstance(rule, Region):
         count, cost, floor = _count(budget, study, candidate), np.ones(len(study)), 0.0
-        region = _enlarged(rule, study, candidate, count, notes)
+        region = _region_used(rule, study, candidate, count, notes)
         rate = region.contains(study.frame).astype(float)
     else:
         region, floor = None, rule.floor
@@ -107,6 +108,8 @@ def draw_plan(
             )
         )
     notes += unreachable_notes(study, chance, lost)
+    if source is not None and region is not None:
+        source = source.with_rule(region)
     expected = prediction(source, budget, study, lost)
     if budget.money is not None:
         expected["cost"] = float(cost[selected].sum())
@@ -145,7 +148,7 @@ def _count(budget: Budget, study: Study, candidate: Flags) -> int:
     return count
 
 
-def _enlarged(
+def _region_used(
     region: Region, study: Study, candidate: Flags, count: int, notes: list[str]
 ) -> Region:
     region.check(study.frame)
@@ -157,13 +160,14 @@ def _enlarged(
             f"The region ({region}) has no respondents in these data, so recovered outcomes would "
             "have nothing to be compared with. Widen it, and check its units."
         )
-    wider = region.enlarged_to_hold(study.frame[candidate], count, study.covariates.sd)
-    note = (
-        f"The region ({region}) held {held:,} of the {count:,} missing units needed, so it was "
-        f"enlarged uniformly to {wider}. The test uses the enlarged region."
-    )
-    # A little short is to be expected by chance. Much more means a design for other data.
-    notes.append(warn(note) if held < count - 4 * count**0.5 else note)
+    wider = enlarged_in(study, region, candidate, count)
+    if np.sum(wider.contains(study.frame) & candidate) < count:
+        raise DesignError(
+            f"The categories of the region ({region}) hold fewer than the {count:,} missing "
+            "units to be followed up, and categories cannot be enlarged. Add a category, "
+            "or follow up fewer units."
+        )
+    notes.append(enlargement_note(region, wider, held, count))
     return wider
 
 

@@ -49,12 +49,12 @@ class Plan(Result):
     priors: Priors
     psi_from: str
     expected: dict[str, Any]
-    """The design's description and predicted figures."""
+    """The design's description and predicted power."""
     versions: dict[str, str]
     created: str
     notes: tuple[str, ...] = ()
     design: Design | None = None
-    """The design itself, until the plan is stored."""
+    """The design, with the region that the plan uses, until the plan is stored."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,13 +8,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Flags, Floats
+from bayes_mnar.compiled import Flags, Floats, kernel
 from bayes_mnar.errors import DesignError, listing, suggestion
 from bayes_mnar.frames import levels_of, plain, require_columns
 
 Interval = tuple[float, float]
 Side = tuple[Interval, ...] | frozenset
 _LINE: Side = ((-math.inf, math.inf),)
+
+
+@kernel
+def enlargement(distance: Floats, weight: Floats | Flags, needed: float) -> tuple[float, float]:
+    """The paper's uniform enlargement, for designs, plans and simulated studies alike.
+
+    Returns the least `Region.distance` within which the units' `weight` adds up to `needed`, and
+    the weight that it reached. That falls short if the rest lie outside the region's categories.
+    """
+    held = 0.0
+    for i in range(len(distance)):
+        held += weight[i] * (distance[i] <= 0)
+    amount, enough = 0.0, needed * (1 - 1e-12)
+    if held >= enough:
+        return amount, held
+    outside = np.flatnonzero((weight > 0) & (distance > 0) & (distance < np.inf))
+    for i in outside[np.argsort(distance[outside])]:
+        amount, held = distance[i], held + weight[i]
+        if held >= enough:
+            break
+    return amount, held
 
 
 class Region:
@@ -79,17 +100,24 @@ class Region:
                 sides[name] = [(low - step, high + step) for low, high in side]
         return Region(sides)
 
-    def enlarged_to_hold(self, rows: pd.DataFrame, count: int, sd: Mapping[str, float]) -> "Region":
-        """Uniform enlargement: grow just until `count` of `rows` are inside."""
-        amount = float(np.sort(self.distance(rows, sd))[count - 1])
-        if math.isinf(amount):
-            raise DesignError(
-                f"The categories of the region ({self}) hold fewer than the {count:,} missing "
-                "units to be followed up, and categories cannot be enlarged. Add a category, "
-                "or follow up fewer units."
-            )
+    def enlarged_to_hold(
+        self,
+        rows: pd.DataFrame,
+        count: float,
+        sd: Mapping[str, float],
+        weight: Floats | None = None,
+    ) -> "Region":
+        """Grow just until `count` of `rows` are inside, or all that lie in the region's categories.
+
+        A row counts as its `weight`, if there is one.
+        """
+        distance = self.distance(rows, sd)
+        amount, _ = enlargement(distance, np.ones(len(rows)) if weight is None else weight, count)
+        if amount == 0:
+            return self
+        last = rows[distance == amount]
         region, nudge = self.enlarged(amount, sd), 1e-15 * (1 + amount)
-        while region.contains(rows).sum() < count:  # Rounding left the last unit just outside.
+        while not region.contains(last).all():  # Rounding left the last unit just outside.
             region, nudge = self.enlarged(amount + nudge, sd), 4 * nudge
         return region
 

@@ -1,34 +1,49 @@
-"""The paper's results on the augmented sample, each as a formula.
+"""The paper's results on the augmented sample, as the design criteria and the test use them.
 
 Throughout, r = c1 Pr(M = 1) / Pr(M_R) is the share of the region's missing units that are
-recovered. Lemma 3, the limit of the null fit, is `inference.newton.fit_binary` on expected counts.
+recovered. Laws are kept as expected counts, so their normalising constants cancel. That leaves
+Lemma 1, Pr(M_A = 1), as the ratio of two counts in `design.criteria.algorithm_1`. Lemma 3, the
+limit of the null fit, is `inference.newton.fit_binary` on those counts.
 """
 
+from typing import Any
+
 import numpy as np
+from numba.extending import register_jitable
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.model.links import Link
 
-
-def lemma_1(recovered: Floats, respondents: Floats, c2: Floats) -> Floats:
-    """Pr(M_A = 1), from c1 Pr(M = 1) and Pr(M_O)."""
-    return recovered / (recovered + c2 * respondents)
+# Each formula takes arrays from Python, and single numbers inside a compiled loop.
+_formula: Any = register_jitable(error_model="numpy")
 
 
-def lemma_2(share_recovered: Floats, among_recovered: Floats, among_observed: Floats) -> Floats:
-    """The augmented sample's density or mean: a mixture with weight Pr(M_A = 1)."""
-    return share_recovered * among_recovered + (1 - share_recovered) * among_observed
+@_formula
+def lemma_2(among_missing: Floats, among_observed: Floats, c_star: Floats) -> Floats:
+    """A total over the augmented sample, divided by c2: a mixture of the two laws of Lemma 4."""
+    return c_star * among_missing + among_observed
 
 
-def lemma_4(mass: Floats, pi: Floats) -> tuple[Floats, Floats]:
-    """The laws of (X_R, Y_R) and (X_O, Y_O), on points of the region with this `mass`."""
-    missing, observed = mass * pi, mass * (1 - pi)
-    return missing / missing.sum(), observed / observed.sum()
+@_formula
+def lemma_4(mass: Floats, pi: Floats, complement: Floats) -> tuple[Floats, Floats]:
+    """The laws of (X_R, Y_R) and (X_O, Y_O), as the parts of `mass` that are missing and observed.
+
+    The `complement` 1 - pi is given, because subtracting would lose it where pi is close to 1.
+    """
+    return mass * pi, mass * complement
 
 
-def theorem_1(pi: Floats, c_star: Floats) -> Floats:
-    """Pr(M_A = 1 | x, y) inside the region."""
-    return c_star * pi / (c_star * pi + 1 - pi)
+@_formula
+def theorem_1(missing: Floats, observed: Floats, c_star: Floats) -> Floats:
+    """Pr(M_A = 1 | x, y) = c* pi / (c* pi + 1 - pi), from pi and 1 - pi or a multiple of both."""
+    return c_star * missing / (c_star * missing + observed + 1e-300)
+
+
+@_formula
+def c2_and_c_star(is_logit: bool, r: Floats) -> tuple[Floats, Floats]:
+    """Corollary 1 for compiled loops, which cannot take a `Link`."""
+    one = r**0
+    return (one, r) if is_logit else (r, one)
 
 
 def corollary_1(link: Link, r: Floats) -> tuple[Floats, Floats]:
@@ -37,10 +52,10 @@ def corollary_1(link: Link, r: Floats) -> tuple[Floats, Floats]:
     Keeping the share c2 = r of respondents leaves any mechanism as it was. The logit link has
     no need of that, and keeps them all.
     """
-    ones = np.ones_like(r)
-    return (ones, r) if link.is_logit else (r, ones)
+    return c2_and_c_star(link.is_logit, r)
 
 
+@_formula
 def corollary_2(c_star: Floats) -> Floats:
     """What the augmented sample adds to the logit's linear predictor."""
     return np.log(c_star)

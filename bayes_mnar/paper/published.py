@@ -1,4 +1,4 @@
-"""Figures copied from the paper, "An integrated approach to test for missing not at random".
+"""Numbers copied from the paper, "An integrated approach to test for missing not at random".
 
 Every row runs over c1 = 0.1, 0.2, ..., 1, in thousandths.
 """
@@ -42,5 +42,5 @@ WRONG_REGRESSION: dict[tuple[float, ...], Row] = {
 
 
 def cell(row: Row, c1: float) -> float:
-    """A row's figure at `c1`."""
+    """A row's value at `c1`."""
     return row[TENTHS.index(c1)] / 1000

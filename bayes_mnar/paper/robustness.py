@@ -24,7 +24,7 @@ def table_2(settings: Settings) -> pd.DataFrame:
 
 
 def papers_rows(truth: Scenario, settings: Settings) -> pd.DataFrame:
-    """The 18 rows that the paper has, each with its published figures."""
+    """The 18 rows that the paper has, each with its published power."""
     rows = [
         ("true parameters", "optimal", partial(local_design, truth), published.OPTIMAL),
         ("no parameters", "random", RANDOM["random"], published.RANDOM),

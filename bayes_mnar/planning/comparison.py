@@ -11,19 +11,21 @@ from scipy import optimize
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.design import Design, local_design
+from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.designer import (
     Designer,
     budget_for,
-    centred_on_zero,
     described,
     evaluated,
+    local_objective,
     rule_of,
 )
-from bayes_mnar.design.problem import EVERYONE, Problem, sources
+from bayes_mnar.design.named_sources import sources
+from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DesignError, warn
+from bayes_mnar.errors import DesignError
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.region import Region
 from bayes_mnar.plots.designs import plot_powers
@@ -38,7 +40,7 @@ RANDOM = "random"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """Each design's figures over the draws or scenarios.
+    """Each design's power over the draws or scenarios.
 
     `efficiency` is the noncentrality as a share of the best for that draw, and `regret` the power
     lost against that best. `saved` is how many more follow-ups random recovery needs for the
@@ -120,23 +122,23 @@ def compare_designs(
     first = next((d for d in (designs or {}).values() if isinstance(d, Design)), None)
     budget = budget_for(first, c1, n_recover)
     problem = Problem.of(source, weights, budget, proportion("alpha", alpha))
+    objective = objective_of(algorithm)
     local = {"c1": budget.c1, "n_recover": budget.n_recover, "shape": shape, "algorithm": algorithm}
     with progress_bar("Comparing designs", None, progress):
         chosen = dict(designs or {})
         if designs is None:
             named = sources(source)
             if len(problem) > 1:
-                chosen["robust"] = Designer(problem, algorithm, shape).design()
+                chosen["robust"] = Designer(problem, objective, shape).design()
             for name, part in named.items():
-                draws = draws_of(part)
-                stand_in = draws.psi.shape[1] == 1 and (algorithm == 2 or len(draws) > 1)
-                if stand_in or not centred_on_zero(draws):
+                if local_objective(draws_of(part), objective):
                     label = "local" if len(named) == 1 else f"local: {name}"
                     chosen[label] = local_design(part, **local)  # type: ignore[arg-type]
         for name, guess in ({} if guesses is None else sources(guesses)).items():
             chosen[f"guess: {name}"] = local_design(guess, **local)  # type: ignore[arg-type]
         rules = {name: rule_of(design) for name, design in chosen.items()} | {RANDOM: EVERYONE}
-        results = {name: evaluated(problem, rule) for name, rule in rules.items()}
+        results = {name: evaluated(problem, rule, repr(name)) for name, rule in rules.items()}
+        rules = {name: result.rule for name, result in results.items()}
         small = problem.sketch()
         table = pd.DataFrame(
             {name: _row(d, small) for name, d in results.items()}
@@ -144,15 +146,7 @@ def compare_designs(
         if efficiency:
             table = table.join(_against_the_best(small, rules))
     notes = described(results[RANDOM], source).notes
-    for name, result in results.items():
-        held = problem.weights @ np.minimum(1 / problem.metrics(result.rule)["needed"], 1)
-        if held < 0.9:
-            note = (
-                f"{name!r} holds only {held:.0%} of the missing units that the budget would "
-                "recover, and its figures count only those. A plan would enlarge it: "
-                "simulate_power gives its power then."
-            )
-            notes += (warn(note),)
+    notes += tuple(note for d in results.values() for note in d.notes if note not in notes)
     if small is not problem:
         notes += (f"Savings, efficiency and regret rest on {len(small)} of the draws.",)
     return Comparison(results, table.rename_axis("design"), notes)

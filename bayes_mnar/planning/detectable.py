@@ -108,13 +108,13 @@ def detectable_psi(
     with progress_bar("Searching for the smallest psi", None, progress):
         for kind in (OPTIMAL, RANDOM):
             for sign, word in ((-1, "negative"), (1, "positive")):
-                near, far = 0.0, sign * largest / 16
-                while power_at(kind, far) < target and abs(far) < largest:
-                    near, far = far, 2 * far
-                effect, reached = math.nan, max(power_at(kind, near), power_at(kind, far))
+                inner, outer = 0.0, sign * largest / 16
+                while power_at(kind, outer) < target and abs(outer) < largest:
+                    inner, outer = outer, 2 * outer
+                effect, reached = math.nan, max(power_at(kind, inner), power_at(kind, outer))
                 if reached >= target:
                     effect = optimize.brentq(
-                        lambda e, k=kind: power_at(k, e) - target, near, far, rtol=1e-3
+                        lambda e, k=kind: power_at(k, e) - target, inner, outer, rtol=1e-3
                     )
                     reached = power_at(kind, effect)
                 psi = {
@@ -165,8 +165,9 @@ def _unit_psi(base: Draws, points: Points, direction: Floats) -> Floats:
 def _with_psi(base: Draws, points: Points, missing: Floats, psi: Floats) -> Draws:
     """The draw with this psi whose Pr(M = 1 | x) is nearest to `missing`."""
     units, link, w = points.units, base.model.g, points.w
-    z = np.nan_to_num(units.z(base.law(units).mean)[0], posinf=0, neginf=0)
-    shift = w @ (points.mass * ((base.psi[0] - psi) @ z)) / points.mass.sum()
+    ((_, before),), ((_, after),) = base.nodes(units), base.with_values(psi=psi[None]).nodes(units)
+    change = (before.mean(before.eta) - after.mean(after.eta))[0]
+    shift = w @ (points.mass * change) / points.mass.sum()
     draws = base.with_values(psi=psi[None], lam=base.lam + shift @ points.whitening)
     for _ in range(30):  # Fisher scoring on the likelihood of M given x.
         ((_, nodes),) = draws.nodes(units)

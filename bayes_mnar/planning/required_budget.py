@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.design import Design
+from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.designer import Designer, described, evaluated
-from bayes_mnar.design.problem import EVERYONE, Problem, source_shares, sources
+from bayes_mnar.design.named_sources import source_shares, sources
+from bayes_mnar.design.objective import Objective
+from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.limits import proportion, whole_number
@@ -99,6 +102,7 @@ def required_budget(
     if replicates is None:
         replicates = min(max(_SIMULATED_UNITS // problem.groups[0].n, 1000), 20_000)
     replicates = whole_number("replicates", replicates, least=0)
+    objective = objective_of(algorithm)
     parts = list(sources(source).values())
     shares = source_shares(source, weights)
 
@@ -107,7 +111,7 @@ def required_budget(
         here = problem.with_budget(Budget(n_recover=count))
         if kind == RANDOM:
             return evaluated(here, EVERYONE)
-        return Designer(here, algorithm, shape, "power", covariates=covariates).design()
+        return Designer(here, objective, shape, "power", covariates=covariates).design()
 
     def simulated(chosen: Design) -> float:
         options = {"alpha": alpha, "seed": seed, "workers": workers, "client": client}
@@ -137,7 +141,7 @@ def required_budget(
                 "power": chosen.power,
                 "simulated power": seen,
             }
-        curve = power_by_budget(problem, shape, algorithm, covariates)
+        curve = power_by_budget(problem, shape, objective, covariates)
     notes = list(described(everyone, source).notes)
     if replicates and most >= target:
         error = math.sqrt(target * (1 - target) / replicates)
@@ -163,7 +167,7 @@ def missing_units(problem: Problem) -> int:
 
 
 def power_by_budget(
-    problem: Problem, shape: str, algorithm: int, covariates: Sequence[str] | None
+    problem: Problem, shape: str, objective: Objective, covariates: Sequence[str] | None
 ) -> pd.DataFrame:
     """Predicted power of the best design and of random recovery, over a range of budgets."""
     small, total = problem.sketch(), missing_units(problem)
@@ -171,7 +175,7 @@ def power_by_budget(
     rows = {0: (problem.alpha, problem.alpha)}
     for count in counts.tolist():
         here = small.with_budget(Budget(n_recover=count))
-        best = Designer(here, algorithm, shape, covariates=covariates).design()
+        best = Designer(here, objective, shape, covariates=covariates).design()
         rows[count] = best.power, best.random.power
     table = pd.DataFrame.from_dict(rows, orient="index", columns=[OPTIMAL, RANDOM])
     return table.rename_axis("follow-ups")

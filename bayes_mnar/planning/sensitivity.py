@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.compiled import Floats
 from bayes_mnar.design import Design
+from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.designer import Designer
 from bayes_mnar.design.problem import Problem
@@ -167,7 +168,9 @@ def prior_sensitivity(
     if ACROSS in variants:
         raise ModelError(f"The name {ACROSS!r} is kept for the design across priors. Use another.")
     problem, weights = _pooled(variants, budget, proportion("alpha", alpha))
-    designer = Designer(problem, algorithm, shape, covariates=covariates, views=len(variants))
+    designer = Designer(
+        problem, objective_of(algorithm), shape, covariates=covariates, weightings=len(variants)
+    )
     with progress_bar("Designing under each prior", len(variants), progress) as advance:
         rules = []
         for own in weights:

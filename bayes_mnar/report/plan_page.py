@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.design import Design
-from bayes_mnar.design.designer import Designer, centred_on_zero
+from bayes_mnar.design.designer import Designer, local_objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.planning.comparison import compare_designs
@@ -53,7 +53,7 @@ def _budget(plan: Plan, design: Design) -> Section:
     names = None
     if design.shape == "cuboid":
         names = list(design.region.sides) or list(design.favoured().index.unique(0))[:2]
-    curve = power_by_budget(design.problem, design.shape, design.algorithm, names)
+    curve = power_by_budget(design.problem, design.shape, design.risk.objective, names)
     draw = partial(plot_budget, curve, [(plan.n_recover, design.power)], None)
     return section.figure(draw, "Expected power at each budget. The dot is this plan.")
 
@@ -61,11 +61,10 @@ def _budget(plan: Plan, design: Design) -> Section:
 def _comparison(design: Design) -> Section:
     problem, designs = design.problem, {"this plan": design}
     draws = problem.groups[0]
-    scalar, centred = draws.psi.shape[1] == 1, centred_on_zero(draws)
-    if len(draws) > 1 and (scalar or not centred):
+    if len(draws) > 1 and (objective := local_objective(draws, design.risk.objective)):
         alone = Problem.of(draws.mean(), None, problem.budget, problem.alpha)
         names = design.searched if design.shape == "cuboid" else None
-        local = Designer(alone, 2 if centred else design.algorithm, design.shape, covariates=names)
+        local = Designer(alone, objective, design.shape, covariates=names)
         designs["local, at the mean"] = local.design()
     if design.graded is not None and design.graded is not design:
         designs["graded"] = design.graded

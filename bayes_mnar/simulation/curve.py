@@ -39,7 +39,7 @@ class PowerCurve(Result):
 
     @property
     def seed(self) -> int:
-        """The seed that gives these figures again."""
+        """The seed that gives these results again."""
         return self._first.seed
 
     @property
@@ -143,7 +143,7 @@ def power_curve(
 
 
 def _notes(found: Mapping[tuple[str, float], Simulation]) -> tuple[str, ...]:
-    """The reservations of each design at the c1 where most of its studies went wrong."""
+    """The notes of each design at the c1 where most of its studies went wrong."""
     ranked = sorted(found.items(), key=lambda pair: (pair[1].failed, pair[1].short))
     worst = {name: (share, result) for (name, share), result in ranked}
     return tuple(

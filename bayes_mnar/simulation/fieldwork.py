@@ -17,7 +17,8 @@ from bayes_mnar.inference.recovery import (
     systematic_sample,
 )
 from bayes_mnar.model.links import Link
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import Region, enlargement
+from bayes_mnar.model.theory import c2_and_c_star, corollary_2
 from bayes_mnar.simulation.population import Population, Studies
 
 # Units tied at an invalid scheme's cut-off share only what those beyond it leave.
@@ -95,7 +96,9 @@ class Fieldwork:
         self._cost, self._floor = None, 0.0
         self._counts: dict[int, int] = {}  # Exact arithmetic is too slow to repeat for each study.
         if isinstance(rule, InvalidScheme):
-            self._score = rule.order(pool)
+            # Ranks from 1 serve as distances from an empty region, which then grows to n*.
+            ranks = np.unique(rule.order(pool), return_inverse=True)[1]
+            self._score: Floats = ranks.astype(float) + 1
         elif isinstance(rule, Region):
             rule.check(pool)
             self._score = rule.distance(pool, population.draws.covariates.sd)
@@ -126,7 +129,11 @@ class Fieldwork:
             rate, enlarged = score, np.zeros(len(rows), dtype=bool)
             contacted = np.minimum(wanted, _count(missing))
         else:
-            rate, contacted, enlarged = self._nearest(score, missing, wanted)
+            amount, contacted = _enlargements(score, missing, wanted)
+            edge, enlarged = amount[:, None], (amount > 0) & self._valid
+            rate = (score <= edge).astype(float)
+            if not self._valid:
+                rate[score == edge] = _TIED
         starts = rng.random(len(rows))
         answered = rng.binomial(contacted, self._answer_rate)
         shuffle = rng.random(int(contacted.sum()) if self._answer_rate < 1 else 0)
@@ -153,22 +160,15 @@ class Fieldwork:
             self._counts[total] = self._budget.count(total)
         return np.array([self._counts[total] for total in totals])
 
-    def _nearest(
-        self, distance: Floats, missing: Flags, wanted: Integers
-    ) -> tuple[Floats, Integers, Flags]:
-        """Uniform enlargement: each study's rates, its n*, and whether its region grew."""
-        edge, contacted = np.zeros((len(wanted), 1)), wanted.copy()
-        lacking = np.ones(len(wanted), dtype=bool)
-        if self._valid:
-            lacking = _count(missing & (distance <= 0)) < wanted
-        reach = np.where(missing[lacking], distance[lacking], np.inf)
-        reach.sort(axis=1)
-        # Categories cannot be enlarged: units outside them are infinitely far.
-        contacted[lacking] = count = np.minimum(wanted[lacking], _count(reach < np.inf))
-        edge[lacking, 0] = np.where(count > 0, reach[np.arange(len(count)), count - 1], 0.0)
-        if self._valid:
-            return (distance <= edge).astype(float), contacted, edge[:, 0] > 0
-        return (distance < edge) + _TIED * (distance == edge), contacted, ~lacking
+
+@kernel
+def _enlargements(distance: Floats, missing: Flags, wanted: Integers) -> tuple[Floats, Integers]:
+    """How far each study enlarges its region, and how many missing units it can then contact."""
+    amount, contacted = np.empty(len(wanted)), wanted.copy()
+    for study in range(len(wanted)):
+        amount[study], held = enlargement(distance[study], missing[study], wanted[study])
+        contacted[study] = min(wanted[study], int(held))
+    return amount, contacted
 
 
 @kernel
@@ -213,7 +213,7 @@ def _gather(
                     inside += (chance[i] > 0) & ~absent[i]
                     r = max(r, chance[i])
                 # Units come in random order, so the first respondents are a random sample.
-                room = respondents_kept(r * share, inside)
+                room = respondents_kept(c2_and_c_star(is_logit, r * share)[0], inside)
             first = end
             for i in range(len(absent)):  # Written before it is known to be kept: no branch.
                 at = np.uint64(end)
@@ -225,7 +225,7 @@ def _gather(
             last, logarithm, shift = -1.0, 0.0, offset[first:end]
             for i in range(len(shift)):
                 if valid and is_logit and shift[i] != last:
-                    last, logarithm = shift[i], np.log(shift[i] * share)
+                    last, logarithm = shift[i], corollary_2(shift[i] * share)
                 shift[i] = logarithm
         used += count
         starts[study + 1] = end

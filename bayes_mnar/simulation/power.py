@@ -16,6 +16,7 @@ from bayes_mnar.display import Result
 from bayes_mnar.errors import MnarError
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel, require_model
+from bayes_mnar.notes import Kind, Note
 from bayes_mnar.plots.power_curves import plot_rejections
 from bayes_mnar.simulation.batch_lrt import Analysis, same_mechanism
 from bayes_mnar.simulation.engine import LEVELS, Engine, Tally
@@ -195,7 +196,7 @@ def simulate_power(
 
     Examples
     --------
-    >>> from bayes_mnar.model.model_file import load_scenario
+    >>> from bayes_mnar import load_scenario
     >>> truth = load_scenario("example1")
     >>> round(simulate_power(truth, Region({"x": (None, 2.9)}), c1=0.3, seed=1).power, 1)
     0.6
@@ -249,7 +250,7 @@ def describe(rule: Rule) -> str:
 
 
 def _notes(rule: Rule, tally: Tally, answer_rate: float) -> list[str]:
-    notes = []
+    notes: list[str] = []
     if isinstance(rule, InvalidScheme):
         notes.append(
             "This scheme is INVALID: its sample does not follow the model that is fitted, so its "
@@ -267,10 +268,11 @@ def _notes(rule: Rule, tally: Tally, answer_rate: float) -> list[str]:
             "asks for, in all or in the region's categories. They contacted all that there were."
         )
     if tally.enlarged > 0.95 * tally.studies:
-        notes.append(
+        text = (
             "The region is too small for the budget, and nearly every study enlarged it. The "
-            "figures are those of the enlarged regions."
+            "results are those of the enlarged regions."
         )
+        notes.append(Note(text, Kind.SMALL_REGION))
     if answer_rate < 1:
         notes.append(f"Each contact answered with probability {answer_rate:g}, at random.")
     return notes

@@ -55,13 +55,17 @@ def test_pymc_predicts_and_scores_from_the_posterior(formula):
     data["y"] = np.exp(data["y"] / 6) * 10
     stated = {"beta": {"x": Prior("StudentT", nu=3)}, "sigma": Prior("HalfNormal", sigma=5)}
     posterior = fit(SelectionModel(formula), data, priors=stated, draws=25, seed=1)
-    arguments = {"model": posterior.pymc_model, "progressbar": False, "compile_kwargs": UNCOMPILED}
-    predicted = pm.sample_posterior_predictive(posterior.idata, random_seed=1, **arguments)
+    arguments = {"model": posterior.pymc_model, "progressbar": False}
+    predicted = pm.sample_posterior_predictive(
+        posterior.idata, random_seed=1, compile_kwargs=dict(UNCOMPILED), **arguments
+    )
     y = posterior.model.to_response(predicted["posterior_predictive"]["outcome"].to_numpy())
     law = posterior.draws.law(posterior.study.units.take(posterior.observations.known))
     scores = ((y.reshape(100, -1) - law.mean) / law.sd).ravel()
     assert abs(scores.mean()) < 4 / len(scores) ** 0.5 > abs(scores.std() - 1)
-    found = pm.compute_log_likelihood(posterior.idata, extend_inferencedata=False, **arguments)
+    found = pm.compute_log_likelihood(
+        posterior.idata, extend_inferencedata=False, compile_kwargs=dict(UNCOMPILED), **arguments
+    )
     total = sum(part.to_numpy().sum(axis=2) for part in found.data_vars.values())
     np.testing.assert_allclose(total, posterior.idata["log_likelihood"]["unit"].sum("row"), 1e-6)
     assert np.array_equal(table(pickle.loads(pickle.dumps(posterior))), table(posterior))

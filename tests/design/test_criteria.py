@@ -55,9 +55,8 @@ def brute_force(truth, inside, c1, z_of):
     pi = special.expit((w @ truth.lam.to_numpy())[:, None] + z_of(y) @ truth.psi.to_numpy())
     recovered, observed = c1 * np.sum(mass * pi), np.sum((mass * (1 - pi))[inside])
     r = recovered / np.sum((mass * pi)[inside])
-    share = theory.lemma_1(recovered, observed, 1.0)
-    law = theory.lemma_2(share, *theory.lemma_4(mass[inside], pi[inside]))
-    chance, w = theory.theorem_1(pi[inside], r), w[inside]
+    law = (mass * (r * pi + 1 - pi))[inside] / (recovered + observed)
+    chance, w = (r * pi / (r * pi + 1 - pi))[inside], w[inside]
     w = w[:, np.linalg.qr(w, mode="r").diagonal().round(9) != 0]
     mean = (law * chance).sum(1) / law.sum(1)
     null = sm.GLM(mean, w, sm.families.Binomial(), var_weights=law.sum(1)).fit(tol=1e-13).mu
@@ -89,10 +88,10 @@ def test_unions_categories_and_curved_z_equal_brute_force(z, psi, z_of):
 @given(st.floats(-3, 3), st.floats(0.01, 1))
 def test_corollaries(eta, r):
     pi, r = special.expit(np.array([eta])), np.array([r])
-    shifted = special.logit(theory.theorem_1(pi, theory.corollary_1(LINKS["logit"], r)[1]))
+    shifted = special.logit(theory.theorem_1(pi, 1 - pi, theory.corollary_1(LINKS["logit"], r)[1]))
     assert shifted == pytest.approx(eta + theory.corollary_2(r))
     c2, c_star = theory.corollary_1(LINKS["probit"], r)
-    assert r * pi / (r * pi + c2 * (1 - pi)) == pytest.approx(theory.theorem_1(pi, c_star))
+    assert r * pi / (r * pi + c2 * (1 - pi)) == pytest.approx(theory.theorem_1(pi, 1 - pi, c_star))
 
 
 @given(st.floats(0.05, 0.9), st.floats(0.01, 0.09))
@@ -102,10 +101,20 @@ def test_more_budget_never_lowers_the_information(example1, c1, more):
     assert most.power > less.power > 0.05
 
 
-def test_a_region_too_small_for_the_budget_says_so(example1):
+def test_a_region_too_small_for_the_budget_is_enlarged_as_a_plan_would_be(example1, posterior1):
+    small = bm.Region({"x": (None, 0)})
+    with pytest.warns(bm.MnarWarning, match="holds only.*enlarged as a plan would"):
+        found = bm.evaluate(example1, small, 0.3)
+    assert found.noncentrality == pytest.approx(4.990, abs=0.005)  # The optimum for c1 = 0.3.
     with pytest.warns(bm.MnarWarning, match="holds only"):
-        small = bm.evaluate(example1, bm.Region({"x": (None, 0.931426)}), 0.3)
-    assert small.noncentrality == pytest.approx(1.994, abs=1e-3)  # The optimum for c1 = 0.1.
+        found = bm.evaluate(posterior1, small, 0.3)
+    study = posterior1.study
+    assert np.sum(found.region.contains(study.frame) & study.missing) == found.n_recover
+
+
+def test_a_region_that_just_holds_its_budget_gets_no_note(example1):
+    edge = bm.local_design(example1, 0.3).region.bounds["x"][1]
+    assert bm.evaluate(example1, bm.Region({"x": (None, edge - 1e-4)}), 0.3).notes == ()
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def test_the_six_cases(name):
     assert graded.power == pytest.approx(POWER[name], abs=0.005)
     assert graded.duality_gap < 1e-3
     assert graded.n_recover == pytest.approx(0.2 * truth.n * truth.p_missing, rel=1e-4)
-    assert cuboid.efficiency < 1 and f"add {graded.power - cuboid.power:.3f}" in cuboid.conclusion()
+    assert cuboid.efficiency < 1 and cuboid.graded.power == pytest.approx(graded.power)
 
 
 ROWS = pd.DataFrame({"x": np.linspace(-6, 8, 12)})

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import bayes_mnar as bm
@@ -241,3 +243,15 @@ def test_the_update_keeps_the_priors_that_it_is_not_given(example1, study1):
     recovered = complete.loc[plan.contacts.index, ["y"]]
     after = bm.update(plan, recovered, priors={"sigma": sigma}, draws=50, seed=1)
     assert after.priors == {"psi": psi, "sigma": sigma}
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
+@settings(max_examples=6)
+@given(st.floats(-4, 6), st.booleans(), st.sampled_from([0.15, 0.3, 0.5]), st.integers(0, 99))
+@example(0.0, True, 0.3, 1)
+def test_a_plan_s_stated_power_is_that_of_its_simulation(example1, edge, below, c1, seed):
+    region = bm.Region({"x": (None, edge) if below else (edge, None)})
+    plan = bm.draw_plan(bm.evaluate(example1, region, c1), example1.generate(seed=seed)[0], seed=1)
+    found = bm.simulate_power(example1, plan.region, c1=c1, replicates=4000, seed=seed)
+    # The noncentral chi-square is itself good to about 0.02.
+    assert plan.expected["power"] == pytest.approx(found.power, abs=0.02 + 3 * found.power_se)

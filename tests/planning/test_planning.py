@@ -57,6 +57,27 @@ def test_a_recommended_budget_reaches_its_target_in_a_fresh_simulation(example1,
     assert fresh.contacted == pytest.approx(budget.n_recover)
 
 
+def test_a_budget_that_the_approximation_flatters_is_raised(example1):
+    truth = example1.replace(psi=[-1.6], lam=[-4, -1.4], n=300)
+    quick, checked = (bm.required_budget(truth, 0.9, replicates=r, seed=1) for r in (0, 10_000))
+    short, enough = (bm.simulate_power(truth, b.design, seed=2) for b in (quick, checked))
+    assert short.power < 0.9 - 4 * short.power_se
+    assert enough.power > 0.9 - 3 * np.sqrt(2) * enough.power_se
+
+
+@pytest.mark.filterwarnings("ignore:.*holds only")
+def test_a_comparison_weighs_its_scenarios(example1):
+    truths = {"paper": example1, "other": example1.replace(lam=[-2, -0.4])}
+    for weights in ([0.95, 0.05], [0.05, 0.95]):
+        comparison = bm.compare_designs(truths, c1=0.3, weights=weights)
+        table, each = comparison.table, comparison.by_draw
+        assert table["power"].tolist() == pytest.approx(weights @ each.to_numpy())
+        best = [bm.local_design(truth, 0.3).power for truth in truths.values()]
+        assert table["regret"].tolist() == pytest.approx((best - each.T) @ weights, abs=0.002)
+        likely = f"local: {list(truths)[np.argmax(weights)]}"
+        assert table.loc["robust", "power"] == pytest.approx(table.loc[likely, "power"], abs=0.005)
+
+
 def test_an_unreachable_target_says_so(example1):
     with pytest.warns(bm.MnarWarning, match="cannot be reached.*0.828"):
         budget = bm.required_budget(example1, 0.95)
@@ -154,10 +175,11 @@ def test_a_vaguer_prior_whose_tail_the_draws_miss_is_refitted(plan1, recovered1)
     assert after.reweighting({"psi": wide})[1] == np.inf
 
 
-def test_a_region_too_small_for_the_budget_saves_nothing(example1):
+def test_a_region_too_small_for_the_budget_is_compared_as_enlarged(example1):
     with pytest.warns(bm.MnarWarning, match="'mine' holds only"):
         result = bm.compare_designs(example1, {"mine": bm.Region({"x": (None, 0)})}, c1=0.3)
-    assert result.table.loc["mine", "saved"] < 0
+    best = bm.local_design(example1, 0.3)
+    assert result.table.loc["mine", "power"] == pytest.approx(best.power, abs=0.001)
 
 
 def test_priors_that_do_not_suit_the_scenario_are_not_taken_in_silence(example1):

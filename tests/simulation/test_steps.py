@@ -1,16 +1,21 @@
 """Each simulated study, one at a time: who is in its sample, and what its test says."""
 
 import math
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from bayes_mnar import draw_plan
+from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import FitError
+from bayes_mnar.followup.recovered import join
 from bayes_mnar.inference.lrt import BinarySample
 from bayes_mnar.inference.methods import make_test
 from bayes_mnar.model.region import Region
@@ -114,25 +119,24 @@ def test_studies_without_missing_outcomes_or_with_too_few_are_counted():
     st.sampled_from(list(LINKS)),
     st.integers(0, 2**32),
 )
+@pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 def test_the_sample_is_that_of_a_real_plan(edge, low, percent, link, seed):
-    region, pool = Region({"x1": (None, edge), "x2": (low, low + 3)}), TWO.pool
-    g = SelectionModel("y ~ x", link=link).g
-    studies, samples, effort = follow_up(TWO, region, Budget(c1=percent / 100), 3, seed, g)
-    for k, (rows, y, missing) in enumerate(zip(*studies[:3], strict=True)):
-        part = slice(*samples.starts[k : k + 2])
-        count, frame = -(-percent * missing.sum() // 100), pool.take(rows)
-        grown = region.enlarged_to_hold(frame[missing], count, TWO.draws.covariates.sd)
-        inside, used = grown.contains(frame), np.isin(y, samples.y[part])
-        r, respondents = count / (inside & missing).sum(), (inside & ~missing).sum()
-        assert effort.enlarged[k] == (grown != region)
-        assert samples.missing[part].tolist() == missing[used].tolist()
-        assert (used & missing).sum() == count and inside[used].all()
-        if g.is_logit:
-            assert (used & ~missing).sum() == respondents
-            assert samples.offset[part] == pytest.approx(math.log(r))
-        else:
-            assert abs((used & ~missing).sum() - r * respondents) < 1
-            assert not samples.offset[part].any()
+    region, c1 = Region({"x1": (None, edge), "x2": (low, low + 3)}), percent / 100
+    model = SelectionModel(TWO.draws.model.formula, link=link)
+    studies, samples, effort = follow_up(TWO, region, Budget(c1=c1), 1, seed, model.g)
+    (rows,), (y,), (missing,), _ = studies
+    data = TWO.pool.take(rows).reset_index(drop=True).assign(y=np.where(missing, np.nan, y))
+    assume((region.contains(data) & ~missing).any())
+    # A plan enlarges by its own study's standard deviations, and a simulation by the population's.
+    with mock.patch.object(Rows, "sd", TWO.draws.covariates.sd):
+        plan = draw_plan(region, data, model=model, c1=c1, seed=seed)
+    real = join(plan, pd.Series(y)[plan.selected]).augmented
+    used = np.isin(y, samples.y)
+    assert effort.enlarged[0] == (plan.region != region) and (plan.chance[used] > 0).all()
+    assert (used & missing).sum() == real.missing.sum() == effort.contacted[0]
+    assert (used & ~missing).sum() == (~real.missing).sum()
+    assert samples.missing.tolist() == missing[used].tolist()
+    assert samples.offset == pytest.approx(real.offset)
 
 
 @pytest.mark.parametrize(("kind", "sign"), [("highest", -1), ("lowest", 1)])

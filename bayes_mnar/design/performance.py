@@ -1,0 +1,190 @@
+"""How well a rule does: its power and criteria under the draws, and whom it contacts."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.compiled import Floats
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.favoured import favoured
+from bayes_mnar.design.grading import Grading
+from bayes_mnar.design.problem import EVERYONE, MOST_ROWS, Problem
+from bayes_mnar.design.risk import Risk
+from bayes_mnar.errors import DesignError
+from bayes_mnar.limits import proportion
+from bayes_mnar.model.priors import Priors
+from bayes_mnar.model.region import Region
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.terms import Units
+from bayes_mnar.sources.draws import Draws
+
+Rule = Region | Grading
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Performance:
+    """A rule under a problem's draws and budget. Each number is a mean over the draws."""
+
+    rule: Rule
+    problem: Problem
+    risk: Risk
+    searched: tuple[str, ...] | None
+    """The covariates that the search could use, or None for a rule that was only evaluated."""
+    priors: Priors | None = None
+    """The user's priors, if the draws came from a fit or from priors."""
+    psi_from: str | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def shape(self) -> str:
+        """``"cuboid"`` for a region, or ``"graded"``."""
+        return "cuboid" if isinstance(self.rule, Region) else "graded"
+
+    @property
+    def region(self) -> Region:
+        """The recovery region C_A."""
+        if isinstance(self.rule, Region):
+            return self.rule
+        raise _NoRegion(
+            "A graded design has no region. Use .probability(data) for each unit's chance of "
+            "contact, or .favoured() for a summary."
+        )
+
+    @property
+    def budget(self) -> Budget:
+        """c1, n* or money."""
+        return self.problem.budget
+
+    @property
+    def model(self) -> SelectionModel:
+        """The model of the draws; of the first scenario if they differ."""
+        return self.problem.groups[0].model
+
+    @property
+    def algorithm(self) -> int:
+        """1 for the noncentrality, 2 for the variance."""
+        return self.risk.objective.algorithm
+
+    @property
+    def by_draw(self) -> pd.DataFrame:
+        """The results under each draw or scenario, with its weight."""
+        metrics = self.problem.metrics(self.rule).drop(columns=["wald", "needed"])
+        return metrics.assign(weight=self.risk.weights)
+
+    def mean_of(self, name: str) -> float:
+        """The weighted mean of a column of `Problem.metrics`."""
+        return float(self.risk.weights @ self.problem.metrics(self.rule)[name].to_numpy())
+
+    @property
+    def power(self) -> float:
+        """The power of the test, from the noncentral chi-square distribution."""
+        return self.mean_of("power")
+
+    @property
+    def noncentrality(self) -> float:
+        """q + Delta - tr(A), the criterion of Algorithm 1."""
+        return self.mean_of("noncentrality")
+
+    @property
+    def variance(self) -> float | None:
+        """The variance of the estimate of psi, the criterion of Algorithm 2. None for a vector."""
+        value = self.mean_of("variance")
+        return None if np.isnan(value) else value
+
+    @property
+    def c2(self) -> float:
+        """The share of the region's respondents that the test uses."""
+        return self.mean_of("c2")
+
+    @property
+    def c_star(self) -> float:
+        """c* of Theorem 1. For a graded design, its mean over the units that have a chance."""
+        return self.mean_of("c_star")
+
+    @property
+    def n_recover(self) -> float:
+        """n* for the study behind the draws, or else the expected number of recovered outcomes."""
+        study = self.problem.study
+        if study is not None and self.budget.money is None:
+            return self.budget.count(int(study.missing.sum()))
+        return self.mean_of("recovered")
+
+    @property
+    def share_capped(self) -> float:
+        """The share of draws under which the region holds too few missing units for the budget."""
+        return float(self.risk.weights @ (self.problem.metrics(self.rule)["needed"] > 1 + 1e-6))
+
+    def power_interval(self, level: float = 0.9) -> tuple[float, float]:
+        """The central interval of the power over the draws."""
+        tail = (1 - proportion("level", level)) / 2
+        power = self.problem.metrics(self.rule)["power"].to_numpy()
+        ends = np.quantile(
+            power, [tail, 1 - tail], weights=self.risk.weights, method="inverted_cdf"
+        )
+        return float(ends[0]), float(ends[1])
+
+    @property
+    def random(self) -> Self:
+        """Random recovery, under the same draws and budget."""
+        return replace(self, rule=EVERYONE, searched=None, notes=())
+
+    def with_rule(self, rule: Rule) -> Self:
+        """Another rule under the same draws and budget, such as the region after enlargement."""
+        return self if rule == self.rule else replace(self, rule=rule)
+
+    @property
+    def criterion(self) -> float:
+        """The value of the criterion that was optimised."""
+        return abs(self.risk.value(self.risk.values(self.problem, self.rule)))
+
+    @cached_property
+    def criterion_se(self) -> float | None:
+        """The Monte Carlo error of the criterion: 0 for scenarios, and None for a worst case."""
+        return (
+            self.risk.standard_error(self.risk.values(self.problem, self.rule))
+            if self.problem.sampled
+            else 0.0
+        )
+
+    @property
+    def duality_gap(self) -> float | None:
+        """For a graded design, the most that any rule could gain on it, as a share."""
+        return None if isinstance(self.rule, Region) else self.rule.gap
+
+    def probability(self, data: pd.DataFrame) -> pd.Series:
+        """The chance that each row of `data` is contacted, if its outcome is missing.
+
+        A plan rescales these a little, so that exactly n* units are drawn.
+        """
+        if isinstance(self.rule, Region):
+            r = self.risk.weights @ np.minimum(self.problem.metrics(self.rule)["needed"], 1)
+            values = r * self.rule.contains(data)
+        else:
+            values = self.rule.rate(data)
+        return pd.Series(values, index=data.index, name="probability")
+
+    @cached_property
+    def population(self) -> tuple[pd.DataFrame, Floats, Floats]:
+        """Rows of covariates, the missing units at each, and their chance of contact."""
+        draws: Draws = self.problem.groups[0]
+        frame = draws.covariates.points(MOST_ROWS if self.problem.rows else 4096)
+        if draws.study is None:
+            missing = draws.take(draws.spaced(50)).missing_probability(Units(draws.terms, frame))
+        else:
+            missing = draws.study.missing[None, frame.index].astype(float)
+        return (
+            frame,
+            missing.mean(axis=0) * draws.n / len(frame),
+            self.probability(frame).to_numpy(),
+        )
+
+    def favoured(self) -> pd.DataFrame:
+        """By covariate: the missing units, the contacts expected, and the chance of contact."""
+        return favoured(*self.population)
+
+
+class _NoRegion(DesignError, AttributeError):
+    """Lets `hasattr(design, "region")` tell the two shapes apart."""

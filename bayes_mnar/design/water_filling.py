@@ -1,0 +1,53 @@
+"""Spending a budget so that every unit gains alike from its last share of it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+from bayes_mnar.compiled import Floats
+
+Tangent = Callable[[Floats], tuple[Floats, Floats]]
+"""At each unit's rate r: g(r)^(-1/2) and its slope, where g is the unit's marginal gain.
+
+In this form a gain is nearly a straight line in r, so Newton's method needs few steps.
+"""
+
+
+class WaterFilling:
+    """Rates for points of this `mass` and `price`, which start even and always cost `spend`."""
+
+    def __init__(self, mass: Floats, price: Floats, spend: float, floor: float) -> None:
+        self._outlay, self._root = mass * price, np.sqrt(price)
+        self._spend, self._floor = spend, floor
+        self.even = spend / float(mass @ price)
+        """The rate when the budget is spread evenly."""
+        self.rates: Floats = np.full(len(price), self.even)
+        self.level: float = math.inf
+        """The common value of (price / g)^(1/2) among the rates that are not at a limit."""
+
+    def fill(self, tangent: Tangent) -> Floats:
+        """Move the rates to the optimum for these marginal gains."""
+        if self.even >= 1 - 1e-12 or self.even <= self._floor:
+            self.level = math.inf if self.even > self._floor else 0.0
+            return self.rates
+        for _ in range(60):
+            height, slope = tangent(self.rates)
+            base, rise = self.rates - height / slope, 1 / (self._root * slope)
+            self.level = self._level(base, rise)
+            self.rates, before = np.clip(base + self.level * rise, self._floor, 1.0), self.rates
+            if self._outlay @ np.abs(self.rates - before) < 1e-4 * self._spend:
+                break
+        return self.rates
+
+    def _level(self, base: Floats, rise: Floats) -> float:
+        """The level at which base + level rise, kept within [floor, 1], costs the budget."""
+
+        def excess(log_level: float) -> float:
+            rates = np.clip(base + math.exp(log_level) * rise, self._floor, 1.0)
+            return float(self._outlay @ rates) - self._spend
+
+        low = math.log(max(np.min((self._floor - base) / rise), 1e-100)) - 1e-6
+        high = math.log(np.max((1 - base) / rise)) + 1e-6
+        return math.exp(optimize.brentq(excess, low, high, xtol=1e-13))
