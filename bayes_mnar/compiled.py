@@ -5,6 +5,7 @@ logit fit. The branch-free series below run in SIMD registers and agree with lib
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,16 @@ def kernel(function: Any) -> Any:
         return njit(**_OPTIONS)(function)
 
 
+def tiles(draws: int, units: int, depth: int) -> Iterator[tuple[slice, slice]]:
+    """Blocks of draws and units that stay in the cache, at `depth` numbers for each pair."""
+    width = max(min(units, _TILE // depth), 1)
+    height = max(_TILE // (depth * width), 1)
+    for unit in range(0, units, width):
+        for draw in range(0, draws, height):
+            yield slice(draw, draw + height), slice(unit, unit + width)
+
+
+_TILE = 60_000
 _LN2 = math.log(2)
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))

@@ -57,7 +57,7 @@ def warn(
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(str(message), category, stacklevel=level)
-    if kind in (Kind.LACK_OF_FIT, Kind.INVALID_SCHEME):
+    if kind in (Kind.LACK_OF_FIT, Kind.INVALID_SCHEME, Kind.OTHER_UNITS):
         return Note(message, kind, Severity.SERIOUS)
     kind = Kind.CONVERGENCE if issubclass(category, ConvergenceWarning) else kind
     return Note(message, kind, Severity.WARNING)

@@ -41,3 +41,30 @@ def plain(value: Any) -> Any:
     if isinstance(value, float) and value.is_integer():
         return int(value)
     return value if isinstance(value, str | int | float) else str(value)
+
+
+def with_column(frame: pd.DataFrame, name: Any, values: Any) -> pd.DataFrame:
+    """`frame.assign` for a column of any name."""
+    other = frame.copy(deep=False)
+    other[name] = values
+    return other
+
+
+def as_pandas(data: Any) -> Any:
+    """A Polars or Arrow table or column in pandas' form. Anything else is left as it is."""
+    library = type(data).__module__.partition(".")[0]
+    if library == "pyarrow":
+        return data.to_pandas()
+    if library != "polars":
+        return data
+    if hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: as_pandas(column) for column in data.get_columns()})
+    # Polars' own conversion needs pyarrow, and turns long ids with a gap into floats.
+    if hasattr(data.dtype, "categories") and type(data.dtype).__name__ == "Enum":
+        levels = data.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(data.to_list(), levels, ordered=True), name=data.name)
+    if data.dtype.is_integer() and data.null_count():
+        return pd.Series(data.to_list(), dtype="Int64", name=data.name)
+    return pd.Series(data.to_numpy(), name=data.name)

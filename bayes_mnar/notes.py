@@ -20,8 +20,10 @@ class Kind(StrEnum):
     GENERAL = "general"
     LACK_OF_FIT = "lack of fit"
     INVALID_SCHEME = "invalid scheme"
+    OTHER_UNITS = "other units"
     GUARD_NOT_RUN = "guard not run"
     CONVERGENCE = "convergence"
+    FAMILY = "family"
     THINNING = "thinning"
     SMALL_REGION = "small region"
 

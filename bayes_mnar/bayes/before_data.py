@@ -16,7 +16,14 @@ from bayes_mnar.data.covariates import as_covariates
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing, require_choice, warn
 from bayes_mnar.model.families import PARAMETERS, Parameter
-from bayes_mnar.model.priors import Prior, Priors, read_priors, require_link, term_priors
+from bayes_mnar.model.priors import (
+    Prior,
+    Priors,
+    read_priors,
+    require_link,
+    require_parameters,
+    term_priors,
+)
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units
 from bayes_mnar.plots import densities as plots
@@ -113,6 +120,7 @@ def prior_draws(
         stated = read_priors(priors)
         scenario = _at_medians(require_model(source), stated, covariates, n)
     require_link(stated, scenario.model.g)
+    require_parameters(stated, scenario.draws.values, scenario.model)
     local, rng = scenario.draws, stream(seed, "prior draws")
     values, free = {}, {}
     for name, parameter in local.terms.parameters.items():
@@ -193,15 +201,16 @@ def priors_around(
     scenario: Scenario,
     spread: float = 0.25,
     *,
-    parameters: Iterable[str] = PARAMETERS,
+    parameters: Iterable[str] = ("beta", "sigma", "lam", "psi"),
 ) -> Priors:
     """Priors centred on a scenario's values, with widths that do not depend on any units.
 
-    One prior standard deviation moves the mean outcome by `spread` residual standard deviations,
+    One prior standard deviation moves the mean outcome by `spread` residual standard deviations
+    (its log or log odds by `spread`, in the families that have such a link),
     a positive parameter by the share `spread`, and the log odds by `spread`, both across units
     (lam) and for a residual standard deviation of the outcome (psi). The terms of a parameter
     share that amount. The intercept of lam gets no prior, so that `prior_draws` holds the missing
-    rate with it.
+    rate with it. Among `parameters`, sigma stands for its counterpart in another family too.
     """
     if not isinstance(scenario, Scenario):
         raise ModelError(f"Expected a Scenario, not a {type(scenario).__name__}.")
@@ -210,13 +219,19 @@ def priors_around(
     wanted = [parameters] if isinstance(parameters, str) else list(parameters)
     for name in wanted:
         require_choice("parameters", name, PARAMETERS)
+    if "sigma" in wanted:
+        wanted += [parameter.name for parameter in scenario.model.outcome_family.own_parameters]
     local, scale = scenario.draws, scenario.model.g.scale
     units = Units(local.terms, local.covariates.reference)
+    law, is_normal = local.law(units), scenario.model.outcome_family.is_normal
     errors = np.array([-1.5, -0.5, 0.5, 1.5])[:, None] / np.sqrt(1.25)
-    law = local.law(units)
-    z = np.ma.masked_invalid(units.z(law.mean + law.sd * errors))
+    shares = (np.arange(32)[:, None, None] + 0.5) / 32
+    y = law.mean + law.sd * errors if is_normal else np.vstack([law.quantile(s) for s in shares])
+    z = np.ma.masked_invalid(units.z(y))
+    # The other linear predictors are logs or log odds, which have no units.
+    terms = units.matrices | ({"beta": units.x / law.sd} if is_normal else {})
     sizes = {
-        "beta": np.sqrt(np.mean((units.x / law.sd) ** 2, axis=1)),
+        **{name: np.sqrt(np.mean(matrix**2, axis=1)) for name, matrix in terms.items()},
         "lam": units.w.std(axis=1) / scale,
         "psi": np.sqrt(z.var(axis=0).mean(axis=1).filled(0)) / scale,
     }

@@ -18,7 +18,7 @@ from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
 from bayes_mnar.inference.overlap import extrapolation
-from bayes_mnar.inference.residuals import departure_from_normal
+from bayes_mnar.inference.residuals import departure_from_family
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.sources.draws import Draws
@@ -112,10 +112,11 @@ class FittedModel:
     @property
     def notes_on_outcomes(self) -> tuple[str, ...]:
         """The notes of a result that rests on the regression for unseen outcomes too."""
-        notes, shape = self.notes_on_psi, departure_from_normal(self.study)
+        notes, shape = self.notes_on_psi, departure_from_family(self.study)
         if shape:
             notes += (
-                f"Unseen outcomes are taken as normal given x, but {shape}. Try a transform.",
+                f"Unseen outcomes are taken as {self.model.family} given x, but {shape}. Try "
+                "another family or a transform.",
             )
         beyond = extrapolation(self.study.frame, ~np.isnan(self.observations.y))
         return (*notes, warn(beyond)) if beyond else notes

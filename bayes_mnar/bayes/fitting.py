@@ -1,6 +1,7 @@
 """Fitting the selection model to a study, before or after its follow-up."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -10,6 +11,7 @@ from bayes_mnar.bayes.samplers.sample_posterior import sample_posterior
 from bayes_mnar.bayes.samplers.sampler_options import CHAINS, DRAWS, TUNE
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study, read_study
+from bayes_mnar.inference.residuals import better_family_note
 from bayes_mnar.model.selection import SelectionModel
 
 
@@ -46,8 +48,10 @@ def fit(
     drop_incomplete
         Leave out, and count, the rows with a missing or infinite covariate.
     """
-    return fit_study(
-        read_study(model, data, drop_incomplete),
+    study = read_study(model, data, drop_incomplete)
+    advice = better_family_note(study)
+    posterior = fit_study(
+        study,
         priors=priors,
         psi_from=psi_from,
         draws=draws,
@@ -57,6 +61,7 @@ def fit(
         seed=seed,
         progress=progress,
     )
+    return replace(posterior, notes=(*posterior.notes, advice)) if advice else posterior
 
 
 def fit_study(

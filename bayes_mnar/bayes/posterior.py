@@ -127,7 +127,7 @@ class Posterior(FittedModel, Result):
             "" if self.augmented is None else f", {self.augmented.missing.sum():,} recovered"
         )
         return (
-            f"Posterior: {self.model.formula}; {self.model.link} missingness on "
+            f"Posterior: {self.model.description}; {self.model.link} missingness on "
             f"{self.model.missingness}; {len(self.study):,} units, {known:,} respondents{recovered}"
         )
 
@@ -141,7 +141,9 @@ class Posterior(FittedModel, Result):
                 "Stage-one data cannot tell MNAR from MAR, so psi keeps its prior. The other "
                 "parameters are fitted given each value of psi."
             )
-        source = "the follow-up alone" if self.psi_from == "follow-up" else "the normal model too"
+        source = (
+            "the follow-up alone" if self.psi_from == "follow-up" else "the outcome's model too"
+        )
         psi = self.to_frame().loc["psi"]
         clear = psi.index[np.sign(psi.iloc[:, 2]) == np.sign(psi.iloc[:, 3])]
         verdict = (

@@ -4,7 +4,7 @@ import hashlib
 import importlib
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -181,10 +181,15 @@ def _checksum(text: str, groups: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
+def _bare(labels: Iterable[str]) -> list[str]:
+    """Labels of format version 1 keep backticks around a name that needs none."""
+    return [label.replace("`", "") for label in labels]
+
+
 def _fields(record: dict[str, Any], groups: dict[str, Any]) -> dict[str, Any]:
     study, stored = restore_study(record), groups["posterior"]
     for name, parameter in study.terms.parameters.items():
-        if parameter.terms and tuple(stored[f"{name}_term"].to_numpy()) != parameter.terms:
+        if parameter.terms and _bare(stored[f"{name}_term"].to_numpy()) != _bare(parameter.terms):
             raise ValueError(f"the terms of {name} are not those of its model")
     values = {name: np.concatenate(stored[name].to_numpy()) for name in study.terms.parameters}
     augmented = None

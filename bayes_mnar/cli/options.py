@@ -9,17 +9,26 @@ from typer import Argument, Option
 
 from bayes_mnar.errors import ModelError
 from bayes_mnar.files import Table
+from bayes_mnar.files.numerals import is_number
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.reading import study_table
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.sources.model_file import ModelFile, load_model
 
-Data = Annotated[Path, Argument(help="The study: CSV, TSV, xlsx, Parquet, Stata or SPSS.")]
+Data = Annotated[Path, Argument(help="The study: CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")]
 Formula = Annotated[str | None, Option(help='The regression, such as "y ~ x + C(group)".')]
 Missingness = Annotated[
     str | None, Option(help="The mechanism's terms. Default: the regression's, and the outcome.")
 ]
 Link = Annotated[str | None, Option(help="logit (the default), probit or cloglog.")]
+Family = Annotated[
+    str | None,
+    Option(help="normal (the default), bernoulli, negative-binomial, ordinal, gamma or auto."),
+]
+Spread = Annotated[str | None, Option(help="Terms that a normal outcome's spread depends on.")]
+Levels = Annotated[
+    str | None, Option(help="A binary or ordinal outcome's values from low to high: no,yes.")
+]
 Model = Annotated[
     str | None, Option(help="A TOML model file with formulas and priors, in place of --formula.")
 ]
@@ -41,18 +50,20 @@ Decimal = Annotated[str | None, Option(help="Its decimal mark, '.' or ','.")]
 Sheet = Annotated[str | None, Option(help="The name or number of a workbook's sheet.")]
 
 
-def model_file(
-    formula: str | None, missingness: str | None, link: str | None, file: str | None
-) -> ModelFile:
-    """The model and priors that the flags state."""
-    if file is None and formula is not None:
-        return ModelFile(SelectionModel(formula, missingness, link or "logit"), {})
-    if file is None or formula or missingness or link:
+def model_file(file: str | None, **flags: Any) -> ModelFile:
+    """The model and priors that the flags state. They are named as a model's arguments are."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    if file is not None and not given:
+        return load_model(file)
+    if file is not None or "formula" not in given:
         raise ModelError(
-            'Give the model either as --formula "y ~ x", with --missingness and --link if needed, '
-            "or as --model FILE."
+            'Give the model either as --formula "y ~ x", with --missingness, --family and the '
+            "like if needed, or as --model FILE."
         )
-    return load_model(file)
+    if "levels" in given:
+        labels = [label.strip() for label in given["levels"].split(",")]
+        given["levels"] = list(map(float, labels)) if all(map(is_number, labels)) else labels
+    return ModelFile(SelectionModel(**given), {})
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,9 @@ def check(
     formula: o.Formula = None,
     missingness: o.Missingness = None,
     link: o.Link = None,
+    family: o.Family = None,
+    spread: o.Spread = None,
+    levels: o.Levels = None,
     model: o.Model = None,
     id: o.Id = None,
     drop_incomplete: o.DropIncomplete = False,
@@ -42,7 +45,15 @@ def check(
     json: o.Json = False,
 ) -> None:
     """Show what is read from a file, and check it against the model."""
-    chosen = o.model_file(formula, missingness, link, model).model
+    chosen = o.model_file(
+        model,
+        formula=formula,
+        missingness=missingness,
+        link=link,
+        family=family,
+        spread=spread,
+        levels=levels,
+    ).model
     table = o.Reading(missing_code, encoding, separator, decimal, sheet).table(data, chosen, id)
     frame = frame_of(table)
     columns = {name: _described(column, name == id) for name, column in frame.items()}
@@ -85,6 +96,9 @@ def plan(
     formula: o.Formula = None,
     missingness: o.Missingness = None,
     link: o.Link = None,
+    family: o.Family = None,
+    spread: o.Spread = None,
+    levels: o.Levels = None,
     model: o.Model = None,
     id: o.Id = None,
     c1: Annotated[float | None, Option(help="The share of missing outcomes to recover.")] = None,
@@ -101,7 +115,7 @@ def plan(
     psi_prior: Annotated[
         tuple[float, float] | None, Option(metavar="MEAN SD", help="A normal prior on psi.")
     ] = None,
-    psi_from: Annotated[str, Option(help="follow-up, or all to trust normality.")] = "follow-up",
+    psi_from: Annotated[str, Option(help="follow-up, or all to trust the family.")] = "follow-up",
     column: Annotated[
         list[str] | None, Option(help="A column to copy to contacts.csv. Repeat for more.")
     ] = None,
@@ -121,7 +135,18 @@ def plan(
     json: o.Json = False,
 ) -> None:
     """Fit the model, find the robust design, and draw the contacts."""
-    stated, seed = o.model_file(formula, missingness, link, model), resolve_seed(seed)
+    stated, seed = (
+        o.model_file(
+            model,
+            formula=formula,
+            missingness=missingness,
+            link=link,
+            family=family,
+            spread=spread,
+            levels=levels,
+        ),
+        resolve_seed(seed),
+    )
     if money is None and cost is None:
         Budget.of(c1, n_recover)  # Before the slow steps.
     files = {"plan": out / "plan.json", "contacts": out / "contacts.csv"}

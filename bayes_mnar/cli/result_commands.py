@@ -57,6 +57,9 @@ def external(
     formula: o.Formula = None,
     missingness: o.Missingness = None,
     link: o.Link = None,
+    family: o.Family = None,
+    spread: o.Spread = None,
+    levels: o.Levels = None,
     model: o.Model = None,
     id: o.Id = None,
     region: Annotated[
@@ -79,7 +82,15 @@ def external(
     json: o.Json = False,
 ) -> None:
     """Test a follow-up that was done without a plan."""
-    chosen = o.model_file(formula, missingness, link, model).model
+    chosen = o.model_file(
+        model,
+        formula=formula,
+        missingness=missingness,
+        link=link,
+        family=family,
+        spread=spread,
+        levels=levels,
+    ).model
     reading = o.Reading(missing_code, encoding, separator, decimal, sheet)
     table = reading.table(data, chosen, id, [answered, approached, recovered], [probability])
     frame = frame_of(table)

@@ -1,6 +1,6 @@
 """Checking a data frame's columns, and putting them in the two forms that formulas use."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,16 +8,19 @@ import pandas as pd
 from pandas.api import types
 
 from bayes_mnar.compiled import Floats
-from bayes_mnar.errors import DataError, listing
-from bayes_mnar.frames import plain, require_columns
+from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.files.codes import without_sas_zeros
+from bayes_mnar.files.labels import as_categories, kind_faults, spelling_faults
+from bayes_mnar.frames import as_pandas, levels_of, plain, require_columns
 
 
 def numbers(column: pd.Series) -> Floats:
     """A column as floats with NaN for gaps. Text is refused, and never becomes a gap."""
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
-        return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return without_sas_zeros(column.to_numpy(dtype=float, na_value=np.nan))
     _refuse_dates(column)
     values = column.astype(object)
+    values = values.mask(blanks(column))
     stray = values.notna() & _as_numbers(values).isna()
     if stray.any():
         raise DataError(
@@ -31,6 +34,7 @@ def numbers(column: pd.Series) -> Floats:
 def covariate(column: pd.Series, categorical: bool) -> Floats | pd.Categorical:
     """A covariate as floats, or as categories with only the levels that occur."""
     _refuse_dates(column)
+    column = column.mask(blanks(column)) if column.dtype.kind == "O" else column
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = column.cat.remove_unused_categories()
         return pd.Categorical.from_codes(used.cat.codes, _labels(used.cat.categories))
@@ -48,7 +52,7 @@ def covariate(column: pd.Series, categorical: bool) -> Floats | pd.Categorical:
             raise DataError(
                 f"The covariate {column.name!r} holds numbers and also text: "
                 f"{listing(values[~numeric])} in rows {listing(column.index[stray])}. Correct "
-                f"them, or write C({column.name}) in the formula if they are all categories."
+                f"them, or {as_categories(str(column.name))} if they are all categories."
             )
     codes, levels = pd.factorize(column)
     labels = _labels(levels)
@@ -60,7 +64,7 @@ def covariate_frame(
     data: pd.DataFrame, names: Sequence[str], categorical: Sequence[str]
 ) -> pd.DataFrame:
     """The covariates in a new frame with a plain index, after refusing any gap."""
-    require_columns(data, names)
+    require_columns(data := as_pandas(data), names)
     frame = pd.DataFrame(
         {name: covariate(data[name], name in categorical) for name in names}, index=range(len(data))
     )
@@ -75,9 +79,26 @@ def covariate_frame(
     return frame
 
 
+def blanks(column: pd.Series) -> np.ndarray:
+    """Where a column has no value: NaN, or text that is empty."""
+    distinct = column.dropna().unique() if column.dtype.kind == "O" else ()
+    empty = [value for value in distinct if isinstance(value, str) and not value.strip()]
+    return (column.isna() | column.isin(empty) if empty else column.isna()).to_numpy(dtype=bool)
+
+
+def label_notes(frame: pd.DataFrame, declared: Collection[str]) -> list[str]:
+    """Warn of categories as a file's reader would. Those `declared` as such are surely labels."""
+    notes: list[str] = []
+    for name, levels in levels_of(frame).items():
+        labels = [str(level) for level in levels]
+        faults = spelling_faults(labels) + ([] if name in declared else kind_faults(name, labels))
+        notes += [warn(f"The column {name!r} {fault}") for fault in faults]
+    return notes
+
+
 def gaps(column: pd.Series) -> np.ndarray:
     """Where a column is missing or infinite."""
-    return (column.isna() | column.isin([np.inf, -np.inf])).to_numpy(dtype=bool)
+    return blanks(column) | column.isin([np.inf, -np.inf]).to_numpy(dtype=bool)
 
 
 def flags(column: pd.Series, blank_is_no: np.ndarray | bool = False) -> np.ndarray:

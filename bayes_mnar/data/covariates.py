@@ -14,6 +14,7 @@ from scipy.stats import qmc
 from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.columns import covariate, covariate_frame
 from bayes_mnar.errors import ModelError, suggestion
+from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.region import Region, Side
 from bayes_mnar.model.selection import SelectionModel
 
@@ -206,7 +207,7 @@ def as_covariates(given: Any, model: SelectionModel) -> Covariates:
     """Read a data frame, or a dictionary of SciPy distributions and `{level: probability}`."""
     if isinstance(given, Rows | Distributions):
         return given
-    if isinstance(given, pd.DataFrame):
+    if isinstance(given := as_pandas(given), pd.DataFrame):
         if given.empty and model.covariates:
             raise ModelError("The covariates' data frame has no rows.")
         return Rows(covariate_frame(given, model.covariates, model.categorical))

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.compiled import Integers
+from bayes_mnar.data.columns import blanks
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.files.cells import whole_number
 from bayes_mnar.frames import require_columns
 
 _WHOLE = re.compile(r"0*(\d+?)(\.0*)?")
@@ -28,7 +30,14 @@ class Ids:
     @classmethod
     def of(cls, data: pd.DataFrame, id: str | None, study: Study) -> "Ids":
         """The column `id` of the user's data, or else its index."""
-        if id is None or (id == data.index.name and id not in data):
+        if (
+            id is not None
+            and id not in data
+            and isinstance(data.index, pd.MultiIndex)
+            and id in data.index.names
+        ):
+            column, from_index = _index_level(data, id), False
+        elif id is None or (id == data.index.name and id not in data):
             if isinstance(data.index, pd.MultiIndex):
                 raise DataError("The index has several levels. Name one column of ids, as id='id'.")
             name = data.index.name or ("index" if "id" in data else "id")
@@ -45,11 +54,12 @@ class Ids:
                 f"The id {column.name!r} is empty in rows {listing(data.index[blank])}. Give every "
                 "row an id, so that recovered values can be joined to it."
             )
-        if every.duplicated().any():
+        repeated = _repeated(every, data[study.model.outcome], study)
+        if len(repeated):
             where = "the index" if from_index else repr(column.name)
             raise DataError(
-                f"Duplicate ids in {where}: {listing(every[every.duplicated()].unique())}. Each "
-                "unit needs one row and its own id. Remove repeated rows, or name another column."
+                f"Duplicate ids in {where}: {listing(repeated)}. Each unit needs one row with its "
+                "outcome and its covariates. Remove or merge repeated rows, or name another column."
             )
         return cls(column.take(study.positions).reset_index(drop=True), from_index)
 
@@ -65,13 +75,18 @@ class Ids:
 
     def column_of(self, table: pd.DataFrame) -> pd.Series:
         """The ids in a table that came back."""
-        if self.name in table or not (self.from_index or table.index.name == self.name):
+        if self.name not in table and self.name in table.index.names:
+            return _index_level(table, self.name)
+        if self.name in table or not self.from_index:
             require_columns(table, [self.name], "the recovered values")
             return table[self.name]
         return table.index.to_series()
 
-    def find(self, given: Any, what: str) -> tuple[Integers, tuple[str, ...]]:
-        """The positions of these ids, and a note if any had to be matched as numbers."""
+    def find(self, given: Any, what: str, spare: int = 0) -> tuple[Integers, tuple[str, ...]]:
+        """The positions of these ids, and a note if any had to be matched as numbers.
+
+        Up to `spare` of them may be unknown, and then have the position -1.
+        """
         wanted = pd.Index(texts(pd.Series(given)), dtype=object)
         at, notes = self.text.get_indexer(wanted), ()
         if (at < 0).any():
@@ -80,14 +95,14 @@ class Ids:
             if bare.is_unique:
                 loose = bare.get_indexer(wanted.map(_bare))
                 mended, at = (at < 0) & (loose >= 0), np.where(at < 0, loose, at)
-                if mended.any() and (at >= 0).all():
+                if mended.any() and np.sum(at < 0) <= spare:
                     first = int(np.argmax(mended))
                     note = (
                         f"{mended.sum():,} ids in {what} match only as numbers, such as "
                         f"{wanted[first]!r} for {self.text[at[first]]!r}. No other id is alike."
                     )
                     return at, (warn(note),)
-        if (at < 0).any():
+        if np.sum(at < 0) > spare:
             raise DataError(
                 f"Unknown ids in {what}: {listing(wanted[at < 0].unique())}. The study's ids look "
                 f"like {listing(self.text[:3])}. Correct them, or check the plan."
@@ -105,6 +120,18 @@ class Ids:
                     f"The ids {listing(unclear)} were taken as written, but the study also has "
                     "them with leading zeros. Check that no spreadsheet has dropped those."
                 )
+
+
+def _index_level(table: pd.DataFrame, name: str) -> pd.Series:
+    return pd.Series(table.index.get_level_values(name), table.index, name=name)
+
+
+def _repeated(every: pd.Series, outcome: pd.Series, study: Study) -> np.ndarray:
+    """Ids with several rows in the study, or with an outcome in a row that was left out."""
+    used = np.zeros(len(every), dtype=bool)
+    used[study.positions] = True
+    counted = every[used | (~blanks(outcome) & every.isin(every[used]).to_numpy())]
+    return counted[counted.duplicated()].unique()
 
 
 def texts(column: pd.Series) -> list[str]:
@@ -126,5 +153,5 @@ def _text(value: Any) -> str:
 
 
 def _bare(text: str) -> str:
-    found = _WHOLE.fullmatch(text)
+    found = _WHOLE.fullmatch(text := whole_number(text))
     return found[1] if found else text

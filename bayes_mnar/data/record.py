@@ -13,6 +13,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.data.outcome_column import scoring_note
 from bayes_mnar.data.study import Study
 from bayes_mnar.frames import plain
 from bayes_mnar.model.selection import SelectionModel
@@ -35,7 +36,7 @@ def store_study(study: Study) -> Iterator[tuple[str, Any]]:
 
 def restore_study(stored: Mapping[str, Any]) -> Study:
     """The inverse of `store_study`. Parts that do not agree raise a ValueError."""
-    model, raw = SelectionModel(**stored["model"]), restore_column(stored["outcome"])
+    model, raw = SelectionModel.from_dict(stored["model"]), restore_column(stored["outcome"])
     index = [restore_column(part) for part in stored["index"]]
     labels = pd.MultiIndex.from_arrays(index) if len(index) > 1 else pd.Index(index[0])
     kept, dropped = stored["positions"]["kept"], int(stored["positions"]["dropped"])
@@ -43,7 +44,8 @@ def restore_study(stored: Mapping[str, Any]) -> Study:
     if not len(labels) == len(positions) == len(raw):
         raise ValueError("its parts do not agree")
     frame = restore_frame(stored["covariates"], len(raw))[list(model.covariates)]
-    return Study(model, frame, raw.to_numpy(float), labels, positions, dropped)
+    choices = tuple(filter(None, [scoring_note(model)]))
+    return Study(model, frame, raw.to_numpy(float), labels, positions, dropped, choices)
 
 
 def store_frame(frame: pd.DataFrame, names: Any = None) -> list[dict[str, Any]]:

@@ -1,6 +1,7 @@
 """A study's stage-one data, checked against a model."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,12 +11,16 @@ import pandas as pd
 from bayes_mnar.compiled import Flags, Floats, Integers
 from bayes_mnar.data import columns
 from bayes_mnar.data.covariates import Rows
+from bayes_mnar.data.family_choice import family_by_fit
+from bayes_mnar.data.outcome_column import family_by_values, outcome_values, with_levels
 from bayes_mnar.errors import DataError, listing, warn
-from bayes_mnar.frames import levels_of, require_columns
+from bayes_mnar.frames import as_pandas, levels_of, require_columns
 from bayes_mnar.model.basis import independent_rows, least_squares, require_independent
 from bayes_mnar.model.families import Scaling
+from bayes_mnar.model.families.regression import fitted_scalings
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Terms, Units, require_finite, undefined_rows
+from bayes_mnar.notes import Kind, Note
 
 
 class LeastSquares(NamedTuple):
@@ -44,6 +49,8 @@ class Study:
     """Each row's position in the user's data."""
     dropped: int = 0
     """How many rows were left out for incomplete covariates."""
+    choices: tuple[str, ...] = ()
+    """Notes on how the columns were taken, and on the family and levels that they led to."""
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -82,7 +89,8 @@ class Study:
     @cached_property
     def scalings(self) -> dict[str, Scaling]:
         """The unit-free form and the default prior of each of the family's parameters."""
-        return self.model.outcome_family.scalings(self.units.matrices, self.y)
+        family, parameters = self.model.outcome_family, self.terms.parameters
+        return fitted_scalings(family, parameters, self.units.matrices, self.y)
 
     @cached_property
     def fitted_values(self) -> dict[str, Floats]:
@@ -107,17 +115,18 @@ class Study:
     def notes(self) -> tuple[str, ...]:
         """What every result from these rows has to mention."""
         if not self.dropped:
-            return ()
-        return (f"{self.dropped:,} rows with incomplete covariates were left out.",)
+            return self.choices
+        return (f"{self.dropped:,} rows with incomplete covariates were left out.", *self.choices)
 
 
 def read_study(model: SelectionModel, data: pd.DataFrame, drop_incomplete: bool = False) -> Study:
     """Check `data` against `model`, and copy what the model uses."""
-    require_columns(data, [require_model(model).outcome, *model.covariates])
+    require_columns(data := as_pandas(data), [require_model(model).outcome, *model.covariates])
     kept = np.arange(len(data))
     if drop_incomplete:
         for name in model.covariates:
-            kept = kept[~columns.gaps(data[name])[kept]]
+            values = columns.covariate(data[name].take(kept), name in model.categorical)
+            kept = kept[~columns.gaps(pd.Series(values))]
     frame = columns.covariate_frame(_rows(model, data, kept), model.covariates, model.categorical)
     undefined, culprits = undefined_rows(model, frame) if len(kept) else (kept > 0, [])
     if culprits and not drop_incomplete:
@@ -131,25 +140,43 @@ def read_study(model: SelectionModel, data: pd.DataFrame, drop_incomplete: bool 
         frame = columns.covariate_frame(
             _rows(model, data, kept), model.covariates, model.categorical
         )
-    raw = outcome_values(model, data[model.outcome].take(kept))
-    study = Study(model, frame, raw, data.index[kept], kept, len(data) - len(kept))
-    _check(study)
+    study = study_of(model, frame, data[model.outcome].take(kept), kept, len(data), _check)
     for note in study.notes:
-        warn(note)
+        if note not in study.choices:
+            warn(note)
     return study
 
 
-def outcome_values(model: SelectionModel, column: pd.Series) -> Floats:
-    """A column of outcomes as numbers, each of them missing or usable."""
-    raw = columns.numbers(column)
-    bad = ~np.isnan(raw) & ~np.isfinite(model.to_response(raw))
-    if bad.any():
-        raise DataError(
-            f"The outcome {model.response!r} is infinite or undefined in rows "
-            f"{listing(column.index[bad])}. Correct those values, leave them empty if they are "
-            "missing, or use a transform that is defined there."
-        )
-    return raw
+def study_of(
+    model: SelectionModel,
+    frame: pd.DataFrame,
+    outcome: pd.Series,
+    kept: Integers,
+    total: int,
+    check: Callable[[Study], None],
+) -> Study:
+    """The study of these rows, under the family and the levels that the model leaves to them."""
+    choices = [*map(warn, model.notes), *columns.label_notes(frame, model.categorical)]
+    model, of_levels = with_levels(model, outcome)
+    choices += of_levels
+    raw, is_open = outcome_values(model, outcome), model.family == "auto"
+    model = model.replace(family="normal") if is_open else model
+    study = Study(model, frame, raw, outcome.index, kept, total - len(kept), tuple(choices))
+    check(study)
+    if not is_open:
+        return study
+    family, reason = best_family(study)
+    note = Note(f"family='auto' chose {family!r}: {reason}.", Kind.FAMILY)
+    return replace(study, model=model.replace(family=family), choices=(*choices, note))
+
+
+def best_family(study: Study) -> tuple[str, str]:
+    """The family that ``family="auto"`` takes for a study read as normal, and the reason."""
+    model, known = study.model, ~study.missing
+    if model.transform or model.spread is not None:
+        return "normal", "only that family takes a transformed outcome or a spread formula"
+    by_values = family_by_values(model, pd.Series(study.raw))
+    return by_values or family_by_fit(study.units.x[:, known], study.raw[known])
 
 
 def _rows(model: SelectionModel, data: pd.DataFrame, kept: Integers) -> pd.DataFrame:
@@ -194,6 +221,8 @@ def _check(study: Study) -> None:
         )
     require_independent(units.x, names["beta"], "the regression")
     require_independent(units.w, names["lam"], "the missingness model")
+    if "spread" in names:
+        require_independent(units.matrices["spread"][:, known], names["spread"], "`spread`")
     if not independent_rows(units.x[:, known]).all():
         _require_respondents(study)
         require_independent(units.x[:, known], names["beta"], "the regression among respondents")

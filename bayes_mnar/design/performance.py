@@ -14,6 +14,7 @@ from bayes_mnar.design.grading import Grading
 from bayes_mnar.design.problem import EVERYONE, MOST_ROWS, Problem
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.errors import DesignError
+from bayes_mnar.frames import as_pandas
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region
@@ -159,6 +160,7 @@ class Performance:
 
         A plan rescales these a little, so that exactly n* units are drawn.
         """
+        data = as_pandas(data)
         if isinstance(self.rule, Region):
             r = self.risk.weights @ np.minimum(self.problem.metrics(self.rule)["needed"], 1)
             values = r * self.rule.contains(data)

@@ -12,7 +12,7 @@ from bayes_mnar.design.objective import CuboidObjective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import by_owner, representatives, represented
 from bayes_mnar.design.risk import Risk
-from bayes_mnar.errors import MnarError
+from bayes_mnar.errors import DesignError, FitError
 from bayes_mnar.model.region import Region
 
 
@@ -48,7 +48,7 @@ def polish(problem: Problem, objective: CuboidObjective, risk: Risk, region: Reg
     def loss(steps: Floats) -> float:
         try:
             return -judge.value(objective.region_values(small.compute(outward(steps), rough=True)))
-        except MnarError:  # The edges have crossed.
+        except (DesignError, FitError):  # The edges have crossed, or hold next to nobody.
             return math.inf
 
     size = len(free)

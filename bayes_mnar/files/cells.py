@@ -15,6 +15,7 @@ from bayes_mnar.files.safe_csv import restore_all
 
 UNCALCULATED = "#UNCALCULATED!"
 _ERRORS = {"#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!", UNCALCULATED}
+_POWER = re.compile(r"([1-9])(?:\.(\d+))?e\+(0\d|1[0-5])")
 _SHORTENED = re.compile(r"\d([.,]\d+)?E\+\d\d")
 
 
@@ -106,4 +107,18 @@ def as_ids(column: Column) -> np.ndarray:
         )
     if totals := list(filter(TOTAL.fullmatch, texts)):
         column.warn(f"has {column.where(column.among(totals))}. Delete rows that are not units.")
+    if powers := [text for text in texts if "e+" in text and whole_number(text) != text]:
+        column.warn(
+            f"has ids as R writes round numbers: {column.where(column.among(powers))}. They are "
+            f"read in full, such as {whole_number(powers[0])}."
+        )
+        column.cells = [whole_number(c) if isinstance(c, str) else c for c in column.cells]
     return as_text(column)
+
+
+def whole_number(text: str) -> str:
+    """100000 for R's 1e+05, which is exact. Any other text is left as it is."""
+    found = _POWER.fullmatch(text)
+    if not found or len(found[2] or "") > int(found[3]):
+        return text
+    return found[1] + (found[2] or "").ljust(int(found[3]), "0")

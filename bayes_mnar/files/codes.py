@@ -83,3 +83,8 @@ def _lone_nine(levels: np.ndarray, counts: np.ndarray) -> np.ndarray:
     if 9 not in levels or len(scale) < 2 or scale[-1] > 5 or (scale % 1).any():
         return np.zeros_like(codes)
     return codes & (counts[levels == scale[-1]][0] >= max(5, counts.sum() / 20))
+
+
+def without_sas_zeros(values: np.ndarray) -> np.ndarray:
+    """pandas reads the zero of a SAS transport file as 16^-65. No measurement has that value."""
+    return np.where(np.isclose(values, 16.0**-65, rtol=1e-5, atol=0), 0.0, values)

@@ -45,7 +45,10 @@ def read_delimited(
             "separator": _NAMES.get(separator, separator),
         }
         merged: list[int] = []
-        grid = arrange(_rows(file, separator, merged), request, notes, separator, guessed)
+        # Under a comma, one cell too many is more often a decimal comma, unless R has quoted it.
+        file.seek(0)
+        named = separator != "," or all(file.readline(4096).startswith('"') for _ in range(3))
+        grid = arrange(_rows(file, separator, merged), request, notes, separator, guessed, named)
     if merged:
         notes.warnings.append(
             f"Rows {listing(merged)} have a quoted cell of several lines that look like rows. "
@@ -78,6 +81,8 @@ def _score(file: TextIO, separator: str, names: Collection[str]) -> tuple[float,
     header = head[headers.header_index(head, names)][1]
     found = headers.matches(header, names)
     even = sum(len(cells) == len(header) for _, cells in head) / len(head)
+    if separator != "," and headers.has_row_names(head[0][1], head[1:]):
+        even = float(len(header) > 1)
     if separator == _NONE:
         return (found, 0.25, 1)
     # A space is common inside cells, so it needs stronger evidence than the others.

@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 
 from bayes_mnar.errors import DataError, listing, suggestion
 from bayes_mnar.files.grid import Cell
+from bayes_mnar.files.markers import MARKERS
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.safe_csv import restore
 
@@ -51,6 +52,37 @@ def header_index(head: Sequence[Row], names: Collection[str]) -> int:
             if counts[index] + unnamed >= needed:
                 return index
     return counts.index(max(counts))
+
+
+def continuation(rows: Sequence[Row], id_position: int | None) -> int:
+    """How many of the first `rows` under a header belong to it: questions, units or export ids."""
+    table = [texts(cells) for _, cells in rows if filled(cells)]
+    for count, cells in enumerate(table[:3], 1):
+        if all(text.startswith('{"ImportId"') for text in filled(cells)):  # From Qualtrics.
+            return count
+    if len(table) < 4 or any(map(is_number, filled(table[0]))):
+        return 0
+    first, worded = table[0], set()
+    nameless = not any(first[id_position or 0 :][:1])
+    for position, text in enumerate(first):
+        below = [c[position] for c in table[1:] if c[position:] and c[position] not in MARKERS]
+        if text in MARKERS or not below:
+            continue
+        if nameless and not all(map(is_number, below)):  # An answer can head its own column.
+            continue
+        if text in below:  # A unit's label, or a word such as "refused".
+            return 0
+        if all(map(is_number, below)):
+            worded.add(position)
+    # One word among numbers may be a unit's own fault, which must not be skipped.
+    return int(len(worded) + (nameless and bool(worded)) > 1)
+
+
+def has_row_names(header: Sequence[Cell], rows: Sequence[Row]) -> bool:
+    """Whether every row has one more cell than the header, and a first cell of its own."""
+    longer = all(len(cells) == len(header) + 1 for _, cells in rows)
+    distinct = len({cells[0] for _, cells in rows if cells}) == len(rows) > 1
+    return longer and distinct and any(filled(cells[-1:]) for _, cells in rows)
 
 
 def all_numbers(cells: Sequence[Cell]) -> bool:

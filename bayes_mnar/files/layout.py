@@ -46,6 +46,7 @@ def arrange(
     notes: Notes,
     separator: str | None = None,
     guessed_encoding: bool = False,
+    may_name_rows: bool = False,
 ) -> Grid:
     """The table among `rows`. Those of a worksheet have no separator, and cannot be ragged."""
     head = head_of(rows)
@@ -57,6 +58,14 @@ def arrange(
         names += [""] * (max(len(cells) for _, cells in head) - len(names))
     require_size(columns=len(names))
     _check_header(head[:index], head[index], request, notes)
+    below = [row for row in head[index + 1 :] if filled(row[1])]
+    if may_name_rows and headers.has_row_names(names, below):
+        names = ["", *names]
+        notes.warnings.append(
+            "The header is one name short, so the first cell of each row is taken as a row name, "
+            "as R writes it. If it is not one, name every column."
+        )
+    index += _skip_continuation(head[index + 1 :], names, request, notes)
 
     store = _Store(request.positions(names), packed=separator is not None)
     pending: list[Row] = []
@@ -73,6 +82,21 @@ def arrange(
             "are read as empty. Check that no cell was left out and the file is not cut short."
         )
     return Grid(names, np.concatenate(store.numbers), store.column, separator, guessed_encoding)
+
+
+def _skip_continuation(
+    rows: Sequence[Row], names: list[str], request: Request, notes: Notes
+) -> int:
+    """How many of `rows` are taken up by further rows of the header."""
+    at = Request([request.id], False, None).positions(names) if request.id else []
+    count = headers.continuation(rows, at[0] if at else None)
+    skipped = [row for row in rows if filled(row[1])][:count]
+    for number, cells in skipped:
+        notes.warnings.append(
+            f"Row {number} ({listing((text[:40] for text in filled(cells)), 3)}) is taken as part "
+            "of the header, and is left out. If it is a unit, correct its cells."
+        )
+    return rows.index(skipped[-1]) + 1 if skipped else 0
 
 
 def _check_header(above: Sequence[Row], header: Row, request: Request, notes: Notes) -> None:

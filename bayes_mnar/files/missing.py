@@ -4,7 +4,6 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,6 @@ from bayes_mnar.files.numerals import parse
 
 MissingCodes = Sequence[str | float] | Mapping[str, Sequence[str | float]]
 
-# The spellings are listed, because "Na" and "Nan" are names, and "None" and "-" are answers.
-MARKERS = frozenset(
-    {"", ".", "NA", "na", "N/A", "n/a", "N/a", "n.a.", "N.A.", "NaN", "nan", "NAN", "<NA>"}
-    | {"NULL", "null", "\\N", "#N/A", "#NULL!"}
-    | {f".{letter}" for letter in ascii_lowercase + ascii_lowercase.upper()}
-)
 REMEDY = "declare it in missing_codes (--missing-code)"
 
 

@@ -15,11 +15,17 @@ from bayes_mnar.files.cells import Column, as_ids, as_text
 from bayes_mnar.files.formats import open_grid
 from bayes_mnar.files.grid import Cell, Grid, Notes
 from bayes_mnar.files.headers import filled, locate, texts
+from bayes_mnar.files.labels import as_categories
 from bayes_mnar.files.layout import Request
 from bayes_mnar.files.values import Values
 
 _VERBATIM = {"id": as_ids, "text": as_text}
-_DATA = {"numeric": Values.as_numbers, "categorical": Values.as_labels, "inferred": Values.inferred}
+_DATA = {
+    "levels": Values.as_levels,
+    "numeric": Values.as_numbers,
+    "categorical": Values.as_labels,
+    "inferred": Values.inferred,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +46,7 @@ def read_table(
     categorical: Sequence[str] = (),
     inferred: Sequence[str] = (),
     text: Sequence[str] = (),
+    levels: Sequence[str] = (),
     optional: Sequence[str] = (),
     missing_codes: missing.MissingCodes = (),
     encoding: str | None = None,
@@ -47,17 +54,19 @@ def read_table(
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> Table:
-    """Read a CSV, TSV, xlsx, Parquet, Stata or SPSS file.
+    """Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file, which may be compressed.
 
     `id` and `text` columns are kept as written, `numeric` ones are floats, `categorical` ones are
-    labels, and `inferred` ones are whichever their cells are. Only the named columns are returned.
+    labels, and `inferred` ones are whichever their cells are. So are `levels`, for an outcome. Only
+    the named columns are returned.
     If none but `id` is named, all are inferred. Names in `optional` may be absent from the file.
     `missing_codes` holds for all columns of data, or maps a column to its codes. The remaining
     options overrule what is detected; `sheet` is a name or a position from 1.
     """
     if decimal is not None:
         require_choice("decimal", decimal, ".,")
-    named = {"numeric": numeric, "categorical": categorical, "inferred": inferred, "text": text}
+    named = {"numeric": numeric, "categorical": categorical, "levels": levels}
+    named |= {"inferred": inferred, "text": text}
     roles = _roles(id, named)
     request = Request(list(roles), not any(map(len, named.values())), id)
     file, notes = Path(path).expanduser(), Notes()
@@ -125,7 +134,7 @@ def _frame(
         data = (
             grid.column(p)
             for name, p in positions.items()
-            if roles[name] in ("numeric", "inferred")
+            if roles[name] in ("numeric", "inferred", "levels")
         )
         written = (texts([c for c in set(cells) if isinstance(c, str)]) for cells in data)
         return {mark for column in written for mark in numerals.proofs(column)}
@@ -163,6 +172,6 @@ def _note_labels(values: Values, labels: dict[Cell, str], role: str) -> None:
     numbers = role == "inferred" and not values.stray.any()
     if numbers and len(present) > 2 and all(code in labels for code in present):
         column.warn(
-            f"is read as numbers, but each has a label: {meanings}. Write C({column.name}) in "
-            "the formula if they are categories."
+            f"is read as numbers, but each has a label: {meanings}. If they are categories, "
+            f"{as_categories(column.name)}."
         )

@@ -1,4 +1,4 @@
-"""Formats that store their columns' names and types: Parquet, Stata and SPSS."""
+"""Formats that store their columns' names and types: Parquet, Stata, SPSS and SAS."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +12,13 @@ from bayes_mnar.files.grid import Cell, Grid, Notes, cell, optional_module, requ
 from bayes_mnar.files.headers import texts
 from bayes_mnar.files.layout import Request
 
+_READERS = {
+    "Stata": "read_dta",
+    "SPSS": "read_sav",
+    "SAS": "read_sas7bdat",
+    "SAS transport": "read_xport",
+}
+
 
 def read_parquet(path: Path, request: Request, notes: Notes) -> Grid:
     """The table in a Parquet file."""
@@ -21,10 +28,19 @@ def read_parquet(path: Path, request: Request, notes: Notes) -> Grid:
         unpacked = sum(meta.row_group(g).total_byte_size for g in range(meta.num_row_groups))
         limits.require_within(unpacked, limits.FILE_BYTES, "bytes unpacked", "Save fewer columns.")
         table = file.read(list(dict.fromkeys(names[p] for p in request.positions(names))))
+        # pandas stores an index of evenly spaced numbers as a description, and not as a column.
+        ranges = {
+            index["name"]: range(index["start"], index["stop"], index["step"])
+            for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
+            if isinstance(index, dict) and isinstance(index.get("name"), str)
+        }
     notes.description["format"] = "Parquet"
+    ranges = {k: ids for k, ids in ranges.items() if k not in names and len(ids) == meta.num_rows}
+    names = [*names, *ranges]
 
     def column(position: int) -> list[Cell]:
-        return list(map(cell, table.column(names[position]).to_pylist()))
+        name = names[position]
+        return list(map(cell, ranges[name] if name in ranges else table.column(name).to_pylist()))
 
     return Grid(texts(names), np.arange(1, meta.num_rows + 1), column)
 
@@ -32,9 +48,9 @@ def read_parquet(path: Path, request: Request, notes: Notes) -> Grid:
 def read_labelled(
     path: Path, kind: str, request: Request, notes: Notes, encoding: str | None
 ) -> Grid:
-    """The table in a Stata or SPSS file, with the missing codes and labels that it declares."""
+    """The table in a Stata, SPSS or SAS file, with the missing codes and labels it declares."""
     library = optional_module("pyreadstat", f"{kind} files")
-    read = library.read_dta if kind == "Stata" else library.read_sav
+    read = getattr(library, _READERS[kind])
     _, meta = read(str(path), metadataonly=True, encoding=encoding)
     names = list(meta.column_names)
     require_size(meta.number_rows or 0, len(names))
@@ -42,7 +58,7 @@ def read_labelled(
     data, meta = read(
         str(path),
         usecols=list(kept.values()) or names[:1],
-        user_missing=True,
+        **({} if kind == "SAS transport" else {"user_missing": True}),
         encoding=encoding,
         row_limit=limits.ROWS + 1,
     )
@@ -52,9 +68,9 @@ def read_labelled(
     notes.description["format"] = kind
 
     def stored(name: str, value: Any) -> Cell:
-        # Stata's .a to .z arrive as bare letters among the numbers.
+        # Stata's and SAS's .a to .z arrive as bare letters among the numbers.
         tagged = isinstance(value, str) and meta.readstat_variable_types[name] != "string"
-        return f".{value}" if tagged else cell(value)
+        return f".{value}".replace("._", ".") if tagged else cell(value)
 
     def column(position: int) -> list[Cell]:
         name = names[position]

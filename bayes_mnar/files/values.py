@@ -6,19 +6,18 @@ from collections import Counter
 
 import numpy as np
 
-from bayes_mnar.errors import listing
 from bayes_mnar.files import missing, numerals
 from bayes_mnar.files.cells import Column
-from bayes_mnar.files.codes import likely_codes
+from bayes_mnar.files.codes import likely_codes, without_sas_zeros
 from bayes_mnar.files.footers import ends_in_sum
-from bayes_mnar.files.grid import Cell, cell
+from bayes_mnar.files.grid import Cell
+from bayes_mnar.files.labels import as_categories, kind_faults, spelling_faults
+from bayes_mnar.files.markers import MARKERS
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 _ZERO_PADDED = re.compile(r"0\d+")
-# Labels such as 007, 1E5 or a long account number are codes, which a float would alter.
-_CODE = re.compile(r"\d+([eE]\d+)?|0\d.*|.*\d{17}.*")
+_CHOICES = re.compile(r"\d\d?(, ?\d\d?)*")
 _DIGITS = re.compile(r"[-+\u2212]?\d[\d.,' \u00a0]*(?<=\d)")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./]\d\d?[./]\d{4}.*")
 _UNIT = re.compile(r"[$€£¥(] ?0\)?|0 ?[^\d\s]{1,5}")
 
 
@@ -28,8 +27,8 @@ class Values:
     def __init__(
         self, column: Column, codes: missing.Codes, convention: numerals.Convention
     ) -> None:
-        self.column = column
-        self.absent = column.among(missing.MARKERS)
+        self.column, self._convention = column, convention
+        self.absent = column.among(MARKERS)
         if codes.words:
             self.absent |= column.among(
                 text for text in column.select(~column.stored) if text.casefold() in codes.words
@@ -67,6 +66,8 @@ class Values:
                 f"or {numerals.OPTION}."
             )
         if self.stray.any():
+            if not alternative and not np.isfinite(self.numbers).any():
+                alternative = ". An outcome of labels needs family='auto' (--family auto)"
             raise column.error(
                 f"must hold finite numbers, but has {column.where(self.stray)}. Correct each, or "
                 f"if it means that there is no value, {missing.REMEDY}{alternative}."
@@ -76,7 +77,7 @@ class Values:
                 f"has {column.where(column.among([self.doubtful]))}, read with a decimal point, "
                 f"though the point could separate thousands. To settle it, {numerals.OPTION}."
             )
-        values = self.numbers[column.index]
+        values = without_sas_zeros(self.numbers)[column.index]
         self._flag_codes(values, "numbers")
         if ends_in_sum(values):
             column.warn(
@@ -86,22 +87,13 @@ class Values:
         return values
 
     def as_labels(self) -> np.ndarray:
-        """Text labels, with one spelling for each number and each accent."""
+        """Labels as they are written, but with one spelling for 2 and 2.0, and for each accent."""
         column = self.column
-        labels = np.array(list(map(self._label, column.cells, self.numbers)), dtype=object)
+        labels = np.array(_labels(column.cells), dtype=object)
         labels[self.absent] = np.nan
         levels = list(dict.fromkeys(labels[~self.absent]))
-        alike: dict[str, list[str]] = {}
-        for label in levels:
-            key = "".join(unicodedata.normalize("NFKC", label).casefold().split())
-            alike.setdefault(key.lstrip("0") if key.isdigit() else key.rstrip("."), []).append(
-                label
-            )
-        if twins := [label for group in alike.values() if len(group) > 1 for label in group]:
-            column.warn(
-                f"has labels that differ only in case, spacing or padding: {listing(twins)}. They "
-                "are read as different categories. Spell them alike if they are the same."
-            )
+        for fault in spelling_faults(levels):
+            column.warn(fault)
         if levels and "NA" in column.cells and all(re.fullmatch("[A-Z]{2,4}", x) for x in levels):
             column.warn(
                 f"has {column.where(column.among(['NA']))}, read as missing. If it is an "
@@ -116,15 +108,18 @@ class Values:
         if self._is_boolean():
             values = self.as_numbers()
             return values if self.absent.any() else values.astype(bool)
-        remedy = f"write C({column.name}) in the formula if the values are categories"
+        remedy = f"{as_categories(column.name)} if the values are categories"
+        if self._lists_choices():
+            column.warn(
+                f"has {column.where(self._with_comma)}, read as lists of choices and so as "
+                f"categories. If they are decimals, {numerals.OPTION}. If not, "
+                f"{as_categories(column.name)}."
+            )
+            return self.as_labels()
         if not self._looks_numeric():
-            if all(_DATE.fullmatch(str(c)) for c in column.select(~self.absent)):
-                column.warn("holds dates, which are read as categories. Use days or years instead.")
-            if (numbers := np.isfinite(self.numbers)).any():
-                column.warn(
-                    f"is read as categories, but mixes words with {column.where(numbers)}. Correct "
-                    f"the words if it is a quantity, or else write C({column.name}) in the formula."
-                )
+            levels = list(map(str, column.select(~self.absent)))
+            for fault in kind_faults(column.name, levels, lambda t: column.where(column.among(t))):
+                column.warn(fault)
             return self.as_labels()
         values = self.as_numbers(f", or {remedy}")
         whole = ~column.stored & (self.numbers == np.floor(self.numbers))
@@ -134,6 +129,28 @@ class Values:
                 f"(--id) if it is one, or {remedy}."
             )
         return values
+
+    def as_levels(self) -> np.ndarray:
+        """An outcome that may be labels: numbers if it looks like them, and else its labels."""
+        return (
+            self.as_numbers() if self._is_boolean() or self._looks_numeric() else self.as_labels()
+        )
+
+    @property
+    def _with_comma(self) -> np.ndarray:
+        return ~self.absent & np.array(["," in str(c) for c in self.column.cells], dtype=bool)
+
+    def _lists_choices(self) -> bool:
+        """Whether cells such as "1,2" are several answers, in a file without decimal commas."""
+        convention = self._convention
+        if convention.given or not (self.mark == "," or self.stray.any()):
+            return False
+        cells = list(map(str, self.column.select(~self.absent)))
+        if not self._with_comma.any() or not all(map(_CHOICES.fullmatch, cells)):
+            return False
+        lists = [[int(part) for part in text.split(",")] for text in cells]
+        in_order = all(choices == sorted(set(choices)) for choices in lists)
+        return "." in convention.elsewhere() or (in_order and convention.separator == ",")
 
     def _flag_codes(self, values: np.ndarray, read_as: str) -> None:
         if found := likely_codes(values):
@@ -167,11 +184,6 @@ class Values:
         counts = column.counts
         return bool(numbers.sum() >= words.sum() or counts[numbers].sum() > counts[words].sum())
 
-    def _label(self, value: Cell, number: float) -> str:
-        if isinstance(value, str) and (self.unclear or np.isnan(number) or _CODE.fullmatch(value)):
-            return unicodedata.normalize("NFC", re.sub(r"^(-?\d+)\.00?$", r"\1", value))
-        return str(cell(number))
-
     def _count_missing(self) -> None:
         column = self.column
         found: Counter[str] = Counter()
@@ -183,3 +195,11 @@ class Values:
             column.notes.description[f"missing in {column.name}"] = ", ".join(
                 f"{marker}: {count:,}" for marker, count in sorted(found.items())
             )
+
+
+def _labels(cells: list[Cell]) -> list[str]:
+    """2.50 is written 2.5, unless the column has both. Then they are codes, as are 1.1 and 1.10."""
+    written = [re.sub(r"^(-?\d+)\.00?$", r"\1", str(value)) for value in cells]
+    short = [re.sub(r"^(-?(?:0|[1-9]\d*)\.\d*[1-9])0+$", r"\1", text) for text in written]
+    chosen = short if len(set(short)) == len(set(written)) else written
+    return [unicodedata.normalize("NFC", text) for text in chosen]

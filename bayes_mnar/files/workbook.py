@@ -31,9 +31,11 @@ def read_workbook(path: Path, request: Request, notes: Notes, sheet: str | int |
     """The table on one sheet of an xlsx file."""
     with zipfile.ZipFile(path) as archive:
         if "[Content_Types].xml" not in archive.namelist():
-            raise FileError("The file is an archive or an ods file. Unpack it, or save it as xlsx.")
+            raise FileError("The file is an ods file. Save it as xlsx or CSV.")
         unpacked = sum(member.file_size for member in archive.infolist())
-    limits.require_within(unpacked, limits.FILE_BYTES, "bytes unpacked", "Save the table as CSV.")
+        remedy = "Save the table as CSV."
+        limits.require_within(unpacked, limits.FILE_BYTES, "bytes unpacked", remedy)
+        stale = _has_placeholders(archive)
     openpyxl = optional_module("openpyxl", "xlsx files")
     with ExitStack() as stack, warnings.catch_warnings():
         # It warns about styles and extensions, which do not bear on the values.
@@ -48,7 +50,16 @@ def read_workbook(path: Path, request: Request, notes: Notes, sheet: str | int |
         values, formulas = sheets(True), sheets(False)
         title = _choose(values, formulas, request) if sheet is None else _named(sheet, list(values))
         notes.description |= {"format": "xlsx", "sheet": title}
-        return arrange(_rows(values[title], formulas[title]), request, notes)
+        return arrange(_rows(values[title], formulas[title], stale), request, notes)
+
+
+def _has_placeholders(archive: zipfile.ZipFile) -> bool:
+    """Whether a writer such as XlsxWriter, which computes no formulas, has saved 0 for one."""
+    parts = [name for name in archive.namelist() if re.fullmatch(r"xl/workbook\d*\.xml", name)]
+    if not any(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read(name)) for name in parts):
+        return False
+    sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+    return any(b"</f><v>0</v>" in archive.read(name) for name in sheets)
 
 
 def _named(sheet: str | int, titles: list[str]) -> str:
@@ -77,7 +88,7 @@ def _choose(values: dict[str, Any], formulas: dict[str, Any], request: Request) 
     return (best or list(values))[0]
 
 
-def _rows(values: Any, formulas: Any) -> Iterator[Row]:
+def _rows(values: Any, formulas: Any, stale: bool = False) -> Iterator[Row]:
     # Some programs record a wrong size, at which the reading would stop.
     values.reset_dimensions()
     formulas.reset_dimensions()
@@ -90,7 +101,9 @@ def _rows(values: Any, formulas: Any) -> Iterator[Row]:
         blank = [
             position
             for position, item in enumerate(row)
-            if item.value is None and item.data_type == "n" and hasattr(item, "coordinate")
+            if item.value in (None, 0)[: 1 + stale]
+            and item.data_type == "n"
+            and hasattr(item, "coordinate")
         ]
         if blank:
             source = next(found for at, found in sources if at == number)
@@ -104,6 +117,9 @@ def _rows(values: Any, formulas: Any) -> Iterator[Row]:
 
 def _cell(item: Any) -> Cell:
     value = cell(item.value)
+    if isinstance(value, str) and "_x" in value:
+        # Excel writes a control character as _x000D_, and openpyxl leaves it so.
+        return re.sub(r"_x(00[01][0-9A-F])_", lambda code: chr(int(code[1], 16)), value)
     if item.data_type == "n" and isinstance(value, str) and value.isdigit():
         # Excel holds every number as a float, so these last digits cannot be trusted.
         if int(value) >= EXACT_INTEGERS:

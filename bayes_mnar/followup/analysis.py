@@ -17,10 +17,10 @@ from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.recovered import join
 from bayes_mnar.followup.unreachable import reachable_fit_notes
 from bayes_mnar.followup.verdict import MnarTest
+from bayes_mnar.frames import with_column
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.inference.methods import METHODS, make_test, sample_of
 from bayes_mnar.model.priors import overlaid, read_priors
-from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, without
 
 _SMALL_SAMPLE = "method='firth' (--method firth) or method='simulated'"
@@ -54,7 +54,8 @@ def mnar_test(
     alpha = limits.proportion("alpha", alpha)
     follow_up = follow_up_of(plan, recovered, missingness)
     if isinstance(plan, Plan) and follow_up.study is plan.study:
-        for doubt in follow_up.doubts:  # Weeks may have passed since the plan warned of it.
+        # Weeks may have passed since the plan warned of it.
+        for doubt in (note for note in follow_up.doubts if note in plan.notes):
             warn(doubt)
     sample, names = follow_up.augmented, follow_up.study.terms.names
     own = plan if isinstance(plan, Plan) else None
@@ -136,14 +137,14 @@ def follow_up_of(plan: Any, recovered: Any, missingness: str | None) -> FollowUp
     study = follow_up.study
     if missingness is None or missingness == study.model.missingness:
         return follow_up
-    model = SelectionModel(study.model.formula, missingness, study.model.link)
+    model = study.model.replace(missingness=missingness)
     absent = [name for name in model.covariates if name not in study.frame]
     if absent:
         raise ModelError(
             f"The plan does not hold {listing(absent)}. `missingness` can use only the "
             f"covariates that it was drawn with: {listing(study.frame.columns)}."
         )
-    fresh = read_study(model, study.frame.assign(**{model.outcome: study.raw}))
+    fresh = read_study(model, with_column(study.frame, model.outcome, model.labelled(study.raw)))
     study = replace(study, model=model, frame=fresh.frame)
     note = (
         f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."

@@ -7,6 +7,7 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
 from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model.links import LINKS
+from bayes_mnar.notes import Kind, Note
 
 PLAINLY = 0.01
 _FEWEST = 5
@@ -31,7 +32,12 @@ def dependence(
     test = make_test(
         sample_of(study, among, null, terms, response=event, offset=shift, link=LINKS["logit"])
     )
-    return test.pvalue if 0 < test.df <= events else None
+    return test.pvalue if test.df <= events else None
+
+
+def too_few(question: str) -> Note:
+    """The note of a check that `dependence` could not make."""
+    return Note(f"There are too few such units to check {question}.", Kind.GUARD_NOT_RUN)
 
 
 def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[str, ...]:
@@ -48,7 +54,7 @@ def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[
     )
     pvalue = dependence(study, approached, recovered)
     if pvalue is None:
-        return warn(stated), "Too few answers or refusals to check them against the covariates."
+        return warn(stated), too_few("whether answering depends on the covariates")
     if pvalue >= 0.05:
         return warn(stated), f"Answering shows no dependence on the covariates (p = {pvalue:.2g})."
     effect = (

@@ -23,7 +23,7 @@ from bayes_mnar.followup.guards import guard_notes
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.prediction import prediction
 from bayes_mnar.followup.unreachable import unreachable_notes, unreachable_units
-from bayes_mnar.frames import require_columns
+from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.inference.recovery import affordable, inclusion, systematic_sample
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
@@ -64,6 +64,7 @@ def draw_plan(
     drop_incomplete
         Leave out rows with incomplete covariates. The default is what the fit did.
     """
+    data, unreachable = as_pandas(data), as_pandas(unreachable)
     rule, budget = rule_of(design), budget_for(design, c1, n_recover)
     source = design if isinstance(design, Design) else None
     if drop_incomplete is None:

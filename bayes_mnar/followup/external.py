@@ -7,13 +7,14 @@ from scipy import special
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import Ids
-from bayes_mnar.data.study import Study, outcome_values, read_study
+from bayes_mnar.data.outcome_column import outcome_values
+from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.errors import DataError, DesignError, listing, warn
-from bayes_mnar.followup.answering import PLAINLY, answering_notes, dependence
+from bayes_mnar.followup.answering import PLAINLY, answering_notes, dependence, too_few
 from bayes_mnar.followup.follow_up import FollowUp
 from bayes_mnar.followup.guards import guard_notes
 from bayes_mnar.followup.recovered import value_notes
-from bayes_mnar.frames import require_columns
+from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel, require_model
@@ -56,9 +57,8 @@ def external_follow_up(
     """
     outcome = require_model(model).outcome
     marks = [name for name in (answered, approached, recovered, probability) if name is not None]
-    require_columns(data, [outcome, *marks])
-    raw = outcome_values(model, data[outcome])
-    known, first = ~np.isnan(raw), columns.flags(data[answered])
+    require_columns(data := as_pandas(data), [outcome, *marks])
+    known, first = ~columns.blanks(data[outcome]), columns.flags(data[answered])
     # A blank is allowed only where the earlier steps leave no doubt.
     asked = columns.flags(data[approached], blank_is_no=first)
     gave = asked & known if recovered is None else columns.flags(data[recovered], ~asked)
@@ -74,7 +74,7 @@ def external_follow_up(
                 "check that the columns are the ones meant."
             )
     stage_one = data.copy(deep=False)
-    stage_one[outcome] = np.where(first, raw, np.nan)
+    stage_one[outcome] = data[outcome].where(first)
     study = read_study(model, stage_one, drop_incomplete)
     ids, rows = Ids.of(data, id, study), study.positions
     stray, asked = (known & ~first & ~gave)[rows], asked[rows]
@@ -93,7 +93,7 @@ def external_follow_up(
                 "design, so they count as missing and are not in the augmented sample."
             )
         )
-    values = np.where(gave, raw, np.nan)[rows]
+    values = outcome_values(study.model, data[outcome].where(gave).take(rows))
     notes += [*_design_notes(study, chance, asked), *value_notes(study, values, ids.text)]
     notes += _chance_notes(study, chance) if probability else []
     notes += answering_notes(study, asked, ~np.isnan(values))
@@ -151,6 +151,8 @@ def _design_notes(study: Study, chance: Floats, asked: Flags) -> list[str]:
     graded = len(np.unique(chance[chance > 0])) > 1
     offset = special.logit(np.clip(chance, 1e-9, 1 - 1e-9)) if graded else None
     pvalue = dependence(study, study.missing & (chance > 0), asked, offset)
+    if pvalue is None and not asked[study.missing & (chance > 0)].all():
+        return [too_few("that the units approached are the random sample that was declared")]
     if pvalue is None or pvalue >= PLAINLY:
         return []
     return [

@@ -13,8 +13,14 @@ from bayes_mnar.display import Result
 from bayes_mnar.errors import listing, warn
 from bayes_mnar.files import likely_codes
 from bayes_mnar.followup.lack_of_fit import LEVEL, MOST_ROWS, LackOfFit, lack_of_fit
+from bayes_mnar.frames import as_pandas
 from bayes_mnar.inference.methods import make_test, sample_of
-from bayes_mnar.inference.residuals import residual_note, residual_table
+from bayes_mnar.inference.residuals import (
+    better_family_note,
+    quantile_residuals,
+    residual_note,
+    residual_table,
+)
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind
 from bayes_mnar.plots.checks import plot_missing_rate, plot_residuals
@@ -28,7 +34,7 @@ _FITS: WeakKeyDictionary[Study, LackOfFit] = WeakKeyDictionary()
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StudyCheck(Result):
-    """Whether w fits, whether the residuals are normal, and whether values look like codes."""
+    """Whether w fits, whether the outcome's family does, and whether values look like codes."""
 
     study: Study
     fit: LackOfFit
@@ -60,7 +66,7 @@ class StudyCheck(Result):
 
     def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
         """The respondents' residuals against normal quantiles."""
-        return plot_residuals(self.study.residuals, self.study.model.response, ax)
+        return plot_residuals(quantile_residuals(self.study), self.study.model.response, ax)
 
     @property
     def title(self) -> str:
@@ -72,7 +78,11 @@ class StudyCheck(Result):
 
     def to_frame(self) -> pd.DataFrame:
         first = pd.DataFrame(
-            {"size": np.nan, "p": self.fit.pvalue, "flagged": self.lack_of_fit},
+            {
+                "size": np.nan,
+                "p": self.fit.pvalue if len(self.fit.table) else np.nan,
+                "flagged": self.lack_of_fit,
+            },
             index=["lack of fit in w"],
         )
         return pd.concat([first, self.residuals])
@@ -80,6 +90,8 @@ class StudyCheck(Result):
     def conclusion(self) -> str:
         if self.lack_of_fit:
             return "Mend the missingness model before you plan: see the note."
+        if self.fit.untested and self.fit.table.empty:
+            return "w could not be checked: see the note."
         return "No lack of fit in w was found, so nothing here speaks against planning."
 
 
@@ -91,7 +103,7 @@ def check(
     drop_incomplete: bool = False,
 ) -> StudyCheck:
     """Check stage-one data against the model, without sampling. `draw_plan` does so too."""
-    study = read_study(model, data, drop_incomplete)
+    study = read_study(model, data := as_pandas(data), drop_incomplete)
     if id is not None:
         Ids.of(data, id, study)
     return checked(study)
@@ -113,6 +125,7 @@ def checked(study: Study) -> StudyCheck:
                 kind=Kind.LACK_OF_FIT,
             )
         )
+    notes += fit.notes
     if len(study) > MOST_ROWS:
         notes.append(f"Approximation: w was checked on a random {MOST_ROWS:,} of the rows.")
     numeric = {study.model.outcome: study.raw, **study.frame.select_dtypes("number")}
@@ -126,7 +139,8 @@ def checked(study: Study) -> StudyCheck:
                     "(missing_codes, --missing-code)."
                 )
             )
-    return StudyCheck(study, fit, residuals, (*notes, *filter(None, [residual_note(residuals)])))
+    of_family = [better_family_note(study), residual_note(study, residuals)]
+    return StudyCheck(study, fit, residuals, (*notes, *filter(None, of_family)))
 
 
 def guard_notes(study: Study) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ ratio, with Bonferroni's correction, and the best is added until none is needed.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -12,12 +13,13 @@ import pandas as pd
 
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import MnarError
-from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.errors import FitError, LimitError, listing, warn
 from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, independent_rows
 from bayes_mnar.model.terms import Terms, Units
+from bayes_mnar.names import quoted
+from bayes_mnar.notes import Kind, Note
 
 LEVEL = 0.05
 MOST_ROWS = 20_000
@@ -33,6 +35,11 @@ class Block:
     kind: str
     terms: tuple[str, ...]
 
+    @property
+    def label(self) -> str:
+        """The terms as a formula has them."""
+        return " + ".join(self.terms)
+
 
 @dataclass(frozen=True, eq=False)
 class LackOfFit:
@@ -41,6 +48,23 @@ class LackOfFit:
     table: pd.DataFrame
     pvalue: float
     proposed: tuple[str, ...]
+    untested: dict[str, str]
+    """The blocks of terms that could not be tested, each with the reason."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What the check could not do. It is a warning if that leaves w unchecked."""
+        if not self.untested:
+            return []
+        reasons = "; ".join(dict.fromkeys(self.untested.values()))
+        if self.table.empty:
+            text = (
+                f"The check of w could not run: {reasons}. If w does not describe who is missing, "
+                "the test can raise a false alarm."
+            )
+            return [warn(text, kind=Kind.GUARD_NOT_RUN)]
+        text = f"The check of w left out {listing(self.untested, 3)}: {reasons}."
+        return [Note(text, Kind.GUARD_NOT_RUN)]
 
 
 def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
@@ -49,15 +73,21 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
     rows = rows if among is None else rows[among[rows]]
     frame, missing = study.frame.take(rows), study.missing[rows].astype(float)
     room = min(missing.sum(), (1 - missing).sum()) / _EVENTS_PER_TERM
-    blocks = {block: [_columns(term, frame) for term in block.terms] for block in _blocks(study)}
+    blocks, untested = _candidates(study, frame)
     w, first = study.units.w[:, rows], None
     proposed: list[str] = []
     for _ in range(_MOST_ROUNDS):
-        tests = {}
+        tests, failed = {}, {}
         for block, parts in blocks.items():
             test = make_test(sample_of(study, rows, w, np.vstack(parts)))
-            if 0 < test.df <= room and _converges(test):
-                tests[block] = test.statistic, test.df, test.pvalue
+            if test.df > room:
+                failed[block.label] = "too few units are missing, or too few respond"
+            elif test.df:
+                try:
+                    tests[block] = test.statistic, test.df, test.pvalue
+                except FitError:
+                    failed[block.label] = "a fit did not converge"
+        untested |= failed if first is None else {}
         table = _table(tests)
         first = table if first is None else first
         ranked = np.argsort(-np.log(table["p"].to_numpy() + 1e-300) - 1e-9 * table["df"].to_numpy())
@@ -70,20 +100,30 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
         else:
             break
     assert first is not None
-    return LackOfFit(
-        first, float(np.min(first["corrected p"].to_numpy(), initial=1)), tuple(proposed)
-    )
+    pvalue = float(np.min(first["corrected p"].to_numpy(), initial=1))
+    return LackOfFit(first, pvalue, tuple(proposed), untested)
 
 
-def _converges(test: NestedTest) -> bool:
-    try:
-        return test.statistic >= 0
-    except MnarError:
-        return False
+def _candidates(
+    study: Study, frame: pd.DataFrame
+) -> tuple[dict[Block, list[Floats]], dict[str, str]]:
+    """The columns of each block's terms, and why any other block has none."""
+    blocks, untested, pairs = {}, {}, 0
+    columns = cache(lambda term: _columns(term, frame))
+    for block in _blocks(study):
+        pairs += block.kind == "interaction"
+        if pairs > _MOST_PAIRS:
+            untested[block.label] = f"only {_MOST_PAIRS} interactions are tried"
+            continue
+        try:
+            blocks[block] = [columns(term) for term in block.terms]
+        except LimitError:
+            untested[block.label] = "the categories have too many levels"
+    return blocks, untested
 
 
 def _table(tests: dict[Block, tuple[float, int, float]]) -> pd.DataFrame:
-    index = pd.Index([" + ".join(block.terms) for block in tests], name="terms added to w")
+    index = pd.Index([block.label for block in tests], name="terms added to w")
     table = pd.DataFrame(list(tests.values()), index, ["statistic", "df", "p"], dtype=float)
     # Interactions are many, so they share only half of the level among themselves.
     paired = np.array([block.kind == "interaction" for block in tests], dtype=bool)
@@ -99,7 +139,7 @@ def _blocks(study: Study) -> list[Block]:
     bases: dict[str, str] = {}
     for term in [*in_w, *model.regression_terms]:
         factors = formulas.expressions(term)
-        if len(factors) == 1 and len(factors[0].columns) == 1:
+        if len(factors) == len(term.factors) == 1 and len(factors[0].columns) == 1:
             name, text = factors[0].columns[0], formulas.source(term)
             sample = study.covariates.points(MOST_ROWS)
             values = _columns(text, sample)
@@ -107,13 +147,12 @@ def _blocks(study: Study) -> list[Block]:
                 bases.setdefault(name, text)
     for name in model.covariates:
         if name not in bases:
-            bases[name] = name if name.isidentifier() else f"`{name}`"
-            bases[name] = f"C({bases[name]})" if name in model.categorical else bases[name]
+            bases[name] = f"C({quoted(name)})" if name in model.categorical else quoted(name)
     blocks = [Block("omitted", (text,)) for text in dict.fromkeys([*omitted, *bases.values()])]
     for name, text in bases.items():
         if not isinstance(frame[name].dtype, pd.CategoricalDtype) and frame[name].nunique() > 2:
             blocks += _curves(text, _columns(text, study.covariates.points(MOST_ROWS))[-1])
-    pairs = list(combinations(bases.values(), 2))[:_MOST_PAIRS]
+    pairs = combinations(bases.values(), 2)
     return blocks + [Block("interaction", (a, b, f"{a}:{b}")) for a, b in pairs]
 
 
@@ -136,10 +175,7 @@ def _curves(text: str, values: Floats) -> list[Block]:
 
 
 def _columns(term: str, frame: pd.DataFrame) -> Floats:
-    try:
-        return Basis(formulas.parse(f"1 + {term}"), frame)(frame)
-    except MnarError:  # Such as an interaction of two categories with very many levels.
-        return np.ones((1, len(frame)))
+    return Basis(formulas.parse(f"1 + {term}"), frame)(frame)
 
 
 def _new_terms(block: Block, parts: list[Floats], w: Floats) -> tuple[list[str], Floats]:
@@ -159,6 +195,6 @@ def _is_model(study: Study, terms: list[str]) -> bool:
         model = study.model.with_terms(*terms)
         frame = study.covariates.points(MOST_ROWS)
         w = Units(Terms(model, frame, study.y[frame.index]), frame).w
-    except MnarError:
+    except LimitError:
         return False
     return bool(independent_rows(w).sum() == len(w))

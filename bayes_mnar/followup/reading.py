@@ -23,7 +23,7 @@ def read_data(
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx, Parquet, Stata or SPSS file. The index is the file's row number.
+    """Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file, indexed by its row numbers.
 
     With a model, the frame has its columns, `id`, and the further `columns` as text. With a plan,
     it has the id and outcome columns of recovered values. With neither, it has every column.
@@ -49,19 +49,25 @@ def study_table(
 ) -> Table:
     """The file with the description of how it was read."""
     if isinstance(model, Plan):
-        return read_table(path, id=model.ids.name, numeric=[model.model.outcome], **options)
+        return read_table(path, id=model.ids.name, **_outcome_role(model.model), **options)
     if model is None:
         return read_table(path, id=id, **options)
     others = [name for name in require_model(model).covariates if name not in model.categorical]
     return read_table(
         path,
         id=id,
-        numeric=[model.outcome, *numeric],
+        **_outcome_role(model, numeric),
         categorical=model.categorical,
         inferred=others,
         text=columns,
         **options,
     )
+
+
+def _outcome_role(model: SelectionModel, numeric: Sequence[str] = ()) -> dict[str, Any]:
+    if model.family in ("bernoulli", "ordinal", "auto"):
+        return {"levels": [model.outcome], "numeric": numeric}
+    return {"numeric": [model.outcome, *numeric]}
 
 
 def frame_of(table: Table) -> pd.DataFrame:

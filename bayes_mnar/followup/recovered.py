@@ -4,22 +4,24 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_mnar.compiled import Floats
+from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.ids import texts
-from bayes_mnar.data.study import Study, outcome_values
+from bayes_mnar.data.outcome_column import outcome_values
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.files import likely_codes
 from bayes_mnar.followup.answering import answering_notes
 from bayes_mnar.followup.follow_up import FollowUp
+from bayes_mnar.followup.other_units import unit_notes
 from bayes_mnar.followup.plan import Plan
-from bayes_mnar.frames import require_columns
+from bayes_mnar.frames import as_pandas, require_columns
 
 _WHAT = "the recovered values"
 
 
 def join(plan: Plan, recovered: pd.DataFrame | pd.Series) -> FollowUp:
     """The follow-up in which the plan's contacts gave these values. The others did not answer."""
-    study, outcome = plan.study, plan.model.outcome
+    study, outcome, recovered = plan.study, plan.model.outcome, as_pandas(recovered)
     if isinstance(recovered, pd.Series):
         recovered = recovered.rename_axis(plan.ids.name).to_frame(outcome)
     require_columns(recovered, [outcome], _WHAT)
@@ -32,21 +34,25 @@ def join(plan: Plan, recovered: pd.DataFrame | pd.Series) -> FollowUp:
             f"outcome but no {plan.ids.name!r}. Fill in their ids."
         )
     given, raw = given[~nameless], raw[~nameless]
-    at, notes = plan.ids.find(given, _WHAT)
-    if not plan.selected[at].all():
-        raise DataError(
-            f"These ids in {_WHAT} were never selected by the plan: "
-            f"{listing(given[~plan.selected[at]].unique())}. Only the plan's contacts keep the "
-            "test valid. Remove the other rows, or check that this is the right plan."
-        )
-    conflicts = pd.Series(raw).groupby(at).transform("nunique", dropna=False).to_numpy() > 1
+    is_whole = given.nunique() > (len(study) + plan.n_recover) / 2
+    at, notes = plan.ids.find(given, _WHAT, spare=study.dropped if is_whole else 0)
+    contact = plan.selected[at] & (at >= 0)
+    if not contact.all():
+        notes += (_other_rows(plan, given[~contact], at[~contact], raw[~contact], is_whole),)
+    given, at, raw = given[contact], at[contact], raw[contact]
+    conflicts = pd.Series(raw).groupby(at).transform("nunique").to_numpy() > 1
     if conflicts.any():
         raise DataError(
             f"These ids are repeated with different values in {_WHAT}: "
             f"{listing(given[conflicts].unique())}. Keep one row for each."
         )
-    values = np.full(len(study), np.nan)
-    values[at] = raw
+    values, filled = np.full(len(study), np.nan), ~np.isnan(raw)
+    values[at[filled]] = raw[filled]
+    if (partly := ~filled & ~np.isnan(values[at])).any():
+        notes += (
+            f"{given[partly].nunique():,} ids have several rows in {_WHAT}. The one with a value "
+            "was used.",
+        )
     if not np.isnan(values).all():
         notes += value_notes(study, values, plan.ids.text)
         notes += answering_notes(study, plan.selected, ~np.isnan(values))
@@ -55,6 +61,29 @@ def join(plan: Plan, recovered: pd.DataFrame | pd.Series) -> FollowUp:
         study, plan.ids, plan.chance, plan.selected, values, plan.order, plan.rule,
         plan.priors, plan.psi_from, (*kept, *notes),
     )  # fmt: skip
+
+
+def _other_rows(plan: Plan, ids: pd.Index, at: Integers, raw: Floats, is_whole: bool) -> str:
+    """The note on rows that are not contacts. Only the study's own file may have such rows."""
+    before = plan.study.raw[at]
+    # A spreadsheet or a single-precision file may have rounded the respondents' values.
+    same = (at < 0) | np.isnan(raw) | np.isclose(raw, before, rtol=1e-5, atol=0)
+    if (changed := ~same & ~np.isnan(before)).any() and is_whole:
+        raise DataError(
+            f"In {_WHAT}, the outcomes of the respondents {listing(ids[changed].unique())} differ "
+            "from those in the plan. Check that this is the right plan, and that the rows were "
+            "not sorted apart from their ids."
+        )
+    if not (is_whole and same.all()):
+        raise DataError(
+            f"These ids in {_WHAT} were never selected by the plan: "
+            f"{listing(ids[~same | (not is_whole)].unique())}. Only the plan's contacts keep the "
+            "test valid. Remove the other rows, or check that this is the right plan."
+        )
+    return (
+        f"{_WHAT.capitalize()} came in the whole study's file. Only the contacts' rows were used; "
+        f"the other {len(ids):,} agree with the plan."
+    )
 
 
 def value_notes(study: Study, values: Floats, ids: pd.Index) -> tuple[str, ...]:
@@ -69,14 +98,9 @@ def value_notes(study: Study, values: Floats, ids: pd.Index) -> tuple[str, ...]:
             f"{listing(ids[coded])} look like codes for no answer, but were used as outcomes. If "
             "they are codes, leave them empty or declare them (missing_codes, --missing-code)."
         )
-    score = study.regression.scores(study.model.to_response(values))
-    far = ~coded & (np.abs(score) > max(6, 1.5 * np.abs(study.residuals).max()))
-    if far.any():
-        notes.append(
-            f"The recovered values of ids {listing(ids[far])} lie far outside anything seen among "
-            "respondents. Check them for typing slips and for other units of measurement."
-        )
-    return tuple(map(warn, [*notes, *_heap_notes(observed, values[~np.isnan(values) & ~coded])]))
+    plain = np.where(coded, np.nan, values)
+    warnings = [*map(warn, [*notes, *_heap_notes(observed, plain[~np.isnan(plain)])])]
+    return (*warnings, *unit_notes(study, plain, ids))
 
 
 def _heap_notes(observed: Floats, recovered: Floats) -> list[str]:

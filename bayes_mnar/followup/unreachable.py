@@ -10,7 +10,7 @@ from bayes_mnar.data import columns
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, warn
-from bayes_mnar.followup.answering import dependence
+from bayes_mnar.followup.answering import dependence, too_few
 from bayes_mnar.followup.lack_of_fit import LEVEL, lack_of_fit
 from bayes_mnar.frames import require_columns
 from bayes_mnar.notes import Kind
@@ -65,7 +65,9 @@ def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
         "on the outcome, given the covariates."
     )
     pvalue = dependence(study, study.missing & (chance > 0), lost)
-    if pvalue is None or pvalue >= LEVEL:
+    if pvalue is None:
+        return [stated, too_few("whether being unreachable depends on the covariates")]
+    if pvalue >= LEVEL:
         return [stated]
     return [
         stated,
@@ -84,7 +86,7 @@ def reachable_fit_notes(study: Study, lost: Flags) -> list[str]:
         return []
     fit = lack_of_fit(study, among=~lost)
     if fit.pvalue >= LEVEL:
-        return []
+        return fit.notes
     mended = study.model.with_terms(*fit.proposed).missingness
     return [
         warn(

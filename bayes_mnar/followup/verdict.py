@@ -97,7 +97,7 @@ class MnarTest(Result):
         sample, ids = self.follow_up.augmented, self.follow_up.ids
         table = {ids.name: ids.values.array[sample.rows]}
         table |= {name: column.array for name, column in sample.frame.items() if name != ids.name}
-        table[sample.study.model.outcome] = sample.raw
+        table[sample.study.model.outcome] = sample.study.model.labelled(sample.raw)
         for name, values in (("recovered", sample.missing), ("offset", sample.offset)):
             while name in table:
                 name += "_"

@@ -1,26 +1,46 @@
-"""Whether the respondents' residuals look like those of a normal linear regression."""
+"""Whether the respondents' outcomes look as their family says that they should."""
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from bayes_mnar.compiled import Floats
-from bayes_mnar.data.study import Study
+from bayes_mnar.data.study import Study, best_family
+from bayes_mnar.errors import warn
 from bayes_mnar.model.basis import spanning
+from bayes_mnar.model.families import Normal
+from bayes_mnar.notes import Kind, without
+from bayes_mnar.workers import stream
 
 _LEVEL = 0.01
-DEPENDS_ON_NORMALITY = (
+DEPENDS_ON_FAMILY = (
     "The test's p-value does not depend on that. The predicted power, how near to optimal the "
     "design is, and the corrected estimates and imputations do, and psi_from='all' most of all."
 )
 
 
+def quantile_residuals(study: Study) -> Floats:
+    """The respondents' residuals, which are standard normal if the family fits.
+
+    These are Dunn and Smyth's (1996): the normal score of each outcome's place in its own fitted
+    distribution. A discrete outcome takes a random place within its step, the same on each call.
+    """
+    if study.model.outcome_family == Normal():
+        return study.residuals
+    known = np.flatnonzero(~study.missing)
+    law = study.units.take(known).law(study.fitted_values)
+    (below,), (above,) = law.tails(study.y[known])
+    step, place = np.maximum(1 - below - above, 0), stream(0, "residuals").random(len(known))
+    below, above = below + step * place + 1e-300, above + step * (1 - place) + 1e-300
+    return np.where(below < above, special.ndtri(below), -special.ndtri(above))
+
+
 def residual_table(study: Study) -> pd.DataFrame:
     """Four departures, each with its size and p-value. It is flagged if it is large and clear."""
-    residuals, x = study.residuals, study.units.x[:, ~study.missing]
+    residuals, x = quantile_residuals(study), study.units.x[:, ~study.missing]
     count = len(residuals)
     white = spanning(x, np.ones(count)) @ x
-    fitted = study.regression.fitted[~study.missing]
+    fitted = study.fitted_values["beta"][0] @ x
     fitted = (fitted - fitted.mean()) / (fitted.std() or 1)
     curve = fitted**2 - (white @ fitted**2 / count) @ white
     skew, kurtosis = stats.skew(residuals), stats.kurtosis(residuals)
@@ -36,26 +56,43 @@ def residual_table(study: Study) -> pd.DataFrame:
     return pd.DataFrame({"size": size, "p": pvalue, "flagged": flagged}, index=list(rows))
 
 
-def residual_note(table: pd.DataFrame) -> str | None:
+def residual_note(study: Study, table: pd.DataFrame) -> str | None:
     """What is wrong with the residuals, and what follows."""
     flagged = table[table["flagged"]]
     if flagged.empty:
         return None
     found = ", ".join(f"{name} {size:.2f}" for name, size in flagged["size"].items())
-    return f"The residuals do not fit a normal regression ({found}). {DEPENDS_ON_NORMALITY}"
+    family = study.model.family
+    return f"The residuals do not fit a {family} regression ({found}). {DEPENDS_ON_FAMILY}"
 
 
-def departure_from_normal(study: Study) -> str:
-    """A clause that says how the residuals' shape is not normal, or "" if it may be.
+def better_family_note(study: Study) -> str | None:
+    """A warning if the outcome is taken as normal, and plainly has another family."""
+    chosen = without(study.choices, Kind.FAMILY) != study.choices
+    if study.model.family != "normal" or chosen:
+        return None
+    family, reason = best_family(study)
+    if family == "normal":
+        return None
+    return warn(
+        f"{study.model.outcome!r} is taken as normal, but family={family!r} (--family {family}) "
+        f"suits it: {reason}. The test holds either way. With that family the design can see "
+        "whose outcome is uncertain, and imputed values stay in range.",
+        kind=Kind.FAMILY,
+    )
+
+
+def departure_from_family(study: Study) -> str:
+    """A clause that says how the residuals' shape is not the family's, or "" if it may be.
 
     This is Jarque and Bera's test. Unlike the table's flags it has no least size, because a
-    posterior that leans on normality is moved by any departure that the data can show.
+    posterior that leans on the family is moved by any departure that the data can show.
     """
     shape = residual_table(study).loc[["skewness", "excess kurtosis"]]
     if not stats.chi2.sf(stats.chi2.isf(shape["p"], 1).sum(), 2) < _LEVEL:
         return ""
     found = ", ".join(f"{name} {size:.2f}" for name, size in shape["size"].items())
-    return f"the respondents' residuals do not look normal ({found})"
+    return f"the respondents' residuals do not look {study.model.family} ({found})"
 
 
 def _correlation(one: Floats, other: Floats) -> tuple[float, float]:

@@ -2,27 +2,34 @@
 
 import copy
 import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import Formula, ModelSpec
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
 from scipy.linalg import solve_triangular
 
 from bayes_mnar import limits
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.errors import DataError, ModelError, listing
-from bayes_mnar.frames import levels_of
+from bayes_mnar.frames import levels_of, with_column
 from bayes_mnar.model import formula as formulas
-from bayes_mnar.model.expressions import CONTEXT
+from bayes_mnar.model.expressions import State
+from bayes_mnar.model.functions import categories
 
 
 class Basis:
     """The model matrix of formulaic `terms`, set up on the rows of `frame`."""
 
-    def __init__(self, terms: Any, frame: pd.DataFrame, state: dict | None = None) -> None:
+    def __init__(self, terms: Any, frame: pd.DataFrame, state: State | None = None) -> None:
         self._levels = levels_of(frame)
+        self.state: State = copy.deepcopy(state or {})
+        """The knots, centres, scales and levels that the formula's functions learnt."""
         factors = [formulas.expressions(term) for term in terms]
         widths = [
             math.prod(max(len(self._levels.get(c, "..")) - 1, 1) for f in term for c in f.columns)
@@ -31,41 +38,70 @@ class Basis:
         remedy = "Check that no id or free text is used as a category, or merge rare levels."
         limits.require_within(sum(widths), limits.TERMS, "columns in a formula", remedy)
         self._used = list(dict.fromkeys(c for term in factors for f in term for c in f.columns))
+        # formulaic codes and multiplies the factors, and knows each only by a key of ours.
+        distinct = {f.code: f for term in factors for f in term}
+        keys = {code: f"\0{at}\0" for at, code in enumerate(distinct)}
+        self._factors = {keys[code]: factor for code, factor in distinct.items()}
+        owners = {
+            Term(
+                [
+                    Factor(keys[f.expr], eval_method="lookup") if f.expr in keys else f
+                    for f in t.factors
+                ]
+            ): t
+            for t in terms
+        }
+        values = self._values(frame)
         spec = ModelSpec(
-            formula=terms,
-            na_action="ignore",
-            output="numpy",
-            transform_state=copy.deepcopy(state or {}),
+            Formula(list(owners), _ordering="none"), na_action="ignore", output="numpy"
         )
-        self._spec = _evaluate(spec, frame).model_spec
-        self.names: tuple[str, ...] = tuple(self._spec.column_names)
+        self._spec = self._matrix(spec, frame, values).model_spec
+        self.names = self._labels("text")
+        if len(set(self.names)) < len(self.names):  # Such as a column that is named Intercept.
+            self.names = self._labels("in_backticks")
         limits.require_within(len(self.names), limits.TERMS, "columns in a formula", remedy)
-        self.owners = [term for term, at in self._spec.term_indices.items() for _ in at]
+        self.owners = [owners[term] for term, at in self._spec.term_indices.items() for _ in at]
         """The formula term behind each column."""
-        plain = all(
-            factor.expr == "1"
-            or (factor.eval_method.value == "lookup" and factor.expr not in self._levels)
-            for term in terms
-            for factor in term.factors
+        plain = all(f.expr in keys or f.expr == "1" for t in terms for f in t.factors) and all(
+            type(v) in (pd.Series, np.ndarray) and v.ndim == 1 and v.dtype.kind in "fib"
+            for v in values.values()
         )
         # Products of numeric columns skip formulaic, whose overhead would dominate a simulation.
-        self._products = [[f.text for f in term] for term in factors] if plain else None
+        self._products = [[keys[f.code] for f in term] for term in factors] if plain else None
 
-    @property
-    def state(self) -> dict:
-        """The knots, centres and scales that the transforms learnt."""
-        return dict(self._spec.transform_state)
+    def _labels(self, form: str) -> tuple[str, ...]:
+        def label(key: re.Match[str]) -> str:
+            return getattr(self._factors[key[0]], form)
+
+        return tuple(re.sub("\0\\d+\0", label, name) for name in self._spec.column_names)
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
         """The matrix for `frame`, with a row for each *term* and a column for each unit."""
-        frame = self._conform(frame)
-        if self._products is None and len(frame):
-            return np.ascontiguousarray(np.asarray(_evaluate(self._spec, frame), dtype=float).T)
         out = np.ones((len(self.names), len(frame)))
-        for row, names in zip(out, self._products or [], strict=False):
-            for name in names:
-                row *= frame[name].to_numpy()
+        if not len(frame):
+            return out
+        values = self._values(self._conform(frame))
+        if self._products is None:
+            out[:] = np.asarray(self._matrix(self._spec, frame, values), dtype=float).T
+        with np.errstate(all="ignore"):
+            for row, keys in zip(out, self._products or [], strict=False):
+                for key in keys:
+                    row *= np.asarray(values[key])
         return out
+
+    def _values(self, frame: pd.DataFrame) -> dict[str, Any]:
+        values = {}
+        for key, factor in self._factors.items():
+            with _readable_errors(repr(factor.source)):
+                value = factor.evaluate(frame, self.state)
+                if type(value) is np.ndarray and value.dtype.kind in "OU":
+                    value = categories(value, _state=self.state.setdefault(factor.code, {}))
+            values[key] = value
+        return values
+
+    def _matrix(self, spec: Any, frame: pd.DataFrame, values: dict[str, Any]) -> Any:
+        with _readable_errors(listing(factor.source for factor in self._factors.values())):
+            return spec.get_model_matrix(pd.DataFrame(index=range(len(frame))), context=values)
 
     def _conform(self, frame: pd.DataFrame) -> pd.DataFrame:
         """formulaic would turn an unseen level into a row of zeros, so refuse it here."""
@@ -83,18 +119,21 @@ class Basis:
                         f"{listing(unseen)}. Its levels are {listing(levels)}. Recode them, or "
                         "fit the model to these data."
                     )
-                frame = frame.assign(**{name: pd.Categorical(column.astype(object), levels)})
+                frame = with_column(frame, name, pd.Categorical(column.astype(object), levels))
         return frame
 
 
-def _evaluate(spec: Any, frame: pd.DataFrame) -> Any:
+@contextmanager
+def _readable_errors(what: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
-            return spec.get_model_matrix(frame, context=CONTEXT)
-    except (FormulaicError, ValueError, TypeError, np.linalg.LinAlgError) as error:
+            yield
+    except DataError as error:
+        raise DataError(f"The term {what} cannot be computed: {error}") from error
+    except (FormulaicError, ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise ModelError(
-            f"The terms {spec.formula} cannot be computed: {error} Check each transform's "
-            "arguments, and that it is applied to a numeric column where it is defined."
+            f"The term {what} cannot be computed: {error} Check each transform's arguments, and "
+            "that it is applied to a numeric column where it is defined."
         ) from error
 
 

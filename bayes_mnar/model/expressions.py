@@ -1,88 +1,98 @@
-"""The Python inside a formula term: what it may call, and what it says about its columns.
+"""The Python inside a formula term: what it may hold, what it says of its columns, and its value.
 
-formulaic evaluates such code, and formulas arrive in plans and model files, so every expression
-is held to arithmetic on columns and the listed transforms before formulaic sees any data.
-Each transform works row by row once it has been set up, so a term has the same value for a unit
-in the study, in the augmented sample and in a simulation.
+Formulas arrive in plans and model files, so no code in them is ever run. An expression is held to
+arithmetic on columns and the listed functions, and its tree is then evaluated here.
 """
 
 import ast
 import math
-import re
+import operator
+from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from formulaic.transforms import TRANSFORMS
-from formulaic.transforms.basis_spline import basis_spline
-from formulaic.utils.code import sanitize_variable_names
-from formulaic.utils.stateful_transforms import stateful_transform
-from scipy.special import expit
+import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.errors import LimitError, ModelError
+from bayes_mnar.model.functions import BASES, CODINGS, FUNCTIONS, LEARNING, LISTED, NUMPY, SHIFTS
+from bayes_mnar.names import column_name, with_names
 
-_NUMPY = (
-    *("abs", "absolute", "arcsin", "arcsinh", "arctan", "cbrt", "ceil", "clip", "cos", "cosh"),
-    *("exp", "exp2", "expm1", "floor", "log", "log10", "log1p", "log2", "logaddexp", "maximum"),
-    *("minimum", "power", "reciprocal", "round", "sign", "sin", "sinh", "sqrt", "square", "tan"),
-    *("tanh", "where"),
-)
-_CODINGS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-_BASES = ("bs", "cr", "cs", "cc", "poly")
-_SHIFTS = ("I", "center", "scale", "standardize")
-LISTED = (*_NUMPY, "expit", *_SHIFTS, *_BASES, "C", "Q", *_CODINGS)
-_CALLS = {
-    *LISTED,
-    *(f"np.{name}" for name in _NUMPY),
-    *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")),
-}
-_OPERATORS = (
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
-    *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
-)
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Pow: operator.pow,
+    ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
+    ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.Invert: operator.invert,
+    ast.UAdd: operator.pos, ast.USub: operator.neg, ast.Eq: operator.eq, ast.NotEq: operator.ne,
+    ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
+}  # fmt: skip
 
-
-@stateful_transform
-def _spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    # Recovered outcomes and quadrature nodes fall outside the range that fixed the knots.
-    return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
-
-
-CONTEXT = {
-    **{name: getattr(np, name) for name in _NUMPY},
-    **{name: TRANSFORMS[name] for name in (*_SHIFTS, *_BASES)},
-    "expit": expit,
-    "bs": _spline,
-}
+State = dict[str, dict[str, Any]]
+"""For each call that learns from the data, what it has learnt."""
 
 
 class Expression:
-    """One factor of a formula, checked to be safe to evaluate."""
+    """One factor of a formula, checked. Its `code` has identifiers in place of column names."""
 
-    def __init__(self, text: str, *, is_column: bool = False) -> None:
-        self.text = text
-        self._aliases: dict[str, str] = {}
-        self.tree: ast.expr = ast.Name(text)
-        if not is_column:
-            try:
-                code = sanitize_variable_names(text, {}, self._aliases)
-                self.tree = ast.parse(code, mode="eval").body
-            except (SyntaxError, RecursionError, ValueError) as error:
-                raise ModelError(f"The term {text!r} is not a valid expression.") from error
+    def __init__(self, code: str) -> None:
+        self.code, self.source = code, with_names(code)
+        try:
+            self.tree: ast.expr = ast.parse(code, mode="eval").body
+        except (SyntaxError, RecursionError, ValueError) as error:
+            raise ModelError(f"The term {self.source!r} is not a valid expression.") from error
+        self.text = column_name(code) if isinstance(self.tree, ast.Name) else self.source
+        """The label: a column's own name, or the expression as it is written."""
         self.columns = tuple(dict.fromkeys(self._check(self.tree)))
+
+    @property
+    def in_backticks(self) -> str:
+        """A label that no other factor or product of factors can have."""
+        return f"`{self.text}`" if isinstance(self.tree, ast.Name) else self.text
 
     def column_of(self, node: ast.expr) -> str | None:
         """The column, if `node` is nothing but a column."""
-        if isinstance(node, ast.Name):
-            return self._aliases.get(node.id, node.id)
         match node:
-            case ast.Call(func=ast.Name("Q"), args=[ast.Constant(str(name))], keywords=[]):
-                return name
+            case ast.Name(code) | ast.Call(ast.Name("Q"), [ast.Name(code)], []):
+                return column_name(code)
         return None
+
+    def evaluate(self, frame: pd.DataFrame, state: State) -> Any:
+        """The factor's value for these rows. A call that is not in `state` yet learns from them."""
+
+        def of(node: ast.expr) -> Any:
+            if (column := self.column_of(node)) is not None:
+                return frame[column]
+            match node:
+                case ast.Constant(value):
+                    return value
+                case ast.List(items) | ast.Tuple(items):
+                    return [of(item) for item in items]
+                case ast.Attribute(attr=name):
+                    return getattr(np, name)
+                case ast.UnaryOp(op, operand):
+                    return _OPERATORS[type(op)](of(operand))
+                case ast.BinOp(left, op, right):
+                    return _OPERATORS[type(op)](of(left), of(right))
+                case ast.Compare(first, ops, others):
+                    sides = [of(side) for side in (first, *others)]
+                    steps = zip(ops, sides, sides[1:], strict=False)
+                    return reduce(operator.and_, [_OPERATORS[type(o)](a, b) for o, a, b in steps])
+            assert isinstance(node, ast.Call)
+            name, coding = ast.unparse(node.func), _coding(node)
+
+            def argument(part: ast.expr) -> Any:
+                return FUNCTIONS[ast.unparse(part)] if part is coding else of(part)
+
+            options = {str(keyword.arg): argument(keyword.value) for keyword in node.keywords}
+            if name in LEARNING:
+                options["_state"] = state.setdefault(ast.unparse(node), {})
+            return FUNCTIONS[name](*map(argument, node.args), **options)
+
+        return of(self.tree)
 
     def call_on_column(self) -> tuple[str, str] | None:
         """The function and the column, if this is one function of one column."""
-        if isinstance(self.tree, ast.Call) and self.tree.args:
+        if isinstance(self.tree, ast.Call) and self.tree.args and _called(self.tree) != "Q":
             column = self.column_of(self.tree.args[0])
             if column is not None:
                 return _called(self.tree), column
@@ -97,7 +107,7 @@ class Expression:
             match node:
                 case ast.Call(args=[inner]) if _called(node) == transform:
                     return 1 if self.column_of(inner) == outcome else math.inf
-                case ast.Call(args=[inner, *_]) if _called(node) in _SHIFTS:
+                case ast.Call(args=[inner, *_]) if _called(node) in SHIFTS:
                     return of(inner)
                 case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
                     return of(node.operand)
@@ -116,16 +126,11 @@ class Expression:
 
         def within(node: ast.expr) -> list[str]:
             calls = {_called(part) for part in ast.walk(node)} - {""}
-            columns = self._check(node, True) if _called(node) not in _CODINGS else []
+            columns = self._check(node, True) if _called(node) not in CODINGS else []
             if not columns or self.column_of(node):
                 return []
-            if outcome not in columns and calls <= {*_NUMPY, "expit", "I", "Q"}:
-                text = ast.unparse(node)
-                for alias, name in self._aliases.items():
-                    text = re.sub(
-                        rf"\b{re.escape(alias)}\b", f"`{name}`".replace("\\", r"\\"), text
-                    )
-                return [text]
+            if outcome not in columns and calls <= {*NUMPY, "expit", "I", "Q"}:
+                return [with_names(ast.unparse(node))]
             children = node.args[:1] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
             return [t for child in children if isinstance(child, ast.expr) for t in within(child)]
 
@@ -145,30 +150,26 @@ class Expression:
 
     def _check(self, node: ast.expr, literal_ok: bool = False) -> list[str]:
         """The columns under `node`, all of which is checked on the way."""
-        column = self.column_of(node)
-        if column is not None and not column.startswith("__"):
-            if not isinstance(node, ast.Name):
-                self._check_text(column)
+        if (column := self.column_of(node)) is not None:
             return [column]
         match node:
             case ast.Constant(int() | float() | None):
                 return []
-            case ast.Constant(str(text)) if literal_ok:
-                self._check_text(text)
+            case ast.Constant(str()) if literal_ok:
                 return []
             case ast.List() | ast.Tuple() if literal_ok:
                 return [name for item in node.elts for name in self._check(item, True)]
             case ast.Attribute(ast.Name("np"), "pi" | "e"):
                 return []
-            case ast.UnaryOp() if isinstance(node.op, _OPERATORS):
+            case ast.UnaryOp() if type(node.op) in _OPERATORS:
                 return self._check(node.operand)
-            case ast.BinOp() if isinstance(node.op, _OPERATORS):
+            case ast.BinOp() if type(node.op) in _OPERATORS:
                 columns = self._check(node.left) + self._check(node.right)
                 if isinstance(node.op, ast.Pow) and not columns:
                     self._check_small(node.right, "an exponent")
                     self._check_small(node.left, "the base of a power", 1e6)
                 return columns
-            case ast.Compare() if all(isinstance(op, _OPERATORS) for op in node.ops):
+            case ast.Compare() if all(type(op) in _OPERATORS for op in node.ops):
                 sides = [node.left, *node.comparators]
                 return [name for side in sides for name in self._check(side, True)]
             case ast.Call() if _called(node) != "Q":
@@ -176,25 +177,23 @@ class Expression:
         raise self._refusal(ast.unparse(node))
 
     def _check_call(self, node: ast.Call) -> list[str]:
-        if ast.unparse(node.func) not in _CALLS:
+        if ast.unparse(node.func) not in FUNCTIONS:
             raise self._refusal(ast.unparse(node.func))
         name = _called(node)
         options = {keyword.arg: keyword.value for keyword in node.keywords}
         if any(key is None or key.startswith("_") or key == "out" for key in options):
             raise self._refusal(ast.unparse(node))
-        function = getattr(np, name, None) if name in _NUMPY else None
+        function = getattr(np, name, None) if name in NUMPY else None
         if isinstance(function, np.ufunc) and len(node.args) != function.nin:
             # One more argument would be the array that NumPy writes into.
             raise ModelError(f"In {self.text!r}, {name} takes {function.nin} argument(s).")
-        if name in _BASES:
+        if name in BASES:
             sizes = [*node.args[1:], *(options[key] for key in ("df", "degree") if key in options)]
             for size in sizes:
                 if not isinstance(size, ast.List | ast.Tuple):
                     self._check_small(size, "the size of a basis")
         parts = [*node.args, *options.values()]
-        if name == "C":
-            parts = [p for p in parts if not (isinstance(p, ast.Name) and p.id in _CODINGS)]
-        return [column for part in parts for column in self._check(part, True)]
+        return [c for part in parts if part is not _coding(node) for c in self._check(part, True)]
 
     def _check_small(self, node: ast.expr, what: str, most: float = limits.TERMS) -> None:
         value = node.operand if isinstance(node, ast.UnaryOp) else node
@@ -202,22 +201,23 @@ class Expression:
         if size is not None and not (isinstance(size, int | float) and size <= most):
             raise LimitError(f"In {self.text!r}, write {what} as a plain number up to {most:g}.")
 
-    def _check_text(self, text: str) -> None:
-        # formulaic pastes a term's source into code of its own, where a quote could end a string.
-        if not text.isprintable() or set(text) & set("\"'\\`"):
-            raise ModelError(
-                f"Text in the term {self.text!r} holds a quote or a backslash. Rename that level "
-                "or column, or put a column's name in backticks."
-            )
-
     def _refusal(self, what: str) -> ModelError:
         return ModelError(
-            f"The term {self.text!r} uses {what!r}, which formulas may not. They may use columns, "
-            f"numbers, arithmetic, comparisons and these transforms: {', '.join(LISTED)}. "
-            "Compute any other covariate as a column of the data; put a column name with dots "
-            "or spaces in backticks."
+            f"The term {self.text!r} uses {with_names(what)!r}, which formulas may not. They may "
+            "use columns, numbers, arithmetic, comparisons and these transforms: "
+            f"{', '.join(LISTED)}. "
+            "Compute any other covariate as a column of the data; put a column name with spaces "
+            "or signs in backticks."
         )
 
 
 def _called(node: ast.AST) -> str:
     return ast.unparse(node.func).removeprefix("np.") if isinstance(node, ast.Call) else ""
+
+
+def _coding(call: ast.Call) -> ast.expr | None:
+    """The bare name of a coding, as in ``C(g, Sum)``. Anywhere else that name is a column."""
+    given = [*call.args[1:2], *(k.value for k in call.keywords if k.arg == "contrasts")]
+    named = (part for part in given if isinstance(part, ast.Name | ast.Attribute))
+    codings = (*CODINGS, *(f"contr.{name.lower()}" for name in CODINGS))
+    return next((p for p in named if _called(call) == "C" and ast.unparse(p) in codings), None)

@@ -1,8 +1,10 @@
 """Parsing a formula into terms, with its size and its code checked first."""
 
+import ast
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 from formulaic import Formula
@@ -13,6 +15,7 @@ from formulaic.parser.types import ASTNode
 from bayes_mnar import limits
 from bayes_mnar.errors import MnarError, ModelError
 from bayes_mnar.model.expressions import Expression
+from bayes_mnar.names import with_identifiers, with_names
 
 
 def parse(text: str) -> Any:
@@ -22,38 +25,54 @@ def parse(text: str) -> Any:
     limits.require_within(
         len(text), limits.FORMULA_CHARACTERS, "characters in a formula", "Use shorter names."
     )
+    code = with_identifiers(text)
     with _readable_errors(text):
         # Expanding a*b*c*... takes time that doubles with each factor, so count before expanding.
-        bound = _most_terms(DefaultFormulaParser().get_ast(text))
+        bound = _most_terms(DefaultFormulaParser().get_ast(code))
         limits.require_within(
             int(min(bound, 1e15)),
             20 * limits.TERMS,
             "terms in a formula",
             "Use fewer interactions.",
         )
-        return Formula(text)
+        return Formula(code)
 
 
 def expressions(term: Any) -> list[Expression]:
     """The checked factors of a formulaic term, without its constants."""
-    return [
-        Expression(factor.expr, is_column=factor.eval_method.value == "lookup")
-        for factor in term.factors
-        if factor.eval_method.value != "literal"
-    ]
+    return [_expression(f.expr) for f in term.factors if f.eval_method.value != "literal"]
+
+
+_expression = lru_cache(maxsize=4096)(Expression)
 
 
 def source(term: Any) -> str:
     """Text that parses back to `term`."""
     parts = []
     for factor in term.factors:
-        text, kind = factor.expr, factor.eval_method.value
-        if kind == "lookup" and not text.isidentifier():
-            text = f"`{text}`"
-        elif kind == "python" and Expression(text).call_on_column() is None:
-            text = text if text.startswith("I(") and text.count("(") == 1 else f"{{{text}}}"
-        parts.append(text)
+        text = with_names(factor.expr)
+        is_call = factor.eval_method.value != "python" or isinstance(
+            _expression(factor.expr).tree, ast.Call
+        )
+        parts.append(text if is_call else f"{{{text}}}")
     return ":".join(parts)
+
+
+def lost_powers(text: str) -> list[tuple[str, str]]:
+    """Each power of a single term, which a formula reads as the term itself, and its remedy."""
+
+    def within(node: Any) -> list[tuple[str, str]]:
+        if not isinstance(node, ASTNode):
+            return []
+        symbol = node.operator.symbol
+        if symbol in ("**", "^", "*", ":") and not any(isinstance(a, ASTNode) for a in node.args):
+            left, right = (with_names(argument.token) for argument in node.args)
+            power = right if symbol in ("**", "^") else "2" if left == right else "1"
+            if power != "1":
+                return [(f"{left}{symbol}{right}", f"I({left}**{power})")]
+        return [found for argument in node.args for found in within(argument)]
+
+    return within(DefaultFormulaParser().get_ast(with_identifiers(text)))
 
 
 def _most_terms(node: Any) -> float:
@@ -76,7 +95,7 @@ def _readable_errors(text: str) -> Iterator[None]:
     except MnarError:
         raise
     except (FormulaicError, SyntaxError, RecursionError, OverflowError, ValueError) as error:
-        cause = str(error).strip().splitlines()[0] if str(error).strip() else "it is malformed"
+        cause = with_names(str(error).strip().partition("\n")[0]) or "it is malformed"
         if "__formulaic" in cause:
             cause = "'.' for all other columns is not supported."
         raise ModelError(

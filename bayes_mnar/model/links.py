@@ -90,6 +90,20 @@ def _probability(link: int, eta: Floats, out: Floats) -> None:
             out[i] = -math.expm1(-math.exp(eta[i]))
 
 
+@kernel
+def _log_expit(eta: Floats, out: Floats) -> None:
+    for i in range(eta.size):
+        out[i] = logit_terms(eta[i])[0]
+
+
+def log_expit(eta: Floats) -> Floats:
+    """log(1 / (1 + exp(-eta))), several times as fast as SciPy's."""
+    flat = np.require(eta, float, ["C", "W"]).ravel()
+    out = np.empty(flat.size)
+    _log_expit(flat, out)
+    return out.reshape(np.shape(eta))
+
+
 class LinkTerms(NamedTuple):
     """log pi and log(1 - pi), their slopes in eta, and minus their second derivatives."""
 

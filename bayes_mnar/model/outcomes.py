@@ -42,17 +42,19 @@ def mechanism_nodes(
     model, scalar = units.terms.model, psi.shape[1] == 1
     direction = np.ones_like(psi) if scalar else psi
     factor = psi if scalar else np.ones((len(psi), 1))
+    base = lam @ units.w
     if model.is_linear:
-        slope = direction @ units.z_slope
-        steepness = np.abs(slope * law.sd * factor).max(initial=0) * model.g.sharpness
+        slope, at_centre = direction @ units.z_slope, direction @ units.z_centre
+        at_zero = base + factor * (at_centre - slope * units.terms.centre)
+        steepness = law.steepness(slope * factor, at_zero) * model.g.sharpness
         rule, slope = law.quadrature(steepness + margin, rough), slope[:, None]
         signal = slope * rule.scale * rule.score
-        signal += (direction @ units.z_centre)[:, None] + slope * (rule.origin - units.terms.centre)
+        signal += at_centre[:, None] + slope * (rule.origin - units.terms.centre)
     else:
         rule, z = z_at_nodes(units, law.piecewise(model.thresholds, rough))
         signal = np.einsum("ds,dksi->dki", direction, z)
     eta = signal * factor[:, :, None]
-    eta += (lam @ units.w)[:, None, :]
+    eta += base[:, None, :]
     return Nodes(rule, eta, signal)
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from bayes_mnar.errors import ModelError, listing, suggestion
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.families import PARAMETERS, POSITIVE
 from bayes_mnar.model.links import Link
+from bayes_mnar.model.selection import SelectionModel
 
 
 def _truncated(mu: Any, sigma: Any, lower: Any = -math.inf, upper: Any = math.inf) -> Any:
@@ -186,6 +187,16 @@ def overlaid(base: Priors, own: Priors, names: Mapping[str, tuple[str, ...]]) ->
     return merged
 
 
+def require_parameters(named: Iterable[str], own: Iterable[str], model: SelectionModel) -> None:
+    """Refuse a value or a prior for a parameter that this model does not have."""
+    own = list(own)
+    if foreign := [name for name in named if name not in own]:
+        raise ModelError(
+            f"The model {model.description} has no parameter {listing(foreign)}. Its parameters "
+            f"are {listing(own)}."
+        )
+
+
 def require_link(priors: Priors, link: Link) -> None:
     """Refuse a belief about odds under a link whose coefficients are not log odds."""
     parts = [p.values() if isinstance(p, dict) else [p] for p in priors.values()]
@@ -209,7 +220,7 @@ def by_term(parameter: str, given: Mapping[Any, Any], names: tuple[str, ...]) ->
     """`given` under the model's own spelling of each term, so that y:x is x:y."""
 
     def spelling(name: object) -> tuple[str, ...]:
-        return tuple(sorted(str(name).replace(" ", "").split(":")))
+        return tuple(sorted(str(name).replace(" ", "").replace("`", "").split(":")))
 
     known = {spelling(name): name for name in names}
     found = {}

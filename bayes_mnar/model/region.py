@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_mnar.compiled import Flags, Floats, kernel
 from bayes_mnar.errors import DesignError, listing, suggestion
-from bayes_mnar.frames import levels_of, plain, require_columns
+from bayes_mnar.frames import as_pandas, levels_of, plain, require_columns
 
 Interval = tuple[float, float]
 Side = tuple[Interval, ...] | frozenset
@@ -74,7 +74,7 @@ class Region:
 
     def contains(self, data: pd.DataFrame) -> Flags:
         """Which rows of `data` lie in the region."""
-        require_columns(data, self.sides)
+        require_columns(data := as_pandas(data), self.sides)
         return self.distance(data, dict.fromkeys(self.sides, 1.0)) <= 0
 
     def distance(self, data: pd.DataFrame, sd: Mapping[str, float]) -> Floats:

@@ -1,88 +1,203 @@
 """The selection model: a regression for the outcome and a mechanism for its missingness."""
 
-from dataclasses import dataclass, field
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic.formula import SimpleFormula
 
 from bayes_mnar import limits
 from bayes_mnar.compiled import Floats
-from bayes_mnar.errors import ModelError
+from bayes_mnar.errors import ModelError, suggestion, warn
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import Expression
-from bayes_mnar.model.families import Family, Normal
+from bayes_mnar.model.families import FAMILIES, Family, NormalWithSpread, Ordinal
+from bayes_mnar.model.levels import Levels, are_numbers, read_levels, scores
 from bayes_mnar.model.links import Link, get_link
 from bayes_mnar.model.transforms import TRANSFORMS, Transform
+from bayes_mnar.names import quoted
+
+_OTHER_NAMES = {
+    "gaussian": "normal",
+    "binary": "bernoulli",
+    "binomial": "bernoulli",
+    "logistic": "bernoulli",
+    "poisson": "negative-binomial",
+    "count": "negative-binomial",
+    "cumulative": "ordinal",
+}
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class SelectionModel:
-    """A normal regression of y on x, and the mechanism g(Pr(M = 1 | x, y)) = w'lam + z'psi.
+    """A regression of y on x, and the mechanism g(Pr(M = 1 | x, y)) = w'lam + z'psi.
 
     Parameters
     ----------
-    formula
+    formula : str
         The regression, such as ``"y ~ x + C(group)"`` or ``"log(wage) ~ bs(age, df=4)"``.
-    missingness
+    missingness : str, optional
         The terms of the mechanism. Those that hold the outcome form z, the others w.
         Left out, it is the regression's terms plus the outcome.
-    link
-        ``"logit"``, ``"probit"`` or ``"cloglog"``.
+    link : {"logit", "probit", "cloglog"}
+        The mechanism's link g.
+    family : {"normal", "bernoulli", "negative-binomial", "ordinal", "gamma", "auto"}
+        The outcome's distribution given x. ``"auto"`` chooses from the respondents' values, and
+        the results say why.
+    spread : str, optional
+        Terms in which the log of a normal outcome's standard deviation is linear.
+    levels : list, optional
+        The values of a binary or ordinal outcome, from low to high. The second of two counts as
+        1. Left out, they are read from the data.
 
     Examples
     --------
     >>> SelectionModel("y ~ x")
     SelectionModel(formula='y ~ x', missingness='x + y', link='logit')
+    >>> SelectionModel("voted ~ age", family="bernoulli", levels=["no", "yes"]).levels
+    ('no', 'yes')
     """
 
     formula: str
     missingness: str
     link: str
-    outcome: str = field(repr=False)
+    family: str
+    spread: str | None
+    levels: Levels | None
+    outcome: str
     """The outcome's column."""
-    covariates: tuple[str, ...] = field(repr=False)
-    """The other columns that either formula uses."""
+    covariates: tuple[str, ...]
+    """The other columns that any formula uses."""
 
-    def __init__(self, formula: str, missingness: str | None = None, link: str = "logit") -> None:
+    def __init__(
+        self,
+        formula: str,
+        missingness: str | None = None,
+        link: str = "logit",
+        *,
+        family: str = "normal",
+        spread: str | None = None,
+        levels: Iterable[Any] | None = None,
+    ) -> None:
         def settle(name: str, value: object) -> None:
             object.__setattr__(self, name, value)
 
         settle("formula", formula)
         settle("link", get_link(link).name)
         settle("outcome", self._response.columns[0])
+        settle("family", family)
+        settle("spread", spread)
+        self._check_family()
+        settle("levels", read_levels(family, levels))
         if missingness is None:
             terms = [*self.regression_terms, *formulas.parse(formula).lhs]
             missingness = " + ".join(formulas.source(t) for t in terms if formulas.expressions(t))
         settle("missingness", missingness)
-        in_regression = _columns(self.regression_terms)
+        in_regression = [c for terms in self.outcome_terms.values() for c in _columns(terms)]
         if self.outcome in in_regression:
             raise ModelError(
-                f"The outcome {self.outcome!r} is on both sides of {formula!r}. "
+                f"The outcome {self.outcome!r} is on both sides of {formula!r}, or in `spread`. "
                 "Terms with the outcome belong in `missingness`."
             )
         in_mechanism = _columns(self.mechanism_terms)
         if self.outcome not in in_mechanism:
             raise ModelError(
                 f"No term of missingness={missingness!r} holds the outcome, so there is no psi "
-                f"to test. Add '+ {self.outcome}'; for a MAR scenario set its psi to 0."
+                f"to test. Add '+ {quoted(self.outcome)}'; for a MAR scenario set its psi to 0."
             )
         columns = dict.fromkeys([*in_regression, *in_mechanism])
         settle("covariates", tuple(name for name in columns if name != self.outcome))
+        for note in self.notes:
+            warn(note)
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """Where a formula may not say what its writer meant."""
+        texts = filter(None, (self.formula, self.missingness, self.spread))
+        lost = dict(pair for text in texts for pair in formulas.lost_powers(text))
+        return tuple(
+            f"In a formula, {written} means an interaction with itself, which adds nothing. So the "
+            f"model has no such power. Write {meant}."
+            for written, meant in lost.items()
+        )
+
+    def _check_family(self) -> None:
+        known = (*FAMILIES, "auto")
+        if not isinstance(self.family, str) or self.family not in known:
+            near = _OTHER_NAMES.get(str(self.family).casefold(), self.family)
+            raise ModelError(f"family={self.family!r} is not known. {suggestion(near, known)}")
+        if self.family in ("normal", "auto"):
+            return
+        if self.spread is not None:
+            raise ModelError(
+                f"spread= is for the normal family. Under {self.family!r} the spread follows from "
+                "the mean: leave it out, or bring your own model through from_predictive."
+            )
+        if self.transform:
+            raise ModelError(
+                f"family={self.family!r} takes the outcome as it is, not {self.response}. Write "
+                f"'{quoted(self.outcome)} ~ ...': the family has its own link for the mean."
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SelectionModel, (self.formula, self.missingness, self.link)
+        return SelectionModel.from_dict, (self.to_dict(),)
+
+    def __repr__(self) -> str:
+        return f"SelectionModel({', '.join(f'{k}={v!r}' for k, v in self._arguments.items())})"
 
     @property
     def g(self) -> Link:
         """The link function."""
         return get_link(self.link)
 
-    @property
+    @cached_property
     def outcome_family(self) -> Family:
         """The outcome's distribution given the covariates."""
-        return Normal()
+        if self.family == "auto" or (self.family == "ordinal" and self.levels is None):
+            raise ModelError(
+                f"With family={self.family!r} the data decide the outcome's distribution, and here "
+                "there are none. Name the family, and give an ordinal outcome's levels=."
+            )
+        if self.family == "ordinal" and self.levels:
+            return Ordinal(scores(self.levels), tuple(map(str, self.levels)))
+        return FAMILIES[self.family]() if self.spread is None else NormalWithSpread()
+
+    @property
+    def description(self) -> str:
+        """The regression with its family, for titles."""
+        if self.spread is not None:
+            return f"{self.formula} (spread: {self.spread})"
+        return self.formula if self.family == "normal" else f"{self.formula} ({self.family})"
+
+    def labelled(self, raw: Floats) -> Any:
+        """Outcomes as the data wrote them: each score as its level, if there are levels."""
+        if self.levels is None or (are_numbers(self.levels) and scores(self.levels) == self.levels):
+            return raw
+        codes = np.where(np.isnan(raw), -1, np.searchsorted(scores(self.levels), raw))
+        if are_numbers(self.levels):
+            return np.append(self.levels, np.nan)[codes]
+        return pd.Categorical.from_codes(codes, list(self.levels), ordered=True)
+
+    @cached_property
+    def outcome_terms(self) -> dict[str, Any]:
+        """The formulaic terms of beta, and of the spread if there is one."""
+        terms = {"beta": self.regression_terms}
+        if self.spread is not None:
+            text = self.spread
+            parsed = formulas.parse(
+                text.lstrip().removeprefix("~") if isinstance(text, str) else text
+            )
+            terms["spread"] = _one_sided(parsed, text)
+        return terms
+
+    @property
+    def all_terms(self) -> list[Any]:
+        """The formulaic terms of every formula."""
+        return [t for terms in (*self.outcome_terms.values(), self.mechanism_terms) for t in terms]
 
     @cached_property
     def regression_terms(self) -> Any:
@@ -112,7 +227,9 @@ class SelectionModel:
         )
         if len(factors) == 1:
             call = factors[0].call_on_column()
-            if factors[0].column_of(factors[0].tree) or (call and call[0] in TRANSFORMS):
+            if factors[0].column_of(factors[0].tree) is not None or (
+                call and call[0] in TRANSFORMS
+            ):
                 return factors[0]
         raise ModelError(
             f"The formula {self.formula!r} needs one outcome to the left of '~': a column, or "
@@ -121,7 +238,7 @@ class SelectionModel:
 
     @property
     def response(self) -> str:
-        """The left side of the regression: the outcome on the scale on which it is normal."""
+        """The left side of the regression: the outcome, or a transform of it."""
         return self._response.text
 
     @cached_property
@@ -150,7 +267,7 @@ class SelectionModel:
     @cached_property
     def categorical(self) -> tuple[str, ...]:
         """The covariates that are only ever used as `C(name)`."""
-        factors = _factors([*self.regression_terms, *self.mechanism_terms])
+        factors = _factors(self.all_terms)
         return tuple(
             name
             for name in self.covariates
@@ -179,11 +296,30 @@ class SelectionModel:
 
     def with_terms(self, *terms: str) -> "SelectionModel":
         """The same model with more terms in its mechanism."""
-        return SelectionModel(self.formula, " + ".join([self.missingness, *terms]), self.link)
+        return self.replace(missingness=" + ".join([self.missingness, *terms]))
 
-    def to_dict(self) -> dict[str, str]:
-        """The arguments that rebuild this model."""
-        return {"formula": self.formula, "missingness": self.missingness, "link": self.link}
+    def replace(self, **changes: Any) -> "SelectionModel":
+        """The model with some arguments changed, as in ``model.replace(family="gamma")``."""
+        return SelectionModel(**{**self._arguments, **changes})
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's arguments, without the keyword-only ones that have their defaults."""
+        parameters = inspect.signature(SelectionModel).parameters.values()
+        return {
+            p.name: getattr(self, p.name)
+            for p in parameters
+            if p.kind is not p.KEYWORD_ONLY or getattr(self, p.name) != p.default
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """The arguments that rebuild this model, as JSON can hold them."""
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in self._arguments.items()}
+
+    @staticmethod
+    def from_dict(stored: Mapping[str, Any]) -> "SelectionModel":
+        """The inverse of `to_dict`."""
+        return SelectionModel(**stored)
 
 
 def require_model(model: object) -> SelectionModel:

@@ -14,10 +14,10 @@ from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.errors import DataError, listing
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis
-from bayes_mnar.model.families import Family, Law, Parameter
+from bayes_mnar.model.families import Family, FamilyLaw, Parameter
 from bayes_mnar.model.selection import SelectionModel
 
-# formulaic parses and evaluates source text, which is not safe on several threads at once.
+# formulaic parses its constants on each call, which is not safe on several threads at once.
 _FORMULAS = threading.Lock()
 
 
@@ -31,7 +31,9 @@ class Terms:
         self.model, self._reference = model, (frame, y)
         known = ~np.isnan(y)
         self.centre, self.spread = float(np.median(y[known])), float(np.std(y[known])) or 1.0
-        self.regression = Basis(model.regression_terms, frame)
+        if model.outcome_family.is_discrete:  # z need not be defined between the values.
+            self.centre = float(np.quantile(y[known], 0.5, method="lower"))
+        self.bases = {name: Basis(terms, frame) for name, terms in model.outcome_terms.items()}
         # Transforms of the outcome learn from respondents, those of covariates from every row.
         of_outcome = [
             type(term)([factor])
@@ -46,7 +48,7 @@ class Terms:
         self.in_z = np.array([model.holds_outcome(term) for term in self.mechanism.owners])
         names = np.array(self.mechanism.names, dtype=object)
         self.names: dict[str, tuple[str, ...]] = {
-            "beta": self.regression.names,
+            **{name: basis.names for name, basis in self.bases.items()},
             "lam": tuple(names[~self.in_z]),
             "psi": tuple(names[self.in_z]),
         }
@@ -76,7 +78,7 @@ class Terms:
 
     def same_as(self, other: "Terms") -> bool:
         """Whether a coefficient means the same under both."""
-        states = [repr((t.regression.state, t.mechanism.state)) for t in (self, other)]
+        states = [repr([b.state for b in (*t.bases.values(), t.mechanism)]) for t in (self, other)]
         return self.model == other.model and self.names == other.names and len(set(states)) == 1
 
 
@@ -85,16 +87,17 @@ class Units:
 
     def __init__(self, terms: Terms, frame: pd.DataFrame) -> None:
         self.terms, self.frame = terms, frame
-        self.x = terms.regression(frame)
+        self.matrices = {name: basis(frame) for name, basis in terms.bases.items()}
+        """The terms of each of the family's parameters that is a set of coefficients."""
         self.w, self.z_centre = terms.w_and_z(frame, np.full(len(frame), terms.centre))
 
     def __len__(self) -> int:
         return len(self.frame)
 
     @property
-    def matrices(self) -> dict[str, Floats]:
-        """The terms of each of the family's parameters that is a set of coefficients."""
-        return {"beta": self.x}
+    def x(self) -> Floats:
+        """The regression's terms."""
+        return self.matrices["beta"]
 
     def take(self, index: Integers | slice) -> "Units":
         """Some of the units, without computing their terms again."""
@@ -102,10 +105,11 @@ class Units:
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 setattr(other, name, value[:, index])
+        other.matrices = {name: terms[:, index] for name, terms in self.matrices.items()}
         other.frame = self.frame.iloc[index]
         return other
 
-    def law(self, values: Mapping[str, Floats], rows: Integers | None = None) -> Law:
+    def law(self, values: Mapping[str, Floats], rows: Integers | None = None) -> FamilyLaw:
         """The outcome's distribution under `values`, which have a row for each draw.
 
         With `rows`, of shape (draws, n), each draw has its own choice of units.
@@ -135,7 +139,7 @@ class Units:
     def require_finite(self, labels: pd.Index, remedy: str) -> None:
         """Refuse terms such as the log of zero."""
         names = self.terms.names
-        for matrix, kind in ((self.x, "beta"), (self.w, "lam"), (self.z_centre, "psi")):
+        for kind, matrix in {**self.matrices, "lam": self.w, "psi": self.z_centre}.items():
             require_finite(matrix, names[kind], labels, remedy)
 
 
@@ -144,7 +148,7 @@ def law_of(
     matrices: Mapping[str, Floats],
     values: Mapping[str, Floats],
     rows: Integers | None = None,
-) -> Law:
+) -> FamilyLaw:
     """`Units.law`, from the regression's own terms."""
     predictors = {
         name: combine(value, matrices[name], rows)
@@ -188,7 +192,7 @@ def undefined_rows(model: SelectionModel, frame: pd.DataFrame) -> tuple[np.ndarr
     bad, culprits = np.zeros(len(frame), dtype=bool), []
     parts = {
         text: None
-        for term in [*model.regression_terms, *model.mechanism_terms]
+        for term in model.all_terms
         for factor in formulas.expressions(term)
         for text in factor.arithmetic_parts(model.outcome)
     }

@@ -69,7 +69,7 @@ def plot_outcomes(groups: Mapping[str, Floats], outcome: str, ax: "Axes | None")
     return ax
 
 
-def plot_replicates(edges: Floats, counts: Floats, response: str, ax: "Axes | None") -> "Axes":
+def plot_replicates(edges: Floats, counts: Floats, label: str, ax: "Axes | None") -> "Axes":
     """The first row of `counts`, over the middle 95% of the others."""
     ax, middles = axes(ax), (edges[1:] + edges[:-1]) / 2
     low, high = np.quantile(counts[1:], [0.025, 0.975], axis=0)
@@ -77,7 +77,7 @@ def plot_replicates(edges: Floats, counts: Floats, response: str, ax: "Axes | No
         high, edges, baseline=low, fill=True, color=BLUE, alpha=0.3, label="95% of replicates"
     )
     ax.plot(middles, counts[0], "o", color=ORANGE, markersize=4, label="the study")
-    ax.set(xlabel=literal(f"residual of {response}"), ylabel="respondents")
+    ax.set(xlabel=literal(label), ylabel="respondents")
     ax.legend(frameon=False)
     return ax
 

@@ -7,7 +7,7 @@ import pandas as pd
 from bayes_mnar.data.study import Study
 from bayes_mnar.followup.guards import checked
 from bayes_mnar.followup.plan import Plan
-from bayes_mnar.inference.residuals import DEPENDS_ON_NORMALITY
+from bayes_mnar.inference.residuals import DEPENDS_ON_FAMILY
 from bayes_mnar.report.page import Section
 
 
@@ -52,13 +52,13 @@ def diagnostics(study: Study) -> Section:
     check = checked(study)
     section = Section("Diagnostics").text(
         "The first row asks whether the missingness model describes who is missing; if not, the "
-        "test can raise a false alarm. The others ask whether the regression's residuals are "
-        f"normal. {DEPENDS_ON_NORMALITY}"
+        "test can raise a false alarm. The others ask whether the respondents' outcomes look "
+        f"{study.model.family}. {DEPENDS_ON_FAMILY}"
     )
     section.table(check.to_frame())
     if study.model.covariates:
         section.figure(check.plot, "The missing rate along the covariate where it is fitted worst.")
-    return section.figure(check.plot_residuals, "Normal residuals lie along the line.")
+    return section.figure(check.plot_residuals, "If the family fits, these lie along the line.")
 
 
 def assumptions(study: Study, plan: Plan | None) -> list[Section]:
@@ -72,9 +72,9 @@ def assumptions(study: Study, plan: Plan | None) -> list[Section]:
         "A recovered outcome is the value that would have been given at first, measured alike.",
         "Only the selected units are followed up, and whether they answer does not depend on "
         "their outcome, given the covariates.",
-        f"For the predicted power only: {model.formula} is a normal linear regression.",
+        f"For the predicted power only: {model.formula} is a {model.family} regression.",
     ]
-    record = [f"Model: {model.formula}; missingness: {model.missingness}; link: {model.link}"]
+    record = [f"Model: {model.description}; missingness: {model.missingness}; link: {model.link}"]
     if plan is not None:
         priors = "; ".join(f"{name}: {prior}" for name, prior in plan.priors.items())
         record += [

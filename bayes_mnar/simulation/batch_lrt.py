@@ -101,7 +101,7 @@ def _on_true_scale(model: SelectionModel, truth: SelectionModel) -> SelectionMod
             f"The analysis model's outcome is {model.outcome!r} and the truth's is "
             f"{truth.outcome!r}. Give them the same name."
         )
-    joined = SelectionModel(truth.formula, model.missingness, model.link)
+    joined = truth.replace(missingness=model.missingness, link=model.link)
     unknown = [name for name in joined.covariates if name not in truth.covariates]
     if unknown:
         raise ModelError(

@@ -1,5 +1,6 @@
 """Model files: a model with its local values and its priors, in TOML."""
 
+import inspect
 import os
 import tomllib
 from collections.abc import Mapping
@@ -16,10 +17,10 @@ from bayes_mnar.model.priors import Priors, priors_from_dict
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.sources.scenario import Scenario
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEYS = {
     "": ("format_version", "description", "n", "model", "values", "covariates", "priors"),
-    "model": ("formula", "missingness", "link"),
+    "model": tuple(inspect.signature(SelectionModel).parameters),
     "values": PARAMETERS,
 }
 
@@ -59,11 +60,11 @@ def _load(source: Any, with_values: bool, covariates: Any = None) -> Any:
     try:
         _check_keys("", content, ("model", "values") if with_values else ("model",))
         _check_keys("model", content["model"], ("formula",))
-        model = SelectionModel(**content["model"])
+        model = SelectionModel.from_dict(content["model"])
         priors = priors_from_dict(_table("priors", content.get("priors", {})))
         if not with_values:
             return ModelFile(model, priors)
-        _check_keys("values", content["values"], _KEYS["values"])
+        _check_keys("values", content["values"], ("beta", "lam", "psi"))
         if covariates is None:
             stated = _table("covariates", content.get("covariates", {}))
             covariates = {name: _distribution(name, entry) for name, entry in stated.items()}
@@ -86,10 +87,10 @@ def _read(path: Path) -> dict[str, Any]:
         content = tomllib.loads(raw.decode(encoding))
     except (OSError, UnicodeError, RecursionError, tomllib.TOMLDecodeError) as error:
         raise FileError(f"{path} cannot be read as TOML in UTF-8: {error}. Mend it.") from error
-    if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+    if content.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
         raise FileError(
             f"{path} has format_version {content['format_version']!r}, and this release reads "
-            f"{FORMAT_VERSION}. Upgrade bayes-mnar."
+            f"up to {FORMAT_VERSION}. Upgrade bayes-mnar."
         )
     return content
 

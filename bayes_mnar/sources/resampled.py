@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data import columns
-from bayes_mnar.data.study import Study, outcome_values
+from bayes_mnar.data.study import Study, study_of
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DataError, listing
-from bayes_mnar.frames import require_columns
+from bayes_mnar.frames import as_pandas, require_columns, with_column
 from bayes_mnar.model.basis import require_independent
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units, require_finite
@@ -70,15 +70,9 @@ class Resampled(Result):
     def __init__(
         self, model: SelectionModel, data: pd.DataFrame, lam: Any, psi: Any, n: int | None = None
     ) -> None:
-        study = _complete_study(model, data)
+        study = _complete_study(model, data := as_pandas(data))
         names = study.terms.names
         mechanism = np.vstack(study.terms.w_and_z(study.frame, study.y))
-        for matrix, labels, where in (
-            (study.units.x, names["beta"], "the regression"),
-            (mechanism, names["lam"] + names["psi"], "the missingness model"),
-        ):
-            require_finite(matrix, labels, data.index, "Leave those rows out.")
-            require_independent(matrix, labels, where)
         values = dict(study.fitted_values)
         for name, given in (("lam", lam), ("psi", psi)):
             values[name] = coefficients(name, given, names[name])[None]
@@ -87,6 +81,7 @@ class Resampled(Result):
             study.terms, study.covariates, size, values, y=study.y, mechanism=mechanism
         )
         object.__setattr__(self, "draws", draws)
+        object.__setattr__(self, "notes", study.notes)
         object.__setattr__(self, "_data", data.copy())
 
     @property
@@ -118,12 +113,13 @@ class Resampled(Result):
         rng, outcome = stream(resolve_seed(seed), "generate"), self.model.outcome
         rows = rng.integers(len(self.y), size=self.draws.n)
         complete = self._data.take(rows).reset_index(drop=True)
-        complete[outcome] = columns.numbers(complete[outcome])
+        if self.model.levels is None:
+            complete[outcome] = columns.numbers(complete[outcome])
         if "id" not in (outcome, *self.model.covariates):
             complete = complete.drop(columns="id", errors="ignore")
             complete.insert(0, "id", np.arange(1, len(rows) + 1))
         hidden = rng.random(len(rows)) < self.chance[rows]
-        return complete.assign(**{outcome: complete[outcome].mask(hidden)}), complete
+        return with_column(complete, outcome, complete[outcome].mask(hidden)), complete
 
     @property
     def title(self) -> str:
@@ -142,14 +138,24 @@ class Resampled(Result):
 
 def _complete_study(model: SelectionModel, data: pd.DataFrame) -> Study:
     require_columns(data, [require_model(model).outcome, *model.covariates])
-    raw = outcome_values(model, data[model.outcome])
-    if np.isnan(raw).any():
-        raise DataError(
-            f"A mechanism can be imposed only on known outcomes, but {model.outcome!r} is missing "
-            f"in rows {listing(data.index[np.isnan(raw)])}. Pass the complete rows, as in "
-            f"data.dropna(subset={model.outcome!r})."
-        )
-    if len(raw) < 10:
-        raise DataError(f"{len(raw)} rows are too few to resample. Pass at least 10.")
+    if len(data) < 10:
+        raise DataError(f"{len(data)} rows are too few to resample. Pass at least 10.")
     frame = columns.covariate_frame(data, model.covariates, model.categorical)
-    return Study(model, frame, raw, data.index, np.arange(len(data)))
+    return study_of(model, frame, data[model.outcome], np.arange(len(data)), len(data), _check)
+
+
+def _check(study: Study) -> None:
+    outcome = study.model.outcome
+    if study.missing.any():
+        raise DataError(
+            f"A mechanism can be imposed only on known outcomes, but {outcome!r} is missing in "
+            f"rows {listing(study.labels[study.missing])}. Pass the complete rows, as in "
+            f"data.dropna(subset={outcome!r})."
+        )
+    names, mechanism = study.terms.names, np.vstack(study.terms.w_and_z(study.frame, study.y))
+    for matrix, labels, where in (
+        *((terms, names[name], "the regression") for name, terms in study.units.matrices.items()),
+        (mechanism, names["lam"] + names["psi"], "the missingness model"),
+    ):
+        require_finite(matrix, labels, study.labels, "Leave those rows out.")
+        require_independent(matrix, labels, where)

@@ -12,9 +12,10 @@ from bayes_mnar.compiled import Floats
 from bayes_mnar.data.covariates import Covariates, Rows, as_covariates
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing
+from bayes_mnar.frames import with_column
 from bayes_mnar.model.basis import Basis, require_independent
 from bayes_mnar.model.families import Parameter
-from bayes_mnar.model.priors import Priors, by_term, read_priors
+from bayes_mnar.model.priors import Priors, by_term, read_priors, require_parameters
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Terms, Units, law_of, require_finite
@@ -30,18 +31,34 @@ class Scenario(Result):
 
     Parameters
     ----------
-    beta, lam, psi
+    model : SelectionModel
+        The formulas, the link and the family.
+    beta, lam, psi : list or dict
         Coefficients of x, w and z: a list in term order (main effects before interactions), or
         a dictionary by term name.
-    sigma
-        The residual standard deviation.
-    covariates
+    sigma : float
+        The residual standard deviation, for the normal family without `spread`.
+    covariates : pandas.DataFrame or dict
         A data frame of rows, or a dictionary of independent distributions: a frozen SciPy
         distribution, or ``{level: probability}``. Pass correlated covariates as a sample.
-    n
+    n : int, optional
         The size of the study. It defaults to the number of rows in a data frame.
-    priors
+    priors : dict, optional
         Priors to keep with the scenario, for `fit` and `prior_draws`.
+    name : str, optional
+        A name for titles and comparisons.
+    **parameters
+        Those of other families: `shape` for the gamma and the negative binomial, `steps` between
+        an ordinal outcome's cutpoints, and the coefficients of `spread`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> model = SelectionModel("y ~ x", family="bernoulli")
+    >>> x = {"x": stats.norm()}
+    >>> truth = Scenario(model, beta=[0, 1], lam=[0, 0], psi=[0], covariates=x, n=500)
+    >>> round(truth.p_missing, 2)
+    0.5
     """
 
     draws: Draws
@@ -53,18 +70,20 @@ class Scenario(Result):
         self,
         model: SelectionModel,
         beta: Any,
-        sigma: float,
-        lam: Any,
-        psi: Any,
-        covariates: Any,
+        sigma: float | None = None,
+        lam: Any = None,
+        psi: Any = None,
+        covariates: Any = None,
         n: int | None = None,
         *,
         priors: Mapping[str, Any] | None = None,
         name: str = "",
+        **parameters: Any,
     ) -> None:
         population = as_covariates(covariates, require_model(model))
-        given = {"beta": beta, "sigma": sigma, "lam": lam, "psi": psi}
-        terms, values = stated_values(model, population, lambda p: given[p.name])
+        given = {"beta": beta, "sigma": sigma, "lam": lam, "psi": psi, **parameters}
+        terms, values = stated_values(model, population, lambda p: given.get(p.name))
+        require_parameters([k for k, value in given.items() if value is not None], values, model)
         draws = Draws(terms, population, study_size(population, n), values)
         for field, value in (("draws", draws), ("priors", read_priors(priors)), ("name", name)):
             object.__setattr__(self, field, value)
@@ -127,10 +146,12 @@ class Scenario(Result):
         if "id" not in complete:
             complete.insert(0, "id", np.arange(1, self.n + 1))
         outcome = self.model.outcome
-        return complete.assign(**{outcome: complete[outcome].mask(missing)}), complete
+        complete[outcome] = self.model.labelled(complete[outcome].to_numpy())
+        return with_column(complete, outcome, complete[outcome].mask(missing)), complete
 
     def value_of(self, parameter: str) -> Any:
         """A parameter's coefficients by term, or its one number."""
+        require_parameters([parameter], self.draws.values, self.model)
         value, terms = self.draws.values[parameter][0], self.draws.terms.parameters[parameter].terms
         return float(value) if terms is None else pd.Series(value.copy(), terms, name=parameter)
 
@@ -138,7 +159,7 @@ class Scenario(Result):
     def title(self) -> str:
         model = self.model
         return (
-            f"Scenario{' ' + self.name if self.name else ''}: {model.formula}; "
+            f"Scenario{' ' + self.name if self.name else ''}: {model.description}; "
             f"{model.link} missingness on {model.missingness}; n = {self.n:,}"
         )
 
@@ -167,14 +188,16 @@ def stated_values(
     The mechanism's terms are set up on outcomes that the regression's values imply.
     """
     frame, family = population.reference, model.outcome_family
-    basis = Basis(model.regression_terms, frame)
-    x = basis(frame)
-    require_finite(x, basis.names, frame.index, _REMEDY)
-    require_independent(x, basis.names, "the regression")
-    values = {p.name: _checked(p, value_of(p)) for p in family.parameters({"beta": basis.names})}
+    bases = {name: Basis(terms, frame) for name, terms in model.outcome_terms.items()}
+    matrices = {name: basis(frame) for name, basis in bases.items()}
+    for name, basis in bases.items():
+        require_finite(matrices[name], basis.names, frame.index, _REMEDY)
+        require_independent(matrices[name], basis.names, "the regression")
+    parameters = family.parameters({name: basis.names for name, basis in bases.items()})
+    values = {p.name: _checked(p, value_of(p)) for p in parameters}
     # Multiples of the golden ratio spread the quantiles evenly, whatever the order of the rows.
     shares = (0.5 + np.arange(len(frame)) * 0.6180339887498949) % 1
-    (y,) = law_of(family, {"beta": x}, values).quantile(shares)
+    (y,) = law_of(family, matrices, values).quantile(shares)
     terms = Terms(model, frame, y)
     Units(terms, frame).require_finite(frame.index, _REMEDY)
     both = np.vstack(terms.w_and_z(frame, y))

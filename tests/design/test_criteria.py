@@ -50,7 +50,9 @@ def brute_force(truth, inside, c1, z_of):
     rows = truth.draws.covariates.reference
     w = truth.draws.terms.w_and_z(rows, np.zeros(len(rows)))[0].T
     grid = np.linspace(-7, 7, 1401) + 0.005
-    y = (truth.beta.to_numpy() @ truth.draws.terms.regression(rows))[:, None] + truth.sigma * grid
+    y = (truth.beta.to_numpy() @ truth.draws.terms.bases["beta"](rows))[
+        :, None
+    ] + truth.sigma * grid
     mass = np.tile(stats.norm.pdf(grid) / stats.norm.pdf(grid).sum() / len(rows), (len(rows), 1))
     pi = special.expit((w @ truth.lam.to_numpy())[:, None] + z_of(y) @ truth.psi.to_numpy())
     recovered, observed = c1 * np.sum(mass * pi), np.sum((mass * (1 - pi))[inside])

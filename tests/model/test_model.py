@@ -61,7 +61,7 @@ def test_terms_with_the_outcome_form_z(data):
 
 def test_knots_stay_as_they_were_set_up(data):
     study = read_study(bm.SelectionModel("y ~ bs(x, df=5) + scale(log(x)):g"), data)
-    part = study.terms.regression(study.frame.iloc[10:14])
+    part = study.terms.bases["beta"](study.frame.iloc[10:14])
     np.testing.assert_allclose(part, study.units.x[:, 10:14])
 
 
@@ -161,7 +161,7 @@ def test_a_model_file_of_format_1_opens(request):
 @pytest.mark.parametrize(
     ("old", "new", "error", "message"),
     [
-        ("format_version = 1", "format_version = 2", FileError, "Upgrade"),
+        ("format_version = 1", "format_version = 99", FileError, "Upgrade"),
         ("[values]", "[valeus]", ModelError, "Did you mean 'values'"),
         ('"y ~ x"', '"y ~ open(x)"', ModelError, "open"),
         ("sigma = 2", "sigma = = 2", FileError, "TOML"),

@@ -11,7 +11,7 @@ from scipy import special
 
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.compiled import Floats
-from bayes_mnar.model.priors import Prior, Priors, require_link, term_priors
+from bayes_mnar.model.priors import Prior, Priors, require_link, require_parameters, term_priors
 from bayes_mnar.sources.stratification import stratified
 
 PSI_WIDTH = 0.5
@@ -107,6 +107,7 @@ class JointPrior:
         self, standard: Standardisation, priors: Priors, psi_width: float = PSI_WIDTH
     ) -> None:
         require_link(priors, standard.study.model.g)
+        require_parameters(priors, standard.study.terms.parameters, standard.study.model)
         self.standard = standard
         self.stated: dict[int, Stated] = {
             standard.at[name].start + names.index(term): Stated(

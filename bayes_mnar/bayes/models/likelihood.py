@@ -9,28 +9,21 @@ from typing import Protocol
 import numpy as np
 
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.compiled import Floats, Integers, tiles
 from bayes_mnar.data.augmented import Augmented
 
 Derivatives = tuple[float, Floats, Floats]
-_TILE = 60_000
-
-
-def tiles(draws: int, units: int, depth: int) -> Iterator[tuple[slice, slice]]:
-    """Blocks of draws and units that stay in the cache, at `depth` numbers for each pair."""
-    width = max(min(units, _TILE // depth), 1)
-    height = max(_TILE // (depth * width), 1)
-    for unit in range(0, units, width):
-        for draw in range(0, draws, height):
-            yield slice(draw, draw + height), slice(unit, unit + width)
 
 
 class Likelihood(Protocol):
     """A function of the leading `size` standard values."""
 
-    size: int
-    count: int
-    """The number of units."""
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def count(self) -> int:
+        """The number of units."""
 
     def total(self, values: Floats) -> Floats:
         """The log likelihood of each draw."""

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayes_mnar.bayes.models.likelihood import Derivatives, tiles
+from bayes_mnar.bayes.models.likelihood import Derivatives
 from bayes_mnar.bayes.models.observations import FixedNodes, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.compiled import Floats, Integers, tiles
 from bayes_mnar.model.families.gauss import normal_rule, normalised
 
 _Slopes = tuple[Floats, Floats, Floats, Floats, float]

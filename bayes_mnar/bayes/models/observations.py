@@ -1,12 +1,13 @@
 """What the joint model observes, in standard form. The PyMC and NumPy likelihoods both read it."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mnar.bayes.models.likelihood import Mechanism, tiles
+from bayes_mnar.bayes.models.likelihood import Mechanism
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.compiled import Floats, Integers, tiles
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.model.links import PROBIT
 
@@ -48,10 +49,19 @@ class Observations:
             self.grid = _fixed_nodes(standard, self.unknown)
 
     @property
+    def pymc_nodes_move(self) -> bool:
+        """Whether the PyMC model's nodes follow each draw, which needs a location and a scale."""
+        return self.grid is None and self.standard.study.model.outcome_family.is_normal
+
+    @cached_property
+    def pymc_grid(self) -> FixedNodes:
+        """The PyMC model's nodes, where they do not move."""
+        return self.grid or _fixed_nodes(self.standard, self.unknown)
+
+    @property
     def has_closed_form(self) -> bool:
         """Whether E[pi | x] needs no quadrature."""
-        is_normal = self.standard.study.model.outcome_family.is_normal
-        return is_normal and self.grid is None and self.link.code == PROBIT
+        return self.pymc_nodes_move and self.link.code == PROBIT
 
     @property
     def usual_steepness(self) -> float:
@@ -60,7 +70,7 @@ class Observations:
 
     def steepness(self, values: Floats) -> float:
         """The most that a standard deviation of y moves a linear predictor, under any draw."""
-        if self.grid is not None or self.has_closed_form:  # Neither has nodes to choose.
+        if not self.pymc_nodes_move or self.has_closed_form:  # There are no nodes to choose.
             return 0.0
         standard, most = self.standard, 0.0
         draws, psi = standard.to_draws(values), values[:, standard.at["psi"]]
@@ -71,24 +81,24 @@ class Observations:
             most = max(most, np.nan_to_num(np.abs(slope), nan=np.inf).max(initial=0))
         return most / standard.spread * self.link.sharpness
 
-    def beyond_grid(self, values: Floats) -> float:
+    def beyond_grid(self, values: Floats, in_pymc: bool) -> float:
         """The share of the unknown outcomes that fixed nodes fail to cover or to resolve."""
-        if self.grid is None:
+        moving = self.pymc_nodes_move if in_pymc else self.grid is None
+        if moving or not len(self.unknown):
             return 0.0
         study, some = self.standard.study, slice(None, None, len(self.unknown) // 300 + 1)
-        units, nodes = study.units.take(self.unknown[some]), self.grid.y[:, some]
+        units, nodes = study.units.take(self.unknown[some]), self.pymc_grid.y[:, some]
         law = self.standard.to_draws(values).law(units)
         rule = law.piecewise(np.zeros(0), rough=False)
         lost = rule.mean((rule.y < nodes.min(axis=0)) | (rule.y > nodes.max(axis=0)))
         narrow = law.sd < 0.25 * units.law(study.fitted_values).sd
-        return float(np.where(narrow, 1.0, lost).mean())
+        return float(np.where(narrow & study.model.outcome_family.is_normal, 1.0, lost).mean())
 
 
 def _fixed_nodes(standard: Standardisation, rows: Integers) -> FixedNodes:
     study, blocks = standard.study, []
     for block, units in standard.blocks(rows):
-        law = units.law(study.fitted_values)
-        y, width = study.model.outcome_family.fixed_nodes(law, study.model.thresholds)
+        y, width = units.law(study.fitted_values).fixed_nodes(study.model.thresholds)
         z = units.z(y)
         defined = np.isfinite(z).all(axis=1)
         z = standard.z(np.where(defined[:, None], z, 0), block)

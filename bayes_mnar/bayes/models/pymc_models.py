@@ -15,6 +15,7 @@ from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Mechanism
 from bayes_mnar.bayes.models.observations import Observations
 from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.model.families import Normal
 from bayes_mnar.model.links import CLOGLOG, LOGIT, Link
 from bayes_mnar.model.selection import SelectionModel
 
@@ -105,7 +106,7 @@ def _observe_outcome(model: SelectionModel, predictors: Mapping[str, Any], y: Fl
     """The outcome in the units of its column, so that models with other transforms compare."""
     law, arguments = _distribution(model, predictors)
     if model.transform is None:
-        law("outcome", **arguments, observed=y)
+        law("outcome", **arguments, observed=model.outcome_family.observed(y))
         return
     transform = model.transform
 
@@ -132,15 +133,19 @@ def _observe_mechanism(mechanism: Mechanism, values: Any) -> None:
 
 def _missing_chance(observed: Observations, values: Any, steepness: float) -> Any:
     """E[pi | x] of each unit that is still missing."""
-    standard, link, grid = observed.standard, observed.link, observed.grid
+    standard, link = observed.standard, observed.link
     model, predictors = standard.study.model, _predictors(observed, values, observed.unknown)
     psi, base = values[standard.at["psi"]], pt.dot(values[standard.at["lam"]], observed.w)
-    if grid is not None:
-        law, arguments = _distribution(model, predictors)
-        mass = grid.width * pt.exp(pm.logp(law.dist(**arguments), grid.y))
+    family = model.outcome_family
+    if not (observed.pymc_nodes_move and isinstance(family, Normal)):
+        (law, arguments), grid = _distribution(model, predictors), observed.pymc_grid
+        # pm.logp would round the nodes of a count, which lie between whole numbers in its tail.
+        node = law.dist(**arguments).owner
+        y = pt.as_tensor(family.observed(grid.y))
+        mass = grid.width * pt.exp(law.logp(y, *node.op.dist_params(node)))
         eta = base + (psi[:, None] * grid.z).sum(axis=1)
         return (mass * _pi(link, eta)).sum(axis=0) / mass.sum(axis=0)
-    rule = model.outcome_family.symbolic_quadrature(predictors, steepness)
+    rule = family.symbolic_quadrature(predictors, steepness, pt)
     slopes = observed.z_slope / standard.spread
     middle = base + pt.dot(psi, observed.z_fitted)
     middle += pt.dot(psi, slopes) * (rule.origin - standard.fitted[observed.unknown])

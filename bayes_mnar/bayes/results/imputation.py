@@ -47,7 +47,7 @@ class Imputations(Result):
         outcome = self.known.copy()
         outcome[np.isnan(outcome)] = self.values[index]
         frame = self.study.frame.copy()
-        frame.insert(0, self.study.model.outcome, outcome)
+        frame.insert(0, self.study.model.outcome, self.study.model.labelled(outcome))
         return frame.set_axis(self.study.labels)
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
@@ -102,7 +102,7 @@ def impute(posterior: FittedModel, count: int, seed: int) -> Imputations:
     notes = list(posterior.notes_on_outcomes)
     low, high = np.nanmin(known), np.nanmax(known)
     outside = np.count_nonzero((values < low) | (values > high)) / max(values.size, 1)
-    if outside > 0.02:
+    if outside > 0.02 and study.model.outcome_family.is_normal:
         notes.append(
             f"{outside:.0%} of the imputed values lie outside the observed range, {low:.4g} to "
             f"{high:.4g}. The normal model knows no bounds: check that they are possible."

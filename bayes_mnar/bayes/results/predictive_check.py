@@ -11,6 +11,7 @@ from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.display import Result
 from bayes_mnar.errors import listing
+from bayes_mnar.model.families import Normal
 from bayes_mnar.plots import densities as plots
 from bayes_mnar.workers import stream
 
@@ -27,7 +28,8 @@ class PredictiveCheck(Result):
 
     observed: pd.Series
     replicated: pd.DataFrame
-    response: str
+    shown: str
+    """What the plot counts."""
     edges: Floats
     counts: Floats
     """Respondents' residuals between the edges: the study's, and then each replicate's."""
@@ -59,14 +61,14 @@ class PredictiveCheck(Result):
                 "that nobody has seen."
             )
         return (
-            f"The model does not reproduce {listing(failed)}. Transform the outcome for a misfit "
-            "in the residuals, and add terms to `missingness` for one in the missing shares. The "
-            "corrected estimates and the imputations rely on the model."
+            f"The model does not reproduce {listing(failed)}. Try another family or a transform "
+            "for a misfit among respondents, and add terms to `missingness` for one in the "
+            "missing shares. The corrected estimates and the imputations rely on the model."
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The respondents' residuals, with the band that the replicates span."""
-        return plots.plot_replicates(self.edges, self.counts, self.response, ax)
+        """The respondents' residuals, or their discrete outcomes, among the replicates'."""
+        return plots.plot_replicates(self.edges, self.counts, self.shown, ax)
 
 
 def predictive_check(posterior: FittedModel, replicates: int, seed: int) -> PredictiveCheck:
@@ -75,13 +77,18 @@ def predictive_check(posterior: FittedModel, replicates: int, seed: int) -> Pred
     replicates = limits.whole_number("replicates", replicates, least=200, most=limits.DRAWS)
     draws = posterior.draws.take(np.resize(posterior.draws.spaced(replicates), replicates))
     rows = study.covariates.subset(_MOST_ROWS)
-    units, fitted = study.units.take(rows), standard.fitted[rows]
+    units, family = study.units.take(rows), study.model.outcome_family
+    law = study.units.law(study.fitted_values)
+    # Pearson residuals, except that one sigma for all can stay in the outcome's own units.
+    mean, sd = law.mean[0], np.ones(len(study)) if family == Normal() else law.sd[0]
     risk = draws.take(draws.spaced(20)).missing_probability(units).mean(axis=0)
     fifths = np.array_split(np.argsort(risk, kind="stable"), 5)
-    edges = standard.spread * np.linspace(-4.5, 4.5, 31)
+    edges = np.linspace(-4.5, 4.5, 31) * (standard.spread if family == Normal() else 1)
+    if family.is_discrete:
+        edges = _around_values(study.y[~study.missing])
 
     def measure(y: Floats, missing: Flags, responded: Flags) -> tuple[dict, np.ndarray]:
-        residual = (y - fitted)[responded]
+        residual = ((y - mean[rows]) / sd[rows])[responded]
         centred = residual - residual.mean()
         score = centred / centred.std()
         statistics = {
@@ -93,7 +100,10 @@ def predictive_check(posterior: FittedModel, replicates: int, seed: int) -> Pred
             "respondents' skewness": np.mean(score * score**2),
             "respondents' excess kurtosis": np.mean((score**2) ** 2) - 3,
         }
-        return statistics, np.histogram(residual.clip(edges[0], edges[-1]), edges)[0]
+        for value in family.notable_values:
+            statistics[f"share of respondents at {value:g}"] = np.mean(y[responded] == value)
+        shown = y[responded] if family.is_discrete else residual
+        return statistics, np.histogram(shown.clip(edges[0], edges[-1]), edges)[0]
 
     found = [measure(study.y[rows], study.missing[rows], ~study.missing[rows])]
     for index in range(replicates):
@@ -112,12 +122,20 @@ def predictive_check(posterior: FittedModel, replicates: int, seed: int) -> Pred
                 draws.sample_missing(study.units.take(recovered), rng),
             ]
         )
-        table["recovered units' mean residual"] = (y - standard.fitted[recovered]).mean(axis=1)
-        table["recovered units' residual sd"] = (y - standard.fitted[recovered]).std(axis=1)
+        residuals = (y - mean[recovered]) / sd[recovered]
+        table["recovered units' mean residual"] = residuals.mean(axis=1)
+        table["recovered units' residual sd"] = residuals.std(axis=1)
     notes = posterior.notes
     if len(rows) < len(study):
         notes += (f"The check uses a random {len(rows):,} of the rows.",)
     counts = np.array([histogram for _, histogram in found])
-    return PredictiveCheck(
-        table.iloc[0], table.iloc[1:], study.model.response, edges, counts, notes
-    )
+    shown = study.model.response if family.is_discrete else f"residual of {study.model.response}"
+    return PredictiveCheck(table.iloc[0], table.iloc[1:], shown, edges, counts, notes)
+
+
+def _around_values(y: Floats) -> Floats:
+    """The edges of at most 30 bins, each between two of a discrete outcome's values."""
+    values = np.unique(y[y <= np.quantile(y, 0.995, method="higher")])
+    values = values[:: len(values) // 30 + 1]
+    half = np.diff(values).min(initial=1.0) / 2
+    return np.append(values - half, values[-1] + half)

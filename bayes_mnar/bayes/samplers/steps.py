@@ -26,7 +26,7 @@ from bayes_mnar.compiled import Floats
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ConvergenceWarning, ModelError, warn
-from bayes_mnar.inference.residuals import departure_from_normal
+from bayes_mnar.inference.residuals import departure_from_family
 from bayes_mnar.workers import stream
 
 LARGE = 20_000
@@ -246,17 +246,18 @@ class Sampling:
         self.notes.append(warn(message))
 
     def _check_grid(self, observed: Observations, values: Floats) -> None:
-        if not observed.beyond_grid(values[:: len(values) // 50 + 1]) < 1e-3:
+        some = values[:: len(values) // 50 + 1]
+        if not observed.beyond_grid(some, self.options.method == "pymc") < 1e-3:
             self._doubt(
                 "The posterior puts missing outcomes far from the respondents' regression, where "
-                "the integral over a nonlinear z is inaccurate. Check the priors of the "
+                "the integral over them is inaccurate. Check the priors of the "
                 "regression and of psi."
             )
 
     def _check_shape(self, moved: Floats) -> None:
         """Warn if psi, in deviations of its cut posterior, has learnt from skewed residuals."""
         far = np.abs(np.median(moved, axis=0)).max() > 0.5 or moved.std(axis=0).min() < 0.5
-        shape = departure_from_normal(self._study)
+        shape = departure_from_family(self._study)
         if far and shape:
             self.notes.append(
                 warn(

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from bayes_mnar.compiled import Flags, Floats
+from bayes_mnar.model.basis import whitener
 
 
 @dataclass(frozen=True)
@@ -95,11 +96,15 @@ class Law(ABC):
     def sample(self, rng: np.random.Generator) -> Floats:
         """An outcome for each draw and unit."""
 
+    def steepness(self, slope: Floats, at_zero: Floats) -> float:
+        """What `quadrature` needs to know of the functions ``expit(at_zero + slope * y)``."""
+        return float(np.abs(slope * self.sd).max(initial=0))
+
     @abstractmethod
     def quadrature(self, steepness: float, rough: bool) -> Quadrature:
         """A rule for functions as smooth as ``expit(steepness * y / sd)``.
 
-        Its error is below about 1e-6, or 1e-4 if it is `rough`.
+        Its error is of the order of 1e-6, or 1e-4 if it is `rough`.
         """
 
     @abstractmethod
@@ -114,6 +119,22 @@ class Law(ABC):
         return self.piecewise(np.zeros(0), rough=False)
 
 
+class FamilyLaw(Law):
+    """A law with a formula. Outcomes `y` of shape (..., nodes, units) give one more axis."""
+
+    @abstractmethod
+    def log_density(self, y: Floats) -> Floats:
+        """The log density or log probability, of shape (draws, nodes, units)."""
+
+    @abstractmethod
+    def tails(self, y: Floats) -> tuple[Floats, Floats]:
+        """Pr(Y < y) and Pr(Y > y), for one outcome of each unit."""
+
+    @abstractmethod
+    def fixed_nodes(self, breaks: Floats) -> tuple[Floats, Floats]:
+        """Outcomes of shape (nodes, units) that serve every law near this one, and their widths."""
+
+
 class Family(ABC):
     """A regression for the outcome: its parameters, default priors and distribution.
 
@@ -123,32 +144,58 @@ class Family(ABC):
 
     name: ClassVar[str]
     is_normal: ClassVar[bool] = False
-    own_parameters: ClassVar[tuple[Parameter, ...]]
+    is_discrete: ClassVar[bool] = False
+    has_exact_origin: ClassVar[bool] = False
+    """Whether the origin of `default_priors` is the respondents' fit already."""
+    own_parameters: ClassVar[tuple[Parameter, ...]] = ()
     """Every parameter that a model of this family can have beside beta, lam and psi."""
+    linear_predictor: ClassVar[str] = "{outcome}"
+    """What x'beta stands for."""
 
-    @abstractmethod
     def parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
         """beta and the family's own parameters, given the `names` of each formula's terms."""
+        return Parameter("beta", self.linear_predictor, terms=names["beta"]), *self.own_parameters
 
     @abstractmethod
-    def law(self, predictors: Mapping[str, Floats]) -> Law:
+    def law(self, predictors: Mapping[str, Floats]) -> FamilyLaw:
         """The outcome's distribution, in NumPy."""
 
     @abstractmethod
     def distribution(self, predictors: Mapping[str, Any], xp: Any) -> tuple[str, dict[str, Any]]:
         """The name and arguments of the PyMC distribution. `xp` is `pytensor.tensor`."""
 
-    @abstractmethod
-    def symbolic_quadrature(self, predictors: Mapping[str, Any], steepness: float) -> Quadrature:
-        """`Law.quadrature` for the PyMC model, with (nodes, units) in place of three axes."""
+    def observed(self, y: Floats) -> np.ndarray:
+        """Outcomes as that distribution takes them."""
+        return y
 
     @abstractmethod
-    def scalings(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:
-        """Each parameter's unit-free form and default prior. `y` is NaN where it is missing."""
+    def default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:
+        """Each parameter's unit-free form and default prior, with a rough fit as the origin.
 
-    @abstractmethod
-    def fixed_nodes(self, law: Law, breaks: Floats) -> tuple[Floats, Floats]:
-        """Outcomes of shape (nodes, units) that serve every law near this one, and their widths."""
+        `y` is NaN where it is missing.
+        """
+
+    def out_of_range(self, y: Floats) -> tuple[Flags, str]:
+        """Which finite outcomes the family cannot give, and a sentence on what to do then."""
+        return np.zeros(len(y), dtype=bool), ""
+
+    @property
+    def notable_values(self) -> tuple[float, ...]:
+        """The outcomes whose frequencies a check of fit compares."""
+        return ()
+
+
+def coefficients_about(terms: Floats, level: float, width: float) -> Scaling:
+    """Coefficients of whitened `terms`, with a prior about a linear predictor that is `level`."""
+    whitening = whitener(terms)
+    origin = whitening.T @ (whitening @ terms.mean(axis=1)) * level
+    return Scaling(origin, whitening.T, np.zeros(len(terms)), np.full(len(terms), width))
+
+
+def logarithms_about(start: Floats, middle: float, width: float) -> Scaling:
+    """Positive numbers with lognormal priors whose median is `middle`."""
+    size = len(start)
+    return Scaling(np.log(start), np.eye(size), np.log(middle / start), np.full(size, width))
 
 
 def draw_from(quadrature: Quadrature, tilt: Floats, rng: np.random.Generator) -> Floats:

@@ -1,7 +1,7 @@
-"""The paper's family: y | x ~ Normal(x'beta, sigma^2)."""
+"""The paper's family, Normal(x'beta, sigma^2), and the same with a sigma that varies."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,20 @@ from scipy import special
 from bayes_mnar.compiled import Floats
 from bayes_mnar.model.basis import least_squares, whitener
 from bayes_mnar.model.families import gauss
-from bayes_mnar.model.families.family import Family, Law, Parameter, Quadrature, Scaling
+from bayes_mnar.model.families.family import (
+    Family,
+    FamilyLaw,
+    Parameter,
+    Quadrature,
+    Scaling,
+    coefficients_about,
+)
 
 _WIDE = 2.5
 
 
 @dataclass(frozen=True)
-class NormalLaw(Law):
+class NormalLaw(FamilyLaw):
     """Normal distributions."""
 
     mu: Floats
@@ -58,6 +65,18 @@ class NormalLaw(Law):
     def random_nodes(self, rng: np.random.Generator, smooth: bool) -> Quadrature:
         return self._at(*gauss.shifted_scores(self.mu.shape[1], smooth, rng))
 
+    def log_density(self, y: Floats) -> Floats:
+        score = (y - self.mu[:, None]) / self.sigma[:, None]
+        return -0.5 * score**2 - np.log(self.sigma * np.sqrt(2 * np.pi))[:, None]
+
+    def tails(self, y: Floats) -> tuple[Floats, Floats]:
+        score = (y - self.mu) / self.sigma
+        return special.ndtr(score), special.ndtr(-score)
+
+    def fixed_nodes(self, breaks: Floats) -> tuple[Floats, Floats]:
+        y, width = self.panels(gauss.panel_borders(gauss.WIDE_REACH), breaks)
+        return y[0], width[0]
+
 
 @dataclass(frozen=True)
 class Normal(Family):
@@ -65,22 +84,26 @@ class Normal(Family):
 
     name = "normal"
     is_normal = True
+    has_exact_origin = True
     own_parameters = (Parameter("sigma", "residual standard deviation of {outcome}", True),)
 
-    def parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
-        return Parameter("beta", "{outcome}", terms=names["beta"]), *self.own_parameters
+    def _sigma(self, predictors: Mapping[str, Any], xp: Any) -> Any:
+        return predictors["sigma"]
 
     def law(self, predictors: Mapping[str, Floats]) -> NormalLaw:
-        return NormalLaw(predictors["beta"], predictors["sigma"])
+        return NormalLaw(predictors["beta"], self._sigma(predictors, np))
 
     def distribution(self, predictors: Mapping[str, Any], xp: Any) -> tuple[str, dict[str, Any]]:
-        return "Normal", {"mu": predictors["beta"], "sigma": predictors["sigma"]}
+        return "Normal", {"mu": predictors["beta"], "sigma": self._sigma(predictors, xp)}
 
-    def symbolic_quadrature(self, predictors: Mapping[str, Any], steepness: float) -> Quadrature:
+    def symbolic_quadrature(
+        self, predictors: Mapping[str, Any], steepness: float, xp: Any
+    ) -> Quadrature:
+        """`Law.quadrature` for the PyMC model, with (nodes, units) in place of three axes."""
         score, weight = gauss.normal_rule(steepness)
-        return Quadrature(predictors["beta"], predictors["sigma"], score[:, None], weight)
+        return Quadrature(predictors["beta"], self._sigma(predictors, xp), score[:, None], weight)
 
-    def scalings(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:
+    def default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:
         x, known = matrices["beta"], ~np.isnan(y)
         beta, sigma = least_squares(x[:, known], y[known])
         whitening, one = whitener(x), np.ones(1)
@@ -91,7 +114,22 @@ class Normal(Family):
             "sigma": Scaling(np.log(sigma * one), np.eye(1), 0 * one, one),
         }
 
-    def fixed_nodes(self, law: Law, breaks: Floats) -> tuple[Floats, Floats]:
-        assert isinstance(law, NormalLaw)
-        y, width = law.panels(gauss.panel_borders(gauss.WIDE_REACH), breaks)
-        return y[0], width[0]
+
+@dataclass(frozen=True)
+class NormalWithSpread(Normal):
+    """A normal regression whose log sigma is linear in the terms of a second formula."""
+
+    has_exact_origin = False
+    own_parameters = (Parameter("spread", "log of the residual standard deviation of {outcome}"),)
+
+    def parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
+        beta, spread = super().parameters(names)
+        return beta, replace(spread, terms=names["spread"])
+
+    def _sigma(self, predictors: Mapping[str, Any], xp: Any) -> Any:
+        return xp.exp(predictors["spread"])
+
+    def default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:
+        constant = super().default_priors(matrices, y)
+        spread = coefficients_about(matrices["spread"], constant["sigma"].origin[0], 1.0)
+        return {"beta": constant["beta"], "spread": spread}

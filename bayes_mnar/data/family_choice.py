@@ -1,0 +1,53 @@
+"""Which family suits the respondents' outcomes, where those are amounts or counts."""
+
+import numpy as np
+
+from bayes_mnar.compiled import Floats
+from bayes_mnar.errors import FitError
+from bayes_mnar.model.families import Family, Gamma, NegativeBinomial, Normal
+from bayes_mnar.model.families.regression import fitted_scalings
+from bayes_mnar.model.terms import law_of
+
+# The gain in log likelihood that is worth leaving the paper's model for: in all, and for each unit.
+_CLEAR, _LARGE = 10.0, 0.02
+_MOST_ROWS = 5_000
+_AMOUNT = 30
+"""Positive whole numbers with a median above this are amounts, not counts."""
+
+
+def family_by_fit(x: Floats, y: Floats) -> tuple[str, str]:
+    """The family for the known outcomes `y`, with the reason. `x` has a row for each term."""
+    whole = bool((y == np.floor(y)).all())
+    rival: Family
+    if y.min() > 0 and not (whole and np.median(y) <= _AMOUNT):
+        rival, values = Gamma(), "positive amounts"
+    elif whole and y.min() >= 0:
+        rival, values = NegativeBinomial(), "counts"
+    elif y.min() < 0:
+        return "normal", "the outcome has negative values"
+    else:
+        return "normal", (
+            f"the outcomes are amounts of which {np.mean(y == 0):.0%} are 0, which no other family "
+            "can give. A hurdle model of your own may do better: see from_predictive"
+        )
+    some = slice(None, None, len(y) // _MOST_ROWS + 1)
+    if np.linalg.matrix_rank(x[:, some] @ x[:, some].T, hermitian=True) < len(x):
+        some = slice(None)
+    x, y = x[:, some], y[some]
+    try:
+        gain = _log_likelihood(rival, x, y) - _log_likelihood(Normal(), x, y)
+    except FitError:
+        return "normal", f"the outcomes are {values}, but the {rival.name} regression has no fit"
+    if gain > max(_CLEAR, _LARGE * len(y)):
+        return rival.name, (
+            f"the outcomes are {values}, and it fits them better than the normal (its AIC is "
+            f"lower by {2 * gain:,.0f} on {len(y):,} respondents)"
+        )
+    return "normal", f"the outcomes are {values}, but the {rival.name} does not fit clearly better"
+
+
+def _log_likelihood(family: Family, x: Floats, y: Floats) -> float:
+    parameters = {p.name: p for p in family.parameters({"beta": ("",) * len(x)})}
+    scalings = fitted_scalings(family, parameters, {"beta": x}, y)
+    values = {name: parameters[name].of(s.origin[None]) for name, s in scalings.items()}
+    return float(law_of(family, {"beta": x}, values).log_density(y[None]).sum())

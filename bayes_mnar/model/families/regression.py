@@ -1,0 +1,105 @@
+"""A family's regression in unit-free coordinates, and its fit to the known outcomes."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.errors import FitError
+from bayes_mnar.model.differences import Predictor, UnitSum
+from bayes_mnar.model.families.family import Family, FamilyLaw, Parameter, Scaling
+
+_ITERATIONS = 200
+
+
+class Regression:
+    """The outcome's law at some `rows`, as a function of standard values from `first` on."""
+
+    def __init__(
+        self,
+        family: Family,
+        parameters: Mapping[str, Parameter],
+        scalings: Mapping[str, Scaling],
+        matrices: Mapping[str, Floats],
+        rows: Integers,
+        first: int = 0,
+    ) -> None:
+        self.family, self.count, self.size = family, len(rows), first
+        self.predictors: list[Predictor] = []
+        self._parts: list[tuple[Parameter, slice]] = []
+        for name, (origin, matrix, *_) in scalings.items():
+            at, start = slice(self.size, self.size + len(origin)), len(self.predictors)
+            if name in matrices:
+                terms = matrices[name][:, rows]
+                self.predictors.append(Predictor(at, origin @ terms, matrix.T @ terms))
+            else:
+                pairs = zip(origin[:, None], matrix[:, :, None], strict=True)
+                self.predictors += [Predictor(at, *pair) for pair in pairs]
+            self._parts.append((parameters[name], slice(start, len(self.predictors))))
+            self.size = at.stop
+
+    def law(self, predictors: list[Floats]) -> FamilyLaw:
+        """The law, from the values of `self.predictors` at the head of this list."""
+        named = {}
+        for parameter, at in self._parts:
+            value = predictors[at.start] if at.stop == at.start + 1 else np.hstack(predictors[at])
+            named[parameter.name] = np.exp(value) if parameter.positive else value
+        return self.family.law(named)
+
+    def likelihood(self, y: Floats) -> UnitSum:
+        """The log likelihood of these outcomes, one for each row."""
+
+        def each(predictors: list[Floats], at: slice) -> Floats:
+            return self.law(predictors).log_density(y[None, at])[:, 0]
+
+        return UnitSum(self.predictors, each, self.size, self.count)
+
+
+def fitted_scalings(
+    family: Family, parameters: Mapping[str, Parameter], matrices: Mapping[str, Floats], y: Floats
+) -> dict[str, Scaling]:
+    """The default priors, with the origin moved to the respondents' posterior mode under MAR."""
+    scalings = family.default_priors(matrices, y)
+    if family.has_exact_origin:
+        return scalings
+    rows = np.flatnonzero(~np.isnan(y))
+    likelihood = Regression(family, parameters, scalings, matrices, rows).likelihood(y[rows])
+    _, _, means, widths = zip(*scalings.values(), strict=True)
+    with np.errstate(all="ignore"):
+        mode = _mode(likelihood, np.concatenate(means), np.concatenate(widths))
+    if mode is None:
+        raise FitError(
+            f"The {family.name} regression of the respondents has no best fit. Look for a category "
+            "whose few respondents all have the same outcome, and merge it or use fewer terms."
+        )
+    moves = np.split(mode, np.cumsum([len(mean) for mean in means])[:-1])
+    return {
+        name: s._replace(origin=s.origin + s.matrix @ move, prior_mean=s.prior_mean - move)
+        for (name, s), move in zip(scalings.items(), moves, strict=True)
+    }
+
+
+def _mode(likelihood: UnitSum, mean: Floats, sd: Floats) -> Floats | None:
+    """Newton's method under independent normal priors."""
+
+    def height(point: Floats) -> float:
+        return likelihood.total(point[None])[0] - np.sum(((point - mean) / sd) ** 2) / 2
+
+    point = np.zeros(len(mean))
+    for _ in range(_ITERATIONS):
+        _, gradient, information = likelihood.derivatives(point)
+        if not np.isfinite(information).all():
+            return None
+        gradient -= (point - mean) / sd**2
+        sizes, directions = np.linalg.eigh(information + np.diag(sd**-2.0))
+        step = directions @ (gradient @ directions / np.maximum(np.abs(sizes), 1e-12))
+        if gradient @ step < 1e-6:
+            return point + step
+        step /= max(np.abs(step).max(), 1)
+        before = height(point)
+        while not height(point + step) >= before:
+            step /= 2
+            if np.abs(step).max() < 1e-12:
+                return point if gradient @ gradient < 1e-3 * sizes.max() else None
+        point = point + step
+    return None

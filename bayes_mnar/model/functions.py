@@ -1,0 +1,77 @@
+"""The functions that a formula may call.
+
+Each works row by row once it has been set up, so a term has the same value for a unit in the
+study, in the augmented sample and in a simulation. What one learns goes into its `_state`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues
+from formulaic.transforms import TRANSFORMS
+from scipy.special import expit
+
+from bayes_mnar.errors import DataError, listing
+from bayes_mnar.frames import plain
+
+NUMPY = (
+    *("abs", "absolute", "arcsin", "arcsinh", "arctan", "cbrt", "ceil", "clip", "cos", "cosh"),
+    *("exp", "exp2", "expm1", "floor", "log", "log10", "log1p", "log2", "logaddexp", "maximum"),
+    *("minimum", "power", "reciprocal", "round", "sign", "sin", "sinh", "sqrt", "square", "tan"),
+    *("tanh", "where"),
+)
+CODINGS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+BASES = ("bs", "cr", "cs", "cc", "poly")
+SHIFTS = ("I", "center", "scale", "standardize")
+LISTED = (*NUMPY, "expit", *SHIFTS, *BASES, "C", "Q", *CODINGS)
+
+
+def _b_spline(x: Any, *args: Any, **options: Any) -> Any:
+    # Recovered outcomes and quadrature nodes fall outside the range that fixed the knots.
+    return TRANSFORMS["bs"](x, *args, **{"extrapolation": "extend", **options})
+
+
+def _cubic_spline(name: str) -> Callable[..., Any]:
+    def basis(x: Any, *args: Any, **options: Any) -> Any:
+        # Its columns add up to 1, so beside an intercept the first has to go.
+        free = options.get("constraints") is None
+        values = TRANSFORMS[name](x, *args, **options)
+        return FactorValues(values, spans_intercept=free, drop_field=1)
+
+    return basis
+
+
+def categories(data: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
+    """formulaic's C, which by itself would turn a value outside its levels into zeros."""
+    column = pd.Series(getattr(data, "__wrapped__", data))
+    if "levels" not in _state:
+        stated = options.get("levels")
+        _state["levels"] = list(
+            column.astype("category").cat.categories if stated is None else stated
+        )
+    if unseen := [plain(value) for value in column.unique() if value not in _state["levels"]]:
+        raise DataError(
+            f"it takes the values {listing(unseen)}, which are not among its levels "
+            f"{listing(map(plain, _state['levels']))}. List every level as the data spell it, or "
+            "recode those values."
+        )
+    return TRANSFORMS["C"](column, *args, **options)
+
+
+LEARNING: dict[str, Callable[..., Any]] = {
+    **{name: TRANSFORMS[name] for name in ("center", "scale", "standardize", "poly")},
+    **{name: _cubic_spline(name) for name in ("cr", "cs", "cc")},
+    "bs": _b_spline,
+    "C": categories,
+}
+"""The functions that take a `_state`."""
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{f"{prefix}{name}": getattr(np, name) for name in NUMPY for prefix in ("", "np.")},
+    **{name: TRANSFORMS[name] for name in ("I", *CODINGS)},
+    **{f"contr.{name.lower()}": getattr(TRANSFORMS["contr"], name.lower()) for name in CODINGS},
+    "expit": expit,
+    **LEARNING,
+}
