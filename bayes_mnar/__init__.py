@@ -12,6 +12,7 @@ from bayes_mnar.followup.reading import read_data
 from bayes_mnar.model.priors import Prior
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.survey import Survey
 from bayes_mnar.planning.comparison import compare_designs
 from bayes_mnar.planning.detectable import detectable_psi
 from bayes_mnar.planning.required_budget import required_budget
@@ -34,6 +35,7 @@ __all__ = [
     "Resampled",
     "Scenario",
     "SelectionModel",
+    "Survey",
     "__version__",
     "check",
     "compare_designs",

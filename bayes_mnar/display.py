@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_mnar.notes import as_note
+from bayes_mnar.notes import as_note, by_severity
 
 
 class Text(str):
@@ -33,7 +33,7 @@ class Result(ABC):
     """Each is a `Note`, which is text with a kind and a severity."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "notes", tuple(map(as_note, self.notes)))
+        object.__setattr__(self, "notes", tuple(map(as_note, dict.fromkeys(self.notes))))
 
     @property
     @abstractmethod
@@ -56,8 +56,12 @@ class Result(ABC):
         """The title, the table, the conclusion and the notes."""
         table = self.brief()
         body = table.map(number).to_string(index=_labelled(table), max_rows=40)
-        prose = [self.conclusion(), *(f"Note: {note}" for note in self.notes)]
+        prose = [self.conclusion(), *(f"{label}: {note}" for label, note in self._labelled_notes())]
         return Text("\n\n".join([self.title, body, *(textwrap.fill(p, 96) for p in prose)]))
+
+    def _labelled_notes(self) -> list[tuple[str, str]]:
+        warnings, others = by_severity(self.notes)
+        return [*(("Warning", note) for note in warnings), *(("Note", note) for note in others)]
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -65,7 +69,9 @@ class Result(ABC):
     def _repr_html_(self) -> str:
         table = self.brief()
         body = table.map(number).to_html(index=_labelled(table), max_rows=40, border=0)
-        notes = "".join(f"<p><em>Note:</em> {escape(note)}</p>" for note in self.notes)
+        notes = "".join(
+            f"<p><em>{label}:</em> {escape(note)}</p>" for label, note in self._labelled_notes()
+        )
         return (
             f"<div><p><strong>{escape(self.title)}</strong></p>{body}"
             f"<p>{escape(self.conclusion())}</p>{notes}</div>"

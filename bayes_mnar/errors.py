@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from itertools import islice
 from types import FrameType
 
-from bayes_mnar.notes import Kind, Note, Severity
+from bayes_mnar.notes import SERIOUS, Kind, Note, Severity
 
 
 class MnarError(ValueError):
@@ -56,11 +56,11 @@ def warn(
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(str(message), category, stacklevel=level)
-    if kind in (Kind.LACK_OF_FIT, Kind.INVALID_SCHEME, Kind.OTHER_UNITS):
-        return Note(message, kind, Severity.SERIOUS)
     kind = Kind.CONVERGENCE if issubclass(category, ConvergenceWarning) else kind
-    return Note(message, kind, Severity.WARNING)
+    kind = message.kind if isinstance(message, Note) else kind
+    note = Note(message, kind, Severity.SERIOUS if kind in SERIOUS else Severity.WARNING)
+    warnings.warn(category(note), stacklevel=level)
+    return note
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -9,6 +9,9 @@ import pandas as pd
 from bayes_mnar import limits
 from bayes_mnar.errors import DataError, suggestion
 
+NOT_RECORDED = "not recorded"
+"""The level of a category's gaps, and the name of a number's, where rows with gaps are kept."""
+
 
 def require_columns(data: Any, names: Iterable[str], what: str = "the data") -> None:
     """Refuse anything but a data frame that has each of `names` once."""
@@ -68,3 +71,18 @@ def as_pandas(data: Any) -> Any:
     if data.dtype.is_integer() and data.null_count():
         return pd.Series(data.to_list(), dtype="Int64", name=data.name)
     return pd.Series(data.to_numpy(), name=data.name)
+
+
+def fill_values(frame: pd.DataFrame) -> dict[str, float]:
+    """For each numeric column with gaps, the middle one of its values."""
+    return {
+        str(name): float(column.quantile(0.5, interpolation="lower"))
+        for name, column in frame.items()
+        if column.dtype.kind == "f" and column.hasnans
+    }
+
+
+def filled(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with `fill_values` in its numeric gaps."""
+    values = fill_values(frame)
+    return frame.fillna(values) if values else frame

@@ -26,6 +26,18 @@ class Kind(StrEnum):
     FAMILY = "family"
     THINNING = "thinning"
     SMALL_REGION = "small region"
+    SURVEY = "survey"
+    SURVEY_IGNORED = "survey ignored"
+    OVERFITTING = "overfitting"
+    POSTERIOR_ONLY = "posterior only"
+    CHOICE = "choice"
+    ANSWERING = "answering"
+    HYPOTHESIS = "hypothesis"
+
+
+SERIOUS = frozenset(
+    (Kind.LACK_OF_FIT, Kind.INVALID_SCHEME, Kind.OTHER_UNITS, Kind.SURVEY_IGNORED, Kind.OVERFITTING)
+)
 
 
 class Note(str):
@@ -51,9 +63,15 @@ def as_note(text: str) -> Note:
     return text if isinstance(text, Note) else Note(text)
 
 
-def without(notes: Iterable[str], kind: Kind) -> tuple[str, ...]:
-    """The notes that are not of this kind."""
-    return tuple(note for note in notes if as_note(note).kind != kind)
+def without(notes: Iterable[str], *kinds: Kind) -> tuple[str, ...]:
+    """The notes that are of none of these kinds."""
+    return tuple(note for note in notes if as_note(note).kind not in kinds)
+
+
+def by_severity(notes: Iterable[str]) -> tuple[list[Note], list[Note]]:
+    """Each note once: the warnings with the serious ones first, and the harmless notes."""
+    ranked = sorted(map(as_note, dict.fromkeys(notes)), key=lambda note: -note.severity)
+    return [n for n in ranked if n.severity], [n for n in ranked if not n.severity]
 
 
 def notes_to_json(notes: Iterable[str]) -> list[dict[str, str]]:

@@ -42,9 +42,13 @@ def write(posterior: FittedModel, path: str | os.PathLike[str], overwrite: bool)
         **{name: notes_to_json(getattr(posterior, name)) for name in ("notes", "own_notes")},
         **{name: getattr(posterior, name) for name in ("psi_from", "seed", "options")},
     }
+    # A survey's columns have the rows that were left out too.
+    rows = {len(posterior.study) + posterior.study.dropped: "sampled", len(posterior.study): "row"}
     groups = {
         "posterior": posterior_group(posterior.draws, posterior.options["chains"]),
-        "study": xarray.Dataset({name: ("row", values) for name, values in arrays.items()}),
+        "study": xarray.Dataset(
+            {name: (rows[len(values)], values) for name, values in arrays.items()}
+        ),
     }
     if augmented is not None:
         parts = {name: ("used", getattr(augmented, name)) for name in ("rows", "raw", "c_star")}

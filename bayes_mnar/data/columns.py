@@ -1,6 +1,6 @@
 """Checking a data frame's columns, and putting them in the two forms that formulas use."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.files.codes import without_sas_zeros
 from bayes_mnar.files.labels import as_categories, kind_faults, spelling_faults
-from bayes_mnar.frames import as_pandas, levels_of, plain, require_columns
+from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, plain, require_columns
+from bayes_mnar.model.selection import SelectionModel
 
 
 def numbers(column: pd.Series) -> Floats:
@@ -60,22 +61,26 @@ def covariate(column: pd.Series, categorical: bool) -> Floats | pd.Categorical:
     return pd.Categorical.from_codes(codes, labels).reorder_categories(order)
 
 
-def covariate_frame(
-    data: pd.DataFrame, names: Sequence[str], categorical: Sequence[str]
-) -> pd.DataFrame:
-    """The covariates in a new frame with a plain index, after refusing any gap."""
-    require_columns(data := as_pandas(data), names)
+def covariate_frame(data: pd.DataFrame, model: SelectionModel) -> pd.DataFrame:
+    """The covariates in a new frame with a plain index. It has gaps if the model keeps them."""
+    require_columns(data := as_pandas(data), model.covariates)
     frame = pd.DataFrame(
-        {name: covariate(data[name], name in categorical) for name in names}, index=range(len(data))
+        {name: covariate(data[name], name in model.categorical) for name in model.covariates},
+        index=range(len(data)),
     )
-    for name in names:
-        bad = gaps(frame[name])
-        if bad.any():
+    for name in model.covariates:
+        if (bad := unusable(frame[name], model)).any():
+            fault, keep = "missing or infinite", "keep them with gaps='keep' (--gaps keep), "
+            if model.gaps == "keep":
+                fault, keep = "infinite", "empty those cells, "
             raise DataError(
-                f"The covariate {name!r} is missing or infinite in {bad.sum():,} rows: "
-                f"{listing(data.index[bad])}. The method needs complete covariates. Fill them "
-                "in, or pass drop_incomplete=True (--drop-incomplete) to leave those rows out."
+                f"The covariate {name!r} is {fault} in {bad.sum():,} rows: "
+                f"{listing(data.index[bad])}. Correct them, {keep}or pass drop_incomplete=True "
+                "(--drop-incomplete) to leave those rows out."
             )
+        if isinstance(frame[name].dtype, pd.CategoricalDtype) and frame[name].hasnans:
+            levels = dict.fromkeys([*frame[name].cat.categories, NOT_RECORDED])
+            frame[name] = frame[name].cat.set_categories(list(levels)).fillna(NOT_RECORDED)
     return frame
 
 
@@ -96,9 +101,10 @@ def label_notes(frame: pd.DataFrame, declared: Collection[str]) -> list[str]:
     return notes
 
 
-def gaps(column: pd.Series) -> np.ndarray:
-    """Where a column is missing or infinite."""
-    return blanks(column) | column.isin([np.inf, -np.inf]).to_numpy(dtype=bool)
+def unusable(column: pd.Series, model: SelectionModel) -> np.ndarray:
+    """Where a covariate is infinite, or has a gap that the model does not keep."""
+    infinite = column.isin([np.inf, -np.inf]).to_numpy(dtype=bool)
+    return infinite if model.gaps == "keep" else infinite | blanks(column)
 
 
 def flags(column: pd.Series, blank_is_no: np.ndarray | bool = False) -> np.ndarray:

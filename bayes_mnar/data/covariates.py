@@ -13,6 +13,8 @@ from scipy.stats import qmc
 
 from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.columns import covariate, covariate_frame
+from bayes_mnar.data.sample_design import SampleDesign
+from bayes_mnar.data.survey_columns import read_design
 from bayes_mnar.errors import ModelError, suggestion
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.region import Region, Side
@@ -23,10 +25,20 @@ _SMALLEST_ORDER = 10
 
 
 class Rows:
-    """Each row of `frame` is equally likely."""
+    """Each row of `frame` is equally likely. A survey's rows come with their `design`."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.reference = frame
+    def __init__(self, frame: pd.DataFrame, design: SampleDesign | None = None) -> None:
+        self.reference, self.design = frame, design
+
+    def locate(self, rows: pd.DataFrame) -> Integers | None:
+        """The positions of `rows`, if they are all the rows in order, or some under their index."""
+        own = self.reference
+        for at in (own.index.get_indexer(rows.index), np.arange(len(own))):
+            if len(at) == len(rows) and (at >= 0).all():
+                pairs = ((column.take(at), rows[name]) for name, column in own.items())
+                if all(_alike(one, other) for one, other in pairs):
+                    return at
+        return None
 
     @cached_property
     def sd(self) -> dict[str, float]:
@@ -39,6 +51,12 @@ class Rows:
         if count <= most:
             return np.arange(count)
         return np.sort(np.random.default_rng(0).permutation(count)[:most])
+
+    def resample(self, rng: np.random.Generator, count: int, size: int) -> Integers:
+        """The rows of `count` studies, in random order. A survey keeps its own rows."""
+        if self.design is None:
+            return rng.integers(len(self.reference), size=(count, size))
+        return rng.permuted(np.tile(np.arange(size), (count, 1)), axis=1)
 
     def points(self, most: int) -> pd.DataFrame:
         """At most `most` equally likely points that stand for the distribution."""
@@ -53,6 +71,12 @@ class Rows:
     def same_as(self, other: object) -> bool:
         """Whether both are the same distribution."""
         return isinstance(other, Rows) and self.reference.equals(other.reference)
+
+
+def _alike(one: pd.Series, other: pd.Series) -> bool:
+    if one.dtype.kind == other.dtype.kind == "f":
+        return np.array_equal(one.to_numpy(), other.to_numpy(), equal_nan=True)
+    return np.array_equal(np.asarray(one), np.asarray(other))
 
 
 class Continuous:
@@ -126,6 +150,8 @@ class Discrete:
 
 class Distributions:
     """Independent covariates, each with its own distribution."""
+
+    design = None
 
     def __init__(self, margins: dict[str, Continuous | Discrete]) -> None:
         self.margins = margins
@@ -210,7 +236,12 @@ def as_covariates(given: Any, model: SelectionModel) -> Covariates:
     if isinstance(given := as_pandas(given), pd.DataFrame):
         if given.empty and model.covariates:
             raise ModelError("The covariates' data frame has no rows.")
-        return Rows(covariate_frame(given, model.covariates, model.categorical))
+        return Rows(covariate_frame(given, model), read_design(model.survey, given))
+    if model.survey is not None:
+        raise ModelError(
+            "A model with a survey needs that survey's rows as its covariates. Pass the data "
+            "frame, or use model.replace(survey=None) for independent units."
+        )
     if not isinstance(given, Mapping):
         raise ModelError(
             "covariates must be a data frame, or a dictionary such as {'x': stats.norm(0, 4)}."

@@ -15,6 +15,7 @@ import pandas as pd
 
 from bayes_mnar.data.outcome_column import scoring_note
 from bayes_mnar.data.study import Study
+from bayes_mnar.data.survey_columns import design_of
 from bayes_mnar.frames import plain
 from bayes_mnar.model.selection import SelectionModel
 
@@ -26,10 +27,9 @@ def store_study(study: Study) -> Iterator[tuple[str, Any]]:
     """The entries of a study, one at a time, since each may be large."""
     yield "model", study.model.to_dict()
     yield "index", store_frame(study.labels.to_frame(index=False), study.labels.names)
-    yield (
-        "positions",
-        {"dropped": study.dropped, "kept": study.positions if study.dropped else None},
-    )
+    dropped = {"dropped": study.dropped, "dropped_missing": study.dropped_missing}
+    yield "positions", dropped | {"kept": study.positions if study.dropped else None}
+    yield "survey", None if study.design is None else store_frame(study.design.columns)
     yield "outcome", store_column(pd.Series(study.raw, name=study.model.outcome))
     yield "covariates", store_frame(study.frame)
 
@@ -45,7 +45,13 @@ def restore_study(stored: Mapping[str, Any]) -> Study:
         raise ValueError("its parts do not agree")
     frame = restore_frame(stored["covariates"], len(raw))[list(model.covariates)]
     choices = tuple(filter(None, [scoring_note(model)]))
-    return Study(model, frame, raw.to_numpy(float), labels, positions, dropped, choices)
+    design, lost = None, stored["positions"].get("dropped_missing")
+    if model.survey is not None:
+        table = restore_frame(stored["survey"], len(raw) + dropped)
+        design = design_of(model.survey, table, positions)
+    return Study(
+        model, frame, raw.to_numpy(float), labels, positions, dropped, choices, design, lost
+    )
 
 
 def store_frame(frame: pd.DataFrame, names: Any = None) -> list[dict[str, Any]]:

@@ -13,14 +13,16 @@ from bayes_mnar.data import columns
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.family_choice import family_by_fit
 from bayes_mnar.data.outcome_column import family_by_values, outcome_values, with_levels
+from bayes_mnar.data.sample_design import SampleDesign
+from bayes_mnar.data.survey_columns import read_design
 from bayes_mnar.errors import DataError, listing, warn
-from bayes_mnar.frames import as_pandas, levels_of, require_columns
+from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, require_columns
 from bayes_mnar.model.basis import independent_rows, least_squares, require_independent
 from bayes_mnar.model.families import Scaling
 from bayes_mnar.model.families.regression import fitted_scalings
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Terms, Units, require_finite, undefined_rows
-from bayes_mnar.notes import Kind, Note
+from bayes_mnar.notes import Kind, Note, Severity
 
 
 class LeastSquares(NamedTuple):
@@ -51,6 +53,10 @@ class Study:
     """How many rows were left out for incomplete covariates."""
     choices: tuple[str, ...] = ()
     """Notes on how the columns were taken, and on the family and levels that they led to."""
+    design: SampleDesign | None = None
+    """How the rows were sampled, if the model has a survey."""
+    dropped_missing: int | None = None
+    """How many of the rows left out had a missing outcome. Files of version 1 do not say."""
 
     def __len__(self) -> int:
         return len(self.raw)
@@ -78,7 +84,7 @@ class Study:
     @cached_property
     def covariates(self) -> Rows:
         """The rows as a covariate distribution."""
-        return Rows(self.frame)
+        return Rows(self.frame, self.design)
 
     @cached_property
     def regression(self) -> LeastSquares:
@@ -114,20 +120,54 @@ class Study:
     @property
     def notes(self) -> tuple[str, ...]:
         """What every result from these rows has to mention."""
+        notes = [*self.choices, *(self.design.notes if self.design else ())]
+        return (*filter(None, [self.dropped_note]), *notes, *filter(None, [self._gaps_note()]))
+
+    @property
+    def dropped_note(self) -> Note | None:
+        """How many rows were left out, if any were."""
         if not self.dropped:
-            return self.choices
-        return (f"{self.dropped:,} rows with incomplete covariates were left out.", *self.choices)
+            return None
+        text = f"{self.dropped:,} rows with incomplete covariates were left out."
+        if self.dropped_missing is not None:
+            total = self.dropped_missing + self.missing.sum()
+            text += f" With them went {self.dropped_missing:,} of the {total:,} missing outcomes."
+            text += " gaps='keep' (--gaps keep) would keep them." * (self.model.gaps != "keep")
+        return Note(text, severity=Severity.WARNING)
+
+    def _gaps_note(self) -> Note | None:
+        if self.model.gaps != "keep":
+            return None
+        gaps = self.frame.isna() | self.frame.isin([NOT_RECORDED])
+        if not (count := int(gaps.any(axis=1).sum())):
+            return None
+        return Note(
+            f"{count:,} rows with gaps in {listing(gaps.columns[gaps.any()])} were kept, with "
+            f"'{NOT_RECORDED}' as a value of its own. So the hypothesis tested is that being "
+            "missing does not depend on the outcome, given all that was recorded and which "
+            "covariates were not. Coefficients are not those of a regression on the unrecorded "
+            "values.",
+            Kind.HYPOTHESIS,
+        )
 
 
-def read_study(model: SelectionModel, data: pd.DataFrame, drop_incomplete: bool = False) -> Study:
+def read_study(
+    model: SelectionModel,
+    data: pd.DataFrame,
+    drop_incomplete: bool = False,
+    check: Callable[[Study], None] | None = None,
+) -> Study:
     """Check `data` against `model`, and copy what the model uses."""
     require_columns(data := as_pandas(data), [require_model(model).outcome, *model.covariates])
     kept = np.arange(len(data))
     if drop_incomplete:
         for name in model.covariates:
             values = columns.covariate(data[name].take(kept), name in model.categorical)
-            kept = kept[~columns.gaps(pd.Series(values))]
-    frame = columns.covariate_frame(_rows(model, data, kept), model.covariates, model.categorical)
+            kept = kept[~columns.unusable(pd.Series(values), model)]
+    frame = columns.covariate_frame(_rows(model, data, kept), model)
+    for name, column in frame.items():
+        if len(column) and column.isna().all():
+            raise DataError(f"The covariate {name!r} is empty. Remove it from the formulas.")
     undefined, culprits = undefined_rows(model, frame) if len(kept) else (kept > 0, [])
     if culprits and not drop_incomplete:
         raise DataError(
@@ -137,31 +177,45 @@ def read_study(model: SelectionModel, data: pd.DataFrame, drop_incomplete: bool 
         )
     if culprits:
         kept = kept[~undefined]
-        frame = columns.covariate_frame(
-            _rows(model, data, kept), model.covariates, model.categorical
-        )
-    study = study_of(model, frame, data[model.outcome].take(kept), kept, len(data), _check)
-    for note in study.notes:
-        if note not in study.choices:
-            warn(note)
+        frame = columns.covariate_frame(_rows(model, data, kept), model)
+    _require_both_kinds(data[model.outcome], kept)
+    study = study_of(model, frame, data, kept, check or check_stage_one)
+    if study.dropped_note:
+        warn(study.dropped_note)
     return study
+
+
+def _require_both_kinds(outcome: pd.Series, kept: Integers) -> None:
+    """Blame the gaps, and not the outcome, if they took all respondents or all missing units."""
+    blank = columns.blanks(outcome)
+    for group, name in ((blank, "missing outcomes"), (~blank, "respondents")):
+        if group.any() and not group[kept].any():
+            raise DataError(
+                f"Leaving out the {len(outcome) - len(kept):,} rows with incomplete covariates "
+                f"leaves none of the {group.sum():,} {name}. Keep them with gaps='keep' (--gaps "
+                "keep), or take the covariates with gaps out of the formulas."
+            )
 
 
 def study_of(
     model: SelectionModel,
     frame: pd.DataFrame,
-    outcome: pd.Series,
+    data: pd.DataFrame,
     kept: Integers,
-    total: int,
     check: Callable[[Study], None],
 ) -> Study:
-    """The study of these rows, under the family and the levels that the model leaves to them."""
+    """The study of the rows `kept`, under the family and levels that the model leaves to them."""
+    outcome, blank = data[model.outcome].take(kept), columns.blanks(data[model.outcome])
     choices = [*map(warn, model.notes), *columns.label_notes(frame, model.categorical)]
     model, of_levels = with_levels(model, outcome)
     choices += of_levels
     raw, is_open = outcome_values(model, outcome), model.family == "auto"
     model = model.replace(family="normal") if is_open else model
-    study = Study(model, frame, raw, outcome.index, kept, total - len(kept), tuple(choices))
+    study = Study(
+        model, frame, raw, outcome.index, kept, len(data) - len(kept), tuple(choices),
+        read_design(model.survey, data, kept) if len(kept) else None,
+        int(blank.sum() - blank[kept].sum()),
+    )  # fmt: skip
     check(study)
     if not is_open:
         return study
@@ -195,7 +249,8 @@ def _require_respondents(study: Study) -> None:
             )
 
 
-def _check(study: Study) -> None:
+def check_stage_one(study: Study) -> None:
+    """Refuse rows from which no follow-up can be planned or tested."""
     outcome, known = study.model.outcome, ~study.missing
     if not known.any():
         raise DataError(

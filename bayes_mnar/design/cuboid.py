@@ -146,7 +146,8 @@ class CuboidSearch:
         ]
 
     def _finished(self, risk: Risk, region: Region) -> Region:
-        region = Region({name: region.bounds.get(name, _OPEN) for name in self._named(region)})
+        bounds = {name: region.bounds.get(name, _OPEN) for name in self._named(region)}
+        region = Region(bounds, gaps=region.gaps)
         if any(map(_is_continuous, self.problem.groups)):
             region = polish(self.problem, self.objective, risk, region)
         if self.problem.study is None:
@@ -187,7 +188,7 @@ class CuboidSearch:
         floor = climber.score(position) - within * abs(climber.score(position))
         held, rows = climber.landscape.held(position), {}
         for edge, (name, sign) in enumerate(self.edges.keys):
-            if name in self.edges.levels or name not in region.sides:
+            if not self.edges.is_bound(edge) or name not in region.sides:
                 continue
             bound = region.bounds[name][sign > 0]
             ends = [bound]
@@ -208,7 +209,7 @@ class CuboidSearch:
 def _length(region: Region) -> int:
     """How many bounds and sets of categories a region has."""
     sides = region.sides.values()
-    return sum(1 if isinstance(s, frozenset) else int(np.isfinite(s).sum()) for s in sides)
+    return sum(1 if isinstance(s, frozenset) else int(np.isfinite(s).sum()) or 1 for s in sides)
 
 
 def _explore(climber: Climber, known: Sequence[Position] = ()) -> list[Position]:

@@ -2,6 +2,7 @@
 
 A numeric covariate has two edges, scored x and -x. A categorical one has an edge for each level,
 scored 1 in that level and 0 elsewhere. So ties, categories and open ends need no special search.
+A number's gaps pass both of its edges, and have one of their own, as a level has.
 """
 
 import math
@@ -25,10 +26,14 @@ class Edges:
     def __init__(self, frame: pd.DataFrame, names: Sequence[str]) -> None:
         self.levels = levels_of(frame)
         self.names = list(names)
+        numeric = frame[[name for name in names if name not in self.levels]]
+        self._ends = {n: {1: c.min(), -1: c.max()} for n, c in numeric.items() if c.hasnans}
         self.keys: list[tuple[str, Any]] = [
-            (name, key) for name in names for key in self.levels.get(name, (1, -1))
+            (name, key)
+            for name in names
+            for key in self.levels.get(name, (1, -1, 0) if name in self._ends else (1, -1))
         ]
-        """Each edge's covariate, with its level, or +1 for an upper and -1 for a lower edge."""
+        """Each edge's covariate, with its level, or +1 for upper, -1 for lower and 0 for gaps."""
         self.cuts: list[Floats] = []
         self.shares: list[Floats] = []
         for row in self.scores(frame):
@@ -43,11 +48,24 @@ class Edges:
     def __len__(self) -> int:
         return len(self.keys)
 
+    def is_bound(self, edge: int) -> bool:
+        """Whether an edge is an end of an interval, and not a group that is in or out."""
+        name, key = self.keys[edge]
+        return name not in self.levels and key != 0
+
     def scores(self, frame: pd.DataFrame) -> Floats:
         """A row for each edge and a column for each unit."""
         out = np.empty((len(self), len(frame)))
         for row, (name, key) in zip(out, self.keys, strict=True):
-            row[:] = frame[name] == key if name in self.levels else key * frame[name].to_numpy()
+            column = frame[name]
+            if name in self.levels:
+                row[:] = column == key
+            elif key == 0:
+                row[:] = column.isna()
+            else:
+                row[:] = key * (
+                    column.fillna(self._ends[name][key]) if name in self._ends else column
+                )
         return out
 
     def limits(self, position: Position) -> Floats:
@@ -70,13 +88,16 @@ class Edges:
             name: set(self.levels[name]) if name in self.levels else [-math.inf, math.inf]
             for name in self.names
         }
-        for (name, key), limit in zip(self.keys, limits, strict=True):
-            if name not in self.levels:
+        gaps = {}
+        for edge, ((name, key), limit) in enumerate(zip(self.keys, limits, strict=True)):
+            if self.is_bound(edge):
                 bounds[name][key > 0] = key * limit + 0.0
+            elif name not in self.levels:
+                gaps[name] = bool(limit >= 1)
             elif limit < 1:
                 bounds[name].discard(key)
         whole = [name for name in self.names if bounds[name] == set(self.levels.get(name, ()))]
-        return Region({name: side for name, side in bounds.items() if name not in whole})
+        return Region({name: side for name, side in bounds.items() if name not in whole}, gaps=gaps)
 
     def position(self, region: Region) -> Position:
         """The nearest cuts that hold the cuboid `region`."""
@@ -86,6 +107,8 @@ class Edges:
                 limit = math.inf
             elif name in self.levels:
                 limit = math.inf if key in bounds[name] else 0.0
+            elif key == 0:
+                limit = math.inf if region.holds_gaps(name) else 0.0
             else:
                 limit = key * bounds[name][key > 0]
             found.append(int(cuts.searchsorted(limit)))

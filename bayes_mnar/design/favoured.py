@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.display import number
+from bayes_mnar.frames import NOT_RECORDED
 
 
 def favoured(frame: pd.DataFrame, missing: Floats, probability: Floats) -> pd.DataFrame:
@@ -42,7 +43,14 @@ def in_words(table: pd.DataFrame) -> str:
 
 def _groups(column: pd.Series, missing: Floats) -> tuple[np.ndarray, list[str]]:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.codes.to_numpy(), [f"= {level}" for level in column.cat.categories]
+        return column.cat.codes.to_numpy(), [
+            level if level == NOT_RECORDED else f"= {level}" for level in column.cat.categories
+        ]
+    if (gap := column.isna().to_numpy()).any():
+        known, labels = _groups(column[~gap], missing[~gap] + 1e-12) if (~gap).any() else (0, [])
+        codes = np.full(len(column), len(labels))
+        codes[~gap] = known
+        return codes, [*labels, NOT_RECORDED]
     values, codes = np.unique(column.to_numpy(), return_inverse=True)
     if len(values) <= 7:
         return codes, [f"= {value:g}" for value in values]

@@ -37,8 +37,7 @@ class Grading:
 
     def rate(self, data: pd.DataFrame) -> Floats:
         """The probability with which each row of `data` is recovered if it is missing."""
-        model = self.draws.model
-        frame = covariate_frame(data, model.covariates, model.categorical)
+        frame = covariate_frame(data, self.draws.model)
         cost = np.ones(len(frame)) if self.cost is None else self.cost(data)
         out, step = np.empty(len(frame)), _CHUNK * max(16 // len(self.draws), 1)
         for start in range(0, len(frame), step):

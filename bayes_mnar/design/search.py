@@ -157,7 +157,7 @@ class Climber:
     def trimmed(self, position: Position, steps: Iterable[float]) -> Position:
         """The best of `position` and the cuboids that cut a thin tail off one of its open ends."""
         held, edges = self.landscape.held(position), self.edges
-        numeric = [e for e, (name, _) in enumerate(edges.keys) if name not in edges.levels]
+        numeric = [edge for edge in range(len(edges)) if edges.is_bound(edge)]
         trials = [
             trial
             for edge in set(numeric).difference(edges.closed(position))

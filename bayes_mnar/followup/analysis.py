@@ -9,19 +9,20 @@ import pandas as pd
 from bayes_mnar import limits
 from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.data.study import read_study
-from bayes_mnar.errors import DataError, FitError, ModelError, listing, require_choice, warn
+from bayes_mnar.errors import DataError, FitError, ModelError, listing, warn
+from bayes_mnar.followup.binary_samples import flexible_sample, planned_sample
 from bayes_mnar.followup.drawing import FEW
 from bayes_mnar.followup.follow_up import FollowUp
-from bayes_mnar.followup.guards import guard_notes
+from bayes_mnar.followup.guards import fit_of_w, guard_notes
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.recovered import join
 from bayes_mnar.followup.unreachable import reachable_fit_notes
 from bayes_mnar.followup.verdict import MnarTest
 from bayes_mnar.frames import with_column
 from bayes_mnar.inference.lrt import NestedTest
-from bayes_mnar.inference.methods import METHODS, make_test, sample_of
+from bayes_mnar.inference.methods import make_test, method_for
 from bayes_mnar.model.priors import overlaid, read_priors
-from bayes_mnar.notes import Kind, without
+from bayes_mnar.notes import Kind, Note, without
 
 _SMALL_SAMPLE = "method='firth' (--method firth) or method='simulated'"
 
@@ -30,7 +31,7 @@ def mnar_test(
     plan: Plan | FollowUp,
     recovered: pd.DataFrame | pd.Series | None = None,
     *,
-    method: str = "lrt",
+    method: str = limits.LRT,
     alpha: float = 0.05,
     missingness: str | None = None,
     replicates: int = 1999,
@@ -40,41 +41,74 @@ def mnar_test(
 
     Parameters
     ----------
-    plan, recovered
-        A plan, and a data frame with the id and outcome columns. A contact without a row or a
-        value did not answer. Or else the result of `external_follow_up` alone.
-    method
-        ``"lrt"`` is the paper's test. For few recovered values or separation, ``"firth"``
-        penalises the likelihood and ``"simulated"`` takes the p-value from `replicates` samples
-        under the fitted null model, drawn from `seed`.
-    missingness
+    plan : Plan or FollowUp
+        A plan, or the result of `external_follow_up`.
+    recovered : pandas.DataFrame, optional
+        For a plan, the id and outcome columns. A contact without a row or a value did not answer.
+    method : {"lrt", "score", "firth", "simulated"}
+        ``"lrt"`` is the paper's test, and the default for independent units. ``"score"`` holds its
+        level where the missingness model misses a curve. Under a `Survey` it is design-based, and
+        the default. For few recovered values or separation, ``"firth"`` penalises the likelihood,
+        and ``"simulated"`` takes the p-value from samples under the fitted null model.
+    alpha : float, default 0.05
+        The level of the test.
+    missingness : str, optional
         Other terms for the mechanism than those planned, from the same covariates.
+    replicates : int, default 1999
+        The number of samples behind a simulated p-value.
+    seed : int, optional
+        Fixes those samples. The default is the plan's.
+
+    Returns
+    -------
+    MnarTest
+        The `statistic` and `pvalue`, with `psi` and its interval.
+
+    References
+    ----------
+    Noonan, Adediran, Mitra and Biedermann, "An integrated approach to test for missing not at
+    random", Theorem 1.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, complete = truth.generate(seed=1)
+    >>> plan = bm.draw_plan(bm.local_design(truth, c1=0.3), data, id="id", seed=1)
+    >>> result = bm.mnar_test(plan, complete.loc[plan.contacts.index, ["id", "y"]])
+    >>> result.df, list(result.psi.index)
+    (1, ['y'])
     """
-    require_choice("method", method, METHODS)
     alpha = limits.proportion("alpha", alpha)
     follow_up = follow_up_of(plan, recovered, missingness)
-    if isinstance(plan, Plan) and follow_up.study is plan.study:
+    study, own = follow_up.study, plan if isinstance(plan, Plan) else None
+    method, seed = method_for(method, study.design), own.seed if seed is None and own else seed
+    if method == "score":
+        follow_up = _with_w_mended(follow_up)
+    if own and study is own.study:
         # Weeks may have passed since the plan warned of it.
-        for doubt in (note for note in follow_up.doubts if note in plan.notes):
+        for doubt in (note for note in follow_up.doubts if note in own.notes):
             warn(doubt)
-    sample, names = follow_up.augmented, follow_up.study.terms.names
-    own = plan if isinstance(plan, Plan) else None
-    binary = sample_of(sample.study, sample.rows, *sample.w_and_z, offset=sample.offset)
-    seed, response = own.seed if seed is None and own else seed, binary.response
-    test = make_test(binary, method, replicates=replicates, seed=seed)
+    if study.design is not None and method != "score":
+        follow_up = replace(follow_up, notes=(_ignored_survey(method), *follow_up.notes))
+
+    binary, names = planned_sample(follow_up), study.terms.names
+    planned = make_test(binary, method, replicates=replicates, seed=seed)
+    test = make_test(flexible_sample(follow_up), method) if method == "score" else planned
     labels = np.array(names["lam"] + names["psi"], dtype=object)
-    notes, fit = _aliasing_notes(test, labels), test
-    separated = labels[test.estimable][test.full.separated].tolist()
+    notes, fit = _aliasing_notes(planned, test, labels), test
+    separated = labels[planned.estimable][planned.full.separated].tolist()
     if test.full.separated[-test.df :].any():
         if method == "lrt":
             raise FitError(
                 f"Separation: the terms {listing(separated)} tell recovered units from respondents "
                 f"perfectly, so psi has no finite estimate. Use {_SMALL_SAMPLE}."
             )
-        fit = make_test(binary, "firth")
-        notes.append(
-            warn("Separation leaves psi no finite estimate, so the estimates are Firth's.")
-        )
+        text = "Separation leaves psi no finite estimate"
+        if method != "score":
+            fit = planned = make_test(binary, "firth")
+            text += ", so the estimates are Firth's"
+        notes.append(warn(f"{text}."))
     elif separated:
         notes.append(
             warn(
@@ -83,17 +117,43 @@ def mnar_test(
                 "psi, and the test rests on the others."
             )
         )
-    fewest = int(min(response.sum(), len(response) - response.sum()))
-    if method == "lrt" and fewest < max(FEW, 5 * len(test.terms)):
-        notes.append(
-            warn(
-                f"With {int(response.sum()):,} recovered values and {len(test.terms)} coefficients "
-                f"against {int(len(response) - response.sum()):,} respondents, the chi-square "
-                f"p-value is rough. Confirm it with {_SMALL_SAMPLE}."
-            )
+    notes += [*_size_notes(test, method), *test.notes, *follow_up.notes]
+    return MnarTest(method, alpha, follow_up, test, fit, planned, own, tuple(notes))
+
+
+def _with_w_mended(follow_up: FollowUp) -> FollowUp:
+    """The score test takes in the terms that the guard proposes, which answers its warning."""
+    doubted = without(follow_up.notes, Kind.LACK_OF_FIT) != follow_up.notes
+    marked = (follow_up.unreachable & ~follow_up.study.missing).any()
+    if not doubted or marked or not (proposed := fit_of_w(follow_up.study).proposed):
+        return follow_up
+    note = f"The planned missingness model lacks {' + '.join(proposed)}. This test includes that."
+    return replace(follow_up, notes=(note, *without(follow_up.notes, Kind.LACK_OF_FIT)))
+
+
+def _ignored_survey(method: str) -> Note:
+    return warn(
+        f"Survey ignored: method={method!r} takes the units as independent and equal, so with "
+        "weights or clusters it can raise false alarms. Leave `method` out for the design-based "
+        "score test.",
+        kind=Kind.SURVEY_IGNORED,
+    )
+
+
+def _size_notes(test: NestedTest, method: str) -> list[str]:
+    recovered = int(test.sample.response.sum())
+    others = len(test.sample.response) - recovered
+    least = {"lrt": 5, "score": 2}.get(method)
+    if least is None or min(recovered, others) >= max(FEW, least * len(test.terms)):
+        return []
+    return [
+        warn(
+            f"With {recovered:,} recovered values and {len(test.terms)} coefficients against "
+            f"{others:,} respondents, the {'chi-square ' * (method == 'lrt')}p-value is rough."
+            + f" Confirm it with {_SMALL_SAMPLE}."
+            * (test.sample.design is None)
         )
-    notes += [*test.notes, *follow_up.notes]
-    return MnarTest(method, alpha, follow_up, test, fit, own, tuple(notes))
+    ]
 
 
 def update(
@@ -144,7 +204,8 @@ def follow_up_of(plan: Any, recovered: Any, missingness: str | None) -> FollowUp
             f"The plan does not hold {listing(absent)}. `missingness` can use only the "
             f"covariates that it was drawn with: {listing(study.frame.columns)}."
         )
-    fresh = read_study(model, with_column(study.frame, model.outcome, model.labelled(study.raw)))
+    rows = with_column(study.frame, model.outcome, model.labelled(study.raw))
+    fresh = read_study(model.replace(survey=None), rows)
     study = replace(study, model=model, frame=fresh.frame)
     note = (
         f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
@@ -155,10 +216,11 @@ def follow_up_of(plan: Any, recovered: Any, missingness: str | None) -> FollowUp
     return replace(follow_up, study=study, notes=notes)
 
 
-def _aliasing_notes(test: NestedTest, labels: np.ndarray) -> list[str]:
+def _aliasing_notes(planned: NestedTest, test: NestedTest, labels: np.ndarray) -> list[str]:
     """A region can make terms constant or alike. In w that is harmless, in z it is not."""
-    in_w = np.arange(len(labels)) < len(test.sample.w)
-    lost_w, lost_z = (labels[~test.estimable & part].tolist() for part in (in_w, ~in_w))
+    size = len(planned.sample.w)
+    lost_w = labels[:size][~planned.estimable[:size]].tolist()
+    lost_z = labels[size:][~test.estimable[len(test.sample.w) :]].tolist()
     if not test.df:
         raise FitError(
             f"On the augmented sample, {listing(lost_z)} is constant or collinear with w, so there "
@@ -167,8 +229,8 @@ def _aliasing_notes(test: NestedTest, labels: np.ndarray) -> list[str]:
     notes = []
     if lost_w:
         notes.append(
-            f"Inside the region, {listing(lost_w)} is constant or follows from the other terms of "
-            "w, and was left out. The p-value is not affected, but lam describes the region alone."
+            f"Inside the region, {listing(lost_w)} is constant or collinear with the other "
+            "covariates, and was left out. The p-value is not affected."
         )
     if lost_z:
         notes.append(

@@ -5,6 +5,7 @@ import numpy as np
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
+from bayes_mnar.frames import filled
 from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model.links import LINKS
 from bayes_mnar.notes import Kind, Note
@@ -25,14 +26,15 @@ def dependence(
     if events < _FEWEST:
         return None
     linear = np.vstack([study.units.w[:, among], study.units.x[:, among]])
-    numeric = study.frame[among].select_dtypes("number").to_numpy().T
+    numeric = filled(study.frame.select_dtypes("number"))[among].to_numpy().T
     squares = (numeric - numeric.mean(axis=1, keepdims=True)) ** 2
     shift = None if offset is None else offset[among]
     null, terms = np.ones((1, len(happened))), np.vstack([linear, squares])
     test = make_test(
         sample_of(study, among, null, terms, response=event, offset=shift, link=LINKS["logit"])
     )
-    return test.pvalue if test.df <= events else None
+    freedom = np.inf if study.design is None else study.design.degrees_of_freedom(among)
+    return test.pvalue if test.df <= min(events, freedom / 2) else None
 
 
 def too_few(question: str) -> Note:
@@ -46,17 +48,18 @@ def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[
     if not silent:
         return ()
     logit = study.model.g.is_logit
-    stated = (
+    text = (
         f"{silent:,} of the {approached.sum():,} units approached did not answer. The test "
         "assumes that answering does not depend on the outcome, given the covariates"
         f"{'' if logit else ', and takes c2 from the share really recovered'}. The tipping point, "
         "from tipping_point() or in the report, shows how much dependence would turn the verdict."
     )
-    pvalue = dependence(study, approached, recovered)
+    stated, pvalue = warn(text, kind=Kind.ANSWERING), dependence(study, approached, recovered)
     if pvalue is None:
-        return warn(stated), too_few("whether answering depends on the covariates")
+        return stated, too_few("whether answering depends on the covariates")
     if pvalue >= 0.05:
-        return warn(stated), f"Answering shows no dependence on the covariates (p = {pvalue:.2g})."
+        found = f"Answering shows no dependence on the covariates (p = {pvalue:.2g})."
+        return stated, Note(found, Kind.ANSWERING)
     effect = (
         "The terms of w absorb that only roughly. Repeat the test with more flexible terms in "
         "`missingness`, and see whether the conclusion holds."
@@ -64,4 +67,5 @@ def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[
         else "One c2 cannot make up for that, so the p-value may be wrong. Repeat the test with "
         "the logit link or more flexible terms in `missingness`."
     )
-    return warn(stated), warn(f"Answering depends on the covariates (p = {pvalue:.2g}). {effect}")
+    found = f"Answering depends on the covariates (p = {pvalue:.2g}). {effect}"
+    return stated, warn(found, kind=Kind.ANSWERING)

@@ -103,7 +103,10 @@ def external_follow_up(
         order = stream(seed, "respondents").permutation(np.flatnonzero(~study.missing))
         notes.append(f"The c2 subsample of respondents was drawn with seed {seed}.")
     rule = f"chances in {probability!r}" if probability else str(region or Region({}))
-    return FollowUp(study, ids, chance, asked, values, order, rule, {}, "follow-up", tuple(notes))
+    return FollowUp(
+        study, ids, chance, asked, values, order, rule, {}, "follow-up", tuple(notes),
+        np.zeros(len(study), dtype=bool), data.copy(deep=False),
+    )  # fmt: skip
 
 
 def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str | None) -> Floats:

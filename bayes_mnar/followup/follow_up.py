@@ -45,7 +45,10 @@ class FollowUp(Result):
     rule: str
     priors: Priors
     psi_from: str
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...]
+    unreachable: Flags
+    data: pd.DataFrame | None = None
+    """The user's whole table, where a follow-up came in one."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -87,12 +87,20 @@ class StudyCheck(Result):
         )
         return pd.concat([first, self.residuals])
 
+    def brief(self) -> pd.DataFrame:
+        table = self.to_frame().rename(index={"lack of fit in w": "model of who is missing"})
+        small = np.where(table["p"] < 0.01, "real, but too small to matter", "no sign of a fault")
+        finding = np.where(table["flagged"], "a fault: see below", small)
+        return table.drop(columns="flagged").assign(
+            finding=np.where(table["p"].isna(), "not checked", finding)
+        )
+
     def conclusion(self) -> str:
         if self.lack_of_fit:
-            return "Mend the missingness model before you plan: see the note."
+            return "Lack of fit: mend the missingness model before you plan, as the warning says."
         if self.fit.untested and self.fit.table.empty:
-            return "w could not be checked: see the note."
-        return "No lack of fit in w was found, so nothing here speaks against planning."
+            return "The missingness model could not be checked: see the warning."
+        return "No lack of fit was found in the missingness model, so you can go on to plan."
 
 
 def check(
@@ -109,11 +117,16 @@ def check(
     return checked(study)
 
 
-def checked(study: Study) -> StudyCheck:
-    """Run every check, and warn of what can make the test wrong."""
+def fit_of_w(study: Study) -> LackOfFit:
+    """The study's test of w, which is run once."""
     if study not in _FITS:
         _FITS[study] = lack_of_fit(study)
-    fit, residuals, notes = _FITS[study], residual_table(study), list(study.notes)
+    return _FITS[study]
+
+
+def checked(study: Study) -> StudyCheck:
+    """Run every check, and warn of what can make the test wrong."""
+    fit, residuals, notes = fit_of_w(study), residual_table(study), list(study.notes)
     if fit.pvalue < LEVEL:
         mended = study.model.with_terms(*fit.proposed).missingness
         remedy = f"Use missingness={mended!r}." if fit.proposed else "Add terms or merge levels."

@@ -1,9 +1,11 @@
 """Looking for what w lacks, in stage-one data: under MAR, w must describe Pr(M = 1 | x).
 
-Whatever it misses, the test can take for MNAR. Blocks of extra terms are tested by likelihood
-ratio, with Bonferroni's correction, and the best is added until none is needed.
+Whatever it misses, the test can take for MNAR. Blocks of extra terms are tested with
+Bonferroni's correction, and the best is added until none is needed. The test is the likelihood
+ratio, or under a survey the design-based score test.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
@@ -14,16 +16,17 @@ import pandas as pd
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import FitError, LimitError, listing, warn
+from bayes_mnar.frames import filled
 from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, independent_rows
-from bayes_mnar.model.terms import Terms, Units
+from bayes_mnar.model.terms import Units
 from bayes_mnar.names import quoted
 from bayes_mnar.notes import Kind, Note
 
 LEVEL = 0.05
 MOST_ROWS = 20_000
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 8
 _MOST_PAIRS = 45
 _EVENTS_PER_TERM = 5
 
@@ -34,6 +37,10 @@ class Block:
 
     kind: str
     terms: tuple[str, ...]
+    base: str = ""
+    """For a broken line, the covariate as a spline takes it."""
+    cubic: tuple[str, ...] = ()
+    """For a broken line, the powers that a spline replaces."""
 
     @property
     def label(self) -> str:
@@ -73,6 +80,7 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
     rows = rows if among is None else rows[among[rows]]
     frame, missing = study.frame.take(rows), study.missing[rows].astype(float)
     room = min(missing.sum(), (1 - missing).sum()) / _EVENTS_PER_TERM
+    freedom = np.inf if study.design is None else study.design.degrees_of_freedom(rows)
     blocks, untested = _candidates(study, frame)
     w, first = study.units.w[:, rows], None
     proposed: list[str] = []
@@ -82,6 +90,8 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
             test = make_test(sample_of(study, rows, w, np.vstack(parts)))
             if test.df > room:
                 failed[block.label] = "too few units are missing, or too few respond"
+            elif test.df > freedom / 2:
+                failed[block.label] = "the survey has too few clusters"
             elif test.df:
                 try:
                     tests[block] = test.statistic, test.df, test.pvalue
@@ -93,9 +103,11 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
         ranked = np.argsort(-np.log(table["p"].to_numpy() + 1e-300) - 1e-9 * table["df"].to_numpy())
         needed = [list(tests)[i] for i in ranked[::-1] if table["corrected p"].iloc[i] < LEVEL]
         for block in needed:
-            terms, wider = _new_terms(block, blocks.pop(block), w)
-            if _is_model(study, [*proposed, *terms]):
-                proposed, w = [*proposed, *terms], wider
+            terms = _with_spline(proposed, block)
+            if terms is None:
+                terms = [*proposed, *_new_terms(block, blocks.pop(block), w)]
+            if (wider := mended_w(study, terms, frame)) is not None:
+                proposed, w = terms, wider
                 break
         else:
             break
@@ -137,11 +149,11 @@ def _blocks(study: Study) -> list[Block]:
     omitted = [formulas.source(term) for term in model.regression_terms if term not in in_w]
     # A covariate is tried on the scale on which the model already uses it.
     bases: dict[str, str] = {}
+    sample = filled(study.covariates.points(MOST_ROWS))
     for term in [*in_w, *model.regression_terms]:
         factors = formulas.expressions(term)
         if len(factors) == len(term.factors) == 1 and len(factors[0].columns) == 1:
             name, text = factors[0].columns[0], formulas.source(term)
-            sample = study.covariates.points(MOST_ROWS)
             values = _columns(text, sample)
             if len(values) == 2 and len(np.unique(values[1])) == sample[name].nunique():
                 bases.setdefault(name, text)
@@ -151,7 +163,8 @@ def _blocks(study: Study) -> list[Block]:
     blocks = [Block("omitted", (text,)) for text in dict.fromkeys([*omitted, *bases.values()])]
     for name, text in bases.items():
         if not isinstance(frame[name].dtype, pd.CategoricalDtype) and frame[name].nunique() > 2:
-            blocks += _curves(text, _columns(text, study.covariates.points(MOST_ROWS))[-1])
+            recorded = frame[name].notna().to_numpy()[sample.index]
+            blocks += _curves(text, _columns(text, sample)[-1, recorded])
     pairs = combinations(bases.values(), 2)
     return blocks + [Block("interaction", (a, b, f"{a}:{b}")) for a, b in pairs]
 
@@ -168,33 +181,40 @@ def _curves(text: str, values: Floats) -> list[Block]:
     centred = f"({less(middle)})" if abs(middle) > 5 * values.std() else base
     knots = np.unique(np.quantile(values, [0.1, 0.35, 0.65, 0.9], method="nearest"))
     knots = knots[(knots > values.min()) & (knots < values.max())]
-    return [
-        Block("curve", (text, f"I({centred}**2)", f"I({centred}**3)")),
-        Block("curve", (text, *(f"maximum({less(float(knot))}, 0)" for knot in knots))),
-    ]
+    powers = f"I({centred}**2)", f"I({centred}**3)"
+    lines = (f"maximum({less(float(knot))}, 0)" for knot in knots)
+    return [Block("curve", (text, *powers)), Block("curve", (text, *lines), base, powers)]
+
+
+def _with_spline(proposed: list[str], block: Block) -> list[str] | None:
+    """In place of a broken line: the terms with a spline, or a finer one, if there is one."""
+    splines = [f"spline({block.base}{df})" for df in ("", ", df=7", ", df=10")]
+    if not block.base or splines[-1] in proposed:
+        return None
+    finer = splines[max((at + 1 for at, s in enumerate(splines) if s in proposed), default=0)]
+    return [*(term for term in proposed if term not in (*splines, *block.cubic)), finer]
 
 
 def _columns(term: str, frame: pd.DataFrame) -> Floats:
     return Basis(formulas.parse(f"1 + {term}"), frame)(frame)
 
 
-def _new_terms(block: Block, parts: list[Floats], w: Floats) -> tuple[list[str], Floats]:
-    """The terms of a block that w does not span yet, and w with them."""
+def _new_terms(block: Block, parts: list[Floats], w: Floats) -> list[str]:
+    """The terms of a block that w does not span yet."""
     terms: list[str] = []
     for term, part in zip(block.terms, parts, strict=True):
         both = np.vstack([w, part])
         kept = independent_rows(both)
         if kept[len(w) :].any():
             terms, w = [*terms, term], both[kept]
-    return terms, w
+    return terms
 
 
-def _is_model(study: Study, terms: list[str]) -> bool:
-    """Whether the mechanism can take these terms without collinear columns."""
+def mended_w(study: Study, terms: Sequence[str], frame: pd.DataFrame) -> Floats | None:
+    """w with further `terms` at these rows, or None if the mechanism cannot take them."""
     try:
-        model = study.model.with_terms(*terms)
-        frame = study.covariates.points(MOST_ROWS)
-        w = Units(Terms(model, frame, study.y[frame.index]), frame).w
+        mended = study.terms.for_model(study.model.with_terms(*terms))
     except LimitError:
-        return False
-    return bool(independent_rows(w).sum() == len(w))
+        return None
+    everywhere = Units(mended, study.covariates.points(MOST_ROWS)).w
+    return Units(mended, frame).w if independent_rows(everywhere).all() else None

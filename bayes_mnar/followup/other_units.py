@@ -14,13 +14,14 @@ from bayes_mnar.compiled import Floats
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import listing, warn
 from bayes_mnar.model.basis import independent_rows, least_squares
+from bayes_mnar.model.splines import spline_terms
 from bayes_mnar.notes import Kind
 
 # Miles, pounds, inches, feet, kilojoules, days, months, weeks, minutes, and powers of ten.
 _FACTORS = (1.609, 2.205, 2.54, 3.281, 4.184, 7, 12, 18, 30.4, 38.67, 52, 60, 10, 100, 1000)
 _CONVERSIONS: dict[str, Callable[[Floats], Floats]] = {
-    **{f"{k:g} times too large": (lambda v, k=k: v / k) for k in _FACTORS},  # type: ignore[misc]
-    **{f"{k:g} times too small": (lambda v, k=k: v * k) for k in _FACTORS},  # type: ignore[misc]
+    **{f"about {k:g} times too large": (lambda v, k=k: v / k) for k in _FACTORS},  # type: ignore[misc]
+    **{f"about {k:g} times too small": (lambda v, k=k: v * k) for k in _FACTORS},  # type: ignore[misc]
     "logarithms": np.exp,
     "logarithms to base 10": lambda v: 10**v,
     "values whose logarithms were wanted": np.log,
@@ -45,7 +46,10 @@ class _Residuals:
     def __init__(self, study: Study, rows: np.ndarray) -> None:
         known = ~study.missing & (study.raw != 0)
         self._study, self.is_log, raw = study, False, study.raw[known]
-        x = study.units.x[independent_rows(study.units.x[:, known])]
+        # A curve that the regression misses would look like another unit where it is steepest.
+        curves = spline_terms(study.frame, 4) if known.sum() > 200 else study.units.x[:0]
+        x = np.vstack([study.units.x, curves])
+        x = x[independent_rows(x[:, known])]
         beta, self.spread = least_squares(x[:, known], study.y[known])
         if raw.min() > 0 and not study.model.transform:
             of_logs = least_squares(x[:, known], np.log(raw))
@@ -130,7 +134,8 @@ def _some_differ(residuals: _Residuals, raw: Floats, ids: pd.Index) -> tuple[str
             total = np.sum(plain + np.log1p(-share) + np.logaddexp(0, tilted), axis=1)
             other = tilted[total.argmax()] > 0
             # A second unit is a group apart, where MNAR only thickens a tail.
-            if total.max() - alone > found[1] and other.sum() > 1 and np.median(scores[other]) > 3:
+            apart = np.sum(scores[other] > 3) > max(other.sum() / 2, 1)
+            if total.max() - alone > found[1] and apart:
                 text = (
                     f"{other.sum():,} recovered values, those of ids {listing(ids[other])}, would "
                     f"fit the others if they were {name}"

@@ -53,6 +53,10 @@ def study_table(
     if model is None:
         return read_table(path, id=id, **options)
     others = [name for name in require_model(model).covariates if name not in model.categorical]
+    if model.survey is not None:
+        further = [name for name in model.survey.columns if name not in (id, *model.covariates)]
+        numeric = [*numeric, *(name for name in further if name in model.survey.numbers)]
+        columns = [*columns, *(name for name in further if name not in numeric)]
     return read_table(
         path,
         id=id,

@@ -15,6 +15,7 @@ from bayes_mnar.followup.follow_up import FollowUp
 from bayes_mnar.followup.other_units import unit_notes
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.frames import as_pandas, require_columns
+from bayes_mnar.notes import Kind, without
 
 _WHAT = "the recovered values"
 
@@ -56,10 +57,11 @@ def join(plan: Plan, recovered: pd.DataFrame | pd.Series) -> FollowUp:
     if not np.isnan(values).all():
         notes += value_notes(study, values, plan.ids.text)
         notes += answering_notes(study, plan.selected, ~np.isnan(values))
-    kept = [note for note in plan.notes if note not in plan.expected["notes"]]
+    of_design = without(plan.expected["notes"], Kind.OVERFITTING)
+    kept = [note for note in without(plan.notes, Kind.CHOICE) if note not in of_design]
     return FollowUp(
         study, plan.ids, plan.chance, plan.selected, values, plan.order, plan.rule,
-        plan.priors, plan.psi_from, (*kept, *notes),
+        plan.priors, plan.psi_from, (*kept, *notes), plan.unreachable,
     )  # fmt: skip
 
 

@@ -18,6 +18,7 @@ from bayes_mnar.errors import FitError, MnarError
 from bayes_mnar.followup.follow_up import FollowUp
 from bayes_mnar.inference.bootstrap import SimulatedTest
 from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.inference.score import ScoreTest
 from bayes_mnar.model.basis import whitener
 from bayes_mnar.model.links import LINKS
 from bayes_mnar.plots.checks import plot_tipping
@@ -81,6 +82,11 @@ def tipping_point(
     sample, spread = follow_up.augmented, follow_up.study.regression.spread
     y, answered = sample.y - sample.y.mean(), sample.missing
     size_w, critical, is_logit = len(test.sample.w), test.critical(alpha), test.sample.link.is_logit
+    if isinstance(test, ScoreTest) and not is_logit:
+        raise FitError(
+            "The score test has a tipping point under the logit link only. Use the logit, or for "
+            "independent units method='lrt'."
+        )
 
     def answering(delta: float) -> Floats:
         """log Pr(answer | y), less its mean among the contacts."""

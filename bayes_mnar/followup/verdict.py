@@ -9,16 +9,22 @@ import pandas as pd
 from scipy import stats
 
 from bayes_mnar.display import Result
-from bayes_mnar.errors import require_choice
+from bayes_mnar.errors import FitError, require_choice
+from bayes_mnar.followup.binary_samples import flexible_sample
 from bayes_mnar.followup.follow_up import FollowUp
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.tipping import TippingPoint, tipping_point
 from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.inference.methods import make_test
 from bayes_mnar.limits import proportion
+from bayes_mnar.model.effects import step_of
+from bayes_mnar.notes import Kind
 from bayes_mnar.plots.checks import plot_recovered
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_ANSWERED_BY_SCORE = {Kind.LACK_OF_FIT, Kind.SURVEY_IGNORED}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +37,8 @@ class MnarTest(Result):
     test: NestedTest
     fit: NestedTest
     """The source of the estimates: the test itself, or Firth's if that has no finite ones."""
+    planned: NestedTest
+    """The source of lam: `fit` without the further terms that the score test adds to w."""
     plan: Plan | None
     notes: tuple[str, ...] = ()
 
@@ -51,8 +59,7 @@ class MnarTest(Result):
 
     def _labelled(self, parameter: str, values: np.ndarray) -> pd.Series:
         names = self.follow_up.study.terms.names
-        size = len(names["lam"])
-        part = values[:size] if parameter == "lam" else values[size:]
+        part = values[: len(names["lam"])] if parameter == "lam" else values[-len(names["psi"]) :]
         return pd.Series(part, index=list(names[parameter]), name=parameter)
 
     @property
@@ -62,18 +69,18 @@ class MnarTest(Result):
 
     @property
     def psi_se(self) -> pd.Series:
-        """Their standard errors, from the observed information."""
+        """Their standard errors, from the observed information or the score test's sandwich."""
         return self._labelled("psi", self.fit.estimates()[1])
 
     @property
     def lam(self) -> pd.Series:
         """The coefficients of w in the original mechanism, without the shift by log c*."""
-        return self._labelled("lam", self.fit.estimates()[0])
+        return self._labelled("lam", self.planned.estimates()[0])
 
     @property
     def lam_se(self) -> pd.Series:
         """Their standard errors, with c* taken as known."""
-        return self._labelled("lam", self.fit.estimates()[1])
+        return self._labelled("lam", self.planned.estimates()[1])
 
     @property
     def c2(self) -> float:
@@ -90,6 +97,13 @@ class MnarTest(Result):
     def rejected(self) -> bool:
         """Whether MAR is rejected at the level `alpha`."""
         return self.pvalue < self.alpha
+
+    @cached_property
+    def score_test(self) -> NestedTest:
+        """The score test of the same data, with its `statistic`, `df` and `pvalue`."""
+        if self.method == "score":
+            return self.test
+        return make_test(flexible_sample(self.follow_up), "score")
 
     @property
     def augmented(self) -> pd.DataFrame:
@@ -147,26 +161,57 @@ class MnarTest(Result):
         parts = {"psi": psi.join(self._interval.add_suffix(f" {level}")), "lam": lam}
         return pd.concat(parts, names=["parameter", "term"])
 
+    def brief(self) -> pd.DataFrame:
+        table = self.to_frame().loc[["psi"]]
+        step = step_of(self.follow_up.study.terms)
+        if step is None:
+            return table
+        ratios = np.exp(np.minimum(step.size * table.assign(se=np.nan), 700))
+        index = pd.MultiIndex.from_tuples([("odds ratio", step.words)], names=table.index.names)
+        return pd.concat([ratios.set_axis(index), table])
+
+    @property
+    def headline(self) -> str:
+        """The verdict in one clause."""
+        if not self.rejected:
+            return "there is no clear evidence against missing at random"
+        if self.follow_up.doubts:
+            return "missing at random is rejected, but this may be a false alarm"
+        return "there is evidence against missing at random"
+
     def conclusion(self) -> str:
-        sample, model = self.follow_up.augmented, self.follow_up.study.model
-        basis = (
+        sample, doubts = self.follow_up.augmented, self.follow_up.doubts
+        parts = [f"At the {self.alpha:.3g} level, {self.headline}."]
+        if not self.rejected:
+            parts.append("That does not show it to be true: see what the interval allows.")
+        elif doubts:
+            parts.append(f"{doubts[0].kind.capitalize()}: see the warning.")
+        if self.method != "score" and {d.kind for d in doubts} & _ANSWERED_BY_SCORE:
+            parts.append(self._beside())
+        parts.append(self._effect())
+        parts.append(
             f"The test compares {sample.missing.sum():,} recovered outcomes with "
             f"{(~sample.missing).sum():,} respondents ({self.follow_up.rule})."
         )
-        if not self.rejected:
+        return " ".join(filter(None, parts))
+
+    def _beside(self) -> str:
+        try:
+            pvalue = self.score_test.pvalue
+        except FitError as error:
+            return f"The score test could not be set beside it. {error}"
+        return f"The score test (method='score'), which allows for that, gives p = {pvalue:.3g}."
+
+    def _effect(self) -> str:
+        model, psi = self.follow_up.study.model, self.psi.iloc[0]
+        if list(self.psi.index) != [model.response] or np.isnan(psi):
+            return ""
+        if (step := step_of(self.follow_up.study.terms)) is not None:
+            ratio, low, high = map(step.odds_ratio, (psi, *self._interval.iloc[0]))
             return (
-                f"At the {self.alpha:.3g} level, missing at random is not rejected. That does not "
-                f"show it to be true: the interval gives the values of psi that remain. {basis}"
+                f"Given the covariates, {step.words} multiplies the odds of being missing by "
+                f"{ratio} ({low} to {high})."
             )
-        if self.follow_up.doubts:
-            return (
-                f"At the {self.alpha:.3g} level, missing at random is rejected, but this may be a "
-                f"false alarm. {self.follow_up.doubts[0].kind.capitalize()}: see the note. {basis}"
-            )
-        text = f"At the {self.alpha:.3g} level, the outcomes are missing not at random."
-        if list(self.psi.index) == [model.response]:
-            side = "higher" if self.psi.iloc[0] > 0 else "lower"
-            text += (
-                f" Given the covariates, units with {side} {model.outcome} go missing more often."
-            )
-        return f"{text} {basis}"
+        side = "higher" if psi > 0 else "lower"
+        text = f"Given the covariates, units with {side} {model.outcome} go missing more often."
+        return text if self.rejected and not self.follow_up.doubts else ""

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import optimize, stats
 
 from bayes_mnar.compiled import Flags, Floats
+from bayes_mnar.data.sample_design import Index, SampleDesign
 from bayes_mnar.errors import FitError
 from bayes_mnar.inference.firth import fit_penalised
 from bayes_mnar.inference.newton import fit_binary
@@ -35,6 +36,7 @@ def maximise(
     offset: Floats,
     fixed: Floats | None = None,
     penalised: bool = False,
+    weights: Floats | float = 1.0,
 ) -> Maximum:
     """Fit independent `terms`, with the coefficients of the last ones held at `fixed`."""
     fixed = np.zeros(0) if fixed is None else fixed
@@ -49,7 +51,13 @@ def maximise(
         shift = offset + held @ white[free:]
         start = -white[:free] @ shift / len(shift)
         point, value, part, estimable, runaway, converged = fit_binary(
-            link.code, white[:free], missing, 1 - missing, shift, start, TOLERANCE
+            link.code,
+            white[:free],
+            weights * missing,
+            weights * (1 - missing),
+            shift,
+            start,
+            TOLERANCE,
         )
         point, inverse = np.concatenate([point, held]), np.pad(part, (0, len(fixed)))
         if runaway.any() or not estimable.all():
@@ -82,6 +90,9 @@ class BinarySample(NamedTuple):
     z: Floats
     response: Floats
     offset: Floats
+    design: SampleDesign | None = None
+    """The survey, of which these are the units `rows`. Only the score test allows for one."""
+    rows: Index = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +102,8 @@ class NestedTest:
     sample: BinarySample
     title: ClassVar[str] = "Likelihood ratio test"
     penalised: ClassVar[bool] = False
+    reach: ClassVar[float] = 1e3
+    """An interval is taken as unbounded if it has not ended within this many standard errors."""
 
     @cached_property
     def estimable(self) -> Flags:
@@ -108,8 +121,30 @@ class NestedTest:
         return int(self.estimable[len(self.sample.w) :].sum())
 
     def _fit(self, terms: Floats, fixed: Floats | None = None) -> Maximum:
-        link, _, _, response, offset = self.sample
-        return maximise(link, terms, response, offset, fixed, self.penalised)
+        link, _, _, response, offset, *_ = self.sample
+        return maximise(link, terms, response, offset, fixed, self.penalised, self.weights)
+
+    @property
+    def weights(self) -> Floats | float:
+        """What each unit counts for."""
+        return 1.0
+
+    def _statistic(self, terms: Floats, held: Maximum, count: int) -> float:
+        """The evidence against the fit that `held` the last `count` coefficients fixed."""
+        return max(2 * (self.full.value - held.value), 0.0)
+
+    def _reference(self, df: int) -> tuple[Any, dict[str, float]]:
+        """The statistic's SciPy distribution under the null hypothesis, and its arguments."""
+        return stats.chi2, {"df": df}
+
+    def _critical(self, alpha: float, df: int) -> float:
+        law, arguments = self._reference(df)
+        return float(law.isf(alpha, **arguments))
+
+    @property
+    def covariance(self) -> Floats:
+        """That of the estimates of the estimable terms."""
+        return self.full.covariance
 
     @cached_property
     def full(self) -> Maximum:
@@ -121,10 +156,10 @@ class NestedTest:
         """The fit with psi = 0."""
         return self._fit(self.terms, np.zeros(self.df))
 
-    @property
+    @cached_property
     def statistic(self) -> float:
-        """Twice the gain in log likelihood."""
-        return max(2 * (self.full.value - self.null.value), 0.0)
+        """The statistic of psi = 0."""
+        return self._statistic(self.terms, self.null, self.df)
 
     @property
     def pvalue(self) -> float:
@@ -133,11 +168,14 @@ class NestedTest:
 
     def pvalue_of(self, statistic: float) -> float:
         """The chance of a statistic at least this large under the null hypothesis."""
-        return float(stats.chi2.sf(statistic, self.df)) if self.df else 1.0
+        if not self.df:
+            return 1.0
+        law, arguments = self._reference(self.df)
+        return float(law.sf(statistic, **arguments))
 
     def critical(self, alpha: float) -> float:
         """The test rejects at the level `alpha` when its statistic is above this."""
-        return float(stats.chi2.isf(alpha, self.df))
+        return self._critical(alpha, self.df)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -152,7 +190,7 @@ class NestedTest:
         """(lam, psi) and their standard errors, with NaN where there is no finite estimate."""
         out = np.full((2, len(self.estimable)), np.nan)
         with np.errstate(invalid="ignore"):
-            found = np.array([self.full.coefficients, np.sqrt(np.diag(self.full.covariance))])
+            found = np.array([self.full.coefficients, np.sqrt(np.diag(self.covariance))])
         out[:, self.estimable] = np.where(self.full.separated, np.nan, found)
         return out[0], out[1]
 
@@ -163,16 +201,17 @@ class NestedTest:
             return np.nan, np.nan
         at = int(self.estimable[:index].sum())
         terms = np.vstack([np.delete(self.terms, at, axis=0), self.terms[at]])
-        floor = self.full.value - stats.chi2.ppf(level, 1) / 2
+        critical = self._critical(1 - level, 1)
 
         def excess(steps: float) -> float:
-            return self._fit(terms, np.array([estimate + steps * error])).value - floor
+            held = self._fit(terms, np.array([estimate + steps * error]))
+            return critical - self._statistic(terms, held, 1)
 
         def end(sign: float) -> float:
             near, far = 0.0, 2 * sign
             while excess(far) > 0:
                 near, far = far, 1.5 * far
-                if abs(far) > 1e3:
+                if abs(far) > self.reach:
                     return sign * np.inf
             return estimate + error * optimize.brentq(excess, near, far, xtol=1e-9)
 

@@ -4,25 +4,40 @@ import numpy as np
 
 from bayes_mnar import limits
 from bayes_mnar.compiled import Flags, Floats, Integers
+from bayes_mnar.data.sample_design import SampleDesign
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import require_choice
 from bayes_mnar.inference.bootstrap import SimulatedTest
 from bayes_mnar.inference.lrt import BinarySample, FirthTest, NestedTest
+from bayes_mnar.inference.score import ScoreTest
 from bayes_mnar.model.links import Link
+from bayes_mnar.model.splines import spline_terms
+from bayes_mnar.model.terms import Units
 from bayes_mnar.workers import resolve_seed
 
 METHODS: dict[str, type[NestedTest]] = {
     "lrt": NestedTest,
     "firth": FirthTest,
     "simulated": SimulatedTest,
+    "score": ScoreTest,
 }
 
 
+def method_for(method: str, design: SampleDesign | None) -> str:
+    """The method named, or else the paper's, and under a survey the score test."""
+    require_choice("method", method, METHODS)
+    return "score" if design is not None and limits.is_default(method) else "".join(method)
+
+
 def make_test(
-    sample: BinarySample, method: str = "lrt", *, replicates: int = 1999, seed: int | None = None
+    sample: BinarySample,
+    method: str = limits.LRT,
+    *,
+    replicates: int = 1999,
+    seed: int | None = None,
 ) -> NestedTest:
     """The test of the sample's z beside its w. Only a simulated p-value uses the last two."""
-    require_choice("method", method, METHODS)
+    method = method_for(method, sample.design)
     if METHODS[method] is not SimulatedTest:
         return METHODS[method](sample)
     count = limits.whole_number("replicates", replicates, 19, limits.REPLICATES)
@@ -46,4 +61,16 @@ def sample_of(
     """
     events = (study.missing if response is None else response)[rows].astype(float)
     shift = np.zeros(len(events)) if offset is None else offset
-    return BinarySample(link or study.model.g, w, z, events, shift)
+    return BinarySample(link or study.model.g, w, z, events, shift, study.design, rows)
+
+
+def flexible_terms(units: Units, events: float) -> Floats:
+    """What the score test adds to w: the regression's terms, and a spline in each number.
+
+    The splines get fewer knots where there would be under five `events` for each term.
+    """
+    numeric = units.frame.select_dtypes("number").dropna(axis=1, how="all")
+    curved = max(int((numeric.nunique() > 2).sum()), 1)
+    room = events / 5 - max(len(units.w), len(units.x))
+    df = int(np.clip(1 + room // curved, 2, 4))
+    return np.vstack([*units.matrices.values(), spline_terms(numeric, df)])

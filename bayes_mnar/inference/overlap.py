@@ -6,6 +6,7 @@ from scipy import stats
 
 from bayes_mnar.compiled import Flags
 from bayes_mnar.errors import listing
+from bayes_mnar.frames import NOT_RECORDED
 
 _MATTERS = 0.05
 """The least share of the unseen units that is worth a warning."""
@@ -39,5 +40,8 @@ def _gaps_in_range(column: pd.Series, known: Flags) -> list[tuple[Flags, str]]:
         alone = ~column.isin(column[known].unique()).to_numpy()
         return [(alone, f"of {listing(column[alone].unique(), 4)}")]
     values = column.to_numpy(float)
-    low, high = values[known].min(), values[known].max()
-    return [(values < low, f"below {low:.4g}"), (values > high, f"above {high:.4g}")]
+    if (gap := np.isnan(values))[known].all():
+        return []
+    low, high = np.nanmin(values[known]), np.nanmax(values[known])
+    found = [(values < low, f"below {low:.4g}"), (values > high, f"above {high:.4g}")]
+    return found if gap[known].any() else [*found, (gap, NOT_RECORDED)]

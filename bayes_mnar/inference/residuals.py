@@ -9,13 +9,13 @@ from bayes_mnar.data.study import Study, best_family
 from bayes_mnar.errors import warn
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.families import Normal
-from bayes_mnar.notes import Kind, without
+from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.workers import stream
 
 _LEVEL = 0.01
 DEPENDS_ON_FAMILY = (
-    "The test's p-value does not depend on that. The predicted power, how near to optimal the "
-    "design is, and the corrected estimates and imputations do, and psi_from='all' most of all."
+    "The test's p-value and the results of `estimate` do not depend on that. The predicted power, "
+    "how near to optimal the design is, and the posterior do."
 )
 
 
@@ -56,14 +56,15 @@ def residual_table(study: Study) -> pd.DataFrame:
     return pd.DataFrame({"size": size, "p": pvalue, "flagged": flagged}, index=list(rows))
 
 
-def residual_note(study: Study, table: pd.DataFrame) -> str | None:
+def residual_note(study: Study, table: pd.DataFrame) -> Note | None:
     """What is wrong with the residuals, and what follows."""
     flagged = table[table["flagged"]]
     if flagged.empty:
         return None
     found = ", ".join(f"{name} {size:.2f}" for name, size in flagged["size"].items())
     family = study.model.family
-    return f"The residuals do not fit a {family} regression ({found}). {DEPENDS_ON_FAMILY}"
+    text = f"The residuals do not fit a {family} regression ({found}). {DEPENDS_ON_FAMILY}"
+    return Note(text, Kind.FAMILY)
 
 
 def better_family_note(study: Study) -> str | None:

@@ -3,8 +3,9 @@
 import copy
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,28 @@ from scipy.linalg import solve_triangular
 from bayes_mnar import limits
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.errors import DataError, ModelError, listing
-from bayes_mnar.frames import levels_of, with_column
+from bayes_mnar.frames import NOT_RECORDED, fill_values, levels_of, with_column
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import State
 from bayes_mnar.model.functions import categories
 
+_SPARE = re.compile(rf"{NOT_RECORDED}(\]|$)|(^|:)spline\(")
+
 
 class Basis:
-    """The model matrix of formulaic `terms`, set up on the rows of `frame`."""
+    """The model matrix of formulaic `terms`, set up on the rows of `frame`.
 
-    def __init__(self, terms: Any, frame: pd.DataFrame, state: State | None = None) -> None:
+    A numeric column with gaps is filled with its median, and gets an indicator. Columns that stand
+    for gaps, and those of `spline`, are left out where they repeat others `among` some rows.
+    """
+
+    def __init__(
+        self,
+        terms: Any,
+        frame: pd.DataFrame,
+        state: State | None = None,
+        among: Flags | slice = slice(None),
+    ) -> None:
         self._levels = levels_of(frame)
         self.state: State = copy.deepcopy(state or {})
         """The knots, centres, scales and levels that the formula's functions learnt."""
@@ -51,7 +64,8 @@ class Basis:
             ): t
             for t in terms
         }
-        values = self._values(frame)
+        self._fill = fill_values(frame[self._used])
+        values = self._values(_with_typical_values(frame, self._fill))
         spec = ModelSpec(
             Formula(list(owners), _ordering="none"), na_action="ignore", output="numpy"
         )
@@ -68,6 +82,23 @@ class Basis:
         )
         # Products of numeric columns skip formulaic, whose overhead would dominate a simulation.
         self._products = [[keys[f.code] for f in term] for term in factors] if plain else None
+        self.names += tuple(f"{name} {NOT_RECORDED}" for name in self._fill)
+        self.owners += [Term([])] * len(self._fill)
+        self._size = len(self.names)
+        self._kept = self._without_repeats(frame, among)
+        if self._kept is not None:
+            self.names = tuple(compress(self.names, self._kept))
+            self.owners = list(compress(self.owners, self._kept))
+
+    def _without_repeats(self, frame: pd.DataFrame, among: Flags | slice) -> Flags | None:
+        """Which columns stay, if any that the user did not write repeats others."""
+        spare = np.array([bool(_SPARE.search(name)) for name in self.names])
+        if not spare.any():
+            return None
+        matrix, order = self._every_column(frame)[:, among], np.argsort(spare, kind="stable")
+        kept = np.empty(len(spare), dtype=bool)
+        kept[order] = independent_rows(np.nan_to_num(matrix[order], posinf=0, neginf=0))
+        return None if (kept | ~spare).all() else kept | ~spare
 
     def _labels(self, form: str) -> tuple[str, ...]:
         def label(key: re.Match[str]) -> str:
@@ -77,12 +108,18 @@ class Basis:
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
         """The matrix for `frame`, with a row for each *term* and a column for each unit."""
-        out = np.ones((len(self.names), len(frame)))
+        out = self._every_column(frame)
+        return out if self._kept is None else out[self._kept]
+
+    def _every_column(self, frame: pd.DataFrame) -> Floats:
+        out, written = np.ones((self._size, len(frame))), self._size - len(self._fill)
         if not len(frame):
             return out
-        values = self._values(self._conform(frame))
+        for row, name in zip(out[written:], self._fill, strict=True):
+            row[:] = frame[name].isna()
+        values = self._values(self._conform(frame.fillna(self._fill) if self._fill else frame))
         if self._products is None:
-            out[:] = np.asarray(self._matrix(self._spec, frame, values), dtype=float).T
+            out[:written] = np.asarray(self._matrix(self._spec, frame, values), dtype=float).T
         with np.errstate(all="ignore"):
             for row, keys in zip(out, self._products or [], strict=False):
                 for key in keys:
@@ -121,6 +158,17 @@ class Basis:
                     )
                 frame = with_column(frame, name, pd.Categorical(column.astype(object), levels))
         return frame
+
+
+def _with_typical_values(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Gaps filled with a spread of the column's values, which moves no knot and no centre."""
+    for name in names:
+        values = frame[name].to_numpy().copy()
+        gaps = np.isnan(values)
+        shares = (np.arange(gaps.sum()) + 0.5) / gaps.sum()
+        values[gaps] = np.quantile(values[~gaps], shares, method="nearest")
+        frame = with_column(frame, name, values)
+    return frame
 
 
 @contextmanager

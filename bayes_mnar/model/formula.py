@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -9,6 +10,7 @@ from typing import Any
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
+from formulaic.formula import SimpleFormula
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode
 
@@ -16,6 +18,9 @@ from bayes_mnar import limits
 from bayes_mnar.errors import MnarError, ModelError
 from bayes_mnar.model.expressions import Expression
 from bayes_mnar.names import with_identifiers, with_names
+
+# A bar inside brackets that do not belong to a function, and that hold no comparison.
+_GROUP_EFFECT = re.compile(r"[~+]\s*\([^()<>=|]*\|[^()<>=]*\)|^\s*\([^()<>=|]*\|")
 
 
 def parse(text: str) -> Any:
@@ -26,6 +31,13 @@ def parse(text: str) -> Any:
         len(text), limits.FORMULA_CHARACTERS, "characters in a formula", "Use shorter names."
     )
     code = with_identifiers(text)
+    if _GROUP_EFFECT.search(code):
+        raise ModelError(
+            f"The formula {text!r} has a group effect such as (1|school), which is not fitted "
+            "here. For a test and estimates that allow for clusters, take it out and pass "
+            "survey=Survey(cluster='school') (--cluster). To design from a hierarchical model, fit "
+            "that in Bambi or PyMC and use from_predictive."
+        )
     with _readable_errors(text):
         # Expanding a*b*c*... takes time that doubles with each factor, so count before expanding.
         bound = _most_terms(DefaultFormulaParser().get_ast(code))
@@ -36,6 +48,34 @@ def parse(text: str) -> Any:
             "Use fewer interactions.",
         )
         return Formula(code)
+
+
+def one_sided(parsed: Any, text: str) -> Any:
+    """`parsed`, if it is a plain list of terms."""
+    if not isinstance(parsed, SimpleFormula) or len(parsed) == 0:
+        raise ModelError(
+            f"{text!r} must list terms joined by '+'. Only the regression has a '~', and '|' "
+            "has no meaning here."
+        )
+    limits.require_within(len(parsed), limits.TERMS, "terms in a formula", "Use fewer terms.")
+    return parsed
+
+
+def right_side(text: str) -> Any:
+    """The terms of a formula that has no outcome, with or without its '~'."""
+    return one_sided(
+        parse(text.lstrip().removeprefix("~") if isinstance(text, str) else text), text
+    )
+
+
+def factors(terms: Any) -> list[Expression]:
+    """The factors of all these terms."""
+    return [factor for term in terms for factor in expressions(term)]
+
+
+def columns(terms: Any) -> list[str]:
+    """The columns that these terms use, each once."""
+    return list(dict.fromkeys(name for factor in factors(terms) for name in factor.columns))
 
 
 def expressions(term: Any) -> list[Expression]:

@@ -15,6 +15,7 @@ from scipy.special import expit
 
 from bayes_mnar.errors import DataError, listing
 from bayes_mnar.frames import plain
+from bayes_mnar.model.splines import spline
 
 NUMPY = (
     *("abs", "absolute", "arcsin", "arcsinh", "arctan", "cbrt", "ceil", "clip", "cos", "cosh"),
@@ -23,7 +24,7 @@ NUMPY = (
     *("tanh", "where"),
 )
 CODINGS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-BASES = ("bs", "cr", "cs", "cc", "poly")
+BASES = ("bs", "cr", "cs", "cc", "poly", "spline")
 SHIFTS = ("I", "center", "scale", "standardize")
 LISTED = (*NUMPY, "expit", *SHIFTS, *BASES, "C", "Q", *CODINGS)
 
@@ -64,6 +65,7 @@ LEARNING: dict[str, Callable[..., Any]] = {
     **{name: TRANSFORMS[name] for name in ("center", "scale", "standardize", "poly")},
     **{name: _cubic_spline(name) for name in ("cr", "cs", "cc")},
     "bs": _b_spline,
+    "spline": spline,
     "C": categories,
 }
 """The functions that take a `_state`."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_mnar.compiled import Flags, Floats, kernel
 from bayes_mnar.errors import DesignError, listing, suggestion
-from bayes_mnar.frames import as_pandas, levels_of, plain, require_columns
+from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, plain, require_columns
 
 Interval = tuple[float, float]
 Side = tuple[Interval, ...] | frozenset
@@ -41,23 +41,53 @@ def enlargement(distance: Floats, weight: Floats | Flags, needed: float) -> tupl
 class Region:
     """The covariate values from which missing outcomes are recovered. Edges belong to it.
 
-    Each covariate gets an interval ``(low, high)`` with ``None`` for an open end, a list of
-    intervals, or a set of categories. ``Region({})`` is random recovery.
+    Parameters
+    ----------
+    bounds : dict
+        For each covariate an interval ``(low, high)`` with ``None`` for an open end, a list of
+        intervals, or a set of categories. ``Region({})`` is random recovery.
+    gaps : dict of bool, optional
+        For a numeric covariate, whether the units in which it is not recorded are inside. By
+        default they are outside wherever that covariate has a bound.
 
     Examples
     --------
     >>> print(Region({"age": (None, 40), "income": [(0, 10), (50, None)], "sex": {"F"}}))
     age <= 40 and (0 <= income <= 10 or income >= 50) and sex in {F}
+    >>> print(Region({"age": (None, 40)}, gaps={"age": True}))
+    (age <= 40 or age not recorded)
     """
 
-    __slots__ = ("_sides",)
+    __slots__ = ("_gaps", "_sides")
 
-    def __init__(self, bounds: Mapping[str, Any]) -> None:
+    def __init__(
+        self, bounds: Mapping[str, Any], *, gaps: Mapping[str, bool] | None = None
+    ) -> None:
         if not isinstance(bounds, Mapping):
             raise DesignError(
                 f"A region is given as a dictionary such as {{'x': (None, 4.5)}}, not {bounds!r}."
             )
+        if not isinstance(gaps, Mapping | None) or {*(gaps or {}).values()} - {True, False}:
+            raise DesignError(f"gaps is a dictionary such as {{'x': True}}, not {gaps!r}.")
         self._sides = {name: _side(name, value) for name, value in bounds.items()}
+        self._gaps: dict[str, bool] = {}
+        for name, inside in (gaps or {}).items():
+            side = self._sides.setdefault(name, _LINE)
+            if isinstance(side, frozenset):
+                raise DesignError(
+                    f"{name!r} is categorical, so its gaps are the level {NOT_RECORDED!r}."
+                )
+            if inside != (side == _LINE):
+                self._gaps[name] = bool(inside)
+
+    @property
+    def gaps(self) -> dict[str, bool]:
+        """The covariates whose unrecorded units are not treated as their bounds imply."""
+        return dict(self._gaps)
+
+    def holds_gaps(self, name: str) -> bool:
+        """Whether the units in which a numeric covariate is not recorded may be inside."""
+        return self._gaps.get(name, self._sides.get(name, _LINE) == _LINE)
 
     @property
     def bounds(self) -> dict[str, Any]:
@@ -70,7 +100,9 @@ class Region:
     @property
     def sides(self) -> dict[str, Side]:
         """The covariates that the region restricts, each with its intervals or categories."""
-        return {name: side for name, side in self._sides.items() if side != _LINE}
+        return {
+            name: side for name, side in self._sides.items() if side != _LINE or name in self._gaps
+        }
 
     def contains(self, data: pd.DataFrame) -> Flags:
         """Which rows of `data` lie in the region."""
@@ -88,6 +120,7 @@ class Region:
             nearest = np.full(len(values), np.inf)
             for low, high in side:
                 np.minimum(nearest, np.maximum(low - values, values - high), out=nearest)
+            nearest[np.isnan(values)] = 0.0 if self.holds_gaps(name) else np.inf
             np.maximum(distance, nearest / (sd[name] or 1.0), out=distance)
         return distance
 
@@ -98,7 +131,7 @@ class Region:
             if isinstance(side, tuple):
                 step = amount * (sd[name] or 1.0)
                 sides[name] = [(low - step, high + step) for low, high in side]
-        return Region(sides)
+        return Region(sides, gaps={name: self.holds_gaps(name) for name in self._gaps})
 
     def enlarged_to_hold(
         self,
@@ -130,7 +163,7 @@ class Region:
                     f"The region restricts {name!r}, which is not a covariate of the model. "
                     f"{suggestion(name, frame.columns)}"
                 )
-            if isinstance(side, tuple) and side != _LINE and name in levels:
+            if isinstance(side, tuple) and name in self.sides and name in levels:
                 raise DesignError(
                     f"{name!r} is categorical, so give the region a set of its levels, "
                     f"from {listing(levels[name])}."
@@ -150,6 +183,7 @@ class Region:
             name: {"categories": _ordered(side)}
             if isinstance(side, frozenset)
             else {"intervals": [[None if math.isinf(e) else e for e in pair] for pair in side]}
+            | ({"gaps": self._gaps[name]} if name in self._gaps else {})
             for name, side in self._sides.items()
         }
 
@@ -160,17 +194,19 @@ class Region:
             {
                 name: set(side["categories"]) if "categories" in side else side["intervals"]
                 for name, side in stored.items()
-            }
+            },
+            gaps={name: side["gaps"] for name, side in stored.items() if "gaps" in side},
         )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Region) and self.sides == other.sides
+        return isinstance(other, Region) and (self.sides, self._gaps) == (other.sides, other._gaps)
 
     def __hash__(self) -> int:
         return hash(frozenset(self.sides.items()))
 
     def __str__(self) -> str:
-        return " and ".join(_words(*item) for item in self.sides.items()) or "all units"
+        parts = (_words(name, side, self._gaps.get(name)) for name, side in self.sides.items())
+        return " and ".join(parts) or "all units"
 
     def __repr__(self) -> str:
         return f"Region({self})"
@@ -207,7 +243,9 @@ def _ordered(levels: Iterable[Any]) -> list[Any]:
     return sorted(levels, key=lambda level: (isinstance(level, str), level))
 
 
-def _words(name: str, side: Side) -> str:
+def _words(name: str, side: Side, gaps: bool | None) -> str:
+    if side == _LINE:
+        return f"{name} recorded"
     if isinstance(side, frozenset):
         return f"{name} in {{{', '.join(map(str, _ordered(side)))}}}"
     parts = []
@@ -218,4 +256,5 @@ def _words(name: str, side: Side) -> str:
             parts.append(
                 f"{name} >= {low:.6g}" if math.isinf(high) else f"{low:.6g} <= {name} <= {high:.6g}"
             )
+    parts += [f"{name} {NOT_RECORDED}"] * bool(gaps)
     return parts[0] if len(parts) == 1 else f"({' or '.join(parts)})"

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from formulaic.formula import SimpleFormula
 
-from bayes_mnar import limits
 from bayes_mnar.compiled import Floats
-from bayes_mnar.errors import ModelError, suggestion, warn
+from bayes_mnar.errors import ModelError, require_choice, suggestion, warn
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import Expression
 from bayes_mnar.model.families import FAMILIES, Family, NormalWithSpread, Ordinal
 from bayes_mnar.model.levels import Levels, are_numbers, read_levels, scores
 from bayes_mnar.model.links import Link, get_link
+from bayes_mnar.model.survey import Survey, as_survey
 from bayes_mnar.model.transforms import TRANSFORMS, Transform
 from bayes_mnar.names import quoted
 
@@ -53,6 +53,11 @@ class SelectionModel:
     levels : list, optional
         The values of a binary or ordinal outcome, from low to high. The second of two counts as
         1. Left out, they are read from the data.
+    survey : Survey, optional
+        The weights, strata and clusters. Left out, the units are independent and count alike.
+    gaps : {"refuse", "keep"}, default "refuse"
+        With ``"keep"``, rows with a gap in a covariate stay in the study. A category gets the
+        level "not recorded", and a number its median and an indicator.
 
     Examples
     --------
@@ -68,6 +73,8 @@ class SelectionModel:
     family: str
     spread: str | None
     levels: Levels | None
+    survey: Survey | None
+    gaps: str
     outcome: str
     """The outcome's column."""
     covariates: tuple[str, ...]
@@ -82,10 +89,15 @@ class SelectionModel:
         family: str = "normal",
         spread: str | None = None,
         levels: Iterable[Any] | None = None,
+        survey: Survey | None = None,
+        gaps: str = "refuse",
     ) -> None:
         def settle(name: str, value: object) -> None:
             object.__setattr__(self, name, value)
 
+        require_choice("gaps", gaps, ("refuse", "keep"))
+        settle("gaps", gaps)
+        settle("survey", as_survey(survey))
         settle("formula", formula)
         settle("link", get_link(link).name)
         settle("outcome", self._response.columns[0])
@@ -97,13 +109,15 @@ class SelectionModel:
             terms = [*self.regression_terms, *formulas.parse(formula).lhs]
             missingness = " + ".join(formulas.source(t) for t in terms if formulas.expressions(t))
         settle("missingness", missingness)
-        in_regression = [c for terms in self.outcome_terms.values() for c in _columns(terms)]
+        in_regression = [
+            c for terms in self.outcome_terms.values() for c in formulas.columns(terms)
+        ]
         if self.outcome in in_regression:
             raise ModelError(
                 f"The outcome {self.outcome!r} is on both sides of {formula!r}, or in `spread`. "
                 "Terms with the outcome belong in `missingness`."
             )
-        in_mechanism = _columns(self.mechanism_terms)
+        in_mechanism = formulas.columns(self.mechanism_terms)
         if self.outcome not in in_mechanism:
             raise ModelError(
                 f"No term of missingness={missingness!r} holds the outcome, so there is no psi "
@@ -111,6 +125,8 @@ class SelectionModel:
             )
         columns = dict.fromkeys([*in_regression, *in_mechanism])
         settle("covariates", tuple(name for name in columns if name != self.outcome))
+        if self.survey and self.outcome in self.survey.columns:
+            raise ModelError(f"The outcome {self.outcome!r} cannot be a column of the survey too.")
         for note in self.notes:
             warn(note)
 
@@ -187,11 +203,7 @@ class SelectionModel:
         """The formulaic terms of beta, and of the spread if there is one."""
         terms = {"beta": self.regression_terms}
         if self.spread is not None:
-            text = self.spread
-            parsed = formulas.parse(
-                text.lstrip().removeprefix("~") if isinstance(text, str) else text
-            )
-            terms["spread"] = _one_sided(parsed, text)
+            terms["spread"] = formulas.right_side(self.spread)
         return terms
 
     @property
@@ -202,14 +214,13 @@ class SelectionModel:
     @cached_property
     def regression_terms(self) -> Any:
         """The right side of the regression, as formulaic terms."""
-        return _one_sided(formulas.parse(self.formula).rhs, self.formula)
+        return formulas.one_sided(formulas.parse(self.formula).rhs, self.formula)
 
     @cached_property
     def mechanism_terms(self) -> Any:
         """The terms of w and z together, as formulaic terms."""
         text = self.missingness
-        parsed = formulas.parse(text.lstrip().removeprefix("~") if isinstance(text, str) else text)
-        terms = _one_sided(parsed, text)
+        terms = formulas.right_side(text)
         if all(formulas.expressions(term) for term in terms):
             raise ModelError(
                 f"missingness={text!r} has no intercept, which recovering only some outcomes "
@@ -267,7 +278,7 @@ class SelectionModel:
     @cached_property
     def categorical(self) -> tuple[str, ...]:
         """The covariates that are only ever used as `C(name)`."""
-        factors = _factors(self.all_terms)
+        factors = formulas.factors(self.all_terms)
         return tuple(
             name
             for name in self.covariates
@@ -285,14 +296,14 @@ class SelectionModel:
     @cached_property
     def thresholds(self) -> Floats:
         """Outcomes, on the regression's scale, at which z may jump or bend."""
-        factors = [f for f in _factors(self.mechanism_terms) if self.outcome in f.columns]
+        factors = [f for f in formulas.factors(self.mechanism_terms) if self.outcome in f.columns]
         raw = np.array(sorted(set().union(*(factor.thresholds() for factor in factors))))
         values = np.union1d(raw, self.to_response(raw))
         return values[np.isfinite(values)]
 
     def holds_outcome(self, term: Any) -> bool:
         """Whether a term of the mechanism belongs to z."""
-        return self.outcome in _columns([term])
+        return self.outcome in formulas.columns([term])
 
     def with_terms(self, *terms: str) -> "SelectionModel":
         """The same model with more terms in its mechanism."""
@@ -314,7 +325,8 @@ class SelectionModel:
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments that rebuild this model, as JSON can hold them."""
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in self._arguments.items()}
+        stored = {k: list(v) if isinstance(v, tuple) else v for k, v in self._arguments.items()}
+        return stored | ({"survey": self.survey.to_dict()} if self.survey else {})
 
     @staticmethod
     def from_dict(stored: Mapping[str, Any]) -> "SelectionModel":
@@ -329,21 +341,3 @@ def require_model(model: object) -> SelectionModel:
             f"Expected a model such as SelectionModel('y ~ x'), not a {type(model).__name__}."
         )
     return model
-
-
-def _one_sided(parsed: Any, text: str) -> Any:
-    if not isinstance(parsed, SimpleFormula) or len(parsed) == 0:
-        raise ModelError(
-            f"{text!r} must list terms joined by '+'. Only the regression has a '~', and '|' "
-            "has no meaning here."
-        )
-    limits.require_within(len(parsed), limits.TERMS, "terms in a formula", "Use fewer terms.")
-    return parsed
-
-
-def _factors(terms: Any) -> list[Expression]:
-    return [factor for term in terms for factor in formulas.expressions(term)]
-
-
-def _columns(terms: Any) -> list[str]:
-    return [name for factor in _factors(terms) for name in factor.columns]

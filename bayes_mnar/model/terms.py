@@ -33,7 +33,9 @@ class Terms:
         self.centre, self.spread = float(np.median(y[known])), float(np.std(y[known])) or 1.0
         if model.outcome_family.is_discrete:  # z need not be defined between the values.
             self.centre = float(np.quantile(y[known], 0.5, method="lower"))
-        self.bases = {name: Basis(terms, frame) for name, terms in model.outcome_terms.items()}
+        self.bases = {
+            name: Basis(terms, frame, among=known) for name, terms in model.outcome_terms.items()
+        }
         # Transforms of the outcome learn from respondents, those of covariates from every row.
         of_outcome = [
             type(term)([factor])

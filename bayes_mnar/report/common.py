@@ -55,7 +55,7 @@ def diagnostics(study: Study) -> Section:
         "test can raise a false alarm. The others ask whether the respondents' outcomes look "
         f"{study.model.family}. {DEPENDS_ON_FAMILY}"
     )
-    section.table(check.to_frame())
+    section.table(check.brief())
     if study.model.covariates:
         section.figure(check.plot, "The missing rate along the covariate where it is fitted worst.")
     return section.figure(check.plot_residuals, "If the family fits, these lie along the line.")

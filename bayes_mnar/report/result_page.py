@@ -22,14 +22,9 @@ def result_page(result: MnarTest) -> Page:
         sections.append(_tipping(result))
     if plan is not None:
         sections += [common.whom(plan), common.predicted(plan)]
-    verdict = "There is no clear evidence against missing at random"
-    if result.rejected:
-        verdict = "The outcomes are missing not at random"
-    if result.rejected and follow_up.doubts:
-        verdict = "Missing at random is rejected, but this may be a false alarm"
     return Page(
         f"Is {study.model.outcome} missing not at random?",
-        f"{verdict} (p = {result.pvalue:.3g}).",
+        f"{result.headline.capitalize()} (p = {result.pvalue:.3g}).",
         result.conclusion(),
         result.notes,
         [*sections, common.diagnostics(study), *common.assumptions(study, plan)],

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data import columns
+from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.study import Study, study_of
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DataError, listing
@@ -111,7 +112,8 @@ class Resampled(Result):
         a variable of the model.
         """
         rng, outcome = stream(resolve_seed(seed), "generate"), self.model.outcome
-        rows = rng.integers(len(self.y), size=self.draws.n)
+        assert isinstance(self.draws.covariates, Rows)
+        (rows,) = self.draws.covariates.resample(rng, 1, self.draws.n)
         complete = self._data.take(rows).reset_index(drop=True)
         if self.model.levels is None:
             complete[outcome] = columns.numbers(complete[outcome])
@@ -140,8 +142,7 @@ def _complete_study(model: SelectionModel, data: pd.DataFrame) -> Study:
     require_columns(data, [require_model(model).outcome, *model.covariates])
     if len(data) < 10:
         raise DataError(f"{len(data)} rows are too few to resample. Pass at least 10.")
-    frame = columns.covariate_frame(data, model.covariates, model.categorical)
-    return study_of(model, frame, data[model.outcome], np.arange(len(data)), len(data), _check)
+    return study_of(model, columns.covariate_frame(data, model), data, np.arange(len(data)), _check)
 
 
 def _check(study: Study) -> None:

@@ -133,16 +133,20 @@ class Scenario(Result):
     def generate(self, *, seed: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Generate one study: its stage-one data, and the same rows with every outcome.
 
-        Both have an `id` column. Covariates that were given as rows are resampled.
+        Both have an `id` column. Covariates that were given as rows are resampled, and a
+        survey's rows shuffled.
         """
         rng, draws = stream(resolve_seed(seed), "generate"), self.draws
         if isinstance(draws.covariates, Rows):
-            rows = draws.covariates.reference
-            frame = rows.take(rng.integers(len(rows), size=self.n)).reset_index(drop=True)
+            (rows,) = draws.covariates.resample(rng, 1, self.n)
+            frame = draws.covariates.reference.take(rows).reset_index(drop=True)
         else:
             frame = draws.covariates.sample(rng, self.n)
         (y,), (missing,), _ = draws.sample(Units(draws.terms, frame), rng)
         complete = draws.terms.with_outcome(frame, y).copy()
+        if (design := draws.covariates.design) is not None:
+            for name in design.columns.columns.difference(complete.columns):
+                complete[name] = design.columns[name].array.take(rows)
         if "id" not in complete:
             complete.insert(0, "id", np.arange(1, self.n + 1))
         outcome = self.model.outcome
@@ -173,6 +177,8 @@ class Scenario(Result):
 
 def study_size(population: Covariates, n: int | None) -> int:
     """n, which rows imply and distributions do not."""
+    if population.design is not None and n not in (None, len(population.reference)):
+        raise ModelError("A survey's size is that of its rows. Leave `n` out.")
     if n is not None:
         return limits.whole_number("n", n, least=2, most=limits.ROWS)
     if isinstance(population, Rows):

@@ -197,10 +197,10 @@ def unit_warnings(truth, seed, change):
     [
         (
             lambda kg: np.where(np.arange(150) % 10, kg, 2.2046 * kg),
-            "values, those of.*2.205 times",
+            "values, those of.*times too large",
         ),
         (np.log, "all logarithms"),
-        (lambda kg: 1000 * kg, "all 1000 times too large"),
+        (lambda kg: 1000 * kg, "all about 1000 times too large"),
     ],
 )
 def test_recovered_values_in_other_units_are_named(weights, change, named):

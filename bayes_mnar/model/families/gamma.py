@@ -72,7 +72,11 @@ class GammaLaw(LogLinkLaw):
         return special.gammainc(self.shape, scaled), special.gammaincc(self.shape, scaled)
 
     def fixed_nodes(self, breaks: Floats) -> tuple[Floats, Floats]:
-        y, width = self._panels(gauss.panel_borders(gauss.WIDE_REACH), breaks)
+        # The right tail is thin on the log scale, so a larger mean soon needs further panels.
+        scores = np.vstack(
+            [gauss.panel_borders(gauss.WIDE_REACH), [[11.0], [13.0], [15.0], [18.0]]]
+        )
+        y, width = self._panels(scores, breaks)
         return y[0], width[0]
 
 

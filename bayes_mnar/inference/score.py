@@ -1,0 +1,91 @@
+"""A score test of psi = 0 that rests on neither w alone, nor on independent and equal units.
+
+Let e be what is left of z after its regression on the null model's terms, with the null fit's
+information as weights. Under the logit link the score is the sum of (M - p) e. Its bias is the
+product of the errors of two models, for M and for z, and its variance is taken from its own terms.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from bayes_mnar.compiled import Floats
+from bayes_mnar.errors import FitError
+from bayes_mnar.inference.lrt import Maximum, NestedTest
+from bayes_mnar.model.basis import whitener
+
+_MOST_LEVERAGE = 0.75
+
+
+class ScoreTest(NestedTest):
+    """The score test with a sandwich variance, which is design-based if the sample has a design."""
+
+    title = "Score test"
+    # The statistic levels off far from the estimate, where a few units carry the whole score.
+    reach = 20.0
+
+    @cached_property
+    def weights(self) -> Floats | float:
+        if (design := self.sample.design) is None:
+            return 1.0
+        return design.weights[self.sample.rows] / design.weights[self.sample.rows].mean()
+
+    @cached_property
+    def freedom(self) -> int:
+        """The variance's degrees of freedom: clusters less strata, or units less terms."""
+        of_units, design = max(len(self.sample.response) - len(self.terms), 1), self.sample.design
+        if design is None:
+            return of_units
+        return min(design.degrees_of_freedom(self.sample.rows), of_units)
+
+    def _unit_scores(self, terms: Floats, fit: Maximum) -> tuple[Floats, Floats]:
+        """Each unit's weighted score and information, in its linear predictor."""
+        parts = self.sample.link.terms(self.sample.offset + fit.coefficients @ terms)
+        score = np.where(self.sample.response > 0, parts.slope_pi, parts.slope_rest)
+        return self.weights * score, self.weights * -(parts.slope_pi * parts.slope_rest)
+
+    def _deviations(self, contributions: Floats) -> Floats:
+        if (design := self.sample.design) is None:
+            return contributions
+        return design.deviations(contributions, self.sample.rows, finite=False)
+
+    def _statistic(self, terms: Floats, held: Maximum, count: int) -> float:
+        if not count:
+            return 0.0
+        score, information = self._unit_scores(terms, held)
+        white = whitener(terms) @ terms
+        null, tested = white[:-count], white[-count:]
+        # A separated term has no information, and so drops out.
+        inverse = np.linalg.pinv((null * information) @ null.T, rcond=1e-10, hermitian=True)
+        projection = inverse @ null
+        contributions = score * (tested - (tested * information) @ null.T @ projection)
+        leverage = np.minimum(information * np.sum(null * projection, axis=0), _MOST_LEVERAGE)
+        spread = self._deviations(contributions / np.sqrt(1 - leverage))
+        total = contributions.sum(axis=1)
+        return float(total @ np.linalg.pinv(spread @ spread.T, rcond=1e-12, hermitian=True) @ total)
+
+    def _reference(self, df: int) -> tuple[Any, dict[str, float]]:
+        """Hotelling's distribution, which for one term is the square of Student's t."""
+        if (rest := self.freedom - df + 1) < 1:
+            raise FitError(
+                f"Too few clusters: {self.freedom} degrees of freedom cannot test {df} terms. "
+                "Keep fewer terms with the outcome in `missingness`."
+            )
+        return stats.f, {"dfn": df, "dfd": rest, "scale": df * self.freedom / rest}
+
+    @cached_property
+    def covariance(self) -> Floats:
+        score, _ = self._unit_scores(self.terms, self.full)
+        spread = self._deviations(self.full.covariance @ (self.terms * score))
+        return spread @ spread.T
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if (design := self.sample.design) is None:
+            return ()
+        return (
+            f"The test is design-based: it allows for {design.survey!r}, with {self.freedom:,} "
+            "degrees of freedom for its variance.",
+        )
