@@ -3,6 +3,9 @@
 from bayes_mnar.bayes import Posterior, fit, load_posterior, prior_draws, priors_around
 from bayes_mnar.design import Design, evaluate, local_design, robust_design
 from bayes_mnar.errors import MnarError, MnarWarning
+from bayes_mnar.estimation.donors import impute
+from bayes_mnar.estimation.estimates import estimate
+from bayes_mnar.estimation.worst_cases import bounds
 from bayes_mnar.followup.analysis import mnar_test, update
 from bayes_mnar.followup.drawing import draw_plan
 from bayes_mnar.followup.external import external_follow_up
@@ -37,13 +40,16 @@ __all__ = [
     "SelectionModel",
     "Survey",
     "__version__",
+    "bounds",
     "check",
     "compare_designs",
     "detectable_psi",
     "draw_plan",
+    "estimate",
     "evaluate",
     "external_follow_up",
     "fit",
+    "impute",
     "load_model",
     "load_plan",
     "load_posterior",

@@ -33,6 +33,7 @@ class Kind(StrEnum):
     CHOICE = "choice"
     ANSWERING = "answering"
     HYPOTHESIS = "hypothesis"
+    TEST_ONLY = "test only"
 
 
 SERIOUS = frozenset(

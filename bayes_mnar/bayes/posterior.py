@@ -17,7 +17,7 @@ from bayes_mnar.bayes.pymc_session import pymc_session
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.results.bayes_factor import BayesFactor, bayes_factor
 from bayes_mnar.bayes.results.corrected import CorrectedEstimates, corrected
-from bayes_mnar.bayes.results.imputation import Imputations, impute
+from bayes_mnar.bayes.results.imputation import impute
 from bayes_mnar.bayes.results.inference_data import inference_data
 from bayes_mnar.bayes.results.negligible import Negligible, negligible
 from bayes_mnar.bayes.results.predictive_check import PredictiveCheck, predictive_check
@@ -25,6 +25,7 @@ from bayes_mnar.bayes.results.reweighting import PowerScaling, power_scaling, re
 from bayes_mnar.bayes.samplers.sample_posterior import sample_posterior
 from bayes_mnar.compiled import Floats
 from bayes_mnar.display import Result
+from bayes_mnar.inference.imputations import Imputations
 from bayes_mnar.model.priors import read_priors
 from bayes_mnar.workers import resolve_seed
 
@@ -106,9 +107,14 @@ class Posterior(FittedModel, Result):
         """
         return corrected(self, level, robust)
 
-    def impute(self, count: int = 20, *, seed: int | None = None) -> Imputations:
-        """`count` completed data sets. Left out, the seed is the fit's."""
-        return impute(self, count, self.seed if seed is None else resolve_seed(seed))
+    def impute(
+        self, count: int = 20, *, seed: int | None = None, data: pd.DataFrame | None = None
+    ) -> Imputations:
+        """`count` completed data sets. Left out, the seed is the fit's.
+
+        With the `data` that were fitted, each set keeps their id and their other columns.
+        """
+        return impute(self, count, self.seed if seed is None else resolve_seed(seed), data)
 
     def predictive_check(self, replicates: int = 400) -> PredictiveCheck:
         """The study beside `replicates` that the posterior generates."""

@@ -73,12 +73,12 @@ class Ids:
         """The ids as they are compared."""
         return pd.Index(texts(self.values), dtype=object)
 
-    def column_of(self, table: pd.DataFrame) -> pd.Series:
+    def column_of(self, table: pd.DataFrame, what: str = "the recovered values") -> pd.Series:
         """The ids in a table that came back."""
         if self.name not in table and self.name in table.index.names:
             return _index_level(table, self.name)
         if self.name in table or not self.from_index:
-            require_columns(table, [self.name], "the recovered values")
+            require_columns(table, [self.name], what)
             return table[self.name]
         return table.index.to_series()
 

@@ -183,10 +183,12 @@ def update(
     return replace(posterior, notes=tuple(dict.fromkeys([*posterior.notes, *follow_up.notes])))
 
 
-def follow_up_of(plan: Any, recovered: Any, missingness: str | None) -> FollowUp:
+def follow_up_of(
+    plan: Any, recovered: Any, missingness: str | None, for_test: bool = True
+) -> FollowUp:
     """The follow-up that the arguments of `mnar_test` describe."""
     if isinstance(plan, Plan) and recovered is not None:
-        follow_up = join(plan, recovered)
+        follow_up = join(plan, recovered, for_test)
     elif isinstance(plan, FollowUp) and recovered is None:
         follow_up = plan
     else:

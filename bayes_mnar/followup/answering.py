@@ -37,9 +37,9 @@ def dependence(
     return test.pvalue if test.df <= min(events, freedom / 2) else None
 
 
-def too_few(question: str) -> Note:
+def too_few(question: str, kind: Kind = Kind.GUARD_NOT_RUN) -> Note:
     """The note of a check that `dependence` could not make."""
-    return Note(f"There are too few such units to check {question}.", Kind.GUARD_NOT_RUN)
+    return Note(f"There are too few such units to check {question}.", kind)
 
 
 def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[str, ...]:
@@ -56,7 +56,7 @@ def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[
     )
     stated, pvalue = warn(text, kind=Kind.ANSWERING), dependence(study, approached, recovered)
     if pvalue is None:
-        return stated, too_few("whether answering depends on the covariates")
+        return stated, too_few("whether answering depends on the covariates", Kind.ANSWERING)
     if pvalue >= 0.05:
         found = f"Answering shows no dependence on the covariates (p = {pvalue:.2g})."
         return stated, Note(found, Kind.ANSWERING)

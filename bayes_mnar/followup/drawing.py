@@ -27,6 +27,7 @@ from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.inference.recovery import affordable, inclusion, systematic_sample
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.notes import Kind
 from bayes_mnar.version import __version__
 from bayes_mnar.workers import resolve_seed, stream
 
@@ -105,7 +106,8 @@ def draw_plan(
         notes.append(
             warn(
                 f"With so few contacts ({count:,}) or respondents to compare ({respondents:,}), "
-                "the test will have little power, and may need method='firth' or 'simulated'."
+                "the test will have little power, and may need method='firth' or 'simulated'.",
+                kind=Kind.TEST_ONLY,
             )
         )
     notes += unreachable_notes(study, chance, lost)

@@ -20,7 +20,7 @@ from bayes_mnar.notes import Kind, without
 _WHAT = "the recovered values"
 
 
-def join(plan: Plan, recovered: pd.DataFrame | pd.Series) -> FollowUp:
+def join(plan: Plan, recovered: pd.DataFrame | pd.Series, for_test: bool = True) -> FollowUp:
     """The follow-up in which the plan's contacts gave these values. The others did not answer."""
     study, outcome, recovered = plan.study, plan.model.outcome, as_pandas(recovered)
     if isinstance(recovered, pd.Series):
@@ -56,7 +56,7 @@ def join(plan: Plan, recovered: pd.DataFrame | pd.Series) -> FollowUp:
         )
     if not np.isnan(values).all():
         notes += value_notes(study, values, plan.ids.text)
-        notes += answering_notes(study, plan.selected, ~np.isnan(values))
+        notes += answering_notes(study, plan.selected, ~np.isnan(values)) if for_test else ()
     of_design = without(plan.expected["notes"], Kind.OVERFITTING)
     kept = [note for note in without(plan.notes, Kind.CHOICE) if note not in of_design]
     return FollowUp(

@@ -13,7 +13,7 @@ from bayes_mnar.errors import DataError, warn
 from bayes_mnar.followup.answering import dependence, too_few
 from bayes_mnar.followup.lack_of_fit import LEVEL, lack_of_fit
 from bayes_mnar.frames import require_columns
-from bayes_mnar.notes import Kind
+from bayes_mnar.notes import Kind, Note
 
 _FORMS = "Give `unreachable` as a yes-or-no column of the data, as its name, or as a list of ids."
 
@@ -64,7 +64,10 @@ def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
         "them like contacts who do not answer: it assumes that being unreachable does not depend "
         "on the outcome, given the covariates."
     )
-    pvalue = dependence(study, study.missing & (chance > 0), lost)
+    stated, pvalue = (
+        Note(stated, Kind.TEST_ONLY),
+        dependence(study, study.missing & (chance > 0), lost),
+    )
     if pvalue is None:
         return [stated, too_few("whether being unreachable depends on the covariates")]
     if pvalue >= LEVEL:

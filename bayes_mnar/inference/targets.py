@@ -1,0 +1,85 @@
+"""What is to be estimated: the coefficients of a formula in the whole population."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_mnar.compiled import Floats
+from bayes_mnar.errors import FitError, ModelError, require_choice
+from bayes_mnar.inference.newton import fit_binary
+from bayes_mnar.model.basis import Basis, whitener
+from bayes_mnar.model.links import LOGIT
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.names import quoted
+
+
+@dataclass(frozen=True)
+class Target:
+    """A linear or logistic regression of the outcome. The mean is the one on an intercept."""
+
+    model: SelectionModel
+    """The formula, with its outcome, transform and covariates. The rest has no meaning."""
+    logistic: bool
+
+    @classmethod
+    def of(cls, study: SelectionModel, formula: Any = None, link: str | None = None) -> "Target":
+        """Check a formula against the `study`'s model. Without one, the target is the mean."""
+        require_choice("link", link, (None, "identity", "logit"))
+        if formula is None and link == "logit":
+            raise ModelError("link='logit' is for a formula. Leave it out for means.")
+        text = f"{quoted(study.outcome)} ~ 1" if formula is None else formula
+        if isinstance(text, str) and "~" not in text:
+            raise ModelError(
+                f"What is to be estimated is a formula such as '{quoted(study.outcome)} ~ arm', "
+                f"not {text!r}. Leave it out for the mean."
+            )
+        model = SelectionModel(text, gaps=study.gaps)
+        if model.outcome != study.outcome:
+            raise ModelError(
+                f"The study's outcome is {study.outcome!r}, and {text!r} is about "
+                f"{model.outcome!r}. Only the outcome that was followed up can be estimated."
+            )
+        by_default = study.family == "bernoulli" and bool(model.covariates)
+        return cls(model, by_default if link is None else link == "logit")
+
+    def basis(self, frame: pd.DataFrame) -> Basis:
+        """The formula's terms, set up on these rows."""
+        return Basis(self.model.regression_terms, frame)
+
+    def __str__(self) -> str:
+        if not self.model.covariates and not self.logistic:
+            return f"the mean of {self.model.response}"
+        return f"the {'logistic' if self.logistic else 'linear'} regression {self.model.formula}"
+
+
+def solve(
+    terms: Floats, y: Floats, weights: Floats, logistic: bool
+) -> tuple[Floats, Floats, Floats]:
+    """The weighted regression's coefficients, its fitted values, and each outcome's influence.
+
+    The influence is the derivative of each coefficient in each outcome. The estimating equations
+    are linear in y, so y may be completed values that lie outside the outcome's range.
+    """
+    if len(terms) == 1 and not logistic:
+        influence = terms * (weights / (weights @ terms[0] ** 2))
+        return influence @ y, (influence @ y) @ terms, influence
+    mass = weights / weights.mean()
+    whitening = whitener(terms * np.sqrt(mass))
+    white = whitening @ terms
+    if not logistic:
+        influence = whitening.T @ (white * (mass / len(y)))
+        return influence @ y, (influence @ y) @ terms, influence
+    start, zero = np.zeros(len(white)), np.zeros(len(y))
+    point, _, inverse, estimable, runaway, converged = fit_binary(
+        LOGIT, white, mass * y, mass * (1 - y), zero, start, 1e-13
+    )
+    if runaway.any() or not (converged and estimable.all()):
+        raise FitError(
+            "The logistic regression has no finite estimate: in some group the outcome's share "
+            "comes out as 0 or 1, or beyond. Merge small groups, or use link='identity'."
+        )
+    influence = whitening.T @ inverse @ (white * mass)
+    return whitening.T @ point, special.expit(point @ white), influence
