@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import bayes_mnar as bm
 from bayes_mnar.design.moment_table import MomentTable
-from bayes_mnar.design.problem import Points
+from bayes_mnar.design.points import Points
 
 
 def small_problem(seed):

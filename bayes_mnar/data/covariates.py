@@ -15,7 +15,7 @@ from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.columns import covariate, covariate_frame
 from bayes_mnar.data.sample_design import SampleDesign
 from bayes_mnar.data.survey_columns import read_design
-from bayes_mnar.errors import ModelError, suggestion
+from bayes_mnar.errors import DesignError, ModelError, suggestion
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.region import Region, Side
 from bayes_mnar.model.selection import SelectionModel
@@ -33,12 +33,32 @@ class Rows:
     def locate(self, rows: pd.DataFrame) -> Integers | None:
         """The positions of `rows`, if they are all the rows in order, or some under their index."""
         own = self.reference
-        for at in (own.index.get_indexer(rows.index), np.arange(len(own))):
-            if len(at) == len(rows) and (at >= 0).all():
-                pairs = ((column.take(at), rows[name]) for name, column in own.items())
-                if all(_alike(one, other) for one, other in pairs):
-                    return at
+        options = [np.arange(len(own))] if len(rows) == len(own) else []
+        if rows.index.dtype.kind in "iu":
+            options.append(own.index.get_indexer(rows.index))
+        for at in options:
+            pairs = ((column.take(at), rows.get(name)) for name, column in own.items())
+            if (at >= 0).all() and all(_alike(one, other) for one, other in pairs):
+                return at
         return None
+
+    def positions(
+        self, rows: pd.DataFrame, what: str, remedy: str = "Use the same data."
+    ) -> Integers:
+        """`locate`, for `what` is known of these rows and of no others."""
+        if (at := self.locate(rows)) is None:
+            raise DesignError(
+                f"{what} belong to the rows that it was made for, and these are other rows or in "
+                f"another order. {remedy}"
+            )
+        return at
+
+    def weights(self, rows: pd.DataFrame) -> Floats:
+        """The survey weights of some of the rows, as multiples of the mean weight."""
+        if self.design is None or not np.ptp(self.design.weights):
+            return np.ones(len(rows))
+        at = self.positions(rows, "The design's survey weights")
+        return self.design.weights[at] / self.design.weights.mean()
 
     @cached_property
     def sd(self) -> dict[str, float]:
@@ -70,10 +90,18 @@ class Rows:
 
     def same_as(self, other: object) -> bool:
         """Whether both are the same distribution."""
-        return isinstance(other, Rows) and self.reference.equals(other.reference)
+        if not (isinstance(other, Rows) and self.reference.equals(other.reference)):
+            return False
+        if self.design is None or other.design is None:
+            return self.design is other.design
+        return self.design.columns.equals(other.design.columns)
 
 
-def _alike(one: pd.Series, other: pd.Series) -> bool:
+def _alike(one: pd.Series, other: pd.Series | None) -> bool:
+    if other is None:
+        return False
+    if isinstance(one.dtype, pd.CategoricalDtype) and one.dtype == other.dtype:
+        return one.array.equals(other.array)
     if one.dtype.kind == other.dtype.kind == "f":
         return np.array_equal(one.to_numpy(), other.to_numpy(), equal_nan=True)
     return np.array_equal(np.asarray(one), np.asarray(other))
@@ -172,6 +200,10 @@ class Distributions:
         if most not in self._points:
             self._points[most] = self._sobol_rule(Region({}), most)[0]
         return self._points[most]
+
+    def weights(self, rows: pd.DataFrame) -> Floats:
+        """Ones, since there is no survey."""
+        return np.ones(len(rows))
 
     def sample(self, rng: np.random.Generator, size: int) -> pd.DataFrame:
         """Independent rows."""

@@ -11,7 +11,8 @@ from bayes_mnar.design.moment_table import Arrays, MomentTable, augmented_sample
 from bayes_mnar.design.moments import INFORMATION, VARIANCE, WITHIN
 from bayes_mnar.design.node_table import NodeTable
 from bayes_mnar.design.objective import Allocation, CuboidObjective
-from bayes_mnar.design.problem import EVERYONE, Graded, Points, Problem
+from bayes_mnar.design.points import Graded, Points
+from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.theory import corollary_2

@@ -6,13 +6,15 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.design.algorithms import NONCENTRALITY
 from bayes_mnar.design.cuboid import CuboidSearch
 from bayes_mnar.design.graded import GradedSearch, refusal
 from bayes_mnar.design.performance import Performance
 from bayes_mnar.design.problem import EVERYONE
-from bayes_mnar.design.risk import efficiency
+from bayes_mnar.design.purpose import TEST
+from bayes_mnar.design.risk import Risk, efficiency
 from bayes_mnar.errors import DesignError
-from bayes_mnar.limits import proportion
+from bayes_mnar.limits import NO_FLOOR, proportion
 
 AnyDesign = TypeVar("AnyDesign", bound=Performance)
 
@@ -24,7 +26,8 @@ def best_graded(design: AnyDesign) -> AnyDesign | None:
     if refusal(design.problem) or not design.problem.metrics(EVERYONE)["wald"].any():
         return None
     risk = replace(design.risk, criterion="mean")
-    rule = GradedSearch(design.problem, 0.0, False).best(risk)
+    for_test = design.problem.with_budget(design.budget, TEST)
+    rule = GradedSearch(for_test, 0.0, False).best(risk)
     return replace(design, rule=rule, risk=risk, searched=design.model.covariates, notes=())
 
 
@@ -46,3 +49,19 @@ def bound_ranges(design: Performance, within: float) -> pd.DataFrame:
         design.problem, design.risk.objective, design.searched, design.risk.every_draw
     )
     return search.near_optimal(design.risk, design.region, proportion("within", within))
+
+
+def frontier(design: Performance) -> pd.DataFrame:
+    """The most power at each standard error, beside the design's and random recovery's."""
+    problem, floor = design.problem, getattr(design.rule, "floor", 0.0) or NO_FLOOR
+    both = problem.with_budget(problem.budget, replace(problem.purpose, name="both"))
+    objective = NONCENTRALITY if design.purpose == "estimate" else design.risk.objective
+    risk = replace(Risk.of(both, objective, "mean", 0.2), weights=design.risk.weights)
+    search, rows = GradedSearch(both, floor, False), []
+    for search.tolerance in (0.0, 0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 1.0):
+        point = design.with_rule(search.best(risk))
+        if not rows or point.se > 1.001 * rows[-1][2]:
+            rows.append(("frontier", search.tolerance, point.se, point.power))
+    for name, point in (("this design", design), ("random recovery", design.random)):
+        rows.append((name, np.nan, point.se, point.power))
+    return pd.DataFrame(rows, columns=["design", "se_tolerance", "se", "power"])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from numbers import Real
 from typing import Any
@@ -17,12 +17,16 @@ from bayes_mnar.limits import whole_number
 
 @dataclass(frozen=True)
 class Budget:
-    """Exactly one of a share `c1`, a number `n_recover`, and `money` with each unit's `cost`."""
+    """Exactly one of a share `c1`, a number `n_recover`, and `money` with each unit's `cost`.
+
+    It pays for contacts, whether they answer or not.
+    """
 
     c1: float | None = None
     n_recover: int | None = None
     money: float | None = None
     cost: Callable[[pd.DataFrame], Floats] | None = field(default=None, compare=False)
+    answer_rate: float | Callable[[pd.DataFrame], Floats] = 1.0
 
     @classmethod
     def of(cls, c1: Any, n_recover: Any) -> "Budget":
@@ -40,6 +44,19 @@ class Budget:
                 f"{c1!r}. Write 30% as 0.3, or give a number of units as n_recover."
             )
         return cls(c1=float(str(c1)) if isinstance(c1, np.floating) else float(c1))
+
+    def resized(self, c1: Any = None, n_recover: Any = None) -> "Budget":
+        """Another number of contacts, who answer at the same rate."""
+        return replace(Budget.of(c1, n_recover), answer_rate=self.answer_rate)
+
+    def costs(self, frame: pd.DataFrame) -> Floats:
+        """What a contact with each unit takes from the budget."""
+        return np.ones(len(frame)) if self.cost is None else self.cost(frame)
+
+    def answering(self, frame: pd.DataFrame) -> Floats:
+        """The chance that each unit answers if it is contacted."""
+        rate = self.answer_rate
+        return rate(frame) if callable(rate) else np.full(len(frame), rate)
 
     def count(self, n_missing: int) -> int:
         """n* = ceil(c1 n_miss), in exact arithmetic: in floats 0.07 * 100 is above 7."""
@@ -68,5 +85,9 @@ class Budget:
 
     def __str__(self) -> str:
         if self.money is not None:
-            return f"money = {self.money:,.6g}"
-        return f"c1 = {self.c1:g}" if self.c1 is not None else f"n* = {self.n_recover:,}"
+            text = f"money = {self.money:,.6g}"
+        else:
+            text = f"c1 = {self.c1:g}" if self.c1 is not None else f"n* = {self.n_recover:,}"
+        if callable(self.answer_rate):
+            return f"{text}, answer rate by unit"
+        return text + f", answer rate {self.answer_rate:g}" * (self.answer_rate < 1)

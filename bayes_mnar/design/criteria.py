@@ -101,14 +101,19 @@ def exact_criteria(
     rate: Floats,
     floor: float,
     cost: Floats,
+    answering: Floats,
     spend: Floats,
     eta: Floats,
     signal: Floats,
     weight: Floats,
+    by_point: Floats,
 ) -> Floats:
     """For each draw, with `rate` scaled until it costs `spend`: the noncentrality, the
-    information, and the expected numbers of missing units eligible and recovered."""
-    out, count = np.zeros((len(eta), 4)), len(mass)
+    information, and the expected numbers of missing units eligible, contacted and recovered.
+
+    Unless it is empty, `by_point` gets each point's information on the intercept and on psi.
+    """
+    out, count = np.zeros((len(eta), 5)), len(mass)
     price, size = np.empty(count), np.empty(count)
     c_star, offset = np.ones(count), np.zeros(count)
     for d in range(len(eta)):
@@ -120,7 +125,8 @@ def exact_criteria(
         for i in range(count):
             out[d, 2] += mass[i] * missing[i] * (r[i] > 0)
             out[d, 3] += mass[i] * missing[i] * r[i]
-            c2, share = c2_and_c_star(link == LOGIT, r[i])
+            out[d, 4] += mass[i] * missing[i] * r[i] * answering[i]
+            c2, share = c2_and_c_star(link == LOGIT, r[i] * answering[i])
             size[i], c_star[i] = mass[i] * c2, max(share, 1e-40)
             repeated = i > 0 and c_star[i] == c_star[i - 1]
             offset[i] = offset[i - 1] if repeated else corollary_2(c_star[i])
@@ -129,7 +135,18 @@ def exact_criteria(
             link, w, size, log_odds, c_star, offset, parts[WITHIN], parts[VARIANCE],
             null_start(link, w, size, missing, log_odds, c_star), 1e-13,
         )[0]  # fmt: skip
-        out[d, 1] = algorithm_2(w, size, centre, parts[INFORMATION:])[0]
+        out[d, 1], slopes = algorithm_2(w, size, centre, parts[INFORMATION:])
+        if len(by_point):
+            predictor(w, slopes, np.zeros(count), price)
+            plain, first, second = (
+                parts[INFORMATION],
+                parts[INFORMATION + 1],
+                parts[INFORMATION + 2],
+            )
+            for i in range(count):
+                gap = centre[i] - price[i]
+                by_point[d, 0, i] = size[i] * plain[i]
+                by_point[d, 1, i] = size[i] * (second[i] + gap * (2 * first[i] + gap * plain[i]))
     return out
 
 
@@ -147,9 +164,18 @@ def null_start(
     return algorithm_2(w, mass, log_odds, powers)[1]
 
 
-def power_of(noncentrality: Floats, df: Floats | int, alpha: float) -> Floats:
-    """The chance that a noncentral chi-square exceeds the test's critical value."""
+def power_of(
+    noncentrality: Floats, df: Floats | int, alpha: float, freedom: int | None = None
+) -> Floats:
+    """The chance that a noncentral chi-square exceeds the test's critical value.
+
+    If the test's variance has only so many degrees of `freedom`, it is a noncentral F.
+    """
     noncentrality = np.clip(noncentrality, 0, 1e5)
+    if freedom is not None:
+        rest = np.maximum(freedom - df + 1, 1)
+        critical = special.fdtri(df, rest, 1 - alpha)
+        return 1 - np.nan_to_num(special.ncfdtr(df, rest, noncentrality, critical))
     if np.all(df == 1):  # The square of a normal, at a small part of the cost.
         mean, critical = np.sqrt(noncentrality), -special.ndtri(alpha / 2)
         return special.ndtr(mean - critical) + special.ndtr(-mean - critical)

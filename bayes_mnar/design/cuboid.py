@@ -19,8 +19,9 @@ from bayes_mnar.data.covariates import Continuous, Rows
 from bayes_mnar.design.edges import Edges, Position
 from bayes_mnar.design.moment_table import MomentTable
 from bayes_mnar.design.objective import CuboidObjective, Objective
+from bayes_mnar.design.points import MOST_ROWS, Points
 from bayes_mnar.design.polish import polish
-from bayes_mnar.design.problem import EVERYONE, MOST_ROWS, Points, Problem
+from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.design.representatives import by_owner, representatives, represented
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.design.search import Climber, Landscape, moved

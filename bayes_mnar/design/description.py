@@ -1,11 +1,17 @@
 """A design in words and in a table. Nothing here runs a search."""
 
+import numpy as np
 import pandas as pd
 
 from bayes_mnar.design.favoured import in_words
 from bayes_mnar.design.graded import refusal
+from bayes_mnar.design.grading import Grading
 from bayes_mnar.design.performance import Performance
 from bayes_mnar.design.problem import EVERYONE
+from bayes_mnar.model.effects import step_of
+
+NO_GAIN = 0.005
+"""A design that adds less power than this is said to do no better than random recovery."""
 
 
 def title(design: Performance) -> str:
@@ -16,14 +22,21 @@ def title(design: Performance) -> str:
         return f"Design with {design.budget}, evaluated{over}: {design.rule}"
     paper = f"{design.algorithm}{'b' if design.model.g.is_logit else 'a'}"
     how = f"Algorithm {paper}" if design.shape == "cuboid" else "graded"
+    how += " for the test and the estimate" * (design.purpose == "both")
     kind = "Robust" if count > 1 else "Locally optimal"
     return f"{kind} design ({how}, {design.risk.name}{over}, {design.budget}): {design.rule}"
+
+
+def shows_se(design: Performance) -> bool:
+    """Whether the user has spoken of an estimate."""
+    return design.problem.purpose.estimates or design.problem.purpose.target is not None
 
 
 def _row(design: Performance) -> dict[str, float | None]:
     row: dict[str, float | None] = {"power": design.power}
     if len(design.problem) > 1:
         row["power 5%"], row["power 95%"] = design.power_interval()
+    row |= {"se": design.se} if shows_se(design) else {}
     row |= {"noncentrality": design.noncentrality, "variance": design.variance}
     return row | {"c2": design.c2, "c_star": design.c_star, "recovered": design.n_recover}
 
@@ -34,35 +47,124 @@ def table(design: Performance) -> pd.DataFrame:
     return pd.DataFrame(rows, dtype=float).T
 
 
+def brief(design: Performance) -> pd.DataFrame:
+    """The columns of `table` that a reader needs first."""
+    full = table(design).rename(columns={"recovered": "contacts", "se": "standard error"})
+    return full.drop(columns=["noncentrality", "variance", "c2", "c_star"])
+
+
 def conclusion(design: Performance) -> str:
-    """Whom to follow up, and what that gains."""
-    many, baseline = len(design.problem) > 1, design.random.power
+    """Whom to follow up, what that can detect, and what it gains."""
     who = f"at random where {design.rule}" if design.rule != EVERYONE else "at random"
     who = who if design.shape == "cuboid" else "with graded chances"
-    text = (
-        f"Follow up about {design.n_recover:,.0f} missing units {who}. The test at the "
-        f"{design.problem.alpha:.3g} level then has {'expected ' * many}power {design.power:.3f}, "
-        f"against {baseline:.3f} with random recovery."
-    )
-    if design.searched is not None and design.problem.sampled and design.criterion_se is not None:
-        form = design.risk.objective.graded_form * (design.shape == "graded")
-        text += (
-            f" The {design.risk.name}{form} is {design.criterion:.4g} (Monte Carlo error "
-            f"{design.criterion_se:.2g})."
+    parts = [f"Follow up about {design.n_recover:,.0f} missing units {who}.", *performance(design)]
+    if design.share_capped > 0 and design.problem.enlarges_by_scenario and design.shape == "cuboid":
+        parts.append(
+            f"Under {design.share_capped:.0%} of the scenarios the region holds too few missing "
+            "units, and is enlarged as a plan would enlarge it."
         )
-    if design.problem.enlarges_by_scenario and design.shape == "cuboid":
-        if design.share_capped > 0:
-            text += (
-                f" Under {design.share_capped:.0%} of the scenarios the region holds too few "
-                "missing units, and is enlarged as a plan would enlarge it."
-            )
-    elif many and design.share_capped > 0:
-        text += (
-            f" Under {design.share_capped:.0%} of the draws the budget exceeds the missing "
-            "units expected there, and all of them are recovered."
+    elif design.share_capped > 0 and len(design.problem) > 1:
+        parts.append(
+            f"Under {design.share_capped:.0%} of the draws the budget exceeds the missing units "
+            "expected there, and all of them are recovered."
         )
     if design.shape == "graded":
-        return f"{text} {in_words(design.favoured())} The duality gap is {design.duality_gap:.4%}."
-    if design.searched is not None and not refusal(design.problem):
-        text += " A graded design (shape='graded') may add to this power."
-    return text
+        parts.append(in_words(design.favoured()))
+    elif design.searched is not None and not refusal(design.problem):
+        parts.append("A graded design (shape='graded') may add to this power.")
+    return " ".join(parts)
+
+
+def performance(design: Performance) -> list[str]:
+    """Sentences on the effect that can be detected, the prior, the power and the standard error."""
+    level = f"the test at the {design.problem.alpha:.3g} level"
+    power = f"power {design.power:.3f}, against {design.random.power:.3f} with random recovery."
+    if design.problem.sampled:
+        parts = [*_detectable(design), f"{_prior(design)} {level} has expected {power}"]
+    elif len(design.problem) > 1:
+        parts = [f"Averaged over the scenarios, {level} has expected {power}"]
+    else:
+        parts = [f"{_scenario(design)} {level} has {power}"]
+    if shows_se(design):
+        parts.append(_precision(design))
+    return parts + _against_random(design)
+
+
+def _detectable(design: Performance) -> list[str]:
+    if (psi := design.detectable) is None:
+        return []
+    if (step := step_of(design.problem.groups[0].terms)) is None:
+        return [f"That detects, with power 0.8, a psi of about {psi:.2g} of either sign."]
+    return [
+        f"That detects, with power 0.8, a mechanism in which {step.words} multiplies the odds of "
+        f"being missing by about {step.odds_ratio(psi)} or {step.odds_ratio(-psi)}."
+    ]
+
+
+def _prior(design: Performance) -> str:
+    (group, *others), name = design.problem.groups, "prior"
+    if others or group.psi.shape[1] > 1:
+        return "Averaged over the draws of psi,"
+    if design.psi_from is not None:
+        name = "prior" if "psi" in (design.priors or {}) else "default prior"
+        name = f"{name}, with stage one," if design.psi_from == "all-data" else name
+    ends = np.quantile(
+        group.psi[:, 0], [0.05, 0.95], weights=design.risk.weights, method="inverted_cdf"
+    )
+    if (step := step_of(group.terms)) is None:
+        what = f"psi between {ends[0]:.2g} and {ends[1]:.2g}"
+    else:
+        which = "that odds ratio" if design.detectable else f"the odds ratio for {step.words}"
+        what = f"{which} between {step.odds_ratio(ends[0])} and {step.odds_ratio(ends[1])}"
+    return f"The {name} puts {what}, with probability 0.9. Averaged over it,"
+
+
+def _scenario(design: Performance) -> str:
+    group = design.problem.groups[0]
+    if (step := step_of(group.terms)) is None:
+        return "Under this scenario"
+    ratio = step.odds_ratio(float(group.psi[0, 0]))
+    return f"If {step.words} multiplies the odds of being missing by {ratio},"
+
+
+def _precision(design: Performance) -> str:
+    if not np.isfinite(design.se):
+        return f"Some missing units have no chance, so {design.target} cannot be estimated for all."
+    return (
+        f"The standard error of {design.target} will be about {design.se:.3g}, against "
+        f"{design.random.se:.3g} with random recovery."
+    )
+
+
+def _against_random(design: Performance) -> list[str]:
+    gain = design.power - design.random.power
+    if design.rule == EVERYONE or design.purpose == "estimate" or gain >= NO_GAIN:
+        return []
+    if shows_se(design) and design.se < 0.99 * design.random.se:
+        return ["So the gain is in the estimate, and not in the test."]
+    if gain <= -NO_GAIN:
+        return ["So random recovery does better."]
+    _, missing, chance = design.population
+    text = f"Random recovery does as well: the design gains under {NO_GAIN:g} in power."
+    if (left_out := missing @ (chance == 0) / missing.sum()) >= 0.005:
+        text += (
+            f" It also gives a chance to the {left_out:.0%} of missing units that this leaves out."
+        )
+    return [text]
+
+
+def details(design: Performance) -> str:
+    """What a specialist may want to know of the search."""
+    parts = []
+    if design.searched is not None and design.problem.sampled and design.criterion_se is not None:
+        form = design.risk.objective.graded_form * (design.shape == "graded")
+        parts.append(
+            f"The {design.risk.name}{form} is {design.criterion:.4g} (Monte Carlo error "
+            f"{design.criterion_se:.2g})."
+        )
+    if isinstance(design.rule, Grading):
+        parts.append(
+            f"No chance of contact is under {design.rule.floor:.3g}. The duality gap is "
+            f"{design.rule.gap:.4%}: no rule with that floor is better by more."
+        )
+    return " ".join([*parts, f"c2 is {design.c2:.3g} and c* is {design.c_star:.3g}."])

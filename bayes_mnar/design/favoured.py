@@ -5,15 +5,18 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
+from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.display import number
 from bayes_mnar.frames import NOT_RECORDED
 
 
-def favoured(frame: pd.DataFrame, missing: Floats, probability: Floats) -> pd.DataFrame:
+def favoured(
+    frame: pd.DataFrame, missing: Floats, probability: Floats, selected: Flags | None = None
+) -> pd.DataFrame:
     """For each level or fifth of each covariate: its missing units, and their chance of contact.
 
     `missing` counts the missing units at each row. The covariates that matter most come first.
+    The contacts are those `selected`, or else the number expected.
     """
     parts, overall = {}, missing @ probability / missing.sum()
     for name, column in frame.items():
@@ -22,6 +25,9 @@ def favoured(frame: pd.DataFrame, missing: Floats, probability: Floats) -> pd.Da
         contacts = np.bincount(codes, missing * probability, len(labels))
         table = pd.DataFrame({"missing": count, "contacts": contacts}, index=labels)[count > 0]
         parts[name] = table.assign(probability=table["contacts"] / table["missing"])
+        if selected is not None:
+            drawn = np.bincount(codes[selected], minlength=len(labels))[count > 0]
+            parts[name] = parts[name].assign(missing=table["missing"].astype(int), contacts=drawn)
     if not parts:
         return pd.DataFrame(columns=["missing", "contacts", "probability"])
     spread = {name: t["missing"] @ (t["probability"] - overall) ** 2 for name, t in parts.items()}

@@ -5,21 +5,28 @@ planes, which bounds it from above.
 """
 
 import math
+from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
 
+from bayes_mnar import limits
 from bayes_mnar.compiled import Floats
+from bayes_mnar.design.for_estimates import CeilingFilling, Neyman
 from bayes_mnar.design.grading import Grading
 from bayes_mnar.design.node_table import NodeTable
-from bayes_mnar.design.problem import EVERYONE, Problem, quadrature
+from bayes_mnar.design.points import quadrature
+from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.design.representatives import by_owner, representatives, represented
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.design.water_filling import WaterFilling
 from bayes_mnar.errors import DesignError
 
 _GAP = 1e-5
+_DEFAULT_FLOOR = 0.25
+"""For an estimate, no unit has less than this share of the even chance."""
 
 
 def refusal(problem: Problem) -> str | None:
@@ -47,32 +54,68 @@ class GradedSearch:
     ) -> None:
         if reason := refusal(problem):
             raise DesignError(reason)
-        self.problem, self.floor = problem, floor
+        self.problem = problem
         (group,) = problem.groups
         self.points = quadrature(group, EVERYONE)
         count = max(min(2**16 // len(self.points.mass), 48), 16, 6 * weightings)
         self.index, self.owner = representatives(problem, len(problem) if every_draw else count)
         self.draws, self.weights = group.take(self.index), by_owner(self.owner, problem.weights)
-        self.table = NodeTable(self.draws, self.points.units, self.weights)
-        self.price = self.table.missing * problem.cost(self.points.units.frame)
-        expected = by_owner(self.table.owner, self.table.mass @ self.points.mass)
+        frame = self.points.units.frame
+        answering = problem.budget.answering(frame)
+        self.table = NodeTable(self.draws, self.points.units, self.weights, answering)
+        self.price = self.table.missing * problem.budget.costs(frame)
+        expected = by_owner(self.table.owner, self.table.mass @ (self.points.mass / answering))
         whole = float(self.points.mass @ self.price)
         self.spend = min(float(self.weights @ problem.spend(self.draws, expected)), whole)
         self.share = self.spend / whole
+        if limits.is_default(floor) and problem.purpose.estimates:
+            floor = _DEFAULT_FLOOR * self.share
         if not isinstance(floor, Real) or not 0 <= floor <= self.share * (1 + 1e-9):
             raise DesignError(
                 f"floor={floor!r} must lie between 0 and {self.share:.4g}, the probability that "
                 "the budget gives when it is spread evenly. Lower the floor or raise the budget."
             )
+        self.floor, self.tolerance = float(floor), problem.purpose.tolerance
+
+    @cached_property
+    def _neyman(self) -> Neyman:
+        return Neyman(self.table, self.points, self.problem.purpose.target)
 
     def best(self, risk: Risk) -> Grading:
         """The rule that maximises `risk`."""
         return self._maximise(risk)[0]
 
+    def hedges(self, risk: Risk) -> list[Grading]:
+        """The best rules under higher floors, of those that can serve the purpose."""
+        found, purpose = [], self.problem.purpose
+        for floor in self.share * np.array([0.35, 0.6, 0.8, 1.0]):
+            if floor <= self.floor:
+                continue
+            other = copy(self)
+            other.floor = float(floor)
+            if purpose.name == "both":  # The ceiling stays where the lower floor put it.
+                ratio = math.sqrt(self.least_variance(risk) / other.least_variance(risk))
+                if (tolerance := (1 + purpose.tolerance) * ratio - 1) < 0:
+                    break
+                other.tolerance = tolerance
+            found.append(other.best(risk))
+        return found
+
+    def _filling(self) -> WaterFilling:
+        return WaterFilling(self.points.mass, self.price, self.spend, self.floor)
+
+    def least_variance(self, risk: Risk) -> float:
+        """The estimate's variance under the rule that serves it alone."""
+        weights, filling = by_owner(self.owner, risk.weights), self._filling()
+        return -self._neyman.maximise(weights, filling)[1]
+
     def _maximise(self, risk: Risk) -> tuple[Grading, Floats]:
         """The best rule, and its value under each of the search's draws."""
         judge = represented(self.problem, risk, self.index, self.owner)
-        filling = WaterFilling(self.points.mass, self.price, self.spend, self.floor)
+        filling = self._filling()
+        if self.problem.purpose.name == "both":
+            weights = by_owner(self.owner, risk.weights)
+            filling = CeilingFilling(filling, self._neyman, weights, self.tolerance)
         allocation = risk.objective.allocation(self.table, self.points, filling.rates)
         values = allocation.values(filling.rates)
         plane, height = np.zeros(len(values)), 0.0
@@ -86,6 +129,7 @@ class GradedSearch:
             if not size > 0:  # The power is 1 under every draw, so any rule is optimal.
                 return self._maximise(replace(risk, criterion="mean"))
             gain, upper = allocation.maximise(plane / size, filling)
+            gain = filling.whole_gain(gain) if isinstance(filling, CeilingFilling) else gain
             values = allocation.values(filling.rates)
             bound = min(bound, height + size * upper)
             if (value := judge.value(values)) > top:
@@ -93,8 +137,8 @@ class GradedSearch:
             if bound - top < (_GAP if risk.averages else 50 * _GAP) * abs(top):
                 break
         gap = float(max(bound - top, 0.0) / abs(top))
-        cost = self.problem.budget.cost
-        return Grading(self.draws, self.weights, *winner, float(self.floor), cost, gap), best_values
+        rule = Grading(self.draws, self.weights, *winner, self.floor, self.problem.budget, gap)
+        return rule, best_values
 
     def own_optima(self, risk: Risk) -> Floats:
         """Each draw's value under the best rule for that draw alone."""

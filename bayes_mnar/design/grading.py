@@ -4,7 +4,6 @@ The optimum spends where one more recovered unit gains the most for its cost. So
 unit's marginal gain, divided by its price, down to a common level.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +11,8 @@ import pandas as pd
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.data.columns import covariate_frame
+from bayes_mnar.data.covariates import Rows
+from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.node_table import NodeTable
 from bayes_mnar.design.objective import MarginalGain
 from bayes_mnar.model.terms import Units
@@ -31,24 +32,28 @@ class Grading:
     level: float
     """The common value of (price / g)^(1/2)."""
     floor: float
-    cost: Callable[[pd.DataFrame], Floats] | None
+    budget: Budget
     gap: float
     """The duality gap: no rule beats this one by more than this share, on these draws."""
 
     def rate(self, data: pd.DataFrame) -> Floats:
         """The probability with which each row of `data` is recovered if it is missing."""
         frame = covariate_frame(data, self.draws.model)
-        cost = np.ones(len(frame)) if self.cost is None else self.cost(data)
+        if isinstance(rows := self.draws.covariates, Rows):
+            # Under the rows' own index, whatever is known row by row can be looked up.
+            at = rows.locate(frame.set_axis(data.index))
+            frame = frame if at is None else frame.set_axis(rows.reference.index[at])
+        cost, answering = self.budget.costs(frame), self.budget.answering(frame)
         out, step = np.empty(len(frame)), _CHUNK * max(16 // len(self.draws), 1)
         for start in range(0, len(frame), step):
             part = slice(start, start + step)
             units = Units(self.draws.terms, frame.iloc[part])
             units.require_finite(data.index[part], "Use rows for which the model is defined.")
-            out[part] = self._solve(units, cost[part])
+            out[part] = self._solve(units, cost[part], answering[part])
         return out
 
-    def _solve(self, units: Units, cost: Floats) -> Floats:
-        table = NodeTable(self.draws, units, self.weights)
+    def _solve(self, units: Units, cost: Floats, answering: Floats) -> Floats:
+        table = NodeTable(self.draws, units, self.weights, answering)
         tangent = self.gain(table)
         wanted, r = self.level / np.sqrt(table.missing * cost), np.full(len(units), self.floor)
         for _ in range(100):

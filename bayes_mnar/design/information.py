@@ -17,7 +17,7 @@ from bayes_mnar.compiled import Floats, Integers, kernel
 from bayes_mnar.design.criteria import algorithm_2
 from bayes_mnar.design.node_table import NodeTable
 from bayes_mnar.design.objective import MarginalGain
-from bayes_mnar.design.problem import Points
+from bayes_mnar.design.points import Points
 from bayes_mnar.design.water_filling import Tangent, WaterFilling
 from bayes_mnar.inference.newton import cross_product
 
@@ -71,7 +71,7 @@ class Information:
             rates = filling.fill(partial(_tangent, *self._arrays, fitted, emphasis))
             powers = _powers(*self._arrays, fitted, rates)
             gradient = -2 * emphasis[:, None] * ((powers[:, 1] * mass) @ w.T)
-            value = float(emphasis @ powers[:, 2] @ mass)
+            value = float(emphasis @ powers[:, 2] @ mass) + filling.slack
             return value, np.einsum("djk,dj->dk", root, gradient).ravel()
 
         options = {"maxiter": 200, "ftol": 1e-11, "gtol": 3e-4 / math.sqrt(start.size)}

@@ -11,12 +11,13 @@ import numpy as np
 from bayes_mnar.compiled import Floats, Integers, kernel
 from bayes_mnar.design import moments
 from bayes_mnar.design.criteria import algorithm_1
-from bayes_mnar.design.problem import Points, Problem
+from bayes_mnar.design.points import Points
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.model.links import LOGIT
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2
 from bayes_mnar.sources.draws import Draws
 
-Arrays = tuple[Floats, Floats, Floats, Floats, Floats]
+Arrays = tuple[Floats, Floats, Floats, Floats, Floats, float]
 
 
 class MomentTable:
@@ -32,7 +33,9 @@ class MomentTable:
             self.missing[at] = nodes.mean(draws.model.g.probability(nodes.eta))
         total = self.missing @ points.mass
         self.spend = problem.spend(draws, total)
-        reach = 1e-3 - math.log(max(np.min(self.spend / total), 1e-12))
+        assert not callable(problem.budget.answer_rate)
+        self.answer_rate = problem.budget.answer_rate
+        reach = 1e-3 - math.log(max(np.min(self.spend / total) * self.answer_rate, 1e-12))
         levels = math.ceil(3 + 1.2 * reach) if self.link == LOGIT else 1
         self.levels = -reach * np.sin(np.pi * np.arange(levels) / max(2 * levels - 2, 1)) ** 2
         self.moments = np.empty((count, levels, wanted.stop - wanted.start, size))
@@ -66,7 +69,14 @@ class MomentTable:
     @property
     def arrays(self) -> Arrays:
         """What `augmented_sample` takes."""
-        return self.points.mass, self.missing, self.moments, self.levels, self.spend
+        return (
+            self.points.mass,
+            self.missing,
+            self.moments,
+            self.levels,
+            self.spend,
+            self.answer_rate,
+        )
 
 
 @kernel
@@ -85,13 +95,13 @@ def augmented_sample(
 ) -> tuple[float, float, Floats, Floats]:
     """Under draw `d`, for the points `inside`: the r that would spend the budget, c*, the mass
     that the test keeps, and the moments."""
-    all_mass, missing, table, levels, spend = arrays
+    all_mass, missing, table, levels, spend, answer_rate = arrays
     count, at = len(inside), inside.view(np.uint64)  # Unsigned indices need no check for wrapping.
     mass, parts, blend = np.empty(count), np.empty((table.shape[2], count)), np.empty(len(all_mass))
     first, last, held = at[0], at[-1] + np.uint64(1), 1e-300
     for i in range(count):
         held += all_mass[at[i]] * missing[d, at[i]]
-    c2, c_star = c2_and_c_star(link == LOGIT, min(spend[d] / held, 1.0))
+    c2, c_star = c2_and_c_star(link == LOGIT, min(spend[d] / held, 1.0) * answer_rate)
     offset = corollary_2(c_star)
     for i in range(count):
         mass[i] = c2 * all_mass[at[i]]

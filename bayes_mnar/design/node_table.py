@@ -9,10 +9,13 @@ from bayes_mnar.sources.draws import Draws
 
 
 class NodeTable:
-    """The mechanism of some units, with a row for each pair of a draw and a quadrature node."""
+    """The mechanism of some units, with a row for each pair of a draw and a quadrature node.
 
-    def __init__(self, draws: Draws, units: Units, weights: Floats) -> None:
-        self.draws, self.units = draws, units
+    `odds` and `mass` are those of being missing and answering, were the unit contacted.
+    """
+
+    def __init__(self, draws: Draws, units: Units, weights: Floats, answering: Floats) -> None:
+        self.draws, self.units, self.answering = draws, units, answering
         owners, odds, mass, signals = [], [], [], []
         # One draw at a time, so that each has only the nodes that it needs.
         for d in range(len(draws)):
@@ -26,3 +29,5 @@ class NodeTable:
         self.odds, self.mass, self.signal = np.vstack(odds), np.vstack(mass), np.vstack(signals)
         self.missing: Floats = weights[self.owner] @ self.mass
         """Pr(M = 1 | x), averaged over the draws."""
+        self.odds *= answering
+        self.mass *= answering

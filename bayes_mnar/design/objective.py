@@ -12,7 +12,8 @@ import numpy as np
 from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.design.moment_table import MomentTable
 from bayes_mnar.design.node_table import NodeTable
-from bayes_mnar.design.problem import Graded, Points, Problem
+from bayes_mnar.design.points import Graded, Points
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.water_filling import Tangent, WaterFilling
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import Region

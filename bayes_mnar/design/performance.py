@@ -9,9 +9,12 @@ import pandas as pd
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.favoured import favoured
+from bayes_mnar.design.for_estimates import variance_tables, variances
 from bayes_mnar.design.grading import Grading
-from bayes_mnar.design.problem import EVERYONE, MOST_ROWS, Problem
+from bayes_mnar.design.points import MOST_ROWS
+from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.errors import DesignError
 from bayes_mnar.frames import as_pandas
@@ -96,6 +99,41 @@ class Performance:
         return None if np.isnan(value) else value
 
     @property
+    def purpose(self) -> str:
+        """``"test"``, ``"estimate"`` or ``"both"``."""
+        return self.problem.purpose.name
+
+    @property
+    def target(self) -> str:
+        """What `se` is the standard error of, in words."""
+        return str(variance_tables(self.problem)[0][0][0].estimand)
+
+    @property
+    def se(self) -> float:
+        """The standard error of `estimate`. It is infinite if some missing units have no chance."""
+        counted = self.risk.weights > 0
+        return float(
+            np.sqrt(self.risk.weights[counted] @ variances(self.problem, self.rule)[counted])
+        )
+
+    @property
+    def detectable(self) -> float | None:
+        """About the size of psi at which the power is 0.8, from the draws that come nearest.
+
+        It is None for scenarios, and for a psi that is not one number. See `detectable_psi`.
+        """
+        (group, *others), metrics = self.problem.groups, self.problem.metrics(self.rule)
+        if others or not self.problem.sampled or group.psi.shape[1] > 1 or group.variation:
+            return None
+        grid, survey = np.geomspace(1, 200, 400), group.covariates.design
+        powers = power_of(grid, 1, self.problem.alpha, survey and survey.degrees_of_freedom())
+        ratio = np.interp(0.8, powers, grid) / np.maximum(
+            metrics["noncentrality"].to_numpy(), 1e-12
+        )
+        nearest = np.argsort(np.abs(np.log(ratio)))[: len(ratio) // 10 + 1]
+        return float(np.median(np.abs(group.psi[nearest, 0]) * np.sqrt(ratio[nearest])))
+
+    @property
     def c2(self) -> float:
         """The share of the region's respondents that the test uses."""
         return self.mean_of("c2")
@@ -107,7 +145,7 @@ class Performance:
 
     @property
     def n_recover(self) -> float:
-        """n* for the study behind the draws, or else the expected number of recovered outcomes."""
+        """n* for the study behind the draws, or else the expected number of contacts."""
         study = self.problem.study
         if study is not None and self.budget.money is None:
             return self.budget.count(int(study.missing.sum()))

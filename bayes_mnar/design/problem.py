@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,63 +12,20 @@ from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.criteria import exact_criteria, power_of
-from bayes_mnar.design.moments import node_weights
+from bayes_mnar.design.metrics import group_metrics
 from bayes_mnar.design.named_sources import source_shares, sources
-from bayes_mnar.errors import DesignError, FitError, listing
-from bayes_mnar.model import theory
-from bayes_mnar.model.basis import spanning
-from bayes_mnar.model.outcomes import Nodes
+from bayes_mnar.design.points import MANY, MOST_ROWS, Graded, quadrature
+from bayes_mnar.design.purpose import TEST, Purpose
+from bayes_mnar.design.standard_error import target_of
+from bayes_mnar.errors import DesignError, listing
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.terms import Units
 from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.sources.draws import Draws, concatenate, draws_of
 from bayes_mnar.workers import run_tasks
 
-MOST_ROWS = 20_000
 _MOST_CELLS = 4_000_000
-# Beyond this many draws, Monte Carlo error dwarfs that of the coarser quadrature rules.
-_MANY = 64
 EVERYONE = Region({})
-
-
-class Graded(Protocol):
-    """A recovery probability for any rows of covariates."""
-
-    @property
-    def floor(self) -> float: ...
-
-    def rate(self, frame: pd.DataFrame) -> Floats: ...
-
-
-class Points(NamedTuple):
-    """Covariate values, their terms, and the expected number of units at each."""
-
-    units: Units
-    mass: Floats
-    whitening: Floats
-    w: Floats
-    """`whitening @ units.w`: orthonormal, without the terms that repeat others here."""
-
-    @classmethod
-    def of(cls, draws: Draws, frame: pd.DataFrame, probability: Floats) -> "Points":
-        units = Units(draws.terms, frame)
-        whitening = spanning(units.w, probability)
-        return cls(units, draws.n * probability, whitening, whitening @ units.w)
-
-
-def quadrature(draws: Draws, region: Region, rough: bool = False) -> Points:
-    """Points that integrate over `region`."""
-    if isinstance(draws.covariates, Rows):
-        most = MOST_ROWS
-    else:
-        size = len(draws.model.covariates)
-        few = rough or len(draws) > _MANY
-        most = (64, 1024, 2048)[min(size, 3) - 1] if few else (512, 4096, 16384)[min(size, 3) - 1]
-    frame, probability = draws.covariates.quadrature(region, most)
-    if not len(frame):
-        raise DesignError(f"No units lie in the region ({region}). Widen it, and check its units.")
-    return Points.of(draws, frame, probability)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +40,16 @@ class Problem:
     budget: Budget
     alpha: float
     notes: tuple[str, ...] = ()
-    _metrics: dict[Any, pd.DataFrame] = field(default_factory=dict, init=False, repr=False)
+    purpose: Purpose = TEST
+    by_rule: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    """What has been computed for a rule."""
+    shared: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    """What has been computed that holds for any budget."""
 
     @classmethod
-    def of(cls, source: Any, weights: Any, budget: Budget, alpha: float) -> "Problem":
+    def of(
+        cls, source: Any, weights: Any, budget: Budget, alpha: float, purpose: Purpose = TEST
+    ) -> "Problem":
         """From one source of draws, or a list or dictionary of them with their `weights`."""
         named = sources(source)
         parts = [draws_of(part) for part in named.values()]
@@ -108,9 +71,10 @@ class Problem:
             labels = pd.Index(list(named), name="scenario")
         spread = np.repeat(shares / sizes, sizes)
         origin = np.repeat(np.arange(len(parts)), sizes)
-        return cls(
-            tuple(map(concatenate, groups)), spread, labels, origin, budget, alpha
-        ).affordable()
+        if purpose.target is not None:
+            target_of(parts[0], purpose.target)
+        joined = tuple(map(concatenate, groups))
+        return cls(joined, spread, labels, origin, budget, alpha, purpose=purpose).affordable()
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -130,6 +94,11 @@ class Problem:
     def sampled(self) -> bool:
         """Whether the draws are a Monte Carlo sample, and not a list of scenarios."""
         return self.labels.name == "draw"
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether psi may differ between units, or the test weights or clusters them."""
+        return any(group.variation or group.covariates.design for group in self.groups)
 
     @property
     def enlarges_by_scenario(self) -> bool:
@@ -174,10 +143,10 @@ class Problem:
         labels, origin = self.labels[index], self.origin[index]
         return replace(self, groups=tuple(groups), weights=weights, labels=labels, origin=origin)
 
-    def with_budget(self, budget: Budget) -> "Problem":
-        """The same draws under another budget."""
-        other = replace(self, budget=budget)
-        other.__dict__["_missing"] = self._missing
+    def with_budget(self, budget: Budget, purpose: Purpose | None = None) -> "Problem":
+        """The same draws under another budget, or for another purpose."""
+        other = replace(self, budget=budget, purpose=purpose or self.purpose)
+        vars(other)["shared"] = self.shared
         return other
 
     def gather(self, values: Any) -> Floats:
@@ -185,16 +154,18 @@ class Problem:
         return np.concatenate([np.broadcast_to(values(g), len(g)) for g in self.groups])
 
     def _rough(self, group: Draws) -> bool:
-        return self.sampled and len(group) > _MANY and group.model.is_linear
+        return self.sampled and len(group) > MANY and group.model.is_linear
 
-    @cached_property
+    @property
     def _missing(self) -> list[Floats]:
-        totals = []
-        for group in self.groups:
-            points = quadrature(group, EVERYONE)
-            chance = group.missing_probability(points.units, rough=self._rough(group))
-            totals.append(chance @ points.mass)
-        return totals
+        if "missing" not in self.shared:
+            totals = []
+            for group in self.groups:
+                points = quadrature(group, EVERYONE)
+                chance = group.missing_probability(points.units, rough=self._rough(group))
+                totals.append(chance @ points.mass)
+            self.shared["missing"] = totals
+        return self.shared["missing"]
 
     @cached_property
     def missing_by_row(self) -> list[tuple[pd.DataFrame, Floats]]:
@@ -222,23 +193,19 @@ class Problem:
         counted = None if group.study is None else int(group.study.missing.sum())
         return self.budget.share(expected_missing, counted) * expected_missing
 
-    def cost(self, frame: pd.DataFrame) -> Floats:
-        """What each unit takes from `spend`."""
-        return np.ones(len(frame)) if self.budget.cost is None else self.budget.cost(frame)
-
     def metrics(self, rule: Region | Graded) -> pd.DataFrame:
         """Both criteria and the power under each draw."""
-        if rule not in self._metrics:
-            self._metrics[rule] = pd.DataFrame(self.compute(rule), index=self.labels)
-        return self._metrics[rule]
+        if rule not in self.by_rule:
+            self.by_rule[rule] = pd.DataFrame(self.compute(rule), index=self.labels)
+        return self.by_rule[rule]
 
     def prepare(self, rules: Sequence[Region | Graded], workers: int | None, client: Any) -> None:
         """Compute the metrics of many rules side by side."""
         self.metrics(EVERYONE)  # Fills what the tasks share.
-        wanted = [rule for rule in dict.fromkeys(rules) if rule not in self._metrics]
+        wanted = [rule for rule in dict.fromkeys(rules) if rule not in self.by_rule]
         found = run_tasks(self.compute, wanted, workers=workers, client=client)
         for rule, columns in zip(wanted, found, strict=True):
-            self._metrics[rule] = pd.DataFrame(columns, index=self.labels)
+            self.by_rule[rule] = pd.DataFrame(columns, index=self.labels)
 
     def compute(self, rule: Region | Graded, rough: bool = False) -> dict[str, Floats]:
         """The columns of `metrics`, computed anew. `needed` is the r that spends the budget."""
@@ -260,40 +227,7 @@ class Problem:
         self, group: Draws, missing: Floats, rule: Region | Graded, rough: bool
     ) -> dict[str, Floats]:
         points = quadrature(group, rule if isinstance(rule, Region) else EVERYONE, rough)
-        frame, link = points.units.frame, group.model.g
-        rate, floor = np.ones(len(frame)), 0.0
-        if not isinstance(rule, Region):
-            rate, floor = rule.rate(frame), rule.floor
-        spend, cost, out = self.spend(group, missing), self.cost(frame), np.empty((len(group), 4))
-
-        def fill(batch: tuple[Integers, Nodes]) -> None:
-            at, nodes = batch
-            out[at] = exact_criteria(
-                link.code, points.w, points.mass, rate, floor, cost, spend[at],
-                nodes.eta, nodes.signal, node_weights(nodes),
-            )  # fmt: skip
-
-        batches = group.nodes(points.units, rough=self._rough(group))
-        list(run_tasks(fill, batches, workers=None if len(group) * len(frame) > 50_000 else 1))
-        noncentrality, information, eligible, recovered = out.T
-        if np.isnan(out).any():
-            raise FitError(
-                f"The criterion cannot be computed for {rule}: under some draws nearly all or "
-                "none of its outcomes are missing. Check the units of lam and psi, and the priors."
-            )
-        scalar = group.psi.shape[1] == 1
-        r = np.minimum(recovered / eligible, 1.0)
-        c2, c_star = theory.corollary_1(link, r)
-        wanted = recovered if self.budget.money is not None else spend
-        with np.errstate(divide="ignore"):
-            variance = 1 / information if scalar else np.full(len(group), np.nan)
-        return {
-            "power": power_of(noncentrality, group.psi.shape[1], self.alpha),
-            "noncentrality": np.maximum(noncentrality, 0.0),
-            "variance": variance,
-            "wald": information * (group.psi[:, 0] ** 2 if scalar else 1.0),
-            "c2": c2,
-            "c_star": c_star,
-            "needed": wanted / eligible,
-            "recovered": recovered,
-        }
+        spend = self.spend(group, missing)
+        return group_metrics(
+            group, points, rule, self.budget, spend, self.alpha, self._rough(group)
+        )

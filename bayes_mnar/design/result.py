@@ -8,7 +8,8 @@ import pandas as pd
 
 from bayes_mnar.design import alternatives, description
 from bayes_mnar.design.performance import Performance
-from bayes_mnar.display import Result
+from bayes_mnar.display import Result, Text
+from bayes_mnar.plots.intervals import plot_frontier
 from bayes_mnar.plots.rules import plot_rule
 
 if TYPE_CHECKING:
@@ -33,6 +34,18 @@ class Design(Performance, Result):
         """The range of each bound over which the criterion stays within `within` of the best."""
         return alternatives.bound_ranges(self, within)
 
+    def frontier(self) -> pd.DataFrame:
+        """The most power at each standard error, for a range of `se_tolerance`."""
+        return alternatives.frontier(self)
+
+    def plot_frontier(self, ax: "Axes | None" = None) -> "Axes":
+        """Power against standard error: the frontier, this design, and random recovery."""
+        return plot_frontier(self.frontier(), self.target, ax)
+
+    def details(self) -> Text:
+        """The criterion with its Monte Carlo error, the duality gap, c2 and c*."""
+        return Text(description.details(self))
+
     def plot(
         self, ax: "Axes | None" = None, *, x: str | None = None, y: str | None = None
     ) -> "Axes":
@@ -47,6 +60,9 @@ class Design(Performance, Result):
 
     def to_frame(self) -> pd.DataFrame:
         return description.table(self)
+
+    def brief(self) -> pd.DataFrame:
+        return description.brief(self)
 
     def conclusion(self) -> str:
         return description.conclusion(self)

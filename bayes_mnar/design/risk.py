@@ -7,7 +7,8 @@ import numpy as np
 from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.objective import CuboidObjective, Objective
-from bayes_mnar.design.problem import Graded, Problem
+from bayes_mnar.design.points import Graded
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.errors import require_choice
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.region import Region

@@ -16,7 +16,8 @@ from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.edges import Edges, Position, inside, tightest
 from bayes_mnar.design.moment_table import MomentTable
 from bayes_mnar.design.objective import CuboidObjective
-from bayes_mnar.design.problem import MOST_ROWS, Problem
+from bayes_mnar.design.points import MOST_ROWS
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import ScaledRisk
 from bayes_mnar.design.risk import Risk
 

@@ -27,6 +27,12 @@ class WaterFilling:
         self.level: float = math.inf
         """The common value of (price / g)^(1/2) among the rates that are not at a limit."""
 
+    @property
+    def slack(self) -> float:
+        """What the Lagrangian adds to the objective, for constraints met only to rounding."""
+        unspent = self._spend - float(self._outlay @ self.rates)
+        return unspent / self.level**2 if self.level > 0 else 0.0
+
     def fill(self, tangent: Tangent) -> Floats:
         """Move the rates to the optimum for these marginal gains."""
         if self.even >= 1 - 1e-12 or self.even <= self._floor:

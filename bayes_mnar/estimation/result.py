@@ -10,7 +10,7 @@ from bayes_mnar.display import Result, number
 from bayes_mnar.errors import MnarError
 from bayes_mnar.estimation.phases import Phases
 from bayes_mnar.inference.targets import Target
-from bayes_mnar.plots.intervals import plot_intervals
+from bayes_mnar.plots.intervals import plot_estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +80,7 @@ class Estimates(Result):
         if not self.is_regression:
             table = table[~table.index.str.startswith("mean of ")]
         label = self.target.model.response
-        return plot_intervals(table, f"log odds of {label}" if self.target.logistic else label, ax)
+        return plot_estimates(table, f"log odds of {label}" if self.target.logistic else label, ax)
 
     @property
     def title(self) -> str:

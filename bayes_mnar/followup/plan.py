@@ -107,8 +107,8 @@ class Plan(Result):
         return pd.DataFrame(table, index=pd.Index(self.ids.values))
 
     def favoured(self) -> pd.DataFrame:
-        """By covariate: the missing units, the contacts expected, and the chance of contact."""
-        return favoured(*self._population())
+        """By covariate: the missing units, the contacts drawn, and the chance of contact."""
+        return favoured(*self._population(), self.selected)
 
     def _population(self) -> tuple[pd.DataFrame, Floats, Floats]:
         return self.study.frame, self.study.missing.astype(float), self.chance * ~self.unreachable
@@ -161,7 +161,9 @@ class Plan(Result):
             text += f" {in_words(self.favoured())}"
         if "cost" in self.expected:
             text += f" They cost {self.expected['cost']:,.6g} in all."
-        if "power" in self.expected:
+        if "in_words" in self.expected:
+            text += f" {self.expected['in_words']}"
+        elif "power" in self.expected:
             text += (
                 f" If all answer, the predicted power is {self.expected['power']:.2f}, against "
                 f"{self.expected['random_power']:.2f} with random recovery."

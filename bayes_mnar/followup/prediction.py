@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 
@@ -9,6 +10,7 @@ from bayes_mnar.compiled import Flags
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.description import performance, shows_se
 from bayes_mnar.errors import listing, warn
 
 # Two distribution functions differ if they are this far apart, and chance cannot explain it.
@@ -22,6 +24,7 @@ def prediction(design: Design | None, budget: Budget, study: Study, lost: Flags)
     if design is None:
         return record
     record |= {"design": design.title, "shape": design.shape, "algorithm": design.algorithm}
+    record |= {"purpose": design.purpose, "formula": design.problem.purpose.target}
     record["notes"] = [note for note in design.notes if note not in study.notes]
     draws, withheld = design.problem.groups[0], "So the plan states no predicted power."
     same_study = draws.n == len(study) and draws.model == study.model
@@ -40,7 +43,10 @@ def prediction(design: Design | None, budget: Budget, study: Study, lost: Flags)
             f"unreachable. {withheld}"
         )
     else:
+        if shows_se(design) and np.isfinite(design.se):
+            record |= {"target": design.target, "se": design.se, "random_se": design.random.se}
         return record | {
+            "in_words": " ".join(performance(design)),
             "alpha": design.problem.alpha,
             "power": design.power,
             "power_interval": list(design.power_interval()),

@@ -13,7 +13,8 @@ from scipy import optimize
 from bayes_mnar.compiled import Floats
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.designer import Designer, evaluated
-from bayes_mnar.design.problem import EVERYONE, Points, Problem, quadrature
+from bayes_mnar.design.points import Points, quadrature
+from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.limits import proportion

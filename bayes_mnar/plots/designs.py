@@ -53,6 +53,7 @@ def plot_budget(
     marks: Sequence[tuple[float, float]],
     target: float | None,
     ax: "Axes | None",
+    label: str = "power",
 ) -> "Axes":
     """Power against the number of follow-ups, with some budgets marked."""
     ax = _power_curves(curve, target, ax)
@@ -66,6 +67,8 @@ def plot_budget(
             ha="center",
         )
     ax.set_xlabel("missing units followed up")
+    if label != "power":
+        ax.set(ylabel=literal(label), ylim=(0, 1.05 * curve.to_numpy().max()))
     ax.legend(frameon=False, loc="lower right")
     return ax
 
@@ -81,11 +84,10 @@ def plot_detectable(curve: pd.DataFrame, target: float, ax: "Axes | None") -> "A
 def plot_cross(table: pd.DataFrame, power: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """The power of each design (rows) under each prior (columns), shaded by `table`, its loss."""
     ax = axes(ax)
-    image = ax.imshow(
-        table, cmap="Oranges", vmin=0, vmax=max(table.to_numpy().max(), 0.05) * 1.4, aspect="auto"
-    )
+    worst = table.to_numpy().max()
+    image = ax.imshow(table, cmap="Oranges", vmin=0, vmax=max(worst, 1e-3) * 1.4, aspect="auto")
     for (row, column), value in np.ndenumerate(power.to_numpy()):
-        ax.text(column, row, f"{value:.2f}", ha="center", va="center", fontsize="small")
+        ax.text(column, row, f"{value:.3f}", ha="center", va="center", fontsize="small")
     ax.set_xticks(
         range(table.shape[1]), [literal(n) for n in table.columns], rotation=25, ha="right"
     )
@@ -93,7 +95,11 @@ def plot_cross(table: pd.DataFrame, power: pd.DataFrame, ax: "Axes | None") -> "
     ax.set(
         xlabel="truth from this prior", ylabel="designed under this prior", title="Expected power"
     )
-    ax.figure.colorbar(image, ax=ax, label="power lost to the best in the column")
+    if worst < 1e-3:
+        image.set_visible(False)
+        ax.set_title("Expected power: no design loses as much as 0.001 to another")
+    else:
+        ax.figure.colorbar(image, ax=ax, label="power lost to the best in the column")
     return ax
 
 

@@ -1,13 +1,15 @@
 """A recovery rule over the data."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
+from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.errors import DesignError, suggestion
+from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.model.region import Region
 from bayes_mnar.plots.canvas import BLUE, GREY, ORANGE, axes, literal
 
@@ -43,13 +45,15 @@ def plot_rule(
         for edge in _edges(sides.get(y)):
             ax.axhline(edge, color="black", linestyle="--", linewidth=1)
     for count, edge in enumerate(_edges(sides.get(x))):
+        if frame[x].nunique() <= 30 or (frame[x].dropna() % 1 == 0).all():
+            edge = _beside(edge, np.unique(frame[x].dropna()), sides[x])
         label = None if count or y else "edge of the region"
         ax.axvline(edge, color="black", linestyle="--", linewidth=1, label=label)
     if y is None:
         ax.legend(frameon=False)
     title = f"Recovery region: {rule}" if isinstance(rule, Region) else "Graded recovery"
     ax.set_title(literal(title), wrap=True, fontsize="medium")
-    ax.set_xlabel(literal(x))
+    ax.set_xlabel(literal(x) + _left_out(frame[x]))
     return ax
 
 
@@ -66,46 +70,84 @@ def _positions(axis: Any, column: pd.Series) -> Floats:
     return column.cat.codes.to_numpy(dtype=float)
 
 
+def _bins(ax: "Axes", values: Floats, side: object) -> tuple[Floats, Floats, Integers]:
+    """The bars' left ends and widths, and the bar of each value."""
+    distinct, edges = np.unique(values), _edges(side)
+    if len(distinct) <= 30:
+        width = np.full(len(distinct), 0.84 * np.diff(distinct).min(initial=np.ptp(distinct) or 1))
+        return distinct - width / 2, width, distinct.searchsorted(values)
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    if (distinct == distinct.round()).all() and high - low < 1000:
+        # Each bar holds as many whole numbers as the next, or some would stand out falsely.
+        step = math.ceil((high - low + 1) / 40)
+        borders = np.arange(low - 0.5, high + step, step)
+        edges = [_beside(edge, distinct, side) for edge in edges]
+    elif low > 0 and high - middle > 6 * (middle - low):
+        ax.set_xscale("log")
+        borders = np.geomspace(low * (1 - 1e-9), high * (1 + 1e-9), 37)
+    else:
+        borders = np.linspace(low, high, 37) + np.linspace(-1, 1, 37) * 1e-9 * (high - low)
+    # The nearest border moves to each edge of the region, so that no bar crosses it.
+    for edge in edges:
+        if borders[0] < edge < borders[-1]:
+            nearest = 1 + np.abs(borders[1:-1] - edge).argmin()
+            outward = 1e-12 * (high - low) * (1 if _is_upper(edge, side) else -1)
+            borders[nearest] = edge + outward
+    borders = np.unique(borders)
+    return borders[:-1], np.diff(borders), borders.searchsorted(values, "right") - 1
+
+
+def _is_upper(edge: float, side: Any) -> bool:
+    return all(edge != low for low, _ in side)
+
+
+def _beside(edge: float, distinct: Floats, side: object) -> float:
+    """An edge moved out to midway between the last value inside and the first one outside."""
+    at = distinct.searchsorted(edge, "right" if _is_upper(edge, side) else "left")
+    return float(distinct[at - 1 : at + 1].mean()) if 0 < at < len(distinct) else edge
+
+
 def _histogram(
     ax: "Axes", column: pd.Series, missing: Floats, probability: Floats, side: object
 ) -> None:
     values = _positions(ax.xaxis, column)
-    distinct = np.unique(values)
-    if len(distinct) <= 30:
-        width = np.full(len(distinct), 0.84 * np.diff(distinct).min(initial=np.ptp(distinct) or 1))
-        left, at = distinct - width / 2, distinct.searchsorted(values)
-    else:
-        low, middle, high = np.quantile(values, [0, 0.5, 1])
-        skewed = low > 0 and high - middle > 6 * (middle - low)
-        forth, back = (np.log, np.exp) if skewed else (np.asarray, np.asarray)
-        ax.set_xscale("log" if skewed else "linear")
-        # A bin ends at the region's edge, so that no bar seems to cross it.
-        origin = forth(next((edge for edge in _edges(side) if low < edge < high), low))
-        step = (forth(high) - forth(low)) / 36
-        steps = np.floor((forth(values) - origin) / step).astype(int)
-        borders = back(origin + step * np.arange(steps.min(), steps.max() + 2))
-        left, width, at = borders[:-1], np.diff(borders), steps - steps.min()
+    known = ~np.isnan(values)
+    left, width, at = _bins(ax, values[known], side)
     each = max(missing.max(), 1e-300) if np.isin(missing, (0, missing.max())).all() else None
     layers = [("missing", missing, BLUE), ("followed up", missing * probability, ORANGE)]
     if each is not None:  # Real rows, each of which is missing or not.
         layers.insert(0, ("respondents", np.full(len(values), each), "#D5D5D5"))
+    # A bar that was widened or narrowed to meet an edge keeps its area.
+    span = np.log1p(width / left) if ax.get_xscale() == "log" else width
     for label, weight, colour in layers:
-        height = np.bincount(at, weight, len(left))
+        height = np.bincount(at, weight[known], len(left)) * np.median(span) / span
         ax.bar(left, height, width, align="edge", color=colour, label=label)
     ax.set_ylabel("units" if each is not None else "expected units")
+    ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
 
 
 def _scatter(ax: "Axes", x: pd.Series, y: pd.Series, missing: Floats, probability: Floats) -> None:
     rng, places = np.random.default_rng(0), []
     for axis, column in ((ax.xaxis, x), (ax.yaxis, y)):
         values = _positions(axis, column)
-        distinct = np.unique(values)
+        distinct = np.unique(values[~np.isnan(values)])
         jitter = 0.25 * np.diff(distinct).min() if 1 < len(distinct) <= 30 else 0.0
         places.append(values + jitter * rng.uniform(-1, 1, len(values)))
     shown = rng.random(len(missing)) * missing.max() < missing
     ax.scatter(places[0][~shown], places[1][~shown], s=4, color=GREY, alpha=0.25, linewidths=0)
-    dots = ax.scatter(
-        places[0][shown], places[1][shown], s=10, c=probability[shown], cmap="viridis", vmin=0
-    )
-    ax.figure.colorbar(dots, ax=ax, label="chance of contact (respondents are grey)")
-    ax.set_ylabel(literal(y.name))
+    across, up, chance = places[0][shown], places[1][shown], probability[shown]
+    ax.set_ylabel(literal(y.name) + _left_out(y))
+    if len(levels := np.unique(chance.round(9))) > 2:
+        dots = ax.scatter(across, up, s=10, c=chance, cmap="viridis", vmin=0)
+        ax.figure.colorbar(dots, ax=ax, label="chance of contact (respondents are grey)")
+        return
+    for level in levels:
+        at, colour = chance.round(9) == level, ORANGE if level == levels[-1] else BLUE
+        label = f"missing, with a chance of contact of {level:.0%}"
+        ax.scatter(across[at], up[at], s=10, color=colour, label=label)
+    ax.legend(frameon=False, fontsize="small")
+
+
+def _left_out(column: pd.Series) -> str:
+    count = column.isna().sum()
+    return f" ({count:,} units where it is {NOT_RECORDED} are not shown)" if count else ""

@@ -40,7 +40,7 @@ class Analysis:
         if not same_mechanism(model, draws.model):
             units = Units(draws.terms.for_model(_on_true_scale(model, draws.model)), self._pool)
             units.require_finite(self._pool.index, "Analyse with terms that are always defined.")
-        self.terms, self._link = units.terms, model.g
+        self.units, self.terms, self._link = units, units.terms, model.g
         self._linear = self.terms.model.is_linear
         self._w = np.array(units.w, order="C")
         self._z = np.zeros((2, 0, 0))
@@ -62,8 +62,7 @@ class Analysis:
                 values[:, at] = acting.get(name, 0.0)
         return values
 
-    def test(self, samples: Samples) -> Tests:
-        """Fit and test each sample."""
+    def _w_and_z(self, samples: Samples) -> Floats:
         size_null, df = len(self._w), len(self.terms.names["psi"])
         terms = np.empty((size_null + df, len(samples.rows)))
         _look_up(self._w, self._z, samples.rows, samples.y, terms)
@@ -71,6 +70,11 @@ class Analysis:
             terms[size_null:] = self.terms.w_and_z(self._pool.take(samples.rows), samples.y)[1]
             if not np.isfinite(terms[size_null:]).all():
                 raise undefined_z(self.terms.names["psi"], "some of the outcomes")
+        return terms
+
+    def test(self, samples: Samples) -> Tests:
+        """Fit and test each sample."""
+        terms, size_null, df = self._w_and_z(samples), len(self._w), len(self.terms.names["psi"])
         statistic, estimates, doubtful = _fit_all(
             self._link.code, terms, size_null, samples.starts, samples.missing, samples.offset
         )

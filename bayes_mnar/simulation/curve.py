@@ -12,6 +12,7 @@ from bayes_mnar.design import robust_design
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, require_choice
+from bayes_mnar.limits import ALL_ANSWER, LRT
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import as_note
@@ -97,20 +98,42 @@ def power_curve(
     replicates: int = 10_000,
     alpha: float = 0.05,
     model: SelectionModel | None = None,
-    answer_rate: float = 1.0,
+    answer_rate: Any = ALL_ANSWER,
+    method: str = LRT,
     seed: int | None = None,
     workers: int | None = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> PowerCurve:
-    """Simulate each design at each share `c1`. Other arguments are those of `simulate_power`.
+    """Simulate each design at each share of the missing units.
 
     Parameters
     ----------
-    designs
-        One design, or a dictionary of them by name. A function, such as
-        ``lambda c1: local_design(guess, c1=c1)``, gives a design for each c1; anything else keeps
-        its rule at every c1. The default is the truth's own best cuboid and random recovery.
+    truth : Scenario, Resampled, Posterior or draws
+        What generates the studies.
+    c1 : list of float, default 0.1, 0.2, ..., 1
+        The budgets.
+    designs : Design, Region, callable or dict of them, optional
+        A function, such as ``lambda c1: local_design(guess, c1=c1)``, gives a design for each c1.
+        Anything else keeps its rule at every c1. The default is the truth's own best region, and
+        random recovery.
+    replicates, alpha, model, answer_rate, method : optional
+        As in `simulate_power`.
+    seed, workers, client, progress : optional
+        As in `simulate_power`.
+
+    Returns
+    -------
+    PowerCurve
+        A simulation for each design and budget, all on the same generated studies.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> curve = bm.power_curve(truth, [0.2, 0.8], bm.Region({}), replicates=500, seed=1)
+    >>> curve.to_frame()["power"].is_monotonic_increasing
+    True
     """
     given = list(c1) if isinstance(c1, Iterable) and not isinstance(c1, str) else [c1]
     shares = sorted({Budget.of(share, None).c1 or 1.0 for share in given})
@@ -127,6 +150,7 @@ def power_curve(
         alpha=alpha,
         model=model,
         answer_rate=answer_rate,
+        method=method,
         seed=resolve_seed(seed),
         workers=workers,
         client=client,

@@ -52,7 +52,8 @@ class InvalidScheme:
                 f"The scheme needs a numeric covariate to rank units by, not {name!r}. "
                 f"{suggestion(name, numeric)}"
             )
-        return pool[name].to_numpy(dtype=float) * (-1 if self.kind == "highest" else 1)
+        values = pool[name].to_numpy(dtype=float) * (-1 if self.kind == "highest" else 1)
+        return np.where(np.isnan(values), np.inf, values)
 
     def __str__(self) -> str:
         if self.kind == "unthinned":
@@ -86,11 +87,10 @@ class Effort(NamedTuple):
 class Fieldwork:
     """A rule for recovery and its budget, set up on the pool of a population."""
 
-    def __init__(
-        self, population: Population, rule: Rule, budget: Budget, link: Link, answer_rate: float
-    ) -> None:
+    def __init__(self, population: Population, rule: Rule, budget: Budget, link: Link) -> None:
         pool = population.pool
-        self._budget, self._answer_rate, self._is_logit = budget, answer_rate, link.is_logit
+        self._budget, self._is_logit = budget, link.is_logit
+        self._by_unit = budget.answering(pool) if callable(budget.answer_rate) else np.zeros(0)
         self._valid = not isinstance(rule, InvalidScheme)
         self._graded = isinstance(rule, Grading)
         self._cost, self._floor = None, 0.0
@@ -135,12 +135,15 @@ class Fieldwork:
             if not self._valid:
                 rate[score == edge] = _TIED
         starts = rng.random(len(rows))
-        answered = rng.binomial(contacted, self._answer_rate)
-        shuffle = rng.random(int(contacted.sum()) if self._answer_rate < 1 else 0)
+        answered, share = contacted, self._budget.answer_rate
+        if not callable(share):
+            answered = rng.binomial(contacted, share)
+        shuffle = rng.random(int(contacted.sum()) if share != 1 else 0)
         samples = _gather(
             (rows, y, missing, rate),
             (contacted, answered, starts),
             shuffle,
+            self._by_unit,
             self._floor,
             self._valid,
             self._is_logit,
@@ -188,6 +191,7 @@ def _gather(
     units: tuple[Integers, Floats, Flags, Floats],
     plans: tuple[Integers, Integers, Floats],
     shuffle: Floats,
+    answer_rates: Floats,
     floor: float,
     valid: bool,
     is_logit: bool,
@@ -204,7 +208,9 @@ def _gather(
             chance = inclusion(rates[study], absent, count, floor)
             chosen = systematic_sample(chance, absent, count, uniform[study])
             share = answered[study] / count
-            if share < 1:
+            if len(answer_rates):
+                share = _keep_by_rate(chosen, rows[study], answer_rates, shuffle[used:]) / count
+            elif share < 1:
                 _keep_at_random(chosen, count, answered[study], shuffle[used:])
             room = len(absent)
             if valid and not is_logit:
@@ -225,7 +231,7 @@ def _gather(
             last, logarithm, shift = -1.0, 0.0, offset[first:end]
             for i in range(len(shift)):
                 if valid and is_logit and shift[i] != last:
-                    last, logarithm = shift[i], corollary_2(shift[i] * share)
+                    last, logarithm = shift[i], corollary_2(shift[i] * max(share, 1e-9))
                 shift[i] = logarithm
         used += count
         starts[study + 1] = end
@@ -241,3 +247,15 @@ def _keep_at_random(chosen: Flags, count: int, keep: int, uniform: Floats) -> No
             chosen[i] = uniform[seen] * (count - seen) < keep
             keep -= chosen[i]
             seen += 1
+
+
+@kernel
+def _keep_by_rate(chosen: Flags, rows: Integers, rates: Floats, uniform: Floats) -> int:
+    """Leave each chosen unit with its own rate, and count those that are left."""
+    seen, kept = 0, 0
+    for i in range(len(chosen)):
+        if chosen[i]:
+            chosen[i] = uniform[seen] < rates[rows[i]]
+            kept += chosen[i]
+            seen += 1
+    return kept

@@ -42,7 +42,8 @@ class Population:
 
     def generate(self, rng: np.random.Generator, count: int) -> Studies:
         """`count` studies, each under its own draw of the parameters."""
-        draws, shape = self.draws, (count, self.draws.n)
-        rows, draw = rng.integers(len(self.pool), size=shape), rng.integers(len(draws), size=count)
+        draws = self.draws
+        rows = Rows(self.pool, draws.covariates.design).resample(rng, count, draws.n)
+        draw = rng.integers(len(draws), size=count)
         sample = (draws.take(draw) if len(draws) > 1 else draws).sample(self.units, rng, rows)
         return Studies(rows, sample.y, sample.missing, draw)

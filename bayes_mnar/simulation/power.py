@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,14 +10,17 @@ import pandas as pd
 from bayes_mnar import limits
 from bayes_mnar.compiled import Floats
 from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.by_unit import answering
 from bayes_mnar.design.designer import budget_for, rule_of
 from bayes_mnar.display import Result
-from bayes_mnar.errors import MnarError
+from bayes_mnar.errors import require_choice
+from bayes_mnar.inference.methods import method_for
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel, require_model
-from bayes_mnar.notes import Kind, Note
+from bayes_mnar.notes import Kind, Note, Severity, without
 from bayes_mnar.plots.power_curves import plot_rejections
 from bayes_mnar.simulation.batch_lrt import Analysis, same_mechanism
+from bayes_mnar.simulation.batch_score import ScoreAnalysis
 from bayes_mnar.simulation.engine import LEVELS, Engine, Tally
 from bayes_mnar.simulation.fieldwork import Fieldwork, InvalidScheme, Rule
 from bayes_mnar.simulation.population import Population
@@ -167,7 +169,8 @@ def simulate_power(
     replicates: int = 10_000,
     alpha: float = 0.05,
     model: SelectionModel | None = None,
-    answer_rate: float = 1.0,
+    answer_rate: Any = limits.ALL_ANSWER,
+    method: str = limits.LRT,
     seed: int | None = None,
     workers: int | None = None,
     client: Any = None,
@@ -177,22 +180,37 @@ def simulate_power(
 
     Parameters
     ----------
-    truth
-        A `Scenario`; a posterior or prior draws, of which each study takes one; or `Resampled`.
-    design
-        A design, which may have been made for other parameters; a `Region`; or an
-        `InvalidScheme`.
-    c1, n_recover
-        The budget. It defaults to the design's own.
-    model
+    truth : Scenario, Resampled, Posterior or draws
+        What generates the studies. Of several draws, each study takes one. A survey keeps its own
+        rows, and a posterior's clusters are as alike as they were at stage one.
+    design : Design, Region or InvalidScheme
+        The rule for recovery, which may have been made for other parameters.
+    c1, n_recover : float or int, optional
+        The budget. The default is the design's own.
+    replicates : int, default 10000
+        The number of studies.
+    alpha : float, default 0.05
+        The level of the test.
+    model : SelectionModel, optional
         The model that each study is tested with, if it is not the truth's.
-    answer_rate
-        The probability that a contacted unit answers, whatever its covariates and outcome.
-    seed
+    answer_rate : float, array-like or callable, optional
+        The chance that a contact answers, whatever its outcome. The default is the design's own.
+    method : {"lrt", "score"}, optional
+        The test. The default is the paper's, and under a survey the score test.
+    seed : int, optional
         Fixes the result, for any `workers` or `client`. With one seed, truth and number of
         replicates, every design meets the same studies.
-    workers, client
-        The number of threads (by default one for each core), or a Dask client.
+    workers : int, optional
+        The number of threads. The default is one for each core.
+    client : dask.distributed.Client, optional
+        A cluster to run on.
+    progress : bool, optional
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Simulation
+        The share of rejections, and the bias and MSE of psi, with their Monte Carlo errors.
 
     Examples
     --------
@@ -203,18 +221,12 @@ def simulate_power(
     """
     population = Population(truth)
     rule = design if isinstance(design, InvalidScheme) else rule_of(design)
-    budget = budget_for(design, c1, n_recover)
-    if (
-        isinstance(answer_rate, bool)
-        or not isinstance(answer_rate, Real)
-        or not 0 < answer_rate <= 1
-    ):
-        raise MnarError(f"answer_rate must lie in (0, 1], not {answer_rate!r}. Write 70% as 0.7.")
+    budget = answering(budget_for(design, c1, n_recover), answer_rate, population.draws)
     tested = population.draws.model if model is None else require_model(model)
-    analysis = Analysis(population, tested)
+    analysis, of_method = _analysis(population, tested, budget, method)
     engine = Engine(
         population,
-        Fieldwork(population, rule, budget, tested.g, float(answer_rate)),
+        Fieldwork(population, rule, budget, tested.g),
         analysis,
         limits.whole_number("replicates", replicates, most=limits.REPLICATES),
         limits.proportion("alpha", alpha),
@@ -222,7 +234,8 @@ def simulate_power(
     )
     with progress_bar("Simulating studies", engine.blocks, progress) as advance:
         tally = engine.run(workers, client, advance)
-    notes = [*getattr(truth, "notes", ()), *_notes(rule, tally, answer_rate)]
+    notes = [*without(getattr(truth, "notes", ()), Kind.POSTERIOR_ONLY), *of_method]
+    notes += _notes(rule, tally, budget.answer_rate)
     if model is None and not same_mechanism(getattr(design, "model", tested), tested):
         notes.append(
             f"Each study was tested with the truth's model ({tested.link}, {tested.missingness}), "
@@ -242,6 +255,23 @@ def simulate_power(
     )
 
 
+def _analysis(
+    population: Population, model: SelectionModel, budget: Budget, method: str
+) -> tuple[Analysis, list[str]]:
+    require_choice("method", method, ("lrt", "score"))
+    draws, survey = population.draws, population.draws.covariates.design
+    if method_for(method, survey) == "lrt":
+        text = "Each study was tested with the likelihood ratio test, which ignores the survey."
+        return Analysis(population, model), [Note(text, severity=Severity.WARNING)] * bool(survey)
+    missing = draws.n * draws.take(draws.spaced(20)).missing_probability(draws.typical_units).mean()
+    contacts = budget.n_recover or (budget.c1 or 1.0) * missing
+    if budget.money is not None:
+        contacts = min(budget.money / budget.costs(population.pool).mean(), missing)
+    events = min(contacts * budget.answering(population.pool).mean(), draws.n - missing)
+    text = f"Each study was tested with the {'design-based ' * bool(survey)}score test."
+    return ScoreAnalysis(population, model, events), [text]
+
+
 def describe(rule: Rule) -> str:
     """A rule for recovery in a few words."""
     if isinstance(rule, Region):
@@ -249,7 +279,7 @@ def describe(rule: Rule) -> str:
     return str(rule) if isinstance(rule, InvalidScheme) else "graded recovery"
 
 
-def _notes(rule: Rule, tally: Tally, answer_rate: float) -> list[str]:
+def _notes(rule: Rule, tally: Tally, answer_rate: Any) -> list[str]:
     notes: list[str] = []
     if isinstance(rule, InvalidScheme):
         notes.append(
@@ -273,6 +303,8 @@ def _notes(rule: Rule, tally: Tally, answer_rate: float) -> list[str]:
             "results are those of the enlarged regions."
         )
         notes.append(Note(text, Kind.SMALL_REGION))
-    if answer_rate < 1:
+    if callable(answer_rate):
+        notes.append("Each contact answered with its own probability, whatever its outcome.")
+    elif answer_rate < 1:
         notes.append(f"Each contact answered with probability {answer_rate:g}, at random.")
     return notes

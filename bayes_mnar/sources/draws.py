@@ -1,6 +1,6 @@
 """Values of all the parameters: one for a local design, many for a robust one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -17,6 +17,7 @@ from bayes_mnar.model.families.family import draw_from
 from bayes_mnar.model.outcomes import Nodes, mechanism_nodes, undefined_z, z_at_nodes
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Terms, Units, combine
+from bayes_mnar.sources.clusters import ClusterEffects, cluster_effects
 
 
 class Sample(NamedTuple):
@@ -43,6 +44,8 @@ class Draws:
     """By parameter, in the order of `terms.parameters`. A single number has no second axis."""
     study: Study | None = None
     """The stage-one data behind the draws, if there are any."""
+    variation: Callable[[Units], Floats] | None = None
+    """If psi is not the same for everyone: the terms that the values ``psi_by`` multiply."""
 
     def __post_init__(self) -> None:
         for values in self.values.values():
@@ -79,6 +82,7 @@ class Draws:
         parts = {
             name: pd.DataFrame(value, columns=list(self.terms.parameters[name].terms or [""]))
             for name, value in self.values.items()
+            if name in self.terms.parameters
         }
         return pd.concat(parts, axis=1, names=["parameter", "term"])
 
@@ -89,7 +93,28 @@ class Draws:
 
     def law(self, units: Units, rows: Integers | None = None) -> Law:
         """The outcome's distribution under each draw, at every unit or at the draw's `rows`."""
-        return units.law(self.values, rows)
+        values = {name: self.values[name] for name in self.terms.parameters}
+        return units.law(values, rows)
+
+    def deviation(self, units: Units, rows: Integers | None = None) -> Floats:
+        """How far each unit's own psi lies from the draw's, where there is `variation`."""
+        assert self.variation is not None
+        return combine(self.psi_by, self.variation(units), rows)
+
+    @property
+    def origin(self) -> object:
+        """Whatever `law` rests on beside the parameters."""
+        return None
+
+    @property
+    def known_outcomes(self) -> Floats | None:
+        """The rows' own outcomes on the regression's scale, with NaN where they are missing."""
+        return None if self.study is None else self.study.y
+
+    @property
+    def cluster_effects(self) -> ClusterEffects | None:
+        """How alike the units of the study's clusters are, if it has any."""
+        return None if self.study is None else cluster_effects(self.study)
 
     @cached_property
     def typical_units(self) -> Units:
@@ -136,7 +161,9 @@ class Draws:
 
         An outcome at which z is undefined is an error if the sample is `strict`.
         """
-        y, undefined = self.law(units, rows).sample(rng), None
+        law, undefined, alike = self.law(units, rows), None, self.cluster_effects
+        shares = alike.uniforms(rng, rows) if alike and rows is not None else None
+        y = law.sample(rng) if shares is None else law.quantile(shares[0])
         if self.model.is_linear:
             eta = y - self.terms.centre
             eta *= combine(self.psi, units.z_slope, rows)
@@ -150,7 +177,10 @@ class Draws:
                 raise undefined_z(self.terms.names["psi"], "some of the outcomes")
             eta = np.einsum("dj,jdi->di", self.psi, np.where(undefined, 0.0, z))
             eta = np.where(undefined, -np.inf, eta + combine(self.lam, units.w, rows))
-        return Sample(y, rng.random(y.shape) < self.model.g.probability(eta), undefined)
+        if self.variation:
+            eta += self.deviation(units, rows) * (y - law.mean)
+        uniform = rng.random(y.shape) if shares is None else shares[1]
+        return Sample(y, uniform < self.model.g.probability(eta), undefined)
 
     def sample_missing(self, units: Units, rng: np.random.Generator) -> Floats:
         """Outcomes given x and M = 1, of shape (draws, units)."""
@@ -168,7 +198,9 @@ class Draws:
     def compatible(self, other: "Draws") -> bool:
         """Whether the two differ in their parameter values alone."""
         return (
-            self.n == other.n
+            self.origin is other.origin
+            and self.n == other.n
+            and self.variation is other.variation
             and (self.study is other.study or bool(self.study and self.study.same_as(other.study)))
             and (self.terms is other.terms or self.terms.same_as(other.terms))
             and (self.covariates is other.covariates or self.covariates.same_as(other.covariates))

@@ -35,6 +35,10 @@ class RealOutcomes(Draws):
         """Each row's probability of being hidden, under the first draw."""
         return self.model.g.probability(np.append(self.lam[0], self.psi[0]) @ self.mechanism)
 
+    @property
+    def known_outcomes(self) -> Floats:
+        return self.y
+
     def sample(
         self,
         units: Units,

@@ -1,0 +1,56 @@
+"""The covariate values over which a design's criteria are summed."""
+
+from typing import NamedTuple, Protocol
+
+import pandas as pd
+
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.covariates import Rows
+from bayes_mnar.errors import DesignError
+from bayes_mnar.model.basis import spanning
+from bayes_mnar.model.region import Region
+from bayes_mnar.model.terms import Units
+from bayes_mnar.sources.draws import Draws
+
+MOST_ROWS = 20_000
+MANY = 64
+"""Beyond this many draws, Monte Carlo error dwarfs that of the coarser quadrature rules."""
+
+
+class Graded(Protocol):
+    """A recovery probability for any rows of covariates."""
+
+    @property
+    def floor(self) -> float: ...
+
+    def rate(self, frame: pd.DataFrame) -> Floats: ...
+
+
+class Points(NamedTuple):
+    """Covariate values, their terms, and the expected number of units at each."""
+
+    units: Units
+    mass: Floats
+    whitening: Floats
+    w: Floats
+    """`whitening @ units.w`: orthonormal, without the terms that repeat others here."""
+
+    @classmethod
+    def of(cls, draws: Draws, frame: pd.DataFrame, probability: Floats) -> "Points":
+        units = Units(draws.terms, frame)
+        whitening = spanning(units.w, probability)
+        return cls(units, draws.n * probability, whitening, whitening @ units.w)
+
+
+def quadrature(draws: Draws, region: Region, rough: bool = False) -> Points:
+    """Points that integrate over `region`."""
+    if isinstance(draws.covariates, Rows):
+        most = MOST_ROWS
+    else:
+        size = len(draws.model.covariates)
+        few = rough or len(draws) > MANY
+        most = (64, 1024, 2048)[min(size, 3) - 1] if few else (512, 4096, 16384)[min(size, 3) - 1]
+    frame, probability = draws.covariates.quadrature(region, most)
+    if not len(frame):
+        raise DesignError(f"No units lie in the region ({region}). Widen it, and check its units.")
+    return Points.of(draws, frame, probability)

@@ -1,0 +1,158 @@
+"""The variance of a double-sampling estimate, as a function of the chances of recovery.
+
+It is the variance that complete data would leave, plus for each unit
+``influence^2 Pr(M = 1 | x) Var(y | x, M = 1) (1 / chance - 1)``.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.covariates import Rows
+from bayes_mnar.errors import DesignError, listing
+from bayes_mnar.inference.targets import Target, solve
+from bayes_mnar.model.basis import Basis, require_independent
+from bayes_mnar.model.terms import Units, require_finite
+from bayes_mnar.sources.draws import Draws
+
+# Under a transform such as the log, the squared outcome is far from a polynomial in the nodes.
+_MARGIN = 3.0
+
+
+class OutcomeMoments(NamedTuple):
+    """Of the outcome on the target's scale, given x, for each draw and unit."""
+
+    mean: Floats
+    variance: Floats
+    missing: Floats
+    """Pr(M = 1 | x)."""
+    hidden: Floats
+    """Pr(M = 1 | x) Var(y | x, M = 1)."""
+    of_respondents: Floats
+    """E[y | x, M = 0]."""
+
+
+def outcome_moments(draws: Draws, units: Units, target: Target) -> OutcomeMoments:
+    """Integrate over the unknown outcomes."""
+    model, out = draws.model, np.empty((5, len(draws), len(units)))
+    rescaled = model.response != target.model.response
+    for at, nodes in draws.nodes(units, rough=True, margin=_MARGIN * rescaled):
+        y, pi = nodes.outcome.y, model.g.probability(nodes.eta)
+        y = target.model.to_response(model.from_response(y)) if rescaled else y
+        if not np.isfinite(y).all():
+            raise DesignError(
+                f"{target.model.response} is undefined for outcomes that the model expects. Use "
+                "the same transform in the model's formula and in the target."
+            )
+        y = np.broadcast_to(y, pi.shape)
+        mean, missing = nodes.mean(y), np.clip(nodes.mean(pi), 1e-300, 1 - 1e-12)
+        y = y - mean[:, None]
+        shift = nodes.mean(pi * y)
+        hidden = np.maximum(nodes.mean(pi * y * y) - shift**2 / missing, 0.0)
+        out[:, at] = mean, nodes.mean(y * y), missing, hidden, mean - shift / (1 - missing)
+    return OutcomeMoments(*out)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimand:
+    """The mean, or the coefficients of a formula's first term, and each unit's influence on it."""
+
+    draws: Draws
+    target: Target
+    basis: Basis
+    directions: Floats
+    """The rows of the inverse information that belong to those coefficients."""
+    names: tuple[str, ...]
+
+    def influence(self, frame: pd.DataFrame) -> Floats:
+        """The derivative of each coefficient in the outcome of one unit at each row."""
+        return self.directions @ self.basis(frame) * self.draws.covariates.weights(frame)
+
+    def hidden(self, units: Units, moments: OutcomeMoments | None = None) -> Floats:
+        """What each unit adds to the variance for each unit of ``1 / chance - 1``, by draw."""
+        moments = moments or outcome_moments(self.draws, units, self.target)
+        return moments.hidden * np.mean(self.influence(units.frame) ** 2, axis=0)
+
+    def __str__(self) -> str:
+        if not self.target.model.covariates:
+            return str(self.target)
+        return f"the coefficient{'s' * (len(self.names) > 1)} of {', '.join(self.names)}"
+
+
+def target_of(draws: Draws, formula: str | None) -> Target:
+    """What `formula` names, if a design for these draws can serve it."""
+    target = Target.of(draws.model, formula)
+    if unknown := [name for name in target.model.covariates if name not in draws.model.covariates]:
+        raise DesignError(
+            f"The target uses {listing(unknown)}, which the model does not. A design knows only "
+            "the model's covariates: add it to the model's formula."
+        )
+    return target
+
+
+class VarianceTable:
+    """An estimate's variance under each of `draws`, with `mass` units at each of `units`.
+
+    For a term with several coefficients it is the mean of their variances.
+    """
+
+    def __init__(self, draws: Draws, units: Units, mass: Floats, formula: str | None) -> None:
+        target, frame = target_of(draws, formula), units.frame
+        basis, moments = target.basis(frame), outcome_moments(draws, units, target)
+        terms, weights = basis(frame), mass * draws.covariates.weights(frame)
+        require_finite(terms, basis.names, frame.index, "Use a transform that is defined.")
+        require_independent(terms, basis.names, "the target")
+        fitted = solve(terms, moments.mean.mean(axis=0), weights, target.logistic)[1]
+        information = weights * (fitted * (1 - fitted) if target.logistic else 1.0)
+        first = next((owner for owner in basis.owners if owner.degree), basis.owners[0])
+        own = np.array([owner == first for owner in basis.owners])
+        scale = np.sqrt(terms**2 @ information)[:, None]
+        inverse = np.linalg.inv((terms / scale * information) @ (terms / scale).T) / scale / scale.T
+        names = tuple(name for name, kept in zip(basis.names, own, strict=True) if kept)
+        self.estimand = Estimand(draws, target, basis, inverse[own], names)
+        self.mass, self.missing = mass, moments.missing
+        self.hidden = self.estimand.hidden(units, moments)
+        # Each draw has coefficients of its own, which one scoring step finds.
+        errors = moments.mean - fitted
+        errors -= (errors * weights) @ terms.T @ inverse @ terms * (information / weights)
+        influence = self.estimand.influence(frame)
+        each = (moments.variance + errors**2) * np.mean(influence**2, axis=0) * mass
+        self.complete: Floats = each.sum(axis=1)
+        """The variance if no outcome were missing."""
+        if isinstance(rows := draws.covariates, Rows) and rows.design is not None:
+            self.complete = self._under_survey(rows, frame, moments, errors, influence, each)
+
+    def _under_survey(
+        self,
+        rows: Rows,
+        frame: pd.DataFrame,
+        moments: OutcomeMoments,
+        errors: Floats,
+        influence: Floats,
+        each: Floats,
+    ) -> Floats:
+        """Strata and clusters act through the products of different units' errors.
+
+        The respondents' residuals, weighted up to all units, show how alike those are.
+        """
+        assert rows.design is not None
+        draws, at = self.estimand.draws, rows.positions(frame, "The design's survey weights")
+        errors = errors.mean(axis=0)
+        if (known := draws.known_outcomes) is not None:
+            y = self.estimand.target.model.to_response(draws.model.from_response(known[at]))
+            some = np.isnan(known).any()
+            centre = (moments.of_respondents if some else moments.mean).mean(axis=0)
+            responding = np.maximum(1 - some * moments.missing.mean(axis=0), 0.1)
+            errors = errors + np.nan_to_num(y - centre) / responding
+        errors, kept = influence * errors * self.mass, 1 - rows.design.sampled_share[at]
+        between = np.sum(rows.design.deviations(errors, at) ** 2) - np.sum(errors**2 @ kept)
+        return np.maximum(each @ kept + between / len(errors), 0.02 * each @ kept)
+
+    def variance(self, chance: Floats) -> Floats:
+        """Under each draw, if missing units give their outcomes with these chances."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            odds = np.where(self.hidden * self.mass > 0, 1 / chance - 1, 0.0)
+        return self.complete + (self.hidden * odds) @ self.mass
