@@ -1,31 +1,85 @@
 """Whom to follow up among missing outcomes, and whether they are missing not at random."""
 
-from bayes_mnar.bayes import Posterior, fit, load_posterior, prior_draws, priors_around
-from bayes_mnar.design import Design, evaluate, local_design, robust_design
-from bayes_mnar.errors import MnarError, MnarWarning
-from bayes_mnar.estimation.donors import impute
-from bayes_mnar.estimation.estimates import estimate
-from bayes_mnar.estimation.worst_cases import bounds
-from bayes_mnar.followup.analysis import mnar_test, update
-from bayes_mnar.followup.drawing import draw_plan
-from bayes_mnar.followup.external import external_follow_up
-from bayes_mnar.followup.guards import check
-from bayes_mnar.followup.plan import Plan, load_plan
-from bayes_mnar.followup.reading import read_data
-from bayes_mnar.model.priors import Prior
-from bayes_mnar.model.region import Region
-from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.survey import Survey
-from bayes_mnar.planning.comparison import compare_designs
-from bayes_mnar.planning.detectable import detectable_psi
-from bayes_mnar.planning.required_budget import required_budget
-from bayes_mnar.planning.sensitivity import prior_grid, prior_sensitivity
-from bayes_mnar.report import write_report
-from bayes_mnar.simulation import power_curve, simulate_power
-from bayes_mnar.sources.model_file import load_model, load_scenario
-from bayes_mnar.sources.resampled import Resampled
-from bayes_mnar.sources.scenario import Scenario
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
 from bayes_mnar.version import __version__
+
+if TYPE_CHECKING:
+    from bayes_mnar.bayes import Posterior, fit, load_posterior, prior_draws, priors_around
+    from bayes_mnar.bayes.own_model import from_predictive
+    from bayes_mnar.design import Design, evaluate, local_design, robust_design
+    from bayes_mnar.errors import MnarError, MnarWarning
+    from bayes_mnar.estimation.donors import impute
+    from bayes_mnar.estimation.estimates import estimate
+    from bayes_mnar.estimation.worst_cases import bounds
+    from bayes_mnar.followup.analysis import mnar_test, update
+    from bayes_mnar.followup.automatic import auto_plan
+    from bayes_mnar.followup.drawing import draw_plan
+    from bayes_mnar.followup.external import external_follow_up
+    from bayes_mnar.followup.guards import check
+    from bayes_mnar.followup.plan import Plan, load_plan
+    from bayes_mnar.followup.reading import read_data
+    from bayes_mnar.model.priors import Prior
+    from bayes_mnar.model.region import Region
+    from bayes_mnar.model.selection import SelectionModel
+    from bayes_mnar.model.survey import Survey
+    from bayes_mnar.planning.comparison import compare_designs
+    from bayes_mnar.planning.detectable import detectable_psi
+    from bayes_mnar.planning.required_budget import required_budget
+    from bayes_mnar.planning.sensitivity import prior_grid, prior_sensitivity
+    from bayes_mnar.report import write_report
+    from bayes_mnar.simulation import power_curve, simulate_power
+    from bayes_mnar.sources.model_file import load_model, load_scenario
+    from bayes_mnar.sources.resampled import Resampled
+    from bayes_mnar.sources.scenario import Scenario
+    from bayes_mnar.sources.varying import varying_psi
+
+# Each name is imported at its first use, so that `bayes-mnar --help` need not load pandas.
+_HOMES = {
+    "Design": "design",
+    "MnarError": "errors",
+    "MnarWarning": "errors",
+    "Plan": "followup.plan",
+    "Posterior": "bayes",
+    "Prior": "model.priors",
+    "Region": "model.region",
+    "Resampled": "sources.resampled",
+    "Scenario": "sources.scenario",
+    "SelectionModel": "model.selection",
+    "Survey": "model.survey",
+    "auto_plan": "followup.automatic",
+    "bounds": "estimation.worst_cases",
+    "check": "followup.guards",
+    "compare_designs": "planning.comparison",
+    "detectable_psi": "planning.detectable",
+    "draw_plan": "followup.drawing",
+    "estimate": "estimation.estimates",
+    "evaluate": "design",
+    "external_follow_up": "followup.external",
+    "fit": "bayes",
+    "from_predictive": "bayes.own_model",
+    "impute": "estimation.donors",
+    "load_model": "sources.model_file",
+    "load_plan": "followup.plan",
+    "load_posterior": "bayes",
+    "load_scenario": "sources.model_file",
+    "local_design": "design",
+    "mnar_test": "followup.analysis",
+    "power_curve": "simulation",
+    "prior_draws": "bayes",
+    "prior_grid": "planning.sensitivity",
+    "prior_sensitivity": "planning.sensitivity",
+    "priors_around": "bayes",
+    "read_data": "followup.reading",
+    "required_budget": "planning.required_budget",
+    "robust_design": "design",
+    "simulate_power": "simulation",
+    "update": "followup.analysis",
+    "varying_psi": "sources.varying",
+    "write_report": "report",
+}
 
 __all__ = [
     "Design",
@@ -40,6 +94,7 @@ __all__ = [
     "SelectionModel",
     "Survey",
     "__version__",
+    "auto_plan",
     "bounds",
     "check",
     "compare_designs",
@@ -49,6 +104,7 @@ __all__ = [
     "evaluate",
     "external_follow_up",
     "fit",
+    "from_predictive",
     "impute",
     "load_model",
     "load_plan",
@@ -66,5 +122,19 @@ __all__ = [
     "robust_design",
     "simulate_power",
     "update",
+    "varying_psi",
     "write_report",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

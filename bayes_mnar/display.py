@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_mnar.notes import as_note, by_severity
+from bayes_mnar.notes import Kind, as_note, by_severity
 
 
 class Text(str):
@@ -61,7 +61,9 @@ class Result(ABC):
 
     def _labelled_notes(self) -> list[tuple[str, str]]:
         warnings, others = by_severity(self.notes)
-        return [*(("Warning", note) for note in warnings), *(("Note", note) for note in others)]
+        chosen = [("Chosen", note) for note in others if note.kind == Kind.CHOICE]
+        rest = [("Note", note) for note in others if note.kind != Kind.CHOICE]
+        return [*(("Warning", note) for note in warnings), *chosen, *rest]
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
 from bayes_mnar.errors import MnarError
 from bayes_mnar.limits import whole_number
@@ -54,8 +54,11 @@ def progress_bar(label: str, total: int | None, show: bool | None) -> Iterator[C
         yield lambda: None
         return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    left = () if total is None else (TextColumn("left:"), TimeRemainingColumn())
     transient = console.is_terminal or console.is_jupyter
-    with Progress(*columns, console=console, transient=transient, redirect_stdout=False) as bar:
+    with Progress(
+        *columns, *left, console=console, transient=transient, redirect_stdout=False
+    ) as bar:
         yield partial(bar.advance, bar.add_task(label, total=total))
 
 

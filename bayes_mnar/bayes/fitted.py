@@ -21,6 +21,7 @@ from bayes_mnar.inference.overlap import extrapolation
 from bayes_mnar.inference.residuals import departure_from_family
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.workers import stream
 
@@ -118,6 +119,9 @@ class FittedModel:
                 f"Unseen outcomes are taken as {self.model.family} given x, but {shape}. Try "
                 "another family or a transform.",
             )
+        for note in self.notes:
+            if as_note(note).kind == Kind.POSTERIOR_ONLY:
+                warn(note)
         beyond = extrapolation(self.study.frame, ~np.isnan(self.observations.y))
         return (*notes, warn(beyond)) if beyond else notes
 

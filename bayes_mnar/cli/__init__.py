@@ -8,11 +8,9 @@ from typing import Annotated
 
 import typer
 
-from bayes_mnar.cli.demo import demo
-from bayes_mnar.cli.output import show_warning
-from bayes_mnar.cli.plan_commands import check, plan
-from bayes_mnar.cli.reproduce_command import reproduce
-from bayes_mnar.cli.result_commands import external, test
+from bayes_mnar.cli.commands import COMMANDS
+from bayes_mnar.cli.options import with_groups
+from bayes_mnar.cli.output import flush_warnings, hold_warning
 from bayes_mnar.errors import MnarError, MnarWarning
 from bayes_mnar.version import __version__
 
@@ -23,8 +21,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, check, plan, test, external, reproduce):
-    app.command()(command)
+for command in COMMANDS:
+    app.command()(with_groups(command))
 
 
 def _show_version(asked: bool) -> None:
@@ -50,9 +48,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", MnarWarning)
-        warnings.showwarning = partial(show_warning, set())
+        warnings.showwarning = hold_warning
         try:
             app(args=arguments, prog_name="bayes-mnar")
         except MnarError as error:
+            flush_warnings()
             print(f"Error: {error}", file=sys.stderr)
             raise SystemExit(2) from None
+        finally:
+            flush_warnings()

@@ -1,112 +1,217 @@
-"""The options that several commands share, and what they turn into."""
+"""The options that several commands share, in groups. Nothing here loads NumPy or pandas."""
 
-from collections.abc import Sequence
+import dataclasses
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bayes_mnar.errors import ModelError
-from bayes_mnar.files import Table
-from bayes_mnar.files.numerals import is_number
-from bayes_mnar.followup.plan import Plan
-from bayes_mnar.followup.reading import study_table
-from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.sources.model_file import ModelFile, load_model
-
 Data = Annotated[Path, Argument(help="The study: CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")]
-Formula = Annotated[str | None, Option(help='The regression, such as "y ~ x + C(group)".')]
-Missingness = Annotated[
-    str | None, Option(help="The mechanism's terms. Default: the regression's, and the outcome.")
-]
-Link = Annotated[str | None, Option(help="logit (the default), probit or cloglog.")]
-Family = Annotated[
-    str | None,
-    Option(help="normal (the default), bernoulli, negative-binomial, ordinal, gamma or auto."),
-]
-Spread = Annotated[str | None, Option(help="Terms that a normal outcome's spread depends on.")]
-Levels = Annotated[
-    str | None, Option(help="A binary or ordinal outcome's values from low to high: no,yes.")
-]
-Model = Annotated[
-    str | None, Option(help="A TOML model file with formulas and priors, in place of --formula.")
-]
-Id = Annotated[str | None, Option(help="The column of ids. Default: the file's row numbers.")]
+PlanFile = Annotated[Path, Argument(help="The plan.json that `plan` wrote.")]
+Recovered = Annotated[Path, Argument(help="Ids and outcomes, such as contacts.csv filled in.")]
+Table = Annotated[Path | None, Option(help="The study's file, for columns that the plan lacks.")]
 Seed = Annotated[int | None, Option(help="Fixes every random step.")]
 Alpha = Annotated[float, Option(help="The level of the test.")]
-Method = Annotated[str, Option(help="lrt; or, for few recovered values, firth or simulated.")]
+Method = Annotated[
+    str | None,
+    Option(help="lrt, score, firth or simulated. Default: lrt, and score under a survey."),
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
-DropIncomplete = Annotated[
-    bool, Option("--drop-incomplete", help="Leave out, and count, rows with incomplete covariates.")
-]
-MissingCode = Annotated[
-    list[str] | None, Option(help="CODE or COLUMN=CODE that means no value. Repeat for more.")
-]
-Encoding = Annotated[str | None, Option(help="The file's encoding, if it is detected wrongly.")]
-Separator = Annotated[str | None, Option(help="Its separator, if it is detected wrongly.")]
-Decimal = Annotated[str | None, Option(help="Its decimal mark, '.' or ','.")]
-Sheet = Annotated[str | None, Option(help="The name or number of a workbook's sheet.")]
 
 
-def model_file(file: str | None, **flags: Any) -> ModelFile:
-    """The model and priors that the flags state. They are named as a model's arguments are."""
-    given = {name: value for name, value in flags.items() if value is not None}
-    if file is not None and not given:
-        return load_model(file)
-    if file is not None or "formula" not in given:
-        raise ModelError(
-            'Give the model either as --formula "y ~ x", with --missingness, --family and the '
-            "like if needed, or as --model FILE."
-        )
-    if "levels" in given:
-        labels = [label.strip() for label in given["levels"].split(",")]
-        given["levels"] = list(map(float, labels)) if all(map(is_number, labels)) else labels
-    return ModelFile(SelectionModel(**given), {})
+@dataclass(frozen=True)
+class ModelFlags:
+    """What describes the study."""
+
+    formula: Annotated[str | None, Option(help='The regression, such as "y ~ x + C(group)".')] = (
+        None
+    )
+    missingness: Annotated[
+        str | None,
+        Option(help="The mechanism's terms. Default: the regression's, and the outcome."),
+    ] = None
+    link: Annotated[str | None, Option(help="logit (the default), probit or cloglog.")] = None
+    family: Annotated[
+        str | None,
+        Option(help="normal (the default), bernoulli, negative-binomial, ordinal, gamma or auto."),
+    ] = None
+    spread: Annotated[
+        str | None, Option(help="Terms that a normal outcome's spread depends on.")
+    ] = None
+    levels: Annotated[
+        str | None, Option(help="A binary or ordinal outcome's values from low to high: no,yes.")
+    ] = None
+    gaps: Annotated[str | None, Option(help="keep: rows with a gap in a covariate stay in.")] = None
+    weights: Annotated[str | None, Option(help="A survey's column of design weights.")] = None
+    strata: Annotated[str | None, Option(help="Its column of strata.")] = None
+    cluster: Annotated[
+        list[str] | None, Option(help="Its column of clusters. Repeat for more stages.")
+    ] = None
+    fpc: Annotated[
+        list[str] | None, Option(help="Each stage's population size or sampled share.")
+    ] = None
+    nested: Annotated[
+        bool, Option("--nested", help="Cluster labels start again in each stratum.")
+    ] = False
+    lonely: Annotated[
+        str | None, Option(help="For a stratum with one cluster: adjust, average or certainty.")
+    ] = None
+    model: Annotated[
+        str | None,
+        Option(help="A TOML model file with formulas and priors, in place of --formula."),
+    ] = None
+    id: Annotated[
+        str | None, Option(help="The column of ids. Default: the file's row numbers.")
+    ] = None
+    drop_incomplete: Annotated[
+        bool,
+        Option("--drop-incomplete", help="Leave out, and count, rows with incomplete covariates."),
+    ] = False
+
+
+@dataclass(frozen=True)
+class DesignFlags:
+    """How a design is chosen, whatever its budget."""
+
+    auto: Annotated[
+        bool,
+        Option(
+            "--auto", help="Choose the family, keep gaps, mend the model, and serve both purposes."
+        ),
+    ] = False
+    shape: Annotated[
+        str | None, Option(help="cuboid (the paper's region, the default) or graded.")
+    ] = None
+    purpose: Annotated[str | None, Option(help="test (the default), estimate or both.")] = None
+    target: Annotated[
+        str | None, Option(help='What is to be estimated, such as "y ~ arm". Default: the mean.')
+    ] = None
+    answer_rate: Annotated[
+        str | None, Option(help="The share of contacts expected to answer, or a column of shares.")
+    ] = None
+    algorithm: Annotated[int, Option(help="1 for power, 2 for the variance of psi.")] = 1
+    restrict: Annotated[
+        list[str] | None, Option(help="A covariate that the region may use. Default: all.")
+    ] = None
+    psi_prior: Annotated[
+        tuple[float, float] | None, Option(metavar="MEAN SD", help="A normal prior on psi.")
+    ] = None
+    psi_from: Annotated[str, Option(help="follow-up, or all to trust the family.")] = "follow-up"
+    psi_varies: Annotated[
+        float | None,
+        Option(help="Doubt that psi is the same for all: its relative spread, such as 1."),
+    ] = None
+    alpha: Alpha = 0.05
+    seed: Seed = None
+
+
+@dataclass(frozen=True)
+class PlanFlags:
+    """A plan's budget, and what is written."""
+
+    out: Annotated[Path, Option(help="The folder for plan.json, contacts.csv and report.html.")] = (
+        Path("plan")
+    )
+    c1: Annotated[float | None, Option(help="The share of missing units to contact.")] = None
+    n_recover: Annotated[int | None, Option(help="Or their number.")] = None
+    money: Annotated[float | None, Option(help="Or a sum to spend, with --cost (graded).")] = None
+    cost: Annotated[str | None, Option(help="The column with each unit's cost.")] = None
+    criterion: Annotated[str, Option(help="mean, power, efficiency, cvar, maximin, ...")] = "mean"
+    floor: Annotated[float | None, Option(help="The least chance of any unit (graded).")] = None
+    se_tolerance: Annotated[
+        float | None, Option(help="For both purposes: the excess standard error. Default: 0.05.")
+    ] = None
+    column: Annotated[
+        list[str] | None, Option(help="A column to copy to contacts.csv. Repeat for more.")
+    ] = None
+    unreachable: Annotated[
+        str | None, Option(help="A yes-or-no column of units that cannot be contacted.")
+    ] = None
+    report: Annotated[bool, Option(help="Whether to write report.html.")] = True
+    overwrite: Overwrite = False
+
+
+@dataclass(frozen=True)
+class ExternalFlags:
+    """The columns that describe a follow-up without a plan."""
+
+    answered: Annotated[str, Option(help="The yes-or-no column of who answered at first.")]
+    approached: Annotated[str, Option(help="That of who was then followed up.")]
+    recovered: Annotated[str | None, Option(help="That of who then gave an outcome.")] = None
+    region: Annotated[
+        list[str] | None,
+        Option(help="NAME=LOW..HIGH (an end may be empty) or NAME=LEVEL. Repeat for more."),
+    ] = None
+    probability: Annotated[
+        str | None, Option(help="Or a column with each unit's chance of being approached.")
+    ] = None
+
+
+@dataclass(frozen=True)
+class EstimateFlags:
+    """What is to be estimated."""
+
+    target: Annotated[
+        str | None,
+        Option(help='A regression, such as "y ~ arm". Default: the plan\'s, or the mean.'),
+    ] = None
+    by: Annotated[str | None, Option(help="A column whose groups each get a mean.")] = None
+    quantile: Annotated[list[float] | None, Option(help="Such as 0.5. Repeat for more.")] = None
+    target_link: Annotated[
+        str | None, Option(help="identity or logit. Default: logit for a binary outcome.")
+    ] = None
+    level: Annotated[float, Option(help="The confidence level.")] = 0.95
+    limits: Annotated[
+        tuple[float, float] | None,
+        Option(metavar="LOW HIGH", help="The outcome's range, to add worst-case bounds."),
+    ] = None
+    contrast: Annotated[str | None, Option(help="A column of arms, to bound their difference.")] = (
+        None
+    )
 
 
 @dataclass(frozen=True)
 class Reading:
     """How a file is to be read."""
 
-    missing_code: list[str] | None
-    encoding: str | None
-    separator: str | None
-    decimal: str | None
-    sheet: str | None
+    missing_code: Annotated[
+        list[str] | None, Option(help="CODE or COLUMN=CODE that means no value. Repeat for more.")
+    ] = None
+    encoding: Annotated[
+        str | None, Option(help="The file's encoding, if it is detected wrongly.")
+    ] = None
+    separator: Annotated[str | None, Option(help="Its separator, if it is detected wrongly.")] = (
+        None
+    )
+    decimal: Annotated[str | None, Option(help="Its decimal mark, '.' or ','.")] = None
+    sheet: Annotated[str | None, Option(help="The name or number of a workbook's sheet.")] = None
 
-    def table(
-        self,
-        path: Path,
-        model: SelectionModel | Plan,
-        id: str | None = None,
-        columns: Sequence[str | None] = (),
-        numeric: Sequence[str | None] = (),
-    ) -> Table:
-        """The columns that the model needs, the text `columns`, and the further `numeric` ones."""
-        used = model.model if isinstance(model, Plan) else model
-        names = [used.outcome, *(() if isinstance(model, Plan) else used.covariates)]
-        return study_table(
-            path,
-            model,
-            id,
-            list(filter(None, columns)),
-            list(filter(None, numeric)),
-            missing_codes=self._codes(names),
-            encoding=self.encoding,
-            separator=self.separator,
-            decimal=self.decimal,
-            sheet=self.sheet,
-        )
 
-    def _codes(self, names: list[str]) -> Any:
-        pairs = [entry.rpartition("=")[::2] for entry in self.missing_code or []]
-        everywhere = [code for column, code in pairs if not column]
-        if len(everywhere) == len(pairs):
-            return everywhere
-        codes = {name: list(everywhere) for name in names}
-        for column, code in pairs:
-            if column:
-                codes.setdefault(column, list(everywhere)).append(code)
-        return codes
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """`command` as Typer takes it: each argument that is a group becomes that group's options."""
+    own = inspect.signature(command).parameters
+    groups = {
+        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
+    }
+
+    @wraps(command)
+    def flat(**given: Any) -> None:
+        made = {
+            name: group(**{key: given.pop(key) for key in inspect.signature(group).parameters})
+            for name, group in groups.items()
+        }
+        command(**made, **given)
+
+    parameters = [
+        part.replace(kind=part.KEYWORD_ONLY)
+        for name, p in own.items()
+        for part in (inspect.signature(groups[name]).parameters.values() if name in groups else [p])
+    ]
+    flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flat.__annotations__ = {p.name: p.annotation for p in parameters}
+    return flat

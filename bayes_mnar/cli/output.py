@@ -2,23 +2,53 @@
 
 import json
 import math
+import os
 import sys
 import textwrap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
+from bayes_mnar.notes import Note, Severity, as_note, by_severity
+
+_HELD: dict[Note, None] = {}
 
 
-def show_warning(seen: set[str], message: Any, *_: Any, **__: Any) -> None:
-    """A warning, once, and without Python's file and line."""
-    if str(message) not in seen:
-        seen.add(str(message))
-        tell(f"Warning: {message}")
+def hold_warning(message: Any, *_: Any, **__: Any) -> None:
+    """Keep a warning for the end, where it is shown once and without Python's file and line."""
+    text = message.args[0] if isinstance(message, Warning) and message.args else message
+    _HELD.setdefault(text if isinstance(text, Note) else Note(str(text), severity=Severity.WARNING))
+
+
+def flush_warnings() -> None:
+    """Show the warnings that were held, the serious ones first."""
+    for note in sorted(_HELD, key=lambda note: -note.severity):
+        text = f"Warning: {note}"
+        tell(textwrap.fill(text, 96) + "\n" if sys.stderr.isatty() else text)
+    _HELD.clear()
+
+
+def show(*results: Any) -> None:
+    """Results with their harmless notes, each once. Their warnings are held for the end."""
+    seen: set[str] = set()
+    for result in results:
+        warnings, others = by_severity(note for note in result.notes if note not in seen)
+        seen.update(result.notes)
+        _HELD.update(dict.fromkeys(warnings))
+        say(replace(result, notes=tuple(others)))
+    if _HELD and not _share_one_screen():
+        say(f"Read this with the {len(_HELD)} warning(s) on standard error.")
+
+
+def _share_one_screen() -> bool:
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):  # A stream without a file behind it.
+        return False
 
 
 def tell(text: str) -> None:
-    """Progress or a reservation."""
+    """Progress or a warning."""
     print(text, file=sys.stderr, flush=True)
 
 
@@ -34,6 +64,9 @@ def say(*paragraphs: object) -> None:
 
 def emit(record: Mapping[str, Any]) -> None:
     """One JSON object, with null for a number that is not finite."""
+    for note in map(as_note, record.get("notes", ())):
+        if note.severity:
+            _HELD.setdefault(note)
     print(json.dumps(_plain(record), indent=2, allow_nan=False))
 
 
@@ -42,7 +75,7 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    value = value.item() if isinstance(value, np.generic) else value
+    value = value.item() if getattr(value, "shape", None) == () else value
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if isinstance(value, str | int | None) else str(value)

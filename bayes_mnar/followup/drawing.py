@@ -52,30 +52,64 @@ def draw_plan(
 
     Parameters
     ----------
-    design
+    design : Design or Region
         A design, or a bare `Region` together with `model` and a budget.
-    id
+    data : pandas.DataFrame
+        The study, with the outcome blank where it is missing.
+    id : str, optional
         The column that names the units. The default is the index.
-    columns
+    seed : int, optional
+        Fixes the list of contacts. The plan records it.
+    columns : list of str, optional
         Columns to copy to the list of contacts, such as a phone number.
-    unreachable
+    unreachable : str, Series or list, optional
         Units that cannot be contacted: a column of yes and no, its name, or a list of ids.
-    model, c1, n_recover
-        Replace the design's own model for the test, or its budget.
-    drop_incomplete
+    model : SelectionModel, optional
+        The model for the test, in place of the design's own.
+    c1, n_recover : float or int, optional
+        A budget in place of the design's own.
+    drop_incomplete : bool, optional
         Leave out rows with incomplete covariates. The default is what the fit did.
+
+    Returns
+    -------
+    Plan
+        The `contacts`, with all that `mnar_test` and `estimate` will need.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, _ = truth.generate(seed=1)
+    >>> len(bm.draw_plan(bm.local_design(truth, n_recover=60), data, id="id", seed=1).contacts)
+    60
     """
-    data, unreachable = as_pandas(data), as_pandas(unreachable)
-    rule, budget = rule_of(design), budget_for(design, c1, n_recover)
+    rule_of(design)
+    data, budget = as_pandas(data), budget_for(design, c1, n_recover)
     source = design if isinstance(design, Design) else None
     if drop_incomplete is None:
         drop_incomplete = bool(source and source.problem.study and source.problem.study.dropped)
     study = read_study(_model_for(source, model), data, drop_incomplete)
+    return drawn_plan(design, budget, study, data, id, seed, columns, unreachable)
+
+
+def drawn_plan(
+    design: Design | Region,
+    budget: Budget,
+    study: Study,
+    data: pd.DataFrame,
+    id: str | None,
+    seed: int | None,
+    columns: Sequence[str],
+    unreachable: Any,
+) -> Plan:
+    """`draw_plan` for `data` that have been read as `study`."""
+    rule, source = rule_of(design), design if isinstance(design, Design) else None
     ids, seed = Ids.of(data, id, study), resolve_seed(seed)
     shown = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
     shown = [name for name in shown if name not in (ids.name, study.model.outcome)]
     require_columns(data, shown)
-    lost = unreachable_units(unreachable, data, ids, study)
+    lost = unreachable_units(as_pandas(unreachable), data, ids, study)
     candidate = study.missing & ~lost
     notes: list[str] = []
     if isinstance(rule, Region):
@@ -116,6 +150,7 @@ def draw_plan(
     expected = prediction(source, budget, study, lost)
     if budget.money is not None:
         expected["cost"] = float(cost[selected].sum())
+    notes += guard_notes(study, source is None or source.problem.groups[0].origin is None)
     return Plan(
         study, ids, region, chance, selected, lost, order,
         extra=data[shown].take(study.positions[selected]).reset_index(drop=True),
@@ -125,7 +160,7 @@ def draw_plan(
         expected=expected,
         versions=dict(_versions()),
         created=datetime.now(UTC).isoformat(timespec="seconds"),
-        notes=tuple(dict.fromkeys([*study.notes, *notes, *guard_notes(study), *expected["notes"]])),
+        notes=tuple(dict.fromkeys([*study.notes, *notes, *expected["notes"]])),
         design=source,
     )  # fmt: skip
 

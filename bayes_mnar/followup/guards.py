@@ -124,7 +124,7 @@ def fit_of_w(study: Study) -> LackOfFit:
     return _FITS[study]
 
 
-def checked(study: Study) -> StudyCheck:
+def checked(study: Study, uses_family: bool = True) -> StudyCheck:
     """Run every check, and warn of what can make the test wrong."""
     fit, residuals, notes = fit_of_w(study), residual_table(study), list(study.notes)
     if fit.pvalue < LEVEL:
@@ -152,10 +152,10 @@ def checked(study: Study) -> StudyCheck:
                     "(missing_codes, --missing-code)."
                 )
             )
-    of_family = [better_family_note(study), residual_note(study, residuals)]
+    of_family = [better_family_note(study), residual_note(study, residuals)] if uses_family else []
     return StudyCheck(study, fit, residuals, (*notes, *filter(None, of_family)))
 
 
-def guard_notes(study: Study) -> tuple[str, ...]:
+def guard_notes(study: Study, uses_family: bool = True) -> tuple[str, ...]:
     """What the checks found, beyond the study's own notes."""
-    return tuple(note for note in checked(study).notes if note not in study.notes)
+    return tuple(note for note in checked(study, uses_family).notes if note not in study.notes)

@@ -23,6 +23,7 @@ from bayes_mnar.model import theory
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.plots.rules import plot_rule
 
 if TYPE_CHECKING:
@@ -70,6 +71,11 @@ class Plan(Result):
     def rule(self) -> str:
         """The region in words, or that the plan is graded."""
         return "graded chances" if self.region is None else str(self.region)
+
+    @property
+    def choices(self) -> tuple[str, ...]:
+        """What `auto_plan` chose, each with the option that overrides it."""
+        return tuple(note for note in self.notes if as_note(note).kind == Kind.CHOICE)
 
     @property
     def n_recover(self) -> int:

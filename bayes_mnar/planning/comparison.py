@@ -12,8 +12,9 @@ from scipy import optimize
 from bayes_mnar.compiled import Floats
 from bayes_mnar.design import Design, local_design
 from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.by_unit import answering
 from bayes_mnar.design.criteria import power_of
+from bayes_mnar.design.description import NO_GAIN
 from bayes_mnar.design.designer import (
     Designer,
     budget_for,
@@ -23,10 +24,12 @@ from bayes_mnar.design.designer import (
     rule_of,
 )
 from bayes_mnar.design.named_sources import sources
+from bayes_mnar.design.performance import Rule
 from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.purpose import CUBOID, TEST, Purpose
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError
-from bayes_mnar.limits import proportion
+from bayes_mnar.limits import ALL_ANSWER, proportion
 from bayes_mnar.model.region import Region
 from bayes_mnar.plots.designs import plot_powers
 from bayes_mnar.sources.draws import draws_of
@@ -44,7 +47,8 @@ class Comparison(Result):
 
     `efficiency` is the noncentrality as a share of the best for that draw, and `regret` the power
     lost against that best. `saved` is how many more follow-ups random recovery needs for the
-    same expected power.
+    same expected power. `se` is the standard error of the estimate, which is infinite for a rule
+    that gives some missing units no chance.
     """
 
     designs: dict[str, Design]
@@ -72,8 +76,16 @@ class Comparison(Result):
     def conclusion(self) -> str:
         name = self.table["power"].idxmax()
         best, baseline = self.table.loc[name], self.table.loc[RANDOM, "power"]
-        if best["power"] <= baseline + 1e-9:
-            return f"No design here has more expected power than random recovery ({baseline:.3f})."
+        precise = self.table["se"].idxmin()
+        of_estimate = (
+            f" {precise!r} gives {self.designs[RANDOM].target} the least standard error, "
+            f"{self.table.loc[precise, 'se']:.3g}."
+        )
+        if best["power"] < baseline + NO_GAIN:
+            return (
+                f"Random recovery does as well: no design here adds {NO_GAIN:g} to its expected "
+                f"power of {baseline:.3f}.{of_estimate}"
+            )
         text = (
             f"The design {name!r} has the highest expected power, {best['power']:.3f} against "
             f"{baseline:.3f} for random recovery, which would need {best['saved']:,.0f} more "
@@ -84,7 +96,7 @@ class Comparison(Result):
             safest = self.table["worst regret"].idxmin()
             loss = self.table.loc[safest, "worst regret"]
             text += f" At worst, {safest!r} loses the least power to the best design: {loss:.3f}."
-        return text
+        return text + of_estimate
 
 
 def compare_designs(
@@ -94,59 +106,91 @@ def compare_designs(
     c1: float | None = None,
     n_recover: int | None = None,
     guesses: Any = None,
-    shape: str = "cuboid",
+    shape: str = CUBOID,
     algorithm: int = 1,
     weights: Any = None,
     efficiency: bool = True,
     alpha: float = 0.05,
+    purpose: str = "test",
+    target: str | None = None,
+    answer_rate: Any = ALL_ANSWER,
     progress: bool | None = None,
 ) -> Comparison:
-    """Compare designs when the truth is a posterior, prior draws, or a list of scenarios.
+    """Compare designs on power and standard error, under the same draws and budget.
 
     Parameters
     ----------
-    designs
-        Your own designs or regions, by name. The default is the robust design, and the local
-        design at the mean of the draws or for each scenario. Random recovery is always added.
-    guesses
-        Scenarios, alone or by name, whose local designs are added.
-    c1, n_recover
-        The budget for all. It defaults to that of the first design given.
-    efficiency
-        Whether to find each draw's own best design, which takes most of the time.
+    source : Posterior, draws, or list or dict of Scenario
+        What is taken to be true.
+    designs : dict of Design or Region, optional
+        Your own, by name. The default is the robust design, and the local design at the mean of
+        the draws or for each scenario. Random recovery is always added.
+    c1, n_recover : float or int, optional
+        The budget for all. The default is that of the first design given.
+    guesses : Scenario, or list or dict of them, optional
+        Scenarios whose local designs are added.
+    shape, algorithm, weights, alpha, purpose : optional
+        As in `robust_design`, for the designs that are made here.
+    efficiency : bool, default True
+        Whether to find each draw's own best design for the test, which takes most of the time.
+    target, answer_rate : optional
+        As in `robust_design`. The defaults are those of the first design given.
+    progress : bool, optional
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Comparison
+        A row for each design.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> list(bm.compare_designs(bm.load_scenario("example1"), c1=0.3).to_frame().index)
+    ['local', 'random']
     """
     if not isinstance(designs, Mapping | None) or RANDOM in (designs or {}):
         raise DesignError(
             "Give the designs by name, as in {'mine': design}, and leave the name 'random' free."
         )
     first = next((d for d in (designs or {}).values() if isinstance(d, Design)), None)
-    budget = budget_for(first, c1, n_recover)
-    problem = Problem.of(source, weights, budget, proportion("alpha", alpha))
+    named = sources(source)
+    one = draws_of(next(iter(named.values())))
+    budget = answering(budget_for(first, c1, n_recover), answer_rate, one)
+    aim = Purpose.of(purpose, target or (first and first.problem.purpose.target))
+    problem = Problem.of(source, weights, budget, proportion("alpha", alpha), aim)
     objective = objective_of(algorithm)
-    local = {"c1": budget.c1, "n_recover": budget.n_recover, "shape": shape, "algorithm": algorithm}
+    local: dict[str, Any] = {
+        "c1": budget.c1,
+        "n_recover": budget.n_recover,
+        "shape": shape,
+        "algorithm": algorithm,
+    }
+    local |= {"purpose": purpose, "target": aim.target, "answer_rate": budget.answer_rate}
     with progress_bar("Comparing designs", None, progress):
         chosen = dict(designs or {})
         if designs is None:
-            named = sources(source)
             if len(problem) > 1:
                 chosen["robust"] = Designer(problem, objective, shape).design()
             for name, part in named.items():
                 if local_objective(draws_of(part), objective):
                     label = "local" if len(named) == 1 else f"local: {name}"
-                    chosen[label] = local_design(part, **local)  # type: ignore[arg-type]
+                    chosen[label] = local_design(part, **local)
         for name, guess in ({} if guesses is None else sources(guesses)).items():
-            chosen[f"guess: {name}"] = local_design(guess, **local)  # type: ignore[arg-type]
-        rules = {name: rule_of(design) for name, design in chosen.items()} | {RANDOM: EVERYONE}
-        results = {name: evaluated(problem, rule, repr(name)) for name, rule in rules.items()}
-        rules = {name: result.rule for name, result in results.items()}
-        small = problem.sketch()
-        table = pd.DataFrame(
-            {name: _row(d, small) for name, d in results.items()}
-        ).T.infer_objects()
-        if efficiency:
-            table = table.join(_against_the_best(small, rules))
-    notes = described(results[RANDOM], source).notes
-    notes += tuple(note for d in results.values() for note in d.notes if note not in notes)
+            chosen[f"guess: {name}"] = local_design(guess, **local)
+        found = compared(problem, {name: rule_of(d) for name, d in chosen.items()}, efficiency)
+    return replace(found, notes=(*described(found.designs[RANDOM], source).notes, *found.notes))
+
+
+def compared(problem: Problem, rules: Mapping[str, Rule], efficiency: bool) -> Comparison:
+    """`rules` and random recovery, under a problem's own draws and budget."""
+    every = {**rules, RANDOM: EVERYONE}
+    results = {name: evaluated(problem, rule, repr(name)) for name, rule in every.items()}
+    small = problem.sketch()
+    table = pd.DataFrame({name: _row(d, small) for name, d in results.items()}).T.infer_objects()
+    if efficiency:
+        table = table.join(_against_the_best(small, {name: d.rule for name, d in results.items()}))
+    notes = tuple(note for design in results.values() for note in design.notes)
     if small is not problem:
         notes += (f"Savings, efficiency and regret rest on {len(small)} of the draws.",)
     return Comparison(results, table.rename_axis("design"), notes)
@@ -160,6 +204,7 @@ def _row(design: Design, small: Problem) -> dict[str, Any]:
         "power": design.power,
         "power 5%": low,
         "power 95%": high,
+        "se": design.se,
         "beats random": float(design.risk.weights @ (gain > 1e-9).to_numpy()),
         "saved": _saved(small, design),
     }
@@ -176,7 +221,7 @@ def _saved(problem: Problem, design: Design) -> float:
 
     @cache
     def excess(c1: float) -> float:
-        random = problem.with_budget(Budget(c1=c1)).compute(EVERYONE)["power"]
+        random = problem.with_budget(problem.budget.resized(c1)).compute(EVERYONE)["power"]
         return float(problem.weights @ random - power)
 
     if abs(excess(share)) < 1e-9:
@@ -197,9 +242,10 @@ def _against_the_best(problem: Problem, rules: Mapping[str, Any]) -> pd.DataFram
     if not len(live):
         raise DesignError("With psi = 0 no design has power. Compare under a psi worth detecting.")
     weights = problem.weights[live] / problem.weights[live].sum()
-    problem = problem.take(live, weights)
+    problem = problem.take(live, weights).with_budget(problem.budget, TEST)
     found = np.array([problem.metrics(rule)["noncentrality"] for rule in rules.values()])
-    if all(isinstance(rule, Region) for rule in rules.values()):
+    by_unit = callable(problem.budget.answer_rate) or problem.budget.money is not None
+    if not by_unit and all(isinstance(rule, Region) for rule in rules.values()):
         names = _worth_searching(problem, list(rules.values()))
         own = Designer(problem, criterion="efficiency", covariates=names).risk.best
     else:

@@ -12,13 +12,15 @@ from scipy import optimize
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.by_unit import answering
 from bayes_mnar.design.designer import Designer, evaluated
 from bayes_mnar.design.points import Points, quadrature
 from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, warn
-from bayes_mnar.limits import proportion
-from bayes_mnar.planning.required_budget import OPTIMAL, RANDOM
+from bayes_mnar.limits import ALL_ANSWER, proportion
+from bayes_mnar.notes import Kind, without
+from bayes_mnar.planning.budget_search import OPTIMAL, RANDOM
 from bayes_mnar.plots.designs import plot_detectable
 from bayes_mnar.sources.draws import Draws, draws_of
 from bayes_mnar.sources.scenario import coefficients
@@ -79,17 +81,44 @@ def detectable_psi(
     shape: str = "cuboid",
     covariates: Sequence[str] | None = None,
     alpha: float = 0.05,
+    answer_rate: Any = ALL_ANSWER,
     progress: bool | None = None,
 ) -> DetectablePsi:
-    """The smallest psi of either sign that is detected with probability `power`.
+    """Find the smallest psi of either sign that a budget detects.
 
     The regression and Pr(M = 1 | x) stay as in the scenario, or at the mean of the draws: lam
-    moves with psi. A vector psi is scaled along `direction`, by default the scenario's own.
+    moves with psi.
+
+    Parameters
+    ----------
+    source : Scenario, Posterior or draws
+        The study.
+    c1, n_recover : float or int, optional
+        The budget.
+    power : float, default 0.8
+        The probability of detection.
+    direction : list or dict of float, optional
+        The proportions in which the terms of a vector psi grow. The default is the scenario's.
+    shape, covariates, alpha, answer_rate, progress : optional
+        As in `robust_design`.
+
+    Returns
+    -------
+    DetectablePsi
+        That psi for the best design and for random recovery.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> found = bm.detectable_psi(bm.load_scenario("example1"), c1=0.3, shape="graded")
+    >>> found.to_frame()["power"].round(2).tolist()
+    [0.8, 0.8, 0.8, 0.8]
     """
     target, alpha = proportion("power", power), proportion("alpha", alpha)
     if target <= alpha:
         raise DesignError(f"power={power} is no more than the test's level. Ask for more.")
-    draws, budget = draws_of(source), Budget.of(c1, n_recover)
+    draws = draws_of(source)
+    budget = answering(Budget.of(c1, n_recover), answer_rate, draws)
     base, names = draws.mean(), draws.terms.names["psi"]
     points = quadrature(base, EVERYONE, rough=True)
     unit = _unit_psi(base, points, _direction(draws, direction))
@@ -104,7 +133,7 @@ def detectable_psi(
             return evaluated(problem, EVERYONE).power
         return Designer(problem, shape=shape, covariates=covariates).design().power
 
-    rows, notes = {}, list(getattr(source, "notes", ()))
+    rows, notes = {}, list(without(getattr(source, "notes", ()), Kind.POSTERIOR_ONLY))
     largest = _LARGEST * draws.model.g.scale
     with progress_bar("Searching for the smallest psi", None, progress):
         for kind in (OPTIMAL, RANDOM):
@@ -175,6 +204,8 @@ def _with_psi(base: Draws, points: Points, missing: Floats, psi: Floats) -> Draw
         terms = link.terms(nodes.eta)
         chance = np.clip(nodes.mean(np.exp(terms.log_pi))[0], 1e-12, 1 - 1e-12)
         slope = nodes.mean(np.exp(terms.log_pi) * terms.slope_pi)[0]
+        if draws.origin is not None:  # There lam moves the log odds of being missing one for one.
+            slope = chance * (1 - chance)
         weight = points.mass * slope / (chance * (1 - chance))
         step = np.linalg.lstsq((w * weight * slope) @ w.T, w @ (weight * (missing - chance)))[0]
         draws = draws.with_values(lam=draws.lam + step @ points.whitening)

@@ -1,49 +1,65 @@
-"""Power against budget, and the fewest follow-ups that reach a target."""
+"""The fewest follow-ups that reach a target power, a margin of error, or both."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_mnar import limits
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.designer import Designer, described, evaluated
+from bayes_mnar.design.by_unit import answering
+from bayes_mnar.design.description import performance
+from bayes_mnar.design.designer import described
 from bayes_mnar.design.named_sources import source_shares, sources
-from bayes_mnar.design.objective import Objective
-from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.purpose import CUBOID, Purpose
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, warn
-from bayes_mnar.limits import proportion, whole_number
+from bayes_mnar.planning.budget_search import (
+    OPTIMAL,
+    RANDOM,
+    BudgetSearch,
+    fewest,
+    missing_units,
+    with_origin,
+)
 from bayes_mnar.plots.designs import plot_budget
 from bayes_mnar.simulation import simulate_power
+from bayes_mnar.sources.draws import draws_of
 from bayes_mnar.workers import progress_bar, resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-OPTIMAL, RANDOM = "optimal design", "random recovery"
+POWER = limits.default(0.8)
 _SIMULATED_UNITS = 40_000_000
+_Z = 1.959964
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RequiredBudget(Result):
-    """The fewest follow-ups for a target power, with the best design and with random recovery."""
+    """The fewest follow-ups for a target, with the best design and with random recovery."""
 
-    target: float
+    target: float | None
+    """The power that was asked for, if any."""
     reachable: bool
     most_power: float
-    """The power when every missing outcome is recovered."""
+    """The power when every missing unit is followed up."""
     design: Design | None
     """The design at the recommended budget, or None if the target cannot be reached."""
     table: pd.DataFrame
     curve: pd.DataFrame
-    """Predicted power by number of follow-ups."""
+    """By number of follow-ups: the predicted power, or without a target power the margin."""
     notes: tuple[str, ...] = ()
+    margin: float | None = None
+    """The margin of error that was asked for, if any."""
 
     @property
     def n_recover(self) -> int | None:
@@ -51,153 +67,205 @@ class RequiredBudget(Result):
         return None if self.design is None else self.design.budget.n_recover
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Power against the number of follow-ups, with the target."""
-        marks = self.table if self.reachable else self.table.iloc[:0]
-        return plot_budget(
-            self.curve, list(zip(marks["follow-ups"], marks["power"], strict=True)), self.target, ax
-        )
+        """The power, or the margin of error, against the number of follow-ups."""
+        marks, what = self.table if self.reachable else self.table.iloc[:0], "power"
+        what, aim = (what, self.target) if self.target else ("margin of error", self.margin)
+        points = list(zip(marks["follow-ups"], marks[what], strict=True))
+        return plot_budget(self.curve, points, aim, ax, what)
 
     @property
     def title(self) -> str:
-        return f"Follow-ups needed for power {self.target:g}"
+        aims = [
+            self.target and f"power {self.target:g}",
+            self.margin and f"a margin of error of {self.margin:g}",
+        ]
+        return f"Follow-ups needed for {' and '.join(str(aim) for aim in aims if aim)}"
 
     def to_frame(self) -> pd.DataFrame:
         return self.table.copy()
 
     def conclusion(self) -> str:
         if self.design is None:
-            return _unreachable(self.target, self.most_power)
-        random = self.table.loc[RANDOM, "follow-ups"]
+            return _unreachable(self.target, self.margin, self.most_power, self.table)
+        rule = self.design.rule if self.design.shape == "cuboid" else "with graded chances"
         return (
-            f"Follow up {self.n_recover:,} missing units ({self.design.rule}). Random recovery "
-            f"needs {random:,.0f}."
+            f"Follow up {self.n_recover:,} missing units ({rule}). Random recovery needs "
+            f"{self.table.loc[RANDOM, 'follow-ups']:,.0f}. {' '.join(performance(self.design))}"
         )
 
 
 def required_budget(
     source: Any,
-    power: float = 0.8,
+    power: float = POWER,
     *,
-    shape: str = "cuboid",
+    margin: float | None = None,
+    shape: str = CUBOID,
     algorithm: int = 1,
     covariates: Sequence[str] | None = None,
     weights: Any = None,
     alpha: float = 0.05,
+    purpose: str | None = None,
+    target: str | None = None,
+    answer_rate: Any = limits.ALL_ANSWER,
     replicates: int | None = None,
     seed: int | None = None,
     workers: int | None = None,
     client: Any = None,
     progress: bool | None = None,
 ) -> RequiredBudget:
-    """The fewest follow-ups at which the expected power over `source` reaches `power`.
+    """Find the fewest follow-ups that reach a power, a margin of error, or both.
 
-    The chi-square approximation can flatter a design, so the answer is then simulated, and raised
-    until it holds. `replicates=0` skips that; the default is 20,000, and fewer for large studies.
+    The chi-square approximation can flatter a design, so a power is then simulated, and the
+    budget is raised until it holds.
+
+    Parameters
+    ----------
+    source : Scenario, Posterior, draws, or list or dict of Scenario
+        What is taken to be true.
+    power : float, default 0.8
+        The expected power over `source`. If `margin` is given, it counts only if it is given too.
+    margin : float, optional
+        Half the width of the 95% interval of `target`, in its own units.
+    shape, algorithm, covariates, weights, alpha, target, answer_rate : optional
+        As in `robust_design`. The budget counts contacts, not answers.
+    purpose : {"test", "estimate", "both"}, optional
+        The design's purpose. The default follows from which of `power` and `margin` are given.
+    replicates : int, optional
+        The number of simulated studies: by default 20,000, and fewer for large studies. With 0
+        there is no simulation.
+    seed, workers, client, progress : optional
+        As in `simulate_power`.
+
+    Returns
+    -------
+    RequiredBudget
+        `n_recover` and the `design` for it, beside what random recovery needs.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> found = bm.required_budget(truth, margin=0.5)
+    >>> 1.96 * found.design.se <= 0.5
+    True
     """
-    target, alpha = proportion("power", power), proportion("alpha", alpha)
-    if target <= alpha:
-        raise DesignError(f"power={power} is no more than the test's level. Ask for more.")
-    problem, seed = Problem.of(source, weights, Budget(c1=1.0), alpha), resolve_seed(seed)
-    everyone, total = evaluated(problem, EVERYONE), missing_units(problem)
+    alpha, seed = limits.proportion("alpha", alpha), resolve_seed(seed)
+    wanted = None if margin is not None and limits.is_default(power) else _power(power, alpha)
+    if margin is not None and (
+        isinstance(margin, bool) or not (isinstance(margin, Real) and margin > 0)
+    ):
+        raise DesignError(f"margin is a positive number in the estimate's units, not {margin!r}.")
+    aim = Purpose.of(
+        purpose or ("test" if margin is None else "both" if wanted else "estimate"), target
+    )
+    if margin is not None and not aim.estimates:
+        raise DesignError("A margin of error needs purpose='estimate' or 'both'.")
+    parts, shares = list(sources(source).values()), source_shares(source, weights)
+    budget = answering(Budget(c1=1.0), answer_rate, draws_of(parts[0]))
+    problem = Problem.of(source, weights, budget, alpha, aim)
     if replicates is None:
-        replicates = min(max(_SIMULATED_UNITS // problem.groups[0].n, 1000), 20_000)
-    replicates = whole_number("replicates", replicates, least=0)
-    objective = objective_of(algorithm)
-    parts = list(sources(source).values())
-    shares = source_shares(source, weights)
-
-    @cache
-    def design(kind: str, count: int) -> Design:
-        here = problem.with_budget(Budget(n_recover=count))
-        if kind == RANDOM:
-            return evaluated(here, EVERYONE)
-        return Designer(here, objective, shape, "power", covariates=covariates).design()
-
-    def simulated(chosen: Design) -> float:
-        options = {"alpha": alpha, "seed": seed, "workers": workers, "client": client}
-        runs = [
-            simulate_power(
-                part, chosen, replicates=math.ceil(share * replicates), progress=False, **options
-            )
-            for part, share in zip(parts, shares, strict=True)
-        ]
-        return float(shares @ [run.power for run in runs])
-
-    rows, most = {}, everyone.power
-    with progress_bar("Searching for the budget", None, progress):
-        for kind in (OPTIMAL, RANDOM):
-            aim, count, seen = target, 0, math.nan
-            while most >= target:
-                count = _fewest(lambda n, k=kind: design(k, n).power, aim, count, total, alpha)  # type: ignore[misc]
-                seen = simulated(design(kind, count)) if replicates else math.nan
-                if not seen < target:
-                    break
-                aim = design(kind, count).power + target - seen
-                most = seen if count == total else most
-            chosen = design(kind, count) if most >= target else everyone
-            rows[kind] = {
-                "follow-ups": count if most >= target else total,
-                "share of missing": count / total if most >= target else 1.0,
-                "power": chosen.power,
-                "simulated power": seen,
-            }
-        curve = power_by_budget(problem, shape, objective, covariates)
-    notes = list(described(everyone, source).notes)
-    if replicates and most >= target:
-        error = math.sqrt(target * (1 - target) / replicates)
+        replicates = default_replicates(problem)
+    replicates = limits.whole_number("replicates", replicates, least=0) * bool(wanted)
+    criterion = "mean" if aim.name == "estimate" else "power"
+    search = BudgetSearch(problem, objective_of(algorithm), aim.shape(shape), criterion, covariates)
+    options = {"alpha": alpha, "seed": seed, "workers": workers, "client": client}
+    simulated = partial(_simulated, parts, shares, replicates, options)
+    with progress_bar("Searching for the budget", 3, progress) as advance:
+        rough = search.sketch()
+        guides = {"power": rough.curve(lambda design: design.power)} if wanted else {}
+        guides |= {"margin": rough.curve(_minus_margin)} if margin else {}
+        rows = {}
+        for kind in (RANDOM, OPTIMAL):
+            advance()
+            rows[kind] = _row(search, kind, wanted, margin, guides, simulated)
+    table = pd.DataFrame.from_dict(rows, orient="index").loc[[OPTIMAL, RANDOM]]
+    everyone, reached = search.design(RANDOM, missing_units(problem)), table.pop("reached")
+    most, notes = everyone.power, list(described(everyone, source).notes)
+    if not reached[OPTIMAL]:
+        most = float(np.nanmin([most, table["simulated power"].iloc[0]])) if wanted else most
+        warn(_unreachable(wanted, margin, most, table))
+    elif wanted and replicates:
+        error = math.sqrt(wanted * (1 - wanted) / replicates)
         notes.append(
             f"Simulated over {replicates:,} studies (standard error {error:.2g}, seed {seed})."
         )
-    if most < target:
-        warn(_unreachable(target, most))
-    found = (
-        described(design(OPTIMAL, int(rows[OPTIMAL]["follow-ups"])), source)
-        if most >= target
-        else None
+    best = (
+        search.design(OPTIMAL, int(table.loc[OPTIMAL, "follow-ups"])) if reached[OPTIMAL] else None
     )
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    return RequiredBudget(target, most >= target, most, found, table, curve, tuple(notes))
+    curve = with_origin(guides["power"], alpha) if wanted else -guides["margin"]
+    found = best and described(best, source)
+    return RequiredBudget(wanted, best is not None, most, found, table, curve, tuple(notes), margin)
 
 
-def missing_units(problem: Problem) -> int:
-    """The study's missing units, or else the most that any draw expects."""
-    if problem.study is not None:
-        return int(problem.study.missing.sum())
-    return math.ceil(problem.expected_missing.max())
+def default_replicates(problem: Problem) -> int:
+    """Fewer for large studies, and for the score test, which is not compiled."""
+    if problem.groups[0].covariates.design is not None:
+        return 1000
+    return min(max(_SIMULATED_UNITS // problem.groups[0].n, 1000), 20_000)
 
 
-def power_by_budget(
-    problem: Problem, shape: str, objective: Objective, covariates: Sequence[str] | None
-) -> pd.DataFrame:
-    """Predicted power of the best design and of random recovery, over a range of budgets."""
-    small, total = problem.sketch(), missing_units(problem)
-    counts = np.unique(np.ceil(total * np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1])).astype(int))
-    rows = {0: (problem.alpha, problem.alpha)}
-    for count in counts.tolist():
-        here = small.with_budget(Budget(n_recover=count))
-        best = Designer(here, objective, shape, covariates=covariates).design()
-        rows[count] = best.power, best.random.power
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=[OPTIMAL, RANDOM])
-    return table.rename_axis("follow-ups")
+def _power(power: Any, alpha: float) -> float:
+    if (wanted := limits.proportion("power", power)) <= alpha:
+        raise DesignError(f"power={power} is no more than the test's level. Ask for more.")
+    return wanted
 
 
-def _fewest(power: Callable[[int], float], aim: float, low: int, high: int, alpha: float) -> int:
-    """The least count above `low` whose power reaches `aim`, or `high` if none does."""
-    below, above, iteration = power(low) if low else alpha, power(high), 0
-    while high - low > 1 and above >= aim:
-        # Interpolation finds the neighbourhood, and halving keeps it from creeping.
-        share = 0.5 if iteration % 3 == 2 else (aim - below) / max(above - below, 1e-12)
-        middle = min(max(math.ceil(low + share * (high - low)), low + 1), high - 1)
-        if power(middle) >= aim:
-            high, above = middle, power(middle)
-        else:
-            low, below = middle, power(middle)
-        iteration += 1
-    return high
+def _minus_margin(design: Design) -> float:
+    return -_Z * design.se
 
 
-def _unreachable(target: float, most: float) -> str:
+def _simulated(
+    parts: list[Any], shares: Any, replicates: int, options: Any, design: Design
+) -> float:
+    if not replicates:
+        return math.nan
+    runs = [
+        simulate_power(
+            part, design, replicates=math.ceil(share * replicates), progress=False, **options
+        )
+        for part, share in zip(parts, shares, strict=True)
+    ]
+    return float(shares @ [run.power for run in runs])
+
+
+def _row(
+    search: BudgetSearch,
+    kind: str,
+    power: float | None,
+    margin: float | None,
+    guides: dict[str, pd.DataFrame],
+    simulated: Callable[[Design], float],
+) -> dict[str, Any]:
+    """The least budget for one kind of design, or every missing unit if the aims are too high."""
+    total, design = missing_units(search.problem), partial(search.design, kind)
+    everyone, count, seen = search.design(RANDOM, total), 1, math.nan
+    reached = everyone.power >= (power or 0) and not (margin and _minus_margin(everyone) < -margin)
+    if reached and margin:
+        count = fewest(
+            lambda n: _minus_margin(design(n)), -margin, 0, total, guides["margin"][kind]
+        )
+    aim, low = power or 0.0, count - 1
+    while reached and power:
+        count = fewest(lambda n: design(n).power, aim, low, total, guides["power"][kind])
+        if not (seen := simulated(design(count))) < power:
+            break
+        aim, low, reached = design(count).power + power - seen, count, count < total
+    count, chosen = (count, design(count)) if reached else (total, everyone)
+    row = {"follow-ups": count, "share of missing": count / total, "power": chosen.power}
+    row |= {"simulated power": seen} if power else {}
+    row |= {"margin of error": _Z * chosen.se} if search.problem.purpose.estimates else {}
+    return row | {"reached": reached}
+
+
+def _unreachable(
+    power: float | None, margin: float | None, most: float, table: pd.DataFrame
+) -> str:
+    if margin and (least := table["margin of error"].iloc[0]) > margin:
+        return (
+            f"A margin of error of {margin:g} cannot be reached: following up every missing unit "
+            f"gives {least:.3g}. Only a larger study would do."
+        )
     return (
-        f"Power {target:g} cannot be reached: recovering every missing outcome gives {most:.3f}. "
+        f"Power {power:g} cannot be reached: recovering every missing outcome gives {most:.3f}. "
         "Lower the target, or see detectable_psi for what the study can detect."
     )

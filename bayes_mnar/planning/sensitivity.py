@@ -13,16 +13,18 @@ from bayes_mnar.compiled import Floats
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.by_unit import answering
 from bayes_mnar.design.designer import Designer
 from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.purpose import CUBOID, Purpose
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, ModelError, listing
-from bayes_mnar.limits import proportion
+from bayes_mnar.limits import ALL_ANSWER, proportion
 from bayes_mnar.model.priors import Prior, Priors, read_priors
-from bayes_mnar.notes import as_note
+from bayes_mnar.notes import Kind, as_note, without
 from bayes_mnar.planning.sweep import Variant, sweep
 from bayes_mnar.plots.designs import plot_cross, plot_intervals
-from bayes_mnar.sources.draws import concatenate
+from bayes_mnar.sources.draws import concatenate, draws_of
 from bayes_mnar.workers import progress_bar
 
 if TYPE_CHECKING:
@@ -35,6 +37,22 @@ def prior_grid(
     parameter: str, distribution: str, *, term: str | None = None, **arguments: Any
 ) -> dict[str, Priors]:
     """Named priors for every combination of the arguments that are lists.
+
+    Parameters
+    ----------
+    parameter : str
+        The parameter, such as ``"psi"``.
+    distribution : str
+        The name of a distribution, as for `Prior`.
+    term : str, optional
+        One term of the parameter. The default is all of them.
+    **arguments : float or list of float
+        The distribution's arguments.
+
+    Returns
+    -------
+    dict
+        Priors by name, for `prior_sensitivity`.
 
     Examples
     --------
@@ -59,7 +77,7 @@ class DesignSensitivity(Result):
 
     `contacts shared` is the overlap of a design's contact list with the first prior's, as far
     as their selection probabilities allow. `worst loss` is the most power that it loses when
-    another prior is right.
+    another prior is right. `se` is the standard error of the estimate.
     """
 
     designs: dict[str, Design]
@@ -135,10 +153,13 @@ def prior_sensitivity(
     c1: float | None = None,
     n_recover: int | None = None,
     algorithm: int = 1,
-    shape: str = "cuboid",
+    shape: str = CUBOID,
     covariates: Sequence[str] | None = None,
     refit: bool = False,
     alpha: float = 0.05,
+    purpose: str = "test",
+    target: str | None = None,
+    answer_rate: Any = ALL_ANSWER,
     workers: int | None = None,
     client: Any = None,
     progress: bool | None = None,
@@ -147,20 +168,45 @@ def prior_sensitivity(
 
     Parameters
     ----------
-    source
-        A posterior, or prior draws.
-    priors
+    source : Posterior or draws
+        The result of `fit`, `update`, `prior_draws`, `from_predictive` or `varying_psi`.
+    priors : dict or list
         By name, or from `prior_grid`: each is a `Prior` for psi, or a dictionary as `fit` takes
         it. It replaces the source's prior for the parameters that it names, and ``{}`` none.
-    refit
+    c1, n_recover : float or int, optional
+        The budget, before a follow-up.
+    algorithm, shape, covariates, alpha, purpose, target, answer_rate : optional
+        As in `robust_design`.
+    refit : bool, default False
         Fit every prior anew. By default the draws are reweighted where Pareto k allows it.
+    workers, client, progress : optional
+        As in `simulate_power`.
+
+    Returns
+    -------
+    DesignSensitivity or PsiSensitivity
+        The design under each prior with its power and standard error, or the posterior of psi.
+
+    References
+    ----------
+    Vehtari, Simpson, Gelman, Yao and Gabry (2024), "Pareto smoothed importance sampling", JMLR 25.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> draws = bm.prior_draws(bm.load_scenario("example1"), draws=100, seed=1)
+    >>> grid = bm.prior_grid("psi", "Normal", mu=[-0.15, 0.15], sigma=0.05)
+    >>> bm.prior_sensitivity(draws, grid, c1=0.3, shape="graded").cross.shape
+    (3, 2)
     """
     after = isinstance(source, Posterior) and source.augmented is not None
     if after and (c1 is not None or n_recover is not None):
         raise DesignError("The follow-up is over, so there is no design to choose. Give no budget.")
-    budget = None if after else Budget.of(c1, n_recover)
+    budget = None if after else answering(Budget.of(c1, n_recover), answer_rate, draws_of(source))
+    aim = Purpose.of(purpose, target)
     variants = sweep(source, priors, refit, workers, client, progress)
-    notes = [*source.notes]
+    notes = list(source.notes if after else without(source.notes, Kind.POSTERIOR_ONLY))
+    of_source = tuple(notes)
     for name, variant in variants.items():
         notes += [as_note(note).reworded(f"Under {name!r}: {note}") for note in variant.notes]
     if budget is None:
@@ -168,13 +214,14 @@ def prior_sensitivity(
     if ACROSS in variants:
         raise ModelError(f"The name {ACROSS!r} is kept for the design across priors. Use another.")
     problem, weights = _pooled(variants, budget, proportion("alpha", alpha))
+    problem = problem.with_budget(budget, aim)
     designer = Designer(
         problem, objective_of(algorithm), shape, covariates=covariates, weightings=len(variants)
     )
     with progress_bar("Designing under each prior", len(variants), progress) as advance:
         rules = []
         for own in weights:
-            rules.append(designer.search.best(replace(designer.risk, weights=own)))
+            rules.append(designer.best(own))
             advance()
         problem.prepare(rules, workers, client)
     designs = {
@@ -189,10 +236,8 @@ def prior_sensitivity(
     emphasis = sum(
         own / design.criterion for own, design in zip(weights, designs.values(), strict=True)
     )
-    across = designer.search.best(
-        replace(designer.risk, weights=np.asarray(emphasis) / np.sum(emphasis))
-    )
-    robust = replace(designer.result(across), priors=source.priors, notes=tuple(source.notes))
+    across = designer.best(np.asarray(emphasis) / np.sum(emphasis))
+    robust = replace(designer.result(across), priors=source.priors, notes=of_source)
     cross, table = _design_tables({**designs, ACROSS: robust}, variants, weights)
     return DesignSensitivity(designs, robust, cross, table, (*notes, *problem.notes))
 
@@ -234,6 +279,7 @@ def _design_tables(
             "power": design.power,
             "power se": spread * np.sqrt(own @ own),
             "random": design.random.power,
+            "se": design.se,
             "worst loss": (cross.max() - cross.loc[name]).max(),
             "contacts shared": missing
             @ np.minimum(chance / (missing @ chance), first / (missing @ first)),

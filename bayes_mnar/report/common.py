@@ -26,7 +26,7 @@ def whom(plan: Plan) -> Section:
         if len(ranked) > 1 and (plan.region is None or len(plan.region.sides) > 1):
             draw = partial(plan.plot, x=ranked[0], y=ranked[1])
             section.figure(draw, "Each missing unit's chance of contact.")
-        section.table(table.loc[ranked[:3]].round({"contacts": 1, "probability": 2}))
+        section.table(table.loc[ranked[:3]].round({"probability": 2}))
     return section
 
 
@@ -44,7 +44,7 @@ def predicted(plan: Plan) -> Section:
         },
         index=["this plan", "random recovery"],
     )
-    return section.text(str(expected["design"])).table(table)
+    return section.text(expected.get("in_words", str(expected["design"]))).table(table)
 
 
 def diagnostics(study: Study) -> Section:
@@ -68,7 +68,9 @@ def assumptions(study: Study, plan: Plan | None) -> list[Section]:
         f"If the outcomes are missing at random, the chance of being missing follows a "
         f"{model.link} model in: {', '.join(study.terms.names['lam'])}.",
         f"The test looks for dependence on: {', '.join(study.terms.names['psi'])}.",
-        "Units are independent of each other: there are no clusters and no survey weights.",
+        "Units are independent of each other: there are no clusters and no survey weights."
+        if model.survey is None
+        else f"The sample was drawn as {model.survey!r} says. Different clusters are independent.",
         "A recovered outcome is the value that would have been given at first, measured alike.",
         "Only the selected units are followed up, and whether they answer does not depend on "
         "their outcome, given the covariates.",

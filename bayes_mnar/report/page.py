@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_mnar.display import number
+from bayes_mnar.notes import Kind, by_severity
 from bayes_mnar.version import __version__
 
 GENERATOR = '<meta name="generator" content="bayes-mnar'
@@ -51,7 +52,7 @@ class Section:
 
 @dataclass(frozen=True)
 class Page:
-    """The answer first, then the reservations, then the sections."""
+    """The answer first, then the warnings and notes, then the sections."""
 
     title: str
     answer: str
@@ -64,4 +65,9 @@ class Page:
 
         source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         template = Environment(autoescape=True, undefined=StrictUndefined).from_string(source)
-        return template.render(page=self, version=__version__)
+        warnings, others = by_severity(self.notes)
+        choices = [note for note in others if note.kind == Kind.CHOICE]
+        others = [note for note in others if note not in choices]
+        return template.render(
+            page=self, version=__version__, warnings=warnings, choices=choices, others=others
+        )

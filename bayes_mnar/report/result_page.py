@@ -1,6 +1,8 @@
 """The report of a test."""
 
-from bayes_mnar.errors import FitError
+from bayes_mnar.errors import FitError, MnarError
+from bayes_mnar.estimation.estimates import estimates_of
+from bayes_mnar.estimation.phases import Phases
 from bayes_mnar.followup.verdict import MnarTest
 from bayes_mnar.report import common
 from bayes_mnar.report.page import Page, Section
@@ -10,14 +12,16 @@ def result_page(result: MnarTest) -> Page:
     """The verdict, the estimates, and what those who did not answer could change."""
     follow_up, plan = result.follow_up, result.plan
     study = follow_up.study
-    estimates = Section("Estimates").text(
-        f"{result.title}. psi is the effect of the outcome on the chance of being missing, on the "
-        f"{study.model.link} scale; it is 0 if the outcomes are missing at random. lam is the "
-        "effect of the covariates."
+    test = Section("The test").text(
+        f"{result.title}. psi is the effect of the outcome on being missing, on the "
+        f"{study.model.link} scale. It is 0 if the outcomes are missing at random."
     )
-    estimates.table(result.to_frame())
-    estimates.figure(result.plot, "Under MAR, the two groups have like residuals.")
-    sections = [estimates, Section("The follow-up").table(follow_up.to_frame())]
+    test.table(result.brief())
+    test.figure(result.plot, "If they are missing at random, the two groups have like residuals.")
+    sections = [test, Section("The follow-up").table(follow_up.to_frame())]
+    details = Section("The covariates' effects on being missing").table(
+        result.to_frame().loc["lam"].iloc[:, :2]
+    )
     if follow_up.unanswered:
         sections.append(_tipping(result))
     if plan is not None:
@@ -27,8 +31,30 @@ def result_page(result: MnarTest) -> Page:
         f"{result.headline.capitalize()} (p = {result.pvalue:.3g}).",
         result.conclusion(),
         result.notes,
-        [*sections, common.diagnostics(study), *common.assumptions(study, plan)],
+        [
+            *sections,
+            common.diagnostics(study),
+            details,
+            *common.assumptions(study, plan),
+            _corrected(result),
+        ],
     )
+
+
+def _corrected(result: MnarTest) -> Section:
+    section, follow_up = Section("Corrected estimates"), result.follow_up
+    target = result.plan.expected.get("formula") if result.plan else None
+    try:
+        phases = Phases.of(follow_up, None)
+        found = [estimates_of(phases, formula) for formula in dict.fromkeys([None, target])]
+    except MnarError as error:
+        return section.text(f"There is no estimate. {error}")
+    for estimates in found:
+        section.text(f"{estimates.title}. {estimates.conclusion()}").table(estimates.to_frame())
+    notes = [note for estimates in found for note in estimates.notes if note not in result.notes]
+    if notes:
+        section.items(list(dict.fromkeys(notes)))
+    return section
 
 
 def _tipping(result: MnarTest) -> Section:

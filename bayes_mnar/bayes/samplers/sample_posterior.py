@@ -12,8 +12,9 @@ from bayes_mnar.bayes.samplers.sampler_options import CHAINS, DRAWS, TUNE, Optio
 from bayes_mnar.bayes.samplers.steps import Sampling
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import DataError, MnarError, require_choice
+from bayes_mnar.errors import DataError, MnarError, require_choice, warn
 from bayes_mnar.model.priors import read_priors
+from bayes_mnar.notes import Kind, Note, Severity
 from bayes_mnar.workers import progress_bar, resolve_seed
 
 
@@ -45,6 +46,7 @@ def sample_posterior(
     with session, progress_bar("Sampling the posterior", None, progress) as advance:
         run = Sampling(JointPrior(standard, stated), augmented, options, seed, advance)
         values, first_step = (run.everything(), None) if psi_from == "all" else run.cut()
+    run.notes += _survey_notes(study, augmented)
     return {
         "draws": standard.to_draws(values),
         "priors": stated,
@@ -57,3 +59,16 @@ def sample_posterior(
         "own_notes": tuple(run.notes),
         "first_step": first_step,
     }
+
+
+def _survey_notes(study: Study, augmented: Augmented | None) -> list[Note]:
+    if study.design is None:
+        return []
+    text = (
+        "The posterior takes the units as independent and equal. It does not allow for "
+        f"{study.design.survey!r}, so its intervals can be too narrow and its mean describes the "
+        "sample. It serves for planning. Publish the results of mnar_test and estimate."
+    )
+    if augmented is None:  # Planning is its only use so far, and `corrected` warns for itself.
+        return [Note(text, Kind.POSTERIOR_ONLY, Severity.WARNING)]
+    return [warn(text, kind=Kind.POSTERIOR_ONLY)]

@@ -1,0 +1,214 @@
+"""The work of the commands after the follow-up: `test`, `estimate`, `impute` and `external`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_mnar import atomic
+from bayes_mnar.cli.inputs import model_file, read, stated
+from bayes_mnar.cli.options import EstimateFlags, ExternalFlags, ModelFlags, Reading
+from bayes_mnar.cli.output import emit, say, show, tell
+from bayes_mnar.errors import DesignError, FileError, FitError, MnarError, warn
+from bayes_mnar.estimation.donors import impute
+from bayes_mnar.estimation.estimates import estimate
+from bayes_mnar.estimation.worst_cases import bounds
+from bayes_mnar.followup.analysis import mnar_test
+from bayes_mnar.followup.external import external_follow_up
+from bayes_mnar.followup.plan import Plan, load_plan
+from bayes_mnar.followup.reading import frame_of
+from bayes_mnar.followup.verdict import MnarTest
+from bayes_mnar.frames import levels_of
+from bayes_mnar.inference.targets import Target
+from bayes_mnar.model.region import Region
+from bayes_mnar.report.writing import is_report, write_report
+
+
+def run_test(
+    plan: Path,
+    recovered: Path,
+    reading: Reading,
+    options: dict[str, Any],
+    report: Path | None,
+    json: bool,
+) -> None:
+    """The command `test`."""
+    stored = load_plan(plan)
+    table = read(recovered, reading, stored)
+    result = mnar_test(stored, frame_of(table), **stated(**options))
+    _present(replace(result, notes=(*table.warnings, *result.notes)), {}, report, json)
+
+
+def run_estimate(
+    plan: Path,
+    recovered: Path,
+    wanted: EstimateFlags,
+    reading: Reading,
+    data: Path | None,
+    json: bool,
+) -> None:
+    """The command `estimate`."""
+    stored = load_plan(plan)
+    table = read(recovered, reading, stored)
+    if not (wanted.target or wanted.by or wanted.quantile):
+        wanted = replace(wanted, target=stored.expected.get("formula"))
+    results = _estimates(stored, frame_of(table), wanted, _study_table(data, reading, stored))
+    first = results["estimates"]
+    results["estimates"] = replace(first, notes=(*table.warnings, *first.notes))
+    if json:
+        emit(_tables(results) | {"notes": _notes(*results.values())})
+    else:
+        show(*results.values())
+
+
+def run_impute(
+    plan: Path,
+    recovered: Path,
+    out: Path,
+    reading: Reading,
+    count: int,
+    data: Path | None,
+    seed: int | None,
+    overwrite: bool,
+    json: bool,
+) -> None:
+    """The command `impute`."""
+    atomic.refuse_existing(out, overwrite)
+    stored = load_plan(plan)
+    table = read(recovered, reading, stored)
+    sets = impute(
+        stored, frame_of(table), count, data=_study_table(data, reading, stored), seed=seed
+    )
+    sets = replace(sets, notes=(*table.warnings, *sets.notes))
+    path = sets.save(out, overwrite=overwrite)
+    if json:
+        emit({"file": path, "count": len(sets), "imputed": sets.imputed.sum(), "notes": sets.notes})
+        return
+    show(sets)
+    how = "Stata: mi import ice" if path.suffix.lower() == ".dta" else "R: mice::as.mids"
+    say(f"Wrote {path}. To open it in {how}.")
+
+
+def run_external(
+    data: Path,
+    columns: ExternalFlags,
+    flags: ModelFlags,
+    wanted: EstimateFlags,
+    reading: Reading,
+    options: dict[str, Any],
+    report: Path | None,
+    json: bool,
+) -> None:
+    """The command `external`."""
+    model = model_file(flags).model
+    marks = [columns.answered, columns.approached, columns.recovered]
+    table = read(data, reading, model, flags.id, marks, [columns.probability])
+    frame = frame_of(table)
+    asked = [wanted.by, wanted.contrast, *Target.of(model, wanted.target).model.covariates]
+    if further := [name for name in dict.fromkeys(asked) if name and name not in frame]:
+        frame = frame.join(frame_of(read(data, reading, None, flags.id)).filter(further))
+    follow_up = external_follow_up(
+        model,
+        frame,
+        answered=columns.answered,
+        approached=columns.approached,
+        recovered=columns.recovered,
+        region=_region(columns.region, levels_of(frame)) if columns.region else None,
+        probability=columns.probability,
+        id=flags.id,
+        seed=options["seed"],
+        drop_incomplete=flags.drop_incomplete,
+    )
+    result = mnar_test(follow_up, **stated(**options))
+    try:
+        estimates = _estimates(follow_up, None, wanted, None)
+    except MnarError as error:
+        if wanted != EstimateFlags():
+            raise
+        estimates = {}
+        warn(f"The test stands, but there is no estimate. {error}")
+    _present(replace(result, notes=(*table.warnings, *result.notes)), estimates, report, json)
+
+
+def _study_table(path: Path | None, reading: Reading, plan: Plan) -> pd.DataFrame | None:
+    id = None if plan.ids.from_index else plan.ids.name
+    return None if path is None else frame_of(read(path, reading, None, id))
+
+
+def _estimates(source: Any, recovered: Any, wanted: EstimateFlags, data: Any) -> dict[str, Any]:
+    shared = {"data": data, "level": wanted.level}
+    options = {"by": wanted.by, "quantiles": wanted.quantile or (), "link": wanted.target_link}
+    results: dict[str, Any] = {
+        "estimates": estimate(source, recovered, wanted.target, **options, **shared)
+    }
+    if wanted.limits or wanted.contrast:
+        results["bounds"] = bounds(
+            source, recovered, limits=wanted.limits, contrast=wanted.contrast, **shared
+        )
+    return results
+
+
+def _tables(results: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: result.to_frame().reset_index().to_dict("records") for name, result in results.items()
+    }
+
+
+def _notes(*results: Any) -> list[str]:
+    return list(dict.fromkeys(note for result in results for note in result.notes))
+
+
+def _region(entries: list[str], levels: dict[str, list[Any]]) -> Region:
+    sides: dict[str, list[Any]] = {}
+    for entry in entries:
+        name, _, value = (part.strip() for part in entry.partition("="))
+        try:
+            if name in levels:
+                side = {str(level): level for level in levels[name]}.get(value, value)
+            else:
+                low, high = value.split("..") if ".." in value else (value, value or "?")
+                side = (float(low) if low else None, float(high) if high else None)
+        except ValueError as error:
+            raise DesignError(
+                f"--region {entry!r} cannot be read. Write age=18..40, age=..40 or sex=F."
+            ) from error
+        sides.setdefault(name, []).append(side)
+    return Region({name: set(side) if name in levels else side for name, side in sides.items()})
+
+
+def _present(result: MnarTest, estimates: dict[str, Any], report: Path | None, json: bool) -> None:
+    follow_up, tipping = result.follow_up, None
+    if follow_up.unanswered:
+        try:
+            tipping = result.tipping_point()
+        except FitError as error:
+            warn(f"There is no tipping-point analysis. {error}")
+    if report is not None:
+        try:
+            tell(f"Wrote {write_report(result, report, overwrite=is_report(report))}")
+        except FileError as error:  # The test stands without its report.
+            warn(f"No report was written. Name another file with --report. {error}")
+            report = None
+    if not json:
+        show(result, *estimates.values())
+        say(*([f"Tipping point of the test: {tipping.conclusion()}"] if tipping else []))
+        return
+    interval = result.confidence_interval(1 - result.alpha)
+    emit(
+        {
+            name: getattr(result, name)
+            for name in ("statistic", "df", "pvalue", "method", "alpha", "rejected", "c2", "c_star")
+        }
+        | {name: getattr(result, name).to_dict() for name in ("psi", "psi_se", "lam")}
+        | {
+            "confidence_interval": {term: ends.tolist() for term, ends in interval.iterrows()},
+            "augmented": len(follow_up.augmented),
+            "recovered": follow_up.recovered.sum(),
+            "unanswered": follow_up.unanswered,
+            "tipping_points": tipping and [tipping.lower, tipping.upper],
+            "report": report,
+            "notes": _notes(result, *estimates.values()),
+        }
+        | _tables(estimates)
+    )

@@ -1,0 +1,157 @@
+"""The commands' arguments. Each loads its work only when it runs, so that --help is quick."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from bayes_mnar.cli import options as o
+
+
+def demo(
+    c1: Annotated[
+        float | None, Option(help="The share to recover. Default: enough for power 0.95.")
+    ] = None,
+    seed: Annotated[int, Option(help="Fixes the generated study and every step.")] = 1,
+    out: Annotated[Path | None, Option(help="Also write the study, plan and reports here.")] = None,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Run a whole study on generated data, and explain each step."""
+    from bayes_mnar.cli.demonstrations import run_demo
+
+    run_demo(c1, seed, out, overwrite, json)
+
+
+def check(data: o.Data, model: o.ModelFlags, reading: o.Reading, json: o.Json = False) -> None:
+    """Show what is read from a file, and check it against the model."""
+    from bayes_mnar.cli.before_follow_up import run_check
+
+    run_check(data, model, reading, json)
+
+
+def budget(
+    data: o.Data,
+    model: o.ModelFlags,
+    design: o.DesignFlags,
+    reading: o.Reading,
+    power: Annotated[float | None, Option(help="The power to reach. Default: 0.8.")] = None,
+    margin: Annotated[float | None, Option(help="Or, or also, a 95% margin of error.")] = None,
+    replicates: Annotated[int | None, Option(help="Simulated studies; 0 for none.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Find the fewest follow-ups for a power or a margin of error."""
+    from bayes_mnar.cli.before_follow_up import run_budget
+
+    run_budget(data, model, design, reading, power, margin, replicates, json)
+
+
+def plan(
+    data: o.Data,
+    model: o.ModelFlags,
+    flags: o.PlanFlags,
+    design: o.DesignFlags,
+    reading: o.Reading,
+    json: o.Json = False,
+) -> None:
+    """Fit the model, find the robust design, and draw the contacts."""
+    from bayes_mnar.cli.before_follow_up import run_plan
+
+    run_plan(data, model, flags, design, reading, json)
+
+
+def test(
+    plan: o.PlanFile,
+    recovered: o.Recovered,
+    reading: o.Reading,
+    method: o.Method = None,
+    missingness: Annotated[str | None, Option(help="Other terms than those planned.")] = None,
+    alpha: o.Alpha = 0.05,
+    seed: o.Seed = None,
+    report: Annotated[
+        Path | None, Option(help="The HTML report. Default: test_report.html beside the plan.")
+    ] = None,
+    no_report: Annotated[bool, Option("--no-report", help="Write no report.")] = False,
+    json: o.Json = False,
+) -> None:
+    """Join the recovered outcomes to a plan, and test for MNAR."""
+    from bayes_mnar.cli.after_follow_up import run_test
+
+    page = None if no_report else report or plan.with_name("test_report.html")
+    options = {"method": method, "missingness": missingness, "alpha": alpha, "seed": seed}
+    run_test(plan, recovered, reading, options, page, json)
+
+
+def estimate(
+    plan: o.PlanFile,
+    recovered: o.Recovered,
+    wanted: o.EstimateFlags,
+    reading: o.Reading,
+    data: o.Table = None,
+    json: o.Json = False,
+) -> None:
+    """Estimate the mean or a regression, corrected by the follow-up."""
+    from bayes_mnar.cli.after_follow_up import run_estimate
+
+    run_estimate(plan, recovered, wanted, reading, data, json)
+
+
+def impute(
+    plan: o.PlanFile,
+    recovered: o.Recovered,
+    out: Annotated[Path, Option(help="The long file: .csv for R's mice, or .dta for Stata.")],
+    reading: o.Reading,
+    count: Annotated[int, Option(help="The number of completed data sets.")] = 20,
+    data: o.Table = None,
+    seed: o.Seed = None,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Write multiple imputations that agree with the estimate."""
+    from bayes_mnar.cli.after_follow_up import run_impute
+
+    run_impute(plan, recovered, out, reading, count, data, seed, overwrite, json)
+
+
+def external(
+    data: o.Data,
+    columns: o.ExternalFlags,
+    model: o.ModelFlags,
+    wanted: o.EstimateFlags,
+    reading: o.Reading,
+    method: o.Method = None,
+    alpha: o.Alpha = 0.05,
+    seed: o.Seed = None,
+    report: Annotated[Path | None, Option(help="Write an HTML report here.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Test and estimate from a follow-up that was done without a plan."""
+    from bayes_mnar.cli.after_follow_up import run_external
+
+    options = {"method": method, "alpha": alpha, "seed": seed}
+    run_external(data, columns, model, wanted, reading, options, report, json)
+
+
+def reproduce(
+    out: Annotated[Path, Option(help="The folder for the tables and plots.")] = Path("reproduced"),
+    full: Annotated[bool, Option("--full", help="Use the paper's numbers of replicates.")] = False,
+    only: Annotated[
+        list[str] | None, Option(help="One section. Repeat for more; a wrong name lists them.")
+    ] = None,
+    nlsy_rows: Annotated[
+        Path | None, Option(help="Your own NLSY rows: log family income as x, the score as y.")
+    ] = None,
+    replicates: Annotated[int | None, Option(help="Another number for every point.")] = None,
+    workers: Annotated[int | None, Option(help="Threads. Default: one for each core.")] = None,
+    seed: o.Seed = None,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Write tables and plots of all the paper's results."""
+    from bayes_mnar.cli.demonstrations import run_reproduction
+
+    options = {"full": full, "only": only or None, "replicates": replicates, "seed": seed}
+    run_reproduction(out, nlsy_rows, options | {"workers": workers, "overwrite": overwrite}, json)
+
+
+COMMANDS = (demo, check, budget, plan, test, estimate, impute, external, reproduce)

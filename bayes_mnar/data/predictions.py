@@ -1,0 +1,168 @@
+"""The user's predictive draws: reading them, and checking them against the respondents."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_mnar.compiled import Floats
+from bayes_mnar.data.study import Study
+from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.model.splines import spline_terms
+from bayes_mnar.notes import Kind, Note
+
+_FEWEST_DRAWS, _FEW_DRAWS = 20, 200
+_OWN_SHARE = 0.08
+"""A prediction that takes more than this share from the unit's own outcome gets a warning."""
+_PREDICT_ALL = (
+    "Predict for every row of the data in its order, the missing ones too, as with "
+    "pm.sample_posterior_predictive(..., predictions=True)."
+)
+
+
+def read_predictions(predicted: Any, study: Study, index: pd.Index) -> Floats:
+    """Draws of shape (draws, the study's rows), on the regression's scale.
+
+    `index` is that of the user's data, of which the study may have left rows out.
+    """
+    model, variable = study.model, _variable(predicted, study)
+    try:
+        draws = np.asarray(_ordered(variable, index), dtype=float)
+    except (TypeError, ValueError) as error:
+        if isinstance(error, DataError):
+            raise
+        raise DataError(
+            "`predicted` must hold numbers: an array of shape (draws, rows), a DataArray, or ArviZ "
+            "data. Give a labelled outcome as its scores, such as 0 and 1."
+        ) from error
+    if draws.ndim < 2 or draws.shape[-1] not in (len(index), len(study)):
+        hint = _PREDICT_ALL
+        if draws.ndim == 2 and len(draws) == len(index):
+            hint = "Transpose it, so that each column is a row of the data."
+        raise DataError(
+            f"`predicted` has the shape {draws.shape}, which does not line up with the data: "
+            f"(draws, {len(index):,}) is needed. {hint}"
+        )
+    draws = draws.reshape(-1, draws.shape[-1])
+    draws = draws if draws.shape[1] == len(study) else draws[:, study.positions]
+    if len(draws) < _FEWEST_DRAWS:
+        raise DataError(f"{len(draws)} draws cannot describe a distribution. Pass 500 or more.")
+    if model.response == model.outcome or getattr(variable, "name", None) != model.response:
+        draws = model.to_response(draws)
+    if (bad := ~np.isfinite(draws).all(axis=0)).any():
+        raise DataError(
+            f"The predicted {model.response} is not finite in rows {listing(study.labels[bad])}. "
+            f"Give draws of {model.outcome!r} in its column's units. {_PREDICT_ALL}"
+        )
+    return draws
+
+
+def _variable(predicted: Any, study: Study) -> Any:
+    """The one array of the outcome in ArviZ data or a Dataset, or `predicted` itself."""
+    for group in ("predictions", "posterior_predictive"):
+        if hasattr(predicted, group):
+            predicted = getattr(predicted, group)
+            break
+    else:
+        if hasattr(predicted, "posterior"):
+            raise DataError(f"These ArviZ data hold no predictive draws. {_PREDICT_ALL}")
+    if not hasattr(predicted, "data_vars"):
+        return predicted
+    names = list(predicted.data_vars)
+    for name in (study.model.outcome, study.model.response, *names[: len(names) == 1]):
+        if name in names:
+            return predicted[name]
+    raise DataError(
+        f"None of the predicted variables ({listing(names)}) is named {study.model.outcome!r}. "
+        "Pass the one that is the outcome, as in idata.predictions['name']."
+    )
+
+
+def _ordered(variable: Any, index: pd.Index) -> Any:
+    """With the rows last, and in the data's order if they are labelled with its index."""
+    if isinstance(variable, pd.DataFrame):
+        labels, values = variable.columns, variable.to_numpy()
+    elif hasattr(variable, "dims") and variable.dims:
+        others = [d for d in variable.dims if d not in ("chain", "draw", "sample", "__sample__")]
+        rows = others[-1] if others else variable.dims[-1]
+        labels, values = variable.get_index(rows), variable.transpose(..., rows).to_numpy()
+    else:
+        return variable
+    is_position = labels.equals(pd.RangeIndex(len(labels)))
+    if is_position or len(labels) != len(index) or not (labels.is_unique and index.is_unique):
+        return values
+    at = labels.get_indexer(index)
+    return values[..., at] if (at >= 0).all() else values
+
+
+def check_predictions(study: Study, draws: Floats) -> list[Note]:
+    """Refuse draws that are not of these rows' outcomes, and warn of those that saw too much."""
+    known, name = ~study.missing, study.model.response
+    y, means, variances = study.y[known], draws.mean(axis=0), draws.var(axis=0, ddof=1)
+    mean, variance, errors = means[known], variances[known], y - means[known]
+    spread, noise = np.sqrt(np.mean(errors**2)), variance.mean() / len(draws)
+    if abs(np.median(errors)) > 1.5 * y.std() or np.median(variance) > 100 * y.var():
+        raise DataError(
+            f"The predictions are on another scale: for the respondents they average "
+            f"{mean.mean():.4g}, and {name} averages {y.mean():.4g}. Give draws of "
+            f"{study.model.outcome!r} in its column's units, with any transform undone."
+        )
+    if mean.var() > 2 * noise:
+        # Monte Carlo error in the means flattens the slope that right predictions would have.
+        expected, centred = 1 - noise / mean.var(), mean - mean.mean()
+        slope = centred @ y / (centred @ centred)
+        error = np.linalg.norm(centred * (y - y.mean())) / (centred @ centred)
+        if slope < expected / 3 and expected - slope > 4 * error:
+            raise DataError(
+                "The predictions do not line up with the data: where they are higher, the "
+                f"respondents' {name} is not (slope {slope:.2f}, where 1 is expected). "
+                f"{_PREDICT_ALL}"
+            )
+    if np.sqrt(variance.mean()) < 0.4 * spread:
+        raise DataError(
+            f"The draws vary far less (sd {np.sqrt(variance.mean()):.3g}) than the respondents do "
+            f"about them ({spread:.3g}). Pass draws of the outcome itself, and not of its mean."
+        )
+    notes = []
+    if len(draws) < _FEW_DRAWS:
+        notes.append(
+            warn(f"With only {len(draws)} predictive draws the design is noisy. Pass 500 or more.")
+        )
+    if (share := _own_share(study, draws[:, known], means, variance)) > _OWN_SHARE:
+        notes.append(
+            warn(
+                f"Overfitting: about {min(share, 1):.0%} of a respondent's prediction seems to "
+                "come from its own outcome, as with trees or the effects of tiny groups. The "
+                "chances of contact then depend on the outcome, and the test can raise a false "
+                "alarm. Pass out-of-fold draws: predict each row from a fit that did not see it.",
+                kind=Kind.OVERFITTING,
+            )
+        )
+    return notes
+
+
+def _own_share(study: Study, own: Floats, means: Floats, variance: Floats) -> float:
+    """The largest of three estimates of the respondents' mean leverage, of those that are clear."""
+    known, y = ~study.missing, study.y[~study.missing]
+    errors, count = y - means[known], len(y)
+    terms = np.vstack([study.units.x, study.units.w, spline_terms(study.frame, 4)])
+    terms = terms / (np.linalg.norm(terms, axis=1, keepdims=True) + 1e-300)
+    rest = means - np.linalg.lstsq(terms.T, means)[0] @ terms
+    size, found = np.mean(errors**2) + 1e-300, [0.0]
+    # Outcomes lie nearer to their predictions than the predictive spread says.
+    below, ties = (own < y).mean(axis=0), (own == y).mean(axis=0)
+    share = below + np.random.default_rng(0).random(count) * ties
+    scores = special.ndtri((share * len(own) + 0.5) / (len(own) + 1))
+    ratio = max(size / variance.mean(), np.mean(scores**2) if ties.mean() < 0.2 else 0.0)
+    if (1 - ratio) * size > 4 * np.std(errors**2) / np.sqrt(count):
+        found.append((1 - ratio) / (1 + ratio))
+    # Errors lean the same way as the part of the prediction that the covariates do not explain.
+    products = errors * rest[known]
+    if products.mean() > 4 * products.std() / np.sqrt(count):
+        found.append(products.mean() / (size + products.mean()))
+    # That part is larger for respondents than for units whose outcome the model never saw.
+    seen, unseen = rest[known] ** 2, rest[~known] ** 2
+    if seen.mean() - unseen.mean() > 4 * np.sqrt(seen.var() / count + unseen.var() / len(unseen)):
+        found.append((seen.mean() - unseen.mean()) / (size + seen.mean()))
+    return float(max(found))
