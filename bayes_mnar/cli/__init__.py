@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Annotated
 
 import typer

@@ -138,7 +138,11 @@ def _study_table(path: Path | None, reading: Reading, plan: Plan) -> pd.DataFram
 
 def _estimates(source: Any, recovered: Any, wanted: EstimateFlags, data: Any) -> dict[str, Any]:
     shared = {"data": data, "level": wanted.level}
-    options = {"by": wanted.by, "quantiles": wanted.quantile or (), "link": wanted.target_link}
+    options: dict[str, Any] = {
+        "by": wanted.by,
+        "quantiles": wanted.quantile or (),
+        "link": wanted.target_link,
+    }
     results: dict[str, Any] = {
         "estimates": estimate(source, recovered, wanted.target, **options, **shared)
     }

@@ -199,7 +199,12 @@ def run_plan(
     if json:
         region = None if plan.region is None else plan.region.to_dict()
         counts = {"rows": len(study), "missing": study.missing.sum(), "dropped": study.dropped}
-        record = {"n_recover": plan.n_recover, "region": region, "c2": plan.c2, "seed": seed}
+        record: dict[str, Any] = {
+            "n_recover": plan.n_recover,
+            "region": region,
+            "c2": plan.c2,
+            "seed": seed,
+        }
         record |= {"model": study.model.to_dict(), "choices": plan.choices}
         emit(counts | record | plan.expected | {"files": files, "notes": plan.notes})
         return

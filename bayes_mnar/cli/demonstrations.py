@@ -84,9 +84,7 @@ def run_demo(c1: float | None, seed: int, out: Path | None, overwrite: bool, jso
         write_report(result, paths[4], overwrite=overwrite)
         explain(f"Wrote {', '.join(_FILES)} to {out}.")
     explain(
-        Text(
-            'For your own data:\n  bayes-mnar plan DATA --auto --formula "y ~ x" --id ID --n-recover 200'
-        )
+        Text('For your own data:\n  bayes-mnar plan DATA --auto --formula "y ~ x" --id ID --c1 0.3')
     )
     if json:
         record = {name: getattr(result, name) for name in ("statistic", "df", "pvalue")}

@@ -195,7 +195,7 @@ class Reading:
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """`command` as Typer takes it: each argument that is a group becomes that group's options."""
     own = inspect.signature(command).parameters
-    groups = {
+    groups: dict[str, Any] = {
         name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
     }
 

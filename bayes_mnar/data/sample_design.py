@@ -24,7 +24,7 @@ class Stage(NamedTuple):
     """The share of each stratum's clusters that was sampled, or 0 without a correction."""
 
     @property
-    def count(self) -> Integers:
+    def sizes(self) -> Integers:
         """The number of clusters in each stratum."""
         return np.bincount(self.stratum)
 
@@ -68,9 +68,10 @@ class SampleDesign:
         correction has made the first stage's too small. A test is about the mechanism and not the
         `finite` population, so there no correction applies, and every cluster counts.
         """
-        parts, carried = [], np.ones(len(self.stages[0].fraction))
+        parts: list[Floats] = []
+        carried = np.ones(len(self.stages[0].fraction))
         for stage in self.stages if finite else self.stages[:1]:
-            count, totals = stage.count, stage.totals(values, rows)
+            count, totals = stage.sizes, stage.totals(values, rows)
             means = np.array([np.bincount(stage.stratum, row) for row in totals]) / count
             fraction = stage.fraction * finite
             scale = carried * (1 - fraction) * count / np.maximum(count - 1, 1)

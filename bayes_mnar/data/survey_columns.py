@@ -119,7 +119,7 @@ def _fractions(column: pd.Series, stratum: Integers, count: Integers) -> Floats:
 def _faults(survey: Survey, table: pd.DataFrame, first: Stage) -> list[str]:
     """Refuse a design without a variance, and return the warnings about any other."""
     notes, unit = [], "cluster" if survey.stages else "unit"
-    lonely = (first.count == 1) & (first.fraction < 1)
+    lonely = (first.sizes == 1) & (first.fraction < 1)
     if survey.strata is not None and lonely.any() and survey.lonely == "error":
         named = table[survey.strata][lonely[first.stratum[first.cluster]]].unique()
         raise DataError(
@@ -128,11 +128,11 @@ def _faults(survey: Survey, table: pd.DataFrame, first: Stage) -> list[str]:
             "(--lonely): 'adjust' errs on the safe side, 'average' borrows from the other strata, "
             f"and 'certainty' is for a {unit} that was sure to be sampled."
         )
-    clusters, freedom = len(first.stratum), len(first.stratum) - len(first.count)
+    clusters, freedom = len(first.stratum), len(first.stratum) - len(first.sizes)
     counted = (
-        f"{clusters:,} {unit}s in {len(first.count):,} strata leave {freedom} degrees of freedom"
+        f"{clusters:,} {unit}s in {len(first.sizes):,} strata leave {freedom} degrees of freedom"
     )
-    if len(first.count) == 1:
+    if len(first.sizes) == 1:
         counted = f"{clusters:,} {unit}s leave {freedom} degrees of freedom"
     if freedom < _FEWEST:
         raise DataError(

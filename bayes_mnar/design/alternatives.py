@@ -57,7 +57,8 @@ def frontier(design: Performance) -> pd.DataFrame:
     both = problem.with_budget(problem.budget, replace(problem.purpose, name="both"))
     objective = NONCENTRALITY if design.purpose == "estimate" else design.risk.objective
     risk = replace(Risk.of(both, objective, "mean", 0.2), weights=design.risk.weights)
-    search, rows = GradedSearch(both, floor, False), []
+    search = GradedSearch(both, floor, False)
+    rows: list[tuple[str, float, float, float]] = []
     for search.tolerance in (0.0, 0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 1.0):
         point = design.with_rule(search.best(risk))
         if not rows or point.se > 1.001 * rows[-1][2]:

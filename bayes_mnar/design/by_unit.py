@@ -65,9 +65,8 @@ def answering(budget: Budget, answer_rate: Any, draws: Draws) -> Budget:
                 "number, or use link='logit'."
             )
         return replace(budget, answer_rate=_by_unit("answer_rate", answer_rate, draws))
-    if isinstance(answer_rate, bool) or not (
-        isinstance(answer_rate, Real) and 0 < answer_rate <= 1
-    ):  # type: ignore[operator]
+    is_number = isinstance(answer_rate, Real) and not isinstance(answer_rate, bool)
+    if not (is_number and 0 < float(answer_rate) <= 1):
         raise DesignError(
             f"answer_rate must lie in (0, 1], not {answer_rate!r}. Write 70% as 0.7. For a rate "
             "by unit, pass a column such as data['chance'], or a function of the covariates."

@@ -75,7 +75,8 @@ class GradedSearch:
                 f"floor={floor!r} must lie between 0 and {self.share:.4g}, the probability that "
                 "the budget gives when it is spread evenly. Lower the floor or raise the budget."
             )
-        self.floor, self.tolerance = float(floor), problem.purpose.tolerance
+        self.floor: float = float(floor)
+        self.tolerance: float = problem.purpose.tolerance
 
     @cached_property
     def _neyman(self) -> Neyman:

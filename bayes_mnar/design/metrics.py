@@ -59,7 +59,7 @@ def group_metrics(
             f"The criterion cannot be computed for {rule}: under some draws nearly all or "
             "none of its outcomes are missing. Check the units of lam and psi, and the priors."
         )
-    df, freedom = group.psi.shape[1], survey and survey.degrees_of_freedom()
+    df, freedom = group.psi.shape[1], survey.degrees_of_freedom() if survey else None
     wald = information * (group.psi[:, 0] ** 2 if df == 1 else 1.0)
     if group.variation:
         ratio = np.where(wald > 1e-3, noncentrality / np.maximum(wald, 1e-3), 1.0)

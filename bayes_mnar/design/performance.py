@@ -126,7 +126,9 @@ class Performance:
         if others or not self.problem.sampled or group.psi.shape[1] > 1 or group.variation:
             return None
         grid, survey = np.geomspace(1, 200, 400), group.covariates.design
-        powers = power_of(grid, 1, self.problem.alpha, survey and survey.degrees_of_freedom())
+        powers = power_of(
+            grid, 1, self.problem.alpha, survey.degrees_of_freedom() if survey else None
+        )
         ratio = np.interp(0.8, powers, grid) / np.maximum(
             metrics["noncentrality"].to_numpy(), 1e-12
         )

@@ -9,8 +9,8 @@ import pandas as pd
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.data import columns
 from bayes_mnar.errors import DataError, FitError, ModelError, listing, warn
+from bayes_mnar.estimation.estimates_result import Estimates
 from bayes_mnar.estimation.phases import Phases
-from bayes_mnar.estimation.result import Estimates
 from bayes_mnar.followup.follow_up import FollowUp
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.frames import NOT_RECORDED

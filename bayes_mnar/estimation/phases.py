@@ -55,7 +55,7 @@ class Phases:
     def columns(self, names: Sequence[str]) -> pd.DataFrame:
         """Covariates of the model, columns of the survey, or other columns of the user's table."""
         study = self.study
-        tables = [study.frame, self.data, study.design and study.design.columns]
+        tables = [study.frame, self.data, study.design.columns if study.design else None]
         found = {}
         for name in names:
             table = next((t for t in tables if t is not None and name in t), None)

@@ -23,7 +23,7 @@ from bayes_mnar.model.survey import Survey
 from bayes_mnar.notes import Kind, Note, as_note
 from bayes_mnar.workers import resolve_seed
 
-DRAWS_FOR_A_DESIGN = {"draws": 125, "chains": 4}
+DRAWS_FOR_A_DESIGN: dict[str, Any] = {"draws": 125, "chains": 4}
 """A design averages over no more than about this many draws."""
 _ROUNDS = 3
 _PURPOSES = {"both": "the test and the estimate", "test": "the test", "estimate": "the estimate"}
@@ -97,7 +97,12 @@ def auto_plan(
     (100, 'normal')
     """
     data, seed = as_pandas(data), resolve_seed(seed)
-    given = {"family": family, "missingness": missingness, "gaps": gaps, "survey": survey}
+    given: dict[str, Any] = {
+        "family": family,
+        "missingness": missingness,
+        "gaps": gaps,
+        "survey": survey,
+    }
     given = {name: value for name, value in given.items() if value is not None}
     if isinstance(formula, SelectionModel):
         model = formula.replace(**given)
@@ -129,7 +134,8 @@ def prepared(
             f"The automatic route draws a graded design, which needs the logit link, not "
             f"{model.link}. Leave the link out, or plan a region with fit and robust_design."
         )
-    study, added = read_study(model, data, drop_incomplete), []
+    study = read_study(model, data, drop_incomplete)
+    added: list[str] = []
     chosen = [note for note in study.choices if as_note(note).kind == Kind.FAMILY]
     reason = chosen[0].partition(": ")[2].rstrip(".") if chosen else "it was given"
     study = replace(study, choices=tuple(note for note in study.choices if note not in chosen))

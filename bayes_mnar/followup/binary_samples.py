@@ -18,7 +18,7 @@ def planned_sample(follow_up: FollowUp) -> BinarySample:
 def flexible_sample(follow_up: FollowUp) -> BinarySample:
     """The same with more terms after w, those that the guard on w proposes among them."""
     binary, sample, study = planned_sample(follow_up), follow_up.augmented, follow_up.study
-    events = min(sample.missing.sum(), (~sample.missing).sum())
+    events = float(min(sample.missing.sum(), (~sample.missing).sum()))
     parts = [binary.w, flexible_terms(study.units.take(sample.rows), events)]
     if proposed := fit_of_w(study).proposed:
         mended = mended_w(study, proposed, sample.frame)

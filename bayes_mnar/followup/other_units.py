@@ -13,7 +13,7 @@ from scipy import ndimage, special, stats
 from bayes_mnar.compiled import Floats
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import listing, warn
-from bayes_mnar.model.basis import independent_rows, least_squares
+from bayes_mnar.model.basis import independent_rows, least_squares, whitener
 from bayes_mnar.model.splines import spline_terms
 from bayes_mnar.notes import Kind
 
@@ -29,6 +29,7 @@ _CONVERSIONS: dict[str, Callable[[Floats], Floats]] = {
     "degrees Celsius": lambda v: 1.8 * v + 32,
 }
 _FEWEST, _MOST, _DISTINCT = 5, 1000, 30
+_MOST_LEVERAGE = 0.03
 # The log likelihood ratios at which another unit is worth a warning, and puts the test in doubt.
 _POSSIBLE, _CLEAR = 3.0, 10.0
 _REMEDY = (
@@ -55,7 +56,11 @@ class _Residuals:
             of_logs = least_squares(x[:, known], np.log(raw))
             self.is_log = bool(np.log(of_logs[1]) + np.log(raw).mean() < np.log(self.spread))
             beta, self.spread = of_logs if self.is_log else (beta, self.spread)
-        self.fitted = beta @ x[:, rows]
+        # Where respondents are rare, the error of the regression would look like another unit.
+        leverage = np.sum((whitener(x[:, known]) @ x[:, rows]) ** 2, axis=0) / known.sum()
+        sure = leverage < max(_MOST_LEVERAGE, 3 * len(x) / known.sum())
+        self.rows = rows[sure] if sure.sum() >= _FEWEST else rows
+        self.fitted = beta @ x[:, self.rows]
         self.own = (self._scale(raw) - beta @ x[:, known]) / self.spread
         counts, edges = np.histogram(self.own.clip(-12, 12), 480, (-12, 12), density=True)
         self._grid, width = (edges[1:] + edges[:-1]) / 2, max(len(self.own) ** -0.2, 0.25)
@@ -91,8 +96,9 @@ def unit_notes(study: Study, values: Floats, ids: pd.Index) -> list[str]:
     # Ratings and small counts have no other unit, and too few values for a density.
     if len(rows) >= _FEWEST and len(np.unique(known)) > max(_DISTINCT, 2 * len(study.units.x)):
         with np.errstate(all="ignore"):
-            residuals, raw = _Residuals(study, rows), values[rows]
-            found, evidence = _all_differ(residuals, raw) or _some_differ(residuals, raw, ids[rows])
+            residuals = _Residuals(study, rows)
+            raw, named = values[residuals.rows], ids[residuals.rows]
+            found, evidence = _all_differ(residuals, raw) or _some_differ(residuals, raw, named)
         if evidence > _CLEAR:
             return [warn(f"Other units: {found}. {_REMEDY}", kind=Kind.OTHER_UNITS)]
         if evidence > _POSSIBLE:

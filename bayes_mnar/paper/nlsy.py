@@ -20,7 +20,7 @@ _SCENARIOS = {"Scenario A": "nlsy_a", "Scenario B": "nlsy_b"}
 def on_own_rows(data: pd.DataFrame) -> dict[str, Resampled]:
     """The paper's mechanisms, imposed on the complete cases of `data`."""
     require_columns(data, ["x", "y"], "nlsy_rows (x: log family income, y: the score)")
-    complete = data.loc[~(columns.gaps(data["x"]) | columns.gaps(data["y"])), ["x", "y"]]
+    complete = data.loc[~(columns.blanks(data["x"]) | columns.blanks(data["y"])), ["x", "y"]]
     truths = {}
     for case, name in _SCENARIOS.items():
         fitted = load_scenario(name)

@@ -115,7 +115,8 @@ def fewest(value: Callable[[int], float], aim: float, low: int, high: int, guide
     where to look next, so that few counts are tried.
     """
     counts, rough = np.log(guide.index.to_numpy(float)), np.maximum.accumulate(guide.to_numpy())
-    shift, tried = 0.0, []
+    shift = 0.0
+    tried: list[tuple[int, float]] = []
     while high - low > 1:
         guess = math.exp(np.interp(aim - shift, rough + 1e-12 * np.arange(len(rough)), counts))
         if len(tried) > 1 and tried[-1][1] != tried[-2][1]:

@@ -33,7 +33,7 @@ DAYS = pd.date_range("2020-03-01", periods=120)
 def test_round_trip_keeps_the_rows_and_refits_to_the_same_draws(index, tmp_path):
     data = generate(120)[0].set_axis(index)
     data["a/b"] = pd.Categorical(["z", "k", 3] * 40, ["z", 3, "k"])
-    model = SelectionModel("y ~ bs(x, df=4) + `a/b`", "x + y", "probit")
+    model = SelectionModel("y ~ bs(x, df=4) + C(`a/b`)", "x + y", "probit")
     priors = {"psi": Prior("Normal", mu=[-0.1], sigma=0.1)}
     saved = fit(model, data, priors=priors, draws=50, method="laplace", seed=2**70)
     loaded = load_posterior(saved.save(tmp_path / "posterior.nc"))

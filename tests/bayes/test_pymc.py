@@ -3,6 +3,7 @@
 import _thread
 import logging
 import pickle
+import signal
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -90,8 +91,13 @@ def test_ctrl_c_while_sampling_is_raised(monkeypatch):
         return gradient(self, point)
 
     monkeypatch.setattr(NormalJoint, "gradient", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        fit(MODEL, generate(200)[0], psi_from="all", draws=5000, seed=1)
+    # A shell starts its background jobs with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            fit(MODEL, generate(200)[0], psi_from="all", draws=5000, seed=1)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 ARGUMENTS = {

@@ -134,7 +134,8 @@ def test_imputations_keep_the_users_rows_and_agree_with_the_corrected_mean():
 def test_predictive_check_passes_the_model_and_fails_a_skewed_outcome():
     assert after().predictive_check().to_frame()["p"].min() > 0.01
     data = generate()[0]
-    skewed = fit(MODEL, data.assign(y=np.exp(data["y"] / 2)), draws=100, seed=1)
+    with pytest.warns(MnarWarning, match="family='gamma'"):
+        skewed = fit(MODEL, data.assign(y=np.exp(data["y"] / 2)), draws=100, seed=1)
     assert "skewness" in skewed.predictive_check().conclusion()
     notes = " ".join(skewed.impute().notes)
     assert "no follow-up" in notes and "do not look normal" in notes and "observed range" in notes

@@ -78,7 +78,7 @@ def test_skewed_wages_are_flagged_and_their_logs_are_not():
     logged = bm.check(bm.SelectionModel("log(wage) ~ educ + exper"), card)
     residuals = smf.ols("wage ~ educ + exper", card).fit().resid
     assert raw.residuals.loc["skewness", "size"] == pytest.approx(stats.skew(residuals))
-    assert "p-value does not depend on that" in " ".join(raw.notes)
+    assert "do not depend on that" in " ".join(raw.notes)
     assert raw.residuals.loc["excess kurtosis", "flagged"]
     assert not logged.residuals.loc["excess kurtosis", "flagged"]
 

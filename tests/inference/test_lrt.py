@@ -113,7 +113,7 @@ def test_the_simulated_p_value_nears_the_chi_square_one_in_a_large_sample():
     )
 
 
-@pytest.mark.filterwarnings("ignore:The recovered values of ids")
+@pytest.mark.filterwarnings("ignore:Other units")
 def test_separation_is_refused_and_has_remedies(plan1, recovered1):
     apart = recovered1.assign(y=recovered1["y"] + 60)
     with pytest.raises(FitError, match=r"Separation.*'y'.*firth"):
