@@ -2,11 +2,12 @@
 
 import os
 import secrets
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,9 +42,40 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+class _OneBlasThread:
+    """While anyone is inside, BLAS keeps to the thread that calls it.
+
+    Our matrices are thin and our own threads use the cores, so BLAS's would only spin.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._limits = threading.Lock(), 0, None
+
+    @cached_property
+    def _libraries(self) -> Any:
+        import scipy.linalg  # noqa: F401  It brings a BLAS of its own.
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._limits = self._limits if self._inside else self._libraries.limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside and self._limits is not None:
+                self._limits.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
+
+
 @contextmanager
 def progress_bar(label: str, total: int | None, show: bool | None) -> Iterator[Callable[[], None]]:
-    """Yield a function that advances a bar on standard error.
+    """Surround a long call, and yield a function that advances its bar on standard error.
 
     With `show=None` the bar appears in a terminal or notebook, and not in a log.
     """
@@ -51,14 +83,18 @@ def progress_bar(label: str, total: int | None, show: bool | None) -> Iterator[C
     if show is None:
         show = console.is_terminal or (console.is_jupyter and _has_widgets())
     if not show:
-        yield lambda: None
+        with one_blas_thread:
+            yield lambda: None
         return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     left = () if total is None else (TextColumn("left:"), TimeRemainingColumn())
     transient = console.is_terminal or console.is_jupyter
-    with Progress(
-        *columns, *left, console=console, transient=transient, redirect_stdout=False
-    ) as bar:
+    with (
+        one_blas_thread,
+        Progress(
+            *columns, *left, console=console, transient=transient, redirect_stdout=False
+        ) as bar,
+    ):
         yield partial(bar.advance, bar.add_task(label, total=total))
 
 
@@ -93,7 +129,7 @@ def run_tasks(
     if count == 1:
         yield from map(task, items)
         return
-    with ThreadPoolExecutor(count) as pool:
+    with one_blas_thread, ThreadPoolExecutor(count) as pool:
         yield from _in_order(lambda item: pool.submit(task, item), items, 2 * count)
 
 

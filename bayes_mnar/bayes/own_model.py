@@ -212,6 +212,7 @@ class _Tilted:
         self._standard, self._respondents = standard, respondents
         self._first, self.size = standard.at["psi"].stop, standard.at["lam"].stop
         self.count, self._sign = len(standard.study), 2.0 * standard.study.missing - 1
+        self.predictors = [standard.log_odds]
         self._offsets: dict[bytes, Floats] = {}
 
     def _eta(self, point: Floats) -> Floats:

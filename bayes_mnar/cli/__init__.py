@@ -1,5 +1,6 @@
 """The command `bayes-mnar`."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -42,6 +43,7 @@ def _about(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input gives a message and exit status 2."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The package runs threads of its own.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A console's code page may lack a column's letters.
             stream.reconfigure(errors="backslashreplace")

@@ -108,7 +108,7 @@ def _fit(
         study, choices = read_study(given.model, frame, flags.drop_incomplete), []
     Ids.of(frame, flags.id, study)  # Before the slow steps.
     tell(f"Read {len(study):,} rows, {study.missing.sum():,} with a missing outcome. Fitting.")
-    draws = automatic.DRAWS_FOR_A_DESIGN if design.auto else {}
+    draws = automatic.DRAWS_FOR_A_DESIGN if design.auto and design.psi_from != "all" else {}
     posterior = fit_study(study, priors=priors, psi_from=design.psi_from, seed=seed, **draws)
     source: Any = posterior
     if design.psi_varies is not None:

@@ -5,6 +5,7 @@ unit's marginal gain, divided by its price, down to a common level.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -38,17 +39,31 @@ class Grading:
 
     def rate(self, data: pd.DataFrame) -> Floats:
         """The probability with which each row of `data` is recovered if it is missing."""
-        frame = covariate_frame(data, self.draws.model)
-        if isinstance(rows := self.draws.covariates, Rows):
-            # Under the rows' own index, whatever is known row by row can be looked up.
-            at = rows.locate(frame.set_axis(data.index))
-            frame = frame if at is None else frame.set_axis(rows.reference.index[at])
+        rows = self.draws.covariates
+        at = rows.locate(data) if isinstance(rows, Rows) else None
+        if at is None:
+            frame = covariate_frame(data, self.draws.model)
+            at = rows.locate(frame.set_axis(data.index)) if isinstance(rows, Rows) else None
+            if at is None:
+                return self._rates(frame, data.index)
+        # Under the rows' own index, whatever is known row by row can be looked up.
+        if len(new := at[np.isnan(self._of_own_rows[at])]):
+            labels = data.index[np.isnan(self._of_own_rows[at])]
+            self._of_own_rows[new] = self._rates(rows.reference.take(new), labels)
+        return self._of_own_rows[at]
+
+    @cached_property
+    def _of_own_rows(self) -> Floats:
+        """The rates that have been found so far."""
+        return np.full(len(self.draws.covariates.reference), np.nan)
+
+    def _rates(self, frame: pd.DataFrame, labels: pd.Index) -> Floats:
         cost, answering = self.budget.costs(frame), self.budget.answering(frame)
         out, step = np.empty(len(frame)), _CHUNK * max(16 // len(self.draws), 1)
         for start in range(0, len(frame), step):
             part = slice(start, start + step)
-            units = Units(self.draws.terms, frame.iloc[part])
-            units.require_finite(data.index[part], "Use rows for which the model is defined.")
+            units = self.draws.units_at(frame.iloc[part])
+            units.require_finite(labels[part], "Use rows for which the model is defined.")
             out[part] = self._solve(units, cost[part], answering[part])
         return out
 

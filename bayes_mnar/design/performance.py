@@ -22,7 +22,6 @@ from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.terms import Units
 from bayes_mnar.sources.draws import Draws
 
 Rule = Region | Grading
@@ -214,7 +213,7 @@ class Performance:
         draws: Draws = self.problem.groups[0]
         frame = draws.covariates.points(MOST_ROWS if self.problem.rows else 4096)
         if draws.study is None:
-            missing = draws.take(draws.spaced(50)).missing_probability(Units(draws.terms, frame))
+            missing = draws.take(draws.spaced(50)).missing_probability(draws.units_at(frame))
         else:
             missing = draws.study.missing[None, frame.index].astype(float)
         return (

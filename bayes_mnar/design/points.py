@@ -37,7 +37,7 @@ class Points(NamedTuple):
 
     @classmethod
     def of(cls, draws: Draws, frame: pd.DataFrame, probability: Floats) -> "Points":
-        units = Units(draws.terms, frame)
+        units = draws.units_at(frame)
         whitening = spanning(units.w, probability)
         return cls(units, draws.n * probability, whitening, whitening @ units.w)
 

@@ -19,12 +19,11 @@ from bayes_mnar.design.purpose import TEST, Purpose
 from bayes_mnar.design.standard_error import target_of
 from bayes_mnar.errors import DesignError, listing
 from bayes_mnar.model.region import Region
-from bayes_mnar.model.terms import Units
 from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.sources.draws import Draws, concatenate, draws_of
 from bayes_mnar.workers import run_tasks
 
-_MOST_CELLS = 4_000_000
+_MOST_CELLS = 2_000_000
 EVERYONE = Region({})
 
 
@@ -177,7 +176,7 @@ class Problem:
         for group in self.groups:
             frame = group.covariates.points(MOST_ROWS)
             some = group.take(group.spaced(50)) if self.sampled else group
-            chance = some.missing_probability(Units(group.terms, frame), rough=True)
+            chance = some.missing_probability(group.units_at(frame), rough=True)
             found.append((frame, chance * group.n / len(frame)))
         return found
 

@@ -23,8 +23,8 @@ from bayes_mnar.model.survey import Survey
 from bayes_mnar.notes import Kind, Note, as_note
 from bayes_mnar.workers import resolve_seed
 
-DRAWS_FOR_A_DESIGN: dict[str, Any] = {"draws": 125, "chains": 4}
-"""A design averages over no more than about this many draws."""
+DRAWS_FOR_A_DESIGN: dict[str, Any] = {"draws": 125, "chains": 4, "method": "laplace"}
+"""A design averages over no more than about this many draws, and needs no NUTS."""
 _ROUNDS = 3
 _PURPOSES = {"both": "the test and the estimate", "test": "the test", "estimate": "the estimate"}
 

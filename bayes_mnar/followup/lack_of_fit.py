@@ -7,13 +7,13 @@ ratio, or under a survey the design-based score test.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Flags, Floats
+from bayes_mnar.compiled import Flags, Floats, Integers
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import FitError, LimitError, listing, warn
 from bayes_mnar.frames import filled
@@ -23,6 +23,7 @@ from bayes_mnar.model.basis import Basis, independent_rows
 from bayes_mnar.model.terms import Units
 from bayes_mnar.names import quoted
 from bayes_mnar.notes import Kind, Note
+from bayes_mnar.workers import run_tasks
 
 LEVEL = 0.05
 MOST_ROWS = 20_000
@@ -85,18 +86,11 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
     w, first = study.units.w[:, rows], None
     proposed: list[str] = []
     for _ in range(_MOST_ROUNDS):
-        tests, failed = {}, {}
-        for block, parts in blocks.items():
-            test = make_test(sample_of(study, rows, w, np.vstack(parts)))
-            if test.df > room:
-                failed[block.label] = "too few units are missing, or too few respond"
-            elif test.df > freedom / 2:
-                failed[block.label] = "the survey has too few clusters"
-            elif test.df:
-                try:
-                    tests[block] = test.statistic, test.df, test.pvalue
-                except FitError:
-                    failed[block.label] = "a fit did not converge"
+        trial = partial(_tried, study, rows, w, room, freedom)
+        workers = None if w.size > 20_000 else 1
+        found = dict(zip(blocks, run_tasks(trial, blocks.values(), workers=workers), strict=True))
+        tests = {block: test for block, test in found.items() if isinstance(test, tuple)}
+        failed = {block.label: why for block, why in found.items() if isinstance(why, str)}
         untested |= failed if first is None else {}
         table = _table(tests)
         first = table if first is None else first
@@ -114,6 +108,21 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
     assert first is not None
     pvalue = float(np.min(first["corrected p"].to_numpy(), initial=1))
     return LackOfFit(first, pvalue, tuple(proposed), untested)
+
+
+def _tried(
+    study: Study, rows: Integers, w: Floats, room: float, freedom: float, parts: list[Floats]
+) -> tuple[float, int, float] | str | None:
+    """A block's statistic, df and p-value; or why it has none; or None if w spans it."""
+    test = make_test(sample_of(study, rows, w, np.vstack(parts)))
+    if test.df > room:
+        return "too few units are missing, or too few respond"
+    if test.df > freedom / 2:
+        return "the survey has too few clusters"
+    try:
+        return (test.statistic, test.df, test.pvalue) if test.df else None
+    except FitError:
+        return "a fit did not converge"
 
 
 def _candidates(

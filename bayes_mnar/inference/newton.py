@@ -11,6 +11,7 @@ from bayes_mnar.compiled import Flags, Floats, kernel
 from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
 
 _ITERATIONS = 100
+_BLOCK = 512
 _REDUNDANT = 1e-10
 # A separated coefficient's variance grows without bound while the likelihood levels off.
 _RUNAWAY = 1e4
@@ -20,15 +21,33 @@ _RUNAWAY = 1e4
 def cross_product(terms: Floats, weight: Floats) -> Floats:
     """The sum over units of weight v v'."""
     size, count = terms.shape
-    out, scaled = np.empty((size, size)), np.empty(count)
+    out, scaled = np.zeros((size, size)), np.empty((2, _BLOCK))
+    # A block of units stays in the cache, and each pass over it serves four sums.
+    for first in range(0, count, _BLOCK):
+        last = min(first + _BLOCK, count)
+        mass, upper, lower = weight[first:last], scaled[0], scaled[1]
+        for j in range(0, size, 2):
+            below = min(j + 1, size - 1)
+            one, other = terms[j, first:last], terms[below, first:last]
+            for i in range(len(mass)):
+                upper[i], lower[i] = mass[i] * one[i], mass[i] * other[i]
+            for k in range(0, j + 1, 2):
+                one, other = terms[k, first:last], terms[min(k + 1, size - 1), first:last]
+                a, b, c, d = 0.0, 0.0, 0.0, 0.0
+                for i in range(len(mass)):
+                    a += upper[i] * one[i]
+                    b += upper[i] * other[i]
+                    c += lower[i] * one[i]
+                    d += lower[i] * other[i]
+                out[j, k] += a
+                if k < j:
+                    out[j, k + 1] += b
+                if below > j:
+                    out[below, k] += c
+                    out[below, k + 1] += d
     for j in range(size):
-        for i in range(count):
-            scaled[i] = weight[i] * terms[j, i]
-        for k in range(j + 1):
-            total = 0.0
-            for i in range(count):
-                total += scaled[i] * terms[k, i]
-            out[j, k] = out[k, j] = total
+        for k in range(j):
+            out[k, j] = out[j, k]
     return out
 
 
@@ -111,7 +130,7 @@ def fit_binary(
     eta, slope, curvature = np.empty(count), np.empty(count), np.empty(count)
     estimable, kept = np.ones(size, np.bool_), np.ones(size, np.bool_)
     inverse, first_variance = np.zeros((size, size)), np.zeros(size)
-    best, converged = -np.inf, False
+    best, converged, before = -np.inf, False, np.inf
     for iteration in range(_ITERATIONS):
         predictor(terms, point, offset, eta)
         value = _likelihood(link, eta, ones, zeros, slope, curvature)
@@ -139,8 +158,14 @@ def fit_binary(
             step[j] = total
             decrement += total * gradient[j]
             longest = max(longest, abs(total))
+        # Under separation each step divides the decrement by e, so many can be taken at once.
+        creeping = (
+            link == LOGIT and tolerance < decrement < 0.3 and 0.33 < decrement / before < 0.41
+        )
+        stride = min(1.0 + np.log(decrement / tolerance), 12.0) if creeping else 1.0
+        before = decrement
         for j in range(size):
-            step[j] *= min(1.0, 50.0 / longest)
+            step[j] *= min(stride, 50.0 / longest)
             point[j] += step[j]
         if decrement < tolerance:
             best, converged = value + decrement / 2, True

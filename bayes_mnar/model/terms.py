@@ -106,7 +106,7 @@ class Units:
         other = copy(self)
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
-                setattr(other, name, value[:, index])
+                setattr(other, name, np.ascontiguousarray(value[:, index]))
         other.matrices = {name: terms[:, index] for name, terms in self.matrices.items()}
         other.frame = self.frame.iloc[index]
         return other

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ Measure = Callable[[Design], float]
 """A figure of a design that grows with its budget."""
 
 # An optimum is flat, so a rule serves budgets this near its own. Scenarios are cheap to search.
-_NEAR = 0.04
+_NEAR = 0.08
 
 
 def missing_units(problem: Problem) -> int:
@@ -39,45 +40,70 @@ class BudgetSearch:
     criterion: str
     covariates: Sequence[str] | None
     _searched: dict[int, Design] = field(default_factory=dict, init=False)
-    _made: dict[tuple[str, int], Design] = field(default_factory=dict, init=False)
+    _made: dict[tuple[int, int], Design] = field(default_factory=dict, init=False)
 
     def sketch(self) -> "BudgetSearch":
         """The same on a few of the draws."""
         return replace(self, problem=self.problem.sketch())
 
-    def design(self, kind: str, count: int, near: float = _NEAR) -> Design:
-        """The design of this kind for `count` follow-ups."""
-        if (kind, count) not in self._made:
-            here = self.problem.with_budget(self.problem.budget.resized(n_recover=count))
-            found = evaluated(here, EVERYONE) if kind == RANDOM else self._best(here, count, near)
-            self._made[kind, count] = found
-        return self._made[kind, count]
+    def _at(self, count: int) -> Problem:
+        return self.problem.with_budget(self.problem.budget.resized(n_recover=count))
 
-    def _best(self, here: Problem, count: int, near: float) -> Design:
+    def design(self, kind: str, count: int) -> Design:
+        """The design of this kind for `count` follow-ups."""
+        return self._reused(0 if kind == RANDOM else self._search_near(count), count)
+
+    def _search_near(self, count: int) -> int:
+        """A budget near `count` for which the best rule has been found."""
         nearest = min(self._searched, key=lambda known: abs(known - count), default=0)
-        if here.rows and abs(nearest - count) <= near * count:
-            known = self._searched[nearest]
-            rule = (
-                holding_budget(here, known.rule) if isinstance(known.rule, Region) else known.rule
-            )
-            return replace(known, problem=here, rule=rule)
-        if count >= missing_units(here) and here.study is not None and self.shape != "graded":
-            return evaluated(here, EVERYONE)
-        designer = Designer(
-            here, self.objective, self.shape, self.criterion, covariates=self.covariates
-        )
-        self._searched[count] = designer.design()
-        return self._searched[count]
+        if abs(nearest - count) > _NEAR * count * bool(self.problem.rows):
+            options = self.objective, self.shape, self.criterion
+            self._searched[count] = Designer(
+                self._at(count), *options, covariates=self.covariates
+            ).design()
+            return count
+        return nearest
+
+    def _reused(self, origin: int, count: int) -> Design:
+        """The rule that is best for `origin` follow-ups, or for 0 random recovery, at `count`."""
+        if (origin, count) not in self._made:
+            here, known = self._at(count), self._searched.get(origin)
+            if known is None:
+                known = evaluated(here, EVERYONE)
+            elif origin != count:
+                rule = known.rule
+                rule = holding_budget(here, rule) if isinstance(rule, Region) else rule
+                known = replace(known, problem=here, rule=rule)
+            self._made[origin, count] = known
+        return self._made[origin, count]
+
+    def fewest(self, kind: str, measure: Measure, aim: float, low: int, guide: pd.Series) -> Design:
+        """The design with the least budget above `low` at which `measure` reaches `aim`.
+
+        On real rows a search is slow. So a rule is kept while the budget is found, and searched
+        again only if that has moved far.
+        """
+        total = missing_units(self.problem)
+        if kind == RANDOM or not self.problem.rows:
+            count = _fewest(lambda n: measure(self.design(kind, n)), aim, low, total, guide)
+            return self.design(kind, count)
+        count = min(max(math.ceil(_guess(guide, aim)), low + 1), total)
+        for _ in range(6):
+            at = partial(self._reused, origin := self._search_near(count))
+            count = _fewest(lambda n, at=at: measure(at(n)), aim, low, total, guide, origin)  # type: ignore[misc]
+            if abs(count - origin) <= _NEAR * count:
+                break
+        return at(count)
+
+    def guide(self, measure: Measure) -> pd.Series:
+        """`measure` under random recovery, over the whole range of budgets."""
+        return pd.Series({n: measure(self.design(RANDOM, n)) for n in _counts(self.problem)})
 
     def curve(self, measure: Measure) -> pd.DataFrame:
         """`measure` for both kinds of design, over the whole range of budgets."""
-        counts, rows = _counts(self.problem), {}
-        for count in counts:
-            random = measure(self.design(RANDOM, count))
-            best = random if count == counts[-1] else measure(self.design(OPTIMAL, count))
-            rows[count] = best, random
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=[OPTIMAL, RANDOM])
-        return table.rename_axis("follow-ups")
+        random = self.guide(measure)
+        best = [measure(self.design(OPTIMAL, n)) for n in random.index[:-1]] + [random.iloc[-1]]
+        return pd.DataFrame({OPTIMAL: best, RANDOM: random}).rename_axis("follow-ups")
 
 
 def _counts(problem: Problem) -> list[int]:
@@ -108,24 +134,30 @@ def with_origin(curve: pd.DataFrame, alpha: float) -> pd.DataFrame:
     return curve.reindex([0, *curve.index], fill_value=alpha)
 
 
-def fewest(value: Callable[[int], float], aim: float, low: int, high: int, guide: pd.Series) -> int:
+def _guess(guide: pd.Series, aim: float) -> float:
+    rough = np.maximum.accumulate(guide.to_numpy()) + 1e-12 * np.arange(len(guide))
+    return math.exp(np.interp(aim, rough, np.log(guide.index.to_numpy(float))))
+
+
+def _fewest(
+    value: Callable[[int], float], aim: float, low: int, high: int, guide: pd.Series, start: int = 0
+) -> int:
     """The least count above `low` whose `value` reaches `aim`, or `high` if none does.
 
-    `guide` is a rough curve of the same values by count. Shifted to meet the last value, it says
-    where to look next, so that few counts are tried.
+    `guide` is a rough curve of like values by count. Stretched to meet the first value, it says
+    where to look next. Secants then take over, so that few counts are tried.
     """
-    counts, rough = np.log(guide.index.to_numpy(float)), np.maximum.accumulate(guide.to_numpy())
-    shift = 0.0
     tried: list[tuple[int, float]] = []
     while high - low > 1:
-        guess = math.exp(np.interp(aim - shift, rough + 1e-12 * np.arange(len(rough)), counts))
-        if len(tried) > 1 and tried[-1][1] != tried[-2][1]:
+        guess = start or _guess(guide, aim)
+        if len(tried) == 1:
+            guess = tried[0][0] * _guess(guide, aim) / _guess(guide, tried[0][1])
+        elif tried:
             (a, at_a), (b, at_b) = tried[-2:]
-            guess = b + (aim - at_b) * (b - a) / (at_b - at_a)
-        if len(tried) % 5 == 4 or not low - 1 < guess < high + 1:  # Halving ends any creeping.
+            guess = b + (aim - at_b) * (b - a) / (at_b - at_a) if at_a != at_b else -1
+        if len(tried) % 6 == 5 or not low - 1 < guess < high + 1:  # Halving ends any creeping.
             guess = (low + high) / 2
         count = min(max(math.ceil(guess), low + 1), high - 1)
         tried.append((count, found := value(count)))
         low, high = (low, count) if found >= aim else (count, high)
-        shift = found - float(np.interp(math.log(count), counts, rough))
     return high

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -26,12 +26,13 @@ from bayes_mnar.planning.budget_search import (
     OPTIMAL,
     RANDOM,
     BudgetSearch,
-    fewest,
     missing_units,
     with_origin,
 )
 from bayes_mnar.plots.designs import plot_budget
 from bayes_mnar.simulation import simulate_power
+from bayes_mnar.simulation.engine import batch_size
+from bayes_mnar.simulation.population import Population
 from bayes_mnar.sources.draws import draws_of
 from bayes_mnar.workers import progress_bar, resolve_seed
 
@@ -55,8 +56,7 @@ class RequiredBudget(Result):
     design: Design | None
     """The design at the recommended budget, or None if the target cannot be reached."""
     table: pd.DataFrame
-    curve: pd.DataFrame
-    """By number of follow-ups: the predicted power, or without a target power the margin."""
+    _search: BudgetSearch
     notes: tuple[str, ...] = ()
     margin: float | None = None
     """The margin of error that was asked for, if any."""
@@ -65,6 +65,13 @@ class RequiredBudget(Result):
     def n_recover(self) -> int | None:
         """The recommended number of follow-ups, or None if the target cannot be reached."""
         return None if self.design is None else self.design.budget.n_recover
+
+    @cached_property
+    def curve(self) -> pd.DataFrame:
+        """By number of follow-ups: the predicted power, or without a target power the margin."""
+        if self.target:
+            return with_origin(self._search.curve(_power_of), self._search.problem.alpha)
+        return -self._search.curve(_minus_margin)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The power, or the margin of error, against the number of follow-ups."""
@@ -163,38 +170,35 @@ def required_budget(
     parts, shares = list(sources(source).values()), source_shares(source, weights)
     budget = answering(Budget(c1=1.0), answer_rate, draws_of(parts[0]))
     problem = Problem.of(source, weights, budget, alpha, aim)
+    thrifty = replicates is None
     if replicates is None:
         replicates = default_replicates(problem)
     replicates = limits.whole_number("replicates", replicates, least=0) * bool(wanted)
     criterion = "mean" if aim.name == "estimate" else "power"
     search = BudgetSearch(problem, objective_of(algorithm), aim.shape(shape), criterion, covariates)
     options = {"alpha": alpha, "seed": seed, "workers": workers, "client": client}
-    simulated = partial(_simulated, parts, shares, replicates, options)
+    simulated = partial(_simulated, parts, shares, replicates, thrifty, options)
     with progress_bar("Searching for the budget", 3, progress) as advance:
         rough = search.sketch()
-        guides = {"power": rough.curve(lambda design: design.power)} if wanted else {}
-        guides |= {"margin": rough.curve(_minus_margin)} if margin else {}
-        rows = {}
+        guides = {"power": rough.guide(_power_of)} if wanted else {}
+        guides |= {"margin": rough.guide(_minus_margin)} if margin else {}
+        rows, found = {}, {}
         for kind in (RANDOM, OPTIMAL):
             advance()
-            rows[kind] = _row(search, kind, wanted, margin, guides, simulated)
+            found[kind], seen = _least(search, kind, wanted, margin, guides, simulated)
+            rows[kind] = _row(search, found[kind], seen if wanted else None)
     table = pd.DataFrame.from_dict(rows, orient="index").loc[[OPTIMAL, RANDOM]]
-    everyone, reached = search.design(RANDOM, missing_units(problem)), table.pop("reached")
+    everyone, best = search.design(RANDOM, missing_units(problem)), found[OPTIMAL]
     most, notes = everyone.power, list(described(everyone, source).notes)
-    if not reached[OPTIMAL]:
+    if best is None:
         most = float(np.nanmin([most, table["simulated power"].iloc[0]])) if wanted else most
         warn(_unreachable(wanted, margin, most, table))
     elif wanted and replicates:
-        error = math.sqrt(wanted * (1 - wanted) / replicates)
-        notes.append(
-            f"Simulated over {replicates:,} studies (standard error {error:.2g}, seed {seed})."
-        )
-    best = (
-        search.design(OPTIMAL, int(table.loc[OPTIMAL, "follow-ups"])) if reached[OPTIMAL] else None
-    )
-    curve = with_origin(guides["power"], alpha) if wanted else -guides["margin"]
-    found = best and described(best, source)
-    return RequiredBudget(wanted, best is not None, most, found, table, curve, tuple(notes), margin)
+        count, variance = _effort(best, replicates, thrifty)
+        error = math.sqrt(variance / count)
+        notes.append(f"Simulated over {count:,} studies (standard error {error:.2g}, seed {seed}).")
+    best = best and described(best, source)
+    return RequiredBudget(wanted, best is not None, most, best, table, rough, tuple(notes), margin)
 
 
 def default_replicates(problem: Problem) -> int:
@@ -210,51 +214,81 @@ def _power(power: Any, alpha: float) -> float:
     return wanted
 
 
+def _power_of(design: Design) -> float:
+    return design.power
+
+
 def _minus_margin(design: Design) -> float:
     return -_Z * design.se
 
 
+def _effort(design: Design, replicates: int, thrifty: bool) -> tuple[int, float]:
+    """How many studies to simulate, and the variance that each adds.
+
+    Studies take their draws by strata of psi, which removes most of the variance between draws.
+    So by default fewer of them give the accuracy of `replicates` independent ones.
+    """
+    power, weights = design.by_draw["power"].to_numpy(), design.risk.weights
+    whole, within = design.power * (1 - design.power), float(weights @ (power * (1 - power)))
+    strata = batch_size(design.problem.groups[0].n) if design.problem.sampled else 1
+    variance = within + (whole - within) * min(1.5 / strata, 1.0)
+    share = min(max(variance / max(whole, 1e-9), 0.3), 1.0) if thrifty else 1.0
+    return math.ceil(replicates * share), variance
+
+
 def _simulated(
-    parts: list[Any], shares: Any, replicates: int, options: Any, design: Design
+    parts: list[Any], shares: Any, replicates: int, thrifty: bool, options: Any, design: Design
 ) -> float:
     if not replicates:
         return math.nan
+    count = _effort(design, replicates, thrifty)[0]
     runs = [
         simulate_power(
-            part, design, replicates=math.ceil(share * replicates), progress=False, **options
+            Population(part, stratified=True), design, replicates=math.ceil(share * count),
+            progress=False, **options,
         )
         for part, share in zip(parts, shares, strict=True)
-    ]
+    ]  # fmt: skip
     return float(shares @ [run.power for run in runs])
 
 
-def _row(
+def _least(
     search: BudgetSearch,
     kind: str,
     power: float | None,
     margin: float | None,
-    guides: dict[str, pd.DataFrame],
+    guides: dict[str, pd.Series],
     simulated: Callable[[Design], float],
-) -> dict[str, Any]:
-    """The least budget for one kind of design, or every missing unit if the aims are too high."""
-    total, design = missing_units(search.problem), partial(search.design, kind)
-    everyone, count, seen = search.design(RANDOM, total), 1, math.nan
-    reached = everyone.power >= (power or 0) and not (margin and _minus_margin(everyone) < -margin)
-    if reached and margin:
-        count = fewest(
-            lambda n: _minus_margin(design(n)), -margin, 0, total, guides["margin"][kind]
-        )
-    aim, low = power or 0.0, count - 1
-    while reached and power:
-        count = fewest(lambda n: design(n).power, aim, low, total, guides["power"][kind])
-        if not (seen := simulated(design(count))) < power:
+) -> tuple[Design | None, float]:
+    """The design with the least budget, if the aims can be reached, and its simulated power."""
+    total, design, seen = missing_units(search.problem), None, math.nan
+    everyone = search.design(RANDOM, total)
+    if everyone.power < (power or 0) or (margin and _minus_margin(everyone) < -margin):
+        return None, seen
+    if margin:
+        design = search.fewest(kind, _minus_margin, -margin, 0, guides["margin"])
+    aim, low = power or 0.0, _count(design) - 1 if design else 0
+    while power:
+        design = search.fewest(kind, _power_of, aim, low, guides["power"])
+        if not (seen := simulated(design)) < power:
             break
-        aim, low, reached = design(count).power + power - seen, count, count < total
-    count, chosen = (count, design(count)) if reached else (total, everyone)
-    row = {"follow-ups": count, "share of missing": count / total, "power": chosen.power}
-    row |= {"simulated power": seen} if power else {}
-    row |= {"margin of error": _Z * chosen.se} if search.problem.purpose.estimates else {}
-    return row | {"reached": reached}
+        aim, low = design.power + power - seen, _count(design)
+        if low == total:
+            return None, seen
+    return design, seen
+
+
+def _count(design: Design) -> int:
+    return design.budget.n_recover or 0
+
+
+def _row(search: BudgetSearch, design: Design | None, seen: float | None) -> dict[str, float]:
+    """A design's line in the table. Without one, the line is that of following up everyone."""
+    total = missing_units(search.problem)
+    design = design or search.design(RANDOM, total)
+    row = {"follow-ups": _count(design), "share of missing": _count(design) / total}
+    row |= {"power": design.power} | ({} if seen is None else {"simulated power": seen})
+    return row | ({"margin of error": _Z * design.se} if search.problem.purpose.estimates else {})
 
 
 def _unreachable(

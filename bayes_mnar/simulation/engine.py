@@ -21,6 +21,11 @@ _BATCH_UNITS, _BATCHES = 2**16, 8
 LEVELS = np.linspace(0, 1, 201)
 
 
+def batch_size(n: int) -> int:
+    """How many studies of `n` units are generated at once."""
+    return max(_BATCH_UNITS // n, 1)
+
+
 @dataclass(frozen=True)
 class Tally:
     """Sums over studies."""
@@ -78,7 +83,7 @@ class Engine:
 
     @property
     def _batch(self) -> int:
-        return max(_BATCH_UNITS // self.population.draws.n, 1)
+        return batch_size(self.population.draws.n)
 
     @property
     def blocks(self) -> int:

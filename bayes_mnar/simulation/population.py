@@ -9,7 +9,6 @@ import numpy as np
 
 from bayes_mnar.compiled import Flags, Floats, Integers
 from bayes_mnar.data.covariates import Rows
-from bayes_mnar.model.terms import Units
 from bayes_mnar.sources.draws import draws_of
 
 # Equally likely points stand for a distribution: in one dimension its CDF is met within 2e-5.
@@ -28,16 +27,20 @@ class Studies(NamedTuple):
 
 
 class Population:
-    """What a truth says about the units of a study."""
+    """What a truth says about the units of a study.
 
-    def __init__(self, truth: Any) -> None:
+    If it is `stratified`, each batch of studies takes one draw from each band of the size of psi.
+    """
+
+    def __init__(self, truth: Any, stratified: bool = False) -> None:
         self.draws = draws = draws_of(truth)
+        self._order = np.argsort(np.linalg.norm(draws.effect, axis=1)) if stratified else None
         if isinstance(draws.covariates, Rows):
             self.pool = draws.covariates.reference
         else:
             wanted = 2 ** (8 * draws.n).bit_length()
             self.pool = draws.covariates.points(min(max(wanted, _POINTS), _MOST_POINTS))
-        self.units = units = Units(draws.terms, self.pool)
+        self.units = units = draws.units_at(self.pool)
         units.require_finite(self.pool.index, "Use a transform that is defined for every unit.")
 
     def generate(self, rng: np.random.Generator, count: int) -> Studies:
@@ -45,5 +48,7 @@ class Population:
         draws = self.draws
         rows = Rows(self.pool, draws.covariates.design).resample(rng, count, draws.n)
         draw = rng.integers(len(draws), size=count)
+        if self._order is not None:
+            draw = self._order[(np.arange(count) * len(draws) + draw) // count]
         sample = (draws.take(draw) if len(draws) > 1 else draws).sample(self.units, rng, rows)
         return Studies(rows, sample.y, sample.missing, draw)

@@ -219,7 +219,7 @@ def simulate_power(
     >>> round(simulate_power(truth, Region({"x": (None, 2.9)}), c1=0.3, seed=1).power, 1)
     0.6
     """
-    population = Population(truth)
+    population = truth if isinstance(truth, Population) else Population(truth)
     rule = design if isinstance(design, InvalidScheme) else rule_of(design)
     budget = answering(budget_for(design, c1, n_recover), answer_rate, population.draws)
     tested = population.draws.model if model is None else require_model(model)

@@ -116,10 +116,20 @@ class Draws:
         """How alike the units of the study's clusters are, if it has any."""
         return None if self.study is None else cluster_effects(self.study)
 
+    def units_at(self, frame: pd.DataFrame) -> Units:
+        """The terms of some rows. Those of the study's own rows are not computed again."""
+        study = self.study
+        at = study.covariates.locate(frame) if study and study.terms is self.terms else None
+        if study is None or at is None:
+            return Units(self.terms, frame)
+        if self.model.is_linear:
+            _ = study.units.z_slope
+        return study.units.take(at)
+
     @cached_property
     def typical_units(self) -> Units:
         """A few units that stand for the population."""
-        return Units(self.terms, self.covariates.points(64))
+        return self.units_at(self.covariates.points(64))
 
     @property
     def effect(self) -> Floats:

@@ -23,6 +23,7 @@ class FamilyJoint:
             observed.y[observed.known]
         )
         self.unknown = _still_missing(observed)
+        self.predictors = [observed.standard.log_odds, *self.regression.predictors]
 
     def total(self, values: Floats) -> Floats:
         """The log likelihood of each draw."""

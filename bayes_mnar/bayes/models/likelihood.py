@@ -3,14 +3,16 @@
 `values` has a row of standard values for each draw. Derivatives are taken at one point.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.compiled import Floats, Integers, tiles
+from bayes_mnar.compiled import Flags, Floats, Integers, kernel, tiles
 from bayes_mnar.data.augmented import Augmented
+from bayes_mnar.model.differences import Predictor
+from bayes_mnar.model.links import logit_terms
 
 Derivatives = tuple[float, Floats, Floats]
 
@@ -24,6 +26,10 @@ class Likelihood(Protocol):
     @property
     def count(self) -> int:
         """The number of units."""
+
+    @property
+    def predictors(self) -> Sequence[Predictor]:
+        """The units' linear predictors, of those in which the log likelihood is not quadratic."""
 
     def total(self, values: Floats) -> Floats:
         """The log likelihood of each draw."""
@@ -56,6 +62,7 @@ class Mechanism:
         self.terms = np.vstack([standard.z(z, rows), standard.w[:, rows]])
         self.size, self.count = self.terms.shape
         self.link, self.missing, self.offset = study.model.g, study.missing[rows], offset
+        self.predictors = [Predictor(slice(0, self.size), offset, self.terms)]
 
     def pointwise(self, values: Floats) -> Iterator[tuple[slice, slice, Floats]]:
         """Each unit's log likelihood, for a tile of draws and units at a time."""
@@ -68,8 +75,15 @@ class Mechanism:
     def total(self, values: Floats) -> Floats:
         """The log likelihood of each draw."""
         out = np.zeros(len(values))
-        for draws, _, each in self.pointwise(values):
-            out[draws] += each.sum(axis=1)
+        if not self.link.is_logit:
+            for draws, _, each in self.pointwise(values):
+                out[draws] += each.sum(axis=1)
+            return out
+        for start in range(0, len(values), 64):
+            draws = slice(start, start + 64)
+            for _, at in tiles(1, self.count, 64):
+                eta = values[draws, : self.size] @ self.terms[:, at]
+                _add_logit_likelihood(eta, self.offset[at], self.missing[at], out[draws])
         return out
 
     def gradient(self, point: Floats) -> tuple[float, Floats]:
@@ -90,6 +104,15 @@ class Mechanism:
             gradient[: self.size] += terms @ slope
             information[: self.size, : self.size] += (terms * curvature) @ terms.T
         return value, gradient, information
+
+
+@kernel
+def _add_logit_likelihood(eta: Floats, offset: Floats, missing: Flags, out: Floats) -> None:
+    for d in range(len(eta)):
+        row, total = eta[d], 0.0
+        for i in range(len(row)):
+            total += logit_terms((row[i] + offset[i]) * (2.0 * missing[i] - 1.0))[0]
+        out[d] += total
 
 
 def theorem_1(standard: Standardisation, augmented: Augmented) -> Mechanism:

@@ -18,6 +18,8 @@ from bayes_mnar.compiled import Floats, Integers
 class NormalRegression:
     """The normal density of the known outcomes, through its sufficient statistics."""
 
+    predictors = ()
+
     def __init__(self, standard: Standardisation, rows: Integers, y: Floats) -> None:
         self.standard, self.size, self.count = standard, standard.size, len(rows)
         self.x, self.residual = (
@@ -65,6 +67,7 @@ class NormalJoint:
         self.size, self.count, y = standard.size, len(observed.y), observed.y[observed.known]
         self.regression = NormalRegression(standard, self.known, y)
         self.mechanism, self.unknown = observed.mechanism, NormalIntegral(observed)
+        self.predictors = [standard.log_odds]
         self._jacobian = standard.study.model.log_jacobian(y)
 
     def total(self, values: Floats) -> Floats:

@@ -9,6 +9,7 @@ from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ModelError, listing
 from bayes_mnar.model.basis import whitener
+from bayes_mnar.model.differences import Predictor
 from bayes_mnar.model.outcomes import z_at_nodes
 from bayes_mnar.model.terms import Units
 from bayes_mnar.sources.draws import Draws
@@ -59,6 +60,11 @@ class Standardisation:
             centred = z - expected[:, rows]
             variance += np.einsum("ksi,kti->st", centred * weight, centred)
         return expected, variance / len(study)
+
+    @property
+    def log_odds(self) -> Predictor:
+        """w'lam of every unit."""
+        return Predictor(self.at["lam"], np.zeros(len(self.study)), self.w)
 
     def blocks(self, rows: Integers) -> Iterator[tuple[Integers, Units]]:
         """`rows` in blocks that are small enough for z at every node to fit in memory."""

@@ -14,6 +14,7 @@ from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import theorem_1
 from bayes_mnar.bayes.samplers import metropolis
 from bayes_mnar.bayes.samplers.laplace import Target, approximate
+from bayes_mnar.bayes.samplers.proposal import proposal_for
 from bayes_mnar.bayes.samplers.steps import LARGE
 from bayes_mnar.display import Result, number
 from bayes_mnar.errors import ConvergenceWarning, DataError, ModelError, warn
@@ -127,7 +128,8 @@ def bayes_factor(posterior: FittedModel, priors: Mapping[str, Any] | None) -> Ba
 def _log_evidence(target: Target, seed: int) -> tuple[float, float]:
     """The log marginal likelihood by importance sampling, and its Monte Carlo error."""
     approximation = approximate(target, 400 if target.likelihood.count > LARGE else 8000)
-    ratios = metropolis.propose(approximation, stream(seed, "evidence"))[1]
+    rng = stream(seed, "evidence")
+    ratios = metropolis.propose(approximation, proposal_for(approximation, rng), rng)[1]
     weights = special.softmax(ratios)
     value = (
         special.logsumexp(ratios)

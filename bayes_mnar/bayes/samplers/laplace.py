@@ -11,10 +11,12 @@ from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Likelihood
 from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import FitError
+from bayes_mnar.workers import run_tasks
 
 _ANCHORS = 24
 _ITERATIONS = 200
 _LONGEST = 2.0
+_WORTH_THREADS = 300_000
 # Squared distances from the mode, in posterior standard deviations.
 _CONVERGED, _NEAR = 1e-3, 0.1
 
@@ -31,6 +33,15 @@ class Target:
 
     def log_density(self, positions: Floats) -> Floats:
         """The unnormalised log density at each row of `positions`."""
+        if len(positions) < 64 or len(positions) * self.likelihood.count < _WORTH_THREADS:
+            return self._log_density(positions)
+        # Like draws stay together, and the parts do not depend on the number of cores.
+        order, out = np.argsort(np.abs(positions[:, 0])), np.empty(len(positions))
+        parts = np.array_split(positions[order], min(len(positions) // 32, 8))
+        out[order] = np.concatenate(list(run_tasks(self._log_density, parts)))
+        return out
+
+    def _log_density(self, positions: Floats) -> Floats:
         with np.errstate(all="ignore"):
             density = self.prior.log_density(positions, self.first)
             density += self.likelihood.total(self.prior.values(positions))

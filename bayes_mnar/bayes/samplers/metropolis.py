@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from bayes_mnar.bayes.samplers.laplace import Approximation
+from bayes_mnar.bayes.samplers.proposal import Proposal, proposal_for
 from bayes_mnar.compiled import Floats
 
 AIM = 0.003
@@ -28,15 +28,12 @@ class MetropolisRun(NamedTuple):
     distance: float
 
 
-def propose(approximation: Approximation, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Student t scores, whose tails cover a binary regression's, and log(target / proposal)."""
-    size = approximation.free
-    df = 8 + 3 * size
-    scores = rng.normal(size=(len(approximation), size))
-    scores /= np.sqrt(rng.chisquare(df, (len(scores), 1)) / df)
-    constant = special.gammaln((df + size) / 2) - special.gammaln(df / 2)
-    constant -= size / 2 * math.log(df * math.pi)
-    density = constant - (df + size) / 2 * np.log1p((scores**2).sum(axis=1) / df)
+def propose(
+    approximation: Approximation, proposal: Proposal, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Scores for every chain, and log(target / proposal)."""
+    along, density = proposal.draw(len(approximation), rng)
+    scores = along @ proposal.axes
     return scores, approximation.target.log_density(approximation.positions(scores)) - density
 
 
@@ -49,12 +46,13 @@ def correct(
     """Run the chains. Unless they must `persist`, they stop once they are seen to be too slow."""
     # Taking off each centre's height makes the ratios of different chains comparable.
     height = approximation.target.log_density(approximation.centres)
-    scores, current = propose(approximation, rng)
+    proposal = proposal_for(approximation, rng)
+    scores, current = propose(approximation, proposal, rng)
     seen, accepted = [_relative(current, height)], []
     for step in range(1, _MOST_STEPS + 1):
-        proposal, ratio = propose(approximation, rng)
+        trial, ratio = propose(approximation, proposal, rng)
         move = ratio + rng.exponential(size=len(ratio)) > current
-        scores[move], current = proposal[move], np.where(move, ratio, current)
+        scores[move], current = trial[move], np.where(move, ratio, current)
         seen.append(_relative(ratio, height))
         accepted.append(move.mean())
         advance()
