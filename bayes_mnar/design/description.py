@@ -103,7 +103,7 @@ def _detectable(design: Performance) -> list[str]:
 
 def _prior(design: Performance) -> str:
     (group, *others), name = design.problem.groups, "prior"
-    if others or group.psi.shape[1] > 1:
+    if others or group.psi.shape[1] > 1 or not np.ptp(group.psi):
         return "Averaged over the draws of psi,"
     if design.psi_from is not None:
         name = "prior" if "psi" in (design.priors or {}) else "default prior"

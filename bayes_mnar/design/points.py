@@ -12,7 +12,7 @@ from bayes_mnar.model.region import Region
 from bayes_mnar.model.terms import Units
 from bayes_mnar.sources.draws import Draws
 
-MOST_ROWS = 20_000
+MOST_ROWS, _ROUGH_ROWS = 20_000, 2_500
 MANY = 64
 """Beyond this many draws, Monte Carlo error dwarfs that of the coarser quadrature rules."""
 
@@ -45,7 +45,7 @@ class Points(NamedTuple):
 def quadrature(draws: Draws, region: Region, rough: bool = False) -> Points:
     """Points that integrate over `region`."""
     if isinstance(draws.covariates, Rows):
-        most = MOST_ROWS
+        most = _ROUGH_ROWS if rough else MOST_ROWS
     else:
         size = len(draws.model.covariates)
         few = rough or len(draws) > MANY

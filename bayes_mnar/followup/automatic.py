@@ -13,7 +13,7 @@ from bayes_mnar.design import Design, robust_design
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import ModelError
 from bayes_mnar.followup.drawing import drawn_plan
-from bayes_mnar.followup.guards import fit_of_w
+from bayes_mnar.followup.guards import fit_of_w, mended
 from bayes_mnar.followup.lack_of_fit import LEVEL
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.frames import as_pandas
@@ -142,10 +142,7 @@ def prepared(
     for _ in range(_ROUNDS * mend):
         if (fit := fit_of_w(study)).pvalue >= LEVEL or not fit.proposed:
             break
-        study, added = (
-            replace(study, model=study.model.with_terms(*fit.proposed)),
-            [*added, *fit.proposed],
-        )
+        study, added = mended(study), [*added, *fit.proposed]
     gaps = "Rows with gaps in covariates are kept" if model.gaps == "keep" else "Gaps are not kept"
     terms = f"gained {' + '.join(added)}, to fit the data" if added else "is as given"
     terms = "fits the data as it is" if mend and not added and fit.pvalue >= LEVEL else terms

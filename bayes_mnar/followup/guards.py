@@ -1,6 +1,6 @@
 """The checks to make before money is spent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
@@ -122,6 +122,15 @@ def fit_of_w(study: Study) -> LackOfFit:
     if study not in _FITS:
         _FITS[study] = lack_of_fit(study)
     return _FITS[study]
+
+
+def mended(study: Study) -> Study:
+    """The study with the terms that its test of w proposes."""
+    fit = fit_of_w(study)
+    other = replace(study, model=study.model.with_terms(*fit.proposed))
+    if fit.after is not None:
+        _FITS[other] = fit.after
+    return other
 
 
 def checked(study: Study, uses_family: bool = True) -> StudyCheck:

@@ -58,6 +58,8 @@ class LackOfFit:
     proposed: tuple[str, ...]
     untested: dict[str, str]
     """The blocks of terms that could not be tested, each with the reason."""
+    after: "LackOfFit | None" = None
+    """The check of the mended w, if the last round found nothing more to add."""
 
     @property
     def notes(self) -> list[str]:
@@ -85,6 +87,7 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
     blocks, untested = _candidates(study, frame)
     w, first = study.units.w[:, rows], None
     proposed: list[str] = []
+    after = None
     for _ in range(_MOST_ROUNDS):
         trial = partial(_tried, study, rows, w, room, freedom)
         workers = None if w.size > 20_000 else 1
@@ -104,10 +107,14 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
                 proposed, w = terms, wider
                 break
         else:
+            after = None if needed else LackOfFit(table, _pvalue(table), (), untested)
             break
     assert first is not None
-    pvalue = float(np.min(first["corrected p"].to_numpy(), initial=1))
-    return LackOfFit(first, pvalue, tuple(proposed), untested)
+    return LackOfFit(first, _pvalue(first), tuple(proposed), untested, after)
+
+
+def _pvalue(table: pd.DataFrame) -> float:
+    return float(np.min(table["corrected p"].to_numpy(), initial=1))
 
 
 def _tried(

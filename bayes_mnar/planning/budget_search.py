@@ -119,7 +119,9 @@ def curve_of_rule(design: Design, count: int) -> pd.DataFrame:
     for n in sorted([count, *others]):
         here = small.with_budget(small.budget.resized(n_recover=n))
         rule = holding_budget(here, design.rule) if isinstance(design.rule, Region) else design.rule
-        rows[n] = [here.weights @ here.compute(each)["power"] for each in (rule, EVERYONE)]
+        rows[n] = [
+            here.weights @ here.compute(each, rough=True)["power"] for each in (rule, EVERYONE)
+        ]
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["this plan's rule", RANDOM])
     # The few draws are made to meet the design's own figures at its budget.
     gain = (np.array([design.power, design.random.power]) - small.alpha) / (

@@ -213,15 +213,17 @@ def _row(design: Design, small: Problem) -> dict[str, Any]:
 def _saved(problem: Problem, design: Design) -> float:
     if design.rule == EVERYONE:
         return 0.0
-    metrics = problem.metrics(design.rule)
+    metrics = problem.compute(design.rule, rough=bool(problem.rows))
     power, expected = problem.weights @ metrics["power"], problem.weights @ problem.expected_missing
     # A region that cannot spend the budget has not saved the rest.
     spent = problem.metrics(EVERYONE) if problem.budget.money is None else metrics
-    share = min(float(problem.weights @ spent["recovered"] / expected), 1.0)
+    share = min(float(problem.weights @ np.asarray(spent["recovered"]) / expected), 1.0)
 
     @cache
     def excess(c1: float) -> float:
-        random = problem.with_budget(problem.budget.resized(c1)).compute(EVERYONE)["power"]
+        random = problem.with_budget(problem.budget.resized(c1)).compute(
+            EVERYONE, rough=bool(problem.rows)
+        )["power"]
         return float(problem.weights @ random - power)
 
     if abs(excess(share)) < 1e-9:
