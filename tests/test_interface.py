@@ -24,7 +24,14 @@ def interface():
     for name in bm.__all__:
         item = getattr(bm, name)
         found[name] = "public"
-        made_by_users = name in ("Prior", "Region", "Resampled", "Scenario", "SelectionModel")
+        made_by_users = name in (
+            "Prior",
+            "Region",
+            "Resampled",
+            "Scenario",
+            "SelectionModel",
+            "Survey",
+        )
         if inspect.isfunction(item) or made_by_users:
             for place, argument in enumerate(inspect.signature(item).parameters.values()):
                 by_position = argument.kind is argument.POSITIONAL_OR_KEYWORD

@@ -39,7 +39,7 @@ def read_predictions(predicted: Any, study: Study, index: pd.Index) -> Floats:
     if draws.ndim < 2 or draws.shape[-1] not in (len(index), len(study)):
         hint = _PREDICT_ALL
         if draws.ndim == 2 and len(draws) == len(index):
-            hint = "Transpose it, so that each column is a row of the data."
+            hint = f"Transpose it if its rows are the data's. Otherwise: {hint}"
         raise DataError(
             f"`predicted` has the shape {draws.shape}, which does not line up with the data: "
             f"(draws, {len(index):,}) is needed. {hint}"

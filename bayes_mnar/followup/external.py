@@ -69,9 +69,10 @@ def external_follow_up(
         (gave & ~known, f"were recovered ({recovered!r}) but have no outcome"),
     ):
         if bad.any():
+            skipped = " A unit that skipped this question counts as not having answered."
             raise DataError(
                 f"{bad.sum():,} rows {fault}: {listing(data.index[bad])}. Correct those rows, or "
-                "check that the columns are the ones meant."
+                f"check that the columns are the ones meant.{skipped * ('no outcome' in fault)}"
             )
     stage_one = data.copy(deep=False)
     stage_one[outcome] = data[outcome].where(first)

@@ -1,10 +1,10 @@
 """Type I error when every study chooses its own region, or r(x), from its stage-one data."""
 
 import argparse
-import warnings
-from unittest import mock
+from functools import partial
 
 import numpy as np
+from repeated import repeated, without_guards
 
 import bayes_mnar as bm
 
@@ -34,13 +34,11 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", default=CASES, choices=CASES)
     options = parser.parse_args()
     studies, c1 = options.studies, 0.3
-    # The guards only warn, and would take a third of the time.
-    mock.patch("bayes_mnar.followup.drawing.guard_notes", lambda study: ()).start()
-    warnings.simplefilter("ignore", bm.MnarWarning)
+    without_guards()
     for name in options.only:
         scenario, shapes = bm.load_scenario(name), CASES[name]
         truth = scenario.replace(psi=0 * scenario.psi)
-        found = np.array([rejects(truth, shapes, c1, seed) for seed in range(studies)])
+        found = repeated(partial(rejects, truth, shapes, c1), studies).to_numpy(float)
         for shape, column in zip(shapes, found.T, strict=True):
             rate = np.nanmean(column)
             print(

@@ -1,5 +1,7 @@
 """Both posteriors, against grids, NUTS and known parameters."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,16 +124,16 @@ def test_seed_fixes_the_draws_and_the_data_are_left_alone():
     assert not np.array_equal(table(first), table(first.refit(seed=first.seed + 1)))
 
 
-def test_categories_without_respondents_or_missing_units_fall_back_to_nuts():
+def test_categories_without_respondents_or_missing_units_are_sampled_as_nuts_does():
     data = generate(150)[0].assign(g="usual")
     data.loc[data.index[data["y"].isna()][:6], "g"] = "absent"
     data.loc[data.index[data["y"].notna()][:6], "g"] = "present"
-    model = SelectionModel("y ~ x", "x + g + y")
-    with pytest.warns(ConvergenceWarning, match="total variation"):
-        fit(model, data, draws=100, method="laplace", seed=1)
-    with pytest.warns(ConvergenceWarning, match="effective size"):
-        posterior = fit(model, data, draws=50, tune=240, seed=1)
-    assert posterior.diagnostics["sampler"].iloc[-1] == "NUTS"
+    model, priors = SelectionModel("y ~ x", "x + g + y"), {"psi": Prior("Normal", mu=0, sigma=1e-3)}
+    posterior = fit(model, data, priors=priors, draws=250, seed=1)
+    assert posterior.diagnostics["sampler"].iloc[-1] == "Laplace and Metropolis"
+    with warnings.catch_warnings(action="ignore"):  # NUTS diverges at the walls now and then.
+        slow = fit(model, data, priors=priors, psi_from="all", chains=2, seed=1)
+    assert_same_law(posterior.draws.lam, slow.draws.lam[::4])
     rate = posterior.draws.missing_probability(posterior.study.units).mean(axis=0)
     assert rate[data["g"] == "absent"].min() > 0.9 > 0.1 > rate[data["g"] == "present"].max()
 
@@ -208,3 +210,13 @@ def test_bad_data_are_named():
     with pytest.warns(MnarWarning, match="3 rows"):
         posterior = fit(MODEL, data, drop_incomplete=True, draws=50, seed=1)
     assert "3 rows" in posterior.refit({}).notes[0]
+
+
+def test_a_posterior_that_metropolis_steps_cannot_reach_goes_to_nuts_or_warns(monkeypatch):
+    monkeypatch.setattr("bayes_mnar.bayes.samplers.metropolis.TOLERATED", 0.0)
+    data = generate(150)[0]
+    with pytest.warns(ConvergenceWarning, match="total variation"):
+        fit(MODEL, data, draws=25, method="laplace", seed=1)
+    with pytest.warns(ConvergenceWarning, match="effective size"):
+        posterior = fit(MODEL, data, draws=50, tune=240, seed=1)
+    assert posterior.diagnostics["sampler"].iloc[-1] == "NUTS"

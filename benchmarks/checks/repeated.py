@@ -1,0 +1,58 @@
+"""What the long checks share: many studies on every core, and mechanisms imposed on real rows."""
+
+import os
+import warnings
+from collections.abc import Callable
+from multiprocessing import get_context
+from unittest import mock
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import pandas as pd
+
+import bayes_mnar as bm
+
+_task: Callable[[int], dict] | None = None
+
+
+def without_guards() -> None:
+    """The guards only warn, and would take most of the time. No result depends on them."""
+    warnings.simplefilter("ignore", bm.MnarWarning)
+    for name in ("drawing.guard_notes", "recovered.value_notes"):
+        mock.patch(f"bayes_mnar.followup.{name}", lambda *_: ()).start()
+    mock.patch("bayes_mnar.followup.drawing.prediction", lambda *_: {"notes": []}).start()
+    mock.patch("bayes_mnar.bayes.fitting.better_family_note", lambda study: None).start()
+
+
+def _run(seed: int) -> dict:
+    return _task(seed)
+
+
+def _one_thread() -> None:
+    mock.patch("bayes_mnar.workers.cores", lambda: 1).start()
+
+
+def repeated(study: Callable[[int], dict], count: int) -> pd.DataFrame:
+    """A row for each of the seeds 0 to count - 1. Workers are forked, so it needs POSIX."""
+    global _task
+    _task, first = study, study(0)
+    with get_context("fork").Pool(initializer=_one_thread) as pool:
+        return pd.DataFrame([first, *pool.map(_run, range(1, count), chunksize=5)])
+
+
+def hidden(rows: pd.DataFrame, outcome: str, log_odds, rng: np.random.Generator) -> pd.DataFrame:
+    """The rows, with outcomes hidden at these log odds."""
+    missing = rng.logistic(size=len(rows)) < np.asarray(log_odds)
+    return rows.assign(**{outcome: rows[outcome].mask(missing)})
+
+
+def standard(column: pd.Series) -> pd.Series:
+    """Less its mean, in standard deviations."""
+    return (column - column.mean()) / column.std()
+
+
+def shares(table: pd.DataFrame) -> str:
+    """Each column's mean, with its standard error."""
+    columns = table.astype(float).items()
+    return ", ".join(f"{name} {values.mean():.3f} ({values.sem():.3f})" for name, values in columns)
