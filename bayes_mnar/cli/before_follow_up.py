@@ -174,11 +174,10 @@ def run_plan(
         fit.source,
         flags.c1,
         n_recover=flags.n_recover,
-        criterion=flags.criterion,
         purpose=purpose,
         money=flags.money,
         cost=None if flags.cost is None else fit.frame[flags.cost],
-        **stated(floor=flags.floor, se_tolerance=flags.se_tolerance),
+        **stated(criterion=flags.criterion, floor=flags.floor, se_tolerance=flags.se_tolerance),
         **fit.options,
     )
     study, seed = fit.posterior.study, fit.posterior.seed

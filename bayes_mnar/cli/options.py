@@ -121,7 +121,9 @@ class PlanFlags:
     n_recover: Annotated[int | None, Option(help="Or their number.")] = None
     money: Annotated[float | None, Option(help="Or a sum to spend, with --cost (graded).")] = None
     cost: Annotated[str | None, Option(help="The column with each unit's cost.")] = None
-    criterion: Annotated[str, Option(help="mean, power, efficiency, cvar, maximin, ...")] = "mean"
+    criterion: Annotated[str | None, Option(help="mean, power, efficiency, cvar, maximin, ...")] = (
+        None
+    )
     floor: Annotated[float | None, Option(help="The least chance of any unit (graded).")] = None
     se_tolerance: Annotated[
         float | None, Option(help="For both purposes: the excess standard error. Default: 0.05.")

@@ -24,13 +24,15 @@ from bayes_mnar.design.result import Design
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.design.small_region import holding_budget, shortfall_notes
 from bayes_mnar.errors import DesignError, warn
-from bayes_mnar.limits import ALL_ANSWER, NO_FLOOR, proportion
+from bayes_mnar.limits import ALL_ANSWER, NO_FLOOR, default, is_default, proportion
+from bayes_mnar.model.families import Normal
 from bayes_mnar.model.region import Region
 from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.sources.draws import Draws, draws_of
 from bayes_mnar.workers import progress_bar
 
 RISK_DRAWS = 200
+MEAN = default("mean")
 
 
 def robust_design(
@@ -40,7 +42,7 @@ def robust_design(
     n_recover: int | None = None,
     algorithm: int = 1,
     shape: str = CUBOID,
-    criterion: str = "mean",
+    criterion: str = MEAN,
     tail: float = 0.2,
     weights: Any = None,
     covariates: Sequence[str] | None = None,
@@ -69,10 +71,11 @@ def robust_design(
     shape : {"cuboid", "graded"}
         The paper's region, or a chance of contact for each unit (logit link only). The default is
         the region, unless `purpose` includes an estimate.
-    criterion : str, default "mean"
+    criterion : str, optional
         How the draws are combined: ``"mean"``, ``"power"``, ``"efficiency"`` against each
         draw's own optimum, ``"cvar"`` (the mean of the worst share `tail`), ``"maximin"``,
-        ``"cvar_efficiency"`` or ``"maximin_efficiency"``.
+        ``"cvar_efficiency"`` or ``"maximin_efficiency"``. The default is ``"mean"``, and
+        ``"power"`` over a posterior or prior whose outcome is not normal with one variance.
     tail : float, default 0.2
         The share of the draws that the ``"cvar"`` criteria count.
     weights : list or dict of float, optional
@@ -282,7 +285,7 @@ class Designer:
         problem: Problem,
         objective: Objective = NONCENTRALITY,
         shape: str = CUBOID,
-        criterion: str = "mean",
+        criterion: str = MEAN,
         tail: float = 0.2,
         covariates: Sequence[str] | None = None,
         floor: float = NO_FLOOR,
@@ -291,6 +294,8 @@ class Designer:
         shape = problem.purpose.shape(shape)
         if problem.purpose.name == "estimate":
             objective = EstimateVariance(problem.purpose.target)
+        elif is_default(criterion) and _depends_on_psi(problem):
+            criterion = "power"
         every_draw = Risk.of(problem, objective, criterion, tail).every_draw
         self.problem = problem = problem.thinned(RISK_DRAWS) if every_draw else problem
         self.search: CuboidSearch | GradedSearch
@@ -338,6 +343,15 @@ class Designer:
         design = Design(rule, self.problem, risk, self.names)
         design.problem.metrics(design.rule)
         return replace(design, notes=(*self.problem.notes, *_design_notes(design)))
+
+
+def _depends_on_psi(problem: Problem) -> bool:
+    """Whether the size of psi decides whom to follow up, as it does beyond the paper's outcome.
+
+    The mean noncentrality would then serve the largest psi, which any design detects.
+    """
+    plain = [g.model.outcome_family == Normal() and g.origin is None for g in problem.groups]
+    return problem.sampled and not all(plain)
 
 
 def evaluated(problem: Problem, rule: Rule, name: str = "The region") -> Design:

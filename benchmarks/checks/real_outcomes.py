@@ -33,7 +33,7 @@ def cases():
         yield bm.SelectionModel(formula, family=family), *rest
 
 
-def imposed(model, rows, covariate, psi):
+def imposed(model, rows, covariate, psi, n=N):
     """About 30% go missing, and fewer where the covariate is high."""
     slope = -0.3 / rows[covariate].std()
     origin = -0.85 - slope * rows[covariate].mean() - psi * rows[model.outcome].mean()
@@ -41,12 +41,12 @@ def imposed(model, rows, covariate, psi):
         model, rows.assign(**{model.outcome: rows[model.outcome].iloc[50:]})
     ).study.terms.names
     lam = dict.fromkeys(names["lam"], 0.0) | {"Intercept": origin, covariate: slope}
-    return bm.Resampled(model, rows, lam, [psi], n=N)
+    return bm.Resampled(model, rows, lam, [psi], n=n)
 
 
 def gains(model, truth):
     def power(design, seed=0):
-        return bm.simulate_power(truth, design, c1=C1, replicates=4000, seed=seed).power
+        return bm.simulate_power(truth, design, c1=C1, replicates=2500, seed=seed).power
 
     def study(seed):
         data = truth.generate(seed=seed)[0]
@@ -65,9 +65,8 @@ def gains(model, truth):
     best = bm.local_design(truth, C1, shape="graded")
     found = repeated(study, 6)
     gain = found.sub(found["random"], axis=0).mean()
-    print(
-        f"  power: {shares(found)}; share of the gain {gain['own family'] / gain['complete rows']:.2f}"
-    )
+    share = gain["own family"] / gain["complete rows"]
+    print(f"  power: {shares(found)}; share of the gain {share:.2f}")
 
 
 def logistic_draws(model, data, seed):
@@ -91,7 +90,7 @@ def false_alarms(model, null, studies):
         found = {}
         for name, source in sources.items():
             plan = bm.draw_plan(
-                bm.robust_design(source, C1, shape="graded"), data, id="id", seed=seed
+                bm.robust_design(source, 0.4, shape="graded"), data, id="id", seed=seed
             )
             found[name] = bm.mnar_test(plan, complete.loc[plan.contacts.index]).rejected
         return found
@@ -111,4 +110,4 @@ if __name__ == "__main__":
         print(model.description, flush=True)
         gains(model, imposed(model, rows, covariate, psi))
         if studies:
-            false_alarms(model, imposed(model, rows, covariate, 0.0), studies)
+            false_alarms(model, imposed(model, rows, covariate, 0.0, 800), studies)

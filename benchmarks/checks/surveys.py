@@ -79,7 +79,7 @@ def stratified(rng):
 
 
 def clustered(rng):
-    """Districts in three strata of size, the largest with certainty, and up to 15 schools in each."""
+    """Districts in three strata of size, all of the largest, and up to 15 schools in each."""
     size = POPULATION.groupby("dnum")["x"].transform("size")
     parts = []
     for name, group in POPULATION.assign(size=size).groupby(np.digitize(size, [10, 50])):
