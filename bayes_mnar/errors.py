@@ -12,7 +12,13 @@ from bayes_mnar.notes import SERIOUS, Kind, Note, Severity
 
 
 class MnarError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """Input that cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> issubclass(MnarError, ValueError)
+    True
+    """
 
 
 class DataError(MnarError):
@@ -40,7 +46,15 @@ class LimitError(MnarError):
 
 
 class MnarWarning(UserWarning):
-    """A result that stands, but with a caveat that its reader must know."""
+    """A result that stands, but with a caveat that its reader must know.
+
+    Every such warning is also among the result's `notes`.
+
+    Examples
+    --------
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", MnarWarning)  # Any caveat now stops the program.
+    """
 
 
 class ConvergenceWarning(MnarWarning):

@@ -10,6 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import typer
 
 import bayes_mnar as bm
@@ -17,6 +18,7 @@ from bayes_mnar.cli import app
 
 ROOT = Path(__file__).parents[1]
 RECORD = ROOT / "tests" / "fixtures" / "interface.json"
+MADE_BY_USERS = ("Prior", "Region", "Resampled", "Scenario", "SelectionModel", "Survey")
 
 
 def interface():
@@ -24,15 +26,7 @@ def interface():
     for name in bm.__all__:
         item = getattr(bm, name)
         found[name] = "public"
-        made_by_users = name in (
-            "Prior",
-            "Region",
-            "Resampled",
-            "Scenario",
-            "SelectionModel",
-            "Survey",
-        )
-        if inspect.isfunction(item) or made_by_users:
+        if inspect.isfunction(item) or name in MADE_BY_USERS:
             for place, argument in enumerate(inspect.signature(item).parameters.values()):
                 by_position = argument.kind is argument.POSITIONAL_OR_KEYWORD
                 default = "" if argument.default is argument.empty else f" = {argument.default!r}"
@@ -55,6 +49,20 @@ def test_nothing_released_is_gone_or_changed_and_nothing_is_unrecorded():
 def test_every_public_name_is_in_the_manual():
     manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [n for n in bm.__all__ if f"`{n}" not in manual and n != "__version__"] == []
+
+
+@pytest.mark.parametrize("name", sorted(set(bm.__all__) - {"__version__"}))
+def test_every_public_name_has_typed_parameters_and_an_example(name):
+    item = getattr(bm, name)
+    text = inspect.getdoc(item)
+    assert "Examples\n--------\n>>> " in text
+    if inspect.isfunction(item):
+        assert "Returns\n-------\n" in text
+    if inspect.isfunction(item) or name in MADE_BY_USERS:
+        section = re.split(r"\n\n\w+\n---", text.partition("Parameters\n----------\n")[2])[0]
+        typed = re.findall(r"^(?:\*\*(\w+)|(\w[\w, ]*) : \S)", section, re.MULTILINE)
+        described = {each for names in typed for each in "".join(names).split(", ")}
+        assert described == set(inspect.signature(item).parameters)
 
 
 def test_links_in_the_manual_lead_somewhere():

@@ -97,19 +97,35 @@ def prior_draws(
     hold_missing_rate: bool = True,
     seed: int | None = None,
 ) -> PriorDraws:
-    """Draws of the parameters from their priors, with a distribution for the covariates.
+    """Draw the parameters from their priors, to plan before there are data.
 
     Parameters
     ----------
-    source
-        A scenario, whose values stand for the terms without a prior. Or a model, in which case
-        every term needs a prior, and `covariates` and `n` are as for a `Scenario`.
-    priors
+    source : Scenario or SelectionModel
+        A scenario's values stand for the terms without a prior. With a model, every term needs one.
+    priors : dict, optional
         As for `fit`. Left out, they are the scenario's own.
-    hold_missing_rate
+    covariates, n : optional
+        As for a `Scenario`. A model needs them.
+    draws : int, default 1000
+        The number of draws.
+    hold_missing_rate : bool, default True
         Terms of lam without a prior move with the others, to keep the log odds at each unit's
         expected outcome near the scenario's. Otherwise a change in psi would also change how
         many are missing, and by an amount that depends on the origin of the outcome.
+    seed : int, optional
+        Fixes the draws.
+
+    Returns
+    -------
+    PriorDraws
+        A source for `robust_design`, and whatever else takes a posterior.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> round(float(bm.prior_draws(bm.load_scenario("example1"), seed=1).draws.psi.mean()), 2)
+    -0.15
     """
     count, seed = limits.whole_number("draws", draws, 2, limits.DRAWS), resolve_seed(seed)
     if isinstance(source, Scenario):
@@ -203,14 +219,32 @@ def priors_around(
     *,
     parameters: Iterable[str] = ("beta", "sigma", "lam", "psi"),
 ) -> Priors:
-    """Priors centred on a scenario's values, with widths that do not depend on any units.
+    """Make priors that are centred on a scenario's values, with widths that depend on no units.
 
-    One prior standard deviation moves the mean outcome by `spread` residual standard deviations
-    (its log or log odds by `spread`, in the families that have such a link),
-    a positive parameter by the share `spread`, and the log odds by `spread`, both across units
-    (lam) and for a residual standard deviation of the outcome (psi). The terms of a parameter
-    share that amount. The intercept of lam gets no prior, so that `prior_draws` holds the missing
-    rate with it. Among `parameters`, sigma stands for its counterpart in another family too.
+    The intercept of lam gets no prior, so that `prior_draws` holds the missing rate with it.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        The values to centre on.
+    spread : float, default 0.25
+        How far one prior standard deviation moves the model. The mean outcome moves by this many
+        residual standard deviations, or its log or log odds by this much. A positive parameter moves
+        by this share. The log odds of being missing move by this much, across units (lam) and for one
+        residual standard deviation (psi). The terms of a parameter share the amount.
+    parameters : list of str, optional
+        Those that get a prior. "sigma" stands for its counterpart in another family too.
+
+    Returns
+    -------
+    dict
+        Priors for `prior_draws` or `fit`.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> list(bm.priors_around(bm.load_scenario("example1"), parameters=["psi"]))
+    ['psi']
     """
     if not isinstance(scenario, Scenario):
         raise ModelError(f"Expected a Scenario, not a {type(scenario).__name__}.")

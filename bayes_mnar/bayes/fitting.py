@@ -29,24 +29,50 @@ def fit(
     drop_incomplete: bool = False,
     progress: bool | None = None,
 ) -> Posterior:
-    """The posterior of the regression's parameters, lam and psi, from data whose outcome has gaps.
+    """Sample the posterior of the selection model, from data whose outcome has gaps.
 
     Parameters
     ----------
-    priors
+    model : SelectionModel
+        The formulas, the link and the family.
+    data : pandas.DataFrame
+        The study, with the outcome blank where it is missing.
+    priors : dict, optional
         ``{parameter: Prior}`` or ``{parameter: {term: Prior}}``, in the data's own units.
         Terms without a prior get a weak default that does not depend on those units.
-    psi_from
-        ``"follow-up"`` lets psi learn from recovered outcomes alone, so here it keeps its prior.
-        ``"all"`` lets it learn from the shape of the residuals too, and takes skewness for MNAR.
-    draws, chains, tune
+    psi_from : {"follow-up", "all"}, default "follow-up"
+        The first lets psi learn from recovered outcomes alone, so here it keeps its prior. The second
+        lets it learn from the shape of the residuals too, and takes skewness for MNAR.
+    draws, chains, tune : int, default 500, 4 and 400
         There are ``draws * chains`` draws in all. `tune` is the warm-up of a NUTS chain.
-    method
+    method : {"auto", "laplace", "nuts", "pymc"}, default "auto"
         ``"laplace"`` corrects Laplace's approximation by Metropolis steps. ``"nuts"`` uses NUTS.
         ``"auto"`` takes the first, and the second where the steps would be too slow. ``"pymc"``
         compiles the PyMC models, and samples every step from them by NUTS.
-    drop_incomplete
+    seed : int, optional
+        Fixes the draws.
+    drop_incomplete : bool, default False
         Leave out, and count, the rows with a missing or infinite covariate.
+    progress : bool, optional
+        Whether to show a progress bar. The default is to do so in a terminal or notebook.
+
+    Returns
+    -------
+    Posterior
+        The draws, for `robust_design`.
+
+    References
+    ----------
+    Plummer (2015), "Cuts in Bayesian graphical models", Statistics and Computing 25.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, complete = truth.generate(seed=1)
+    >>> posterior = bm.fit(truth.model, data, draws=50, seed=1)
+    >>> round(float(posterior.to_frame().loc[("beta", "x"), "mean"]))
+    -2
     """
     study = read_study(model, data, drop_incomplete)
     advice = better_family_note(study)

@@ -35,7 +35,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(FittedModel, Result):
-    """Draws of the parameters in the data's own units, and how they were made."""
+    """Draws of the parameters in the data's own units, and how they were made.
+
+    `fit`, `update` and `load_posterior` make one.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, complete = truth.generate(seed=1)
+    >>> posterior = bm.fit(truth.model, data, draws=50, seed=1)
+    >>> posterior.draws.beta.shape
+    (200, 2)
+    """
 
     @cached_property
     def idata(self) -> Any:
@@ -161,5 +173,27 @@ class Posterior(FittedModel, Result):
 
 
 def load_posterior(path: str | os.PathLike[str]) -> Posterior:
-    """Reopen a saved posterior, with the study's rows. Loading runs no code from the file."""
+    """Open a stored posterior. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file that `Posterior.save` wrote.
+
+    Returns
+    -------
+    Posterior
+        The draws, with the study's rows.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, complete = truth.generate(seed=1)
+    >>> path = bm.fit(truth.model, data, draws=50, seed=1).save(folder / "posterior.nc")
+    >>> len(bm.load_posterior(path).draws)
+    200
+    """
     return posterior_file.read(Path(path).expanduser(), Posterior)

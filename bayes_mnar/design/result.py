@@ -18,7 +18,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(Performance, Result):
-    """Whom to recover, and how well the test will then do. Numbers are means over the draws."""
+    """Whom to follow up, and how well the test and the estimate will then do.
+
+    `robust_design`, `local_design` and `evaluate` make one. Its numbers are means over the draws.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> design = bm.local_design(bm.load_scenario("example1"), c1=0.3)
+    >>> round(design.power, 2), round(design.random.power, 2)
+    (0.61, 0.49)
+    """
 
     @cached_property
     def graded(self) -> "Design | None":

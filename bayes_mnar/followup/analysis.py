@@ -166,10 +166,40 @@ def update(
     seed: int | None = None,
     **options: Any,
 ) -> Posterior:
-    """The posterior with the recovered outcomes.
+    """Sample the posterior again, with the recovered outcomes.
 
-    `priors` replace the plan's for the parameters or terms that they name. `psi_from` defaults to
-    the plan's. `options` are those of `fit`.
+    It rests on the planned mechanism. For an estimate that does not, see `estimate`.
+
+    Parameters
+    ----------
+    plan : Plan or FollowUp
+        A plan, or the result of `external_follow_up`.
+    recovered : pandas.DataFrame, optional
+        For a plan, the id and outcome columns.
+    priors : dict, optional
+        They replace the plan's for the parameters or terms that they name.
+    psi_from : {"follow-up", "all"}, optional
+        As in `fit`. The default is the plan's.
+    missingness : str, optional
+        Other terms for the mechanism than those planned.
+    seed : int, optional
+        Fixes the draws.
+    **options
+        Those of `fit`: `draws`, `chains`, `tune`, `method` and `progress`.
+
+    Returns
+    -------
+    Posterior
+        The draws, in which psi has learnt from the follow-up.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, complete = truth.generate(seed=1)
+    >>> plan = bm.draw_plan(bm.Region({}), data, model=truth.model, c1=0.3, id="id", seed=1)
+    >>> bm.update(plan, complete.loc[plan.contacts.index], draws=50, seed=1).psi_is_prior
+    False
     """
     follow_up = follow_up_of(plan, recovered, missingness)
     posterior = fit_study(

@@ -40,20 +40,44 @@ def external_follow_up(
     seed: int | None = None,
     drop_incomplete: bool = False,
 ) -> FollowUp:
-    """A finished two-stage study, for `mnar_test` and `update`.
+    """Read a two-stage study that was done without a plan.
 
     Parameters
     ----------
-    answered, approached, recovered
-        Columns of yes and no: who answered at first, who was then followed up, and who of those
-        gave an outcome. Without `recovered`, it is everyone approached who has one.
-    region
+    model : SelectionModel
+        The outcome, its covariates and any survey design.
+    data : pandas.DataFrame
+        Every unit, with the outcomes from both stages in one column.
+    answered, approached : str
+        Columns of yes and no: who answered at first, and who was then followed up.
+    recovered : str, optional
+        That of who then gave an outcome. The default is everyone approached who has one.
+    region : Region, optional
         The covariate values from which units were drawn at random. The default is all of them.
-    probability
+    probability : str, optional
         Or a column with each unit's chance of being approached had it been missing (logit link).
         Respondents need that chance too, and not an inclusion probability of 1.
-    seed
+    id : str, optional
+        The column that names the units. The default is the index.
+    seed : int, optional
         Fixes the c2 subsample of respondents, which only the probit and cloglog links need.
+    drop_incomplete : bool, default False
+        Leave out, and count, the rows with a missing or infinite covariate.
+
+    Returns
+    -------
+    FollowUp
+        What `mnar_test`, `estimate`, `bounds`, `impute` and `update` take in place of a plan.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, complete = truth.generate(seed=1)
+    >>> done = complete.assign(first=data["y"].notna(), asked=data["y"].isna())
+    >>> follow_up = bm.external_follow_up(truth.model, done, answered="first", approached="asked")
+    >>> int(follow_up.recovered.sum())
+    225
     """
     outcome = require_model(model).outcome
     marks = [name for name in (answered, approached, recovered, probability) if name is not None]

@@ -110,7 +110,32 @@ def check(
     id: str | None = None,
     drop_incomplete: bool = False,
 ) -> StudyCheck:
-    """Check stage-one data against the model, without sampling. `draw_plan` does so too."""
+    """Check stage-one data against the model, without sampling. `draw_plan` does so too.
+
+    Parameters
+    ----------
+    model : SelectionModel
+        The model to check.
+    data : pandas.DataFrame
+        The study, with the outcome blank where it is missing.
+    id : str, optional
+        The column of ids, to be checked too.
+    drop_incomplete : bool, default False
+        Leave out, and count, the rows with a missing or infinite covariate.
+
+    Returns
+    -------
+    StudyCheck
+        Whether there is `lack_of_fit`, and the `mended_model`.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, complete = truth.generate(seed=1)
+    >>> bm.check(truth.model, data).lack_of_fit
+    False
+    """
     study = read_study(model, data := as_pandas(data), drop_incomplete)
     if id is not None:
         Ids.of(data, id, study)

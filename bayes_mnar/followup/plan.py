@@ -32,7 +32,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Result):
-    """A study's record of its follow-up. It holds the study's data: guard it as you guard them."""
+    """A study's record of its follow-up. It holds the study's data: guard it as you guard them.
+
+    `auto_plan`, `draw_plan` and `load_plan` make one.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, complete = truth.generate(seed=1)
+    >>> plan = bm.draw_plan(bm.Region({}), data, model=truth.model, c1=0.3, id="id", seed=1)
+    >>> plan.n_recover, list(plan.contacts)
+    (68, ['id'])
+    """
 
     study: Study
     ids: Ids
@@ -196,5 +208,27 @@ def refuse_filled_in(path: Path, outcome: str) -> None:
 
 
 def load_plan(path: str | os.PathLike[str]) -> Plan:
-    """Open a stored plan. No code in the file is run, and a changed file is refused."""
+    """Open a stored plan. No code in the file is run, and a changed file is refused.
+
+    Parameters
+    ----------
+    path : str or path
+        The file that `Plan.save` wrote.
+
+    Returns
+    -------
+    Plan
+        The plan, with its study.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, complete = truth.generate(seed=1)
+    >>> plan = bm.draw_plan(bm.Region({}), data, model=truth.model, c1=0.3, id="id", seed=1)
+    >>> bm.load_plan(plan.save(folder / "plan.json")).contacts.equals(plan.contacts)
+    True
+    """
     return plan_file.read(Path(path).expanduser(), Plan)

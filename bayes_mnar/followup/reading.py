@@ -23,12 +23,38 @@ def read_data(
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file, indexed by its row numbers.
+    """Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file.
 
-    With a model, the frame has its columns, `id`, and the further `columns` as text. With a plan,
-    it has the id and outcome columns of recovered values. With neither, it has every column.
-    `missing_codes` are numbers or words that mean "no value", in a list or by column. The other
-    options overrule what is detected.
+    Parameters
+    ----------
+    path : str or path
+        The file. Its content decides the format.
+    model : SelectionModel or Plan, optional
+        A model names the columns to read. A plan names the id and outcome of recovered values. With
+        neither, every column is read.
+    id : str, optional
+        The column of ids, which is kept as text.
+    columns : list of str, optional
+        Further columns, to be read as text.
+    missing_codes : list or dict, optional
+        Numbers or words that mean "no value", for all columns or by column.
+    encoding, separator, decimal : str, optional
+        Overrule what is detected in a text file.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 1.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table, indexed by the file's row numbers.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "study.csv").write_text("id;y\\n007;1,5\\n008;-99\\n")
+    >>> read_data(folder / "study.csv", id="id", missing_codes=[-99]).to_dict("list")
+    {'id': ['007', '008'], 'y': [1.5, nan]}
     """
     options: dict[str, Any] = {
         "encoding": encoding,

@@ -62,10 +62,20 @@ class _HalfT(stats.rv_continuous):
 
 @dataclass(frozen=True, init=False, repr=False)
 class Prior:
-    """A prior by its PyMC name and arguments, as in ``Prior("Normal", mu=-0.15, sigma=0.05)``.
+    """A prior, by its PyMC name and arguments.
 
-    Given for a vector of coefficients it applies to each, and an argument may be a list with
-    one value for each term.
+    Parameters
+    ----------
+    name : str
+        The distribution, such as ``"Normal"``.
+    **arguments : float or list of float
+        Its arguments, in the data's own units. Given for a vector of coefficients the prior applies to
+        each, and an argument may be a list with one value for each term.
+
+    Examples
+    --------
+    >>> Prior("Normal", mu=-0.15, sigma=0.05).name
+    'Normal'
     """
 
     name: str

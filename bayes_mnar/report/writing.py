@@ -21,9 +21,34 @@ def write_report(
     posterior: Posterior | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write one self-contained HTML file for a plan, or for the result of `mnar_test`.
+    """Write one self-contained HTML file for a plan or a test.
 
-    With the `posterior` behind a plan, its report also shows the samplers' diagnostics.
+    Parameters
+    ----------
+    subject : Plan or MnarTest
+        A plan, or the result of `mnar_test`, whose report ends with the corrected estimates.
+    path : str or path
+        The file to write.
+    posterior : Posterior, optional
+        The posterior behind a plan, to show its samplers' diagnostics.
+    overwrite : bool, default False
+        Replace a file of that name.
+
+    Returns
+    -------
+    pathlib.Path
+        The file.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, complete = truth.generate(seed=1)
+    >>> plan = bm.draw_plan(bm.Region({}), data, model=truth.model, c1=0.3, id="id", seed=1)
+    >>> bm.write_report(plan, folder / "report.html").name
+    'report.html'
     """
     if not isinstance(subject, Plan | MnarTest):
         raise MnarError(

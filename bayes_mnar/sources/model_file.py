@@ -41,14 +41,45 @@ def bundled() -> dict[str, Path]:
 
 
 def load_model(source: str | os.PathLike[str]) -> ModelFile:
-    """The model and the priors of a bundled name such as ``"example1"``, or of a TOML file."""
+    """Read the model and the priors of a model file.
+
+    Parameters
+    ----------
+    source : str or path
+        A bundled name such as ``"example1"``, or a TOML file.
+
+    Returns
+    -------
+    ModelFile
+        Its `model` and `priors`.
+
+    Examples
+    --------
+    >>> load_model("gamma").model.family
+    'gamma'
+    """
     return _load(source, with_values=False)
 
 
 def load_scenario(source: str | os.PathLike[str], *, covariates: Any = None) -> Scenario:
-    """The scenario of a bundled name such as ``"example1"``, or of a TOML file.
+    """Read a model file with its values of the parameters.
 
-    `covariates`, such as a data frame of your own rows, replaces the file's distributions.
+    Parameters
+    ----------
+    source : str or path
+        A bundled name such as ``"example1"``, or a TOML file.
+    covariates : pandas.DataFrame or dict, optional
+        Your own rows or distributions, in place of the file's.
+
+    Returns
+    -------
+    Scenario
+        The model with fixed values.
+
+    Examples
+    --------
+    >>> load_scenario("example1").psi.to_dict()
+    {'y': -0.15}
     """
     return _load(source, with_values=True, covariates=covariates)
 

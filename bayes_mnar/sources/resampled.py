@@ -55,16 +55,27 @@ class Resampled(Result):
     """Complete rows, drawn with replacement, whose outcomes a known mechanism hides.
 
     The outcomes are the rows' own, so skewness and any misfit of the regression stay in the
-    simulated studies.
+    simulated studies. The rows of a survey are kept as they are, and only the missingness varies.
 
     Parameters
     ----------
-    data
+    model : SelectionModel
+        The formulas, the link and the family.
+    data : pandas.DataFrame
         Rows in which the outcome and every covariate are known.
-    lam, psi
+    lam, psi : list or dict
         The mechanism's coefficients: a list in term order, or a dictionary by term name.
-    n
+    n : int, optional
         The size of each study. It defaults to the number of rows.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> data, complete = truth.generate(seed=1)
+    >>> real = bm.Resampled(truth.model, complete, lam=[0, 0], psi=[0], n=200)
+    >>> real.p_missing, len(real.generate(seed=1)[0])
+    (0.5, 200)
     """
 
     draws: RealOutcomes

@@ -1,0 +1,12 @@
+"""The documentation site. From the clone's root: sphinx-build -W -c docs . site"""
+
+project = "bayes-mnar"
+root_doc = "docs/index"
+include_patterns = ["docs/*.md", "notebooks/*.ipynb"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme, html_title = "furo", project
+default_role = "code"
+myst_heading_anchors = 3
+# The notebooks are stored with their outputs, and notebooks/execute.py checks that they run.
+nb_execution_mode = "off"
+autodoc_typehints = "none"
