@@ -81,6 +81,15 @@ def test_the_readme_s_example_runs_without_importing_pymc(tmp_path):
     assert "Likelihood ratio test for MNAR" in done.stdout and not done.returncode, done.stderr
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
+def test_the_tutorial_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
+    assert "evidence against missing at random" in capsys.readouterr().out
+
+
 if __name__ == "__main__":
     released = json.loads(RECORD.read_text()) if RECORD.exists() else {}
     RECORD.write_text(json.dumps(interface() | released, indent=0, sort_keys=True) + "\n")

@@ -229,9 +229,9 @@ def priors_around(
         The values to centre on.
     spread : float, default 0.25
         How far one prior standard deviation moves the model. The mean outcome moves by this many
-        residual standard deviations, or its log or log odds by this much. A positive parameter moves
-        by this share. The log odds of being missing move by this much, across units (lam) and for one
-        residual standard deviation (psi). The terms of a parameter share the amount.
+        residual standard deviations, or its log or log odds by this much. A positive parameter
+        moves by this share. The log odds of being missing move by this much, across units (lam)
+        and for one residual standard deviation (psi). The terms of a parameter share the amount.
     parameters : list of str, optional
         Those that get a prior. "sigma" stands for its counterpart in another family too.
 

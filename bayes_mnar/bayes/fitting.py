@@ -41,8 +41,8 @@ def fit(
         ``{parameter: Prior}`` or ``{parameter: {term: Prior}}``, in the data's own units.
         Terms without a prior get a weak default that does not depend on those units.
     psi_from : {"follow-up", "all"}, default "follow-up"
-        The first lets psi learn from recovered outcomes alone, so here it keeps its prior. The second
-        lets it learn from the shape of the residuals too, and takes skewness for MNAR.
+        The first lets psi learn from recovered outcomes alone, so here it keeps its prior. The
+        second lets it learn from the shape of the residuals too, and takes skewness for MNAR.
     draws, chains, tune : int, default 500, 4 and 400
         There are ``draws * chains`` draws in all. `tune` is the warm-up of a NUTS chain.
     method : {"auto", "laplace", "nuts", "pymc"}, default "auto"

@@ -69,8 +69,8 @@ class Prior:
     name : str
         The distribution, such as ``"Normal"``.
     **arguments : float or list of float
-        Its arguments, in the data's own units. Given for a vector of coefficients the prior applies to
-        each, and an argument may be a list with one value for each term.
+        Its arguments, in the data's own units. Given for a vector of coefficients the prior
+        applies to each, and an argument may be a list with one value for each term.
 
     Examples
     --------
