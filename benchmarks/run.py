@@ -14,7 +14,16 @@ import sys
 import tempfile
 from pathlib import Path
 
-MODULES = ("simulation", "sampling", "designs", "sweep", "scale")
+MODULES = (
+    "simulation",
+    "sampling",
+    "designs",
+    "sweep",
+    "scale",
+    "real_studies",
+    "families",
+    "estimates",
+)
 COLUMNS = ("benchmark", "ours", "baseline", "unit", "ratio", "target")
 # A figure for one core must not borrow another through BLAS.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

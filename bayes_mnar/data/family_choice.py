@@ -13,6 +13,8 @@ _CLEAR, _LARGE = 10.0, 0.02
 _MOST_ROWS = 5_000
 _AMOUNT = 30
 """Positive whole numbers with a median above this are amounts, not counts."""
+_LARGEST_COUNT = 200
+"""So are those with zeros, if the median of the others is above this."""
 
 
 def family_by_fit(x: Floats, y: Floats) -> tuple[str, str]:
@@ -21,14 +23,14 @@ def family_by_fit(x: Floats, y: Floats) -> tuple[str, str]:
     rival: Family
     if y.min() > 0 and not (whole and np.median(y) <= _AMOUNT):
         rival, values = Gamma(), "positive amounts"
-    elif whole and y.min() >= 0:
-        rival, values = NegativeBinomial(), "counts"
+    elif whole and y.min() >= 0 and np.median(y[y > 0]) <= _LARGEST_COUNT:
+        rival, values = NegativeBinomial(), "whole numbers"
     elif y.min() < 0:
         return "normal", "the outcome has negative values"
     else:
         return "normal", (
-            f"the outcomes are amounts of which {np.mean(y == 0):.0%} are 0, which no other family "
-            "can give. A hurdle model of your own may do better: see from_predictive"
+            f"the outcomes are amounts of which {np.mean(y == 0):.0%} are 0, which the gamma "
+            "cannot give. A hurdle model of your own may do better: see from_predictive"
         )
     some = slice(None, None, len(y) // _MOST_ROWS + 1)
     if np.linalg.matrix_rank(x[:, some] @ x[:, some].T, hermitian=True) < len(x):

@@ -8,6 +8,7 @@ from bayes_mnar.design.graded import refusal
 from bayes_mnar.design.grading import Grading
 from bayes_mnar.design.performance import Performance
 from bayes_mnar.design.problem import EVERYONE
+from bayes_mnar.display import number
 from bayes_mnar.model.effects import step_of
 
 NO_GAIN = 0.005
@@ -131,9 +132,13 @@ def _precision(design: Performance) -> str:
     if not np.isfinite(design.se):
         return f"Some missing units have no chance, so {design.target} cannot be estimated for all."
     return (
-        f"The standard error of {design.target} will be about {design.se:.3g}, against "
-        f"{design.random.se:.3g} with random recovery."
+        f"The standard error of {design.target} will be about {_three_digits(design.se)}, "
+        f"against {_three_digits(design.random.se)} with random recovery."
     )
+
+
+def _three_digits(value: float) -> str:
+    return number(float(f"{value:.3g}"))
 
 
 def _against_random(design: Performance) -> list[str]:

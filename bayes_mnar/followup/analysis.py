@@ -261,14 +261,14 @@ def _aliasing_notes(planned: NestedTest, test: NestedTest, labels: np.ndarray) -
     notes = []
     if lost_w:
         notes.append(
-            f"Inside the region, {listing(lost_w)} is constant or collinear with the other "
+            f"Among the units tested, {listing(lost_w)} is constant or collinear with the other "
             "covariates, and was left out. The p-value is not affected."
         )
     if lost_z:
         notes.append(
             warn(
-                f"Inside the region, {listing(lost_z)} is constant or follows from other terms, "
-                f"and was left out. So the test has {test.df} degrees of freedom."
+                f"Among the units tested, {listing(lost_z)} is constant or follows from other "
+                f"terms, and was left out. So the test has {test.df} degrees of freedom."
             )
         )
     return notes

@@ -7,10 +7,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import listing, warn
+from bayes_mnar.errors import FitError, listing, warn
 from bayes_mnar.files import likely_codes
 from bayes_mnar.followup.lack_of_fit import LEVEL, MOST_ROWS, LackOfFit, lack_of_fit
 from bayes_mnar.frames import as_pandas
@@ -28,6 +29,7 @@ from bayes_mnar.plots.checks import plot_missing_rate, plot_residuals
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_CERTAIN, _MOST_ALONE = 0.999, 0.8
 # A plan and its report both check the same study.
 _FITS: WeakKeyDictionary[Study, LackOfFit] = WeakKeyDictionary()
 
@@ -59,10 +61,8 @@ class StudyCheck(Result):
     def plot(self, ax: "Axes | None" = None, *, x: str | None = None) -> "Axes":
         """The missing rate along a covariate: as observed, and as w describes it."""
         study, rows = self.study, self.study.covariates.subset(MOST_ROWS)
-        w, missing = study.units.w[:, rows], study.missing[rows].astype(float)
-        test = make_test(sample_of(study, rows, w, w[:0]))
-        fitted = study.model.g.probability(test.full.coefficients @ test.terms)
-        return plot_missing_rate(study.frame.take(rows), missing, fitted, ax, x)
+        missing = study.missing[rows].astype(float)
+        return plot_missing_rate(study.frame.take(rows), missing, _fitted(study, rows), ax, x)
 
     def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
         """The respondents' residuals against normal quantiles."""
@@ -172,7 +172,7 @@ def checked(study: Study, uses_family: bool = True) -> StudyCheck:
                 kind=Kind.LACK_OF_FIT,
             )
         )
-    notes += fit.notes
+    notes += [*fit.notes, *_overlap_notes(study)]
     if len(study) > MOST_ROWS:
         notes.append(f"Approximation: w was checked on a random {MOST_ROWS:,} of the rows.")
     numeric = {study.model.outcome: study.raw, **study.frame.select_dtypes("number")}
@@ -188,6 +188,28 @@ def checked(study: Study, uses_family: bool = True) -> StudyCheck:
             )
     of_family = [better_family_note(study), residual_note(study, residuals)] if uses_family else []
     return StudyCheck(study, fit, residuals, (*notes, *filter(None, of_family)))
+
+
+def _fitted(study: Study, rows: Integers) -> Floats:
+    w = study.units.w[:, rows]
+    test = make_test(sample_of(study, rows, w, w[:0]))
+    return study.model.g.probability(test.full.coefficients @ test.terms)
+
+
+def _overlap_notes(study: Study) -> list[str]:
+    """Warn if nearly all the missing units are of a kind that never responds."""
+    rows = study.covariates.subset(MOST_ROWS)
+    try:
+        alone = np.mean(_fitted(study, rows)[study.missing[rows]] > _CERTAIN)
+    except FitError:
+        return []  # The test of w has failed likewise, and says so.
+    text = (
+        f"No overlap: for {alone:.0%} of the missing units, the covariates alone make it certain "
+        "that the outcome is missing. No respondent is like them, so the test cannot use them, "
+        "and the predicted power may be far too high. If the question did not apply to them, "
+        "leave them out of the study."
+    )
+    return [warn(text, kind=Kind.TEST_ONLY)] if alone > _MOST_ALONE else []
 
 
 def guard_notes(study: Study, uses_family: bool = True) -> tuple[str, ...]:

@@ -101,17 +101,24 @@ def value_notes(study: Study, values: Floats, ids: pd.Index) -> tuple[str, ...]:
             "they are codes, leave them empty or declare them (missing_codes, --missing-code)."
         )
     plain = np.where(coded, np.nan, values)
-    warnings = [*map(warn, [*notes, *_heap_notes(observed, plain[~np.isnan(plain)])])]
+    warnings = [*map(warn, [*notes, *_heap_notes(study, plain)])]
     return (*warnings, *unit_notes(study, plain, ids))
 
 
-def _heap_notes(observed: Floats, recovered: Floats) -> list[str]:
+def _heap_notes(study: Study, values: Floats) -> list[str]:
     """A value such as 0, typed for 'no answer', is far more common than among respondents."""
-    notes = []
+    fitted, known, notes = study.regression.fitted, ~study.missing, []
+    order, recovered = np.argsort(fitted[known]), values[~np.isnan(values)]
+    observed = study.raw[known][order]
+    # A design favours some units, so their outcomes are also compared with like respondents'.
+    near = fitted[known][order].searchsorted(fitted[~np.isnan(values)])[:, None] + np.arange(
+        -10, 10
+    )
+    alike = observed[near.clip(0, len(observed) - 1)]
     for value, count in zip(*np.unique(recovered, return_counts=True), strict=True):
         if count < 3:
             continue
-        usual = (np.sum(observed == value) + 1) / (len(observed) + 1)
+        usual = max((np.sum(observed == value) + 1) / (len(observed) + 1), np.mean(alike == value))
         rare = stats.binom.sf(count - 1, len(recovered), usual) < 1e-6
         if rare and count > 5 * usual * len(recovered):
             notes.append(

@@ -20,6 +20,7 @@ from bayes_mnar.inference.bootstrap import SimulatedTest
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.inference.score import ScoreTest
 from bayes_mnar.model.basis import whitener
+from bayes_mnar.model.effects import Step, step_of
 from bayes_mnar.model.links import LINKS
 from bayes_mnar.plots.checks import plot_tipping
 
@@ -40,6 +41,7 @@ class TippingPoint(Result):
     spread: float
     """The respondents' residual standard deviation."""
     notes: tuple[str, ...] = ()
+    step: Step | None = None
 
     @property
     def sigma(self) -> float:
@@ -66,11 +68,14 @@ class TippingPoint(Result):
         if not points:
             return f"No delta in this range changes the verdict at the {self.alpha:.3g} level."
         nearest = min(points, key=abs)
+        size, words = self.step or (
+            self.spread,
+            f"one residual standard deviation ({self.spread:.3g}) more of {self.outcome}",
+        )
         return (
             f"{change} at delta = {' or '.join(f'{point:.3g}' for point in points)}. A delta of "
-            f"{nearest:.3g} means that one residual standard deviation ({self.spread:.3g}) more "
-            f"of {self.outcome} multiplies the chance of answering by "
-            f"{np.exp(nearest * self.spread):.2f}."
+            f"{nearest:.3g} means that {words} multiplies the chance of answering by "
+            f"{np.exp(nearest * size):.2f}."
         )
 
 
@@ -152,6 +157,7 @@ def tipping_point(
         outcome,
         spread,
         tuple(notes),
+        step=step_of(follow_up.study.terms),
     )
 
 

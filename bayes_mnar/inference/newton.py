@@ -130,7 +130,7 @@ def fit_binary(
     eta, slope, curvature = np.empty(count), np.empty(count), np.empty(count)
     estimable, kept = np.ones(size, np.bool_), np.ones(size, np.bool_)
     inverse, first_variance = np.zeros((size, size)), np.zeros(size)
-    best, converged, before = -np.inf, False, np.inf
+    best, converged, before, may_stride = -np.inf, False, np.inf, link == LOGIT
     for iteration in range(_ITERATIONS):
         predictor(terms, point, offset, eta)
         value = _likelihood(link, eta, ones, zeros, slope, curvature)
@@ -138,6 +138,7 @@ def fit_binary(
             for j in range(size):
                 step[j] /= 2
                 point[j] -= step[j]
+            may_stride = False
             continue
         best = value
         inverse = cross_product(terms, curvature)
@@ -159,9 +160,7 @@ def fit_binary(
             decrement += total * gradient[j]
             longest = max(longest, abs(total))
         # Under separation each step divides the decrement by e, so many can be taken at once.
-        creeping = (
-            link == LOGIT and tolerance < decrement < 0.3 and 0.33 < decrement / before < 0.41
-        )
+        creeping = may_stride and tolerance < decrement < 0.3 and 0.33 < decrement / before < 0.41
         stride = min(1.0 + np.log(decrement / tolerance), 12.0) if creeping else 1.0
         before = decrement
         for j in range(size):

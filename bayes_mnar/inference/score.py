@@ -34,11 +34,20 @@ class ScoreTest(NestedTest):
 
     @cached_property
     def freedom(self) -> int:
-        """The variance's degrees of freedom: clusters less strata, or units less terms."""
+        """The variance's degrees of freedom: clusters less strata, or units less terms.
+
+        Without clusters, unequal weights can let a few units carry the variance. It then has
+        Satterthwaite's degrees of freedom.
+        """
         of_units, design = max(len(self.sample.response) - len(self.terms), 1), self.sample.design
         if design is None:
             return of_units
-        return min(design.degrees_of_freedom(self.sample.rows), of_units)
+        most = min(design.degrees_of_freedom(self.sample.rows), of_units)
+        if design.is_clustered or not self.df or not np.ptp(self.weights):
+            return most
+        squares = self._contributions(self.terms, self.null, self.df)[1] ** 2
+        unsteady = np.max(np.sum(squares**2, axis=1) / (squares.sum(axis=1) ** 2 + 1e-300))
+        return int(np.clip(2 / max(unsteady, 1e-12), min(self.df + 2, most), most))
 
     def _unit_scores(self, terms: Floats, fit: Maximum) -> tuple[Floats, Floats]:
         """Each unit's weighted score and information, in its linear predictor."""
@@ -51,9 +60,8 @@ class ScoreTest(NestedTest):
             return contributions
         return design.deviations(contributions, self.sample.rows, finite=False)
 
-    def _statistic(self, terms: Floats, held: Maximum, count: int) -> float:
-        if not count:
-            return 0.0
+    def _contributions(self, terms: Floats, held: Maximum, count: int) -> tuple[Floats, Floats]:
+        """The score of the last `count` terms, and the deviations that give its variance."""
         score, information = self._unit_scores(terms, held)
         white = whitener(terms) @ terms
         null, tested = white[:-count], white[-count:]
@@ -63,7 +71,12 @@ class ScoreTest(NestedTest):
         contributions = score * (tested - (tested * information) @ null.T @ projection)
         leverage = np.minimum(information * np.sum(null * projection, axis=0), _MOST_LEVERAGE)
         spread = self._deviations(contributions / np.sqrt(1 - leverage))
-        total = contributions.sum(axis=1)
+        return contributions.sum(axis=1), spread
+
+    def _statistic(self, terms: Floats, held: Maximum, count: int) -> float:
+        if not count:
+            return 0.0
+        total, spread = self._contributions(terms, held, count)
         return float(total @ np.linalg.pinv(spread @ spread.T, rcond=1e-12, hermitian=True) @ total)
 
     def _reference(self, df: int) -> tuple[Any, dict[str, float]]:

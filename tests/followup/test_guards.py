@@ -212,3 +212,9 @@ def test_recovered_values_in_other_units_are_named(weights, change, named):
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 def test_real_mnar_on_skewed_rows_is_not_taken_for_other_units(weights):
     assert not any(unit_warnings(weights, seed, np.asarray)[0] for seed in range(10))
+
+
+def test_missing_units_that_no_respondent_is_like_are_warned_of(study1):
+    data = study1[1].assign(y=lambda d: d["y"].mask(d["x"] > 4))
+    with pytest.warns(bm.MnarWarning, match="No overlap: for 100%"):
+        bm.check(bm.SelectionModel("y ~ x"), data)

@@ -182,3 +182,22 @@ def test_a_filled_in_list_is_never_overwritten(plan1, tmp_path, answer):
     with pytest.raises(FileError, match="filled in for 1 of its rows"):
         plan1.save_contacts(path, overwrite=True)
     assert answer in path.read_text()
+
+
+def test_a_plan_and_a_model_file_of_format_2_open_whole(request):
+    """The plan is of a generated survey with gaps, drawn by auto_plan from that model file."""
+    fixtures = request.path.parents[1] / "fixtures"
+    plan, stated = (
+        bm.load_plan(fixtures / "plan_v2.json"),
+        bm.load_model(fixtures / "model_v2.toml"),
+    )
+    assert plan.model == stated.model and plan.priors == stated.priors and len(plan.choices) == 4
+    assert plan.model.survey.nested and plan.study.frame["x"].hasnans
+    recovered = bm.read_data(fixtures / "plan_v2_recovered.csv", plan)
+    found = [
+        bm.mnar_test(plan, recovered).statistic,
+        *bm.estimate(plan, recovered).to_frame().iloc[0],
+    ]
+    assert found == pytest.approx(
+        json.loads((fixtures / "plan_v2_results.json").read_text()), rel=1e-5
+    )

@@ -1,0 +1,72 @@
+"""On generated rows: `estimate` against reading, and a survey's analysis against its size."""
+
+import tempfile
+import tracemalloc
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from large_study import FORMULA, large_study
+from timing import row, seconds
+
+import bayes_mnar as bm
+
+
+def against_reading(size: int) -> dict:
+    """The plan is opened anew each time, so that nothing is left from an earlier call."""
+    data, model = large_study(size), bm.SelectionModel(FORMULA)
+    plan = bm.draw_plan(bm.Region({}), data, model=model, c1=0.01, id="id", seed=1)
+    values = data[model.outcome].dropna().sample(plan.n_recover, random_state=1).to_numpy()
+    recovered = plan.contacts.assign(**{model.outcome: values})
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "study.csv", index=False)
+        stored = plan.save(Path(folder) / "plan.json")
+        plans = [bm.load_plan(stored) for _ in range(2)]
+        times = seconds(
+            lambda: bm.estimate(plans.pop(), recovered),
+            lambda: bm.read_data(path, model, id="id"),
+            rounds=1,
+        )
+    return row(f"estimate on {size:,} rows, against read_data", *times, "s", "<= 1")
+
+
+def survey(size: int, clusters: int) -> None:
+    """Plan, test and estimate a weighted, stratified and clustered sample."""
+    rng = np.random.default_rng(1)
+    cluster, (x, error) = np.arange(size) % clusters, rng.normal(size=(2, size))
+    complete = pd.DataFrame(
+        {"x": x, "y": x + error + rng.normal(size=clusters)[cluster], "psu": cluster}
+    )
+    complete = complete.assign(stratum=cluster % 20, w=rng.uniform(1, 3, size))
+    data = complete.assign(y=complete["y"].mask(rng.random(size) < 0.3))
+    model = bm.SelectionModel("y ~ x", survey=bm.Survey("w", "stratum", "psu"))
+    plan = bm.draw_plan(bm.Region({}), data, model=model, c1=0.2, seed=1)
+    recovered = complete.loc[plan.contacts.index, ["y"]]
+    assert bm.mnar_test(plan, recovered).pvalue >= 0
+    bm.estimate(plan, recovered)
+
+
+def megabytes(task) -> float:
+    """The peak of what a task allocates."""
+    tracemalloc.start()
+    task()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 2**20
+
+
+def run(quick: bool) -> list[dict]:
+    """Ten times the rows, and ten times the clusters."""
+    warnings.simplefilter("ignore", bm.MnarWarning)
+    rows, base = [against_reading(100_000 if quick else 1_000_000)], partial(survey, 30_000, 300)
+    for label, larger in (
+        ("rows", partial(survey, 300_000, 300)),
+        ("clusters", partial(survey, 30_000, 3000)),
+    ):
+        rows.append(
+            row(f"survey, ten times the {label}", *seconds(larger, base, rounds=1), "s", "<= 12")
+        )
+        rows.append(row("its memory", megabytes(larger), megabytes(base), "MB", "<= 12"))
+    return rows
