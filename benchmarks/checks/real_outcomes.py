@@ -110,4 +110,4 @@ if __name__ == "__main__":
         print(model.description, flush=True)
         gains(model, imposed(model, rows, covariate, psi))
         if studies:
-            false_alarms(model, imposed(model, rows, covariate, 0.0, 800), studies)
+            false_alarms(model, imposed(model, rows, covariate, 0.0, 600), studies)
