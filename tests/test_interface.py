@@ -81,7 +81,6 @@ def test_the_readme_s_example_runs_without_importing_pymc(tmp_path):
     assert "Likelihood ratio test for MNAR" in done.stdout and not done.returncode, done.stderr
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 def test_the_tutorial_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

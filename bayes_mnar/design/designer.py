@@ -267,7 +267,7 @@ def evaluate(
     --------
     >>> import bayes_mnar as bm
     >>> round(bm.evaluate(bm.load_scenario("example1"), bm.Region({}), c1=0.3).power, 2)
-    0.5
+    0.49
     """
     first = draws_of(next(iter(sources(source).values())))
     budget = answering(budget_for(design, c1, n_recover), answer_rate, first)

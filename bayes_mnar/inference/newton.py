@@ -151,20 +151,21 @@ def fit_binary(
             for i in range(count):
                 total += slope[i] * terms[j, i]
             gradient[j] = total
-        decrement, longest = 0.0, 0.0
+        decrement, longest, limit = 0.0, 0.0, 50.0
         for j in range(size):
             total = 0.0
             for k in range(size):
                 total += inverse[j, k] * gradient[k]
             step[j] = total
             decrement += total * gradient[j]
-            longest = max(longest, abs(total))
+            # Groups that lie just apart are separated only by very large coefficients.
+            longest, limit = max(longest, abs(total)), max(limit, abs(point[j]) / 2)
         # Under separation each step divides the decrement by e, so many can be taken at once.
         creeping = may_stride and tolerance < decrement < 0.3 and 0.33 < decrement / before < 0.41
         stride = min(1.0 + np.log(decrement / tolerance), 12.0) if creeping else 1.0
         before = decrement
         for j in range(size):
-            step[j] *= min(stride, 50.0 / longest)
+            step[j] *= min(stride, limit / longest)
             point[j] += step[j]
         if decrement < tolerance:
             best, converged = value + decrement / 2, True

@@ -152,8 +152,8 @@ def required_budget(
     --------
     >>> import bayes_mnar as bm
     >>> truth = bm.load_scenario("example1")
-    >>> found = bm.required_budget(truth, margin=0.5)
-    >>> 1.96 * found.design.se <= 0.5
+    >>> found = bm.required_budget(truth, margin=0.55)
+    >>> 1.96 * found.design.se <= 0.55
     True
     """
     alpha, seed = limits.proportion("alpha", alpha), resolve_seed(seed)

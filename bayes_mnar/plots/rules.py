@@ -77,17 +77,18 @@ def _bins(ax: "Axes", values: Floats, side: object) -> tuple[Floats, Floats, Int
         width = np.full(len(distinct), 0.84 * np.diff(distinct).min(initial=np.ptp(distinct) or 1))
         return distinct - width / 2, width, distinct.searchsorted(values)
     low, middle, high = np.quantile(values, [0, 0.5, 1])
+    forth, back, step = np.asarray, np.asarray, (high - low) / 36
     if (distinct == distinct.round()).all() and high - low < 1000:
         # Each bar holds as many whole numbers as the next, or some would stand out falsely.
-        step = math.ceil((high - low + 1) / 40)
-        borders = np.arange(low - 0.5, high + step, step)
+        step, low = math.ceil((high - low + 1) / 40), low - 0.5
         edges = [_beside(edge, distinct, side) for edge in edges]
     elif low > 0 and high - middle > 6 * (middle - low):
         ax.set_xscale("log")
-        borders = np.geomspace(low * (1 - 1e-9), high * (1 + 1e-9), 37)
-    else:
-        borders = np.linspace(low, high, 37) + np.linspace(-1, 1, 37) * 1e-9 * (high - low)
-    # The nearest border moves to each edge of the region, so that no bar crosses it.
+        forth, back, step = np.log, np.exp, math.log(high / low) / 36  # type: ignore[assignment]
+    origin = forth(next((edge for edge in edges if low < edge < high), low))
+    first, last = (forth(np.array([distinct[0], high])) - origin) / step
+    borders = back(origin + step * np.arange(math.floor(first - 1e-6), math.ceil(last + 1e-6) + 1))
+    # A border lies on each edge of the region, so that no bar crosses one.
     for edge in edges:
         if borders[0] < edge < borders[-1]:
             nearest = 1 + np.abs(borders[1:-1] - edge).argmin()
@@ -117,10 +118,8 @@ def _histogram(
     layers = [("missing", missing, BLUE), ("followed up", missing * probability, ORANGE)]
     if each is not None:  # Real rows, each of which is missing or not.
         layers.insert(0, ("respondents", np.full(len(values), each), "#D5D5D5"))
-    # A bar that was widened or narrowed to meet an edge keeps its area.
-    span = np.log1p(width / left) if ax.get_xscale() == "log" else width
     for label, weight, colour in layers:
-        height = np.bincount(at, weight[known], len(left)) * np.median(span) / span
+        height = np.bincount(at, weight[known], len(left))
         ax.bar(left, height, width, align="edge", color=colour, label=label)
     ax.set_ylabel("units" if each is not None else "expected units")
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

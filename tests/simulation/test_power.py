@@ -37,7 +37,7 @@ def assert_rate(result, expected, replicates=math.inf):
 
 def samples_of(truth, rule, c1, studies, answer_rate=1.0):
     population, rng = Population(truth), np.random.default_rng(1)
-    fieldwork = Fieldwork(population, rule, Budget(c1=c1), truth.model.g, answer_rate)
+    fieldwork = Fieldwork(population, rule, Budget(c1=c1, answer_rate=answer_rate), truth.model.g)
     samples, effort = fieldwork.follow_up(population.generate(rng, studies), rng)
     return population.pool["x"].to_numpy()[samples.rows], samples, effort
 
@@ -152,7 +152,7 @@ def test_money_is_never_overspent_and_buys_the_stated_power():
 
     design = local_design(EXAMPLE, shape="graded", money=1500, cost=cost)
     population, rng = Population(EXAMPLE), np.random.default_rng(1)
-    fieldwork = Fieldwork(population, design.rule, design.budget, EXAMPLE.model.g, 1.0)
+    fieldwork = Fieldwork(population, design.rule, design.budget, EXAMPLE.model.g)
     samples, _ = fieldwork.follow_up(population.generate(rng, 100), rng)
     paid = cost(population.pool).to_numpy()[samples.rows] * samples.missing
     spent = np.add.reduceat(paid, samples.starts[:-1])

@@ -35,10 +35,10 @@ LINKS = {
 TWO = Population(load_scenario("example2").replace(n=120))
 
 
-def follow_up(population, rule, budget, count, seed=1, link=None, answer_rate=1.0):
+def follow_up(population, rule, budget, count, seed=1, link=None):
     rng = np.random.default_rng(seed)
     studies = population.generate(rng, count)
-    fieldwork = Fieldwork(population, rule, budget, link or population.draws.model.g, answer_rate)
+    fieldwork = Fieldwork(population, rule, budget, link or population.draws.model.g)
     return studies, *fieldwork.follow_up(studies, rng)
 
 
@@ -149,7 +149,7 @@ def test_an_invalid_scheme_takes_the_extremes_and_all_respondents(kind, sign):
 
 
 def test_the_number_who_answer_is_binomial():
-    _, samples, _ = follow_up(TWO, Region({}), Budget(n_recover=8), 3000, answer_rate=0.7)
+    _, samples, _ = follow_up(TWO, Region({}), Budget(n_recover=8, answer_rate=0.7), 3000)
     counts = np.diff(np.append(0, samples.missing.cumsum())[samples.starts]).astype(int)
     observed = np.bincount(np.maximum(counts, 2), minlength=9)[2:]
     expected = 3000 * np.diff(np.append(0, stats.binom.cdf(range(2, 9), 8, 0.7)))
