@@ -146,9 +146,7 @@ def _own_share(study: Study, own: Floats, means: Floats, variance: Floats) -> fl
     """The largest of three estimates of the respondents' mean leverage, of those that are clear."""
     known, y = ~study.missing, study.y[~study.missing]
     errors, count = y - means[known], len(y)
-    terms = np.vstack([study.units.x, study.units.w, spline_terms(study.frame, 4)])
-    terms = terms / (np.linalg.norm(terms, axis=1, keepdims=True) + 1e-300)
-    rest = means - np.linalg.lstsq(terms.T, means)[0] @ terms
+    rest = _unexplained(study, means)
     size, found = np.mean(errors**2) + 1e-300, [0.0]
     # Outcomes lie nearer to their predictions than the predictive spread says.
     below, ties = (own < y).mean(axis=0), (own == y).mean(axis=0)
@@ -156,7 +154,9 @@ def _own_share(study: Study, own: Floats, means: Floats, variance: Floats) -> fl
     scores = special.ndtri((share * len(own) + 0.5) / (len(own) + 1))
     ratio = max(size / variance.mean(), np.mean(scores**2) if ties.mean() < 0.2 else 0.0)
     if (1 - ratio) * size > 4 * np.std(errors**2) / np.sqrt(count):
-        found.append((1 - ratio) / (1 + ratio))
+        # A model that is merely too wide has no part that could have come from the outcome.
+        room = max(np.mean(rest[known] ** 2) - variance.mean() / len(own), 0.0)
+        found.append(min((1 - ratio) / (1 + ratio), 0.7 * np.sqrt(room / size)))
     # Errors lean the same way as the part of the prediction that the covariates do not explain.
     products = errors * rest[known]
     if products.mean() > 4 * products.std() / np.sqrt(count):
@@ -166,3 +166,17 @@ def _own_share(study: Study, own: Floats, means: Floats, variance: Floats) -> fl
     if seen.mean() - unseen.mean() > 4 * np.sqrt(seen.var() / count + unseen.var() / len(unseen)):
         found.append((seen.mean() - unseen.mean()) / (size + seen.mean()))
     return float(max(found))
+
+
+def _unexplained(study: Study, means: Floats) -> Floats:
+    """What is left of the predictions beyond a smooth function of the model's covariates."""
+
+    def fitted(terms: Floats) -> Floats:
+        terms = terms / (np.linalg.norm(terms, axis=1, keepdims=True) + 1e-300)
+        return np.linalg.lstsq(terms.T, means)[0] @ terms
+
+    x = study.units.x
+    additive = np.vstack([x, study.units.w, spline_terms(study.frame, 4)])
+    index = fitted(additive)
+    index = (index - index.mean()) / (index.std() or 1.0)
+    return means - fitted(np.vstack([additive, x * index, index**2, index**3]))

@@ -28,7 +28,14 @@ _MOST_ROWS = 50_000
 _FOR_A_TERM = 10
 """The units that a fit needs for each of its terms."""
 _LEAST_CHANCE = 0.02
-_OF_THE_TEST = (Kind.LACK_OF_FIT, Kind.ANSWERING, Kind.HYPOTHESIS, Kind.FAMILY, Kind.TEST_ONLY)
+_OF_THE_TEST = (
+    Kind.OVERFITTING,
+    Kind.LACK_OF_FIT,
+    Kind.ANSWERING,
+    Kind.HYPOTHESIS,
+    Kind.FAMILY,
+    Kind.TEST_ONLY,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -119,3 +119,8 @@ def test_a_varying_psi_has_the_simulated_power_and_makes_the_design_hedge():
     assert abs(bm.simulate_power(mild, design, seed=1).power - design.power) < 0.02
     with pytest.raises(ModelError, match="outcome alone"):
         bm.varying_psi(bm.load_scenario("example3"))
+
+
+def test_a_model_that_is_merely_too_wide_is_not_taken_for_overfitted(example1, study1, predicted):
+    wide = predicted + np.random.default_rng(2).normal(0, 2, predicted.shape)
+    assert not bm.from_predictive(example1.model, study1[0], wide, draws=50, seed=1).notes
