@@ -155,6 +155,8 @@ def _against_random(design: Performance) -> list[str]:
         text += (
             f" It also gives a chance to the {left_out:.0%} of missing units that this leaves out."
         )
+    if design.purpose == "both" and design.se > design.random.se:
+        text += " With purpose='estimate' the standard error would be smaller."
     return [text]
 
 

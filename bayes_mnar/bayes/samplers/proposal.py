@@ -68,8 +68,9 @@ def proposal_for(approximation: Approximation, rng: np.random.Generator) -> Prop
         return Proposal(np.eye(size), np.zeros((0, 0)), np.zeros(size), 8 + 3 * size)
     others = np.linalg.qr(np.vstack([*directions, np.eye(size)]).T)[0].T[count:]
     axes = np.linalg.inv(np.vstack([*directions, others])).T
-    lines = log_density((axes[:count, None] * _KNOTS[:, None]).reshape(-1, size)) if count else []
-    tables = np.array([_table(line) for line in np.reshape(lines, (count, len(_KNOTS)))])
+    lines = (axes[:count, None] * _KNOTS[:, None]).reshape(-1, size)
+    heights = log_density(lines).reshape(count, -1) if count else np.zeros((0, 0))
+    tables = np.array([_table(line) for line in heights])
     found = Proposal(axes, tables, np.zeros(size - count), 8 + 8 * (size - count))
     if count == size:
         return found
@@ -102,7 +103,8 @@ def _uncertain_directions(
         # The units that lie nearest to a wall are the ones that hold it up.
         weights.append(np.exp(-np.abs(predictor.of(centre[None], some)[0, uncertain])) + 1e-200)
     slope, weight = np.hstack(slopes), np.concatenate(weights)
-    rest, found = slope, []
+    rest = slope
+    found: list[Floats] = []
     while len(found) < min(len(moves), _MOST_DIRECTIONS):
         sizes = np.linalg.norm(rest, axis=0)
         if sizes.max() <= _UNCERTAIN:
