@@ -95,10 +95,10 @@ def _detectable(design: Performance) -> list[str]:
     if (psi := design.detectable) is None:
         return []
     if (step := step_of(design.problem.groups[0].terms)) is None:
-        return [f"That detects, with power 0.8, a psi of about {psi:.2g} of either sign."]
+        return [f"With power 0.8, the follow-up detects a psi of about {psi:.2g}, of either sign."]
     return [
-        f"That detects, with power 0.8, a mechanism in which {step.words} multiplies the odds of "
-        f"being missing by about {step.odds_ratio(psi)} or {step.odds_ratio(-psi)}."
+        f"With power 0.8, the follow-up detects a mechanism in which {step.words} multiplies the "
+        f"odds of being missing by about {step.odds_ratio(psi)} or {step.odds_ratio(-psi)}."
     ]
 
 

@@ -175,8 +175,6 @@ class Plan(Result):
 
     def conclusion(self) -> str:
         text = f"Follow up the {self.n_recover:,} units in the list of contacts, and no others."
-        if self.region is None:
-            text += f" {in_words(self.favoured())}"
         if "cost" in self.expected:
             text += f" They cost {self.expected['cost']:,.6g} in all."
         if "in_words" in self.expected:
@@ -186,6 +184,8 @@ class Plan(Result):
                 f" If all answer, the predicted power is {self.expected['power']:.2f}, against "
                 f"{self.expected['random_power']:.2f} with random recovery."
             )
+        if self.region is None:
+            text += f" {in_words(self.favoured())}"
         return f"{text} Keep the plan for the test. It holds study data, so store it as such."
 
 

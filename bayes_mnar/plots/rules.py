@@ -74,13 +74,15 @@ def _bins(ax: "Axes", values: Floats, side: object) -> tuple[Floats, Floats, Int
     """The bars' left ends and widths, and the bar of each value."""
     distinct, edges = np.unique(values), _edges(side)
     if len(distinct) <= 30:
+        if len(distinct) <= 8 and ax.xaxis.isDefault_majloc:  # type: ignore[attr-defined]
+            ax.set_xticks(distinct)
         width = np.full(len(distinct), 0.84 * np.diff(distinct).min(initial=np.ptp(distinct) or 1))
         return distinct - width / 2, width, distinct.searchsorted(values)
     low, middle, high = np.quantile(values, [0, 0.5, 1])
     forth, back, step = np.asarray, np.asarray, (high - low) / 36
-    if (distinct == distinct.round()).all() and high - low < 1000:
+    if np.mean(values == values.round()) > 0.5 and 10 < high - low < 1000:
         # Each bar holds as many whole numbers as the next, or some would stand out falsely.
-        step, low = math.ceil((high - low + 1) / 40), low - 0.5
+        step, low = math.ceil((high - low + 1) / 40), math.floor(low) - 0.5
         edges = [_beside(edge, distinct, side) for edge in edges]
     elif low > 0 and high - middle > 6 * (middle - low):
         ax.set_xscale("log")
@@ -137,8 +139,11 @@ def _scatter(ax: "Axes", x: pd.Series, y: pd.Series, missing: Floats, probabilit
     across, up, chance = places[0][shown], places[1][shown], probability[shown]
     ax.set_ylabel(literal(y.name) + _left_out(y))
     if len(levels := np.unique(chance.round(9))) > 2:
-        dots = ax.scatter(across, up, s=10, c=chance, cmap="viridis", vmin=0)
-        ax.figure.colorbar(dots, ax=ax, label="chance of contact (respondents are grey)")
+        # A few large chances would otherwise leave all the others one colour.
+        low, high = np.quantile(chance, [0.02, 0.98])
+        dots = ax.scatter(across, up, s=10, c=chance, cmap="viridis", vmin=low, vmax=high)
+        label = "chance of contact (respondents are grey)"
+        ax.figure.colorbar(dots, ax=ax, label=label, extend="both")
         return
     for level in levels:
         at, colour = chance.round(9) == level, ORANGE if level == levels[-1] else BLUE
