@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from bayes_mnar.notes import Note, Severity, as_note, by_severity
+from bayes_mnar.notes import Kind, Note, Severity, as_note, by_severity
 
 _HELD: dict[Note, None] = {}
 
@@ -36,6 +36,9 @@ def show(*results: Any) -> None:
         seen.update(result.notes)
         _HELD.update(dict.fromkeys(warnings))
         say(replace(result, notes=tuple(others)))
+    # The score test takes in the terms that were lacking, and then drops that warning.
+    for note in [note for note in _HELD if note.kind == Kind.LACK_OF_FIT and note not in seen]:
+        del _HELD[note]
     if _HELD and not _share_one_screen():
         say(f"Read this with the {len(_HELD)} warning(s) on standard error.")
 
