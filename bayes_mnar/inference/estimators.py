@@ -35,7 +35,7 @@ def regression(
     estimate, fitted, influence = solve(terms, sample.completed, sample.weights, logistic)
     errors = influence * (sample.predicted - fitted)
     errors[:, sample.drawn] += sample.second_phase(influence)
-    inside = influence.any(axis=0)
+    inside = np.asarray(influence.any(axis=0))
     if design is None:
         freedom = max(int(inside.sum()) - len(terms), 1)
         parts = errors * np.sqrt(len(inside) / (len(inside) - 1))

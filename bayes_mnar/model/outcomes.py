@@ -62,7 +62,7 @@ def z_at_nodes(units: Units, rule: Quadrature) -> tuple[Quadrature, Floats]:
     """The rule less the nodes where z is undefined, and z as (draws, nodes, terms, units)."""
     y = rule.y
     z = units.z(np.broadcast_to(y, (*y.shape[:-1], len(units))))
-    undefined = ~np.isfinite(z).all(axis=-2)
+    undefined = np.asarray(~np.isfinite(z).all(axis=-2))
     if not undefined.any():
         return rule, z
     lost = rule.mean(undefined).mean()

@@ -182,7 +182,7 @@ class Draws:
         else:
             at = np.broadcast_to(np.arange(len(units)), y.shape) if rows is None else rows
             z = self.terms.w_and_z(units.frame.take(at.ravel()), y.ravel())[1].reshape(-1, *y.shape)
-            undefined = ~np.isfinite(z).all(axis=0)
+            undefined = np.asarray(~np.isfinite(z).all(axis=0))
             if strict and undefined.any():
                 raise undefined_z(self.terms.names["psi"], "some of the outcomes")
             eta = np.einsum("dj,jdi->di", self.psi, np.where(undefined, 0.0, z))

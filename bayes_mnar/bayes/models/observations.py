@@ -100,7 +100,7 @@ def _fixed_nodes(standard: Standardisation, rows: Integers) -> FixedNodes:
     for block, units in standard.blocks(rows):
         y, width = units.law(study.fitted_values).fixed_nodes(study.model.thresholds)
         z = units.z(y)
-        defined = np.isfinite(z).all(axis=1)
+        defined = np.asarray(np.isfinite(z).all(axis=1))
         z = standard.z(np.where(defined[:, None], z, 0), block)
         blocks.append(FixedNodes(y, width * defined, z))
     # A block has more nodes where it reaches more thresholds. Nodes of no width make up for it.

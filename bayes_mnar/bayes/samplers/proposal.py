@@ -82,7 +82,9 @@ def proposal_for(approximation: Approximation, rng: np.random.Generator) -> Prop
     sound = np.abs(rise) < 5
     if sound.sum() < 2 * size:
         return found
-    return replace(found, shift=np.linalg.lstsq(points[sound, count:], rise[sound])[0])
+    return replace(
+        found, shift=np.linalg.lstsq(points[sound, count:], rise[sound])[0].astype(float)
+    )
 
 
 def _uncertain_directions(
