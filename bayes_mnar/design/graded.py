@@ -89,13 +89,14 @@ class GradedSearch:
     def hedges(self, risk: Risk) -> list[Grading]:
         """The best rules under higher floors, of those that can serve the purpose."""
         found, purpose = [], self.problem.purpose
+        least = self.least_variance(risk) if purpose.name == "both" else None
         for floor in self.share * np.array([0.35, 0.6, 0.8, 1.0]):
             if floor <= self.floor:
                 continue
             other = copy(self)
             other.floor = float(floor)
-            if purpose.name == "both":  # The ceiling stays where the lower floor put it.
-                ratio = math.sqrt(self.least_variance(risk) / other.least_variance(risk))
+            if least is not None:  # The ceiling stays where the lower floor put it.
+                ratio = math.sqrt(least / other.least_variance(risk))
                 if (tolerance := (1 + purpose.tolerance) * ratio - 1) < 0:
                     break
                 other.tolerance = tolerance
