@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from rich.console import Console
@@ -73,29 +73,48 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
+class Advance(Protocol):
+    """Moves a progress bar on."""
+
+    def __call__(self, steps: float = 1.0) -> None: ...
+
+
+def unseen(steps: float = 1.0) -> None:
+    """`Advance` where there is no bar."""
+
+
 @contextmanager
-def progress_bar(label: str, total: int | None, show: bool | None) -> Iterator[Callable[[], None]]:
+def progress_bar(label: str, total: float | None, show: bool | None) -> Iterator[Advance]:
     """Surround a long call, and yield a function that advances its bar on standard error.
 
-    With `show=None` the bar appears in a terminal or notebook, and not in a log.
+    With `show=None` the bar appears in a terminal or notebook, and not in a log. The time left
+    rests on `total`, which may be a guess: it grows if the steps outrun it.
     """
     console = Console(stderr=True)
     if show is None:
         show = console.is_terminal or (console.is_jupyter and _has_widgets())
     if not show:
         with one_blas_thread:
-            yield lambda: None
+            yield unseen
         return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     left = () if total is None else (TextColumn("left:"), TimeRemainingColumn())
     transient = console.is_terminal or console.is_jupyter
-    with (
-        one_blas_thread,
-        Progress(
-            *columns, *left, console=console, transient=transient, redirect_stdout=False
-        ) as bar,
-    ):
-        yield partial(bar.advance, bar.add_task(label, total=total))
+    bar = Progress(
+        *columns, *left, console=console, transient=transient, redirect_stdout=False,
+        speed_estimate_period=3600,
+    )  # fmt: skip
+    with one_blas_thread, bar:
+        task = bar.add_task(label, total=total)
+        bar.advance(task, 0)  # The speed is measured from here.
+
+        def advance(steps: float = 1.0) -> None:
+            done = bar.tasks[0].completed + steps
+            if total is not None and done > total:
+                bar.tasks[0].total = 1.1 * done
+            bar.advance(task, steps)
+
+        yield advance
 
 
 def _has_widgets() -> bool:

@@ -26,7 +26,7 @@ from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.notes import Note
 from bayes_mnar.plots.densities import plot_densities
 from bayes_mnar.sources.predictive import PredictiveDraws, Respondents
-from bayes_mnar.workers import resolve_seed, stream
+from bayes_mnar.workers import resolve_seed, stream, unseen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -170,10 +170,8 @@ def _fitted(
     standard = Standardisation(study)
     prior, size = JointPrior(standard, stated), standard.at["psi"].stop
     target = Target(prior, _Tilted(standard, respondents), size)
-    approximation = approximate_given(
-        target, prior.draw_psi(count, stream(seed, "psi")), lambda: None
-    )
-    run = metropolis.correct(approximation, stream(seed, "lam"), lambda: None, persist=False)
+    approximation = approximate_given(target, prior.draw_psi(count, stream(seed, "psi")), unseen)
+    run = metropolis.correct(approximation, stream(seed, "lam"), unseen, persist=False)
     natural = standard.natural(prior.values(approximation.positions(run.scores)))
     values = {"lam": natural[:, size:].copy(), "psi": natural[:, :size].copy()}
     made = PredictiveDraws(

@@ -1,5 +1,7 @@
 """The command `bayes-mnar`."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -44,6 +46,9 @@ def _about(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input gives a message and exit status 2."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The package runs threads of its own.
+    # Looking for cycles among the libraries' objects took a tenth of a short run, and of its exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A console's code page may lack a column's letters.
             stream.reconfigure(errors="backslashreplace")

@@ -17,6 +17,7 @@ from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import read_study
 from bayes_mnar.design import robust_design
 from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.problem import affordable_draws
 from bayes_mnar.design.purpose import CUBOID, Purpose
 from bayes_mnar.display import Text, number
 from bayes_mnar.errors import FileError, listing, warn
@@ -108,13 +109,14 @@ def _fit(
         study, choices = read_study(given.model, frame, flags.drop_incomplete), []
     Ids.of(frame, flags.id, study)  # Before the slow steps.
     tell(f"Read {len(study):,} rows, {study.missing.sum():,} with a missing outcome. Fitting.")
-    draws = automatic.DRAWS_FOR_A_DESIGN if design.auto and design.psi_from != "all" else {}
+    few = design.auto or affordable_draws(len(study)) <= automatic.DRAWS
+    draws = automatic.sampling_for_a_design(study) if few and design.psi_from != "all" else {}
     posterior = fit_study(study, priors=priors, psi_from=design.psi_from, seed=seed, **draws)
     source: Any = posterior
     if design.psi_varies is not None:
         source = varying_psi(posterior, design.psi_varies, seed=seed)
     options = stated(
-        shape=design.shape or ("graded" if design.auto else None),
+        shape=design.shape or (automatic.SHAPE if design.auto else None),
         target=design.target,
         answer_rate=frame[by_unit] if by_unit else rate and float(rate),
         algorithm=design.algorithm,
@@ -122,6 +124,11 @@ def _fit(
         alpha=design.alpha,
     )
     return _Fit(frame, posterior, source, options, tuple(table.warnings), choices)
+
+
+def _purpose(design: DesignFlags) -> str | None:
+    """The purpose that was given, or the one that `--auto` implies."""
+    return design.purpose or (automatic.PURPOSE if design.auto and design.shape != CUBOID else None)
 
 
 def run_budget(
@@ -136,8 +143,7 @@ def run_budget(
 ) -> None:
     """The command `budget`."""
     fit = _fit(data, model_file(flags, design.auto), flags, design, reading)
-    purpose = design.purpose or ("both" if design.auto else None)
-    aims = stated(power=power, margin=margin, purpose=purpose, replicates=replicates)
+    aims = stated(power=power, margin=margin, purpose=_purpose(design), replicates=replicates)
     advice = filter(None, [better_family_note(fit.posterior.study)])
     found = required_budget(fit.source, seed=fit.posterior.seed, **aims, **fit.options)
     choices = (Note(text, Kind.CHOICE) for text in fit.choices)
@@ -161,7 +167,7 @@ def run_plan(
 ) -> None:
     """The command `plan`."""
     given = model_file(model, wanted.auto)
-    purpose = wanted.purpose or ("both" if wanted.auto and wanted.shape != "cuboid" else "test")
+    purpose = _purpose(wanted) or "test"
     # Whatever can be refused is refused before the slow steps.
     Purpose.of(purpose, wanted.target).shape(wanted.shape or CUBOID)
     if flags.money is None and flags.cost is None:

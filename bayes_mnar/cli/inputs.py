@@ -8,6 +8,7 @@ from bayes_mnar.cli.options import ModelFlags, Reading
 from bayes_mnar.errors import ModelError
 from bayes_mnar.files import Table
 from bayes_mnar.files.numerals import is_number
+from bayes_mnar.followup import automatic
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.followup.reading import study_table
 from bayes_mnar.model.selection import SelectionModel
@@ -39,7 +40,9 @@ def model_file(flags: ModelFlags, auto: bool = False) -> ModelFile:
         labels = [label.strip() for label in given["levels"].split(",")]
         given["levels"] = list(map(float, labels)) if all(map(is_number, labels)) else labels
     if auto:
-        given = {"family": "auto"} | ({} if flags.drop_incomplete else {"gaps": "keep"}) | given
+        given = automatic.MODEL | given
+        if flags.drop_incomplete and flags.gaps is None:
+            del given["gaps"]
     return ModelFile(SelectionModel(**given), {})
 
 

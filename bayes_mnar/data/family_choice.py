@@ -7,6 +7,7 @@ from bayes_mnar.errors import FitError
 from bayes_mnar.model.families import Family, Gamma, NegativeBinomial, Normal
 from bayes_mnar.model.families.regression import fitted_scalings
 from bayes_mnar.model.terms import law_of
+from bayes_mnar.notes import Kind, Note
 
 # The gain in log likelihood that is worth leaving the paper's model for: in all, and for each unit.
 _CLEAR, _LARGE = 10.0, 0.02
@@ -53,3 +54,8 @@ def _log_likelihood(family: Family, x: Floats, y: Floats) -> float:
     scalings = fitted_scalings(family, parameters, {"beta": x}, y)
     values = {name: parameters[name].of(s.origin[None]) for name, s in scalings.items()}
     return float(law_of(family, {"beta": x}, values).log_density(y[None]).sum())
+
+
+def family_note(family: str, reason: str) -> Note:
+    """The sentence on a family that was chosen, or given."""
+    return Note(f"The family is {family}, because {reason}.", Kind.FAMILY)

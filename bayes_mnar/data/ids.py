@@ -136,12 +136,14 @@ def _repeated(every: pd.Series, outcome: pd.Series, study: Study) -> np.ndarray:
 
 def texts(column: pd.Series) -> list[str]:
     """Ids as text, so that 7, 7.0 and '7' agree. An empty one is ''."""
+    if column.dtype.kind in "iu" and not column.hasnans:
+        return list(map(str, column.tolist()))
     if column.dtype.kind == "f" and (column.abs() > 2.0**53).any():
         raise DataError(
             f"The ids in {column.name!r} are too long for floating-point numbers, which have "
             "rounded them. Read that column as text."
         )
-    return [_text(value) for value in column.astype(object).where(column.notna(), "")]
+    return [_text(value) for value in column.astype(object).where(column.notna(), "").tolist()]
 
 
 def _text(value: Any) -> str:

@@ -5,11 +5,11 @@ import pandas as pd
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.data import columns
+from bayes_mnar.data.family_choice import family_note
 from bayes_mnar.errors import DataError, ModelError, listing, warn
 from bayes_mnar.frames import plain
 from bayes_mnar.model.levels import MOST_LEVELS, Levels, are_numbers, scores, spelling
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.notes import Kind, Note
 
 _NO = ("no", "n", "f", "0.0", "absent", "negative", "failure", "nein", "non")
 _YES = ("yes", "y", "t", "1.0", "present", "positive", "success", "ja", "oui", "si", "sí")
@@ -70,7 +70,7 @@ def with_levels(model: SelectionModel, column: pd.Series) -> tuple[SelectionMode
     notes: list[str] = []
     if model.family == "auto" and (found := family_by_values(model, column)):
         model = model.replace(family=found[0])
-        notes.append(Note(f"family='auto' chose {found[0]!r}: {found[1]}.", Kind.FAMILY))
+        notes.append(family_note(*found))
     if model.family not in ("bernoulli", "ordinal"):
         return model, notes
     guessed = False

@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_mnar.compiled import Flags, Floats, Integers
 from bayes_mnar.data import columns
 from bayes_mnar.data.covariates import Rows
-from bayes_mnar.data.family_choice import family_by_fit
+from bayes_mnar.data.family_choice import family_by_fit, family_note
 from bayes_mnar.data.outcome_column import family_by_values, outcome_values, with_levels
 from bayes_mnar.data.sample_design import SampleDesign
 from bayes_mnar.data.survey_columns import read_design
@@ -220,7 +220,7 @@ def study_of(
     if not is_open:
         return study
     family, reason = best_family(study)
-    note = Note(f"family='auto' chose {family!r}: {reason}.", Kind.FAMILY)
+    note = family_note(family, reason)
     return replace(study, model=model.replace(family=family), choices=(*choices, note))
 
 

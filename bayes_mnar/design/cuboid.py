@@ -19,7 +19,7 @@ from bayes_mnar.data.covariates import Continuous, Rows
 from bayes_mnar.design.edges import Edges, Position
 from bayes_mnar.design.moment_table import MomentTable
 from bayes_mnar.design.objective import CuboidObjective, Objective
-from bayes_mnar.design.points import MOST_ROWS, Points
+from bayes_mnar.design.points import MOST_ROWS, Points, by_covariates, merged
 from bayes_mnar.design.polish import polish
 from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.design.representatives import by_owner, representatives, represented
@@ -29,6 +29,7 @@ from bayes_mnar.design.small_region import holding_budget, share_held
 from bayes_mnar.errors import DesignError, suggestion
 from bayes_mnar.model.region import Region
 from bayes_mnar.sources.draws import Draws
+from bayes_mnar.workers import Advance, unseen
 
 _MOST_COVARIATES = 10
 _ALL_SUBSETS = 3
@@ -44,10 +45,13 @@ class Level:
     def __init__(self, problem: Problem, objective: CuboidObjective, count: int, most: int) -> None:
         self.index, self.owner = representatives(problem, count)
         self.problem = small = problem.take(self.index, by_owner(self.owner, problem.weights))
-        self.tables = [
-            MomentTable(small, group, Points.of(group, *_points(group, most)), objective.moments)
-            for group in small.groups
-        ]
+        self.is_sample, self.tables = problem.rows > most, []
+        for group in small.groups:
+            frame, probability = _points(group, most)
+            if problem.rows and not self.is_sample and by_covariates(group, problem.budget):
+                frame, probability = merged(frame, probability)
+            points = Points.of(group, frame, probability)
+            self.tables.append(MomentTable(small, group, points, objective.moments))
 
 
 class CuboidSearch:
@@ -99,7 +103,9 @@ class CuboidSearch:
             self._levels[count, most] = Level(problem, self.objective, count, most)
         level = self._levels[count, most]
         if (count, most) not in self._landscapes:
-            land = Landscape(level.problem, self.objective, level.tables, self.edges)
+            land = Landscape(
+                level.problem, self.objective, level.tables, self.edges, level.is_sample
+            )
             self._landscapes[count, most] = land
         return level, self._landscapes[count, most]
 
@@ -108,11 +114,17 @@ class CuboidSearch:
         judge = represented(self.problem, risk, level.index, level.owner)
         return Climber(landscape, judge, self.price)
 
-    def best(self, risk: Risk) -> Region:
-        """The cuboid that maximises `risk`."""
+    def best(self, risk: Risk, advance: Advance = unseen, near: Region | None = None) -> Region:
+        """The cuboid that maximises `risk`. The steps of `advance` add up to 1.
+
+        The search keeps to the basin of a region that is known to be `near` the best.
+        """
         if not self.names:
             return self.edges.region(np.zeros(0))
-        found = self._winners(risk, {})
+        if near is not None:
+            position = _settle(self._climber(risk, fine=True), [self.edges.position(near)])
+            return self._finished(risk, self.edges.region(self.edges.limits(position)))
+        found = self._winners(risk, {}, advance)
         lead = max(value for value, _ in found)
         # The tables rank regions to about a thousandth. Closer ones need the exact criterion.
         close = [region for value, region in found if value >= lead - _CLOSE * abs(lead)]
@@ -127,7 +139,10 @@ class CuboidSearch:
         return max(regions, key=exact)
 
     def _winners(
-        self, risk: Risk, known: dict[tuple[str, ...], tuple[float, Region]]
+        self,
+        risk: Risk,
+        known: dict[tuple[str, ...], tuple[float, Region]],
+        advance: Advance = unseen,
     ) -> list[tuple[float, Region]]:
         """The region that this search finds and those of narrower ones, with tabulated values."""
         sizes = range(1, len(self.names) if len(self.names) <= _ALL_SUBSETS else 2)
@@ -135,10 +150,12 @@ class CuboidSearch:
         for names in subsets:
             if names not in known:
                 known[names] = self._narrowed(names)._winners(risk, known)[0]
+            advance(0.4 / len(subsets))
         narrower = [known[names] for names in subsets]
         starts = [self.edges.position(region) for _, region in narrower]
         fine = self._climber(risk, fine=True)
         position = _settle(fine, [*_explore(self._climber(risk, fine=False), starts), *starts])
+        advance(0.6 if subsets else 1.0)
         values = fine.landscape.values(position)
         assert values is not None
         return [

@@ -11,7 +11,7 @@ from bayes_mnar.design.algorithms import NONCENTRALITY, PRECISION
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.cuboid import CuboidSearch
 from bayes_mnar.design.for_estimates import EstimateVariance
-from bayes_mnar.design.graded import GradedSearch
+from bayes_mnar.design.graded import HEDGES, GradedSearch
 from bayes_mnar.design.grading import Grading
 from bayes_mnar.design.named_sources import sources
 from bayes_mnar.design.objective import Objective
@@ -28,6 +28,7 @@ from bayes_mnar.model.families import Normal
 from bayes_mnar.model.region import Region
 from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.sources.draws import Draws, draws_of
+from bayes_mnar.workers import Advance, unseen
 
 RISK_DRAWS = 200
 MEAN = default("mean")
@@ -84,26 +85,38 @@ class Designer:
         if self.risk.relative:
             self.risk = replace(self.risk, best=self.search.own_optima(self.risk))
 
-    def best(self, weights: Floats | None = None) -> Rule:
+    @property
+    def _hedged(self) -> bool:
+        return self.problem.is_uneven and self.problem.purpose.name != "estimate"
+
+    @property
+    def steps(self) -> float:
+        """About how far `design` advances a progress bar: 1 a search, and more to evaluate it."""
+        return 1.3 * (1 + len(HEDGES) * (self._hedged and isinstance(self.search, GradedSearch)))
+
+    def best(
+        self, weights: Floats | None = None, advance: Advance = unseen, near: Rule | None = None
+    ) -> Rule:
         """The best rule, under the problem's weights or others.
 
         The searches take psi to be the same for everyone, and units to count alike. Where that is
         not so, rules that lie nearer to random recovery compete with theirs on expected power.
         """
         risk = self.risk if weights is None else replace(self.risk, weights=weights)
-        found: list[Rule] = [self.search.best(risk)]
-        if self.problem.is_uneven and self.problem.purpose.name != "estimate":
-            if isinstance(self.search, GradedSearch):
-                found += self.search.hedges(risk)
-            else:
-                found.append(EVERYONE)
+        found: list[Rule]
+        if isinstance(self.search, GradedSearch):
+            found = [self.search.best(risk, advance)]
+            found += self.search.hedges(risk, advance) if self._hedged else []
+        else:
+            start = near if isinstance(near, Region) and near != EVERYONE else None
+            found = [self.search.best(risk, advance, start), *[EVERYONE] * self._hedged]
         if len(found) == 1:
             return found[0]
         return max(found, key=lambda rule: risk.weights @ self.problem.metrics(rule)["power"])
 
-    def design(self) -> Design:
-        """The best design."""
-        return self.result(self.best())
+    def design(self, advance: Advance = unseen, near: Rule | None = None) -> Design:
+        """The best design. A rule that is known to be `near` it shortens the search."""
+        return self.result(self.best(None, advance, near))
 
     def result(self, rule: Rule, weights: Floats | None = None) -> Design:
         """A rule that the search found, evaluated under the problem's weights or others."""

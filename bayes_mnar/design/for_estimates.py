@@ -7,12 +7,12 @@ import numpy as np
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.design.node_table import NodeTable
-from bayes_mnar.design.objective import Allocation, MarginalGain, Objective
+from bayes_mnar.design.objective import Allocation, Objective
 from bayes_mnar.design.points import Graded, Points, quadrature
 from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.design.representatives import representatives
 from bayes_mnar.design.standard_error import Estimand, VarianceTable
-from bayes_mnar.design.water_filling import Tangent, WaterFilling
+from bayes_mnar.design.water_filling import MarginalGain, Tangent, WaterFilling
 from bayes_mnar.errors import DesignError
 from bayes_mnar.inference.recovery import inclusion
 from bayes_mnar.model.region import Region
@@ -153,7 +153,7 @@ class CeilingFilling(WaterFilling):
     def __init__(
         self, plain: WaterFilling, neyman: Neyman, weights: Floats, tolerance: float
     ) -> None:
-        vars(self).update(vars(plain))
+        super().__init__(*plain.terms)
         self._neyman, self._weights = neyman, weights
         self._numerator = neyman.numerator(weights)
         self._least = self._variance(plain.fill(_tangent(self._numerator)))
@@ -191,6 +191,5 @@ class CeilingFilling(WaterFilling):
         return super().slack + self.multiplier * unused
 
     def whole_gain(self, gain: MarginalGain) -> MarginalGain:
-        """The marginal gain that was filled, when `gain` is the test's."""
         emphasis = self.multiplier * self._weights
         return JointGain(gain, VarianceGain(self._neyman.table.estimand, emphasis))

@@ -23,7 +23,10 @@ from bayes_mnar.design.representatives import by_owner, representatives, represe
 from bayes_mnar.design.risk import Risk
 from bayes_mnar.design.water_filling import WaterFilling
 from bayes_mnar.errors import DesignError
+from bayes_mnar.workers import Advance, unseen
 
+HEDGES = (0.35, 0.6, 0.8, 1.0)
+"""Higher floors, as shares of the even chance."""
 _GAP = 1e-5
 _DEFAULT_FLOOR = 0.25
 """For an estimate, no unit has less than this share of the even chance."""
@@ -82,15 +85,15 @@ class GradedSearch:
     def _neyman(self) -> Neyman:
         return Neyman(self.table, self.points, self.problem.purpose.target)
 
-    def best(self, risk: Risk) -> Grading:
-        """The rule that maximises `risk`."""
-        return self._maximise(risk)[0]
+    def best(self, risk: Risk, advance: Advance = unseen) -> Grading:
+        """The rule that maximises `risk`. The steps of `advance` add up to 1 at most."""
+        return self._maximise(risk, advance)[0]
 
-    def hedges(self, risk: Risk) -> list[Grading]:
+    def hedges(self, risk: Risk, advance: Advance = unseen) -> list[Grading]:
         """The best rules under higher floors, of those that can serve the purpose."""
         found, purpose = [], self.problem.purpose
         least = self.least_variance(risk) if purpose.name == "both" else None
-        for floor in self.share * np.array([0.35, 0.6, 0.8, 1.0]):
+        for floor in self.share * np.array(HEDGES):
             if floor <= self.floor:
                 continue
             other = copy(self)
@@ -100,7 +103,7 @@ class GradedSearch:
                 if (tolerance := (1 + purpose.tolerance) * ratio - 1) < 0:
                     break
                 other.tolerance = tolerance
-            found.append(other.best(risk))
+            found.append(other.best(risk, advance))
         return found
 
     def _filling(self) -> WaterFilling:
@@ -111,7 +114,7 @@ class GradedSearch:
         weights, filling = by_owner(self.owner, risk.weights), self._filling()
         return -self._neyman.maximise(weights, filling)[1]
 
-    def _maximise(self, risk: Risk) -> tuple[Grading, Floats]:
+    def _maximise(self, risk: Risk, advance: Advance = unseen) -> tuple[Grading, Floats]:
         """The best rule, and its value under each of the search's draws."""
         judge = represented(self.problem, risk, self.index, self.owner)
         filling = self._filling()
@@ -131,7 +134,8 @@ class GradedSearch:
             if not size > 0:  # The power is 1 under every draw, so any rule is optimal.
                 return self._maximise(replace(risk, criterion="mean"))
             gain, upper = allocation.maximise(plane / size, filling)
-            gain = filling.whole_gain(gain) if isinstance(filling, CeilingFilling) else gain
+            advance(0.35 * 0.65**iteration)  # Each round starts nearer to its end.
+            gain = filling.whole_gain(gain)
             values = allocation.values(filling.rates)
             bound = min(bound, height + size * upper)
             if (value := judge.value(values)) > top:

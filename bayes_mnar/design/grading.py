@@ -15,7 +15,8 @@ from bayes_mnar.data.columns import covariate_frame
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.node_table import NodeTable
-from bayes_mnar.design.objective import MarginalGain
+from bayes_mnar.design.points import by_covariates
+from bayes_mnar.design.water_filling import MarginalGain
 from bayes_mnar.model.terms import Units
 from bayes_mnar.sources.draws import Draws
 
@@ -36,6 +37,11 @@ class Grading:
     budget: Budget
     gap: float
     """The duality gap: no rule beats this one by more than this share, on these draws."""
+
+    @property
+    def by_covariates(self) -> bool:
+        """Whether rows with equal covariates have equal rates."""
+        return by_covariates(self.draws, self.budget)
 
     def rate(self, data: pd.DataFrame) -> Floats:
         """The probability with which each row of `data` is recovered if it is missing."""

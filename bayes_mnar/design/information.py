@@ -16,9 +16,8 @@ from scipy import optimize
 from bayes_mnar.compiled import Floats, Integers, kernel
 from bayes_mnar.design.criteria import algorithm_2
 from bayes_mnar.design.node_table import NodeTable
-from bayes_mnar.design.objective import MarginalGain
 from bayes_mnar.design.points import Points
-from bayes_mnar.design.water_filling import Tangent, WaterFilling
+from bayes_mnar.design.water_filling import MarginalGain, Tangent, WaterFilling
 from bayes_mnar.inference.newton import cross_product
 
 

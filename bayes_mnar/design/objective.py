@@ -4,7 +4,7 @@ A value belongs to one draw of the parameters, and larger is better. `Risk` comb
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -14,12 +14,9 @@ from bayes_mnar.design.moment_table import MomentTable
 from bayes_mnar.design.node_table import NodeTable
 from bayes_mnar.design.points import Graded, Points
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.water_filling import Tangent, WaterFilling
+from bayes_mnar.design.water_filling import MarginalGain, WaterFilling
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import Region
-
-MarginalGain = Callable[[NodeTable], Tangent]
-"""For any units: what one more unit of recovery rate adds to the objective."""
 
 
 class Allocation(Protocol):

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import pandas as pd
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.data.covariates import Rows
+from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.region import Region
@@ -22,6 +24,10 @@ class Graded(Protocol):
 
     @property
     def floor(self) -> float: ...
+
+    @property
+    def by_covariates(self) -> bool:
+        """Whether rows with equal covariates have equal rates."""
 
     def rate(self, frame: pd.DataFrame) -> Floats: ...
 
@@ -42,8 +48,28 @@ class Points(NamedTuple):
         return cls(units, draws.n * probability, whitening, whitening @ units.w)
 
 
-def quadrature(draws: Draws, region: Region, rough: bool = False) -> Points:
-    """Points that integrate over `region`."""
+def by_covariates(draws: Draws, budget: Budget) -> bool:
+    """Whether nothing but their covariates tells rows apart, so that equal ones can be merged."""
+    own = draws.origin, draws.variation, draws.covariates.design, budget.cost
+    return all(part is None for part in own) and not callable(budget.answer_rate)
+
+
+def merged(frame: pd.DataFrame, probability: Floats) -> tuple[pd.DataFrame, Floats]:
+    """The first of each set of equal rows, with the probability of them all."""
+    if not frame.shape[1]:
+        return frame.iloc[:1], probability.sum(keepdims=True)
+    kind = np.zeros(len(frame), dtype=np.int64)
+    for _, column in frame.items():
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        kind, kinds = pd.factorize(kind * len(values) + codes)
+        if len(kinds) == len(frame):
+            return frame, probability
+    first = np.unique(kind, return_index=True)[1]
+    return frame.take(first), np.asarray(np.bincount(kind, probability), dtype=float)
+
+
+def quadrature(draws: Draws, region: Region, rough: bool = False, merge: bool = False) -> Points:
+    """Points that integrate over `region`. Real rows repeat, and to `merge` them saves time."""
     if isinstance(draws.covariates, Rows):
         most = _ROUGH_ROWS if rough else MOST_ROWS
     else:
@@ -53,4 +79,6 @@ def quadrature(draws: Draws, region: Region, rough: bool = False) -> Points:
     frame, probability = draws.covariates.quadrature(region, most)
     if not len(frame):
         raise DesignError(f"No units lie in the region ({region}). Widen it, and check its units.")
+    if merge and isinstance(draws.covariates, Rows):
+        frame, probability = merged(frame, probability)
     return Points.of(draws, frame, probability)

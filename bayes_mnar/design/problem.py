@@ -14,7 +14,7 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.metrics import group_metrics
 from bayes_mnar.design.named_sources import source_shares, sources
-from bayes_mnar.design.points import MANY, MOST_ROWS, Graded, quadrature
+from bayes_mnar.design.points import MANY, MOST_ROWS, Graded, by_covariates, quadrature
 from bayes_mnar.design.purpose import TEST, Purpose
 from bayes_mnar.design.standard_error import target_of
 from bayes_mnar.errors import DesignError, listing
@@ -25,6 +25,11 @@ from bayes_mnar.workers import run_tasks
 
 _MOST_CELLS = 2_000_000
 EVERYONE = Region({})
+
+
+def affordable_draws(rows: int) -> int:
+    """The most draws over which a design for so many rows is averaged."""
+    return max(_MOST_CELLS // max(min(rows, MOST_ROWS), 1000), 200)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +111,7 @@ class Problem:
 
     def affordable(self) -> "Problem":
         """The problem with few enough draws and rows for its criteria to be computed quickly."""
-        problem = self.thinned(max(_MOST_CELLS // max(min(self.rows, MOST_ROWS), 1000), 200))
+        problem = self.thinned(affordable_draws(self.rows))
         if self.rows <= MOST_ROWS:
             return problem
         note = (
@@ -160,7 +165,7 @@ class Problem:
         if "missing" not in self.shared:
             totals = []
             for group in self.groups:
-                points = quadrature(group, EVERYONE)
+                points = quadrature(group, EVERYONE, merge=by_covariates(group, self.budget))
                 chance = group.missing_probability(points.units, rough=self._rough(group))
                 totals.append(chance @ points.mass)
             self.shared["missing"] = totals
@@ -225,7 +230,8 @@ class Problem:
     def _of_group(
         self, group: Draws, missing: Floats, rule: Region | Graded, rough: bool
     ) -> dict[str, Floats]:
-        points = quadrature(group, rule if isinstance(rule, Region) else EVERYONE, rough)
+        region, merge = (rule, True) if isinstance(rule, Region) else (EVERYONE, rule.by_covariates)
+        points = quadrature(group, region, rough, merge and by_covariates(group, self.budget))
         spend = self.spend(group, missing)
         return group_metrics(
             group, points, rule, self.budget, spend, self.alpha, self._rough(group)

@@ -23,7 +23,7 @@ from bayes_mnar.errors import DesignError
 from bayes_mnar.limits import ALL_ANSWER, NO_FLOOR, proportion
 from bayes_mnar.model.region import Region
 from bayes_mnar.sources.draws import draws_of
-from bayes_mnar.workers import progress_bar
+from bayes_mnar.workers import one_blas_thread, progress_bar
 
 
 def robust_design(
@@ -122,11 +122,11 @@ def robust_design(
     budget = answering(budget_of(c1, n_recover, money, cost, first), answer_rate, first)
     aim = Purpose.of(purpose, target, se_tolerance)
     problem = Problem.of(source, weights, budget, proportion("alpha", alpha), aim)
-    with progress_bar("Searching for the design", None, progress):
-        designer = Designer(
-            problem, objective_of(algorithm), shape, criterion, tail, covariates, floor
-        )
-        return described(designer.design(), source)
+    with one_blas_thread:
+        objective = objective_of(algorithm)
+        designer = Designer(problem, objective, shape, criterion, tail, covariates, floor)
+    with progress_bar("Searching for the design", designer.steps, progress) as advance:
+        return described(designer.design(advance), source)
 
 
 def local_design(

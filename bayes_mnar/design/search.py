@@ -33,11 +33,12 @@ class Landscape:
         objective: CuboidObjective,
         tables: Sequence[MomentTable],
         edges: Edges,
+        is_sample: bool,
     ) -> None:
         self.objective, self.tables, self.edges = objective, list(tables), edges
         self.scores = [edges.scores(table.points.units.frame) for table in tables]
         # A region must not rest on a handful of the points that stand for a larger population.
-        self.fewest = 100 if problem.rows > len(tables[0].points.mass) else 1
+        self.fewest = 100 if is_sample else 1
         self._values: dict[Position, Floats | None] = {}
         self.counted = problem.study is not None
         if problem.study is None:

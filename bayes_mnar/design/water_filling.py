@@ -7,18 +7,22 @@ import numpy as np
 from scipy import optimize
 
 from bayes_mnar.compiled import Floats
+from bayes_mnar.design.node_table import NodeTable
 
 Tangent = Callable[[Floats], tuple[Floats, Floats]]
 """At each unit's rate r: g(r)^(-1/2) and its slope, where g is the unit's marginal gain.
 
 In this form a gain is nearly a straight line in r, so Newton's method needs few steps.
 """
+MarginalGain = Callable[[NodeTable], Tangent]
+"""For any units: what one more unit of recovery rate adds to the objective."""
 
 
 class WaterFilling:
     """Rates for points of this `mass` and `price`, which start even and always cost `spend`."""
 
     def __init__(self, mass: Floats, price: Floats, spend: float, floor: float) -> None:
+        self.terms = mass, price, spend, floor
         self._outlay, self._root = mass * price, np.sqrt(price)
         self._spend, self._floor = spend, floor
         self.even = spend / float(mass @ price)
@@ -32,6 +36,10 @@ class WaterFilling:
         """What the Lagrangian adds to the objective, for constraints met only to rounding."""
         unspent = self._spend - float(self._outlay @ self.rates)
         return unspent / self.level**2 if self.level > 0 else 0.0
+
+    def whole_gain(self, gain: MarginalGain) -> MarginalGain:
+        """The marginal gain that was filled, when `gain` is the objective's."""
+        return gain
 
     def fill(self, tangent: Tangent) -> Floats:
         """Move the rates to the optimum for these marginal gains."""

@@ -7,10 +7,12 @@ from typing import Any
 import pandas as pd
 
 from bayes_mnar.bayes import fit_study
+from bayes_mnar.data.family_choice import family_note
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.design import Design, robust_design
 from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.problem import affordable_draws
 from bayes_mnar.errors import ModelError
 from bayes_mnar.followup.drawing import drawn_plan
 from bayes_mnar.followup.guards import fit_of_w, mended
@@ -23,8 +25,10 @@ from bayes_mnar.model.survey import Survey
 from bayes_mnar.notes import Kind, Note, as_note
 from bayes_mnar.workers import resolve_seed
 
-DRAWS_FOR_A_DESIGN: dict[str, Any] = {"draws": 125, "chains": 4, "method": "laplace"}
-"""A design averages over no more than about this many draws, and needs no NUTS."""
+MODEL: dict[str, Any] = {"family": "auto", "gaps": "keep"}
+SHAPE, PURPOSE = "graded", "both"
+DRAWS = 500
+_CHAINS = 4
 _ROUNDS = 3
 _PURPOSES = {"both": "the test and the estimate", "test": "the test", "estimate": "the estimate"}
 
@@ -42,7 +46,7 @@ def auto_plan(
     gaps: str | None = None,
     survey: Survey | None = None,
     priors: Mapping[str, Any] | None = None,
-    purpose: str = "both",
+    purpose: str = PURPOSE,
     target: str | None = None,
     answer_rate: Any = ALL_ANSWER,
     money: float | None = None,
@@ -107,16 +111,17 @@ def auto_plan(
     if isinstance(formula, SelectionModel):
         model = formula.replace(**given)
     elif isinstance(formula, str):
-        model = SelectionModel(formula, **{"family": "auto", "gaps": "keep", **given})
+        model = SelectionModel(formula, **(MODEL | given))
     else:
         raise ModelError("The data come first, and then the formula: auto_plan(data, 'y ~ x').")
     if money is None and cost is None:
         Budget.of(c1, n_recover)
     study, choices = prepared(model, data, mend=missingness is None)
     Ids.of(data, id, study)
-    posterior = fit_study(study, priors=priors, seed=seed, progress=progress, **DRAWS_FOR_A_DESIGN)
+    sampling = sampling_for_a_design(study)
+    posterior = fit_study(study, priors=priors, seed=seed, progress=progress, **sampling)
     design = robust_design(
-        posterior, c1, n_recover=n_recover, shape="graded", purpose=purpose, target=target,
+        posterior, c1, n_recover=n_recover, shape=SHAPE, purpose=purpose, target=target,
         answer_rate=answer_rate, money=money, cost=cost, floor=floor, alpha=alpha,
         progress=progress,
     )  # fmt: skip
@@ -137,7 +142,7 @@ def prepared(
     study = read_study(model, data, drop_incomplete)
     added: list[str] = []
     chosen = [note for note in study.choices if as_note(note).kind == Kind.FAMILY]
-    reason = chosen[0].partition(": ")[2].rstrip(".") if chosen else "it was given"
+    family = chosen[0] if chosen else family_note(study.model.family, "it was given")
     study = replace(study, choices=tuple(note for note in study.choices if note not in chosen))
     for _ in range(_ROUNDS * mend):
         if (fit := fit_of_w(study)).pvalue >= LEVEL or not fit.proposed:
@@ -147,10 +152,16 @@ def prepared(
     terms = f"gained {' + '.join(added)}, to fit the data" if added else "is as given"
     terms = "fits the data as it is" if mend and not added and fit.pvalue >= LEVEL else terms
     return study, [
-        f"The family is {study.model.family}, because {reason}. Override: family= (--family).",
+        f"{family} Override: family= (--family).",
         f"{gaps}. Override: gaps= (--gaps).",
         f"The model of who is missing {terms}. Override: missingness= (--missingness).",
     ]
+
+
+def sampling_for_a_design(study: Study) -> dict[str, Any]:
+    """The options of a fit that serves a design alone: no draws that it would drop, and no NUTS."""
+    count = min(DRAWS, affordable_draws(len(study)))
+    return {"draws": count // _CHAINS, "chains": _CHAINS, "method": "laplace"}
 
 
 def design_choice(design: Design) -> str:

@@ -29,7 +29,7 @@ _CONVERSIONS: dict[str, Callable[[Floats], Floats]] = {
     "degrees Celsius": lambda v: 1.8 * v + 32,
 }
 _FEWEST, _MOST, _DISTINCT = 5, 1000, 30
-_MOST_LEVERAGE = 0.03
+_MOST_LEVERAGE, _MOST_RESPONDENTS = 0.03, 50_000
 # The log likelihood ratios at which another unit is worth a warning, and puts the test in doubt.
 _POSSIBLE, _CLEAR = 3.0, 10.0
 _REMEDY = (
@@ -45,23 +45,24 @@ class _Residuals:
     """
 
     def __init__(self, study: Study, rows: np.ndarray) -> None:
-        known = ~study.missing & (study.raw != 0)
-        self._study, self.is_log, raw = study, False, study.raw[known]
-        # A curve that the regression misses would look like another unit where it is steepest.
-        curves = spline_terms(study.frame, 4) if known.sum() > 200 else study.units.x[:0]
-        x = np.vstack([study.units.x, curves])
-        x = x[independent_rows(x[:, known])]
-        beta, self.spread = least_squares(x[:, known], study.y[known])
+        fit = np.flatnonzero(~study.missing & (study.raw != 0))
+        is_sample = len(fit) > _MOST_RESPONDENTS
+        if is_sample:
+            fit = np.random.default_rng(0).choice(fit, _MOST_RESPONDENTS, replace=False)
+        self._study, self.is_log, raw, count = study, False, study.raw[fit], len(fit)
+        x = _terms(study, np.concatenate([fit, rows]), count > 200, is_sample)
+        known, new = np.hsplit(x[independent_rows(x[:, :count])], [count])
+        beta, self.spread = least_squares(known, study.y[fit])
         if raw.min() > 0 and not study.model.transform:
-            of_logs = least_squares(x[:, known], np.log(raw))
+            of_logs = least_squares(known, np.log(raw))
             self.is_log = bool(np.log(of_logs[1]) + np.log(raw).mean() < np.log(self.spread))
             beta, self.spread = of_logs if self.is_log else (beta, self.spread)
         # Where respondents are rare, the error of the regression would look like another unit.
-        leverage = np.sum((whitener(x[:, known]) @ x[:, rows]) ** 2, axis=0) / known.sum()
-        sure = leverage < max(_MOST_LEVERAGE, 3 * len(x) / known.sum())
-        self.rows = rows[sure] if sure.sum() >= _FEWEST else rows
-        self.fitted = beta @ x[:, self.rows]
-        self.own = (self._scale(raw) - beta @ x[:, known]) / self.spread
+        leverage = np.sum((whitener(known) @ new) ** 2, axis=0) / count
+        sure = leverage < max(_MOST_LEVERAGE, 3 * len(known) / count)
+        sure |= sure.sum() < _FEWEST
+        self.rows, self.fitted = rows[sure], beta @ new[:, sure]
+        self.own = (self._scale(raw) - beta @ known) / self.spread
         counts, edges = np.histogram(self.own.clip(-12, 12), 480, (-12, 12), density=True)
         self._grid, width = (edges[1:] + edges[:-1]) / 2, max(len(self.own) ** -0.2, 0.25)
         self._density = ndimage.gaussian_filter1d(counts, width / 0.05)
@@ -85,6 +86,15 @@ class _Residuals:
         score = (score - shift) / width
         density = np.interp(score, self._grid, self._density, 0, 0) + 2e-3 * stats.cauchy.pdf(score)
         return np.log(density / width * (slope + 1e-30))
+
+
+def _terms(study: Study, rows: np.ndarray, curved: bool, is_sample: bool) -> Floats:
+    """The regression's terms at some rows, with what else that regression needs."""
+    # The fit to everyone comes first, and so speaks for rare levels that a sample lacks.
+    parts = [study.regression.fitted[None, rows]] * is_sample + [study.units.x[:, rows]]
+    if curved:  # A curve that the regression misses would look like another unit where it is steep.
+        parts.append(spline_terms(study.frame, 4, rows))
+    return np.vstack(parts)
 
 
 def unit_notes(study: Study, values: Floats, ids: pd.Index) -> list[str]:

@@ -24,6 +24,7 @@ from bayes_mnar.model.expressions import State
 from bayes_mnar.model.functions import categories
 
 _SPARE = re.compile(rf"{NOT_RECORDED}(\]|$)|(^|:)spline\(")
+_BLOCK = 2048
 
 
 class Basis:
@@ -185,11 +186,19 @@ def _readable_errors(what: str) -> Iterator[None]:
         ) from error
 
 
+def _triangle(matrix: Floats) -> Floats:
+    """R of the units' QR decomposition. Many are reduced in blocks that stay in the cache."""
+    if matrix.shape[1] > 10 * _BLOCK:
+        blocks = (matrix[:, at : at + _BLOCK].T for at in range(0, matrix.shape[1], _BLOCK))
+        matrix = np.vstack([np.linalg.qr(block, mode="r") for block in blocks]).T
+    return np.asarray(np.linalg.qr(matrix.T, mode="r"))
+
+
 def independent_rows(matrix: Floats) -> Flags:
     """Which terms are not combinations of those before them."""
     sizes = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
     # The triangular factor has the terms' lengths and angles, in far fewer dimensions.
-    reduced = np.linalg.qr(matrix.T, mode="r") / np.where(sizes > 0, sizes, 1)
+    reduced = _triangle(matrix) / np.where(sizes > 0, sizes, 1)
     span = np.zeros((len(reduced), 0))
     kept = np.zeros(len(matrix), dtype=bool)
     for index, rest in enumerate(reduced.T):
@@ -218,7 +227,7 @@ def whitener(matrix: Floats) -> Floats:
 
     Coefficients c of those rows are the coefficients `T.T @ c` of the original terms.
     """
-    factor = np.linalg.qr(matrix.T, mode="r") / np.sqrt(matrix.shape[1])
+    factor = _triangle(matrix) / np.sqrt(matrix.shape[1])
     factor *= np.sign(np.diag(factor))[:, None]
     return solve_triangular(factor, np.eye(len(factor))).T
 

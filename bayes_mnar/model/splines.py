@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
+from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.frames import filled
 
 
@@ -42,10 +42,10 @@ def spline(x: Any, df: int = 4, *, _state: dict[str, Any]) -> dict[int, Floats]:
     return dict(enumerate(natural_spline(values, np.array(_state["knots"])), 1))
 
 
-def spline_terms(frame: pd.DataFrame, df: int) -> Floats:
-    """A spline in each numeric column, with a row for each term."""
-    parts = [np.zeros((0, len(frame)))]
+def spline_terms(frame: pd.DataFrame, df: int, rows: Integers | slice = slice(None)) -> Floats:
+    """A spline in each numeric column, at some or all `rows`, with a row for each term."""
+    parts = [np.zeros((0, len(frame)))[:, rows]]
     for name, column in filled(frame.select_dtypes("number")).items():
         knots = knots_of(frame[str(name)].dropna().to_numpy()[:: len(frame) // 50_000 + 1], df)
-        parts.append(natural_spline(column.to_numpy(), knots))
+        parts.append(natural_spline(column.to_numpy()[rows], knots))
     return np.vstack(parts)

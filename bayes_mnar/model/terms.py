@@ -168,6 +168,8 @@ def combine(coefficients: Floats, terms: Floats, rows: Integers | None = None) -
         return coefficients @ terms
     if len(coefficients) == 1:
         return (coefficients[0] @ terms).take(rows)
+    if terms.shape[1] <= 4 * rows.shape[1]:  # One product is cheaper than a look-up for each term.
+        return (coefficients @ terms).take(rows + terms.shape[1] * np.arange(len(rows))[:, None])
     total = np.zeros(rows.shape)
     for term, values in zip(terms, coefficients.T, strict=True):
         total += values[:, None] * term.take(rows)

@@ -21,6 +21,8 @@ Measure = Callable[[Design], float]
 
 # An optimum is flat, so a rule serves budgets this near its own. Scenarios are cheap to search.
 _NEAR = 0.08
+_SAME_BASIN = 0.5
+"""Within this share of a budget, its best region is where the search for another's starts."""
 
 
 def missing_units(problem: Problem) -> int:
@@ -58,9 +60,10 @@ class BudgetSearch:
         nearest = min(self._searched, key=lambda known: abs(known - count), default=0)
         if abs(nearest - count) > _NEAR * count * bool(self.problem.rows):
             options = self.objective, self.shape, self.criterion
-            self._searched[count] = Designer(
-                self._at(count), *options, covariates=self.covariates
-            ).design()
+            designer = Designer(self._at(count), *options, covariates=self.covariates)
+            close = self.problem.rows and abs(nearest - count) < _SAME_BASIN * count
+            near = self._searched[nearest].rule if close else None
+            self._searched[count] = designer.design(near=near)
             return count
         return nearest
 
@@ -77,23 +80,30 @@ class BudgetSearch:
             self._made[origin, count] = known
         return self._made[origin, count]
 
-    def fewest(self, kind: str, measure: Measure, aim: float, low: int, guide: pd.Series) -> Design:
+    def fewest(
+        self, kind: str, measure: Measure, aim: float, low: int, guide: pd.Series, within: float = 0
+    ) -> Design:
         """The design with the least budget above `low` at which `measure` reaches `aim`.
 
-        On real rows a search is slow. So a rule is kept while the budget is found, and searched
-        again only if that has moved far.
+        The budget may exceed the least by about the share `within`. On real rows a search is
+        slow. So a rule is kept while the budget is found, and searched again only if that has
+        moved far.
         """
         total = missing_units(self.problem)
+
+        def least(at: Callable[[int], Design], start: int, within: float) -> int:
+            return _fewest(lambda n: measure(at(n)), aim, low, total, guide, start, within)
+
         if kind == RANDOM or not self.problem.rows:
-            count = _fewest(lambda n: measure(self.design(kind, n)), aim, low, total, guide)
-            return self.design(kind, count)
-        count = min(max(math.ceil(_guess(guide, aim)), low + 1), total)
+            at = partial(self.design, kind)
+            return at(least(at, low * bool(within), within))
+        count = low + 1 if within else min(max(math.ceil(_guess(guide, aim)), low + 1), total)
         for _ in range(6):
             at = partial(self._reused, origin := self._search_near(count))
-            count = _fewest(lambda n, at=at: measure(at(n)), aim, low, total, guide, origin)  # type: ignore[misc]
+            count = least(at, low if within else origin, within or _NEAR / 2)
             if abs(count - origin) <= _NEAR * count:
                 break
-        return at(count)
+        return at(count if within else least(at, count, 0))
 
     def guide(self, measure: Measure) -> pd.Series:
         """`measure` under random recovery, over the whole range of budgets."""
@@ -142,14 +152,23 @@ def _guess(guide: pd.Series, aim: float) -> float:
 
 
 def _fewest(
-    value: Callable[[int], float], aim: float, low: int, high: int, guide: pd.Series, start: int = 0
+    value: Callable[[int], float],
+    aim: float,
+    low: int,
+    high: int,
+    guide: pd.Series,
+    start: int,
+    within: float,
 ) -> int:
     """The least count above `low` whose `value` reaches `aim`, or `high` if none does.
 
     `guide` is a rough curve of like values by count. Stretched to meet the first value, it says
-    where to look next. Secants then take over, so that few counts are tried.
+    where to look next. Secants then take over, so that few counts are tried. A count that
+    reaches the aim is taken if the next guess is no more than the share `within` below it.
     """
-    tried: list[tuple[int, float]] = []
+    tried = [(low, value(low))] if start == low > 0 else []
+    if tried and tried[0][1] >= aim:  # A better rule has been found since `low` fell short.
+        return low + 1
     while high - low > 1:
         guess = start or _guess(guide, aim)
         if len(tried) == 1:
@@ -157,6 +176,9 @@ def _fewest(
         elif tried:
             (a, at_a), (b, at_b) = tried[-2:]
             guess = b + (aim - at_b) * (b - a) / (at_b - at_a) if at_a != at_b else -1
+        if tried and tried[-1][0] == high and 0 <= high - guess < within * high:
+            break
+        guess *= 1 + within / 2 * bool(tried)
         if len(tried) % 6 == 5 or not low - 1 < guess < high + 1:  # Halving ends any creeping.
             guess = (low + high) / 2
         count = min(max(math.ceil(guess), low + 1), high - 1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -29,10 +29,8 @@ from bayes_mnar.planning.budget_search import (
     missing_units,
     with_origin,
 )
+from bayes_mnar.planning.simulated_power import SimulatedPower
 from bayes_mnar.plots.designs import plot_budget
-from bayes_mnar.simulation import simulate_power
-from bayes_mnar.simulation.engine import batch_size
-from bayes_mnar.simulation.population import Population
 from bayes_mnar.sources.draws import draws_of
 from bayes_mnar.workers import progress_bar, resolve_seed
 
@@ -40,8 +38,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 POWER = limits.default(0.8)
-_SIMULATED_UNITS = 40_000_000
 _Z = 1.959964
+_RAISED_WITHIN = 0.01
+"""A raised budget answers a simulation's figure, which is too rough to fix it more closely."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,8 +137,8 @@ def required_budget(
     purpose : {"test", "estimate", "both"}, optional
         The design's purpose. The default follows from which of `power` and `margin` are given.
     replicates : int, optional
-        The number of simulated studies: by default 20,000, and fewer for large studies. With 0
-        there is no simulation.
+        The number of simulated studies. The default has the accuracy of 20,000 plain ones, or of
+        fewer for a large study. With 0 there is no simulation.
     seed, workers, client, progress : optional
         As in `simulate_power`.
 
@@ -170,14 +169,10 @@ def required_budget(
     parts, shares = list(sources(source).values()), source_shares(source, weights)
     budget = answering(Budget(c1=1.0), answer_rate, draws_of(parts[0]))
     problem = Problem.of(source, weights, budget, alpha, aim)
-    thrifty = replicates is None
-    if replicates is None:
-        replicates = default_replicates(problem)
-    replicates = limits.whole_number("replicates", replicates, least=0) * bool(wanted)
+    options = {"alpha": alpha, "seed": seed, "workers": workers, "client": client}
+    simulated = SimulatedPower(problem, parts, shares, replicates, options)
     criterion = "mean" if aim.name == "estimate" else "power"
     search = BudgetSearch(problem, objective_of(algorithm), aim.shape(shape), criterion, covariates)
-    options = {"alpha": alpha, "seed": seed, "workers": workers, "client": client}
-    simulated = partial(_simulated, parts, shares, replicates, thrifty, options)
     with progress_bar("Searching for the budget", 3, progress) as advance:
         rough = search.sketch()
         guides = {"power": rough.guide(_power_of)} if wanted else {}
@@ -193,19 +188,11 @@ def required_budget(
     if best is None:
         most = float(np.nanmin([most, table["simulated power"].iloc[0]])) if wanted else most
         warn(_unreachable(wanted, margin, most, table))
-    elif wanted and replicates:
-        count, variance = _effort(best, replicates, thrifty)
-        error = math.sqrt(variance / count)
+    elif wanted and simulated.replicates:
+        count, error = simulated.effort(best)
         notes.append(f"Simulated over {count:,} studies (standard error {error:.2g}, seed {seed}).")
     best = best and described(best, source)
     return RequiredBudget(wanted, best is not None, most, best, table, rough, tuple(notes), margin)
-
-
-def default_replicates(problem: Problem) -> int:
-    """Fewer for large studies, and for the score test, which is not compiled."""
-    if problem.groups[0].covariates.design is not None:
-        return 1000
-    return min(max(_SIMULATED_UNITS // problem.groups[0].n, 1000), 20_000)
 
 
 def _power(power: Any, alpha: float) -> float:
@@ -220,36 +207,6 @@ def _power_of(design: Design) -> float:
 
 def _minus_margin(design: Design) -> float:
     return -_Z * design.se
-
-
-def _effort(design: Design, replicates: int, thrifty: bool) -> tuple[int, float]:
-    """How many studies to simulate, and the variance that each adds.
-
-    Studies take their draws by strata of psi, which removes most of the variance between draws.
-    So by default fewer of them give the accuracy of `replicates` independent ones.
-    """
-    power, weights = design.by_draw["power"].to_numpy(), design.risk.weights
-    whole, within = design.power * (1 - design.power), float(weights @ (power * (1 - power)))
-    strata = batch_size(design.problem.groups[0].n) if design.problem.sampled else 1
-    variance = within + (whole - within) * min(1.5 / strata, 1.0)
-    share = min(max(variance / max(whole, 1e-9), 0.3), 1.0) if thrifty else 1.0
-    return math.ceil(replicates * share), variance
-
-
-def _simulated(
-    parts: list[Any], shares: Any, replicates: int, thrifty: bool, options: Any, design: Design
-) -> float:
-    if not replicates:
-        return math.nan
-    count = _effort(design, replicates, thrifty)[0]
-    runs = [
-        simulate_power(
-            Population(part, stratified=True), design, replicates=math.ceil(share * count),
-            progress=False, **options,
-        )
-        for part, share in zip(parts, shares, strict=True)
-    ]  # fmt: skip
-    return float(shares @ [run.power for run in runs])
 
 
 def _least(
@@ -267,12 +224,12 @@ def _least(
         return None, seen
     if margin:
         design = search.fewest(kind, _minus_margin, -margin, 0, guides["margin"])
-    aim, low = power or 0.0, _count(design) - 1 if design else 0
+    aim, low, within = power or 0.0, _count(design) - 1 if design else 0, 0.0
     while power:
-        design = search.fewest(kind, _power_of, aim, low, guides["power"])
+        design = search.fewest(kind, _power_of, aim, low, guides["power"], within)
         if not (seen := simulated(design)) < power:
             break
-        aim, low = design.power + power - seen, _count(design)
+        aim, low, within = design.power + power - seen, _count(design), _RAISED_WITHIN
         if low == total:
             return None, seen
     return design, seen

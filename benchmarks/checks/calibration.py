@@ -10,6 +10,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from repeated import repeated
 from scipy import special, stats
 
 from bayes_mnar import MnarWarning, Prior, SelectionModel, fit
@@ -50,7 +51,7 @@ def main() -> None:
     parser.add_argument("--studies", type=int, default=200)
     studies = parser.parse_args().studies
     warnings.simplefilter("ignore", MnarWarning)
-    found = pd.DataFrame(map(ranks, range(studies)))
+    found = repeated(ranks, studies)
     counts = found.apply(lambda rank: np.bincount(rank * 8 // (KEPT + 1), minlength=8)).T
     counts["p of uniformity"] = stats.chisquare(counts, axis=1).pvalue.round(3)
     print(f"Ranks in eighths, over {studies} studies of n = {N}\n{counts.to_string()}")

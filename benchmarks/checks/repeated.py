@@ -38,7 +38,9 @@ def repeated(study: Callable[[int], dict], count: int) -> pd.DataFrame:
     global _task
     _task, first = study, study(0)
     with get_context("fork").Pool(initializer=_one_thread) as pool:
-        return pd.DataFrame([first, *pool.map(_run, range(1, count), chunksize=5)])
+        return pd.DataFrame(
+            [first, *pool.map(_run, range(1, count), chunksize=5 if count > 50 else 1)]
+        )
 
 
 def hidden(rows: pd.DataFrame, outcome: str, log_odds, rng: np.random.Generator) -> pd.DataFrame:

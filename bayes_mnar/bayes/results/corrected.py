@@ -22,7 +22,7 @@ from bayes_mnar.model.terms import Units
 from bayes_mnar.plots import densities as plots
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.stratification import stratified
-from bayes_mnar.workers import stream
+from bayes_mnar.workers import stream, unseen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,7 +93,7 @@ def _under_mar(posterior: FittedModel) -> tuple[Floats, list[str]]:
     stated = {name: p for name, p in posterior.priors.items() if name not in ("lam", "psi")}
     prior, of_lam = JointPrior(standard, stated), standard.at["lam"]
     options = replace(Options(**posterior.options), method="auto")
-    run = Sampling(prior, None, options, posterior.seed, lambda: None)
+    run = Sampling(prior, None, options, posterior.seed, unseen)
     target = Target(prior, posterior.likelihood.regression, of_lam.stop)
     values = run.draw_once("the regression under MAR", target)
     # lam only weights the respondents in the adjustment, and its mode does that well enough.

@@ -13,7 +13,7 @@ from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import FitError
 from bayes_mnar.workers import run_tasks
 
-_ANCHORS = 24
+ANCHORS = 24
 _ITERATIONS = 200
 _LONGEST = 2.0
 _WORTH_THREADS = 300_000
@@ -187,7 +187,7 @@ def approximate_given(target: Target, psi: Floats, advance: Callable[[], None]) 
     places = np.arcsinh(target.prior.values(psi))
     places = (places - places.mean(axis=0)) / (places.std(axis=0) + 1e-300)
     size = psi.shape[1]
-    anchors = _spread(places, max(min(_ANCHORS * size, 240), 2 * size))
+    anchors = _spread(places, max(min(ANCHORS * size, 240), 2 * size))
     modes: list[Mode] = []
     for done, anchor in enumerate(anchors):
         start = _start(target, psi[anchor], places[anchors[:done]] - places[anchor], modes)

@@ -4,7 +4,6 @@ Every draw is the end of a short chain of its own, which targets the posterior g
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,13 @@ import numpy as np
 from bayes_mnar.bayes.samplers.laplace import Approximation
 from bayes_mnar.bayes.samplers.proposal import Proposal, proposal_for
 from bayes_mnar.compiled import Floats
+from bayes_mnar.workers import Advance
 
 AIM = 0.003
 """Chains run until they are estimated to be this near their targets, in total variation."""
 TOLERATED = 0.01
+STEP_COST = 0.01
+"""For a progress bar: one chain's step, in units of the search for one mode."""
 _LEAST_STEPS, _MOST_STEPS = 2, 60
 
 
@@ -40,7 +42,7 @@ def propose(
 def correct(
     approximation: Approximation,
     rng: np.random.Generator,
-    advance: Callable[[], None],
+    advance: Advance,
     persist: bool,
 ) -> MetropolisRun:
     """Run the chains. Unless they must `persist`, they stop once they are seen to be too slow."""
@@ -55,7 +57,7 @@ def correct(
         scores[move], current = trial[move], np.where(move, ratio, current)
         seen.append(_relative(ratio, height))
         accepted.append(move.mean())
-        advance()
+        advance(len(ratio) * STEP_COST)
         if step < _LEAST_STEPS:
             continue
         now, at_best = distance(np.concatenate(seen), [step, _MOST_STEPS])

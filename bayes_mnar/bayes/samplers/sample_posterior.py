@@ -9,7 +9,7 @@ from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.pymc_session import pymc_session
 from bayes_mnar.bayes.samplers.sampler_options import CHAINS, DRAWS, TUNE, Options
-from bayes_mnar.bayes.samplers.steps import Sampling
+from bayes_mnar.bayes.samplers.steps import Sampling, expected_steps
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, MnarError, require_choice, warn
@@ -43,7 +43,8 @@ def sample_posterior(
         raise DataError("The augmented sample belongs to another study. Pass its own `study`.")
     standard, seed = Standardisation(study), resolve_seed(seed)
     session = pymc_session() if method == "pymc" else nullcontext()
-    with session, progress_bar("Sampling the posterior", None, progress) as advance:
+    steps = expected_steps(study, options, psi_from)
+    with session, progress_bar("Sampling the posterior", steps, progress) as advance:
         run = Sampling(JointPrior(standard, stated), augmented, options, seed, advance)
         values, first_step = (run.everything(), None) if psi_from == "all" else run.cut()
     run.notes += _survey_notes(study, augmented)

@@ -15,6 +15,7 @@ from bayes_mnar.bayes.models.likelihood import Mechanism, theorem_1
 from bayes_mnar.bayes.models.observations import Observations
 from bayes_mnar.bayes.samplers import metropolis, nuts
 from bayes_mnar.bayes.samplers.laplace import (
+    ANCHORS,
     Approximation,
     Target,
     approximate,
@@ -27,7 +28,7 @@ from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ConvergenceWarning, ModelError, warn
 from bayes_mnar.inference.residuals import departure_from_family
-from bayes_mnar.workers import stream
+from bayes_mnar.workers import Advance, stream
 
 LARGE = 20_000
 """Beyond this many units NUTS runs only on request, and step 2 may go uncorrected."""
@@ -41,7 +42,7 @@ DIAGNOSTICS = (
     "ess",
     "divergences",
 )
-_PROBES, _NEAR_ENOUGH = 200, 0.05
+_PROBES, _NEAR_ENOUGH, _USUAL_STEPS = 200, 0.05, 5
 # Log odds for each residual standard deviation: beyond belief, and beyond the quadrature.
 _STEEP, _TOO_STEEP = 6.0, 60.0
 _ADVICE = (
@@ -49,6 +50,15 @@ _ADVICE = (
     "a very wide prior"
 )
 _Sampler = Callable[[np.random.Generator, bool], nuts.Chains]
+
+
+def expected_steps(study: Study, options: Options, psi_from: str) -> float | None:
+    """About how far a fit advances its progress bar. Nothing foretells the work of NUTS."""
+    if psi_from == "all" or options.method in ("nuts", "pymc"):
+        return None
+    corrections = 0 if len(study) > LARGE else _USUAL_STEPS
+    modes = ANCHORS * len(study.terms.names["psi"])
+    return 1.1 * (modes + corrections * options.total * metropolis.STEP_COST)
 
 
 @dataclass
@@ -59,7 +69,7 @@ class Sampling:
     augmented: Augmented | None
     options: Options
     seed: int
-    advance: Callable[[], None]
+    advance: Advance
     notes: list[str] = field(default_factory=list)
     _rows: dict[str, dict[str, Any]] = field(default_factory=dict)
 

@@ -15,6 +15,8 @@ from bayes_mnar.model.families.log_link import LogLink, LogLinkLaw
 from bayes_mnar.model.links import log_expit
 
 _LARGEST, _POWER, _MOST_NODES = 1e12, 6, 1000
+_UNDERFLOW = -690.0
+"""Below this, exp is many times slower."""
 
 
 class NegativeBinomialLaw(LogLinkLaw):
@@ -64,7 +66,9 @@ class NegativeBinomialLaw(LogLinkLaw):
         return y[kept, None], width[kept, None]
 
     def _rule(self, y: Floats, width: Floats) -> Quadrature:
-        mass = np.exp(self.log_density(y) + np.log(width))
+        mass = self.log_density(y)
+        mass += np.log(width)
+        np.exp(np.maximum(mass, _UNDERFLOW, out=mass), out=mass)
         return Quadrature(0.0, 1.0, y[None], normalised(mass))
 
     def quadrature(self, steepness: float, rough: bool) -> Quadrature:
