@@ -7,7 +7,7 @@ small beside the largest.
 
 import numpy as np
 
-from bayes_mnar.compiled import Flags, Floats, kernel
+from bayes_mnar.compiled import Flags, Floats, exp_negative, kernel
 from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
 
 _ITERATIONS = 100
@@ -79,12 +79,18 @@ def invert(matrix: Floats, kept: Flags, threshold: float) -> None:
 @kernel
 def predictor(terms: Floats, coefficients: Floats, offset: Floats, out: Floats) -> None:
     """Fill `out` with offset + v'coefficients."""
-    for i in range(len(out)):
-        out[i] = offset[i]
-    for j in range(len(coefficients)):
-        value = coefficients[j]
+    size = len(coefficients)
+    if size % 2:
+        value, term = coefficients[0], terms[0]
         for i in range(len(out)):
-            out[i] += value * terms[j, i]
+            out[i] = offset[i] + value * term[i]
+    else:
+        for i in range(len(out)):
+            out[i] = offset[i]
+    for j in range(size % 2, size, 2):
+        a, b, one, other = coefficients[j], coefficients[j + 1], terms[j], terms[j + 1]
+        for i in range(len(out)):
+            out[i] += a * one[i] + b * other[i]
 
 
 @kernel
@@ -110,6 +116,26 @@ def _likelihood(
 
 
 @kernel
+def _bernoulli_logit(eta: Floats, ones: Floats, slope: Floats, curvature: Floats) -> float:
+    """`_likelihood` for the logit and single trials, where a block of units shares one log."""
+    total = 0.0
+    for first in range(0, len(eta), _BLOCK):
+        at, product = slice(first, first + _BLOCK), 1.0
+        part, response, first_order, second_order = eta[at], ones[at], slope[at], curvature[at]
+        for i in range(len(part)):
+            second_order[i] = exp_negative(-abs(part[i]))
+        for i in range(len(part)):
+            small, signed = second_order[i], part[i] * (2 * response[i] - 1)
+            larger = 1 / (1 + small)
+            product *= 1 + small
+            total += min(signed, 0.0)
+            first_order[i] = (2 * response[i] - 1) * larger * (small if signed > 0 else 1.0)
+            second_order[i] = small * larger * larger
+        total -= np.log(product)
+    return total
+
+
+@kernel
 def fit_binary(
     link: int,
     terms: Floats,
@@ -131,9 +157,15 @@ def fit_binary(
     estimable, kept = np.ones(size, np.bool_), np.ones(size, np.bool_)
     inverse, first_variance = np.zeros((size, size)), np.zeros(size)
     best, converged, before, may_stride = -np.inf, False, np.inf, link == LOGIT
+    uneven = 0.0
+    for i in range(count):
+        uneven += abs(ones[i] * zeros[i]) + abs(ones[i] + zeros[i] - 1)
     for iteration in range(_ITERATIONS):
         predictor(terms, point, offset, eta)
-        value = _likelihood(link, eta, ones, zeros, slope, curvature)
+        if link == LOGIT and uneven == 0:
+            value = _bernoulli_logit(eta, ones, slope, curvature)
+        else:
+            value = _likelihood(link, eta, ones, zeros, slope, curvature)
         if not value >= best - 1e-12 * abs(best):  # Full steps overshoot on wide offsets.
             for j in range(size):
                 step[j] /= 2

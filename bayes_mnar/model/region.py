@@ -30,7 +30,22 @@ def enlargement(distance: Floats, weight: Floats | Flags, needed: float) -> tupl
     amount, enough = 0.0, needed * (1 - 1e-12)
     if held >= enough:
         return amount, held
-    outside = np.flatnonzero((weight > 0) & (distance > 0) & (distance < np.inf))
+    outside, count = np.empty(len(distance), np.int64), 0
+    for i in range(len(distance)):
+        outside[count] = i
+        count += (weight[i] > 0) & (distance[i] > 0) & (distance[i] < np.inf)
+    outside = outside[:count]
+    # Sorting them all would take a tenth of a simulation. Cut them down while the nearer are enough.
+    while len(outside) > 24:
+        a, b, c = distance[outside[0]], distance[outside[1]], distance[outside[2]]
+        nearer, count, reached = np.empty_like(outside), 0, held
+        for i in outside:
+            nearer[count], is_near = i, distance[i] <= min(a, b, c)
+            count += is_near
+            reached += weight[i] * is_near
+        if reached < enough or count == len(outside):
+            break
+        outside = nearer[:count]
     for i in outside[np.argsort(distance[outside])]:
         amount, held = distance[i], held + weight[i]
         if held >= enough:

@@ -124,6 +124,11 @@ class Units:
         shifted = np.full(len(self), self.terms.centre + self.terms.spread)
         return (self.terms.w_and_z(self.frame, shifted)[1] - self.z_centre) / self.terms.spread
 
+    @cached_property
+    def w_and_z_centre(self) -> Floats:
+        """The mechanism's terms at the central outcome."""
+        return np.vstack([self.w, self.z_centre])
+
     def z(self, y: Floats) -> Floats:
         """z at outcomes of shape (..., units), as an array of shape (..., terms, units)."""
         if self.terms.model.is_linear:

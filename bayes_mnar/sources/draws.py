@@ -177,8 +177,7 @@ class Draws:
         if self.model.is_linear:
             eta = y - self.terms.centre
             eta *= combine(self.psi, units.z_slope, rows)
-            at_centre = np.vstack([units.w, units.z_centre])
-            eta += combine(np.hstack([self.lam, self.psi]), at_centre, rows)
+            eta += combine(np.hstack([self.lam, self.psi]), units.w_and_z_centre, rows)
         else:
             at = np.broadcast_to(np.arange(len(units)), y.shape) if rows is None else rows
             z = self.terms.w_and_z(units.frame.take(at.ravel()), y.ravel())[1].reshape(-1, *y.shape)
