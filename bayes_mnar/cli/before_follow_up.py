@@ -12,15 +12,16 @@ from bayes_mnar import atomic
 from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.cli.inputs import model_file, read, stated
 from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, Reading
-from bayes_mnar.cli.output import emit, say, show, tell
+from bayes_mnar.cli.output import emit, say, show, tell, without_repeats
 from bayes_mnar.data.ids import Ids
-from bayes_mnar.data.study import read_study
+from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.design import robust_design
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.problem import affordable_draws
 from bayes_mnar.design.purpose import CUBOID, Purpose
 from bayes_mnar.display import Text, number
 from bayes_mnar.errors import FileError, listing, warn
+from bayes_mnar.files import Table
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.followup import automatic, guards
 from bayes_mnar.followup.drawing import drawn_plan
@@ -47,6 +48,7 @@ def run_check(data: Path, flags: ModelFlags, reading: Reading, json: bool) -> No
         shown = pd.DataFrame.from_dict(columns, orient="index").astype(object).map(number)
         say(Text(f"Read {data.name}\n{how}"), Text(shown.to_string()))
     result = guards.check(chosen, frame, id=flags.id, drop_incomplete=flags.drop_incomplete)
+    result = replace(result, notes=_after_the_reader(table, result.study, result.notes))
     if not json:
         show(result)
         return
@@ -61,9 +63,15 @@ def run_check(data: Path, flags: ModelFlags, reading: Reading, json: bool) -> No
             "terms": study.terms.names,
             "lack_of_fit_pvalue": result.fit.pvalue,
             "proposed_terms": result.proposed_terms,
-            "notes": [*table.warnings, *result.notes],
+            "notes": result.notes,
         }
     )
+
+
+def _after_the_reader(table: Table, study: Study, notes: Sequence[str]) -> tuple[str, ...]:
+    """The reader's warnings, and then the notes that do not say the same of missing codes."""
+    repeats = [note for name, note in guards.code_notes(study).items() if name in table.coded]
+    return (*table.warnings, *without_repeats(notes, repeats))
 
 
 def _described(column: pd.Series, is_id: bool) -> dict[str, Any]:
@@ -83,7 +91,7 @@ class _Fit:
     posterior: Posterior
     source: Any
     options: dict[str, Any]
-    notes: tuple[str, ...]
+    table: Table
     choices: list[str]
 
 
@@ -123,7 +131,7 @@ def _fit(
         covariates=design.restrict or None,
         alpha=design.alpha,
     )
-    return _Fit(frame, posterior, source, options, tuple(table.warnings), choices)
+    return _Fit(frame, posterior, source, options, table, choices)
 
 
 def _purpose(design: DesignFlags) -> str | None:
@@ -147,7 +155,7 @@ def run_budget(
     advice = filter(None, [better_family_note(fit.posterior.study)])
     found = required_budget(fit.source, seed=fit.posterior.seed, **aims, **fit.options)
     choices = (Note(text, Kind.CHOICE) for text in fit.choices)
-    found = replace(found, notes=(*fit.notes, *found.notes, *advice, *choices))
+    found = replace(found, notes=(*fit.table.warnings, *found.notes, *advice, *choices))
     if not json:
         show(found)
         return
@@ -190,7 +198,7 @@ def run_plan(
     plan = drawn_plan(
         design, design.budget, study, fit.frame, model.id, seed, shown, flags.unreachable
     )
-    plan = replace(plan, notes=(*fit.notes, *plan.notes))
+    plan = replace(plan, notes=_after_the_reader(fit.table, study, plan.notes))
     if wanted.auto:
         plan = automatic.with_choices(plan, [*fit.choices, automatic.design_choice(design)])
     plan.save(files["plan"], overwrite=flags.overwrite)

@@ -5,19 +5,30 @@ import math
 import os
 import sys
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from bayes_mnar.notes import Kind, Note, Severity, as_note, by_severity
 
 _HELD: dict[Note, None] = {}
+_REPEATS: set[str] = set()
 
 
 def hold_warning(message: Any, *_: Any, **__: Any) -> None:
     """Keep a warning for the end, where it is shown once and without Python's file and line."""
     text = message.args[0] if isinstance(message, Warning) and message.args else message
-    _HELD.setdefault(text if isinstance(text, Note) else Note(str(text), severity=Severity.WARNING))
+    note = text if isinstance(text, Note) else Note(str(text), severity=Severity.WARNING)
+    if note not in _REPEATS:
+        _HELD.setdefault(note)
+
+
+def without_repeats(notes: Iterable[str], repeats: Collection[str]) -> tuple[str, ...]:
+    """The notes but for the `repeats`, which are not shown as warnings either."""
+    _REPEATS.update(repeats)
+    for note in _REPEATS.intersection(_HELD):
+        del _HELD[as_note(note)]
+    return tuple(note for note in notes if note not in repeats)
 
 
 def flush_warnings() -> None:
@@ -26,6 +37,7 @@ def flush_warnings() -> None:
         text = f"Warning: {note}"
         tell(textwrap.fill(text, 96) + "\n" if sys.stderr.isatty() else text)
     _HELD.clear()
+    _REPEATS.clear()
 
 
 def show(*results: Any) -> None:

@@ -121,7 +121,7 @@ def estimates_of(
     table = pd.concat(parts).rename_axis("quantity")
     if model.family == "bernoulli" and formula is None:
         table[["low", "high"]] = table[["low", "high"]].clip(0, 1)
-    notes += _size_notes(table)
+    notes += [*_size_notes(table), *_tie_notes(table)]
     return Estimates(phases, target, formula is not None, table, level, tuple(notes))
 
 
@@ -286,3 +286,12 @@ def _size_notes(table: pd.DataFrame) -> list[Note]:
             "is made for this estimate, would mend that."
         )
     ]
+
+
+def _tie_notes(table: pd.DataFrame) -> list[str]:
+    tied = [name for name in table.index[table["low"] == table["high"]] if "quantile" in name]
+    text = (
+        f"The interval of {listing(tied)} has no width, because many units share that value. It "
+        "says that no other value is plausible, and its standard error of 0 has no meaning."
+    )
+    return [text] if tied else []

@@ -25,6 +25,7 @@ class Notes:
 
     description: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    coded: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,8 @@ class Table:
     description: dict[str, str]
     warnings: tuple[str, ...]
     source_rows: np.ndarray
+    coded: tuple[str, ...] = ()
+    """The columns in which the warnings point to likely missing codes."""
 
 
 def read_table(
@@ -90,7 +92,7 @@ def read_table(
         raise type(error)(f"{file.name or file}: {error}") from error.__cause__
     notes.description["rows"] = f"{len(frame):,}"
     raised = tuple(warn(f"{file.name}: {message}") for message in notes.warnings)
-    return Table(frame, notes.description, raised, grid.rows)
+    return Table(frame, notes.description, raised, grid.rows, tuple(notes.coded))
 
 
 def _names(names: Sequence[str]) -> list[str]:

@@ -154,6 +154,7 @@ class Values:
 
     def _flag_codes(self, values: np.ndarray, read_as: str) -> None:
         if found := likely_codes(values):
+            self.column.notes.coded.append(self.column.name)
             self.column.warn(
                 f"has {self.column.where(np.isin(self.numbers, list(found)))}, read as {read_as}. "
                 f"If such a value means that there is no answer, {missing.REMEDY}."

@@ -61,8 +61,8 @@ def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[
         found = f"Answering shows no dependence on the covariates (p = {pvalue:.2g})."
         return stated, Note(found, Kind.ANSWERING)
     effect = (
-        "The terms of w absorb that only roughly. Repeat the test with more flexible terms in "
-        "`missingness`, and see whether the conclusion holds."
+        "The missingness model absorbs that only roughly. Repeat the test with more flexible terms "
+        "in `missingness`, and see whether the conclusion holds."
         if logit
         else "One c2 cannot make up for that, so the p-value may be wrong. Repeat the test with "
         "the logit link or more flexible terms in `missingness`."

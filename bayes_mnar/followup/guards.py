@@ -11,7 +11,7 @@ from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import FitError, listing, warn
+from bayes_mnar.errors import FitError, warn
 from bayes_mnar.files import likely_codes
 from bayes_mnar.followup.lack_of_fit import LEVEL, MOST_ROWS, LackOfFit, lack_of_fit
 from bayes_mnar.frames import as_pandas
@@ -23,7 +23,7 @@ from bayes_mnar.inference.residuals import (
     residual_table,
 )
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.notes import Kind
+from bayes_mnar.notes import Kind, Note
 from bayes_mnar.plots.checks import plot_missing_rate, plot_residuals
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class StudyCheck(Result):
     def brief(self) -> pd.DataFrame:
         table = self.to_frame().rename(index={"lack of fit in w": "model of who is missing"})
         small = np.where(table["p"] < 0.01, "real, but too small to matter", "no sign of a fault")
-        finding = np.where(table["flagged"], "a fault: see below", small)
+        finding = np.where(table["flagged"], "a fault: see the notes", small)
         return table.drop(columns="flagged").assign(
             finding=np.where(table["p"].isna(), "not checked", finding)
         )
@@ -174,20 +174,28 @@ def checked(study: Study, uses_family: bool = True) -> StudyCheck:
         )
     notes += [*fit.notes, *_overlap_notes(study)]
     if len(study) > MOST_ROWS:
-        notes.append(f"Approximation: w was checked on a random {MOST_ROWS:,} of the rows.")
-    numeric = {study.model.outcome: study.raw, **study.frame.select_dtypes("number")}
-    for name, values in numeric.items():
-        if codes := likely_codes(np.asarray(values)):
-            shown = listing(f"{code:g} ({count:,} rows)" for code, count in codes.items())
-            notes.append(
-                warn(
-                    f"{name!r} has values that look like missing codes, and they were used as "
-                    f"numbers: {shown}. If they are codes, set them to NaN or declare them "
-                    "(missing_codes, --missing-code)."
-                )
-            )
+        text = f"Approximation: the missingness model was checked on a random {MOST_ROWS:,} rows."
+        notes.append(Note(text, Kind.TEST_ONLY))
+    notes += map(warn, code_notes(study).values())
     of_family = [better_family_note(study), residual_note(study, residuals)] if uses_family else []
     return StudyCheck(study, fit, residuals, (*notes, *filter(None, of_family)))
+
+
+def code_notes(study: Study) -> dict[str, str]:
+    """By column, the sentence on values that look like missing codes."""
+    notes = {}
+    for name, values in {
+        study.model.outcome: study.raw,
+        **study.frame.select_dtypes("number"),
+    }.items():
+        if codes := likely_codes(np.asarray(values)):
+            shown = ", ".join(f"{code:g} ({n:,} row{'s' * (n > 1)})" for code, n in codes.items())
+            notes[name] = (
+                f"{name!r} has values that look like missing codes, and they were used as "
+                f"numbers: {shown}. If they are codes, set them to NaN or declare them "
+                "(missing_codes, --missing-code)."
+            )
+    return notes
 
 
 def _fitted(study: Study, rows: Integers) -> Floats:

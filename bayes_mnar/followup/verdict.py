@@ -135,11 +135,18 @@ class MnarTest(Result):
         return tipping_point(self.follow_up, self.test, self.fit, self.alpha, deltas)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The recovered outcomes beside the respondents', each less the regression's prediction."""
-        sample = self.follow_up.augmented
+        """The recovered outcomes beside the respondents', each less the regression's prediction.
+
+        The respondents are weighted to have the covariates of the recovered units, so that under
+        MAR the two groups look alike, whomever the design favoured.
+        """
+        sample, fit = self.follow_up.augmented, self.planned
         study = sample.study
         residuals = sample.y - study.regression.fitted[sample.rows]
-        return plot_recovered(residuals, sample.missing, study.model.response, ax)
+        terms = study.model.g.terms(fit.null.coefficients @ fit.terms + fit.sample.offset)
+        odds = np.exp(np.clip(terms.log_pi - terms.log_rest, -30, 30))
+        weights = np.where(sample.missing, 1.0, odds) * fit.weights
+        return plot_recovered(residuals, sample.missing, weights, study.model.response, ax)
 
     @property
     def title(self) -> str:

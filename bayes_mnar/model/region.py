@@ -35,14 +35,14 @@ def enlargement(distance: Floats, weight: Floats | Flags, needed: float) -> tupl
         outside[count] = i
         count += (weight[i] > 0) & (distance[i] > 0) & (distance[i] < np.inf)
     outside = outside[:count]
-    # Sorting them all would take a tenth of a simulation. Cut them down while the nearer are enough.
+    # Sorting them all is slow, so they are cut down for as long as the nearer are enough.
     while len(outside) > 24:
         a, b, c = distance[outside[0]], distance[outside[1]], distance[outside[2]]
         nearer, count, reached = np.empty_like(outside), 0, held
-        for i in outside:
-            nearer[count], is_near = i, distance[i] <= min(a, b, c)
+        for unit in outside:
+            nearer[count], is_near = unit, distance[unit] <= min(a, b, c)
             count += is_near
-            reached += weight[i] * is_near
+            reached += weight[unit] * is_near
         if reached < enough or count == len(outside):
             break
         outside = nearer[:count]

@@ -36,10 +36,10 @@ def plot_missing_rate(
         "_" if is_category else "-",
         ms=20,
         color=ORANGE,
-        label="fitted by w",
+        label="fitted by the missingness model",
     )
     ax.set(xlabel=literal(x), ylabel="share of outcomes missing")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax
 
 
@@ -66,16 +66,19 @@ def plot_residuals(residuals: Floats, outcome: str, ax: "Axes | None") -> "Axes"
     return ax
 
 
-def plot_recovered(residuals: Floats, recovered: Flags, outcome: str, ax: "Axes | None") -> "Axes":
-    """The two groups of the augmented sample, with their means."""
+def plot_recovered(
+    residuals: Floats, recovered: Flags, weights: Floats, outcome: str, ax: "Axes | None"
+) -> "Axes":
+    """The two groups of the augmented sample, with their means. `weights` make them alike in x."""
     ax, bins = axes(ax), np.histogram_bin_edges(residuals, 24).tolist()
     for label, group, colour in (
         ("respondents", ~recovered, BLUE),
         ("recovered", recovered, ORANGE),
     ):
-        label = f"{label} ({group.sum():,})"
-        ax.hist(residuals[group], bins, density=True, color=colour, alpha=0.45, label=label)
-        ax.axvline(residuals[group].mean(), color=colour)
+        label = f"{label} ({group.sum():,})" + ", weighted to match" * (colour == BLUE)
+        values, mass = residuals[group], weights[group]
+        ax.hist(values, bins, weights=mass, density=True, color=colour, alpha=0.45, label=label)
+        ax.axvline(np.average(values, weights=mass), color=colour)
     ax.set_xlabel(f"{literal(outcome)} less the respondents' regression (lines are means)")
     ax.set_ylabel("density")
     ax.legend(frameon=False)
@@ -91,7 +94,10 @@ def plot_tipping(
 ) -> "Axes":
     """The p-value against delta, with the test's level and the tipping points."""
     ax = axes(ax)
-    ax.plot(table.index, table["p"], color=BLUE, label="p-value")
+    deltas, pvalues = _between_the_steps(table)
+    ax.plot(deltas, pvalues, color=BLUE, label="p-value")
+    if np.ptp(shown := np.append(deltas[pvalues > 1e-3 * alpha], 0.0)):
+        ax.set_xlim(*(np.array([[1.1, -0.1], [-0.1, 1.1]]) @ [shown.min(), shown.max()]))
     ax.axhline(alpha, color=GREY, linestyle="--", label=f"level {alpha:.3g}")
     ax.plot([0], [table["p"].loc[0.0]], "o", color=BLUE, label="the test as reported")
     found = [point for point in points if point is not None]
@@ -101,3 +107,14 @@ def plot_tipping(
     ax.set_ylabel("p-value")
     ax.legend(frameon=False)
     return ax
+
+
+def _between_the_steps(table: pd.DataFrame) -> tuple[Floats, Floats]:
+    """A fine curve of p. For a single psi, the signed normal score is nearly straight in delta."""
+    deltas, pvalues = table.index.to_numpy(float), table["p"].to_numpy()
+    sign = np.sign(table.iloc[:, 0].to_numpy())
+    if table.shape[1] > 2 or np.isnan(sign).any():
+        return deltas, pvalues
+    fine = np.union1d(deltas, np.linspace(deltas[0], deltas[-1], 1000))
+    score = np.interp(fine, deltas, sign * special.ndtri(np.maximum(pvalues, 1e-300) / 2))
+    return fine, 2 * special.ndtr(-np.abs(score))

@@ -64,6 +64,8 @@ def _edges(side: object) -> list[float]:
 
 def _positions(axis: Any, column: pd.Series) -> Floats:
     if not isinstance(column.dtype, pd.CategoricalDtype):
+        if (column.dropna() % 1 == 0).all() and hasattr(axis.get_major_locator(), "default_params"):
+            axis.get_major_locator().set_params(integer=True)
         return column.to_numpy()
     levels = column.cat.categories
     axis.set_ticks(range(len(levels)), [literal(level) for level in levels])

@@ -52,8 +52,8 @@ def diagnostics(study: Study) -> Section:
     check = checked(study)
     section = Section("Diagnostics").text(
         "The first row asks whether the missingness model describes who is missing; if not, the "
-        "test can raise a false alarm. The others ask whether the respondents' outcomes look "
-        f"{study.model.family}. {DEPENDS_ON_FAMILY}"
+        "test can raise a false alarm. The others ask whether the respondents' outcomes fit the "
+        f"{study.model.family} family. {DEPENDS_ON_FAMILY}"
     )
     section.table(check.brief())
     if study.model.covariates:
@@ -74,7 +74,7 @@ def assumptions(study: Study, plan: Plan | None) -> list[Section]:
         "A recovered outcome is the value that would have been given at first, measured alike.",
         "Only the selected units are followed up, and whether they answer does not depend on "
         "their outcome, given the covariates.",
-        f"For the predicted power only: {model.formula} is a {model.family} regression.",
+        f"For the predicted power only: {model.formula} follows the {model.family} family.",
     ]
     record = [f"Model: {model.description}; missingness: {model.missingness}; link: {model.link}"]
     if plan is not None:

@@ -23,7 +23,9 @@ def plan_page(plan: Plan, posterior: Posterior | None) -> Page:
         sections += [_budget(plan, design), _comparison(design)]
     checks = common.diagnostics(plan.study)
     if posterior is not None:
-        checks.text("The samplers behind the design:").table(posterior.diagnostics)
+        checks.text("The samplers behind the design:").table(
+            posterior.diagnostics.dropna(axis=1, how="all")
+        )
     missing = int(plan.study.missing.sum())
     return Page(
         f"Follow-up plan for {plan.model.outcome}",
@@ -60,7 +62,9 @@ def _comparison(design: Design) -> Section:
     comparison = compared(problem, rules, efficiency=False)
     section = Section("Robust against local and random").text(
         "A robust design is best on average over the parameters that are plausible. A local "
-        "design takes one guess for the truth. 'Saved' is how many more follow-ups random recovery "
+        "design takes one guess for the truth. The power lies between its 5% and 95% points for "
+        "nine in ten of those parameters, and 'beats random' is the share for which the design "
+        "has more power than random recovery. 'Saved' is how many more follow-ups random recovery "
         f"needs for the same power. 'se' is the standard error of {design.target}, which is "
         "infinite if some missing units have no chance."
     )

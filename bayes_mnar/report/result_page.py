@@ -17,7 +17,7 @@ def result_page(result: MnarTest) -> Page:
         f"{study.model.link} scale. It is 0 if the outcomes are missing at random."
     )
     test.table(result.brief())
-    test.figure(result.plot, "If the outcomes are missing at random, the two means are close.")
+    test.figure(result.plot, "If the outcomes are missing at random, the two groups look alike.")
     sections = [test, Section("The follow-up").table(follow_up.to_frame())]
     details = Section("The covariates' effects on being missing").table(
         result.to_frame().loc["lam"].iloc[:, :2]

@@ -164,6 +164,18 @@ def test_each_warning_is_shown_once_and_the_serious_one_first(run, tmp_path):
     assert [(out + err).count(text) for text in ("w does not describe", "were left out")] == [1, 1]
 
 
+@pytest.mark.parametrize("command", ["check", "plan"])
+def test_a_likely_missing_code_is_warned_of_once(run, tmp_path, example1, command):
+    data = example1.generate(seed=1)[0]
+    data.loc[data.index[:3], "x"] = -999
+    data.to_csv(tmp_path / "generated.csv", index=False)
+    more = ["--c1", 0.3, "--seed", 1, "--out", tmp_path / "out"] * (command == "plan")
+    out, err = run(command, tmp_path / "generated.csv", "--formula", "y ~ x", "--id", "id", *more)
+    assert (out + err).count("--missing-code") == 1
+    if more:
+        assert (tmp_path / "out/report.html").read_text("utf-8").count("--missing-code") == 1
+
+
 def test_help_loads_neither_pandas_nor_numpy():
     script = "import sys, bayes_mnar.cli; assert not {'pandas', 'numpy'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -218,3 +218,25 @@ def test_missing_units_that_no_respondent_is_like_are_warned_of(study1):
     data = study1[1].assign(y=lambda d: d["y"].mask(d["x"] > 4))
     with pytest.warns(bm.MnarWarning, match="No overlap: for 100%"):
         bm.check(bm.SelectionModel("y ~ x"), data)
+
+
+def test_other_units_are_found_from_a_sample_of_the_respondents(example1, monkeypatch):
+    monkeypatch.setattr("bayes_mnar.followup.other_units._MOST_RESPONDENTS", 300)
+    data, complete = example1.generate(seed=1)
+    plan = bm.draw_plan(bm.Region({}), data, model=example1.model, c1=0.3, id="id", seed=1)
+    recovered = complete.loc[plan.contacts.index, ["id", "y"]]
+    assert not any("units" in note for note in bm.mnar_test(plan, recovered).notes)
+    with pytest.warns(bm.MnarWarning, match="Other units.*12 times too large"):
+        bm.mnar_test(plan, recovered.assign(y=12 * recovered["y"]))
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
+def test_under_mar_the_plotted_groups_agree_whomever_the_design_favoured():
+    rng = np.random.default_rng(1)
+    complete = pd.DataFrame({"x": (x := rng.uniform(-2, 2, 8000)), "y": rng.normal(x**2, 0.5)})
+    data = complete.assign(y=complete["y"].mask(rng.logistic(size=8000) < 2 * x - 2))
+    plan = bm.draw_plan(bm.Region({}), data, model=bm.SelectionModel("y ~ x"), c1=0.5, seed=1)
+    ax = bm.mnar_test(plan, complete.loc[plan.contacts.index]).plot()
+    respondents, recovered = (line.get_xdata()[0] for line in ax.lines)
+    assert recovered > 1  # The straight line misses the curve where most units are missing.
+    assert respondents == pytest.approx(recovered, abs=0.25)

@@ -1,5 +1,7 @@
 """Comparisons, budgets and prior sensitivity."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -199,3 +201,25 @@ def test_a_prior_on_one_term_leaves_the_others_of_its_parameter(example1):
     result = bm.prior_sensitivity(draws, {"slope": {"lam": {"x": slope}}}, c1=0.3)
     intercept = bm.Prior("Normal", mu=-2, sigma=0.05)
     assert result.designs["slope"].priors == {"lam": {"Intercept": intercept, "x": slope}}
+
+
+def test_the_thrifty_simulation_of_a_posterior_s_budget_is_the_plain_one(example1):
+    posterior = bm.fit(example1.model, example1.generate(seed=1)[0], draws=100, seed=1)
+    budget = bm.required_budget(posterior, 0.65, seed=1)
+    count, error = re.search(
+        r"over ([\d,]+) studies \(standard error ([\d.]+)", str(budget.notes)
+    ).groups()
+    plain = bm.simulate_power(posterior, budget.design, replicates=20_000, seed=2)
+    seen = budget.table.loc["optimal design", "simulated power"]
+    assert seen == pytest.approx(plain.power, abs=3 * np.hypot(float(error), plain.power_se))
+    assert seen >= 0.65 and int(count.replace(",", "")) < 12_000
+    assert float(error) == pytest.approx(plain.power_se, rel=0.1)
+
+
+def test_fits_and_searches_show_the_time_left(example1, capsys):
+    posterior = bm.fit(
+        example1.model, example1.generate(seed=1)[0], draws=25, seed=1, progress=True
+    )
+    for shape in ("cuboid", "graded"):
+        bm.robust_design(posterior, 0.3, shape=shape, progress=True)
+    assert len(re.findall(r"left: +\d:\d\d:\d\d", capsys.readouterr().err)) == 3

@@ -1,0 +1,52 @@
+"""Merging equal rows changes no criterion, and is not done where rows differ in other ways."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_mnar as bm
+from bayes_mnar.design.points import merged
+
+
+@pytest.fixture(scope="module")
+def tied(example1):
+    data = example1.generate(seed=3)[0]
+    data = data.assign(x=data["x"].round(), g=np.resize(["a", "b", "c"], len(data)))
+    return data, bm.fit(bm.SelectionModel("y ~ x + g"), data, draws=25, chains=1, seed=1)
+
+
+def test_merged_rows_are_pandas_groups():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(
+        {"x": rng.choice([0, 1, np.nan], 200), "g": pd.Categorical(rng.choice(["a", "b"], 200))}
+    )
+    rows, total = merged(frame, mass := rng.random(200))
+    groups = pd.Series(mass).groupby([frame["x"], frame["g"]], dropna=False, observed=True)
+    assert rows.equals(frame.drop_duplicates())
+    assert total == pytest.approx(groups.transform("sum")[rows.index].to_numpy())
+
+
+@pytest.mark.parametrize("options", ["cuboid", "graded", "cost", "answer_rate"])
+def test_designs_are_those_of_the_unmerged_rows(tied, options, monkeypatch):
+    data, posterior = tied
+    own = pd.Series(np.random.default_rng(1).uniform(0.2, 1, len(data)), data.index)
+    given = {
+        "cuboid": {"c1": 0.3},
+        "graded": {"c1": 0.3, "shape": "graded"},
+        "cost": {"money": 40, "cost": own, "shape": "graded"},
+        "answer_rate": {"c1": 0.3, "answer_rate": own, "shape": "graded"},
+    }[options]
+
+    def results():
+        design = bm.robust_design(posterior, **given)
+        return (
+            design.by_draw,
+            bm.evaluate(posterior, design, c1=0.2).by_draw,
+            design.probability(data),
+        )
+
+    quick = results()
+    for module in ("points", "cuboid"):
+        monkeypatch.setattr(f"bayes_mnar.design.{module}.merged", lambda *both: both)
+    for one, other in zip(quick, results(), strict=True):
+        assert one.to_numpy() == pytest.approx(other.to_numpy(), rel=1e-6)
