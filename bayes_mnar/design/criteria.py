@@ -17,10 +17,19 @@ from bayes_mnar.design.moments import (
     saturated,
     unit_moments,
 )
-from bayes_mnar.inference.newton import cross_product, fit_binary, invert, predictor
+from bayes_mnar.inference.newton import (
+    binary_likelihood,
+    cross_product,
+    fit_binary,
+    invert,
+    predictor,
+)
 from bayes_mnar.inference.recovery import inclusion
 from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2, lemma_4, theorem_1
+
+_NEARLY_SEPARATED = 1e5
+"""One over the information that a unit has, in the direction with the least."""
 
 
 @kernel
@@ -48,7 +57,7 @@ def algorithm_1(
         spread[i] = mass[i] * variance[i]
         size += ones[i]
     # Lemma 3: the null fit tends to the maximum of its expected log likelihood.
-    limit, null, inverse, estimable, _, converged = fit_binary(
+    limit, null, inverse, estimable, runaway, converged = fit_binary(
         link, w, ones, zeros, offset, start, tolerance * size
     )
     if link != LOGIT:
@@ -57,6 +66,19 @@ def algorithm_1(
         link_terms(link, eta, parts)
         for i in range(count):
             spread[i] *= (parts[2, i] - parts[3, i]) ** 2
+    largest = 0.0
+    for j in range(len(w)):
+        largest = max(largest, inverse[j, j])
+    if runaway.any() or largest * mass.sum() > _NEARLY_SEPARATED:
+        # For a group that is all missing or all observed, both matrices of A vanish, and what is
+        # left of them is rounding. The same small addition to each makes its 1 cancel that in q.
+        eta, curvature = np.empty(count), np.empty(count)
+        predictor(w, limit, offset, eta)
+        binary_likelihood(link, eta, ones, zeros, np.empty(count), curvature)
+        addition = max(1e-6, 1e3 * tolerance * size) * mass
+        inverse, estimable = cross_product(w, curvature + addition), np.ones(len(w), np.bool_)
+        invert(inverse, estimable, 1e-10)
+        spread += addition
     score = cross_product(w, spread)
     q, trace = 0, 0.0
     for j in range(len(w)):

@@ -112,9 +112,9 @@ def mnar_test(
     elif separated:
         notes.append(
             warn(
-                f"Separation in w: {listing(separated)} have no finite estimate, because some "
-                "group has only respondents or only recovered units. Such units say nothing about "
-                "psi, and the test rests on the others."
+                f"Separation in w, the missingness model: there is no finite estimate for "
+                f"{listing(separated, 3)}, because some group has only respondents or only "
+                "recovered units. The test stays valid, and rests on the other units."
             )
         )
     notes += [*_size_notes(test, method), *test.notes, *follow_up.notes]

@@ -94,7 +94,7 @@ def predictor(terms: Floats, coefficients: Floats, offset: Floats, out: Floats) 
 
 
 @kernel
-def _likelihood(
+def binary_likelihood(
     link: int, eta: Floats, ones: Floats, zeros: Floats, slope: Floats, curvature: Floats
 ) -> float:
     """The log likelihood, with each unit's first and negative second derivative in eta."""
@@ -117,7 +117,7 @@ def _likelihood(
 
 @kernel
 def _bernoulli_logit(eta: Floats, ones: Floats, slope: Floats, curvature: Floats) -> float:
-    """`_likelihood` for the logit and single trials, where a block of units shares one log."""
+    """`binary_likelihood` for the logit and single trials, where many units share one log."""
     total = 0.0
     for first in range(0, len(eta), _BLOCK):
         at, product = slice(first, first + _BLOCK), 1.0
@@ -165,7 +165,7 @@ def fit_binary(
         if link == LOGIT and uneven == 0:
             value = _bernoulli_logit(eta, ones, slope, curvature)
         else:
-            value = _likelihood(link, eta, ones, zeros, slope, curvature)
+            value = binary_likelihood(link, eta, ones, zeros, slope, curvature)
         if not value >= best - 1e-12 * abs(best):  # Full steps overshoot on wide offsets.
             for j in range(size):
                 step[j] /= 2

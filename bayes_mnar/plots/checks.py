@@ -39,8 +39,12 @@ def plot_missing_rate(
         label="fitted by the missingness model",
     )
     ax.set(xlabel=literal(x), ylabel="share of outcomes missing")
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    _legend_above(ax)
     return ax
+
+
+def _legend_above(ax: "Axes") -> None:
+    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 
 
 def _rates(column: pd.Series, missing: Floats, fitted: Floats) -> pd.DataFrame:
@@ -81,7 +85,7 @@ def plot_recovered(
         ax.axvline(np.average(values, weights=mass), color=colour)
     ax.set_xlabel(f"{literal(outcome)} less the respondents' regression (lines are means)")
     ax.set_ylabel("density")
-    ax.legend(frameon=False)
+    _legend_above(ax)
     return ax
 
 

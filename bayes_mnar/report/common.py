@@ -8,6 +8,7 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.followup.guards import checked
 from bayes_mnar.followup.plan import Plan
 from bayes_mnar.inference.residuals import DEPENDS_ON_FAMILY
+from bayes_mnar.model.formula import source
 from bayes_mnar.report.page import Section
 
 
@@ -64,9 +65,11 @@ def diagnostics(study: Study) -> Section:
 def assumptions(study: Study, plan: Plan | None) -> list[Section]:
     """What must hold, and the record from which the work can be repeated."""
     model = study.model
+    in_w = [source(term) for term in model.mechanism_terms if not model.holds_outcome(term)]
+    in_w = ["an intercept" if term == "1" else term for term in in_w]
     stated = [
         f"If the outcomes are missing at random, the chance of being missing follows a "
-        f"{model.link} model in: {', '.join(study.terms.names['lam'])}.",
+        f"{model.link} model in: {', '.join(in_w)}.",
         f"The test looks for dependence on: {', '.join(study.terms.names['psi'])}.",
         "Units are independent of each other: there are no clusters and no survey weights."
         if model.survey is None

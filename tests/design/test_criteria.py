@@ -142,3 +142,21 @@ def test_a_region_that_just_holds_its_budget_gets_no_note(example1):
 def test_bad_input_names_its_cause(example1, call, message):
     with pytest.raises(DesignError, match=message):
         call(example1)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.parametrize("effect", [-90, -25, -14, 14, 25, 90])
+def test_a_group_that_never_or_always_responds_adds_nothing_to_the_noncentrality(link, effect):
+    rows = pd.DataFrame({"x": np.linspace(-2, 2, 500), "rare": np.arange(500) % 250 == 100})
+    effect /= 1 if link == "logit" else 4
+
+    def noncentrality(formula, rows, *more):
+        model, zero = bm.SelectionModel(formula, link=link), [0] * len(more)
+        truth = bm.Scenario(
+            model, beta=[0, 1, *zero], sigma=1, lam=[-1, 0.3, *more], psi=[0.05],
+            covariates=rows.astype(float), n=len(rows),
+        )  # fmt: skip
+        return bm.evaluate(truth, bm.Region({}), c1=0.5).noncentrality
+
+    others = noncentrality("y ~ x", rows[~rows["rare"]])
+    assert noncentrality("y ~ x + rare", rows, effect) == pytest.approx(others, abs=0.01)
