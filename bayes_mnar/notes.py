@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from enum import IntEnum, StrEnum
-from typing import Any
+from typing import Any, Self
 
 
 class Severity(IntEnum):
@@ -49,7 +49,7 @@ class Note(str):
 
     def __new__(
         cls, text: str, kind: Kind = Kind.GENERAL, severity: Severity = Severity.INFO
-    ) -> "Note":
+    ) -> Self:
         note = super().__new__(cls, text)
         note.kind, note.severity = Kind(kind), Severity(severity)
         return note

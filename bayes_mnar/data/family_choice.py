@@ -56,6 +56,14 @@ def _log_likelihood(family: Family, x: Floats, y: Floats) -> float:
     return float(law_of(family, {"beta": x}, values).log_density(y[None]).sum())
 
 
-def family_note(family: str, reason: str) -> Note:
-    """The sentence on a family that was chosen, or given."""
-    return Note(f"The family is {family}, because {reason}.", Kind.FAMILY)
+class FamilyNote(Note):
+    """The note on a family that was chosen from the data."""
+
+    reason: str
+
+
+def family_note(family: str, reason: str) -> FamilyNote:
+    """The note that ``family="auto"`` leaves."""
+    note = FamilyNote(f"family='auto' chose {family!r}: {reason}.", Kind.FAMILY)
+    note.reason = reason
+    return note

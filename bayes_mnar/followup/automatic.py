@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_mnar.bayes import fit_study
-from bayes_mnar.data.family_choice import family_note
+from bayes_mnar.data.family_choice import FamilyNote
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.design import Design, robust_design
@@ -22,7 +22,7 @@ from bayes_mnar.frames import as_pandas
 from bayes_mnar.limits import ALL_ANSWER, NO_FLOOR
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.survey import Survey
-from bayes_mnar.notes import Kind, Note, as_note
+from bayes_mnar.notes import Kind, Note
 from bayes_mnar.workers import resolve_seed
 
 MODEL: dict[str, Any] = {"family": "auto", "gaps": "keep"}
@@ -141,8 +141,8 @@ def prepared(
         )
     study = read_study(model, data, drop_incomplete)
     added: list[str] = []
-    chosen = [note for note in study.choices if as_note(note).kind == Kind.FAMILY]
-    family = chosen[0] if chosen else family_note(study.model.family, "it was given")
+    chosen = [note for note in study.choices if isinstance(note, FamilyNote)]
+    reason = chosen[0].reason if chosen else "it was given"
     study = replace(study, choices=tuple(note for note in study.choices if note not in chosen))
     for _ in range(_ROUNDS * mend):
         if (fit := fit_of_w(study)).pvalue >= LEVEL or not fit.proposed:
@@ -152,7 +152,7 @@ def prepared(
     terms = f"gained {' + '.join(added)}, to fit the data" if added else "is as given"
     terms = "fits the data as it is" if mend and not added and fit.pvalue >= LEVEL else terms
     return study, [
-        f"{family} Override: family= (--family).",
+        f"The family is {study.model.family}, because {reason}. Override: family= (--family).",
         f"{gaps}. Override: gaps= (--gaps).",
         f"The model of who is missing {terms}. Override: missingness= (--missingness).",
     ]
