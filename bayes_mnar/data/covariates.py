@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.polynomial.legendre import leggauss
-from scipy import special, stats
-from scipy.stats import qmc
+from scipy import special
 
 from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.columns import covariate, covariate_frame
@@ -118,7 +118,7 @@ class Continuous:
             tuple(sorted(law.kwds.items())),
             id(law.dist),
         )
-        if hasattr(stats, str(law.dist.name)):
+        if hasattr(scipy.stats, str(law.dist.name)):
             self.key = self.key[:-1]
 
     def quantile(self, share: Floats) -> Floats:
@@ -288,13 +288,13 @@ def as_covariates(given: Any, model: SelectionModel) -> Covariates:
 
 def _margin(name: str, law: Any, model: SelectionModel) -> Continuous | Discrete:
     family = getattr(law, "dist", None)
-    if isinstance(family, stats.rv_continuous | stats.rv_discrete):
+    if isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
         if np.ndim(law.median()) or not np.isfinite(law.median()):
             raise ModelError(f"The distribution of {name!r} has invalid parameters: {law.kwds}.")
-        if isinstance(family, stats.rv_continuous) and name not in model.categorical:
+        if isinstance(family, scipy.stats.rv_continuous) and name not in model.categorical:
             return Continuous(law)
         low, high = law.ppf([1e-10, 1 - 1e-10])
-        if isinstance(family, stats.rv_discrete) and high - low < 10_000:
+        if isinstance(family, scipy.stats.rv_discrete) and high - low < 10_000:
             support = np.arange(low, high + 1)
             law = dict(zip(support, law.pmf(support) / law.pmf(support).sum(), strict=True))
     if isinstance(law, Mapping):
@@ -323,5 +323,5 @@ def _legendre(order: int) -> tuple[Floats, Floats]:
 def _sobol(dimensions: int, power: int) -> Floats:
     if dimensions <= 1:
         return (np.arange(2**power)[:, None] + 0.5) / 2**power
-    points = qmc.Sobol(dimensions, rng=np.random.default_rng(0)).random_base2(power)
+    points = scipy.stats.qmc.Sobol(dimensions, rng=np.random.default_rng(0)).random_base2(power)
     return (np.floor(points * 2**power) + 0.5) / 2**power

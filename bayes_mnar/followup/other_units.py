@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage, special, stats
+import scipy
+from scipy import special
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.data.study import Study
@@ -65,7 +66,7 @@ class _Residuals:
         self.own = (self._scale(raw) - beta @ known) / self.spread
         counts, edges = np.histogram(self.own.clip(-12, 12), 480, (-12, 12), density=True)
         self._grid, width = (edges[1:] + edges[:-1]) / 2, max(len(self.own) ** -0.2, 0.25)
-        self._density = ndimage.gaussian_filter1d(counts, width / 0.05)
+        self._density = scipy.ndimage.gaussian_filter1d(counts, width / 0.05)
 
     def _scale(self, raw: Floats) -> Floats:
         return np.log(raw) if self.is_log else self._study.model.to_response(raw)
@@ -84,7 +85,8 @@ class _Residuals:
             a.reshape(-1, 1) for a in np.meshgrid(np.linspace(-2, 2, 17), [0.8, 1, 1.2])
         )
         score = (score - shift) / width
-        density = np.interp(score, self._grid, self._density, 0, 0) + 2e-3 * stats.cauchy.pdf(score)
+        heavy_tails = 2e-3 / (np.pi * (1 + score**2))
+        density = np.interp(score, self._grid, self._density, 0, 0) + heavy_tails
         return np.log(density / width * (slope + 1e-30))
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayes_mnar.compiled import Flags
 from bayes_mnar.data.study import Study
@@ -81,5 +81,5 @@ def _shifted(design: Design, study: Study) -> list[str]:
 def _differs(column: pd.Series, assumed: pd.Series | None) -> bool:
     if assumed is None or not pd.api.types.is_numeric_dtype(assumed):
         return False
-    test = stats.ks_2samp(column, assumed, method="asymp", nan_policy="omit")
+    test = scipy.stats.ks_2samp(column, assumed, method="asymp", nan_policy="omit")
     return bool(test.statistic > _APART and test.pvalue < _BY_CHANCE)

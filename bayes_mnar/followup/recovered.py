@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.ids import texts
@@ -119,7 +119,7 @@ def _heap_notes(study: Study, values: Floats) -> list[str]:
         if count < 3:
             continue
         usual = max((np.sum(observed == value) + 1) / (len(observed) + 1), np.mean(alike == value))
-        rare = stats.binom.sf(count - 1, len(recovered), usual) < 1e-6
+        rare = special.bdtrc(count - 1, len(recovered), usual) < 1e-6
         if rare and count > 5 * usual * len(recovered):
             notes.append(
                 f"{count:,} of the {len(recovered):,} recovered values are exactly {value:g}, "

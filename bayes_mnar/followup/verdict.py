@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FitError, require_choice
@@ -124,7 +124,7 @@ class MnarTest(Result):
         require_choice("method", method, ("profile", "wald"))
         level = proportion("level", level)
         if method == "wald":
-            half = stats.norm.ppf((1 + level) / 2) * self.psi_se
+            half = special.ndtri((1 + level) / 2) * self.psi_se
             return pd.DataFrame({"low": self.psi - half, "high": self.psi + half})
         first = len(self.fit.sample.w)
         ends = [self.fit.profile_interval(first + j, level) for j in range(len(self.fit.sample.z))]

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special
 
 from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.data.sample_design import Index, SampleDesign
@@ -133,13 +133,13 @@ class NestedTest:
         """The evidence against the fit that `held` the last `count` coefficients fixed."""
         return max(2 * (self.full.value - held.value), 0.0)
 
-    def _reference(self, df: int) -> tuple[Any, dict[str, float]]:
-        """The statistic's SciPy distribution under the null hypothesis, and its arguments."""
-        return stats.chi2, {"df": df}
+    def _tail(self, statistic: float, df: int) -> float:
+        """The upper tail of the statistic's distribution under the null hypothesis."""
+        return float(special.chdtrc(df, statistic))
 
     def _critical(self, alpha: float, df: int) -> float:
-        law, arguments = self._reference(df)
-        return float(law.isf(alpha, **arguments))
+        """The inverse of `_tail`."""
+        return float(special.chdtri(df, alpha))
 
     @property
     def covariance(self) -> Floats:
@@ -168,10 +168,7 @@ class NestedTest:
 
     def pvalue_of(self, statistic: float) -> float:
         """The chance of a statistic at least this large under the null hypothesis."""
-        if not self.df:
-            return 1.0
-        law, arguments = self._reference(self.df)
-        return float(law.sf(statistic, **arguments))
+        return self._tail(statistic, self.df) if self.df else 1.0
 
     def critical(self, alpha: float) -> float:
         """The test rejects at the level `alpha` when its statistic is above this."""

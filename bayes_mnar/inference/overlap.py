@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from bayes_mnar.compiled import Flags
 from bayes_mnar.errors import listing
@@ -21,7 +21,7 @@ def extrapolation(frame: pd.DataFrame, known: Flags) -> str | None:
         for outside, where in _gaps_in_range(column, known):
             count = int(outside.sum())
             # If covariates did not predict who is seen, the most extreme units could all be unseen.
-            chance = stats.hypergeom.pmf(count, len(frame), unseen, count)
+            chance = scipy.stats.hypergeom.pmf(count, len(frame), unseen, count)
             if count and chance < _BY_CHANCE:
                 beyond |= outside
                 clauses.append(f"{count:,} have {name} {where}")

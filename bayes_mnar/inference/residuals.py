@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.data.study import Study, best_family
@@ -43,7 +43,9 @@ def residual_table(study: Study) -> pd.DataFrame:
     fitted = study.fitted_values["beta"][0] @ x
     fitted = (fitted - fitted.mean()) / (fitted.std() or 1)
     curve = fitted**2 - (white @ fitted**2 / count) @ white
-    skew, kurtosis = stats.skew(residuals), stats.kurtosis(residuals)
+    scores = (residuals - residuals.mean()) / residuals.std()
+    squares = scores * scores
+    skew, kurtosis = squares @ scores / count, squares @ squares / count - 3
     rows = {
         "skewness": (skew, skew * np.sqrt(count / 6), 0.3),
         "excess kurtosis": (kurtosis, kurtosis * np.sqrt(count / 24), 1.0),
@@ -51,7 +53,7 @@ def residual_table(study: Study) -> pd.DataFrame:
         "curvature": (*_correlation(residuals, curve), 0.1),
     }
     size, score, large = np.array(list(rows.values())).T
-    pvalue = 2 * stats.norm.sf(np.abs(score))
+    pvalue = 2 * special.ndtr(-np.abs(score))
     flagged = (np.abs(size) > large) & (pvalue < _LEVEL)
     return pd.DataFrame({"size": size, "p": pvalue, "flagged": flagged}, index=list(rows))
 
@@ -90,7 +92,7 @@ def departure_from_family(study: Study) -> str:
     posterior that leans on the family is moved by any departure that the data can show.
     """
     shape = residual_table(study).loc[["skewness", "excess kurtosis"]]
-    if not stats.chi2.sf(stats.chi2.isf(shape["p"], 1).sum(), 2) < _LEVEL:
+    if not special.chdtrc(2, special.chdtri(1, shape["p"]).sum()) < _LEVEL:
         return ""
     found = ", ".join(f"{name} {size:.2f}" for name, size in shape["size"].items())
     return f"the respondents' residuals do not look {study.model.family} ({found})"

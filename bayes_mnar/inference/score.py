@@ -6,10 +6,9 @@ product of the errors of two models, for M and for z, and its variance is taken 
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import FitError
@@ -79,14 +78,25 @@ class ScoreTest(NestedTest):
         total, spread = self._contributions(terms, held, count)
         return float(total @ np.linalg.pinv(spread @ spread.T, rcond=1e-12, hermitian=True) @ total)
 
-    def _reference(self, df: int) -> tuple[Any, dict[str, float]]:
-        """Hotelling's distribution, which for one term is the square of Student's t."""
+    def _hotelling(self, df: int) -> tuple[float, float]:
+        """Hotelling's distribution as a multiple of an F, and that F's second degrees of freedom.
+
+        For one term it is the square of Student's t.
+        """
         if (rest := self.freedom - df + 1) < 1:
             raise FitError(
                 f"Too few clusters: {self.freedom} degrees of freedom cannot test {df} terms. "
                 "Keep fewer terms with the outcome in `missingness`."
             )
-        return stats.f, {"dfn": df, "dfd": rest, "scale": df * self.freedom / rest}
+        return df * self.freedom / rest, rest
+
+    def _tail(self, statistic: float, df: int) -> float:
+        scale, rest = self._hotelling(df)
+        return float(special.fdtrc(df, rest, statistic / scale))
+
+    def _critical(self, alpha: float, df: int) -> float:
+        scale, rest = self._hotelling(df)
+        return float(scale / special.fdtri(rest, df, alpha))
 
     @cached_property
     def covariance(self) -> Floats:

@@ -4,11 +4,12 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import ModelError, listing, suggestion
@@ -19,45 +20,49 @@ from bayes_mnar.model.selection import SelectionModel
 
 
 def _truncated(mu: Any, sigma: Any, lower: Any = -math.inf, upper: Any = math.inf) -> Any:
-    return stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
+    return scipy.stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
 
 
 def _triangular(lower: Any, c: Any, upper: Any) -> Any:
-    return stats.triang((c - lower) / (upper - lower), lower, upper - lower)
+    return scipy.stats.triang((c - lower) / (upper - lower), lower, upper - lower)
+
+
+@cache
+def _half_t() -> Any:
+    class HalfT(scipy.stats.rv_continuous):
+        def _pdf(self, x: Floats, nu: Floats) -> Floats:
+            return 2 * scipy.stats.t.pdf(x, nu)
+
+        def _cdf(self, x: Floats, nu: Floats) -> Floats:
+            return 2 * scipy.stats.t.cdf(x, nu) - 1
+
+        def _ppf(self, q: Floats, nu: Floats) -> Floats:
+            return scipy.stats.t.ppf((1 + q) / 2, nu)
+
+    return HalfT(a=0, name="halft")
 
 
 # SciPy's twins of PyMC's distributions: they give quantiles and densities without compiling.
 _FAMILIES: dict[str, Callable[..., Any]] = {
-    "Normal": lambda mu=0, sigma=1: stats.norm(mu, sigma),
-    "StudentT": lambda nu, mu=0, sigma=1: stats.t(nu, mu, sigma),
-    "Cauchy": lambda alpha, beta: stats.cauchy(alpha, beta),
-    "Laplace": lambda mu, b: stats.laplace(mu, b),
-    "Logistic": lambda mu=0, s=1: stats.logistic(mu, s),
-    "SkewNormal": lambda alpha, mu=0, sigma=1: stats.skewnorm(alpha, mu, sigma),
-    "Uniform": lambda lower=0, upper=1: stats.uniform(lower, upper - lower),
+    "Normal": lambda mu=0, sigma=1: scipy.stats.norm(mu, sigma),
+    "StudentT": lambda nu, mu=0, sigma=1: scipy.stats.t(nu, mu, sigma),
+    "Cauchy": lambda alpha, beta: scipy.stats.cauchy(alpha, beta),
+    "Laplace": lambda mu, b: scipy.stats.laplace(mu, b),
+    "Logistic": lambda mu=0, s=1: scipy.stats.logistic(mu, s),
+    "SkewNormal": lambda alpha, mu=0, sigma=1: scipy.stats.skewnorm(alpha, mu, sigma),
+    "Uniform": lambda lower=0, upper=1: scipy.stats.uniform(lower, upper - lower),
     "Triangular": _triangular,
     "TruncatedNormal": _truncated,
-    "Beta": lambda alpha, beta: stats.beta(alpha, beta),
-    "HalfNormal": lambda sigma=1: stats.halfnorm(0, sigma),
-    "HalfCauchy": lambda beta: stats.halfcauchy(0, beta),
-    "HalfStudentT": lambda nu, sigma=1: _HalfT(a=0, name="halft")(nu, 0, sigma),
-    "Exponential": lambda lam: stats.expon(0, 1 / lam),
-    "Gamma": lambda alpha, beta: stats.gamma(alpha, 0, 1 / beta),
-    "InverseGamma": lambda alpha, beta: stats.invgamma(alpha, 0, beta),
-    "LogNormal": lambda mu=0, sigma=1: stats.lognorm(sigma, 0, np.exp(mu)),
+    "Beta": lambda alpha, beta: scipy.stats.beta(alpha, beta),
+    "HalfNormal": lambda sigma=1: scipy.stats.halfnorm(0, sigma),
+    "HalfCauchy": lambda beta: scipy.stats.halfcauchy(0, beta),
+    "HalfStudentT": lambda nu, sigma=1: _half_t()(nu, 0, sigma),
+    "Exponential": lambda lam: scipy.stats.expon(0, 1 / lam),
+    "Gamma": lambda alpha, beta: scipy.stats.gamma(alpha, 0, 1 / beta),
+    "InverseGamma": lambda alpha, beta: scipy.stats.invgamma(alpha, 0, beta),
+    "LogNormal": lambda mu=0, sigma=1: scipy.stats.lognorm(sigma, 0, np.exp(mu)),
 }
 _BOUNDS = ("lower", "upper")
-
-
-class _HalfT(stats.rv_continuous):
-    def _pdf(self, x: Floats, nu: Floats) -> Floats:
-        return 2 * stats.t.pdf(x, nu)
-
-    def _cdf(self, x: Floats, nu: Floats) -> Floats:
-        return 2 * stats.t.cdf(x, nu) - 1
-
-    def _ppf(self, q: Floats, nu: Floats) -> Floats:
-        return stats.t.ppf((1 + q) / 2, nu)
 
 
 @dataclass(frozen=True, init=False, repr=False)

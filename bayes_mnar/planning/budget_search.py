@@ -8,12 +8,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.compiled import Floats
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, evaluated
 from bayes_mnar.design.objective import Objective
 from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.design.small_region import holding_budget
 from bayes_mnar.model.region import Region
+from bayes_mnar.workers import run_tasks
 
 OPTIMAL, RANDOM = "optimal design", "random recovery"
 Measure = Callable[[Design], float]
@@ -125,13 +127,14 @@ def curve_of_rule(design: Design, count: int) -> pd.DataFrame:
     """The power of a design's own rule, and of random recovery, at budgets other than `count`."""
     small = design.problem.sketch()
     others = [n for n in _counts(small) if abs(n - count) > 0.1 * count]
-    rows = {}
-    for n in sorted([count, *others]):
+    counts = sorted([count, *others])
+
+    def powers(n: int) -> list[Floats]:
         here = small.with_budget(small.budget.resized(n_recover=n))
         rule = holding_budget(here, design.rule) if isinstance(design.rule, Region) else design.rule
-        rows[n] = [
-            here.weights @ here.compute(each, rough=True)["power"] for each in (rule, EVERYONE)
-        ]
+        return [here.weights @ here.compute(each, rough=True)["power"] for each in (rule, EVERYONE)]
+
+    rows = dict(zip(counts, run_tasks(powers, counts), strict=True))
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["this plan's rule", RANDOM])
     # The few draws are made to meet the design's own figures at its budget.
     gain = (np.array([design.power, design.random.power]) - small.alpha) / (

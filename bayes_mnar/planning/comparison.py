@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,7 +33,7 @@ from bayes_mnar.limits import ALL_ANSWER, proportion
 from bayes_mnar.model.region import Region
 from bayes_mnar.plots.designs import plot_powers
 from bayes_mnar.sources.draws import draws_of
-from bayes_mnar.workers import progress_bar
+from bayes_mnar.workers import progress_bar, run_tasks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -187,7 +187,9 @@ def compared(problem: Problem, rules: Mapping[str, Rule], efficiency: bool) -> C
     every = {**rules, RANDOM: EVERYONE}
     results = {name: evaluated(problem, rule, repr(name)) for name, rule in every.items()}
     small = problem.sketch()
-    table = pd.DataFrame({name: _row(d, small) for name, d in results.items()}).T.infer_objects()
+    saved = run_tasks(partial(_saved, small), results.values())
+    rows = {name: _row(d, more) for (name, d), more in zip(results.items(), saved, strict=True)}
+    table = pd.DataFrame(rows).T.infer_objects()
     if efficiency:
         table = table.join(_against_the_best(small, {name: d.rule for name, d in results.items()}))
     notes = tuple(note for design in results.values() for note in design.notes)
@@ -196,7 +198,7 @@ def compared(problem: Problem, rules: Mapping[str, Rule], efficiency: bool) -> C
     return Comparison(results, table.rename_axis("design"), notes)
 
 
-def _row(design: Design, small: Problem) -> dict[str, Any]:
+def _row(design: Design, saved: float) -> dict[str, Any]:
     gain = design.by_draw["noncentrality"] - design.random.by_draw["noncentrality"]
     low, high = design.power_interval()
     return {
@@ -206,7 +208,7 @@ def _row(design: Design, small: Problem) -> dict[str, Any]:
         "power 95%": high,
         "se": design.se,
         "beats random": float(design.risk.weights @ (gain > 1e-9).to_numpy()),
-        "saved": _saved(small, design),
+        "saved": saved,
     }
 
 
@@ -229,6 +231,8 @@ def _saved(problem: Problem, design: Design) -> float:
     if abs(excess(share)) < 1e-9:
         return 0.0
     low, high = (share, 1.0) if excess(share) < 0 else (1e-6, share)
+    if excess(middle := min(2 * share, 1.0) if low == share else share / 2) * excess(share) < 0:
+        low, high = sorted((share, middle))  # Most designs lie this near to random recovery.
     if excess(low) * excess(high) > 0:
         needed = high if excess(high) < 0 else 0.0
     else:

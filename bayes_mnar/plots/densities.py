@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
+import scipy
 
 from bayes_mnar.compiled import Floats
 from bayes_mnar.plots.canvas import BLUE, COLOURS, GREEN, GREY, ORANGE, axes, literal
@@ -26,7 +26,9 @@ def _density(values: Floats) -> tuple[Floats, Floats]:
     low, high = max(low, lower - 6 * spread), min(high, upper + 6 * spread)
     counts, edges = np.histogram(values, 400, (low, high))
     step = edges[1] - edges[0]
-    smooth = ndimage.gaussian_filter1d(counts / step, 0.8 * spread * len(values) ** -0.2 / step)
+    smooth = scipy.ndimage.gaussian_filter1d(
+        counts / step, 0.8 * spread * len(values) ** -0.2 / step
+    )
     return edges[1:] - step / 2, smooth / len(values)
 
 

@@ -45,7 +45,7 @@ class Section:
         # A bare Figure leaves a notebook's own plots and backend alone.
         figure, image = Figure(figsize=(7.2, 4), layout="constrained"), io.BytesIO()
         draw(figure.subplots())
-        figure.savefig(image, format="png", dpi=130)
+        figure.savefig(image, format="png", dpi=130, pil_kwargs={"compress_level": 3})
         self.parts.append(("figure", (base64.b64encode(image.getvalue()).decode(), description)))
         return self
 

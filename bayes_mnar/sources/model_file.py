@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from scipy import stats
+import scipy
 
 from bayes_mnar import limits
 from bayes_mnar.errors import FileError, MnarError, ModelError, suggestion
@@ -146,8 +146,8 @@ def _distribution(name: str, entry: Any) -> Any:
     arguments = dict(_table(f"covariates.{name}", entry))
     if set(arguments) == {"levels"}:
         return arguments["levels"]
-    family = getattr(stats, str(arguments.pop("distribution", "")), None)
-    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+    family = getattr(scipy.stats, str(arguments.pop("distribution", "")), None)
+    if not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
         raise ModelError(
             f"The covariate {name!r} needs `distribution`, the name of one in scipy.stats such "
             "as 'norm', or `levels`, a table of probabilities."

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
 
 from bayes_mnar.compiled import Floats, Integers
 
@@ -36,4 +35,5 @@ def central(values: Floats, groups: Sequence[Integers]) -> Integers:
 
 def stratified(count: int, size: int, rng: np.random.Generator) -> Floats:
     """A Latin hypercube of midpoints, of shape (count, size)."""
-    return stats.qmc.LatinHypercube(size, scramble=False, rng=rng).random(count)
+    (own,) = rng.spawn(1)
+    return (np.column_stack([own.permutation(count) for _ in range(size)]) + 0.5) / count

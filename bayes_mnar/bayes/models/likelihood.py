@@ -9,11 +9,11 @@ from typing import Protocol
 import numpy as np
 
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.compiled import Flags, Floats, Integers, kernel, tiles
+from bayes_mnar.compiled import Flags, Floats, Integers, exp_negative, kernel, tiles
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.model.differences import Predictor
-from bayes_mnar.model.links import logit_terms
 
+_SHARE_A_LOG = 960
 Derivatives = tuple[float, Floats, Floats]
 
 
@@ -81,7 +81,8 @@ class Mechanism:
             return out
         for start in range(0, len(values), 64):
             draws = slice(start, start + 64)
-            for _, at in tiles(1, self.count, 64):
+            for first in range(0, self.count, _SHARE_A_LOG):
+                at = slice(first, first + _SHARE_A_LOG)
                 eta = values[draws, : self.size] @ self.terms[:, at]
                 _add_logit_likelihood(eta, self.offset[at], self.missing[at], out[draws])
         return out
@@ -108,11 +109,14 @@ class Mechanism:
 
 @kernel
 def _add_logit_likelihood(eta: Floats, offset: Floats, missing: Flags, out: Floats) -> None:
+    """Each unit has a factor of at most 2, so a product of `_SHARE_A_LOG` cannot overflow."""
     for d in range(len(eta)):
-        row, total = eta[d], 0.0
+        row, total, product = eta[d], 0.0, 1.0
         for i in range(len(row)):
-            total += logit_terms((row[i] + offset[i]) * (2.0 * missing[i] - 1.0))[0]
-        out[d] += total
+            signed = (row[i] + offset[i]) * (2.0 * missing[i] - 1.0)
+            total += min(signed, 0.0)
+            product *= 1 + exp_negative(-abs(signed))
+        out[d] += total - np.log(product)
 
 
 def theorem_1(standard: Standardisation, augmented: Augmented) -> Mechanism:

@@ -9,8 +9,9 @@ from scipy import special
 from bayes_mnar.bayes.models.likelihood import Derivatives
 from bayes_mnar.bayes.models.observations import FixedNodes, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.compiled import Floats, Integers, tiles
+from bayes_mnar.compiled import Floats, Integers, kernel, tiles
 from bayes_mnar.model.families.gauss import normal_rule, normalised
+from bayes_mnar.model.links import logit_terms
 
 _Slopes = tuple[Floats, Floats, Floats, Floats, float]
 """log E[pi | x], and its slopes in psi, each unit's w'lam, each unit's mean, and log sigma."""
@@ -58,6 +59,7 @@ class NormalIntegral:
             y = (self.grid.y - self.standard.fitted[self.rows]) / self.standard.spread
             self.grid = self.grid._replace(y=y)
         self._depth = 12 if self.grid is None else len(self.grid.y)
+        self._is_fused = self.grid is None and self.link.is_logit
 
     def _line(self, parts: Parts, at: slice) -> tuple[Floats, Floats]:
         """The mean and the standard deviation, with its sign, of each linear predictor."""
@@ -85,7 +87,7 @@ class NormalIntegral:
     def _tiles(self, values: Floats) -> Iterator[tuple[Integers, slice, Parts]]:
         # Draws with like psi share a tile, because the steepest sets the number of nodes.
         order = np.argsort(np.linalg.norm(split(self.standard, values).psi, axis=1), kind="stable")
-        for draws, at in tiles(len(values), len(self.rows), self._depth):
+        for draws, at in tiles(len(values), len(self.rows), 2 if self._is_fused else self._depth):
             yield order[draws], at, split(self.standard, values[order[draws]])
 
     def pointwise(self, values: Floats) -> Iterator[tuple[Integers, slice, Floats]]:
@@ -94,6 +96,10 @@ class NormalIntegral:
             if self.has_closed_form:
                 middle, slope = self._line(parts, at)
                 yield index, at, special.log_ndtr(middle / np.sqrt(1 + slope**2))
+                continue
+            if self._is_fused:
+                middle, slope = self._line(parts, at)
+                yield index, at, np.log(_mean_expit(middle, slope, *self._rule(slope)))
                 continue
             nodes = self._nodes(parts, at)
             pi = self.link.probability(nodes.eta)
@@ -170,6 +176,18 @@ class NormalIntegral:
                     information[places[j], places[k]] += (terms[j] * curvatures[j, k]) @ terms[k].T
                     information[places[k], places[j]] = information[places[j], places[k]].T
         return value, gradient, information
+
+
+@kernel
+def _mean_expit(middle: Floats, slope: Floats, score: Floats, weight: Floats) -> Floats:
+    """The rule's mean of expit(middle + slope * score), without an array of all the nodes."""
+    out = np.full(middle.shape, 1e-300)
+    for d in range(len(out)):
+        total, centre, spread = out[d], middle[d], slope[d]
+        for k in range(len(score)):
+            for i in range(len(total)):
+                total[i] -= weight[k] * logit_terms(centre[i] + spread[i] * score[k])[3]
+    return out
 
 
 def _moments(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from bayes_mnar.bayes.models.joint import joint_likelihood
 from bayes_mnar.bayes.models.joint_prior import JointPrior
@@ -170,7 +170,7 @@ class Sampling:
                 rng.normal(size=(len(approximation), approximation.free))
             )[:, :size]
         self._check_steepness(prior.values(cut))
-        low, middle, high = np.quantile(cut, stats.norm.cdf([-1, 0, 1]), axis=0)
+        low, middle, high = np.quantile(cut, special.ndtr([-1, 0, 1]), axis=0)
         spread = (high - low) / 2
         target = Target(prior, joint_likelihood(observed))
         frame = ridge(replace(target, first=size), middle, spread)
