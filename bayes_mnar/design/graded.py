@@ -17,7 +17,7 @@ from bayes_mnar.compiled import Floats
 from bayes_mnar.design.for_estimates import CeilingFilling, Neyman
 from bayes_mnar.design.grading import Grading
 from bayes_mnar.design.node_table import NodeTable
-from bayes_mnar.design.points import quadrature
+from bayes_mnar.design.points import MOST_ROWS, by_covariates, quadrature
 from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.design.representatives import by_owner, representatives, represented
 from bayes_mnar.design.risk import Risk
@@ -59,8 +59,11 @@ class GradedSearch:
             raise DesignError(reason)
         self.problem = problem
         (group,) = problem.groups
-        self.points = quadrature(group, EVERYONE)
-        count = max(min(2**16 // len(self.points.mass), 48), 16, 6 * weightings)
+        # A target's knots and centres are set on these rows, and merging would move them.
+        merge = problem.purpose.target is None and by_covariates(group, problem.budget)
+        self.points = quadrature(group, EVERYONE, merge=merge)
+        size = min(problem.rows, MOST_ROWS) or len(self.points.mass)
+        count = max(min(2**16 // size, 48), 16, 6 * weightings)
         self.index, self.owner = representatives(problem, len(problem) if every_draw else count)
         self.draws, self.weights = group.take(self.index), by_owner(self.owner, problem.weights)
         frame = self.points.units.frame

@@ -26,13 +26,14 @@ def test_merged_rows_are_pandas_groups():
     assert total == pytest.approx(groups.transform("sum")[rows.index].to_numpy())
 
 
-@pytest.mark.parametrize("options", ["cuboid", "graded", "cost", "answer_rate"])
+@pytest.mark.parametrize("options", ["cuboid", "graded", "both", "cost", "answer_rate"])
 def test_designs_are_those_of_the_unmerged_rows(tied, options, monkeypatch):
     data, posterior = tied
     own = pd.Series(np.random.default_rng(1).uniform(0.2, 1, len(data)), data.index)
     given = {
         "cuboid": {"c1": 0.3},
         "graded": {"c1": 0.3, "shape": "graded"},
+        "both": {"c1": 0.3, "purpose": "both"},
         "cost": {"money": 40, "cost": own, "shape": "graded"},
         "answer_rate": {"c1": 0.3, "answer_rate": own, "shape": "graded"},
     }[options]
@@ -43,6 +44,7 @@ def test_designs_are_those_of_the_unmerged_rows(tied, options, monkeypatch):
             design.by_draw,
             bm.evaluate(posterior, design, c1=0.2).by_draw,
             design.probability(data),
+            pd.Series([design.se]),
         )
 
     quick = results()
