@@ -24,7 +24,7 @@ from bayes_mnar.design.polish import polish
 from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.design.representatives import by_owner, representatives, represented
 from bayes_mnar.design.risk import Risk
-from bayes_mnar.design.search import Climber, Landscape, moved
+from bayes_mnar.design.search import Climber, KnownValues, Landscape, moved
 from bayes_mnar.design.small_region import holding_budget, share_held
 from bayes_mnar.errors import DesignError, suggestion
 from bayes_mnar.model.region import Region
@@ -36,6 +36,8 @@ _ALL_SUBSETS = 3
 """Up to this many covariates every narrower search is run, and beyond it those of one each."""
 _FINE_STEPS = (0.012, 0.005, 0.002, 0.0007)
 _PRICE, _CLOSE = 2e-4, 4e-3
+_HOPELESS = 0.05
+"""Fine steps gain less than this share, so a search that far behind another is left rough."""
 _OPEN = (None, None)
 
 
@@ -46,6 +48,7 @@ class Level:
         self.index, self.owner = representatives(problem, count)
         self.problem = small = problem.take(self.index, by_owner(self.owner, problem.weights))
         self.is_sample, self.tables = problem.rows > most, []
+        self.values: KnownValues = {}
         for group in small.groups:
             frame, probability = _points(group, most)
             if problem.rows and not self.is_sample and by_covariates(group, problem.budget):
@@ -104,7 +107,12 @@ class CuboidSearch:
         level = self._levels[count, most]
         if (count, most) not in self._landscapes:
             land = Landscape(
-                level.problem, self.objective, level.tables, self.edges, level.is_sample
+                level.problem,
+                self.objective,
+                level.tables,
+                self.edges,
+                level.is_sample,
+                level.values,
             )
             self._landscapes[count, most] = land
         return level, self._landscapes[count, most]
@@ -154,7 +162,9 @@ class CuboidSearch:
         narrower = [known[names] for names in subsets]
         starts = [self.edges.position(region) for _, region in narrower]
         fine = self._climber(risk, fine=True)
-        position = _settle(fine, [*_explore(self._climber(risk, fine=False), starts), *starts])
+        starts = [*_explore(self._climber(risk, fine=False), starts), *starts]
+        lead = max((value for value, _ in known.values()), default=-math.inf)
+        position = _settle(fine, starts, lead - _HOPELESS * abs(lead) if known else lead)
         advance(0.6 if subsets else 1.0)
         values = fine.landscape.values(position)
         assert values is not None
@@ -239,14 +249,15 @@ def _explore(climber: Climber, known: Sequence[Position] = ()) -> list[Position]
     return climber.ranked([climber.climb(top, (0.03,)) for top in climber.ranked(tops, 3)], 3)
 
 
-def _settle(climber: Climber, found: Sequence[Position]) -> Position:
+def _settle(climber: Climber, found: Sequence[Position], least: float = -math.inf) -> Position:
     starts = climber.ranked([climber.edges.open, *(_feasible(climber, p) for p in found)], 3)
     if not starts:
         raise DesignError(
             "The criterion cannot be computed even for random recovery: under some draws nearly "
             "all or no outcomes are missing. Check the units of lam and psi, and the priors."
         )
-    lead = climber.score(starts[0])
+    if (lead := climber.score(starts[0])) < least:
+        return starts[0]
     close = [p for p in starts if climber.score(p) >= lead - 0.02 * abs(lead)]
     best = max((climber.climb(p, (0.03,), narrow=True) for p in close), key=climber.score)
     if len(climber.edges) <= 8:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from bayes_mnar.design.representatives import ScaledRisk
 from bayes_mnar.design.risk import Risk
 
 _FEW_EDGES = 8
+KnownValues = dict[tuple[Any, ...], Floats | None]
+"""By a cuboid's closed edges, so that searches over different covariates can share them."""
 
 
 class Landscape:
@@ -34,12 +37,13 @@ class Landscape:
         tables: Sequence[MomentTable],
         edges: Edges,
         is_sample: bool,
+        known: KnownValues,
     ) -> None:
         self.objective, self.tables, self.edges = objective, list(tables), edges
         self.scores = [edges.scores(table.points.units.frame) for table in tables]
         # A region must not rest on a handful of the points that stand for a larger population.
         self.fewest = 100 if is_sample else 1
-        self._values: dict[Position, Floats | None] = {}
+        self._values = known
         self.counted = problem.study is not None
         if problem.study is None:
             ends = np.cumsum([len(table.spend) for table in tables])
@@ -98,9 +102,10 @@ class Landscape:
 
     def values(self, position: Position) -> Floats | None:
         """Each draw's value, or None if the cuboid cannot meet the budget."""
-        if position not in self._values:
-            self._values[position] = self._compute(position)
-        return self._values[position]
+        key = tuple((self.edges.keys[edge], position[edge]) for edge in self.edges.closed(position))
+        if key not in self._values:
+            self._values[key] = self._compute(position)
+        return self._values[key]
 
     def _compute(self, position: Position) -> Floats | None:
         if self.counted and self.held(position) < self.needed * (1 - 1e-12):
