@@ -74,17 +74,17 @@ one_blas_thread = _OneBlasThread()
 
 
 class Advance(Protocol):
-    """Moves a progress bar on."""
+    """Moves a progress bar on, and may tell it that at least `ahead` steps are still to come."""
 
-    def __call__(self, steps: float = 1.0) -> None: ...
+    def __call__(self, steps: float = 1.0, ahead: float = 0.0) -> None: ...
 
 
-def unseen(steps: float = 1.0) -> None:
+def unseen(steps: float = 1.0, ahead: float = 0.0) -> None:
     """`Advance` where there is no bar."""
 
 
 @contextmanager
-def progress_bar(label: str, total: float | None, show: bool | None) -> Iterator[Advance]:
+def progress_bar(label: str, total: float, show: bool | None) -> Iterator[Advance]:
     """Surround a long call, and yield a function that advances its bar on standard error.
 
     With `show=None` the bar appears in a terminal or notebook, and not in a log. The time left
@@ -98,7 +98,7 @@ def progress_bar(label: str, total: float | None, show: bool | None) -> Iterator
             yield unseen
         return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
-    left = () if total is None else (TextColumn("left:"), TimeRemainingColumn())
+    left = TextColumn("left:"), TimeRemainingColumn()
     transient = console.is_terminal or console.is_jupyter
     bar = Progress(
         *columns, *left, console=console, transient=transient, redirect_stdout=False,
@@ -108,10 +108,10 @@ def progress_bar(label: str, total: float | None, show: bool | None) -> Iterator
         task = bar.add_task(label, total=total)
         bar.advance(task, 0)  # The speed is measured from here.
 
-        def advance(steps: float = 1.0) -> None:
-            done = bar.tasks[0].completed + steps
-            if total is not None and done > total:
-                bar.tasks[0].total = 1.1 * done
+        def advance(steps: float = 1.0, ahead: float = 0.0) -> None:
+            nonlocal total
+            if (least := bar.tasks[0].completed + steps + ahead) > total:
+                bar.tasks[0].total = total = 1.05 * least
             bar.advance(task, steps)
 
         yield advance

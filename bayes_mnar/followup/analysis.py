@@ -25,6 +25,8 @@ from bayes_mnar.model.priors import overlaid, read_priors
 from bayes_mnar.notes import Kind, Note, without
 
 _SMALL_SAMPLE = "method='firth' (--method firth) or method='simulated'"
+_PERFECT = 1e-3
+"""A log likelihood this near to 0 predicts every unit with certainty."""
 
 
 def mnar_test(
@@ -100,10 +102,7 @@ def mnar_test(
     separated = labels[planned.estimable][planned.full.separated].tolist()
     if test.full.separated[-test.df :].any():
         if method == "lrt":
-            raise FitError(
-                f"Separation: the terms {listing(separated)} tell recovered units from respondents "
-                f"perfectly, so psi has no finite estimate. Use {_SMALL_SAMPLE}."
-            )
+            raise _separation_error(test, separated)
         text = "Separation leaves psi no finite estimate"
         if method != "score":
             fit = planned = make_test(binary, "firth")
@@ -119,6 +118,20 @@ def mnar_test(
         )
     notes += [*_size_notes(test, method), *test.notes, *follow_up.notes]
     return MnarTest(method, alpha, follow_up, test, fit, planned, own, tuple(notes))
+
+
+def _separation_error(test: NestedTest, separated: list[str]) -> FitError:
+    if test.null.value > -_PERFECT:
+        return FitError(
+            "Separation without overlap: the covariates alone tell every recovered unit from "
+            "every respondent, so no method can learn about psi from these data. If the question "
+            "did not apply to the missing units, leave them out of the study. If the missingness "
+            "model has too many terms for so few units, give a shorter `missingness`."
+        )
+    return FitError(
+        f"Separation: the terms {listing(separated)} tell recovered units from respondents "
+        f"perfectly, so psi has no finite estimate. Use {_SMALL_SAMPLE}."
+    )
 
 
 def _with_w_mended(follow_up: FollowUp) -> FollowUp:

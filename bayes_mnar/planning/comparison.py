@@ -33,12 +33,14 @@ from bayes_mnar.limits import ALL_ANSWER, proportion
 from bayes_mnar.model.region import Region
 from bayes_mnar.plots.designs import plot_powers
 from bayes_mnar.sources.draws import draws_of
-from bayes_mnar.workers import progress_bar, run_tasks
+from bayes_mnar.workers import Advance, progress_bar, run_tasks, unseen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 RANDOM = "random"
+_EFFICIENCY_STEPS = 2
+"""For a progress bar: finding each draw's own optimum, in units of one search."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,28 +169,39 @@ def compare_designs(
         "algorithm": algorithm,
     }
     local |= {"purpose": purpose, "target": aim.target, "answer_rate": budget.answer_rate}
-    with progress_bar("Comparing designs", None, progress):
-        chosen = dict(designs or {})
-        if designs is None:
-            if len(problem) > 1:
-                chosen["robust"] = Designer(problem, objective, shape).design()
-            for name, part in named.items():
-                if local_objective(draws_of(part), objective):
-                    label = "local" if len(named) == 1 else f"local: {name}"
-                    chosen[label] = local_design(part, **local)
-        for name, guess in ({} if guesses is None else sources(guesses)).items():
-            chosen[f"guess: {name}"] = local_design(guess, **local)
-        found = compared(problem, {name: rule_of(d) for name, d in chosen.items()}, efficiency)
+    chosen, robust = dict(designs or {}), designs is None and len(problem) > 1
+    assumed = {
+        "local" if len(named) == 1 else f"local: {name}": part
+        for name, part in named.items()
+        if designs is None and local_objective(draws_of(part), objective)
+    }
+    if guesses is not None:
+        assumed |= {f"guess: {name}": guess for name, guess in sources(guesses).items()}
+    searches = robust + len(assumed)
+    steps = searches + (searches + len(chosen) + 1) + _EFFICIENCY_STEPS * efficiency
+    with progress_bar("Comparing designs", steps, progress) as advance:
+        if robust:
+            chosen["robust"] = Designer(problem, objective, shape).design(advance)
+        for name, part in assumed.items():
+            chosen[name] = local_design(part, **local)
+            advance()
+        rules = {name: rule_of(design) for name, design in chosen.items()}
+        found = compared(problem, rules, efficiency, advance)
     return replace(found, notes=(*described(found.designs[RANDOM], source).notes, *found.notes))
 
 
-def compared(problem: Problem, rules: Mapping[str, Rule], efficiency: bool) -> Comparison:
+def compared(
+    problem: Problem, rules: Mapping[str, Rule], efficiency: bool, advance: Advance = unseen
+) -> Comparison:
     """`rules` and random recovery, under a problem's own draws and budget."""
     every = {**rules, RANDOM: EVERYONE}
     results = {name: evaluated(problem, rule, repr(name)) for name, rule in every.items()}
     small = problem.sketch()
     saved = run_tasks(partial(_saved, small), results.values())
-    rows = {name: _row(d, more) for (name, d), more in zip(results.items(), saved, strict=True)}
+    rows = {}
+    for (name, design), more in zip(results.items(), saved, strict=True):
+        rows[name] = _row(design, more)
+        advance()
     table = pd.DataFrame(rows).T.infer_objects()
     if efficiency:
         table = table.join(_against_the_best(small, {name: d.rule for name, d in results.items()}))

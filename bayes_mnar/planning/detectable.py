@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 # The search ends where one residual standard deviation moves the log odds by this much.
 _LARGEST = 4.0
+_USUAL_SEARCHES = 28
+"""For a progress bar: about eight designs for each sign of psi, and twelve for the curve."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -131,11 +133,13 @@ def detectable_psi(
         problem = Problem.of(_with_psi(base, points, missing, effect * unit), None, budget, alpha)
         if kind == RANDOM:
             return evaluated(problem, EVERYONE).power
-        return Designer(problem, shape=shape, covariates=covariates).design().power
+        power = Designer(problem, shape=shape, covariates=covariates).design().power
+        advance()
+        return power
 
     rows, notes = {}, list(without(getattr(source, "notes", ()), Kind.POSTERIOR_ONLY))
     largest = _LARGEST * draws.model.g.scale
-    with progress_bar("Searching for the smallest psi", None, progress):
+    with progress_bar("Searching for the smallest psi", _USUAL_SEARCHES, progress) as advance:
         for kind in (OPTIMAL, RANDOM):
             for sign, word in ((-1, "negative"), (1, "positive")):
                 inner, outer = 0.0, sign * largest / 16

@@ -96,6 +96,15 @@ def test_the_estimate_follows_the_outcome_s_units(shift, scale):
         )
 
 
+def test_a_quantile_that_many_units_share_says_why_its_interval_has_no_width():
+    data = two_phases().assign(educ=lambda d: d["educ"].where(d["wage"].notna()))
+    found = bm.estimate(followed("educ ~ south", data), quantiles=0.25)
+    row = found.to_frame().loc["quantile 0.25"]
+    assert row["low"] == row["high"] == CARD["educ"].quantile(0.25)
+    assert any("no width" in note for note in found.notes)
+    assert not any("no width" in note for note in bm.estimate(followed(), quantiles=0.25).notes)
+
+
 def test_groups_add_up_to_the_difference_between_them():
     follow_up = followed()
     groups = bm.estimate(follow_up, by="south").to_frame()["estimate"]

@@ -125,6 +125,16 @@ def test_separation_is_refused_and_has_remedies(plan1, recovered1):
     assert simulated.pvalue == 0.01 and simulated.psi["y"] == firth.psi["y"]
 
 
+@pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
+def test_without_overlap_the_error_offers_no_other_method(study1):
+    complete = study1[1]
+    data = complete.assign(y=complete["y"].where(complete["x"] < complete["x"].quantile(0.7)))
+    plan = bm.draw_plan(bm.Region({}), data, model=bm.SelectionModel("y ~ x"), c1=0.4, seed=1)
+    with pytest.raises(FitError, match="without overlap") as error:
+        bm.mnar_test(plan, complete.loc[plan.contacts.index, ["y"]])
+    assert "firth" not in str(error.value)
+
+
 def test_a_level_without_recovered_units_leaves_the_test_to_the_others(study1):
     data, complete = study1
     data = data.assign(g=np.where(data["y"].notna() & (data.index % 9 == 0), "rare", "usual"))

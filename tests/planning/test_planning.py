@@ -1,6 +1,7 @@
 """Comparisons, budgets and prior sensitivity."""
 
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -216,10 +217,26 @@ def test_the_thrifty_simulation_of_a_posterior_s_budget_is_the_plain_one(example
     assert float(error) == pytest.approx(plain.power_se, rel=0.1)
 
 
-def test_fits_and_searches_show_the_time_left(example1, capsys):
+@pytest.mark.filterwarnings("ignore::bayes_mnar.errors.ConvergenceWarning")
+@pytest.mark.parametrize("options", [{"method": "nuts"}, {"psi_from": "all"}])
+def test_nuts_advances_its_bar_as_far_as_it_foretold(example1, options, monkeypatch):
+    calls = []
+
+    def recording(*_):
+        return nullcontext(lambda steps=1.0, ahead=0.0: calls.append((steps, ahead)))
+
+    monkeypatch.setattr("bayes_mnar.bayes.samplers.sample_posterior.progress_bar", recording)
+    bm.fit(example1.model, example1.generate(seed=1)[0], draws=25, tune=60, seed=1, **options)
+    steps, ahead = np.transpose(calls)
+    assert steps[np.flatnonzero(ahead)[0] :].sum() == pytest.approx(ahead.sum(), rel=0.02)
+
+
+def test_long_calls_show_the_time_left(example1, capsys):
     posterior = bm.fit(
         example1.model, example1.generate(seed=1)[0], draws=25, seed=1, progress=True
     )
     for shape in ("cuboid", "graded"):
         bm.robust_design(posterior, 0.3, shape=shape, progress=True)
-    assert len(re.findall(r"left: +\d:\d\d:\d\d", capsys.readouterr().err)) == 3
+    bm.compare_designs(posterior, c1=0.3, progress=True)
+    bm.detectable_psi(example1, c1=0.3, progress=True)
+    assert len(re.findall(r"left: +\d:\d\d:\d\d", capsys.readouterr().err)) == 5

@@ -3,7 +3,6 @@
 nutpie calls the target's gradient, which is NumPy's or that of a compiled PyMC model.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -15,9 +14,12 @@ from bayes_mnar.bayes.samplers.sampler_options import Options
 from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import FitError
 from bayes_mnar.sources.stratification import central, strata
+from bayes_mnar.workers import Advance
 
 R_HAT, SHORT_R_HAT, LEAST_ESS = 1.01, 1.05, 400
-_STRATA = 12
+DRAW_COST = 0.1
+"""For a progress bar: one draw, in units of the search for one mode."""
+_STRATA, _THIN = 12, 3
 
 
 class Chains(NamedTuple):
@@ -42,7 +44,7 @@ class Chains(NamedTuple):
         return bool(self.divergences) or (not self.mixed and len(self.rows) > LEAST_ESS)
 
 
-def scores_model(target: Target, centre: Floats, root: Floats) -> Any:
+def scores_model(target: Target, centre: Floats, root: Floats, advance: Advance) -> Any:
     """nutpie's model of the scores s that put the free coordinates `root @ s` from `centre`."""
     arviz_compat.arviz()
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -53,10 +55,14 @@ def scores_model(target: Target, centre: Floats, root: Floats) -> Any:
         value, gradient = target.gradient(centre + moves @ scores)
         return value, gradient @ moves
 
+    def keep(scores: Floats) -> dict[str, Floats]:
+        advance(DRAW_COST)  # nutpie calls this once for each draw, tuning included.
+        return {"kept": np.array(scores)}
+
     return from_pyfunc(
         size,
         lambda: density,
-        lambda *_: lambda scores: {"kept": np.array(scores)},
+        lambda *_: keep,
         [np.dtype(float)],
         [(size,)],
         ["kept"],
@@ -70,7 +76,7 @@ def _run(
     """The variable `kept`, of shape (chains, draws, size), and the number of divergences."""
     import nutpie
 
-    thin = 3 if careful else 1
+    thin = _THIN if careful else 1
     try:
         sampler = nutpie.sample(
             model,
@@ -108,8 +114,22 @@ def _finished(sampler: Any) -> Any:
         raise
 
 
-def sample(model: Any, options: Options, rng: np.random.Generator, careful: bool) -> Chains:
-    """Chains on one posterior. `careful` ones take smaller steps and keep every third draw."""
+def _steps(chains: int, tune: int, draws: int, careful: bool) -> float:
+    return DRAW_COST * chains * (tune + draws * (_THIN if careful else 1))
+
+
+def sample(
+    target: Target,
+    centre: Floats,
+    root: Floats,
+    options: Options,
+    advance: Advance,
+    rng: np.random.Generator,
+    careful: bool,
+) -> Chains:
+    """Scores from one posterior. `careful` chains take smaller steps and keep every third draw."""
+    model = scores_model(target, centre, root, advance)
+    advance(0, ahead=_steps(options.chains, options.tune, options.draws, careful))
     kept, divergences = _run(model, options.chains, options.tune, options.draws, careful, rng)
     rows = kept.reshape(-1, kept.shape[2])
     return Chains(rows, options.chains, options.draws, *arviz_compat.mixing(kept), divergences)
@@ -118,7 +138,7 @@ def sample(model: Any, options: Options, rng: np.random.Generator, careful: bool
 def sample_given(
     approximation: Approximation,
     options: Options,
-    advance: Callable[[], None],
+    advance: Advance,
     rng: np.random.Generator,
     careful: bool,
 ) -> Chains:
@@ -131,15 +151,14 @@ def sample_given(
     groups = strata(psi, max(min(_STRATA, len(psi) // 150), 1))
     length = (max(map(len, groups)) + 1) // 2
     scores, pooled, divergences = np.empty((len(psi), approximation.free)), [], 0
+    advance(0, ahead=_steps(2 * len(groups), options.tune // 3, length, careful))
     for group, middle in zip(groups, central(psi, groups), strict=True):
-        model = scores_model(
-            approximation.target, approximation.centres[middle], approximation.root(middle)
-        )
+        centre, root = approximation.centres[middle], approximation.root(middle)
+        model = scores_model(approximation.target, centre, root, advance)
         chains, diverged = _run(model, 2, options.tune // 3, length, careful, rng)
         scores[group] = rng.permutation(chains.reshape(2 * length, -1))[: len(group)]
         # Strata differ by design. What is left after scaling is how a stratum's chains differ.
         pooled.append((chains - chains.mean(axis=(0, 1))) / (chains.std(axis=(0, 1)) + 1e-300))
         divergences += diverged
-        advance()
     mixing = arviz_compat.mixing(np.concatenate(pooled))
     return Chains(scores, 2 * len(groups), length, *mixing, divergences, SHORT_R_HAT)

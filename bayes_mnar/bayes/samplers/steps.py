@@ -52,10 +52,10 @@ _ADVICE = (
 _Sampler = Callable[[np.random.Generator, bool], nuts.Chains]
 
 
-def expected_steps(study: Study, options: Options, psi_from: str) -> float | None:
-    """About how far a fit advances its progress bar. Nothing foretells the work of NUTS."""
+def expected_steps(study: Study, options: Options, psi_from: str) -> float:
+    """About how far a fit advances its progress bar. Each run of NUTS adds what it needs."""
     if psi_from == "all" or options.method in ("nuts", "pymc"):
-        return None
+        return nuts.DRAW_COST * options.total
     corrections = 0 if len(study) > LARGE else _USUAL_STEPS
     modes = ANCHORS * len(study.terms.names["psi"])
     return 1.1 * (modes + corrections * options.total * metropolis.STEP_COST)
@@ -117,11 +117,8 @@ class Sampling:
     def draw_once(self, step: str, target: Target) -> Floats:
         """Standard values from one posterior, with any fixed coordinates at 0."""
         approximation = approximate(target, self.options.total)
-
-        def by_nuts(rng: np.random.Generator, careful: bool) -> nuts.Chains:
-            model = nuts.scores_model(target, approximation.centres[0], approximation.root(0))
-            return nuts.sample(model, self.options, rng, careful)
-
+        centre, root = approximation.centres[0], approximation.root(0)
+        by_nuts = partial(nuts.sample, target, centre, root, self.options, self.advance)
         return self._draw(step, approximation, by_nuts)
 
     def _draw(
@@ -150,7 +147,6 @@ class Sampling:
         """The sampler's draws, from a second and more careful run if the first shows a fault."""
         rng = stream(self.seed, step, 1)
         chains = sampler(rng, False)
-        self.advance()
         if chains.worth_repeating:
             chains = sampler(rng, True)
         self._record_nuts(step, chains)
@@ -185,9 +181,7 @@ class Sampling:
     def _everything_by_scores(self, target: Target, centre: Floats, root: Floats) -> Floats:
         def sampler(rng: np.random.Generator, careful: bool) -> nuts.Chains:
             nonlocal centre, root
-            chains = nuts.sample(
-                nuts.scores_model(target, centre, root), self.options, rng, careful
-            )
+            chains = nuts.sample(target, centre, root, self.options, self.advance, rng, careful)
             positions = centre + chains.rows @ root.T
             # A second run starts from where the first found the posterior, and with its shape.
             spread = np.cov(chains.rows.T) + 1e-6 * np.eye(len(centre))
