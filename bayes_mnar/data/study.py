@@ -141,8 +141,9 @@ class Study:
         gaps = self.frame.isna() | self.frame.isin([NOT_RECORDED])
         if not (count := int(gaps.any(axis=1).sum())):
             return None
+        rows, were = ("row", "was") if count == 1 else ("rows", "were")
         return Note(
-            f"{count:,} rows with gaps in {listing(gaps.columns[gaps.any()])} were kept, with "
+            f"{count:,} {rows} with gaps in {listing(gaps.columns[gaps.any()])} {were} kept, with "
             f"'{NOT_RECORDED}' as a value of its own. So the hypothesis tested is that being "
             "missing does not depend on the outcome, given all that was recorded and which "
             "covariates were not. Coefficients are not those of a regression on the unrecorded "

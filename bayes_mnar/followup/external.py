@@ -187,8 +187,8 @@ def _design_notes(study: Study, chance: Floats, asked: Flags) -> list[str]:
         warn(
             f"Invalid scheme: who was approached depends on the covariates beyond the declared "
             f"design (p = {pvalue:.2g}). That is the paper's invalid scheme, which raises false "
-            "alarms far more often than the test's level. Do not rely on the p-value until you "
-            "have given the `region` or the `probability` that was really used.",
+            "alarms far more often than the test's level, and can bias the estimates. Rely on "
+            "neither until you have given the `region` or the `probability` that was really used.",
             kind=Kind.INVALID_SCHEME,
         )
     ]

@@ -105,6 +105,14 @@ def test_a_quantile_that_many_units_share_says_why_its_interval_has_no_width():
     assert not any("no width" in note for note in bm.estimate(followed(), quantiles=0.25).notes)
 
 
+def test_the_estimate_is_doubted_if_the_contacts_were_not_drawn_as_declared():
+    data = two_phases().assign(asked=lambda d: d["asked"] & (d["educ"] > 12))
+    data["wage"] = data["wage"].where(data["first"] | data["asked"])
+    with pytest.warns(bm.MnarWarning, match="Invalid scheme"):
+        follow_up = followed(data=data)
+    assert "can bias the estimates" in " ".join(bm.estimate(follow_up).summary().split())
+
+
 def test_groups_add_up_to_the_difference_between_them():
     follow_up = followed()
     groups = bm.estimate(follow_up, by="south").to_frame()["estimate"]
