@@ -101,6 +101,19 @@ def false_alarms(model, null, studies):
     )
 
 
+def levels(model, null):
+    """With a rule that is made once, many more studies show how rough the chi-square is."""
+    posterior = bm.fit(model, null.generate(seed=0)[0], seed=0)
+    rules = {"random": bm.Region({}), "graded": bm.robust_design(posterior, 0.4, shape="graded")}
+    for name, rule in rules.items():
+        found = {
+            method: bm.simulate_power(null, rule, c1=0.4, replicates=20_000, method=method, seed=1)
+            for method in ("lrt", "score")
+        }
+        text = ", ".join(f"{m} {r.power:.3f} ({r.power_se:.3f})" for m, r in found.items())
+        print(f"  Type I error, {name}: {text}", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=1000)
@@ -109,5 +122,6 @@ if __name__ == "__main__":
     for model, rows, covariate, psi in cases():
         print(model.description, flush=True)
         gains(model, imposed(model, rows, covariate, psi))
+        levels(model, null := imposed(model, rows, covariate, 0.0, 600))
         if studies:
-            false_alarms(model, imposed(model, rows, covariate, 0.0, 600), studies)
+            false_alarms(model, null, studies)
