@@ -14,6 +14,7 @@ from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.errors import DataError, listing, suggestion, warn
 from bayes_mnar.followup.analysis import follow_up_of
+from bayes_mnar.followup.answering import assumption_notes
 from bayes_mnar.followup.follow_up import FollowUp
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.inference.double_sampling import DoubleSample
@@ -210,18 +211,18 @@ class Phases:
 
     def answering_notes(self) -> list[Note]:
         """What is assumed of those who gave no outcome, if there are any."""
-        silent, follow_up = [], self.follow_up
-        if follow_up is not None and follow_up.unanswered:
-            contacts = follow_up.approached.sum()
-            silent.append(f"{follow_up.unanswered:,} of the {contacts:,} contacts did not answer")
+        if self.follow_up is None:
+            return []
+        notes = list(assumption_notes(self.follow_up.approached, self.follow_up.recovered))
         if self.lost.any():
-            silent.append(f"{self.lost.sum():,} missing units were unreachable and had no chance")
-        text = (
-            f"{' and '.join(silent)}. The recovered units were weighted to stand for them, which "
-            "assumes that answering does not depend on the outcome, given the covariates. See the "
-            "estimate's tipping point, or `bounds` for no such assumption."
-        )
-        return [warn(text, kind=Kind.ANSWERING)] if silent else []
+            text = (
+                f"{self.lost.sum():,} missing units were unreachable and had no chance. The "
+                "recovered units were weighted to stand for them, which assumes that being "
+                "reachable does not depend on the outcome, given the covariates. See the "
+                "estimate's tipping point, or `bounds` for no such assumption."
+            )
+            notes.append(warn(text, kind=Kind.ANSWERING))
+        return notes
 
 
 def _chances(terms: Floats, event: Flags, mass: Floats) -> Floats:

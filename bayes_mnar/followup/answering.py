@@ -42,24 +42,30 @@ def too_few(question: str, kind: Kind = Kind.GUARD_NOT_RUN) -> Note:
     return Note(f"There are too few such units to check {question}.", kind)
 
 
+def assumption_notes(approached: Flags, recovered: Flags) -> tuple[Note, ...]:
+    """What is assumed of those who did not answer. A test and an estimate share the one warning."""
+    silent = int(approached.sum() - recovered.sum())
+    text = (
+        f"{silent:,} of the {approached.sum():,} units approached did not answer. The test and the "
+        "estimates assume that answering does not depend on the outcome, given the covariates. "
+        "Their tipping points, from tipping_point() or in the report, show how much dependence "
+        "would matter. `bounds` makes no such assumption."
+    )
+    return (warn(text, kind=Kind.ANSWERING),) if silent else ()
+
+
 def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[str, ...]:
     """The assumption about those who did not answer, and its check."""
-    silent = int(approached.sum() - recovered.sum())
-    if not silent:
+    if not (stated := assumption_notes(approached, recovered)):
         return ()
-    logit = study.model.g.is_logit
-    text = (
-        f"{silent:,} of the {approached.sum():,} units approached did not answer. The test "
-        "assumes that answering does not depend on the outcome, given the covariates"
-        f"{'' if logit else ', and takes c2 from the share really recovered'}. The tipping point, "
-        "from tipping_point() or in the report, shows how much dependence would turn the verdict."
-    )
-    stated, pvalue = warn(text, kind=Kind.ANSWERING), dependence(study, approached, recovered)
+    logit, pvalue = study.model.g.is_logit, dependence(study, approached, recovered)
+    if not logit:
+        stated += (Note("The test takes c2 from the share really recovered.", Kind.ANSWERING),)
     if pvalue is None:
-        return stated, too_few("whether answering depends on the covariates", Kind.ANSWERING)
+        return *stated, too_few("whether answering depends on the covariates", Kind.ANSWERING)
     if pvalue >= 0.05:
         found = f"Answering shows no dependence on the covariates (p = {pvalue:.2g})."
-        return stated, Note(found, Kind.ANSWERING)
+        return *stated, Note(found, Kind.ANSWERING)
     effect = (
         "The missingness model absorbs that only roughly. Repeat the test with more flexible terms "
         "in `missingness`, and see whether the conclusion holds."
@@ -68,4 +74,4 @@ def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[
         "the logit link or more flexible terms in `missingness`."
     )
     found = f"Answering depends on the covariates (p = {pvalue:.2g}). {effect}"
-    return stated, warn(found, kind=Kind.ANSWERING)
+    return *stated, warn(found, kind=Kind.ANSWERING)

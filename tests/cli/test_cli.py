@@ -130,6 +130,19 @@ def test_an_external_follow_up(run, tmp_path, study1, plan1, recovered1):
     assert result["statistic"] == pytest.approx(bm.mnar_test(plan1, recovered1).statistic)
 
 
+def test_the_test_and_the_estimate_share_one_warning_on_those_who_did_not_answer(
+    run, tmp_path, study1
+):
+    data, complete = study1
+    asked = data["y"].isna()
+    outcomes = complete["y"].mask(asked & (np.arange(len(data)) % 2 == 0))
+    data.assign(first=~asked * 1, asked=asked * 1, y=outcomes).to_csv(tmp_path / "done.csv")
+    columns = "--answered", "first", "--approached", "asked"
+    out, err = run("external", tmp_path / "done.csv", "--formula", "y ~ x", *columns)
+    assert "Likelihood ratio test" in out and "The mean of y is" in out
+    assert err.count("did not answer") == 1
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
