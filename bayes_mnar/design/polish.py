@@ -1,6 +1,7 @@
 """Freeing a cuboid's edges from the search's points, where covariates are continuous."""
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,7 @@ def polish(problem: Problem, objective: CuboidObjective, risk: Risk, region: Reg
     options = {"initial_simplex": simplex, "xatol": 5e-4, "fatol": math.inf, "maxfev": 60 * size}
     steps = optimize.minimize(loss, simplex[0], method="Nelder-Mead", options=options).x
 
+    @cache
     def shortfall(amount: float) -> float:
         return float(small.compute(outward(steps + amount))["needed"].min()) - 1 + 1e-12
 

@@ -19,8 +19,10 @@ def representatives(problem: Problem, count: int) -> tuple[Integers, Integers]:
     leader, first = np.empty(len(problem), dtype=np.int64), 0
     # A sweep weights each source alone, so a draw must not stand for those of another source.
     origin = problem.origin * (len(np.unique(problem.origin)) <= count / 2)
-    for group in problem.groups:
-        features, sources = _features(group), origin[first : first + len(group)]
+    if "features" not in problem.shared:
+        problem.shared["features"] = [_features(group) for group in problem.groups]
+    for group, features in zip(problem.groups, problem.shared["features"], strict=True):
+        sources = origin[first : first + len(group)]
         for source in np.unique(sources):
             own, at = features[sources == source], first + np.flatnonzero(sources == source)
             weights = problem.weights[at]

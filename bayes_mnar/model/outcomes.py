@@ -44,7 +44,8 @@ def mechanism_nodes(
     factor = psi if scalar else np.ones((len(psi), 1))
     base = lam @ units.w
     if model.is_linear:
-        slope, at_centre = direction @ units.z_slope, direction @ units.z_centre
+        # With a single term, `@` is several times slower than `dot`.
+        slope, at_centre = direction.dot(units.z_slope), direction.dot(units.z_centre)
         at_zero = base + factor * (at_centre - slope * units.terms.centre)
         steepness = law.steepness(slope * factor, at_zero) * model.g.sharpness
         rule, slope = law.quadrature(steepness + margin, rough), slope[:, None]
