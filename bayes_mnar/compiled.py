@@ -30,6 +30,16 @@ def kernel(function: Any) -> Any:
         return njit(**_OPTIONS)(function)
 
 
+@kernel
+def positions(flags: Flags) -> NDArray[np.uint64]:
+    """Where the flags are set, found without a branch. Unsigned indices are faster to use."""
+    out, count = np.empty(len(flags) + 1, np.uint64), np.uint64(0)
+    for i in range(len(flags)):
+        out[count] = i
+        count += np.uint64(flags[i])
+    return out[:count]
+
+
 def tiles(draws: int, units: int, depth: int) -> Iterator[tuple[slice, slice]]:
     """Blocks of draws and units that stay in the cache, at `depth` numbers for each pair."""
     width = max(min(units, _TILE // depth), 1)

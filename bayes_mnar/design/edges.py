@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats, Integers, kernel
+from bayes_mnar.compiled import Floats, Integers, kernel, positions
 from bayes_mnar.frames import levels_of
 from bayes_mnar.model.region import Region
 
@@ -137,11 +137,7 @@ def inside(scores: Floats, limits: Floats) -> Integers:
             row, limit = scores[edge], limits[edge]
             for i in range(len(kept)):
                 kept[i] &= row[i] <= limit
-    out, count = np.empty(len(kept) + 1, np.int64), 0
-    for i in range(len(kept)):
-        out[count] = i
-        count += kept[i]
-    return out[:count]
+    return positions(kept).view(np.int64)
 
 
 @kernel

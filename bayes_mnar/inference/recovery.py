@@ -5,7 +5,7 @@ A design gives every unit a rate: 1 inside a region and 0 outside, or the r(x) o
 
 import numpy as np
 
-from bayes_mnar.compiled import Flags, Floats, kernel
+from bayes_mnar.compiled import Flags, Floats, kernel, positions
 
 # Units with rate 0 share what is left once all others are certain. Else they get exactly 0.
 _LAST_RESORT = 1e-30
@@ -71,23 +71,25 @@ def systematic_sample(probability: Floats, candidate: Flags, count: int, start: 
     The probabilities of the candidates add up to `count`. With units in random order and equal
     probabilities, this is a simple random sample.
     """
-    chosen = np.zeros(len(probability), np.bool_)
+    chosen = np.empty(len(probability), np.bool_)
     total, taken = 0.0, 0
     for i in range(len(probability)):
         chosen[i] = candidate[i] & (probability[i] >= 1)
         taken += chosen[i]
-    for i in range(len(probability)):  # Arithmetic on random flags is faster than branching.
-        total += probability[i] * (candidate[i] ^ chosen[i])
-        if total > start and taken < count and candidate[i] and not chosen[i]:
-            chosen[i] = True
-            taken += 1
-            start += 1.0
-    for i in range(len(probability) - 1, -1, -1):  # Rounding can leave the last step just short.
+    by_chance = np.empty(len(probability), np.bool_)
+    for i in range(len(probability)):
+        by_chance[i] = candidate[i] & (probability[i] > 0) & (probability[i] < 1)
+    pending = positions(by_chance)
+    for i in pending:  # Arithmetic on random flags is faster than branching.
+        total += probability[i]
+        chosen[i] = hit = (total > start) & (taken < count)
+        taken += hit
+        start += hit
+    for i in pending[::-1]:  # Rounding can leave the last step just short.
         if taken >= count:
             break
-        if candidate[i] and probability[i] > 0 and not chosen[i]:
-            chosen[i] = True
-            taken += 1
+        taken += not chosen[i]
+        chosen[i] = True
     return chosen
 
 

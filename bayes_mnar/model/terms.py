@@ -172,7 +172,7 @@ def combine(coefficients: Floats, terms: Floats, rows: Integers | None = None) -
     if rows is None:
         return coefficients @ terms
     if len(coefficients) == 1:
-        return (coefficients[0] @ terms).take(rows)
+        return coefficients[0].dot(terms).take(rows)
     if terms.shape[1] <= 4 * rows.shape[1]:  # One product is cheaper than a look-up for each term.
         return (coefficients @ terms).take(rows + terms.shape[1] * np.arange(len(rows))[:, None])
     total = np.zeros(rows.shape)

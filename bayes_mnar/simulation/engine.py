@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from operator import add
 from typing import Any
 
@@ -45,7 +44,7 @@ class Tally:
 
     @classmethod
     def of(cls, tests: Tests, effort: Effort, truth: Floats, alpha: float) -> "Tally":
-        """The sums of one batch, in which `truth` has a row for each study."""
+        """The sums of one block, in which `truth` has a row for each study."""
         pvalue = tests.pvalue[~np.isnan(tests.pvalue)]
         return cls(
             len(truth),
@@ -98,13 +97,14 @@ class Engine:
         nature, field = stream(self.seed, "studies", block), stream(self.seed, "fieldwork", block)
         first = block * self._batch * _BATCHES
         last = min(first + self._batch * _BATCHES, self.replicates)
-        tallies = []
+        batches = []
         for start in range(first, last, self._batch):
             studies = self.population.generate(nature, min(self._batch, last - start))
             samples, effort = self.fieldwork.follow_up(studies, field)
-            truth = self.analysis.truth[studies.draw]
-            tallies.append(Tally.of(self.analysis.test(samples), effort, truth, self.alpha))
-        return reduce(add, tallies)
+            batches.append((*self.analysis.test(samples), *effort, studies.draw))
+        pvalue, estimates, *effort_parts, draw = map(np.concatenate, zip(*batches, strict=True))
+        truth = self.analysis.truth[draw]
+        return Tally.of(Tests(pvalue, estimates), Effort(*effort_parts), truth, self.alpha)
 
     def run(self, workers: int | None, client: Any, advance: Callable[[], None]) -> Tally:
         """All the blocks, added up in their own order."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Flags, Floats, Integers, kernel
+from bayes_mnar.compiled import Flags, Floats, Integers, inlined, kernel, positions
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.grading import Grading
 from bayes_mnar.errors import DesignError, require_choice, suggestion
@@ -199,9 +199,9 @@ def _gather(
     """Draw the contacts as a real plan does, and keep the respondents that Theorem 1 allows."""
     rows, y, missing, rates = units
     contacted, answered, uniform = plans
-    starts, out_rows = np.zeros(len(rows) + 1, np.int64), np.empty(rows.size + 1, np.int64)
-    out_y, out_missing = np.empty(rows.size + 1), np.empty(rows.size + 1)
-    offset, end, used = np.empty(rows.size + 1), 0, 0
+    starts, out_rows = np.zeros(len(rows) + 1, np.int64), np.empty(rows.size, np.int64)
+    out_y, out_missing, offset = np.empty(rows.size), np.empty(rows.size), np.empty(rows.size)
+    tested, end, used = np.empty(rows.shape[1], np.bool_), 0, 0
     for study in range(len(rows)):
         count, absent = contacted[study], missing[study]
         if answered[study]:
@@ -212,22 +212,21 @@ def _gather(
                 share = _keep_by_rate(chosen, rows[study], answer_rates, shuffle[used:]) / count
             elif share < 1:
                 _keep_at_random(chosen, count, answered[study], shuffle[used:])
-            room = len(absent)
+            for i in range(len(absent)):
+                tested[i] = ~absent[i] & ((chance[i] > 0) | (not valid))
             if valid and not is_logit:
-                inside, r = np.int64(0), 0.0
-                for i in range(len(absent)):
-                    inside += (chance[i] > 0) & ~absent[i]
-                    r = max(r, chance[i])
                 # Units come in random order, so the first respondents are a random sample.
-                room = respondents_kept(c2_and_c_star(is_logit, r * share)[0], inside)
-            first = end
-            for i in range(len(absent)):  # Written before it is known to be kept: no branch.
-                at = np.uint64(end)
-                out_rows[at], out_y[at] = rows[study, i], y[study, i]
-                out_missing[at], offset[at] = absent[i], chance[i]
-                respondent = ~absent[i] & ((chance[i] > 0) | (not valid)) & (room > 0)
-                room -= respondent
-                end += respondent | chosen[i]
+                inside, c2 = positions(tested), c2_and_c_star(is_logit, chance.max() * share)[0]
+                for i in inside[respondents_kept(c2, len(inside)) :]:
+                    tested[i] = False
+            for i in range(len(absent)):
+                tested[i] |= chosen[i]
+            kept, first = positions(tested), end
+            end += len(kept)
+            _take(rows[study], kept, out_rows[first:end])
+            _take(y[study], kept, out_y[first:end])
+            _take(absent, kept, out_missing[first:end])
+            _take(chance, kept, offset[first:end])
             last, logarithm, shift = -1.0, 0.0, offset[first:end]
             for i in range(len(shift)):
                 if valid and is_logit and shift[i] != last:
@@ -236,6 +235,12 @@ def _gather(
         used += count
         starts[study + 1] = end
     return starts, out_rows[:end], out_y[:end], out_missing[:end], offset[:end]
+
+
+@inlined
+def _take(values: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(at)):
+        out[i] = values[at[i]]
 
 
 @kernel
