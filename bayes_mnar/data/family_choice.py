@@ -36,6 +36,7 @@ def family_by_fit(x: Floats, y: Floats) -> tuple[str, str]:
     some = slice(None, None, len(y) // _MOST_ROWS + 1)
     if np.linalg.matrix_rank(x[:, some] @ x[:, some].T, hermitian=True) < len(x):
         some = slice(None)
+    sampled = "a sample of " * (len(y[some]) < len(y))
     x, y = x[:, some], y[some]
     try:
         gain = _log_likelihood(rival, x, y) - _log_likelihood(Normal(), x, y)
@@ -44,7 +45,7 @@ def family_by_fit(x: Floats, y: Floats) -> tuple[str, str]:
     if gain > max(_CLEAR, _LARGE * len(y)):
         return rival.name, (
             f"the outcomes are {values}, and it fits them better than the normal (its AIC is "
-            f"lower by {2 * gain:,.0f} on {len(y):,} respondents)"
+            f"lower by {2 * gain:,.0f} on {sampled}{len(y):,} respondents)"
         )
     return "normal", f"the outcomes are {values}, but the {rival.name} does not fit clearly better"
 

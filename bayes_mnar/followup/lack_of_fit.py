@@ -73,8 +73,9 @@ class LackOfFit:
                 "the test can raise a false alarm."
             )
             return [warn(text, kind=Kind.GUARD_NOT_RUN)]
-        text = f"The check of w left out {listing(self.untested, 3)}: {reasons}."
-        return [Note(text, Kind.GUARD_NOT_RUN)]
+        left_out = listing(self.untested, 3)
+        text = f"The check of the missingness model did not try {left_out}: {reasons}."
+        return [Note(text, Kind.TEST_ONLY)]
 
 
 def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:

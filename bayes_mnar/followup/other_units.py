@@ -34,8 +34,9 @@ _MOST_LEVERAGE, _MOST_RESPONDENTS = 0.03, 50_000
 # The log likelihood ratios at which another unit is worth a warning, and puts the test in doubt.
 _POSSIBLE, _CLEAR = 3.0, 10.0
 _REMEDY = (
-    "The test would take that for MNAR. Convert them to the respondents' units, or confirm that "
-    "they are right."
+    "The test would take other units of measurement for MNAR. But true values in a long tail can "
+    "look the same, above all under MNAR. Check them at their source, and convert only those that "
+    "prove wrong."
 )
 
 

@@ -65,7 +65,7 @@ def residual_note(study: Study, table: pd.DataFrame) -> Note | None:
         return None
     found = ", ".join(f"{name} {size:.2f}" for name, size in flagged["size"].items())
     family = study.model.family
-    text = f"The residuals do not fit a {family} regression ({found}). {DEPENDS_ON_FAMILY}"
+    text = f"The residuals do not fit the {family} regression ({found}). {DEPENDS_ON_FAMILY}"
     return Note(text, Kind.FAMILY)
 
 

@@ -156,4 +156,4 @@ def _scatter(ax: "Axes", x: pd.Series, y: pd.Series, missing: Floats, probabilit
 
 def _left_out(column: pd.Series) -> str:
     count = column.isna().sum()
-    return f" ({count:,} units where it is {NOT_RECORDED} are not shown)" if count else ""
+    return f" (without {count:,} {NOT_RECORDED})" if count else ""

@@ -240,3 +240,14 @@ def test_under_mar_the_plotted_groups_agree_whomever_the_design_favoured():
     respondents, recovered = (line.get_xdata()[0] for line in ax.lines)
     assert recovered > 1  # The straight line misses the curve where most units are missing.
     assert respondents == pytest.approx(recovered, abs=0.25)
+
+
+def test_terms_that_the_check_could_not_try_are_noted_with_the_test_alone(study1):
+    data, complete = study1
+    data = data.assign(site=[f"site {row % 30}" for row in range(len(data))])
+    data = data.assign(month=[f"month {row // 100}" for row in range(len(data))])
+    model = bm.SelectionModel("y ~ x + site + month")
+    plan = bm.draw_plan(bm.Region({}), data, model=model, c1=1.0, id="id", seed=1)
+    recovered = complete.loc[plan.contacts.index, ["id", "y"]]
+    assert any("did not try" in note for note in bm.mnar_test(plan, recovered).notes)
+    assert not any("did not try" in note for note in bm.estimate(plan, recovered).notes)
