@@ -136,6 +136,49 @@ def _bernoulli_logit(eta: Floats, ones: Floats, slope: Floats, curvature: Floats
 
 
 @kernel
+def _newton_step(terms: Floats, slope: Floats, inverse: Floats, out: Floats) -> float:
+    """Fill `out` with Newton's step, and return its decrement."""
+    gradient, decrement = np.empty(len(terms)), 0.0
+    for j in range(len(terms)):
+        total = 0.0
+        for i in range(len(slope)):
+            total += slope[i] * terms[j, i]
+        gradient[j] = total
+    for j in range(len(terms)):
+        total = 0.0
+        for k in range(len(terms)):
+            total += inverse[j, k] * gradient[k]
+        out[j] = total
+        decrement += total * gradient[j]
+    return decrement
+
+
+@kernel
+def _slope_left(
+    terms: Floats, slope: Floats, curvature: Floats, step: Floats, tried: Flags, kept: Flags
+) -> float:
+    """The steepest slope that `step` leaves along the terms that were `tried` and not `kept`.
+
+    A redundant or separated term has neither curvature nor slope. A small group that a step has
+    thrown far to the wrong side has no curvature either, and only its slope tells it apart.
+    """
+    lost = False
+    for j in range(len(terms)):
+        lost |= tried[j] and not kept[j]
+    if not lost:
+        return 0.0
+    moved, steepest = np.empty(len(slope)), 0.0
+    predictor(terms, step, np.zeros(len(slope)), moved)
+    for j in range(len(terms)):
+        if tried[j] and not kept[j]:
+            total = 0.0
+            for i in range(len(slope)):
+                total += (slope[i] - curvature[i] * moved[i]) * terms[j, i]
+            steepest = max(steepest, abs(total))
+    return steepest
+
+
+@kernel
 def fit_binary(
     link: int,
     terms: Floats,
@@ -152,52 +195,47 @@ def fit_binary(
     fell below `tolerance`.
     """
     size, count = terms.shape
-    point, step, gradient = start.copy(), np.zeros(size), np.empty(size)
+    point, step = start.copy(), start.copy()  # A start that overshoots is halved like any step.
     eta, slope, curvature = np.empty(count), np.empty(count), np.empty(count)
     estimable, kept = np.ones(size, np.bool_), np.ones(size, np.bool_)
-    inverse, first_variance = np.zeros((size, size)), np.zeros(size)
+    inverse, first_variance, newton = np.zeros((size, size)), np.zeros(size), np.empty(size)
     best, converged, before, may_stride = -np.inf, False, np.inf, link == LOGIT
-    uneven = 0.0
+    uneven, trials, decrement = 0.0, 0.0, 0.0
     for i in range(count):
         uneven += abs(ones[i] * zeros[i]) + abs(ones[i] + zeros[i] - 1)
-    for iteration in range(_ITERATIONS):
+        trials += ones[i] + zeros[i]
+    for _ in range(_ITERATIONS):
         predictor(terms, point, offset, eta)
         if link == LOGIT and uneven == 0:
             value = _bernoulli_logit(eta, ones, slope, curvature)
         else:
             value = binary_likelihood(link, eta, ones, zeros, slope, curvature)
-        if not value >= best - 1e-12 * abs(best):  # Full steps overshoot on wide offsets.
+        is_first, overshot = best == -np.inf, not value >= best - 1e-12 * abs(best)
+        if not overshot:
+            inverse, kept = cross_product(terms, curvature), estimable.copy()
+            threshold = _REDUNDANT if is_first else 1e-15
+            invert(inverse, kept, threshold)
+            decrement = _newton_step(terms, slope, inverse, newton)
+            left = _slope_left(terms, slope, curvature, newton, estimable, kept)
+            overshot = left > 3 * np.sqrt(threshold) * trials
+        if overshot:
             for j in range(size):
                 step[j] /= 2
                 point[j] -= step[j]
             may_stride = False
             continue
-        best = value
-        inverse = cross_product(terms, curvature)
-        kept = estimable.copy()
-        invert(inverse, kept, _REDUNDANT if iteration == 0 else 1e-15)
+        best, longest, limit = value, 0.0, 50.0
         for j in range(size):
-            if iteration == 0:
+            if is_first:
                 estimable[j], first_variance[j] = kept[j], inverse[j, j]
-            total = 0.0
-            for i in range(count):
-                total += slope[i] * terms[j, i]
-            gradient[j] = total
-        decrement, longest, limit = 0.0, 0.0, 50.0
-        for j in range(size):
-            total = 0.0
-            for k in range(size):
-                total += inverse[j, k] * gradient[k]
-            step[j] = total
-            decrement += total * gradient[j]
             # Groups that lie just apart are separated only by very large coefficients.
-            longest, limit = max(longest, abs(total)), max(limit, abs(point[j]) / 2)
+            longest, limit = max(longest, abs(newton[j])), max(limit, abs(point[j]) / 2)
         # Under separation each step divides the decrement by e, so many can be taken at once.
         creeping = may_stride and tolerance < decrement < 0.3 and 0.33 < decrement / before < 0.41
         stride = min(1.0 + np.log(decrement / tolerance), 12.0) if creeping else 1.0
         before = decrement
         for j in range(size):
-            step[j] *= min(stride, limit / longest)
+            step[j] = newton[j] * min(stride, limit / longest)
             point[j] += step[j]
         if decrement < tolerance:
             best, converged = value + decrement / 2, True
