@@ -5,6 +5,7 @@ the R package `ccesMRPprep`, as CSV with the columns of `MODEL` and `took_post`.
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,27 +19,36 @@ MODEL = bm.SelectionModel(
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("path")
-parser.add_argument("--studies", type=int, default=1000)
+parser.add_argument("--fits", type=int, default=20, help="each makes its own designs")
+parser.add_argument("--plans", type=int, default=25, help="drawn from each design")
+parser.add_argument("--studies", type=int, default=1000, help="for the coverage")
 options = parser.parse_args()
 without_guards()
 complete = pd.read_csv(options.path)
 data = complete.assign(voted=complete["voted"].where(complete["took_post"] == 1))
-own, normal = (bm.fit(MODEL.replace(family=f), data, seed=1) for f in ("bernoulli", "normal"))
-designs = {
-    "random": bm.evaluate(own, bm.Region({}), n_recover=100),
-    "normal": bm.robust_design(normal, n_recover=100, shape="graded"),
-    "bernoulli": bm.robust_design(own, n_recover=100, shape="graded"),
-    "both": bm.robust_design(own, n_recover=100, purpose="both"),
-    "psi varies": bm.robust_design(bm.varying_psi(own, seed=1), n_recover=100, shape="graded"),
-}
+both = bm.robust_design(bm.fit(MODEL, data, seed=1), n_recover=100, purpose="both")
 
 
-def rejections(seed):
-    plans = {name: bm.draw_plan(design, data, seed=seed) for name, design in designs.items()}
-    return {
-        k: bm.mnar_test(p, complete.loc[p.contacts.index, ["voted"]]).rejected
-        for k, p in plans.items()
+def powers(seed):
+    """The data are fixed, so designs with the same predicted power can differ widely on them."""
+    own, normal = (
+        bm.fit(MODEL.replace(family=f), data, seed=seed) for f in ("bernoulli", "normal")
+    )
+    graded = partial(bm.robust_design, n_recover=100, shape="graded")
+    designs = {
+        "random": bm.evaluate(own, bm.Region({}), n_recover=100),
+        "normal": graded(normal),
+        "bernoulli": graded(own),
+        "both": graded(own, purpose="both"),
+        "psi varies": graded(bm.varying_psi(own, seed=seed)),
     }
+
+    def rejects(design, at):
+        plan = bm.draw_plan(design, data, seed=seed * options.plans + at)
+        return bm.mnar_test(plan, complete.loc[plan.contacts.index, ["voted"]]).rejected
+
+    plans = range(options.plans)
+    return {k: np.mean([rejects(design, at) for at in plans]) for k, design in designs.items()}
 
 
 def coverage(seed):
@@ -47,11 +57,13 @@ def coverage(seed):
     rows, known = (frame.take(at).reset_index(drop=True) for frame in (data, complete))
     found = {}
     for count in (100, 30):
-        plan = bm.draw_plan(designs["both"], rows, n_recover=count, seed=seed)
+        plan = bm.draw_plan(both, rows, n_recover=count, seed=seed)
         row = bm.estimate(plan, known.loc[plan.contacts.index, ["voted"]]).to_frame().iloc[0]
         found[f"{count} recovered"] = row["low"] <= complete["voted"].mean() <= row["high"]
     return found
 
 
-print("Power of 100 follow-ups:", shares(repeated(rejections, options.studies)), flush=True)
+by_fit = repeated(powers, options.fits)
+print("Power of 100 follow-ups:", shares(by_fit))
+print(by_fit.agg(["min", "max"]), flush=True)
 print("Coverage:", shares(repeated(coverage, options.studies)))
