@@ -77,7 +77,8 @@ def assumptions(study: Study, plan: Plan | None) -> list[Section]:
         "A recovered outcome is the value that would have been given at first, measured alike.",
         "Only the selected units are followed up, and whether they answer does not depend on "
         "their outcome, given the covariates.",
-        f"For the predicted power only: {model.formula} follows the {model.family} family.",
+        f"For the predicted power and standard error only: {model.formula} follows the "
+        f"{model.family} family.",
     ]
     record = [f"Model: {model.description}; missingness: {model.missingness}; link: {model.link}"]
     if plan is not None:
