@@ -7,24 +7,24 @@ from typing import TYPE_CHECKING, Any
 from bayes_mnar.version import __version__
 
 if TYPE_CHECKING:
+    from bayes_mnar.analysis.estimate.bounds import bounds
+    from bayes_mnar.analysis.estimate.estimates import estimate
+    from bayes_mnar.analysis.impute import impute
+    from bayes_mnar.analysis.test.mnar_test import mnar_test, update
     from bayes_mnar.bayes import Posterior, fit, load_posterior, prior_draws, priors_around
     from bayes_mnar.bayes.own_model import from_predictive
+    from bayes_mnar.checks.guards import check
     from bayes_mnar.design import Design, evaluate, local_design, robust_design
     from bayes_mnar.errors import MnarError, MnarWarning
-    from bayes_mnar.estimation.donors import impute
-    from bayes_mnar.estimation.estimates import estimate
-    from bayes_mnar.estimation.worst_cases import bounds
-    from bayes_mnar.followup.analysis import mnar_test, update
-    from bayes_mnar.followup.automatic import auto_plan
-    from bayes_mnar.followup.drawing import draw_plan
-    from bayes_mnar.followup.external import external_follow_up
-    from bayes_mnar.followup.guards import check
-    from bayes_mnar.followup.plan import Plan, load_plan
-    from bayes_mnar.followup.reading import read_data
+    from bayes_mnar.fieldwork.drawing import draw_plan
+    from bayes_mnar.fieldwork.external import external_follow_up
+    from bayes_mnar.fieldwork.plan import Plan, load_plan
+    from bayes_mnar.files.reading import read_data
     from bayes_mnar.model.priors import Prior
     from bayes_mnar.model.region import Region
     from bayes_mnar.model.selection import SelectionModel
     from bayes_mnar.model.survey import Survey
+    from bayes_mnar.planning.automatic import auto_plan
     from bayes_mnar.planning.comparison import compare_designs
     from bayes_mnar.planning.detectable import detectable_psi
     from bayes_mnar.planning.required_budget import required_budget
@@ -41,7 +41,7 @@ _HOMES = {
     "Design": "design",
     "MnarError": "errors",
     "MnarWarning": "errors",
-    "Plan": "followup.plan",
+    "Plan": "fieldwork.plan",
     "Posterior": "bayes",
     "Prior": "model.priors",
     "Region": "model.region",
@@ -49,34 +49,34 @@ _HOMES = {
     "Scenario": "sources.scenario",
     "SelectionModel": "model.selection",
     "Survey": "model.survey",
-    "auto_plan": "followup.automatic",
-    "bounds": "estimation.worst_cases",
-    "check": "followup.guards",
+    "auto_plan": "planning.automatic",
+    "bounds": "analysis.estimate.bounds",
+    "check": "checks.guards",
     "compare_designs": "planning.comparison",
     "detectable_psi": "planning.detectable",
-    "draw_plan": "followup.drawing",
-    "estimate": "estimation.estimates",
+    "draw_plan": "fieldwork.drawing",
+    "estimate": "analysis.estimate.estimates",
     "evaluate": "design",
-    "external_follow_up": "followup.external",
+    "external_follow_up": "fieldwork.external",
     "fit": "bayes",
     "from_predictive": "bayes.own_model",
-    "impute": "estimation.donors",
+    "impute": "analysis.impute",
     "load_model": "sources.model_file",
-    "load_plan": "followup.plan",
+    "load_plan": "fieldwork.plan",
     "load_posterior": "bayes",
     "load_scenario": "sources.model_file",
     "local_design": "design",
-    "mnar_test": "followup.analysis",
+    "mnar_test": "analysis.test.mnar_test",
     "power_curve": "simulation",
     "prior_draws": "bayes",
     "prior_grid": "planning.sensitivity",
     "prior_sensitivity": "planning.sensitivity",
     "priors_around": "bayes",
-    "read_data": "followup.reading",
+    "read_data": "files.reading",
     "required_budget": "planning.required_budget",
     "robust_design": "design",
     "simulate_power": "simulation",
-    "update": "followup.analysis",
+    "update": "analysis.test.mnar_test",
     "varying_psi": "sources.varying",
     "write_report": "report",
 }

@@ -55,7 +55,7 @@ def show(rows: list[dict]) -> None:
     import pandas as pd
 
     from bayes_mnar.display import number
-    from bayes_mnar.workers import cores
+    from bayes_mnar.numerics.workers import cores
 
     print(f"{platform.platform()}, {cores()} cores, Python {platform.python_version()}")
     print(pd.DataFrame(rows).map(number).to_string(index=False))

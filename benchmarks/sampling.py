@@ -38,7 +38,7 @@ def effective_rate(model, draws: int) -> float:
     """The least bulk effective size of beta, sigma, lam and psi, for a second of sampling."""
     import nutpie
 
-    from bayes_mnar.bayes.arviz_compat import arviz
+    from bayes_mnar.bayes.compat import arviz
 
     names = ["beta", "sigma", "lam", "psi"]
     compiled = nutpie.compile_pymc_model(model, var_names=names)

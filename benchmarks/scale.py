@@ -38,8 +38,8 @@ def approximation(rows: int) -> list[dict]:
     with (
         mock.patch("bayes_mnar.design.problem.MOST_ROWS", rows),
         mock.patch("bayes_mnar.design.points.MOST_ROWS", rows),
-        mock.patch("bayes_mnar.design.cuboid.MOST_ROWS", rows),
-        mock.patch("bayes_mnar.design.search.MOST_ROWS", rows),
+        mock.patch("bayes_mnar.design.region.cuboid.MOST_ROWS", rows),
+        mock.patch("bayes_mnar.design.region.search.MOST_ROWS", rows),
     ):
         exact = bm.evaluate(posterior, design).noncentrality
         best = bm.robust_design(posterior, 0.1).noncentrality

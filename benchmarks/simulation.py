@@ -11,9 +11,9 @@ from statsmodels.discrete.discrete_model import Logit
 from timing import row, seconds
 
 from bayes_mnar.model.region import Region
+from bayes_mnar.numerics.workers import cores
 from bayes_mnar.simulation import simulate_power
 from bayes_mnar.sources.model_file import load_scenario
-from bayes_mnar.workers import cores
 
 # Example 1 with its best region for c1 = 0.3, which half of the studies have to enlarge.
 C1, EDGE = 0.3, 2.895

@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import special, stats
 
 import bayes_mnar as bm
-from bayes_mnar.design.moment_table import MomentTable
 from bayes_mnar.design.points import Points
+from bayes_mnar.design.region.moment_table import MomentTable
 
 
 def small_problem(seed):

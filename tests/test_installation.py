@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import bayes_mnar
-from bayes_mnar.atomic import write_bytes
+from bayes_mnar.files.atomic import write_bytes
 
 PACKAGE = Path(bayes_mnar.__file__).parent
 SOURCES = {

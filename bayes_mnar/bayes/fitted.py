@@ -13,7 +13,6 @@ from bayes_mnar.bayes.models.likelihood import JointLikelihood
 from bayes_mnar.bayes.models.observations import Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.samplers.laplace import Target, ridge_slope
-from bayes_mnar.compiled import Floats
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
@@ -22,8 +21,9 @@ from bayes_mnar.inference.residuals import departure_from_family
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, as_note
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import stream
 from bayes_mnar.sources.draws import Draws
-from bayes_mnar.workers import stream
 
 
 @dataclass(frozen=True, eq=False, repr=False)

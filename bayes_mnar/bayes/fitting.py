@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from bayes_mnar.bayes.posterior import Posterior
-from bayes_mnar.bayes.samplers.sample_posterior import sample_posterior
-from bayes_mnar.bayes.samplers.sampler_options import CHAINS, DRAWS, TUNE
+from bayes_mnar.bayes.samplers.options import CHAINS, DRAWS, TUNE
+from bayes_mnar.bayes.samplers.sampling import sample_posterior
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.inference.residuals import better_family_note

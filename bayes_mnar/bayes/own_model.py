@@ -14,19 +14,19 @@ from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.samplers import metropolis
 from bayes_mnar.bayes.samplers.laplace import Target, approximate_given
-from bayes_mnar.compiled import Floats
 from bayes_mnar.data.predictions import check_predictions, read_predictions
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ConvergenceWarning, ModelError, listing, warn
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.model.links import log_expit
 from bayes_mnar.model.priors import Priors, read_priors
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.notes import Note
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.links import log_expit
+from bayes_mnar.numerics.workers import resolve_seed, stream, unseen
 from bayes_mnar.plots.densities import plot_densities
 from bayes_mnar.sources.predictive import PredictiveDraws, Respondents
-from bayes_mnar.workers import resolve_seed, stream, unseen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,23 +11,21 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes import posterior_file
+from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.pymc_session import pymc_session
 from bayes_mnar.bayes.results import labelled
-from bayes_mnar.bayes.results.bayes_factor import BayesFactor, bayes_factor
-from bayes_mnar.bayes.results.corrected import CorrectedEstimates, corrected
-from bayes_mnar.bayes.results.imputation import impute
+from bayes_mnar.bayes.results.checks import PredictiveCheck, predictive_check
+from bayes_mnar.bayes.results.corrected import CorrectedEstimates, corrected, impute
+from bayes_mnar.bayes.results.evidence import BayesFactor, Negligible, bayes_factor, negligible
 from bayes_mnar.bayes.results.inference_data import inference_data
-from bayes_mnar.bayes.results.negligible import Negligible, negligible
-from bayes_mnar.bayes.results.predictive_check import PredictiveCheck, predictive_check
 from bayes_mnar.bayes.results.reweighting import PowerScaling, power_scaling, reweighting
-from bayes_mnar.bayes.samplers.sample_posterior import sample_posterior
-from bayes_mnar.compiled import Floats
+from bayes_mnar.bayes.samplers.sampling import sample_posterior
 from bayes_mnar.display import Result
 from bayes_mnar.inference.imputations import Imputations
 from bayes_mnar.model.priors import read_priors
-from bayes_mnar.workers import resolve_seed
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.atomic import replacing
 from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.results.inference_data import posterior_group
-from bayes_mnar.bayes.samplers.sampler_options import Options
+from bayes_mnar.bayes.samplers.options import Options
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.record import NOTICE, restore_study, store_study
 from bayes_mnar.errors import FileError, LimitError
+from bayes_mnar.files.atomic import replacing
 from bayes_mnar.model.priors import priors_from_dict, priors_to_dict
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import notes_from_json, notes_to_json

@@ -6,19 +6,19 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_mnar import atomic
+from bayes_mnar.analysis.estimate.bounds import bounds
+from bayes_mnar.analysis.estimate.estimates import estimate
+from bayes_mnar.analysis.impute import impute
+from bayes_mnar.analysis.test.mnar_test import mnar_test
+from bayes_mnar.analysis.test.verdict import MnarTest
 from bayes_mnar.cli.inputs import model_file, read, stated
 from bayes_mnar.cli.options import EstimateFlags, ExternalFlags, ModelFlags, Reading
 from bayes_mnar.cli.output import emit, say, show, tell
 from bayes_mnar.errors import DesignError, FileError, FitError, MnarError, warn
-from bayes_mnar.estimation.donors import impute
-from bayes_mnar.estimation.estimates import estimate
-from bayes_mnar.estimation.worst_cases import bounds
-from bayes_mnar.followup.analysis import mnar_test
-from bayes_mnar.followup.external import external_follow_up
-from bayes_mnar.followup.plan import Plan, load_plan
-from bayes_mnar.followup.reading import frame_of
-from bayes_mnar.followup.verdict import MnarTest
+from bayes_mnar.fieldwork.external import external_follow_up
+from bayes_mnar.fieldwork.plan import Plan, load_plan
+from bayes_mnar.files import atomic
+from bayes_mnar.files.reading import frame_of
 from bayes_mnar.frames import levels_of
 from bayes_mnar.inference.targets import Target
 from bayes_mnar.model.region import Region

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_mnar import atomic
 from bayes_mnar.bayes import Posterior, fit_study
+from bayes_mnar.checks import guards
 from bayes_mnar.cli.inputs import model_file, read, stated
 from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, Reading
 from bayes_mnar.cli.output import emit, say, show, tell, without_repeats
@@ -21,20 +21,20 @@ from bayes_mnar.design.problem import affordable_draws
 from bayes_mnar.design.purpose import CUBOID, Purpose
 from bayes_mnar.display import Text, number
 from bayes_mnar.errors import FileError, listing, warn
-from bayes_mnar.files import Table
+from bayes_mnar.fieldwork.drawing import drawn_plan
+from bayes_mnar.fieldwork.plan import refuse_filled_in
+from bayes_mnar.files import Table, atomic
 from bayes_mnar.files.numerals import is_number
-from bayes_mnar.followup import automatic, guards
-from bayes_mnar.followup.drawing import drawn_plan
-from bayes_mnar.followup.plan import refuse_filled_in
-from bayes_mnar.followup.reading import frame_of
+from bayes_mnar.files.reading import frame_of
 from bayes_mnar.inference.residuals import better_family_note
 from bayes_mnar.model.priors import Prior
 from bayes_mnar.notes import Kind, Note
+from bayes_mnar.numerics.workers import resolve_seed
+from bayes_mnar.planning import automatic
 from bayes_mnar.planning.required_budget import required_budget
 from bayes_mnar.report import write_report
 from bayes_mnar.sources.model_file import ModelFile
 from bayes_mnar.sources.varying import varying_psi
-from bayes_mnar.workers import resolve_seed
 
 
 def run_check(data: Path, flags: ModelFlags, reading: Reading, json: bool) -> None:

@@ -4,16 +4,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bayes_mnar import atomic, paper
+from bayes_mnar import paper
+from bayes_mnar.analysis.estimate.estimates import estimate
+from bayes_mnar.analysis.test.mnar_test import mnar_test
 from bayes_mnar.cli.output import emit, say, tell
 from bayes_mnar.design import evaluate
 from bayes_mnar.display import Text, number
-from bayes_mnar.estimation.estimates import estimate
-from bayes_mnar.files import csv_bytes, read_table
-from bayes_mnar.followup.analysis import mnar_test
-from bayes_mnar.followup.automatic import auto_plan
-from bayes_mnar.followup.reading import frame_of
-from bayes_mnar.model.effects import step_of
+from bayes_mnar.files import atomic, csv_bytes, read_table
+from bayes_mnar.files.reading import frame_of
+from bayes_mnar.model.terms import step_of
+from bayes_mnar.planning.automatic import auto_plan
 from bayes_mnar.planning.required_budget import required_budget
 from bayes_mnar.report import write_report
 from bayes_mnar.sources.model_file import load_scenario

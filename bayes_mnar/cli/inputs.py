@@ -6,13 +6,13 @@ from typing import Any
 
 from bayes_mnar.cli.options import ModelFlags, Reading
 from bayes_mnar.errors import ModelError
+from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import Table
 from bayes_mnar.files.numerals import is_number
-from bayes_mnar.followup import automatic
-from bayes_mnar.followup.plan import Plan
-from bayes_mnar.followup.reading import study_table
+from bayes_mnar.files.reading import study_table
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.survey import Survey
+from bayes_mnar.planning import automatic
 from bayes_mnar.sources.model_file import ModelFile, load_model
 
 _OF_MODEL = ("formula", "missingness", "link", "family", "spread", "levels", "gaps")

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Flags, Floats, Integers
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError
 from bayes_mnar.model import theory
 from bayes_mnar.model.terms import require_finite
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)

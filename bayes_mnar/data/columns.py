@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import DataError, listing, warn
-from bayes_mnar.files.codes import without_sas_zeros
 from bayes_mnar.files.labels import as_categories, kind_faults, spelling_faults
+from bayes_mnar.files.missing import without_sas_zeros
 from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, plain, require_columns
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.numerics.compiled import Floats
 
 
 def numbers(column: pd.Series) -> Floats:

@@ -11,14 +11,13 @@ import scipy
 from numpy.polynomial.legendre import leggauss
 from scipy import special
 
-from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.columns import covariate, covariate_frame
-from bayes_mnar.data.sample_design import SampleDesign
-from bayes_mnar.data.survey_columns import read_design
+from bayes_mnar.data.survey import SampleDesign, read_design
 from bayes_mnar.errors import DesignError, ModelError, suggestion
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.region import Region, Side
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.numerics.compiled import Floats, Integers
 
 _REACH = 6.0
 _SMALLEST_ORDER = 10

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import FitError
 from bayes_mnar.model.families import Family, Gamma, NegativeBinomial, Normal
 from bayes_mnar.model.families.regression import fitted_scalings
 from bayes_mnar.model.terms import law_of
 from bayes_mnar.notes import Kind, Note
+from bayes_mnar.numerics.compiled import Floats
 
 # The gain in log likelihood that is worth leaving the paper's model for: in all, and for each unit.
 _CLEAR, _LARGE = 10.0, 0.02

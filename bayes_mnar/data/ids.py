@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Integers
 from bayes_mnar.data.columns import blanks
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.files.cells import whole_number
 from bayes_mnar.frames import require_columns
+from bayes_mnar.numerics.compiled import Integers
 
 _WHOLE = re.compile(r"0*(\d+?)(\.0*)?")
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.data import columns
 from bayes_mnar.data.family_choice import family_note
 from bayes_mnar.errors import DataError, ModelError, listing, warn
 from bayes_mnar.frames import plain
-from bayes_mnar.model.levels import MOST_LEVELS, Levels, are_numbers, scores, spelling
+from bayes_mnar.model.scales import MOST_LEVELS, Levels, are_numbers, scores, spelling
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.numerics.compiled import Floats
 
 _NO = ("no", "n", "f", "0.0", "absent", "negative", "failure", "nein", "non")
 _YES = ("yes", "y", "t", "1.0", "present", "positive", "success", "ja", "oui", "si", "sí")

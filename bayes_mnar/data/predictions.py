@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, listing, warn
-from bayes_mnar.model.splines import spline_terms
+from bayes_mnar.model.functions import spline_terms
 from bayes_mnar.notes import Kind, Note
+from bayes_mnar.numerics.compiled import Floats
 
 _FEWEST_DRAWS, _FEW_DRAWS = 20, 200
 _OWN_SHARE = 0.08

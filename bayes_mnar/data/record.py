@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayes_mnar.data.outcome_column import scoring_note
 from bayes_mnar.data.study import Study
-from bayes_mnar.data.survey_columns import design_of
+from bayes_mnar.data.survey import design_of
 from bayes_mnar.frames import plain
 from bayes_mnar.model.selection import SelectionModel
 

@@ -8,13 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Flags, Floats, Integers
 from bayes_mnar.data import columns
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.family_choice import family_by_fit, family_note
 from bayes_mnar.data.outcome_column import family_by_values, outcome_values, with_levels
-from bayes_mnar.data.sample_design import SampleDesign
-from bayes_mnar.data.survey_columns import read_design
+from bayes_mnar.data.survey import SampleDesign, read_design
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, require_columns
 from bayes_mnar.model.basis import independent_rows, least_squares, require_independent
@@ -23,6 +21,7 @@ from bayes_mnar.model.families.regression import fitted_scalings
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Terms, Units, require_finite, undefined_rows
 from bayes_mnar.notes import Kind, Note, Severity
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 
 class LeastSquares(NamedTuple):

@@ -4,18 +4,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats, Integers, kernel
 from bayes_mnar.design.criteria import algorithm_1, algorithm_2
-from bayes_mnar.design.information import Information
-from bayes_mnar.design.moment_table import Arrays, MomentTable, augmented_sample, columns
+from bayes_mnar.design.graded.allocation import NodeTable
+from bayes_mnar.design.graded.information import Information
 from bayes_mnar.design.moments import INFORMATION, VARIANCE, WITHIN
-from bayes_mnar.design.node_table import NodeTable
 from bayes_mnar.design.objective import Allocation, CuboidObjective
 from bayes_mnar.design.points import Graded, Points
 from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.region.moment_table import Arrays, MomentTable, augmented_sample, columns
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.theory import corollary_2
+from bayes_mnar.numerics.compiled import Floats, Integers, kernel
 
 
 class Noncentrality(CuboidObjective):

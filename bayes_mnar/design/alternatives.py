@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.design.algorithms import NONCENTRALITY
-from bayes_mnar.design.cuboid import CuboidSearch
-from bayes_mnar.design.graded import GradedSearch, refusal
+from bayes_mnar.design.graded.search import GradedSearch, refusal
+from bayes_mnar.design.objective import Risk, efficiency
 from bayes_mnar.design.performance import Performance
 from bayes_mnar.design.problem import EVERYONE
 from bayes_mnar.design.purpose import TEST
-from bayes_mnar.design.risk import Risk, efficiency
+from bayes_mnar.design.region.cuboid import CuboidSearch
 from bayes_mnar.errors import DesignError
 from bayes_mnar.limits import NO_FLOOR, proportion
 

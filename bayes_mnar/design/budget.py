@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
-from bayes_mnar.errors import DesignError
+from bayes_mnar import limits
+from bayes_mnar.data.covariates import Rows
+from bayes_mnar.errors import DesignError, listing
 from bayes_mnar.limits import whole_number
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.sources.draws import Draws
 
 
 @dataclass(frozen=True)
@@ -91,3 +94,101 @@ class Budget:
         if callable(self.answer_rate):
             return f"{text}, answer rate by unit"
         return text + f", answer rate {self.answer_rate:g}" * (self.answer_rate < 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ByRow:
+    """A value of the argument `name` for each of some `rows`."""
+
+    name: str
+    rows: Rows
+    values: Floats
+
+    def __call__(self, frame: pd.DataFrame) -> Floats:
+        remedy = f"Use the same data, or give `{self.name}` as a function of the covariates."
+        return self.values[self.rows.positions(frame, f"The design's `{self.name}` values", remedy)]
+
+
+@dataclass(frozen=True, eq=False)
+class ByFunction:
+    """Values of the argument `name` that the user computes from the covariates."""
+
+    name: str
+    function: Callable[[pd.DataFrame], Any]
+
+    def __call__(self, frame: pd.DataFrame) -> Floats:
+        return _checked(self.name, self.function(frame.copy()), frame.index)
+
+
+def budget_of(c1: Any, n_recover: Any, money: Any, cost: Any, draws: Draws) -> Budget:
+    """The budget that these arguments state."""
+    if money is None and cost is None:
+        return Budget.of(c1, n_recover)
+    if money is None or cost is None or c1 is not None or n_recover is not None:
+        raise DesignError(
+            "A money budget needs both `money` and `cost`, and neither c1 nor n_recover."
+        )
+    if isinstance(money, bool) or not isinstance(money, Real) or not 0 < float(money) < math.inf:
+        raise DesignError(f"money must be a positive number, not {money!r}.")
+    return Budget(money=float(money), cost=_by_unit("cost", cost, draws))
+
+
+def answering(budget: Budget, answer_rate: Any, draws: Draws) -> Budget:
+    """`budget` with this share of contacts answering. Left out, it keeps its own."""
+    if limits.is_default(answer_rate):
+        return budget
+    if callable(answer_rate) or np.ndim(answer_rate):
+        if not draws.model.g.is_logit:
+            raise DesignError(
+                f"An answer_rate by unit needs the logit link, not {draws.model.link}. Give one "
+                "number, or use link='logit'."
+            )
+        return replace(budget, answer_rate=_by_unit("answer_rate", answer_rate, draws))
+    is_number = isinstance(answer_rate, Real) and not isinstance(answer_rate, bool)
+    if not (is_number and 0 < float(answer_rate) <= 1):
+        raise DesignError(
+            f"answer_rate must lie in (0, 1], not {answer_rate!r}. Write 70% as 0.7. For a rate "
+            "by unit, pass a column such as data['chance'], or a function of the covariates."
+        )
+    return replace(budget, answer_rate=float(answer_rate))
+
+
+def _by_unit(name: str, given: Any, draws: Draws) -> ByRow | ByFunction:
+    if callable(given):
+        return ByFunction(name, given)
+    if not isinstance(draws.covariates, Rows):
+        raise DesignError(
+            f"The covariates are distributions, so give `{name}` as a function of a data frame of "
+            "them, such as lambda rows: 0.5 + 0.2 * (rows['x'] > 0)."
+        )
+    frame, study = draws.covariates.reference, draws.study
+    if study is not None and isinstance(given, pd.Series) and given.index.is_unique:
+        absent = ~study.labels.isin(given.index)
+        if absent.any():
+            raise DesignError(
+                f"`{name}` is matched to the data by its index, which lacks rows "
+                f"{listing(study.labels[absent])}. Pass a column of the data, such as "
+                f"data['{name}']."
+            )
+        given = given.reindex(study.labels)
+    elif study is not None and np.size(given) == len(study) + study.dropped:
+        given = np.asarray(given)[study.positions]
+    labels = frame.index if study is None else study.labels
+    return ByRow(name, draws.covariates, _checked(name, given, labels))
+
+
+def _checked(name: str, given: Any, labels: pd.Index) -> Floats:
+    try:
+        values = np.array(np.broadcast_to(np.asarray(given, dtype=float), len(labels)))
+    except (TypeError, ValueError) as error:
+        raise DesignError(
+            f"{name} needs one number for each of the {len(labels):,} rows, such as data['{name}']."
+        ) from error
+    most, kind = (math.inf, "a positive number") if name == "cost" else (1.0, "in (0, 1]")
+    bad = ~(np.isfinite(values) & (values > 0) & (values <= most))
+    if bad.any():
+        raise DesignError(
+            f"The {name} is not {kind} in rows {listing(labels[bad])}. Respondents need one too: "
+            "what it would have been, had they been missing."
+        )
+    return values

@@ -7,7 +7,6 @@ and the respondents at a point have the laws of Lemma 4, and together the mixtur
 import numpy as np
 from scipy import special
 
-from bayes_mnar.compiled import Floats, kernel
 from bayes_mnar.design.moments import (
     INFORMATION,
     VARIANCE,
@@ -17,16 +16,17 @@ from bayes_mnar.design.moments import (
     saturated,
     unit_moments,
 )
-from bayes_mnar.inference.newton import (
+from bayes_mnar.inference.recovery import inclusion
+from bayes_mnar.model.theory import c2_and_c_star, corollary_2, lemma_4, theorem_1
+from bayes_mnar.numerics.compiled import Floats, kernel
+from bayes_mnar.numerics.links import LOGIT, link_terms, logit_terms
+from bayes_mnar.numerics.newton import (
     binary_likelihood,
     cross_product,
     fit_binary,
     invert,
     predictor,
 )
-from bayes_mnar.inference.recovery import inclusion
-from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
-from bayes_mnar.model.theory import c2_and_c_star, corollary_2, lemma_4, theorem_1
 
 _NEARLY_SEPARATED = 1e5
 """One over the information that a unit has, in the direction with the least."""

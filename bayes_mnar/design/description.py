@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.design.favoured import in_words
-from bayes_mnar.design.graded import refusal
-from bayes_mnar.design.grading import Grading
+from bayes_mnar.design.graded.rule import Grading
+from bayes_mnar.design.graded.search import refusal
 from bayes_mnar.design.performance import Performance
 from bayes_mnar.design.problem import EVERYONE
 from bayes_mnar.display import number
-from bayes_mnar.model.effects import step_of
+from bayes_mnar.model.terms import step_of
 
 NO_GAIN = 0.005
 """A design that adds less power than this is said to do no better than random recovery."""

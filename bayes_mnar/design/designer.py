@@ -6,29 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.design.algorithms import NONCENTRALITY, PRECISION
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.cuboid import CuboidSearch
 from bayes_mnar.design.for_estimates import EstimateVariance
-from bayes_mnar.design.graded import HEDGES, GradedSearch
-from bayes_mnar.design.grading import Grading
-from bayes_mnar.design.named_sources import sources
-from bayes_mnar.design.objective import Objective
+from bayes_mnar.design.graded.rule import Grading
+from bayes_mnar.design.graded.search import HEDGES, GradedSearch
+from bayes_mnar.design.objective import Objective, Risk
 from bayes_mnar.design.performance import Rule
 from bayes_mnar.design.points import quadrature
-from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.problem import EVERYONE, Problem, sources
 from bayes_mnar.design.purpose import CUBOID
+from bayes_mnar.design.region.cuboid import CuboidSearch
+from bayes_mnar.design.region.enlargement import holding_budget, shortfall_notes
 from bayes_mnar.design.result import Design
-from bayes_mnar.design.risk import Risk
-from bayes_mnar.design.small_region import holding_budget, shortfall_notes
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.limits import NO_FLOOR, default, is_default
 from bayes_mnar.model.families import Normal
 from bayes_mnar.model.region import Region
 from bayes_mnar.notes import Kind, Note, without
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import Advance, unseen
 from bayes_mnar.sources.draws import Draws, draws_of
-from bayes_mnar.workers import Advance, unseen
 
 RISK_DRAWS = 200
 MEAN = default("mean")

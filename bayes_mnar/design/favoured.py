@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.display import number
 from bayes_mnar.frames import NOT_RECORDED
+from bayes_mnar.numerics.compiled import Flags, Floats
 
 
 def favoured(

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats
-from bayes_mnar.design.node_table import NodeTable
+from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable, Tangent, WaterFilling
 from bayes_mnar.design.objective import Allocation, Objective
 from bayes_mnar.design.points import Graded, Points, quadrature
 from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.design.representatives import representatives
 from bayes_mnar.design.standard_error import Estimand, VarianceTable
-from bayes_mnar.design.water_filling import MarginalGain, Tangent, WaterFilling
 from bayes_mnar.errors import DesignError
 from bayes_mnar.inference.recovery import inclusion
 from bayes_mnar.model.region import Region
+from bayes_mnar.numerics.compiled import Floats
 
 _DRAWS = 48
 _LEAST_RATE = 1e-9

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats, inlined, kernel
-from bayes_mnar.model.links import LOGIT, link_terms, logit_terms
 from bayes_mnar.model.outcomes import Nodes
 from bayes_mnar.model.theory import lemma_2, lemma_4, theorem_1
+from bayes_mnar.numerics.compiled import Floats, inlined, kernel
+from bayes_mnar.numerics.links import LOGIT, link_terms, logit_terms
 
 # The first rows of `unit_moments`.
 WITHIN, VARIANCE, INFORMATION = range(3)

@@ -7,21 +7,21 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.favoured import favoured
 from bayes_mnar.design.for_estimates import variance_tables, variances
-from bayes_mnar.design.grading import Grading
+from bayes_mnar.design.graded.rule import Grading
+from bayes_mnar.design.objective import Risk
 from bayes_mnar.design.points import MOST_ROWS
 from bayes_mnar.design.problem import EVERYONE, Problem
-from bayes_mnar.design.risk import Risk
 from bayes_mnar.errors import DesignError
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.draws import Draws
 
 Rule = Region | Grading

@@ -5,13 +5,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.terms import Units
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.draws import Draws
 
 MOST_ROWS, _ROUGH_ROWS = 20_000, 2_500

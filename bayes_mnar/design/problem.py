@@ -1,6 +1,6 @@
 """A design problem: weighted draws of the parameters and a budget, and any rule's metrics."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,20 +8,148 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.metrics import group_metrics
-from bayes_mnar.design.named_sources import source_shares, sources
-from bayes_mnar.design.points import MANY, MOST_ROWS, Graded, by_covariates, quadrature
+from bayes_mnar.design.criteria import exact_criteria, power_of
+from bayes_mnar.design.moments import node_weights
+from bayes_mnar.design.points import MANY, MOST_ROWS, Graded, Points, by_covariates, quadrature
 from bayes_mnar.design.purpose import TEST, Purpose
 from bayes_mnar.design.standard_error import target_of
-from bayes_mnar.errors import DesignError, listing
+from bayes_mnar.errors import DesignError, FitError, listing
+from bayes_mnar.model import theory
+from bayes_mnar.model.basis import spanning
+from bayes_mnar.model.outcomes import Nodes
 from bayes_mnar.model.region import Region
 from bayes_mnar.notes import Kind, Note, without
+from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.sources.draws import Draws, concatenate, draws_of
-from bayes_mnar.workers import run_tasks
+
+
+def sources(source: Any) -> dict[Any, Any]:
+    """One source of draws, a list or a dictionary of them, as a dictionary by name."""
+    if isinstance(source, Mapping):
+        named = dict(source)
+    elif isinstance(source, Sequence) and not isinstance(source, str):
+        names = [getattr(part, "name", "") for part in source]
+        distinct = all(names) and len(set(names)) == len(names)
+        named = dict(zip(names if distinct else range(len(names)), source, strict=True))
+    else:
+        named = {getattr(source, "name", "") or 0: source}
+    if not named:
+        raise DesignError("The list of scenarios is empty. Give at least one.")
+    return named
+
+
+def source_shares(source: Any, weights: Any) -> Floats:
+    """The probability of each of `sources(source)`."""
+    names = list(sources(source))
+    if isinstance(weights, pd.Series) and not weights.index.equals(pd.RangeIndex(len(names))):
+        weights = weights.to_dict()
+    if isinstance(weights, Mapping) and set(weights) == set(names):
+        weights = [weights[name] for name in names]
+    try:
+        shares = np.ones(len(names)) if weights is None else np.array(weights, dtype=float)
+    except (TypeError, ValueError):
+        shares = np.zeros(0)
+    if shares.shape != (len(names),) or not (np.isfinite(shares) & (shares > 0)).all():
+        raise DesignError(f"weights needs one positive number for each of {listing(names)}.")
+    return shares / shares.sum()
+
+
+def group_metrics(
+    group: Draws,
+    points: Points,
+    rule: Region | Graded,
+    budget: Budget,
+    spend: Floats,
+    alpha: float,
+    rough: bool,
+) -> dict[str, Floats]:
+    """The columns of `Problem.metrics`. A region's `points` all lie inside it."""
+    frame, link, survey = points.units.frame, group.model.g, group.covariates.design
+    rate, floor = np.ones(len(frame)), 0.0
+    if not isinstance(rule, Region):
+        rate, floor = rule.rate(frame), rule.floor
+    cost, answering, w = budget.costs(frame), budget.answering(frame), points.w
+    if survey is not None:  # The score test adjusts for the regression's terms too.
+        w = np.vstack([w, points.units.x])
+        w = spanning(w, points.mass / group.n) @ w
+    uneven = _Unevenness(group, points) if survey or group.variation else None
+    out, efficiency, effective = (
+        np.empty((len(group), 5)),
+        np.ones(len(group)),
+        np.empty(len(group)),
+    )
+
+    def fill(batch: tuple[Integers, Nodes]) -> None:
+        at, nodes = batch
+        by_point = np.empty((len(at) * (uneven is not None), 2, len(frame)))
+        out[at] = exact_criteria(
+            link.code, w, points.mass, rate, floor, cost, answering, spend[at],
+            nodes.eta, nodes.signal, node_weights(nodes), by_point,
+        )  # fmt: skip
+        if uneven is not None:
+            efficiency[at], effective[at] = uneven.summed(at, by_point)
+
+    batches = group.nodes(points.units, rough=rough)
+    list(run_tasks(fill, batches, workers=None if len(group) * len(frame) > 50_000 else 1))
+    noncentrality, information, eligible, contacted, answered = out.T
+    if np.isnan(out).any():
+        raise FitError(
+            f"The criterion cannot be computed for {rule}: under some draws nearly all or "
+            "none of its outcomes are missing. Check the units of lam and psi, and the priors."
+        )
+    df, freedom = group.psi.shape[1], survey.degrees_of_freedom() if survey else None
+    wald = information * (group.psi[:, 0] ** 2 if df == 1 else 1.0)
+    if group.variation:
+        ratio = np.where(wald > 1e-3, noncentrality / np.maximum(wald, 1e-3), 1.0)
+        noncentrality = ratio * information * effective**2
+    noncentrality = np.maximum(noncentrality, 0.0) * efficiency
+    c2, c_star = theory.corollary_1(link, np.minimum(answered / eligible, 1.0))
+    with np.errstate(divide="ignore"):
+        variance = 1 / (information * efficiency) if df == 1 else np.full(len(group), np.nan)
+    return {
+        "power": power_of(noncentrality, df, alpha, freedom),
+        "noncentrality": noncentrality,
+        "variance": variance,
+        "wald": wald,
+        "c2": c2,
+        "c_star": c_star,
+        "needed": (contacted if budget.money is not None else spend) / eligible,
+        "recovered": contacted,
+    }
+
+
+class _Unevenness:
+    """What survey weights, clusters and a psi that varies do to the test, to first order in psi.
+
+    With c each unit's information and u its weight, the weighted score has the mean
+    ``sum(u c psi)`` and the variance ``sum(u^2 c)``, plus the covariances within clusters.
+    """
+
+    def __init__(self, group: Draws, points: Points) -> None:
+        self._group, self._points, frame = group, points, points.units.frame
+        self._weights, self._alike = group.covariates.weights(frame), group.cluster_effects
+        if self._alike is not None:
+            self._cluster = self._alike.cluster[frame.index]
+
+    def summed(self, at: Integers, by_point: Floats) -> tuple[Floats, Floats]:
+        """For some draws: the share of the information that is left, and the psi that is seen."""
+        plain, information = np.maximum(by_point, 0.0).swapaxes(0, 1)
+        weights, draws = self._weights, self._group.take(at)
+        mean, variance = information @ weights, information @ weights**2
+        if self._alike is not None:
+            each = weights * np.sqrt(plain * information)
+            totals = np.array([np.bincount(self._cluster, row) for row in each])
+            pairs = np.sum(totals**2, axis=1) - np.sum(each**2, axis=1)
+            variance = variance + self._alike.covariance * pairs
+        seen = draws.psi[:, 0]
+        if draws.variation:
+            seen = seen + (draws.deviation(self._points.units) * information) @ weights / mean
+        return mean**2 / (variance * information.sum(axis=1)), seen
+
 
 _MOST_CELLS = 2_000_000
 EVERYONE = Region({})

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.design.objective import Risk
 from bayes_mnar.design.problem import EVERYONE, Problem
-from bayes_mnar.design.risk import Risk
+from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.stratification import central, strata
 

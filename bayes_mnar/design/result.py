@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_mnar.design import alternatives, description
 from bayes_mnar.design.performance import Performance
 from bayes_mnar.display import Result, Text
-from bayes_mnar.plots.intervals import plot_frontier
+from bayes_mnar.plots.designs import plot_frontier
 from bayes_mnar.plots.rules import plot_rule
 
 if TYPE_CHECKING:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.errors import DesignError, listing
 from bayes_mnar.inference.targets import Target, solve
 from bayes_mnar.model.basis import Basis, require_independent
 from bayes_mnar.model.terms import Units, require_finite
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.draws import Draws
 
 # Under a transform such as the log, the squared outcome is far from a polynomial in the nodes.

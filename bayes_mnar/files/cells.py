@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayes_mnar.errors import DataError, listing
 from bayes_mnar.files import missing
-from bayes_mnar.files.footers import TOTAL
 from bayes_mnar.files.grid import EXACT_INTEGERS, Cell, Notes
+from bayes_mnar.files.layout import TOTAL
 from bayes_mnar.files.safe_csv import restore_all
 
 UNCALCULATED = "#UNCALCULATED!"

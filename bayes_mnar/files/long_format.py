@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayes_mnar import atomic
 from bayes_mnar.errors import FileError, warn
+from bayes_mnar.files import atomic
 from bayes_mnar.files.safe_csv import csv_bytes
 
 _KEYS = {".csv": (".imp", ".id"), ".dta": ("_mj", "_mi")}

@@ -8,11 +8,11 @@ import numpy as np
 
 from bayes_mnar.files import missing, numerals
 from bayes_mnar.files.cells import Column
-from bayes_mnar.files.codes import likely_codes, without_sas_zeros
-from bayes_mnar.files.footers import ends_in_sum
 from bayes_mnar.files.grid import Cell
 from bayes_mnar.files.labels import as_categories, kind_faults, spelling_faults
+from bayes_mnar.files.layout import ends_in_sum
 from bayes_mnar.files.markers import MARKERS
+from bayes_mnar.files.missing import likely_codes, without_sas_zeros
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 _ZERO_PADDED = re.compile(r"0\d+")

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.inference.lrt import NestedTest
-from bayes_mnar.inference.newton import nested_fits
 from bayes_mnar.model.basis import whitener
-from bayes_mnar.workers import stream
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.newton import nested_fits
+from bayes_mnar.numerics.workers import stream
 
 _TIE = 1e-6
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import solve_triangular
 
-from bayes_mnar.compiled import Floats
-from bayes_mnar.inference.newton import fit_binary
-from bayes_mnar.model.links import Link
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.links import Link
+from bayes_mnar.numerics.newton import fit_binary
 
 
 class _State(NamedTuple):

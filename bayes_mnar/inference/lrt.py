@@ -7,13 +7,13 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from scipy import optimize, special
 
-from bayes_mnar.compiled import Flags, Floats
-from bayes_mnar.data.sample_design import Index, SampleDesign
+from bayes_mnar.data.survey import Index, SampleDesign
 from bayes_mnar.errors import FitError
 from bayes_mnar.inference.firth import fit_penalised
-from bayes_mnar.inference.newton import fit_binary
 from bayes_mnar.model.basis import independent_rows, whitener
-from bayes_mnar.model.links import Link
+from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.links import Link
+from bayes_mnar.numerics.newton import fit_binary
 
 TOLERANCE = 1e-11
 

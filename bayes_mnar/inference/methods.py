@@ -3,17 +3,17 @@
 import numpy as np
 
 from bayes_mnar import limits
-from bayes_mnar.compiled import Flags, Floats, Integers
-from bayes_mnar.data.sample_design import SampleDesign
 from bayes_mnar.data.study import Study
+from bayes_mnar.data.survey import SampleDesign
 from bayes_mnar.errors import require_choice
 from bayes_mnar.inference.bootstrap import SimulatedTest
 from bayes_mnar.inference.lrt import BinarySample, FirthTest, NestedTest
 from bayes_mnar.inference.score import ScoreTest
-from bayes_mnar.model.links import Link
-from bayes_mnar.model.splines import spline_terms
+from bayes_mnar.model.functions import spline_terms
 from bayes_mnar.model.terms import Units
-from bayes_mnar.workers import resolve_seed
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
+from bayes_mnar.numerics.links import Link
+from bayes_mnar.numerics.workers import resolve_seed
 
 METHODS: dict[str, type[NestedTest]] = {
     "lrt": NestedTest,

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayes_mnar.compiled import Flags
 from bayes_mnar.errors import listing
 from bayes_mnar.frames import NOT_RECORDED
+from bayes_mnar.numerics.compiled import Flags
 
 _MATTERS = 0.05
 """The least share of the unseen units that is worth a warning."""

@@ -5,7 +5,7 @@ A design gives every unit a rate: 1 inside a region and 0 outside, or the r(x) o
 
 import numpy as np
 
-from bayes_mnar.compiled import Flags, Floats, kernel, positions
+from bayes_mnar.numerics.compiled import Flags, Floats, kernel, positions
 
 # Units with rate 0 share what is left once all others are certain. Else they get exactly 0.
 _LAST_RESORT = 1e-30

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.data.study import Study, best_family
 from bayes_mnar.errors import warn
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.families import Normal
 from bayes_mnar.notes import Kind, Note, without
-from bayes_mnar.workers import stream
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import stream
 
 _LEVEL = 0.01
 DEPENDS_ON_FAMILY = (

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import FitError
 from bayes_mnar.inference.lrt import Maximum, NestedTest
 from bayes_mnar.model.basis import whitener
+from bayes_mnar.numerics.compiled import Floats
 
 _MOST_LEVERAGE = 0.75
 

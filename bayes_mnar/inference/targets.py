@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import FitError, ModelError, require_choice
-from bayes_mnar.inference.newton import fit_binary
 from bayes_mnar.model.basis import Basis, whitener
-from bayes_mnar.model.links import LOGIT
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.names import quoted
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.links import LOGIT
+from bayes_mnar.numerics.newton import fit_binary
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,12 @@ from formulaic.parser.types import Factor, Term
 from scipy.linalg import solve_triangular
 
 from bayes_mnar import limits
-from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.errors import DataError, ModelError, listing
 from bayes_mnar.frames import NOT_RECORDED, fill_values, levels_of, with_column
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import State
 from bayes_mnar.model.functions import categories
+from bayes_mnar.numerics.compiled import Flags, Floats
 
 _SPARE = re.compile(rf"{NOT_RECORDED}(\]|$)|(^|:)spline\(")
 _BLOCK = 2048

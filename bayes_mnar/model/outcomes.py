@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import ModelError, listing
 from bayes_mnar.model.families import Law, Quadrature
-from bayes_mnar.model.families.gauss import normalised
 from bayes_mnar.model.terms import Units
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.quadrature import normalised
 
 # A transform such as log(y) may be undefined on this much of a unit's distribution.
 _NEGLIGIBLE = 0.01

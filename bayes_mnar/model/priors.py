@@ -11,12 +11,12 @@ import numpy as np
 import scipy
 from scipy import special
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import ModelError, listing, suggestion
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.families import PARAMETERS, POSITIVE
-from bayes_mnar.model.links import Link
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.links import Link
 
 
 def _truncated(mu: Any, sigma: Any, lower: Any = -math.inf, upper: Any = math.inf) -> Any:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Flags, Floats, kernel
 from bayes_mnar.errors import DesignError, listing, suggestion
 from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, plain, require_columns
+from bayes_mnar.numerics.compiled import Flags, Floats, kernel
 
 Interval = tuple[float, float]
 Side = tuple[Interval, ...] | frozenset

@@ -10,16 +10,15 @@ import numpy as np
 import pandas as pd
 from formulaic.formula import SimpleFormula
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import ModelError, require_choice, suggestion, warn
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import Expression
 from bayes_mnar.model.families import FAMILIES, Family, NormalWithSpread, Ordinal
-from bayes_mnar.model.levels import Levels, are_numbers, read_levels, scores
-from bayes_mnar.model.links import Link, get_link
+from bayes_mnar.model.scales import TRANSFORMS, Levels, Transform, are_numbers, read_levels, scores
 from bayes_mnar.model.survey import Survey, as_survey
-from bayes_mnar.model.transforms import TRANSFORMS, Transform
 from bayes_mnar.names import quoted
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.links import Link, get_link
 
 _OTHER_NAMES = {
     "gaussian": "normal",

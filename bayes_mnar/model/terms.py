@@ -1,21 +1,22 @@
-"""A model's terms x, w and z, set up on reference rows and evaluated on any others."""
+"""A model's terms x, w and z on any rows, and psi as an odds ratio for a step of the outcome."""
 
+import math
 import threading
 from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula
 
-from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.errors import DataError, listing
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.families import Family, FamilyLaw, Parameter
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.numerics.compiled import Floats, Integers
 
 # formulaic parses its constants on each call, which is not safe on several threads at once.
 _FORMULAS = threading.Lock()
@@ -211,3 +212,31 @@ def undefined_rows(model: SelectionModel, frame: pd.DataFrame) -> tuple[np.ndarr
             bad |= here
             culprits.append(text)
     return bad, culprits
+
+
+class Step(NamedTuple):
+    """A rise in the one term of z, and the same in words."""
+
+    size: float
+    words: str
+
+    def odds_ratio(self, psi: float) -> str:
+        """What the step multiplies the odds of being missing by, as text."""
+        ratio = math.exp(min(self.size * psi, 700))
+        return f"{ratio:,.2f}" if 0.1 <= ratio < 1000 else f"{ratio:.2g}"
+
+
+def step_of(terms: Terms) -> Step | None:
+    """A step near one standard deviation, if z is the outcome alone and the link is the logit."""
+    model = terms.model
+    if terms.names["psi"] != (model.response,) or not model.g.is_logit:
+        return None
+    if model.family == "bernoulli":
+        low, high = model.levels or (0, 1)
+        return Step(1.0, f"{model.outcome} = {high} rather than {low}")
+    if model.transform and model.transform.name in ("log", "log2", "log10"):
+        return Step(float(model.to_response(np.array(2.0))), f"a doubling of {model.outcome}")
+    power = 10.0 ** math.floor(math.log10(terms.spread))
+    size = power * max(k for k in (1, 2, 5) if k * power <= terms.spread * (1 + 1e-9))
+    size = max(size, 1.0) if model.outcome_family.is_discrete else size
+    return Step(size, f"a rise of {size:,.10g} in {model.response}")

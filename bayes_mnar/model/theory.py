@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from bayes_mnar.compiled import Floats
-from bayes_mnar.model.links import Link
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.links import Link
 
 # Each formula takes arrays from Python, and single numbers inside a compiled loop.
 _formula: Any = register_jitable(error_model="numpy")

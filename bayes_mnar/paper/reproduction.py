@@ -1,5 +1,6 @@
 """`reproduce`: a table and a plot for each of the paper's results."""
 
+import math
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -9,13 +10,76 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from bayes_mnar import atomic, limits
+from bayes_mnar import limits
+from bayes_mnar.design import local_design, robust_design
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FileError, MnarError, require_choice
-from bayes_mnar.paper import examples, nlsy, robustness
-from bayes_mnar.paper.settings import Settings
+from bayes_mnar.files import atomic
+from bayes_mnar.numerics.workers import progress_bar, resolve_seed, stream
+from bayes_mnar.paper import examples, published
+from bayes_mnar.paper.settings import RANDOM, Settings
 from bayes_mnar.plots import paper_figures as plots
-from bayes_mnar.workers import progress_bar, resolve_seed
+from bayes_mnar.sources.model_file import load_scenario
+from bayes_mnar.sources.scenario import Scenario
+
+_COLUMNS = ["case", "design", "c1", "power", "power_se", "paper", "replicates", "failed"]
+
+
+def table_2(settings: Settings) -> pd.DataFrame:
+    """Power in Example 1 of designs made for the true parameters, for wrong ones, and for none."""
+    truth = load_scenario("example1")
+    table = pd.concat([papers_rows(truth, settings), robust_row(truth, settings)])
+    return table[[*_COLUMNS, "enlarged", "rule"]].reset_index(drop=True)
+
+
+def papers_rows(truth: Scenario, settings: Settings) -> pd.DataFrame:
+    """The 18 rows that the paper has, each with its published power."""
+    rows = [
+        ("true parameters", "optimal", partial(local_design, truth), published.OPTIMAL),
+        ("no parameters", "random", RANDOM["random"], published.RANDOM),
+    ]
+    for values, row in published.WRONG_MECHANISM.items():
+        guess = truth.replace(lam=values[:2], psi=values[2:])
+        rows.append(("wrong mechanism", str(values), partial(local_design, guess), row))
+    for values, row in published.WRONG_REGRESSION.items():
+        guess = truth.replace(beta=values)
+        rows.append(("wrong regression", str(values), partial(local_design, guess), row))
+    return pd.concat(
+        settings.table(case, truth, {name: design}).assign(
+            paper=[published.cell(row, c1) for c1 in settings.c1]
+        )
+        for case, name, design, row in rows
+    )
+
+
+def robust_row(truth: Scenario, settings: Settings) -> pd.DataFrame:
+    """The mean true power of designs that saw one generated study each, and default priors."""
+    from bayes_mnar.bayes import fit
+
+    count = min(max(settings.replicates // 500, 3), 50)
+    tables = []
+    for seed in stream(settings.seed, "stage one").integers(2**32, size=count).tolist():
+        posterior = fit(truth.model, truth.generate(seed=seed)[0], seed=seed, progress=False)
+        share = replace(settings, replicates=math.ceil(settings.replicates / count), seed=seed)
+        designs = {"robust": partial(robust_design, posterior, progress=False)}
+        tables.append(share.table("stage-one data", truth, designs))
+    # The spread between studies holds both the choice of the region and the Monte Carlo error.
+    row = (
+        pd.concat(tables)
+        .groupby(["case", "design", "c1"], as_index=False)
+        .agg(
+            power=("power", "mean"),
+            power_se=("power", "sem"),
+            replicates=("replicates", "sum"),
+            failed=("failed", "sum"),
+            enlarged=("enlarged", "mean"),
+        )
+    )
+    # From a few studies it can come out below the Monte Carlo error alone.
+    binomial = (row["power"] * (1 - row["power"]) / row["replicates"]) ** 0.5
+    row["power_se"] = row["power_se"].clip(lower=binomial)
+    return row.assign(rule=f"a region from each of {count} studies")
+
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,9 +107,9 @@ SECTIONS = {
     "example2": Section("MSE and power, p = 2", partial(examples.example, 2), plots.mse_and_power),
     "regions": Section("Regions for p = 2", examples.regions, plots.regions, 0),
     "examples3_4": Section("Power with x:y in z", examples.examples_3_and_4, plots.power_by_case),
-    "table2": Section("Designs for wrong parameters", robustness.table_2, plots.table_2, 100_000),
-    "nlsy": Section("Power in NLSY scenarios A and B", nlsy.power, plots.power_by_case),
-    "nlsy_endpoints": Section("Their intervals", nlsy.endpoints, plots.endpoints, 0),
+    "table2": Section("Designs for wrong parameters", table_2, plots.table_2, 100_000),
+    "nlsy": Section("Power in NLSY scenarios A and B", examples.power, plots.power_by_case),
+    "nlsy_endpoints": Section("Their intervals", examples.endpoints, plots.endpoints, 0),
 }
 
 
@@ -117,7 +181,7 @@ def reproduce(
     count = limits.whole_number(
         "replicates", _QUICK if replicates is None else replicates, most=limits.REPLICATES
     )
-    own = None if nlsy_rows is None else nlsy.on_own_rows(nlsy_rows)
+    own = None if nlsy_rows is None else examples.on_own_rows(nlsy_rows)
     settings = Settings(count, resolve_seed(seed), workers, client, own)
     folder = Path(out).expanduser()
     for name in names:

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.design import Design, local_design
 from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.by_unit import answering
+from bayes_mnar.design.budget import answering
 from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.description import NO_GAIN
 from bayes_mnar.design.designer import (
@@ -23,17 +22,17 @@ from bayes_mnar.design.designer import (
     local_objective,
     rule_of,
 )
-from bayes_mnar.design.named_sources import sources
 from bayes_mnar.design.performance import Rule
-from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.problem import EVERYONE, Problem, sources
 from bayes_mnar.design.purpose import CUBOID, TEST, Purpose
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError
 from bayes_mnar.limits import ALL_ANSWER, proportion
 from bayes_mnar.model.region import Region
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import Advance, progress_bar, run_tasks, unseen
 from bayes_mnar.plots.designs import plot_powers
 from bayes_mnar.sources.draws import draws_of
-from bayes_mnar.workers import Advance, progress_bar, run_tasks, unseen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

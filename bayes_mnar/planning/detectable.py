@@ -10,9 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from bayes_mnar.compiled import Floats
-from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.by_unit import answering
+from bayes_mnar.design.budget import Budget, answering
 from bayes_mnar.design.designer import Designer, evaluated
 from bayes_mnar.design.points import Points, quadrature
 from bayes_mnar.design.problem import EVERYONE, Problem
@@ -20,11 +18,12 @@ from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.limits import ALL_ANSWER, proportion
 from bayes_mnar.notes import Kind, without
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import progress_bar
 from bayes_mnar.planning.budget_search import OPTIMAL, RANDOM
 from bayes_mnar.plots.designs import plot_detectable
 from bayes_mnar.sources.draws import Draws, draws_of
 from bayes_mnar.sources.scenario import coefficients
-from bayes_mnar.workers import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

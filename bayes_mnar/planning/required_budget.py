@@ -13,26 +13,24 @@ import pandas as pd
 from bayes_mnar import limits
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.by_unit import answering
+from bayes_mnar.design.budget import Budget, answering
 from bayes_mnar.design.description import performance
 from bayes_mnar.design.designer import described
-from bayes_mnar.design.named_sources import source_shares, sources
-from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.problem import Problem, source_shares, sources
 from bayes_mnar.design.purpose import CUBOID, Purpose
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, warn
+from bayes_mnar.numerics.workers import progress_bar, resolve_seed
 from bayes_mnar.planning.budget_search import (
     OPTIMAL,
     RANDOM,
     BudgetSearch,
+    SimulatedPower,
     missing_units,
     with_origin,
 )
-from bayes_mnar.planning.simulated_power import SimulatedPower
 from bayes_mnar.plots.designs import plot_budget
 from bayes_mnar.sources.draws import draws_of
-from bayes_mnar.workers import progress_bar, resolve_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

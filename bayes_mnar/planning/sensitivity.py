@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes import Posterior
-from bayes_mnar.compiled import Floats
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.by_unit import answering
+from bayes_mnar.design.budget import Budget, answering
 from bayes_mnar.design.designer import Designer
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.purpose import CUBOID, Purpose
@@ -22,10 +20,11 @@ from bayes_mnar.errors import DesignError, ModelError, listing
 from bayes_mnar.limits import ALL_ANSWER, proportion
 from bayes_mnar.model.priors import Prior, Priors, read_priors
 from bayes_mnar.notes import Kind, as_note, without
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import progress_bar
 from bayes_mnar.planning.sweep import Variant, sweep
 from bayes_mnar.plots.designs import plot_cross, plot_intervals
 from bayes_mnar.sources.draws import concatenate, draws_of
-from bayes_mnar.workers import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,12 +9,12 @@ import numpy as np
 
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.bayes.results.reweighting import PARETO_K
-from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import ModelError
 from bayes_mnar.model.families import PARAMETERS
 from bayes_mnar.model.priors import Prior, Priors, overlaid, read_priors
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import progress_bar, run_tasks
 from bayes_mnar.sources.draws import Draws, draws_of
-from bayes_mnar.workers import progress_bar, run_tasks
 
 FEWEST_EFFECTIVE = 200
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.errors import DataError, suggestion
+from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.plots.canvas import BLUE, GREY, ORANGE, axes, literal
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayes_mnar.compiled import Floats
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.canvas import BLUE, COLOURS, GREEN, GREY, ORANGE, axes, literal
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.canvas import BLUE, COLOURS, GREY, axes, literal
 
 if TYPE_CHECKING:

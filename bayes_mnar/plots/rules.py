@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.errors import DesignError, suggestion
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.model.region import Region
+from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.plots.canvas import BLUE, GREY, ORANGE, axes, literal
 
 if TYPE_CHECKING:

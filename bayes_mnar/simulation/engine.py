@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats, Integers
-from bayes_mnar.simulation.batch_lrt import Analysis, Tests
-from bayes_mnar.simulation.fieldwork import Effort, Fieldwork
-from bayes_mnar.simulation.population import Population
-from bayes_mnar.workers import run_tasks, stream
+from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.workers import run_tasks, stream
+from bayes_mnar.simulation.batch_tests import Analysis, Tests
+from bayes_mnar.simulation.stages import Effort, Fieldwork, Population
 
 # A batch's arrays fit in the cache, and a block is long enough to be worth sending to a worker.
 # Both depend on n alone, and each block has its own streams: so workers cannot change a result.

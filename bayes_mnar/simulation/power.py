@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.compiled import Floats
-from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.by_unit import answering
+from bayes_mnar.design.budget import Budget, answering
 from bayes_mnar.design.designer import budget_for, rule_of
 from bayes_mnar.display import Result
 from bayes_mnar.errors import require_choice
@@ -18,13 +16,12 @@ from bayes_mnar.inference.methods import method_for
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.notes import Kind, Note, Severity, without
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import progress_bar, resolve_seed
 from bayes_mnar.plots.power_curves import plot_rejections
-from bayes_mnar.simulation.batch_lrt import Analysis, same_mechanism
-from bayes_mnar.simulation.batch_score import ScoreAnalysis
+from bayes_mnar.simulation.batch_tests import Analysis, ScoreAnalysis, same_mechanism
 from bayes_mnar.simulation.engine import LEVELS, Engine, Tally
-from bayes_mnar.simulation.fieldwork import Fieldwork, InvalidScheme, Rule
-from bayes_mnar.simulation.population import Population
-from bayes_mnar.workers import progress_bar, resolve_seed
+from bayes_mnar.simulation.stages import Fieldwork, InvalidScheme, Population, Rule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

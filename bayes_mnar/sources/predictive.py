@@ -11,11 +11,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import special
 
-from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.study import Study
 from bayes_mnar.model.families import Law, Quadrature
 from bayes_mnar.model.outcomes import undefined_z
 from bayes_mnar.model.terms import Units, combine
+from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.sources.draws import Draws
 
 _MOST_VALUES, _BINS = 30, 32

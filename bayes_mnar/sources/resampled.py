@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data import columns
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.study import Study, study_of
@@ -17,9 +16,10 @@ from bayes_mnar.frames import as_pandas, require_columns, with_column
 from bayes_mnar.model.basis import require_independent
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units, require_finite
+from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.workers import resolve_seed, stream
 from bayes_mnar.sources.draws import Draws, Sample
 from bayes_mnar.sources.scenario import coefficients, study_size
-from bayes_mnar.workers import resolve_seed, stream
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.compiled import Floats
 from bayes_mnar.data.covariates import Covariates, Rows, as_covariates
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing
@@ -19,8 +18,9 @@ from bayes_mnar.model.priors import Priors, by_term, read_priors, require_parame
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Terms, Units, law_of, require_finite
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import resolve_seed, stream
 from bayes_mnar.sources.draws import Draws
-from bayes_mnar.workers import resolve_seed, stream
 
 _REMEDY = "Give the covariate a distribution on which the transform is defined."
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.numerics.compiled import Floats, Integers
 
 
 def strata(values: Floats, count: int, weights: Floats | None = None) -> list[Integers]:

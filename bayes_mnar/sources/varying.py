@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing, suggestion
 from bayes_mnar.inference.targets import Target
@@ -17,9 +16,10 @@ from bayes_mnar.model.basis import Basis, spanning
 from bayes_mnar.model.terms import Units
 from bayes_mnar.names import quoted
 from bayes_mnar.notes import Kind, Note
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import resolve_seed, stream
 from bayes_mnar.sources.draws import Draws, draws_of
 from bayes_mnar.sources.resampled import RealOutcomes
-from bayes_mnar.workers import resolve_seed, stream
 
 _FEWEST_DRAWS = 400
 # In standard deviations. A rare category would otherwise get an absurd psi.

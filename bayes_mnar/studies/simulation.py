@@ -1,8 +1,8 @@
 """A published import path of `bayes_mnar.simulation`."""
 
 from bayes_mnar.simulation.curve import PowerCurve, power_curve
-from bayes_mnar.simulation.fieldwork import InvalidScheme
 from bayes_mnar.simulation.power import Simulation, simulate_power
+from bayes_mnar.simulation.stages import InvalidScheme
 from bayes_mnar.sources.resampled import Resampled
 
 __all__ = [

@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 
 import bayes_mnar as bm
-from bayes_mnar.design.risk import CRITERIA
+from bayes_mnar.design.objective import CRITERIA
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from exhaustive import best_cuboid, continuous_problem, rivals_of, shortfall, small_problem

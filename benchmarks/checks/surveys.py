@@ -14,7 +14,7 @@ from repeated import hidden, repeated, shares, standard, without_guards
 import bayes_mnar as bm
 from bayes_mnar.data.study import read_study
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.followup.drawing import drawn_plan
+from bayes_mnar.fieldwork.drawing import drawn_plan
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("path")

@@ -19,7 +19,7 @@ from bayes_support import (
 )
 from scipy import special, stats
 
-from bayes_mnar.bayes import arviz_compat, fit, fit_study
+from bayes_mnar.bayes import compat, fit, fit_study
 from bayes_mnar.bayes.samplers import metropolis
 from bayes_mnar.errors import ConvergenceWarning, DataError, MnarError, MnarWarning, ModelError
 from bayes_mnar.model.priors import Prior
@@ -171,7 +171,7 @@ def test_heavy_tailed_prior_of_psi_is_kept():
 
 
 def test_arviz_takes_idata_as_it_is():
-    az, idata = arviz_compat.arviz(), after().idata
+    az, idata = compat.arviz(), after().idata
     summary = az.summary(idata, round_to="none")
     assert float(summary.loc["psi[y]", "mean"]) == pytest.approx(after().draws.psi.mean())
     assert {"beta[Intercept]", "lam[x]", "sigma"} < set(summary.index)

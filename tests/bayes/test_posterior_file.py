@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from bayes_support import after, assert_same_law, generate, table
 
-from bayes_mnar.bayes import arviz_compat, fit, load_posterior
+from bayes_mnar.bayes import compat, fit, load_posterior
 from bayes_mnar.errors import FileError
 from bayes_mnar.model.priors import Prior
 from bayes_mnar.model.selection import SelectionModel
@@ -49,7 +49,7 @@ def test_round_trip_keeps_the_follow_up_and_arviz_reads_the_file(tmp_path):
     loaded, priors = load_posterior(path), {"lam": {"x": Prior("Normal")}}
     assert loaded.corrected().to_frame().equals(after().corrected().to_frame())
     assert np.array_equal(loaded.reweighting(priors)[0], after().reweighting(priors)[0])
-    psi = arviz_compat.arviz().from_netcdf(path)["posterior"]["psi"].sel(psi_term="y")
+    psi = compat.arviz().from_netcdf(path)["posterior"]["psi"].sel(psi_term="y")
     assert np.array_equal(psi.to_numpy().ravel(), after().draws.psi[:, 0])
 
 

@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 from bayes_support import MODEL, after, assert_same_law, before, generate, table
 
-from bayes_mnar.bayes import arviz_compat, fit
+from bayes_mnar.bayes import compat, fit
+from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.bayes.models.likelihood import Mechanism
 from bayes_mnar.bayes.models.normal_likelihood import NormalJoint
-from bayes_mnar.bayes.pymc_session import pymc_session
 from bayes_mnar.model import priors
 from bayes_mnar.model.priors import Prior
 from bayes_mnar.model.selection import SelectionModel
@@ -77,7 +77,7 @@ def test_arviz_prefers_the_scale_on_which_the_outcome_is_normal():
     data["y"] += 8
     fits = {f: fit(SelectionModel(f), data, draws=100, seed=1) for f in ("y ~ x", "log(y) ~ x")}
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        ranked = arviz_compat.arviz().compare({f: posterior.idata for f, posterior in fits.items()})
+        ranked = compat.arviz().compare({f: posterior.idata for f, posterior in fits.items()})
     assert ranked.index[0] == "y ~ x"
 
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 import bayes_mnar as bm
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model import theory
-from bayes_mnar.model.links import LINKS
+from bayes_mnar.numerics.links import LINKS
 
 # From a separate implementation by plain quadrature, good to six digits, at c1 = 0.3:
 # scenario, box, Pr(M = 1), c2, c*, noncentrality, variance.

@@ -48,7 +48,7 @@ def test_designs_are_those_of_the_unmerged_rows(tied, options, monkeypatch):
         )
 
     quick = results()
-    for module in ("points", "cuboid"):
+    for module in ("points", "region.cuboid"):
         monkeypatch.setattr(f"bayes_mnar.design.{module}.merged", lambda *both: both)
     for one, other in zip(quick, results(), strict=True):
         assert one.to_numpy() == pytest.approx(other.to_numpy(), rel=1e-6)

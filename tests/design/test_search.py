@@ -7,7 +7,7 @@ from exhaustive import best_cuboid, continuous_problem, rivals_of, shortfall, sm
 from scipy import stats
 
 import bayes_mnar as bm
-from bayes_mnar.design.risk import CRITERIA
+from bayes_mnar.design.objective import CRITERIA
 
 # Example 1's best upper bound and noncentrality for c1 = 0.1 to 0.9, from a separate search.
 BOUNDS = [0.931, 2.083, 2.895, 3.587, 4.241, 4.908, 5.643, 6.537, 7.846]

@@ -9,7 +9,7 @@ import bayes_mnar as bm
 from bayes_mnar.errors import FitError
 from bayes_mnar.inference.lrt import BinarySample
 from bayes_mnar.inference.methods import make_test
-from bayes_mnar.model.links import LINKS
+from bayes_mnar.numerics.links import LINKS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Lack of fit")
 FAMILIES = {

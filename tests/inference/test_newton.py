@@ -5,9 +5,9 @@ import pytest
 from scipy import special
 
 from bayes_mnar.design.criteria import algorithm_1
-from bayes_mnar.inference.newton import fit_binary
 from bayes_mnar.model.basis import whitener
-from bayes_mnar.model.links import LOGIT
+from bayes_mnar.numerics.links import LOGIT
+from bayes_mnar.numerics.newton import fit_binary
 
 # A large group, two that are all missing, one that is all observed, and a small mixed one.
 SIZES, MISSING = np.array([3000, 12, 4, 20, 10]), np.array([300, 12, 4, 0, 7])

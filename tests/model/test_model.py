@@ -14,8 +14,8 @@ import bayes_mnar as bm
 from bayes_mnar.data.study import read_study
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import DataError, FileError, LimitError, ModelError
-from bayes_mnar.model.families.gauss import normal_rule
-from bayes_mnar.model.links import LINKS
+from bayes_mnar.numerics.links import LINKS
+from bayes_mnar.numerics.quadrature import normal_rule
 from bayes_mnar.sources.model_file import bundled
 
 LATENT = {"logit": stats.logistic, "probit": stats.norm, "cloglog": stats.gumbel_l}

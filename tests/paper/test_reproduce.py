@@ -6,7 +6,7 @@ import pytest
 from matplotlib.image import imread
 
 from bayes_mnar.errors import DataError, FileError, MnarError
-from bayes_mnar.paper import SECTIONS, nlsy, reproduce
+from bayes_mnar.paper import SECTIONS, examples, reproduce
 from bayes_mnar.paper.settings import Settings
 from bayes_mnar.sources.model_file import load_scenario
 
@@ -71,7 +71,7 @@ def test_the_nlsy_results_say_where_their_rows_come_from():
     generated = section("nlsy", 300, (0.2,))
     assert generated["source"].str.contains("generated").all()
     assert gain(generated[generated["case"] == "Scenario A"], "Algorithm 2b", "random") > Z
-    own = nlsy.on_own_rows(load_scenario("nlsy_a").generate(seed=1)[1])
+    own = examples.on_own_rows(load_scenario("nlsy_a").generate(seed=1)[1])
     assert section("nlsy", 20, (0.2,), nlsy=own)["source"].str.contains("your rows").all()
     # Missingness falls with income in A and rises in B, and each recovers where it is rare.
     a, b = section("nlsy_endpoints", 1, (0.2,))[["low", "high"]].to_numpy()

@@ -225,7 +225,7 @@ def test_nuts_advances_its_bar_as_far_as_it_foretold(example1, options, monkeypa
     def recording(*_):
         return nullcontext(lambda steps=1.0, ahead=0.0: calls.append((steps, ahead)))
 
-    monkeypatch.setattr("bayes_mnar.bayes.samplers.sample_posterior.progress_bar", recording)
+    monkeypatch.setattr("bayes_mnar.bayes.samplers.sampling.progress_bar", recording)
     bm.fit(example1.model, example1.generate(seed=1)[0], draws=25, tune=60, seed=1, **options)
     steps, ahead = np.transpose(calls)
     assert steps[np.flatnonzero(ahead)[0] :].sum() == pytest.approx(ahead.sum(), rel=0.02)

@@ -14,8 +14,7 @@ from bayes_mnar.design.budget import Budget
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.simulation import InvalidScheme, simulate_power
-from bayes_mnar.simulation.fieldwork import Fieldwork
-from bayes_mnar.simulation.population import Population
+from bayes_mnar.simulation.stages import Fieldwork, Population
 from bayes_mnar.sources.draws import concatenate
 from bayes_mnar.sources.model_file import load_scenario
 from bayes_mnar.sources.resampled import Resampled

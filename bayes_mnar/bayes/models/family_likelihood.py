@@ -8,9 +8,9 @@ import numpy as np
 
 from bayes_mnar.bayes.models.likelihood import Derivatives
 from bayes_mnar.bayes.models.observations import Observations
-from bayes_mnar.compiled import Floats, Integers
-from bayes_mnar.model.differences import Predictor, UnitSum
 from bayes_mnar.model.families.regression import Regression
+from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.differences import Predictor, UnitSum
 
 
 class FamilyJoint:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_mnar.bayes.models.joint_prior import JointPrior, Stated
-from bayes_mnar.compiled import Floats
+from bayes_mnar.numerics.compiled import Floats
 
 
 class FreeVariable(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.compiled import Floats
 from bayes_mnar.model.priors import Prior, Priors, require_link, require_parameters, term_priors
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.stratification import stratified
 
 PSI_WIDTH = 0.5

@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.compiled import Flags, Floats, Integers, exp_negative, kernel, tiles
 from bayes_mnar.data.augmented import Augmented
-from bayes_mnar.model.differences import Predictor
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers, exp_negative, kernel, tiles
+from bayes_mnar.numerics.differences import Predictor
 
 _SHARE_A_LOG = 960
 Derivatives = tuple[float, Floats, Floats]

@@ -9,9 +9,9 @@ from scipy import special
 from bayes_mnar.bayes.models.likelihood import Derivatives
 from bayes_mnar.bayes.models.observations import FixedNodes, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.compiled import Floats, Integers, kernel, tiles
-from bayes_mnar.model.families.gauss import normal_rule, normalised
-from bayes_mnar.model.links import logit_terms
+from bayes_mnar.numerics.compiled import Floats, Integers, kernel, tiles
+from bayes_mnar.numerics.links import logit_terms
+from bayes_mnar.numerics.quadrature import normal_rule, normalised
 
 _Slopes = tuple[Floats, Floats, Floats, Floats, float]
 """log E[pi | x], and its slopes in psi, each unit's w'lam, each unit's mean, and log sigma."""

@@ -12,7 +12,7 @@ from bayes_mnar.bayes.models.likelihood import Derivatives
 from bayes_mnar.bayes.models.normal_integral import NormalIntegral, split, whitened_x
 from bayes_mnar.bayes.models.observations import Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.compiled import Floats, Integers
+from bayes_mnar.numerics.compiled import Floats, Integers
 
 
 class NormalRegression:

@@ -7,9 +7,9 @@ import numpy as np
 
 from bayes_mnar.bayes.models.likelihood import Mechanism
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.compiled import Floats, Integers, tiles
 from bayes_mnar.data.augmented import Augmented
-from bayes_mnar.model.links import PROBIT
+from bayes_mnar.numerics.compiled import Floats, Integers, tiles
+from bayes_mnar.numerics.links import PROBIT
 
 
 class FixedNodes(NamedTuple):

@@ -14,10 +14,10 @@ from bayes_mnar.bayes.models.free_variables import free_variables
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Mechanism
 from bayes_mnar.bayes.models.observations import Observations
-from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.model.families import Normal
-from bayes_mnar.model.links import CLOGLOG, LOGIT, Link
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.links import CLOGLOG, LOGIT, Link
 
 
 def follow_up_model(prior: JointPrior, mechanism: Mechanism) -> pm.Model:

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ModelError, listing
 from bayes_mnar.model.basis import whitener
-from bayes_mnar.model.differences import Predictor
 from bayes_mnar.model.outcomes import z_at_nodes
 from bayes_mnar.model.terms import Units
+from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.differences import Predictor
 from bayes_mnar.sources.draws import Draws
 
 

@@ -1,4 +1,4 @@
-"""The regression and the outcome's mean, corrected for MNAR, beside the answers under MAR."""
+"""What the posterior corrects for MNAR: the regression, the mean, and the missing outcomes."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -8,21 +8,25 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_mnar import limits
 from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Mechanism
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.samplers.laplace import Target, approximate
-from bayes_mnar.bayes.samplers.sampler_options import Options
+from bayes_mnar.bayes.samplers.options import Options
 from bayes_mnar.bayes.samplers.steps import Sampling
-from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.display import Result, number
+from bayes_mnar.errors import DataError
+from bayes_mnar.frames import as_pandas, require_columns
+from bayes_mnar.inference.imputations import Imputations, require_room
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.terms import Units
+from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.workers import stream, unseen
 from bayes_mnar.plots import densities as plots
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.stratification import stratified
-from bayes_mnar.workers import stream, unseen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -168,3 +172,37 @@ def _misfit(posterior: FittedModel, draws: Draws, transform: Transform) -> tuple
         error = unseen[block] * trust * np.exp(link.log_pi - link.log_rest) * (y[block] - mean)
         sums[:, at] += np.sum([error, error**2], axis=2)
     return sums[0], sums[1]
+
+
+_METHOD = "Each data set comes from its own posterior draw, psi included."
+
+
+def impute(
+    posterior: FittedModel, count: int, seed: int, data: pd.DataFrame | None = None
+) -> Imputations:
+    """See `Posterior.impute`."""
+    study, known = posterior.study, posterior.study.raw.copy()
+    count = limits.whole_number("count", count, most=len(posterior.draws))
+    if posterior.augmented is not None:
+        known[posterior.augmented.rows] = posterior.augmented.raw
+    rows = np.flatnonzero(np.isnan(known))
+    require_room(count, len(rows))
+    if data is not None:
+        require_columns(data := as_pandas(data), [])
+        size = len(study) + study.dropped
+        if len(data) != size or not data.index.take(study.positions).equals(study.labels):
+            raise DataError("`data` must be the table that was fitted, with its rows in order.")
+        data = data.take(study.positions)
+    draws = posterior.draws.take(posterior.draws.spaced(count))
+    y = draws.sample_missing(study.units.take(rows), stream(seed, "impute"))
+    values = study.model.from_response(y)
+    notes = list(posterior.notes_on_outcomes)
+    low, high = np.nanmin(known), np.nanmax(known)
+    outside = np.count_nonzero((values < low) | (values > high)) / max(values.size, 1)
+    if outside > 0.02 and study.model.outcome_family.is_normal:
+        notes.append(
+            f"{outside:.0%} of the imputed values lie outside the observed range, {low:.4g} to "
+            f"{high:.4g}. The normal model knows no bounds: check that they are possible. "
+            "After a follow-up, bayes_mnar.impute draws from donors, whose values all occur."
+        )
+    return Imputations(study, known, values, tuple(notes), _METHOD, data)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bayes_mnar.bayes import arviz_compat
+from bayes_mnar.bayes import compat
 from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.free_variables import free_values
-from bayes_mnar.compiled import Floats
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.draws import Draws
 
 POINTWISE = 20_000_000
@@ -41,7 +41,7 @@ def inference_data(posterior: FittedModel) -> Any:
     if len(values) * len(posterior.study) <= POINTWISE:
         each = _by_chain({"unit": posterior.likelihood.pointwise(values)}, chains, "row")
         groups["log_likelihood"] = each.assign_coords(row=posterior.study.positions)
-    return arviz_compat.inference_data(groups)
+    return compat.inference_data(groups)
 
 
 def _by_chain(arrays: Mapping[str, Floats], chains: int, dimension: str = "") -> Any:

@@ -4,10 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import require_choice
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import by_term
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.densities import plot_densities
 from bayes_mnar.sources.draws import Draws
 

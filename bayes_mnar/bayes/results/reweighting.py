@@ -13,19 +13,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.bayes import arviz_compat
+from bayes_mnar.bayes import compat
 from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import theorem_1
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.samplers.laplace import Target, approximate
-from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.display import Result
 from bayes_mnar.errors import listing
 from bayes_mnar.model.priors import Priors
+from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.workers import stream
 from bayes_mnar.plots import densities as plots
 from bayes_mnar.sources.stratification import strata
-from bayes_mnar.workers import stream
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,7 +110,7 @@ def _smooth(log_weights: Floats) -> tuple[Floats, float]:
     if np.sort(finite)[-5] > -1e-9:  # The largest weights are equal, so there is no tail to fit.
         weights[kept], k = special.softmax(finite), 0.0
     else:
-        weights[kept], k = arviz_compat.pareto_smooth(finite)
+        weights[kept], k = compat.pareto_smooth(finite)
     few = 1 / (weights @ weights) < min(_FEWEST, count / 2) and k < PARETO_K
     return weights, np.inf if few or np.isnan(k) else k
 
@@ -183,7 +183,7 @@ def power_scaling(posterior: FittedModel) -> PowerScaling:
     values, table, shapes = sample.to_numpy(), pd.DataFrame(index=sample.columns), []
     for name, part in (("to the prior of psi", of_psi), ("to the other priors", of_others)):
         flat = np.ptp(part) < 1e-9
-        table[name] = 0.0 if flat else arviz_compat.power_sensitivity(values, part)
+        table[name] = 0.0 if flat else compat.power_sensitivity(values, part)
     table["mean"] = labelled.describe(sample, 0.95)["mean"]
     for power in POWERS:
         weights, k = _smooth((power - 1) * (of_psi + of_others))

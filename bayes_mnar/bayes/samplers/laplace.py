@@ -9,9 +9,9 @@ from scipy.interpolate import RBFInterpolator
 
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Likelihood
-from bayes_mnar.compiled import Floats
 from bayes_mnar.errors import FitError
-from bayes_mnar.workers import run_tasks
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import run_tasks
 
 ANCHORS = 24
 _ITERATIONS = 200

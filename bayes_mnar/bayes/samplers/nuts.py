@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_mnar.bayes import arviz_compat
+from bayes_mnar.bayes import compat
 from bayes_mnar.bayes.samplers.laplace import Approximation, Target
-from bayes_mnar.bayes.samplers.sampler_options import Options
-from bayes_mnar.compiled import Floats
+from bayes_mnar.bayes.samplers.options import Options
 from bayes_mnar.errors import FitError
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import Advance
 from bayes_mnar.sources.stratification import central, strata
-from bayes_mnar.workers import Advance
 
 R_HAT, SHORT_R_HAT, LEAST_ESS = 1.01, 1.05, 400
 DRAW_COST = 0.1
@@ -46,7 +46,7 @@ class Chains(NamedTuple):
 
 def scores_model(target: Target, centre: Floats, root: Floats, advance: Advance) -> Any:
     """nutpie's model of the scores s that put the free coordinates `root @ s` from `centre`."""
-    arviz_compat.arviz()
+    compat.arviz()
     from nutpie.compiled_pyfunc import from_pyfunc
 
     size, moves = len(root), np.pad(root, ((target.first, 0), (0, 0)))
@@ -132,7 +132,7 @@ def sample(
     advance(0, ahead=_steps(options.chains, options.tune, options.draws, careful))
     kept, divergences = _run(model, options.chains, options.tune, options.draws, careful, rng)
     rows = kept.reshape(-1, kept.shape[2])
-    return Chains(rows, options.chains, options.draws, *arviz_compat.mixing(kept), divergences)
+    return Chains(rows, options.chains, options.draws, *compat.mixing(kept), divergences)
 
 
 def sample_given(
@@ -160,5 +160,5 @@ def sample_given(
         # Strata differ by design. What is left after scaling is how a stratum's chains differ.
         pooled.append((chains - chains.mean(axis=(0, 1))) / (chains.std(axis=(0, 1)) + 1e-300))
         divergences += diverged
-    mixing = arviz_compat.mixing(np.concatenate(pooled))
+    mixing = compat.mixing(np.concatenate(pooled))
     return Chains(scores, 2 * len(groups), length, *mixing, divergences, SHORT_R_HAT)

@@ -22,13 +22,13 @@ from bayes_mnar.bayes.samplers.laplace import (
     approximate_given,
     ridge,
 )
-from bayes_mnar.bayes.samplers.sampler_options import Options
-from bayes_mnar.compiled import Floats
+from bayes_mnar.bayes.samplers.options import Options
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ConvergenceWarning, ModelError, warn
 from bayes_mnar.inference.residuals import departure_from_family
-from bayes_mnar.workers import Advance, stream
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import Advance, stream
 
 LARGE = 20_000
 """Beyond this many units NUTS runs only on request, and step 2 may go uncorrected."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.model.families.family import Family, Scaling, coefficients_about
 from bayes_mnar.model.families.ordinal import WIDE, OrdinalLaw
-from bayes_mnar.model.links import log_expit
+from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.links import log_expit
 
 
 class BernoulliLaw(OrdinalLaw):

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.model.basis import whitener
+from bayes_mnar.numerics.compiled import Flags, Floats
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_mnar.compiled import Flags, Floats
-from bayes_mnar.model.families import gauss
 from bayes_mnar.model.families.family import Quadrature
 from bayes_mnar.model.families.log_link import LogLink, LogLinkLaw
+from bayes_mnar.numerics import quadrature
+from bayes_mnar.numerics.compiled import Flags, Floats
 
 _SMALLEST = 1e-200
 
@@ -39,19 +39,21 @@ class GammaLaw(LogLinkLaw):
     def quadrature(self, steepness: float, rough: bool) -> Quadrature:
         # A small shape curves the quantile function, which takes more nodes even if psi is 0.
         skew = 1 / np.sqrt(np.nan_to_num(self.shape, nan=1.0).min(initial=np.inf) + 1e-3)
-        score, weight = gauss.normal_rule(steepness * (1 + 0.4 * skew) + 0.5 * skew, rough=rough)
+        score, weight = quadrature.normal_rule(
+            steepness * (1 + 0.4 * skew) + 0.5 * skew, rough=rough
+        )
         return Quadrature(0.0, self.mean[:, None], self._ratio(score[:, None]), weight)
 
     def _panels(self, scores: Floats, breaks: Floats) -> tuple[Floats, Floats]:
         """Nodes and their widths, from panels on the scale of log y."""
         borders = self.eta[:, None] + np.log(self._ratio(scores))
-        log_y, width = gauss.panels(borders, np.log(breaks[breaks > 0]))
+        log_y, width = quadrature.panels(borders, np.log(breaks[breaks > 0]))
         y = np.exp(log_y)
         return y, width * y
 
     def piecewise(self, breaks: Floats, rough: bool) -> Quadrature:
-        y, width = self._panels(gauss.panel_borders(gauss.REACH, rough), breaks)
-        return Quadrature(0.0, 1.0, y, gauss.normalised(width * np.exp(self.log_density(y))))
+        y, width = self._panels(quadrature.panel_borders(quadrature.REACH, rough), breaks)
+        return Quadrature(0.0, 1.0, y, quadrature.normalised(width * np.exp(self.log_density(y))))
 
     def random_nodes(self, rng: np.random.Generator, smooth: bool) -> Quadrature:
         # Even steps in log y, shifted at random for each unit.
@@ -59,7 +61,7 @@ class GammaLaw(LogLinkLaw):
         count = int(np.clip(4 * (high - low).max(), 128, 1024))
         place = (np.arange(count)[:, None] + rng.random(self.eta.shape[1])) / count
         y = np.exp(self.eta[:, None] + low + (high - low) * place)
-        return Quadrature(0.0, 1.0, y, gauss.normalised(y * np.exp(self.log_density(y))))
+        return Quadrature(0.0, 1.0, y, quadrature.normalised(y * np.exp(self.log_density(y))))
 
     def log_density(self, y: Floats) -> Floats:
         shape, log_y = self.shape[:, None], np.log(y)
@@ -74,7 +76,7 @@ class GammaLaw(LogLinkLaw):
     def fixed_nodes(self, breaks: Floats) -> tuple[Floats, Floats]:
         # The right tail is thin on the log scale, so a larger mean soon needs further panels.
         scores = np.vstack(
-            [gauss.panel_borders(gauss.WIDE_REACH), [[11.0], [13.0], [15.0], [18.0]]]
+            [quadrature.panel_borders(quadrature.WIDE_REACH), [[11.0], [13.0], [15.0], [18.0]]]
         )
         y, width = self._panels(scores, breaks)
         return y[0], width[0]

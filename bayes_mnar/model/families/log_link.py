@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.model.families.family import (
     Family,
     FamilyLaw,
@@ -14,6 +13,7 @@ from bayes_mnar.model.families.family import (
     coefficients_about,
     logarithms_about,
 )
+from bayes_mnar.numerics.compiled import Floats
 
 
 @dataclass(frozen=True)

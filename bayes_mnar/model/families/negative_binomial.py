@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.model.families.family import Quadrature
-from bayes_mnar.model.families.gauss import normalised
 from bayes_mnar.model.families.log_link import LogLink, LogLinkLaw
-from bayes_mnar.model.links import log_expit
+from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.links import log_expit
+from bayes_mnar.numerics.quadrature import normalised
 
 _LARGEST, _POWER, _MOST_NODES = 1e12, 6, 1000
 _UNDERFLOW = -690.0

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_mnar.compiled import Floats
 from bayes_mnar.model.basis import least_squares, whitener
-from bayes_mnar.model.families import gauss
 from bayes_mnar.model.families.family import (
     Family,
     FamilyLaw,
@@ -18,6 +16,8 @@ from bayes_mnar.model.families.family import (
     Scaling,
     coefficients_about,
 )
+from bayes_mnar.numerics import quadrature
+from bayes_mnar.numerics.compiled import Floats
 
 _WIDE = 2.5
 
@@ -50,20 +50,20 @@ class NormalLaw(FamilyLaw):
         return Quadrature(self.mu[:, None], self.sigma[:, None], score, weight)
 
     def quadrature(self, steepness: float, rough: bool) -> Quadrature:
-        score, weight = gauss.normal_rule(steepness, rough=rough)
+        score, weight = quadrature.normal_rule(steepness, rough=rough)
         return self._at(score[:, None], weight)
 
     def piecewise(self, breaks: Floats, rough: bool) -> Quadrature:
-        y, width = self.panels(gauss.panel_borders(gauss.REACH, rough), breaks)
+        y, width = self.panels(quadrature.panel_borders(quadrature.REACH, rough), breaks)
         score = (y - self.mu[:, None]) / self.sigma[:, None]
-        return self._at(score, gauss.normalised(width * np.exp(-0.5 * score**2)))
+        return self._at(score, quadrature.normalised(width * np.exp(-0.5 * score**2)))
 
     def panels(self, scores: Floats, breaks: Floats) -> tuple[Floats, Floats]:
         """Nodes and their widths, between the outcomes that have these standard scores."""
-        return gauss.panels(self.mu[:, None] + self.sigma[:, None] * scores, breaks)
+        return quadrature.panels(self.mu[:, None] + self.sigma[:, None] * scores, breaks)
 
     def random_nodes(self, rng: np.random.Generator, smooth: bool) -> Quadrature:
-        return self._at(*gauss.shifted_scores(self.mu.shape[1], smooth, rng))
+        return self._at(*quadrature.shifted_scores(self.mu.shape[1], smooth, rng))
 
     def log_density(self, y: Floats) -> Floats:
         score = (y - self.mu[:, None]) / self.sigma[:, None]
@@ -74,7 +74,7 @@ class NormalLaw(FamilyLaw):
         return special.ndtr(score), special.ndtr(-score)
 
     def fixed_nodes(self, breaks: Floats) -> tuple[Floats, Floats]:
-        y, width = self.panels(gauss.panel_borders(gauss.WIDE_REACH), breaks)
+        y, width = self.panels(quadrature.panel_borders(quadrature.WIDE_REACH), breaks)
         return y[0], width[0]
 
 
@@ -100,7 +100,7 @@ class Normal(Family):
         self, predictors: Mapping[str, Any], steepness: float, xp: Any
     ) -> Quadrature:
         """`Law.quadrature` for the PyMC model, with (nodes, units) in place of three axes."""
-        score, weight = gauss.normal_rule(steepness)
+        score, weight = quadrature.normal_rule(steepness)
         return Quadrature(predictors["beta"], self._sigma(predictors, xp), score[:, None], weight)
 
     def default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:

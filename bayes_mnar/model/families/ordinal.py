@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_mnar.compiled import Flags, Floats
 from bayes_mnar.errors import listing
 from bayes_mnar.model.families.family import (
     Family,
@@ -23,7 +22,8 @@ from bayes_mnar.model.families.family import (
     coefficients_about,
     logarithms_about,
 )
-from bayes_mnar.model.links import LINKS, log_expit
+from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.links import LINKS, log_expit
 
 WIDE = 2.5
 """The default prior's standard deviation of the log odds, for each whitened term."""

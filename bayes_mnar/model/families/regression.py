@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayes_mnar.compiled import Floats, Integers
 from bayes_mnar.errors import FitError
-from bayes_mnar.model.differences import Predictor, UnitSum
 from bayes_mnar.model.families.family import Family, FamilyLaw, Parameter, Scaling
+from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.differences import Predictor, UnitSum
 
 _ITERATIONS = 200
 

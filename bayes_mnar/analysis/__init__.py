@@ -1,0 +1,1 @@
+"""What follows from a follow-up: the test, the estimates and the imputations."""

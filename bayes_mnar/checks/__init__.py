@@ -1,0 +1,1 @@
+"""The guards: what is checked before money is spent, and when the answers come back."""

@@ -1,0 +1,171 @@
+"""Whether being reachable, being approached or answering depends on the covariates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.checks.lack_of_fit import LEVEL, lack_of_fit
+from bayes_mnar.data import columns
+from bayes_mnar.data.ids import Ids
+from bayes_mnar.data.study import Study
+from bayes_mnar.errors import DataError, warn
+from bayes_mnar.frames import filled, require_columns
+from bayes_mnar.inference.methods import make_test, sample_of
+from bayes_mnar.notes import Kind, Note
+from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.links import LINKS
+
+PLAINLY = 0.01
+_FEWEST = 5
+
+
+def dependence(
+    study: Study, among: Flags, event: Flags, offset: Floats | None = None
+) -> float | None:
+    """The p-value of `event` against the covariates, `among` some units; None if they are few.
+
+    Squares are included, because a follow-up may favour both ends of a covariate.
+    """
+    happened = event[among].astype(float)
+    events = min(happened.sum(), (1 - happened).sum())
+    if events < _FEWEST:
+        return None
+    linear = np.vstack([study.units.w[:, among], study.units.x[:, among]])
+    numeric = filled(study.frame.select_dtypes("number"))[among].to_numpy().T
+    squares = (numeric - numeric.mean(axis=1, keepdims=True)) ** 2
+    shift = None if offset is None else offset[among]
+    null, terms = np.ones((1, len(happened))), np.vstack([linear, squares])
+    test = make_test(
+        sample_of(study, among, null, terms, response=event, offset=shift, link=LINKS["logit"])
+    )
+    freedom = np.inf if study.design is None else study.design.degrees_of_freedom(among)
+    return test.pvalue if test.df <= min(events, freedom / 2) else None
+
+
+def too_few(question: str, kind: Kind = Kind.GUARD_NOT_RUN) -> Note:
+    """The note of a check that `dependence` could not make."""
+    return Note(f"There are too few such units to check {question}.", kind)
+
+
+def assumption_notes(approached: Flags, recovered: Flags) -> tuple[Note, ...]:
+    """What is assumed of those who did not answer. A test and an estimate share the one warning."""
+    silent = int(approached.sum() - recovered.sum())
+    text = (
+        f"{silent:,} of the {approached.sum():,} units approached did not answer. The test and the "
+        "estimates assume that answering does not depend on the outcome, given the covariates. "
+        "Their tipping points, from tipping_point() or in the report, show how much dependence "
+        "would matter. `bounds` makes no such assumption."
+    )
+    return (warn(text, kind=Kind.ANSWERING),) if silent else ()
+
+
+def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[str, ...]:
+    """The assumption about those who did not answer, and its check."""
+    if not (stated := assumption_notes(approached, recovered)):
+        return ()
+    logit, pvalue = study.model.g.is_logit, dependence(study, approached, recovered)
+    if not logit:
+        stated += (Note("The test takes c2 from the share really recovered.", Kind.ANSWERING),)
+    if pvalue is None:
+        return *stated, too_few("whether answering depends on the covariates", Kind.ANSWERING)
+    if pvalue >= 0.05:
+        found = f"Answering shows no dependence on the covariates (p = {pvalue:.2g})."
+        return *stated, Note(found, Kind.ANSWERING)
+    effect = (
+        "The missingness model absorbs that only roughly. Repeat the test with more flexible terms "
+        "in `missingness`, and see whether the conclusion holds."
+        if logit
+        else "One c2 cannot make up for that, so the p-value may be wrong. Repeat the test with "
+        "the logit link or more flexible terms in `missingness`."
+    )
+    found = f"Answering depends on the covariates (p = {pvalue:.2g}). {effect}"
+    return *stated, warn(found, kind=Kind.ANSWERING)
+
+
+_FORMS = "Give `unreachable` as a yes-or-no column of the data, as its name, or as a list of ids."
+
+
+def unreachable_units(given: Any, data: pd.DataFrame, ids: Ids, study: Study) -> Flags:
+    """Which of the study's units `given` marks: a column, its name, or a list of ids."""
+    lost = np.zeros(len(study), dtype=bool)
+    if given is None:
+        return lost
+    if isinstance(given, str):
+        require_columns(data, [given])
+        return _marked(data[given], study)
+    if not pd.api.types.is_list_like(given) or isinstance(given, pd.DataFrame | dict):
+        raise DataError(_FORMS)
+    listed = pd.Series(list(given), dtype=object, name="unreachable")
+    if len(listed) == len(data):  # As ids, these would leave nobody.
+        if isinstance(given, pd.Series) and not given.index.equals(data.index):
+            raise DataError(f"`unreachable` does not have the data's index. {_FORMS}")
+        return _marked(listed.set_axis(data.index), study)
+    repeats_marks = listed.duplicated().any() and listed.dropna().isin([0, 1, "0", "1"]).all()
+    if repeats_marks or listed.map(pd.api.types.is_bool).any():
+        raise DataError(
+            f"`unreachable` has {len(listed):,} yes-or-no marks for {len(data):,} rows. {_FORMS}"
+        )
+    if len(listed):
+        lost[ids.find(listed, "`unreachable`")[0]] = True
+    return lost
+
+
+def _marked(column: pd.Series, study: Study) -> Flags:
+    return columns.flags(column.take(study.positions), blank_is_no=~study.missing)
+
+
+def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
+    """How the test treats these units, and a warning if that can raise a false alarm."""
+    if not lost.any():
+        return []
+    if (lost & ~study.missing).any():
+        stated = (
+            f"Marked unreachable: {np.sum(lost & study.missing):,} of the missing units and "
+            f"{np.sum(lost & ~study.missing):,} of the respondents. All are left out of the test, "
+            "which speaks of reachable units only. That assumes that the mark was set without "
+            "regard to who answered."
+        )
+        return [stated, *reachable_fit_notes(study, lost)]
+    stated = (
+        f"Marked unreachable, and not drawn: {lost.sum():,} of the missing units. The test counts "
+        "them like contacts who do not answer: it assumes that being unreachable does not depend "
+        "on the outcome, given the covariates."
+    )
+    stated, pvalue = (
+        Note(stated, Kind.TEST_ONLY),
+        dependence(study, study.missing & (chance > 0), lost),
+    )
+    if pvalue is None:
+        return [stated, too_few("whether being unreachable depends on the covariates")]
+    if pvalue >= LEVEL:
+        return [stated]
+    return [
+        stated,
+        warn(
+            f"Invalid scheme: being unreachable depends on the covariates (p = {pvalue:.2g}), "
+            "which can raise a false alarm. Mark the respondents who would have been unreachable "
+            "too, or use a region that leaves such units out.",
+            kind=Kind.INVALID_SCHEME,
+        ),
+    ]
+
+
+def reachable_fit_notes(study: Study, lost: Flags) -> list[str]:
+    """With respondents marked too, the test compares reachable units, so w has to fit those."""
+    if not (lost & ~study.missing).any():
+        return []
+    fit = lack_of_fit(study, among=~lost)
+    if fit.pvalue >= LEVEL:
+        return fit.notes
+    mended = study.model.with_terms(*fit.proposed).missingness
+    return [
+        warn(
+            f"Lack of fit: among the reachable units, w does not describe who is missing "
+            f"(p = {fit.pvalue:.2g}), which can raise a false alarm. The usual cause is a mark "
+            "that is set for missing units and seldom for respondents. Mark both alike, or use a "
+            "region that leaves such units out."
+            + (f" Failing that, use missingness={mended!r}." if fit.proposed else ""),
+            kind=Kind.LACK_OF_FIT,
+        )
+    ]

@@ -1,0 +1,163 @@
+"""Recovered values that were measured otherwise than the respondents', which the test calls MNAR.
+
+MNAR shifts the residuals of the recovered units by a standard deviation or two. Another unit of
+measurement moves them further, or moves only some, and a customary factor moves them back.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import scipy
+from scipy import special
+
+from bayes_mnar.data.study import Study
+from bayes_mnar.errors import listing, warn
+from bayes_mnar.model.basis import independent_rows, least_squares, whitener
+from bayes_mnar.model.functions import spline_terms
+from bayes_mnar.notes import Kind
+from bayes_mnar.numerics.compiled import Floats
+
+# Miles, pounds, inches, feet, kilojoules, days, months, weeks, minutes, and powers of ten.
+_FACTORS = (1.609, 2.205, 2.54, 3.281, 4.184, 7, 12, 18, 30.4, 38.67, 52, 60, 10, 100, 1000)
+_CONVERSIONS: dict[str, Callable[[Floats], Floats]] = {
+    **{f"about {k:g} times too large": (lambda v, k=k: v / k) for k in _FACTORS},  # type: ignore[misc]
+    **{f"about {k:g} times too small": (lambda v, k=k: v * k) for k in _FACTORS},  # type: ignore[misc]
+    "logarithms": np.exp,
+    "logarithms to base 10": lambda v: 10**v,
+    "values whose logarithms were wanted": np.log,
+    "degrees Fahrenheit": lambda v: (v - 32) / 1.8,
+    "degrees Celsius": lambda v: 1.8 * v + 32,
+}
+_FEWEST, _MOST, _DISTINCT = 5, 1000, 30
+_MOST_LEVERAGE, _MOST_RESPONDENTS = 0.03, 50_000
+# The log likelihood ratios at which another unit is worth a warning, and puts the test in doubt.
+_POSSIBLE, _CLEAR = 3.0, 10.0
+_REMEDY = (
+    "The test would take other units of measurement for MNAR. But true values in a long tail can "
+    "look the same, above all under MNAR. Check them at their source, and convert only those that "
+    "prove wrong."
+)
+
+
+class _Residuals:
+    """The respondents' regression, on the log scale if that fits better, and its residuals.
+
+    Zeros are left out, since they are the same in every unit.
+    """
+
+    def __init__(self, study: Study, rows: np.ndarray) -> None:
+        fit = np.flatnonzero(~study.missing & (study.raw != 0))
+        is_sample = len(fit) > _MOST_RESPONDENTS
+        if is_sample:
+            fit = np.random.default_rng(0).choice(fit, _MOST_RESPONDENTS, replace=False)
+        self._study, self.is_log, raw, count = study, False, study.raw[fit], len(fit)
+        x = _terms(study, np.concatenate([fit, rows]), count > 200, is_sample)
+        known, new = np.hsplit(x[independent_rows(x[:, :count])], [count])
+        beta, self.spread = least_squares(known, study.y[fit])
+        if raw.min() > 0 and not study.model.transform:
+            of_logs = least_squares(known, np.log(raw))
+            self.is_log = bool(np.log(of_logs[1]) + np.log(raw).mean() < np.log(self.spread))
+            beta, self.spread = of_logs if self.is_log else (beta, self.spread)
+        # Where respondents are rare, the error of the regression would look like another unit.
+        leverage = np.sum((whitener(known) @ new) ** 2, axis=0) / count
+        sure = leverage < max(_MOST_LEVERAGE, 3 * len(known) / count)
+        sure |= sure.sum() < _FEWEST
+        self.rows, self.fitted = rows[sure], beta @ new[:, sure]
+        self.own = (self._scale(raw) - beta @ known) / self.spread
+        counts, edges = np.histogram(self.own.clip(-12, 12), 480, (-12, 12), density=True)
+        self._grid, width = (edges[1:] + edges[:-1]) / 2, max(len(self.own) ** -0.2, 0.25)
+        self._density = scipy.ndimage.gaussian_filter1d(counts, width / 0.05)
+
+    def _scale(self, raw: Floats) -> Floats:
+        return np.log(raw) if self.is_log else self._study.model.to_response(raw)
+
+    def scores(self, raw: Floats) -> Floats:
+        """The residuals of the recovered units, were their outcomes `raw`."""
+        return np.nan_to_num((self._scale(raw) - self.fitted) / self.spread, nan=-1e6).clip(
+            -1e6, 1e6
+        )
+
+    def log_densities(self, raw: Floats, convert: Callable[[Floats], Floats]) -> Floats:
+        """Each value's log density once converted, under each shift and spread that MNAR gives."""
+        score = self.scores(convert(raw))
+        slope = np.abs(self.scores(convert(raw + 1e-6 * (np.abs(raw) + 1e-9))) - score)
+        shift, width = (
+            a.reshape(-1, 1) for a in np.meshgrid(np.linspace(-2, 2, 17), [0.8, 1, 1.2])
+        )
+        score = (score - shift) / width
+        heavy_tails = 2e-3 / (np.pi * (1 + score**2))
+        density = np.interp(score, self._grid, self._density, 0, 0) + heavy_tails
+        return np.log(density / width * (slope + 1e-30))
+
+
+def _terms(study: Study, rows: np.ndarray, curved: bool, is_sample: bool) -> Floats:
+    """The regression's terms at some rows, with what else that regression needs."""
+    # The fit to everyone comes first, and so speaks for rare levels that a sample lacks.
+    parts = [study.regression.fitted[None, rows]] * is_sample + [study.units.x[:, rows]]
+    if curved:  # A curve that the regression misses would look like another unit where it is steep.
+        parts.append(spline_terms(study.frame, 4, rows))
+    return np.vstack(parts)
+
+
+def unit_notes(study: Study, values: Floats, ids: pd.Index) -> list[str]:
+    """Warn of recovered `values` in other units: all of them, some of them, or a stray one."""
+    if study.model.levels is not None:
+        return []
+    rows, known = np.flatnonzero(~np.isnan(values) & (values != 0)), study.raw[~study.missing]
+    rows = rows[:: len(rows) // _MOST + 1]
+    # Ratings and small counts have no other unit, and too few values for a density.
+    if len(rows) >= _FEWEST and len(np.unique(known)) > max(_DISTINCT, 2 * len(study.units.x)):
+        with np.errstate(all="ignore"):
+            residuals = _Residuals(study, rows)
+            raw, named = values[residuals.rows], ids[residuals.rows]
+            found, evidence = _all_differ(residuals, raw) or _some_differ(residuals, raw, named)
+        if evidence > _CLEAR:
+            return [warn(f"Other units: {found}. {_REMEDY}", kind=Kind.OTHER_UNITS)]
+        if evidence > _POSSIBLE:
+            return [warn(f"Some units may differ: {found}. {_REMEDY}")]
+    score = study.regression.scores(study.model.to_response(values))
+    far = np.abs(score) > max(6, 1.5 * np.abs(study.residuals).max())
+    note = (
+        f"The recovered values of ids {listing(ids[far])} lie far outside anything seen among "
+        "respondents. Check them for typing slips and for other units of measurement."
+    )
+    return [warn(note)] if far.any() else []
+
+
+def _all_differ(residuals: _Residuals, raw: Floats) -> tuple[str, float] | None:
+    """What all the values are, if not in the respondents' units, and the evidence for it."""
+
+    def fit(convert: Callable[[Floats], Floats]) -> float:
+        return float(residuals.log_densities(raw, convert).sum(axis=1).max())
+
+    fits = {name: fit(convert) for name, convert in _CONVERSIONS.items()}
+    name, middle = max(fits, key=fits.__getitem__), abs(np.median(residuals.scores(raw)))
+    after = abs(np.median(residuals.scores(_CONVERSIONS[name](raw))))
+    gain = fits[name] - fit(np.asarray)
+    if gain > max(_POSSIBLE, 0.2 * len(raw)) and after < max(middle, 1):
+        return f"the recovered values would fit the respondents' if they were all {name}", gain
+    if middle > 4:
+        return f"the recovered values lie {middle:,.0f} standard deviations off", np.inf
+    return None
+
+
+def _some_differ(residuals: _Residuals, raw: Floats, ids: pd.Index) -> tuple[str, float]:
+    """A mixture of the respondents' units and one other, against the respondents' alone."""
+    plain, scores = residuals.log_densities(raw, np.asarray), np.abs(residuals.scores(raw))
+    alone, found = plain.sum(axis=1).max(), ("", 0.0)
+    for name, convert in _CONVERSIONS.items():
+        odds = residuals.log_densities(raw, convert) - plain
+        for share in (0.03, 0.1, 0.25, 0.5):
+            tilted = odds + special.logit(share)
+            total = np.sum(plain + np.log1p(-share) + np.logaddexp(0, tilted), axis=1)
+            other = tilted[total.argmax()] > 0
+            # A second unit is a group apart, where MNAR only thickens a tail.
+            apart = np.sum(scores[other] > 3) > max(other.sum() / 2, 1)
+            if total.max() - alone > found[1] and apart:
+                text = (
+                    f"{other.sum():,} recovered values, those of ids {listing(ids[other])}, would "
+                    f"fit the others if they were {name}"
+                )
+                found = text, total.max() - alone
+    return found

@@ -1,0 +1,255 @@
+"""The three calls that give a design: their arguments, checked and handed to the search."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from bayes_mnar.design.algorithms import objective_of
+from bayes_mnar.design.budget import answering, budget_of
+from bayes_mnar.design.designer import (
+    MEAN,
+    Designer,
+    budget_for,
+    described,
+    evaluated,
+    local_objective,
+    rule_of,
+)
+from bayes_mnar.design.problem import Problem, sources
+from bayes_mnar.design.purpose import CUBOID, SE_TOLERANCE, TEST, Purpose
+from bayes_mnar.design.result import Design
+from bayes_mnar.errors import DesignError
+from bayes_mnar.limits import ALL_ANSWER, NO_FLOOR, proportion
+from bayes_mnar.model.region import Region
+from bayes_mnar.numerics.workers import one_blas_thread, progress_bar
+from bayes_mnar.sources.draws import draws_of
+
+
+def robust_design(
+    source: Any,
+    c1: float | None = None,
+    *,
+    n_recover: int | None = None,
+    algorithm: int = 1,
+    shape: str = CUBOID,
+    criterion: str = MEAN,
+    tail: float = 0.2,
+    weights: Any = None,
+    covariates: Sequence[str] | None = None,
+    floor: float = NO_FLOOR,
+    money: float | None = None,
+    cost: Any = None,
+    alpha: float = 0.05,
+    purpose: str = "test",
+    target: str | None = None,
+    se_tolerance: float = SE_TOLERANCE,
+    answer_rate: Any = ALL_ANSWER,
+    progress: bool | None = None,
+) -> Design:
+    """Find the design that is best over draws of the parameters.
+
+    Parameters
+    ----------
+    source : Posterior, draws, or list or dict of Scenario
+        The result of `fit`, `prior_draws`, `from_predictive` or `varying_psi`, or some scenarios.
+    c1 : float, optional
+        The budget, as the share of the missing units to contact.
+    n_recover : int, optional
+        The budget, as their number.
+    algorithm : {1, 2}, default 1
+        Algorithm 1 maximises the test's noncentrality, and 2 minimises the variance of psi.
+    shape : {"cuboid", "graded"}
+        The paper's region, or a chance of contact for each unit (logit link only). The default is
+        the region, unless `purpose` includes an estimate.
+    criterion : str, optional
+        How the draws are combined: ``"mean"``, ``"power"``, ``"efficiency"`` against each
+        draw's own optimum, ``"cvar"`` (the mean of the worst share `tail`), ``"maximin"``,
+        ``"cvar_efficiency"`` or ``"maximin_efficiency"``. The default is ``"mean"``, and
+        ``"power"`` over a posterior or prior whose outcome is not normal with one variance.
+    tail : float, default 0.2
+        The share of the draws that the ``"cvar"`` criteria count.
+    weights : list or dict of float, optional
+        The probability of each scenario.
+    covariates : list of str, optional
+        The covariates that a region may restrict. The default is all.
+    floor : float, optional
+        The least chance of contact in a graded design. The default is 0 for the test, and a
+        quarter of the even chance if `purpose` includes an estimate.
+    money : float, optional
+        A budget in money, for a graded design.
+    cost : array-like or callable, optional
+        What a contact costs: a value for every row of the data, or a function of a data frame of
+        covariates.
+    alpha : float, default 0.05
+        The level of the test.
+    purpose : {"test", "estimate", "both"}, default "test"
+        The most power, the least standard error of `target`, or the most power at a standard
+        error within `se_tolerance` of the least.
+    target : str, optional
+        A formula such as ``"cost ~ arm + age"``. The design serves the coefficients of its first
+        term. The default is the mean.
+    se_tolerance : float, default 0.05
+        The share by which "both" may exceed the least standard error.
+    answer_rate : float, array-like or callable, default 1
+        The chance that a contact answers: one number, or for a graded design a value by unit, as
+        for `cost`. The budget counts contacts, not answers.
+    progress : bool, optional
+        Whether to show a progress bar. The default is to do so in a terminal or notebook.
+
+    Returns
+    -------
+    Design
+        The rule, with its predicted power and standard error. Pass it to `draw_plan`.
+
+    References
+    ----------
+    Noonan, Adediran, Mitra and Biedermann, "An integrated approach to test for missing not at
+    random", Algorithms 1 and 2.
+
+    Chaloner and Verdinelli (1995), "Bayesian experimental design: a review", Statistical
+    Science 10.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> design = bm.robust_design([truth, truth.replace(psi=[-0.1])], c1=0.3, purpose="both")
+    >>> design.shape, design.power > design.random.power
+    ('graded', True)
+    """
+    first = draws_of(next(iter(sources(source).values())))
+    budget = answering(budget_of(c1, n_recover, money, cost, first), answer_rate, first)
+    aim = Purpose.of(purpose, target, se_tolerance)
+    problem = Problem.of(source, weights, budget, proportion("alpha", alpha), aim)
+    with one_blas_thread:
+        objective = objective_of(algorithm)
+        designer = Designer(problem, objective, shape, criterion, tail, covariates, floor)
+    with progress_bar("Searching for the design", designer.steps, progress) as advance:
+        return described(designer.design(advance), source)
+
+
+def local_design(
+    scenario: Any,
+    c1: float | None = None,
+    *,
+    n_recover: int | None = None,
+    algorithm: int = 1,
+    shape: str = CUBOID,
+    covariates: Sequence[str] | None = None,
+    floor: float = NO_FLOOR,
+    money: float | None = None,
+    cost: Any = None,
+    alpha: float = 0.05,
+    purpose: str = "test",
+    target: str | None = None,
+    se_tolerance: float = SE_TOLERANCE,
+    answer_rate: Any = ALL_ANSWER,
+) -> Design:
+    """Find the paper's locally optimal design, which takes the parameters as known.
+
+    Parameters
+    ----------
+    scenario : Scenario, Posterior or draws
+        The parameters. Of several draws, the mean is taken.
+    c1, n_recover : float or int, optional
+        The budget: a share of the missing units, or their number.
+    algorithm : {1, 2}, default 1
+        Algorithm 1 maximises the test's noncentrality, and 2 minimises the variance of psi.
+    shape, covariates, floor, money, cost, alpha : optional
+        As in `robust_design`.
+    purpose, target, se_tolerance, answer_rate : optional
+        As in `robust_design`.
+
+    Returns
+    -------
+    Design
+        The rule, with its power if those parameters are true.
+
+    Examples
+    --------
+    >>> from bayes_mnar import load_scenario
+    >>> low, high = local_design(load_scenario("example1"), c1=0.3).region.bounds["x"]
+    >>> low, round(high, 3)
+    (-inf, 2.895)
+    """
+    draws, objective, notes = draws_of(scenario), objective_of(algorithm), []
+    is_settled = len(draws) == 1 or purpose == "estimate"
+    local = objective if is_settled else local_objective(draws, objective)
+    if local is None:
+        raise DesignError(
+            "The mean of psi is 0 up to Monte Carlo error, so Algorithm 1 cannot choose a "
+            "local design. Use robust_design, or a scenario with the psi to be detected."
+        )
+    if len(draws) > 1:
+        notes.append(
+            "This design takes the mean of the draws for the truth, and so does its power."
+        )
+    if local is not objective:
+        notes.append("The mean of psi is about 0, where Algorithm 2 stands in for Algorithm 1.")
+    design = robust_design(
+        draws.mean() if len(draws) > 1 else scenario,
+        c1,
+        n_recover=n_recover,
+        algorithm=local.algorithm,
+        shape=shape,
+        covariates=covariates,
+        floor=floor,
+        money=money,
+        cost=cost,
+        alpha=alpha,
+        purpose=purpose,
+        target=target,
+        se_tolerance=se_tolerance,
+        answer_rate=answer_rate,
+        progress=False,
+    )
+    return described(replace(design, notes=(*design.notes, *notes)), scenario)
+
+
+def evaluate(
+    source: Any,
+    design: Design | Region,
+    c1: float | None = None,
+    *,
+    n_recover: int | None = None,
+    weights: Any = None,
+    alpha: float = 0.05,
+    target: str | None = None,
+    answer_rate: Any = ALL_ANSWER,
+) -> Design:
+    """Predict the power of a region, or of another design, under a scenario or over draws.
+
+    A region that holds too few missing units is enlarged as a plan would enlarge it, with a note.
+
+    Parameters
+    ----------
+    source : Scenario, Posterior, draws, or list or dict of Scenario
+        What is taken to be true.
+    design : Design or Region
+        The rule. ``Region({})`` is random recovery.
+    c1, n_recover : float or int, optional
+        The budget. The default is the design's own.
+    weights : list or dict of float, optional
+        The probability of each scenario.
+    alpha : float, default 0.05
+        The level of the test.
+    target, answer_rate : optional
+        As in `robust_design`. The defaults are the design's own.
+
+    Returns
+    -------
+    Design
+        The same rule, with its `power` and `se` under `source`.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> round(bm.evaluate(bm.load_scenario("example1"), bm.Region({}), c1=0.3).power, 2)
+    0.49
+    """
+    first = draws_of(next(iter(sources(source).values())))
+    budget = answering(budget_for(design, c1, n_recover), answer_rate, first)
+    aim = design.problem.purpose if isinstance(design, Design) else TEST
+    aim = aim if target is None else replace(aim, target=Purpose.of("test", target).target)
+    problem = Problem.of(source, weights, budget, proportion("alpha", alpha), aim)
+    return described(evaluated(problem, rule_of(design)), source)

@@ -1,0 +1,1 @@
+"""The plan, and the record of what came of it."""

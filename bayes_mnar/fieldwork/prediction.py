@@ -1,0 +1,85 @@
+"""What a plan records of its design. A predicted power is kept only where it still applies."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayes_mnar.data.study import Study
+from bayes_mnar.design import Design
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.description import performance, shows_se
+from bayes_mnar.errors import listing, warn
+from bayes_mnar.numerics.compiled import Flags
+
+# Two distribution functions differ if they are this far apart, and chance cannot explain it.
+_APART, _BY_CHANCE = 0.15, 1e-6
+_MOST_LOST = 0.1
+
+
+def prediction(design: Design | None, budget: Budget, study: Study, lost: Flags) -> dict[str, Any]:
+    """The record. Its notes qualify the predicted power, and so are not passed on to the test."""
+    record: dict[str, Any] = {"budget": str(budget), "notes": []}
+    if design is None:
+        return record
+    record |= {"design": design.title, "shape": design.shape, "algorithm": design.algorithm}
+    record |= {"purpose": design.purpose, "formula": design.problem.purpose.target}
+    record["notes"] = [note for note in design.notes if note not in study.notes]
+    draws, withheld = design.problem.groups[0], "So the plan states no predicted power."
+    same_study = draws.n == len(study) and draws.model == study.model
+    note: str
+    if shifted := _shifted(design, study):
+        note = warn(
+            f"The design was made for other data: here {listing(shifted)} is distributed "
+            "otherwise. The test stays valid, but the contacts may be a poor choice. Check the "
+            f"units, or make the design from these data. {withheld}"
+        )
+    elif not (same_study and _same_budget(budget, design.budget, study)):
+        note = f"The design was made for another budget, model or number of units. {withheld}"
+    elif (share := lost[study.missing].mean()) > _MOST_LOST:
+        note = (
+            f"The design does not allow for the {share:.0%} of the missing units that are "
+            f"unreachable. {withheld}"
+        )
+    else:
+        if shows_se(design) and np.isfinite(design.se):
+            record |= {"target": design.target, "se": design.se, "random_se": design.random.se}
+        return record | {
+            "in_words": " ".join(performance(design)),
+            "alpha": design.problem.alpha,
+            "power": design.power,
+            "power_interval": list(design.power_interval()),
+            "random_power": design.random.power,
+            "noncentrality": design.noncentrality,
+        }
+    record["notes"].append(note)
+    return record
+
+
+def _same_budget(one: Budget, other: Budget, study: Study) -> bool:
+    if one.money is not None or other.money is not None:
+        return one == other
+    missing = int(study.missing.sum())
+    return (other.n_recover or 0) <= missing and one.count(missing) == other.count(missing)
+
+
+def _shifted(design: Design, study: Study) -> list[str]:
+    """The covariates that are plainly not distributed as the design assumed."""
+    fitted, groups, shifted = design.problem.study, design.problem.groups, []
+    if study.same_as(fitted):
+        return []
+    for name, column in study.frame.select_dtypes("number").items():
+        overall = all(_differs(column, group.covariates.reference.get(name)) for group in groups)
+        if overall or (
+            fitted and _differs(column[study.missing], fitted.frame[fitted.missing].get(name))
+        ):
+            shifted.append(str(name))
+    return shifted
+
+
+def _differs(column: pd.Series, assumed: pd.Series | None) -> bool:
+    if assumed is None or not pd.api.types.is_numeric_dtype(assumed):
+        return False
+    test = scipy.stats.ks_2samp(column, assumed, method="asymp", nan_policy="omit")
+    return bool(test.statistic > _APART and test.pvalue < _BY_CHANCE)

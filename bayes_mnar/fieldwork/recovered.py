@@ -1,0 +1,129 @@
+"""Joining recovered values to a plan, by id."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_mnar.checks.answering import answering_notes
+from bayes_mnar.checks.other_units import unit_notes
+from bayes_mnar.data.ids import texts
+from bayes_mnar.data.outcome_column import outcome_values
+from bayes_mnar.data.study import Study
+from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.fieldwork.plan import Plan
+from bayes_mnar.files import likely_codes
+from bayes_mnar.frames import as_pandas, require_columns
+from bayes_mnar.notes import Kind, without
+from bayes_mnar.numerics.compiled import Floats, Integers
+
+_WHAT = "the recovered values"
+
+
+def join(plan: Plan, recovered: pd.DataFrame | pd.Series, for_test: bool = True) -> FollowUp:
+    """The follow-up in which the plan's contacts gave these values. The others did not answer."""
+    study, outcome, recovered = plan.study, plan.model.outcome, as_pandas(recovered)
+    if isinstance(recovered, pd.Series):
+        recovered = recovered.rename_axis(plan.ids.name).to_frame(outcome)
+    require_columns(recovered, [outcome], _WHAT)
+    given = pd.Index(texts(plan.ids.column_of(recovered)), dtype=object)
+    raw = outcome_values(plan.model, recovered[outcome].set_axis(given))
+    nameless = np.asarray(given == "")
+    if (nameless & ~np.isnan(raw)).any():
+        raise DataError(
+            f"Rows {listing(recovered.index[nameless & ~np.isnan(raw)])} of {_WHAT} have an "
+            f"outcome but no {plan.ids.name!r}. Fill in their ids."
+        )
+    given, raw = given[~nameless], raw[~nameless]
+    is_whole = given.nunique() > (len(study) + plan.n_recover) / 2
+    at, notes = plan.ids.find(given, _WHAT, spare=study.dropped if is_whole else 0)
+    contact = plan.selected[at] & (at >= 0)
+    if not contact.all():
+        notes += (_other_rows(plan, given[~contact], at[~contact], raw[~contact], is_whole),)
+    given, at, raw = given[contact], at[contact], raw[contact]
+    conflicts = pd.Series(raw).groupby(at).transform("nunique").to_numpy() > 1
+    if conflicts.any():
+        raise DataError(
+            f"These ids are repeated with different values in {_WHAT}: "
+            f"{listing(given[conflicts].unique())}. Keep one row for each."
+        )
+    values, filled = np.full(len(study), np.nan), ~np.isnan(raw)
+    values[at[filled]] = raw[filled]
+    if (partly := ~filled & ~np.isnan(values[at])).any():
+        notes += (
+            f"{given[partly].nunique():,} ids have several rows in {_WHAT}. The one with a value "
+            "was used.",
+        )
+    if not np.isnan(values).all():
+        notes += value_notes(study, values, plan.ids.text)
+        notes += answering_notes(study, plan.selected, ~np.isnan(values)) if for_test else ()
+    of_design = without(plan.expected["notes"], Kind.OVERFITTING)
+    kept = [note for note in without(plan.notes, Kind.CHOICE) if note not in of_design]
+    return FollowUp(
+        study, plan.ids, plan.chance, plan.selected, values, plan.order, plan.rule,
+        plan.priors, plan.psi_from, (*kept, *notes), plan.unreachable,
+    )  # fmt: skip
+
+
+def _other_rows(plan: Plan, ids: pd.Index, at: Integers, raw: Floats, is_whole: bool) -> str:
+    """The note on rows that are not contacts. Only the study's own file may have such rows."""
+    before = plan.study.raw[at]
+    # A spreadsheet or a single-precision file may have rounded the respondents' values.
+    same = (at < 0) | np.isnan(raw) | np.isclose(raw, before, rtol=1e-5, atol=0)
+    if (changed := ~same & ~np.isnan(before)).any() and is_whole:
+        raise DataError(
+            f"In {_WHAT}, the outcomes of the respondents {listing(ids[changed].unique())} differ "
+            "from those in the plan. Check that this is the right plan, and that the rows were "
+            "not sorted apart from their ids."
+        )
+    if not (is_whole and same.all()):
+        raise DataError(
+            f"These ids in {_WHAT} were never selected by the plan: "
+            f"{listing(ids[~same | (not is_whole)].unique())}. Only the plan's contacts keep the "
+            "test valid. Remove the other rows, or check that this is the right plan."
+        )
+    return (
+        f"{_WHAT.capitalize()} came in the whole study's file. Only the contacts' rows were used; "
+        f"the other {len(ids):,} agree with the plan."
+    )
+
+
+def value_notes(study: Study, values: Floats, ids: pd.Index) -> tuple[str, ...]:
+    """Warn of recovered values that look like codes or slips, which the test would call MNAR."""
+    observed = study.raw[~study.missing]
+    codes = likely_codes(np.concatenate([observed, values[~np.isnan(values)]]))
+    coded = np.isin(values, list(codes))
+    notes = []
+    if coded.any():
+        notes.append(
+            f"The recovered values {listing(f'{v:g}' for v in np.unique(values[coded]))} of ids "
+            f"{listing(ids[coded])} look like codes for no answer, but were used as outcomes. If "
+            "they are codes, leave them empty or declare them (missing_codes, --missing-code)."
+        )
+    plain = np.where(coded, np.nan, values)
+    warnings = [*map(warn, [*notes, *_heap_notes(study, plain)])]
+    return (*warnings, *unit_notes(study, plain, ids))
+
+
+def _heap_notes(study: Study, values: Floats) -> list[str]:
+    """A value such as 0, typed for 'no answer', is far more common than among respondents."""
+    fitted, known, notes = study.regression.fitted, ~study.missing, []
+    order, recovered = np.argsort(fitted[known]), values[~np.isnan(values)]
+    observed = study.raw[known][order]
+    # A design favours some units, so their outcomes are also compared with like respondents'.
+    near = fitted[known][order].searchsorted(fitted[~np.isnan(values)])[:, None] + np.arange(
+        -10, 10
+    )
+    alike = observed[near.clip(0, len(observed) - 1)]
+    for value, count in zip(*np.unique(recovered, return_counts=True), strict=True):
+        if count < 3:
+            continue
+        usual = max((np.sum(observed == value) + 1) / (len(observed) + 1), np.mean(alike == value))
+        rare = special.bdtrc(count - 1, len(recovered), usual) < 1e-6
+        if rare and count > 5 * usual * len(recovered):
+            notes.append(
+                f"{count:,} of the {len(recovered):,} recovered values are exactly {value:g}, "
+                "which is rare among respondents. If it stands for no answer, leave those cells "
+                "empty or declare it (missing_codes, --missing-code)."
+            )
+    return notes

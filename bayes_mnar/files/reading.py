@@ -1,0 +1,115 @@
+"""Reading the files of a study: which columns to ask the reader for."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Protocol, runtime_checkable
+
+import pandas as pd
+
+from bayes_mnar.files.table import Table, read_table
+from bayes_mnar.model.selection import SelectionModel, require_model
+
+
+@runtime_checkable
+class Plan(Protocol):
+    """What reading needs of a plan: the name of its ids, and its model."""
+
+    @property
+    def ids(self) -> Any: ...
+
+    @property
+    def model(self) -> SelectionModel: ...
+
+
+def read_data(
+    path: str | os.PathLike[str],
+    model: SelectionModel | Plan | None = None,
+    *,
+    id: str | None = None,
+    columns: Sequence[str] = (),
+    missing_codes: Any = (),
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Its content decides the format.
+    model : SelectionModel or Plan, optional
+        A model names the columns to read. A plan names the id and outcome of recovered values. With
+        neither, every column is read.
+    id : str, optional
+        The column of ids, which is kept as text.
+    columns : list of str, optional
+        Further columns, to be read as text.
+    missing_codes : list or dict, optional
+        Numbers or words that mean "no value", for all columns or by column.
+    encoding, separator, decimal : str, optional
+        Overrule what is detected in a text file.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 1.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table, indexed by the file's row numbers.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "study.csv").write_text("id;y\\n007;1,5\\n008;-99\\n")
+    >>> read_data(folder / "study.csv", id="id", missing_codes=[-99]).to_dict("list")
+    {'id': ['007', '008'], 'y': [1.5, nan]}
+    """
+    options: dict[str, Any] = {
+        "encoding": encoding,
+        "separator": separator,
+        "decimal": decimal,
+        "sheet": sheet,
+    }
+    return frame_of(study_table(path, model, id, columns, missing_codes=missing_codes, **options))
+
+
+def study_table(
+    path: str | os.PathLike[str],
+    model: SelectionModel | Plan | None,
+    id: str | None,
+    columns: Sequence[str],
+    numeric: Sequence[str] = (),
+    **options: Any,
+) -> Table:
+    """The file with the description of how it was read."""
+    if isinstance(model, Plan):
+        return read_table(path, id=model.ids.name, **_outcome_role(model.model), **options)
+    if model is None:
+        return read_table(path, id=id, **options)
+    others = [name for name in require_model(model).covariates if name not in model.categorical]
+    if model.survey is not None:
+        further = [name for name in model.survey.columns if name not in (id, *model.covariates)]
+        numeric = [*numeric, *(name for name in further if name in model.survey.numbers)]
+        columns = [*columns, *(name for name in further if name not in numeric)]
+    return read_table(
+        path,
+        id=id,
+        **_outcome_role(model, numeric),
+        categorical=model.categorical,
+        inferred=others,
+        text=columns,
+        **options,
+    )
+
+
+def _outcome_role(model: SelectionModel, numeric: Sequence[str] = ()) -> dict[str, Any]:
+    if model.family in ("bernoulli", "ordinal", "auto"):
+        return {"levels": [model.outcome], "numeric": numeric}
+    return {"numeric": [model.outcome, *numeric]}
+
+
+def frame_of(table: Table) -> pd.DataFrame:
+    """The table under the file's own row numbers, so that errors name rows that users can find."""
+    return table.frame.set_axis(pd.Index(table.source_rows, name="row"))

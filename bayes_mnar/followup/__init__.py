@@ -1,1 +1,0 @@
-"""The plan: drawing it, storing it, joining recovered values, testing and updating."""
