@@ -57,4 +57,4 @@ def is_default(value: Any) -> bool:
     return isinstance(value, _Text | _Number)
 
 
-LRT, NO_FLOOR, ALL_ANSWER = default("lrt"), default(0.0), default(1.0)
+NO_FLOOR, ALL_ANSWER = default(0.0), default(1.0)

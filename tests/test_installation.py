@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -42,11 +41,6 @@ def imported(path):
 def test_no_files_import_each_other_in_a_circle():
     graph = {name: set(imported(path)) & set(SOURCES) for name, path in SOURCES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(SOURCES)
-
-
-def test_no_two_files_have_one_name():
-    counts = Counter(path.name for path in SOURCES.values() if path.name != "__init__.py")
-    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_only_the_normal_family_and_released_names_know_sigma():

@@ -1,4 +1,6 @@
-"""What has been released keeps working: names, arguments, defaults and flags.
+"""What has been released keeps working: names, arguments and flags.
+
+What a call returns when its options are left out is held by `test_released_results.py`.
 
 `python tests/test_interface.py` adds new ones to the record. It never changes or removes one.
 """
@@ -29,8 +31,8 @@ def interface():
         if inspect.isfunction(item) or name in MADE_BY_USERS:
             for place, argument in enumerate(inspect.signature(item).parameters.values()):
                 by_position = argument.kind is argument.POSITIONAL_OR_KEYWORD
-                default = "" if argument.default is argument.empty else f" = {argument.default!r}"
-                found[f"{name}({argument.name})"] = f"{place if by_position else 'named'}{default}"
+                optional = "" if argument.default is argument.empty else ", optional"
+                found[f"{name}({argument.name})"] = f"{place if by_position else 'named'}{optional}"
     for name, command in typer.main.get_command(app).commands.items():
         for option in command.params:
             flags = [*option.opts, *option.secondary_opts]
@@ -40,10 +42,19 @@ def interface():
 
 def test_nothing_released_is_gone_or_changed_and_nothing_is_unrecorded():
     found, released = interface(), json.loads(RECORD.read_text())
-    # An argument that was required may have gained a default.
+    # An argument that was required may have become optional.
     assert {
-        k: v if "=" in released.get(k, "") else v.split(" = ")[0] for k, v in found.items()
+        k: v if "optional" in released.get(k, "") else v.split(",")[0] for k, v in found.items()
     } == released
+
+
+def test_every_default_is_a_plain_value():
+    items = [getattr(bm, name) for name in bm.__all__]
+    for item in filter(inspect.isfunction, items):
+        for argument in inspect.signature(item).parameters.values():
+            if argument.default is not argument.empty:
+                plain = (type(None), bool, int, float, str, tuple)
+                assert type(argument.default) in plain, f"{item.__name__}({argument.name})"
 
 
 def test_every_public_name_is_in_the_manual():

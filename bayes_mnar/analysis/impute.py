@@ -115,7 +115,7 @@ def _totals(
     """
     influence = sample.assisting * (sample.weights * sample.uncertain)
     centre = influence @ sample.completed - influence[:, sample.drawn] @ sample.y[sample.drawn]
-    errors, design = sample.second_phase(influence), phases.study.design
+    errors, design = sample.second_phase(influence), phases.study.survey_design
     if design is not None:
         errors = design.stages[0].totals(errors, sample.drawn)
     shocks = rng.standard_normal((count, errors.shape[1]))

@@ -63,7 +63,11 @@ class Phases:
     def columns(self, names: Sequence[str]) -> pd.DataFrame:
         """Covariates of the model, columns of the survey, or other columns of the user's table."""
         study = self.study
-        tables = [study.frame, self.data, study.design.columns if study.design else None]
+        tables = [
+            study.frame,
+            self.data,
+            study.survey_design.columns if study.survey_design else None,
+        ]
         found = {}
         for name in names:
             table = next((t for t in tables if t is not None and name in t), None)
@@ -88,7 +92,7 @@ class Phases:
     @cached_property
     def weights(self) -> Floats:
         """The survey's weights, or ones."""
-        design = self.study.design
+        design = self.study.survey_design
         return np.ones(len(self.study)) if design is None else design.weights
 
     @cached_property

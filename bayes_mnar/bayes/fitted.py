@@ -12,7 +12,7 @@ from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import JointLikelihood
 from bayes_mnar.bayes.models.observations import Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.bayes.samplers.laplace import Target, ridge_slope
+from bayes_mnar.bayes.samplers.laplace import Density, ridge_slope
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
@@ -86,7 +86,7 @@ class FittedModel:
     @cached_property
     def ridge_slope(self) -> Floats:
         """How the PyMC model's free variables are shifted along psi."""
-        return ridge_slope(Target(self.prior, self.likelihood, self.standard.at["psi"].stop))
+        return ridge_slope(Density(self.prior, self.likelihood, self.standard.at["psi"].stop))
 
     @cached_property
     def prior_of_psi(self) -> Floats:

@@ -13,7 +13,7 @@ from bayes_mnar.bayes.models.likelihood import Derivatives
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.samplers import metropolis
-from bayes_mnar.bayes.samplers.laplace import Target, approximate_given
+from bayes_mnar.bayes.samplers.laplace import Density, approximate_given
 from bayes_mnar.data.predictions import check_predictions, read_predictions
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.display import Result
@@ -169,7 +169,7 @@ def _fitted(
         )
     standard = Standardisation(study)
     prior, size = JointPrior(standard, stated), standard.at["psi"].stop
-    target = Target(prior, _Tilted(standard, respondents), size)
+    target = Density(prior, _Tilted(standard, respondents), size)
     approximation = approximate_given(target, prior.draw_psi(count, stream(seed, "psi")), unseen)
     run = metropolis.correct(approximation, stream(seed, "lam"), unseen, persist=False)
     natural = standard.natural(prior.values(approximation.positions(run.scores)))

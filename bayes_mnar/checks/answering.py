@@ -39,7 +39,9 @@ def dependence(
     test = make_test(
         sample_of(study, among, null, terms, response=event, offset=shift, link=LINKS["logit"])
     )
-    freedom = np.inf if study.design is None else study.design.degrees_of_freedom(among)
+    freedom = (
+        np.inf if study.survey_design is None else study.survey_design.degrees_of_freedom(among)
+    )
     return test.pvalue if test.df <= min(events, freedom / 2) else None
 
 

@@ -138,7 +138,7 @@ def check(
     """
     study = read_study(model, data := as_pandas(data), drop_incomplete)
     if id is not None:
-        Ids.of(data, id, study)
+        Ids.of(data, id, study.model.outcome, study.positions)
     return checked(study)
 
 

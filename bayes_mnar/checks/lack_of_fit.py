@@ -84,7 +84,9 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
     rows = rows if among is None else rows[among[rows]]
     frame, missing = study.frame.take(rows), study.missing[rows].astype(float)
     room = min(missing.sum(), (1 - missing).sum()) / _EVENTS_PER_TERM
-    freedom = np.inf if study.design is None else study.design.degrees_of_freedom(rows)
+    freedom = (
+        np.inf if study.survey_design is None else study.survey_design.degrees_of_freedom(rows)
+    )
     blocks, untested = _candidates(study, frame)
     w, first = study.units.w[:, rows], None
     proposed: list[str] = []

@@ -13,7 +13,6 @@ from bayes_mnar.checks import guards
 from bayes_mnar.cli.inputs import model_file, read, stated
 from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, Reading
 from bayes_mnar.cli.output import emit, say, show, tell, without_repeats
-from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.design import robust_design
 from bayes_mnar.design.budget import Budget
@@ -112,10 +111,14 @@ def _fit(
         priors["psi"] = Prior("Normal", mu=design.psi_prior[0], sigma=design.psi_prior[1])
     if design.auto:
         mend = flags.missingness is None
-        study, choices = automatic.prepared(given.model, frame, mend, flags.drop_incomplete)
+        study, choices = automatic.prepared(
+            given.model, frame, flags.id, mend, flags.drop_incomplete
+        )
     else:
-        study, choices = read_study(given.model, frame, flags.drop_incomplete), []
-    Ids.of(frame, flags.id, study)  # Before the slow steps.
+        study, choices = (
+            read_study(given.model, frame, flags.drop_incomplete, named=True, id=flags.id),
+            [],
+        )
     tell(f"Read {len(study):,} rows, {study.missing.sum():,} with a missing outcome. Fitting.")
     few = design.auto or affordable_draws(len(study)) <= automatic.DRAWS
     draws = automatic.sampling_for_a_design(study) if few and design.psi_from != "all" else {}
@@ -195,9 +198,7 @@ def run_plan(
         **fit.options,
     )
     study, seed = fit.posterior.study, fit.posterior.seed
-    plan = drawn_plan(
-        design, design.budget, study, fit.frame, model.id, seed, shown, flags.unreachable
-    )
+    plan = drawn_plan(design, design.budget, study, fit.frame, seed, shown, flags.unreachable)
     plan = replace(plan, notes=_after_the_reader(fit.table, study, plan.notes))
     if wanted.auto:
         plan = automatic.with_choices(plan, [*fit.choices, automatic.design_choice(design)])

@@ -12,7 +12,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy import special
 
 from bayes_mnar.data.columns import covariate, covariate_frame
-from bayes_mnar.data.survey import SampleDesign, read_design
+from bayes_mnar.data.survey import SurveyDesign, read_design
 from bayes_mnar.errors import DesignError, ModelError, suggestion
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.region import Region, Side
@@ -26,8 +26,8 @@ _SMALLEST_ORDER = 10
 class Rows:
     """Each row of `frame` is equally likely. A survey's rows come with their `design`."""
 
-    def __init__(self, frame: pd.DataFrame, design: SampleDesign | None = None) -> None:
-        self.reference, self.design = frame, design
+    def __init__(self, frame: pd.DataFrame, design: SurveyDesign | None = None) -> None:
+        self.reference, self.survey_design = frame, design
 
     def locate(self, rows: pd.DataFrame) -> Integers | None:
         """The positions of `rows`, if they are all the rows in order, or some under their index."""
@@ -54,10 +54,10 @@ class Rows:
 
     def weights(self, rows: pd.DataFrame) -> Floats:
         """The survey weights of some of the rows, as multiples of the mean weight."""
-        if self.design is None or not np.ptp(self.design.weights):
+        if self.survey_design is None or not np.ptp(self.survey_design.weights):
             return np.ones(len(rows))
         at = self.positions(rows, "The design's survey weights")
-        return self.design.weights[at] / self.design.weights.mean()
+        return self.survey_design.weights[at] / self.survey_design.weights.mean()
 
     @cached_property
     def sd(self) -> dict[str, float]:
@@ -73,7 +73,7 @@ class Rows:
 
     def resample(self, rng: np.random.Generator, count: int, size: int) -> Integers:
         """The rows of `count` studies, in random order. A survey keeps its own rows."""
-        if self.design is None:
+        if self.survey_design is None:
             return rng.integers(len(self.reference), size=(count, size))
         return rng.permuted(np.tile(np.arange(size), (count, 1)), axis=1)
 
@@ -91,9 +91,9 @@ class Rows:
         """Whether both are the same distribution."""
         if not (isinstance(other, Rows) and self.reference.equals(other.reference)):
             return False
-        if self.design is None or other.design is None:
-            return self.design is other.design
-        return self.design.columns.equals(other.design.columns)
+        if self.survey_design is None or other.survey_design is None:
+            return self.survey_design is other.survey_design
+        return self.survey_design.columns.equals(other.survey_design.columns)
 
 
 def _alike(one: pd.Series, other: pd.Series | None) -> bool:
@@ -178,7 +178,7 @@ class Discrete:
 class Distributions:
     """Independent covariates, each with its own distribution."""
 
-    design = None
+    survey_design = None
 
     def __init__(self, margins: dict[str, Continuous | Discrete]) -> None:
         self.margins = margins

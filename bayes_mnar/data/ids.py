@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.columns import blanks
-from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.files.cells import whole_number
 from bayes_mnar.frames import require_columns
@@ -28,8 +27,8 @@ class Ids:
     from_index: bool
 
     @classmethod
-    def of(cls, data: pd.DataFrame, id: str | None, study: Study) -> "Ids":
-        """The column `id` of the user's data, or else its index."""
+    def of(cls, data: pd.DataFrame, id: str | None, outcome: str, kept: Integers) -> "Ids":
+        """The column `id` of the user's data, or else its index, in the rows `kept`."""
         if (
             id is not None
             and id not in data
@@ -45,7 +44,7 @@ class Ids:
         else:
             require_columns(data, [id])
             column, from_index = data[id], False
-        if column.name == study.model.outcome:
+        if column.name == outcome:
             raise DataError(f"{column.name!r} is the outcome, and cannot be the id too.")
         every = pd.Series(texts(column), index=data.index)
         blank = (every == "").to_numpy()
@@ -54,14 +53,14 @@ class Ids:
                 f"The id {column.name!r} is empty in rows {listing(data.index[blank])}. Give every "
                 "row an id, so that recovered values can be joined to it."
             )
-        repeated = _repeated(every, data[study.model.outcome], study)
+        repeated = _repeated(every, data[outcome], kept)
         if len(repeated):
             where = "the index" if from_index else repr(column.name)
             raise DataError(
                 f"Duplicate ids in {where}: {listing(repeated)}. Each unit needs one row with its "
                 "outcome and its covariates. Remove or merge repeated rows, or name another column."
             )
-        return cls(column.take(study.positions).reset_index(drop=True), from_index)
+        return cls(column.take(kept).reset_index(drop=True), from_index)
 
     @property
     def name(self) -> str:
@@ -126,10 +125,10 @@ def _index_level(table: pd.DataFrame, name: str) -> pd.Series:
     return pd.Series(table.index.get_level_values(name), table.index, name=name)
 
 
-def _repeated(every: pd.Series, outcome: pd.Series, study: Study) -> np.ndarray:
+def _repeated(every: pd.Series, outcome: pd.Series, kept: Integers) -> np.ndarray:
     """Ids with several rows in the study, or with an outcome in a row that was left out."""
     used = np.zeros(len(every), dtype=bool)
-    used[study.positions] = True
+    used[kept] = True
     counted = every[used | (~blanks(outcome) & every.isin(every[used]).to_numpy())]
     return counted[counted.duplicated()].unique()
 

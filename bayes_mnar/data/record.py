@@ -13,7 +13,9 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.outcome_column import scoring_note
+from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import design_of
 from bayes_mnar.frames import plain
@@ -29,12 +31,15 @@ def store_study(study: Study) -> Iterator[tuple[str, Any]]:
     yield "index", store_frame(study.labels.to_frame(index=False), study.labels.names)
     dropped = {"dropped": study.dropped, "dropped_missing": study.dropped_missing}
     yield "positions", dropped | {"kept": study.positions if study.dropped else None}
-    yield "survey", None if study.design is None else store_frame(study.design.columns)
+    yield (
+        "survey",
+        None if study.survey_design is None else store_frame(study.survey_design.columns),
+    )
     yield "outcome", store_column(pd.Series(study.raw, name=study.model.outcome))
     yield "covariates", store_frame(study.frame)
 
 
-def restore_study(stored: Mapping[str, Any]) -> Study:
+def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
     """The inverse of `store_study`. Parts that do not agree raise a ValueError."""
     model, raw = SelectionModel.from_dict(stored["model"]), restore_column(stored["outcome"])
     index = [restore_column(part) for part in stored["index"]]
@@ -49,9 +54,8 @@ def restore_study(stored: Mapping[str, Any]) -> Study:
     if model.survey is not None:
         table = restore_frame(stored["survey"], len(raw) + dropped)
         design = design_of(model.survey, table, positions)
-    return Study(
-        model, frame, raw.to_numpy(float), labels, positions, dropped, choices, design, lost
-    )
+    sample = Sample(frame, raw.isna().to_numpy(), labels, positions, dropped, design, ids)
+    return Study(model, sample, raw.to_numpy(float), choices, lost)
 
 
 def store_frame(frame: pd.DataFrame, names: Any = None) -> list[dict[str, Any]]:

@@ -11,8 +11,10 @@ import pandas as pd
 from bayes_mnar.data import columns
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.family_choice import family_by_fit, family_note
+from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.outcome_column import family_by_values, outcome_values, with_levels
-from bayes_mnar.data.survey import SampleDesign, read_design
+from bayes_mnar.data.sample import Sample
+from bayes_mnar.data.survey import SurveyDesign, read_design
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, require_columns
 from bayes_mnar.model.basis import independent_rows, least_squares, require_independent
@@ -37,28 +39,50 @@ class LeastSquares(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The rows that a model is fitted to."""
+    """One outcome of a sample, with its model."""
 
     model: SelectionModel
-    frame: pd.DataFrame
-    """The covariates, with a plain index."""
+    sample: Sample
     raw: Floats
     """The outcome in the units of its column, NaN where it was missing at stage one."""
-    labels: pd.Index
-    """Each row's label in the user's data."""
-    positions: Integers
-    """Each row's position in the user's data."""
-    dropped: int = 0
-    """How many rows were left out for incomplete covariates."""
     choices: tuple[str, ...] = ()
     """Notes on how the columns were taken, and on the family and levels that they led to."""
-    design: SampleDesign | None = None
-    """How the rows were sampled, if the model has a survey."""
     dropped_missing: int | None = None
     """How many of the rows left out had a missing outcome. Files of version 1 do not say."""
 
     def __len__(self) -> int:
         return len(self.raw)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The sample's covariates."""
+        return self.sample.frame
+
+    @property
+    def labels(self) -> pd.Index:
+        """Each row's label in the user's data."""
+        return self.sample.labels
+
+    @property
+    def positions(self) -> Integers:
+        """Each row's position in the user's data."""
+        return self.sample.positions
+
+    @property
+    def dropped(self) -> int:
+        """How many rows were left out for incomplete covariates."""
+        return self.sample.dropped
+
+    @property
+    def survey_design(self) -> SurveyDesign | None:
+        """How the rows were sampled, if the model has a survey."""
+        return self.sample.survey_design
+
+    @property
+    def ids(self) -> Ids:
+        """The units' names, for a study that was read with them."""
+        assert self.sample.ids is not None
+        return self.sample.ids
 
     @cached_property
     def y(self) -> Floats:
@@ -83,7 +107,7 @@ class Study:
     @cached_property
     def covariates(self) -> Rows:
         """The rows as a covariate distribution."""
-        return Rows(self.frame, self.design)
+        return Rows(self.frame, self.survey_design)
 
     @cached_property
     def regression(self) -> LeastSquares:
@@ -119,7 +143,7 @@ class Study:
     @property
     def notes(self) -> tuple[str, ...]:
         """What every result from these rows has to mention."""
-        notes = [*self.choices, *(self.design.notes if self.design else ())]
+        notes = [*self.choices, *(self.survey_design.notes if self.survey_design else ())]
         return (*filter(None, [self.dropped_note]), *notes, *filter(None, [self._gaps_note()]))
 
     @property
@@ -156,8 +180,14 @@ def read_study(
     data: pd.DataFrame,
     drop_incomplete: bool = False,
     check: Callable[[Study], None] | None = None,
+    *,
+    named: bool = False,
+    id: str | None = None,
 ) -> Study:
-    """Check `data` against `model`, and copy what the model uses."""
+    """Check `data` against `model`, and copy what the model uses.
+
+    A `named` study has ids too: the column `id`, or else the index.
+    """
     require_columns(data := as_pandas(data), [require_model(model).outcome, *model.covariates])
     kept = np.arange(len(data))
     if drop_incomplete:
@@ -179,7 +209,8 @@ def read_study(
         kept = kept[~undefined]
         frame = columns.covariate_frame(_rows(model, data, kept), model)
     _require_both_kinds(data[model.outcome], kept)
-    study = study_of(model, frame, data, kept, check or check_stage_one)
+    ids = Ids.of(data, id, model.outcome, kept) if named else None
+    study = study_of(model, frame, data, kept, check or check_stage_one, ids)
     if study.dropped_note:
         warn(study.dropped_note)
     return study
@@ -203,6 +234,7 @@ def study_of(
     data: pd.DataFrame,
     kept: Integers,
     check: Callable[[Study], None],
+    ids: Ids | None = None,
 ) -> Study:
     """The study of the rows `kept`, under the family and levels that the model leaves to them."""
     outcome, blank = data[model.outcome].take(kept), columns.blanks(data[model.outcome])
@@ -211,11 +243,9 @@ def study_of(
     choices += of_levels
     raw, is_open = outcome_values(model, outcome), model.family == "auto"
     model = model.replace(family="normal") if is_open else model
-    study = Study(
-        model, frame, raw, outcome.index, kept, len(data) - len(kept), tuple(choices),
-        read_design(model.survey, data, kept) if len(kept) else None,
-        int(blank.sum() - blank[kept].sum()),
-    )  # fmt: skip
+    design = read_design(model.survey, data, kept) if len(kept) else None
+    sample = Sample(frame, np.isnan(raw), outcome.index, kept, len(data) - len(kept), design, ids)
+    study = Study(model, sample, raw, tuple(choices), int(blank.sum() - blank[kept].sum()))
     check(study)
     if not is_open:
         return study

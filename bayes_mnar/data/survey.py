@@ -39,7 +39,7 @@ class Stage(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SampleDesign:
+class SurveyDesign:
     """How some units were sampled. Clusters whose units were all left out still count."""
 
     survey: Survey
@@ -97,7 +97,7 @@ _FEWEST, _FEW = 4, 20
 
 def read_design(
     survey: Survey | None, data: pd.DataFrame, kept: Integers | None = None
-) -> SampleDesign | None:
+) -> SurveyDesign | None:
     """The design of the rows `kept`, checked on all of `data`, with any warnings."""
     if survey is None:
         return None
@@ -110,7 +110,7 @@ def read_design(
     return design
 
 
-def design_of(survey: Survey, table: pd.DataFrame, kept: Integers | None) -> SampleDesign:
+def design_of(survey: Survey, table: pd.DataFrame, kept: Integers | None) -> SurveyDesign:
     """`read_design` for columns that have been checked."""
     size, stages = len(table), []
     parent = np.zeros(size, np.int64) if survey.strata is None else _codes(table[survey.strata])
@@ -131,7 +131,7 @@ def design_of(survey: Survey, table: pd.DataFrame, kept: Integers | None) -> Sam
         weights = table[survey.weights].to_numpy()
     notes = _faults(survey, table, stages[0])
     at = slice(None) if kept is None else kept
-    return SampleDesign(
+    return SurveyDesign(
         survey,
         table,
         weights[at],

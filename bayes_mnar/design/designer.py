@@ -197,7 +197,7 @@ def described(design: Design, source: Any) -> Design:
 
 
 def _approximations(problem: Problem) -> list[str]:
-    if problem.groups[0].covariates.design is None:
+    if problem.groups[0].covariates.survey_design is None:
         return []
     return [
         Note(

@@ -124,7 +124,7 @@ class Performance:
         (group, *others), metrics = self.problem.groups, self.problem.metrics(self.rule)
         if others or not self.problem.sampled or group.psi.shape[1] > 1 or group.variation:
             return None
-        grid, survey = np.geomspace(1, 200, 400), group.covariates.design
+        grid, survey = np.geomspace(1, 200, 400), group.covariates.survey_design
         powers = power_of(
             grid, 1, self.problem.alpha, survey.degrees_of_freedom() if survey else None
         )
@@ -149,7 +149,7 @@ class Performance:
         """n* for the study behind the draws, or else the expected number of contacts."""
         study = self.problem.study
         if study is not None and self.budget.money is None:
-            return self.budget.count(int(study.missing.sum()))
+            return self.budget.count(study.sample.n_contactable)
         return self.mean_of("recovered")
 
     @property

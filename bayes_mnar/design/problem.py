@@ -68,7 +68,7 @@ def group_metrics(
     rough: bool,
 ) -> dict[str, Floats]:
     """The columns of `Problem.metrics`. A region's `points` all lie inside it."""
-    frame, link, survey = points.units.frame, group.model.g, group.covariates.design
+    frame, link, survey = points.units.frame, group.model.g, group.covariates.survey_design
     rate, floor = np.ones(len(frame)), 0.0
     if not isinstance(rule, Region):
         rate, floor = rule.rate(frame), rule.floor
@@ -230,7 +230,7 @@ class Problem:
     @property
     def is_uneven(self) -> bool:
         """Whether psi may differ between units, or the test weights or clusters them."""
-        return any(group.variation or group.covariates.design for group in self.groups)
+        return any(group.variation or group.covariates.survey_design for group in self.groups)
 
     @property
     def enlarges_by_scenario(self) -> bool:
@@ -322,7 +322,7 @@ class Problem:
         """What each draw may spend: money, or a number of recovered units."""
         if self.budget.money is not None:
             return np.full(len(group), self.budget.money)
-        counted = None if group.study is None else int(group.study.missing.sum())
+        counted = None if group.study is None else group.study.sample.n_contactable
         return self.budget.share(expected_missing, counted) * expected_missing
 
     def metrics(self, rule: Region | Graded) -> pd.DataFrame:

@@ -122,7 +122,7 @@ class VarianceTable:
         each = (moments.variance + errors**2) * np.mean(influence**2, axis=0) * mass
         self.complete: Floats = each.sum(axis=1)
         """The variance if no outcome were missing."""
-        if isinstance(rows := draws.covariates, Rows) and rows.design is not None:
+        if isinstance(rows := draws.covariates, Rows) and rows.survey_design is not None:
             self.complete = self._under_survey(rows, frame, moments, errors, influence, each)
 
     def _under_survey(
@@ -138,7 +138,7 @@ class VarianceTable:
 
         The respondents' residuals, weighted up to all units, show how alike those are.
         """
-        assert rows.design is not None
+        assert rows.survey_design is not None
         draws, at = self.estimand.draws, rows.positions(frame, "The design's survey weights")
         errors = errors.mean(axis=0)
         if (known := draws.known_outcomes) is not None:
@@ -147,8 +147,8 @@ class VarianceTable:
             centre = (moments.of_respondents if some else moments.mean).mean(axis=0)
             responding = np.maximum(1 - some * moments.missing.mean(axis=0), 0.1)
             errors = errors + np.nan_to_num(y - centre) / responding
-        errors, kept = influence * errors * self.mass, 1 - rows.design.sampled_share[at]
-        between = np.sum(rows.design.deviations(errors, at) ** 2) - np.sum(errors**2 @ kept)
+        errors, kept = influence * errors * self.mass, 1 - rows.survey_design.sampled_share[at]
+        between = np.sum(rows.survey_design.deviations(errors, at) ** 2) - np.sum(errors**2 @ kept)
         return np.maximum(each @ kept + between / len(errors), 0.02 * each @ kept)
 
     def variance(self, chance: Floats) -> Floats:

@@ -12,7 +12,6 @@ import pandas as pd
 
 from bayes_mnar.checks.answering import unreachable_notes, unreachable_units
 from bayes_mnar.checks.guards import guard_notes
-from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
@@ -89,8 +88,8 @@ def draw_plan(
     source = design if isinstance(design, Design) else None
     if drop_incomplete is None:
         drop_incomplete = bool(source and source.problem.study and source.problem.study.dropped)
-    study = read_study(_model_for(source, model), data, drop_incomplete)
-    return drawn_plan(design, budget, study, data, id, seed, columns, unreachable)
+    study = read_study(_model_for(source, model), data, drop_incomplete, named=True, id=id)
+    return drawn_plan(design, budget, study, data, seed, columns, unreachable)
 
 
 def drawn_plan(
@@ -98,19 +97,18 @@ def drawn_plan(
     budget: Budget,
     study: Study,
     data: pd.DataFrame,
-    id: str | None,
     seed: int | None,
     columns: Sequence[str],
     unreachable: Any,
 ) -> Plan:
     """`draw_plan` for `data` that have been read as `study`."""
     rule, source = rule_of(design), design if isinstance(design, Design) else None
-    ids, seed = Ids.of(data, id, study), resolve_seed(seed)
+    ids, seed = study.ids, resolve_seed(seed)
     shown = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
     shown = [name for name in shown if name not in (ids.name, study.model.outcome)]
     require_columns(data, shown)
     lost = unreachable_units(as_pandas(unreachable), data, ids, study)
-    candidate = study.missing & ~lost
+    candidate = study.sample.contactable & ~lost
     notes: list[str] = []
     if isinstance(rule, Region):
         count, cost, floor = _count(budget, study, candidate), np.ones(len(study)), 0.0
@@ -152,7 +150,7 @@ def drawn_plan(
         expected["cost"] = float(cost[selected].sum())
     notes += guard_notes(study, source is None or source.problem.groups[0].origin is None)
     return Plan(
-        study, ids, region, chance, selected, lost, order,
+        study, region, chance, selected, lost, order,
         extra=data[shown].take(study.positions[selected]).reset_index(drop=True),
         seed=seed,
         priors=(source and source.priors) or {},
@@ -177,7 +175,7 @@ def _model_for(design: Design | None, model: SelectionModel | None) -> Selection
 
 
 def _count(budget: Budget, study: Study, candidate: Flags) -> int:
-    count = budget.count(int(study.missing.sum()))
+    count = budget.count(study.sample.n_contactable)
     if count > candidate.sum():
         raise DesignError(
             f"The budget is for {count:,} contacts, but only {candidate.sum():,} missing units can "

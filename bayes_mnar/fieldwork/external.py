@@ -7,7 +7,6 @@ from scipy import special
 from bayes_mnar.checks.answering import PLAINLY, answering_notes, dependence, too_few
 from bayes_mnar.checks.guards import guard_notes
 from bayes_mnar.data import columns
-from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.outcome_column import outcome_values
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.errors import DataError, DesignError, listing, warn
@@ -100,8 +99,8 @@ def external_follow_up(
             )
     stage_one = data.copy(deep=False)
     stage_one[outcome] = data[outcome].where(first)
-    study = read_study(model, stage_one, drop_incomplete)
-    ids, rows = Ids.of(data, id, study), study.positions
+    study = read_study(model, stage_one, drop_incomplete, named=True, id=id)
+    ids, rows = study.ids, study.positions
     stray, asked = (known & ~first & ~gave)[rows], asked[rows]
     chance = _chance(study, data, region, probability)
     if (asked & (chance == 0)).any():
@@ -129,7 +128,7 @@ def external_follow_up(
         notes.append(f"The c2 subsample of respondents was drawn with seed {seed}.")
     rule = f"chances in {probability!r}" if probability else str(region or Region({}))
     return FollowUp(
-        study, ids, chance, asked, values, order, rule, {}, "follow-up", tuple(notes),
+        study, chance, asked, values, order, rule, {}, "follow-up", tuple(notes),
         np.zeros(len(study), dtype=bool), data.copy(deep=False),
     )  # fmt: skip
 

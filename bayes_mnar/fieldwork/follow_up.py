@@ -34,7 +34,6 @@ class FollowUp(Result):
     """A study with its recovered outcomes, ready for `mnar_test` and `update`."""
 
     study: Study
-    ids: Ids
     probability: Floats
     """Each unit's chance of being approached if it is missing, up to a common factor."""
     approached: Flags
@@ -57,6 +56,11 @@ class FollowUp(Result):
                 f"None of the {self.approached.sum():,} units approached has a value for "
                 f"{self.study.model.outcome!r}. Fill in the recovered outcomes, then run the test."
             )
+
+    @property
+    def ids(self) -> Ids:
+        """The units' names."""
+        return self.study.ids
 
     @property
     def recovered(self) -> Flags:

@@ -15,7 +15,8 @@ from bayes_mnar.design.favoured import favoured, in_words
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FileError, MnarError
 from bayes_mnar.fieldwork import plan_file
-from bayes_mnar.fieldwork.follow_up import respondents_used
+from bayes_mnar.fieldwork.follow_up import FollowUp, respondents_used
+from bayes_mnar.fieldwork.recovered import join
 from bayes_mnar.files import atomic, csv_bytes, read_table
 from bayes_mnar.model import theory
 from bayes_mnar.model.priors import Priors
@@ -46,7 +47,6 @@ class Plan(Result):
     """
 
     study: Study
-    ids: Ids
     region: Region | None
     """The region that the test uses, after any enlargement. None for a graded plan."""
     chance: Floats
@@ -74,6 +74,11 @@ class Plan(Result):
             values.flags.writeable = False
 
     @property
+    def ids(self) -> Ids:
+        """The units' names."""
+        return self.study.ids
+
+    @property
     def model(self) -> SelectionModel:
         """The formulas and the link that the test will use."""
         return self.study.model
@@ -96,7 +101,7 @@ class Plan(Result):
     @property
     def c2(self) -> float:
         """The share of the region's respondents that the test uses, if every contact answers."""
-        r = self.n_recover / np.sum(self.study.missing & (self.chance > 0))
+        r = self.n_recover / np.sum(self.study.sample.contactable & (self.chance > 0))
         return float(theory.corollary_1(self.model.g, np.array([r]))[0][0])
 
     @property
@@ -122,6 +127,21 @@ class Plan(Result):
             "compared": compared,
         }
         return pd.DataFrame(table, index=pd.Index(self.ids.values))
+
+    def record(self, answers: pd.DataFrame | pd.Series) -> FollowUp:
+        """Join the contacts' answers to the plan.
+
+        Parameters
+        ----------
+        answers : pandas.DataFrame
+            The id and outcome columns. A contact without a row or a value did not answer.
+
+        Returns
+        -------
+        FollowUp
+            What `mnar_test`, `estimate`, `bounds`, `impute` and `update` take.
+        """
+        return join(self, answers)
 
     def favoured(self) -> pd.DataFrame:
         """By covariate: the missing units, the contacts drawn, and the chance of contact."""

@@ -131,9 +131,9 @@ def _parse(path: Path) -> Any:
 
 
 def _fields(content: dict[str, Any]) -> dict[str, Any]:
-    study, expected = restore_study(content), content["expected"]
-    size, model = len(study), study.model
     ids = Ids(restore_column(content["ids"]), bool(content["ids"]["from_index"]))
+    study, expected = restore_study(content, ids), content["expected"]
+    size, model = len(study), study.model
     chance = np.array(content["probability"], dtype=float)
     selected, unreachable = np.zeros((2, size), dtype=bool)
     selected[content["selected"]], unreachable[content["unreachable"]] = True, True
@@ -141,14 +141,13 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
     whole = (
         len(ids.values) == len(chance) == size
         and ((chance >= 0) & (chance <= 1)).all()
-        and (study.missing & (chance > 0))[selected].all()
+        and (study.sample.contactable & (chance > 0))[selected].all()
         and (model.g.is_logit or np.array_equal(np.sort(order), np.flatnonzero(~study.missing)))
     )
     if not whole:
         raise ValueError("its parts do not agree")
     return {
         "study": study,
-        "ids": ids,
         "region": None if content["region"] is None else Region.from_dict(content["region"]),
         "chance": chance,
         "selected": selected,

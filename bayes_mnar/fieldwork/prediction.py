@@ -60,7 +60,7 @@ def prediction(design: Design | None, budget: Budget, study: Study, lost: Flags)
 def _same_budget(one: Budget, other: Budget, study: Study) -> bool:
     if one.money is not None or other.money is not None:
         return one == other
-    missing = int(study.missing.sum())
+    missing = study.sample.n_contactable
     return (other.n_recover or 0) <= missing and one.count(missing) == other.count(missing)
 
 

@@ -1,5 +1,7 @@
 """Joining recovered values to a plan, by id."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -11,7 +13,6 @@ from bayes_mnar.data.outcome_column import outcome_values
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import likely_codes
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.notes import Kind, without
@@ -20,7 +21,7 @@ from bayes_mnar.numerics.compiled import Floats, Integers
 _WHAT = "the recovered values"
 
 
-def join(plan: Plan, recovered: pd.DataFrame | pd.Series, for_test: bool = True) -> FollowUp:
+def join(plan: Any, recovered: pd.DataFrame | pd.Series, for_test: bool = True) -> FollowUp:
     """The follow-up in which the plan's contacts gave these values. The others did not answer."""
     study, outcome, recovered = plan.study, plan.model.outcome, as_pandas(recovered)
     if isinstance(recovered, pd.Series):
@@ -60,12 +61,12 @@ def join(plan: Plan, recovered: pd.DataFrame | pd.Series, for_test: bool = True)
     of_design = without(plan.expected["notes"], Kind.OVERFITTING)
     kept = [note for note in without(plan.notes, Kind.CHOICE) if note not in of_design]
     return FollowUp(
-        study, plan.ids, plan.chance, plan.selected, values, plan.order, plan.rule,
+        study, plan.chance, plan.selected, values, plan.order, plan.rule,
         plan.priors, plan.psi_from, (*kept, *notes), plan.unreachable,
     )  # fmt: skip
 
 
-def _other_rows(plan: Plan, ids: pd.Index, at: Integers, raw: Floats, is_whole: bool) -> str:
+def _other_rows(plan: Any, ids: pd.Index, at: Integers, raw: Floats, is_whole: bool) -> str:
     """The note on rows that are not contacts. Only the study's own file may have such rows."""
     before = plan.study.raw[at]
     # A spreadsheet or a single-precision file may have rounded the respondents' values.

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from bayes_mnar.data.survey import SampleDesign
+from bayes_mnar.data.survey import SurveyDesign
 from bayes_mnar.inference.targets import solve
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -131,7 +131,7 @@ class Intervals(NamedTuple):
 
 def regression(
     sample: DoubleSample,
-    design: SampleDesign | None,
+    design: SurveyDesign | None,
     terms: Floats,
     logistic: bool,
     level: float,
@@ -193,7 +193,7 @@ class Distribution:
         return self._values[np.minimum(at, len(self._values) - 1)]
 
     def intervals(
-        self, share: float, design: SampleDesign | None, level: float
+        self, share: float, design: SurveyDesign | None, level: float
     ) -> tuple[Intervals, Floats]:
         """A quantile with Woodruff's (1952) interval, from that of the share below it."""
         value = self.quantile(np.array([share]))

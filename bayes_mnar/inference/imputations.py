@@ -13,7 +13,7 @@ from scipy import special
 from bayes_mnar import limits
 from bayes_mnar.data.columns import covariate_frame
 from bayes_mnar.data.study import Study
-from bayes_mnar.data.survey import SampleDesign
+from bayes_mnar.data.survey import SurveyDesign
 from bayes_mnar.display import Result
 from bayes_mnar.errors import MnarError
 from bayes_mnar.files.long_format import write_long
@@ -58,7 +58,7 @@ class Pooled(Result):
 
 
 def analyse(
-    target: Target, data: pd.DataFrame, outcomes: Iterable[Floats], design: SampleDesign | None
+    target: Target, data: pd.DataFrame, outcomes: Iterable[Floats], design: SurveyDesign | None
 ) -> Iterator[Analysis]:
     """The target's estimates from each complete set of `outcomes`."""
     frame = covariate_frame(data, target.model)
@@ -144,7 +144,9 @@ class Imputations(Result):
         study = self.study
         table = {} if self.others is None else {k: v.array for k, v in self.others.items()}
         table[study.model.outcome] = study.model.labelled(outcome)
-        survey = {} if study.design is None else study.design.columns.take(study.positions)
+        survey = (
+            {} if study.survey_design is None else study.survey_design.columns.take(study.positions)
+        )
         for name, column in (*study.frame.items(), *survey.items()):
             table.setdefault(name, column.array)
         labels = study.labels
@@ -187,7 +189,9 @@ class Imputations(Result):
             return pooled([analysis(data) for data in self], level, self.notes)
         target = Target.of(self.study.model, analysis, link)
         outcomes = map(self._outcome, range(len(self)))
-        return pooled(analyse(target, self[0], outcomes, self.study.design), level, self.notes)
+        return pooled(
+            analyse(target, self[0], outcomes, self.study.survey_design), level, self.notes
+        )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write all the data sets in one long file, below the incomplete one.

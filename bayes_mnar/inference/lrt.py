@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from scipy import optimize, special
 
-from bayes_mnar.data.survey import Index, SampleDesign
+from bayes_mnar.data.survey import Index, SurveyDesign
 from bayes_mnar.errors import FitError
 from bayes_mnar.inference.firth import fit_penalised
 from bayes_mnar.model.basis import independent_rows, whitener
@@ -90,7 +90,7 @@ class BinarySample(NamedTuple):
     z: Floats
     response: Floats
     offset: Floats
-    design: SampleDesign | None = None
+    survey_design: SurveyDesign | None = None
     """The survey, of which these are the units `rows`. Only the score test allows for one."""
     rows: Index = slice(None)
 

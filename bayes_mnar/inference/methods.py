@@ -4,7 +4,7 @@ import numpy as np
 
 from bayes_mnar import limits
 from bayes_mnar.data.study import Study
-from bayes_mnar.data.survey import SampleDesign
+from bayes_mnar.data.survey import SurveyDesign
 from bayes_mnar.errors import require_choice
 from bayes_mnar.inference.bootstrap import SimulatedTest
 from bayes_mnar.inference.lrt import BinarySample, FirthTest, NestedTest
@@ -23,21 +23,23 @@ METHODS: dict[str, type[NestedTest]] = {
 }
 
 
-def method_for(method: str, design: SampleDesign | None) -> str:
+def method_for(method: str | None, design: SurveyDesign | None) -> str:
     """The method named, or else the paper's, and under a survey the score test."""
+    if method is None:
+        return "lrt" if design is None else "score"
     require_choice("method", method, METHODS)
-    return "score" if design is not None and limits.is_default(method) else "".join(method)
+    return method
 
 
 def make_test(
     sample: BinarySample,
-    method: str = limits.LRT,
+    method: str | None = None,
     *,
     replicates: int = 1999,
     seed: int | None = None,
 ) -> NestedTest:
     """The test of the sample's z beside its w. Only a simulated p-value uses the last two."""
-    method = method_for(method, sample.design)
+    method = method_for(method, sample.survey_design)
     if METHODS[method] is not SimulatedTest:
         return METHODS[method](sample)
     count = limits.whole_number("replicates", replicates, 19, limits.REPLICATES)
@@ -61,7 +63,7 @@ def sample_of(
     """
     events = (study.missing if response is None else response)[rows].astype(float)
     shift = np.zeros(len(events)) if offset is None else offset
-    return BinarySample(link or study.model.g, w, z, events, shift, study.design, rows)
+    return BinarySample(link or study.model.g, w, z, events, shift, study.survey_design, rows)
 
 
 def flexible_terms(units: Units, events: float) -> Floats:

@@ -27,7 +27,7 @@ class ScoreTest(NestedTest):
 
     @cached_property
     def weights(self) -> Floats | float:
-        if (design := self.sample.design) is None:
+        if (design := self.sample.survey_design) is None:
             return 1.0
         return design.weights[self.sample.rows] / design.weights[self.sample.rows].mean()
 
@@ -38,7 +38,10 @@ class ScoreTest(NestedTest):
         Without clusters, unequal weights can let a few units carry the variance. It then has
         Satterthwaite's degrees of freedom.
         """
-        of_units, design = max(len(self.sample.response) - len(self.terms), 1), self.sample.design
+        of_units, design = (
+            max(len(self.sample.response) - len(self.terms), 1),
+            self.sample.survey_design,
+        )
         if design is None:
             return of_units
         most = min(design.degrees_of_freedom(self.sample.rows), of_units)
@@ -55,7 +58,7 @@ class ScoreTest(NestedTest):
         return self.weights * score, self.weights * -(parts.slope_pi * parts.slope_rest)
 
     def _deviations(self, contributions: Floats) -> Floats:
-        if (design := self.sample.design) is None:
+        if (design := self.sample.survey_design) is None:
             return contributions
         return design.deviations(contributions, self.sample.rows, finite=False)
 
@@ -106,7 +109,7 @@ class ScoreTest(NestedTest):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        if (design := self.sample.design) is None:
+        if (design := self.sample.survey_design) is None:
             return ()
         return (
             f"The test is design-based: it allows for {design.survey!r}, with {self.freedom:,} "

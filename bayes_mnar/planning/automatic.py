@@ -10,7 +10,6 @@ from bayes_mnar.bayes import fit_study
 from bayes_mnar.checks.guards import fit_of_w, mended
 from bayes_mnar.checks.lack_of_fit import LEVEL
 from bayes_mnar.data.family_choice import FamilyNote
-from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.design import Design, robust_design
 from bayes_mnar.design.budget import Budget
@@ -116,8 +115,7 @@ def auto_plan(
         raise ModelError("The data come first, and then the formula: auto_plan(data, 'y ~ x').")
     if money is None and cost is None:
         Budget.of(c1, n_recover)
-    study, choices = prepared(model, data, mend=missingness is None)
-    Ids.of(data, id, study)
+    study, choices = prepared(model, data, id, mend=missingness is None)
     sampling = sampling_for_a_design(study)
     posterior = fit_study(study, priors=priors, seed=seed, progress=progress, **sampling)
     design = robust_design(
@@ -126,12 +124,16 @@ def auto_plan(
         progress=progress,
     )  # fmt: skip
     choices.append(design_choice(design))
-    plan = drawn_plan(design, design.budget, study, data, id, seed, columns, unreachable)
+    plan = drawn_plan(design, design.budget, study, data, seed, columns, unreachable)
     return with_choices(plan, choices)
 
 
 def prepared(
-    model: SelectionModel, data: pd.DataFrame, mend: bool, drop_incomplete: bool = False
+    model: SelectionModel,
+    data: pd.DataFrame,
+    id: str | None,
+    mend: bool,
+    drop_incomplete: bool = False,
 ) -> tuple[Study, list[str]]:
     """The study with any terms that w lacks, and a sentence for each choice about its model."""
     if not model.g.is_logit:
@@ -139,7 +141,7 @@ def prepared(
             f"The automatic route draws a graded design, which needs the logit link, not "
             f"{model.link}. Leave the link out, or plan a region with fit and robust_design."
         )
-    study = read_study(model, data, drop_incomplete)
+    study = read_study(model, data, drop_incomplete, named=True, id=id)
     added: list[str] = []
     chosen = [note for note in study.choices if isinstance(note, FamilyNote)]
     reason = chosen[0].reason if chosen else "it was given"

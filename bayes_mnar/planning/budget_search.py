@@ -36,7 +36,7 @@ _SAME_BASIN = 0.5
 def missing_units(problem: Problem) -> int:
     """The study's missing units, or else the most that any draw expects."""
     if problem.study is not None:
-        return int(problem.study.missing.sum())
+        return problem.study.sample.n_contactable
     return math.ceil(problem.expected_missing.max())
 
 
@@ -276,7 +276,7 @@ class SimulatedPower:
 
 def _default_replicates(problem: Problem) -> int:
     """Fewer for large studies, and for the score test, which is not compiled."""
-    if problem.groups[0].covariates.design is not None:
+    if problem.groups[0].covariates.survey_design is not None:
         return 1000
     return min(max(_SIMULATED_UNITS // problem.groups[0].n, 1000), 20_000)
 

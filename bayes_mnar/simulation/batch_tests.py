@@ -30,7 +30,7 @@ class Tests(NamedTuple):
     """(lam, psi), a row for each study."""
 
 
-class Analysis:
+class TestedModel:
     """The model that each study is tested with, which need not be the true one."""
 
     def __init__(self, population: Population, model: SelectionModel) -> None:
@@ -227,13 +227,13 @@ def _fit_all(
     return statistic, estimates, doubtful
 
 
-class ScoreAnalysis(Analysis):
+class ScoreAnalysis(TestedModel):
     """Studies of about so many `events` each. Their splines have the knots of the whole pool."""
 
     def __init__(self, population: Population, model: SelectionModel, events: float) -> None:
         super().__init__(population, model)
         self._null = np.vstack([self._w, flexible_terms(self.units, events)])
-        self._design = population.draws.covariates.design
+        self._design = population.draws.covariates.survey_design
 
     def test(self, samples: Samples) -> Tests:
         """Test each sample. lam has no estimate, since the splines share its part."""

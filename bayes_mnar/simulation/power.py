@@ -19,7 +19,7 @@ from bayes_mnar.notes import Kind, Note, Severity, without
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
 from bayes_mnar.plots.power_curves import plot_rejections
-from bayes_mnar.simulation.batch_tests import Analysis, ScoreAnalysis, same_mechanism
+from bayes_mnar.simulation.batch_tests import ScoreAnalysis, TestedModel, same_mechanism
 from bayes_mnar.simulation.engine import LEVELS, Engine, Tally
 from bayes_mnar.simulation.stages import Fieldwork, InvalidScheme, Population, Rule
 
@@ -167,7 +167,7 @@ def simulate_power(
     alpha: float = 0.05,
     model: SelectionModel | None = None,
     answer_rate: Any = limits.ALL_ANSWER,
-    method: str = limits.LRT,
+    method: str | None = None,
     seed: int | None = None,
     workers: int | None = None,
     client: Any = None,
@@ -253,13 +253,16 @@ def simulate_power(
 
 
 def _analysis(
-    population: Population, model: SelectionModel, budget: Budget, method: str
-) -> tuple[Analysis, list[str]]:
-    require_choice("method", method, ("lrt", "score"))
-    draws, survey = population.draws, population.draws.covariates.design
+    population: Population, model: SelectionModel, budget: Budget, method: str | None
+) -> tuple[TestedModel, list[str]]:
+    if method is not None:
+        require_choice("method", method, ("lrt", "score"))
+    draws, survey = population.draws, population.draws.covariates.survey_design
     if method_for(method, survey) == "lrt":
         text = "Each study was tested with the likelihood ratio test, which ignores the survey."
-        return Analysis(population, model), [Note(text, severity=Severity.WARNING)] * bool(survey)
+        return TestedModel(population, model), [Note(text, severity=Severity.WARNING)] * bool(
+            survey
+        )
     missing = draws.n * draws.take(draws.spaced(20)).missing_probability(draws.typical_units).mean()
     contacts = budget.n_recover or (budget.c1 or 1.0) * missing
     if budget.money is not None:

@@ -60,7 +60,7 @@ class Population:
     def generate(self, rng: np.random.Generator, count: int) -> Studies:
         """`count` studies, each under its own draw of the parameters."""
         draws = self.draws
-        rows = Rows(self.pool, draws.covariates.design).resample(rng, count, draws.n)
+        rows = Rows(self.pool, draws.covariates.survey_design).resample(rng, count, draws.n)
         draw = rng.integers(len(draws), size=count)
         if self._order is not None:
             draw = self._order[(np.arange(count) * len(draws) + draw) // count]

@@ -56,9 +56,9 @@ class ClusterEffects:
 @lru_cache(maxsize=4)
 def cluster_effects(study: Study) -> ClusterEffects | None:
     """Moment estimates from stage one, or None for a study without clusters."""
-    if study.design is None or not study.design.is_clustered:
+    if study.survey_design is None or not study.survey_design.is_clustered:
         return None
-    cluster, missing = study.design.stages[0].cluster, study.missing.astype(float)
+    cluster, missing = study.survey_design.stages[0].cluster, study.missing.astype(float)
     w, zeros = whitener(study.units.w) @ study.units.w, np.zeros(len(study))
     lam = fit_binary(LOGIT, w, missing, 1 - missing, zeros, np.zeros(len(w)), 1e-8)[0]
     chance = np.clip(special.expit(lam @ w), 1e-9, 1 - 1e-9)
@@ -72,7 +72,7 @@ def cluster_effects(study: Study) -> ClusterEffects | None:
     return ClusterEffects(cluster, of_outcomes, correlation(missing - chance, density))
 
 
-class Sample(NamedTuple):
+class Generated(NamedTuple):
     """Generated units, with a row for each draw."""
 
     y: Floats
@@ -218,7 +218,7 @@ class Draws:
         rng: np.random.Generator,
         rows: Integers | None = None,
         strict: bool = True,
-    ) -> Sample:
+    ) -> Generated:
         """Generate y and M under each draw, for every unit or for the draw's own `rows`.
 
         An outcome at which z is undefined is an error if the sample is `strict`.
@@ -241,7 +241,7 @@ class Draws:
         if self.variation:
             eta += self.deviation(units, rows) * (y - law.mean)
         uniform = rng.random(y.shape) if shares is None else shares[1]
-        return Sample(y, uniform < self.model.g.probability(eta), undefined)
+        return Generated(y, uniform < self.model.g.probability(eta), undefined)
 
     def sample_missing(self, units: Units, rng: np.random.Generator) -> Floats:
         """Outcomes given x and M = 1, of shape (draws, units)."""

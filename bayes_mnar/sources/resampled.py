@@ -18,7 +18,7 @@ from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units, require_finite
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import resolve_seed, stream
-from bayes_mnar.sources.draws import Draws, Sample
+from bayes_mnar.sources.draws import Draws, Generated
 from bayes_mnar.sources.scenario import coefficients, study_size
 
 
@@ -45,9 +45,9 @@ class RealOutcomes(Draws):
         rng: np.random.Generator,
         rows: Integers | None = None,
         strict: bool = True,
-    ) -> Sample:
+    ) -> Generated:
         assert rows is not None and len(units) == len(self.y) and len(self) == 1
-        return Sample(self.y.take(rows), rng.random(rows.shape) < self.chance.take(rows))
+        return Generated(self.y.take(rows), rng.random(rows.shape) < self.chance.take(rows))
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

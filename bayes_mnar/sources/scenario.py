@@ -144,7 +144,7 @@ class Scenario(Result):
             frame = draws.covariates.sample(rng, self.n)
         (y,), (missing,), _ = draws.sample(Units(draws.terms, frame), rng)
         complete = draws.terms.with_outcome(frame, y).copy()
-        if (design := draws.covariates.design) is not None:
+        if (design := draws.covariates.survey_design) is not None:
             for name in design.columns.columns.difference(complete.columns):
                 complete[name] = design.columns[name].array.take(rows)
         if "id" not in complete:
@@ -177,7 +177,7 @@ class Scenario(Result):
 
 def study_size(population: Covariates, n: int | None) -> int:
     """n, which rows imply and distributions do not."""
-    if population.design is not None and n not in (None, len(population.reference)):
+    if population.survey_design is not None and n not in (None, len(population.reference)):
         raise ModelError("A survey's size is that of its rows. Leave `n` out.")
     if n is not None:
         return limits.whole_number("n", n, least=2, most=limits.ROWS)

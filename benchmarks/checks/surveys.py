@@ -120,9 +120,9 @@ def false_alarms(setting):
 
     def study(seed):
         (model, data, complete), found = generated(setting, seed), {}
-        read = read_study(model, data)  # Once, so that both plans share its check of w.
+        read = read_study(model, data, named=True)  # Both plans share its check of w.
         for name, rule in rules.items():
-            plan = drawn_plan(rule, Budget(c1=0.4), read, data, None, seed, (), None)
+            plan = drawn_plan(rule, Budget(c1=0.4), read, data, seed, (), None)
             recovered = complete.loc[plan.contacts.index, ["api00"]]
             found[f"score, {name}"] = bm.mnar_test(plan, recovered, method="score").rejected
             if name == "random":

@@ -12,7 +12,7 @@ from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.normal_likelihood import NormalJoint
 from bayes_mnar.bayes.models.observations import Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.bayes.samplers.laplace import Target
+from bayes_mnar.bayes.samplers.laplace import Density
 from bayes_mnar.model.priors import Prior
 from bayes_mnar.model.selection import SelectionModel
 
@@ -66,7 +66,7 @@ def test_likelihood_equals_brute_force_integration(missingness, link):
 @pytest.mark.parametrize("missingness", ["x + y + x:y", "x + y + I(y**2)"])
 def test_derivatives_equal_finite_differences(missingness, link):
     joint = joint_of(missingness, link)
-    target = Target(JointPrior(joint.observed.standard, STATED), joint)
+    target = Density(JointPrior(joint.observed.standard, STATED), joint)
     point = target.prior.positions(np.random.default_rng(2).normal(0, 0.15, joint.size))
     steps = 1e-5 * np.eye(joint.size)
     slopes = (target.log_density(point + steps) - target.log_density(point - steps)) / 2e-5

@@ -173,7 +173,9 @@ def _mean(phases: Phases, arm: Flags, worst: float, followed: bool) -> tuple[flo
     y = np.full(len(arm), worst)
     for group in (arm & ~missing, contacts & ~np.isnan(phases.raw)):
         y[group], count = phases.raw[group], group.sum()
-        if count > 1 and phases.study.design is None:  # Variances within groups divide by n - 1.
+        if (
+            count > 1 and phases.study.survey_design is None
+        ):  # Variances within groups divide by n - 1.
             centre = np.average(y[group], weights=mass[group])
             y[group] = centre + (y[group] - centre) * np.sqrt(count / (count - 1))
     second = np.zeros(len(arm))
@@ -194,7 +196,7 @@ def _row(
     followed: bool,
     level: float,
 ) -> dict[str, float]:
-    design, ends, errors = phases.study.design, [], []
+    design, ends, errors = phases.study.survey_design, [], []
     for worst, best in (limits, limits[::-1]):
         value, parts, second = _mean(phases, arm, worst, followed)
         if base is not None:

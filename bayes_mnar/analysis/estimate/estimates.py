@@ -224,7 +224,7 @@ def _rows(
     logistic: bool,
     level: float,
 ) -> pd.DataFrame:
-    found, influence = regression(samples.own, phases.study.design, terms, logistic, level)
+    found, influence = regression(samples.own, phases.study.survey_design, terms, logistic, level)
     table = found._asdict()
     for name, other in samples.others.items():
         table[name] = _compared(other, terms, logistic)
@@ -252,7 +252,7 @@ def _quantiles(
 ) -> pd.DataFrame:
     own, rows = Distribution(samples.own, member), []
     for share in shares:
-        found, influence = own.intervals(share, phases.study.design, level)
+        found, influence = own.intervals(share, phases.study.survey_design, level)
         rows.append(
             pd.DataFrame(found._asdict() | {"effective": _effective(own.sample, influence)})
         )

@@ -102,8 +102,8 @@ class Estimates(Result):
                 f"The correction rests on {follow_up.recovered.sum():,} outcomes recovered with "
                 "known chances, and on no model of why outcomes went missing."
             )
-        if study.design is not None:
-            parts.append(f"Estimates and intervals allow for {study.design.survey!r}.")
+        if study.survey_design is not None:
+            parts.append(f"Estimates and intervals allow for {study.survey_design.survey!r}.")
         if not self.is_regression and self.table["per_shift"].iloc[0] > 0:
             parts.append(self._tipping())
         return " ".join(parts)

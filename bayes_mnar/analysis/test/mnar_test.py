@@ -33,7 +33,7 @@ def mnar_test(
     plan: Plan | FollowUp,
     recovered: pd.DataFrame | pd.Series | None = None,
     *,
-    method: str = limits.LRT,
+    method: str | None = None,
     alpha: float = 0.05,
     missingness: str | None = None,
     replicates: int = 1999,
@@ -47,7 +47,7 @@ def mnar_test(
         A plan, or the result of `external_follow_up`.
     recovered : pandas.DataFrame, optional
         For a plan, the id and outcome columns. A contact without a row or a value did not answer.
-    method : {"lrt", "score", "firth", "simulated"}
+    method : {"lrt", "score", "firth", "simulated"}, optional
         ``"lrt"`` is the paper's test, and the default for independent units. ``"score"`` holds its
         level where the missingness model misses a curve. Under a `Survey` it is design-based, and
         the default. For few recovered values or separation, ``"firth"`` penalises the likelihood,
@@ -84,14 +84,17 @@ def mnar_test(
     alpha = limits.proportion("alpha", alpha)
     follow_up = follow_up_of(plan, recovered, missingness)
     study, own = follow_up.study, plan if isinstance(plan, Plan) else None
-    method, seed = method_for(method, study.design), own.seed if seed is None and own else seed
+    method, seed = (
+        method_for(method, study.survey_design),
+        own.seed if seed is None and own else seed,
+    )
     if method == "score":
         follow_up = _with_w_mended(follow_up)
     if own and study is own.study:
         # Weeks may have passed since the plan warned of it.
         for doubt in (note for note in follow_up.doubts if note in own.notes):
             warn(doubt)
-    if study.design is not None and method != "score":
+    if study.survey_design is not None and method != "score":
         follow_up = replace(follow_up, notes=(_ignored_survey(method), *follow_up.notes))
 
     binary, names = planned_sample(follow_up), study.terms.names
@@ -164,7 +167,7 @@ def _size_notes(test: NestedTest, method: str) -> list[str]:
             f"With {recovered:,} recovered values and {len(test.terms)} coefficients against "
             f"{others:,} respondents, the {'chi-square ' * (method == 'lrt')}p-value is rough."
             + f" Confirm it with {_SMALL_SAMPLE}."
-            * (test.sample.design is None)
+            * (test.sample.survey_design is None)
         )
     ]
 
@@ -251,7 +254,7 @@ def follow_up_of(
         )
     rows = with_column(study.frame, model.outcome, model.labelled(study.raw))
     fresh = read_study(model.replace(survey=None), rows)
-    study = replace(study, model=model, frame=fresh.frame)
+    study = replace(study, model=model, sample=replace(study.sample, frame=fresh.frame))
     note = (
         f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
     )

@@ -13,7 +13,7 @@ from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Mechanism
 from bayes_mnar.bayes.results import labelled
-from bayes_mnar.bayes.samplers.laplace import Target, approximate
+from bayes_mnar.bayes.samplers.laplace import Density, approximate
 from bayes_mnar.bayes.samplers.options import Options
 from bayes_mnar.bayes.samplers.steps import Sampling
 from bayes_mnar.display import Result, number
@@ -98,11 +98,11 @@ def _under_mar(posterior: FittedModel) -> tuple[Floats, list[str]]:
     prior, of_lam = JointPrior(standard, stated), standard.at["lam"]
     options = replace(Options(**posterior.options), method="auto")
     run = Sampling(prior, None, options, posterior.seed, unseen)
-    target = Target(prior, posterior.likelihood.regression, of_lam.stop)
+    target = Density(prior, posterior.likelihood.regression, of_lam.stop)
     values = run.draw_once("the regression under MAR", target)
     # lam only weights the respondents in the adjustment, and its mode does that well enough.
     mechanism = Mechanism(standard, np.arange(size), np.zeros((of_lam.start, size)), np.zeros(size))
-    mode = approximate(Target(prior, mechanism, of_lam.start), 1).centres
+    mode = approximate(Density(prior, mechanism, of_lam.start), 1).centres
     values[:, of_lam] = prior.values(mode)[:, of_lam]
     return values, run.notes
 

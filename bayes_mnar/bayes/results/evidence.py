@@ -14,7 +14,7 @@ from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import theorem_1
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.samplers import metropolis
-from bayes_mnar.bayes.samplers.laplace import Target, approximate
+from bayes_mnar.bayes.samplers.laplace import Density, approximate
 from bayes_mnar.bayes.samplers.metropolis import proposal_for
 from bayes_mnar.bayes.samplers.steps import LARGE
 from bayes_mnar.display import Result, number
@@ -97,11 +97,11 @@ def bayes_factor(posterior: FittedModel, priors: Mapping[str, Any] | None) -> Ba
         candidates.append((str(name), math.nan, JointPrior(standard, others | stated)))
     candidates += [(f"width {w:g}", w, JointPrior(standard, others, w)) for w in WIDTHS]
     null, null_error = _log_evidence(
-        Target(JointPrior(standard, others), mechanism, len(names)), posterior.seed
+        Density(JointPrior(standard, others), mechanism, len(names)), posterior.seed
     )
     rows = []
     for _, width, prior in candidates:
-        value, error = _log_evidence(Target(prior, mechanism), posterior.seed)
+        value, error = _log_evidence(Density(prior, mechanism), posterior.seed)
         spread = width * posterior.model.g.scale * abs(standard.whitening_z[0, 0])
         rows.append((width, spread, value - null, math.hypot(error, null_error)))
     table = pd.DataFrame(
@@ -127,7 +127,7 @@ def bayes_factor(posterior: FittedModel, priors: Mapping[str, Any] | None) -> Ba
     return BayesFactor(table, names[0], (*posterior.notes, *notes))
 
 
-def _log_evidence(target: Target, seed: int) -> tuple[float, float]:
+def _log_evidence(target: Density, seed: int) -> tuple[float, float]:
     """The log marginal likelihood by importance sampling, and its Monte Carlo error."""
     approximation = approximate(target, 400 if target.likelihood.count > LARGE else 8000)
     rng = stream(seed, "evidence")

@@ -18,7 +18,7 @@ from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import theorem_1
 from bayes_mnar.bayes.results import labelled
-from bayes_mnar.bayes.samplers.laplace import Target, approximate
+from bayes_mnar.bayes.samplers.laplace import Density, approximate
 from bayes_mnar.display import Result
 from bayes_mnar.errors import listing
 from bayes_mnar.model.priors import Priors
@@ -129,7 +129,7 @@ def _covered(posterior: FittedModel, new: JointPrior) -> bool:
         outside = ((wanted < have[0]) | (wanted > have[-1])).mean(axis=0)
         return bool(outside.max() <= max(_UNCOVERED, 2 / len(have)))
     # Pareto k speaks of means. An interval's end needs draws beyond it, in either tail.
-    approximation = approximate(Target(new, theorem_1(new.standard, posterior.augmented)), 4000)
+    approximation = approximate(Density(new, theorem_1(new.standard, posterior.augmented)), 4000)
     positions = approximation.positions(
         rng.standard_normal((len(approximation), approximation.free))
     )

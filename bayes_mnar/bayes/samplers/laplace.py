@@ -22,7 +22,7 @@ _CONVERGED, _NEAR = 1e-3, 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class Density:
     """The posterior of the prior's coordinates from `first` on, given those before."""
 
     prior: JointPrior
@@ -89,7 +89,7 @@ class Mode(NamedTuple):
     converged: bool
 
 
-def find_mode(target: Target, start: Floats) -> Mode:
+def find_mode(target: Density, start: Floats) -> Mode:
     """Newton's method, with the step halved until it does not descend."""
     position, (value, gradient, root) = start, target.newton(start)
     if value == -np.inf:
@@ -118,7 +118,7 @@ def find_mode(target: Target, start: Floats) -> Mode:
     return Mode(position, root, False)
 
 
-def ridge(given: Target, psi: Floats, spread: Floats) -> tuple[Floats, Floats]:
+def ridge(given: Density, psi: Floats, spread: Floats) -> tuple[Floats, Floats]:
     """A centre and a root for all coordinates, whose psi columns follow the modes given psi."""
     mode = find_mode(given, given.start(psi))
     root = np.pad(mode.root, (given.first, 0))
@@ -128,7 +128,7 @@ def ridge(given: Target, psi: Floats, spread: Floats) -> tuple[Floats, Floats]:
     return mode.position, root
 
 
-def ridge_slope(given: Target) -> Floats:
+def ridge_slope(given: Density) -> Floats:
     """How the mode of each later coordinate moves with the standard values of psi."""
     prior, count = given.prior, given.first
     (median,) = prior.draw_psi(1, np.random.default_rng(0))
@@ -143,7 +143,7 @@ def ridge_slope(given: Target) -> Floats:
 class Approximation:
     """A normal distribution for each draw: a centre, and a blend of the anchors' roots."""
 
-    target: Target
+    target: Density
     centres: Floats
     blend: Floats
     """Shape (draws, anchors)."""
@@ -174,14 +174,14 @@ class Approximation:
         return out
 
 
-def approximate(target: Target, count: int) -> Approximation:
+def approximate(target: Density, count: int) -> Approximation:
     """One approximation for `count` draws, with any fixed coordinates at 0."""
     mode = find_mode(target, target.start(np.zeros(target.first)))
     centres = np.tile(mode.position, (count, 1))
     return Approximation(target, centres, np.ones((count, 1)), mode.root[None], mode.converged)
 
 
-def approximate_given(target: Target, psi: Floats, advance: Callable[[], None]) -> Approximation:
+def approximate_given(target: Density, psi: Floats, advance: Callable[[], None]) -> Approximation:
     """The approximation given each row of `psi`, interpolated between fits at a few of them."""
     # arcsinh keeps the anchors among the bulk of a prior with heavy tails.
     places = np.arcsinh(target.prior.values(psi))
@@ -219,7 +219,7 @@ def _spread(places: Floats, count: int) -> np.ndarray:
     return np.array(chosen)[np.argsort(radius[chosen], kind="stable")]
 
 
-def _start(target: Target, psi: Floats, offsets: Floats, modes: list[Mode]) -> Floats:
+def _start(target: Density, psi: Floats, offsets: Floats, modes: list[Mode]) -> Floats:
     """The nearest mode found so far, or the plane through the nearest few if that is higher."""
     if not modes:
         return target.start(psi)
@@ -229,7 +229,7 @@ def _start(target: Target, psi: Floats, offsets: Floats, modes: list[Mode]) -> F
     return _highest(target, [np.concatenate([psi, rest]) for rest in (found[0], plane)])
 
 
-def _highest(target: Target, positions: list[Floats]) -> Floats:
+def _highest(target: Density, positions: list[Floats]) -> Floats:
     return positions[int(target.log_density(np.array(positions)).argmax())]
 
 
@@ -246,7 +246,7 @@ def _blend(places: Floats, anchors: np.ndarray) -> Floats:
     )
 
 
-def _misses(target: Target, centres: Floats) -> bool:
+def _misses(target: Density, centres: Floats) -> bool:
     """Whether interpolation has left these centres too far from their modes."""
     distances = []
     for centre in centres:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_mnar.bayes import compat
-from bayes_mnar.bayes.samplers.laplace import Approximation, Target
+from bayes_mnar.bayes.samplers.laplace import Approximation, Density
 from bayes_mnar.bayes.samplers.options import Options
 from bayes_mnar.errors import FitError
 from bayes_mnar.numerics.compiled import Floats
@@ -44,7 +44,7 @@ class Chains(NamedTuple):
         return bool(self.divergences) or (not self.mixed and len(self.rows) > LEAST_ESS)
 
 
-def scores_model(target: Target, centre: Floats, root: Floats, advance: Advance) -> Any:
+def scores_model(target: Density, centre: Floats, root: Floats, advance: Advance) -> Any:
     """nutpie's model of the scores s that put the free coordinates `root @ s` from `centre`."""
     compat.arviz()
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -119,7 +119,7 @@ def _steps(chains: int, tune: int, draws: int, careful: bool) -> float:
 
 
 def sample(
-    target: Target,
+    target: Density,
     centre: Floats,
     root: Floats,
     options: Options,

@@ -63,11 +63,11 @@ def sample_posterior(
 
 
 def _survey_notes(study: Study, augmented: Augmented | None) -> list[Note]:
-    if study.design is None:
+    if study.survey_design is None:
         return []
     text = (
         "The posterior takes the units as independent and equal. It does not allow for "
-        f"{study.design.survey!r}, so its intervals can be too narrow and its mean describes the "
+        f"{study.model.survey!r}, so its intervals can be too narrow and its mean describes the "
         "sample. It serves for planning. Publish the results of mnar_test and estimate."
     )
     if augmented is None:  # Planning is its only use so far, and `corrected` warns for itself.

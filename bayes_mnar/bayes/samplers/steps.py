@@ -17,7 +17,7 @@ from bayes_mnar.bayes.samplers import metropolis, nuts
 from bayes_mnar.bayes.samplers.laplace import (
     ANCHORS,
     Approximation,
-    Target,
+    Density,
     approximate,
     approximate_given,
     ridge,
@@ -90,7 +90,7 @@ class Sampling:
             psi = prior.positions(first[:, :size])
         self._check_steepness(prior.values(psi))
         observed = Observations(prior.standard, self.augmented)
-        target = Target(prior, joint_likelihood(observed), size)
+        target = Density(prior, joint_likelihood(observed), size)
         approximation = approximate_given(target, psi, self.advance)
         if self.options.method == "pymc":
             steepness = observed.steepness(prior.values(approximation.centres))
@@ -105,7 +105,7 @@ class Sampling:
         return values, first
 
     def _step_1(self, mechanism: Mechanism) -> Floats:
-        target = Target(self.prior, mechanism)
+        target = Density(self.prior, mechanism)
         if self.options.method == "pymc":
             from bayes_mnar.bayes.models.pymc_models import compiled_density, follow_up_model
 
@@ -114,7 +114,7 @@ class Sampling:
             target = replace(target, pymc_density=density)
         return self.draw_once("psi", target)
 
-    def draw_once(self, step: str, target: Target) -> Floats:
+    def draw_once(self, step: str, target: Density) -> Floats:
         """Standard values from one posterior, with any fixed coordinates at 0."""
         approximation = approximate(target, self.options.total)
         centre, root = approximation.centres[0], approximation.root(0)
@@ -160,7 +160,7 @@ class Sampling:
             cut = prior.draw_psi(1000, rng)
         else:
             approximation = approximate(
-                Target(prior, theorem_1(prior.standard, self.augmented)), 1000
+                Density(prior, theorem_1(prior.standard, self.augmented)), 1000
             )
             cut = approximation.positions(
                 rng.normal(size=(len(approximation), approximation.free))
@@ -168,7 +168,7 @@ class Sampling:
         self._check_steepness(prior.values(cut))
         low, middle, high = np.quantile(cut, special.ndtr([-1, 0, 1]), axis=0)
         spread = (high - low) / 2
-        target = Target(prior, joint_likelihood(observed))
+        target = Density(prior, joint_likelihood(observed))
         frame = ridge(replace(target, first=size), middle, spread)
         if self.options.method == "pymc":
             values = self._everything_in_pymc(target, observed, *frame)
@@ -178,7 +178,7 @@ class Sampling:
         self._check_shape((prior.positions(values[:, :size]) - middle) / spread)
         return values
 
-    def _everything_by_scores(self, target: Target, centre: Floats, root: Floats) -> Floats:
+    def _everything_by_scores(self, target: Density, centre: Floats, root: Floats) -> Floats:
         def sampler(rng: np.random.Generator, careful: bool) -> nuts.Chains:
             nonlocal centre, root
             chains = nuts.sample(target, centre, root, self.options, self.advance, rng, careful)
@@ -191,7 +191,7 @@ class Sampling:
         return self.prior.values(self._by_nuts("all parameters", sampler))
 
     def _everything_in_pymc(
-        self, target: Target, observed: Observations, centre: Floats, root: Floats
+        self, target: Density, observed: Observations, centre: Floats, root: Floats
     ) -> Floats:
         steepness = observed.usual_steepness
         while True:
@@ -276,7 +276,7 @@ class Sampling:
         return self.prior.standard.study
 
 
-def _in_pymc(target: Target, observed: Observations, steepness: float) -> Target:
+def _in_pymc(target: Density, observed: Observations, steepness: float) -> Density:
     """The target with the joint PyMC model's density, compiled once for every value of psi."""
     from bayes_mnar.bayes.models.pymc_models import compiled_density, joint_model
 

@@ -29,7 +29,7 @@ def share_held(problem: Problem, region: Region) -> pd.Series:
     if (study := problem.study) is None:
         return 1 / problem.metrics(region)["needed"]
     held = np.sum(region.contains(study.frame) & study.missing)
-    return pd.Series(held / problem.budget.count(int(study.missing.sum())), problem.labels)
+    return pd.Series(held / problem.budget.count(study.sample.n_contactable), problem.labels)
 
 
 def holding_budget(problem: Problem, region: Region) -> Region:
@@ -39,7 +39,7 @@ def holding_budget(problem: Problem, region: Region) -> Region:
     scenarios then enlarge it further, each for itself, in `Problem.compute`.
     """
     if (study := problem.study) is not None:
-        count = problem.budget.count(int(study.missing.sum()))
+        count = problem.budget.count(study.sample.n_contactable)
         return enlarged_in(study, region, study.missing, count)
     if share_held(problem, region).max() >= 1 - 1e-6:
         return region
