@@ -30,7 +30,7 @@ class Tests(NamedTuple):
     """(lam, psi), a row for each study."""
 
 
-class TestedModel:
+class WorkingModel:
     """The model that each study is tested with, which need not be the true one."""
 
     def __init__(self, population: Population, model: SelectionModel) -> None:
@@ -227,7 +227,7 @@ def _fit_all(
     return statistic, estimates, doubtful
 
 
-class ScoreAnalysis(TestedModel):
+class ScoreAnalysis(WorkingModel):
     """Studies of about so many `events` each. Their splines have the knots of the whole pool."""
 
     def __init__(self, population: Population, model: SelectionModel, events: float) -> None:

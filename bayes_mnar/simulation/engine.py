@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks, stream
-from bayes_mnar.simulation.batch_tests import TestedModel, Tests
+from bayes_mnar.simulation.batch_tests import Tests, WorkingModel
 from bayes_mnar.simulation.stages import Effort, Fieldwork, Population
 
 # A batch's arrays fit in the cache, and a block is long enough to be worth sending to a worker.
@@ -74,7 +74,7 @@ class Engine:
 
     population: Population
     fieldwork: Fieldwork
-    analysis: TestedModel
+    analysis: WorkingModel
     replicates: int
     alpha: float
     seed: int

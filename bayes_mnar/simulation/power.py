@@ -19,7 +19,7 @@ from bayes_mnar.notes import Kind, Note, Severity, without
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
 from bayes_mnar.plots.power_curves import plot_rejections
-from bayes_mnar.simulation.batch_tests import ScoreAnalysis, TestedModel, same_mechanism
+from bayes_mnar.simulation.batch_tests import ScoreAnalysis, WorkingModel, same_mechanism
 from bayes_mnar.simulation.engine import LEVELS, Engine, Tally
 from bayes_mnar.simulation.stages import Fieldwork, InvalidScheme, Population, Rule
 
@@ -254,13 +254,13 @@ def simulate_power(
 
 def _analysis(
     population: Population, model: SelectionModel, budget: Budget, method: str | None
-) -> tuple[TestedModel, list[str]]:
+) -> tuple[WorkingModel, list[str]]:
     if method is not None:
         require_choice("method", method, ("lrt", "score"))
     draws, survey = population.draws, population.draws.covariates.survey_design
     if method_for(method, survey) == "lrt":
         text = "Each study was tested with the likelihood ratio test, which ignores the survey."
-        return TestedModel(population, model), [Note(text, severity=Severity.WARNING)] * bool(
+        return WorkingModel(population, model), [Note(text, severity=Severity.WARNING)] * bool(
             survey
         )
     missing = draws.n * draws.take(draws.spaced(20)).missing_probability(draws.typical_units).mean()

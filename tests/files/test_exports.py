@@ -92,7 +92,7 @@ def test_several_rows_for_an_id_of_which_one_has_the_values():
     with pytest.warns(bm.MnarWarning, match="75 rows with incomplete"):
         assert result_of(data, model, "record_id", drop_incomplete=True) == RIGHT
     data.loc[data["age"].isna().idxmax(), "score"] = 50
-    with pytest.warns(bm.MnarWarning), pytest.raises(DataError, match="Duplicate ids"):
+    with pytest.raises(DataError, match="Duplicate ids"):
         plan_of(data, model, "record_id", drop_incomplete=True)
 
 

@@ -21,7 +21,7 @@ from bayes_mnar.inference.methods import make_test
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.simulation import InvalidScheme, simulate_power
-from bayes_mnar.simulation.batch_tests import TestedModel
+from bayes_mnar.simulation.batch_tests import WorkingModel
 from bayes_mnar.simulation.stages import Fieldwork, Population
 from bayes_mnar.sources.model_file import load_scenario
 from bayes_mnar.sources.scenario import Scenario
@@ -45,7 +45,7 @@ def each_test(truth, rule, c1, count):
     """The simulated p-value and estimates of each study, with its terms, response and offset."""
     population = Population(truth)
     _, samples, _ = follow_up(population, rule, Budget(c1=c1), count)
-    tests = TestedModel(population, truth.model).test(samples)
+    tests = WorkingModel(population, truth.model).test(samples)
     w, z = truth.draws.terms.w_and_z(population.pool.take(samples.rows), samples.y)
     parts = (np.split(a, samples.starts[1:-1], axis=-1) for a in (w, z, *samples[3:]))
     return zip(*tests, *parts, strict=True)
