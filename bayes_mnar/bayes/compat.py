@@ -60,10 +60,27 @@ def _is_old() -> bool:
 def inference_data(groups: dict[str, Any]) -> Any:
     """xarray datasets by group, as an InferenceData or a DataTree."""
     if _is_old():
-        return arviz().InferenceData(**groups)
+        return _old_container()(**groups)
     import xarray
 
     return xarray.DataTree.from_dict(groups)
+
+
+@cache
+def _old_container() -> Any:
+    """An InferenceData in which PyMC 5 may replace the log likelihood, as PyMC 6 does."""
+    plain: Any = arviz().InferenceData
+
+    class InferenceData(plain):
+        def add_groups(self, group_dict: Any = None, *args: Any, **kwargs: Any) -> Any:
+            if "log_likelihood" in (group_dict or ()) and "log_likelihood" in self.groups():
+                delattr(self, "log_likelihood")
+            return super().add_groups(group_dict, *args, **kwargs)
+
+        def __reduce__(self) -> tuple:
+            return plain, (), vars(self)
+
+    return InferenceData
 
 
 def mixing(chains: Floats) -> tuple[float, float]:

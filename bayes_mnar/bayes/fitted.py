@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.bayes.models.joint import joint_likelihood
 from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.likelihood import JointLikelihood
-from bayes_mnar.bayes.models.observations import Observations
+from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.samplers.laplace import Density, ridge_slope
 from bayes_mnar.data.augmented import Augmented
@@ -18,7 +16,7 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
 from bayes_mnar.inference.overlap import extrapolation
 from bayes_mnar.inference.residuals import departure_from_family
-from bayes_mnar.model.priors import Priors
+from bayes_mnar.model.priors import Priors, PsiFrom
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.numerics.compiled import Floats
@@ -33,7 +31,7 @@ class FittedModel:
     draws: Draws
     priors: Priors
     """The priors that the user stated."""
-    psi_from: str
+    psi_from: PsiFrom
     augmented: Augmented | None
     """The follow-up, if there has been one."""
     seed: int
@@ -81,7 +79,7 @@ class FittedModel:
     @cached_property
     def likelihood(self) -> JointLikelihood:
         """Their joint likelihood."""
-        return joint_likelihood(self.observations)
+        return JointLikelihood(self.observations)
 
     @cached_property
     def ridge_slope(self) -> Floats:

@@ -7,11 +7,12 @@ from typing import Any
 import pandas as pd
 
 from bayes_mnar.bayes.posterior import Posterior
-from bayes_mnar.bayes.samplers.options import CHAINS, DRAWS, TUNE
+from bayes_mnar.bayes.samplers import CHAINS, DRAWS, TUNE, Sampler
 from bayes_mnar.bayes.samplers.sampling import sample_posterior
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.inference.residuals import better_family_note
+from bayes_mnar.model.priors import PsiFrom
 from bayes_mnar.model.selection import SelectionModel
 
 
@@ -20,11 +21,11 @@ def fit(
     data: pd.DataFrame,
     *,
     priors: Mapping[str, Any] | None = None,
-    psi_from: str = "follow-up",
+    psi_from: PsiFrom = "follow-up",
     draws: int = DRAWS,
     chains: int = CHAINS,
     tune: int = TUNE,
-    method: str = "auto",
+    method: Sampler = "auto",
     seed: int | None = None,
     drop_incomplete: bool = False,
     progress: bool | None = None,

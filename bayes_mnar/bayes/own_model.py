@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.likelihood import Derivatives
+from bayes_mnar.bayes.models.likelihood import Derivatives, binary_terms
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.samplers import metropolis
@@ -19,11 +19,10 @@ from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ConvergenceWarning, ModelError, listing, warn
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.model.priors import Priors, read_priors
+from bayes_mnar.model.priors import Priors, PsiFrom, read_priors
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.links import log_expit
 from bayes_mnar.numerics.workers import resolve_seed, stream, unseen
 from bayes_mnar.plots.densities import plot_densities
 from bayes_mnar.sources.predictive import PredictiveDraws, Respondents
@@ -45,7 +44,7 @@ class PredictivePosterior(Result):
     notes: tuple[str, ...]
     data_notes: tuple[str, ...]
     """Those of the notes that hold under any prior."""
-    psi_from: str = "follow-up"
+    psi_from: PsiFrom = "follow-up"
 
     @property
     def model(self) -> SelectionModel:
@@ -106,7 +105,8 @@ def from_predictive(
     predicted : array of shape (draws, rows), DataArray or ArviZ data
         Predictive draws of the outcome, in its column's units, for every row of `data`, from a
         model that was fitted to the respondents. Rows are matched by position, or by the data's
-        index if they are labelled with it.
+        index if they are labelled with it. Category codes, which Bambi gives for a binary or
+        ordinal outcome, are matched to the outcome's levels, with a note.
     priors : dict, optional
         Priors for ``"psi"`` and ``"lam"``, as for `fit`.
     draws : int, default 400
@@ -147,8 +147,8 @@ def from_predictive(
             "outcomes follow from the respondents' by reweighting. Use link='logit', or `fit`."
         )
     study = read_study(model, data := as_pandas(data), drop_incomplete)
-    outcomes = read_predictions(predicted, study, data.index)
-    notes = (*study.notes, *check_predictions(study, outcomes))
+    outcomes, on_codes = read_predictions(predicted, study, data.index)
+    notes = (*study.notes, *on_codes, *check_predictions(study, outcomes))
     count = limits.whole_number("draws", draws, 25, limits.DRAWS)
     return _fitted(study, Respondents.of(study, outcomes), priors, count, resolve_seed(seed), notes)
 
@@ -209,32 +209,27 @@ class _Tilted:
     def __init__(self, standard: Standardisation, respondents: Respondents) -> None:
         self._standard, self._respondents = standard, respondents
         self._first, self.size = standard.at["psi"].stop, standard.at["lam"].stop
-        self.count, self._sign = len(standard.study), 2.0 * standard.study.missing - 1
+        self.count, self._missing = len(standard.study), standard.study.missing.astype(float)
         self.predictors = [standard.log_odds]
         self._offsets: dict[bytes, Floats] = {}
 
-    def _eta(self, point: Floats) -> Floats:
+    def _at(self, point: Floats) -> tuple[float, Floats, Floats]:
         natural, first = self._standard.natural(point[: self.size]), self._first
         if (key := natural[:first].round(14).tobytes()) not in self._offsets:
             if len(self._offsets) * self.count > _CACHED_NUMBERS:
                 self._offsets.clear()
             self._offsets[key] = self._respondents.tilted(natural[:first])[0]
-        return natural[first:] @ self._standard.study.units.w + self._offsets[key]
+        study = self._standard.study
+        eta = natural[first:] @ study.units.w + self._offsets[key]
+        return binary_terms(study.model.g, eta, self._missing)
 
     def total(self, values: Floats) -> Floats:
-        return np.array([log_expit(self._sign * self._eta(point)).sum() for point in values])
+        return np.array([self._at(point)[0] for point in values])
 
     def gradient(self, point: Floats) -> tuple[float, Floats]:
         return self.derivatives(point)[:2]
 
     def derivatives(self, point: Floats) -> Derivatives:
         """psi is held fixed, so its entries are 0."""
-        each, w, lam = (
-            log_expit(self._sign * self._eta(point)),
-            self._standard.w,
-            slice(self._first, None),
-        )
-        gradient, information, right = np.zeros(self.size), np.zeros((self.size,) * 2), np.exp(each)
-        gradient[lam] = w @ (self._sign * (1 - right))
-        information[lam, lam] = (w * (right * (1 - right))) @ w.T
-        return each.sum(), gradient, information
+        (value, slope, curvature), w, psi = self._at(point), self._standard.w, (self._first, 0)
+        return value, np.pad(w @ slope, psi), np.pad((w * curvature) @ w.T, psi)

@@ -18,7 +18,6 @@ from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.results.checks import PredictiveCheck, predictive_check
 from bayes_mnar.bayes.results.corrected import CorrectedEstimates, corrected, impute
 from bayes_mnar.bayes.results.evidence import BayesFactor, Negligible, bayes_factor, negligible
-from bayes_mnar.bayes.results.inference_data import inference_data
 from bayes_mnar.bayes.results.reweighting import PowerScaling, power_scaling, reweighting
 from bayes_mnar.bayes.samplers.sampling import sample_posterior
 from bayes_mnar.display import Result
@@ -47,10 +46,12 @@ class Posterior(FittedModel, Result):
     (200, 2)
     """
 
-    @cached_property
+    @property
     def idata(self) -> Any:
         """The draws for ArviZ, and for PyMC's own functions on `pymc_model`."""
-        return inference_data(self)
+        if "_idata" not in vars(self) or not labelled.is_intact(vars(self)["_idata"], self):
+            vars(self)["_idata"] = labelled.inference_data(self)
+        return vars(self)["_idata"]
 
     @cached_property
     def pymc_model(self) -> Any:

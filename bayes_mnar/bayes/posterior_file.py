@@ -13,8 +13,8 @@ import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.bayes.fitted import FittedModel
-from bayes_mnar.bayes.results.inference_data import posterior_group
-from bayes_mnar.bayes.samplers.options import Options
+from bayes_mnar.bayes.results.labelled import posterior_group
+from bayes_mnar.bayes.samplers import Options
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.record import NOTICE, restore_study, store_study
 from bayes_mnar.errors import FileError, LimitError

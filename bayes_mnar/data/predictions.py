@@ -8,11 +8,15 @@ from scipy import special
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.frames import plain
 from bayes_mnar.model.functions import spline_terms
+from bayes_mnar.model.scales import MOST_LEVELS, are_numbers, scores
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
 
 _FEWEST_DRAWS, _FEW_DRAWS = 20, 200
+_CLEAR = 10.0
+"""The log likelihood ratio at which draws are taken for codes."""
 _OWN_SHARE = 0.08
 """A prediction that takes more than this share from the unit's own outcome gets a warning."""
 _PREDICT_ALL = (
@@ -21,8 +25,8 @@ _PREDICT_ALL = (
 )
 
 
-def read_predictions(predicted: Any, study: Study, index: pd.Index) -> Floats:
-    """Draws of shape (draws, the study's rows), on the regression's scale.
+def read_predictions(predicted: Any, study: Study, index: pd.Index) -> tuple[Floats, list[str]]:
+    """Draws of shape (draws, the study's rows), on the regression's scale, and notes on any codes.
 
     `index` is that of the user's data, of which the study may have left rows out.
     """
@@ -48,14 +52,77 @@ def read_predictions(predicted: Any, study: Study, index: pd.Index) -> Floats:
     draws = draws if draws.shape[1] == len(study) else draws[:, study.positions]
     if len(draws) < _FEWEST_DRAWS:
         raise DataError(f"{len(draws)} draws cannot describe a distribution. Pass 500 or more.")
+    notes: list[str] = []
     if model.response == model.outcome or getattr(variable, "name", None) != model.response:
+        draws, notes = _decoded(draws, study, variable, predicted)
         draws = model.to_response(draws)
     if (bad := ~np.isfinite(draws).all(axis=0)).any():
         raise DataError(
             f"The predicted {model.response} is not finite in rows {listing(study.labels[bad])}. "
             f"Give draws of {model.outcome!r} in its column's units. {_PREDICT_ALL}"
         )
-    return draws
+    return draws, notes
+
+
+def _decoded(draws: Floats, study: Study, variable: Any, predicted: Any) -> tuple[Floats, list]:
+    """The draws with any category codes turned into the outcome's scores.
+
+    Bambi numbers the levels from 0 in an order of its own, and its 1 is the first of two labels.
+    """
+    known = ~study.missing
+    raw, levels = study.raw[known], study.model.levels
+    if (draws[:_FEWEST_DRAWS] % 1).any() and len(np.unique(draws[:_FEWEST_DRAWS])) > MOST_LEVELS:
+        return draws, []
+    level_of = dict(zip(scores(levels), levels, strict=True)) if levels else {}
+    level_of = level_of or {value: plain(value) for value in np.unique(raw).tolist()}
+    drawn = np.unique(draws).tolist()
+    if max(len(level_of), len(drawn)) > MOST_LEVELS:
+        return draws, []
+    reading, as_given = _as_fitted(predicted, variable, raw), {value: value for value in drawn}
+    if not reading.keys() >= set(drawn):
+        shares = np.array([(draws[:, known] == value).mean(axis=0) for value in drawn])
+
+        def fit(one: dict[float, float]) -> float:
+            right = np.array([one[value] for value in drawn])[:, None] == raw
+            return float(np.log((shares * right).sum(axis=0) + 0.5 / len(draws)).sum())
+
+        readings = [one for one in _readings(level_of, raw) if one.keys() >= set(drawn)]
+        reading = max(readings, key=fit, default=as_given)
+        # Draws that could be scores are taken for codes only on clear evidence, or if Bambi's.
+        could_be = levels is None or level_of.keys() >= set(drawn)
+        is_bambi = levels is not None and "__obs__" in getattr(variable, "dims", ())
+        if could_be and fit(reading) - fit(as_given) <= (0 if is_bambi else _CLEAR):
+            reading = as_given
+    if all(reading[value] == value for value in drawn):
+        return draws, []
+    pairs = ", ".join(f"{value:g} as {level_of[reading[value]]!r}" for value in drawn)
+    note = (
+        f"The draws were matched to the respondents' {study.model.outcome!r}: {pairs}."
+    )
+    return np.array([reading[value] for value in drawn])[np.searchsorted(drawn, draws)], [note]
+
+
+def _as_fitted(predicted: Any, variable: Any, raw: Floats) -> dict[float, float]:
+    """The score of each code, if ArviZ data hold the respondents' own codes, row for row."""
+    observed, name = getattr(predicted, "observed_data", ()), getattr(variable, "name", None)
+    if name is None or name not in observed or observed[name].shape != raw.shape:
+        return {}
+    pairs = set(zip(observed[name].to_numpy().tolist(), raw.tolist(), strict=True))
+    reading = dict(pairs)
+    is_one_to_one = len(pairs) == len(reading) == len(set(reading.values()))
+    return reading if is_one_to_one and min(reading) == 0 and max(reading) < MOST_LEVELS else {}
+
+
+def _readings(level_of: dict[float, Any], raw: Floats) -> list[dict[float, float]]:
+    """The customary ways to number the levels, each as the score that a number stands for."""
+    orders = [list(level_of), np.unique(raw).tolist()]
+    orders.append(sorted(orders[1], key=lambda score: str(level_of[score])))
+    if len(level_of) == 2:
+        orders.append(orders[0][::-1])
+    found: list[dict[float, float]] = [dict(enumerate(order)) for order in orders]
+    if are_numbers(tuple(level_of.values())):
+        found.append({level: score for score, level in level_of.items()})
+    return found
 
 
 def _variable(predicted: Any, study: Study) -> Any:

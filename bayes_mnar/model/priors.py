@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy
@@ -17,6 +17,9 @@ from bayes_mnar.model.families import PARAMETERS, POSITIVE
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import Link
+
+PsiFrom = Literal["follow-up", "all"]
+"""Whether psi learns from recovered outcomes alone, or from the outcome's model too."""
 
 
 def _truncated(mu: Any, sigma: Any, lower: Any = -math.inf, upper: Any = math.inf) -> Any:

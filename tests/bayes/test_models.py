@@ -9,8 +9,7 @@ from bayes_support import INVERSE_LINKS, follow_up, generate
 from scipy import integrate, stats
 
 from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.normal_likelihood import NormalJoint
-from bayes_mnar.bayes.models.observations import Observations
+from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.samplers.laplace import Density
 from bayes_mnar.model.priors import Prior
@@ -33,7 +32,7 @@ STATED = {
 def joint_of(missingness="x + y", link="logit"):
     data, outcomes = generate(60, link)
     sample = follow_up(SelectionModel("y ~ x", missingness, link), data, outcomes)
-    return NormalJoint(Observations(Standardisation(sample.study), sample))
+    return JointLikelihood(Observations(Standardisation(sample.study), sample))
 
 
 @pytest.mark.parametrize("link", INVERSE_LINKS)

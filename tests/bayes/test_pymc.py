@@ -9,13 +9,13 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from bayes_support import MODEL, after, assert_same_law, before, generate, table
 
 from bayes_mnar.bayes import compat, fit
 from bayes_mnar.bayes.compat import pymc_session
-from bayes_mnar.bayes.models.likelihood import Mechanism
-from bayes_mnar.bayes.models.normal_likelihood import NormalJoint
+from bayes_mnar.bayes.models.likelihood import JointLikelihood, Mechanism
 from bayes_mnar.model import priors
 from bayes_mnar.model.priors import Prior
 from bayes_mnar.model.selection import SelectionModel
@@ -31,7 +31,7 @@ def test_both_posteriors_come_from_pymc_on_threads_and_agree_with_the_default(
     monkeypatch, capfd, caplog
 ):
     defaults = [before(), after()]
-    for likelihood in (NormalJoint, Mechanism):  # NUTS may use no gradient but PyMC's.
+    for likelihood in (JointLikelihood, Mechanism):  # NUTS may use no gradient but PyMC's.
         monkeypatch.delattr(likelihood, "gradient")
     names = ("mode", "floatX", "on_opt_error", "compute_test_value", "traceback__limit")
 
@@ -72,6 +72,39 @@ def test_pymc_predicts_and_scores_from_the_posterior(formula):
     assert np.array_equal(table(pickle.loads(pickle.dumps(posterior))), table(posterior))
 
 
+@pytest.mark.slow
+def test_the_manual_s_calls_work_as_written_and_leave_idata_whole(tmp_path):
+    posterior, az = fit(MODEL, generate(100)[0], draws=100, seed=1), compat.arviz()
+    units = posterior.idata["log_likelihood"]["unit"].to_numpy()
+    assert posterior.idata is posterior.idata
+    for _ in range(2):
+        found = pm.compute_log_likelihood(
+            posterior.idata, model=posterior.pymc_model, compile_kwargs=dict(UNCOMPILED)
+        )
+        total = sum(v.to_numpy().sum(axis=2) for v in found["log_likelihood"].data_vars.values())
+        np.testing.assert_allclose(total, units.sum(axis=2), 1e-6)
+    for idata in (posterior.idata, pickle.loads(pickle.dumps(posterior.idata))):
+        assert np.array_equal(idata["log_likelihood"]["unit"], units)
+    assert len(az.compare({"one": posterior.idata, "other": posterior.refit(seed=2).idata})) == 2
+    stored = az.from_netcdf(posterior.save(tmp_path / "posterior.nc"))
+    assert np.array_equal(stored["posterior"]["beta"], posterior.idata["posterior"]["beta"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
+@pytest.mark.parametrize(("family", "levels"), [("ordinal", [1, 2, 5]), ("bernoulli", [1, 2])])
+def test_predictive_draws_of_levels_are_the_column_s_values(family, levels):
+    data = generate(300)[0]
+    data["y"] = pd.qcut(data["y"], len(levels), levels).astype(float)
+    posterior = fit(SelectionModel("y ~ x", family=family), data, draws=25, seed=1)
+    arguments = {"model": posterior.pymc_model, "progressbar": False}
+    drawn = pm.sample_posterior_predictive(
+        posterior.idata, random_seed=1, compile_kwargs=dict(UNCOMPILED), **arguments
+    )["posterior_predictive"]["outcome"].to_numpy()
+    assert np.unique(drawn).tolist() == levels
+    assert np.corrcoef(drawn.mean(axis=(0, 1)), data["y"].dropna())[0, 1] > 0.3
+
+
 def test_arviz_prefers_the_scale_on_which_the_outcome_is_normal():
     data = generate(1500)[0]
     data["y"] += 8
@@ -82,7 +115,7 @@ def test_arviz_prefers_the_scale_on_which_the_outcome_is_normal():
 
 
 def test_ctrl_c_while_sampling_is_raised(monkeypatch):
-    gradient, calls = NormalJoint.gradient, iter(range(10**9))
+    gradient, calls = JointLikelihood.gradient, iter(range(10**9))
 
     def interrupted(self, point):
         if next(calls) == 500:
@@ -90,7 +123,7 @@ def test_ctrl_c_while_sampling_is_raised(monkeypatch):
             _thread.interrupt_main()
         return gradient(self, point)
 
-    monkeypatch.setattr(NormalJoint, "gradient", interrupted)
+    monkeypatch.setattr(JointLikelihood, "gradient", interrupted)
     # A shell starts its background jobs with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -9,9 +9,8 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 import bayes_mnar as bm
-from bayes_mnar.bayes.models.joint import joint_likelihood
 from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.observations import Observations
+from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.data.study import read_study
 from bayes_mnar.errors import DataError, ModelError
@@ -259,4 +258,4 @@ def test_the_pymc_model_has_the_same_density(name, missingness, link):
     mode = pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")
     point = [np.random.default_rng(3).normal(0, 0.1, v.type.shape) for v in pymc.value_vars]
     density, values = pytensor.function(pymc.value_vars, outputs, mode=mode)(*point)
-    assert density == pytest.approx(joint_likelihood(observed).total(values[None])[0], abs=2e-3)
+    assert density == pytest.approx(JointLikelihood(observed).total(values[None])[0], abs=2e-3)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -250,3 +250,36 @@ def _differences(
     """A function's value, slope and second derivative."""
     low, middle, high = function(point + step * np.array([-1.0, 0.0, 1.0]))
     return middle, (high - low) / (2 * step), (high - 2 * middle + low) / step**2
+
+
+class FreeVariable(NamedTuple):
+    """One term with a stated prior, or all the terms of a parameter that have the default."""
+
+    name: str
+    coordinates: list[int]
+    stated: Stated | None
+
+
+def free_variables(prior: JointPrior, size: int) -> list[FreeVariable]:
+    """The PyMC variables behind the leading `size` coordinates, those of psi first."""
+    found = []
+    for name, at in prior.standard.at.items():
+        coordinates = range(at.start, min(at.stop, size))
+        if default := [j for j in coordinates if j not in prior.stated]:
+            found.append(FreeVariable(f"{name}_score", default, None))
+        for j, label in zip(coordinates, prior.standard.names[name], strict=False):
+            if j in prior.stated:
+                # netCDF, where users will store the draws, reads a slash as a group.
+                title = f"{name}[{label}]".replace("/", " over ").replace("::", ":")
+                found.append(FreeVariable(title, [j], prior.stated[j]))
+    return found
+
+
+def free_values(prior: JointPrior, ridge_slope: Floats, values: Floats) -> dict[str, Floats]:
+    """Each variable of `joint_model(..., ridge_slope)` at these standard values."""
+    entries = prior.entries(values)
+    scores = entries - values[:, : ridge_slope.shape[1]] @ ridge_slope.T
+    return {
+        name: scores[:, at] if stated is None else np.ascontiguousarray(entries[:, at[0]])
+        for name, at, stated in free_variables(prior, values.shape[1])
+    }

@@ -10,11 +10,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_mnar.bayes.models.free_variables import free_variables
-from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.likelihood import Mechanism
-from bayes_mnar.bayes.models.observations import Observations
+from bayes_mnar.bayes.models.joint_prior import JointPrior, free_variables
+from bayes_mnar.bayes.models.likelihood import Mechanism, Observations
 from bayes_mnar.model.families import Normal
+from bayes_mnar.model.scales import are_numbers, scores
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.links import CLOGLOG, LOGIT, Link
@@ -105,6 +104,11 @@ def _distribution(model: SelectionModel, predictors: Mapping[str, Any]) -> tuple
 def _observe_outcome(model: SelectionModel, predictors: Mapping[str, Any], y: Floats) -> None:
     """The outcome in the units of its column, so that models with other transforms compare."""
     law, arguments = _distribution(model, predictors)
+    if model.levels is not None:
+        codes = model.outcome_family.observed(y).astype(int)
+        values = model.levels if are_numbers(model.levels) else scores(model.levels)
+        _observe_levels(law, arguments, np.array(values, dtype=float), codes)
+        return
     if model.transform is None:
         law("outcome", **arguments, observed=model.outcome_family.observed(y))
         return
@@ -122,6 +126,31 @@ def _observe_outcome(model: SelectionModel, predictors: Mapping[str, Any], y: Fl
 
     raw = model.from_response(y)
     pm.CustomDist("outcome", *arguments.values(), dist=generate, logp=density, observed=raw)
+
+
+def _observe_levels(law: Any, arguments: dict, values: Floats, codes: Integers) -> None:
+    """A binary or ordinal outcome as its levels' `values`, where PyMC's own laws count from 0."""
+    if np.array_equal(values, np.arange(len(values))):
+        law("outcome", **arguments, observed=codes)
+        return
+    ((name, parameter),) = arguments.items()
+
+    def generate(parameter: Any, size: Any) -> Any:
+        return pt.as_tensor(values)[law.dist(**{name: parameter}, size=size)]
+
+    def density(value: Any, parameter: Any) -> Any:
+        code = pt.argmin(pt.abs(value[..., None] - values), axis=-1)
+        return pm.logp(law.dist(**{name: parameter}), code)
+
+    signature = "(k)->()" if parameter.ndim > 1 else "()->()"
+    pm.CustomDist(
+        "outcome",
+        parameter,
+        dist=generate,
+        logp=density,
+        signature=signature,
+        observed=values[codes],
+    )
 
 
 def _observe_mechanism(mechanism: Mechanism, values: Any) -> None:

@@ -13,8 +13,8 @@ from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Mechanism
 from bayes_mnar.bayes.results import labelled
+from bayes_mnar.bayes.samplers import Options
 from bayes_mnar.bayes.samplers.laplace import Density, approximate
-from bayes_mnar.bayes.samplers.options import Options
 from bayes_mnar.bayes.samplers.steps import Sampling
 from bayes_mnar.display import Result, number
 from bayes_mnar.errors import DataError

@@ -1,15 +1,24 @@
-"""Draws with their names, for tables and plots."""
+"""Draws with their names: for tables and plots, and as the groups that ArviZ and PyMC read."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bayes_mnar.bayes import compat
+from bayes_mnar.bayes.fitted import FittedModel
+from bayes_mnar.bayes.models.joint_prior import free_values
 from bayes_mnar.errors import require_choice
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import by_term
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.densities import plot_densities
 from bayes_mnar.sources.draws import Draws
+
+POINTWISE = 20_000_000
+"""The most draws times units for which `idata` has a log_likelihood group."""
+_SAMPLE = ("chain", "draw")
 
 
 def describe(sample: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -46,3 +55,51 @@ def plot_term(draws: Draws, prior_of_psi: Floats, ax: Any, parameter: str, term:
         names = draws.terms.names["psi"]
         samples["prior"] = prior_of_psi[:, names.index(one_term("psi", term, names))]
     return plot_densities(samples, name, ax)
+
+
+def posterior_group(draws: Draws, chains: int) -> Any:
+    """The draws as an xarray dataset."""
+    labels = {f"{k}_term": list(p.terms) for k, p in draws.terms.parameters.items() if p.terms}
+    return _by_chain(draws.values, chains, "{}_term").assign_coords(labels)
+
+
+def inference_data(posterior: FittedModel) -> Any:
+    """The groups posterior, log_prior and, if it is affordable, log_likelihood.
+
+    PyMC draws any free variable that the posterior group lacks from its prior, so all are there.
+    """
+    chains, values = posterior.options["chains"], posterior.values
+    free = free_values(posterior.prior, posterior.ridge_slope, values)
+    sample = posterior_group(posterior.draws, chains).copy(deep=True)
+    groups = {
+        "posterior": sample.merge(_by_chain(free, chains, "{}_dim_0")),
+        "log_prior": _by_chain(posterior.prior.by_parameter(values), chains),
+    }
+    groups["posterior"].attrs = {
+        "psi_from": posterior.psi_from,
+        "convergence": "Posterior.diagnostics describes the chains that were run.",
+    }
+    if len(values) * len(posterior.study) <= POINTWISE:
+        each = _by_chain({"unit": posterior.likelihood.pointwise(values)}, chains, "row")
+        groups["log_likelihood"] = each.assign_coords(row=posterior.study.positions)
+    return compat.inference_data(groups)
+
+
+def is_intact(idata: Any, posterior: FittedModel) -> bool:
+    """Whether each unit's log likelihood is there still. PyMC puts its own parts in its place."""
+    affordable = len(posterior.draws) * len(posterior.study) <= POINTWISE
+    return not affordable or "unit" in getattr(idata, "log_likelihood", ())
+
+
+def _by_chain(arrays: Mapping[str, Floats], chains: int, dimension: str = "") -> Any:
+    import xarray
+
+    variables = {
+        name: (
+            (*_SAMPLE, dimension.format(name))[: array.ndim + 1],
+            array.reshape(chains, -1, *array.shape[1:]),
+        )
+        for name, array in arrays.items()
+    }
+    group = xarray.Dataset(variables)
+    return group.assign_coords({name: np.arange(group.sizes[name]) for name in _SAMPLE})

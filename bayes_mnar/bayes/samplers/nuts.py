@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_mnar.bayes import compat
+from bayes_mnar.bayes.samplers import Options
 from bayes_mnar.bayes.samplers.laplace import Approximation, Density
-from bayes_mnar.bayes.samplers.options import Options
 from bayes_mnar.errors import FitError
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance

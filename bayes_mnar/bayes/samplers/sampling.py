@@ -3,17 +3,17 @@
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import asdict
-from typing import Any
+from typing import Any, get_args
 
 from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.bayes.samplers.options import CHAINS, DRAWS, TUNE, Options
+from bayes_mnar.bayes.samplers import CHAINS, DRAWS, TUNE, Options, Sampler
 from bayes_mnar.bayes.samplers.steps import Sampling, expected_steps
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, MnarError, require_choice, warn
-from bayes_mnar.model.priors import read_priors
+from bayes_mnar.model.priors import PsiFrom, read_priors
 from bayes_mnar.notes import Kind, Note, Severity
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
 
@@ -23,16 +23,16 @@ def sample_posterior(
     augmented: Augmented | None,
     priors: Mapping[str, Any] | None,
     *,
-    psi_from: str = "follow-up",
+    psi_from: PsiFrom = "follow-up",
     draws: int = DRAWS,
     chains: int = CHAINS,
     tune: int = TUNE,
-    method: str = "auto",
+    method: Sampler = "auto",
     seed: int | None = None,
     progress: bool | None = None,
 ) -> dict[str, Any]:
     """The fields of a `Posterior`. The options are those of `fit`."""
-    require_choice("psi_from", psi_from, ("follow-up", "all"))
+    require_choice("psi_from", psi_from, get_args(PsiFrom))
     options, stated = Options(draws, chains, tune, method), read_priors(priors)
     if psi_from == "all" and method == "laplace":
         raise MnarError(

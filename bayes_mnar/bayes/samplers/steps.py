@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.bayes.models.joint import joint_likelihood
 from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.likelihood import Mechanism, theorem_1
-from bayes_mnar.bayes.models.observations import Observations
-from bayes_mnar.bayes.samplers import metropolis, nuts
+from bayes_mnar.bayes.models.likelihood import JointLikelihood, Mechanism, Observations, theorem_1
+from bayes_mnar.bayes.samplers import Options, metropolis, nuts
 from bayes_mnar.bayes.samplers.laplace import (
     ANCHORS,
     Approximation,
@@ -22,11 +20,11 @@ from bayes_mnar.bayes.samplers.laplace import (
     approximate_given,
     ridge,
 )
-from bayes_mnar.bayes.samplers.options import Options
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ConvergenceWarning, ModelError, warn
 from bayes_mnar.inference.residuals import departure_from_family
+from bayes_mnar.model.priors import PsiFrom
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, stream
 
@@ -52,7 +50,7 @@ _ADVICE = (
 _Sampler = Callable[[np.random.Generator, bool], nuts.Chains]
 
 
-def expected_steps(study: Study, options: Options, psi_from: str) -> float:
+def expected_steps(study: Study, options: Options, psi_from: PsiFrom) -> float:
     """About how far a fit advances its progress bar. Each run of NUTS adds what it needs."""
     if psi_from == "all" or options.method in ("nuts", "pymc"):
         return nuts.DRAW_COST * options.total
@@ -90,7 +88,7 @@ class Sampling:
             psi = prior.positions(first[:, :size])
         self._check_steepness(prior.values(psi))
         observed = Observations(prior.standard, self.augmented)
-        target = Density(prior, joint_likelihood(observed), size)
+        target = Density(prior, JointLikelihood(observed), size)
         approximation = approximate_given(target, psi, self.advance)
         if self.options.method == "pymc":
             steepness = observed.steepness(prior.values(approximation.centres))
@@ -168,7 +166,7 @@ class Sampling:
         self._check_steepness(prior.values(cut))
         low, middle, high = np.quantile(cut, special.ndtr([-1, 0, 1]), axis=0)
         spread = (high - low) / 2
-        target = Density(prior, joint_likelihood(observed))
+        target = Density(prior, JointLikelihood(observed))
         frame = ridge(replace(target, first=size), middle, spread)
         if self.options.method == "pymc":
             values = self._everything_in_pymc(target, observed, *frame)
