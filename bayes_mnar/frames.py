@@ -57,7 +57,7 @@ def as_pandas(data: Any) -> Any:
     """A Polars or Arrow table or column in pandas' form. Anything else is left as it is."""
     library = type(data).__module__.partition(".")[0]
     if library == "pyarrow":
-        return data.to_pandas()
+        return data.to_pandas(integer_object_nulls=True)  # As floats, long ids would be rounded.
     if library != "polars":
         return data
     if hasattr(data, "collect"):
@@ -69,7 +69,8 @@ def as_pandas(data: Any) -> Any:
         levels = data.dtype.categories.to_list()
         return pd.Series(pd.Categorical(data.to_list(), levels, ordered=True), name=data.name)
     if data.dtype.is_integer() and data.null_count():
-        return pd.Series(data.to_list(), dtype="Int64", name=data.name)
+        kind = {"UInt64": "UInt64", "Int128": object, "UInt128": object}.get(str(data.dtype), "Int64")
+        return pd.Series(data.to_list(), dtype=kind, name=data.name)
     return pd.Series(data.to_numpy(), name=data.name)
 
 

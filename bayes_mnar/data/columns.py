@@ -8,8 +8,10 @@ import pandas as pd
 from pandas.api import types
 
 from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.files.grid import MARKERS
 from bayes_mnar.files.labels import as_categories, kind_faults, spelling_faults
 from bayes_mnar.files.missing import without_sas_zeros
+from bayes_mnar.files.numerals import parse
 from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, plain, require_columns
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
@@ -57,8 +59,7 @@ def covariate(column: pd.Series, categorical: bool) -> Floats | pd.Categorical:
             )
     codes, levels = pd.factorize(column)
     labels = _labels(levels)
-    order = sorted(labels, key=lambda label: (isinstance(label, str), label))
-    return pd.Categorical.from_codes(codes, labels).reorder_categories(order)
+    return pd.Categorical.from_codes(codes, labels).reorder_categories(sorted(labels, key=_rank))
 
 
 def covariate_frame(data: pd.DataFrame, model: SelectionModel) -> pd.DataFrame:
@@ -91,6 +92,14 @@ def blanks(column: pd.Series) -> np.ndarray:
     return (column.isna() | column.isin(empty) if empty else column.isna()).to_numpy(dtype=bool)
 
 
+def unmarked(column: pd.Series) -> pd.Series:
+    """The column with NaN for text such as NA, which a file's reader takes for no value."""
+    if column.dtype.kind != "O":
+        return column
+    marks = [v for v in column.dropna().unique() if isinstance(v, str) and v.strip() in MARKERS]
+    return column.mask(column.isin(marks)) if marks else column
+
+
 def label_notes(frame: pd.DataFrame, declared: Collection[str]) -> list[str]:
     """Warn of categories as a file's reader would. Those `declared` as such are surely labels."""
     notes: list[str] = []
@@ -112,7 +121,7 @@ def flags(column: pd.Series, blank_is_no: np.ndarray | bool = False) -> np.ndarr
     words = {"1": True, "1.0": True, "true": True, "yes": True, "y": True}
     words |= {"0": False, "0.0": False, "false": False, "no": False, "n": False}
     read = column.astype(object).map(lambda value: words.get(str(value).strip().casefold()))
-    read = read.mask(column.isna().to_numpy() & blank_is_no, False)
+    read = read.mask(unmarked(column).isna().to_numpy() & blank_is_no, False)
     unclear = read.isna().to_numpy()
     if unclear.any():
         raise DataError(
@@ -124,6 +133,12 @@ def flags(column: pd.Series, blank_is_no: np.ndarray | bool = False) -> np.ndarr
 
 def _labels(levels: Iterable[Any]) -> list[Any]:
     return [plain(level) for level in levels]
+
+
+def _rank(label: Any) -> tuple[bool, float, str]:
+    """Numbers come first and by size, also where a file has given them as text."""
+    number = parse(label, ".") if isinstance(label, str) else label
+    return (True, 0.0, label) if number != number else (False, number, str(label))
 
 
 def _as_numbers(values: pd.Series) -> pd.Series:

@@ -1,7 +1,8 @@
-"""Reading tables as people save them, and writing one that is safe to open in a spreadsheet."""
+"""Reading tables as people save them, and writing them with their own codes and labels."""
 
 from bayes_mnar.files.missing import likely_codes
 from bayes_mnar.files.safe_csv import csv_bytes
 from bayes_mnar.files.table import Table, read_table
+from bayes_mnar.files.writing import write_table
 
-__all__ = ["Table", "csv_bytes", "likely_codes", "read_table"]
+__all__ = ["Table", "csv_bytes", "likely_codes", "read_table", "write_table"]

@@ -3,15 +3,36 @@
 import os
 import stat
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from bayes_mnar.errors import FileError
 
+_INPUTS: ContextVar[tuple[Path, ...]] = ContextVar("inputs", default=())
+
+
+@contextmanager
+def protecting(inputs: Iterable[Path]) -> Iterator[None]:
+    """Meanwhile, refuse to replace these files, by whatever name or link they are reached."""
+    token = _INPUTS.set(tuple(path.expanduser() for path in inputs))
+    try:
+        yield
+    finally:
+        _INPUTS.reset(token)
+
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
     """Stop before any work is done if `path` is taken."""
+    path = path.expanduser()
+    for source in _INPUTS.get():
+        with suppress(OSError):  # One of the two does not exist.
+            if source.samefile(os.path.realpath(path)):
+                raise FileError(
+                    f"{path} is the input {source} of this command, and was left as it is. Choose "
+                    "another name for the output."
+                )
     if path.is_dir():
         raise FileError(f"{path} is a folder. Give the name of a file.")
     if not overwrite and os.path.lexists(path):

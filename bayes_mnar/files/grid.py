@@ -1,22 +1,27 @@
 """What every format is turned into: named columns of cells that are not yet interpreted."""
 
 import datetime
-import importlib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from types import ModuleType
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
 
 from bayes_mnar import limits
-from bayes_mnar.errors import FileError
 
 # A float is a number that the file stores as such, so no decimal mark applies to it.
 Cell = str | float
 EXACT_INTEGERS = 2**53
+UNCALCULATED = "#UNCALCULATED!"
+# The spellings are listed, because "Na" and "Nan" are names, and "None" and "-" are answers.
+MARKERS = frozenset(
+    {"", ".", "NA", "na", "N/A", "n/a", "N/a", "n.a.", "N.A.", "NaN", "nan", "NAN", "<NA>"}
+    | {"NULL", "null", "\\N", "#N/A", "#NULL!"}
+    | {f".{letter}" for letter in ascii_lowercase + ascii_lowercase.upper()}
+)
 
 
 @dataclass
@@ -39,6 +44,18 @@ class Grid:
     guessed_encoding: bool = False
     declared_missing: dict[int, set[Cell]] = field(default_factory=dict)
     value_labels: dict[int, dict[Cell, str]] = field(default_factory=dict)
+    categories: dict[int, tuple[list[str], bool]] = field(default_factory=dict)
+    """The levels that the file lists for a column, and whether they run from low to high."""
+    merged: Collection[int] = ()
+    """The columns in which a merged cell gave its value to several rows."""
+
+    def take(self, rows: np.ndarray) -> "Grid":
+        """The table with only the rows at these positions."""
+
+        def column(position: int) -> list[Cell]:
+            return list(map(self.column(position).__getitem__, rows.tolist()))
+
+        return replace(self, rows=self.rows[rows], column=column)
 
 
 def cell(value: Any) -> Cell:
@@ -65,14 +82,3 @@ def require_size(rows: int = 0, columns: int = 0) -> None:
     """Refuse a table that is over the limits."""
     limits.require_within(rows, limits.ROWS, "rows", "Save a random sample of them.")
     limits.require_within(columns, limits.COLUMNS, "columns", "Save only those that you need.")
-
-
-def optional_module(name: str, what: str) -> ModuleType:
-    """Import a package of the extra `files`, or say how to get it."""
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise FileError(
-            f"Reading {what} needs the package {name.partition('.')[0]}. Install it with "
-            'pip install ".[files]", or save the table as CSV.'
-        ) from error

@@ -6,8 +6,7 @@ import unicodedata
 from collections.abc import Collection, Sequence
 
 from bayes_mnar.errors import DataError, listing, suggestion
-from bayes_mnar.files.grid import Cell
-from bayes_mnar.files.markers import MARKERS
+from bayes_mnar.files.grid import MARKERS, Cell
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.safe_csv import restore
 

@@ -1,12 +1,15 @@
-"""What can be wrong with a column of labels, whether it comes from a file or a data frame."""
+"""Labels, from a file or a data frame: those of a column's codes, and what can be wrong."""
 
 import re
+import shlex
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from bayes_mnar.errors import listing
-from bayes_mnar.files.markers import MARKERS
+from bayes_mnar.files.grid import MARKERS
 from bayes_mnar.files.numerals import is_number
+from bayes_mnar.frames import plain
 from bayes_mnar.names import quoted
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -16,6 +19,65 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _MANY = 10
+_NO_ANSWER = re.compile(
+    r"(do ?n.?t|do not|does ?n.?t|does not|did not) (know|answer|remember|recall)\b.*|dk(\W.*)?"
+    r"|can(.?t| ?not) (say|choose|remember|recall)|refus(ed|al)\b.*|declined( to .*)?|unknown"
+    r"|prefer not to .*|(no|invalid) (valid )?(answer|response|reply)\b.*|(system )?missing( data)?"
+    r"|not (answered|ascertained|stated|known|reported)|(item )?non.?response"
+    r"|wei(ss|ß) nicht|keine angabe|verweigert|ne sai[st] pas|refus|no (sabe|contesta)\b.*"
+)
+_NOT_APPLICABLE = re.compile(
+    r".*\b(not applicable|inapplicable|(does not|doesn.?t) apply|not in universe|not asked"
+    r"|(logical|legitimate|valid) skip|ineligible|not eligible|trifft nicht zu \(filter\)"
+    r"|sans objet|no aplica)\b.*|n/a|iap|niu|nap"
+)
+ValueLabels = dict[str, dict[Any, str]]
+"""By column, the label of each code."""
+VALUE_LABELS, LEFT_OUT = "value_labels", "not_applicable"
+"""The keys of a frame's `attrs` that hold its value labels, and how many rows did not apply."""
+
+
+def value_labels(data: Any) -> ValueLabels:
+    """The labels that came with a frame or a column. Codes that are numbers come as numbers."""
+    return {
+        name: {as_code(code): str(label) for code, label in labels.items()}
+        for name, labels in data.attrs.get(VALUE_LABELS, {}).items()
+    }
+
+
+def as_code(value: Any) -> Any:
+    """A number for text that is written just as that number is, and else the value itself."""
+    if isinstance(value, str) and re.fullmatch(r"-?\d{1,15}(\.\d+)?", value):
+        return number if str(number := plain(float(value))) == value else value
+    return plain(value)
+
+
+def meanings(labels: Mapping[Any, str]) -> str:
+    """Codes with their labels, for a message."""
+    return listing((f"{code} = {label}" for code, label in labels.items()), 20)
+
+
+def wording(label: Any) -> str:
+    """A label without its case, spacing, or the code in front, as in "8. Don't know"."""
+    text = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+    return re.sub(r"^(\[-?\d+\]|\(-?\d+\)|-?\d+[.:)=]) ?(?=[^\W\d])", "", text)
+
+
+def means_no_answer(label: Any) -> bool:
+    """Whether a label is one such as "Don't know" or "Refused"."""
+    return bool(_NO_ANSWER.fullmatch(wording(label).strip("(). ")))
+
+
+def means_not_applicable(label: Any) -> bool:
+    """Whether a label says that the question was not put, as "Logical skip" does."""
+    return bool(_NOT_APPLICABLE.fullmatch(wording(label).strip("(). ")))
+
+
+def declaring(option: str, name: str, codes: Sequence[Any]) -> str:
+    """How to declare codes of a column, in Python and on the command line."""
+    flag = {"missing_codes": "--missing-code", "not_applicable": "--not-applicable"}[option]
+    flags = " ".join(f"{flag} {shlex.quote(f'{name}={code}')}" for code in codes)
+    return f"read the file with {option}={ {name: list(map(as_code, codes))} } ({flags})"
 
 
 def as_categories(name: str) -> str:

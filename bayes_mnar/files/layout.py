@@ -8,7 +8,7 @@ from itertools import chain, islice
 import numpy as np
 
 from bayes_mnar.errors import DataError, FileError, listing
-from bayes_mnar.files import headers
+from bayes_mnar.files import headers, redcap
 from bayes_mnar.files.grid import Cell, Grid, Notes, require_size
 from bayes_mnar.files.headers import Row, filled, loose, texts
 from bayes_mnar.files.numerals import is_number
@@ -101,6 +101,11 @@ class Request:
         found = enumerate(map(headers.loose, texts(names)))
         return [position for position, key in found if self.everything or key in keys]
 
+    def needed(self, names: Sequence[str]) -> list[int]:
+        """Those columns, and the ones that say how to read them."""
+        wanted = self.positions(names)
+        return sorted({*wanted, *redcap.companions(texts(names), wanted)})
+
 
 def head_of(rows: Iterator[Row]) -> list[Row]:
     """Take the rows among which the header must be, starting at the first that is not empty."""
@@ -135,7 +140,7 @@ def arrange(
         )
     index += _skip_continuation(head[index + 1 :], names, request, notes)
 
-    store = _Store(request.positions(names), packed=separator is not None)
+    store = _Store(request.needed(names), packed=separator is not None)
     pending: list[Row] = []
     for block in _body(chain(head[index + 1 :], rows), names, request, notes, separator):
         pending += block

@@ -25,6 +25,18 @@ class Codes:
     words: frozenset[str]
     numbers: tuple[float, ...]
 
+    def among(self, cells: Sequence[Cell]) -> np.ndarray:
+        """Which of the cells are one of these codes."""
+        if not (self.words or self.numbers):
+            return np.zeros(len(cells), dtype=bool)
+        texts = {value: str(value).strip().casefold() for value in set(cells)}
+        found = {
+            value
+            for value, text in texts.items()
+            if text in self.words or parse(text, "," if "," in text else ".") in self.numbers
+        }
+        return np.array([value in found for value in cells], dtype=bool)
+
 
 def declared(values: Iterable[Cell], decimal: str | None) -> Codes:
     """Codes as they are compared. Those from the command line are text even if numbers."""
@@ -46,18 +58,19 @@ def codes_by_column(
 ) -> dict[str, list[Cell]]:
     """The user's codes for each of `names`. Codes for a column that does not exist are refused."""
     if not isinstance(codes, Mapping):
-        return dict.fromkeys(names, _listed(codes))
+        return dict.fromkeys(names, listed(codes))
     found: dict[str, list[Cell]] = {name: [] for name in names}
     for key, values in codes.items():
         meant = [key] if key in names else [name for name in names if loose(name) == loose(key)]
         if not meant:
             locate(headers, [key], (), " It is named in missing_codes (--missing-code).")
         for name in meant:
-            found[name] += _listed(values)
+            found[name] += listed(values)
     return found
 
 
-def _listed(codes: Any) -> list[Cell]:
+def listed(codes: Any) -> list[Cell]:
+    """One code or several, as a list."""
     if codes is None:
         return []
     values: list[Any] = [codes] if isinstance(codes, str | Real) else list(codes)

@@ -1,11 +1,14 @@
 """Reading the files of a study: which columns to ask the reader for."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
 
+from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.files.missing import listed
 from bayes_mnar.files.table import Table, read_table
 from bayes_mnar.model.selection import SelectionModel, require_model
 
@@ -28,6 +31,7 @@ def read_data(
     id: str | None = None,
     columns: Sequence[str] = (),
     missing_codes: Any = (),
+    not_applicable: Any = (),
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -48,6 +52,9 @@ def read_data(
         Further columns, to be read as text.
     missing_codes : list or dict, optional
         Numbers or words that mean "no value", for all columns or by column.
+    not_applicable : list or dict, optional
+        Codes or labels that mean "does not apply", in the model's outcome or by column. Rows that
+        have one are not part of the population, and are left out.
     encoding, separator, decimal : str, optional
         Overrule what is detected in a text file.
     sheet : str or int, optional
@@ -56,7 +63,8 @@ def read_data(
     Returns
     -------
     pandas.DataFrame
-        The table, indexed by the file's row numbers.
+        The table, indexed by the file's row numbers. Its ``attrs["value_labels"]`` holds the
+        labels of each column's codes, if the file has any.
 
     Examples
     --------
@@ -67,6 +75,7 @@ def read_data(
     {'id': ['007', '008'], 'y': [1.5, nan]}
     """
     options: dict[str, Any] = {
+        "not_applicable": not_applicable,
         "encoding": encoding,
         "separator": separator,
         "decimal": decimal,
@@ -81,13 +90,30 @@ def study_table(
     id: str | None,
     columns: Sequence[str],
     numeric: Sequence[str] = (),
+    not_applicable: Any = (),
     **options: Any,
 ) -> Table:
     """The file with the description of how it was read."""
+    if not isinstance(not_applicable, Mapping):
+        codes, own = listed(not_applicable), model.model if isinstance(model, Plan) else model
+        if codes and own is None:
+            raise DataError(
+                f"Without a model, not_applicable must name its column, as in {{'y': {codes}}}."
+            )
+        not_applicable = {require_model(own).outcome: codes} if codes else {}
+    options["not_applicable"] = not_applicable
     if isinstance(model, Plan):
-        return read_table(path, id=model.ids.name, **_outcome_role(model.model), **options)
+        table = read_table(path, id=model.ids.name, **_outcome_role(model.model), **options)
+        if not len(planned := model.ids.text.intersection(table.left_out)):
+            return table
+        note = warn(
+            f"The question does not apply to the ids {listing(planned)}, but the plan has them as "
+            "units of the study. They count as not having answered, so the results treat them as "
+            "if they had an outcome."
+        )
+        return replace(table, warnings=(*table.warnings, note))
     if model is None:
-        return read_table(path, id=id, **options)
+        return read_table(path, id=id, join_events=id is not None, **options)
     others = [name for name in require_model(model).covariates if name not in model.categorical]
     if model.survey is not None:
         further = [name for name in model.survey.columns if name not in (id, *model.covariates)]
@@ -100,6 +126,7 @@ def study_table(
         categorical=model.categorical,
         inferred=others,
         text=columns,
+        join_events=True,
         **options,
     )
 

@@ -39,21 +39,35 @@ def restore_all(cells: list) -> list:
     return [restore(value) if isinstance(value, str) else value for value in cells]
 
 
-def csv_bytes(frame: pd.DataFrame) -> bytes:
-    """The frame, without its index, as UTF-8 CSV with the byte-order mark that Excel needs."""
+def is_formula(text: str) -> bool:
+    """Whether a spreadsheet would take the text for a formula."""
+    return bool(_FORMULA.match(text))
+
+
+def is_signed_word(text: str) -> bool:
+    """Whether the text is a label such as +ve, which as a formula can call and refer to nothing."""
+    return bool(re.fullmatch(r"[+-][\w .+-]*", text))
+
+
+def csv_bytes(frame: pd.DataFrame, for_r: bool = False) -> bytes:
+    """The frame, without its index, as UTF-8 CSV with the byte-order mark that Excel needs.
+
+    `for_r` leaves out that mark, writes gaps as NA, and leaves signed words unguarded.
+    """
     columns = [
-        [_field(str(name)), *map(_field, column.astype(object).where(column.notna(), ""))]
-        for name, column in frame.items()
+        [_field(value, for_r) for value in (str(name), *cells.where(cells.notna(), "NA" * for_r))]
+        for name, cells in frame.astype(object).items()
     ]
     # A lone empty field is quoted, or it would be an empty line and not a row.
     lines = (",".join(row) or '""' for row in zip(*columns, strict=True))
-    return "".join(f"{line}\r\n" for line in lines).encode("utf-8-sig")
+    return "".join(f"{line}\r\n" for line in lines).encode("utf-8" if for_r else "utf-8-sig")
 
 
-def _field(value: Any) -> str:
+def _field(value: Any, for_r: bool) -> str:
     if isinstance(value, bool | np.bool_):
         return str(value).upper()
     if isinstance(value, Real):
-        return str(value)
-    text = _guard(str(value))
+        return str(value).removesuffix(".0") if for_r else str(value)
+    text = str(value)
+    text = text if for_r and is_signed_word(text) else _guard(text)
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -1,5 +1,6 @@
 """Formats that store their columns' names and types: Parquet, Stata, SPSS and SAS."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,9 @@ import numpy as np
 
 from bayes_mnar import limits
 from bayes_mnar.errors import FileError
-from bayes_mnar.files.grid import Cell, Grid, Notes, cell, optional_module, require_size
+from bayes_mnar.files.grid import Cell, Grid, Notes, cell, require_size
 from bayes_mnar.files.headers import texts
+from bayes_mnar.files.labels import VALUE_LABELS
 from bayes_mnar.files.layout import Request
 
 _READERS = {
@@ -22,19 +24,30 @@ _READERS = {
 
 def read_parquet(path: Path, request: Request, notes: Notes) -> Grid:
     """The table in a Parquet file."""
-    with optional_module("pyarrow.parquet", "Parquet files").ParquetFile(path) as file:
+    from pyarrow import parquet
+
+    with parquet.ParquetFile(path) as file:
         names, meta = file.schema_arrow.names, file.metadata
         require_size(meta.num_rows, len(names))
         unpacked = sum(meta.row_group(g).total_byte_size for g in range(meta.num_row_groups))
         limits.require_within(unpacked, limits.FILE_BYTES, "bytes unpacked", "Save fewer columns.")
-        table = file.read(list(dict.fromkeys(names[p] for p in request.positions(names))))
+        table = file.read(list(dict.fromkeys(names[p] for p in request.needed(names))))
         # pandas stores an index of evenly spaced numbers as a description, and not as a column.
         ranges = {
             index["name"]: range(index["start"], index["stop"], index["step"])
             for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
             if isinstance(index, dict) and isinstance(index.get("name"), str)
         }
+        attrs = json.loads((file.schema_arrow.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
+        from_pandas = file.schema_arrow.pandas_metadata is not None
     notes.description["format"] = "Parquet"
+    labels = {names.index(k): v for k, v in attrs.get(VALUE_LABELS, {}).items() if k in names}
+    categories = {}
+    for name, values in zip(table.column_names, table.columns, strict=True):
+        # Other writers list unordered levels as they first occur, which is nobody's choice.
+        if hasattr(values.type, "ordered") and (values.type.ordered or from_pandas):
+            levels = (level for part in values.chunks for level in part.dictionary.to_pylist())
+            categories[names.index(name)] = texts(list(map(cell, levels))), values.type.ordered
     ranges = {k: ids for k, ids in ranges.items() if k not in names and len(ids) == meta.num_rows}
     names = [*names, *ranges]
 
@@ -42,19 +55,21 @@ def read_parquet(path: Path, request: Request, notes: Notes) -> Grid:
         name = names[position]
         return list(map(cell, ranges[name] if name in ranges else table.column(name).to_pylist()))
 
-    return Grid(texts(names), np.arange(1, meta.num_rows + 1), column)
+    rows = np.arange(1, meta.num_rows + 1)
+    return Grid(texts(names), rows, column, value_labels=labels, categories=categories)
 
 
 def read_labelled(
     path: Path, kind: str, request: Request, notes: Notes, encoding: str | None
 ) -> Grid:
     """The table in a Stata, SPSS or SAS file, with the missing codes and labels it declares."""
-    library = optional_module("pyreadstat", f"{kind} files")
-    read = getattr(library, _READERS[kind])
+    import pyreadstat
+
+    read = getattr(pyreadstat, _READERS[kind])
     _, meta = read(str(path), metadataonly=True, encoding=encoding)
     names = list(meta.column_names)
     require_size(meta.number_rows or 0, len(names))
-    kept = {position: names[position] for position in request.positions(names)}
+    kept = {position: names[position] for position in request.needed(names)}
     data, meta = read(
         str(path),
         usecols=list(kept.values()) or names[:1],

@@ -5,24 +5,19 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from bayes_mnar import limits
 from bayes_mnar.errors import FileError, listing, suggestion
 from bayes_mnar.files import headers
-from bayes_mnar.files.cells import UNCALCULATED
-from bayes_mnar.files.grid import (
-    EXACT_INTEGERS,
-    Cell,
-    Grid,
-    Notes,
-    cell,
-    optional_module,
-    require_size,
-)
+from bayes_mnar.files.grid import EXACT_INTEGERS, UNCALCULATED, Cell, Grid, Notes, cell, require_size
 from bayes_mnar.files.headers import Row
 from bayes_mnar.files.layout import Request, arrange, head_of
+from bayes_mnar.files.numerals import parse_all
 
 _OPTION = "sheet= (--sheet)"
 
@@ -36,7 +31,8 @@ def read_workbook(path: Path, request: Request, notes: Notes, sheet: str | int |
         remedy = "Save the table as CSV."
         limits.require_within(unpacked, limits.FILE_BYTES, "bytes unpacked", remedy)
         stale = _has_placeholders(archive)
-    openpyxl = optional_module("openpyxl", "xlsx files")
+    import openpyxl
+
     with ExitStack() as stack, warnings.catch_warnings():
         # It warns about styles and extensions, which do not bear on the values.
         warnings.filterwarnings("ignore", module="openpyxl")
@@ -50,7 +46,72 @@ def read_workbook(path: Path, request: Request, notes: Notes, sheet: str | int |
         values, formulas = sheets(True), sheets(False)
         title = _choose(values, formulas, request) if sheet is None else _named(sheet, list(values))
         notes.description |= {"format": "xlsx", "sheet": title}
-        return arrange(_rows(values[title], formulas[title], stale), request, notes)
+        percents: dict[int, list[int]] = {}
+        grid = arrange(_rows(values[title], formulas[title], stale, percents), request, notes)
+        return _as_shown(grid, percents, _merged_ranges(values[title]), notes)
+
+
+def _merged_ranges(page: Any) -> set[tuple[int, int, int, int]]:
+    """Each merged cell's first column, first row, last column and last row, counted from 1."""
+    from openpyxl.utils import range_boundaries
+
+    found, text = set(), b""
+    with page._get_source() as source:  # Read-only sheets do not list them.
+        while block := source.read(1 << 20):
+            text = text[-200:] + block
+            found.update(re.findall(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)["']""", text))
+    return {range_boundaries(span.decode()) for span in found}
+
+
+def _as_shown(
+    grid: Grid, percents: dict[int, list[int]], merged: set[tuple[int, int, int, int]], notes: Notes
+) -> Grid:
+    """The table as a spreadsheet shows it, where that is not what the file stores."""
+    blocks: dict[int, list[tuple[int, int]]] = {}
+    across: dict[int, list[int]] = {}
+    for left, top, right, bottom in sorted(merged):
+        start, stop = grid.rows.searchsorted([top, bottom + 1])
+        if start < stop and grid.rows[start] == top:  # Others belong to a title or the header.
+            if stop - start > 1:
+                blocks.setdefault(left - 1, []).append((start, stop))
+            for position in range(left, right):
+                across.setdefault(position, []).append(top)
+
+    def column(position: int) -> list[Cell]:
+        cells, name = grid.column(position), grid.headers[position]
+        if position in percents:
+            _scale_percents(cells, np.isin(grid.rows, percents[position]), grid.rows, name, notes)
+        for start, stop in blocks.get(position, ()):
+            cells[start:stop] = [cells[start]] * (stop - start)
+            notes.description[f"merged cells in {name}"] = "read in each of their rows"
+        if position in across:
+            notes.warnings.append(
+                f"The column {name!r} is merged with the one to its left in rows "
+                f"{listing(across[position])}, and is read as empty there. Unmerge those cells."
+            )
+        return cells
+
+    return replace(grid, column=column, merged=set(blocks))
+
+
+def _scale_percents(
+    cells: list[Cell], percent: np.ndarray, rows: np.ndarray, name: str, notes: Notes
+) -> None:
+    """85% is stored as 0.85. Among plain numbers such as 72, whoever typed it meant 85."""
+    numbers = parse_all([str(value) or "nan" for value in cells], ".")
+    others = np.abs(numbers[~percent & np.isfinite(numbers) & (numbers != 0)])
+    if not (percent.any() and (others > 1).any()):
+        return
+    first = f"{numbers[percent][0]:.6%}".rstrip("0%").rstrip(".")
+    is_points = np.median(others) > 1
+    for at in np.flatnonzero(percent) if is_points else ():
+        cells[at] = cell(float(f"{100 * numbers[at]:.15g}"))
+    notes.warnings.append(
+        f"The column {name!r} mixes plain numbers with cells in the percent format, in rows "
+        f"{listing(rows[percent])}. {first}% is read as "
+        f"{first if is_points else format(numbers[percent][0], 'g')}. Check that, and give the "
+        "whole column one format."
+    )
 
 
 def _has_placeholders(archive: zipfile.ZipFile) -> bool:
@@ -88,7 +149,10 @@ def _choose(values: dict[str, Any], formulas: dict[str, Any], request: Request) 
     return (best or list(values))[0]
 
 
-def _rows(values: Any, formulas: Any, stale: bool = False) -> Iterator[Row]:
+def _rows(
+    values: Any, formulas: Any, stale: bool = False, percents: dict[int, list[int]] | None = None
+) -> Iterator[Row]:
+    """The sheet's rows. `percents` gains, by column, the rows of numbers in a percent format."""
     # Some programs record a wrong size, at which the reading would stop.
     values.reset_dimensions()
     formulas.reset_dimensions()
@@ -97,6 +161,9 @@ def _rows(values: Any, formulas: Any, stale: bool = False) -> Iterator[Row]:
     for number, row in enumerate(values.iter_rows(), 1):
         require_size(rows=number - headers.HEAD_ROWS)
         cells = [_cell(item) for item in row]
+        for position, item in enumerate(row) if percents is not None else ():
+            if type(item.value) in (int, float) and _is_percent(item.number_format or ""):
+                percents.setdefault(position, []).append(number)  # type: ignore[union-attr]
         # Cells that the file leaves out have no coordinate, and a formula that gave "" is text.
         blank = [
             position
@@ -113,6 +180,11 @@ def _rows(values: Any, formulas: Any, stale: bool = False) -> Iterator[Row]:
         while cells and cells[-1] == "":
             cells.pop()
         yield number, cells
+
+
+def _is_percent(number_format: str) -> bool:
+    """A sign in quotes or after a backslash is only shown, and does not scale the number."""
+    return "%" in number_format and "%" in re.sub(r'"[^"]*"|\\.', "", number_format)
 
 
 def _cell(item: Any) -> Cell:
