@@ -69,7 +69,9 @@ def as_pandas(data: Any) -> Any:
         levels = data.dtype.categories.to_list()
         return pd.Series(pd.Categorical(data.to_list(), levels, ordered=True), name=data.name)
     if data.dtype.is_integer() and data.null_count():
-        kind = {"UInt64": "UInt64", "Int128": object, "UInt128": object}.get(str(data.dtype), "Int64")
+        kind = {"UInt64": "UInt64", "Int128": object, "UInt128": object}.get(
+            str(data.dtype), "Int64"
+        )
         return pd.Series(data.to_list(), dtype=kind, name=data.name)
     return pd.Series(data.to_numpy(), name=data.name)
 

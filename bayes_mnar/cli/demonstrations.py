@@ -10,6 +10,7 @@ from bayes_mnar.analysis.test.mnar_test import mnar_test
 from bayes_mnar.cli.output import emit, say, tell
 from bayes_mnar.design import evaluate
 from bayes_mnar.display import Text, number
+from bayes_mnar.errors import FileError
 from bayes_mnar.files import atomic, csv_bytes, read_table
 from bayes_mnar.files.reading import frame_of
 from bayes_mnar.model.terms import step_of
@@ -33,6 +34,8 @@ def run_demo(c1: float | None, seed: int, out: Path | None, overwrite: bool, jso
     paths = [] if out is None else [out / name for name in _FILES]
     for path in paths:
         atomic.refuse_existing(path, overwrite)
+    if out is not None and (out / "contacts.csv").exists():
+        raise FileError(f"{out} holds a study's own plan and contacts. Choose another folder.")
     tell("A first run spends about a minute compiling.")
     explain, truth = (lambda *_: None) if json else say, load_scenario("nlsy_a")
     truth = truth.replace(n=2 * truth.draws.n)

@@ -69,6 +69,7 @@ def read(
         list(filter(None, columns)),
         list(filter(None, numeric)),
         missing_codes=_codes(how, names),
+        not_applicable=_skips(how, model),
         encoding=how.encoding,
         separator=how.separator,
         decimal=how.decimal,
@@ -85,4 +86,14 @@ def _codes(how: Reading, names: list[str]) -> Any:
     for column, code in pairs:
         if column:
             codes.setdefault(column, list(everywhere)).append(code)
+    return codes
+
+
+def _skips(how: Reading, model: SelectionModel | Plan | None) -> dict[str, list[str]]:
+    """A table that is read without a model only adds columns to units that are known already."""
+    codes: dict[str, list[str]] = {}
+    if model is not None:
+        outcome = (model.model if isinstance(model, Plan) else model).outcome
+        for column, _, code in (entry.rpartition("=") for entry in how.not_applicable or []):
+            codes.setdefault(column or outcome, []).append(code)
     return codes

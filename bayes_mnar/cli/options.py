@@ -184,6 +184,10 @@ class Reading:
     missing_code: Annotated[
         list[str] | None, Option(help="CODE or COLUMN=CODE that means no value. Repeat for more.")
     ] = None
+    not_applicable: Annotated[
+        list[str] | None,
+        Option(help="The outcome's CODE, or COLUMN=CODE, whose rows leave the population."),
+    ] = None
     encoding: Annotated[
         str | None, Option(help="The file's encoding, if it is detected wrongly.")
     ] = None
@@ -192,6 +196,10 @@ class Reading:
     )
     decimal: Annotated[str | None, Option(help="Its decimal mark, '.' or ','.")] = None
     sheet: Annotated[str | None, Option(help="The name or number of a workbook's sheet.")] = None
+
+
+_OUTPUTS = ("out", "report")
+"""Every other path that a command is given is an input, which it may not replace."""
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -203,11 +211,19 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def flat(**given: Any) -> None:
+        from bayes_mnar.files.atomic import protecting
+
+        inputs = [
+            Path(value)
+            for name, value in given.items()
+            if name not in _OUTPUTS and (isinstance(value, Path) or (name == "model" and value))
+        ]
         made = {
             name: group(**{key: given.pop(key) for key in inspect.signature(group).parameters})
             for name, group in groups.items()
         }
-        command(**made, **given)
+        with protecting(inputs):
+            command(**made, **given)
 
     parameters = [
         part.replace(kind=part.KEYWORD_ONLY)

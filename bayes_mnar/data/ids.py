@@ -11,8 +11,7 @@ import pandas as pd
 
 from bayes_mnar.data.columns import blanks
 from bayes_mnar.errors import DataError, listing, warn
-from bayes_mnar.files.grid import MARKERS
-from bayes_mnar.files.values import whole_number
+from bayes_mnar.files.values import blank_ids, whole_number
 from bayes_mnar.frames import require_columns
 from bayes_mnar.numerics.compiled import Integers
 
@@ -48,7 +47,7 @@ class Ids:
         if column.name == outcome:
             raise DataError(f"{column.name!r} is the outcome, and cannot be the id too.")
         every = pd.Series(texts(column), index=data.index)
-        blank = every.isin(MARKERS).to_numpy()
+        blank = every.isin(blank_ids(every.tolist())).to_numpy()
         if blank.any():
             raise DataError(
                 f"The id {column.name!r} is empty in rows {listing(data.index[blank])}. Give every "

@@ -1,11 +1,24 @@
 """The outcome's column as numbers: its levels if it has any, and the family's range."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.data import columns
 from bayes_mnar.data.family_choice import family_note
 from bayes_mnar.errors import DataError, ModelError, listing, warn
+from bayes_mnar.files.labels import (
+    as_code,
+    declaring,
+    meanings,
+    means_no_answer,
+    means_not_applicable,
+    value_labels,
+    wording,
+)
+from bayes_mnar.files.missing import REMEDY, likely_codes
 from bayes_mnar.frames import plain
 from bayes_mnar.model.scales import MOST_LEVELS, Levels, are_numbers, scores, spelling
 from bayes_mnar.model.selection import SelectionModel
@@ -19,7 +32,115 @@ _SCALE_POINTS, _END_SHARE = 11, 0.01
 def outcome_values(model: SelectionModel, column: pd.Series) -> Floats:
     """A column of outcomes as numbers, each of them missing or within the family's range."""
     if model.levels is not None:
-        return _scored(model, model.levels, column)
+        remedy = "If they are real, name every level in levels= (--levels)."
+        return _scored(model, model.levels, column, remedy)
+    raw = _amounts(model, column)
+    if model.family != "auto":
+        outside, remedy = model.outcome_family.out_of_range(raw)
+        _refuse(model, column, outside & ~np.isnan(raw), remedy)
+    return raw
+
+
+def recovered_values(
+    model: SelectionModel, labels: Mapping[Any, str], known: Floats, column: pd.Series
+) -> tuple[Floats, tuple[str, ...]]:
+    """A follow-up's outcomes as numbers, with notes. `known` and `labels` are the study's.
+
+    The test and the estimates do not rest on the family, so a value may lie outside its range.
+    """
+    theirs = value_labels(column).get(str(column.name), {})
+    column, notes = in_study_codes(model, labels, column, theirs)
+    levels = model.levels
+    if levels is not None and not (len(levels) > 2 and are_numbers(levels)):
+        remedy = "If they are real, record each as the level that it belongs with."
+        return _scored(model, levels, column, remedy), notes
+    raw = _amounts(model, column)
+    outside = model.outcome_family.out_of_range(raw)[0] & ~np.isnan(raw)
+    if levels is not None:
+        codes = [code for code, label in labels.items() if _is_no_outcome(label)]
+        codes += likely_codes(np.concatenate([known, raw]))
+        remedy = f"Its levels are {listing(levels, 15)}. If it means no answer, {REMEDY}."
+        _refuse(model, column, outside & pd.Series(raw).isin(codes).to_numpy(), remedy)
+    if not outside.any():
+        return raw, notes
+    note = (
+        f"The recovered values {listing(map(plain, np.unique(raw[outside])))} of "
+        f"{listing(column.index[outside])} lie outside the {model.family} family. The test and "
+        "the estimates do not rest on the family, and use them as they are."
+    )
+    is_odd = raw[outside] < 0
+    if levels is not None:
+        is_odd = (raw[outside] < levels[0] - 1) | (raw[outside] > levels[-1] + 1)
+        is_odd &= ~pd.Series(raw[outside]).isin(list(labels)).to_numpy()
+    if is_odd.any():
+        note = warn(f"{note} Correct any slip, and if a value means no answer, {REMEDY}.")
+    return raw, (*notes, note)
+
+
+def require_in_family(model: SelectionModel, raw: Floats, ids: pd.Index) -> None:
+    """Refuse recovered values to which the family's likelihood gives no probability."""
+    outside = model.outcome_family.out_of_range(raw)[0] & ~np.isnan(raw)
+    remedy = (
+        "A posterior rests on the family, but mnar_test, estimate, bounds and impute take these "
+        "values. For a posterior, replace each by the nearest value that the family allows."
+    )
+    _refuse(model, pd.Series(raw, ids), outside, remedy)
+
+
+def in_study_codes(
+    model: SelectionModel, ours: Mapping[Any, str], column: pd.Series, theirs: Mapping[Any, str]
+) -> tuple[pd.Series, tuple[str, ...]]:
+    """Outcomes under the study's codes, matched by label, with a note if any code changes.
+
+    `ours` are the study's value labels, and `theirs` are those of the column.
+    """
+    words = [level for level in model.levels or () if isinstance(as_code(level), str)]
+    if not (ours or theirs):
+        return column, ()
+    targets: dict[str, list[Any]] = {}
+    for code, label in ({word: word for word in words} or ours).items():
+        targets.setdefault(wording(label), []).append(code)
+    index, distinct = pd.factorize(column)
+    codes, changed, unknown = list(map(as_code, distinct)), {}, {}
+    for at, code in enumerate(codes):
+        label = theirs.get(code, code if isinstance(code, str) else ours.get(code))
+        found = [] if label is None else targets.get(wording(label), [])
+        if len(found) == 1 and found != [code]:
+            codes[at] = found[0]
+            if code in theirs and not words:
+                changed[code] = f"{label} (the study's {found[0]})"
+        elif code in theirs and code not in found and not _is_no_outcome(label):
+            unknown[code] = theirs[code]
+    name, notes = model.outcome, []
+    if changed and unknown:
+        raise DataError(
+            f"The follow-up codes {name!r} otherwise than the study: it has {meanings(theirs)}, "
+            f"and the study has {meanings(ours)}. The labels do not say which of the study's "
+            f"codes stands for {meanings(unknown)}. Give both files the same labels."
+        )
+    if changed:
+        notes.append(
+            f"The follow-up codes {name!r} otherwise than the study, so its values were matched "
+            f"by their labels: {meanings(changed)}."
+        )
+    elif unknown and not words and (model.levels or unknown.keys() & ours.keys()):
+        study = f"the study has {meanings(ours)}" if ours else "the plan holds no labels"
+        if not ours or unknown.keys() & ours.keys():
+            notes.append(
+                f"In the follow-up {name!r} has {meanings(unknown)}, but {study}. The codes were "
+                "used as they are. Check that they mean the same in both files."
+            )
+    if codes != list(map(as_code, distinct)):
+        values = np.array([*codes, np.nan], dtype=object)[index]
+        column = pd.Series(values, column.index, name=column.name).infer_objects()
+    return column, tuple(map(warn, notes))
+
+
+def _is_no_outcome(label: Any) -> bool:
+    return means_no_answer(label) or means_not_applicable(label)
+
+
+def _amounts(model: SelectionModel, column: pd.Series) -> Floats:
     if _holds_labels(column):
         raise DataError(
             f"The outcome {column.name!r} must hold numbers, but has the labels "
@@ -34,20 +155,17 @@ def outcome_values(model: SelectionModel, column: pd.Series) -> Floats:
             f"{listing(column.index[bad])}. Correct those values, leave them empty if they are "
             "missing, or use a transform that is defined there."
         )
-    if model.family != "auto":
-        outside, remedy = model.outcome_family.out_of_range(raw)
-        _refuse(model, column, outside & ~np.isnan(raw), remedy)
     return raw
 
 
-def _scored(model: SelectionModel, levels: Levels, column: pd.Series) -> Floats:
+def _scored(model: SelectionModel, levels: Levels, column: pd.Series, if_real: str) -> Floats:
     score_of = dict(zip(map(spelling, levels), scores(levels), strict=True))
     codes, values = pd.factorize(column)
     spelt = [spelling(value) for value in values]
     raw = np.array([*(score_of.get(text, np.inf if text else np.nan) for text in spelt), np.nan])
     remedy = (
         f"Its levels are {listing(levels, 15)}. Correct those values, or leave them empty if they "
-        "mean no answer. If they are real, name every level in levels= (--levels)."
+        f"mean no answer. {if_real}"
     )
     _refuse(model, column, np.isinf(raw[codes]), remedy)
     return raw[codes]
@@ -78,10 +196,26 @@ def with_levels(model: SelectionModel, column: pd.Series) -> tuple[SelectionMode
         read = _binary_levels if model.family == "bernoulli" else _ordinal_levels
         levels, guessed = read(column)
         model = model.replace(levels=levels)
+        notes += _level_notes(model.outcome, [x for x in levels if (column == x).any()])
     if note := scoring_note(model):
         advice = " If that is the wrong way round, set levels= (--levels)."
         notes.append(warn(note + advice) if guessed else note)
     return model, notes
+
+
+def _level_notes(name: str, levels: list[Any]) -> list[str]:
+    """Warn of levels whose own words say that they are no outcome."""
+    return [
+        warn(
+            f"{name!r} has {listing(odd)}, which is scored as an outcome. If it means {meaning}, "
+            f"{action}, or {declaring(option, name, odd)}."
+        )
+        for test, meaning, action, option in (
+            (means_no_answer, "no answer", "set it to NaN", "missing_codes"),
+            (means_not_applicable, "that it was not asked", "drop those rows", "not_applicable"),
+        )
+        if (odd := list(filter(test, levels)))
+    ]
 
 
 def scoring_note(model: SelectionModel) -> str:

@@ -18,6 +18,7 @@ from bayes_mnar.data.outcome_column import scoring_note
 from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import design_of
+from bayes_mnar.files.labels import ValueLabels
 from bayes_mnar.frames import plain
 from bayes_mnar.model.selection import SelectionModel
 
@@ -37,6 +38,8 @@ def store_study(study: Study) -> Iterator[tuple[str, Any]]:
     )
     yield "outcome", store_column(pd.Series(study.raw, name=study.model.outcome))
     yield "covariates", store_frame(study.frame)
+    if labels := study.sample.value_labels:
+        yield "value_labels", [[name, *pair] for name in labels for pair in labels[name].items()]
 
 
 def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
@@ -54,7 +57,10 @@ def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
     if model.survey is not None:
         table = restore_frame(stored["survey"], len(raw) + dropped)
         design = design_of(model.survey, table, positions)
-    sample = Sample(frame, raw.isna().to_numpy(), labels, positions, dropped, design, ids)
+    named: ValueLabels = {}
+    for name, code, label in stored.get("value_labels", ()):
+        named.setdefault(name, {})[code] = label
+    sample = Sample(frame, raw.isna().to_numpy(), labels, positions, dropped, design, ids, named)
     return Study(model, sample, raw.to_numpy(float), choices, lost)
 
 

@@ -1,11 +1,12 @@
 """A study's units, apart from any outcome: who they are, and who may be contacted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.survey import SurveyDesign
+from bayes_mnar.files.labels import ValueLabels
 from bayes_mnar.numerics.compiled import Flags, Integers
 
 
@@ -27,6 +28,8 @@ class Sample:
     """How the rows were sampled, if they come from a survey."""
     ids: Ids | None = None
     """The units' names. Fieldwork needs them, and a fit does not."""
+    value_labels: ValueLabels = field(default_factory=dict)
+    """The labels that the study's file gave to the codes of its columns."""
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -12,10 +12,18 @@ from bayes_mnar.data import columns
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.family_choice import family_by_fit, family_note
 from bayes_mnar.data.ids import Ids
-from bayes_mnar.data.outcome_column import family_by_values, outcome_values, with_levels
+from bayes_mnar.data.outcome_column import (
+    family_by_values,
+    in_study_codes,
+    outcome_values,
+    recovered_values,
+    with_levels,
+)
 from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.survey import SurveyDesign, read_design
 from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.files.labels import LEFT_OUT, value_labels
+from bayes_mnar.files.redcap import refuse_events
 from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, require_columns
 from bayes_mnar.model.basis import independent_rows, least_squares, require_independent
 from bayes_mnar.model.families import Scaling
@@ -132,6 +140,11 @@ class Study:
         """The respondents' residuals, in standard deviations."""
         return self.regression.scores(self.y)[~self.missing]
 
+    def read_recovered(self, column: pd.Series) -> tuple[Floats, tuple[str, ...]]:
+        """A follow-up's outcomes as `raw` holds the respondents', with notes on their reading."""
+        labels = self.sample.value_labels.get(self.model.outcome, {})
+        return recovered_values(self.model, labels, self.raw[~self.missing], column)
+
     def same_as(self, other: "Study | None") -> bool:
         """Whether both have the same covariates and outcomes, row for row."""
         return (
@@ -189,6 +202,7 @@ def read_study(
     A `named` study has ids too: the column `id`, or else the index.
     """
     require_columns(data := as_pandas(data), [require_model(model).outcome, *model.covariates])
+    refuse_events(data, id)
     kept = np.arange(len(data))
     if drop_incomplete:
         for name in model.covariates:
@@ -239,12 +253,18 @@ def study_of(
     """The study of the rows `kept`, under the family and levels that the model leaves to them."""
     outcome, blank = data[model.outcome].take(kept), columns.blanks(data[model.outcome])
     choices = [*map(warn, model.notes), *columns.label_notes(frame, model.categorical)]
+    if left_out := data.attrs.get(LEFT_OUT):
+        choices.append(f"{left_out:,} rows to which the question does not apply were left out.")
+    labels = value_labels(data)
+    own = labels.get(model.outcome, {})
+    outcome = in_study_codes(model, own, outcome, own)[0]
     model, of_levels = with_levels(model, outcome)
     choices += of_levels
     raw, is_open = outcome_values(model, outcome), model.family == "auto"
     model = model.replace(family="normal") if is_open else model
     design = read_design(model.survey, data, kept) if len(kept) else None
-    sample = Sample(frame, np.isnan(raw), outcome.index, kept, len(data) - len(kept), design, ids)
+    dropped = len(data) - len(kept)
+    sample = Sample(frame, np.isnan(raw), outcome.index, kept, dropped, design, ids, labels)
     study = Study(model, sample, raw, tuple(choices), int(blank.sum() - blank[kept].sum()))
     check(study)
     if not is_open:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_mnar.data import columns
 from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.files.labels import LEFT_OUT
 from bayes_mnar.frames import require_columns
 from bayes_mnar.model.survey import Survey
 from bayes_mnar.notes import Kind, Note, Severity
@@ -102,6 +103,11 @@ def read_design(
     if survey is None:
         return None
     require_columns(data, survey.columns)
+    if survey.corrections and survey.weights is None and data.attrs.get(LEFT_OUT):
+        raise DataError(
+            "Rows were left out as not applicable, so the weights cannot be worked out from the "
+            "finite population correction. Give the design weights too (weights=, --weights)."
+        )
     read = {name: _labels(data[name]) for name in survey.labels}
     read |= {name: _positive(data[name], name == survey.weights) for name in survey.numbers}
     design = design_of(survey, pd.DataFrame(read), kept)
@@ -145,7 +151,7 @@ def _codes(values: pd.Series | Integers) -> Integers:
 
 
 def _labels(column: pd.Series) -> pd.Categorical:
-    if (blank := columns.blanks(column)).any():
+    if (blank := columns.blanks(columns.unmarked(column))).any():
         raise DataError(
             f"The survey's column {column.name!r} is empty in {blank.sum():,} rows: "
             f"{listing(column.index[blank])}. Every unit needs its stratum and its cluster. Fill "

@@ -17,7 +17,7 @@ _STATUS = re.compile(r".+_complete|Complete\?")
 _UNTICKED, _UNFILLED = ("0", "Unchecked"), ("0", "Incomplete", "")
 
 
-def event_columns(headers: Sequence[object]) -> list[int]:
+def _event_columns(headers: Sequence[object]) -> list[int]:
     """The columns that tell a record's rows apart."""
     names = [loose(str(header)) for header in headers]
     found = [position for position, name in enumerate(names) if _EVENT.fullmatch(name)]
@@ -27,7 +27,7 @@ def event_columns(headers: Sequence[object]) -> list[int]:
 
 def companions(headers: Sequence[str], wanted: Collection[int]) -> set[int]:
     """The columns without which the `wanted` ones cannot be understood."""
-    events = event_columns(headers)
+    events = _event_columns(headers)
     return {*events, *[0][: len(events)], *(p for at in wanted for p in _form_of(headers, at))}
 
 
@@ -37,7 +37,8 @@ def _form_of(headers: Sequence[str], position: int) -> list[int]:
         return []
     status = [p for p in range(position, len(headers)) if _STATUS.fullmatch(headers[p])]
     fields = enumerate(map(_CHECKBOX.fullmatch, headers))
-    return [*(p for p, other in fields if other and other[1] == box[1]), status[0]] if status else []
+    choices = [p for p, other in fields if other and other[1] == box[1]]
+    return [*choices, status[0]] if status else []
 
 
 def without_unfilled(grid: Grid, notes: Notes) -> Grid:
@@ -78,7 +79,7 @@ def by_record(
 
     If a column has several values for a record, the table is left as it is, unless `required`.
     """
-    if not (events := event_columns(grid.headers)):
+    if not (events := _event_columns(grid.headers)):
         return grid
     ids = texts(grid.column(id))
     record, names = pd.factorize(np.array(ids, dtype=object))
@@ -106,3 +107,13 @@ def by_record(
         columns[position] = cells[source].tolist()
     notes.description["events"] = f"{len(ids):,} rows joined into {len(names):,} records"
     return replace(grid, rows=grid.rows[first], column=columns.__getitem__)
+
+
+def refuse_events(data: pd.DataFrame, id: str | None) -> None:
+    """Stop if a data frame still has several rows for a record."""
+    key = id if id in data else data.columns[0]
+    if _event_columns(list(data.columns)) and data[key].duplicated().any():
+        raise DataError(
+            f"The data have a row for each event of a {key!r}, as REDCap exports them, and a study "
+            f"needs one row for each unit. read_data(path, model, id={key!r}) joins the rows."
+        )

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import compress
 
 import numpy as np
@@ -104,10 +104,10 @@ def as_text(column: Column, codes: missing.Codes) -> np.ndarray:
 
 def as_ids(column: Column, codes: missing.Codes) -> np.ndarray:
     """The cells verbatim. Each must identify a unit."""
-    if (empty := column.among(MARKERS) | codes.among(column.cells)).any():
+    if (empty := column.among(blank_ids(column.cells)) | codes.among(column.cells)).any():
         raise column.error(
-            f"holds the ids, but is empty or marked as missing in {column.rows_of(empty)}. Give "
-            "each unit an id, and delete other rows, such as notes or units of measurement."
+            f"holds the ids, but is empty in {column.rows_of(empty)}. Give each unit an id, and "
+            "delete other rows, such as notes or units of measurement."
         )
     column.refuse_errors(~empty)
     if rounded := [c for c in column.select(column.stored) if abs(c) >= EXACT_INTEGERS]:
@@ -129,7 +129,15 @@ def as_ids(column: Column, codes: missing.Codes) -> np.ndarray:
             f"read in full, such as {whole_number(powers[0])}."
         )
         column.cells = [whole_number(c) if isinstance(c, str) else c for c in column.cells]
-    return as_text(column, codes)
+    return np.array(list(map(str, column.cells)), dtype=object)[column.index]
+
+
+def blank_ids(ids: Sequence[Cell]) -> frozenset[str]:
+    """What stands for no id. Among ids that are words, such as countries, NA is one of them."""
+    if (MARKERS - {""}).isdisjoint(ids):
+        return MARKERS
+    others = [str(value) for value in ids if value not in MARKERS]
+    return MARKERS if others and all(map(numerals.is_number, others)) else frozenset([""])
 
 
 def whole_number(text: str) -> str:

@@ -14,7 +14,15 @@ import numpy as np
 from bayes_mnar import limits
 from bayes_mnar.errors import FileError, listing, suggestion
 from bayes_mnar.files import headers
-from bayes_mnar.files.grid import EXACT_INTEGERS, UNCALCULATED, Cell, Grid, Notes, cell, require_size
+from bayes_mnar.files.grid import (
+    EXACT_INTEGERS,
+    UNCALCULATED,
+    Cell,
+    Grid,
+    Notes,
+    cell,
+    require_size,
+)
 from bayes_mnar.files.headers import Row
 from bayes_mnar.files.layout import Request, arrange, head_of
 from bayes_mnar.files.numerals import parse_all

@@ -19,7 +19,9 @@ from bayes_mnar.files.table import read_table
 from bayes_mnar.model.scales import scores
 
 _LONG_KEYS = {".csv": (".imp", ".id"), ".dta": ("_mj", "_mi")}
-_SPSS_NAME = re.compile(r"(?!(all|and|by|eq|ge|gt|le|lt|ne|not|or|to|with)$)[^\W\d_][\w.]*(?<!\.)", re.I)
+_SPSS_NAME = re.compile(
+    r"(?!(all|and|by|eq|ge|gt|le|lt|ne|not|or|to|with)$)[^\W\d_][\w.]*(?<!\.)", re.I
+)
 
 
 def write_table(
@@ -168,7 +170,9 @@ def _stata(table: pd.DataFrame, path: Path, labels: ValueLabels) -> list[str]:
         except (ValueError, NotImplementedError) as error:
             raise FileError(f"Stata cannot hold these data: {error} Write a .csv file.") from error
     doubts = [f"For Stata: {' '.join(str(warning.message).split())}" for warning in said or ()]
-    return doubts + [f"Stata labels whole numbers only, so {name!r} has no labels." for name in lost]
+    return doubts + [
+        f"Stata labels whole numbers only, so {name!r} has no labels." for name in lost
+    ]
 
 
 def _spss(table: pd.DataFrame, path: Path, labels: ValueLabels) -> list[str]:

@@ -16,7 +16,8 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import SurveyDesign
 from bayes_mnar.display import Result
 from bayes_mnar.errors import MnarError
-from bayes_mnar.files.long_format import write_long
+from bayes_mnar.files.labels import value_labels
+from bayes_mnar.files.writing import write_long
 from bayes_mnar.inference.estimators import DoubleSample, regression
 from bayes_mnar.inference.targets import Target
 from bayes_mnar.model.basis import require_independent
@@ -202,14 +203,17 @@ class Imputations(Result):
             A ``.csv`` file, with the columns `.imp` and `.id` that ``mice::as.mids`` takes. Or a
             ``.dta`` file, with the `_mj` and `_mi` that Stata's ``mi import ice`` takes.
         overwrite : bool, default False
-            Replace a file of that name.
+            Replace a file of that name, unless it holds the study's outcomes or the answers.
 
         Returns
         -------
         pathlib.Path
             The file.
         """
-        return write_long([self._with(self.known), *self], path, overwrite)
+        study, sets = self.study, [self._with(self.known), *self]
+        labels = {} if self.others is None else value_labels(self.others)
+        labels |= study.sample.value_labels
+        return write_long(sets, path, overwrite, study.model.outcome, labels)
 
     @property
     def title(self) -> str:
