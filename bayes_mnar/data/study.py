@@ -202,7 +202,9 @@ def read_study(
     A `named` study has ids too: the column `id`, or else the index.
     """
     require_columns(data := as_pandas(data), [require_model(model).outcome, *model.covariates])
-    refuse_events(data, id)
+    apart = data[model.outcome].notna() & data[list(model.covariates)].isna().all(axis=1)
+    if apart.any() or (id is not None and not drop_incomplete):
+        refuse_events(data, id)
     kept = np.arange(len(data))
     if drop_incomplete:
         for name in model.covariates:

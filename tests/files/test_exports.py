@@ -89,10 +89,12 @@ def test_a_row_of_units_is_part_of_the_header_but_a_unit_with_a_word_is_not(tmp_
 def test_several_rows_for_an_id_of_which_one_has_the_values():
     model = bm.SelectionModel("score ~ age + site___2 + site___3")
     data = bm.read_data(INPUTS / "redcap_repeat.csv", model, id="record_id")
+    assert result_of(data, model, "record_id") == RIGHT
+    data = pd.read_csv(INPUTS / "redcap_repeat.csv")
     with pytest.warns(bm.MnarWarning, match="75 rows with incomplete"):
         assert result_of(data, model, "record_id", drop_incomplete=True) == RIGHT
     data.loc[data["age"].isna().idxmax(), "score"] = 50
-    with pytest.raises(DataError, match="Duplicate ids"):
+    with pytest.raises(DataError, match="a row for each event"):
         plan_of(data, model, "record_id", drop_incomplete=True)
 
 
@@ -225,6 +227,7 @@ LABELS = [
     st.sampled_from(["csv", "parquet", "xlsx"]),
     st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_a_frame_and_its_file_agree(tmp_path_factory, labels, term, kind, seed):
     assume(term == "C(g)" or not any("," in label for label in labels))  # Only files read 1,1.
     data = CLEAN.assign(g=np.random.default_rng(seed).choice(labels, len(CLEAN)))

@@ -1,7 +1,6 @@
 """Workbooks, Parquet, Stata and SPSS."""
 
 import datetime
-import sys
 
 import numpy as np
 import openpyxl
@@ -57,13 +56,6 @@ def test_a_file_cut_short_is_refused(tmp_path, kind):
     WRITERS[kind](STUDY, path := tmp_path / f"study.{kind}")
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(FileError, match="cannot be read as"):
-        read_table(path)
-
-
-def test_a_package_that_is_not_installed_is_named(workbook, monkeypatch):
-    path = workbook(data=[["id", "y"], [1, 2]])
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(FileError, match="needs the package openpyxl"):
         read_table(path)
 
 

@@ -11,12 +11,14 @@ from hypothesis import strategies as st
 
 from bayes_mnar.errors import DataError, MnarError
 from bayes_mnar.files import csv_bytes, read_table
+from bayes_mnar.files.grid import MARKERS
 
 # Generated values look like missing codes and totals often enough.
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=80)
 
-words = st.text("ab019 ,;|\t\n\r\"'=+-@.éЖ", min_size=1, max_size=8).map(str.strip).filter(bool)
+words = st.text("ab019 ,;|\t\n\r\"'=+-@.éЖ", min_size=1, max_size=8).map(str.strip)
+words = words.filter(lambda text: text not in MARKERS)
 numbers = st.floats(-1e300, 1e300) | st.just(np.nan) | st.integers(-9999, 9999).map(lambda n: n / 8)
 contacts = st.lists(st.tuples(words, words, numbers), min_size=1, max_size=8).map(
     lambda rows: pd.DataFrame(rows, columns=["id", "name", "y"])
