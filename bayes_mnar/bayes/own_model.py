@@ -77,9 +77,12 @@ class PredictivePosterior(Result):
         return labelled.describe(self.draws.to_frame(), level)
 
     def conclusion(self) -> str:
+        nodes, pooled = len(self.draws.respondents.y), ""
+        if self.draws.respondents.is_pooled:
+            pooled = f" Each row's predictive draws are pooled in {nodes} bins."
         return (
             "Your model describes the respondents, and says nothing of psi, which keeps its prior. "
-            "lam is fitted given each value of psi."
+            f"lam is fitted given each value of psi.{pooled}"
         )
 
 

@@ -26,7 +26,7 @@ from bayes_mnar.sources.draws import Draws
 from bayes_mnar.version import __version__
 
 FORMAT = "bayes-mnar posterior"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Made = TypeVar("Made")
 
 

@@ -33,13 +33,15 @@ class Respondents:
     z: Floats
     count: int
     """The number of predictive draws."""
+    is_pooled: bool
+    """Whether the nodes are means of bins, and not the drawn values themselves."""
 
     @classmethod
     def of(cls, study: Study, draws: Floats) -> "Respondents":
         """Keep a few distinct values as they are. Pool others in bins that narrow in the tails."""
         values = np.unique(draws[:20])
         values = np.unique(draws) if len(values) <= _MOST_VALUES else values
-        if len(values) <= _MOST_VALUES:
+        if not (is_pooled := len(values) > _MOST_VALUES):
             y = np.repeat(values[:, None], draws.shape[1], axis=1)
             weight = np.array([(draws == value).mean(axis=0) for value in values])
         else:
@@ -52,7 +54,9 @@ class Respondents:
         z = study.units.z(y).swapaxes(0, 1)
         if not np.isfinite(z).all():
             raise undefined_z(study.terms.names["psi"], "some of the predicted outcomes")
-        return cls(y, np.log(np.maximum(weight, 1e-30)), np.ascontiguousarray(z), len(draws))
+        return cls(
+            y, np.log(np.maximum(weight, 1e-30)), np.ascontiguousarray(z), len(draws), is_pooled
+        )
 
     def tilted(self, psi: Floats) -> tuple[Floats, Floats]:
         """For one psi: K(x) = log E0[exp(z'psi)], and the probabilities given M = 1."""

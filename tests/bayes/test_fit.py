@@ -64,6 +64,7 @@ def test_psi_keeps_its_prior_before_a_follow_up():
     np.testing.assert_allclose(psi, stats.norm.ppf((np.arange(2000) + 0.5) / 2000, 0, 0.5))
 
 
+@pytest.mark.slow
 def test_both_steps_agree_with_nuts():
     nuts = after().refit(method="nuts", draws=250, tune=150)
     assert list(nuts.diagnostics["sampler"]) == ["NUTS", "NUTS"]
@@ -79,6 +80,7 @@ def test_follow_up_recovers_known_parameters(link):
     assert posterior.draws.psi.std() < 0.07
 
 
+@pytest.mark.slow
 def test_joint_posterior_recovers_known_parameters_and_narrows_psi():
     posterior = after().refit(psi_from="all", draws=400, chains=2, tune=150)
     assert_recovers(posterior)
@@ -86,6 +88,7 @@ def test_joint_posterior_recovers_known_parameters_and_narrows_psi():
     assert posterior.diagnostics.loc["all parameters", "r_hat"] <= 1.01
 
 
+@pytest.mark.slow
 def test_joint_posterior_warns_when_it_takes_skewness_for_mnar():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=800)})
@@ -124,6 +127,7 @@ def test_seed_fixes_the_draws_and_the_data_are_left_alone():
     assert not np.array_equal(table(first), table(first.refit(seed=first.seed + 1)))
 
 
+@pytest.mark.slow
 def test_categories_without_respondents_or_missing_units_are_sampled_as_nuts_does():
     data = generate(150)[0].assign(g="usual")
     data.loc[data.index[data["y"].isna()][:6], "g"] = "absent"
@@ -220,3 +224,4 @@ def test_a_posterior_that_metropolis_steps_cannot_reach_goes_to_nuts_or_warns(mo
     with pytest.warns(ConvergenceWarning, match="effective size"):
         posterior = fit(MODEL, data, draws=50, tune=240, seed=1)
     assert posterior.diagnostics["sampler"].iloc[-1] == "NUTS"
+    assert any("come from NUTS, because" in note for note in posterior.notes)

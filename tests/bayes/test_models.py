@@ -104,6 +104,7 @@ def test_unstated_terms_keep_the_default_given_the_stated_ones():
 
 @pytest.mark.parametrize("link", INVERSE_LINKS)
 @pytest.mark.parametrize("missingness", MECHANISMS)
+@pytest.mark.slow
 def test_pymc_model_has_the_same_density(missingness, link):
     import pytensor
 

@@ -23,6 +23,7 @@ def own(example1, study1, predicted):
 
 
 @pytest.mark.parametrize("shape", ["cuboid", "graded"])
+@pytest.mark.slow
 def test_a_normal_regression_gives_the_built_in_design(example1, study1, posterior1, own, shape):
     truth = example1.replace(covariates=study1[0][["x"]])
     mine, built_in = (bm.robust_design(source, 0.3, shape=shape) for source in (own, posterior1))
@@ -42,6 +43,7 @@ def test_lam_is_a_logistic_regression_with_the_offset_k(example1, study1, predic
     assert lam.std(axis=0) == pytest.approx(fit.bse.to_numpy(), rel=4 / np.sqrt(800))
 
 
+@pytest.mark.slow
 def test_it_feeds_the_whole_workflow(own, study1, tmp_path):
     data, complete = study1
     priors = bm.prior_grid("psi", "Normal", mu=[-0.2, 0.05], sigma=0.02)
@@ -64,6 +66,7 @@ def test_labelled_draws_are_matched_to_the_data_s_index(example1, study1, predic
     tree = xr.DataTree.from_dict({"predictions": xr.Dataset({"y": draws, "mu": draws * 0})})
     again = bm.from_predictive(example1.model, data, tree, draws=200, seed=1)
     assert again.draws.lam == pytest.approx(own.draws.lam)
+    assert f"pooled in {len(own.draws.respondents.y)} bins" in own.conclusion()
 
 
 @pytest.mark.parametrize(

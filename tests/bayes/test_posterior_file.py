@@ -72,7 +72,7 @@ def test_files_are_not_overwritten_and_bad_ones_are_named(tmp_path):
     with pytest.raises(FileError, match="checksum"):
         load_posterior(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     with pytest.raises(FileError, match="Upgrade"):
         load_posterior(path)
     with h5py.File(path, "r+") as file:

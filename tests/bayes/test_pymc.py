@@ -27,6 +27,7 @@ with pymc_session():
 UNCOMPILED = {"mode": "FAST_COMPILE"}
 
 
+@pytest.mark.slow
 def test_both_posteriors_come_from_pymc_on_threads_and_agree_with_the_default(
     monkeypatch, capfd, caplog
 ):
@@ -51,6 +52,7 @@ def test_both_posteriors_come_from_pymc_on_threads_and_agree_with_the_default(
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "log(y) ~ x"])
+@pytest.mark.slow
 def test_pymc_predicts_and_scores_from_the_posterior(formula):
     data = generate(300)[0]
     data["y"] = np.exp(data["y"] / 6) * 10
@@ -105,6 +107,7 @@ def test_predictive_draws_of_levels_are_the_column_s_values(family, levels):
     assert np.corrcoef(drawn.mean(axis=(0, 1)), data["y"].dropna())[0, 1] > 0.3
 
 
+@pytest.mark.slow
 def test_arviz_prefers_the_scale_on_which_the_outcome_is_normal():
     data = generate(1500)[0]
     data["y"] += 8

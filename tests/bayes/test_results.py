@@ -68,6 +68,7 @@ def test_power_scaling_gives_the_means_of_a_scaled_prior():
     assert found["Pareto k"] < 0.7
 
 
+@pytest.mark.slow
 def test_bayes_factor_and_negligible_equal_a_grid():
     data, y = generate(300)
     priors = {"lam": Prior("Normal", sigma=2), "psi": Prior("Laplace", mu=0, b=0.3)}
@@ -231,3 +232,20 @@ def test_psi_of_zero_shows_no_correction_and_extrapolation_is_named():
         with pytest.warns(MnarWarning, match=r"735 have age above 69"):
             found = result()
     assert found.to_frame()["shift in sd"].abs().max() < 4 * np.sqrt(2 / 400)
+
+
+def test_each_short_cut_for_a_large_study_is_stated(monkeypatch):
+    posterior, results = after().refit(draws=300), "bayes_mnar.bayes.results"
+    assert not any("so many rows" in note for note in posterior.corrected().notes)
+    for limit in ("corrected._MOST_PAIRS", "labelled.POINTWISE"):
+        monkeypatch.setattr(f"{results}.{limit}", 1)
+    monkeypatch.setattr(f"{results}.checks._MOST_ROWS", 200)
+    assert any("the outcome's mean uses" in note for note in posterior.corrected().notes)
+    assert any("20 of the recovered" in note for note in posterior.predictive_check(200).notes)
+    assert "fewer draws" in posterior.idata["posterior"].attrs["log_likelihood"]
+
+
+def test_a_term_s_plot_shows_its_draws():
+    drawn, (curve,) = after().draws.beta[:, 1], after().plot(Figure().subplots(), "beta", "x").lines
+    grid, height = curve.get_data()
+    assert np.average(grid, weights=height) == pytest.approx(drawn.mean(), abs=0.05 * drawn.std())

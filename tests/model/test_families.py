@@ -109,6 +109,7 @@ def test_predicted_power_is_near_simulated(name, shape):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_the_whole_workflow_recovers_the_parameters(name, tmp_path):
     (truth, data, complete), before = study(name), fitted(name)
     design = bm.robust_design(before, 0.5, shape="graded", floor=0.2)
@@ -243,6 +244,7 @@ def test_a_family_refuses_options_that_are_not_its_own(arguments, message):
     [("x + y", "logit"), ("x + y + x:y", "probit"), ("x + I(y > 1)", "cloglog")],
 )
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_the_pymc_model_has_the_same_density(name, missingness, link):
     import pytensor
 

@@ -192,6 +192,8 @@ def predictive_check(posterior: FittedModel, replicates: int, seed: int) -> Pred
         table["recovered units' mean residual"] = residuals.mean(axis=1)
         table["recovered units' residual sd"] = residuals.std(axis=1)
     notes = posterior.notes
+    if posterior.augmented is not None and posterior.augmented.missing.sum() > _MOST_ROWS // 10:
+        notes += (f"The check uses a random {_MOST_ROWS // 10:,} of the recovered units.",)
     if len(rows) < len(study):
         notes += (f"The check uses a random {len(rows):,} of the rows.",)
     counts = np.array([histogram for _, histogram in found])

@@ -86,6 +86,8 @@ def corrected(posterior: FittedModel, level: float, adjust: bool) -> CorrectedEs
     level = proportion("level", level)
     mar, notes = _under_mar(posterior)
     mnar_sample, mar_sample = (_sample(posterior, v, adjust) for v in (posterior.values, mar))
+    if (used := mnar_sample.iloc[:, 0].count()) < len(mnar_sample):
+        notes.append(f"With so many rows, the outcome's mean uses {used:,} of the draws.")
     return CorrectedEstimates(
         mnar_sample, mar_sample, level, (*posterior.notes_on_outcomes, *notes)
     )

@@ -82,6 +82,10 @@ def inference_data(posterior: FittedModel) -> Any:
     if len(values) * len(posterior.study) <= POINTWISE:
         each = _by_chain({"unit": posterior.likelihood.pointwise(values)}, chains, "row")
         groups["log_likelihood"] = each.assign_coords(row=posterior.study.positions)
+    else:
+        groups["posterior"].attrs["log_likelihood"] = (
+            f"Left out: it would hold over {POINTWISE:,} values. Refit with fewer draws to have it."
+        )
     return compat.inference_data(groups)
 
 

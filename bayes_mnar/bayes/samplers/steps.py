@@ -139,6 +139,10 @@ class Sampling:
             if found.distance < metropolis.TOLERATED or not may_switch:
                 self._record_metropolis(step, found)
                 return self.prior.values(approximation.positions(found.scores))
+            self.notes.append(
+                f"The draws of {step} come from NUTS, because that posterior is too far from "
+                "normal for Laplace's approximation and Metropolis steps."
+            )
         return self.prior.values(approximation.positions(self._by_nuts(step, by_nuts)))
 
     def _by_nuts(self, step: str, sampler: _Sampler) -> Floats:
