@@ -13,9 +13,9 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar import limits
-from bayes_mnar.analysis.estimate.estimates import FEW
+from bayes_mnar.analysis.estimate.estimates import FEW, terms_of
 from bayes_mnar.analysis.phases import Phases
-from bayes_mnar.errors import DataError, warn
+from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.inference.estimators import DoubleSample
@@ -45,13 +45,14 @@ def impute(
     Parameters
     ----------
     plan : Plan or FollowUp
-        A plan, or the result of `external_follow_up`.
+        A plan, or a follow-up from `Plan.record` or `external_follow_up`.
     recovered : pandas.DataFrame, optional
         For a plan, the id and outcome columns.
     count : int, default 20
         The number of data sets.
     data : pandas.DataFrame, optional
-        The study's table, whose other columns are then kept. The id is kept in any case.
+        The study's table, whose other columns are then kept. The id is kept in any case. A
+        covariate that differs from the plan's is taken as corrected.
     seed : int, optional
         Fixes the draws. The default is the plan's.
 
@@ -80,20 +81,24 @@ def impute(
     if follow_up is None or not len(rows):
         raise DataError("Every outcome is known, so there is nothing to impute.")
     require_room(count, len(rows))
-    rng = stream(
-        resolve_seed(plan.seed if seed is None and isinstance(plan, Plan) else seed), "donors"
-    )
-    sample = phases.sample(Target.of(study.model).model, study.units.x[:0], phases.covered)
+    rng = stream(resolve_seed(follow_up.seed if seed is None else seed), "donors")
+    wanted, names, notes = study.units.x[:0], [], list(phases.notes)
+    if follow_up.target is not None:
+        target, everyone = Target.of(study.model, follow_up.target), np.ones(len(study), bool)
+        wanted, names, _ = terms_of(phases, target, everyone, notes)
+    sample = phases.sample(Target.of(study.model).model, wanted, phases.covered)
     if len(sample.drawn) < 2:
         raise DataError("One recovered outcome cannot stand for the others. Recover more.")
     pools = sample.drawn, np.flatnonzero(~study.missing)
     spread = float(np.nanstd(phases.raw))
     terms, weights = sample.assisting[:, rows], sample.weights[rows]
+    give = np.maximum(1e-4 * sample.shrinkage, 1e-3)
+    give[0], give[2 : 2 + len(wanted)] = 1e-5, 1e-4
     values, shortfall = np.empty((count, len(rows))), 0.0
     totals, error = _totals(phases, sample, rows, count, rng)
     for index, total in enumerate(totals):
-        donors = np.hstack([_nearest(phases.prediction, pool, rows, rng) for pool in pools])
-        chances = _tilted(phases.raw[donors] / spread, terms, weights, total / spread)
+        donors = np.hstack([_nearest(follow_up.prediction, pool, rows, rng) for pool in pools])
+        chances = _tilted(phases.raw[donors] / spread, terms, weights, total / spread, give)
         expected = np.einsum("ik,ik->i", chances, phases.raw[donors])
         shortfall += (weights @ expected - total[0]) / count
         pick = (chances.cumsum(axis=1)[:, :-1] < rng.random((len(rows), 1))).sum(axis=1)
@@ -101,9 +106,16 @@ def impute(
     others = follow_up.ids.values.to_frame()
     if phases.data is not None:
         table = phases.data.reset_index(drop=True)
+        if follow_up.plan is not None:  # The answers may have corrected a covariate too.
+            planned = follow_up.plan.study.frame
+            changed = [name for name in planned if not planned[name].equals(study.frame[name])]
+            table = table.assign(**study.frame[changed])
         others = table if follow_up.ids.name in table else pd.concat([others, table], axis=1)
-    notes = [*phases.notes, *_notes(phases, sample, abs(shortfall) > 0.5 * error > 0)]
-    return Imputations(study, phases.raw, values, tuple(notes), _METHOD, others)
+    notes += _notes(phases, follow_up, sample, abs(shortfall) > 0.5 * error > 0)
+    matched = (*names, *study.terms.names["beta"], *study.terms.names["lam"])
+    return Imputations(
+        study, phases.raw, values, tuple(notes), _METHOD, others, follow_up.target, matched
+    )
 
 
 def _totals(
@@ -119,6 +131,11 @@ def _totals(
     if design is not None:
         errors = design.stages[0].totals(errors, sample.drawn)
     shocks = rng.standard_normal((count, errors.shape[1]))
+    if (missed := sample.allowance(influence[:1])[0]).any():
+        # Events that the follow-up may have missed lie to one side, so their shocks are skewed.
+        typical = influence.sum(axis=1) / influence[0].sum()
+        errors = np.hstack([errors, np.outer(typical, np.sqrt(missed) * [-1, 1])])
+        shocks = np.hstack([shocks, rng.exponential(size=(count, 2)) - 1])
     if count > 1:  # The sets then average to the estimate, and their variance stays unbiased.
         shocks -= shocks.mean(axis=0)
     return centre + shocks @ errors.T, float(np.linalg.norm(errors[0]))
@@ -137,13 +154,13 @@ def _nearest(score: Floats, pool: Integers, rows: Integers, rng: np.random.Gener
     return order[np.clip(start, 0, len(pool) - size)[:, None] + np.arange(size)]
 
 
-def _tilted(y: Floats, terms: Floats, weights: Floats, total: Floats) -> Floats:
+def _tilted(y: Floats, terms: Floats, weights: Floats, total: Floats, give: Floats) -> Floats:
     """Donors' chances in proportion to exp(y t'terms), with t such that the totals are met.
 
-    A slight penalty on t keeps it finite where the donors cannot give those totals.
+    A slight penalty on t, `give`, keeps it finite where the donors cannot give those totals.
     """
     mass, goal = weights / weights.sum(), total / weights.sum()
-    penalty = np.diag([1e-5, *[1e-3] * (len(terms) - 1)])
+    penalty = np.diag(give)
     # The donors' own means are taken out, which leaves the chances as they are.
     goal = goal - (terms * mass) @ y.mean(axis=1)
     y, point = y - y.mean(axis=1, keepdims=True), np.zeros(len(terms))
@@ -167,14 +184,17 @@ def _tilted(y: Floats, terms: Floats, weights: Floats, total: Floats) -> Floats:
     return chances
 
 
-def _notes(phases: Phases, sample: DoubleSample, missed: bool) -> list[str]:
-    notes: list[str] = list(phases.answering_notes())
+def _notes(phases: Phases, follow_up: FollowUp, sample: DoubleSample, missed: bool) -> list[str]:
+    notes: list[str] = list(phases.unreachable_notes())
     if outside := int(np.sum(phases.study.missing & ~phases.covered)):
+        why = "had no chance of follow-up"
+        if follow_up.silent:
+            why += f", or are of a group where nobody answered ({listing(follow_up.silent)})"
         notes.append(
             warn(
-                f"{outside:,} of the missing units had no chance of follow-up. Their values assume "
-                "that they differ from like respondents as the recovered units do, which the data "
-                "cannot check. `estimate` leaves their part of the study out."
+                f"{outside:,} of the missing units {why}. Their values assume that they differ "
+                "from like respondents as the recovered units do, which the data cannot check. "
+                "`estimate` leaves their part of the study out."
             )
         )
     if (size := sample.effective_size(sample.weights[None])[0]) < FEW:

@@ -50,39 +50,50 @@ def too_few(question: str, kind: Kind = Kind.GUARD_NOT_RUN) -> Note:
     return Note(f"There are too few such units to check {question}.", kind)
 
 
-def assumption_notes(approached: Flags, recovered: Flags) -> tuple[Note, ...]:
-    """What is assumed of those who did not answer. A test and an estimate share the one warning."""
-    silent = int(approached.sum() - recovered.sum())
+def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[str, ...]:
+    """What is assumed of those who did not answer, and whether the covariates tell who they are."""
+    if not (silent := int(approached.sum() - recovered.sum())):
+        return ()
     text = (
         f"{silent:,} of the {approached.sum():,} units approached did not answer. The test and the "
         "estimates assume that answering does not depend on the outcome, given the covariates. "
         "Their tipping points, from tipping_point() or in the report, show how much dependence "
         "would matter. `bounds` makes no such assumption."
     )
-    return (warn(text, kind=Kind.ANSWERING),) if silent else ()
-
-
-def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[str, ...]:
-    """The assumption about those who did not answer, and its check."""
-    if not (stated := assumption_notes(approached, recovered)):
-        return ()
-    logit, pvalue = study.model.g.is_logit, dependence(study, approached, recovered)
-    if not logit:
-        stated += (Note("The test takes c2 from the share really recovered.", Kind.ANSWERING),)
+    stated, pvalue = [warn(text, kind=Kind.ANSWERING)], dependence(study, approached, recovered)
+    if not study.model.g.is_logit:
+        stated.append(Note("The test takes c2 from the share really recovered.", Kind.TEST_ONLY))
     if pvalue is None:
         return *stated, too_few("whether answering depends on the covariates", Kind.ANSWERING)
     if pvalue >= 0.05:
         found = f"Answering shows no dependence on the covariates (p = {pvalue:.2g})."
         return *stated, Note(found, Kind.ANSWERING)
-    effect = (
-        "The missingness model absorbs that only roughly. Repeat the test with more flexible terms "
-        "in `missingness`, and see whether the conclusion holds."
-        if logit
-        else "One c2 cannot make up for that, so the p-value may be wrong. Repeat the test with "
-        "the logit link or more flexible terms in `missingness`."
+    found = (
+        f"Answering depends on the covariates (p = {pvalue:.2g}). The test and the estimates allow "
+        "for that by one logistic regression on the model's terms. If the dependence may be "
+        "curved, repeat the test with more flexible terms in `missingness`."
     )
-    found = f"Answering depends on the covariates (p = {pvalue:.2g}). {effect}"
     return *stated, warn(found, kind=Kind.ANSWERING)
+
+
+def silent_groups(frame: pd.DataFrame, approached: Flags, recovered: Flags) -> dict[str, Flags]:
+    """The levels of categorical and two-valued columns whose contacts plainly do not answer.
+
+    Nobody in such a group answered, and at the others' rate that is too rare to be chance.
+    """
+    groups: dict[str, Flags] = {}
+    if (approached == recovered).all():
+        return groups
+    for name, column in frame.items():
+        if not isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() > 2:
+            continue
+        counts = pd.Series(recovered[approached]).groupby(column.to_numpy()[approached])
+        for level, size in counts.size()[counts.sum() == 0].items():
+            rate = recovered.sum() / (approached.sum() - size + 1)
+            if counts.ngroups * (1 - rate) ** size < PLAINLY:
+                shown = f"{level:g}" if isinstance(level, float) else level
+                groups[f"{name} = {shown}"] = (column == level).to_numpy()
+    return groups
 
 
 _FORMS = "Give `unreachable` as a yes-or-no column of the data, as its name, or as a list of ids."

@@ -128,8 +128,8 @@ def external_follow_up(
         notes.append(f"The c2 subsample of respondents was drawn with seed {seed}.")
     rule = f"chances in {probability!r}" if probability else str(region or Region({}))
     return FollowUp(
-        study, chance, asked, values, order, rule, {}, "follow-up", tuple(notes),
-        np.zeros(len(study), dtype=bool), data.copy(deep=False),
+        study, chance, asked, values, order, rule, tuple(notes),
+        np.zeros(len(study), dtype=bool), seed, data=data.take(rows),
     )  # fmt: skip
 
 

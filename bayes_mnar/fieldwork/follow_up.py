@@ -1,37 +1,55 @@
-"""What came of a follow-up: who was approached, who answered, and the augmented sample."""
+"""What came of a follow-up: each unit's chance and status, the answers, and who answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.checks.answering import silent_groups
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DataError
+from bayes_mnar.errors import DataError, listing
+from bayes_mnar.fieldwork.corrections import corrected
+from bayes_mnar.frames import as_pandas, require_columns
+from bayes_mnar.inference.chances import MOST_ROWS, shrunk_chances
 from bayes_mnar.inference.recovery import respondents_kept
 from bayes_mnar.model import theory
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.notes import Note, Severity, as_note
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
+if TYPE_CHECKING:
+    from bayes_mnar.fieldwork.plan import Plan
 
-def respondents_used(study: Study, eligible: Flags, order: Integers, c2: float) -> Integers:
+
+def respondents_used(
+    study: Study, eligible: Flags, order: Integers, c2: float | Floats
+) -> Integers:
     """The c2 subsample: the first of the eligible respondents in a stored random `order`.
 
     A smaller c2 takes a part of a larger one, so nothing is drawn after outcomes have been seen.
+    With a c2 for each unit, a respondent is kept if it comes within its own share of the order.
     """
-    if c2 >= 1:
-        return np.flatnonzero(eligible & ~study.missing)
-    queue = order[(eligible & ~study.missing)[order]]
-    return np.sort(queue[: respondents_kept(c2, len(queue))])
+    shares, candidates = np.broadcast_to(c2, len(study)), eligible & ~study.missing
+    if (shares[candidates] >= 1).all():
+        return np.flatnonzero(candidates)
+    queue = order[candidates[order]]
+    distinct, which = np.unique(shares[queue], return_inverse=True)
+    sizes = np.array([respondents_kept(share, len(queue)) for share in distinct])
+    return np.sort(queue[np.arange(len(queue)) < sizes[which]])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FollowUp(Result):
-    """A study with its recovered outcomes, ready for `mnar_test` and `update`."""
+    """A study with its recovered outcomes, for the test, the estimates and the imputations.
+
+    `Plan.record` and `external_follow_up` make one. Every analysis takes a unit's chance of being
+    recovered from `r`, which is its chance of contact times its chance of `answering`.
+    """
 
     study: Study
     probability: Floats
@@ -42,12 +60,14 @@ class FollowUp(Result):
     order: Integers
     """The respondents in random order. The logit link has no need of it."""
     rule: str
-    priors: Priors
-    psi_from: str
     notes: tuple[str, ...]
     unreachable: Flags
+    seed: int | None = None
+    """The default seed of an analysis that draws random numbers."""
+    plan: "Plan | None" = None
+    """The plan that was followed, if it was one of ours."""
     data: pd.DataFrame | None = None
-    """The user's whole table, where a follow-up came in one."""
+    """The user's table, row for row with the study, if there is one."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,6 +81,26 @@ class FollowUp(Result):
     def ids(self) -> Ids:
         """The units' names."""
         return self.study.ids
+
+    @property
+    def alpha(self) -> float:
+        """The level of the test that was planned."""
+        return self.plan.expected.get("alpha", 0.05) if self.plan else 0.05
+
+    @property
+    def target(self) -> str | None:
+        """The regression that was planned for, or None for the mean."""
+        return self.plan.expected.get("formula") if self.plan else None
+
+    @property
+    def priors(self) -> Priors:
+        """The priors that were stated for the plan."""
+        return self.plan.priors if self.plan else {}
+
+    @property
+    def psi_from(self) -> str:
+        """What psi learns from in `update`."""
+        return self.plan.psi_from if self.plan else "follow-up"
 
     @property
     def recovered(self) -> Flags:
@@ -78,24 +118,87 @@ class FollowUp(Result):
         return int(self.approached.sum() - self.recovered.sum())
 
     @cached_property
+    def known(self) -> Floats:
+        """Every outcome that is known by now, and NaN for the others."""
+        return np.where(self.study.missing, self.values, self.study.raw)
+
+    @cached_property
+    def lost(self) -> Flags:
+        """The missing units that were marked as unreachable, though others like them were drawn."""
+        return self.study.missing & self.unreachable & (self.probability > 0)
+
+    @cached_property
+    def approach(self) -> Floats:
+        """Each unit's chance of being approached, were it missing and reachable."""
+        return np.minimum(self._approach, 1.0)
+
+    @cached_property
+    def _approach(self) -> Floats:
+        relative = self.probability / self.probability.max()  # Exactly 1 throughout a region.
+        return relative * (self.approached.sum() / relative[self.study.missing & ~self.lost].sum())
+
+    @cached_property
+    def prediction(self) -> Floats:
+        """The respondents' regression at every unit, within the range that it has for them."""
+        study = self.study
+        if study.model.outcome_family.is_normal or len(study) > MOST_ROWS:
+            fitted = study.regression.fitted
+        else:
+            fitted = study.units.law(study.fitted_values).mean[0]
+        return np.clip(fitted, fitted[~study.missing].min(), fitted[~study.missing].max())
+
+    @cached_property
+    def terms(self) -> Floats:
+        """The terms of both formulas, without repeats of a name."""
+        units, names = self.study.units, self.study.terms.names
+        more = [name not in names["beta"] for name in names["lam"]]
+        return np.vstack([units.x, units.w[more]])
+
+    @cached_property
+    def answering(self) -> Floats:
+        """a(x): the chance that a missing unit can be reached and answers, if it is approached."""
+        if not (self.unanswered or self.lost.any()):
+            return np.ones(len(self.study))
+        # An unreachable unit counts as the fraction of a contact that it would have been.
+        mass = self.approached + self.lost * self.approach
+        return shrunk_chances(np.vstack([self.prediction, self.terms]), self.recovered, mass)
+
+    @cached_property
     def r(self) -> Floats:
         """Each unit's chance of being really recovered if it is missing."""
-        relative = self.probability / self.probability.max()  # Exactly 1 throughout a region.
-        return relative * (self.recovered.sum() / relative[self.study.missing].sum())
+        return self._approach * self.answering
+
+    @cached_property
+    def silent(self) -> dict[str, Flags]:
+        """The groups of a covariate in which nobody answered, where chance cannot explain that."""
+        return silent_groups(self.study.frame, self.approached, self.recovered)
+
+    @cached_property
+    def covered(self) -> Flags:
+        """The population of an estimate: the units that could have been recovered, if missing."""
+        could = np.all([self.probability > 0, *(~group for group in self.silent.values())], axis=0)
+        return could | could[self.study.missing].all()
 
     @cached_property
     def c2(self) -> float:
         """The share of the eligible respondents that the test uses."""
-        return float(theory.corollary_1(self.study.model.g, self.r)[0].max())
+        shares = theory.corollary_1(self.study.model.g, self.r)[0][self.probability > 0]
+        return float(shares.mean() if np.ptp(shares) else shares[0])
+
+    def with_data(self, data: pd.DataFrame) -> Self:
+        """The same follow-up with the study's whole table, and with any covariates it corrects."""
+        rows, planned = _rows_of(self.ids, as_pandas(data)), (self.plan or self).study.frame
+        study, notes = corrected(self.study, planned, rows, np.arange(len(rows)), "`data`")
+        return replace(self, study=study, data=rows, notes=(*self.notes, *notes))
 
     @cached_property
     def augmented(self) -> Augmented:
         """The recovered units and the respondents who could have been recovered in their place."""
-        kept = respondents_used(self.study, self.probability > 0, self.order, self.c2)
+        c2 = theory.corollary_1(self.study.model.g, self.r)[0]
+        kept = respondents_used(self.study, self.probability > 0, self.order, c2)
         rows = np.union1d(kept, np.flatnonzero(self.recovered))
-        raw = np.where(self.recovered, self.values, self.study.raw)[rows]
         c_star = theory.corollary_1(self.study.model.g, self.r[rows])[1]
-        return Augmented(self.study, rows, raw, c_star, self.r)
+        return Augmented(self.study, rows, self.known[rows], c_star, self.r)
 
     @property
     def title(self) -> str:
@@ -114,3 +217,21 @@ class FollowUp(Result):
 
     def conclusion(self) -> str:
         return f"The augmented sample has {len(self.augmented):,} rows."
+
+
+def _rows_of(ids: Ids, data: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the user's table that belong to these ids, in their order."""
+    require_columns(data, [])
+    given = replace(ids, values=ids.column_of(data, "`data`").reset_index(drop=True))
+    if given.values.equals(ids.values):
+        return data
+    if not given.text.is_unique:
+        repeated = given.text[given.text.duplicated()].unique()
+        raise DataError(f"The ids {listing(repeated)} repeat in `data`. Keep one row for each.")
+    at = given.text.get_indexer(ids.text)
+    if (at < 0).any():
+        raise DataError(
+            f"`data` lacks the ids {listing(ids.text[at < 0])}. Pass the whole table that the "
+            "plan was drawn from, with its ids written as they were."
+        )
+    return data.take(at)

@@ -134,7 +134,8 @@ class Plan(Result):
         Parameters
         ----------
         answers : pandas.DataFrame
-            The id and outcome columns. A contact without a row or a value did not answer.
+            The id and outcome columns. A contact without a row or a value did not answer. A
+            covariate that differs from the plan's is taken as corrected.
 
         Returns
         -------

@@ -1,6 +1,6 @@
 """Joining recovered values to a plan, by id."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,20 @@ from bayes_mnar.data.ids import texts
 from bayes_mnar.data.outcome_column import outcome_values
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.fieldwork.corrections import corrected
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files import likely_codes
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.compiled import Floats, Integers
 
+if TYPE_CHECKING:
+    from bayes_mnar.fieldwork.plan import Plan
+
 _WHAT = "the recovered values"
 
 
-def join(plan: Any, recovered: pd.DataFrame | pd.Series, for_test: bool = True) -> FollowUp:
+def join(plan: "Plan", recovered: pd.DataFrame | pd.Series) -> FollowUp:
     """The follow-up in which the plan's contacts gave these values. The others did not answer."""
     study, outcome, recovered = plan.study, plan.model.outcome, as_pandas(recovered)
     if isinstance(recovered, pd.Series):
@@ -41,6 +45,8 @@ def join(plan: Any, recovered: pd.DataFrame | pd.Series, for_test: bool = True) 
     contact = plan.selected[at] & (at >= 0)
     if not contact.all():
         notes += (_other_rows(plan, given[~contact], at[~contact], raw[~contact], is_whole),)
+    rows = recovered[~nameless][at >= 0]
+    study, changes = corrected(study, study.frame, rows, at[at >= 0], _WHAT)
     given, at, raw = given[contact], at[contact], raw[contact]
     conflicts = pd.Series(raw).groupby(at).transform("nunique").to_numpy() > 1
     if conflicts.any():
@@ -57,16 +63,16 @@ def join(plan: Any, recovered: pd.DataFrame | pd.Series, for_test: bool = True) 
         )
     if not np.isnan(values).all():
         notes += value_notes(study, values, plan.ids.text)
-        notes += answering_notes(study, plan.selected, ~np.isnan(values)) if for_test else ()
+        notes += answering_notes(study, plan.selected, ~np.isnan(values))
     of_design = without(plan.expected["notes"], Kind.OVERFITTING)
     kept = [note for note in without(plan.notes, Kind.CHOICE) if note not in of_design]
     return FollowUp(
         study, plan.chance, plan.selected, values, plan.order, plan.rule,
-        plan.priors, plan.psi_from, (*kept, *notes), plan.unreachable,
+        (*kept, *notes, *changes), plan.unreachable, plan.seed, plan,
     )  # fmt: skip
 
 
-def _other_rows(plan: Any, ids: pd.Index, at: Integers, raw: Floats, is_whole: bool) -> str:
+def _other_rows(plan: "Plan", ids: pd.Index, at: Integers, raw: Floats, is_whole: bool) -> str:
     """The note on rows that are not contacts. Only the study's own file may have such rows."""
     before = plan.study.raw[at]
     # A spreadsheet or a single-precision file may have rounded the respondents' values.
@@ -84,8 +90,8 @@ def _other_rows(plan: Any, ids: pd.Index, at: Integers, raw: Floats, is_whole: b
             "test valid. Remove the other rows, or check that this is the right plan."
         )
     return (
-        f"{_WHAT.capitalize()} came in the whole study's file. Only the contacts' rows were used; "
-        f"the other {len(ids):,} agree with the plan."
+        f"{_WHAT.capitalize()} came in the whole study's file. Only the contacts' outcomes were "
+        f"used; the other {len(ids):,} agree with the plan."
     )
 
 

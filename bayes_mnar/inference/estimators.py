@@ -7,19 +7,47 @@ is the regression estimator of Sarndal, Swensson and Wretman (1992, chapter 9).
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
 
-from bayes_mnar.data.survey import SurveyDesign
+from bayes_mnar.data.survey import Index, SurveyDesign
 from bayes_mnar.inference.targets import solve
+from bayes_mnar.model.basis import spanning
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
-# Further terms are shrunk towards 0 as if by this many units, so that no unit fits itself.
 _SHRINKAGE = 10.0
-_FEWEST_FOR_A_SLOPE = 10
+"""Further terms are shrunk towards 0 as if by this many units, so that no unit fits itself."""
+_FOR_A_TERM = 20
+"""With fewer drawn units for each term, those that only serve precision are shrunk harder."""
+_FEW = 10
+"""With fewer units a slope is shrunk, and with fewer events a variance gains an unseen one."""
 _MOST_LEVERAGE = 0.9
+
+
+def scaled(terms: Floats) -> Floats:
+    """Each term centred, and divided by its range if it has two values, or else by 2 sd."""
+    out = np.empty(terms.shape)
+    for row, term in zip(out, terms, strict=True):
+        some = term[:: len(term) // 20_000 + 1]
+        two_valued = np.isin(some, (some.min(), some.max())).all()
+        row[:] = (term - some.mean()) / ((np.ptp(some) if two_valued else 2 * some.std()) or 1)
+    return out
+
+
+def unseen(drawn: Floats, possible: Floats) -> Floats:
+    """How far below and above the `drawn` outcomes one more unit may lie, as two mean squares.
+
+    A sample without an event shows no variance, although the next unit may have one. So, like Fay
+    and Feuer (1997), we allow for one more, whose value is any other that is `possible`. The
+    allowance fades with each event that was seen, which is each outcome other than the median.
+    """
+    usual = np.sort(drawn)[len(drawn) // 2] if len(drawn) else np.nan
+    fade = 1 - np.count_nonzero(drawn != usual) / _FEW
+    if fade <= 0 or not len(drawn) or not len(gaps := possible[possible != usual] - usual):
+        return np.zeros(2)
+    return fade * np.array([np.mean(np.minimum(gaps, 0) ** 2), np.mean(np.maximum(gaps, 0) ** 2)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +66,16 @@ class DoubleSample:
     """Any guess at the outcome, on which m is a regression."""
     further: Floats
     """More terms for m, a row for each."""
+    wanted: int = 0
+    """How many of them, from the first, belong to the target. They are never shrunk harder."""
+    groups: Integers | None = None
+    """Each unit's group, numbered from 0, if m has an intercept for each."""
+
+    @classmethod
+    def complete(cls, y: Floats, weights: Floats) -> Self:
+        """A sample without a second phase."""
+        ones = np.ones(len(y))
+        return cls(y, ones < 0, ones, weights, ones, np.zeros((0, len(y))))
 
     @cached_property
     def drawn(self) -> Integers:
@@ -48,36 +86,63 @@ class DoubleSample:
     def assisting(self) -> Floats:
         """The terms of m: 1, the prediction if it varies, and the further ones, each scaled."""
         guess = self.prediction[self.drawn]
-        varies = len(guess) >= _FEWEST_FOR_A_SLOPE and np.ptp(guess) > 1e-9 * np.abs(guess).max()
-        out = np.zeros((2 + len(self.further), len(self.y)))
-        out[0] = 1.0
-        if varies:
-            out[1] = (self.prediction - guess.mean()) / guess.std()
-        for row, term in zip(out[2:], self.further, strict=True):
-            some = term[:: len(term) // 20_000 + 1]
-            two_valued = np.isin(some, (some.min(), some.max())).all()
-            row[:] = (term - some.mean()) / ((np.ptp(some) if two_valued else 2 * some.std()) or 1)
-        return out
+        varies = len(guess) > 1 and np.ptp(guess) > 1e-9 * np.abs(guess).max()
+        slope = (self.prediction - guess.mean()) / guess.std() if varies else 0 * self.prediction
+        return np.vstack([np.ones(len(self.y)), slope, scaled(self.further)])
 
     @cached_property
-    def _hat(self) -> Floats:
-        """The matrix that turns the drawn outcomes into the coefficients of m."""
-        terms, mass = self.assisting[:, self.drawn], (self.weights / self.chance)[self.drawn]
-        weighted = terms * (mass / (mass.mean() if len(mass) else 1.0))
-        penalty = np.diag([0.0, 0.0, *[_SHRINKAGE] * len(self.further)])
-        return np.linalg.pinv(weighted @ terms.T + penalty, hermitian=True) @ weighted
+    def shrinkage(self) -> Floats:
+        """How many units pull each coefficient of `assisting` towards 0."""
+        count, others = max(len(self.drawn), 1), len(self.further) - self.wanted
+        harder = _SHRINKAGE * max(_FOR_A_TERM * len(self.further) / count, 1) ** 2
+        slope = max(_FEW - count, 0) ** 2
+        return np.array([0.0, slope, *[_SHRINKAGE] * self.wanted, *[harder] * others])
+
+    def _sums(self, values: Floats, rows: Index) -> Floats:
+        """Each row of `values`, for the units `rows`, summed against every term of m."""
+        sums = values @ self.assisting[:, rows].T
+        if self.groups is None:
+            return sums
+        own, count = self.groups[rows], self.groups.max() + 1
+        return np.hstack([sums, [np.bincount(own, row, count) for row in values]])
+
+    def _at(self, coefficients: Floats, rows: Index) -> Floats:
+        """The regression with each row of `coefficients`, at the units `rows`."""
+        size = len(self.assisting)
+        values = coefficients[:, :size] @ self.assisting[:, rows]
+        return values if self.groups is None else values + coefficients[:, size + self.groups[rows]]
+
+    @cached_property
+    def _mass(self) -> Floats:
+        mass = (self.weights / self.chance)[self.drawn]
+        return mass / (mass.mean() if len(mass) else 1.0)
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        """That of the penalised cross-products of m's terms. No group's indicator is ever built."""
+        top = self._sums(self.assisting[:, self.drawn] * self._mass, self.drawn)
+        size = len(top)
+        products = np.diag(np.append(self.shrinkage, top[0, size:] + _SHRINKAGE))
+        products[:size] += top
+        products[size:, :size] = top[:, size:].T
+        return np.linalg.pinv(products, hermitian=True)
 
     @cached_property
     def fitted(self) -> Floats:
         """m(x) for every unit."""
-        return (self._hat @ self.y[self.drawn]) @ self.assisting
+        sums = self._sums((self._mass * self.y[self.drawn])[None], self.drawn)
+        return self._at(sums @ self._inverse, slice(None))[0]
 
     @cached_property
     def _errors(self) -> Floats:
         """The drawn units' residuals, enlarged for having been fitted."""
-        leverage = np.einsum("jd,jd->d", self._hat, self.assisting[:, self.drawn])
+        terms, size, inverse = self.assisting[:, self.drawn], len(self.assisting), self._inverse
+        form = np.einsum("jd,jd->d", self._at(inverse[:size], self.drawn), terms)
+        if self.groups is not None:
+            own = size + self.groups[self.drawn]
+            form += np.einsum("jd,jd->d", inverse[:size, own], terms) + inverse[own, own]
         residuals = (self.y - self.fitted)[self.drawn]
-        return residuals / np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE))
+        return residuals / np.sqrt(1 - np.minimum(self._mass * form, _MOST_LEVERAGE))
 
     @cached_property
     def predicted(self) -> Floats:
@@ -94,15 +159,15 @@ class DoubleSample:
     def with_outcome(self, y: Floats) -> Self:
         """The same sample with a function of its outcomes, such as an indicator."""
         other = replace(self, y=np.where(np.isnan(self.y), np.nan, y))
-        vars(other).update({name: getattr(self, name) for name in ("drawn", "assisting", "_hat")})
+        shared = ("drawn", "assisting", "_mass", "_inverse")
+        vars(other).update({name: getattr(self, name) for name in shared})
         return other
 
     def calibrated(self, influence: Floats) -> Floats:
         """For each sum ``influence @ completed``, the weight that a drawn outcome has in it."""
         plain = influence[:, self.drawn] / self.chance[self.drawn]
-        short = (influence * self.uncertain) @ self.assisting.T
-        short -= plain @ self.assisting[:, self.drawn].T
-        return plain + short @ self._hat
+        short = self._sums(influence * self.uncertain, slice(None)) - self._sums(plain, self.drawn)
+        return plain + self._at(short @ self._inverse, self.drawn) * self._mass
 
     def second_phase(self, influence: Floats) -> Floats:
         """What each drawn unit adds to the error of those sums, by standing for others."""
@@ -112,11 +177,65 @@ class DoubleSample:
         """Each drawn unit's part in the variance of those sums, given the first phase."""
         return (1 - self.chance[self.drawn]) * (self.calibrated(influence) * self._errors) ** 2
 
+    @cached_property
+    def _possible(self) -> Floats:
+        known = self.y[~np.isnan(self.y)]
+        return known if np.ptp(known) or known[0] not in (0, 1) else np.array([0.0, 1.0])
+
+    def allowance(self, influence: Floats) -> Floats:
+        """For each sum, the variance below and above it from events that the follow-up missed.
+
+        Units that raise the sum and those that lower it, such as two arms, are judged apart.
+        """
+        at, out = np.flatnonzero(self.uncertain & (self.weights > 0)), np.zeros((len(influence), 2))
+        odds, drawn = 1 / self.chance[at] - 1, self.y[self.drawn]
+        for row, total in zip(influence, out, strict=True):
+            for sign in (1, -1):
+                size = np.maximum(sign * row[at], 0)
+                if size.any():
+                    own = sign * row[self.drawn] > 1e-9 * size.max()
+                    weight = size**2 @ odds / size.sum()
+                    total += weight**2 * unseen(drawn[own], self._possible)[::sign]
+        return out
+
     def effective_size(self, influence: Floats) -> Floats:
         """How many equal draws from very many units would serve each sum as well."""
         at = self.uncertain & (self.weights > 0)
         size, odds = np.abs(influence[:, at]), 1 / self.chance[at] - 1
         return size.sum(axis=1) ** 2 / np.maximum(size**2 @ odds, 1e-300)
+
+
+def unsupported(terms: Floats, influence: Floats, drawn: Index, unknown: Index) -> Flags:
+    """The coefficients that depend on a kind of `unknown` unit of which none was `drawn`.
+
+    Such outcomes could be shifted along some combination of the terms, and no data would show it.
+    """
+    theirs, seen, pull = terms[:, unknown], terms[:, drawn], influence[:, unknown]
+    if not theirs.any():
+        return np.zeros(len(terms), dtype=bool)
+    whitening = spanning(np.hstack([theirs, seen]), np.ones(theirs.shape[1] + seen.shape[1]))
+    sizes, directions = np.linalg.eigh(whitening @ seen @ seen.T @ whitening.T)
+    shifts = directions[:, sizes < 1e-8].T @ whitening @ theirs
+    shifts /= np.abs(shifts).max(axis=1, keepdims=True)
+    return np.linalg.norm(pull @ shifts.T, axis=1) > 0.02 * np.abs(pull).sum(axis=1)
+
+
+def in_one_cluster(
+    design: SurveyDesign | None, terms: Floats, influence: Floats, weights: Floats, slope: Any = 1.0
+) -> Flags:
+    """The coefficients that rest on a cluster, or unit, which the terms fit by itself.
+
+    Its residuals add up to 0, so they show none of its variance. `slope` is that of the link.
+    """
+    mass, weighted = weights * terms.any(axis=0), terms * (weights * slope)
+    moved, sampled = influence, True
+    if design is not None:
+        first = design.stages[0]
+        moved, weighted, (mass,) = map(first.totals, (influence, weighted, mass[None]))
+        certain = (first.sizes == 1) & (design.survey.lonely == "certainty")
+        sampled = ((first.fraction < 1) & ~certain)[first.stratum]
+    alone = sampled & (np.einsum("jc,jc->c", moved, weighted) > (1 - 1e-6) * mass) & (mass > 0)
+    return np.abs(moved[:, alone]).sum(axis=1) > 1e-6 * np.abs(influence).sum(axis=1)
 
 
 class Intervals(NamedTuple):
@@ -138,7 +257,8 @@ def regression(
 ) -> tuple[Intervals, Floats]:
     """The coefficients of `terms`, and how much each outcome counts in each of them.
 
-    The mean of a group is the one coefficient of its indicator.
+    The mean of a group is the one coefficient of its indicator. The standard error and the
+    interval are NaN where the data cannot show a variance.
     """
     estimate, fitted, influence = solve(terms, sample.completed, sample.weights, logistic)
     errors = influence * (sample.predicted - fitted)
@@ -149,11 +269,16 @@ def regression(
         parts = errors * np.sqrt(len(inside) / (len(inside) - 1))
         variance = np.einsum("ji,ji->j", parts, parts)
     else:
-        freedom, parts = design.degrees_of_freedom(inside), design.deviations(errors)
+        freedom, parts = design.degrees_of_freedom(inside), design.deviations(errors, domain=inside)
         # A finite population correction must not shrink the error of the second phase.
         restored = sample.second_phase_variance(influence) @ design.sampled_share[sample.drawn]
         variance = np.einsum("ji,ji->j", parts, parts) + restored
-    return _intervals(estimate, np.sqrt(variance), parts, freedom, level), influence
+    slope = fitted * (1 - fitted) if logistic else 1.0
+    variance[in_one_cluster(design, terms, influence, sample.weights, slope)] = np.nan
+    missed = sample.allowance(influence)
+    found = _intervals(estimate, np.sqrt(variance + missed.sum(axis=1)), parts, freedom, level)
+    down, up = np.sqrt(missed.T)
+    return found._replace(low=found.low - down, high=found.high + up), influence
 
 
 def _intervals(estimate: Floats, se: Floats, parts: Floats, most: int, level: float) -> Intervals:
@@ -162,13 +287,13 @@ def _intervals(estimate: Floats, se: Floats, parts: Floats, most: int, level: fl
     The degrees of freedom are Satterthwaite's. On the side of the longer tail the interval gains
     the first term of the Cornish-Fisher expansion of Student's statistic (Hall 1992).
     """
-    scaled = parts / np.maximum(np.linalg.norm(parts, axis=1, keepdims=True), 1e-300)
-    squares = scaled * scaled
+    unit = parts / np.maximum(np.linalg.norm(parts, axis=1, keepdims=True), 1e-300)
+    squares = unit * unit
     unsteady = np.einsum("ji,ji->j", squares, squares) - 1 / parts.shape[1]
     freedom = np.clip(2 / np.maximum(unsteady, 1e-12), 1, most)
     critical = special.stdtrit(freedom, (1 + level) / 2)
     lean = (
-        np.einsum("ji,ji->j", squares, scaled) * (2 * special.ndtri((1 + level) / 2) ** 2 + 1) / 6
+        np.einsum("ji,ji->j", squares, unit) * (2 * special.ndtri((1 + level) / 2) ** 2 + 1) / 6
     )
     low, high = -critical + np.minimum(lean, 0), critical + np.maximum(lean, 0)
     return Intervals(estimate, se, estimate + se * low, estimate + se * high, freedom)
@@ -199,6 +324,8 @@ class Distribution:
         value = self.quantile(np.array([share]))
         below = self.sample.with_outcome((self.sample.y <= value[0]).astype(float))
         found, influence = regression(below, design, self.member[None], False, level)
+        if np.isnan(found.se[0]):
+            return found._replace(estimate=value), influence
         low = self.quantile(share - (found.high - found.estimate))
         high = self.quantile(share + (found.estimate - found.low))
         se = (high - low) * found.se / np.maximum(found.high - found.low, 1e-300)

@@ -1,7 +1,7 @@
 """Bounds on a mean or a difference, which assume nothing about contacts who did not answer."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,10 @@ from bayes_mnar.errors import DataError, MnarError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import NOT_RECORDED
+from bayes_mnar.inference.estimators import in_one_cluster, unseen
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.scales import scores
+from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.compiled import Flags, Floats
 
 _STAGES = ("with the follow-up", "without it")
@@ -69,7 +71,7 @@ def bounds(
     Parameters
     ----------
     plan : Plan or FollowUp
-        A plan, or the result of `external_follow_up`.
+        A plan, or a follow-up from `Plan.record` or `external_follow_up`.
     recovered : pandas.DataFrame, optional
         For a plan, the id and outcome columns.
     limits : tuple of float, optional
@@ -105,7 +107,7 @@ def bounds(
     [False, True]
     """
     phases, level = Phases.of(plan, recovered, data), proportion("level", level)
-    ends, notes = _limits(phases, limits), list(phases.notes)
+    ends, notes = _limits(phases, limits), list(without(phases.notes, Kind.ANSWERING))
     arms = {"": np.ones(len(phases.study), dtype=bool)}
     if contrast is not None:
         arms = _arms(phases, contrast, notes)
@@ -119,7 +121,11 @@ def bounds(
         for stage in _STAGES
     }
     table = pd.DataFrame(rows).T.rename_axis(["quantity", "data"])
-    notes += _contact_notes(phases, list(arms.values()))
+    if phases.follow_up is not None:
+        notes += _contact_notes(phases.follow_up, phases.weights, list(arms.values()))
+    if table["low"].hasnans:
+        text = "lies in one cluster, or in strata with one cluster each, which shows no variance"
+        notes.append(warn(f"Some bounds have no interval, because an arm {text}."))
     return Bounds(phases.study.model.outcome, ends, table, level, tuple(notes))
 
 
@@ -158,34 +164,44 @@ def _arms(phases: Phases, contrast: str, notes: list[str]) -> dict[Any, Flags]:
     return {level: (values == level).to_numpy() for level in levels}
 
 
-def _contacts(phases: Phases, arm: Flags) -> Flags:
-    return arm & (False if phases.follow_up is None else phases.follow_up.approached)
+def _sampled(follow_up: FollowUp) -> Flags:
+    """The missing units for which the contacts stand."""
+    return follow_up.study.missing & (follow_up.approach > 0) & ~follow_up.lost
 
 
-def _mean(phases: Phases, arm: Flags, worst: float, followed: bool) -> tuple[float, Floats, Floats]:
-    """An arm's mean if every unknown outcome is `worst`.
+class _Mean(NamedTuple):
+    value: float
+    parts: Floats
+    """Each unit's part in the error."""
+    second: Floats
+    """Each unit's part in the variance of the second phase."""
+    missed: Floats
+    """The variance below and above, from events that the contacts may have missed."""
 
-    It comes with each unit's part in its error, and in the variance of the second phase.
-    """
+
+def _mean(phases: Phases, arm: Flags, ends: tuple[float, float], followed: bool) -> _Mean:
+    """An arm's mean if every unknown outcome is the first of `ends`."""
     missing, weights = phases.study.missing, phases.weights * arm / (phases.weights @ arm)
-    contacts = _contacts(phases, arm) & followed
-    mass = weights / np.where(contacts, phases.approach, 1.0)
-    y = np.full(len(arm), worst)
+    done = phases.follow_up if followed else None
+    contacts = arm & (False if done is None else done.approached)
+    chance = np.where(contacts, 1.0 if done is None else done.approach, 1.0)
+    mass, y = weights / chance, np.full(len(arm), ends[0])
     for group in (arm & ~missing, contacts & ~np.isnan(phases.raw)):
         y[group], count = phases.raw[group], group.sum()
-        if (
-            count > 1 and phases.study.survey_design is None
-        ):  # Variances within groups divide by n - 1.
+        # Variances within groups divide by n - 1.
+        if count > 1 and phases.study.survey_design is None:
             centre = np.average(y[group], weights=mass[group])
             y[group] = centre + (y[group] - centre) * np.sqrt(count / (count - 1))
-    second = np.zeros(len(arm))
-    if contacts.any():
-        sampled = arm & missing & (phases.approach > 0) & ~phases.lost
+    second, missed = np.zeros(len(arm)), np.zeros(2)
+    if done is not None and contacts.any():
+        sampled = arm & _sampled(done)
         centre = np.average(y[contacts], weights=mass[contacts])
         second = contacts * (y - centre) * mass * weights[sampled].sum() / mass[contacts].sum()
+        weight = np.average(weights[sampled] * (1 / done.approach[sampled] - 1))
+        missed = weight**2 * unseen(np.nan_to_num(phases.raw[contacts], nan=ends[0]), np.array(ends))
         y[sampled] = centre
     mean = float(weights @ y)
-    return mean, weights * (y - mean) + second, second**2 * (1 - phases.approach)
+    return _Mean(mean, weights * (y - mean) + second, second**2 * (1 - chance), missed)
 
 
 def _row(
@@ -196,19 +212,25 @@ def _row(
     followed: bool,
     level: float,
 ) -> dict[str, float]:
-    design, ends, errors = phases.study.survey_design, [], []
-    for worst, best in (limits, limits[::-1]):
-        value, parts, second = _mean(phases, arm, worst, followed)
+    design, ends, errors, shifts = phases.study.survey_design, [], [], []
+    members = np.array([arm] if base is None else [arm, base], dtype=float)
+    shares = members * phases.weights / (members @ phases.weights)[:, None]
+    alone = in_one_cluster(design, members, shares, phases.weights).any()
+    for side, order in enumerate((limits, limits[::-1])):
+        value, parts, second, missed = _mean(phases, arm, order, followed)
         if base is not None:
-            other = _mean(phases, base, best, followed)
-            value, parts, second = value - other[0], parts - other[1], second + other[2]
+            other = _mean(phases, base, order[::-1], followed)
+            value, parts = value - other.value, parts - other.parts
+            second, missed = second + other.second, missed + other.missed[::-1]
         variance = parts @ parts
         if design is not None:
-            variance = np.sum(design.deviations(parts[None]) ** 2) + second @ design.sampled_share
+            spread = design.deviations(parts[None], domain=members.any(axis=0))
+            variance = np.sum(spread**2) + second @ design.sampled_share
         ends.append(value)
-        errors.append(float(np.sqrt(variance)))
-    freedom = 1e9 if design is None else design.degrees_of_freedom()
-    width = max(ends[1] - ends[0], 0) / max(*errors, 1e-300)
+        errors.append(np.nan if alone else float(np.sqrt(variance + missed.sum())))
+        shifts.append(np.sqrt(missed[side]))
+    freedom = 1e9 if design is None else design.degrees_of_freedom(members.any(axis=0))
+    width = np.nan_to_num(max(ends[1] - ends[0], 0) / max(*errors, 1e-300))
     critical = optimize.brentq(
         lambda c: special.stdtr(freedom, c + width) - special.stdtr(freedom, -c) - level, -1e3, 1e3
     )
@@ -217,25 +239,23 @@ def _row(
         "upper": ends[1],
         "se_lower": errors[0],
         "se_upper": errors[1],
-        "low": ends[0] - critical * errors[0],
-        "high": ends[1] + critical * errors[1],
+        "low": ends[0] - critical * errors[0] - shifts[0],
+        "high": ends[1] + critical * errors[1] + shifts[1],
     }
 
 
-def _contact_notes(phases: Phases, arms: list[Flags]) -> list[str]:
+def _contact_notes(follow_up: FollowUp, weights: Floats, arms: list[Flags]) -> list[str]:
     notes: list[str] = []
-    missing = phases.study.missing
-    if count := int(np.sum(missing & ((phases.approach == 0) | phases.lost))):
+    missing = follow_up.study.missing
+    if count := int(np.sum(missing & ~_sampled(follow_up))):
         notes.append(
             f"{count:,} of the {missing.sum():,} missing units had no chance of follow-up. They "
             "too got the worst and the best outcome, so the bounds cover the whole study."
         )
     for arm in arms:
-        sampled = arm & missing & (phases.approach > 0) & ~phases.lost
-        weights, chance = phases.weights[sampled], phases.approach[sampled]
-        if _contacts(phases, arm).any() and weights.sum() ** 2 < _FEW * (
-            weights**2 @ (1 / chance - 1)
-        ):
+        sampled = arm & _sampled(follow_up)
+        own, odds = weights[sampled], 1 / follow_up.approach[sampled] - 1
+        if (arm & follow_up.approached).any() and own.sum() ** 2 < _FEW * (own**2 @ odds):
             text = f"Allowing for their chances, the contacts{' of an arm' * (len(arms) > 1)} count"
             return [*notes, warn(f"{text} for under {_FEW}, so the interval may be too short.")]
     return notes

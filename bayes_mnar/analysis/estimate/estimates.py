@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.estimate.result import Estimates
-from bayes_mnar.analysis.phases import Phases
+from bayes_mnar.analysis.phases import Phases, extreme_notes
+from bayes_mnar.checks.answering import silent_groups
 from bayes_mnar.data import columns
 from bayes_mnar.errors import DataError, FitError, ModelError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import NOT_RECORDED
-from bayes_mnar.inference.estimators import Distribution, DoubleSample, regression
+from bayes_mnar.inference.estimators import Distribution, DoubleSample, regression, unsupported
 from bayes_mnar.inference.targets import Target, solve
 from bayes_mnar.limits import proportion, require_within
 from bayes_mnar.model.basis import independent_rows, require_independent
@@ -21,11 +22,12 @@ from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import require_finite
 from bayes_mnar.names import quoted
 from bayes_mnar.notes import Note
-from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 FEW = 50
 """The effective number of recovered outcomes below which an interval gets a warning."""
 _MOST_GROUPS = 200
+_EXTREME = "A mean and its interval turn on that. Correct any error, or see `quantiles` as well."
 
 
 def estimate(
@@ -47,12 +49,12 @@ def estimate(
     Parameters
     ----------
     plan : Plan, FollowUp or SelectionModel
-        A plan, the result of `external_follow_up`, or the model of a study with no missing outcome.
+        A plan, a follow-up, or the model of a study with no missing outcome.
     recovered : pandas.DataFrame, optional
         For a plan, the id and outcome columns. For a model, the complete data.
     formula : str, optional
         A regression to estimate in place of the mean. ``"cost ~ arm"`` gives the differences
-        between arms.
+        between arms. Without `by` or `quantiles`, the default is the plan's target.
     by : str, optional
         A column whose groups each get a mean, and any quantiles.
     quantiles : list of float, optional
@@ -60,7 +62,8 @@ def estimate(
     link : {"identity", "logit"}, optional
         A linear or a logistic regression. The default is logistic for the Bernoulli family.
     data : pandas.DataFrame, optional
-        The study's table, if `formula` or `by` names a column that the plan does not hold.
+        The study's table, if `formula` or `by` names a column that the plan does not hold. A
+        covariate that differs from the plan's is taken as corrected.
     level : float, default 0.95
         The confidence level.
 
@@ -68,7 +71,8 @@ def estimate(
     -------
     Estimates
         A row for each quantity, with `estimate`, `se`, `low` and `high`, and the answers from the
-        `respondents` alone and under `mar`.
+        `respondents` alone and under `mar`. A figure that would rest on no data is NaN, and a
+        warning says why.
 
     References
     ----------
@@ -91,6 +95,8 @@ def estimate(
     if isinstance(recovered, str) and formula is None and not isinstance(plan, Plan):
         recovered, formula = None, recovered
     phases = Phases.of(plan, recovered, data)
+    if phases.follow_up and formula is None and by is None and (quantiles is None or not np.size(quantiles)):
+        formula = phases.follow_up.target
     return estimates_of(phases, formula, by, quantiles, link, level)
 
 
@@ -112,7 +118,7 @@ def estimates_of(
             f"write the groups into the formula, as in '{model.outcome} ~ arm * sex'."
         )
     target = Target.of(model, formula, link)
-    notes = [*phases.notes, *phases.coverage_notes(), *phases.answering_notes()]
+    notes = [*phases.notes, *phases.coverage_notes(), *phases.unreachable_notes()]
     if formula is None:
         parts = list(_summaries(phases, target, by, shares, level, notes))
     else:
@@ -120,7 +126,10 @@ def estimates_of(
     table = pd.concat(parts).rename_axis("quantity")
     if model.family == "bernoulli" and formula is None:
         table[["low", "high"]] = table[["low", "high"]].clip(0, 1)
-    notes += [*_size_notes(table), *_tie_notes(table)]
+    notes += [*_gap_notes(table), *_size_notes(table), *_tie_notes(table)]
+    if phases.follow_up is not None:
+        known = np.flatnonzero(phases.covered & ~np.isnan(phases.raw))
+        notes += extreme_notes(phases.follow_up, known, target.model, _EXTREME)
     return Estimates(phases, target, formula is not None, table, level, tuple(notes))
 
 
@@ -131,8 +140,10 @@ class _Samples(NamedTuple):
     others: dict[str, DoubleSample]
 
     @classmethod
-    def of(cls, phases: Phases, target: Target, terms: Floats, inside: Flags) -> "_Samples":
-        own = phases.sample(target.model, terms, inside)
+    def of(
+        cls, phases: Phases, target: Target, terms: Floats, inside: Flags, groups: Any = None
+    ) -> "_Samples":
+        own = phases.sample(target.model, terms, inside, groups)
         if phases.follow_up is None:
             return cls(own, {"respondents": own, "mar": own})
         if (own.uncertain & inside).any() and len(own.drawn) < 2:
@@ -142,7 +153,7 @@ class _Samples(NamedTuple):
             )
         others = {
             "respondents": phases.respondents(target.model, inside),
-            "mar": phases.under_mar(target.model, terms, inside),
+            "mar": phases.under_mar(own),
         }
         return cls(own, others)
 
@@ -151,43 +162,59 @@ def _summaries(
     phases: Phases, target: Target, by: str | None, shares: list[float], level: float, notes: list
 ) -> Iterator[pd.DataFrame]:
     """The mean and the quantiles, for everyone and for each group."""
-    model, everyone = phases.study.model, {"": np.ones(len(phases.study))}
-    groups = everyone | ({} if by is None else _groups(phases, by, notes))
-    dummies = np.array(list(groups.values())[1:]).reshape(-1, len(phases.study))
-    whole = _Samples.of(phases, target, dummies[:0], phases.covered)
-    grouped = _Samples.of(phases, target, dummies, phases.covered) if len(dummies) else whole
-    for label, member in groups.items():
-        samples = grouped if label else whole
+    model, everyone = phases.study.model, np.ones((1, len(phases.study)))
+
+    def rows(samples: _Samples, member: Floats, label: str) -> Iterator[pd.DataFrame]:
         yield _rows(phases, samples, member[None], [f"mean{label}"], False, level)
         if shares:
             yield _quantiles(phases, samples, member, label, shares, level)
+
+    yield from rows(_Samples.of(phases, target, everyone[:0], phases.covered), everyone[0], "")
+    if by is not None:
+        groups, labels = _groups(phases, by, notes)
+        grouped = _Samples.of(phases, target, everyone[:0], phases.covered, groups)
+        for code, label in labels.items():
+            yield from rows(grouped, (groups == code).astype(float), label)
     if model.transform:
         on_scale = Target.of(model, f"{model.transform.name}({quoted(model.outcome)}) ~ 1")
-        samples = _Samples.of(phases, on_scale, dummies[:0], phases.covered)
-        yield _rows(phases, samples, groups[""][None], [f"mean of {model.response}"], False, level)
+        samples = _Samples.of(phases, on_scale, everyone[:0], phases.covered)
+        yield _rows(phases, samples, everyone, [f"mean of {model.response}"], False, level)
 
 
-def _groups(phases: Phases, by: str, notes: list[str]) -> dict[str, Floats]:
+def _groups(phases: Phases, by: str, notes: list[str]) -> tuple[Integers, dict[int, str]]:
+    """Each unit's group, and the label of each group that has outcomes."""
     if not isinstance(by, str):
         raise ModelError(f"`by` is the name of one column, not {by!r}. Join several into one.")
     values = pd.Series(columns.covariate(phases.columns([by])[by], True))
     remedy = "Cut a number into bands first, or use it in a formula."
     require_within(len(values.cat.categories), _MOST_GROUPS, "groups", remedy)
-    members = {level: (values == level).to_numpy() for level in values.cat.categories}
     if values.hasnans:
-        members[NOT_RECORDED] = values.isna().to_numpy() | members.get(NOT_RECORDED, False)
-    known = phases.covered & ~np.isnan(phases.raw)
-    if empty := [level for level, member in members.items() if np.sum(member & known) < 2]:
+        levels = list(dict.fromkeys([*values.cat.categories, NOT_RECORDED]))
+        values = values.cat.set_categories(levels).fillna(NOT_RECORDED)
+    codes, names = values.cat.codes.to_numpy(np.int64), values.cat.categories
+    enough = np.bincount(codes, phases.covered & ~np.isnan(phases.raw), len(names)) >= 2
+    if not enough.all():
         notes.append(
             warn(
-                f"The groups {listing(empty)} of {by!r} have under two known outcomes among the "
-                "units covered, and so have no estimate."
+                f"The groups {listing(names[~enough])} of {by!r} have under two known outcomes "
+                "among the units covered, and so have no estimate."
             )
         )
-    return {f", {by} = {k}": v.astype(float) for k, v in members.items() if k not in empty}
+    if (done := phases.follow_up) is not None:
+        asked = done.approached & done.covered
+        if silent := silent_groups(values.to_frame(by), asked, done.recovered):
+            text = (
+                f"None of the contacts with {listing(silent)} answered. The overall figures assume "
+                "that the units missing there are like those recovered elsewhere."
+            )
+            notes.append(warn(text))
+    return codes, {int(code): f", {by} = {names[code]}" for code in np.flatnonzero(enough)}
 
 
-def _coefficients(phases: Phases, target: Target, level: float, notes: list[str]) -> pd.DataFrame:
+def terms_of(
+    phases: Phases, target: Target, covered: Flags, notes: list[str]
+) -> tuple[Floats, list[str], Flags]:
+    """The target's terms, their names, and the units `covered` that have its covariates."""
     model, given = target.model, phases.columns(target.model.covariates)
     usable = np.ones(len(given), dtype=bool)
     for name, column in given.items():
@@ -197,23 +224,34 @@ def _coefficients(phases: Phases, target: Target, level: float, notes: list[str]
             notes.append(
                 warn(f"{lacking.sum():,} rows have no {name!r}. The regression is for the others.")
             )
-    inside = usable & phases.covered
+    inside = usable & covered
     frame = columns.covariate_frame(given[inside], model)
+    for name, column in frame.items():
+        if column.nunique() < 2 <= given[name][usable].nunique():
+            raise DataError(
+                f"{name!r} has one value among the units that the follow-up covers, so its effect "
+                "has no corrected estimate. Recover outcomes at its other values, or see `bounds`."
+            )
     basis = target.basis(frame)
     terms = np.zeros((len(basis.names), len(inside)))
     terms[:, inside] = basis(frame)
     require_finite(terms, basis.names, phases.study.labels, "Use a transform that is defined.")
-    known = inside & ~np.isnan(phases.raw)
-    require_independent(terms[:, known], basis.names, "the formula, among the known outcomes")
+    return terms, list(basis.names), inside
+
+
+def _coefficients(phases: Phases, target: Target, level: float, notes: list[str]) -> pd.DataFrame:
+    terms, names, inside = terms_of(phases, target, phases.covered, notes)
+    model, known = target.model, inside & ~np.isnan(phases.raw)
+    require_independent(terms[:, known], tuple(names), "the formula, among the known outcomes")
     if target.logistic and not np.isin(model.to_response(phases.raw[known]), (0, 1)).all():
         raise ModelError("A logistic regression needs outcomes of 0 and 1. Use link='identity'.")
-    if any(NOT_RECORDED in name for name in basis.names):
+    if any(NOT_RECORDED in name for name in names):
         notes.append(
             f"Gaps in the covariates are a value of their own, '{NOT_RECORDED}'. So these are not "
             "the coefficients of a regression on the unrecorded values."
         )
     samples = _Samples.of(phases, target, terms, inside)
-    return _rows(phases, samples, terms, basis.names, target.logistic, level)
+    return _rows(phases, samples, terms, names, target.logistic, level)
 
 
 def _rows(
@@ -228,10 +266,26 @@ def _rows(
     table = found._asdict()
     for name, other in samples.others.items():
         table[name] = _compared(other, terms, logistic)
-    silent = phases.study.missing * (1 - phases.answering)
+    answering = 1.0 if phases.follow_up is None else phases.follow_up.answering
+    silent = phases.study.missing * (1 - answering)
     table["per_shift"] = np.abs(influence) @ silent
     table["effective"] = _effective(samples.own, influence)
-    return pd.DataFrame(table, index=list(names))
+    rows = _supported(pd.DataFrame(table, index=list(names)), samples.own, terms, influence)
+    # Outcomes that are all alike show no variance, though others may differ. A census has none.
+    design, size = phases.study.survey_design, np.abs(influence) @ np.abs(samples.own.predicted)
+    if design is None or (design.sampled_share[influence.any(axis=0)] < 1).any():
+        rows.loc[found.se <= 1e-12 * size, ["se", "low", "high"]] = np.nan
+    return rows
+
+
+def _supported(
+    table: pd.DataFrame, sample: DoubleSample, terms: Floats, influence: Floats
+) -> pd.DataFrame:
+    """The table without the corrected figures that no recovered outcome bears on."""
+    unknown = np.flatnonzero(np.isnan(sample.y) & (sample.weights > 0))
+    blind = unsupported(terms, influence, sample.drawn, unknown)
+    table.loc[blind, table.columns.difference(["respondents", "mar"])] = np.nan
+    return table
 
 
 def _compared(sample: DoubleSample, terms: Floats, logistic: bool) -> Floats:
@@ -253,9 +307,8 @@ def _quantiles(
     own, rows = Distribution(samples.own, member), []
     for share in shares:
         found, influence = own.intervals(share, phases.study.survey_design, level)
-        rows.append(
-            pd.DataFrame(found._asdict() | {"effective": _effective(own.sample, influence)})
-        )
+        row = pd.DataFrame(found._asdict() | {"effective": _effective(own.sample, influence)})
+        rows.append(_supported(row, own.sample, member[None], influence))
     table = pd.concat(rows).set_axis([f"quantile {share:g}{label}" for share in shares])
     has_respondents = (member * phases.covered * ~phases.study.missing).any()
     for name, other in samples.others.items():
@@ -270,6 +323,22 @@ def _effective(sample: DoubleSample, influence: Floats) -> Floats:
     size = np.abs(influence)
     matters = size @ sample.uncertain > 0.01 * size.sum(axis=1)
     return np.where(matters, sample.effective_size(influence), np.inf)
+
+
+def _gap_notes(table: pd.DataFrame) -> list[Note]:
+    absent, notes = table["estimate"].isna(), []
+    if absent.any():
+        notes.append(
+            f"There is no corrected estimate for {listing(table.index[absent])}: no outcome was "
+            "recovered in a group on which it depends. Merge groups, recover more, or see `bounds`."
+        )
+    if (bare := table["se"].isna() & ~absent).any():
+        notes.append(
+            f"There is no interval for {listing(table.index[bare])}, because the data cannot show "
+            "its variance: it rests on a single cluster or unit, on strata with one cluster each, "
+            "or on outcomes that are all alike. Merge small groups."
+        )
+    return list(map(warn, notes))
 
 
 def _size_notes(table: pd.DataFrame) -> list[Note]:

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
+from bayes_mnar.analysis.phases import extreme_notes, follow_up_of
 from bayes_mnar.analysis.test.samples import flexible_sample, planned_sample
 from bayes_mnar.analysis.test.verdict import MnarTest
 from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.checks.answering import reachable_fit_notes
 from bayes_mnar.checks.guards import fit_of_w, guard_notes
 from bayes_mnar.data.study import read_study
-from bayes_mnar.errors import DataError, FitError, ModelError, listing, warn
+from bayes_mnar.errors import FitError, ModelError, listing, warn
 from bayes_mnar.fieldwork.drawing import FEW
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.fieldwork.recovered import join
 from bayes_mnar.frames import with_column
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.inference.methods import make_test, method_for
@@ -25,6 +25,10 @@ from bayes_mnar.model.priors import overlaid, read_priors
 from bayes_mnar.notes import Kind, Note, without
 
 _SMALL_SAMPLE = "method='firth' (--method firth) or method='simulated'"
+_EXTREME = (
+    "The test and psi turn on that. Correct any error, or put a logarithm such as log1p() around "
+    "the outcome in `missingness` (--missingness)."
+)
 _PERFECT = 1e-3
 """A log likelihood this near to 0 predicts every unit with certainty."""
 
@@ -34,7 +38,7 @@ def mnar_test(
     recovered: pd.DataFrame | pd.Series | None = None,
     *,
     method: str | None = None,
-    alpha: float = 0.05,
+    alpha: float | None = None,
     missingness: str | None = None,
     replicates: int = 1999,
     seed: int | None = None,
@@ -44,7 +48,7 @@ def mnar_test(
     Parameters
     ----------
     plan : Plan or FollowUp
-        A plan, or the result of `external_follow_up`.
+        A plan, or a follow-up from `Plan.record` or `external_follow_up`.
     recovered : pandas.DataFrame, optional
         For a plan, the id and outcome columns. A contact without a row or a value did not answer.
     method : {"lrt", "score", "firth", "simulated"}, optional
@@ -52,8 +56,8 @@ def mnar_test(
         level where the missingness model misses a curve. Under a `Survey` it is design-based, and
         the default. For few recovered values or separation, ``"firth"`` penalises the likelihood,
         and ``"simulated"`` takes the p-value from samples under the fitted null model.
-    alpha : float, default 0.05
-        The level of the test.
+    alpha : float, optional
+        The level of the test. The default is the plan's, or 0.05 without a plan.
     missingness : str, optional
         Other terms for the mechanism than those planned, from the same covariates.
     replicates : int, default 1999
@@ -81,16 +85,13 @@ def mnar_test(
     >>> result.df, list(result.psi.index)
     (1, ['y'])
     """
-    alpha = limits.proportion("alpha", alpha)
-    follow_up = follow_up_of(plan, recovered, missingness)
-    study, own = follow_up.study, plan if isinstance(plan, Plan) else None
-    method, seed = (
-        method_for(method, study.survey_design),
-        own.seed if seed is None and own else seed,
-    )
+    follow_up = _with_missingness(follow_up_of(plan, recovered), missingness)
+    alpha = follow_up.alpha if alpha is None else limits.proportion("alpha", alpha)
+    study, own = follow_up.study, follow_up.plan
+    method, seed = method_for(method, study.survey_design), follow_up.seed if seed is None else seed
     if method == "score":
         follow_up = _with_w_mended(follow_up)
-    if own and study is own.study:
+    if own and study.model is own.model:
         # Weeks may have passed since the plan warned of it.
         for doubt in (note for note in follow_up.doubts if note in own.notes):
             warn(doubt)
@@ -120,7 +121,8 @@ def mnar_test(
             )
         )
     notes += [*_size_notes(test, method), *test.notes, *follow_up.notes]
-    return MnarTest(method, alpha, follow_up, test, fit, planned, own, tuple(notes))
+    notes += extreme_notes(follow_up, follow_up.augmented.rows, study.model, _EXTREME)
+    return MnarTest(method, alpha, follow_up, test, fit, planned, tuple(notes))
 
 
 def _separation_error(test: NestedTest, separated: list[str]) -> FitError:
@@ -189,7 +191,7 @@ def update(
     Parameters
     ----------
     plan : Plan or FollowUp
-        A plan, or the result of `external_follow_up`.
+        A plan, or a follow-up from `Plan.record` or `external_follow_up`.
     recovered : pandas.DataFrame, optional
         For a plan, the id and outcome columns.
     priors : dict, optional
@@ -199,7 +201,7 @@ def update(
     missingness : str, optional
         Other terms for the mechanism than those planned.
     seed : int, optional
-        Fixes the draws.
+        Fixes the draws. The default is the plan's.
     **options
         Those of `fit`: `draws`, `chains`, `tune`, `method` and `progress`.
 
@@ -217,31 +219,19 @@ def update(
     >>> bm.update(plan, complete.loc[plan.contacts.index], draws=50, seed=1).psi_is_prior
     False
     """
-    follow_up = follow_up_of(plan, recovered, missingness)
+    follow_up = _with_missingness(follow_up_of(plan, recovered), missingness)
     posterior = fit_study(
         follow_up.study,
         follow_up.augmented,
         priors=overlaid(follow_up.priors, read_priors(priors), follow_up.study.terms.names),
         psi_from=psi_from or follow_up.psi_from,
-        seed=seed,
+        seed=follow_up.seed if seed is None else seed,
         **options,
     )
     return replace(posterior, notes=tuple(dict.fromkeys([*posterior.notes, *follow_up.notes])))
 
 
-def follow_up_of(
-    plan: Any, recovered: Any, missingness: str | None, for_test: bool = True
-) -> FollowUp:
-    """The follow-up that the arguments of `mnar_test` describe."""
-    if isinstance(plan, Plan) and recovered is not None:
-        follow_up = join(plan, recovered, for_test)
-    elif isinstance(plan, FollowUp) and recovered is None:
-        follow_up = plan
-    else:
-        raise DataError(
-            "Give a plan (from draw_plan or load_plan) with a data frame of recovered values, or "
-            "the result of external_follow_up alone."
-        )
+def _with_missingness(follow_up: FollowUp, missingness: str | None) -> FollowUp:
     study = follow_up.study
     if missingness is None or missingness == study.model.missingness:
         return follow_up
@@ -259,7 +249,7 @@ def follow_up_of(
         f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
     )
     kept = without(follow_up.notes, Kind.LACK_OF_FIT)
-    reachable = reachable_fit_notes(study, plan.unreachable) if isinstance(plan, Plan) else []
+    reachable = reachable_fit_notes(study, follow_up.unreachable)
     notes = tuple(dict.fromkeys([note, *guard_notes(study), *reachable, *kept]))
     return replace(follow_up, study=study, notes=notes)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_mnar.analysis.phases import extremes
 from bayes_mnar.analysis.test.samples import flexible_sample
 from bayes_mnar.analysis.test.tipping import TippingPoint, tipping_point
 from bayes_mnar.display import Result
@@ -17,7 +18,7 @@ from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.inference.methods import make_test
 from bayes_mnar.limits import proportion
-from bayes_mnar.model.terms import step_of
+from bayes_mnar.model.terms import Step, step_of
 from bayes_mnar.notes import Kind
 from bayes_mnar.plots.checks import plot_recovered
 
@@ -39,8 +40,12 @@ class MnarTest(Result):
     """The source of the estimates: the test itself, or Firth's if that has no finite ones."""
     planned: NestedTest
     """The source of lam: `fit` without the further terms that the score test adds to w."""
-    plan: Plan | None
     notes: tuple[str, ...] = ()
+
+    @property
+    def plan(self) -> Plan | None:
+        """The plan that was followed, if it was one of ours."""
+        return self.follow_up.plan
 
     @property
     def statistic(self) -> float:
@@ -168,9 +173,15 @@ class MnarTest(Result):
         parts = {"psi": psi.join(self._interval.add_suffix(f" {level}")), "lam": lam}
         return pd.concat(parts, names=["parameter", "term"])
 
+    @cached_property
+    def _step(self) -> Step | None:
+        """There is none where a few outcomes set the scale, since its odds ratio is then absurd."""
+        far = extremes(self.follow_up.augmented.y)
+        return None if len(far) else step_of(self.follow_up.study.terms)
+
     def brief(self) -> pd.DataFrame:
         table = self.to_frame().loc[["psi"]]
-        step = step_of(self.follow_up.study.terms)
+        step = self._step
         if step is None:
             return table
         ratios = np.exp(np.minimum(step.size * table.assign(se=np.nan), 700))
@@ -213,7 +224,7 @@ class MnarTest(Result):
         model, psi = self.follow_up.study.model, self.psi.iloc[0]
         if list(self.psi.index) != [model.response] or np.isnan(psi):
             return ""
-        if (step := step_of(self.follow_up.study.terms)) is not None:
+        if (step := self._step) is not None:
             ratio, low, high = map(step.odds_ratio, (psi, *self._interval.iloc[0]))
             return (
                 f"Given the covariates, {step.words} multiplies the odds of being missing by "
