@@ -66,12 +66,19 @@ class SurveyDesign:
         """The part of a unit's own variance that the finite population corrections take away."""
         return np.prod([s.fraction[s.stratum[s.cluster]] for s in self.stages], axis=0)
 
-    def deviations(self, values: Floats, rows: Index = slice(None), finite: bool = True) -> Floats:
+    def deviations(
+        self,
+        values: Floats,
+        rows: Index = slice(None),
+        finite: bool = True,
+        domain: Index = slice(None),
+    ) -> Floats:
         """Numbers whose cross-products are the covariance of the totals of the rows of `values`.
 
         They are the clusters' totals, centred within strata. Later stages add theirs only where a
         correction has made the first stage's too small. A test is about the mechanism and not the
-        `finite` population, so there no correction applies, and every cluster counts.
+        `finite` population, so there no correction applies, and every cluster counts. A lonely
+        stratum borrows the average variance of the other strata that hold units of the `domain`.
         """
         parts: list[Floats] = []
         carried = np.ones(len(self.stages[0].fraction))
@@ -86,7 +93,8 @@ class SurveyDesign:
             elif not parts and self.survey.lonely == "adjust":
                 means[:, lonely] = totals.mean(axis=1, keepdims=True)
             elif not parts and self.survey.lonely == "average":
-                scale *= len(count) / np.sum(~lonely)
+                held = np.unique(stage.stratum[stage.cluster[domain]])
+                scale *= len(held) / (np.sum(~lonely[held]) or np.nan)
             parts.append((totals - means[:, stage.stratum]) * np.sqrt(scale)[stage.stratum])
             carried = (carried * fraction)[stage.stratum]
         return np.hstack(parts)
@@ -135,7 +143,7 @@ def design_of(survey: Survey, table: pd.DataFrame, kept: Integers | None) -> Sur
         weights /= stage.fraction[stage.stratum[stage.cluster]]
     if survey.weights is not None:
         weights = table[survey.weights].to_numpy()
-    notes = _faults(survey, table, stages[0])
+    notes = [*_lone_later_clusters(survey, stages), *_faults(survey, table, stages[0])]
     at = slice(None) if kept is None else kept
     return SurveyDesign(
         survey,
@@ -144,6 +152,22 @@ def design_of(survey: Survey, table: pd.DataFrame, kept: Integers | None) -> Sur
         tuple(stage._replace(cluster=stage.cluster[at]) for stage in stages),
         tuple(Note(note, Kind.SURVEY, Severity.WARNING) for note in notes),
     )
+
+
+def _lone_later_clusters(survey: Survey, stages: list[Stage]) -> list[str]:
+    """Take away a stage's correction where the next stage has one cluster, and so no variance."""
+    notes = []
+    for depth in range(len(stages) - 1, 0, -1):
+        outer, inner = stages[depth - 1], stages[depth]
+        lonely = (inner.sizes == 1) & (inner.fraction < 1) & (outer.fraction[outer.stratum] > 0)
+        if lonely.any() and survey.lonely != "certainty":
+            outer.fraction[outer.stratum[lonely]] = 0.0
+            notes.append(
+                f"{lonely.sum():,} clusters of {survey.stages[depth - 1]!r} hold one of "
+                f"{survey.stages[depth]!r}, which shows no variance within them. So their strata "
+                "get no finite population correction at that stage, which errs on the safe side."
+            )
+    return notes
 
 
 def _codes(values: pd.Series | Integers) -> Integers:

@@ -7,7 +7,6 @@ from scipy import special
 from bayes_mnar.checks.answering import PLAINLY, answering_notes, dependence, too_few
 from bayes_mnar.checks.guards import guard_notes
 from bayes_mnar.data import columns
-from bayes_mnar.data.outcome_column import outcome_values
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.errors import DataError, DesignError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -117,8 +116,12 @@ def external_follow_up(
                 "design, so they count as missing and are not in the augmented sample."
             )
         )
-    values = outcome_values(study.model, data[outcome].where(gave).take(rows))
-    notes += [*_design_notes(study, chance, asked), *value_notes(study, values, ids.text)]
+    values, of_values = study.read_recovered(data[outcome].where(gave).take(rows))
+    notes += [
+        *of_values,
+        *_design_notes(study, chance, asked),
+        *value_notes(study, values, ids.text),
+    ]
     notes += _chance_notes(study, chance) if probability else []
     notes += answering_notes(study, asked, ~np.isnan(values))
     order = np.zeros(0, dtype=np.int64)

@@ -9,7 +9,6 @@ from scipy import special
 from bayes_mnar.checks.answering import answering_notes
 from bayes_mnar.checks.other_units import unit_notes
 from bayes_mnar.data.ids import texts
-from bayes_mnar.data.outcome_column import outcome_values
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.fieldwork.corrections import corrected
@@ -32,7 +31,7 @@ def join(plan: "Plan", recovered: pd.DataFrame | pd.Series) -> FollowUp:
         recovered = recovered.rename_axis(plan.ids.name).to_frame(outcome)
     require_columns(recovered, [outcome], _WHAT)
     given = pd.Index(texts(plan.ids.column_of(recovered)), dtype=object)
-    raw = outcome_values(plan.model, recovered[outcome].set_axis(given))
+    raw, of_values = study.read_recovered(recovered[outcome].set_axis(given))
     nameless = np.asarray(given == "")
     if (nameless & ~np.isnan(raw)).any():
         raise DataError(
@@ -68,7 +67,7 @@ def join(plan: "Plan", recovered: pd.DataFrame | pd.Series) -> FollowUp:
     kept = [note for note in without(plan.notes, Kind.CHOICE) if note not in of_design]
     return FollowUp(
         study, plan.chance, plan.selected, values, plan.order, plan.rule,
-        (*kept, *notes, *changes), plan.unreachable, plan.seed, plan,
+        (*kept, *of_values, *notes, *changes), plan.unreachable, plan.seed, plan,
     )  # fmt: skip
 
 

@@ -13,8 +13,6 @@ from bayes_mnar.numerics.newton import fit_binary
 MOST_ROWS = 50_000
 """A model that serves precision alone is fitted to no more rows than this."""
 _LEAST_CHANCE = 0.02
-_NOISE = 2.0
-"""A term whose squared z-score is below this has no part in a shrunk fit, as under the AIC."""
 _WIDEST = 2.5**2
 """The largest prior variance of a scaled coefficient (Gelman, Jakulin, Pittau and Su 2008)."""
 
@@ -68,8 +66,10 @@ def _prior_variances(score: Floats, information: Floats) -> Floats:
     """Each coefficient's, by Tipping and Faul's (2003) ascent of the marginal likelihood.
 
     The likelihood is taken as normal about one rate for everybody. The strongest term goes first.
+    A term enters once its squared z-score passes what the best of so many useless ones would have
+    (Foster and George 1994), so that noise leaves the paper's test as it is.
     """
-    variances = np.zeros(len(score))
+    variances, noise = np.zeros(len(score)), max(2.0, 2 * np.log(len(score)))
     for _ in range(20 * len(score)):
         on = np.flatnonzero(variances)
         inner = information[np.ix_(on, on)] + np.diag(1 / variances[on])
@@ -77,9 +77,9 @@ def _prior_variances(score: Floats, information: Floats) -> Floats:
         left = np.diag(information) - np.sum(information[on] * through, axis=0)
         own = 1 - variances * left  # Each term is judged as if it were not in the fit.
         size, pull = np.maximum(left / own, 1e-9), (score - score[on] @ through) / own
-        best = np.clip((pull**2 / _NOISE - size) / size**2, 0, _WIDEST)
+        best = np.clip((pull**2 / noise - size) / size**2, 0, _WIDEST)
         new, old = (
-            v * pull**2 / (1 + v * size) - _NOISE * np.log1p(v * size) for v in (best, variances)
+            v * pull**2 / (1 + v * size) - noise * np.log1p(v * size) for v in (best, variances)
         )
         term = np.argmax(new - old)
         if new[term] - old[term] < 1e-7:

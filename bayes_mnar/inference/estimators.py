@@ -292,9 +292,7 @@ def _intervals(estimate: Floats, se: Floats, parts: Floats, most: int, level: fl
     unsteady = np.einsum("ji,ji->j", squares, squares) - 1 / parts.shape[1]
     freedom = np.clip(2 / np.maximum(unsteady, 1e-12), 1, most)
     critical = special.stdtrit(freedom, (1 + level) / 2)
-    lean = (
-        np.einsum("ji,ji->j", squares, unit) * (2 * special.ndtri((1 + level) / 2) ** 2 + 1) / 6
-    )
+    lean = np.einsum("ji,ji->j", squares, unit) * (2 * special.ndtri((1 + level) / 2) ** 2 + 1) / 6
     low, high = -critical + np.minimum(lean, 0), critical + np.maximum(lean, 0)
     return Intervals(estimate, se, estimate + se * low, estimate + se * high, freedom)
 

@@ -13,17 +13,21 @@ from scipy import special
 from bayes_mnar import limits
 from bayes_mnar.data.columns import covariate_frame
 from bayes_mnar.data.study import Study
-from bayes_mnar.data.survey import SurveyDesign
 from bayes_mnar.display import Result
-from bayes_mnar.errors import MnarError
+from bayes_mnar.errors import MnarError, listing, warn
 from bayes_mnar.files.labels import value_labels
 from bayes_mnar.files.writing import write_long
-from bayes_mnar.inference.estimators import DoubleSample, regression
+from bayes_mnar.inference.estimators import DoubleSample, regression, unsupported
 from bayes_mnar.inference.targets import Target
 from bayes_mnar.model.basis import require_independent
 from bayes_mnar.model.terms import require_finite
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots import densities as plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_VALUES = 200_000_000
 
 
 class Analysis(NamedTuple):
@@ -52,31 +56,27 @@ class Pooled(Result):
 
     def conclusion(self) -> str:
         share = self.table["missing_information"].max()
+        if np.isnan(share):
+            return "Nothing could be pooled: see the warning."
         more = f" About {100 * share:.0f} data sets would make the intervals steady."
         return f"Up to {share:.0%} of the information is missing." + more * bool(
             self.count < 100 * share
         )
 
 
-def analyse(
-    target: Target, data: pd.DataFrame, outcomes: Iterable[Floats], design: SurveyDesign | None
-) -> Iterator[Analysis]:
-    """The target's estimates from each complete set of `outcomes`."""
-    frame = covariate_frame(data, target.model)
-    basis, ones = target.basis(frame), np.ones(len(frame))
-    terms, names = basis(frame), basis.names if target.model.covariates else ("mean",)
-    require_finite(terms, names, data.index, "Use a transform that is defined for every row.")
-    require_independent(terms, names, "the formula")
-    for raw in outcomes:
-        y, weights = target.model.to_response(raw), ones if design is None else design.weights
-        require_finite(y[None], (target.model.response,), data.index, "Pool the outcome as it is.")
-        sample = DoubleSample(y, ones < 0, ones, weights, ones, terms[:0])
-        found, _ = regression(sample, design, terms, target.logistic, 0.95)
-        yield Analysis(pd.Series(found.estimate, list(names)), found.se, found.freedom)
+def pooled(
+    results: Iterable[Any],
+    level: float,
+    notes: tuple[str, ...],
+    most: float = np.inf,
+    finite: bool = False,
+) -> Pooled:
+    """Combine one result from each data set.
 
-
-def pooled(results: Iterable[Any], level: float, notes: tuple[str, ...]) -> Pooled:
-    """Combine one result from each data set."""
+    The variance between the sets has at `most` these degrees of freedom. Barnard and Rubin's (1999)
+    rule takes the variance within them for the complete data's information. After a `finite`
+    population correction it is not, so the two variances are then joined by Satterthwaite's rule.
+    """
     analyses = [_read(result) for result in results]
     estimates, count = pd.DataFrame([pd.Series(a.params) for a in analyses]), len(analyses)
     if estimates.isna().any(axis=None):
@@ -85,29 +85,32 @@ def pooled(results: Iterable[Any], level: float, notes: tuple[str, ...]) -> Pool
     between = (1 + 1 / count) * estimates.var().to_numpy()
     share = np.clip(between / np.maximum(within + between, 1e-300), 1e-9, 1 - 1e-9)
     complete = np.minimum(np.mean([a.df_resid for a in analyses], axis=0), 1e9)
-    observed = complete * (complete + 1) / (complete + 3) * (1 - share)
-    freedom, se = 1 / (share**2 / (count - 1) + 1 / observed), np.sqrt(within + between)
+    observed = np.maximum(complete * (complete + 1) / (complete + 3) * (1 - share), 1)
+    observed = np.where(finite | (within <= 1e-9 * between), complete / (1 - share) ** 2, observed)
+    freedom, se = 1 / (share**2 / min(count - 1, most) + 1 / observed), np.sqrt(within + between)
     half, mean = special.stdtrit(freedom, (1 + level) / 2) * se, estimates.mean()
     table = {"estimate": mean, "se": se, "low": mean - half, "high": mean + half, "df": freedom}
     table["missing_information"] = share + (1 - share) * 2 / (freedom + 3)
+    if len(bare := estimates.columns[np.isnan(se)]):
+        text = (
+            f"There is no interval for {listing(bare)}, because the analysis finds no standard "
+            "error, as for a group that lies in a single cluster. Merge small groups."
+        )
+        notes = (*notes, warn(text))
     return Pooled(pd.DataFrame(table), count, level, notes)
 
 
 def _read(result: Any) -> Analysis:
     if hasattr(result, "params") and hasattr(result, "bse"):
-        return Analysis(result.params, result.bse, getattr(result, "df_resid", np.inf))
+        # A cluster-robust fit of statsmodels keeps its own degrees of freedom apart.
+        freedom = getattr(result, "df_resid_inference", None) or getattr(result, "df_resid", np.inf)
+        return Analysis(result.params, result.bse, freedom)
     if isinstance(result, tuple | list) and len(result) == 2:
         return Analysis(*result)
     raise MnarError(
         "The analysis must return a fitted statsmodels model, or the pair (estimates, standard "
         f"errors), not a {type(result).__name__}."
     )
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_MOST_VALUES = 200_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,6 +130,10 @@ class Imputations(Result):
     """A sentence on where the values come from."""
     others: pd.DataFrame | None = None
     """The id and the user's other columns, row for row with the study."""
+    target: str | None = None
+    """The regression that the plan was made for, which `pool` takes by default."""
+    matched: tuple[str, ...] | None = None
+    """The terms whose imputed totals are the follow-up's. None for values from a posterior."""
 
     @property
     def imputed(self) -> pd.Series:
@@ -172,8 +179,8 @@ class Imputations(Result):
         ----------
         analysis : str or callable, optional
             A formula, or a function of a data set that returns a fitted statsmodels model or the
-            pair (estimates, standard errors). The default is the mean. A formula and the mean
-            allow for the model's survey.
+            pair (estimates, standard errors). The default is the plan's target, or else the mean.
+            A formula and the mean allow for the model's survey.
         link : {"identity", "logit"}, optional
             For a formula, as in `estimate`.
         level : float, default 0.95
@@ -186,13 +193,40 @@ class Imputations(Result):
         """
         level = limits.proportion("level", level)
         limits.whole_number("The number of data sets to pool", len(self), 2)
+        drawn, design = self.study.missing & ~np.isnan(self.known), self.study.survey_design
+        most = np.inf if self.matched is None else max(drawn.sum() - 1, 1)
         if callable(analysis):
-            return pooled([analysis(data) for data in self], level, self.notes)
-        target = Target.of(self.study.model, analysis, link)
-        outcomes = map(self._outcome, range(len(self)))
-        return pooled(
-            analyse(target, self[0], outcomes, self.study.survey_design), level, self.notes
-        )
+            return pooled([analysis(data) for data in self], level, self.notes, most)
+        target, data = Target.of(self.study.model, analysis or self.target, link), self[0]
+        basis = target.basis(frame := covariate_frame(data, target.model))
+        terms, names = basis(frame), basis.names if target.model.covariates else ("mean",)
+        require_finite(terms, names, data.index, "Use a transform that is defined for every row.")
+        require_independent(terms, names, "the formula")
+        weights, analyses = np.ones(len(data)) if design is None else design.weights, []
+        for index in range(len(self)):
+            y, remedy = target.model.to_response(self._outcome(index)), "Pool the outcome as it is."
+            require_finite(y[None], (target.model.response,), data.index, remedy)
+            sample = DoubleSample.complete(y, weights)
+            found, influence = regression(sample, design, terms, target.logistic, level)
+            analyses.append(Analysis(pd.Series(found.estimate, names), found.se, found.freedom))
+        finite = design is not None and bool(design.stages[0].fraction.any())
+        result = pooled(analyses, level, self.notes, most, finite)
+        if self.matched is None:
+            return result
+        table, notes = result.to_frame(), list(result.notes)
+        if (blind := unsupported(terms, influence, drawn, np.isnan(self.known))).any():
+            table.loc[blind] = np.nan
+            text = "no outcome was recovered in a group on which it depends. Merge groups."
+            notes.append(
+                warn(f"There is no pooled result for {listing(table.index[blind])}: {text}")
+            )
+        if others := [name for name in basis.names if name not in self.matched]:
+            text = (
+                f"The imputations were not matched to the follow-up on {listing(others)}, so those "
+                "coefficients may keep the respondents' bias. `estimate` corrects any formula."
+            )
+            notes.append(warn(text))
+        return Pooled(table, len(self), level, tuple(notes))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write all the data sets in one long file, below the incomplete one.

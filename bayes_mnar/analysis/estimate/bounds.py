@@ -198,7 +198,9 @@ def _mean(phases: Phases, arm: Flags, ends: tuple[float, float], followed: bool)
         centre = np.average(y[contacts], weights=mass[contacts])
         second = contacts * (y - centre) * mass * weights[sampled].sum() / mass[contacts].sum()
         weight = np.average(weights[sampled] * (1 / done.approach[sampled] - 1))
-        missed = weight**2 * unseen(np.nan_to_num(phases.raw[contacts], nan=ends[0]), np.array(ends))
+        missed = weight**2 * unseen(
+            np.nan_to_num(phases.raw[contacts], nan=ends[0]), np.array(ends)
+        )
         y[sampled] = centre
     mean = float(weights @ y)
     return _Mean(mean, weights * (y - mean) + second, second**2 * (1 - chance), missed)

@@ -95,7 +95,12 @@ def estimate(
     if isinstance(recovered, str) and formula is None and not isinstance(plan, Plan):
         recovered, formula = None, recovered
     phases = Phases.of(plan, recovered, data)
-    if phases.follow_up and formula is None and by is None and (quantiles is None or not np.size(quantiles)):
+    if (
+        phases.follow_up
+        and formula is None
+        and by is None
+        and (quantiles is None or not np.size(quantiles))
+    ):
         formula = phases.follow_up.target
     return estimates_of(phases, formula, by, quantiles, link, level)
 

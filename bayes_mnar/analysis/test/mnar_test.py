@@ -13,6 +13,7 @@ from bayes_mnar.analysis.test.verdict import MnarTest
 from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.checks.answering import reachable_fit_notes
 from bayes_mnar.checks.guards import fit_of_w, guard_notes
+from bayes_mnar.data.outcome_column import require_in_family
 from bayes_mnar.data.study import read_study
 from bayes_mnar.errors import FitError, ModelError, listing, warn
 from bayes_mnar.fieldwork.drawing import FEW
@@ -220,6 +221,7 @@ def update(
     False
     """
     follow_up = _with_missingness(follow_up_of(plan, recovered), missingness)
+    require_in_family(follow_up.study.model, follow_up.values, follow_up.ids.text)
     posterior = fit_study(
         follow_up.study,
         follow_up.augmented,
