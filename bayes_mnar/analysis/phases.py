@@ -54,7 +54,8 @@ def extreme_notes(
         return []
     named = ", ".join(f"{follow_up.known[i]:,.10g} (id {follow_up.ids.text[i]})" for i in far)
     text = f"Most of the variance of {model.response} comes from {named}, far from all the others."
-    return [warn(f"{text} {remedy}")]
+    # A recovered value so far out was warned of when it was recorded.
+    return [(Note if follow_up.recovered[far].all() else warn)(f"{text} {remedy}")]
 
 
 @dataclass(frozen=True, eq=False)

@@ -130,12 +130,8 @@ class FollowUp(Result):
     @cached_property
     def approach(self) -> Floats:
         """Each unit's chance of being approached, were it missing and reachable."""
-        return np.minimum(self._approach, 1.0)
-
-    @cached_property
-    def _approach(self) -> Floats:
-        relative = self.probability / self.probability.max()  # Exactly 1 throughout a region.
-        return relative * (self.approached.sum() / relative[self.study.missing & ~self.lost].sum())
+        expected = self.probability[self.study.missing & ~self.lost].sum()
+        return np.minimum(self.probability * (self.approached.sum() / expected), 1.0)
 
     @cached_property
     def prediction(self) -> Floats:
@@ -166,7 +162,9 @@ class FollowUp(Result):
     @cached_property
     def r(self) -> Floats:
         """Each unit's chance of being really recovered if it is missing."""
-        return self._approach * self.answering
+        relative = self.probability * self.answering
+        relative /= relative.max()  # Exactly 1 throughout a region, if all answer alike.
+        return relative * (self.recovered.sum() / relative[self.study.missing].sum())
 
     @cached_property
     def silent(self) -> dict[str, Flags]:
