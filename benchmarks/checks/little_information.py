@@ -1,0 +1,112 @@
+"""Coverage and Type I error where a follow-up holds little information. The studies are generated.
+
+The cases are a rare outcome, arms that answer at different rates, a pooled treatment effect from
+few recovered units, and the test when answering depends on the covariates.
+"""
+
+import argparse
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from repeated import repeated, shares
+from scipy.special import expit
+
+import bayes_mnar as bm
+from bayes_mnar.data.study import read_study
+from bayes_mnar.fieldwork.follow_up import FollowUp
+
+TRIAL = bm.SelectionModel("y ~ arm + age + sex + base + region")
+
+
+class ForTheEffect(FollowUp):
+    """As from a plan with this target."""
+
+    target = "y ~ arm"
+
+
+def followed(model, rows, missing, count, rng, answering=1.0, kind=FollowUp):
+    """A random follow-up of `count` units. The guards only warn, and are left out for speed."""
+    study, size = read_study(model, rows.assign(y=rows["y"].mask(missing)), named=True), len(rows)
+    asked = np.isin(np.arange(size), rng.choice(np.flatnonzero(missing), count, replace=False))
+    values = np.where(asked & (rng.random(size) < answering), rows["y"], np.nan)
+    order = rng.permutation(np.flatnonzero(~missing))
+    return kind(study, np.ones(size), asked, values, order, "all", (), np.zeros(size, bool))
+
+
+def trial(size, slope, rng):
+    """The mean and the effect are 0. Dropout depends on the outcome in arm b only."""
+    age, base, error = rng.normal(size=(3, size))
+    rows = pd.DataFrame({"age": age, "base": base, "y": 0.8 * base + 0.2 * age + error})
+    for name, levels in {"arm": "ab", "sex": "fm", "region": "ENSW"}.items():
+        rows[name] = pd.Categorical.from_codes(rng.integers(len(levels), size=size), list(levels))
+    return rows, rng.random(size) < expit(-0.8 + (rows["arm"] == "b").to_numpy() * slope * error)
+
+
+def covers(result, name, truth):
+    row = result.to_frame().loc[name]
+    return row["low"] <= truth <= row["high"]
+
+
+def rare(seed):
+    rng, found = np.random.default_rng(seed), {}
+    model = bm.SelectionModel("y ~ x", family="bernoulli")
+    for psi in (0, 1.5):
+        rows = pd.DataFrame({"x": rng.normal(size=3000), "y": 1.0 * (rng.random(3000) < 0.015)})
+        missing = rng.random(3000) < expit(-0.8 + 0.4 * rows["x"] + psi * rows["y"]).to_numpy()
+        done = followed(model, rows, missing, 100, rng)
+        found[f"covers, psi {psi}"] = covers(bm.estimate(done), "mean", 0.015)
+    return found
+
+
+def by_arm(seed):
+    rows, missing = trial(5000, 1.5, rng := np.random.default_rng(seed))
+    done = followed(TRIAL, rows, missing, 160, rng, np.where(rows["arm"] == "b", 0.3, 0.9))
+    return {"covers": covers(bm.estimate(done), "mean", 0)}
+
+
+def pooled(count, seed):
+    rows, missing = trial(2000, 1, rng := np.random.default_rng(seed))
+    sets = bm.impute(
+        followed(TRIAL, rows, missing, count, rng, kind=ForTheEffect), None, 10, seed=seed
+    )
+    return {"covers": covers(sets.pool(), "arm[T.b]", 0)}
+
+
+def type_one(seed):
+    """Missing at random given x. Answering depends on u, which predicts y and is not in w."""
+    rng, found = np.random.default_rng(seed), {}
+    x, u, error = rng.normal(size=(3, 1500))
+    rows = pd.DataFrame({"x": x, "u": u, "y": 0.6 * x + 0.6 * u + error})
+    missing = rng.random(1500) < expit(-0.8 + 0.4 * x)
+    for name, link, terms, log_odds in (
+        ("alike", "logit", "x + u + y", 0.4),
+        ("on w", "logit", "x + u + y", 0.4 + 1.5 * u),
+        ("on w, probit", "probit", "x + u + y", 0.4 + 1.5 * u),
+        ("not on w", "logit", "x + y", 0.4 + 1.5 * u),
+        ("weakly, not on w", "logit", "x + y", 0.4 + 0.3 * u),
+    ):
+        model = bm.SelectionModel("y ~ x + u", terms, link=link)
+        found[name] = bm.mnar_test(
+            followed(model, rows, missing, 200, rng, expit(log_odds))
+        ).rejected
+    return found
+
+
+CASES = {
+    "rare": rare,
+    "by-arm": by_arm,
+    "pooled-60": partial(pooled, 60),
+    "pooled-150": partial(pooled, 150),
+    "type-one": type_one,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--studies", type=int, default=1000)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", bm.MnarWarning)
+    for case in options.cases:
+        print(f"{case}: {shares(repeated(CASES[case], options.studies))}", flush=True)
