@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar import limits
 from bayes_mnar.data.covariates import Rows
-from bayes_mnar.errors import DesignError, listing
+from bayes_mnar.errors import DesignError, MnarError, listing
 from bayes_mnar.limits import whole_number
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.draws import Draws
@@ -51,6 +50,22 @@ class Budget:
     def resized(self, c1: Any = None, n_recover: Any = None) -> "Budget":
         """Another number of contacts, who answer at the same rate."""
         return replace(Budget.of(c1, n_recover), answer_rate=self.answer_rate)
+
+    @property
+    def by_unit(self) -> bool:
+        """Whether units differ in their cost or in their chance of answering."""
+        return self.cost is not None or callable(self.answer_rate)
+
+    def on(self, rows: Rows) -> "Budget":
+        """The budget with its values by unit looked up for `rows`, so that a file can hold them."""
+        found: dict[str, Any] = {}
+        for name in ("cost", "answer_rate"):
+            if callable(given := getattr(self, name)):
+                try:
+                    found[name] = ByRow(name, rows, given(rows.reference))
+                except MnarError:  # They belong to other rows, and a region does without them.
+                    found[name] = Unrecorded(name)
+        return replace(self, **found)
 
     def costs(self, frame: pd.DataFrame) -> Floats:
         """What a contact with each unit takes from the budget."""
@@ -120,25 +135,43 @@ class ByFunction:
         return _checked(self.name, self.function(frame.copy()), frame.index)
 
 
-def budget_of(c1: Any, n_recover: Any, money: Any, cost: Any, draws: Draws) -> Budget:
-    """The budget that these arguments state."""
+@dataclass(frozen=True)
+class Unrecorded:
+    """Values of the argument `name` that were given by unit, but are not at hand."""
+
+    name: str
+
+    def __call__(self, frame: pd.DataFrame) -> Floats:
+        raise DesignError(f"The plan has no record of each unit's `{self.name}`. Give it again.")
+
+
+def budget_of(
+    c1: Any, n_recover: Any, money: Any, cost: Any, draws: Draws | None, base: Budget | None
+) -> Budget:
+    """The budget that these arguments state, with what they leave out taken from `base`."""
+    counted = c1 is not None or n_recover is not None
     if money is None and cost is None:
-        return Budget.of(c1, n_recover)
-    if money is None or cost is None or c1 is not None or n_recover is not None:
+        if base is None:
+            return Budget.of(c1, n_recover)
+        return base.resized(c1, n_recover) if counted else base
+    base = base or Budget()
+    money = base.money if money is None else money
+    if money is None or (cost is None and base.cost is None) or counted:
         raise DesignError(
             "A money budget needs both `money` and `cost`, and neither c1 nor n_recover."
         )
     if isinstance(money, bool) or not isinstance(money, Real) or not 0 < float(money) < math.inf:
         raise DesignError(f"money must be a positive number, not {money!r}.")
-    return Budget(money=float(money), cost=_by_unit("cost", cost, draws))
+    costs = base.cost if cost is None else _by_unit("cost", cost, draws)
+    return Budget(money=float(money), cost=costs, answer_rate=base.answer_rate)
 
 
-def answering(budget: Budget, answer_rate: Any, draws: Draws) -> Budget:
+def answering(budget: Budget, answer_rate: Any, draws: Draws | None) -> Budget:
     """`budget` with this share of contacts answering. Left out, it keeps its own."""
-    if limits.is_default(answer_rate):
+    if answer_rate is None:
         return budget
     if callable(answer_rate) or np.ndim(answer_rate):
-        if not draws.model.g.is_logit:
+        if draws is not None and not draws.model.g.is_logit:
             raise DesignError(
                 f"An answer_rate by unit needs the logit link, not {draws.model.link}. Give one "
                 "number, or use link='logit'."
@@ -153,7 +186,9 @@ def answering(budget: Budget, answer_rate: Any, draws: Draws) -> Budget:
     return replace(budget, answer_rate=float(answer_rate))
 
 
-def _by_unit(name: str, given: Any, draws: Draws) -> ByRow | ByFunction:
+def _by_unit(name: str, given: Any, draws: Draws | None) -> ByRow | ByFunction | Unrecorded:
+    if draws is None:
+        return Unrecorded(name)
     if callable(given):
         return ByFunction(name, given)
     if not isinstance(draws.covariates, Rows):

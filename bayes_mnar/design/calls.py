@@ -19,7 +19,7 @@ from bayes_mnar.design.problem import Problem, sources
 from bayes_mnar.design.purpose import CUBOID, SE_TOLERANCE, TEST, Purpose
 from bayes_mnar.design.result import Design
 from bayes_mnar.errors import DesignError
-from bayes_mnar.limits import ALL_ANSWER, NO_FLOOR, proportion
+from bayes_mnar.limits import NO_FLOOR, proportion
 from bayes_mnar.model.region import Region
 from bayes_mnar.numerics.workers import one_blas_thread, progress_bar
 from bayes_mnar.sources.draws import draws_of
@@ -43,7 +43,7 @@ def robust_design(
     purpose: str = "test",
     target: str | None = None,
     se_tolerance: float = SE_TOLERANCE,
-    answer_rate: Any = ALL_ANSWER,
+    answer_rate: Any = None,
     progress: bool | None = None,
 ) -> Design:
     """Find the design that is best over draws of the parameters.
@@ -118,7 +118,7 @@ def robust_design(
     ('graded', True)
     """
     first = draws_of(next(iter(sources(source).values())))
-    budget = answering(budget_of(c1, n_recover, money, cost, first), answer_rate, first)
+    budget = answering(budget_of(c1, n_recover, money, cost, first, None), answer_rate, first)
     aim = Purpose.of(purpose, target, se_tolerance)
     problem = Problem.of(source, weights, budget, proportion("alpha", alpha), aim)
     with one_blas_thread:
@@ -143,7 +143,7 @@ def local_design(
     purpose: str = "test",
     target: str | None = None,
     se_tolerance: float = SE_TOLERANCE,
-    answer_rate: Any = ALL_ANSWER,
+    answer_rate: Any = None,
 ) -> Design:
     """Find the paper's locally optimal design, which takes the parameters as known.
 
@@ -215,7 +215,7 @@ def evaluate(
     weights: Any = None,
     alpha: float = 0.05,
     target: str | None = None,
-    answer_rate: Any = ALL_ANSWER,
+    answer_rate: Any = None,
 ) -> Design:
     """Predict the power of a region, or of another design, under a scenario or over draws.
 

@@ -18,6 +18,7 @@ from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.designer import budget_for, rule_of
 from bayes_mnar.design.graded.rule import Grading
 from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
+from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.prediction import prediction
@@ -149,9 +150,14 @@ def drawn_plan(
     if budget.money is not None:
         expected["cost"] = float(cost[selected].sum())
     notes += guard_notes(study, source is None or source.problem.groups[0].origin is None)
+    request = Request(budget.on(study.covariates))
+    if source is not None:
+        aim = source.problem.purpose
+        request = Request(request.budget, aim.name, aim.target, source.problem.alpha)  # type: ignore[arg-type]
     return Plan(
         study, region, chance, selected, lost, order,
         extra=data[shown].take(study.positions[selected]).reset_index(drop=True),
+        request=request,
         seed=seed,
         priors=(source and source.priors) or {},
         psi_from=(source and source.psi_from) or "follow-up",

@@ -12,6 +12,7 @@ from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
 from bayes_mnar.design.favoured import favoured, in_words
+from bayes_mnar.design.request import Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FileError, MnarError
 from bayes_mnar.fieldwork import plan_file
@@ -57,6 +58,8 @@ class Plan(Result):
     """The respondents in random order, from which the c2 subsample is taken."""
     extra: pd.DataFrame
     """The contacts' columns that were asked for."""
+    request: Request
+    """What was asked for: the budget, the purpose, the `target` and the level `alpha`."""
     seed: int
     priors: Priors
     psi_from: str

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,13 +20,17 @@ from bayes_mnar.data.record import (
     store_frame,
     store_study,
 )
+from bayes_mnar.data.study import Study
+from bayes_mnar.design.budget import Budget, ByRow, Unrecorded
+from bayes_mnar.design.request import Request
 from bayes_mnar.errors import FileError, LimitError
 from bayes_mnar.model.priors import priors_from_dict, priors_to_dict
 from bayes_mnar.model.region import Region
 from bayes_mnar.notes import notes_from_json, notes_to_json
 
 FORMAT = "bayes-mnar plan"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_UNRECORDED = "by unit, not recorded"
 Made = TypeVar("Made")
 
 
@@ -67,6 +72,7 @@ def _entries(plan: Any) -> Iterator[tuple[str, Any]]:
     for name in ("created", "versions", "seed", "psi_from"):
         yield name, getattr(plan, name)
     yield "expected", plan.expected | {"notes": notes_to_json(plan.expected["notes"])}
+    yield "request", _request_to_json(plan.request)
     yield "notes", notes_to_json(plan.notes)
     yield "priors", priors_to_dict(plan.priors)
     yield "region", None if plan.region is None else plan.region.to_dict()
@@ -130,6 +136,52 @@ def _parse(path: Path) -> Any:
         ) from error
 
 
+def _request_to_json(request: Request) -> dict[str, Any]:
+    """The request's and its budget's fields side by side, with a list for values by unit."""
+    stored = vars(request) | vars(request.budget)
+    del stored["budget"]
+    for name, given in stored.items():
+        if callable(given):
+            stored[name] = given.values.tolist() if isinstance(given, ByRow) else _UNRECORDED
+    return stored
+
+
+def _request_from_json(stored: dict[str, Any], study: Study) -> Request:
+    stored = dict(stored)
+    for name in ("cost", "answer_rate"):
+        if stored.get(name) == _UNRECORDED:
+            stored[name] = Unrecorded(name)
+        elif isinstance(stored.get(name), list):
+            values = np.array(stored[name], dtype=float).reshape(len(study))
+            stored[name] = ByRow(name, study.covariates, values)
+    budget = Budget(**{name: stored.pop(name) for name in vars(Budget()) if name in stored})
+    return Request.of(None, Request(budget, se_tolerance=stored.pop("se_tolerance")), **stored)
+
+
+def _old_request(expected: dict[str, Any]) -> dict[str, Any]:
+    """What versions 1 and 2 say of the request, in their record of the design.
+
+    They hold the budget in words, and the level only beside a predicted power. They hold no
+    floor, tolerance or values by unit.
+    """
+    words = re.fullmatch(r"(c1|n\*|money) = (\S+?)(?:, answer rate (.+))?", expected["budget"])
+    if words is None:
+        raise ValueError("its budget cannot be read")
+    size, rate = float(words[2].replace(",", "")), words[3] or "1"
+    budgets: dict[str, dict[str, Any]] = {
+        "c1": {"c1": size},
+        "n*": {"n_recover": int(size)},
+        "money": {"money": size, "cost": _UNRECORDED},
+    }
+    return budgets[words[1]] | {
+        "answer_rate": _UNRECORDED if rate == "by unit" else float(rate),
+        "purpose": expected.get("purpose"),
+        "target": expected.get("formula"),
+        "alpha": expected.get("alpha"),
+        "se_tolerance": Request.se_tolerance,
+    }
+
+
 def _fields(content: dict[str, Any]) -> dict[str, Any]:
     ids = Ids(restore_column(content["ids"]), bool(content["ids"]["from_index"]))
     study, expected = restore_study(content, ids), content["expected"]
@@ -148,6 +200,7 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("its parts do not agree")
     return {
         "study": study,
+        "request": _request_from_json(content.get("request") or _old_request(expected), study),
         "region": None if content["region"] is None else Region.from_dict(content["region"]),
         "chance": chance,
         "selected": selected,

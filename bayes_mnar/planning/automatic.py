@@ -18,7 +18,7 @@ from bayes_mnar.errors import ModelError
 from bayes_mnar.fieldwork.drawing import drawn_plan
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.limits import ALL_ANSWER, NO_FLOOR
+from bayes_mnar.limits import NO_FLOOR
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.survey import Survey
 from bayes_mnar.notes import Kind, Note
@@ -47,7 +47,7 @@ def auto_plan(
     priors: Mapping[str, Any] | None = None,
     purpose: str = PURPOSE,
     target: str | None = None,
-    answer_rate: Any = ALL_ANSWER,
+    answer_rate: Any = None,
     money: float | None = None,
     cost: Any = None,
     floor: float = NO_FLOOR,

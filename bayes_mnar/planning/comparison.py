@@ -27,7 +27,7 @@ from bayes_mnar.design.problem import EVERYONE, Problem, sources
 from bayes_mnar.design.purpose import CUBOID, TEST, Purpose
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError
-from bayes_mnar.limits import ALL_ANSWER, proportion
+from bayes_mnar.limits import proportion
 from bayes_mnar.model.region import Region
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, progress_bar, run_tasks, unseen
@@ -114,7 +114,7 @@ def compare_designs(
     alpha: float = 0.05,
     purpose: str = "test",
     target: str | None = None,
-    answer_rate: Any = ALL_ANSWER,
+    answer_rate: Any = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Compare designs on power and standard error, under the same draws and budget.

@@ -16,7 +16,7 @@ from bayes_mnar.design.points import Points, quadrature
 from bayes_mnar.design.problem import EVERYONE, Problem
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, warn
-from bayes_mnar.limits import ALL_ANSWER, proportion
+from bayes_mnar.limits import proportion
 from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar
@@ -82,7 +82,7 @@ def detectable_psi(
     shape: str = "cuboid",
     covariates: Sequence[str] | None = None,
     alpha: float = 0.05,
-    answer_rate: Any = ALL_ANSWER,
+    answer_rate: Any = None,
     progress: bool | None = None,
 ) -> DetectablePsi:
     """Find the smallest psi of either sign that a budget detects.

@@ -110,7 +110,7 @@ def required_budget(
     alpha: float = 0.05,
     purpose: str | None = None,
     target: str | None = None,
-    answer_rate: Any = limits.ALL_ANSWER,
+    answer_rate: Any = None,
     replicates: int | None = None,
     seed: int | None = None,
     workers: int | None = None,

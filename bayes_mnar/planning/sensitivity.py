@@ -17,7 +17,7 @@ from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.purpose import CUBOID, Purpose
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, ModelError, listing
-from bayes_mnar.limits import ALL_ANSWER, proportion
+from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import Prior, Priors, read_priors
 from bayes_mnar.notes import Kind, as_note, without
 from bayes_mnar.numerics.compiled import Floats
@@ -158,7 +158,7 @@ def prior_sensitivity(
     alpha: float = 0.05,
     purpose: str = "test",
     target: str | None = None,
-    answer_rate: Any = ALL_ANSWER,
+    answer_rate: Any = None,
     workers: int | None = None,
     client: Any = None,
     progress: bool | None = None,

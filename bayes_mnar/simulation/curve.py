@@ -12,7 +12,6 @@ from bayes_mnar.design import robust_design
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, require_choice
-from bayes_mnar.limits import ALL_ANSWER
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import as_note
@@ -98,7 +97,7 @@ def power_curve(
     replicates: int = 10_000,
     alpha: float = 0.05,
     model: SelectionModel | None = None,
-    answer_rate: Any = ALL_ANSWER,
+    answer_rate: Any = None,
     method: str | None = None,
     seed: int | None = None,
     workers: int | None = None,

@@ -166,7 +166,7 @@ def simulate_power(
     replicates: int = 10_000,
     alpha: float = 0.05,
     model: SelectionModel | None = None,
-    answer_rate: Any = limits.ALL_ANSWER,
+    answer_rate: Any = None,
     method: str | None = None,
     seed: int | None = None,
     workers: int | None = None,
