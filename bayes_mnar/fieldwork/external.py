@@ -6,11 +6,11 @@ from scipy import special
 
 from bayes_mnar.checks.answering import PLAINLY, answering_notes, dependence, too_few
 from bayes_mnar.checks.guards import guard_notes
+from bayes_mnar.checks.recovered_values import value_notes
 from bayes_mnar.data import columns
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.errors import DataError, DesignError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.fieldwork.recovered import value_notes
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model.region import Region

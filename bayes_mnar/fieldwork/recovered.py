@@ -4,16 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_mnar.checks.answering import answering_notes
-from bayes_mnar.checks.other_units import unit_notes
+from bayes_mnar.checks.recovered_values import value_notes
 from bayes_mnar.data.ids import texts
-from bayes_mnar.data.study import Study
-from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.errors import DataError, listing
 from bayes_mnar.fieldwork.corrections import corrected
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.files import likely_codes
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.compiled import Floats, Integers
@@ -92,44 +89,3 @@ def _other_rows(plan: "Plan", ids: pd.Index, at: Integers, raw: Floats, is_whole
         f"{_WHAT.capitalize()} came in the whole study's file. Only the contacts' outcomes were "
         f"used; the other {len(ids):,} agree with the plan."
     )
-
-
-def value_notes(study: Study, values: Floats, ids: pd.Index) -> tuple[str, ...]:
-    """Warn of recovered values that look like codes or slips, which the test would call MNAR."""
-    observed = study.raw[~study.missing]
-    codes = likely_codes(np.concatenate([observed, values[~np.isnan(values)]]))
-    coded = np.isin(values, list(codes))
-    notes = []
-    if coded.any():
-        notes.append(
-            f"The recovered values {listing(f'{v:g}' for v in np.unique(values[coded]))} of ids "
-            f"{listing(ids[coded])} look like codes for no answer, but were used as outcomes. If "
-            "they are codes, leave them empty or declare them (missing_codes, --missing-code)."
-        )
-    plain = np.where(coded, np.nan, values)
-    warnings = [*map(warn, [*notes, *_heap_notes(study, plain)])]
-    return (*warnings, *unit_notes(study, plain, ids))
-
-
-def _heap_notes(study: Study, values: Floats) -> list[str]:
-    """A value such as 0, typed for 'no answer', is far more common than among respondents."""
-    fitted, known, notes = study.regression.fitted, ~study.missing, []
-    order, recovered = np.argsort(fitted[known]), values[~np.isnan(values)]
-    observed = study.raw[known][order]
-    # A design favours some units, so their outcomes are also compared with like respondents'.
-    near = fitted[known][order].searchsorted(fitted[~np.isnan(values)])[:, None] + np.arange(
-        -10, 10
-    )
-    alike = observed[near.clip(0, len(observed) - 1)]
-    for value, count in zip(*np.unique(recovered, return_counts=True), strict=True):
-        if count < 3:
-            continue
-        usual = max((np.sum(observed == value) + 1) / (len(observed) + 1), np.mean(alike == value))
-        rare = special.bdtrc(count - 1, len(recovered), usual) < 1e-6
-        if rare and count > 5 * usual * len(recovered):
-            notes.append(
-                f"{count:,} of the {len(recovered):,} recovered values are exactly {value:g}, "
-                "which is rare among respondents. If it stands for no answer, leave those cells "
-                "empty or declare it (missing_codes, --missing-code)."
-            )
-    return notes

@@ -1,7 +1,8 @@
-"""Recovered values that were measured otherwise than the respondents', which the test calls MNAR.
+"""Recovered values that are codes, slips or in other units, which the test would call MNAR.
 
 MNAR shifts the residuals of the recovered units by a standard deviation or two. Another unit of
 measurement moves them further, or moves only some, and a customary factor moves them back.
+Where the outcome is so spread that a factor moves it no further than MNAR does, nothing is said.
 """
 
 from collections.abc import Callable
@@ -13,10 +14,11 @@ from scipy import special
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import listing, warn
+from bayes_mnar.files import likely_codes
 from bayes_mnar.model.basis import independent_rows, least_squares, whitener
 from bayes_mnar.model.functions import spline_terms
 from bayes_mnar.notes import Kind
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.compiled import Flags, Floats
 
 # Miles, pounds, inches, feet, kilojoules, days, months, weeks, minutes, and powers of ten.
 _FACTORS = (1.609, 2.205, 2.54, 3.281, 4.184, 7, 12, 18, 30.4, 38.67, 52, 60, 10, 100, 1000)
@@ -33,6 +35,10 @@ _FEWEST, _MOST, _DISTINCT = 5, 1000, 30
 _MOST_LEVERAGE, _MOST_RESPONDENTS = 0.03, 50_000
 # The log likelihood ratios at which another unit is worth a warning, and puts the test in doubt.
 _POSSIBLE, _CLEAR = 3.0, 10.0
+# The least move, in residual standard deviations, that tells a conversion from MNAR.
+_LEAST_MOVE = 2.0
+# A tail with this share of the respondents is a real one, which MNAR can thicken so many times.
+_REAL_TAIL, _THICKENING = 0.001, 8
 _REMEDY = (
     "The test would take other units of measurement for MNAR. But true values in a long tail can "
     "look the same, above all under MNAR. Check them at their source, and convert only those that "
@@ -78,6 +84,20 @@ class _Residuals:
             -1e6, 1e6
         )
 
+    def tells_apart(self, raw: Floats, convert: Callable[[Floats], Floats]) -> Flags:
+        """Whether a conversion moves each value further than MNAR would."""
+        return np.abs(self.scores(convert(raw)) - self.scores(raw)) > _LEAST_MOVE
+
+    def is_own_tail(self, group: Floats) -> bool:
+        """Whether a `group` of residuals could be the respondents' own tail, thickened by MNAR."""
+        middle = np.median(group)
+        outward = np.sign(middle) * self.own
+        share = np.mean(outward >= abs(middle))
+        if np.mean(outward > 4) > 2 * _REAL_TAIL:  # A design can pick those with the longest tail.
+            return bool(abs(middle) < 1.5 * outward.max())
+        chance = special.bdtrc(len(group) // 2, len(self.rows), min(_THICKENING * share, 1))
+        return bool(share > _REAL_TAIL and chance > 1e-3)
+
     def log_densities(self, raw: Floats, convert: Callable[[Floats], Floats]) -> Floats:
         """Each value's log density once converted, under each shift and spread that MNAR gives."""
         score = self.scores(convert(raw))
@@ -100,12 +120,64 @@ def _terms(study: Study, rows: np.ndarray, curved: bool, is_sample: bool) -> Flo
     return np.vstack(parts)
 
 
-def unit_notes(study: Study, values: Floats, ids: pd.Index) -> list[str]:
+def value_notes(study: Study, values: Floats, ids: pd.Index) -> tuple[str, ...]:
+    """Warn of recovered values that look like codes or slips, which the test would call MNAR."""
+    observed = study.raw[~study.missing]
+    codes = likely_codes(np.concatenate([observed, values[~np.isnan(values)]]))
+    coded = np.isin(values, list(codes))
+    notes = []
+    if coded.any():
+        notes.append(
+            f"The recovered values {listing(f'{v:g}' for v in np.unique(values[coded]))} of ids "
+            f"{listing(ids[coded])} look like codes for no answer, but were used as outcomes. If "
+            "they are codes, leave them empty or declare them (missing_codes, --missing-code)."
+        )
+    plain = np.where(coded, np.nan, values)
+    warnings = [*map(warn, [*notes, *_heap_notes(study, plain)])]
+    return (*warnings, *_unit_notes(study, plain, ids))
+
+
+def _heap_notes(study: Study, values: Floats) -> list[str]:
+    """A value such as 0, typed for 'no answer', is far more common than among respondents."""
+    fitted, known, notes = study.regression.fitted, ~study.missing, []
+    order, recovered = np.argsort(fitted[known]), values[~np.isnan(values)]
+    observed = study.raw[known][order]
+    # A design favours some units, so their outcomes are also compared with like respondents'.
+    near = fitted[known][order].searchsorted(fitted[~np.isnan(values)])[:, None] + np.arange(
+        -10, 10
+    )
+    alike = observed[near.clip(0, len(observed) - 1)]
+    for value, count in zip(*np.unique(recovered, return_counts=True), strict=True):
+        if count < 3:
+            continue
+        usual = max((np.sum(observed == value) + 1) / (len(observed) + 1), np.mean(alike == value))
+        if count <= 5 * usual * len(recovered):
+            continue
+        usual = min(usual * _favour(value, observed, recovered), 1)
+        if special.bdtrc(count - 1, len(recovered), usual) < 1e-6:
+            notes.append(
+                f"{count:,} of the {len(recovered):,} recovered values are exactly {value:g}, "
+                "which is rare among respondents. If it stands for no answer, leave those cells "
+                "empty or declare it (missing_codes, --missing-code)."
+            )
+    return notes
+
+
+def _favour(value: float, observed: Floats, recovered: Floats) -> float:
+    """How many times as common the neighbours of `value` are among the recovered, as by MNAR."""
+    theirs, ours = (np.abs(part[part != value] - value) for part in (observed, recovered))
+    if not (len(theirs) and len(ours)):
+        return 1.0
+    reach = np.quantile(theirs, 0.05)
+    return max(float(np.mean(ours <= reach) / np.mean(theirs <= reach)), 1.0)
+
+
+def _unit_notes(study: Study, values: Floats, ids: pd.Index) -> list[str]:
     """Warn of recovered `values` in other units: all of them, some of them, or a stray one."""
     if study.model.levels is not None:
         return []
     rows, known = np.flatnonzero(~np.isnan(values) & (values != 0)), study.raw[~study.missing]
-    rows = rows[:: len(rows) // _MOST + 1]
+    rows, notes = rows[:: (stride := len(rows) // _MOST + 1)], []
     # Ratings and small counts have no other unit, and too few values for a density.
     if len(rows) >= _FEWEST and len(np.unique(known)) > max(_DISTINCT, 2 * len(study.units.x)):
         with np.errstate(all="ignore"):
@@ -116,13 +188,18 @@ def unit_notes(study: Study, values: Floats, ids: pd.Index) -> list[str]:
             return [warn(f"Other units: {found}. {_REMEDY}", kind=Kind.OTHER_UNITS)]
         if evidence > _POSSIBLE:
             return [warn(f"Some units may differ: {found}. {_REMEDY}")]
+        if stride > 1:
+            notes.append(f"Another scale was looked for in 1 of every {stride} recovered values.")
     score = study.regression.scores(study.model.to_response(values))
-    far = np.abs(score) > max(6, 1.5 * np.abs(study.residuals).max())
+    # Going ten times further into the respondents' tail multiplies a residual by about `growth`.
+    tenth, hundredth, largest = np.quantile(np.abs(study.residuals), [0.9, 0.99, 1])
+    growth = np.clip(hundredth / (tenth + 1e-300), 1.5, 6)
+    far = np.abs(score) > max(6, growth * largest)
     note = (
         f"The recovered values of ids {listing(ids[far])} lie far outside anything seen among "
         "respondents. Check them for typing slips and for other units of measurement."
     )
-    return [warn(note)] if far.any() else []
+    return [*notes, warn(note)] if far.any() else notes
 
 
 def _all_differ(residuals: _Residuals, raw: Floats) -> tuple[str, float] | None:
@@ -135,7 +212,8 @@ def _all_differ(residuals: _Residuals, raw: Floats) -> tuple[str, float] | None:
     name, middle = max(fits, key=fits.__getitem__), abs(np.median(residuals.scores(raw)))
     after = abs(np.median(residuals.scores(_CONVERSIONS[name](raw))))
     gain = fits[name] - fit(np.asarray)
-    if gain > max(_POSSIBLE, 0.2 * len(raw)) and after < max(middle, 1):
+    moved = residuals.tells_apart(raw, _CONVERSIONS[name]).mean() > 0.5
+    if gain > max(_POSSIBLE, 0.2 * len(raw)) and after < max(middle, 1) and moved:
         return f"the recovered values would fit the respondents' if they were all {name}", gain
     if middle > 4:
         return f"the recovered values lie {middle:,.0f} standard deviations off", np.inf
@@ -144,20 +222,25 @@ def _all_differ(residuals: _Residuals, raw: Floats) -> tuple[str, float] | None:
 
 def _some_differ(residuals: _Residuals, raw: Floats, ids: pd.Index) -> tuple[str, float]:
     """A mixture of the respondents' units and one other, against the respondents' alone."""
-    plain, scores = residuals.log_densities(raw, np.asarray), np.abs(residuals.scores(raw))
+    plain, scores = residuals.log_densities(raw, np.asarray), residuals.scores(raw)
     alone, found = plain.sum(axis=1).max(), ("", 0.0)
     for name, convert in _CONVERSIONS.items():
+        if (far := residuals.tells_apart(raw, convert)).sum() < 2:
+            continue
         odds = residuals.log_densities(raw, convert) - plain
         for share in (0.03, 0.1, 0.25, 0.5):
             tilted = odds + special.logit(share)
             total = np.sum(plain + np.log1p(-share) + np.logaddexp(0, tilted), axis=1)
             other = tilted[total.argmax()] > 0
             # A second unit is a group apart, where MNAR only thickens a tail.
-            apart = np.sum(scores[other] > 3) > max(other.sum() / 2, 1)
-            if total.max() - alone > found[1] and apart:
+            apart = np.sum((far & (np.abs(scores) > 3))[other]) > max(other.sum() / 2, 1)
+            better = total.max() - alone > found[1]
+            if better and apart and not residuals.is_own_tail(scores[other]):
                 text = (
                     f"{other.sum():,} recovered values, those of ids {listing(ids[other])}, would "
                     f"fit the others if they were {name}"
                 )
                 found = text, total.max() - alone
-    return found
+    # Where a factor of 4 is lost in the outcome's spread, some factor fits any few stray values.
+    is_wide = residuals.tells_apart(raw, lambda v: 4 * v).mean() < 0.5
+    return ("", 0.0) if is_wide and found[1] < _CLEAR else found
