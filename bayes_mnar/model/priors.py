@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any, Literal
+from typing import Any, Final, Literal
 
 import numpy as np
 import scipy
@@ -169,12 +169,38 @@ class Prior:
         return f"Prior({', '.join([repr(self.name), *parts])})"
 
 
-Priors = dict[str, Prior | dict[str, Prior]]
+Priors = dict[str, Prior | dict[str, Prior] | Literal["empirical"]]
+
+EMPIRICAL: Final = "empirical"
+"""The prior on psi that was fitted to real missingness, by benchmarks/real_missingness."""
+EMPIRICAL_NU, EMPIRICAL_SCALE = 3, 0.125
+"""One residual standard deviation of the outcome moves the log odds by Student's t with these."""
+EMPIRICAL_SPREAD = 0.6
+"""The standard deviation of psi between the units of a study, as a share of its mean."""
+
+
+def is_empirical(priors: Priors | None) -> bool:
+    """Whether psi has the empirical prior."""
+    return (priors or {}).get("psi") == EMPIRICAL
+
+
+def in_units(priors: Priors, unit_effects: Mapping[str, float]) -> Priors:
+    """`priors`, with the empirical one as a `Prior` for each term of psi in `unit_effects`.
+
+    That gives the value of the term at which the outcome has an effect of 1 on the log odds.
+    """
+    if not is_empirical(priors):
+        return priors
+    psi = {
+        term: Prior("StudentT", nu=EMPIRICAL_NU, mu=0, sigma=EMPIRICAL_SCALE * unit)
+        for term, unit in unit_effects.items()
+    }
+    return {**priors, "psi": psi}
 
 
 def read_priors(given: Mapping[str, Any] | None) -> Priors:
-    """Check and copy ``{parameter: Prior}`` or ``{parameter: {term: Prior}}``."""
-    example = "as in priors={'psi': Prior('Normal', mu=0, sigma=0.1)}"
+    """Check and copy ``{parameter: Prior}``, ``{parameter: {term: Prior}}`` or the empirical."""
+    example = "as in priors={'psi': Prior('Normal', mu=0, sigma=0.1)} or {'psi': 'empirical'}"
     if given is not None and not isinstance(given, Mapping):
         raise ModelError(f"priors must name the parameter that each is for, {example}.")
     priors: Priors = {}
@@ -183,6 +209,9 @@ def read_priors(given: Mapping[str, Any] | None) -> Priors:
             raise ModelError(
                 f"There is no parameter {parameter!r}. {suggestion(parameter, PARAMETERS)}"
             )
+        if parameter == "psi" and isinstance(prior, str) and prior == EMPIRICAL:
+            priors[parameter] = EMPIRICAL
+            continue
         parts = prior.values() if isinstance(prior, Mapping) else [prior]
         if not all(isinstance(part, Prior) for part in parts):
             raise ModelError(f"The prior of {parameter} must be a bayes_mnar.Prior, {example}.")
@@ -196,10 +225,14 @@ def read_priors(given: Mapping[str, Any] | None) -> Priors:
 
 
 def overlaid(base: Priors, own: Priors, names: Mapping[str, tuple[str, ...]]) -> Priors:
-    """`own`, with the prior of `base` for each parameter or term that it does not name."""
+    """`own`, with the prior of `base` for each parameter or term that it does not name.
+
+    The empirical prior is for psi as a whole, so a prior for any of its terms replaces it.
+    """
     merged = {**base, **own}
     for parameter, prior in own.items():
-        if isinstance(prior, dict) and parameter in base and parameter in names:
+        stated = isinstance(base.get(parameter), Prior | dict)
+        if isinstance(prior, dict) and stated and parameter in names:
             under, over = (term_priors(part, parameter, names[parameter]) for part in (base, own))
             merged[parameter] = under | over
     return merged
@@ -218,7 +251,8 @@ def require_parameters(named: Iterable[str], own: Iterable[str], model: Selectio
 def require_link(priors: Priors, link: Link) -> None:
     """Refuse a belief about odds under a link whose coefficients are not log odds."""
     parts = [p.values() if isinstance(p, dict) else [p] for p in priors.values()]
-    if not link.is_logit and any(prior.on_odds for part in parts for prior in part):
+    stated = [prior for part in parts for prior in part if isinstance(prior, Prior)]
+    if not link.is_logit and any(prior.on_odds for prior in stated):
         raise ModelError(
             f"Prior.from_odds_ratio is for the logit link, not {link.name}. For about the same "
             f"belief, multiply its mu and sigma by {link.scale:.2f} in Prior('Normal', ...)."
@@ -228,6 +262,7 @@ def require_link(priors: Priors, link: Link) -> None:
 def term_priors(priors: Priors, parameter: str, names: tuple[str, ...]) -> dict[str, Prior]:
     """The scalar prior of each term of `parameter` that has one."""
     prior = priors.get(parameter, {})
+    assert not isinstance(prior, str), "The empirical prior needs `in_units` first."
     if isinstance(prior, Prior):
         return prior.for_each(parameter, names)
     named = by_term(parameter, prior, names)
@@ -260,22 +295,26 @@ def priors_to_dict(priors: Priors) -> dict[str, Any]:
             return tuple(part if math.isfinite(part) else str(part) for part in value)
         return value
 
-    def one(prior: Prior) -> dict[str, Any]:
+    def one(prior: Any) -> Any:
+        if isinstance(prior, Mapping):
+            return {name: one(part) for name, part in prior.items()}
+        if prior == EMPIRICAL:
+            return prior
         return {"distribution": prior.name, **{k: argument(v) for k, v in prior.arguments.items()}}
 
-    return {
-        parameter: one(p) if isinstance(p, Prior) else {term: one(q) for term, q in p.items()}
-        for parameter, p in priors.items()
-    }
+    return one(priors)
 
 
 def priors_from_dict(stored: Mapping[str, Any]) -> Priors:
     """The inverse of `priors_to_dict`."""
 
     def one(entry: Any) -> Any:
+        if entry == EMPIRICAL:
+            return entry
         if not isinstance(entry, Mapping):
             raise ModelError(
-                f"A prior is written {{distribution = 'Normal', mu = 0, sigma = 1}}, not {entry!r}."
+                f"A prior is written {{distribution = 'Normal', mu = 0, sigma = 1}}, not "
+                f"{entry!r}. That of psi may also be 'empirical'."
             )
         if isinstance(entry.get("distribution"), str):
             arguments = dict(entry)

@@ -10,7 +10,17 @@ import numpy as np
 from scipy import special
 
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.model.priors import Prior, Priors, require_link, require_parameters, term_priors
+from bayes_mnar.model.priors import (
+    EMPIRICAL_NU,
+    EMPIRICAL_SCALE,
+    Prior,
+    Priors,
+    in_units,
+    is_empirical,
+    require_link,
+    require_parameters,
+    term_priors,
+)
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.stratification import stratified
 
@@ -109,6 +119,8 @@ class JointPrior:
         require_link(priors, standard.study.model.g)
         require_parameters(priors, standard.study.terms.parameters, standard.study.model)
         self.standard = standard
+        if is_empirical(priors):
+            priors, psi_width = _empirical(standard, priors)
         self.stated: dict[int, Stated] = {
             standard.at[name].start + names.index(term): Stated(
                 prior, standard.parameters[name].positive
@@ -231,6 +243,17 @@ class JointPrior:
         for j, term in self._leading(shares.shape[1]):
             positions[:, j] = term.position(term.prior.law.ppf(shares[:, j]))
         return positions
+
+
+def _empirical(standard: Standardisation, priors: Priors) -> tuple[Priors, float]:
+    """The empirical prior for the first term of psi, and the width of the normal for any others.
+
+    Independent priors on terms such as y and x:y would depend on the origin of x.
+    """
+    names, scale = standard.names["psi"], standard.study.model.g.scale
+    unit = scale * float(np.linalg.norm(standard.matrix[0])) / math.sqrt(len(names))
+    width = EMPIRICAL_SCALE * math.sqrt(EMPIRICAL_NU / (EMPIRICAL_NU - 2))
+    return in_units(priors, {names[0]: unit}), width
 
 
 def _default(standard: Standardisation, psi_width: float) -> tuple[Floats, Floats]:
