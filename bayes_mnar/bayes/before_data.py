@@ -18,6 +18,8 @@ from bayes_mnar.model.families import PARAMETERS, Parameter
 from bayes_mnar.model.priors import (
     Prior,
     Priors,
+    in_units,
+    is_empirical,
     read_priors,
     require_link,
     require_parameters,
@@ -138,10 +140,10 @@ def prior_draws(
     require_link(stated, scenario.model.g)
     require_parameters(stated, scenario.draws.values, scenario.model)
     local, rng = scenario.draws, stream(seed, "prior draws")
-    values, free = {}, {}
+    values, free, scaled = {}, {}, _scaled(stated, local)
     for name, parameter in local.terms.parameters.items():
         names = parameter.labels
-        own, shares = term_priors(stated, name, names), stratified(count, len(names), rng)
+        own, shares = term_priors(scaled, name, names), stratified(count, len(names), rng)
         drawn = np.tile(local.values[name], (count, 1))
         free[name] = np.array([term not in own for term in names])
         for term, prior in own.items():
@@ -164,6 +166,28 @@ def prior_draws(
     return PriorDraws(made, stated, scenario, hold_missing_rate, seed, notes)
 
 
+def _scaled(priors: Priors, local: Draws) -> Priors:
+    """The priors, with an empirical one in the units of the scenario's outcome."""
+    if not is_empirical(priors):
+        return priors
+    rows = Units(local.terms, local.covariates.reference)
+    sizes = _spread_of_z(local, rows)
+    if local.terms.names["psi"] == (local.model.response,):  # Quantiles would miss a rare outcome.
+        sizes = np.sqrt(np.mean(local.law(rows).sd ** 2, axis=1))
+    units = local.model.g.scale / np.sqrt(len(sizes)) / np.where(sizes > 0, sizes, 1.0)
+    return in_units(priors, dict(zip(local.terms.names["psi"], units.tolist(), strict=True)))
+
+
+def _spread_of_z(local: Draws, units: Units) -> Floats:
+    """Each term's standard deviation given the covariates, as a root mean square over `units`."""
+    law = local.law(units)
+    if local.model.outcome_family.is_normal:
+        y = law.mean + law.sd * (np.array([-1.5, -0.5, 0.5, 1.5])[:, None] / np.sqrt(1.25))
+    else:
+        y = np.vstack([law.quantile(s) for s in (np.arange(32)[:, None, None] + 0.5) / 32])
+    return np.sqrt(np.ma.masked_invalid(units.z(y)).var(axis=0).mean(axis=1).filled(0))
+
+
 def _stale_notes(made: Draws, local: Draws) -> tuple[str, ...]:
     """Warn if a scenario's values were changed and its priors were not."""
     stale = []
@@ -181,6 +205,8 @@ def _stale_notes(made: Draws, local: Draws) -> tuple[str, ...]:
 def _at_medians(model: SelectionModel, priors: Priors, covariates: Any, n: int | None) -> Scenario:
     def medians(parameter: Parameter) -> Floats:
         name, names = parameter.name, parameter.labels
+        if name == "psi" and is_empirical(priors):
+            return np.zeros(len(names))
         own = term_priors(priors, name, names)
         if len(own) < len(names):
             raise ModelError(
@@ -258,16 +284,12 @@ def priors_around(
     local, scale = scenario.draws, scenario.model.g.scale
     units = Units(local.terms, local.covariates.reference)
     law, is_normal = local.law(units), scenario.model.outcome_family.is_normal
-    errors = np.array([-1.5, -0.5, 0.5, 1.5])[:, None] / np.sqrt(1.25)
-    shares = (np.arange(32)[:, None, None] + 0.5) / 32
-    y = law.mean + law.sd * errors if is_normal else np.vstack([law.quantile(s) for s in shares])
-    z = np.ma.masked_invalid(units.z(y))
     # The other linear predictors are logs or log odds, which have no units.
     terms = units.matrices | ({"beta": units.x / law.sd} if is_normal else {})
     sizes = {
         **{name: np.sqrt(np.mean(matrix**2, axis=1)) for name, matrix in terms.items()},
         "lam": units.w.std(axis=1) / scale,
-        "psi": np.sqrt(z.var(axis=0).mean(axis=1).filled(0)) / scale,
+        "psi": _spread_of_z(local, units) / scale,
     }
     priors: Priors = {}
     for name, parameter in local.terms.parameters.items():

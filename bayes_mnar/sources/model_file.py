@@ -17,7 +17,7 @@ from bayes_mnar.model.priors import Priors, priors_from_dict
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.sources.scenario import Scenario
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEYS = {
     "": ("format_version", "description", "n", "model", "values", "covariates", "priors"),
     "model": tuple(inspect.signature(SelectionModel).parameters),

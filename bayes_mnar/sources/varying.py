@@ -1,10 +1,10 @@
-"""`varying_psi`: a prior under which psi is not the same for everyone."""
+"""Priors under which psi is not the same for everyone: `varying_psi`, and the empirical one."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing, suggestion
 from bayes_mnar.inference.targets import Target
 from bayes_mnar.model.basis import Basis, spanning
+from bayes_mnar.model.priors import EMPIRICAL_SPREAD, is_empirical
 from bayes_mnar.model.terms import Units
 from bayes_mnar.names import quoted
 from bayes_mnar.notes import Kind, Note
@@ -30,12 +31,54 @@ _REACH = 3.0
 class Pattern:
     """Terms of the covariates that have mean 0 and variance 1, and are uncorrelated."""
 
-    basis: Basis
+    basis: Basis | None
+    """None stands for the terms of the outcome's regression."""
     centre: Floats
     whitening: Floats
 
+    @classmethod
+    def of(cls, basis: Basis | None, terms: Floats) -> "Pattern":
+        """From the `terms` of some rows that stand for the population."""
+        centre = terms.mean(axis=1, keepdims=True)
+        varies = np.ptp(terms, axis=1, keepdims=True) > 0
+        return cls(basis, centre, spanning((terms - centre) * varies, np.ones(terms.shape[1])))
+
     def __call__(self, units: Units) -> Floats:
-        return np.clip(self.whitening @ (self.basis(units.frame) - self.centre), -_REACH, _REACH)
+        terms = units.x if self.basis is None else self.basis(units.frame)
+        return np.clip(self.whitening @ (terms - self.centre), -_REACH, _REACH)
+
+    def added_to(self, draws: Draws, sizes: Floats | float, seed: int) -> Draws:
+        """The draws, each with normal slopes that give psi a standard deviation of `sizes`."""
+        count = len(self.whitening)
+        # In pairs of opposite sign, so that no direction is favoured by chance.
+        half = stream(seed, "variation").normal(size=((len(draws) + 1) // 2, count))
+        slopes = np.vstack([half, -half])[: len(draws)] * (sizes / math.sqrt(count))
+        return replace(draws.with_values(psi_by=slopes), variation=self)
+
+
+def planning_prior(source: Any) -> Literal["default", "empirical", "own"] | None:
+    """Which prior a source's psi follows. It is None if psi is fixed, or has learnt from data."""
+    if isinstance(source, VaryingPsi):
+        return planning_prior(source.source)
+    if not hasattr(source, "refit") or not getattr(source, "psi_is_prior", True):
+        return None
+    if "psi" in source.priors:
+        return "empirical" if is_empirical(source.priors) else "own"
+    return "default" if hasattr(source, "psi_from") else None
+
+
+def planning_draws(source: Any) -> Draws:
+    """The draws that designs and simulations average over.
+
+    Those of the empirical prior differ in psi between units, if z is the outcome alone.
+    """
+    draws = draws_of(source)
+    if planning_prior(source) != "empirical" or draws.variation:
+        return draws
+    terms = draws.units_at(draws.covariates.points(20_000)).x
+    if draws.terms.names["psi"] != (draws.model.response,) or not np.ptp(terms, axis=1).any():
+        return draws
+    return Pattern.of(None, terms).added_to(draws, EMPIRICAL_SPREAD * draws.psi, source.seed)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,13 +185,8 @@ def varying_psi(
     basis = Target.of(model, f"{quoted(model.outcome)} ~ {' + '.join(map(quoted, names))}").basis(
         frame
     )
-    centre = (terms := basis(frame)).mean(axis=1, keepdims=True)
-    whitening = spanning(terms - centre, np.ones(len(frame)))
     draws = draws.take(np.arange(max(len(draws), _FEWEST_DRAWS)) % len(draws))
-    # In pairs of opposite sign, so that no direction is favoured by chance.
-    half = stream(seed, "variation").normal(size=((len(draws) + 1) // 2, len(whitening)))
-    slopes = np.vstack([half, -half])[: len(draws)] * (spread * size / math.sqrt(len(whitening)))
-    varied = replace(draws.with_values(psi_by=slopes), variation=Pattern(basis, centre, whitening))
+    varied = Pattern.of(basis, basis(frame)).added_to(draws, spread * size, seed)
     note = (
         f"psi is taken to vary with {listing(names)}, with a standard deviation of "
         f"{spread * size:.3g} between units. Predicted power allows for that to first order."

@@ -147,7 +147,8 @@ CHECKING = (
     Source("gss_two_phase.csv.gz", "panstat == 2", "wordsum voted_last age sex C(race) educ happy",
            "panstat in (1, 2)"),
     Source("oregon.csv.gz", "R1 == 0", "any_visit_180p_360 birthyear_list female_list english_list "
-           "have_phone_list self_list preperiod_any_visits", "treatment == 1 and in_ed_sample == 1"),
+           "have_phone_list self_list preperiod_any_visits",
+           "treatment == 1 and in_ed_sample == 1"),
 )
 # fmt: on
 
@@ -184,7 +185,7 @@ class Outcome:
 
 
 def outcomes(sources=FITTED + CHECKING, folder=None) -> Iterator[Outcome]:
-    """Every outcome of `sources`. Files are read only if `folder` or `FOLDER` says where they are."""
+    """Every outcome of `sources`. Files are read only if `folder` or `FOLDER` names a place."""
     folder = folder or os.environ.get(FOLDER)
     for source in sources:
         if "/" in source.table or folder:
