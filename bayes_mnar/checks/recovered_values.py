@@ -153,7 +153,8 @@ def _heap_notes(study: Study, values: Floats) -> list[str]:
         usual = max((np.sum(observed == value) + 1) / (len(observed) + 1), np.mean(alike == value))
         if count <= 5 * usual * len(recovered):
             continue
-        usual = min(usual * _favour(value, observed, recovered), 1)
+        if value in observed:  # MNAR can enlarge a heap that the respondents have too.
+            usual = min(usual * _favour(value, observed, recovered), 1)
         if special.bdtrc(count - 1, len(recovered), usual) < 1e-6:
             notes.append(
                 f"{count:,} of the {len(recovered):,} recovered values are exactly {value:g}, "
