@@ -96,9 +96,7 @@ def _decoded(draws: Floats, study: Study, variable: Any, predicted: Any) -> tupl
     if all(reading[value] == value for value in drawn):
         return draws, []
     pairs = ", ".join(f"{value:g} as {level_of[reading[value]]!r}" for value in drawn)
-    note = (
-        f"The draws were matched to the respondents' {study.model.outcome!r}: {pairs}."
-    )
+    note = f"The draws were matched to the respondents' {study.model.outcome!r}: {pairs}."
     return np.array([reading[value] for value in drawn])[np.searchsorted(drawn, draws)], [note]
 
 
