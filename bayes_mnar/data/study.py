@@ -28,6 +28,7 @@ from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, require_column
 from bayes_mnar.model.basis import independent_rows, least_squares, require_independent
 from bayes_mnar.model.families import Scaling
 from bayes_mnar.model.families.regression import fitted_scalings
+from bayes_mnar.model.scales import are_numbers
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Terms, Units, require_finite, undefined_rows
 from bayes_mnar.notes import Kind, Note, Severity
@@ -258,8 +259,8 @@ def study_of(
     if left_out := data.attrs.get(LEFT_OUT):
         choices.append(f"{left_out:,} rows to which the question does not apply were left out.")
     labels = value_labels(data)
-    own = labels.get(model.outcome, {})
-    outcome = in_study_codes(model, own, outcome, own)[0]
+    if model.levels and not are_numbers(model.levels):  # They may name codes by their labels.
+        outcome = in_study_codes(model, {}, outcome, labels.get(model.outcome, {}))[0]
     model, of_levels = with_levels(model, outcome)
     choices += of_levels
     raw, is_open = outcome_values(model, outcome), model.family == "auto"

@@ -13,7 +13,7 @@ _NEEDS_QUOTES = re.compile(r'[,;|"\t\r\n]')
 _BLANKS = " \t\r\n\x1a\u00a0\u202f\u3000\u200b\ufeff"
 
 
-def _guard(text: str) -> str:
+def guard(text: str) -> str:
     """Put an apostrophe before text that would be a formula.
 
     The text's own apostrophes before the formula sign are doubled. Halving their number then
@@ -69,5 +69,5 @@ def _field(value: Any, for_r: bool) -> str:
     if isinstance(value, Real):
         return str(value).removesuffix(".0") if for_r else str(value)
     text = str(value)
-    text = text if for_r and is_signed_word(text) else _guard(text)
+    text = text if for_r and is_signed_word(text) else guard(text)
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -13,6 +13,7 @@ from bayes_mnar.files.grid import Cell, Grid, Notes, cell, require_size
 from bayes_mnar.files.headers import texts
 from bayes_mnar.files.labels import VALUE_LABELS
 from bayes_mnar.files.layout import Request
+from bayes_mnar.files.safe_csv import guard
 
 _READERS = {
     "Stata": "read_dta",
@@ -53,7 +54,7 @@ def read_parquet(path: Path, request: Request, notes: Notes) -> Grid:
 
     def column(position: int) -> list[Cell]:
         name = names[position]
-        return list(map(cell, ranges[name] if name in ranges else table.column(name).to_pylist()))
+        return list(map(_cell, ranges[name] if name in ranges else table.column(name).to_pylist()))
 
     rows = np.arange(1, meta.num_rows + 1)
     return Grid(texts(names), rows, column, value_labels=labels, categories=categories)
@@ -85,7 +86,7 @@ def read_labelled(
     def stored(name: str, value: Any) -> Cell:
         # Stata's and SAS's .a to .z arrive as bare letters among the numbers.
         tagged = isinstance(value, str) and meta.readstat_variable_types[name] != "string"
-        return f".{value}".replace("._", ".") if tagged else cell(value)
+        return f".{value}".replace("._", ".") if tagged else _cell(value)
 
     def column(position: int) -> list[Cell]:
         name = names[position]
@@ -104,6 +105,11 @@ def read_labelled(
     }
     rows = np.arange(1, len(data) + 1)
     return Grid(texts(names), rows, column, declared_missing=declared, value_labels=labels)
+
+
+def _cell(value: Any) -> Cell:
+    """In these formats an apostrophe in front is the text's own, and no guard to be taken off."""
+    return guard(value) if isinstance(value, str) and value[:1] == "'" else cell(value)
 
 
 def _in_ranges(values: Sequence[Any], ranges: Sequence[dict[str, Any]]) -> set[Cell]:
