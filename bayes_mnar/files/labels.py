@@ -37,12 +37,19 @@ VALUE_LABELS, LEFT_OUT = "value_labels", "not_applicable"
 """The keys of a frame's `attrs` that hold its value labels, and how many rows did not apply."""
 
 
+class _Codebook(dict):
+    """pandas copies a frame's `attrs` deeply at every step, which a large survey cannot afford."""
+
+    def __deepcopy__(self, memo: Any) -> "_Codebook":
+        return _Codebook(self)
+
+
 def value_labels(data: Any) -> ValueLabels:
     """The labels that came with a frame or a column. Codes that are numbers come as numbers."""
-    return {
-        name: {as_code(code): str(label) for code, label in labels.items()}
+    return _Codebook(
+        (name, {as_code(code): str(label) for code, label in labels.items()})
         for name, labels in data.attrs.get(VALUE_LABELS, {}).items()
-    }
+    )
 
 
 def as_code(value: Any) -> Any:

@@ -10,11 +10,12 @@ import pandas as pd
 from bayes_mnar.errors import DataError, listing
 from bayes_mnar.files.grid import MARKERS, Cell, Grid, Notes
 from bayes_mnar.files.headers import loose, texts
+from bayes_mnar.files.missing import declared
 
 _EVENT = re.compile(r"(redcap )?(event name|repeat instrument|repeat instance)")
 _CHECKBOX = re.compile(r"(.+?)(___\w+| \(choice=.*\))")
-_STATUS = re.compile(r".+_complete|Complete\?")
-_UNTICKED, _UNFILLED = ("0", "Unchecked"), ("0", "Incomplete", "")
+_STATUS = re.compile(r".+ complete|complete\?")
+_UNTICKED, _UNFILLED = declared([0, "Unchecked"], None), declared([0, "Incomplete", ""], None)
 
 
 def _event_columns(headers: Sequence[object]) -> list[int]:
@@ -35,7 +36,8 @@ def _form_of(headers: Sequence[str], position: int) -> list[int]:
     """For a checkbox, all its choices and then the status that ends its form."""
     if not (box := _CHECKBOX.fullmatch(headers[position])):
         return []
-    status = [p for p in range(position, len(headers)) if _STATUS.fullmatch(headers[p])]
+    every = [p for p, header in enumerate(headers) if _STATUS.fullmatch(loose(header))]
+    status = every if len(every) == 1 else [p for p in every if p > position]
     fields = enumerate(map(_CHECKBOX.fullmatch, headers))
     choices = [p for p, other in fields if other and other[1] == box[1]]
     return [*choices, status[0]] if status else []
@@ -48,9 +50,9 @@ def without_unfilled(grid: Grid, notes: Notes) -> Grid:
         cells = grid.column(position)
         if not (form := _form_of(grid.headers, position)):
             return cells
-        *choices, status = (np.array(texts(grid.column(p))) for p in form)
-        incomplete = np.isin(status, _UNFILLED)
-        unfilled = incomplete & np.isin(choices, _UNTICKED).all(axis=0)
+        *choices, status = map(grid.column, form)
+        incomplete = _UNFILLED.among(status)
+        unfilled = incomplete & np.all([_UNTICKED.among(choice) for choice in choices], axis=0)
         if not unfilled.any():
             return cells
         found = (

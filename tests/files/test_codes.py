@@ -190,6 +190,9 @@ def test_a_checkbox_on_an_unfilled_form_is_no_answer(tmp_path):
     path.write_text("id,s___1,s___2,f_complete,g_complete\n1,0,1,0,0\n2,0,0,0,2\n3,0,0,2,0\n")
     with pytest.warns(bm.MnarWarning, match="no tick in 1 rows"):
         assert bm.read_data(path, model).s___1.isna().tolist() == [False, True, False]
+    path.write_text("F Complete,id,S___1\n0.0,1,0.0\n2.0,2,0.0\n")
+    with pytest.warns(bm.MnarWarning, match="no tick in 1 rows"):
+        assert bm.read_data(path, model).s___1.isna().tolist() == [True, False]
     path.write_text("id,s___1,f_complete\n1,0,0\n2,1,0\n")
     with pytest.warns(bm.MnarWarning, match="no form is marked as complete"):
         assert bm.read_data(path, model).s___1.tolist() == [0, 1]
@@ -375,6 +378,7 @@ def test_only_a_posterior_needs_recovered_values_within_the_family(family, outco
     assert any(f"outside the {family} family" in note for note in result.notes)
     mean = bm.estimate(plan, back).to_frame().estimate.iloc[0]
     assert mean == pytest.approx(data.fillna(back).y.mean())
-    assert bm.impute(plan, back.iloc[:60], 2)[0].y[back.index[0]] == value
+    with pytest.warns(bm.MnarWarning, match="did not answer"):
+        assert bm.impute(plan, back[:60], 2)[0].y[back.index[0]] == value
     with pytest.raises(DataError, match="A posterior rests on the family"):
         bm.update(plan, back)

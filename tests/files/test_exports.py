@@ -242,4 +242,6 @@ def test_a_frame_and_its_file_agree(tmp_path_factory, labels, term, kind, seed):
         faults = [fault in said for fault in ("differ only in", "dates", "mixes words")]
         return study.positions.tolist(), study.units.x.tolist(), faults
 
-    assert outcome(lambda: data) == outcome(lambda: bm.read_data(path, model, id="id"))
+    expected = outcome(lambda: data)
+    assert outcome(lambda: bm.read_data(path, model, id="id")) == expected
+    assume(expected != "refused")  # Two refusals agree, but do not count as an example.
