@@ -22,6 +22,7 @@ from bayes_mnar.files.missing import REMEDY, likely_codes
 from bayes_mnar.frames import plain
 from bayes_mnar.model.scales import MOST_LEVELS, Levels, are_numbers, scores, spelling
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Floats
 
 _NO = ("no", "n", "f", "0.0", "absent", "negative", "failure", "nein", "non")
@@ -49,7 +50,7 @@ def recovered_values(
     The test and the estimates do not rest on the family, so a value may lie outside its range.
     """
     theirs = value_labels(column).get(str(column.name), {})
-    column, notes = in_study_codes(model, labels, column, theirs)
+    column, notes = in_study_codes(column, theirs, labels, model.levels or ())
     levels = model.levels
     if levels is not None and not (len(levels) > 2 and are_numbers(levels)):
         remedy = "If they are real, record each as the level that it belongs with."
@@ -88,13 +89,13 @@ def require_in_family(model: SelectionModel, raw: Floats, ids: pd.Index) -> None
 
 
 def in_study_codes(
-    model: SelectionModel, ours: Mapping[Any, str], column: pd.Series, theirs: Mapping[Any, str]
-) -> tuple[pd.Series, tuple[str, ...]]:
-    """Outcomes under the study's codes, matched by label, with a note if any code changes.
+    column: pd.Series, theirs: Mapping[Any, str], ours: Mapping[Any, str], levels: Levels
+) -> tuple[pd.Series, tuple[Note, ...]]:
+    """A column under the study's codes, matched by label, with a note if any code changes.
 
-    `ours` are the study's value labels, and `theirs` are those of the column.
+    `theirs` are the column's value labels. `ours` and any `levels` are the study's.
     """
-    words = [level for level in model.levels or () if isinstance(as_code(level), str)]
+    words = [level for level in levels if isinstance(as_code(level), str)]
     if not (ours or theirs):
         return column, ()
     targets: dict[str, list[Any]] = {}
@@ -111,7 +112,7 @@ def in_study_codes(
                 changed[code] = f"{label} (the study's {found[0]})"
         elif code in theirs and code not in found and not _is_no_outcome(label):
             unknown[code] = theirs[code]
-    name, notes = model.outcome, []
+    name, notes = column.name, []
     if changed and unknown:
         raise DataError(
             f"The follow-up codes {name!r} otherwise than the study: it has {meanings(theirs)}, "
@@ -123,7 +124,7 @@ def in_study_codes(
             f"The follow-up codes {name!r} otherwise than the study, so its values were matched "
             f"by their labels: {meanings(changed)}."
         )
-    elif unknown and not words and (model.levels or unknown.keys() & ours.keys()):
+    elif unknown and not words and (levels or unknown.keys() & ours.keys()):
         study = f"the study has {meanings(ours)}" if ours else "the plan holds no labels"
         if not ours or unknown.keys() & ours.keys():
             notes.append(

@@ -260,7 +260,7 @@ def study_of(
         choices.append(f"{left_out:,} rows to which the question does not apply were left out.")
     labels = value_labels(data)
     if model.levels and not are_numbers(model.levels):  # They may name codes by their labels.
-        outcome = in_study_codes(model, {}, outcome, labels.get(model.outcome, {}))[0]
+        outcome = in_study_codes(outcome, labels.get(model.outcome, {}), {}, model.levels)[0]
     model, of_levels = with_levels(model, outcome)
     choices += of_levels
     raw, is_open = outcome_values(model, outcome), model.family == "auto"

@@ -7,8 +7,11 @@ import pandas as pd
 
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import texts
+from bayes_mnar.data.outcome_column import in_study_codes
 from bayes_mnar.data.study import Study, check_stage_one
 from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.files.labels import value_labels
+from bayes_mnar.frames import NOT_RECORDED, levels_of
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Integers
 
@@ -20,9 +23,13 @@ def corrected(
 
     The rows of `table` belong to the units `at`. An empty cell corrects nothing.
     """
-    frame, counts, notes = study.frame.copy(deep=False), [], []
+    frame, counts, notes = study.frame.copy(deep=False), [], list[Note]()
+    theirs, ours, levels = value_labels(table), study.sample.value_labels, levels_of(planned)
     for name in (name for name in planned if name in table):
         before, given = planned[name], table[name].set_axis(study.ids.text[at])
+        own = tuple(level for level in levels.get(name, ()) if level != NOT_RECORDED)
+        given, recoded = in_study_codes(given, theirs.get(name, {}), ours.get(name, {}), own)
+        notes += recoded
         if isinstance(before.dtype, pd.CategoricalDtype):
             values = _levels(given, before)
             filled = pd.notna(values)

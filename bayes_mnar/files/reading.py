@@ -10,15 +10,19 @@ import pandas as pd
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.files.missing import listed
 from bayes_mnar.files.table import Table, read_table
+from bayes_mnar.frames import levels_of
 from bayes_mnar.model.selection import SelectionModel, require_model
 
 
 @runtime_checkable
 class Plan(Protocol):
-    """What reading needs of a plan: the name of its ids, and its model."""
+    """What reading needs of a plan: the name of its ids, its model and its covariates."""
 
     @property
     def ids(self) -> Any: ...
+
+    @property
+    def study(self) -> Any: ...
 
     @property
     def model(self) -> SelectionModel: ...
@@ -44,8 +48,8 @@ def read_data(
     path : str or path
         The file. Its content decides the format.
     model : SelectionModel or Plan, optional
-        A model names the columns to read. A plan names the id and outcome of recovered values. With
-        neither, every column is read.
+        A model names the columns to read. A plan names the id and outcome of recovered values, and
+        any of its covariates that the file has. With neither, every column is read.
     id : str, optional
         The column of ids, which is kept as text.
     columns : list of str, optional
@@ -103,6 +107,8 @@ def study_table(
         not_applicable = {require_model(own).outcome: codes} if codes else {}
     options["not_applicable"] = not_applicable
     if isinstance(model, Plan):
+        names, labelled = model.model.covariates, list(levels_of(model.study.frame))
+        options |= {"categorical": labelled, "inferred": names, "optional": names}
         table = read_table(path, id=model.ids.name, **_outcome_role(model.model), **options)
         if not len(planned := model.ids.text.intersection(table.left_out)):
             return table

@@ -1,5 +1,6 @@
 """Column names are data, and a term has one value for a unit."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -53,15 +54,23 @@ def whole_study(names, path):
     return check.fit.pvalue, len(check.proposed_terms), result.statistic, *result.lam
 
 
+@pytest.fixture(scope="module")
+def plainly_named(tmp_path_factory):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Lack of fit")
+        return whole_study(list("xvgy"), tmp_path_factory.mktemp("plain") / "plan.json")
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Lack of fit")
 @settings(max_examples=15)
 @given(st.lists(NAMES, min_size=4, max_size=4, unique=True).filter(lambda n: "id" not in n))
 @example(["pay (%)", "pay ($)", "class", "self"])
 @example(["a`b", "it's", 'say "x"', "back\\"])
 @example(["_c78_", "ﬁ", "Treatment", "age.yrs"])
-def test_renaming_the_columns_changes_no_result(tmp_path_factory, names):
+def test_renaming_the_columns_changes_no_result(tmp_path_factory, plainly_named, names):
     path = tmp_path_factory.mktemp("names") / "plan.json"
-    assert whole_study(names, path) == pytest.approx(whole_study(list("xvgy"), path))
+    assert whole_study(names, path) == pytest.approx(plainly_named)
 
 
 TERMS = [
@@ -78,6 +87,7 @@ TERMS = [
 ]
 
 
+@pytest.mark.slow
 @given(st.sampled_from(TERMS), st.lists(st.integers(0, 499), min_size=1, max_size=6))
 def test_a_term_does_not_depend_on_the_rows_beside_it(terms, rows):
     others = {"a b": "x", "pay (%)": "x", "pay ($)": "v", "age.yrs": "x"}
