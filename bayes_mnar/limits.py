@@ -37,24 +37,3 @@ def proportion(name: str, value: Any) -> float:
     if not isinstance(value, Real) or math.isnan(value) or not 0 < float(value) < 1:
         raise MnarError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
     return float(value)
-
-
-class _Text(str):
-    """Marks a default."""
-
-
-class _Number(float):
-    """Marks a default."""
-
-
-def default(value: Any) -> Any:
-    """A released default that another option can overrule, unless the user has typed it too."""
-    return _Text(value) if isinstance(value, str) else _Number(value)
-
-
-def is_default(value: Any) -> bool:
-    """Whether an argument whose default came from `default` was left out."""
-    return isinstance(value, _Text | _Number)
-
-
-NO_FLOOR, ALL_ANSWER = default(0.0), default(1.0)

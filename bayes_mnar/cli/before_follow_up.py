@@ -2,22 +2,21 @@
 
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.checks import guards
 from bayes_mnar.cli.inputs import model_file, read, stated
 from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, Reading
 from bayes_mnar.cli.output import emit, say, show, tell, without_repeats
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.design import robust_design
-from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.designer import search_for
 from bayes_mnar.design.problem import affordable_draws
-from bayes_mnar.design.purpose import CUBOID, Purpose
+from bayes_mnar.design.request import Request
 from bayes_mnar.display import Text, number
 from bayes_mnar.errors import FileError, listing, warn
 from bayes_mnar.fieldwork.drawing import drawn_plan
@@ -33,7 +32,6 @@ from bayes_mnar.planning import automatic
 from bayes_mnar.planning.required_budget import required_budget
 from bayes_mnar.report import write_report
 from bayes_mnar.sources.model_file import ModelFile
-from bayes_mnar.sources.varying import varying_psi
 
 
 def run_check(data: Path, flags: ModelFlags, reading: Reading, json: bool) -> None:
@@ -82,19 +80,7 @@ def _described(column: pd.Series, is_id: bool) -> dict[str, Any]:
     return {"kind": "id" if is_id else "category", **counts, "such as": examples}
 
 
-@dataclass(frozen=True)
-class _Fit:
-    """A study that was read and fitted, with the arguments that its design and its budget share."""
-
-    frame: pd.DataFrame
-    posterior: Posterior
-    source: Any
-    options: dict[str, Any]
-    table: Table
-    choices: list[str]
-
-
-def _fit(
+def _inputs(
     data: Path,
     given: ModelFile,
     flags: ModelFlags,
@@ -102,44 +88,38 @@ def _fit(
     reading: Reading,
     columns: Sequence[str | None] = (),
     cost: str | None = None,
-) -> _Fit:
-    rate, seed = design.answer_rate, resolve_seed(design.seed)
+) -> tuple[Table, pd.DataFrame, dict[str, Any], dict[str, Any]]:
+    """The study's table and frame, and the arguments of its fit and of its design."""
+    rate = design.answer_rate
     by_unit = rate if rate is not None and not is_number(rate) else None
     table = read(data, reading, given.model, flags.id, columns, [cost, by_unit])
     frame, priors = frame_of(table), dict(given.priors)
     if design.psi_prior is not None:
         priors["psi"] = Prior("Normal", mu=design.psi_prior[0], sigma=design.psi_prior[1])
-    if design.auto:
-        mend = flags.missingness is None
-        study, choices = automatic.prepared(
-            given.model, frame, flags.id, mend, flags.drop_incomplete
-        )
-    else:
-        study, choices = (
-            read_study(given.model, frame, flags.drop_incomplete, named=True, id=flags.id),
-            [],
-        )
-    tell(f"Read {len(study):,} rows, {study.missing.sum():,} with a missing outcome. Fitting.")
-    few = design.auto or affordable_draws(len(study)) <= automatic.DRAWS
-    draws = automatic.sampling_for_a_design(study) if few and design.psi_from != "all" else {}
-    posterior = fit_study(study, priors=priors, psi_from=design.psi_from, seed=seed, **draws)
-    source: Any = posterior
-    if design.psi_varies is not None:
-        source = varying_psi(posterior, design.psi_varies, seed=seed)
-    options = stated(
-        shape=design.shape or (automatic.SHAPE if design.auto else None),
+    of_fit = {"priors": priors, "psi_from": design.psi_from, "psi_varies": design.psi_varies}
+    of_design = stated(
+        shape=design.shape,
+        purpose=design.purpose,
         target=design.target,
         answer_rate=frame[by_unit] if by_unit else rate and float(rate),
+        cost=None if cost is None else frame[cost],
         algorithm=design.algorithm,
         covariates=design.restrict or None,
         alpha=design.alpha,
     )
-    return _Fit(frame, posterior, source, options, table, choices)
+    tell(f"Read {len(frame):,} rows. Fitting, and searching for the design.")
+    return table, frame, of_fit | {"seed": resolve_seed(design.seed)}, of_design
 
 
-def _purpose(design: DesignFlags) -> str | None:
-    """The purpose that was given, or the one that `--auto` implies."""
-    return design.purpose or (automatic.PURPOSE if design.auto and design.shape != CUBOID else None)
+def _fitted(
+    given: ModelFile, frame: pd.DataFrame, flags: ModelFlags, of_fit: dict[str, Any]
+) -> tuple[Study, Any]:
+    """The study and its draws without `--auto`, where only a large study gets the quick fit."""
+    study = read_study(given.model, frame, flags.drop_incomplete, named=True, id=flags.id)
+    quick = affordable_draws(len(study)) <= automatic.DRAWS
+    if quick and of_fit["psi_from"] != "all":
+        tell("The study is large, so the fit is the Laplace approximation, with fewer draws.")
+    return study, automatic.fitted_for_a_design(study, quick=quick, **of_fit)
 
 
 def run_budget(
@@ -153,19 +133,29 @@ def run_budget(
     json: bool,
 ) -> None:
     """The command `budget`."""
-    fit = _fit(data, model_file(flags, design.auto), flags, design, reading)
-    aims = stated(power=power, margin=margin, purpose=_purpose(design), replicates=replicates)
-    advice = filter(None, [better_family_note(fit.posterior.study)])
-    found = required_budget(fit.source, seed=fit.posterior.seed, **aims, **fit.options)
-    choices = (Note(text, Kind.CHOICE) for text in fit.choices)
-    found = replace(found, notes=(*fit.table.warnings, *found.notes, *advice, *choices))
+    given, choices = model_file(flags, design.auto), list[str]()
+    table, frame, of_fit, options = _inputs(data, given, flags, design, reading)
+    if design.auto:
+        mend = flags.missingness is None
+        study, choices = automatic.prepared(
+            given.model, frame, flags.id, mend, flags.drop_incomplete
+        )
+        source = automatic.fitted_for_a_design(study, **of_fit)
+        options = {"shape": "graded", "purpose": automatic.purpose_for(design.shape)} | options
+    else:
+        study, source = _fitted(given, frame, flags, of_fit)
+    options |= {"margin": margin, "replicates": replicates, "seed": of_fit["seed"]}
+    advice = filter(None, [better_family_note(study)])
+    found = required_budget(source, power, **options)
+    noted = (Note(text, Kind.CHOICE) for text in choices)
+    found = replace(found, notes=(*table.warnings, *found.notes, *advice, *noted))
     if not json:
         show(found)
         return
     record = {
         name: getattr(found, name) for name in ("n_recover", "reachable", "most_power", "notes")
     }
-    emit(record | {"table": found.table.to_dict("index"), "seed": fit.posterior.seed})
+    emit(record | {"table": found.table.to_dict("index"), "seed": of_fit["seed"]})
 
 
 def run_plan(
@@ -178,30 +168,32 @@ def run_plan(
 ) -> None:
     """The command `plan`."""
     given = model_file(model, wanted.auto)
-    purpose = _purpose(wanted) or "test"
+    asked = stated(c1=flags.c1, n_recover=flags.n_recover, money=flags.money, floor=flags.floor)
+    asked |= stated(se_tolerance=flags.se_tolerance)
     # Whatever can be refused is refused before the slow steps.
-    Purpose.of(purpose, wanted.target).shape(wanted.shape or CUBOID)
-    if flags.money is None and flags.cost is None:
-        Budget.of(flags.c1, flags.n_recover)
-    files = _free_paths(flags, given.model.outcome)
-    shown = flags.column or []
-    fit = _fit(data, given, model, wanted, reading, [*shown, flags.unreachable], flags.cost)
-    tell("Searching for the design.")
-    design = robust_design(
-        fit.source,
-        flags.c1,
-        n_recover=flags.n_recover,
-        purpose=purpose,
-        money=flags.money,
-        cost=None if flags.cost is None else fit.frame[flags.cost],
-        **stated(criterion=flags.criterion, floor=flags.floor, se_tolerance=flags.se_tolerance),
-        **fit.options,
+    purpose = wanted.purpose or (automatic.purpose_for(wanted.shape) if wanted.auto else None)
+    request = Request.of(None, cost=flags.cost, purpose=purpose, target=wanted.target, **asked)
+    shape: Any = wanted.shape or ("graded" if wanted.auto else None)
+    search_for(request, shape, wanted.restrict or None)
+    files, shown = _free_paths(flags, given.model.outcome), flags.column or []
+    columns = [*shown, flags.unreachable]
+    table, frame, of_fit, options = _inputs(
+        data, given, model, wanted, reading, columns, flags.cost
     )
-    study, seed = fit.posterior.study, fit.posterior.seed
-    plan = drawn_plan(design, design.budget, study, fit.frame, seed, shown, flags.unreachable)
-    plan = replace(plan, notes=_after_the_reader(fit.table, study, plan.notes))
+    options |= asked | stated(criterion=flags.criterion)
     if wanted.auto:
-        plan = automatic.with_choices(plan, [*fit.choices, automatic.design_choice(design)])
+        plan = automatic.auto_plan(
+            frame, given.model, id=model.id, missingness=model.missingness, columns=shown,
+            unreachable=flags.unreachable, drop_incomplete=model.drop_incomplete, **of_fit,
+            **options,
+        )  # fmt: skip
+    else:
+        study, source = _fitted(given, frame, model, of_fit)
+        design = robust_design(source, **options)
+        seed = of_fit["seed"]
+        plan = drawn_plan(design, design.request, study, frame, seed, shown, flags.unreachable)
+    study, source = plan.study, plan.design and plan.design.source
+    plan = replace(plan, notes=_after_the_reader(table, study, plan.notes))
     plan.save(files["plan"], overwrite=flags.overwrite)
     plan.save_contacts(files["contacts"], overwrite=flags.overwrite)
     for old in (flags.out / "report.html", flags.out / "test_report.html"):
@@ -209,15 +201,15 @@ def run_plan(
             warn(f"{old} belongs to an earlier plan, and was left as it is.")
     if flags.report:
         tell("Writing the report.")
-        write_report(plan, files["report"], posterior=fit.posterior, overwrite=flags.overwrite)
+        posterior: Any = getattr(source, "source", source)  # The one beneath a psi that varies.
+        write_report(plan, files["report"], posterior=posterior, overwrite=flags.overwrite)
     if json:
-        region = None if plan.region is None else plan.region.to_dict()
         counts = {"rows": len(study), "missing": study.missing.sum(), "dropped": study.dropped}
         record: dict[str, Any] = {
             "n_recover": plan.n_recover,
-            "region": region,
+            "region": plan.recovery.to_dict(),
             "c2": plan.c2,
-            "seed": seed,
+            "seed": plan.seed,
         }
         record |= {"model": study.model.to_dict(), "choices": plan.choices}
         emit(counts | record | plan.expected | {"files": files, "notes": plan.notes})

@@ -8,12 +8,12 @@ from bayes_mnar.design.criteria import algorithm_1, algorithm_2
 from bayes_mnar.design.graded.allocation import NodeTable
 from bayes_mnar.design.graded.information import Information
 from bayes_mnar.design.moments import INFORMATION, VARIANCE, WITHIN
-from bayes_mnar.design.objective import Allocation, CuboidObjective
-from bayes_mnar.design.points import Graded, Points
-from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.objective import Allocation, Criterion, CuboidObjective
+from bayes_mnar.design.points import Points
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.moment_table import Arrays, MomentTable, augmented_sample, columns
 from bayes_mnar.errors import DesignError, require_choice
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.model.theory import corollary_2
 from bayes_mnar.numerics.compiled import Floats, Integers, kernel
 
@@ -25,7 +25,7 @@ class Noncentrality(CuboidObjective):
     graded_form = ", in Wald's form,"
     moments = slice(WITHIN, INFORMATION)
 
-    def check(self, problem: Problem, criterion: str) -> None:
+    def check(self, problem: Problem, criterion: Criterion) -> None:
         null = problem.gather(lambda group: ~group.psi.any(axis=1))
         if not problem.sampled:  # So small a psi is lost in rounding.
             metrics = problem.metrics(EVERYONE)
@@ -36,7 +36,7 @@ class Noncentrality(CuboidObjective):
                 "psi the value that you want to detect, or use algorithm=2 with a single psi."
             )
 
-    def values(self, problem: Problem, rule: Region | Graded) -> Floats:
+    def values(self, problem: Problem, rule: Rule) -> Floats:
         return problem.metrics(rule)["wald"].to_numpy()
 
     def allocation(self, table: NodeTable, points: Points, even: Floats) -> Allocation:
@@ -59,14 +59,14 @@ class Precision(CuboidObjective):
     name, algorithm = "variance", 2
     moments = slice(INFORMATION, INFORMATION + 3)
 
-    def check(self, problem: Problem, criterion: str) -> None:
+    def check(self, problem: Problem, criterion: Criterion) -> None:
         if (df := max(group.psi.shape[1] for group in problem.groups)) > 1:
             raise DesignError(
                 f"Algorithm 2 minimises the variance of a single psi, but z has {df} terms. "
                 "Use algorithm=1, or keep one term with the outcome in `missingness`."
             )
 
-    def values(self, problem: Problem, rule: Region | Graded) -> Floats:
+    def values(self, problem: Problem, rule: Rule) -> Floats:
         return self.region_values(problem.metrics(rule))
 
     def allocation(self, table: NodeTable, points: Points, even: Floats) -> Allocation:

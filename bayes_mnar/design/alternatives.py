@@ -10,24 +10,23 @@ from bayes_mnar.design.algorithms import NONCENTRALITY
 from bayes_mnar.design.graded.search import GradedSearch, refusal
 from bayes_mnar.design.objective import Risk, efficiency
 from bayes_mnar.design.performance import Performance
-from bayes_mnar.design.problem import EVERYONE
-from bayes_mnar.design.purpose import TEST
 from bayes_mnar.design.region.cuboid import CuboidSearch
 from bayes_mnar.errors import DesignError
-from bayes_mnar.limits import NO_FLOOR, proportion
+from bayes_mnar.limits import proportion
+from bayes_mnar.model.region import EVERYONE
 
 AnyDesign = TypeVar("AnyDesign", bound=Performance)
 
 
 def best_graded(design: AnyDesign) -> AnyDesign | None:
     """The graded design for the same problem and the mean criterion, if there is one."""
-    if design.shape == "graded":
+    if design.duality_gap is not None:  # It is certified as the best already.
         return design
     if refusal(design.problem) or not design.problem.metrics(EVERYONE)["wald"].any():
         return None
     risk = replace(design.risk, criterion="mean")
-    for_test = design.problem.with_budget(design.budget, TEST)
-    rule = GradedSearch(for_test, 0.0, False).best(risk)
+    for_test = design.problem.asking(purpose="test", floor=None)
+    rule = GradedSearch(for_test, risk.objective, None, False).best(risk)
     return replace(design, rule=rule, risk=risk, searched=design.model.covariates, notes=())
 
 
@@ -43,26 +42,35 @@ def efficiency_against(design: Performance, graded: Performance) -> float:
 
 def bound_ranges(design: Performance, within: float) -> pd.DataFrame:
     """The range of each bound over which the criterion stays within `within` of the best."""
-    if design.searched is None or design.shape == "graded":
+    if design.searched is None:
         raise DesignError("Only a cuboid from local_design or robust_design has such ranges.")
+    region = design.region
     search = CuboidSearch(
         design.problem, design.risk.objective, design.searched, design.risk.every_draw
     )
-    return search.near_optimal(design.risk, design.region, proportion("within", within))
+    return search.near_optimal(design.risk, region, proportion("within", within))
 
 
 def frontier(design: Performance) -> pd.DataFrame:
     """The most power at each standard error, beside the design's and random recovery's."""
-    problem, floor = design.problem, getattr(design.rule, "floor", 0.0) or NO_FLOOR
-    both = problem.with_budget(problem.budget, replace(problem.purpose, name="both"))
+    both = design.problem.asking(purpose="both", floor=design.rule.floor or None)
     objective = NONCENTRALITY if design.purpose == "estimate" else design.risk.objective
-    risk = replace(Risk.of(both, objective, "mean", 0.2), weights=design.risk.weights)
-    search = GradedSearch(both, floor, False)
-    rows: list[tuple[str, float, float, float]] = []
+    risk = replace(Risk.of(both, objective, "power", 0.2), weights=design.risk.weights)
+    search = GradedSearch(both, objective, None, False)
+    points: list[tuple[float, float, float]] = []
     for search.tolerance in (0.0, 0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 1.0):
         point = design.with_rule(search.best(risk))
-        if not rows or point.se > 1.001 * rows[-1][2]:
-            rows.append(("frontier", search.tolerance, point.se, point.power))
+        if not points or point.se > 1.001 * points[-1][1]:
+            points.append((search.tolerance, point.se, point.power))
+    # The search maximises Wald's form of the power, so a rule that it passed over can have more.
+    least = points[0][1]
+    for point in (design, design.random):
+        if np.isfinite(point.se):
+            points.append((max(point.se / least - 1, 0.0), point.se, point.power))
+    rows: list[tuple[str, float, float, float]] = []
+    for tolerance, se, power in sorted(points, key=lambda point: (point[1], -point[2])):
+        if not rows or power > rows[-1][3]:
+            rows.append(("frontier", tolerance, se, power))
     for name, point in (("this design", design), ("random recovery", design.random)):
         rows.append((name, np.nan, point.se, point.power))
     return pd.DataFrame(rows, columns=["design", "se_tolerance", "se", "power"])

@@ -2,25 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.budget import answering, budget_of
 from bayes_mnar.design.designer import (
-    MEAN,
     Designer,
-    budget_for,
     described,
     evaluated,
     local_objective,
+    request_of,
     rule_of,
 )
-from bayes_mnar.design.problem import Problem, sources
-from bayes_mnar.design.purpose import CUBOID, SE_TOLERANCE, TEST, Purpose
+from bayes_mnar.design.objective import Criterion, Objective
+from bayes_mnar.design.problem import Problem, first_draws
+from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.design.result import Design
 from bayes_mnar.errors import DesignError
-from bayes_mnar.limits import NO_FLOOR, proportion
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import Region, Shape
 from bayes_mnar.numerics.workers import one_blas_thread, progress_bar
 from bayes_mnar.sources.draws import draws_of
 
@@ -30,19 +28,19 @@ def robust_design(
     c1: float | None = None,
     *,
     n_recover: int | None = None,
-    algorithm: int = 1,
-    shape: str = CUBOID,
-    criterion: str = MEAN,
+    algorithm: Literal[1, 2] = 1,
+    shape: Shape | None = None,
+    criterion: Criterion | None = None,
     tail: float = 0.2,
     weights: Any = None,
     covariates: Sequence[str] | None = None,
-    floor: float = NO_FLOOR,
+    floor: float | None = None,
     money: float | None = None,
     cost: Any = None,
     alpha: float = 0.05,
-    purpose: str = "test",
+    purpose: Purpose = "test",
     target: str | None = None,
-    se_tolerance: float = SE_TOLERANCE,
+    se_tolerance: float | None = None,
     answer_rate: Any = None,
     progress: bool | None = None,
 ) -> Design:
@@ -117,13 +115,14 @@ def robust_design(
     >>> design.shape, design.power > design.random.power
     ('graded', True)
     """
-    first = draws_of(next(iter(sources(source).values())))
-    budget = answering(budget_of(c1, n_recover, money, cost, first, None), answer_rate, first)
-    aim = Purpose.of(purpose, target, se_tolerance)
-    problem = Problem.of(source, weights, budget, proportion("alpha", alpha), aim)
+    request = Request.of(
+        first_draws(source),
+        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
+        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+    )  # fmt: skip
+    problem = Problem.of(source, weights, request)
     with one_blas_thread:
-        objective = objective_of(algorithm)
-        designer = Designer(problem, objective, shape, criterion, tail, covariates, floor)
+        designer = Designer(problem, objective_of(algorithm), shape, criterion, tail, covariates)
     with progress_bar("Searching for the design", designer.steps, progress) as advance:
         return described(designer.design(advance), source)
 
@@ -133,16 +132,16 @@ def local_design(
     c1: float | None = None,
     *,
     n_recover: int | None = None,
-    algorithm: int = 1,
-    shape: str = CUBOID,
+    algorithm: Literal[1, 2] = 1,
+    shape: Shape | None = None,
     covariates: Sequence[str] | None = None,
-    floor: float = NO_FLOOR,
+    floor: float | None = None,
     money: float | None = None,
     cost: Any = None,
     alpha: float = 0.05,
-    purpose: str = "test",
+    purpose: Purpose = "test",
     target: str | None = None,
-    se_tolerance: float = SE_TOLERANCE,
+    se_tolerance: float | None = None,
     answer_rate: Any = None,
 ) -> Design:
     """Find the paper's locally optimal design, which takes the parameters as known.
@@ -172,8 +171,24 @@ def local_design(
     >>> low, round(high, 3)
     (-inf, 2.895)
     """
-    draws, objective, notes = draws_of(scenario), objective_of(algorithm), []
-    is_settled = len(draws) == 1 or purpose == "estimate"
+    request = Request.of(
+        draws_of(scenario),
+        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
+        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+    )  # fmt: skip
+    return locally_optimal(scenario, request, objective_of(algorithm), shape, covariates)
+
+
+def locally_optimal(
+    scenario: Any,
+    request: Request,
+    objective: Objective,
+    shape: Shape | None,
+    covariates: Sequence[str] | None,
+) -> Design:
+    """`local_design` for a request that has been checked."""
+    draws, notes = draws_of(scenario), []
+    is_settled = len(draws) == 1 or request.purpose == "estimate"
     local = objective if is_settled else local_objective(draws, objective)
     if local is None:
         raise DesignError(
@@ -186,23 +201,9 @@ def local_design(
         )
     if local is not objective:
         notes.append("The mean of psi is about 0, where Algorithm 2 stands in for Algorithm 1.")
-    design = robust_design(
-        draws.mean() if len(draws) > 1 else scenario,
-        c1,
-        n_recover=n_recover,
-        algorithm=local.algorithm,
-        shape=shape,
-        covariates=covariates,
-        floor=floor,
-        money=money,
-        cost=cost,
-        alpha=alpha,
-        purpose=purpose,
-        target=target,
-        se_tolerance=se_tolerance,
-        answer_rate=answer_rate,
-        progress=False,
-    )
+    problem = Problem.of(draws.mean() if len(draws) > 1 else scenario, None, request)
+    with one_blas_thread:
+        design = Designer(problem, local, shape, covariates=covariates).design()
     return described(replace(design, notes=(*design.notes, *notes)), scenario)
 
 
@@ -212,8 +213,10 @@ def evaluate(
     c1: float | None = None,
     *,
     n_recover: int | None = None,
+    money: float | None = None,
+    cost: Any = None,
     weights: Any = None,
-    alpha: float = 0.05,
+    alpha: float | None = None,
     target: str | None = None,
     answer_rate: Any = None,
 ) -> Design:
@@ -231,9 +234,7 @@ def evaluate(
         The budget. The default is the design's own.
     weights : list or dict of float, optional
         The probability of each scenario.
-    alpha : float, default 0.05
-        The level of the test.
-    target, answer_rate : optional
+    money, cost, alpha, target, answer_rate : optional
         As in `robust_design`. The defaults are the design's own.
 
     Returns
@@ -247,9 +248,9 @@ def evaluate(
     >>> round(bm.evaluate(bm.load_scenario("example1"), bm.Region({}), c1=0.3).power, 2)
     0.49
     """
-    first = draws_of(next(iter(sources(source).values())))
-    budget = answering(budget_for(design, c1, n_recover), answer_rate, first)
-    aim = design.problem.purpose if isinstance(design, Design) else TEST
-    aim = aim if target is None else replace(aim, target=Purpose.of("test", target).target)
-    problem = Problem.of(source, weights, budget, proportion("alpha", alpha), aim)
+    request = Request.of(
+        first_draws(source), request_of(design), c1=c1, n_recover=n_recover, money=money,
+        cost=cost, answer_rate=answer_rate, target=target, alpha=alpha,
+    )  # fmt: skip
+    problem = Problem.of(source, weights, request)
     return described(evaluated(problem, rule_of(design)), source)

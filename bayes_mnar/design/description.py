@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.design.favoured import in_words
-from bayes_mnar.design.graded.rule import Grading
 from bayes_mnar.design.graded.search import refusal
 from bayes_mnar.design.performance import Performance
-from bayes_mnar.design.problem import EVERYONE
 from bayes_mnar.display import number
+from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.model.terms import step_of
 
 NO_GAIN = 0.005
@@ -22,7 +21,7 @@ def title(design: Performance) -> str:
     if design.searched is None:
         return f"Design with {design.budget}, evaluated{over}: {design.rule}"
     paper = f"{design.algorithm}{'b' if design.model.g.is_logit else 'a'}"
-    how = f"Algorithm {paper}" if design.shape == "cuboid" else "graded"
+    how = design.rule.method.format(paper)
     how += " for the test and the estimate" * (design.purpose == "both")
     kind = "Robust" if count > 1 else "Locally optimal"
     return f"{kind} design ({how}, {design.risk.name}{over}, {design.budget}): {design.rule}"
@@ -30,7 +29,7 @@ def title(design: Performance) -> str:
 
 def shows_se(design: Performance) -> bool:
     """Whether the user has spoken of an estimate."""
-    return design.problem.purpose.estimates or design.problem.purpose.target is not None
+    return design.request.estimates or design.request.target is not None
 
 
 def _row(design: Performance) -> dict[str, float | None]:
@@ -56,10 +55,13 @@ def brief(design: Performance) -> pd.DataFrame:
 
 def conclusion(design: Performance) -> str:
     """Whom to follow up, what that can detect, and what it gains."""
-    who = f"at random where {design.rule}" if design.rule != EVERYONE else "at random"
-    who = who if design.shape == "cuboid" else "with graded chances"
+    who = design.rule.manner
     parts = [f"Follow up about {design.n_recover:,.0f} missing units {who}.", *performance(design)]
-    if design.share_capped > 0 and design.problem.enlarges_by_scenario and design.shape == "cuboid":
+    if (
+        design.share_capped > 0
+        and design.problem.enlarges_by_scenario
+        and design.rule.support.sides
+    ):
         parts.append(
             f"Under {design.share_capped:.0%} of the scenarios the region holds too few missing "
             "units, and is enlarged as a plan would enlarge it."
@@ -108,7 +110,7 @@ def _prior(design: Performance) -> str:
         return "Averaged over the draws of psi,"
     if design.psi_from is not None:
         name = "prior" if "psi" in (design.priors or {}) else "default prior"
-        name = f"{name}, with stage one," if design.psi_from == "all-data" else name
+        name = f"{name}, with stage one," if design.psi_from == "all" else name
     ends = np.quantile(
         group.psi[:, 0], [0.05, 0.95], weights=design.risk.weights, method="inverted_cdf"
     )
@@ -162,14 +164,14 @@ def _against_random(design: Performance) -> list[str]:
 
 def details(design: Performance) -> str:
     """What a specialist may want to know of the search."""
-    parts = []
+    parts, certified = [], design.duality_gap is not None
     if design.searched is not None and design.problem.sampled and design.criterion_se is not None:
-        form = design.risk.objective.graded_form * (design.shape == "graded")
+        form = design.risk.objective.graded_form * certified
         parts.append(
             f"The {design.risk.name}{form} is {design.criterion:.4g} (Monte Carlo error "
             f"{design.criterion_se:.2g})."
         )
-    if isinstance(design.rule, Grading):
+    if certified:
         parts.append(
             f"No chance of contact is under {design.rule.floor:.3g}. The duality gap is "
             f"{design.rule.gap:.4%}: no rule with that floor is better by more."

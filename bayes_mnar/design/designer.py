@@ -7,29 +7,38 @@ from typing import Any
 import numpy as np
 
 from bayes_mnar.design.algorithms import NONCENTRALITY, PRECISION
-from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.for_estimates import EstimateVariance
-from bayes_mnar.design.graded.rule import Grading
-from bayes_mnar.design.graded.search import HEDGES, GradedSearch
-from bayes_mnar.design.objective import Objective, Risk
-from bayes_mnar.design.performance import Rule
+from bayes_mnar.design.graded.search import GradedSearch
+from bayes_mnar.design.objective import Criterion, Objective, Risk
 from bayes_mnar.design.points import quadrature
-from bayes_mnar.design.problem import EVERYONE, Problem, sources
-from bayes_mnar.design.purpose import CUBOID
+from bayes_mnar.design.problem import Problem, sources
 from bayes_mnar.design.region.cuboid import CuboidSearch
 from bayes_mnar.design.region.enlargement import holding_budget, shortfall_notes
+from bayes_mnar.design.request import Request
 from bayes_mnar.design.result import Design
-from bayes_mnar.errors import DesignError, warn
-from bayes_mnar.limits import NO_FLOOR, default, is_default
+from bayes_mnar.errors import DesignError, require_choice, warn
 from bayes_mnar.model.families import Normal
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import EVERYONE, Rule, Shape
 from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, unseen
 from bayes_mnar.sources.draws import Draws, draws_of
 
 RISK_DRAWS = 200
-MEAN = default("mean")
+SEARCHES: dict[Shape, type[CuboidSearch | GradedSearch]] = {
+    "cuboid": CuboidSearch,
+    "graded": GradedSearch,
+}
+
+
+def search_for(
+    request: Request, shape: Shape | None, covariates: Sequence[str] | None
+) -> type[CuboidSearch | GradedSearch]:
+    """The search for `shape`, or else for the one that serves the purpose, if it can be run."""
+    shape = ("graded" if request.estimates else "cuboid") if shape is None else shape
+    require_choice("shape", shape, SEARCHES)
+    SEARCHES[shape].check(request, covariates)
+    return SEARCHES[shape]
 
 
 def local_objective(draws: Draws, objective: Objective) -> Objective | None:
@@ -51,46 +60,33 @@ class Designer:
         self,
         problem: Problem,
         objective: Objective = NONCENTRALITY,
-        shape: str = CUBOID,
-        criterion: str = MEAN,
+        shape: Shape | None = None,
+        criterion: Criterion | None = None,
         tail: float = 0.2,
         covariates: Sequence[str] | None = None,
-        floor: float = NO_FLOOR,
         weightings: int = 1,
     ) -> None:
-        shape = problem.purpose.shape(shape)
-        if problem.purpose.name == "estimate":
-            objective = EstimateVariance(problem.purpose.target)
-        elif is_default(criterion) and _depends_on_psi(problem):
+        search = search_for(problem.request, shape, covariates)
+        if problem.request.purpose == "estimate":
+            objective = EstimateVariance(problem.request.target)
+        elif criterion is None and _depends_on_psi(problem):
             criterion = "power"
+        criterion = "mean" if criterion is None else criterion
         every_draw = Risk.of(problem, objective, criterion, tail).every_draw
         self.problem = problem = problem.thinned(RISK_DRAWS) if every_draw else problem
-        self.search: CuboidSearch | GradedSearch
-        if shape == "graded":
-            if covariates is not None:
-                raise DesignError("A graded design uses every covariate. Leave `covariates` out.")
-            self.search = GradedSearch(problem, floor, every_draw, weightings)
-            self.names = problem.groups[0].model.covariates
-        elif floor or problem.budget.money is not None or callable(problem.budget.answer_rate):
-            raise DesignError(
-                "`floor`, `money`, `cost` and an answer rate by unit need shape='graded' "
-                "(--shape graded)."
-            )
-        else:
-            self.search = CuboidSearch(problem, objective, covariates, every_draw, weightings)
-            self.names = tuple(self.search.names)
+        self.search = search(problem, objective, covariates, every_draw, weightings)
         self.risk = Risk.of(problem, objective, criterion, tail)
         if self.risk.relative:
             self.risk = replace(self.risk, best=self.search.own_optima(self.risk))
 
     @property
     def _hedged(self) -> bool:
-        return self.problem.is_uneven and self.problem.purpose.name != "estimate"
+        return self.problem.is_uneven and self.problem.request.purpose != "estimate"
 
     @property
     def steps(self) -> float:
         """About how far `design` advances a progress bar: 1 a search, and more to evaluate it."""
-        return 1.3 * (1 + len(HEDGES) * (self._hedged and isinstance(self.search, GradedSearch)))
+        return 1.3 * (1 + self.search.searches_for_hedges * self._hedged)
 
     def best(
         self, weights: Floats | None = None, advance: Advance = unseen, near: Rule | None = None
@@ -101,13 +97,8 @@ class Designer:
         not so, rules that lie nearer to random recovery compete with theirs on expected power.
         """
         risk = self.risk if weights is None else replace(self.risk, weights=weights)
-        found: list[Rule]
-        if isinstance(self.search, GradedSearch):
-            found = [self.search.best(risk, advance)]
-            found += self.search.hedges(risk, advance) if self._hedged else []
-        else:
-            start = near if isinstance(near, Region) and near != EVERYONE else None
-            found = [self.search.best(risk, advance, start), *[EVERYONE] * self._hedged]
+        found: list[Rule] = [self.search.best(risk, advance, near)]
+        found += self.search.hedges(risk, advance) if self._hedged else []
         if len(found) == 1:
             return found[0]
         return max(found, key=lambda rule: risk.weights @ self.problem.metrics(rule)["power"])
@@ -119,9 +110,15 @@ class Designer:
     def result(self, rule: Rule, weights: Floats | None = None) -> Design:
         """A rule that the search found, evaluated under the problem's weights or others."""
         risk = self.risk if weights is None else replace(self.risk, weights=weights)
-        design = Design(rule, self.problem, risk, self.names)
+        design = Design(rule, self.problem, risk, tuple(self.search.names))
         design.problem.metrics(design.rule)
-        return replace(design, notes=(*self.problem.notes, *_design_notes(design)))
+        notes = [*self.problem.notes, *_design_notes(design)]
+        if self._hedged and (rule == EVERYONE or rule.floor > self.search.floor):
+            notes.append(
+                "Since psi or the survey's weights differ between units, rules nearer to random "
+                "recovery were tried too. One of them had the most power, and was taken."
+            )
+        return replace(design, notes=tuple(notes))
 
 
 def _depends_on_psi(problem: Problem) -> bool:
@@ -136,28 +133,21 @@ def _depends_on_psi(problem: Problem) -> bool:
 def evaluated(problem: Problem, rule: Rule, name: str = "The region") -> Design:
     """`rule` as a plan would use it, after checking that it suits the problem."""
     for group in problem.groups:
-        if isinstance(rule, Grading):
-            if not group.model.g.is_logit:
-                raise DesignError(
-                    "A graded design needs the logit link. Evaluate a region instead."
-                )
-            continue
-        rule.check(group.covariates.reference)
+        rule.require_link(group.model.g)
+        rule.support.check(group.covariates.reference)
         if group.study is None:
-            points = quadrature(group, rule, rough=True)
+            points = quadrature(group, rule.support, rough=True)
             some = group.take(group.spaced(20))
             respondents = float(np.max((1 - some.missing_probability(points.units)) @ points.mass))
         else:
-            respondents = np.sum(rule.contains(group.study.frame) & ~group.study.missing).item()
+            respondents = float(rule.support.rate(group.study.frame) @ ~group.study.missing)
         if respondents < 1e-3:
             raise DesignError(
                 f"The region ({rule}) has no respondents, so recovered outcomes would have "
                 "nothing to be compared with. Widen it."
             )
-    notes = problem.notes
-    if isinstance(rule, Region) and rule != EVERYONE:
-        given, rule = rule, holding_budget(problem, rule)
-        notes += shortfall_notes(problem, given, rule, name)
+    given, rule = rule, holding_budget(problem, rule)
+    notes = problem.notes + shortfall_notes(problem, given.support, rule.support, name)
     problem.metrics(rule)
     return Design(rule, problem, Risk.unchecked(problem, NONCENTRALITY), None, notes=notes)
 
@@ -165,7 +155,7 @@ def evaluated(problem: Problem, rule: Rule, name: str = "The region") -> Design:
 def rule_of(design: Any) -> Rule:
     """The rule of a design, or a region itself."""
     rule = design.rule if isinstance(design, Design) else design
-    if not isinstance(rule, Region | Grading):
+    if not isinstance(rule, Rule):
         raise DesignError(
             f"Expected a design or a Region such as Region({{'x': (None, 4.5)}}), not a "
             f"{type(design).__name__}."
@@ -173,13 +163,9 @@ def rule_of(design: Any) -> Rule:
     return rule
 
 
-def budget_for(design: Any, c1: float | None, n_recover: int | None) -> Budget:
-    """The budget that is given, or else the design's own."""
-    if not isinstance(design, Design):
-        return Budget.of(c1, n_recover)
-    if c1 is None and n_recover is None:
-        return design.budget
-    return design.budget.resized(c1, n_recover)
+def request_of(design: Any) -> Request | None:
+    """What a design was made for. A bare region was made for nothing."""
+    return design.request if isinstance(design, Design) else None
 
 
 def described(design: Design, source: Any) -> Design:
@@ -192,6 +178,7 @@ def described(design: Design, source: Any) -> Design:
         design,
         priors=getattr(parts[0], "priors", None) if sampled else None,
         psi_from=getattr(parts[0], "psi_from", None) if sampled else None,
+        source=parts[0] if sampled else None,
         notes=tuple(dict.fromkeys([*notes, *design.notes])),
     )
 
@@ -218,7 +205,7 @@ def _design_notes(design: Design) -> list[str]:
                 "is valid, but another could be that much better."
             )
         )
-    if design.problem.purpose.estimates and not np.isfinite(design.se):
+    if design.request.estimates and not np.isfinite(design.se):
         notes.append(warn("With floor=0 some units have no chance, so no estimate covers them."))
     if design.n_recover < 10:
         notes.append(

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable, Tangent, WaterFilling
-from bayes_mnar.design.objective import Allocation, Objective
-from bayes_mnar.design.points import Graded, Points, quadrature
-from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.objective import Allocation, Criterion, Objective
+from bayes_mnar.design.points import Points, quadrature
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import representatives
 from bayes_mnar.design.standard_error import Estimand, VarianceTable
 from bayes_mnar.errors import DesignError
 from bayes_mnar.inference.recovery import inclusion
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.numerics.compiled import Floats
 
 _DRAWS = 48
@@ -24,7 +24,7 @@ _MARGIN = 0.98
 
 def variance_tables(problem: Problem) -> tuple[list[tuple[VarianceTable, Points]], np.ndarray]:
     """The tables of some draws, group by group, and for every draw which of them stands for it."""
-    key = ("variance", problem.purpose.target)
+    key = ("variance", problem.request.target)
     if key not in problem.shared:
         index, owner = representatives(problem, _DRAWS if problem.sampled else len(problem))
         tables = []
@@ -35,7 +35,7 @@ def variance_tables(problem: Problem) -> tuple[list[tuple[VarianceTable, Points]
     return problem.shared[key]
 
 
-def variances(problem: Problem, rule: Region | Graded) -> Floats:
+def variances(problem: Problem, rule: Rule) -> Floats:
     """The estimate's variance under each draw. It is infinite if some units have no chance."""
     if ("variance", rule) not in problem.by_rule:
         tables, owner = variance_tables(problem)
@@ -44,15 +44,10 @@ def variances(problem: Problem, rule: Region | Graded) -> Floats:
     return problem.by_rule["variance", rule]
 
 
-def _variances(
-    problem: Problem, rule: Region | Graded, table: VarianceTable, points: Points
-) -> Floats:
+def _variances(problem: Problem, rule: Rule, table: VarianceTable, points: Points) -> Floats:
     frame, expected = points.units.frame, table.missing * points.mass
     spend = problem.spend(table.estimand.draws, expected.sum(axis=1))
-    if isinstance(rule, Region):
-        rate, floor = rule.contains(frame).astype(float), 0.0
-    else:
-        rate, floor = rule.rate(frame), rule.floor
+    rate, floor = rule.rate(frame), rule.floor
     prices = expected * problem.budget.costs(frame)
     chances = [
         inclusion(rate, price, money, floor) for price, money in zip(prices, spend, strict=True)
@@ -109,11 +104,11 @@ class EstimateVariance(Objective):
     target: str | None
     name = "variance of the estimate"
 
-    def check(self, problem: Problem, criterion: str) -> None:
+    def check(self, problem: Problem, criterion: Criterion) -> None:
         if criterion == "power":
             raise DesignError("criterion='power' needs purpose='test' or 'both'.")
 
-    def values(self, problem: Problem, rule: Region | Graded) -> Floats:
+    def values(self, problem: Problem, rule: Rule) -> Floats:
         return -variances(problem, rule)
 
     def allocation(self, table: NodeTable, points: Points, even: Floats) -> Allocation:

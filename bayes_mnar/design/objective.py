@@ -6,18 +6,18 @@ A value belongs to one draw of the parameters, and larger is better. `Risk` comb
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol
+from typing import ClassVar, Literal, Protocol, get_args
 
 import numpy as np
 
 from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable, WaterFilling
-from bayes_mnar.design.points import Graded, Points
+from bayes_mnar.design.points import Points
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.moment_table import MomentTable
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.limits import proportion
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import Region, Rule
 from bayes_mnar.numerics.compiled import Floats, Integers
 
 
@@ -39,7 +39,7 @@ class Objective(ABC):
 
     name: ClassVar[str]
     """What it measures, as in "the mean noncentrality"."""
-    algorithm: ClassVar[int] = 1
+    algorithm: ClassVar[Literal[1, 2]] = 1
     """The paper's algorithm, which results report under this name."""
     needs_psi: ClassVar[bool] = False
     """Whether every design is worth nothing when psi = 0."""
@@ -47,14 +47,14 @@ class Objective(ABC):
     """Words that qualify `name` for a graded design."""
 
     @abstractmethod
-    def values(self, problem: Problem, rule: Region | Graded) -> Floats:
+    def values(self, problem: Problem, rule: Rule) -> Floats:
         """A rule's value under each draw, as `allocation` defines it."""
 
     @abstractmethod
     def allocation(self, table: NodeTable, points: Points, even: Floats) -> Allocation:
         """The objective on `points`, for a search that starts from the rates `even`."""
 
-    def check(self, problem: Problem, criterion: str) -> None:
+    def check(self, problem: Problem, criterion: "Criterion") -> None:
         """Refuse a problem, or a way to combine its draws, that the objective cannot serve."""
         if criterion == "power":
             raise DesignError(f"The {self.name} says nothing of power. Use another criterion.")
@@ -83,15 +83,10 @@ class CuboidObjective(Objective):
         """Two rows: the value of the points `inside`, and the r that would spend the budget."""
 
 
-CRITERIA = (
-    "mean",
-    "power",
-    "efficiency",
-    "cvar",
-    "maximin",
-    "cvar_efficiency",
-    "maximin_efficiency",
-)
+Criterion = Literal[
+    "mean", "power", "efficiency", "cvar", "maximin", "cvar_efficiency", "maximin_efficiency"
+]
+CRITERIA = get_args(Criterion)
 
 
 def efficiency(value: Floats, best: Floats) -> Floats:
@@ -103,7 +98,7 @@ def efficiency(value: Floats, best: Floats) -> Floats:
 class Risk:
     """A criterion over the values that an objective has under the draws."""
 
-    criterion: str
+    criterion: Criterion
     objective: Objective
     tail: float
     alpha: float
@@ -114,7 +109,9 @@ class Risk:
     """Each draw's value under its own optimal design. Only efficiencies use it."""
 
     @classmethod
-    def of(cls, problem: Problem, objective: Objective, criterion: str, tail: float) -> "Risk":
+    def of(
+        cls, problem: Problem, objective: Objective, criterion: Criterion, tail: float
+    ) -> "Risk":
         """Check the user's choices against the draws."""
         require_choice("criterion", criterion, CRITERIA)
         objective.check(problem, criterion)
@@ -122,7 +119,11 @@ class Risk:
 
     @classmethod
     def unchecked(
-        cls, problem: Problem, objective: Objective, criterion: str = "mean", tail: float = 0.2
+        cls,
+        problem: Problem,
+        objective: Objective,
+        criterion: Criterion = "mean",
+        tail: float = 0.2,
     ) -> "Risk":
         """For a rule that is only evaluated, which any draws allow."""
         df = problem.gather(lambda group: group.psi.shape[1])
@@ -159,7 +160,7 @@ class Risk:
         parts = {name: getattr(self, name)[index] for name in ("df", "to_noncentrality", "best")}
         return replace(self, weights=weights, **parts)
 
-    def values(self, problem: Problem, rule: Region | Graded) -> Floats:
+    def values(self, problem: Problem, rule: Rule) -> Floats:
         """A rule's value under each draw, in the form that the search for its shape maximises."""
         if isinstance(rule, Region) and isinstance(self.objective, CuboidObjective):
             return self.objective.region_values(problem.metrics(rule))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,18 @@ from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.favoured import favoured
 from bayes_mnar.design.for_estimates import variance_tables, variances
-from bayes_mnar.design.graded.rule import Grading
 from bayes_mnar.design.objective import Risk
 from bayes_mnar.design.points import MOST_ROWS
-from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.errors import DesignError
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.limits import proportion
-from bayes_mnar.model.priors import Priors
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.priors import Priors, PsiFrom
+from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.draws import Draws
-
-Rule = Region | Grading
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,13 +36,15 @@ class Performance:
     """The covariates that the search could use, or None for a rule that was only evaluated."""
     priors: Priors | None = None
     """The user's priors, if the draws came from a fit or from priors."""
-    psi_from: str | None = None
+    psi_from: PsiFrom | None = None
     notes: tuple[str, ...] = ()
+    source: Any = None
+    """The posterior or the draws behind the design, if there is just one such source."""
 
     @property
-    def shape(self) -> str:
+    def shape(self) -> Shape:
         """``"cuboid"`` for a region, or ``"graded"``."""
-        return "cuboid" if isinstance(self.rule, Region) else "graded"
+        return self.rule.shape
 
     @property
     def region(self) -> Region:
@@ -57,6 +57,11 @@ class Performance:
         )
 
     @property
+    def request(self) -> Request:
+        """What was asked for: the budget, the purpose, the target and the level."""
+        return self.problem.request
+
+    @property
     def budget(self) -> Budget:
         """c1, n* or money."""
         return self.problem.budget
@@ -67,7 +72,7 @@ class Performance:
         return self.problem.groups[0].model
 
     @property
-    def algorithm(self) -> int:
+    def algorithm(self) -> Literal[1, 2]:
         """1 for the noncentrality, 2 for the variance."""
         return self.risk.objective.algorithm
 
@@ -98,9 +103,9 @@ class Performance:
         return None if np.isnan(value) else value
 
     @property
-    def purpose(self) -> str:
+    def purpose(self) -> Purpose:
         """``"test"``, ``"estimate"`` or ``"both"``."""
-        return self.problem.purpose.name
+        return self.problem.request.purpose
 
     @property
     def target(self) -> str:
@@ -192,7 +197,7 @@ class Performance:
     @property
     def duality_gap(self) -> float | None:
         """For a graded design, the most that any rule could gain on it, as a share."""
-        return None if isinstance(self.rule, Region) else self.rule.gap
+        return self.rule.gap
 
     def probability(self, data: pd.DataFrame) -> pd.Series:
         """The chance that each row of `data` is contacted, if its outcome is missing.
@@ -200,11 +205,8 @@ class Performance:
         A plan rescales these a little, so that exactly n* units are drawn.
         """
         data = as_pandas(data)
-        if isinstance(self.rule, Region):
-            r = self.risk.weights @ np.minimum(self.problem.metrics(self.rule)["needed"], 1)
-            values = r * self.rule.contains(data)
-        else:
-            values = self.rule.rate(data)
+        even = self.risk.weights @ np.minimum(self.problem.metrics(self.rule)["needed"], 1)
+        values = self.rule.chance(data, even)
         return pd.Series(values, index=data.index, name="probability")
 
     @cached_property

@@ -1,6 +1,6 @@
 """The covariate values over which a design's criteria are summed."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,19 +17,6 @@ from bayes_mnar.sources.draws import Draws
 MOST_ROWS, _ROUGH_ROWS = 20_000, 2_500
 MANY = 64
 """Beyond this many draws, Monte Carlo error dwarfs that of the coarser quadrature rules."""
-
-
-class Graded(Protocol):
-    """A recovery probability for any rows of covariates."""
-
-    @property
-    def floor(self) -> float: ...
-
-    @property
-    def by_covariates(self) -> bool:
-        """Whether rows with equal covariates have equal rates."""
-
-    def rate(self, frame: pd.DataFrame) -> Floats: ...
 
 
 class Points(NamedTuple):

@@ -13,14 +13,14 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.criteria import exact_criteria, power_of
 from bayes_mnar.design.moments import node_weights
-from bayes_mnar.design.points import MANY, MOST_ROWS, Graded, Points, by_covariates, quadrature
-from bayes_mnar.design.purpose import TEST, Purpose
+from bayes_mnar.design.points import MANY, MOST_ROWS, Points, by_covariates, quadrature
+from bayes_mnar.design.request import Request
 from bayes_mnar.design.standard_error import target_of
 from bayes_mnar.errors import DesignError, FitError, listing
 from bayes_mnar.model import theory
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.outcomes import Nodes
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
@@ -42,6 +42,11 @@ def sources(source: Any) -> dict[Any, Any]:
     return named
 
 
+def first_draws(source: Any) -> Draws:
+    """The draws of the first of `sources(source)`, to whose rows values by unit are matched."""
+    return draws_of(next(iter(sources(source).values())))
+
+
 def source_shares(source: Any, weights: Any) -> Floats:
     """The probability of each of `sources(source)`."""
     names = list(sources(source))
@@ -61,7 +66,7 @@ def source_shares(source: Any, weights: Any) -> Floats:
 def group_metrics(
     group: Draws,
     points: Points,
-    rule: Region | Graded,
+    rule: Rule,
     budget: Budget,
     spend: Floats,
     alpha: float,
@@ -69,9 +74,7 @@ def group_metrics(
 ) -> dict[str, Floats]:
     """The columns of `Problem.metrics`. A region's `points` all lie inside it."""
     frame, link, survey = points.units.frame, group.model.g, group.covariates.survey_design
-    rate, floor = np.ones(len(frame)), 0.0
-    if not isinstance(rule, Region):
-        rate, floor = rule.rate(frame), rule.floor
+    rate, floor = rule.rate(frame), rule.floor
     cost, answering, w = budget.costs(frame), budget.answering(frame), points.w
     if survey is not None:  # The score test adjusts for the regression's terms too.
         w = np.vstack([w, points.units.x])
@@ -152,7 +155,6 @@ class _Unevenness:
 
 
 _MOST_CELLS = 2_000_000
-EVERYONE = Region({})
 
 
 def affordable_draws(rows: int) -> int:
@@ -169,19 +171,15 @@ class Problem:
     labels: pd.Index
     origin: Integers
     """Which scenario or posterior each draw came from."""
-    budget: Budget
-    alpha: float
+    request: Request
     notes: tuple[str, ...] = ()
-    purpose: Purpose = TEST
     by_rule: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     """What has been computed for a rule."""
     shared: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     """What has been computed that holds for any budget."""
 
     @classmethod
-    def of(
-        cls, source: Any, weights: Any, budget: Budget, alpha: float, purpose: Purpose = TEST
-    ) -> "Problem":
+    def of(cls, source: Any, weights: Any, request: Request) -> "Problem":
         """From one source of draws, or a list or dictionary of them with their `weights`."""
         named = sources(source)
         parts = [draws_of(part) for part in named.values()]
@@ -203,13 +201,23 @@ class Problem:
             labels = pd.Index(list(named), name="scenario")
         spread = np.repeat(shares / sizes, sizes)
         origin = np.repeat(np.arange(len(parts)), sizes)
-        if purpose.target is not None:
-            target_of(parts[0], purpose.target)
+        if request.target is not None:
+            target_of(parts[0], request.target)
         joined = tuple(map(concatenate, groups))
-        return cls(joined, spread, labels, origin, budget, alpha, purpose=purpose).affordable()
+        return cls(joined, spread, labels, origin, request).affordable()
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    @property
+    def budget(self) -> Budget:
+        """The request's budget."""
+        return self.request.budget
+
+    @property
+    def alpha(self) -> float:
+        """The request's level."""
+        return self.request.alpha
 
     @property
     def rows(self) -> int:
@@ -275,9 +283,9 @@ class Problem:
         labels, origin = self.labels[index], self.origin[index]
         return replace(self, groups=tuple(groups), weights=weights, labels=labels, origin=origin)
 
-    def with_budget(self, budget: Budget, purpose: Purpose | None = None) -> "Problem":
-        """The same draws under another budget, or for another purpose."""
-        other = replace(self, budget=budget, purpose=purpose or self.purpose)
+    def asking(self, **changes: Any) -> "Problem":
+        """The same draws with some fields of the request changed, such as the budget."""
+        other = replace(self, request=replace(self.request, **changes))
         vars(other)["shared"] = self.shared
         return other
 
@@ -325,13 +333,13 @@ class Problem:
         counted = None if group.study is None else group.study.sample.n_contactable
         return self.budget.share(expected_missing, counted) * expected_missing
 
-    def metrics(self, rule: Region | Graded) -> pd.DataFrame:
+    def metrics(self, rule: Rule) -> pd.DataFrame:
         """Both criteria and the power under each draw."""
         if rule not in self.by_rule:
             self.by_rule[rule] = pd.DataFrame(self.compute(rule), index=self.labels)
         return self.by_rule[rule]
 
-    def prepare(self, rules: Sequence[Region | Graded], workers: int | None, client: Any) -> None:
+    def prepare(self, rules: Sequence[Rule], workers: int | None, client: Any) -> None:
         """Compute the metrics of many rules side by side."""
         self.metrics(EVERYONE)  # Fills what the tasks share.
         wanted = [rule for rule in dict.fromkeys(rules) if rule not in self.by_rule]
@@ -339,27 +347,29 @@ class Problem:
         for rule, columns in zip(wanted, found, strict=True):
             self.by_rule[rule] = pd.DataFrame(columns, index=self.labels)
 
-    def compute(self, rule: Region | Graded, rough: bool = False) -> dict[str, Floats]:
+    def compute(self, rule: Rule, rough: bool = False) -> dict[str, Floats]:
         """The columns of `metrics`, computed anew. `needed` is the r that spends the budget."""
         parts = []
         for at, (group, missing) in enumerate(zip(self.groups, self._missing, strict=True)):
             parts.append(part := self._of_group(group, missing, rule, rough))
-            if not (self.enlarges_by_scenario and isinstance(rule, Region)):
+            if not (self.enlarges_by_scenario and rule.support.sides):
                 continue
             for d in np.flatnonzero(part["needed"] > 1 + 1e-6):
                 one, (frame, expected) = slice(d, d + 1), self.missing_by_row[at]
                 count = self.spend(group, missing)[d]
-                wider = rule.enlarged_to_hold(frame, count, group.covariates.sd, expected[d])
+                wider = rule.support.enlarged_to_hold(
+                    frame, count, group.covariates.sd, expected[d]
+                )
                 again = self._of_group(group.take(one), missing[one], wider, rough)
                 for name in again.keys() - {"needed"}:
                     part[name][one] = again[name]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _of_group(
-        self, group: Draws, missing: Floats, rule: Region | Graded, rough: bool
+        self, group: Draws, missing: Floats, rule: Rule, rough: bool
     ) -> dict[str, Floats]:
-        region, merge = (rule, True) if isinstance(rule, Region) else (EVERYONE, rule.by_covariates)
-        points = quadrature(group, region, rough, merge and by_covariates(group, self.budget))
+        merge = rule.by_covariates and by_covariates(group, self.budget)
+        points = quadrature(group, rule.support, rough, merge)
         spend = self.spend(group, missing)
         return group_metrics(
             group, points, rule, self.budget, spend, self.alpha, self._rough(group)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_mnar.design.objective import Risk
-from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.problem import Problem
+from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.stratification import central, strata

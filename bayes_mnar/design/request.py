@@ -50,7 +50,7 @@ class Request:
         Values by unit are matched to the rows of `draws`. Before a fit there are none, and the
         other arguments are checked alone.
         """
-        budget = budget_of(c1, n_recover, money, cost, draws, base and base.budget)
+        budget = budget_of(c1, n_recover, money, cost, draws, base.budget if base else None)
         request = replace(base or cls(budget), budget=answering(budget, answer_rate, draws))
         if purpose is not None:
             require_choice("purpose", purpose, get_args(Purpose))
@@ -73,6 +73,12 @@ class Request:
     def estimates(self) -> bool:
         """Whether the design must serve an estimate."""
         return self.purpose != "test"
+
+    def power_aim(self, power: Any) -> float:
+        """`power`, checked as an aim for the test at this level."""
+        if (wanted := proportion("power", power)) <= self.alpha:
+            raise DesignError(f"power={power} is no more than the test's level. Ask for more.")
+        return wanted
 
 
 def _share(name: str, value: Any, meaning: str, most: float = math.inf) -> float | None:

@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
@@ -15,16 +16,15 @@ from bayes_mnar.checks.guards import guard_notes
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.designer import budget_for, rule_of
-from bayes_mnar.design.graded.rule import Grading
+from bayes_mnar.design.designer import request_of, rule_of
 from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
 from bayes_mnar.design.request import Request
-from bayes_mnar.errors import DesignError, warn
+from bayes_mnar.errors import DesignError, listing, warn
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.prediction import prediction
 from bayes_mnar.frames import as_pandas, require_columns
-from bayes_mnar.inference.recovery import affordable, inclusion, systematic_sample
-from bayes_mnar.model.region import Region
+from bayes_mnar.inference.recovery import inclusion, systematic_sample, too_dear, within_money
+from bayes_mnar.model.region import Region, Rule
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats
@@ -85,17 +85,20 @@ def draw_plan(
     60
     """
     rule_of(design)
-    data, budget = as_pandas(data), budget_for(design, c1, n_recover)
+    data, request = (
+        as_pandas(data),
+        Request.of(None, request_of(design), c1=c1, n_recover=n_recover),
+    )
     source = design if isinstance(design, Design) else None
     if drop_incomplete is None:
         drop_incomplete = bool(source and source.problem.study and source.problem.study.dropped)
     study = read_study(_model_for(source, model), data, drop_incomplete, named=True, id=id)
-    return drawn_plan(design, budget, study, data, seed, columns, unreachable)
+    return drawn_plan(design, request, study, data, seed, columns, unreachable)
 
 
 def drawn_plan(
     design: Design | Region,
-    budget: Budget,
+    request: Request,
     study: Study,
     data: pd.DataFrame,
     seed: int | None,
@@ -110,28 +113,31 @@ def drawn_plan(
     require_columns(data, shown)
     lost = unreachable_units(as_pandas(unreachable), data, ids, study)
     candidate = study.sample.contactable & ~lost
-    notes: list[str] = []
-    if isinstance(rule, Region):
-        count, cost, floor = _count(budget, study, candidate), np.ones(len(study)), 0.0
-        region = _region_used(rule, study, candidate, count, notes)
-        rate = region.contains(study.frame).astype(float)
+    notes, budget = _repeat_notes(source, study), request.budget
+    rule.require_link(study.model.g)
+    rng, cost, beyond = stream(seed, "contacts"), budget.costs(study.frame), lost
+    if budget.money is None:
+        count = _count(budget, study, candidate)
+        rule = _rule_used(rule, study, candidate, count, notes)
+        chance = inclusion(rule.rate(study.frame), candidate, count, rule.floor)
+        queue = np.argsort(rng.random(len(study)), kind="stable")
+        selected = np.zeros(len(study), dtype=bool)
+        selected[queue] = systematic_sample(chance[queue], candidate[queue], count, rng.random())
     else:
-        region, floor = None, rule.floor
-        rate, cost, count = _graded(rule, budget, study, candidate)
-    chance = inclusion(rate, candidate, count, floor)
+        rate, dear = rule.rate(study.frame), too_dear(cost, candidate, budget.money)
+        chance, selected = within_money(rate, cost, candidate, budget.money, rule.floor, rng)
+        if not (count := int(selected.sum())):
+            raise DesignError(f"{budget} does not cover one contact for certain. Raise it.")
+        notes += _money_notes(study, budget.money, cost, selected, candidate, dear)
+        beyond = lost | dear
     if (lost & ~study.missing).any():
         chance[lost] = 0.0
     respondents = np.sum((chance > 0) & ~study.missing)
     if not respondents:
         raise DesignError(
-            f"The region ({region}) has no respondents, so recovered outcomes would have nothing "
+            f"The region ({rule}) has no respondents, so recovered outcomes would have nothing "
             "to be compared with. Widen it."
         )
-    # In order of cost, so that the total hardly varies, and otherwise in random order.
-    rng = stream(seed, "contacts")
-    queue = np.lexsort((rng.random(len(study)), cost))
-    selected = np.zeros(len(study), dtype=bool)
-    selected[queue] = systematic_sample(chance[queue], candidate[queue], count, rng.random())
     order = np.zeros(0, dtype=np.int64)
     if not study.model.g.is_logit:
         order = stream(seed, "respondents").permutation(np.flatnonzero(~study.missing))
@@ -144,20 +150,15 @@ def drawn_plan(
             )
         )
     notes += unreachable_notes(study, chance, lost)
-    if source is not None and region is not None:
-        source = source.with_rule(region)
-    expected = prediction(source, budget, study, lost)
+    source = source and source.with_rule(rule)
+    expected = prediction(source, budget, study, beyond, count)
     if budget.money is not None:
         expected["cost"] = float(cost[selected].sum())
     notes += guard_notes(study, source is None or source.problem.groups[0].origin is None)
-    request = Request(budget.on(study.covariates))
-    if source is not None:
-        aim = source.problem.purpose
-        request = Request(request.budget, aim.name, aim.target, source.problem.alpha)  # type: ignore[arg-type]
     return Plan(
-        study, region, chance, selected, lost, order,
+        study, rule.region, chance, selected, lost, order,
         extra=data[shown].take(study.positions[selected]).reset_index(drop=True),
-        request=request,
+        request=replace(request, budget=budget.on(study.covariates)),
         seed=seed,
         priors=(source and source.priors) or {},
         psi_from=(source and source.psi_from) or "follow-up",
@@ -190,13 +191,12 @@ def _count(budget: Budget, study: Study, candidate: Flags) -> int:
     return count
 
 
-def _region_used(
-    region: Region, study: Study, candidate: Flags, count: int, notes: list[str]
-) -> Region:
+def _rule_used(rule: Rule, study: Study, candidate: Flags, count: int, notes: list[str]) -> Rule:
+    region = rule.support
     region.check(study.frame)
     held = int(np.sum(region.contains(study.frame) & candidate))
     if held >= count:
-        return region
+        return rule
     if not np.sum(region.contains(study.frame) & ~study.missing):
         raise DesignError(
             f"The region ({region}) has no respondents in these data, so recovered outcomes would "
@@ -213,19 +213,46 @@ def _region_used(
     return wider
 
 
-def _graded(
-    rule: Grading, budget: Budget, study: Study, candidate: Flags
-) -> tuple[Floats, Floats, int]:
-    if not study.model.g.is_logit:
-        raise DesignError(f"A graded design needs the logit link, not {study.model.link}.")
-    rate = rule.rate(study.frame)
-    if budget.cost is None or budget.money is None:
-        return rate, np.ones(len(study)), _count(budget, study, candidate)
-    cost = budget.cost(study.frame)
-    count = affordable(rate, cost, candidate, budget.money, rule.floor)
-    if not count:
-        raise DesignError(f"{budget} does not cover one contact for certain. Raise it.")
-    return rate, cost, count
+def _money_notes(
+    study: Study, money: float, cost: Floats, selected: Flags, candidate: Flags, dear: Flags
+) -> list[str]:
+    notes: list[str] = []
+    if (left_out := candidate & dear).any():
+        notes.append(
+            warn(
+                f"The missing units {listing(study.ids.text[left_out])} have no chance of contact: "
+                f"each costs {cost[left_out].min():,.6g} or more, of {money:,.6g} in all. So the "
+                "test and the estimates do not cover them. Check their costs, or raise the money."
+            )
+        )
+    if (unspent := money - cost[selected].sum()) > 0.05 * money:
+        rest = (candidate & ~dear & ~selected).any()
+        why = "a longer list could have cost too much" if rest else "nobody is left to contact"
+        notes.append(f"{unspent:,.6g} of the money is not spent, because {why}.")
+    return notes
+
+
+def _repeat_notes(design: Design | None, study: Study) -> list[str]:
+    """Warn of a second plan, which a design from a posterior with recovered outcomes betrays."""
+    fitted = design and getattr(design.source, "source", design.source)
+    if (earlier := getattr(fitted, "augmented", None)) is None:
+        return []
+    first = earlier.study
+    if not first.frame.equals(study.frame):  # Other units, for which the first study was a pilot.
+        return []
+    recovered = earlier.rows[earlier.missing]
+    fault = (
+        "This plan can draw them again"
+        if study.missing[recovered].any()
+        else "These data count them as respondents, which biases the test and the estimates"
+    )
+    return [
+        warn(
+            f"{len(recovered):,} of these units were recovered by an earlier follow-up. {fault}, "
+            "and a new plan knows nothing of the first one's chances. To contact more units, use "
+            "next_wave() of the first plan's follow-up: plan.record(answers).next_wave()."
+        )
+    ]
 
 
 @cache

@@ -11,7 +11,9 @@ import pandas as pd
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
+from bayes_mnar.design.budget import ByRow
 from bayes_mnar.design.favoured import favoured, in_words
+from bayes_mnar.design.graded.rule import RecordedRule
 from bayes_mnar.design.request import Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FileError, MnarError
@@ -20,8 +22,8 @@ from bayes_mnar.fieldwork.follow_up import FollowUp, respondents_used
 from bayes_mnar.fieldwork.recovered import join
 from bayes_mnar.files import atomic, csv_bytes, read_table
 from bayes_mnar.model import theory
-from bayes_mnar.model.priors import Priors
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.priors import Priors, PsiFrom
+from bayes_mnar.model.region import Region, Rule
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -62,7 +64,7 @@ class Plan(Result):
     """What was asked for: the budget, the purpose, the `target` and the level `alpha`."""
     seed: int
     priors: Priors
-    psi_from: str
+    psi_from: PsiFrom
     expected: dict[str, Any]
     """The design's description and predicted power."""
     versions: dict[str, str]
@@ -87,9 +89,19 @@ class Plan(Result):
         return self.study.model
 
     @property
+    def recovery(self) -> Rule:
+        """The rule that gives each of the study's units its rate."""
+        return self.region or RecordedRule(ByRow("chance", self.study.covariates, self.chance))
+
+    @property
+    def chances_vary(self) -> bool:
+        """Whether the units that have a chance of contact differ in it."""
+        return bool(np.ptp(self.chance[self.chance > 0]) > 0)
+
+    @property
     def rule(self) -> str:
         """The region in words, or that the plan is graded."""
-        return "graded chances" if self.region is None else str(self.region)
+        return str(self.recovery)
 
     @property
     def choices(self) -> tuple[str, ...]:
@@ -161,7 +173,7 @@ class Plan(Result):
         frame, missing, chance = self._population()
         shown = self.selected.astype(float) if y is None else chance
         order = list(self.favoured().index.unique(0))
-        return plot_rule(frame, missing, shown, self.region, order, ax, x, y)
+        return plot_rule(frame, missing, shown, self.recovery, order, ax, x, y)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the plan as JSON. A crash leaves any earlier file whole."""
@@ -207,7 +219,7 @@ class Plan(Result):
                 f" If all answer, the predicted power is {self.expected['power']:.2f}, against "
                 f"{self.expected['random_power']:.2f} with random recovery."
             )
-        if self.region is None:
+        if self.chances_vary:
             text += f" {in_words(self.favoured())}"
         return f"{text} Keep the plan for the test. It holds study data, so store it as such."
 

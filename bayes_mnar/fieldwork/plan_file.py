@@ -75,7 +75,7 @@ def _entries(plan: Any) -> Iterator[tuple[str, Any]]:
     yield "request", _request_to_json(plan.request)
     yield "notes", notes_to_json(plan.notes)
     yield "priors", priors_to_dict(plan.priors)
-    yield "region", None if plan.region is None else plan.region.to_dict()
+    yield "region", plan.recovery.to_dict()
     yield "c2", plan.c2
     yield "selected", np.flatnonzero(plan.selected).tolist()
     yield "unreachable", np.flatnonzero(plan.unreachable).tolist()

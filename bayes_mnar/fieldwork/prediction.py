@@ -1,5 +1,6 @@
 """What a plan records of its design. A predicted power is kept only where it still applies."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,15 @@ _APART, _BY_CHANCE = 0.15, 1e-6
 _MOST_LOST = 0.1
 
 
-def prediction(design: Design | None, budget: Budget, study: Study, lost: Flags) -> dict[str, Any]:
+def prediction(
+    design: Design | None, budget: Budget, study: Study, lost: Flags, count: int
+) -> dict[str, Any]:
     """The record. Its notes qualify the predicted power, and so are not passed on to the test."""
     record: dict[str, Any] = {"budget": str(budget), "notes": []}
     if design is None:
         return record
     record |= {"design": design.title, "shape": design.shape, "algorithm": design.algorithm}
-    record |= {"purpose": design.purpose, "formula": design.problem.purpose.target}
+    record |= {"purpose": design.purpose, "formula": design.request.target}
     record["notes"] = [note for note in design.notes if note not in study.notes]
     draws, withheld = design.problem.groups[0], "So the plan states no predicted power."
     same_study = draws.n == len(study) and draws.model == study.model
@@ -43,6 +46,7 @@ def prediction(design: Design | None, budget: Budget, study: Study, lost: Flags)
             f"unreachable. {withheld}"
         )
     else:
+        design = _as_drawn(design, count)
         if shows_se(design) and np.isfinite(design.se):
             record |= {"target": design.target, "se": design.se, "random_se": design.random.se}
         return record | {
@@ -55,6 +59,16 @@ def prediction(design: Design | None, budget: Budget, study: Study, lost: Flags)
         }
     record["notes"].append(note)
     return record
+
+
+def _as_drawn(design: Design, count: int) -> Design:
+    """The design at the sum that buys, on average, the `count` contacts that were drawn."""
+    for _ in range(3):
+        if (money := design.budget.money) is None or abs(design.n_recover - count) < 0.5:
+            break
+        budget = replace(design.budget, money=money * count / design.n_recover)
+        design = replace(design, problem=design.problem.asking(budget=budget))
+    return design
 
 
 def _same_budget(one: Budget, other: Budget, study: Study) -> bool:

@@ -9,6 +9,10 @@ from bayes_mnar.numerics.compiled import Flags, Floats, kernel, positions
 
 # Units with rate 0 share what is left once all others are certain. Else they get exactly 0.
 _LAST_RESORT = 1e-30
+_UNSPENT = 0.02
+"""Costs that differ by no more than this share of the money are drawn together."""
+_DEAR_SHARE, _DEAR_TIMES = 0.25, 10
+"""A unit is too dear if it costs both this share of the money and so many median contacts."""
 
 
 @kernel
@@ -48,9 +52,7 @@ def inclusion(rate: Floats, candidate: Flags | Floats, count: float, floor: floa
 def affordable(
     rate: Floats, cost: Floats, candidate: Flags, money: float, floor: float = 0.0
 ) -> int:
-    """The largest n* that `money` is sure to cover, when candidates are drawn in order of cost."""
-    order = np.argsort(cost)
-    rate, cost, candidate = rate[order], cost[order], candidate[order]
+    """The largest n* that `money` is sure to cover, for units in ascending order of cost."""
     low, high = 0, int(candidate.sum())
     while low < high:
         count = (low + high + 1) // 2
@@ -62,6 +64,47 @@ def affordable(
         else:
             high = count - 1
     return low
+
+
+def too_dear(cost: Floats, candidate: Flags, money: float) -> Flags:
+    """The units that `money` cannot cover, or that would crowd out a great many others."""
+    usual = np.median(cost[candidate]) if candidate.any() else 0.0
+    return cost > min(money * (1 + 1e-12), max(_DEAR_SHARE * money, _DEAR_TIMES * usual))
+
+
+def within_money(
+    rate: Floats, cost: Floats, candidate: Flags, money: float, floor: float,
+    rng: np.random.Generator,
+) -> tuple[Floats, Flags]:  # fmt: skip
+    """Each unit's chance, and contacts that spend nearly all of `money` but never more.
+
+    A sample of fixed size has to leave room for its dearest possible draw. So while costs differ
+    much, the dearest candidates are drawn first, at most one at a time, and the other units'
+    chances are set anew for the money that is left. A chance is thus conditional on the earlier
+    draws, which keeps weighted totals unbiased.
+    """
+    queue = np.lexsort((rng.random(len(cost)), cost))
+    queue = queue[~too_dear(cost, candidate, money)[queue]]
+    chance, chosen, slack = np.zeros(len(cost)), np.zeros(len(cost), dtype=bool), _UNSPENT * money
+    while (live := np.flatnonzero(candidate[queue])[::-1]).size:
+        prices = cost[queue[live]]
+        if prices[0] - prices[-1] <= slack:
+            break
+        here = inclusion(rate[queue], candidate[queue] * cost[queue], money, floor)
+        ends = np.cumsum(here[live])
+        size = int(ends.searchsorted(1 + 1e-12, "right"))
+        # Whatever is drawn, every unit that is left must keep a chance.
+        if size == len(live) or money - prices[0] < prices[size]:
+            break
+        if (hit := ends.searchsorted(rng.random(), "right")) < size:
+            chosen[queue[live[hit]]], money = True, money - prices[hit]
+        edge = live[size - 1]
+        chance[queue[edge:]], queue = here[edge:], queue[:edge]
+    rate, cost, candidate = rate[queue], cost[queue], candidate[queue]
+    if count := affordable(rate, cost, candidate, money, floor):
+        chance[queue] = inclusion(rate, candidate, count, floor)
+        chosen[queue] = systematic_sample(chance[queue], candidate, count, rng.random())
+    return chance, chosen
 
 
 @kernel

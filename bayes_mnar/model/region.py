@@ -1,9 +1,10 @@
-"""A recovery region C_A: a product of intervals, unions of intervals and sets of categories."""
+"""A rule for recovery, and the paper's: a region C_A of intervals and sets of categories."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ import pandas as pd
 from bayes_mnar.errors import DesignError, listing, suggestion
 from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, plain, require_columns
 from bayes_mnar.numerics.compiled import Flags, Floats, kernel
+from bayes_mnar.numerics.links import Link
 
+Shape = Literal["cuboid", "graded"]
 Interval = tuple[float, float]
 Side = tuple[Interval, ...] | frozenset
 _LINE: Side = ((-math.inf, math.inf),)
@@ -53,7 +56,79 @@ def enlargement(distance: Floats, weight: Floats | Flags, needed: float) -> tupl
     return amount, held
 
 
-class Region:
+class Rule(ABC):
+    """Each unit's rate of recovery, which a budget scales to its chance of contact.
+
+    What is written here holds for rates that vary between units. `Region` is the special case.
+    """
+
+    __slots__ = ()
+
+    shape: ClassVar[Shape] = "graded"
+    kind: ClassVar[str] = "graded"
+    """The shape in words."""
+    method: ClassVar[str] = "graded"
+    """How such a rule is found, with a place for the number of the paper's algorithm."""
+    floor: float = 0.0
+    """The part of each rate that a budget does not scale."""
+    gap: float | None = None
+    """The duality gap, if a search has certified the rule."""
+
+    @abstractmethod
+    def rate(self, data: pd.DataFrame) -> Floats:
+        """The rate of each row of `data`."""
+
+    def chance(self, data: pd.DataFrame, even: float) -> Floats:
+        """Each row's chance of contact, if the budget spread over the `support` gives `even`."""
+        return self.rate(data)
+
+    @property
+    def by_covariates(self) -> bool:
+        """Whether rows with equal covariates have equal rates."""
+        return False
+
+    @property
+    def region(self) -> "Region | None":
+        """The rule as a plan stores it. One that is no region is stored as its chances alone."""
+        return None
+
+    @property
+    def support(self) -> "Region":
+        """The region outside which nobody is contacted."""
+        return EVERYONE
+
+    @property
+    def covariates(self) -> list[str] | None:
+        """Those on which the rates depend, or None for all."""
+        return None
+
+    def require_link(self, link: Link) -> None:
+        """Refuse a link under which the test cannot allow for these rates."""
+        if not link.is_logit:
+            raise DesignError(
+                f"A graded design needs the logit link, not the {link.name}. Use a region, or a "
+                "model with the logit link."
+            )
+
+    def to_dict(self) -> dict[str, Any] | None:
+        """`region` as JSON holds it."""
+        return None
+
+    @property
+    def label(self) -> str:
+        """The rule in a few words."""
+        return "graded recovery"
+
+    @property
+    def manner(self) -> str:
+        """Words that go on from "Follow up 100 units"."""
+        return "with graded chances"
+
+    def __str__(self) -> str:
+        return "graded chances"
+
+
+class Region(Rule):
     """The covariate values from which missing outcomes are recovered. Edges belong to it.
 
     Parameters
@@ -74,6 +149,8 @@ class Region:
     """
 
     __slots__ = ("_gaps", "_sides")
+
+    shape, kind, method = "cuboid", "a region", "Algorithm {}"
 
     def __init__(
         self, bounds: Mapping[str, Any], *, gaps: Mapping[str, bool] | None = None
@@ -123,6 +200,37 @@ class Region:
         """Which rows of `data` lie in the region."""
         require_columns(data := as_pandas(data), self.sides)
         return self.distance(data, dict.fromkeys(self.sides, 1.0)) <= 0
+
+    def rate(self, data: pd.DataFrame) -> Floats:
+        return self.contains(data).astype(float)
+
+    def chance(self, data: pd.DataFrame, even: float) -> Floats:
+        return even * self.rate(data)
+
+    @property
+    def by_covariates(self) -> bool:
+        return True
+
+    @property
+    def support(self) -> "Region":
+        return self
+
+    region = support
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(self.sides)
+
+    def require_link(self, link: Link) -> None:
+        """Theorem 1 lets a region serve every link."""
+
+    @property
+    def label(self) -> str:
+        return str(self) if self.sides else "random recovery"
+
+    @property
+    def manner(self) -> str:
+        return f"at random where {self}" if self.sides else "at random"
 
     def distance(self, data: pd.DataFrame, sd: Mapping[str, float]) -> Floats:
         """By how many standard deviations every edge must move outward to take in each row."""
@@ -225,6 +333,9 @@ class Region:
 
     def __repr__(self) -> str:
         return f"Region({self})"
+
+
+EVERYONE = Region({})
 
 
 def _side(name: str, value: Any) -> Side:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -12,20 +12,23 @@ from bayes_mnar.checks.lack_of_fit import LEVEL
 from bayes_mnar.data.family_choice import FamilyNote
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.design import Design, robust_design
-from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.designer import search_for
+from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import affordable_draws
+from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.errors import ModelError
 from bayes_mnar.fieldwork.drawing import drawn_plan
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.limits import NO_FLOOR
+from bayes_mnar.model.priors import PsiFrom
+from bayes_mnar.model.region import Shape
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.survey import Survey
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.workers import resolve_seed
+from bayes_mnar.sources.varying import varying_psi
 
 MODEL: dict[str, Any] = {"family": "auto", "gaps": "keep"}
-SHAPE, PURPOSE = "graded", "both"
 DRAWS = 500
 _CHAINS = 4
 _ROUNDS = 3
@@ -45,15 +48,23 @@ def auto_plan(
     gaps: str | None = None,
     survey: Survey | None = None,
     priors: Mapping[str, Any] | None = None,
-    purpose: str = PURPOSE,
+    purpose: Purpose | None = None,
     target: str | None = None,
     answer_rate: Any = None,
     money: float | None = None,
     cost: Any = None,
-    floor: float = NO_FLOOR,
+    floor: float | None = None,
     columns: Sequence[str] = (),
     unreachable: Any = None,
     alpha: float = 0.05,
+    se_tolerance: float | None = None,
+    shape: Shape = "graded",
+    algorithm: Literal[1, 2] = 1,
+    criterion: Criterion | None = None,
+    covariates: Sequence[str] | None = None,
+    psi_from: PsiFrom = "follow-up",
+    psi_varies: float | None = None,
+    drop_incomplete: bool = False,
     progress: bool | None = None,
 ) -> Plan:
     """Go from a study's table to a list of contacts by the recommended route.
@@ -77,10 +88,16 @@ def auto_plan(
         Fixes the fit and the list of contacts.
     family, missingness, gaps, survey : optional
         As in `SelectionModel`. What is given here is not chosen.
-    priors : dict, optional
+    priors, psi_from, drop_incomplete : optional
         As in `fit`.
-    purpose : {"both", "test", "estimate"}, default "both"
-        What the follow-up is for.
+    psi_varies : float, optional
+        Doubt that psi is the same for all units: its relative spread, as in `varying_psi`.
+    purpose : {"both", "test", "estimate"}, optional
+        What the follow-up is for. The default is both, and for a region the test.
+    shape : {"graded", "cuboid"}, default "graded"
+        A chance of contact for each unit, or the paper's region.
+    se_tolerance, algorithm, criterion, covariates : optional
+        As in `robust_design`.
     target, answer_rate, money, cost, floor, alpha, progress : optional
         As in `robust_design`.
     columns, unreachable : optional
@@ -110,22 +127,28 @@ def auto_plan(
     if isinstance(formula, SelectionModel):
         model = formula.replace(**given)
     elif isinstance(formula, str):
-        model = SelectionModel(formula, **(MODEL | given))
+        chosen = {"family": MODEL["family"]} if drop_incomplete else MODEL
+        model = SelectionModel(formula, **(chosen | given))
     else:
         raise ModelError("The data come first, and then the formula: auto_plan(data, 'y ~ x').")
-    if money is None and cost is None:
-        Budget.of(c1, n_recover)
-    study, choices = prepared(model, data, id, mend=missingness is None)
-    sampling = sampling_for_a_design(study)
-    posterior = fit_study(study, priors=priors, seed=seed, progress=progress, **sampling)
+    asked: dict[str, Any] = {"c1": c1, "n_recover": n_recover, "money": money, "cost": cost}
+    asked |= {"answer_rate": answer_rate, "floor": floor, "alpha": alpha, "target": target}
+    asked |= {"purpose": purpose or purpose_for(shape), "se_tolerance": se_tolerance}
+    search_for(Request.of(None, **asked), shape, covariates)  # Refuse before the slow steps.
+    study, choices = prepared(model, data, id, missingness is None, drop_incomplete)
+    source = fitted_for_a_design(study, priors, psi_from, psi_varies, seed, progress)
     design = robust_design(
-        posterior, c1, n_recover=n_recover, shape=SHAPE, purpose=purpose, target=target,
-        answer_rate=answer_rate, money=money, cost=cost, floor=floor, alpha=alpha,
-        progress=progress,
+        source, shape=shape, algorithm=algorithm, criterion=criterion, covariates=covariates,
+        progress=progress, **asked,
     )  # fmt: skip
-    choices.append(design_choice(design))
-    plan = drawn_plan(design, design.budget, study, data, seed, columns, unreachable)
-    return with_choices(plan, choices)
+    plan = drawn_plan(design, design.request, study, data, seed, columns, unreachable)
+    noted = (Note(text, Kind.CHOICE) for text in [*choices, _design_choice(design)])
+    return replace(plan, notes=(*plan.notes, *noted))
+
+
+def purpose_for(shape: str | None) -> Purpose:
+    """The purpose that the automatic route serves: both, unless a region rules out an estimate."""
+    return "test" if shape == "cuboid" else "both"
 
 
 def prepared(
@@ -139,13 +162,14 @@ def prepared(
     if not model.g.is_logit:
         raise ModelError(
             f"The automatic route draws a graded design, which needs the logit link, not "
-            f"{model.link}. Leave the link out, or plan a region with fit and robust_design."
+            f"{model.link}. Leave the link out, or plan a region with fit and robust_design "
+            "(plan without --auto)."
         )
     study = read_study(model, data, drop_incomplete, named=True, id=id)
     added: list[str] = []
-    chosen = [note for note in study.choices if isinstance(note, FamilyNote)]
-    reason = chosen[0].reason if chosen else "it was given"
-    study = replace(study, choices=tuple(note for note in study.choices if note not in chosen))
+    reason = next((n.reason for n in study.choices if isinstance(n, FamilyNote)), "it was given")
+    # The list of choices says it instead.
+    study = replace(study, choices=tuple(n for n in study.choices if not isinstance(n, FamilyNote)))
     for _ in range(_ROUNDS * mend):
         if (fit := fit_of_w(study)).pvalue >= LEVEL or not fit.proposed:
             break
@@ -160,19 +184,25 @@ def prepared(
     ]
 
 
-def sampling_for_a_design(study: Study) -> dict[str, Any]:
-    """The options of a fit that serves a design alone: no draws that it would drop, and no NUTS."""
-    count = min(DRAWS, affordable_draws(len(study)))
-    return {"draws": count // _CHAINS, "chains": _CHAINS, "method": "laplace"}
+def fitted_for_a_design(
+    study: Study,
+    priors: Mapping[str, Any] | None,
+    psi_from: PsiFrom,
+    psi_varies: float | None,
+    seed: int,
+    progress: bool | None = None,
+    quick: bool = True,
+) -> Any:
+    """The draws for a design. A `quick` fit makes none that the design would drop, and no NUTS."""
+    sampling: dict[str, Any] = {"priors": priors, "psi_from": psi_from, "seed": seed}
+    if quick and psi_from != "all":
+        count = min(DRAWS, affordable_draws(len(study)))
+        sampling |= {"draws": count // _CHAINS, "chains": _CHAINS, "method": "laplace"}
+    posterior = fit_study(study, progress=progress, **sampling)
+    return posterior if psi_varies is None else varying_psi(posterior, psi_varies, seed=seed)
 
 
-def design_choice(design: Design) -> str:
-    """The sentence on what the design is for."""
+def _design_choice(design: Design) -> str:
     what = _PURPOSES[design.purpose] + (f" of {design.target}" if design.purpose != "test" else "")
-    shape = "graded" if design.shape == "graded" else "a region"
+    shape = design.rule.kind
     return f"The design is {shape}, for {what}. Override: purpose=, target= (--purpose, --target)."
-
-
-def with_choices(plan: Plan, choices: Sequence[str]) -> Plan:
-    """The plan with a record of what was chosen for the user."""
-    return replace(plan, notes=(*plan.notes, *(Note(text, Kind.CHOICE) for text in choices)))

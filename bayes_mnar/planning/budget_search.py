@@ -12,10 +12,10 @@ import pandas as pd
 from bayes_mnar import limits
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, evaluated
-from bayes_mnar.design.objective import Objective
-from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.objective import Criterion, Objective
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.enlargement import holding_budget
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import EVERYONE, Shape
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.simulation import simulate_power
@@ -40,15 +40,26 @@ def missing_units(problem: Problem) -> int:
     return math.ceil(problem.expected_missing.max())
 
 
+def mean_cost(problem: Problem) -> float:
+    """What it costs to contact every missing unit, over their number."""
+    totals = [missing @ problem.budget.costs(rows) for rows, missing in problem.missing_by_row]
+    return float(max(t.mean() if problem.sampled else t.max() for t in totals)) / missing_units(
+        problem
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class BudgetSearch:
     """The best design and random recovery for one problem, at any number of follow-ups."""
 
     problem: Problem
     objective: Objective
-    shape: str
-    criterion: str
+    shape: Shape | None
+    criterion: Criterion
+    tail: float
     covariates: Sequence[str] | None
+    price: float | None
+    """Where units have costs: that of an average contact, in which the money is counted."""
     _searched: dict[int, Design] = field(default_factory=dict, init=False)
     _made: dict[tuple[int, int], Design] = field(default_factory=dict, init=False)
 
@@ -57,7 +68,20 @@ class BudgetSearch:
         return replace(self, problem=self.problem.sketch())
 
     def _at(self, count: int) -> Problem:
-        return self.problem.with_budget(self.problem.budget.resized(n_recover=count))
+        budget = self.problem.budget
+        if self.price is None:
+            return self.problem.asking(budget=budget.resized(n_recover=count))
+        return self.problem.asking(budget=replace(budget, money=count * self.price))
+
+    def count(self, design: Design) -> int:
+        """The budget of one of this search's designs, in contacts of average cost."""
+        return design.budget.n_recover or round((design.budget.money or 0) / (self.price or 1))
+
+    @property
+    def least(self) -> int:
+        """The least budget that pays for the floor. A sum of money is known only roughly."""
+        total, room = missing_units(self.problem), 1 if self.price is None else 1.05
+        return min(math.ceil((self.problem.request.floor or 0) * total * room), total)
 
     def design(self, kind: str, count: int) -> Design:
         """The design of this kind for `count` follow-ups."""
@@ -65,9 +89,10 @@ class BudgetSearch:
 
     def _search_near(self, count: int) -> int:
         """A budget near `count` for which the best rule has been found."""
+        count = max(count, self.least)
         nearest = min(self._searched, key=lambda known: abs(known - count), default=0)
         if abs(nearest - count) > _NEAR * count * bool(self.problem.rows):
-            options = self.objective, self.shape, self.criterion
+            options = self.objective, self.shape, self.criterion, self.tail
             designer = Designer(self._at(count), *options, covariates=self.covariates)
             close = self.problem.rows and abs(nearest - count) < _SAME_BASIN * count
             near = self._searched[nearest].rule if close else None
@@ -82,9 +107,7 @@ class BudgetSearch:
             if known is None:
                 known = evaluated(here, EVERYONE)
             elif origin != count:
-                rule = known.rule
-                rule = holding_budget(here, rule) if isinstance(rule, Region) else rule
-                known = replace(known, problem=here, rule=rule)
+                known = replace(known, problem=here, rule=holding_budget(here, known.rule))
             self._made[origin, count] = known
         return self._made[origin, count]
 
@@ -121,7 +144,12 @@ class BudgetSearch:
         """`measure` for both kinds of design, over the whole range of budgets."""
         random = self.guide(measure)
         best = [measure(self.design(OPTIMAL, n)) for n in random.index[:-1]] + [random.iloc[-1]]
-        return pd.DataFrame({OPTIMAL: best, RANDOM: random}).rename_axis("follow-ups")
+        table = pd.DataFrame({OPTIMAL: best, RANDOM: random}).rename_axis("follow-ups")
+        return (
+            table
+            if self.price is None
+            else table.set_axis(table.index.rename("money") * self.price)
+        )
 
 
 def _counts(problem: Problem) -> list[int]:
@@ -136,8 +164,8 @@ def curve_of_rule(design: Design, count: int) -> pd.DataFrame:
     counts = sorted([count, *others])
 
     def powers(n: int) -> list[Floats]:
-        here = small.with_budget(small.budget.resized(n_recover=n))
-        rule = holding_budget(here, design.rule) if isinstance(design.rule, Region) else design.rule
+        here = small.asking(budget=small.budget.resized(n_recover=n))
+        rule = holding_budget(here, design.rule)
         return [here.weights @ here.compute(each, rough=True)["power"] for each in (rule, EVERYONE)]
 
     rows = dict(zip(counts, run_tasks(powers, counts), strict=True))

@@ -1,38 +1,37 @@
 """Robust, local and random designs side by side, under the same draws and budget."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from bayes_mnar.design import Design, local_design
+from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.budget import answering
+from bayes_mnar.design.budget import ByRow
+from bayes_mnar.design.calls import locally_optimal
 from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.description import NO_GAIN
 from bayes_mnar.design.designer import (
     Designer,
-    budget_for,
     described,
     evaluated,
     local_objective,
     rule_of,
 )
-from bayes_mnar.design.performance import Rule
-from bayes_mnar.design.problem import EVERYONE, Problem, sources
-from bayes_mnar.design.purpose import CUBOID, TEST, Purpose
+from bayes_mnar.design.objective import Criterion
+from bayes_mnar.design.problem import Problem, first_draws, sources
+from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError
-from bayes_mnar.limits import proportion
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, progress_bar, run_tasks, unseen
 from bayes_mnar.plots.designs import plot_powers
-from bayes_mnar.sources.draws import draws_of
+from bayes_mnar.sources.draws import Draws, draws_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -107,14 +106,21 @@ def compare_designs(
     c1: float | None = None,
     n_recover: int | None = None,
     guesses: Any = None,
-    shape: str = CUBOID,
-    algorithm: int = 1,
+    shape: Shape | None = None,
+    algorithm: Literal[1, 2] = 1,
     weights: Any = None,
     efficiency: bool = True,
-    alpha: float = 0.05,
-    purpose: str = "test",
+    alpha: float | None = None,
+    purpose: Purpose = "test",
     target: str | None = None,
     answer_rate: Any = None,
+    floor: float | None = None,
+    se_tolerance: float | None = None,
+    money: float | None = None,
+    cost: Any = None,
+    criterion: Criterion | None = None,
+    tail: float = 0.2,
+    covariates: Sequence[str] | None = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Compare designs on power and standard error, under the same draws and budget.
@@ -130,11 +136,11 @@ def compare_designs(
         The budget for all. The default is that of the first design given.
     guesses : Scenario, or list or dict of them, optional
         Scenarios whose local designs are added.
-    shape, algorithm, weights, alpha, purpose : optional
+    shape, algorithm, criterion, tail, covariates, weights, purpose, floor, se_tolerance : optional
         As in `robust_design`, for the designs that are made here.
     efficiency : bool, default True
         Whether to find each draw's own best design for the test, which takes most of the time.
-    target, answer_rate : optional
+    money, cost, alpha, target, answer_rate : optional
         As in `robust_design`. The defaults are those of the first design given.
     progress : bool, optional
         Whether to show a progress bar.
@@ -155,19 +161,16 @@ def compare_designs(
             "Give the designs by name, as in {'mine': design}, and leave the name 'random' free."
         )
     first = next((d for d in (designs or {}).values() if isinstance(d, Design)), None)
-    named = sources(source)
-    one = draws_of(next(iter(named.values())))
-    budget = answering(budget_for(first, c1, n_recover), answer_rate, one)
-    aim = Purpose.of(purpose, target or (first and first.problem.purpose.target))
-    problem = Problem.of(source, weights, budget, proportion("alpha", alpha), aim)
-    objective = objective_of(algorithm)
-    local: dict[str, Any] = {
-        "c1": budget.c1,
-        "n_recover": budget.n_recover,
-        "shape": shape,
-        "algorithm": algorithm,
-    }
-    local |= {"purpose": purpose, "target": aim.target, "answer_rate": budget.answer_rate}
+    named, rows, objective = sources(source), first_draws(source), objective_of(algorithm)
+    base = replace(first.request, purpose="test", floor=None) if first else None
+    request = Request.of(
+        rows, base,
+        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
+        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+    )  # fmt: skip
+    problem = Problem.of(source, weights, request)
+    if shape is None and base and base.budget.by_unit:
+        shape = "graded"
     chosen, robust = dict(designs or {}), designs is None and len(problem) > 1
     assumed = {
         "local" if len(named) == 1 else f"local: {name}": part
@@ -175,18 +178,36 @@ def compare_designs(
         if designs is None and local_objective(draws_of(part), objective)
     }
     if guesses is not None:
-        assumed |= {f"guess: {name}": guess for name, guess in sources(guesses).items()}
+        assumed |= {
+            f"guess: {name}": _on_rows(guess, rows, request)
+            for name, guess in sources(guesses).items()
+        }
     searches = robust + len(assumed)
     steps = searches + (searches + len(chosen) + 1) + _EFFICIENCY_STEPS * efficiency
     with progress_bar("Comparing designs", steps, progress) as advance:
         if robust:
-            chosen["robust"] = Designer(problem, objective, shape).design(advance)
+            designer = Designer(problem, objective, shape, criterion, tail, covariates)
+            chosen["robust"] = designer.design(advance)
         for name, part in assumed.items():
-            chosen[name] = local_design(part, **local)
+            chosen[name] = locally_optimal(part, request, objective, shape, covariates)
             advance()
         rules = {name: rule_of(design) for name, design in chosen.items()}
         found = compared(problem, rules, efficiency, advance)
-    return replace(found, notes=(*described(found.designs[RANDOM], source).notes, *found.notes))
+    notes = [*described(found.designs[RANDOM], source).notes, *found.notes]
+    for name, part in named.items() if designs is None else ():
+        if (local := local_objective(draws_of(part), objective)) is not objective:
+            what = "is left out" if local is None else "uses Algorithm 2"
+            which = f" for {name!r}" * (len(named) > 1)
+            notes.append(f"The mean of psi is about 0, so the local design{which} {what}.")
+    return replace(found, notes=tuple(notes))
+
+
+def _on_rows(guess: Any, rows: Draws, request: Request) -> Any:
+    """A guess, moved to the study's own `rows` if costs or answer rates are known only there."""
+    draws, given = draws_of(guess), (request.budget.cost, request.budget.answer_rate)
+    if not any(isinstance(values, ByRow) for values in given) or draws.model != rows.model:
+        return guess
+    return rows.with_values(**draws.values) if draws.terms.names == rows.terms.names else guess
 
 
 def compared(
@@ -207,6 +228,8 @@ def compared(
     notes = tuple(note for design in results.values() for note in design.notes)
     if small is not problem:
         notes += (f"Savings, efficiency and regret rest on {len(small)} of the draws.",)
+    if efficiency and _worth_searching(problem, []) is not None and _all_regions(problem, rules):
+        notes += ("Efficiency and regret are against the best region in the covariates used here.",)
     return Comparison(results, table.rename_axis("design"), notes)
 
 
@@ -235,7 +258,7 @@ def _saved(problem: Problem, design: Design) -> float:
 
     @cache
     def excess(c1: float) -> float:
-        random = problem.with_budget(problem.budget.resized(c1)).compute(
+        random = problem.asking(budget=problem.budget.resized(c1)).compute(
             EVERYONE, rough=bool(problem.rows)
         )["power"]
         return float(problem.weights @ random - power)
@@ -260,10 +283,9 @@ def _against_the_best(problem: Problem, rules: Mapping[str, Any]) -> pd.DataFram
     if not len(live):
         raise DesignError("With psi = 0 no design has power. Compare under a psi worth detecting.")
     weights = problem.weights[live] / problem.weights[live].sum()
-    problem = problem.take(live, weights).with_budget(problem.budget, TEST)
+    problem = problem.take(live, weights).asking(purpose="test", floor=None)
     found = np.array([problem.metrics(rule)["noncentrality"] for rule in rules.values()])
-    by_unit = callable(problem.budget.answer_rate) or problem.budget.money is not None
-    if not by_unit and all(isinstance(rule, Region) for rule in rules.values()):
+    if _all_regions(problem, rules):
         names = _worth_searching(problem, list(rules.values()))
         own = Designer(problem, criterion="efficiency", covariates=names).risk.best
     else:
@@ -279,6 +301,10 @@ def _against_the_best(problem: Problem, rules: Mapping[str, Any]) -> pd.DataFram
         "worst regret": regret.max(axis=1),
     }
     return pd.DataFrame(columns, index=list(rules))
+
+
+def _all_regions(problem: Problem, rules: Mapping[str, Rule]) -> bool:
+    return not problem.budget.by_unit and all(isinstance(rule, Region) for rule in rules.values())
 
 
 def _worth_searching(problem: Problem, regions: list[Region]) -> list[str] | None:

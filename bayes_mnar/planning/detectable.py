@@ -4,19 +4,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from bayes_mnar.design.budget import Budget, answering
+from bayes_mnar.design.algorithms import objective_of
+from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.designer import Designer, evaluated
 from bayes_mnar.design.points import Points, quadrature
-from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, warn
-from bayes_mnar.limits import proportion
+from bayes_mnar.model.region import EVERYONE, Shape
 from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar
@@ -79,10 +81,17 @@ def detectable_psi(
     n_recover: int | None = None,
     power: float = 0.8,
     direction: Any = None,
-    shape: str = "cuboid",
+    shape: Shape | None = None,
     covariates: Sequence[str] | None = None,
     alpha: float = 0.05,
     answer_rate: Any = None,
+    algorithm: Literal[1, 2] = 1,
+    purpose: Purpose = "test",
+    target: str | None = None,
+    floor: float | None = None,
+    se_tolerance: float | None = None,
+    money: float | None = None,
+    cost: Any = None,
     progress: bool | None = None,
 ) -> DetectablePsi:
     """Find the smallest psi of either sign that a budget detects.
@@ -100,7 +109,9 @@ def detectable_psi(
         The probability of detection.
     direction : list or dict of float, optional
         The proportions in which the terms of a vector psi grow. The default is the scenario's.
-    shape, covariates, alpha, answer_rate, progress : optional
+    shape, algorithm, covariates, floor, money, cost, alpha : optional
+        As in `robust_design`.
+    purpose, target, se_tolerance, answer_rate, progress : optional
         As in `robust_design`.
 
     Returns
@@ -115,11 +126,13 @@ def detectable_psi(
     >>> found.to_frame()["power"].round(2).tolist()
     [0.8, 0.8, 0.8, 0.8]
     """
-    target, alpha = proportion("power", power), proportion("alpha", alpha)
-    if target <= alpha:
-        raise DesignError(f"power={power} is no more than the test's level. Ask for more.")
     draws = draws_of(source)
-    budget = answering(Budget.of(c1, n_recover), answer_rate, draws)
+    request = Request.of(
+        draws,
+        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
+        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+    )  # fmt: skip
+    wanted, objective = request.power_aim(power), objective_of(algorithm)
     base, names = draws.mean(), draws.terms.names["psi"]
     points = quadrature(base, EVERYONE, rough=True)
     unit = _unit_psi(base, points, _direction(draws, direction))
@@ -128,11 +141,11 @@ def detectable_psi(
     @cache
     def power_at(kind: str, effect: float) -> float:
         if effect == 0:
-            return alpha
-        problem = Problem.of(_with_psi(base, points, missing, effect * unit), None, budget, alpha)
+            return request.alpha
+        problem = Problem.of(_with_psi(base, points, missing, effect * unit), None, request)
         if kind == RANDOM:
             return evaluated(problem, EVERYONE).power
-        power = Designer(problem, shape=shape, covariates=covariates).design().power
+        power = Designer(problem, objective, shape, covariates=covariates).design().power
         advance()
         return power
 
@@ -142,12 +155,12 @@ def detectable_psi(
         for kind in (OPTIMAL, RANDOM):
             for sign, word in ((-1, "negative"), (1, "positive")):
                 inner, outer = 0.0, sign * largest / 16
-                while power_at(kind, outer) < target and abs(outer) < largest:
+                while power_at(kind, outer) < wanted and abs(outer) < largest:
                     inner, outer = outer, 2 * outer
                 effect, reached = math.nan, max(power_at(kind, inner), power_at(kind, outer))
-                if reached >= target:
+                if reached >= wanted:
                     effect = optimize.brentq(
-                        lambda e, k=kind: power_at(k, e) - target, inner, outer, rtol=1e-3
+                        lambda e, k=kind: power_at(k, e) - wanted, inner, outer, rtol=1e-3
                     )
                     reached = power_at(kind, effect)
                 psi = {
@@ -165,11 +178,11 @@ def detectable_psi(
     if table["effect"].isna().any():
         notes.append(
             warn(
-                f"In the rows without a psi, power {target:g} is out of reach for any plausible "
+                f"In the rows without a psi, power {wanted:g} is out of reach for any plausible "
                 "psi, and the table gives the most that was found. Raise the budget."
             )
         )
-    return DetectablePsi(target, budget, table, curve, tuple(notes))
+    return DetectablePsi(wanted, request.budget, table, curve, tuple(notes))
 
 
 def _direction(draws: Draws, given: Any) -> Floats:

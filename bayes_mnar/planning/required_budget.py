@@ -5,38 +5,42 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar import limits
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.budget import Budget, answering
 from bayes_mnar.design.description import performance
-from bayes_mnar.design.designer import described
-from bayes_mnar.design.problem import Problem, source_shares, sources
-from bayes_mnar.design.purpose import CUBOID, Purpose
+from bayes_mnar.design.designer import described, search_for
+from bayes_mnar.design.objective import Criterion
+from bayes_mnar.design.problem import Problem, first_draws, source_shares, sources
+from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, warn
+from bayes_mnar.model.region import Shape
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
 from bayes_mnar.planning.budget_search import (
     OPTIMAL,
     RANDOM,
     BudgetSearch,
     SimulatedPower,
+    mean_cost,
     missing_units,
     with_origin,
 )
 from bayes_mnar.plots.designs import plot_budget
-from bayes_mnar.sources.draws import draws_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-POWER = limits.default(0.8)
 _Z = 1.959964
+_WHICH_POWER = (
+    "This budget is for the power of the test for MNAR, and not for the power to detect an effect "
+    "on the outcome. To detect an effect of the target with power 0.8 at the 5% level, give "
+    "margin= (--margin) as 0.7 times that effect."
+)
 _RAISED_WITHIN = 0.01
 """A raised budget answers a simulation's figure, which is too rough to fix it more closely."""
 
@@ -61,7 +65,12 @@ class RequiredBudget(Result):
     @property
     def n_recover(self) -> int | None:
         """The recommended number of follow-ups, or None if the target cannot be reached."""
-        return None if self.design is None else self.design.budget.n_recover
+        return None if self.design is None else round(self.table["follow-ups"].iloc[0])
+
+    @property
+    def money(self) -> float | None:
+        """The recommended sum, if costs were given and the target can be reached."""
+        return None if self.design is None else self.design.budget.money
 
     @cached_property
     def curve(self) -> pd.DataFrame:
@@ -74,13 +83,13 @@ class RequiredBudget(Result):
         """The power, or the margin of error, against the number of follow-ups."""
         marks, what = self.table if self.reachable else self.table.iloc[:0], "power"
         what, aim = (what, self.target) if self.target else ("margin of error", self.margin)
-        points = list(zip(marks["follow-ups"], marks[what], strict=True))
+        points = list(zip(marks[self.curve.index.name], marks[what], strict=True))
         return plot_budget(self.curve, points, aim, ax, what)
 
     @property
     def title(self) -> str:
         aims = [
-            self.target and f"power {self.target:g}",
+            self.target and f"power {self.target:g} in the test for MNAR",
             self.margin and f"a margin of error of {self.margin:g}",
         ]
         return f"Follow-ups needed for {' and '.join(str(aim) for aim in aims if aim)}"
@@ -91,26 +100,32 @@ class RequiredBudget(Result):
     def conclusion(self) -> str:
         if self.design is None:
             return _unreachable(self.target, self.margin, self.most_power, self.table)
-        rule = self.design.rule if self.design.shape == "cuboid" else "with graded chances"
-        return (
-            f"Follow up {self.n_recover:,} missing units ({rule}). Random recovery needs "
-            f"{self.table.loc[RANDOM, 'follow-ups']:,.0f}. {' '.join(performance(self.design))}"
-        )
+        text = f"Follow up {self.n_recover:,} missing units {self.design.rule.manner}"
+        random = f"{self.table.loc[RANDOM, 'follow-ups']:,.0f}"
+        if self.money is not None:
+            text += f", for {self.money:,.6g} in all"
+            random += f", for {self.table.loc[RANDOM, 'money']:,.6g}"
+        return f"{text}. Random recovery needs {random}. {' '.join(performance(self.design))}"
 
 
 def required_budget(
     source: Any,
-    power: float = POWER,
+    power: float | None = None,
     *,
     margin: float | None = None,
-    shape: str = CUBOID,
-    algorithm: int = 1,
+    shape: Shape | None = None,
+    algorithm: Literal[1, 2] = 1,
     covariates: Sequence[str] | None = None,
     weights: Any = None,
     alpha: float = 0.05,
-    purpose: str | None = None,
+    purpose: Purpose | None = None,
     target: str | None = None,
     answer_rate: Any = None,
+    floor: float | None = None,
+    se_tolerance: float | None = None,
+    cost: Any = None,
+    criterion: Criterion | None = None,
+    tail: float = 0.2,
     replicates: int | None = None,
     seed: int | None = None,
     workers: int | None = None,
@@ -126,12 +141,17 @@ def required_budget(
     ----------
     source : Scenario, Posterior, draws, or list or dict of Scenario
         What is taken to be true.
-    power : float, default 0.8
-        The expected power over `source`. If `margin` is given, it counts only if it is given too.
+    power : float, optional
+        The expected power of the test for MNAR, over `source`. Without a `margin` the default is
+        0.8. It is not the power to detect the effect that `target` names: use `margin` for that.
     margin : float, optional
         Half the width of the 95% interval of `target`, in its own units.
     shape, algorithm, covariates, weights, alpha, target, answer_rate : optional
         As in `robust_design`. The budget counts contacts, not answers.
+    floor, se_tolerance, criterion, tail : optional
+        As in `robust_design`. The default criterion is the power.
+    cost : array-like or callable, optional
+        As in `robust_design`. The least `money` is then found.
     purpose : {"test", "estimate", "both"}, optional
         The design's purpose. The default follows from which of `power` and `margin` are given.
     replicates : int, optional
@@ -153,24 +173,30 @@ def required_budget(
     >>> 1.96 * found.design.se <= 0.55
     True
     """
-    alpha, seed = limits.proportion("alpha", alpha), resolve_seed(seed)
-    wanted = None if margin is not None and limits.is_default(power) else _power(power, alpha)
+    seed, power = resolve_seed(seed), 0.8 if power is None and margin is None else power
     if margin is not None and (
         isinstance(margin, bool) or not (isinstance(margin, Real) and margin > 0)
     ):
         raise DesignError(f"margin is a positive number in the estimate's units, not {margin!r}.")
-    aim = Purpose.of(
-        purpose or ("test" if margin is None else "both" if wanted else "estimate"), target
-    )
-    if margin is not None and not aim.estimates:
+    purpose = purpose or ("test" if margin is None else "estimate" if power is None else "both")
+    # The search puts each budget that it tries in the place of this one.
+    c1, money = (1.0, None) if cost is None else (None, 1.0)
+    request = Request.of(
+        first_draws(source),
+        c1=c1, money=money, cost=cost, answer_rate=answer_rate,
+        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+    )  # fmt: skip
+    wanted = None if power is None else request.power_aim(power)
+    if margin is not None and not request.estimates:
         raise DesignError("A margin of error needs purpose='estimate' or 'both'.")
+    search_for(request, shape, covariates)
     parts, shares = list(sources(source).values()), source_shares(source, weights)
-    budget = answering(Budget(c1=1.0), answer_rate, draws_of(parts[0]))
-    problem = Problem.of(source, weights, budget, alpha, aim)
-    options = {"alpha": alpha, "seed": seed, "workers": workers, "client": client}
+    problem, objective = Problem.of(source, weights, request), objective_of(algorithm)
+    options = {"seed": seed, "workers": workers, "client": client}
     simulated = SimulatedPower(problem, parts, shares, replicates, options)
-    criterion = "mean" if aim.name == "estimate" else "power"
-    search = BudgetSearch(problem, objective_of(algorithm), aim.shape(shape), criterion, covariates)
+    criterion = criterion or ("mean" if purpose == "estimate" else "power")
+    price = None if cost is None else mean_cost(problem)
+    search = BudgetSearch(problem, objective, shape, criterion, tail, covariates, price)
     with progress_bar("Searching for the budget", 3, progress) as advance:
         rough = search.sketch()
         guides = {"power": rough.guide(_power_of)} if wanted else {}
@@ -183,6 +209,8 @@ def required_budget(
     table = pd.DataFrame.from_dict(rows, orient="index").loc[[OPTIMAL, RANDOM]]
     everyone, best = search.design(RANDOM, missing_units(problem)), found[OPTIMAL]
     most, notes = everyone.power, list(described(everyone, source).notes)
+    if margin is None and (target is not None or purpose == "estimate"):
+        notes.append(_WHICH_POWER if request.purpose != "estimate" else warn(_WHICH_POWER))
     if best is None:
         most = float(np.nanmin([most, table["simulated power"].iloc[0]])) if wanted else most
         warn(_unreachable(wanted, margin, most, table))
@@ -191,12 +219,6 @@ def required_budget(
         notes.append(f"Simulated over {count:,} studies (standard error {error:.2g}, seed {seed}).")
     best = best and described(best, source)
     return RequiredBudget(wanted, best is not None, most, best, table, rough, tuple(notes), margin)
-
-
-def _power(power: Any, alpha: float) -> float:
-    if (wanted := limits.proportion("power", power)) <= alpha:
-        raise DesignError(f"power={power} is no more than the test's level. Ask for more.")
-    return wanted
 
 
 def _power_of(design: Design) -> float:
@@ -220,30 +242,29 @@ def _least(
     everyone = search.design(RANDOM, total)
     if everyone.power < (power or 0) or (margin and _minus_margin(everyone) < -margin):
         return None, seen
+    low = max(search.least - 1, 0) if kind == OPTIMAL else 0
     if margin:
-        design = search.fewest(kind, _minus_margin, -margin, 0, guides["margin"])
-    aim, low, within = power or 0.0, _count(design) - 1 if design else 0, 0.0
+        design = search.fewest(kind, _minus_margin, -margin, low, guides["margin"])
+    aim, low, within = power or 0.0, search.count(design) - 1 if design else low, 0.0
     while power:
         design = search.fewest(kind, _power_of, aim, low, guides["power"], within)
         if not (seen := simulated(design)) < power:
             break
-        aim, low, within = design.power + power - seen, _count(design), _RAISED_WITHIN
+        aim, low, within = design.power + power - seen, search.count(design), _RAISED_WITHIN
         if low == total:
             return None, seen
     return design, seen
-
-
-def _count(design: Design) -> int:
-    return design.budget.n_recover or 0
 
 
 def _row(search: BudgetSearch, design: Design | None, seen: float | None) -> dict[str, float]:
     """A design's line in the table. Without one, the line is that of following up everyone."""
     total = missing_units(search.problem)
     design = design or search.design(RANDOM, total)
-    row = {"follow-ups": _count(design), "share of missing": _count(design) / total}
+    count = design.budget.n_recover or round(design.n_recover)
+    row = {"follow-ups": count, "share of missing": count / total}
+    row |= {} if design.budget.money is None else {"money": design.budget.money}
     row |= {"power": design.power} | ({} if seen is None else {"simulated power": seen})
-    return row | ({"margin of error": _Z * design.se} if search.problem.purpose.estimates else {})
+    return row | ({"margin of error": _Z * design.se} if search.problem.request.estimates else {})
 
 
 def _unreachable(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,14 @@ import pandas as pd
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.budget import Budget, answering
 from bayes_mnar.design.designer import Designer
+from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.purpose import CUBOID, Purpose
+from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, ModelError, listing
-from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import Prior, Priors, read_priors
+from bayes_mnar.model.region import Shape
 from bayes_mnar.notes import Kind, as_note, without
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar
@@ -151,14 +151,20 @@ def prior_sensitivity(
     *,
     c1: float | None = None,
     n_recover: int | None = None,
-    algorithm: int = 1,
-    shape: str = CUBOID,
+    algorithm: Literal[1, 2] = 1,
+    shape: Shape | None = None,
     covariates: Sequence[str] | None = None,
     refit: bool = False,
     alpha: float = 0.05,
-    purpose: str = "test",
+    purpose: Purpose = "test",
     target: str | None = None,
     answer_rate: Any = None,
+    floor: float | None = None,
+    se_tolerance: float | None = None,
+    money: float | None = None,
+    cost: Any = None,
+    criterion: Criterion | None = None,
+    tail: float = 0.2,
     workers: int | None = None,
     client: Any = None,
     progress: bool | None = None,
@@ -174,7 +180,9 @@ def prior_sensitivity(
         it. It replaces the source's prior for the parameters that it names, and ``{}`` none.
     c1, n_recover : float or int, optional
         The budget, before a follow-up.
-    algorithm, shape, covariates, alpha, purpose, target, answer_rate : optional
+    shape, algorithm, criterion, tail, covariates, floor, money, cost, alpha : optional
+        As in `robust_design`.
+    purpose, target, se_tolerance, answer_rate : optional
         As in `robust_design`.
     refit : bool, default False
         Fit every prior anew. By default the draws are reweighted where Pareto k allows it.
@@ -199,24 +207,27 @@ def prior_sensitivity(
     (3, 2)
     """
     after = isinstance(source, Posterior) and source.augmented is not None
-    if after and (c1 is not None or n_recover is not None):
+    if after and any(given is not None for given in (c1, n_recover, money, cost)):
         raise DesignError("The follow-up is over, so there is no design to choose. Give no budget.")
-    budget = None if after else answering(Budget.of(c1, n_recover), answer_rate, draws_of(source))
-    aim = Purpose.of(purpose, target)
+    request = None if after else Request.of(
+        draws_of(source),
+        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
+        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+    )  # fmt: skip
     variants = sweep(source, priors, refit, workers, client, progress)
     notes = list(source.notes if after else without(source.notes, Kind.POSTERIOR_ONLY))
     of_source = tuple(notes)
     for name, variant in variants.items():
         notes += [as_note(note).reworded(f"Under {name!r}: {note}") for note in variant.notes]
-    if budget is None:
+    if request is None:
         return PsiSensitivity(_psi_table(variants), tuple(notes))
     if ACROSS in variants:
         raise ModelError(f"The name {ACROSS!r} is kept for the design across priors. Use another.")
-    problem, weights = _pooled(variants, budget, proportion("alpha", alpha))
-    problem = problem.with_budget(budget, aim)
-    designer = Designer(
-        problem, objective_of(algorithm), shape, covariates=covariates, weightings=len(variants)
-    )
+    problem, weights = _pooled(variants, request)
+    objective = objective_of(algorithm)
+    designer = Designer(problem, objective, shape, criterion, tail, covariates, len(variants))
+    if designer.problem is not problem:  # Some criteria take every draw, and so keep fewer.
+        problem, weights = designer.problem, _reweighted(weights, problem, designer.problem)
     with progress_bar("Designing under each prior", len(variants), progress) as advance:
         rules = []
         for own in weights:
@@ -241,7 +252,7 @@ def prior_sensitivity(
     return DesignSensitivity(designs, robust, cross, table, (*notes, *problem.notes))
 
 
-def _pooled(variants: dict[str, Variant], budget: Budget, alpha: float) -> tuple[Problem, Floats]:
+def _pooled(variants: dict[str, Variant], request: Request) -> tuple[Problem, Floats]:
     """One set of draws that serves every prior, and each prior's weights on it."""
     distinct = list({id(variant.draws): variant.draws for variant in variants.values()}.values())
     ends = np.cumsum([0, *map(len, distinct)])
@@ -253,13 +264,17 @@ def _pooled(variants: dict[str, Variant], budget: Budget, alpha: float) -> tuple
     pooled = concatenate(distinct)
     labels = pd.RangeIndex(len(mixture), name="draw")
     origin = np.repeat(np.arange(len(distinct)), np.diff(ends))
-    problem = Problem((pooled,), mixture, labels, origin, budget, alpha)
-    problem = problem.thinned(
-        min(max(60 * len(variants), 200 * len(distinct), 400), len(mixture) - 1)
-    ).affordable()
-    kept = problem.labels.to_numpy()
-    weights = weights[:, kept] * (problem.weights / mixture[kept])
-    return problem, weights / weights.sum(axis=1, keepdims=True)
+    whole = Problem((pooled,), mixture, labels, origin, request)
+    most = min(max(60 * len(variants), 200 * len(distinct), 400), len(mixture) - 1)
+    problem = whole.thinned(most).affordable()
+    return problem, _reweighted(weights, whole, problem)
+
+
+def _reweighted(weights: Floats, whole: Problem, thinned: Problem) -> Floats:
+    """Each prior's weights on the draws that are left."""
+    kept = whole.labels.get_indexer(thinned.labels)
+    weights = weights[:, kept] * (thinned.weights / whole.weights[kept])
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
 def _design_tables(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_mnar.errors import DesignError, suggestion
 from bayes_mnar.frames import NOT_RECORDED
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.plots.canvas import BLUE, GREY, ORANGE, axes, literal
 
@@ -21,7 +21,7 @@ def plot_rule(
     frame: pd.DataFrame,
     missing: Floats,
     probability: Floats,
-    rule: object,
+    rule: Rule,
     order: Sequence[str],
     ax: "Axes | None",
     x: str | None,
@@ -37,7 +37,7 @@ def plot_rule(
     if not len(order):
         raise DesignError("The model has no covariates, so there is no region to draw.")
     ax, x = axes(ax), x or order[0]
-    sides = rule.sides if isinstance(rule, Region) else {}
+    sides = rule.support.sides
     if y is None:
         _histogram(ax, frame[x], missing, probability, sides.get(x))
     else:
@@ -51,7 +51,7 @@ def plot_rule(
         ax.axvline(edge, color="black", linestyle="--", linewidth=1, label=label)
     if y is None:
         ax.legend(frameon=False)
-    title = f"Recovery region: {rule}" if isinstance(rule, Region) else "Graded recovery"
+    title = f"Recovery region: {rule}" if sides else rule.label.capitalize()
     ax.set_title(literal(title), wrap=True, fontsize="medium")
     ax.set_xlabel(literal(x) + _left_out(frame[x]))
     return ax

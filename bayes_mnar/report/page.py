@@ -81,17 +81,18 @@ class Page:
 
 def whom(plan: Plan) -> Section:
     """The region, or who a graded plan favours."""
-    section = Section("The region" if plan.region is not None else "Who is favoured")
-    if plan.region is None:
+    section = Section("Who is favoured" if plan.chances_vary else "The region")
+    support = plan.recovery.support
+    if plan.chances_vary:
         section.text("Each missing unit had its own chance of selection, set by its covariates.")
     else:
-        section.text(f"The contacts are a random sample of the missing units here: {plan.region}.")
+        section.text(f"The contacts are a random sample of the missing units here: {support}.")
     section.table(plan.to_frame())
     table = plan.favoured()
     ranked = list(table.index.unique(0))
     if ranked:
         section.figure(plan.plot, "The contacts among the missing units and the respondents.")
-        if len(ranked) > 1 and (plan.region is None or len(plan.region.sides) > 1):
+        if len(ranked) > 1 and (plan.chances_vary or len(support.sides) > 1):
             draw = partial(plan.plot, x=ranked[0], y=ranked[1])
             section.figure(draw, "Each missing unit's chance of contact.")
         section.table(table.loc[ranked[:3]].round({"probability": 2}))

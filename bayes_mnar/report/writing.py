@@ -54,14 +54,14 @@ def plan_page(plan: Plan, posterior: Posterior | None) -> Page:
 def _budget(plan: Plan, design: Design) -> Section:
     section = Section("Power against budget").text(
         "Power is the chance that the test detects missingness that is not at random. It is "
-        f"{design.power:.2f} for this plan"
+        f"{plan.expected['power']:.2f} for this plan"
         + (", on average over what the prior allows." if len(design.problem) > 1 else ".")
         + " The curve keeps this plan's rule, so a design made for another budget may do better."
     )
     if design.budget.money is not None:
         section.text("The curves count contacts, whatever they cost.")
     curve = curve_of_rule(design, plan.n_recover)
-    draw = partial(plot_budget, curve, [(plan.n_recover, design.power)], None)
+    draw = partial(plot_budget, curve, [(plan.n_recover, plan.expected["power"])], None)
     return section.figure(draw, "Expected power at each budget. The dot is this plan.")
 
 
@@ -69,11 +69,9 @@ def _comparison(design: Design) -> Section:
     problem, rules = design.problem, {"this plan": design.rule}
     draws = problem.groups[0]
     if len(draws) > 1 and (objective := local_objective(draws, design.risk.objective)):
-        alone = Problem.of(draws.mean(), None, problem.budget, problem.alpha, problem.purpose)
-        names = list(design.region.sides) if design.shape == "cuboid" else None
-        rules["local, at the mean"] = Designer(
-            alone, objective, design.shape, covariates=names
-        ).best()
+        alone = Problem.of(draws.mean(), None, design.request)
+        local = Designer(alone, objective, design.shape, covariates=design.rule.covariates)
+        rules["local, at the mean"] = local.best()
     comparison = compared(problem, rules, efficiency=False)
     section = Section("Robust against local and random").text(
         "A robust design is best on average over the parameters that are plausible. A local "
@@ -83,7 +81,9 @@ def _comparison(design: Design) -> Section:
         f"needs for the same power. 'se' is the standard error of {design.target}, which is "
         "infinite if some missing units have no chance."
     )
-    table = comparison.table.drop(columns="rule") if design.shape == "graded" else comparison.table
+    table = comparison.table
+    if not any(rule.support.sides for rule in rules.values()):
+        table = table.drop(columns="rule")
     section.table(table.round(dict.fromkeys(table.columns.drop("se"), 3) | {"saved": 0}))
     section.text(f"Details: {design.title}. {design.details()}")
     return section.figure(comparison.plot, "The gain over random recovery, draw by draw.")

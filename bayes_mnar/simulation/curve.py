@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -95,10 +95,10 @@ def power_curve(
     designs: Any = None,
     *,
     replicates: int = 10_000,
-    alpha: float = 0.05,
+    alpha: float | None = None,
     model: SelectionModel | None = None,
     answer_rate: Any = None,
-    method: str | None = None,
+    method: Literal["lrt", "score"] | None = None,
     seed: int | None = None,
     workers: int | None = None,
     client: Any = None,

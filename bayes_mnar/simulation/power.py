@@ -2,18 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.design.budget import Budget, answering
-from bayes_mnar.design.designer import budget_for, rule_of
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.designer import request_of, rule_of
+from bayes_mnar.design.request import Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import require_choice
 from bayes_mnar.inference.methods import method_for
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import Rule
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.notes import Kind, Note, Severity, without
 from bayes_mnar.numerics.compiled import Floats
@@ -21,7 +22,7 @@ from bayes_mnar.numerics.workers import progress_bar, resolve_seed
 from bayes_mnar.plots.power_curves import plot_rejections
 from bayes_mnar.simulation.batch_tests import ScoreAnalysis, WorkingModel, same_mechanism
 from bayes_mnar.simulation.engine import LEVELS, Engine, Tally
-from bayes_mnar.simulation.stages import Fieldwork, InvalidScheme, Population, Rule
+from bayes_mnar.simulation.stages import Fieldwork, InvalidScheme, Population
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -164,10 +165,10 @@ def simulate_power(
     c1: float | None = None,
     n_recover: int | None = None,
     replicates: int = 10_000,
-    alpha: float = 0.05,
+    alpha: float | None = None,
     model: SelectionModel | None = None,
     answer_rate: Any = None,
-    method: str | None = None,
+    method: Literal["lrt", "score"] | None = None,
     seed: int | None = None,
     workers: int | None = None,
     client: Any = None,
@@ -186,8 +187,8 @@ def simulate_power(
         The budget. The default is the design's own.
     replicates : int, default 10000
         The number of studies.
-    alpha : float, default 0.05
-        The level of the test.
+    alpha : float, optional
+        The level of the test. The default is the design's own, and for a region 0.05.
     model : SelectionModel, optional
         The model that each study is tested with, if it is not the truth's.
     answer_rate : float, array-like or callable, optional
@@ -218,7 +219,11 @@ def simulate_power(
     """
     population = truth if isinstance(truth, Population) else Population(truth)
     rule = design if isinstance(design, InvalidScheme) else rule_of(design)
-    budget = answering(budget_for(design, c1, n_recover), answer_rate, population.draws)
+    request = Request.of(
+        population.draws, request_of(design), c1=c1, n_recover=n_recover, answer_rate=answer_rate,
+        alpha=alpha,
+    )  # fmt: skip
+    budget = request.budget
     tested = population.draws.model if model is None else require_model(model)
     analysis, of_method = _analysis(population, tested, budget, method)
     engine = Engine(
@@ -226,7 +231,7 @@ def simulate_power(
         Fieldwork(population, rule, budget, tested.g),
         analysis,
         limits.whole_number("replicates", replicates, most=limits.REPLICATES),
-        limits.proportion("alpha", alpha),
+        request.alpha,
         resolve_seed(seed),
     )
     with progress_bar("Simulating studies", engine.blocks, progress) as advance:
@@ -240,7 +245,7 @@ def simulate_power(
         )
     labels = [(name, term) for name in ("lam", "psi") for term in analysis.terms.names[name]]
     return Simulation(
-        describe(rule),
+        rule.label,
         budget,
         engine.alpha,
         engine.seed,
@@ -253,7 +258,10 @@ def simulate_power(
 
 
 def _analysis(
-    population: Population, model: SelectionModel, budget: Budget, method: str | None
+    population: Population,
+    model: SelectionModel,
+    budget: Budget,
+    method: Literal["lrt", "score"] | None,
 ) -> tuple[WorkingModel, list[str]]:
     if method is not None:
         require_choice("method", method, ("lrt", "score"))
@@ -272,14 +280,7 @@ def _analysis(
     return ScoreAnalysis(population, model, events), [text]
 
 
-def describe(rule: Rule) -> str:
-    """A rule for recovery in a few words."""
-    if isinstance(rule, Region):
-        return str(rule) if rule.sides else "random recovery"
-    return str(rule) if isinstance(rule, InvalidScheme) else "graded recovery"
-
-
-def _notes(rule: Rule, tally: Tally, answer_rate: Any) -> list[str]:
+def _notes(rule: Rule | InvalidScheme, tally: Tally, answer_rate: Any) -> list[str]:
     notes: list[str] = []
     if isinstance(rule, InvalidScheme):
         notes.append(

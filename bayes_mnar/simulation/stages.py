@@ -4,22 +4,21 @@ Units are drawn from a pool of rows, so that formulas and designs are evaluated 
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.graded.rule import Grading
 from bayes_mnar.errors import DesignError, require_choice, suggestion
 from bayes_mnar.inference.recovery import (
-    affordable,
     inclusion,
     respondents_kept,
     systematic_sample,
+    within_money,
 )
-from bayes_mnar.model.region import Region, enlargement
+from bayes_mnar.model.region import EVERYONE, Region, Rule, enlargement
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers, inlined, kernel, positions
 from bayes_mnar.numerics.links import Link
@@ -82,7 +81,7 @@ class InvalidScheme:
     `covariate` can be left out if the model has only one.
     """
 
-    kind: str
+    kind: Literal["highest", "lowest", "unthinned"]
     covariate: str | None = None
 
     def __post_init__(self) -> None:
@@ -102,13 +101,15 @@ class InvalidScheme:
         values = pool[name].to_numpy(dtype=float) * (-1 if self.kind == "highest" else 1)
         return np.where(np.isnan(values), np.inf, values)
 
+    @property
+    def label(self) -> str:
+        """The scheme in a few words, as a rule has them."""
+        return str(self)
+
     def __str__(self) -> str:
         if self.kind == "unthinned":
             return "INVALID: random, without the c2 subsample"
         return f"INVALID: {self.kind} {self.covariate or 'covariate'}, with all respondents"
-
-
-Rule = Region | Grading | InvalidScheme
 
 
 class Samples(NamedTuple):
@@ -134,13 +135,15 @@ class Effort(NamedTuple):
 class Fieldwork:
     """A rule for recovery and its budget, set up on the pool of a population."""
 
-    def __init__(self, population: Population, rule: Rule, budget: Budget, link: Link) -> None:
+    def __init__(
+        self, population: Population, rule: Rule | InvalidScheme, budget: Budget, link: Link
+    ) -> None:
         pool = population.pool
         self._budget, self._is_logit = budget, link.is_logit
         self._by_unit = budget.answering(pool) if callable(budget.answer_rate) else np.zeros(0)
         self._valid = not isinstance(rule, InvalidScheme)
-        self._graded = isinstance(rule, Grading)
-        self._cost, self._floor = None, 0.0
+        self._graded, self._floor = False, 0.0
+        self._cost = None
         self._counts: dict[int, int] = {}  # Exact arithmetic is too slow to repeat for each study.
         if isinstance(rule, InvalidScheme):
             # Ranks from 1 serve as distances from an empty region, which then grows to n*.
@@ -154,24 +157,27 @@ class Fieldwork:
                     f"The truth has next to no units in the region ({rule}). Check that its "
                     "bounds are in the units of the truth's covariates."
                 )
-        elif link.is_logit:
-            self._score, self._floor = rule.rate(pool), float(rule.floor)
-            self._cost = None if budget.cost is None else budget.cost(pool)
         else:
-            raise DesignError(
-                f"A graded design can be tested under the logit link only, not the {link.name}. "
-                "Use a cuboid design, or analyse with a logit model."
-            )
+            rule.require_link(link)
+            self._graded, self._score, self._floor = True, rule.rate(pool), float(rule.floor)
+        if budget.cost is not None:
+            if not (self._graded or rule == EVERYONE):
+                raise DesignError("A money budget needs a graded design. Give n_recover or c1.")
+            self._graded, self._cost = True, budget.cost(pool)
+            self._score = rule.rate(pool)  # type: ignore[union-attr]
 
     def follow_up(self, studies: Studies, rng: np.random.Generator) -> tuple[Samples, Effort]:
         """Contact n* missing units of each study, and gather what its test would use."""
         rows, y, missing, _ = studies
-        if self._cost is not None:  # `affordable` holds for a draw in order of cost.
-            order = np.argsort(self._cost[rows], axis=1, kind="stable")
-            at = np.arange(len(rows))[:, None], order
-            rows, y, missing = rows[at], y[at], missing[at]
-        score = self._score.take(rows)
-        wanted = self._wanted(rows, score, missing)
+        score, drawn = self._score.take(rows), np.zeros((0, 0), dtype=bool)
+        if self._cost is None:
+            wanted = self._wanted(missing)
+        else:
+            money = float(self._budget.money or 0)
+            each = zip(score, self._cost[rows], missing, strict=True)
+            bought = [within_money(*study, money, self._floor, rng) for study in each]
+            score, drawn = map(np.array, zip(*bought, strict=True))
+            wanted = _count(drawn)
         if self._graded:
             rate, enlarged = score, np.zeros(len(rows), dtype=bool)
             contacted = np.minimum(wanted, _count(missing))
@@ -187,7 +193,7 @@ class Fieldwork:
             answered = rng.binomial(contacted, share)
         shuffle = rng.random(int(contacted.sum()) if share != 1 else 0)
         samples = _gather(
-            (rows, y, missing, rate),
+            (rows, y, missing, rate, drawn),
             (contacted, answered, starts),
             shuffle,
             self._by_unit,
@@ -197,14 +203,10 @@ class Fieldwork:
         )
         return Samples(*samples), Effort(contacted, enlarged, contacted < wanted)
 
-    def _wanted(self, rows: Integers, rate: Floats, missing: Flags) -> Integers:
+    def _wanted(self, missing: Flags) -> Integers:
         """n* for each study."""
-        if self._cost is not None:
-            money = float(self._budget.money or 0)
-            each = zip(rate, self._cost[rows], missing, strict=True)
-            return np.array([affordable(*study, money, self._floor) for study in each])
         if self._budget.n_recover is not None:
-            return np.full(len(rows), self._budget.n_recover)
+            return np.full(len(missing), self._budget.n_recover)
         totals = _count(missing).tolist()
         for total in set(totals).difference(self._counts):
             self._counts[total] = self._budget.count(total)
@@ -235,7 +237,7 @@ def _count(flags: Flags) -> Integers:
 
 @kernel
 def _gather(
-    units: tuple[Integers, Floats, Flags, Floats],
+    units: tuple[Integers, Floats, Flags, Floats, Flags],
     plans: tuple[Integers, Integers, Floats],
     shuffle: Floats,
     answer_rates: Floats,
@@ -244,7 +246,7 @@ def _gather(
     is_logit: bool,
 ) -> tuple[Integers, Integers, Floats, Floats, Floats]:
     """Draw the contacts as a real plan does, and keep the respondents that Theorem 1 allows."""
-    rows, y, missing, rates = units
+    rows, y, missing, rates, drawn = units
     contacted, answered, uniform = plans
     starts, out_rows = np.zeros(len(rows) + 1, np.int64), np.empty(rows.size, np.int64)
     out_y, out_missing, offset = np.empty(rows.size), np.empty(rows.size), np.empty(rows.size)
@@ -252,8 +254,11 @@ def _gather(
     for study in range(len(rows)):
         count, absent = contacted[study], missing[study]
         if answered[study]:
-            chance = inclusion(rates[study], absent, count, floor)
-            chosen = systematic_sample(chance, absent, count, uniform[study])
+            if len(drawn):  # A money budget has drawn them, and left their chances as the rates.
+                chance, chosen = rates[study], drawn[study]
+            else:
+                chance = inclusion(rates[study], absent, count, floor)
+                chosen = systematic_sample(chance, absent, count, uniform[study])
             share = answered[study] / count
             if len(answer_rates):
                 share = _keep_by_rate(chosen, rows[study], answer_rates, shuffle[used:]) / count

@@ -12,9 +12,10 @@ import pandas as pd
 
 from bayes_mnar.data.columns import covariate_frame
 from bayes_mnar.data.covariates import Rows
-from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.budget import Budget, ByRow
 from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable
 from bayes_mnar.design.points import by_covariates
+from bayes_mnar.model.region import Rule
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.draws import Draws
@@ -24,7 +25,7 @@ NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Grading:
+class GradedRule(Rule):
     """r(x), as the solution of the optimality condition at any x."""
 
     draws: Draws
@@ -32,9 +33,9 @@ class Grading:
     gain: MarginalGain
     level: float
     """The common value of (price / g)^(1/2)."""
-    floor: float
     budget: Budget
-    gap: float
+    floor: float = 0.0
+    gap: float = 0.0
     """The duality gap: no rule beats this one by more than this share, on these draws."""
 
     @property
@@ -85,3 +86,15 @@ class Grading:
 
     def __repr__(self) -> str:
         return "a graded r(x)"
+
+    __str__ = __repr__
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RecordedRule(Rule):
+    """The chances that a plan gave to the rows of its study."""
+
+    chances: ByRow
+
+    def rate(self, data: pd.DataFrame) -> Floats:
+        return self.chances(data)

@@ -5,22 +5,23 @@ planes, which bounds it from above.
 """
 
 import math
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 
 import numpy as np
 
-from bayes_mnar import limits
 from bayes_mnar.design.for_estimates import CeilingFilling, Neyman
 from bayes_mnar.design.graded.allocation import NodeTable, WaterFilling
-from bayes_mnar.design.graded.rule import Grading
-from bayes_mnar.design.objective import Risk
+from bayes_mnar.design.graded.rule import GradedRule
+from bayes_mnar.design.objective import Objective, Risk
 from bayes_mnar.design.points import MOST_ROWS, by_covariates, quadrature
-from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import by_owner, representatives, represented
+from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError
+from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, unseen
 
@@ -51,15 +52,29 @@ def refusal(problem: Problem) -> str | None:
 class GradedSearch:
     """The arrays for one problem, which any objectives, criteria and weights can share."""
 
+    searches_for_hedges = len(HEDGES)
+
+    @staticmethod
+    def check(request: Request, names: Sequence[str] | None) -> None:
+        """Refuse options that a graded design cannot serve."""
+        if names is not None:
+            raise DesignError("A graded design uses every covariate. Leave `covariates` out.")
+
     def __init__(
-        self, problem: Problem, floor: float, every_draw: bool, weightings: int = 1
+        self,
+        problem: Problem,
+        objective: Objective,
+        names: Sequence[str] | None,
+        every_draw: bool,
+        weightings: int = 1,
     ) -> None:
         if reason := refusal(problem):
             raise DesignError(reason)
+        self.names = problem.groups[0].model.covariates
         self.problem = problem
         (group,) = problem.groups
         # A target's knots and centres are set on these rows, and merging would move them.
-        merge = problem.purpose.target is None and by_covariates(group, problem.budget)
+        merge = problem.request.target is None and by_covariates(group, problem.budget)
         self.points = quadrature(group, EVERYONE, merge=merge)
         size = min(problem.rows, MOST_ROWS) or len(self.points.mass)
         count = max(min(2**16 // size, 48), 16, 6 * weightings)
@@ -73,28 +88,31 @@ class GradedSearch:
         whole = float(self.points.mass @ self.price)
         self.spend = min(float(self.weights @ problem.spend(self.draws, expected)), whole)
         self.share = self.spend / whole
-        if limits.is_default(floor) and problem.purpose.estimates:
-            floor = _DEFAULT_FLOOR * self.share
-        if not isinstance(floor, Real) or not 0 <= floor <= self.share * (1 + 1e-9):
+        if (floor := problem.request.floor) is None:
+            floor = _DEFAULT_FLOOR * self.share * problem.request.estimates
+        if floor > self.share * (1 + 1e-9):
             raise DesignError(
                 f"floor={floor!r} must lie between 0 and {self.share:.4g}, the probability that "
                 "the budget gives when it is spread evenly. Lower the floor or raise the budget."
             )
         self.floor: float = float(floor)
-        self.tolerance: float = problem.purpose.tolerance
+        self.tolerance: float = problem.request.se_tolerance
 
     @cached_property
     def _neyman(self) -> Neyman:
-        return Neyman(self.table, self.points, self.problem.purpose.target)
+        return Neyman(self.table, self.points, self.problem.request.target)
 
-    def best(self, risk: Risk, advance: Advance = unseen) -> Grading:
-        """The rule that maximises `risk`. The steps of `advance` add up to 1 at most."""
+    def best(self, risk: Risk, advance: Advance = unseen, near: Rule | None = None) -> GradedRule:
+        """The rule that maximises `risk`. The steps of `advance` add up to 1 at most.
+
+        The problem is concave, so a rule `near` the best would save nothing.
+        """
         return self._maximise(risk, advance)[0]
 
-    def hedges(self, risk: Risk, advance: Advance = unseen) -> list[Grading]:
+    def hedges(self, risk: Risk, advance: Advance = unseen) -> list[GradedRule]:
         """The best rules under higher floors, of those that can serve the purpose."""
-        found, purpose = [], self.problem.purpose
-        least = self.least_variance(risk) if purpose.name == "both" else None
+        found, request = [], self.problem.request
+        least = self.least_variance(risk) if request.purpose == "both" else None
         for floor in self.share * np.array(HEDGES):
             if floor <= self.floor:
                 continue
@@ -102,7 +120,7 @@ class GradedSearch:
             other.floor = float(floor)
             if least is not None:  # The ceiling stays where the lower floor put it.
                 ratio = math.sqrt(least / other.least_variance(risk))
-                if (tolerance := (1 + purpose.tolerance) * ratio - 1) < 0:
+                if (tolerance := (1 + request.se_tolerance) * ratio - 1) < 0:
                     break
                 other.tolerance = tolerance
             found.append(other.best(risk, advance))
@@ -116,11 +134,11 @@ class GradedSearch:
         weights, filling = by_owner(self.owner, risk.weights), self._filling()
         return -self._neyman.maximise(weights, filling)[1]
 
-    def _maximise(self, risk: Risk, advance: Advance = unseen) -> tuple[Grading, Floats]:
+    def _maximise(self, risk: Risk, advance: Advance = unseen) -> tuple[GradedRule, Floats]:
         """The best rule, and its value under each of the search's draws."""
         judge = represented(self.problem, risk, self.index, self.owner)
         filling = self._filling()
-        if self.problem.purpose.name == "both":
+        if self.problem.request.purpose == "both":
             weights = by_owner(self.owner, risk.weights)
             filling = CeilingFilling(filling, self._neyman, weights, self.tolerance)
         allocation = risk.objective.allocation(self.table, self.points, filling.rates)
@@ -133,6 +151,12 @@ class GradedSearch:
             plane += step * (slope - plane)
             height += step * (judge.value(values) - float(slope @ values) - height)
             size = abs(float(plane @ values))
+            if not size > 0 and risk.criterion == "mean":
+                raise DesignError(
+                    "Under these draws no follow-up gives any information, so no design is better "
+                    "than another. Check that the outcome varies given the covariates, that some "
+                    "but not all outcomes are missing, and the units of psi and of any predictions."
+                )
             if not size > 0:  # The power is 1 under every draw, so any rule is optimal.
                 return self._maximise(replace(risk, criterion="mean"))
             gain, upper = allocation.maximise(plane / size, filling)
@@ -145,7 +169,7 @@ class GradedSearch:
             if bound - top < (_GAP if risk.averages else 50 * _GAP) * abs(top):
                 break
         gap = float(max(bound - top, 0.0) / abs(top))
-        rule = Grading(self.draws, self.weights, *winner, self.floor, self.problem.budget, gap)
+        rule = GradedRule(self.draws, self.weights, *winner, self.problem.budget, self.floor, gap)
         return rule, best_values
 
     def own_optima(self, risk: Risk) -> Floats:
@@ -153,7 +177,8 @@ class GradedSearch:
         best, one = np.empty(len(self.problem)), np.ones(1)
         for d in range(len(best)):
             at = np.array([d])
-            alone = GradedSearch(self.problem.take(at, one), 0.0, True)
+            problem = self.problem.take(at, one).asking(floor=0.0)
+            alone = GradedSearch(problem, risk.objective, None, True)
             alone.floor = min(self.floor, alone.share)
             best[d] = alone._maximise(replace(risk.take(at, one), criterion="mean"))[1][0]
         return best

@@ -17,15 +17,16 @@ import pandas as pd
 from bayes_mnar.data.covariates import Continuous, Rows
 from bayes_mnar.design.objective import CuboidObjective, Objective, Risk
 from bayes_mnar.design.points import MOST_ROWS, Points, by_covariates, merged
-from bayes_mnar.design.problem import EVERYONE, Problem
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.edges import Edges, Position
 from bayes_mnar.design.region.enlargement import holding_budget, share_held
 from bayes_mnar.design.region.moment_table import MomentTable
 from bayes_mnar.design.region.polish import polish
 from bayes_mnar.design.region.search import Climber, KnownValues, Landscape, moved
 from bayes_mnar.design.representatives import by_owner, representatives, represented
+from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError, suggestion
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.region import EVERYONE, Region, Rule
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, unseen
 from bayes_mnar.sources.draws import Draws
@@ -58,6 +59,22 @@ class Level:
 
 class CuboidSearch:
     """The tables for one problem, which any number of criteria and weights can share."""
+
+    searches_for_hedges, floor = 0, 0.0
+
+    @staticmethod
+    def check(request: Request, names: Sequence[str] | None) -> None:
+        """Refuse options that a region cannot serve."""
+        if request.estimates:
+            raise DesignError(
+                f"purpose={request.purpose!r} needs shape='graded': a region gives the units "
+                "outside it no chance, so an estimate could not cover them."
+            )
+        if request.floor or request.budget.by_unit:
+            raise DesignError(
+                "`floor`, `money`, `cost` and an answer rate by unit need shape='graded' "
+                "(--shape graded)."
+            )
 
     def __init__(
         self,
@@ -121,15 +138,15 @@ class CuboidSearch:
         judge = represented(self.problem, risk, level.index, level.owner)
         return Climber(landscape, judge, self.price)
 
-    def best(self, risk: Risk, advance: Advance = unseen, near: Region | None = None) -> Region:
+    def best(self, risk: Risk, advance: Advance = unseen, near: Rule | None = None) -> Region:
         """The cuboid that maximises `risk`. The steps of `advance` add up to 1.
 
         The search keeps to the basin of a region that is known to be `near` the best.
         """
         if not self.names:
             return self.edges.region(np.zeros(0))
-        if near is not None:
-            position = _settle(self._climber(risk, fine=True), [self.edges.position(near)])
+        if near is not None and near != EVERYONE:
+            position = _settle(self._climber(risk, fine=True), [self.edges.position(near.support)])
             return self._finished(risk, self.edges.region(self.edges.limits(position)))
         found = self._winners(risk, {}, advance)
         lead = max(value for value, _ in found)
@@ -144,6 +161,10 @@ class CuboidSearch:
             return value - _PRICE * abs(value) * _length(region)
 
         return max(regions, key=exact)
+
+    def hedges(self, risk: Risk, advance: Advance = unseen) -> list[Region]:
+        """Random recovery, which loses least where the search's assumptions fail."""
+        return [EVERYONE]
 
     def _winners(
         self,
@@ -179,7 +200,7 @@ class CuboidSearch:
             region = polish(self.problem, self.objective, risk, region)
         if self.problem.study is None:
             return region
-        region = holding_budget(self.problem, region)
+        region = holding_budget(self.problem, region).support
         return region if share_held(self.problem, region).min() >= 1 else EVERYONE
 
     def _named(self, region: Region) -> list[str]:

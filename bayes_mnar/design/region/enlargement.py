@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.study import Study
-from bayes_mnar.design.problem import EVERYONE, Problem
-from bayes_mnar.errors import listing, warn
-from bayes_mnar.model.region import Region
+from bayes_mnar.design.problem import Problem
+from bayes_mnar.errors import DesignError, listing, warn
+from bayes_mnar.model.region import EVERYONE, Region, Rule
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Flags
 
@@ -32,12 +32,21 @@ def share_held(problem: Problem, region: Region) -> pd.Series:
     return pd.Series(held / problem.budget.count(study.sample.n_contactable), problem.labels)
 
 
-def holding_budget(problem: Problem, region: Region) -> Region:
-    """The region that a plan would use, as far as that can be told from the problem.
+def holding_budget(problem: Problem, rule: Rule) -> Rule:
+    """The rule that a plan would use, as far as that can be told from the problem.
 
     Without data, a region is enlarged here only if it is too small under every draw. Rival
     scenarios then enlarge it further, each for itself, in `Problem.compute`.
     """
+    if not (region := rule.support).sides:
+        return rule
+    if problem.budget.money is not None and (
+        problem.study or share_held(problem, region).max() < 1
+    ):
+        raise DesignError(
+            f"A money budget does not say how many units the region ({region}) must hold. Give "
+            "the budget as n_recover or c1."
+        )
     if (study := problem.study) is not None:
         count = problem.budget.count(study.sample.n_contactable)
         return enlarged_in(study, region, study.missing, count)
@@ -57,6 +66,8 @@ def shortfall_notes(
     problem: Problem, given: Region, used: Region, name: str = "The region"
 ) -> tuple[Note, ...]:
     """What became of a region that is too small, if it is."""
+    if not given.sides:
+        return ()
     held = share_held(problem, given).clip(upper=1)
     share = float(held.min() if problem.enlarges_by_scenario else problem.weights @ held)
     if share >= _ALL:
