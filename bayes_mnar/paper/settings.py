@@ -48,7 +48,7 @@ class Settings:
         return table
 
 
-def algorithms(truth: Any, *numbers: int) -> dict[str, Any]:
+def algorithms(truth: Any, *numbers: Literal[1, 2]) -> dict[str, Any]:
     """For each algorithm, under the paper's name for it, its design as a function of c1."""
     variant = "b" if truth.model.g.is_logit else "a"
     return {f"Algorithm {n}{variant}": partial(local_design, truth, algorithm=n) for n in numbers}
