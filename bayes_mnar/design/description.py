@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.design.favoured import in_words
 from bayes_mnar.design.graded.search import refusal
-from bayes_mnar.design.performance import Performance
+from bayes_mnar.design.performance import Performance, in_words
 from bayes_mnar.display import number
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.model.terms import step_of

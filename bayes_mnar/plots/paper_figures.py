@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.plots.canvas import BLUE, COLOURS, GREEN, GREY, ORANGE, axes
-from bayes_mnar.plots.power_curves import C1_LABEL, plot_curves
+from bayes_mnar.plots.designs import C1_LABEL, plot_curves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

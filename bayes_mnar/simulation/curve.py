@@ -16,7 +16,7 @@ from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import as_note
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
-from bayes_mnar.plots.power_curves import plot_curves
+from bayes_mnar.plots.designs import plot_curves
 from bayes_mnar.simulation.power import Simulation, simulate_power
 
 if TYPE_CHECKING:

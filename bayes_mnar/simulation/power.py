@@ -19,7 +19,7 @@ from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.notes import Kind, Note, Severity, without
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
-from bayes_mnar.plots.power_curves import plot_rejections
+from bayes_mnar.plots.designs import plot_rejections
 from bayes_mnar.simulation.batch_tests import ScoreAnalysis, WorkingModel, same_mechanism
 from bayes_mnar.simulation.engine import LEVELS, Engine, Tally
 from bayes_mnar.simulation.stages import Fieldwork, InvalidScheme, Population
