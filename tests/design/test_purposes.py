@@ -85,7 +85,9 @@ def test_both_keeps_most_of_the_power_where_the_spread_varies():
     assert both.rule.floor == pytest.approx(0.05) and both.se < test.se
     curve = both.frontier().query("design == 'frontier'")
     assert curve["se"].is_monotonic_increasing and curve["power"].is_monotonic_increasing
-    assert len(both.plot_frontier().lines) == 3
+    line, own, random = (line.get_xydata() for line in both.plot_frontier().lines)
+    assert line == pytest.approx(curve[["se", "power"]].to_numpy())
+    assert [*own[0], *random[0]] == [both.se, both.power, both.random.se, both.random.power]
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
@@ -125,7 +127,11 @@ def test_a_budget_counts_contacts_and_meets_its_margin(example1):
     assert abs(half.n_recover - 2 * whole.n_recover) <= 2
     fewer = bm.local_design(example1, n_recover=whole.n_recover - 1, purpose="estimate")
     assert 1.96 * whole.design.se <= 0.5501 and 1.96 * fewer.se > 0.55
-    assert whole.curve["random recovery"].is_monotonic_decreasing and whole.plot() is not None
+    assert whole.curve["random recovery"].is_monotonic_decreasing
+    marks = [line.get_xydata()[0] for line in whole.plot().lines if line.get_marker() == "o"]
+    assert np.array(marks) == pytest.approx(
+        whole.table[["follow-ups", "margin of error"]].to_numpy()
+    )
     with pytest.warns(bm.MnarWarning, match="margin of error of 0.1 cannot be reached"):
         assert not bm.required_budget(example1, margin=0.1).reachable
 
