@@ -260,7 +260,16 @@ def test_na_is_a_blank_among_flags_and_numeric_ids(tmp_path, capsys):
         bm.read_data(path, id="id")
 
 
-@pytest.mark.parametrize("term", ["C(dose, Poly)", "C(dose)", "C(size, Poly)"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "C(dose, Poly)",
+        "C(dose)",
+        "C(dose, Treatment(10))",
+        "C(dose, levels=[15, 5, 10])",
+        "C(size, Poly)",
+    ],
+)
 def test_levels_from_a_file_are_in_the_order_that_they_have_in_the_frame(term, tmp_path):
     full = study(lambda v: v)[0].dropna()
     size = pd.Categorical.from_codes(full.id % 3, ["small", "medium", "large"], ordered=True)
