@@ -1,6 +1,7 @@
 """The work of the commands after the follow-up: `test`, `estimate`, `impute` and `external`."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from bayes_mnar.analysis.estimate.bounds import bounds
 from bayes_mnar.analysis.estimate.estimates import estimate
 from bayes_mnar.analysis.impute import impute
+from bayes_mnar.analysis.phases import follow_up_of
 from bayes_mnar.analysis.test.mnar_test import mnar_test
 from bayes_mnar.analysis.test.verdict import MnarTest
 from bayes_mnar.cli.inputs import model_file, read, stated
@@ -16,13 +18,14 @@ from bayes_mnar.cli.options import EstimateFlags, ExternalFlags, ModelFlags, Rea
 from bayes_mnar.cli.output import emit, say, show, tell
 from bayes_mnar.errors import DesignError, FileError, FitError, MnarError, warn
 from bayes_mnar.fieldwork.external import external_follow_up
+from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan, load_plan
 from bayes_mnar.files import atomic
 from bayes_mnar.files.reading import frame_of
 from bayes_mnar.frames import levels_of
 from bayes_mnar.inference.targets import Target
 from bayes_mnar.model.region import Region
-from bayes_mnar.report.writing import is_report, write_report
+from bayes_mnar.report.writing import is_report, result_page, write_page
 
 
 def run_test(
@@ -51,9 +54,8 @@ def run_estimate(
     """The command `estimate`."""
     stored = load_plan(plan)
     table = read(recovered, reading, stored)
-    if not (wanted.target or wanted.by or wanted.quantile):
-        wanted = replace(wanted, target=stored.expected.get("formula"))
-    results = _estimates(stored, frame_of(table), wanted, _study_table(data, reading, stored))
+    done = follow_up_of(stored, frame_of(table), _study_table(data, reading, stored))
+    results = _estimates(done, wanted)
     first = results["estimates"]
     results["estimates"] = replace(first, notes=(*table.warnings, *first.notes))
     if json:
@@ -122,7 +124,7 @@ def run_external(
     )
     result = mnar_test(follow_up, **stated(**options))
     try:
-        estimates = _estimates(follow_up, None, wanted, None)
+        estimates = _estimates(follow_up, wanted)
     except MnarError as error:
         if wanted != EstimateFlags():
             raise
@@ -136,19 +138,20 @@ def _study_table(path: Path | None, reading: Reading, plan: Plan) -> pd.DataFram
     return None if path is None else frame_of(read(path, reading, None, id))
 
 
-def _estimates(source: Any, recovered: Any, wanted: EstimateFlags, data: Any) -> dict[str, Any]:
-    shared = {"data": data, "level": wanted.level}
-    options: dict[str, Any] = {
-        "by": wanted.by,
-        "quantiles": wanted.quantile or (),
-        "link": wanted.target_link,
-    }
+def _estimates(follow_up: FollowUp, wanted: EstimateFlags) -> dict[str, Any]:
     results: dict[str, Any] = {
-        "estimates": estimate(source, recovered, wanted.target, **options, **shared)
+        "estimates": estimate(
+            follow_up,
+            formula=wanted.target,
+            by=wanted.by,
+            quantiles=wanted.quantile or (),
+            link=wanted.target_link,
+            level=wanted.level,
+        )
     }
     if wanted.limits or wanted.contrast:
         results["bounds"] = bounds(
-            source, recovered, limits=wanted.limits, contrast=wanted.contrast, **shared
+            follow_up, limits=wanted.limits, contrast=wanted.contrast, level=wanted.level
         )
     return results
 
@@ -190,7 +193,8 @@ def _present(result: MnarTest, estimates: dict[str, Any], report: Path | None, j
             warn(f"There is no tipping-point analysis. {error}")
     if report is not None:
         try:
-            tell(f"Wrote {write_report(result, report, overwrite=is_report(report))}")
+            page = partial(result_page, result, list(estimates.values()))
+            tell(f"Wrote {write_page(page, report, is_report(report))}")
         except FileError as error:  # The test stands without its report.
             warn(f"No report was written. Name another file with --report. {error}")
             report = None

@@ -66,7 +66,7 @@ def test(
     reading: o.Reading,
     method: o.Method = None,
     missingness: Annotated[str | None, Option(help="Other terms than those planned.")] = None,
-    alpha: o.Alpha = 0.05,
+    alpha: Annotated[float | None, Option(help="The test's level. Default: the plan's.")] = None,
     seed: o.Seed = None,
     report: Annotated[
         Path | None, Option(help="The HTML report. Default: test_report.html beside the plan.")

@@ -85,12 +85,12 @@ class FollowUp(Result):
     @property
     def alpha(self) -> float:
         """The level of the test that was planned."""
-        return self.plan.expected.get("alpha", 0.05) if self.plan else 0.05
+        return self.plan.request.alpha if self.plan else 0.05
 
     @property
     def target(self) -> str | None:
         """The regression that was planned for, or None for the mean."""
-        return self.plan.expected.get("formula") if self.plan else None
+        return self.plan.request.target if self.plan else None
 
     @property
     def priors(self) -> Priors:

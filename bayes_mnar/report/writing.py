@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from bayes_mnar.bayes import Posterior
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, local_objective
 from bayes_mnar.design.problem import Problem
+from bayes_mnar.display import Result
 from bayes_mnar.errors import FitError, MnarError, MnarWarning
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import atomic
@@ -89,8 +91,11 @@ def _comparison(design: Design) -> Section:
     return section.figure(comparison.plot, "The gain over random recovery, draw by draw.")
 
 
-def result_page(result: MnarTest) -> Page:
-    """The verdict, the estimates, and what those who did not answer could change."""
+def result_page(result: MnarTest, asked: Sequence[Result] = ()) -> Page:
+    """The verdict, the estimates, and what those who did not answer could change.
+
+    The estimates are those `asked` for, or else the mean and the plan's target.
+    """
     follow_up, plan = result.follow_up, result.plan
     study = follow_up.study
     test = Section("The test").text(
@@ -117,17 +122,16 @@ def result_page(result: MnarTest) -> Page:
             diagnostics(study),
             details,
             *assumptions(study, plan),
-            _corrected(result),
+            _corrected(result, asked),
         ],
     )
 
 
-def _corrected(result: MnarTest) -> Section:
-    section, follow_up = Section("Corrected estimates"), result.follow_up
-    target = result.plan.expected.get("formula") if result.plan else None
+def _corrected(result: MnarTest, asked: Sequence[Result]) -> Section:
+    section, phases = Section("Corrected estimates"), Phases.of(result.follow_up, None)
+    formulas = dict.fromkeys([None, result.follow_up.target])
     try:
-        phases = Phases.of(follow_up, None)
-        found = [estimates_of(phases, formula) for formula in dict.fromkeys([None, target])]
+        found = asked or [estimates_of(phases, formula) for formula in formulas]
     except MnarError as error:
         return section.text(f"There is no estimate. {error}")
     for estimates in found:
@@ -192,11 +196,18 @@ def write_report(
             f"A report is written for a plan or a test result, not a {type(subject).__name__}. "
             "Use draw_plan or mnar_test first."
         )
+    if isinstance(subject, Plan):
+        return write_page(partial(plan_page, subject, posterior), path, overwrite)
+    return write_page(partial(result_page, subject), path, overwrite)
+
+
+def write_page(build: Callable[[], Page], path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Build a page, unless its file is in the way, and write it."""
     atomic.refuse_existing(Path(path).expanduser(), overwrite)
     with warnings.catch_warnings():
         # The checks are run again for their plots. Their warnings are among the notes already.
         warnings.simplefilter("ignore", MnarWarning)
-        page = plan_page(subject, posterior) if isinstance(subject, Plan) else result_page(subject)
+        page = build()
     return atomic.write_bytes(path, page.html().encode(), overwrite)
 
 

@@ -28,7 +28,8 @@ class ForTheEffect(FollowUp):
 
 def followed(model, rows, missing, count, rng, answering=1.0, kind=FollowUp):
     """A random follow-up of `count` units. The guards only warn, and are left out for speed."""
-    study, size = read_study(model, rows.assign(y=rows["y"].mask(missing)), named=True), len(rows)
+    data, size = rows.assign(y=rows["y"].mask(missing)), len(rows)
+    study = read_study(model, data, check=lambda _: None, named=kind is ForTheEffect)
     asked = np.isin(np.arange(size), rng.choice(np.flatnonzero(missing), count, replace=False))
     values = np.where(asked & (rng.random(size) < answering), rows["y"], np.nan)
     order = rng.permutation(np.flatnonzero(~missing))

@@ -8,8 +8,7 @@ import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.analysis.phases import extreme_notes, follow_up_of
-from bayes_mnar.analysis.test.samples import flexible_sample, planned_sample
-from bayes_mnar.analysis.test.verdict import MnarTest
+from bayes_mnar.analysis.test.verdict import MnarTest, flexible_sample, planned_sample
 from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.checks.answering import reachable_fit_notes
 from bayes_mnar.checks.guards import fit_of_w, guard_notes

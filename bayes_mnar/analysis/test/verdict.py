@@ -1,4 +1,4 @@
-"""The result of the test for MNAR."""
+"""The samples that the tests for MNAR take, and their result."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,14 +9,15 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.analysis.phases import extremes
-from bayes_mnar.analysis.test.samples import flexible_sample
 from bayes_mnar.analysis.test.tipping import TippingPoint, tipping_point
+from bayes_mnar.checks.guards import fit_of_w
+from bayes_mnar.checks.lack_of_fit import mended_w
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FitError, require_choice
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.inference.lrt import NestedTest
-from bayes_mnar.inference.methods import make_test
+from bayes_mnar.inference.lrt import BinarySample, NestedTest
+from bayes_mnar.inference.methods import flexible_terms, make_test, sample_of
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.terms import Step, step_of
 from bayes_mnar.notes import Kind
@@ -26,6 +27,23 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ANSWERED_BY_SCORE = {Kind.LACK_OF_FIT, Kind.SURVEY_IGNORED}
+
+
+def planned_sample(follow_up: FollowUp) -> BinarySample:
+    """The augmented sample with the model's own w and z."""
+    sample = follow_up.augmented
+    return sample_of(sample.study, sample.rows, *sample.w_and_z, offset=sample.offset)
+
+
+def flexible_sample(follow_up: FollowUp) -> BinarySample:
+    """The same with more terms after w, those that the guard on w proposes among them."""
+    binary, sample, study = planned_sample(follow_up), follow_up.augmented, follow_up.study
+    events = float(min(sample.missing.sum(), (~sample.missing).sum()))
+    parts = [binary.w, flexible_terms(study.units.take(sample.rows), events)]
+    if proposed := fit_of_w(study).proposed:
+        mended = mended_w(study, proposed, sample.frame)
+        parts += [] if mended is None else [mended]
+    return binary._replace(w=np.vstack(parts))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
