@@ -57,6 +57,7 @@ def test_with_everyone_recovered_it_is_the_complete_data_s_regression(formula):
     assert found["se"].to_numpy() == pytest.approx(fit.bse.to_numpy(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_where_psi_differs_by_group():
     rng, model, runs = np.random.default_rng(1), bm.SelectionModel("wage ~ educ + south"), 100
     score = stats.zscore(CARD["wage"])

@@ -54,6 +54,7 @@ def aimed():
     return plan, rows.loc[plan.contacts.index, ["id", "y"]]
 
 
+@pytest.mark.slow
 def test_a_plan_with_answers_is_its_follow_up(aimed):
     plan, answers = aimed[0], aimed[1].iloc[10:]
     follow_up = plan.record(answers)
@@ -113,6 +114,7 @@ def test_the_test_and_the_estimate_share_one_model_of_who_answers():
     assert result.statistic == pytest.approx(null.deviance - full.deviance, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_one_more_answer_moves_the_mean_by_no_more_than_that_unit_can(seed):
     rows = trial(1500, 1.5, seed)
@@ -236,7 +238,9 @@ def test_a_value_that_swamps_the_others_is_named():
     rows = trial().assign(y=lambda d: np.exp(d["y"]))
     rows.loc[(at := rows["m"].idxmin()), "y"] = 22e6
     follow_up = (pair := follow(rows, "y ~ age"))[0].record(pair[1])
-    for result in (bm.mnar_test(follow_up), bm.estimate(follow_up)):
+    with pytest.raises(bm.MnarError, match="22,000,000"):
+        bm.mnar_test(follow_up)
+    for result in (bm.mnar_test(follow_up, method="firth"), bm.estimate(follow_up)):
         assert said(result, f"22,000,000 (id {at})") and "odds ratio" not in result.summary()
     assert not said(bm.mnar_test(follow_up, missingness="age + log1p(y)"), "22,000,000")
 

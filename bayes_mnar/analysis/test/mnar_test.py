@@ -102,11 +102,12 @@ def mnar_test(
     planned = make_test(binary, method, replicates=replicates, seed=seed)
     test = make_test(flexible_sample(follow_up), method) if method == "score" else planned
     labels = np.array(names["lam"] + names["psi"], dtype=object)
-    notes, fit = _aliasing_notes(planned, test, labels), test
+    far = extreme_notes(follow_up, follow_up.augmented.rows, study.model, _EXTREME)
+    notes, fit = [*far, *_aliasing_notes(planned, test, labels)], test
     separated = labels[planned.estimable][planned.full.separated].tolist()
     if test.full.separated[-test.df :].any():
         if method == "lrt":
-            raise _separation_error(test, separated)
+            raise FitError(f"No test is possible. {far[0]}") if far else _separation(test, separated)
         text = "Separation leaves psi no finite estimate"
         if method != "score":
             fit = planned = make_test(binary, "firth")
@@ -121,11 +122,10 @@ def mnar_test(
             )
         )
     notes += [*_size_notes(test, method), *test.notes, *follow_up.notes]
-    notes += extreme_notes(follow_up, follow_up.augmented.rows, study.model, _EXTREME)
     return MnarTest(method, alpha, follow_up, test, fit, planned, tuple(notes))
 
 
-def _separation_error(test: NestedTest, separated: list[str]) -> FitError:
+def _separation(test: NestedTest, separated: list[str]) -> FitError:
     if test.null.value > -_PERFECT:
         return FitError(
             "Separation without overlap: the covariates alone tell every recovered unit from "
