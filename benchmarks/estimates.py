@@ -57,10 +57,22 @@ def megabytes(task) -> float:
     return peak / 2**20
 
 
+def many_groups(size: int) -> dict:
+    """The memory of means for 200 groups, against that of the one mean."""
+    data, model = large_study(size), bm.SelectionModel(FORMULA)
+    data["group"] = np.arange(size) % 200
+    plan = bm.draw_plan(bm.Region({}), data, model=model, c1=0.02, id="id", seed=1)
+    values = data[model.outcome].dropna().sample(plan.n_recover, random_state=1).to_numpy()
+    done = plan.record(plan.contacts.assign(**{model.outcome: values})).with_data(data)
+    peaks = [megabytes(partial(bm.estimate, done, by=by)) for by in ("group", None)]
+    return row(f"estimate for 200 groups of {size:,} rows, against one", *peaks, "MB", "<= 2")
+
+
 def run(quick: bool) -> list[dict]:
     """Ten times the rows, and ten times the clusters."""
     warnings.simplefilter("ignore", bm.MnarWarning)
     rows, base = [against_reading(100_000 if quick else 1_000_000)], partial(survey, 30_000, 300)
+    rows.append(many_groups(100_000 if quick else 1_000_000))
     for label, larger in (
         ("rows", partial(survey, 300_000, 300)),
         ("clusters", partial(survey, 30_000, 3000)),

@@ -97,7 +97,9 @@ def test_the_tutorial_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
     exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
-    assert "evidence against missing at random" in capsys.readouterr().out
+    assert "there is evidence against missing at random" in " ".join(
+        capsys.readouterr().out.split()
+    )
 
 
 if __name__ == "__main__":

@@ -45,6 +45,7 @@ def test_a_curve_left_out_of_w_is_found_before_the_plan_and_mended():
     assert "may be a false alarm" in planned.conclusion() and "Lack of fit" not in str(mended)
 
 
+@pytest.mark.slow
 def test_the_guard_is_quiet_when_w_is_right(example1):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bm.MnarWarning)
@@ -206,7 +207,8 @@ def unit_warnings(truth, seed, change):
 def test_recovered_values_in_other_units_are_named(weights, change, named):
     for seed in range(3):
         (note,), result = unit_warnings(weights, seed, change)
-        assert re.search(named, note) and "are missing not at random" not in result.conclusion()
+        assert re.search(named, note) and result.follow_up.doubts
+        assert ("may be a false alarm" in result.conclusion()) == result.rejected
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")

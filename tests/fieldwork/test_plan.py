@@ -249,6 +249,7 @@ def test_the_update_keeps_the_priors_that_it_is_not_given(example1, study1):
 @settings(max_examples=6)
 @given(st.floats(-4, 6), st.booleans(), st.sampled_from([0.15, 0.3, 0.5]), st.integers(0, 99))
 @example(0.0, True, 0.3, 1)
+@pytest.mark.slow
 def test_a_plan_s_stated_power_is_that_of_its_simulation(example1, edge, below, c1, seed):
     region = bm.Region({"x": (None, edge) if below else (edge, None)})
     plan = bm.draw_plan(bm.evaluate(example1, region, c1), example1.generate(seed=seed)[0], seed=1)

@@ -80,6 +80,7 @@ def test_the_likelihood_ratio_test_and_the_posterior_warn_under_a_survey(plan):
     assert not any("too narrow" in note for note in plan.notes)
 
 
+@pytest.mark.slow
 def test_predicted_power_and_error_allow_for_the_survey(posterior, plan):
     design, data = plan.design, hidden(0.3)
     run = bm.simulate_power(posterior, design, replicates=400, seed=1)
@@ -91,6 +92,7 @@ def test_predicted_power_and_error_allow_for_the_survey(posterior, plan):
     assert design.se == pytest.approx(found["se"].iloc[0], rel=0.1)
 
 
+@pytest.mark.slow
 def test_under_clustering_the_score_test_holds_its_level_and_the_other_does_not():
     null = bm.fit(
         MODEL, hidden(), priors={"psi": bm.Prior("Normal", mu=0, sigma=1e-6)}, draws=25, seed=1

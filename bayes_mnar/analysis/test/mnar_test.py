@@ -107,7 +107,9 @@ def mnar_test(
     separated = labels[planned.estimable][planned.full.separated].tolist()
     if test.full.separated[-test.df :].any():
         if method == "lrt":
-            raise FitError(f"No test is possible. {far[0]}") if far else _separation(test, separated)
+            raise (
+                FitError(f"No test is possible. {far[0]}") if far else _separation(test, separated)
+            )
         text = "Separation leaves psi no finite estimate"
         if method != "score":
             fit = planned = make_test(binary, "firth")
