@@ -42,7 +42,8 @@ def positions(flags: Flags) -> NDArray[np.uint64]:
 
 def tiles(draws: int, units: int, depth: int) -> Iterator[tuple[slice, slice]]:
     """Blocks of draws and units that stay in the cache, at `depth` numbers for each pair."""
-    width = max(min(units, _TILE // depth), 1)
+    # A product with several draws at once reads the units' terms fewer times.
+    width = max(min(units, _TILE // (depth * min(max(draws, 1), max(16 // depth, 1)))), 1)
     height = max(_TILE // (depth * width), 1)
     for unit in range(0, units, width):
         for draw in range(0, draws, height):

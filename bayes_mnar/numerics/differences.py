@@ -5,18 +5,32 @@ taken in those few, for all units at once, so the cost does not grow with the nu
 A family therefore states its density and nothing more, and a fit needs no compiler.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
-from bayes_mnar.numerics.compiled import Floats, tiles
+from bayes_mnar.numerics.compiled import Floats, Integers, tiles
 
 # The truncation error of a gradient and the rounding error of a Hessian are then both near 1e-7.
 _STEP = 1e-3
+
+Some = slice | Integers
+
+
+def kinds(columns: Iterable[Any], count: int) -> tuple[Integers, Integers]:
+    """The first of each set of units that are equal in all `columns`, and each unit's set."""
+    kind = np.zeros(count, dtype=np.int64)
+    for column in columns:
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        kind, found = pd.factorize(kind * len(values) + codes)
+        if len(found) == count:
+            return kind, kind
+    return np.unique(kind, return_index=True)[1], kind
 
 
 class Predictor(NamedTuple):
@@ -32,18 +46,46 @@ class Predictor(NamedTuple):
             units = slice(None)
         return self.offset[units] + values[:, self.at] @ self.loading[:, units]
 
+    def take(self, units: Integers) -> "Predictor":
+        """The predictor of some of the units."""
+        if self.loading.shape[1] == 1:
+            return self
+        return Predictor(self.at, self.offset[units], np.ascontiguousarray(self.loading[:, units]))
+
 
 @dataclass(frozen=True, eq=False)
 class UnitSum:
     """The sum over `count` units of `each`, as a function of `size` coefficients."""
 
     predictors: Sequence[Predictor]
-    each: Callable[[list[Floats], slice], Floats]
+    each: Callable[[list[Floats], Some], Floats]
     """From the predictors of some units, a row for each draw, to their log likelihoods."""
     size: int
     count: int
     depth: int = 2
     """About how many numbers `each` holds for one draw and unit."""
+    repeats: Floats | None = None
+    """How many times each unit counts, if not once."""
+
+    def merged(self, columns: Iterable[Floats], by: Floats | None = None) -> Self:
+        """The same sum, with one term for all the units that are equal in these `columns`.
+
+        The terms are put in the order of `by`, so that those in one tile are alike.
+        """
+        first, kind = kinds(columns, self.count)
+        if by is None and len(first) > 0.9 * self.count:
+            return self
+        order = slice(None) if by is None else np.argsort(by[first])
+        repeats = np.bincount(kind).astype(float)
+        return replace(self, repeats=repeats[order], **self.take(first[order]))
+
+    def take(self, units: Integers) -> dict[str, Any]:
+        """The fields that change when only some of the units are kept."""
+        return {
+            "predictors": [predictor.take(units) for predictor in self.predictors],
+            "each": lambda predictors, at: self.each(predictors, units[at]),
+            "count": len(units),
+        }
 
     def tiled(self, values: Floats) -> Iterator[tuple[slice, slice, Floats]]:
         """Each unit's log likelihood, for a tile of draws and units at a time."""
@@ -53,8 +95,8 @@ class UnitSum:
     def total(self, values: Floats) -> Floats:
         """The log likelihood of each draw."""
         out = np.zeros(len(values))
-        for draws, _, each in self.tiled(values):
-            out[draws] += each.sum(axis=1)
+        for draws, at, each in self.tiled(values):
+            out[draws] += each.sum(axis=1) if self.repeats is None else each @ self.repeats[at]
         return out
 
     def gradient(self, point: Floats) -> tuple[float, Floats]:
@@ -84,13 +126,14 @@ class UnitSum:
         stencil = np.vstack([np.zeros(count), forward, -forward]) * steps
         moves = dict(zip(map(id, free), stencil.T, strict=True))
         value, gradient, hessian = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
-        for _, at in tiles(1, self.count, max(self.depth * len(stencil) // 8, 1)):
+        for _, at in tiles(1, self.count, max(self.depth * len(stencil) // 2, 1)):
             # The stencil goes in as one batch of draws, so that one quadrature rule serves it all.
             moved = [
                 p.of(point[None], at) + moves.get(id(p), np.zeros(len(stencil)))[:, None]
                 for p in self.predictors
             ]
             each = self.each(moved, at)
+            each = each if self.repeats is None else each * self.repeats[at]
             up, down = np.split(each[1:] - each[0], 2)
             slope, second = (up - down) / 2, up + down
             shape = each.shape[1:]

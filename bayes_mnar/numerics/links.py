@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_mnar.errors import ModelError
-from bayes_mnar.numerics.compiled import Floats, exp_negative, inlined, kernel, log1p_unit
+from bayes_mnar.numerics.compiled import Flags, Floats, exp_negative, inlined, kernel, log1p_unit
 
 LOGIT, PROBIT, CLOGLOG = range(3)
 
@@ -137,6 +137,13 @@ class Link:
         out = np.empty(flat.size)
         _probability(self.code, flat, out)
         return out.reshape(np.shape(eta))
+
+    def log_chance(self, eta: Floats, missing: Flags) -> Floats:
+        """log pi where `missing`, and log(1 - pi) elsewhere."""
+        if self.is_logit:
+            return log_expit(eta * (2.0 * missing - 1))
+        parts = self.terms(eta)
+        return np.where(missing, parts.log_pi, parts.log_rest)
 
     def terms(self, eta: Floats) -> LinkTerms:
         """Everything that a likelihood and its derivatives need."""

@@ -14,7 +14,7 @@ from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.model.families import Normal
 from bayes_mnar.model.families.regression import Regression
 from bayes_mnar.numerics.compiled import Floats, Integers, tiles
-from bayes_mnar.numerics.differences import Predictor, UnitSum
+from bayes_mnar.numerics.differences import Predictor, Some, UnitSum
 from bayes_mnar.numerics.links import PROBIT, Link
 from bayes_mnar.numerics.newton import binary_likelihood, cross_product
 
@@ -67,15 +67,17 @@ class Mechanism:
 
     def pointwise(self, values: Floats) -> Iterator[tuple[slice, slice, Floats]]:
         """Each unit's log likelihood, for a tile of draws and units at a time."""
-        for draws, at in tiles(len(values), self.count, 4):
-            parts = self.link.terms(
-                values[draws, : self.size] @ self.terms[:, at] + self.offset[at]
-            )
-            yield draws, at, np.where(self.missing[at], parts.log_pi, parts.log_rest)
+        for draws, at in tiles(len(values), self.count, 2):
+            eta = values[draws, : self.size] @ self.terms[:, at]
+            eta += self.offset[at]
+            yield draws, at, self.link.log_chance(eta, self.missing[at])
 
     def total(self, values: Floats) -> Floats:
         """The log likelihood of each draw."""
-        return np.array([self._at(point)[0] for point in values])
+        out = np.zeros(len(values))
+        for draws, _, each in self.pointwise(values):
+            out[draws] += each.sum(axis=1)
+        return out
 
     def gradient(self, point: Floats) -> tuple[float, Floats]:
         """The log likelihood and its gradient."""
@@ -215,12 +217,23 @@ class JointLikelihood:
     def __init__(self, observed: Observations) -> None:
         self.observed, self.mechanism = observed, observed.mechanism
         self.size, self.count = observed.standard.size, len(observed.y)
-        known = observed.known
-        self.regression = _regression(observed, known).likelihood(observed.y[known])
-        self.unknown = _still_missing(observed)
+        y, w = observed.y[observed.known], observed.standard.study.units.w[:, observed.unknown]
+        of_known, of_unknown = (
+            _regression(observed, k) for k in (observed.known, observed.unknown)
+        )
+        self._by_unit = of_known.likelihood(y), _still_missing(observed, of_unknown)
+        # Units that are alike share one term, and so one integral.
+        z = (
+            [*observed.z_slope, *observed.z_fitted]
+            if observed.grid is None
+            else np.vstack(observed.grid.z)
+        )
+        self.regression = of_known.distinct(self._by_unit[0], y)
+        fitted = observed.standard.fitted[observed.unknown]
+        self.unknown = of_unknown.distinct(self._by_unit[1], *w, *z, by=fitted)
         self.predictors = [observed.standard.log_odds]
         if observed.standard.study.model.outcome_family != Normal():
-            self.predictors += self.regression.predictors
+            self.predictors += of_known.predictors
 
     def total(self, values: Floats) -> Floats:
         """The log likelihood of each draw."""
@@ -237,9 +250,9 @@ class JointLikelihood:
             observed.y[observed.known]
         )
         for rows, tiled in (
-            (observed.known, self.regression.tiled(values)),
+            (observed.known, self._by_unit[0].tiled(values)),
             (observed.known, self.mechanism.pointwise(values)),
-            (observed.unknown, self.unknown.tiled(values)),
+            (observed.unknown, self._by_unit[1].tiled(values)),
         ):
             for draws, at, each in tiled:
                 out[draws, rows[at]] += each
@@ -265,20 +278,20 @@ def _regression(observed: Observations, rows: Integers) -> Regression:
     return Regression(family, parameters, study.scalings, study.units.matrices, rows, first)
 
 
-def _still_missing(observed: Observations) -> UnitSum:
+def _still_missing(observed: Observations, regression: Regression) -> UnitSum:
     """log E[pi | x] of the units whose outcomes are unknown."""
     standard, link, grid = observed.standard, observed.link, observed.grid
-    regression, rows = _regression(observed, observed.unknown), observed.unknown
+    rows = observed.unknown
     own, of_psi, zero = len(regression.predictors), standard.at["psi"], np.zeros(len(rows))
 
-    def with_moving_nodes(predictors: list[Floats], at: slice) -> Floats:
+    def with_moving_nodes(predictors: list[Floats], at: Some) -> Floats:
         law, (at_zero, slope) = regression.law(predictors), predictors[own:]
         rule = law.quadrature(law.steepness(slope, at_zero) * link.sharpness, rough=False)
         eta = (slope[:, None] * rule.scale) * rule.score
         eta += at_zero[:, None] + slope[:, None] * rule.origin
         return np.log(rule.mean(link.probability(eta)) + 1e-300)
 
-    def on_grid(predictors: list[Floats], at: slice) -> Floats:
+    def on_grid(predictors: list[Floats], at: Some) -> Floats:
         assert grid is not None
         mass = np.exp(regression.law(predictors).log_density(grid.y[:, at])) * grid.width[:, at]
         eta = np.einsum("ds,ksi->dki", np.hstack(predictors[own + 1 :]), grid.z[:, :, at])
@@ -295,5 +308,10 @@ def _still_missing(observed: Observations) -> UnitSum:
     else:
         each_psi = [Predictor(of_psi, np.zeros(1), one[:, None]) for one in np.eye(of_psi.stop)]
         of_mechanism = [Predictor(standard.at["lam"], zero, observed.w), *each_psi]
-    each, depth = (with_moving_nodes, 12) if grid is None else (on_grid, len(grid.y))
-    return UnitSum([*regression.predictors, *of_mechanism], each, standard.size, len(rows), depth)
+    predictors = [*regression.predictors, *of_mechanism]
+    if grid is not None:
+        return UnitSum(predictors, on_grid, standard.size, len(rows), len(grid.y))
+    fitted = standard.study.units.take(observed.known[:200]).law(standard.study.fitted_values)
+    depth = fitted.quadrature(0.5, rough=False).score.shape[-2] // 2 + 3
+    plain = UnitSum(predictors, with_moving_nodes, standard.size, len(rows), depth)
+    return regression.summed(plain, link=link)

@@ -181,13 +181,15 @@ def approximate(target: Density, count: int) -> Approximation:
     return Approximation(target, centres, np.ones((count, 1)), mode.root[None], mode.converged)
 
 
-def approximate_given(target: Density, psi: Floats, advance: Callable[[], None]) -> Approximation:
+def approximate_given(
+    target: Density, psi: Floats, advance: Callable[[], None], fits: int = ANCHORS
+) -> Approximation:
     """The approximation given each row of `psi`, interpolated between fits at a few of them."""
     # arcsinh keeps the anchors among the bulk of a prior with heavy tails.
     places = np.arcsinh(target.prior.values(psi))
     places = (places - places.mean(axis=0)) / (places.std(axis=0) + 1e-300)
     size = psi.shape[1]
-    anchors = _spread(places, max(min(ANCHORS * size, 240), 2 * size))
+    anchors = _spread(places, max(min(fits * size, 240), 2 * size))
     modes: list[Mode] = []
     for done, anchor in enumerate(anchors):
         start = _start(target, psi[anchor], places[anchors[:done]] - places[anchor], modes)

@@ -165,6 +165,7 @@ def correct(
     rng: np.random.Generator,
     advance: Advance,
     persist: bool,
+    aim: float = AIM,
 ) -> MetropolisRun:
     """Run the chains. Unless they must `persist`, they stop once they are seen to be too slow."""
     # Taking off each centre's height makes the ratios of different chains comparable.
@@ -182,7 +183,7 @@ def correct(
         if step < _LEAST_STEPS:
             continue
         now, at_best = distance(np.concatenate(seen), [step, _MOST_STEPS])
-        if now < AIM or (at_best > 3 * TOLERATED and not persist):
+        if now < aim or (at_best > 3 * TOLERATED and not persist):
             break
     return MetropolisRun(scores, step, float(np.mean(accepted)), float(now))
 

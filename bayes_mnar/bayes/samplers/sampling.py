@@ -30,8 +30,9 @@ def sample_posterior(
     method: Sampler = "auto",
     seed: int | None = None,
     progress: bool | None = None,
+    for_design: bool = False,
 ) -> dict[str, Any]:
-    """The fields of a `Posterior`. The options are those of `fit`."""
+    """The fields of a `Posterior`. The options are those of `fit`, and see `Sampling`."""
     require_choice("psi_from", psi_from, get_args(PsiFrom))
     options, stated = Options(draws, chains, tune, method), read_priors(priors)
     if psi_from == "all" and method == "laplace":
@@ -45,7 +46,7 @@ def sample_posterior(
     session = pymc_session() if method == "pymc" else nullcontext()
     steps = expected_steps(study, options, psi_from)
     with session, progress_bar("Sampling the posterior", steps, progress) as advance:
-        run = Sampling(JointPrior(standard, stated), augmented, options, seed, advance)
+        run = Sampling(JointPrior(standard, stated), augmented, options, seed, advance, for_design)
         values, first_step = (run.everything(), None) if psi_from == "all" else run.cut()
     run.notes += _survey_notes(study, augmented)
     return {

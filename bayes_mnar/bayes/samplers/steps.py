@@ -41,6 +41,8 @@ DIAGNOSTICS = (
     "divergences",
 )
 _PROBES, _NEAR_ENOUGH, _USUAL_STEPS = 200, 0.05, 5
+_FOR_DESIGN = 0.1
+"""The total variation at which the steps of a fit for a design stop."""
 # Log odds for each residual standard deviation: beyond belief, and beyond the quadrature.
 _STEEP, _TOO_STEEP = 6.0, 60.0
 _ADVICE = (
@@ -68,6 +70,8 @@ class Sampling:
     options: Options
     seed: int
     advance: Advance
+    for_design: bool = False
+    """Whether the draws serve a design alone, which a small error in their spread does not move."""
     notes: list[str] = field(default_factory=list)
     _rows: dict[str, dict[str, Any]] = field(default_factory=dict)
 
@@ -89,7 +93,9 @@ class Sampling:
         self._check_steepness(prior.values(psi))
         observed = Observations(prior.standard, self.augmented)
         target = Density(prior, JointLikelihood(observed), size)
-        approximation = approximate_given(target, psi, self.advance)
+        approximation = approximate_given(
+            target, psi, self.advance, ANCHORS // (1 + self.for_design)
+        )
         if self.options.method == "pymc":
             steepness = observed.steepness(prior.values(approximation.centres))
             approximation = replace(approximation, target=_in_pymc(target, observed, steepness))
@@ -135,7 +141,8 @@ class Sampling:
                 found = metropolis.uncorrected(approximation, rng, _PROBES)
             if found is None or not found.distance < _NEAR_ENOUGH:
                 persist = method == "laplace" and not large
-                found = metropolis.correct(approximation, rng, self.advance, persist)
+                aim = _FOR_DESIGN if self.for_design else metropolis.AIM
+                found = metropolis.correct(approximation, rng, self.advance, persist, aim)
             if found.distance < metropolis.TOLERATED or not may_switch:
                 self._record_metropolis(step, found)
                 return self.prior.values(approximation.positions(found.scores))
@@ -218,7 +225,7 @@ class Sampling:
                 f"was checked against the exact posterior on {min(_PROBES, len(found.scores))} "
                 f"draws, and differs by about {found.distance:.1%} in total variation."
             )
-        elif not found.distance < metropolis.TOLERATED:
+        elif not found.distance < (2 * _FOR_DESIGN if self.for_design else metropolis.TOLERATED):
             self._doubt(
                 f"The draws of {step} may be off by {found.distance:.0%} in total variation, "
                 f"because that posterior is far from normal. {_ADVICE}, or pass method='nuts'."

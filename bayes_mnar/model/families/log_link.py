@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class LogLinkLaw(FamilyLaw):
     shape: Floats
     """One column."""
 
-    @property
+    @cached_property
     def mean(self) -> Floats:
         return np.exp(self.eta)
 

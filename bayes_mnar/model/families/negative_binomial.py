@@ -3,26 +3,63 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from bayes_mnar.model.families.family import Quadrature
 from bayes_mnar.model.families.log_link import LogLink, LogLinkLaw
-from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers, exp_negative, kernel
 from bayes_mnar.numerics.links import log_expit
 from bayes_mnar.numerics.quadrature import normalised
 
-_LARGEST, _POWER, _MOST_NODES = 1e12, 6, 1000
-_UNDERFLOW = -690.0
-"""Below this, exp is many times slower."""
+_LARGEST, _MOST_NODES = 1e12, 1000
+_POWERS, _FACTORS = np.array([[6], [12], [24]]), np.array([[1], [3.0**-6], [3.0**-6 * 6.0**-12]])
+"""Each power takes over from the one before at a quarter of its own value."""
+_FEW, _STEP = 48, 4.0
+_WIDE = 0.5
+"""A standard deviation above this share of the mean."""
+_UNDERFLOW = -200.0
+"""No log weight is lower, because products with tiny numbers are many times slower."""
+
+
+@kernel
+def _weights(of_each: Floats, of_zero: Floats, y: Floats, factors: Floats, at: Integers) -> Floats:
+    """exp(of_zero + of_each y + factors) at the positions `at`, or 0 beyond the last, as shares."""
+    (draws, units), count = of_each.shape, len(at)
+    out, total = np.empty((draws, count, units)), np.empty(units)
+    for d in range(draws):
+        each, zero = of_each[d], of_zero[d]
+        for i in range(units):
+            total[i] = 0.0
+        for k in range(count):
+            row, value, factor = out[d, k], y[min(k, len(y) - 1)], factors[d, min(k, len(y) - 1)]
+            if at.shape[1] == 1 and count == len(y):
+                for i in range(units):
+                    row[i] = zero[i] + each[i] * value + factor
+            else:
+                for i in range(units):
+                    j = at[k, i]
+                    row[i] = zero[i] + each[i] * y[j] + factors[d, j] if j < len(y) else _UNDERFLOW
+            for i in range(units):
+                row[i] = exp_negative(max(row[i], _UNDERFLOW))
+                total[i] += row[i]
+        for i in range(units):
+            total[i] = 1 / total[i]
+        for k in range(count):
+            row = out[d, k]
+            for i in range(units):
+                row[i] *= total[i]
+    return out
 
 
 class NegativeBinomialLaw(LogLinkLaw):
-    """Negative binomial distributions. All units share their nodes."""
+    """Negative binomial distributions. Their nodes come from one list of counts."""
 
-    @property
+    @cached_property
     def sd(self) -> Floats:
         mean = self.mean
         return np.sqrt(mean * (1 + mean / self.shape))
@@ -36,62 +73,95 @@ class NegativeBinomialLaw(LogLinkLaw):
         rate = rng.standard_gamma(self.shape, self.eta.shape) * self.mean / self.shape
         return rng.poisson(np.minimum(rate, _LARGEST)).astype(float)
 
-    def _range(self, tail: float) -> tuple[float, float]:
-        """Counts beyond which no unit has more than about `tail`: a Poisson about a gamma."""
-        eta, shape = np.nan_to_num(self.eta), np.nan_to_num(self.shape[:, 0], nan=1.0)
-        low = np.exp(eta.min(axis=1, initial=np.inf)) * special.gammaincinv(shape, tail) / shape
-        high = np.exp(eta.max(axis=1, initial=-np.inf)) * special.gammainccinv(shape, tail) / shape
-        low, high = (min(float(np.nan_to_num(end)), _LARGEST) for end in (low.min(), high.max()))
-        reach = -special.ndtri(tail)
-        high += reach * (math.sqrt(high) + 1)
-        return min(low - reach * math.sqrt(low), high - 1), high
+    def steepness(self, slope: Floats, at_zero: Floats) -> float:
+        # The nodes of a wide distribution are evenly spread in log y, whatever its sd. There a
+        # function is steep only if it rises or falls above 0.
+        mean, sd = self.mean, self.sd
+        on_logs = (np.maximum(-np.sign(slope) * at_zero, 0) + 3) * np.minimum(sd / mean, _WIDE)
+        return float(np.fmax.reduce(np.minimum(np.abs(slope) * sd, on_logs), None, initial=0))
 
-    def _nodes(self, tail: float, fineness: float, breaks: Floats) -> tuple[Floats, Floats]:
-        """Counts and their widths, as columns: every whole number at first, then ever fewer.
+    def _ranges(self, tail: float) -> tuple[Floats, Floats]:
+        """For each unit, the counts beyond which lies about `tail`: a Poisson about a gamma."""
+        mean, shape, reach = self.mean, self.shape, -special.ndtri(tail)
+        low = np.fmin.reduce(mean * (special.gammaincinv(shape, tail) / shape), initial=_LARGEST)
+        high = np.fmax.reduce(mean * (special.gammainccinv(shape, tail) / shape), initial=0)
+        high = np.minimum(high + reach * (np.sqrt(high) + 1), _LARGEST)
+        return np.minimum(low - reach * np.sqrt(low), high - 1), high
+
+    def _nodes(
+        self, ranges: tuple[Floats, Floats], fineness: float, breaks: Floats
+    ) -> tuple[Floats, Floats]:
+        """Counts and their widths: every whole number at first, then ever fewer.
 
         A sum over whole numbers of a smooth function is a trapezoid rule, and keeps its value in
-        any variable j in which the function stays smooth. Here y = j + span (j / span)^6, whose
-        steps are at most about 4 / span of y. Up to the last of `breaks` every count is a node.
+        any variable j in which the function stays smooth. Here y = j + span (j / span)^6 and some
+        higher powers, whose steps are at most about 4 / span of y. Up to the last of `breaks` every
+        count is a node.
         """
-        low, high = self._range(tail)
-        exact = math.ceil(breaks[breaks < high].max(initial=-1)) + 1
-        largest = np.exp(np.nan_to_num(self.eta).max(axis=1, initial=0))
-        narrowest = np.nan_to_num(1 / largest + 1 / self.shape[:, 0], nan=1.0).min() ** 0.5
-        span = min(fineness / (min(narrowest, 0.5) + 1e-9), _MOST_NODES)
-        count = span * (max(high - exact, 0) / span) ** (1 / _POWER)
+        high = ranges[1].max(initial=1.0)
+        low, exact = (
+            ranges[0].min(initial=high),
+            math.ceil(breaks[breaks < high].max(initial=-1)) + 1,
+        )
+        narrowest = np.fmin.reduce(self.sd / self.mean, None, initial=_WIDE)
+        span = min(fineness / (narrowest + 1e-9), _MOST_NODES)
+        count = span * np.min((max(high - exact, 0) / span / _FACTORS) ** (1 / _POWERS))
         j = np.arange(min(exact + count, high) + 1)
         beyond = np.maximum(j - exact, 0) / span
-        y, width = j + span * beyond**_POWER, 1 + _POWER * beyond ** (_POWER - 1)
+        parts = _FACTORS * beyond ** (_POWERS - 1)
+        y, width = j + span * beyond * parts.sum(axis=0), 1 + (_POWERS * parts).sum(axis=0)
         kept = (y + width >= low) & (y - width <= high)
-        return y[kept, None], width[kept, None]
+        return y[kept], width[kept]
 
-    def _rule(self, y: Floats, width: Floats) -> Quadrature:
-        mass = self.log_density(y)
-        mass += np.log(width)
-        np.exp(np.maximum(mass, _UNDERFLOW, out=mass), out=mass)
-        return Quadrature(0.0, 1.0, y[None], normalised(mass))
+    def _rule(self, y: Floats, width: Floats, at: Integers | None = None) -> Quadrature:
+        """The rule on the counts `y`. A column of `at` has the positions of one unit's."""
+        at = np.arange(len(y))[:, None] if at is None else at
+        weight = _weights(*self._log_chances, y, self._log_choose(y) + np.log(width), at)
+        return Quadrature(0.0, 1.0, y.take(at, mode="clip")[None], weight)
 
     def quadrature(self, steepness: float, rough: bool) -> Quadrature:
-        fineness = (4.5 + 2.5 * min(steepness, 1e3)) * (0.7 if rough else 1)
-        return self._rule(*self._nodes(1e-6 if rough else 1e-8, fineness, np.zeros(0)))
+        fineness = (4.5 + 1.5 * min(steepness, 1e3)) * (0.7 if rough else 1)
+        low, high = ranges = self._ranges(1e-6 if rough else 1e-8)
+        y, width = self._nodes(ranges, fineness, np.zeros(0))
+        if len(y) <= _FEW or not (low > 0).any():
+            return self._rule(y, width)
+        # A unit needs only the nodes in its own range. Away from 0, it can also skip all but
+        # every second or third, as long as the steps stay small beside its standard deviation.
+        first = np.maximum(y.searchsorted(low) - 1, 0)
+        last = np.minimum(y.searchsorted(high), len(y) - 1)
+        longest = _STEP / fineness * np.fmin.reduce(self.sd, initial=_LARGEST) // width[last]
+        stride = np.where(low > 0, np.clip(longest, 1, len(y)), 1).astype(np.int64)
+        count = ((last - first) // stride).max() + 2
+        own = first + stride * np.arange(count)[:, None] if 1.5 * count < len(y) else None
+        return self._rule(y, width, own)
 
     def piecewise(self, breaks: Floats, rough: bool) -> Quadrature:
-        return self._rule(*self._nodes(1e-6 if rough else 1e-8, 8 if rough else 14, breaks))
+        ranges = self._ranges(1e-6 if rough else 1e-8)
+        return self._rule(*self._nodes(ranges, 8 if rough else 14, breaks))
 
     def random_nodes(self, rng: np.random.Generator, smooth: bool) -> Quadrature:
         # Blocks of counts, which are single ones up to 200, with one count at random from each.
-        high = self._range(1e-14)[1] + 2
+        high = self._ranges(1e-14)[1].max() + 2
         ends = np.unique(np.floor(np.geomspace(1, high, int(200 * math.log(high)) + 2)))
         starts, sizes = np.append(0, ends[:-1])[:, None], np.diff(ends, prepend=0)[:, None]
-        return self._rule(starts + np.floor(sizes * rng.random(self.eta.shape[1])), sizes)
+        y = starts + np.floor(sizes * rng.random(self.eta.shape[1]))
+        mass = np.exp(np.maximum(self.log_density(y) + np.log(sizes), _UNDERFLOW))
+        return Quadrature(0.0, 1.0, y[None], normalised(mass))
+
+    @property
+    def _log_chances(self) -> tuple[Floats, Floats]:
+        """What each count adds to the log probability beside `_log_choose`, and that of 0."""
+        odds = self.eta - np.log(self.shape)
+        return log_expit(odds), self.shape * log_expit(-odds)
+
+    def _log_choose(self, counts: Floats) -> Floats:
+        return -special.betaln(self.shape, counts + 1) - np.log(self.shape + counts)
 
     def log_density(self, y: Floats) -> Floats:
-        counts, at = np.unique(y, return_inverse=True)
-        choose = -special.betaln(self.shape, counts + 1) - np.log(self.shape + counts)
-        odds = self.eta - np.log(self.shape)
-        out = log_expit(odds)[:, None] * y
-        out += (self.shape * log_expit(-odds))[:, None]
-        out += choose[:, at.reshape(y.shape)]
+        (at, counts), (of_each, of_zero) = pd.factorize(y.ravel(), False, False), self._log_chances
+        out = of_each[:, None] * y
+        out += of_zero[:, None]
+        out += self._log_choose(counts)[:, at.reshape(y.shape)]
         return out
 
     def tails(self, y: Floats) -> tuple[Floats, Floats]:
@@ -101,8 +171,10 @@ class NegativeBinomialLaw(LogLinkLaw):
 
     def fixed_nodes(self, breaks: Floats) -> tuple[Floats, Floats]:
         wider = replace(self, eta=np.vstack([self.eta - 1, self.eta + 1]))
-        y, width = replace(wider, shape=self.shape.repeat(2, axis=0))._nodes(1e-12, 14, breaks)
-        return y.repeat(self.eta.shape[1], axis=1), width.repeat(self.eta.shape[1], axis=1)
+        wider = replace(wider, shape=self.shape.repeat(2, axis=0))
+        y, width = wider._nodes(wider._ranges(1e-12), 14, breaks)
+        units = self.eta.shape[1]
+        return y[:, None].repeat(units, axis=1), width[:, None].repeat(units, axis=1)
 
 
 @dataclass(frozen=True)

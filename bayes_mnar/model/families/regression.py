@@ -1,13 +1,17 @@
 """A family's regression in unit-free coordinates, and its fit to the known outcomes."""
 
 from collections.abc import Mapping
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from bayes_mnar.errors import FitError
 from bayes_mnar.model.families.family import Family, FamilyLaw, Parameter, Scaling
+from bayes_mnar.model.families.ordinal import Ordinal
+from bayes_mnar.model.families.ordinal_sum import OrdinalSum
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.differences import Predictor, UnitSum
+from bayes_mnar.numerics.differences import Predictor, Some, UnitSum
 
 _ITERATIONS = 200
 
@@ -25,6 +29,7 @@ class Regression:
         first: int = 0,
     ) -> None:
         self.family, self.count, self.size = family, len(rows), first
+        self._matrices, self._rows = matrices, rows
         self.predictors: list[Predictor] = []
         self._parts: list[tuple[Parameter, slice]] = []
         for name, (origin, matrix, *_) in scalings.items():
@@ -49,10 +54,21 @@ class Regression:
     def likelihood(self, y: Floats) -> UnitSum:
         """The log likelihood of these outcomes, one for each row."""
 
-        def each(predictors: list[Floats], at: slice) -> Floats:
+        def each(predictors: list[Floats], at: Some) -> Floats:
             return self.law(predictors).log_density(y[None, at])[:, 0]
 
-        return UnitSum(self.predictors, each, self.size, self.count)
+        return self.summed(UnitSum(self.predictors, each, self.size, self.count), y=y)
+
+    def summed(self, plain: UnitSum, **levels: Any) -> UnitSum:
+        """The sum with derivatives in closed form, where the family has them."""
+        if not isinstance(self.family, Ordinal) or self.count < 2:
+            return plain
+        return OrdinalSum(**vars(plain), scores=np.array(self.family.scores), **levels)
+
+    def distinct(self, whole: UnitSum, *columns: Floats, by: Floats | None = None) -> UnitSum:
+        """The sum with one term for the rows that are equal in their terms and in `columns`."""
+        terms = (term[self._rows] for matrix in self._matrices.values() for term in matrix)
+        return whole.merged(chain(columns, terms), by)
 
 
 def fitted_scalings(
@@ -63,7 +79,8 @@ def fitted_scalings(
     if family.has_exact_origin:
         return scalings
     rows = np.flatnonzero(~np.isnan(y))
-    likelihood = Regression(family, parameters, scalings, matrices, rows).likelihood(y[rows])
+    regression = Regression(family, parameters, scalings, matrices, rows)
+    likelihood = regression.distinct(regression.likelihood(y[rows]), y[rows])
     _, _, means, widths = zip(*scalings.values(), strict=True)
     with np.errstate(all="ignore"):
         mode = _mode(likelihood, np.concatenate(means), np.concatenate(widths))

@@ -1,0 +1,65 @@
+"""The shortcuts of a fit against the plain sums that they replace."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import bayes_mnar as bm
+from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
+from bayes_mnar.bayes.models.standardisation import Standardisation
+from bayes_mnar.data.study import read_study
+from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
+
+
+@pytest.mark.parametrize(
+    ("shape", "means"),
+    [(0.04, (0.3, 30)), (1, (0.2, 3)), (1, (5, 3000)), (5, (3, 30)), (40, (5, 3000)),
+     (1e4, (0.5, 3000)), (1e4, (500, 900))],
+)  # fmt: skip
+def test_a_few_nodes_give_the_sum_over_every_count(shape, means):
+    mean = np.geomspace(*means, 7)
+    law = NegativeBinomialLaw(np.log(mean)[None], np.array([[shape]], dtype=float))
+    exact = stats.nbinom(shape, shape / (shape + mean))
+    y = np.arange(exact.isf(1e-10).max() + 1)[:, None]
+    mass = exact.pmf(y)
+    for effect, level in [(0, 0), (0.3, -3), (-1, 1), (1, -3), (3, -1), (-3, -1)]:
+        slope = np.full((1, 7), effect / np.sqrt(exact.var().mean()))
+        at_zero = level - slope * mean
+        for rough, error in ((False, 3e-6), (True, 2e-4)):
+            rule = law.quadrature(law.steepness(slope, at_zero), rough)
+            found = rule.mean(special.expit(at_zero + slope * rule.y))[0]
+            wanted = np.sum(mass * special.expit(at_zero + slope * y), axis=0)
+            np.testing.assert_allclose(found, wanted, atol=error)
+            np.testing.assert_allclose(rule.mean(rule.y)[0], mean, rtol=10 * error)
+            assert rule.y.shape[1] < 130
+
+
+@pytest.mark.parametrize(
+    ("family", "missingness", "link"),
+    [("ordinal", "a + b + y", "logit"), ("ordinal", "b + y + a:y", "cloglog"),
+     ("ordinal", "a + I(y > 2)", "logit"), ("negative-binomial", "a + b + y", "probit"),
+     ("normal", "b + y + a:y", "logit")],
+)  # fmt: skip
+def test_merged_rows_and_closed_forms_give_the_sum_over_units(family, missingness, link):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"a": rng.integers(3, size=400), "b": rng.integers(2, size=400)})
+    y = np.digitize(data["a"] + rng.logistic(size=400), [-1, 0, 0.5, 1, 2, 3])
+    data["y"] = np.where(rng.random(400) < 0.3, np.nan, y)
+    model = bm.SelectionModel("y ~ a", missingness=missingness, family=family, link=link)
+    standard = Standardisation(read_study(model, data))
+    likelihood = JointLikelihood(Observations(standard, None))
+    assert likelihood.unknown.count == 6 and likelihood.regression.count <= 21
+    point, free = rng.normal(0, 0.2, standard.size), slice(standard.at["psi"].stop, None)
+    steps = 1e-3 * np.eye(standard.size)[free]
+
+    def slopes(at):
+        up, down = (likelihood.pointwise(at + sign * steps).sum(axis=1) for sign in (1, -1))
+        return (up - down) / 2e-3
+
+    value, gradient, information = likelihood.derivatives(point)
+    assert value == pytest.approx(likelihood.pointwise(point[None]).sum(), abs=1e-3)
+    assert value == pytest.approx(likelihood.total(point[None])[0], abs=1e-3)
+    np.testing.assert_allclose(gradient[free], slopes(point), atol=2e-3)
+    wanted = [(slopes(point - step) - slopes(point + step)) / 2e-3 for step in steps]
+    np.testing.assert_allclose(information[free, free], wanted, atol=1e-2)
