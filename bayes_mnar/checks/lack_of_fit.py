@@ -9,20 +9,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from bayes_mnar import limits
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import FitError, LimitError, listing, warn
 from bayes_mnar.frames import filled
+from bayes_mnar.inference.lrt import TOLERANCE
 from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model import formula as formulas
-from bayes_mnar.model.basis import Basis, independent_rows
+from bayes_mnar.model.basis import Basis, independent_rows, spanning
 from bayes_mnar.model.terms import Units
 from bayes_mnar.names import quoted
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
+from bayes_mnar.numerics.newton import fit_binary
 from bayes_mnar.numerics.workers import run_tasks
 
 LEVEL = 0.05
@@ -30,6 +35,7 @@ MOST_ROWS = 20_000
 _MOST_ROUNDS = 8
 _MOST_PAIRS = 45
 _EVENTS_PER_TERM = 5
+_SPANNED = 1e-10
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,7 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
     proposed: list[str] = []
     after = None
     for _ in range(_MOST_ROUNDS):
-        trial = partial(_tried, study, rows, w, room, freedom)
+        trial = partial(_Null(study, rows, w).tried, room, freedom)
         workers = None if w.size > 20_000 else 1
         found = dict(zip(blocks, run_tasks(trial, blocks.values(), workers=workers), strict=True))
         tests = {block: test for block, test in found.items() if isinstance(test, tuple)}
@@ -120,19 +126,50 @@ def _pvalue(table: pd.DataFrame) -> float:
     return float(np.min(table["corrected p"].to_numpy(), initial=1))
 
 
-def _tried(
-    study: Study, rows: Integers, w: Floats, room: float, freedom: float, parts: list[Floats]
-) -> tuple[float, int, float] | str | None:
-    """A block's statistic, df and p-value; or why it has none; or None if w spans it."""
-    test = make_test(sample_of(study, rows, w, np.vstack(parts)))
-    if test.df > room:
-        return "too few units are missing, or too few respond"
-    if test.df > freedom / 2:
-        return "the survey has too few clusters"
-    try:
-        return (test.statistic, test.df, test.pvalue) if test.df else None
-    except FitError:
-        return "a fit did not converge"
+class _Null:
+    """The fit of w alone, which serves every block of one round."""
+
+    def __init__(self, study: Study, rows: Integers, w: Floats) -> None:
+        self._sample = sample_of(study, rows, w, w[:0])
+        self._white = spanning(w, np.ones(len(rows))) @ w
+        start = np.zeros(len(self._white))
+        self._start, self._value, *_, self._converged = self._fit(self._white, start)
+
+    def _fit(self, terms: Floats, start: Floats) -> tuple[Any, ...]:
+        link, _, _, missing, offset, *_ = self._sample
+        return fit_binary(link.code, terms, missing, 1 - missing, offset, start, TOLERANCE)
+
+    def _beyond(self, z: Floats) -> Floats:
+        """Whitened terms for what `z` adds to w."""
+        z = z / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1e-300)
+        for _ in range(2):
+            z -= z @ self._white.T / z.shape[1] @ self._white
+        axes, sizes, _ = np.linalg.svd(z[np.linalg.norm(z, axis=1) > _SPANNED].T, False)
+        return axes.T[sizes > _SPANNED] * np.sqrt(z.shape[1])
+
+    def tried(
+        self, room: float, freedom: float, parts: list[Floats]
+    ) -> tuple[float, int, float] | str | None:
+        """A block's statistic, df and p-value; or why it has none; or None if w spans it."""
+        z = self._beyond(np.vstack(parts))
+        if (df := len(z)) > room:
+            return "too few units are missing, or too few respond"
+        if df > freedom / 2:
+            return "the survey has too few clusters"
+        if not df:
+            return None
+        if self._sample.survey_design is None:
+            _, value, *_, converged = self._fit(
+                np.vstack([self._white, z]), np.pad(self._start, (0, df))
+            )
+            if converged and self._converged:
+                statistic = max(2 * (value - self._value), 0.0)
+                return statistic, df, float(special.chdtrc(df, statistic))
+        test = make_test(self._sample._replace(z=np.vstack(parts)))
+        try:
+            return (test.statistic, test.df, test.pvalue) if test.df else None
+        except FitError:
+            return "a fit did not converge"
 
 
 def _candidates(
@@ -147,7 +184,12 @@ def _candidates(
             untested[block.label] = f"only {_MOST_PAIRS} interactions are tried"
             continue
         try:
-            blocks[block] = [columns(term) for term in block.terms]
+            if block.kind == "interaction":
+                first, second = map(columns, block.terms[:2])
+                parts = [first.values, second.values, first.times(second)]
+            else:
+                parts = [columns(term).values for term in block.terms]
+            blocks[block] = parts
         except LimitError:
             untested[block.label] = "the categories have too many levels"
     return blocks, untested
@@ -173,7 +215,7 @@ def _blocks(study: Study) -> list[Block]:
         factors = formulas.expressions(term)
         if len(factors) == len(term.factors) == 1 and len(factors[0].columns) == 1:
             name, text = factors[0].columns[0], formulas.source(term)
-            values = _columns(text, sample)
+            values = _columns(text, sample).values
             if len(values) == 2 and len(np.unique(values[1])) == sample[name].nunique():
                 bases.setdefault(name, text)
     for name in model.covariates:
@@ -183,7 +225,7 @@ def _blocks(study: Study) -> list[Block]:
     for name, text in bases.items():
         if not isinstance(frame[name].dtype, pd.CategoricalDtype) and frame[name].nunique() > 2:
             recorded = frame[name].notna().to_numpy()[sample.index]
-            blocks += _curves(text, _columns(text, sample)[-1, recorded])
+            blocks += _curves(text, _columns(text, sample).values[-1, recorded])
     pairs = combinations(bases.values(), 2)
     return blocks + [Block("interaction", (a, b, f"{a}:{b}")) for a, b in pairs]
 
@@ -214,8 +256,22 @@ def _with_spline(proposed: list[str], block: Block) -> list[str] | None:
     return [*(term for term in proposed if term not in (*splines, *block.cubic)), finer]
 
 
-def _columns(term: str, frame: pd.DataFrame) -> Floats:
-    return Basis(formulas.parse(f"1 + {term}"), frame)(frame)
+class _Columns(NamedTuple):
+    """The columns of an intercept and one term, and which of them only mark a gap."""
+
+    values: Floats
+    marks: Flags
+
+    def times(self, other: "_Columns") -> Floats:
+        """Columns that span the two terms' interaction."""
+        left, right = self.values[~self.marks], other.values[~other.marks]
+        limits.require_within(len(left) * len(right), limits.TERMS, "columns", "Merge levels.")
+        return (left[1:, None] * right[1:]).reshape(-1, left.shape[1])
+
+
+def _columns(term: str, frame: pd.DataFrame) -> _Columns:
+    basis = Basis(formulas.parse(f"1 + {term}"), frame)
+    return _Columns(basis(frame), np.array([not owner.factors for owner in basis.owners]))
 
 
 def _new_terms(block: Block, parts: list[Floats], w: Floats) -> list[str]:
@@ -235,5 +291,7 @@ def mended_w(study: Study, terms: Sequence[str], frame: pd.DataFrame) -> Floats 
         mended = study.terms.for_model(study.model.with_terms(*terms))
     except LimitError:
         return None
-    everywhere = Units(mended, study.covariates.points(MOST_ROWS)).w
-    return Units(mended, frame).w if independent_rows(everywhere).all() else None
+    everywhere = Units(mended, sample := study.covariates.points(MOST_ROWS)).w
+    if not independent_rows(everywhere).all():
+        return None
+    return everywhere if frame.index.equals(sample.index) else Units(mended, frame).w

@@ -30,7 +30,7 @@ from bayes_mnar.sources.varying import varying_psi
 
 MODEL: dict[str, Any] = {"family": "auto", "gaps": "keep"}
 DRAWS = 500
-_CHAINS = 4
+_CHAINS, _LEAST_DRAWS, _FEW_NODES = 4, 100, 6
 _ROUNDS = 3
 _PURPOSES = {"both": "the test and the estimate", "test": "the test", "estimate": "the estimate"}
 
@@ -184,6 +184,14 @@ def prepared(
     ]
 
 
+def _draws(study: Study) -> int:
+    """Enough draws for a design, and fewer where each has many nodes for each unit."""
+    law = study.units.take(slice(200)).law(study.fitted_values)
+    nodes = law.quadrature(0.5, rough=True).score.shape[-2]
+    most = min(DRAWS, affordable_draws(len(study)))
+    return max(most * _FEW_NODES // max(nodes, _FEW_NODES), _LEAST_DRAWS)
+
+
 def fitted_for_a_design(
     study: Study,
     priors: Mapping[str, Any] | None,
@@ -196,8 +204,8 @@ def fitted_for_a_design(
     """The draws for a design. A `quick` fit makes none that the design would drop, and no NUTS."""
     sampling: dict[str, Any] = {"priors": priors, "psi_from": psi_from, "seed": seed}
     if quick and psi_from != "all":
-        count = min(DRAWS, affordable_draws(len(study)))
-        sampling |= {"draws": count // _CHAINS, "chains": _CHAINS, "method": "laplace"}
+        sampling |= {"draws": _draws(study) // _CHAINS, "chains": _CHAINS, "method": "laplace"}
+        sampling["for_design"] = True
     posterior = fit_study(study, progress=progress, **sampling)
     return posterior if psi_varies is None else varying_psi(posterior, psi_varies, seed=seed)
 

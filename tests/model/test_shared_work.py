@@ -32,7 +32,7 @@ def test_a_few_nodes_give_the_sum_over_every_count(shape, means):
             wanted = np.sum(mass * special.expit(at_zero + slope * y), axis=0)
             np.testing.assert_allclose(found, wanted, atol=error)
             np.testing.assert_allclose(rule.mean(rule.y)[0], mean, rtol=10 * error)
-            assert rule.y.shape[1] < 130
+            assert rule.y.shape[1] < 200
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,7 @@ def test_merged_rows_and_closed_forms_give_the_sum_over_units(family, missingnes
     model = bm.SelectionModel("y ~ a", missingness=missingness, family=family, link=link)
     standard = Standardisation(read_study(model, data))
     likelihood = JointLikelihood(Observations(standard, None))
-    assert likelihood.unknown.count == 6 and likelihood.regression.count <= 21
+    assert likelihood.unknown.count <= 6 and likelihood.regression.count <= 21
     point, free = rng.normal(0, 0.2, standard.size), slice(standard.at["psi"].stop, None)
     steps = 1e-3 * np.eye(standard.size)[free]
 

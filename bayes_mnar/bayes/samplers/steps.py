@@ -43,6 +43,7 @@ DIAGNOSTICS = (
 _PROBES, _NEAR_ENOUGH, _USUAL_STEPS = 200, 0.05, 5
 _FOR_DESIGN = 0.1
 """The total variation at which the steps of a fit for a design stop."""
+_FURTHEST, _OFTEN = 0.5, 0.1
 # Log odds for each residual standard deviation: beyond belief, and beyond the quadrature.
 _STEEP, _TOO_STEEP = 6.0, 60.0
 _ADVICE = (
@@ -91,6 +92,7 @@ class Sampling:
             first = self._step_1(theorem_1(prior.standard, self.augmented))
             psi = prior.positions(first[:, :size])
         self._check_steepness(prior.values(psi))
+        psi = self._within_tail(psi)
         observed = Observations(prior.standard, self.augmented)
         target = Density(prior, JointLikelihood(observed), size)
         approximation = approximate_given(
@@ -257,6 +259,40 @@ class Sampling:
         if not steep < _TOO_STEEP:
             raise ModelError(message)
         self.notes.append(warn(message))
+
+    def _within_tail(self, psi: Floats) -> Floats:
+        """The coordinates of psi, held for a design where the missing outcomes stay believable.
+
+        Missing units have the respondents' density times exp(psi y). With a tail exp(-y / s), their
+        mean is about 1 / (1 - psi s) times the respondents', and has no bound from psi = 1 / s.
+        """
+        study, prior = self._study, self.prior
+        law = study.units.law(study.fitted_values)
+        if law.tail_scale is None or not study.model.is_linear:
+            return psi
+        # The units with the longest tails hold most of the total, so they count for more.
+        scale = np.average(study.units.z_slope * law.tail_scale, axis=1, weights=law.mean[0])
+        values = prior.values(psi)
+        reach = prior.standard.natural(values) @ scale
+        if not self.for_design:
+            if (share := np.mean(reach > 1)) > _OFTEN:
+                text = (
+                    f"In {share:.0%} of the draws, psi is too large for the long tail of "
+                    f"{study.model.outcome}: the missing outcomes then have a mean that no data "
+                    "bound, and the fit is slow. Narrow the prior of psi, use log1p of the outcome "
+                    "in the formula, or plan with auto_plan."
+                )
+                self.notes.append(warn(text))
+            return psi
+        held = reach > _FURTHEST
+        if held.mean() > _OFTEN / 2:
+            self.notes.append(
+                f"{held.mean():.0%} of the draws of psi would give the missing units over twice "
+                f"the respondents' mean of {study.model.outcome}. They were held at that."
+            )
+        psi = psi.copy()
+        psi[held] = prior.positions(values[held] * (_FURTHEST / reach[held, None]))
+        return psi
 
     def _check_grid(self, observed: Observations, values: Floats) -> None:
         some = values[:: len(values) // 50 + 1]

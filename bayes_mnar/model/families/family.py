@@ -122,6 +122,11 @@ class Law(ABC):
 class FamilyLaw(Law):
     """A law with a formula. Outcomes `y` of shape (..., nodes, units) give one more axis."""
 
+    @property
+    def tail_scale(self) -> Floats | None:
+        """The s of an upper tail that falls as exp(-y / s), or None for a thinner one."""
+        return None
+
     @abstractmethod
     def log_density(self, y: Floats) -> Floats:
         """The log density or log probability, of shape (draws, nodes, units)."""

@@ -22,6 +22,10 @@ class GammaLaw(LogLinkLaw):
     def sd(self) -> Floats:
         return self.mean / np.sqrt(self.shape)
 
+    @property
+    def tail_scale(self) -> Floats:
+        return self.mean / self.shape
+
     def quantile(self, share: Floats) -> Floats:
         ratio = special.gammaincinv(self.shape, share) / self.shape
         return self.mean * np.maximum(ratio, _SMALLEST)

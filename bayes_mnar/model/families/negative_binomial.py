@@ -64,6 +64,10 @@ class NegativeBinomialLaw(LogLinkLaw):
         mean = self.mean
         return np.sqrt(mean * (1 + mean / self.shape))
 
+    @property
+    def tail_scale(self) -> Floats:
+        return 1 / np.log1p(self.shape / self.mean)
+
     def quantile(self, share: Floats) -> Floats:
         from scipy import stats
 
@@ -120,7 +124,7 @@ class NegativeBinomialLaw(LogLinkLaw):
         return Quadrature(0.0, 1.0, y.take(at, mode="clip")[None], weight)
 
     def quadrature(self, steepness: float, rough: bool) -> Quadrature:
-        fineness = (4.5 + 1.5 * min(steepness, 1e3)) * (0.7 if rough else 1)
+        fineness = (4.5 + 2.2 * min(steepness, 1e3)) * (0.7 if rough else 1)
         low, high = ranges = self._ranges(1e-6 if rough else 1e-8)
         y, width = self._nodes(ranges, fineness, np.zeros(0))
         if len(y) <= _FEW or not (low > 0).any():
