@@ -96,7 +96,7 @@ def categories(data: Any, *args: Any, _state: dict[str, Any], **options: Any) ->
         _state["levels"] = found if stated is None else [_among(found, x) for x in stated]
     if options.get("levels") is not None:
         options["levels"] = _state["levels"]
-    for coding in (*args, options.get("contrasts")):
+    for coding in (*args, options.get("contrasts", ())):
         if isinstance(base := getattr(coding, "base", None), int | float):
             coding.base = _among(_state["levels"], base)
     if unseen := [plain(value) for value in column.unique() if value not in _state["levels"]]:
