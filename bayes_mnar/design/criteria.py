@@ -57,13 +57,9 @@ def algorithm_1(
         spread[i] = mass[i] * variance[i]
         size += ones[i]
     # Lemma 3: the null fit tends to the maximum of its expected log likelihood.
-    # A warm start can put a rare group far on the wrong side, from where steps only swing about.
-    for begin in (start.copy(), np.zeros(len(start))):
-        limit, null, inverse, estimable, runaway, converged = fit_binary(
-            link, w, ones, zeros, offset, begin, tolerance * size
-        )
-        if converged:
-            break
+    limit, null, inverse, estimable, runaway, converged = fit_binary(
+        link, w, ones, zeros, offset, start.copy(), tolerance * size
+    )
     if link != LOGIT:
         eta, parts = np.empty(count), np.empty((6, count))
         predictor(w, limit, offset, eta)

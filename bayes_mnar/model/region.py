@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_mnar.errors import DesignError, listing, suggestion
 from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, plain, require_columns
-from bayes_mnar.numerics.compiled import Flags, Floats, kernel
+from bayes_mnar.numerics.compiled import Flags, Floats, kernel, positions
 from bayes_mnar.numerics.links import Link
 
 Shape = Literal["cuboid", "graded"]
@@ -33,11 +33,7 @@ def enlargement(distance: Floats, weight: Floats | Flags, needed: float) -> tupl
     amount, enough = 0.0, needed * (1 - 1e-12)
     if held >= enough:
         return amount, held
-    outside, count = np.empty(len(distance), np.int64), 0
-    for i in range(len(distance)):
-        outside[count] = i
-        count += (weight[i] > 0) & (distance[i] > 0) & (distance[i] < np.inf)
-    outside = outside[:count]
+    outside = positions((weight > 0) & (distance > 0) & (distance < np.inf))
     # Sorting them all is slow, so they are cut down for as long as the nearer are enough.
     while len(outside) > 24:
         a, b, c = distance[outside[0]], distance[outside[1]], distance[outside[2]]
@@ -106,8 +102,8 @@ class Rule(ABC):
         """Refuse a link under which the test cannot allow for these rates."""
         if not link.is_logit:
             raise DesignError(
-                f"A graded design needs the logit link, not the {link.name}. Use a region, or a "
-                "model with the logit link."
+                f"A graded design works under the logit link only, not the {link.name}. Use a "
+                "region, or a model with the logit link."
             )
 
     def to_dict(self) -> dict[str, Any] | None:

@@ -136,21 +136,24 @@ def _bernoulli_logit(eta: Floats, ones: Floats, slope: Floats, curvature: Floats
 
 
 @kernel
-def _newton_step(terms: Floats, slope: Floats, inverse: Floats, out: Floats) -> float:
-    """Fill `out` with Newton's step, and return its decrement."""
-    gradient, decrement = np.empty(len(terms)), 0.0
+def dot(left: Floats, right: Floats) -> float:
+    """The inner product, without a call to BLAS."""
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
+
+
+@kernel
+def _newton_step(
+    terms: Floats, slope: Floats, inverse: Floats, gradient: Floats, out: Floats
+) -> float:
+    """Fill `gradient`, and `out` with Newton's step, and return its decrement."""
     for j in range(len(terms)):
-        total = 0.0
-        for i in range(len(slope)):
-            total += slope[i] * terms[j, i]
-        gradient[j] = total
+        gradient[j] = dot(slope, terms[j])
     for j in range(len(terms)):
-        total = 0.0
-        for k in range(len(terms)):
-            total += inverse[j, k] * gradient[k]
-        out[j] = total
-        decrement += total * gradient[j]
-    return decrement
+        out[j] = dot(inverse[j], gradient)
+    return dot(out, gradient)
 
 
 @kernel
@@ -194,13 +197,32 @@ def fit_binary(
     are not redundant, which coefficients run away (separation), and whether the Newton decrement
     fell below `tolerance`.
     """
+    found = _climb(link, terms, ones, zeros, offset, start, tolerance)
+    if found[5] or not start.any():
+        return found
+    # A warm start can put a rare group far on the wrong side, from where steps only swing about.
+    again = _climb(link, terms, ones, zeros, offset, np.zeros(len(start)), tolerance)
+    return again if again[5] else found
+
+
+@kernel
+def _climb(
+    link: int,
+    terms: Floats,
+    ones: Floats,
+    zeros: Floats,
+    offset: Floats,
+    start: Floats,
+    tolerance: float,
+) -> tuple[Floats, float, Floats, Flags, Flags, bool]:
+    """`fit_binary` from one start."""
     size, count = terms.shape
     point, step = start.copy(), start.copy()  # A start that overshoots is halved like any step.
     eta, slope, curvature = np.empty(count), np.empty(count), np.empty(count)
     estimable, kept = np.ones(size, np.bool_), np.ones(size, np.bool_)
     inverse, first_variance, newton = np.zeros((size, size)), np.zeros(size), np.empty(size)
     best, converged, before, may_stride = -np.inf, False, np.inf, link == LOGIT
-    uneven, trials, decrement = 0.0, 0.0, 0.0
+    uneven, trials, decrement, gradient = 0.0, 0.0, 0.0, np.empty(size)
     for i in range(count):
         uneven += abs(ones[i] * zeros[i]) + abs(ones[i] + zeros[i] - 1)
         trials += ones[i] + zeros[i]
@@ -215,8 +237,9 @@ def fit_binary(
             inverse, kept = cross_product(terms, curvature), estimable.copy()
             threshold = _REDUNDANT if is_first else 1e-15
             invert(inverse, kept, threshold)
-            decrement = _newton_step(terms, slope, inverse, newton)
+            decrement = _newton_step(terms, slope, inverse, gradient, newton)
             left = _slope_left(terms, slope, curvature, newton, estimable, kept)
+            # The 3 keeps the bound above the slope that a nearly collinear term has by chance.
             overshot = left > 3 * np.sqrt(threshold) * trials
         if overshot:
             for j in range(size):

@@ -12,7 +12,7 @@ from bayes_mnar.model.outcomes import undefined_z
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers, kernel
-from bayes_mnar.numerics.newton import nested_fits
+from bayes_mnar.numerics.newton import dot, nested_fits
 from bayes_mnar.simulation.stages import Population, Samples
 
 # A fit that stops at this Newton decrement has its statistic right to about 1e-8.
@@ -129,14 +129,6 @@ def _look_up(w: Floats, z: Floats, rows: Integers, y: Floats, out: Floats) -> No
 
 
 @kernel
-def _dot(left: Floats, right: Floats) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
-
-
-@kernel
 def _whiten(terms: Floats, first: int, count: int) -> tuple[Floats, Floats, Flags]:
     """`independent_rows` and `whitener` at once, by Gram-Schmidt, for `count` of the units.
 
@@ -150,13 +142,13 @@ def _whiten(terms: Floats, first: int, count: int) -> tuple[Floats, Floats, Flag
         rest, term = white[rank], terms[j, first : first + count]
         for i in range(count):
             rest[i] = term[i]
-        before = _dot(rest, rest)
+        before = dot(rest, rest)
         for k in range(rank):
             earlier = white[k]
-            loadings[j, k] = loading = _dot(rest, earlier) / count
+            loadings[j, k] = loading = dot(rest, earlier) / count
             for i in range(count):
                 rest[i] -= loading * earlier[i]
-        after = _dot(rest, rest)
+        after = dot(rest, rest)
         if after > 1e-22 * before:
             loadings[j, rank] = np.sqrt(after / count)
             scale = 1 / loadings[j, rank]
@@ -179,7 +171,7 @@ def _fit_all(
     for study in range(studies):
         first, count = starts[study], starts[study + 1] - starts[study]
         ones, shift = missing[first : first + count], offset[first : first + count]
-        if not 0 < _dot(ones, ones) < count:
+        if not 0 < dot(ones, ones) < count:
             continue
         white, loadings, kept = _whiten(terms, first, count)
         rank, rank_null = len(white), np.int64(0)  # A bare 0 would compile the fits twice.
@@ -196,7 +188,7 @@ def _fit_all(
                     for j in range(size):
                         start[k] += typical[j] * loadings[j, k]
                 else:
-                    start[k] = -_dot(white[k], shift) / count
+                    start[k] = -dot(white[k], shift) / count
             value, point, inverse, estimable, runaway, converged = nested_fits(
                 link, white, rank_null, ones, shift, start, _QUICK if warm else TOLERANCE
             )

@@ -100,6 +100,7 @@ def test_systematic_samples_have_the_stated_size_and_probabilities(rates, data):
 
 
 @pytest.mark.parametrize("shape", ["cuboid", "graded"])
+@pytest.mark.slow
 def test_repeated_plans_reproduce_the_stated_probabilities(example1, shape, monkeypatch):
     monkeypatch.setattr("bayes_mnar.fieldwork.drawing.guard_notes", lambda *_: ())
     truth = bm.load_scenario("example4").replace(n=500)

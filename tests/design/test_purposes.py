@@ -92,6 +92,7 @@ def test_both_keeps_most_of_the_power_where_the_spread_varies():
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 @pytest.mark.parametrize(("name", "target"), [("gamma", None), ("bernoulli", "y ~ x")])
+@pytest.mark.slow
 def test_the_predicted_standard_error_is_the_simulated_one(name, target, monkeypatch):
     monkeypatch.setattr("bayes_mnar.fieldwork.drawing.guard_notes", lambda *_: ())
     monkeypatch.setattr("bayes_mnar.fieldwork.recovered.value_notes", lambda *_: ())
@@ -113,6 +114,7 @@ def test_the_predicted_standard_error_is_the_simulated_one(name, target, monkeyp
         ("example1", "graded", lambda rows: special.expit(0.3 * rows["x"])),
     ],
 )
+@pytest.mark.slow
 def test_power_with_an_answer_rate_is_the_simulated_one(name, shape, rate):
     truth = bm.load_scenario(name)
     design = bm.local_design(truth, 0.4, shape=shape, answer_rate=rate)

@@ -60,6 +60,7 @@ def test_a_recommended_budget_reaches_its_target_in_a_fresh_simulation(example1,
     assert fresh.contacted == pytest.approx(budget.n_recover)
 
 
+@pytest.mark.slow
 def test_a_budget_that_the_approximation_flatters_is_raised(example1):
     truth = example1.replace(psi=[-1.6], lam=[-4, -1.4], n=300)
     quick, checked = (bm.required_budget(truth, 0.9, replicates=r, seed=1) for r in (0, 10_000))
@@ -204,6 +205,7 @@ def test_a_prior_on_one_term_leaves_the_others_of_its_parameter(example1):
     assert result.designs["slope"].priors == {"lam": {"Intercept": intercept, "x": slope}}
 
 
+@pytest.mark.slow
 def test_the_thrifty_simulation_of_a_posterior_s_budget_is_the_plain_one(example1):
     posterior = bm.fit(example1.model, example1.generate(seed=1)[0], draws=100, seed=1)
     budget = bm.required_budget(posterior, 0.65, seed=1)
