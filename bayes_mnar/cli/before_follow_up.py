@@ -107,7 +107,6 @@ def _inputs(
         covariates=design.restrict or None,
         alpha=design.alpha,
     )
-    tell(f"Read {len(frame):,} rows. Fitting, and searching for the design.")
     return table, frame, of_fit | {"seed": resolve_seed(design.seed)}, of_design
 
 
@@ -116,6 +115,7 @@ def _fitted(
 ) -> tuple[Study, Any]:
     """The study and its draws without `--auto`, where only a large study gets the quick fit."""
     study = read_study(given.model, frame, flags.drop_incomplete, named=True, id=flags.id)
+    tell(f"Read {len(study):,} rows, {study.missing.sum():,} with a missing outcome. Fitting.")
     quick = affordable_draws(len(study)) <= automatic.DRAWS
     if quick and of_fit["psi_from"] != "all":
         tell("The study is large, so the fit is the Laplace approximation, with fewer draws.")
@@ -140,6 +140,7 @@ def run_budget(
         study, choices = automatic.prepared(
             given.model, frame, flags.id, mend, flags.drop_incomplete
         )
+        tell(f"Read {len(study):,} rows. Fitting.")
         source = automatic.fitted_for_a_design(study, **of_fit)
         options = {"shape": "graded", "purpose": automatic.purpose_for(design.shape)} | options
     else:
@@ -182,6 +183,7 @@ def run_plan(
     )
     options |= asked | stated(criterion=flags.criterion)
     if wanted.auto:
+        tell(f"Read {len(frame):,} rows. Fitting, and searching for the design.")
         plan = automatic.auto_plan(
             frame, given.model, id=model.id, missingness=model.missingness, columns=shown,
             unreachable=flags.unreachable, drop_incomplete=model.drop_incomplete, **of_fit,
@@ -189,6 +191,7 @@ def run_plan(
         )  # fmt: skip
     else:
         study, source = _fitted(given, frame, model, of_fit)
+        tell("Searching for the design.")
         design = robust_design(source, **options)
         seed = of_fit["seed"]
         plan = drawn_plan(design, design.request, study, frame, seed, shown, flags.unreachable)

@@ -76,14 +76,16 @@ def test_the_required_money_is_the_required_count_at_an_even_cost(example1):
 
 
 @pytest.mark.slow
-def test_detectable_psi_and_sensitivity_spend_money(posterior, data):
+def test_detectable_psi_and_sensitivity_spend_money(posterior, data, example1):
     even = {"money": 700, "cost": pd.Series(7.0, data.index), "purpose": "both", "floor": 0.1}
     counted = {"n_recover": 100, "purpose": "both", "floor": 0.1}
     priors = bm.prior_grid("psi", "Normal", mu=[-0.4, 0.4], sigma=0.1)
     one, other = (bm.prior_sensitivity(posterior, priors, **o).table for o in (even, counted))
     assert one["power"].to_numpy() == pytest.approx(other["power"].to_numpy(), abs=0.02)
-    one, other = (bm.detectable_psi(posterior, **o).table for o in (even, counted))
-    assert one["effect"].to_numpy() == pytest.approx(other["effect"].to_numpy(), rel=0.03)
+    # Without data, money and a count both refer to the missing units that the model expects.
+    even["cost"] = lambda rows: np.full(len(rows), 7.0)
+    one, other = (bm.detectable_psi(example1, **o).table for o in (even, counted))
+    assert one["effect"].to_numpy() == pytest.approx(other["effect"].to_numpy(), rel=2e-3)
 
 
 def test_a_budget_for_power_says_which_test_it_means(example1):
