@@ -46,14 +46,13 @@ def extremes(y: Floats) -> Integers:
     return far if usual > 0 and squares[far].sum() > squares.sum() / 2 else far[:0]
 
 
-def extreme_notes(
-    follow_up: FollowUp, rows: Integers, model: SelectionModel, remedy: str
-) -> list[Note]:
-    """Name the outcomes among `rows` that swamp the others, on the scale of this `model`."""
-    if not len(far := rows[extremes(model.to_response(follow_up.known[rows]))]):
+def extreme_notes(follow_up: FollowUp, rows: Integers, values: Floats, remedy: str) -> list[Note]:
+    """Name the outcomes among `rows` whose `values`, on an analysis's scale, swamp the others."""
+    if not len(far := rows[extremes(values)]):
         return []
     named = ", ".join(f"{follow_up.known[i]:,.10g} (id {follow_up.ids.text[i]})" for i in far)
-    text = f"Most of the variance of {model.response} comes from {named}, far from all the others."
+    outcome = follow_up.study.model.outcome
+    text = f"Most of the variance of {outcome} comes from {named}, far from all the others."
     # A recovered value so far out was warned of when it was recorded.
     return [(Note if follow_up.recovered[far].all() else warn)(f"{text} {remedy}")]
 

@@ -267,7 +267,7 @@ def test_the_report_of_an_external_follow_up_has_its_target_and_bounds(plain, tm
     rows, _, answers = plain
     done = rows.assign(first=~rows["m"], asked=rows["id"].isin(answers["id"]))
     done.assign(y=done["y"].where(done["first"] | done["asked"])).to_csv(tmp_path / "a.csv")
-    flags = "--id id --answered first --approached asked --limits -9 9".split()
+    flags = ["--id", "id", "--answered", "first", "--approached", "asked", "--limits", "-9", "9"]
     flags += ["--formula", "y ~ base", "--target", "y ~ arm", "--report", str(tmp_path / "r.html")]
     with pytest.raises(SystemExit, match="0"):
         main(["external", str(tmp_path / "a.csv"), *flags])

@@ -134,7 +134,8 @@ def estimates_of(
     notes += [*_gap_notes(table), *_size_notes(table), *_tie_notes(table)]
     if phases.follow_up is not None:
         known = np.flatnonzero(phases.covered & ~np.isnan(phases.raw))
-        notes += extreme_notes(phases.follow_up, known, target.model, _EXTREME)
+        values = target.model.to_response(phases.raw[known])
+        notes += extreme_notes(phases.follow_up, known, values, _EXTREME)
     return Estimates(phases, target, formula is not None, table, level, tuple(notes))
 
 

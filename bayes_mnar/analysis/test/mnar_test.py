@@ -102,7 +102,7 @@ def mnar_test(
     planned = make_test(binary, method, replicates=replicates, seed=seed)
     test = make_test(flexible_sample(follow_up), method) if method == "score" else planned
     labels = np.array(names["lam"] + names["psi"], dtype=object)
-    far = extreme_notes(follow_up, follow_up.augmented.rows, study.model, _EXTREME)
+    far = extreme_notes(follow_up, follow_up.augmented.rows, binary.z[0], _EXTREME)
     notes, fit = [*far, *_aliasing_notes(planned, test, labels)], test
     separated = labels[planned.estimable][planned.full.separated].tolist()
     if test.full.separated[-test.df :].any():
