@@ -16,6 +16,7 @@ from bayes_mnar.numerics.links import Link
 from bayes_mnar.numerics.newton import fit_binary
 
 TOLERANCE = 1e-11
+_MOST_LEVERAGE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,22 +30,56 @@ class Maximum:
     """The coefficients that have no finite estimate."""
 
 
+class Whitened(NamedTuple):
+    """Independent terms made orthonormal, and the triangular matrix that does it."""
+
+    whitening: Floats
+    terms: Floats
+
+    @classmethod
+    def of(cls, terms: Floats) -> Self:
+        """From the terms as they were given."""
+        whitening = whitener(terms)
+        return cls(whitening, whitening @ terms)
+
+
+class UnitScores(NamedTuple):
+    """The parts of the score of some terms, with a column for each unit."""
+
+    slope: Floats
+    """The weighted score in the linear predictor."""
+    information: Floats
+    residuals: Floats
+    """What is left of the tested terms after their regression on the others."""
+    leverage: Floats
+
+    @property
+    def contributions(self) -> Floats:
+        """Their sum is the score."""
+        return self.slope * self.residuals
+
+    @property
+    def enlarged(self) -> Floats:
+        """The contributions, enlarged for what the fit has taken from their variance."""
+        return self.contributions / np.sqrt(1 - np.minimum(self.leverage, _MOST_LEVERAGE))
+
+
 def maximise(
     link: Link,
-    terms: Floats,
+    terms: Whitened,
     missing: Floats,
     offset: Floats,
     fixed: Floats | None = None,
     penalised: bool = False,
     weights: Floats | float = 1.0,
 ) -> Maximum:
-    """Fit independent `terms`, with the coefficients of the last ones held at `fixed`."""
+    """Fit the `terms`, with the coefficients of the last ones held at `fixed`."""
     fixed = np.zeros(0) if fixed is None else fixed
-    free, whitening = len(terms) - len(fixed), whitener(terms)
-    white = whitening @ terms
+    whitening, white = terms
+    free = len(white) - len(fixed)
     # The whitening is triangular, so the last coefficients depend on the last whitened ones alone.
     held = np.linalg.solve(whitening[free:, free:].T, fixed).astype(float)
-    separated = np.zeros(len(terms), dtype=bool)
+    separated = np.zeros(len(white), dtype=bool)
     if penalised:
         point, value, inverse, converged = fit_penalised(link, white, missing, offset, held)
     else:
@@ -120,7 +155,11 @@ class NestedTest:
         """The number of estimable terms in z."""
         return int(self.estimable[len(self.sample.w) :].sum())
 
-    def _fit(self, terms: Floats, fixed: Floats | None = None) -> Maximum:
+    @cached_property
+    def _whitened(self) -> Whitened:
+        return Whitened.of(self.terms)
+
+    def _fit(self, terms: Whitened, fixed: Floats | None = None) -> Maximum:
         link, _, _, response, offset, *_ = self.sample
         return maximise(link, terms, response, offset, fixed, self.penalised, self.weights)
 
@@ -129,7 +168,30 @@ class NestedTest:
         """What each unit counts for."""
         return 1.0
 
-    def _statistic(self, terms: Floats, held: Maximum, count: int) -> float:
+    def _slopes(self, eta: Floats) -> tuple[Floats, Floats]:
+        """Each unit's weighted score and information, in its linear predictor."""
+        parts = self.sample.link.terms(eta)
+        score = np.where(self.sample.response > 0, parts.slope_pi, parts.slope_rest)
+        return self.weights * score, self.weights * -(parts.slope_pi * parts.slope_rest)
+
+    def _unit_scores(self, terms: Whitened, held: Maximum, count: int) -> UnitScores:
+        """Those of the last `count` terms, at the fit that `held` them fixed."""
+        point = np.linalg.solve(terms.whitening.T, held.coefficients)
+        slope, information = self._slopes(self.sample.offset + point @ terms.terms)
+        null, tested = terms.terms[:-count], terms.terms[-count:]
+        # A separated term has no information, and so drops out.
+        inverse = np.linalg.pinv((null * information) @ null.T, rcond=1e-10, hermitian=True)
+        projection = inverse @ null
+        residuals = tested - (tested * information) @ null.T @ projection
+        leverage = information * np.einsum("ij,ij->j", null, projection)
+        return UnitScores(slope, information, residuals, leverage)
+
+    @cached_property
+    def scores(self) -> UnitScores:
+        """Those of z under the null hypothesis."""
+        return self._unit_scores(self._whitened, self.null, self.df)
+
+    def _statistic(self, terms: Whitened, held: Maximum, count: int) -> float:
         """The evidence against the fit that `held` the last `count` coefficients fixed."""
         return max(2 * (self.full.value - held.value), 0.0)
 
@@ -149,17 +211,17 @@ class NestedTest:
     @cached_property
     def full(self) -> Maximum:
         """The fit with psi free."""
-        return self._fit(self.terms)
+        return self._fit(self._whitened)
 
     @cached_property
     def null(self) -> Maximum:
         """The fit with psi = 0."""
-        return self._fit(self.terms, np.zeros(self.df))
+        return self._fit(self._whitened, np.zeros(self.df))
 
     @cached_property
     def statistic(self) -> float:
         """The statistic of psi = 0."""
-        return self._statistic(self.terms, self.null, self.df)
+        return self._statistic(self._whitened, self.null, self.df)
 
     @property
     def pvalue(self) -> float:
@@ -197,7 +259,7 @@ class NestedTest:
         if np.isnan(estimate):
             return np.nan, np.nan
         at = int(self.estimable[:index].sum())
-        terms = np.vstack([np.delete(self.terms, at, axis=0), self.terms[at]])
+        terms = Whitened.of(np.vstack([np.delete(self.terms, at, axis=0), self.terms[at]]))
         critical = self._critical(1 - level, 1)
 
         def excess(steps: float) -> float:

@@ -8,7 +8,7 @@ from bayes_mnar.data.survey import SurveyDesign
 from bayes_mnar.errors import require_choice
 from bayes_mnar.inference.bootstrap import SimulatedTest
 from bayes_mnar.inference.lrt import BinarySample, FirthTest, NestedTest
-from bayes_mnar.inference.score import ScoreTest
+from bayes_mnar.inference.score import RaoScottTest, ScoreTest
 from bayes_mnar.model.functions import spline_terms
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -37,9 +37,16 @@ def make_test(
     *,
     replicates: int = 1999,
     seed: int | None = None,
+    far_tail: bool = False,
 ) -> NestedTest:
-    """The test of the sample's z beside its w. Only a simulated p-value uses the last two."""
+    """The test of the sample's z beside its w. Only a simulated p-value uses the `seed`.
+
+    With several outcomes or looks the p-value is read in its `far_tail`, where the score test
+    holds only in its Rao-Scott form.
+    """
     method = method_for(method, sample.survey_design)
+    if method == "score" and far_tail:
+        return RaoScottTest(sample)
     if METHODS[method] is not SimulatedTest:
         return METHODS[method](sample)
     count = limits.whole_number("replicates", replicates, 19, limits.REPLICATES)

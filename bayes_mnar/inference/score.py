@@ -11,11 +11,8 @@ import numpy as np
 from scipy import special
 
 from bayes_mnar.errors import FitError
-from bayes_mnar.inference.lrt import Maximum, NestedTest
-from bayes_mnar.model.basis import whitener
+from bayes_mnar.inference.lrt import Maximum, NestedTest, UnitScores, Whitened
 from bayes_mnar.numerics.compiled import Floats
-
-_MOST_LEVERAGE = 0.75
 
 
 class ScoreTest(NestedTest):
@@ -47,39 +44,23 @@ class ScoreTest(NestedTest):
         most = min(design.degrees_of_freedom(self.sample.rows), of_units)
         if design.is_clustered or not self.df or not np.ptp(self.weights):
             return most
-        squares = self._contributions(self.terms, self.null, self.df)[1] ** 2
+        squares = self._deviations(self.scores.enlarged) ** 2
         unsteady = np.max(np.sum(squares**2, axis=1) / (squares.sum(axis=1) ** 2 + 1e-300))
         return int(np.clip(2 / max(unsteady, 1e-12), min(self.df + 2, most), most))
-
-    def _unit_scores(self, terms: Floats, fit: Maximum) -> tuple[Floats, Floats]:
-        """Each unit's weighted score and information, in its linear predictor."""
-        parts = self.sample.link.terms(self.sample.offset + fit.coefficients @ terms)
-        score = np.where(self.sample.response > 0, parts.slope_pi, parts.slope_rest)
-        return self.weights * score, self.weights * -(parts.slope_pi * parts.slope_rest)
 
     def _deviations(self, contributions: Floats) -> Floats:
         if (design := self.sample.survey_design) is None:
             return contributions
         return design.deviations(contributions, self.sample.rows, finite=False)
 
-    def _contributions(self, terms: Floats, held: Maximum, count: int) -> tuple[Floats, Floats]:
-        """The score of the last `count` terms, and the deviations that give its variance."""
-        score, information = self._unit_scores(terms, held)
-        white = whitener(terms) @ terms
-        null, tested = white[:-count], white[-count:]
-        # A separated term has no information, and so drops out.
-        inverse = np.linalg.pinv((null * information) @ null.T, rcond=1e-10, hermitian=True)
-        projection = inverse @ null
-        contributions = score * (tested - (tested * information) @ null.T @ projection)
-        leverage = np.minimum(information * np.sum(null * projection, axis=0), _MOST_LEVERAGE)
-        spread = self._deviations(contributions / np.sqrt(1 - leverage))
-        return contributions.sum(axis=1), spread
-
-    def _statistic(self, terms: Floats, held: Maximum, count: int) -> float:
+    def _statistic(self, terms: Whitened, held: Maximum, count: int) -> float:
         if not count:
             return 0.0
-        total, spread = self._contributions(terms, held, count)
-        return float(total @ np.linalg.pinv(spread @ spread.T, rcond=1e-12, hermitian=True) @ total)
+        scores = self._scores_at(terms, held, count)
+        return _squared(scores, self._deviations(scores.enlarged))
+
+    def _scores_at(self, terms: Whitened, held: Maximum, count: int) -> UnitScores:
+        return self.scores if held is self.null else self._unit_scores(terms, held, count)
 
     def _hotelling(self, df: int) -> tuple[float, float]:
         """Hotelling's distribution as a multiple of an F, and that F's second degrees of freedom.
@@ -103,7 +84,7 @@ class ScoreTest(NestedTest):
 
     @cached_property
     def covariance(self) -> Floats:
-        score, _ = self._unit_scores(self.terms, self.full)
+        score, _ = self._slopes(self.sample.offset + self.full.coefficients @ self.terms)
         spread = self._deviations(self.full.covariance @ (self.terms * score))
         return spread @ spread.T
 
@@ -115,3 +96,32 @@ class ScoreTest(NestedTest):
             f"The test is design-based: it allows for {design.survey!r}, with {self.freedom:,} "
             "degrees of freedom for its variance.",
         )
+
+
+class RaoScottTest(ScoreTest):
+    """The score test with the tails of the likelihood ratio, for boundaries far out in them.
+
+    Where few are recovered and the outcome is rare or skewed, a sample without large values has
+    both a large score and a small sandwich variance, and so raises false alarms. Here the weighted
+    likelihood ratio is divided by the design effects of the weights and of the clusters, in the
+    manner of Rao and Scott. In large samples the two tests agree.
+    """
+
+    title = "Rao-Scott test"
+
+    def _statistic(self, terms: Whitened, held: Maximum, count: int) -> float:
+        ratio = NestedTest._statistic(self, terms, held, count)
+        if not count or self.sample.survey_design is None:
+            return ratio
+        scores = self._scores_at(terms, held, count)
+        equal = scores.residuals * np.sqrt(scores.information)
+        simple = _squared(scores, equal) * _squared(scores, scores.enlarged)
+        designed = _squared(scores, equal * np.sqrt(self.weights))
+        designed *= _squared(scores, self._deviations(scores.enlarged))
+        return ratio * designed / simple if simple else 0.0
+
+
+def _squared(scores: UnitScores, spread: Floats) -> float:
+    """The score's squared length, in the variance that the deviations `spread` give it."""
+    total = scores.contributions.sum(axis=1)
+    return float(total @ np.linalg.pinv(spread @ spread.T, rcond=1e-12, hermitian=True) @ total)

@@ -1,0 +1,46 @@
+"""The form of the score test that is read far out in its tails."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from bayes_mnar import Survey
+from bayes_mnar.data.survey import design_of
+from bayes_mnar.inference.lrt import BinarySample
+from bayes_mnar.inference.methods import make_test
+from bayes_mnar.numerics.links import LINKS
+
+
+def clustered(rng, size, log_odds, share):
+    """Missing at random, with weights, and clusters that are alike in both y and missingness."""
+    group = np.arange(size) // 10
+    x, weight = rng.normal(size=size), rng.uniform(1, 4, size)
+    in_y, in_missing = rng.normal(size=(2, size // 10))[:, group]
+    y = rng.random(size) < expit(np.log(share) + in_y)
+    missing = rng.random(size) < expit(log_odds + 0.4 * x + in_missing)
+    design = design_of(
+        Survey(weights="w", cluster="g"), pd.DataFrame({"w": weight, "g": group}), None
+    )
+    terms = np.vstack([np.ones(size), x]), 1.0 * y[None]
+    return BinarySample(LINKS["logit"], *terms, 1.0 * missing, np.zeros(size), design)
+
+
+def test_it_agrees_with_the_score_test_in_a_large_survey():
+    sample = clustered(np.random.default_rng(1), 40_000, -1.0, 0.5)
+    score, adjusted = make_test(sample), make_test(sample, far_tail=True)
+    assert adjusted.statistic == pytest.approx(score.statistic, rel=0.03)
+    assert make_test(sample, "lrt").statistic > 1.2 * adjusted.statistic
+    assert adjusted.profile_interval(2, 0.95) == pytest.approx(
+        score.profile_interval(2, 0.95), abs=0.002
+    )
+
+
+def test_it_holds_a_small_level_for_a_rare_outcome_where_the_score_test_does_not():
+    rng, runs = np.random.default_rng(2), 300
+    samples = [clustered(rng, 600, -3.2, 0.04) for _ in range(runs)]
+    score, adjusted = (
+        np.mean([make_test(sample, far_tail=far).pvalue < 0.005 for sample in samples])
+        for far in (False, True)
+    )
+    assert adjusted < 0.005 + 3 * np.sqrt(0.005 / runs) < score
