@@ -36,14 +36,14 @@ def follow_up_of(plan: Any, recovered: Any, data: Any = None) -> FollowUp:
 
 def extremes(y: Floats) -> Integers:
     """The few values, if any, that lie 20 standard deviations out and hold half the variance."""
-    if len(y) < 30:
-        return np.zeros(0, np.int64)
     squares = (y - np.median(y)) ** 2
+    if np.count_nonzero(squares) < 30:  # The events of a rare outcome are not outliers.
+        return np.zeros(0, np.int64)
     top = np.argpartition(squares, -5)[-5:]
     usual = np.delete(squares, top).mean()
     far = top[squares[top] > 20**2 * usual]
     far = far[np.argsort(-squares[far])]
-    return far if usual > 0 and squares[far].sum() > squares.sum() / 2 else far[:0]
+    return far if squares[far].sum() > squares.sum() / 2 else far[:0]
 
 
 def extreme_notes(follow_up: FollowUp, rows: Integers, values: Floats, remedy: str) -> list[Note]:

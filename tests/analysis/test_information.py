@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayes_mnar as bm
+from bayes_mnar.analysis.phases import extremes
 from bayes_mnar.cli import main
 from bayes_mnar.errors import DataError
 from bayes_mnar.inference.estimators import DoubleSample, regression
@@ -243,6 +244,10 @@ def test_a_value_that_swamps_the_others_is_named():
     for result in (bm.mnar_test(follow_up, method="firth"), bm.estimate(follow_up)):
         assert said(result, f"22,000,000 (id {at})") and "odds ratio" not in result.summary()
     assert not said(bm.mnar_test(follow_up, missingness="age + log1p(y)"), "22,000,000")
+
+
+def test_the_events_of_a_rare_outcome_are_not_outliers():
+    assert not any(len(extremes(1.0 * (np.arange(3000) < count))) for count in range(40))
 
 
 def test_pool_takes_a_cluster_robust_fit_s_degrees_of_freedom(plain):
