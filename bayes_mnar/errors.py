@@ -4,11 +4,16 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
+from typing import TypeVar
 
-from bayes_mnar.notes import SERIOUS, Kind, Note, Severity
+from bayes_mnar.notes import SERIOUS, Kind, Note, Severity, as_note
+
+Made = TypeVar("Made")
+_HELD: ContextVar[list[Note] | None] = ContextVar("held", default=None)
 
 
 class MnarError(ValueError):
@@ -73,8 +78,50 @@ def warn(
     kind = Kind.CONVERGENCE if issubclass(category, ConvergenceWarning) else kind
     kind = message.kind if isinstance(message, Note) else kind
     note = Note(message, kind, Severity.SERIOUS if kind in SERIOUS else Severity.WARNING)
-    warnings.warn(category(note), stacklevel=level)
+    note.outcomes = as_note(message).outcomes
+    if (held := _HELD.get()) is None or category is not MnarWarning:
+        warnings.warn(category(note), stacklevel=level)
+    else:
+        held.append(note)
     return note
+
+
+def for_each(outcomes: Iterable[str], work: Callable[[str], Made]) -> dict[str, Made]:
+    """The result of `work` for each outcome. Of several, warnings and errors name their own."""
+    if len(names := list(outcomes)) == 1:
+        return {names[0]: work(names[0])}
+    made, held = {}, {name: list[Note]() for name in names}
+    for name in names:
+        token = _HELD.set(held[name])
+        try:
+            made[name] = work(name)
+        except MnarError as error:
+            if repr(name) not in str(error):
+                error.args = (f"For {name!r}: {error}",)
+            raise
+        finally:
+            _HELD.reset(token)
+    for note in gathered(held):
+        warn(note)
+    return made
+
+
+def gathered(by_outcome: Mapping[str, Iterable[str]]) -> tuple[Note, ...]:
+    """The outcomes' notes, each once. One that does not hold for all says which it concerns."""
+    owners: dict[Note, dict[str, None]] = {}
+    for name, notes in by_outcome.items():
+        for note in notes:
+            owners.setdefault(as_note(note), {})[name] = None
+
+    def labelled(note: Note, names: Iterable[str]) -> Note:
+        is_named = all(repr(name) in note for name in names)
+        text = note if is_named else f"For {listing(names, 4)}: {note}"
+        return Note(text, note.kind, note.severity, names)
+
+    return tuple(
+        note if len(names) == len(by_outcome) else labelled(note, names)
+        for note, names in owners.items()
+    )
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -34,6 +34,8 @@ class Kind(StrEnum):
     ANSWERING = "answering"
     HYPOTHESIS = "hypothesis"
     TEST_ONLY = "test only"
+    PROVISIONAL = "provisional"
+    UNPLANNED = "unplanned"
 
 
 SERIOUS = frozenset(
@@ -46,17 +48,23 @@ class Note(str):
 
     kind: Kind
     severity: Severity
+    outcomes: tuple[str, ...]
+    """The outcomes that it concerns, if a study has others too."""
 
     def __new__(
-        cls, text: str, kind: Kind = Kind.GENERAL, severity: Severity = Severity.INFO
+        cls,
+        text: str,
+        kind: Kind = Kind.GENERAL,
+        severity: Severity = Severity.INFO,
+        outcomes: Iterable[str] = (),
     ) -> Self:
         note = super().__new__(cls, text)
-        note.kind, note.severity = Kind(kind), Severity(severity)
+        note.kind, note.severity, note.outcomes = Kind(kind), Severity(severity), tuple(outcomes)
         return note
 
     def reworded(self, text: str) -> "Note":
         """Other text of the same kind and severity."""
-        return Note(text, self.kind, self.severity)
+        return Note(text, self.kind, self.severity, self.outcomes)
 
 
 def as_note(text: str) -> Note:
@@ -69,16 +77,22 @@ def without(notes: Iterable[str], *kinds: Kind) -> tuple[str, ...]:
     return tuple(note for note in notes if as_note(note).kind not in kinds)
 
 
+def concerning(notes: Iterable[str], *outcomes: str) -> tuple[Note, ...]:
+    """The notes on the whole study, and those on any of these outcomes."""
+    return tuple(n for n in map(as_note, notes) if not n.outcomes or set(outcomes) & {*n.outcomes})
+
+
 def by_severity(notes: Iterable[str]) -> tuple[list[Note], list[Note]]:
     """Each note once: the warnings with the serious ones first, and the harmless notes."""
     ranked = sorted(map(as_note, dict.fromkeys(notes)), key=lambda note: -note.severity)
     return [n for n in ranked if n.severity], [n for n in ranked if not n.severity]
 
 
-def notes_to_json(notes: Iterable[str]) -> list[dict[str, str]]:
+def notes_to_json(notes: Iterable[str]) -> list[dict[str, Any]]:
     """Notes as files hold them."""
     return [
         {"text": str(note), "kind": note.kind.value, "severity": note.severity.name.lower()}
+        | ({"outcomes": list(note.outcomes)} if note.outcomes else {})
         for note in map(as_note, notes)
     ]
 
@@ -88,7 +102,7 @@ def notes_from_json(stored: Iterable[Any]) -> tuple[Note, ...]:
     return tuple(
         _from_version_1(entry)
         if isinstance(entry, str)
-        else Note(entry["text"], entry["kind"], Severity[entry["severity"].upper()])
+        else Note(entry["text"], entry["kind"], Severity[entry["severity"].upper()], entry.get("outcomes", ()))
         for entry in stored
     )
 

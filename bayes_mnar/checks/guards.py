@@ -145,7 +145,7 @@ def check(
 def fit_of_w(study: Study) -> LackOfFit:
     """The study's test of w, which is run once."""
     if study not in _FITS:
-        _FITS[study] = lack_of_fit(study)
+        _FITS[study] = lack_of_fit(study, ~study.skipped if study.skipped.any() else None)
     return _FITS[study]
 
 

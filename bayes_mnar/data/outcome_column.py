@@ -1,7 +1,7 @@
 """The outcome's column as numbers: its levels if it has any, and the family's range."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,59 @@ from bayes_mnar.numerics.compiled import Floats
 _NO = ("no", "n", "f", "0.0", "absent", "negative", "failure", "nein", "non")
 _YES = ("yes", "y", "t", "1.0", "present", "positive", "success", "ja", "oui", "si", "sí")
 _SCALE_POINTS, _END_SHARE = 11, 0.01
+
+
+class Category(NamedTuple):
+    """One of the unordered `levels` of a `column`, which is analysed as an outcome of 0 and 1."""
+
+    column: str
+    level: Any
+    levels: Levels
+
+    @property
+    def name(self) -> str:
+        """The name of that outcome."""
+        return f"{self.column}[{self.level}]"
+
+    def indicator(self, column: pd.Series) -> Floats:
+        """1 where the column has this level, 0 where it has another, and NaN where it is blank."""
+        codes, values = pd.factorize(column)
+        found = [text == spelling(self.level) if text else np.nan for text in map(spelling, values)]
+        return np.array([*found, np.nan], dtype=float)[codes]
+
+    def recovered(
+        self, column: pd.Series, labels: Mapping[Any, str]
+    ) -> tuple[Floats, tuple[str, ...]]:
+        """The indicator in a follow-up's column, with notes. `labels` are the study's."""
+        theirs = value_labels(column).get(str(column.name), {})
+        column, notes = in_study_codes(column, theirs, labels, self.levels)
+        known = set(map(spelling, self.levels))
+        if new := [value for value in _distinct(column) if spelling(value) not in known]:
+            raise DataError(
+                f"No respondent has {listing(new)} in {self.column!r}, whose categories are "
+                f"{listing(self.levels, 15)}. Correct those values, leave them empty if they mean "
+                "no answer, or record each as the category that it belongs with."
+            )
+        return self.indicator(column), notes
+
+
+def categories_of(model: SelectionModel, column: pd.Series) -> list[Category]:
+    """The categories of an unordered outcome, and none for any other."""
+    is_open = model.family == "auto" and model.levels is None and not model.transform
+    is_unordered = is_open and _holds_labels(column) and not _stated_order(column)
+    if not (model.family == "categorical" or is_unordered):
+        return []
+    levels = _distinct(column)
+    if is_unordered and len(levels) < 3:
+        return []
+    if not 3 <= len(levels) <= MOST_LEVELS:
+        raise DataError(
+            f"{model.outcome!r} has {len(levels):,} categories ({listing(levels, 5)}), and an "
+            f"unordered outcome takes 3 to {MOST_LEVELS}. For two, use family='bernoulli'. Merge "
+            "any more than that."
+        )
+    _level_notes(model.outcome, list(levels))
+    return [Category(model.outcome, level, levels) for level in levels]
 
 
 def outcome_values(model: SelectionModel, column: pd.Series) -> Floats:
@@ -314,6 +367,6 @@ def _ordinal_levels(column: pd.Series) -> tuple[Levels, bool]:
         return stated, False
     raise ModelError(
         f"The labels of {column.name!r} have no known order: {listing(values, 15)}. List them "
-        "from low to high in levels= (--levels). Categories without an order need to be reduced "
-        "to two."
+        "from low to high in levels= (--levels). For categories without an order, use "
+        "family='categorical' (--family)."
     )

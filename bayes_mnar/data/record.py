@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.ids import Ids
-from bayes_mnar.data.outcome_column import scoring_note
+from bayes_mnar.data.outcome_column import Category, scoring_note
 from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import design_of
@@ -28,7 +28,7 @@ _NUMERIC = re.compile(r"bool|boolean|[uU]?[iI]nt(8|16|32|64)|[fF]loat(32|64)")
 
 def store_study(study: Study) -> Iterator[tuple[str, Any]]:
     """The entries of a study, one at a time, since each may be large."""
-    yield "model", study.model.to_dict()
+    yield from store_outcome(study).items()
     yield "index", store_frame(study.labels.to_frame(index=False), study.labels.names)
     dropped = {"dropped": study.dropped, "dropped_missing": study.dropped_missing}
     yield "positions", dropped | {"kept": study.positions if study.dropped else None}
@@ -36,10 +36,30 @@ def store_study(study: Study) -> Iterator[tuple[str, Any]]:
         "survey",
         None if study.survey_design is None else store_frame(study.survey_design.columns),
     )
-    yield "outcome", store_column(pd.Series(study.raw, name=study.model.outcome))
+    if study.sample.responded or not np.array_equal(study.sample.contactable, study.missing):
+        units = np.flatnonzero(study.sample.contactable)
+        yield "contactable", {"units": units, "responded": study.sample.responded}
     yield "covariates", store_frame(study.frame)
     if labels := study.sample.value_labels:
         yield "value_labels", [[name, *pair] for name in labels for pair in labels[name].items()]
+
+
+def store_outcome(study: Study) -> dict[str, Any]:
+    """What is a study's own, and is not shared with the other outcomes of its sample."""
+    own = {"model": study.model.to_dict()}
+    own["outcome"] = store_column(pd.Series(study.raw, name=study.model.outcome))
+    return own | ({"category": study.category._asdict()} if study.category else {})
+
+
+def restore_outcome(stored: Mapping[str, Any], sample: Sample, lost: int | None = None) -> Study:
+    """The inverse of `store_outcome`."""
+    model, raw = SelectionModel.from_dict(stored["model"]), restore_column(stored["outcome"])
+    if len(raw) != len(sample) or not set(model.covariates) <= set(sample.frame):
+        raise ValueError("its parts do not agree")
+    of = stored.get("category")
+    category = Category(of["column"], of["level"], tuple(of["levels"])) if of else None
+    choices = tuple(filter(None, [scoring_note(model)]))
+    return Study(model, sample, raw.to_numpy(float), choices, lost, category)
 
 
 def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
@@ -51,8 +71,7 @@ def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
     positions = np.arange(len(raw)) if kept is None else np.array(kept, dtype=np.int64)
     if not len(labels) == len(positions) == len(raw):
         raise ValueError("its parts do not agree")
-    frame = restore_frame(stored["covariates"], len(raw))[list(model.covariates)]
-    choices = tuple(filter(None, [scoring_note(model)]))
+    frame = restore_frame(stored["covariates"], len(raw))
     design, lost = None, stored["positions"].get("dropped_missing")
     if model.survey is not None:
         table = restore_frame(stored["survey"], len(raw) + dropped)
@@ -60,8 +79,11 @@ def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
     named: ValueLabels = {}
     for name, code, label in stored.get("value_labels", ()):
         named.setdefault(name, {})[code] = label
-    sample = Sample(frame, raw.isna().to_numpy(), labels, positions, dropped, design, ids, named)
-    return Study(model, sample, raw.to_numpy(float), choices, lost)
+    contactable, responded = raw.isna().to_numpy(), None
+    if stated := stored.get("contactable"):
+        contactable, responded = np.isin(np.arange(len(raw)), stated["units"]), stated["responded"]
+    sample = Sample(frame, contactable, labels, positions, dropped, design, ids, named, responded)
+    return restore_outcome(stored, sample, lost)
 
 
 def store_frame(frame: pd.DataFrame, names: Any = None) -> list[dict[str, Any]]:

@@ -31,6 +31,9 @@ class Sample:
     value_labels: ValueLabels = field(default_factory=dict)
     """The labels that the study's file gave to the codes of its columns."""
 
+    responded: str | None = None
+    """The column of who responded, if only the others are contactable."""
+
     def __len__(self) -> int:
         return len(self.positions)
 

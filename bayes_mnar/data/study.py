@@ -1,6 +1,6 @@
 """A study's stage-one data, checked against a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.family_choice import family_by_fit, family_note
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.outcome_column import (
+    Category,
     family_by_values,
     in_study_codes,
     outcome_values,
@@ -58,9 +59,16 @@ class Study:
     """Notes on how the columns were taken, and on the family and levels that they led to."""
     dropped_missing: int | None = None
     """How many of the rows left out had a missing outcome. Files of version 1 do not say."""
+    category: Category | None = None
+    """The unordered category of a column for which this outcome is 1, if it stands for one."""
 
     def __len__(self) -> int:
         return len(self.raw)
+
+    @property
+    def column(self) -> str:
+        """The column of the user's tables that holds the outcome."""
+        return self.category.column if self.category else self.model.outcome
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -104,6 +112,16 @@ class Study:
         return np.isnan(self.raw)
 
     @cached_property
+    def recoverable(self) -> Flags:
+        """The units whose missing outcome a follow-up could recover."""
+        return self.missing & self.sample.contactable
+
+    @cached_property
+    def skipped(self) -> Flags:
+        """The respondents who left this item out, and who are not contacted for it."""
+        return self.missing & ~self.sample.contactable
+
+    @cached_property
     def terms(self) -> Terms:
         """The model's terms, set up on these rows."""
         return Terms(self.model, self.frame, self.y)
@@ -143,7 +161,9 @@ class Study:
 
     def read_recovered(self, column: pd.Series) -> tuple[Floats, tuple[str, ...]]:
         """A follow-up's outcomes as `raw` holds the respondents', with notes on their reading."""
-        labels = self.sample.value_labels.get(self.model.outcome, {})
+        labels = self.sample.value_labels.get(self.column, {})
+        if self.category:
+            return self.category.recovered(column, labels)
         return recovered_values(self.model, labels, self.raw[~self.missing], column)
 
     def same_as(self, other: "Study | None") -> bool:
@@ -158,7 +178,7 @@ class Study:
     def notes(self) -> tuple[str, ...]:
         """What every result from these rows has to mention."""
         notes = [*self.choices, *(self.survey_design.notes if self.survey_design else ())]
-        return (*filter(None, [self.dropped_note]), *notes, *filter(None, [self._gaps_note()]))
+        return (*filter(None, [self.dropped_note]), *notes, *filter(None, [self._gaps_note(), self._skipped_note()]))
 
     @property
     def dropped_note(self) -> Note | None:
@@ -171,6 +191,15 @@ class Study:
             text += f" With them went {self.dropped_missing:,} of the {total:,} missing outcomes."
             text += " gaps='keep' (--gaps keep) would keep them." * (self.model.gaps != "keep")
         return Note(text, severity=Severity.WARNING)
+
+    def _skipped_note(self) -> str | None:
+        if not (count := int(self.skipped.sum())):
+            return None
+        return (
+            f"{count:,} of those who responded skipped {self.column!r}, and are not contacted for "
+            "it. The test leaves them out. The estimates assume that skipping does not depend on "
+            "the outcome, among respondents with the same covariates."
+        )
 
     def _gaps_note(self) -> Note | None:
         if self.model.gaps != "keep":
@@ -202,35 +231,59 @@ def read_study(
 
     A `named` study has ids too: the column `id`, or else the index.
     """
-    require_columns(data := as_pandas(data), [require_model(model).outcome, *model.covariates])
-    apart = data[model.outcome].notna() & data[list(model.covariates)].isna().all(axis=1)
-    if apart.any() or (id is not None and not drop_incomplete):
-        refuse_events(data, id)
-    kept = np.arange(len(data))
-    if drop_incomplete:
-        for name in model.covariates:
-            values = columns.covariate(data[name].take(kept), name in model.categorical)
-            kept = kept[~columns.unusable(pd.Series(values), model)]
-    frame = columns.covariate_frame(_rows(model, data, kept), model)
-    for name, column in frame.items():
-        if len(column) and column.isna().all():
-            raise DataError(f"The covariate {name!r} is empty. Remove it from the formulas.")
-    undefined, culprits = undefined_rows(model, frame) if len(kept) else (kept > 0, [])
-    if culprits and not drop_incomplete:
-        raise DataError(
-            f"{listing(culprits)} is infinite or undefined in {undefined.sum():,} rows: "
-            f"{listing(data.index[undefined])}. Use a transform that is defined there, such as "
-            "log1p, or pass drop_incomplete=True (--drop-incomplete) to leave those rows out."
-        )
-    if culprits:
-        kept = kept[~undefined]
-        frame = columns.covariate_frame(_rows(model, data, kept), model)
-    _require_both_kinds(data[model.outcome], kept)
+    frame, kept = usable_rows([require_model(model)], data := as_pandas(data), drop_incomplete, id)
     ids = Ids.of(data, id, model.outcome, kept) if named else None
     study = study_of(model, frame, data, kept, check or check_stage_one, ids)
     if study.dropped_note:
         warn(study.dropped_note)
     return study
+
+
+def usable_rows(
+    models: Sequence[SelectionModel], data: pd.DataFrame, drop_incomplete: bool, id: str | None
+) -> tuple[pd.DataFrame, Integers]:
+    """The covariates of all these models, and the positions of the rows that are kept."""
+    outcomes = [model.outcome for model in models]
+    names = list(dict.fromkeys(name for model in models for name in model.covariates))
+    require_columns(data, [*outcomes, *names])
+    apart = data[outcomes].notna().any(axis=1) & data[names].isna().all(axis=1)
+    if apart.any() or (id is not None and not drop_incomplete):
+        refuse_events(data, id)
+    unlike = {
+        tuple(str(t) for t in model.all_terms if not model.holds_outcome(t)): model
+        for model in models
+    }.values()
+    kept = np.arange(len(data))
+
+    def covariates() -> pd.DataFrame:
+        found: dict[str, pd.Series] = {}
+        for model in unlike:
+            own = columns.covariate_frame(data[list(model.covariates)].take(kept), model)
+            found |= {n: own[n] for n in own if n not in found or n not in model.categorical}
+        return pd.DataFrame({name: found[name] for name in names}, index=range(len(kept)))
+
+    for model in unlike if drop_incomplete else ():
+        for name in model.covariates:
+            values = columns.covariate(data[name].take(kept), name in model.categorical)
+            kept = kept[~columns.unusable(pd.Series(values), model)]
+    frame = covariates()
+    for name, column in frame.items():
+        if len(column) and column.isna().all():
+            raise DataError(f"The covariate {name!r} is empty. Remove it from the formulas.")
+    for model in unlike:
+        undefined, culprits = undefined_rows(model, frame) if len(kept) else (kept > 0, [])
+        if culprits and not drop_incomplete:
+            raise DataError(
+                f"{listing(culprits)} is infinite or undefined in {undefined.sum():,} rows: "
+                f"{listing(data.index[undefined])}. Use a transform that is defined there, such as "
+                "log1p, or pass drop_incomplete=True (--drop-incomplete) to leave those rows out."
+            )
+        if culprits:
+            kept = kept[~undefined]
+            frame = covariates()
+    for name in outcomes:
+        _require_both_kinds(data[name], kept)
+    return frame, kept
 
 
 def _require_both_kinds(outcome: pd.Series, kept: Integers) -> None:
@@ -253,21 +306,41 @@ def study_of(
     check: Callable[[Study], None],
     ids: Ids | None = None,
 ) -> Study:
-    """The study of the rows `kept`, under the family and levels that the model leaves to them."""
+    """The study of the rows `kept`, in which a unit that lacks the outcome may be contacted."""
+    lacking = columns.blanks(data[model.outcome])
+    return study_in(read_sample(model, frame, data, kept, lacking, ids), model, data, check)
+
+
+def read_sample(
+    model: SelectionModel,
+    frame: pd.DataFrame,
+    data: pd.DataFrame,
+    kept: Integers,
+    contactable: Flags,
+    ids: Ids | None,
+) -> Sample:
+    """The rows `kept` of `data`, under the model's survey design."""
+    design = read_design(model.survey, data, kept) if len(kept) else None
+    index, dropped = data.index.take(kept), len(data) - len(kept)
+    return Sample(frame, contactable[kept], index, kept, dropped, design, ids, value_labels(data))
+
+
+def study_in(
+    sample: Sample, model: SelectionModel, data: pd.DataFrame, check: Callable[[Study], None]
+) -> Study:
+    """One outcome of a sample, under the family and levels that the model leaves to the data."""
+    kept = sample.positions
     outcome, blank = data[model.outcome].take(kept), columns.blanks(data[model.outcome])
-    choices = [*map(warn, model.notes), *columns.label_notes(frame, model.categorical)]
+    choices = [*map(warn, model.notes), *columns.label_notes(sample.frame, model.categorical)]
     if left_out := data.attrs.get(LEFT_OUT):
         choices.append(f"{left_out:,} rows to which the question does not apply were left out.")
-    labels = value_labels(data)
+    labels = sample.value_labels
     if model.levels and not are_numbers(model.levels):  # They may name codes by their labels.
         outcome = in_study_codes(outcome, labels.get(model.outcome, {}), {}, model.levels)[0]
     model, of_levels = with_levels(model, outcome)
     choices += of_levels
     raw, is_open = outcome_values(model, outcome), model.family == "auto"
     model = model.replace(family="normal") if is_open else model
-    design = read_design(model.survey, data, kept) if len(kept) else None
-    dropped = len(data) - len(kept)
-    sample = Sample(frame, np.isnan(raw), outcome.index, kept, dropped, design, ids, labels)
     study = Study(model, sample, raw, tuple(choices), int(blank.sum() - blank[kept].sum()))
     check(study)
     if not is_open:
@@ -284,10 +357,6 @@ def best_family(study: Study) -> tuple[str, str]:
         return "normal", "only that family takes a transformed outcome or a spread formula"
     by_values = family_by_values(model, pd.Series(study.raw))
     return by_values or family_by_fit(study.units.x[:, known], study.raw[known])
-
-
-def _rows(model: SelectionModel, data: pd.DataFrame, kept: Integers) -> pd.DataFrame:
-    return data[list(model.covariates)].take(kept)
 
 
 def _require_respondents(study: Study) -> None:
