@@ -102,7 +102,12 @@ def notes_from_json(stored: Iterable[Any]) -> tuple[Note, ...]:
     return tuple(
         _from_version_1(entry)
         if isinstance(entry, str)
-        else Note(entry["text"], entry["kind"], Severity[entry["severity"].upper()], entry.get("outcomes", ()))
+        else Note(
+            entry["text"],
+            entry["kind"],
+            Severity[entry["severity"].upper()],
+            entry.get("outcomes", ()),
+        )
         for entry in stored
     )
 

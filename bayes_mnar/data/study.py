@@ -178,7 +178,11 @@ class Study:
     def notes(self) -> tuple[str, ...]:
         """What every result from these rows has to mention."""
         notes = [*self.choices, *(self.survey_design.notes if self.survey_design else ())]
-        return (*filter(None, [self.dropped_note]), *notes, *filter(None, [self._gaps_note(), self._skipped_note()]))
+        return (
+            *filter(None, [self.dropped_note]),
+            *notes,
+            *filter(None, [self._gaps_note(), self._skipped_note()]),
+        )
 
     @property
     def dropped_note(self) -> Note | None:

@@ -38,7 +38,9 @@ def models_of(
     by_outcome = {k: v for k, v in options.items() if isinstance(v, Mapping) and k != "survey"}
     for option, values in by_outcome.items():
         for name in values.keys() - set(names):
-            raise ModelError(f"{option}= names {name!r}, which is no outcome. {suggestion(name, names)}")
+            raise ModelError(
+                f"{option}= names {name!r}, which is no outcome. {suggestion(name, names)}"
+            )
     models = []
     for part, name in zip(parts, names, strict=True):
         own = options | {option: values.get(name) for option, values in by_outcome.items()}
@@ -98,7 +100,9 @@ def _mechanism(shared: str, own: str, response: str, outcomes: Collection[str]) 
     others = set(outcomes) - {own}
     terms = [t for t in formulas.right_side(shared) if formulas.expressions(t)]
     terms = [t for t in terms if not others & set(formulas.columns([t]))]
-    return " + ".join([*map(formulas.source, terms), *[response] * (own not in formulas.columns(terms))])
+    return " + ".join(
+        [*map(formulas.source, terms), *[response] * (own not in formulas.columns(terms))]
+    )
 
 
 def _require_one_study(models: Sequence[SelectionModel]) -> None:
