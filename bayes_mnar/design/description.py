@@ -6,11 +6,16 @@ import pandas as pd
 from bayes_mnar.design.graded.search import refusal
 from bayes_mnar.design.performance import Performance, in_words
 from bayes_mnar.display import number
+from bayes_mnar.model.priors import is_empirical
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.model.terms import step_of
 
 NO_GAIN = 0.005
 """A design that adds less power than this is said to do no better than random recovery."""
+LOW_POWER = 0.8
+"""Under this expected power, a design says what else its budget buys."""
+EMPIRICAL_POWER = "power, empirical prior"
+_Z = 1.959964
 
 
 def title(design: Performance) -> str:
@@ -35,6 +40,8 @@ def _row(design: Performance) -> dict[str, float | None]:
     row: dict[str, float | None] = {"power": design.power}
     if len(design.problem) > 1:
         row["power 5%"], row["power 95%"] = design.power_interval()
+    if (empirical := design.empirical_power) is not None:
+        row[EMPIRICAL_POWER] = empirical
     row |= {"se": design.se} if shows_se(design) else {}
     row |= {"noncentrality": design.noncentrality, "variance": design.variance}
     return row | {"c2": design.c2, "c_star": design.c_star, "recovered": design.n_recover}
@@ -83,13 +90,41 @@ def performance(design: Performance) -> list[str]:
     power = f"power {design.power:.3f}, against {design.random.power:.3f} with random recovery."
     if design.problem.sampled:
         parts = [*_detectable(design), f"{_prior(design)} {level} has expected {power}"]
+        parts += _under_the_empirical_prior(design)
     elif len(design.problem) > 1:
         parts = [f"Averaged over the scenarios, {level} has expected {power}"]
     else:
         parts = [f"{_scenario(design)} {level} has {power}"]
     if shows_se(design):
         parts.append(_precision(design))
-    return parts + _against_random(design)
+    parts += _against_random(design)
+    if design.problem.sampled and (design.empirical_power or design.power) < LOW_POWER:
+        parts.append(what_it_buys(design))
+    return parts
+
+
+def _under_the_empirical_prior(design: Performance) -> list[str]:
+    if design.empirical_power is None:
+        return []
+    return [
+        "Real effects are mostly smaller: under the empirical prior it is "
+        f"{design.empirical_power:.3f}, against {design.random.empirical_power:.3f}."
+    ]
+
+
+def what_it_buys(design: Performance) -> str:
+    """The margin of error, and the bias that can be ruled out, whatever the test says."""
+    who = "Whatever the test says, the follow-up gives"
+    if not np.isfinite(design.se):
+        design, who = design.random, "Spent on random recovery, the budget would give"
+    return (
+        f"{who} {design.target} a margin of error of {_two_digits(_Z * design.se)}, and can rule "
+        f"out that assuming MAR biases it by more than about {_two_digits(_Z * design.bias_se)}."
+    )
+
+
+def _two_digits(value: float) -> str:
+    return number(float(f"{value:.2g}"))
 
 
 def _detectable(design: Performance) -> list[str]:
@@ -109,6 +144,7 @@ def _prior(design: Performance) -> str:
         return "Averaged over the draws of psi,"
     if design.psi_from is not None:
         name = "prior" if "psi" in (design.priors or {}) else "default prior"
+        name = "empirical prior" if is_empirical(design.priors) else name
         name = f"{name}, with stage one," if design.psi_from == "all" else name
     ends = np.quantile(
         group.psi[:, 0], [0.05, 0.95], weights=design.risk.weights, method="inverted_cdf"

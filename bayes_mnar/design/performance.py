@@ -24,6 +24,8 @@ from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.sources.draws import Draws
+from bayes_mnar.sources.empirical import empirical_weights, planning_prior
+from bayes_mnar.sources.varying import VaryingPsi
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,6 +95,19 @@ class Performance:
         return self.mean_of("power")
 
     @property
+    def empirical_weights(self) -> Floats | None:
+        """If psi follows the wide default prior: the draws' weights under the empirical one."""
+        if not self.problem.sampled or planning_prior(self.source) != "default":
+            return None
+        return empirical_weights(self.problem.groups[0].psi, self.risk.weights)
+
+    @property
+    def empirical_power(self) -> float | None:
+        """If `power` rests on the wide default prior of psi: the same under the empirical one."""
+        weights = self.empirical_weights
+        return None if weights is None else float(weights @ self.by_draw["power"].to_numpy())
+
+    @property
     def noncentrality(self) -> float:
         """q + Delta - tr(A), the criterion of Algorithm 1."""
         return self.mean_of("noncentrality")
@@ -122,13 +137,26 @@ class Performance:
         )
 
     @property
+    def bias_se(self) -> float:
+        """The standard error of the difference between `estimate` and the answer under MAR."""
+        tables, owner = variance_tables(self.problem)
+        # The two share the error that complete data would leave. The respondents add their own.
+        rest = [
+            table.hidden / np.maximum(1 - table.missing, 0.05) @ table.mass - table.complete
+            for table, _ in tables
+        ]
+        return float(np.sqrt(self.se**2 + self.risk.weights @ np.concatenate(rest)[owner]))
+
+    @property
     def detectable(self) -> float | None:
         """About the size of psi at which the power is 0.8, from the draws that come nearest.
 
         It is None for scenarios, and for a psi that is not one number. See `detectable_psi`.
         """
         (group, *others), metrics = self.problem.groups, self.problem.metrics(self.rule)
-        if others or not self.problem.sampled or group.psi.shape[1] > 1 or group.variation:
+        if others or not self.problem.sampled or group.psi.shape[1] > 1:
+            return None
+        if isinstance(self.source, VaryingPsi):
             return None
         grid, survey = np.geomspace(1, 200, 400), group.covariates.survey_design
         powers = power_of(

@@ -37,7 +37,7 @@ class Points(NamedTuple):
 
 def by_covariates(draws: Draws, budget: Budget) -> bool:
     """Whether nothing but their covariates tells rows apart, so that equal ones can be merged."""
-    own = draws.origin, draws.variation, draws.covariates.survey_design, budget.cost
+    own = draws.origin, draws.covariates.survey_design, budget.cost
     return all(part is None for part in own) and not callable(budget.answer_rate)
 
 

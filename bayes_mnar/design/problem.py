@@ -25,6 +25,7 @@ from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.sources.draws import Draws, concatenate, draws_of
+from bayes_mnar.sources.empirical import planning_draws
 
 
 def sources(source: Any) -> dict[Any, Any]:
@@ -182,7 +183,8 @@ class Problem:
     def of(cls, source: Any, weights: Any, request: Request) -> "Problem":
         """From one source of draws, or a list or dictionary of them with their `weights`."""
         named = sources(source)
-        parts = [draws_of(part) for part in named.values()]
+        # Sources with their own patterns of psi could not share a graded design.
+        parts = list(map(planning_draws if len(named) == 1 else draws_of, named.values()))
         shares = source_shares(source, weights)
         groups = [[parts[0]]]
         for part in parts[1:]:

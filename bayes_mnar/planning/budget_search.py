@@ -21,7 +21,8 @@ from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.simulation import simulate_power
 from bayes_mnar.simulation.engine import batch_size
 from bayes_mnar.simulation.stages import Population
-from bayes_mnar.sources.draws import Draws, draws_of
+from bayes_mnar.sources.draws import Draws
+from bayes_mnar.sources.empirical import planning_draws
 
 OPTIMAL, RANDOM = "optimal design", "random recovery"
 Measure = Callable[[Design], float]
@@ -285,7 +286,7 @@ class SimulatedPower:
         plain, count = max(design.power * (1 - design.power), 1e-9), float(self.replicates)
         batch = batch_size(design.problem.groups[0].n) if design.problem.sampled else 1
         if self._thrifty and len(self._parts) == 1 and design.problem.sampled:
-            strata = _by_sureness(draws_of(self._parts[0]), design, batch)
+            strata = _by_sureness(planning_draws(self._parts[0]), design, batch)
             if strata:  # Neyman's allocation.
                 sizes = np.array([s.share * math.sqrt(s.variance) for s in strata])
                 counts = sizes * sizes.sum() * count / plain

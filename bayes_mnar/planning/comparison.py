@@ -14,7 +14,7 @@ from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import ByRow
 from bayes_mnar.design.calls import locally_optimal
 from bayes_mnar.design.criteria import power_of
-from bayes_mnar.design.description import NO_GAIN
+from bayes_mnar.design.description import EMPIRICAL_POWER, NO_GAIN
 from bayes_mnar.design.designer import (
     Designer,
     described,
@@ -48,7 +48,8 @@ class Comparison(Result):
     `efficiency` is the noncentrality as a share of the best for that draw, and `regret` the power
     lost against that best. `saved` is how many more follow-ups random recovery needs for the
     same expected power. `se` is the standard error of the estimate, which is infinite for a rule
-    that gives some missing units no chance.
+    that gives some missing units no chance. A power that rests on the wide default prior of psi
+    has that under the empirical prior beside it.
     """
 
     designs: dict[str, Design]
@@ -81,6 +82,11 @@ class Comparison(Result):
             f" {precise!r} gives {self.designs[RANDOM].target} the least standard error, "
             f"{self.table.loc[precise, 'se']:.3g}."
         )
+        if EMPIRICAL_POWER in self.table:
+            of_estimate = (
+                f" Real effects are mostly smaller: under the empirical prior the power is at most "
+                f"{self.table[EMPIRICAL_POWER].max():.3f}.{of_estimate}"
+            )
         if best["power"] < baseline + NO_GAIN:
             return (
                 f"Random recovery does as well: no design here adds {NO_GAIN:g} to its expected "
@@ -193,6 +199,8 @@ def compare_designs(
             advance()
         rules = {name: rule_of(design) for name, design in chosen.items()}
         found = compared(problem, rules, efficiency, advance)
+    if (empirical := described(found.designs[RANDOM], source).empirical_weights) is not None:
+        found.table.insert(2, EMPIRICAL_POWER, empirical @ found.by_draw.to_numpy())
     notes = [*described(found.designs[RANDOM], source).notes, *found.notes]
     for name, part in named.items() if designs is None else ():
         if (local := local_objective(draws_of(part), objective)) is not objective:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -183,6 +184,32 @@ def detectable_psi(
             )
         )
     return DetectablePsi(wanted, request.budget, table, curve, tuple(notes))
+
+
+def at_odds_ratio(source: Any, ratio: float, per: float) -> Draws:
+    """The mean draw, with the psi at which `per` more of the outcome multiplies the odds by `ratio`.
+
+    Pr(M = 1 | x) stays as it is.
+    """
+    for name, value in (("odds_ratio", ratio), ("per", per)):
+        if isinstance(value, bool) or not (isinstance(value, Real) and 0 < value < math.inf):
+            raise DesignError(f"{name} must be a positive number, not {value!r}.")
+    if ratio == 1:
+        raise DesignError("An odds ratio of 1 is MAR. Give the smallest one that matters, as 1.5.")
+    base = draws_of(source).mean()
+    if not base.model.g.is_logit or base.psi.shape[1] > 1:
+        raise DesignError(
+            "An odds ratio needs the logit link, and one term with the outcome in `missingness`. "
+            "Otherwise give a prior on psi, or see detectable_psi."
+        )
+    points, psi = quadrature(base, EVERYONE, rough=True), np.array([math.log(ratio) / per])
+    if (effect := abs(psi[0] / _unit_psi(base, points, np.ones(1))[0])) > _LARGEST:
+        raise DesignError(
+            f"An odds ratio of {ratio:g} for each {per:g} of {base.terms.names['psi'][0]} moves "
+            f"the log odds by {effect:,.1f} for one residual standard deviation, which is not "
+            "plausible. Say what rise in the outcome it is for, with per= (--per)."
+        )
+    return _with_psi(base, points, base.missing_probability(points.units)[0], psi)
 
 
 def _direction(draws: Draws, given: Any) -> Floats:

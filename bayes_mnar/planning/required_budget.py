@@ -12,8 +12,8 @@ import pandas as pd
 
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.description import performance
-from bayes_mnar.design.designer import described, search_for
+from bayes_mnar.design.description import EMPIRICAL_POWER, performance, what_it_buys
+from bayes_mnar.design.designer import described, evaluated, search_for
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import Problem, first_draws, source_shares, sources
 from bayes_mnar.design.request import Purpose, Request
@@ -30,7 +30,10 @@ from bayes_mnar.planning.budget_search import (
     missing_units,
     with_origin,
 )
+from bayes_mnar.planning.detectable import at_odds_ratio
 from bayes_mnar.plots.designs import plot_budget
+from bayes_mnar.sources.draws import Draws
+from bayes_mnar.sources.empirical import planning_prior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,6 +116,8 @@ def required_budget(
     power: float | None = None,
     *,
     margin: float | None = None,
+    odds_ratio: float | None = None,
+    per: float | None = None,
     shape: Shape | None = None,
     algorithm: Literal[1, 2] = 1,
     covariates: Sequence[str] | None = None,
@@ -142,10 +147,15 @@ def required_budget(
     source : Scenario, Posterior, draws, or list or dict of Scenario
         What is taken to be true.
     power : float, optional
-        The expected power of the test for MNAR, over `source`. Without a `margin` the default is
-        0.8. It is not the power to detect the effect that `target` names: use `margin` for that.
+        The expected power of the test for MNAR, over `source`. The default is 0.8, unless a
+        `margin` alone is given. For the power to detect the effect that `target` names, use `margin`.
     margin : float, optional
         Half the width of the 95% interval of `target`, in its own units.
+    odds_ratio : float, optional
+        The smallest effect that matters: `per` more of the outcome multiplies the odds of being
+        missing by this. The power is then that at this psi, in place of the mean over its prior.
+    per : float, optional
+        That rise, on the scale of the model's formula. The default is 1.
     shape, algorithm, covariates, weights, alpha, target, answer_rate : optional
         As in `robust_design`. The budget counts contacts, not answers.
     floor, se_tolerance, criterion, tail : optional
@@ -173,7 +183,12 @@ def required_budget(
     >>> 1.96 * found.design.se <= 0.55
     True
     """
-    seed, power = resolve_seed(seed), 0.8 if power is None and margin is None else power
+    seed, given = resolve_seed(seed), source
+    power = 0.8 if power is None and (margin is None or odds_ratio is not None) else power
+    if odds_ratio is not None:
+        source = _at_odds_ratio(given, odds_ratio, per := 1.0 if per is None else per)
+    elif per is not None:
+        raise DesignError("`per` has a meaning only with odds_ratio= (--odds-ratio).")
     if margin is not None and (
         isinstance(margin, bool) or not (isinstance(margin, Real) and margin > 0)
     ):
@@ -208,17 +223,53 @@ def required_budget(
             rows[kind] = _row(search, found[kind], seen if wanted else None)
     table = pd.DataFrame.from_dict(rows, orient="index").loc[[OPTIMAL, RANDOM]]
     everyone, best = search.design(RANDOM, missing_units(problem)), found[OPTIMAL]
-    most, notes = everyone.power, list(described(everyone, source).notes)
-    if margin is None and (target is not None or purpose == "estimate"):
-        notes.append(_WHICH_POWER if request.purpose != "estimate" else warn(_WHICH_POWER))
+    everyone = described(everyone, given)
+    most, notes = everyone.power, list(everyone.notes)
+    # Under the empirical prior, the design for the estimate is the one recommended for the test.
+    if margin is None and purpose == "estimate" and planning_prior(given) != "empirical":
+        notes.append(warn(_WHICH_POWER))
+    elif margin is None and target is not None:
+        notes.append(_WHICH_POWER)
+    best = best and described(best, given)
+    if wanted and everyone.empirical_weights is not None:
+        table[EMPIRICAL_POWER] = [
+            described(found[kind] or everyone, given).empirical_power for kind in table.index
+        ]
+        notes.append(_budget_under_the_empirical_prior(search, everyone, wanted))
+    if best is None and wanted and (problem.sampled or odds_ratio):
+        notes.append(f"Suppose that every missing unit is followed up. {what_it_buys(everyone)}")
+    if odds_ratio is not None and per is not None:
+        other = Problem.of(
+            _at_odds_ratio(given, 1 / odds_ratio, per), weights, (best or everyone).request
+        )
+        notes.append(
+            f"The power is for an odds ratio of {odds_ratio:g} for each {per:g} more of "
+            f"{problem.groups[0].terms.names['psi'][0]}. For one of {1 / odds_ratio:.3g} it is "
+            f"{evaluated(other, (best or everyone).rule).power:.3f}."
+        )
     if best is None:
         most = float(np.nanmin([most, table["simulated power"].iloc[0]])) if wanted else most
         warn(_unreachable(wanted, margin, most, table))
     elif wanted and simulated.replicates:
         count, error = simulated.effort(best)
         notes.append(f"Simulated over {count:,} studies (standard error {error:.2g}, seed {seed}).")
-    best = best and described(best, source)
     return RequiredBudget(wanted, best is not None, most, best, table, rough, tuple(notes), margin)
+
+
+def _at_odds_ratio(source: Any, ratio: float, per: float) -> dict[Any, Draws]:
+    return {name: at_odds_ratio(part, ratio, per) for name, part in sources(source).items()}
+
+
+def _budget_under_the_empirical_prior(search: BudgetSearch, everyone: Design, power: float) -> str:
+    """What random recovery needs, for a search that rests on the wide default prior."""
+    text = "This budget rests on the wide default prior of psi. Under the empirical prior,"
+    advice = "To plan for the smallest effect that matters, give odds_ratio= (--odds-ratio)."
+    if (most := everyone.empirical_power or 0.0) < power:
+        return f"{text} following up every missing unit has the power {most:.3f}. {advice}"
+    weights = everyone.empirical_weights
+    real = replace(search, problem=replace(search.problem, weights=weights))
+    design = real.fewest(RANDOM, _power_of, power, 0, real.sketch().guide(_power_of))
+    return f"{text} random recovery needs {_row(real, design, None)['follow-ups']:,}. {advice}"
 
 
 def _power_of(design: Design) -> float:
@@ -277,5 +328,6 @@ def _unreachable(
         )
     return (
         f"Power {power:g} cannot be reached: recovering every missing outcome gives {most:.3f}. "
-        "Lower the target, or see detectable_psi for what the study can detect."
+        "Lower the target, plan for the smallest odds_ratio= (--odds-ratio) that matters or for a "
+        "margin= (--margin), or see detectable_psi for what the study can detect."
     )

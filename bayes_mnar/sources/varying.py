@@ -1,10 +1,10 @@
-"""Priors under which psi is not the same for everyone: `varying_psi`, and the empirical one."""
+"""`varying_psi`: a prior under which psi is not the same for everyone."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing, suggestion
 from bayes_mnar.inference.targets import Target
 from bayes_mnar.model.basis import Basis, spanning
-from bayes_mnar.model.priors import EMPIRICAL_SPREAD, is_empirical
 from bayes_mnar.model.terms import Units
 from bayes_mnar.names import quoted
 from bayes_mnar.notes import Kind, Note
@@ -54,31 +53,6 @@ class Pattern:
         half = stream(seed, "variation").normal(size=((len(draws) + 1) // 2, count))
         slopes = np.vstack([half, -half])[: len(draws)] * (sizes / math.sqrt(count))
         return replace(draws.with_values(psi_by=slopes), variation=self)
-
-
-def planning_prior(source: Any) -> Literal["default", "empirical", "own"] | None:
-    """Which prior a source's psi follows. It is None if psi is fixed, or has learnt from data."""
-    if isinstance(source, VaryingPsi):
-        return planning_prior(source.source)
-    if not hasattr(source, "refit") or not getattr(source, "psi_is_prior", True):
-        return None
-    if "psi" in source.priors:
-        return "empirical" if is_empirical(source.priors) else "own"
-    return "default" if hasattr(source, "psi_from") else None
-
-
-def planning_draws(source: Any) -> Draws:
-    """The draws that designs and simulations average over.
-
-    Those of the empirical prior differ in psi between units, if z is the outcome alone.
-    """
-    draws = draws_of(source)
-    if planning_prior(source) != "empirical" or draws.variation:
-        return draws
-    terms = draws.units_at(draws.covariates.points(20_000)).x
-    if draws.terms.names["psi"] != (draws.model.response,) or not np.ptp(terms, axis=1).any():
-        return draws
-    return Pattern.of(None, terms).added_to(draws, EMPIRICAL_SPREAD * draws.psi, source.seed)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
