@@ -187,7 +187,7 @@ def detectable_psi(
 
 
 def at_odds_ratio(source: Any, ratio: float, per: float) -> Draws:
-    """The mean draw, with the psi at which `per` more of the outcome multiplies the odds by `ratio`.
+    """The mean draw, with a psi that multiplies the odds by `ratio` for each `per` of its term.
 
     Pr(M = 1 | x) stays as it is.
     """

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -148,7 +148,7 @@ def required_budget(
         What is taken to be true.
     power : float, optional
         The expected power of the test for MNAR, over `source`. The default is 0.8, unless a
-        `margin` alone is given. For the power to detect the effect that `target` names, use `margin`.
+        `margin` alone is given. To detect the effect that `target` names, use `margin`.
     margin : float, optional
         Half the width of the 95% interval of `target`, in its own units.
     odds_ratio : float, optional
@@ -239,14 +239,7 @@ def required_budget(
     if best is None and wanted and (problem.sampled or odds_ratio):
         notes.append(f"Suppose that every missing unit is followed up. {what_it_buys(everyone)}")
     if odds_ratio is not None and per is not None:
-        other = Problem.of(
-            _at_odds_ratio(given, 1 / odds_ratio, per), weights, (best or everyone).request
-        )
-        notes.append(
-            f"The power is for an odds ratio of {odds_ratio:g} for each {per:g} more of "
-            f"{problem.groups[0].terms.names['psi'][0]}. For one of {1 / odds_ratio:.3g} it is "
-            f"{evaluated(other, (best or everyone).rule).power:.3f}."
-        )
+        notes.append(_either_direction(best or everyone, given, weights, odds_ratio, per))
     if best is None:
         most = float(np.nanmin([most, table["simulated power"].iloc[0]])) if wanted else most
         warn(_unreachable(wanted, margin, most, table))
@@ -258,6 +251,15 @@ def required_budget(
 
 def _at_odds_ratio(source: Any, ratio: float, per: float) -> dict[Any, Draws]:
     return {name: at_odds_ratio(part, ratio, per) for name, part in sources(source).items()}
+
+
+def _either_direction(design: Design, source: Any, weights: Any, ratio: float, per: float) -> str:
+    other = Problem.of(_at_odds_ratio(source, 1 / ratio, per), weights, design.request)
+    return (
+        f"The power is for an odds ratio of {ratio:g} for each {per:g} more of "
+        f"{other.groups[0].terms.names['psi'][0]}. For one of {1 / ratio:.3g} it is "
+        f"{evaluated(other, design.rule).power:.3f}."
+    )
 
 
 def _budget_under_the_empirical_prior(search: BudgetSearch, everyone: Design, power: float) -> str:
