@@ -82,7 +82,7 @@ class Performance:
     @property
     def by_draw(self) -> pd.DataFrame:
         """The results under each draw or scenario, with its weight."""
-        metrics = self.problem.metrics(self.rule).drop(columns=["wald", "needed"])
+        metrics = self.problem.metrics(self.rule).drop(columns=["wald", "uniform", "needed"])
         return metrics.assign(weight=self.risk.weights)
 
     def mean_of(self, name: str) -> float:
@@ -162,9 +162,7 @@ class Performance:
         powers = power_of(
             grid, 1, self.problem.alpha, survey.degrees_of_freedom() if survey else None
         )
-        ratio = np.interp(0.8, powers, grid) / np.maximum(
-            metrics["noncentrality"].to_numpy(), 1e-12
-        )
+        ratio = np.interp(0.8, powers, grid) / np.maximum(metrics["uniform"].to_numpy(), 1e-12)
         nearest = np.argsort(np.abs(np.log(ratio)))[: len(ratio) // 10 + 1]
         return float(np.median(np.abs(group.psi[nearest, 0]) * np.sqrt(ratio[nearest])))
 

@@ -107,6 +107,7 @@ def group_metrics(
         )
     df, freedom = group.psi.shape[1], survey.degrees_of_freedom() if survey else None
     wald = information * (group.psi[:, 0] ** 2 if df == 1 else 1.0)
+    uniform = np.maximum(noncentrality, 0.0) * efficiency  # Were psi the same for all units.
     if group.variation:
         ratio = np.where(wald > 1e-3, noncentrality / np.maximum(wald, 1e-3), 1.0)
         noncentrality = ratio * information * effective**2
@@ -119,6 +120,7 @@ def group_metrics(
         "noncentrality": noncentrality,
         "variance": variance,
         "wald": wald,
+        "uniform": uniform,
         "c2": c2,
         "c_star": c_star,
         "needed": (contacted if budget.money is not None else spend) / eligible,

@@ -268,7 +268,7 @@ def _budget_under_the_empirical_prior(search: BudgetSearch, everyone: Design, po
     advice = "To plan for the smallest effect that matters, give odds_ratio= (--odds-ratio)."
     if (most := everyone.empirical_power or 0.0) < power:
         return f"{text} following up every missing unit has the power {most:.3f}. {advice}"
-    weights = everyone.empirical_weights
+    weights: Any = everyone.empirical_weights
     real = replace(search, problem=replace(search.problem, weights=weights))
     design = real.fewest(RANDOM, _power_of, power, 0, real.sketch().guide(_power_of))
     return f"{text} random recovery needs {_row(real, design, None)['follow-ups']:,}. {advice}"
