@@ -18,14 +18,14 @@ from bayes_mnar.design.designer import search_for
 from bayes_mnar.design.problem import affordable_draws
 from bayes_mnar.design.request import Request
 from bayes_mnar.display import Text, number
-from bayes_mnar.errors import FileError, listing, warn
+from bayes_mnar.errors import FileError, ModelError, listing, warn
 from bayes_mnar.fieldwork.drawing import drawn_plan
 from bayes_mnar.fieldwork.plan import refuse_filled_in
 from bayes_mnar.files import Table, atomic
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.reading import frame_of
 from bayes_mnar.inference.residuals import better_family_note
-from bayes_mnar.model.priors import Prior
+from bayes_mnar.model.priors import EMPIRICAL, Prior
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.workers import resolve_seed
 from bayes_mnar.planning import automatic
@@ -94,7 +94,11 @@ def _inputs(
     by_unit = rate if rate is not None and not is_number(rate) else None
     table = read(data, reading, given.model, flags.id, columns, [cost, by_unit])
     frame, priors = frame_of(table), dict(given.priors)
-    if design.psi_prior is not None:
+    if design.empirical_prior and design.psi_prior is not None:
+        raise ModelError("Give one prior on psi: --psi-prior or --empirical-prior.")
+    if design.empirical_prior:
+        priors["psi"] = EMPIRICAL
+    elif design.psi_prior is not None:
         priors["psi"] = Prior("Normal", mu=design.psi_prior[0], sigma=design.psi_prior[1])
     of_fit = {"priors": priors, "psi_from": design.psi_from, "psi_varies": design.psi_varies}
     of_design = stated(
@@ -129,6 +133,7 @@ def run_budget(
     reading: Reading,
     power: float | None,
     margin: float | None,
+    effect: dict[str, float | None],
     replicates: int | None,
     json: bool,
 ) -> None:
@@ -141,11 +146,14 @@ def run_budget(
             given.model, frame, flags.id, mend, flags.drop_incomplete
         )
         tell(f"Read {len(study):,} rows. Fitting.")
+        priors = of_fit["priors"] = automatic.with_prior_on_psi(of_fit["priors"])
+        choices.append(automatic.prior_choice(priors))
         source = automatic.fitted_for_a_design(study, **of_fit)
-        options = {"shape": "graded", "purpose": automatic.purpose_for(design.shape)} | options
+        purpose = automatic.purpose_for(design.shape, priors, design.algorithm == 2 or None)
+        options = {"shape": "graded", "purpose": purpose} | options
     else:
         study, source = _fitted(given, frame, flags, of_fit)
-    options |= {"margin": margin, "replicates": replicates, "seed": of_fit["seed"]}
+    options |= {"margin": margin, "replicates": replicates, "seed": of_fit["seed"], **effect}
     advice = filter(None, [better_family_note(study)])
     found = required_budget(source, power, **options)
     noted = (Note(text, Kind.CHOICE) for text in choices)
@@ -172,7 +180,7 @@ def run_plan(
     asked = stated(c1=flags.c1, n_recover=flags.n_recover, money=flags.money, floor=flags.floor)
     asked |= stated(se_tolerance=flags.se_tolerance)
     # Whatever can be refused is refused before the slow steps.
-    purpose = wanted.purpose or (automatic.purpose_for(wanted.shape) if wanted.auto else None)
+    purpose = wanted.purpose or ("both" if wanted.auto and wanted.shape != "cuboid" else None)
     request = Request.of(None, cost=flags.cost, purpose=purpose, target=wanted.target, **asked)
     shape: Any = wanted.shape or ("graded" if wanted.auto else None)
     search_for(request, shape, wanted.restrict or None)

@@ -39,11 +39,18 @@ def budget(
     margin: Annotated[float | None, Option(help="Or, or also, a 95% margin of error.")] = None,
     replicates: Annotated[int | None, Option(help="Simulated studies; 0 for none.")] = None,
     json: o.Json = False,
+    odds_ratio: Annotated[
+        float | None, Option(help="The smallest odds ratio of being missing that matters.")
+    ] = None,
+    per: Annotated[
+        float | None, Option(help="The rise in the outcome that it is for. Default: 1.")
+    ] = None,
 ) -> None:
     """Find the fewest follow-ups for a power or a margin of error."""
     from bayes_mnar.cli.before_follow_up import run_budget
 
-    run_budget(data, model, design, reading, power, margin, replicates, json)
+    effect = {"odds_ratio": odds_ratio, "per": per}
+    run_budget(data, model, design, reading, power, margin, effect, replicates, json)
 
 
 def plan(

@@ -101,6 +101,10 @@ class DesignFlags:
     psi_prior: Annotated[
         tuple[float, float] | None, Option(metavar="MEAN SD", help="A normal prior on psi.")
     ] = None
+    empirical_prior: Annotated[
+        bool,
+        Option("--empirical-prior", help="The prior on psi from real missingness, as with --auto."),
+    ] = False
     psi_from: Annotated[str, Option(help="follow-up, or all to trust the family.")] = "follow-up"
     psi_varies: Annotated[
         float | None,

@@ -23,7 +23,14 @@ from bayes_mnar.errors import DesignError, listing, warn
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.prediction import prediction
 from bayes_mnar.frames import as_pandas, require_columns
-from bayes_mnar.inference.recovery import inclusion, systematic_sample, too_dear, within_money
+from bayes_mnar.inference.recovery import (
+    balanced_queue,
+    inclusion,
+    systematic_sample,
+    too_dear,
+    within_money,
+)
+from bayes_mnar.model.priors import is_empirical
 from bayes_mnar.model.region import Region, Rule
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind
@@ -120,7 +127,10 @@ def drawn_plan(
         count = _count(budget, study, candidate)
         rule = _rule_used(rule, study, candidate, count, notes)
         chance = inclusion(rule.rate(study.frame), candidate, count, rule.floor)
-        queue = np.argsort(rng.random(len(study)), kind="stable")
+        if source and is_empirical(source.priors) and request.estimates:  # The recommended route.
+            queue = balanced_queue(study.regression.fitted, chance * candidate, rng)
+        else:
+            queue = np.argsort(rng.random(len(study)), kind="stable")
         selected = np.zeros(len(study), dtype=bool)
         selected[queue] = systematic_sample(chance[queue], candidate[queue], count, rng.random())
     else:

@@ -49,6 +49,8 @@ def prediction(
         design = _as_drawn(design, count)
         if shows_se(design) and np.isfinite(design.se):
             record |= {"target": design.target, "se": design.se, "random_se": design.random.se}
+        if design.empirical_power is not None:
+            record["empirical_power"] = design.empirical_power
         return record | {
             "in_words": " ".join(performance(design)),
             "alpha": design.problem.alpha,

@@ -5,7 +5,7 @@ A design gives every unit a rate: 1 inside a region and 0 outside, or the r(x) o
 
 import numpy as np
 
-from bayes_mnar.numerics.compiled import Flags, Floats, kernel, positions
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers, kernel, positions
 
 # Units with rate 0 share what is left once all others are certain. Else they get exactly 0.
 _LAST_RESORT = 1e-30
@@ -134,6 +134,17 @@ def systematic_sample(probability: Floats, candidate: Flags, count: int, start: 
         taken += not chosen[i]
         chosen[i] = True
     return chosen
+
+
+def balanced_queue(key: Floats, probability: Floats, rng: np.random.Generator) -> Integers:
+    """An order for `systematic_sample` that spreads the sample evenly over `key`.
+
+    Units are sorted by `key` and cut into strata that each expect two contacts. The order inside a
+    stratum is random. A unit's chance does not depend on the order.
+    """
+    order = np.lexsort((rng.random(len(key)), key))
+    stratum = np.cumsum(probability[order]) // 2
+    return order[np.lexsort((rng.random(len(key)), stratum))]
 
 
 @kernel

@@ -20,7 +20,7 @@ from bayes_mnar.errors import ModelError
 from bayes_mnar.fieldwork.drawing import drawn_plan
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.model.priors import PsiFrom
+from bayes_mnar.model.priors import EMPIRICAL, Priors, PsiFrom, is_empirical, read_priors
 from bayes_mnar.model.region import Shape
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.survey import Survey
@@ -69,9 +69,10 @@ def auto_plan(
 ) -> Plan:
     """Go from a study's table to a list of contacts by the recommended route.
 
-    It chooses the outcome's family, keeps rows with gaps in covariates, mends the model of who is
-    missing, and draws a graded design that serves both the test and the estimate. The plan lists
-    each choice in `choices`, with the option that overrides it.
+    It chooses the outcome's family, keeps rows with gaps in covariates, and adds terms to the
+    missingness model where it lacks fit. It plans under the empirical prior on psi, and draws the
+    graded design that makes the estimate most precise: on real missingness no other had more
+    power. The plan lists each choice in `choices`, with the option that overrides it.
 
     Parameters
     ----------
@@ -89,11 +90,12 @@ def auto_plan(
     family, missingness, gaps, survey : optional
         As in `SelectionModel`. What is given here is not chosen.
     priors, psi_from, drop_incomplete : optional
-        As in `fit`.
+        As in `fit`, but psi has the empirical prior unless it is given another.
     psi_varies : float, optional
         Doubt that psi is the same for all units: its relative spread, as in `varying_psi`.
     purpose : {"both", "test", "estimate"}, optional
-        What the follow-up is for. The default is both, and for a region the test.
+        What the follow-up is for. The default is the estimate. With your own prior on psi, or
+        an option that concerns the test's objective, it is both. For a region it is the test.
     shape : {"graded", "cuboid"}, default "graded"
         A chance of contact for each unit, or the paper's region.
     se_tolerance, algorithm, criterion, covariates : optional
@@ -133,7 +135,9 @@ def auto_plan(
         raise ModelError("The data come first, and then the formula: auto_plan(data, 'y ~ x').")
     asked: dict[str, Any] = {"c1": c1, "n_recover": n_recover, "money": money, "cost": cost}
     asked |= {"answer_rate": answer_rate, "floor": floor, "alpha": alpha, "target": target}
-    asked |= {"purpose": purpose or purpose_for(shape), "se_tolerance": se_tolerance}
+    priors, of_test = with_prior_on_psi(priors), (se_tolerance, criterion, algorithm == 2 or None)
+    asked |= {"purpose": purpose or purpose_for(shape, priors, *of_test)}
+    asked |= {"se_tolerance": se_tolerance}
     search_for(Request.of(None, **asked), shape, covariates)  # Refuse before the slow steps.
     study, choices = prepared(model, data, id, missingness is None, drop_incomplete)
     source = fitted_for_a_design(study, priors, psi_from, psi_varies, seed, progress)
@@ -142,13 +146,32 @@ def auto_plan(
         progress=progress, **asked,
     )  # fmt: skip
     plan = drawn_plan(design, design.request, study, data, seed, columns, unreachable)
-    noted = (Note(text, Kind.CHOICE) for text in [*choices, _design_choice(design)])
+    noted = (
+        Note(text, Kind.CHOICE) for text in [*choices, prior_choice(priors), _design_choice(design)]
+    )
     return replace(plan, notes=(*plan.notes, *noted))
 
 
-def purpose_for(shape: str | None) -> Purpose:
-    """The purpose that the automatic route serves: both, unless a region rules out an estimate."""
-    return "test" if shape == "cuboid" else "both"
+def with_prior_on_psi(priors: Mapping[str, Any] | None) -> Priors:
+    """The user's priors, and the empirical one if they state none for psi."""
+    return {"psi": EMPIRICAL, **read_priors(priors)}
+
+
+def purpose_for(shape: str | None, priors: Priors, *of_test: Any) -> Purpose:
+    """The purpose that the automatic route serves, given any options `of_test`.
+
+    Where the missingness is real, precision that is given up buys no power. So it is given up only
+    for the user's own belief about psi, or on request.
+    """
+    if shape == "cuboid":
+        return "test"
+    return "estimate" if is_empirical(priors) and all(o is None for o in of_test) else "both"
+
+
+def prior_choice(priors: Priors) -> str:
+    """The sentence on the prior of psi."""
+    which = "the empirical one, from real missingness" if is_empirical(priors) else "as given"
+    return f"The prior on psi is {which}. Override: priors= (--psi-prior)."
 
 
 def prepared(
@@ -212,5 +235,7 @@ def fitted_for_a_design(
 
 def _design_choice(design: Design) -> str:
     what = _PURPOSES[design.purpose] + (f" of {design.target}" if design.purpose != "test" else "")
+    if design.purpose == "estimate" and is_empirical(design.priors):
+        what += ", since designs for the test gained no power on real missingness"
     shape = design.rule.kind
     return f"The design is {shape}, for {what}. Override: purpose=, target= (--purpose, --target)."

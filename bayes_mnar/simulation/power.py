@@ -23,6 +23,7 @@ from bayes_mnar.plots.designs import plot_rejections
 from bayes_mnar.simulation.batch_tests import ScoreAnalysis, WorkingModel, same_mechanism
 from bayes_mnar.simulation.engine import LEVELS, Engine, Tally
 from bayes_mnar.simulation.stages import Fieldwork, InvalidScheme, Population
+from bayes_mnar.sources.empirical import planning_prior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -238,6 +239,8 @@ def simulate_power(
         tally = engine.run(workers, client, advance)
     notes = [*without(getattr(truth, "notes", ()), Kind.POSTERIOR_ONLY), *of_method]
     notes += _notes(rule, tally, budget.answer_rate)
+    if planning_prior(truth) == "default":
+        notes.append(_empirical_note(truth, design, budget, engine.alpha))
     if model is None and not same_mechanism(getattr(design, "model", tested), tested):
         notes.append(
             f"Each study was tested with the truth's model ({tested.link}, {tested.missingness}), "
@@ -255,6 +258,16 @@ def simulate_power(
         tally,
         pd.MultiIndex.from_tuples(labels, names=["parameter", "term"]),
     )
+
+
+def _empirical_note(truth: Any, design: Any, budget: Budget, alpha: float) -> str:
+    text = "This power rests on the wide default prior of psi, and real effects are mostly smaller."
+    own = isinstance(design, Design) and design.source is truth
+    if own and (design.budget, design.request.alpha) == (budget, alpha):
+        return (
+            f"{text} Under the empirical prior the predicted one is {design.empirical_power:.3f}."
+        )
+    return f"{text} For a figure to plan by, fit with priors={{'psi': 'empirical'}}."
 
 
 def _analysis(

@@ -22,7 +22,7 @@ from bayes_mnar.model.region import EVERYONE, Region, Rule, enlargement
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers, inlined, kernel, positions
 from bayes_mnar.numerics.links import Link
-from bayes_mnar.sources.draws import draws_of
+from bayes_mnar.sources.empirical import planning_draws
 
 # Equally likely points stand for a distribution: in one dimension its CDF is met within 2e-5.
 _POINTS, _MOST_POINTS = 2**15, 2**20
@@ -46,7 +46,7 @@ class Population:
     """
 
     def __init__(self, truth: Any, stratified: bool = False) -> None:
-        self.draws = draws = draws_of(truth)
+        self.draws = draws = planning_draws(truth)
         self._order = np.argsort(np.linalg.norm(draws.effect, axis=1)) if stratified else None
         if isinstance(draws.covariates, Rows):
             self.pool = draws.covariates.reference

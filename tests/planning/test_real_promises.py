@@ -1,0 +1,128 @@
+"""The recommended route, and the figures that stand beside those of the wide default prior."""
+
+import json
+
+import numpy as np
+import pytest
+
+import bayes_mnar as bm
+from bayes_mnar.cli import main
+from bayes_mnar.inference.recovery import balanced_queue, systematic_sample
+
+EMPIRICAL = {"psi": "empirical"}
+TRUTH = bm.load_scenario("example1")
+DATA, COMPLETE = TRUTH.generate(seed=1)
+MISSING = DATA["y"].isna().to_numpy()
+
+
+@pytest.fixture(scope="module")
+def wide():
+    return bm.fit(TRUTH.model, DATA, draws=50, seed=1)
+
+
+@pytest.fixture(scope="module")
+def plan():
+    return bm.auto_plan(DATA, "y ~ x", id="id", n_recover=60, seed=1)
+
+
+def unevenness(plan):
+    return plan.chance[MISSING].std() / plan.chance[MISSING].mean()
+
+
+def test_the_route_concentrates_only_for_a_belief_or_on_request(plan):
+    assert plan.priors == EMPIRICAL and unevenness(plan) < 0.02
+    own = {"psi": bm.Prior("Normal", mu=-0.15, sigma=0.05)}
+    for option in ({"priors": own}, {"purpose": "test"}):
+        assert unevenness(bm.auto_plan(DATA, "y ~ x", n_recover=60, seed=1, **option)) > 0.3
+
+
+def test_the_power_beside_the_wide_one_is_that_of_a_fit_under_the_empirical_prior(wide, plan):
+    design = bm.evaluate(wide, bm.Region({}), n_recover=60)
+    assert design.empirical_power == pytest.approx(plan.expected["random_power"], abs=0.015)
+    assert design.power > 2 * design.empirical_power
+    drawn = bm.draw_plan(design, DATA, seed=1)
+    assert drawn.expected["empirical_power"] == design.empirical_power
+    compared = bm.compare_designs(wide, {"mine": design}, efficiency=False)
+    simulated = bm.simulate_power(wide, design, replicates=20, seed=1)
+    for result in (design, drawn, compared, simulated):
+        assert f"{design.empirical_power:.3f}" in str(result)
+    assert plan.design.empirical_power is None
+
+
+def test_a_budget_under_the_wide_prior_gives_that_under_the_empirical_one(wide, plan):
+    (note,) = [n for n in bm.required_budget(wide, 0.18, replicates=0).notes if "empirical" in n]
+    own = bm.required_budget(plan.design.source, 0.18, replicates=0, purpose="estimate")
+    count = int(note.split("needs ")[1].split(".")[0])
+    assert count == pytest.approx(own.table.loc["random recovery", "follow-ups"], rel=0.15)
+
+
+def test_the_detectable_effect_does_not_depend_on_the_prior(wide, plan):
+    other = bm.evaluate(wide, bm.Region({}), n_recover=60)
+    assert plan.design.random.detectable == pytest.approx(other.detectable, rel=0.05)
+
+
+def test_the_bias_that_can_be_ruled_out_is_that_of_the_estimate(plan):
+    assert "margin of error" in str(plan) and "rule out" in " ".join(str(plan).split())
+    biases = []
+    for seed in range(60):
+        data, complete = TRUTH.generate(seed=seed)
+        drawn = bm.draw_plan(bm.Region({}), data, model=TRUTH.model, n_recover=60, seed=seed)
+        row = bm.estimate(drawn, complete.loc[drawn.contacts.index, ["y"]]).to_frame().iloc[0]
+        biases.append(row["estimate"] - row["under MAR"])
+    assert np.std(biases) == pytest.approx(plan.design.bias_se, rel=3 / np.sqrt(2 * 60))
+
+
+def test_the_smallest_odds_ratio_gives_the_budget_of_that_scenario():
+    ratio = float(np.exp(2 * TRUTH.psi["y"]))
+    belief = bm.prior_draws(TRUTH, EMPIRICAL, draws=100, seed=1)
+    found = bm.required_budget(belief, 0.6, odds_ratio=ratio, per=2, replicates=0)
+    assert found.n_recover == pytest.approx(
+        bm.required_budget(TRUTH, 0.6, replicates=0).n_recover, abs=3
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"odds_ratio": 1}, "MAR"),
+        ({"odds_ratio": -2}, "positive"),
+        ({"per": 2}, "only with odds_ratio"),
+        ({"odds_ratio": 2, "per": 0.001}, "per="),
+    ],
+)
+def test_an_odds_ratio_that_makes_no_sense_is_refused(options, words):
+    with pytest.raises(bm.MnarError, match=words):
+        bm.required_budget(TRUTH, **options)
+
+
+def test_a_balanced_draw_keeps_each_chance_and_evens_out_the_key():
+    rng = np.random.default_rng(1)
+    key, chance = rng.normal(size=60), rng.uniform(0.05, 0.5, 60)
+    chance *= 12 / chance.sum()
+    drawn = np.zeros((4000, 60))
+    for row in drawn:
+        queue = balanced_queue(key, chance, rng)
+        row[queue] = systematic_sample(chance[queue], np.ones(60, bool), 12, rng.random())
+    assert (drawn.sum(axis=1) == 12).all()
+    assert (np.abs(drawn.mean(axis=0) - chance) < 4 * np.sqrt(chance * (1 - chance) / 4000)).all()
+    assert (drawn @ key).var() < 0.3 * chance * (1 - chance) @ (key - key.mean()) ** 2
+
+
+def test_the_command_line_agrees(wide, plan, tmp_path, capsys):
+    def run(*words):
+        with pytest.raises(SystemExit, match="0"):
+            main([words[0], str(path), "--formula", "y ~ x", "--seed", "1", "--json", *words[1:]])
+        return json.loads(capsys.readouterr().out)
+
+    DATA.to_csv(path := tmp_path / "study.csv", index=False)
+    out = ["--id", "id", "--n-recover", "60", "--no-report", "--out"]
+    assert run("plan", "--auto", *out, str(tmp_path / "a"))["power"] == pytest.approx(
+        plan.expected["power"]
+    )
+    run("plan", "--empirical-prior", *out, str(tmp_path / "b"))
+    assert bm.load_plan(tmp_path / "b" / "plan.json").priors == EMPIRICAL
+    found = run("budget", "--auto", "--odds-ratio", "1.6", "--per", "2", "--replicates", "0")
+    own = bm.required_budget(
+        plan.design.source, odds_ratio=1.6, per=2, purpose="estimate", replicates=0
+    )
+    assert found["n_recover"] == own.n_recover
