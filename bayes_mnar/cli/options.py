@@ -80,9 +80,7 @@ class DesignFlags:
 
     auto: Annotated[
         bool,
-        Option(
-            "--auto", help="Choose the family, keep gaps, mend the model, and serve both purposes."
-        ),
+        Option("--auto", help="Choose the family, the terms, the prior and the design."),
     ] = False
     shape: Annotated[
         str | None, Option(help="cuboid (the paper's region, the default) or graded.")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
+from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.designer import request_of, rule_of
 from bayes_mnar.design.request import Request
@@ -264,9 +265,7 @@ def _empirical_note(truth: Any, design: Any, budget: Budget, alpha: float) -> st
     text = "This power rests on the wide default prior of psi, and real effects are mostly smaller."
     own = isinstance(design, Design) and design.source is truth
     if own and (design.budget, design.request.alpha) == (budget, alpha):
-        return (
-            f"{text} Under the empirical prior the predicted one is {design.empirical_power:.3f}."
-        )
+        return f"{text} Under the empirical prior it is about {design.empirical_power:.3f}."
     return f"{text} For a figure to plan by, fit with priors={{'psi': 'empirical'}}."
 
 

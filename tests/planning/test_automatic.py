@@ -22,7 +22,7 @@ def plan():
 def test_it_chooses_keeps_mends_and_records(plan, tmp_path):
     assert plan.model.family == "gamma" and len(plan.study) == len(SLID)
     assert "spline(age" in plan.model.missingness and not bm.check(plan.model, SLID).lack_of_fit
-    assert (plan.units["probability"] > 0).all() and plan.expected["purpose"] == "both"
+    assert (plan.units["probability"] > 0).all() and plan.expected["purpose"] == "estimate"
     stored = bm.load_plan(plan.save(tmp_path / "plan.json"))
     assert stored.choices == plan.choices and len(plan.choices) == 4
     assert all("Override" in choice for choice in plan.choices)
@@ -88,4 +88,4 @@ def test_groups_without_respondents_do_not_upset_the_power_under_any_draw():
     found = design.problem.metrics(design.rule)
     small = found[found["wald"] < 20]  # Where the two forms of the noncentrality nearly agree.
     assert len(small) > 50
-    assert small["noncentrality"].to_numpy() == pytest.approx(small["wald"], rel=0.25, abs=0.3)
+    assert small["uniform"].to_numpy() == pytest.approx(small["wald"], rel=0.25, abs=0.3)

@@ -68,7 +68,7 @@ def test_the_bias_that_can_be_ruled_out_is_that_of_the_estimate(plan):
         data, complete = TRUTH.generate(seed=seed)
         drawn = bm.draw_plan(bm.Region({}), data, model=TRUTH.model, n_recover=60, seed=seed)
         row = bm.estimate(drawn, complete.loc[drawn.contacts.index, ["y"]]).to_frame().iloc[0]
-        biases.append(row["estimate"] - row["under MAR"])
+        biases.append(row["estimate"] - row["mar"])
     assert np.std(biases) == pytest.approx(plan.design.bias_se, rel=3 / np.sqrt(2 * 60))
 
 
