@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bayes_mnar.analysis.test.mnar_test import mnar_test, update
     from bayes_mnar.bayes import Posterior, fit, load_posterior, prior_draws, priors_around
     from bayes_mnar.bayes.own_model import from_predictive
+    from bayes_mnar.bayes.own_pymc import from_pymc
     from bayes_mnar.checks.guards import check
     from bayes_mnar.design import Design, evaluate, local_design, robust_design
     from bayes_mnar.errors import MnarError, MnarWarning
@@ -60,6 +61,7 @@ _HOMES = {
     "external_follow_up": "fieldwork.external",
     "fit": "bayes",
     "from_predictive": "bayes.own_model",
+    "from_pymc": "bayes.own_pymc",
     "impute": "analysis.impute",
     "load_model": "sources.model_file",
     "load_plan": "fieldwork.plan",
@@ -105,6 +107,7 @@ __all__ = [
     "external_follow_up",
     "fit",
     "from_predictive",
+    "from_pymc",
     "impute",
     "load_model",
     "load_plan",

@@ -84,6 +84,8 @@ class FittedModel:
     @cached_property
     def ridge_slope(self) -> Floats:
         """How the PyMC model's free variables are shifted along psi."""
+        if self.prior.has_point_mass:  # There is then no such model.
+            return np.zeros((self.standard.size, self.standard.at["psi"].stop))
         return ridge_slope(Density(self.prior, self.likelihood, self.standard.at["psi"].stop))
 
     @cached_property

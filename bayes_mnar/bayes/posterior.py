@@ -21,6 +21,7 @@ from bayes_mnar.bayes.results.evidence import BayesFactor, Negligible, bayes_fac
 from bayes_mnar.bayes.results.reweighting import PowerScaling, power_scaling, reweighting
 from bayes_mnar.bayes.samplers.sampling import sample_posterior
 from bayes_mnar.display import Result
+from bayes_mnar.errors import ModelError
 from bayes_mnar.inference.imputations import Imputations
 from bayes_mnar.model.priors import read_priors
 from bayes_mnar.numerics.compiled import Floats
@@ -56,6 +57,11 @@ class Posterior(FittedModel, Result):
     @cached_property
     def pymc_model(self) -> Any:
         """The joint `pm.Model`. Sampled as it stands, it gives the posterior of psi_from="all"."""
+        if self.prior.has_point_mass:
+            raise ModelError(
+                "A prior with a point mass has no density in this model's variables. Use "
+                "model.to_pymc(data, priors)."
+            )
         # Sampling it can take psi well beyond the draws of a cut posterior.
         observed = self.observations
         steepness = max(observed.steepness(self.values), observed.usual_steepness)
@@ -162,12 +168,17 @@ class Posterior(FittedModel, Result):
             "the follow-up alone" if self.psi_from == "follow-up" else "the outcome's model too"
         )
         psi = self.to_frame().loc["psi"]
-        clear = psi.index[np.sign(psi.iloc[:, 2]) == np.sign(psi.iloc[:, 3])]
+        clear = psi.index[np.sign(psi.iloc[:, 2]) * np.sign(psi.iloc[:, 3]) > 0]
         verdict = (
             f"The 95% interval excludes 0 for {', '.join(clear)}, which points to MNAR."
             if len(clear)
             else "Its 95% interval includes 0, which does not show that the data are MAR."
         )
+        if any(part.is_mar for _, part in self.prior.components):
+            now, before = (np.mean(~p.any(axis=1)) for p in (self.draws.psi, self.prior_of_psi))
+            verdict += (
+                f" The probability of MAR is {now:.3f}, against {before:.3f} under the prior."
+            )
         return f"psi is learnt from {source}. {verdict}"
 
 

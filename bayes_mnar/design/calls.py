@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+
 from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.designer import (
     Designer,
@@ -21,6 +23,7 @@ from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import Region, Shape
 from bayes_mnar.numerics.workers import one_blas_thread, progress_bar
 from bayes_mnar.sources.draws import draws_of
+from bayes_mnar.sources.given_psi import given_psi
 
 
 def robust_design(
@@ -143,6 +146,7 @@ def local_design(
     target: str | None = None,
     se_tolerance: float | None = None,
     answer_rate: Any = None,
+    psi: Any = None,
 ) -> Design:
     """Find the paper's locally optimal design, which takes the parameters as known.
 
@@ -158,6 +162,9 @@ def local_design(
         As in `robust_design`.
     purpose, target, se_tolerance, answer_rate : optional
         As in `robust_design`.
+    psi : float, list or dict, optional
+        A guess of psi, in place of the source's. The other parameters are then at their mean given
+        that psi. A scenario keeps its other values.
 
     Returns
     -------
@@ -176,7 +183,7 @@ def local_design(
         c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
         purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
     )  # fmt: skip
-    return locally_optimal(scenario, request, objective_of(algorithm), shape, covariates)
+    return locally_optimal(scenario, request, objective_of(algorithm), shape, covariates, psi)
 
 
 def locally_optimal(
@@ -185,22 +192,30 @@ def locally_optimal(
     objective: Objective,
     shape: Shape | None,
     covariates: Sequence[str] | None,
+    psi: Any = None,
 ) -> Design:
     """`local_design` for a request that has been checked."""
-    draws, notes = draws_of(scenario), []
-    is_settled = len(draws) == 1 or request.purpose == "estimate"
+    draws, notes = draws_of(scenario) if psi is None else given_psi(scenario, psi), []
+    is_settled = (len(draws) == 1 and psi is None) or request.purpose == "estimate"
+    if psi is not None:
+        guess = ", ".join(f"{value:.4g}" for value in draws.psi[0])
+        notes.append(f"This design takes psi = {guess} for the truth, and so does its power.")
+        draws = draws.take(np.zeros(2, int))  # As a sample, so that at 0 Algorithm 2 stands in.
     local = objective if is_settled else local_objective(draws, objective)
     if local is None:
         raise DesignError(
             "The mean of psi is 0 up to Monte Carlo error, so Algorithm 1 cannot choose a "
-            "local design. Use robust_design, or a scenario with the psi to be detected."
+            "local design. Use robust_design, or give the psi to be detected in psi=."
         )
-    if len(draws) > 1:
+    if len(draws) > 1 and psi is None:
         notes.append(
             "This design takes the mean of the draws for the truth, and so does its power."
         )
     if local is not objective:
-        notes.append("The mean of psi is about 0, where Algorithm 2 stands in for Algorithm 1.")
+        notes.append(
+            "The mean of psi is about 0, where Algorithm 2 stands in for Algorithm 1 and no design "
+            "has power. Give the psi to be detected in psi=."
+        )
     problem = Problem.of(draws.mean() if len(draws) > 1 else scenario, None, request)
     with one_blas_thread:
         design = Designer(problem, local, shape, covariates=covariates).design()

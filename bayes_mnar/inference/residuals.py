@@ -98,6 +98,15 @@ def departure_from_family(study: Study) -> str:
     return f"the respondents' residuals do not look {study.model.family} ({found})"
 
 
+def learnt_from_shape(study: Study, moved: Floats) -> str:
+    """`departure_from_family`, if a joint model has also moved or narrowed psi by much.
+
+    `moved` has its draws, in standard deviations from where psi would be without that model.
+    """
+    far = np.abs(np.median(moved, axis=0)).max() > 0.5 or moved.std(axis=0).min() < 0.5
+    return departure_from_family(study) if far else ""
+
+
 def _correlation(one: Floats, other: Floats) -> tuple[float, float]:
     value = float(np.corrcoef(one, other)[0, 1]) if other.std() > 1e-8 else 0.0
     return value, value * np.sqrt(len(one))

@@ -14,6 +14,8 @@ from scipy import special
 from bayes_mnar.errors import ModelError, listing, suggestion
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.families import PARAMETERS, POSITIVE
+from bayes_mnar.model.foreign_priors import described, is_foreign
+from bayes_mnar.model.mixtures import Mixture, Point
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import Link
@@ -64,7 +66,9 @@ _FAMILIES: dict[str, Callable[..., Any]] = {
     "Gamma": lambda alpha, beta: scipy.stats.gamma(alpha, 0, 1 / beta),
     "InverseGamma": lambda alpha, beta: scipy.stats.invgamma(alpha, 0, beta),
     "LogNormal": lambda mu=0, sigma=1: scipy.stats.lognorm(sigma, 0, np.exp(mu)),
+    "DiracDelta": Point,
 }
+MIXTURE = "Mixture"
 _BOUNDS = ("lower", "upper")
 
 
@@ -79,11 +83,20 @@ class Prior:
     **arguments : float or list of float
         Its arguments, in the data's own units. Given for a vector of coefficients the prior
         applies to each, and an argument may be a list with one value for each term.
+        ``"DiracDelta"`` fixes the value at ``c``. ``"Mixture"`` takes the probabilities ``w`` of
+        the priors ``comp_dists``.
+
+    Notes
+    -----
+    ``pm.Normal.dist(0, 0.1)`` and Bambi's ``Prior`` are taken wherever this class is.
 
     Examples
     --------
     >>> Prior("Normal", mu=-0.15, sigma=0.05).name
     'Normal'
+    >>> spike, slab = Prior("DiracDelta", c=0), Prior("Normal", sigma=0.1)
+    >>> float(Prior("Mixture", w=[0.3, 0.7], comp_dists=[spike, slab]).law.median())
+    0.0
     """
 
     name: str
@@ -91,8 +104,15 @@ class Prior:
     on_odds: bool = field(default=False, compare=False)
 
     def __init__(self, name: str, **arguments: Any) -> None:
-        if not isinstance(name, str) or name not in _FAMILIES:
-            raise ModelError(f"There is no prior {name!r}. {suggestion(name, _FAMILIES)}")
+        known = (*_FAMILIES, MIXTURE)
+        if not isinstance(name, str) or name not in known:
+            raise ModelError(f"There is no prior {name!r}. {suggestion(name, known)}")
+        object.__setattr__(self, "name", name)
+        if name == MIXTURE:
+            weights, parts = _mixed(arguments)
+            object.__setattr__(self, "_arguments", (("w", weights), ("comp_dists", parts)))
+            object.__setattr__(self, "on_odds", any(part.on_odds for part in parts))
+            return
         signature = inspect.signature(_FAMILIES[name])
         try:
             signature.bind(**arguments)
@@ -110,7 +130,6 @@ class Prior:
         stored = {k: tuple(v.tolist()) if v.ndim else float(v) for k, v in values.items()}
         # An infinite bound is the default.
         kept = [(k, v) for k, v in stored.items() if v not in (math.inf, -math.inf)]
-        object.__setattr__(self, "name", name)
         object.__setattr__(self, "_arguments", tuple(sorted(kept)))
 
     @classmethod
@@ -143,13 +162,30 @@ class Prior:
         """The distribution's arguments, as PyMC takes them."""
         return dict(self._arguments)
 
+    @property
+    def components(self) -> list[tuple[float, "Prior"]]:
+        """The parts of a mixture with their probabilities, or else the prior itself."""
+        if self.name != MIXTURE:
+            return [(1.0, self)]
+        return list(zip(self.arguments["w"], self.arguments["comp_dists"], strict=True))
+
+    @property
+    def has_point_mass(self) -> bool:
+        """Whether some single value has a probability above 0."""
+        return any(part.name == "DiracDelta" for _, part in self.components)
+
     @cached_property
     def law(self) -> Any:
         """The same distribution, frozen in SciPy."""
+        if self.name == MIXTURE:
+            weights, parts = zip(*self.components, strict=True)
+            return Mixture(np.array(weights), tuple(part.law for part in parts))
         return _FAMILIES[self.name](**{key: np.asarray(v) for key, v in self._arguments})
 
     def for_each(self, parameter: str, names: tuple[str, ...]) -> dict[str, "Prior"]:
         """A scalar prior for each term."""
+        if self.name == MIXTURE:
+            return dict.fromkeys(names, self)
         if any(isinstance(v, tuple) and len(v) != len(names) for _, v in self._arguments):
             raise ModelError(
                 f"A list in the prior of {parameter} needs one value for each of {listing(names)}."
@@ -169,8 +205,48 @@ class Prior:
         return f"Prior({', '.join([repr(self.name), *parts])})"
 
 
+def is_prior(given: object) -> bool:
+    """Whether this is one distribution: ours, PyMC's or Bambi's."""
+    return isinstance(given, Prior) or is_foreign(given)
+
+
+def as_prior(given: Any) -> Prior:
+    """Our own form of anything that `is_prior`."""
+    if isinstance(given, Prior):
+        return given
+    name, arguments = given if isinstance(given, tuple) else described(given)
+    return Prior(name, **arguments)
+
+
+def _mixed(arguments: Mapping[str, Any]) -> tuple[tuple[float, ...], tuple[Prior, ...]]:
+    """A mixture's probabilities and parts, with any mixture among them taken apart."""
+    try:
+        weights, given = np.array(arguments["w"], dtype=float), list(arguments["comp_dists"])
+        valid = len(arguments) == 2 and weights.shape == (len(given),) and all(weights >= 0)
+        valid = valid and all(is_prior(part) or isinstance(part, tuple) for part in given)
+    except (KeyError, TypeError, ValueError):
+        valid = False
+    if not valid or not abs(weights.sum() - 1) < 1e-6:
+        raise ModelError(
+            "A mixture takes the probabilities w, which add up to 1, and as many priors in "
+            "comp_dists, as in Prior('Mixture', w=[0.5, 0.5], comp_dists=[Prior('DiracDelta', "
+            "c=0), Prior('Normal', mu=0, sigma=0.1)])."
+        )
+    pairs = [
+        (float(weight * share), part)
+        for weight, one in zip(weights, given, strict=True)
+        for share, part in as_prior(one).components
+        if weight
+    ]
+    if any(isinstance(value, tuple) for _, part in pairs for value in part.arguments.values()):
+        raise ModelError("A mixture is for one number. Give one for each term, as {term: prior}.")
+    return tuple(weight for weight, _ in pairs), tuple(part for _, part in pairs)
+
+
 Priors = dict[str, Prior | dict[str, Prior] | Literal["empirical"]]
 
+PSI_WIDTH = 0.5
+"""By default one residual standard deviation moves the log odds by Normal(0, PSI_WIDTH)."""
 EMPIRICAL: Final = "empirical"
 """The prior on psi that was fitted to real missingness, by benchmarks/real_missingness."""
 EMPIRICAL_NU, EMPIRICAL_SCALE = 3, 0.125
@@ -213,14 +289,19 @@ def read_priors(given: Mapping[str, Any] | None) -> Priors:
             priors[parameter] = EMPIRICAL
             continue
         parts = prior.values() if isinstance(prior, Mapping) else [prior]
-        if not all(isinstance(part, Prior) for part in parts):
-            raise ModelError(f"The prior of {parameter} must be a bayes_mnar.Prior, {example}.")
+        if not all(map(is_prior, parts)):
+            raise ModelError(
+                f"The prior of {parameter} must be a bayes_mnar.Prior, a PyMC distribution such as "
+                f"pm.Normal.dist(0, 0.1), or Bambi's Prior, {example}."
+            )
+        parts = [as_prior(part) for part in parts]
+        prior = dict(zip(prior, parts, strict=True)) if isinstance(prior, Mapping) else parts[0]
         if parameter in POSITIVE and any(np.min(part.law.support()[0]) < 0 for part in parts):
             raise ModelError(
                 f"{prior} allows a negative {parameter}. Use HalfNormal, LogNormal, Gamma or "
                 "another prior on positive numbers."
             )
-        priors[parameter] = dict(prior) if isinstance(prior, Mapping) else prior
+        priors[parameter] = prior
     return priors
 
 
@@ -300,6 +381,9 @@ def priors_to_dict(priors: Priors) -> dict[str, Any]:
             return {name: one(part) for name, part in prior.items()}
         if prior == EMPIRICAL:
             return prior
+        if prior.name == MIXTURE:
+            weights, parts = zip(*prior.components, strict=True)
+            return {"distribution": MIXTURE, "w": weights, "comp_dists": tuple(map(one, parts))}
         return {"distribution": prior.name, **{k: argument(v) for k, v in prior.arguments.items()}}
 
     return one(priors)
@@ -318,6 +402,8 @@ def priors_from_dict(stored: Mapping[str, Any]) -> Priors:
             )
         if isinstance(entry.get("distribution"), str):
             arguments = dict(entry)
+            if isinstance(arguments.get("comp_dists"), list | tuple):
+                arguments["comp_dists"] = [one(part) for part in arguments["comp_dists"]]
             return Prior(arguments.pop("distribution"), **arguments)
         return {term: one(part) for term, part in entry.items()}
 

@@ -312,6 +312,22 @@ class SelectionModel:
         """The model with some arguments changed, as in ``model.replace(family="gamma")``."""
         return SelectionModel(**{**self._arguments, **changes})
 
+    def to_pymc(
+        self,
+        data: pd.DataFrame,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        drop_incomplete: bool = False,
+    ) -> Any:
+        """The joint model of these data as a `pm.Model`, to sample, change and give to `from_pymc`.
+
+        Its free variables are ``beta``, ``lam``, ``psi`` and the family's own, such as ``sigma``,
+        in the data's units. The arguments are those of `fit`.
+        """
+        from bayes_mnar.bayes.own_pymc import to_pymc  # The one import against the layers.
+
+        return to_pymc(self, data, priors, drop_incomplete)
+
     @property
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments, without the keyword-only ones that have their defaults."""

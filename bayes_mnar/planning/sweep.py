@@ -11,7 +11,7 @@ from bayes_mnar.bayes import Posterior
 from bayes_mnar.bayes.results.reweighting import PARETO_K
 from bayes_mnar.errors import ModelError
 from bayes_mnar.model.families import PARAMETERS
-from bayes_mnar.model.priors import Prior, Priors, overlaid, read_priors
+from bayes_mnar.model.priors import Priors, as_prior, is_prior, overlaid, read_priors
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar, run_tasks
 from bayes_mnar.sources.draws import Draws, draws_of
@@ -47,8 +47,8 @@ def sweep(
     draws = draws_of(source)
     if not hasattr(source, "refit"):
         raise ModelError(
-            "A scenario has fixed values, so no prior changes it. Give the result of fit, update "
-            "or prior_draws."
+            "A scenario has fixed values, and so have draws from your own PyMC model, so no prior "
+            "changes them. Give the result of fit, update, prior_draws or from_predictive."
         )
     stated = {
         name: overlaid(source.priors, own, draws.terms.names)
@@ -83,7 +83,7 @@ def _refit(source: Any, priors: Priors) -> tuple[dict[str, Any], tuple[str, ...]
 def _named(priors: Any) -> dict[str, Priors]:
     if isinstance(priors, Sequence) and not isinstance(priors, str):
         priors = {
-            str(p) if isinstance(p, Prior) else f"prior {i + 1}": p for i, p in enumerate(priors)
+            str(as_prior(p)) if is_prior(p) else f"prior {i + 1}": p for i, p in enumerate(priors)
         }
     if not isinstance(priors, Mapping) or not priors or set(priors) & set(PARAMETERS):
         raise ModelError(
@@ -91,6 +91,6 @@ def _named(priors: Any) -> dict[str, Priors]:
             "sigma=0.02), 'wide': {'psi': ..., 'sigma': ...}}, or from prior_grid."
         )
     return {
-        str(name): read_priors({"psi": own} if isinstance(own, Prior) else own)
+        str(name): read_priors({"psi": own} if is_prior(own) or isinstance(own, str) else own)
         for name, own in priors.items()
     }

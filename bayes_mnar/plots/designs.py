@@ -35,6 +35,19 @@ def plot_powers(power: pd.DataFrame, weights: Floats, baseline: str, ax: "Axes |
     return ax
 
 
+def plot_guesses(guessed: pd.Series, others: pd.Series, ax: "Axes | None") -> "Axes":
+    """The power of local designs against the psi that each assumes, and that of other designs."""
+    ax, guessed = axes(ax), guessed.sort_index()
+    ax.plot(guessed.index, guessed, "o-", color=BLUE, label="locally optimal for the guess")
+    for place, (name, power) in enumerate(others.items()):
+        colour = GREY if place == len(others) - 1 else ORANGE  # Random recovery comes last.
+        style = ("--", ":", "-.")[place % 3]
+        ax.axhline(power, color=colour, linestyle=style, label=literal(name))
+    ax.set(xlabel=literal(f"guessed {guessed.index.name}"), ylabel="expected power")
+    ax.legend(frameon=False)
+    return ax
+
+
 def _power_curves(curve: pd.DataFrame, target: float | None, ax: "Axes | None") -> "Axes":
     ax, curve = axes(ax), curve.sort_index()
     fine = np.linspace(curve.index[0], curve.index[-1], 200)

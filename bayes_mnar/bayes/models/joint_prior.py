@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bayes_mnar.bayes.models.standardisation import Standardisation
+from bayes_mnar.errors import ModelError
 from bayes_mnar.model.priors import (
     EMPIRICAL_NU,
     EMPIRICAL_SCALE,
+    MIXTURE,
+    PSI_WIDTH,
     Prior,
     Priors,
     in_units,
@@ -24,9 +29,8 @@ from bayes_mnar.model.priors import (
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.stratification import stratified
 
-PSI_WIDTH = 0.5
-"""By default one residual standard deviation moves the log odds by Normal(0, PSI_WIDTH)."""
 _WIDE = 2.5
+_MOST_COMPONENTS = 32
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -42,9 +46,19 @@ class Stated:
         """Whether the coordinate is standard normal, like those of the default prior."""
         return self.prior.name == ("LogNormal" if self.positive else "Normal")
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the prior is a point or a mixture. Its coordinate then only carries the value.
+
+        No sampler may move a mixture's coordinate: they sample `JointPrior.components`.
+        """
+        return self.prior.name == MIXTURE or self.prior.has_point_mass
+
     @cached_property
     def support(self) -> tuple[float, float]:
-        """The least and the greatest value that the prior allows."""
+        """The least and the greatest value that the coordinate allows."""
+        if self.is_mixed:
+            return -math.inf, math.inf
         low, high = self.prior.law.support()
         return float(low), float(high)
 
@@ -53,6 +67,9 @@ class Stated:
         """The origin and the unit of the coordinate, before `bounded` is applied."""
         if self.is_normal:
             return self.prior.arguments.get("mu", 0.0), self.prior.arguments.get("sigma", 1.0)
+        if self.is_mixed:
+            ends = np.array([part.law.ppf([0.16, 0.84]) for _, part in self.prior.components])
+            return (0.0, np.abs(ends).max()) if np.ptp(ends) else (ends[0, 0], 0.0)
         if np.isfinite(self.support).any():
             return 0.0, 1.0
         low, middle, high = self.prior.law.ppf(special.ndtr([-1, 0, 1]))
@@ -90,11 +107,11 @@ class Stated:
             value = np.log(above) - (np.log(below) if math.isfinite(high) else 0)
         elif math.isfinite(high):
             value = np.log(below)
-        return (value - self.frame[0]) / self.frame[1]
+        return (value - self.frame[0]) / (self.frame[1] or math.inf)
 
     def log_density(self, position: Floats) -> Floats:
         """The log density of the coordinate."""
-        if self.is_normal:
+        if self.is_normal or self.is_mixed:
             return -0.5 * position**2 - _LOG_ROOT_2PI
         value, jacobian = self.bounded(self.line(position))
         density = self.prior.law.logpdf(value) + jacobian + math.log(self.frame[1])
@@ -114,7 +131,11 @@ class JointPrior:
     """
 
     def __init__(
-        self, standard: Standardisation, priors: Priors, psi_width: float = PSI_WIDTH
+        self,
+        standard: Standardisation,
+        priors: Priors,
+        psi_width: float = PSI_WIDTH,
+        in_pymc: bool = False,
     ) -> None:
         require_link(priors, standard.study.model.g)
         require_parameters(priors, standard.study.terms.parameters, standard.study.model)
@@ -128,6 +149,12 @@ class JointPrior:
             for name, names in standard.names.items()
             for term, prior in term_priors(priors, name, names).items()
         }
+        after_psi = [term for j, term in self.stated.items() if j >= standard.at["psi"].stop]
+        if not in_pymc and any(term.is_mixed for term in after_psi):
+            raise ModelError(
+                "Here only psi may have a mixture or a fixed value for its prior. Give the other "
+                "parameters one continuous distribution each, or sample model.to_pymc."
+            )
         mean, sd = _default(standard, psi_width)
         self.shift, self.mixing = np.zeros(standard.size), np.zeros((standard.size,) * 2)
         self._scores = np.zeros_like(self.mixing)
@@ -149,6 +176,37 @@ class JointPrior:
         self.mixing[at, others] = sd[at, None] * free
         self._scores[others, at] = free.T / sd[at]
         self._mean = mean
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether some term has a point or a mixture for its prior."""
+        return any(term.is_mixed for term in self.stated.values())
+
+    @property
+    def has_point_mass(self) -> bool:
+        """Whether some value of a term has a probability above 0."""
+        return any(term.prior.has_point_mass for term in self.stated.values())
+
+    @property
+    def is_mar(self) -> bool:
+        """Whether every term of psi is fixed at 0."""
+        terms = map(self.stated.get, range(self.standard.at["psi"].stop))
+        return all(term and term.is_mixed and term.frame == (0, 0) for term in terms)
+
+    @property
+    def components(self) -> list[tuple[float, "JointPrior"]]:
+        """The priors without a mixture that this one mixes, with their probabilities."""
+        each, found = [term.prior.components for term in self.stated.values()], []
+        if (count := math.prod(map(len, each))) > _MOST_COMPONENTS:
+            raise ModelError(
+                f"The mixtures for the terms of psi combine in {count:,} ways, and at most "
+                f"{_MOST_COMPONENTS} can be fitted. Give fewer terms a mixture, as {{term: prior}}."
+            )
+        for choice in product(*each):
+            part, pairs = copy(self), zip(self.stated.items(), choice, strict=True)
+            part.stated = {j: Stated(prior, term.positive) for (j, term), (_, prior) in pairs}
+            found.append((math.prod(weight for weight, _ in choice), part))
+        return found
 
     def _leading(self, size: int) -> list[tuple[int, Stated]]:
         return [(j, term) for j, term in self.stated.items() if j < size]
@@ -283,6 +341,11 @@ class FreeVariable(NamedTuple):
     stated: Stated | None
 
 
+def variable_name(parameter: str, term: str) -> str:
+    """The name in PyMC of one term. netCDF, which stores the draws, reads a slash as a group."""
+    return f"{parameter}[{term}]".replace("/", " over ").replace("::", ":")
+
+
 def free_variables(prior: JointPrior, size: int) -> list[FreeVariable]:
     """The PyMC variables behind the leading `size` coordinates, those of psi first."""
     found = []
@@ -292,9 +355,7 @@ def free_variables(prior: JointPrior, size: int) -> list[FreeVariable]:
             found.append(FreeVariable(f"{name}_score", default, None))
         for j, label in zip(coordinates, prior.standard.names[name], strict=False):
             if j in prior.stated:
-                # netCDF, where users will store the draws, reads a slash as a group.
-                title = f"{name}[{label}]".replace("/", " over ").replace("::", ":")
-                found.append(FreeVariable(title, [j], prior.stated[j]))
+                found.append(FreeVariable(variable_name(name, label), [j], prior.stated[j]))
     return found
 
 

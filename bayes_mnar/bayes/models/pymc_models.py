@@ -3,7 +3,7 @@
 This module imports PyMC, so import it only inside `pymc_session`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,14 @@ import pytensor.tensor as pt
 from bayes_mnar.bayes.models.joint_prior import JointPrior, free_variables
 from bayes_mnar.bayes.models.likelihood import Mechanism, Observations
 from bayes_mnar.model.families import Normal
+from bayes_mnar.model.priors import MIXTURE, Prior
 from bayes_mnar.model.scales import are_numbers, scores
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.links import CLOGLOG, LOGIT, Link
+
+Values = Mapping[str, Any]
+"""The standard values of each parameter, as a tensor."""
 
 
 def follow_up_model(prior: JointPrior, mechanism: Mechanism) -> pm.Model:
@@ -34,17 +38,53 @@ def joint_model(
     Its integral over a missing outcome has enough nodes for this `steepness`.
     """
     with pm.Model() as model:
-        values = _parameters(prior, ridge_slope)
-        predictors = _predictors(observed, values, observed.known)
-        _observe_outcome(prior.standard.study.model, predictors, observed.y[observed.known])
-        _observe_mechanism(observed.mechanism, values)
-        if len(observed.unknown):
-            chance = pt.minimum(_missing_chance(observed, values, steepness), 1)
-            pm.Bernoulli("still_missing", chance, observed=np.ones(len(observed.unknown), int))
+        observe(observed, _parameters(prior, ridge_slope), steepness)
     return model
 
 
-def _parameters(prior: JointPrior, ridge_slope: Floats) -> Any:
+def observe(
+    observed: Observations,
+    values: Values,
+    steepness: float,
+    known: str | None = None,
+    unknown: str | None = None,
+) -> None:
+    """Add the joint likelihood to the open model, with these dimensions for its units."""
+    model, predictors = observed.standard.study.model, _predictors(observed, values, observed.known)
+    _observe_outcome(model, predictors, observed.y[observed.known], known)
+    _observe_mechanism(observed.mechanism, values, known)
+    if count := len(observed.unknown):
+        chance = pt.minimum(_missing_chance(observed, values, steepness), 1)
+        pm.Bernoulli("still_missing", chance, observed=np.ones(count, int), dims=unknown)
+
+
+def stated_variable(
+    name: str, priors: Sequence[Prior], dims: str | None = None, **options: Any
+) -> Any:
+    """A variable with one prior, or along `dims` with priors that differ in their numbers alone."""
+    first = priors[0]
+    if first.name != MIXTURE:
+        arguments = {key: np.array([p.arguments[key] for p in priors]) for key in first.arguments}
+        arguments = arguments if dims else first.arguments
+        if first.has_point_mass:
+            return pm.Deterministic(name, pt.as_tensor(arguments["c"], dtype="float64"), dims=dims)
+        return getattr(pm, first.name)(name, **arguments, dims=dims, **options)
+    weights, parts = zip(*first.components, strict=True)
+    if not first.has_point_mass:
+        laws = [getattr(pm, part.name).dist(**part.arguments) for part in parts]
+        return pm.Mixture(name, np.array(weights), laws, dims=dims, **options)
+    # No gradient leads to a point, so a discrete variable picks the part.
+    pick = pm.Categorical(f"{name}_component", np.array(weights), dims=dims)
+    values = [
+        part.arguments["c"]
+        if part.has_point_mass
+        else stated_variable(f"{name}_{i}", [part] * len(priors), dims, **options)
+        for i, part in enumerate(parts)
+    ]
+    return pm.Deterministic(name, sum(pt.eq(pick, i) * v for i, v in enumerate(values)), dims=dims)
+
+
+def _parameters(prior: JointPrior, ridge_slope: Floats) -> Values:
     """The leading standard values, and a variable in users' units for each parameter.
 
     The data leave a long ridge along psi. Sampling each default coordinate less
@@ -60,7 +100,7 @@ def _parameters(prior: JointPrior, ridge_slope: Floats) -> Any:
 
     for name, at, stated in free_variables(prior, size):
         if stated is not None:
-            value = getattr(pm, stated.prior.name)(name, **stated.prior.arguments)
+            value = stated_variable(name, [stated.prior])
             parts.append((pt.log(value) if stated.positive else value)[None])
         else:
             along = pt.dot(ridge_slope[at], values_of(count)) if 0 < count <= at[0] else 0.0
@@ -77,15 +117,16 @@ def _parameters(prior: JointPrior, ridge_slope: Floats) -> Any:
             else:
                 model.add_coord(f"{name}_term", list(parameter.terms))
                 pm.Deterministic(name, value, dims=f"{name}_term")
-    return pm.Deterministic("standard", values)
+    values = pm.Deterministic("standard", values)
+    return {name: values[at] for name, at in standard.at.items() if at.stop <= size}
 
 
-def _predictors(observed: Observations, values: Any, rows: Integers) -> dict[str, Any]:
+def _predictors(observed: Observations, values: Values, rows: Integers) -> dict[str, Any]:
     """What the family's distribution takes, for some units."""
     standard, found = observed.standard, {}
     matrices = standard.study.units.matrices
     for name, (origin, matrix, *_) in standard.study.scalings.items():
-        own, parameter = values[standard.at[name]], standard.parameters[name]
+        own, parameter = values[name], standard.parameters[name]
         if name in matrices:
             terms = matrices[name][:, rows]
             found[name] = origin @ terms + pt.dot(own, matrix.T @ terms)
@@ -101,16 +142,18 @@ def _distribution(model: SelectionModel, predictors: Mapping[str, Any]) -> tuple
     return getattr(pm, name), arguments
 
 
-def _observe_outcome(model: SelectionModel, predictors: Mapping[str, Any], y: Floats) -> None:
+def _observe_outcome(
+    model: SelectionModel, predictors: Mapping[str, Any], y: Floats, dims: str | None
+) -> None:
     """The outcome in the units of its column, so that models with other transforms compare."""
     law, arguments = _distribution(model, predictors)
     if model.levels is not None:
         codes = model.outcome_family.observed(y).astype(int)
         values = model.levels if are_numbers(model.levels) else scores(model.levels)
-        _observe_levels(law, arguments, np.array(values, dtype=float), codes)
+        _observe_levels(law, arguments, np.array(values, dtype=float), codes, dims)
         return
     if model.transform is None:
-        law("outcome", **arguments, observed=model.outcome_family.observed(y))
+        law("outcome", **arguments, observed=model.outcome_family.observed(y), dims=dims)
         return
     transform = model.transform
 
@@ -125,13 +168,17 @@ def _observe_outcome(model: SelectionModel, predictors: Mapping[str, Any], y: Fl
         return pm.logp(on_regression_scale(*values), y) + transform.log_slope(raw, pt)
 
     raw = model.from_response(y)
-    pm.CustomDist("outcome", *arguments.values(), dist=generate, logp=density, observed=raw)
+    pm.CustomDist(
+        "outcome", *arguments.values(), dist=generate, logp=density, observed=raw, dims=dims
+    )
 
 
-def _observe_levels(law: Any, arguments: dict, values: Floats, codes: Integers) -> None:
+def _observe_levels(
+    law: Any, arguments: dict, values: Floats, codes: Integers, dims: str | None
+) -> None:
     """A binary or ordinal outcome as its levels' `values`, where PyMC's own laws count from 0."""
     if np.array_equal(values, np.arange(len(values))):
-        law("outcome", **arguments, observed=codes)
+        law("outcome", **arguments, observed=codes, dims=dims)
         return
     ((name, parameter),) = arguments.items()
 
@@ -150,21 +197,22 @@ def _observe_levels(law: Any, arguments: dict, values: Floats, codes: Integers) 
         logp=density,
         signature=signature,
         observed=values[codes],
+        dims=dims,
     )
 
 
-def _observe_mechanism(mechanism: Mechanism, values: Any) -> None:
-    eta = mechanism.offset + pt.dot(values[: mechanism.size], mechanism.terms)
+def _observe_mechanism(mechanism: Mechanism, values: Values, dims: str | None = None) -> None:
+    eta = mechanism.offset + pt.dot(pt.concatenate([values["psi"], values["lam"]]), mechanism.terms)
     link = mechanism.link
     odds = eta if link.is_logit else _log_pi(link, eta) - _log_rest(link, eta)
-    pm.Bernoulli("was_missing", logit_p=odds, observed=mechanism.missing.astype(int))
+    pm.Bernoulli("was_missing", logit_p=odds, observed=mechanism.missing.astype(int), dims=dims)
 
 
-def _missing_chance(observed: Observations, values: Any, steepness: float) -> Any:
+def _missing_chance(observed: Observations, values: Values, steepness: float) -> Any:
     """E[pi | x] of each unit that is still missing."""
     standard, link = observed.standard, observed.link
     model, predictors = standard.study.model, _predictors(observed, values, observed.unknown)
-    psi, base = values[standard.at["psi"]], pt.dot(values[standard.at["lam"]], observed.w)
+    psi, base = values["psi"], pt.dot(values["lam"], observed.w)
     family = model.outcome_family
     if not (observed.pymc_nodes_move and isinstance(family, Normal)):
         (law, arguments), grid = _distribution(model, predictors), observed.pymc_grid

@@ -83,6 +83,8 @@ class Standardisation:
     def to_draws(self, values: Floats) -> Draws:
         """Standard values as draws in users' units."""
         natural, study = self.natural(values), self.study
+        psi = natural[:, self.at["psi"]]  # A term that its prior puts at 0 has rounding error here.
+        psi[np.abs(psi) < 1e-13 * np.abs(self.whitening_z).sum(axis=0)] = 0.0
         by_name = {k: p.of(natural[:, self.at[k]]) for k, p in study.terms.parameters.items()}
         return Draws(study.terms, study.covariates, len(study), by_name, study)
 

@@ -7,22 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import theorem_1
 from bayes_mnar.bayes.results import labelled
-from bayes_mnar.bayes.samplers import metropolis
-from bayes_mnar.bayes.samplers.laplace import Density, approximate
-from bayes_mnar.bayes.samplers.metropolis import proposal_for
-from bayes_mnar.bayes.samplers.steps import LARGE
+from bayes_mnar.bayes.samplers.laplace import Density
+from bayes_mnar.bayes.samplers.marginal import NOISY, log_evidence, weighed
 from bayes_mnar.display import Result, number
 from bayes_mnar.errors import ConvergenceWarning, DataError, ModelError, listing, warn
 from bayes_mnar.model.families import PARAMETERS
 from bayes_mnar.model.priors import by_term, read_priors
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import stream
 from bayes_mnar.plots import densities as plots
 
 if TYPE_CHECKING:
@@ -31,7 +27,6 @@ if TYPE_CHECKING:
 WIDTHS = (0.0625, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 """Of centred normal priors, in log odds for each residual standard deviation of the outcome."""
 AS_FITTED = "as fitted"
-_NOISY = 0.15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,12 +91,12 @@ def bayes_factor(posterior: FittedModel, priors: Mapping[str, Any] | None) -> Ba
             raise ModelError(f"The prior {name!r} may be for psi alone. Use refit for the others.")
         candidates.append((str(name), math.nan, JointPrior(standard, others | stated)))
     candidates += [(f"width {w:g}", w, JointPrior(standard, others, w)) for w in WIDTHS]
-    null, null_error = _log_evidence(
+    null, null_error = log_evidence(
         Density(JointPrior(standard, others), mechanism, len(names)), posterior.seed
     )
     rows = []
     for _, width, prior in candidates:
-        value, error = _log_evidence(Density(prior, mechanism), posterior.seed)
+        _, value, error = weighed(_against_mar(prior), mechanism, posterior.seed)
         spread = width * posterior.model.g.scale * abs(standard.whitening_z[0, 0])
         rows.append((width, spread, value - null, math.hypot(error, null_error)))
     table = pd.DataFrame(
@@ -114,9 +109,11 @@ def bayes_factor(posterior: FittedModel, priors: Mapping[str, Any] | None) -> Ba
         "A width is the standard deviation of a normal prior about 0, in log odds for each "
         "residual standard deviation of the outcome."
     ]
+    if any(part.is_mar for *_, prior in candidates for _, part in prior.components):
+        notes.append("A spike at psi = 0 is MAR, so the Bayes factor leaves it out of the prior.")
     if posterior.psi_from == "all":
         notes.append("The Bayes factor uses the follow-up alone, although psi_from is 'all'.")
-    if not table.iloc[:, -1].max() < _NOISY:
+    if not table.iloc[:, -1].max() < NOISY:
         message = (
             "The Bayes factor has a large Monte Carlo error, because the posterior is far from "
             "normal. Merge any category with no recovered outcomes, or narrow a very wide prior."
@@ -127,18 +124,11 @@ def bayes_factor(posterior: FittedModel, priors: Mapping[str, Any] | None) -> Ba
     return BayesFactor(table, names[0], (*posterior.notes, *notes))
 
 
-def _log_evidence(target: Density, seed: int) -> tuple[float, float]:
-    """The log marginal likelihood by importance sampling, and its Monte Carlo error."""
-    approximation = approximate(target, 400 if target.likelihood.count > LARGE else 8000)
-    rng = stream(seed, "evidence")
-    ratios = metropolis.propose(approximation, proposal_for(approximation, rng), rng)[1]
-    weights = special.softmax(ratios)
-    value = (
-        special.logsumexp(ratios)
-        - math.log(len(approximation))
-        + np.linalg.slogdet(approximation.root(0))[1]
-    )
-    return float(value), math.sqrt(max(weights @ weights - 1 / len(approximation), 0))
+def _against_mar(prior: JointPrior) -> list[tuple[float, JointPrior]]:
+    """The parts of a prior that are not MAR itself."""
+    if not (parts := [(weight, part) for weight, part in prior.components if not part.is_mar]):
+        raise ModelError("A prior that fixes psi at 0 is MAR itself. Give one that allows MNAR.")
+    return parts
 
 
 def _reading(factor: float) -> str:
@@ -146,10 +136,6 @@ def _reading(factor: float) -> str:
     if size < 3:
         return "little evidence either way"
     return f"{'moderate' if size < 10 else 'strong'} evidence for {'MNAR' if factor > 1 else 'MAR'}"
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -20,7 +20,7 @@ from bayes_mnar.bayes.models.likelihood import theorem_1
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.samplers.laplace import Density, approximate
 from bayes_mnar.display import Result
-from bayes_mnar.errors import listing
+from bayes_mnar.errors import ModelError, listing
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import stream
@@ -43,6 +43,8 @@ LogWeights = Callable[[Floats], dict[str, Floats]]
 def reweighting(posterior: FittedModel, priors: Priors) -> tuple[Floats, float]:
     """Normalised weights that stand for a fit with `priors`, and their Pareto k."""
     old, new = posterior.prior, JointPrior(posterior.standard, priors)
+    if old.is_mixed or new.is_mixed:  # Pareto k cannot see a part that the draws have missed.
+        return np.full(len(posterior.draws), 1 / len(posterior.draws)), np.inf
 
     def change(values: Floats) -> dict[str, Floats]:
         before, after = old.by_parameter(values), new.by_parameter(values)
@@ -172,6 +174,10 @@ class PowerScaling(Result):
 
 def power_scaling(posterior: FittedModel) -> PowerScaling:
     """ArviZ's power-scaling sensitivity, with the log prior centred as the cut requires."""
+    if posterior.prior.has_point_mass:
+        raise ModelError(
+            "A prior with a point mass has no power. Use prior_sensitivity with other weights."
+        )
     sample, log_prior = posterior.draws.to_frame(), posterior.prior.by_parameter
     first = _step_1(posterior, log_prior)
     of_psi = first.pop("psi")

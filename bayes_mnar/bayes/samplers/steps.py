@@ -11,7 +11,7 @@ from scipy import special
 
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import JointLikelihood, Mechanism, Observations, theorem_1
-from bayes_mnar.bayes.samplers import Options, metropolis, nuts
+from bayes_mnar.bayes.samplers import Options, marginal, metropolis, nuts
 from bayes_mnar.bayes.samplers.laplace import (
     ANCHORS,
     Approximation,
@@ -23,10 +23,11 @@ from bayes_mnar.bayes.samplers.laplace import (
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ConvergenceWarning, ModelError, warn
-from bayes_mnar.inference.residuals import departure_from_family
+from bayes_mnar.inference.residuals import learnt_from_shape
 from bayes_mnar.model.priors import PsiFrom
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, stream
+from bayes_mnar.sources.stratification import stratified
 
 LARGE = 20_000
 """Beyond this many units NUTS runs only on request, and step 2 may go uncorrected."""
@@ -76,6 +77,13 @@ class Sampling:
     notes: list[str] = field(default_factory=list)
     _rows: dict[str, dict[str, Any]] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if self.prior.is_mixed and self.options.method == "pymc":
+            raise ModelError(
+                "method='pymc' cannot take a mixture or a fixed value for psi. Leave `method` out, "
+                "or sample model.to_pymc(data, priors)."
+            )
+
     @property
     def diagnostics(self) -> pd.DataFrame:
         """A row for each sampler whose draws were kept."""
@@ -111,6 +119,8 @@ class Sampling:
         return values, first
 
     def _step_1(self, mechanism: Mechanism) -> Floats:
+        if self.prior.is_mixed:
+            return self._step_1_by_parts(mechanism)
         target = Density(self.prior, mechanism)
         if self.options.method == "pymc":
             from bayes_mnar.bayes.models.pymc_models import compiled_density, follow_up_model
@@ -119,6 +129,21 @@ class Sampling:
             density = compiled_density(model, self.prior, mechanism.size)
             target = replace(target, pymc_density=density)
         return self.draw_once("psi", target)
+
+    def _step_1_by_parts(self, mechanism: Mechanism) -> Floats:
+        """Each part of a mixture is sampled alone, and counts by its marginal likelihood."""
+        parts = self.prior.components
+        weights, _, error = marginal.weighed(parts, mechanism, self.seed)
+        if len(parts) > 1 and not error < marginal.NOISY:
+            self._doubt(f"The weights of the mixture's parts may be off by {error:.0%}. {_ADVICE}.")
+        shares = stratified(self.options.total, 1, stream(self.seed, "parts"))[:, 0]
+        picks = np.cumsum(weights[:-1]).searchsorted(shares)
+        first = np.empty((len(picks), mechanism.size))
+        for i in np.unique(picks):
+            own = replace(self, prior=parts[i][1])  # It shares the notes and the diagnostics.
+            drawn = own.draw_once(f"psi, part {i + 1}", Density(own.prior, mechanism))
+            first[picks == i] = drawn[picks == i]
+        return first
 
     def draw_once(self, step: str, target: Density) -> Floats:
         """Standard values from one posterior, with any fixed coordinates at 0."""
@@ -165,6 +190,11 @@ class Sampling:
 
     def everything(self) -> Floats:
         """Standard values from the plain joint posterior."""
+        if self.prior.is_mixed:
+            raise ModelError(
+                "psi_from='all' cannot take a mixture or a fixed value for psi. Use "
+                "psi_from='follow-up', or sample model.to_pymc(data, priors)."
+            )
         prior, size = self.prior, self.prior.standard.at["psi"].stop
         observed, rng = Observations(prior.standard, self.augmented), stream(self.seed, "psi")
         if self.augmented is None:
@@ -228,9 +258,10 @@ class Sampling:
                 f"draws, and differs by about {found.distance:.1%} in total variation."
             )
         elif not found.distance < (2 * _FOR_DESIGN if self.for_design else metropolis.TOLERATED):
+            other = "" if self.for_design else ", or pass method='nuts'"
             self._doubt(
                 f"The draws of {step} may be off by {found.distance:.0%} in total variation, "
-                f"because that posterior is far from normal. {_ADVICE}, or pass method='nuts'."
+                f"because that posterior is far from normal. {_ADVICE}{other}."
             )
 
     def _record_nuts(self, step: str, chains: nuts.Chains) -> None:
@@ -239,8 +270,8 @@ class Sampling:
             self._doubt(
                 f"The chains of {step} may not have converged: R-hat is {chains.r_hat:.3f} (at "
                 f"most {chains.most_r_hat} is wanted), the effective size {chains.ess:,.0f} (at "
-                f"least {nuts.LEAST_ESS}), with {chains.divergences:,} divergences. Raise draws "
-                f"and tune. {_ADVICE}."
+                f"least {nuts.LEAST_ESS}), with {chains.divergences:,} divergences. Call fit "
+                f"with more draws and tune. {_ADVICE}."
             )
 
     def _doubt(self, message: str) -> None:
@@ -305,9 +336,7 @@ class Sampling:
 
     def _check_shape(self, moved: Floats) -> None:
         """Warn if psi, in deviations of its cut posterior, has learnt from skewed residuals."""
-        far = np.abs(np.median(moved, axis=0)).max() > 0.5 or moved.std(axis=0).min() < 0.5
-        shape = departure_from_family(self._study)
-        if far and shape:
+        if shape := learnt_from_shape(self._study, moved):
             self.notes.append(
                 warn(
                     f"psi_from='all' has moved psi far from what the prior and any follow-up say, "
