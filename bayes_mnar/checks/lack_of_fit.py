@@ -133,7 +133,9 @@ class _Null:
         self._sample = sample_of(study, rows, w, w[:0])
         self._white = spanning(w, np.ones(len(rows))) @ w
         start = np.zeros(len(self._white))
-        self._start, self._value, *_, self._converged = self._fit(self._white, start)
+        point, self._value, *_, separated, self._converged = self._fit(self._white, start)
+        # A separated fit is so far out that the information there would hide terms.
+        self._start = start if separated.any() else point
 
     def _fit(self, terms: Floats, start: Floats) -> tuple[Any, ...]:
         link, _, _, missing, offset, *_ = self._sample

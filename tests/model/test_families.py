@@ -16,7 +16,7 @@ from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.data.study import read_study
 from bayes_mnar.errors import DataError, ModelError
 
-FAMILIES = ["bernoulli", "negative_binomial", "ordinal", "gamma", "normal_spread"]
+FAMILIES = ["bernoulli", "negative_binomial", "ordinal", "gamma", "hurdle_gamma", "normal_spread"]
 pytestmark = pytest.mark.filterwarnings("ignore:Lack of fit")
 
 
@@ -31,6 +31,16 @@ def on_a_grid(name, values, x, y=None):
             if y is None
             else chance[range(len(x)), y.astype(int) - 1]
         )
+    if name == "hurdle_gamma":
+        zero = special.expit(values["zero"][0] + values["zero"][1] * x)
+        if y is not None:
+            return np.where(y > 0, (1 - zero) * on_a_grid("gamma", values, x, y), zero)
+        # Even steps in log y, since a density may be steep at 0.
+        amount = stats.gamma(values["shape"], scale=np.exp(eta) / values["shape"])
+        grid = np.exp(eta + np.linspace(-12, 4, 800))
+        mass = amount.pdf(grid) * grid
+        mass *= ((1 - zero) / mass.sum(axis=1))[:, None]
+        return np.column_stack([0 * x, grid]), np.column_stack([zero, mass])
     law, count = {
         "bernoulli": lambda: (stats.bernoulli(special.expit(eta)), 2),
         "negative_binomial": lambda: (
@@ -156,7 +166,7 @@ def test_planning_before_there_are_data(name):
     )
 
 
-@pytest.mark.parametrize("name", FAMILIES[:4])
+@pytest.mark.parametrize("name", FAMILIES[:5])
 def test_auto_chooses_the_family_and_the_default_names_it(name):
     family, data = name.replace("_", "-"), study(name)[1]
     check = bm.check(bm.SelectionModel("y ~ x", family="auto"), data)
@@ -209,7 +219,8 @@ def test_labels_give_the_results_of_their_scores(name, labels, tmp_path):
         ("negative_binomial", 1.5, "whole number"),
         ("negative_binomial", -1, "whole number"),
         ("ordinal", 7, "levels are 1, 2"),
-        ("gamma", 0, "hurdle model of your own through from_predictive"),
+        ("gamma", 0, "family='hurdle-gamma'"),
+        ("hurdle_gamma", -1, "0 or above"),
     ],
 )
 def test_a_value_out_of_range_names_its_row(name, value, remedy):

@@ -10,11 +10,12 @@ from bayes_mnar.model.families.family import (
     Scaling,
 )
 from bayes_mnar.model.families.gamma import Gamma
+from bayes_mnar.model.families.hurdle_gamma import HurdleGamma
 from bayes_mnar.model.families.negative_binomial import NegativeBinomial
 from bayes_mnar.model.families.normal import Normal, NormalWithSpread
 from bayes_mnar.model.families.ordinal import Ordinal
 
-_NAMED = (Normal, Bernoulli, NegativeBinomial, Ordinal, Gamma)
+_NAMED = (Normal, Bernoulli, NegativeBinomial, Ordinal, Gamma, HurdleGamma)
 FAMILIES: dict[str, type[Family]] = {family.name: family for family in _NAMED}
 _OWN = {p.name: p for family in (*_NAMED, NormalWithSpread) for p in family.own_parameters}
 PARAMETERS = ("beta", *_OWN, "lam", "psi")
@@ -29,6 +30,7 @@ __all__ = [
     "Family",
     "FamilyLaw",
     "Gamma",
+    "HurdleGamma",
     "Law",
     "NegativeBinomial",
     "Normal",

@@ -156,6 +156,8 @@ class Family(ABC):
     """Every parameter that a model of this family can have beside beta, lam and psi."""
     linear_predictor: ClassVar[str] = "{outcome}"
     """What x'beta stands for."""
+    second_regression: ClassVar[str | None] = None
+    """A parameter that is a second set of coefficients of the regression's terms."""
 
     def parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
         """beta and the family's own parameters, given the `names` of each formula's terms."""

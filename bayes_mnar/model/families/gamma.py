@@ -101,7 +101,6 @@ class Gamma(LogLink):
 
     def out_of_range(self, y: Floats) -> tuple[Flags, str]:
         return y <= 0, (
-            "A gamma outcome is above 0. If the zeros are real, use family='negative-binomial' for "
-            "whole numbers, the normal family with log1p or arcsinh of the outcome, or a hurdle "
-            "model of your own through from_predictive."
+            "A gamma outcome is above 0. If the zeros are real, use family='hurdle-gamma' for "
+            "amounts, or 'negative-binomial' for counts."
         )
