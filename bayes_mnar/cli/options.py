@@ -38,7 +38,10 @@ class ModelFlags:
     link: Annotated[str | None, Option(help="logit (the default), probit or cloglog.")] = None
     family: Annotated[
         str | None,
-        Option(help="normal (the default), bernoulli, negative-binomial, ordinal, gamma or auto."),
+        Option(
+            help="normal (the default), bernoulli, negative-binomial, ordinal, gamma, "
+            "hurdle-gamma or auto."
+        ),
     ] = None
     spread: Annotated[
         str | None, Option(help="Terms that a normal outcome's spread depends on.")

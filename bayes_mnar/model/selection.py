@@ -27,6 +27,8 @@ _OTHER_NAMES = {
     "logistic": "bernoulli",
     "poisson": "negative-binomial",
     "count": "negative-binomial",
+    "two-part": "hurdle-gamma",
+    "tweedie": "hurdle-gamma",
     "cumulative": "ordinal",
 }
 
@@ -44,8 +46,9 @@ class SelectionModel:
         Left out, it is the regression's terms plus the outcome.
     link : {"logit", "probit", "cloglog"}
         The mechanism's link g.
-    family : {"normal", "bernoulli", "negative-binomial", "ordinal", "gamma", "auto"}
-        The outcome's distribution given x. ``"auto"`` chooses from the respondents' values, and
+    family : str, default "normal"
+        The outcome's distribution given x: "normal", "bernoulli", "negative-binomial", "ordinal",
+        "gamma" or "hurdle-gamma". ``"auto"`` chooses from the respondents' values, and
         the results say why.
     spread : str, optional
         Terms in which the log of a normal outcome's standard deviation is linear.
@@ -199,8 +202,10 @@ class SelectionModel:
 
     @cached_property
     def outcome_terms(self) -> dict[str, Any]:
-        """The formulaic terms of beta, and of the spread if there is one."""
+        """The formulaic terms of beta, and of any other set of the family's coefficients."""
         terms = {"beta": self.regression_terms}
+        if second := FAMILIES.get(self.family, Family).second_regression:
+            terms[second] = self.regression_terms
         if self.spread is not None:
             terms["spread"] = formulas.right_side(self.spread)
         return terms

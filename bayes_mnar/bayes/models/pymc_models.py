@@ -216,10 +216,13 @@ def _missing_chance(observed: Observations, values: Values, steepness: float) ->
     family = model.outcome_family
     if not (observed.pymc_nodes_move and isinstance(family, Normal)):
         (law, arguments), grid = _distribution(model, predictors), observed.pymc_grid
-        # pm.logp would round the nodes of a count, which lie between whole numbers in its tail.
-        node = law.dist(**arguments).owner
-        y = pt.as_tensor(family.observed(grid.y))
-        mass = grid.width * pt.exp(law.logp(y, *node.op.dist_params(node)))
+        outcome, y = law.dist(**arguments), pt.as_tensor(family.observed(grid.y))
+        if family.is_discrete:
+            # pm.logp would round a count's nodes, which lie between whole numbers in its tail.
+            density = law.logp(y, *outcome.owner.op.dist_params(outcome.owner))
+        else:
+            density = pm.logp(outcome, y)
+        mass = grid.width * pt.exp(density)
         eta = base + (psi[:, None] * grid.z).sum(axis=1)
         return (mass * _pi(link, eta)).sum(axis=0) / mass.sum(axis=0)
     rule = family.symbolic_quadrature(predictors, steepness, pt)
