@@ -4,7 +4,8 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
@@ -86,21 +87,29 @@ def warn(
     return note
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[Note]]:
+    """Collect this thread's warnings, and give none of them."""
+    token = _HELD.set(held := list[Note]())
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def for_each(outcomes: Iterable[str], work: Callable[[str], Made]) -> dict[str, Made]:
     """The result of `work` for each outcome. Of several, warnings and errors name their own."""
     if len(names := list(outcomes)) == 1:
         return {names[0]: work(names[0])}
-    made, held = {}, {name: list[Note]() for name in names}
+    made, held = {}, {}
     for name in names:
-        token = _HELD.set(held[name])
         try:
-            made[name] = work(name)
+            with held_warnings() as held[name]:
+                made[name] = work(name)
         except MnarError as error:
             if repr(name) not in str(error):
                 error.args = (f"For {name!r}: {error}",)
             raise
-        finally:
-            _HELD.reset(token)
     for note in gathered(held):
         warn(note)
     return made

@@ -46,7 +46,7 @@ class JointScores:
         whitening = np.zeros_like(covariance)
         for each in np.unique(outcome):
             block = np.ix_(outcome == each, outcome == each)
-            whitening[block] = _power(covariance[block], -0.5)
+            whitening[block] = matrix_power(covariance[block], -0.5)
         return cls(whitening @ covariance @ whitening, outcome)
 
     @cached_property
@@ -80,7 +80,7 @@ class JointScores:
 
     @cached_property
     def _root(self) -> Floats:
-        return _power(self.correlation, 0.5).astype(np.float32)
+        return matrix_power(self.correlation, 0.5).astype(np.float32)
 
     def crosses(self, scores: Floats, level: float) -> Floats:
         """How many outcomes have a p-value below `level`, in each column of `scores`."""
@@ -103,7 +103,7 @@ def critical_score(level: Floats | float) -> Floats:
     return -special.ndtri(np.maximum(level, SMALLEST) / 2)
 
 
-def _power(matrix: Floats, exponent: float) -> Floats:
+def matrix_power(matrix: Floats, exponent: float) -> Floats:
     """A symmetric matrix to a power, on the directions in which it is not 0."""
     sizes, directions = np.linalg.eigh(matrix)
     kept = sizes > 1e-12 * sizes[-1]

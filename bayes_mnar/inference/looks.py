@@ -137,12 +137,27 @@ class Looks:
         if least.min() >= 1:
             return 1.0
         if len(self) == 1 and self.fractions[0] >= 1:
+            if self.scores[0].count == 1:
+                return float(np.nanmin(pvalues))
             return self._crossings[0](())(float(least[0]))
 
         def nearness(alpha: float) -> float:
             return float(np.max(self.levels(alpha) / least))
 
         return _solve(nearness, 1.0, float(least.min()), 1.0, self._tolerance)
+
+    def extended(self, growth: Floats) -> Self:
+        """With the planned looks to come, which have `growth` times the latest one's information."""
+        if not len(growth):
+            return self
+        return replace(
+            self,
+            information=np.append(self.information, max(self.information[-1], 1e-12) * growth),
+            fractions=np.concatenate(
+                [self.fractions, np.minimum(growth[:-1] / growth[-1], 0.999), [1.0]]
+            ),
+            scores=[*self.scores, *[self.scores[-1]] * len(growth)],
+        )
 
     def among(self, outcomes: Sequence[int]) -> Self:
         """The same looks at some of the outcomes."""
