@@ -70,7 +70,8 @@ def test_draws_with_groups_feed_designs_budgets_simulation_and_plans(tmp_path):
     design = bm.robust_design(found, c1=0.1)
     simulated = bm.simulate_power(found, design, replicates=1500, seed=1)
     assert design.power == pytest.approx(simulated.power, abs=0.02 + 3 * simulated.power_se)
-    assert bm.compare_designs(found, {"own": design}, efficiency=False).table["saved"]["own"] > 0
+    compared = bm.compare_designs(found, c1=0.1, shape="graded", efficiency=False).table["power"]
+    assert compared["robust"] > compared["random"] == pytest.approx(design.random.power)
     assert bm.required_budget(found, power=design.power).design.power >= design.power - 0.01
     plan = bm.load_plan(bm.draw_plan(design, data, seed=1).save(tmp_path / "plan.json"))
     assert plan.study.model == found.model and plan.priors == belief
