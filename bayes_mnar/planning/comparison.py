@@ -30,8 +30,9 @@ from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, progress_bar, run_tasks, unseen
-from bayes_mnar.plots.designs import plot_powers
+from bayes_mnar.plots.designs import plot_guesses, plot_powers
 from bayes_mnar.sources.draws import Draws, draws_of
+from bayes_mnar.sources.scenario import coefficients
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,6 +56,8 @@ class Comparison(Result):
     designs: dict[str, Design]
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
+    guessed: pd.Series | None = None
+    """The names of the local designs, by the one psi that each assumes."""
 
     @property
     def by_draw(self) -> pd.DataFrame:
@@ -62,7 +65,13 @@ class Comparison(Result):
         return pd.DataFrame({name: d.by_draw["power"] for name, d in self.designs.items()})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The power gained over random recovery: its mean, and its spread over the draws."""
+        """The power gained over random recovery: its mean, and its spread over the draws.
+
+        With guesses of a single psi, each local design's expected power against its guess.
+        """
+        if self.guessed is not None:
+            power = self.table["power"]
+            return plot_guesses(self.guessed.map(power), power.drop(self.guessed), ax)
         return plot_powers(self.by_draw, self.designs[RANDOM].risk.weights, RANDOM, ax)
 
     @property
@@ -127,6 +136,7 @@ def compare_designs(
     criterion: Criterion | None = None,
     tail: float = 0.2,
     covariates: Sequence[str] | None = None,
+    psi: Any = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Compare designs on power and standard error, under the same draws and budget.
@@ -142,6 +152,9 @@ def compare_designs(
         The budget for all. The default is that of the first design given.
     guesses : Scenario, or list or dict of them, optional
         Scenarios whose local designs are added.
+    psi : list of float, optional
+        Guesses of psi, each as in `local_design`. Their designs replace the local one at the mean,
+        and are judged under `source` like the others. A vector psi takes a list of lists.
     shape, algorithm, criterion, tail, covariates, weights, purpose, floor, se_tolerance : optional
         As in `robust_design`, for the designs that are made here.
     efficiency : bool, default True
@@ -181,14 +194,15 @@ def compare_designs(
     assumed = {
         "local" if len(named) == 1 else f"local: {name}": part
         for name, part in named.items()
-        if designs is None and local_objective(draws_of(part), objective)
+        if designs is None and psi is None and local_objective(draws_of(part), objective)
     }
     if guesses is not None:
         assumed |= {
             f"guess: {name}": _on_rows(guess, rows, request)
             for name, guess in sources(guesses).items()
         }
-    searches = robust + len(assumed)
+    guessed = _guessed(psi, source)
+    searches = robust + len(assumed) + len(guessed)
     steps = searches + (searches + len(chosen) + 1) + _EFFICIENCY_STEPS * efficiency
     with progress_bar("Comparing designs", steps, progress) as advance:
         if robust:
@@ -197,17 +211,41 @@ def compare_designs(
         for name, part in assumed.items():
             chosen[name] = locally_optimal(part, request, objective, shape, covariates)
             advance()
+        for name, guess in guessed.items():
+            chosen[name] = locally_optimal(source, request, objective, shape, covariates, guess)
+            advance()
         rules = {name: rule_of(design) for name, design in chosen.items()}
         found = compared(problem, rules, efficiency, advance)
     if (empirical := described(found.designs[RANDOM], source).empirical_weights) is not None:
         found.table.insert(2, EMPIRICAL_POWER, empirical @ found.by_draw.to_numpy())
     notes = [*described(found.designs[RANDOM], source).notes, *found.notes]
-    for name, part in named.items() if designs is None else ():
+    for name, part in named.items() if designs is None and psi is None else ():
         if (local := local_objective(draws_of(part), objective)) is not objective:
             what = "is left out" if local is None else "uses Algorithm 2"
             which = f" for {name!r}" * (len(named) > 1)
             notes.append(f"The mean of psi is about 0, so the local design{which} {what}.")
+    if any(not guess.any() for guess in guessed.values()) and objective.needs_psi:
+        notes.append("At the guess psi = 0, Algorithm 2 stands in for Algorithm 1.")
+    if guessed and len(terms := rows.terms.names["psi"]) == 1:
+        values = pd.Index(np.concatenate(list(guessed.values())), name=f"psi[{terms[0]}]")
+        found = replace(found, guessed=pd.Series(list(guessed), values))
     return replace(found, notes=tuple(notes))
+
+
+def _guessed(psi: Any, source: Any) -> dict[str, Floats]:
+    """Each guess of psi, under the name of its local design."""
+    if psi is None:
+        return {}
+    if isinstance(source, Mapping | Sequence):
+        raise DesignError("psi= needs one source. For several, give scenarios in guesses=.")
+    names = draws_of(source).terms.names["psi"]
+    given = [psi] if isinstance(psi, Mapping) or not np.iterable(psi) else psi
+    values = [coefficients("psi", guess, names) for guess in given]
+    if not values:
+        raise DesignError("The list in psi= is empty. Give at least one guess.")
+    largest = np.abs(values).max(axis=0)  # np.linspace can miss 0 by a rounding error.
+    values = [np.where(np.abs(value) > 1e-12 * largest, value, 0.0) for value in values]
+    return {f"local: psi = {', '.join(f'{v:.6g}' for v in value)}": value for value in values}
 
 
 def _on_rows(guess: Any, rows: Draws, request: Request) -> Any:
