@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from real_studies import pymc_sampler
+from baseline import pymc_sampler
 from scipy import special
 from timing import row, seconds
 

@@ -20,7 +20,7 @@ MODULES = (
     "designs",
     "sweep",
     "scale",
-    "real_studies",
+    "planning",
     "families",
     "estimates",
 )

@@ -18,19 +18,21 @@ def latent_model(posterior, centred: bool):
 
     from bayes_mnar.bayes.models.pymc_models import joint_model
 
-    unknown, at = posterior.likelihood.unknown, posterior.standard.at
-    known_only = copy.copy(posterior.observations)
-    known_only.unknown = unknown.rows[:0]
+    observed, standard = posterior.observations, posterior.standard
+    rows, at = observed.unknown, standard.at
+    known_only = copy.copy(observed)
+    known_only.unknown = rows[:0]
+    x = standard.study.scalings["beta"].matrix.T @ standard.study.units.x[:, rows] / standard.spread
     with joint_model(posterior.prior, known_only, 0.0, posterior.ridge_slope) as model:
         values = model["standard"]
-        mean, sigma = pt.dot(values[at["beta"]], unknown.x), pt.exp(values[-1])
+        mean, sigma = pt.dot(values[at["beta"]], x), pt.exp(values[-1])
         if centred:  # As PyMC imputes a gap.
             residual = pm.Normal("residual", mean, sigma)
         else:  # As an expert would, where the data say little of each value.
-            residual = mean + sigma * pm.Normal("error", shape=len(unknown.rows))
-        z = unknown.z_fitted[0] + unknown.z_slope[0] * residual
-        eta = pt.dot(values[at["lam"]], unknown.w) + values[0] * z
-        pm.Bernoulli("still_missing", logit_p=eta, observed=[1] * len(unknown.rows))
+            residual = mean + sigma * pm.Normal("error", shape=len(rows))
+        z = observed.z_fitted[0] + observed.z_slope[0] * residual
+        eta = pt.dot(values[at["lam"]], observed.w) + values[0] * z
+        pm.Bernoulli("still_missing", logit_p=eta, observed=[1] * len(rows))
     return model
 
 

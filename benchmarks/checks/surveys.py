@@ -14,6 +14,7 @@ from repeated import hidden, repeated, shares, standard, without_guards
 import bayes_mnar as bm
 from bayes_mnar.data.study import read_study
 from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.request import Request
 from bayes_mnar.fieldwork.drawing import drawn_plan
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -122,7 +123,7 @@ def false_alarms(setting):
         (model, data, complete), found = generated(setting, seed), {}
         read = read_study(model, data, named=True)  # Both plans share its check of w.
         for name, rule in rules.items():
-            plan = drawn_plan(rule, Budget(c1=0.4), read, data, seed, (), None)
+            plan = drawn_plan(rule, Request(Budget(c1=0.4)), read, data, seed, (), None)
             recovered = complete.loc[plan.contacts.index, ["api00"]]
             found[f"score, {name}"] = bm.mnar_test(plan, recovered, method="score").rejected
             if name == "random":

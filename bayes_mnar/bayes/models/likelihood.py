@@ -226,7 +226,7 @@ class JointLikelihood:
         z = (
             [*observed.z_slope, *observed.z_fitted]
             if observed.grid is None
-            else np.vstack(observed.grid.z)
+            else list(np.concatenate(observed.grid.z))
         )
         self.regression = of_known.distinct(self._by_unit[0], y)
         fitted = observed.standard.fitted[observed.unknown]
