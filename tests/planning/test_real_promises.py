@@ -36,6 +36,7 @@ def test_the_route_concentrates_only_for_a_belief_or_on_request(plan):
         assert unevenness(bm.auto_plan(DATA, "y ~ x", n_recover=60, seed=1, **option)) > 0.3
 
 
+@pytest.mark.filterwarnings("ignore:Lack of fit")
 def test_the_power_beside_the_wide_one_is_that_of_a_fit_under_the_empirical_prior(wide, plan):
     design = bm.evaluate(wide, bm.Region({}), n_recover=60)
     assert design.empirical_power == pytest.approx(plan.expected["random_power"], abs=0.015)
@@ -61,6 +62,7 @@ def test_the_detectable_effect_does_not_depend_on_the_prior(wide, plan):
     assert plan.design.random.detectable == pytest.approx(other.detectable, rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 def test_the_bias_that_can_be_ruled_out_is_that_of_the_estimate(plan):
     assert "margin of error" in str(plan) and "rule out" in " ".join(str(plan).split())
     biases = []
