@@ -75,7 +75,7 @@ def algorithm_1(
         eta, curvature = np.empty(count), np.empty(count)
         predictor(w, limit, offset, eta)
         binary_likelihood(link, eta, ones, zeros, np.empty(count), curvature)
-        addition = max(1e-6, 1e3 * tolerance * size) * mass
+        addition = max(5e-5, 1e3 * tolerance * size) * mass
         inverse, estimable = cross_product(w, curvature + addition), np.ones(len(w), np.bool_)
         invert(inverse, estimable, 1e-10)
         spread += addition

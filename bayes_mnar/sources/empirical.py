@@ -4,12 +4,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE, EMPIRICAL_SPREAD, is_empirical
+from bayes_mnar.model.priors import (
+    EMPIRICAL_NU,
+    EMPIRICAL_SCALE,
+    EMPIRICAL_SPREAD,
+    PSI_WIDTH,
+    is_empirical,
+)
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.draws import Draws, draws_of
 from bayes_mnar.sources.varying import Pattern, VaryingPsi
-
-PSI_WIDTH = 0.5
 
 
 def planning_prior(source: Any) -> Literal["default", "empirical", "own"] | None:

@@ -14,12 +14,11 @@ from outcomes import by_source, outcomes
 from scipy import optimize, special, stats
 
 import bayes_mnar as bm
-from bayes_mnar.bayes.models.joint_prior import PSI_WIDTH
 from bayes_mnar.data.study import read_study
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.inference.methods import flexible_terms, sample_of
 from bayes_mnar.model.basis import spanning
-from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE, EMPIRICAL_SPREAD
+from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE, EMPIRICAL_SPREAD, PSI_WIDTH
 
 GRID = np.sinh(np.linspace(-6, 6, 1201)) / 50
 CELLS = np.gradient(GRID)

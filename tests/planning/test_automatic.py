@@ -24,7 +24,7 @@ def test_it_chooses_keeps_mends_and_records(plan, tmp_path):
     assert "spline(age" in plan.model.missingness and not bm.check(plan.model, SLID).lack_of_fit
     assert (plan.units["probability"] > 0).all() and plan.expected["purpose"] == "estimate"
     stored = bm.load_plan(plan.save(tmp_path / "plan.json"))
-    assert stored.choices == plan.choices and len(plan.choices) == 4
+    assert stored.choices == plan.choices and len(plan.choices) == 5
     assert all("Override" in choice for choice in plan.choices)
     assert "multiplies the odds" in stored.conclusion() and "duality" not in repr(stored)
     assert plan.favoured().loc["sex", "contacts"].sum() == 200
