@@ -65,13 +65,15 @@ def test_the_detectable_effect_does_not_depend_on_the_prior(wide, plan):
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 def test_the_bias_that_can_be_ruled_out_is_that_of_the_estimate(plan):
     assert "margin of error" in str(plan) and "rule out" in " ".join(str(plan).split())
-    biases = []
+    # In Example 1 some units are nearly always missing, and the biases have heavy tails.
+    truth, biases = TRUTH.replace(lam=[-1, -0.2]), []
     for seed in range(60):
-        data, complete = TRUTH.generate(seed=seed)
+        data, complete = truth.generate(seed=seed)
         drawn = bm.draw_plan(bm.Region({}), data, model=TRUTH.model, n_recover=60, seed=seed)
         row = bm.estimate(drawn, complete.loc[drawn.contacts.index, ["y"]]).to_frame().iloc[0]
         biases.append(row["estimate"] - row["mar"])
-    assert np.std(biases) == pytest.approx(plan.design.bias_se, rel=3 / np.sqrt(2 * 60))
+    predicted = bm.evaluate(truth, bm.Region({}), n_recover=60).bias_se
+    assert np.std(biases) == pytest.approx(predicted, rel=3 / np.sqrt(2 * 60))
 
 
 def test_the_smallest_odds_ratio_gives_the_budget_of_that_scenario():
