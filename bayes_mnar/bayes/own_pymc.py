@@ -31,7 +31,7 @@ from bayes_mnar.sources.draws import Draws
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FORMULAS = {"beta": "formula", "lam": "missingness", "spread": "spread"}
+_FORMULAS = {"beta": "formula", "lam": "missingness", "spread": "spread", "zero": "formula"}
 """The argument of `SelectionModel` that holds the terms of each parameter that groups can shift."""
 _HOLD_PSI = (
     "To keep psi at its prior, sample pm.do(model, {'psi': [value]}) for several values from the "
@@ -146,8 +146,8 @@ def from_pymc(
     study = _with_groups(given, data, effects, drop_incomplete)
     prior = JointPrior(Standardisation(study), stated := read_priors(priors), in_pymc=True)
     values = {
-        name: _with_effects(trace, given, study, name, effects[name])
-        if name in effects
+        name: _with_effects(trace, given, study, name, effects.get(name, []))
+        if name in effects or parameter != given.terms.parameters[name]
         else trace.parameter(parameter)
         for name, parameter in study.terms.parameters.items()
     }
@@ -188,16 +188,22 @@ def _with_groups(
 
     Groups that differ in both parts would look like MNAR to a test that left them out.
     """
-    changes = {}
+    changes: dict[str, str] = {}
     for name, columns in effects.items():
         if name not in _FORMULAS or name not in study.terms.names:
             raise ModelError(
                 f"{name}_{columns[0]} gives each group its own {name}, which a design cannot use. "
-                "Groups may shift beta, lam, and the terms of spread=. For a psi that differs "
-                "between groups, see varying_psi."
+                f"Groups may shift {listing(n for n in _FORMULAS if n in study.terms.names)}. For "
+                "a psi that differs between groups, see varying_psi."
             )
-        if new := [f"C({quoted(c)})" for c in columns if not _group_terms(study, name, c)]:
-            changes[_FORMULAS[name]] = " + ".join([getattr(study.model, _FORMULAS[name]), *new])
+        argument = _FORMULAS[name]
+        for column in columns:
+            text, term = (
+                changes.get(argument, getattr(study.model, argument)),
+                f"C({quoted(column)})",
+            )
+            if not _group_terms(study, name, column) and f"+ {term}" not in text:
+                changes[argument] = f"{text} + {term}"
     return read_study(study.model.replace(**changes), data, drop_incomplete) if changes else study
 
 
@@ -221,9 +227,8 @@ def _with_effects(
 
 def _fit_notes(draws: Draws, study: Study) -> list[Note]:
     """Warn if the draws do not predict stage one, as when they are in other units."""
-    some, known = draws.take(draws.spaced(20)), ~study.missing
-    rows = study.covariates.subset(5000)
-    units, known = study.units.take(rows), known[rows]
+    some, rows = draws.take(draws.spaced(20)), study.covariates.subset(5000)
+    units, known = study.units.take(rows), ~study.missing[rows]
     chance, mean, variance = np.zeros((3, len(rows)))
     with np.errstate(all="ignore"):
         for _, nodes in some.nodes(units, rough=True):

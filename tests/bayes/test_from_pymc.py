@@ -62,6 +62,20 @@ def test_effects_of_groups_enter_both_linear_predictors(formula):
     assert "site" in found.model.missingness
 
 
+@pytest.mark.parametrize("name", ["hurdle_gamma", "ordinal", "normal_spread"])
+def test_other_families_take_effects_of_groups(name):
+    truth, rng = bm.load_scenario(name), np.random.default_rng(1)
+    data = truth.generate(seed=1)[0].head(500).assign(arm=np.arange(500) % 2)
+    given = xarray.Dataset(coords={"arm": ["1", "0"]})
+    for key, value in (dict(truth.draws.values) | {"beta_arm": np.array([[0.05, 0]])}).items():
+        dims = (*SAMPLE, "arm" if "arm" in key else f"{key}_dim_0")[: value.ndim + 1]
+        given[key] = dims, rng.normal(value[0], 1e-4, (2, 150, *value.shape[1:]))
+    found = bm.from_pymc(truth.model, data, given).to_frame()["mean"]
+    wanted = truth.to_frame()["value"]
+    np.testing.assert_allclose(found[wanted.index], wanted, atol=1e-4)
+    assert found["beta", "C(arm)[T.1]"] == pytest.approx(0.05, abs=1e-4)
+
+
 @pytest.mark.slow
 def test_draws_with_groups_feed_designs_budgets_simulation_and_plans(tmp_path):
     data, given, _ = sites()
