@@ -24,7 +24,7 @@ from bayes_mnar.model.functions import categories
 from bayes_mnar.numerics.compiled import Flags, Floats
 
 _SPARE = re.compile(rf"{NOT_RECORDED}(\]|$)|(^|:)spline\(")
-_BLOCK = 2048
+_BLOCK, _LARGE = 2048, 20_000
 
 
 class Basis:
@@ -186,8 +186,29 @@ def _readable_errors(what: str) -> Iterator[None]:
         ) from error
 
 
+def _by_cholesky(matrix: Floats) -> Floats | None:
+    """R from the terms' cross products, which is far faster, or None if they nearly repeat.
+
+    Cross products square the rounding error. A second pass, on the nearly orthonormal terms that
+    the first gives, takes that error away (Yamamoto et al. 2015).
+    """
+    with np.errstate(all="ignore"):
+        products = matrix @ matrix.T
+        sizes = np.sqrt(np.diag(products))
+        angles = products / sizes / sizes[:, None]
+    if not np.isfinite(angles).all() or (least := np.linalg.eigvalsh(angles)[0]) < 1e-9:
+        return None
+    factor = np.linalg.cholesky(angles) * sizes[:, None]
+    if least < 1e-2:
+        white = solve_triangular(factor, np.eye(len(factor)), lower=True) @ matrix
+        factor = factor @ np.linalg.cholesky(white @ white.T)
+    return factor.T
+
+
 def _triangle(matrix: Floats) -> Floats:
     """R of the units' QR decomposition. Many are reduced in blocks that stay in the cache."""
+    if matrix.size > _LARGE and (factor := _by_cholesky(matrix)) is not None:
+        return factor
     if matrix.shape[1] > 10 * _BLOCK:
         blocks = (matrix[:, at : at + _BLOCK].T for at in range(0, matrix.shape[1], _BLOCK))
         matrix = np.vstack([np.linalg.qr(block, mode="r") for block in blocks]).T

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_mnar.errors import DesignError, listing, suggestion
 from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, plain, require_columns
-from bayes_mnar.numerics.compiled import Flags, Floats, kernel, positions
+from bayes_mnar.numerics.compiled import Flags, Floats, kernel
 from bayes_mnar.numerics.links import Link
 
 Shape = Literal["cuboid", "graded"]
@@ -33,22 +33,23 @@ def enlargement(distance: Floats, weight: Floats | Flags, needed: float) -> tupl
     amount, enough = 0.0, needed * (1 - 1e-12)
     if held >= enough:
         return amount, held
-    outside = positions((weight > 0) & (distance > 0) & (distance < np.inf))
-    # Sorting them all is slow, so they are cut down for as long as the nearer are enough.
-    while len(outside) > 24:
-        a, b, c = distance[outside[0]], distance[outside[1]], distance[outside[2]]
-        nearer, count, reached = np.empty_like(outside), 0, held
-        for unit in outside:
-            nearer[count], is_near = unit, distance[unit] <= min(a, b, c)
-            count += is_near
-            reached += weight[unit] * is_near
-        if reached < enough or count == len(outside):
-            break
-        outside = nearer[:count]
-    for i in outside[np.argsort(distance[outside])]:
-        amount, held = distance[i], held + weight[i]
-        if held >= enough:
-            break
+    # Sorting is slow, so the units are split about one of them until the last is found.
+    left, count = np.empty(len(distance), np.int64), 0
+    for i in range(len(distance)):
+        left[count] = i
+        count += (weight[i] > 0) & (distance[i] > 0) & (distance[i] < np.inf)
+    while count and held < enough:
+        middle, nearer, level = distance[left[count // 2]], 0.0, 0.0
+        for k in range(count):
+            nearer += weight[left[k]] * (distance[left[k]] < middle)
+            level += weight[left[k]] * (distance[left[k]] == middle)
+        inward, kept = held + nearer >= enough, 0
+        if not inward:
+            amount, held = middle, held + nearer + level
+        for k in range(count):
+            left[kept] = unit = left[k]
+            kept += distance[unit] < middle if inward else distance[unit] > middle
+        count = kept
     return amount, held
 
 

@@ -8,6 +8,7 @@ from scipy import special
 from bayes_mnar.errors import FitError, ModelError, listing
 from bayes_mnar.inference.lrt import TOLERANCE, BinarySample
 from bayes_mnar.inference.methods import flexible_terms, make_test
+from bayes_mnar.model.basis import independent_rows
 from bayes_mnar.model.outcomes import undefined_z
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
@@ -224,7 +225,9 @@ class ScoreAnalysis(WorkingModel):
 
     def __init__(self, population: Population, model: SelectionModel, events: float) -> None:
         super().__init__(population, model)
-        self._null = np.vstack([self._w, flexible_terms(self.units, events)])
+        null = np.vstack([self._w, flexible_terms(self.units, events)])
+        # Terms that repeat others in the whole pool do so in every study.
+        self._null = null[independent_rows(null)]
         self._design = population.draws.covariates.survey_design
 
     def test(self, samples: Samples) -> Tests:
@@ -243,7 +246,8 @@ class ScoreAnalysis(WorkingModel):
             try:
                 if (test := make_test(sample, "score")).df:
                     pvalue[study] = test.pvalue
-                    estimates[study, -len(z) :] = test.estimates()[0][-len(z) :]
+                    psi = np.where(test.full.separated, np.nan, test.full.coefficients)
+                    estimates[study, -len(z) :][test.estimable[-len(z) :]] = psi[-test.df :]
             except FitError:
                 continue  # It stays NaN, and is counted as failed.
         return Tests(pvalue, estimates)

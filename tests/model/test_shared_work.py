@@ -3,13 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy import special, stats
 
 import bayes_mnar as bm
 from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
+from bayes_mnar.checks.lack_of_fit import lack_of_fit
 from bayes_mnar.data.study import read_study
+from bayes_mnar.model.basis import independent_rows, whitener
 from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
+from bayes_mnar.model.region import enlargement
 
 
 @pytest.mark.parametrize(
@@ -63,3 +67,52 @@ def test_merged_rows_and_closed_forms_give_the_sum_over_units(family, missingnes
     np.testing.assert_allclose(gradient[free], slopes(point), atol=2e-3)
     wanted = [(slopes(point - step) - slopes(point + step)) / 2e-3 for step in steps]
     np.testing.assert_allclose(information[free, free], wanted, atol=1e-2)
+
+
+@pytest.mark.parametrize("gap", [1, 1e-2, 1e-4, 1e-7])
+def test_whitening_many_rows_is_as_exact_as_householder_reflections(gap):
+    terms = np.random.default_rng(1).normal(size=(6, 5000))
+    terms[5] = terms[4] + gap * terms[5]
+    terms *= 10.0 ** np.arange(-6, 6, 2)[:, None]
+    white = whitener(terms) @ terms
+    np.testing.assert_allclose(white @ white.T / 5000, np.eye(6), atol=1e-14 / gap)
+    assert independent_rows(terms).all()
+    assert not independent_rows(np.vstack([terms, terms[4] + terms[3]]))[-1]
+
+
+def test_the_enlargement_is_that_of_sorting_the_units():
+    rng = np.random.default_rng(1)
+    for _ in range(200):
+        distance = rng.choice([*np.round(rng.normal(1, 1, 30), 1), np.inf], 60)
+        weight, needed = 1.0 * rng.integers(3, size=60), float(rng.integers(1, 70))
+        amounts = [0, *np.sort(distance[(weight > 0) & (distance > 0) & (distance < np.inf)])]
+        held = [weight[distance <= amount].sum() for amount in amounts]
+        at = min(np.searchsorted(held, needed), len(held) - 1)
+        assert enlargement(distance, weight, needed) == (amounts[at], held[at])
+
+
+def test_the_check_of_w_gives_statsmodels_likelihood_ratios():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"a": rng.normal(size=600), "g": rng.choice(list("pqr"), 600)})
+    data["h"], data["m"] = rng.choice(list("st"), 600), 1.0 * (rng.random(600) < 0.4)
+    data["y"] = np.where(data["m"], np.nan, rng.normal(size=600))
+    table = lack_of_fit(read_study(bm.SelectionModel("y ~ a + g + h"), data)).table
+    null = smf.logit("m ~ a + g + h", data).fit(disp=0)
+    assert len(pairs := table[table.index.str.contains(":")]) == 3
+    for terms, found in pairs.iterrows():
+        full = smf.logit(f"m ~ a + g + h + {terms.split(' + ')[-1]}", data).fit(disp=0)
+        assert found["df"] == full.df_model - null.df_model
+        assert found["statistic"] == pytest.approx(2 * (full.llf - null.llf), abs=1e-7)
+
+
+def test_a_design_does_not_follow_psi_beyond_a_long_tail():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.integers(2, size=1500)})
+    y = rng.poisson(rng.gamma(0.05, 140, 1500))
+    data["y"] = np.where(rng.random(1500) < 0.4, np.nan, y)
+    plan = bm.auto_plan(data, "y ~ x", n_recover=100, seed=1)
+    assert any("twice the respondents' mean" in note for note in plan.notes)
+    # The standard error of double sampling at random, had the missing the respondents' spread.
+    missing = data["y"].isna().sum()
+    plain = data["y"].std() * np.sqrt(1500 + missing * (missing / 100 - 1)) / 1500
+    assert 0.8 < plan.expected["random_se"] / plain < 1.5
