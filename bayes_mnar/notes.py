@@ -36,6 +36,7 @@ class Kind(StrEnum):
     TEST_ONLY = "test only"
     PROVISIONAL = "provisional"
     UNPLANNED = "unplanned"
+    THIS_WAVE = "this wave"
 
 
 SERIOUS = frozenset(

@@ -1,18 +1,20 @@
 """Whether being reachable, being approached or answering depends on the covariates."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.checks.lack_of_fit import LEVEL, lack_of_fit
+from bayes_mnar.checks.recovered_values import value_notes
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import DataError, warn
+from bayes_mnar.errors import DataError, for_each, gathered, warn
 from bayes_mnar.frames import filled, require_columns
 from bayes_mnar.inference.methods import make_test, sample_of
-from bayes_mnar.notes import Kind, Note
+from bayes_mnar.notes import Kind, Note, as_note
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import LINKS
 
@@ -48,6 +50,28 @@ def dependence(
 def too_few(question: str, kind: Kind = Kind.GUARD_NOT_RUN) -> Note:
     """The note of a check that `dependence` could not make."""
     return Note(f"There are too few such units to check {question}.", kind)
+
+
+def answer_notes(
+    studies: Sequence[Study], values: Floats, contacted: Flags, pending: Flags
+) -> tuple[Note, ...]:
+    """The guards on each outcome's recovered `values`, and on who among the `contacted` gave one."""
+    by_name = {s.model.outcome: (s, own) for s, own in zip(studies, values, strict=True)}
+    of_pattern: dict[bytes, tuple[str, ...]] = {}
+
+    def notes(name: str) -> list[str]:
+        study, own = by_name[name]
+        asked, gave = contacted & study.missing & ~pending, ~np.isnan(own)
+        if not gave.any():
+            text = f"No value of {study.column!r} was recovered, so it has no test and no estimate."
+            return [warn(text)] if not np.isnan(values).all() else []
+        if (pattern := np.packbits([asked, gave]).tobytes()) in of_pattern:
+            of_answering = [warn(n) if as_note(n).severity else n for n in of_pattern[pattern]]
+        else:
+            of_answering = list(of_pattern.setdefault(pattern, answering_notes(study, asked, gave)))
+        return [*value_notes(study, own, study.ids.text), *of_answering]
+
+    return gathered(for_each(by_name, notes))
 
 
 def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[str, ...]:
@@ -125,17 +149,17 @@ def unreachable_units(given: Any, data: pd.DataFrame, ids: Ids, study: Study) ->
 
 
 def _marked(column: pd.Series, study: Study) -> Flags:
-    return columns.flags(column.take(study.positions), blank_is_no=~study.missing)
+    return columns.flags(column.take(study.positions), blank_is_no=~study.sample.contactable)
 
 
 def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
     """How the test treats these units, and a warning if that can raise a false alarm."""
     if not lost.any():
         return []
-    if (lost & ~study.missing).any():
+    if (lost & ~study.sample.contactable).any():
         stated = (
-            f"Marked unreachable: {np.sum(lost & study.missing):,} of the missing units and "
-            f"{np.sum(lost & ~study.missing):,} of the respondents. All are left out of the test, "
+            f"Marked unreachable: {np.sum(lost & study.sample.contactable):,} of the missing units and "
+            f"{np.sum(lost & ~study.sample.contactable):,} of the respondents. All are left out of the test, "
             "which speaks of reachable units only. That assumes that the mark was set without "
             "regard to who answered."
         )
@@ -147,7 +171,7 @@ def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
     )
     stated, pvalue = (
         Note(stated, Kind.TEST_ONLY),
-        dependence(study, study.missing & (chance > 0), lost),
+        dependence(study, study.sample.contactable & (chance > 0), lost),
     )
     if pvalue is None:
         return [stated, too_few("whether being unreachable depends on the covariates")]
@@ -166,7 +190,7 @@ def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
 
 def reachable_fit_notes(study: Study, lost: Flags) -> list[str]:
     """With respondents marked too, the test compares reachable units, so w has to fit those."""
-    if not (lost & ~study.missing).any():
+    if not (lost & ~study.sample.contactable).any():
         return []
     fit = lack_of_fit(study, among=~lost)
     if fit.pvalue >= LEVEL:

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data import columns
-from bayes_mnar.data.ids import texts
+from bayes_mnar.data.ids import Ids, texts
 from bayes_mnar.data.outcome_column import in_study_codes
 from bayes_mnar.data.study import Study, check_stage_one
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.files.labels import value_labels
-from bayes_mnar.frames import NOT_RECORDED, levels_of
+from bayes_mnar.frames import NOT_RECORDED, levels_of, require_columns
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Integers
 
@@ -92,3 +92,21 @@ def _loose(text: str) -> str | float:
         return float({"true": "1", "false": "0"}.get(text, text))
     except ValueError:
         return text
+
+
+def rows_of(ids: Ids, data: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the user's table that belong to these ids, in their order."""
+    require_columns(data, [])
+    given = replace(ids, values=ids.column_of(data, "`data`").reset_index(drop=True))
+    if given.values.equals(ids.values):
+        return data
+    if not given.text.is_unique:
+        repeated = given.text[given.text.duplicated()].unique()
+        raise DataError(f"The ids {listing(repeated)} repeat in `data`. Keep one row for each.")
+    at = given.text.get_indexer(ids.text)
+    if (at < 0).any():
+        raise DataError(
+            f"`data` lacks the ids {listing(ids.text[at < 0])}. Pass the whole table that the "
+            "plan was drawn from, with its ids written as they were."
+        )
+    return data.take(at)

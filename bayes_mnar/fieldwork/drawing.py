@@ -1,7 +1,7 @@
 """Drawing a plan: exactly n* contacts, each with a known probability."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
@@ -13,26 +13,23 @@ import pandas as pd
 
 from bayes_mnar.checks.answering import unreachable_notes, unreachable_units
 from bayes_mnar.checks.guards import guard_notes
-from bayes_mnar.data.study import Study, read_study
+from bayes_mnar.data.studies import named, notes_of, read_studies
+from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.designer import request_of, rule_of
 from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
 from bayes_mnar.design.request import Request
-from bayes_mnar.errors import DesignError, listing, warn
+from bayes_mnar.errors import DesignError, for_each, gathered, listing, warn
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.prediction import prediction
+from bayes_mnar.fieldwork.sampling import Pool, balance_of, clusters_of
+from bayes_mnar.fieldwork.waves import Wave
 from bayes_mnar.frames import as_pandas, require_columns
-from bayes_mnar.inference.recovery import (
-    balanced_queue,
-    inclusion,
-    systematic_sample,
-    too_dear,
-    within_money,
-)
-from bayes_mnar.model.priors import is_empirical
+from bayes_mnar.inference.looks import Spending
+from bayes_mnar.inference.recovery import too_dear
 from bayes_mnar.model.region import Region, Rule
-from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.several import Models, models_of
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.workers import resolve_seed, stream
@@ -50,10 +47,15 @@ def draw_plan(
     seed: int | None = None,
     columns: Sequence[str] = (),
     unreachable: Any = None,
-    model: SelectionModel | None = None,
+    model: Models | None = None,
     c1: float | None = None,
     n_recover: int | None = None,
     drop_incomplete: bool | None = None,
+    responded: str | None = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
+    whole_clusters: bool | None = None,
+    importance: str | Mapping[str, float] | None = None,
 ) -> Plan:
     """Draw the contacts of a design from the missing units of `data`.
 
@@ -71,12 +73,24 @@ def draw_plan(
         Columns to copy to the list of contacts, such as a phone number.
     unreachable : str, Series or list, optional
         Units that cannot be contacted: a column of yes and no, its name, or a list of ids.
-    model : SelectionModel, optional
-        The model for the test, in place of the design's own.
+    model : SelectionModel, formula or list of them, optional
+        The model of each outcome, in place of the design's own.
     c1, n_recover : float or int, optional
         A budget in place of the design's own.
     drop_incomplete : bool, optional
         Leave out rows with incomplete covariates. The default is what the fit did.
+    responded : str, optional
+        A yes-or-no column of who responded at stage one. Only the others are contacted. Without
+        it, any unit that lacks an outcome may be. The default is what the fit did.
+    waves : int or list, optional
+        The waves' sizes, or their shares of the budget. A number of waves doubles the total at
+        each: four take 1/8, 1/8, 1/4 and 1/2. The default is one.
+    spending : {"linear", "obrien-fleming", "pocock"}, optional
+        How the test's level is spent over the waves. The default is linear in the information.
+    whole_clusters : bool, optional
+        Draw the survey's clusters, such as households, with all their contactable members.
+    importance : str or dict, optional
+        The primary outcome's name, or the outcomes' weights.
 
     Returns
     -------
@@ -92,95 +106,144 @@ def draw_plan(
     60
     """
     rule_of(design)
-    data, request = (
-        as_pandas(data),
-        Request.of(None, request_of(design), c1=c1, n_recover=n_recover),
-    )
-    source = design if isinstance(design, Design) else None
-    if drop_incomplete is None:
-        drop_incomplete = bool(source and source.problem.study and source.problem.study.dropped)
-    study = read_study(_model_for(source, model), data, drop_incomplete, named=True, id=id)
-    return drawn_plan(design, request, study, data, seed, columns, unreachable)
+    request = Request.of(
+        None, request_of(design), c1=c1, n_recover=n_recover, waves=waves, spending=spending,
+        whole_clusters=whole_clusters, importance=importance,
+    )  # fmt: skip
+    data, source = as_pandas(data), design if isinstance(design, Design) else None
+    if fitted := source and source.problem.study:
+        drop_incomplete = bool(fitted.dropped) if drop_incomplete is None else drop_incomplete
+        responded = responded or fitted.sample.responded
+    studies = read_studies(
+        models_of(_models_for(source, model)), data, bool(drop_incomplete), named=True, id=id,
+        responded=responded,
+    )  # fmt: skip
+    return drawn_plan(design, request, studies, data, seed, columns, unreachable)
 
 
 def drawn_plan(
     design: Design | Region,
     request: Request,
-    study: Study,
+    studies: Study | Sequence[Study],
     data: pd.DataFrame,
     seed: int | None,
     columns: Sequence[str],
     unreachable: Any,
 ) -> Plan:
-    """`draw_plan` for `data` that have been read as `study`."""
+    """`draw_plan` for `data` that have been read as `studies`."""
+    studies = (studies,) if isinstance(studies, Study) else tuple(studies)
+    study, budget = _primary(studies, request), request.budget
     rule, source = rule_of(design), design if isinstance(design, Design) else None
-    ids, seed = study.ids, resolve_seed(seed)
+    ids, seed, contactable = study.ids, resolve_seed(seed), study.sample.contactable
     shown = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
-    shown = [name for name in shown if name not in (ids.name, study.model.outcome)]
+    shown = [name for name in shown if name not in (ids.name, *(s.column for s in studies))]
     require_columns(data, shown)
     lost = unreachable_units(as_pandas(unreachable), data, ids, study)
-    candidate = study.sample.contactable & ~lost
-    notes, budget = _repeat_notes(source, study), request.budget
+    notes, priors = _repeat_notes(source, study), (source and source.priors) or {}
     rule.require_link(study.model.g)
-    rng, cost, beyond = stream(seed, "contacts"), budget.costs(study.frame), lost
+    pool = Pool(
+        contactable & ~lost,
+        None if budget.money is None else budget.costs(study.frame),
+        clusters_of(study.sample) if request.whole_clusters else None,
+        balance_of(study, request, priors),
+    )
     if budget.money is None:
-        count = _count(budget, study, candidate)
-        rule = _rule_used(rule, study, candidate, count, notes)
-        chance = inclusion(rule.rate(study.frame), candidate, count, rule.floor)
-        if source and is_empirical(source.priors) and request.estimates:  # The recommended route.
-            queue = balanced_queue(study.regression.fitted, chance * candidate, rng)
-        else:
-            queue = np.argsort(rng.random(len(study)), kind="stable")
-        selected = np.zeros(len(study), dtype=bool)
-        selected[queue] = systematic_sample(chance[queue], candidate[queue], count, rng.random())
+        total = count = _count(budget, study, pool.candidate)
+        rule = _rule_used(rule, study, pool.candidate, count, notes)
     else:
-        rate, dear = rule.rate(study.frame), too_dear(cost, candidate, budget.money)
-        chance, selected = within_money(rate, cost, candidate, budget.money, rule.floor, rng)
-        if not (count := int(selected.sum())):
-            raise DesignError(f"{budget} does not cover one contact for certain. Raise it.")
-        notes += _money_notes(study, budget.money, cost, selected, candidate, dear)
+        total = budget.money
+    wave = _first_wave(rule, study, pool, request.wave_ends(total), lost, seed)
+    beyond, size = lost, int(wave.selected.sum())
+    if not size:
+        what = "contact" if pool.clusters is None else "cluster"
+        first = "The first wave of " * bool(wave.ahead)
+        raise DesignError(f"{first}{budget} does not cover one {what} for certain. Raise it.")
+    if pool.cost is not None:
+        dear = too_dear(pool.cost, pool.candidate, total)
+        count = round(wave.planned[pool.candidate].sum()) if wave.ahead else size
+        notes += _money_notes(study, total, pool.cost, wave, pool.candidate, dear)
         beyond = lost | dear
-    if (lost & ~study.missing).any():
-        chance[lost] = 0.0
-    respondents = np.sum((chance > 0) & ~study.missing)
+    notes += _size_notes(studies, rule, wave, count)
+    notes += unreachable_notes(study, wave.planned, lost)
+    if pool.clusters is not None:
+        notes.append(
+            f"Whole clusters are drawn, as many as the budget is sure to cover: here {size:,} "
+            "units. A cluster's chance follows the mean rate of its members."
+        )
+    order = np.zeros(0, dtype=np.int64)
+    if not study.model.g.is_logit:
+        known = np.any([~each.missing for each in studies], axis=0)
+        order = stream(seed, "respondents").permutation(np.flatnonzero(known))
+    source = source and source.with_rule(rule)
+    expected = prediction(source, budget, study, beyond, count)
+    if pool.cost is not None:
+        expected["cost"] = wave.spent
+    by_name = {each.model.outcome: each for each in studies}
+    uses_family = source is None or source.problem.groups[0].origin is None
+    notes += gathered(for_each(by_name, lambda name: guard_notes(by_name[name], uses_family)))
+    listed = np.flatnonzero(pool.candidate if wave.ahead else wave.selected)
+    return Plan(
+        studies, (wave,), lost, order,
+        copied=data[shown].take(study.positions[listed]).set_axis(listed),
+        request=replace(request, budget=budget.on(study.covariates)),
+        seed=seed,
+        priors=priors,
+        psi_from=(source and source.psi_from) or "follow-up",
+        expected=expected,
+        versions=dict(_versions()),
+        created=wave.created,
+        notes=tuple(dict.fromkeys([*notes_of(studies), *notes, *expected["notes"]])),
+        design=source,
+    )  # fmt: skip
+
+
+def _primary(studies: tuple[Study, ...], request: Request) -> Study:
+    if isinstance(importance := request.importance, str):
+        return studies[named(studies, importance)[0]]
+    for name in importance or ():
+        named(studies, name)
+    return studies[0]
+
+
+def _first_wave(
+    rule: Rule, study: Study, pool: Pool, ends: tuple[float, ...], lost: Flags, seed: int
+) -> Wave:
+    """Of several waves, each has the same share of every unit's chance at the planned end."""
+    rate, region, rng = rule.rate(study.frame), rule.region, stream(seed, "contacts")
+    if pool.clusters is not None:
+        rate = pool.evened(rate) if region is None else (pool.evened(rate) > 0).astype(float)
+        region = region if rate.all() else None  # Members outside it have a chance too.
+    if len(ends) == 1:
+        planned, selected = pool.draw(rate, ends[0], rule.floor, rng)
+        chance = planned
+    else:
+        planned = pool.chances(rate, ends[-1], rule.floor)
+        chance, selected = pool.draw(planned, ends[0], 0.0, rng)
+        planned = np.maximum(planned, chance)
+    if (lost & ~study.sample.contactable).any():
+        chance[lost] = planned[lost] = 0.0
+    created = datetime.now(UTC).isoformat(timespec="seconds")
+    spent = float(pool.prices[selected].sum())
+    return Wave(selected, chance, planned, region, created, spent, ends[1:])
+
+
+def _size_notes(studies: tuple[Study, ...], rule: Rule, wave: Wave, count: int) -> list[str]:
+    respondents = min(np.sum((wave.planned > 0) & ~study.missing) for study in studies)
     if not respondents:
         raise DesignError(
             f"The region ({rule}) has no respondents, so recovered outcomes would have nothing "
             "to be compared with. Widen it."
         )
-    order = np.zeros(0, dtype=np.int64)
-    if not study.model.g.is_logit:
-        order = stream(seed, "respondents").permutation(np.flatnonzero(~study.missing))
-    if min(count, respondents) < FEW:
-        notes.append(
-            warn(
-                f"With so few contacts ({count:,}) or respondents to compare ({respondents:,}), "
-                "the test will have little power, and may need method='firth' or 'simulated'.",
-                kind=Kind.TEST_ONLY,
-            )
-        )
-    notes += unreachable_notes(study, chance, lost)
-    source = source and source.with_rule(rule)
-    expected = prediction(source, budget, study, beyond, count)
-    if budget.money is not None:
-        expected["cost"] = float(cost[selected].sum())
-    notes += guard_notes(study, source is None or source.problem.groups[0].origin is None)
-    return Plan(
-        study, rule.region, chance, selected, lost, order,
-        extra=data[shown].take(study.positions[selected]).reset_index(drop=True),
-        request=replace(request, budget=budget.on(study.covariates)),
-        seed=seed,
-        priors=(source and source.priors) or {},
-        psi_from=(source and source.psi_from) or "follow-up",
-        expected=expected,
-        versions=dict(_versions()),
-        created=datetime.now(UTC).isoformat(timespec="seconds"),
-        notes=tuple(dict.fromkeys([*study.notes, *notes, *expected["notes"]])),
-        design=source,
-    )  # fmt: skip
+    if min(count, respondents) >= FEW:
+        return []
+    text = (
+        f"With so few contacts ({count:,}) or respondents to compare ({respondents:,}), "
+        "the test will have little power, and may need method='firth' or 'simulated'."
+    )
+    return [warn(text, kind=Kind.TEST_ONLY)]
 
 
-def _model_for(design: Design | None, model: SelectionModel | None) -> SelectionModel:
+def _models_for(design: Design | None, model: Models | None) -> Models:
     if model is not None:
         return model
     if design is None or len({group.model for group in design.problem.groups}) > 1:
@@ -224,7 +287,7 @@ def _rule_used(rule: Rule, study: Study, candidate: Flags, count: int, notes: li
 
 
 def _money_notes(
-    study: Study, money: float, cost: Floats, selected: Flags, candidate: Flags, dear: Flags
+    study: Study, money: float, cost: Floats, wave: Wave, candidate: Flags, dear: Flags
 ) -> list[str]:
     notes: list[str] = []
     if (left_out := candidate & dear).any():
@@ -235,8 +298,8 @@ def _money_notes(
                 "test and the estimates do not cover them. Check their costs, or raise the money."
             )
         )
-    if (unspent := money - cost[selected].sum()) > 0.05 * money:
-        rest = (candidate & ~dear & ~selected).any()
+    if (unspent := money - wave.spent) > 0.05 * money and not wave.ahead:
+        rest = (candidate & ~dear & ~wave.selected).any()
         why = "a longer list could have cost too much" if rest else "nobody is left to contact"
         notes.append(f"{unspent:,.6g} of the money is not spent, because {why}.")
     return notes

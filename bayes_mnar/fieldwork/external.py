@@ -1,24 +1,35 @@
 """A follow-up that was done without a plan of ours, read from columns that describe it."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.checks.answering import PLAINLY, answering_notes, dependence, too_few
+from bayes_mnar.checks.answering import PLAINLY, answer_notes, dependence, too_few
 from bayes_mnar.checks.guards import guard_notes
-from bayes_mnar.checks.recovered_values import value_notes
 from bayes_mnar.data import columns
-from bayes_mnar.data.study import Study, read_study
-from bayes_mnar.errors import DataError, DesignError, listing, warn
-from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.data.studies import notes_of, read_studies
+from bayes_mnar.data.study import Study
+from bayes_mnar.errors import DataError, DesignError, for_each, gathered, listing, warn
+from bayes_mnar.fieldwork.dispositions import Status, read_statuses, unknown_statuses
+from bayes_mnar.fieldwork.follow_up import FollowUp, Outcome
+from bayes_mnar.fieldwork.recovered import fieldwork_notes
+from bayes_mnar.fieldwork.sampling import Pool
+from bayes_mnar.fieldwork.waves import Answers
 from bayes_mnar.frames import as_pandas, require_columns
+from bayes_mnar.inference.chances import shrunk_chances
 from bayes_mnar.inference.methods import make_test, sample_of
+from bayes_mnar.limits import proportion
 from bayes_mnar.model.region import Region
-from bayes_mnar.model.selection import SelectionModel, require_model
+from bayes_mnar.model.several import Models, models_of
 from bayes_mnar.notes import Kind
-from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import resolve_seed, stream
 
+_CORRECT = "Correct those rows, or check that the columns are the ones meant."
 _RESPONDENTS = (
     "A respondent needs the chance of being approached that it would have had if it had been "
     "missing, by the same rule as the missing units. That is not its inclusion probability of 1."
@@ -26,28 +37,34 @@ _RESPONDENTS = (
 
 
 def external_follow_up(
-    model: SelectionModel,
+    model: Models,
     data: pd.DataFrame,
     *,
-    answered: str,
-    approached: str,
+    answered: str | Mapping[str, str],
+    approached: str | float,
     recovered: str | None = None,
     region: Region | None = None,
     probability: str | None = None,
     id: str | None = None,
     seed: int | None = None,
     drop_incomplete: bool = False,
+    status: str | None = None,
+    statuses: Mapping[Any, str] | None = None,
 ) -> FollowUp:
     """Read a two-stage study that was done without a plan.
 
     Parameters
     ----------
-    model : SelectionModel
-        The outcome, its covariates and any survey design.
+    model : SelectionModel, formula or list of them
+        The outcomes, their covariates and any survey design.
     data : pandas.DataFrame
-        Every unit, with the outcomes from both stages in one column.
-    answered, approached : str
-        Columns of yes and no: who answered at first, and who was then followed up.
+        Every unit, with each outcome from both stages in one column.
+    answered : str or dict
+        A column of yes and no: who responded at first. Or a dict with such a column for each
+        outcome, if any unit that lacked an outcome could be followed up.
+    approached : str or float
+        The column of who was then followed up. If that list is lost, their share of the
+        non-respondents, drawn at random.
     recovered : str, optional
         That of who then gave an outcome. The default is everyone approached who has one.
     region : Region, optional
@@ -61,6 +78,10 @@ def external_follow_up(
         Fixes the c2 subsample of respondents, which only the probit and cloglog links need.
     drop_incomplete : bool, default False
         Leave out, and count, the rows with a missing or infinite covariate.
+    status : str, optional
+        A column with each contact's disposition, as in `Plan.record`.
+    statuses : dict, optional
+        What your own codes in that column mean.
 
     Returns
     -------
@@ -77,38 +98,58 @@ def external_follow_up(
     >>> int(follow_up.recovered.sum())
     225
     """
-    outcome = require_model(model).outcome
-    marks = [name for name in (answered, approached, recovered, probability) if name is not None]
-    require_columns(data := as_pandas(data), [outcome, *marks])
-    known, first = ~columns.blanks(data[outcome]), columns.flags(data[answered])
+    models = models_of(model)
+    outcomes, is_listed = [each.outcome for each in models], isinstance(approached, str)
+    marks = [name for name in (recovered, probability, status) if name is not None]
+    require_columns(data := as_pandas(data), [*outcomes, *marks, *[approached] * is_listed])
+    known = np.array([~columns.blanks(data[name]) for name in outcomes])
+    first = _answered_at_first(data, outcomes, answered, known)
+    is_by_unit, lacking = isinstance(answered, str), ~first.all(axis=0)
+    later = (known & ~first).any(axis=0)
     # A blank is allowed only where the earlier steps leave no doubt.
-    asked = columns.flags(data[approached], blank_is_no=first)
-    gave = asked & known if recovered is None else columns.flags(data[recovered], ~asked)
+    asked = columns.flags(data[approached], blank_is_no=~lacking) if is_listed else lacking
+    gave = asked & later
+    if recovered is not None:
+        gave = columns.flags(data[recovered], ~asked | (not is_listed))
     for bad, fault in (
-        (first & ~known, f"answered at first ({answered!r}) but have no outcome"),
-        (first & asked, f"answered at first ({answered!r}) and were also approached"),
+        (~lacking & asked, f"answered at first ({answered!r}) and were also approached"),
         (gave & ~asked, f"were recovered ({recovered!r}) but not approached ({approached!r})"),
-        (gave & ~known, f"were recovered ({recovered!r}) but have no outcome"),
     ):
         if bad.any():
-            skipped = " A unit that skipped this question counts as not having answered."
-            raise DataError(
-                f"{bad.sum():,} rows {fault}: {listing(data.index[bad])}. Correct those rows, or "
-                f"check that the columns are the ones meant.{skipped * ('no outcome' in fault)}"
-            )
+            raise DataError(f"{bad.sum():,} rows {fault}: {listing(data.index[bad])}. {_CORRECT}")
     stage_one = data.copy(deep=False)
-    stage_one[outcome] = data[outcome].where(first)
-    study = read_study(model, stage_one, drop_incomplete, named=True, id=id)
+    for name, own in zip(outcomes, first, strict=True):
+        stage_one[name] = data[name].where(own)
+    studies = read_studies(
+        models, stage_one, drop_incomplete, named=True, id=id,
+        responded=answered if is_by_unit else None,
+    )  # fmt: skip
+    study, by_name = studies[0], {each.model.outcome: each for each in studies}
     ids, rows = study.ids, study.positions
-    stray, asked = (known & ~first & ~gave)[rows], asked[rows]
     chance = _chance(study, data, region, probability)
+    asked = asked[rows] if is_listed else (asked[rows] & (chance > 0)) | gave[rows]
     if (asked & (chance == 0)).any():
         raise DesignError(
             f"The units {listing(ids.text[asked & (chance == 0)])} were approached, but the "
             "declared design gives them no chance. Declare the design that was really used."
         )
-    notes = [*study.notes, *guard_notes(study)]
-    if stray.any():
+
+    def guarded(name: str) -> tuple[Floats, list[str]]:
+        own = by_name[name]
+        column = data[own.column].take(rows).where(gave[rows] & own.missing)
+        values, notes = own.read_recovered(column)
+        return values, [
+            *guard_notes(own),
+            *notes,
+            *(_chance_notes(own, chance) if probability else ()),
+        ]
+
+    read = for_each(by_name, guarded)
+    values, blank = np.array([own for own, _ in read.values()]), Answers.none(studies)
+    notes: list[str] = [*notes_of(studies), *gathered({name: of for name, (_, of) in read.items()})]
+    codes = _dispositions(data, status, statuses, gave & later)[rows] * asked
+    if (stray := (later & ~gave)[rows]).any():
+        codes[stray & ~asked] = Status.ANSWERED
         notes.append(
             warn(
                 f"{stray.sum():,} units have an outcome although they neither answered at first "
@@ -116,24 +157,86 @@ def external_follow_up(
                 "design, so they count as missing and are not in the augmented sample."
             )
         )
-    values, of_values = study.read_recovered(data[outcome].where(gave).take(rows))
-    notes += [
-        *of_values,
-        *_design_notes(study, chance, asked),
-        *value_notes(study, values, ids.text),
-    ]
-    notes += _chance_notes(study, chance) if probability else []
-    notes += answering_notes(study, asked, ~np.isnan(values))
+    answers, share = replace(blank, values=values, codes=codes), None
+    notes += fieldwork_notes(ids.text, replace(answers, codes=codes * asked), asked)
+    if is_listed:
+        notes += _design_notes(study, chance, asked)
+    elif probability or status:
+        raise DesignError(
+            "A share approached stands for a simple random sample whose list is lost, so it takes "
+            "neither `probability` nor `status`. Give the column of who was approached."
+        )
+    else:
+        share = proportion("approached", approached) if approached != 1 else 1.0
+        asked = _stand_ins(study, share, asked, gave[rows], notes)
+    eligible = asked & (codes != Status.INELIGIBLE)
+    notes += answer_notes(studies, values, eligible, codes == Status.PENDING)
     order = np.zeros(0, dtype=np.int64)
-    if not model.g.is_logit:
-        seed = resolve_seed(seed)
-        order = stream(seed, "respondents").permutation(np.flatnonzero(~study.missing))
+    if not study.model.g.is_logit:
+        seed, some = resolve_seed(seed), np.any([~each.missing for each in studies], axis=0)
+        order = stream(seed, "respondents").permutation(np.flatnonzero(some))
         notes.append(f"The c2 subsample of respondents was drawn with seed {seed}.")
     rule = f"chances in {probability!r}" if probability else str(region or Region({}))
-    return FollowUp(
-        study, chance, asked, values, order, rule, tuple(notes),
-        np.zeros(len(study), dtype=bool), seed, data=data.take(rows),
-    )  # fmt: skip
+    return FollowUp.of_outcomes(
+        list(map(Outcome, studies, values)), probability=chance, contacted=asked, answers=answers,
+        order=order, rule=rule, notes=tuple(notes), unreachable=np.zeros(len(study), dtype=bool),
+        seed=seed, data=data.take(rows), share=share,
+    ).with_values()  # fmt: skip
+
+
+def _answered_at_first(
+    data: pd.DataFrame, outcomes: Sequence[str], answered: str | Mapping[str, str], known: Flags
+) -> Flags:
+    """A row for each outcome: who responded at first, or who gave that outcome then."""
+    marks = answered if isinstance(answered, Mapping) else dict.fromkeys(outcomes, answered)
+    if set(marks) != set(outcomes):
+        raise DataError(f"`answered` needs one column, or one for each of {listing(outcomes)}.")
+    require_columns(data, marks.values())
+    read = {mark: columns.flags(data[mark]) for mark in set(marks.values())}
+    first = np.array([read[marks[name]] for name in outcomes])
+    # Some respondents skip an item. Most of them skipping every item betrays another column.
+    bad = (first & ~known).any(axis=0) if marks is answered else first[0] & ~known.any(axis=0)
+    if bad.sum() > (0 if marks is answered else first[0].sum() / 2):
+        raise DataError(
+            f"{bad.sum():,} rows answered at first ({answered!r}) but have no outcome: "
+            f"{listing(data.index[bad])}. {_CORRECT}"
+        )
+    return first
+
+
+def _dispositions(
+    data: pd.DataFrame, status: str | None, own: Mapping[Any, str] | None, gave: Flags
+) -> Integers:
+    if status is None:
+        if own:
+            raise DataError("statuses= needs the column that holds them, as status=.")
+        return gave * Status.ANSWERED
+    if ((codes := read_statuses(data[status], own)) < 0).any():
+        raise DataError(unknown_statuses(data[status], codes))
+    if (bad := gave & (codes == Status.INELIGIBLE)).any():
+        raise DataError(
+            f"Rows {listing(data.index[bad])} are ineligible, but have an outcome. {_CORRECT}"
+        )
+    return np.where(gave, Status.ANSWERED, codes * (codes != Status.RESPONDENT))
+
+
+def _stand_ins(study: Study, share: float, among: Flags, gave: Flags, notes: list[str]) -> Flags:
+    """Those who answered, and units like those who were approached in vain, in their number."""
+    if (in_vain := round(share * among.sum()) - int(gave.sum())) < 0:
+        raise DesignError(
+            f"approached={share:g} makes {share * among.sum():,.0f} of the {among.sum():,} "
+            f"non-respondents, but {gave.sum():,} of them answered. Check the share."
+        )
+    rate = shrunk_chances(study.units.w, gave, among.astype(float))
+    chance = np.clip((share - rate) / (1 - rate).clip(1e-9), 1e-6, 1)
+    notes.append(
+        f"Who was approached in vain is not recorded: {share:.1%} of the non-respondents are taken "
+        f"to have been drawn at random, which makes {in_vain:,}. The test and the estimates do not "
+        "need their names. For the bounds and the tipping points, like units stand in for them."
+    )
+    if not in_vain:
+        return gave
+    return gave | Pool(among & ~gave).draw(chance, in_vain, 0.0, stream(0, "stand-ins"))[1]
 
 
 def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str | None) -> Floats:
@@ -151,8 +254,8 @@ def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str
         raise DataError(
             f"{column!r} is not a probability in rows {listing(study.labels[bad])}. {_RESPONDENTS}"
         )
-    theirs = np.unique(chance[~study.missing])
-    if len(theirs) == 1 and np.mean(chance[study.missing] != theirs[0]) > 0.1:
+    theirs = np.unique(chance[~study.sample.contactable])
+    if len(theirs) == 1 and np.mean(chance[study.sample.contactable] != theirs[0]) > 0.1:
         raise DataError(
             f"{column!r} is {theirs[0]:g} for every respondent, but not for the missing units. "
             f"{_RESPONDENTS}"
@@ -162,8 +265,9 @@ def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str
 
 def _chance_notes(study: Study, chance: Floats) -> list[str]:
     """Warn if the chances tell missing units from respondents, which an offset must not do."""
+    rows = np.flatnonzero(~study.skipped)
     terms = np.vstack([chance, chance > 0])
-    test = make_test(sample_of(study, slice(None), study.units.w, terms))
+    test = make_test(sample_of(study, rows, study.units.w[:, rows], terms[:, rows]))
     if not test.df or test.pvalue >= PLAINLY:
         return []
     return [
@@ -180,8 +284,8 @@ def _design_notes(study: Study, chance: Floats, asked: Flags) -> list[str]:
     """Warn if the units approached are not the random sample that was declared."""
     graded = len(np.unique(chance[chance > 0])) > 1
     offset = special.logit(np.clip(chance, 1e-9, 1 - 1e-9)) if graded else None
-    pvalue = dependence(study, study.missing & (chance > 0), asked, offset)
-    if pvalue is None and not asked[study.missing & (chance > 0)].all():
+    pvalue = dependence(study, study.sample.contactable & (chance > 0), asked, offset)
+    if pvalue is None and not asked[study.sample.contactable & (chance > 0)].all():
         return [too_few("that the units approached are the random sample that was declared")]
     if pvalue is None or pvalue >= PLAINLY:
         return []

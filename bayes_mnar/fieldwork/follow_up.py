@@ -1,46 +1,46 @@
 """What came of a follow-up: each unit's chance and status, the answers, and who answers."""
 
-from dataclasses import dataclass, replace
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.checks.answering import silent_groups
+from bayes_mnar.checks.answering import answer_notes, silent_groups
+from bayes_mnar.checks.guards import guard_notes
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.ids import Ids
+from bayes_mnar.data.studies import named
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DataError, listing
-from bayes_mnar.fieldwork.corrections import corrected
-from bayes_mnar.frames import as_pandas, require_columns
+from bayes_mnar.errors import DataError, DesignError, ModelError, for_each, gathered, listing
+from bayes_mnar.fieldwork.corrections import corrected, rows_of
+from bayes_mnar.fieldwork.dispositions import Status
+from bayes_mnar.fieldwork.drawn import DrawnPlan
+from bayes_mnar.fieldwork.next_wave import with_next_wave
+from bayes_mnar.fieldwork.sampling import order_with, respondents_used
+from bayes_mnar.fieldwork.unplanned import unplanned_outcome
+from bayes_mnar.fieldwork.waves import Answers
+from bayes_mnar.frames import as_pandas
 from bayes_mnar.inference.chances import MOST_ROWS, shrunk_chances
-from bayes_mnar.inference.recovery import respondents_kept
+from bayes_mnar.inference.looks import Spending
+from bayes_mnar.limits import whole_number
 from bayes_mnar.model import theory
 from bayes_mnar.model.priors import Priors
-from bayes_mnar.notes import Note, Severity, as_note
+from bayes_mnar.notes import Kind, Note, Severity, as_note, concerning, without
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
-
-if TYPE_CHECKING:
-    from bayes_mnar.fieldwork.plan import Plan
+from bayes_mnar.numerics.workers import stream
 
 
-def respondents_used(
-    study: Study, eligible: Flags, order: Integers, c2: float | Floats
-) -> Integers:
-    """The c2 subsample: the first of the eligible respondents in a stored random `order`.
+class Outcome(NamedTuple):
+    """One outcome's study, and its recovered values."""
 
-    A smaller c2 takes a part of a larger one, so nothing is drawn after outcomes have been seen.
-    With a c2 for each unit, a respondent is kept if it comes within its own share of the order.
-    """
-    shares, candidates = np.broadcast_to(c2, len(study)), eligible & ~study.missing
-    if (shares[candidates] >= 1).all():
-        return np.flatnonzero(candidates)
-    queue = order[candidates[order]]
-    distinct, which = np.unique(shares[queue], return_inverse=True)
-    sizes = np.array([respondents_kept(share, len(queue)) for share in distinct])
-    return np.sort(queue[np.arange(len(queue)) < sizes[which]])
+    study: Study
+    values: Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,15 +48,21 @@ class FollowUp(Result):
     """A study with its recovered outcomes, for the test, the estimates and the imputations.
 
     `Plan.record` and `external_follow_up` make one. Every analysis takes a unit's chance of being
-    recovered from `r`, which is its chance of contact times its chance of `answering`.
+    recovered from `r`, which is its chance of contact times its chance of `answering`. Of several
+    outcomes, each has its own, in ``follow_up.of(name)``.
     """
 
     study: Study
+    """That of the primary outcome, or else of the first."""
+    values: Floats
+    """Its recovered values in the units of their column, and NaN for every other unit."""
+    several: tuple[Outcome, ...]
+    """All the outcomes, unless there is only one."""
     probability: Floats
     """Each unit's chance of being approached if it is missing, up to a common factor."""
-    approached: Flags
-    values: Floats
-    """The recovered outcomes in the units of their column, and NaN for every other unit."""
+    contacted: Flags
+    answers: Answers
+    """All that came back, late answers too."""
     order: Integers
     """The respondents in random order. The logit link has no need of it."""
     rule: str
@@ -64,18 +70,169 @@ class FollowUp(Result):
     unreachable: Flags
     seed: int | None = None
     """The default seed of an analysis that draws random numbers."""
-    plan: "Plan | None" = None
+    plan: DrawnPlan | None = None
     """The plan that was followed, if it was one of ours."""
     data: pd.DataFrame | None = None
     """The user's table, row for row with the study, if there is one."""
+    wave: int = 1
+    """How many waves it covers."""
+    share: float | None = None
+    """The share approached, if their list is lost and `contacted` holds stand-ins for some."""
+    _views: dict[Any, Any] = field(default_factory=dict, init=False)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    @classmethod
+    def of_outcomes(cls, outcomes: Sequence[Outcome], **fields: Any) -> Self:
+        """The follow-up of one outcome or of several."""
+        return cls(**_leading(outcomes, fields.get("plan")), **fields)
+
+    @property
+    def parts(self) -> tuple[Outcome, ...]:
+        """Each outcome's study and recovered values."""
+        return self.several or (Outcome(self.study, self.values),)
+
+    @property
+    def studies(self) -> tuple[Study, ...]:
+        """One for each outcome."""
+        return tuple(part.study for part in self.parts)
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The outcomes' names. Each category of an unordered column is one."""
+        return tuple(study.model.outcome for study in self.studies)
+
+    def of(self, name: str) -> "FollowUp":
+        """The follow-up of one outcome, or of the categories of one unordered column."""
+        parts = [self.parts[at] for at in named(self.studies, name)]
+        if name not in self._views and len(parts) < len(self.parts):
+            notes = concerning(self.notes, *(part.study.model.outcome for part in parts))
+            self._views[name] = replace(self, **_leading(parts, self.plan), notes=notes)
+        return self._views.get(name, self).with_values()
+
+    def with_values(self) -> Self:
+        """Itself, or an error if nothing was recovered."""
         if not self.recovered.any():
+            names = listing(dict.fromkeys(study.column for study in self.studies))
             raise DataError(
-                f"None of the {self.approached.sum():,} units approached has a value for "
-                f"{self.study.model.outcome!r}. Fill in the recovered outcomes, then run the test."
+                f"None of the {self.approached.sum():,} units approached has a value for {names}. "
+                "Fill in the recovered outcomes, then run the test."
             )
+        return self
+
+    def after(self, wave: int) -> "FollowUp":
+        """The follow-up as it stood after this wave, counted from 1, with any later corrections."""
+        if (wave := whole_number("wave", wave)) > self.wave:
+            raise DesignError(f"The follow-up has {self.wave} wave(s), so it has no wave {wave}.")
+        if wave == self.wave or self.plan is None:
+            return self
+        if wave not in self._views:
+            then, contacted = (
+                self.plan.waves[wave - 1],
+                self.plan.selected_by(wave) & self.contacted,
+            )
+            answers = then.answers or self.answers
+            had = contacted & (answers.codes == Status.ANSWERED)
+            parts = [Outcome(study, np.where(had, values, np.nan)) for study, values in self.parts]
+            self._views[wave] = replace(
+                self, **_leading(parts, self.plan), probability=then.chance, contacted=contacted,
+                answers=replace(answers, codes=np.where(had, self.answers.codes, answers.codes)),
+                rule=self.plan.rule_at(wave), wave=wave,
+                notes=without(self.notes, Kind.PROVISIONAL, Kind.ANSWERING),
+            )  # fmt: skip
+        return self._views[wave]
+
+    def next_wave(
+        self,
+        n_recover: int | None = None,
+        *,
+        money: float | None = None,
+        data: pd.DataFrame | None = None,
+    ) -> DrawnPlan:
+        """Draw the next list of contacts. The same follow-up always gives the same list.
+
+        Parameters
+        ----------
+        n_recover, money : int or float, optional
+            The size of a wave that was not planned. Money needs a plan with costs.
+        data : pandas.DataFrame, optional
+            The study's table, if the plan lacks the new contacts' copied columns.
+
+        Returns
+        -------
+        Plan
+            A plan that holds all the waves so far with their answers. Its `contacts` are the new.
+        """
+        if (plan := self._own_plan()).waves[self.wave :]:  # It is in the field already.
+            return self._stored()
+        rows = self.data if data is None else rows_of(self.ids, as_pandas(data))
+        settled = self.contacted & ~self.pending & ~self.ineligible
+        gave = self.answers.codes == Status.ANSWERED
+        is_mixed = len(np.unique(gave[settled])) > 1
+        answering = self._fitted(gave, settled.astype(float)) if is_mixed else None
+        return with_next_wave(plan, self.answers, answering, n_recover, money, rows)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the plan with all the answers so far. ``load_plan(path).record()`` restores it."""
+        return self._stored().save(path, overwrite=overwrite)
+
+    def _own_plan(self) -> DrawnPlan:
+        if self.plan is None:
+            raise DesignError("This follow-up was done elsewhere, so it has no plan of ours.")
+        if (later := self.plan.waves[self.wave :]) and (len(later) > 1 or later[0].answers):
+            raise DesignError(
+                f"This is the follow-up as of wave {self.wave}, but its plan has gone on to wave "
+                f"{len(self.plan.waves)}. Use the latest follow-up."
+            )
+        return self.plan
+
+    def _stored(self) -> DrawnPlan:
+        waves = list((plan := self._own_plan()).waves)
+        waves[self.wave - 1] = replace(waves[self.wave - 1], answers=self.answers)
+        return replace(plan, waves=tuple(waves))
+
+    def with_outcomes(
+        self, outcomes: str | Sequence[str], data: pd.DataFrame | None = None
+    ) -> "FollowUp":
+        """The follow-up of just these outcomes, whether they were planned or not.
+
+        Parameters
+        ----------
+        outcomes : str or list of str
+            Columns, or expressions of them such as ``"I(cost > 0)"``.
+        data : pandas.DataFrame, optional
+            The study's table, for a column that the plan lacks. The contacts' values of it come
+            from their recorded answers, or else from this table.
+        """
+        whole = self if data is None else self.with_data(data)
+        if not (
+            names := [outcomes] if isinstance(outcomes, str) else list(dict.fromkeys(outcomes))
+        ):
+            raise ModelError("outcomes is empty. Name one at least.")
+        own = {*self.outcomes, *(study.column for study in self.studies)}
+
+        def read(name: str) -> tuple[list[Outcome], list[str]]:
+            if name in own:
+                return [whole.parts[at] for at in named(whole.studies, name)], []
+            made, notes = unplanned_outcome(
+                name, whole.parts, whole.contacted, whole.answers.others, whole.data
+            )
+            studies, values = [s for s, _ in made], np.array([v for _, v in made])
+            notes += answer_notes(studies, values, self.contacted & ~self.ineligible, self.pending)
+            notes += guard_notes(studies[0], uses_family=False) if len(made) == 1 else ()
+            return list(map(Outcome, studies, values)), notes
+
+        found = for_each(names, read)
+        parts = [part for made, _ in found.values() for part in made]
+        of_new = {
+            part.study.model.outcome: notes for made, notes in found.values() for part in made
+        }
+        notes = concerning(whole.notes, *of_new)
+        if not own & set(names):
+            notes = without(notes, Kind.FAMILY, Kind.ANSWERING, Kind.LACK_OF_FIT, Kind.OTHER_UNITS)
+        order, known = self.order, np.any([~part.study.missing for part in parts], axis=0)
+        order = order_with(order, known, stream(self.seed or 0, "later")) if len(order) else order
+        return replace(
+            whole, **_leading(parts, self.plan), order=order, notes=(*notes, *gathered(of_new))
+        )
 
     @property
     def ids(self) -> Ids:
@@ -103,9 +260,64 @@ class FollowUp(Result):
         return self.plan.psi_from if self.plan else "follow-up"
 
     @property
+    def spending(self) -> Spending:
+        """How the test's level is spent over the waves."""
+        return self.plan.request.spending if self.plan else "linear"
+
+    @property
+    def chances_ahead(self) -> tuple[Floats, ...]:
+        """Each unit's cumulative chance of contact after each planned wave that is to come."""
+        return self.plan.waves[self.wave - 1].chances_ahead if self.plan else ()
+
+    @property
+    def clusters(self) -> Integers | None:
+        """Each unit's cluster, if the members of a cluster were drawn together."""
+        return self.plan.clusters if self.plan else None
+
+    @property
+    def whole_clusters(self) -> bool:
+        """Whether the members of a cluster were drawn together."""
+        return self.clusters is not None
+
+    @cached_property
+    def sought(self) -> Flags:
+        """The units that lack an outcome here, and that a follow-up could be asked for it."""
+        return np.any([study.recoverable for study in self.studies], axis=0)
+
+    @cached_property
+    def approached(self) -> Flags:
+        """The contacts who lacked an outcome here."""
+        return self.contacted & self.sought
+
+    @cached_property
     def recovered(self) -> Flags:
-        """Who was approached and answered."""
-        return ~np.isnan(self.values)
+        """Who was approached and answered. Of several outcomes, any one will do."""
+        return np.any([~np.isnan(part.values) for part in self.parts], axis=0)
+
+    @cached_property
+    def ineligible(self) -> Flags:
+        """The contacts who proved to be outside the population."""
+        return self.approached & (self.answers.codes == Status.INELIGIBLE)
+
+    @cached_property
+    def pending(self) -> Flags:
+        """The contacts who may yet answer."""
+        return self.approached & (self.answers.codes == Status.PENDING)
+
+    @cached_property
+    def late(self) -> Flags:
+        """The units that answered without being drawn, and that no analysis uses."""
+        return self.sought & ~self.contacted & (self.answers.codes == Status.ANSWERED)
+
+    @property
+    def status(self) -> pd.Series:
+        """Each unit's disposition by id: a contact's status, "respondent", "late" or "not drawn"."""
+        words = np.array([Status.NO_CONTACT.word, *(s.word for s in Status if s)], dtype=object)
+        others = np.where(self.late, "late", np.where(self.sought, "not drawn", "respondent"))
+        status = np.where(self.approached, words[self.answers.codes], others)
+        if self.share is not None:
+            status[self.sought & ~self.recovered] = "not recorded"
+        return pd.Series(status, pd.Index(self.ids.values), name="status")
 
     @property
     def doubts(self) -> tuple[Note, ...]:
@@ -114,23 +326,24 @@ class FollowUp(Result):
 
     @property
     def unanswered(self) -> int:
-        """How many were approached and did not answer."""
-        return int(self.approached.sum() - self.recovered.sum())
+        """How many were approached, were not ineligible, and have not answered."""
+        return int(self.approached.sum() - self.ineligible.sum() - self.recovered.sum())
 
     @cached_property
     def known(self) -> Floats:
         """Every outcome that is known by now, and NaN for the others."""
+        self._require_one()
         return np.where(self.study.missing, self.values, self.study.raw)
 
     @cached_property
     def lost(self) -> Flags:
         """The missing units that were marked as unreachable, though others like them were drawn."""
-        return self.study.missing & self.unreachable & (self.probability > 0)
+        return self.sought & self.unreachable & (self.probability > 0)
 
     @cached_property
     def approach(self) -> Floats:
         """Each unit's chance of being approached, were it missing and reachable."""
-        expected = self.probability[self.study.missing & ~self.lost].sum()
+        expected = self.probability[self.sought & ~self.lost].sum()
         return np.minimum(self.probability * (self.approached.sum() / expected), 1.0)
 
     @cached_property
@@ -152,84 +365,114 @@ class FollowUp(Result):
 
     @cached_property
     def answering(self) -> Floats:
-        """a(x): the chance that a missing unit can be reached and answers, if it is approached."""
+        """a(x): the chance that an eligible missing unit is reached and answers, if it is drawn."""
         if not (self.unanswered or self.lost.any()):
             return np.ones(len(self.study))
+        if self.share is not None:
+            mass = (self.sought & (self.probability > 0)).astype(float)
+            return np.minimum(self._fitted(self.with_values().recovered, mass) / self.share, 1.0)
         # An unreachable unit counts as the fraction of a contact that it would have been.
-        mass = self.approached + self.lost * self.approach
-        return shrunk_chances(np.vstack([self.prediction, self.terms]), self.recovered, mass)
+        mass = (self.approached & ~self.ineligible) + self.lost * self.approach
+        return self._fitted(self.with_values().recovered, mass)
+
+    @cached_property
+    def eligibility(self) -> Floats:
+        """The chance that a missing unit is eligible."""
+        if not self.ineligible.any():
+            return np.ones(len(self.study))
+        return self._fitted(~self.with_values().ineligible, self.approached.astype(float))
+
+    def _fitted(self, event: Flags, mass: Floats) -> Floats:
+        # The categories of one column share their chances, so that their shares add up to 1.
+        own = [] if self.study.category else [self.prediction]
+        return shrunk_chances(np.vstack([*own, self.terms]), event, mass)
 
     @cached_property
     def r(self) -> Floats:
-        """Each unit's chance of being really recovered if it is missing."""
+        """Each unit's chance of being really recovered if it is missing and eligible."""
+        self._require_one()
         relative = self.probability * self.answering
         relative /= relative.max()  # Exactly 1 throughout a region, if all answer alike.
-        return relative * (self.recovered.sum() / relative[self.study.missing].sum())
+        return relative * (self.recovered.sum() / (relative * self.eligibility)[self.sought].sum())
+
+    def _require_one(self) -> None:
+        if self.with_values().several:
+            raise ModelError(
+                f"This step takes one outcome, and the follow-up has {listing(self.outcomes)}. "
+                f"Choose one, as in follow_up.of({self.outcomes[0]!r})."
+            )
 
     @cached_property
     def silent(self) -> dict[str, Flags]:
         """The groups of a covariate in which nobody answered, where chance cannot explain that."""
-        return silent_groups(self.study.frame, self.approached, self.recovered)
+        return silent_groups(self.study.frame, self.approached & ~self.ineligible, self.recovered)
 
     @cached_property
     def covered(self) -> Flags:
         """The population of an estimate: the units that could have been recovered, if missing."""
         could = np.all([self.probability > 0, *(~group for group in self.silent.values())], axis=0)
-        return could | could[self.study.missing].all()
+        return could | could[self.sought].all()
 
     @cached_property
     def c2(self) -> float:
         """The share of the eligible respondents that the test uses."""
-        shares = theory.corollary_1(self.study.model.g, self.r)[0][self.probability > 0]
+        shares = theory.corollary_1(self.study.model.g, self.r * self.eligibility)[0][
+            self.probability > 0
+        ]
         return float(shares.mean() if np.ptp(shares) else shares[0])
 
     def with_data(self, data: pd.DataFrame) -> Self:
         """The same follow-up with the study's whole table, and with any covariates it corrects."""
-        rows, planned = _rows_of(self.ids, as_pandas(data)), (self.plan or self).study.frame
+        rows, planned = rows_of(self.ids, as_pandas(data)), (self.plan or self).study.frame
         study, notes = corrected(self.study, planned, rows, np.arange(len(rows)), "`data`")
-        return replace(self, study=study, data=rows, notes=(*self.notes, *notes))
+        parts = self.parts
+        if study is not self.study:
+            parts = tuple(Outcome(replace(s, sample=study.sample), values) for s, values in parts)
+        return replace(self, **_leading(parts, self.plan), data=rows, notes=(*self.notes, *notes))
 
     @cached_property
     def augmented(self) -> Augmented:
         """The recovered units and the respondents who could have been recovered in their place."""
-        c2 = theory.corollary_1(self.study.model.g, self.r)[0]
+        # The model of who is missing was checked with the ineligible, so they thin the sample too.
+        r, link = self.r * self.eligibility, self.study.model.g
+        c2 = theory.corollary_1(link, r)[0]
         kept = respondents_used(self.study, self.probability > 0, self.order, c2)
         rows = np.union1d(kept, np.flatnonzero(self.recovered))
-        c_star = theory.corollary_1(self.study.model.g, self.r[rows])[1]
-        return Augmented(self.study, rows, self.known[rows], c_star, self.r)
+        return Augmented(
+            self.study, rows, self.known[rows], theory.corollary_1(link, r[rows])[1], r
+        )
 
     @property
     def title(self) -> str:
-        return f"Follow-up of {self.study.model.outcome!r}: {self.rule}"
+        names = listing(dict.fromkeys(study.column for study in self.studies))
+        return f"Follow-up of {names}{f' after wave {self.wave}' * (self.wave > 1)}: {self.rule}"
 
     def to_frame(self) -> pd.DataFrame:
         counts = {
             "units": len(self.study),
-            "missing at first": self.study.missing.sum(),
+            "missing at first": self.sought.sum(),
             "approached": self.approached.sum(),
             "recovered": self.recovered.sum(),
-            "did not answer": self.unanswered,
-            "respondents compared": (~self.augmented.missing).sum(),
+            "did not answer": self.unanswered - self.pending.sum(),
         }
+        rare = {"pending": self.pending, "ineligible": self.ineligible, "late answers": self.late}
+        counts |= {name: flags.sum() for name, flags in rare.items() if flags.any()}
+        for study, values in self.several:
+            counts[f"recovered: {study.column}"] = np.sum(~np.isnan(values))
+        if not self.several and self.recovered.any():
+            counts["respondents compared"] = (~self.augmented.missing).sum()
         return pd.Series(counts).to_frame("count")
 
     def conclusion(self) -> str:
-        return f"The augmented sample has {len(self.augmented):,} rows."
+        text = f"{self.recovered.sum():,} of the {self.approached.sum():,} contacts answered."
+        if not self.several and self.recovered.any():
+            text += f" The augmented sample has {len(self.augmented):,} rows."
+        ahead = len(self.chances_ahead)
+        return text + f" {ahead} more wave(s) are planned: see next_wave()." * (ahead > 0)
 
 
-def _rows_of(ids: Ids, data: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the user's table that belong to these ids, in their order."""
-    require_columns(data, [])
-    given = replace(ids, values=ids.column_of(data, "`data`").reset_index(drop=True))
-    if given.values.equals(ids.values):
-        return data
-    if not given.text.is_unique:
-        repeated = given.text[given.text.duplicated()].unique()
-        raise DataError(f"The ids {listing(repeated)} repeat in `data`. Keep one row for each.")
-    at = given.text.get_indexer(ids.text)
-    if (at < 0).any():
-        raise DataError(
-            f"`data` lacks the ids {listing(ids.text[at < 0])}. Pass the whole table that the "
-            "plan was drawn from, with its ids written as they were."
-        )
-    return data.take(at)
+def _leading(parts: Sequence[Outcome], plan: DrawnPlan | None) -> dict[str, Any]:
+    """The fields that hold these outcomes."""
+    name = plan.study.model.outcome if plan else None
+    first = next((part for part in parts if part.study.model.outcome == name), parts[0])
+    return first._asdict() | {"several": tuple(parts) if len(parts) > 1 else ()}

@@ -4,10 +4,12 @@ import hashlib
 import json
 import re
 from collections.abc import Callable, Iterator
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.data.ids import Ids
@@ -15,15 +17,20 @@ from bayes_mnar.data.record import (
     NOTICE,
     restore_column,
     restore_frame,
+    restore_outcome,
     restore_study,
     store_column,
     store_frame,
+    store_outcome,
     store_study,
 )
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget, ByRow, Unrecorded
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import FileError, LimitError
+from bayes_mnar.fieldwork.dispositions import WORDS
+from bayes_mnar.fieldwork.waves import Answers, Change, Wave
+from bayes_mnar.files.writing import refuse_answers
 from bayes_mnar.model.priors import priors_from_dict, priors_to_dict
 from bayes_mnar.model.region import Region
 from bayes_mnar.notes import notes_from_json, notes_to_json
@@ -44,6 +51,29 @@ def write(plan: Any, path: Path) -> None:
             digests[key] = _digest(text)
             stream.write(f'"{key}":{text},\n')
         stream.write(f'"sha256":"{_digest(_canonical(digests))}"\n}}\n')
+
+
+def refuse_loss(path: Path, plan: Any) -> None:
+    """Stop if `path` holds answers, or a later wave, that `plan` would not write again."""
+    if not path.is_file():
+        return
+    try:
+        stored = _parse(path)["waves"] if b'"answers":' in path.read_bytes() else []
+    except (FileError, LookupError, TypeError):
+        stored = []
+    if not stored and FORMAT.encode() not in path.read_bytes():
+        for name in plan.outcome_columns:
+            refuse_answers(path, name, FORMAT)
+    for theirs, ours in zip_longest(stored, plan.waves[: len(stored)]):
+        had = [
+            unit for units in theirs.get("answers", {}).get("status", {}).values() for unit in units
+        ]
+        is_same = ours and np.array_equal(theirs["selected"], np.flatnonzero(ours.selected))
+        if not (is_same and plan.answers.codes[had].all()):
+            raise FileError(
+                f"{path} holds answers or waves that this plan lacks, and was left as it is. Go on "
+                "from that file, or write this plan elsewhere."
+            )
 
 
 def checksum(content: dict[str, Any]) -> str:
@@ -75,15 +105,66 @@ def _entries(plan: Any) -> Iterator[tuple[str, Any]]:
     yield "request", _request_to_json(plan.request)
     yield "notes", notes_to_json(plan.notes)
     yield "priors", priors_to_dict(plan.priors)
-    yield "region", plan.recovery.to_dict()
-    yield "c2", plan.c2
-    yield "selected", np.flatnonzero(plan.selected).tolist()
     yield "unreachable", np.flatnonzero(plan.unreachable).tolist()
     yield "respondent_order", plan.order.tolist()
-    yield "probability", plan.chance.tolist()
-    yield "contact_columns", store_frame(plan.extra)
+    yield "waves", [_wave_to_json(wave) for wave in plan.waves]
+    yield "copied", _rows_to_json(plan.copied)
     yield "ids", store_column(plan.ids.values) | {"from_index": plan.ids.from_index}
-    yield from store_study(plan.study)
+    yield from store_study(plan.studies[0])
+    yield "further_outcomes", [store_outcome(study) for study in plan.studies[1:]]
+
+
+def _rows_to_json(rows: pd.DataFrame) -> dict[str, Any]:
+    """A table of some units, which its index gives by position."""
+    units = rows.index.tolist() if len(rows.columns) else []
+    return {"units": units, "columns": store_frame(rows)}
+
+
+def _rows_from_json(stored: dict[str, Any]) -> pd.DataFrame:
+    units = np.array(stored["units"], dtype=np.int64)
+    return restore_frame(stored["columns"], len(units)).set_axis(units)
+
+
+def _wave_to_json(wave: Wave) -> dict[str, Any]:
+    stored: dict[str, Any] = {name: getattr(wave, name) for name in ("created", "spent", "ahead")}
+    stored |= {"selected": np.flatnonzero(wave.selected), "probability": wave.chance}
+    stored["planned"] = wave.planned if wave.ahead else None
+    stored["region"] = None if wave.region is None else wave.region.to_dict()
+    if (answers := wave.answers) is not None:
+        units = np.flatnonzero(~np.isnan(answers.values).all(axis=0))
+        stored["answers"] = {
+            "units": units,
+            "values": list(answers.values[:, units]),
+            "status": {word: np.flatnonzero(answers.codes == code) for word, code in WORDS.items()},
+            "corrected": store_frame(answers.corrected),
+            "others": _rows_to_json(answers.others),
+            "changes": [change._asdict() for change in answers.changes],
+            "notes": notes_to_json(answers.notes),
+        }
+    return stored
+
+
+def _wave_from_json(stored: dict[str, Any], studies: tuple[Study, ...]) -> Wave:
+    size, answers = len(studies[0]), None
+    chance, selected = np.array(stored["probability"], dtype=float), np.zeros(size, dtype=bool)
+    selected[stored["selected"]] = True
+    planned = np.array(stored.get("planned") or chance, dtype=float)
+    whole = len(chance) == len(planned) == size and ((chance >= 0) & (chance <= 1)).all()
+    if not (whole and (studies[0].sample.contactable & (chance > 0))[selected].all()):
+        raise ValueError("its parts do not agree")
+    if given := stored.get("answers"):
+        empty = Answers.none(studies)
+        empty.values[:, given["units"]] = np.array(given["values"], dtype=float)
+        for word, units in given["status"].items():
+            empty.codes[units] = WORDS[word]
+        answers = Answers(
+            empty.values, empty.codes, restore_frame(given["corrected"], size),
+            _rows_from_json(given["others"]), tuple(Change(**c) for c in given["changes"]),
+            notes_from_json(given["notes"]),
+        )  # fmt: skip
+    region = None if stored["region"] is None else Region.from_dict(stored["region"])
+    spent, ahead = float(stored.get("spent", selected.sum())), tuple(stored.get("ahead", ()))
+    return Wave(selected, chance, planned, region, stored["created"], spent, ahead, answers)
 
 
 def read(path: Path, make: Callable[..., Made]) -> Made:
@@ -155,7 +236,8 @@ def _request_from_json(stored: dict[str, Any], study: Study) -> Request:
             values = np.array(stored[name], dtype=float).reshape(len(study))
             stored[name] = ByRow(name, study.covariates, values)
     budget = Budget(**{name: stored.pop(name) for name in vars(Budget()) if name in stored})
-    return Request.of(None, Request(budget, se_tolerance=stored.pop("se_tolerance")), **stored)
+    base = Request(budget, se_tolerance=stored.pop("se_tolerance"))
+    return Request.of(None, base, **stored)
 
 
 def _old_request(expected: dict[str, Any]) -> dict[str, Any]:
@@ -185,28 +267,32 @@ def _old_request(expected: dict[str, Any]) -> dict[str, Any]:
 def _fields(content: dict[str, Any]) -> dict[str, Any]:
     ids = Ids(restore_column(content["ids"]), bool(content["ids"]["from_index"]))
     study, expected = restore_study(content, ids), content["expected"]
-    size, model = len(study), study.model
-    chance = np.array(content["probability"], dtype=float)
-    selected, unreachable = np.zeros((2, size), dtype=bool)
-    selected[content["selected"]], unreachable[content["unreachable"]] = True, True
+    further = content.get("further_outcomes", ())
+    studies = (study, *(restore_outcome(stored, study.sample) for stored in further))
+    # Versions 1 and 2 hold their one wave's entries beside the others.
+    waves = tuple(_wave_from_json(stored, studies) for stored in content.get("waves", [content]))
+    copied = content.get("copied") or {
+        "units": content["selected"],
+        "columns": content["contact_columns"],
+    }
+    unreachable = np.zeros(len(study), dtype=bool)
+    unreachable[content["unreachable"]] = True
     order = np.array(content["respondent_order"], dtype=np.int64)
+    known = np.flatnonzero(np.any([~each.missing for each in studies], axis=0))
     whole = (
-        len(ids.values) == len(chance) == size
-        and ((chance >= 0) & (chance <= 1)).all()
-        and (study.sample.contactable & (chance > 0))[selected].all()
-        and (model.g.is_logit or np.array_equal(np.sort(order), np.flatnonzero(~study.missing)))
+        len(ids.values) == len(study)
+        and np.max(np.sum([wave.selected for wave in waves], axis=0)) == 1
+        and (study.model.g.is_logit or np.array_equal(np.sort(order), known))
     )
     if not whole:
         raise ValueError("its parts do not agree")
     return {
-        "study": study,
+        "studies": studies,
+        "waves": waves,
         "request": _request_from_json(content.get("request") or _old_request(expected), study),
-        "region": None if content["region"] is None else Region.from_dict(content["region"]),
-        "chance": chance,
-        "selected": selected,
         "unreachable": unreachable,
         "order": order,
-        "extra": restore_frame(content["contact_columns"], int(selected.sum())),
+        "copied": _rows_from_json(copied),
         "priors": priors_from_dict(content["priors"]),
         "notes": notes_from_json(content["notes"]),
         "expected": expected | {"notes": list(notes_from_json(expected["notes"]))},

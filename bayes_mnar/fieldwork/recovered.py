@@ -1,91 +1,100 @@
-"""Joining recovered values to a plan, by id."""
+"""The follow-up that a plan and its answers make, with notes on how the fieldwork went."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.checks.answering import answering_notes
-from bayes_mnar.checks.recovered_values import value_notes
-from bayes_mnar.data.ids import texts
-from bayes_mnar.errors import DataError, listing
-from bayes_mnar.fieldwork.corrections import corrected
-from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.frames import as_pandas, require_columns
+from bayes_mnar.checks.answering import answer_notes
+from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.fieldwork.answers import read_answers
+from bayes_mnar.fieldwork.dispositions import Status
+from bayes_mnar.fieldwork.drawn import DrawnPlan
+from bayes_mnar.fieldwork.follow_up import FollowUp, Outcome
+from bayes_mnar.fieldwork.sampling import order_with
+from bayes_mnar.fieldwork.waves import Answers
 from bayes_mnar.notes import Kind, without
-from bayes_mnar.numerics.compiled import Floats, Integers
-
-if TYPE_CHECKING:
-    from bayes_mnar.fieldwork.plan import Plan
-
-_WHAT = "the recovered values"
+from bayes_mnar.numerics.compiled import Flags
+from bayes_mnar.numerics.workers import stream
 
 
-def join(plan: "Plan", recovered: pd.DataFrame | pd.Series) -> FollowUp:
-    """The follow-up in which the plan's contacts gave these values. The others did not answer."""
-    study, outcome, recovered = plan.study, plan.model.outcome, as_pandas(recovered)
-    if isinstance(recovered, pd.Series):
-        recovered = recovered.rename_axis(plan.ids.name).to_frame(outcome)
-    require_columns(recovered, [outcome], _WHAT)
-    given = pd.Index(texts(plan.ids.column_of(recovered)), dtype=object)
-    raw, of_values = study.read_recovered(recovered[outcome].set_axis(given))
-    nameless = np.asarray(given == "")
-    if (nameless & ~np.isnan(raw)).any():
-        raise DataError(
-            f"Rows {listing(recovered.index[nameless & ~np.isnan(raw)])} of {_WHAT} have an "
-            f"outcome but no {plan.ids.name!r}. Fill in their ids."
+def join(
+    plan: DrawnPlan,
+    table: pd.DataFrame | pd.Series | None,
+    statuses: Mapping[Any, str] | None = None,
+) -> FollowUp:
+    """The follow-up in which the plan's contacts gave these answers, and any that it holds."""
+    if table is None and not plan.has_answers:
+        raise DataError("The plan holds no answers yet. Give a data frame of recovered values.")
+    answers = plan.answers if table is None else read_answers(plan, table, statuses)
+    number, notes = _waves_answered(plan, answers)
+    studies, wave, order = answers.applied(plan.studies), plan.waves[number - 1], plan.order
+    contacted = plan.selected_by(number) & studies[0].sample.contactable
+    values = np.where([contacted & study.missing for study in studies], answers.values, np.nan)
+    if (early := answers.codes == Status.RESPONDENT).any():
+        notes.append(
+            f"{early.sum():,} units answered before the first wave went out. They count as "
+            "respondents, whether they were drawn or not."
         )
-    given, raw = given[~nameless], raw[~nameless]
-    is_whole = given.nunique() > (len(study) + plan.n_recover) / 2
-    at, notes = plan.ids.find(given, _WHAT, spare=study.dropped if is_whole else 0)
-    contact = plan.selected[at] & (at >= 0)
-    if not contact.all():
-        notes += (_other_rows(plan, given[~contact], at[~contact], raw[~contact], is_whole),)
-    rows = recovered[~nameless][at >= 0]
-    study, changes = corrected(study, study.frame, rows, at[at >= 0], _WHAT)
-    given, at, raw = given[contact], at[contact], raw[contact]
-    conflicts = pd.Series(raw).groupby(at).transform("nunique").to_numpy() > 1
-    if conflicts.any():
-        raise DataError(
-            f"These ids are repeated with different values in {_WHAT}: "
-            f"{listing(given[conflicts].unique())}. Keep one row for each."
-        )
-    values, filled = np.full(len(study), np.nan), ~np.isnan(raw)
-    values[at[filled]] = raw[filled]
-    if (partly := ~filled & ~np.isnan(values[at])).any():
-        notes += (
-            f"{given[partly].nunique():,} ids have several rows in {_WHAT}. The one with a value "
-            "was used.",
-        )
-    if not np.isnan(values).all():
-        notes += value_notes(study, values, plan.ids.text)
-        notes += answering_notes(study, plan.selected, ~np.isnan(values))
+        order = order_with(order, early, stream(plan.seed, "early")) if len(order) else order
+    notes += fieldwork_notes(plan.ids.text, answers, contacted)
+    asked = contacted & (answers.codes != Status.INELIGIBLE)
+    notes += answer_notes(studies, values, asked, answers.codes == Status.PENDING)
     of_design = without(plan.expected["notes"], Kind.OVERFITTING)
-    kept = [note for note in without(plan.notes, Kind.CHOICE) if note not in of_design]
-    return FollowUp(
-        study, plan.chance, plan.selected, values, plan.order, plan.rule,
-        (*kept, *of_values, *notes, *changes), plan.unreachable, plan.seed, plan,
+    kept = [n for n in without(plan.notes, Kind.CHOICE, Kind.THIS_WAVE) if n not in of_design]
+    follow_up = FollowUp.of_outcomes(
+        list(map(Outcome, studies, values)), probability=wave.chance, contacted=contacted,
+        answers=answers, order=order, rule=plan.rule_at(number), unreachable=plan.unreachable,
+        notes=(*kept, *answers.notes, *notes), seed=plan.seed, plan=plan, wave=number,
     )  # fmt: skip
+    return follow_up if answers.codes[contacted].any() else follow_up.with_values()
 
 
-def _other_rows(plan: "Plan", ids: pd.Index, at: Integers, raw: Floats, is_whole: bool) -> str:
-    """The note on rows that are not contacts. Only the study's own file may have such rows."""
-    before = plan.study.raw[at]
-    # A spreadsheet or a single-precision file may have rounded the respondents' values.
-    same = (at < 0) | np.isnan(raw) | np.isclose(raw, before, rtol=1e-5, atol=0)
-    if (changed := ~same & ~np.isnan(before)).any() and is_whole:
-        raise DataError(
-            f"In {_WHAT}, the outcomes of the respondents {listing(ids[changed].unique())} differ "
-            "from those in the plan. Check that this is the right plan, and that the rows were "
-            "not sorted apart from their ids."
-        )
-    if not (is_whole and same.all()):
-        raise DataError(
-            f"These ids in {_WHAT} were never selected by the plan: "
-            f"{listing(ids[~same | (not is_whole)].unique())}. Only the plan's contacts keep the "
-            "test valid. Remove the other rows, or check that this is the right plan."
-        )
-    return (
-        f"{_WHAT.capitalize()} came in the whole study's file. Only the contacts' outcomes were "
-        f"used; the other {len(ids):,} agree with the plan."
+def _waves_answered(plan: DrawnPlan, answers: Answers) -> tuple[int, list[str]]:
+    """A later wave of which nothing has come back is still in the field, and no wave of refusals."""
+    number, latest = len(plan.waves), plan.waves[-1].selected
+    if number == 1 or (earlier := plan.waves[-2].answers) is None:
+        return number, []
+    is_open = latest & ~np.isin(earlier.codes, [Status.ANSWERED, Status.INELIGIBLE])
+    if not is_open.any() or not np.isin(answers.codes[is_open], [0, Status.PENDING]).all():
+        return number, []
+    text = (
+        f"Provisional: nothing has come back from the {latest.sum():,} contacts of wave {number}, "
+        f"so these results are those of wave {number - 1}. If none of them answered, say so in the "
+        "column 'status'."
     )
+    return number - 1, [warn(text, kind=Kind.PROVISIONAL)]
+
+
+def fieldwork_notes(ids: pd.Index, answers: Answers, contacted: Flags) -> list[str]:
+    """The contacts that are pending or ineligible, the late answers, and those that changed."""
+    notes: list[str] = []
+    if count := np.sum(contacted & (answers.codes == Status.PENDING)):
+        text = (
+            f"Provisional: {count:,} of the {contacted.sum():,} contacts are pending. The results "
+            "rest on those who have answered so far, and may change once the others are settled."
+        )
+        notes.append(warn(text, kind=Kind.PROVISIONAL))
+    if count := np.sum(contacted & (answers.codes == Status.INELIGIBLE)):
+        notes.append(
+            f"{count:,} of the {contacted.sum():,} contacts were ineligible. They are not "
+            "refusals: the results are for the eligible units, and the contacts show how many of "
+            "the missing units those are."
+        )
+    if (late := ~contacted & (answers.codes == Status.ANSWERED)).any():
+        text = (
+            f"Late answers: {late.sum():,} units gave an outcome but were never selected: "
+            f"{listing(ids[late])}. They are kept on record and left out of the analysis, because "
+            "the contacts already stand for them. Check the ids. Give the status 'respondent' to "
+            "any that answered before the first wave went out."
+        )
+        notes.append(warn(text))
+    if changes := answers.changes:
+        shown = (f"{c.column} of id {c.id} from {c.before} to {c.after}" for c in changes[:8])
+        text = (
+            f"{len(changes):,} answers changed between two tables: {'; '.join(shown)}"
+            f"{' and more' * (len(changes) > 8)}. The later ones are used, and both are on record."
+        )
+        notes.append(warn(text))
+    return notes

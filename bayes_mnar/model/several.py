@@ -28,7 +28,7 @@ def models_of(
             "Expected a formula such as 'a + b ~ x', a model such as SelectionModel('y ~ x'), or "
             f"a list of either, not a {type(given).__name__}."
         )
-    parts = [part for e in entries for part in (_split(e) if isinstance(e, str) else [e])]
+    parts = [part for e in entries for part in (split_outcomes(e) if isinstance(e, str) else [e])]
     names = [_outcome(part) for part in parts]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ModelError(
@@ -46,7 +46,7 @@ def models_of(
         own = options | {option: values.get(name) for option, values in by_outcome.items()}
         own = {option: value for option, value in own.items() if value is not None}
         if len(parts) > 1 and "missingness" in own and "missingness" not in by_outcome:
-            own["missingness"] = _mechanism(own["missingness"], name, _left(part), names)
+            own["missingness"] = _mechanism(own["missingness"], name, left_side(part), names)
         if isinstance(part, str):
             models.append(SelectionModel(part, **({**(defaults or {}), **own})))
         else:
@@ -65,7 +65,7 @@ def for_outcome(model: SelectionModel, name: str, family: str) -> SelectionModel
     )  # fmt: skip
 
 
-def _split(formula: str) -> list[str]:
+def split_outcomes(formula: str) -> list[str]:
     """A formula for each outcome. The parser would merge two that are the same."""
     formulas.parse(formula)
     left, tilde, right = with_identifiers(formula).partition("~")
@@ -81,7 +81,8 @@ def _split(formula: str) -> list[str]:
     return [with_names(f"{side.strip()} ~ {right.strip()}") for side in sides]
 
 
-def _left(part: str | SelectionModel) -> str:
+def left_side(part: str | SelectionModel) -> str:
+    """What a formula has to the left of its '~'."""
     formula = part if isinstance(part, str) else part.formula
     return with_names(with_identifiers(formula).partition("~")[0]).strip()
 
