@@ -55,7 +55,7 @@ def too_few(question: str, kind: Kind = Kind.GUARD_NOT_RUN) -> Note:
 def answer_notes(
     studies: Sequence[Study], values: Floats, contacted: Flags, pending: Flags
 ) -> tuple[Note, ...]:
-    """The guards on each outcome's recovered `values`, and on who among the `contacted` gave one."""
+    """The guards on each outcome's recovered `values`, and on which contacts gave one."""
     by_name = {s.model.outcome: (s, own) for s, own in zip(studies, values, strict=True)}
     of_pattern: dict[bytes, tuple[str, ...]] = {}
 
@@ -156,10 +156,10 @@ def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
     """How the test treats these units, and a warning if that can raise a false alarm."""
     if not lost.any():
         return []
-    if (lost & ~study.sample.contactable).any():
+    if (lost & ~(missing := study.sample.contactable)).any():
         stated = (
-            f"Marked unreachable: {np.sum(lost & study.sample.contactable):,} of the missing units and "
-            f"{np.sum(lost & ~study.sample.contactable):,} of the respondents. All are left out of the test, "
+            f"Marked unreachable: {np.sum(lost & missing):,} of the missing units and "
+            f"{np.sum(lost & ~missing):,} of the respondents. All are left out of the test, "
             "which speaks of reachable units only. That assumes that the mark was set without "
             "regard to who answered."
         )

@@ -208,15 +208,16 @@ class FollowUp(Result):
         ):
             raise ModelError("outcomes is empty. Name one at least.")
         own = {*self.outcomes, *(study.column for study in self.studies)}
+        settled = self.contacted & ~np.isin(self.answers.codes, [Status.INELIGIBLE, Status.PENDING])
 
         def read(name: str) -> tuple[list[Outcome], list[str]]:
             if name in own:
                 return [whole.parts[at] for at in named(whole.studies, name)], []
             made, notes = unplanned_outcome(
-                name, whole.parts, whole.contacted, whole.answers.others, whole.data
+                name, whole.parts, settled, whole.answers.others, whole.data
             )
             studies, values = [s for s, _ in made], np.array([v for _, v in made])
-            notes += answer_notes(studies, values, self.contacted & ~self.ineligible, self.pending)
+            notes += answer_notes(studies, values, settled, ~settled)
             notes += guard_notes(studies[0], uses_family=False) if len(made) == 1 else ()
             return list(map(Outcome, studies, values)), notes
 
@@ -311,7 +312,7 @@ class FollowUp(Result):
 
     @property
     def status(self) -> pd.Series:
-        """Each unit's disposition by id: a contact's status, "respondent", "late" or "not drawn"."""
+        """By id: a contact's status, "respondent", "late" or "not drawn"."""
         words = np.array([Status.NO_CONTACT.word, *(s.word for s in Status if s)], dtype=object)
         others = np.where(self.late, "late", np.where(self.sought, "not drawn", "respondent"))
         status = np.where(self.approached, words[self.answers.codes], others)

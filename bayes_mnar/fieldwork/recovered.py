@@ -52,7 +52,7 @@ def join(
 
 
 def _waves_answered(plan: DrawnPlan, answers: Answers) -> tuple[int, list[str]]:
-    """A later wave of which nothing has come back is still in the field, and no wave of refusals."""
+    """A later wave of which nothing has come back is still in the field, and has not refused."""
     number, latest = len(plan.waves), plan.waves[-1].selected
     if number == 1 or (earlier := plan.waves[-2].answers) is None:
         return number, []
