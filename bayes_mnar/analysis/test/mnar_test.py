@@ -1,36 +1,41 @@
 """After the follow-up: the test for MNAR, and the posterior again."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.analysis.phases import extreme_notes, follow_up_of
-from bayes_mnar.analysis.test.verdict import MnarTest, flexible_sample, planned_sample
+from bayes_mnar.analysis.looks import Schedule, has_looks, schedule_of
+from bayes_mnar.analysis.phases import follow_up_of
+from bayes_mnar.analysis.test.evidence import Evidence, Score, law_of
+from bayes_mnar.analysis.test.one_look import Fits, Method, fits_of
+from bayes_mnar.analysis.test.several import JointTest, effect_of
+from bayes_mnar.analysis.test.verdict import MnarTest
 from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.checks.answering import reachable_fit_notes
-from bayes_mnar.checks.guards import fit_of_w, guard_notes
+from bayes_mnar.checks.guards import guard_notes
 from bayes_mnar.data.outcome_column import require_in_family
 from bayes_mnar.data.study import read_study
-from bayes_mnar.errors import FitError, ModelError, listing, warn
-from bayes_mnar.fieldwork.drawing import FEW
+from bayes_mnar.errors import (
+    MnarError,
+    ModelError,
+    for_each,
+    gathered,
+    held_warnings,
+    listing,
+    warn,
+)
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import with_column
-from bayes_mnar.inference.lrt import NestedTest
-from bayes_mnar.inference.methods import make_test, method_for
+from bayes_mnar.inference.methods import method_for
 from bayes_mnar.model.priors import overlaid, read_priors
-from bayes_mnar.notes import Kind, Note, without
-
-_SMALL_SAMPLE = "method='firth' (--method firth) or method='simulated'"
-_EXTREME = (
-    "The test and psi turn on that. Correct any error, or put a logarithm such as log1p() around "
-    "the outcome in `missingness` (--missingness)."
-)
-_PERFECT = 1e-3
-"""A log likelihood this near to 0 predicts every unit with certainty."""
+from bayes_mnar.model.several import models_of
+from bayes_mnar.notes import Kind, without
 
 
 def mnar_test(
@@ -39,11 +44,16 @@ def mnar_test(
     *,
     method: str | None = None,
     alpha: float | None = None,
-    missingness: str | None = None,
+    missingness: str | Mapping[str, str] | None = None,
     replicates: int = 1999,
     seed: int | None = None,
-) -> MnarTest:
+    outcomes: str | Sequence[str] | None = None,
+    data: pd.DataFrame | None = None,
+) -> MnarTest | JointTest:
     """Test whether the outcomes are missing not at random.
+
+    There is one test of the whole study: its p-value allows for all the outcomes, and for a look
+    after each wave so far.
 
     Parameters
     ----------
@@ -58,22 +68,32 @@ def mnar_test(
         and ``"simulated"`` takes the p-value from samples under the fitted null model.
     alpha : float, optional
         The level of the test. The default is the plan's, or 0.05 without a plan.
-    missingness : str, optional
-        Other terms for the mechanism than those planned, from the same covariates.
+    missingness : str or dict, optional
+        Other terms for the mechanism than those planned, from the same covariates. With several
+        outcomes they serve the outcomes that they name, and a dict gives each its own.
     replicates : int, default 1999
         The number of samples behind a simulated p-value.
     seed : int, optional
         Fixes those samples. The default is the plan's.
+    outcomes : str or list of str, optional
+        What to test in place of the planned outcomes: some of them, other columns, or functions of
+        one, such as ``"I(cost > 0)"``. The result says which were not planned.
+    data : pandas.DataFrame, optional
+        The study's table, if `outcomes` names a column that the plan does not hold.
 
     Returns
     -------
-    MnarTest
-        The `statistic` and `pvalue`, with `psi` and its interval.
+    MnarTest or JointTest
+        The `pvalue`, and `psi` with its interval. For several outcomes, `to_frame()` has each
+        one's odds ratio, p-value and adjusted p-value, and `of(name)` its own test. With waves,
+        `looks` has each wave's statistic and boundary, and `advice()` says whether to go on.
 
     References
     ----------
     Noonan, Adediran, Mitra and Biedermann, "An integrated approach to test for missing not at
     random", Theorem 1.
+
+    Lan and DeMets (1983), "Discrete sequential boundaries for clinical trials", Biometrika 70.
 
     Examples
     --------
@@ -85,95 +105,121 @@ def mnar_test(
     >>> result.df, list(result.psi.index)
     (1, ['y'])
     """
-    follow_up = _with_missingness(follow_up_of(plan, recovered), missingness)
+    follow_up = follow_up_of(plan, recovered, data)
+    if outcomes is not None:
+        follow_up = follow_up.with_outcomes(outcomes)
     alpha = follow_up.alpha if alpha is None else limits.proportion("alpha", alpha)
-    study, own = follow_up.study, follow_up.plan
-    method, seed = method_for(method, study.survey_design), follow_up.seed if seed is None else seed
-    if method == "score":
-        follow_up = _with_w_mended(follow_up)
-    if own and study.model is own.model:
-        # Weeks may have passed since the plan warned of it.
-        for doubt in (note for note in follow_up.doubts if note in own.notes):
-            warn(doubt)
-    if study.survey_design is not None and method != "score":
-        follow_up = replace(follow_up, notes=(_ignored_survey(method), *follow_up.notes))
-
-    binary, names = planned_sample(follow_up), study.terms.names
-    planned = make_test(binary, method, replicates=replicates, seed=seed)
-    test = make_test(flexible_sample(follow_up), method) if method == "score" else planned
-    labels = np.array(names["lam"] + names["psi"], dtype=object)
-    far = extreme_notes(follow_up, follow_up.augmented.rows, binary.z[0], _EXTREME)
-    notes, fit = [*far, *_aliasing_notes(planned, test, labels)], test
-    separated = labels[planned.estimable][planned.full.separated].tolist()
-    if test.full.separated[-test.df :].any():
-        if method == "lrt":
-            raise (
-                FitError(f"No test is possible. {far[0]}") if far else _separation(test, separated)
-            )
-        text = "Separation leaves psi no finite estimate"
-        if method != "score":
-            fit = planned = make_test(binary, "firth")
-            text += ", so the estimates are Firth's"
-        notes.append(warn(f"{text}."))
-    elif separated:
-        notes.append(
-            warn(
-                f"Separation in w, the missingness model: there is no finite estimate for "
-                f"{listing(separated, 3)}, because some group has only respondents or only "
-                "recovered units. The test stays valid, and rests on the other units."
-            )
-        )
-    notes += [*_size_notes(test, method), *test.notes, *follow_up.notes]
-    return MnarTest(method, alpha, follow_up, test, fit, planned, tuple(notes))
-
-
-def _separation(test: NestedTest, separated: list[str]) -> FitError:
-    if test.null.value > -_PERFECT:
-        return FitError(
-            "Separation without overlap: the covariates alone tell every recovered unit from "
-            "every respondent, so no method can learn about psi from these data. If the question "
-            "did not apply to the missing units, leave them out of the study. If the missingness "
-            "model has too many terms for so few units, give a shorter `missingness`."
-        )
-    return FitError(
-        f"Separation: the terms {listing(separated)} tell recovered units from respondents "
-        f"perfectly, so psi has no finite estimate. Use {_SMALL_SAMPLE}."
+    how = Method(
+        method_for(method, follow_up.study.survey_design),
+        limits.whole_number("replicates", replicates, 19, limits.REPLICATES),
+        follow_up.seed if seed is None else seed,
+        len(follow_up.outcomes) > 1 or has_looks(follow_up),
     )
+    mechanisms = _mechanisms(follow_up.with_values(), missingness)
+    return _Run(follow_up, how, alpha, mechanisms, schedule_of(follow_up)).result()
 
 
-def _with_w_mended(follow_up: FollowUp) -> FollowUp:
-    """The score test takes in the terms that the guard proposes, which answers its warning."""
-    doubted = without(follow_up.notes, Kind.LACK_OF_FIT) != follow_up.notes
-    marked = (follow_up.unreachable & ~follow_up.study.missing).any()
-    if not doubted or marked or not (proposed := fit_of_w(follow_up.study).proposed):
-        return follow_up
-    note = f"The planned missingness model lacks {' + '.join(proposed)}. This test includes that."
-    return replace(follow_up, notes=(note, *without(follow_up.notes, Kind.LACK_OF_FIT)))
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """The loops over outcomes and looks."""
+
+    follow_up: FollowUp
+    how: Method
+    alpha: float
+    missingness: Mapping[str, str]
+    schedule: Schedule
+
+    def result(self) -> MnarTest | JointTest:
+        """The test of all the outcomes."""
+        names = self.follow_up.outcomes
+        return self._several() if len(names) > 1 else self._one(names[0])
+
+    def alone(self, name: str) -> MnarTest | JointTest:
+        """The test of one outcome, or of the categories of one column."""
+        result = replace(self, follow_up=self.follow_up.of(name)).result()
+        note = f"This is the test of {name!r} alone. It does not allow for the other outcomes."
+        return replace(result, notes=(note, *result.notes))
+
+    def _one(self, name: str) -> MnarTest:
+        fits = self._fits(self.follow_up, name)
+        evidence, notes = self._evidence(fits.follow_up, {name: self._score(fits)})
+        common = self.how.name, self.alpha, fits.follow_up, evidence
+        return MnarTest(*common, fits.test, fits.fit, fits.planned, (*notes, *fits.notes))
+
+    def _several(self) -> JointTest:
+        """An outcome that fails is named, and the others are kept."""
+        effects, failed, said = {}, {}, {}
+
+        def work(name: str) -> Score | None:
+            try:
+                fits = self._fits(self.follow_up, name)
+                score, effects[name], said[name] = self._score(fits), effect_of(fits), fits.notes
+            except MnarError as error:
+                failed[name] = error
+                return None
+            return score
+
+        scores = for_each(self.follow_up.outcomes, work)
+        causes = gathered({name: [str(error)] for name, error in failed.items()})
+        if not effects:
+            raise type(next(iter(failed.values())))(f"No outcome can be tested. {' '.join(causes)}")
+        evidence, notes = self._evidence(self.follow_up, scores)
+        notes += [warn(f"{name!r} could not be tested. {error}") for name, error in failed.items()]
+        common = self.how.name, self.alpha, self.follow_up, evidence
+        reasons = {name: str(error) for name, error in failed.items()}
+        return JointTest(*common, effects, reasons, self.alone, (*notes, *gathered(said)))
+
+    def _fits(self, follow_up: FollowUp, name: str) -> Fits:
+        return fits_of(_with_missingness(follow_up.of(name), self.missingness.get(name)), self.how)
+
+    def _score(self, fits: Fits) -> Score:
+        return Score.of(fits.test, len(fits.follow_up.study))
+
+    def _evidence(
+        self, follow_up: FollowUp, latest: Mapping[str, Score | None]
+    ) -> tuple[Evidence, list[str]]:
+        """The `latest` look with the earlier ones, whose own warnings no longer matter."""
+        laws, pvalues, notes = [], [], list[str]()
+        for wave in range(1, self.follow_up.wave + 1):
+            scores = list(latest.values())
+            if wave < self.follow_up.wave:
+                then = self.follow_up.after(wave)
+                scores = [self._earlier(then, name) for name in latest]
+                if lost := [name for name, s in zip(latest, scores, strict=True) if s is None]:
+                    notes.append(f"After wave {wave} there was no test of {listing(lost)}.")
+            laws.append(law_of(scores))
+            pvalues.append([np.nan if score is None else score.pvalue for score in scores])
+        waves = pd.RangeIndex(1, len(laws) + 1, name="wave")
+        table = pd.DataFrame(pvalues, waves, pd.Index(list(latest), name="outcome"))
+        evidence = Evidence(follow_up, self.alpha, self.schedule, laws, table, [*latest.values()])
+        if spent := evidence.unplanned():
+            notes.append(warn(spent))
+        if self.how.is_part and self.how.name == "simulated":
+            notes += _resolution_notes(evidence.levels[-1], self.how.replicates)
+        return evidence, notes
+
+    def _earlier(self, then: FollowUp, name: str) -> Score | None:
+        with held_warnings(), suppress(MnarError):
+            return self._score(self._fits(then, name))
+        return None
 
 
-def _ignored_survey(method: str) -> Note:
-    return warn(
-        f"Survey ignored: method={method!r} takes the units as independent and equal, so with "
-        "weights or clusters it can raise false alarms. Leave `method` out for the design-based "
-        "score test.",
-        kind=Kind.SURVEY_IGNORED,
-    )
-
-
-def _size_notes(test: NestedTest, method: str) -> list[str]:
-    recovered = int(test.sample.response.sum())
-    others = len(test.sample.response) - recovered
-    least = {"lrt": 5, "score": 2}.get(method)
-    if least is None or min(recovered, others) >= max(FEW, least * len(test.terms)):
+def _resolution_notes(level: float, replicates: int) -> list[str]:
+    if level * (replicates + 1) >= 5:
         return []
-    return [
-        warn(
-            f"With {recovered:,} recovered values and {len(test.terms)} coefficients against "
-            f"{others:,} respondents, the {'chi-square ' * (method == 'lrt')}p-value is rough."
-            + f" Confirm it with {_SMALL_SAMPLE}."
-            * (test.sample.survey_design is None)
-        )
-    ]
+    text = (
+        f"The boundary needs a p-value below {level:.2g}, which {replicates:,} replicates can "
+        "hardly show. Give more `replicates`, or use method='firth' (--method firth)."
+    )
+    return [warn(text)]
+
+
+def _mechanisms(follow_up: FollowUp, missingness: Any) -> dict[str, str]:
+    """The terms that were given in place of the planned ones, by outcome."""
+    if missingness is None:
+        return {}
+    planned = [study.model for study in follow_up.studies]
+    return {m.outcome: m.missingness for m in models_of(planned, missingness=missingness)}
 
 
 def update(
@@ -188,7 +234,8 @@ def update(
 ) -> Posterior:
     """Sample the posterior again, with the recovered outcomes.
 
-    It rests on the planned mechanism. For an estimate that does not, see `estimate`.
+    It rests on the planned mechanism. For an estimate that does not, see `estimate`. It uses all
+    the waves so far, and takes one outcome: of several, pass ``follow_up.of(name)``.
 
     Parameters
     ----------
@@ -221,7 +268,14 @@ def update(
     >>> bm.update(plan, complete.loc[plan.contacts.index], draws=50, seed=1).psi_is_prior
     False
     """
-    follow_up = _with_missingness(follow_up_of(plan, recovered), missingness)
+    follow_up = follow_up_of(plan, recovered)
+    if len(names := follow_up.outcomes) > 1:
+        raise ModelError(
+            f"A posterior is of one outcome, and this follow-up has {listing(names)}. Name one, as "
+            f"in update({'plan.record(answers)' if recovered is not None else 'follow_up'}"
+            f".of({names[0]!r}))."
+        )
+    follow_up = _with_missingness(follow_up.of(names[0]), missingness)
     require_in_family(follow_up.study.model, follow_up.values, follow_up.ids.text)
     posterior = fit_study(
         follow_up.study,
@@ -255,29 +309,3 @@ def _with_missingness(follow_up: FollowUp, missingness: str | None) -> FollowUp:
     reachable = reachable_fit_notes(study, follow_up.unreachable)
     notes = tuple(dict.fromkeys([note, *guard_notes(study), *reachable, *kept]))
     return replace(follow_up, study=study, notes=notes)
-
-
-def _aliasing_notes(planned: NestedTest, test: NestedTest, labels: np.ndarray) -> list[str]:
-    """A region can make terms constant or alike. In w that is harmless, in z it is not."""
-    size = len(planned.sample.w)
-    lost_w = labels[:size][~planned.estimable[:size]].tolist()
-    lost_z = labels[size:][~test.estimable[len(test.sample.w) :]].tolist()
-    if not test.df:
-        raise FitError(
-            f"On the augmented sample, {listing(lost_z)} is constant or collinear with w, so there "
-            "is nothing to test. Check the recovered values, or change `missingness`."
-        )
-    notes = []
-    if lost_w:
-        notes.append(
-            f"Among the units tested, {listing(lost_w)} is constant or collinear with the other "
-            "covariates, and was left out. The p-value is not affected."
-        )
-    if lost_z:
-        notes.append(
-            warn(
-                f"Among the units tested, {listing(lost_z)} is constant or follows from other "
-                f"terms, and was left out. So the test has {test.df} degrees of freedom."
-            )
-        )
-    return notes

@@ -1,26 +1,26 @@
-"""The samples that the tests for MNAR take, and their result."""
+"""The result of the test for MNAR."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.analysis.phases import extremes
+from bayes_mnar.analysis.looks import has_looks
+from bayes_mnar.analysis.test.advice import Advice, Sizes, advice_of
+from bayes_mnar.analysis.test.evidence import Evidence
+from bayes_mnar.analysis.test.one_look import coefficients, flexible_sample, step_for
 from bayes_mnar.analysis.test.tipping import TippingPoint, tipping_point
-from bayes_mnar.checks.guards import fit_of_w
-from bayes_mnar.checks.lack_of_fit import mended_w
 from bayes_mnar.display import Result
-from bayes_mnar.errors import FitError, require_choice
+from bayes_mnar.errors import FitError, held_warnings, require_choice
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.inference.lrt import BinarySample, NestedTest
-from bayes_mnar.inference.methods import flexible_terms, make_test, sample_of
+from bayes_mnar.inference.lrt import NestedTest
+from bayes_mnar.inference.methods import make_test
 from bayes_mnar.limits import proportion
-from bayes_mnar.model.terms import Step, step_of
-from bayes_mnar.notes import Kind
+from bayes_mnar.notes import Kind, Note, Severity, as_note
 from bayes_mnar.plots.checks import plot_recovered
 
 if TYPE_CHECKING:
@@ -29,36 +29,19 @@ if TYPE_CHECKING:
 _ANSWERED_BY_SCORE = {Kind.LACK_OF_FIT, Kind.SURVEY_IGNORED}
 
 
-def planned_sample(follow_up: FollowUp) -> BinarySample:
-    """The augmented sample with the model's own w and z."""
-    sample = follow_up.augmented
-    return sample_of(sample.study, sample.rows, *sample.w_and_z, offset=sample.offset)
-
-
-def flexible_sample(follow_up: FollowUp) -> BinarySample:
-    """The same with more terms after w, those that the guard on w proposes among them."""
-    binary, sample, study = planned_sample(follow_up), follow_up.augmented, follow_up.study
-    events = float(min(sample.missing.sum(), (~sample.missing).sum()))
-    parts = [binary.w, flexible_terms(study.units.take(sample.rows), events)]
-    if proposed := fit_of_w(study).proposed:
-        mended = mended_w(study, proposed, sample.frame)
-        parts += [] if mended is None else [mended]
-    return binary._replace(w=np.vstack(parts))
+def pvalue_text(pvalue: float) -> str:
+    """A p-value as journals print it."""
+    return "-" if np.isnan(pvalue) else "< 0.0001" if pvalue < 1e-4 else f"{pvalue:.3g}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MnarTest(Result):
-    """The test of MAR (psi = 0) against MNAR, with the estimated mechanism."""
+class Verdict(Result):
+    """What the tests of one outcome and of several have in common."""
 
     method: str
     alpha: float
     follow_up: FollowUp
-    test: NestedTest
-    fit: NestedTest
-    """The source of the estimates: the test itself, or Firth's if that has no finite ones."""
-    planned: NestedTest
-    """The source of lam: `fit` without the further terms that the score test adds to w."""
-    notes: tuple[str, ...] = ()
+    evidence: Evidence
 
     @property
     def plan(self) -> Plan | None:
@@ -66,8 +49,100 @@ class MnarTest(Result):
         return self.follow_up.plan
 
     @property
+    def pvalue(self) -> float:
+        """The p-value of psi = 0, for all the outcomes and all the looks so far."""
+        return self.evidence.pvalue
+
+    @property
+    def rejected(self) -> bool:
+        """Whether MAR is rejected at the level `alpha`."""
+        return self.evidence.rejected
+
+    @property
+    def looks(self) -> pd.DataFrame:
+        """A row for each wave, with its information, its largest statistic and the boundary."""
+        return self.evidence.table()
+
+    @property
+    def false_alarm(self) -> float:
+        """The chance under MAR of a rejection by now. It passes `alpha` after an unplanned wave."""
+        return self.evidence.looks.false_alarm(self.alpha)
+
+    def advice(self, *, margin: Sizes = None, bias: Sizes = None) -> Advice:
+        """Whether to stop after this wave, or to draw the next.
+
+        Parameters
+        ----------
+        margin : float or dict, optional
+            Stop once the estimate's 95% interval reaches less than this far to either side. A
+            number holds for every outcome, and a dict for those that it names. The default is the
+            margin that the plan's budget was chosen for, if any.
+        bias : float or dict, optional
+            Stop once the 95% interval for the bias under MAR lies within this distance of 0.
+
+        Returns
+        -------
+        Advice
+            `stop`, its `reason`, and the predictive `probability` that the planned waves will
+            bring evidence against MAR or meet one of those aims.
+        """
+        if margin is None and self.plan is not None:
+            margin = self.plan.request.margin
+        return advice_of(self.evidence, margin, bias, self._doubts)
+
+    @property
+    def _doubts(self) -> tuple[Note, ...]:
+        """The notes that put the test's level in doubt."""
+        return tuple(n for n in map(as_note, self.notes) if n.severity is Severity.SERIOUS)
+
+    @property
+    def headline(self) -> str:
+        """The verdict in one clause."""
+        if not self.rejected:
+            yet = " so far" * bool(self.follow_up.chances_ahead)
+            return f"there is no clear evidence against missing at random{yet}"
+        if self._doubts:
+            return "missing at random is rejected, but this may be a false alarm"
+        return "there is evidence against missing at random"
+
+    def _decision(self) -> str:
+        """The title of a test over outcomes or looks."""
+        pvalue, allowing = pvalue_text(self.pvalue), self.evidence.allowing
+        figure = f"p {'= ' * pvalue[0].isdigit()}{pvalue}" + f", allowing for {allowing}" * bool(
+            allowing
+        )
+        if self.evidence.looks.planned < len(self.evidence.looks):
+            figure += "; see the warning on unplanned waves"
+        start = "Provisional: " * bool(self.follow_up.pending.any())
+        text = f"{start}{self.headline} at the {self.alpha:.3g} level ({figure})."
+        return text[0].upper() + text[1:]
+
+    def _caution(self) -> str:
+        if not self.rejected:
+            return "That does not show it to be true: see what the interval allows."
+        return f"{self._doubts[0].kind.capitalize()}: see the warning." if self._doubts else ""
+
+    def _waves(self) -> str:
+        """Where the waves stand, and the advice while some are left."""
+        if not self.follow_up.chances_ahead:
+            return self.evidence.progress()
+        with held_warnings():
+            advice = self.advice()
+        return f"{self.evidence.progress()} {advice.title} {advice.conclusion()}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MnarTest(Verdict):
+    """The test of MAR (psi = 0) against MNAR for one outcome, with the estimated mechanism."""
+
+    test: NestedTest
+    fit: NestedTest
+    planned: NestedTest
+    notes: tuple[str, ...] = ()
+
+    @property
     def statistic(self) -> float:
-        """The test statistic."""
+        """The test statistic at the latest look."""
         return self.test.statistic
 
     @property
@@ -75,35 +150,30 @@ class MnarTest(Result):
         """Its degrees of freedom: the number of terms of z that could be tested."""
         return self.test.df
 
-    @property
-    def pvalue(self) -> float:
-        """The p-value of psi = 0."""
-        return self.test.pvalue
-
-    def _labelled(self, parameter: str, values: np.ndarray) -> pd.Series:
-        names = self.follow_up.study.terms.names
-        part = values[: len(names["lam"])] if parameter == "lam" else values[-len(names["psi"]) :]
-        return pd.Series(part, index=list(names[parameter]), name=parameter)
+    def _labelled(self, parameter: str, part: int) -> pd.Series:
+        return coefficients(
+            self.follow_up, self.fit if parameter == "psi" else self.planned, parameter
+        )[part]
 
     @property
     def psi(self) -> pd.Series:
         """The coefficients of z, by term."""
-        return self._labelled("psi", self.fit.estimates()[0])
+        return self._labelled("psi", 0)
 
     @property
     def psi_se(self) -> pd.Series:
         """Their standard errors, from the observed information or the score test's sandwich."""
-        return self._labelled("psi", self.fit.estimates()[1])
+        return self._labelled("psi", 1)
 
     @property
     def lam(self) -> pd.Series:
         """The coefficients of w in the original mechanism, without the shift by log c*."""
-        return self._labelled("lam", self.planned.estimates()[0])
+        return self._labelled("lam", 0)
 
     @property
     def lam_se(self) -> pd.Series:
         """Their standard errors, with c* taken as known."""
-        return self._labelled("lam", self.planned.estimates()[1])
+        return self._labelled("lam", 1)
 
     @property
     def c2(self) -> float:
@@ -116,17 +186,14 @@ class MnarTest(Result):
         sample = self.follow_up.augmented
         return float(sample.c_star[sample.missing].mean())
 
-    @property
-    def rejected(self) -> bool:
-        """Whether MAR is rejected at the level `alpha`."""
-        return self.pvalue < self.alpha
-
     @cached_property
     def score_test(self) -> NestedTest:
         """The score test of the same data, with its `statistic`, `df` and `pvalue`."""
         if self.method == "score":
             return self.test
-        return make_test(flexible_sample(self.follow_up), "score")
+        return make_test(
+            flexible_sample(self.follow_up), "score", far_tail=has_looks(self.follow_up)
+        )
 
     @property
     def augmented(self) -> pd.DataFrame:
@@ -143,9 +210,12 @@ class MnarTest(Result):
         return pd.DataFrame(table, index=labels.rename(None) if labels.name in table else labels)
 
     def confidence_interval(self, level: float = 0.95, *, method: str = "profile") -> pd.DataFrame:
-        """An interval for each psi. The profile one agrees with the test, unlike ``"wald"``."""
+        """An interval for each psi. The profile one agrees with the test, unlike ``"wald"``.
+
+        After waves it is wider than an ordinary one, and holds wherever they stop.
+        """
         require_choice("method", method, ("profile", "wald"))
-        level = proportion("level", level)
+        level = self.evidence.looks.interval_level(proportion("level", level))
         if method == "wald":
             half = special.ndtri((1 + level) / 2) * self.psi_se
             return pd.DataFrame({"low": self.psi - half, "high": self.psi + half})
@@ -155,14 +225,25 @@ class MnarTest(Result):
 
     def tipping_point(self, deltas: Any = None) -> TippingPoint:
         """How strongly answering would have to depend on the outcome to change the verdict."""
-        return tipping_point(self.follow_up, self.test, self.fit, self.alpha, deltas)
+        level = float(self.evidence.levels[-1]) if has_looks(self.follow_up) else self.alpha
+        found = tipping_point(self.follow_up, self.test, self.fit, level, deltas)
+        if not has_looks(self.follow_up):
+            return found
+        note = f"This is the test after wave {self.follow_up.wave} alone, at that look's boundary."
+        return replace(found, notes=(note, *found.notes))
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The recovered outcomes beside the respondents', each less the regression's prediction.
+    def plot(
+        self, ax: "Axes | None" = None, *, kind: Literal["outcomes", "boundary"] | None = None
+    ) -> "Axes":
+        """The recovered ``"outcomes"``, or with waves the statistic against its ``"boundary"``.
 
-        The respondents are weighted to have the covariates of the recovered units, so that under
-        MAR the two groups look alike, whomever the design favoured.
+        The outcomes stand beside the respondents', each less the regression's prediction. The
+        respondents are weighted to have the covariates of the recovered units, so that under MAR
+        the two groups look alike, whomever the design favoured.
         """
+        require_choice("kind", kind, (None, "outcomes", "boundary"))
+        if kind == "boundary" or (kind is None and has_looks(self.follow_up)):
+            return self.evidence.plot(ax)
         sample, fit = self.follow_up.augmented, self.planned
         study = sample.study
         residuals = sample.y - study.regression.fitted[sample.rows]
@@ -173,8 +254,10 @@ class MnarTest(Result):
 
     @property
     def title(self) -> str:
+        if has_looks(self.follow_up):
+            return self._decision()
         return (
-            f"{self.test.title} for MNAR: statistic {self.statistic:.4g} on {self.df} df, "
+            f"{'Provisional: ' * bool(self.follow_up.pending.any())}{self.test.title} for MNAR: statistic {self.statistic:.4g} on {self.df} df, "
             f"p = {self.pvalue:.4g}"
         )
 
@@ -191,37 +274,18 @@ class MnarTest(Result):
         parts = {"psi": psi.join(self._interval.add_suffix(f" {level}")), "lam": lam}
         return pd.concat(parts, names=["parameter", "term"])
 
-    @cached_property
-    def _step(self) -> Step | None:
-        """There is none where a few outcomes set the scale, since its odds ratio is then absurd."""
-        far = extremes(self.follow_up.augmented.y)
-        return None if len(far) else step_of(self.follow_up.study.terms)
-
     def brief(self) -> pd.DataFrame:
         table = self.to_frame().loc[["psi"]]
-        step = self._step
+        step = step_for(self.follow_up)
         if step is None:
             return table
         ratios = np.exp(np.minimum(step.size * table.assign(se=np.nan), 700))
         index = pd.MultiIndex.from_tuples([("odds ratio", step.words)], names=table.index.names)
         return pd.concat([ratios.set_axis(index), table])
 
-    @property
-    def headline(self) -> str:
-        """The verdict in one clause."""
-        if not self.rejected:
-            return "there is no clear evidence against missing at random"
-        if self.follow_up.doubts:
-            return "missing at random is rejected, but this may be a false alarm"
-        return "there is evidence against missing at random"
-
     def conclusion(self) -> str:
         sample, doubts = self.follow_up.augmented, self.follow_up.doubts
-        parts = [f"At the {self.alpha:.3g} level, {self.headline}."]
-        if not self.rejected:
-            parts.append("That does not show it to be true: see what the interval allows.")
-        elif doubts:
-            parts.append(f"{doubts[0].kind.capitalize()}: see the warning.")
+        parts = [f"At the {self.alpha:.3g} level, {self.headline}.", self._caution()]
         if self.method != "score" and {d.kind for d in doubts} & _ANSWERED_BY_SCORE:
             parts.append(self._beside())
         parts.append(self._effect())
@@ -229,7 +293,7 @@ class MnarTest(Result):
             f"The test compares {sample.missing.sum():,} recovered outcomes with "
             f"{(~sample.missing).sum():,} respondents ({self.follow_up.rule})."
         )
-        return " ".join(filter(None, parts))
+        return " ".join(filter(None, [*parts, self._waves()]))
 
     def _beside(self) -> str:
         try:
@@ -242,7 +306,7 @@ class MnarTest(Result):
         model, psi = self.follow_up.study.model, self.psi.iloc[0]
         if list(self.psi.index) != [model.response] or np.isnan(psi):
             return ""
-        if (step := self._step) is not None:
+        if (step := step_for(self.follow_up)) is not None:
             ratio, low, high = map(step.odds_ratio, (psi, *self._interval.iloc[0]))
             return (
                 f"Given the covariates, {step.words} multiplies the odds of being missing by "
