@@ -158,7 +158,9 @@ def test_looks_spend_the_level_at_the_information_obtained(null_waves):
     assert bm.mnar_test(follow_up.after(2)).looks["boundary"].equals(looks["boundary"][:2])
     assert result.false_alarm == pytest.approx(0.05)
     wald = result.confidence_interval(method="wald").loc["a"]
-    assert (wald["high"] - result.psi["a"]) / result.psi_se["a"] == pytest.approx(expected[-1], 0.01)
+    assert (wald["high"] - result.psi["a"]) / result.psi_se["a"] == pytest.approx(
+        expected[-1], 0.01
+    )
     assert (result.advice().reason, result.rejected) == ("budget", False)
 
 

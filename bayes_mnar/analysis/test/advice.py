@@ -174,7 +174,7 @@ def _estimate_aims(
     critical = schedule.taken.extended(schedule.growth).boundaries(1 - _LEVEL)
     now, later = critical[len(schedule.taken) - 1], critical[len(schedule.taken) :, None]
     growth, score = np.maximum(schedule.growth, 1.0)[:, None], evidence.latest[at]
-    for label, row in estimates.aimed_at.iterrows():
+    for label, row in estimates.to_frame().iloc[:1].iterrows():
         half, bias_half = (row["high"] - row["low"]) / 2, (row["bias_high"] - row["bias_low"]) / 2
         what = f"{label} of {name}" if len(evidence.latest) > 1 else label
         if size := wanted.get("margin"):
