@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from bayes_mnar.sources.model_file import load_model, load_scenario
     from bayes_mnar.sources.resampled import Resampled
     from bayes_mnar.sources.scenario import Scenario
+    from bayes_mnar.sources.several import Posteriors
     from bayes_mnar.sources.varying import varying_psi
 
 # Each name is imported at its first use, so that `bayes-mnar --help` need not load pandas.
@@ -44,6 +45,7 @@ _HOMES = {
     "MnarWarning": "errors",
     "Plan": "fieldwork.plan",
     "Posterior": "bayes",
+    "Posteriors": "sources.several",
     "Prior": "model.priors",
     "Region": "model.region",
     "Resampled": "sources.resampled",
@@ -89,6 +91,7 @@ __all__ = [
     "MnarWarning",
     "Plan",
     "Posterior",
+    "Posteriors",
     "Prior",
     "Region",
     "Resampled",

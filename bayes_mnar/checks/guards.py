@@ -1,5 +1,6 @@
 """The checks to make before money is spent."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
@@ -9,6 +10,7 @@ import pandas as pd
 
 from bayes_mnar.checks.lack_of_fit import LEVEL, MOST_ROWS, LackOfFit, lack_of_fit
 from bayes_mnar.data.ids import Ids
+from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.study import Study, read_study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FitError, warn
@@ -30,8 +32,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CERTAIN, _MOST_ALONE = 0.999, 0.8
-# A plan and its report both check the same study.
-_FITS: WeakKeyDictionary[Study, LackOfFit] = WeakKeyDictionary()
+# A plan and its report check the same study, and outcomes often lack the same units.
+_FITS: WeakKeyDictionary[Sample, dict[Hashable, LackOfFit]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,9 +146,16 @@ def check(
 
 def fit_of_w(study: Study) -> LackOfFit:
     """The study's test of w, which is run once."""
-    if study not in _FITS:
-        _FITS[study] = lack_of_fit(study, ~study.skipped if study.skipped.any() else None)
-    return _FITS[study]
+    known, key = _FITS.setdefault(study.sample, {}), mechanism_key(study)
+    if key not in known:
+        known[key] = lack_of_fit(study, ~study.skipped if study.skipped.any() else None)
+    return known[key]
+
+
+def mechanism_key(study: Study) -> Hashable:
+    """All that the test of w depends on, within one sample."""
+    names, model = study.terms.names, study.model
+    return study.missing.tobytes(), names["lam"], names["beta"], model.covariates, model.link
 
 
 def mended(study: Study) -> Study:
@@ -154,7 +163,7 @@ def mended(study: Study) -> Study:
     fit = fit_of_w(study)
     other = replace(study, model=study.model.with_terms(*fit.proposed))
     if fit.after is not None:
-        _FITS[other] = fit.after
+        _FITS[study.sample][mechanism_key(other)] = fit.after
     return other
 
 

@@ -8,30 +8,34 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_mnar.bayes.fitting import priors_of
 from bayes_mnar.checks import guards
-from bayes_mnar.cli.inputs import model_file, read, stated
+from bayes_mnar.cli.inputs import by_outcome, model_file, read, stated, study_models
 from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, Reading
 from bayes_mnar.cli.output import emit, say, show, tell, without_repeats
-from bayes_mnar.data.study import Study, read_study
+from bayes_mnar.data.studies import read_studies
+from bayes_mnar.data.study import Study
 from bayes_mnar.design import robust_design
 from bayes_mnar.design.designer import search_for
 from bayes_mnar.design.problem import affordable_draws
 from bayes_mnar.design.request import Request
 from bayes_mnar.display import Text, number
-from bayes_mnar.errors import FileError, ModelError, listing, warn
+from bayes_mnar.errors import DesignError, FileError, ModelError, for_each, gathered, listing, warn
 from bayes_mnar.fieldwork.drawing import drawn_plan
 from bayes_mnar.fieldwork.plan import refuse_filled_in
 from bayes_mnar.files import Table, atomic
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.reading import frame_of
 from bayes_mnar.inference.residuals import better_family_note
-from bayes_mnar.model.priors import EMPIRICAL, Prior
+from bayes_mnar.model.priors import EMPIRICAL, Prior, Priors
+from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.workers import resolve_seed
 from bayes_mnar.planning import automatic
 from bayes_mnar.planning.required_budget import required_budget
 from bayes_mnar.report import write_report
-from bayes_mnar.sources.model_file import ModelFile
+
+Models = tuple[SelectionModel, ...]
 
 
 def run_check(data: Path, flags: ModelFlags, reading: Reading, json: bool) -> None:
@@ -80,9 +84,28 @@ def _described(column: pd.Series, is_id: bool) -> dict[str, Any]:
     return {"kind": "id" if is_id else "category", **counts, "such as": examples}
 
 
+def _of_waves(design: DesignFlags) -> dict[str, Any]:
+    """The waves and the outcomes' importance, as the Python calls take them."""
+
+    def numbers(flag: str, texts: Sequence[str], example: str) -> list[float]:
+        if not all(is_number(text.strip()) for text in texts):
+            raise DesignError(f"--{flag} takes numbers, as in --{flag} {example}.")
+        return list(map(float, texts))
+
+    waves: Any = design.waves and numbers("waves", design.waves.split(","), "50,50,100")
+    if waves and len(waves) == 1:
+        waves = int(waves[0]) if waves[0].is_integer() else waves[0]
+    importance: Any = design.importance and by_outcome(design.importance)
+    if isinstance(importance, dict):
+        weights = numbers("importance", list(importance.values()), "cost=2,visits=1")
+        importance = dict(zip(importance, weights, strict=True))
+    return stated(waves=waves, spending=design.spending, importance=importance)
+
+
 def _inputs(
     data: Path,
-    given: ModelFile,
+    models: Models,
+    stored: Priors,
     flags: ModelFlags,
     design: DesignFlags,
     reading: Reading,
@@ -92,8 +115,8 @@ def _inputs(
     """The study's table and frame, and the arguments of its fit and of its design."""
     rate = design.answer_rate
     by_unit = rate if rate is not None and not is_number(rate) else None
-    table = read(data, reading, given.model, flags.id, columns, [cost, by_unit])
-    frame, priors = frame_of(table), dict(given.priors)
+    table = read(data, reading, models, flags.id, [*columns, design.responded], [cost, by_unit])
+    frame, priors = frame_of(table), dict(stored)
     if design.empirical_prior and design.psi_prior is not None:
         raise ModelError("Give one prior on psi: --psi-prior or --empirical-prior.")
     if design.empirical_prior:
@@ -110,20 +133,28 @@ def _inputs(
         algorithm=design.algorithm,
         covariates=design.restrict or None,
         alpha=design.alpha,
+        **_of_waves(design),
     )
     return table, frame, of_fit | {"seed": resolve_seed(design.seed)}, of_design
 
 
 def _fitted(
-    given: ModelFile, frame: pd.DataFrame, flags: ModelFlags, of_fit: dict[str, Any]
-) -> tuple[Study, Any]:
-    """The study and its draws without `--auto`, where only a large study gets the quick fit."""
-    study = read_study(given.model, frame, flags.drop_incomplete, named=True, id=flags.id)
-    tell(f"Read {len(study):,} rows, {study.missing.sum():,} with a missing outcome. Fitting.")
-    quick = affordable_draws(len(study)) <= automatic.DRAWS
+    models: Models,
+    frame: pd.DataFrame,
+    flags: ModelFlags,
+    responded: str | None,
+    of_fit: dict[str, Any],
+) -> tuple[tuple[Study, ...], Any]:
+    """The studies and their draws without `--auto`, where only a large study gets the quick fit."""
+    studies = read_studies(
+        models, frame, flags.drop_incomplete, named=True, id=flags.id, responded=responded
+    )
+    sample, who = studies[0].sample, "non-respondents" if responded else "with a missing outcome"
+    tell(f"Read {len(sample):,} rows, {sample.n_contactable:,} {who}. Fitting.")
+    quick = affordable_draws(len(sample)) <= automatic.DRAWS
     if quick and of_fit["psi_from"] != "all":
         tell("The study is large, so the fit is the Laplace approximation, with fewer draws.")
-    return study, automatic.fitted_for_a_design(study, quick=quick, **of_fit)
+    return studies, automatic.fitted_for_a_design(studies, quick=quick, **of_fit)
 
 
 def run_budget(
@@ -138,23 +169,25 @@ def run_budget(
     json: bool,
 ) -> None:
     """The command `budget`."""
-    given, choices = model_file(flags, design.auto), list[str]()
-    table, frame, of_fit, options = _inputs(data, given, flags, design, reading)
+    (models, stored), choices = study_models(flags, design.auto), list[str]()
+    table, frame, of_fit, options = _inputs(data, models, stored, flags, design, reading)
     if design.auto:
-        mend = flags.missingness is None
-        study, choices = automatic.prepared(
-            given.model, frame, flags.id, mend, flags.drop_incomplete
+        studies, choices = automatic.prepared(
+            models, frame, flags.id, flags.missingness, flags.drop_incomplete, design.responded
         )
-        tell(f"Read {len(study):,} rows. Fitting.")
-        priors = of_fit["priors"] = automatic.with_prior_on_psi(of_fit["priors"])
+        tell(f"Read {len(studies[0]):,} rows. Fitting.")
+        priors = list(map(automatic.with_prior_on_psi, priors_of(studies, of_fit["priors"])))
         choices.append(automatic.prior_choice(priors))
-        source = automatic.fitted_for_a_design(study, **of_fit)
+        source = automatic.fitted_for_a_design(studies, auto=True, **of_fit)
         purpose = automatic.purpose_for(design.shape, priors, design.algorithm == 2 or None)
         options = {"shape": "graded", "purpose": purpose} | options
     else:
-        study, source = _fitted(given, frame, flags, of_fit)
+        studies, source = _fitted(models, frame, flags, design.responded, of_fit)
     options |= {"margin": margin, "replicates": replicates, "seed": of_fit["seed"], **effect}
-    advice = filter(None, [better_family_note(study)])
+    by_name = {study.model.outcome: study for study in studies}
+    advice = gathered(
+        for_each(by_name, lambda n: [*filter(None, [better_family_note(by_name[n])])])
+    )
     found = required_budget(source, power, **options)
     noted = (Note(text, Kind.CHOICE) for text in choices)
     found = replace(found, notes=(*table.warnings, *found.notes, *advice, *noted))
@@ -176,34 +209,37 @@ def run_plan(
     json: bool,
 ) -> None:
     """The command `plan`."""
-    given = model_file(model, wanted.auto)
+    models, stored = study_models(model, wanted.auto)
     asked = stated(c1=flags.c1, n_recover=flags.n_recover, money=flags.money, floor=flags.floor)
-    asked |= stated(se_tolerance=flags.se_tolerance)
+    asked |= stated(se_tolerance=flags.se_tolerance) | _of_waves(wanted)
     # Whatever can be refused is refused before the slow steps.
     purpose = wanted.purpose or ("both" if wanted.auto and wanted.shape != "cuboid" else None)
     request = Request.of(None, cost=flags.cost, purpose=purpose, target=wanted.target, **asked)
     shape: Any = wanted.shape or ("graded" if wanted.auto else None)
     search_for(request, shape, wanted.restrict or None)
-    files, shown = _free_paths(flags, given.model.outcome), flags.column or []
+    files, shown = (
+        _free_paths(flags, outcomes := [own.outcome for own in models]),
+        flags.column or [],
+    )
     columns = [*shown, flags.unreachable]
     table, frame, of_fit, options = _inputs(
-        data, given, model, wanted, reading, columns, flags.cost
+        data, models, stored, model, wanted, reading, columns, flags.cost
     )
     options |= asked | stated(criterion=flags.criterion)
     if wanted.auto:
         tell(f"Read {len(frame):,} rows. Fitting, and searching for the design.")
         plan = automatic.auto_plan(
-            frame, given.model, id=model.id, missingness=model.missingness, columns=shown,
-            unreachable=flags.unreachable, drop_incomplete=model.drop_incomplete, **of_fit,
-            **options,
+            frame, models, id=model.id, missingness=model.missingness, columns=shown,
+            unreachable=flags.unreachable, drop_incomplete=model.drop_incomplete,
+            responded=wanted.responded, whole_clusters=flags.whole_clusters, **of_fit, **options,
         )  # fmt: skip
     else:
-        study, source = _fitted(given, frame, model, of_fit)
+        studies, source = _fitted(models, frame, model, wanted.responded, of_fit)
         tell("Searching for the design.")
         design = robust_design(source, **options)
-        seed = of_fit["seed"]
-        plan = drawn_plan(design, design.request, study, frame, seed, shown, flags.unreachable)
-    study, source = plan.study, plan.design and plan.design.source
+        seed, request = of_fit["seed"], replace(design.request, whole_clusters=flags.whole_clusters)
+        plan = drawn_plan(design, request, studies, frame, seed, shown, flags.unreachable)
+    study = plan.study
     plan = replace(plan, notes=_after_the_reader(table, study, plan.notes))
     plan.save(files["plan"], overwrite=flags.overwrite)
     plan.save_contacts(files["contacts"], overwrite=flags.overwrite)
@@ -212,6 +248,7 @@ def run_plan(
             warn(f"{old} belongs to an earlier plan, and was left as it is.")
     if flags.report:
         tell("Writing the report.")
+        source = plan.design.of(plan.design.outcomes[0]).source if plan.design else None
         posterior: Any = getattr(source, "source", source)  # The one beneath a psi that varies.
         write_report(plan, files["report"], posterior=posterior, overwrite=flags.overwrite)
     if json:
@@ -230,19 +267,20 @@ def run_plan(
     say(
         Text(
             f"Wrote {', '.join(map(str, files.values()))}.\n"
-            f"Fill in the column {study.model.outcome!r} of the contacts, then run:\n"
+            f"Fill in the column{'s' * (len(outcomes) > 1)} {listing(outcomes)} of the contacts, "
+            "then run:\n"
             f"  bayes-mnar test {both}\n  bayes-mnar estimate {both}"
         )
     )
 
 
-def _free_paths(flags: PlanFlags, outcome: str) -> dict[str, Path]:
+def _free_paths(flags: PlanFlags, outcomes: Sequence[str]) -> dict[str, Path]:
     out = flags.out
     files = {"plan": out / "plan.json", "contacts": out / "contacts.csv"}
     files |= {"report": out / "report.html"} if flags.report else {}
     if out.exists() and not out.is_dir():
         raise FileError(f"--out {out} is a file. Give a folder.")
-    refuse_filled_in(files["contacts"], outcome)
+    refuse_filled_in(files["contacts"], outcomes)
     for path in files.values():
         atomic.refuse_existing(path, flags.overwrite)
     return files

@@ -10,7 +10,9 @@ from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import Table
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.reading import study_table
+from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.several import models_of
 from bayes_mnar.model.survey import Survey
 from bayes_mnar.planning import automatic
 from bayes_mnar.sources.model_file import ModelFile, load_model
@@ -24,32 +26,62 @@ def stated(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def model_file(flags: ModelFlags, auto: bool = False) -> ModelFile:
-    """The model and the priors that the flags state."""
+def by_outcome(text: str, separator: str = ",") -> dict[str, str] | str:
+    """``a=1,b=2`` as a dict, and any other text as it is."""
+    pairs = [part.partition("=") for part in text.split(separator)]
+    if not all(sign for _, sign, _ in pairs):
+        return text
+    return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def study_models(
+    flags: ModelFlags, auto: bool = False
+) -> tuple[tuple[SelectionModel, ...], Priors]:
+    """Each outcome's model, and the priors, as the flags state them."""
     given = stated(**{name: getattr(flags, name) for name in _OF_MODEL})
     if survey := {name: value for name in _OF_SURVEY if (value := getattr(flags, name))}:
         given["survey"] = Survey(**survey)
     if flags.model is not None and not given:
-        return load_model(flags.model)
+        stored = load_model(flags.model)
+        return (stored.model,), stored.priors
     if flags.model is not None or "formula" not in given:
         raise ModelError(
             'Give the model either as --formula "y ~ x", with --missingness, --family and the '
             "like if needed, or as --model FILE."
         )
+    formula = given.pop("formula")
+    is_several = "+" in formula.partition("~")[0] and len(models_of(formula)) > 1
+    if "family" in given:
+        given["family"] = by_outcome(given["family"])
     if "levels" in given:
-        labels = [label.strip() for label in given["levels"].split(",")]
-        given["levels"] = list(map(float, labels)) if all(map(is_number, labels)) else labels
-    if auto:
-        given = automatic.MODEL | given
-        if flags.drop_incomplete and flags.gaps is None:
-            del given["gaps"]
-    return ModelFile(SelectionModel(**given), {})
+        levels = by_outcome(given["levels"], ";") if is_several else given["levels"]
+        given["levels"] = (
+            _levels(levels)
+            if isinstance(levels, str)
+            else {k: _levels(v) for k, v in levels.items()}
+        )
+    defaults = {"family": "auto"} if is_several else {}
+    defaults = automatic.defaults_for(flags.drop_incomplete) if auto else defaults
+    return models_of(formula, defaults, **given), {}
+
+
+def _levels(text: str) -> list[float] | list[str]:
+    labels = [label.strip() for label in text.split(",")]
+    return list(map(float, labels)) if all(map(is_number, labels)) else labels
+
+
+def model_file(flags: ModelFlags) -> ModelFile:
+    """The model and the priors, for a command that takes one outcome."""
+    (model, *others), priors = study_models(flags)
+    if others:
+        raise ModelError("This command takes one outcome. Run it for each of them.")
+    return ModelFile(model, priors)
 
 
 def read(
     path: Path,
     how: Reading,
-    model: SelectionModel | Plan | None,
+    model: SelectionModel | tuple[SelectionModel, ...] | Plan | None,
     id: str | None = None,
     columns: Sequence[str | None] = (),
     numeric: Sequence[str | None] = (),
@@ -58,10 +90,11 @@ def read(
 
     Without a model it is every column.
     """
-    names = []
-    if model is not None:
-        used = model.model if isinstance(model, Plan) else model
-        names = [used.outcome, *(() if isinstance(model, Plan) else used.covariates)]
+    given = model.model if isinstance(model, Plan) else model
+    models = () if given is None else given if isinstance(given, tuple) else (given,)
+    outcomes = [own.outcome for own in models]
+    covariates = [] if isinstance(model, Plan) else [n for own in models for n in own.covariates]
+    names = [*outcomes, *covariates]
     return study_table(
         path,
         model,
@@ -69,7 +102,7 @@ def read(
         list(filter(None, columns)),
         list(filter(None, numeric)),
         missing_codes=_codes(how, names),
-        not_applicable=_skips(how, model),
+        not_applicable=_skips(how, outcomes),
         encoding=how.encoding,
         separator=how.separator,
         decimal=how.decimal,
@@ -89,11 +122,15 @@ def _codes(how: Reading, names: list[str]) -> Any:
     return codes
 
 
-def _skips(how: Reading, model: SelectionModel | Plan | None) -> dict[str, list[str]]:
+def _skips(how: Reading, outcomes: list[str]) -> dict[str, list[str]]:
     """A table that is read without a model only adds columns to units that are known already."""
     codes: dict[str, list[str]] = {}
-    if model is not None:
-        outcome = (model.model if isinstance(model, Plan) else model).outcome
-        for column, _, code in (entry.rpartition("=") for entry in how.not_applicable or []):
-            codes.setdefault(column or outcome, []).append(code)
+    entries = (how.not_applicable or []) if outcomes else []
+    for column, _, code in (entry.rpartition("=") for entry in entries):
+        if not column and len(outcomes) > 1:
+            raise ModelError(
+                f"With several outcomes, name the column: --not-applicable {outcomes[0]}={code}. "
+                "Its rows leave the study for all of them."
+            )
+        codes.setdefault(column or outcomes[0], []).append(code)
     return codes

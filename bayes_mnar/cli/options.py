@@ -28,9 +28,9 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist
 class ModelFlags:
     """What describes the study."""
 
-    formula: Annotated[str | None, Option(help='The regression, such as "y ~ x + C(group)".')] = (
-        None
-    )
+    formula: Annotated[
+        str | None, Option(help='The regression, such as "y ~ x" or "a + b ~ x".')
+    ] = None
     missingness: Annotated[
         str | None,
         Option(help="The mechanism's terms. Default: the regression's, and the outcome."),
@@ -111,6 +111,18 @@ class DesignFlags:
         float | None,
         Option(help="Doubt that psi is the same for all: its relative spread, such as 1."),
     ] = None
+    responded: Annotated[
+        str | None, Option(help="A yes-or-no column of who responded. Only others are contacted.")
+    ] = None
+    importance: Annotated[
+        str | None, Option(help="The primary outcome, or weights such as cost=2,visits=1.")
+    ] = None
+    waves: Annotated[
+        str | None, Option(help="The number of waves, or their sizes, such as 50,50,100,200.")
+    ] = None
+    spending: Annotated[
+        str | None, Option(help="Over the waves: linear (the default), obrien-fleming or pocock.")
+    ] = None
     alpha: Alpha = 0.05
     seed: Seed = None
 
@@ -139,6 +151,10 @@ class PlanFlags:
     unreachable: Annotated[
         str | None, Option(help="A yes-or-no column of units that cannot be contacted.")
     ] = None
+    whole_clusters: Annotated[
+        bool,
+        Option("--whole-clusters", help="Draw a cluster's members, such as a household, together."),
+    ] = False
     report: Annotated[bool, Option(help="Whether to write report.html.")] = True
     overwrite: Overwrite = False
 

@@ -16,6 +16,7 @@ from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.model.theory import corollary_2
 from bayes_mnar.numerics.compiled import Floats, Integers, kernel
+from bayes_mnar.sources.draws import Draws
 
 
 class Noncentrality(CuboidObjective):
@@ -40,10 +41,11 @@ class Noncentrality(CuboidObjective):
         return problem.metrics(rule)["wald"].to_numpy()
 
     def allocation(self, table: NodeTable, points: Points, even: Floats) -> Allocation:
-        psi = table.draws.psi
+        return Information(table, points, even, self.scale(table.draws))
+
+    def scale(self, draws: Draws) -> Floats:
         # The signal of a vector psi already holds psi.
-        scale = psi[:, 0] ** 2 if psi.shape[1] == 1 else np.ones(len(psi))
-        return Information(table, points, even, scale)
+        return draws.psi[:, 0] ** 2 if draws.psi.shape[1] == 1 else np.ones(len(draws))
 
     def region_values(self, metrics: Mapping[str, Floats]) -> Floats:
         return np.asarray(metrics["noncentrality"])
@@ -70,7 +72,7 @@ class Precision(CuboidObjective):
         return self.region_values(problem.metrics(rule))
 
     def allocation(self, table: NodeTable, points: Points, even: Floats) -> Allocation:
-        return Information(table, points, even, np.ones(len(table.draws)))
+        return Information(table, points, even, self.scale(table.draws))
 
     def utility(self, values: Floats) -> Floats:
         return -1 / np.maximum(values, 1e-300)

@@ -1,6 +1,6 @@
 """The three calls that give a design: their arguments, checked and handed to the search."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -20,6 +20,7 @@ from bayes_mnar.design.problem import Problem, first_draws
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.design.result import Design
 from bayes_mnar.errors import DesignError
+from bayes_mnar.inference.looks import Spending
 from bayes_mnar.model.region import Region, Shape
 from bayes_mnar.numerics.workers import one_blas_thread, progress_bar
 from bayes_mnar.sources.draws import draws_of
@@ -46,12 +47,15 @@ def robust_design(
     se_tolerance: float | None = None,
     answer_rate: Any = None,
     progress: bool | None = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
+    importance: str | Mapping[str, float] | None = None,
 ) -> Design:
     """Find the design that is best over draws of the parameters.
 
     Parameters
     ----------
-    source : Posterior, draws, or list or dict of Scenario
+    source : Posterior, Posteriors, draws, or list or dict of Scenario
         The result of `fit`, `prior_draws`, `from_predictive` or `varying_psi`, or some scenarios.
     c1 : float, optional
         The budget, as the share of the missing units to contact.
@@ -96,6 +100,14 @@ def robust_design(
         for `cost`. The budget counts contacts, not answers.
     progress : bool, optional
         Whether to show a progress bar. The default is to do so in a terminal or notebook.
+    waves : int or list of float, optional
+        Each wave's contacts, money or share of the budget, or the number of waves. A number doubles
+        what has gone out at each wave. The power is then that of the test with a look after each.
+    spending : {"linear", "obrien-fleming", "pocock"}, default "linear"
+        How the test's level is spent over the looks.
+    importance : str or dict of float, optional
+        Of several outcomes: the one that the design serves, or their weights, which are 1 by
+        default. Their objectives are added, each relative to its value under random recovery.
 
     Returns
     -------
@@ -122,6 +134,7 @@ def robust_design(
         first_draws(source),
         c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
         purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+        waves=waves, spending=spending, importance=importance,
     )  # fmt: skip
     problem = Problem.of(source, weights, request)
     with one_blas_thread:
@@ -147,6 +160,8 @@ def local_design(
     se_tolerance: float | None = None,
     answer_rate: Any = None,
     psi: Any = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
 ) -> Design:
     """Find the paper's locally optimal design, which takes the parameters as known.
 
@@ -160,7 +175,7 @@ def local_design(
         Algorithm 1 maximises the test's noncentrality, and 2 minimises the variance of psi.
     shape, covariates, floor, money, cost, alpha : optional
         As in `robust_design`.
-    purpose, target, se_tolerance, answer_rate : optional
+    purpose, target, se_tolerance, answer_rate, waves, spending : optional
         As in `robust_design`.
     psi : float, list or dict, optional
         A guess of psi, in place of the source's. The other parameters are then at their mean given
@@ -182,6 +197,7 @@ def local_design(
         draws_of(scenario),
         c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
         purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+        waves=waves, spending=spending,
     )  # fmt: skip
     return locally_optimal(scenario, request, objective_of(algorithm), shape, covariates, psi)
 
@@ -234,6 +250,8 @@ def evaluate(
     alpha: float | None = None,
     target: str | None = None,
     answer_rate: Any = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
 ) -> Design:
     """Predict the power of a region, or of another design, under a scenario or over draws.
 
@@ -249,7 +267,7 @@ def evaluate(
         The budget. The default is the design's own.
     weights : list or dict of float, optional
         The probability of each scenario.
-    money, cost, alpha, target, answer_rate : optional
+    money, cost, alpha, target, answer_rate, waves, spending : optional
         As in `robust_design`. The defaults are the design's own.
 
     Returns
@@ -265,7 +283,8 @@ def evaluate(
     """
     request = Request.of(
         first_draws(source), request_of(design), c1=c1, n_recover=n_recover, money=money,
-        cost=cost, answer_rate=answer_rate, target=target, alpha=alpha,
+        cost=cost, answer_rate=answer_rate, target=target, alpha=alpha, waves=waves,
+        spending=spending,
     )  # fmt: skip
     problem = Problem.of(source, weights, request)
     return described(evaluated(problem, rule_of(design)), source)

@@ -1,20 +1,28 @@
 """A design in words and in a table. Nothing here runs a search."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.design.graded.search import refusal
 from bayes_mnar.design.performance import Performance, in_words
+from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.whole_study import joint_law
 from bayes_mnar.display import number
+from bayes_mnar.errors import listing
 from bayes_mnar.model.priors import is_empirical
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.model.terms import step_of
+from bayes_mnar.notes import Kind, Note
+from bayes_mnar.sources.draws import cluster_effects
 
 NO_GAIN = 0.005
 """A design that adds less power than this is said to do no better than random recovery."""
 LOW_POWER = 0.8
 """Under this expected power, a design says what else its budget buys."""
 EMPIRICAL_POWER = "power, empirical prior"
+EXPECTED_CONTACTS = "expected contacts"
 _Z = 1.959964
 
 
@@ -22,6 +30,8 @@ def title(design: Performance) -> str:
     """One line that names the design."""
     count = len(design.problem)
     over = f" over {count:,} {'draws' if design.problem.sampled else 'scenarios'}" * (count > 1)
+    if design.problem.others:
+        over = f" for {len(design.outcomes)} outcomes"
     if design.searched is None:
         return f"Design with {design.budget}, evaluated{over}: {design.rule}"
     paper = f"{design.algorithm}{'b' if design.model.g.is_logit else 'a'}"
@@ -44,7 +54,38 @@ def _row(design: Performance) -> dict[str, float | None]:
         row[EMPIRICAL_POWER] = empirical
     row |= {"se": design.se} if shows_se(design) else {}
     row |= {"noncentrality": design.noncentrality, "variance": design.variance}
-    return row | {"c2": design.c2, "c_star": design.c_star, "recovered": design.n_recover}
+    row |= {"c2": design.c2, "c_star": design.c_star, "recovered": design.n_recover}
+    return row | ({EXPECTED_CONTACTS: design.expected_contacts} if has_waves(design) else {})
+
+
+def has_waves(design: Performance) -> bool:
+    """Whether the contacts go out in more than one wave."""
+    return len(design.request.waves) > 1
+
+
+def by_outcome(design: Performance) -> pd.DataFrame:
+    """Each outcome's weight, power and standard error."""
+    crossing = design.forecast.crossing if design.problem.others else [design.power]
+    rows = {}
+    for name, adjusted in zip(design.outcomes, crossing, strict=True):
+        own = design.of(name)
+        rows[name] = {
+            "importance": own.problem.importance,
+            "power": own.power,
+            "adjusted power": adjusted,
+            "se": own.se,
+            "random se": own.random.se,
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("outcome")
+
+
+def of_whole_study(design: Performance) -> dict[str, Any]:
+    """What a plan records of its waves and its outcomes, if it has several of either."""
+    record: dict[str, Any] = {"contacts": design.expected_contacts} if has_waves(design) else {}
+    if design.problem.others:
+        table = by_outcome(design).astype(object)
+        record["outcomes"] = table.where(table != np.inf, None).to_dict("index")
+    return record
 
 
 def table(design: Performance) -> pd.DataFrame:
@@ -55,6 +96,8 @@ def table(design: Performance) -> pd.DataFrame:
 
 def brief(design: Performance) -> pd.DataFrame:
     """The columns of `table` that a reader needs first."""
+    if design.problem.others:
+        return by_outcome(design).replace(np.inf, np.nan)
     full = table(design).rename(columns={"recovered": "contacts", "se": "standard error"})
     return full.drop(columns=["noncentrality", "variance", "c2", "c_star"])
 
@@ -62,7 +105,11 @@ def brief(design: Performance) -> pd.DataFrame:
 def conclusion(design: Performance) -> str:
     """Whom to follow up, what that can detect, and what it gains."""
     who = design.rule.manner
-    parts = [f"Follow up about {design.n_recover:,.0f} missing units {who}.", *performance(design)]
+    about = "at most" if has_waves(design) else "about"
+    parts = [
+        f"Follow up {about} {design.n_recover:,.0f} missing units {who}.",
+        *performance(design),
+    ]
     if (
         design.share_capped > 0
         and design.problem.enlarges_by_scenario
@@ -88,13 +135,27 @@ def performance(design: Performance) -> list[str]:
     """Sentences on the effect that can be detected, the prior, the power and the standard error."""
     level = f"the test at the {design.problem.alpha:.3g} level"
     power = f"power {design.power:.3f}, against {design.random.power:.3f} with random recovery."
-    if design.problem.sampled:
+    if has_waves(design):
+        level += f", with {len(design.request.waves)} looks,"
+    if design.problem.others:
+        prior = "the empirical prior" if is_empirical(design.priors) else "the priors"
+        parts = [
+            f"Averaged over {prior} of psi, for the {len(design.outcomes)} outcomes together, "
+            f"{level} has expected {power}",
+            *_under_the_empirical_prior(design),
+        ]
+    elif design.problem.sampled:
         parts = [*_detectable(design), f"{_prior(design)} {level} has expected {power}"]
         parts += _under_the_empirical_prior(design)
     elif len(design.problem) > 1:
         parts = [f"Averaged over the scenarios, {level} has expected {power}"]
     else:
         parts = [f"{_scenario(design)} {level} has {power}"]
+    if has_waves(design):
+        parts.append(
+            f"If the waves stop once the test rejects, they take {design.expected_contacts:,.0f} "
+            f"contacts on average, of {design.n_recover:,.0f} at most."
+        )
     if shows_se(design):
         parts.append(_precision(design))
     parts += _against_random(design)
@@ -168,8 +229,9 @@ def _scenario(design: Performance) -> str:
 def _precision(design: Performance) -> str:
     if not np.isfinite(design.se):
         return f"Some missing units have no chance, so {design.target} cannot be estimated for all."
+    start = "After the last wave, the" if has_waves(design) else "The"
     return (
-        f"The standard error of {design.target} will be about {_three_digits(design.se)}, "
+        f"{start} standard error of {design.target} will be about {_three_digits(design.se)}, "
         f"against {_three_digits(design.random.se)} with random recovery."
     )
 
@@ -192,9 +254,52 @@ def _against_random(design: Performance) -> list[str]:
         text += (
             f" It also gives a chance to the {left_out:.0%} of missing units that this leaves out."
         )
-    if design.purpose == "both" and design.se > design.random.se:
+    if design.purpose == "both" and not design.problem.others and design.se > design.random.se:
         text += " With purpose='estimate' the standard error would be smaller."
     return [text]
+
+
+def assumptions(problem: Problem) -> list[Note]:
+    """What the predicted figures take for granted, or leave out."""
+    texts, group = [], problem.groups[0]
+    if group.covariates.survey_design is not None:
+        texts.append(
+            "The power is that of the design-based score test. It allows for the survey's weights "
+            "and clusters to first order, and simulate_power checks it."
+        )
+    if problem.others:
+        law = joint_law(problem)
+        firsts = law.correlation[np.ix_(law.blocks[0], law.blocks[0])]
+        pairs = firsts[np.triu_indices(len(firsts), 1)]
+        span = " to ".join(dict.fromkeys(f"{v + 0:.2f}" for v in (pairs.min(), pairs.max())))
+        texts.append(
+            "The power of the whole study takes the outcomes' tests, and their values of psi, to "
+            f"be correlated as the respondents' residuals are ({span}). An outcome's own power is "
+            "that of testing it alone, and its adjusted power that of crossing the joint boundary."
+        )
+    if unordered := list(dict.fromkeys(s.column for s in problem.studies if s.category)):
+        texts.append(
+            f"The figures take each category of {listing(unordered)} for an outcome of its own. "
+            "The test takes a column's categories together, so its power can differ a little."
+        )
+    return [Note(text, Kind.TEST_ONLY) for text in texts]
+
+
+def of_whole_clusters(problem: Problem) -> str:
+    """What the figures leave out if clusters are drawn whole."""
+    text = "The predicted figures are for contacts drawn one by one, and not in whole clusters."
+    effects = [(s, cluster_effects(s)) for s in problem.studies]
+    losses = []
+    for study, alike in effects:
+        if alike is not None:
+            sizes = np.bincount(alike.cluster[study.missing & study.sample.contactable])
+            losses.append(1 + (sizes @ sizes / sizes.sum() - 1) * alike.of_outcomes)
+    if not losses:
+        return text
+    return (
+        f"{text} Members of a cluster are alike, so as many contacts in whole clusters may be "
+        f"worth only {1 / max(losses):.0%} of that number."
+    )
 
 
 def details(design: Performance) -> str:

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from bayes_mnar.design.algorithms import NONCENTRALITY, PRECISION
-from bayes_mnar.design.for_estimates import EstimateVariance
+from bayes_mnar.design.description import assumptions
+from bayes_mnar.design.for_estimates import EstimateVariance, variances
+from bayes_mnar.design.graded.joint import JointSearch
 from bayes_mnar.design.graded.search import GradedSearch
 from bayes_mnar.design.objective import Criterion, Objective, Risk
-from bayes_mnar.design.points import quadrature
+from bayes_mnar.design.points import MOST_ROWS, quadrature
+from bayes_mnar.design.pooled import Pooled
 from bayes_mnar.design.problem import Problem, sources
 from bayes_mnar.design.region.cuboid import CuboidSearch
 from bayes_mnar.design.region.enlargement import holding_budget, shortfall_notes
@@ -19,9 +22,9 @@ from bayes_mnar.design.result import Design
 from bayes_mnar.errors import DesignError, require_choice, warn
 from bayes_mnar.model.families import Normal
 from bayes_mnar.model.region import EVERYONE, Rule, Shape
-from bayes_mnar.notes import Kind, Note, without
+from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import Advance, unseen
+from bayes_mnar.numerics.workers import Advance, run_tasks, unseen
 from bayes_mnar.sources.draws import Draws, draws_of
 
 RISK_DRAWS = 200
@@ -68,11 +71,21 @@ class Designer:
     ) -> None:
         search = search_for(problem.request, shape, covariates)
         if problem.request.purpose == "estimate":
-            objective = EstimateVariance(problem.request.target)
-        elif criterion is None and _depends_on_psi(problem):
+            objective = EstimateVariance(problem.target_of(problem.groups[0]))
+        elif criterion is None and any(map(_depends_on_psi, problem.outcomes)):
             criterion = "power"
         criterion = "mean" if criterion is None else criterion
         every_draw = Risk.of(problem, objective, criterion, tail).every_draw
+        self.search: CuboidSearch | GradedSearch
+        if problem.others:
+            self.problem, pooled = problem, Pooled.of_outcomes(problem)
+            self.risk, count = pooled.risk(objective, criterion), len(pooled.members)
+            self.search = (
+                JointSearch(pooled, count)
+                if search is GradedSearch
+                else CuboidSearch(pooled, objective, covariates, False, count)
+            )
+            return
         self.problem = problem = problem.thinned(RISK_DRAWS) if every_draw else problem
         self.search = search(problem, objective, covariates, every_draw, weightings)
         self.risk = Risk.of(problem, objective, criterion, tail)
@@ -101,7 +114,9 @@ class Designer:
         found += self.search.hedges(risk, advance) if self._hedged else []
         if len(found) == 1:
             return found[0]
-        return max(found, key=lambda rule: risk.weights @ self.problem.metrics(rule)["power"])
+        searched = self.search.problem
+        mass = searched.weights if self.problem.others else risk.weights
+        return max(found, key=lambda rule: mass @ searched.metrics(rule)["power"])
 
     def design(self, advance: Advance = unseen, near: Rule | None = None) -> Design:
         """The best design. A rule that is known to be `near` it shortens the search."""
@@ -110,8 +125,10 @@ class Designer:
     def result(self, rule: Rule, weights: Floats | None = None) -> Design:
         """A rule that the search found, evaluated under the problem's weights or others."""
         risk = self.risk if weights is None else replace(self.risk, weights=weights)
+        if self.problem.others:
+            risk = Risk.unchecked(self.problem, risk.objective, risk.criterion)
         design = Design(rule, self.problem, risk, tuple(self.search.names))
-        design.problem.metrics(design.rule)
+        _evaluate(self.problem, rule)
         notes = [*self.problem.notes, *_design_notes(design)]
         if self._hedged and (rule == EVERYONE or rule.floor > self.search.floor):
             notes.append(
@@ -119,6 +136,21 @@ class Designer:
                 "recovery were tried too. One of them had the most power, and was taken."
             )
         return replace(design, notes=tuple(notes))
+
+
+def _evaluate(problem: Problem, rule: Rule) -> None:
+    """Compute the rule's metrics now, so that any failure shows. Outcomes go side by side."""
+    if not problem.others:
+        problem.metrics(rule)
+        return
+    rule.rate(problem.groups[0].covariates.points(MOST_ROWS))
+
+    def own(part: Problem) -> None:
+        for each in dict.fromkeys((rule, EVERYONE)):
+            part.metrics(each)
+            variances(part, each)
+
+    list(run_tasks(own, problem.outcomes))
 
 
 def _depends_on_psi(problem: Problem) -> bool:
@@ -132,7 +164,7 @@ def _depends_on_psi(problem: Problem) -> bool:
 
 def evaluated(problem: Problem, rule: Rule, name: str = "The region") -> Design:
     """`rule` as a plan would use it, after checking that it suits the problem."""
-    for group in problem.groups:
+    for group in (group for part in problem.outcomes for group in part.groups):
         rule.require_link(group.model.g)
         rule.support.check(group.covariates.reference)
         if group.study is None:
@@ -148,7 +180,7 @@ def evaluated(problem: Problem, rule: Rule, name: str = "The region") -> Design:
             )
     given, rule = rule, holding_budget(problem, rule)
     notes = problem.notes + shortfall_notes(problem, given.support, rule.support, name)
-    problem.metrics(rule)
+    _evaluate(problem, rule)
     return Design(rule, problem, Risk.unchecked(problem, NONCENTRALITY), None, notes=notes)
 
 
@@ -172,27 +204,16 @@ def described(design: Design, source: Any) -> Design:
     """The design with the priors and the notes of the draws behind it."""
     parts = list(sources(source).values())
     notes = [note for part in parts for note in getattr(part, "notes", ())]
-    notes = [*without(notes, Kind.POSTERIOR_ONLY), *_approximations(design.problem)]
-    sampled = len(parts) == 1 and len(draws_of(parts[0])) > 1
+    notes = [*without(notes, Kind.POSTERIOR_ONLY), *assumptions(design.problem)]
+    first = design.problem.source or parts[0]
+    sampled = len(parts) == 1 and len(draws_of(first)) > 1
     return replace(
         design,
-        priors=getattr(parts[0], "priors", None) if sampled else None,
-        psi_from=getattr(parts[0], "psi_from", None) if sampled else None,
+        priors=getattr(first, "priors", None) if sampled else None,
+        psi_from=getattr(first, "psi_from", None) if sampled else None,
         source=parts[0] if sampled else None,
         notes=tuple(dict.fromkeys([*notes, *design.notes])),
     )
-
-
-def _approximations(problem: Problem) -> list[str]:
-    if problem.groups[0].covariates.survey_design is None:
-        return []
-    return [
-        Note(
-            "The power is that of the design-based score test. It allows for the survey's weights "
-            "and clusters to first order, and simulate_power checks it.",
-            Kind.TEST_ONLY,
-        )
-    ]
 
 
 def _design_notes(design: Design) -> list[str]:

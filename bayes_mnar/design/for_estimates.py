@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +11,15 @@ from bayes_mnar.design.objective import Allocation, Criterion, Objective
 from bayes_mnar.design.points import Points, quadrature
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import representatives
-from bayes_mnar.design.standard_error import Estimand, VarianceTable
+from bayes_mnar.design.standard_error import VarianceTable
 from bayes_mnar.errors import DesignError
 from bayes_mnar.inference.recovery import inclusion
 from bayes_mnar.model.region import EVERYONE, Rule
+from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.sources.draws import Draws
 
-_DRAWS = 48
+_DRAWS, _DRAWS_OF_SEVERAL = 48, 16
 _LEAST_RATE = 1e-9
 # The search aims this far inside the tolerance, because it works with fewer draws.
 _MARGIN = 0.98
@@ -24,9 +27,10 @@ _MARGIN = 0.98
 
 def variance_tables(problem: Problem) -> tuple[list[tuple[VarianceTable, Points]], np.ndarray]:
     """The tables of some draws, group by group, and for every draw which of them stands for it."""
-    key = ("variance", problem.request.target)
+    key = ("variance", problem.target_of(problem.groups[0]))
     if key not in problem.shared:
-        index, owner = representatives(problem, _DRAWS if problem.sampled else len(problem))
+        count = _DRAWS if problem.targets is None else _DRAWS_OF_SEVERAL
+        index, owner = representatives(problem, count if problem.sampled else len(problem))
         tables = []
         for group in problem.take(index, np.full(len(index), 1 / len(index))).groups:
             points = quadrature(group, EVERYONE)
@@ -46,7 +50,7 @@ def variances(problem: Problem, rule: Rule) -> Floats:
 
 def _variances(problem: Problem, rule: Rule, table: VarianceTable, points: Points) -> Floats:
     frame, expected = points.units.frame, table.missing * points.mass
-    spend = problem.spend(table.estimand.draws, expected.sum(axis=1))
+    spend = problem.spend(table.estimand.draws, expected.sum(axis=1), rule)
     rate, floor = rule.rate(frame), rule.floor
     prices = expected * problem.budget.costs(frame)
     chances = [
@@ -59,7 +63,7 @@ def _variances(problem: Problem, rule: Rule, table: VarianceTable, points: Point
 class VarianceGain:
     """The fall in the variance of an estimate with one more unit of rate, for any units."""
 
-    estimand: Estimand
+    estimand: Any
     emphasis: Floats
 
     def __call__(self, table: NodeTable) -> Tangent:
@@ -78,9 +82,14 @@ def _tangent(numerator: Floats) -> Tangent:
 class Neyman:
     """Minus the variance, which rates proportional to the root of gain over price maximise."""
 
-    def __init__(self, table: NodeTable, points: Points, formula: str | None) -> None:
-        self.table = VarianceTable(table.draws, points.units, points.mass, formula)
-        self._answering = table.answering
+    def __init__(
+        self, draws: Draws, units: Units, mass: Floats, answering: Floats, formula: str | None
+    ) -> None:
+        self.table, self._answering = VarianceTable(draws, units, mass, formula), answering
+
+    def gain(self, emphasis: Floats) -> VarianceGain:
+        """The marginal gain of ``emphasis @ values``."""
+        return VarianceGain(self.table.estimand, emphasis)
 
     def values(self, rates: Floats) -> Floats:
         """The value under each draw."""
@@ -94,7 +103,7 @@ class Neyman:
         """One filling solves it, so the bound is the Lagrangian at those rates."""
         rates = filling.fill(_tangent(self.numerator(emphasis)))
         bound = float(emphasis @ self.values(rates)) + filling.slack
-        return VarianceGain(self.table.estimand, emphasis), bound
+        return self.gain(emphasis), bound
 
 
 @dataclass(frozen=True)
@@ -112,7 +121,7 @@ class EstimateVariance(Objective):
         return -variances(problem, rule)
 
     def allocation(self, table: NodeTable, points: Points, even: Floats) -> Allocation:
-        return Neyman(table, points, self.target)
+        return Neyman(table.draws, points.units, points.mass, table.answering, self.target)
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,5 +194,4 @@ class CeilingFilling(WaterFilling):
         return super().slack + self.multiplier * unused
 
     def whole_gain(self, gain: MarginalGain) -> MarginalGain:
-        emphasis = self.multiplier * self._weights
-        return JointGain(gain, VarianceGain(self._neyman.table.estimand, emphasis))
+        return JointGain(gain, self._neyman.gain(self.multiplier * self._weights))

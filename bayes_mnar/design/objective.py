@@ -19,6 +19,7 @@ from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.region import Region, Rule
 from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.sources.draws import Draws
 
 
 class Allocation(Protocol):
@@ -62,6 +63,10 @@ class Objective(ABC):
     def utility(self, values: Floats) -> Floats:
         """The scale on which draws are averaged. It is increasing and concave."""
         return values
+
+    def scale(self, draws: Draws) -> Floats:
+        """For an objective of the test: each draw's value for a unit of information on psi."""
+        return np.ones(len(draws))
 
     def to_noncentrality(self, problem: Problem) -> Floats:
         """For criterion="power": the factor that turns each draw's value into a noncentrality."""

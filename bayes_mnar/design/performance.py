@@ -12,11 +12,14 @@ from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.for_estimates import variance_tables, variances
 from bayes_mnar.design.objective import Risk
+from bayes_mnar.design.outcomes import contact_chances, draws_others
 from bayes_mnar.design.points import MOST_ROWS
+from bayes_mnar.design.pooled import Pooled
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
+from bayes_mnar.design.whole_study import Forecast, forecast, power_by_noncentrality
 from bayes_mnar.display import number
-from bayes_mnar.errors import DesignError
+from bayes_mnar.errors import DesignError, suggestion
 from bayes_mnar.frames import NOT_RECORDED, as_pandas
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import Priors, PsiFrom
@@ -30,7 +33,11 @@ from bayes_mnar.sources.varying import VaryingPsi
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Performance:
-    """A rule under a problem's draws and budget. Each number is a mean over the draws."""
+    """A rule under a problem's draws and budget. Each number is a mean over the draws.
+
+    The power is that of the whole study's test. Of several outcomes, the figures of the estimate
+    and of psi are the primary or first one's.
+    """
 
     rule: Rule
     problem: Problem
@@ -80,10 +87,46 @@ class Performance:
         return self.risk.objective.algorithm
 
     @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The names of the outcomes, the primary one first."""
+        return tuple(part.groups[0].model.outcome for part in self.problem.outcomes)
+
+    def of(self, outcome: str) -> Self:
+        """The same contacts, for one of the outcomes as if it were tested alone."""
+        if outcome not in self.outcomes:
+            raise DesignError(
+                f"{outcome!r} is no outcome here. {suggestion(outcome, self.outcomes)}"
+            )
+        if not self.problem.others:
+            return self
+        part = self.problem.outcomes[self.outcomes.index(outcome)]
+        risk, priors = (
+            Risk.unchecked(part, self.risk.objective),
+            getattr(part.source, "priors", None),
+        )
+        return replace(
+            self, problem=part, risk=risk, searched=None, priors=priors, source=part.source
+        )
+
+    @property
+    def is_one_test(self) -> bool:
+        """Whether there is one outcome and one look, as in the paper."""
+        return not self.problem.others and len(self.request.waves) == 1
+
+    @property
+    def forecast(self) -> Forecast:
+        """What the test over all outcomes and waves does."""
+        weights = [self.risk.weights, *(part.weights for part in self.problem.others)]
+        return forecast(self.problem, self.rule, weights)
+
+    @property
     def by_draw(self) -> pd.DataFrame:
         """The results under each draw or scenario, with its weight."""
+        if self.problem.others:
+            return self.forecast.by_draw.drop(columns="spent")
         metrics = self.problem.metrics(self.rule).drop(columns=["wald", "uniform", "needed"])
-        return metrics.assign(weight=self.risk.weights)
+        power = metrics["power"] if self.is_one_test else self.forecast.by_draw["power"]
+        return metrics.assign(power=power, weight=self.risk.weights)
 
     def mean_of(self, name: str) -> float:
         """The weighted mean of a column of `Problem.metrics`."""
@@ -92,18 +135,32 @@ class Performance:
     @property
     def power(self) -> float:
         """The power of the test, from the noncentral chi-square distribution."""
-        return self.mean_of("power")
+        return self.mean_of("power") if self.is_one_test else self.forecast.mean_of("power")
+
+    @property
+    def expected_contacts(self) -> float:
+        """The mean number of contacts, if the waves stop once the test rejects."""
+        return self.n_recover * (1.0 if self.is_one_test else self.forecast.mean_of("spent"))
 
     @property
     def empirical_weights(self) -> Floats | None:
         """If psi follows the wide default prior: the draws' weights under the empirical one."""
-        if not self.problem.sampled or planning_prior(self.source) != "default":
+        if self.problem.others or not self.problem.sampled:
+            return None
+        if planning_prior(self.source) != "default":
             return None
         return empirical_weights(self.problem.groups[0].psi, self.risk.weights)
 
     @property
     def empirical_power(self) -> float | None:
         """If `power` rests on the wide default prior of psi: the same under the empirical one."""
+        if self.problem.others:
+            each = [self.of(name).empirical_weights for name in self.outcomes]
+            if all(own is None for own in each):
+                return None
+            pairs = zip(each, self.problem.outcomes, strict=True)
+            masses = [part.weights if own is None else own for own, part in pairs]
+            return forecast(self.problem, self.rule, masses).mean_of("power")
         weights = self.empirical_weights
         return None if weights is None else float(weights @ self.by_draw["power"].to_numpy())
 
@@ -142,7 +199,9 @@ class Performance:
         tables, owner = variance_tables(self.problem)
         # The two share the error that complete data would leave. The respondents add their own.
         rest = [
-            table.hidden / np.maximum(1 - table.missing, 0.05) @ table.mass - table.complete
+            table.hidden / np.maximum(1 - table.missing, 0.02) @ table.mass
+            - table.complete
+            - table.of_skipped
             for table, _ in tables
         ]
         return float(np.sqrt(self.se**2 + self.risk.weights @ np.concatenate(rest)[owner]))
@@ -156,12 +215,14 @@ class Performance:
         (group, *others), metrics = self.problem.groups, self.problem.metrics(self.rule)
         if others or not self.problem.sampled or group.psi.shape[1] > 1:
             return None
-        if isinstance(self.source, VaryingPsi):
+        if isinstance(self.source, VaryingPsi) or self.problem.others:
             return None
         grid, survey = np.geomspace(1, 200, 400), group.covariates.survey_design
         powers = power_of(
             grid, 1, self.problem.alpha, survey.degrees_of_freedom() if survey else None
         )
+        if not self.is_one_test:
+            powers = power_by_noncentrality(self.problem, self.rule, grid)
         ratio = np.interp(0.8, powers, grid) / np.maximum(metrics["uniform"].to_numpy(), 1e-12)
         nearest = np.argsort(np.abs(np.log(ratio)))[: len(ratio) // 10 + 1]
         return float(np.median(np.abs(group.psi[nearest, 0]) * np.sqrt(ratio[nearest])))
@@ -182,6 +243,9 @@ class Performance:
         study = self.problem.study
         if study is not None and self.budget.money is None:
             return self.budget.count(study.sample.n_contactable)
+        if study is not None and draws_others(study):
+            at, chance = contact_chances(study, self.budget, self.rule)
+            return float(chance[study.sample.contactable[at]].mean() * study.sample.n_contactable)
         return self.mean_of("recovered")
 
     @property
@@ -192,10 +256,8 @@ class Performance:
     def power_interval(self, level: float = 0.9) -> tuple[float, float]:
         """The central interval of the power over the draws."""
         tail = (1 - proportion("level", level)) / 2
-        power = self.problem.metrics(self.rule)["power"].to_numpy()
-        ends = np.quantile(
-            power, [tail, 1 - tail], weights=self.risk.weights, method="inverted_cdf"
-        )
+        power, weights = self.by_draw[["power", "weight"]].to_numpy().T
+        ends = np.quantile(power, [tail, 1 - tail], weights=weights, method="inverted_cdf")
         return float(ends[0]), float(ends[1])
 
     @property
@@ -209,12 +271,19 @@ class Performance:
 
     @property
     def criterion(self) -> float:
-        """The value of the criterion that was optimised."""
+        """The value of the criterion. For several outcomes it is relative to random recovery."""
+        if self.problem.others:
+            pooled = Pooled.of_outcomes(self.problem)
+            risk = pooled.risk(self.risk.objective, self.risk.criterion)
+            own, random = (risk.value(pooled.values(risk, rule)) for rule in (self.rule, EVERYONE))
+            return own / random
         return abs(self.risk.value(self.risk.values(self.problem, self.rule)))
 
     @cached_property
     def criterion_se(self) -> float | None:
         """The Monte Carlo error of the criterion: 0 for scenarios, and None for a worst case."""
+        if self.problem.others:
+            return None
         return (
             self.risk.standard_error(self.risk.values(self.problem, self.rule))
             if self.problem.sampled
@@ -244,7 +313,7 @@ class Performance:
         if draws.study is None:
             missing = draws.take(draws.spaced(50)).missing_probability(draws.units_at(frame))
         else:
-            missing = draws.study.missing[None, frame.index].astype(float)
+            missing = draws.study.sample.contactable[None, frame.index].astype(float)
         return (
             frame,
             missing.mean(axis=0) * draws.n / len(frame),

@@ -13,6 +13,7 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.criteria import exact_criteria, power_of
 from bayes_mnar.design.moments import node_weights
+from bayes_mnar.design.outcomes import contact_chances, draws_others, importance_of, targets_of
 from bayes_mnar.design.points import MANY, MOST_ROWS, Points, by_covariates, quadrature
 from bayes_mnar.design.request import Request
 from bayes_mnar.design.standard_error import target_of
@@ -26,6 +27,7 @@ from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.sources.draws import Draws, concatenate, draws_of
 from bayes_mnar.sources.empirical import planning_draws
+from bayes_mnar.sources.several import Posteriors
 
 
 def sources(source: Any) -> dict[Any, Any]:
@@ -45,7 +47,8 @@ def sources(source: Any) -> dict[Any, Any]:
 
 def first_draws(source: Any) -> Draws:
     """The draws of the first of `sources(source)`, to whose rows values by unit are matched."""
-    return draws_of(next(iter(sources(source).values())))
+    named = source.by_outcome if isinstance(source, Posteriors) else sources(source)
+    return draws_of(next(iter(named.values())))
 
 
 def source_shares(source: Any, weights: Any) -> Floats:
@@ -77,6 +80,8 @@ def group_metrics(
     frame, link, survey = points.units.frame, group.model.g, group.covariates.survey_design
     rate, floor = rule.rate(frame), rule.floor
     cost, answering, w = budget.costs(frame), budget.answering(frame), points.w
+    if group.study is not None:  # An item that a respondent skipped is never recovered.
+        answering = answering * (1 - group.study.skipped.sum() / group.study.missing.sum())
     if survey is not None:  # The score test adjusts for the regression's terms too.
         w = np.vstack([w, points.units.x])
         w = spanning(w, points.mass / group.n) @ w
@@ -167,7 +172,10 @@ def affordable_draws(rows: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Groups of draws, each group with one model and population, and a weight for each draw."""
+    """Groups of draws, each group with one model and population, and a weight for each draw.
+
+    The draws are those of one outcome: the primary or first. Any `others` have their own.
+    """
 
     groups: tuple[Draws, ...]
     weights: Floats
@@ -176,6 +184,13 @@ class Problem:
     """Which scenario or posterior each draw came from."""
     request: Request
     notes: tuple[str, ...] = ()
+    others: tuple["Problem", ...] = ()
+    importance: float = 1.0
+    """This outcome's share in a design for several."""
+    targets: Mapping[str, str] | None = None
+    """Of several outcomes, each one's part of the request's target."""
+    source: Any = None
+    """Of several outcomes, this one's posterior."""
     by_rule: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     """What has been computed for a rule."""
     shared: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
@@ -184,6 +199,8 @@ class Problem:
     @classmethod
     def of(cls, source: Any, weights: Any, request: Request) -> "Problem":
         """From one source of draws, or a list or dictionary of them with their `weights`."""
+        if isinstance(source, Posteriors):
+            return cls._of_several(source, weights, request)
         named = sources(source)
         # Sources with their own patterns of psi could not share a graded design.
         parts = list(map(planning_draws if len(named) == 1 else draws_of, named.values()))
@@ -209,6 +226,54 @@ class Problem:
             target_of(parts[0], request.target)
         joined = tuple(map(concatenate, groups))
         return cls(joined, spread, labels, origin, request).affordable()
+
+    @classmethod
+    def _of_several(cls, source: Posteriors, weights: Any, request: Request) -> "Problem":
+        if weights is not None:
+            raise DesignError("`weights` are for scenarios. Weight the outcomes with importance=.")
+        names = [study.model.outcome for study in source.studies]
+        shares = dict(zip(names, importance_of(source.studies, request.importance), strict=True))
+        if not (total := sum(shares[name] for name in source.outcomes)):
+            raise DesignError(
+                "Only outcomes that could not be fitted have any importance. Give some to one of "
+                f"{listing(source.outcomes)}."
+            )
+        targets, parts = targets_of(source.studies, request.target), []
+        for name, part in source.by_outcome.items():
+            own = cls.of(part, None, replace(request, target=targets.get(name)))
+            share = shares[name] / total
+            parts.append(
+                replace(own, request=request, importance=share, targets=targets, source=part)
+            )
+        if isinstance(request.importance, str):
+            parts.sort(key=lambda part: not part.importance)
+        return replace(parts[0], others=tuple(parts[1:]))
+
+    @cached_property
+    def outcomes(self) -> tuple["Problem", ...]:
+        """Each outcome's problem, this one's first."""
+        if not self.others:
+            return (self,)
+        alone = replace(self, others=())
+        vars(alone).update(by_rule=self.by_rule, shared=self.shared)
+        return (alone, *self.others)
+
+    @property
+    def studies(self) -> tuple[Study, ...]:
+        """Each outcome's stage-one data, if there are any."""
+        return tuple(part.study for part in self.outcomes if part.study is not None)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """Those of any of the models."""
+        models = [group.model for part in self.outcomes for group in part.groups]
+        return tuple(dict.fromkeys(name for model in models for name in model.covariates))
+
+    def target_of(self, group: Draws) -> str | None:
+        """The formula to be estimated for these draws' outcome, or None for its mean."""
+        return (
+            self.request.target if self.targets is None else self.targets.get(group.model.outcome)
+        )
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -266,6 +331,10 @@ class Problem:
 
     def thinned(self, most: int) -> "Problem":
         """At most `most` of a sample of draws, taken at even steps along psi."""
+        if self.others:
+            first, *others = (part.thinned(most) for part in self.outcomes)
+            same = all(len(part) <= most for part in self.outcomes)
+            return self if same else replace(first, others=tuple(others))
         if len(self) <= most or not self.sampled:
             return self
         # Source by source: two with like psi would interleave, and even steps could skip one.
@@ -289,7 +358,8 @@ class Problem:
 
     def asking(self, **changes: Any) -> "Problem":
         """The same draws with some fields of the request changed, such as the budget."""
-        other = replace(self, request=replace(self.request, **changes))
+        others = tuple(part.asking(**changes) for part in self.others)
+        other = replace(self, request=replace(self.request, **changes), others=others)
         vars(other)["shared"] = self.shared
         return other
 
@@ -330,8 +400,12 @@ class Problem:
         """n Pr(M = 1) under each draw."""
         return np.concatenate(self._missing)
 
-    def spend(self, group: Draws, expected_missing: Floats) -> Floats:
-        """What each draw may spend: money, or a number of recovered units."""
+    def spend(self, group: Draws, expected_missing: Floats, rule: Rule = EVERYONE) -> Floats:
+        """What each draw may spend on its own missing units: money, or a number of contacts."""
+        if (study := group.study) is not None and draws_others(study):
+            at, chance = contact_chances(study, self.budget, rule)
+            outlay = (chance * self.budget.costs(study.frame.take(at)))[study.missing[at]].mean()
+            return outlay * expected_missing
         if self.budget.money is not None:
             return np.full(len(group), self.budget.money)
         counted = None if group.study is None else group.study.sample.n_contactable
@@ -374,7 +448,7 @@ class Problem:
     ) -> dict[str, Floats]:
         merge = rule.by_covariates and by_covariates(group, self.budget)
         points = quadrature(group, rule.support, rough, merge)
-        spend = self.spend(group, missing)
+        spend = self.spend(group, missing, rule)
         return group_metrics(
             group, points, rule, self.budget, spend, self.alpha, self._rough(group)
         )

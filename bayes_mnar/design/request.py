@@ -153,6 +153,11 @@ def _waves(given: Any) -> tuple[tuple[float, ...] | None, float | None]:
     return tuple(size / whole for size in sizes), total
 
 
+def wave_shares(given: Any) -> tuple[float, ...] | None:
+    """The argument `waves` as shares of a budget that is still to be found."""
+    return _waves(given)[0]
+
+
 def _as_in_all(name: str, stated: Any, total: float) -> float:
     agrees = stated is None or (isinstance(stated, Real) and math.isclose(stated, total))
     if not agrees or not (name == "money" or total.is_integer()):

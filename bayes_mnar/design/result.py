@@ -38,6 +38,11 @@ class Design(Performance, Result):
     (0.61, 0.49)
     """
 
+    @property
+    def by_outcome(self) -> pd.DataFrame:
+        """Each outcome's importance, its power alone and in the joint test, and its precision."""
+        return description.by_outcome(self)
+
     @cached_property
     def graded(self) -> "Design | None":
         """The graded design for the mean criterion, or None where there is none."""
@@ -46,7 +51,11 @@ class Design(Performance, Result):
     @property
     def efficiency(self) -> float | None:
         """The information on psi, as a share of the most that any rule can give."""
-        return None if self.graded is None else efficiency_against(self, self.graded)
+        return (
+            None
+            if self.problem.others or self.graded is None
+            else efficiency_against(self, self.graded)
+        )
 
     def near_optimal(self, within: float = 0.01) -> pd.DataFrame:
         """The range of each bound over which the criterion stays within `within` of the best."""
@@ -90,7 +99,11 @@ def best_graded(design: Design) -> Design | None:
     """The graded design for the same problem and the mean criterion, if there is one."""
     if design.duality_gap is not None:  # It is certified as the best already.
         return design
-    if refusal(design.problem) or not design.problem.metrics(EVERYONE)["wald"].any():
+    if (
+        design.problem.others
+        or refusal(design.problem)
+        or not design.problem.metrics(EVERYONE)["wald"].any()
+    ):
         return None
     risk = replace(design.risk, criterion="mean")
     for_test = design.problem.asking(purpose="test", floor=None)
@@ -108,8 +121,17 @@ def efficiency_against(design: Performance, graded: Performance) -> float:
     return float(np.minimum(efficiency(own, best) / (1 + (graded.duality_gap or 0.0)), 1.0))
 
 
+def _require_one_outcome(design: Performance, name: str) -> None:
+    if design.problem.others:
+        raise DesignError(
+            f"{name} takes a design for one outcome. Make one from that outcome's posterior, as in "
+            f"robust_design(posteriors.of({design.outcomes[0]!r}), ...)."
+        )
+
+
 def bound_ranges(design: Performance, within: float) -> pd.DataFrame:
     """The range of each bound over which the criterion stays within `within` of the best."""
+    _require_one_outcome(design, "near_optimal")
     if design.searched is None:
         raise DesignError("Only a cuboid from local_design or robust_design has such ranges.")
     region = design.region
@@ -121,6 +143,7 @@ def bound_ranges(design: Performance, within: float) -> pd.DataFrame:
 
 def frontier(design: Performance) -> pd.DataFrame:
     """The most power at each standard error, beside the design's and random recovery's."""
+    _require_one_outcome(design, "frontier")
     both = design.problem.asking(purpose="both", floor=design.rule.floor or None)
     objective = NONCENTRALITY if design.purpose == "estimate" else design.risk.objective
     risk = replace(Risk.of(both, objective, "power", 0.2), weights=design.risk.weights)

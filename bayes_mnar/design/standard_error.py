@@ -74,7 +74,16 @@ class Estimand:
     def hidden(self, units: Units, moments: OutcomeMoments | None = None) -> Floats:
         """What each unit adds to the variance for each unit of ``1 / chance - 1``, by draw."""
         moments = moments or outcome_moments(self.draws, units, self.target)
-        return moments.hidden * np.mean(self.influence(units.frame) ** 2, axis=0)
+        each = moments.hidden * np.mean(self.influence(units.frame) ** 2, axis=0)
+        return each * (1 - self.skipped[0])
+
+    @property
+    def skipped(self) -> tuple[float, float]:
+        """The items that respondents skipped, as shares of the missing and of the respondents."""
+        if (study := self.draws.study) is None:
+            return 0.0, 0.0
+        count = int(study.skipped.sum())
+        return count / study.missing.sum(), count / (count + np.sum(~study.missing))
 
     def __str__(self) -> str:
         if not self.target.model.covariates:
@@ -124,6 +133,9 @@ class VarianceTable:
         """The variance if no outcome were missing."""
         if isinstance(rows := draws.covariates, Rows) and rows.survey_design is not None:
             self.complete = self._under_survey(rows, frame, moments, errors, influence, each)
+        # The other respondents stand for those who skipped the item, whatever the follow-up does.
+        of_missing, of_respondents = self.estimand.skipped
+        self.of_skipped = self.hidden @ mass * of_missing / (1 - of_missing) / (1 - of_respondents)
 
     def _under_survey(
         self,
@@ -155,4 +167,4 @@ class VarianceTable:
         """Under each draw, if missing units give their outcomes with these chances."""
         with np.errstate(divide="ignore", invalid="ignore"):
             odds = np.where(self.hidden * self.mass > 0, 1 / chance - 1, 0.0)
-        return self.complete + (self.hidden * odds) @ self.mass
+        return self.complete + self.of_skipped + (self.hidden * odds) @ self.mass

@@ -33,6 +33,7 @@ from bayes_mnar.model.several import Models, models_of
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.workers import resolve_seed, stream
+from bayes_mnar.sources.several import Posteriors
 from bayes_mnar.version import __version__
 
 FEW = 20
@@ -175,7 +176,7 @@ def drawn_plan(
         known = np.any([~each.missing for each in studies], axis=0)
         order = stream(seed, "respondents").permutation(np.flatnonzero(known))
     source = source and source.with_rule(rule)
-    expected = prediction(source, budget, study, beyond, count)
+    expected = prediction(source, request, studies, beyond, count)
     if pool.cost is not None:
         expected["cost"] = wave.spent
     by_name = {each.model.outcome: each for each in studies}
@@ -251,6 +252,8 @@ def _models_for(design: Design | None, model: Models | None) -> Models:
             "Say which model the test will use, as in model=SelectionModel('y ~ x'): a bare "
             "region has none, and scenarios with different models have more than one."
         )
+    if isinstance(design.source, Posteriors):
+        return design.source.models
     return design.model
 
 

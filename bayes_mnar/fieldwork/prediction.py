@@ -1,5 +1,6 @@
 """What a plan records of its design. A predicted power is kept only where it still applies."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from bayes_mnar.data.studies import notes_of
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.description import performance, shows_se
+from bayes_mnar.design.description import of_whole_clusters, of_whole_study, performance, shows_se
+from bayes_mnar.design.request import Request
 from bayes_mnar.errors import listing, warn
 from bayes_mnar.numerics.compiled import Flags
 
@@ -20,17 +23,22 @@ _MOST_LOST = 0.1
 
 
 def prediction(
-    design: Design | None, budget: Budget, study: Study, lost: Flags, count: int
+    design: Design | None, request: Request, studies: Sequence[Study], lost: Flags, count: int
 ) -> dict[str, Any]:
     """The record. Its notes qualify the predicted power, and so are not passed on to the test."""
+    budget, by_name = request.budget, {each.model.outcome: each for each in studies}
     record: dict[str, Any] = {"budget": str(budget), "notes": []}
     if design is None:
         return record
     record |= {"design": design.title, "shape": design.shape, "algorithm": design.algorithm}
     record |= {"purpose": design.purpose, "formula": design.request.target}
-    record["notes"] = [note for note in design.notes if note not in study.notes]
+    study, of_studies = by_name.get(design.outcomes[0], studies[0]), notes_of(studies)
+    record["notes"] = [note for note in design.notes if note not in of_studies]
     draws, withheld = design.problem.groups[0], "So the plan states no predicted power."
-    same_study = draws.n == len(study) and draws.model == study.model
+    planned = [each.model for each in getattr(design.source, "studies", ())] or [draws.model]
+    same_study = draws.n == len(study) and set(planned) == {each.model for each in studies}
+    if draws.study is not None and study.same_as(draws.study):
+        same_study &= np.array_equal(draws.study.sample.contactable, study.sample.contactable)
     note: str
     if shifted := _shifted(design, study):
         note = warn(
@@ -40,13 +48,19 @@ def prediction(
         )
     elif not (same_study and _same_budget(budget, design.budget, study)):
         note = f"The design was made for another budget, model or number of units. {withheld}"
-    elif (share := lost[study.missing].mean()) > _MOST_LOST:
+    elif (share := lost[study.sample.contactable].mean()) > _MOST_LOST:
         note = (
             f"The design does not allow for the {share:.0%} of the missing units that are "
             f"unreachable. {withheld}"
         )
     else:
+        looks = {"waves": request.waves, "spending": request.spending}
+        if any(getattr(design.request, name) != value for name, value in looks.items()):
+            design = replace(design, problem=design.problem.asking(**looks))
         design = _as_drawn(design, count)
+        record |= of_whole_study(design)
+        if request.whole_clusters:
+            record["notes"].append(of_whole_clusters(design.problem))
         if shows_se(design) and np.isfinite(design.se):
             record |= {"target": design.target, "se": design.se, "random_se": design.random.se}
         if design.empirical_power is not None:

@@ -90,7 +90,7 @@ def read_data(
 
 def study_table(
     path: str | os.PathLike[str],
-    model: SelectionModel | Plan | None,
+    model: SelectionModel | Sequence[SelectionModel] | Plan | None,
     id: str | None,
     columns: Sequence[str],
     numeric: Sequence[str] = (),
@@ -98,18 +98,21 @@ def study_table(
     **options: Any,
 ) -> Table:
     """The file with the description of how it was read."""
+    given = model.model if isinstance(model, Plan) else model
+    several = isinstance(given, list | tuple)
+    models = [] if given is None else list(map(require_model, given if several else [given]))
     if not isinstance(not_applicable, Mapping):
-        codes, own = listed(not_applicable), model.model if isinstance(model, Plan) else model
-        if codes and own is None:
+        if (codes := listed(not_applicable)) and len(models) != 1:
             raise DataError(
-                f"Without a model, not_applicable must name its column, as in {{'y': {codes}}}."
+                f"{'With several outcomes' if models else 'Without a model'}, not_applicable must "
+                f"name its column, as in {{'y': {codes}}}."
             )
-        not_applicable = {require_model(own).outcome: codes} if codes else {}
+        not_applicable = {models[0].outcome: codes} if codes else {}
     options["not_applicable"] = not_applicable
     if isinstance(model, Plan):
         names, labelled = model.model.covariates, list(levels_of(model.study.frame))
         options |= {"categorical": labelled, "inferred": names, "optional": names}
-        table = read_table(path, id=model.ids.name, **_outcome_role(model.model), **options)
+        table = read_table(path, id=model.ids.name, **_outcome_roles(models), **options)
         if not len(planned := model.ids.text.intersection(table.left_out)):
             return table
         note = warn(
@@ -120,16 +123,18 @@ def study_table(
         return replace(table, warnings=(*table.warnings, note))
     if model is None:
         return read_table(path, id=id, join_events=id is not None, **options)
-    others = [name for name in require_model(model).covariates if name not in model.categorical]
-    if model.survey is not None:
-        further = [name for name in model.survey.columns if name not in (id, *model.covariates)]
-        numeric = [*numeric, *(name for name in further if name in model.survey.numbers)]
+    covariates = list(dict.fromkeys(name for own in models for name in own.covariates))
+    categorical = [name for name in covariates if any(name in own.categorical for own in models)]
+    others = [name for name in covariates if name not in categorical]
+    if (survey := models[0].survey) is not None:
+        further = [name for name in survey.columns if name not in (id, *covariates)]
+        numeric = [*numeric, *(name for name in further if name in survey.numbers)]
         columns = [*columns, *(name for name in further if name not in numeric)]
     return read_table(
         path,
         id=id,
-        **_outcome_role(model, numeric),
-        categorical=model.categorical,
+        **_outcome_roles(models, numeric),
+        categorical=categorical,
         inferred=others,
         text=columns,
         join_events=True,
@@ -137,10 +142,11 @@ def study_table(
     )
 
 
-def _outcome_role(model: SelectionModel, numeric: Sequence[str] = ()) -> dict[str, Any]:
-    if model.family in ("bernoulli", "ordinal", "auto"):
-        return {"levels": [model.outcome], "numeric": numeric}
-    return {"numeric": [model.outcome, *numeric]}
+def _outcome_roles(models: Sequence[SelectionModel], numeric: Sequence[str] = ()) -> dict[str, Any]:
+    labelled = ("bernoulli", "ordinal", "categorical", "auto")
+    levels = [model.outcome for model in models if model.family in labelled]
+    numbers = [model.outcome for model in models if model.family not in labelled]
+    return {"levels": levels, "numeric": [*numbers, *numeric]}
 
 
 def frame_of(table: Table) -> pd.DataFrame:

@@ -6,26 +6,30 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from bayes_mnar.bayes import fit_study
-from bayes_mnar.checks.guards import fit_of_w, mended
+from bayes_mnar.bayes.fitting import fit_each, fit_study, priors_of
+from bayes_mnar.checks.guards import fit_of_w, mechanism_key, mended
 from bayes_mnar.checks.lack_of_fit import LEVEL
 from bayes_mnar.data.family_choice import FamilyNote
-from bayes_mnar.data.study import Study, read_study
+from bayes_mnar.data.studies import read_studies
+from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design, robust_design
 from bayes_mnar.design.designer import search_for
 from bayes_mnar.design.objective import Criterion
+from bayes_mnar.design.outcomes import importance_of, targets_of
 from bayes_mnar.design.problem import affordable_draws
 from bayes_mnar.design.request import Purpose, Request
-from bayes_mnar.errors import ModelError
+from bayes_mnar.errors import ModelError, for_each, gathered
 from bayes_mnar.fieldwork.drawing import drawn_plan
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
+from bayes_mnar.inference.looks import Spending
 from bayes_mnar.model.priors import EMPIRICAL, Priors, PsiFrom, is_empirical, read_priors
 from bayes_mnar.model.region import Shape
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.several import Models, models_of
 from bayes_mnar.model.survey import Survey
 from bayes_mnar.notes import Kind, Note
-from bayes_mnar.numerics.workers import resolve_seed
+from bayes_mnar.numerics.workers import resolve_seed, run_tasks
 from bayes_mnar.sources.varying import varying_psi
 
 MODEL: dict[str, Any] = {"family": "auto", "gaps": "keep"}
@@ -37,14 +41,14 @@ _PURPOSES = {"both": "the test and the estimate", "test": "the test", "estimate"
 
 def auto_plan(
     data: pd.DataFrame,
-    formula: str | SelectionModel,
+    formula: Models,
     *,
     id: str | None = None,
     n_recover: int | None = None,
     c1: float | None = None,
     seed: int | None = None,
-    family: str | None = None,
-    missingness: str | None = None,
+    family: str | Mapping[str, str] | None = None,
+    missingness: str | Mapping[str, str] | None = None,
     gaps: str | None = None,
     survey: Survey | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -66,6 +70,11 @@ def auto_plan(
     psi_varies: float | None = None,
     drop_incomplete: bool = False,
     progress: bool | None = None,
+    responded: str | None = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
+    importance: str | Mapping[str, float] | None = None,
+    whole_clusters: bool = False,
 ) -> Plan:
     """Go from a study's table to a list of contacts by the recommended route.
 
@@ -78,9 +87,9 @@ def auto_plan(
     ----------
     data : pandas.DataFrame
         The study, with the outcome blank where it is missing.
-    formula : str or SelectionModel
-        The outcome and its covariates, such as ``"cost ~ age + arm"``. A model keeps its family
-        and its handling of gaps.
+    formula : str, SelectionModel or list of them
+        The outcomes and their covariates, such as ``"cost + visits ~ age + arm"``. A model keeps
+        its family and its handling of gaps.
     id : str, optional
         The column that names the units. The default is the index.
     n_recover, c1 : int or float, optional
@@ -88,7 +97,8 @@ def auto_plan(
     seed : int, optional
         Fixes the fit and the list of contacts.
     family, missingness, gaps, survey : optional
-        As in `SelectionModel`. What is given here is not chosen.
+        As in `SelectionModel`. What is given here is not chosen. The first two may be dicts by
+        outcome.
     priors, psi_from, drop_incomplete : optional
         As in `fit`, but psi has the empirical prior unless it is given another.
     psi_varies : float, optional
@@ -102,8 +112,13 @@ def auto_plan(
         As in `robust_design`.
     target, answer_rate, money, cost, floor, alpha, progress : optional
         As in `robust_design`.
-    columns, unreachable : optional
+    columns, unreachable, whole_clusters : optional
         As in `draw_plan`.
+    responded : str, optional
+        The yes-or-no column of who returned stage one. Only the others are contacted. Without it,
+        any unit that lacks an outcome may be.
+    waves, spending, importance : optional
+        As in `robust_design`.
 
     Returns
     -------
@@ -118,38 +133,39 @@ def auto_plan(
     >>> len(plan.contacts), plan.model.family
     (100, 'normal')
     """
-    data, seed = as_pandas(data), resolve_seed(seed)
-    given: dict[str, Any] = {
-        "family": family,
-        "missingness": missingness,
-        "gaps": gaps,
-        "survey": survey,
-    }
-    given = {name: value for name, value in given.items() if value is not None}
-    if isinstance(formula, SelectionModel):
-        model = formula.replace(**given)
-    elif isinstance(formula, str):
-        chosen = {"family": MODEL["family"]} if drop_incomplete else MODEL
-        model = SelectionModel(formula, **(chosen | given))
-    else:
+    if isinstance(data, str | SelectionModel | list) or isinstance(formula, pd.DataFrame):
         raise ModelError("The data come first, and then the formula: auto_plan(data, 'y ~ x').")
+    data, seed = as_pandas(data), resolve_seed(seed)
+    given = {"family": family, "missingness": missingness, "gaps": gaps, "survey": survey}
+    models = models_of(formula, defaults_for(drop_incomplete), **given)
     asked: dict[str, Any] = {"c1": c1, "n_recover": n_recover, "money": money, "cost": cost}
     asked |= {"answer_rate": answer_rate, "floor": floor, "alpha": alpha, "target": target}
-    priors, of_test = with_prior_on_psi(priors), (se_tolerance, criterion, algorithm == 2 or None)
-    asked |= {"purpose": purpose or purpose_for(shape, priors, *of_test)}
-    asked |= {"se_tolerance": se_tolerance}
-    search_for(Request.of(None, **asked), shape, covariates)  # Refuse before the slow steps.
-    study, choices = prepared(model, data, id, missingness is None, drop_incomplete)
-    source = fitted_for_a_design(study, priors, psi_from, psi_varies, seed, progress)
+    asked |= {"se_tolerance": se_tolerance, "waves": waves, "spending": spending}
+    asked |= {"importance": importance}
+    # Whatever can be refused is refused before the slow steps.
+    either = purpose or ("test" if shape == "cuboid" else "both")
+    request = Request.of(None, purpose=either, whole_clusters=whole_clusters, **asked)
+    search_for(request, shape, covariates)
+    studies, choices = prepared(models, data, id, missingness, drop_incomplete, responded)
+    importance_of(studies, request.importance)
+    if len(studies) > 1:
+        targets_of(studies, target)
+    each = list(map(with_prior_on_psi, priors_of(studies, priors)))
+    of_test = (se_tolerance, criterion, algorithm == 2 or None)
+    source = fitted_for_a_design(studies, priors, psi_from, psi_varies, seed, progress, auto=True)
     design = robust_design(
         source, shape=shape, algorithm=algorithm, criterion=criterion, covariates=covariates,
-        progress=progress, **asked,
+        progress=progress, purpose=purpose or purpose_for(shape, each, *of_test), **asked,
     )  # fmt: skip
-    plan = drawn_plan(design, design.request, study, data, seed, columns, unreachable)
-    noted = (
-        Note(text, Kind.CHOICE) for text in [*choices, prior_choice(priors), _design_choice(design)]
-    )
-    return replace(plan, notes=(*plan.notes, *noted))
+    request = replace(design.request, whole_clusters=whole_clusters)
+    plan = drawn_plan(design, request, studies, data, seed, columns, unreachable)
+    choices += [prior_choice(each), _design_choice(design)]
+    return replace(plan, notes=(*plan.notes, *(Note(text, Kind.CHOICE) for text in choices)))
+
+
+def defaults_for(drop_incomplete: bool) -> dict[str, Any]:
+    """What the automatic route makes of a bare formula."""
+    return {"family": MODEL["family"]} if drop_incomplete else MODEL
 
 
 def with_prior_on_psi(priors: Mapping[str, Any] | None) -> Priors:
@@ -157,7 +173,7 @@ def with_prior_on_psi(priors: Mapping[str, Any] | None) -> Priors:
     return {"psi": EMPIRICAL, **read_priors(priors)}
 
 
-def purpose_for(shape: str | None, priors: Priors, *of_test: Any) -> Purpose:
+def purpose_for(shape: str | None, priors: Sequence[Priors], *of_test: Any) -> Purpose:
     """The purpose that the automatic route serves, given any options `of_test`.
 
     Where the missingness is real, precision that is given up buys no power. So it is given up only
@@ -165,30 +181,53 @@ def purpose_for(shape: str | None, priors: Priors, *of_test: Any) -> Purpose:
     """
     if shape == "cuboid":
         return "test"
-    return "estimate" if is_empirical(priors) and all(o is None for o in of_test) else "both"
+    is_plain = all(map(is_empirical, priors)) and all(option is None for option in of_test)
+    return "estimate" if is_plain else "both"
 
 
-def prior_choice(priors: Priors) -> str:
+def prior_choice(priors: Sequence[Priors]) -> str:
     """The sentence on the prior of psi."""
-    which = "the empirical one, from real missingness" if is_empirical(priors) else "as given"
+    kinds = {True: "the empirical one, from real missingness", False: "as given"}
+    which = " or ".join(dict.fromkeys(kinds[is_empirical(own)] for own in priors))
     return f"The prior on psi is {which}. Override: priors= (--psi-prior)."
 
 
 def prepared(
-    model: SelectionModel,
+    models: Sequence[SelectionModel],
     data: pd.DataFrame,
     id: str | None,
-    mend: bool,
+    missingness: str | Mapping[str, str] | None,
     drop_incomplete: bool = False,
-) -> tuple[Study, list[str]]:
-    """The study with any terms that w lacks, and a sentence for each choice about its model."""
-    if not model.g.is_logit:
+    responded: str | None = None,
+) -> tuple[tuple[Study, ...], list[str]]:
+    """The studies with any terms that w lacks, and a sentence for each choice about their models.
+
+    A `missingness` that the user gave stays as it is.
+    """
+    if not models[0].g.is_logit:
         raise ModelError(
             f"The automatic route draws a graded design, which needs the logit link, not "
-            f"{model.link}. Leave the link out, or plan a region with fit and robust_design "
+            f"{models[0].link}. Leave the link out, or plan a region with fit and robust_design "
             "(plan without --auto)."
         )
-    study = read_study(model, data, drop_incomplete, named=True, id=id)
+    read = read_studies(models, data, drop_incomplete, named=True, id=id, responded=responded)
+    studies = {study.model.outcome: study for study in read}
+    if len(distinct := {mechanism_key(study): study for study in read}) > 1:
+        list(run_tasks(fit_of_w, distinct.values()))
+
+    def own(name: str) -> tuple[Study, list[str]]:
+        by_outcome = isinstance(missingness, Mapping)
+        is_open = studies[name].column not in missingness if by_outcome else missingness is None
+        return _with_choices(studies[name], is_open)
+
+    made = for_each(studies, own)
+    choices = gathered({name: texts for name, (_, texts) in made.items()})
+    by_topic = sorted(choices, key=lambda text: text.rpartition("Override")[2])
+    return tuple(study for study, _ in made.values()), list(by_topic)
+
+
+def _with_choices(study: Study, mend: bool) -> tuple[Study, list[str]]:
+    model = study.model
     added: list[str] = []
     reason = next((n.reason for n in study.choices if isinstance(n, FamilyNote)), "it was given")
     # The list of choices says it instead.
@@ -216,26 +255,40 @@ def _draws(study: Study) -> int:
 
 
 def fitted_for_a_design(
-    study: Study,
+    studies: Sequence[Study],
     priors: Mapping[str, Any] | None,
     psi_from: PsiFrom,
     psi_varies: float | None,
     seed: int,
     progress: bool | None = None,
     quick: bool = True,
+    auto: bool = False,
 ) -> Any:
-    """The draws for a design. A `quick` fit makes none that the design would drop, and no NUTS."""
-    sampling: dict[str, Any] = {"priors": priors, "psi_from": psi_from, "seed": seed}
-    if quick and psi_from != "all":
-        sampling |= {"draws": _draws(study) // _CHAINS, "chains": _CHAINS, "method": "laplace"}
-        sampling["for_design"] = True
-    posterior = fit_study(study, progress=progress, **sampling)
-    return posterior if psi_varies is None else varying_psi(posterior, psi_varies, seed=seed)
+    """The draws for a design. A `quick` fit makes none that the design would drop, and no NUTS.
+
+    Figures for several outcomes average over them all, so each needs fewer draws.
+    """
+
+    def one(study: Study, priors: Any, progress: bool | None) -> Any:
+        sampling: dict[str, Any] = {"psi_from": psi_from, "seed": seed, "progress": progress}
+        if quick and psi_from != "all":
+            count = max(_draws(study) // len(studies), _LEAST_DRAWS)
+            sampling |= {"draws": count // _CHAINS, "chains": _CHAINS, "method": "laplace"}
+            sampling["for_design"] = True
+        return fit_study(study, priors=with_prior_on_psi(priors) if auto else priors, **sampling)
+
+    fitted = fit_each(studies, priors, one, progress)
+    return fitted if psi_varies is None else varying_psi(fitted, psi_varies, seed=seed)
 
 
 def _design_choice(design: Design) -> str:
-    what = _PURPOSES[design.purpose] + (f" of {design.target}" if design.purpose != "test" else "")
+    served = [design.of(name) for name in design.outcomes if design.of(name).problem.importance]
+    target = served[0].target if len(served) == 1 else "each outcome"
+    what = _PURPOSES[design.purpose] + (f" of {target}" if design.purpose != "test" else "")
     if design.purpose == "estimate" and is_empirical(design.priors):
         what += ", since designs for the test gained no power on real missingness"
     shape = design.rule.kind
-    return f"The design is {shape}, for {what}. Override: purpose=, target= (--purpose, --target)."
+    text = f"The design is {shape}, for {what}. Override: purpose=, target= (--purpose, --target)."
+    if design.problem.others and design.request.importance is None:
+        text += " The outcomes count alike. Override: importance= (--importance)."
+    return text

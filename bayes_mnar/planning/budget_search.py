@@ -15,12 +15,12 @@ from bayes_mnar.design.designer import Designer, evaluated
 from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.enlargement import holding_budget
-from bayes_mnar.model.region import EVERYONE, Shape
+from bayes_mnar.design.whole_study import forecast
+from bayes_mnar.model.region import EVERYONE, Rule, Shape
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import run_tasks
-from bayes_mnar.simulation import simulate_power
 from bayes_mnar.simulation.engine import batch_size
-from bayes_mnar.simulation.stages import Population
+from bayes_mnar.simulation.power import simulated_power
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.empirical import planning_draws
 
@@ -80,9 +80,11 @@ class BudgetSearch:
 
     @property
     def least(self) -> int:
-        """The least budget that pays for the floor. A sum of money is known only roughly."""
+        """The least budget for the floor and the waves. A sum of money is known only roughly."""
         total, room = missing_units(self.problem), 1 if self.price is None else 1.05
-        return min(math.ceil((self.problem.request.floor or 0) * total * room), total)
+        request = self.problem.request
+        for_waves = math.ceil(1 / min(request.waves)) if len(request.waves) > 1 else 0
+        return min(max(math.ceil((request.floor or 0) * total * room), for_waves), total)
 
     def design(self, kind: str, count: int) -> Design:
         """The design of this kind for `count` follow-ups."""
@@ -158,16 +160,23 @@ def _counts(problem: Problem) -> list[int]:
     return np.unique(np.ceil(missing_units(problem) * shares).astype(int)).tolist()
 
 
+def rough_power(problem: Problem, rule: Rule, rough: bool = True) -> float:
+    """The whole study's power, on fewer points where there is one test."""
+    if problem.others or len(problem.request.waves) > 1:
+        return forecast(problem, rule, [part.weights for part in problem.outcomes]).mean_of("power")
+    return float(problem.weights @ problem.compute(rule, rough=rough)["power"])
+
+
 def curve_of_rule(design: Design, count: int) -> pd.DataFrame:
     """The power of a design's own rule, and of random recovery, at budgets other than `count`."""
     small = design.problem.sketch()
     others = [n for n in _counts(small) if abs(n - count) > 0.1 * count]
     counts = sorted([count, *others])
 
-    def powers(n: int) -> list[Floats]:
+    def powers(n: int) -> list[float]:
         here = small.asking(budget=small.budget.resized(n_recover=n))
         rule = holding_budget(here, design.rule)
-        return [here.weights @ here.compute(each, rough=True)["power"] for each in (rule, EVERYONE)]
+        return [rough_power(here, each) for each in (rule, EVERYONE)]
 
     rows = dict(zip(counts, run_tasks(powers, counts), strict=True))
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["this plan's rule", RANDOM])
@@ -267,13 +276,9 @@ class SimulatedPower:
         if not self.replicates:
             return math.nan
         return sum(
-            stratum.share
-            * simulate_power(
-                Population(stratum.truth, stratified=True), design, replicates=stratum.studies,
-                progress=False, **self._options,
-            ).power
+            stratum.share * simulated_power(stratum.truth, design, stratum.studies, **self._options)
             for stratum in self._strata(design)
-        )  # fmt: skip
+        )
 
     def effort(self, design: Design) -> tuple[int, float]:
         """The number of studies, and the standard error of their result."""
@@ -282,9 +287,11 @@ class SimulatedPower:
         return sum(s.studies for s in strata), math.sqrt(variance)
 
     def _strata(self, design: Design) -> list[Stratum]:
-        power, weights = design.by_draw["power"].to_numpy(), design.risk.weights
+        power, weights = design.by_draw[["power", "weight"]].to_numpy().T
         plain, count = max(design.power * (1 - design.power), 1e-9), float(self.replicates)
         batch = batch_size(design.problem.groups[0].n) if design.problem.sampled else 1
+        if design.problem.others:
+            return [Stratum(self._parts[0], 1.0, plain, self.replicates)]
         if self._thrifty and len(self._parts) == 1 and design.problem.sampled:
             strata = _by_sureness(planning_draws(self._parts[0]), design, batch)
             if strata:  # Neyman's allocation.
@@ -304,10 +311,11 @@ class SimulatedPower:
 
 
 def _default_replicates(problem: Problem) -> int:
-    """Fewer for large studies, and for the score test, which is not compiled."""
+    """Fewer for large studies, for many tests, and for the score test, which is not compiled."""
     if problem.groups[0].covariates.survey_design is not None:
         return 1000
-    return min(max(_SIMULATED_UNITS // problem.groups[0].n, 1000), 20_000)
+    tests = len(problem.outcomes) * len(problem.request.waves)
+    return max(min(_SIMULATED_UNITS // problem.groups[0].n, 20_000) // tests, 1000)
 
 
 def _variance(power: Floats, weights: Floats, batch: int) -> float:

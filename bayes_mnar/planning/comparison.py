@@ -14,7 +14,7 @@ from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import ByRow
 from bayes_mnar.design.calls import locally_optimal
 from bayes_mnar.design.criteria import power_of
-from bayes_mnar.design.description import EMPIRICAL_POWER, NO_GAIN
+from bayes_mnar.design.description import EMPIRICAL_POWER, EXPECTED_CONTACTS, NO_GAIN, has_waves
 from bayes_mnar.design.designer import (
     Designer,
     described,
@@ -27,12 +27,15 @@ from bayes_mnar.design.problem import Problem, first_draws, sources
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError
+from bayes_mnar.inference.looks import Spending
 from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, progress_bar, run_tasks, unseen
+from bayes_mnar.planning.budget_search import rough_power
 from bayes_mnar.plots.designs import plot_guesses, plot_powers
 from bayes_mnar.sources.draws import Draws, draws_of
 from bayes_mnar.sources.scenario import coefficients
+from bayes_mnar.sources.several import Posteriors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,12 +75,15 @@ class Comparison(Result):
         if self.guessed is not None:
             power = self.table["power"]
             return plot_guesses(self.guessed.map(power), power.drop(self.guessed), ax)
-        return plot_powers(self.by_draw, self.designs[RANDOM].risk.weights, RANDOM, ax)
+        weights = self.designs[RANDOM].by_draw["weight"].to_numpy()
+        return plot_powers(self.by_draw, weights, RANDOM, ax)
 
     @property
     def title(self) -> str:
         problem = self.designs[RANDOM].problem
         over = f"{len(problem):,} {'draws' if problem.sampled else 'scenario(s)'}"
+        if problem.others:
+            return f"Designs compared for {len(problem.outcomes)} outcomes, with {problem.budget}"
         return f"Designs compared over {over}, with {problem.budget}"
 
     def to_frame(self) -> pd.DataFrame:
@@ -138,6 +144,9 @@ def compare_designs(
     covariates: Sequence[str] | None = None,
     psi: Any = None,
     progress: bool | None = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
+    importance: str | Mapping[str, float] | None = None,
 ) -> Comparison:
     """Compare designs on power and standard error, under the same draws and budget.
 
@@ -147,7 +156,8 @@ def compare_designs(
         What is taken to be true.
     designs : dict of Design or Region, optional
         Your own, by name. The default is the robust design, and the local design at the mean of
-        the draws or for each scenario. Random recovery is always added.
+        the draws or for each scenario. Several outcomes get the design for each of them in place of
+        the local one. Random recovery is always added.
     c1, n_recover : float or int, optional
         The budget for all. The default is that of the first design given.
     guesses : Scenario, or list or dict of them, optional
@@ -163,6 +173,8 @@ def compare_designs(
         As in `robust_design`. The defaults are those of the first design given.
     progress : bool, optional
         Whether to show a progress bar.
+    waves, spending, importance : optional
+        As in `robust_design`. With waves, the table has the expected contacts beside the most.
 
     Returns
     -------
@@ -186,11 +198,17 @@ def compare_designs(
         rows, base,
         c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
         purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+        waves=waves, spending=spending, importance=importance,
     )  # fmt: skip
     problem = Problem.of(source, weights, request)
     if shape is None and base and base.budget.by_unit:
         shape = "graded"
     chosen, robust = dict(designs or {}), designs is None and len(problem) > 1
+    if isinstance(source, Posteriors):
+        if guesses is not None:
+            raise DesignError("A guess is about one outcome. Give its local design in `designs`.")
+        named, efficiency = {}, efficiency and not problem.others
+    for_one = problem.outcomes if robust and problem.others else ()
     assumed = {
         "local" if len(named) == 1 else f"local: {name}": part
         for name, part in named.items()
@@ -202,12 +220,18 @@ def compare_designs(
             for name, guess in sources(guesses).items()
         }
     guessed = _guessed(psi, source)
-    searches = robust + len(assumed) + len(guessed)
+    searches = robust + len(assumed) + len(for_one) + len(guessed)
     steps = searches + (searches + len(chosen) + 1) + _EFFICIENCY_STEPS * efficiency
     with progress_bar("Comparing designs", steps, progress) as advance:
         if robust:
             designer = Designer(problem, objective, shape, criterion, tail, covariates)
             chosen["robust"] = designer.design(advance)
+        for own in for_one:
+            first, *others = (replace(p, importance=float(p is own)) for p in problem.outcomes)
+            designer = Designer(
+                replace(first, others=tuple(others)), objective, shape, criterion, tail, covariates
+            )
+            chosen[f"for {own.groups[0].model.outcome}"] = designer.design(advance)
         for name, part in assumed.items():
             chosen[name] = locally_optimal(part, request, objective, shape, covariates)
             advance()
@@ -216,8 +240,9 @@ def compare_designs(
             advance()
         rules = {name: rule_of(design) for name, design in chosen.items()}
         found = compared(problem, rules, efficiency, advance)
-    if (empirical := described(found.designs[RANDOM], source).empirical_weights) is not None:
-        found.table.insert(2, EMPIRICAL_POWER, empirical @ found.by_draw.to_numpy())
+    empirical = [described(design, source).empirical_power for design in found.designs.values()]
+    if None not in empirical:
+        found.table.insert(2, EMPIRICAL_POWER, empirical)
     notes = [*described(found.designs[RANDOM], source).notes, *found.notes]
     for name, part in named.items() if designs is None and psi is None else ():
         if (local := local_objective(draws_of(part), objective)) is not objective:
@@ -282,13 +307,17 @@ def compared(
 def _row(design: Design, saved: float) -> dict[str, Any]:
     gain = design.by_draw["noncentrality"] - design.random.by_draw["noncentrality"]
     low, high = design.power_interval()
+    contacts = {EXPECTED_CONTACTS: design.expected_contacts, "most contacts": design.n_recover}
+    errors = {f"se: {name}": design.of(name).se for name in design.outcomes[1:]}
     return {
         "rule": str(design.rule),
         "power": design.power,
         "power 5%": low,
         "power 95%": high,
+        **(contacts if has_waves(design) else {}),
         "se": design.se,
-        "beats random": float(design.risk.weights @ (gain > 1e-9).to_numpy()),
+        **errors,
+        "beats random": float(design.by_draw["weight"] @ (gain > 1e-9)),
         "saved": saved,
     }
 
@@ -298,16 +327,15 @@ def _saved(problem: Problem, design: Design) -> float:
         return 0.0
     metrics = problem.compute(design.rule, rough=bool(problem.rows))
     power, expected = problem.weights @ metrics["power"], problem.weights @ problem.expected_missing
+    power = power if design.is_one_test else rough_power(problem, design.rule)
     # A region that cannot spend the budget has not saved the rest.
     spent = problem.metrics(EVERYONE) if problem.budget.money is None else metrics
     share = min(float(problem.weights @ np.asarray(spent["recovered"]) / expected), 1.0)
 
     @cache
     def excess(c1: float) -> float:
-        random = problem.asking(budget=problem.budget.resized(c1)).compute(
-            EVERYONE, rough=bool(problem.rows)
-        )["power"]
-        return float(problem.weights @ random - power)
+        random = problem.asking(budget=problem.budget.resized(c1))
+        return float(rough_power(random, EVERYONE, bool(problem.rows)) - power)
 
     if abs(excess(share)) < 1e-9:
         return 0.0
@@ -319,7 +347,7 @@ def _saved(problem: Problem, design: Design) -> float:
     else:
         needed = optimize.brentq(excess, low, high, rtol=1e-3)
     # Counted in the study's own missing units where there is one.
-    units = expected if problem.study is None else problem.study.missing.sum()
+    units = expected if problem.study is None else problem.study.sample.n_contactable
     return float((needed - share) * units)
 
 
@@ -329,7 +357,7 @@ def _against_the_best(problem: Problem, rules: Mapping[str, Any]) -> pd.DataFram
     if not len(live):
         raise DesignError("With psi = 0 no design has power. Compare under a psi worth detecting.")
     weights = problem.weights[live] / problem.weights[live].sum()
-    problem = problem.take(live, weights).asking(purpose="test", floor=None)
+    problem = problem.take(live, weights).asking(purpose="test", floor=None, waves=(1.0,))
     found = np.array([problem.metrics(rule)["noncentrality"] for rule in rules.values()])
     if _all_regions(problem, rules):
         names = _worth_searching(problem, list(rules.values()))

@@ -1,7 +1,7 @@
 """The fewest follow-ups that reach a target power, a margin of error, or both."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -12,13 +12,20 @@ import pandas as pd
 
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.description import EMPIRICAL_POWER, performance, what_it_buys
+from bayes_mnar.design.description import (
+    EMPIRICAL_POWER,
+    EXPECTED_CONTACTS,
+    has_waves,
+    performance,
+    what_it_buys,
+)
 from bayes_mnar.design.designer import described, evaluated, search_for
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import Problem, first_draws, source_shares, sources
-from bayes_mnar.design.request import Purpose, Request
+from bayes_mnar.design.request import Purpose, Request, wave_shares
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, warn
+from bayes_mnar.inference.looks import Spending
 from bayes_mnar.model.region import Shape
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
 from bayes_mnar.planning.budget_search import (
@@ -34,6 +41,7 @@ from bayes_mnar.planning.detectable import at_odds_ratio
 from bayes_mnar.plots.designs import plot_budget
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.empirical import planning_prior
+from bayes_mnar.sources.several import Posteriors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -103,7 +111,8 @@ class RequiredBudget(Result):
     def conclusion(self) -> str:
         if self.design is None:
             return _unreachable(self.target, self.margin, self.most_power, self.table)
-        text = f"Follow up {self.n_recover:,} missing units {self.design.rule.manner}"
+        most = "at most " * has_waves(self.design)
+        text = f"Follow up {most}{self.n_recover:,} missing units {self.design.rule.manner}"
         random = f"{self.table.loc[RANDOM, 'follow-ups']:,.0f}"
         if self.money is not None:
             text += f", for {self.money:,.6g} in all"
@@ -136,6 +145,9 @@ def required_budget(
     workers: int | None = None,
     client: Any = None,
     progress: bool | None = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
+    importance: str | Mapping[str, float] | None = None,
 ) -> RequiredBudget:
     """Find the fewest follow-ups that reach a power, a margin of error, or both.
 
@@ -150,7 +162,8 @@ def required_budget(
         The expected power of the test for MNAR, over `source`. The default is 0.8, unless a
         `margin` alone is given. To detect the effect that `target` names, use `margin`.
     margin : float, optional
-        Half the width of the 95% interval of `target`, in its own units.
+        Half the width of the 95% interval of `target`, in its own units. Of several outcomes, it is
+        the primary or first one's.
     odds_ratio : float, optional
         The smallest effect that matters: `per` more of the outcome multiplies the odds of being
         missing by this. The power is then that at this psi, in place of the mean over its prior.
@@ -169,6 +182,9 @@ def required_budget(
         fewer for a large study. With 0 there is no simulation.
     seed, workers, client, progress : optional
         As in `simulate_power`.
+    waves, spending, importance : optional
+        As in `robust_design`. A list of waves gives their proportions. The budget is the most that
+        they take, and the table adds the contacts expected if they stop once the test rejects.
 
     Returns
     -------
@@ -185,6 +201,11 @@ def required_budget(
     """
     seed, given = resolve_seed(seed), source
     power = 0.8 if power is None and (margin is None or odds_ratio is not None) else power
+    if odds_ratio is not None and isinstance(source, Posteriors):
+        raise DesignError(
+            "An odds ratio is that of one outcome. Find the budget for that outcome alone, from "
+            f"posteriors.of({source.outcomes[0]!r}) or a formula with no other."
+        )
     if odds_ratio is not None:
         source = _at_odds_ratio(given, odds_ratio, per := 1.0 if per is None else per)
     elif per is not None:
@@ -200,6 +221,7 @@ def required_budget(
         first_draws(source),
         c1=c1, money=money, cost=cost, answer_rate=answer_rate,
         purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+        waves=wave_shares(waves), spending=spending, importance=importance, margin=margin,
     )  # fmt: skip
     wanted = None if power is None else request.power_aim(power)
     if margin is not None and not request.estimates:
@@ -226,15 +248,20 @@ def required_budget(
     everyone = described(everyone, given)
     most, notes = everyone.power, list(everyone.notes)
     # Under the empirical prior, the design for the estimate is the one recommended for the test.
-    if margin is None and purpose == "estimate" and planning_prior(given) != "empirical":
+    if (
+        margin is None
+        and purpose == "estimate"
+        and planning_prior(problem.source or given) != "empirical"
+    ):
         notes.append(warn(_WHICH_POWER))
     elif margin is None and target is not None:
         notes.append(_WHICH_POWER)
     best = best and described(best, given)
-    if wanted and everyone.empirical_weights is not None:
+    if wanted and everyone.empirical_power is not None:
         table[EMPIRICAL_POWER] = [
             described(found[kind] or everyone, given).empirical_power for kind in table.index
         ]
+    if wanted and everyone.empirical_weights is not None:
         notes.append(_budget_under_the_empirical_prior(search, everyone, wanted))
     if best is None and wanted and (problem.sampled or odds_ratio):
         notes.append(f"Suppose that every missing unit is followed up. {what_it_buys(everyone)}")
@@ -315,6 +342,7 @@ def _row(search: BudgetSearch, design: Design | None, seen: float | None) -> dic
     design = design or search.design(RANDOM, total)
     count = design.budget.n_recover or round(design.n_recover)
     row = {"follow-ups": count, "share of missing": count / total}
+    row |= {EXPECTED_CONTACTS: design.expected_contacts} if has_waves(design) else {}
     row |= {} if design.budget.money is None else {"money": design.budget.money}
     row |= {"power": design.power} | ({} if seen is None else {"simulated power": seen})
     return row | ({"margin of error": _Z * design.se} if search.problem.request.estimates else {})

@@ -1,7 +1,8 @@
 """How the design, or the conclusion about psi, moves with the prior."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -9,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes import Posterior
+from bayes_mnar.bayes.fitting import priors_of
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.designer import Designer
+from bayes_mnar.design.designer import Designer, described, evaluated
 from bayes_mnar.design.objective import Criterion
-from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.problem import Problem, first_draws
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DesignError, ModelError, listing
+from bayes_mnar.errors import DesignError, ModelError, for_each, gathered, listing
+from bayes_mnar.inference.looks import Spending
 from bayes_mnar.model.priors import Prior, Priors, read_priors
 from bayes_mnar.model.region import Shape
 from bayes_mnar.notes import Kind, as_note, without
@@ -24,12 +27,14 @@ from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar
 from bayes_mnar.planning.sweep import Variant, sweep
 from bayes_mnar.plots.designs import plot_cross, plot_intervals
-from bayes_mnar.sources.draws import concatenate, draws_of
+from bayes_mnar.sources.draws import Draws, concatenate
+from bayes_mnar.sources.several import Posteriors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ACROSS = "all priors"
+_DRAWS_EACH = 200
 
 
 def prior_grid(
@@ -168,12 +173,15 @@ def prior_sensitivity(
     workers: int | None = None,
     client: Any = None,
     progress: bool | None = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
+    importance: str | Mapping[str, float] | None = None,
 ) -> DesignSensitivity | PsiSensitivity:
     """Repeat the design, or after a follow-up the inference on psi, under other priors.
 
     Parameters
     ----------
-    source : Posterior or draws
+    source : Posterior, Posteriors or draws
         The result of `fit`, `update`, `prior_draws`, `from_predictive` or `varying_psi`.
     priors : dict or list
         By name, or from `prior_grid`: each is a `Prior` for psi, or a dictionary as `fit` takes
@@ -182,7 +190,7 @@ def prior_sensitivity(
         The budget, before a follow-up.
     shape, algorithm, criterion, tail, covariates, floor, money, cost, alpha : optional
         As in `robust_design`.
-    purpose, target, se_tolerance, answer_rate : optional
+    purpose, target, se_tolerance, answer_rate, waves, spending, importance : optional
         As in `robust_design`.
     refit : bool, default False
         Fit every prior anew. By default the draws are reweighted where Pareto k allows it.
@@ -210,10 +218,16 @@ def prior_sensitivity(
     if after and any(given is not None for given in (c1, n_recover, money, cost)):
         raise DesignError("The follow-up is over, so there is no design to choose. Give no budget.")
     request = None if after else Request.of(
-        draws_of(source),
+        first_draws(source),
         c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
         purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+        waves=waves, spending=spending, importance=importance,
     )  # fmt: skip
+    if isinstance(source, Posteriors):
+        assert request is not None
+        options = objective_of(algorithm), shape, criterion, tail, covariates
+        swept = partial(sweep, refit=refit, workers=workers, client=client, progress=progress)
+        return _of_several(source, priors, swept, request, lambda p: Designer(p, *options).design())
     variants = sweep(source, priors, refit, workers, client, progress)
     notes = list(source.notes if after else without(source.notes, Kind.POSTERIOR_ONLY))
     of_source = tuple(notes)
@@ -248,8 +262,64 @@ def prior_sensitivity(
     )
     across = designer.best(np.asarray(emphasis) / np.sum(emphasis))
     robust = replace(designer.result(across), priors=source.priors, notes=of_source)
-    cross, table = _design_tables({**designs, ACROSS: robust}, variants, weights)
+    every = {**designs, ACROSS: robust}
+    power = np.array([design.by_draw["power"] for design in every.values()]) @ weights.T
+    cross, table = _design_tables(every, power, variants)
     return DesignSensitivity(designs, robust, cross, table, (*notes, *problem.notes))
+
+
+def _of_several(
+    source: Posteriors,
+    priors: Mapping[str, Any] | Sequence[Any],
+    swept: Callable[[Any, Any], dict[str, Variant]],
+    request: Request,
+    best: Callable[[Problem], Design],
+) -> DesignSensitivity:
+    """The outcomes' draws are resampled for each prior. The design for all is for their mixture."""
+    names = [study.model.outcome for study in source.studies]
+
+    def own(outcome: str) -> dict[str, Variant]:
+        def part(given: Any) -> Any:
+            return priors_of(source.studies, given)[names.index(outcome)]
+
+        if isinstance(priors, Mapping):
+            return swept(source.of(outcome), {name: part(given) for name, given in priors.items()})
+        return swept(source.of(outcome), list(map(part, priors)))
+
+    swept_each = for_each(source.outcomes, own)
+    variants = swept_each[source.outcomes[0]]
+    if ACROSS in variants:
+        raise ModelError(f"The name {ACROSS!r} is kept for the design across priors. Use another.")
+    draws = {outcome: list(map(_resampled, each.values())) for outcome, each in swept_each.items()}
+    truths = {name: {k: each[at] for k, each in draws.items()} for at, name in enumerate(variants)}
+    truths[ACROSS] = {outcome: concatenate(each) for outcome, each in draws.items()}
+    problems = {
+        name: Problem.of(replace(source, by_outcome=truth), None, request)
+        for name, truth in truths.items()
+    }
+    designs = {name: best(problem) for name, problem in problems.items()}
+    power = [
+        [evaluated(problems[name], d.rule).power for name in variants] for d in designs.values()
+    ]
+    cross, table = _design_tables(designs, np.array(power), variants)
+    robust = designs.pop(ACROSS)
+    of_priors = {
+        outcome: [
+            as_note(note).reworded(f"Under {name!r}: {note}")
+            for name, variant in each.items()
+            for note in variant.notes
+        ]
+        for outcome, each in swept_each.items()
+    }
+    notes = (*described(robust, source).notes, *gathered(of_priors))
+    return DesignSensitivity(designs, robust, cross, table, notes)
+
+
+def _resampled(variant: Variant) -> Draws:
+    """Equally weighted draws, at even steps along psi."""
+    order = np.argsort(variant.draws.psi[:, 0])
+    steps = (np.arange(_DRAWS_EACH) + 0.5) / _DRAWS_EACH
+    return variant.draws.take(order[np.cumsum(variant.weights[order])[:-1].searchsorted(steps)])
 
 
 def _pooled(variants: dict[str, Variant], request: Request) -> tuple[Problem, Floats]:
@@ -278,15 +348,14 @@ def _reweighted(weights: Floats, whole: Problem, thinned: Problem) -> Floats:
 
 
 def _design_tables(
-    designs: dict[str, Design], variants: dict[str, Variant], weights: Floats
+    designs: dict[str, Design], power: Floats, variants: dict[str, Variant]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    power = np.array([design.by_draw["power"] for design in designs.values()])
-    cross = pd.DataFrame(power @ weights.T, list(designs), list(variants))
+    cross = pd.DataFrame(power, list(designs), list(variants))
     cross = cross.rename_axis(index="designed under", columns="truth from")
     _, missing, first = next(iter(designs.values())).population
     rows = {}
-    for (name, design), each in zip(designs.items(), power, strict=True):
-        chance, own = design.population[2], design.risk.weights
+    for name, design in designs.items():
+        chance, (each, own) = design.population[2], design.by_draw[["power", "weight"]].to_numpy().T
         spread = np.sqrt(own @ (each - design.power) ** 2)
         rows[name] = {
             "rule": str(design.rule),

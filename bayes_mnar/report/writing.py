@@ -70,7 +70,11 @@ def _budget(plan: Plan, design: Design) -> Section:
 def _comparison(design: Design) -> Section:
     problem, rules = design.problem, {"this plan": design.rule}
     draws = problem.groups[0]
-    if len(draws) > 1 and (objective := local_objective(draws, design.risk.objective)):
+    if (
+        len(draws) > 1
+        and not problem.others
+        and (objective := local_objective(draws, design.risk.objective))
+    ):
         alone = Problem.of(draws.mean(), None, design.request)
         local = Designer(alone, objective, design.shape, covariates=design.rule.covariates)
         rules["local, at the mean"] = local.best()

@@ -261,6 +261,14 @@ def simulate_power(
     )
 
 
+def simulated_power(truth: Any, design: Design, replicates: int, **options: Any) -> float:
+    """The power alone, from batches that take their draws by strata of psi."""
+    population = Population(truth, stratified=True)
+    return simulate_power(
+        population, design, replicates=replicates, progress=False, **options
+    ).power
+
+
 def _empirical_note(truth: Any, design: Any, budget: Budget, alpha: float) -> str:
     text = "This power rests on the wide default prior of psi, and real effects are mostly smaller."
     own = isinstance(design, Design) and design.source is truth

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -20,6 +21,7 @@ from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import resolve_seed, stream
 from bayes_mnar.sources.draws import Draws, draws_of
 from bayes_mnar.sources.resampled import RealOutcomes
+from bayes_mnar.sources.several import Posteriors
 
 _FEWEST_DRAWS = 400
 # In standard deviations. A rare category would otherwise get an absurd psi.
@@ -106,7 +108,7 @@ def varying_psi(
     *,
     by: Sequence[str] | str | None = None,
     seed: int | None = None,
-) -> VaryingPsi:
+) -> Any:
     """Add to a prior the doubt that psi is the same for everyone.
 
     Each draw gets a psi that is linear in the covariates, with normal slopes. The test stays the
@@ -137,6 +139,8 @@ def varying_psi(
     >>> bm.evaluate(bm.varying_psi(truth, seed=1), bold).power < bold.power
     True
     """
+    if isinstance(source, Posteriors):
+        return source.each(partial(varying_psi, spread=spread, by=by, seed=resolve_seed(seed)))
     draws, seed = draws_of(source), resolve_seed(seed)
     model = draws.model
     if isinstance(spread, bool) or not (isinstance(spread, Real) and 0 < float(spread) < math.inf):

@@ -19,7 +19,7 @@ class NodeTable:
     """
 
     def __init__(self, draws: Draws, units: Units, weights: Floats, answering: Floats) -> None:
-        self.draws, self.units, self.answering = draws, units, answering
+        self.draws, self.units, self.w, self.answering = draws, units, units.w, answering
         owners, odds, mass, signals = [], [], [], []
         # One draw at a time, so that each has only the nodes that it needs.
         for d in range(len(draws)):

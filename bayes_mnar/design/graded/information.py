@@ -30,7 +30,7 @@ class InformationGain:
     """b: each draw's regression of the signal on w."""
 
     def __call__(self, table: NodeTable) -> Tangent:
-        return partial(_tangent, *_arrays(table), self.slopes @ table.units.w, self.emphasis)
+        return partial(_tangent, *_arrays(table), self.slopes @ table.w, self.emphasis)
 
 
 class Information:

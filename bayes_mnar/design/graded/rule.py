@@ -48,7 +48,7 @@ class GradedRule(Rule):
         rows = self.draws.covariates
         at = rows.locate(data) if isinstance(rows, Rows) else None
         if at is None:
-            frame = covariate_frame(data, self.draws.model)
+            frame = self._covariates_of(data)
             at = rows.locate(frame.set_axis(data.index)) if isinstance(rows, Rows) else None
             if at is None:
                 return self._rates(frame, data.index)
@@ -57,6 +57,12 @@ class GradedRule(Rule):
             labels = data.index[np.isnan(self._of_own_rows[at])]
             self._of_own_rows[new] = self._rates(rows.reference.take(new), labels)
         return self._of_own_rows[at]
+
+    def _covariates_of(self, data: pd.DataFrame) -> pd.DataFrame:
+        return covariate_frame(data, self.draws.model)
+
+    def _table(self, units: Units, answering: Floats) -> NodeTable:
+        return NodeTable(self.draws, units, self.weights, answering)
 
     @cached_property
     def _of_own_rows(self) -> Floats:
@@ -74,7 +80,7 @@ class GradedRule(Rule):
         return out
 
     def _solve(self, units: Units, cost: Floats, answering: Floats) -> Floats:
-        table = NodeTable(self.draws, units, self.weights, answering)
+        table = self._table(units, answering)
         tangent = self.gain(table)
         wanted, r = self.level / np.sqrt(table.missing * cost), np.full(len(units), self.floor)
         for _ in range(100):

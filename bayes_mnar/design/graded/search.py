@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 
 from bayes_mnar.design.for_estimates import CeilingFilling, Neyman
-from bayes_mnar.design.graded.allocation import NodeTable, WaterFilling
+from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable, WaterFilling
 from bayes_mnar.design.graded.rule import GradedRule
-from bayes_mnar.design.objective import Objective, Risk
+from bayes_mnar.design.objective import Allocation, Objective, Risk
 from bayes_mnar.design.points import MOST_ROWS, by_covariates, quadrature
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import by_owner, representatives, represented
@@ -85,8 +85,11 @@ class GradedSearch:
         self.table = NodeTable(self.draws, self.points.units, self.weights, answering)
         self.price = self.table.missing * problem.budget.costs(frame)
         expected = by_owner(self.table.owner, self.table.mass @ (self.points.mass / answering))
-        whole = float(self.points.mass @ self.price)
-        self.spend = min(float(self.weights @ problem.spend(self.draws, expected)), whole)
+        self._set_budget(float(self.weights @ problem.spend(self.draws, expected)))
+
+    def _set_budget(self, spend: float) -> None:
+        problem, whole = self.problem, float(self.points.mass @ self.price)
+        self.spend = min(spend, whole)
         self.share = self.spend / whole
         if (floor := problem.request.floor) is None:
             floor = _DEFAULT_FLOOR * self.share * problem.request.estimates
@@ -100,7 +103,19 @@ class GradedSearch:
 
     @cached_property
     def _neyman(self) -> Neyman:
-        return Neyman(self.table, self.points, self.problem.request.target)
+        points, target = self.points, self.problem.target_of(self.draws)
+        return Neyman(self.draws, points.units, points.mass, self.table.answering, target)
+
+    def _of_estimate(self, risk: Risk) -> Floats:
+        """The weights of the search's draws in the estimate's variance."""
+        return by_owner(self.owner, risk.weights)
+
+    def _allocation(self, objective: Objective, even: Floats) -> Allocation:
+        return objective.allocation(self.table, self.points, even)
+
+    def _rule(self, gain: MarginalGain, level: float, gap: float) -> GradedRule:
+        budget = self.problem.budget
+        return GradedRule(self.draws, self.weights, gain, level, budget, self.floor, gap)
 
     def best(self, risk: Risk, advance: Advance = unseen, near: Rule | None = None) -> GradedRule:
         """The rule that maximises `risk`. The steps of `advance` add up to 1 at most.
@@ -131,17 +146,15 @@ class GradedSearch:
 
     def least_variance(self, risk: Risk) -> float:
         """The estimate's variance under the rule that serves it alone."""
-        weights, filling = by_owner(self.owner, risk.weights), self._filling()
-        return -self._neyman.maximise(weights, filling)[1]
+        return -self._neyman.maximise(self._of_estimate(risk), self._filling())[1]
 
     def _maximise(self, risk: Risk, advance: Advance = unseen) -> tuple[GradedRule, Floats]:
         """The best rule, and its value under each of the search's draws."""
         judge = represented(self.problem, risk, self.index, self.owner)
         filling = self._filling()
         if self.problem.request.purpose == "both":
-            weights = by_owner(self.owner, risk.weights)
-            filling = CeilingFilling(filling, self._neyman, weights, self.tolerance)
-        allocation = risk.objective.allocation(self.table, self.points, filling.rates)
+            filling = CeilingFilling(filling, self._neyman, self._of_estimate(risk), self.tolerance)
+        allocation = self._allocation(risk.objective, filling.rates)
         values = allocation.values(filling.rates)
         plane, height = np.zeros(len(values)), 0.0
         bound, top = math.inf, -math.inf
@@ -169,8 +182,7 @@ class GradedSearch:
             if bound - top < (_GAP if risk.averages else 50 * _GAP) * abs(top):
                 break
         gap = float(max(bound - top, 0.0) / abs(top))
-        rule = GradedRule(self.draws, self.weights, *winner, self.problem.budget, self.floor, gap)
-        return rule, best_values
+        return self._rule(*winner, gap), best_values
 
     def own_optima(self, risk: Risk) -> Floats:
         """Each draw's value under the best rule for that draw alone."""

@@ -299,7 +299,7 @@ def _feasible(climber: Climber, position: Position) -> Position:
 
 def searched(problem: Problem, names: Sequence[str] | None) -> list[str]:
     """The covariates that the region may restrict."""
-    known = problem.groups[0].model.covariates
+    known = problem.covariates
     chosen = list(
         dict.fromkeys(known if names is None else [names] if isinstance(names, str) else names)
     )

@@ -28,7 +28,7 @@ def share_held(problem: Problem, region: Region) -> pd.Series:
     """
     if (study := problem.study) is None:
         return 1 / problem.metrics(region)["needed"]
-    held = np.sum(region.contains(study.frame) & study.missing)
+    held = np.sum(region.contains(study.frame) & study.sample.contactable)
     return pd.Series(held / problem.budget.count(study.sample.n_contactable), problem.labels)
 
 
@@ -49,7 +49,7 @@ def holding_budget(problem: Problem, rule: Rule) -> Rule:
         )
     if (study := problem.study) is not None:
         count = problem.budget.count(study.sample.n_contactable)
-        return enlarged_in(study, region, study.missing, count)
+        return enlarged_in(study, region, study.sample.contactable, count)
     if share_held(problem, region).max() >= 1 - 1e-6:
         return region
     options = []

@@ -52,7 +52,7 @@ class Landscape:
             self.weight = np.concatenate([s @ t.missing * t.points.mass for s, t in pairs])
             self.needed = float(sum(s @ t.spend for s, t in pairs))
         else:
-            missing = problem.study.frame[problem.study.missing]
+            missing = problem.study.frame[problem.study.sample.contactable]
             sample = Rows(missing).points(MOST_ROWS)
             self.holders, self.weight = edges.scores(sample), np.ones(len(sample))
             self.needed = problem.budget.count(len(missing)) * len(sample) / len(missing)
