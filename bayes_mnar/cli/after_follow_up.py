@@ -11,7 +11,9 @@ from bayes_mnar.analysis.estimate.bounds import bounds
 from bayes_mnar.analysis.estimate.estimates import estimate
 from bayes_mnar.analysis.impute import impute
 from bayes_mnar.analysis.phases import follow_up_of
+from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.test.mnar_test import mnar_test
+from bayes_mnar.analysis.test.several import JointTest
 from bayes_mnar.analysis.test.verdict import MnarTest
 from bayes_mnar.cli.inputs import model_file, read, stated
 from bayes_mnar.cli.options import EstimateFlags, ExternalFlags, ModelFlags, Reading
@@ -33,14 +35,34 @@ def run_test(
     recovered: Path,
     reading: Reading,
     options: dict[str, Any],
+    data: Path | None,
+    aims: dict[str, list[str] | None],
     report: Path | None,
     json: bool,
 ) -> None:
     """The command `test`."""
     stored = load_plan(plan)
     table = read(recovered, reading, stored)
-    result = mnar_test(stored, frame_of(table), **stated(**options))
+    study = _study_table(data, reading, stored)
+    result = mnar_test(stored, frame_of(table), data=study, **stated(**options))
+    sizes = {
+        aim: _sizes(aim, given, result.follow_up.outcomes) for aim, given in aims.items() if given
+    }
+    if sizes:
+        result = replace(result, aims=sizes)
     _present(replace(result, notes=(*table.warnings, *result.notes)), {}, report, json)
+
+
+def _sizes(aim: str, given: list[str], outcomes: tuple[str, ...]) -> dict[str, float]:
+    """Each outcome's size. One without a name holds for all that have none of their own."""
+    sizes: dict[str, float] = {}
+    for text in sorted(given, key=lambda text: "=" in text):
+        name, _, size = text.rpartition("=")
+        try:
+            sizes |= dict.fromkeys([name.strip()] if name else outcomes, float(size))
+        except ValueError:
+            raise MnarError(f"--{aim} takes a number, or outcome=number, not {text!r}.") from None
+    return sizes
 
 
 def run_estimate(
@@ -184,39 +206,59 @@ def _region(entries: list[str], levels: dict[str, list[Any]]) -> Region:
     return Region({name: set(side) if name in levels else side for name, side in sides.items()})
 
 
-def _present(result: MnarTest, estimates: dict[str, Any], report: Path | None, json: bool) -> None:
+def _present(
+    result: MnarTest | JointTest, estimates: dict[str, Any], report: Path | None, json: bool
+) -> None:
     follow_up, tipping = result.follow_up, None
-    if follow_up.unanswered:
+    if follow_up.unanswered and isinstance(result, MnarTest):
         try:
             tipping = result.tipping_point()
         except FitError as error:
             warn(f"There is no tipping-point analysis. {error}")
-    if report is not None:
-        try:
-            page = partial(result_page, result, list(estimates.values()))
-            tell(f"Wrote {write_page(page, report, is_report(report))}")
-        except FileError as error:  # The test stands without its report.
-            warn(f"No report was written. Name another file with --report. {error}")
-            report = None
+    report = report and _reported(result, list(estimates.values()), report)
+    advice = [result.advice()] if has_looks(follow_up) or result.aims else []
     if not json:
-        show(result, *estimates.values())
+        show(result, *(advice if result.aims else ()), *estimates.values())
         say(*([f"Tipping point of the test: {tipping.conclusion()}"] if tipping else []))
         return
-    interval = result.confidence_interval(1 - result.alpha)
-    emit(
-        {
-            name: getattr(result, name)
-            for name in ("statistic", "df", "pvalue", "method", "alpha", "rejected", "c2", "c_star")
-        }
-        | {name: getattr(result, name).to_dict() for name in ("psi", "psi_se", "lam")}
-        | {
+    names = ("statistic", "pvalue", "method", "alpha", "rejected", "false_alarm")
+    record = {name: getattr(result, name) for name in names}
+    record |= {"psi": result.psi.to_dict(), "psi_se": result.psi_se.to_dict()}
+    if isinstance(result, MnarTest):
+        interval = result.confidence_interval(1 - result.alpha)
+        record |= {name: getattr(result, name) for name in ("df", "c2", "c_star")} | {
+            "lam": result.lam.to_dict(),
             "confidence_interval": {term: ends.tolist() for term, ends in interval.iterrows()},
             "augmented": len(follow_up.augmented),
+            "tipping_points": tipping and [tipping.lower, tipping.upper],
+        }
+    else:
+        table = result.to_frame().astype({"df": float, "recovered": float})
+        record |= {"outcomes": table.to_dict("index"), "failed": result.failed}
+    for given in advice:
+        said = {name: getattr(given, name) for name in ("stop", "reason", "probability")}
+        record |= {"looks": result.looks.reset_index().to_dict("records"), "advice": said}
+    emit(
+        record
+        | {
             "recovered": follow_up.recovered.sum(),
             "unanswered": follow_up.unanswered,
-            "tipping_points": tipping and [tipping.lower, tipping.upper],
             "report": report,
-            "notes": _notes(result, *estimates.values()),
+            "notes": _notes(result, *advice, *estimates.values()),
         }
         | _tables(estimates)
     )
+
+
+def _reported(result: MnarTest | JointTest, estimates: list[Any], report: Path) -> Path | None:
+    if isinstance(result, JointTest):
+        tell("No report was written, since a report is of one outcome. Name it with --outcome.")
+        return None
+    try:
+        tell(
+            f"Wrote {write_page(partial(result_page, result, estimates), report, is_report(report))}"
+        )
+    except FileError as error:  # The test stands without its report.
+        warn(f"No report was written. Name another file with --report. {error}")
+        return None
+    return report

@@ -74,6 +74,16 @@ def test(
     method: o.Method = None,
     missingness: Annotated[str | None, Option(help="Other terms than those planned.")] = None,
     alpha: Annotated[float | None, Option(help="The test's level. Default: the plan's.")] = None,
+    outcome: Annotated[
+        list[str] | None, Option(help="Test this in place of the planned outcomes. Repeatable.")
+    ] = None,
+    data: o.Table = None,
+    margin: Annotated[
+        list[str] | None, Option(help="Advise to stop at this margin of error: 0.5, or cost=50.")
+    ] = None,
+    bias: Annotated[
+        list[str] | None, Option(help="Advise to stop once the bias is shown to be below this.")
+    ] = None,
     seed: o.Seed = None,
     report: Annotated[
         Path | None, Option(help="The HTML report. Default: test_report.html beside the plan.")
@@ -86,7 +96,8 @@ def test(
 
     page = None if no_report else report or plan.with_name("test_report.html")
     options = {"method": method, "missingness": missingness, "alpha": alpha, "seed": seed}
-    run_test(plan, recovered, reading, options, page, json)
+    aims = {"margin": margin, "bias": bias}
+    run_test(plan, recovered, reading, options | {"outcomes": outcome}, data, aims, page, json)
 
 
 def estimate(

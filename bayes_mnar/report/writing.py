@@ -107,7 +107,10 @@ def result_page(result: MnarTest, asked: Sequence[Result] = ()) -> Page:
         f"{study.model.link} scale. It is 0 if the outcomes are missing at random."
     )
     test.table(result.brief())
-    test.figure(result.plot, "If the outcomes are missing at random, the two groups look alike.")
+    test.figure(
+        partial(result.plot, kind="outcomes"),
+        "If the outcomes are missing at random, the two groups look alike.",
+    )
     sections = [test, Section("The follow-up").table(follow_up.to_frame())]
     details = Section("The covariates' effects on being missing").table(
         result.to_frame().loc["lam"].iloc[:, :2]

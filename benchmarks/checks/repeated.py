@@ -19,7 +19,7 @@ _task: Callable[[int], dict] | None = None
 def without_guards() -> None:
     """The guards only warn, and would take most of the time. No result depends on them."""
     warnings.simplefilter("ignore", bm.MnarWarning)
-    for name in ("drawing.guard_notes", "recovered.value_notes"):
+    for name in ("drawing.guard_notes", "recovered.answer_notes"):
         mock.patch(f"bayes_mnar.fieldwork.{name}", lambda *_: ()).start()
     mock.patch("bayes_mnar.fieldwork.drawing.prediction", lambda *_: {"notes": []}).start()
     mock.patch("bayes_mnar.bayes.fitting.better_family_note", lambda study: None).start()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.estimate.estimates import estimate
+from bayes_mnar.analysis.estimate.result import Estimates
 from bayes_mnar.analysis.test.evidence import Evidence
 from bayes_mnar.display import Result
 from bayes_mnar.errors import MnarError, suggestion, warn
@@ -154,6 +155,17 @@ def _paths(evidence: Evidence) -> Floats:
     return np.array(future_scores(evidence.laws[-1], now, prior, evidence.schedule.growth))
 
 
+def _aimed_at(estimates: Estimates) -> pd.DataFrame:
+    """The mean, or the coefficients of the target's first term, as in a design."""
+    table, target = estimates.to_frame(), estimates.target
+    if not (estimates.is_regression and target.model.covariates):
+        return table.iloc[:1]
+    basis = target.basis(estimates.phases.columns(target.model.covariates))
+    first = next(owner for owner in basis.owners if owner.degree)
+    pairs = zip(basis.names, basis.owners, strict=True)
+    return table.reindex([name for name, owner in pairs if owner == first])
+
+
 def _estimate_aims(
     evidence: Evidence, name: str, wanted: dict[str, float], paths: Floats, notes: list[str]
 ) -> Iterator[_Aim]:
@@ -174,7 +186,7 @@ def _estimate_aims(
     critical = schedule.taken.extended(schedule.growth).boundaries(1 - _LEVEL)
     now, later = critical[len(schedule.taken) - 1], critical[len(schedule.taken) :, None]
     growth, score = np.maximum(schedule.growth, 1.0)[:, None], evidence.latest[at]
-    for label, row in estimates.to_frame().iloc[:1].iterrows():
+    for label, row in _aimed_at(estimates).iterrows():
         half, bias_half = (row["high"] - row["low"]) / 2, (row["bias_high"] - row["bias_low"]) / 2
         what = f"{label} of {name}" if len(evidence.latest) > 1 else label
         if size := wanted.get("margin"):

@@ -1,6 +1,7 @@
 """The result of the test for MNAR."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -42,6 +43,8 @@ class Verdict(Result):
     alpha: float
     follow_up: FollowUp
     evidence: Evidence
+    aims: Mapping[str, Sizes] = field(default_factory=dict, kw_only=True)
+    """The defaults of `advice`, which the conclusion follows."""
 
     @property
     def plan(self) -> Plan | None:
@@ -86,8 +89,9 @@ class Verdict(Result):
             `stop`, its `reason`, and the predictive `probability` that the planned waves will
             bring evidence against MAR or meet one of those aims.
         """
-        if margin is None and self.plan is not None:
-            margin = self.plan.request.margin
+        if margin is None:
+            margin = self.aims.get("margin", self.plan.request.margin if self.plan else None)
+        bias = self.aims.get("bias") if bias is None else bias
         return advice_of(self.evidence, margin, bias, self._doubts)
 
     @property
