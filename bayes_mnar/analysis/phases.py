@@ -1,7 +1,7 @@
 """A study as a sample in two phases: who could be recovered, and with what chance."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +13,8 @@ from bayes_mnar.errors import DataError, listing, suggestion, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.inference.chances import fitted_chances
-from bayes_mnar.inference.estimators import DoubleSample
+from bayes_mnar.inference.chances import fitted_chances, shrunk_chances
+from bayes_mnar.inference.double_sample import DoubleSample, scaled
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -65,6 +65,8 @@ class Phases:
     follow_up: FollowUp | None
     data: pd.DataFrame | None
     """The user's table, row for row with the study, if there is one."""
+    shared: dict[Any, Floats] = field(default_factory=dict)
+    """Work that the outcomes of one follow-up have in common."""
 
     @classmethod
     def of(cls, plan: Any, recovered: Any, data: Any = None) -> "Phases":
@@ -119,17 +121,32 @@ class Phases:
         """The double sample of the units `inside`, for a `target` with these `terms`."""
         if (follow_up := self.follow_up) is None:
             return self.respondents(target, inside)
-        y, missing, weights = self._outcomes(target), self.study.missing, self.weights * inside
-        chance = np.where(inside & missing, np.minimum(follow_up.r, 1.0), 1.0)
-        guess, further = self._guess(follow_up, target), np.vstack([terms, follow_up.terms])
-        return DoubleSample(y, missing, chance, weights, guess, further, len(terms), groups)
+        study, y, weights = self.study, self._outcomes(target), self.weights * inside
+        uncertain, ineligible = study.recoverable, follow_up.ineligible & study.recoverable & inside
+        chance = np.where(inside & uncertain, np.minimum(follow_up.r, 1.0), 1.0)
+        if ineligible.any():
+            y, chance[ineligible] = np.where(ineligible, 0.0, y), follow_up.approach[ineligible]
+        further = np.vstack([scaled(terms), self._terms]) if len(terms) else self._terms
+        guess, skipping, clusters = self._guess(follow_up, target), None, None
+        if study.skipped.any():
+            own, responded = np.where(study.missing, np.nan, y), ~study.sample.contactable
+            skipping = DoubleSample(
+                own, responded, self._giving_item, weights, guess, further, len(terms), groups
+            )
+        if follow_up.whole_clusters and study.survey_design is not None:
+            clusters = study.survey_design.stages[0].cluster
+        return DoubleSample(
+            y, uncertain, chance, weights, guess, further, len(terms), groups,
+            ineligible if ineligible.any() else None, clusters, skipping,
+        )  # fmt: skip
 
     def under_mar(self, sample: DoubleSample) -> DoubleSample:
         """Stage one alone, with the respondents as a sample whose chances depend on x."""
         y, everyone = np.where(self.study.missing, np.nan, sample.y), np.ones(len(self.study), bool)
         return replace(
-            sample, y=y, uncertain=everyone, chance=self._responding, wanted=len(sample.further)
-        )
+            sample, y=y, uncertain=everyone, chance=self._responding, wanted=len(sample.further),
+            ineligible=None, clusters=None, skipping=None,
+        )  # fmt: skip
 
     def respondents(self, target: SelectionModel, inside: Flags) -> DoubleSample:
         """The respondents as if they were the whole sample."""
@@ -137,11 +154,34 @@ class Phases:
         y, weights = np.where(missing, 0, self._outcomes(target)), self.weights * inside * ~missing
         return DoubleSample.complete(y, weights)
 
+    def _once(self, what: Any, make: Callable[[], Floats]) -> Floats:
+        """`make()`, or its result for an earlier outcome with the same terms."""
+        names = self.study.terms.names
+        if (key := (what, *names["beta"], "~", *names["lam"])) not in self.shared:
+            self.shared[key] = make()
+        return self.shared[key]
+
+    @cached_property
+    def _terms(self) -> Floats:
+        follow_up = self.follow_up
+        assert follow_up is not None
+        return self._once("terms", lambda: scaled(follow_up.terms))
+
     @cached_property
     def _responding(self) -> Floats:
-        assert self.follow_up is not None
-        terms = np.vstack([np.ones(len(self.study)), self.follow_up.terms])
-        return fitted_chances(terms, ~self.study.missing, self.weights / self.weights.mean())
+        """Each unit's chance of giving this outcome at stage one."""
+        known, mass = ~self.study.missing, self.weights / self.weights.mean()
+        return self._once(
+            known.tobytes(),
+            lambda: fitted_chances(np.vstack([np.ones(len(known)), self._terms]), known, mass),
+        )
+
+    @cached_property
+    def _giving_item(self) -> Floats:
+        """A respondent's chance of not skipping this item."""
+        known, mass = ~self.study.missing, self.weights * ~self.study.sample.contactable
+        terms = self._terms if len(self._terms) else np.zeros((1, len(known)))
+        return shrunk_chances(terms, known, mass / mass[mass > 0].mean())
 
     def _outcomes(self, target: SelectionModel) -> Floats:
         y = target.to_response(self.raw)
@@ -153,6 +193,8 @@ class Phases:
         return y
 
     def _guess(self, follow_up: FollowUp, target: SelectionModel) -> Floats:
+        if self.study.category:  # With one set of weights for all, the shares add up to 1.
+            return np.zeros(len(self.study))
         guess = target.to_response(self.study.model.from_response(follow_up.prediction))
         return guess if np.isfinite(guess).all() else follow_up.prediction
 
@@ -165,7 +207,7 @@ class Phases:
         """Whom an estimate leaves out, if anybody."""
         if (follow_up := self.follow_up) is None or self.covered.all():
             return []
-        missing, rule, notes = self.study.missing, follow_up.rule, []
+        missing, rule, notes = self.study.recoverable, follow_up.rule, []
         if count := np.sum(missing & (follow_up.probability == 0)):
             where = "that could have been drawn" if "chances" in rule else f"with {rule}"
             notes.append(
@@ -182,6 +224,16 @@ class Phases:
                 "whole study see `bounds`."
             )
         return list(map(warn, notes))
+
+    def eligibility_notes(self) -> list[str]:
+        """Whom the figures are for, if some contacts were ineligible."""
+        if (done := self.follow_up) is None or not (done.ineligible & done.approached).any():
+            return []
+        return [
+            "The figures are for the eligible units. Their number among the missing is estimated "
+            "from the contacts, and a contact who did not answer counts as eligible. An answer "
+            "that ignores the follow-up cannot leave out the others, which is part of its bias."
+        ]
 
     def unreachable_notes(self) -> list[Note]:
         """What is assumed of the units that could not be reached, if there are any."""

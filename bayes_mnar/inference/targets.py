@@ -10,7 +10,8 @@ from scipy import special
 from bayes_mnar.errors import FitError, ModelError, require_choice
 from bayes_mnar.model.basis import Basis, whitener
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.names import quoted
+from bayes_mnar.model.several import left_side, split_outcomes
+from bayes_mnar.names import quoted, with_identifiers, with_names
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.newton import fit_binary
@@ -40,7 +41,7 @@ class Target:
         if model.outcome != study.outcome:
             raise ModelError(
                 f"The study's outcome is {study.outcome!r}, and {text!r} is about "
-                f"{model.outcome!r}. Only the outcome that was followed up can be estimated."
+                f"{model.outcome!r}. Put that outcome on the left."
             )
         by_default = study.family == "bernoulli" and bool(model.covariates)
         return cls(model, by_default if link is None else link == "logit")
@@ -55,26 +56,70 @@ class Target:
         return f"the {'logistic' if self.logistic else 'linear'} regression {self.model.formula}"
 
 
+def outcomes_in(formula: Any) -> dict[str, str]:
+    """Each outcome on the left of a formula, with its own formula. ``"~ x"`` names none.
+
+    An outcome is a column, whatever its transform, or else an expression such as ``I(y > 0)``.
+    """
+    if not isinstance(formula, str) or "~" not in formula:
+        raise ModelError(
+            f"What is to be estimated is a formula such as 'y ~ arm', not {formula!r}. Leave it "
+            "out for the mean."
+        )
+    found: dict[str, str] = {}
+    for own in split_outcomes(formula) if left_side(formula) else ():
+        try:
+            name = SelectionModel(f"{left_side(own)} ~ 1").outcome
+        except ModelError:
+            name = left_side(own)
+            own = f"{quoted(name)} ~ {_right_side(own)}"
+        if name in found:
+            raise ModelError(f"{name!r} is twice on the left of {formula!r}. Make two calls.")
+        found[name] = own
+    return found
+
+
+def formula_for(formula: str, outcome: str, column: str) -> str | None:
+    """The part of a formula that is about this outcome, or about the `column` that it is from."""
+    sides = outcomes_in(formula)
+    if outcome in sides or (sides and column not in sides):
+        return sides.get(outcome)
+    return f"{quoted(outcome)} ~ {_right_side(formula)}"
+
+
+def _right_side(formula: str) -> str:
+    return with_names(with_identifiers(formula).partition("~")[2]).strip()
+
+
 def solve(
-    terms: Floats, y: Floats, weights: Floats, logistic: bool
+    terms: Floats, y: Floats, weights: Floats, logistic: bool, eligible: Floats | None = None
 ) -> tuple[Floats, Floats, Floats]:
     """The weighted regression's coefficients, its fitted values, and each outcome's influence.
 
     The influence is the derivative of each coefficient in each outcome. The estimating equations
-    are linear in y, so y may be completed values that lie outside the outcome's range.
+    are linear in y, so y may be completed values that lie outside the outcome's range. With
+    `eligible`, each unit counts as that many, and y is their total.
     """
-    if len(terms) == 1 and not logistic:
+    if len(terms) == 1 and not logistic and eligible is None:
         influence = terms * (weights / (weights @ terms[0] ** 2))
-        return influence @ y, (influence @ y) @ terms, influence
+        return (estimate := influence @ y), estimate[0] * terms[0], influence
     mass = weights / weights.mean()
     whitening = whitener(terms * np.sqrt(mass))
-    white = whitening @ terms
+    white, count = whitening @ terms, 1.0 if eligible is None else eligible
+    products = np.eye(len(white))
+    if eligible is not None:
+        products = (white * (mass * eligible / len(y))) @ white.T
+        if np.linalg.eigvalsh(products)[0] < 1e-6:
+            raise FitError(
+                "So many of a group's contacts are ineligible that its eligible units come out as "
+                "none. Merge small groups."
+            )
     if not logistic:
-        influence = whitening.T @ (white * (mass / len(y)))
+        influence = np.linalg.solve(products, whitening).T @ (white * (mass / len(y)))
         return influence @ y, (influence @ y) @ terms, influence
     start, zero = np.zeros(len(white)), np.zeros(len(y))
     point, _, inverse, estimable, runaway, converged = fit_binary(
-        LOGIT, white, mass * y, mass * (1 - y), zero, start, 1e-13
+        LOGIT, white, mass * y, mass * (count - y), zero, start, 1e-13
     )
     if runaway.any() or not (converged and estimable.all()):
         raise FitError(

@@ -1,36 +1,114 @@
 """The result of `estimate`: its table, its wording, its tipping point and its plot."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.analysis.estimate.rows import BIAS, Part
+from bayes_mnar.analysis.outcomes import provisional
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.display import Result, number
-from bayes_mnar.errors import MnarError
+from bayes_mnar.errors import MnarError, ModelError, listing, suggestion
+from bayes_mnar.inference.intervals import joint_covariance
 from bayes_mnar.inference.targets import Target
-from bayes_mnar.plots.designs import plot_estimates
+from bayes_mnar.notes import concerning
+from bayes_mnar.plots.estimates import plot_biases, plot_estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_SHOWN = ("estimate", "se", "low", "high", "respondents", "mar", "pvalue", "bias", *BIAS[2:])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates(Result):
     """Estimates corrected by a follow-up, beside the respondents' answers and those under MAR."""
 
-    phases: Phases
-    target: Target
-    is_regression: bool
-    table: pd.DataFrame
+    by_outcome: dict[str, list[Part] | MnarError]
     level: float
     notes: tuple[str, ...] = ()
 
     @property
+    def outcomes(self) -> tuple[str, ...]:
+        """Their names, with any that have no estimate."""
+        return tuple(self.by_outcome)
+
+    def of(self, outcome: str) -> "Estimates":
+        """The estimates of one outcome, with the rows "mean" and so on."""
+        if outcome not in self.by_outcome:
+            raise ModelError(f"{outcome!r} is not here. {suggestion(outcome, self.by_outcome)}")
+        if isinstance(own := self.by_outcome[outcome], MnarError):
+            raise own
+        return Estimates({outcome: own}, self.level, concerning(self.notes, outcome))
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The rows of each outcome and target."""
+        return [part for own in self.by_outcome.values() if isinstance(own, list) for part in own]
+
+    @property
+    def phases(self) -> Phases:
+        """Those of the first outcome."""
+        return self.parts[0].phases
+
+    @property
+    def target(self) -> Target:
+        """That of the first rows."""
+        return self.parts[0].target
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether all the rows are coefficients."""
+        return self.parts[0].is_regression
+
+    @property
+    def _several(self) -> bool:
+        return len(self.by_outcome) > 1
+
+    def _labels(self, part: Part) -> list[str]:
+        labels = [f"{part.outcome}: " * self._several + label for label in part.table.index]
+        return [part.outcome, *labels[1:]] if self._several and not part.is_regression else labels
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """`to_frame` with the columns that it does not show, such as `bias_se`."""
+        tables = [part.table.set_axis(self._labels(part)) for part in self.parts]
+        table = pd.concat(tables)
+        if self._several:  # An outcome that failed keeps a row.
+            first = [name for name in self.outcomes if name in table.index]
+            failed = [name for name, own in self.by_outcome.items() if not isinstance(own, list)]
+            order = [*self.outcomes, *table.index.drop(first)] if first else [*table.index, *failed]
+            table = table.reindex(order)
+        return table.rename_axis("quantity")
+
+    def covariance(self) -> pd.DataFrame:
+        """The joint covariance of the overall means and coefficients, and of their biases.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its rows and columns are ``("estimate", quantity)`` and ``("bias", quantity)``. It is
+            NaN for a quantity that has no standard error.
+        """
+        pairs = [part.leading() for part in self.parts]
+        counts = [len(own.estimate) for own, _ in pairs]
+        labels = [k for p, n in zip(self.parts, counts, strict=True) for k in self._labels(p)[:n]]
+        found = joint_covariance(pairs)
+        bare = np.isnan(self.table.loc[labels, ["se", "bias_se"]].to_numpy().T.ravel())
+        found[bare | bare[:, None]] = np.nan
+        index = pd.MultiIndex.from_product([["estimate", "bias"], labels])
+        shown = [k for k in self.table.index if k in labels or k in self.outcomes]
+        order = pd.MultiIndex.from_product([["estimate", "bias"], shown])
+        return pd.DataFrame(found, index, index).reindex(index=order, columns=order)
+
+    @property
     def covered(self) -> pd.Series:
-        """Which units the estimates speak of. They are all, unless some had no chance."""
-        return pd.Series(self.phases.covered, self.phases.study.labels, name="covered")
+        """Which units all the estimates speak of. They are all, unless some had no chance."""
+        covered = np.all([part.phases.covered for part in self.parts], axis=0)
+        return pd.Series(covered, self.phases.study.labels, name="covered")
 
     def tipping_point(self, value: float | None = None) -> pd.DataFrame:
         """How far those who did not answer would have to differ, to bring each estimate to a value.
@@ -52,7 +130,10 @@ class Estimates(Result):
         table = self.table[self.table["per_shift"] > 0]
         if table.empty:
             raise MnarError("Every contact answered, so the estimates assume nothing about that.")
-        goal = table["mar"] if value is None and not self.is_regression else value or 0.0
+        goal = pd.Series(value or 0.0, table.index)
+        if value is None:
+            slopes = [label for p in self.parts if p.is_regression for label in self._labels(p)]
+            goal = goal.where(table.index.isin(slopes), table["mar"])
         nearest = np.clip(goal, table["low"], table["high"])
         return pd.DataFrame(
             {
@@ -65,6 +146,9 @@ class Estimates(Result):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each estimate with its interval, and the two answers that ignore the follow-up.
 
+        The means of several outcomes make a forest plot of their biases under missing at random.
+        That and their coefficients are drawn in standard deviations of each outcome.
+
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
@@ -75,46 +159,84 @@ class Estimates(Result):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        table = self.to_frame()
-        table = table.drop("Intercept", errors="ignore") if len(table) > 1 else table
-        if not self.is_regression:
-            table = table[~table.index.str.startswith("mean of ")]
-        label = self.target.model.response
-        return plot_estimates(table, f"log odds of {label}" if self.target.logistic else label, ax)
+        if self._several and not self.is_regression:
+            means = [part for part in self.parts if not part.is_regression]
+            spread = pd.Series({part.outcome: _spread(part) for part in means})
+            return plot_biases(self.table.loc[list(self.outcomes)], spread, self.level, ax)
+        tables = []
+        for part in self.parts if self._several else self.parts[:1]:
+            table = part.table.set_axis(self._labels(part))
+            hidden = part.table.index.str.startswith("mean of ") | (part.table.index == "Intercept")
+            scale = _spread(part) if self._several and not part.target.logistic else 1.0
+            tables.append((table if hidden.all() else table[~hidden]) / scale)
+        label = "log odds of " * self.target.logistic + self.target.model.response
+        if self._several:
+            units = ["log odds" if p.target.logistic else "standard deviations" for p in self.parts]
+            label = f"Coefficient, in {' or '.join(dict.fromkeys(units))} of each outcome"
+        return plot_estimates(pd.concat(tables), label, ax)
 
     @property
     def title(self) -> str:
         what = self.target if self.is_regression else self.target.model.outcome
+        what = f"{len(self.outcomes)} outcomes" if self._several else what
         how = "" if self.phases.follow_up is None else ", corrected by the follow-up"
-        part = (
-            "" if self.phases.covered.all() else f" ({self.phases.covered.mean():.0%} of the units)"
-        )
-        return f"Estimates for {what}{part}{how}, with {100 * self.level:g}% intervals"
+        part = "" if self.covered.all() else f" ({self.covered.mean():.0%} of the units)"
+        title = f"Estimates for {what}{part}{how}, with {100 * self.level:g}% intervals"
+        return provisional(title, self.notes)
 
     def to_frame(self) -> pd.DataFrame:
-        return self.table[["estimate", "se", "low", "high", "respondents", "mar"]].copy()
+        return self.table[[name for name in _SHOWN if name in self.table]].copy()
+
+    def brief(self) -> pd.DataFrame:
+        table = self.to_frame()
+        if "pvalue" in table:
+            table["pvalue"] = table["pvalue"].astype(object).mask(table["pvalue"] < 1e-4, "<0.0001")
+        if self.phases.follow_up is None:
+            return table.drop(columns=[*BIAS, "respondents", "mar"], errors="ignore")
+        return table.drop(columns=["se", "respondents"]) if self._several else table
 
     def conclusion(self) -> str:
         study, follow_up = self.phases.study, self.phases.follow_up
-        parts = [self._headline()]
+        parts = [self._biases() if self._several else self._headline()]
         if follow_up is not None:
+            counts = {int(p.phases.follow_up.recovered.sum()) for p in self.parts if p.phases.follow_up}
+            count = " to ".join(f"{n:,}" for n in sorted({min(counts), max(counts)}))
             parts.append(
-                f"The correction rests on {follow_up.recovered.sum():,} outcomes recovered with "
-                "known chances, and on no model of why outcomes went missing."
+                f"{'Each' if self._several else 'The'} correction rests on {count} outcomes "
+                "recovered with known chances, and on no model of why outcomes went missing."
             )
         if study.survey_design is not None:
             parts.append(f"Estimates and intervals allow for {study.survey_design.survey!r}.")
-        if not self.is_regression and self.table["per_shift"].iloc[0] > 0:
+        if not (self._several or self.is_regression) and self.table["per_shift"].iloc[0] > 0:
             parts.append(self._tipping())
         return " ".join(parts)
+
+    def _biases(self) -> str:
+        table = self.table if self.is_regression else self.table.loc[list(self.outcomes)]
+        table, what = table.dropna(subset="bias_low"), "coefficients" if self.is_regression else "means"
+        off = table.index[(table["bias_low"] > 0) | (table["bias_high"] < 0)]
+        text = f"None of the {len(table)} {what} shows a clear bias under missing at random."
+        if len(off):
+            text = (
+                f"The bias under missing at random has an interval without 0 for {len(off)} of the "
+                f"{len(table)} {what}: {listing(off)}."
+            )
+        odds = [p.outcome for p in self.parts if p.is_regression and p.target.logistic]
+        return (
+            f"{text} The bias is the answer under missing at random (mar) less the estimate. Each "
+            "interval is for its own row, and the test for MNAR judges all the outcomes at once."
+        ) + f" The coefficients of {listing(odds)} are log odds." * bool(odds)
 
     def _headline(self) -> str:
         model = self.phases.study.model
         if self.is_regression:
             odds = "The coefficients are log odds. link='identity' gives differences in shares. "
+            if self.phases.follow_up is None:
+                return odds * self.target.logistic + "No outcome was missing."
             return (
-                odds * self.target.logistic + "`respondents` uses stage one's outcomes alone, and "
-                "`mar` corrects those as if the others were missing at random."
+                odds * self.target.logistic + "The column respondents uses stage one's outcomes "
+                "alone, mar corrects those as if the others were missing at random, and the bias "
+                "is mar less the estimate."
             )
         row = self.table.iloc[0].map(number)
         what = f"The mean of {model.outcome}"
@@ -126,7 +248,8 @@ class Estimates(Result):
             return text
         return (
             f"{text} The respondents alone give {row['respondents']}, and a correction that "
-            f"assumes missing at random gives {row['mar']}."
+            f"assumes missing at random gives {row['mar']}, whose bias is {row['bias']} "
+            f"({row['bias_low']} to {row['bias_high']})."
         )
 
     def _tipping(self) -> str:
@@ -141,3 +264,8 @@ class Estimates(Result):
             f"{text} The tipping point is a difference of {tip['shift_to_interval']:+.3g}, which "
             "would bring the answer under missing at random inside the interval."
         )
+
+
+def _spread(part: Part) -> float:
+    """The standard deviation of the known outcomes."""
+    return float(np.nanstd(part.target.model.to_response(part.phases.raw)))

@@ -1,0 +1,263 @@
+"""A sample in two phases, and the values and weights that complete it.
+
+A missing unit gets ``m(x) + recovered * (y - m(x)) / chance``. Any m leaves an estimate consistent,
+and a good one makes it precise. Here m is a weighted regression among the recovered units, so this
+is the regression estimator of Sarndal, Swensson and Wretman (1992, chapter 9).
+
+Where some contacts are ineligible, the outcome counts as 0 for them, and being eligible is completed
+in the same way. An estimate is then the ratio of the two, as for any domain.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bayes_mnar.data.survey import Index
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
+
+_SHRINKAGE = 10.0
+"""Further terms are shrunk towards 0 as if by this many units, so that no unit fits itself."""
+_FOR_A_TERM = 20
+"""With fewer drawn units for each term, those that only serve precision are shrunk harder."""
+_FEW = 10
+"""With fewer units a slope is shrunk, and with fewer events a variance gains an unseen one."""
+_MOST_LEVERAGE = 0.9
+
+
+def scaled(terms: Floats) -> Floats:
+    """Each term centred, and divided by its range if it has two values, or else by 2 sd."""
+    out = np.empty(terms.shape)
+    for row, term in zip(out, terms, strict=True):
+        some = term[:: len(term) // 20_000 + 1]
+        two_valued = np.isin(some, (some.min(), some.max())).all()
+        row[:] = (term - some.mean()) / ((np.ptp(some) if two_valued else 2 * some.std()) or 1)
+    return out
+
+
+def unseen(drawn: Floats, possible: Floats) -> Floats:
+    """How far below and above the `drawn` outcomes one more unit may lie, as two mean squares.
+
+    A sample without an event shows no variance, although the next unit may have one. So, like Fay
+    and Feuer (1997), we allow for one more, whose value is any other that is `possible`. The
+    allowance fades with each event that was seen, which is each outcome other than the median.
+    """
+    usual = np.sort(drawn)[len(drawn) // 2] if len(drawn) else np.nan
+    fade = 1 - np.count_nonzero(drawn != usual) / _FEW
+    if fade <= 0 or not len(drawn) or not len(gaps := possible[possible != usual] - usual):
+        return np.zeros(2)
+    return fade * np.array([np.mean(np.minimum(gaps, 0) ** 2), np.mean(np.maximum(gaps, 0) ** 2)])
+
+
+@dataclass(frozen=True, eq=False)
+class DoubleSample:
+    """Outcomes that are known for certain, and a sample with known chances from the others."""
+
+    y: Floats
+    """NaN where it is not known."""
+    uncertain: Flags
+    """The units whose outcome was left to the second phase."""
+    chance: Floats
+    """The probability that such a unit gives its outcome."""
+    weights: Floats
+    """Design weights, which are 0 outside the population of the estimate."""
+    prediction: Floats
+    """Any guess at the outcome, on which m is a regression."""
+    further: Floats
+    """More terms for m, a row for each, as `scaled` gives them."""
+    wanted: int = 0
+    """How many of them, from the first, belong to the target. They are never shrunk harder."""
+    groups: Integers | None = None
+    """Each unit's group, numbered from 0, if m has an intercept for each."""
+    ineligible: Flags | None = None
+    """The drawn units that proved to be outside the population, if any did. Their y is 0."""
+    clusters: Integers | None = None
+    """Each unit's cluster, if the second phase drew clusters whole."""
+    skipping: "DoubleSample | None" = None
+    """If respondents skipped the item, the sample in which other respondents stand for them."""
+
+    @classmethod
+    def complete(cls, y: Floats, weights: Floats) -> Self:
+        """A sample without a second phase."""
+        ones = np.ones(len(y))
+        return cls(y, ones < 0, ones, weights, ones, np.zeros((0, len(y))))
+
+    @cached_property
+    def drawn(self) -> Integers:
+        """The uncertain units that gave their outcome."""
+        return np.flatnonzero(self.uncertain & ~np.isnan(self.y) & (self.weights > 0))
+
+    @cached_property
+    def known(self) -> Flags:
+        """The units that have an outcome, which the ineligible do not."""
+        known = ~np.isnan(self.y)
+        return known if self.ineligible is None else known & ~self.ineligible
+
+    @cached_property
+    def answered(self) -> Integers:
+        """The eligible ones among the `drawn`."""
+        return self.drawn[self.known[self.drawn]]
+
+    @property
+    def strata(self) -> tuple["DoubleSample", ...]:
+        """This sample and any of the respondents. Each completes its own `uncertain` units."""
+        return (self,) if self.skipping is None else (self, self.skipping)
+
+    @cached_property
+    def eligibility(self) -> Self | None:
+        """The same sample with being eligible as its outcome, if some contacts were not."""
+        return None if self.ineligible is None else self.with_outcome(np.ones(len(self.y)))
+
+    @cached_property
+    def assisting(self) -> Floats:
+        """The terms of m: 1, the prediction if it varies, and the further ones, each scaled."""
+        guess = self.prediction[self.drawn]
+        varies = len(guess) > 1 and np.ptp(guess) > 1e-9 * np.abs(guess).max()
+        slope = (self.prediction - guess.mean()) / guess.std() if varies else 0 * self.prediction
+        return np.vstack([np.ones(len(self.y)), slope, self.further])
+
+    @cached_property
+    def shrinkage(self) -> Floats:
+        """How many units pull each coefficient of `assisting` towards 0."""
+        count, others = max(len(self.drawn), 1), len(self.further) - self.wanted
+        harder = _SHRINKAGE * max(_FOR_A_TERM * len(self.further) / count, 1) ** 2
+        slope = max(_FEW - count, 0) ** 2
+        return np.array([0.0, slope, *[_SHRINKAGE] * self.wanted, *[harder] * others])
+
+    def _sums(self, values: Floats, rows: Index) -> Floats:
+        """Each row of `values`, for the units `rows`, summed against every term of m."""
+        sums = values @ self.assisting[:, rows].T
+        if self.groups is None:
+            return sums
+        own, count = self.groups[rows], self.groups.max() + 1
+        return np.hstack([sums, [np.bincount(own, row, count) for row in values]])
+
+    def _at(self, coefficients: Floats, rows: Index) -> Floats:
+        """The regression with each row of `coefficients`, at the units `rows`."""
+        size = len(self.assisting)
+        values = coefficients[:, :size] @ self.assisting[:, rows]
+        return values if self.groups is None else values + coefficients[:, size + self.groups[rows]]
+
+    @cached_property
+    def _mass(self) -> Floats:
+        mass = (self.weights / self.chance)[self.drawn]
+        return mass / (mass.mean() if len(mass) else 1.0)
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        """That of the penalised cross-products of m's terms. No group's indicator is ever built."""
+        top = self._sums(self.assisting[:, self.drawn] * self._mass, self.drawn)
+        size = len(top)
+        products = np.diag(np.append(self.shrinkage, top[0, size:] + _SHRINKAGE))
+        products[:size] += top
+        products[size:, :size] = top[:, size:].T
+        return np.linalg.pinv(products, hermitian=True)
+
+    @cached_property
+    def fitted(self) -> Floats:
+        """m(x) for every unit."""
+        sums = self._sums((self._mass * self.y[self.drawn])[None], self.drawn)
+        return self._at(sums @ self._inverse, slice(None))[0]
+
+    @cached_property
+    def _errors(self) -> Floats:
+        """The drawn units' residuals, enlarged for having been fitted."""
+        terms, size, inverse = self.assisting[:, self.drawn], len(self.assisting), self._inverse
+        form = np.einsum("jd,jd->d", self._at(inverse[:size], self.drawn), terms)
+        if self.groups is not None:
+            own = size + self.groups[self.drawn]
+            form += np.einsum("jd,jd->d", inverse[:size, own], terms) + inverse[own, own]
+        residuals = (self.y - self.fitted)[self.drawn]
+        return residuals / np.sqrt(1 - np.minimum(self._mass * form, _MOST_LEVERAGE))
+
+    @cached_property
+    def predicted(self) -> Floats:
+        """The outcome where it is known, and m elsewhere."""
+        own = np.where(np.isnan(self.y), self.fitted, self.y)
+        if self.skipping is None:
+            return own
+        return np.where(self.skipping.uncertain, self.skipping.predicted, own)
+
+    @cached_property
+    def completed(self) -> Floats:
+        """Values whose weighted sums estimate those of the outcomes."""
+        out = self.predicted.copy()
+        for part in self.strata:
+            at = part.drawn
+            out[at] += (part.y[at] - part.fitted[at]) * (1 / part.chance[at] - 1)
+        return out
+
+    def with_outcome(self, y: Floats) -> Self:
+        """The same sample with a function of its outcomes, such as an indicator."""
+        skipping = self.skipping and self.skipping.with_outcome(y)
+        other = replace(self, y=np.where(self.known, y, self.y), skipping=skipping)
+        shared = ("drawn", "assisting", "_mass", "_inverse")
+        vars(other).update({name: getattr(self, name) for name in shared})
+        return other
+
+    def calibrated(self, influence: Floats) -> Floats:
+        """For each sum ``influence @ completed``, the weight that a drawn outcome has in it."""
+        plain = influence[:, self.drawn] / self.chance[self.drawn]
+        short = self._sums(influence * self.uncertain, slice(None)) - self._sums(plain, self.drawn)
+        return plain + self._at(short @ self._inverse, self.drawn) * self._mass
+
+    def second_phase(self, influence: Floats) -> Floats:
+        """What each drawn unit adds to the error of those sums, by standing for others."""
+        return (self.calibrated(influence) - influence[:, self.drawn]) * self._errors
+
+    def final_weights(self, weights: Floats) -> Floats:
+        """The weights on the known outcomes whose sum with them is ``weights @ completed``."""
+        final = weights.copy()
+        for part in self.strata:
+            final[part.drawn] = part.calibrated(weights[None])[0]
+        return final * self.known
+
+    def errors(self, influence: Floats) -> Floats:
+        """Each unit's part in the error of the sums ``influence @ completed``, in both phases."""
+        errors = influence * self.predicted
+        for part in self.strata:
+            errors[:, part.drawn] += part.second_phase(influence)
+        return errors
+
+    def given_first_phase(self, influence: Floats) -> Floats:
+        """Each unit's part in that error, had the first phase been a census."""
+        errors = np.zeros(influence.shape)
+        for part in self.strata:
+            spread = np.sqrt(1 - part.chance[part.drawn]) * part._errors
+            errors[:, part.drawn] = part.calibrated(influence) * spread
+        return errors
+
+    @cached_property
+    def _possible(self) -> Floats:
+        known = self.y[self.known]
+        return known if np.ptp(known) or known[0] not in (0, 1) else np.array([0.0, 1.0])
+
+    def allowance(self, influence: Floats) -> Floats:
+        """For each sum, the variance below and above it from events that the follow-up missed.
+
+        Units that raise the sum and those that lower it, such as two arms, are judged apart.
+        """
+        at, out = np.flatnonzero(self.uncertain & (self.weights > 0)), np.zeros((len(influence), 2))
+        odds, drawn = 1 / self.chance[at] - 1, self.y[self.answered]
+        for row, total in zip(influence, out, strict=True):
+            for sign in (1, -1):
+                size = np.maximum(sign * row[at], 0)
+                if size.any():
+                    own = sign * row[self.answered] > 1e-9 * size.max()
+                    weight = (size * self._together(size, at)) @ odds / size.sum()
+                    total += weight**2 * unseen(drawn[own], self._possible)[::sign]
+        return out
+
+    def effective_size(self, influence: Floats) -> Floats:
+        """How many equal draws from very many units would serve each sum as well."""
+        at = self.uncertain & (self.weights > 0)
+        size, odds = np.abs(influence[:, at]), 1 / self.chance[at] - 1
+        variance = np.array([(row * self._together(row, at)) @ odds for row in size])
+        return size.sum(axis=1) ** 2 / np.maximum(variance, 1e-300)
+
+    def _together(self, size: Floats, rows: Index) -> Floats:
+        """For each of these units, the total `size` of all that are drawn with it."""
+        if self.clusters is None:
+            return size
+        return np.bincount(self.clusters[rows], size)[self.clusters[rows]]
