@@ -1,35 +1,36 @@
-"""Multiple imputation from donors, calibrated to the double-sampling estimate.
+"""Multiple imputation of a study's outcomes, in data sets that agree with `estimate`."""
 
-Each missing outcome is copied from a unit with a like prediction, so it is a value that occurs. The
-donors' chances are tilted by exp(t y) until the imputed totals are those that the follow-up
-estimates. Each data set draws these totals anew from their sampling distribution, which is what
-makes Rubin's rules hold.
-"""
-
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_mnar import limits
-from bayes_mnar.analysis.estimate.estimates import FEW, terms_of
+from bayes_mnar.analysis.estimate.estimates import FEW
+from bayes_mnar.analysis.estimate.rows import terms_of
+from bayes_mnar.analysis.looks import has_looks
+from bayes_mnar.analysis.outcomes import Outcomes, each_outcome, source_of
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.inference.estimators import DoubleSample
+from bayes_mnar.inference.donors import Totals, chosen, nearest, tilted
+from bayes_mnar.inference.double_sample import DoubleSample
 from bayes_mnar.inference.imputations import Imputations, require_room
-from bayes_mnar.inference.targets import Target
-from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.inference.targets import Target, formula_for
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import resolve_seed, stream
 
-_DONORS = 12
-"""A recipient has this many among the recovered units, and as many among the respondents."""
 _METHOD = (
     "Each value comes from a donor with a like prediction, drawn so that the data sets agree with "
     "`estimate` and differ by its uncertainty."
 )
+_TOGETHER = (
+    " The outcomes predict one another, which keeps most of their correlation. They do so linearly, "
+    "and curved relations or rules that tie them, such as a total and its parts, are not kept."
+)
+_NOTHING = "Every outcome is known, so there is nothing to impute."
 
 
 def impute(
@@ -37,6 +38,7 @@ def impute(
     recovered: pd.DataFrame | pd.Series | None = None,
     count: int = 20,
     *,
+    outcomes: Outcomes = None,
     data: pd.DataFrame | None = None,
     seed: int | None = None,
 ) -> Imputations:
@@ -50,6 +52,8 @@ def impute(
         For a plan, the id and outcome columns.
     count : int, default 20
         The number of data sets.
+    outcomes : str or list of str, optional
+        As in `estimate`. The default is all that were planned, and they are imputed together.
     data : pandas.DataFrame, optional
         The study's table, whose other columns are then kept. The id is kept in any case. A
         covariate that differs from the plan's is taken as corrected.
@@ -75,118 +79,235 @@ def impute(
     >>> list(sets[0].columns), list(sets.pool("y ~ x").to_frame().index)
     (['id', 'y', 'x'], ['Intercept', 'x'])
     """
-    phases, count = Phases.of(plan, recovered, data), limits.whole_number("count", count)
+    source = source_of(plan, recovered, data, outcomes)
+    count = limits.whole_number("count", count)
+    if isinstance(source, Phases):
+        raise DataError(_NOTHING)
+    each = each_outcome(source, _prepared, "imputations")
+    ready, notes = list(each.done.values()), [*each.notes, *_fieldwork_notes(source)]
+    if not (size := sum(int(np.isnan(one.phases.raw).sum()) for one in ready)):
+        raise DataError(_NOTHING)
+    require_room(count, size)
+    rng = stream(resolve_seed(source.seed if seed is None else seed), "donors")
+    values, unmet = _draws(ready, count, rng)
+    if unmet:
+        text = (
+            f"The donors' values cannot give the mean of {listing(unmet)} that `estimate` finds, so "
+            "pooled results will differ from it. Publish the estimate, and look for extreme "
+            "recovered values."
+        )
+        notes.append(warn(text))
+    first, *more = (
+        Imputations(one.phases.study, one.phases.raw, own, (), matched=one.matched)
+        for one, own in zip(ready, values, strict=True)
+    )
+    method = _METHOD + _TOGETHER * (len({one.phases.study.column for one in ready}) > 1)
+    return replace(
+        first, notes=tuple(notes), method=method, others=_other_columns(source),
+        target=source.target, more=tuple(more),
+    )  # fmt: skip
+
+
+class _Prepared(NamedTuple):
+    """One outcome, ready to be imputed."""
+
+    phases: Phases
+    follow_up: FollowUp
+    sample: DoubleSample
+    matched: tuple[str, ...]
+
+
+def _prepared(phases: Phases, notes: list[str]) -> _Prepared:
     study, follow_up = phases.study, phases.follow_up
-    rows = np.flatnonzero(np.isnan(phases.raw))
-    if follow_up is None or not len(rows):
-        raise DataError("Every outcome is known, so there is nothing to impute.")
-    require_room(count, len(rows))
-    rng = stream(resolve_seed(follow_up.seed if seed is None else seed), "donors")
-    wanted, names, notes = study.units.x[:0], [], list(phases.notes)
-    if follow_up.target is not None:
-        target, everyone = Target.of(study.model, follow_up.target), np.ones(len(study), bool)
+    assert follow_up is not None
+    wanted, names = study.units.x[:0], list[str]()
+    notes += phases.notes
+    if own := follow_up.target and formula_for(follow_up.target, study.model.outcome, study.column):
+        target, everyone = Target.of(study.model, own), np.ones(len(study), bool)
         wanted, names, _ = terms_of(phases, target, everyone, notes)
     sample = phases.sample(Target.of(study.model).model, wanted, phases.covered)
-    if len(sample.drawn) < 2:
+    if len(sample.answered) < 2 and np.isnan(phases.raw).any():
         raise DataError("One recovered outcome cannot stand for the others. Recover more.")
-    pools = sample.drawn, np.flatnonzero(~study.missing)
-    spread = float(np.nanstd(phases.raw))
-    terms, weights = sample.assisting[:, rows], sample.weights[rows]
-    give = np.maximum(1e-4 * sample.shrinkage, 1e-3)
-    give[0], give[2 : 2 + len(wanted)] = 1e-5, 1e-4
-    values, shortfall = np.empty((count, len(rows))), 0.0
-    totals, error = _totals(phases, sample, rows, count, rng)
-    for index, total in enumerate(totals):
-        donors = np.hstack([_nearest(follow_up.prediction, pool, rows, rng) for pool in pools])
-        chances = _tilted(phases.raw[donors] / spread, terms, weights, total / spread, give)
-        expected = np.einsum("ik,ik->i", chances, phases.raw[donors])
-        shortfall += (weights @ expected - total[0]) / count
-        pick = (chances.cumsum(axis=1)[:, :-1] < rng.random((len(rows), 1))).sum(axis=1)
-        values[index] = phases.raw[donors[np.arange(len(rows)), pick]]
-    others = follow_up.ids.values.to_frame()
-    if phases.data is not None:
-        table = phases.data.reset_index(drop=True)
-        if follow_up.plan is not None:  # The answers may have corrected a covariate too.
-            planned = follow_up.plan.study.frame
-            changed = [name for name in planned if not planned[name].equals(study.frame[name])]
-            table = table.assign(**study.frame[changed])
-        others = table if follow_up.ids.name in table else pd.concat([others, table], axis=1)
-    notes += _notes(phases, follow_up, sample, abs(shortfall) > 0.5 * error > 0)
+    notes += _notes(phases, follow_up, sample)
     matched = (*names, *study.terms.names["beta"], *study.terms.names["lam"])
-    return Imputations(
-        study, phases.raw, values, tuple(notes), _METHOD, others, follow_up.target, matched
-    )
+    return _Prepared(phases, follow_up, sample, matched)
 
 
-def _totals(
-    phases: Phases, sample: DoubleSample, rows: Integers, count: int, rng: np.random.Generator
-) -> tuple[Floats, float]:
-    """For each data set, the sums of (weight x assisting term x y) over the recipients.
+class _Recipients:
+    """Units that lack one column, or the indicators of its categories, and their donors."""
 
-    The second value is the standard error of the first of these sums.
+    def __init__(
+        self, samples: list[DoubleSample], y: Floats, rows: Flags, pools: list[Integers], of: Totals
+    ) -> None:
+        sample, self.rows, self.pools = samples[0], np.flatnonzero(rows), pools
+        self.y, self.spread = y, float(np.nanstd(y))
+        self.terms, self.weights = sample.assisting[:, rows], sample.weights[rows]
+        self.give = np.maximum(1e-4 * sample.shrinkage, 1e-3)
+        self.give[0], self.give[2 : 2 + sample.wanted] = 1e-5, 1e-4
+        # About their mean, the totals hardly depend on how many units a data set has as eligible.
+        self.centres = np.nanmean(y, axis=1) * (sample.ineligible is not None)
+        totals, self.errors = zip(
+            *(of.of(s.with_outcome(s.y - c)) for s, c in zip(samples, self.centres, strict=True)),
+            strict=True,
+        )
+        self.totals = np.stack(totals, axis=1)
+        self.shortfall = np.zeros(self.totals.shape[:2])
+
+    def draw(
+        self, index: int, score: Floats, share: Floats, noise: Floats, rng: np.random.Generator
+    ) -> tuple[Integers, Floats]:
+        """Each one's donor in a data set, and its expected values.
+
+        A unit is eligible with the chance `share`. Meeting the totals would cancel the variation
+        that other outcomes bring to this one, so `noise` puts as much back.
+        """
+        weights = self.weights * share[self.rows]
+        total = self.totals[index] + np.outer(self.centres, self.terms @ weights)
+        total += (noise[:, self.rows] * weights) @ self.terms.T
+        donors = np.hstack([nearest(score, pool, self.rows, rng) for pool in self.pools])
+        y, chances = self.y[:, donors], np.full(donors.shape, 1 / donors.shape[1])
+        if weights.any():
+            chances = tilted(y / self.spread, self.terms, weights, total / self.spread, self.give)
+        expected = np.einsum("ik,cik->ci", chances, y)
+        self.shortfall[index] = expected @ weights - total[:, 0]
+        return chosen(donors, chances, rng), expected
+
+    @property
+    def is_unmet(self) -> bool:
+        """Whether the data sets miss the estimate by half its standard error."""
+        errors = np.array(self.errors)
+        return bool(((np.abs(self.shortfall.mean(axis=0)) > 0.5 * errors) & (errors > 0)).any())
+
+
+def _draws(
+    ready: list[_Prepared], count: int, rng: np.random.Generator
+) -> tuple[list[Floats], list[str]]:
+    """Each outcome's values in every data set, and the columns whose totals were not met.
+
+    The columns take turns, each matched on the residuals of those before. If a unit has a later
+    one but lacks an earlier, a second round matches each on all the others.
     """
-    influence = sample.assisting * (sample.weights * sample.uncertain)
-    centre = influence @ sample.completed - influence[:, sample.drawn] @ sample.y[sample.drawn]
-    errors, design = sample.second_phase(influence), phases.study.survey_design
-    if design is not None:
-        errors = design.stages[0].totals(errors, sample.drawn)
-    shocks = rng.standard_normal((count, errors.shape[1]))
-    if (missed := sample.allowance(influence[:1])[0]).any():
-        # Events that the follow-up may have missed lie to one side, so their shocks are skewed.
-        typical = influence.sum(axis=1) / influence[0].sum()
-        errors = np.hstack([errors, np.outer(typical, np.sqrt(missed) * [-1, 1])])
-        shocks = np.hstack([shocks, rng.exponential(size=(count, 2)) - 1])
-    if count > 1:  # The sets then average to the estimate, and their variance stays unbiased.
-        shocks -= shocks.mean(axis=0)
-    return centre + shocks @ errors.T, float(np.linalg.norm(errors[0]))
+    raw = np.array([one.phases.raw for one in ready])
+    unknown, columns = np.isnan(raw), dict[str, list[int]]()
+    for at in sorted(range(len(ready)), key=lambda at: unknown[at].sum()):
+        columns.setdefault(ready[at].phases.study.column, []).append(at)
+    strata = [part for one in ready for part in one.sample.strata]
+    totals = Totals(strata, ready[0].phases.study.survey_design, count, rng)
+    groups = {name: _recipients([ready[k] for k in own], totals) for name, own in columns.items()}
+    eligibility, ineligible = _eligibility(ready, totals), ready[0].follow_up.ineligible
+    order = [k for own in columns.values() for k in own]
+    rounds = 1 + bool((unknown[order[:-1]] > unknown[order[1:]]).any())
+    values = [np.empty((count, own.sum())) for own in unknown]
+    for index in range(count):
+        eligible, share = ~ineligible, np.ones(raw.shape[1])
+        if eligibility is not None:
+            score, none = ready[0].follow_up.eligibility, np.zeros((1, len(share)))
+            donors, (share[eligibility.rows],) = eligibility.draw(index, score, share, none, rng)
+            eligible[eligibility.rows] = ~ineligible[donors]
+        filled, residuals = raw.copy(), dict[int, Floats]()
+        for name in list(columns) * rounds:
+            own = columns[name]
+            others = [residual for k, residual in residuals.items() if k not in own]
+            score, noise = _matching([ready[k] for k in own], others, rng)
+            for group in groups[name]:
+                donors = group.draw(index, score, share, noise, rng)[0]
+                filled[np.ix_(own, group.rows)] = group.y[:, donors]
+            residuals |= {k: _residuals(ready[k], filled[k]) for k in own if len(columns) > 1}
+        for k, own_values in enumerate(values):
+            own_values[index] = np.where(eligible, filled[k], np.nan)[unknown[k]]
+    return values, [name for name, own in groups.items() if any(g.is_unmet for g in own)]
 
 
-def _nearest(score: Floats, pool: Integers, rows: Integers, rng: np.random.Generator) -> Integers:
-    """For each of `rows`, the donors around it in the order of `score`. Ties fall at random."""
-    order = pool[np.lexsort((rng.random(len(pool)), score[pool]))]
-    first, last = (score[order].searchsorted(score[rows], side) for side in ("left", "right"))
-    size = min(_DONORS, len(pool))
-    # Among enough tied donors the window stays within them, so that groups do not mix.
-    tied = last - first >= size
-    start = np.where(
-        tied, rng.integers(first, np.maximum(last - size, first) + 1), (first + last - size) // 2
-    )
-    return order[np.clip(start, 0, len(pool) - size)[:, None] + np.arange(size)]
+def _recipients(column: list[_Prepared], totals: Totals) -> list[_Recipients]:
+    """The non-respondents who lack a column, and the respondents who skipped it."""
+    y, first = np.array([one.phases.raw for one in column]), column[0]
+    lacking = np.isnan(y[0]) & ~first.follow_up.ineligible
+    respondents, found = np.flatnonzero(~first.phases.study.missing), []
+    for at, part in enumerate(first.sample.strata):
+        if (rows := lacking & part.uncertain).any():
+            samples = [replace(one.sample.strata[at], skipping=None) for one in column]
+            pools = [respondents] if at else [part.answered, respondents]
+            found.append(_Recipients(samples, y, rows, pools, totals))
+    return found
 
 
-def _tilted(y: Floats, terms: Floats, weights: Floats, total: Floats, give: Floats) -> Floats:
-    """Donors' chances in proportion to exp(y t'terms), with t such that the totals are met.
-
-    A slight penalty on t, `give`, keeps it finite where the donors cannot give those totals.
-    """
-    mass, goal = weights / weights.sum(), total / weights.sum()
-    penalty = np.diag(give)
-    # The donors' own means are taken out, which leaves the chances as they are.
-    goal = goal - (terms * mass) @ y.mean(axis=1)
-    y, point = y - y.mean(axis=1, keepdims=True), np.zeros(len(terms))
-
-    def state(at: Floats) -> tuple[float, Any]:
-        logs = (at @ terms)[:, None] * y
-        norm = special.logsumexp(logs, axis=1)
-        return mass @ norm - at @ goal + at @ penalty @ at / 2, np.exp(logs - norm[:, None])
-
-    value, chances = state(point)
-    for _ in range(50):
-        mean = np.einsum("ik,ik->i", chances, y)
-        variance = np.einsum("ik,ik->i", chances, y * y) - mean**2
-        gradient = (terms * mass) @ mean - goal + penalty @ point
-        step = np.linalg.solve((terms * (mass * variance)) @ terms.T + penalty, gradient)
-        if step @ gradient < 1e-9:
-            break
-        while (trial := state(point - step))[0] > value and np.abs(step).max() > 1e-9:
-            step /= 2
-        point, (value, chances) = point - step, trial
-    return chances
+def _eligibility(ready: list[_Prepared], totals: Totals) -> _Recipients | None:
+    """The units whose eligibility is to be imputed, if some contacts were ineligible."""
+    follow_up, sample = ready[0].follow_up, ready[0].sample.eligibility
+    if any(one.follow_up.ineligible.any() for one in ready) and any(
+        (one.follow_up.sought != follow_up.sought).any() for one in ready
+    ):
+        raise DataError(
+            "Some contacts were ineligible, and the outcomes are missing for different units, so "
+            "each is estimated for other units and no one data set can hold them all. Impute one "
+            "at a time, with outcomes= (--outcome)."
+        )
+    if sample is None or not (rows := follow_up.sought & ~follow_up.approached).any():
+        return None
+    # A contact who did not answer counts as eligible.
+    y = np.where(follow_up.approached, 1.0 - follow_up.ineligible, np.nan)
+    plain = replace(sample, ineligible=None, skipping=None)
+    found = _Recipients([plain], y[None], rows, [np.flatnonzero(follow_up.approached)], totals)
+    silent = follow_up.approached & np.isnan(sample.y)
+    found.totals -= sample.assisting[:, silent] @ sample.weights[silent]
+    return found
 
 
-def _notes(phases: Phases, follow_up: FollowUp, sample: DoubleSample, missed: bool) -> list[str]:
+def _residuals(one: _Prepared, filled: Floats) -> Floats:
+    residuals = one.phases.study.model.to_response(filled) - one.follow_up.prediction
+    return np.nan_to_num(residuals / np.nanstd(residuals), posinf=0, neginf=0)
+
+
+def _matching(
+    column: list[_Prepared], others: list[Floats], rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The prediction on which donors are matched, and noise like the part from `others`."""
+    scores = np.array([one.follow_up.prediction for one in column])
+    noise = np.zeros(scores.shape)
+    if others:
+        raw = np.array([one.phases.raw for one in column])
+        y = column[0].phases.study.model.to_response(raw)
+        known, terms = np.isfinite(y[0]), np.array(others)
+        seen = terms[:, known] - terms[:, known].mean(axis=1, keepdims=True)
+        products = seen @ seen.T + np.eye(len(terms))
+        explained = np.linalg.solve(products, seen @ (y - scores)[:, known].T).T @ terms
+        scores = scores + explained
+        explained -= explained[:, ~known].mean(axis=1, keepdims=True) if (~known).any() else 0
+        noise = explained * rng.standard_normal(len(known)) * raw[:, known].std() / y[:, known].std()
+    if len(column) == 1:
+        return scores[0], noise
+    return np.linalg.eigh(np.cov(scores))[1][:, -1] @ scores, noise
+
+
+def _other_columns(follow_up: FollowUp) -> pd.DataFrame:
+    ids, frame = follow_up.ids.values.to_frame(), follow_up.study.frame
+    if follow_up.data is None:
+        return ids
+    table = follow_up.data.reset_index(drop=True)
+    if follow_up.plan is not None:  # The answers may have corrected a covariate too.
+        planned = follow_up.plan.study.frame
+        table = table.assign(**frame[[k for k in planned if not planned[k].equals(frame[k])]])
+    return table if follow_up.ids.name in table else pd.concat([ids, table], axis=1)
+
+
+def _fieldwork_notes(follow_up: FollowUp) -> list[str]:
+    notes = []
+    if follow_up.ineligible.any():
+        notes.append(
+            "Some contacts were ineligible, so each data set also draws which of the other missing "
+            "units are. It leaves those rows out, and a saved file has their outcomes empty."
+        )
+    if has_looks(follow_up):
+        notes.append(
+            "Pooled intervals do not allow for a look after each wave. If the results so far "
+            "decided when to stop, publish the intervals of `estimate`, which do."
+        )
+    return notes
+
+
+def _notes(phases: Phases, follow_up: FollowUp, sample: DoubleSample) -> list[str]:
     notes: list[str] = list(phases.unreachable_notes())
-    if outside := int(np.sum(phases.study.missing & ~phases.covered)):
+    if outside := int(np.sum(follow_up.sought & ~phases.covered)):
         why = "had no chance of follow-up"
         if follow_up.silent:
             why += f", or are of a group where nobody answered ({listing(follow_up.silent)})"
@@ -202,13 +323,6 @@ def _notes(phases: Phases, follow_up: FollowUp, sample: DoubleSample, missed: bo
             warn(
                 f"Allowing for their chances, the recovered outcomes count for {size:.0f}. With "
                 f"under {FEW}, pooled intervals can cover less often than stated."
-            )
-        )
-    if missed:
-        notes.append(
-            warn(
-                "The donors' values cannot give the mean that `estimate` finds, so pooled results "
-                "will differ from it. Publish the estimate, and look for extreme recovered values."
             )
         )
     return notes

@@ -63,7 +63,6 @@ def each_outcome(
             if isinstance(source, Phases):
                 return work(source, notes[name])
             own = source.of(name)
-            own.require_recovered()
             return work(Phases(own.study, own, own.data, shared), notes[name])
         except MnarError as error:
             return error

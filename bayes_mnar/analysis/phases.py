@@ -122,22 +122,20 @@ class Phases:
         if (follow_up := self.follow_up) is None:
             return self.respondents(target, inside)
         study, y, weights = self.study, self._outcomes(target), self.weights * inside
-        uncertain, ineligible = study.recoverable, follow_up.ineligible & study.recoverable & inside
+        uncertain, ineligible = study.recoverable, follow_up.ineligible & inside
         chance = np.where(inside & uncertain, np.minimum(follow_up.r, 1.0), 1.0)
         if ineligible.any():
             y, chance[ineligible] = np.where(ineligible, 0.0, y), follow_up.approach[ineligible]
         further = np.vstack([scaled(terms), self._terms]) if len(terms) else self._terms
-        guess, skipping, clusters = self._guess(follow_up, target), None, None
+        guess, skipping = self._guess(follow_up, target), None
         if study.skipped.any():
             own, responded = np.where(study.missing, np.nan, y), ~study.sample.contactable
             skipping = DoubleSample(
                 own, responded, self._giving_item, weights, guess, further, len(terms), groups
             )
-        if follow_up.whole_clusters and study.survey_design is not None:
-            clusters = study.survey_design.stages[0].cluster
         return DoubleSample(
             y, uncertain, chance, weights, guess, further, len(terms), groups,
-            ineligible if ineligible.any() else None, clusters, skipping,
+            ineligible if ineligible.any() else None, follow_up.clusters, skipping,
         )  # fmt: skip
 
     def under_mar(self, sample: DoubleSample) -> DoubleSample:
@@ -227,7 +225,7 @@ class Phases:
 
     def eligibility_notes(self) -> list[str]:
         """Whom the figures are for, if some contacts were ineligible."""
-        if (done := self.follow_up) is None or not (done.ineligible & done.approached).any():
+        if (done := self.follow_up) is None or not done.ineligible.any():
             return []
         return [
             "The figures are for the eligible units. Their number among the missing is estimated "

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from bayes_mnar.errors import FitError
-from bayes_mnar.inference.estimators import scaled
+from bayes_mnar.inference.double_sample import scaled
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import LOGIT

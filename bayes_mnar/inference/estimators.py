@@ -11,7 +11,7 @@ from bayes_mnar.inference.double_sample import DoubleSample
 from bayes_mnar.inference.intervals import Intervals, Linearised
 from bayes_mnar.inference.targets import solve
 from bayes_mnar.model.basis import spanning
-from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 
 def unsupported(terms: Floats, influence: Floats, drawn: Index, unknown: Index) -> Flags:
@@ -47,6 +47,15 @@ def in_one_cluster(
     return np.abs(moved[:, alone]).sum(axis=1) > 1e-6 * np.abs(influence).sum(axis=1)
 
 
+def restored(design: SurveyDesign, errors: Floats, clusters: Integers | None) -> Floats:
+    """The pieces of the second phase's `errors` that a finite population correction takes away."""
+    if clusters is None:
+        return errors * np.sqrt(design.sampled_share)
+    first = design.stages[0]
+    scaled = errors * np.sqrt(first.fraction[first.stratum[first.cluster]])
+    return np.array([np.bincount(clusters, row) for row in scaled])
+
+
 class Regression:
     """The coefficients of `terms`. The mean of a group is the one coefficient of its indicator."""
 
@@ -77,15 +86,6 @@ class Regression:
             return errors * np.sqrt(count / (count - 1))
         return self.design.deviations(errors, domain=self._inside)
 
-    def _restored(self) -> Floats:
-        """A finite population correction must not shrink the error of the second phase."""
-        if self.design is None or not (first := self.design.stages[0]).fraction.any():
-            return np.zeros((len(self._terms), 0))
-        errors = self._of_residuals(DoubleSample.given_first_phase)
-        if self.sample.clusters is None:
-            return errors * np.sqrt(self.design.sampled_share)
-        return first.totals(errors) * np.sqrt(first.fraction[first.stratum])
-
     @cached_property
     def linearised(self) -> Linearised:
         """The coefficients with all that their intervals need."""
@@ -97,7 +97,11 @@ class Regression:
         slope = slope if self._eligible is None else slope * self._eligible
         bare = in_one_cluster(design, self._terms, influence, sample.weights, slope)
         missed = np.sum([part.allowance(influence) for part in sample.strata], axis=0)
-        return Linearised(self.estimate, self.parts, self._restored(), missed, freedom, bare)
+        second = np.zeros((len(influence), 0))
+        if design is not None and design.stages[0].fraction.any():
+            second = self._of_residuals(DoubleSample.given_first_phase)
+            second = restored(design, second, sample.clusters)
+        return Linearised(self.estimate, self.parts, second, missed, freedom, bare)
 
 
 class Distribution:

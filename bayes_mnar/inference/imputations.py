@@ -14,14 +14,15 @@ from bayes_mnar import limits
 from bayes_mnar.data.columns import covariate_frame
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import MnarError, listing, warn
+from bayes_mnar.errors import MnarError, ModelError, gathered, listing, warn
 from bayes_mnar.files.labels import value_labels
 from bayes_mnar.files.writing import write_long
-from bayes_mnar.inference.estimators import DoubleSample, regression, unsupported
-from bayes_mnar.inference.targets import Target
+from bayes_mnar.inference.double_sample import DoubleSample
+from bayes_mnar.inference.estimators import Regression, unsupported
+from bayes_mnar.inference.targets import Target, formula_for, outcomes_in
 from bayes_mnar.model.basis import require_independent
 from bayes_mnar.model.terms import require_finite
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.plots import densities as plots
 
 if TYPE_CHECKING:
@@ -124,7 +125,7 @@ class Imputations(Result):
     known: Floats
     """The outcomes in the units of their column, NaN where they are imputed."""
     values: Floats
-    """Shape (data sets, imputed rows), in the same units."""
+    """Shape (data sets, imputed rows), in the same units. NaN marks a unit as ineligible."""
     notes: tuple[str, ...]
     method: str = ""
     """A sentence on where the values come from."""
@@ -134,11 +135,20 @@ class Imputations(Result):
     """The regression that the plan was made for, which `pool` takes by default."""
     matched: tuple[str, ...] | None = None
     """The terms whose imputed totals are the follow-up's. None for values from a posterior."""
+    more: tuple["Imputations", ...] = ()
+    """The values of the further outcomes, in the same data sets."""
+
+    @property
+    def _each(self) -> dict[str, "Imputations"]:
+        return {own.study.model.outcome: own for own in (self, *self.more)}
 
     @property
     def imputed(self) -> pd.Series:
         """Which rows have an imputed outcome."""
-        return pd.Series(np.isnan(self.known), self.study.labels, name="imputed")
+        flags = np.zeros(len(self.known), dtype=bool)
+        for own in self._each.values():
+            flags[np.isnan(own.known)] |= ~np.isnan(own.values).all(axis=0)
+        return pd.Series(flags, self.study.labels, name="imputed")
 
     def __len__(self) -> int:
         return len(self.values)
@@ -148,10 +158,18 @@ class Imputations(Result):
         outcome[np.isnan(outcome)] = self.values[index]
         return outcome
 
-    def _with(self, outcome: Floats) -> pd.DataFrame:
+    def _table(self, index: int | None) -> pd.DataFrame:
+        """Every row of a data set, or without an `index` of the incomplete data."""
         study = self.study
         table = {} if self.others is None else {k: v.array for k, v in self.others.items()}
-        table[study.model.outcome] = study.model.labelled(outcome)
+        for position, own in enumerate(every := list(self._each.values())):
+            outcome = own.known if index is None else own._outcome(index)
+            if (category := own.study.category) is None:
+                table[own.study.column] = own.study.model.labelled(outcome)
+                continue
+            if all(earlier.study.column != category.column for earlier in every[:position]):
+                table[category.column] = pd.Categorical([None] * len(outcome), category.levels)
+            table[category.column][outcome == 1] = category.level
         survey = (
             {} if study.survey_design is None else study.survey_design.columns.take(study.positions)
         )
@@ -161,7 +179,8 @@ class Imputations(Result):
         return pd.DataFrame(table, index=labels.rename(None) if labels.name in table else labels)
 
     def __getitem__(self, index: int) -> pd.DataFrame:
-        return self._with(self._outcome(index))
+        table, eligible = self._table(index), ~np.isnan(self._outcome(index))
+        return table if eligible.all() else table[eligible]
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         return map(self.__getitem__, range(len(self)))
@@ -180,7 +199,8 @@ class Imputations(Result):
         analysis : str or callable, optional
             A formula, or a function of a data set that returns a fitted statsmodels model or the
             pair (estimates, standard errors). The default is the plan's target, or else the mean.
-            A formula and the mean allow for the model's survey.
+            A formula and the mean allow for the model's survey. Several outcomes have their rows
+            named as in `estimate`.
         link : {"identity", "logit"}, optional
             For a formula, as in `estimate`.
         level : float, default 0.95
@@ -193,28 +213,62 @@ class Imputations(Result):
         """
         level = limits.proportion("level", level)
         limits.whole_number("The number of data sets to pool", len(self), 2)
-        drawn, design = self.study.missing & ~np.isnan(self.known), self.study.survey_design
-        most = np.inf if self.matched is None else max(drawn.sum() - 1, 1)
         if callable(analysis):
+            most = min(own._freedom for own in self._each.values())
             return pooled([analysis(data) for data in self], level, self.notes, most)
-        target, data = Target.of(self.study.model, analysis or self.target, link), self[0]
+        columns = {*self._each, *(own.study.column for own in self._each.values())}
+        if others := [k for k in outcomes_in(analysis or "~ 1") if k not in columns]:
+            raise ModelError(
+                f"{listing(others)} was not imputed. Give pool a function that computes it from "
+                "each data set, or impute it too, with outcomes=."
+            )
+        means, slopes, notes = [], [], {}
+        for name, own in self._each.items():
+            formula = formula_for(analysis or self.target or "~ 1", name, own.study.column)
+            formula = formula if analysis or self.target else None
+            notes[name], frame = list[str](), self._table(None)
+            if not analysis and (self.more or formula is None):
+                mean = own._pooled(frame, None, None if self.more else link, level, notes[name])
+                means.append(mean.set_axis([name]) if self.more else mean)
+            if formula is not None:
+                table = own._pooled(frame, formula, link, level, notes[name])
+                slopes.append(table.add_prefix(f"{name}: " * bool(self.more), axis=0))
+        return Pooled(pd.concat(means + slopes), len(self), level, (*self.notes, *gathered(notes)))
+
+    @property
+    def _recovered(self) -> Flags:
+        return self.study.missing & ~np.isnan(self.known)
+
+    @property
+    def _freedom(self) -> float:
+        """The most degrees of freedom that the variance between data sets can have."""
+        return np.inf if self.matched is None else max(self._recovered.sum() - 1, 1)
+
+    def _pooled(
+        self, data: pd.DataFrame, formula: str | None, link: str | None, level: float, notes: list
+    ) -> pd.DataFrame:
+        """The pooled mean or regression of this one outcome, with covariates from `data`."""
+        target, design = Target.of(self.study.model, formula, link), self.study.survey_design
         basis = target.basis(frame := covariate_frame(data, target.model))
         terms, names = basis(frame), basis.names if target.model.covariates else ("mean",)
         require_finite(terms, names, data.index, "Use a transform that is defined for every row.")
         require_independent(terms, names, "the formula")
         weights, analyses = np.ones(len(data)) if design is None else design.weights, []
         for index in range(len(self)):
-            y, remedy = target.model.to_response(self._outcome(index)), "Pool the outcome as it is."
-            require_finite(y[None], (target.model.response,), data.index, remedy)
-            sample = DoubleSample.complete(y, weights)
-            found, influence = regression(sample, design, terms, target.logistic, level)
+            eligible = ~np.isnan(outcome := self._outcome(index))
+            y = np.where(eligible, target.model.to_response(outcome), 0.0)
+            require_finite(y[None], (target.model.response,), data.index, "Pool it as it is.")
+            fit = Regression(DoubleSample.complete(y, weights * eligible), design, terms, target.logistic)
+            found = fit.linearised.intervals(level)
             analyses.append(Analysis(pd.Series(found.estimate, names), found.se, found.freedom))
         finite = design is not None and bool(design.stages[0].fraction.any())
-        result = pooled(analyses, level, self.notes, most, finite)
+        result = pooled(analyses, level, (), self._freedom, finite)
+        table = result.to_frame()
+        notes += result.notes
         if self.matched is None:
-            return result
-        table, notes = result.to_frame(), list(result.notes)
-        if (blind := unsupported(terms, influence, drawn, np.isnan(self.known))).any():
+            return table
+        unknown = np.isnan(self.known) & self.study.recoverable
+        if (blind := unsupported(terms, fit.influence, self._recovered, unknown)).any():
             table.loc[blind] = np.nan
             text = "no outcome was recovered in a group on which it depends. Merge groups."
             notes.append(
@@ -226,7 +280,7 @@ class Imputations(Result):
                 "coefficients may keep the respondents' bias. `estimate` corrects any formula."
             )
             notes.append(warn(text))
-        return Pooled(table, len(self), level, tuple(notes))
+        return table
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write all the data sets in one long file, below the incomplete one.
@@ -244,15 +298,18 @@ class Imputations(Result):
         pathlib.Path
             The file.
         """
-        study, sets = self.study, [self._with(self.known), *self]
+        study, sets = self.study, [self._table(index) for index in (None, *range(len(self)))]
         labels = {} if self.others is None else value_labels(self.others)
         labels |= study.sample.value_labels
-        return write_long(sets, path, overwrite, study.model.outcome, labels)
+        return write_long(sets, path, overwrite, study.column, labels)
 
     @property
     def title(self) -> str:
+        if self.more:
+            names = listing(dict.fromkeys(own.study.column for own in self._each.values()))
+            return f"{len(self)} data sets, with {names} imputed in {self.imputed.sum():,} rows"
         return (
-            f"{len(self)} data sets, each with {self.values.shape[1]:,} of {len(self.study):,} "
+            f"{len(self)} data sets, each with {self.imputed.sum():,} of {len(self.study):,} "
             f"values of {self.study.model.outcome} imputed"
         )
 
@@ -263,12 +320,18 @@ class Imputations(Result):
     def _groups(self) -> dict[str, Floats]:
         groups = {
             "respondents": self.known[~self.study.missing],
-            "recovered": self.known[self.study.missing & ~np.isnan(self.known)],
-            "imputed": self.values.ravel(),
+            "recovered": self.known[self._recovered],
+            "imputed": self.values[~np.isnan(self.values)],
         }
         return {name: values for name, values in groups.items() if len(values)}
 
     def brief(self) -> pd.DataFrame:
+        if self.more:
+            means = {
+                name: {f"mean, {group}": own.mean() for group, own in outcome._groups().items()}
+                for name, outcome in self._each.items()
+            }
+            return pd.DataFrame(means).T
         described = {name: pd.Series(values).describe() for name, values in self._groups().items()}
         return pd.DataFrame(described).T.drop(columns="count")
 
@@ -280,7 +343,7 @@ class Imputations(Result):
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The distributions of the observed, the recovered and the imputed outcomes."""
+        """The distributions of the observed, the recovered and the imputed (first) outcome."""
         return plots.plot_outcomes(self._groups(), self.study.model.outcome, ax)
 
 

@@ -1,5 +1,6 @@
 """Bounds on a mean or a difference, which assume nothing about contacts who did not answer."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -7,14 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from bayes_mnar.analysis.looks import interval_level, looks_note
+from bayes_mnar.analysis.outcomes import Outcomes, each_outcome, provisional, source_of
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.data import columns
 from bayes_mnar.display import Result, number
-from bayes_mnar.errors import DataError, MnarError, listing, warn
+from bayes_mnar.errors import DataError, MnarError, listing, suggestion, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import NOT_RECORDED
-from bayes_mnar.inference.estimators import in_one_cluster, unseen
+from bayes_mnar.inference.double_sample import unseen
+from bayes_mnar.inference.estimators import in_one_cluster, restored
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.scales import scores
 from bayes_mnar.notes import Kind, without
@@ -28,23 +32,39 @@ _FEW, _MOST_ARMS = 20, 20
 class Bounds(Result):
     """The least and the most that a mean or a difference can be, with and without the follow-up."""
 
-    outcome: str
-    limits: tuple[float, float]
+    ranges: dict[str, tuple[float, float] | None]
+    """The least and the most that each outcome can be, and None for one that has no bounds."""
     table: pd.DataFrame
     level: float
     notes: tuple[str, ...] = ()
 
     @property
+    def outcome(self) -> str:
+        """The first outcome that has bounds."""
+        return next(name for name, own in self.ranges.items() if own)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the most that it can be."""
+        return next(filter(None, self.ranges.values()))
+
+    @property
     def title(self) -> str:
-        return (
-            f"Bounds for {self.outcome}, which lies from {self.limits[0]:g} to {self.limits[1]:g}, "
-            f"with {100 * self.level:g}% intervals"
-        )
+        what = f"{self.outcome}, which lies from {self.limits[0]:g} to {self.limits[1]:g}"
+        what = f"{len(self.ranges)} outcomes" if len(self.ranges) > 1 else what
+        return provisional(f"Bounds for {what}, with {100 * self.level:g}% intervals", self.notes)
 
     def to_frame(self) -> pd.DataFrame:
         return self.table.copy()
 
     def conclusion(self) -> str:
+        if len(self.ranges) > 1:
+            ranges = [f"{k} from {own[0]:g} to {own[1]:g}" for k, own in self.ranges.items() if own]
+            return (
+                "Whatever the outcomes of those who did not answer, each figure lies from lower to "
+                "upper, and with sampling error from low to high. The outcomes are taken to lie "
+                f"within these limits: {'; '.join(ranges)}."
+            )
         own, before = (self.table.iloc[at].map(number) for at in (0, 1))
         return (
             f"Whatever the outcomes of those who did not answer, the {self.table.index[0][0]} "
@@ -58,7 +78,8 @@ def bounds(
     plan: Plan | FollowUp,
     recovered: pd.DataFrame | pd.Series | None = None,
     *,
-    limits: tuple[float, float] | None = None,
+    outcomes: Outcomes = None,
+    limits: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None,
     contrast: str | None = None,
     data: pd.DataFrame | None = None,
     level: float = 0.95,
@@ -66,7 +87,8 @@ def bounds(
     """Bound the mean of a bounded outcome, or its difference between arms.
 
     Contacts who did not answer get the worst and the best outcome in turn. So do missing units
-    that had no chance of follow-up, and the bounds therefore cover the whole study.
+    that had no chance of follow-up and items that respondents skipped, and the bounds therefore
+    cover the whole study.
 
     Parameters
     ----------
@@ -74,12 +96,15 @@ def bounds(
         A plan, or a follow-up from `Plan.record` or `external_follow_up`.
     recovered : pandas.DataFrame, optional
         For a plan, the id and outcome columns.
-    limits : tuple of float, optional
-        The least and the most that the outcome can be. A binary or ordinal family has its own.
+    outcomes : str or list of str, optional
+        As in `estimate`. The default is all that were planned.
+    limits : tuple of float or dict, optional
+        The least and the most that the outcome can be, or a dict of these by outcome. A binary or
+        ordinal family has its own. Of several outcomes, one pair serves all but the binary ones.
     contrast : str, optional
         A column of arms. Each later arm is compared with the first.
     data : pandas.DataFrame, optional
-        The study's table, if the plan does not hold `contrast`.
+        The study's table, if the plan does not hold `contrast` or an outcome.
     level : float, default 0.95
         The confidence level.
 
@@ -106,8 +131,38 @@ def bounds(
     >>> (table["upper"] - table["lower"] > 0).tolist()  # Every contact answered.
     [False, True]
     """
-    phases, level = Phases.of(plan, recovered, data), proportion("level", level)
-    ends, notes = _limits(phases, limits), list(without(phases.notes, Kind.ANSWERING))
+    source, level = source_of(plan, recovered, data, outcomes), proportion("level", level)
+    follow_up = source if isinstance(source, FollowUp) else None
+    names = source.outcomes if isinstance(source, FollowUp) else [source.study.model.outcome]
+    for name in limits.keys() - set(names) if isinstance(limits, Mapping) else ():
+        raise MnarError(f"limits= names {name!r}, which is no outcome. {suggestion(name, names)}")
+    wider, of_looks = interval_level(follow_up, level), looks_note(follow_up, level)
+
+    def work(phases: Phases, notes: list[str]) -> tuple[tuple[float, float], pd.DataFrame]:
+        model, given = phases.study.model, limits
+        if isinstance(given, Mapping):
+            given = given.get(model.outcome)
+        elif len(names) > 1 and model.family == "bernoulli":
+            given = None
+        ends = _limits(phases, given)
+        notes += [*without(phases.notes, Kind.ANSWERING, Kind.SKIPPED), *of_looks]
+        return ends, _table(phases, ends, contrast, wider, notes)
+
+    each = each_outcome(source, work, "bounds")
+    ranges, tables = dict.fromkeys(names), []
+    for name in names:
+        index = pd.MultiIndex.from_product([["mean"], _STAGES], names=["quantity", "data"])
+        ranges[name], table = each.done.get(name, (None, pd.DataFrame(index=index)))
+        if len(names) > 1:
+            labels = {k: name if k == "mean" else f"{name}: {k}" for k, _ in table.index}
+            table = table.rename(labels, level=0)
+        tables.append(table)
+    return Bounds(ranges, pd.concat(tables), level, each.notes)
+
+
+def _table(
+    phases: Phases, ends: tuple[float, float], contrast: str | None, level: float, notes: list[str]
+) -> pd.DataFrame:
     arms = {"": np.ones(len(phases.study), dtype=bool)}
     if contrast is not None:
         arms = _arms(phases, contrast, notes)
@@ -126,7 +181,7 @@ def bounds(
     if table["low"].hasnans:
         text = "lies in one cluster, or in strata with one cluster each, which shows no variance"
         notes.append(warn(f"Some bounds have no interval, because an arm {text}."))
-    return Bounds(phases.study.model.outcome, ends, table, level, tuple(notes))
+    return table
 
 
 def _limits(phases: Phases, given: Any) -> tuple[float, float]:
@@ -166,7 +221,7 @@ def _arms(phases: Phases, contrast: str, notes: list[str]) -> dict[Any, Flags]:
 
 def _sampled(follow_up: FollowUp) -> Flags:
     """The missing units for which the contacts stand."""
-    return follow_up.study.missing & (follow_up.approach > 0) & ~follow_up.lost
+    return follow_up.sought & (follow_up.approach > 0) & ~follow_up.lost
 
 
 class _Mean(NamedTuple):
@@ -174,7 +229,7 @@ class _Mean(NamedTuple):
     parts: Floats
     """Each unit's part in the error."""
     second: Floats
-    """Each unit's part in the variance of the second phase."""
+    """Its part in the error of the second phase alone."""
     missed: Floats
     """The variance below and above, from events that the contacts may have missed."""
 
@@ -186,24 +241,27 @@ def _mean(phases: Phases, arm: Flags, ends: tuple[float, float], followed: bool)
     contacts = arm & (False if done is None else done.approached)
     chance = np.where(contacts, 1.0 if done is None else done.approach, 1.0)
     mass, y = weights / chance, np.full(len(arm), ends[0])
+    eligible = np.ones(len(arm)) if done is None else 1.0 - done.ineligible
     for group in (arm & ~missing, contacts & ~np.isnan(phases.raw)):
         y[group], count = phases.raw[group], group.sum()
         # Variances within groups divide by n - 1.
         if count > 1 and phases.study.survey_design is None:
             centre = np.average(y[group], weights=mass[group])
             y[group] = centre + (y[group] - centre) * np.sqrt(count / (count - 1))
-    second, missed = np.zeros(len(arm)), np.zeros(2)
-    if done is not None and contacts.any():
-        sampled = arm & _sampled(done)
-        centre = np.average(y[contacts], weights=mass[contacts])
-        second = contacts * (y - centre) * mass * weights[sampled].sum() / mass[contacts].sum()
-        weight = np.average(weights[sampled] * (1 / done.approach[sampled] - 1))
-        missed = weight**2 * unseen(
-            np.nan_to_num(phases.raw[contacts], nan=ends[0]), np.array(ends)
-        )
-        y[sampled] = centre
-    mean = float(weights @ y)
-    return _Mean(mean, weights * (y - mean) + second, second**2 * (1 - chance), missed)
+    if done is None or not contacts.any():
+        mean = float(weights @ y)
+        return _Mean(mean, weights * (y - mean), np.zeros(len(arm)), np.zeros(2))
+    sampled = arm & _sampled(done)
+    mass = mass * contacts * weights[sampled].sum() / mass[contacts].sum()
+    final = np.where(sampled, mass, weights) * eligible
+    mean, size = float(final @ y / final.sum()), final.sum()
+    gaps = eligible * (y - mean) / size
+    centre = mass @ gaps / mass.sum()
+    second = mass * (gaps - centre)
+    weight = np.average(weights[sampled] * (1 / done.approach[sampled] - 1)) / size
+    drawn = np.nan_to_num(phases.raw[contacts & ~done.ineligible], nan=ends[0])
+    parts = weights * np.where(sampled, centre, gaps) + second
+    return _Mean(mean, parts, second * np.sqrt(1 - chance), weight**2 * unseen(drawn, np.array(ends)))
 
 
 def _row(
@@ -223,11 +281,12 @@ def _row(
         if base is not None:
             other = _mean(phases, base, order[::-1], followed)
             value, parts = value - other.value, parts - other.parts
-            second, missed = second + other.second, missed + other.missed[::-1]
+            second, missed = second - other.second, missed + other.missed[::-1]
         variance = parts @ parts
         if design is not None:
             spread = design.deviations(parts[None], domain=members.any(axis=0))
-            variance = np.sum(spread**2) + second @ design.sampled_share
+            clusters = phases.follow_up.clusters if phases.follow_up else None
+            variance = np.sum(spread**2) + np.sum(restored(design, second[None], clusters) ** 2)
         ends.append(value)
         errors.append(np.nan if alone else float(np.sqrt(variance + missed.sum())))
         shifts.append(np.sqrt(missed[side]))
@@ -248,7 +307,11 @@ def _row(
 
 def _contact_notes(follow_up: FollowUp, weights: Floats, arms: list[Flags]) -> list[str]:
     notes: list[str] = []
-    missing = follow_up.study.missing
+    missing = follow_up.sought
+    if count := int(follow_up.study.skipped.sum()):
+        notes.append(f"{count:,} respondents skipped the item, and got its worst and best value.")
+    if follow_up.ineligible.any():
+        notes.append("The bounds are for the eligible units, whose share the contacts estimate.")
     if count := int(np.sum(missing & ~_sampled(follow_up))):
         notes.append(
             f"{count:,} of the {missing.sum():,} missing units had no chance of follow-up. They "

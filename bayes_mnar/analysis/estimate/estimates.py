@@ -1,6 +1,7 @@
 """The estimates that a study publishes, beside those that ignore its follow-up."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimate.result import Estimates
 from bayes_mnar.analysis.estimate.rows import Part, coefficients, summaries
-from bayes_mnar.analysis.looks import allowing_for_looks, interval_level, looks_note
+from bayes_mnar.analysis.looks import has_looks, interval_level, looks_note, schedule_of
 from bayes_mnar.analysis.outcomes import Outcomes, each_outcome, names_in, source_of
 from bayes_mnar.analysis.phases import Phases, extreme_notes
 from bayes_mnar.data.study import Study
@@ -19,6 +20,7 @@ from bayes_mnar.inference.targets import Target, formula_for, outcomes_in
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Note
+from bayes_mnar.numerics.compiled import Floats
 
 FEW = 50
 """The effective number of recovered outcomes below which an interval gets a warning."""
@@ -127,6 +129,7 @@ def estimates_of(
     follow_up = source.follow_up if isinstance(source, Phases) else source
     several = isinstance(source, FollowUp) and len(source.outcomes) > 1
     wider, of_looks = interval_level(follow_up, level), looks_note(follow_up, level)
+    adjusted = cache(lambda: _allowing_for_looks(follow_up, level))
 
     def work(phases: Phases, notes: list[str]) -> list[Part]:
         model, parts = phases.study.model, []
@@ -138,7 +141,7 @@ def estimates_of(
             parts.append(summaries(phases, mean, groups, shares, wider, notes))
         if own is not None:
             parts.append(part := coefficients(phases, Target.of(model, own, link), wider, notes))
-            part.table["pvalue"] = allowing_for_looks(follow_up, part.table["pvalue"], level)
+            part.table["pvalue"] = adjusted()(part.table["pvalue"].to_numpy())
         for part in parts:
             notes += [*_gap_notes(part.table), *_size_notes(part.table), *_tie_notes(part.table)]
         if phases.follow_up is not None:
@@ -153,6 +156,16 @@ def estimates_of(
 
 def _own(formula: str | None, study: Study) -> str | None:
     return None if formula is None else formula_for(formula, study.model.outcome, study.column)
+
+
+def _allowing_for_looks(follow_up: FollowUp | None, level: float) -> Callable[[Floats], Floats]:
+    """From ordinary p-values to those that agree with the intervals after waves."""
+    if follow_up is None or not has_looks(follow_up):
+        return np.asarray
+    looks = schedule_of(follow_up).taken
+    stated = np.unique([1e-6, 1e-4, 1e-3, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.7, 0.99, 1 - level])
+    ordinary = np.log([*(1 - looks.interval_level(1 - alpha) for alpha in stated), 1])
+    return lambda p: np.exp(np.interp(np.log(p), ordinary, np.log([*stated, 1])))
 
 
 def _gap_notes(table: pd.DataFrame) -> list[Note]:

@@ -127,7 +127,7 @@ def _groups(phases: Phases, by: list[str], notes: list[str]) -> tuple[Integers, 
             )
         )
     if (done := phases.follow_up) is not None:
-        asked = done.approached & done.covered & phases.study.recoverable & ~done.ineligible
+        asked = done.approached & done.covered & ~done.ineligible
         cell = pd.DataFrame({"": pd.Categorical.from_codes(codes, plain)})
         if silent := [name[3:] for name in silent_groups(cell, asked, done.recovered)]:
             text = (
@@ -212,9 +212,9 @@ def _rows(
     table["respondents"] = _uncorrected(samples.respondents, terms, logistic)
     table["mar"] = found.estimate + bias.estimate
     table |= dict(zip(BIAS, bias.intervals(level), strict=False))
-    answering = 1.0 if phases.follow_up is None else phases.follow_up.answering
-    eligible = 1.0 if own.eligibility is None else np.clip(own.eligibility.fitted, 0, 1)
-    table["per_shift"] = size @ (phases.study.recoverable * eligible * (1 - answering))
+    done = phases.follow_up
+    silent = 0.0 if done is None else done.eligibility * (1 - done.answering)
+    table["per_shift"] = size @ (phases.study.recoverable * silent)
     table["effective"] = _effective(own, influence)
     # Outcomes that are all alike show no variance, though others may differ. A census has none.
     design, bare = phases.study.survey_design, np.zeros(len(terms), dtype=bool)
