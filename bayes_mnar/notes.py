@@ -35,6 +35,7 @@ class Kind(StrEnum):
     HYPOTHESIS = "hypothesis"
     TEST_ONLY = "test only"
     PROVISIONAL = "provisional"
+    SKIPPED = "skipped"
     UNPLANNED = "unplanned"
     THIS_WAVE = "this wave"
 

@@ -27,8 +27,8 @@ _METHOD = (
     "`estimate` and differ by its uncertainty."
 )
 _TOGETHER = (
-    " The outcomes predict one another, which keeps most of their correlation. They do so linearly, "
-    "and curved relations or rules that tie them, such as a total and its parts, are not kept."
+    " The outcomes predict one another, which keeps most of their correlation. They do so "
+    "linearly, and curved relations or rules that tie them, such as a total and its parts, are not kept."
 )
 _NOTHING = "Every outcome is known, so there is nothing to impute."
 
@@ -92,8 +92,8 @@ def impute(
     values, unmet = _draws(ready, count, rng)
     if unmet:
         text = (
-            f"The donors' values cannot give the mean of {listing(unmet)} that `estimate` finds, so "
-            "pooled results will differ from it. Publish the estimate, and look for extreme "
+            f"The donors' values cannot give the mean of {listing(unmet)} that `estimate` finds, "
+            "so pooled results will differ from it. Publish the estimate, and look for extreme "
             "recovered values."
         )
         notes.append(warn(text))
@@ -122,7 +122,7 @@ def _prepared(phases: Phases, notes: list[str]) -> _Prepared:
     assert follow_up is not None
     wanted, names = study.units.x[:0], list[str]()
     notes += phases.notes
-    if own := follow_up.target and formula_for(follow_up.target, study.model.outcome, study.column):
+    if own := formula_for(follow_up.target, study.model.outcome, study.column):
         target, everyone = Target.of(study.model, own), np.ones(len(study), bool)
         wanted, names, _ = terms_of(phases, target, everyone, notes)
     sample = phases.sample(Target.of(study.model).model, wanted, phases.covered)
@@ -273,7 +273,9 @@ def _matching(
         explained = np.linalg.solve(products, seen @ (y - scores)[:, known].T).T @ terms
         scores = scores + explained
         explained -= explained[:, ~known].mean(axis=1, keepdims=True) if (~known).any() else 0
-        noise = explained * rng.standard_normal(len(known)) * raw[:, known].std() / y[:, known].std()
+        noise = (
+            explained * rng.standard_normal(len(known)) * raw[:, known].std() / y[:, known].std()
+        )
     if len(column) == 1:
         return scores[0], noise
     return np.linalg.eigh(np.cov(scores))[1][:, -1] @ scores, noise

@@ -24,7 +24,7 @@ _OF_THE_TEST = (Kind.OVERFITTING, Kind.LACK_OF_FIT, Kind.HYPOTHESIS, Kind.FAMILY
 
 def follow_up_of(plan: Any, recovered: Any, data: Any = None) -> FollowUp:
     """The follow-up that the arguments of an analysis describe."""
-    if isinstance(plan, Plan) and recovered is not None:
+    if isinstance(plan, Plan) and (recovered is not None or plan.has_answers):
         plan, recovered = plan.record(recovered), None
     if not isinstance(plan, FollowUp) or recovered is not None:
         raise DataError(

@@ -199,10 +199,11 @@ class Study:
     def _skipped_note(self) -> str | None:
         if not (count := int(self.skipped.sum())):
             return None
-        return (
+        return Note(
             f"{count:,} of those who responded skipped {self.column!r}, and are not contacted for "
             "it. The test leaves them out. The estimates assume that skipping does not depend on "
-            "the outcome, among respondents with the same covariates."
+            "the outcome, among respondents with the same covariates.",
+            Kind.SKIPPED,
         )
 
     def _gaps_note(self) -> Note | None:

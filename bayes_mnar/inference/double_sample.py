@@ -4,8 +4,8 @@ A missing unit gets ``m(x) + recovered * (y - m(x)) / chance``. Any m leaves an 
 and a good one makes it precise. Here m is a weighted regression among the recovered units, so this
 is the regression estimator of Sarndal, Swensson and Wretman (1992, chapter 9).
 
-Where some contacts are ineligible, the outcome counts as 0 for them, and being eligible is completed
-in the same way. An estimate is then the ratio of the two, as for any domain.
+Where some contacts are ineligible, the outcome counts as 0 for them, and being eligible is
+completed in the same way. An estimate is then the ratio of the two, as for any domain.
 """
 
 from dataclasses import dataclass, replace

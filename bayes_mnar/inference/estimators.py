@@ -49,10 +49,12 @@ def in_one_cluster(
 
 def restored(design: SurveyDesign, errors: Floats, clusters: Integers | None) -> Floats:
     """The pieces of the second phase's `errors` that a finite population correction takes away."""
+    share, first = design.sampled_share, design.stages[0]
     if clusters is None:
-        return errors * np.sqrt(design.sampled_share)
-    first = design.stages[0]
-    scaled = errors * np.sqrt(first.fraction[first.stratum[first.cluster]])
+        return errors * np.sqrt(share)
+    if np.bincount(design.stages[-1].cluster).max() == 1:  # Units were sampled within them.
+        share = first.fraction[first.stratum[first.cluster]]
+    scaled = errors * np.sqrt(share)
     return np.array([np.bincount(clusters, row) for row in scaled])
 
 

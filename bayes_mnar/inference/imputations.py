@@ -222,11 +222,10 @@ class Imputations(Result):
                 f"{listing(others)} was not imputed. Give pool a function that computes it from "
                 "each data set, or impute it too, with outcomes=."
             )
-        means, slopes, notes = [], [], {}
+        means, slopes, notes, frame = [], [], {}, self._table(None)
         for name, own in self._each.items():
-            formula = formula_for(analysis or self.target or "~ 1", name, own.study.column)
-            formula = formula if analysis or self.target else None
-            notes[name], frame = list[str](), self._table(None)
+            notes[name] = list[str]()
+            formula = formula_for(analysis or self.target, name, own.study.column)
             if not analysis and (self.more or formula is None):
                 mean = own._pooled(frame, None, None if self.more else link, level, notes[name])
                 means.append(mean.set_axis([name]) if self.more else mean)
@@ -258,7 +257,9 @@ class Imputations(Result):
             eligible = ~np.isnan(outcome := self._outcome(index))
             y = np.where(eligible, target.model.to_response(outcome), 0.0)
             require_finite(y[None], (target.model.response,), data.index, "Pool it as it is.")
-            fit = Regression(DoubleSample.complete(y, weights * eligible), design, terms, target.logistic)
+            fit = Regression(
+                DoubleSample.complete(y, weights * eligible), design, terms, target.logistic
+            )
             found = fit.linearised.intervals(level)
             analyses.append(Analysis(pd.Series(found.estimate, names), found.se, found.freedom))
         finite = design is not None and bool(design.stages[0].fraction.any())

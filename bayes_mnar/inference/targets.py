@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.errors import FitError, ModelError, require_choice
+from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, whitener
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.several import left_side, split_outcomes
@@ -71,7 +72,8 @@ def outcomes_in(formula: Any) -> dict[str, str]:
         try:
             name = SelectionModel(f"{left_side(own)} ~ 1").outcome
         except ModelError:
-            name = left_side(own)
+            read = formulas.factors(formulas.right_side(left_side(own)))
+            name = read[0].text if len(read) == 1 else left_side(own)
             own = f"{quoted(name)} ~ {_right_side(own)}"
         if name in found:
             raise ModelError(f"{name!r} is twice on the left of {formula!r}. Make two calls.")
@@ -79,8 +81,10 @@ def outcomes_in(formula: Any) -> dict[str, str]:
     return found
 
 
-def formula_for(formula: str, outcome: str, column: str) -> str | None:
+def formula_for(formula: str | None, outcome: str, column: str) -> str | None:
     """The part of a formula that is about this outcome, or about the `column` that it is from."""
+    if formula is None:
+        return None
     sides = outcomes_in(formula)
     if outcome in sides or (sides and column not in sides):
         return sides.get(outcome)

@@ -128,19 +128,6 @@ def plot_intervals(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes"
     return ax
 
 
-def plot_estimates(table: pd.DataFrame, label: str, ax: "Axes | None" = None) -> "Axes":
-    """A line for each row of the table of `estimate`."""
-    ax, at = axes(ax), np.arange(len(table))
-    ax.hlines(at, table["low"], table["high"], color=BLUE)
-    ax.plot(table["estimate"], at, "o", color=BLUE, label="corrected by the follow-up")
-    ax.plot(table["mar"], at + 0.12, "^", color=ORANGE, label="under missing at random")
-    ax.plot(table["respondents"], at + 0.24, "x", color=GREY, label="respondents alone")
-    ax.set_yticks(at, [literal(name) for name in table.index])
-    ax.set(xlabel=literal(label), ylim=(len(table) - 0.3, -0.9))
-    ax.legend(frameon=False, fontsize="small")
-    return ax
-
-
 def plot_frontier(table: pd.DataFrame, label: str, ax: "Axes | None" = None) -> "Axes":
     """The most power at each standard error, with random recovery and the design itself."""
     ax, curve = axes(ax), table[table["design"] == "frontier"]

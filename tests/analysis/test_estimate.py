@@ -179,7 +179,7 @@ def test_imputations_are_real_values_and_agree_with_the_estimate(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"formula": "educ ~ south"}, ModelError, "Only the outcome"),
+        ({"formula": "educ ~ south"}, ModelError, "is a covariate"),
         ({"formula": "wage ~ educ", "by": "south"}, ModelError, "two calls"),
         ({"by": "sooth"}, DataError, "south"),
         ({"quantiles": [50]}, bm.MnarError, "between 0 and 1"),

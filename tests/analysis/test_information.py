@@ -11,7 +11,8 @@ import bayes_mnar as bm
 from bayes_mnar.analysis.phases import extremes
 from bayes_mnar.cli import main
 from bayes_mnar.errors import DataError
-from bayes_mnar.inference.estimators import DoubleSample, regression
+from bayes_mnar.inference.double_sample import DoubleSample
+from bayes_mnar.inference.estimators import Regression
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 TRIAL = "y ~ arm + age + base + site"
@@ -264,7 +265,9 @@ def test_groups_as_codes_equal_groups_as_indicators():
     y = np.where(uncertain & (rng.random(400) > chance), np.nan, guess + groups + error)
     shared, dummies = (y, uncertain, chance, np.ones(400), guess), np.eye(4)[:, groups]
     coded, built = DoubleSample(*shared, dummies[:0], 0, groups), DoubleSample(*shared, dummies, 4)
-    one, other = (regression(s, None, dummies[2:3], False, 0.95)[0] for s in (coded, built))
+    one, other = (
+        Regression(s, None, dummies[2:3], False).linearised.intervals(0.95) for s in (coded, built)
+    )
     assert np.array(one) == pytest.approx(np.array(other))
 
 

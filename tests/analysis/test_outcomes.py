@@ -16,7 +16,7 @@ ROWS = CARD[["id", "wage", "lwage", "smsa", "educ", "exper", "south", "black"]].
     area=np.select([CARD["reg662"] == 1, CARD["reg663"] == 1], ["east", "lakes"], "other"),
     home=np.arange(len(CARD)) // 3,
 )
-FAMILIES = {"wage": "normal", "lwage": "normal", "smsa": "bernoulli", "area": "categorical"}
+FAMILIES = {"wage": "normal", "lwage": "normal", "smsa": "bernoulli", "area": "auto"}
 RANDOM = np.random.default_rng(1).random((4, len(ROWS)))
 FIRST = RANDOM[0] > expit(-0.5 + 1.2 * (ROWS["lwage"] - 6.26))
 ASKED = ~FIRST & (RANDOM[1] < 0.3)
@@ -175,7 +175,9 @@ def test_an_outcome_thought_of_later_is_estimated_as_if_planned(tmp_path):
     assert later.table.iloc[0].equals(bm.estimate(both).table.loc["smsa"])
     assert said(later, "not planned")
     slope = bm.estimate(done, "I(wage>600) ~ 1", link="identity").table
-    assert slope.loc["Intercept", "estimate"] == pytest.approx(later.table["estimate"].iloc[1], 1e-3)
+    assert slope.loc["Intercept", "estimate"] == pytest.approx(
+        later.table["estimate"].iloc[1], 1e-3
+    )
     with pytest.raises(DataError, match="data="):
         bm.estimate(done, "smsa ~ educ")
     with pytest.raises(ModelError, match="once"):
@@ -202,7 +204,9 @@ def test_late_answers_change_nothing_and_pending_contacts_make_it_provisional():
     given = answers(plan, "wage")
     late = ROWS.loc[~FIRST, ["id", "wage"]].drop(given.index).nlargest(20, "wage")
     found = bm.estimate(plan, pd.concat([given, late]))
-    assert found.table.equals(bm.estimate(plan, given).table) and said(found, "late")
+    assert found.table.equals(bm.estimate(plan, given).table) and said(found, "already stand for")
     waiting = np.arange(len(given)) < 50
-    given = given.assign(wage=given["wage"].mask(waiting), status=np.where(waiting, "pending", None))
+    given = given.assign(
+        wage=given["wage"].mask(waiting), status=np.where(waiting, "pending", None)
+    )
     assert "provisional" in bm.estimate(plan, given).title

@@ -261,7 +261,9 @@ def _mean(phases: Phases, arm: Flags, ends: tuple[float, float], followed: bool)
     weight = np.average(weights[sampled] * (1 / done.approach[sampled] - 1)) / size
     drawn = np.nan_to_num(phases.raw[contacts & ~done.ineligible], nan=ends[0])
     parts = weights * np.where(sampled, centre, gaps) + second
-    return _Mean(mean, parts, second * np.sqrt(1 - chance), weight**2 * unseen(drawn, np.array(ends)))
+    return _Mean(
+        mean, parts, second * np.sqrt(1 - chance), weight**2 * unseen(drawn, np.array(ends))
+    )
 
 
 def _row(

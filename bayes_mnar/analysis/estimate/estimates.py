@@ -12,7 +12,6 @@ from bayes_mnar.analysis.estimate.rows import Part, coefficients, summaries
 from bayes_mnar.analysis.looks import has_looks, interval_level, looks_note, schedule_of
 from bayes_mnar.analysis.outcomes import Outcomes, each_outcome, names_in, source_of
 from bayes_mnar.analysis.phases import Phases, extreme_notes
-from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ModelError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
@@ -95,7 +94,7 @@ def estimate(
     >>> list(bm.estimate(plan, recovered, "y ~ x").to_frame().index)
     ['Intercept', 'x']
     """
-    if isinstance(recovered, str) and formula is None and not isinstance(plan, Plan):
+    if isinstance(recovered, str) and formula is None:
         recovered, formula = None, recovered
     sides = {} if formula is None else outcomes_in(formula)
     if sides and outcomes is not None:
@@ -133,7 +132,8 @@ def estimates_of(
 
     def work(phases: Phases, notes: list[str]) -> list[Part]:
         model, parts = phases.study.model, []
-        own = _own(phases.follow_up.target if planned and phases.follow_up else formula, phases.study)
+        stated = phases.follow_up.target if planned and phases.follow_up else formula
+        own = formula_for(stated, model.outcome, phases.study.column) or formula
         notes += [*phases.notes, *phases.coverage_notes(), *phases.unreachable_notes()]
         notes += [*phases.eligibility_notes(), *of_looks]
         if own is None or (planned and several):
@@ -152,10 +152,6 @@ def estimates_of(
 
     made, notes = each_outcome(source, work, "estimate")
     return Estimates(made, level, notes)
-
-
-def _own(formula: str | None, study: Study) -> str | None:
-    return None if formula is None else formula_for(formula, study.model.outcome, study.column)
 
 
 def _allowing_for_looks(follow_up: FollowUp | None, level: float) -> Callable[[Floats], Floats]:

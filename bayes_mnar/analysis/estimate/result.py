@@ -199,7 +199,9 @@ class Estimates(Result):
         study, follow_up = self.phases.study, self.phases.follow_up
         parts = [self._biases() if self._several else self._headline()]
         if follow_up is not None:
-            counts = {int(p.phases.follow_up.recovered.sum()) for p in self.parts if p.phases.follow_up}
+            counts = {
+                int(p.phases.follow_up.recovered.sum()) for p in self.parts if p.phases.follow_up
+            }
             count = " to ".join(f"{n:,}" for n in sorted({min(counts), max(counts)}))
             parts.append(
                 f"{'Each' if self._several else 'The'} correction rests on {count} outcomes "
@@ -213,7 +215,10 @@ class Estimates(Result):
 
     def _biases(self) -> str:
         table = self.table if self.is_regression else self.table.loc[list(self.outcomes)]
-        table, what = table.dropna(subset="bias_low"), "coefficients" if self.is_regression else "means"
+        table, what = (
+            table.dropna(subset="bias_low"),
+            "coefficients" if self.is_regression else "means",
+        )
         off = table.index[(table["bias_low"] > 0) | (table["bias_high"] < 0)]
         text = f"None of the {len(table)} {what} shows a clear bias under missing at random."
         if len(off):
