@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.checks.lack_of_fit import LEVEL, MOST_ROWS, LackOfFit, lack_of_fit
-from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.sample import Sample
-from bayes_mnar.data.study import Study, read_study
+from bayes_mnar.data.studies import named, read_studies
+from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import FitError, warn
+from bayes_mnar.errors import FitError, for_each, gathered, listing, warn
 from bayes_mnar.files import likely_codes
-from bayes_mnar.frames import as_pandas
 from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.inference.residuals import (
     better_family_note,
@@ -24,6 +23,7 @@ from bayes_mnar.inference.residuals import (
     residual_table,
 )
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.several import Models, models_of
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.plots.checks import plot_missing_rate, plot_residuals
@@ -105,30 +105,82 @@ class StudyCheck(Result):
         return "No lack of fit was found in the missingness model, so you can go on to plan."
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyChecks(Result):
+    """The checks of several outcomes."""
+
+    checks: tuple[StudyCheck, ...]
+    notes: tuple[str, ...]
+
+    def of(self, name: str) -> StudyCheck:
+        """One outcome's check, with its plots."""
+        return self.checks[named([each.study for each in self.checks], name)[0]]
+
+    @property
+    def lack_of_fit(self) -> bool:
+        """Whether w fails to describe who is missing, for any outcome."""
+        return any(each.lack_of_fit for each in self.checks)
+
+    @property
+    def title(self) -> str:
+        sample = self.checks[0].study.sample
+        return (
+            f"Check of {len(self.checks)} outcomes: {len(sample):,} rows, of which "
+            f"{sample.n_contactable:,} may be contacted"
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        rows = {
+            each.study.model.outcome: {
+                "family": each.study.model.family,
+                "missing": int(each.study.missing.sum()),
+                "of them skipped": int(each.study.skipped.sum()),
+                "lack of fit p": each.to_frame()["p"].iloc[0],
+                "terms to add": " + ".join(each.proposed_terms),
+            }
+            for each in self.checks
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def conclusion(self) -> str:
+        if unfit := [each.study.model.outcome for each in self.checks if each.lack_of_fit]:
+            return (
+                f"Lack of fit for {listing(unfit)}: add those terms to the missingness model "
+                "before you plan, or let the automatic route add them."
+            )
+        return next(
+            (each for each in self.checks if each.fit.table.empty), self.checks[0]
+        ).conclusion()
+
+
 def check(
-    model: SelectionModel,
+    model: Models,
     data: pd.DataFrame,
     *,
     id: str | None = None,
     drop_incomplete: bool = False,
-) -> StudyCheck:
+    responded: str | None = None,
+) -> StudyCheck | StudyChecks:
     """Check stage-one data against the model, without sampling. `draw_plan` does so too.
 
     Parameters
     ----------
-    model : SelectionModel
-        The model to check.
+    model : SelectionModel, formula or list of them
+        The model of each outcome.
     data : pandas.DataFrame
         The study, with the outcome blank where it is missing.
     id : str, optional
         The column of ids, to be checked too.
     drop_incomplete : bool, default False
         Leave out, and count, the rows with a missing or infinite covariate.
+    responded : str, optional
+        As in `draw_plan`.
 
     Returns
     -------
     StudyCheck
-        Whether there is `lack_of_fit`, and the `mended_model`.
+        Whether there is `lack_of_fit`, and the `mended_model`. Of several outcomes, each has
+        its own in ``of(name)``.
 
     Examples
     --------
@@ -138,10 +190,13 @@ def check(
     >>> bm.check(truth.model, data).lack_of_fit
     False
     """
-    study = read_study(model, data := as_pandas(data), drop_incomplete)
-    if id is not None:
-        Ids.of(data, id, study.model.outcome, study.positions)
-    return checked(study)
+    studies = read_studies(
+        models_of(model), data, drop_incomplete, named=id is not None, id=id, responded=responded
+    )
+    by_name = {study.model.outcome: study for study in studies}
+    checks = for_each(by_name, lambda name: checked(by_name[name]))
+    notes = gathered({name: each.notes for name, each in checks.items()})
+    return StudyChecks(tuple(checks.values()), notes) if studies[1:] else checks.popitem()[1]
 
 
 def fit_of_w(study: Study) -> LackOfFit:

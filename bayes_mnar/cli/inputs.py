@@ -1,15 +1,17 @@
 """From a command's options to a model and the tables that it needs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bayes_mnar.cli.options import ModelFlags, Reading
-from bayes_mnar.errors import ModelError
+from bayes_mnar.errors import DataError, ModelError
+from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import Table
 from bayes_mnar.files.numerals import is_number
-from bayes_mnar.files.reading import study_table
+from bayes_mnar.files.reading import frame_of, study_table
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.several import models_of
@@ -60,8 +62,7 @@ def study_models(
             if isinstance(levels, str)
             else {k: _levels(v) for k, v in levels.items()}
         )
-    defaults = {"family": "auto"} if is_several else {}
-    defaults = automatic.defaults_for(flags.drop_incomplete) if auto else defaults
+    defaults = automatic.defaults_for(flags.drop_incomplete) if auto else None
     return models_of(formula, defaults, **given), {}
 
 
@@ -90,11 +91,11 @@ def read(
 
     Without a model it is every column.
     """
-    given = model.model if isinstance(model, Plan) else model
-    models = () if given is None else given if isinstance(given, tuple) else (given,)
-    outcomes = [own.outcome for own in models]
-    covariates = [] if isinstance(model, Plan) else [n for own in models for n in own.covariates]
-    names = [*outcomes, *covariates]
+    models = () if model is None or isinstance(model, Plan) else models_of(model)
+    outcomes = (
+        list(model.outcome_columns) if isinstance(model, Plan) else [m.outcome for m in models]
+    )
+    names = [*outcomes, *(name for own in models for name in own.covariates)]
     return study_table(
         path,
         model,
@@ -108,6 +109,25 @@ def read(
         decimal=how.decimal,
         sheet=how.sheet,
     )
+
+
+def statuses_of(how: Reading) -> dict[str, str] | None:
+    """The users' own status codes, with what each means."""
+    pairs = [entry.rpartition("=") for entry in how.status or []]
+    if not all(code for code, _, _ in pairs):
+        raise DataError("--status takes CODE=STATUS, such as --status dead=ineligible.")
+    return {code: word for code, _, word in pairs} or None
+
+
+def recorded(
+    plan: Plan, answers: Path | None, how: Reading, further: Sequence[str] = ()
+) -> FollowUp:
+    """The plan's follow-up, with the answers in this file and any `further` columns of it."""
+    if answers is None:
+        return plan.record()
+    table = read(answers, how, plan, columns=further)
+    follow_up = plan.record(frame_of(table), statuses=statuses_of(how))
+    return replace(follow_up, notes=(*table.warnings, *follow_up.notes))
 
 
 def _codes(how: Reading, names: list[str]) -> Any:

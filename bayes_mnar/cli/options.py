@@ -40,7 +40,7 @@ class ModelFlags:
         str | None,
         Option(
             help="normal (the default), bernoulli, negative-binomial, ordinal, gamma, "
-            "hurdle-gamma or auto."
+            "hurdle-gamma, categorical or auto."
         ),
     ] = None
     spread: Annotated[
@@ -163,8 +163,12 @@ class PlanFlags:
 class ExternalFlags:
     """The columns that describe a follow-up without a plan."""
 
-    answered: Annotated[str, Option(help="The yes-or-no column of who answered at first.")]
-    approached: Annotated[str, Option(help="That of who was then followed up.")]
+    answered: Annotated[
+        str, Option(help="The yes-or-no column of who answered at first, or a=had_a,b=had_b.")
+    ]
+    approached: Annotated[
+        str, Option(help="That of who was then followed up, or their share if the list is lost.")
+    ]
     recovered: Annotated[str | None, Option(help="That of who then gave an outcome.")] = None
     region: Annotated[
         list[str] | None,
@@ -173,6 +177,7 @@ class ExternalFlags:
     probability: Annotated[
         str | None, Option(help="Or a column with each unit's chance of being approached.")
     ] = None
+    status_column: Annotated[str | None, Option(help="The column of dispositions.")] = None
 
 
 @dataclass(frozen=True)
@@ -209,6 +214,10 @@ class Reading:
         list[str] | None,
         Option(help="The outcome's CODE, or COLUMN=CODE, whose rows leave the population."),
     ] = None
+    status: Annotated[
+        list[str] | None,
+        Option(help="CODE=STATUS for your own dispositions, such as dead=ineligible. Repeat it."),
+    ] = None
     encoding: Annotated[
         str | None, Option(help="The file's encoding, if it is detected wrongly.")
     ] = None
@@ -219,7 +228,7 @@ class Reading:
     sheet: Annotated[str | None, Option(help="The name or number of a workbook's sheet.")] = None
 
 
-_OUTPUTS = ("out", "report")
+_OUTPUTS = ("out", "report", "extended")
 """Every other path that a command is given is an input, which it may not replace."""
 
 

@@ -12,10 +12,11 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.display import number
 from bayes_mnar.errors import DataError, for_each, gathered, listing, warn
 from bayes_mnar.fieldwork.corrections import corrected
-from bayes_mnar.fieldwork.dispositions import COLUMNS, Status, read_statuses, unknown_statuses
+from bayes_mnar.fieldwork.dispositions import Status, read_statuses, unknown_statuses
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.sheet import LACKS
 from bayes_mnar.fieldwork.waves import Answers, Change
+from bayes_mnar.files.reading import STATUS_COLUMNS
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -59,7 +60,14 @@ def read_answers(
     changed = [
         name for name, column in study.frame.items() if not column.equals(plan.study.frame[name])
     ]
-    used = (*plan.outcome_columns, plan.ids.name, *study.frame, *plan.copied, *COLUMNS, LACKS)
+    used = (
+        *plan.outcome_columns,
+        plan.ids.name,
+        *study.frame,
+        *plan.copied,
+        *STATUS_COLUMNS,
+        LACKS,
+    )
     further = table.loc[:, ~table.columns.isin(used) & ~table.columns.duplicated(keep=False)]
     further = further.set_axis(at)[plan.selected[at]].groupby(level=0).first()
     others = further.combine_first(before.others) if before.others.size else further
@@ -76,7 +84,7 @@ def _codes(
         (*plan.outcome_columns, *plan.study.frame, *plan.copied),
         np.zeros(len(table), int),
     )
-    names = [name for name in table if str(name).casefold() in COLUMNS and name not in taken]
+    names = [name for name in table if str(name).casefold() in STATUS_COLUMNS and name not in taken]
     if not names:
         if own:
             raise DataError(f"statuses= was given, but {_WHAT} have no column 'status'. Add it.")

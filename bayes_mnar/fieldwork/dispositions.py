@@ -12,9 +12,6 @@ from bayes_mnar.files.labels import value_labels
 from bayes_mnar.model.scales import spelling
 from bayes_mnar.numerics.compiled import Integers
 
-COLUMNS = ("status", "contact_status")
-"""The sheet's column, and its name where the study has a `status` of its own."""
-
 
 class Status(IntEnum):
     """A contact's disposition. A plan's file holds the words, and never these numbers."""

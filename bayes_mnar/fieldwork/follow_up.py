@@ -1,50 +1,36 @@
-"""What came of a follow-up: each unit's chance and status, the answers, and who answers."""
+"""What came of a follow-up: all of it, or one outcome or one wave; and the next wave."""
 
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.checks.answering import answer_notes, silent_groups
+from bayes_mnar.checks.answering import answer_notes
 from bayes_mnar.checks.guards import guard_notes
-from bayes_mnar.data.augmented import Augmented
-from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.studies import named
-from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DataError, DesignError, ModelError, for_each, gathered, listing
+from bayes_mnar.errors import DesignError, ModelError, for_each, gathered, listing
 from bayes_mnar.fieldwork.corrections import corrected, rows_of
 from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.next_wave import with_next_wave
-from bayes_mnar.fieldwork.sampling import order_with, respondents_used
+from bayes_mnar.fieldwork.recovery import Outcome as Outcome
+from bayes_mnar.fieldwork.recovery import Recovery
+from bayes_mnar.fieldwork.sampling import order_with
 from bayes_mnar.fieldwork.unplanned import unplanned_outcome
-from bayes_mnar.fieldwork.waves import Answers
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.inference.chances import MOST_ROWS, shrunk_chances
-from bayes_mnar.inference.looks import Spending
+from bayes_mnar.inference.chances import shrunk_chances
 from bayes_mnar.limits import whole_number
-from bayes_mnar.model import theory
-from bayes_mnar.model.priors import Priors
-from bayes_mnar.notes import Kind, Note, Severity, as_note, concerning, without
-from bayes_mnar.numerics.compiled import Flags, Floats, Integers
+from bayes_mnar.notes import Kind, concerning, without
 from bayes_mnar.numerics.workers import stream
 
 
-class Outcome(NamedTuple):
-    """One outcome's study, and its recovered values."""
-
-    study: Study
-    values: Floats
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class FollowUp(Result):
+class FollowUp(Recovery, Result):
     """A study with its recovered outcomes, for the test, the estimates and the imputations.
 
     `Plan.record` and `external_follow_up` make one. Every analysis takes a unit's chance of being
@@ -52,53 +38,12 @@ class FollowUp(Result):
     outcomes, each has its own, in ``follow_up.of(name)``.
     """
 
-    study: Study
-    """That of the primary outcome, or else of the first."""
-    values: Floats
-    """Its recovered values in the units of their column, and NaN for every other unit."""
-    several: tuple[Outcome, ...]
-    """All the outcomes, unless there is only one."""
-    probability: Floats
-    """Each unit's chance of being approached if it is missing, up to a common factor."""
-    contacted: Flags
-    answers: Answers
-    """All that came back, late answers too."""
-    order: Integers
-    """The respondents in random order. The logit link has no need of it."""
-    rule: str
-    notes: tuple[str, ...]
-    unreachable: Flags
-    seed: int | None = None
-    """The default seed of an analysis that draws random numbers."""
-    plan: DrawnPlan | None = None
-    """The plan that was followed, if it was one of ours."""
-    data: pd.DataFrame | None = None
-    """The user's table, row for row with the study, if there is one."""
-    wave: int = 1
-    """How many waves it covers."""
-    share: float | None = None
-    """The share approached, if their list is lost and `contacted` holds stand-ins for some."""
     _views: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def of_outcomes(cls, outcomes: Sequence[Outcome], **fields: Any) -> Self:
         """The follow-up of one outcome or of several."""
         return cls(**_leading(outcomes, fields.get("plan")), **fields)
-
-    @property
-    def parts(self) -> tuple[Outcome, ...]:
-        """Each outcome's study and recovered values."""
-        return self.several or (Outcome(self.study, self.values),)
-
-    @property
-    def studies(self) -> tuple[Study, ...]:
-        """One for each outcome."""
-        return tuple(part.study for part in self.parts)
-
-    @property
-    def outcomes(self) -> tuple[str, ...]:
-        """The outcomes' names. Each category of an unordered column is one."""
-        return tuple(study.model.outcome for study in self.studies)
 
     def of(self, name: str) -> "FollowUp":
         """The follow-up of one outcome, or of the categories of one unordered column."""
@@ -107,16 +52,6 @@ class FollowUp(Result):
             notes = concerning(self.notes, *(part.study.model.outcome for part in parts))
             self._views[name] = replace(self, **_leading(parts, self.plan), notes=notes)
         return self._views.get(name, self).with_values()
-
-    def with_values(self) -> Self:
-        """Itself, or an error if nothing was recovered."""
-        if not self.recovered.any():
-            names = listing(dict.fromkeys(study.column for study in self.studies))
-            raise DataError(
-                f"None of the {self.approached.sum():,} units approached has a value for {names}. "
-                "Fill in the recovered outcomes, then run the test."
-            )
-        return self
 
     def after(self, wave: int) -> "FollowUp":
         """The follow-up as it stood after this wave, counted from 1, with any later corrections."""
@@ -162,17 +97,17 @@ class FollowUp(Result):
             A plan that holds all the waves so far with their answers. Its `contacts` are the new.
         """
         if (plan := self._own_plan()).waves[self.wave :]:  # It is in the field already.
-            return self._stored()
+            return self.stored_plan()
         rows = self.data if data is None else rows_of(self.ids, as_pandas(data))
         settled = self.contacted & ~self.pending & ~self.ineligible
         gave = self.answers.codes == Status.ANSWERED
         is_mixed = len(np.unique(gave[settled])) > 1
-        answering = self._fitted(gave, settled.astype(float)) if is_mixed else None
+        answering = shrunk_chances(self._answer_terms, gave, 1.0 * settled) if is_mixed else None
         return with_next_wave(plan, self.answers, answering, n_recover, money, rows)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the plan with all the answers so far. ``load_plan(path).record()`` restores it."""
-        return self._stored().save(path, overwrite=overwrite)
+        return self.stored_plan().save(path, overwrite=overwrite)
 
     def _own_plan(self) -> DrawnPlan:
         if self.plan is None:
@@ -184,7 +119,8 @@ class FollowUp(Result):
             )
         return self.plan
 
-    def _stored(self) -> DrawnPlan:
+    def stored_plan(self) -> DrawnPlan:
+        """The plan with all the answers so far."""
         waves = list((plan := self._own_plan()).waves)
         waves[self.wave - 1] = replace(waves[self.wave - 1], answers=self.answers)
         return replace(plan, waves=tuple(waves))
@@ -226,201 +162,15 @@ class FollowUp(Result):
         of_new = {
             part.study.model.outcome: notes for made, notes in found.values() for part in made
         }
-        notes = concerning(whole.notes, *of_new)
-        if not own & set(names):
+        notes: tuple[str, ...] = concerning(whole.notes, *of_new)
+        if not own & set(names):  # The notes on a single planned outcome are not marked as such.
+            notes = tuple(note for note in notes if note not in self.study.notes)
             notes = without(notes, Kind.FAMILY, Kind.ANSWERING, Kind.LACK_OF_FIT, Kind.OTHER_UNITS)
         order, known = self.order, np.any([~part.study.missing for part in parts], axis=0)
         order = order_with(order, known, stream(self.seed or 0, "later")) if len(order) else order
         return replace(
             whole, **_leading(parts, self.plan), order=order, notes=(*notes, *gathered(of_new))
         )
-
-    @property
-    def ids(self) -> Ids:
-        """The units' names."""
-        return self.study.ids
-
-    @property
-    def alpha(self) -> float:
-        """The level of the test that was planned."""
-        return self.plan.request.alpha if self.plan else 0.05
-
-    @property
-    def target(self) -> str | None:
-        """The regression that was planned for, or None for the mean."""
-        return self.plan.request.target if self.plan else None
-
-    @property
-    def priors(self) -> Priors:
-        """The priors that were stated for the plan."""
-        return self.plan.priors if self.plan else {}
-
-    @property
-    def psi_from(self) -> str:
-        """What psi learns from in `update`."""
-        return self.plan.psi_from if self.plan else "follow-up"
-
-    @property
-    def spending(self) -> Spending:
-        """How the test's level is spent over the waves."""
-        return self.plan.request.spending if self.plan else "linear"
-
-    @property
-    def chances_ahead(self) -> tuple[Floats, ...]:
-        """Each unit's cumulative chance of contact after each planned wave that is to come."""
-        return self.plan.waves[self.wave - 1].chances_ahead if self.plan else ()
-
-    @property
-    def clusters(self) -> Integers | None:
-        """Each unit's cluster, if the members of a cluster were drawn together."""
-        return self.plan.clusters if self.plan else None
-
-    @property
-    def whole_clusters(self) -> bool:
-        """Whether the members of a cluster were drawn together."""
-        return self.clusters is not None
-
-    @cached_property
-    def sought(self) -> Flags:
-        """The units that lack an outcome here, and that a follow-up could be asked for it."""
-        return np.any([study.recoverable for study in self.studies], axis=0)
-
-    @cached_property
-    def approached(self) -> Flags:
-        """The contacts who lacked an outcome here."""
-        return self.contacted & self.sought
-
-    @cached_property
-    def recovered(self) -> Flags:
-        """Who was approached and answered. Of several outcomes, any one will do."""
-        return np.any([~np.isnan(part.values) for part in self.parts], axis=0)
-
-    @cached_property
-    def ineligible(self) -> Flags:
-        """The contacts who proved to be outside the population."""
-        return self.approached & (self.answers.codes == Status.INELIGIBLE)
-
-    @cached_property
-    def pending(self) -> Flags:
-        """The contacts who may yet answer."""
-        return self.approached & (self.answers.codes == Status.PENDING)
-
-    @cached_property
-    def late(self) -> Flags:
-        """The units that answered without being drawn, and that no analysis uses."""
-        return self.sought & ~self.contacted & (self.answers.codes == Status.ANSWERED)
-
-    @property
-    def status(self) -> pd.Series:
-        """By id: a contact's status, "respondent", "late" or "not drawn"."""
-        words = np.array([Status.NO_CONTACT.word, *(s.word for s in Status if s)], dtype=object)
-        others = np.where(self.late, "late", np.where(self.sought, "not drawn", "respondent"))
-        status = np.where(self.approached, words[self.answers.codes], others)
-        if self.share is not None:
-            status[self.sought & ~self.recovered] = "not recorded"
-        return pd.Series(status, pd.Index(self.ids.values), name="status")
-
-    @property
-    def doubts(self) -> tuple[Note, ...]:
-        """The notes that put the test's level in doubt."""
-        return tuple(note for note in map(as_note, self.notes) if note.severity is Severity.SERIOUS)
-
-    @property
-    def unanswered(self) -> int:
-        """How many were approached, were not ineligible, and have not answered."""
-        return int(self.approached.sum() - self.ineligible.sum() - self.recovered.sum())
-
-    @cached_property
-    def known(self) -> Floats:
-        """Every outcome that is known by now, and NaN for the others."""
-        self._require_one()
-        return np.where(self.study.missing, self.values, self.study.raw)
-
-    @cached_property
-    def lost(self) -> Flags:
-        """The missing units that were marked as unreachable, though others like them were drawn."""
-        return self.sought & self.unreachable & (self.probability > 0)
-
-    @cached_property
-    def approach(self) -> Floats:
-        """Each unit's chance of being approached, were it missing and reachable."""
-        expected = self.probability[self.sought & ~self.lost].sum()
-        return np.minimum(self.probability * (self.approached.sum() / expected), 1.0)
-
-    @cached_property
-    def prediction(self) -> Floats:
-        """The respondents' regression at every unit, within the range that it has for them."""
-        study = self.study
-        if study.model.outcome_family.is_normal or len(study) > MOST_ROWS:
-            fitted = study.regression.fitted
-        else:
-            fitted = study.units.law(study.fitted_values).mean[0]
-        return np.clip(fitted, fitted[~study.missing].min(), fitted[~study.missing].max())
-
-    @cached_property
-    def terms(self) -> Floats:
-        """The terms of both formulas, without repeats of a name."""
-        units, names = self.study.units, self.study.terms.names
-        more = [name not in names["beta"] for name in names["lam"]]
-        return np.vstack([units.x, units.w[more]])
-
-    @cached_property
-    def answering(self) -> Floats:
-        """a(x): the chance that an eligible missing unit is reached and answers, if it is drawn."""
-        if not (self.unanswered or self.lost.any()):
-            return np.ones(len(self.study))
-        if self.share is not None:
-            mass = (self.sought & (self.probability > 0)).astype(float)
-            return np.minimum(self._fitted(self.with_values().recovered, mass) / self.share, 1.0)
-        # An unreachable unit counts as the fraction of a contact that it would have been.
-        mass = (self.approached & ~self.ineligible) + self.lost * self.approach
-        return self._fitted(self.with_values().recovered, mass)
-
-    @cached_property
-    def eligibility(self) -> Floats:
-        """The chance that a missing unit is eligible."""
-        if not self.ineligible.any():
-            return np.ones(len(self.study))
-        return self._fitted(~self.with_values().ineligible, self.approached.astype(float))
-
-    def _fitted(self, event: Flags, mass: Floats) -> Floats:
-        # The categories of one column share their chances, so that their shares add up to 1.
-        own = [] if self.study.category else [self.prediction]
-        return shrunk_chances(np.vstack([*own, self.terms]), event, mass)
-
-    @cached_property
-    def r(self) -> Floats:
-        """Each unit's chance of being really recovered if it is missing and eligible."""
-        self._require_one()
-        relative = self.probability * self.answering
-        relative /= relative.max()  # Exactly 1 throughout a region, if all answer alike.
-        return relative * (self.recovered.sum() / (relative * self.eligibility)[self.sought].sum())
-
-    def _require_one(self) -> None:
-        if self.with_values().several:
-            raise ModelError(
-                f"This step takes one outcome, and the follow-up has {listing(self.outcomes)}. "
-                f"Choose one, as in follow_up.of({self.outcomes[0]!r})."
-            )
-
-    @cached_property
-    def silent(self) -> dict[str, Flags]:
-        """The groups of a covariate in which nobody answered, where chance cannot explain that."""
-        return silent_groups(self.study.frame, self.approached & ~self.ineligible, self.recovered)
-
-    @cached_property
-    def covered(self) -> Flags:
-        """The population of an estimate: the units that could have been recovered, if missing."""
-        could = np.all([self.probability > 0, *(~group for group in self.silent.values())], axis=0)
-        return could | could[self.sought].all()
-
-    @cached_property
-    def c2(self) -> float:
-        """The share of the eligible respondents that the test uses."""
-        shares = theory.corollary_1(self.study.model.g, self.r * self.eligibility)[0][
-            self.probability > 0
-        ]
-        return float(shares.mean() if np.ptp(shares) else shares[0])
 
     def with_data(self, data: pd.DataFrame) -> Self:
         """The same follow-up with the study's whole table, and with any covariates it corrects."""
@@ -430,18 +180,6 @@ class FollowUp(Result):
         if study is not self.study:
             parts = tuple(Outcome(replace(s, sample=study.sample), values) for s, values in parts)
         return replace(self, **_leading(parts, self.plan), data=rows, notes=(*self.notes, *notes))
-
-    @cached_property
-    def augmented(self) -> Augmented:
-        """The recovered units and the respondents who could have been recovered in their place."""
-        # The model of who is missing was checked with the ineligible, so they thin the sample too.
-        r, link = self.r * self.eligibility, self.study.model.g
-        c2 = theory.corollary_1(link, r)[0]
-        kept = respondents_used(self.study, self.probability > 0, self.order, c2)
-        rows = np.union1d(kept, np.flatnonzero(self.recovered))
-        return Augmented(
-            self.study, rows, self.known[rows], theory.corollary_1(link, r[rows])[1], r
-        )
 
     @property
     def title(self) -> str:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import FileError, MnarError, listing
-from bayes_mnar.fieldwork.dispositions import COLUMNS
 from bayes_mnar.files import read_table
+from bayes_mnar.files.reading import STATUS_COLUMNS
 from bayes_mnar.numerics.compiled import Flags
 
 LACKS = "outcomes_wanted"
@@ -21,8 +21,8 @@ def blank_sheet(contacts: pd.DataFrame, studies: Sequence[Study], selected: Flag
     if not np.all(list(lacks.values())):
         names = np.array(list(lacks), dtype=object)
         sheet[LACKS] = [", ".join(names[row]) for row in np.transpose(list(lacks.values()))]
-    is_taken = COLUMNS[0] in (*sheet, *lacks, *studies[0].frame)
-    empty = pd.DataFrame(np.nan, sheet.index, [COLUMNS[is_taken], *lacks])
+    is_taken = STATUS_COLUMNS[0] in (*sheet, *lacks, *studies[0].frame)
+    empty = pd.DataFrame(np.nan, sheet.index, [STATUS_COLUMNS[is_taken], *lacks])
     return pd.concat([sheet, empty], axis=1)
 
 
@@ -31,7 +31,7 @@ def refuse_filled_in(path: Path, outcomes: str | Sequence[str]) -> None:
     if not (path.is_file() and path.stat().st_size):
         return
     names = [outcomes] if isinstance(outcomes, str) else list(outcomes)
-    marks = [name for name in COLUMNS if name not in names]
+    marks = [name for name in STATUS_COLUMNS if name not in names]
     try:
         sheet = read_table(path, text=[*names, *marks], optional=marks).frame
     except MnarError as error:

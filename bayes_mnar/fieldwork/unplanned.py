@@ -92,7 +92,9 @@ def _stages(
     """A column as it was at stage one, and as the contacts gave it."""
     sample = planned[0][0].sample
     if own := [(study, values) for study, values in planned if study.column == name]:
-        return _labels(own, [s.raw for s, _ in own]), _labels(own, [values for _, values in own])
+        return as_written(own, [s.raw for s, _ in own]), as_written(
+            own, [values for _, values in own]
+        )
     if name in sample.frame:
         return sample.frame[name], sample.frame[name]
     if data is None or name not in data:
@@ -118,8 +120,8 @@ def _stages(
     return column.where(~sample.contactable), _joined(given, column)
 
 
-def _labels(own: Known, rows: list[Floats]) -> pd.Series:
-    """A planned outcome's values as its column writes them."""
+def as_written(own: Known, rows: list[Floats]) -> pd.Series:
+    """Values of one column's outcome, or of each of its categories, as the column writes them."""
     study = own[0][0]
     if study.category:
         levels = np.array(study.category.levels, dtype=object)[np.argmax(rows, axis=0)]

@@ -5,32 +5,33 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
 import pandas as pd
 
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.files.missing import listed
 from bayes_mnar.files.table import Table, read_table
 from bayes_mnar.frames import levels_of
-from bayes_mnar.model.selection import SelectionModel, require_model
+from bayes_mnar.model.several import Models, models_of
+
+STATUS_COLUMNS = ("status", "contact_status")
+"""The column of a contact's disposition, and its name where a study has a `status` of its own."""
 
 
 @runtime_checkable
 class Plan(Protocol):
-    """What reading needs of a plan: the name of its ids, its model and its covariates."""
+    """What reading needs of a plan: the name of its ids, its outcomes and its covariates."""
 
     @property
     def ids(self) -> Any: ...
 
     @property
-    def study(self) -> Any: ...
-
-    @property
-    def model(self) -> SelectionModel: ...
+    def studies(self) -> Any: ...
 
 
 def read_data(
     path: str | os.PathLike[str],
-    model: SelectionModel | Plan | None = None,
+    model: Models | Plan | None = None,
     *,
     id: str | None = None,
     columns: Sequence[str] = (),
@@ -47,18 +48,18 @@ def read_data(
     ----------
     path : str or path
         The file. Its content decides the format.
-    model : SelectionModel or Plan, optional
-        A model names the columns to read. A plan names the id and outcome of recovered values, and
-        any of its covariates that the file has. With neither, every column is read.
+    model : SelectionModel, formula, list of them, or Plan, optional
+        Models name the columns to read. A plan names the id and outcomes of recovered values, and
+        the status and any of its covariates if the file has them. With neither, all are read.
     id : str, optional
         The column of ids, which is kept as text.
     columns : list of str, optional
-        Further columns, to be read as text.
+        Further columns, such as that of who responded, to be read as text.
     missing_codes : list or dict, optional
         Numbers or words that mean "no value", for all columns or by column.
     not_applicable : list or dict, optional
         Codes or labels that mean "does not apply", in the model's outcome or by column. Rows that
-        have one are not part of the population, and are left out.
+        have one are not part of the population, and are left out. A plan's contact is ineligible.
     encoding, separator, decimal : str, optional
         Overrule what is detected in a text file.
     sheet : str or int, optional
@@ -90,7 +91,7 @@ def read_data(
 
 def study_table(
     path: str | os.PathLike[str],
-    model: SelectionModel | Sequence[SelectionModel] | Plan | None,
+    model: Models | Plan | None,
     id: str | None,
     columns: Sequence[str],
     numeric: Sequence[str] = (),
@@ -98,29 +99,27 @@ def study_table(
     **options: Any,
 ) -> Table:
     """The file with the description of how it was read."""
-    given = model.model if isinstance(model, Plan) else model
-    several = isinstance(given, list | tuple)
-    models = [] if given is None else list(map(require_model, given if several else [given]))
+    models = (
+        () if model is None or isinstance(model, Plan) else models_of(model, {"family": "auto"})
+    )
+    families = {own.outcome: own.family for own in models}
+    if isinstance(model, Plan):
+        families = {study.column: study.model.family for study in model.studies}
     if not isinstance(not_applicable, Mapping):
-        if (codes := listed(not_applicable)) and len(models) != 1:
+        if (codes := listed(not_applicable)) and len(families) != 1:
             raise DataError(
-                f"{'With several outcomes' if models else 'Without a model'}, not_applicable must "
+                f"{'With several outcomes' if families else 'Without a model'}, not_applicable must "
                 f"name its column, as in {{'y': {codes}}}."
             )
-        not_applicable = {models[0].outcome: codes} if codes else {}
+        not_applicable = dict.fromkeys(families, codes) if codes else {}
     options["not_applicable"] = not_applicable
     if isinstance(model, Plan):
-        names, labelled = model.model.covariates, list(levels_of(model.study.frame))
-        options |= {"categorical": labelled, "inferred": names, "optional": names}
-        table = read_table(path, id=model.ids.name, **_outcome_roles(models), **options)
-        if not len(planned := model.ids.text.intersection(table.left_out)):
-            return table
-        note = warn(
-            f"The question does not apply to the ids {listing(planned)}, but the plan has them as "
-            "units of the study. They count as not having answered, so the results treat them as "
-            "if they had an outcome."
-        )
-        return replace(table, warnings=(*table.warnings, note))
+        frame = model.studies[0].frame
+        marks = [name for name in STATUS_COLUMNS if name not in (*frame, *families, model.ids.name)]
+        further = [name for name in (*frame, *columns) if name not in (*families, model.ids.name)]
+        options |= {"categorical": list(levels_of(frame)), "inferred": further, "text": marks}
+        options |= {"optional": [*further, *marks], **_outcome_roles(families)}
+        return _with_ineligible(read_table(path, id=model.ids.name, **options), model, marks)
     if model is None:
         return read_table(path, id=id, join_events=id is not None, **options)
     covariates = list(dict.fromkeys(name for own in models for name in own.covariates))
@@ -133,7 +132,7 @@ def study_table(
     return read_table(
         path,
         id=id,
-        **_outcome_roles(models, numeric),
+        **_outcome_roles(families, numeric),
         categorical=categorical,
         inferred=others,
         text=columns,
@@ -142,11 +141,24 @@ def study_table(
     )
 
 
-def _outcome_roles(models: Sequence[SelectionModel], numeric: Sequence[str] = ()) -> dict[str, Any]:
+def _with_ineligible(table: Table, plan: Plan, marks: list[str]) -> Table:
+    """The table with a row for each of the plan's units to which the question does not apply."""
+    if not len(ids := plan.ids.text.intersection(table.left_out)):
+        return table
+    mark = next((name for name in reversed(marks) if name in table.frame), marks[-1])
+    rows = table.frame.reindex(range(len(table.frame) + len(ids)))
+    new = rows.index >= len(table.frame)
+    rows[plan.ids.name] = [*table.frame[plan.ids.name], *ids]
+    rows[mark] = np.where(new, "ineligible", rows[mark].astype(object) if mark in rows else "")
+    note = f"The question does not apply to the ids {listing(ids)}, so they count as ineligible."
+    numbers = np.append(table.source_rows, np.zeros(len(ids), dtype=int))
+    return replace(table, frame=rows, source_rows=numbers, warnings=(*table.warnings, warn(note)))
+
+
+def _outcome_roles(families: Mapping[str, str], numeric: Sequence[str] = ()) -> dict[str, Any]:
     labelled = ("bernoulli", "ordinal", "categorical", "auto")
-    levels = [model.outcome for model in models if model.family in labelled]
-    numbers = [model.outcome for model in models if model.family not in labelled]
-    return {"levels": levels, "numeric": [*numbers, *numeric]}
+    levels = [name for name, family in families.items() if family in labelled]
+    return {"levels": levels, "numeric": [*(n for n in families if n not in levels), *numeric]}
 
 
 def frame_of(table: Table) -> pd.DataFrame:

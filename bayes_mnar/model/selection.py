@@ -30,7 +30,13 @@ _OTHER_NAMES = {
     "two-part": "hurdle-gamma",
     "tweedie": "hurdle-gamma",
     "cumulative": "ordinal",
+    "multinomial": "categorical",
+    "nominal": "categorical",
 }
+_BY_CATEGORY = (
+    "family='categorical' stands for an outcome of 0 and 1 for each category, and this step takes "
+    "one outcome. Use auto_plan, draw_plan or external_follow_up, or reduce it to two categories."
+)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -49,7 +55,7 @@ class SelectionModel:
     family : str, default "normal"
         The outcome's distribution given x: "normal", "bernoulli", "negative-binomial", "ordinal",
         "gamma" or "hurdle-gamma". ``"auto"`` chooses from the respondents' values, and
-        the results say why.
+        the results say why. ``"categorical"`` is for categories without an order.
     spread : str, optional
         Terms in which the log of a normal outcome's standard deviation is linear.
     levels : list, optional
@@ -144,7 +150,7 @@ class SelectionModel:
         )
 
     def _check_family(self) -> None:
-        known = (*FAMILIES, "auto")
+        known = (*FAMILIES, "categorical", "auto")
         if not isinstance(self.family, str) or self.family not in known:
             near = _OTHER_NAMES.get(str(self.family).casefold(), self.family)
             raise ModelError(f"family={self.family!r} is not known. {suggestion(near, known)}")
@@ -175,6 +181,8 @@ class SelectionModel:
     @cached_property
     def outcome_family(self) -> Family:
         """The outcome's distribution given the covariates."""
+        if self.family == "categorical":
+            raise ModelError(_BY_CATEGORY)
         if self.family == "auto" or (self.family == "ordinal" and self.levels is None):
             raise ModelError(
                 f"With family={self.family!r} the data decide the outcome's distribution, and here "

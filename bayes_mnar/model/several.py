@@ -18,7 +18,8 @@ def models_of(
     """A model for each outcome of ``"a + b ~ x"``, or of a list of formulas and models.
 
     `options` are those of `SelectionModel`, or dicts of them by outcome, and None leaves one out.
-    `defaults` serve formulas alone. Each outcome takes its own part of a shared `missingness`.
+    `defaults` serve formulas alone; without them several outcomes get ``family="auto"``. Each
+    outcome takes its own part of a shared `missingness`.
     """
     entries = [given] if isinstance(given, str | SelectionModel) else given
     if not (isinstance(entries, Sequence) and entries) or not all(
@@ -41,7 +42,7 @@ def models_of(
             raise ModelError(
                 f"{option}= names {name!r}, which is no outcome. {suggestion(name, names)}"
             )
-    models = []
+    models, defaults = [], {"family": "auto"} if defaults is None and parts[1:] else defaults
     for part, name in zip(parts, names, strict=True):
         own = options | {option: values.get(name) for option, values in by_outcome.items()}
         own = {option: value for option, value in own.items() if value is not None}

@@ -25,7 +25,9 @@ def complete():
 
 @pytest.fixture(scope="module")
 def data(complete):
-    first = complete.assign(**{name: complete[name].where(complete["R1"]) for name in [*OUTCOMES, "c"]})
+    first = complete.assign(
+        **{name: complete[name].where(complete["R1"]) for name in [*OUTCOMES, "c"]}
+    )
     return first.assign(b=first["b"].mask(first["skip"]))
 
 
@@ -42,7 +44,7 @@ def plan(data):
 
 def test_each_outcome_takes_its_part_of_the_options():
     a, b = models_of("log(a) + `b c` ~ x", missingness="x + z + x:log(a)", family={"b c": "gamma"})
-    assert (a.formula, a.missingness, a.family) == ("log(a) ~ x", "x + z + x:log(a)", "normal")
+    assert (a.formula, a.missingness, a.family) == ("log(a) ~ x", "x + z + x:log(a)", "auto")
     assert (b.outcome, b.missingness, b.family) == ("b c", "x + z + `b c`", "gamma")
 
 
@@ -147,7 +149,9 @@ def test_a_follow_up_done_elsewhere_takes_both_forms(plan, data, complete):
     assert bm.mnar_test(found.of("b")).pvalue == pytest.approx(bm.mnar_test(own.of("b")).pvalue)
     items = draw(data, "a + b ~ x")
     done = data.fillna(complete[items.selected]).assign(asked=items.selected, had=data["b"].notna())
-    found = bm.external_follow_up(models, done, answered={"a": "R1", "b": "had"}, approached="asked")
+    found = bm.external_follow_up(
+        models, done, answered={"a": "R1", "b": "had"}, approached="asked"
+    )
     own = items.record(complete[items.selected])
     assert all(found.of(name).r == pytest.approx(own.of(name).r) for name in "ab")
 

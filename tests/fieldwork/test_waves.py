@@ -36,7 +36,11 @@ def test_repeated_draws_show_the_cumulative_chances(kind):
     rng, size, runs = np.random.default_rng(1), 120, 1000
     candidate, of = rng.random(size) < 0.7, np.arange(size) // 2
     cost = rng.choice([1.0, 1.5, 3.0], size) if kind == "money" else None
-    rest = cost, of if kind == "clusters" else None, rng.random(size) if kind == "balanced" else None
+    rest = (
+        cost,
+        of if kind == "clusters" else None,
+        rng.random(size) if kind == "balanced" else None,
+    )
     rate = Pool(candidate, *rest).evened(rng.uniform(0.2, 1, size))
     weighted, variance = np.zeros((2, size))
     for _ in range(runs):
@@ -160,7 +164,9 @@ def test_a_late_answer_is_kept_and_left_out_until_it_is_drawn(draw, answers, stu
 
 
 def test_the_answers_of_another_plan_are_refused(draw, answers, example1, study1):
-    other = bm.draw_plan(bm.Region({}), study1[0], model=example1.model, n_recover=99, id="id", seed=2)
+    other = bm.draw_plan(
+        bm.Region({}), study1[0], model=example1.model, n_recover=99, id="id", seed=2
+    )
     with pytest.raises(DataError, match="never selected"):
         draw(n_recover=99).record(answers(other))
 
