@@ -167,7 +167,7 @@ def _for_answering(
     missing = study.sample.contactable
     ratio = np.sqrt(answering / assumed)
     if plan.request.estimates:
-        favoured, changed = "seldom, so that the estimate still rests on them", rate / ratio
+        changed = rate / ratio
     else:
         pi = fitted_chances(study.units.w, missing, np.ones(len(study))).clip(max=1 - 1e-6)
         level, least = ratio * (rate * assumed * pi + 1 - pi), min(rate.min(), 1.0)
@@ -177,11 +177,10 @@ def _for_answering(
             changed = np.where(rate > least, changed, least) if np.ptp(rate) else changed
             is_short = changed[missing].sum() < rate[missing].sum()
             low, high = ((low + high) / 2, high) if is_short else (low, (low + high) / 2)
-        favoured = "often, since they tell the test more"
     low, high = np.quantile(answering[missing], [0.05, 0.95])
     text = (
-        f"So far, the answer rate runs from {low:.0%} to {high:.0%} with the covariates. This wave "
-        f"leans towards the kinds of unit that answer {favoured}."
+        f"So far, the answer rate runs from {low:.0%} to {high:.0%} with the covariates. This "
+        "wave's chances allow for that."
     )
     notes.append(Note(text, Kind.THIS_WAVE))
     return changed

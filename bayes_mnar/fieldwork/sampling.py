@@ -20,7 +20,6 @@ from bayes_mnar.inference.recovery import (
 from bayes_mnar.model.priors import Priors, is_empirical
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
-_HALVINGS = 60
 
 
 def balance_of(study: Study, request: Request, priors: Priors) -> Floats | None:
@@ -79,16 +78,14 @@ class Pool:
         prices, wanted = self.prices, rate > 0
         if (rest := amount - prices[wanted].sum()) >= -1e-9 * amount:
             return np.where(wanted, 1.0, min(max(rest, 0) / (prices[~wanted].sum() or np.inf), 1))
-
-        def further(log_factor: float, at: Flags | slice) -> Floats:
-            return np.clip((np.exp(log_factor) * rate[at] - before[at]) / room[at], 0, 1)
-
-        low, high, at = -50.0, -np.log(rate[wanted].min()), self.candidate
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            is_short = prices[at] @ further(middle, at) < amount
-            low, high = (middle, high) if is_short else (low, middle)
-        return further(high, slice(None))
+        # What is spent rises piecewise linearly with the multiple, so its inverse is exact.
+        at = self.candidate & wanted
+        slope = prices[at] * rate[at] / room[at]
+        knots = np.concatenate([before[at], before[at] + room[at]]) / np.tile(rate[at], 2)
+        order = np.argsort(knots)
+        slopes = np.cumsum(np.concatenate([slope, -slope])[order]).clip(min=0)
+        spent = np.cumsum([0.0, *(slopes[:-1] * np.diff(knots[order]))])
+        return np.clip((np.interp(amount, spent, knots[order]) * rate - before) / room, 0, 1)
 
     def draw(
         self, rate: Floats, amount: float, floor: float, rng: np.random.Generator
@@ -114,6 +111,7 @@ class Pool:
     ) -> tuple[Floats, Flags]:
         """As many clusters as `amount` is sure to cover, evenly over their sizes."""
         price, rate = np.bincount(of, self.prices), np.bincount(of, rate) / np.bincount(of)
+        rate = rate.round(13)  # Equal rates stay equal, whatever a cluster's size.
         queue = np.lexsort((rng.random(len(price)), price))
         chance, chosen, live = np.zeros(len(price)), np.zeros(len(price), bool), price[queue] > 0
         if count := affordable(rate[queue], price[queue], live, float(amount), floor):

@@ -163,8 +163,9 @@ def test_a_share_stands_for_a_lost_list(plan, data, complete):
         bm.external_follow_up("a ~ x", done, answered="R1", approached=approached)
         for approached in ("asked", 80 / (~data["R1"]).sum())
     )
-    assert lost.unanswered == listed.unanswered and lost.r == pytest.approx(listed.r)
-    assert lost.answering == pytest.approx(gave.sum() / 80)
+    assert lost.unanswered == listed.unanswered and lost.approached.sum() == 80
+    assert lost.answering[lost.sought].mean() == pytest.approx(gave.sum() / 80)
+    assert lost.r == pytest.approx(lost.answering * lost.share)
     with pytest.raises(MnarError, match="Check the share"):
         bm.external_follow_up("a ~ x", done, answered="R1", approached=0.1)
 

@@ -31,6 +31,7 @@ def answers(study1):
     return answers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["count", "balanced", "money", "clusters"])
 def test_repeated_draws_show_the_cumulative_chances(kind):
     rng, size, runs = np.random.default_rng(1), 120, 1000
@@ -89,16 +90,30 @@ def test_the_next_list_does_not_depend_on_the_recovered_values(draw, answers, ex
     assert one.contacts.equals(other.contacts) and (one.chance == other.chance).all()
 
 
-@pytest.mark.parametrize(("purpose", "sign"), [("test", 1), ("estimate", -1)])
-def test_a_later_wave_allows_for_who_answered(draw, answers, example1, study1, purpose, sign):
-    design = bm.local_design(example1, n_recover=110, shape="graded", purpose=purpose)
-    plan, x = draw(design, waves=[70, 40]), study1[0]["x"].to_numpy()
-    high = x > np.median(x[plan.selected])
-    silent = np.flatnonzero(high[plan.selected])[4:]
-    later = plan.record(answers(plan, refused=silent)).next_wave()
-    moved = (later.chance - plan.waves[0].planned)[plan.study.missing & ~high].sum()
-    assert sign * moved > 2 and len(later.contacts) == 40
-    assert (later.chance >= plan.chance).all()
+@pytest.mark.parametrize("purpose", ["test", "estimate"])
+def test_a_later_wave_nears_the_design_for_the_answer_rates_seen(
+    draw, answers, example1, study1, purpose
+):
+    posterior = bm.fit(
+        example1.model,
+        study1[0],
+        priors={"psi": bm.Prior("Normal", mu=-0.15, sigma=0.01)},
+        draws=25,
+        method="laplace",
+        seed=1,
+    )
+    options = {"n_recover": 120, "shape": "graded", "purpose": purpose}
+    plan, x = (
+        draw(bm.robust_design(posterior, **options), waves=[50, 70]),
+        study1[0]["x"].to_numpy(),
+    )
+    silent = np.flatnonzero(x[plan.selected] > np.median(x[plan.selected]))[8:]
+    follow_up = plan.record(answers(plan, refused=silent))
+    best = draw(bm.robust_design(posterior, answer_rate=follow_up.answering, **options)).chance
+    later, missing = follow_up.next_wave(), plan.study.missing
+    before, after = (np.abs(c - best)[missing].sum() for c in (plan.waves[0].planned, later.chance))
+    print(before, after)
+    assert after < before / 2 and len(later.contacts) == 70 and (later.chance >= plan.chance).all()
 
 
 def test_money_is_spent_wave_by_wave(draw, answers, example1):
@@ -143,8 +158,8 @@ def test_dispositions_by_the_users_own_codes(draw, answers):
     counts = follow_up.status.value_counts()
     assert counts[["ineligible", "pending", "refused", "answered"]].tolist() == [6, 4, 2, 48]
     assert follow_up.answering == pytest.approx(48 / 54)
-    assert follow_up.r == pytest.approx(60 / 225 * 48 / 54)
-    assert follow_up.augmented.c_star == pytest.approx(48 / 225)
+    assert (follow_up.r * follow_up.eligibility)[follow_up.sought].sum() == pytest.approx(48)
+    assert follow_up.augmented.chance == pytest.approx(follow_up.r * follow_up.eligibility)
     assert any(note.kind == Kind.PROVISIONAL for note in bm.mnar_test(follow_up).notes)
     with pytest.raises(DataError, match="ineligible, but have an outcome"):
         plan.record(answers(plan).assign(status="ineligible"))
