@@ -3,6 +3,7 @@
 import tempfile
 import tracemalloc
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -68,11 +69,39 @@ def many_groups(size: int) -> dict:
     return row(f"estimate for 200 groups of {size:,} rows, against one", *peaks, "MB", "<= 2")
 
 
+def many_outcomes(count: int, size: int = 30_000) -> list[dict]:
+    """From a recorded follow-up to the table, with ten covariates and 80% of contacts answering."""
+    rng = np.random.default_rng(1)
+    x, names = rng.normal(size=(size, 10)), [f"y{k}" for k in range(count)]
+    y = (
+        x @ rng.normal(0, 0.3, (10, count))
+        + rng.normal(size=(size, count))
+        + rng.normal(size=(size, 1))
+    )
+    complete = pd.DataFrame(x).add_prefix("x").join(pd.DataFrame(y, columns=names))
+    data, covariates = complete.copy(), " + ".join(complete.columns[:10])
+    data.loc[rng.logistic(size=size) < 0.5 * x[:, 0] - 0.8, names] = np.nan
+
+    def task(outcomes: list[str]):
+        models = [bm.SelectionModel(f"{name} ~ {covariates}") for name in outcomes]
+        plan = bm.draw_plan(bm.Region({}), data, model=models, n_recover=1000, seed=1)
+        answers = complete.loc[plan.contacts.index, outcomes].sample(frac=0.8, random_state=1)
+        done = plan.record(answers)
+        return lambda: bm.estimate(replace(done))  # A copy keeps nothing from the last call.
+
+    tasks, label = (task(names), task(names[:1])), f"estimate for {count} outcomes, against one"
+    return [
+        row(label, *seconds(*tasks, rounds=3), "s", "<= 10"),
+        row("its memory, against 2 GB", megabytes(tasks[0]), 2048, "MB", "<= 1"),
+    ]
+
+
 def run(quick: bool) -> list[dict]:
     """Ten times the rows, and ten times the clusters."""
     warnings.simplefilter("ignore", bm.MnarWarning)
     rows, base = [against_reading(100_000 if quick else 1_000_000)], partial(survey, 30_000, 300)
     rows.append(many_groups(100_000 if quick else 1_000_000))
+    rows += many_outcomes(50)
     for label, larger in (
         ("rows", partial(survey, 300_000, 300)),
         ("clusters", partial(survey, 30_000, 3000)),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.study import Study, read_study
-from bayes_mnar.errors import DataError, listing, suggestion, warn
+from bayes_mnar.errors import DataError, Made, listing, suggestion, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
@@ -65,7 +65,7 @@ class Phases:
     follow_up: FollowUp | None
     data: pd.DataFrame | None
     """The user's table, row for row with the study, if there is one."""
-    shared: dict[Any, Floats] = field(default_factory=dict)
+    shared: dict[Any, Any] = field(default_factory=dict)
     """Work that the outcomes of one follow-up have in common."""
 
     @classmethod
@@ -110,10 +110,12 @@ class Phases:
         design = self.study.survey_design
         return np.ones(len(self.study)) if design is None else design.weights
 
-    @property
+    @cached_property
     def covered(self) -> Flags:
         """The population of an estimate."""
-        return ~self.study.missing if self.follow_up is None else self.follow_up.covered
+        if (done := self.follow_up) is None:
+            return ~self.study.missing
+        return self._once((done.sought.tobytes(), done.recovered.tobytes()), lambda: done.covered)
 
     def sample(
         self, target: SelectionModel, terms: Floats, inside: Flags, groups: Integers | None = None
@@ -152,7 +154,7 @@ class Phases:
         y, weights = np.where(missing, 0, self._outcomes(target)), self.weights * inside * ~missing
         return DoubleSample.complete(y, weights)
 
-    def _once(self, what: Any, make: Callable[[], Floats]) -> Floats:
+    def _once(self, what: Any, make: Callable[[], Made]) -> Made:
         """`make()`, or its result for an earlier outcome with the same terms."""
         names = self.study.terms.names
         if (key := (what, *names["beta"], "~", *names["lam"])) not in self.shared:

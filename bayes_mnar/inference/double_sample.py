@@ -125,9 +125,16 @@ class DoubleSample:
         slope = max(_FEW - count, 0) ** 2
         return np.array([0.0, slope, *[_SHRINKAGE] * self.wanted, *[harder] * others])
 
+    @cached_property
+    def _drawn_terms(self) -> Floats:
+        return self.assisting.take(self.drawn, axis=1)
+
+    def _terms_at(self, rows: Index) -> Floats:
+        return self._drawn_terms if rows is self.drawn else self.assisting[:, rows]
+
     def _sums(self, values: Floats, rows: Index) -> Floats:
         """Each row of `values`, for the units `rows`, summed against every term of m."""
-        sums = values @ self.assisting[:, rows].T
+        sums = values @ self._terms_at(rows).T
         if self.groups is None:
             return sums
         own, count = self.groups[rows], self.groups.max() + 1
@@ -136,7 +143,7 @@ class DoubleSample:
     def _at(self, coefficients: Floats, rows: Index) -> Floats:
         """The regression with each row of `coefficients`, at the units `rows`."""
         size = len(self.assisting)
-        values = coefficients[:, :size] @ self.assisting[:, rows]
+        values = coefficients[:, :size] @ self._terms_at(rows)
         return values if self.groups is None else values + coefficients[:, size + self.groups[rows]]
 
     @cached_property
@@ -147,7 +154,7 @@ class DoubleSample:
     @cached_property
     def _inverse(self) -> Floats:
         """That of the penalised cross-products of m's terms. No group's indicator is ever built."""
-        top = self._sums(self.assisting[:, self.drawn] * self._mass, self.drawn)
+        top = self._sums(self._drawn_terms * self._mass, self.drawn)
         size = len(top)
         products = np.diag(np.append(self.shrinkage, top[0, size:] + _SHRINKAGE))
         products[:size] += top
@@ -163,7 +170,7 @@ class DoubleSample:
     @cached_property
     def _errors(self) -> Floats:
         """The drawn units' residuals, enlarged for having been fitted."""
-        terms, size, inverse = self.assisting[:, self.drawn], len(self.assisting), self._inverse
+        terms, size, inverse = self._drawn_terms, len(self.assisting), self._inverse
         form = np.einsum("jd,jd->d", self._at(inverse[:size], self.drawn), terms)
         if self.groups is not None:
             own = size + self.groups[self.drawn]
@@ -192,7 +199,7 @@ class DoubleSample:
         """The same sample with a function of its outcomes, such as an indicator."""
         skipping = self.skipping and self.skipping.with_outcome(y)
         other = replace(self, y=np.where(self.known, y, self.y), skipping=skipping)
-        shared = ("drawn", "assisting", "_mass", "_inverse")
+        shared = ("drawn", "assisting", "_drawn_terms", "_mass", "_inverse")
         vars(other).update({name: getattr(self, name) for name in shared})
         return other
 
