@@ -22,7 +22,11 @@ from timing import row, seconds
 
 import bayes_mnar as bm
 
-SLOWEST = {"RandHIE": "mdvis", "illinois_employer": "gym_0816_0717"}
+SLOWEST = {
+    "RandHIE": "mdvis",
+    "loans_full_schema": "loan_amount",
+    "illinois_employer": "gym_0816_0717",
+}
 """By source, the slowest outcomes of the benchmark of real missingness."""
 SURVEY = (
     "log(realrinc) ~ year + age + prestg10 + childs + gender + educcat + maritalcat + occrecode"
