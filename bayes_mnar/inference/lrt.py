@@ -84,7 +84,9 @@ def maximise(
         point, value, inverse, converged = fit_penalised(link, white, missing, offset, held)
     else:
         shift = offset + held @ white[free:]
-        start = -white[:free] @ shift / len(shift)
+        # Few units are recovered, so to start at their share saves half of the iterations.
+        share = np.clip(missing.mean(), 0.01, 0.99) if link.is_logit and len(shift) else 0.5
+        start = white[:free] @ (special.logit(share) - shift) / len(shift)
         point, value, part, estimable, runaway, converged = fit_binary(
             link.code,
             white[:free],

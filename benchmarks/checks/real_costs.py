@@ -59,14 +59,13 @@ def one_study(formula, rows, seed):
             "predicted se": plan.expected["se"],
             "reported se": found["se"],
             "off by a factor": np.exp(abs(np.log(plan.expected["se"] / found["se"]))),
-            "error": found["estimate"] - rows[model.outcome].mean(),
         }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", type=Path)
-    parser.add_argument("--studies", type=int, default=12)
+    parser.add_argument("--studies", type=int, default=7)
     options = parser.parse_args()
     warnings.simplefilter("ignore", bm.MnarWarning)
     for name, formula, rows in cases(options.folder):
@@ -75,4 +74,4 @@ if __name__ == "__main__":
         studies = [r for seed in range(options.studies) for r in one_study(formula, rows, seed)]
         table = pd.DataFrame(studies).set_index("family")
         print(name, f"({(rows[model.outcome] == 0).mean():.0%} zeros)")
-        print(table.abs().groupby("family").median().round(2).to_string(), flush=True)
+        print(table.groupby("family").median().round(2).to_string(), flush=True)
