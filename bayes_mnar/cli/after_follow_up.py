@@ -5,34 +5,26 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from bayes_mnar.analysis.estimate.bounds import bounds
 from bayes_mnar.analysis.estimate.estimates import estimate
 from bayes_mnar.analysis.impute import impute
-from bayes_mnar.analysis.phases import follow_up_of
 from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.test.mnar_test import mnar_test
 from bayes_mnar.analysis.test.several import JointTest
 from bayes_mnar.analysis.test.verdict import MnarTest
-from bayes_mnar.cli.inputs import model_file, read, stated
+from bayes_mnar.cli.inputs import done_elsewhere, recorded, stated
 from bayes_mnar.cli.options import EstimateFlags, ExternalFlags, ModelFlags, Reading
 from bayes_mnar.cli.output import emit, say, show, tell
-from bayes_mnar.errors import DesignError, FileError, FitError, MnarError, warn
-from bayes_mnar.fieldwork.external import external_follow_up
+from bayes_mnar.errors import FileError, FitError, MnarError, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.fieldwork.plan import Plan, load_plan
+from bayes_mnar.fieldwork.plan import load_plan
 from bayes_mnar.files import atomic
-from bayes_mnar.files.reading import frame_of
-from bayes_mnar.frames import levels_of
-from bayes_mnar.inference.targets import Target
-from bayes_mnar.model.region import Region
 from bayes_mnar.report.writing import is_report, result_page, write_page
 
 
 def run_test(
     plan: Path,
-    recovered: Path,
+    recovered: Path | None,
     reading: Reading,
     options: dict[str, Any],
     data: Path | None,
@@ -41,16 +33,14 @@ def run_test(
     json: bool,
 ) -> None:
     """The command `test`."""
-    stored = load_plan(plan)
-    table = read(recovered, reading, stored)
-    study = _study_table(data, reading, stored)
-    result = mnar_test(stored, frame_of(table), data=study, **stated(**options))
+    done = recorded(load_plan(plan), recovered, reading, data, options["outcomes"])
+    result = mnar_test(done, **stated(**options))
     sizes = {
         aim: _sizes(aim, given, result.follow_up.outcomes) for aim, given in aims.items() if given
     }
     if sizes:
         result = replace(result, aims=sizes)
-    _present(replace(result, notes=(*table.warnings, *result.notes)), {}, report, json)
+    _present(result, {}, report, json)
 
 
 def _sizes(aim: str, given: list[str], outcomes: tuple[str, ...]) -> dict[str, float]:
@@ -67,19 +57,14 @@ def _sizes(aim: str, given: list[str], outcomes: tuple[str, ...]) -> dict[str, f
 
 def run_estimate(
     plan: Path,
-    recovered: Path,
+    recovered: Path | None,
     wanted: EstimateFlags,
     reading: Reading,
     data: Path | None,
     json: bool,
 ) -> None:
     """The command `estimate`."""
-    stored = load_plan(plan)
-    table = read(recovered, reading, stored)
-    done = follow_up_of(stored, frame_of(table), _study_table(data, reading, stored))
-    results = _estimates(done, wanted)
-    first = results["estimates"]
-    results["estimates"] = replace(first, notes=(*table.warnings, *first.notes))
+    results = _estimates(recorded(load_plan(plan), recovered, reading, data), wanted)
     if json:
         emit(_tables(results) | {"notes": _notes(*results.values())})
     else:
@@ -88,7 +73,7 @@ def run_estimate(
 
 def run_impute(
     plan: Path,
-    recovered: Path,
+    recovered: Path | None,
     out: Path,
     reading: Reading,
     count: int,
@@ -99,12 +84,7 @@ def run_impute(
 ) -> None:
     """The command `impute`."""
     atomic.refuse_existing(out, overwrite)
-    stored = load_plan(plan)
-    table = read(recovered, reading, stored)
-    sets = impute(
-        stored, frame_of(table), count, data=_study_table(data, reading, stored), seed=seed
-    )
-    sets = replace(sets, notes=(*table.warnings, *sets.notes))
+    sets = impute(recorded(load_plan(plan), recovered, reading, data), None, count, seed=seed)
     path = sets.save(out, overwrite=overwrite)
     if json:
         emit({"file": path, "count": len(sets), "imputed": sets.imputed.sum(), "notes": sets.notes})
@@ -125,25 +105,8 @@ def run_external(
     json: bool,
 ) -> None:
     """The command `external`."""
-    model = model_file(flags).model
-    marks = [columns.answered, columns.approached, columns.recovered]
-    table = read(data, reading, model, flags.id, marks, [columns.probability])
-    frame = frame_of(table)
-    asked = [wanted.by, wanted.contrast, *Target.of(model, wanted.target).model.covariates]
-    if further := [name for name in dict.fromkeys(asked) if name and name not in frame]:
-        frame = frame.join(frame_of(read(data, reading, None, flags.id)).filter(further))
-    follow_up = external_follow_up(
-        model,
-        frame,
-        answered=columns.answered,
-        approached=columns.approached,
-        recovered=columns.recovered,
-        region=_region(columns.region, levels_of(frame)) if columns.region else None,
-        probability=columns.probability,
-        id=flags.id,
-        seed=options["seed"],
-        drop_incomplete=flags.drop_incomplete,
-    )
+    asked = [wanted.by, wanted.contrast, wanted.target]
+    follow_up = done_elsewhere(data, columns, flags, reading, asked, options["seed"])
     result = mnar_test(follow_up, **stated(**options))
     try:
         estimates = _estimates(follow_up, wanted)
@@ -152,12 +115,7 @@ def run_external(
             raise
         estimates = {}
         warn(f"The test stands, but there is no estimate. {error}")
-    _present(replace(result, notes=(*table.warnings, *result.notes)), estimates, report, json)
-
-
-def _study_table(path: Path | None, reading: Reading, plan: Plan) -> pd.DataFrame | None:
-    id = None if plan.ids.from_index else plan.ids.name
-    return None if path is None else frame_of(read(path, reading, None, id))
+    _present(result, estimates, report, json)
 
 
 def _estimates(follow_up: FollowUp, wanted: EstimateFlags) -> dict[str, Any]:
@@ -186,24 +144,6 @@ def _tables(results: dict[str, Any]) -> dict[str, Any]:
 
 def _notes(*results: Any) -> list[str]:
     return list(dict.fromkeys(note for result in results for note in result.notes))
-
-
-def _region(entries: list[str], levels: dict[str, list[Any]]) -> Region:
-    sides: dict[str, list[Any]] = {}
-    for entry in entries:
-        name, _, value = (part.strip() for part in entry.partition("="))
-        try:
-            if name in levels:
-                side = {str(level): level for level in levels[name]}.get(value, value)
-            else:
-                low, high = value.split("..") if ".." in value else (value, value or "?")
-                side = (float(low) if low else None, float(high) if high else None)
-        except ValueError as error:
-            raise DesignError(
-                f"--region {entry!r} cannot be read. Write age=18..40, age=..40 or sex=F."
-            ) from error
-        sides.setdefault(name, []).append(side)
-    return Region({name: set(side) if name in levels else side for name, side in sides.items()})
 
 
 def _present(

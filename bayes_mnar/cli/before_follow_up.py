@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_mnar.bayes.fitting import priors_of
 from bayes_mnar.checks import guards
-from bayes_mnar.cli.inputs import by_outcome, model_file, read, stated, study_models
+from bayes_mnar.cli.inputs import by_outcome, read, stated, study_models
 from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, Reading
 from bayes_mnar.cli.output import emit, say, show, tell, without_repeats
 from bayes_mnar.data.studies import read_studies
@@ -22,7 +22,7 @@ from bayes_mnar.design.request import Request
 from bayes_mnar.display import Text, number
 from bayes_mnar.errors import DesignError, FileError, ModelError, for_each, gathered, listing, warn
 from bayes_mnar.fieldwork.drawing import drawn_plan
-from bayes_mnar.fieldwork.plan import refuse_filled_in
+from bayes_mnar.fieldwork.sheet import refuse_filled_in
 from bayes_mnar.files import Table, atomic
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.reading import frame_of
@@ -38,35 +38,40 @@ from bayes_mnar.report import write_report
 Models = tuple[SelectionModel, ...]
 
 
-def run_check(data: Path, flags: ModelFlags, reading: Reading, json: bool) -> None:
+def run_check(
+    data: Path, flags: ModelFlags, reading: Reading, responded: str | None, json: bool
+) -> None:
     """The command `check`."""
-    chosen = model_file(flags).model
-    table = read(data, reading, chosen, flags.id)
+    chosen = study_models(flags)[0]
+    table = read(data, reading, chosen, flags.id, [responded])
     frame = frame_of(table)
     columns = {name: _described(column, name == flags.id) for name, column in frame.items()}
     if not json:
         how = "\n".join(f"  {key}: {value}" for key, value in table.description.items())
         shown = pd.DataFrame.from_dict(columns, orient="index").astype(object).map(number)
         say(Text(f"Read {data.name}\n{how}"), Text(shown.to_string()))
-    result = guards.check(chosen, frame, id=flags.id, drop_incomplete=flags.drop_incomplete)
-    result = replace(result, notes=_after_the_reader(table, result.study, result.notes))
+    result = guards.check(
+        chosen, frame, id=flags.id, drop_incomplete=flags.drop_incomplete, responded=responded
+    )
+    checks = result.checks if isinstance(result, guards.StudyChecks) else (result,)
+    study = checks[0].study
+    result = replace(result, notes=_after_the_reader(table, study, result.notes))
     if not json:
         show(result)
         return
-    study = result.study
-    emit(
-        {
-            "file": table.description,
-            "columns": columns,
-            "rows": len(study),
-            "missing": study.missing.sum(),
-            "dropped": study.dropped,
-            "terms": study.terms.names,
-            "lack_of_fit_pvalue": result.fit.pvalue,
-            "proposed_terms": result.proposed_terms,
-            "notes": result.notes,
+    found = {
+        each.study.model.outcome: {
+            "missing": each.study.missing.sum(),
+            "terms": each.study.terms.names,
+            "lack_of_fit_pvalue": each.fit.pvalue,
+            "proposed_terms": each.proposed_terms,
         }
-    )
+        for each in checks
+    }
+    record: dict[str, Any] = {"file": table.description, "columns": columns, "rows": len(study)}
+    several = {"missing": study.sample.n_contactable, "outcomes": found}
+    record |= several if checks[1:] else found[study.model.outcome]
+    emit(record | {"dropped": study.dropped, "notes": result.notes})
 
 
 def _after_the_reader(table: Table, study: Study, notes: Sequence[str]) -> tuple[str, ...]:
@@ -252,7 +257,8 @@ def run_plan(
         posterior: Any = getattr(source, "source", source)  # The one beneath a psi that varies.
         write_report(plan, files["report"], posterior=posterior, overwrite=flags.overwrite)
     if json:
-        counts = {"rows": len(study), "missing": study.missing.sum(), "dropped": study.dropped}
+        counts = {"rows": len(study), "missing": study.sample.n_contactable}
+        counts["dropped"] = study.dropped
         record: dict[str, Any] = {
             "n_recover": plan.n_recover,
             "region": plan.recovery.to_dict(),
@@ -270,6 +276,8 @@ def run_plan(
             f"Fill in the column{'s' * (len(outcomes) > 1)} {listing(outcomes)} of the contacts, "
             "then run:\n"
             f"  bayes-mnar test {both}\n  bayes-mnar estimate {both}"
+            + f"\n  bayes-mnar next {both}"
+            * bool(plan.waves[0].ahead)
         )
     )
 

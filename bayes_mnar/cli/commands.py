@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from bayes_mnar.cli import options as o
 
@@ -23,11 +23,17 @@ def demo(
     run_demo(c1, seed, out, overwrite, json)
 
 
-def check(data: o.Data, model: o.ModelFlags, reading: o.Reading, json: o.Json = False) -> None:
+def check(
+    data: o.Data,
+    model: o.ModelFlags,
+    reading: o.Reading,
+    responded: Annotated[str | None, Option(help="A yes-or-no column of who responded.")] = None,
+    json: o.Json = False,
+) -> None:
     """Show what is read from a file, and check it against the model."""
     from bayes_mnar.cli.before_follow_up import run_check
 
-    run_check(data, model, reading, json)
+    run_check(data, model, reading, responded, json)
 
 
 def budget(
@@ -67,9 +73,37 @@ def plan(
     run_plan(data, model, flags, design, reading, json)
 
 
+def next(
+    extended: Annotated[
+        Path, Argument(metavar="PLAN", help="The plan.json, which gains the answers and the wave.")
+    ],
+    recovered: o.Recovered = None,
+    *,
+    reading: o.Reading,
+    n_recover: Annotated[
+        int | None, Option(help="The size of a wave that was not planned.")
+    ] = None,
+    money: Annotated[float | None, Option(help="Or its sum, if the plan has costs.")] = None,
+    store_only: Annotated[
+        bool, Option("--store-only", help="Store the answers, and draw no wave.")
+    ] = False,
+    data: o.Table = None,
+    out: Annotated[
+        Path | None, Option(help="A folder for the new plan and list. Default: the plan's own.")
+    ] = None,
+    json: o.Json = False,
+) -> None:
+    """Store a wave's answers in the plan, and draw the next wave. It is safe to repeat."""
+    from bayes_mnar.cli.next_wave import run_next
+
+    size = {"n_recover": n_recover, "money": money}
+    run_next(extended, recovered, size, store_only, data, out, reading, json)
+
+
 def test(
     plan: o.PlanFile,
-    recovered: o.Recovered,
+    recovered: o.Recovered = None,
+    *,
     reading: o.Reading,
     method: o.Method = None,
     missingness: Annotated[str | None, Option(help="Other terms than those planned.")] = None,
@@ -102,7 +136,8 @@ def test(
 
 def estimate(
     plan: o.PlanFile,
-    recovered: o.Recovered,
+    recovered: o.Recovered = None,
+    *,
     wanted: o.EstimateFlags,
     reading: o.Reading,
     data: o.Table = None,
@@ -116,7 +151,8 @@ def estimate(
 
 def impute(
     plan: o.PlanFile,
-    recovered: o.Recovered,
+    recovered: o.Recovered = None,
+    *,
     out: Annotated[Path, Option(help="The long file: .csv for R's mice, or .dta for Stata.")],
     reading: o.Reading,
     count: Annotated[int, Option(help="The number of completed data sets.")] = 20,
@@ -172,4 +208,4 @@ def reproduce(
     run_reproduction(out, nlsy_rows, options | {"workers": workers, "overwrite": overwrite}, json)
 
 
-COMMANDS = (demo, check, budget, plan, test, estimate, impute, external, reproduce)
+COMMANDS = (demo, check, budget, plan, next, test, estimate, impute, external, reproduce)

@@ -5,19 +5,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bayes_mnar.cli.options import ModelFlags, Reading
-from bayes_mnar.errors import DataError, ModelError
+from bayes_mnar.cli.options import ExternalFlags, ModelFlags, Reading
+from bayes_mnar.errors import DataError, DesignError, ModelError
+from bayes_mnar.fieldwork.external import external_follow_up
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import Table
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.reading import frame_of, study_table
+from bayes_mnar.frames import levels_of
+from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.priors import Priors
+from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.several import models_of
 from bayes_mnar.model.survey import Survey
 from bayes_mnar.planning import automatic
-from bayes_mnar.sources.model_file import ModelFile, load_model
+from bayes_mnar.sources.model_file import load_model
 
 _OF_MODEL = ("formula", "missingness", "link", "family", "spread", "levels", "gaps")
 _OF_SURVEY = ("weights", "strata", "cluster", "fpc", "nested", "lonely")
@@ -71,14 +75,6 @@ def _levels(text: str) -> list[float] | list[str]:
     return list(map(float, labels)) if all(map(is_number, labels)) else labels
 
 
-def model_file(flags: ModelFlags) -> ModelFile:
-    """The model and the priors, for a command that takes one outcome."""
-    (model, *others), priors = study_models(flags)
-    if others:
-        raise ModelError("This command takes one outcome. Run it for each of them.")
-    return ModelFile(model, priors)
-
-
 def read(
     path: Path,
     how: Reading,
@@ -120,14 +116,97 @@ def statuses_of(how: Reading) -> dict[str, str] | None:
 
 
 def recorded(
-    plan: Plan, answers: Path | None, how: Reading, further: Sequence[str] = ()
+    plan: Plan,
+    answers: Path | None,
+    how: Reading,
+    data: Path | None = None,
+    terms: Sequence[str | None] | None = None,
 ) -> FollowUp:
-    """The plan's follow-up, with the answers in this file and any `further` columns of it."""
+    """The plan's follow-up, with the answers in this file and the study's table if they are given.
+
+    Further columns of the answers are read if any of the `terms` names them.
+    """
     if answers is None:
-        return plan.record()
-    table = read(answers, how, plan, columns=further)
-    follow_up = plan.record(frame_of(table), statuses=statuses_of(how))
+        follow_up = plan.record()
+    else:
+        table = read(answers, how, plan, columns=_named_in(terms or ()))
+        follow_up = plan.record(frame_of(table), statuses=statuses_of(how))
+        follow_up = replace(follow_up, notes=(*table.warnings, *follow_up.notes))
+    if data is None:
+        return follow_up
+    id = None if plan.ids.from_index else plan.ids.name
+    return follow_up.with_data(frame_of(read(data, how, None, id)))
+
+
+def done_elsewhere(
+    data: Path,
+    marks: ExternalFlags,
+    flags: ModelFlags,
+    how: Reading,
+    terms: Sequence[str | None],
+    seed: int | None,
+) -> FollowUp:
+    """The follow-up that a file's columns describe, with the further columns that `terms` name."""
+    models, answered = study_models(flags)[0], by_outcome(marks.answered)
+    share = float(marks.approached) if is_number(marks.approached) else None
+    first = [answered] if isinstance(answered, str) else list(answered.values())
+    texts = [
+        *first,
+        None if share is not None else marks.approached,
+        marks.recovered,
+        marks.status_column,
+    ]
+    table = read(data, how, models, flags.id, texts, [marks.probability])
+    frame = frame_of(table)
+    if further := [name for name in _named_in(terms) if name not in frame]:
+        frame = frame.join(frame_of(read(data, how, None, flags.id)).filter(further))
+        frame.attrs = table.frame.attrs
+    follow_up = external_follow_up(
+        models,
+        frame,
+        answered=answered,
+        approached=marks.approached if share is None else share,
+        recovered=marks.recovered,
+        region=_region(marks.region, levels_of(frame)) if marks.region else None,
+        probability=marks.probability,
+        id=flags.id,
+        seed=seed,
+        drop_incomplete=flags.drop_incomplete,
+        status=marks.status_column,
+        statuses=statuses_of(how),
+    )
     return replace(follow_up, notes=(*table.warnings, *follow_up.notes))
+
+
+def _named_in(terms: Sequence[str | None]) -> list[str]:
+    """The columns that these names, expressions or formulas may stand for."""
+    names: list[str] = []
+    for text in filter(None, terms):
+        try:
+            sides = [formulas.right_side(side) for side in text.split("~") if side.strip()]
+            names += [name for side in sides for name in formulas.columns(side)]
+        except ModelError:  # A column's name need not be a formula.
+            names.append(text)
+        names += [text] * ("~" not in text and "(" not in text)
+    return list(dict.fromkeys(names))
+
+
+def _region(entries: list[str], levels: dict[str, list[Any]]) -> Region:
+    sides: dict[str, list[Any]] = {}
+    for entry in entries:
+        name, _, value = (part.strip() for part in entry.partition("="))
+        try:
+            if name in levels:
+                side = {str(level): level for level in levels[name]}.get(value, value)
+            else:
+                low, high = value.split("..") if ".." in value else (value, value or "?")
+                side = (float(low) if low else None, float(high) if high else None)
+        except ValueError as error:
+            raise DesignError(
+                f"--region {entry!r} cannot be read. Write age=18..40, age=..40 or sex=F."
+            ) from error
+        sides.setdefault(name, []).append(side)
+    return Region({name: set(side) if name in levels else side for name, side in sides.items()})
 
 
 def _codes(how: Reading, names: list[str]) -> Any:

@@ -12,7 +12,10 @@ from typer import Argument, Option
 
 Data = Annotated[Path, Argument(help="The study: CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")]
 PlanFile = Annotated[Path, Argument(help="The plan.json that `plan` wrote.")]
-Recovered = Annotated[Path, Argument(help="Ids and outcomes, such as contacts.csv filled in.")]
+Recovered = Annotated[
+    Path | None,
+    Argument(help="Ids and outcomes, such as contacts.csv filled in. Default: those in the plan."),
+]
 Table = Annotated[Path | None, Option(help="The study's file, for columns that the plan lacks.")]
 Seed = Annotated[int | None, Option(help="Fixes every random step.")]
 Alpha = Annotated[float, Option(help="The level of the test.")]

@@ -259,6 +259,17 @@ class DrawnPlan(Result):
             del counts["respondents compared"]
         return pd.Series(counts).to_frame("count")
 
+    def brief(self) -> pd.DataFrame:
+        if len(self.studies) == 1 or len(self.waves) > 1:
+            return self.to_frame()
+        expected = self.expected.get("outcomes", {})
+        rows = {
+            name: {"missing": s.missing.sum(), "contacts": np.sum(s.missing & self.selected)}
+            | {key: np.nan if v is None else v for key, v in expected.get(name, {}).items()}
+            for name, s in zip(self.outcomes, self.studies, strict=True)
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
     def conclusion(self) -> str:
         last, count = self.waves[-1], len(self.waves)
         text = (

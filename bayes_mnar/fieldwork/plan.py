@@ -11,7 +11,6 @@ from bayes_mnar.fieldwork import plan_file
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.recovered import join
-from bayes_mnar.fieldwork.sheet import refuse_filled_in as refuse_filled_in
 
 
 class Plan(DrawnPlan):

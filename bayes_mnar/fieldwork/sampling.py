@@ -21,7 +21,6 @@ from bayes_mnar.model.priors import Priors, is_empirical
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 
-
 def balance_of(study: Study, request: Request, priors: Priors) -> Floats | None:
     """The fitted outcomes, on the recommended route, where they make an estimate more precise."""
     return study.regression.fitted if is_empirical(priors) and request.estimates else None

@@ -131,7 +131,7 @@ plan.save({str(path)!r}, overwrite=True)
         (lambda text: "[" * 100_000, "not valid JSON"),
         (lambda text: text.replace('"seed":1', '"seed":2'), "edited"),
         (lambda text: text.replace('"selected":[', '"selected":[0,'), "edited"),
-        (lambda text: text.replace('"format_version":2', '"format_version":3'), "newer release"),
+        (lambda text: text.replace('"format_version":3', '"format_version":4'), "newer release"),
     ],
 )
 def test_a_changed_file_is_refused(plan1, tmp_path, change, message):
@@ -160,10 +160,10 @@ def test_a_formula_in_a_plan_runs_no_code(plan1, tmp_path):
 
 
 def test_the_contacts_file_can_be_filled_in_and_handed_back(plan1, recovered1, tmp_path):
-    plan = replace(plan1, extra=pd.DataFrame({"name": ["=HYPERLINK(1)"] * plan1.n_recover}))
+    plan = replace(plan1, copied=plan1.copied.assign(name="=HYPERLINK(1)"))
     path = plan.save_contacts(tmp_path / "contacts.csv")
     header, *rows = path.read_text(encoding="utf-8-sig").splitlines()
-    assert header == "id,name,y" and rows[0].endswith(",'=HYPERLINK(1),")
+    assert header == "id,name,status,y" and rows[0].endswith(",'=HYPERLINK(1),,")
     path.write_text(
         "\n".join([header, *(f"{row}{y!r}" for row, y in zip(rows, recovered1["y"], strict=True))])
     )

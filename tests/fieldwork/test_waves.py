@@ -112,7 +112,6 @@ def test_a_later_wave_nears_the_design_for_the_answer_rates_seen(
     best = draw(bm.robust_design(posterior, answer_rate=follow_up.answering, **options)).chance
     later, missing = follow_up.next_wave(), plan.study.missing
     before, after = (np.abs(c - best)[missing].sum() for c in (plan.waves[0].planned, later.chance))
-    print(before, after)
     assert after < before / 2 and len(later.contacts) == 70 and (later.chance >= plan.chance).all()
 
 

@@ -156,8 +156,9 @@ def test_a_filter_column_or_a_contact_may_show_that_it_does_not_apply(tmp_path):
     data, back = study(lambda v: v)
     plan = plan_of(data, "y ~ x")
     back.assign(y=back.y.mask(back.id == back.id.min(), -1)).to_csv(path, index=False)
-    with pytest.warns(bm.MnarWarning, match="count as not having answered"):
-        assert len(bm.read_data(path, plan, not_applicable=[-1])) == len(back) - 1
+    with pytest.warns(bm.MnarWarning, match="count as ineligible"):
+        follow_up = plan.record(bm.read_data(path, plan, not_applicable=[-1]))
+    assert follow_up.ineligible.sum() == 1 and follow_up.recovered.sum() == len(back) - 1
 
 
 def sheet(path, rows, formats=(), merged=()):
