@@ -54,7 +54,7 @@ def test_from_a_european_spreadsheet_to_the_p_value(run, tmp_path, study1):
     design = bm.robust_design(bm.fit(bm.SelectionModel("y ~ x"), data, seed=1), 0.3)
     plan = bm.draw_plan(design, data, id="id", seed=1)
     contacts = pd.read_csv(out / "contacts.csv", dtype={"id": str})
-    assert list(contacts) == ["id", "name", "y"] and contacts["y"].isna().all()
+    assert list(contacts) == ["id", "name", "status", "y"] and contacts["y"].isna().all()
     assert contacts["id"].tolist() == plan.contacts["id"].tolist()
     assert planned["power"] == pytest.approx(design.power)
     assert "already exists" in run("plan", *options, status=2)[1]
