@@ -63,6 +63,7 @@ def test_the_detectable_effect_does_not_depend_on_the_prior(wide, plan):
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
+@pytest.mark.slow
 def test_the_bias_that_can_be_ruled_out_is_that_of_the_estimate(plan):
     assert "margin of error" in str(plan) and "rule out" in " ".join(str(plan).split())
     # In Example 1 some units are nearly always missing, and the biases have heavy tails.
@@ -112,6 +113,7 @@ def test_a_balanced_draw_keeps_each_chance_and_evens_out_the_key():
     assert (drawn @ key).var() < 0.3 * chance * (1 - chance) @ (key - key.mean()) ** 2
 
 
+@pytest.mark.slow
 def test_the_command_line_agrees(wide, plan, tmp_path, capsys):
     def run(*words):
         with pytest.raises(SystemExit, match="0"):
