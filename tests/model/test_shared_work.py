@@ -98,7 +98,8 @@ def test_the_check_of_w_gives_statsmodels_likelihood_ratios():
     data["y"] = np.where(data["m"], np.nan, rng.normal(size=600))
     table = lack_of_fit(read_study(bm.SelectionModel("y ~ a + g + h"), data)).table
     null = smf.logit("m ~ a + g + h", data).fit(disp=0)
-    assert len(pairs := table[table.index.str.contains(":")]) == 3
+    pairs = table[table.index.str.contains(":")]
+    assert len(pairs) == 3
     for terms, found in pairs.iterrows():
         full = smf.logit(f"m ~ a + g + h + {terms.split(' + ')[-1]}", data).fit(disp=0)
         assert found["df"] == full.df_model - null.df_model
