@@ -81,23 +81,30 @@ class SurveyDesign:
         stratum borrows the average variance of the other strata that hold units of the `domain`.
         """
         parts: list[Floats] = []
-        carried = np.ones(len(self.stages[0].fraction))
-        for stage in self.stages if finite else self.stages[:1]:
+        for stage, scale in zip(self.stages, self.scales(finite, domain), strict=False):
             count, totals = stage.sizes, stage.totals(values, rows)
             means = np.array([np.bincount(stage.stratum, row) for row in totals]) / count
-            fraction = stage.fraction * finite
-            scale = carried * (1 - fraction) * count / np.maximum(count - 1, 1)
-            lonely = (count == 1) & (fraction < 1)
+            lonely = (count == 1) & (stage.fraction * finite < 1)
             if not finite:
                 means[:, lonely] = 0.0
             elif not parts and self.survey.lonely == "adjust":
                 means[:, lonely] = totals.mean(axis=1, keepdims=True)
-            elif not parts and self.survey.lonely == "average":
-                held = np.unique(stage.stratum[stage.cluster[domain]])
-                scale *= len(held) / (np.sum(~lonely[held]) or np.nan)
             parts.append((totals - means[:, stage.stratum]) * np.sqrt(scale)[stage.stratum])
-            carried = (carried * fraction)[stage.stratum]
         return np.hstack(parts)
+
+    def scales(self, finite: bool = True, domain: Index = slice(None)) -> list[Floats]:
+        """For each stage that counts, what multiplies each stratum's sum of squares."""
+        scales: list[Floats] = []
+        carried = np.ones(len(self.stages[0].fraction))
+        for stage in self.stages if finite else self.stages[:1]:
+            count, fraction = stage.sizes, stage.fraction * finite
+            scale = carried * (1 - fraction) * count / np.maximum(count - 1, 1)
+            if finite and not scales and self.survey.lonely == "average":
+                held = np.unique(stage.stratum[stage.cluster[domain]])
+                scale *= len(held) / (np.sum((count[held] > 1) | (fraction[held] >= 1)) or np.nan)
+            scales.append(scale)
+            carried = (carried * fraction)[stage.stratum]
+        return scales
 
 
 _FEWEST, _FEW = 4, 20

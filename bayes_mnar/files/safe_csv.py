@@ -1,6 +1,8 @@
 """CSV whose text a spreadsheet will not run as a formula, and the way back from it."""
 
+import codecs
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -10,6 +12,7 @@ import pandas as pd
 
 _FORMULA = re.compile(r"('*)(?=[\t\r\n]| *[=+\-@\uff1d\uff0b\uff0d\uff20])")
 _NEEDS_QUOTES = re.compile(r'[,;|"\t\r\n]')
+_CELLS_AT_ONCE = 1_000_000
 _BLANKS = " \t\r\n\x1a\u00a0\u202f\u3000\u200b\ufeff"
 
 
@@ -54,13 +57,25 @@ def csv_bytes(frame: pd.DataFrame, for_r: bool = False) -> bytes:
 
     `for_r` leaves out that mark, writes gaps as NA, and leaves signed words unguarded.
     """
-    columns = [
-        [_field(value, for_r) for value in (str(name), *cells.where(cells.notna(), "NA" * for_r))]
-        for name, cells in frame.astype(object).items()
-    ]
+    step = max(_CELLS_AT_ONCE // max(frame.shape[1], 1), 1)
+    blocks = [_lines([_field(str(name), for_r)] for name in frame.columns)]
+    for start in range(0, len(frame), step):
+        rows = frame.iloc[start : start + step]
+        blocks.append(_lines(_fields(column, for_r) for _, column in rows.items()))
+    return b"".join([b"" if for_r else codecs.BOM_UTF8, *blocks])
+
+
+def _lines(columns: Iterable[list[str]]) -> bytes:
     # A lone empty field is quoted, or it would be an empty line and not a row.
     lines = (",".join(row) or '""' for row in zip(*columns, strict=True))
-    return "".join(f"{line}\r\n" for line in lines).encode("utf-8" if for_r else "utf-8-sig")
+    return "".join(f"{line}\r\n" for line in lines).encode()
+
+
+def _fields(column: pd.Series, for_r: bool) -> list[str]:
+    if for_r and column.dtype == np.float64 and not column.hasnans:
+        return [text.removesuffix(".0") for text in map(repr, column.tolist())]
+    cells = column.astype(object)
+    return [_field(value, for_r) for value in cells.where(cells.notna(), "NA" * for_r)]
 
 
 def _field(value: Any, for_r: bool) -> str:

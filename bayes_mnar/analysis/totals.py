@@ -1,0 +1,121 @@
+"""Reading a population's known totals, and matching their categories to a study's columns."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.analysis.phases import Phases
+from bayes_mnar.data import columns
+from bayes_mnar.data.ids import texts
+from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.frames import NOT_RECORDED, require_columns
+from bayes_mnar.inference.raking import Margin
+from bayes_mnar.limits import require_within
+
+Totals = Mapping[str, Mapping[Any, float] | pd.Series] | pd.DataFrame | None
+TABLE = ("variable", "category", "total")
+"""The columns of a table of totals."""
+_MOST_CATEGORIES = 2000
+_EXAMPLE = "{'sex': {'F': 5200, 'M': 4800}}"
+
+
+def margins_of(phases: Phases, totals: Totals) -> tuple[Margin, ...]:
+    """The `totals` on a study's units, checked against each other."""
+    if totals is None:
+        return ()
+    given = _stated(totals)
+    require_within(sum(map(len, given.values())), _MOST_CATEGORIES, "totals", "Merge categories.")
+    if outcomes := [name for name in given if name in _outcome_columns(phases)]:
+        raise DataError(
+            f"{listing(outcomes)} is an outcome. Totals are for columns that are known without "
+            "the follow-up."
+        )
+    labels, table = phases.study.sample.value_labels, phases.columns(list(given))
+    margins = [_margin(name, table[name], own, labels.get(name, {})) for name, own in given.items()]
+    sums = np.array([np.nansum(margin.totals) for margin in margins])
+    if np.ptp(sums) > 1e-6 * sums.max():
+        each = ", ".join(f"{total:,.10g} for {n!r}" for n, total in zip(given, sums, strict=True))
+        raise DataError(
+            f"The totals contradict each other: they add up to {each}. Every column must add up to "
+            "the same population. If they differ by rounding, scale them to one sum."
+        )
+    return tuple(m._replace(totals=m.totals * (sums[0] / s)) for m, s in zip(margins, sums, strict=True))
+
+
+def raking_notes(phases: Phases) -> list[str]:
+    """What was raked to, with a warning if the totals may be those of another population."""
+    if not phases.margins:
+        return []
+    names, size = listing(m.name for m in phases.margins), np.nansum(phases.margins[0].totals)
+    notes = [
+        f"The weights were raked to the totals of {names}, which add up to {size:,.10g} and are "
+        "taken as exact."
+    ]
+    if not phases.covered.all():
+        text = (
+            "The follow-up covers only a part of the study. If the totals are those of the whole "
+            "population, raking makes that part stand for the rest, which the data cannot check."
+        )
+        notes.append(warn(text))
+    return notes
+
+
+def _outcome_columns(phases: Phases) -> set[str]:
+    return {s.column for s in (phases.follow_up.studies if phases.follow_up else [phases.study])}
+
+
+def _stated(totals: Any) -> dict[str, pd.Series]:
+    if isinstance(totals, pd.DataFrame):
+        require_columns(totals, TABLE, "the table of totals")
+        groups = totals.groupby(TABLE[0], sort=False, dropna=False, observed=True)
+        totals = {name: rows.set_index(TABLE[1])[TABLE[2]] for name, rows in groups}
+    if not isinstance(totals, Mapping) or not totals:
+        raise DataError(
+            f"totals takes a dict such as {_EXAMPLE}, or a table with the columns {listing(TABLE)}."
+        )
+    found = {}
+    for name, own in totals.items():
+        if isinstance(own, Real) or not isinstance(own, Mapping | pd.Series) or not len(own):
+            raise DataError(
+                f"The totals of {name!r} need a number for each category, as in {_EXAMPLE}. Cut a "
+                "numeric column into bands first."
+            )
+        keys = pd.Index(list(own.keys()), dtype=object, tupleize_cols=False)
+        values = columns.numbers(pd.Series([v for _, v in own.items()], keys, name=f"totals of {name}"))
+        if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+            raise DataError(
+                f"The total of the category {listing(keys[bad])} of {name!r} is empty, negative or "
+                "infinite. Give the number of the population's units in it."
+            )
+        found[name] = pd.Series(values, keys)
+    return found
+
+
+def _words(values: Any) -> pd.Index:
+    """Categories as text, so that 1, 1.0 and '1' agree."""
+    found = texts(pd.Series(list(values), dtype=object))
+    return pd.Index([text.removesuffix(".0") or NOT_RECORDED for text in found], dtype=object)
+
+
+def _margin(name: str, column: pd.Series, totals: pd.Series, labels: Mapping[Any, str]) -> Margin:
+    """A category is named by its code, or by its label in the study's file."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    held, stated = _words(distinct), _words(totals.index)
+    by_label = dict(zip(labels.values(), _words(labels), strict=True))
+    stated = pd.Index([k if k in held else by_label.get(k, k) for k in stated], dtype=object)
+    if stated.has_duplicates:
+        raise DataError(
+            f"The totals of {name!r} have the category {listing(stated[stated.duplicated()])} "
+            "twice. Give each once."
+        )
+    categories = stated.append(held.difference(stated))
+    if not held.isin(stated).any():
+        raise DataError(
+            f"The totals of {name!r} have the categories {listing(stated)}, and the data have "
+            f"{listing(held)}. Spell them alike."
+        )
+    known = totals.set_axis(stated).reindex(categories).to_numpy()
+    return Margin(name, categories, known, categories.get_indexer(held)[codes])

@@ -1,0 +1,1 @@
+"""A weighted file for analysts: one weight for all outcomes, and its replicates."""

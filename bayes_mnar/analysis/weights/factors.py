@@ -1,0 +1,155 @@
+"""A follow-up's one set of weights, step by step: contact, answering, calibration and trimming."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_mnar.analysis.phases import Phases
+from bayes_mnar.errors import DataError
+from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.inference.calibration import Calibration
+from bayes_mnar.inference.double_sample import DoubleSample
+from bayes_mnar.inference.raking import Raking
+from bayes_mnar.inference.targets import Target
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
+
+
+class Group(NamedTuple):
+    """Units that stand for others: the recovered, or the respondents who did not skip the item."""
+
+    calibration: Calibration
+    answering: tuple[Floats, Flags, Floats] | None
+    """The terms, event and mass of the model of who answers, if some did not."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """The weights of a follow-up, and the steps that its replicates have to repeat."""
+
+    phases: Phases
+    follow_up: FollowUp
+    trim: float | None
+
+    @cached_property
+    def base(self) -> Floats:
+        """The design weights, and 0 for the units that the follow-up does not cover."""
+        return self.phases.weights * self.phases.covered
+
+    @cached_property
+    def groups(self) -> tuple[Group, ...]:
+        """The recovered units first."""
+        done, phases = self.follow_up, self.phases
+        if (count := np.sum(done.recovered & phases.covered)) < 2:
+            raise DataError(
+                f"{count} recovered outcomes cannot stand for the missing ones. Weights need at "
+                "least 2, and a trustworthy interval many more."
+            )
+        answering = done.answer_model if done.unanswered or done.lost.any() else None
+        if done.several:
+            return (Group(_shared(done, self.base), answering),)
+        own = mean_sample(phases)
+        models = (answering, own.skipping and phases.item_model)
+        return tuple(Group(s.calibration, m) for s, m in zip(own.strata, models, strict=False))
+
+    @cached_property
+    def calibrated(self) -> Floats:
+        """Every unit's weight before any trimming and raking."""
+        weights = self.base.copy()
+        for calibration, _ in self.groups:
+            weights[calibration.pool] = 0.0
+            weights[calibration.drawn] = calibration.final
+        return weights * ~self.follow_up.ineligible
+
+    @cached_property
+    def rows(self) -> Integers:
+        """The units that have a weight."""
+        return np.flatnonzero(self.calibrated > 0)
+
+    @cached_property
+    def raking(self) -> Raking | None:
+        """That of the `rows`, if there are totals."""
+        return Raking.of(self.phases.margins, self.rows) if self.phases.margins else None
+
+    def to_totals(self, weights: Floats, sums: Floats | float) -> Floats:
+        """What takes the rows' `weights` to the known totals, or else back to these `sums`."""
+        return self.raking.factors(weights) if self.raking else sums / weights.sum(axis=0)
+
+    @cached_property
+    def trimming(self) -> Floats:
+        """What cuts each row's weight, so that none ends above `trim` times the mean."""
+        weights, cut = self.calibrated[self.rows], np.ones(len(self.rows))
+        if self.trim is None:
+            return cut
+        for _ in range(1000):
+            now = weights * cut * self.to_totals(weights * cut, weights.sum())
+            if now.max() <= (cap := self.trim * now.mean()):
+                return cut
+            cut = np.minimum(cut * cap * (1 - 1e-9) / now, 1.0)
+            if cut.min() < 1e-12:
+                break
+        raise DataError(
+            f"No weights of at most {self.trim:g} times their mean meet the totals. Raise trim "
+            "(--trim), or merge the categories that have few units for their total."
+        )
+
+    @cached_property
+    def final(self) -> Floats:
+        """The rows' weights."""
+        weights = self.calibrated[self.rows]
+        return weights * self.trimming * self.to_totals(weights * self.trimming, weights.sum())
+
+    def factors(self) -> dict[str, Floats]:
+        """The final weight is the first of these over the second, times all the others."""
+        done, rows, chance = self.follow_up, self.rows, np.ones(len(self.base))
+        for calibration, _ in self.groups:
+            chance[calibration.drawn] = calibration.chance[calibration.drawn]
+        contact = np.where(done.recovered, done.approach, 1.0)[rows]
+        found = {
+            "base_weight": self.base[rows],
+            "contact_chance": contact,
+            "answer_factor": contact / chance[rows],
+            "calibration_factor": self.final / self.trimming / (self.base / chance)[rows],
+        }
+        return found if self.trim is None else found | {"trim_factor": self.trimming}
+
+
+def mean_sample(phases: Phases) -> DoubleSample:
+    """The double sample from which `estimate` finds one outcome's mean."""
+    terms = np.zeros((0, len(phases.study)))
+    return phases.sample(Target.of(phases.study.model).model, terms, phases.covered)
+
+
+def _shared(follow_up: FollowUp, base: Floats) -> Calibration:
+    """One calibration for several outcomes, on the terms that the estimate of each would use.
+
+    A unit that lacked some outcomes has no weight unless it was recovered. The recovered units are
+    made to match the outcomes that it did give, so that those are not lost to the means.
+    """
+    sought, gave = follow_up.sought & (base > 0), follow_up.recovered | follow_up.ineligible
+    chance = follow_up.approach * np.where(follow_up.ineligible, 1.0, follow_up.answering)
+    lead = Phases(follow_up.study, follow_up, None)
+    sample = DoubleSample(
+        np.where(gave, 0.0, np.nan), sought, chance, base, np.zeros(len(base)), lead.scaled_terms
+    )
+    more: dict[bytes, Floats] = {}
+    for study, values in follow_up.parts:
+        if np.isnan(values).all():
+            continue
+        own, lacks = follow_up.of(study.model.outcome), study.missing
+        guess = replace(lead, study=study).guess(own, Target.of(study.model).model)
+        terms = [guess]
+        if (sought & ~lacks).any():
+            terms = [lacks * (guess - guess[lacks].mean()), lacks, np.where(lacks, guess, study.raw)]
+        for term in (term.astype(float) for term in terms):
+            if (spread := term[sought].std()) > 1e-9 * np.abs(term).max():
+                more[term.tobytes()] = (term - term[sought].mean()) / spread
+    # One prediction is left free, as in an estimate. Many would fit the few recovered units.
+    pull = max(5 * len(more) / len(sample.drawn), 0.5) ** 2 * 4
+    own_terms = sample.calibration
+    return replace(
+        own_terms,
+        terms=np.vstack([own_terms.terms, *more.values()]),
+        shrinkage=np.append(own_terms.shrinkage, np.full(len(more), pull)),
+    )
