@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from bayes_mnar.analysis.estimate.estimates import estimate
     from bayes_mnar.analysis.impute import impute
     from bayes_mnar.analysis.test.mnar_test import mnar_test, update
+    from bayes_mnar.analysis.weights.weights import weights
     from bayes_mnar.bayes import Posterior, fit, load_posterior, prior_draws, priors_around
     from bayes_mnar.bayes.own_model import from_predictive
     from bayes_mnar.bayes.own_pymc import from_pymc
@@ -82,6 +83,7 @@ _HOMES = {
     "simulate_power": "simulation",
     "update": "analysis.test.mnar_test",
     "varying_psi": "sources.varying",
+    "weights": "analysis.weights.weights",
     "write_report": "report",
 }
 
@@ -129,6 +131,7 @@ __all__ = [
     "simulate_power",
     "update",
     "varying_psi",
+    "weights",
     "write_report",
 ]
 

@@ -1,11 +1,14 @@
 """Logistic models of who gives an outcome, which serve as the chances of a further phase."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
 from bayes_mnar.errors import FitError
 from bayes_mnar.inference.double_sample import scaled
 from bayes_mnar.model.basis import spanning
+from bayes_mnar.numerics.balancing import balanced
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.newton import fit_binary
@@ -35,15 +38,10 @@ def shrunk_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
     The chances move smoothly from one rate for everybody, where no term stands out from the noise,
     to the plain fit. They are finite under separation, and with more terms than events.
     """
-    at, rate = _rows(mass), float(mass @ event / mass.sum())
-    each, terms = mass[at], scaled(terms)
-    centred = terms[:, at] - (terms[:, at] @ each / each.sum())[:, None]
-    information = rate * (1 - rate) * (centred * each) @ centred.T
-    variances = _prior_variances(centred @ (each * (event[at] - rate)), information)
-    if not variances.any():
+    at, rate, used = _rows(mass), float(mass @ event / mass.sum()), _shrunk(terms, event, mass)
+    if len(used) == 1:
         return np.full(len(mass), rate)
-    used = np.vstack([np.ones(len(mass)), (terms * np.sqrt(variances)[:, None])[variances > 0]])
-    own, penalty = used[:, at], np.diag([0.0, *np.ones(len(used) - 1)])
+    each, own, penalty = mass[at], used[:, at], np.diag([0.0, *np.ones(len(used) - 1)])
 
     def loss(point: Floats) -> float:
         eta = point @ own
@@ -60,6 +58,38 @@ def shrunk_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
             step /= 2
         point -= step
     raise FitError("The model of who answers did not converge. Look for extreme covariates.")
+
+
+def _shrunk(terms: Floats, event: Flags, mass: Floats) -> Floats:
+    """1, and the terms that stand out, scaled so that each coefficient has a prior variance of 1."""
+    at, rate = _rows(mass), float(mass @ event / mass.sum())
+    each, terms = mass[at], scaled(terms)
+    centred = terms[:, at] - (terms[:, at] @ each / each.sum())[:, None]
+    information = rate * (1 - rate) * (centred * each) @ centred.T
+    variances = _prior_variances(centred @ (each * (event[at] - rate)), information)
+    return np.vstack([np.ones(len(mass)), (terms * np.sqrt(variances)[:, None])[variances > 0]])
+
+
+def refitted_ratios(terms: Floats, event: Flags, mass: Floats) -> Callable[[Floats], Floats]:
+    """A function that fits `shrunk_chances` again, with the same shrinkage, for some replicates.
+
+    It takes a row of multipliers for each, at the units that have a mass. It returns their new
+    chances as multiples of the old.
+    """
+    at, rate = np.flatnonzero(mass > 0), float(mass @ event / mass.sum())
+    own, each, ones = _shrunk(terms, event, mass)[:, at], mass[at], event[at]
+    penalty, floor = np.append(0.0, np.ones(len(own) - 1)), min(_LEAST_CHANCE, rate / 5)
+    point, old = balanced(own, each[None], (own @ (each * ones))[None], penalty, logistic=True)
+
+    def ratios(multipliers: Floats) -> Floats:
+        counted = multipliers * each
+        if len(own) == 1:
+            new = (counted @ ones / counted.sum(axis=1))[:, None]
+        else:
+            new = balanced(own, counted, counted @ (own * ones).T, penalty, point, True)[1]
+        return np.maximum(new, floor) / np.maximum(old, floor)
+
+    return ratios
 
 
 def _prior_variances(score: Floats, information: Floats) -> Floats:

@@ -70,9 +70,17 @@ class Regression:
             terms, sample.completed, sample.weights, logistic, self._eligible
         )
         self._inside = np.asarray(self.influence.any(axis=0))
+        self._raked: list[DoubleSample] = []
+        if sample.margins:
+            # The raked weights give the coefficients. Each then has the error of a plain total.
+            y, raked = np.nan_to_num(sample.y), sample.raked
+            self.estimate, self._fitted, pull = solve(terms, y, raked.weights, logistic)
+            self._raked = list(map(sample.with_outcome, raked.residuals(pull * (y - self._fitted))))
 
     def _of_residuals(self, linear: Callable[[DoubleSample, Floats], Floats]) -> Floats:
         """Errors of sums of the outcome, less those from estimating who is eligible."""
+        if self._raked:
+            return np.vstack([linear(own, own.weights[None]) for own in self._raked])
         errors = linear(self.sample, self.influence)
         if self.sample.eligibility is None:
             return errors
@@ -82,7 +90,7 @@ class Regression:
     def parts(self) -> Floats:
         """Independent pieces of each coefficient's error, one for each unit or cluster."""
         errors, count = self._of_residuals(DoubleSample.errors), len(self._inside)
-        if self._eligible is None:
+        if self._eligible is None and not self._raked:
             errors -= self.influence * self._fitted
         if self.design is None:
             return errors * np.sqrt(count / (count - 1))
@@ -111,7 +119,10 @@ class Distribution:
 
     def __init__(self, sample: DoubleSample, member: Floats) -> None:
         self.sample, self.member = sample, member
-        mass = sample.final_weights(sample.weights * member)
+        if sample.margins:
+            mass = sample.raked.weights * member
+        else:
+            mass = sample.final_weights(sample.weights * member)
         known = np.flatnonzero(sample.known & (member > 0) & (sample.weights > 0))
         order = known[np.argsort(sample.y[known])]
         self._values = sample.y[order]

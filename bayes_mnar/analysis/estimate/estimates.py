@@ -1,6 +1,7 @@
 """The estimates that a study publishes, beside those that ignore its follow-up."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -12,6 +13,7 @@ from bayes_mnar.analysis.estimate.rows import Part, coefficients, summaries
 from bayes_mnar.analysis.looks import has_looks, interval_level, looks_note, schedule_of
 from bayes_mnar.analysis.outcomes import Outcomes, each_outcome, names_in, source_of
 from bayes_mnar.analysis.phases import Phases, extreme_notes
+from bayes_mnar.analysis.totals import Totals, margins_of, raking_notes
 from bayes_mnar.errors import ModelError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
@@ -35,6 +37,7 @@ def estimate(
     by: str | Sequence[str] | None = None,
     quantiles: Sequence[float] | float = (),
     link: str | None = None,
+    totals: Totals = None,
     data: pd.DataFrame | None = None,
     level: float = 0.95,
 ) -> Estimates:
@@ -62,6 +65,8 @@ def estimate(
         Shares between 0 and 1, such as ``[0.5]`` for the median.
     link : {"identity", "logit"}, optional
         A linear or a logistic regression. The default is logistic for the Bernoulli family.
+    totals : dict or pandas.DataFrame, optional
+        The population's totals to rake to, as in `weights`. The `respondents` are not raked.
     data : pandas.DataFrame, optional
         The study's table, if an argument names a column that the plan does not hold. A
         covariate that differs from the plan's is taken as corrected.
@@ -104,7 +109,7 @@ def estimate(
         )
     source = source_of(plan, recovered, data, list(sides) or outcomes)
     planned = formula is None and by is None and (quantiles is None or not np.size(quantiles))
-    return estimates_of(source, formula, by, quantiles, link, level, planned)
+    return estimates_of(source, formula, by, quantiles, link, level, planned, totals)
 
 
 def estimates_of(
@@ -115,6 +120,7 @@ def estimates_of(
     link: str | None = None,
     level: float = 0.95,
     planned: bool = False,
+    totals: Totals = None,
 ) -> Estimates:
     """`estimate` for a follow-up. With `planned`, an outcome's formula is the plan's target."""
     level, groups = proportion("level", level), [] if by is None else names_in("by", by)
@@ -129,13 +135,16 @@ def estimates_of(
     several = isinstance(source, FollowUp) and len(source.outcomes) > 1
     wider, of_looks = interval_level(follow_up, level), looks_note(follow_up, level)
     adjusted = cache(lambda: _allowing_for_looks(follow_up, level))
+    whole = source if isinstance(source, Phases) else Phases(source.study, source, source.data)
+    margins = margins_of(whole, totals)
 
     def work(phases: Phases, notes: list[str]) -> list[Part]:
+        phases = replace(phases, margins=margins)
         model, parts = phases.study.model, []
         stated = phases.follow_up.target if planned and phases.follow_up else formula
         own = formula_for(stated, model.outcome, phases.study.column) or formula
         notes += [*phases.notes, *phases.coverage_notes(), *phases.unreachable_notes()]
-        notes += [*phases.eligibility_notes(), *of_looks]
+        notes += [*phases.eligibility_notes(), *of_looks, *raking_notes(phases)]
         if own is None or (planned and several):
             mean = Target.of(model, None, None if planned and several else link)
             parts.append(summaries(phases, mean, groups, shares, wider, notes))

@@ -190,7 +190,7 @@ def _with_bias(
     own = Regression(samples.own, design, terms, logistic)
     found, mar, parts = own.linearised, np.full(len(terms), np.nan), own.parts
     if _identified(samples.mar, terms):
-        with suppress(FitError):
+        with suppress(FitError, DataError):  # A category to rake to may have no respondent.
             other = Regression(samples.mar, design, terms, logistic)
             mar, parts = other.estimate, other.parts
     return own.influence, found, found.bias_of(mar, parts)

@@ -32,9 +32,7 @@ def replicated(
         left = 1 - np.minimum(calibration.chance[at := calibration.drawn], 1.0)
         leverage = np.minimum(calibration.leverage, _MOST_LEVERAGE)
         spread[at] = np.sqrt(left * share[at] + left**2 * leverage / (1 - leverage))
-    together = np.arange(size)
-    if design is not None and weighting.follow_up.whole_clusters:
-        together = design.stages[0].cluster
+    together = np.arange(size) if (whole := weighting.follow_up.clusters) is None else whole
     pieces = np.union1d(together[spread > 0], together[:1])
     errors = np.vstack([_errors(mean, pieces) for mean in means])
     clusters = size if design is None else len(design.stages[0].stratum)
