@@ -15,6 +15,7 @@ from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.inference.chances import fitted_chances, shrunk_chances
 from bayes_mnar.inference.double_sample import DoubleSample, scaled
+from bayes_mnar.inference.raking import Margin
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -67,6 +68,8 @@ class Phases:
     """The user's table, row for row with the study, if there is one."""
     shared: dict[Any, Any] = field(default_factory=dict)
     """Work that the outcomes of one follow-up have in common."""
+    margins: tuple[Margin, ...] = ()
+    """The population's totals, if the estimates are raked to any."""
 
     @classmethod
     def of(cls, plan: Any, recovered: Any, data: Any = None) -> "Phases":
@@ -121,15 +124,17 @@ class Phases:
         self, target: SelectionModel, terms: Floats, inside: Flags, groups: Integers | None = None
     ) -> DoubleSample:
         """The double sample of the units `inside`, for a `target` with these `terms`."""
+        if self.margins:  # The totals are those of everybody, and one raking serves all groups.
+            inside, groups = self.covered, None
         if (follow_up := self.follow_up) is None:
-            return self.respondents(target, inside)
+            return replace(self.respondents(target, inside), margins=self.margins)
         study, y, weights = self.study, self._outcomes(target), self.weights * inside
         uncertain, ineligible = study.recoverable, follow_up.ineligible & inside
         chance = np.where(inside & uncertain, np.minimum(follow_up.r, 1.0), 1.0)
         if ineligible.any():
             y, chance[ineligible] = np.where(ineligible, 0.0, y), follow_up.approach[ineligible]
-        further = np.vstack([scaled(terms), self._terms]) if len(terms) else self._terms
-        guess, skipping = self._guess(follow_up, target), None
+        further = np.vstack([scaled(terms), self.scaled_terms]) if len(terms) else self.scaled_terms
+        guess, skipping = self.guess(follow_up, target), None
         if study.skipped.any():
             own, responded = np.where(study.missing, np.nan, y), ~study.sample.contactable
             skipping = DoubleSample(
@@ -137,7 +142,7 @@ class Phases:
             )
         return DoubleSample(
             y, uncertain, chance, weights, guess, further, len(terms), groups,
-            ineligible if ineligible.any() else None, follow_up.clusters, skipping,
+            ineligible if ineligible.any() else None, follow_up.clusters, skipping, self.margins,
         )  # fmt: skip
 
     def under_mar(self, sample: DoubleSample) -> DoubleSample:
@@ -162,7 +167,8 @@ class Phases:
         return self.shared[key]
 
     @cached_property
-    def _terms(self) -> Floats:
+    def scaled_terms(self) -> Floats:
+        """The terms of both formulas, on one scale."""
         follow_up = self.follow_up
         assert follow_up is not None
         return self._once("terms", lambda: scaled(follow_up.terms))
@@ -173,15 +179,22 @@ class Phases:
         known, mass = ~self.study.missing, self.weights / self.weights.mean()
         return self._once(
             known.tobytes(),
-            lambda: fitted_chances(np.vstack([np.ones(len(known)), self._terms]), known, mass),
+            lambda: fitted_chances(
+                np.vstack([np.ones(len(known)), self.scaled_terms]), known, mass
+            ),
         )
 
     @cached_property
     def _giving_item(self) -> Floats:
         """A respondent's chance of not skipping this item."""
+        return shrunk_chances(*self.item_model)
+
+    @property
+    def item_model(self) -> tuple[Floats, Flags, Floats]:
+        """The terms, the event and the units' weights to which that chance is fitted."""
         known, mass = ~self.study.missing, self.weights * ~self.study.sample.contactable
-        terms = self._terms if len(self._terms) else np.zeros((1, len(known)))
-        return shrunk_chances(terms, known, mass / mass[mass > 0].mean())
+        terms = self.scaled_terms if len(self.scaled_terms) else np.zeros((1, len(known)))
+        return terms, known, mass / mass[mass > 0].mean()
 
     def _outcomes(self, target: SelectionModel) -> Floats:
         y = target.to_response(self.raw)
@@ -192,7 +205,8 @@ class Phases:
             )
         return y
 
-    def _guess(self, follow_up: FollowUp, target: SelectionModel) -> Floats:
+    def guess(self, follow_up: FollowUp, target: SelectionModel) -> Floats:
+        """The respondents' prediction of each outcome, on the scale of the `target`."""
         if self.study.category:  # With one set of weights for all, the shares add up to 1.
             return np.zeros(len(self.study))
         guess = target.to_response(self.study.model.from_response(follow_up.prediction))

@@ -5,6 +5,7 @@ all the units that they stand for. To first order that is `DoubleSample.calibrat
 shrinkage (Deville and Sarndal 1992), but no weight can fall to 0 or below.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -49,7 +50,9 @@ class Calibration:
 
     def _solved(self, plain: Floats, totals: Floats, start: Floats | None) -> tuple[Floats, Floats]:
         unit = self.plain.mean()
-        return balanced(self.terms[:, self.drawn], plain / unit, totals / unit, self._penalty, start)
+        return balanced(
+            self.terms[:, self.drawn], plain / unit, totals / unit, self._penalty, start
+        )
 
     @cached_property
     def _own(self) -> tuple[Floats, Floats]:
@@ -70,6 +73,15 @@ class Calibration:
         terms, mass = self.terms[:, self.drawn], self.plain / self.plain.mean()
         products = (terms * mass) @ terms.T + np.diag(self._penalty)
         return mass * np.einsum("jd,jd->d", terms, np.linalg.solve(products, terms))
+
+
+def standing_for_all(weights: Floats, parts: Iterable[Calibration]) -> Floats:
+    """The design `weights`, with those of each pool handed to its drawn units."""
+    weights = weights.copy()
+    for part in parts:
+        weights[part.pool] = 0.0
+        weights[part.drawn] = part.final
+    return weights
 
 
 class Raked(NamedTuple):

@@ -15,6 +15,8 @@ from typing import Self
 import numpy as np
 
 from bayes_mnar.data.survey import Index
+from bayes_mnar.inference.calibration import Calibration, Raked, standing_for_all
+from bayes_mnar.inference.raking import Margin, Raking
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 _SHRINKAGE = 10.0
@@ -76,6 +78,8 @@ class DoubleSample:
     """Each unit's cluster, if the second phase drew clusters whole."""
     skipping: "DoubleSample | None" = None
     """If respondents skipped the item, the sample in which other respondents stand for them."""
+    margins: tuple[Margin, ...] = ()
+    """The population's totals, if the estimates are raked to any."""
 
     @classmethod
     def complete(cls, y: Floats, weights: Floats) -> Self:
@@ -199,7 +203,8 @@ class DoubleSample:
         """The same sample with a function of its outcomes, such as an indicator."""
         skipping = self.skipping and self.skipping.with_outcome(y)
         other = replace(self, y=np.where(self.known, y, self.y), skipping=skipping)
-        shared = ("drawn", "assisting", "_drawn_terms", "_mass", "_inverse")
+        shared: tuple[str, ...] = ("drawn", "assisting", "_drawn_terms", "_mass", "_inverse")
+        shared += ("raked",) * bool(self.margins)
         vars(other).update({name: getattr(self, name) for name in shared})
         return other
 
@@ -219,6 +224,23 @@ class DoubleSample:
         for part in self.strata:
             final[part.drawn] = part.calibrated(weights[None])[0]
         return final * self.known
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        """The drawn units' weights as `final_weights` has them to first order, but positive."""
+        pool = np.flatnonzero(self.uncertain & (self.weights > 0))
+        return Calibration(
+            pool, self.drawn, self.weights, self.chance, self.assisting, self.shrinkage
+        )
+
+    @cached_property
+    def raked(self) -> Raked:
+        """Those positive weights, raked to the `margins`."""
+        parts = [part.calibration for part in self.strata if len(part.drawn)]
+        weights = standing_for_all(self.weights, parts) * self.known
+        raking = Raking.of(self.margins, rows := np.flatnonzero(weights > 0))
+        weights[rows] *= (factors := raking.factors(weights[rows]))
+        return Raked(rows, weights, factors, raking)
 
     def errors(self, influence: Floats) -> Floats:
         """Each unit's part in the error of the sums ``influence @ completed``, in both phases."""

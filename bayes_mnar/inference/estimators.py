@@ -47,15 +47,18 @@ def in_one_cluster(
     return np.abs(moved[:, alone]).sum(axis=1) > 1e-6 * np.abs(influence).sum(axis=1)
 
 
+def restored_share(design: SurveyDesign, clusters: Integers | None) -> Floats:
+    """Each unit's share of the second phase's variance that the corrections take away."""
+    first = design.stages[0]
+    if clusters is not None and np.bincount(design.stages[-1].cluster).max() == 1:
+        return first.fraction[first.stratum[first.cluster]]  # Units were sampled within them.
+    return design.sampled_share
+
+
 def restored(design: SurveyDesign, errors: Floats, clusters: Integers | None) -> Floats:
     """The pieces of the second phase's `errors` that a finite population correction takes away."""
-    share, first = design.sampled_share, design.stages[0]
-    if clusters is None:
-        return errors * np.sqrt(share)
-    if np.bincount(design.stages[-1].cluster).max() == 1:  # Units were sampled within them.
-        share = first.fraction[first.stratum[first.cluster]]
-    scaled = errors * np.sqrt(share)
-    return np.array([np.bincount(clusters, row) for row in scaled])
+    scaled = errors * np.sqrt(restored_share(design, clusters))
+    return scaled if clusters is None else np.array([np.bincount(clusters, row) for row in scaled])
 
 
 class Regression:

@@ -264,9 +264,10 @@ def _quantiles(
     table = pd.concat(rows)
     has_respondents = (member * phases.covered * ~phases.study.missing).any()
     for name, other in zip(_UNCORRECTED, samples[1:], strict=True):
-        table[name] = (
-            Distribution(other, member).quantile(np.array(shares)) if has_respondents else np.nan
-        )
+        table[name] = np.nan
+        with suppress(DataError):  # A category to rake to may have no respondent.
+            if has_respondents:
+                table[name] = Distribution(other, member).quantile(np.array(shares))
     return table.assign(bias=table["mar"] - table["estimate"])
 
 

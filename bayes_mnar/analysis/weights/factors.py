@@ -9,7 +9,7 @@ import numpy as np
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.errors import DataError
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.inference.calibration import Calibration
+from bayes_mnar.inference.calibration import Calibration, standing_for_all
 from bayes_mnar.inference.double_sample import DoubleSample
 from bayes_mnar.inference.raking import Raking
 from bayes_mnar.inference.targets import Target
@@ -50,16 +50,13 @@ class Weighting:
         if done.several:
             return (Group(_shared(done, self.base), answering),)
         own = mean_sample(phases)
-        models = (answering, own.skipping and phases.item_model)
+        models = (answering, phases.item_model if own.skipping else None)
         return tuple(Group(s.calibration, m) for s, m in zip(own.strata, models, strict=False))
 
     @cached_property
     def calibrated(self) -> Floats:
         """Every unit's weight before any trimming and raking."""
-        weights = self.base.copy()
-        for calibration, _ in self.groups:
-            weights[calibration.pool] = 0.0
-            weights[calibration.drawn] = calibration.final
+        weights = standing_for_all(self.base, (group.calibration for group in self.groups))
         return weights * ~self.follow_up.ineligible
 
     @cached_property
@@ -141,12 +138,16 @@ def _shared(follow_up: FollowUp, base: Floats) -> Calibration:
         guess = replace(lead, study=study).guess(own, Target.of(study.model).model)
         terms = [guess]
         if (sought & ~lacks).any():
-            terms = [lacks * (guess - guess[lacks].mean()), lacks, np.where(lacks, guess, study.raw)]
+            terms = [
+                lacks * (guess - guess[lacks].mean()),
+                lacks,
+                np.where(lacks, guess, study.raw),
+            ]
         for term in (term.astype(float) for term in terms):
             if (spread := term[sought].std()) > 1e-9 * np.abs(term).max():
                 more[term.tobytes()] = (term - term[sought].mean()) / spread
-    # One prediction is left free, as in an estimate. Many would fit the few recovered units.
-    pull = max(5 * len(more) / len(sample.drawn), 0.5) ** 2 * 4
+    # A few are left nearly free, as in an estimate. Many would fit the few recovered units.
+    pull = (10 * len(more) / len(sample.drawn)) ** 2
     own_terms = sample.calibration
     return replace(
         own_terms,

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_mnar.analysis.weights.factors import Group, Weighting
 from bayes_mnar.inference import replicates
 from bayes_mnar.inference.chances import refitted_ratios
+from bayes_mnar.inference.estimators import restored_share
 from bayes_mnar.inference.intervals import Linearised
 from bayes_mnar.inference.replicates import Multipliers, Shifts
 from bayes_mnar.numerics.compiled import Floats, Integers
@@ -27,12 +28,13 @@ def replicated(
     """
     phases, rows = weighting.phases, weighting.rows
     design, size = phases.study.survey_design, len(phases.study)
-    spread, share = np.zeros(size), np.zeros(size) if design is None else design.sampled_share
+    spread, whole = np.zeros(size), weighting.follow_up.clusters
+    share = np.zeros(size) if design is None else restored_share(design, whole)
     for calibration, _ in weighting.groups:
         left = 1 - np.minimum(calibration.chance[at := calibration.drawn], 1.0)
         leverage = np.minimum(calibration.leverage, _MOST_LEVERAGE)
         spread[at] = np.sqrt(left * share[at] + left**2 * leverage / (1 - leverage))
-    together = np.arange(size) if (whole := weighting.follow_up.clusters) is None else whole
+    together = np.arange(size) if whole is None else whole
     pieces = np.union1d(together[spread > 0], together[:1])
     errors = np.vstack([_errors(mean, pieces) for mean in means])
     clusters = size if design is None else len(design.stages[0].stratum)

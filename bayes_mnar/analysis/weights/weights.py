@@ -168,11 +168,6 @@ def _left_out_notes(weighting: Weighting) -> list[str]:
             f"The {count:,} ineligible contacts have no row, so the weights are for the eligible "
             "units. A contact who did not answer counts as eligible."
         )
-    if done.unanswered:
-        notes.append(
-            "The weights assume that the contacts who did not answer are like those who did, at "
-            "the same covariates. See the estimate's tipping point."
-        )
     return notes
 
 
@@ -212,7 +207,10 @@ def _agreement_notes(weighting: Weighting, table: pd.DataFrame, count: int) -> l
     cause = "The recovered units are too few, or too unlike the missing ones, for positive weights."
     remedy = "Publish the estimates."
     if (weighting.trimming < 1).any():
-        cause, remedy = "The weights were trimmed.", "Raise trim (--trim), or publish the estimates."
+        cause, remedy = (
+            "The weights were trimmed.",
+            "Raise trim (--trim), or publish the estimates.",
+        )
     elif len({study.column for study in done.studies}) > 1:
         cause = "One weight cannot allow for each outcome's own gaps and predictions."
         remedy = "For such an outcome, make weights of its own with outcomes= (--outcome)."
