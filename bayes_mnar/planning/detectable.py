@@ -1,8 +1,8 @@
 """The smallest psi that a budget can detect."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -11,14 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.designer import Designer, evaluated
 from bayes_mnar.design.points import Points, quadrature
-from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.problem import Problem, first_draws
 from bayes_mnar.design.request import Purpose, Request
+from bayes_mnar.design.whole_study import power_by_noncentrality
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DesignError, warn
+from bayes_mnar.errors import DesignError, for_each, warn
+from bayes_mnar.inference.looks import Spending
 from bayes_mnar.model.region import EVERYONE, Shape
 from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.compiled import Floats
@@ -27,6 +30,7 @@ from bayes_mnar.planning.budget_search import OPTIMAL, RANDOM
 from bayes_mnar.plots.designs import plot_detectable
 from bayes_mnar.sources.draws import Draws, draws_of
 from bayes_mnar.sources.scenario import coefficients
+from bayes_mnar.sources.several import Posteriors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,9 +72,13 @@ class DetectablePsi(Result):
             most = self.table["power"].max()
             return f"No psi is detected that often: the power reaches {most:.3f} at most."
         random = "never gets there" if math.isnan(effect[RANDOM]) else f"needs {effect[RANDOM]:.3g}"
+        which = "the outcome"
+        if "outcome" in self.table.index.names:
+            easiest = self.table["effect"].abs().xs(OPTIMAL, level="design").idxmin()[0]
+            which = f"{easiest!r}, the outcome in which it shows most easily,"
         return (
-            "The best design detects a mechanism in which one residual standard deviation of the "
-            f"outcome moves the linear predictor by {effect[OPTIMAL]:.3g}. Random recovery "
+            "The best design detects a mechanism in which one residual standard deviation of "
+            f"{which} moves the linear predictor by {effect[OPTIMAL]:.3g}. Random recovery "
             f"{random}."
         )
 
@@ -94,6 +102,9 @@ def detectable_psi(
     money: float | None = None,
     cost: Any = None,
     progress: bool | None = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
+    importance: str | Mapping[str, float] | None = None,
 ) -> DetectablePsi:
     """Find the smallest psi of either sign that a budget detects.
 
@@ -102,7 +113,7 @@ def detectable_psi(
 
     Parameters
     ----------
-    source : Scenario, Posterior or draws
+    source : Scenario, Posterior, Posteriors or draws
         The study.
     c1, n_recover : float or int, optional
         The budget.
@@ -112,7 +123,7 @@ def detectable_psi(
         The proportions in which the terms of a vector psi grow. The default is the scenario's.
     shape, algorithm, covariates, floor, money, cost, alpha : optional
         As in `robust_design`.
-    purpose, target, se_tolerance, answer_rate, progress : optional
+    purpose, target, se_tolerance, answer_rate, progress, waves, spending, importance : optional
         As in `robust_design`.
 
     Returns
@@ -127,55 +138,33 @@ def detectable_psi(
     >>> found.to_frame()["power"].round(2).tolist()
     [0.8, 0.8, 0.8, 0.8]
     """
-    draws = draws_of(source)
     request = Request.of(
-        draws,
+        first_draws(source),
         c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
         purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+        waves=waves, spending=spending, importance=importance,
     )  # fmt: skip
     wanted, objective = request.power_aim(power), objective_of(algorithm)
-    base, names = draws.mean(), draws.terms.names["psi"]
-    points = quadrature(base, EVERYONE, rough=True)
-    unit = _unit_psi(base, points, _direction(draws, direction))
-    missing = base.missing_probability(points.units)[0]
+    notes = list(without(getattr(source, "notes", ()), Kind.POSTERIOR_ONLY))
 
-    @cache
-    def power_at(kind: str, effect: float) -> float:
-        if effect == 0:
-            return request.alpha
-        problem = Problem.of(_with_psi(base, points, missing, effect * unit), None, request)
-        if kind == RANDOM:
-            return evaluated(problem, EVERYONE).power
-        power = Designer(problem, objective, shape, covariates=covariates).design().power
+    def best(problem: Problem) -> Design:
+        design = Designer(problem, objective, shape, covariates=covariates).design()
         advance()
-        return power
+        return design
 
-    rows, notes = {}, list(without(getattr(source, "notes", ()), Kind.POSTERIOR_ONLY))
-    largest = _LARGEST * draws.model.g.scale
+    def power_of(kind: str, draws: Draws) -> float:
+        problem = Problem.of(draws, None, request)
+        return (evaluated(problem, EVERYONE) if kind == RANDOM else best(problem)).power
+
     with progress_bar("Searching for the smallest psi", _USUAL_SEARCHES, progress) as advance:
-        for kind in (OPTIMAL, RANDOM):
-            for sign, word in ((-1, "negative"), (1, "positive")):
-                inner, outer = 0.0, sign * largest / 16
-                while power_at(kind, outer) < wanted and abs(outer) < largest:
-                    inner, outer = outer, 2 * outer
-                effect, reached = math.nan, max(power_at(kind, inner), power_at(kind, outer))
-                if reached >= wanted:
-                    effect = optimize.brentq(
-                        lambda e, k=kind: power_at(k, e) - wanted, inner, outer, rtol=1e-3
-                    )
-                    reached = power_at(kind, effect)
-                psi = {
-                    f"psi[{name}]": effect * part for name, part in zip(names, unit, strict=True)
-                }
-                rows[kind, word] = psi | {"effect": effect, "power": reached}
-        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["design", "sign"])
-        reach = 1.1 * table["effect"].abs().fillna(largest / 1.1).max()
-        effects = reach * np.linspace(-1, 1, 13).round(12)
-        lead = int(np.flatnonzero(unit)[0])
-        index = pd.Index(effects * unit[lead], name=f"psi[{names[lead]}]")
-        curve = pd.DataFrame(
-            {k: [power_at(k, e) for e in effects] for k in (OPTIMAL, RANDOM)}, index
-        )
+        if isinstance(source, Posteriors):
+            table, curve = _of_several(best(Problem.of(source, None, request)), direction, wanted)
+            notes.append(
+                "One design, made over the priors, serves all the outcomes. Each row is for the "
+                "whole study's test when that outcome alone is MNAR."
+            )
+        else:
+            table, curve = _smallest(draws_of(source), direction, wanted, request.alpha, power_of)
     if table["effect"].isna().any():
         notes.append(
             warn(
@@ -184,6 +173,70 @@ def detectable_psi(
             )
         )
     return DetectablePsi(wanted, request.budget, table, curve, tuple(notes))
+
+
+def _smallest(
+    draws: Draws,
+    direction: Any,
+    wanted: float,
+    alpha: float,
+    power_of: Callable[[str, Draws], float],
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """One outcome's table and curve, from the power that each kind of design has under a draw."""
+    base, names = draws.mean(), draws.terms.names["psi"]
+    points = quadrature(base, EVERYONE, rough=True)
+    unit = _unit_psi(base, points, _direction(draws, direction))
+    missing = base.missing_probability(points.units)[0]
+
+    @cache
+    def power_at(kind: str, effect: float) -> float:
+        return power_of(kind, _with_psi(base, points, missing, effect * unit)) if effect else alpha
+
+    rows, largest = {}, _LARGEST * draws.model.g.scale
+    for kind in (OPTIMAL, RANDOM):
+        for sign, word in ((-1, "negative"), (1, "positive")):
+            inner, outer = 0.0, sign * largest / 16
+            while power_at(kind, outer) < wanted and abs(outer) < largest:
+                inner, outer = outer, 2 * outer
+            effect, reached = math.nan, max(power_at(kind, inner), power_at(kind, outer))
+            if reached >= wanted:
+                effect = optimize.brentq(
+                    lambda e, k=kind: power_at(k, e) - wanted, inner, outer, rtol=1e-3
+                )
+                reached = power_at(kind, effect)
+            psi = {f"psi[{name}]": effect * part for name, part in zip(names, unit, strict=True)}
+            rows[kind, word] = psi | {"effect": effect, "power": reached}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["design", "sign"])
+    reach = 1.1 * table["effect"].abs().fillna(largest / 1.1).max()
+    effects = reach * np.linspace(-1, 1, 13).round(12)
+    lead = int(np.flatnonzero(unit)[0])
+    index = pd.Index(effects * unit[lead], name=f"psi[{names[lead]}]")
+    return table, pd.DataFrame(
+        {k: [power_at(k, e) for e in effects] for k in (OPTIMAL, RANDOM)}, index
+    )
+
+
+def _of_several(design: Design, direction: Any, wanted: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Each outcome's table under the one design, and the first one's curve."""
+    problem, rules = design.problem, {OPTIMAL: design.rule, RANDOM: EVERYONE}
+    grid = np.linspace(0, 8, 401)[1:] ** 2
+
+    def own(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+        at = design.outcomes.index(name)
+        part, draws = problem.outcomes[at], draws_of(problem.outcomes[at].source)
+        curves = {k: power_by_noncentrality(problem, rule, grid, at) for k, rule in rules.items()}
+        request = replace(problem.request, target=part.target_of(draws))
+
+        def power_of(kind: str, truth: Draws) -> float:
+            noncentrality = evaluated(Problem.of(truth, None, request), rules[kind]).noncentrality
+            return float(np.interp(noncentrality, grid, curves[kind]))
+
+        table, curve = _smallest(draws, direction, wanted, problem.alpha, power_of)
+        return table.rename(columns={f"psi[{draws.model.response}]": "psi"}), curve
+
+    found = for_each(design.outcomes, own)
+    tables = {name: table for name, (table, _) in found.items()}
+    return pd.concat(tables, names=["outcome"]), found[design.outcomes[0]][1]
 
 
 def at_odds_ratio(source: Any, ratio: float, per: float) -> Draws:

@@ -223,8 +223,11 @@ def _fit_all(
 class ScoreAnalysis(WorkingModel):
     """Studies of about so many `events` each. Their splines have the knots of the whole pool."""
 
-    def __init__(self, population: Population, model: SelectionModel, events: float) -> None:
+    def __init__(
+        self, population: Population, model: SelectionModel, events: float, far_tail: bool = False
+    ) -> None:
         super().__init__(population, model)
+        self._far_tail = far_tail
         null = np.vstack([self._w, flexible_terms(self.units, events)])
         # Terms that repeat others in the whole pool do so in every study.
         self._null = null[independent_rows(null)]
@@ -244,7 +247,7 @@ class ScoreAnalysis(WorkingModel):
                 self._design, rows,
             )  # fmt: skip
             try:
-                if (test := make_test(sample, "score")).df:
+                if (test := make_test(sample, "score", far_tail=self._far_tail)).df:
                     pvalue[study] = test.pvalue
                     psi = np.where(test.full.separated, np.nan, test.full.coefficients)
                     estimates[study, -len(z) :][test.estimable[-len(z) :]] = psi[-test.df :]

@@ -15,7 +15,7 @@ from bayes_mnar.simulation.stages import Effort, Fieldwork, Population
 
 # A batch's arrays fit in the cache, and a block is long enough to be worth sending to a worker.
 # Both depend on n alone, and each block has its own streams: so workers cannot change a result.
-_BATCH_UNITS, _BATCHES = 2**16, 8
+_BATCH_UNITS, BATCHES = 2**16, 8
 LEVELS = np.linspace(0, 1, 201)
 
 
@@ -86,7 +86,7 @@ class Engine:
     @property
     def blocks(self) -> int:
         """The number of tasks."""
-        return math.ceil(self.replicates / (self._batch * _BATCHES))
+        return math.ceil(self.replicates / (self._batch * BATCHES))
 
     def __call__(self, block: int) -> Tally:
         # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise each
@@ -94,8 +94,8 @@ class Engine:
         np.empty(2**21)
         # With a stream of its own for stage one, one seed puts every design to the same studies.
         nature, field = stream(self.seed, "studies", block), stream(self.seed, "fieldwork", block)
-        first = block * self._batch * _BATCHES
-        last = min(first + self._batch * _BATCHES, self.replicates)
+        first = block * self._batch * BATCHES
+        last = min(first + self._batch * BATCHES, self.replicates)
         batches = []
         for start in range(first, last, self._batch):
             studies = self.population.generate(nature, min(self._batch, last - start))
@@ -105,7 +105,7 @@ class Engine:
         truth = self.analysis.truth[draw]
         return Tally.of(Tests(pvalue, estimates), Effort(*effort_parts), truth, self.alpha)
 
-    def run(self, workers: int | None, client: Any, advance: Callable[[], None]) -> Tally:
+    def run(self, workers: int | None, client: Any, advance: Callable[[], None]) -> Any:
         """All the blocks, added up in their own order."""
         total = None
         for tally in run_tasks(self, range(self.blocks), workers=workers, client=client):

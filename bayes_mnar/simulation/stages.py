@@ -178,15 +178,7 @@ class Fieldwork:
             bought = [within_money(*study, money, self._floor, rng) for study in each]
             score, drawn = map(np.array, zip(*bought, strict=True))
             wanted = _count(drawn)
-        if self._graded:
-            rate, enlarged = score, np.zeros(len(rows), dtype=bool)
-            contacted = np.minimum(wanted, _count(missing))
-        else:
-            amount, contacted = _enlargements(score, missing, wanted)
-            edge, enlarged = amount[:, None], (amount > 0) & self._valid
-            rate = (score <= edge).astype(float)
-            if not self._valid:
-                rate[score == edge] = _TIED
+        rate, contacted, enlarged = self._rates(score, missing, wanted)
         starts = rng.random(len(rows))
         answered, share = contacted, self._budget.answer_rate
         if not callable(share):
@@ -202,6 +194,18 @@ class Fieldwork:
             self._is_logit,
         )
         return Samples(*samples), Effort(contacted, enlarged, contacted < wanted)
+
+    def _rates(
+        self, score: Floats, missing: Flags, wanted: Integers
+    ) -> tuple[Floats, Integers, Flags]:
+        """Each unit's rate, how many each study can contact, and whether it enlarged its region."""
+        if self._graded:
+            return score, np.minimum(wanted, _count(missing)), np.zeros(len(score), dtype=bool)
+        amount, contacted = _enlargements(score, missing, wanted)
+        rate = (score <= amount[:, None]).astype(float)
+        if not self._valid:
+            rate[score == amount[:, None]] = _TIED
+        return rate, contacted, (amount > 0) & self._valid
 
     def _wanted(self, missing: Flags) -> Integers:
         """n* for each study."""

@@ -218,13 +218,16 @@ class Draws:
         rng: np.random.Generator,
         rows: Integers | None = None,
         strict: bool = True,
+        shares: tuple[Floats, Floats] | None = None,
     ) -> Generated:
         """Generate y and M under each draw, for every unit or for the draw's own `rows`.
 
-        An outcome at which z is undefined is an error if the sample is `strict`.
+        An outcome at which z is undefined is an error if the sample is `strict`. The `shares` are
+        uniform numbers for y and for M, if those must go with another outcome's.
         """
         law, undefined, alike = self.law(units, rows), None, self.cluster_effects
-        shares = alike.uniforms(rng, rows) if alike and rows is not None else None
+        if shares is None and alike and rows is not None:
+            shares = alike.uniforms(rng, rows)
         y = law.sample(rng) if shares is None else law.quantile(shares[0])
         if self.model.is_linear:
             eta = y - self.terms.centre
