@@ -1,0 +1,76 @@
+"""Contacts saved and power lost by four looks, where missingness is real.
+
+The rows are fixed, and random lists are drawn again. The test is the default, with the terms that
+its guard proposes. The looks are at 1/8, 1/4, 1/2 and all of 400 contacts, or 40% of the missing.
+"""
+
+import argparse
+import os
+import warnings
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import pandas as pd
+from outcomes import MOST_SHARE, by_source, outcomes
+
+import bayes_mnar as bm
+from bayes_mnar.checks.guards import mended
+from bayes_mnar.data.study import read_study
+from bayes_mnar.inference.chances import fitted_chances
+from bayes_mnar.inference.looks import Looks, score_information
+from bayes_mnar.model.basis import spanning
+from bayes_mnar.numerics.links import LOGIT
+from bayes_mnar.numerics.newton import nested_fits
+
+
+def measure(outcome, w, lists, rng):
+    """Power with all the contacts and with looks, and the share of the contacts that those use."""
+    missing, y = np.asarray(outcome.missing), outcome.complete[outcome.name].to_numpy()
+    sizes = (min(400, MOST_SHARE * missing.sum()) * np.array([1, 2, 4, 8]) / 8).round().astype(int)
+    pi, chances = fitted_chances(w, missing, np.ones(len(y))), sizes / missing.sum()
+    information = np.array([score_information(pi, np.full(len(y), r)) for r in chances])
+    boundaries = Looks.at(information / information[-1]).boundaries(0.05)
+    terms = spanning(np.vstack([w, y]), np.ones(len(y))) @ np.vstack([w, y])
+    respondents, start, found = terms[:, ~missing], np.zeros(len(terms) - 1), []
+
+    def z(recovered):
+        both = np.hstack([respondents, terms[:, recovered]])
+        response = 1.0 * (np.arange(both.shape[1]) >= respondents.shape[1])
+        offset = np.full(len(response), np.log(response.mean()))
+        statistic, *_, converged = nested_fits(
+            LOGIT, both, len(start), response, offset, start, 1e-6
+        )
+        return np.sqrt(statistic) * converged
+
+    for _ in range(lists):
+        order = rng.permutation(np.flatnonzero(missing))
+        last = z(order[: sizes[-1]])
+        looks = (z(order[:size]) if size < sizes[-1] else last for size in sizes)
+        stop = next((k for k, each in enumerate(looks) if each > boundaries[k]), None)
+        found.append(
+            (last > 1.959964, stop is not None, sizes[-1 if stop is None else stop] / sizes[-1])
+        )
+    columns = dict(zip(["power", "with looks", "contacts"], np.mean(found, axis=0), strict=True))
+    return {"source": outcome.source, **columns, "lost": columns["power"] - columns["with looks"]}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--lists", type=int, default=60)
+    lists, rows = parser.parse_args().lists, []
+    warnings.simplefilter("ignore", bm.MnarWarning)
+    for seed, outcome in enumerate(outcomes()):
+        rng, study = (
+            np.random.default_rng(seed),
+            read_study(bm.SelectionModel(outcome.formula), outcome.data),
+        )
+        row = measure(outcome, study.units.w, 10, rng)
+        if row["power"] >= 0.5:  # The others are far from 0.8.
+            row = measure(outcome, mended(study).units.w, lists, rng)
+        rows.append(row)
+    strong = pd.DataFrame(rows).query("power > 0.8")
+    print(f"{len(strong)} of {len(rows)} outcomes have power over 0.8. By source:")
+    print(
+        by_source(strong).round(3), "By outcome:", strong.mean(numeric_only=True).round(3), sep="\n"
+    )
