@@ -25,7 +25,7 @@ def has_looks(follow_up: FollowUp) -> bool:
 
 
 def schedule_of(follow_up: FollowUp) -> Schedule:
-    """Each wave's information, and its share of what was planned at the answer rate seen by then."""
+    """Each wave's information, and its share of that planned, at the answer rate seen by then."""
     if not has_looks(follow_up):
         return Schedule(Looks.at(), np.zeros(0))
     study, design = follow_up.study, follow_up.study.survey_design

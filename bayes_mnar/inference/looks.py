@@ -147,7 +147,7 @@ class Looks:
         return _solve(nearness, 1.0, float(least.min()), 1.0, self._tolerance)
 
     def extended(self, growth: Floats) -> Self:
-        """With the planned looks to come, which have `growth` times the latest one's information."""
+        """With the planned looks to come, at `growth` times the latest one's information."""
         if not len(growth):
             return self
         return replace(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimate.estimates import estimate
 from bayes_mnar.analysis.estimate.result import Estimates
-from bayes_mnar.analysis.test.evidence import Evidence
+from bayes_mnar.analysis.test.evidence import Evidence, pvalue_text
 from bayes_mnar.display import Result
 from bayes_mnar.errors import MnarError, suggestion, warn
 from bayes_mnar.inference.looks import future_scores
@@ -57,7 +57,9 @@ class Advice(Result):
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
-        return self.table.round({"now": 4, "probability": 2})
+        table = self.table.round({"probability": 2}).astype({"now": object})
+        table.loc["p-value", "now"] = pvalue_text(table.loc["p-value", "now"])
+        return table
 
     def conclusion(self) -> str:
         left = f"{self.contacts_left:,} contacts"

@@ -21,6 +21,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def pvalue_text(pvalue: float) -> str:
+    """A p-value as journals print it."""
+    return "-" if np.isnan(pvalue) else "< 0.0001" if pvalue < 1e-4 else f"{pvalue:.3g}"
+
+
 class Score(NamedTuple):
     """What the test of the whole study keeps of one outcome at one look."""
 
@@ -105,10 +110,14 @@ class Evidence:
     def by_outcome(self) -> pd.DataFrame:
         """Each outcome's p-value over the looks: alone, and allowing for the other outcomes."""
         table = self.pvalues.to_numpy()
-        alone = [
-            np.nan if np.isnan(own).all() else self.looks.among([at]).pvalue(own)
-            for at, own in enumerate(table.T)
-        ]
+        alone = (
+            table[0]
+            if not has_looks(self.follow_up)
+            else [
+                np.nan if np.isnan(own).all() else self.looks.among([at]).pvalue(own)
+                for at, own in enumerate(table.T)
+            ]
+        )
         # The two are solved for separately, and may differ by their tolerance where they agree.
         adjusted = self.looks.adjusted(table)
         return pd.DataFrame(

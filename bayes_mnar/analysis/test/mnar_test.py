@@ -149,11 +149,13 @@ class _Run:
     def _several(self) -> JointTest:
         """An outcome that fails is named, and the others are kept."""
         effects, failed, said = {}, {}, {}
+        level = self.schedule.taken.interval_level(1 - self.alpha)
 
         def work(name: str) -> Score | None:
             try:
                 fits = self._fits(self.follow_up, name)
-                score, effects[name], said[name] = self._score(fits), effect_of(fits), fits.notes
+                score, said[name] = self._score(fits), fits.notes
+                effects[name] = effect_of(fits, level)
             except MnarError as error:
                 failed[name] = error
                 return None

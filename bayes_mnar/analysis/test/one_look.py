@@ -50,8 +50,12 @@ class Fits(NamedTuple):
 
 def planned_sample(follow_up: FollowUp) -> BinarySample:
     """The augmented sample with the model's own w and z."""
-    sample = follow_up.augmented
-    return sample_of(sample.study, sample.rows, *sample.w_and_z, offset=sample.offset)
+    sample, study = follow_up.augmented, follow_up.study
+    if study.terms.names["psi"] == (study.model.response,) and np.isfinite(sample.y).all():
+        w, z = study.units.w.take(sample.rows, axis=1), sample.y[None]  # No formula need be run.
+    else:
+        w, z = sample.w_and_z
+    return sample_of(study, sample.rows, w, z, offset=sample.offset)
 
 
 def flexible_sample(follow_up: FollowUp) -> BinarySample:
@@ -116,7 +120,7 @@ def coefficients(follow_up: FollowUp, fit: NestedTest, parameter: str) -> list[p
 
 
 def step_for(follow_up: FollowUp) -> Step | None:
-    """The rise that an odds ratio is for. Where a few outcomes set the scale, it would be absurd."""
+    """The rise that an odds ratio is for, unless a few outcomes set an absurd scale."""
     return None if len(extremes(follow_up.augmented.y)) else step_of(follow_up.study.terms)
 
 

@@ -1,35 +1,51 @@
 """The result of the test of several outcomes."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from bayes_mnar.analysis.test.evidence import pvalue_text
 from bayes_mnar.analysis.test.one_look import Fits, coefficients, step_for
-from bayes_mnar.analysis.test.verdict import MnarTest, Verdict, pvalue_text
-from bayes_mnar.errors import MnarError, listing
+from bayes_mnar.analysis.test.verdict import MnarTest, Verdict
+from bayes_mnar.errors import FitError, MnarError, listing
 from bayes_mnar.inference.joint import critical_score
+from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.limits import proportion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def effect_of(fits: Fits) -> dict[str, Any]:
+def effect_of(fits: Fits, level: float) -> dict[str, Any]:
     """What the table keeps of one outcome's fits, which are too large to keep whole."""
     step, (psi, error) = step_for(fits.follow_up), coefficients(fits.follow_up, fits.fit, "psi")
-    return {
+    ratios = np.full(3, np.nan)
+    if step is not None and np.isfinite(estimate := psi.iloc[0]):
+        ends = _interval(fits.fit, estimate, error.iloc[0], level)
+        ratios = np.exp(np.minimum(step.size * np.array([estimate, *ends]), 700))
+    return dict(zip(("odds_ratio", "low", "high"), ratios, strict=True)) | {
         "psi": psi,
         "psi_se": error,
-        "step": step.size if step else np.nan,
         "per": step.words if step else None,
         "statistic": fits.test.statistic,
         "df": fits.test.df,
         "recovered": int(fits.test.sample.response.sum()),
     }
+
+
+def _interval(fit: NestedTest, estimate: float, error: float, level: float) -> tuple[float, float]:
+    """Wald's interval where his statistic is near the test's, and else the slower profile one."""
+    z = np.sqrt(fit.statistic)
+    if abs(abs(estimate / error) - z) < 0.05 * max(z, 1.0):
+        half = error * np.sqrt(fit.critical(1 - level))
+        return estimate - half, estimate + half
+    with suppress(FitError):
+        return fit.profile_interval(len(fit.sample.w), level)
+    return np.nan, np.nan
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +70,7 @@ class JointTest(Verdict):
 
     @property
     def statistic(self) -> float:
-        """The largest of the outcomes' statistics at the latest look, as an absolute normal score."""
+        """The outcomes' largest statistic at the latest look, as an absolute normal score."""
         return float(critical_score(self.evidence.pvalues.iloc[-1].min()))
 
     def _stacked(self, name: str) -> pd.Series:
@@ -87,24 +103,14 @@ class JointTest(Verdict):
         return self.evidence.plot(ax)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each outcome. The odds ratio has a Wald interval that allows for the looks."""
-        columns = ["psi", "psi_se", "step", "per", "statistic", "df", "recovered"]
-        rows = pd.DataFrame(self.effects.values(), list(self.effects), columns)
-        for name in columns[:2]:
+        """A row for each outcome. Intervals allow for the looks, and not for the other outcomes."""
+        rows = pd.DataFrame(self.effects.values(), list(self.effects))
+        for name in ("psi", "psi_se"):
             rows[name] = [terms.iloc[0] if len(terms) == 1 else np.nan for terms in rows[name]]
-        rows = rows.reindex(self.evidence.pvalues.columns)
-        level = self.evidence.looks.interval_level(1 - self.alpha)
-        half = special.stdtrit(self._freedom, (1 + level) / 2) * rows["psi_se"]
-        ends = {"odds_ratio": rows["psi"], "low": rows["psi"] - half, "high": rows["psi"] + half}
-        ratios = np.exp(pd.DataFrame(ends).mul(rows.pop("step"), axis=0).clip(upper=700))
-        table = pd.concat([ratios, self.evidence.by_outcome, rows], axis=1)
-        table.insert(5, "rejected", table["adjusted_pvalue"] < self.alpha)
+        rows, pvalues = rows.reindex(self.evidence.pvalues.columns), self.evidence.by_outcome
+        pvalues = pvalues.assign(rejected=pvalues["adjusted_pvalue"] < self.alpha)
+        table = pd.concat([rows.iloc[:, :3], pvalues, rows.iloc[:, 3:]], axis=1)
         return table.astype({"df": "Int64", "recovered": "Int64"})
-
-    @property
-    def _freedom(self) -> float:
-        design = self.follow_up.study.survey_design
-        return design.degrees_of_freedom() if design and self.method == "score" else np.inf
 
     def brief(self) -> pd.DataFrame:
         table = self.to_frame()
@@ -125,10 +131,10 @@ class JointTest(Verdict):
 
     def conclusion(self) -> str:
         adjusted = self.evidence.by_outcome["adjusted_pvalue"]
-        parts = [f"At the {self.alpha:.3g} level, {self.headline}. {self._caution()}".strip()]
+        parts = [self._caution()]
         if self.rejected:
             found = adjusted[adjusted < self.alpha].sort_values().index
-            parts.append(f"After adjusting for the other outcomes, it holds for {listing(found)}.")
+            parts.append(f"After adjustment, the evidence concerns {listing(found)}.")
         if self.failed:
             parts.append(f"There is no test of {listing(self.failed)}: see the warning.")
         parts.append(

@@ -11,7 +11,7 @@ from scipy import special
 
 from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.test.advice import Advice, Sizes, advice_of
-from bayes_mnar.analysis.test.evidence import Evidence
+from bayes_mnar.analysis.test.evidence import Evidence, pvalue_text
 from bayes_mnar.analysis.test.one_look import coefficients, flexible_sample, step_for
 from bayes_mnar.analysis.test.tipping import TippingPoint, tipping_point
 from bayes_mnar.display import Result
@@ -28,11 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ANSWERED_BY_SCORE = {Kind.LACK_OF_FIT, Kind.SURVEY_IGNORED}
-
-
-def pvalue_text(pvalue: float) -> str:
-    """A p-value as journals print it."""
-    return "-" if np.isnan(pvalue) else "< 0.0001" if pvalue < 1e-4 else f"{pvalue:.3g}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -260,8 +255,9 @@ class MnarTest(Verdict):
     def title(self) -> str:
         if has_looks(self.follow_up):
             return self._decision()
+        start = "Provisional: " * bool(self.follow_up.pending.any())
         return (
-            f"{'Provisional: ' * bool(self.follow_up.pending.any())}{self.test.title} for MNAR: statistic {self.statistic:.4g} on {self.df} df, "
+            f"{start}{self.test.title} for MNAR: statistic {self.statistic:.4g} on {self.df} df, "
             f"p = {self.pvalue:.4g}"
         )
 
@@ -289,7 +285,8 @@ class MnarTest(Verdict):
 
     def conclusion(self) -> str:
         sample, doubts = self.follow_up.augmented, self.follow_up.doubts
-        parts = [f"At the {self.alpha:.3g} level, {self.headline}.", self._caution()]
+        verdict = f"At the {self.alpha:.3g} level, {self.headline}."
+        parts = ["" if has_looks(self.follow_up) else verdict, self._caution()]
         if self.method != "score" and {d.kind for d in doubts} & _ANSWERED_BY_SCORE:
             parts.append(self._beside())
         parts.append(self._effect())
