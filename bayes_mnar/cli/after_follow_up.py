@@ -19,6 +19,7 @@ from bayes_mnar.errors import FileError, FitError, MnarError, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import load_plan
 from bayes_mnar.files import atomic
+from bayes_mnar.inference.targets import outcomes_in
 from bayes_mnar.report.writing import is_report, result_page, write_page
 
 
@@ -64,7 +65,7 @@ def run_estimate(
     json: bool,
 ) -> None:
     """The command `estimate`."""
-    results = _estimates(recorded(load_plan(plan), recovered, reading, data), wanted)
+    results = _estimates(recorded(load_plan(plan), recovered, reading, data, wanted.terms), wanted)
     if json:
         emit(_tables(results) | {"notes": _notes(*results.values())})
     else:
@@ -77,6 +78,7 @@ def run_impute(
     out: Path,
     reading: Reading,
     count: int,
+    outcomes: list[str] | None,
     data: Path | None,
     seed: int | None,
     overwrite: bool,
@@ -84,7 +86,8 @@ def run_impute(
 ) -> None:
     """The command `impute`."""
     atomic.refuse_existing(out, overwrite)
-    sets = impute(recorded(load_plan(plan), recovered, reading, data), None, count, seed=seed)
+    follow_up = recorded(load_plan(plan), recovered, reading, data, outcomes)
+    sets = impute(follow_up, None, count, outcomes=outcomes or None, seed=seed)
     path = sets.save(out, overwrite=overwrite)
     if json:
         emit({"file": path, "count": len(sets), "imputed": sets.imputed.sum(), "notes": sets.notes})
@@ -105,9 +108,8 @@ def run_external(
     json: bool,
 ) -> None:
     """The command `external`."""
-    asked = [wanted.by, wanted.contrast, wanted.target]
-    follow_up = done_elsewhere(data, columns, flags, reading, asked, options["seed"])
-    result = mnar_test(follow_up, **stated(**options))
+    follow_up = done_elsewhere(data, columns, flags, reading, wanted.terms, options["seed"])
+    result = mnar_test(follow_up, outcomes=wanted.outcome or None, **stated(**options))
     try:
         estimates = _estimates(follow_up, wanted)
     except MnarError as error:
@@ -123,15 +125,21 @@ def _estimates(follow_up: FollowUp, wanted: EstimateFlags) -> dict[str, Any]:
         "estimates": estimate(
             follow_up,
             formula=wanted.target,
-            by=wanted.by,
+            outcomes=wanted.outcome or None,
+            by=wanted.by or None,
             quantiles=wanted.quantile or (),
             link=wanted.target_link,
             level=wanted.level,
         )
     }
     if wanted.limits or wanted.contrast:
+        named = wanted.outcome or list(outcomes_in(wanted.target or "~ 1")) or None
         results["bounds"] = bounds(
-            follow_up, limits=wanted.limits, contrast=wanted.contrast, level=wanted.level
+            follow_up,
+            outcomes=named,
+            limits=wanted.limits,
+            contrast=wanted.contrast,
+            level=wanted.level,
         )
     return results
 
@@ -195,9 +203,8 @@ def _reported(result: MnarTest | JointTest, estimates: list[Any], report: Path) 
         tell("No report was written, since a report is of one outcome. Name it with --outcome.")
         return None
     try:
-        tell(
-            f"Wrote {write_page(partial(result_page, result, estimates), report, is_report(report))}"
-        )
+        page = partial(result_page, result, estimates)
+        tell(f"Wrote {write_page(page, report, is_report(report))}")
     except FileError as error:  # The test stands without its report.
         warn(f"No report was written. Name another file with --report. {error}")
         return None

@@ -108,9 +108,7 @@ def test(
     method: o.Method = None,
     missingness: Annotated[str | None, Option(help="Other terms than those planned.")] = None,
     alpha: Annotated[float | None, Option(help="The test's level. Default: the plan's.")] = None,
-    outcome: Annotated[
-        list[str] | None, Option(help="Test this in place of the planned outcomes. Repeatable.")
-    ] = None,
+    outcome: o.Outcomes = None,
     data: o.Table = None,
     margin: Annotated[
         list[str] | None, Option(help="Advise to stop at this margin of error: 0.5, or cost=50.")
@@ -156,6 +154,7 @@ def impute(
     out: Annotated[Path, Option(help="The long file: .csv for R's mice, or .dta for Stata.")],
     reading: o.Reading,
     count: Annotated[int, Option(help="The number of completed data sets.")] = 20,
+    outcome: o.Outcomes = None,
     data: o.Table = None,
     seed: o.Seed = None,
     overwrite: o.Overwrite = False,
@@ -164,7 +163,7 @@ def impute(
     """Write multiple imputations that agree with the estimate."""
     from bayes_mnar.cli.after_follow_up import run_impute
 
-    run_impute(plan, recovered, out, reading, count, data, seed, overwrite, json)
+    run_impute(plan, recovered, out, reading, count, outcome, data, seed, overwrite, json)
 
 
 def external(

@@ -12,6 +12,10 @@ from typer import Argument, Option
 
 Data = Annotated[Path, Argument(help="The study: CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")]
 PlanFile = Annotated[Path, Argument(help="The plan.json that `plan` wrote.")]
+Outcomes = Annotated[
+    list[str] | None,
+    Option(help='A column, or such as "I(y > 0)", in place of the planned outcomes. Repeatable.'),
+]
 Recovered = Annotated[
     Path | None,
     Argument(help="Ids and outcomes, such as contacts.csv filled in. Default: those in the plan."),
@@ -191,7 +195,10 @@ class EstimateFlags:
         str | None,
         Option(help='A regression, such as "y ~ arm". Default: the plan\'s, or the mean.'),
     ] = None
-    by: Annotated[str | None, Option(help="A column whose groups each get a mean.")] = None
+    outcome: Outcomes = None
+    by: Annotated[
+        list[str] | None, Option(help="A column whose groups each get a mean. Repeat to cross.")
+    ] = None
     quantile: Annotated[list[float] | None, Option(help="Such as 0.5. Repeat for more.")] = None
     target_link: Annotated[
         str | None, Option(help="identity or logit. Default: logit for a binary outcome.")
@@ -204,6 +211,11 @@ class EstimateFlags:
     contrast: Annotated[str | None, Option(help="A column of arms, to bound their difference.")] = (
         None
     )
+
+    @property
+    def terms(self) -> list[str | None]:
+        """The texts that may name columns."""
+        return [self.target, self.contrast, *(self.outcome or ()), *(self.by or ())]
 
 
 @dataclass(frozen=True)
