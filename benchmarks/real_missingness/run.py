@@ -18,7 +18,8 @@ from scipy import stats
 
 import bayes_mnar as bm
 from bayes_mnar.errors import FitError
-from bayes_mnar.inference.estimators import DoubleSample, regression
+from bayes_mnar.inference.double_sample import DoubleSample, scaled
+from bayes_mnar.inference.estimators import Regression
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.inference.methods import sample_of
 from bayes_mnar.inference.recovery import balanced_queue, systematic_sample
@@ -35,7 +36,8 @@ class FollowUps:
         self.missing, fitted = outcome.missing, study.units.law(study.fitted_values).mean[0]
         self.guess = np.clip(fitted, fitted[~self.missing].min(), fitted[~self.missing].max())
         # As in `estimate`, the covariates assist only if there are contacts enough.
-        self.further = study.units.w[: len(study.units.w) * (self.count >= 20 * len(study.units.w))]
+        further = study.units.w[: len(study.units.w) * (self.count >= 20 * len(study.units.w))]
+        self.further = scaled(further)
         terms = np.vstack([np.ones(len(self.y)), self.guess, self.further])[:, self.missing].T
         hidden = self.y[self.missing]
         self.residuals = hidden - terms @ np.linalg.lstsq(terms, hidden)[0]
@@ -63,7 +65,7 @@ class FollowUps:
         inside, y = 1.0 * (chance > 0), np.where(known, self.y, np.nan)
         given = np.where(self.missing & (chance > 0), chance, 1.0)
         sample = DoubleSample(y, self.missing, given, inside, self.guess, self.further)
-        found = regression(sample, None, inside[None], False, 0.95)[0]
+        found = Regression(sample, None, inside[None], False).linearised.intervals(0.95)
         # The interval is for the population, whose mean lies a standard error from the rows' own.
         truth = stats.norm(self.y.mean(), stats.sem(self.y))
         return rejects, float(truth.cdf(found.high[0]) - truth.cdf(found.low[0]))
