@@ -69,7 +69,7 @@ def planned(data, model, seed, rule=None, **options):
 
 
 def four(seed):
-    """The last look alone is the test of a study with one wave, and a column that of one outcome."""
+    """The last look alone is the test of one wave, and a column is that of one outcome."""
     rows = drawn(rng := np.random.default_rng(seed))
     test = bm.mnar_test(followed(planned(hidden(rows, rng), models(FAMILIES), seed), rows))
     evidence, pvalues = test.evidence, test.evidence.pvalues.to_numpy()
