@@ -69,7 +69,7 @@ def answer_notes(
             of_answering = [warn(n) if as_note(n).severity else n for n in of_pattern[pattern]]
         else:
             of_answering = list(of_pattern.setdefault(pattern, answering_notes(study, asked, gave)))
-        return [*value_notes(study, own, study.ids.text), *of_answering]
+        return [*value_notes(study, own, study.ids.text, len(studies)), *of_answering]
 
     return gathered(for_each(by_name, notes))
 
@@ -109,7 +109,9 @@ def silent_groups(frame: pd.DataFrame, approached: Flags, recovered: Flags) -> d
     if (approached == recovered).all():
         return groups
     for name, column in frame.items():
-        if not isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() > 2:
+        if not isinstance(column.dtype, pd.CategoricalDtype) and (
+            column.head(99).nunique() > 2 or column.nunique() > 2
+        ):
             continue
         counts = pd.Series(recovered[approached]).groupby(column.to_numpy()[approached])
         for level, size in counts.size()[counts.sum() == 0].items():

@@ -32,7 +32,7 @@ _CONVERSIONS: dict[str, Callable[[Floats], Floats]] = {
     "degrees Celsius": lambda v: 1.8 * v + 32,
 }
 _FEWEST, _MOST, _DISTINCT = 5, 1000, 30
-_MOST_LEVERAGE, _MOST_RESPONDENTS = 0.03, 50_000
+_MOST_LEVERAGE, _MOST_RESPONDENTS, _LEAST_RESPONDENTS = 0.03, 50_000, 3_000
 # The log likelihood ratios at which another unit is worth a warning, and puts the test in doubt.
 _POSSIBLE, _CLEAR = 3.0, 10.0
 # The least move, in residual standard deviations, that tells a conversion from MNAR.
@@ -52,11 +52,11 @@ class _Residuals:
     Zeros are left out, since they are the same in every unit.
     """
 
-    def __init__(self, study: Study, rows: np.ndarray) -> None:
+    def __init__(self, study: Study, rows: np.ndarray, most: int) -> None:
         fit = np.flatnonzero(~study.missing & (study.raw != 0))
-        is_sample = len(fit) > _MOST_RESPONDENTS
+        is_sample = len(fit) > most
         if is_sample:
-            fit = np.random.default_rng(0).choice(fit, _MOST_RESPONDENTS, replace=False)
+            fit = np.random.default_rng(0).choice(fit, most, replace=False)
         self._study, self.is_log, raw, count = study, False, study.raw[fit], len(fit)
         x = _terms(study, np.concatenate([fit, rows]), count > 200, is_sample)
         known, new = np.hsplit(x[independent_rows(x[:, :count])], [count])
@@ -120,8 +120,11 @@ def _terms(study: Study, rows: np.ndarray, curved: bool, is_sample: bool) -> Flo
     return np.vstack(parts)
 
 
-def value_notes(study: Study, values: Floats, ids: pd.Index) -> tuple[str, ...]:
-    """Warn of recovered values that look like codes or slips, which the test would call MNAR."""
+def value_notes(study: Study, values: Floats, ids: pd.Index, outcomes: int = 1) -> tuple[str, ...]:
+    """Warn of recovered values that look like codes or slips, which the test would call MNAR.
+
+    The more `outcomes` a study has, the fewer respondents serve each one's regression.
+    """
     observed = study.raw[~study.missing]
     codes = likely_codes(np.concatenate([observed, values[~np.isnan(values)]]))
     coded = np.isin(values, list(codes))
@@ -134,7 +137,10 @@ def value_notes(study: Study, values: Floats, ids: pd.Index) -> tuple[str, ...]:
         )
     plain = np.where(coded, np.nan, values)
     warnings = [*map(warn, [*notes, *_heap_notes(study, plain)])]
-    return (*warnings, *_unit_notes(study, plain, ids))
+    return (
+        *warnings,
+        *_unit_notes(study, plain, ids, max(_MOST_RESPONDENTS // outcomes, _LEAST_RESPONDENTS)),
+    )
 
 
 def _heap_notes(study: Study, values: Floats) -> list[str]:
@@ -173,7 +179,7 @@ def _favour(value: float, observed: Floats, recovered: Floats) -> float:
     return max(float(np.mean(ours <= reach) / np.mean(theirs <= reach)), 1.0)
 
 
-def _unit_notes(study: Study, values: Floats, ids: pd.Index) -> list[str]:
+def _unit_notes(study: Study, values: Floats, ids: pd.Index, most: int) -> list[str]:
     """Warn of recovered `values` in other units: all of them, some of them, or a stray one."""
     if study.model.levels is not None:
         return []
@@ -182,7 +188,7 @@ def _unit_notes(study: Study, values: Floats, ids: pd.Index) -> list[str]:
     # Ratings and small counts have no other unit, and too few values for a density.
     if len(rows) >= _FEWEST and len(np.unique(known)) > max(_DISTINCT, 2 * len(study.units.x)):
         with np.errstate(all="ignore"):
-            residuals = _Residuals(study, rows)
+            residuals = _Residuals(study, rows, most)
             raw, named = values[residuals.rows], ids[residuals.rows]
             found, evidence = _all_differ(residuals, raw) or _some_differ(residuals, raw, named)
         if evidence > _CLEAR:
@@ -209,13 +215,19 @@ def _all_differ(residuals: _Residuals, raw: Floats) -> tuple[str, float] | None:
     def fit(convert: Callable[[Floats], Floats]) -> float:
         return float(residuals.log_densities(raw, convert).sum(axis=1).max())
 
-    fits = {name: fit(convert) for name, convert in _CONVERSIONS.items()}
-    name, middle = max(fits, key=fits.__getitem__), abs(np.median(residuals.scores(raw)))
-    after = abs(np.median(residuals.scores(_CONVERSIONS[name](raw))))
-    gain = fits[name] - fit(np.asarray)
-    moved = residuals.tells_apart(raw, _CONVERSIONS[name]).mean() > 0.5
-    if gain > max(_POSSIBLE, 0.2 * len(raw)) and after < max(middle, 1) and moved:
-        return f"the recovered values would fit the respondents' if they were all {name}", gain
+    middle = abs(np.median(residuals.scores(raw)))
+
+    def could_mend(convert: Callable[[Floats], Floats]) -> bool:
+        after = residuals.scores(convert(raw))
+        is_near = np.median(np.abs(after)) < 3 and abs(np.median(after)) < max(middle, 1)
+        return is_near and residuals.tells_apart(raw, convert).mean() > 0.5
+
+    if mending := [name for name, convert in _CONVERSIONS.items() if could_mend(convert)]:
+        fits = {name: fit(convert) for name, convert in _CONVERSIONS.items()}
+        name = max(fits, key=fits.__getitem__)
+        gain = fits[name] - fit(np.asarray)
+        if gain > max(_POSSIBLE, 0.2 * len(raw)) and name in mending:
+            return f"the recovered values would fit the respondents' if they were all {name}", gain
     if middle > 4:
         return f"the recovered values lie {middle:,.0f} standard deviations off", np.inf
     return None
@@ -223,18 +235,21 @@ def _all_differ(residuals: _Residuals, raw: Floats) -> tuple[str, float] | None:
 
 def _some_differ(residuals: _Residuals, raw: Floats, ids: pd.Index) -> tuple[str, float]:
     """A mixture of the respondents' units and one other, against the respondents' alone."""
-    plain, scores = residuals.log_densities(raw, np.asarray), residuals.scores(raw)
-    alone, found = plain.sum(axis=1).max(), ("", 0.0)
+    scores = residuals.scores(raw)
+    if np.sum(np.abs(scores) > 3) < 2:
+        return "", 0.0
+    plain = residuals.log_densities(raw, np.asarray)
+    alone, found = (own := plain.sum(axis=1)).max(), ("", 0.0)
     for name, convert in _CONVERSIONS.items():
-        if (far := residuals.tells_apart(raw, convert)).sum() < 2:
+        if (far := residuals.tells_apart(raw, convert) & (np.abs(scores) > 3)).sum() < 2:
             continue
         odds = residuals.log_densities(raw, convert) - plain
+        ratio = np.exp(odds)
         for share in (0.03, 0.1, 0.25, 0.5):
-            tilted = odds + special.logit(share)
-            total = np.sum(plain + np.log1p(-share) + np.logaddexp(0, tilted), axis=1)
-            other = tilted[total.argmax()] > 0
+            total = own + np.log(1 - share + share * ratio).sum(axis=1)
+            other = odds[total.argmax()] + special.logit(share) > 0
             # A second unit is a group apart, where MNAR only thickens a tail.
-            apart = np.sum((far & (np.abs(scores) > 3))[other]) > max(other.sum() / 2, 1)
+            apart = np.sum(far[other]) > max(other.sum() / 2, 1)
             better = total.max() - alone > found[1]
             if better and apart and not residuals.is_own_tail(scores[other]):
                 text = (

@@ -10,6 +10,9 @@ from bayes_mnar.cli import main
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 
 
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
+
+
 @pytest.fixture
 def run(capsys):
     def run(*arguments, status=0):
