@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -39,7 +40,9 @@ class LogLink(Family):
     """A regression for the log of the mean. A larger shape means less spread about it."""
 
     linear_predictor = "log of the mean of {outcome}"
-    own_parameters = (Parameter("shape", "shape of the distribution of {outcome}", True),)
+    own_parameters: ClassVar[tuple[Parameter, ...]] = (
+        Parameter("shape", "shape of the distribution of {outcome}", True),
+    )
 
     def default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:
         return {
