@@ -222,11 +222,12 @@ def _all_differ(residuals: _Residuals, raw: Floats) -> tuple[str, float] | None:
         is_near = np.median(np.abs(after)) < 3 and abs(np.median(after)) < max(middle, 1)
         return is_near and residuals.tells_apart(raw, convert).mean() > 0.5
 
-    if mending := [name for name, convert in _CONVERSIONS.items() if could_mend(convert)]:
-        fits = {name: fit(convert) for name, convert in _CONVERSIONS.items()}
+    fits = {name: fit(convert) for name, convert in _CONVERSIONS.items() if could_mend(convert)}
+    if fits:
         name = max(fits, key=fits.__getitem__)
         gain = fits[name] - fit(np.asarray)
-        if gain > max(_POSSIBLE, 0.2 * len(raw)) and name in mending:
+        is_best = (fit(convert) <= fits[name] for convert in _CONVERSIONS.values())
+        if gain > max(_POSSIBLE, 0.2 * len(raw)) and all(is_best):
             return f"the recovered values would fit the respondents' if they were all {name}", gain
     if middle > 4:
         return f"the recovered values lie {middle:,.0f} standard deviations off", np.inf

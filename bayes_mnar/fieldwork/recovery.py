@@ -287,7 +287,7 @@ class Recovery:
         r, link = self.r * self.eligibility, self.study.model.g
         c2 = theory.corollary_1(link, r)[0]
         kept = respondents_used(self.study, self.probability > 0, self.order, c2)
-        rows = np.union1d(kept, np.flatnonzero(self.recovered))
+        rows = np.sort(np.concatenate([kept, np.flatnonzero(self.recovered)]))
         return Augmented(
             self.study, rows, self.known[rows], theory.corollary_1(link, r[rows])[1], r
         )

@@ -1,0 +1,40 @@
+"""Do the recorded cumulative chances of three waves equal the true ones? Drawn many times over.
+
+Each line gives the mean of drawn / chance - 1 among the units with the lowest and the highest
+third of the rates, and the mean squared z-score of single units, which is 1 if the chances hold.
+"""
+
+import sys
+
+import numpy as np
+
+from bayes_mnar.fieldwork.sampling import Pool
+
+SIZE, WAVES = 300, (20, 20, 60)
+
+
+def main(runs: int) -> None:
+    for kind in ("contacts", "money", "households"):
+        rng = np.random.default_rng(1)
+        candidate = rng.random(SIZE) < 0.7
+        cost = rng.choice([1.0, 1.5, 3.0], SIZE) if kind == "money" else None
+        homes = np.unique(rng.integers(SIZE // 2, size=SIZE), return_inverse=True)[1]
+        clusters = homes if kind == "households" else None
+        rate = Pool(candidate, cost, clusters).evened(rng.uniform(0.1, 1, SIZE))
+        errors = np.empty((runs, SIZE))
+        for run in range(runs):
+            chance, drawn = np.zeros(SIZE), np.zeros(SIZE, bool)
+            for amount in WAVES:
+                pool = Pool(candidate & ~drawn, cost, clusters)
+                further, new = pool.draw(pool.raised(chance, rate, amount), amount, 0.0, rng)
+                chance, drawn = chance + (1 - chance) * further, drawn | new
+            errors[run] = drawn / chance - 1
+        errors, third = errors[:, candidate], np.argsort(rate[candidate])
+        z = errors.mean(axis=0) / (errors.std(axis=0) + 1e-12) * np.sqrt(runs)
+        ends = [errors[:, part].mean(axis=1) for part in np.array_split(third, 3)[::2]]
+        shown = ", ".join(f"{e.mean():+.4f} (se {e.std() / np.sqrt(runs):.4f})" for e in ends)
+        print(f"{kind}: {shown}; mean z^2 {np.mean(z**2):.2f}")
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if sys.argv[1:] else 10_000)
