@@ -11,6 +11,7 @@ from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import texts
 from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.files.labels import ValueLabels, value_labels
 from bayes_mnar.frames import NOT_RECORDED, require_columns
 from bayes_mnar.inference.raking import Margin
 from bayes_mnar.limits import require_within
@@ -33,7 +34,7 @@ def margins_of(phases: Phases, totals: Totals) -> tuple[Margin, ...]:
             f"{listing(outcomes)} is an outcome. Totals are for columns that are known without "
             "the follow-up."
         )
-    labels, table = phases.study.sample.value_labels, phases.columns(list(given))
+    labels, table = labels_of(phases), phases.columns(list(given))
     margins = [_margin(name, table[name], own, labels.get(name, {})) for name, own in given.items()]
     sums = np.array([np.nansum(margin.totals) for margin in margins])
     if np.ptp(sums) > 1e-6 * sums.max():
@@ -42,7 +43,15 @@ def margins_of(phases: Phases, totals: Totals) -> tuple[Margin, ...]:
             f"The totals contradict each other: they add up to {each}. Every column must add up to "
             "the same population. If they differ by rounding, scale them to one sum."
         )
-    return tuple(m._replace(totals=m.totals * (sums[0] / s)) for m, s in zip(margins, sums, strict=True))
+    return tuple(
+        m._replace(totals=m.totals * (sums[0] / s)) for m, s in zip(margins, sums, strict=True)
+    )
+
+
+def labels_of(phases: Phases) -> ValueLabels:
+    """The labels of the codes in the study's columns, and in the others of the user's table."""
+    others = {} if phases.data is None else value_labels(phases.data)
+    return others | phases.study.sample.value_labels
 
 
 def raking_notes(phases: Phases) -> list[str]:
@@ -84,7 +93,9 @@ def _stated(totals: Any) -> dict[str, pd.Series]:
                 "numeric column into bands first."
             )
         keys = pd.Index(list(own.keys()), dtype=object, tupleize_cols=False)
-        values = columns.numbers(pd.Series([v for _, v in own.items()], keys, name=f"totals of {name}"))
+        values = columns.numbers(
+            pd.Series([v for _, v in own.items()], keys, name=f"totals of {name}")
+        )
         if (bad := ~(np.isfinite(values) & (values >= 0))).any():
             raise DataError(
                 f"The total of the category {listing(keys[bad])} of {name!r} is empty, negative or "

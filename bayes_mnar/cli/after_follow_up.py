@@ -1,9 +1,11 @@
-"""The work of the commands after the follow-up: `test`, `estimate`, `impute` and `external`."""
+"""The commands after the follow-up: `test`, `estimate`, `impute`, `weights` and `external`."""
 
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from bayes_mnar.analysis.estimate.bounds import bounds
 from bayes_mnar.analysis.estimate.estimates import estimate
@@ -12,6 +14,8 @@ from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.test.mnar_test import mnar_test
 from bayes_mnar.analysis.test.several import JointTest
 from bayes_mnar.analysis.test.verdict import MnarTest
+from bayes_mnar.analysis.totals import TABLE
+from bayes_mnar.analysis.weights.weights import weights
 from bayes_mnar.cli.inputs import done_elsewhere, recorded, stated
 from bayes_mnar.cli.options import EstimateFlags, ExternalFlags, ModelFlags, Reading
 from bayes_mnar.cli.output import emit, say, show, tell
@@ -19,6 +23,8 @@ from bayes_mnar.errors import FileError, FitError, MnarError, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import load_plan
 from bayes_mnar.files import atomic
+from bayes_mnar.files.reading import frame_of
+from bayes_mnar.files.table import read_table
 from bayes_mnar.inference.targets import outcomes_in
 from bayes_mnar.report.writing import is_report, result_page, write_page
 
@@ -65,7 +71,8 @@ def run_estimate(
     json: bool,
 ) -> None:
     """The command `estimate`."""
-    results = _estimates(recorded(load_plan(plan), recovered, reading, data, wanted.terms), wanted)
+    done = recorded(load_plan(plan), recovered, reading, data, wanted.terms)
+    results = _estimates(done, wanted, _totals(wanted.totals, reading))
     if json:
         emit(_tables(results) | {"notes": _notes(*results.values())})
     else:
@@ -97,6 +104,41 @@ def run_impute(
     say(f"Wrote {path}. To open it in {how}.")
 
 
+def run_weights(
+    plan: Path,
+    recovered: Path | None,
+    out: Path,
+    reading: Reading,
+    options: dict[str, Any],
+    totals: Path | None,
+    data: Path | None,
+    overwrite: bool,
+    json: bool,
+) -> None:
+    """The command `weights`."""
+    atomic.refuse_existing(out, overwrite)
+    done = recorded(load_plan(plan), recovered, reading, data, options["outcomes"])
+    found = weights(done, totals=_totals(totals, reading), **options)
+    found = replace(found, file=found.save(out, overwrite=overwrite))
+    if not json:
+        show(found)
+        tell(f"Wrote {found.file}")
+        return
+    names = ("file", "design_effect", "effective_size", "degrees_of_freedom", "seed", "notes")
+    record = {name: getattr(found, name) for name in names} | {"rows": len(found.replicates)}
+    record["means"] = found.means.reset_index().to_dict("records")
+    if options["replicates"]:
+        record |= {"scale": found.scale, "r": found.declaration()}
+        record["stata"] = found.declaration("Stata")
+    emit(record)
+
+
+def _totals(path: Path | None, reading: Reading) -> pd.DataFrame | None:
+    if path is None:
+        return None
+    return frame_of(read_table(path, text=TABLE[:2], numeric=TABLE[2:], decimal=reading.decimal))
+
+
 def run_external(
     data: Path,
     columns: ExternalFlags,
@@ -108,10 +150,12 @@ def run_external(
     json: bool,
 ) -> None:
     """The command `external`."""
-    follow_up = done_elsewhere(data, columns, flags, reading, wanted.terms, options["seed"])
+    totals = _totals(wanted.totals, reading)
+    terms = [*wanted.terms, *(() if totals is None else totals[TABLE[0]].dropna().unique())]
+    follow_up = done_elsewhere(data, columns, flags, reading, terms, options["seed"])
     result = mnar_test(follow_up, outcomes=wanted.outcome or None, **stated(**options))
     try:
-        estimates = _estimates(follow_up, wanted)
+        estimates = _estimates(follow_up, wanted, totals)
     except MnarError as error:
         if wanted != EstimateFlags():
             raise
@@ -120,7 +164,9 @@ def run_external(
     _present(result, estimates, report, json)
 
 
-def _estimates(follow_up: FollowUp, wanted: EstimateFlags) -> dict[str, Any]:
+def _estimates(
+    follow_up: FollowUp, wanted: EstimateFlags, totals: pd.DataFrame | None
+) -> dict[str, Any]:
     results: dict[str, Any] = {
         "estimates": estimate(
             follow_up,
@@ -129,10 +175,13 @@ def _estimates(follow_up: FollowUp, wanted: EstimateFlags) -> dict[str, Any]:
             by=wanted.by or None,
             quantiles=wanted.quantile or (),
             link=wanted.target_link,
+            totals=totals,
             level=wanted.level,
         )
     }
     if wanted.limits or wanted.contrast:
+        if totals is not None:
+            warn("The totals apply to the estimates. The bounds are not raked.")
         named = wanted.outcome or list(outcomes_in(wanted.target or "~ 1")) or None
         results["bounds"] = bounds(
             follow_up,

@@ -166,6 +166,30 @@ def impute(
     run_impute(plan, recovered, out, reading, count, outcome, data, seed, overwrite, json)
 
 
+def weights(
+    plan: o.PlanFile,
+    recovered: o.Recovered = None,
+    *,
+    out: Annotated[Path, Option(help="The weighted file: .csv, .parquet, .dta or .sav.")],
+    reading: o.Reading,
+    replicates: Annotated[int, Option(help="The number of replicate weights; 0 for none.")] = 200,
+    totals: o.Totals = None,
+    trim: Annotated[
+        float | None, Option(help="The largest weight, as a multiple of the mean weight.")
+    ] = None,
+    outcome: o.Outcomes = None,
+    data: o.Table = None,
+    seed: o.Seed = None,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Write a weighted file with replicates, for R, Stata or SPSS."""
+    from bayes_mnar.cli.after_follow_up import run_weights
+
+    options = {"replicates": replicates, "trim": trim, "outcomes": outcome or None, "seed": seed}
+    run_weights(plan, recovered, out, reading, options, totals, data, overwrite, json)
+
+
 def external(
     data: o.Data,
     columns: o.ExternalFlags,
@@ -207,4 +231,4 @@ def reproduce(
     run_reproduction(out, nlsy_rows, options | {"workers": workers, "overwrite": overwrite}, json)
 
 
-COMMANDS = (demo, check, budget, plan, next, test, estimate, impute, external, reproduce)
+COMMANDS = (demo, check, budget, plan, next, test, estimate, impute, weights, external, reproduce)

@@ -12,6 +12,10 @@ from typer import Argument, Option
 
 Data = Annotated[Path, Argument(help="The study: CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")]
 PlanFile = Annotated[Path, Argument(help="The plan.json that `plan` wrote.")]
+Totals = Annotated[
+    Path | None,
+    Option(help="A table of known totals to rake to, with the columns variable, category, total."),
+]
 Outcomes = Annotated[
     list[str] | None,
     Option(help='A column, or such as "I(y > 0)", in place of the planned outcomes. Repeatable.'),
@@ -196,6 +200,7 @@ class EstimateFlags:
         Option(help='A regression, such as "y ~ arm". Default: the plan\'s, or the mean.'),
     ] = None
     outcome: Outcomes = None
+    totals: Totals = None
     by: Annotated[
         list[str] | None, Option(help="A column whose groups each get a mean. Repeat to cross.")
     ] = None

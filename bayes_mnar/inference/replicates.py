@@ -88,7 +88,7 @@ def assigned(errors: Floats, first: int, count: int, rng: np.random.Generator) -
 def first_phase(
     design: SurveyDesign | None, rows: Integers, table: Floats, domain: Flags
 ) -> Shifts:
-    """The shifts that match `SurveyDesign.deviations`, whose pieces have these `rows` of `table`."""
+    """The shifts that match `SurveyDesign.deviations`, with these `rows` for its pieces."""
     parts, count = [], len(domain)
     if design is None:
         alone = Stage(np.arange(count), np.zeros(count, np.int64), np.zeros(1))

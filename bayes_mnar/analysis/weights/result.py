@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.outcomes import provisional
+from bayes_mnar.analysis.totals import labels_of
 from bayes_mnar.analysis.weights.factors import Weighting
 from bayes_mnar.data import columns
 from bayes_mnar.display import Result, Text, number
@@ -45,6 +46,8 @@ class Weights(Result):
     """Each outcome's `weighted_mean` and `replicate_se`, beside its `estimate` and `se`."""
     seed: int
     notes: tuple[str, ...] = ()
+    file: Path | None = None
+    """The file that the printed lines read, if it is not one with the default name."""
 
     @property
     def scale(self) -> float:
@@ -132,7 +135,7 @@ class Weights(Result):
         for name in outcomes:
             refuse_answers(target, name, "calibration_factor")
         table, names = self._with(study := self._study_columns())
-        labels = {names.get(k, k): own for k, own in done.study.sample.value_labels.items()}
+        labels = {names.get(k, k): own for k, own in labels_of(self.weighting.phases).items()}
         written = write_table(table, target, overwrite, labels)
         if names:
             changes = listing(f"{old} as {new}" for old, new in names.items())
@@ -160,15 +163,17 @@ class Weights(Result):
         """
         require_choice("program", program, ("R", "Stata"))
         self._require_replicates()
-        file = Path(path or ("weights.csv" if program == "R" else "weights.dta")).expanduser()
+        default = self.file or ("weights.csv" if program == "R" else "weights.dta")
+        file = Path(path or default).expanduser()
         kind, name, count = file.suffix.lower(), file.as_posix(), self.replicates.shape[1]
         if program == "R":
             require_choice("The file's ending", kind, _R_READERS)
             return Text(
-                f"library(survey)\ndata <- {_R_READERS[kind].format(json.dumps(name, ensure_ascii=False))}\n"
-                'design <- svrepdesign(data = data, weights = ~weight, repweights = "^weight_[0-9]+$", '
-                f'type = "Fay", rho = {1 - self.damping:.2f}, combined.weights = TRUE, mse = TRUE, '
-                f"degf = {self.degrees_of_freedom})"
+                "library(survey)\n"
+                f"data <- {_R_READERS[kind].format(json.dumps(name, ensure_ascii=False))}\n"
+                "design <- svrepdesign(data = data, weights = ~weight, "
+                f'repweights = "^weight_[0-9]+$", type = "Fay", rho = {1 - self.damping:.2f}, '
+                f"combined.weights = TRUE, mse = TRUE, degf = {self.degrees_of_freedom})"
             )
         # Stata expands macros inside quotes, so such a name is left for the user to open.
         is_plain = kind in _STATA_READERS and name.isprintable() and not set(name) & set('$`"\\')
@@ -178,14 +183,12 @@ class Weights(Result):
             f"fay({1 - self.damping:.2f}) mse dof({self.degrees_of_freedom})"
         )
 
-    def instructions(self, path: str | os.PathLike[str] | None = None) -> Text:
-        """Both programs' lines, each under a heading."""
+    def _instructions(self) -> str:
         if not self.replicates.shape[1]:
-            return Text("")
-        saved = "" if path else ", once the file is saved"
-        return Text(
-            f"In R{saved}:\n{self.declaration('R', path)}\n\n"
-            f"In Stata{saved}:\n{self.declaration('Stata', path)}"
+            return ""
+        saved = "" if self.file else ", once the file is saved"
+        return (
+            f"In R{saved}:\n{self.declaration()}\n\nIn Stata{saved}:\n{self.declaration('Stata')}"
         )
 
     @property
@@ -211,7 +214,7 @@ class Weights(Result):
 
     def summary(self) -> Text:
         """The title, the means, the conclusion and the notes, and the lines for R and Stata."""
-        return Text(f"{super().summary()}\n\n{self.instructions()}".rstrip())
+        return Text(f"{super().summary()}\n\n{self._instructions()}".rstrip())
 
     def _repr_html_(self) -> str:
-        return f"{super()._repr_html_()}<pre>{escape(self.instructions())}</pre>"
+        return f"{super()._repr_html_()}<pre>{escape(self._instructions())}</pre>"

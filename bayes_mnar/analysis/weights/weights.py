@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_mnar import limits
 from bayes_mnar.analysis.estimate.estimates import FEW
@@ -106,8 +107,10 @@ def weights(
         table = _compared(weighting, matrix, damping, done)
     notes = [*phases.notes, *phases.coverage_notes(), *phases.unreachable_notes(), *of_means]
     notes += [*raking_notes(phases), *_left_out_notes(weighting), *_spread_notes(weighting, count)]
-    notes += _agreement_notes(weighting, table, count)
+    notes += _agreement_notes(weighting, table)
     freedom = min(max(mean.most for mean in done.values()), max(count - 1, 1))
+    if count >= _ENOUGH and trim is None:
+        notes += _width_notes(table, done, freedom)
     return Weights(weighting, matrix, damping, freedom, table, seed, tuple(notes))
 
 
@@ -201,7 +204,7 @@ def _spread_notes(weighting: Weighting, count: int) -> list[str]:
     return notes
 
 
-def _agreement_notes(weighting: Weighting, table: pd.DataFrame, count: int) -> list[str]:
+def _agreement_notes(weighting: Weighting, table: pd.DataFrame) -> list[str]:
     done, notes = weighting.follow_up, []
     gap = (table["weighted_mean"] - table["estimate"]).abs() - 1e-9 * table["estimate"].abs()
     cause = "The recovered units are too few, or too unlike the missing ones, for positive weights."
@@ -219,16 +222,23 @@ def _agreement_notes(weighting: Weighting, table: pd.DataFrame, count: int) -> l
             f"The weighted mean of {listing(far)} is over a quarter of a standard error from its "
             f"estimate. {cause} {remedy}"
         )
-    low = table["replicate_se"] < 0.85 * table["se"] - 1e-9 * table["estimate"].abs()
-    if count >= _ENOUGH and not (weighting.trimming < 1).any() and low.any():
-        notes.append(
-            f"For {listing(table.index[low])} the replicates give a standard error over 15% below "
-            "the estimate's, which also allows for rare values that the follow-up may have missed. "
-            "Publish the estimate's interval."
-        )
     if (bare := table["se"].isna()).any():
         notes.append(
             f"The data cannot show the variance of {listing(table.index[bare])}, which rests on a "
             "single cluster. Do not use its standard error from the replicates."
         )
     return list(map(warn, notes))
+
+
+def _width_notes(table: pd.DataFrame, means: dict[str, Linearised], freedom: int) -> list[str]:
+    """Name the outcomes for which Student's plain interval is much shorter than the estimate's."""
+    found = [mean.intervals(0.95) for mean in means.values()]
+    own = np.array([(each.high - each.low)[0] - 1e-9 * abs(each.estimate[0]) for each in found])
+    if not (short := 2 * special.stdtrit(freedom, 0.975) * table["replicate_se"] < 0.8 * own).any():
+        return []
+    text = (
+        f"For {listing(table.index[short])} an interval from the replicates is over a fifth "
+        "shorter than the estimate's, and can cover too seldom. A few clusters or units carry most "
+        "of the variance, or the follow-up may have missed rare values. Publish the estimate's."
+    )
+    return [warn(text)]

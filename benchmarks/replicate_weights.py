@@ -1,0 +1,39 @@
+"""On generated rows: 200 replicate weights for 100,000 units, against one `estimate`."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from timing import row, seconds
+
+import bayes_mnar as bm
+
+
+def run(quick: bool) -> list[dict]:
+    """A fifth of the non-respondents are drawn, and whether they answer depends on x."""
+    warnings.simplefilter("ignore", bm.MnarWarning)
+    rng, size, rows = np.random.default_rng(1), 100_000, []
+    data = pd.DataFrame(rng.normal(size=(size, 3)), columns=["x", "z", "y"])
+    data = data.assign(y=data["x"] + data["y"], group=rng.choice(list("abcde"), size))
+    data = data.assign(psu=np.arange(size) % 2000, w=rng.uniform(1, 3, size))
+    first = rng.random(size) > expit(-1 + 0.4 * data["y"])
+    asked = ~first & (rng.random(size) < 0.2)
+    gave = asked & (rng.random(size) < expit(1 + 0.5 * data["x"]))
+    data = data.assign(first=first, asked=asked, y=data["y"].where(first | gave))
+    data["stratum"], totals = data["psu"] % 20, {"group": dict.fromkeys("abcde", 40_000)}
+    for label, survey, known in (
+        ("", None, None),
+        (", with clusters and raking", bm.Survey("w", "stratum", "psu"), totals),
+    ):
+        model = bm.SelectionModel("y ~ x + z + group", survey=survey)
+        done = bm.external_follow_up(model, data, answered="first", approached="asked")
+        # A copy has nothing left from an earlier call.
+        times = seconds(
+            lambda done=done, known=known: bm.weights(replace(done), totals=known, seed=1),
+            lambda done=done: bm.estimate(replace(done)),
+            rounds=1 if quick else 3,
+        )
+        rows.append(row(f"200 replicates{label}, against estimate", *times, "s", "<= 20"))
+    return rows
