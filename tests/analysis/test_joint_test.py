@@ -1,5 +1,7 @@
 """One test of the whole study: several outcomes, waves, and the advice after each."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bayes_mnar as bm
+from bayes_mnar.cli import main
 from bayes_mnar.errors import MnarError
 from bayes_mnar.inference.looks import Looks
 
@@ -226,3 +229,51 @@ def test_pending_contacts_make_the_result_provisional_and_an_empty_wave_is_named
     assert "5 pending" in result.advice().conclusion()
     assert "After wave 1 there was no test of 'a'." in result.notes
     assert result.looks["nominal_level"].iloc[0] == 0
+
+
+def test_the_prediction_takes_the_prior_on_the_scale_of_the_score(null_waves):
+    result = bm.mnar_test(null_waves[0].after(3))
+    (score,), error = result.evidence.latest, result.psi_se["a"]
+    assert score.standard[0] == pytest.approx(result.psi["a"] / error, abs=0.02)
+    assert score.precision == pytest.approx(1 / error, rel=0.1)  # The residual sd is 1.
+
+
+def test_later_outcomes_and_other_terms_reach_every_look():
+    data, complete = study()
+    follow_up = through_waves(planned(data, ["a", "kind"], waves=WAVES), complete, 2)
+    for options in ({"outcomes": ["kind", "I(a > 0)"]}, {"missingness": "x + I(x**2)"}):
+        pvalues = bm.mnar_test(follow_up, **options).evidence.pvalues
+        assert pvalues.shape == (2, 4)
+        assert pvalues.notna().all(axis=None)
+        first = bm.mnar_test(follow_up.after(1), **options).evidence.pvalues
+        assert first.loc[1].tolist() == pytest.approx(pvalues.loc[1].tolist())
+
+
+def test_the_command_agrees_with_python(tmp_path, capsys):
+    data, complete = study()
+    plan = planned(data, OUTCOMES, waves=WAVES)
+    files = plan.save(tmp_path / "plan.json"), tmp_path / "answers.csv"
+    complete.loc[plan.contacts.index, ["id", *OUTCOMES]].to_csv(files[1], index=False)
+
+    def run(*flags):
+        with pytest.raises(SystemExit) as stop:
+            main(["test", *map(str, files), "--no-report", "--bias", "a=0.1", *flags])
+        assert stop.value.code == 0
+        return capsys.readouterr().out
+
+    result, found = bm.mnar_test(answered(plan, complete)), json.loads(run("--json"))
+    advice = result.advice(bias={"a": 0.1})
+    assert found["pvalue"] == pytest.approx(result.pvalue)
+    assert found["outcomes"]["rare"]["low"] == pytest.approx(result.to_frame().loc["rare", "low"])
+    assert found["advice"]["probability"] == pytest.approx(advice.probability, abs=1e-3)
+    assert found["looks"][0]["contacts"] == WAVES[0]
+    assert f"settle it is {advice.probability:.0%}" in " ".join(run().split())
+
+
+@pytest.mark.slow
+def test_the_posterior_takes_all_the_waves_of_one_outcome():
+    data, complete = study(psi=0.35)
+    follow_up = through_waves(planned(data, OUTCOMES, waves=WAVES), complete, 3).of("a")
+    result, table = bm.mnar_test(follow_up), bm.update(follow_up, draws=200, seed=1).to_frame()
+    mean = table.loc[table.index.map(str).str.contains("psi"), "mean"].iloc[0]
+    assert abs(mean - result.psi["a"]) < 0.5 * result.psi_se["a"]

@@ -35,7 +35,7 @@ from bayes_mnar.frames import with_column
 from bayes_mnar.inference.methods import method_for
 from bayes_mnar.model.priors import overlaid, read_priors
 from bayes_mnar.model.several import models_of
-from bayes_mnar.notes import Kind, without
+from bayes_mnar.notes import Kind, Severity, without
 
 
 def mnar_test(
@@ -169,7 +169,9 @@ class _Run:
         notes += [warn(f"{name!r} could not be tested. {error}") for name, error in failed.items()]
         common = self.how.name, self.alpha, self.follow_up, evidence
         reasons = {name: str(error) for name, error in failed.items()}
-        return JointTest(*common, effects, reasons, self.alone, (*notes, *gathered(said)))
+        own = gathered(said)
+        doubts = tuple(note for note in own if note.severity is Severity.SERIOUS)
+        return JointTest(*common, effects, reasons, self.alone, doubts, (*notes, *own))
 
     def _fits(self, follow_up: FollowUp, name: str) -> Fits:
         return fits_of(_with_missingness(follow_up.of(name), self.missingness.get(name)), self.how)

@@ -15,6 +15,7 @@ from bayes_mnar.errors import FitError, MnarError, listing
 from bayes_mnar.inference.joint import critical_score
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.limits import proportion
+from bayes_mnar.notes import Note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +58,13 @@ class JointTest(Verdict):
     failed: dict[str, str]
     """Why each of the others could not be tested."""
     alone: Callable[[str], "MnarTest | JointTest"]
+    doubts: tuple[Note, ...]
+    """The notes that put any outcome's level in doubt."""
     notes: tuple[str, ...] = ()
+
+    @property
+    def _doubts(self) -> tuple[Note, ...]:
+        return self.doubts
 
     @property
     def outcomes(self) -> tuple[str, ...]:

@@ -21,7 +21,7 @@ from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.inference.methods import make_test
 from bayes_mnar.limits import proportion
-from bayes_mnar.notes import Kind, Note, Severity, as_note
+from bayes_mnar.notes import Kind, Note
 from bayes_mnar.plots.checks import plot_recovered
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ class Verdict(Result):
     @property
     def _doubts(self) -> tuple[Note, ...]:
         """The notes that put the test's level in doubt."""
-        return tuple(n for n in map(as_note, self.notes) if n.severity is Severity.SERIOUS)
+        return self.follow_up.doubts
 
     @property
     def headline(self) -> str:
