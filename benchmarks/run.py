@@ -23,6 +23,7 @@ MODULES = (
     "planning",
     "families",
     "estimates",
+    "replicate_weights",
 )
 COLUMNS = ("benchmark", "ours", "baseline", "unit", "ratio", "target")
 # A figure for one core must not borrow another through BLAS.
