@@ -99,15 +99,20 @@ class FollowUp(Recovery, Result):
         if (plan := self._own_plan()).waves[self.wave :]:  # It is in the field already.
             return self.stored_plan()
         rows = self.data if data is None else rows_of(self.ids, as_pandas(data))
-        settled = self.contacted & ~self.pending & ~self.ineligible
-        gave = self.answers.codes == Status.ANSWERED
-        is_mixed = len(np.unique(gave[settled])) > 1
-        answering = shrunk_chances(self._answer_terms, gave, 1.0 * settled) if is_mixed else None
+        gave, settled, answering = self.answers.codes == Status.ANSWERED, self._settled, None
+        if len(np.unique(gave[settled])) > 1:  # Each outcome's view must draw the same list.
+            terms = replace(self, study=self.answers.applied(plan.studies)[0])._answer_terms
+            answering = shrunk_chances(terms, gave, 1.0 * settled)
         return with_next_wave(plan, self.answers, answering, n_recover, money, rows)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the plan with all the answers so far. ``load_plan(path).record()`` restores it."""
         return self.stored_plan().save(path, overwrite=overwrite)
+
+    @property
+    def _settled(self) -> Flags:
+        """The eligible contacts who are not pending."""
+        return self.contacted & ~np.isin(self.answers.codes, [Status.INELIGIBLE, Status.PENDING])
 
     def _own_plan(self) -> DrawnPlan:
         if self.plan is None:
@@ -144,7 +149,7 @@ class FollowUp(Recovery, Result):
         ):
             raise ModelError("outcomes is empty. Name one at least.")
         own = {*self.outcomes, *(study.column for study in self.studies)}
-        settled = self.contacted & ~np.isin(self.answers.codes, [Status.INELIGIBLE, Status.PENDING])
+        settled = self._settled
 
         def read(name: str) -> tuple[list[Outcome], list[str]]:
             if name in own:

@@ -115,9 +115,15 @@ def test_a_plan_stores_its_request(posterior, data, tmp_path):
         ("plan_v1_cuboid", Request(Budget(c1=0.6))),
         ("plan_v1_graded", Request(Budget(c1=0.6))),
         ("plan_v2", Request(Budget(n_recover=80), "both")),
-        ("plan_v3", Request(Budget(n_recover=30, answer_rate=0.8), "both", "y ~ x", 0.01, 0.1)),
+        (
+            "plan_v3",
+            Request(
+                Budget(n_recover=30, answer_rate=0.8), "both", None, 0.01, 0.1, waves=(0.5, 0.5),
+                spending="pocock", importance="y", whole_clusters=True,
+            ),
+        ),
     ],
-)
+)  # fmt: skip
 def test_every_format_gives_its_request(name, asked):
     assert bm.load_plan(FIXTURES / f"{name}.json").request == asked
 

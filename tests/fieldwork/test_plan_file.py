@@ -201,3 +201,17 @@ def test_a_plan_and_a_model_file_of_format_2_open_whole(request):
     assert found == pytest.approx(
         json.loads((fixtures / "plan_v2_results.json").read_text()), rel=1e-5
     )
+
+
+def test_a_plan_of_format_3_opens_whole(request):
+    """The plan is of generated households, with two waves and the answers to both."""
+    plan = bm.load_plan(request.path.parents[1] / "fixtures" / "plan_v3.json")
+    assert plan.outcomes == ("y", "party[blue]", "party[green]", "party[red]")
+    assert [wave.selected.sum() for wave in plan.waves] == [15, 14] and plan.study.skipped.any()
+    assert list(plan.contacts) == ["id", "phone"] and plan.contacts["phone"].notna().all()
+    follow_up = plan.record()
+    counts = follow_up.status.value_counts()[["answered", "ineligible", "pending", "refused"]]
+    assert counts.tolist() == [26, 1, 1, 1] and follow_up.study.frame["x"][79] == 1.5
+    assert follow_up.answers.changes == (("0081", "y", "1.6", "0.25"),)
+    assert np.nansum(follow_up.values) == pytest.approx(-8.57)
+    assert follow_up.probability.sum() == pytest.approx(85.068279)
