@@ -94,6 +94,13 @@ def test_raked_groups_quantiles_and_coefficients_are_those_of_the_file(clustered
     assert_agrees(slopes[0], np.sqrt(found.scale * np.sum((slopes - slopes[0]) ** 2)), slope)
 
 
+def test_one_column_of_totals_poststratifies_a_complete_study():
+    found = bm.estimate(bm.SelectionModel("y ~ x"), ROWS, totals={"sex": {0: 1, 1: 3}}).to_frame()
+    groups, shares = ROWS.groupby("sex")["y"], np.array([0.25, 0.75])
+    assert found["estimate"].iloc[0] == pytest.approx(shares @ groups.mean())
+    assert found["se"].iloc[0] == pytest.approx(np.sqrt(shares**2 @ groups.sem() ** 2), rel=0.002)
+
+
 def test_the_factors_multiply_to_the_weight():
     follow_up = external(ROWS, survey=CLUSTERED, answers=False)
     with pytest.warns(bm.MnarWarning, match="trimmed"):
