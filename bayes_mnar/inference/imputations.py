@@ -241,7 +241,7 @@ class Imputations(Result):
     @property
     def _freedom(self) -> float:
         """The most degrees of freedom that the variance between data sets can have."""
-        return np.inf if self.matched is None else max(self._recovered.sum() - 1, 1)
+        return np.inf if self.matched is None else max(int(self._recovered.sum()) - 1, 1)
 
     def _pooled(
         self, data: pd.DataFrame, formula: str | None, link: str | None, level: float, notes: list

@@ -256,11 +256,11 @@ def _mean(phases: Phases, arm: Flags, ends: tuple[float, float], followed: bool)
     final = np.where(sampled, mass, weights) * eligible
     mean, size = float(final @ y / final.sum()), final.sum()
     gaps = eligible * (y - mean) / size
-    centre = mass @ gaps / mass.sum()
-    second = mass * (gaps - centre)
+    typical = mass @ gaps / mass.sum()
+    second = mass * (gaps - typical)
     weight = np.average(weights[sampled] * (1 / done.approach[sampled] - 1)) / size
     drawn = np.nan_to_num(phases.raw[contacts & ~done.ineligible], nan=ends[0])
-    parts = weights * np.where(sampled, centre, gaps) + second
+    parts = weights * np.where(sampled, typical, gaps) + second
     return _Mean(
         mean, parts, second * np.sqrt(1 - chance), weight**2 * unseen(drawn, np.array(ends))
     )
