@@ -61,7 +61,7 @@ def shrunk_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
 
 
 def _shrunk(terms: Floats, event: Flags, mass: Floats) -> Floats:
-    """1, and the terms that stand out, scaled so that each coefficient has a prior variance of 1."""
+    """1, and the terms that stand out, scaled to give each coefficient a prior variance of 1."""
     at, rate = _rows(mass), float(mass @ event / mass.sum())
     each, terms = mass[at], scaled(terms)
     centred = terms[:, at] - (terms[:, at] @ each / each.sum())[:, None]
