@@ -26,6 +26,7 @@ from bayes_mnar.frames import as_pandas
 from bayes_mnar.inference.chances import shrunk_chances
 from bayes_mnar.limits import whole_number
 from bayes_mnar.notes import Kind, concerning, without
+from bayes_mnar.numerics.compiled import Flags
 from bayes_mnar.numerics.workers import stream
 
 
