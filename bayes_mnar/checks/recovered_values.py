@@ -220,7 +220,7 @@ def _all_differ(residuals: _Residuals, raw: Floats) -> tuple[str, float] | None:
     def could_mend(convert: Callable[[Floats], Floats]) -> bool:
         after = residuals.scores(convert(raw))
         is_near = np.median(np.abs(after)) < 3 and abs(np.median(after)) < max(middle, 1)
-        return is_near and residuals.tells_apart(raw, convert).mean() > 0.5
+        return bool(is_near and residuals.tells_apart(raw, convert).mean() > 0.5)
 
     fits = {name: fit(convert) for name, convert in _CONVERSIONS.items() if could_mend(convert)}
     if fits:

@@ -148,6 +148,7 @@ def drawn_plan(
         clusters_of(study.sample) if request.whole_clusters else None,
         balance_of(study, request, priors),
     )
+    total: float
     if budget.money is None:
         total = count = _count(budget, study, pool.candidate)
         rule = _rule_used(rule, study, pool.candidate, count, notes)
@@ -229,7 +230,7 @@ def _first_wave(
 
 
 def _size_notes(studies: tuple[Study, ...], rule: Rule, wave: Wave, count: int) -> list[str]:
-    respondents = min(np.sum((wave.planned > 0) & ~study.missing) for study in studies)
+    respondents = min(int(np.sum((wave.planned > 0) & ~study.missing)) for study in studies)
     if not respondents:
         raise DesignError(
             f"The region ({rule}) has no respondents, so recovered outcomes would have nothing "

@@ -101,10 +101,10 @@ def external_follow_up(
     models = models_of(model)
     outcomes, is_listed = [each.outcome for each in models], isinstance(approached, str)
     marks = [name for name in (recovered, probability, status) if name is not None]
-    require_columns(data := as_pandas(data), [*outcomes, *marks, *[approached] * is_listed])
+    require_columns(data := as_pandas(data), [*outcomes, *marks, *[str(approached)] * is_listed])
     known = np.array([~columns.blanks(data[name]) for name in outcomes])
     first = _answered_at_first(data, outcomes, answered, known)
-    is_by_unit, lacking = isinstance(answered, str), ~first.all(axis=0)
+    lacking = ~first.all(axis=0)
     later = (known & ~first).any(axis=0)
     # A blank is allowed only where the earlier steps leave no doubt.
     asked = columns.flags(data[approached], blank_is_no=~lacking) if is_listed else lacking
@@ -122,7 +122,7 @@ def external_follow_up(
         stage_one[name] = data[name].where(own)
     studies = read_studies(
         models, stage_one, drop_incomplete, named=True, id=id,
-        responded=answered if is_by_unit else None,
+        responded=answered if isinstance(answered, str) else None,
     )  # fmt: skip
     study, by_name = studies[0], {each.model.outcome: each for each in studies}
     ids, rows = study.ids, study.positions

@@ -103,7 +103,7 @@ class FollowUp(Recovery, Result):
         gave, settled, answering = self.answers.codes == Status.ANSWERED, self._settled, None
         if len(np.unique(gave[settled])) > 1:  # Each outcome's view must draw the same list.
             terms = replace(self, study=self.answers.applied(plan.studies)[0])._answer_terms
-            answering = shrunk_chances(terms, gave, 1.0 * settled)
+            answering = shrunk_chances(terms, gave, settled.astype(float))
         return with_next_wave(plan, self.answers, answering, n_recover, money, rows)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:

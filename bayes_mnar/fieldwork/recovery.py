@@ -243,7 +243,7 @@ class Recovery:
         if not self.ineligible.any():
             return np.ones(len(self.study))
         return shrunk_chances(
-            self._answer_terms, ~self.with_values().ineligible, 1.0 * self.approached
+            self._answer_terms, ~self.with_values().ineligible, self.approached.astype(float)
         )
 
     @cached_property

@@ -52,7 +52,7 @@ class Pool:
     @property
     def prices(self) -> Floats:
         """What each unit takes from the amount if it is drawn."""
-        return self.candidate * (1.0 if self.cost is None else self.cost)
+        return np.where(self.candidate, 1.0 if self.cost is None else self.cost, 0.0)
 
     def evened(self, rate: Floats) -> Floats:
         """Each cluster's mean rate. Respondents count too, so who is missing has no part in it."""

@@ -108,8 +108,8 @@ def study_table(
     if not isinstance(not_applicable, Mapping):
         if (codes := listed(not_applicable)) and len(families) != 1:
             raise DataError(
-                f"{'With several outcomes' if families else 'Without a model'}, not_applicable must "
-                f"name its column, as in {{'y': {codes}}}."
+                f"{'With several outcomes' if families else 'Without a model'}, not_applicable "
+                f"must name its column, as in {{'y': {codes}}}."
             )
         not_applicable = dict.fromkeys(families, codes) if codes else {}
     options["not_applicable"] = not_applicable

@@ -9,7 +9,6 @@ import bayes_mnar as bm
 from bayes_mnar.cli import main
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 
-
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 
 
