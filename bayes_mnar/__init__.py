@@ -9,6 +9,7 @@ from bayes_mnar.version import __version__
 if TYPE_CHECKING:
     from bayes_mnar.analysis.estimate.bounds import bounds
     from bayes_mnar.analysis.estimate.estimates import estimate
+    from bayes_mnar.analysis.estimate.posterior import posterior_estimate
     from bayes_mnar.analysis.impute import impute
     from bayes_mnar.analysis.test.mnar_test import mnar_test, update
     from bayes_mnar.analysis.weights.weights import weights
@@ -72,6 +73,7 @@ _HOMES = {
     "load_scenario": "sources.model_file",
     "local_design": "design",
     "mnar_test": "analysis.test.mnar_test",
+    "posterior_estimate": "analysis.estimate.posterior",
     "power_curve": "simulation",
     "prior_draws": "bayes",
     "prior_grid": "planning.sensitivity",
@@ -120,6 +122,7 @@ __all__ = [
     "load_scenario",
     "local_design",
     "mnar_test",
+    "posterior_estimate",
     "power_curve",
     "prior_draws",
     "prior_grid",

@@ -149,7 +149,7 @@ class Phases:
         """Stage one alone, with the respondents as a sample whose chances depend on x."""
         y, everyone = np.where(self.study.missing, np.nan, sample.y), np.ones(len(self.study), bool)
         return replace(
-            sample, y=y, uncertain=everyone, chance=self._responding, wanted=len(sample.further),
+            sample, y=y, uncertain=everyone, chance=self.responding, wanted=len(sample.further),
             ineligible=None, clusters=None, skipping=None,
         )  # fmt: skip
 
@@ -174,7 +174,7 @@ class Phases:
         return self._once("terms", lambda: scaled(follow_up.terms))
 
     @cached_property
-    def _responding(self) -> Floats:
+    def responding(self) -> Floats:
         """Each unit's chance of giving this outcome at stage one."""
         known, mass = ~self.study.missing, self.weights / self.weights.mean()
         return self._once(

@@ -1,4 +1,4 @@
-"""How the design, or the conclusion about psi, moves with the prior."""
+"""How the design, or the conclusion after a follow-up, moves with the prior."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.analysis.estimate.sensitivity import EstimateSensitivity, estimate_sensitivity
+from bayes_mnar.analysis.phases import follow_up_of
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.bayes.fitting import priors_of
 from bayes_mnar.design import Design
@@ -19,6 +21,8 @@ from bayes_mnar.design.problem import Problem, first_draws
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, ModelError, for_each, gathered, listing
+from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.inference.looks import Spending
 from bayes_mnar.model.priors import Prior, Priors, read_priors
 from bayes_mnar.model.region import Shape
@@ -152,8 +156,9 @@ class PsiSensitivity(Result):
 
 def prior_sensitivity(
     source: Any,
-    priors: Mapping[str, Any] | Sequence[Any],
+    priors: Mapping[str, Any] | Sequence[Any] | None = None,
     *,
+    unanswered: Any = None,
     c1: float | None = None,
     n_recover: int | None = None,
     algorithm: Literal[1, 2] = 1,
@@ -176,16 +181,21 @@ def prior_sensitivity(
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
     importance: str | Mapping[str, float] | None = None,
-) -> DesignSensitivity | PsiSensitivity:
-    """Repeat the design, or after a follow-up the inference on psi, under other priors.
+) -> DesignSensitivity | PsiSensitivity | EstimateSensitivity:
+    """Repeat the design, or after a follow-up the inference on psi or a mean, under other priors.
 
     Parameters
     ----------
-    source : Posterior, Posteriors or draws
-        The result of `fit`, `update`, `prior_draws`, `from_predictive` or `varying_psi`.
+    source : Posterior, Posteriors, draws or FollowUp
+        The result of `fit`, `update`, `prior_draws`, `from_predictive` or `varying_psi`. A
+        follow-up has its `posterior_estimate` repeated.
     priors : dict or list
         By name, or from `prior_grid`: each is a `Prior` for psi, or a dictionary as `fit` takes
         it. It replaces the source's prior for the parameters that it names, and ``{}`` none.
+        Only a follow-up has a default, which is the empirical prior.
+    unanswered : dict or list, optional
+        For a follow-up, priors for those who did not answer, each as `posterior_estimate` takes
+        it. If some did not answer, the default is ``[None, "empirical", "centred"]``.
     c1, n_recover : float or int, optional
         The budget, before a follow-up.
     shape, algorithm, criterion, tail, covariates, floor, money, cost, alpha : optional
@@ -199,8 +209,9 @@ def prior_sensitivity(
 
     Returns
     -------
-    DesignSensitivity or PsiSensitivity
-        The design under each prior with its power and standard error, or the posterior of psi.
+    DesignSensitivity, PsiSensitivity or EstimateSensitivity
+        The design under each prior with its power and standard error, the posterior of psi, or
+        that of each mean.
 
     References
     ----------
@@ -214,9 +225,15 @@ def prior_sensitivity(
     >>> bm.prior_sensitivity(draws, grid, c1=0.3, shape="graded").cross.shape
     (3, 2)
     """
-    after = isinstance(source, Posterior) and source.augmented is not None
+    of_means = isinstance(source, FollowUp | Plan)
+    after = of_means or (isinstance(source, Posterior) and source.augmented is not None)
     if after and any(given is not None for given in (c1, n_recover, money, cost)):
         raise DesignError("The follow-up is over, so there is no design to choose. Give no budget.")
+    if of_means:
+        return estimate_sensitivity(follow_up_of(source, None), priors, unanswered)
+    if unanswered is not None:
+        raise ModelError("unanswered= is for a follow-up. Give plan.record(answers) as the source.")
+    priors = {} if priors is None else priors
     request = None if after else Request.of(
         first_draws(source),
         c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,

@@ -34,6 +34,22 @@ def plot_estimates(table: pd.DataFrame, label: str, ax: "Axes | None" = None) ->
     return ax
 
 
+def plot_posteriors(
+    table: pd.DataFrame, design_based: pd.Series, outcome: str, ax: "Axes | None" = None
+) -> "Axes":
+    """A mean under each prior, over the band of its design-based interval."""
+    ax, at = _forest(table.index, ax), np.arange(len(table))
+    ends = design_based[["low", "high"]]
+    ax.axvspan(*ends, color=GREY, alpha=0.15, lw=0, label="design-based interval")
+    ax.axvline(design_based["estimate"], color=GREY, label="design-based estimate")
+    ax.axvline(design_based["mar"], color=ORANGE, linestyle=":", label="under missing at random")
+    ax.hlines(at, table["low"], table["high"], color=BLUE)
+    ax.plot(table["estimate"], at, "o", color=BLUE)
+    ax.set_xlabel(literal(f"Mean of {outcome}"))
+    ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
 def plot_biases(
     table: pd.DataFrame, spread: pd.Series, level: float, ax: "Axes | None" = None
 ) -> "Axes":

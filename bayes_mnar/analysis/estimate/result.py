@@ -161,13 +161,13 @@ class Estimates(Result):
         """
         if self._several and not self.is_regression:
             means = [part for part in self.parts if not part.is_regression]
-            spread = pd.Series({part.outcome: _spread(part) for part in means})
+            spread = pd.Series({part.outcome: part.spread for part in means})
             return plot_biases(self.table.loc[list(self.outcomes)], spread, self.level, ax)
         tables = []
         for part in self.parts if self._several else self.parts[:1]:
             table = part.table.set_axis(self._labels(part))
             hidden = part.table.index.str.startswith("mean of ") | (part.table.index == "Intercept")
-            scale = _spread(part) if self._several and not part.target.logistic else 1.0
+            scale = part.spread if self._several and not part.target.logistic else 1.0
             tables.append((table if hidden.all() else table[~hidden]) / scale)
         label = "log odds of " * self.target.logistic + self.target.model.response
         if self._several:
@@ -269,8 +269,3 @@ class Estimates(Result):
             f"{text} The tipping point is a difference of {tip['shift_to_interval']:+.3g}, which "
             "would bring the answer under missing at random inside the interval."
         )
-
-
-def _spread(part: Part) -> float:
-    """The standard deviation of the known outcomes."""
-    return float(np.nanstd(part.target.model.to_response(part.phases.raw)))

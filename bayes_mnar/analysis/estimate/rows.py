@@ -47,6 +47,11 @@ class Part(NamedTuple):
         """Whether the rows are coefficients."""
         return self.terms is not None
 
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the known outcomes."""
+        return float(np.nanstd(self.target.model.to_response(self.phases.raw)))
+
     def leading(self) -> tuple[Linearised, Linearised]:
         """The overall mean or the coefficients, and their biases. They are too large to keep."""
         one = np.ones((1, len(self.inside)))
