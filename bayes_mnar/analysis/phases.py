@@ -240,13 +240,12 @@ class Phases:
         return list(map(warn, notes))
 
     def eligibility_notes(self) -> list[str]:
-        """Whom the figures are for, if some contacts were ineligible."""
+        """What ineligible contacts mean for the table, if there were any."""
         if (done := self.follow_up) is None or not done.ineligible.any():
             return []
         return [
-            "The figures are for the eligible units. Their number among the missing is estimated "
-            "from the contacts, and a contact who did not answer counts as eligible. An answer "
-            "that ignores the follow-up cannot leave out the others, which is part of its bias."
+            "A contact who did not answer counts as eligible. An answer that ignores the follow-up "
+            "cannot leave out the ineligible, which is part of its bias."
         ]
 
     def unreachable_notes(self) -> list[Note]:

@@ -284,7 +284,7 @@ def _row(
             other = _mean(phases, base, order[::-1], followed)
             value, parts = value - other.value, parts - other.parts
             second, missed = second - other.second, missed + other.missed[::-1]
-        variance = parts @ parts
+        variance = float(parts @ parts)
         if design is not None:
             spread = design.deviations(parts[None], domain=members.any(axis=0))
             clusters = phases.follow_up.clusters if phases.follow_up else None
@@ -312,8 +312,6 @@ def _contact_notes(follow_up: FollowUp, weights: Floats, arms: list[Flags]) -> l
     missing = follow_up.sought
     if count := int(follow_up.study.skipped.sum()):
         notes.append(f"{count:,} respondents skipped the item, and got its worst and best value.")
-    if follow_up.ineligible.any():
-        notes.append("The bounds are for the eligible units, whose share the contacts estimate.")
     if count := int(np.sum(missing & ~_sampled(follow_up))):
         notes.append(
             f"{count:,} of the {missing.sum():,} missing units had no chance of follow-up. They "
