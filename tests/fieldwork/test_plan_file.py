@@ -196,7 +196,7 @@ def test_a_plan_and_a_model_file_of_format_2_open_whole(request):
     recovered = bm.read_data(fixtures / "plan_v2_recovered.csv", plan)
     found = [
         bm.mnar_test(plan, recovered).statistic,
-        *bm.estimate(plan, recovered).to_frame().iloc[0],
+        *bm.estimate(plan, recovered).to_frame().iloc[0, :6],  # The columns of that release.
     ]
     assert found == pytest.approx(
         json.loads((fixtures / "plan_v2_results.json").read_text()), rel=1e-5
