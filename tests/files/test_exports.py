@@ -120,8 +120,8 @@ def test_the_whole_study_file_with_the_recovered_values_filled_in():
     whole = CLEAN.assign(y=CLEAN["y"].fillna(ANSWERS["y"]))
     result = bm.mnar_test(PLAN, whole.sample(frac=1, random_state=1))
     assert result.statistic == RIGHT and "whole study" in str(result)
-    with pytest.raises(DataError, match="never selected"):
-        bm.mnar_test(PLAN, COMPLETE)
+    with pytest.warns(bm.MnarWarning, match="Late answers.*never selected"):
+        assert bm.mnar_test(PLAN, COMPLETE).statistic == RIGHT
     with pytest.raises(DataError, match="differ from those in the plan"):
         bm.mnar_test(PLAN, whole.assign(y=whole["y"].to_numpy()[::-1]))
     extra = pd.concat([CLEAN, pd.DataFrame({"id": [7], "y": [40.0]})], ignore_index=True)
