@@ -14,12 +14,14 @@ from bayes_mnar.data.covariates import Rows
 from bayes_mnar.errors import DesignError, listing
 from bayes_mnar.inference.targets import Target, solve
 from bayes_mnar.model.basis import Basis, require_independent
+from bayes_mnar.model.families.log_link import LogLink
 from bayes_mnar.model.terms import Units, require_finite
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.draws import Draws
 
 # Under a transform such as the log, the squared outcome is far from a polynomial in the nodes.
 _MARGIN = 3.0
+_REACH = 10.0
 
 
 class OutcomeMoments(NamedTuple):
@@ -36,13 +38,29 @@ class OutcomeMoments(NamedTuple):
 
 
 def outcome_moments(draws: Draws, units: Units, target: Target) -> OutcomeMoments:
-    """Integrate over the unknown outcomes."""
+    """Integrate over the unknown outcomes.
+
+    Under a log link, a unit in a rare category or far out in a covariate can get an absurd mean
+    from a fit, and would decide the whole design. So it is held at a multiple of a usual one.
+    """
+    if draws.study is None or not isinstance(draws.model.outcome_family, LogLink):
+        return _integrated(draws, units, target)
+    with np.errstate(all="ignore"):
+        found = np.array(_integrated(draws, units, target))
+        usual = np.array(_integrated(draws, draws.typical_units, target))
+    large = np.nanquantile(np.abs(usual), 0.9, axis=2, keepdims=True)
+    most = large * np.array([_REACH, _REACH**2, 1, _REACH**2, _REACH])[:, None, None]
+    found[2], most[2] = np.where(np.isnan(found[2]), large[2], found[2]), 1.0
+    return OutcomeMoments(*np.fmax(np.fmin(found, most), -most))
+
+
+def _integrated(draws: Draws, units: Units, target: Target) -> OutcomeMoments:
     model, out = draws.model, np.empty((5, len(draws), len(units)))
     rescaled = model.response != target.model.response
     for at, nodes in draws.nodes(units, rough=True, margin=_MARGIN * rescaled):
         y, pi = nodes.outcome.y, model.g.probability(nodes.eta)
         y = target.model.to_response(model.from_response(y)) if rescaled else y
-        if not np.isfinite(y).all():
+        if rescaled and not np.isfinite(y[np.isfinite(nodes.outcome.y)]).all():
             raise DesignError(
                 f"{target.model.response} is undefined for outcomes that the model expects. Use "
                 "the same transform in the model's formula and in the target."
