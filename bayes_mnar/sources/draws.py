@@ -15,6 +15,7 @@ from bayes_mnar.errors import ModelError
 from bayes_mnar.model.basis import whitener
 from bayes_mnar.model.families import Law
 from bayes_mnar.model.families.family import draw_from
+from bayes_mnar.model.families.log_link import LogLink
 from bayes_mnar.model.outcomes import Nodes, mechanism_nodes, undefined_z, z_at_nodes
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Terms, Units, combine
@@ -23,6 +24,8 @@ from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.newton import fit_binary
 
 _MOST = 0.9
+_BELOW, _ABOVE = 35.0, 5.0
+"""How far the log of a unit's mean can lie from that of the largest known outcome."""
 # The variance in log odds that a correlation of 1 between normal scores stands for.
 _LOGIT_VARIANCE = 2.8
 
@@ -146,7 +149,14 @@ class Draws:
     def law(self, units: Units, rows: Integers | None = None) -> Law:
         """The outcome's distribution under each draw, at every unit or at the draw's `rows`."""
         values = {name: self.values[name] for name in self.terms.parameters}
-        return units.law(values, rows)
+        law: Any = units.law(values, rows)
+        if self.study is None or not isinstance(self.model.outcome_family, LogLink):
+            return law
+        # A category with one respondent leaves its coefficient to the prior, and exp() overflows.
+        largest = np.log(np.nanmax(self.study.y))
+        own = getattr(law, "amount", law)  # A hurdle has the log link for its amounts.
+        held = replace(own, eta=np.clip(own.eta, largest - _BELOW, largest + _ABOVE))
+        return held if own is law else replace(law, amount=held)
 
     def deviation(self, units: Units, rows: Integers | None = None) -> Floats:
         """How far each unit's own psi lies from the draw's, where there is `variation`."""

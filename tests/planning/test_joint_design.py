@@ -187,3 +187,12 @@ def test_budgets_comparisons_and_sensitivity_take_outcomes_and_waves(both):
     alone = bm.detectable_psi(both.of("a"), n_recover=120, purpose="estimate").to_frame()["effect"]
     ratio = joint["a"]["random recovery"] / alone["random recovery"]
     assert ratio.between(1.05, 1.35).all()
+
+
+def test_a_category_with_one_respondent_does_not_decide_the_design(data):
+    rng = np.random.default_rng(3)
+    counts = data.assign(n=np.where(data["responded"], rng.negative_binomial(1, 0.3, 900), np.nan))
+    counts["rare"] = 1.0 * (counts.index == counts.index[counts["n"] == 0][0])
+    options = {"family": "negative-binomial", "n_recover": 100, "seed": 1}
+    plain, rare = (bm.auto_plan(counts, f"n ~ {x}", **options) for x in ("x", "x + rare"))
+    assert rare.expected["se"] == pytest.approx(plain.expected["se"], rel=0.15)
