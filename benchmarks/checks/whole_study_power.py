@@ -25,16 +25,9 @@ def rand_study():
 
 def main(replicates):
     warnings.simplefilter("ignore", bm.MnarWarning)
-    data, null = rand_study(), {"psi": bm.Prior("Normal", mu=0, sigma=1e-9)}
-    for label, outcomes, priors in [
-        ("one outcome", ["mhi"], None),
-        ("three outcomes", ["mdvis", "mhi", "binexp"], None),
-        ("three outcomes, MAR", ["mdvis", "mhi", "binexp"], null),
-    ]:
-        formula, options = f"{' + '.join(outcomes)} ~ {COVARIATES}", {"purpose": "estimate"}
-        plan = bm.auto_plan(
-            data, formula, waves=[50, 50, 100, 200], priors=priors, seed=1, **options
-        )
+    data = rand_study()
+    for label in ("mhi", "mdvis + mhi + binexp"):
+        plan = bm.auto_plan(data, f"{label} ~ {COVARIATES}", waves=[50, 50, 100, 200], seed=1)
         found = bm.simulate_power(plan.design.source, plan.design, replicates=replicates, seed=1)
         print(
             f"{label}: power {plan.expected['power']:.3f} predicted, {found.power:.3f} simulated "
