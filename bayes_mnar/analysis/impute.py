@@ -27,8 +27,8 @@ _METHOD = (
     "`estimate` and differ by its uncertainty."
 )
 _TOGETHER = (
-    " The outcomes predict one another, which keeps most of their correlation. They do so "
-    "linearly, and curved relations or rules that tie them, such as a total and its parts, are not kept."
+    " The outcomes predict one another, which keeps most of their linear correlation. Curved "
+    "relations, and rules that tie them such as a total and its parts, are not kept."
 )
 _NOTHING = "Every outcome is known, so there is nothing to impute."
 
