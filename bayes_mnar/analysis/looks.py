@@ -1,5 +1,6 @@
 """The waves of a follow-up as looks: the information that each had, and intervals after them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,16 @@ def schedule_of(follow_up: FollowUp) -> Schedule:
 def interval_level(follow_up: FollowUp | None, level: float) -> float:
     """The level to compute an interval at, so that it has `level` wherever the waves stop."""
     return level if follow_up is None else schedule_of(follow_up).taken.interval_level(level)
+
+
+def allowing_for_looks(follow_up: FollowUp | None, level: float) -> Callable[[Floats], Floats]:
+    """From ordinary p-values to those that agree with the intervals after waves."""
+    if follow_up is None or not has_looks(follow_up):
+        return np.asarray
+    looks = schedule_of(follow_up).taken
+    stated = np.unique([1e-6, 1e-4, 1e-3, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.7, 0.99, 1 - level])
+    ordinary = np.log([*(1 - looks.interval_level(1 - alpha) for alpha in stated), 1])
+    return lambda p: np.exp(np.interp(np.log(p), ordinary, np.log([*stated, 1])))
 
 
 def looks_note(follow_up: FollowUp | None, level: float) -> list[str]:

@@ -8,6 +8,7 @@ Where some contacts are ineligible, the outcome counts as 0 for them, and being 
 completed in the same way. An estimate is then the ratio of the two, as for any domain.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -206,6 +207,12 @@ class DoubleSample:
         shared: tuple[str, ...] = ("drawn", "assisting", "_drawn_terms", "_mass", "_inverse")
         shared += ("raked",) * bool(self.margins)
         vars(other).update({name: getattr(self, name) for name in shared})
+        return other
+
+    def with_added(self, amounts: Floats) -> Self:
+        """The same sample with these `amounts` added to the values that complete it."""
+        other, moved = copy(self), {"predicted": self.predicted, "completed": self.completed}
+        vars(other).update({name: values + amounts for name, values in moved.items()})
         return other
 
     def calibrated(self, influence: Floats) -> Floats:

@@ -9,6 +9,7 @@ from bayes_mnar.design.standard_error import outcome_moments, target_of
 from bayes_mnar.errors import FitError
 from bayes_mnar.inference.double_sample import DoubleSample, scaled
 from bayes_mnar.inference.estimators import Regression
+from bayes_mnar.inference.intervals import Intervals
 from bayes_mnar.inference.targets import solve
 from bayes_mnar.model.basis import least_squares
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -52,8 +53,12 @@ class Estimator:
             self._truths[draw] = solve(self._terms, mean, self._weights, target.logistic)[0]
         return self._truths[draw]
 
-    def sums(self, study: Gathered, draw: int, level: float) -> Floats:
-        """What one study adds."""
+    def typical(self) -> Floats:
+        """The true coefficients, as a mean over some of the draws."""
+        return np.mean([self._truth(at) for at in self._population.draws.spaced(20)], 0)[self._own]
+
+    def errors(self, study: Gathered, draw: int, level: float) -> Intervals | None:
+        """One study's estimates and intervals less the truth, or None if it has none."""
         model, target, units = self._population.draws.model, self._target, self._population.units
         if self._design is not None:  # A survey's design is in the order of its own rows.
             study = Gathered(*(values[np.argsort(study.rows)] for values in study))
@@ -73,11 +78,18 @@ class Estimator:
             fitted = Regression(sample, self._design, terms, target.logistic)
             found = fitted.linearised.intervals(level)
         except FitError:
+            return None
+        truth, (estimate, se, low, high, freedom) = self._truth(draw), found
+        every = estimate - truth, se, low - truth, high - truth, freedom
+        return Intervals(*(values[self._own] for values in every))
+
+    def sums(self, study: Gathered, draw: int, level: float) -> Floats:
+        """What one study adds."""
+        if (found := self.errors(study, draw, level)) is None:
             return np.zeros((SUMS, len(self._own)))
-        error, truth = found.estimate - self._truth(draw), self._truth(draw)
-        covers = (found.low <= truth) & (truth <= found.high)
+        error, covers = found.estimate, (found.low <= 0) & (found.high >= 0)
         parts = np.array([np.ones(len(error)), error, error**2, found.se, covers])
-        return np.where(np.isfinite(found.se), parts, 0.0)[:, self._own]
+        return np.where(np.isfinite(found.se), parts, 0.0)
 
 
 def accuracy_table(sums: Floats, labels: list[tuple[str, str]]) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import inspect
 import os
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,11 @@ from bayes_mnar.errors import FileError, MnarError, ModelError, suggestion
 from bayes_mnar.model.families import PARAMETERS
 from bayes_mnar.model.priors import Priors, priors_from_dict
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.sources.model_writing import FORMAT_VERSION
 from bayes_mnar.sources.scenario import Scenario
 
-FORMAT_VERSION = 3
 _KEYS = {
-    "": ("format_version", "description", "n", "model", "values", "covariates", "priors"),
+    "": ("format_version", "name", "description", "n", "model", "values", "covariates", "priors"),
     "model": tuple(inspect.signature(SelectionModel).parameters),
     "values": PARAMETERS,
 }
@@ -96,11 +97,16 @@ def _load(source: Any, with_values: bool, covariates: Any = None) -> Any:
         if not with_values:
             return ModelFile(model, priors)
         _check_keys("values", content["values"], ("beta", "lam", "psi"))
+        if covariates is None and model.covariates and "covariates" not in content:
+            raise ModelError(
+                "'covariates' is needed in the file. Give their distributions there, or pass "
+                "their rows as in load_scenario(path, covariates=rows)."
+            )
         if covariates is None:
             stated = _table("covariates", content.get("covariates", {}))
             covariates = {name: _distribution(name, entry) for name, entry in stated.items()}
         values = content["values"] | {"covariates": covariates, "n": content.get("n")}
-        return Scenario(model, **values, priors=priors, name=path.stem)
+        return Scenario(model, **values, priors=priors, name=str(content.get("name", path.stem)))
     except MnarError as error:
         raise type(error)(f"In {path.name}: {error}") from error
 
@@ -146,6 +152,12 @@ def _distribution(name: str, entry: Any) -> Any:
     arguments = dict(_table(f"covariates.{name}", entry))
     if set(arguments) == {"levels"}:
         return arguments["levels"]
+    if set(arguments) == {"levels", "probabilities"}:
+        levels, chances = arguments["levels"], arguments["probabilities"]
+        with suppress(TypeError, ValueError):
+            if isinstance(levels, list) and len(set(levels)) == len(levels):
+                return dict(zip(levels, map(float, chances), strict=True))
+        raise ModelError(f"The covariate {name!r} needs distinct levels, and a number for each.")
     family = getattr(scipy.stats, str(arguments.pop("distribution", "")), None)
     if not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
         raise ModelError(

@@ -1,7 +1,9 @@
 """A scenario: a model with fixed parameter values, as the paper's designs assume."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,8 @@ import pandas as pd
 from bayes_mnar import limits
 from bayes_mnar.data.covariates import Covariates, Rows, as_covariates
 from bayes_mnar.display import Result
-from bayes_mnar.errors import ModelError, listing
+from bayes_mnar.errors import ModelError, listing, warn
+from bayes_mnar.files import atomic
 from bayes_mnar.frames import with_column
 from bayes_mnar.model.basis import Basis, require_independent
 from bayes_mnar.model.families import Parameter
@@ -21,6 +24,7 @@ from bayes_mnar.model.terms import Terms, Units, law_of, require_finite
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import resolve_seed, stream
 from bayes_mnar.sources.draws import Draws
+from bayes_mnar.sources.model_writing import NEEDS_ROWS, has_rows, model_text
 
 _REMEDY = "Give the covariate a distribution on which the transform is defined."
 
@@ -152,6 +156,17 @@ class Scenario(Result):
         outcome = self.model.outcome
         complete[outcome] = self.model.labelled(complete[outcome].to_numpy())
         return with_column(complete, outcome, complete[outcome].mask(missing)), complete
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write a model file, which `load_scenario` reads back with every value and prior.
+
+        Covariates that were given as rows stay out of it, with a warning, since they may be data.
+        """
+        text = model_text(self.draws, self.priors, self.name)
+        written = atomic.write_bytes(path, text.encode(), overwrite)
+        if has_rows(self.draws):
+            warn(NEEDS_ROWS)
+        return written
 
     def value_of(self, parameter: str) -> Any:
         """A parameter's coefficients by term, or its one number."""

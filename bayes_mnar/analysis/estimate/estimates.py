@@ -1,6 +1,6 @@
 """The estimates that a study publishes, beside those that ignore its follow-up."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimate.result import Estimates
 from bayes_mnar.analysis.estimate.rows import Part, coefficients, summaries
-from bayes_mnar.analysis.looks import has_looks, interval_level, looks_note, schedule_of
+from bayes_mnar.analysis.looks import allowing_for_looks, interval_level, looks_note
 from bayes_mnar.analysis.outcomes import Outcomes, each_outcome, names_in, source_of
 from bayes_mnar.analysis.phases import Phases, extreme_notes
 from bayes_mnar.analysis.totals import Totals, margins_of, raking_notes
@@ -21,7 +21,6 @@ from bayes_mnar.inference.targets import Target, formula_for, outcomes_in
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Note
-from bayes_mnar.numerics.compiled import Floats
 
 FEW = 50
 """The effective number of recovered outcomes below which an interval gets a warning."""
@@ -134,7 +133,7 @@ def estimates_of(
     follow_up = source.follow_up if isinstance(source, Phases) else source
     several = isinstance(source, FollowUp) and len(source.outcomes) > 1
     wider, of_looks = interval_level(follow_up, level), looks_note(follow_up, level)
-    adjusted = cache(lambda: _allowing_for_looks(follow_up, level))
+    adjusted = cache(lambda: allowing_for_looks(follow_up, level))
     whole = source if isinstance(source, Phases) else Phases(source.study, source, source.data)
     margins = margins_of(whole, totals)
 
@@ -161,16 +160,6 @@ def estimates_of(
 
     made, notes = each_outcome(source, work, "estimate")
     return Estimates(made, level, notes)
-
-
-def _allowing_for_looks(follow_up: FollowUp | None, level: float) -> Callable[[Floats], Floats]:
-    """From ordinary p-values to those that agree with the intervals after waves."""
-    if follow_up is None or not has_looks(follow_up):
-        return np.asarray
-    looks = schedule_of(follow_up).taken
-    stated = np.unique([1e-6, 1e-4, 1e-3, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.7, 0.99, 1 - level])
-    ordinary = np.log([*(1 - looks.interval_level(1 - alpha) for alpha in stated), 1])
-    return lambda p: np.exp(np.interp(np.log(p), ordinary, np.log([*stated, 1])))
 
 
 def _gap_notes(table: pd.DataFrame) -> list[Note]:

@@ -1,5 +1,6 @@
 """The result of `estimate`: its table, its wording, its tipping point and its plot."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.estimate.rows import BIAS, Part
+from bayes_mnar.analysis.estimate.tipping_grid import TippingGrid, tipping_grid
 from bayes_mnar.analysis.outcomes import provisional
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.display import Result, number
@@ -142,6 +144,39 @@ class Estimates(Result):
                 "shift_to_interval": (goal - nearest) / table["per_shift"],
             }
         )
+
+    def tipping_grid(
+        self,
+        arm: str,
+        shifts: Sequence[float] | None = None,
+        *,
+        quantity: str | None = None,
+        value: float = 0.0,
+    ) -> TippingGrid:
+        """The difference between two arms, if those who did not answer differ in each of them.
+
+        Parameters
+        ----------
+        arm : str
+            The column of arms, which is in the estimates' formula.
+        shifts : list of float, optional
+            How far they lie from those who answered, at the same covariates, in the outcome's
+            units. Each pair is tried. The default spans one standard deviation each way, or three
+            if that shows no tipping point, and for a binary outcome every share from 0 to 1.
+        quantity : str, optional
+            Of three arms or more, the coefficient that is meant. The other arms get no shift.
+        value : float, default 0
+            The conclusion is whether the interval excludes this, such as a non-inferiority margin.
+
+        Returns
+        -------
+        TippingGrid
+            Its `to_frame()` has the estimate, interval and p-value for each pair, and whether the
+            conclusion has `tipped`. It has the `points` at which one arm alone tips it, and `plot`.
+        """
+        if self._several:
+            raise ModelError(f"The grid is for one outcome. Choose it: .of({self.outcomes[0]!r}).")
+        return tipping_grid(self.parts, arm, quantity, shifts, value, self.level, self.notes)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each estimate with its interval, and the two answers that ignore the follow-up.

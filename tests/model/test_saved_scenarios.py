@@ -1,0 +1,60 @@
+"""A scenario that is saved comes back whole."""
+
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayes_mnar as bm
+from bayes_mnar.sources.model_file import bundled
+
+
+def assert_same(one, other):
+    assert one.model == other.model and one.n == other.n and one.priors == other.priors
+    assert one.draws.covariates.same_as(other.draws.covariates) or one.name == "positional"
+    pd.testing.assert_frame_equal(one.to_frame(), other.to_frame(), check_exact=True)
+    pd.testing.assert_frame_equal(one.generate(seed=1)[0], other.generate(seed=1)[0])
+
+
+@pytest.mark.parametrize("name", bundled())
+def test_every_bundled_scenario_comes_back(name, tmp_path):
+    truth = bm.load_scenario(name)
+    back = bm.load_scenario(truth.save(tmp_path / "other.toml"))
+    assert_same(truth, back)
+    assert back.name == name
+
+
+def test_levels_keep_their_type_and_odd_names_their_spelling(tmp_path):
+    covariates = {
+        "arm": {0: 0.5, 1: 0.5},
+        "old": {True: 0.25, False: 0.75},
+        'é "x".1': {'a"\\\n': 0.5, "b = c": 0.5},
+        "age": stats.truncnorm(-1, float("inf"), 50, scale=10),
+        "visits": stats.poisson(2),
+    }
+    model = bm.SelectionModel('y ~ C(arm) + old + `é "x".1` + age + visits', "y")
+    truth = bm.Scenario(
+        model, [1 / 3, 1, 2, 3, 1e-7, 0], 2, [-1], [0.1], covariates, 50,
+        priors={"psi": "empirical"}, name="positional",
+    )  # fmt: skip
+    assert_same(truth, bm.load_scenario(truth.save(tmp_path / "trial.toml")))
+    with pytest.raises(bm.MnarError, match="overwrite"):
+        truth.save(tmp_path / "trial.toml")
+
+
+def test_rows_stay_out_of_the_file(tmp_path):
+    rows = pd.DataFrame({"x": [123456.0, 1, 2, 3]})
+    truth = bm.Scenario(bm.SelectionModel("y ~ x"), [0, 0], 1, [0, 0], [0], rows, 100)
+    with pytest.warns(bm.MnarWarning, match="covariates=rows"):
+        path = truth.save(tmp_path / "rows.toml")
+    assert "123456" not in path.read_text()
+    assert_same(truth, bm.load_scenario(path, covariates=rows))
+    with pytest.raises(bm.MnarError, match="covariates=rows"):
+        bm.load_scenario(path)
+
+
+def test_a_distribution_without_a_name_is_refused(tmp_path):
+    own = stats.rv_histogram(([1, 2], [0, 1, 2]))()
+    truth = bm.Scenario(bm.SelectionModel("y ~ x"), [0, 0], 1, [0, 0], [0], {"x": own}, 100)
+    with pytest.raises(bm.MnarError, match="not one of them"):
+        truth.save(tmp_path / "own.toml")
+    assert not list(tmp_path.iterdir())
