@@ -36,7 +36,7 @@ def schedule_of(follow_up: FollowUp) -> Schedule:
     information, fractions = np.zeros((2, follow_up.wave))
     for look in range(follow_up.wave):
         then = follow_up.after(look + 1)
-        rate = max(then.recovered.sum(), 1e-3) / max(then.approached.sum(), 1)
+        rate = max(float(then.recovered.sum()), 1e-3) / max(int(then.approached.sum()), 1)
         now, *ahead = (
             score_information(missing, chance * rate, weights, study.model.g.is_logit)
             for chance in (then.approach, *then.chances_ahead)

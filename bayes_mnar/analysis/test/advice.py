@@ -92,7 +92,10 @@ def advice_of(evidence: Evidence, margin: Sizes, bias: Sizes, doubts: tuple[str,
     """An aim with several parts, such as a margin for each outcome, is met when all of them are."""
     follow_up, growth = evidence.follow_up, evidence.schedule.growth
     names = list(evidence.pvalues.columns)
-    sizes = {"margin": _sizes("margin", margin, names), "bias": _sizes("bias", bias, names)}
+    sizes: dict[Reason, dict[str, float]] = {
+        "margin": _sizes("margin", margin, names),
+        "bias": _sizes("bias", bias, names),
+    }
     paths, notes = _paths(evidence), list(doubts) if evidence.rejected else []
     law, levels = evidence.laws[-1], evidence.looks.extended(growth).levels(evidence.alpha)
     crossing = np.zeros((len(paths), paths.shape[2]), bool)
@@ -169,7 +172,7 @@ def _aimed_at(estimates: Estimates) -> pd.DataFrame:
 
 
 def _estimate_aims(
-    evidence: Evidence, name: str, wanted: dict[str, float], paths: Floats, notes: list[str]
+    evidence: Evidence, name: str, wanted: dict[Reason, float], paths: Floats, notes: list[str]
 ) -> Iterator[_Aim]:
     """The margin of error and the bound on the bias, for each estimate of one outcome.
 
@@ -180,8 +183,8 @@ def _estimate_aims(
     never = np.zeros((len(paths), paths.shape[2]), bool)
     try:
         estimates = estimate(evidence.follow_up.of(name), level=_LEVEL)
-    except MnarError as error:
-        notes.append(warn(f"{name!r} has no estimate yet, so its aims are not met. {error}"))
+    except MnarError as failure:
+        notes.append(warn(f"{name!r} has no estimate yet, so its aims are not met. {failure}"))
         yield from (_Aim(k, f"{k} of {name}", np.nan, size, never) for k, size in wanted.items())
         return
     notes += by_severity(estimates.notes)[0]
