@@ -72,7 +72,7 @@ class Raking:
 
     @cached_property
     def _cells(self) -> sparse.csr_array:
-        return summing(self.cell, self.cell.max() + 1)
+        return summing(self.cell, int(self.cell.max()) + 1)
 
     def factors(self, weights: Floats) -> Floats:
         """What takes `weights`, or each of its columns, to the totals."""
