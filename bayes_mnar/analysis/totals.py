@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from bayes_mnar.frames import NOT_RECORDED, require_columns
 from bayes_mnar.inference.raking import Margin
 from bayes_mnar.limits import require_within
 
-Totals = Mapping[str, Mapping[Any, float] | pd.Series] | pd.DataFrame | None
+Totals: TypeAlias = Mapping[str, Mapping[Any, float] | pd.Series] | pd.DataFrame | None
 TABLE = ("variable", "category", "total")
 """The columns of a table of totals."""
 _MOST_CATEGORIES = 2000

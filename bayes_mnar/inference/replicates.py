@@ -89,7 +89,8 @@ def first_phase(
     design: SurveyDesign | None, rows: Integers, table: Floats, domain: Flags
 ) -> Shifts:
     """The shifts that match `SurveyDesign.deviations`, with these `rows` for its pieces."""
-    parts, count = [], len(domain)
+    parts: list[tuple[Floats, Integers, Floats]] = []
+    count = len(domain)
     if design is None:
         alone = Stage(np.arange(count), np.zeros(count, np.int64), np.zeros(1))
         stages, scales, is_adjusted = (alone,), [np.array([count / (count - 1)])], False

@@ -118,7 +118,7 @@ def _checked(replicates: Any, trim: Any) -> int:
     count = limits.whole_number("replicates", replicates, 0, _MOST_REPLICATES)
     if count == 1:
         raise MnarError("One replicate gives no variance. Ask for about 200, or 0 for none.")
-    if trim is not None and not (isinstance(trim, Real) and 1 < trim < np.inf):
+    if trim is not None and not (isinstance(trim, Real) and 1 < float(trim) < np.inf):
         raise MnarError(
             "trim is the largest weight as a multiple of the mean weight, so it is a number above "
             f"1, such as 5, and not {trim!r}."
