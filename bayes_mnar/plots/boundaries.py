@@ -1,12 +1,13 @@
-"""The test's statistics against its boundary, wave by wave."""
+"""Wave by wave: the statistics against the boundary, and the estimates."""
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.plots.canvas import COLOURS, GREY, axes, literal
+from bayes_mnar.plots.canvas import BLUE, COLOURS, GREY, ORANGE, axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,4 +34,20 @@ def plot_boundary(
     ax.set_xlabel("information (% of that planned)")
     ax.set_ylabel("evidence against missing at random, as |z|")
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def plot_steps(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
+    """One estimate from the respondents, under missing at random, and after each wave (a row)."""
+    waves = [f"after wave {wave}" for wave in table.index] if len(table) > 1 else ["corrected"]
+    ax, at, last = axes(ax), np.arange(len(table)) + 2, table.iloc[-1]
+    ax.axvline(last["mar"], color=ORANGE, linestyle=":", linewidth=1)
+    ax.plot(last["respondents"], 0, "x", color=GREY)
+    ax.plot(last["mar"], 1, "^", color=ORANGE)
+    ax.hlines(at, table["low"], table["high"], color=BLUE)
+    ax.plot(table["estimate"], at, "o", color=BLUE)
+    ax.set_yticks([0, 1, *at], ["respondents alone", "usual adjustment", *waves])
+    ax.set_ylim(at[-1] + 0.6, -0.6)
+    ax.set_title(literal(textwrap.fill(label, 24)), fontsize="small")
+    ax.locator_params(axis="x", nbins=4)
     return ax

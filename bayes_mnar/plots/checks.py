@@ -1,14 +1,16 @@
 """Plots behind the guards and the test."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_mnar.display import number
 from bayes_mnar.errors import DataError, suggestion
 from bayes_mnar.numerics.compiled import Flags, Floats
-from bayes_mnar.plots.canvas import BLUE, GREY, ORANGE, axes, literal
+from bayes_mnar.plots.canvas import BLUE, COLOURS, GREY, ORANGE, axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,16 +72,56 @@ def plot_residuals(residuals: Floats, outcome: str, ax: "Axes | None") -> "Axes"
     return ax
 
 
+def plot_fitted_shares(
+    above: Flags, fitted: Floats, levels: Sequence[object], outcome: str, ax: "Axes | None"
+) -> "Axes":
+    """Observed and fitted shares above each of the `levels` but the last, which have a row each."""
+    ax, order = axes(ax), fitted.sum(axis=0).round(9)
+    groups = np.unique(np.quantile(order, [0.2, 0.4, 0.6, 0.8])).searchsorted(order)
+    seen, due = (pd.DataFrame(100.0 * shares.T).groupby(groups).mean() for shares in (above, fitted))
+    place = np.arange(1, len(seen) + 1)
+    # Of many levels, a few that are evenly spread stay legible.
+    rows = np.unique(np.linspace(0, len(above) - 1, len(COLOURS)).round().astype(int))
+    for row, colour in zip(rows, COLOURS, strict=False):
+        label = literal(levels[row + 1]) + " or above" * int(row + 2 < len(levels))
+        ax.plot(place, due[row], "_-", color=colour, linewidth=1, ms=14)
+        ax.plot(place, seen[row], "o", color=colour, label=label)
+    ax.set(xticks=place, ylim=(0, None), ylabel="respondents (%): dots seen, lines fitted")
+    ax.set_xlabel(f"groups, from the lowest predicted {literal(outcome)} to the highest")
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def plot_recovered_shares(
+    values: pd.Series, recovered: Flags, weights: Floats, outcome: str, ax: "Axes | None"
+) -> "Axes":
+    """`plot_recovered` for a binary or ordinal outcome: each group's share at each level."""
+    ax, (codes, levels) = axes(ax), pd.factorize(values, sort=True)
+    place = np.arange(len(levels))
+    for (label, group, colour), side in zip(_groups(recovered), (-0.2, 0.2), strict=True):
+        shares = 100 * np.bincount(codes[group], weights[group], len(levels)) / weights[group].sum()
+        bars = ax.bar(place + side, shares, 0.38, color=colour, label=label)
+        if len(levels) <= 8:
+            ax.bar_label(bars, fmt="%.1f", fontsize="small")
+    ax.set_xticks(place, [literal(number(level)) for level in levels])
+    ax.set(xlabel=literal(outcome), ylabel="share of the group (%)")
+    _legend_above(ax)
+    return ax
+
+
+def _groups(recovered: Flags) -> list[tuple[str, Flags, str]]:
+    return [
+        (f"respondents ({np.sum(~recovered):,}), weighted to match", ~recovered, BLUE),
+        (f"recovered ({recovered.sum():,})", recovered, ORANGE),
+    ]
+
+
 def plot_recovered(
     residuals: Floats, recovered: Flags, weights: Floats, outcome: str, ax: "Axes | None"
 ) -> "Axes":
     """The two groups of the augmented sample, with their means. `weights` make them alike in x."""
     ax, bins = axes(ax), np.histogram_bin_edges(residuals, 24).tolist()
-    for label, group, colour in (
-        ("respondents", ~recovered, BLUE),
-        ("recovered", recovered, ORANGE),
-    ):
-        label = f"{label} ({group.sum():,})" + ", weighted to match" * (colour == BLUE)
+    for label, group, colour in _groups(recovered):
         values, mass = residuals[group], weights[group]
         ax.hist(values, bins, weights=mass, density=True, color=colour, alpha=0.45, label=label)
         ax.axvline(np.average(values, weights=mass), color=colour)

@@ -1,25 +1,73 @@
-"""A page of sections in which users' text stays text, and the sections that both reports have."""
+"""A page of sections, in which users' text stays text and figures read as a person writes them."""
 
 import base64
 import io
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from bayes_mnar.checks.guards import checked
-from bayes_mnar.data.study import Study
+from bayes_mnar.analysis.test.evidence import pvalue_text
 from bayes_mnar.display import number
-from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.inference.residuals import DEPENDS_ON_FAMILY
-from bayes_mnar.model.formula import source
 from bayes_mnar.notes import Kind, by_severity
 from bayes_mnar.version import __version__
 
 GENERATOR = '<meta name="generator" content="bayes-mnar'
+_PVALUES = ("p", "pvalue", "adjusted_pvalue", "lack of fit p")
+_TINY_PVALUE = re.compile(r"\bp = (\d(\.\d+)?e-\d+|0(?!\.?\d))")
+
+
+def cell(value: Any) -> str:
+    """A table's entry, without exponents or the names of floating-point values."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if isinstance(value, float) and np.isinf(value):
+        return "no limit"
+    text = number(value)
+    if not isinstance(value, float) or "e" not in text:
+        return text
+    digits, power = text.split("e")
+    if -9 < int(power) < 12:
+        return np.format_float_positional(float(text), trim="-")
+    return f"{digits} \u00d7 10^{int(power)}"
+
+
+def percent(share: float) -> str:
+    """A share, to a tenth of a percent."""
+    return "-" if np.isnan(share) else f"{share:.1%}"
+
+
+def p_equals(pvalue: float) -> str:
+    """A p-value as a sentence gives it."""
+    text = pvalue_text(pvalue)
+    return f"p {'= ' * text[0].isdigit()}{text}"
+
+
+def joined(names: Iterable[object], last: str = "and", most: int | None = None) -> str:
+    """Names as a sentence lists them."""
+    words = list(map(str, names))
+    if most is not None and len(words) > most + 1:
+        words[most:] = [f"{len(words) - most} others"]
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+class Table(NamedTuple):
+    """A table's figures in full, and as a reader sees them."""
+
+    name: str
+    caption: str
+    values: pd.DataFrame
+    keys: list[str]
+    """The headings of the columns that name the rows."""
+    columns: list[str]
+    rows: list[tuple[list[str], list[str]]]
+    """Each row's names and cells. A first name that repeats the row above is left empty."""
 
 
 @dataclass
@@ -37,20 +85,42 @@ class Section:
         self.parts.append(("items", list(lines)))
         return self
 
-    def table(self, frame: pd.DataFrame) -> "Section":
-        names = [name or "" for name in frame.index.names]
-        keys = [key if isinstance(key, tuple) else (key,) for key in frame.index]
-        cells = frame.astype(object).map(number).to_numpy().tolist()
-        rows = [([number(part) for part in key], row) for key, row in zip(keys, cells, strict=True)]
-        self.parts.append(("table", {"keys": names, "columns": list(frame.columns), "rows": rows}))
+    def table(
+        self,
+        values: pd.DataFrame,
+        caption: str = "",
+        name: str = "",
+        shown: pd.DataFrame | None = None,
+    ) -> "Section":
+        """`values` go to the CSV file of this `name`. The reader sees them, or else `shown`."""
+        shown, rows, above = values if shown is None else shown, [], None
+        columns = [
+            column.astype(object).map(
+                pvalue_text if heading in _PVALUES and column.dtype == float else cell
+            )
+            for heading, column in shown.items()
+        ]
+        for key, *cells in zip(shown.index, *columns, strict=True):
+            first, *others = map(number, key if isinstance(key, tuple) else (key,))
+            rows.append((["" if others and first == above else first, *others], cells))
+            above = first
+        keys = [str(key or "") for key in shown.index.names]
+        name = name or re.sub(r"[^a-z]+", "_", self.heading.lower()).strip("_")
+        self.parts.append(("table", Table(name, caption, values, keys, list(shown.columns), rows)))
         return self
 
-    def figure(self, draw: Callable[[Any], Any], description: str) -> "Section":
+    def figure(
+        self, draw: Callable[[Any], Any], description: str, height: float = 4, panels: int = 0
+    ) -> "Section":
+        """`draw` takes one axes, or a list of so many `panels`."""
         from matplotlib.figure import Figure
 
+        across = 2 if panels in (2, 4) else min(max(panels, 1), 3)
+        down = -(-max(panels, 1) // across)
         # A bare Figure leaves a notebook's own plots and backend alone.
-        figure, image = Figure(figsize=(7.2, 4), layout="constrained"), io.BytesIO()
-        draw(figure.subplots())
+        figure, image = Figure(figsize=(7.2, height * down), layout="constrained"), io.BytesIO()
+        axes = [figure.add_subplot(down, across, at + 1) for at in range(max(panels, 1))]
+        draw(axes if panels else axes[0])
         figure.savefig(image, format="png", dpi=130, pil_kwargs={"compress_level": 3})
         self.parts.append(("figure", (base64.b64encode(image.getvalue()).decode(), description)))
         return self
@@ -58,13 +128,23 @@ class Section:
 
 @dataclass(frozen=True)
 class Page:
-    """The answer first, then the warnings and notes, then the sections."""
+    """The answer in a sentence, what is needed at a glance, the warnings, and the sections."""
 
     title: str
     answer: str
-    detail: str
+    glance: Section
     notes: Sequence[str]
     sections: Sequence[Section]
+
+    @property
+    def tables(self) -> list[Table]:
+        """Every table in order, each with a caption."""
+        return [
+            part._replace(caption=part.caption or section.heading)
+            for section in (self.glance, *self.sections)
+            for kind, part in section.parts
+            if kind == "table"
+        ]
 
     def html(self) -> str:
         from jinja2 import Environment, StrictUndefined
@@ -75,85 +155,11 @@ class Page:
         choices = [note for note in others if note.kind == Kind.CHOICE]
         others = [note for note in others if note not in choices]
         return template.render(
-            page=self, version=__version__, warnings=warnings, choices=choices, others=others
-        )
+            page=self, version=__version__, warnings=warnings, choices=choices, others=others,
+            pieces=_pieces,
+        )  # fmt: skip
 
 
-def whom(plan: Plan) -> Section:
-    """The region, or who a graded plan favours."""
-    section = Section("Who is favoured" if plan.chances_vary else "The region")
-    support = plan.recovery.support
-    if plan.chances_vary:
-        section.text("Each missing unit had its own chance of selection, set by its covariates.")
-    else:
-        section.text(f"The contacts are a random sample of the missing units here: {support}.")
-    section.table(plan.to_frame())
-    table = plan.favoured()
-    ranked = list(table.index.unique(0))
-    if ranked:
-        section.figure(plan.plot, "The contacts among the missing units and the respondents.")
-        if len(ranked) > 1 and (plan.chances_vary or len(support.sides) > 1):
-            draw = partial(plan.plot, x=ranked[0], y=ranked[1])
-            section.figure(draw, "Each missing unit's chance of contact.")
-        section.table(table.loc[ranked[:3]].round({"probability": 2}))
-    return section
-
-
-def predicted(plan: Plan) -> Section:
-    """What a stored plan remembers of its design."""
-    section, expected = Section("Power, as predicted when planning"), plan.expected
-    if "power" not in expected:
-        return section.text("The plan was drawn without a prediction of power for this study.")
-    low, high = expected["power_interval"]
-    table = pd.DataFrame(
-        {
-            "power": [expected["power"], expected["random_power"]],
-            "5%": [low, None],
-            "95%": [high, None],
-        },
-        index=["this plan", "random recovery"],
-    )
-    return section.text(expected.get("in_words", str(expected["design"]))).table(table)
-
-
-def diagnostics(study: Study) -> Section:
-    """The guards, with their plots."""
-    check = checked(study)
-    section = Section("Diagnostics").text(
-        "The first row asks whether the missingness model describes who is missing; if not, the "
-        "test can raise a false alarm. The others ask whether the respondents' outcomes fit the "
-        f"{study.model.family} family. {DEPENDS_ON_FAMILY}"
-    )
-    section.table(check.brief())
-    if study.model.covariates:
-        section.figure(check.plot, "The missing rate along the covariate where it is fitted worst.")
-    return section.figure(check.plot_residuals, "If the family fits, these lie along the line.")
-
-
-def assumptions(study: Study, plan: Plan | None) -> list[Section]:
-    """What must hold, and the record from which the work can be repeated."""
-    model = study.model
-    in_w = [source(term) for term in model.mechanism_terms if not model.holds_outcome(term)]
-    in_w = ["an intercept" if term == "1" else term for term in in_w]
-    stated = [
-        f"If the outcomes are missing at random, the chance of being missing follows a "
-        f"{model.link} model in: {', '.join(in_w)}.",
-        f"The test looks for dependence on: {', '.join(study.terms.names['psi'])}.",
-        "Units are independent of each other: there are no clusters and no survey weights."
-        if model.survey is None
-        else f"The sample was drawn as {model.survey!r} says. Different clusters are independent.",
-        "A recovered outcome is the value that would have been given at first, measured alike.",
-        "Only the selected units are followed up, and whether they answer does not depend on "
-        "their outcome, given the covariates.",
-        f"For the predicted power and standard error only: {model.formula} follows the "
-        f"{model.family} family.",
-    ]
-    record = [f"Model: {model.description}; missingness: {model.missingness}; link: {model.link}"]
-    if plan is not None:
-        priors = "; ".join(f"{name}: {prior}" for name, prior in plan.priors.items())
-        record += [
-            f"Priors: {priors or 'none stated'}. Any others are the defaults.",
-            f"Plan drawn {plan.created} with seed {plan.seed} and {plan.expected['budget']}",
-            "Versions: " + ", ".join(f"{name} {number}" for name, number in plan.versions.items()),
-        ]
-    return [Section("Assumptions").items(stated), Section("Record").items(record)]
+def _pieces(prose: str) -> list[str]:
+    """Text and code in turn. Messages put the names of arguments between backticks."""
+    return re.split(r"`([^`]+)`", _TINY_PVALUE.sub("p < 0.0001", prose))

@@ -1,0 +1,278 @@
+"""The nonresponse bias report: what a study hands to its funder."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.analysis.estimate.bounds import bounds
+from bayes_mnar.analysis.estimate.estimates import estimates_of
+from bayes_mnar.analysis.looks import has_looks
+from bayes_mnar.analysis.outcomes import names_in
+from bayes_mnar.analysis.response import STAGES, Response
+from bayes_mnar.analysis.test.evidence import pvalue_text
+from bayes_mnar.analysis.test.several import JointTest
+from bayes_mnar.analysis.totals import Totals
+from bayes_mnar.errors import MnarError
+from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.notes import Kind, without
+from bayes_mnar.plots.boundaries import plot_steps
+from bayes_mnar.report.findings import ESTIMATES, POSSIBLE, Findings
+from bayes_mnar.report.methods import methods
+from bayes_mnar.report.page import Page, Section, cell, joined, p_equals, percent
+from bayes_mnar.report.response import flow, rates, representativeness
+from bayes_mnar.report.sections import MOST_SHOWN, estimates_table, looks
+
+
+def nonresponse_page(follow_up: FollowUp, by: Any = None, totals: Totals = None) -> Page:
+    """The findings first, then who answered, the outcomes, what is assumed, and the methods."""
+    response = Response(follow_up.with_values())
+    groups = list(follow_up.study.frame) if by is None else names_in("by", by)
+    who = [flow(follow_up), rates(response, groups), representativeness(response)]
+    found = Findings.of(follow_up, totals)
+    notes = list(found.notes)
+    sections = [*who, _outcomes(found, notes), _waves(found), _unanswered(found, notes)]
+    return Page(
+        "Nonresponse bias report",
+        _answer(found),
+        _glance(found, response),
+        without(notes, Kind.CHOICE, Kind.FAMILY),  # Those concern the design's efficiency alone.
+        [*sections, methods(found, response)],
+    )
+
+
+def _answer(found: Findings) -> str:
+    """Whether there is bias, and in what."""
+    done, test, table = found.follow_up, found.test, found.table.loc[found.ranked]
+    if test is None:
+        text = "The follow-up could not be tested for nonresponse bias: see the warning below"
+    elif test.rejected:
+        names = joined(table.index[table["adjusted_pvalue"] < test.alpha], most=4)
+        text = (
+            f"There is evidence of nonresponse bias in {names} that the usual adjustment does "
+            f"not remove ({p_equals(test.pvalue)})"
+        ) + ", but it may be a false alarm: see the warning below" * bool(test.doubts)
+    else:
+        text = (
+            f"There is no clear evidence{' so far' * bool(done.chances_ahead)} of nonresponse bias "
+            f"beyond what the usual adjustment removes ({p_equals(test.pvalue)})"
+        )
+    if found.estimates and not found.estimates.covered.all():
+        text += f". This covers only {found.estimates.covered.mean():.0%} of the sample"
+    pending = done.pending.sum()
+    return f"Provisional, with {pending:,} pending. {text}." if pending else f"{text}."
+
+
+def _size(found: Findings) -> str:
+    """How large the bias is, or may be, where the evidence is strongest."""
+    name, table = found.ranked[0], found.table
+    row, is_share = table.loc[name], found.is_share(name)
+    if np.isnan(row["bias_low"]):
+        return f"The bias of {name} could not be measured: see the warning."
+    sign, unit = "%" * is_share, " percentage points" * is_share
+    mar, estimate = (found.figure(name, row[key]) + sign for key in ("mar", "estimate"))
+    text = (
+        f"{f'The evidence is strongest for {name}. ' * (len(table) > 1)}The usual adjustment "
+        f"gives {mar}, and the follow-up corrects that to {estimate}. So the adjusted figure is "
+    )
+    gap = f"{found.figure(name, abs(row['bias']))}{unit} too {'high' if row['bias'] > 0 else 'low'}"
+    low, high = (found.figure(name, abs(row[key])) for key in ("bias_low", "bias_high"))
+    if row["bias_low"] <= 0 <= row["bias_high"]:
+        text += f"anywhere from {low}{unit} too low to {high} too high."
+    else:
+        ends = (low, high) if row["bias"] > 0 else (high, low)
+        text += f"about {gap} (95% interval {ends[0]} to {ends[1]})."
+    if found.test and not found.test.doubts and (table["finding"] == POSSIBLE).any():
+        text += " A possible bias has an interval without 0, but the test does not confirm it."
+    return text
+
+
+def _glance(found: Findings, response: Response) -> Section:
+    done, table = found.follow_up, found.table
+    caption = "The corrected figures are those to publish. Brackets hold 95% intervals."
+    if len(table) > MOST_SHOWN:
+        caption += f" These {MOST_SHOWN} of the {len(table)} outcomes have the strongest evidence."
+        table = table.loc[found.ranked[:MOST_SHOWN]]
+    shown = found.shown(
+        table,
+        lambda name, row: {
+            "respondents alone": found.figure(name, row["respondents"]),
+            "usual adjustment": found.figure(name, row["mar"]),
+            "corrected by the follow-up": found.with_interval(name, row),
+            "bias of the usual adjustment": found.with_interval(name, row, "bias"),
+            "finding": row["finding"],
+        },
+    )
+    before, _, after = response.rates().xs("weighted", level=1).loc[list(STAGES), response.rate]
+    drawn = "all" if done.approached.sum() == done.sought.sum() else "a random"
+    waves = f" in {done.wave} waves" * (done.wave > 1)
+    ahead = f" {len(done.chances_ahead)} of the planned waves have yet to go out."
+    section = Section("Summary").table(table[[*ESTIMATES, "finding"]], caption, shown=shown)
+    return section.text(f"How large: {_size(found)}").text(
+        f"What was done: {done.sought.sum():,} of the {len(done.study):,} units in the sample "
+        f"{'did not respond' if response.rate == 'RR2' or not done.several else 'lacked an outcome'}"
+        f" at first. The study went back to {drawn} {done.approached.sum():,} of them{waves}, and "
+        f"{done.recovered.sum():,} answered. That took the weighted response rate from "
+        f"{percent(before)} to {percent(after)}.{ahead * bool(done.chances_ahead)} The usual "
+        "adjustment weights the respondents to match the sample on what is known of everybody "
+        "(the covariates). It assumes that non-respondents are otherwise like respondents, or "
+        "missing at random. The corrected figures use the non-respondents' own answers instead."
+        + " They assume only that the contacts who did not answer are like those who did."
+        * bool(done.unanswered)
+    )
+
+
+def _outcomes(found: Findings, notes: list[str]) -> Section:
+    done, table, test = found.follow_up, found.table, found.test
+    section = Section("Each outcome's estimates, bias and test").text(
+        "A bias is a figure less the corrected one, so a negative bias means that it is too low. "
+        "The relative bias is that of the usual adjustment, as a share of the corrected figure."
+    )
+    values = table.drop(columns="per_shift").assign(
+        respondents_bias=table["respondents"] - table["estimate"],
+        relative_bias=table["bias"] / table["estimate"].abs().where(table["low"] * table["high"] > 0),
+    )
+    shown = found.shown(
+        values,
+        lambda name, row: {
+            "respondents alone": found.figure(name, row["respondents"]),
+            "usual adjustment": found.figure(name, row["mar"]),
+            "corrected (95% interval)": found.with_interval(name, row),
+            "standard error": found.figure(name, row["se"]),
+        },
+    )
+    section.table(values[ESTIMATES[:6]], "Three estimates of each outcome", "estimates", shown)
+    shown = found.shown(
+        values,
+        lambda name, row: {
+            "bias of respondents alone": found.figure(name, row["respondents_bias"], True),
+            "bias of the usual adjustment (95% interval)": found.with_interval(name, row, "bias"),
+            "relative bias": percent(row["relative_bias"]),
+            "p-value": pvalue_text(row["pvalue"]),
+            "p-value, allowing for all outcomes": pvalue_text(row["adjusted_pvalue"]),
+            "finding": row["finding"],
+        },
+    )
+    shown = shown if len(table) > 1 else shown.drop(columns="p-value, allowing for all outcomes")
+    section.table(values.drop(columns=ESTIMATES[:6]), "The bias, and the test", "bias", shown)
+    if test is not None:
+        section.text(
+            "The test asks whether the chance of being missing depends on the outcome itself, "
+            f"given the covariates. At the {test.alpha:.3g} level, {test.headline} "
+            f"({p_equals(test.pvalue)}). "
+            + "That does not show the data to be missing at random: the intervals say how much "
+            "bias remains possible. " * (not test.rejected)
+            + "The test and the interval for the bias are different calculations, and can "
+            "disagree when the evidence is near the line."
+        )
+    if found.estimates and len(table) > 1:
+        caption = "Each outcome's bias on one scale. A line that crosses 0 shows no clear bias."
+        section.figure(found.estimates.plot, caption, height=max(2.6, 1.2 + 0.25 * len(table)))
+    if done.target is not None:
+        try:
+            planned = estimates_of(done, planned=True, totals=found.totals)
+        except MnarError as error:
+            return section.text(f"The planned regression could not be estimated. {error}")
+        notes += planned.notes
+        for part in (part for part in planned.parts if part.is_regression):
+            caption = f"The planned regression, {part.target}" + ", in log odds" * part.target.logistic
+            estimates_table(section, part.table, caption, "regression")
+    return section
+
+
+def _waves(found: Findings) -> Section:
+    done, tables = found.follow_up, {}
+    section = Section(f"How the estimates moved with {'each wave' if done.wave > 1 else 'the follow-up'}")
+    for wave in range(1, done.wave):
+        tables[wave] = found.means(None)
+        with suppress(MnarError):  # An early wave may have recovered too little.
+            tables[wave] = found.means(estimates_of(done.after(wave), totals=found.totals))
+    table = pd.concat(tables | {done.wave: found.table}, names=["wave"])[ESTIMATES]
+    names = [name for name in found.models if name in found.ranked[:MOST_SHOWN]]
+
+    def draw(panels: list[Any]) -> None:
+        for name, ax in zip(names, panels, strict=True):
+            own = table.xs(name, level="outcome") * (100 if found.is_share(name) else 1)
+            plot_steps(own, found.label(name), ax)
+            ax.tick_params(labelleft=ax.get_subplotspec().is_first_col())
+
+    caption = "The respondents alone, the usual adjustment, and the correction with its interval."
+    section.figure(draw, caption, height=1.5 + 0.2 * done.wave, panels=len(names))
+    if done.wave > 1:
+        keys = [(name, wave) for name in found.models for wave in range(1, done.wave + 1)]
+        values = table.swaplevel().loc[keys]
+        rows = {
+            (found.label(name), wave): {
+                "corrected (95% interval)": found.with_interval(name, row),
+                "bias of the usual adjustment": found.with_interval(name, row, "bias"),
+            }
+            for (name, wave), row in values.iterrows()
+        }
+        shown = pd.DataFrame.from_dict(rows, orient="index").rename_axis(values.index.names)
+        section.table(values, "The estimates after each wave", "waves", shown)
+    return looks(found.test, section) if found.test and has_looks(done) else section
+
+
+def _unanswered(found: Findings, notes: list[str]) -> Section:
+    done, table = found.follow_up, found.table
+    section = Section("What the contacts who did not answer could change")
+    if found.estimates is None:
+        return section.text("There are no estimates whose sensitivity could be shown.")
+    if not (table["per_shift"] > 0).any():
+        return section.text("Every eligible contact answered, so nothing is assumed about that.")
+    tipping = found.estimates.tipping_point().drop(columns="value")
+    tipping = tipping if len(table) > 1 else tipping.set_axis(table.index)
+    values = table[["per_shift"]].join(tipping).assign(lower=np.nan, upper=np.nan)
+    if bounded := [n for n, model in found.models.items() if model.family in ("bernoulli", "ordinal")]:
+        with suppress(MnarError):  # The estimates have failed likewise, and say why.
+            worst = bounds(done, outcomes=bounded)
+            values.update(worst.table.iloc[::2].set_axis(list(worst.ranges)))
+            notes += worst.notes
+    section.text(
+        f"{done.unanswered:,} of the {done.approached.sum():,} contacts did not answer. Where a "
+        "contact gave no value or could not be reached, the corrected figure takes it to be like "
+        "the contacts who answered and have the same covariates. No data can check that. The table "
+        "shows how much of each figure rests on it, and how much higher (+) or lower (-) their "
+        "outcomes would have to be to change the finding."
+        + " The worst case gives every unknown answer its lowest value, and then its highest."
+        * bool(bounded)
+    )
+    shown = found.shown(
+        values,
+        lambda name, row: {
+            "share that rests on the assumption": percent(row["per_shift"]),
+            "difference that would erase the bias": found.figure(name, row["shift"], True),
+            "difference that would bring 0 into its interval": "it holds 0 already"
+            if row["shift_to_interval"] == 0
+            else found.figure(name, row["shift_to_interval"], True),
+            "worst case": found.interval(name, row["lower"], row["upper"]),
+        },
+    )
+    shown = shown if bounded else shown.drop(columns="worst case")
+    section.table(values, "Sensitivity to those who did not answer", "sensitivity", shown)
+    if found.test is not None and done.unanswered:
+        tested = [name for name in found.ranked[:3] if not np.isnan(table.at[name, "pvalue"])]
+        section.text(
+            "The test makes the same assumption. "
+            + "Each of these outcomes is taken alone here. " * (len(table) > 1)
+            + "After waves, this concerns the latest test alone." * has_looks(done)
+        ).items([_tipping(found, name) for name in tested])
+    return section
+
+
+def _tipping(found: Findings, name: str) -> str:
+    assert found.test is not None
+    try:
+        own = found.test.of(name) if isinstance(found.test, JointTest) else found.test
+        tipping = own.tipping_point()
+    except MnarError as error:
+        return f"The test of {name} has no tipping point. {error}"
+    if not (points := [point for point in (tipping.lower, tipping.upper) if point is not None]):
+        return f"No dependence of answering on {name} that was tried changes its test's verdict."
+    size, words = tipping.step or (tipping.spread, f"a rise of {tipping.spread:.3g} in {tipping.outcome}")
+    return (
+        f"The evidence for {name} would {'vanish' if tipping.rejected else 'become clear'} if "
+        f"{words} multiplied a contact's chance of answering by "
+        f"{cell(round(float(np.exp(size * min(points, key=abs))), 2))}."
+    )
