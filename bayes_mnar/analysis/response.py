@@ -105,7 +105,11 @@ class Response:
         for kind in np.unique(self.first[pool]):
             alike = pool & (self.first == kind)
             drawn = alike & (done.approached if done.share is None else done.recovered)
-            raised, total, rest = base[drawn] / done.approach[drawn], base[alike].sum(), alike & ~drawn
+            raised, total, rest = (
+                base[drawn] / done.approach[drawn],
+                base[alike].sum(),
+                alike & ~drawn,
+            )
             if not raised.sum():
                 continue
             # Without the list of contacts, those who answered stand for their known multiple.
@@ -142,7 +146,9 @@ class Response:
         """The `rate` in each level or fifth of each of these columns."""
         done, rows = self.follow_up, {}
         for name, column in self._phases.columns(names).items():
-            column = column if name in done.study.frame else pd.Series(columns.covariate(column, True))
+            column = (
+                column if name in done.study.frame else pd.Series(columns.covariate(column, True))
+            )
             codes, labels = _groups(column, np.ones(len(column)))
             for code in np.unique(codes):
                 rates = self.rates(inside := codes == code)[self.rate]
@@ -196,7 +202,9 @@ class Response:
     def r_indicators(self) -> pd.DataFrame:
         """1 less twice the standard deviation of the chances of response, before and after."""
         done, base = self.follow_up, self._phases.weights
-        terms = np.array([np.where(np.isnan(x), np.nanmean(x), x) for x in self._covariates.values()])
+        terms = np.array(
+            [np.where(np.isnan(x), np.nanmean(x), x) for x in self._covariates.values()]
+        )
         terms = np.vstack([np.ones(len(base)), scaled(terms)])
         before = fitted_chances(terms, self._answered(self.first), base / base.mean())
         after = before + (1 - before) * (done.probability > 0) * done.answering
@@ -205,4 +213,6 @@ class Response:
             mean = np.average(chances, weights=base)
             variance = np.average((chances - mean) ** 2, weights=base) * len(base) / (len(base) - 1)
             rows[stage] = [1 - 2 * np.sqrt(variance), np.sqrt(variance) / mean]
-        return pd.DataFrame(rows, ["R-indicator", "coefficient of variation"]).T.rename_axis("stage")
+        return pd.DataFrame(rows, ["R-indicator", "coefficient of variation"]).T.rename_axis(
+            "stage"
+        )

@@ -22,11 +22,12 @@ from bayes_mnar.inference.residuals import (
     residual_note,
     residual_table,
 )
+from bayes_mnar.model.scales import scores
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.several import Models, models_of
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.plots.checks import plot_missing_rate, plot_residuals
+from bayes_mnar.plots.checks import plot_fitted_shares, plot_missing_rate, plot_residuals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,8 +68,17 @@ class StudyCheck(Result):
         return plot_missing_rate(study.frame.take(rows), missing, _fitted(study, rows), ax, x)
 
     def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
-        """The respondents' residuals against normal quantiles."""
-        return plot_residuals(quantile_residuals(self.study), self.study.model.response, ax)
+        """The respondents' residuals against normal quantiles.
+
+        A binary or ordinal outcome has its observed and fitted shares in their place.
+        """
+        study, model = self.study, self.study.model
+        if model.family not in ("bernoulli", "ordinal"):
+            return plot_residuals(quantile_residuals(study), model.response, ax)
+        known, levels = np.flatnonzero(~study.missing), model.levels or (0, 1)
+        law, cuts = study.units.take(known).law(study.fitted_values), np.array(scores(levels)[:-1])
+        fitted = np.array([law.tails(np.full(len(known), cut))[1][0] for cut in cuts])
+        return plot_fitted_shares(study.y[known] > cuts[:, None], fitted, levels, model.outcome, ax)
 
     @property
     def title(self) -> str:

@@ -78,12 +78,14 @@ def plot_fitted_shares(
     """Observed and fitted shares above each of the `levels` but the last, which have a row each."""
     ax, order = axes(ax), fitted.sum(axis=0).round(9)
     groups = np.unique(np.quantile(order, [0.2, 0.4, 0.6, 0.8])).searchsorted(order)
-    seen, due = (pd.DataFrame(100.0 * shares.T).groupby(groups).mean() for shares in (above, fitted))
+    seen, due = (
+        pd.DataFrame(100.0 * shares.T).groupby(groups).mean() for shares in (above, fitted)
+    )
     place = np.arange(1, len(seen) + 1)
     # Of many levels, a few that are evenly spread stay legible.
     rows = np.unique(np.linspace(0, len(above) - 1, len(COLOURS)).round().astype(int))
     for row, colour in zip(rows, COLOURS, strict=False):
-        label = literal(levels[row + 1]) + " or above" * int(row + 2 < len(levels))
+        label = literal(number(levels[row + 1])) + " or above" * int(row + 2 < len(levels))
         ax.plot(place, due[row], "_-", color=colour, linewidth=1, ms=14)
         ax.plot(place, seen[row], "o", color=colour, label=label)
     ax.set(xticks=place, ylim=(0, None), ylabel="respondents (%): dots seen, lines fitted")

@@ -131,7 +131,8 @@ def _outcomes(found: Findings, notes: list[str]) -> Section:
     )
     values = table.drop(columns="per_shift").assign(
         respondents_bias=table["respondents"] - table["estimate"],
-        relative_bias=table["bias"] / table["estimate"].abs().where(table["low"] * table["high"] > 0),
+        relative_bias=table["bias"]
+        / table["estimate"].abs().where(table["low"] * table["high"] > 0),
     )
     shown = found.shown(
         values,
@@ -162,7 +163,8 @@ def _outcomes(found: Findings, notes: list[str]) -> Section:
             f"given the covariates. At the {test.alpha:.3g} level, {test.headline} "
             f"({p_equals(test.pvalue)}). "
             + "That does not show the data to be missing at random: the intervals say how much "
-            "bias remains possible. " * (not test.rejected)
+            "bias remains possible. "
+            * (not test.rejected)
             + "The test and the interval for the bias are different calculations, and can "
             "disagree when the evidence is near the line."
         )
@@ -176,14 +178,18 @@ def _outcomes(found: Findings, notes: list[str]) -> Section:
             return section.text(f"The planned regression could not be estimated. {error}")
         notes += planned.notes
         for part in (part for part in planned.parts if part.is_regression):
-            caption = f"The planned regression, {part.target}" + ", in log odds" * part.target.logistic
+            caption = (
+                f"The planned regression, {part.target}" + ", in log odds" * part.target.logistic
+            )
             estimates_table(section, part.table, caption, "regression")
     return section
 
 
 def _waves(found: Findings) -> Section:
     done, tables = found.follow_up, {}
-    section = Section(f"How the estimates moved with {'each wave' if done.wave > 1 else 'the follow-up'}")
+    section = Section(
+        f"How the estimates moved with {'each wave' if done.wave > 1 else 'the follow-up'}"
+    )
     for wave in range(1, done.wave):
         tables[wave] = found.means(None)
         with suppress(MnarError):  # An early wave may have recovered too little.
@@ -224,7 +230,9 @@ def _unanswered(found: Findings, notes: list[str]) -> Section:
     tipping = found.estimates.tipping_point().drop(columns="value")
     tipping = tipping if len(table) > 1 else tipping.set_axis(table.index)
     values = table[["per_shift"]].join(tipping).assign(lower=np.nan, upper=np.nan)
-    if bounded := [n for n, model in found.models.items() if model.family in ("bernoulli", "ordinal")]:
+    if bounded := [
+        n for n, model in found.models.items() if model.family in ("bernoulli", "ordinal")
+    ]:
         with suppress(MnarError):  # The estimates have failed likewise, and say why.
             worst = bounds(done, outcomes=bounded)
             values.update(worst.table.iloc[::2].set_axis(list(worst.ranges)))
@@ -270,7 +278,10 @@ def _tipping(found: Findings, name: str) -> str:
         return f"The test of {name} has no tipping point. {error}"
     if not (points := [point for point in (tipping.lower, tipping.upper) if point is not None]):
         return f"No dependence of answering on {name} that was tried changes its test's verdict."
-    size, words = tipping.step or (tipping.spread, f"a rise of {tipping.spread:.3g} in {tipping.outcome}")
+    size, words = tipping.step or (
+        tipping.spread,
+        f"a rise of {tipping.spread:.3g} in {tipping.outcome}",
+    )
     return (
         f"The evidence for {name} would {'vanish' if tipping.rejected else 'become clear'} if "
         f"{words} multiplied a contact's chance of answering by "

@@ -55,7 +55,9 @@ def predicted(plan: DrawnPlan) -> Section:
     )
     if len(plan.waves) > 1:
         section.text("These figures were predicted before the first wave.")
-    return section.text(expected.get("in_words", str(expected["design"]))).table(table)
+    # Plans of format version 1 hold the design's title alone, which ends with its rule.
+    words = expected.get("in_words") or f"{expected['design'].partition(': ')[0]}."
+    return section.text(words).table(table)
 
 
 def looks(result: Verdict, section: Section) -> Section:
@@ -127,7 +129,9 @@ def assumptions(studies: Sequence[Study], plan: DrawnPlan | None) -> list[Sectio
         + "; ".join(f"{model.formula} follows the {model.family} family" for model in models)
         + ".",
     ]
-    record = [f"Model: {m.description}; missingness: {m.missingness}; link: {m.link}" for m in models]
+    record = [
+        f"Model: {m.description}; missingness: {m.missingness}; link: {m.link}" for m in models
+    ]
     if plan is not None:
         priors = "; ".join(f"{name}: {prior}" for name, prior in plan.priors.items())
         record += [
@@ -159,7 +163,9 @@ def estimates_table(section: Section, table: pd.DataFrame, caption: str, name: s
 
     def beside(*columns: str) -> list[str]:
         rows = table[list(columns)].map(cell).to_numpy()
-        return [f"{mid} ({low}\u00a0to\u00a0{high})" if low != "-" else mid for mid, low, high in rows]
+        return [
+            f"{mid} ({low}\u00a0to\u00a0{high})" if low != "-" else mid for mid, low, high in rows
+        ]
 
     shown = pd.DataFrame(
         {

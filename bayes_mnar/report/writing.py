@@ -12,15 +12,15 @@ from bayes_mnar.analysis.estimate.estimates import estimates_of
 from bayes_mnar.analysis.estimate.result import Estimates
 from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.test.several import JointTest
-from bayes_mnar.analysis.totals import Totals
-from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.analysis.test.verdict import MnarTest
+from bayes_mnar.analysis.totals import Totals
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, local_objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FitError, MnarError, MnarWarning
+from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import atomic
 from bayes_mnar.planning.budget_search import curve_of_rule

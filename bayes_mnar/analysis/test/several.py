@@ -58,13 +58,13 @@ class JointTest(Verdict):
     failed: dict[str, str]
     """Why each of the others could not be tested."""
     alone: Callable[[str], "MnarTest | JointTest"]
-    doubts: tuple[Note, ...]
+    doubts_of_outcomes: tuple[Note, ...]
     """The notes that put any outcome's level in doubt."""
     notes: tuple[str, ...] = ()
 
     @property
-    def _doubts(self) -> tuple[Note, ...]:
-        return self.doubts
+    def doubts(self) -> tuple[Note, ...]:
+        return self.doubts_of_outcomes
 
     @property
     def outcomes(self) -> tuple[str, ...]:

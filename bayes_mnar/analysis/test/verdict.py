@@ -22,7 +22,7 @@ from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.inference.methods import make_test
 from bayes_mnar.limits import proportion
 from bayes_mnar.notes import Kind, Note
-from bayes_mnar.plots.checks import plot_recovered
+from bayes_mnar.plots.checks import plot_recovered, plot_recovered_shares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,10 +87,10 @@ class Verdict(Result):
         if margin is None:
             margin = self.aims.get("margin", self.plan.request.margin if self.plan else None)
         bias = self.aims.get("bias") if bias is None else bias
-        return advice_of(self.evidence, margin, bias, self._doubts)
+        return advice_of(self.evidence, margin, bias, self.doubts)
 
     @property
-    def _doubts(self) -> tuple[Note, ...]:
+    def doubts(self) -> tuple[Note, ...]:
         """The notes that put the test's level in doubt."""
         return self.follow_up.doubts
 
@@ -100,7 +100,7 @@ class Verdict(Result):
         if not self.rejected:
             yet = " so far" * bool(self.follow_up.chances_ahead)
             return f"there is no clear evidence against missing at random{yet}"
-        if self._doubts:
+        if self.doubts:
             return "missing at random is rejected, but this may be a false alarm"
         return "there is evidence against missing at random"
 
@@ -119,7 +119,7 @@ class Verdict(Result):
     def _caution(self) -> str:
         if not self.rejected:
             return "That does not show it to be true: see what the interval allows."
-        return f"{self._doubts[0].kind.capitalize()}: see the warning." if self._doubts else ""
+        return f"{self.doubts[0].kind.capitalize()}: see the warning." if self.doubts else ""
 
     def _waves(self) -> str:
         """Where the waves stand, and the advice while some are left."""
@@ -236,7 +236,8 @@ class MnarTest(Verdict):
     ) -> "Axes":
         """The recovered ``"outcomes"``, or with waves the statistic against its ``"boundary"``.
 
-        The outcomes stand beside the respondents', each less the regression's prediction. The
+        The outcomes stand beside the respondents', each less the regression's prediction, or as
+        shares if they are binary or ordinal. The
         respondents are weighted to have the covariates of the recovered units, so that under MAR
         the two groups look alike, whomever the design favoured.
         """
@@ -245,10 +246,13 @@ class MnarTest(Verdict):
             return self.evidence.plot(ax)
         sample, fit = self.follow_up.augmented, self.planned
         study = sample.study
-        residuals = sample.y - study.regression.fitted[sample.rows]
         terms = study.model.g.terms(fit.null.coefficients @ fit.terms + fit.sample.offset)
         odds = np.exp(np.clip(terms.log_pi - terms.log_rest, -30, 30))
         weights = np.where(sample.missing, 1.0, odds) * fit.weights
+        if study.model.family in ("bernoulli", "ordinal"):
+            values = pd.Series(study.model.labelled(sample.raw))
+            return plot_recovered_shares(values, sample.missing, weights, study.model.outcome, ax)
+        residuals = sample.y - study.regression.fitted[sample.rows]
         return plot_recovered(residuals, sample.missing, weights, study.model.response, ax)
 
     @property

@@ -91,7 +91,7 @@ class GradedRule(Rule):
         return np.where(r < NEGLIGIBLE, self.floor, r)
 
     def __repr__(self) -> str:
-        return "a graded r(x)"
+        return "graded chances of contact"
 
     __str__ = __repr__
 
