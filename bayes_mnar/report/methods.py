@@ -75,6 +75,7 @@ def _test(found: Findings) -> list[str]:
     tested = found.table.index[found.table["pvalue"].notna()]
     covariates = dict.fromkeys(name for one in found.models.values() for name in one.covariates)
     unplanned = any(as_note(note).kind == Kind.UNPLANNED for note in found.notes)
+    doubts = joined(dict.fromkeys(doubt.kind for doubt in test.doubts))
     links = joined(dict.fromkeys(model.link for model in found.models.values()), "or")
     return [
         f"We tested whether {joined(tested)} {'were' if len(tested) > 1 else 'was'} missing at "
@@ -91,8 +92,7 @@ def _test(found: Findings) -> list[str]:
         f"level ({p_equals(test.pvalue)}).",
         f"Waves were added to those planned, which raised the chance of a false alarm to "
         f"{test.false_alarm:.3f}." * bool(test.evidence.unplanned()),
-        f"Checks put the test's level in doubt ({joined(dict.fromkeys(d.kind for d in test.doubts))})."
-        * bool(test.doubts),
+        f"Checks put the test's level in doubt ({doubts})." * bool(doubts),
     ]
 
 
@@ -125,5 +125,6 @@ def _software(done: FollowUp) -> str:
     if (plan := done.plan) is not None:
         version = plan.versions["bayes-mnar"]
         return f"{text}. The contacts were drawn by version {version} with the seed {plan.seed}."
-    seed = f"with the seed {done.seed}" if len(done.order) else "and its test needed no seed"
-    return f"{text}, {seed}. The contacts were drawn outside it."
+    if len(done.order):
+        return f"{text}, with the seed {done.seed} for its subsample of respondents."
+    return f"{text}. It did not draw the contacts, and its test needs no seed."

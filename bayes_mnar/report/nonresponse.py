@@ -50,13 +50,13 @@ def _answer(found: Findings) -> str:
     elif test.rejected:
         names = joined(table.index[table["adjusted_pvalue"] < test.alpha], most=4)
         text = (
-            f"There is evidence of nonresponse bias in {names} that the usual adjustment does "
-            f"not remove ({p_equals(test.pvalue)})"
+            f"There is evidence of nonresponse bias in {names}, even after the usual "
+            f"adjustment for known characteristics ({p_equals(test.pvalue)})"
         ) + ", but it may be a false alarm: see the warning below" * bool(test.doubts)
     else:
         text = (
             f"There is no clear evidence{' so far' * bool(done.chances_ahead)} of nonresponse bias "
-            f"beyond what the usual adjustment removes ({p_equals(test.pvalue)})"
+            f"after the usual adjustment for known characteristics ({p_equals(test.pvalue)})"
         )
     if found.estimates and not found.estimates.covered.all():
         text += f". This covers only {found.estimates.covered.mean():.0%} of the sample"
@@ -74,15 +74,15 @@ def _size(found: Findings) -> str:
     mar, estimate = (found.figure(name, row[key]) + sign for key in ("mar", "estimate"))
     text = (
         f"{f'The evidence is strongest for {name}. ' * (len(table) > 1)}The usual adjustment "
-        f"gives {mar}, and the follow-up corrects that to {estimate}. So the adjusted figure is "
+        f"gives {mar}, and the follow-up corrects that to {estimate}. The adjusted figure "
     )
     gap = f"{found.figure(name, abs(row['bias']))}{unit} too {'high' if row['bias'] > 0 else 'low'}"
     low, high = (found.figure(name, abs(row[key])) for key in ("bias_low", "bias_high"))
     if row["bias_low"] <= 0 <= row["bias_high"]:
-        text += f"anywhere from {low}{unit} too low to {high} too high."
+        text += f"may be anywhere from {low}{unit} too low to {high} too high."
     else:
         ends = (low, high) if row["bias"] > 0 else (high, low)
-        text += f"about {gap} (95% interval {ends[0]} to {ends[1]})."
+        text += f"is about {gap} (95% interval {ends[0]} to {ends[1]})."
     if found.test and not found.test.doubts and (table["finding"] == POSSIBLE).any():
         text += " A possible bias has an interval without 0, but the test does not confirm it."
     return text
@@ -108,18 +108,23 @@ def _glance(found: Findings, response: Response) -> Section:
     drawn = "all" if done.approached.sum() == done.sought.sum() else "a random"
     waves = f" in {done.wave} waves" * (done.wave > 1)
     ahead = f" {len(done.chances_ahead)} of the planned waves have yet to go out."
+    lacked = "did not respond" if done.study.sample.responded else "lacked an outcome"
     section = Section("Summary").table(table[[*ESTIMATES, "finding"]], caption, shown=shown)
-    return section.text(f"How large: {_size(found)}").text(
-        f"What was done: {done.sought.sum():,} of the {len(done.study):,} units in the sample "
-        f"{'did not respond' if response.rate == 'RR2' or not done.several else 'lacked an outcome'}"
-        f" at first. The study went back to {drawn} {done.approached.sum():,} of them{waves}, and "
+    section.text(_size(found), "How large.").text(
+        f"{done.sought.sum():,} of the {len(done.study):,} units in the sample {lacked} at first. "
+        f"The study went back to {drawn} {done.approached.sum():,} of them{waves}, and "
         f"{done.recovered.sum():,} answered. That took the weighted response rate from "
-        f"{percent(before)} to {percent(after)}.{ahead * bool(done.chances_ahead)} The usual "
-        "adjustment weights the respondents to match the sample on what is known of everybody "
-        "(the covariates). It assumes that non-respondents are otherwise like respondents, or "
-        "missing at random. The corrected figures use the non-respondents' own answers instead."
-        + " They assume only that the contacts who did not answer are like those who did."
-        * bool(done.unanswered)
+        f"{percent(before)} to {percent(after)}.{ahead * bool(done.chances_ahead)}",
+        "What was done.",
+    )
+    return section.text(
+        "The usual adjustment weights the respondents to match the sample on what is known of "
+        "everybody (the covariates). It assumes that non-respondents are otherwise like "
+        "respondents, or missing at random. The corrected figures use the non-respondents' own "
+        "answers instead."
+        + " They still assume that the contacts who did not answer are like those who did."
+        * bool(done.unanswered),
+        "The three figures.",
     )
 
 

@@ -77,8 +77,8 @@ class Section:
     heading: str
     parts: list[tuple[str, Any]] = field(default_factory=list)
 
-    def text(self, paragraph: str) -> "Section":
-        self.parts.append(("text", paragraph))
+    def text(self, paragraph: str, lead: str = "") -> "Section":
+        self.parts.append(("text", (lead, paragraph)))
         return self
 
     def items(self, lines: Sequence[str]) -> "Section":

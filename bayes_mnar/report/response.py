@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.response import STAGES, Disposition, Response
+from bayes_mnar.analysis.response import STAGES, Response
 from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.report.page import Section, cell, joined, percent
@@ -85,12 +85,12 @@ def rates(response: Response, by: list[str]) -> Section:
             "eligible at the rate seen among the others."
         )
         * int(ineligible)
-        + " Only a sample of the non-respondents could be followed up, so the rate to quote for "
+        + " Where only a sample of the non-respondents is followed up, the rate to quote for "
         "both stages is the weighted one. In it, each contact stands for the non-respondents that "
         "it was drawn from."
     )
     cases = counts.loc[:, counts.any()].round().astype(int)
-    headings = {"non_contact": "no contact", Disposition.UNKNOWN.name.lower(): "other nonresponse"}
+    headings = {"non_contact": "no contact", "unknown": "other nonresponse"}
     shown = table[names].map(percent).join(cases.rename(columns=headings))
     section.table(table.join(counts), "Response rates, and the cases behind them", "rates", shown)
     section.text(
@@ -137,7 +137,7 @@ def representativeness(response: Response) -> Section:
         ],
         table.index,
     ).rename(lambda figure: figure.replace("share ", "% ", 1), level=1)
-    shown["respondents less whole, in SD"] = [cell(round(gap, 2) + 0.0) for gap in gaps]
+    shown["respondents less whole, in SD"] = ["-" if np.isnan(g) else f"{g:z.2f}" for g in gaps]
     section.table(table, "The covariates in each group", "covariates", shown)
     before, after = indicators["R-indicator"]
     section.text(
