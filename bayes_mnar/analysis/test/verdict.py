@@ -16,8 +16,8 @@ from bayes_mnar.analysis.test.one_look import coefficients, flexible_sample, ste
 from bayes_mnar.analysis.test.tipping import TippingPoint, tipping_point
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FitError, held_warnings, require_choice
+from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.inference.methods import make_test
 from bayes_mnar.limits import proportion
@@ -42,7 +42,7 @@ class Verdict(Result):
     """The defaults of `advice`, which the conclusion follows."""
 
     @property
-    def plan(self) -> Plan | None:
+    def plan(self) -> DrawnPlan | None:
         """The plan that was followed, if it was one of ours."""
         return self.follow_up.plan
 
