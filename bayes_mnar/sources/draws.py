@@ -15,7 +15,6 @@ from bayes_mnar.errors import ModelError
 from bayes_mnar.model.basis import whitener
 from bayes_mnar.model.families import Law
 from bayes_mnar.model.families.family import draw_from
-from bayes_mnar.model.families.log_link import LogLink
 from bayes_mnar.model.outcomes import Nodes, mechanism_nodes, undefined_z, z_at_nodes
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Terms, Units, combine
@@ -24,8 +23,8 @@ from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.newton import fit_binary
 
 _MOST = 0.9
-_BELOW, _ABOVE = 35.0, 5.0
-"""How far the log of a unit's mean can lie from that of the largest known outcome."""
+_BELOW = 25.0
+"""How far the log of a unit's mean can lie below `most_log_mean`."""
 # The variance in log odds that a correlation of 1 between normal scores stands for.
 _LOGIT_VARIANCE = 2.8
 
@@ -101,6 +100,8 @@ class Draws:
     """The stage-one data behind the draws, if there are any."""
     variation: Callable[[Units], Floats] | None = None
     """If psi is not the same for everyone: the terms that the values ``psi_by`` multiply."""
+    most_log_mean: float | None = None
+    """For planning under a log link: where the log of a unit's mean is held."""
 
     def __post_init__(self) -> None:
         for values in self.values.values():
@@ -150,12 +151,10 @@ class Draws:
         """The outcome's distribution under each draw, at every unit or at the draw's `rows`."""
         values = {name: self.values[name] for name in self.terms.parameters}
         law: Any = units.law(values, rows)
-        if self.study is None or not isinstance(self.model.outcome_family, LogLink):
+        if (largest := self.most_log_mean) is None:
             return law
-        # A category with one respondent leaves its coefficient to the prior, and exp() overflows.
-        largest = np.log(np.nanmax(self.study.y))
         own = getattr(law, "amount", law)  # A hurdle has the log link for its amounts.
-        held = replace(own, eta=np.clip(own.eta, largest - _BELOW, largest + _ABOVE))
+        held = replace(own, eta=np.clip(own.eta, largest - _BELOW, largest))
         return held if own is law else replace(law, amount=held)
 
     def deviation(self, units: Units, rows: Integers | None = None) -> Floats:

@@ -1,9 +1,11 @@
 """The empirical prior on psi in planning: its own draws, and its weights on the default's."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
+from bayes_mnar.model.families.log_link import LogLink
 from bayes_mnar.model.priors import (
     EMPIRICAL_NU,
     EMPIRICAL_SCALE,
@@ -30,9 +32,13 @@ def planning_prior(source: Any) -> Literal["default", "empirical", "own"] | None
 def planning_draws(source: Any) -> Draws:
     """The draws that designs and simulations average over.
 
-    Those of the empirical prior differ in psi between units, if z is the outcome alone.
+    Those of the empirical prior differ in psi between units, if z is the outcome alone. Under a log
+    link, no unit's mean exceeds the largest known outcome.
     """
     draws = draws_of(source)
+    if (study := draws.study) is not None and isinstance(draws.model.outcome_family, LogLink):
+        # A category with one respondent leaves its coefficient to the prior, and exp() overflows.
+        draws = replace(draws, most_log_mean=float(np.log(np.nanmax(study.y))))
     if planning_prior(source) != "empirical" or draws.variation:
         return draws
     terms = draws.units_at(draws.covariates.points(20_000)).x
