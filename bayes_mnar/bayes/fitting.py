@@ -87,7 +87,7 @@ def fit(
     """
     models = models_of(model, {"family": "auto"})
     studies = read_studies(models, data, drop_incomplete, responded=responded)
-    options = {"psi_from": psi_from, "draws": draws, "chains": chains, "tune": tune}
+    options: dict[str, Any] = {"psi_from": psi_from, "draws": draws, "chains": chains, "tune": tune}
     options |= {"method": method, "seed": resolve_seed(seed)}
 
     def one(study: Study, priors: Mapping[str, Any] | None, progress: bool | None) -> Posterior:

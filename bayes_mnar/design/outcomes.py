@@ -45,5 +45,5 @@ def contact_chances(study: Study, budget: Budget, rule: Rule) -> tuple[Integers,
     """Rows that stand for the study, and the chance that the budget gives each of them."""
     at, contactable = study.covariates.subset(MOST_ROWS), study.sample.contactable
     frame, count = study.frame.take(at), study.sample.n_contactable
-    price = contactable[at] * budget.costs(frame) * (count / max(contactable[at].sum(), 1))
+    price = contactable[at] * budget.costs(frame) * (count / max(int(contactable[at].sum()), 1))
     return at, inclusion(rule.rate(frame), price, budget.money or budget.count(count), rule.floor)

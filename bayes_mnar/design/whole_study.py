@@ -160,7 +160,7 @@ def _crossed(problem: Problem, rule: Rule, means: Floats) -> np.ndarray:
 
 
 @lru_cache(maxsize=10)
-def _noise(look: int, rows: int) -> Floats:
+def _noise(look: int, rows: int) -> np.ndarray:
     """The same numbers for every rule and budget, so that their differences are exact."""
     paths = _PATHS if rows <= _FEW_SCORES else _PATHS // 4
     return stream(look, "forecast").standard_normal((rows, paths), np.float32)

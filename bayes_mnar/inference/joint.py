@@ -111,7 +111,7 @@ def matrix_power(matrix: Floats, exponent: float) -> Floats:
 
 
 @lru_cache(maxsize=32)
-def _normals(index: int, rows: int) -> Floats:
+def _normals(index: int, rows: int) -> np.ndarray:
     """The same numbers on every call, so that a p-value depends on the data alone.
 
     The first sample decides most, and is Richtmyer's sequence, which is more even than chance.

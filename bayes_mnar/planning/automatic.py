@@ -216,9 +216,9 @@ def prepared(
         list(run_tasks(fit_of_w, distinct.values()))
 
     def own(name: str) -> tuple[Study, list[str]]:
-        by_outcome = isinstance(missingness, Mapping)
-        is_open = studies[name].column not in missingness if by_outcome else missingness is None
-        return _with_choices(studies[name], is_open)
+        if isinstance(missingness, Mapping):
+            return _with_choices(studies[name], studies[name].column not in missingness)
+        return _with_choices(studies[name], missingness is None)
 
     made = for_each(studies, own)
     choices = gathered({name: texts for name, (_, texts) in made.items()})

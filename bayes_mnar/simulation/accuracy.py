@@ -61,7 +61,7 @@ class Estimator:
         """One study's estimates and intervals less the truth, or None if it has none."""
         model, target, units = self._population.draws.model, self._target, self._population.units
         if self._design is not None:  # A survey's design is in the order of its own rows.
-            study = Gathered(*(values[np.argsort(study.rows)] for values in study))
+            study = Gathered._make(values[np.argsort(study.rows)] for values in study)
         rows, missing, skipped = study.rows, study.missing, study.skipped
         y = target.model.to_response(model.from_response(study.y))
         x, terms, weights = units.x[:, rows], self._terms[:, rows], self._weights[rows]

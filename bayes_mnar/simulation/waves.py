@@ -54,7 +54,8 @@ class WaveFieldwork(Fieldwork):
         if (study := population.draws.study) is not None and draws_others(study):
             at, chance = contact_chances(study, request.budget, rule)
             outlay = chance * request.budget.costs(study.frame.take(at))
-            self.part = outlay @ study.recoverable[at] / (outlay @ study.sample.contactable[at])
+            whole = outlay @ study.sample.contactable[at]
+            self.part = float(outlay @ study.recoverable[at] / whole)
             self._skipping = study.skipped.sum() / study.missing.sum()
             self._of_contactable = study.sample.n_contactable / study.recoverable.sum()
 

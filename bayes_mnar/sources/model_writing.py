@@ -52,7 +52,8 @@ def _margin(name: str, margin: Continuous | Discrete) -> dict[str, Any]:
         if all(isinstance(level, str) for level in levels):
             return {"levels": dict(zip(levels, chances, strict=True))}
         return {"levels": levels, "probabilities": chances}  # A table's keys are always text.
-    law, family = margin.law, margin.law.dist
+    law: Any = margin.law
+    family: Any = law.dist
     if type(getattr(scipy.stats, str(family.name), None)) is not type(family):
         raise ModelError(
             f"A model file names distributions of scipy.stats, and that of {name!r} is not one of "

@@ -45,9 +45,11 @@ class RealOutcomes(Draws):
         rng: np.random.Generator,
         rows: Integers | None = None,
         strict: bool = True,
+        shares: tuple[Floats, Floats] | None = None,
     ) -> Generated:
         assert rows is not None and len(units) == len(self.y) and len(self) == 1
-        return Generated(self.y.take(rows), rng.random(rows.shape) < self.chance.take(rows))
+        uniform = rng.random(rows.shape) if shares is None else shares[1]
+        return Generated(self.y.take(rows), uniform < self.chance.take(rows))
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
