@@ -34,6 +34,7 @@ from bayes_mnar.numerics.workers import resolve_seed
 from bayes_mnar.planning import automatic
 from bayes_mnar.planning.required_budget import required_budget
 from bayes_mnar.report import write_report
+from bayes_mnar.report.writing import is_report
 
 Models = tuple[SelectionModel, ...]
 
@@ -171,9 +172,12 @@ def run_budget(
     margin: float | None,
     effect: dict[str, float | None],
     replicates: int | None,
+    report: Path | None,
     json: bool,
 ) -> None:
     """The command `budget`."""
+    if report:
+        atomic.refuse_existing(report, is_report(report))
     (models, stored), choices = study_models(flags, design.auto), list[str]()
     table, frame, of_fit, options = _inputs(data, models, stored, flags, design, reading)
     if design.auto:
@@ -185,6 +189,7 @@ def run_budget(
         choices.append(automatic.prior_choice(priors))
         source = automatic.fitted_for_a_design(studies, auto=True, **of_fit)
         purpose = automatic.purpose_for(design.shape, priors, design.algorithm == 2 or None)
+        purpose = purpose if effect["effect"] is None else "estimate"
         options = {"shape": "graded", "purpose": purpose} | options
     else:
         studies, source = _fitted(models, frame, flags, design.responded, of_fit)
@@ -196,13 +201,16 @@ def run_budget(
     found = required_budget(source, power, **options)
     noted = (Note(text, Kind.CHOICE) for text in choices)
     found = replace(found, notes=(*table.warnings, *found.notes, *advice, *noted))
+    if report:
+        tell(f"Wrote {write_report(found, report, overwrite=is_report(report))}")
     if not json:
         show(found)
         return
     record = {
-        name: getattr(found, name) for name in ("n_recover", "reachable", "most_power", "notes")
+        name: getattr(found, name)
+        for name in ("n_recover", "reachable", "most_power", "effect", "notes")
     }
-    emit(record | {"table": found.table.to_dict("index"), "seed": of_fit["seed"]})
+    emit(record | {"table": found.table.to_dict("index"), "seed": of_fit["seed"], "report": report})
 
 
 def run_plan(

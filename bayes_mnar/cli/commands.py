@@ -51,12 +51,16 @@ def budget(
     per: Annotated[
         float | None, Option(help="The rise in the outcome that it is for. Default: 1.")
     ] = None,
+    effect: Annotated[
+        float | None, Option(help="The power is then to detect this effect of --target.")
+    ] = None,
+    report: Annotated[Path | None, Option(help="Write an HTML report here.")] = None,
 ) -> None:
     """Find the fewest follow-ups for a power or a margin of error."""
     from bayes_mnar.cli.before_follow_up import run_budget
 
-    effect = {"odds_ratio": odds_ratio, "per": per}
-    run_budget(data, model, design, reading, power, margin, effect, replicates, json)
+    sizes = {"odds_ratio": odds_ratio, "per": per, "effect": effect}
+    run_budget(data, model, design, reading, power, margin, sizes, replicates, report, json)
 
 
 def plan(

@@ -1,11 +1,10 @@
 """The fewest follow-ups that reach a target power, a margin of error, or both."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,114 +15,54 @@ from bayes_mnar.design.description import (
     EMPIRICAL_POWER,
     EXPECTED_CONTACTS,
     has_waves,
-    performance,
     what_it_buys,
 )
 from bayes_mnar.design.designer import described, evaluated, search_for
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import Problem, first_draws, source_shares, sources
 from bayes_mnar.design.request import Purpose, Request, wave_shares
-from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.inference.looks import Spending
 from bayes_mnar.model.region import Shape
+from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
+from bayes_mnar.planning.budget_result import RequiredBudget, minus_margin, power_of, unreachable
 from bayes_mnar.planning.budget_search import (
     OPTIMAL,
     RANDOM,
     BudgetSearch,
+    Measure,
     SimulatedPower,
     mean_cost,
     missing_units,
-    with_origin,
 )
 from bayes_mnar.planning.detectable import at_odds_ratio
-from bayes_mnar.plots.designs import plot_budget
+from bayes_mnar.planning.effect import TRIALS, Effect, require_effect
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.empirical import planning_prior
 from bayes_mnar.sources.several import Posteriors
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_Z = 1.959964
 _WHICH_POWER = (
     "This budget is for the power of the test for MNAR, and not for the power to detect an effect "
-    "on the outcome. To detect an effect of the target with power 0.8 at the 5% level, give "
-    "margin= (--margin) as 0.7 times that effect."
+    "on the outcome. For that, give effect= (--effect) with target= (--target)."
 )
 _RAISED_WITHIN = 0.01
 """A raised budget answers a simulation's figure, which is too rough to fix it more closely."""
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class RequiredBudget(Result):
-    """The fewest follow-ups for a target, with the best design and with random recovery."""
+class Power(NamedTuple):
+    """A test's power under a design, and the fewest contacts that the test needs."""
 
-    target: float | None
-    """The power that was asked for, if any."""
-    reachable: bool
-    most_power: float
-    """The power when every missing unit is followed up."""
-    design: Design | None
-    """The design at the recommended budget, or None if the target cannot be reached."""
-    table: pd.DataFrame
-    _search: BudgetSearch
-    notes: tuple[str, ...] = ()
-    margin: float | None = None
-    """The margin of error that was asked for, if any."""
-
-    @property
-    def n_recover(self) -> int | None:
-        """The recommended number of follow-ups, or None if the target cannot be reached."""
-        return None if self.design is None else round(self.table["follow-ups"].iloc[0])
-
-    @property
-    def money(self) -> float | None:
-        """The recommended sum, if costs were given and the target can be reached."""
-        return None if self.design is None else self.design.budget.money
-
-    @cached_property
-    def curve(self) -> pd.DataFrame:
-        """By number of follow-ups: the predicted power, or without a target power the margin."""
-        if self.target:
-            return with_origin(self._search.curve(_power_of), self._search.problem.alpha)
-        return -self._search.curve(_minus_margin)
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The power, or the margin of error, against the number of follow-ups."""
-        marks, what = self.table if self.reachable else self.table.iloc[:0], "power"
-        what, aim = (what, self.target) if self.target else ("margin of error", self.margin)
-        points = list(zip(marks[self.curve.index.name], marks[what], strict=True))
-        return plot_budget(self.curve, points, aim, ax, what)
-
-    @property
-    def title(self) -> str:
-        aims = [
-            self.target and f"power {self.target:g} in the test for MNAR",
-            self.margin and f"a margin of error of {self.margin:g}",
-        ]
-        return f"Follow-ups needed for {' and '.join(str(aim) for aim in aims if aim)}"
-
-    def to_frame(self) -> pd.DataFrame:
-        return self.table.copy()
-
-    def conclusion(self) -> str:
-        if self.design is None:
-            return _unreachable(self.target, self.margin, self.most_power, self.table)
-        most = "at most " * has_waves(self.design)
-        text = f"Follow up {most}{self.n_recover:,} missing units {self.design.rule.manner}"
-        random = f"{self.table.loc[RANDOM, 'follow-ups']:,.0f}"
-        if self.money is not None:
-            text += f", for {self.money:,.6g} in all"
-            random += f", for {self.table.loc[RANDOM, 'money']:,.6g}"
-        return f"{text}. Random recovery needs {random}. {' '.join(performance(self.design))}"
+    predicted: Measure
+    simulated: Measure
+    least: int = 0
 
 
 def required_budget(
     source: Any,
     power: float | None = None,
     *,
+    effect: float | None = None,
     margin: float | None = None,
     odds_ratio: float | None = None,
     per: float | None = None,
@@ -159,8 +98,12 @@ def required_budget(
     source : Scenario, Posterior, draws, or list or dict of Scenario
         What is taken to be true.
     power : float, optional
-        The expected power of the test for MNAR, over `source`. The default is 0.8, unless a
-        `margin` alone is given. To detect the effect that `target` names, use `margin`.
+        The expected power over `source`: of the test for MNAR, or with `effect` of the test of that
+        effect. The default is 0.8, unless a `margin` alone is given.
+    effect : float, optional
+        A treatment effect to detect, as the coefficient of the first term of `target`. The test is
+        the two-sided one of `estimate`, at the level `alpha`. For a binary outcome it is a log odds
+        ratio.
     margin : float, optional
         Half the width of the 95% interval of `target`, in its own units. Of several outcomes, it is
         the primary or first one's.
@@ -179,7 +122,7 @@ def required_budget(
         The design's purpose. The default follows from which of `power` and `margin` are given.
     replicates : int, optional
         The number of simulated studies. The default has the accuracy of 20,000 plain ones, or of
-        fewer for a large study. With 0 there is no simulation.
+        fewer for a large study. For an `effect` it is 2,000. With 0 there is no simulation.
     seed, workers, client, progress : optional
         As in `simulate_power`.
     waves, spending, importance : optional
@@ -200,7 +143,9 @@ def required_budget(
     True
     """
     seed, given = resolve_seed(seed), source
-    power = 0.8 if power is None and (margin is None or odds_ratio is not None) else power
+    for_power = margin is None or odds_ratio is not None or effect is not None
+    power = 0.8 if power is None and for_power else power
+    purpose = purpose or (None if effect is None else "estimate")
     if odds_ratio is not None and isinstance(source, Posteriors):
         raise DesignError(
             "An odds ratio is that of one outcome. Find the budget for that outcome alone, from "
@@ -223,6 +168,8 @@ def required_budget(
         purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
         waves=wave_shares(waves), spending=spending, importance=importance, margin=margin,
     )  # fmt: skip
+    if effect is not None:
+        require_effect(effect, given, request, odds_ratio)
     wanted = None if power is None else request.power_aim(power)
     if margin is not None and not request.estimates:
         raise DesignError("A margin of error needs purpose='estimate' or 'both'.")
@@ -231,22 +178,37 @@ def required_budget(
     problem, objective = Problem.of(source, weights, request), objective_of(algorithm)
     options = {"seed": seed, "workers": workers, "client": client}
     simulated = SimulatedPower(problem, parts, shares, replicates, options)
+    trials = TRIALS if replicates is None else replicates
+    aim = None if effect is None else Effect(float(effect), problem, parts, shares, trials, seed)
+    test = Power(aim.power, aim.simulated, aim.least) if aim else Power(power_of, simulated)
     criterion = criterion or ("mean" if purpose == "estimate" else "power")
     price = None if cost is None else mean_cost(problem)
     search = BudgetSearch(problem, objective, shape, criterion, tail, covariates, price)
     with progress_bar("Searching for the budget", 3, progress) as advance:
         rough = search.sketch()
-        guides = {"power": rough.guide(_power_of)} if wanted else {}
-        guides |= {"margin": rough.guide(_minus_margin)} if margin else {}
+        guides = {"power": rough.guide(test.predicted)} if wanted else {}
+        guides |= {"margin": rough.guide(minus_margin)} if margin else {}
         rows, found = {}, {}
         for kind in (RANDOM, OPTIMAL):
             advance()
-            found[kind], seen = _least(search, kind, wanted, margin, guides, simulated)
-            rows[kind] = _row(search, found[kind], seen if wanted else None)
+            found[kind], seen = _least(search, kind, wanted, margin, guides, test)
+            rows[kind] = _row(search, found[kind], seen if wanted else None, test.predicted)
     table = pd.DataFrame.from_dict(rows, orient="index").loc[[OPTIMAL, RANDOM]]
     everyone, best = search.design(RANDOM, missing_units(problem)), found[OPTIMAL]
     everyone = described(everyone, given)
-    most, notes = everyone.power, list(everyone.notes)
+    best, most = best and described(best, given), test.predicted(everyone)
+    if aim and best is None:
+        table.loc[OPTIMAL, "simulated power"] = aim.simulated(everyone)
+    if best is None:
+        most = float(np.nanmin([most, table["simulated power"].iloc[0]])) if wanted else most
+        warn(unreachable(wanted, margin, most, table, aim, everyone))
+    result = RequiredBudget(
+        wanted, best is not None, most, best, table, rough, (), margin, seed, aim, everyone
+    )
+    if aim:
+        notes = [*aim.notes(best or everyone), *without(everyone.notes, Kind.TEST_ONLY)]
+        return replace(result, notes=tuple(notes))
+    notes = list(everyone.notes)
     # Under the empirical prior, the design for the estimate is the one recommended for the test.
     if (
         margin is None
@@ -256,7 +218,6 @@ def required_budget(
         notes.append(warn(_WHICH_POWER))
     elif margin is None and target is not None:
         notes.append(_WHICH_POWER)
-    best = best and described(best, given)
     if wanted and everyone.empirical_power is not None:
         table[EMPIRICAL_POWER] = [
             described(found[kind] or everyone, given).empirical_power for kind in table.index
@@ -267,13 +228,10 @@ def required_budget(
         notes.append(f"Suppose that every missing unit is followed up. {what_it_buys(everyone)}")
     if odds_ratio is not None and per is not None:
         notes.append(_either_direction(best or everyone, given, weights, odds_ratio, per))
-    if best is None:
-        most = float(np.nanmin([most, table["simulated power"].iloc[0]])) if wanted else most
-        warn(_unreachable(wanted, margin, most, table))
-    elif wanted and simulated.replicates:
+    if best is not None and wanted and simulated.replicates:
         count, error = simulated.effort(best)
         notes.append(f"Simulated over {count:,} studies (standard error {error:.2g}, seed {seed}).")
-    return RequiredBudget(wanted, best is not None, most, best, table, rough, tuple(notes), margin)
+    return replace(result, notes=tuple(notes))
 
 
 def _at_odds_ratio(source: Any, ratio: float, per: float) -> dict[Any, Draws]:
@@ -297,16 +255,8 @@ def _budget_under_the_empirical_prior(search: BudgetSearch, everyone: Design, po
         return f"{text} following up every missing unit has the power {most:.3f}. {advice}"
     weights: Any = everyone.empirical_weights
     real = replace(search, problem=replace(search.problem, weights=weights))
-    design = real.fewest(RANDOM, _power_of, power, 0, real.sketch().guide(_power_of))
+    design = real.fewest(RANDOM, power_of, power, 0, real.sketch().guide(power_of))
     return f"{text} random recovery needs {_row(real, design, None)['follow-ups']:,}. {advice}"
-
-
-def _power_of(design: Design) -> float:
-    return design.power
-
-
-def _minus_margin(design: Design) -> float:
-    return -_Z * design.se
 
 
 def _least(
@@ -315,28 +265,35 @@ def _least(
     power: float | None,
     margin: float | None,
     guides: dict[str, pd.Series],
-    simulated: Callable[[Design], float],
+    test: Power,
 ) -> tuple[Design | None, float]:
     """The design with the least budget, if the aims can be reached, and its simulated power."""
     total, design, seen = missing_units(search.problem), None, math.nan
     everyone = search.design(RANDOM, total)
-    if everyone.power < (power or 0) or (margin and _minus_margin(everyone) < -margin):
+    if test.predicted(everyone) < (power or 0) or (margin and minus_margin(everyone) < -margin):
         return None, seen
     low = max(search.least - 1, 0) if kind == OPTIMAL else 0
+    low = max(low, min(test.least, total) - 1)
     if margin:
-        design = search.fewest(kind, _minus_margin, -margin, low, guides["margin"])
+        design = search.fewest(kind, minus_margin, -margin, low, guides["margin"])
     aim, low, within = power or 0.0, search.count(design) - 1 if design else low, 0.0
     while power:
-        design = search.fewest(kind, _power_of, aim, low, guides["power"], within)
-        if not (seen := simulated(design)) < power:
+        design = search.fewest(kind, test.predicted, aim, low, guides["power"], within)
+        if not (seen := test.simulated(design)) < power:
             break
-        aim, low, within = design.power + power - seen, search.count(design), _RAISED_WITHIN
+        aim, low, within = (
+            test.predicted(design) + power - seen,
+            search.count(design),
+            _RAISED_WITHIN,
+        )
         if low == total:
             return None, seen
     return design, seen
 
 
-def _row(search: BudgetSearch, design: Design | None, seen: float | None) -> dict[str, float]:
+def _row(
+    search: BudgetSearch, design: Design | None, seen: float | None, power: Measure = power_of
+) -> dict[str, float]:
     """A design's line in the table. Without one, the line is that of following up everyone."""
     total = missing_units(search.problem)
     design = design or search.design(RANDOM, total)
@@ -344,20 +301,7 @@ def _row(search: BudgetSearch, design: Design | None, seen: float | None) -> dic
     row = {"follow-ups": count, "share of missing": count / total}
     row |= {EXPECTED_CONTACTS: design.expected_contacts} if has_waves(design) else {}
     row |= {} if design.budget.money is None else {"money": design.budget.money}
-    row |= {"power": design.power} | ({} if seen is None else {"simulated power": seen})
-    return row | ({"margin of error": _Z * design.se} if search.problem.request.estimates else {})
-
-
-def _unreachable(
-    power: float | None, margin: float | None, most: float, table: pd.DataFrame
-) -> str:
-    if margin and (least := table["margin of error"].iloc[0]) > margin:
-        return (
-            f"A margin of error of {margin:g} cannot be reached: following up every missing unit "
-            f"gives {least:.3g}. Only a larger study would do."
-        )
-    return (
-        f"Power {power:g} cannot be reached: recovering every missing outcome gives {most:.3f}. "
-        "Lower the target, plan for the smallest odds_ratio= (--odds-ratio) that matters or for a "
-        "margin= (--margin), or see detectable_psi for what the study can detect."
+    row |= {"power": power(design)} | ({} if seen is None else {"simulated power": seen})
+    return row | (
+        {"margin of error": -minus_margin(design)} if search.problem.request.estimates else {}
     )
