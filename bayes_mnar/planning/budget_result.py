@@ -39,13 +39,13 @@ class RequiredBudget(Result):
     """The design at the recommended budget, or None if the target cannot be reached."""
     table: pd.DataFrame
     _search: BudgetSearch
+    everyone: Design
+    """The design that follows up every missing unit."""
     notes: tuple[str, ...] = ()
     margin: float | None = None
     """The margin of error that was asked for, if any."""
     seed: int | None = None
     _effect: Effect | None = None
-    _everyone: Design | None = None
-    """That of following up every missing unit."""
 
     @property
     def effect(self) -> float | None:
@@ -92,7 +92,7 @@ class RequiredBudget(Result):
     def conclusion(self) -> str:
         if self.design is None:
             return unreachable(
-                self.target, self.margin, self.most_power, self.table, self._effect, self._everyone
+                self.target, self.margin, self.most_power, self.table, self._effect, self.everyone
             )
         most = "at most " * has_waves(self.design)
         text = f"Follow up {most}{self.n_recover:,} missing units {self.design.rule.manner}"
@@ -118,14 +118,14 @@ def unreachable(
     most: float,
     table: pd.DataFrame,
     effect: Effect | None,
-    everyone: Design | None,
+    everyone: Design,
 ) -> str:
     if margin and (least := table["margin of error"].iloc[0]) > margin:
         return (
             f"A margin of error of {margin:g} cannot be reached: following up every missing unit "
             f"gives {least:.3g}. Only a larger study would do."
         )
-    if effect and everyone and power:
+    if effect and power:
         return effect.out_of_reach(everyone, power, most)
     return (
         f"Power {power:g} cannot be reached: recovering every missing outcome gives {most:.3f}. "

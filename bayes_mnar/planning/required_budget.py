@@ -203,7 +203,7 @@ def required_budget(
         most = float(np.nanmin([most, table["simulated power"].iloc[0]])) if wanted else most
         warn(unreachable(wanted, margin, most, table, aim, everyone))
     result = RequiredBudget(
-        wanted, best is not None, most, best, table, rough, (), margin, seed, aim, everyone
+        wanted, best is not None, most, best, table, rough, everyone, (), margin, seed, aim
     )
     if aim:
         notes = [*aim.notes(best or everyone), *without(everyone.notes, Kind.TEST_ONLY)]

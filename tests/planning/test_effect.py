@@ -1,0 +1,101 @@
+"""The budget for a treatment effect, its report, and the manual's page on trials."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+from statsmodels.stats.power import TTestIndPower
+from typer.testing import CliRunner
+
+import bayes_mnar as bm
+from bayes_mnar.cli import app
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
+ASKED = {"target": "y ~ arm", "replicates": 0, "seed": 1}
+
+
+def trial(arms=(0, 1), n=300):
+    covariates = {"arm": dict.fromkeys(arms, 1 / len(arms))}
+    beta = [0, *[0.4] * (len(arms) - 1)]
+    return bm.Scenario(bm.SelectionModel("y ~ arm", "y"), beta, 1, [-0.7], [0.4], covariates, n)
+
+
+def test_out_of_reach_the_power_is_that_of_the_t_test_on_complete_data(tmp_path):
+    with pytest.warns(bm.MnarWarning, match="No budget reaches power 0.8 to detect an effect"):
+        found = bm.required_budget(trial(), effect=0.25, **ASKED)
+    assert not found.reachable and found.n_recover is None and found.effect == 0.25
+    assert found.most_power == pytest.approx(TTestIndPower().power(0.25, 150, 0.05), abs=0.01)
+    units = float(re.search(r"about (\d+) units", found.conclusion())[1])
+    assert units == pytest.approx(2 * TTestIndPower().solve_power(0.25, None, 0.05, 0.8), rel=0.03)
+    assert "No budget reaches" in bm.write_report(found, tmp_path / "budget.html").read_text()
+
+
+def test_the_budget_grows_as_the_effect_and_the_answers_shrink():
+    def budget(effect, **more):
+        return bm.required_budget(trial(), effect=effect, **ASKED, **more).n_recover
+
+    assert budget(3) == 20 < budget(0.4) == budget(-0.4) < budget(0.37)
+    assert budget(0.4, answer_rate=0.5) == pytest.approx(2 * budget(0.4), abs=2)
+    assert budget(0.4, margin=0.25) > budget(0.4) < budget(0.4, alpha=0.02)
+
+
+@pytest.mark.parametrize(
+    ("changes", "text"),
+    [
+        ({"effect": 0}, "other than 0"),
+        ({"target": None}, "target="),
+        ({"target": "y ~ 1"}, "y ~ arm"),
+        ({"waves": 2}, "one wave"),
+        ({"odds_ratio": 2}, "test for MNAR"),
+        ({"purpose": "test"}, "purpose="),
+    ],
+)
+def test_what_has_no_such_power_is_refused(changes, text):
+    with pytest.raises(bm.MnarError, match=text):
+        bm.required_budget(trial(), **({"effect": 0.4} | ASKED | changes))
+
+
+def test_of_three_arms_one_comparison_is_named():
+    with pytest.raises(bm.MnarError, match="a term of its own"):
+        bm.required_budget(trial("abc"), effect=0.25, **ASKED)
+    one = ASKED | {"target": "y ~ I(arm == 'b') + I(arm == 'c')"}
+    found = bm.required_budget(trial("abc", 450), effect=0.25, **one)
+    assert found.most_power == pytest.approx(TTestIndPower().power(0.25, 150, 0.05), abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_power_is_that_of_trials_that_are_planned_and_estimated_one_by_one():
+    truth, rng, rejected = trial(), np.random.default_rng(1), []
+    found = bm.required_budget(truth, 0.75, effect=0.4, answer_rate=0.7, **ASKED | {"replicates": 2000})
+    predicted, simulated = found.table.iloc[0][["power", "simulated power"]]
+    assert abs(predicted - simulated) < 0.03
+    for seed in range(200):
+        data, complete = truth.generate(seed=seed)
+        plan = bm.draw_plan(found.design, data, id="id", seed=seed)
+        answers = complete.loc[plan.contacts.index]
+        table = bm.estimate(plan, answers[rng.random(len(answers)) < 0.7], "y ~ arm").table
+        rejected.append(table.loc["arm", "pvalue"] < 0.05)
+    assert stats.binomtest(sum(rejected), len(rejected), predicted).pvalue > 0.003
+
+
+@pytest.mark.slow
+def test_the_command_writes_the_report(tmp_path):
+    trial().generate(seed=1)[0].to_csv(data := tmp_path / "trial.csv", index=False)
+    flags = ["--formula", "y ~ arm", "--target", "y ~ arm", "--effect", "-0.45", "--auto", "--json"]
+    flags += ["--replicates", "100", "--seed", "1", "--report", str(page := tmp_path / "b.html")]
+    done = CliRunner().invoke(app, ["budget", str(data), "--id", "id", *flags])
+    record = json.loads(done.stdout)
+    assert record["effect"] == -0.45 and f"Follow up {record['n_recover']} " in page.read_text()
+
+
+def test_the_manual_s_page_runs(tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[2] / "docs" / "trials.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), made := {})
+    assert made["budget"].table["simulated power"].min() >= 0.85
+    assert "Tipping points of arm" in capsys.readouterr().out
+    assert "not the power of the test for MNAR" in (tmp_path / "budget.html").read_text()
+    assert bm.load_scenario("trial.toml").beta["arm"] == -3
