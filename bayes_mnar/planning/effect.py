@@ -11,7 +11,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from bayes_mnar import limits
 from bayes_mnar.design import Design
@@ -119,6 +119,9 @@ class Effect:
         if (survey := group.covariates.survey_design) is not None:
             freedom = np.minimum(freedom, survey.degrees_of_freedom(np.ones(group.n, dtype=bool)))
         critical = -special.stdtrit(freedom, problem.alpha / 2)
+        # The interval is longer on the side to which its errors happen to be skewed.
+        skewness = np.sqrt(15 * of_answers**3 / (2 * np.pi)) / answers
+        critical = critical + skewness * (2 * special.ndtri(problem.alpha / 2) ** 2 + 1) / 6
         centre = abs(size or self.size) / np.sqrt(variance)
         # Student's statistic is a normal one over an estimated standard error.
         spread, mean = np.sqrt(1 + critical**2 / (2 * freedom)), critical * (1 - 0.25 / freedom)
@@ -178,9 +181,10 @@ class Effect:
 
     def out_of_reach(self, everyone: Design, power: float, most: float) -> str:
         """That no budget reaches `power`, and what would."""
-        sizes = abs(self.size) * np.geomspace(1, 1000, 400)
         aim = min(power + max(self.power(everyone) - most, 0), (1 + power) / 2)
-        size = next((s for s in sizes if self.power(everyone, s) >= aim), sizes[-1])
+        size = optimize.brentq(
+            lambda s: self.power(everyone, s) - aim, 1e-9 * everyone.se, 1e6 * everyone.se
+        )
         units = self.problem.groups[0].n * (size / self.size) ** 2
         return (
             f"No budget reaches power {power:g} to detect {self.words}: following up every missing "

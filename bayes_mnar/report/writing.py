@@ -23,9 +23,11 @@ from bayes_mnar.errors import FitError, MnarError, MnarWarning
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import atomic
+from bayes_mnar.planning.budget_result import RequiredBudget
 from bayes_mnar.planning.budget_search import curve_of_rule
 from bayes_mnar.planning.comparison import compared
 from bayes_mnar.plots.designs import plot_budget
+from bayes_mnar.report.budget import budget_page
 from bayes_mnar.report.exports import files_of
 from bayes_mnar.report.nonresponse import nonresponse_page
 from bayes_mnar.report.page import GENERATOR, Page, Section, joined, p_equals
@@ -227,7 +229,7 @@ def _tipping(alone: dict[str, MnarTest]) -> Section:
 
 
 def write_report(
-    subject: FollowUp | Plan | MnarTest | JointTest,
+    subject: FollowUp | Plan | MnarTest | JointTest | RequiredBudget,
     path: str | os.PathLike[str],
     *,
     tables: str | os.PathLike[str] | None = None,
@@ -240,10 +242,10 @@ def write_report(
 
     Parameters
     ----------
-    subject : FollowUp, Plan, MnarTest or JointTest
+    subject : FollowUp, Plan, MnarTest, JointTest or RequiredBudget
         A follow-up gets the nonresponse bias report: response rates, each outcome's estimates,
         bias and test, the sensitivity to contacts who did not answer, and a methods paragraph. A
-        plan or the result of `mnar_test` gets a technical report of its own.
+        plan, a budget or the result of `mnar_test` gets a technical report of its own.
     path : str or path
         The file to write.
     tables : str or path, optional
@@ -279,9 +281,9 @@ def write_report(
     """
     if isinstance(subject, FollowUp):
         return write_page(partial(nonresponse_page, subject, by, totals), path, overwrite, tables)
-    if not isinstance(subject, Plan | MnarTest | JointTest):
+    if not isinstance(subject, Plan | MnarTest | JointTest | RequiredBudget):
         raise MnarError(
-            "A report is written for a follow-up, a plan or a test result, not a "
+            "A report is written for a follow-up, a budget, a plan or a test result, not a "
             f"{type(subject).__name__}. Use plan.record, draw_plan or mnar_test first."
         )
     if by is not None or totals is not None:
@@ -289,6 +291,8 @@ def write_report(
             "by= and totals= belong to the nonresponse bias report. Pass a follow-up, such as "
             "plan.record(answers)."
         )
+    if isinstance(subject, RequiredBudget):
+        return write_page(partial(budget_page, subject), path, overwrite, tables)
     if isinstance(subject, Plan):
         return write_page(partial(plan_page, subject, posterior), path, overwrite, tables)
     return write_page(partial(result_page, subject), path, overwrite, tables)

@@ -69,7 +69,9 @@ def test_of_three_arms_one_comparison_is_named():
 @pytest.mark.slow
 def test_the_power_is_that_of_trials_that_are_planned_and_estimated_one_by_one():
     truth, rng, rejected = trial(), np.random.default_rng(1), []
-    found = bm.required_budget(truth, 0.75, effect=0.4, answer_rate=0.7, **ASKED | {"replicates": 2000})
+    found = bm.required_budget(
+        truth, 0.75, effect=0.4, answer_rate=0.7, **ASKED | {"replicates": 2000}
+    )
     predicted, simulated = found.table.iloc[0][["power", "simulated power"]]
     assert abs(predicted - simulated) < 0.03
     for seed in range(200):

@@ -1,0 +1,87 @@
+"""The predicted power to detect a treatment effect against simulation, and the grid's coverage.
+
+python benchmarks/checks/trials.py power | whole | grid | real FOLDER
+
+`whole` draws a plan and calls `estimate` in each trial. `real` needs antidepressant.csv.gz (from
+the R package rbmi) and actg175.csv.gz (from speff2trial) in FOLDER.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayes_mnar as bm
+
+TARGET = "y ~ arm + base"
+COVARIATES = {"arm": {0: 0.5, 1: 0.5}, "base": stats.norm(18, 5)}
+MODEL = bm.SelectionModel(TARGET, "arm + y")
+TRIAL = bm.Scenario(MODEL, [0, -3, 0.6], 6.5, [-1.8, 0], [0.06], COVARIATES, 240)
+
+
+def show(name, source, effect, target=TARGET, **options):
+    found = bm.required_budget(source, effect=effect, target=target, seed=1, **options)
+    row = found.table.iloc[0]
+    print(f"{name}: {row.round(3).to_dict()}, reachable {found.reachable}", flush=True)
+    print("   ", *(note for note in found.notes if note.startswith("Simulated")))
+    return found
+
+
+def power():
+    show("scenario", TRIAL, -3, answer_rate=0.7)
+    priors = {"sigma": bm.Prior("LogNormal", mu=1.87, sigma=0.15)}
+    priors["psi"] = bm.Prior("Normal", mu=0.06, sigma=0.05)
+    show("prior draws", bm.prior_draws(TRIAL, priors, draws=200, seed=1), -3, answer_rate=0.7)
+    model = MODEL.replace(family="bernoulli")
+    binary = bm.Scenario(model, [-1, 0.6, 0.03], None, [-1, 0.3], [0.7], COVARIATES, 600)
+    show("binary", binary, 0.6, answer_rate=0.6)
+
+
+def whole(count=1000):
+    found, rng, rejected = show("scenario", TRIAL, -3, answer_rate=0.7), np.random.default_rng(1), 0
+    for seed in range(count):
+        data, complete = TRIAL.generate(seed=seed)
+        size = min(found.n_recover, data["y"].isna().sum())
+        plan = bm.draw_plan(found.design, data, n_recover=size, id="id", seed=seed)
+        answers = complete.loc[plan.contacts.index][rng.random(size) < 0.7]
+        rejected += bm.estimate(plan, answers, TARGET).table.loc["arm", "pvalue"] < 0.05
+    print(f"{rejected / count:.3f} of {count} trials rejected")
+
+
+def grid(count=600, n=800):
+    """Those who would not answer differ by -1 in one arm and by 2 in the other."""
+    rng, rows = np.random.default_rng(1), []
+    truth = 0.3 + 0.4 * (0.5 * 2 - 0.2 * -1)
+    for _ in range(count):
+        arm, first = rng.integers(2, size=n), rng.random(n) > 0.4
+        silent = ~first & (rng.random(n) < np.where(arm, 0.5, 0.2))
+        asked = ~first & (rng.random(n) < 0.5)
+        y = np.where(first | (asked & ~silent), 0.3 * arm + rng.normal(size=n), np.nan)
+        data = pd.DataFrame({"arm": arm, "first": first, "asked": asked, "y": y})
+        done = bm.external_follow_up("y ~ arm", data, answered="first", approached="asked")
+        rows.append(bm.estimate(done, "y ~ arm").tipping_grid("arm", [-1, 2]).table.loc[-1, 2])
+    found = pd.DataFrame(rows).astype(float)
+    print(
+        f"bias {found.estimate.mean() - truth:.4f}, sd {found.estimate.std():.4f}, stated se "
+        f"{found.se.mean():.4f}, coverage {((found.low < truth) & (truth < found.high)).mean():.3f}"
+    )
+
+
+def real(folder):
+    for name, target, more, effect in [
+        ("antidepressant", "hamd_v7 ~ drug + hamd_base", " + hamd_v4", -3.3),
+        ("actg175", "cd496 ~ treat + cd40", " + cd420 + age + karnof + offtrt", 28),
+    ]:
+        data = pd.read_csv(Path(folder, f"{name}.csv.gz"))
+        posterior = bm.fit(
+            bm.SelectionModel(target + more), data, priors={"psi": "empirical"}, draws=200, seed=1
+        )
+        show(name, posterior, effect, target, answer_rate=0.7)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", bm.MnarWarning)
+    {"power": power, "whole": whole, "grid": grid, "real": real}[sys.argv[1]](*sys.argv[2:])
