@@ -24,7 +24,7 @@ from bayes_mnar.numerics.workers import resolve_seed, stream
 
 _METHOD = (
     "Each value comes from a donor with a like prediction, drawn so that the data sets agree with "
-    "`estimate` and differ by its uncertainty."
+    "estimate() and differ by its uncertainty."
 )
 _TOGETHER = (
     " The outcomes predict one another, which keeps most of their linear correlation. Curved "
@@ -92,7 +92,7 @@ def impute(
     values, unmet = _draws(ready, count, rng)
     if unmet:
         text = (
-            f"The donors' values cannot give the mean of {listing(unmet)} that `estimate` finds, "
+            f"The donors' values cannot give the mean of {listing(unmet)} that estimate() finds, "
             "so pooled results will differ from it. Publish the estimate, and look for extreme "
             "recovered values."
         )
@@ -302,7 +302,7 @@ def _fieldwork_notes(follow_up: FollowUp) -> list[str]:
     if has_looks(follow_up):
         notes.append(
             "Pooled intervals do not allow for a look after each wave. If the results so far "
-            "decided when to stop, publish the intervals of `estimate`, which do."
+            "decided when to stop, publish the intervals of estimate(), which do."
         )
     return notes
 
@@ -317,7 +317,7 @@ def _notes(phases: Phases, follow_up: FollowUp, sample: DoubleSample) -> list[st
             warn(
                 f"{outside:,} of the missing units {why}. Their values assume that they differ "
                 "from like respondents as the recovered units do, which the data cannot check. "
-                "`estimate` leaves their part of the study out."
+                "estimate() leaves their part of the study out."
             )
         )
     if (size := sample.effective_size(sample.weights[None])[0]) < FEW:

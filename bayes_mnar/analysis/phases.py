@@ -227,7 +227,7 @@ class Phases:
             notes.append(
                 f"{count:,} of the {missing.sum():,} missing units had no chance of follow-up, so "
                 f"nothing is known of them. The estimates cover only the {self.covered.sum():,} "
-                f"units {where}, and not all {len(missing):,}. For the whole study see `bounds` or "
+                f"units {where}, and not all {len(missing):,}. For the whole study see bounds() or "
                 "the posterior. A design with purpose='both' gives every unit a chance."
             )
         if follow_up.silent:
@@ -235,7 +235,7 @@ class Phases:
                 f"None of the contacts with {listing(follow_up.silent)} answered, so nothing is "
                 "known of the outcomes missing there. The estimates cover only the "
                 f"{self.covered.sum():,} units elsewhere, and not all {len(missing):,}. For the "
-                "whole study see `bounds`."
+                "whole study see bounds()."
             )
         return list(map(warn, notes))
 
@@ -256,7 +256,7 @@ class Phases:
             f"{self.follow_up.lost.sum():,} missing units were unreachable and had no chance. The "
             "recovered units were weighted to stand for them, which assumes that being "
             "reachable does not depend on the outcome, given the covariates. See the "
-            "estimate's tipping point, or `bounds` for no such assumption."
+            "estimate's tipping point, or bounds() for no such assumption."
         )
         return [warn(text, kind=Kind.ANSWERING)]
 

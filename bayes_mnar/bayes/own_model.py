@@ -147,7 +147,7 @@ def from_predictive(
     if not require_model(model).g.is_logit:
         raise ModelError(
             f"from_predictive needs the logit link, not {model.link}: only there do the missing "
-            "outcomes follow from the respondents' by reweighting. Use link='logit', or `fit`."
+            "outcomes follow from the respondents' by reweighting. Use link='logit', or fit()."
         )
     study = read_study(model, data := as_pandas(data), drop_incomplete)
     outcomes, on_codes = read_predictions(predicted, study, data.index)

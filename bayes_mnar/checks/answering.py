@@ -11,6 +11,7 @@ from bayes_mnar.checks.recovered_values import value_notes
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
+from bayes_mnar.display import p_is
 from bayes_mnar.errors import DataError, for_each, gathered, warn
 from bayes_mnar.frames import filled, require_columns
 from bayes_mnar.inference.methods import make_test, sample_of
@@ -82,7 +83,7 @@ def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[
         f"{silent:,} of the {approached.sum():,} units approached did not answer. The test and the "
         "estimates assume that answering does not depend on the outcome, given the covariates. "
         "Their tipping points, from tipping_point() or in the report, show how much dependence "
-        "would matter. `bounds` makes no such assumption."
+        "would matter. bounds() makes no such assumption."
     )
     stated, pvalue = [warn(text, kind=Kind.ANSWERING)], dependence(study, approached, recovered)
     if not study.model.g.is_logit:
@@ -90,12 +91,12 @@ def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[
     if pvalue is None:
         return *stated, too_few("whether answering depends on the covariates", Kind.ANSWERING)
     if pvalue >= 0.05:
-        found = f"Answering shows no dependence on the covariates (p = {pvalue:.2g})."
+        found = f"Answering shows no dependence on the covariates ({p_is(pvalue)})."
         return *stated, Note(found, Kind.ANSWERING)
     found = (
-        f"Answering depends on the covariates (p = {pvalue:.2g}). The test and the estimates allow "
+        f"Answering depends on the covariates ({p_is(pvalue)}). The test and the estimates allow "
         "for that by one logistic regression on the model's terms. If the dependence may be "
-        "curved, repeat the test with more flexible terms in `missingness`."
+        "curved, repeat the test with more flexible terms in missingness=."
     )
     return *stated, warn(found, kind=Kind.ANSWERING)
 
@@ -122,7 +123,7 @@ def silent_groups(frame: pd.DataFrame, approached: Flags, recovered: Flags) -> d
     return groups
 
 
-_FORMS = "Give `unreachable` as a yes-or-no column of the data, as its name, or as a list of ids."
+_FORMS = "Give unreachable= as a yes-or-no column of the data, as its name, or as a list of ids."
 
 
 def unreachable_units(given: Any, data: pd.DataFrame, ids: Ids, study: Study) -> Flags:
@@ -138,15 +139,15 @@ def unreachable_units(given: Any, data: pd.DataFrame, ids: Ids, study: Study) ->
     listed = pd.Series(list(given), dtype=object, name="unreachable")
     if len(listed) == len(data):  # As ids, these would leave nobody.
         if isinstance(given, pd.Series) and not given.index.equals(data.index):
-            raise DataError(f"`unreachable` does not have the data's index. {_FORMS}")
+            raise DataError(f"unreachable= does not have the data's index. {_FORMS}")
         return _marked(listed.set_axis(data.index), study)
     repeats_marks = listed.duplicated().any() and listed.dropna().isin([0, 1, "0", "1"]).all()
     if repeats_marks or listed.map(pd.api.types.is_bool).any():
         raise DataError(
-            f"`unreachable` has {len(listed):,} yes-or-no marks for {len(data):,} rows. {_FORMS}"
+            f"unreachable= has {len(listed):,} yes-or-no marks for {len(data):,} rows. {_FORMS}"
         )
     if len(listed):
-        lost[ids.find(listed, "`unreachable`")[0]] = True
+        lost[ids.find(listed, "unreachable=")[0]] = True
     return lost
 
 
@@ -182,7 +183,7 @@ def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
     return [
         stated,
         warn(
-            f"Invalid scheme: being unreachable depends on the covariates (p = {pvalue:.2g}), "
+            f"Invalid scheme: being unreachable depends on the covariates ({p_is(pvalue)}), "
             "which can raise a false alarm. Mark the respondents who would have been unreachable "
             "too, or use a region that leaves such units out.",
             kind=Kind.INVALID_SCHEME,
@@ -201,7 +202,7 @@ def reachable_fit_notes(study: Study, lost: Flags) -> list[str]:
     return [
         warn(
             f"Lack of fit: among the reachable units, w does not describe who is missing "
-            f"(p = {fit.pvalue:.2g}), which can raise a false alarm. The usual cause is a mark "
+            f"({p_is(fit.pvalue)}), which can raise a false alarm. The usual cause is a mark "
             "that is set for missing units and seldom for respondents. Mark both alike, or use a "
             "region that leaves such units out."
             + (f" Failing that, use missingness={mended!r}." if fit.proposed else ""),

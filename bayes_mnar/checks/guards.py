@@ -12,7 +12,7 @@ from bayes_mnar.checks.lack_of_fit import LEVEL, MOST_ROWS, LackOfFit, lack_of_f
 from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.studies import named, read_studies
 from bayes_mnar.data.study import Study
-from bayes_mnar.display import Result
+from bayes_mnar.display import Result, p_is
 from bayes_mnar.errors import FitError, for_each, gathered, listing, warn
 from bayes_mnar.files import likely_codes
 from bayes_mnar.inference.methods import make_test, sample_of
@@ -241,7 +241,7 @@ def checked(study: Study, uses_family: bool = True) -> StudyCheck:
         notes.append(
             warn(
                 f"Lack of fit: w does not describe how missingness depends on the covariates "
-                f"(p = {fit.pvalue:.2g}). The test can take that for MNAR and raise a false "
+                f"({p_is(fit.pvalue)}). The test can take that for MNAR and raise a false "
                 f"alarm. {remedy}",
                 kind=Kind.LACK_OF_FIT,
             )

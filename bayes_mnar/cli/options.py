@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 Data = Annotated[Path, Argument(help="The study: CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")]
-PlanFile = Annotated[Path, Argument(help="The plan.json that `plan` wrote.")]
+PlanFile = Annotated[Path, Argument(help="The plan.json that bayes-mnar plan wrote.")]
 Totals = Annotated[
     Path | None,
     Option(help="A table of known totals to rake to, with the columns variable, category, total."),

@@ -37,7 +37,7 @@ def read_predictions(predicted: Any, study: Study, index: pd.Index) -> tuple[Flo
         if isinstance(error, DataError):
             raise
         raise DataError(
-            "`predicted` must hold numbers: an array of shape (draws, rows), a DataArray, or ArviZ "
+            "predicted= must hold numbers: an array of shape (draws, rows), a DataArray, or ArviZ "
             "data. Give a labelled outcome as its scores, such as 0 and 1."
         ) from error
     if draws.ndim < 2 or draws.shape[-1] not in (len(index), len(study)):
@@ -45,7 +45,7 @@ def read_predictions(predicted: Any, study: Study, index: pd.Index) -> tuple[Flo
         if draws.ndim == 2 and len(draws) == len(index):
             hint = f"Transpose it if its rows are the data's. Otherwise: {hint}"
         raise DataError(
-            f"`predicted` has the shape {draws.shape}, which does not line up with the data: "
+            f"predicted= has the shape {draws.shape}, which does not line up with the data: "
             f"(draws, {len(index):,}) is needed. {hint}"
         )
     draws = draws.reshape(-1, draws.shape[-1])

@@ -404,7 +404,7 @@ def check_stage_one(study: Study) -> None:
     require_independent(units.x, names["beta"], "the regression")
     require_independent(units.w, names["lam"], "the missingness model")
     if "spread" in names:
-        require_independent(units.matrices["spread"][:, known], names["spread"], "`spread`")
+        require_independent(units.matrices["spread"][:, known], names["spread"], "the spread")
     if not independent_rows(units.x[:, known]).all():
         _require_respondents(study)
         require_independent(units.x[:, known], names["beta"], "the regression among respondents")

@@ -220,7 +220,7 @@ def _fractions(column: pd.Series, stratum: Integers, count: Integers) -> Floats:
     if not np.allclose(stated[stratum], values, rtol=1e-6):
         raise DataError(
             f"The finite population correction {column.name!r} varies within a stratum. It is the "
-            "number of clusters, or of units, in the stratum's population. Check `strata`."
+            "number of clusters, or of units, in the stratum's population. Check strata=."
         )
     if stated.max() <= 1:
         return stated

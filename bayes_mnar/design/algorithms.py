@@ -65,7 +65,7 @@ class Precision(CuboidObjective):
         if (df := max(group.psi.shape[1] for group in problem.groups)) > 1:
             raise DesignError(
                 f"Algorithm 2 minimises the variance of a single psi, but z has {df} terms. "
-                "Use algorithm=1, or keep one term with the outcome in `missingness`."
+                "Use algorithm=1, or keep one term with the outcome in missingness=."
             )
 
     def values(self, problem: Problem, rule: Rule) -> Floats:

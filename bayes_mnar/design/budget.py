@@ -120,8 +120,8 @@ class ByRow:
     values: Floats
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
-        remedy = f"Use the same data, or give `{self.name}` as a function of the covariates."
-        return self.values[self.rows.positions(frame, f"The design's `{self.name}` values", remedy)]
+        remedy = f"Use the same data, or give {self.name}= as a function of the covariates."
+        return self.values[self.rows.positions(frame, f"The design's {self.name} values", remedy)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +142,7 @@ class Unrecorded:
     name: str
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
-        raise DesignError(f"The plan has no record of each unit's `{self.name}`. Give it again.")
+        raise DesignError(f"The plan has no record of each unit's {self.name}. Give it again.")
 
 
 def budget_of(
@@ -158,7 +158,7 @@ def budget_of(
     money = base.money if money is None else money
     if money is None or (cost is None and base.cost is None) or counted:
         raise DesignError(
-            "A money budget needs both `money` and `cost`, and neither c1 nor n_recover."
+            "A money budget needs both money= and cost=, and neither c1 nor n_recover."
         )
     if isinstance(money, bool) or not isinstance(money, Real) or not 0 < float(money) < math.inf:
         raise DesignError(f"money must be a positive number, not {money!r}.")
@@ -193,7 +193,7 @@ def _by_unit(name: str, given: Any, draws: Draws | None) -> ByRow | ByFunction |
         return ByFunction(name, given)
     if not isinstance(draws.covariates, Rows):
         raise DesignError(
-            f"The covariates are distributions, so give `{name}` as a function of a data frame of "
+            f"The covariates are distributions, so give {name}= as a function of a data frame of "
             "them, such as lambda rows: 0.5 + 0.2 * (rows['x'] > 0)."
         )
     frame, study = draws.covariates.reference, draws.study
@@ -201,7 +201,7 @@ def _by_unit(name: str, given: Any, draws: Draws | None) -> ByRow | ByFunction |
         absent = ~study.labels.isin(given.index)
         if absent.any():
             raise DesignError(
-                f"`{name}` is matched to the data by its index, which lacks rows "
+                f"{name}= is matched to the data by its index, which lacks rows "
                 f"{listing(study.labels[absent])}. Pass a column of the data, such as "
                 f"data['{name}']."
             )

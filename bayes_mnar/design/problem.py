@@ -230,7 +230,7 @@ class Problem:
     @classmethod
     def _of_several(cls, source: Posteriors, weights: Any, request: Request) -> "Problem":
         if weights is not None:
-            raise DesignError("`weights` are for scenarios. Weight the outcomes with importance=.")
+            raise DesignError("weights= is for scenarios. Weight the outcomes with importance=.")
         names = [study.model.outcome for study in source.studies]
         shares = dict(zip(names, importance_of(source.studies, request.importance), strict=True))
         if not (total := sum(shares[name] for name in source.outcomes)):

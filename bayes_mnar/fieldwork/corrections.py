@@ -97,16 +97,16 @@ def _loose(text: str) -> str | float:
 def rows_of(ids: Ids, data: pd.DataFrame) -> pd.DataFrame:
     """The rows of the user's table that belong to these ids, in their order."""
     require_columns(data, [])
-    given = replace(ids, values=ids.column_of(data, "`data`").reset_index(drop=True))
+    given = replace(ids, values=ids.column_of(data, "the data").reset_index(drop=True))
     if given.values.equals(ids.values):
         return data
     if not given.text.is_unique:
         repeated = given.text[given.text.duplicated()].unique()
-        raise DataError(f"The ids {listing(repeated)} repeat in `data`. Keep one row for each.")
+        raise DataError(f"The ids {listing(repeated)} repeat in the data. Keep one row for each.")
     at = given.text.get_indexer(ids.text)
     if (at < 0).any():
         raise DataError(
-            f"`data` lacks the ids {listing(ids.text[at < 0])}. Pass the whole table that the "
+            f"The table lacks the ids {listing(ids.text[at < 0])}. Pass the whole table that the "
             "plan was drawn from, with its ids written as they were."
         )
     return data.take(at)

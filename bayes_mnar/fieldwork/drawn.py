@@ -272,13 +272,12 @@ class DrawnPlan(Result):
 
     def conclusion(self) -> str:
         last, count = self.waves[-1], len(self.waves)
-        text = (
-            f"Follow up the {last.selected.sum():,} units in the list of contacts, and no others."
-        )
+        text = f"Follow up the {last.selected.sum():,} units in the list of contacts, and no others"
         if count > 1 or last.ahead:
             is_planned = count == 1 or self.waves[-2].ahead
             of = f" of {count + len(last.ahead)}" if is_planned else ", which was not planned"
-            text += f" This is wave {count}{of}."
+            text += f": this is wave {count}{of}"
+        text += "."
         if "cost" in self.expected and count == 1:
             text += f" They cost {self.expected['cost']:,.6g}{' in all' * (not last.ahead)}."
         elif self.request.budget.money and last.spent > self.waves[count - 2].spent:
@@ -296,4 +295,4 @@ class DrawnPlan(Result):
             )
         if self.chances_vary:
             text += f" {in_words(self.favoured())}"
-        return f"{text} Keep the plan for the test. It holds study data, so store it as such."
+        return f"{text} Keep the plan for the test, and store it as study data, which it holds."

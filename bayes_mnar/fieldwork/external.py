@@ -13,6 +13,7 @@ from bayes_mnar.checks.guards import guard_notes
 from bayes_mnar.data import columns
 from bayes_mnar.data.studies import notes_of, read_studies
 from bayes_mnar.data.study import Study
+from bayes_mnar.display import p_is
 from bayes_mnar.errors import DataError, DesignError, for_each, gathered, listing, warn
 from bayes_mnar.fieldwork.dispositions import Status, read_statuses, unknown_statuses
 from bayes_mnar.fieldwork.follow_up import FollowUp, Outcome
@@ -164,7 +165,7 @@ def external_follow_up(
     elif probability or status:
         raise DesignError(
             "A share approached stands for a simple random sample whose list is lost, so it takes "
-            "neither `probability` nor `status`. Give the column of who was approached."
+            "neither probability= nor status=. Give the column of who was approached."
         )
     else:
         share = proportion("approached", approached) if approached != 1 else 1.0
@@ -190,7 +191,7 @@ def _answered_at_first(
     """A row for each outcome: who responded at first, or who gave that outcome then."""
     marks = answered if isinstance(answered, Mapping) else dict.fromkeys(outcomes, answered)
     if set(marks) != set(outcomes):
-        raise DataError(f"`answered` needs one column, or one for each of {listing(outcomes)}.")
+        raise DataError(f"answered= needs one column, or one for each of {listing(outcomes)}.")
     require_columns(data, marks.values())
     read = {mark: columns.flags(data[mark]) for mark in set(marks.values())}
     first = np.array([read[marks[name]] for name in outcomes])
@@ -247,7 +248,7 @@ def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str
         region.check(study.frame)
         return region.contains(study.frame).astype(float)
     if region is not None or not study.model.g.is_logit:
-        raise DesignError("`probability` needs the logit link, and takes the place of `region`.")
+        raise DesignError("probability= needs the logit link, and takes the place of region=.")
     chance = columns.numbers(data[column])[study.positions]
     bad = ~((chance >= 0) & (chance <= 1))
     if bad.any():
@@ -273,8 +274,8 @@ def _chance_notes(study: Study, chance: Floats) -> list[str]:
     return [
         warn(
             f"Invalid scheme: the declared probabilities tell who is missing beyond what w does "
-            f"(p = {test.pvalue:.2g}), which can raise a false alarm. Add the covariates that they "
-            f"depend on to `missingness`, and check the respondents' values. {_RESPONDENTS}",
+            f"({p_is(test.pvalue)}), which can raise a false alarm. Add the covariates that they "
+            f"depend on to missingness=, and check the respondents' values. {_RESPONDENTS}",
             kind=Kind.INVALID_SCHEME,
         )
     ]
@@ -292,9 +293,9 @@ def _design_notes(study: Study, chance: Floats, asked: Flags) -> list[str]:
     return [
         warn(
             f"Invalid scheme: who was approached depends on the covariates beyond the declared "
-            f"design (p = {pvalue:.2g}). That is the paper's invalid scheme, which raises false "
+            f"design ({p_is(pvalue)}). That is the paper's invalid scheme, which raises false "
             "alarms far more often than the test's level, and can bias the estimates. Rely on "
-            "neither until you have given the `region` or the `probability` that was really used.",
+            "neither until you have given the region= or the probability= that was really used.",
             kind=Kind.INVALID_SCHEME,
         )
     ]

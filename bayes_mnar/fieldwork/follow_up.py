@@ -181,7 +181,7 @@ class FollowUp(Recovery, Result):
     def with_data(self, data: pd.DataFrame) -> Self:
         """The same follow-up with the study's whole table, and with any covariates it corrects."""
         rows, planned = rows_of(self.ids, as_pandas(data)), (self.plan or self).study.frame
-        study, notes = corrected(self.study, planned, rows, np.arange(len(rows)), "`data`")
+        study, notes = corrected(self.study, planned, rows, np.arange(len(rows)), "the data")
         parts = self.parts
         if study is not self.study:
             parts = tuple(Outcome(replace(s, sample=study.sample), values) for s, values in parts)
@@ -213,7 +213,8 @@ class FollowUp(Recovery, Result):
         if not self.several and self.recovered.any():
             text += f" The augmented sample has {len(self.augmented):,} rows."
         ahead = len(self.chances_ahead)
-        return text + f" {ahead} more wave(s) are planned: see next_wave()." * (ahead > 0)
+        more = "One more wave is" if ahead == 1 else f"{ahead} more waves are"
+        return text + f" {more} planned: see next_wave()." * (ahead > 0)
 
 
 def _leading(parts: Sequence[Outcome], plan: DrawnPlan | None) -> dict[str, Any]:

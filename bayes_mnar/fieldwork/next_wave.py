@@ -201,7 +201,7 @@ def _copied(
     """The columns that were asked for, with the rows of the new contacts."""
     copied, new = plan.copied, np.flatnonzero(selected)
     if data is not None:
-        require_columns(data, list(copied), "`data`")
+        require_columns(data, list(copied), "the data")
         rows = data[list(copied)].take(new).set_axis(new)
         return pd.concat([copied.drop(new, errors="ignore"), rows]).sort_index()
     if len(copied.columns) and len(np.setdiff1d(new, copied.index)):

@@ -278,7 +278,7 @@ class Imputations(Result):
         if others := [name for name in basis.names if name not in self.matched]:
             text = (
                 f"The imputations were not matched to the follow-up on {listing(others)}, so those "
-                "coefficients may keep the respondents' bias. `estimate` corrects any formula."
+                "coefficients may keep the respondents' bias. estimate() corrects any formula."
             )
             notes.append(warn(text))
         return table

@@ -104,7 +104,7 @@ def maximise(
     if not converged:
         raise FitError(
             "The fit of the missingness model did not converge. Look for extreme values in the "
-            "outcome and the covariates, or use fewer terms in `missingness`."
+            "outcome and the covariates, or use fewer terms in missingness=."
         )
     return Maximum(whitening.T @ point, whitening.T @ inverse @ whitening, value, separated)
 

@@ -14,7 +14,7 @@ from bayes_mnar.numerics.workers import stream
 
 _LEVEL = 0.01
 DEPENDS_ON_FAMILY = (
-    "The test's p-value and the results of `estimate` do not depend on that. The predicted power "
+    "The test's p-value and the results of estimate() do not depend on that. The predicted power "
     "and standard error, how near to optimal the design is, and the posterior do."
 )
 

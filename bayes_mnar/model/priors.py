@@ -343,7 +343,7 @@ def require_link(priors: Priors, link: Link) -> None:
 def term_priors(priors: Priors, parameter: str, names: tuple[str, ...]) -> dict[str, Prior]:
     """The scalar prior of each term of `parameter` that has one."""
     prior = priors.get(parameter, {})
-    assert not isinstance(prior, str), "The empirical prior needs `in_units` first."
+    assert not isinstance(prior, str), "The empirical prior needs in_units() first."
     if isinstance(prior, Prior):
         return prior.for_each(parameter, names)
     named = by_term(parameter, prior, names)

@@ -122,8 +122,8 @@ class SelectionModel:
         ]
         if self.outcome in in_regression:
             raise ModelError(
-                f"The outcome {self.outcome!r} is on both sides of {formula!r}, or in `spread`. "
-                "Terms with the outcome belong in `missingness`."
+                f"The outcome {self.outcome!r} is on both sides of {formula!r}, or in spread=. "
+                "Terms with the outcome belong in missingness=."
             )
         in_mechanism = formulas.columns(self.mechanism_terms)
         if self.outcome not in in_mechanism:

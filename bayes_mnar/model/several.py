@@ -111,7 +111,7 @@ def _require_one_study(models: Sequence[SelectionModel]) -> None:
     for option in ("link", "survey", "gaps"):
         if any(getattr(model, option) != getattr(models[0], option) for model in models):
             raise ModelError(
-                f"The outcomes' models differ in `{option}`, but one follow-up has one sample and "
+                f"The outcomes' models differ in {option}=, but one follow-up has one sample and "
                 f"one design. Give them all the same {option}."
             )
     outcomes = {model.outcome for model in models}

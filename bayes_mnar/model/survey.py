@@ -66,8 +66,8 @@ class Survey:
             raise ModelError("A Survey needs at least one of weights, strata, cluster and fpc.")
         if len(self.corrections) > max(len(self.stages), 1):
             raise ModelError(
-                "`fpc` has more columns than `cluster` has stages. Name each stage's units in "
-                "`cluster`, as in cluster=['district', 'school']."
+                "fpc= has more columns than cluster= has stages. Name each stage's units in "
+                "cluster=, as in cluster=['district', 'school']."
             )
 
     @property

@@ -89,6 +89,11 @@ class Comparison(Result):
     def to_frame(self) -> pd.DataFrame:
         return self.table.copy()
 
+    def brief(self) -> pd.DataFrame:
+        details = ["power 5%", "power 95%"]
+        details += ["worst efficiency", "regret"] * self.designs[RANDOM].problem.sampled
+        return self.table.drop(columns=details, errors="ignore")
+
     def conclusion(self) -> str:
         name = self.table["power"].idxmax()
         best, baseline = self.table.loc[name], self.table.loc[RANDOM, "power"]
@@ -206,7 +211,7 @@ def compare_designs(
     chosen, robust = dict(designs or {}), designs is None and len(problem) > 1
     if isinstance(source, Posteriors):
         if guesses is not None:
-            raise DesignError("A guess is about one outcome. Give its local design in `designs`.")
+            raise DesignError("A guess is about one outcome. Give its local design in designs=.")
         named, efficiency = {}, efficiency and not problem.others
     for_one = problem.outcomes if robust and problem.others else ()
     assumed = {

@@ -252,7 +252,7 @@ def at_odds_ratio(source: Any, ratio: float, per: float) -> Draws:
     base = draws_of(source).mean()
     if not base.model.g.is_logit or base.psi.shape[1] > 1:
         raise DesignError(
-            "An odds ratio needs the logit link, and one term with the outcome in `missingness`. "
+            "An odds ratio needs the logit link, and one term with the outcome in missingness=. "
             "Otherwise give a prior on psi, or see detectable_psi."
         )
     points, psi = quadrature(base, EVERYONE, rough=True), np.array([math.log(ratio) / per])

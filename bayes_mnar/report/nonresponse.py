@@ -11,9 +11,9 @@ from bayes_mnar.analysis.estimate.estimates import estimates_of
 from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.outcomes import names_in
 from bayes_mnar.analysis.response import STAGES, Response
-from bayes_mnar.analysis.test.evidence import pvalue_text
 from bayes_mnar.analysis.test.several import JointTest
 from bayes_mnar.analysis.totals import Totals
+from bayes_mnar.display import pvalue_text
 from bayes_mnar.errors import MnarError
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.notes import Kind, without

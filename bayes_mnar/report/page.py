@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.test.evidence import pvalue_text
-from bayes_mnar.display import number
+from bayes_mnar.display import number, pvalue_text
 from bayes_mnar.notes import Kind, by_severity
 from bayes_mnar.version import __version__
 

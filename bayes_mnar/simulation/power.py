@@ -131,7 +131,7 @@ def _simulated(
     populations = [Population(source, stratified=for_power) for source in sources]
     population, budget = populations[0], request.budget
     if model is not None and len(populations) > 1:
-        raise DesignError("`model` is for one outcome. Simulate from that outcome's posterior.")
+        raise DesignError("model= is for one outcome. Simulate from that outcome's posterior.")
     tested = [own.draws.model if model is None else require_model(model) for own in populations]
     many_tests = len(populations) > 1 or len(request.waves) > 1
     analyses = [

@@ -161,8 +161,8 @@ def _distribution(name: str, entry: Any) -> Any:
     family = getattr(scipy.stats, str(arguments.pop("distribution", "")), None)
     if not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
         raise ModelError(
-            f"The covariate {name!r} needs `distribution`, the name of one in scipy.stats such "
-            "as 'norm', or `levels`, a table of probabilities."
+            f"The covariate {name!r} needs 'distribution', the name of one in scipy.stats such "
+            "as 'norm', or 'levels', a table of probabilities."
         )
     try:
         return family(**{key: float(value) for key, value in arguments.items()})

@@ -193,7 +193,7 @@ class Scenario(Result):
 def study_size(population: Covariates, n: int | None) -> int:
     """n, which rows imply and distributions do not."""
     if population.survey_design is not None and n not in (None, len(population.reference)):
-        raise ModelError("A survey's size is that of its rows. Leave `n` out.")
+        raise ModelError("A survey's size is that of its rows. Leave n= out.")
     if n is not None:
         return limits.whole_number("n", n, least=2, most=limits.ROWS)
     if isinstance(population, Rows):

@@ -189,7 +189,7 @@ def test_arviz_takes_idata_as_it_is():
     [
         ({"psi_from": "data"}, MnarError, "follow-up"),
         ({"method": "gibbs"}, MnarError, "laplace"),
-        ({"method": "laplace", "psi_from": "all"}, MnarError, "Leave `method` out"),
+        ({"method": "laplace", "psi_from": "all"}, MnarError, "Leave method= out"),
         ({"draws": 3}, MnarError, "at least 25"),
         ({"draws": 100_000}, MnarError, "over the limit"),
         ({"seed": -1}, MnarError, "seed"),

@@ -56,7 +56,7 @@ def test_each_outcome_takes_its_part_of_the_options():
         ("a + twin ~ x", "same column"),
         ("a + home ~ x", "No outcome is missing in 'home'"),
         ("a + empty ~ x", "No row has an observed 'empty'"),
-        (["a ~ x", bm.SelectionModel("c ~ x", link="probit")], "differ in `link`"),
+        (["a ~ x", bm.SelectionModel("c ~ x", link="probit")], "differ in link="),
     ],
 )
 def test_bad_outcomes_get_a_named_cause(data, formula, message):

@@ -196,7 +196,7 @@ def _limits(phases: Phases, given: Any) -> tuple[float, float]:
     if not -np.inf < low < high < np.inf:
         raise MnarError(
             f"Bounds need the least and the most that {model.outcome!r} can be, as in "
-            f"limits=(0, 6), not {given!r}. For an outcome without limits, use `estimate`."
+            f"limits=(0, 6), not {given!r}. For an outcome without limits, use estimate()."
         )
     if (outside := (raw < low) | (raw > high)).any():
         raise DataError(

@@ -24,7 +24,7 @@ from bayes_mnar.notes import Note
 
 FEW = 50
 """The effective number of recovered outcomes below which an interval gets a warning."""
-_EXTREME = "A mean and its interval turn on that. Correct any error, or see `quantiles` as well."
+_EXTREME = "A mean and its interval turn on that. Correct any error, or see quantiles= as well."
 
 
 def estimate(
@@ -124,10 +124,10 @@ def estimates_of(
     """`estimate` for a follow-up. With `planned`, an outcome's formula is the plan's target."""
     level, groups = proportion("level", level), [] if by is None else names_in("by", by)
     asked = [] if quantiles is None else np.atleast_1d(quantiles).tolist()
-    shares = [proportion("Each of `quantiles`", share) for share in dict.fromkeys(asked)]
+    shares = [proportion("Each quantile", share) for share in dict.fromkeys(asked)]
     if formula is not None and (groups or shares):
         raise ModelError(
-            "`by` and `quantiles` go with the mean, and not with a formula. Make two calls, or "
+            "by= and quantiles= go with the mean, and not with a formula. Make two calls, or "
             f"write the groups into the formula, as in '{source.study.model.outcome} ~ arm * sex'."
         )
     follow_up = source.follow_up if isinstance(source, Phases) else source
@@ -167,7 +167,7 @@ def _gap_notes(table: pd.DataFrame) -> list[Note]:
     if absent.any():
         notes.append(
             f"There is no corrected estimate for {listing(table.index[absent])}: no outcome was "
-            "recovered in a group on which it depends. Merge groups, recover more, or see `bounds`."
+            "recovered in a group on which it depends. Merge groups, recover more, or see bounds()."
         )
     if (bare := np.isnan(table["se"].to_numpy()) & ~absent).any():
         notes.append(

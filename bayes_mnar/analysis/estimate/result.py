@@ -224,8 +224,6 @@ class Estimates(Result):
 
     def brief(self) -> pd.DataFrame:
         table = self.to_frame()
-        if "pvalue" in table:
-            table["pvalue"] = table["pvalue"].astype(object).mask(table["pvalue"] < 1e-4, "<0.0001")
         if self.phases.follow_up is None:
             return table.drop(columns=[*BIAS, "respondents", "mar"], errors="ignore")
         return table.drop(columns=["se", "respondents"]) if self._several else table
@@ -248,19 +246,22 @@ class Estimates(Result):
             parts.append(self._tipping())
         return " ".join(parts)
 
-    def _biases(self) -> str:
+    def _where_biased(self) -> str:
         table = self.table if self.is_regression else self.table.loc[list(self.outcomes)]
         table, what = (
             table.dropna(subset="bias_low"),
             "coefficients" if self.is_regression else "means",
         )
         off = table.index[(table["bias_low"] > 0) | (table["bias_high"] < 0)]
-        text = f"None of the {len(table)} {what} shows a clear bias under missing at random."
-        if len(off):
-            text = (
-                f"The bias under missing at random has an interval without 0 for {len(off)} of the "
-                f"{len(table)} {what}: {listing(off)}."
-            )
+        if off.empty:
+            return f"None of the {len(table)} {what} shows a clear bias under missing at random."
+        return (
+            f"The bias under missing at random has an interval without 0 for {len(off)} of the "
+            f"{len(table)} {what}: {listing(off)}."
+        )
+
+    def _biases(self) -> str:
+        text = self._where_biased()
         odds = [p.outcome for p in self.parts if p.is_regression and p.target.logistic]
         return (
             f"{text} The bias is the answer under missing at random (mar) less the estimate. Each "
@@ -272,11 +273,11 @@ class Estimates(Result):
         if self.is_regression:
             odds = "The coefficients are log odds. link='identity' gives differences in shares. "
             if self.phases.follow_up is None:
-                return odds * self.target.logistic + "No outcome was missing."
+                return f"No outcome was missing. {odds * self.target.logistic}".strip()
             return (
-                odds * self.target.logistic + "The column respondents uses stage one's outcomes "
-                "alone, mar corrects those as if the others were missing at random, and the bias "
-                "is mar less the estimate."
+                f"{self._where_biased()} {odds * self.target.logistic}The column respondents uses "
+                "stage one's outcomes alone, mar corrects those as if the others were missing at "
+                "random, and the bias is mar less the estimate."
             )
         row = self.table.iloc[0].map(number)
         what = f"The mean of {model.outcome}"

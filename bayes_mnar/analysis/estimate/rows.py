@@ -162,7 +162,7 @@ def terms_of(
         if column.nunique() < 2 <= given[name][usable].nunique():
             raise DataError(
                 f"{name!r} has one value among the units that the follow-up covers, so its effect "
-                "has no corrected estimate. Recover outcomes at its other values, or see `bounds`."
+                "has no corrected estimate. Recover outcomes at its other values, or see bounds()."
             )
     basis = target.basis(frame)
     terms = np.zeros((len(basis.names), len(inside)))

@@ -236,7 +236,7 @@ def tipping_grid(
     row, arms = _arms(part, arm, quantity)
     name, wider = part.table.index[row], interval_level(done, level)
     if np.isnan(part.table["se"].iloc[row]):
-        raise DataError(f"{name} has no interval, so it has no tipping point. See `bounds`.")
+        raise DataError(f"{name} has no interval, so it has no tipping point. See bounds().")
     if not np.isfinite(value):
         raise MnarError(f"value is the number that the interval is to exclude, not {value!r}.")
     shifted = _Shifted(part, done, row, list(arms.values()))

@@ -10,8 +10,8 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimate.estimates import estimate
 from bayes_mnar.analysis.estimate.result import Estimates
-from bayes_mnar.analysis.test.evidence import Evidence, pvalue_text
-from bayes_mnar.display import Result
+from bayes_mnar.analysis.test.evidence import Evidence
+from bayes_mnar.display import Result, pvalue_text
 from bayes_mnar.errors import MnarError, suggestion, warn
 from bayes_mnar.inference.looks import future_scores
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE

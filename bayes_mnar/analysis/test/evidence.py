@@ -21,11 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def pvalue_text(pvalue: float) -> str:
-    """A p-value as journals print it."""
-    return "-" if np.isnan(pvalue) else "< 0.0001" if pvalue < 1e-4 else f"{pvalue:.3g}"
-
-
 class Score(NamedTuple):
     """What the test of the whole study keeps of one outcome at one look."""
 

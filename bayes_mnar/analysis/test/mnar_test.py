@@ -213,7 +213,7 @@ def _resolution_notes(level: float, replicates: int) -> list[str]:
         return []
     text = (
         f"The boundary needs a p-value below {level:.2g}, which {replicates:,} replicates can "
-        "hardly show. Give more `replicates`, or use method='firth' (--method firth)."
+        "hardly show. Give more replicates=, or use method='firth' (--method firth)."
     )
     return [warn(text)]
 
@@ -300,7 +300,7 @@ def _with_missingness(follow_up: FollowUp, missingness: str | None) -> FollowUp:
     absent = [name for name in model.covariates if name not in study.frame]
     if absent:
         raise ModelError(
-            f"The plan does not hold {listing(absent)}. `missingness` can use only the "
+            f"The plan does not hold {listing(absent)}. missingness= can use only the "
             f"covariates that it was drawn with: {listing(study.frame.columns)}."
         )
     rows = with_column(study.frame, model.outcome, model.labelled(study.raw))

@@ -20,7 +20,7 @@ from bayes_mnar.notes import Kind, Note, without
 _SMALL_SAMPLE = "method='firth' (--method firth) or method='simulated'"
 _EXTREME = (
     "The test and psi turn on that. Correct any error, or put a logarithm such as log1p() around "
-    "the outcome in `missingness` (--missingness)."
+    "the outcome in missingness= (--missingness)."
 )
 _PERFECT = 1e-3
 """A log likelihood this near to 0 predicts every unit with certainty."""
@@ -130,7 +130,7 @@ def _separation(test: NestedTest, separated: list[str]) -> FitError:
             "Separation without overlap: the covariates alone tell every recovered unit from "
             "every respondent, so no method can learn about psi from these data. If the question "
             "did not apply to the missing units, leave them out of the study. If the missingness "
-            "model has too many terms for so few units, give a shorter `missingness`."
+            "model has too many terms for so few units, give a shorter missingness=."
         )
     return FitError(
         f"Separation: the terms {listing(separated)} tell recovered units from respondents "
@@ -151,7 +151,7 @@ def _with_w_mended(follow_up: FollowUp) -> FollowUp:
 def _ignored_survey(method: str) -> Note:
     return warn(
         f"Survey ignored: method={method!r} takes the units as independent and equal, so with "
-        "weights or clusters it can raise false alarms. Leave `method` out for the design-based "
+        "weights or clusters it can raise false alarms. Leave method= out for the design-based "
         "score test.",
         kind=Kind.SURVEY_IGNORED,
     )
@@ -181,7 +181,7 @@ def _aliasing_notes(planned: NestedTest, test: NestedTest, labels: np.ndarray) -
     if not test.df:
         raise FitError(
             f"On the augmented sample, {listing(lost_z)} is constant or collinear with w, so there "
-            "is nothing to test. Check the recovered values, or change `missingness`."
+            "is nothing to test. Check the recovered values, or change missingness=."
         )
     notes = []
     if lost_w:

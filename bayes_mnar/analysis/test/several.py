@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.test.evidence import pvalue_text
 from bayes_mnar.analysis.test.one_look import Fits, coefficients, step_for
 from bayes_mnar.analysis.test.verdict import MnarTest, Verdict
+from bayes_mnar.display import pvalue_text
 from bayes_mnar.errors import FitError, MnarError, listing
 from bayes_mnar.inference.joint import critical_score
 from bayes_mnar.inference.lrt import NestedTest

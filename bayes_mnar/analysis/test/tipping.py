@@ -60,7 +60,7 @@ class TippingPoint(Result):
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
-        return self.table.iloc[:: max(len(self.table) // 10, 1)]
+        return self.table.iloc[:: max(len(self.table) // 10, 1)].reset_index()
 
     def conclusion(self) -> str:
         change = "The evidence of MNAR would vanish" if self.rejected else "MAR would be rejected"
@@ -180,7 +180,7 @@ def _tilted(test: NestedTest, log_c_star: Floats) -> tuple[float, Floats]:
 
         found = optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-7})
         if not np.abs(found.jac).max() < 1e-3:
-            raise FitError("The fit under one delta did not converge. Give a narrower `deltas`.")
+            raise FitError("The fit under one delta did not converge. Give a narrower deltas=.")
         return found
 
     null = fit(len(white) - test.df, np.zeros(len(white) - test.df))

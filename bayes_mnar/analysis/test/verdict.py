@@ -11,10 +11,10 @@ from scipy import special
 
 from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.test.advice import Advice, Sizes, advice_of
-from bayes_mnar.analysis.test.evidence import Evidence, pvalue_text
+from bayes_mnar.analysis.test.evidence import Evidence
 from bayes_mnar.analysis.test.one_look import coefficients, flexible_sample, step_for
 from bayes_mnar.analysis.test.tipping import TippingPoint, tipping_point
-from bayes_mnar.display import Result
+from bayes_mnar.display import Result, p_is
 from bayes_mnar.errors import FitError, held_warnings, require_choice
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -106,10 +106,8 @@ class Verdict(Result):
 
     def _decision(self) -> str:
         """The title of a test over outcomes or looks."""
-        pvalue, allowing = pvalue_text(self.pvalue), self.evidence.allowing
-        figure = f"p {'= ' * pvalue[0].isdigit()}{pvalue}" + f", allowing for {allowing}" * bool(
-            allowing
-        )
+        allowing = self.evidence.allowing
+        figure = p_is(self.pvalue, 3) + f", allowing for {allowing}" * bool(allowing)
         if self.evidence.looks.planned < len(self.evidence.looks):
             figure += "; see the warning on unplanned waves"
         start = "Provisional: " * bool(self.follow_up.pending.any())
@@ -262,7 +260,7 @@ class MnarTest(Verdict):
         start = "Provisional: " * bool(self.follow_up.pending.any())
         return (
             f"{start}{self.test.title} for MNAR: statistic {self.statistic:.4g} on {self.df} df, "
-            f"p = {self.pvalue:.4g}"
+            f"{p_is(self.pvalue, 4)}"
         )
 
     @cached_property
@@ -305,7 +303,7 @@ class MnarTest(Verdict):
             pvalue = self.score_test.pvalue
         except FitError as error:
             return f"The score test could not be set beside it. {error}"
-        return f"The score test (method='score'), which allows for that, gives p = {pvalue:.3g}."
+        return f"The score test (method='score'), which allows for that, gives {p_is(pvalue, 3)}."
 
     def _effect(self) -> str:
         model, psi = self.follow_up.study.model, self.psi.iloc[0]

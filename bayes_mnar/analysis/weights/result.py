@@ -207,6 +207,7 @@ class Weights(Result):
     def conclusion(self) -> str:
         final = self.weighting.final
         return (
+            "Analyse the units whose outcomes are known with these weights. "
             f"The weights run from {number(final.min())} to {number(final.max())}, and add up to "
             f"{number(final.sum())}. Their design effect is {self.design_effect:.2f}, so the "
             f"{len(final):,} units count for {self.effective_size:,.0f} of equal weight."

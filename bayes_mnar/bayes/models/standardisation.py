@@ -105,7 +105,7 @@ def _inverse_root(variance: Floats, names: tuple[str, ...]) -> Floats:
     except np.linalg.LinAlgError:
         raise ModelError(
             f"The terms {listing(names)} do not vary separately over the outcomes that the "
-            "regression expects. Remove a term from `missingness`, or move its threshold to "
+            "regression expects. Remove a term from missingness=, or move its threshold to "
             "where there are outcomes."
         ) from None
     return linalg.solve_triangular(root, np.eye(len(root)), lower=True)

@@ -128,7 +128,7 @@ class PredictiveCheck(Result):
             )
         return (
             f"The model does not reproduce {listing(failed)}. Try another family or a transform "
-            "for a misfit among respondents, and add terms to `missingness` for one in the "
+            "for a misfit among respondents, and add terms to missingness= for one in the "
             "missing shares. The corrected estimates and the imputations rely on the model."
         )
 

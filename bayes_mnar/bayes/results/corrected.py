@@ -193,7 +193,7 @@ def impute(
         require_columns(data := as_pandas(data), [])
         size = len(study) + study.dropped
         if len(data) != size or not data.index.take(study.positions).equals(study.labels):
-            raise DataError("`data` must be the table that was fitted, with its rows in order.")
+            raise DataError("As data=, give the table that was fitted, with its rows in order.")
         data = data.take(study.positions)
     draws = posterior.draws.take(posterior.draws.spaced(count))
     y = draws.sample_missing(study.units.take(rows), stream(seed, "impute"))

@@ -38,10 +38,10 @@ def sample_posterior(
     if psi_from == "all" and method == "laplace":
         raise MnarError(
             "With psi_from='all' the posterior is far from normal in psi, so method='laplace' "
-            "cannot sample it. Leave `method` out."
+            "cannot sample it. Leave method= out."
         )
     if augmented is not None and augmented.study is not study:
-        raise DataError("The augmented sample belongs to another study. Pass its own `study`.")
+        raise DataError("The augmented sample belongs to another study. Pass its own study.")
     standard, seed = Standardisation(study), resolve_seed(seed)
     session = pymc_session() if method == "pymc" else nullcontext()
     steps = expected_steps(study, options, psi_from)

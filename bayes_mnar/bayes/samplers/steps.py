@@ -80,7 +80,7 @@ class Sampling:
     def __post_init__(self) -> None:
         if self.prior.is_mixed and self.options.method == "pymc":
             raise ModelError(
-                "method='pymc' cannot take a mixture or a fixed value for psi. Leave `method` out, "
+                "method='pymc' cannot take a mixture or a fixed value for psi. Leave method= out, "
                 "or sample model.to_pymc(data, priors)."
             )
 

@@ -58,7 +58,7 @@ class GradedSearch:
     def check(request: Request, names: Sequence[str] | None) -> None:
         """Refuse options that a graded design cannot serve."""
         if names is not None:
-            raise DesignError("A graded design uses every covariate. Leave `covariates` out.")
+            raise DesignError("A graded design uses every covariate. Leave covariates= out.")
 
     def __init__(
         self,

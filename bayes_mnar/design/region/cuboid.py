@@ -72,7 +72,7 @@ class CuboidSearch:
             )
         if request.floor or request.budget.by_unit:
             raise DesignError(
-                "`floor`, `money`, `cost` and an answer rate by unit need shape='graded' "
+                "floor=, money=, cost= and an answer rate by unit need shape='graded' "
                 "(--shape graded)."
             )
 
