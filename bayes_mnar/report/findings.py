@@ -89,7 +89,8 @@ class Findings:
         """The outcome's name, with what its figure is."""
         model = self.models[outcome]
         if self.is_share(outcome):
-            return f"{outcome} (% {number(model.levels[1])})" if model.levels else f"{outcome} (%)"
+            event = (model.levels or (0, 1))[1]
+            return f"{outcome} (%)" if event == 1 else f"{outcome} (% {number(event)})"
         return f"{outcome} (mean{' score' * (model.family == 'ordinal')})"
 
     def figure(self, outcome: str, value: float, signed: bool = False) -> str:

@@ -16,7 +16,7 @@ from bayes_mnar.analysis.totals import Totals
 from bayes_mnar.display import pvalue_text
 from bayes_mnar.errors import MnarError
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.notes import Kind, without
+from bayes_mnar.notes import Kind, Note, as_note, by_severity, without
 from bayes_mnar.plots.boundaries import plot_steps
 from bayes_mnar.report.findings import ESTIMATES, POSSIBLE, Findings
 from bayes_mnar.report.methods import methods
@@ -37,9 +37,18 @@ def nonresponse_page(follow_up: FollowUp, by: Any = None, totals: Totals = None)
         "Nonresponse bias report",
         _answer(found),
         _glance(found, response),
-        without(notes, Kind.CHOICE, Kind.FAMILY),  # Those concern the design's efficiency alone.
+        _for_a_funder(notes),
         [*sections, methods(found, response)],
     )
+
+
+def _for_a_funder(notes: list[str]) -> list[Note]:
+    """The notes, less those on the design's efficiency. Not all need to be on the first page."""
+    # The summary states what is assumed of answering, and a section is given to it.
+    return [
+        Note(note, note.kind) if note.kind == Kind.ANSWERING else note
+        for note in map(as_note, without(notes, Kind.CHOICE, Kind.FAMILY))
+    ]
 
 
 def _answer(found: Findings) -> str:
@@ -59,7 +68,7 @@ def _answer(found: Findings) -> str:
             f"after the usual adjustment for known characteristics ({p_equals(test.pvalue)})"
         )
     if found.estimates and not found.estimates.covered.all():
-        text += f". This covers only {found.estimates.covered.mean():.0%} of the sample"
+        text += f". The figures cover only {found.estimates.covered.mean():.0%} of the sample"
     pending = done.pending.sum()
     return f"Provisional, with {pending:,} pending. {text}." if pending else f"{text}."
 
@@ -90,7 +99,10 @@ def _size(found: Findings) -> str:
 
 def _glance(found: Findings, response: Response) -> Section:
     done, table = found.follow_up, found.table
-    caption = "The corrected figures are those to publish. Brackets hold 95% intervals."
+    caption = "Use the corrected figures"
+    if by_severity(_for_a_funder(list(found.notes)))[0]:
+        caption += ", after reading the warnings below"
+    caption += ". Brackets hold 95% intervals."
     if len(table) > MOST_SHOWN:
         caption += f" These {MOST_SHOWN} of the {len(table)} outcomes have the strongest evidence."
         table = table.loc[found.ranked[:MOST_SHOWN]]
@@ -108,6 +120,7 @@ def _glance(found: Findings, response: Response) -> Section:
     drawn = "all" if done.approached.sum() == done.sought.sum() else "a random"
     waves = f" in {done.wave} waves" * (done.wave > 1)
     ahead = f" {len(done.chances_ahead)} of the planned waves have yet to go out."
+    rests = found.table["per_shift"].max()
     lacked = "did not respond" if done.study.sample.responded else "lacked an outcome"
     section = Section("Summary").table(table[[*ESTIMATES, "finding"]], caption, shown=shown)
     section.text(_size(found), "How large.").text(
@@ -122,8 +135,11 @@ def _glance(found: Findings, response: Response) -> Section:
         "everybody (the covariates). It assumes that non-respondents are otherwise like "
         "respondents, or missing at random. The corrected figures use the non-respondents' own "
         "answers instead."
-        + " They still assume that the contacts who did not answer are like those who did."
-        * bool(done.unanswered),
+        + (
+            " They still assume that those whom the follow-up could not get an answer from are "
+            f"like those who gave one, and up to {rests:.0%} of a figure rests on that."
+        )
+        * bool(rests > 0),
         "The three figures.",
     )
 
@@ -209,7 +225,7 @@ def _waves(found: Findings) -> Section:
             ax.tick_params(labelleft=ax.get_subplotspec().is_first_col())
 
     caption = "The respondents alone, the usual adjustment, and the correction with its interval."
-    section.figure(draw, caption, height=1.5 + 0.2 * done.wave, panels=len(names))
+    section.figure(draw, caption, height=1.7 + 0.2 * done.wave, panels=len(names))
     if done.wave > 1:
         keys = [(name, wave) for name in found.models for wave in range(1, done.wave + 1)]
         values = table.swaplevel().loc[keys]
@@ -243,13 +259,15 @@ def _unanswered(found: Findings, notes: list[str]) -> Section:
             values.update(worst.table.iloc[::2].set_axis(list(worst.ranges)))
             notes += worst.notes
     section.text(
-        f"{done.unanswered:,} of the {done.approached.sum():,} contacts did not answer. Where a "
-        "contact gave no value or could not be reached, the corrected figure takes it to be like "
+        f"{done.unanswered:,} of the {np.sum(done.approached & ~done.ineligible):,} "
+        f"{'eligible ' * bool(done.ineligible.any())}contacts did not answer. Where a "
+        "unit gave no value or could not be reached, the corrected figure takes it to be like "
         "the contacts who answered and have the same covariates. No data can check that. The table "
         "shows how much of each figure rests on it, and how much higher (+) or lower (-) their "
-        "outcomes would have to be to change the finding."
-        + " The worst case gives every unknown answer its lowest value, and then its highest."
-        * bool(bounded)
+        "outcomes would have to be to change the finding. A difference in a share is in "
+        "percentage points."
+        + " The worst case gives every unknown answer in the whole sample its lowest value, and "
+        "then its highest." * bool(bounded)
     )
     shown = found.shown(
         values,

@@ -81,7 +81,7 @@ def rates(response: Response, by: list[str]) -> Section:
         "be ineligible."
         + " RR2 also counts partial answers, which lack an outcome." * int(partial)
         + (
-            f" {joined(names[1 + int(partial) :])} count the cases of unknown eligibility as "
+            f" In {joined(names[1 + int(partial) :])}, the cases of unknown eligibility count as "
             "eligible at the rate seen among the others."
         )
         * int(ineligible)
@@ -136,7 +136,7 @@ def representativeness(response: Response) -> Section:
             for (_, figure), row in table.iloc[:, :-1].iterrows()
         ],
         table.index,
-    ).rename(lambda figure: figure.replace("share ", "% ", 1), level=1)
+    ).rename(lambda figure: figure.replace("share ", "% with ", 1), level=1)
     shown["respondents less whole, in SD"] = ["-" if np.isnan(g) else f"{g:z.2f}" for g in gaps]
     section.table(table, "The covariates in each group", "covariates", shown)
     before, after = indicators["R-indicator"]

@@ -1,0 +1,277 @@
+"""The nonresponse bias report: its figures against other calculations, and its files."""
+
+import html
+import json
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from matplotlib.figure import Figure
+
+import bayes_mnar as bm
+from bayes_mnar.analysis.response import Response, aapor_rates
+from bayes_mnar.cli import main
+from bayes_mnar.report.exports import files_of
+from bayes_mnar.report.page import Page, Section, cell
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
+STATUSES = ["answered", "refused", "no contact", "ineligible", "pending"]
+NASTY = ["=1+1", "<script>a</script>", "[5] 50% & $x_{1}^2 #~ \\input{a} -- `b`", "\u6f22 \u00e9"]
+
+
+def generated(n=1500, seed=1):
+    """A weighted sample in which non-respondents have a higher y, and some respondents skip b."""
+    rng = np.random.default_rng(seed)
+    x, g = rng.normal(size=n), rng.choice(["u", "v"], n)
+    y, b = x + rng.normal(size=n), 1.0 * (rng.random(n) < 0.3)
+    first = rng.random(n) > 1 / (1 + np.exp(0.5 + 0.4 * x - 0.8 * y - 0.6 * (g == "v")))
+    rows = pd.DataFrame({"id": range(n), "x": x, "g": g, "y": y, "b": b, "first": first})
+    rows["w"], rows["chance"] = rng.uniform(1, 4, n), np.where(g == "u", 0.3, 0.6)
+    rows["asked"] = ~first & (rng.random(n) < rows["chance"])
+    status = rng.choice(STATUSES, n, p=[0.7, 0.1, 0.1, 0.05, 0.05])
+    rows["status"] = np.where(rows["asked"], status, "")
+    rows.loc[rng.random(n) < 0.1, "b"] = np.nan
+    return rows
+
+
+def external(rows, formula="y + b ~ x + g", **design):
+    rows = rows.copy()
+    rows.loc[~rows["first"] & (rows["status"] != "answered"), ["y", "b"]] = np.nan
+    left, right = formula.split("~")
+    models = [
+        bm.SelectionModel(
+            f"{name} ~{right}", family="bernoulli" if name == "b" else "normal",
+            survey=bm.Survey(weights="w"),
+        )
+        for name in left.replace("+", " ").split()
+    ]  # fmt: skip
+    design = design or {"approached": "asked", "probability": "chance", "status": "status"}
+    return bm.external_follow_up(models, rows, answered="first", id="id", **design)
+
+
+def words(path):
+    page = path.read_text(encoding="utf-8").partition("<body>")[2]
+    text = html.unescape(re.sub(r"<[^>]*>", " ", page))
+    assert not re.search(r"\binf\b|\bnan\b|\de-\d|r\(x\)|`|\bNone\b", text)
+    return " ".join(text.split())
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return generated()
+
+
+@pytest.fixture(scope="module")
+def follow_up(rows):
+    return external(rows)
+
+
+@pytest.fixture(scope="module")
+def waves(tmp_path_factory):
+    """Two of three planned waves for two outcomes, without a column of who responded."""
+    whole = generated(700)
+    data = whole.assign(y=whole["y"].where(whole["first"]), b=whole["b"].where(whole["first"]))
+    models = [bm.SelectionModel("y ~ x"), bm.SelectionModel("b ~ x", family="bernoulli")]
+    plan = bm.draw_plan(bm.Region({}), data, model=models, id="id", waves=[60, 60, 80], seed=7)
+    answers = whole[["id", "y", "b"]].fillna(0)
+    plan = plan.record(answers.loc[plan.contacts.index]).next_wave()
+    return plan.record(answers.loc[plan.contacts.index[10:]])
+
+
+def test_aapors_formulas():
+    rates = aapor_rates(np.array([500.0, 50, 150, 100, 120, 200]))  # So e is 800 / 1,000.
+    assert list(rates.values()) == pytest.approx([500 / 920, 550 / 920, 500 / 896, 550 / 896])
+
+
+def test_the_rates_equal_a_count_by_hand(rows, follow_up):
+    answered = rows["first"] | (rows["status"] == "answered")
+    code = rows["status"].map({"refused": "R", "no contact": "NC", "ineligible": "X"}).fillna("U")
+    code = code.mask(answered, np.where(rows["b"].isna(), "P", "I"))
+
+    def by_hand(weight, code):
+        n = weight.groupby(code).sum().reindex(["I", "P", "R", "NC", "U", "X"], fill_value=0)
+        e = 1 - n["X"] / n.drop("U").sum()
+        low, high = n.drop("X").sum(), n.drop(["X", "U"]).sum() + e * n["U"]
+        return [n["I"] / low, (n["I"] + n["P"]) / low, n["I"] / high, (n["I"] + n["P"]) / high]
+
+    def two_phase(part):
+        raised = part["w"] / part["chance"] * part["asked"]
+        return part["w"].where(
+            part["first"], raised * part["w"][~part["first"]].sum() / raised.sum()
+        )
+
+    ones, before, response = rows["w"] * 0 + 1, code.where(rows["first"], "U"), Response(follow_up)
+    expected = [
+        *(by_hand(weight, before) for weight in (ones, rows["w"])),
+        *(by_hand(weight * rows["asked"], code) for weight in (ones, two_phase(rows))),
+        *(by_hand(weight, code) for weight in (ones, two_phase(rows))),
+    ]
+    assert response.rates().to_numpy() == pytest.approx(np.array(expected))
+    table = response.by_group(["g"])
+    for level, part in rows.groupby("g"):
+        found = table.loc[("g", level), "both stages, weighted"]
+        assert found == pytest.approx(by_hand(two_phase(part), code[part.index])[1])
+
+
+def test_a_group_without_contacts_keeps_its_rate(rows, follow_up):
+    rates = Response(follow_up).rates(~rows["asked"].to_numpy())["RR2"]
+    assert rates["both stages", "weighted"] == pytest.approx(rates["stage one", "weighted"])
+    assert rates["the contacts alone"].isna().all()
+
+
+def test_without_the_list_of_contacts_each_answer_counts_for_its_multiple(rows):
+    done = external(rows.assign(w=1.0), "y ~ x + g", approached=0.5)
+    table = Response(done).by_group(["g"])
+    for level, part in rows.groupby("g"):
+        expected = (part["first"].sum() + 2 * (part["status"] == "answered").sum()) / len(part)
+        assert table.loc[("g", level), "both stages, weighted"] == pytest.approx(
+            min(expected, 1), abs=0.002
+        )  # The number of contacts is rounded.
+
+
+def test_the_r_indicator_and_the_means_equal_statsmodels(rows, follow_up):
+    terms = sm.add_constant(np.column_stack([rows["x"], rows["g"] == "v"]))
+    family = sm.families.Binomial()
+    chances = sm.GLM(1.0 * rows["first"], terms, family, freq_weights=rows["w"]).fit().fittedvalues
+    spread = sm.stats.DescrStatsW(chances, rows["w"] / rows["w"].mean(), ddof=1).std
+    response = Response(follow_up)
+    before, after = response.r_indicators()["R-indicator"]
+    assert before == pytest.approx(1 - 2 * spread, abs=1e-5) and before < after < 1
+    got = rows[rows["status"] == "answered"]
+    assert response.comparison().loc[("x", "mean"), ["respondents", "recovered"]].tolist() == (
+        pytest.approx(
+            [
+                np.average(rows["x"], weights=rows["w"] * rows["first"]),
+                np.average(got["x"], weights=got["w"] / got["chance"]),
+            ]
+        )
+    )
+
+
+def test_the_report_holds_the_analyses_own_figures(follow_up, tmp_path):
+    totals = {"g": {"u": 1000, "v": 3000}}
+    text = words(bm.write_report(follow_up, tmp_path / "r.html", tables=tmp_path, totals=totals))
+    assert f"Provisional, with {follow_up.pending.sum()} pending. There is evidence of " in text
+    assert "nonresponse bias in y, even after" in text and "too low" in text and "RR4" in text
+    assert "sampling weights (w)" in text and "raked" in text and bm.__version__ in text
+    read = {path.stem: pd.read_csv(path, index_col=0) for path in tmp_path.glob("*.csv")}
+    estimates, test = bm.estimate(follow_up, totals=totals), bm.mnar_test(follow_up).to_frame()
+    for name, source, columns in (
+        ("estimates", estimates.to_frame(), ["respondents", "mar", "estimate", "low", "high"]),
+        ("bias", estimates.to_frame(), ["bias", "bias_low", "bias_high"]),
+        ("bias", test, ["pvalue", "adjusted_pvalue"]),
+        ("sensitivity", estimates.tipping_point(), ["shift", "shift_to_interval"]),
+    ):
+        assert read[name][columns].to_numpy() == pytest.approx(source[columns].to_numpy())
+    worst = bm.bounds(follow_up, outcomes="b").to_frame().iloc[0]
+    assert read["sensitivity"].loc["b", "upper"] == pytest.approx(worst["upper"])
+    flow = read["flow"].set_index("disposition", append=True)["units"]
+    assert flow["Follow-up"].iloc[1:].sum() == flow["Follow-up", "contacted"]
+    left = flow["Stage one", "did not respond"] - flow["Follow-up", "contacted"]
+    assert flow["Not followed up"].sum() == left
+    with pytest.raises(bm.FileError, match="already exists"):
+        bm.write_report(follow_up, tmp_path / "other.html", tables=tmp_path)
+    assert not (tmp_path / "other.html").exists()
+
+
+def test_an_outcome_with_nothing_recovered_keeps_its_row(rows, tmp_path):
+    done = external(rows.assign(b=rows["b"].where(rows["first"])))
+    text = words(bm.write_report(done, tmp_path / "r.html"))
+    assert "not tested" in text and "We tested whether y was missing" in text
+
+
+def test_the_command_reports_each_wave(waves, tmp_path, capsys):
+    plan = waves.save(tmp_path / "plan.json")
+    with pytest.raises(SystemExit, match="0"):
+        main(["report", str(plan), "--tables", str(tmp_path / "tables"), "--json"])
+    text = words(tmp_path / "nonresponse.html")
+    assert json.loads(capsys.readouterr().out)["answer"] in text
+    assert "with the seed 7" in text and "in 2 waves" in text
+    table = pd.read_csv(tmp_path / "tables/waves.csv", index_col=["wave", "outcome"])
+    for wave in (1, 2):
+        expected = bm.estimate(waves.after(wave)).to_frame()["estimate"]
+        assert table.loc[wave, "estimate"].tolist() == pytest.approx(expected.tolist())
+    rates = pd.read_csv(tmp_path / "tables/rates.csv", index_col=[0, 1])
+    assert (rates.loc["both stages", "RR2"] >= rates.loc["stage one", "RR2"]).all()
+
+
+@pytest.mark.slow
+def test_an_external_follow_up_has_the_report_from_the_command_line(rows, tmp_path):
+    known = rows["first"] | (rows["status"] == "answered")
+    rows.assign(y=rows["y"].where(known)).to_csv(tmp_path / "a.csv", index=False)
+    flags = ["--formula", "y ~ x + g", "--answered", "first", "--approached", "asked"]
+    flags += ["--probability", "chance", "--bias-report", str(tmp_path / "r.html"), "--overwrite"]
+    for _ in range(2):
+        with pytest.raises(SystemExit, match="0"):
+            main(["external", str(tmp_path / "a.csv"), *flags, "--tables", str(tmp_path)])
+    assert "nonresponse bias in y" in words(tmp_path / "r.html")
+
+
+@pytest.mark.slow
+def test_the_reports_of_a_plan_and_a_test_take_several_outcomes_and_waves(waves, tmp_path):
+    text = words(bm.write_report(waves.plan, tmp_path / "plan.html"))
+    assert "for y and b Follow up 60 more of" in text and "in wave 2 of 3" in text
+    text = words(bm.write_report(bm.mnar_test(waves), tmp_path / "test.html"))
+    assert "allowing for 2 outcomes and 3 planned looks" in text and "The waves" in text
+
+
+def test_options_that_do_not_apply_are_refused(waves, tmp_path):
+    with pytest.raises(bm.MnarError, match="Pass a follow-up"):
+        bm.write_report(waves.plan, tmp_path / "r.html", by="x")
+    with pytest.raises(bm.DataError, match="no column 'z'"):
+        bm.write_report(waves, tmp_path / "r.html", by="z")
+
+
+def test_users_text_stays_text(rows, tmp_path):
+    done = external(rows.assign(h=np.resize(NASTY, len(rows))), "y ~ x + g")
+    done = replace(done, notes=("<img src=x>",))
+    page = bm.write_report(done, tmp_path / "r.html", tables=tmp_path, by="h").read_text("utf-8")
+    assert "<script" not in page and "<img src=x" not in page
+    assert all(label in html.unescape(page) for label in NASTY)
+    assert set(pd.read_csv(tmp_path / "rates_by_subgroup.csv")["group"]) == {"'=1+1", *NASTY[1:]}
+    assert "\\input" not in (tmp_path / "tables.tex").read_text("utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="needs TeX"
+)
+def test_the_latex_compiles_and_prints_users_text(tmp_path):
+    table = pd.DataFrame({"a_b": [1.0, np.inf, np.nan, 1e-16], "p": 1e-20}, NASTY)
+    page = Page("", "", Section("Summary").table(table, NASTY[2]), (), ())
+    (tmp_path / "t.tex").write_bytes(files_of(page.tables)["tables.tex"])
+    for command in (["pdflatex", "-halt-on-error", "t.tex"], ["pdftotext", "t.pdf"]):
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, input=b"")
+    printed = (tmp_path / "t.txt").read_text("utf-8")
+    assert all(
+        text in printed for text in (NASTY[1], "[5] 50% & $x_{1}^2", "\\input{a} --", "6F22")
+    )
+
+
+def test_cells_have_no_exponents():
+    values = [1.11e-16, 2.5e-5, np.inf, np.nan, 12345, True]
+    expected = ["1.11 \u00d7 10^-16", "0.000025", "no limit", "-", "12,345", "yes"]
+    assert list(map(cell, values)) == expected
+
+
+def test_a_binary_outcome_is_drawn_as_shares(waves):
+    done = waves.of("b")
+    bars = bm.mnar_test(done).plot(Figure().subplots(), kind="outcomes").containers
+    assert sum(bars[0].datavalues) == pytest.approx(100)
+    assert bars[1].datavalues[1] == pytest.approx(100 * np.nanmean(done.values))
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "ordinal"])
+def test_the_check_draws_observed_and_fitted_shares(rows, family):
+    level = np.digitize(rows["y"], [0] if family == "bernoulli" else [0, 1])
+    data = rows.assign(y=pd.Series(level).where(rows["first"]))
+    check = bm.check(bm.SelectionModel("y ~ g", family=family), data)
+    fitted, seen = check.plot_residuals(Figure().subplots()).lines[:2]
+    shares = 100 * (data.dropna(subset="y")["y"] > 0).groupby(data["g"]).mean()
+    assert sorted(seen.get_ydata()) == pytest.approx(sorted(shares))
+    assert fitted.get_ydata() == pytest.approx(seen.get_ydata(), abs=3)
