@@ -1,9 +1,9 @@
 """The commands after the follow-up: `test`, `estimate`, `impute`, `weights` and `external`."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -18,7 +18,7 @@ from bayes_mnar.analysis.totals import TABLE
 from bayes_mnar.analysis.weights.weights import weights
 from bayes_mnar.cli.inputs import done_elsewhere, recorded, stated
 from bayes_mnar.cli.options import EstimateFlags, ExternalFlags, ModelFlags, Reading
-from bayes_mnar.cli.output import emit, say, show, tell
+from bayes_mnar.cli.output import emit, hold_warning, say, show, tell
 from bayes_mnar.errors import FileError, FitError, MnarError, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import load_plan
@@ -26,6 +26,9 @@ from bayes_mnar.files import atomic
 from bayes_mnar.files.reading import frame_of
 from bayes_mnar.files.table import read_table
 from bayes_mnar.inference.targets import outcomes_in
+from bayes_mnar.notes import by_severity
+from bayes_mnar.report.nonresponse import nonresponse_page
+from bayes_mnar.report.page import Page
 from bayes_mnar.report.writing import is_report, result_page, write_page
 
 
@@ -133,6 +136,48 @@ def run_weights(
     emit(record)
 
 
+class HandIn(NamedTuple):
+    """Where the nonresponse bias report and its tables go."""
+
+    report: Path | None
+    tables: Path | None
+    overwrite: bool
+
+    def write(
+        self, follow_up: FollowUp, outcomes: list[str] | None, by: list[str] | None, totals: Any
+    ) -> Page:
+        """Write them, and hold the report's warnings for the end."""
+        assert self.report is not None
+        follow_up = follow_up.with_outcomes(outcomes) if outcomes else follow_up
+        page = cache(lambda: nonresponse_page(follow_up, by or None, totals))
+        written = write_page(page, self.report, self.overwrite, self.tables)
+        tell(f"Wrote {written}{f', and its tables in {self.tables}' * bool(self.tables)}")
+        for note in by_severity(page().notes)[0]:
+            hold_warning(note)
+        return page()
+
+
+def run_report(
+    plan: Path,
+    recovered: Path | None,
+    files: HandIn,
+    reading: Reading,
+    by: list[str] | None,
+    totals: Path | None,
+    outcomes: list[str] | None,
+    data: Path | None,
+    json: bool,
+) -> None:
+    """The command `report`."""
+    done = recorded(load_plan(plan), recovered, reading, data, outcomes)
+    page = files.write(done, outcomes, by, _totals(totals, reading))
+    if json:
+        written = {"report": files.report, "tables": files.tables}
+        emit(written | {"answer": page.answer, "notes": page.notes})
+    else:
+        say(page.answer)
+
+
 def _totals(path: Path | None, reading: Reading) -> pd.DataFrame | None:
     if path is None:
         return None
@@ -147,9 +192,14 @@ def run_external(
     reading: Reading,
     options: dict[str, Any],
     report: Path | None,
+    files: HandIn,
     json: bool,
 ) -> None:
     """The command `external`."""
+    if files.tables and not files.report:
+        raise MnarError("--tables holds the tables of the bias report. Give --bias-report too.")
+    if files.report and (options["method"] or options["alpha"] != 0.05 or wanted.level != 0.95):
+        warn("The bias report uses the default test at the 0.05 level, and 95% intervals.")
     totals = _totals(wanted.totals, reading)
     terms = [*wanted.terms, *(() if totals is None else totals[TABLE[0]].dropna().unique())]
     follow_up = done_elsewhere(data, columns, flags, reading, terms, options["seed"])
@@ -161,6 +211,8 @@ def run_external(
             raise
         estimates = {}
         warn(f"The test stands, but there is no estimate. {error}")
+    if files.report:
+        files.write(follow_up, wanted.outcome, None, totals)
     _present(result, estimates, report, json)
 
 
@@ -248,9 +300,6 @@ def _present(
 
 
 def _reported(result: MnarTest | JointTest, estimates: list[Any], report: Path) -> Path | None:
-    if isinstance(result, JointTest):
-        tell("No report was written, since a report is of one outcome. Name it with --outcome.")
-        return None
     try:
         page = partial(result_page, result, estimates)
         tell(f"Wrote {write_page(page, report, is_report(report))}")

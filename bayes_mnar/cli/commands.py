@@ -194,6 +194,31 @@ def weights(
     run_weights(plan, recovered, out, reading, options, totals, data, overwrite, json)
 
 
+def report(
+    plan: o.PlanFile,
+    recovered: o.Recovered = None,
+    *,
+    reading: o.Reading,
+    out: Annotated[
+        Path | None, Option(help="The HTML file. Default: nonresponse.html beside the plan.")
+    ] = None,
+    tables: o.Tables = None,
+    by: Annotated[
+        list[str] | None, Option(help="A column to give response rates by. Default: covariates.")
+    ] = None,
+    totals: o.Totals = None,
+    outcome: o.Outcomes = None,
+    data: o.Table = None,
+    overwrite: o.Overwrite = False,
+    json: o.Json = False,
+) -> None:
+    """Write the nonresponse bias report."""
+    from bayes_mnar.cli.after_follow_up import HandIn, run_report
+
+    files = HandIn(out or plan.with_name("nonresponse.html"), tables, overwrite)
+    run_report(plan, recovered, files, reading, by, totals, outcome, data, json)
+
+
 def external(
     data: o.Data,
     columns: o.ExternalFlags,
@@ -203,14 +228,20 @@ def external(
     method: o.Method = None,
     alpha: o.Alpha = 0.05,
     seed: o.Seed = None,
-    report: Annotated[Path | None, Option(help="Write an HTML report here.")] = None,
+    report: Annotated[Path | None, Option(help="Write the test's HTML report here.")] = None,
     json: o.Json = False,
+    bias_report: Annotated[
+        Path | None, Option(help="Write the nonresponse bias report here.")
+    ] = None,
+    tables: o.Tables = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Test and estimate from a follow-up that was done without a plan."""
-    from bayes_mnar.cli.after_follow_up import run_external
+    from bayes_mnar.cli.after_follow_up import HandIn, run_external
 
     options = {"method": method, "alpha": alpha, "seed": seed}
-    run_external(data, columns, model, wanted, reading, options, report, json)
+    files = HandIn(bias_report, tables, overwrite)
+    run_external(data, columns, model, wanted, reading, options, report, files, json)
 
 
 def reproduce(
@@ -235,4 +266,17 @@ def reproduce(
     run_reproduction(out, nlsy_rows, options | {"workers": workers, "overwrite": overwrite}, json)
 
 
-COMMANDS = (demo, check, budget, plan, next, test, estimate, impute, weights, external, reproduce)
+COMMANDS = (
+    demo,
+    check,
+    budget,
+    plan,
+    next,
+    test,
+    estimate,
+    impute,
+    weights,
+    report,
+    external,
+    reproduce,
+)

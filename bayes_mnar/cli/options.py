@@ -32,6 +32,7 @@ Method = Annotated[
     Option(help="lrt, score, firth or simulated. Default: lrt, and score under a survey."),
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Tables = Annotated[Path | None, Option(help="A folder for its tables, as CSV and LaTeX.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
 
 
@@ -248,7 +249,7 @@ class Reading:
     sheet: Annotated[str | None, Option(help="The name or number of a workbook's sheet.")] = None
 
 
-_OUTPUTS = ("out", "report", "extended")
+_OUTPUTS = ("bias_report", "tables", "out", "report", "extended")
 """Every other path that a command is given is an input, which it may not replace."""
 
 

@@ -109,8 +109,8 @@ def _estimates(found: Findings) -> list[str]:
         "Items that respondents skipped were taken to be missing at random among the "
         "respondents." * any(study.skipped.any() for study in done.studies),
         "The estimates are for the eligible units." * bool(done.ineligible.any()),
-        f"The estimates cover only the {estimates.covered.sum():,} units that could have been recovered, "
-        "had they been missing." * (not estimates.covered.all()),
+        f"The estimates cover only the {estimates.covered.sum():,} units that could have been "
+        "recovered, had they been missing." * (not estimates.covered.all()),
         f"The weights were raked to the population's totals of {joined(raked)}." * bool(raked),
         f"The analysis allows for {survey_in_words(done.study)}." * bool(done.study.model.survey),
     ]

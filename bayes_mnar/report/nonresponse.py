@@ -21,6 +21,7 @@ from bayes_mnar.plots.boundaries import plot_steps
 from bayes_mnar.report.findings import ESTIMATES, POSSIBLE, Findings
 from bayes_mnar.report.methods import methods
 from bayes_mnar.report.page import Page, Section, cell, joined, p_equals, percent
+from bayes_mnar.report.priors import under_priors
 from bayes_mnar.report.response import flow, rates, representativeness
 from bayes_mnar.report.sections import MOST_SHOWN, estimates_table, looks
 
@@ -38,7 +39,7 @@ def nonresponse_page(follow_up: FollowUp, by: Any = None, totals: Totals = None)
         _answer(found),
         _glance(found, response),
         _for_a_funder(notes),
-        [*sections, methods(found, response)],
+        [*sections, under_priors(found), methods(found, response)],
     )
 
 
