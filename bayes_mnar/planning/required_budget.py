@@ -154,7 +154,7 @@ def required_budget(
     if odds_ratio is not None:
         source = _at_odds_ratio(given, odds_ratio, per := 1.0 if per is None else per)
     elif per is not None:
-        raise DesignError("`per` has a meaning only with odds_ratio= (--odds-ratio).")
+        raise DesignError("per= has a meaning only with odds_ratio= (--odds-ratio).")
     if margin is not None and (
         isinstance(margin, bool) or not (isinstance(margin, Real) and margin > 0)
     ):
