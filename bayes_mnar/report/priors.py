@@ -66,4 +66,4 @@ def under_priors(found: Findings) -> Section:
         "contact's odds of not answering, for one residual standard deviation more of the outcome, "
         "at which the test's verdict would change, or the interval for the bias would reach 0."
     )
-    return section.table(points, "Tipping points on one scale", "tipping points", shown)
+    return section.table(points, "Tipping points on one scale", "tipping_points", shown)
