@@ -68,7 +68,7 @@ def plot_residuals(residuals: Floats, outcome: str, ax: "Axes | None") -> "Axes"
     ax.plot(normal, normal, color=GREY, linewidth=1)
     ax.plot(normal, np.quantile(residuals, shares, method="hazen"), ".", color=BLUE, ms=4)
     ax.set_xlabel("normal quantile")
-    ax.set_ylabel(f"residual of {literal(outcome)} (standard deviations)")
+    ax.set_ylabel(f"residual of {literal(outcome)}\n(standard deviations)")
     return ax
 
 
@@ -85,12 +85,20 @@ def plot_fitted_shares(
     # Of many levels, a few that are evenly spread stay legible.
     rows = np.unique(np.linspace(0, len(above) - 1, len(COLOURS)).round().astype(int))
     for row, colour in zip(rows, COLOURS, strict=False):
-        label = literal(number(levels[row + 1])) + " or above" * int(row + 2 < len(levels))
+        label = literal(f"level {number(levels[row + 1])}") + " or above" * int(
+            row + 2 < len(levels)
+        )
         ax.plot(place, due[row], "_-", color=colour, linewidth=1, ms=14)
         ax.plot(place, seen[row], "o", color=colour, label=label)
-    ax.set(xticks=place, ylim=(0, None), ylabel="respondents (%): dots seen, lines fitted")
+    ax.margins(y=0.15)
+    ax.set(xticks=place, ylim=(0, None), ylabel="share of respondents (%)")
     ax.set_xlabel(f"groups, from the lowest predicted {literal(outcome)} to the highest")
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    ax.legend(
+        title="dots: observed\nlines: fitted",
+        frameon=False,
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+    )
     return ax
 
 
@@ -106,6 +114,7 @@ def plot_recovered_shares(
         if len(levels) <= 8:
             ax.bar_label(bars, fmt="%.1f", fontsize="small")
     ax.set_xticks(place, [literal(number(level)) for level in levels])
+    ax.margins(y=0.1)
     ax.set(xlabel=literal(outcome), ylabel="share of the group (%)")
     _legend_above(ax)
     return ax

@@ -131,7 +131,7 @@ def _comparison(design: Design) -> Section:
         f"needs for the same power. 'se' is the standard error of {design.target}, which has "
         "no limit if some missing units have no chance."
     )
-    table = comparison.table
+    table = comparison.table.filter(regex="^(?!se: )")  # Each outcome's is in the summary.
     if not any(rule.support.sides for rule in rules.values()):
         table = table.drop(columns="rule")
     section.table(table.round(dict.fromkeys(table.columns.drop("se"), 3) | {"saved": 0}))

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 import bayes_mnar as bm
 from bayes_mnar.analysis.response import Response, aapor_rates
 from bayes_mnar.cli import main
+from bayes_mnar.errors import DataError, FileError, MnarError
 from bayes_mnar.report.exports import files_of
 from bayes_mnar.report.page import Page, Section, cell
 
@@ -57,7 +58,7 @@ def external(rows, formula="y + b ~ x + g", **design):
 def words(path):
     page = path.read_text(encoding="utf-8").partition("<body>")[2]
     text = html.unescape(re.sub(r"<[^>]*>", " ", page))
-    assert not re.search(r"\binf\b|\bnan\b|\de-\d|r\(x\)|`|\bNone\b", text)
+    assert not re.search(r"\binf\b|\bnan\b|\de-\d|r\(x\)|`|\bNone\b(?! of)", text)
     return " ".join(text.split())
 
 
@@ -174,7 +175,7 @@ def test_the_report_holds_the_analyses_own_figures(follow_up, tmp_path):
     assert flow["Follow-up"].iloc[1:].sum() == flow["Follow-up", "contacted"]
     left = flow["Stage one", "did not respond"] - flow["Follow-up", "contacted"]
     assert flow["Not followed up"].sum() == left
-    with pytest.raises(bm.FileError, match="already exists"):
+    with pytest.raises(FileError, match="already exists"):
         bm.write_report(follow_up, tmp_path / "other.html", tables=tmp_path)
     assert not (tmp_path / "other.html").exists()
 
@@ -221,9 +222,9 @@ def test_the_reports_of_a_plan_and_a_test_take_several_outcomes_and_waves(waves,
 
 
 def test_options_that_do_not_apply_are_refused(waves, tmp_path):
-    with pytest.raises(bm.MnarError, match="Pass a follow-up"):
+    with pytest.raises(MnarError, match="Pass a follow-up"):
         bm.write_report(waves.plan, tmp_path / "r.html", by="x")
-    with pytest.raises(bm.DataError, match="no column 'z'"):
+    with pytest.raises(DataError, match="no column 'z'"):
         bm.write_report(waves, tmp_path / "r.html", by="z")
 
 
