@@ -21,6 +21,33 @@ METHODS: dict[str, type[NestedTest]] = {
     "simulated": SimulatedTest,
     "score": ScoreTest,
 }
+_MOST_SKEWNESS = 0.25
+"""That of a score with about eight events expected among the recovered units."""
+
+
+class _SkewedScoreTest(RaoScottTest):
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (
+            *super().notes,
+            "The outcome is too rare or skewed for the score test's sandwich variance with this "
+            "many recovered values, so the test takes its Rao-Scott form.",
+        )
+
+
+def _skewness(test: ScoreTest) -> float:
+    """The largest skewness of a term's score under the null hypothesis.
+
+    It depends on who was recovered only through the null fit, so to choose a test by it does not
+    favour either verdict.
+    """
+    if not test.df:
+        return 0.0
+    sample, scores = test.sample, test.scores
+    chance = sample.link.probability(sample.offset + test.null.coefficients @ test.terms)
+    variances = scores.information * test.weights * scores.residuals**2
+    third = variances * test.weights * scores.residuals * (1 - 2 * chance)
+    return float(np.max(np.abs(third.sum(axis=1)) / (variances.sum(axis=1) ** 1.5 + 1e-300)))
 
 
 def method_for(method: str | None, design: SurveyDesign | None) -> str:
@@ -42,8 +69,12 @@ def make_test(
     """The test of the sample's z beside its w. Only a simulated p-value uses the `seed`.
 
     With several outcomes or looks the p-value is read in its `far_tail`, where the score test
-    holds only in its Rao-Scott form.
+    holds only in its Rao-Scott form. So it does for a rare or skewed outcome at any level. The
+    guards, whose z is not the outcome, name no method and keep the plain form.
     """
+    if method == "score" and not far_tail:
+        plain = ScoreTest(sample)
+        return _SkewedScoreTest(sample) if _skewness(plain) > _MOST_SKEWNESS else plain
     method = method_for(method, sample.survey_design)
     if method == "score" and far_tail:
         return RaoScottTest(sample)

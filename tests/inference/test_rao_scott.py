@@ -9,6 +9,7 @@ from bayes_mnar import Survey
 from bayes_mnar.data.survey import design_of
 from bayes_mnar.inference.lrt import BinarySample
 from bayes_mnar.inference.methods import make_test
+from bayes_mnar.inference.score import ScoreTest
 from bayes_mnar.numerics.links import LINKS
 
 
@@ -44,3 +45,19 @@ def test_it_holds_a_small_level_for_a_rare_outcome_where_the_score_test_does_not
         for far in (False, True)
     )
     assert adjusted < 0.005 + 3 * np.sqrt(0.005 / runs) < score
+
+
+def test_a_rare_outcome_raises_no_false_alarms_at_the_usual_level():
+    rng, runs = np.random.default_rng(3), 300
+    samples = [clustered(rng, 600, -2.2, 0.012) for _ in range(runs)]
+    plain, chosen = (
+        np.mean([test(sample).pvalue < 0.05 for sample in samples])
+        for test in (ScoreTest, lambda sample: make_test(sample, "score"))
+    )
+    assert chosen < 0.05 + 3 * np.sqrt(0.05 * 0.95 / runs) < plain
+    assert "Rao-Scott" in make_test(samples[0], "score").notes[-1]
+
+
+def test_a_common_outcome_keeps_the_sandwich_variance():
+    sample = clustered(np.random.default_rng(4), 600, -2.2, 0.7)
+    assert type(make_test(sample, "score")) is ScoreTest
