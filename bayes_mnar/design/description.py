@@ -189,14 +189,19 @@ def _two_digits(value: float) -> str:
 
 
 def _detectable(design: Performance) -> list[str]:
-    if (psi := design.detectable) is None:
+    if not (found := design.detectable_by_sign):
         return []
     if (step := step_of(design.problem.groups[0].terms)) is None:
-        return [f"With power 0.8, the follow-up detects a psi of about {psi:.2g}, of either sign."]
-    return [
-        f"With power 0.8, the follow-up detects a mechanism in which {step.words} multiplies the "
-        f"odds of being missing by about {step.odds_ratio(psi)} or {step.odds_ratio(-psi)}."
-    ]
+        what = "a psi of about " + " or ".join(f"{psi:.2g}" for psi in found)
+    else:
+        what = f"a mechanism in which {step.words} multiplies the odds of being missing by about "
+        what += " or ".join(map(step.odds_ratio, found))
+    parts, psi = [f"With power 0.8, the follow-up detects {what}."], design.problem.groups[0].psi
+    if len(found) == 1 and (psi * found[0] < 0).any():
+        parts.append(
+            "An effect in the other direction is harder to detect, and may be out of reach."
+        )
+    return parts
 
 
 def _prior(design: Performance) -> str:

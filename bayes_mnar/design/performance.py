@@ -30,6 +30,23 @@ from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.empirical import empirical_weights, planning_prior
 from bayes_mnar.sources.varying import VaryingPsi
 
+_FLATTENED = 1.15
+
+
+def _first_detected(sizes: Floats, shortfall: Floats) -> float | None:
+    """The least size of psi that has the noncentrality needed, of which a draw has 1 / `shortfall`.
+
+    Near a draw the noncentrality grows as psi squared. For a bounded outcome it levels off further
+    out, so only the draws about the first crossing count, and a curve that has flattened short of
+    it is not extended.
+    """
+    order, width = np.argsort(sizes), len(sizes) // 10 + 1
+    windows = np.lib.stride_tricks.sliding_window_view(order, width)
+    implied = np.median((sizes * np.sqrt(shortfall))[windows], axis=1)
+    if (reached := np.median(shortfall[windows], axis=1) <= 1).any():
+        return float(implied[reached.argmax()])
+    return float(implied[-1]) if implied[-1] < _FLATTENED * implied[len(implied) // 2] else None
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Performance:
@@ -208,15 +225,21 @@ class Performance:
 
     @property
     def detectable(self) -> float | None:
-        """About the size of psi at which the power is 0.8, from the draws that come nearest.
+        """About the size of psi at which the power is 0.8, for the sign that is harder to detect.
 
-        It is None for scenarios, and for a psi that is not one number. See `detectable_psi`.
+        It is None for scenarios, and for a psi that is not one number. A sign that the draws lack,
+        or whose power levels off below 0.8, does not count. See `detectable_psi`.
         """
+        return max(map(abs, self.detectable_by_sign), default=None)
+
+    @property
+    def detectable_by_sign(self) -> tuple[float, ...]:
+        """The positive and the negative psi with power 0.8, as far as the draws show them."""
         (group, *others), metrics = self.problem.groups, self.problem.metrics(self.rule)
         if others or not self.problem.sampled or group.psi.shape[1] > 1:
-            return None
+            return ()
         if isinstance(self.source, VaryingPsi) or self.problem.others:
-            return None
+            return ()
         grid, survey = np.geomspace(1, 200, 400), group.covariates.survey_design
         powers = power_of(
             grid, 1, self.problem.alpha, survey.degrees_of_freedom() if survey else None
@@ -224,8 +247,12 @@ class Performance:
         if not self.is_one_test:
             powers = power_by_noncentrality(self.problem, self.rule, grid)
         ratio = np.interp(0.8, powers, grid) / np.maximum(metrics["uniform"].to_numpy(), 1e-12)
-        nearest = np.argsort(np.abs(np.log(ratio)))[: len(ratio) // 10 + 1]
-        return float(np.median(np.abs(group.psi[nearest, 0]) * np.sqrt(ratio[nearest])))
+        psi, found = group.psi[:, 0], []
+        for sign in (1, -1):
+            own = (sign * psi > 0) & (self.risk.weights > 0)
+            if own.any() and (size := _first_detected(sign * psi[own], ratio[own])):
+                found.append(sign * size)
+        return tuple(found)
 
     @property
     def c2(self) -> float:

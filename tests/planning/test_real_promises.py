@@ -3,7 +3,10 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import expit, logit
+from scipy.stats import chi2_contingency
 
 import bayes_mnar as bm
 from bayes_mnar.cli import main
@@ -60,6 +63,25 @@ def test_a_budget_under_the_wide_prior_gives_that_under_the_empirical_one(wide, 
 def test_the_detectable_effect_does_not_depend_on_the_prior(wide, plan):
     other = bm.evaluate(wide, bm.Region({}), n_recover=60)
     assert plan.design.random.detectable == pytest.approx(other.detectable, rel=0.05)
+
+
+def test_the_detectable_effect_of_a_rare_outcome_has_its_own_size_in_each_direction():
+    rng = np.random.default_rng(1)
+    events = np.where(rng.random(2500) < 0.35, np.nan, rng.random(2500) < 0.025)
+    rows = pd.DataFrame({"x": rng.normal(size=2500), "y": events})
+    model = bm.SelectionModel("y ~ x", family="bernoulli")
+    posterior = bm.fit(model, rows, draws=100, method="laplace", seed=1)
+    few, many = (bm.evaluate(posterior, bm.Region({}), n_recover=n) for n in (60, 400))
+    # Sixty contacts expect under two events, so even to find none is no evidence.
+    assert len(few.detectable_by_sign) == 1 and "other direction" in few.conclusion()
+    rise, fall = many.detectable_by_sign
+    assert 0 < 1.3 * rise < -fall == many.detectable
+    # The likelihood ratio of the expected two-by-two table, which needs 7.85 for power 0.8.
+    for psi in (rise, fall):
+        shares = expit(logit(rows["y"].mean()) + np.array([0, psi]))
+        table = np.array([shares, 1 - shares]) * [rows["y"].count(), 400]
+        ratio = chi2_contingency(table, correction=False, lambda_=0).statistic
+        assert ratio == pytest.approx(7.85, rel=0.25)
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
