@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from bayes_mnar.cli.commands import COMMANDS
+from bayes_mnar.cli.help_page import GroupedHelp
 from bayes_mnar.cli.options import with_groups
 from bayes_mnar.cli.output import flush_warnings, hold_warning
 from bayes_mnar.errors import MnarError, MnarWarning
@@ -24,7 +25,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in COMMANDS:
-    app.command()(with_groups(command))
+    app.command(cls=GroupedHelp)(with_groups(command))
 
 
 def _show_version(asked: bool) -> None:
