@@ -89,7 +89,15 @@ def test_the_readme_s_example_runs_without_importing_pymc(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
     )
-    assert "Likelihood ratio test for MNAR" in done.stdout and not done.returncode, done.stderr
+    assert not done.returncode, done.stderr
+    assert done.stdout.startswith("There is evidence against missing at random")
+    assert "Estimates for 2 outcomes" in done.stdout and (tmp_path / "nonresponse.html").exists()
+
+
+def test_the_readme_lists_every_page():
+    listed = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Manual")[2]
+    pages = {page.name for page in (ROOT / "docs").glob("*.md")} - {"index.md"}
+    assert {name for name in pages if f"(docs/{name})" not in listed} == set()
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")

@@ -49,7 +49,7 @@ def budget(
         float | None, Option(help="The smallest odds ratio of being missing that matters.")
     ] = None,
     per: Annotated[
-        float | None, Option(help="The rise in the outcome that it is for. Default: 1.")
+        float | None, Option(help="The rise in the outcome that --odds-ratio is for. Default: 1.")
     ] = None,
     effect: Annotated[
         float | None, Option(help="The power is then to detect this effect of --target.")
@@ -87,7 +87,9 @@ def next(
     n_recover: Annotated[
         int | None, Option(help="The size of a wave that was not planned.")
     ] = None,
-    money: Annotated[float | None, Option(help="Or its sum, if the plan has costs.")] = None,
+    money: Annotated[
+        float | None, Option(help="The sum for an unplanned wave, if it has costs.")
+    ] = None,
     store_only: Annotated[
         bool, Option("--store-only", help="Store the answers, and draw no wave.")
     ] = False,
@@ -236,7 +238,7 @@ def external(
     tables: o.Tables = None,
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Test and estimate from a follow-up that was done without a plan."""
+    """Test and estimate from a follow-up without a plan."""
     from bayes_mnar.cli.after_follow_up import HandIn, run_external
 
     options = {"method": method, "alpha": alpha, "seed": seed}

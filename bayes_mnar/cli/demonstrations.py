@@ -33,7 +33,7 @@ _FILES = (
     "generated_recovered.csv",
     "report.html",
     "test_report.html",
-    "bias_report.html",
+    "nonresponse.html",
 )
 _OUTCOMES = ["y", "repeated"]
 _POWER = 0.95

@@ -9,13 +9,14 @@ from bayes_mnar.cli import options as o
 
 _MAIN = {
     "check": "formula id responded",
-    "budget": "auto formula id power margin odds_ratio effect",
+    "budget": "auto formula id power margin odds_ratio per effect",
     "plan": "auto formula id n_recover waves column seed out",
     "next": "store_only n_recover status",
     "test": "outcome margin status report",
     "estimate": "target by limits totals",
     "impute": "out count seed",
     "weights": "out replicates totals trim",
+    "report": "out tables by",
     "external": "formula answered approached id report",
     "reproduce": "out only full",
     "demo": "out c1 seed",
@@ -27,7 +28,7 @@ def _fields(group: type) -> str:
 
 
 _SUBJECTS = {
-    "The budget and its waves": "c1 n_recover money cost per waves spending answer_rate",
+    "The budget and its waves": "c1 n_recover money cost waves spending answer_rate",
     "Who may be contacted": "responded unreachable whole_clusters",
     "The follow-up that was done": _fields(o.ExternalFlags),
     "A survey's design": "weights strata cluster fpc nested lonely",

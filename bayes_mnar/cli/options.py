@@ -146,8 +146,8 @@ class PlanFlags:
     out: Annotated[Path, Option(help="The folder for plan.json, contacts.csv and report.html.")] = (
         Path("plan")
     )
-    c1: Annotated[float | None, Option(help="The share of missing units to contact.")] = None
-    n_recover: Annotated[int | None, Option(help="Or their number.")] = None
+    c1: Annotated[float | None, Option(help="Or the share of missing units to contact.")] = None
+    n_recover: Annotated[int | None, Option(help="The number of missing units to contact.")] = None
     money: Annotated[float | None, Option(help="Or a sum to spend, with --cost (graded).")] = None
     cost: Annotated[str | None, Option(help="The column with each unit's cost.")] = None
     criterion: Annotated[str | None, Option(help="mean, power, efficiency, cvar, maximin, ...")] = (
@@ -179,9 +179,9 @@ class ExternalFlags:
         str, Option(help="The yes-or-no column of who answered at first, or a=had_a,b=had_b.")
     ]
     approached: Annotated[
-        str, Option(help="That of who was then followed up, or their share if the list is lost.")
+        str, Option(help="The column of who was followed up, or their share if it is lost.")
     ]
-    recovered: Annotated[str | None, Option(help="That of who then gave an outcome.")] = None
+    recovered: Annotated[str | None, Option(help="The column of who then gave an outcome.")] = None
     region: Annotated[
         list[str] | None,
         Option(help="NAME=LOW..HIGH (an end may be empty) or NAME=LEVEL. Repeat for more."),

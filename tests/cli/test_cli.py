@@ -164,9 +164,21 @@ def test_bad_input_gives_a_message_and_status_2(run, tmp_path, study1, arguments
 
 def test_the_demo_runs_every_step(run):
     out = run("demo")[0]
-    places = [out.index(f"{step}. THE") for step in range(1, 6)]
+    places = [out.index(f"{step}. THE") for step in range(1, 7)]
     assert places == sorted(places) and "generated" in out and "power 0.95" in out
     assert len(out.splitlines()) <= 60 and "false alarm" not in out
+
+
+def test_the_demo_s_files_repeat_its_test_and_another_demo_replaces_them(run, tmp_path):
+    for seed in (2, 3):
+        options = ["--out", tmp_path, "--c1", 0.06, "--seed", seed, "--overwrite", "--json"]
+        shown = json.loads(run("demo", *options)[0])
+    files = tmp_path / "plan.json", tmp_path / "generated_recovered.csv"
+    again = json.loads(run("test", *files, "--json", "--no-report")[0])
+    assert again["pvalue"] == pytest.approx(shown["pvalue"], rel=1e-6)
+    assert again["recovered"] == shown["n_recover"] and shown["waves"] > 1
+    assert {"statistic", "df", "region", "power", "mean", "generated"} < set(shown)
+    assert "y" in shown["psi"] and (tmp_path / "nonresponse.html").exists()
 
 
 def test_each_warning_is_shown_once_and_the_serious_one_first(run, tmp_path):
