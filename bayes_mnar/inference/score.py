@@ -70,7 +70,7 @@ class ScoreTest(NestedTest):
         if (rest := self.freedom - df + 1) < 1:
             raise FitError(
                 f"Too few clusters: {self.freedom} degrees of freedom cannot test {df} terms. "
-                "Keep fewer terms with the outcome in `missingness`."
+                "Keep fewer terms with the outcome in missingness=."
             )
         return df * self.freedom / rest, rest
 

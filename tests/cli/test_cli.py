@@ -169,12 +169,13 @@ def test_the_demo_runs_every_step(run):
     assert len(out.splitlines()) <= 60 and "false alarm" not in out
 
 
+@pytest.mark.slow
 def test_the_demo_s_files_repeat_its_test_and_another_demo_replaces_them(run, tmp_path):
     for seed in (2, 3):
         options = ["--out", tmp_path, "--c1", 0.06, "--seed", seed, "--overwrite", "--json"]
-        shown = json.loads(run("demo", *options)[0])
+        shown = run("demo", *options)[0]
     files = tmp_path / "plan.json", tmp_path / "generated_recovered.csv"
-    again = json.loads(run("test", *files, "--json", "--no-report")[0])
+    again = run("test", *files, "--json", "--no-report")[0]
     assert again["pvalue"] == pytest.approx(shown["pvalue"], rel=1e-6)
     assert again["recovered"] == shown["n_recover"] and shown["waves"] > 1
     assert {"statistic", "df", "region", "power", "mean", "generated"} < set(shown)
