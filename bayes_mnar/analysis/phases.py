@@ -228,7 +228,8 @@ class Phases:
                 f"{count:,} of the {missing.sum():,} missing units had no chance of follow-up, so "
                 f"nothing is known of them. The estimates cover only the {self.covered.sum():,} "
                 f"units {where}, and not all {len(missing):,}. For the whole study see bounds() or "
-                "the posterior. A design with purpose='both' gives every unit a chance."
+                "the posterior. A design with purpose='both' gives a chance to every unit that "
+                "can be reached and paid for."
             )
         if follow_up.silent:
             notes.append(

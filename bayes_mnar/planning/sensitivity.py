@@ -32,6 +32,7 @@ from bayes_mnar.numerics.workers import progress_bar
 from bayes_mnar.planning.sweep import Variant, sweep
 from bayes_mnar.plots.designs import plot_cross, plot_intervals
 from bayes_mnar.sources.draws import Draws, concatenate
+from bayes_mnar.sources.empirical import empirical_weights, planning_prior
 from bayes_mnar.sources.several import Posteriors
 
 if TYPE_CHECKING:
@@ -282,7 +283,20 @@ def prior_sensitivity(
     every = {**designs, ACROSS: robust}
     power = np.array([design.by_draw["power"] for design in every.values()]) @ weights.T
     cross, table = _design_tables(every, power, variants)
+    if planning_prior(source) == "default":
+        wide = [name for name, variant in variants.items() if "psi" not in variant.priors]
+        notes += [_beside_empirical(name, designs[name]) for name in wide]
     return DesignSensitivity(designs, robust, cross, table, (*notes, *problem.notes))
+
+
+def _beside_empirical(name: str, design: Design) -> str:
+    weights = empirical_weights(design.problem.groups[0].psi, design.risk.weights)
+    own, random = (weights @ each.by_draw["power"].to_numpy() for each in (design, design.random))
+    return (
+        f"Under {name!r} psi has the wide default prior. Real effects are mostly smaller: under "
+        f"the empirical prior that design has power {own:.3f}, against {random:.3f} with random "
+        "recovery."
+    )
 
 
 def _of_several(

@@ -60,6 +60,28 @@ def test_a_budget_under_the_wide_prior_gives_that_under_the_empirical_one(wide, 
     assert count == pytest.approx(own.table.loc["random recovery", "follow-ups"], rel=0.15)
 
 
+def test_a_sensitivity_under_the_wide_prior_gives_the_power_under_the_empirical_one(wide):
+    priors = {"wide": {}, "own": bm.Prior("Normal", mu=0, sigma=0.1)}
+    found = bm.prior_sensitivity(wide, priors, n_recover=60, shape="graded")
+    (note,) = [note for note in found.notes if "empirical" in note]
+    expected = bm.evaluate(wide, bm.Region({}), n_recover=60).empirical_power
+    assert "'wide'" in note
+    assert float(note.split("against ")[1].split()[0]) == pytest.approx(expected, abs=0.02)
+
+
+def test_counts_without_a_long_tail_get_a_standard_error_near_the_true_one():
+    rng = np.random.default_rng(1)
+    counts = (rng.random(2000) < 0.15) * rng.poisson(15, 2000)
+    y = np.where(rng.random(2000) < 0.3, np.nan, counts)
+    model = bm.SelectionModel("y ~ x", family="negative-binomial")
+    rows = pd.DataFrame({"x": rng.normal(size=2000), "y": y})
+    priors = {"psi": bm.Prior("Normal", mu=0, sigma=1e-4)}
+    posterior = bm.fit(model, rows, priors=priors, draws=50, method="laplace", seed=1)
+    # Double sampling of a sixth of the 30% that are missing, completely at random.
+    true = counts.std() * np.sqrt((1 + 0.3 * 5) / 2000)
+    assert bm.evaluate(posterior, bm.Region({}), n_recover=100).se == pytest.approx(true, rel=0.3)
+
+
 def test_the_detectable_effect_does_not_depend_on_the_prior(wide, plan):
     other = bm.evaluate(wide, bm.Region({}), n_recover=60)
     assert plan.design.random.detectable == pytest.approx(other.detectable, rel=0.05)
