@@ -78,7 +78,8 @@ def run_next(
     if sheet is None or plan.waves[-1].answers is not None:
         say(outcome, Text(f"For the results, run:\n  bayes-mnar test {shlex.quote(str(target))}"))
         return
-    both = shlex.join([str(target), str(sheet)])
+    codes = [word for code in reading.status or [] for word in ("--status", code)]
+    both = shlex.join([str(target), str(sheet), *codes])
     say(
         outcome or f"Stored the answers and wave {number} in {target}, and wrote {sheet}.",
         Text(f"Fill in that list, then run:\n  bayes-mnar test {both}\n  bayes-mnar next {both}"),

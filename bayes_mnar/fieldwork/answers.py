@@ -175,6 +175,20 @@ def _by_unit(
             "their status. If such a value only stands for no answer, empty it."
         )
         notes.append(warn(text))
+    held = ~np.isnan(plan.answers.values)
+    if (odd := ~gave & held.any(axis=0) & (codes == Status.REFUSED)).any():
+        text = (
+            f"The ids {listing(ids[odd])} are marked as refusals, but answered in an earlier "
+            "table. Those answers are still used, since an empty cell takes nothing away."
+        )
+        notes.append(warn(text))
+    lacks = np.isnan(values) & ~held & [study.recoverable for study in plan.studies]
+    if (odd := (gave | held.any(axis=0)) & lacks.any(axis=0) & (codes == Status.PENDING)).any():
+        text = (
+            f"The ids {listing(ids[odd])} were pending with only some of their outcomes, and count "
+            "as having answered. Any result is provisional until their other items are settled."
+        )
+        notes.append(warn(text))
     return values, np.where(gave & (codes != Status.RESPONDENT), Status.ANSWERED, codes)
 
 

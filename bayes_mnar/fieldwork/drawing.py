@@ -169,8 +169,8 @@ def drawn_plan(
     notes += unreachable_notes(study, wave.planned, lost)
     if pool.clusters is not None:
         notes.append(
-            f"Whole clusters are drawn, as many as the budget is sure to cover: here {size:,} "
-            "units. A cluster's chance follows the mean rate of its members."
+            f"Whole clusters are drawn, as many as the budget is sure to cover: {size:,} units "
+            "in the first list. A cluster's chance follows the mean rate of its members."
         )
     order = np.zeros(0, dtype=np.int64)
     if not study.model.g.is_logit:

@@ -232,8 +232,9 @@ def _stand_ins(study: Study, share: float, among: Flags, gave: Flags, notes: lis
     chance = np.clip((share - rate) / (1 - rate).clip(1e-9), 1e-6, 1)
     notes.append(
         f"Who was approached in vain is not recorded: {share:.1%} of the non-respondents are taken "
-        f"to have been drawn at random, which makes {in_vain:,}. The test and the estimates do not "
-        "need their names. For the bounds and the tipping points, like units stand in for them."
+        f"to have been drawn at random, which makes {in_vain + gave.sum():,} approached and "
+        f"{in_vain:,} of them in vain. The test and the estimates do not need their names. For the "
+        "bounds and the tipping points, like units stand in for them."
     )
     if not in_vain:
         return gave

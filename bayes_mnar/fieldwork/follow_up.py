@@ -13,7 +13,7 @@ from bayes_mnar.checks.answering import answer_notes
 from bayes_mnar.checks.guards import guard_notes
 from bayes_mnar.data.studies import named
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DesignError, ModelError, for_each, gathered, listing
+from bayes_mnar.errors import DesignError, ModelError, for_each, gathered, listing, warn
 from bayes_mnar.fieldwork.corrections import corrected, rows_of
 from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.drawn import DrawnPlan
@@ -98,6 +98,12 @@ class FollowUp(Recovery, Result):
             A plan that holds all the waves so far with their answers. Its `contacts` are the new.
         """
         if (plan := self._own_plan()).waves[self.wave :]:  # It is in the field already.
+            if n_recover is not None or money is not None:
+                warn(
+                    f"Wave {len(plan.waves)} has been drawn already, with "
+                    f"{plan.waves[-1].selected.sum():,} contacts. This is that list, whatever size "
+                    "was asked for. Record its answers before drawing another."
+                )
             return self.stored_plan()
         rows = self.data if data is None else rows_of(self.ids, as_pandas(data))
         gave, settled, answering = self.answers.codes == Status.ANSWERED, self._settled, None

@@ -205,8 +205,10 @@ def _copied(
         rows = data[list(copied)].take(new).set_axis(new)
         return pd.concat([copied.drop(new, errors="ignore"), rows]).sort_index()
     if len(copied.columns) and len(np.setdiff1d(new, copied.index)):
-        raise DesignError(
+        text = (
             f"The plan holds {listing(copied.columns)} only for the units that it planned to "
-            "contact. Give the study's table too: next_wave(..., data=study) (--data)."
+            "contact, so this list has empty cells there. Look them up by id in the study's table, "
+            "or give that table when a wave is drawn: next_wave(..., data=study) (--data)."
         )
+        notes.append(warn(text, kind=Kind.THIS_WAVE))
     return copied

@@ -87,13 +87,15 @@ def fieldwork_notes(ids: pd.Index, answers: Answers, contacted: Flags) -> list[s
             f"Late answers: {late.sum():,} units gave an outcome but were never selected: "
             f"{listing(ids[late])}. They are kept on record and left out of the analysis, because "
             "the contacts already stand for them. Check the ids. Give the status 'respondent' to "
-            "any that answered before the first wave went out."
+            "any that answered before the first wave went out. If they are a later wave's "
+            "contacts, use the plan that holds that wave."
         )
         notes.append(warn(text))
     if changes := answers.changes:
         shown = (f"{c.column} of id {c.id} from {c.before} to {c.after}" for c in changes[:8])
+        many = "1 answer" if len(changes) == 1 else f"{len(changes):,} answers"
         text = (
-            f"{len(changes):,} answers changed between two tables: {'; '.join(shown)}"
+            f"{many} changed between two tables: {'; '.join(shown)}"
             f"{' and more' * (len(changes) > 8)}. The later ones are used, and both are on record."
         )
         notes.append(warn(text))

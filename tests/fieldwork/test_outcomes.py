@@ -99,6 +99,22 @@ def test_an_outcome_with_nothing_recovered_fails_alone(plan, complete):
         follow_up.of("b")
 
 
+def test_a_pending_contact_with_some_items_is_reported(plan, complete):
+    table = complete.loc[plan.contacts.index, ["id", *OUTCOMES]].assign(status="pending")
+    assert not any("provisional" in note for note in plan.record(table).notes)
+    table.loc[table.index[:3], "b"] = np.nan
+    with pytest.warns(bm.MnarWarning, match="pending with only some of their outcomes"):
+        plan.record(table)
+
+
+def test_the_note_on_a_share_counts_all_who_were_approached(complete):
+    lost = np.flatnonzero(~complete["R1"])
+    done = complete.assign(a=complete["a"].mask(complete.index.isin(lost[30:])))
+    notes = bm.external_follow_up("a ~ x", done, answered="R1", approached=0.5).notes
+    count = round(len(lost) / 2)
+    assert any(f"makes {count} approached and {count - 30} of them in vain" in n for n in notes)
+
+
 def test_unordered_categories_are_one_column_and_an_outcome_each(plan, complete):
     answers = complete[plan.selected]
     party = plan.record(answers).of("party")

@@ -140,12 +140,29 @@ def test_a_stored_plan_of_any_release_can_be_topped_up(request, tmp_path, name):
     plan = bm.load_plan(fixtures / f"plan_{name}.json")
     follow_up = plan.record(bm.read_data(fixtures / f"plan_{name}_recovered.csv", plan))
     if len(plan.copied.columns):
-        with pytest.raises(DesignError, match="data="):
-            follow_up.next_wave(5)
+        with pytest.warns(bm.MnarWarning, match="empty cells.*data="):
+            bare = bm.load_plan(follow_up.next_wave(5).save(tmp_path / "bare.json"))
+        sheet = pd.read_csv(bare.save_contacts(tmp_path / "bare.csv"))
+        assert len(sheet) == 5 and sheet[list(plan.copied)].isna().all(axis=None)
     table = plan.ids.values.to_frame().assign(**dict.fromkeys(plan.copied, "new"))
     later = bm.load_plan(follow_up.next_wave(5, data=table).save(tmp_path / "plan.json"))
     assert len(later.contacts) == 5 and later.n_recover == plan.n_recover + 5
     assert bm.mnar_test(later.record()).pvalue == pytest.approx(bm.mnar_test(follow_up).pvalue)
+
+
+def test_a_size_for_a_wave_that_is_in_the_field_is_not_ignored_in_silence(draw, answers):
+    first = draw(waves=[20, 20])
+    second = first.record(answers(first)).next_wave()
+    with pytest.warns(bm.MnarWarning, match="drawn already, with 20 contacts"):
+        again = second.record(answers(first)).next_wave(50)
+    assert again.contacts.equals(second.contacts)
+
+
+def test_a_refusal_after_an_answer_is_reported(draw, answers):
+    plan = draw(n_recover=30)
+    stored = plan.record(answers(plan)).stored_plan()
+    with pytest.warns(bm.MnarWarning, match="refusals, but answered in an earlier table"):
+        assert stored.record(answers(plan, refused=slice(0, 3))).recovered.sum() == 30
 
 
 def test_dispositions_by_the_users_own_codes(draw, answers):
