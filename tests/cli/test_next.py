@@ -1,6 +1,7 @@
 """The command `next`: waves from files, which may be edited in Excel, repeated or interrupted."""
 
 import json
+import shlex
 
 import pandas as pd
 import pytest
@@ -67,3 +68,13 @@ def test_an_interrupted_run_is_finished_and_not_drawn_again(run, path, study1, m
     drawn = bm.load_plan(out / "plan.json").contacts["id"].tolist()
     assert not run("next", path, *first, "--out", out)["drawn"] and path.read_bytes() == before
     assert pd.read_csv(out / "contacts_wave2.csv")["id"].tolist() == drawn
+
+
+def test_the_commands_that_it_prints_work_with_the_users_own_codes(run, path, study1, capsys):
+    first = filled_in(path.with_name("contacts.csv"), study1[1])
+    with pytest.raises(SystemExit):
+        main(["next", str(path), *map(str, first)])
+    *_, printed = (line for line in capsys.readouterr().out.splitlines() if "mnar next" in line)
+    sheet = path.with_name("contacts_wave2.csv")
+    pd.read_excel(filled_in(sheet, study1[1])[0]).to_csv(sheet, index=False)
+    assert run(*shlex.split(printed)[1:])["status"]["ineligible"] == 2
