@@ -12,8 +12,9 @@ import pandas as pd
 
 from bayes_mnar.notes import Kind, as_note, by_severity
 
+PVALUES = ("p", "pvalue", "adjusted_pvalue", "lack of fit p")
+"""The columns that hold p-values."""
 _WIDTH = 96
-_PVALUES = ("p", "pvalue", "p-value", "adjusted_pvalue")
 _ROUNDING_ERROR = 1e-13
 _BETWEEN_SENTENCES = re.compile(r"(?<=\S\.) (?=[A-Z\d']|psi |lam )")
 
@@ -32,7 +33,7 @@ def number(value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
     if math.isinf(value):
-        return "unbounded"
+        return "no limit"
     if 9999.5 <= abs(value) < 1e15:
         return f"{value:,.0f}"
     if 1e-10 <= abs(value) < 1e-4:
@@ -56,7 +57,7 @@ def cells(table: pd.DataFrame) -> pd.DataFrame:
     least = _ROUNDING_ERROR * min(max(filter(math.isfinite, sizes), default=0), 1000)
 
     def cell(value: Any, column: Any) -> str:
-        if isinstance(value, float) and column in _PVALUES:
+        if isinstance(value, float) and column in PVALUES:
             return pvalue_text(value)
         return number(0.0 if isinstance(value, float) and abs(value) < least else value)
 

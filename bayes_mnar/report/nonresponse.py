@@ -13,14 +13,14 @@ from bayes_mnar.analysis.outcomes import names_in
 from bayes_mnar.analysis.response import STAGES, Response
 from bayes_mnar.analysis.test.several import JointTest
 from bayes_mnar.analysis.totals import Totals
-from bayes_mnar.display import pvalue_text
+from bayes_mnar.display import p_is, pvalue_text
 from bayes_mnar.errors import MnarError
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.notes import Kind, Note, as_note, by_severity, without
 from bayes_mnar.plots.boundaries import plot_steps
 from bayes_mnar.report.findings import ESTIMATES, POSSIBLE, Findings
 from bayes_mnar.report.methods import methods
-from bayes_mnar.report.page import Page, Section, cell, joined, p_equals, percent
+from bayes_mnar.report.page import Page, Section, cell, joined, percent
 from bayes_mnar.report.priors import under_priors
 from bayes_mnar.report.response import flow, rates, representativeness
 from bayes_mnar.report.sections import MOST_SHOWN, estimates_table, looks
@@ -61,12 +61,12 @@ def _answer(found: Findings) -> str:
         names = joined(table.index[table["adjusted_pvalue"] < test.alpha], most=4)
         text = (
             f"There is evidence of nonresponse bias in {names}, even after the usual "
-            f"adjustment for known characteristics ({p_equals(test.pvalue)})"
+            f"adjustment for known characteristics ({p_is(test.pvalue, 3)})"
         ) + ", but it may be a false alarm: see the warning below" * bool(test.doubts)
     else:
         text = (
             f"There is no clear evidence{' so far' * bool(done.chances_ahead)} of nonresponse bias "
-            f"after the usual adjustment for known characteristics ({p_equals(test.pvalue)})"
+            f"after the usual adjustment for known characteristics ({p_is(test.pvalue, 3)})"
         )
     if found.estimates and not found.estimates.covered.all():
         text += f". The figures cover only {found.estimates.covered.mean():.0%} of the sample"
@@ -183,7 +183,7 @@ def _outcomes(found: Findings, notes: list[str]) -> Section:
         section.text(
             "The test asks whether the chance of being missing depends on the outcome itself, "
             f"given the covariates. At the {test.alpha:.3g} level, {test.headline} "
-            f"({p_equals(test.pvalue)}). "
+            f"({p_is(test.pvalue, 3)}). "
             + "That does not show the data to be missing at random: the intervals say how much "
             "bias remains possible. "
             * (not test.rejected)

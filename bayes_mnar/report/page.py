@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.display import number, pvalue_text
+from bayes_mnar.display import PVALUES, number, pvalue_text
 from bayes_mnar.notes import Kind, by_severity
 from bayes_mnar.version import __version__
 
 GENERATOR = '<meta name="generator" content="bayes-mnar'
-_PVALUES = ("p", "pvalue", "adjusted_pvalue", "lack of fit p")
 _TINY_PVALUE = re.compile(r"\bp = (\d(\.\d+)?e-\d+|0(?!\.?\d))")
 
 
@@ -26,8 +25,6 @@ def cell(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
-    if isinstance(value, float) and np.isinf(value):
-        return "no limit"
     text = number(value)
     if not isinstance(value, float) or "e" not in text:
         return text
@@ -40,12 +37,6 @@ def cell(value: Any) -> str:
 def percent(share: float) -> str:
     """A share, to a tenth of a percent."""
     return "-" if np.isnan(share) else f"{share:.1%}"
-
-
-def p_equals(pvalue: float) -> str:
-    """A p-value as a sentence gives it."""
-    text = pvalue_text(pvalue)
-    return f"p {'= ' * text[0].isdigit()}{text}"
 
 
 def joined(names: Iterable[object], last: str = "and", most: int | None = None) -> str:
@@ -95,7 +86,7 @@ class Section:
         shown, rows, above = values if shown is None else shown, [], None
         columns = [
             column.astype(object).map(
-                pvalue_text if heading in _PVALUES and column.dtype == float else cell
+                pvalue_text if heading in PVALUES and column.dtype == float else cell
             )
             for heading, column in shown.items()
         ]

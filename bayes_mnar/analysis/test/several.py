@@ -148,4 +148,6 @@ class JointTest(Verdict):
             "An odds ratio is that of being missing, given the covariates. The adjusted p-values "
             "step down from the largest statistic, and allow for the outcomes' correlation."
         )
+        if len(self.evidence.pvalues) > 1:
+            parts.append("A p-value draws on every look so far, and an interval on the latest.")
         return " ".join(filter(None, [*parts, self._waves()]))
