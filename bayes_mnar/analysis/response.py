@@ -26,6 +26,7 @@ from bayes_mnar.inference.double_sample import scaled
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 STAGES = ("stage one", "the contacts alone", "both stages")
+_MOST_CODES = 60
 
 
 class Disposition(IntEnum):
@@ -146,9 +147,8 @@ class Response:
         """The `rate` in each level or fifth of each of these columns."""
         done, rows = self.follow_up, {}
         for name, column in self._phases.columns(names).items():
-            column = (
-                column if name in done.study.frame else pd.Series(columns.covariate(column, True))
-            )
+            if name not in done.study.frame:  # A few distinct numbers are taken to be codes.
+                column = pd.Series(columns.covariate(column, column.nunique() <= _MOST_CODES))
             codes, labels = _groups(column, np.ones(len(column)))
             for code in np.unique(codes):
                 rates = self.rates(inside := codes == code)[self.rate]

@@ -125,6 +125,10 @@ def test_a_group_without_contacts_keeps_its_rate(rows, follow_up):
     assert rates["the contacts alone"].isna().all()
 
 
+def test_a_further_column_of_measurements_is_cut_into_fifths(follow_up):
+    assert Response(follow_up).by_group(["w"])["units"].tolist() == pytest.approx([300] * 5, abs=1)
+
+
 def test_without_the_list_of_contacts_each_answer_counts_for_its_multiple(rows):
     done = external(rows.assign(w=1.0), "y ~ x + g", approached=0.5)
     table = Response(done).by_group(["g"])
