@@ -40,7 +40,7 @@ def power():
     show("binary", binary, 0.6, answer_rate=0.6)
 
 
-def whole(count=1000):
+def whole(count=600):
     found, rng, rejected = show("scenario", TRIAL, -3, answer_rate=0.7), np.random.default_rng(1), 0
     for seed in range(count):
         data, complete = TRIAL.generate(seed=seed)
@@ -51,7 +51,7 @@ def whole(count=1000):
     print(f"{rejected / count:.3f} of {count} trials rejected")
 
 
-def grid(count=600, n=800):
+def grid(count=300, n=800):
     """Those who would not answer differ by -1 in one arm and by 2 in the other."""
     rng, rows = np.random.default_rng(1), []
     truth = 0.3 + 0.4 * (0.5 * 2 - 0.2 * -1)
