@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.checks.lack_of_fit import LEVEL, lack_of_fit
-from bayes_mnar.checks.recovered_values import value_notes
+from bayes_mnar.checks.recovered_values import Splines, value_notes
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
@@ -59,6 +59,7 @@ def answer_notes(
     """The guards on each outcome's recovered `values`, and on which contacts gave one."""
     by_name = {s.model.outcome: (s, own) for s, own in zip(studies, values, strict=True)}
     of_pattern: dict[bytes, tuple[str, ...]] = {}
+    splines: Splines = {}
 
     def notes(name: str) -> list[str]:
         study, own = by_name[name]
@@ -70,7 +71,7 @@ def answer_notes(
             of_answering = [warn(n) if as_note(n).severity else n for n in of_pattern[pattern]]
         else:
             of_answering = list(of_pattern.setdefault(pattern, answering_notes(study, asked, gave)))
-        return [*value_notes(study, own, study.ids.text, len(studies)), *of_answering]
+        return [*value_notes(study, own, study.ids.text, len(studies), splines), *of_answering]
 
     return gathered(for_each(by_name, notes))
 

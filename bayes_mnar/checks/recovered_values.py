@@ -18,7 +18,10 @@ from bayes_mnar.files import likely_codes
 from bayes_mnar.model.basis import independent_rows, least_squares, whitener
 from bayes_mnar.model.functions import spline_terms
 from bayes_mnar.notes import Kind
-from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.compiled import Flags, Floats, kernel
+
+Splines = dict[tuple[object, ...], Floats]
+"""The latest curved terms, by their rows and columns, which one study's outcomes can share."""
 
 # Miles, pounds, inches, feet, kilojoules, days, months, weeks, minutes, and powers of ten.
 _FACTORS = (1.609, 2.205, 2.54, 3.281, 4.184, 7, 12, 18, 30.4, 38.67, 52, 60, 10, 100, 1000)
@@ -44,6 +47,44 @@ _REMEDY = (
     "look the same, above all under MNAR. Check them at their source, and convert only those that "
     "prove wrong."
 )
+# What MNAR can do to the residuals, and the shares of the values that may be in a second unit.
+_SHIFTS, _WIDTHS = (a.ravel() for a in np.meshgrid(np.linspace(-2, 2, 17), [0.8, 1, 1.2]))
+_SHARES = (0.03, 0.1, 0.25, 0.5)
+
+
+@kernel
+def _densities(score: Floats, slope: Floats, grid: Floats, density: Floats) -> Floats:
+    """The `density` on an even `grid`, with heavy tails added: by value, and by shift and width."""
+    out, last = np.empty((len(score), len(_SHIFTS))), len(grid) - 1
+    scales, steps = 1 / _WIDTHS, last / (grid[-1] - grid[0])
+    for i in range(len(score)):
+        row = out[i]
+        for k in range(len(row)):
+            row[k] = 2e-3 / np.pi / (1 + ((score[i] - _SHIFTS[k]) * scales[k]) ** 2)
+        if abs(score[i]) < 2 * grid[-1]:
+            for k in range(len(row)):
+                at = ((score[i] - _SHIFTS[k]) * scales[k] - grid[0]) * steps
+                if 0 <= at < last:
+                    j = int(at)
+                    row[k] += density[j] + (at - j) * (density[j + 1] - density[j])
+        for k in range(len(row)):
+            row[k] *= scales[k] * (slope[i] + 1e-30)
+    return out
+
+
+@kernel
+def _mixed(plain: Floats, converted: Floats, share: float) -> Floats:
+    """The log likelihood of a mixture, for each column. Four densities at a time stay in range."""
+    total, product = np.zeros(plain.shape[1]), np.ones(plain.shape[1])
+    for i in range(len(plain)):
+        for k in range(len(total)):
+            product[k] *= (1 - share) * plain[i, k] + share * converted[i, k]
+        if i % 4 == 3:
+            for k in range(len(total)):
+                if not 1e-100 < product[k] < 1e100:
+                    total[k] += np.log(product[k])
+                    product[k] = 1.0
+    return total + np.log(product)
 
 
 class _Residuals:
@@ -52,13 +93,13 @@ class _Residuals:
     Zeros are left out, since they are the same in every unit.
     """
 
-    def __init__(self, study: Study, rows: np.ndarray, most: int) -> None:
+    def __init__(self, study: Study, rows: np.ndarray, most: int, splines: Splines) -> None:
         fit = np.flatnonzero(~study.missing & (study.raw != 0))
         is_sample = len(fit) > most
         if is_sample:
             fit = np.random.default_rng(0).choice(fit, most, replace=False)
         self._study, self.is_log, raw, count = study, False, study.raw[fit], len(fit)
-        x = _terms(study, np.concatenate([fit, rows]), count > 200, is_sample)
+        x = _terms(study, np.concatenate([fit, rows]), count > 200, is_sample, splines)
         known, new = np.hsplit(x[independent_rows(x[:, :count])], [count])
         beta, self.spread = least_squares(known, study.y[fit])
         if raw.min() > 0 and not study.model.transform:
@@ -98,29 +139,30 @@ class _Residuals:
         chance = special.bdtrc(len(group) // 2, len(self.rows), min(_THICKENING * share, 1))
         return bool(share > _REAL_TAIL and chance > 1e-3)
 
-    def log_densities(self, raw: Floats, convert: Callable[[Floats], Floats]) -> Floats:
-        """Each value's log density once converted, under each shift and spread that MNAR gives."""
+    def densities(self, raw: Floats, convert: Callable[[Floats], Floats]) -> Floats:
+        """Each value's density once converted, under each shift and spread that MNAR gives."""
         score = self.scores(convert(raw))
         slope = np.abs(self.scores(convert(raw + 1e-6 * (np.abs(raw) + 1e-9))) - score)
-        shift, width = (
-            a.reshape(-1, 1) for a in np.meshgrid(np.linspace(-2, 2, 17), [0.8, 1, 1.2])
-        )
-        score = (score - shift) / width
-        heavy_tails = 2e-3 / (np.pi * (1 + score**2))
-        density = np.interp(score, self._grid, self._density, 0, 0) + heavy_tails
-        return np.log(density / width * (slope + 1e-30))
+        return _densities(score, slope, self._grid, self._density)
 
 
-def _terms(study: Study, rows: np.ndarray, curved: bool, is_sample: bool) -> Floats:
+def _terms(
+    study: Study, rows: np.ndarray, curved: bool, is_sample: bool, splines: Splines
+) -> Floats:
     """The regression's terms at some rows, with what else that regression needs."""
     # The fit to everyone comes first, and so speaks for rare levels that a sample lacks.
     parts = [study.regression.fitted[None, rows]] * is_sample + [study.units.x[:, rows]]
     if curved:  # A curve that the regression misses would look like another unit where it is steep.
-        parts.append(spline_terms(study.frame, 4, rows))
+        if (key := (rows.tobytes(), *study.frame)) not in splines:
+            splines.clear()
+            splines[key] = spline_terms(study.frame, 4, rows)
+        parts.append(splines[key])
     return np.vstack(parts)
 
 
-def value_notes(study: Study, values: Floats, ids: pd.Index, outcomes: int = 1) -> tuple[str, ...]:
+def value_notes(
+    study: Study, values: Floats, ids: pd.Index, outcomes: int = 1, splines: Splines | None = None
+) -> tuple[str, ...]:
     """Warn of recovered values that look like codes or slips, which the test would call MNAR.
 
     The more `outcomes` a study has, the fewer respondents serve each one's regression.
@@ -137,10 +179,8 @@ def value_notes(study: Study, values: Floats, ids: pd.Index, outcomes: int = 1) 
         )
     plain = np.where(coded, np.nan, values)
     warnings = [*map(warn, [*notes, *_heap_notes(study, plain)])]
-    return (
-        *warnings,
-        *_unit_notes(study, plain, ids, max(_MOST_RESPONDENTS // outcomes, _LEAST_RESPONDENTS)),
-    )
+    most = max(_MOST_RESPONDENTS // outcomes, _LEAST_RESPONDENTS)
+    return (*warnings, *_unit_notes(study, plain, ids, most, {} if splines is None else splines))
 
 
 def _heap_notes(study: Study, values: Floats) -> list[str]:
@@ -179,7 +219,9 @@ def _favour(value: float, observed: Floats, recovered: Floats) -> float:
     return max(float(np.mean(ours <= reach) / np.mean(theirs <= reach)), 1.0)
 
 
-def _unit_notes(study: Study, values: Floats, ids: pd.Index, most: int) -> list[str]:
+def _unit_notes(
+    study: Study, values: Floats, ids: pd.Index, most: int, splines: Splines
+) -> list[str]:
     """Warn of recovered `values` in other units: all of them, some of them, or a stray one."""
     if study.model.levels is not None:
         return []
@@ -188,7 +230,7 @@ def _unit_notes(study: Study, values: Floats, ids: pd.Index, most: int) -> list[
     # Ratings and small counts have no other unit, and too few values for a density.
     if len(rows) >= _FEWEST and len(np.unique(known)) > max(_DISTINCT, 2 * len(study.units.x)):
         with np.errstate(all="ignore"):
-            residuals = _Residuals(study, rows, most)
+            residuals = _Residuals(study, rows, most, splines)
             raw, named = values[residuals.rows], ids[residuals.rows]
             found, evidence = _all_differ(residuals, raw) or _some_differ(residuals, raw, named)
         if evidence > _CLEAR:
@@ -213,7 +255,7 @@ def _all_differ(residuals: _Residuals, raw: Floats) -> tuple[str, float] | None:
     """What all the values are, if not in the respondents' units, and the evidence for it."""
 
     def fit(convert: Callable[[Floats], Floats]) -> float:
-        return float(residuals.log_densities(raw, convert).sum(axis=1).max())
+        return float(np.log(residuals.densities(raw, convert)).sum(axis=0).max())
 
     middle = abs(np.median(residuals.scores(raw)))
 
@@ -239,20 +281,20 @@ def _some_differ(residuals: _Residuals, raw: Floats, ids: pd.Index) -> tuple[str
     scores = residuals.scores(raw)
     if np.sum(np.abs(scores) > 3) < 2:
         return "", 0.0
-    plain = residuals.log_densities(raw, np.asarray)
-    alone, found = (own := plain.sum(axis=1)).max(), ("", 0.0)
+    plain = residuals.densities(raw, np.asarray)
+    alone, found = np.log(plain).sum(axis=0).max(), ("", _POSSIBLE)
     for name, convert in _CONVERSIONS.items():
         if (far := residuals.tells_apart(raw, convert) & (np.abs(scores) > 3)).sum() < 2:
             continue
-        odds = residuals.log_densities(raw, convert) - plain
-        ratio = np.exp(odds)
-        for share in (0.03, 0.1, 0.25, 0.5):
-            total = own + np.log(1 - share + share * ratio).sum(axis=1)
-            other = odds[total.argmax()] + special.logit(share) > 0
+        converted = residuals.densities(raw, convert)
+        for share in _SHARES:
+            total = _mixed(plain, converted, share)
+            if not total[best := total.argmax()] - alone > found[1]:
+                continue
+            other = share * converted[:, best] > (1 - share) * plain[:, best]
             # A second unit is a group apart, where MNAR only thickens a tail.
             apart = np.sum(far[other]) > max(other.sum() / 2, 1)
-            better = total.max() - alone > found[1]
-            if better and apart and not residuals.is_own_tail(scores[other]):
+            if apart and not residuals.is_own_tail(scores[other]):
                 text = (
                     f"{other.sum():,} recovered values, those of ids {listing(ids[other])}, would "
                     f"fit the others if they were {name}"

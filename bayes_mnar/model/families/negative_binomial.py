@@ -56,6 +56,24 @@ def _weights(of_each: Floats, of_zero: Floats, y: Floats, factors: Floats, at: I
     return out
 
 
+@kernel
+def _small_quantiles(share: Floats, shape: Floats, mean: Floats) -> Floats:
+    """Quantiles by adding up the probabilities from 0, and NaN where that is slow or inexact."""
+    out = np.full(len(share), np.nan)
+    for i in range(len(share)):
+        if not (0 < share[i] < 1 - 1e-9 and mean[i] < 500):
+            continue
+        ratio = mean[i] / (mean[i] + shape[i])
+        total = mass = math.exp(-shape[i] * math.log1p(mean[i] / shape[i]))
+        for count in range(2000):
+            if total >= share[i]:
+                out[i] = count
+                break
+            mass *= ratio * (shape[i] + count) / (count + 1)
+            total += mass
+    return out
+
+
 class NegativeBinomialLaw(LogLinkLaw):
     """Negative binomial distributions. Their nodes come from one list of counts."""
 
@@ -69,9 +87,14 @@ class NegativeBinomialLaw(LogLinkLaw):
         return 1 / np.log1p(self.shape / self.mean)
 
     def quantile(self, share: Floats) -> Floats:
-        from scipy import stats
+        parts = np.broadcast_arrays(share, self.shape, self.mean)
+        share, shape, mean = (np.array(part, dtype=float).ravel() for part in parts)
+        counts = _small_quantiles(share, shape, mean)
+        if (at := np.isnan(counts)).any():
+            from scipy import stats
 
-        return stats.nbinom.ppf(share, self.shape, self.shape / (self.shape + self.mean))
+            counts[at] = stats.nbinom.ppf(share[at], shape[at], shape[at] / (shape + mean)[at])
+        return counts.reshape(parts[0].shape)
 
     def sample(self, rng: np.random.Generator) -> Floats:
         rate = rng.standard_gamma(self.shape, self.eta.shape) * self.mean / self.shape
