@@ -11,7 +11,7 @@ from bayes_mnar.errors import DesignError
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.terms import Units
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.sources.draws import Draws
 
 MOST_ROWS, _ROUGH_ROWS = 20_000, 2_500
@@ -41,17 +41,22 @@ def by_covariates(draws: Draws, budget: Budget) -> bool:
     return all(part is None for part in own) and not callable(budget.answer_rate)
 
 
-def merged(frame: pd.DataFrame, probability: Floats) -> tuple[pd.DataFrame, Floats]:
-    """The first of each set of equal rows, with the probability of them all."""
-    if not frame.shape[1]:
-        return frame.iloc[:1], probability.sum(keepdims=True)
+def kinds_of(frame: pd.DataFrame, *others: Floats) -> tuple[Integers, Integers]:
+    """The first of each set of rows that are equal, in any `others` too, and each row's set."""
     kind = np.zeros(len(frame), dtype=np.int64)
-    for _, column in frame.items():
+    for column in (*(column for _, column in frame.items()), *others):
         codes, values = pd.factorize(column, use_na_sentinel=False)
         kind, kinds = pd.factorize(kind * len(values) + codes)
         if len(kinds) == len(frame):
-            return frame, probability
-    first = np.unique(kind, return_index=True)[1]
+            return kind, kind
+    return np.unique(kind, return_index=True)[1], kind
+
+
+def merged(frame: pd.DataFrame, probability: Floats) -> tuple[pd.DataFrame, Floats]:
+    """The first of each set of equal rows, with the probability of them all."""
+    first, kind = kinds_of(frame)
+    if len(first) == len(frame):
+        return frame, probability
     return frame.take(first), np.asarray(np.bincount(kind, probability), dtype=float)
 
 

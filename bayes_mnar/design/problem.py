@@ -14,7 +14,7 @@ from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.criteria import exact_criteria, power_of
 from bayes_mnar.design.moments import node_weights
 from bayes_mnar.design.outcomes import contact_chances, draws_others, importance_of, targets_of
-from bayes_mnar.design.points import MANY, MOST_ROWS, Points, by_covariates, quadrature
+from bayes_mnar.design.points import MANY, MOST_ROWS, Points, by_covariates, kinds_of, quadrature
 from bayes_mnar.design.request import Request
 from bayes_mnar.design.standard_error import target_of
 from bayes_mnar.errors import DesignError, FitError, listing
@@ -86,6 +86,13 @@ def group_metrics(
         w = np.vstack([w, points.units.x])
         w = spanning(w, points.mass / group.n) @ w
     uneven = _Unevenness(group, points) if survey or group.variation else None
+    units, mass, kind = points.units, points.mass, None
+    if survey is not None and group.origin is None:
+        # Weights and clusters tell equal rows apart only once their information is known.
+        first, kinds = kinds_of(frame, rate.round(12), cost, answering)
+        if len(first) < len(frame):
+            units, mass, kind = units.take(first), np.bincount(kinds, mass), kinds
+            w, rate, cost, answering = (a.take(first, -1) for a in (w, rate, cost, answering))
     out, efficiency, effective = (
         np.empty((len(group), 5)),
         np.ones(len(group)),
@@ -94,15 +101,17 @@ def group_metrics(
 
     def fill(batch: tuple[Integers, Nodes]) -> None:
         at, nodes = batch
-        by_point = np.empty((len(at) * (uneven is not None), 2, len(frame)))
+        by_point = np.empty((len(at) * (uneven is not None), 2, len(units)))
         out[at] = exact_criteria(
-            link.code, w, points.mass, rate, floor, cost, answering, spend[at],
+            link.code, w, mass, rate, floor, cost, answering, spend[at],
             nodes.eta, nodes.signal, node_weights(nodes), by_point,
         )  # fmt: skip
+        if kind is not None:
+            by_point = (by_point / mass).take(kind, axis=2) * points.mass
         if uneven is not None:
             efficiency[at], effective[at] = uneven.summed(at, by_point)
 
-    batches = group.nodes(points.units, rough=rough)
+    batches = group.nodes(units, rough=rough)
     list(run_tasks(fill, batches, workers=None if len(group) * len(frame) > 50_000 else 1))
     noncentrality, information, eligible, contacted, answered = out.T
     if np.isnan(out).any():
@@ -375,7 +384,7 @@ class Problem:
         if "missing" not in self.shared:
             totals = []
             for group in self.groups:
-                points = quadrature(group, EVERYONE, merge=by_covariates(group, self.budget))
+                points = quadrature(group, EVERYONE, merge=group.origin is None)
                 chance = group.missing_probability(points.units, rough=self._rough(group))
                 totals.append(chance @ points.mass)
             self.shared["missing"] = totals
