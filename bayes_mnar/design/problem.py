@@ -16,13 +16,13 @@ from bayes_mnar.design.moments import node_weights
 from bayes_mnar.design.outcomes import contact_chances, draws_others, importance_of, targets_of
 from bayes_mnar.design.points import MANY, MOST_ROWS, Points, by_covariates, kinds_of, quadrature
 from bayes_mnar.design.request import Request
-from bayes_mnar.design.standard_error import target_of
+from bayes_mnar.design.standard_error import capped_notes, target_of
 from bayes_mnar.errors import DesignError, FitError, listing
 from bayes_mnar.model import theory
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.outcomes import Nodes
 from bayes_mnar.model.region import EVERYONE, Rule
-from bayes_mnar.notes import Kind, Note, without
+from bayes_mnar.notes import Kind, Note, as_note, without
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.sources.draws import Draws, concatenate, draws_of
@@ -234,7 +234,8 @@ class Problem:
         if request.target is not None:
             target_of(parts[0], request.target)
         joined = tuple(map(concatenate, groups))
-        return cls(joined, spread, labels, origin, request).affordable()
+        notes = tuple(dict.fromkeys(note for part in parts for note in capped_notes(part)))
+        return cls(joined, spread, labels, origin, request, notes).affordable()
 
     @classmethod
     def _of_several(cls, source: Posteriors, weights: Any, request: Request) -> "Problem":
@@ -256,7 +257,8 @@ class Problem:
             )
         if isinstance(request.importance, str):
             parts.sort(key=lambda part: not part.importance)
-        return replace(parts[0], others=tuple(parts[1:]))
+        named = (note for part in parts[1:] for note in part.notes if as_note(note).outcomes)
+        return replace(parts[0], others=tuple(parts[1:]), notes=(*parts[0].notes, *named))
 
     @cached_property
     def outcomes(self) -> tuple["Problem", ...]:

@@ -18,6 +18,7 @@ from bayes_mnar.model.basis import Basis, require_independent
 from bayes_mnar.model.families.log_link import LogLink
 from bayes_mnar.model.families.negative_binomial import NegativeBinomial
 from bayes_mnar.model.terms import Units, require_finite
+from bayes_mnar.notes import Note, Severity
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.draws import Draws
 
@@ -72,6 +73,33 @@ def _observed_dispersion(study: Study) -> float:
     ratio = np.log(squares.sum() / fitted.sum())
     error = np.linalg.norm(squares / squares.sum() - fitted / fitted.sum())
     return float(np.exp(np.sign(ratio) * max(abs(ratio) - 2 * error, 0.0)))
+
+
+def capped_notes(draws: Draws) -> tuple[str, ...]:
+    """A note, if the caps here and in `planning_draws` alter what a design expects.
+
+    They do if they take a tenth off the sum of the squared means, in one draw of twenty.
+    """
+    study = draws.study
+    if study is None or draws.origin or not isinstance(draws.model.outcome_family, LogLink):
+        return ()
+    beta = draws.beta[draws.spaced(max(min(2_000_000 // len(study), 100), 10))]
+    usual = np.quantile(beta @ draws.typical_units.x, 0.9, axis=1, keepdims=True)
+    largest = np.inf if draws.most_log_mean is None else draws.most_log_mean
+    excess = beta @ study.units.x - np.minimum(usual + np.log(_REACH), largest)
+    capped, squares = excess > 0, np.exp(2 * excess.clip(-100, 100))
+    matters = np.minimum(squares, 1).sum(axis=1) < 0.9 * squares.sum(axis=1)
+    if matters.mean() < 0.05:
+        return ()
+    rows = study.labels[capped[matters].any(axis=0)]
+    text = (
+        f"Under some draws the model gives {draws.model.outcome!r} a far larger mean in rows "
+        f"{listing(rows, 4)} than in the others, as a category with few respondents or an extreme "
+        "covariate can. Planning capped those means. If they are real, those units get too small a "
+        "chance and the predicted standard error is too small. Merge rare categories, or transform "
+        "the covariate. The test and the estimates use no cap."
+    )
+    return (Note(text, severity=Severity.WARNING, outcomes=[draws.model.outcome]),)
 
 
 def _integrated(draws: Draws, units: Units, target: Target) -> OutcomeMoments:

@@ -52,3 +52,18 @@ def test_designs_are_those_of_the_unmerged_rows(tied, options, monkeypatch):
         monkeypatch.setattr(f"bayes_mnar.design.{module}.merged", lambda *both: both)
     for one, other in zip(quick, results(), strict=True):
         assert one.to_numpy() == pytest.approx(other.to_numpy(), rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
+def test_merging_a_surveys_equal_rows_changes_no_criterion(monkeypatch):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.integers(5, size=600), "weight": rng.integers(1, 4, 600)})
+    data["psu"], data["y"] = np.arange(600) // 4, 1.0 * (rng.random(600) < 0.2 + data["x"] / 9)
+    data["y"] = data["y"].mask(rng.random(600) < 0.3)
+    model = bm.SelectionModel("y ~ x", family="bernoulli", survey=bm.Survey("weight", None, "psu"))
+    source = bm.fit(model, data, draws=25, chains=1, seed=1)
+    design = bm.robust_design(source, n_recover=50, shape="graded", purpose="estimate")
+    apart = np.arange(600), np.arange(600)
+    monkeypatch.setattr("bayes_mnar.design.problem.kinds_of", lambda *_: apart)
+    for name, values in design.problem.compute(design.rule).items():
+        np.testing.assert_allclose(design.problem.metrics(design.rule)[name], values, 1e-6, 1e-8)

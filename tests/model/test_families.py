@@ -15,6 +15,7 @@ from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.data.study import read_study
 from bayes_mnar.errors import DataError, ModelError
+from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
 
 FAMILIES = ["bernoulli", "negative_binomial", "ordinal", "gamma", "hurdle_gamma", "normal_spread"]
 pytestmark = pytest.mark.filterwarnings("ignore:Lack of fit")
@@ -274,3 +275,11 @@ def test_the_pymc_model_has_the_same_density(name, missingness, link):
     point = [np.random.default_rng(3).normal(0, 0.1, v.type.shape) for v in pymc.value_vars]
     density, values = pytensor.function(pymc.value_vars, outputs, mode=mode)(*point)
     assert density == pytest.approx(JointLikelihood(observed).total(values[None])[0], abs=2e-3)
+
+
+def test_negative_binomial_quantiles_are_scipys():
+    rng, shape = np.random.default_rng(1), np.array([[0.02], [0.7], [5.0], [1e4]])
+    law = NegativeBinomialLaw(rng.uniform(-8, 8, (4, 500)), shape)
+    share = np.hstack([rng.random((4, 498)), np.tile([0.0, 1.0], (4, 1))])
+    expected = stats.nbinom.ppf(share, shape, shape / (shape + law.mean))
+    np.testing.assert_array_equal(law.quantile(share), expected)

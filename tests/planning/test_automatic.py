@@ -89,3 +89,15 @@ def test_groups_without_respondents_do_not_upset_the_power_under_any_draw():
     small = found[found["wald"] < 20]  # Where the two forms of the noncentrality nearly agree.
     assert len(small) > 50
     assert small["uniform"].to_numpy() == pytest.approx(small["wald"], rel=0.25, abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
+def test_a_cap_on_absurd_means_is_noted_only_where_it_matters(plan):
+    assert not [note for note in plan.notes if "capped" in note]
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.normal(size=600), "score": rng.normal(size=600)})
+    data["cost"] = rng.gamma(2, np.exp(data["x"] / 2))
+    data.loc[:199, ["score", "cost"]], data.loc[7, "x"] = np.nan, 15.0
+    made = bm.auto_plan(data, "score + cost ~ x", family={"cost": "gamma"}, n_recover=50, seed=1)
+    (note,) = (note for note in made.notes if "capped" in note)
+    assert "'cost'" in note and "rows 7" in note and "capped" in str(made)
