@@ -17,7 +17,7 @@ import pandas as pd
 
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.data import columns
-from bayes_mnar.design.performance import _groups
+from bayes_mnar.design.performance import grouped
 from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.frames import NOT_RECORDED
@@ -149,7 +149,7 @@ class Response:
         for name, column in self._phases.columns(names).items():
             if name not in done.study.frame:  # A few distinct numbers are taken to be codes.
                 column = pd.Series(columns.covariate(column, column.nunique() <= _MOST_CODES))
-            codes, labels = _groups(column, np.ones(len(column)))
+            codes, labels = grouped(column, np.ones(len(column)))
             for code in np.unique(codes):
                 rates = self.rates(inside := codes == code)[self.rate]
                 rows[name, labels[code].removeprefix("= ")] = {

@@ -366,7 +366,7 @@ def favoured(
     """
     parts, overall = {}, missing @ probability / missing.sum()
     for name, column in frame.items():
-        codes, labels = _groups(column, missing)
+        codes, labels = grouped(column, missing)
         count = np.bincount(codes, missing, len(labels))
         contacts = np.bincount(codes, missing * probability, len(labels))
         table = pd.DataFrame({"missing": count, "contacts": contacts}, index=labels)[count > 0]
@@ -393,13 +393,13 @@ def in_words(table: pd.DataFrame) -> str:
     )
 
 
-def _groups(column: pd.Series, missing: Floats) -> tuple[np.ndarray, list[str]]:
+def grouped(column: pd.Series, missing: Floats) -> tuple[np.ndarray, list[str]]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), [
             level if level == NOT_RECORDED else f"= {level}" for level in column.cat.categories
         ]
     if (gap := column.isna().to_numpy()).any():
-        known, labels = _groups(column[~gap], missing[~gap] + 1e-12) if (~gap).any() else (0, [])
+        known, labels = grouped(column[~gap], missing[~gap] + 1e-12) if (~gap).any() else (0, [])
         codes = np.full(len(column), len(labels))
         codes[~gap] = known
         return codes, [*labels, NOT_RECORDED]

@@ -14,6 +14,7 @@ from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.follow_up import FollowUp, Outcome
 from bayes_mnar.fieldwork.sampling import order_with
 from bayes_mnar.fieldwork.waves import Answers
+from bayes_mnar.files import likely_codes
 from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.compiled import Flags
 from bayes_mnar.numerics.workers import stream
@@ -41,6 +42,7 @@ def join(
     notes += fieldwork_notes(plan.ids.text, answers, contacted)
     asked = contacted & (answers.codes != Status.INELIGIBLE)
     notes += answer_notes(studies, values, asked, answers.codes == Status.PENDING)
+    notes += _stored_code_notes(plan)
     of_design = without(plan.expected["notes"], Kind.OVERFITTING)
     kept = [n for n in without(plan.notes, Kind.CHOICE, Kind.THIS_WAVE) if n not in of_design]
     follow_up = FollowUp.of_outcomes(
@@ -49,6 +51,22 @@ def join(
         notes=(*kept, *answers.notes, *notes), seed=plan.seed, plan=plan, wave=number,
     )  # fmt: skip
     return follow_up if answers.codes[contacted].any() else follow_up.with_values()
+
+
+def _stored_code_notes(plan: DrawnPlan) -> list[str]:
+    """Likely codes among the respondents' outcomes, of which an earlier release did not warn."""
+    if any("missing code" in note for note in plan.notes):
+        return []
+    return [
+        warn(
+            f"The plan holds the values {listing(f'{code:g}' for code in codes)} for respondents' "
+            f"{study.model.outcome!r}. They look like missing codes, and are used as outcomes. If "
+            "they are codes, read the study with them declared (missing_codes, --missing-code), "
+            "and analyse it with external_follow_up (bayes-mnar external)."
+        )
+        for study in plan.studies
+        if (codes := likely_codes(study.raw))
+    ]
 
 
 def _waves_answered(plan: DrawnPlan, answers: Answers) -> tuple[int, list[str]]:

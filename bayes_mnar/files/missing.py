@@ -158,7 +158,9 @@ def _lone_nine(levels: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """An 8 or 9 above a short rating scale. Counts thin out instead, and end in rare values."""
     codes = np.isin(levels, (8, 9))
     scale = levels[~codes & (levels >= 0)]
-    if 9 not in levels or len(scale) < 2 or scale[-1] > 5 or (scale % 1).any():
+    # One 8 may be a count's outlier. Five of them, with no 6 or 7, are a heap.
+    is_code = 9 in levels or counts[levels == 8].sum() >= 5
+    if not is_code or len(scale) < 2 or scale[-1] > 5 or (scale % 1).any():
         return np.zeros_like(codes)
     return codes & (counts[levels == scale[-1]][0] >= max(5, counts.sum() / 20))
 

@@ -203,11 +203,13 @@ def _frame(
         if role in _VERBATIM:
             read = _VERBATIM[role](column, absent)
         else:
-            values = Values(column, absent, convention)
+            named = grid.value_labels.get(position, {})
+            odd = [code for code, label in named.items() if labels.means_no_answer(label)]
+            values = Values(column, absent, convention, odd if role != "categorical" else ())
             read = _DATA[role](values)
             if values.mark == "," and read.dtype == float:
                 with_comma.append(name)
-            if named := grid.value_labels.get(position):
+            if named:
                 _note_labels(values, named, role)
                 if everything or role in _OUTCOME:
                     _note_skips(column, named, _codes(grid, position, codes[name], decimal))

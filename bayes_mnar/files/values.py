@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import compress
 
 import numpy as np
@@ -152,9 +152,14 @@ class Values:
     """A column of data: which of its distinct cells are missing, and which are numbers."""
 
     def __init__(
-        self, column: Column, codes: missing.Codes, convention: numerals.Convention
+        self,
+        column: Column,
+        codes: missing.Codes,
+        convention: numerals.Convention,
+        labelled: Collection[Cell] = (),
     ) -> None:
-        self.column, self._convention = column, convention
+        """The codes that are `labelled` as no answer have a warning of their own."""
+        self.column, self._convention, self._labelled = column, convention, labelled
         self.absent = column.among(MARKERS)
         if codes.words:
             self.absent |= column.among(
@@ -283,7 +288,7 @@ class Values:
         return "." in convention.elsewhere() or (in_order and convention.separator == ",")
 
     def _flag_codes(self, values: np.ndarray, read_as: str) -> None:
-        if found := likely_codes(values):
+        if found := [code for code in likely_codes(values) if code not in self._labelled]:
             self.column.notes.coded.append(self.column.name)
             self.column.warn(
                 f"has {self.column.where(np.isin(self.numbers, list(found)))}, read as {read_as}. "

@@ -123,6 +123,13 @@ def test_a_label_for_no_answer_is_pointed_out():
         read_study(model.replace(family="ordinal"), worded)
 
 
+def test_a_code_in_a_plan_that_holds_no_labels_is_pointed_out():
+    plan = bm.load_plan(INPUTS / "labelled_dont_know/plan.json")
+    answers = bm.read_data(INPUTS / "labelled_dont_know/followup.csv", plan)
+    with pytest.warns(bm.MnarWarning, match="values '8' for respondents' 'trust'.*missing_codes"):
+        plan.record(answers)
+
+
 def test_words_that_replaced_the_codes_are_not_turned_back():
     data = bm.read_data(SWAPPED / "wave1.dta")
     data["smoker"] = data.smoker.map({1: "Yes", 2: "No"})
