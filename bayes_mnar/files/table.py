@@ -204,7 +204,7 @@ def _frame(
             read = _VERBATIM[role](column, absent)
         else:
             named = grid.value_labels.get(position, {})
-            odd = [code for code, label in named.items() if labels.means_no_answer(label)]
+            odd = [labels.as_code(c) for c, label in named.items() if labels.means_no_answer(label)]
             values = Values(column, absent, convention, odd if role != "categorical" else ())
             read = _DATA[role](values)
             if values.mark == "," and read.dtype == float:

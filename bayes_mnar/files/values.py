@@ -156,7 +156,7 @@ class Values:
         column: Column,
         codes: missing.Codes,
         convention: numerals.Convention,
-        labelled: Collection[Cell] = (),
+        labelled: Collection[object] = (),
     ) -> None:
         """The codes that are `labelled` as no answer have a warning of their own."""
         self.column, self._convention, self._labelled = column, convention, labelled
