@@ -131,7 +131,7 @@ class Response:
             (self.final, inside, standing),
         )
         rows = {
-            (stage, weighting): np.bincount(codes, mass, len(Disposition))
+            (stage, weighting): np.bincount(codes, np.asarray(mass, float), len(Disposition))
             for stage, (codes, *masses) in zip(STAGES, stages, strict=True)
             for weighting, mass in zip(("unweighted", "weighted"), masses, strict=True)
         }
@@ -163,7 +163,7 @@ class Response:
     @cached_property
     def _covariates(self) -> dict[tuple[str, str], Floats]:
         """Each numeric covariate, and the indicator of each category."""
-        rows = {}
+        rows: dict[tuple[str, str], Floats] = {}
         for name, column in self.follow_up.study.frame.items():
             if isinstance(column.dtype, pd.CategoricalDtype):
                 present = column.cat.remove_unused_categories().cat.categories

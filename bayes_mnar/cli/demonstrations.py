@@ -102,7 +102,7 @@ def run_demo(c1: float | None, seed: int, out: Path | None, overwrite: bool, jso
     own = 'bayes-mnar plan DATA --auto --formula "a + b ~ x" --id ID --n-recover 400 --waves 3'
     explain(Text(f"For your own data:\n  {own}"))
     if json:
-        record = {"statistic": result.statistic, "pvalue": result.pvalue}
+        record: dict[str, object] = {"statistic": result.statistic, "pvalue": result.pvalue}
         record |= {"df": int(result.to_frame()["df"].iloc[0]), "psi": result.psi.to_dict()}
         record |= {"region": {}, "power": plan.design.power, "n_recover": last.n_recover}
         record |= {"mean": estimates.of("y").to_frame().iloc[0].to_dict()}

@@ -47,7 +47,7 @@ def models_of(
         own = options | {option: values.get(name) for option, values in by_outcome.items()}
         own = {option: value for option, value in own.items() if value is not None}
         if len(parts) > 1 and "missingness" in own and "missingness" not in by_outcome:
-            own["missingness"] = _mechanism(own["missingness"], name, left_side(part), names)
+            own["missingness"] = _mechanism(options["missingness"], name, left_side(part), names)
         if isinstance(part, str):
             models.append(SelectionModel(part, **({**(defaults or {}), **own})))
         else:

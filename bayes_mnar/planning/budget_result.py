@@ -50,7 +50,7 @@ class RequiredBudget(Result):
     @property
     def effect(self) -> float | None:
         """The effect that the power is to detect, or None if it is that of the test for MNAR."""
-        return self._effect and self._effect.size
+        return None if self._effect is None else self._effect.size
 
     @property
     def n_recover(self) -> int | None:

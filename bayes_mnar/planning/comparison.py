@@ -231,12 +231,12 @@ def compare_designs(
         if robust:
             designer = Designer(problem, objective, shape, criterion, tail, covariates)
             chosen["robust"] = designer.design(advance)
-        for own in for_one:
-            first, *others = (replace(p, importance=float(p is own)) for p in problem.outcomes)
+        for alone in for_one:
+            first, *others = (replace(p, importance=float(p is alone)) for p in problem.outcomes)
             designer = Designer(
                 replace(first, others=tuple(others)), objective, shape, criterion, tail, covariates
             )
-            chosen[f"for {own.groups[0].model.outcome}"] = designer.design(advance)
+            chosen[f"for {alone.groups[0].model.outcome}"] = designer.design(advance)
         for name, part in assumed.items():
             chosen[name] = locally_optimal(part, request, objective, shape, covariates)
             advance()
@@ -331,8 +331,12 @@ def _saved(problem: Problem, design: Design) -> float:
     if design.rule == EVERYONE:
         return 0.0
     metrics = problem.compute(design.rule, rough=bool(problem.rows))
-    power, expected = problem.weights @ metrics["power"], problem.weights @ problem.expected_missing
-    power = power if design.is_one_test else rough_power(problem, design.rule)
+    expected = problem.weights @ problem.expected_missing
+    power = (
+        float(problem.weights @ metrics["power"])
+        if design.is_one_test
+        else rough_power(problem, design.rule)
+    )
     # A region that cannot spend the budget has not saved the rest.
     spent = problem.metrics(EVERYONE) if problem.budget.money is None else metrics
     share = min(float(problem.weights @ np.asarray(spent["recovered"]) / expected), 1.0)

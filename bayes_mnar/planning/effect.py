@@ -43,7 +43,8 @@ class Trials(NamedTuple):
 
 def require_effect(effect: Any, source: Any, request: Request, odds_ratio: float | None) -> None:
     """Refuse what the power for an effect cannot be found with."""
-    if isinstance(effect, bool) or not (isinstance(effect, Real) and 0 < abs(effect) < math.inf):
+    is_number = isinstance(effect, Real) and not isinstance(effect, bool)
+    if not (is_number and 0 < abs(effect) < math.inf):
         raise DesignError(
             f"effect is a number other than 0, in the target's units, not {effect!r}."
         )

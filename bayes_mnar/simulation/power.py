@@ -209,12 +209,14 @@ def _wave_engine(
         else JointScores.single(len(first.analysis.terms.names["psi"]))
     )
     return WaveEngine(
-        *vars(first).values(),
-        JointPopulation(populations),
-        [WaveFieldwork(own, rule, request, tested[0].g) for own in populations],
-        analyses,
-        [Estimator(own, problem.target_of(own.draws)) for own in populations if estimates],
-        Looks.at(information_fractions(problem, rule), law, request.spending),
+        **vars(first),
+        populations=JointPopulation(populations),
+        fieldworks=[WaveFieldwork(own, rule, request, tested[0].g) for own in populations],
+        analyses=analyses,
+        estimators=[
+            Estimator(own, problem.target_of(own.draws)) for own in populations if estimates
+        ],
+        looks=Looks.at(information_fractions(problem, rule), law, request.spending),
     ).prepared()
 
 

@@ -54,7 +54,8 @@ def _margin(name: str, margin: Continuous | Discrete) -> dict[str, Any]:
         return {"levels": levels, "probabilities": chances}  # A table's keys are always text.
     law: Any = margin.law
     family: Any = law.dist
-    if type(getattr(scipy.stats, str(family.name), None)) is not type(family):
+    is_named = type(getattr(scipy.stats, str(family.name), None)) is type(family)
+    if not is_named:
         raise ModelError(
             f"A model file names distributions of scipy.stats, and that of {name!r} is not one of "
             "them. State it as one, or as a dictionary {value: probability}."
