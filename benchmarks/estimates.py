@@ -69,8 +69,8 @@ def many_groups(size: int) -> dict:
     return row(f"estimate for 200 groups of {size:,} rows, against one", *peaks, "MB", "<= 2")
 
 
-def many_outcomes(count: int, *calls, size: int = 30_000) -> list[dict]:
-    """From a recorded follow-up to the table, with ten covariates and 80% of contacts answering."""
+def many_outcomes(count: int, *calls, size: int = 30_000, record: bool = False) -> list[dict]:
+    """From the follow-up, or its `record`, to the table. Ten covariates; 80% of contacts answer."""
     rng = np.random.default_rng(1)
     x, names = rng.normal(size=(size, 10)), [f"y{k}" for k in range(count)]
     y = (
@@ -87,12 +87,13 @@ def many_outcomes(count: int, *calls, size: int = 30_000) -> list[dict]:
         plan = bm.draw_plan(bm.Region({}), data, model=models, n_recover=1000, seed=1)
         answers = complete.loc[plan.contacts.index, outcomes].sample(frac=0.8, random_state=1)
         done = plan.record(answers)
-        return lambda: [call(fresh).to_frame() for fresh in [replace(done)] for call in calls]
+        start = partial(plan.record, answers) if record else partial(replace, done)
+        return lambda: [call(fresh).to_frame() for fresh in [start()] for call in calls]
 
     tasks = task(names), task(names[:1])
     label = f"{' and '.join(call.__name__ for call in calls)} for {count} outcomes, against one"
     return [
-        row(label, *seconds(*tasks, rounds=3), "s", "<= 10"),
+        row("record, " * record + label, *seconds(*tasks, rounds=3), "s", "<= 10"),
         row("its memory, against 2 GB", megabytes(tasks[0]), 2048, "MB", "<= 1"),
     ]
 
@@ -103,6 +104,7 @@ def run(quick: bool) -> list[dict]:
     rows, base = [against_reading(100_000 if quick else 1_000_000)], partial(survey, 30_000, 300)
     rows.append(many_groups(100_000 if quick else 1_000_000))
     rows += many_outcomes(50, bm.estimate) + many_outcomes(50, bm.mnar_test, bm.estimate)
+    rows += many_outcomes(50, bm.mnar_test, bm.estimate, record=True)
     for label, larger in (
         ("rows", partial(survey, 300_000, 300)),
         ("clusters", partial(survey, 30_000, 3000)),

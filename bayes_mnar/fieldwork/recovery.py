@@ -214,7 +214,7 @@ class Recovery:
         """The terms of both formulas, without repeats of a name."""
         units, names = self.study.units, self.study.terms.names
         more = [name not in names["beta"] for name in names["lam"]]
-        return np.vstack([units.x, units.w[more]])
+        return np.vstack([units.x, units.w[more]]) if any(more) else units.x
 
     @cached_property
     def answering(self) -> Floats:

@@ -63,11 +63,12 @@ def shrunk_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
 def _shrunk(terms: Floats, event: Flags, mass: Floats) -> Floats:
     """1, and the terms that stand out, scaled to give each coefficient a prior variance of 1."""
     at, rate = _rows(mass), float(mass @ event / mass.sum())
-    each, terms = mass[at], scaled(terms)
-    centred = terms[:, at] - (terms[:, at] @ each / each.sum())[:, None]
+    each, own = mass[at], scaled(terms, at)
+    centred = own - (own @ each / each.sum())[:, None]
     information = rate * (1 - rate) * (centred * each) @ centred.T
     variances = _prior_variances(centred @ (each * (event[at] - rate)), information)
-    return np.vstack([np.ones(len(mass)), (terms * np.sqrt(variances)[:, None])[variances > 0]])
+    used = variances > 0
+    return np.vstack([np.ones(len(mass)), scaled(terms[used]) * np.sqrt(variances[used])[:, None]])
 
 
 def refitted_ratios(terms: Floats, event: Flags, mass: Floats) -> Callable[[Floats], Floats]:

@@ -29,13 +29,16 @@ _FEW = 10
 _MOST_LEVERAGE = 0.9
 
 
-def scaled(terms: Floats) -> Floats:
+def scaled(terms: Floats, at: Index = slice(None)) -> Floats:
     """Each term centred, and divided by its range if it has two values, or else by 2 sd."""
-    out = np.empty(terms.shape)
+    out = np.array(terms[:, at], dtype=float, order="C")
     for row, term in zip(out, terms, strict=True):
         some = term[:: len(term) // 20_000 + 1]
-        two_valued = np.isin(some, (some.min(), some.max())).all()
-        row[:] = (term - some.mean()) / ((np.ptp(some) if two_valued else 2 * some.std()) or 1)
+        two_valued = len(set(some[:8])) <= 2 and np.isin(some, (some.min(), some.max())).all()
+        centre = some.mean()
+        row -= centre
+        gaps = some - centre
+        row /= (np.ptp(some) if two_valued else 2 * np.sqrt(gaps @ gaps / len(some))) or 1
     return out
 
 
@@ -186,7 +189,7 @@ class DoubleSample:
     @cached_property
     def predicted(self) -> Floats:
         """The outcome where it is known, and m elsewhere."""
-        own = np.where(np.isnan(self.y), self.fitted, self.y)
+        own = np.where(gaps, self.fitted, self.y) if (gaps := np.isnan(self.y)).any() else self.y
         if self.skipping is None:
             return own
         return np.where(self.skipping.uncertain, self.skipping.predicted, own)
