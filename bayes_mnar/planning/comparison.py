@@ -232,9 +232,14 @@ def compare_designs(
             designer = Designer(problem, objective, shape, criterion, tail, covariates)
             chosen["robust"] = designer.design(advance)
         for alone in for_one:
-            first, *others = (replace(p, importance=float(p is alone)) for p in problem.outcomes)
+            leading, *others = (replace(p, importance=float(p is alone)) for p in problem.outcomes)
             designer = Designer(
-                replace(first, others=tuple(others)), objective, shape, criterion, tail, covariates
+                replace(leading, others=tuple(others)),
+                objective,
+                shape,
+                criterion,
+                tail,
+                covariates,
             )
             chosen[f"for {alone.groups[0].model.outcome}"] = designer.design(advance)
         for name, part in assumed.items():
