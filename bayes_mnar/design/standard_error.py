@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.study import Study
+from bayes_mnar.design.points import kinds_of
 from bayes_mnar.errors import DesignError, listing
 from bayes_mnar.inference.targets import Target, solve
 from bayes_mnar.model.basis import Basis, require_independent
@@ -46,6 +47,11 @@ def outcome_moments(draws: Draws, units: Units, target: Target) -> OutcomeMoment
     Under a log link, a unit in a rare category or far out in a covariate can get an absurd mean
     from a fit, and would decide the whole design. So it is held at a multiple of a usual one.
     """
+    if draws.covariates.survey_design is not None and draws.origin is None:
+        first, kind = kinds_of(units.frame)  # A survey's equal rows have not been merged.
+        if len(first) < len(units):
+            distinct = outcome_moments(draws, units.take(first), target)
+            return OutcomeMoments(*np.take(distinct, kind, axis=2))
     if draws.study is None or not isinstance(draws.model.outcome_family, LogLink):
         return _integrated(draws, units, target)
     with np.errstate(all="ignore"):
@@ -81,7 +87,9 @@ def capped_notes(draws: Draws) -> tuple[str, ...]:
     They do if they take a tenth off the sum of the squared means, in one draw of twenty.
     """
     study = draws.study
-    if study is None or draws.origin or not isinstance(draws.model.outcome_family, LogLink):
+    if study is None or draws.origin is not None:
+        return ()
+    if not isinstance(draws.model.outcome_family, LogLink):
         return ()
     beta = draws.beta[draws.spaced(max(min(2_000_000 // len(study), 100), 10))]
     usual = np.quantile(beta @ draws.typical_units.x, 0.9, axis=1, keepdims=True)
@@ -93,11 +101,11 @@ def capped_notes(draws: Draws) -> tuple[str, ...]:
         return ()
     rows = study.labels[capped[matters].any(axis=0)]
     text = (
-        f"Under some draws the model gives {draws.model.outcome!r} a far larger mean in rows "
-        f"{listing(rows, 4)} than in the others, as a category with few respondents or an extreme "
-        "covariate can. Planning capped those means. If they are real, those units get too small a "
-        "chance and the predicted standard error is too small. Merge rare categories, or transform "
-        "the covariate. The test and the estimates use no cap."
+        f"Under some draws the model gives {draws.model.outcome!r} an extreme mean in "
+        f"row{'s' * (len(rows) > 1)} {listing(rows, 4)}, as can happen in a category with few "
+        "respondents or far out in a covariate. Planning capped such means. If they are real, "
+        "those units get too small a chance and the predicted standard error is too small. Merge "
+        "rare categories, or transform the covariate. The test and the estimates use no cap."
     )
     return (Note(text, severity=Severity.WARNING, outcomes=[draws.model.outcome]),)
 

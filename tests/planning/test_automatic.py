@@ -100,4 +100,4 @@ def test_a_cap_on_absurd_means_is_noted_only_where_it_matters(plan):
     data.loc[:199, ["score", "cost"]], data.loc[7, "x"] = np.nan, 15.0
     made = bm.auto_plan(data, "score + cost ~ x", family={"cost": "gamma"}, n_recover=50, seed=1)
     (note,) = (note for note in made.notes if "capped" in note)
-    assert "'cost'" in note and "rows 7" in note and "capped" in str(made)
+    assert "'cost'" in note and "row 7," in note and "capped" in str(made)
