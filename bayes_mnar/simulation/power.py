@@ -94,7 +94,7 @@ def simulate_power(
 
     Examples
     --------
-    >>> from bayes_mnar import load_scenario
+    >>> from bayes_mnar import Region, load_scenario
     >>> truth = load_scenario("example1")
     >>> round(simulate_power(truth, Region({"x": (None, 2.9)}), c1=0.3, seed=1).power, 1)
     0.6

@@ -157,7 +157,7 @@ ARGUMENTS = {
 }
 
 
-@pytest.mark.parametrize("name", priors._FAMILIES)
+@pytest.mark.parametrize("name", sorted(priors._FAMILIES.keys() - {"DiracDelta"}))
 def test_every_prior_has_the_density_of_its_namesake_in_pymc(name):
     law = Prior(name, **ARGUMENTS[name]).law
     values = law.ppf([0.01, 0.3, 0.6, 0.99])

@@ -139,7 +139,7 @@ def test_strays_and_refusals_are_counted_and_left_out(study1):
 
 @pytest.mark.parametrize(
     ("column", "value", "message"),
-    [("y", np.nan, "no outcome"), ("asked", True, "also approached"), ("first", None, "yes or no")],
+    [("asked", True, "also approached"), ("first", None, "yes or no")],
 )
 def test_marks_that_contradict_each_other_are_named(study1, plan1, column, value, message):
     data = marked(study1, plan1.contacts.index).astype({"first": object})
@@ -147,6 +147,15 @@ def test_marks_that_contradict_each_other_are_named(study1, plan1, column, value
     data.loc[row, column] = value
     with pytest.raises(DataError, match=f"{message}.* {row}"):
         bm.external_follow_up(LINEAR, data, **MARKS)
+
+
+def test_a_respondent_without_the_outcome_skipped_the_item(study1, plan1):
+    data = marked(study1, plan1.contacts.index)
+    row = study1[0]["y"].first_valid_index()
+    data.loc[row, "y"] = np.nan
+    result = bm.mnar_test(bm.external_follow_up(LINEAR, data, **MARKS, region=plan1.region))
+    assert row not in result.augmented.index
+    assert [note for note in result.notes if getattr(note, "kind", None) == "skipped"]
 
 
 def test_respondents_need_the_chance_that_they_would_have_had(study1):
