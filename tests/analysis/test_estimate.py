@@ -71,7 +71,7 @@ def test_intervals_cover_where_psi_differs_by_group():
         data["wage"] = data["wage"].where(first | asked)
         with pytest.MonkeyPatch.context() as patch:  # The guards would take most of the time.
             patch.setattr("bayes_mnar.fieldwork.external.guard_notes", lambda study: ())
-            patch.setattr("bayes_mnar.fieldwork.external.value_notes", lambda *_: ())
+            patch.setattr("bayes_mnar.checks.answering.value_notes", lambda *_: ())
             with warnings.catch_warnings(action="ignore"):
                 done = bm.external_follow_up(model, data, **MARKS)
                 rows.append(bm.estimate(done, quantiles=0.5).to_frame().iloc[:2])
