@@ -1,5 +1,6 @@
 """What is to be estimated: the coefficients of a formula in the whole population."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.errors import FitError, ModelError, require_choice
+from bayes_mnar.errors import FitError, ModelError, listing, require_choice, warn
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, whitener
 from bayes_mnar.model.selection import SelectionModel
@@ -55,6 +56,29 @@ class Target:
         if not self.model.covariates and not self.logistic:
             return f"the mean of {self.model.response}"
         return f"the {'logistic' if self.logistic else 'linear'} regression {self.model.formula}"
+
+
+def interaction_notes(names: Sequence[str], terms: Floats, row: int) -> tuple[str, ...]:
+    """A warning, if an interaction that is not centred keeps a coefficient from being an average.
+
+    The interaction's mean then differs between the units with high and low values of the term.
+    """
+    high = terms[row] > terms[row].mean()
+    others = [
+        name
+        for name, values in zip(names, terms, strict=True)
+        if name != names[row]
+        and f":{names[row]}:" in f":{name}:"
+        and abs(values[high].mean() - values[~high].mean()) > values[high].std() / 4
+    ]
+    if not others:
+        return ()
+    text = (
+        f"The formula has {listing(others)}, so {names[row]} is the effect only where what it "
+        "interacts with is 0 or at its reference level. For the effect in the whole trial, leave "
+        "the interaction out, or centre the covariate, as in arm * center(x)."
+    )
+    return (warn(text),)
 
 
 def outcomes_in(formula: Any) -> dict[str, str]:

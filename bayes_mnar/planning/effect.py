@@ -20,6 +20,7 @@ from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
 from bayes_mnar.display import number
 from bayes_mnar.errors import DesignError, listing, warn
+from bayes_mnar.inference.targets import interaction_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import stream
 from bayes_mnar.simulation.accuracy import Estimator
@@ -194,6 +195,19 @@ class Effect:
             f"{round(units, 2 - len(str(int(units)))):,.0f} units, again with all followed up."
         )
 
+    def _doubts_of_the_term(self) -> tuple[str, ...]:
+        """Warnings that the first coefficient may not be the difference between the arms."""
+        basis, name = self._estimand.basis, self._estimand.names[0]
+        terms, row = basis(self.problem.groups[0].covariates.points(4096)), basis.names.index(name)
+        arms = [n for n, own in zip(basis.names, terms, strict=True) if len(np.unique(own)) == 2]
+        if arms and name not in arms:
+            text = (
+                f"The effect is taken as that of one unit of {name}, the target's first term. If "
+                f"you meant {listing(arms)}, put that term first in target= (--target)."
+            )
+            return (warn(text),)
+        return interaction_notes(basis.names, terms, row)
+
     def notes(self, design: Design) -> list[str]:
         """Which test it is, what the power takes for granted, and how its simulation went."""
         target, group = self._estimand.target, self.problem.groups[0]
@@ -203,6 +217,7 @@ class Effect:
             "of the test for MNAR. Whether a contact answers is taken not to depend on its "
             "outcome, given the covariates."
         ]
+        notes += self._doubts_of_the_term()
         if design.n_recover < self.least + 0.5:
             notes.append(
                 f"No budget is offered for under {_LEAST_ANSWERS} answers unless it takes every "

@@ -83,3 +83,11 @@ def test_what_has_no_grid_is_refused():
     ]:
         with pytest.raises(bm.MnarError, match=text):
             call()
+
+
+def test_an_interaction_that_is_not_centred_gets_a_warning():
+    done = trial()[1].phases.follow_up
+    with pytest.warns(bm.MnarWarning, match="interacts with is 0"):
+        bm.estimate(done, "y ~ I(x + 3) * arm").tipping_grid("arm", [0, 1])
+    centred = bm.estimate(done, "y ~ arm * center(x)").tipping_grid("arm", [0, 1])
+    assert not any("interacts with" in note for note in centred.notes)

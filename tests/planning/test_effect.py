@@ -101,3 +101,21 @@ def test_the_manual_s_page_runs(tmp_path, monkeypatch, capsys):
     assert "Tipping points of arm" in capsys.readouterr().out
     assert "not the power of the test for MNAR" in (tmp_path / "budget.html").read_text()
     assert bm.load_scenario("trial.toml").beta["arm"] == -3
+
+
+@pytest.mark.parametrize(
+    ("target", "text"),
+    [
+        ("y ~ x + arm", "one unit of x"),
+        ("y ~ arm * x", "interacts with is 0"),
+        ("y ~ arm * center(x)", None),
+        ("y ~ arm + x", None),
+    ],
+)
+def test_a_first_term_that_is_not_the_difference_between_arms_gets_a_warning(target, text):
+    covariates = {"arm": {0: 0.5, 1: 0.5}, "x": stats.norm(18, 5)}
+    model = bm.SelectionModel("y ~ arm + x", "y")
+    truth = bm.Scenario(model, [0, 0.4, 0.01], 1, [-0.7], [0.4], covariates, 300)
+    found = bm.required_budget(truth, effect=0.4, **ASKED | {"target": target})
+    doubts = [note for note in found.notes if "one unit of" in note or "interacts with" in note]
+    assert [text in note for note in doubts] == [True] * bool(text)

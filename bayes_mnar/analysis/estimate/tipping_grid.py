@@ -25,6 +25,7 @@ from bayes_mnar.errors import DataError, FitError, MnarError, ModelError, listin
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.inference.estimators import Regression
 from bayes_mnar.inference.intervals import Linearised
+from bayes_mnar.inference.targets import interaction_notes
 from bayes_mnar.limits import require_within
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.plots.tipping_grid import plot_tipping_grid
@@ -285,5 +286,7 @@ def tipping_grid(
         )
     if (done.sought & ~done.approached).any():
         notes += ("The shifts also apply to the uncontacted units that would not have answered.",)
+    assert part.terms is not None
+    notes += interaction_notes(list(part.table.index), part.terms[:, part.inside], row)
     outcome, points = part.target.model.response, points.set_axis(list(arms))
     return TippingGrid(name, outcome, value, level, unshifted, table, points, notes)
