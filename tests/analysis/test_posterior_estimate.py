@@ -205,3 +205,10 @@ def test_pymc_samples_the_same_posterior(both):
             below = (theirs < own.quantile(share, ("chain", "draw"))).mean(("chain", "draw"))
             error = np.sqrt(share * (1 - share) * (1 / size + 1 / DRAWS))
             np.testing.assert_allclose(below, share, atol=4 * error)
+
+
+def test_a_posterior_mean_that_rests_on_a_few_draws_gets_a_warning(both):
+    with pytest.warns(MnarWarning, match="extreme draws decide .* for 'y'"):
+        bm.posterior_estimate(both, unanswered=Prior("HalfCauchy", beta=0.2))
+    usual = bm.posterior_estimate(both, unanswered="empirical")
+    assert not any("extreme draws" in note for note in usual.notes)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -248,6 +249,15 @@ def posterior_of(
             f"The prior conflicts with the follow-up of {listing(far)}: the posterior lies over "
             f"{_CONFLICT:g} standard errors from the bias that was found. Check the prior's units, "
             "or rely on the design-based estimate."
+        )
+        notes = [*notes, warn(text)]
+    # Draws of any law with light tails have a standard deviation of about a quarter of this range.
+    ranges = np.ptp(np.quantile(draws["mean"], [0.025, 0.975], axis=0), axis=0)
+    if wild := list(compress(model.curves, draws["mean"].std(axis=0) > 0.6 * ranges)):
+        text = (
+            f"A few extreme draws decide the posterior's mean and sd for {listing(wild)}, as under "
+            "a Cauchy prior for those who did not answer. The interval is sound. Quote it with "
+            "the median of the draws in idata, or use a prior with lighter tails."
         )
         notes = [*notes, warn(text)]
     return PosteriorEstimates(data, model, draws, within, tuple(notes))
