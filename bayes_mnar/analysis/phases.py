@@ -96,7 +96,7 @@ class Phases:
                 raise DataError(
                     f"There is no column {name!r} here. {suggestion(name, known)}"
                     + " A plan holds the model's columns alone: pass the study's table as data= "
-                    "(--data)." * (self.data is None)
+                    "(--data), or use follow_up.with_data(data)." * (self.data is None)
                 )
             column = table[name] if len(table) == len(study) else table[name].take(study.positions)
             found[name] = column.reset_index(drop=True)

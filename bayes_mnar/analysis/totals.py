@@ -34,6 +34,11 @@ def margins_of(phases: Phases, totals: Totals) -> tuple[Margin, ...]:
             f"{listing(outcomes)} is an outcome. Totals are for columns that are known without "
             "the follow-up."
         )
+    if (responded := phases.study.sample.responded) in given:
+        raise DataError(
+            f"{responded!r} says who responded to this study, so the population has no totals of "
+            "it. The weights already allow for it: leave it out of the totals."
+        )
     labels, table = labels_of(phases), phases.columns(list(given))
     margins = [_margin(name, table[name], own, labels.get(name, {})) for name, own in given.items()]
     sums = np.array([np.nansum(margin.totals) for margin in margins])

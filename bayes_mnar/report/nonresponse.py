@@ -268,7 +268,10 @@ def _unanswered(found: Findings, notes: list[str]) -> Section:
         "outcomes would have to be to change the finding. A difference in a share is in "
         "percentage points."
         + " The worst case gives every unknown answer in the whole sample its lowest value, and "
-        "then its highest." * bool(bounded)
+        "then its highest."
+        * bool(bounded)
+        + " It is not calibrated to the population's totals, so the corrected figure can lie "
+        "outside it." * bool(bounded and found.totals is not None)
     )
     shown = found.shown(
         values,

@@ -19,7 +19,7 @@ from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, local_objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.display import Result, p_is
-from bayes_mnar.errors import FitError, MnarError, MnarWarning
+from bayes_mnar.errors import FitError, MnarError, MnarWarning, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import atomic
@@ -306,6 +306,11 @@ def write_page(
 ) -> Path:
     """Build a page, unless its file is in the way, and write it with any `tables`."""
     atomic.refuse_existing(Path(path).expanduser(), overwrite)
+    if (suffix := Path(path).suffix.lower()) in (".pdf", ".doc", ".docx", ".tex", ".xlsx"):
+        warn(
+            f"A report is HTML, so {Path(path).name} will not open as a {suffix} file. Give it the "
+            "ending .html. A browser prints it to PDF."
+        )
     with warnings.catch_warnings():
         # The checks are run again for their plots. Their warnings are among the notes already.
         warnings.simplefilter("ignore", MnarWarning)

@@ -280,3 +280,18 @@ def test_the_check_draws_observed_and_fitted_shares(rows, family):
     shares = 100 * (data.dropna(subset="y")["y"] > 0).groupby(data["g"]).mean()
     assert sorted(seen.get_ydata()) == pytest.approx(sorted(shares))
     assert fitted.get_ydata() == pytest.approx(seen.get_ydata(), abs=3)
+
+
+def test_a_raked_report_says_that_its_worst_case_is_not_raked_and_that_it_is_no_pdf(
+    follow_up, tmp_path
+):
+    with pytest.warns(bm.MnarWarning, match="will not open as a .pdf file"):
+        path = bm.write_report(follow_up, tmp_path / "r.pdf", totals={"g": {"u": 900, "v": 2800}})
+    assert "so the corrected figure can lie outside it" in words(path)
+
+
+def test_columns_that_cannot_serve_get_a_remedy(follow_up, tmp_path):
+    with pytest.raises(DataError, match="'first' says who responded"):
+        bm.write_report(follow_up, tmp_path / "r.html", totals={"first": {True: 9, False: 9}})
+    with pytest.raises(DataError, match="with_data"):
+        bm.write_report(replace(follow_up, data=None), tmp_path / "r.html", by="site")
