@@ -206,13 +206,6 @@ class BiasModel:
             }
         )
 
-    def to_pymc(self) -> Any:
-        """The same model, for `pm.sample`."""
-        with compat.pymc_session():
-            from bayes_mnar.bayes.models.bias_pymc import pymc_model
-
-            return pymc_model(self)
-
 
 def _shrunk(covariance: Floats) -> Floats:
     return CORRELATION_KEPT * covariance + (1 - CORRELATION_KEPT) * np.diag(np.diag(covariance))

@@ -15,6 +15,7 @@ from bayes_mnar.analysis.estimate.unanswered import TippingPoints, tipping_point
 from bayes_mnar.analysis.outcomes import Outcomes, names_in, provisional
 from bayes_mnar.analysis.phases import follow_up_of
 from bayes_mnar.bayes.bias import CENTRED, BiasModel
+from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.display import Result, number
 from bayes_mnar.errors import MnarError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -61,7 +62,10 @@ class PosteriorEstimates(Result):
     @cached_property
     def pymc_model(self) -> Any:
         """The `pm.Model` whose posterior was drawn."""
-        return self.model.to_pymc()
+        with pymc_session():
+            from bayes_mnar.bayes.models.bias_pymc import pymc_model
+
+            return pymc_model(self.model)
 
     @cached_property
     def table(self) -> pd.DataFrame:
