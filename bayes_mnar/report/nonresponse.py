@@ -250,7 +250,8 @@ def _unanswered(found: Findings, notes: list[str]) -> Section:
     if not (table["per_shift"] > 0).any():
         return section.text("Every eligible contact answered, so nothing is assumed about that.")
     tipping = found.estimates.tipping_point().drop(columns="value")
-    tipping = tipping if len(table) > 1 else tipping.set_axis(table.index)
+    # The mean comes first. A transformed outcome has a row on that scale too.
+    tipping = tipping if len(table) > 1 else tipping.iloc[:1].set_axis(table.index)
     values = table[["per_shift"]].join(tipping).assign(lower=np.nan, upper=np.nan)
     if bounded := [
         n for n, model in found.models.items() if model.family in ("bernoulli", "ordinal")

@@ -295,3 +295,11 @@ def test_columns_that_cannot_serve_get_a_remedy(follow_up, tmp_path):
         bm.write_report(follow_up, tmp_path / "r.html", totals={"first": {True: 9, False: 9}})
     with pytest.raises(DataError, match="with_data"):
         bm.write_report(replace(follow_up, data=None), tmp_path / "r.html", by="site")
+
+
+def test_a_transformed_outcome_is_reported_in_its_own_units(rows, tmp_path):
+    done = external(rows.assign(y=np.exp(rows["y"] / 3)), "np.log(y) ~ x")
+    bm.write_report(done, tmp_path / "r.html", tables=tmp_path)
+    mean = bm.estimate(done).table.loc["mean"]
+    shift = pd.read_csv(tmp_path / "sensitivity.csv")["shift"].item()
+    assert mean["estimate"] + shift * mean["per_shift"] == pytest.approx(mean["mar"])
