@@ -10,3 +10,5 @@ myst_heading_anchors = 3
 # The notebooks are stored with their outputs, and notebooks/execute.py checks that they run.
 nb_execution_mode = "off"
 autodoc_typehints = "none"
+# Types such as "draws" are plain words, which would be linked to attributes of the same name.
+napoleon_use_param = napoleon_use_rtype = False
