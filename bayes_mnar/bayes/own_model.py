@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ from bayes_mnar.bayes.samplers import metropolis
 from bayes_mnar.bayes.samplers.laplace import Density, approximate_given
 from bayes_mnar.data.predictions import check_predictions, read_predictions
 from bayes_mnar.data.study import Study, read_study
-from bayes_mnar.display import Result
 from bayes_mnar.errors import ConvergenceWarning, ModelError, listing, warn
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.priors import Priors, PsiFrom, read_priors
@@ -24,18 +23,14 @@ from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import resolve_seed, stream, unseen
-from bayes_mnar.plots.densities import plot_densities
 from bayes_mnar.sources.predictive import PredictiveDraws, Respondents
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _FEWEST_EFFECTIVE, _MOST_DOMINATED = 10, 0.02
 _CACHED_NUMBERS = 30_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PredictivePosterior(Result):
+class PredictivePosterior(labelled.OwnPosterior):
     """Draws of psi from its prior, and of lam given psi, over the user's own predictions."""
 
     draws: PredictiveDraws
@@ -46,23 +41,11 @@ class PredictivePosterior(Result):
     """Those of the notes that hold under any prior."""
     psi_from: PsiFrom = "follow-up"
 
-    @property
-    def model(self) -> SelectionModel:
-        """The formulas and the link."""
-        return self.draws.model
-
     def refit(self, priors: Mapping[str, Any]) -> "PredictivePosterior":
         """The same predictions under other priors."""
         assert self.draws.study is not None
         respondents, count = self.draws.respondents, len(self.draws)
         return _fitted(self.draws.study, respondents, priors, count, self.seed, self.data_notes)
-
-    def plot(
-        self, ax: "Axes | None" = None, parameter: str = "psi", term: str | None = None
-    ) -> "Axes":
-        """The distribution of one term."""
-        values, name = labelled.one_column(self.draws, parameter, term)
-        return plot_densities({"draws": values}, name, ax)
 
     @property
     def title(self) -> str:
@@ -71,10 +54,6 @@ class PredictivePosterior(Result):
             f"{self.model.outcome!r} for each of {self.draws.n:,} units; logit missingness on "
             f"{self.model.missingness}"
         )
-
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's mean, standard deviation and equal-tailed interval."""
-        return labelled.describe(self.draws.to_frame(), level)
 
     def conclusion(self) -> str:
         nodes, pooled = len(self.draws.respondents.y), ""

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,6 @@ from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.traces import Trace
 from bayes_mnar.data.study import Study, read_study
-from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing, warn
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.inference.residuals import learnt_from_shape
@@ -25,11 +24,7 @@ from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.names import quoted
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.plots.densities import plot_densities
 from bayes_mnar.sources.draws import Draws
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _FORMULAS = {"beta": "formula", "lam": "missingness", "spread": "spread", "zero": "formula"}
 """The argument of `SelectionModel` that holds the terms of each parameter that groups can shift."""
@@ -56,7 +51,7 @@ def to_pymc(model: SelectionModel, data: pd.DataFrame, priors: Any, drop_incompl
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PymcPosterior(Result):
+class PymcPosterior(labelled.OwnPosterior):
     """Draws of the selection model's parameters from the user's own PyMC model."""
 
     draws: Draws
@@ -67,27 +62,11 @@ class PymcPosterior(Result):
     notes: tuple[str, ...]
 
     @property
-    def model(self) -> SelectionModel:
-        """The formulas and the link, with a term for each kind of group that has effects."""
-        return self.draws.model
-
-    def plot(
-        self, ax: "Axes | None" = None, parameter: str = "psi", term: str | None = None
-    ) -> "Axes":
-        """The distribution of one term."""
-        values, name = labelled.one_column(self.draws, parameter, term)
-        return plot_densities({"draws": values}, name, ax)
-
-    @property
     def title(self) -> str:
         return (
             f"{len(self.draws):,} draws from PyMC: {self.model.description}; {self.model.link} "
             f"missingness on {self.model.missingness}; {self.draws.n:,} units"
         )
-
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's mean, standard deviation and equal-tailed interval."""
-        return labelled.describe(self.draws.to_frame(), level)
 
     def conclusion(self) -> str:
         if self.diagnostics["psi held"].all():

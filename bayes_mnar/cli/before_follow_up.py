@@ -226,7 +226,7 @@ def run_plan(
     asked = stated(c1=flags.c1, n_recover=flags.n_recover, money=flags.money, floor=flags.floor)
     asked |= stated(se_tolerance=flags.se_tolerance) | _of_waves(wanted)
     # Whatever can be refused is refused before the slow steps.
-    purpose = wanted.purpose or ("both" if wanted.auto and wanted.shape != "cuboid" else None)
+    purpose = wanted.purpose or (automatic.widest_purpose(wanted.shape) if wanted.auto else None)
     request = Request.of(None, cost=flags.cost, purpose=purpose, target=wanted.target, **asked)
     shape: Any = wanted.shape or ("graded" if wanted.auto else None)
     search_for(request, shape, wanted.restrict or None)

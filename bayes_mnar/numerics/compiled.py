@@ -89,3 +89,10 @@ def log1p_unit(x: float) -> float:
     for coefficient in _ATANH_SERIES:
         total = total * square + coefficient
     return total * ratio + high * _LN2
+
+
+@inlined
+def take_into(values: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
+    """``out[:] = values[at]``, without a temporary array."""
+    for i in range(len(at)):
+        out[i] = values[at[i]]

@@ -143,7 +143,7 @@ def auto_plan(
     asked |= {"se_tolerance": se_tolerance, "waves": waves, "spending": spending}
     asked |= {"importance": importance}
     # Whatever can be refused is refused before the slow steps.
-    either = purpose or ("test" if shape == "cuboid" else "both")
+    either = purpose or widest_purpose(shape)
     request = Request.of(None, purpose=either, whole_clusters=whole_clusters, **asked)
     search_for(request, shape, covariates)
     studies, choices = prepared(models, data, id, missingness, drop_incomplete, responded)
@@ -173,16 +173,20 @@ def with_prior_on_psi(priors: Mapping[str, Any] | None) -> Priors:
     return {"psi": EMPIRICAL, **read_priors(priors)}
 
 
+def widest_purpose(shape: str | None) -> Purpose:
+    """The most that the automatic route asks of a shape: a region serves the test alone."""
+    return "test" if shape == "cuboid" else "both"
+
+
 def purpose_for(shape: str | None, priors: Sequence[Priors], *of_test: Any) -> Purpose:
     """The purpose that the automatic route serves, given any options `of_test`.
 
     Where the missingness is real, precision that is given up buys no power. So it is given up only
     for the user's own belief about psi, or on request.
     """
-    if shape == "cuboid":
-        return "test"
+    widest = widest_purpose(shape)
     is_plain = all(map(is_empirical, priors)) and all(option is None for option in of_test)
-    return "estimate" if is_plain else "both"
+    return "estimate" if is_plain and widest == "both" else widest
 
 
 def prior_choice(priors: Sequence[Priors]) -> str:

@@ -20,7 +20,14 @@ from bayes_mnar.inference.recovery import (
 )
 from bayes_mnar.model.region import EVERYONE, Region, Rule, enlargement
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2
-from bayes_mnar.numerics.compiled import Flags, Floats, Integers, inlined, kernel, positions
+from bayes_mnar.numerics.compiled import (
+    Flags,
+    Floats,
+    Integers,
+    kernel,
+    positions,
+    take_into,
+)
 from bayes_mnar.numerics.links import Link
 from bayes_mnar.sources.empirical import planning_draws
 
@@ -279,10 +286,10 @@ def _gather(
                 tested[i] |= chosen[i]
             kept, first = positions(tested), end
             end += len(kept)
-            _take(rows[study], kept, out_rows[first:end])
-            _take(y[study], kept, out_y[first:end])
-            _take(absent, kept, out_missing[first:end])
-            _take(chance, kept, offset[first:end])
+            take_into(rows[study], kept, out_rows[first:end])
+            take_into(y[study], kept, out_y[first:end])
+            take_into(absent, kept, out_missing[first:end])
+            take_into(chance, kept, offset[first:end])
             last, logarithm, shift = -1.0, 0.0, offset[first:end]
             for i in range(len(shift)):
                 if valid and is_logit and shift[i] != last:
@@ -291,12 +298,6 @@ def _gather(
         used += count
         starts[study + 1] = end
     return starts, out_rows[:end], out_y[:end], out_missing[:end], offset[:end]
-
-
-@inlined
-def _take(values: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(at)):
-        out[i] = values[at[i]]
 
 
 @kernel

@@ -1,7 +1,8 @@
 """Draws with their names: for tables and plots, and as the groups that ArviZ and PyMC read."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,44 @@ import pandas as pd
 from bayes_mnar.bayes import compat
 from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import free_values
+from bayes_mnar.display import Result
 from bayes_mnar.errors import require_choice
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import by_term
+from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.densities import plot_densities
 from bayes_mnar.sources.draws import Draws
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 POINTWISE = 20_000_000
 """The most draws times units for which `idata` has a log_likelihood group."""
 _SAMPLE = ("chain", "draw")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OwnPosterior(Result):
+    """Draws that rest on a model which the user fitted."""
+
+    draws: Draws
+
+    @property
+    def model(self) -> SelectionModel:
+        """The formulas and the link, with a term for each kind of group that has effects."""
+        return self.draws.model
+
+    def plot(
+        self, ax: "Axes | None" = None, parameter: str = "psi", term: str | None = None
+    ) -> "Axes":
+        """The distribution of one term."""
+        values, name = one_column(self.draws, parameter, term)
+        return plot_densities({"draws": values}, name, ax)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Each term's mean, standard deviation and equal-tailed interval."""
+        return describe(self.draws.to_frame(), level)
 
 
 def describe(sample: pd.DataFrame, level: float) -> pd.DataFrame:

@@ -44,8 +44,6 @@ class Edges:
             self.cuts.append(np.append(cuts, np.inf))
             self.shares.append(np.cumsum(counts) / len(row))
         self.open: Position = tuple(len(cuts) - 1 for cuts in self.cuts)
-        self._every_cut = np.concatenate([np.zeros(0), *self.cuts])
-        self._firsts = np.cumsum([0, *map(len, self.cuts)])[:-1]
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -72,7 +70,7 @@ class Edges:
 
     def limits(self, position: Position) -> Floats:
         """The cuts at `position`."""
-        return self._every_cut.take(self._firsts + position)
+        return np.array([cuts[at] for cuts, at in zip(self.cuts, position, strict=True)])
 
     def closed(self, position: Position) -> list[int]:
         """The edges that leave some units out."""

@@ -13,7 +13,7 @@ from bayes_mnar.design.criteria import algorithm_1
 from bayes_mnar.design.points import Points
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2
-from bayes_mnar.numerics.compiled import Floats, Integers, kernel
+from bayes_mnar.numerics.compiled import Floats, Integers, kernel, take_into
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.sources.draws import Draws
 
@@ -84,8 +84,7 @@ def columns(matrix: Floats, inside: Integers) -> Floats:
     """``matrix[:, inside]``, with contiguous rows."""
     out, at = np.empty((len(matrix), len(inside))), inside.view(np.uint64)
     for j in range(len(out)):
-        for i in range(len(at)):
-            out[j, i] = matrix[j, at[i]]
+        take_into(matrix[j], at, out[j])
     return out
 
 
