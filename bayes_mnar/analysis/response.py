@@ -17,7 +17,7 @@ import pandas as pd
 
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.data import columns
-from bayes_mnar.design.performance import grouped
+from bayes_mnar.design.favoured import grouped
 from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.frames import NOT_RECORDED

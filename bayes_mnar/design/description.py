@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.design.favoured import in_words
 from bayes_mnar.design.graded.search import refusal
-from bayes_mnar.design.performance import Performance, in_words
+from bayes_mnar.design.performance import Performance
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.whole_study import joint_law
 from bayes_mnar.display import number

@@ -13,7 +13,7 @@ from bayes_mnar.design.graded.joint import JointSearch
 from bayes_mnar.design.graded.search import GradedSearch
 from bayes_mnar.design.objective import Criterion, Objective, Risk
 from bayes_mnar.design.points import MOST_ROWS, quadrature
-from bayes_mnar.design.pooled import Pooled
+from bayes_mnar.design.pooled import PooledProblem
 from bayes_mnar.design.problem import Problem, sources
 from bayes_mnar.design.region.cuboid import CuboidSearch
 from bayes_mnar.design.region.enlargement import holding_budget, shortfall_notes
@@ -78,7 +78,7 @@ class Designer:
         every_draw = Risk.of(problem, objective, criterion, tail).every_draw
         self.search: CuboidSearch | GradedSearch
         if problem.others:
-            self.problem, pooled = problem, Pooled.of_outcomes(problem)
+            self.problem, pooled = problem, PooledProblem.of_outcomes(problem)
             self.risk, count = pooled.risk(objective, criterion), len(pooled.members)
             self.search = (
                 JointSearch(pooled, count)

@@ -1,8 +1,7 @@
-"""How well a rule does: its power and criteria under the draws, and whom it contacts."""
+"""How well a rule does: its power, criteria and standard error under the draws."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -10,22 +9,22 @@ import pandas as pd
 
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.criteria import power_of
+from bayes_mnar.design.favoured import favoured
 from bayes_mnar.design.for_estimates import variance_tables, variances
 from bayes_mnar.design.objective import Risk
 from bayes_mnar.design.outcomes import contact_chances, draws_others
 from bayes_mnar.design.points import MOST_ROWS
-from bayes_mnar.design.pooled import Pooled
+from bayes_mnar.design.pooled import PooledProblem
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.design.whole_study import Forecast, forecast, power_by_noncentrality
-from bayes_mnar.display import number
 from bayes_mnar.errors import DesignError, suggestion
-from bayes_mnar.frames import NOT_RECORDED, as_pandas
+from bayes_mnar.frames import as_pandas
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import Priors, PsiFrom
 from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.empirical import empirical_weights, planning_prior
 from bayes_mnar.sources.varying import VaryingPsi
@@ -300,7 +299,7 @@ class Performance:
     def criterion(self) -> float:
         """The value of the criterion. For several outcomes it is relative to random recovery."""
         if self.problem.others:
-            pooled = Pooled.of_outcomes(self.problem)
+            pooled = PooledProblem.of_outcomes(self.problem)
             risk = pooled.risk(self.risk.objective, self.risk.criterion)
             own, random = (risk.value(pooled.values(risk, rule)) for rule in (self.rule, EVERYONE))
             return own / random
@@ -354,62 +353,3 @@ class Performance:
 
 class _NoRegion(DesignError, AttributeError):
     """Lets `hasattr(design, "region")` tell the two shapes apart."""
-
-
-def favoured(
-    frame: pd.DataFrame, missing: Floats, probability: Floats, selected: Flags | None = None
-) -> pd.DataFrame:
-    """For each level or fifth of each covariate: its missing units, and their chance of contact.
-
-    `missing` counts the missing units at each row. The covariates that matter most come first.
-    The contacts are those `selected`, or else the number expected.
-    """
-    parts, overall = {}, missing @ probability / missing.sum()
-    for name, column in frame.items():
-        codes, labels = grouped(column, missing)
-        count = np.bincount(codes, missing, len(labels))
-        contacts = np.bincount(codes, missing * probability, len(labels))
-        table = pd.DataFrame({"missing": count, "contacts": contacts}, index=labels)[count > 0]
-        parts[name] = table.assign(probability=table["contacts"] / table["missing"])
-        if selected is not None:
-            drawn = np.bincount(codes[selected], minlength=len(labels))[count > 0]
-            parts[name] = parts[name].assign(missing=table["missing"].astype(int), contacts=drawn)
-    if not parts:
-        return pd.DataFrame(columns=["missing", "contacts", "probability"])
-    spread = {name: t["missing"] @ (t["probability"] - overall) ** 2 for name, t in parts.items()}
-    order = sorted(parts, key=lambda name: -spread[name])
-    return pd.concat({name: parts[name] for name in order}, names=["covariate", "group"])
-
-
-def in_words(table: pd.DataFrame) -> str:
-    """The groups with the highest and lowest chance, for the covariate that matters most."""
-    if table.empty or np.ptp(table["probability"].to_numpy()) < 0.01:
-        return "All missing units have about the same chance of contact."
-    name = table.index[0][0]
-    chance = table.loc[name, "probability"]
-    return (
-        f"The chance of contact depends most on {name}: it is {chance.max():.0%} for "
-        f"{name} {chance.idxmax()} and {chance.min():.0%} for {name} {chance.idxmin()}."
-    )
-
-
-def grouped(column: pd.Series, missing: Floats) -> tuple[np.ndarray, list[str]]:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.codes.to_numpy(), [
-            level if level == NOT_RECORDED else f"= {level}" for level in column.cat.categories
-        ]
-    if (gap := column.isna().to_numpy()).any():
-        known, labels = grouped(column[~gap], missing[~gap] + 1e-12) if (~gap).any() else (0, [])
-        codes = np.full(len(column), len(labels))
-        codes[~gap] = known
-        return codes, [*labels, NOT_RECORDED]
-    values, codes = np.unique(column.to_numpy(), return_inverse=True)
-    if len(values) <= 7:
-        return codes, [f"= {value:g}" for value in values]
-    shares = np.cumsum(np.bincount(codes, missing)) / missing.sum()
-    cuts = np.unique(values[shares.searchsorted([0.2, 0.4, 0.6, 0.8])])
-    shown = [number(float(cut)) for cut in cuts]
-    if len(set(shown)) < len(shown):
-        shown = [f"{cut:.12g}" for cut in cuts]
-    middle = [f"over {low} to {high}" for low, high in pairwise(shown)]
-    return cuts.searchsorted(column.to_numpy()), [f"up to {shown[0]}", *middle, f"over {shown[-1]}"]

@@ -15,13 +15,13 @@ from bayes_mnar.numerics.workers import run_tasks
 
 
 @dataclass(frozen=True, eq=False)
-class Pooled(Problem):
+class PooledProblem(Problem):
     """The draws of all the outcomes that matter, end to end, weighted by their importance."""
 
     members: tuple[Problem, ...] = ()
 
     @classmethod
-    def of_outcomes(cls, problem: Problem) -> "Pooled":
+    def of_outcomes(cls, problem: Problem) -> "PooledProblem":
         """From a problem that has `others`."""
         members = tuple(part for part in problem.outcomes if part.importance)
         weights = np.concatenate([part.importance * part.weights for part in members])

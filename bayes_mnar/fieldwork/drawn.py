@@ -14,8 +14,8 @@ from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import ByRow
+from bayes_mnar.design.favoured import favoured, in_words
 from bayes_mnar.design.graded.rule import RecordedRule
-from bayes_mnar.design.performance import favoured, in_words
 from bayes_mnar.design.request import Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import listing

@@ -16,7 +16,7 @@ from bayes_mnar.errors import FileError, listing
 from bayes_mnar.files import headers
 from bayes_mnar.files.grid import Grid, Notes, require_size
 from bayes_mnar.files.headers import Row
-from bayes_mnar.files.layout import Request, arrange
+from bayes_mnar.files.layout import WantedColumns, arrange
 
 # A file of one column is split at a control character that text does not hold.
 _NONE = "\x1f"
@@ -38,7 +38,7 @@ _GARBLED = re.compile(r"[^\x00-\x7f]{3}|[\x80-\x9f]|[ÂÃÄÅ][^\x00-\x7f\xc0-\x
 
 
 def read_delimited(
-    path: Path, request: Request, notes: Notes, encoding: str | None, separator: str | None
+    path: Path, request: WantedColumns, notes: Notes, encoding: str | None, separator: str | None
 ) -> Grid:
     """The table in a text file."""
     encoding, guessed = _find_encoding(path, encoding)

@@ -17,7 +17,7 @@ from bayes_mnar import limits
 from bayes_mnar.errors import FileError, MnarError, listing
 from bayes_mnar.files.delimited import read_delimited
 from bayes_mnar.files.grid import Grid, Notes
-from bayes_mnar.files.layout import Request
+from bayes_mnar.files.layout import WantedColumns
 from bayes_mnar.files.typed import read_labelled, read_parquet
 from bayes_mnar.files.workbook import read_workbook
 
@@ -103,7 +103,7 @@ _UNREAD = {
 
 def open_grid(
     path: Path,
-    request: Request,
+    request: WantedColumns,
     notes: Notes,
     encoding: str | None,
     separator: str | None,
@@ -127,7 +127,7 @@ def open_grid(
 def _read_typed(
     path: Path,
     kind: str,
-    request: Request,
+    request: WantedColumns,
     notes: Notes,
     encoding: str | None,
     sheet: str | int | None,

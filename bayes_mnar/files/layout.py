@@ -88,7 +88,7 @@ _TAIL_ROWS = 200
 
 
 @dataclass(frozen=True)
-class Request:
+class WantedColumns:
     """The names that were asked for, and whether the other columns are wanted too."""
 
     names: Collection[str]
@@ -115,7 +115,7 @@ def head_of(rows: Iterator[Row]) -> list[Row]:
 
 def arrange(
     rows: Iterator[Row],
-    request: Request,
+    request: WantedColumns,
     notes: Notes,
     separator: str | None = None,
     guessed_encoding: bool = False,
@@ -158,10 +158,10 @@ def arrange(
 
 
 def _skip_continuation(
-    rows: Sequence[Row], names: list[str], request: Request, notes: Notes
+    rows: Sequence[Row], names: list[str], request: WantedColumns, notes: Notes
 ) -> int:
     """How many of `rows` are taken up by further rows of the header."""
-    at = Request([request.id], False, None).positions(names) if request.id else []
+    at = WantedColumns([request.id], False, None).positions(names) if request.id else []
     count = headers.continuation(rows, at[0] if at else None)
     skipped = [row for row in rows if filled(row[1])][:count]
     for number, cells in skipped:
@@ -172,7 +172,7 @@ def _skip_continuation(
     return rows.index(skipped[-1]) + 1 if skipped else 0
 
 
-def _check_header(above: Sequence[Row], header: Row, request: Request, notes: Notes) -> None:
+def _check_header(above: Sequence[Row], header: Row, request: WantedColumns, notes: Notes) -> None:
     number, cells = header
     if headers.all_numbers(cells) and not headers.matches(cells, request.names):
         raise DataError(
@@ -201,7 +201,11 @@ def _check_header(above: Sequence[Row], header: Row, request: Request, notes: No
 
 
 def _body(
-    rows: Iterator[Row], names: list[str], request: Request, notes: Notes, separator: str | None
+    rows: Iterator[Row],
+    names: list[str],
+    request: WantedColumns,
+    notes: Notes,
+    separator: str | None,
 ) -> Iterator[list[Row]]:
     """Blocks of the rows under the header, less the empty ones and copies of the header."""
     width = len(names)
@@ -261,7 +265,7 @@ def _padded(cells: Sequence[Cell], width: int) -> Sequence[Cell]:
     return [*cells, *[""] * (width - len(cells))]
 
 
-def _check_surplus(row: Row, width: int, request: Request, separator: str | None) -> None:
+def _check_surplus(row: Row, width: int, request: WantedColumns, separator: str | None) -> None:
     number, cells = row
     if (surplus := filled(cells[width:])) and (separator is not None or request.everything):
         raise DataError(

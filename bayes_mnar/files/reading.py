@@ -19,7 +19,7 @@ STATUS_COLUMNS = ("status", "contact_status")
 
 
 @runtime_checkable
-class Plan(Protocol):
+class PlanLike(Protocol):
     """What reading needs of a plan: the name of its ids, its outcomes and its covariates."""
 
     @property
@@ -31,7 +31,7 @@ class Plan(Protocol):
 
 def read_data(
     path: str | os.PathLike[str],
-    model: Models | Plan | None = None,
+    model: Models | PlanLike | None = None,
     *,
     id: str | None = None,
     columns: Sequence[str] = (),
@@ -91,7 +91,7 @@ def read_data(
 
 def study_table(
     path: str | os.PathLike[str],
-    model: Models | Plan | None,
+    model: Models | PlanLike | None,
     id: str | None,
     columns: Sequence[str],
     numeric: Sequence[str] = (),
@@ -100,10 +100,10 @@ def study_table(
 ) -> Table:
     """The file with the description of how it was read."""
     models = (
-        () if model is None or isinstance(model, Plan) else models_of(model, {"family": "auto"})
+        () if model is None or isinstance(model, PlanLike) else models_of(model, {"family": "auto"})
     )
     families = {own.outcome: own.family for own in models}
-    if isinstance(model, Plan):
+    if isinstance(model, PlanLike):
         families = {study.column: study.model.family for study in model.studies}
     if not isinstance(not_applicable, Mapping):
         if (codes := listed(not_applicable)) and len(families) != 1:
@@ -113,7 +113,7 @@ def study_table(
             )
         not_applicable = dict.fromkeys(families, codes) if codes else {}
     options["not_applicable"] = not_applicable
-    if isinstance(model, Plan):
+    if isinstance(model, PlanLike):
         frame = model.studies[0].frame
         marks = [name for name in STATUS_COLUMNS if name not in (*frame, *families, model.ids.name)]
         further = [name for name in (*frame, *columns) if name not in (*families, model.ids.name)]
@@ -141,7 +141,7 @@ def study_table(
     )
 
 
-def _with_ineligible(table: Table, plan: Plan, marks: list[str]) -> Table:
+def _with_ineligible(table: Table, plan: PlanLike, marks: list[str]) -> Table:
     """The table with a row for each of the plan's units to which the question does not apply."""
     if not len(ids := plan.ids.text.intersection(table.left_out)):
         return table

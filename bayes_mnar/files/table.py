@@ -14,7 +14,7 @@ from bayes_mnar.files import delimited, labels, missing, numerals, redcap
 from bayes_mnar.files.formats import open_grid
 from bayes_mnar.files.grid import MARKERS, Cell, Grid, Notes
 from bayes_mnar.files.headers import filled, locate, texts
-from bayes_mnar.files.layout import Request
+from bayes_mnar.files.layout import WantedColumns
 from bayes_mnar.files.values import Column, Values, as_ids, as_text
 
 _VERBATIM = {"id": as_ids, "text": as_text}
@@ -76,7 +76,7 @@ def read_table(
     named |= {"inferred": inferred, "text": text}
     roles = _roles(id, named)
     skips = dict(not_applicable or {})
-    request = Request([*roles, *skips], not any(map(len, named.values())), id)
+    request = WantedColumns([*roles, *skips], not any(map(len, named.values())), id)
     file, notes = Path(path).expanduser(), Notes()
     try:
         grid = open_grid(file, request, notes, encoding, separator, sheet)

@@ -12,7 +12,7 @@ from bayes_mnar.errors import FileError
 from bayes_mnar.files.grid import Cell, Grid, Notes, cell, require_size
 from bayes_mnar.files.headers import texts
 from bayes_mnar.files.labels import VALUE_LABELS
-from bayes_mnar.files.layout import Request
+from bayes_mnar.files.layout import WantedColumns
 from bayes_mnar.files.safe_csv import guard
 
 _READERS = {
@@ -23,7 +23,7 @@ _READERS = {
 }
 
 
-def read_parquet(path: Path, request: Request, notes: Notes) -> Grid:
+def read_parquet(path: Path, request: WantedColumns, notes: Notes) -> Grid:
     """The table in a Parquet file."""
     from pyarrow import parquet
 
@@ -61,7 +61,7 @@ def read_parquet(path: Path, request: Request, notes: Notes) -> Grid:
 
 
 def read_labelled(
-    path: Path, kind: str, request: Request, notes: Notes, encoding: str | None
+    path: Path, kind: str, request: WantedColumns, notes: Notes, encoding: str | None
 ) -> Grid:
     """The table in a Stata, SPSS or SAS file, with the missing codes and labels it declares."""
     import pyreadstat

@@ -24,13 +24,15 @@ from bayes_mnar.files.grid import (
     require_size,
 )
 from bayes_mnar.files.headers import Row
-from bayes_mnar.files.layout import Request, arrange, head_of
+from bayes_mnar.files.layout import WantedColumns, arrange, head_of
 from bayes_mnar.files.numerals import parse_all
 
 _OPTION = "sheet= (--sheet)"
 
 
-def read_workbook(path: Path, request: Request, notes: Notes, sheet: str | int | None) -> Grid:
+def read_workbook(
+    path: Path, request: WantedColumns, notes: Notes, sheet: str | int | None
+) -> Grid:
     """The table on one sheet of an xlsx file."""
     with zipfile.ZipFile(path) as archive:
         if "[Content_Types].xml" not in archive.namelist():
@@ -142,7 +144,7 @@ def _named(sheet: str | int, titles: list[str]) -> str:
     raise FileError(f"There is no sheet {sheet!r} in the workbook. {suggestion(sheet, titles)}")
 
 
-def _choose(values: dict[str, Any], formulas: dict[str, Any], request: Request) -> str:
+def _choose(values: dict[str, Any], formulas: dict[str, Any], request: WantedColumns) -> str:
     """The only sheet that has the wanted columns, or else the only one with a table."""
     scores = {}
     for title, page in values.items():

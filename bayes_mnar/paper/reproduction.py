@@ -87,7 +87,7 @@ if TYPE_CHECKING:
 _QUICK = 1_000
 
 
-class Section(NamedTuple):
+class PaperResult(NamedTuple):
     """One of the paper's results."""
 
     shows: str
@@ -98,18 +98,24 @@ class Section(NamedTuple):
 
 
 SECTIONS = {
-    "type_one_error": Section(
+    "type_one_error": PaperResult(
         "Type I error of the three schemes", examples.type_one_error, plots.type_one_error
     ),
-    "example1": Section("MSE and power, p = 1", partial(examples.example, 1), plots.mse_and_power),
-    "probit": Section("Power under the probit link", examples.probit, plots.probit),
-    "table1": Section("Probit estimates with c2 = 1", examples.table_1, plots.table_1),
-    "example2": Section("MSE and power, p = 2", partial(examples.example, 2), plots.mse_and_power),
-    "regions": Section("Regions for p = 2", examples.regions, plots.regions, 0),
-    "examples3_4": Section("Power with x:y in z", examples.examples_3_and_4, plots.power_by_case),
-    "table2": Section("Designs for wrong parameters", table_2, plots.table_2, 100_000),
-    "nlsy": Section("Power in NLSY scenarios A and B", examples.power, plots.power_by_case),
-    "nlsy_endpoints": Section("Their intervals", examples.endpoints, plots.endpoints, 0),
+    "example1": PaperResult(
+        "MSE and power, p = 1", partial(examples.example, 1), plots.mse_and_power
+    ),
+    "probit": PaperResult("Power under the probit link", examples.probit, plots.probit),
+    "table1": PaperResult("Probit estimates with c2 = 1", examples.table_1, plots.table_1),
+    "example2": PaperResult(
+        "MSE and power, p = 2", partial(examples.example, 2), plots.mse_and_power
+    ),
+    "regions": PaperResult("Regions for p = 2", examples.regions, plots.regions, 0),
+    "examples3_4": PaperResult(
+        "Power with x:y in z", examples.examples_3_and_4, plots.power_by_case
+    ),
+    "table2": PaperResult("Designs for wrong parameters", table_2, plots.table_2, 100_000),
+    "nlsy": PaperResult("Power in NLSY scenarios A and B", examples.power, plots.power_by_case),
+    "nlsy_endpoints": PaperResult("Their intervals", examples.endpoints, plots.endpoints, 0),
 }
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_mnar.files import csv_bytes
-from bayes_mnar.report.page import Table
+from bayes_mnar.report.page import PageTable
 
 _ESCAPES = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -40,7 +40,7 @@ _LINE, _LONGEST = 125, 40
 """The characters that fit a line of the page, and the most that one column takes."""
 
 
-def files_of(tables: Sequence[Table]) -> dict[str, bytes]:
+def files_of(tables: Sequence[PageTable]) -> dict[str, bytes]:
     """By name: a CSV file for each table with its figures in full, and tables.tex with them all."""
     files, seen = {}, Counter[str]()
     for table in tables:
@@ -65,7 +65,7 @@ def _escaped(text: str) -> str:
     return "{}" * text.lstrip().startswith(("[", "*")) + text  # Either would join the \\ before.
 
 
-def _longtable(table: Table) -> str:
+def _longtable(table: PageTable) -> str:
     heading, rows = [*table.keys, *table.columns], [keys + cells for keys, cells in table.rows]
     needed = [
         min(max(map(len, [*cells, *top.split(), top[:12]])), _LONGEST) + 3

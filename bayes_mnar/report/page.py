@@ -47,7 +47,7 @@ def joined(names: Iterable[object], last: str = "and", most: int | None = None) 
     return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-class Table(NamedTuple):
+class PageTable(NamedTuple):
     """A table's figures in full, and as a reader sees them."""
 
     name: str
@@ -96,7 +96,9 @@ class Section:
             above = first
         keys = [str(key or "") for key in shown.index.names]
         name = name or re.sub(r"[^a-z]+", "_", self.heading.lower()).strip("_")
-        self.parts.append(("table", Table(name, caption, values, keys, list(shown.columns), rows)))
+        self.parts.append(
+            ("table", PageTable(name, caption, values, keys, list(shown.columns), rows))
+        )
         return self
 
     def figure(
@@ -127,7 +129,7 @@ class Page:
     sections: Sequence[Section]
 
     @property
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[PageTable]:
         """Every table in order, each with a caption."""
         return [
             part._replace(caption=part.caption or section.heading)

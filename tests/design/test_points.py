@@ -64,6 +64,6 @@ def test_merging_a_surveys_equal_rows_changes_no_criterion(monkeypatch):
     source = bm.fit(model, data, draws=25, chains=1, seed=1)
     design = bm.robust_design(source, n_recover=50, shape="graded", purpose="estimate")
     apart = np.arange(600), np.arange(600)
-    monkeypatch.setattr("bayes_mnar.design.problem.kinds_of", lambda *_: apart)
+    monkeypatch.setattr("bayes_mnar.design.metrics.kinds_of", lambda *_: apart)
     for name, values in design.problem.compute(design.rule).items():
         np.testing.assert_allclose(design.problem.metrics(design.rule)[name], values, 1e-6, 1e-8)

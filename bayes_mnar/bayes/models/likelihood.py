@@ -12,7 +12,7 @@ import numpy as np
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.model.families import Normal
-from bayes_mnar.model.families.regression import Regression
+from bayes_mnar.model.families.regression import OutcomeRegression
 from bayes_mnar.numerics.compiled import Floats, Integers, tiles
 from bayes_mnar.numerics.differences import Predictor, Some, UnitSum
 from bayes_mnar.numerics.links import PROBIT, Link
@@ -272,13 +272,13 @@ class JointLikelihood:
         return value, gradient, information
 
 
-def _regression(observed: Observations, rows: Integers) -> Regression:
+def _regression(observed: Observations, rows: Integers) -> OutcomeRegression:
     study, first = observed.standard.study, observed.standard.at["lam"].stop
     family, parameters = study.model.outcome_family, study.terms.parameters
-    return Regression(family, parameters, study.scalings, study.units.matrices, rows, first)
+    return OutcomeRegression(family, parameters, study.scalings, study.units.matrices, rows, first)
 
 
-def _still_missing(observed: Observations, regression: Regression) -> UnitSum:
+def _still_missing(observed: Observations, regression: OutcomeRegression) -> UnitSum:
     """log E[pi | x] of the units whose outcomes are unknown."""
     standard, link, grid = observed.standard, observed.link, observed.grid
     rows = observed.unknown

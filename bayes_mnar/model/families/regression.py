@@ -16,7 +16,7 @@ from bayes_mnar.numerics.differences import Predictor, Some, UnitSum
 _ITERATIONS = 200
 
 
-class Regression:
+class OutcomeRegression:
     """The outcome's law at some `rows`, as a function of standard values from `first` on."""
 
     def __init__(
@@ -79,7 +79,7 @@ def fitted_scalings(
     if family.has_exact_origin:
         return scalings
     rows = np.flatnonzero(~np.isnan(y))
-    regression = Regression(family, parameters, scalings, matrices, rows)
+    regression = OutcomeRegression(family, parameters, scalings, matrices, rows)
     likelihood = regression.distinct(regression.likelihood(y[rows]), y[rows])
     _, _, means, widths = zip(*scalings.values(), strict=True)
     with np.errstate(all="ignore"):

@@ -1,0 +1,120 @@
+"""A rule's power and criteria under one group of draws."""
+
+import numpy as np
+
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.criteria import exact_criteria, power_of
+from bayes_mnar.design.moments import node_weights
+from bayes_mnar.design.points import Points, kinds_of
+from bayes_mnar.errors import FitError
+from bayes_mnar.model import theory
+from bayes_mnar.model.basis import spanning
+from bayes_mnar.model.outcomes import Nodes
+from bayes_mnar.model.region import Rule
+from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.workers import run_tasks
+from bayes_mnar.sources.draws import Draws
+
+
+def group_metrics(
+    group: Draws,
+    points: Points,
+    rule: Rule,
+    budget: Budget,
+    spend: Floats,
+    alpha: float,
+    rough: bool,
+) -> dict[str, Floats]:
+    """The columns of `Problem.metrics`. A region's `points` all lie inside it."""
+    frame, link, survey = points.units.frame, group.model.g, group.covariates.survey_design
+    rate, floor = rule.rate(frame), rule.floor
+    cost, answering, w = budget.costs(frame), budget.answering(frame), points.w
+    if group.study is not None:  # An item that a respondent skipped is never recovered.
+        answering = answering * (1 - group.study.skipped.sum() / group.study.missing.sum())
+    if survey is not None:  # The score test adjusts for the regression's terms too.
+        w = np.vstack([w, points.units.x])
+        w = spanning(w, points.mass / group.n) @ w
+    uneven = _Unevenness(group, points) if survey or group.variation else None
+    units, mass, kind = points.units, points.mass, None
+    if survey is not None and group.origin is None:
+        # Weights and clusters tell equal rows apart only once their information is known.
+        first, kinds = kinds_of(frame, rate.round(12), cost, answering)
+        if len(first) < len(frame):
+            units, mass, kind = units.take(first), np.bincount(kinds, mass), kinds
+            w, rate, cost, answering = (a.take(first, -1) for a in (w, rate, cost, answering))
+    out, efficiency, effective = (
+        np.empty((len(group), 5)),
+        np.ones(len(group)),
+        np.empty(len(group)),
+    )
+
+    def fill(batch: tuple[Integers, Nodes]) -> None:
+        at, nodes = batch
+        by_point = np.empty((len(at) * (uneven is not None), 2, len(units)))
+        out[at] = exact_criteria(
+            link.code, w, mass, rate, floor, cost, answering, spend[at],
+            nodes.eta, nodes.signal, node_weights(nodes), by_point,
+        )  # fmt: skip
+        if kind is not None:
+            by_point = (by_point / mass).take(kind, axis=2) * points.mass
+        if uneven is not None:
+            efficiency[at], effective[at] = uneven.summed(at, by_point)
+
+    batches = group.nodes(units, rough=rough)
+    list(run_tasks(fill, batches, workers=None if len(group) * len(frame) > 50_000 else 1))
+    noncentrality, information, eligible, contacted, answered = out.T
+    if np.isnan(out).any():
+        raise FitError(
+            f"The criterion cannot be computed for {rule}: under some draws nearly all or "
+            "none of its outcomes are missing. Check the units of lam and psi, and the priors."
+        )
+    df, freedom = group.psi.shape[1], survey.degrees_of_freedom() if survey else None
+    wald = information * (group.psi[:, 0] ** 2 if df == 1 else 1.0)
+    uniform = np.maximum(noncentrality, 0.0) * efficiency  # Were psi the same for all units.
+    if group.variation:
+        ratio = np.where(wald > 1e-3, noncentrality / np.maximum(wald, 1e-3), 1.0)
+        noncentrality = ratio * information * effective**2
+    noncentrality = np.maximum(noncentrality, 0.0) * efficiency
+    c2, c_star = theory.corollary_1(link, np.minimum(answered / eligible, 1.0))
+    with np.errstate(divide="ignore"):
+        variance = 1 / (information * efficiency) if df == 1 else np.full(len(group), np.nan)
+    return {
+        "power": power_of(noncentrality, df, alpha, freedom),
+        "noncentrality": noncentrality,
+        "variance": variance,
+        "wald": wald,
+        "uniform": uniform,
+        "c2": c2,
+        "c_star": c_star,
+        "needed": (contacted if budget.money is not None else spend) / eligible,
+        "recovered": contacted,
+    }
+
+
+class _Unevenness:
+    """What survey weights, clusters and a psi that varies do to the test, to first order in psi.
+
+    With c each unit's information and u its weight, the weighted score has the mean
+    ``sum(u c psi)`` and the variance ``sum(u^2 c)``, plus the covariances within clusters.
+    """
+
+    def __init__(self, group: Draws, points: Points) -> None:
+        self._group, self._points, frame = group, points, points.units.frame
+        self._weights, self._alike = group.covariates.weights(frame), group.cluster_effects
+        if self._alike is not None:
+            self._cluster = self._alike.cluster[frame.index]
+
+    def summed(self, at: Integers, by_point: Floats) -> tuple[Floats, Floats]:
+        """For some draws: the share of the information that is left, and the psi that is seen."""
+        plain, information = np.maximum(by_point, 0.0).swapaxes(0, 1)
+        weights, draws = self._weights, self._group.take(at)
+        mean, variance = information @ weights, information @ weights**2
+        if self._alike is not None:
+            each = weights * np.sqrt(plain * information)
+            totals = np.array([np.bincount(self._cluster, row) for row in each])
+            pairs = np.sum(totals**2, axis=1) - np.sum(each**2, axis=1)
+            variance = variance + self._alike.covariance * pairs
+        seen = draws.psi[:, 0]
+        if draws.variation:
+            seen = seen + (draws.deviation(self._points.units) * information) @ weights / mean
+        return mean**2 / (variance * information.sum(axis=1)), seen
