@@ -53,7 +53,7 @@ def test_round_trip_keeps_the_follow_up_and_arviz_reads_the_file(tmp_path):
     assert np.array_equal(psi.to_numpy().ravel(), after().draws.psi[:, 0])
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_released_versions_still_open(version):
     """Each file was saved from a follow-up of `generate(120)`."""
     loaded = load_posterior(Path(__file__).parents[1] / "fixtures" / f"posterior_v{version}.nc")

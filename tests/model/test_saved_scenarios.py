@@ -58,3 +58,15 @@ def test_a_distribution_without_a_name_is_refused(tmp_path):
     with pytest.raises(bm.MnarError, match="not one of them"):
         truth.save(tmp_path / "own.toml")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_model_file_of_format_3_opens_whole(request):
+    truth = bm.load_scenario(request.path.parents[1] / "fixtures" / "model_v3.toml")
+    assert (truth.name, truth.n, truth.model.formula) == (
+        "generated trial",
+        240,
+        "y ~ C(arm) + age",
+    )
+    assert truth.draws.values["beta"][0].tolist() == [1, -3, 0.5]
+    assert [part.name for _, part in truth.priors["psi"].components] == ["DiracDelta", "Normal"]
+    assert set(truth.generate(seed=1)[1]["arm"]) == {0, 1}
