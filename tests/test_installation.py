@@ -78,6 +78,7 @@ def test_overwriting_keeps_a_file_private(mode, tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="It needs /dev/null.")
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     copy = shutil.copytree(PACKAGE, tmp_path / "bayes_mnar", ignore=lambda *_: ["__pycache__"])
     for marker in copy.rglob("__init__.py"):

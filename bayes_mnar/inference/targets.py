@@ -76,7 +76,7 @@ def interaction_notes(names: Sequence[str], terms: Floats, row: int) -> tuple[st
     text = (
         f"The formula has {listing(others)}, so {names[row]} is the effect only where what it "
         "interacts with is 0 or at its reference level. For the effect in the whole trial, leave "
-        "the interaction out, or centre the covariate, as in arm * center(x)."
+        "the interaction out, or centre the covariate, as in arm * center(age)."
     )
     return (warn(text),)
 

@@ -6,6 +6,7 @@ few recovered units, and the test when answering depends on the covariates.
 
 import argparse
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,9 @@ from scipy.special import expit
 
 import bayes_mnar as bm
 from bayes_mnar.data.study import read_study
+from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.fieldwork.waves import Answers
 
 TRIAL = bm.SelectionModel("y ~ arm + age + sex + base + region")
 
@@ -29,11 +32,15 @@ class ForTheEffect(FollowUp):
 def followed(model, rows, missing, count, rng, answering=1.0, kind=FollowUp):
     """A random follow-up of `count` units. The guards only warn, and are left out for speed."""
     data, size = rows.assign(y=rows["y"].mask(missing)), len(rows)
-    study = read_study(model, data, check=lambda _: None, named=kind is ForTheEffect)
+    study = read_study(model, data, check=lambda _: None, named=True)
     asked = np.isin(np.arange(size), rng.choice(np.flatnonzero(missing), count, replace=False))
     values = np.where(asked & (rng.random(size) < answering), rows["y"], np.nan)
     order = rng.permutation(np.flatnonzero(~missing))
-    return kind(study, np.ones(size), asked, values, order, "all", (), np.zeros(size, bool))
+    codes = asked * np.where(np.isnan(values), Status.REFUSED, Status.ANSWERED)
+    answers = replace(Answers.none([study]), values=values[None], codes=codes)
+    return kind(
+        study, values, (), np.ones(size), asked, answers, order, "all", (), np.zeros(size, bool)
+    )
 
 
 def trial(size, slope, rng):

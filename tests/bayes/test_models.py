@@ -129,6 +129,7 @@ def test_pymc_model_has_the_same_density(missingness, link):
     np.testing.assert_allclose(np.diff(density), np.diff(ours), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_default_fit_imports_no_sampling_library():
     code = (
         "import sys, bayes_mnar as bm; truth = bm.load_scenario('example1');"

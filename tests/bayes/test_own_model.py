@@ -85,6 +85,7 @@ def test_draws_of_something_else_are_refused(example1, study1, predicted, spoil,
         bm.from_predictive(example1.model, study1[0], spoil(predicted))
 
 
+@pytest.mark.slow
 def test_a_model_that_saw_each_outcome_is_found_and_the_test_says_so(example1, study1, predicted):
     data, complete = study1
     leaky = np.where(data["y"].isna(), predicted, 0.7 * predicted + 0.3 * data["y"].to_numpy())

@@ -202,6 +202,7 @@ def test_a_likely_missing_code_is_warned_of_once(run, tmp_path, example1, comman
         assert (tmp_path / "out/report.html").read_text("utf-8").count("--missing-code") == 1
 
 
+@pytest.mark.slow
 def test_the_commands_leave_scipy_stats_to_load_when_it_is_used():
     script = "import sys, bayes_mnar.cli.before_follow_up; assert 'scipy.stats' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -93,6 +93,7 @@ def test_nothing_is_overwritten_without_the_flag(plan1, tmp_path):
     assert bm.load_plan(plan1.save(path, overwrite=True)).contacts.equals(plan1.contacts)
 
 
+@pytest.mark.slow
 def test_a_process_killed_while_saving_leaves_the_earlier_plan(plan1, tmp_path):
     path = plan1.save(tmp_path / "plan.json")
     before = path.read_bytes()

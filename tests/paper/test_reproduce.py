@@ -58,6 +58,7 @@ def test_table_1_is_met_with_the_psi_of_its_last_row():
     assert ((rows["estimate"] - rows["paper"]).abs() < Z * rows["estimate_se"]).all()
 
 
+@pytest.mark.slow
 def test_table_2_has_the_papers_rows_and_a_robust_one():
     table = section("table2", 600, (0.3,)).set_index("design")
     assert len(table) == 19 and table["paper"].count() == 18

@@ -89,6 +89,7 @@ def test_an_unreachable_target_says_so(example1):
     assert budget.most_power == pytest.approx(bm.local_design(example1, 1).power)
 
 
+@pytest.mark.slow
 def test_the_detectable_psi_is_the_scenario_s_at_its_own_power(example1):
     for name, row in (
         ("example1", ("optimal design", "negative")),
@@ -115,6 +116,7 @@ def posterior(example1, study1):
     return bm.fit(example1.model, study1[0], seed=1)
 
 
+@pytest.mark.slow
 def test_reweighting_agrees_with_refitting(posterior):
     quick, slow = (
         bm.prior_sensitivity(posterior, PRIORS, c1=0.3, refit=refit) for refit in (False, True)

@@ -119,6 +119,7 @@ def test_studies_without_missing_outcomes_or_with_too_few_are_counted():
     st.integers(0, 2**32),
 )
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
+@pytest.mark.slow
 def test_the_sample_is_that_of_a_real_plan(edge, low, percent, link, seed):
     region, c1 = Region({"x1": (None, edge), "x2": (low, low + 3)}), percent / 100
     model = SelectionModel(TWO.draws.model.formula, link=link)
