@@ -211,7 +211,7 @@ def _draws(
             score, noise = _matching([ready[k] for k in own], others, rng)
             for group in groups[name]:
                 donors = group.draw(index, score, share, noise, rng)[0]
-                filled[np.ix_(own, group.rows)] = group.y[:, donors]
+                filled[np.ix_(np.array(own), group.rows)] = group.y[:, donors]
             residuals |= {k: _residuals(ready[k], filled[k]) for k in own if len(columns) > 1}
         for k, own_values in enumerate(values):
             own_values[index] = np.where(eligible, filled[k], np.nan)[unknown[k]]

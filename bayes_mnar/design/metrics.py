@@ -40,7 +40,7 @@ def group_metrics(
         # Weights and clusters tell equal rows apart only once their information is known.
         first, kinds = kinds_of(frame, rate.round(12), cost, answering)
         if len(first) < len(frame):
-            units, mass, kind = units.take(first), np.bincount(kinds, mass), kinds
+            units, mass, kind = units.take(first), np.bincount(kinds, mass).astype(float), kinds
             w, rate, cost, answering = (a.take(first, -1) for a in (w, rate, cost, answering))
     out, efficiency, effective = (
         np.empty((len(group), 5)),

@@ -105,8 +105,8 @@ def external_follow_up(
     require_columns(data := as_pandas(data), [*outcomes, *marks, *[str(approached)] * is_listed])
     known = np.array([~columns.blanks(data[name]) for name in outcomes])
     first = _answered_at_first(data, outcomes, answered, known)
-    lacking = ~first.all(axis=0)
-    later = (known & ~first).any(axis=0)
+    lacking = ~np.asarray(first.all(axis=0))
+    later = np.asarray((known & ~first).any(axis=0))
     # A blank is allowed only where the earlier steps leave no doubt.
     asked = columns.flags(data[approached], blank_is_no=~lacking) if is_listed else lacking
     gave = asked & later

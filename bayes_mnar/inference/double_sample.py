@@ -167,7 +167,7 @@ class DoubleSample:
         products = np.diag(np.append(self.shrinkage, top[0, size:] + _SHRINKAGE))
         products[:size] += top
         products[size:, :size] = top[:, size:].T
-        return np.linalg.pinv(products, hermitian=True)
+        return np.asarray(np.linalg.pinv(products, hermitian=True), float)
 
     @cached_property
     def fitted(self) -> Floats:
@@ -299,4 +299,4 @@ class DoubleSample:
         """For each of these units, the total `size` of all that are drawn with it."""
         if self.clusters is None:
             return size
-        return np.bincount(self.clusters[rows], size)[self.clusters[rows]]
+        return np.asarray(np.bincount(self.clusters[rows], size), float)[self.clusters[rows]]

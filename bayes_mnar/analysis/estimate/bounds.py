@@ -278,6 +278,7 @@ def _row(
     members = np.array([arm] if base is None else [arm, base], dtype=float)
     shares = members * phases.weights / (members @ phases.weights)[:, None]
     alone = in_one_cluster(design, members, shares, phases.weights).any()
+    domain = np.asarray(members.any(axis=0))
     for side, order in enumerate((limits, limits[::-1])):
         value, parts, second, missed = _mean(phases, arm, order, followed)
         if base is not None:
@@ -286,13 +287,13 @@ def _row(
             second, missed = second - other.second, missed + other.missed[::-1]
         variance = float(parts @ parts)
         if design is not None:
-            spread = design.deviations(parts[None], domain=members.any(axis=0))
+            spread = design.deviations(parts[None], domain=domain)
             clusters = phases.follow_up.clusters if phases.follow_up else None
             variance = np.sum(spread**2) + np.sum(restored(design, second[None], clusters) ** 2)
         ends.append(value)
         errors.append(np.nan if alone else float(np.sqrt(variance + missed.sum())))
         shifts.append(np.sqrt(missed[side]))
-    freedom = 1e9 if design is None else design.degrees_of_freedom(members.any(axis=0))
+    freedom = 1e9 if design is None else design.degrees_of_freedom(domain)
     width = np.nan_to_num(max(ends[1] - ends[0], 0) / max(*errors, 1e-300))
     critical = optimize.brentq(
         lambda c: special.stdtr(freedom, c + width) - special.stdtr(freedom, -c) - level, -1e3, 1e3

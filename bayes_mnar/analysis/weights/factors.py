@@ -140,7 +140,7 @@ def _shared(follow_up: FollowUp, base: Floats) -> Calibration:
         if (sought & ~lacks).any():
             terms = [
                 lacks * (guess - guess[lacks].mean()),
-                lacks,
+                lacks.astype(float),
                 np.where(lacks, guess, study.raw),
             ]
         for term in (term.astype(float) for term in terms):

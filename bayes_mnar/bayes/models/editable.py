@@ -149,7 +149,7 @@ class _Variables:
         if (along := self.loadings[np.ix_(at, given)]).any():
             known = pt.stack([self.made[j] for j in given]) - self.middle[given]
             mean = mean + pt.dot(along @ np.linalg.inv(self.loadings[np.ix_(given, given)]), known)
-        triangle = np.linalg.qr(root.T, mode="r").T
+        triangle = np.asarray(np.linalg.qr(root.T, mode="r")).T
         triangle *= np.sign(np.diag(triangle))
         widths = np.linalg.norm(triangle, axis=1)
         independent = np.allclose(np.diag(triangle), widths, rtol=1e-13, atol=0)
