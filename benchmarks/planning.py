@@ -35,11 +35,11 @@ SURVEY = (
 )
 
 
-def in_units(formula, data, steps):
+def in_units(formula, data, steps, rounds=3):
     """A row for each of `steps`, which has a function and a target by name."""
     y, x = (np.array(part, dtype=float) for part in formulaic.model_matrix(formula, data))
     functions = (step for step, _ in steps.values())
-    unit, *times = seconds(pymc_sampler(x, y.ravel()), *functions, rounds=1)
+    unit, *times = seconds(pymc_sampler(x, y.ravel()), *functions, rounds=rounds)
     return [
         row(label, took, unit, "s", target)
         for (label, (_, target)), took in zip(steps.items(), times, strict=True)
@@ -134,7 +134,7 @@ def survey(folder):
     draw = steps["bayes-mnar next"][0]  # With its earlier result in place, it would draw nothing.
     steps["bayes-mnar next"] = lambda: (draw(), shutil.rmtree(folder / "next")), "<= 1.5"
     steps["required_budget"] = lambda: bm.required_budget(posterior, 0.8, seed=1), "<= 5"
-    return in_units(SURVEY, data, steps)
+    return in_units(SURVEY, data, steps, rounds=1)
 
 
 def start_up(folder):

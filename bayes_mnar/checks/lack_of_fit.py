@@ -7,7 +7,7 @@ ratio, or under a survey the design-based score test.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -23,7 +23,6 @@ from bayes_mnar.inference.lrt import TOLERANCE
 from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, independent_rows, spanning
-from bayes_mnar.model.terms import Units
 from bayes_mnar.names import quoted
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -271,8 +270,11 @@ class _Columns(NamedTuple):
         return (left[1:, None] * right[1:]).reshape(-1, left.shape[1])
 
 
+_parsed = lru_cache(maxsize=1024)(formulas.parse)
+
+
 def _columns(term: str, frame: pd.DataFrame) -> _Columns:
-    basis = Basis(formulas.parse(f"1 + {term}"), frame)
+    basis = Basis(_parsed(f"1 + {term}"), frame)
     return _Columns(basis(frame), np.array([not owner.factors for owner in basis.owners]))
 
 
@@ -293,7 +295,11 @@ def mended_w(study: Study, terms: Sequence[str], frame: pd.DataFrame) -> Floats 
         mended = study.terms.for_model(study.model.with_terms(*terms))
     except LimitError:
         return None
-    everywhere = Units(mended, sample := study.covariates.points(MOST_ROWS)).w
+
+    def w_at(rows: pd.DataFrame) -> Floats:
+        return mended.w_and_z(rows, np.full(len(rows), mended.centre))[0]
+
+    everywhere = w_at(sample := study.covariates.points(MOST_ROWS))
     if not independent_rows(everywhere).all():
         return None
-    return everywhere if frame.index.equals(sample.index) else Units(mended, frame).w
+    return everywhere if frame.index.equals(sample.index) else w_at(frame)

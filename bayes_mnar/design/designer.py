@@ -141,11 +141,12 @@ class Designer:
 def _evaluate(problem: Problem, rule: Rule) -> None:
     """Compute the rule's metrics now, so that any failure shows. Outcomes go side by side."""
     if not problem.others:
-        problem.metrics(rule)
+        problem.prepare_with_random(rule)
         return
     rule.rate(problem.groups[0].covariates.points(MOST_ROWS))
 
     def own(part: Problem) -> None:
+        part.prepare_with_random(rule)
         for each in dict.fromkeys((rule, EVERYONE)):
             part.metrics(each)
             variances(part, each)

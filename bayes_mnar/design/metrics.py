@@ -1,5 +1,7 @@
 """A rule's power and criteria under one group of draws."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from bayes_mnar.design.budget import Budget
@@ -19,15 +21,17 @@ from bayes_mnar.sources.draws import Draws
 def group_metrics(
     group: Draws,
     points: Points,
-    rule: Rule,
+    spend: Mapping[Rule, Floats],
     budget: Budget,
-    spend: Floats,
     alpha: float,
     rough: bool,
-) -> dict[str, Floats]:
-    """The columns of `Problem.metrics`. A region's `points` all lie inside it."""
+) -> list[dict[str, Floats]]:
+    """The columns of `Problem.metrics`, for each of the rules that has something to `spend`.
+
+    The rules share their `points`, and so the integrals' nodes. A region's all lie inside it.
+    """
     frame, link, survey = points.units.frame, group.model.g, group.covariates.survey_design
-    rate, floor = rule.rate(frame), rule.floor
+    rates = np.array([rule.rate(frame) for rule in spend])
     cost, answering, w = budget.costs(frame), budget.answering(frame), points.w
     if group.study is not None:  # An item that a respondent skipped is never recovered.
         answering = answering * (1 - group.study.skipped.sum() / group.study.missing.sum())
@@ -38,32 +42,41 @@ def group_metrics(
     units, mass, kind = points.units, points.mass, None
     if survey is not None and group.origin is None:
         # Weights and clusters tell equal rows apart only once their information is known.
-        first, kinds = kinds_of(frame, rate.round(12), cost, answering)
+        first, kinds = kinds_of(frame, *rates.round(12), cost, answering)
         if len(first) < len(frame):
             units, mass, kind = units.take(first), np.bincount(kinds, mass).astype(float), kinds
-            w, rate, cost, answering = (a.take(first, -1) for a in (w, rate, cost, answering))
-    out, efficiency, effective = (
-        np.empty((len(group), 5)),
-        np.ones(len(group)),
-        np.empty(len(group)),
-    )
+            w, rates, cost, answering = (a.take(first, -1) for a in (w, rates, cost, answering))
+    totals = np.ones((len(spend), len(group), 7))
 
     def fill(batch: tuple[Integers, Nodes]) -> None:
         at, nodes = batch
-        by_point = np.empty((len(at) * (uneven is not None), 2, len(units)))
-        out[at] = exact_criteria(
-            link.code, w, mass, rate, floor, cost, answering, spend[at],
-            nodes.eta, nodes.signal, node_weights(nodes), by_point,
-        )  # fmt: skip
-        if kind is not None:
-            by_point = (by_point / mass).take(kind, axis=2) * points.mass
-        if uneven is not None:
-            efficiency[at], effective[at] = uneven.summed(at, by_point)
+        weight = node_weights(nodes)
+        for (rule, money), rate, out in zip(spend.items(), rates, totals, strict=True):
+            by_point = np.empty((len(at) * (uneven is not None), 2, len(units)))
+            out[at, :5] = exact_criteria(
+                link.code, w, mass, rate, rule.floor, cost, answering, money[at],
+                nodes.eta, nodes.signal, weight, by_point,
+            )  # fmt: skip
+            if kind is not None:
+                by_point = (by_point / mass).take(kind, axis=2) * points.mass
+            if uneven is not None:
+                out[at, 5], out[at, 6] = uneven.summed(at, by_point)
 
     batches = group.nodes(units, rough=rough)
     list(run_tasks(fill, batches, workers=None if len(group) * len(frame) > 50_000 else 1))
-    noncentrality, information, eligible, contacted, answered = out.T
-    if np.isnan(out).any():
+    return [
+        _columns(group, rule, out, money if budget.money is None else out[:, 3], alpha)
+        for (rule, money), out in zip(spend.items(), totals, strict=True)
+    ]
+
+
+def _columns(
+    group: Draws, rule: Rule, totals: Floats, wanted: Floats, alpha: float
+) -> dict[str, Floats]:
+    """From the `totals` of `exact_criteria` and `_Unevenness`, and the contacts `wanted`."""
+    noncentrality, information, eligible, contacted, answered, efficiency, effective = totals.T
+    link, survey = group.model.g, group.covariates.survey_design
+    if np.isnan(totals[:, :5]).any():
         raise FitError(
             f"The criterion cannot be computed for {rule}: under some draws nearly all or "
             "none of its outcomes are missing. Check the units of lam and psi, and the priors."
@@ -86,7 +99,7 @@ def group_metrics(
         "uniform": uniform,
         "c2": c2,
         "c_star": c_star,
-        "needed": (contacted if budget.money is not None else spend) / eligible,
+        "needed": wanted / eligible,
         "recovered": contacted,
     }
 

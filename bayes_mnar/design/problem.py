@@ -320,6 +320,15 @@ class Problem:
             self.by_rule[rule] = pd.DataFrame(self.compute(rule), index=self.labels)
         return self.by_rule[rule]
 
+    def prepare_with_random(self, rule: Rule) -> None:
+        """Compute a rule's metrics now, and those of random recovery if they share their nodes."""
+        rules = [each for each in dict.fromkeys((rule, EVERYONE)) if each not in self.by_rule]
+        if len(rules) == 2 and len(self.groups) == 1 and not rule.support.sides:
+            found = self._of_group(self.groups[0], self._missing[0], rules, False)
+            for each, columns in zip(rules, found, strict=True):
+                self.by_rule[each] = pd.DataFrame(columns, index=self.labels)
+        self.metrics(rule)
+
     def prepare(self, rules: Sequence[Rule], workers: int | None, client: Any) -> None:
         """Compute the metrics of many rules side by side."""
         self.metrics(EVERYONE)  # Fills what the tasks share.
@@ -332,7 +341,7 @@ class Problem:
         """The columns of `metrics`, computed anew. `needed` is the r that spends the budget."""
         parts = []
         for at, (group, missing) in enumerate(zip(self.groups, self._missing, strict=True)):
-            parts.append(part := self._of_group(group, missing, rule, rough))
+            parts.append(part := self._of_group(group, missing, [rule], rough)[0])
             if not (self.enlarges_by_scenario and rule.support.sides):
                 continue
             for d in np.flatnonzero(part["needed"] > 1 + 1e-6):
@@ -341,17 +350,16 @@ class Problem:
                 wider = rule.support.enlarged_to_hold(
                     frame, count, group.covariates.sd, expected[d]
                 )
-                again = self._of_group(group.take(one), missing[one], wider, rough)
+                again = self._of_group(group.take(one), missing[one], [wider], rough)[0]
                 for name in again.keys() - {"needed"}:
                     part[name][one] = again[name]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _of_group(
-        self, group: Draws, missing: Floats, rule: Rule, rough: bool
-    ) -> dict[str, Floats]:
-        merge = rule.by_covariates and by_covariates(group, self.budget)
-        points = quadrature(group, rule.support, rough, merge)
-        spend = self.spend(group, missing, rule)
-        return group_metrics(
-            group, points, rule, self.budget, spend, self.alpha, self._rough(group)
-        )
+        self, group: Draws, missing: Floats, rules: Sequence[Rule], rough: bool
+    ) -> list[dict[str, Floats]]:
+        """The first rule's points serve them all."""
+        merge = rules[0].by_covariates and by_covariates(group, self.budget)
+        points = quadrature(group, rules[0].support, rough, merge)
+        spend = {rule: self.spend(group, missing, rule) for rule in rules}
+        return group_metrics(group, points, spend, self.budget, self.alpha, self._rough(group))

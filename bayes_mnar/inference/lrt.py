@@ -10,7 +10,7 @@ from scipy import optimize, special
 from bayes_mnar.data.survey import Index, SurveyDesign
 from bayes_mnar.errors import FitError
 from bayes_mnar.inference.firth import fit_penalised
-from bayes_mnar.model.basis import independent_rows, whitener
+from bayes_mnar.model.basis import independent_whitener, whitener
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import Link
 from bayes_mnar.numerics.newton import fit_binary
@@ -143,14 +143,20 @@ class NestedTest:
     """An interval is taken as unbounded if it has not ended within this many standard errors."""
 
     @cached_property
+    def _basis(self) -> tuple[Flags, Floats, Floats]:
+        every = np.vstack([self.sample.w, self.sample.z])
+        kept, whitening = independent_whitener(every)
+        return kept, every if kept.all() else every[kept], whitening
+
+    @property
     def estimable(self) -> Flags:
         """Which terms of (w, z) are not combinations of earlier ones on these rows."""
-        return independent_rows(np.vstack([self.sample.w, self.sample.z]))
+        return self._basis[0]
 
-    @cached_property
+    @property
     def terms(self) -> Floats:
         """The estimable terms."""
-        return np.vstack([self.sample.w, self.sample.z])[self.estimable]
+        return self._basis[1]
 
     @property
     def df(self) -> int:
@@ -159,7 +165,8 @@ class NestedTest:
 
     @cached_property
     def _whitened(self) -> Whitened:
-        return Whitened.of(self.terms)
+        whitening = self._basis[2]
+        return Whitened(whitening, whitening @ self.terms)
 
     def _fit(self, terms: Whitened, fixed: Floats | None = None) -> Maximum:
         link, _, _, response, offset, *_ = self.sample

@@ -50,6 +50,21 @@ def _skewness(test: ScoreTest) -> float:
     return float(np.max(np.abs(third.sum(axis=1)) / (variances.sum(axis=1) ** 1.5 + 1e-300)))
 
 
+def outcome_score_test(sample: BinarySample, far_tail: bool = False) -> ScoreTest:
+    """The score test of the outcome, in the form that holds its level.
+
+    With several outcomes or looks the p-value is read in its `far_tail`, where the test holds only
+    in its Rao-Scott form. So it does for a rare or skewed outcome at any level.
+    """
+    if far_tail:
+        return RaoScottTest(sample)
+    if _skewness(plain := ScoreTest(sample)) <= _MOST_SKEWNESS:
+        return plain
+    skewed = _SkewedScoreTest(sample)
+    vars(skewed).update(vars(plain))  # The two share their null fit and their scores.
+    return skewed
+
+
 def method_for(method: str | None, design: SurveyDesign | None) -> str:
     """The method named, or else the paper's, and under a survey the score test."""
     if method is None:
@@ -64,20 +79,9 @@ def make_test(
     *,
     replicates: int = 1999,
     seed: int | None = None,
-    far_tail: bool = False,
 ) -> NestedTest:
-    """The test of the sample's z beside its w. Only a simulated p-value uses the `seed`.
-
-    With several outcomes or looks the p-value is read in its `far_tail`, where the score test
-    holds only in its Rao-Scott form. So it does for a rare or skewed outcome at any level. The
-    guards, whose z is not the outcome, name no method and keep the plain form.
-    """
-    if method == "score" and not far_tail:
-        plain = ScoreTest(sample)
-        return _SkewedScoreTest(sample) if _skewness(plain) > _MOST_SKEWNESS else plain
+    """The test of the sample's z beside its w. Only a simulated p-value uses the `seed`."""
     method = method_for(method, sample.survey_design)
-    if method == "score" and far_tail:
-        return RaoScottTest(sample)
     if METHODS[method] is not SimulatedTest:
         return METHODS[method](sample)
     count = limits.whole_number("replicates", replicates, 19, limits.REPLICATES)

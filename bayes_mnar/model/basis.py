@@ -67,24 +67,28 @@ class Basis:
         }
         self._fill = fill_values(frame[self._used])
         values = self._values(_with_typical_values(frame, self._fill))
-        spec = ModelSpec(
-            Formula(list(owners), _ordering="none"), na_action="ignore", output="numpy"
-        )
-        self._spec = self._matrix(spec, frame, values).model_spec
-        self.names = self._labels("text")
-        if len(set(self.names)) < len(self.names):  # Such as a column that is named Intercept.
-            self.names = self._labels("in_backticks")
-        limits.require_within(len(self.names), limits.TERMS, "columns in a formula", remedy)
-        self.owners = [owners[term] for term, at in self._spec.term_indices.items() for _ in at]
-        """The formula term behind each column."""
         plain = all(f.expr in keys or f.expr == "1" for t in terms for f in t.factors) and all(
             type(v) in (pd.Series, np.ndarray) and v.ndim == 1 and v.dtype.kind in "fib"
             for v in values.values()
         )
         # Products of numeric columns skip formulaic, whose overhead would dominate a simulation.
         self._products = [[keys[f.code] for f in term] for term in factors] if plain else None
+        if self._products is None:
+            formula = Formula(list(owners), _ordering="none")
+            spec = ModelSpec(formula, na_action="ignore", output="numpy")
+            self._spec = self._matrix(spec, frame, values).model_spec
+            self._columns = list(self._spec.column_names)
+            behind = [owners[term] for term, at in self._spec.term_indices.items() for _ in at]
+        else:
+            self._columns = [":".join(product) or "Intercept" for product in self._products]
+            behind = list(terms)
+        self.names = self._labels("text")
+        if len(set(self.names)) < len(self.names):  # Such as a column that is named Intercept.
+            self.names = self._labels("in_backticks")
+        limits.require_within(len(self.names), limits.TERMS, "columns in a formula", remedy)
         self.names += tuple(f"{name} {NOT_RECORDED}" for name in self._fill)
-        self.owners += [Term([])] * len(self._fill)
+        self.owners = [*behind, *[Term([])] * len(self._fill)]
+        """The formula term behind each column."""
         self._size = len(self.names)
         self._kept = self._without_repeats(frame, among)
         if self._kept is not None:
@@ -105,7 +109,7 @@ class Basis:
         def label(key: re.Match[str]) -> str:
             return getattr(self._factors[key[0]], form)
 
-        return tuple(re.sub("\0\\d+\0", label, name) for name in self._spec.column_names)
+        return tuple(re.sub("\0\\d+\0", label, name) for name in self._columns)
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
         """The matrix for `frame`, with a row for each *term* and a column for each unit."""
@@ -217,11 +221,17 @@ def _triangle(matrix: Floats) -> Floats:
 
 def independent_rows(matrix: Floats) -> Flags:
     """Which terms are not combinations of those before them."""
-    sizes = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
-    # The triangular factor has the terms' lengths and angles, in far fewer dimensions.
-    reduced = _triangle(matrix) / np.where(sizes > 0, sizes, 1)
+    return _independent(_triangle(matrix))
+
+
+def _independent(triangle: Floats) -> Flags:
+    """The triangular factor has the terms' lengths and angles, in far fewer dimensions."""
+    sizes = np.linalg.norm(triangle, axis=0)
+    reduced = triangle / np.where(sizes > 0, sizes, 1)
+    if len(reduced) == len(sizes) and (np.abs(np.diag(reduced)) > 1e-6).all():
+        return np.ones(len(sizes), dtype=bool)
     span = np.zeros((len(reduced), 0))
-    kept = np.zeros(len(matrix), dtype=bool)
+    kept = np.zeros(len(sizes), dtype=bool)
     for index, rest in enumerate(reduced.T):
         for _ in range(2):
             rest = rest - span @ (span.T @ rest)
@@ -248,9 +258,19 @@ def whitener(matrix: Floats) -> Floats:
 
     Coefficients c of those rows are the coefficients `T.T @ c` of the original terms.
     """
-    factor = _triangle(matrix) / np.sqrt(matrix.shape[1])
+    return _inverted(_triangle(matrix), matrix.shape[1])
+
+
+def _inverted(triangle: Floats, units: int) -> Floats:
+    factor = triangle / np.sqrt(units)
     factor *= np.sign(np.diag(factor))[:, None]
     return solve_triangular(factor, np.eye(len(factor))).T
+
+
+def independent_whitener(matrix: Floats) -> tuple[Flags, Floats]:
+    """`independent_rows`, and the `whitener` of those. One pass serves both if none repeats."""
+    kept = _independent(triangle := _triangle(matrix))
+    return kept, _inverted(triangle, matrix.shape[1]) if kept.all() else whitener(matrix[kept])
 
 
 def least_squares(x: Floats, y: Floats) -> tuple[Floats, float]:
@@ -262,8 +282,7 @@ def least_squares(x: Floats, y: Floats) -> tuple[Floats, float]:
 
 def spanning(matrix: Floats, mass: Floats) -> Floats:
     """Like `whitener` for units of this `mass`, with no row for a term that repeats others."""
-    weighted = matrix * np.sqrt(mass / mass.mean())
-    kept = independent_rows(weighted)
+    kept, of_kept = independent_whitener(matrix * np.sqrt(mass / mass.mean()))
     whitening = np.zeros((kept.sum(), len(matrix)))
-    whitening[:, kept] = whitener(weighted[kept])
+    whitening[:, kept] = of_kept
     return whitening

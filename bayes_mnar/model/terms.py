@@ -25,16 +25,23 @@ _FORMULAS = threading.Lock()
 class Terms:
     """`model` with its knots, centres and levels fixed by `frame` and the outcomes `y`.
 
-    `y` is on the regression's scale, with NaN where it is missing.
+    `y` is on the regression's scale, with NaN where it is missing. The regression's `bases` are
+    given if they are known already.
     """
 
-    def __init__(self, model: SelectionModel, frame: pd.DataFrame, y: Floats) -> None:
+    def __init__(
+        self,
+        model: SelectionModel,
+        frame: pd.DataFrame,
+        y: Floats,
+        bases: dict[str, Basis] | None = None,
+    ) -> None:
         self.model, self._reference = model, (frame, y)
         known = ~np.isnan(y)
         self.centre, self.spread = float(np.median(y[known])), float(np.std(y[known])) or 1.0
         if model.outcome_family.is_discrete:  # z need not be defined between the values.
             self.centre = float(np.quantile(y[known], 0.5, method="lower"))
-        self.bases = {
+        self.bases = bases or {
             name: Basis(terms, frame, among=known) for name, terms in model.outcome_terms.items()
         }
         # Transforms of the outcome learn from respondents, those of covariates from every row.
@@ -66,7 +73,8 @@ class Terms:
 
     def for_model(self, model: SelectionModel) -> "Terms":
         """Another model's terms on the same rows, so that a term of both means the same."""
-        return Terms(model, *self._reference)
+        same = model.outcome_terms == self.model.outcome_terms
+        return Terms(model, *self._reference, self.bases if same else None)
 
     def with_outcome(self, frame: pd.DataFrame, y: Floats) -> pd.DataFrame:
         """The covariates with the outcome's column beside them."""

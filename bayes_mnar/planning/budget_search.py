@@ -239,6 +239,8 @@ _SURE = 0.99
 _DOUBT = 0.002
 """However sure the prediction, this share of the studies is expected to go against it."""
 _LEAST_SHARE = 0.3
+_ROUGH = 0.005
+"""A standard error of the simulated power that would move a budget by a tenth or so."""
 
 
 class Stratum(NamedTuple):
@@ -285,6 +287,14 @@ class SimulatedPower:
         strata = self._strata(design)
         variance = sum(s.share**2 * s.variance / s.studies for s in strata)
         return sum(s.studies for s in strata), math.sqrt(variance)
+
+    def by_chance(self, design: Design) -> float:
+        """How far a rough default simulation may fall short without raising the budget.
+
+        To chase its noise would spend money, and show a gain of one design over another.
+        """
+        error = self.effort(design)[1] if self._thrifty else 0.0
+        return 2 * error if error > _ROUGH else 0.0
 
     def _strata(self, design: Design) -> list[Stratum]:
         power, weights = design.by_draw[["power", "weight"]].to_numpy().T

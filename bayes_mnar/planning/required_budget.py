@@ -56,6 +56,7 @@ class Power(NamedTuple):
     predicted: Measure
     simulated: Measure
     least: int = 0
+    by_chance: Measure = lambda _: 0.0
 
 
 def required_budget(
@@ -180,7 +181,8 @@ def required_budget(
     simulated = SimulatedPower(problem, parts, shares, replicates, options)
     trials = TRIALS if replicates is None else replicates
     aim = None if effect is None else Effect(float(effect), problem, parts, shares, trials, seed)
-    test = Power(aim.power, aim.simulated, aim.least) if aim else Power(power_of, simulated)
+    test = Power(power_of, simulated, by_chance=simulated.by_chance)
+    test = Power(aim.power, aim.simulated, aim.least) if aim else test
     criterion = criterion or ("mean" if purpose == "estimate" else "power")
     price = None if cost is None else mean_cost(problem)
     search = BudgetSearch(problem, objective, shape, criterion, tail, covariates, price)
@@ -230,7 +232,12 @@ def required_budget(
         notes.append(_either_direction(best or everyone, given, weights, odds_ratio, per))
     if best is not None and wanted and simulated.replicates:
         count, error = simulated.effort(best)
-        notes.append(f"Simulated over {count:,} studies (standard error {error:.2g}, seed {seed}).")
+        text = f"Simulated over {count:,} studies (standard error {error:.2g}, seed {seed})."
+        rough_note = (
+            " A shortfall within two standard errors does not raise the budget. For a closer "
+            "check, give replicates= (--replicates)."
+        )
+        notes.append(text + rough_note * bool(simulated.by_chance(best)))
     return replace(result, notes=tuple(notes))
 
 
@@ -279,7 +286,7 @@ def _least(
     aim, low, within = power or 0.0, search.count(design) - 1 if design else low, 0.0
     while power:
         design = search.fewest(kind, test.predicted, aim, low, guides["power"], within)
-        if not (seen := test.simulated(design)) < power:
+        if not (seen := test.simulated(design)) < power - test.by_chance(design):
             break
         aim, low, within = (
             test.predicted(design) + power - seen,

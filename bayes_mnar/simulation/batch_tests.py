@@ -7,7 +7,7 @@ from scipy import special
 
 from bayes_mnar.errors import FitError, ModelError, listing
 from bayes_mnar.inference.lrt import TOLERANCE, BinarySample
-from bayes_mnar.inference.methods import flexible_terms, make_test
+from bayes_mnar.inference.methods import flexible_terms, make_test, outcome_score_test
 from bayes_mnar.model.basis import independent_rows
 from bayes_mnar.model.outcomes import undefined_z
 from bayes_mnar.model.selection import SelectionModel
@@ -224,10 +224,15 @@ class ScoreAnalysis(WorkingModel):
     """Studies of about so many `events` each. Their splines have the knots of the whole pool."""
 
     def __init__(
-        self, population: Population, model: SelectionModel, events: float, far_tail: bool = False
+        self,
+        population: Population,
+        model: SelectionModel,
+        events: float,
+        far_tail: bool = False,
+        estimates: bool = True,
     ) -> None:
         super().__init__(population, model)
-        self._far_tail = far_tail
+        self._far_tail, self._estimates = far_tail, estimates
         null = np.vstack([self._w, flexible_terms(self.units, events)])
         # Terms that repeat others in the whole pool do so in every study.
         self._null = null[independent_rows(null)]
@@ -247,8 +252,9 @@ class ScoreAnalysis(WorkingModel):
                 self._design, rows,
             )  # fmt: skip
             try:
-                if (test := make_test(sample, "score", far_tail=self._far_tail)).df:
+                if (test := outcome_score_test(sample, self._far_tail)).df:
                     pvalue[study] = test.pvalue
+                if test.df and self._estimates:  # The p-value alone needs no fit of psi.
                     psi = np.where(test.full.separated, np.nan, test.full.coefficients)
                     estimates[study, -len(z) :][test.estimable[-len(z) :]] = psi[-test.df :]
             except FitError:

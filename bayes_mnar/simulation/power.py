@@ -135,7 +135,8 @@ def _simulated(
     tested = [own.draws.model if model is None else require_model(model) for own in populations]
     many_tests = len(populations) > 1 or len(request.waves) > 1
     analyses = [
-        _analysis(*own, budget, method, many_tests) for own in zip(populations, tested, strict=True)
+        _analysis(*own, budget, method, many_tests, many_tests or not for_power)
+        for own in zip(populations, tested, strict=True)
     ]
     analysis, of_method = analyses[0]
     engine = Engine(
@@ -267,6 +268,7 @@ def _analysis(
     budget: Budget,
     method: Literal["lrt", "score"] | None,
     far_tail: bool,
+    estimates: bool,
 ) -> tuple[WorkingModel, list[str]]:
     if method is not None:
         require_choice("method", method, ("lrt", "score"))
@@ -282,7 +284,7 @@ def _analysis(
         contacts = min(budget.money / budget.costs(population.pool).mean(), missing)
     events = min(contacts * budget.answering(population.pool).mean(), draws.n - missing)
     text = f"Each study was tested with the {'design-based ' * bool(survey)}score test."
-    return ScoreAnalysis(population, model, events, far_tail), [text]
+    return ScoreAnalysis(population, model, events, far_tail, estimates), [text]
 
 
 def _notes(rule: Rule | InvalidScheme, tally: Tally, answer_rate: Any) -> list[str]:

@@ -18,7 +18,7 @@ from bayes_mnar.data.survey import design_of
 from bayes_mnar.inference.chances import fitted_chances
 from bayes_mnar.inference.looks import Looks, score_information
 from bayes_mnar.inference.lrt import BinarySample
-from bayes_mnar.inference.methods import make_test
+from bayes_mnar.inference.methods import make_test, outcome_score_test
 from bayes_mnar.inference.recovery import inclusion
 from bayes_mnar.model.functions import spline_terms
 from bayes_mnar.numerics.links import LINKS
@@ -60,7 +60,8 @@ def study(rng, outcomes, waves, *, clustered=False, psi=0.0, graded=False, link=
                 1.0 * missing[k, used], np.log(r[used]) * is_logit,
                 BY_PERSON if clustered else None, used,
             )  # fmt: skip
-            scores.append(Score.of(make_test(sample, far_tail=True), SIZE))
+            test = outcome_score_test(sample, far_tail=True) if clustered else make_test(sample)
+            scores.append(Score.of(test, SIZE))
         now, end = (
             score_information(pi, c * answering, 1.0, is_logit) for c in (chance, chances[-1])
         )

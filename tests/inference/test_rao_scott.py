@@ -8,7 +8,7 @@ from scipy.special import expit
 from bayes_mnar import Survey
 from bayes_mnar.data.survey import design_of
 from bayes_mnar.inference.lrt import BinarySample
-from bayes_mnar.inference.methods import make_test
+from bayes_mnar.inference.methods import make_test, outcome_score_test
 from bayes_mnar.inference.score import ScoreTest
 from bayes_mnar.numerics.links import LINKS
 
@@ -29,7 +29,7 @@ def clustered(rng, size, log_odds, share):
 
 def test_it_agrees_with_the_score_test_in_a_large_survey():
     sample = clustered(np.random.default_rng(1), 40_000, -1.0, 0.5)
-    score, adjusted = make_test(sample), make_test(sample, far_tail=True)
+    score, adjusted = ScoreTest(sample), outcome_score_test(sample, far_tail=True)
     assert adjusted.statistic == pytest.approx(score.statistic, rel=0.03)
     assert make_test(sample, "lrt").statistic > 1.2 * adjusted.statistic
     assert adjusted.profile_interval(2, 0.95) == pytest.approx(
@@ -41,8 +41,8 @@ def test_it_holds_a_small_level_for_a_rare_outcome_where_the_score_test_does_not
     rng, runs = np.random.default_rng(2), 300
     samples = [clustered(rng, 600, -3.2, 0.04) for _ in range(runs)]
     score, adjusted = (
-        np.mean([make_test(sample, far_tail=far).pvalue < 0.005 for sample in samples])
-        for far in (False, True)
+        np.mean([test(sample).pvalue < 0.005 for sample in samples])
+        for test in (ScoreTest, lambda sample: outcome_score_test(sample, far_tail=True))
     )
     assert adjusted < 0.005 + 3 * np.sqrt(0.005 / runs) < score
 
@@ -52,12 +52,12 @@ def test_a_rare_outcome_raises_no_false_alarms_at_the_usual_level():
     samples = [clustered(rng, 600, -2.2, 0.012) for _ in range(runs)]
     plain, chosen = (
         np.mean([test(sample).pvalue < 0.05 for sample in samples])
-        for test in (ScoreTest, lambda sample: make_test(sample, "score"))
+        for test in (ScoreTest, outcome_score_test)
     )
     assert chosen < 0.05 + 3 * np.sqrt(0.05 * 0.95 / runs) < plain
-    assert "Rao-Scott" in make_test(samples[0], "score").notes[-1]
+    assert "Rao-Scott" in outcome_score_test(samples[0]).notes[-1]
 
 
 def test_a_common_outcome_keeps_the_sandwich_variance():
     sample = clustered(np.random.default_rng(4), 600, -2.2, 0.7)
-    assert type(make_test(sample, "score")) is ScoreTest
+    assert type(outcome_score_test(sample)) is ScoreTest

@@ -13,7 +13,7 @@ from bayes_mnar.errors import FitError, listing, warn
 from bayes_mnar.fieldwork.drawing import FEW
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.inference.lrt import BinarySample, NestedTest
-from bayes_mnar.inference.methods import flexible_terms, make_test, sample_of
+from bayes_mnar.inference.methods import flexible_terms, make_test, outcome_score_test, sample_of
 from bayes_mnar.model.terms import Step, step_of
 from bayes_mnar.notes import Kind, Note, without
 
@@ -84,7 +84,7 @@ def fits_of(follow_up: FollowUp, how: Method) -> Fits:
     binary, names = planned_sample(follow_up), study.terms.names
     test = planned = make_test(binary, method, replicates=how.replicates, seed=how.seed)
     if method == "score":
-        test = make_test(flexible_sample(follow_up), method, far_tail=how.is_part)
+        test = outcome_score_test(flexible_sample(follow_up), how.is_part)
     labels = np.array(names["lam"] + names["psi"], dtype=object)
     far = extreme_notes(follow_up, follow_up.augmented.rows, binary.z[0], _EXTREME)
     notes, fit = [*far, *_aliasing_notes(planned, test, labels)], test

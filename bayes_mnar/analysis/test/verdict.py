@@ -19,7 +19,7 @@ from bayes_mnar.errors import FitError, held_warnings, require_choice
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.inference.lrt import NestedTest
-from bayes_mnar.inference.methods import make_test
+from bayes_mnar.inference.methods import outcome_score_test
 from bayes_mnar.limits import proportion
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.plots.checks import plot_recovered, plot_recovered_shares
@@ -188,9 +188,7 @@ class MnarTest(Verdict):
         """The score test of the same data, with its `statistic`, `df` and `pvalue`."""
         if self.method == "score":
             return self.test
-        return make_test(
-            flexible_sample(self.follow_up), "score", far_tail=has_looks(self.follow_up)
-        )
+        return outcome_score_test(flexible_sample(self.follow_up), has_looks(self.follow_up))
 
     @property
     def augmented(self) -> pd.DataFrame:

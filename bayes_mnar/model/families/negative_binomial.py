@@ -20,6 +20,7 @@ _LARGEST, _MOST_NODES = 1e12, 1000
 _POWERS, _FACTORS = np.array([[6], [12], [24]]), np.array([[1], [3.0**-6], [3.0**-6 * 6.0**-12]])
 """Each power takes over from the one before at a quarter of its own value."""
 _FEW, _STEP = 48, 4.0
+_SHARED = np.zeros((2, 0), np.int64)
 _WIDE = 0.5
 """A standard deviation above this share of the mean."""
 _UNDERFLOW = -200.0
@@ -27,23 +28,34 @@ _UNDERFLOW = -200.0
 
 
 @kernel
-def _weights(of_each: Floats, of_zero: Floats, y: Floats, factors: Floats, at: Integers) -> Floats:
-    """exp(of_zero + of_each y + factors) at the positions `at`, or 0 beyond the last, as shares."""
-    (draws, units), count = of_each.shape, len(at)
+def _weights(
+    of_each: Floats, of_zero: Floats, y: Floats, factors: Floats, own: Integers, count: int
+) -> tuple[Floats, Floats]:
+    """`count` nodes among `y`, and their exp(of_zero + of_each y + factors) as shares.
+
+    Unless it is empty, `own` has each unit's first position and its stride. A position beyond the
+    last has no weight.
+    """
+    (draws, units), last = of_each.shape, len(y) - 1
+    nodes = np.empty((1, count, units if own.size else 1))
     out, total = np.empty((draws, count, units)), np.empty(units)
     for d in range(draws):
-        each, zero = of_each[d], of_zero[d]
+        each, zero, factor = of_each[d], of_zero[d], factors[d]
         for i in range(units):
             total[i] = 0.0
         for k in range(count):
-            row, value, factor = out[d, k], y[min(k, len(y) - 1)], factors[d, min(k, len(y) - 1)]
-            if at.shape[1] == 1 and count == len(y):
+            row, values = out[d, k], nodes[0, k]
+            if own.size:
                 for i in range(units):
-                    row[i] = zero[i] + each[i] * value + factor
+                    at = own[0, i] + k * own[1, i]
+                    j = np.uint64(min(at, last))
+                    values[i] = y[j]
+                    row[i] = zero[i] + each[i] * y[j] + factor[j] if at <= last else _UNDERFLOW
             else:
+                value, shared = y[k], factor[k]
+                values[0] = value
                 for i in range(units):
-                    j = at[k, i]
-                    row[i] = zero[i] + each[i] * y[j] + factors[d, j] if j < len(y) else _UNDERFLOW
+                    row[i] = zero[i] + each[i] * value + shared
             for i in range(units):
                 row[i] = exp_negative(max(row[i], _UNDERFLOW))
                 total[i] += row[i]
@@ -53,7 +65,30 @@ def _weights(of_each: Floats, of_zero: Floats, y: Floats, factors: Floats, at: I
             row = out[d, k]
             for i in range(units):
                 row[i] *= total[i]
-    return out
+    return nodes, out
+
+
+@kernel
+def _own_nodes(
+    y: Floats, width: Floats, low: Floats, high: Floats, longest: Floats
+) -> tuple[Integers, int]:
+    """Each unit's first position and stride among `y`, and the most nodes that a unit then has.
+
+    A unit needs only the nodes in its own range. Away from 0, it can also skip all but every
+    second or third, as long as no step exceeds its `longest`.
+    """
+    own, count = np.empty((2, len(low)), np.int64), 0
+    for i in range(len(low)):
+        first, last, size = 0, 0, len(y)
+        while size > 1:  # Two binary searches, without a branch.
+            half = size // 2
+            first += half * (y[first + half] < low[i])
+            last += half * (y[last + half] < high[i])
+            size -= half
+        last = min(last + (y[last] < high[i]), len(y) - 1)
+        stride = int(min(max(longest[i] / width[last], 1), len(y))) if low[i] > 0 else 1
+        own[0, i], own[1, i], count = first, stride, max(count, (last - first) // stride + 2)
+    return own, count
 
 
 @kernel
@@ -140,11 +175,12 @@ class NegativeBinomialLaw(LogLinkLaw):
         kept = (y + width >= low) & (y - width <= high)
         return y[kept], width[kept]
 
-    def _rule(self, y: Floats, width: Floats, at: Integers | None = None) -> Quadrature:
-        """The rule on the counts `y`. A column of `at` has the positions of one unit's."""
-        at = np.arange(len(y))[:, None] if at is None else at
-        weight = _weights(*self._log_chances, y, self._log_choose(y) + np.log(width), at)
-        return Quadrature(0.0, 1.0, y.take(at, mode="clip")[None], weight)
+    def _rule(
+        self, y: Floats, width: Floats, own: Integers = _SHARED, count: int = 0
+    ) -> Quadrature:
+        """The rule on the counts `y`, or on each unit's `own` choice of them."""
+        factors = self._log_choose(y) + np.log(width)
+        return Quadrature(0.0, 1.0, *_weights(*self._log_chances, y, factors, own, count or len(y)))
 
     def quadrature(self, steepness: float, rough: bool) -> Quadrature:
         fineness = (4.5 + 2.2 * min(steepness, 1e3)) * (0.7 if rough else 1)
@@ -152,15 +188,9 @@ class NegativeBinomialLaw(LogLinkLaw):
         y, width = self._nodes(ranges, fineness, np.zeros(0))
         if len(y) <= _FEW or not (low > 0).any():
             return self._rule(y, width)
-        # A unit needs only the nodes in its own range. Away from 0, it can also skip all but
-        # every second or third, as long as the steps stay small beside its standard deviation.
-        first = np.maximum(y.searchsorted(low) - 1, 0)
-        last = np.minimum(y.searchsorted(high), len(y) - 1)
-        longest = _STEP / fineness * np.fmin.reduce(self.sd, initial=_LARGEST) // width[last]
-        stride = np.where(low > 0, np.clip(longest, 1, len(y)), 1).astype(np.int64)
-        count = ((last - first) // stride).max() + 2
-        own = first + stride * np.arange(count)[:, None] if 1.5 * count < len(y) else None
-        return self._rule(y, width, own)
+        longest = _STEP / fineness * np.fmin.reduce(self.sd, initial=_LARGEST)
+        own, count = _own_nodes(y, width, low, high, longest)
+        return self._rule(y, width, own, count) if 1.5 * count < len(y) else self._rule(y, width)
 
     def piecewise(self, breaks: Floats, rough: bool) -> Quadrature:
         ranges = self._ranges(1e-6 if rough else 1e-8)
