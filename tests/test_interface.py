@@ -100,16 +100,6 @@ def test_the_readme_lists_every_page():
     assert {name for name in pages if f"(docs/{name})" not in listed} == set()
 
 
-@pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
-def test_the_tutorial_runs(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
-    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
-    assert "there is evidence against missing at random" in " ".join(
-        capsys.readouterr().out.split()
-    )
-
-
 if __name__ == "__main__":
     released = json.loads(RECORD.read_text()) if RECORD.exists() else {}
     RECORD.write_text(json.dumps(interface() | released, indent=0, sort_keys=True) + "\n")

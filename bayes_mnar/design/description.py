@@ -24,7 +24,6 @@ LOW_POWER = 0.8
 """Under this expected power, a design says what else its budget buys."""
 EMPIRICAL_POWER = "power, empirical prior"
 EXPECTED_CONTACTS = "expected contacts"
-_Z = 1.959964
 
 
 def title(design: Performance) -> str:
@@ -179,9 +178,10 @@ def what_it_buys(design: Performance) -> str:
     who = "Whatever the test says, the follow-up gives"
     if not np.isfinite(design.se):
         design, who = design.random, "Spent on random recovery, the budget would give"
+    bias = design.critical_value * design.bias_se
     return (
-        f"{who} {design.target} a margin of error of {_two_digits(_Z * design.se)}, and can rule "
-        f"out that assuming MAR biases it by more than about {_two_digits(_Z * design.bias_se)}."
+        f"{who} {design.target} a margin of error of {_two_digits(design.margin)}, and can rule "
+        f"out that assuming MAR biases it by more than about {_two_digits(bias)}."
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.criteria import power_of
@@ -17,9 +18,15 @@ from bayes_mnar.design.points import MOST_ROWS
 from bayes_mnar.design.pooled import PooledProblem
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
-from bayes_mnar.design.whole_study import Forecast, forecast, power_by_noncentrality
+from bayes_mnar.design.whole_study import (
+    Forecast,
+    forecast,
+    information_fractions,
+    power_by_noncentrality,
+)
 from bayes_mnar.errors import DesignError, suggestion
 from bayes_mnar.frames import as_pandas
+from bayes_mnar.inference.looks import Looks
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import Priors, PsiFrom
 from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
@@ -208,6 +215,24 @@ class Performance:
         return float(
             np.sqrt(self.risk.weights[counted] @ variances(self.problem, self.rule)[counted])
         )
+
+    @property
+    def critical_value(self) -> float:
+        """How many standard errors the 95% interval of `estimate` reaches, after the last wave.
+
+        It exceeds 1.96 by the allowance for the looks, and for a survey's degrees of freedom.
+        """
+        fractions = information_fractions(self.problem, self.rule)
+        level = Looks.at(fractions, spending=self.request.spending).interval_level(0.95)
+        survey = self.problem.groups[0].covariates.survey_design
+        if survey is None:
+            return float(special.ndtri((1 + level) / 2))
+        return float(special.stdtrit(survey.degrees_of_freedom(), (1 + level) / 2))
+
+    @property
+    def margin(self) -> float:
+        """The margin of error: half the width of that interval."""
+        return self.critical_value * self.se
 
     @property
     def bias_se(self) -> float:

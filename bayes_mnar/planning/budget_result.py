@@ -23,8 +23,6 @@ from bayes_mnar.plots.designs import plot_budget
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_Z = 1.959964
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RequiredBudget(Result):
@@ -109,7 +107,7 @@ def power_of(design: Design) -> float:
 
 
 def minus_margin(design: Design) -> float:
-    return -_Z * design.se
+    return -design.margin
 
 
 def unreachable(

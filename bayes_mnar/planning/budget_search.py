@@ -41,6 +41,16 @@ def missing_units(problem: Problem) -> int:
     return math.ceil(problem.expected_missing.max())
 
 
+LEAST_ANSWERS = 20
+"""With fewer, an estimate's interval is far wider than its standard error foretells."""
+
+
+def least_for_an_interval(problem: Problem) -> int:
+    """The fewest contacts that are offered for a margin or an effect."""
+    rate = problem.budget.answering(problem.groups[0].covariates.points(4096))
+    return math.ceil(LEAST_ANSWERS / np.mean(rate) - 1e-9)
+
+
 def mean_cost(problem: Problem) -> float:
     """What it costs to contact every missing unit, over their number."""
     totals = [missing @ problem.budget.costs(rows) for rows, missing in problem.missing_by_row]

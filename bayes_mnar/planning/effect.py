@@ -31,7 +31,7 @@ from bayes_mnar.sources.empirical import planning_draws
 from bayes_mnar.sources.several import Posteriors
 
 TRIALS = 2000
-_DRAWS, _LEAST_ANSWERS = 200, 20
+_DRAWS = 200
 
 
 class Trials(NamedTuple):
@@ -130,12 +130,6 @@ class Effect:
         each = special.ndtr((centre - mean) / spread) + special.ndtr((-centre - mean) / spread)
         return float(problem.weights @ each)
 
-    @property
-    def least(self) -> int:
-        """The fewest contacts that are offered. With under ten answers an arm, intervals widen."""
-        rate = self.problem.budget.answering(self.problem.groups[0].covariates.points(4096))
-        return math.ceil(_LEAST_ANSWERS / np.mean(rate) - 1e-9)
-
     def simulated(self, design: Design) -> float:
         """The share of simulated trials that detect the effect, or NaN without replicates."""
         return self.trials(design).power if self.replicates else math.nan
@@ -218,11 +212,6 @@ class Effect:
             "outcome, given the covariates."
         ]
         notes += self._doubts_of_the_term()
-        if design.n_recover < self.least + 0.5:
-            notes.append(
-                f"No budget is offered for under {_LEAST_ANSWERS} answers unless it takes every "
-                "missing unit, since so few give a poor interval."
-            )
         if group.study is not None:
             notes.append(
                 "The data give the variances and who is missing, and the effect is the stated one. "

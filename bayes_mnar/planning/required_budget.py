@@ -28,11 +28,13 @@ from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
 from bayes_mnar.planning.budget_result import RequiredBudget, minus_margin, power_of, unreachable
 from bayes_mnar.planning.budget_search import (
+    LEAST_ANSWERS,
     OPTIMAL,
     RANDOM,
     BudgetSearch,
     Measure,
     SimulatedPower,
+    least_for_an_interval,
     mean_cost,
     missing_units,
 )
@@ -46,16 +48,19 @@ _WHICH_POWER = (
     "This budget is for the power of the test for MNAR, and not for the power to detect an effect "
     "on the outcome. For that, give effect= (--effect) with target= (--target)."
 )
+_TOO_FEW = (
+    f"No budget is offered for under {LEAST_ANSWERS} answers unless it takes every missing unit, "
+    "since so few give a poor interval."
+)
 _RAISED_WITHIN = 0.01
 """A raised budget answers a simulation's figure, which is too rough to fix it more closely."""
 
 
 class Power(NamedTuple):
-    """A test's power under a design, and the fewest contacts that the test needs."""
+    """A test's power under a design, and the shortfall in simulation that chance explains."""
 
     predicted: Measure
     simulated: Measure
-    least: int = 0
     by_chance: Measure = lambda _: 0.0
 
 
@@ -106,8 +111,8 @@ def required_budget(
         the two-sided one of `estimate`, at the level `alpha`. For a binary outcome it is a log odds
         ratio.
     margin : float, optional
-        Half the width of the 95% interval of `target`, in its own units. Of several outcomes, it is
-        the primary or first one's.
+        Half the width of the 95% interval of `target`, in its own units, and after the last of any
+        `waves`. Of several outcomes, it is the primary or first one's.
     odds_ratio : float, optional
         The smallest effect that matters: `per` more of the outcome multiplies the odds of being
         missing by this. The power is then that at this psi, in place of the mean over its prior.
@@ -140,7 +145,7 @@ def required_budget(
     >>> import bayes_mnar as bm
     >>> truth = bm.load_scenario("example1")
     >>> found = bm.required_budget(truth, margin=0.55)
-    >>> 1.96 * found.design.se <= 0.55
+    >>> found.design.margin <= 0.55
     True
     """
     seed, given = resolve_seed(seed), source
@@ -182,10 +187,11 @@ def required_budget(
     trials = TRIALS if replicates is None else replicates
     aim = None if effect is None else Effect(float(effect), problem, parts, shares, trials, seed)
     test = Power(power_of, simulated, by_chance=simulated.by_chance)
-    test = Power(aim.power, aim.simulated, aim.least) if aim else test
+    test = Power(aim.power, aim.simulated) if aim else test
     criterion = criterion or ("mean" if purpose == "estimate" else "power")
     price = None if cost is None else mean_cost(problem)
     search = BudgetSearch(problem, objective, shape, criterion, tail, covariates, price)
+    fewest = least_for_an_interval(problem) if aim or margin else 0
     with progress_bar("Searching for the budget", 3, progress) as advance:
         rough = search.sketch()
         guides = {"power": rough.guide(test.predicted)} if wanted else {}
@@ -193,7 +199,7 @@ def required_budget(
         rows, found = {}, {}
         for kind in (RANDOM, OPTIMAL):
             advance()
-            found[kind], seen = _least(search, kind, wanted, margin, guides, test)
+            found[kind], seen = _least(search, kind, wanted, margin, guides, test, fewest)
             rows[kind] = _row(search, found[kind], seen if wanted else None, test.predicted)
     table = pd.DataFrame.from_dict(rows, orient="index").loc[[OPTIMAL, RANDOM]]
     everyone, best = search.design(RANDOM, missing_units(problem)), found[OPTIMAL]
@@ -207,10 +213,11 @@ def required_budget(
     result = RequiredBudget(
         wanted, best is not None, most, best, table, rough, everyone, (), margin, seed, aim
     )
+    notes = [_TOO_FEW] if best and search.count(best) <= fewest else []
     if aim:
-        notes = [*aim.notes(best or everyone), *without(everyone.notes, Kind.TEST_ONLY)]
+        notes += [*aim.notes(best or everyone), *without(everyone.notes, Kind.TEST_ONLY)]
         return replace(result, notes=tuple(notes))
-    notes = list(everyone.notes)
+    notes += everyone.notes
     # Under the empirical prior, the design for the estimate is the one recommended for the test.
     if (
         margin is None
@@ -273,6 +280,7 @@ def _least(
     margin: float | None,
     guides: dict[str, pd.Series],
     test: Power,
+    fewest: int,
 ) -> tuple[Design | None, float]:
     """The design with the least budget, if the aims can be reached, and its simulated power."""
     total, design, seen = missing_units(search.problem), None, math.nan
@@ -280,7 +288,7 @@ def _least(
     if test.predicted(everyone) < (power or 0) or (margin and minus_margin(everyone) < -margin):
         return None, seen
     low = max(search.least - 1, 0) if kind == OPTIMAL else 0
-    low = max(low, min(test.least, total) - 1)
+    low = max(low, min(fewest, total) - 1)
     if margin:
         design = search.fewest(kind, minus_margin, -margin, low, guides["margin"])
     aim, low, within = power or 0.0, search.count(design) - 1 if design else low, 0.0

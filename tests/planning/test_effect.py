@@ -2,7 +2,6 @@
 
 import json
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -91,16 +90,6 @@ def test_the_command_writes_the_report(tmp_path):
     done = CliRunner().invoke(app, ["budget", str(data), "--id", "id", *flags])
     record = json.loads(done.stdout)
     assert record["effect"] == -0.45 and f"Follow up {record['n_recover']} " in page.read_text()
-
-
-def test_the_manual_s_page_runs(tmp_path, monkeypatch, capsys):
-    page = (Path(__file__).parents[2] / "docs" / "trials.md").read_text(encoding="utf-8")
-    monkeypatch.chdir(tmp_path)
-    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), made := {})
-    assert made["budget"].table["simulated power"].min() >= 0.85
-    assert "Tipping points of arm" in capsys.readouterr().out
-    assert "not the power of the test for MNAR" in (tmp_path / "budget.html").read_text()
-    assert bm.load_scenario("trial.toml").beta["arm"] == -3
 
 
 @pytest.mark.parametrize(

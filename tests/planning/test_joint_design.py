@@ -196,3 +196,24 @@ def test_a_category_with_one_respondent_does_not_decide_the_design(data):
     options = {"family": "negative-binomial", "n_recover": 100, "seed": 1}
     plain, rare = (bm.auto_plan(counts, f"n ~ {x}", **options) for x in ("x", "x + rare"))
     assert rare.expected["se"] == pytest.approx(plain.expected["se"], rel=0.15)
+
+
+def test_a_margin_is_that_of_the_interval_after_the_last_wave():
+    budget = bm.required_budget(EXAMPLE, margin=0.575, waves=[1, 1, 2])
+    assert budget.n_recover > bm.required_budget(EXAMPLE, margin=0.575).n_recover
+    factors = []
+    for seed in range(8):
+        data, complete = EXAMPLE.generate(seed=seed)
+        plan = bm.draw_plan(budget.design, data, id="id", seed=seed)
+        for _ in range(2):
+            plan = plan.record(complete.loc[plan.contacts.index, ["id", "y"]]).next_wave()
+        row = bm.estimate(plan, complete.loc[plan.contacts.index, ["id", "y"]]).to_frame().iloc[0]
+        factors.append((row["high"] - row["low"]) / 2 / row["se"])
+    assert budget.design.margin == pytest.approx(0.575, rel=0.005)
+    assert np.mean(factors) == pytest.approx(0.575 / budget.design.se, rel=0.02)
+
+
+def test_no_margin_is_promised_from_a_handful_of_answers():
+    budget = bm.required_budget(EXAMPLE, margin=0.8, answer_rate=0.5)
+    assert budget.table["follow-ups"].tolist() == [40, 40]
+    assert any("under 20 answers" in note for note in budget.notes)

@@ -244,3 +244,16 @@ def test_long_calls_show_the_time_left(example1, capsys):
     bm.compare_designs(posterior, c1=0.3, progress=True)
     bm.detectable_psi(example1, c1=0.3, progress=True)
     assert len(re.findall(r"left: +\d:\d\d:\d\d", capsys.readouterr().err)) == 5
+
+
+@pytest.mark.parametrize(("shortfall", "is_raised"), [(1.5, False), (2.5, True)])
+def test_a_rough_simulation_raises_a_budget_only_beyond_its_noise(
+    example1, monkeypatch, shortfall, is_raised
+):
+    by_formula, error = bm.required_budget(example1, 0.6, replicates=0), 0.012
+    simulation = "bayes_mnar.planning.budget_search.SimulatedPower"
+    monkeypatch.setattr(f"{simulation}.effort", lambda *_: (240, error))
+    monkeypatch.setattr(f"{simulation}.__call__", lambda _, d: d.power - shortfall * error)
+    found = bm.required_budget(example1, 0.6)
+    assert (found.table["follow-ups"] > by_formula.table["follow-ups"]).tolist() == [is_raised] * 2
+    assert bm.required_budget(example1, 0.6, replicates=240).n_recover > by_formula.n_recover

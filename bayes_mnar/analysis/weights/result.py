@@ -138,8 +138,8 @@ class Weights(Result):
         labels = {names.get(k, k): own for k, own in labels_of(self.weighting.phases).items()}
         written = write_table(table, target, overwrite, labels)
         if names:
-            changes = listing(f"{old} as {new}" for old, new in names.items())
-            warn(f"{target.name}: the weights need some of the study's names, so it has {changes}.")
+            changes = ", ".join(f"{old!r} is {new!r}" for old, new in names.items())
+            warn(f"The weights need some of the study's names, so in {target.name} {changes}.")
         blank = {name: columns.blanks(column) for name, column in study.items()}
         later = done.recovered & done.sought
         if lacking := [k for k, v in blank.items() if v[later].all() and not v[~done.sought].all()]:
