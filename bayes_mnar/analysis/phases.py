@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.data.study import Study, read_study
+from bayes_mnar.data.stage_one import read_study
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, Made, listing, suggestion, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan

@@ -15,7 +15,8 @@ from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.samplers import metropolis
 from bayes_mnar.bayes.samplers.laplace import Density, approximate_given
 from bayes_mnar.data.predictions import check_predictions, read_predictions
-from bayes_mnar.data.study import Study, read_study
+from bayes_mnar.data.stage_one import read_study
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ConvergenceWarning, ModelError, listing, warn
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.priors import Priors, PsiFrom, read_priors

@@ -14,7 +14,8 @@ from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.bayes.results import labelled
 from bayes_mnar.bayes.traces import Trace
-from bayes_mnar.data.study import Study, read_study
+from bayes_mnar.data.stage_one import read_study
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ModelError, listing, warn
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.inference.residuals import learnt_from_shape

@@ -12,7 +12,8 @@ from bayes_mnar.data.family_choice import family_note
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.outcome_column import categories_of
 from bayes_mnar.data.sample import Sample
-from bayes_mnar.data.study import Study, check_stage_one, read_sample, study_in, usable_rows
+from bayes_mnar.data.stage_one import check_stage_one, read_sample, study_in, usable_rows
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, ModelError, for_each, gathered, suggestion, warn
 from bayes_mnar.frames import as_pandas, require_columns, with_column
 from bayes_mnar.model.selection import SelectionModel

@@ -8,7 +8,8 @@ import pandas as pd
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import Ids, texts
 from bayes_mnar.data.outcome_column import in_study_codes
-from bayes_mnar.data.study import Study, check_stage_one
+from bayes_mnar.data.stage_one import check_stage_one
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, listing, warn
 from bayes_mnar.files.labels import value_labels
 from bayes_mnar.frames import NOT_RECORDED, levels_of, require_columns

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.data.study import Study, best_family
+from bayes_mnar.data.stage_one import best_family
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.families import Normal

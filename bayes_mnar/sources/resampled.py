@@ -9,7 +9,8 @@ import pandas as pd
 
 from bayes_mnar.data import columns
 from bayes_mnar.data.covariates import Rows
-from bayes_mnar.data.study import Study, study_of
+from bayes_mnar.data.stage_one import study_of
+from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DataError, listing
 from bayes_mnar.frames import as_pandas, require_columns, with_column

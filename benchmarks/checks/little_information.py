@@ -15,7 +15,7 @@ from repeated import repeated, shares
 from scipy.special import expit
 
 import bayes_mnar as bm
-from bayes_mnar.data.study import read_study
+from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.waves import Answers

@@ -19,7 +19,8 @@ from repeated import hidden, standard
 
 import bayes_mnar as bm
 from bayes_mnar.checks.recovered_values import value_notes
-from bayes_mnar.data.study import Study, read_study
+from bayes_mnar.data.stage_one import read_study
+from bayes_mnar.data.study import Study
 
 OUTCOMES = {
     "medical costs": (("Ecdat", "MedExp"), "med ~ age + sex + ndisease + physlim"),

@@ -12,7 +12,7 @@ import pandas as pd
 from repeated import hidden, repeated, shares, standard, without_guards
 
 import bayes_mnar as bm
-from bayes_mnar.data.study import read_study
+from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.request import Request
 from bayes_mnar.fieldwork.drawing import drawn_plan

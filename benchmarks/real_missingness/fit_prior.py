@@ -14,7 +14,7 @@ from outcomes import by_source, outcomes
 from scipy import optimize, special, stats
 
 import bayes_mnar as bm
-from bayes_mnar.data.study import read_study
+from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.inference.lrt import NestedTest
 from bayes_mnar.inference.methods import flexible_terms, sample_of
 from bayes_mnar.model.basis import spanning

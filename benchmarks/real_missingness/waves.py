@@ -16,7 +16,7 @@ from outcomes import MOST_SHARE, by_source, outcomes
 
 import bayes_mnar as bm
 from bayes_mnar.checks.guards import mended
-from bayes_mnar.data.study import read_study
+from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.inference.chances import fitted_chances
 from bayes_mnar.inference.looks import Looks, score_information
 from bayes_mnar.model.basis import spanning

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 import bayes_mnar as bm
 from bayes_mnar import files
 from bayes_mnar.cli import main
-from bayes_mnar.data.study import read_study
+from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.errors import DataError, FileError
 
 INPUTS = Path(__file__).parents[1] / "fixtures" / "generated_inputs"

@@ -13,7 +13,7 @@ import bayes_mnar as bm
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.data.study import read_study
+from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.errors import DataError, ModelError
 from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import bayes_mnar as bm
-from bayes_mnar.data.study import read_study
+from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import DataError, FileError, LimitError, ModelError
 from bayes_mnar.numerics.links import LINKS

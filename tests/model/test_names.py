@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import bayes_mnar as bm
-from bayes_mnar.data.study import read_study
+from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.errors import DataError
 from bayes_mnar.model.terms import Units
 from bayes_mnar.names import quoted

@@ -10,7 +10,7 @@ import bayes_mnar as bm
 from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.checks.lack_of_fit import lack_of_fit
-from bayes_mnar.data.study import read_study
+from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.model.basis import independent_rows, whitener
 from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
 from bayes_mnar.model.region import enlargement

@@ -19,7 +19,7 @@ from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.checks.answering import reachable_fit_notes
 from bayes_mnar.checks.guards import guard_notes
 from bayes_mnar.data.outcome_column import require_in_family
-from bayes_mnar.data.study import read_study
+from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.errors import (
     MnarError,
     ModelError,
