@@ -17,7 +17,6 @@ from bayes_mnar.errors import DesignError, listing
 from bayes_mnar.inference.targets import Target, solve
 from bayes_mnar.model.basis import Basis, require_independent
 from bayes_mnar.model.families.log_link import LogLink
-from bayes_mnar.model.families.negative_binomial import NegativeBinomial
 from bayes_mnar.model.terms import Units, require_finite
 from bayes_mnar.notes import Note, Severity
 from bayes_mnar.numerics.compiled import Floats
@@ -61,24 +60,25 @@ def outcome_moments(draws: Draws, units: Units, target: Target) -> OutcomeMoment
     most = large * np.array([_REACH, _REACH**2, 1, _REACH**2, _REACH])[:, None, None]
     found[2], most[2] = np.where(np.isnan(found[2]), large[2], found[2]), 1.0
     held = OutcomeMoments(*np.fmax(np.fmin(found, most), -most))
-    is_count = isinstance(draws.model.outcome_family, NegativeBinomial) and draws.origin is None
-    if not is_count or draws.model.response != target.model.response:
+    if draws.origin is not None or draws.model.response != target.model.response:
         return held
     factor = _observed_dispersion(draws.study)
     return held._replace(variance=factor * held.variance, hidden=factor * held.hidden)
 
 
 def _observed_dispersion(study: Study) -> float:
-    """The respondents' variance over the fitted one, moved two standard errors towards 1.
+    """The respondents' variance over the fitted one, moved a standard error towards 1.
 
-    The negative binomial's one shape is set by the zeros. For counts such as cigarettes a day,
-    which are mostly none and otherwise about twenty, it then gives far too long a tail.
+    A family's one shape is set by the small values. The negative binomial then has far too long a
+    tail for counts such as cigarettes a day, and the gamma far too short a one for costs.
     """
-    law, known = study.units.law(study.fitted_values), ~study.missing
+    law = study.units.law(study.fitted_values)
+    # One absurd mean, far out in a covariate, would be all of both sums. Planning caps those.
+    known = ~study.missing & (law.mean[0] <= np.nanmax(study.y))
     squares, fitted = (study.y - law.mean[0])[known] ** 2, law.sd[0][known] ** 2
     ratio = np.log(squares.sum() / fitted.sum())
     error = np.linalg.norm(squares / squares.sum() - fitted / fitted.sum())
-    return float(np.exp(np.sign(ratio) * max(abs(ratio) - 2 * error, 0.0)))
+    return float(np.exp(np.sign(ratio) * max(abs(ratio) - error, 0.0)))
 
 
 def capped_notes(draws: Draws) -> tuple[str, ...]:

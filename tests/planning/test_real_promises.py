@@ -176,3 +176,31 @@ def test_the_command_line_agrees(wide, plan, tmp_path, capsys):
         plan.design.source, odds_ratio=1.6, per=2, purpose="estimate", replicates=0
     )
     assert found["n_recover"] == own.n_recover
+
+
+def predicted_over_reported(complete, formula, lists=6):
+    """The standard error that a plan predicts, over the root mean square of those reported."""
+    outcome, hidden = formula.split()[0], np.random.default_rng(1).random(len(complete)) < 1 / 3
+    data = complete.assign(**{outcome: complete[outcome].mask(hidden)})
+    design, squares = bm.auto_plan(data, formula, n_recover=200, seed=1).design, []
+    for seed in range(lists):
+        plan = bm.draw_plan(design, data, seed=seed)
+        found = bm.estimate(plan, complete.loc[plan.contacts.index, [outcome]])
+        squares.append(found.to_frame()["se"].iloc[0] ** 2)
+    return design.se / np.sqrt(np.mean(squares))
+
+
+def test_one_extreme_covariate_does_not_inflate_a_count_s_predicted_standard_error():
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=3000)
+    complete = pd.DataFrame({"x": x, "y": rng.poisson(rng.gamma(6, np.exp(3 + 0.3 * x) / 6))})
+    complete.loc[:5, "x"] = 20
+    assert predicted_over_reported(complete, "y ~ x") == pytest.approx(1, abs=0.25)
+
+
+def test_amounts_with_a_longer_tail_than_the_gamma_s_have_their_own_standard_error():
+    rng = np.random.default_rng(3)
+    x, is_large = rng.normal(size=6000), rng.random(6000) < 0.08
+    y = rng.gamma(8, np.exp(0.3 * x)) * (1 + 9 * is_large)
+    ratio = predicted_over_reported(pd.DataFrame({"x": x, "y": y}), "y ~ x")
+    assert ratio == pytest.approx(1, abs=0.15)
