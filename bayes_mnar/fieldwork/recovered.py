@@ -55,7 +55,7 @@ def join(
 
 def _stored_code_notes(plan: DrawnPlan) -> list[str]:
     """Likely codes among the respondents' outcomes, of which an earlier release did not warn."""
-    if any("missing code" in note for note in plan.notes):
+    if any("missing_codes" in note for note in plan.notes):  # Stored notes on codes have no kind.
         return []
     return [
         warn(

@@ -137,6 +137,11 @@ class Distribution:
         at = self._shares.searchsorted(np.asarray(shares) - 1e-12)
         return self._values[np.minimum(at, len(self._values) - 1)]
 
+    def is_cut_short(self, found: Intervals) -> bool:
+        """Whether an interval ends at a most extreme value, which is no heap at a scale's end."""
+        values = self._values
+        return len(values) > 1 and bool(found.low[0] < values[1] or found.high[0] > values[-2])
+
     def intervals(
         self, share: float, design: SurveyDesign | None, level: float
     ) -> tuple[Intervals, Floats]:

@@ -106,6 +106,13 @@ def test_a_quantile_that_many_units_share_says_why_its_interval_has_no_width():
     assert not any("no width" in note for note in bm.estimate(followed(), quantiles=0.25).notes)
 
 
+def test_an_interval_that_runs_out_of_values_says_so():
+    with pytest.warns(bm.MnarWarning, match="'quantile 0.9999' ends at the most extreme"):
+        found = bm.estimate(followed(), quantiles=[0.5, 0.9999])
+    assert found.to_frame().loc["quantile 0.9999", "high"] == two_phases()["wage"].max()
+    assert sum("most extreme" in note for note in found.notes) == 1
+
+
 def test_the_estimate_is_doubted_if_the_contacts_were_not_drawn_as_declared():
     data = two_phases().assign(asked=lambda d: d["asked"] & (d["educ"] > 12))
     data["wage"] = data["wage"].where(data["first"] | data["asked"])

@@ -91,7 +91,7 @@ def summaries(
     def rows(samples: _Samples, member: Floats, label: str) -> Iterator[pd.DataFrame]:
         yield _rows(phases, samples, member[None], [f"mean{label}"], level)
         if shares:
-            yield _quantiles(phases, samples, member, label, shares, level)
+            yield _quantiles(phases, samples, member, label, shares, level, notes)
 
     tables = [*rows(_Samples.of(phases, target, everyone[:0], phases.covered), everyone[0], "")]
     if by:
@@ -258,7 +258,13 @@ def _uncorrected(sample: DoubleSample, terms: Floats, logistic: bool) -> Floats:
 
 
 def _quantiles(
-    phases: Phases, samples: _Samples, member: Floats, label: str, shares: list[float], level: float
+    phases: Phases,
+    samples: _Samples,
+    member: Floats,
+    label: str,
+    shares: list[float],
+    level: float,
+    notes: list[str],
 ) -> pd.DataFrame:
     own, rows = Distribution(samples.own, member), []
     for share in shares:
@@ -266,6 +272,12 @@ def _quantiles(
         row = found._asdict() | {"effective": _effective(own.sample, influence)}
         names = [f"quantile {share:g}{label}"]
         rows.append(_supported(row, names, own.sample, member[None], influence))
+        if own.is_cut_short(found):
+            text = (
+                f"The interval of {names[0]!r} ends at the most extreme value that is known, and "
+                "the true one may lie beyond it. Take a less extreme quantile, or a larger group."
+            )
+            notes.append(warn(text))
     table = pd.concat(rows)
     has_respondents = (member * phases.covered * ~phases.study.missing).any()
     for name, other in zip(_UNCORRECTED, samples[1:], strict=True):
