@@ -29,6 +29,7 @@ class Kind(StrEnum):
     SURVEY = "survey"
     SURVEY_IGNORED = "survey ignored"
     OVERFITTING = "overfitting"
+    OMITTED = "omitted covariates"
     POSTERIOR_ONLY = "posterior only"
     CHOICE = "choice"
     ANSWERING = "answering"
@@ -40,8 +41,10 @@ class Kind(StrEnum):
     THIS_WAVE = "this wave"
 
 
+OF_PREDICTIONS = (Kind.OVERFITTING, Kind.OMITTED)
+"""What the user's own predictions show, which passes from a design to its test."""
 SERIOUS = frozenset(
-    (Kind.LACK_OF_FIT, Kind.INVALID_SCHEME, Kind.OTHER_UNITS, Kind.SURVEY_IGNORED, Kind.OVERFITTING)
+    (Kind.LACK_OF_FIT, Kind.INVALID_SCHEME, Kind.OTHER_UNITS, Kind.SURVEY_IGNORED, *OF_PREDICTIONS)
 )
 
 

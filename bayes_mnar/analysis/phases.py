@@ -18,10 +18,10 @@ from bayes_mnar.inference.chances import fitted_chances, shrunk_chances
 from bayes_mnar.inference.double_sample import DoubleSample, scaled
 from bayes_mnar.inference.raking import Margin
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.notes import Kind, Note, without
+from bayes_mnar.notes import OF_PREDICTIONS, Kind, Note, without
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
-_OF_THE_TEST = (Kind.OVERFITTING, Kind.LACK_OF_FIT, Kind.HYPOTHESIS, Kind.FAMILY, Kind.TEST_ONLY)
+_OF_THE_TEST = (*OF_PREDICTIONS, Kind.LACK_OF_FIT, Kind.HYPOTHESIS, Kind.FAMILY, Kind.TEST_ONLY)
 
 
 def follow_up_of(plan: Any, recovered: Any, data: Any = None) -> FollowUp:

@@ -17,16 +17,19 @@ from bayes_mnar.bayes.samplers.laplace import Density, approximate_given
 from bayes_mnar.data.predictions import check_predictions, read_predictions
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import ConvergenceWarning, ModelError, listing, warn
+from bayes_mnar.display import p_is
+from bayes_mnar.errors import ConvergenceWarning, FitError, ModelError, listing, warn
 from bayes_mnar.frames import as_pandas
+from bayes_mnar.inference.methods import make_test, sample_of
 from bayes_mnar.model.priors import Priors, PsiFrom, read_priors
 from bayes_mnar.model.selection import SelectionModel, require_model
-from bayes_mnar.notes import Note
+from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import resolve_seed, stream, unseen
 from bayes_mnar.sources.predictive import PredictiveDraws, Respondents
 
 _FEWEST_EFFECTIVE, _MOST_DOMINATED = 10, 0.02
+_OMITTED_LEVEL = 0.01
 _CACHED_NUMBERS = 30_000_000
 
 
@@ -132,8 +135,28 @@ def from_predictive(
     study = read_study(model, data := as_pandas(data), drop_incomplete)
     outcomes, on_codes = read_predictions(predicted, study, data.index)
     notes = (*study.notes, *on_codes, *check_predictions(study, outcomes))
+    notes += _omitted_notes(study, outcomes)
     count = limits.whole_number("draws", draws, 25, limits.DRAWS)
     return _fitted(study, Respondents.of(study, outcomes), priors, count, resolve_seed(seed), notes)
+
+
+def _omitted_notes(study: Study, outcomes: Floats) -> tuple[Note, ...]:
+    """Warn if the predictions tell who is missing where w does not, as effects of groups can.
+
+    The test would credit that to the outcome.
+    """
+    z = outcomes.mean(axis=0)[None]
+    try:
+        pvalue = make_test(sample_of(study, slice(None), study.units.w, z)).pvalue
+    except FitError:
+        return ()  # The check of w fails likewise, and says so.
+    text = (
+        f"Your predictions tell who is missing beyond the missingness model ({p_is(pvalue)}). So "
+        "your model holds something that it lacks, such as effects of groups, and the test can "
+        "take that for MNAR. Add those columns to the SelectionModel's formula, as in C(site), or "
+        "name sampled groups with survey=Survey(cluster=...)."
+    )
+    return (warn(text, kind=Kind.OMITTED),) if pvalue < _OMITTED_LEVEL else ()
 
 
 def _fitted(
@@ -164,7 +187,8 @@ def _fitted(
     if not (approximation.converged and run.distance < 5 * metropolis.TOLERATED):
         text = (
             f"The draws of lam may be off by {run.distance:.0%} in total variation. Look for a "
-            "category with almost no missing units or respondents, and merge it."
+            "category with almost no missing units or respondents, and merge it or drop its "
+            "interactions. The design may be a poor one, but the test and the estimates stay valid."
         )
         own.append(warn(text, ConvergenceWarning))
     return PredictivePosterior(made, stated, seed, (*notes, *own), notes)

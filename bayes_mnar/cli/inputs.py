@@ -85,13 +85,14 @@ def read(
 ) -> Table:
     """The columns that the model needs, the text `columns`, and the further `numeric` ones.
 
-    Without a model it is every column.
+    Without a model it is every column, and those of `columns` that the file has are text.
     """
     models = () if model is None or isinstance(model, Plan) else models_of(model)
     outcomes = (
         list(model.outcome_columns) if isinstance(model, Plan) else [m.outcome for m in models]
     )
     names = [*outcomes, *(name for own in models for name in own.covariates)]
+    optional: dict[str, Any] = {"optional": list(filter(None, columns))} if model is None else {}
     return study_table(
         path,
         model,
@@ -104,6 +105,7 @@ def read(
         separator=how.separator,
         decimal=how.decimal,
         sheet=how.sheet,
+        **optional,
     )
 
 
@@ -135,7 +137,11 @@ def recorded(
     if data is None:
         return follow_up
     id = None if plan.ids.from_index else plan.ids.name
-    return follow_up.with_data(frame_of(read(data, how, None, id)))
+    # Copied text with leading zeros, such as phone numbers, would be spoilt as numbers.
+    padded = [
+        str(name) for name, own in plan.copied.items() if own.astype(str).str.match(r"0\d").any()
+    ]
+    return follow_up.with_data(frame_of(read(data, how, None, id, padded)))
 
 
 def done_elsewhere(

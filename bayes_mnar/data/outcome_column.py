@@ -252,6 +252,9 @@ def with_levels(model: SelectionModel, column: pd.Series) -> tuple[SelectionMode
         model = model.replace(levels=levels)
         notes += _level_notes(model.outcome, [x for x in levels if (column == x).any()])
     if note := scoring_note(model):
+        if named := value_labels(column).get(str(column.name)):
+            used = {code: named.get(code, str(code)) for code in model.levels or ()}
+            note += f" Their labels are {meanings(used)}."
         advice = " If that is the wrong way round, set levels= (--levels)."
         notes.append(warn(note + advice) if guessed else note)
     return model, notes

@@ -178,10 +178,12 @@ def what_it_buys(design: Performance) -> str:
     who = "Whatever the test says, the follow-up gives"
     if not np.isfinite(design.se):
         design, who = design.random, "Spent on random recovery, the budget would give"
+    alike = " That is if the missing outcomes vary as the respondents' do."
+    alike *= design.problem.study is not None
     bias = design.critical_value * design.bias_se
     return (
         f"{who} {design.target} a margin of error of {_two_digits(design.margin)}, and can rule "
-        f"out that assuming MAR biases it by more than about {_two_digits(bias)}."
+        f"out that assuming MAR biases it by more than about {_two_digits(bias)}.{alike}"
     )
 
 

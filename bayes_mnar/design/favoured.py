@@ -35,14 +35,14 @@ def favoured(
     return pd.concat({name: parts[name] for name in order}, names=["covariate", "group"])
 
 
-def in_words(table: pd.DataFrame) -> str:
+def in_words(table: pd.DataFrame, when: str = "") -> str:
     """The groups with the highest and lowest chance, for the covariate that matters most."""
     if table.empty or np.ptp(table["probability"].to_numpy()) < 0.01:
         return "All missing units have about the same chance of contact."
     name = table.index[0][0]
     chance = table.loc[name, "probability"]
     return (
-        f"The chance of contact depends most on {name}: it is {chance.max():.0%} for "
+        f"The chance of contact{when} depends most on {name}: it is {chance.max():.0%} for "
         f"{name} {chance.idxmax()} and {chance.min():.0%} for {name} {chance.idxmin()}."
     )
 

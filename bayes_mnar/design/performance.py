@@ -27,6 +27,7 @@ from bayes_mnar.design.whole_study import (
 from bayes_mnar.errors import DesignError, suggestion
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.inference.looks import Looks
+from bayes_mnar.inference.recovery import inclusion
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.priors import Priors, PsiFrom
 from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
@@ -365,11 +366,11 @@ class Performance:
             missing = draws.take(draws.spaced(50)).missing_probability(draws.units_at(frame))
         else:
             missing = draws.study.sample.contactable[None, frame.index].astype(float)
-        return (
-            frame,
-            missing.mean(axis=0) * draws.n / len(frame),
-            self.probability(frame).to_numpy(),
-        )
+        counts = missing.mean(axis=0) * draws.n / len(frame)
+        chance = self.probability(frame).to_numpy(copy=True)
+        if self.shape == "graded":  # The rule may have been found for a budget nearby.
+            chance = inclusion(chance, counts, self.n_recover, self.rule.floor)
+        return frame, counts, chance
 
     def favoured(self) -> pd.DataFrame:
         """By covariate: the missing units, the contacts expected, and the chance of contact."""

@@ -4,6 +4,7 @@ It is the variance that complete data would leave, plus for each unit
 ``influence^2 Pr(M = 1 | x) Var(y | x, M = 1) (1 / chance - 1)``.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,29 +42,33 @@ class OutcomeMoments(NamedTuple):
 
 
 def outcome_moments(draws: Draws, units: Units, target: Target) -> OutcomeMoments:
-    """Integrate over the unknown outcomes.
-
-    Under a log link, a unit in a rare category or far out in a covariate can get an absurd mean
-    from a fit, and would decide the whole design. So it is held at a multiple of a usual one.
-    """
+    """Integrate over the unknown outcomes."""
     if draws.covariates.survey_design is not None and draws.origin is None:
         first, kind = kinds_of(units.frame)  # A survey's equal rows have not been merged.
         if len(first) < len(units):
             distinct = outcome_moments(draws, units.take(first), target)
             return OutcomeMoments(*np.take(distinct, kind, axis=2))
-    if draws.study is None or not isinstance(draws.model.outcome_family, LogLink):
+    if (study := draws.study) is None:
         return _integrated(draws, units, target)
+    is_log = isinstance(draws.model.outcome_family, LogLink)
+    found = (_capped if is_log else _integrated)(draws, units, target)
+    is_weighted = study.survey_design is not None and np.ptp(study.survey_design.weights) > 0
+    if draws.origin is not None or draws.model.response != target.model.response:
+        return found
+    factor = _observed_dispersion(study) if is_log or is_weighted else 1.0
+    return found._replace(variance=factor * found.variance, hidden=factor * found.hidden)
+
+
+def _capped(draws: Draws, units: Units, target: Target) -> OutcomeMoments:
+    """Under a log link, a unit in a rare category or far out in a covariate can get an absurd mean
+    from a fit, and would decide the whole design. So it is held at a multiple of a usual one."""
     with np.errstate(all="ignore"):
         found = np.array(_integrated(draws, units, target))
         usual = np.array(_integrated(draws, draws.typical_units, target))
     large = np.nanquantile(np.abs(usual), 0.9, axis=2, keepdims=True)
     most = large * np.array([_REACH, _REACH**2, 1, _REACH**2, _REACH])[:, None, None]
     found[2], most[2] = np.where(np.isnan(found[2]), large[2], found[2]), 1.0
-    held = OutcomeMoments(*np.fmax(np.fmin(found, most), -most))
-    if draws.origin is not None or draws.model.response != target.model.response:
-        return held
-    factor = _observed_dispersion(draws.study)
-    return held._replace(variance=factor * held.variance, hidden=factor * held.hidden)
+    return OutcomeMoments(*np.fmax(np.fmin(found, most), -most))
 
 
 def _observed_dispersion(study: Study) -> float:
@@ -71,11 +76,16 @@ def _observed_dispersion(study: Study) -> float:
 
     A family's one shape is set by the small values. The negative binomial then has far too long a
     tail for counts such as cigarettes a day, and the gamma far too short a one for costs.
+    Under a survey the units count as they do in the variance, by their squared weights.
     """
     law = study.units.law(study.fitted_values)
     # One absurd mean, far out in a covariate, would be all of both sums. Planning caps those.
     known = ~study.missing & (law.mean[0] <= np.nanmax(study.y))
-    squares, fitted = (study.y - law.mean[0])[known] ** 2, law.sd[0][known] ** 2
+    weights = np.ones(len(study)) if study.survey_design is None else study.survey_design.weights
+    weights, errors = weights[known], (study.y - law.mean[0])[known]
+    # The fit is unweighted, and informative weights move the estimate's centre away from it.
+    squares = (weights * (errors - np.average(errors, weights=weights))) ** 2
+    fitted = (weights * np.broadcast_to(law.sd[0], len(study))[known]) ** 2
     ratio = np.log(squares.sum() / fitted.sum())
     error = np.linalg.norm(squares / squares.sum() - fitted / fitted.sum())
     return float(np.exp(np.sign(ratio) * max(abs(ratio) - error, 0.0)))
@@ -198,15 +208,19 @@ class VarianceTable:
         self.estimand = Estimand(draws, target, basis, inverse[own], names)
         self.mass, self.missing = mass, moments.missing
         self.hidden = self.estimand.hidden(units, moments)
+
         # Each draw has coefficients of its own, which one scoring step finds.
-        errors = moments.mean - fitted
-        errors -= (errors * weights) @ terms.T @ inverse @ terms * (information / weights)
+        def left(errors: Floats, shares: Floats | float = 1.0) -> Floats:
+            moved = (errors * shares * weights) @ terms.T @ inverse @ terms
+            return errors - moved * (information / weights)
+
+        errors = left(moments.mean - fitted)
         influence = self.estimand.influence(frame)
         each = (moments.variance + errors**2) * np.mean(influence**2, axis=0) * mass
         self.complete: Floats = each.sum(axis=1)
         """The variance if no outcome were missing."""
         if isinstance(rows := draws.covariates, Rows) and rows.survey_design is not None:
-            self.complete = self._under_survey(rows, frame, moments, errors, influence, each)
+            self.complete = self._under_survey(rows, frame, moments, errors, influence, each, left)
         # The other respondents stand for those who skipped the item, whatever the follow-up does.
         of_missing, of_respondents = self.estimand.skipped
         self.of_skipped = self.hidden @ mass * of_missing / (1 - of_missing) / (1 - of_respondents)
@@ -219,6 +233,7 @@ class VarianceTable:
         errors: Floats,
         influence: Floats,
         each: Floats,
+        left: Callable[[Floats, Floats], Floats],
     ) -> Floats:
         """Strata and clusters act through the products of different units' errors.
 
@@ -232,7 +247,9 @@ class VarianceTable:
             some = np.isnan(known).any()
             centre = (moments.of_respondents if some else moments.mean).mean(axis=0)
             responding = np.maximum(1 - some * moments.missing.mean(axis=0), 0.1)
-            errors = errors + np.nan_to_num(y - centre) / responding
+            shares = ~np.isnan(y) / responding
+            # Informative weights put the weighted fit, about which errors count, off the model's.
+            errors = errors + left(np.nan_to_num(y - centre), shares) * shares
         errors, kept = influence * errors * self.mass, 1 - rows.survey_design.sampled_share[at]
         between = np.sum(rows.survey_design.deviations(errors, at) ** 2) - np.sum(errors**2 @ kept)
         return np.maximum(each @ kept + between / len(errors), 0.02 * each @ kept)

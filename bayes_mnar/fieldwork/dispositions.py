@@ -39,6 +39,8 @@ def read_statuses(column: pd.Series, own: Mapping[Any, str] | None) -> Integers:
     if not isinstance(own, Mapping | None):
         raise DataError("statuses= maps your own codes to ours, as in {'dead': 'ineligible'}.")
     known = {_key(word): status for word, status in WORDS.items()} | {"": Status.UNSTATED}
+    known |= dict.fromkeys(("noncontact", "non-contact"), Status.NO_CONTACT)  # AAPOR's terms.
+    known["refusal"] = Status.REFUSED
     for word in (own or {}).values():
         if not _key(word) or _key(word) not in known:
             raise DataError(f"{word!r} is not a status. {suggestion(word, WORDS)}")
@@ -54,8 +56,8 @@ def unknown_statuses(column: pd.Series, codes: Integers) -> str:
     first = column[codes < 0].iloc[0]
     return (
         f"The column {column.name!r} has {listing(column[codes < 0].unique())}, and a status is "
-        f"one of {listing(WORDS)}. Say what your codes mean, as in statuses={{'{first}': "
-        f"'refused'}} (--status '{first}=refused'), or rename the column if it holds none."
+        f"one of {listing(WORDS)}. Say which each code means, as in statuses={{'{first}': "
+        f"STATUS}} (--status '{first}=STATUS'), or rename the column if it holds none."
     )
 
 

@@ -294,5 +294,5 @@ class DrawnPlan(Result):
                 f"{self.expected['random_power']:.2f} with random recovery."
             )
         if self.chances_vary:
-            text += f" {in_words(self.favoured())}"
+            text += f" {in_words(self.favoured(), ' so far' * (len(self.request.waves) > 1))}"
         return f"{text} Keep the plan for the test, and store it as study data, which it holds."

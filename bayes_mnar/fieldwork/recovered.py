@@ -15,7 +15,7 @@ from bayes_mnar.fieldwork.follow_up import FollowUp, Outcome
 from bayes_mnar.fieldwork.sampling import order_with
 from bayes_mnar.fieldwork.waves import Answers
 from bayes_mnar.files import likely_codes
-from bayes_mnar.notes import Kind, without
+from bayes_mnar.notes import OF_PREDICTIONS, Kind, without
 from bayes_mnar.numerics.compiled import Flags
 from bayes_mnar.numerics.workers import stream
 
@@ -43,7 +43,7 @@ def join(
     asked = contacted & (answers.codes != Status.INELIGIBLE)
     notes += answer_notes(studies, values, asked, answers.codes == Status.PENDING)
     notes += _stored_code_notes(plan)
-    of_design = without(plan.expected["notes"], Kind.OVERFITTING)
+    of_design = without(plan.expected["notes"], *OF_PREDICTIONS)
     kept = [n for n in without(plan.notes, Kind.CHOICE, Kind.THIS_WAVE) if n not in of_design]
     follow_up = FollowUp.of_outcomes(
         list(map(Outcome, studies, values)), probability=wave.chance, contacted=contacted,

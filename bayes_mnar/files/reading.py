@@ -54,7 +54,7 @@ def read_data(
     id : str, optional
         The column of ids, which is kept as text.
     columns : list of str, optional
-        Further columns, such as that of who responded, to be read as text.
+        Columns to be read as text, such as phone numbers. With a model, beside its own.
     missing_codes : list or dict, optional
         Numbers or words that mean "no value", for all columns or by column.
     not_applicable : list or dict, optional
@@ -121,7 +121,9 @@ def study_table(
         options |= {"optional": [*further, *marks], **_outcome_roles(families)}
         return _with_ineligible(read_table(path, id=model.ids.name, **options), model, marks)
     if model is None:
-        return read_table(path, id=id, join_events=id is not None, **options)
+        return read_table(
+            path, id=id, text=columns, the_rest=True, join_events=id is not None, **options
+        )
     covariates = list(dict.fromkeys(name for own in models for name in own.covariates))
     categorical = [name for name in covariates if any(name in own.categorical for own in models)]
     others = [name for name in covariates if name not in categorical]

@@ -58,13 +58,15 @@ def read_table(
     sheet: str | int | None = None,
     not_applicable: Mapping[str, Sequence[str | float]] | None = None,
     join_events: bool = False,
+    the_rest: bool = False,
 ) -> Table:
     """Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file, which may be compressed.
 
     `id` and `text` columns are kept as written, `numeric` ones are floats, `categorical` ones are
     labels, and `inferred` ones are whichever their cells are. So are `levels`, for an outcome. Only
     the named columns are returned.
-    If none but `id` is named, all are inferred. Names in `optional` may be absent from the file.
+    If none but `id` is named, or with `the_rest`, all others are inferred.
+    Names in `optional` may be absent from the file.
     `missing_codes` holds for all columns of data, or maps a column to its codes. The remaining
     options overrule what is detected; `sheet` is a name or a position from 1.
     Rows in which a column has one of its `not_applicable` codes are left out. With `join_events`,
@@ -76,7 +78,7 @@ def read_table(
     named |= {"inferred": inferred, "text": text}
     roles = _roles(id, named)
     skips = dict(not_applicable or {})
-    request = WantedColumns([*roles, *skips], not any(map(len, named.values())), id)
+    request = WantedColumns([*roles, *skips], the_rest or not any(map(len, named.values())), id)
     file, notes = Path(path).expanduser(), Notes()
     try:
         grid = open_grid(file, request, notes, encoding, separator, sheet)
@@ -258,7 +260,7 @@ def _note_labels(values: Values, named: dict[Cell, str], role: str) -> None:
     if role == "inferred" and len(present) > 2 and all(code in named for code in present):
         column.warn(
             f"is read as numbers, but each has a label: {labels.meanings(named)}. If they are "
-            f"categories, {labels.as_categories(column.name)}."
+            f"a covariate's categories, {labels.as_categories(column.name)}."
         )
 
 

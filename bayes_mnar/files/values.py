@@ -260,8 +260,8 @@ class Values:
         whole = ~column.stored & (self.numbers == np.floor(self.numbers))
         if padded := next(filter(_ZERO_PADDED.fullmatch, column.select(whole)), None):
             column.warn(
-                f"is read as numbers, so {padded!r} loses its leading zeros. Name it as the id "
-                f"(--id) if it is one, or {remedy}."
+                f"is read as numbers, so {padded!r} loses its leading zeros. To keep it as text, "
+                f"name it as the id or in columns= (--id, --column). For categories, {remedy}."
             )
         return values
 

@@ -214,8 +214,9 @@ class Effect:
         notes += self._doubts_of_the_term()
         if group.study is not None:
             notes.append(
-                "The data give the variances and who is missing, and the effect is the stated one. "
-                "So this is the power of trials like this one, and not the chance of success given "
+                "The respondents give the variances: if the missing outcomes vary more than "
+                "theirs, the power is lower. The effect is the stated one. So this is the power of "
+                "trials like this one, and not the chance of success given "
                 "the difference between the arms that has been seen so far."
             )
         if target.logistic or not group.model.outcome_family.is_normal:

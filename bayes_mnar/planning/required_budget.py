@@ -21,8 +21,10 @@ from bayes_mnar.design.designer import described, evaluated, search_for
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import Problem, first_draws, source_shares, sources
 from bayes_mnar.design.request import Purpose, Request, wave_shares
-from bayes_mnar.errors import DesignError, warn
+from bayes_mnar.display import number
+from bayes_mnar.errors import DesignError, gathered, warn
 from bayes_mnar.inference.looks import Spending
+from bayes_mnar.inference.residuals import residual_note, residual_table
 from bayes_mnar.model.region import Shape
 from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
@@ -52,6 +54,7 @@ _TOO_FEW = (
     f"No budget is offered for under {LEAST_ANSWERS} answers unless it takes every missing unit, "
     "since so few give a poor interval."
 )
+_NEAR_THE_LEAST = 1.1
 _RAISED_WITHIN = 0.01
 """A raised budget answers a simulation's figure, which is too rough to fix it more closely."""
 
@@ -214,10 +217,17 @@ def required_budget(
         wanted, best is not None, most, best, table, rough, everyone, (), margin, seed, aim
     )
     notes = [_TOO_FEW] if best and search.count(best) <= fewest else []
+    notes += [note for note in _misfit_notes(problem) if note not in everyone.notes]
     if aim:
         notes += [*aim.notes(best or everyone), *without(everyone.notes, Kind.TEST_ONLY)]
         return replace(result, notes=tuple(notes))
     notes += everyone.notes
+    if best and margin and margin < _NEAR_THE_LEAST * everyone.margin:
+        notes.append(
+            f"Following up everyone would give a margin of {number(everyone.margin)}, hardly less. "
+            "So if the outcome varies a few percent more than predicted, this budget misses the "
+            "margin by those few percent, and only a far larger one would meet it."
+        )
     # Under the empirical prior, the design for the estimate is the one recommended for the test.
     if (
         margin is None
@@ -246,6 +256,13 @@ def required_budget(
         )
         notes.append(text + rough_note * bool(simulated.by_chance(best)))
     return replace(result, notes=tuple(notes))
+
+
+def _misfit_notes(problem: Problem) -> tuple[str, ...]:
+    """A budget rests on the outcomes' families, unless the draws are from the user's own model."""
+    studies = problem.studies if problem.groups[0].origin is None else ()
+    found = {own.model.outcome: residual_note(own, residual_table(own)) for own in studies}
+    return gathered({name: [note] if note else [] for name, note in found.items()})
 
 
 def _at_odds_ratio(source: Any, ratio: float, per: float) -> dict[Any, Draws]:

@@ -22,9 +22,13 @@ def _forest(rows: pd.Index, ax: "Axes | None") -> "Axes":
     return own
 
 
-def plot_estimates(table: pd.DataFrame, label: str, ax: "Axes | None" = None) -> "Axes":
-    """A line for each row of the table of `estimate`."""
+def plot_estimates(
+    table: pd.DataFrame, label: str, ax: "Axes | None" = None, zero: bool = False
+) -> "Axes":
+    """A line for each row of the table of `estimate`. Coefficients are set against `zero`."""
     ax, at = _forest(table.index, ax), np.arange(len(table))
+    if zero:
+        ax.axvline(0, color=GREY, linestyle=":")
     ax.hlines(at, table["low"], table["high"], color=BLUE)
     ax.plot(table["estimate"], at, "o", color=BLUE, label="corrected by the follow-up")
     ax.plot(table["mar"], at + 0.12, "^", color=ORANGE, label="under missing at random")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimate.estimates import estimates_of
 from bayes_mnar.analysis.estimate.result import Estimates
-from bayes_mnar.analysis.estimate.rows import BIAS
+from bayes_mnar.analysis.estimate.rows import BIAS, Part
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.test.mnar_test import mnar_test
 from bayes_mnar.analysis.test.several import JointTest
@@ -34,11 +34,13 @@ class Findings:
     totals: Totals
     test: MnarTest | JointTest | None
     estimates: Estimates | None
+    regressions: tuple[Part, ...]
+    """The plan's target, for each outcome that has one."""
     notes: tuple[str, ...]
 
     @classmethod
     def of(cls, follow_up: FollowUp, totals: Totals) -> Self:
-        """Run the planned test, and estimate each mean."""
+        """Run the planned test, and estimate each mean and any planned regression."""
         # Faulty totals are the caller's to correct, and must not read as a finding.
         margins_of(Phases(follow_up.with_values().study, follow_up, follow_up.data), totals)
         test, estimates, notes = None, None, list(follow_up.notes)
@@ -50,7 +52,14 @@ class Findings:
             notes += (estimates := estimates_of(follow_up, totals=totals)).notes
         except MnarError as error:
             notes.append(warn(f"There are no estimates. {error}"))
-        return cls(follow_up, totals, test, estimates, tuple(notes))
+        regressions: list[Part] = []
+        try:
+            if follow_up.target is not None:
+                notes += (planned := estimates_of(follow_up, planned=True, totals=totals)).notes
+                regressions += (part for part in planned.parts if part.is_regression)
+        except MnarError as error:
+            notes.append(warn(f"The planned regression could not be estimated. {error}"))
+        return cls(follow_up, totals, test, estimates, tuple(regressions), tuple(notes))
 
     @cached_property
     def models(self) -> dict[str, SelectionModel]:
@@ -90,6 +99,8 @@ class Findings:
         model = self.models[outcome]
         if self.is_share(outcome):
             event = (model.levels or (0, 1))[1]
+            if named := self.follow_up.study.sample.value_labels.get(outcome, {}).get(event):
+                return f"{outcome} (% {named})"
             return f"{outcome} (%)" if event == 1 else f"{outcome} (% {number(event)})"
         return f"{outcome} (mean{' score' * (model.family == 'ordinal')})"
 

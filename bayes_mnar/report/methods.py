@@ -1,6 +1,7 @@
 """A paragraph on a follow-up's methods, to be pasted into a paper."""
 
 import platform
+import re
 from importlib import metadata
 
 import numpy as np
@@ -9,6 +10,7 @@ from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.response import STAGES, Response
 from bayes_mnar.display import p_is
 from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.model import formula as formulas
 from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.report.findings import Findings
 from bayes_mnar.report.page import Section, joined, percent
@@ -78,12 +80,20 @@ def _test(found: Findings) -> list[str]:
     unplanned = any(as_note(note).kind == Kind.UNPLANNED for note in found.notes)
     doubts = joined(dict.fromkeys(doubt.kind for doubt in test.doubts))
     links = joined(dict.fromkeys(model.link for model in found.models.values()), "or")
+    further = dict.fromkeys(
+        formulas.source(term)
+        for model in found.models.values()
+        for term in model.mechanism_terms
+        if term.degree and str(term) not in (model.response, *model.covariates)
+        if not re.fullmatch(r"C\([^()]*\)", str(term))
+    )
     return [
         f"We tested whether {joined(tested)} {'were' if len(tested) > 1 else 'was'} missing at "
         f"random by comparing the recovered units with the respondents (Noonan et al.), with a "
         f"{_TESTS[test.method]} in a {links} model of being missing"
         + f" that allowed for {joined(covariates)}" * bool(covariates)
         + ".",
+        f"Beside main effects, that model had the terms {joined(further)}." * bool(further),
         "Not every outcome was planned before the follow-up." * unplanned,
         "The p-values were adjusted for the outcomes by stepping down from the largest statistic, "
         "allowing for their correlation." * (len(tested) > 1),
@@ -101,10 +111,13 @@ def _estimates(found: Findings) -> list[str]:
     if (estimates := found.estimates) is None:
         return []
     done, raked = found.follow_up, [margin.name for margin in estimates.phases.margins]
+    planned = joined(part.target for part in found.regressions)
     return [
         "Means were estimated by double sampling (Hansen and Hurwitz 1946), with each recovered "
         "unit weighted by the inverse of its chance of being recovered, and a regression on the "
         "covariates for precision. The bias is the estimate under missing at random less this one.",
+        f"The planned analysis, {planned}, was fitted to the same completed values, with sandwich "
+        "standard errors." * bool(planned),
         "Contacts who did not answer were taken to be missing at random among the contacts, given "
         "the covariates." * bool(done.unanswered),
         "Items that respondents skipped were taken to be missing at random among the "

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimate.bounds import bounds
 from bayes_mnar.analysis.estimate.estimates import estimates_of
+from bayes_mnar.analysis.estimate.rows import Part
 from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.outcomes import names_in
 from bayes_mnar.analysis.response import STAGES, Response
@@ -23,7 +24,7 @@ from bayes_mnar.report.methods import methods
 from bayes_mnar.report.page import Page, Section, cell, joined, percent
 from bayes_mnar.report.priors import under_priors
 from bayes_mnar.report.response import flow, rates, representativeness
-from bayes_mnar.report.sections import MOST_SHOWN, estimates_table, looks
+from bayes_mnar.report.sections import MOST_SHOWN, estimates_table, looks, unquoted
 
 
 def nonresponse_page(follow_up: FollowUp, by: Any = None, totals: Totals = None) -> Page:
@@ -33,7 +34,7 @@ def nonresponse_page(follow_up: FollowUp, by: Any = None, totals: Totals = None)
     who = [flow(follow_up), rates(response, groups), representativeness(response)]
     found = Findings.of(follow_up, totals)
     notes = list(found.notes)
-    sections = [*who, _outcomes(found, notes), _waves(found), _unanswered(found, notes)]
+    sections = [*who, _outcomes(found), _waves(found), _unanswered(found, notes)]
     return Page(
         "Nonresponse bias report",
         _answer(found),
@@ -98,6 +99,22 @@ def _size(found: Findings) -> str:
     return text
 
 
+def _planned_analysis(part: Part) -> str:
+    """The first term of a planned regression, such as a treatment's effect, and its own bias."""
+    sentences = []
+    for name, row in part.aimed_at.iterrows():
+        own, is_clear = row.map(cell), row["bias_low"] > 0 or row["bias_high"] < 0
+        sentences.append(
+            f"In {part.target}, the corrected coefficient of {unquoted(str(name))} is "
+            f"{own['estimate']} (95% interval {own['low']} to {own['high']}). The usual adjustment "
+            f"gives {own['mar']}, with {'a' if is_clear else 'no'} clear bias ({own['bias_low']} "
+            f"to {own['bias_high']})."
+            if np.isfinite(row["se"])
+            else f"In {part.target}, {unquoted(str(name))} has no interval: see the warning."
+        )
+    return " ".join(sentences)
+
+
 def _glance(found: Findings, response: Response) -> Section:
     done, table = found.follow_up, found.table
     caption = "Use the corrected figures"
@@ -124,7 +141,10 @@ def _glance(found: Findings, response: Response) -> Section:
     rests = found.table["per_shift"].max()
     lacked = "did not respond" if done.study.sample.responded else "lacked an outcome"
     section = Section("Summary").table(table[[*ESTIMATES, "finding"]], caption, shown=shown)
-    section.text(_size(found), "How large.").text(
+    section.text(_size(found), "How large.")
+    if planned := " ".join(map(_planned_analysis, found.regressions)):
+        section.text(planned, "The planned analysis.")
+    section.text(
         f"{done.sought.sum():,} of the {len(done.study):,} units in the sample {lacked} at first. "
         f"The study went back to {drawn} {done.approached.sum():,} of them{waves}, and "
         f"{done.recovered.sum():,} answered. That took the weighted response rate from "
@@ -145,8 +165,8 @@ def _glance(found: Findings, response: Response) -> Section:
     )
 
 
-def _outcomes(found: Findings, notes: list[str]) -> Section:
-    done, table, test = found.follow_up, found.table, found.test
+def _outcomes(found: Findings) -> Section:
+    table, test = found.table, found.test
     section = Section("Each outcome's estimates, bias and test").text(
         "A bias is a figure less the corrected one, so a negative bias means that it is too low. "
         "The relative bias is that of the usual adjustment, as a share of the corrected figure."
@@ -193,17 +213,9 @@ def _outcomes(found: Findings, notes: list[str]) -> Section:
     if found.estimates and len(table) > 1:
         caption = "Each outcome's bias on one scale. A line that crosses 0 shows no clear bias."
         section.figure(found.estimates.plot, caption, height=max(2.6, 1.2 + 0.25 * len(table)))
-    if done.target is not None:
-        try:
-            planned = estimates_of(done, planned=True, totals=found.totals)
-        except MnarError as error:
-            return section.text(f"The planned regression could not be estimated. {error}")
-        notes += planned.notes
-        for part in (part for part in planned.parts if part.is_regression):
-            caption = (
-                f"The planned regression, {part.target}" + ", in log odds" * part.target.logistic
-            )
-            estimates_table(section, part.table, caption, "regression")
+    for part in found.regressions:
+        caption = f"The planned regression, {part.target}" + ", in log odds" * part.target.logistic
+        estimates_table(section, part.table, caption, "regression")
     return section
 
 

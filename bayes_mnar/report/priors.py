@@ -25,8 +25,10 @@ def under_priors(found: Findings) -> Section:
     first, values = next(iter(sweep.posteriors.values())), sweep.table.droplevel("prior")
     section.text(
         "These figures combine the follow-up with a prior for the size of nonresponse bias, which "
-        "was fitted to real studies. That draws a small follow-up's correction towards none, and "
-        "corrects too little where the bias is unusually large. They supplement the figures above."
+        "was fitted to real studies. That draws the bias that a small follow-up finds towards 0, "
+        "and corrects too little where it is unusually large. They supplement the figures above. "
+        "This bias is the usual adjustment's error on average over samples. So it need not equal "
+        "the gap between that figure and the posterior mean, which also holds this sample's luck."
         + " They are not calibrated to the population's totals."
         * (found.totals is not None)
         + " A second prior, of the same size, says how the contacts who did not answer may differ "

@@ -6,6 +6,7 @@ import pandas as pd
 from bayes_mnar.analysis.response import STAGES, Response
 from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.files.labels import as_code
 from bayes_mnar.report.page import Section, cell, joined, percent
 
 _NOTABLE = 0.1
@@ -107,8 +108,19 @@ def rates(response: Response, by: list[str]) -> Section:
             shown[f"{word}, weighted"] = weighted.map(percent)
     name = response.rate if partial else "RR1"
     caption = f"Response rates ({name}) by subgroup, before and after the follow-up"
-    section.table(groups, caption, "rates_by_subgroup", shown)
+    section.table(groups, caption, "rates_by_subgroup", _labelled(shown, response))
     return section.text("A weighted rate after the follow-up is rough where few were recovered.")
+
+
+def _labelled(table: pd.DataFrame, response: Response, before: str = "") -> pd.DataFrame:
+    """A table by covariate and code, with the labels that the study's file gave the codes."""
+    labels = response.follow_up.study.sample.value_labels
+    rows = [
+        (name, text if word is None else before + word)
+        for name, text in table.index
+        for word in [labels.get(name, {}).get(as_code(text.removeprefix(before)))]
+    ]
+    return table.set_axis(pd.MultiIndex.from_tuples(rows, names=table.index.names))
 
 
 def representativeness(response: Response) -> Section:
@@ -138,6 +150,7 @@ def representativeness(response: Response) -> Section:
         table.index,
     ).rename(lambda figure: figure.replace("share ", "% with ", 1), level=1)
     shown["respondents less whole, in SD"] = ["-" if np.isnan(g) else f"{g:z.2f}" for g in gaps]
+    shown = _labelled(shown, response, "% with ")
     section.table(table, "The covariates in each group", "covariates", shown)
     before, after = indicators["R-indicator"]
     section.text(

@@ -246,7 +246,7 @@ def test_files_hold_the_studys_columns_under_names_that_the_lines_can_use(tmp_pa
         found = bm.weights(follow_up, replicates=4, totals={"sex": {"M": 40, "F": 60}}, seed=1)
         path = found.save(tmp_path / f"out.{ending}")
         found.save(path, overwrite=True)
-    assert "weight as study_weight" in " ".join(said) and "has 'first_only'" in " ".join(said)
+    assert "'weight' is 'study_weight'" in " ".join(said) and "has 'first_only'" in " ".join(said)
     if ending in ("dta", "sav"):
         back, meta = getattr(pyreadstat, f"read_{ending}")(str(path))
         assert meta.variable_value_labels["sex"] == {0: "M", 1: "F"}

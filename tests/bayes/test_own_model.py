@@ -1,6 +1,7 @@
 """`from_predictive` and `varying_psi`, against the built-in model and simulation."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import special
@@ -128,3 +129,20 @@ def test_a_varying_psi_has_the_simulated_power_and_makes_the_design_hedge():
 def test_a_model_that_is_merely_too_wide_is_not_taken_for_overfitted(example1, study1, predicted):
     wide = predicted + np.random.default_rng(2).normal(0, 2, predicted.shape)
     assert not bm.from_predictive(example1.model, study1[0], wide, draws=50, seed=1).notes
+
+
+def test_groups_that_only_the_predictions_know_put_the_test_in_doubt():
+    rng = np.random.default_rng(1)
+    site, age = rng.integers(25, size=2000), rng.normal(size=2000)
+    effect = 0.7 * rng.normal(size=25)[site]
+    complete = pd.DataFrame({"site": site, "age": age, "y": rng.normal(age + effect)})
+    data = complete.assign(y=complete["y"].mask(rng.logistic(size=2000) < effect - 1))
+    draws, options = rng.normal(age + effect, 1, (500, 2000)), {"draws": 50, "seed": 1}
+    with pytest.warns(bm.MnarWarning, match="predictions tell who is missing"):
+        posterior = bm.from_predictive(bm.SelectionModel("y ~ age"), data, draws, **options)
+    plan = bm.draw_plan(bm.robust_design(posterior, 0.3, purpose="estimate"), data, seed=1)
+    with pytest.warns(bm.MnarWarning, match="predictions tell who is missing"):
+        test = bm.mnar_test(plan, complete.loc[plan.contacts.index, ["y"]])
+    assert test.rejected and "false alarm" in test.conclusion()
+    named = bm.from_predictive(bm.SelectionModel("y ~ age + C(site)"), data, draws, **options)
+    assert not any("predictions tell" in note for note in named.notes)

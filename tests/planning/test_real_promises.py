@@ -178,11 +178,11 @@ def test_the_command_line_agrees(wide, plan, tmp_path, capsys):
     assert found["n_recover"] == own.n_recover
 
 
-def predicted_over_reported(complete, formula, lists=6):
+def predicted_over_reported(complete, formula, lists=6, **options):
     """The standard error that a plan predicts, over the root mean square of those reported."""
     outcome, hidden = formula.split()[0], np.random.default_rng(1).random(len(complete)) < 1 / 3
     data = complete.assign(**{outcome: complete[outcome].mask(hidden)})
-    design, squares = bm.auto_plan(data, formula, n_recover=200, seed=1).design, []
+    design, squares = bm.auto_plan(data, formula, n_recover=200, seed=1, **options).design, []
     for seed in range(lists):
         plan = bm.draw_plan(design, data, seed=seed)
         found = bm.estimate(plan, complete.loc[plan.contacts.index, [outcome]])
@@ -204,3 +204,24 @@ def test_amounts_with_a_longer_tail_than_the_gamma_s_have_their_own_standard_err
     y = rng.gamma(8, np.exp(0.3 * x)) * (1 + 9 * is_large)
     ratio = predicted_over_reported(pd.DataFrame({"x": x, "y": y}), "y ~ x")
     assert ratio == pytest.approx(1, abs=0.15)
+
+
+def test_informative_weights_do_not_inflate_the_predicted_standard_error():
+    rng = np.random.default_rng(4)
+    x, is_mild, psu = rng.normal(size=4000), rng.random(4000) < 0.3, rng.integers(40, size=4000)
+    y = np.where(is_mild, rng.normal(x, 0.5), rng.normal(x + 3, 1.5))
+    weight = np.where(is_mild, 20, 1) * rng.lognormal(0, 0.5, 40)[psu]
+    complete = pd.DataFrame({"x": x, "y": y, "weight": weight, "psu": psu})
+    survey = bm.Survey(weights="weight", cluster="psu")
+    assert predicted_over_reported(complete, "y ~ x", survey=survey) == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
+def test_a_budget_s_groups_add_up_to_it_and_its_doubts_are_stated():
+    skewed = DATA.assign(y=np.exp(DATA["y"] / DATA["y"].std()))
+    posterior = bm.fit(TRUTH.model, skewed, priors=EMPIRICAL, draws=25, seed=1)
+    least = bm.evaluate(posterior, bm.Region({}), c1=1).margin
+    budget = bm.required_budget(posterior, margin=1.08 * least)
+    assert budget.design.favoured()["contacts"].sum() == pytest.approx(budget.n_recover)
+    for words in ("residuals do not fit", "hardly less"):
+        assert sum(words in note for note in budget.notes) == 1

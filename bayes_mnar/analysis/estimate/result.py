@@ -175,7 +175,10 @@ class Estimates(Result):
             conclusion has `tipped`. It has the `points` at which one arm alone tips it, and `plot`.
         """
         if self._several:
-            raise ModelError(f"The grid is for one outcome. Choose it: .of({self.outcomes[0]!r}).")
+            names = [part.outcome for part in self.parts if part.is_regression] or self.outcomes
+            if len(names) > 1:
+                raise ModelError(f"The grid is for one outcome. Choose it: .of({names[0]!r}).")
+            return self.of(names[0]).tipping_grid(arm, shifts, quantity=quantity, value=value)
         return tipping_grid(self.parts, arm, quantity, shifts, value, self.level, self.notes)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -208,7 +211,7 @@ class Estimates(Result):
         if self._several:
             units = ["log odds" if p.target.logistic else "standard deviations" for p in self.parts]
             label = f"Coefficient, in {' or '.join(dict.fromkeys(units))} of each outcome"
-        return plot_estimates(pd.concat(tables), label, ax)
+        return plot_estimates(pd.concat(tables), label, ax, zero=self.is_regression)
 
     @property
     def title(self) -> str:

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.phases import Phases
+from bayes_mnar.analysis.totals import labels_of
 from bayes_mnar.checks.answering import silent_groups
 from bayes_mnar.data import columns
 from bayes_mnar.errors import DataError, FitError, ModelError, listing, warn
+from bayes_mnar.files.labels import as_code, meanings
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.inference.double_sample import DoubleSample
 from bayes_mnar.inference.estimators import Distribution, Regression, unsupported
@@ -51,6 +53,16 @@ class Part(NamedTuple):
     def spread(self) -> float:
         """The standard deviation of the known outcomes."""
         return float(np.nanstd(self.target.model.to_response(self.phases.raw)))
+
+    @property
+    def aimed_at(self) -> pd.DataFrame:
+        """The rows that a design serves: the mean, or the coefficients of the first term."""
+        if not (self.is_regression and self.target.model.covariates):
+            return self.table.iloc[:1]
+        basis = self.target.basis(self.phases.columns(self.target.model.covariates))
+        first = next(owner for owner in basis.owners if owner.degree)
+        pairs = zip(basis.names, basis.owners, strict=True)
+        return self.table.reindex([name for name, owner in pairs if owner == first])
 
     def leading(self) -> tuple[Linearised, Linearised]:
         """The overall mean or the coefficients, and their biases. They are too large to keep."""
@@ -183,8 +195,22 @@ def coefficients(phases: Phases, target: Target, level: float, notes: list[str])
             f"Gaps in the covariates are a value of their own, '{NOT_RECORDED}'. So these are not "
             "the coefficients of a regression on the unrecorded values."
         )
+    notes += _label_notes(phases, model.covariates)
     samples = _Samples.of(phases, target, terms, inside)
     return Part(phases, target, _rows(phases, samples, terms, names, level, target), terms, inside)
+
+
+def _label_notes(phases: Phases, covariates: Sequence[str]) -> Iterator[str]:
+    """Coefficients are named by a file's codes, whose order decides their signs."""
+    labels = labels_of(phases)
+    for name, column in phases.columns([name for name in covariates if name in labels]).items():
+        codes = sorted(map(as_code, column.dropna().unique()), key=str)
+        if all(code in labels[name] for code in codes):
+            text = f"In {name!r}, {meanings({code: labels[name][code] for code in codes})}."
+            if len(codes) == 2 and not isinstance(column.dtype, pd.CategoricalDtype):
+                low, high = (labels[name][code] for code in sorted(codes))
+                text += f" As a number, it sets {high} against {low}."
+            yield text
 
 
 def _with_bias(

@@ -19,10 +19,12 @@ from scipy import optimize
 from bayes_mnar.analysis.estimate.rows import Part
 from bayes_mnar.analysis.looks import allowing_for_looks, interval_level
 from bayes_mnar.analysis.outcomes import provisional
+from bayes_mnar.analysis.totals import labels_of
 from bayes_mnar.data import columns
 from bayes_mnar.display import Result, number
 from bayes_mnar.errors import DataError, FitError, MnarError, ModelError, listing
 from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.files.labels import as_code
 from bayes_mnar.inference.estimators import Regression
 from bayes_mnar.inference.intervals import Linearised
 from bayes_mnar.inference.targets import interaction_notes
@@ -63,7 +65,9 @@ class TippingGrid(Result):
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
-        return self.points.copy()
+        names = {"tips downwards at": "lower by", "tips upwards at": "higher by"}
+        shown = self.points.abs()
+        return shown.rename(columns={old: f"tips if {new}" for old, new in names.items()})
 
     def conclusion(self) -> str:
         own, tips = self.unshifted.map(number), self.points.iloc[:, -2:].stack().dropna()
@@ -77,7 +81,8 @@ class TippingGrid(Result):
             arm, _ = nearest = tips.abs().idxmin()
             text += (
                 f" That changes if those with {arm} who did not answer have a {self.outcome} "
-                f"{abs(tips[nearest]):.3g} {'higher' if tips[nearest] > 0 else 'lower'} than like "
+                f"{number(float(f'{abs(tips[nearest]):.3g}'))} "
+                f"{'higher' if tips[nearest] > 0 else 'lower'} than like "
                 "units who did."
             )
         else:
@@ -166,9 +171,11 @@ def _arms(part: Part, column: str, quantity: str | None) -> tuple[int, dict[str,
     if not sides[0].any():
         raise ModelError(f"{column!r} has no arm of reference here. Write it as C({column}).")
     arms = [terms.index[side] for side in sides]
+    labels = labels_of(part.phases).get(column, {})
+    words = [" or ".join(str(labels.get(as_code(code), code)) for code in own) for own in arms]
     return row, {
-        f"{column} = {' or '.join(map(str, own))}": values.isin(own).to_numpy() & part.inside
-        for own in arms
+        f"{column} = {word}": values.isin(own).to_numpy() & part.inside
+        for word, own in zip(words, arms, strict=True)
     }
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.estimate.estimates import estimate
-from bayes_mnar.analysis.estimate.result import Estimates
 from bayes_mnar.analysis.test.evidence import Evidence
 from bayes_mnar.display import Result, pvalue_text
 from bayes_mnar.errors import MnarError, suggestion, warn
+from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.inference.looks import future_scores
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
 from bayes_mnar.notes import by_severity
@@ -117,18 +117,25 @@ def advice_of(evidence: Evidence, margin: Sizes, bias: Sizes, doubts: tuple[str,
         pd.Index([aim.label for aim in aims], name="aim"),
         ["now", "needed", "met", "probability"],
     )
-    left = 0.0
-    if follow_up.chances_ahead:
-        contactable = follow_up.study.sample.contactable & ~follow_up.unreachable
-        left = (follow_up.chances_ahead[-1] - follow_up.probability)[contactable].sum()
     return Advice(
         met[0] if met else None if len(growth) else "budget",
         1.0 if met else float(np.any(later, axis=(0, 1)).mean()),
         table,
-        round(left),
+        _contacts_left(follow_up),
         int(follow_up.pending.sum()),
         tuple(notes),
     )
+
+
+def _contacts_left(follow_up: FollowUp) -> int:
+    """Those of the planned waves to come. Under a budget in money, their expected number."""
+    if follow_up.plan is None or not follow_up.chances_ahead:
+        return 0
+    contactable = follow_up.study.sample.contactable & ~follow_up.unreachable
+    if follow_up.plan.request.budget.money is not None:
+        return round((follow_up.chances_ahead[-1] - follow_up.probability)[contactable].sum())
+    wave = follow_up.plan.waves[follow_up.wave - 1]
+    return round(min(wave.ahead[-1] - wave.spent, int(np.sum(contactable & ~follow_up.approached))))
 
 
 def _sizes(what: str, given: Any, names: list[str]) -> dict[str, float]:
@@ -160,17 +167,6 @@ def _paths(evidence: Evidence) -> Floats:
     return np.array(future_scores(evidence.laws[-1], now, prior, evidence.schedule.growth))
 
 
-def _aimed_at(estimates: Estimates) -> pd.DataFrame:
-    """The mean, or the coefficients of the target's first term, as in a design."""
-    table, target = estimates.to_frame(), estimates.target
-    if not (estimates.is_regression and target.model.covariates):
-        return table.iloc[:1]
-    basis = target.basis(estimates.phases.columns(target.model.covariates))
-    first = next(owner for owner in basis.owners if owner.degree)
-    pairs = zip(basis.names, basis.owners, strict=True)
-    return table.reindex([name for name, owner in pairs if owner == first])
-
-
 def _estimate_aims(
     evidence: Evidence, name: str, wanted: dict[Reason, float], paths: Floats, notes: list[str]
 ) -> Iterator[_Aim]:
@@ -191,7 +187,7 @@ def _estimate_aims(
     critical = schedule.taken.extended(schedule.growth).boundaries(1 - _LEVEL)
     now, later = critical[len(schedule.taken) - 1], critical[len(schedule.taken) :, None]
     growth, score = np.maximum(schedule.growth, 1.0)[:, None], evidence.latest[at]
-    for label, row in _aimed_at(estimates).iterrows():
+    for label, row in estimates.parts[-1].aimed_at.iterrows():
         half, bias_half = (row["high"] - row["low"]) / 2, (row["bias_high"] - row["bias_low"]) / 2
         what = f"{label} of {name}" if len(evidence.latest) > 1 else label
         if size := wanted.get("margin"):

@@ -270,8 +270,8 @@ class Sampling:
             self._doubt(
                 f"The chains of {step} may not have converged: R-hat is {chains.r_hat:.3f} (at "
                 f"most {chains.most_r_hat} is wanted), the effective size {chains.ess:,.0f} (at "
-                f"least {nuts.LEAST_ESS}), with {chains.divergences:,} divergences. Call fit "
-                f"with more draws and tune. {_ADVICE}."
+                f"least {nuts.LEAST_ESS}), with {chains.divergences:,} divergences. Ask "
+                f"for more draws and tune. {_ADVICE}."
             )
 
     def _doubt(self, message: str) -> None:
