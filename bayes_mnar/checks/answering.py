@@ -202,7 +202,7 @@ def reachable_fit_notes(study: Study, lost: Flags) -> list[str]:
     mended = study.model.with_terms(*fit.proposed).missingness
     return [
         warn(
-            f"Lack of fit: among the reachable units, w does not describe who is missing "
+            f"Lack of fit: the missingness model does not fit the reachable units' covariates "
             f"({p_is(fit.pvalue)}), which can raise a false alarm. The usual cause is a mark "
             "that is set for missing units and seldom for respondents. Mark both alike, or use a "
             "region that leaves such units out."

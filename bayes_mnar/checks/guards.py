@@ -100,7 +100,7 @@ class StudyCheck(Result):
         return pd.concat([first, self.residuals])
 
     def brief(self) -> pd.DataFrame:
-        table = self.to_frame().rename(index={"lack of fit in w": "model of who is missing"})
+        table = self.to_frame().rename(index={"lack of fit in w": "missingness model"})
         small = np.where(table["p"] < 0.01, "real, but too small to matter", "no sign of a fault")
         finding = np.where(table["flagged"], "a fault: see the notes", small)
         return table.drop(columns="flagged").assign(
@@ -109,7 +109,7 @@ class StudyCheck(Result):
 
     def conclusion(self) -> str:
         if self.lack_of_fit:
-            return "Lack of fit: mend the missingness model before you plan, as the warning says."
+            return "Lack of fit: before you plan, add the terms that the warning names."
         if self.fit.untested and self.fit.table.empty:
             return "The missingness model could not be checked: see the warning."
         return "No lack of fit was found in the missingness model, so you can go on to plan."
@@ -240,7 +240,7 @@ def checked(study: Study, uses_family: bool = True) -> StudyCheck:
         remedy = f"Use missingness={mended!r}." if fit.proposed else "Add terms or merge levels."
         notes.append(
             warn(
-                f"Lack of fit: w does not describe how missingness depends on the covariates "
+                f"Lack of fit: the missingness model does not fit the covariates "
                 f"({p_is(fit.pvalue)}). The test can take that for MNAR and raise a false "
                 f"alarm. {remedy}",
                 kind=Kind.LACK_OF_FIT,

@@ -74,8 +74,8 @@ class LackOfFit:
         reasons = "; ".join(dict.fromkeys(self.untested.values()))
         if self.table.empty:
             text = (
-                f"The check of w could not run: {reasons}. If w does not describe who is missing, "
-                "the test can raise a false alarm."
+                f"The missingness model could not be checked: {reasons}. If it does not fit the "
+                "covariates, the test can raise a false alarm."
             )
             return [warn(text, kind=Kind.GUARD_NOT_RUN)]
         left_out = listing(self.untested, 3)

@@ -274,7 +274,7 @@ def _chance_notes(study: Study, chance: Floats) -> list[str]:
         return []
     return [
         warn(
-            f"Invalid scheme: the declared probabilities tell who is missing beyond what w does "
+            f"Invalid scheme: the declared probabilities tell who is missing beyond the covariates "
             f"({p_is(test.pvalue)}), which can raise a false alarm. Add the covariates that they "
             f"depend on to missingness=, and check the respondents' values. {_RESPONDENTS}",
             kind=Kind.INVALID_SCHEME,

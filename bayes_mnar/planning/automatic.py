@@ -246,7 +246,7 @@ def _with_choices(study: Study, mend: bool) -> tuple[Study, list[str]]:
     return study, [
         f"The family is {study.model.family}, because {reason}. Override: family= (--family).",
         f"{gaps}. Override: gaps= (--gaps).",
-        f"The model of who is missing {terms}. Override: missingness= (--missingness).",
+        f"The missingness model {terms}. Override: missingness= (--missingness).",
     ]
 
 

@@ -187,7 +187,9 @@ def test_each_warning_is_shown_once_and_the_serious_one_first(run, tmp_path):
     options = ["--formula", "IQ ~ educ + black + KWW", "--drop-incomplete"]
     out, err = run("check", tmp_path / "card.csv", *options)
     assert err.startswith("Warning: Lack of fit") and "on standard error" in out
-    assert [(out + err).count(text) for text in ("w does not describe", "were left out")] == [1, 1]
+    assert [
+        (out + err).count(text) for text in ("does not fit the covariates", "were left out")
+    ] == [1, 1]
 
 
 @pytest.mark.parametrize("command", ["check", "plan"])

@@ -139,7 +139,7 @@ def test_a_level_without_recovered_units_leaves_the_test_to_the_others(study1):
     data, complete = study1
     data = data.assign(g=np.where(data["y"].notna() & (data.index % 9 == 0), "rare", "usual"))
     plan = bm.draw_plan(bm.Region({}), data, model=bm.SelectionModel("y ~ x + g"), c1=0.4, seed=1)
-    with pytest.warns(bm.MnarWarning, match="Separation in w"):
+    with pytest.warns(bm.MnarWarning, match="Separation in the missingness"):
         result = bm.mnar_test(plan, complete.loc[plan.contacts.index, ["y"]])
     rows = result.augmented.query("g == 'usual'")
     expected = 2 * (glm(rows, ["x", "y"], "logit").llf - glm(rows, ["x"], "logit").llf)

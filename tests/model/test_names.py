@@ -114,7 +114,7 @@ def test_the_guard_runs_on_a_column_that_is_named_like_a_keyword():
 
 def test_a_guard_that_cannot_run_says_so():
     few = pd.concat([DATA.dropna().head(60), DATA[DATA["y"].isna()].head(4)])
-    with pytest.warns(bm.MnarWarning, match="check of w could not run"):
+    with pytest.warns(bm.MnarWarning, match="model could not be checked"):
         check = bm.check(bm.SelectionModel("y ~ x"), few)
     assert Kind.GUARD_NOT_RUN in [note.kind for note in check.notes]
     assert "could not be checked" in check.conclusion()

@@ -188,7 +188,7 @@ def _size_notes(table: pd.DataFrame) -> list[Note]:
             f"Allowing for their unequal chances, the recovered outcomes count for as few as "
             f"{few.min():.0f}{which}. With under {FEW}, an interval can cover less often than "
             "stated, above all for a skewed or rare outcome. More contacts, or a design that "
-            "is made for this estimate, would mend that."
+            "is made for this estimate, would help."
         )
     ]
 

@@ -103,7 +103,7 @@ def fits_of(follow_up: FollowUp, how: Method) -> Fits:
     elif separated:
         notes.append(
             warn(
-                f"Separation in w, the missingness model: there is no finite estimate for "
+                f"Separation in the missingness model: there is no finite estimate for "
                 f"{listing(separated, 3)}, because some group has only respondents or only "
                 "recovered units. The test stays valid, and rests on the other units."
             )
