@@ -97,7 +97,7 @@ def five_outcomes():
     """One plan for five outcomes of mixed families, against the slowest of them alone."""
     data, lefts = rand_study(), [" + ".join(OUTCOMES), *OUTCOMES]
     together, *alone = seconds(
-        *(planner(data, f"{left} ~ {COVARIATES}") for left in lefts), rounds=1
+        *(planner(data, f"{left} ~ {COVARIATES}") for left in lefts), rounds=3
     )
     return [
         row("auto_plan for five outcomes, against the slowest", together, max(alone), "s", "<= 2.5")
@@ -134,7 +134,7 @@ def survey(folder):
     draw = steps["bayes-mnar next"][0]  # With its earlier result in place, it would draw nothing.
     steps["bayes-mnar next"] = lambda: (draw(), shutil.rmtree(folder / "next")), "<= 1.5"
     steps["required_budget"] = lambda: bm.required_budget(posterior, 0.8, seed=1), "<= 5"
-    return in_units(SURVEY, data, steps, rounds=1)
+    return in_units(SURVEY, data, steps)
 
 
 def start_up(folder):
@@ -156,7 +156,7 @@ def start_up(folder):
 
 
 def run(quick: bool) -> list[dict]:
-    """Every step runs twice, and the second is timed. `quick` leaves out the real outcomes."""
+    """Each time is the median of three, after a first run. `quick` leaves out the real outcomes."""
     warnings.simplefilter("ignore", bm.MnarWarning)
     with tempfile.TemporaryDirectory() as name:
         rows = generated() + five_outcomes()
