@@ -47,7 +47,7 @@ def run_demo(c1: float | None, seed: int, out: Path | None, overwrite: bool, jso
         atomic.refuse_existing(path, overwrite)
     if out is not None and (out / "contacts.csv").exists():
         raise FileError(f"{out} holds a study's own plan and contacts. Choose another folder.")
-    tell("A first run spends about a minute compiling.")
+    tell("A first run spends about 20 seconds compiling.")
     explain, truth = (lambda *_: None) if json else say, load_scenario("nlsy_a")
     truth = truth.replace(n=2 * truth.draws.n)
     (data, complete), step = _generated(truth, seed), step_of(truth.draws.terms)
