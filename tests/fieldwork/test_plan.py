@@ -191,12 +191,12 @@ def test_one_marked_respondent_does_not_silence_the_guard(example1):
     data, complete = example1.replace(psi=[0], n=3000).generate(seed=1)
     gone = data["y"].isna() & data["x"].between(2, 5) & (data.index % 5 > 0)
     gone[data["y"].first_valid_index()] = True
-    with pytest.warns(bm.MnarWarning, match="among the reachable units"):
+    with pytest.warns(bm.MnarWarning, match="the reachable units. covariates"):
         plan = bm.draw_plan(
             bm.Region({}), data, model=example1.model, n_recover=90, unreachable=gone, seed=1
         )
     for terms in (None, "x + y + x:y"):
-        with pytest.warns(bm.MnarWarning, match="among the reachable units"):
+        with pytest.warns(bm.MnarWarning, match="the reachable units. covariates"):
             bm.mnar_test(plan, complete.loc[plan.contacts.index], missingness=terms)
 
 
