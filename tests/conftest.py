@@ -1,5 +1,7 @@
 """Settings and generated studies that many tests share."""
 
+import os
+
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -9,6 +11,11 @@ import bayes_mnar as bm
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("quick")
+
+
+def pytest_configure():
+    """The workers of `-n auto` fill the cores, and would slow each other with BLAS threads."""
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

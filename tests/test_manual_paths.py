@@ -56,6 +56,7 @@ def test_a_survey():
     assert Path("analysis.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_trial(capsys):
     made, estimates = follow("trials.md")
     assert made["budget"].table["simulated power"].min() >= 0.85

@@ -166,6 +166,7 @@ def test_bounds_equal_a_calculation_by_hand():
         bm.bounds(done, limits=(0, 3))
 
 
+@pytest.mark.slow
 def test_imputations_are_real_values_and_agree_with_the_estimate(tmp_path):
     follow_up = followed(id="id")
     sets, wanted = bm.impute(follow_up, count=60, seed=1), bm.estimate(follow_up).to_frame().iloc[0]

@@ -238,6 +238,7 @@ def test_the_prediction_takes_the_prior_on_the_scale_of_the_score(null_waves):
     assert score.precision == pytest.approx(1 / error, rel=0.1)  # The residual sd is 1.
 
 
+@pytest.mark.slow
 def test_later_outcomes_and_other_terms_reach_every_look():
     data, complete = study()
     follow_up = through_waves(planned(data, ["a", "kind"], waves=WAVES), complete, 2)

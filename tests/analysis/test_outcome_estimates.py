@@ -215,6 +215,7 @@ def test_late_answers_change_nothing_and_pending_contacts_make_it_provisional():
     assert "provisional" in bm.estimate(plan, given).title
 
 
+@pytest.mark.slow
 def test_the_commands_give_python_s_tables(tmp_path, capsys):
     plan, data = planned("wage", "smsa", n_recover=200)
     given = answers(plan, "wage", "smsa", "area")

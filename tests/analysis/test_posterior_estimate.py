@@ -136,6 +136,7 @@ def test_leaving_out_the_ineligible_is_no_bias_to_shrink():
     assert row["estimate"] == pytest.approx(row["design_based"], abs=3 * row["sd"])
 
 
+@pytest.mark.slow
 def test_the_priors_for_the_unanswered_widen_and_move_the_interval(both):
     sweep = bm.prior_sensitivity(both, {"real": "empirical", "wide": {"psi": WIDE}})
     rows = sweep.to_frame().loc["y"].loc["real"]

@@ -45,6 +45,7 @@ def test_each_cell_is_the_regression_on_shifted_outcomes():
     assert grid.unshifted.to_numpy() == pytest.approx(found.table.loc["arm[T.b]", same].to_numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [0, -0.2, 0.4])
 def test_the_interval_ends_at_the_value_at_each_tipping_point(value):
     _, found = trial(contacted=0.6)

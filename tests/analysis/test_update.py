@@ -36,6 +36,7 @@ def test_a_prior_with_open_bounds_is_stored(tmp_path):
         bm.Prior("StudentT", nu=np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 @pytest.mark.parametrize("method", ["simulated", "firth"])
 def test_the_tipping_point_starts_from_the_verdict_of_its_own_test(method):

@@ -71,6 +71,7 @@ def test_both_steps_agree_with_nuts():
     assert_same_law(table(after()), table(nuts), (2000, nuts.diagnostics["ess"].min()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", INVERSE_LINKS)
 def test_follow_up_recovers_known_parameters(link):
     model = SelectionModel("y ~ x", link=link)

@@ -19,6 +19,7 @@ from bayes_mnar.model.selection import SelectionModel
 DAYS = pd.date_range("2020-03-01", periods=120)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "index",
     [
@@ -44,6 +45,7 @@ def test_round_trip_keeps_the_rows_and_refits_to_the_same_draws(index, tmp_path)
     np.testing.assert_allclose(table(loaded.refit()), table(saved))
 
 
+@pytest.mark.slow
 def test_round_trip_keeps_the_follow_up_and_arviz_reads_the_file(tmp_path):
     path = after().save(tmp_path / "posterior.nc")
     loaded, priors = load_posterior(path), {"lam": {"x": Prior("Normal")}}

@@ -76,6 +76,7 @@ def test_stated_priors_keep_the_density_in_awkward_units(priors, free):
     assert {v.name for v in assert_same_density(model, data, priors).free_RVs} == free
 
 
+@pytest.mark.slow
 def test_pymc_draws_from_the_prior_intervenes_and_draws_the_graph():
     data = generate(60)[0]
     slab = pm.Normal.dist(0, 0.3)
@@ -93,6 +94,7 @@ def test_pymc_draws_from_the_prior_intervenes_and_draws_the_graph():
     np.testing.assert_allclose(outcome, 5, atol=0.06)
 
 
+@pytest.mark.slow
 def test_scaled_variables_keep_the_posterior():
     data = generate(60)[0]
     own = MODEL.to_pymc(data.assign(x=1e4 * data["x"], y=1e3 * data["y"]), {"psi": "empirical"})

@@ -220,6 +220,7 @@ def test_recovered_values_in_other_units_are_named(weights, change, named):
         assert ("may be a false alarm" in result.conclusion()) == result.rejected
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 def test_real_mnar_on_skewed_rows_is_not_taken_for_other_units(weights):
     assert not any(unit_warnings(weights, seed, np.asarray)[0] for seed in range(10))

@@ -41,6 +41,7 @@ class Parsed(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_from_a_european_spreadsheet_to_the_p_value(run, tmp_path, study1):
     data, complete = (
         frame.assign(id=frame["id"].map("{:05d}".format), name="N") for frame in study1
@@ -192,6 +193,7 @@ def test_each_warning_is_shown_once_and_the_serious_one_first(run, tmp_path):
     ] == [1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["check", "plan"])
 def test_a_likely_missing_code_is_warned_of_once(run, tmp_path, example1, command):
     data = example1.generate(seed=1)[0]
@@ -215,6 +217,7 @@ def test_help_loads_neither_pandas_nor_numpy():
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
 
+@pytest.mark.slow
 def test_reproduce_writes_the_section_asked_for(run, tmp_path):
     written = run("reproduce", "--out", tmp_path, "--only", "table1", "--replicates", 20, "--json")[
         0

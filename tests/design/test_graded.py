@@ -67,6 +67,7 @@ def test_the_optimum_equals_a_general_optimiser_s(example1, floor, priced):
     assert 1 / design.variance == pytest.approx(-100 * best.fun, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"algorithm": 2}, {"criterion": "maximin_efficiency"}, {"criterion": "cvar"}]
 )

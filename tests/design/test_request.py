@@ -180,6 +180,7 @@ def test_the_test_holds_its_level_under_uneven_costs(example1):
     assert abs(found.power - 0.05) < 3 * found.power_se
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 def test_the_frontier_rises_and_bounds_the_design_on_a_binary_outcome():
     truth = bm.load_scenario("bernoulli")

@@ -54,6 +54,7 @@ def test_the_search_equals_enumeration(seed):
     assert shortfall(design, best_cuboid(design)) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "criterion"), list(enumerate(CRITERIA)))
 def test_the_search_equals_enumeration_under_every_criterion(seed, criterion):
     truth, c1 = continuous_problem(seed)

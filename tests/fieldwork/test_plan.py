@@ -225,6 +225,7 @@ def test_harmless_changes_keep_the_predicted_power(design1, study1):
     assert plan.expected["power"] == design1.power
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [(-0.2, 0), (-0.1, 0), (0, 0.3), (-3, 0)])
 def test_a_uniform_prior_cuts_the_likelihood_off(plan1, recovered1, bounds):
     test = bm.mnar_test(plan1, recovered1)

@@ -179,6 +179,7 @@ def test_a_tipping_point_between_two_steps_is_found(plan1, recovered1):
     assert tipping.lower == pytest.approx(result.confidence_interval().loc["y", "high"], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 def test_the_true_delta_gives_back_psi_under_the_probit_link():
     truth, delta = bm.load_scenario("example1_probit").replace(n=60_000), 0.04

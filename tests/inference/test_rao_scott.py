@@ -37,6 +37,7 @@ def test_it_agrees_with_the_score_test_in_a_large_survey():
     )
 
 
+@pytest.mark.slow
 def test_it_holds_a_small_level_for_a_rare_outcome_where_the_score_test_does_not():
     rng, runs = np.random.default_rng(2), 300
     samples = [clustered(rng, 600, -3.2, 0.04) for _ in range(runs)]
@@ -47,6 +48,7 @@ def test_it_holds_a_small_level_for_a_rare_outcome_where_the_score_test_does_not
     assert adjusted < 0.005 + 3 * np.sqrt(0.005 / runs) < score
 
 
+@pytest.mark.slow
 def test_a_rare_outcome_raises_no_false_alarms_at_the_usual_level():
     rng, runs = np.random.default_rng(3), 300
     samples = [clustered(rng, 600, -2.2, 0.012) for _ in range(runs)]

@@ -111,6 +111,7 @@ def test_both_criteria_equal_brute_force(name):
     assert found.variance == pytest.approx(variance, rel=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["cuboid", "graded"])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_predicted_power_is_near_simulated(name, shape):
@@ -143,6 +144,7 @@ def test_the_whole_workflow_recovers_the_parameters(name, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["probit", "cloglog"])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_other_links_and_algorithm_2(name, link):
@@ -153,6 +155,7 @@ def test_other_links_and_algorithm_2(name, link):
     assert design.power == pytest.approx(found.power, abs=0.02 + 3 * found.power_se)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_planning_before_there_are_data(name):
     truth = study(name)[0]

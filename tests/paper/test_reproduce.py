@@ -79,6 +79,7 @@ def test_the_nlsy_results_say_where_their_rows_come_from():
     assert 10 < a[0] < b[1] < 11 and (b[0], a[1]) == (-np.inf, np.inf)
 
 
+@pytest.mark.slow
 def test_files_are_written_and_never_replaced_unasked(tmp_path):
     result = reproduce(tmp_path / "out", only="regions", seed=1)
     csv, png = result.files

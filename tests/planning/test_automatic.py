@@ -38,6 +38,7 @@ def test_what_is_given_is_not_chosen(study1):
         bm.auto_plan("y ~ x", study1[0], c1=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Some units may differ")
 def test_the_command_line_takes_the_same_route_to_an_estimate(plan, tmp_path, capsys):
     def run(*arguments):
@@ -80,6 +81,7 @@ def test_a_design_that_gains_nothing_says_so():
     assert "Random recovery does as well" in design.conclusion()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 def test_groups_without_respondents_do_not_upset_the_power_under_any_draw():
     formula = "weight ~ age + gender + race + physically_active_7d + strength_training_7d"

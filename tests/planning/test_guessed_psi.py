@@ -22,6 +22,7 @@ def test_a_scenario_keeps_its_other_values(example1):
     assert (found.region, found.power) == (wanted.region, wanted.power)
 
 
+@pytest.mark.slow
 def test_one_call_compares_and_plots_a_range_of_guesses(posterior1):
     guesses = np.linspace(-0.3, 0.6, 4)
     found = bm.compare_designs(posterior1, c1=0.3, psi=guesses, efficiency=False)

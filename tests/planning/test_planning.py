@@ -52,6 +52,7 @@ def test_the_budget_is_the_fewest_that_reaches_the_target(example1):
     assert budget.plot().get_xlabel() == "missing units followed up"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["cuboid", "graded"])
 def test_a_recommended_budget_reaches_its_target_in_a_fresh_simulation(example1, shape):
     budget = bm.required_budget(example1, 0.75, shape=shape, replicates=5000, seed=1)
@@ -132,6 +133,7 @@ def test_reweighting_agrees_with_refitting(posterior):
     assert quick.plot().get_xlabel() == "truth from this prior"
 
 
+@pytest.mark.slow
 def test_one_design_serves_priors_that_disagree(example1):
     draws = bm.prior_draws(example1, seed=1, draws=300)
     slopes = bm.prior_grid("lam", "Normal", term="x", mu=[0.4, 0, -0.9], sigma=0.02)
@@ -221,6 +223,7 @@ def test_the_thrifty_simulation_of_a_posterior_s_budget_is_the_plain_one(example
     assert float(error) == pytest.approx(plain.power_se, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.ConvergenceWarning")
 @pytest.mark.parametrize("options", [{"method": "nuts"}, {"psi_from": "all"}])
 def test_nuts_advances_its_bar_as_far_as_it_foretold(example1, options, monkeypatch):
@@ -235,6 +238,7 @@ def test_nuts_advances_its_bar_as_far_as_it_foretold(example1, options, monkeypa
     assert steps[np.flatnonzero(ahead)[0] :].sum() == pytest.approx(ahead.sum(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_long_calls_show_the_time_left(example1, capsys):
     posterior = bm.fit(
         example1.model, example1.generate(seed=1)[0], draws=25, seed=1, progress=True
@@ -246,6 +250,7 @@ def test_long_calls_show_the_time_left(example1, capsys):
     assert len(re.findall(r"left: +\d:\d\d:\d\d", capsys.readouterr().err)) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shortfall", "is_raised"), [(1.5, False), (2.5, True)])
 def test_a_rough_simulation_raises_a_budget_only_beyond_its_noise(
     example1, monkeypatch, shortfall, is_raised

@@ -190,6 +190,7 @@ def predicted_over_reported(complete, formula, lists=6, **options):
     return design.se / np.sqrt(np.mean(squares))
 
 
+@pytest.mark.slow
 def test_one_extreme_covariate_does_not_inflate_a_count_s_predicted_standard_error():
     rng = np.random.default_rng(2)
     x = rng.normal(size=3000)
@@ -198,6 +199,7 @@ def test_one_extreme_covariate_does_not_inflate_a_count_s_predicted_standard_err
     assert predicted_over_reported(complete, "y ~ x") == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_amounts_with_a_longer_tail_than_the_gamma_s_have_their_own_standard_error():
     rng = np.random.default_rng(3)
     x, is_large = rng.normal(size=6000), rng.random(6000) < 0.08
@@ -206,6 +208,7 @@ def test_amounts_with_a_longer_tail_than_the_gamma_s_have_their_own_standard_err
     assert ratio == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_informative_weights_do_not_inflate_the_predicted_standard_error():
     rng = np.random.default_rng(4)
     x, is_mild, psu = rng.normal(size=4000), rng.random(4000) < 0.3, rng.integers(40, size=4000)

@@ -46,6 +46,7 @@ def test_an_effect_says_which_arm_is_set_against_which(trial):
     assert arms.tolist() == ["arm = Treatment", "arm = Control"]
 
 
+@pytest.mark.slow
 def test_the_report_gives_the_labels_and_the_planned_effect(trial, tmp_path):
     page = bm.write_report(trial[1], tmp_path / "report.html").read_text(encoding="utf-8")
     effect = bm.estimate(trial[1]).to_frame().loc["score: arm", "estimate"]

@@ -158,6 +158,7 @@ def test_the_r_indicator_and_the_means_equal_statsmodels(rows, follow_up):
     )
 
 
+@pytest.mark.slow
 def test_the_report_holds_the_analyses_own_figures(follow_up, tmp_path):
     totals = {"g": {"u": 1000, "v": 3000}}
     text = words(bm.write_report(follow_up, tmp_path / "r.html", tables=tmp_path, totals=totals))
@@ -184,12 +185,14 @@ def test_the_report_holds_the_analyses_own_figures(follow_up, tmp_path):
     assert not (tmp_path / "other.html").exists()
 
 
+@pytest.mark.slow
 def test_an_outcome_with_nothing_recovered_keeps_its_row(rows, tmp_path):
     done = external(rows.assign(b=rows["b"].where(rows["first"])))
     text = words(bm.write_report(done, tmp_path / "r.html"))
     assert "not tested" in text and "We tested whether y was missing" in text
 
 
+@pytest.mark.slow
 def test_the_command_reports_each_wave(waves, tmp_path, capsys):
     plan = waves.save(tmp_path / "plan.json")
     with pytest.raises(SystemExit, match="0"):
@@ -282,6 +285,7 @@ def test_the_check_draws_observed_and_fitted_shares(rows, family):
     assert fitted.get_ydata() == pytest.approx(seen.get_ydata(), abs=3)
 
 
+@pytest.mark.slow
 def test_a_raked_report_says_that_its_worst_case_is_not_raked_and_that_it_is_no_pdf(
     follow_up, tmp_path
 ):
@@ -297,6 +301,7 @@ def test_columns_that_cannot_serve_get_a_remedy(follow_up, tmp_path):
         bm.write_report(replace(follow_up, data=None), tmp_path / "r.html", by="site")
 
 
+@pytest.mark.slow
 def test_a_transformed_outcome_is_reported_in_its_own_units(rows, tmp_path):
     done = external(rows.assign(y=np.exp(rows["y"] / 3)), "np.log(y) ~ x")
     bm.write_report(done, tmp_path / "r.html", tables=tmp_path)

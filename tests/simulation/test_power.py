@@ -75,6 +75,7 @@ def plain_study(rng, link, lam, psi, edge, answer_rate):
     return 2 * (full - null) > CRITICAL, error, error**2, needed > edge
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "edge", "answer_rate"), [(EXAMPLE, 2.895, 1.0), (PROBIT, 3.1, 0.7)], ids=["1", "0.7"]
 )
@@ -138,6 +139,7 @@ def test_the_level_holds_in_a_region_and_not_under_the_invalid_schemes():
         assert invalid.power > 0.9 and not invalid.valid and "INVALID" in invalid.title
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"floor": 0.05}], ids=["plain", "floor"])
 def test_a_graded_design_has_its_stated_power_and_level(options):
     design = local_design(EXAMPLE, c1=0.3, shape="graded", **options)

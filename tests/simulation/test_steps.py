@@ -73,6 +73,7 @@ def test_pvalues_and_estimates_equal_those_of_statsmodels(link):
         assert estimates == pytest.approx(full.params, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("region", [Region({}), Region({"g": {"a", "c"}})], ids=str)
 def test_small_studies_get_the_verdict_of_the_real_test(link, region):

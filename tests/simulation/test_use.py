@@ -30,6 +30,7 @@ def assert_same(left, right):
     pd.testing.assert_frame_equal(left.to_frame(), right.to_frame(), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_numbers_on_threads_and_on_dask():
     bent = {"model": SelectionModel("y ~ x", "x + y + I(y**2)"), "answer_rate": 0.8}
     alone = [run(), run(**bent)]
