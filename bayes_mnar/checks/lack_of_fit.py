@@ -7,7 +7,7 @@ ratio, or under a survey the design-based score test.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -270,11 +270,8 @@ class _Columns(NamedTuple):
         return (left[1:, None] * right[1:]).reshape(-1, left.shape[1])
 
 
-_parsed = lru_cache(maxsize=1024)(formulas.parse)
-
-
 def _columns(term: str, frame: pd.DataFrame) -> _Columns:
-    basis = Basis(_parsed(f"1 + {term}"), frame)
+    basis = Basis(formulas.parse(f"1 + {term}"), frame)
     return _Columns(basis(frame), np.array([not owner.factors for owner in basis.owners]))
 
 

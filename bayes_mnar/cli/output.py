@@ -52,7 +52,8 @@ def show(*results: Any) -> None:
     for note in [note for note in _HELD if note.kind == Kind.LACK_OF_FIT and note not in seen]:
         del _HELD[note]
     if _HELD and not _share_one_screen():
-        say(f"Read this with the {len(_HELD)} warning(s) on standard error.")
+        count = "the warning" if len(_HELD) == 1 else f"the {len(_HELD)} warnings"
+        say(f"Read this with {count} printed on stderr.")
 
 
 def _share_one_screen() -> bool:

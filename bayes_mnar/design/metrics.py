@@ -14,7 +14,6 @@ from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.outcomes import Nodes
 from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.sources.draws import Draws
 
 
@@ -48,8 +47,7 @@ def group_metrics(
             w, rates, cost, answering = (a.take(first, -1) for a in (w, rates, cost, answering))
     totals = np.ones((len(spend), len(group), 7))
 
-    def fill(batch: tuple[Integers, Nodes]) -> None:
-        at, nodes = batch
+    def fill(at: Integers, nodes: Nodes) -> None:
         weight = node_weights(nodes)
         for (rule, money), rate, out in zip(spend.items(), rates, totals, strict=True):
             by_point = np.empty((len(at) * (uneven is not None), 2, len(units)))
@@ -62,8 +60,7 @@ def group_metrics(
             if uneven is not None:
                 out[at, 5], out[at, 6] = uneven.summed(at, by_point)
 
-    batches = group.nodes(units, rough=rough)
-    list(run_tasks(fill, batches, workers=None if len(group) * len(frame) > 50_000 else 1))
+    group.integrate(units, fill, rough=rough)
     return [
         _columns(group, rule, out, money if budget.money is None else out[:, 3], alpha)
         for (rule, money), out in zip(spend.items(), totals, strict=True)

@@ -18,9 +18,10 @@ from bayes_mnar.errors import DesignError, listing
 from bayes_mnar.inference.targets import Target, solve
 from bayes_mnar.model.basis import Basis, require_independent
 from bayes_mnar.model.families.log_link import LogLink
+from bayes_mnar.model.outcomes import Nodes
 from bayes_mnar.model.terms import Units, require_finite
 from bayes_mnar.notes import Note, Severity
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.sources.draws import Draws
 
 # Under a transform such as the log, the squared outcome is far from a polynomial in the nodes.
@@ -123,7 +124,8 @@ def capped_notes(draws: Draws) -> tuple[str, ...]:
 def _integrated(draws: Draws, units: Units, target: Target) -> OutcomeMoments:
     model, out = draws.model, np.empty((5, len(draws), len(units)))
     rescaled = model.response != target.model.response
-    for at, nodes in draws.nodes(units, rough=True, margin=_MARGIN * rescaled):
+
+    def fill(at: Integers, nodes: Nodes) -> None:
         y, pi = nodes.outcome.y, model.g.probability(nodes.eta)
         y = target.model.to_response(model.from_response(y)) if rescaled else y
         if rescaled and not np.isfinite(y[np.isfinite(nodes.outcome.y)]).all():
@@ -137,6 +139,8 @@ def _integrated(draws: Draws, units: Units, target: Target) -> OutcomeMoments:
         shift = nodes.mean(pi * y)
         hidden = np.maximum(nodes.mean(pi * y * y) - shift**2 / missing, 0.0)
         out[:, at] = mean, nodes.mean(y * y), missing, hidden, mean - shift / (1 - missing)
+
+    draws.integrate(units, fill, rough=True, margin=_MARGIN * rescaled)
     return OutcomeMoments(*out)
 
 

@@ -264,6 +264,16 @@ class NestedTest:
 
     def profile_interval(self, index: int, level: float) -> tuple[float, float]:
         """The values of coefficient `index` of (w, z) that the test would not reject."""
+        if (index, level) not in self._intervals:
+            self._intervals[index, level] = self._profile(index, level)
+        return self._intervals[index, level]
+
+    @cached_property
+    def _intervals(self) -> dict[tuple[int, float], tuple[float, float]]:
+        """Those found so far. A printout, a report and a JSON record all ask for the same."""
+        return {}
+
+    def _profile(self, index: int, level: float) -> tuple[float, float]:
         estimate, error = (float(part[index]) for part in self.estimates())
         if np.isnan(estimate):
             return np.nan, np.nan

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import compress
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -67,21 +67,28 @@ class Basis:
         }
         self._fill = fill_values(frame[self._used])
         values = self._values(_with_typical_values(frame, self._fill))
+        parts = {key: _named_columns(key, value) for key, value in values.items()}
         plain = all(f.expr in keys or f.expr == "1" for t in terms for f in t.factors) and all(
             type(v) in (pd.Series, np.ndarray) and v.ndim == 1 and v.dtype.kind in "fib"
-            for v in values.values()
+            for part in parts.values()
+            for v in part.values()
         )
         # Products of numeric columns skip formulaic, whose overhead would dominate a simulation.
-        self._products = [[keys[f.code] for f in term] for term in factors] if plain else None
-        if self._products is None:
+        self._products: list[tuple[str, ...]] | None = None
+        if not plain:
             formula = Formula(list(owners), _ordering="none")
             spec = ModelSpec(formula, na_action="ignore", output="numpy")
             self._spec = self._matrix(spec, frame, values).model_spec
             self._columns = list(self._spec.column_names)
             behind = [owners[term] for term, at in self._spec.term_indices.items() for _ in at]
         else:
-            self._columns = [":".join(product) or "Intercept" for product in self._products]
-            behind = list(terms)
+            self._products, behind = [], []
+            for term, own in zip(terms, factors, strict=True):
+                # As in formulaic, the first factor's columns change fastest.
+                for backwards in product(*(parts[keys[f.code]] for f in reversed(own))):
+                    self._products.append(backwards[::-1])
+                    behind.append(term)
+            self._columns = [":".join(names) or "Intercept" for names in self._products]
         self.names = self._labels("text")
         if len(set(self.names)) < len(self.names):  # Such as a column that is named Intercept.
             self.names = self._labels("in_backticks")
@@ -90,17 +97,20 @@ class Basis:
         self.owners = [*behind, *[Term([])] * len(self._fill)]
         """The formula term behind each column."""
         self._size = len(self.names)
-        self._kept = self._without_repeats(frame, among)
+        self._kept = self._without_repeats(frame, among, None if self._fill else values)
         if self._kept is not None:
             self.names = tuple(compress(self.names, self._kept))
             self.owners = list(compress(self.owners, self._kept))
 
-    def _without_repeats(self, frame: pd.DataFrame, among: Flags | slice) -> Flags | None:
+    def _without_repeats(
+        self, frame: pd.DataFrame, among: Flags | slice, values: dict[str, Any] | None
+    ) -> Flags | None:
         """Which columns stay, if any that the user did not write repeats others."""
         spare = np.array([bool(_SPARE.search(name)) for name in self.names])
         if not spare.any():
             return None
-        matrix, order = self._every_column(frame)[:, among], np.argsort(spare, kind="stable")
+        matrix = self._every_column(frame, values)[:, among]
+        order = np.argsort(spare, kind="stable")
         kept = np.empty(len(spare), dtype=bool)
         kept[order] = independent_rows(np.nan_to_num(matrix[order], posinf=0, neginf=0))
         return None if (kept | ~spare).all() else kept | ~spare
@@ -116,19 +126,23 @@ class Basis:
         out = self._every_column(frame)
         return out if self._kept is None else out[self._kept]
 
-    def _every_column(self, frame: pd.DataFrame) -> Floats:
+    def _every_column(self, frame: pd.DataFrame, values: dict[str, Any] | None = None) -> Floats:
+        """With those that repeat others. The factors' `values` are given if they are known."""
         out, written = np.ones((self._size, len(frame))), self._size - len(self._fill)
         if not len(frame):
             return out
         for row, name in zip(out[written:], self._fill, strict=True):
             row[:] = frame[name].isna()
-        values = self._values(self._conform(frame.fillna(self._fill) if self._fill else frame))
+        if values is None:
+            values = self._values(self._conform(frame.fillna(self._fill) if self._fill else frame))
         if self._products is None:
             out[:written] = np.asarray(self._matrix(self._spec, frame, values), dtype=float).T
+            return out
+        columns = {k: v for item in values.items() for k, v in _named_columns(*item).items()}
         with np.errstate(all="ignore"):
-            for row, keys in zip(out, self._products or [], strict=False):
-                for key in keys:
-                    row *= np.asarray(values[key])
+            for row, names in zip(out, self._products, strict=False):
+                for name in names:
+                    row *= np.asarray(columns[name])
         return out
 
     def _values(self, frame: pd.DataFrame) -> dict[str, Any]:
@@ -163,6 +177,13 @@ class Basis:
                     )
                 frame = with_column(frame, name, pd.Categorical(column.astype(object), levels))
         return frame
+
+
+def _named_columns(key: str, value: Any) -> dict[str, Any]:
+    """A factor's value under its key, or each column of a spline under formulaic's name for it."""
+    if type(value) is dict:
+        return {f"{key}[{at}]": column for at, column in value.items()}
+    return {key: value}
 
 
 def _with_typical_values(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:

@@ -30,6 +30,12 @@ def parse(text: str) -> Any:
     limits.require_within(
         len(text), limits.FORMULA_CHARACTERS, "characters in a formula", "Use shorter names."
     )
+    return _parsed(text)
+
+
+@lru_cache(maxsize=1024)
+def _parsed(text: str) -> Any:
+    """Callers share the result, and must not change it."""
     code = with_identifiers(text)
     if _GROUP_EFFECT.search(code):
         raise ModelError(
@@ -40,7 +46,7 @@ def parse(text: str) -> Any:
         )
     with _readable_errors(text):
         # Expanding a*b*c*... takes time that doubles with each factor, so count before expanding.
-        bound = _most_terms(DefaultFormulaParser().get_ast(code))
+        bound = _most_terms(_tree(code))
         limits.require_within(
             int(min(bound, 1e15)),
             20 * limits.TERMS,
@@ -48,6 +54,11 @@ def parse(text: str) -> Any:
             "Use fewer interactions.",
         )
         return Formula(code)
+
+
+@lru_cache(maxsize=1024)
+def _tree(code: str) -> Any:
+    return DefaultFormulaParser().get_ast(code)
 
 
 def one_sided(parsed: Any, text: str) -> Any:
@@ -112,7 +123,7 @@ def lost_powers(text: str) -> list[tuple[str, str]]:
                 return [(f"{left}{symbol}{right}", f"I({left}**{power})")]
         return [found for argument in node.args for found in within(argument)]
 
-    return within(DefaultFormulaParser().get_ast(with_identifiers(text)))
+    return within(_tree(with_identifiers(text)))
 
 
 def _most_terms(node: Any) -> float:

@@ -148,7 +148,9 @@ def run_tasks(
     if count == 1:
         yield from map(task, items)
         return
-    with one_blas_thread, ThreadPoolExecutor(count) as pool:
+    # A new thread would not inherit the caller's `np.errstate`.
+    as_here = partial(np.seterr, **np.geterr())
+    with one_blas_thread, ThreadPoolExecutor(count, initializer=as_here) as pool:
         yield from _in_order(lambda item: pool.submit(task, item), items, 2 * count)
 
 

@@ -21,7 +21,9 @@ from bayes_mnar.model.terms import Terms, Units, combine
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.newton import fit_binary
+from bayes_mnar.numerics.workers import run_tasks
 
+_WORTH_THREADS = 50_000
 _MOST = 0.9
 _BELOW = 25.0
 """How far the log of a unit's mean can lie below `most_log_mean`."""
@@ -204,21 +206,46 @@ class Draws:
         self, units: Units, *, rough: bool = False, margin: float = 0.0
     ) -> Iterator[tuple[Integers, Nodes]]:
         """The mechanism's quadrature nodes, for a cache-sized batch of draws at a time."""
+        for at in self._batches(units):
+            yield at, self._nodes(at, units, rough, margin)
+
+    def integrate(
+        self,
+        units: Units,
+        fill: Callable[[Integers, Nodes], None],
+        *,
+        rough: bool = False,
+        margin: float = 0.0,
+    ) -> None:
+        """Call `fill` with each batch of `nodes`, on every core if there are many."""
+
+        def task(at: Integers) -> None:
+            fill(at, self._nodes(at, units, rough, margin))
+
+        workers = None if len(self) * len(units) > _WORTH_THREADS else 1
+        list(run_tasks(task, self._batches(units), workers=workers))
+
+    def _batches(self, units: Units) -> list[Integers]:
         order = np.arange(len(self))
         if len(self) > 1 and len(units):
             # Draws with like psi share a batch, because the largest sets the number of nodes.
             order = np.argsort(np.abs(self._effect(units.take(slice(16)))[:, 0]))
         step = max(1, (8_000 if self.model.is_linear else 4_000) // max(len(units), 1))
-        for start in range(0, len(self), step):
-            some = self.take(at := order[start : start + step])
-            law = some.law(units)
-            yield at, mechanism_nodes(units, law, some.lam, some.psi, rough=rough, margin=margin)
+        return [order[start : start + step] for start in range(0, len(self), step)]
+
+    def _nodes(self, at: Integers, units: Units, rough: bool, margin: float) -> Nodes:
+        some = self.take(at)
+        law = some.law(units)
+        return mechanism_nodes(units, law, some.lam, some.psi, rough=rough, margin=margin)
 
     def missing_probability(self, units: Units, *, rough: bool = False) -> Floats:
         """Pr(M = 1 | x), of shape (draws, units)."""
         out = np.empty((len(self), len(units)))
-        for at, nodes in self.nodes(units, rough=rough):
+
+        def fill(at: Integers, nodes: Nodes) -> None:
             out[at] = nodes.mean(self.model.g.probability(nodes.eta))
+
+        self.integrate(units, fill, rough=rough)
         return out
 
     def sample(

@@ -1,5 +1,6 @@
 """The shortcuts of a fit against the plain sums that they replace."""
 
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,9 +12,13 @@ from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.checks.lack_of_fit import lack_of_fit
 from bayes_mnar.data.stage_one import read_study
-from bayes_mnar.model.basis import independent_rows, whitener
+from bayes_mnar.model import formula as formulas
+from bayes_mnar.model.basis import Basis, independent_rows, whitener
 from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
+from bayes_mnar.model.functions import spline
 from bayes_mnar.model.region import enlargement
+from bayes_mnar.numerics.workers import run_tasks
+from bayes_mnar.sources import draws as draws_module
 
 
 @pytest.mark.parametrize(
@@ -117,3 +122,31 @@ def test_a_design_does_not_follow_psi_beyond_a_long_tail():
     missing = data["y"].isna().sum()
     plain = data["y"].std() * np.sqrt(1500 + missing * (missing / 100 - 1)) / 1500
     assert 0.8 < plan.expected["random_se"] / plain < 1.5
+
+
+@pytest.mark.parametrize(
+    "terms", ["spline(a) + b", "b + spline(a, df=3):c", "spline(a, df=2):c:spline(b, df=3)"]
+)
+def test_splines_that_skip_formulaic_have_its_columns_and_names(terms):
+    frame = pd.DataFrame(np.random.default_rng(1).normal(size=(200, 3)), columns=list("abc"))
+    context = {"spline": lambda x, df=4: spline(x, df, _state={})}
+    wanted = formulaic.model_matrix(terms, frame, context=context)
+    basis = Basis(formulas.parse(terms), frame)
+    assert basis.names == tuple(wanted.columns)
+    np.testing.assert_allclose(basis(frame.iloc[:50]).T, wanted[:50], rtol=1e-12)
+
+
+def test_integrals_on_several_threads_are_those_on_one(monkeypatch):
+    truth = bm.load_scenario("negative_binomial")
+    draws = bm.prior_draws(truth, bm.priors_around(truth), draws=40, seed=1).draws
+    units = draws.units_at(draws.covariates.points(2000))
+    monkeypatch.setattr("bayes_mnar.numerics.workers.cores", lambda: 3)
+    monkeypatch.setattr(draws_module, "_WORTH_THREADS", 0)
+    threaded = draws.missing_probability(units)
+    for at, nodes in draws.nodes(units):
+        np.testing.assert_allclose(threaded[at], nodes.mean(special.expit(nodes.eta)), rtol=1e-10)
+
+
+def test_threads_treat_floating_point_errors_as_their_caller_does():
+    with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+        list(run_tasks(np.log, [0.0, 1.0], workers=2))

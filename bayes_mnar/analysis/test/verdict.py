@@ -261,7 +261,7 @@ class MnarTest(Verdict):
             f"{p_is(self.pvalue, 4)}"
         )
 
-    @cached_property
+    @property
     def _interval(self) -> pd.DataFrame:
         return self.confidence_interval(1 - self.alpha)
 
