@@ -18,6 +18,7 @@ from bayes_mnar.design import Design
 from bayes_mnar.design.for_estimates import variance_tables, variances
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
+from bayes_mnar.design.standard_error import target_of
 from bayes_mnar.display import number
 from bayes_mnar.errors import DesignError, listing, warn
 from bayes_mnar.inference.targets import interaction_notes
@@ -62,6 +63,26 @@ def require_effect(effect: Any, source: Any, request: Request, odds_ratio: float
     }
     for text in filter(faults.get, faults):
         raise DesignError(f"effect= (--effect) asks for the power to detect an effect. {text}.")
+
+
+def at_effect(source: Any, size: float, formula: str | None) -> Any:
+    """A study's fit to a binary outcome, with `size` for the coefficient of the first term.
+
+    The variance of a log odds ratio depends on its size, and the respondents show only the effect
+    so far. The units with the term's least value, who are the controls, keep their risk.
+    """
+    draws = planning_draws(source)
+    target, names = target_of(draws, formula), draws.terms.names["beta"]
+    if draws.study is None or draws.origin is not None or not target.logistic:
+        return source
+    basis = target.basis(draws.covariates.points(4096))
+    first = next(n for n, owner in zip(basis.names, basis.owners, strict=True) if owner.degree)
+    if not {first, "Intercept"} <= set(names):
+        return source
+    beta, at = draws.beta.copy(), names.index(first)
+    beta[:, names.index("Intercept")] += (beta[:, at] - size) * draws.study.units.x[at].min()
+    beta[:, at] = size
+    return draws.with_values(beta=beta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,9 +191,12 @@ class Effect:
         """What a design gives, in words."""
         rate = design.budget.answering(design.problem.groups[0].covariates.points(4096)).mean()
         who = "every contact answers" if rate == 1 else f"{rate:.0%} of the contacts answer"
+        power, seen = self.power(design), self.simulated(design)
         return [
             f"If {who}, the estimate has a standard error of about {design.se:.3g}, and the power "
-            f"to detect {self.words} is {self.power(design):.2f}."
+            f"to detect {self.words} is {power:.2f}"
+            + f" by the formula and {seen:.2f} in simulated trials" * (abs(seen - power) > 0.03)
+            + "."
         ]
 
     def out_of_reach(self, everyone: Design, power: float, most: float) -> str:
@@ -223,11 +247,17 @@ class Effect:
             pairs = enumerate(self.shares)
             own = sum(share * self._source(at)[1].typical()[0] for at, share in pairs if share)
             text = (
-                "For this outcome the variance depends on the effect, and is that under the "
-                f"source's own effect of {number(float(f'{own:.3g}'))}."
+                "For this outcome the variance depends on the effect, and is that under an "
+                f"effect of {number(float(f'{own:.3g}'))}."
             )
-            far = group.study is None and abs(own - self.size) > abs(self.size) / 4
-            notes.append(warn(f"{text} Set its beta to give the stated one.") if far else text)
+            remedy = "Set the scenario's beta to give the stated one."
+            if group.study is not None:
+                remedy = "The power may be off. Check it with a scenario that has the stated one."
+            far = abs(own - self.size) > abs(self.size) / 4
+            notes.append(warn(f"{text} {remedy}") if far else text)
+        if target.logistic and not self.replicates:
+            text = "For a rare outcome the formula can overstate the power by far. Simulate it"
+            notes.append(warn(f"{text}: leave out replicates= (--replicates)."))
         if self.replicates:
             seen = self.trials(design)
             error = math.sqrt(seen.power * (1 - seen.power) / self.replicates)

@@ -41,7 +41,7 @@ from bayes_mnar.planning.budget_search import (
     missing_units,
 )
 from bayes_mnar.planning.detectable import at_odds_ratio
-from bayes_mnar.planning.effect import TRIALS, Effect, require_effect
+from bayes_mnar.planning.effect import TRIALS, Effect, at_effect, require_effect
 from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.empirical import planning_prior
 from bayes_mnar.sources.several import Posteriors
@@ -57,6 +57,8 @@ _TOO_FEW = (
 _NEAR_THE_LEAST = 1.1
 _RAISED_WITHIN = 0.01
 """A raised budget answers a simulation's figure, which is too rough to fix it more closely."""
+_OVERSHOOT = 0.02
+"""A raised budget whose simulated power is further than this above the aim is lowered again."""
 
 
 class Power(NamedTuple):
@@ -179,6 +181,7 @@ def required_budget(
     )  # fmt: skip
     if effect is not None:
         require_effect(effect, given, request, odds_ratio)
+        source = {name: at_effect(own, effect, target) for name, own in sources(source).items()}
     wanted = None if power is None else request.power_aim(power)
     if margin is not None and not request.estimates:
         raise DesignError("A margin of error needs purpose='estimate' or 'both'.")
@@ -308,18 +311,28 @@ def _least(
     low = max(low, min(fewest, total) - 1)
     if margin:
         design = search.fewest(kind, minus_margin, -margin, low, guides["margin"])
-    aim, low, within = power or 0.0, search.count(design) - 1 if design else low, 0.0
-    while power:
-        design = search.fewest(kind, test.predicted, aim, low, guides["power"], within)
-        if not (seen := test.simulated(design)) < power - test.by_chance(design):
-            break
-        aim, low, within = (
-            test.predicted(design) + power - seen,
-            search.count(design),
-            _RAISED_WITHIN,
-        )
-        if low == total:
+    if not power:
+        return design, seen
+
+    def falls_short(design: Design, seen: float) -> bool:
+        return seen < power - test.by_chance(design)
+
+    low = search.count(design) - 1 if design else low
+    design, raised = search.fewest(kind, test.predicted, power, low, guides["power"]), False
+    while falls_short(design, seen := test.simulated(design)):
+        if (low := search.count(design)) == total:
             return None, seen
+        aim, raised = test.predicted(design) + power - seen, True
+        design = search.fewest(kind, test.predicted, aim, low, guides["power"], _RAISED_WITHIN)
+    # The formula can flatter a small budget far more than a large one, so a raise may overshoot.
+    while raised and seen > power + _OVERSHOOT + test.by_chance(design):
+        if (high := search.count(design)) - low <= max(_RAISED_WITHIN * high, 1):
+            break
+        smaller = search.design(kind, middle := max(round(math.sqrt(low * high)), low + 1))
+        if falls_short(smaller, there := test.simulated(smaller)):
+            low = middle
+        else:
+            design, seen = smaller, there
     return design, seen
 
 

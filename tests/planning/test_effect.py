@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from statsmodels.stats.power import TTestIndPower
 from typer.testing import CliRunner
 
@@ -108,3 +108,36 @@ def test_a_first_term_that_is_not_the_difference_between_arms_gets_a_warning(tar
     found = bm.required_budget(truth, effect=0.4, **ASKED | {"target": target})
     doubts = [note for note in found.notes if "one unit of" in note or "interacts with" in note]
     assert [text in note for note in doubts] == [True] * bool(text)
+
+
+def rare(effect, arms=(0, 1)):
+    """A risk of 8% among the controls, and about 150 dropouts."""
+    model = bm.SelectionModel("y ~ arm", "y", family="bernoulli")
+    beta = [special.logit(0.08) - effect * arms[0], effect]
+    return bm.Scenario(
+        model, beta=beta, lam=[-1.5], psi=[0], covariates={"arm": dict.fromkeys(arms, 0.5)}, n=800
+    )
+
+
+def test_a_budget_that_the_simulation_raises_does_not_overshoot():
+    asked = ASKED | {"effect": 0.9, "answer_rate": 0.7}
+    with pytest.warns(bm.MnarWarning, match="formula can overstate"):
+        by_formula = bm.required_budget(rare(0.9), **asked).n_recover
+    found = bm.required_budget(rare(0.9), **asked | {"replicates": 300})
+    assert by_formula < found.n_recover < 0.6 * found.everyone.n_recover
+    assert 0.8 <= found.table["simulated power"].iloc[0] < 0.8 + 3 * np.sqrt(0.16 / 300)
+    assert "in simulated trials" in found.conclusion()
+
+
+@pytest.mark.parametrize(("effect", "arms"), [(-0.9, (0, 1)), (0.9, (1, 2))])
+def test_from_data_a_binary_outcome_has_the_variance_of_the_stated_effect(effect, arms):
+    data = rare(0, arms).replace(n=8000).generate(seed=1)[0]
+    near_mar = {"psi": bm.Prior("Normal", mu=0, sigma=0.01)}  # The dropouts have the same risks.
+    posterior = bm.fit(rare(0).model, data, priors=near_mar, draws=25, method="laplace", seed=1)
+    found = bm.required_budget(posterior, effect=effect, **ASKED)
+    # Woolf's formula, at the controls' risk so far.
+    risks = special.expit(
+        special.logit(data["y"][data["arm"] == arms[0]].mean()) + np.array([0, effect])
+    )
+    woolf = np.sqrt(np.sum(1 / (4000 * risks * (1 - risks))))
+    assert found.everyone.se == pytest.approx(woolf, rel=0.03)
