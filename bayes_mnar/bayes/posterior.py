@@ -158,6 +158,9 @@ class Posterior(FittedModel, Result):
         """Each term's mean, standard deviation and equal-tailed interval."""
         return labelled.describe(self.draws.to_frame(), level)
 
+    def brief(self) -> pd.DataFrame:
+        return labelled.psi_first(self.to_frame())
+
     def conclusion(self) -> str:
         if self.psi_is_prior:
             return (
@@ -170,16 +173,16 @@ class Posterior(FittedModel, Result):
         psi = self.to_frame().loc["psi"]
         clear = psi.index[np.sign(psi.iloc[:, 2]) * np.sign(psi.iloc[:, 3]) > 0]
         verdict = (
-            f"The 95% interval excludes 0 for {', '.join(clear)}, which points to MNAR."
+            f"The 95% interval of psi excludes 0 for {', '.join(clear)}, which points to MNAR."
             if len(clear)
-            else "Its 95% interval includes 0, which does not show that the data are MAR."
+            else "The 95% interval of psi includes 0, which does not show that the data are MAR."
         )
         if any(part.is_mar for _, part in self.prior.components):
             now, before = (np.mean(~p.any(axis=1)) for p in (self.draws.psi, self.prior_of_psi))
             verdict += (
                 f" The probability of MAR is {now:.3f}, against {before:.3f} under the prior."
             )
-        return f"psi is learnt from {source}. {verdict}"
+        return f"{verdict} psi is learnt from {source}."
 
 
 def load_posterior(path: str | os.PathLike[str]) -> Posterior:

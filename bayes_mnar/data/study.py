@@ -22,6 +22,7 @@ from bayes_mnar.model.families import Scaling
 from bayes_mnar.model.families.regression import fitted_scalings
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Terms, Units
+from bayes_mnar.model.wording import Labels
 from bayes_mnar.notes import Kind, Note, Severity
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -59,6 +60,11 @@ class Study:
     def column(self) -> str:
         """The column of the user's tables that holds the outcome."""
         return self.category.column if self.category else self.model.outcome
+
+    @property
+    def value_labels(self) -> Labels:
+        """The labels that the study's file gave the outcome's codes, if it gave any."""
+        return self.sample.value_labels.get(self.model.outcome)
 
     @property
     def frame(self) -> pd.DataFrame:

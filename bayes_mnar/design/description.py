@@ -174,16 +174,17 @@ def _under_the_empirical_prior(design: Performance) -> list[str]:
 
 
 def what_it_buys(design: Performance) -> str:
-    """The margin of error, and the bias that can be ruled out, whatever the test says."""
+    """The margin of error, and that of the bias under MAR, whatever the test says."""
     who = "Whatever the test says, the follow-up gives"
     if not np.isfinite(design.se):
         design, who = design.random, "Spent on random recovery, the budget would give"
-    alike = " That is if the missing outcomes vary as the respondents' do."
+    alike = " Both figures hold if the missing outcomes vary as the respondents' do."
     alike *= design.problem.study is not None
     bias = design.critical_value * design.bias_se
     return (
-        f"{who} {design.target} a margin of error of {_two_digits(design.margin)}, and can rule "
-        f"out that assuming MAR biases it by more than about {_two_digits(bias)}.{alike}"
+        f"{who} {design.target} a margin of error of {_two_digits(design.margin)}. It "
+        "measures the bias of assuming MAR too, and can rule out any that lies over "
+        f"{_two_digits(bias)} from the one that it finds.{alike}"
     )
 
 
@@ -194,13 +195,14 @@ def _two_digits(value: float) -> str:
 def _detectable(design: Performance) -> list[str]:
     if not (found := design.detectable_by_sign):
         return []
-    if (step := step_of(design.problem.groups[0].terms)) is None:
+    group = design.problem.groups[0]
+    if (step := step_of(group.terms, group.value_labels)) is None:
         what = "a psi of about " + " or ".join(f"{psi:.2g}" for psi in found)
     else:
         what = f"a mechanism in which {step.words} multiplies the odds of being missing by about "
         what += " or ".join(map(step.odds_ratio, found))
-    parts, psi = [f"With power 0.8, the follow-up detects {what}."], design.problem.groups[0].psi
-    if len(found) == 1 and (psi * found[0] < 0).any():
+    parts = [f"With power 0.8, the follow-up detects {what}."]
+    if len(found) == 1 and (group.psi * found[0] < 0).any():
         parts.append(
             "An effect in the other direction is harder to detect, and may be out of reach."
         )
@@ -218,7 +220,7 @@ def _prior(design: Performance) -> str:
     ends = np.quantile(
         group.psi[:, 0], [0.05, 0.95], weights=design.risk.weights, method="inverted_cdf"
     )
-    if (step := step_of(group.terms)) is None:
+    if (step := step_of(group.terms, group.value_labels)) is None:
         what = f"psi between {ends[0]:.2g} and {ends[1]:.2g}"
     else:
         which = "that odds ratio" if design.detectable else f"the odds ratio for {step.words}"
@@ -228,7 +230,7 @@ def _prior(design: Performance) -> str:
 
 def _scenario(design: Performance) -> str:
     group = design.problem.groups[0]
-    if (step := step_of(group.terms)) is None:
+    if (step := step_of(group.terms, group.value_labels)) is None:
         return "Under this scenario"
     ratio = step.odds_ratio(float(group.psi[0, 0]))
     return f"If {step.words} multiplies the odds of being missing by {ratio},"

@@ -20,6 +20,7 @@ from bayes_mnar.model.basis import Basis, require_independent
 from bayes_mnar.model.families.log_link import LogLink
 from bayes_mnar.model.outcomes import Nodes
 from bayes_mnar.model.terms import Units, require_finite
+from bayes_mnar.model.wording import mean_in_words
 from bayes_mnar.notes import Note, Severity
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.sources.draws import Draws
@@ -175,6 +176,8 @@ class Estimand:
 
     def __str__(self) -> str:
         if not self.target.model.covariates:
+            if self.draws.model.outcome_family.is_discrete and not self.target.model.transform:
+                return f"the {mean_in_words(self.draws.model, self.draws.value_labels)}"
             return str(self.target)
         return f"the coefficient{'s' * (len(self.names) > 1)} of {', '.join(self.names)}"
 

@@ -285,7 +285,8 @@ class DrawnPlan(Result):
         if count > 1:
             return f"{text} The plan holds the earlier waves and their answers, so keep this one."
         if last.ahead:
-            text += " Record their answers, and next_wave() draws the next."
+            text += " Record their answers, and next_wave() or the command next draws more."
+            text += " The predicted figures are for all the waves." * ("power" in self.expected)
         if "in_words" in self.expected:
             text += f" {self.expected['in_words']}"
         elif "power" in self.expected:

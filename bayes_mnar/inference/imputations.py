@@ -199,8 +199,9 @@ class Imputations(Result):
         analysis : str or callable, optional
             A formula, or a function of a data set that returns a fitted statsmodels model or the
             pair (estimates, standard errors). The default is the plan's target, or else the mean.
-            A formula and the mean allow for the model's survey. Several outcomes have their rows
-            named as in `estimate`.
+            A formula and the mean have the sandwich standard errors and degrees of freedom of
+            `estimate`, and allow for the model's survey. Several outcomes have their rows named as
+            in `estimate`.
         link : {"identity", "logit"}, optional
             For a formula, as in `estimate`.
         level : float, default 0.95
@@ -327,7 +328,7 @@ class Imputations(Result):
         return {name: values for name, values in groups.items() if len(values)}
 
     def brief(self) -> pd.DataFrame:
-        if self.more:
+        if self.more or self.study.model.family == "bernoulli":
             means = {
                 name: {f"mean, {group}": own.mean() for group, own in outcome._groups().items()}
                 for name, outcome in self._each.items()

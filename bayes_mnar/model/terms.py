@@ -16,6 +16,7 @@ from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.families import Family, FamilyLaw, Parameter
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.wording import Labels, level_names
 from bayes_mnar.numerics.compiled import Floats, Integers
 
 # formulaic parses its constants on each call, which is not safe on several threads at once.
@@ -234,13 +235,13 @@ class Step(NamedTuple):
         return f"{ratio:,.2f}" if 0.1 <= ratio < 1000 else f"{ratio:.2g}"
 
 
-def step_of(terms: Terms) -> Step | None:
+def step_of(terms: Terms, labels: Labels = None) -> Step | None:
     """A step near one standard deviation, if z is the outcome alone and the link is the logit."""
     model = terms.model
     if terms.names["psi"] != (model.response,) or not model.g.is_logit:
         return None
     if model.family == "bernoulli":
-        low, high = model.levels or (0, 1)
+        low, high = level_names(model, labels)
         return Step(1.0, f"{model.outcome} = {high} rather than {low}")
     if model.transform and model.transform.name in ("log", "log2", "log10"):
         return Step(float(model.to_response(np.array(2.0))), f"a doubling of {model.outcome}")

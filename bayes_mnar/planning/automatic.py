@@ -75,6 +75,7 @@ def auto_plan(
     spending: Spending | None = None,
     importance: str | Mapping[str, float] | None = None,
     whole_clusters: bool = False,
+    levels: Sequence[Any] | Mapping[str, Sequence[Any]] | None = None,
 ) -> Plan:
     """Go from a study's table to a list of contacts by the recommended route.
 
@@ -96,8 +97,8 @@ def auto_plan(
         The budget: a number of contacts, or their share of the missing units.
     seed : int, optional
         Fixes the fit and the list of contacts.
-    family, missingness, gaps, survey : optional
-        As in `SelectionModel`. What is given here is not chosen. The first two may be dicts by
+    family, levels, missingness, gaps, survey : optional
+        As in `SelectionModel`. What is given here is not chosen. The first three may be dicts by
         outcome.
     priors, psi_from, drop_incomplete : optional
         As in `fit`, but psi has the empirical prior unless it is given another.
@@ -137,7 +138,7 @@ def auto_plan(
         raise ModelError("The data come first, and then the formula: auto_plan(data, 'y ~ x').")
     data, seed = as_pandas(data), resolve_seed(seed)
     given = {"family": family, "missingness": missingness, "gaps": gaps, "survey": survey}
-    models = models_of(formula, defaults_for(drop_incomplete), **given)
+    models = models_of(formula, defaults_for(drop_incomplete), levels=levels, **given)
     asked: dict[str, Any] = {"c1": c1, "n_recover": n_recover, "money": money, "cost": cost}
     asked |= {"answer_rate": answer_rate, "floor": floor, "alpha": alpha, "target": target}
     asked |= {"se_tolerance": se_tolerance, "waves": waves, "spending": spending}

@@ -56,6 +56,8 @@ def _assumed(design: Design) -> Section:
                 table[["5%", "95%"]] = np.quantile(
                     values, [0.05, 0.95], axis=0, weights=weights, method="inverted_cdf"
                 ).T
+                # A prior that is even about 0 has the mean 0, but for rounding.
+                table.loc[table["mean"].abs() < 1e-9 * (table["95%"] - table["5%"]), "mean"] = 0.0
             elif len(weights) > 1:
                 share = f" Their weights are {', '.join(f'{w:.3g}' for w in weights)}."
             caption = (

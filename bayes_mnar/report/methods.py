@@ -8,7 +8,6 @@ import numpy as np
 
 from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.response import STAGES, Response
-from bayes_mnar.display import p_is
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.notes import Kind, as_note
@@ -100,7 +99,7 @@ def _test(found: Findings) -> list[str]:
         f"The test and the intervals allow for a look after each planned wave, with a "
         f"{_SPENDING[done.spending]} spending function (Lan and DeMets 1983)." * has_looks(done),
         f"Missing at random was {'not ' * (not test.rejected)}rejected at the {test.alpha:.3g} "
-        f"level ({p_is(test.pvalue, 3)}).",
+        f"level ({test.evidence.stated}).",
         f"Waves were added to those planned, which raised the chance of a false alarm to "
         f"{test.false_alarm:.3f}." * bool(test.evidence.unplanned()),
         f"Checks put the test's level in doubt ({doubts})." * bool(doubts),

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.estimate.bounds import bounds
 from bayes_mnar.analysis.estimate.estimates import estimates_of
 from bayes_mnar.analysis.estimate.rows import Part
+from bayes_mnar.analysis.estimate.wording import odds_ratio
 from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.outcomes import names_in
 from bayes_mnar.analysis.response import STAGES, Response
-from bayes_mnar.analysis.test.several import JointTest
 from bayes_mnar.analysis.totals import Totals
-from bayes_mnar.display import p_is, pvalue_text
-from bayes_mnar.errors import MnarError
+from bayes_mnar.display import pvalue_text
+from bayes_mnar.errors import MnarError, ModelError
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.notes import Kind, Note, as_note, by_severity, without
 from bayes_mnar.plots.boundaries import plot_steps
@@ -25,6 +24,7 @@ from bayes_mnar.report.page import Page, Section, cell, joined, percent
 from bayes_mnar.report.priors import under_priors
 from bayes_mnar.report.response import flow, rates, representativeness
 from bayes_mnar.report.sections import MOST_SHOWN, estimates_table, looks, unquoted
+from bayes_mnar.report.unanswered import unanswered
 
 
 def nonresponse_page(follow_up: FollowUp, by: Any = None, totals: Totals = None) -> Page:
@@ -34,7 +34,7 @@ def nonresponse_page(follow_up: FollowUp, by: Any = None, totals: Totals = None)
     who = [flow(follow_up), rates(response, groups), representativeness(response)]
     found = Findings.of(follow_up, totals)
     notes = list(found.notes)
-    sections = [*who, _outcomes(found), _waves(found), _unanswered(found, notes)]
+    sections = [*who, _outcomes(found), _waves(found), unanswered(found, notes)]
     return Page(
         "Nonresponse bias report",
         _answer(found),
@@ -62,12 +62,12 @@ def _answer(found: Findings) -> str:
         names = joined(table.index[table["adjusted_pvalue"] < test.alpha], most=4)
         text = (
             f"There is evidence of nonresponse bias in {names}, even after the usual "
-            f"adjustment for known characteristics ({p_is(test.pvalue, 3)})"
+            f"adjustment for known characteristics ({test.evidence.stated})"
         ) + ", but it may be a false alarm: see the warning below" * bool(test.doubts)
     else:
         text = (
             f"There is no clear evidence{' so far' * bool(done.chances_ahead)} of nonresponse bias "
-            f"after the usual adjustment for known characteristics ({p_is(test.pvalue, 3)})"
+            f"after the usual adjustment for known characteristics ({test.evidence.stated})"
         )
     if found.estimates and not found.estimates.covered.all():
         text += f". The figures cover only {found.estimates.covered.mean():.0%} of the sample"
@@ -104,11 +104,13 @@ def _planned_analysis(part: Part) -> str:
     sentences = []
     for name, row in part.aimed_at.iterrows():
         own, is_clear = row.map(cell), row["bias_low"] > 0 or row["bias_high"] < 0
+        ratio = f", which is an odds ratio of {odds_ratio(row)}" * part.target.logistic
         sentences.append(
             f"In {part.target}, the corrected coefficient of {unquoted(str(name))} is "
-            f"{own['estimate']} (95% interval {own['low']} to {own['high']}). The usual adjustment "
-            f"gives {own['mar']}, with {'a' if is_clear else 'no'} clear bias ({own['bias_low']} "
-            f"to {own['bias_high']})."
+            f"{own['estimate']} (95% interval {own['low']} to {own['high']}){ratio}. The usual "
+            f"adjustment gives {own['mar']}. Its bias is {own['bias']} ({own['bias_low']} to "
+            f"{own['bias_high']}), which {'differs' if is_clear else 'does not differ'} clearly "
+            "from 0."
             if np.isfinite(row["se"])
             else f"In {part.target}, {unquoted(str(name))} has no interval: see the warning."
         )
@@ -203,13 +205,16 @@ def _outcomes(found: Findings) -> Section:
         section.text(
             "The test asks whether the chance of being missing depends on the outcome itself, "
             f"given the covariates. At the {test.alpha:.3g} level, {test.headline} "
-            f"({p_is(test.pvalue, 3)}). "
+            f"({test.evidence.stated}). "
             + "That does not show the data to be missing at random: the intervals say how much "
             "bias remains possible. "
             * (not test.rejected)
             + "The test and the interval for the bias are different calculations, and can "
             "disagree when the evidence is near the line."
         )
+    if found.estimates:
+        with suppress(ModelError):  # No outcome that has an estimate is ordinal.
+            _shares(section, found.estimates.shares())
     if found.estimates and len(table) > 1:
         caption = "Each outcome's bias on one scale. A line that crosses 0 shows no clear bias."
         section.figure(found.estimates.plot, caption, height=max(2.6, 1.2 + 0.25 * len(table)))
@@ -217,6 +222,16 @@ def _outcomes(found: Findings) -> Section:
         caption = f"The planned regression, {part.target}" + ", in log odds" * part.target.logistic
         estimates_table(section, part.table, caption, "regression")
     return section
+
+
+def _shares(section: Section, table: pd.DataFrame) -> None:
+    text = table.map(percent)
+    interval = (" (" + text["low"] + "\u00a0to\u00a0" + text["high"] + ")").where(
+        table["low"].notna(), ""
+    )
+    shown = text[["respondents", "mar"]].set_axis(["respondents alone", "usual adjustment"], axis=1)
+    shown["corrected (95% interval)"] = text["estimate"] + interval
+    section.table(table, "The share at each level, from the lowest score up", "shares", shown)
 
 
 def _waves(found: Findings) -> Section:
@@ -252,78 +267,3 @@ def _waves(found: Findings) -> Section:
         shown = pd.DataFrame.from_dict(rows, orient="index").rename_axis(values.index.names)
         section.table(values, "The estimates after each wave", "waves", shown)
     return looks(found.test, section) if found.test and has_looks(done) else section
-
-
-def _unanswered(found: Findings, notes: list[str]) -> Section:
-    done, table = found.follow_up, found.table
-    section = Section("What the contacts who did not answer could change")
-    if found.estimates is None:
-        return section.text("There are no estimates whose sensitivity could be shown.")
-    if not (table["per_shift"] > 0).any():
-        return section.text("Every eligible contact answered, so nothing is assumed about that.")
-    tipping = found.estimates.tipping_point().drop(columns="value")
-    # The mean comes first. A transformed outcome has a row on that scale too.
-    tipping = tipping if len(table) > 1 else tipping.iloc[:1].set_axis(table.index)
-    values = table[["per_shift"]].join(tipping).assign(lower=np.nan, upper=np.nan)
-    if bounded := [
-        n for n, model in found.models.items() if model.family in ("bernoulli", "ordinal")
-    ]:
-        with suppress(MnarError):  # The estimates have failed likewise, and say why.
-            worst = bounds(done, outcomes=bounded)
-            values.update(worst.table.iloc[::2].set_axis(list(worst.ranges)))
-            notes += worst.notes
-    section.text(
-        f"{done.unanswered:,} of the {np.sum(done.approached & ~done.ineligible):,} "
-        f"{'eligible ' * bool(done.ineligible.any())}contacts did not answer. Where a "
-        "unit gave no value or could not be reached, the corrected figure takes it to be like "
-        "the contacts who answered and have the same covariates. No data can check that. The table "
-        "shows how much of each figure rests on it, and how much higher (+) or lower (-) their "
-        "outcomes would have to be to change the finding. A difference in a share is in "
-        "percentage points."
-        + " The worst case gives every unknown answer in the whole sample its lowest value, and "
-        "then its highest."
-        * bool(bounded)
-        + " It is not calibrated to the population's totals, so the corrected figure can lie "
-        "outside it." * bool(bounded and found.totals is not None)
-    )
-    shown = found.shown(
-        values,
-        lambda name, row: {
-            "share that rests on the assumption": percent(row["per_shift"]),
-            "difference that would erase the bias": found.figure(name, row["shift"], True),
-            "difference that would bring 0 into its interval": "it holds 0 already"
-            if row["shift_to_interval"] == 0
-            else found.figure(name, row["shift_to_interval"], True),
-            "worst case": found.interval(name, row["lower"], row["upper"]),
-        },
-    )
-    shown = shown if bounded else shown.drop(columns="worst case")
-    section.table(values, "Sensitivity to those who did not answer", "sensitivity", shown)
-    if found.test is not None and done.unanswered:
-        tested = [name for name in found.ranked[:3] if not np.isnan(table.at[name, "pvalue"])]
-        section.text(
-            "The test makes the same assumption. "
-            + "Each of these outcomes is taken alone here. " * (len(table) > 1)
-            + "After waves, this concerns the latest test alone." * has_looks(done)
-        ).items([_tipping(found, name) for name in tested])
-    return section
-
-
-def _tipping(found: Findings, name: str) -> str:
-    assert found.test is not None
-    try:
-        own = found.test.of(name) if isinstance(found.test, JointTest) else found.test
-        tipping = own.tipping_point()
-    except MnarError as error:
-        return f"The test of {name} has no tipping point. {error}"
-    if not (points := [point for point in (tipping.lower, tipping.upper) if point is not None]):
-        return f"No dependence of answering on {name} that was tried changes its test's verdict."
-    size, words = tipping.step or (
-        tipping.spread,
-        f"a rise of {tipping.spread:.3g} in {tipping.outcome}",
-    )
-    return (
-        f"The evidence for {name} would {'vanish' if tipping.rejected else 'become clear'} if "
-        f"{words} multiplied a contact's chance of answering by "
-        f"{cell(round(float(np.exp(size * min(points, key=abs))), 2))}."
-    )

@@ -36,7 +36,7 @@ def cell(value: Any) -> str:
 
 def percent(share: float) -> str:
     """A share, to a tenth of a percent."""
-    return "-" if np.isnan(share) else f"{share:.1%}"
+    return "-" if np.isnan(share) else f"{share:z.1%}"
 
 
 def joined(names: Iterable[object], last: str = "and", most: int | None = None) -> str:

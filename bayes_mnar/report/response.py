@@ -61,11 +61,12 @@ def flow(follow_up: FollowUp) -> Section:
                 "given at stage one": np.sum(~study.missing),
                 "skipped by respondents": study.skipped.sum(),
                 "recovered": np.sum(~np.isnan(values)),
-                "still unknown": np.sum(study.missing & np.isnan(values)),
+                "still unknown": np.sum(study.missing & np.isnan(values) & ~done.ineligible),
             }
             for study, values in done.parts
         }
         table = pd.DataFrame(items).T.rename_axis("outcome")
+        table = table.assign(ineligible=done.ineligible.sum()) if done.ineligible.any() else table
         section.table(table, "The answers to each outcome", "items")
     return section
 

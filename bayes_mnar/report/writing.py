@@ -18,7 +18,7 @@ from bayes_mnar.bayes import Posterior
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, local_objective
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.display import Result, p_is
+from bayes_mnar.display import Result
 from bayes_mnar.errors import FitError, MnarError, MnarWarning, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
@@ -165,7 +165,7 @@ def result_page(result: MnarTest | JointTest, asked: Sequence[Result] = ()) -> P
     return Page(
         f"{'Are' if len(names) > 1 else 'Is'} {joined(names, most=4)} missing not at random?",
         f"{'Provisional: ' if follow_up.pending.any() else ''}{result.headline.capitalize()} "
-        f"({p_is(result.pvalue, 3)}{f', allowing for {allowing}' * bool(allowing)}).",
+        f"({result.evidence.stated}{f', allowing for {allowing}' * bool(allowing)}).",
         Section("Summary").table(result.brief().rename(unquoted)).text(result.conclusion()),
         result.notes,
         [*sections, *assumptions(follow_up.studies, plan), _corrected(result, asked)],

@@ -18,6 +18,7 @@ from bayes_mnar.model.families.family import draw_from
 from bayes_mnar.model.outcomes import Nodes, mechanism_nodes, undefined_z, z_at_nodes
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Terms, Units, combine
+from bayes_mnar.model.wording import Labels
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.newton import fit_binary
@@ -168,6 +169,11 @@ class Draws:
     def origin(self) -> object:
         """Whatever `law` rests on beside the parameters."""
         return None
+
+    @property
+    def value_labels(self) -> Labels:
+        """Those of the outcome's codes, if there is a study whose file had any."""
+        return None if self.study is None else self.study.value_labels
 
     @property
     def known_outcomes(self) -> Floats | None:

@@ -215,6 +215,11 @@ def test_an_unplanned_wave_gives_the_true_chance_of_a_false_alarm():
     )
     assert result.false_alarm == pytest.approx(1 - inside, abs=1e-4)
     assert f"{result.false_alarm:.3f}" in result.notes[0]
+    beyond = stats.norm.isf(result.pvalue / 2)
+    either = 1 - stats.multivariate_normal(cov=[[1, rho], [rho, 1]]).cdf(
+        [beyond] * 2, lower_limit=[-beyond] * 2
+    )
+    assert f"(p = {either:.2g} allowing for the unplanned waves" in result.title
 
 
 def test_pending_contacts_make_the_result_provisional_and_an_empty_wave_is_named():

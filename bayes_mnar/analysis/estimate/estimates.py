@@ -151,7 +151,7 @@ def estimates_of(
             parts.append(part := coefficients(phases, Target.of(model, own, link), wider, notes))
             part.table["pvalue"] = adjusted()(part.table["pvalue"].to_numpy())
         for part in parts:
-            notes += [*_gap_notes(part.table), *_size_notes(part.table), *_tie_notes(part.table)]
+            notes += [*_gap_notes(part.table), *_size_notes(part), *_tie_notes(part.table)]
         if phases.follow_up is not None:
             known = np.flatnonzero(phases.covered & ~np.isnan(phases.raw))
             values = parts[0].target.model.to_response(phases.raw[known])
@@ -178,16 +178,17 @@ def _gap_notes(table: pd.DataFrame) -> list[Note]:
     return list(map(warn, notes))
 
 
-def _size_notes(table: pd.DataFrame) -> list[Note]:
+def _size_notes(part: Part) -> list[Note]:
+    table = part.table
     few = table["effective"][table["effective"] < FEW]
     if few.empty:
         return []
-    which = "" if len(few) == len(table) else f" for {listing(few.index)}"
+    which = part.target if len(few) == len(table) else listing(few.index)
     return [
         warn(
-            f"Allowing for their unequal chances, the recovered outcomes count for as few as "
-            f"{few.min():.0f}{which}. With under {FEW}, an interval can cover less often than "
-            "stated, above all for a skewed or rare outcome. More contacts, or a design that "
+            f"For {which}, the recovered outcomes count for as few as {few.min():.0f} drawn at "
+            f"random from a large population. With under {FEW}, an interval can cover less often "
+            "than stated, above all for a skewed or rare outcome. More answers, or a design that "
             "is made for this estimate, would help."
         )
     ]

@@ -21,6 +21,7 @@ from bayes_mnar.errors import MnarError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.limits import proportion, whole_number
+from bayes_mnar.model.wording import mean_in_words
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import stream
 from bayes_mnar.plots.estimates import plot_biases, plot_posteriors
@@ -88,7 +89,8 @@ class PosteriorEstimates(Result):
         ----------
         value : float or dict, optional
             The value that an end of the design-based interval is to reach, or one by outcome.
-            The default is the answer under missing at random.
+            By default the interval of the bias is to reach 0. That allows for the error which the
+            answer under missing at random shares with the estimate, and a stated value does not.
 
         Returns
         -------
@@ -106,9 +108,14 @@ class PosteriorEstimates(Result):
         return plot_posteriors(rows, found.table.iloc[0], self.outcomes[0], ax)
 
     @property
+    def _first(self) -> str:
+        study = self.data.design_based.phases.study
+        return mean_in_words(study.model, study.value_labels)
+
+    @property
     def title(self) -> str:
         count = len(self.outcomes)
-        what = f"means of {count} outcomes" if count > 1 else f"mean of {self.outcomes[0]}"
+        what = f"means of {count} outcomes" if count > 1 else self._first
         share = self.data.design_based.covered.mean()
         what += f" ({share:.0%} of the units)" * bool(share < 1)
         title = f"Posterior of the {what}, with {100 * self.level:g}% intervals"
@@ -138,7 +145,7 @@ class PosteriorEstimates(Result):
         row, chance = self.table.iloc[0].map(number), self.table["negligible"].iloc[0]
         words = "over 0.99" if chance > 0.99 else "under 0.01" if chance < 0.01 else f"{chance:.2f}"
         return (
-            f"The mean of {self.outcomes[0]} is {row['estimate']} ({row['low']} to {row['high']}). "
+            f"The {self._first} is {row['estimate']} ({row['low']} to {row['high']}). "
             f"The answer under missing at random has a bias of {row['bias']} ({row['bias_low']} to "
             f"{row['bias_high']}), which is within {row['within']} of 0 with probability {words}."
         )

@@ -1,4 +1,4 @@
-"""The result of `estimate`: its table, its wording, its tipping point and its plot."""
+"""The result of `estimate`: its table, its tipping point and its plot."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.estimate.rows import BIAS, Part
+from bayes_mnar.analysis.estimate.rows import BIAS, Part, level_shares
 from bayes_mnar.analysis.estimate.tipping_grid import TippingGrid, tipping_grid
+from bayes_mnar.analysis.estimate.wording import in_words
+from bayes_mnar.analysis.looks import interval_level
 from bayes_mnar.analysis.outcomes import provisional
 from bayes_mnar.analysis.phases import Phases
-from bayes_mnar.display import Result, number
-from bayes_mnar.errors import MnarError, ModelError, listing, suggestion
+from bayes_mnar.display import Result
+from bayes_mnar.errors import MnarError, ModelError, suggestion
 from bayes_mnar.inference.intervals import joint_covariance
 from bayes_mnar.inference.targets import Target
 from bayes_mnar.notes import concerning
@@ -85,6 +87,31 @@ class Estimates(Result):
             order = [*self.outcomes, *table.index.drop(first)] if first else [*table.index, *failed]
             table = table.reindex(order)
         return table.rename_axis("quantity")
+
+    @cached_property
+    def _shares(self) -> dict[str, pd.DataFrame]:
+        each = {part.outcome: part.phases for part in self.parts}
+        return {
+            name: level_shares(own, interval_level(own.follow_up, self.level))
+            for name, own in each.items()
+            if own.study.model.family == "ordinal"
+        }
+
+    def shares(self) -> pd.DataFrame:
+        """The share of the population at each level of each ordinal outcome.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each outcome and level, with the columns of `to_frame`. The shares are for
+            all the units, whatever groups or formula were asked for.
+        """
+        if not self._shares:
+            raise ModelError(
+                "No outcome here is ordinal. The mean of a binary outcome is its share, and for "
+                "any other, name an event, as in outcomes='I(cost > 0)'."
+            )
+        return pd.concat(self._shares, names=["outcome", "level"]).filter(_SHOWN)
 
     def covariance(self) -> pd.DataFrame:
         """The joint covariance of the overall means and coefficients, and of their biases.
@@ -232,79 +259,4 @@ class Estimates(Result):
         return table.drop(columns=["se", "respondents"]) if self._several else table
 
     def conclusion(self) -> str:
-        study, follow_up = self.phases.study, self.phases.follow_up
-        parts = [self._biases() if self._several else self._headline()]
-        if follow_up is not None:
-            counts = {
-                int(p.phases.follow_up.recovered.sum()) for p in self.parts if p.phases.follow_up
-            }
-            count = " to ".join(f"{n:,}" for n in sorted({min(counts), max(counts)}))
-            parts.append(
-                f"{'Each' if self._several else 'The'} correction rests on {count} outcomes "
-                "recovered with known chances, and on no model of why outcomes went missing."
-            )
-        if study.survey_design is not None:
-            parts.append(f"Estimates and intervals allow for {study.survey_design.survey!r}.")
-        if not (self._several or self.is_regression) and self.table["per_shift"].iloc[0] > 0:
-            parts.append(self._tipping())
-        return " ".join(parts)
-
-    def _where_biased(self) -> str:
-        table = self.table if self.is_regression else self.table.loc[list(self.outcomes)]
-        table, what = (
-            table.dropna(subset="bias_low"),
-            "coefficients" if self.is_regression else "means",
-        )
-        off = table.index[(table["bias_low"] > 0) | (table["bias_high"] < 0)]
-        if off.empty:
-            return f"None of the {len(table)} {what} shows a clear bias under missing at random."
-        return (
-            f"The bias under missing at random has an interval without 0 for {len(off)} of the "
-            f"{len(table)} {what}: {listing(off)}."
-        )
-
-    def _biases(self) -> str:
-        text = self._where_biased()
-        odds = [p.outcome for p in self.parts if p.is_regression and p.target.logistic]
-        return (
-            f"{text} The bias is the answer under missing at random (mar) less the estimate. Each "
-            "interval is for its own row, and the test for MNAR judges all the outcomes at once."
-        ) + f" The coefficients of {listing(odds)} are log odds." * bool(odds)
-
-    def _headline(self) -> str:
-        model = self.phases.study.model
-        if self.is_regression:
-            odds = "The coefficients are log odds. link='identity' gives differences in shares. "
-            if self.phases.follow_up is None:
-                return f"No outcome was missing. {odds * self.target.logistic}".strip()
-            return (
-                f"{self._where_biased()} {odds * self.target.logistic}The column respondents uses "
-                "stage one's outcomes alone, mar corrects those as if the others were missing at "
-                "random, and the bias is mar less the estimate."
-            )
-        row = self.table.iloc[0].map(number)
-        what = f"The mean of {model.outcome}"
-        if model.family == "bernoulli":
-            what = f"The share with {model.outcome} = {(model.levels or (0, 1))[1]}"
-        among = "" if self.phases.covered.all() else ", among the units covered,"
-        text = f"{what}{among} is {row['estimate']} ({row['low']} to {row['high']})."
-        if self.phases.follow_up is None:
-            return text
-        return (
-            f"{text} The respondents alone give {row['respondents']}, and a correction that "
-            f"assumes missing at random gives {row['mar']}, whose bias is {row['bias']} "
-            f"({row['bias_low']} to {row['bias_high']})."
-        )
-
-    def _tipping(self) -> str:
-        slope, tip = self.table["per_shift"].iloc[0], self.tipping_point().iloc[0]
-        text = (
-            f"If those who did not answer differ by 1 in {self.target.model.outcome} from like "
-            f"units who did, the mean moves by {slope:.2g}."
-        )
-        if tip["shift_to_interval"] == 0:
-            return text
-        return (
-            f"{text} The tipping point is a difference of {tip['shift_to_interval']:+.3g}, which "
-            "would bring the answer under missing at random inside the interval."
-        )
+        return in_words(self)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.totals import labels_of
 from bayes_mnar.checks.answering import silent_groups
 from bayes_mnar.data import columns
+from bayes_mnar.display import number
 from bayes_mnar.errors import DataError, FitError, ModelError, listing, warn
 from bayes_mnar.files.labels import as_code, meanings
 from bayes_mnar.frames import NOT_RECORDED
@@ -20,7 +22,9 @@ from bayes_mnar.inference.intervals import Linearised
 from bayes_mnar.inference.targets import Target, solve
 from bayes_mnar.limits import require_within
 from bayes_mnar.model.basis import independent_rows, require_independent
+from bayes_mnar.model.scales import scores
 from bayes_mnar.model.terms import require_finite
+from bayes_mnar.model.wording import level_names
 from bayes_mnar.names import quoted
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -108,6 +112,7 @@ def summaries(
     tables = [*rows(_Samples.of(phases, target, everyone[:0], phases.covered), everyone[0], "")]
     if by:
         groups, labels = _groups(phases, by, notes)
+        notes += _label_notes(phases, by, False)
         grouped = _Samples.of(phases, target, everyone[:0], phases.covered, groups)
         for code, label in labels.items():
             tables += rows(grouped, (groups == code).astype(float), label)
@@ -119,6 +124,23 @@ def summaries(
     if model.family == "bernoulli":
         table[["low", "high"]] = np.clip(table[["low", "high"]].to_numpy(), 0, 1)
     return Part(phases, target, table, None, phases.covered)
+
+
+def level_shares(phases: Phases, level: float) -> pd.DataFrame:
+    """The share at each level of an ordinal outcome. With its scores they give its mean."""
+    study, everyone = phases.study, np.ones((1, len(phases.study)))
+    samples = _Samples.of(phases, Target.of(study.model), everyone[:0], phases.covered)
+    values = scores(study.model.levels or ())
+    names = dict(zip(values, level_names(study.model, study.value_labels), strict=True))
+    rows = []
+    for value in np.union1d(values, phases.raw[~np.isnan(phases.raw)]):
+        own = samples.own.with_outcome(at := 1.0 * (phases.raw == value))
+        others = (replace(one, y=np.where(one.known, at, one.y)) for one in samples[1:])
+        name = names.get(value, number(float(value)))
+        rows.append(_rows(phases, _Samples(own, *others), everyone, [name], level))
+    table = pd.concat(rows)
+    table[["low", "high"]] = np.clip(table[["low", "high"]].to_numpy(), 0, 1)
+    return table
 
 
 def _groups(phases: Phases, by: list[str], notes: list[str]) -> tuple[Integers, dict[int, str]]:
@@ -195,19 +217,19 @@ def coefficients(phases: Phases, target: Target, level: float, notes: list[str])
             f"Gaps in the covariates are a value of their own, '{NOT_RECORDED}'. So these are not "
             "the coefficients of a regression on the unrecorded values."
         )
-    notes += _label_notes(phases, model.covariates)
+    notes += _label_notes(phases, model.covariates, True)
     samples = _Samples.of(phases, target, terms, inside)
     return Part(phases, target, _rows(phases, samples, terms, names, level, target), terms, inside)
 
 
-def _label_notes(phases: Phases, covariates: Sequence[str]) -> Iterator[str]:
-    """Coefficients are named by a file's codes, whose order decides their signs."""
+def _label_notes(phases: Phases, covariates: Sequence[str], signed: bool) -> Iterator[str]:
+    """Rows are named by a file's codes, whose order decides a coefficient that is `signed`."""
     labels = labels_of(phases)
     for name, column in phases.columns([name for name in covariates if name in labels]).items():
         codes = sorted(map(as_code, column.dropna().unique()), key=str)
         if all(code in labels[name] for code in codes):
             text = f"In {name!r}, {meanings({code: labels[name][code] for code in codes})}."
-            if len(codes) == 2 and not isinstance(column.dtype, pd.CategoricalDtype):
+            if signed and len(codes) == 2 and not isinstance(column.dtype, pd.CategoricalDtype):
                 low, high = (labels[name][code] for code in sorted(codes))
                 text += f" As a number, it sets {high} against {low}."
             yield text

@@ -22,7 +22,7 @@ from bayes_mnar.analysis.outcomes import provisional
 from bayes_mnar.analysis.totals import labels_of
 from bayes_mnar.data import columns
 from bayes_mnar.display import Result, number
-from bayes_mnar.errors import DataError, FitError, MnarError, ModelError, listing
+from bayes_mnar.errors import DataError, FitError, MnarError, ModelError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files.labels import as_code
 from bayes_mnar.inference.estimators import Regression
@@ -288,9 +288,10 @@ def tipping_grid(
     )
     points[["tips downwards at", "tips upwards at"]] = found
     if count := int(table["se"].isna().sum()):
-        notes += (
-            f"{count:,} pairs of shifts imply a share below 0 or above 1, and are left empty.",
-        )
+        text = f"{count:,} pairs of shifts imply a share below 0 or above 1, and are left empty."
+        if shifts is not None and np.abs(grids[0]).max() > 1:
+            text = warn(f"{text} Give shifts as shares, such as 0.05 for five percentage points.")
+        notes += (text,)
     if (done.sought & ~done.approached).any():
         notes += ("The shifts also apply to the uncontacted units that would not have answered.",)
     assert part.terms is not None

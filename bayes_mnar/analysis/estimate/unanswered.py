@@ -43,9 +43,10 @@ class TippingPoints(Result):
                 f"more of it multiplies the odds of not answering by {np.exp(row['per_sd']):.3g}."
             )
         return (
-            f"{text} The test turns where its verdict changes, and the estimate where an end of "
-            "its design-based interval reaches the value. The probability is that of a psi beyond "
-            "the point, on the same side, under the empirical prior."
+            f"{text} The test turns where its verdict changes. The estimate turns where an end of "
+            "its design-based interval reaches a value that you state, or else where the interval "
+            "of its bias reaches 0. The probability is that of a psi beyond the point, on the same "
+            "side, under the empirical prior."
         )
 
 

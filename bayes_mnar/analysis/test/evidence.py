@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.analysis.looks import Schedule, has_looks
+from bayes_mnar.display import p_is
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.inference.joint import SMALLEST, JointScores, critical_score, matrix_power
 from bayes_mnar.inference.looks import Looks
@@ -172,13 +173,28 @@ class Evidence:
             )
         if self.rejected:
             return f"{text} The boundary was crossed at wave {self.first_crossing}."
-        return f"{text} No look has crossed the boundary."
+        nearest = " The p-value comes from the look that was nearest to it." * (wave > 1)
+        return f"{text} No look has crossed the boundary.{nearest}"
+
+    @property
+    def _over_every_look(self) -> float:
+        return max(self.looks.false_alarm(min(self.pvalue, 0.999)), self.pvalue)
+
+    @property
+    def stated(self) -> str:
+        """The p-value for a sentence, and after unplanned waves the one that allows for them."""
+        if self.looks.planned == len(self.looks):
+            return p_is(self.pvalue, 3)
+        return (
+            f"{p_is(self._over_every_look)} allowing for the unplanned waves, and "
+            f"{p_is(self.pvalue, 3)} otherwise"
+        )
 
     def unplanned(self) -> str | None:
         """What the looks after the last planned one have cost, if there were any."""
         if self.looks.planned == len(self.looks):
             return None
-        overall = max(self.looks.false_alarm(min(self.pvalue, 0.999)), self.pvalue)
+        overall = self._over_every_look
         return (
             f"The test's level of {self.alpha:.3g} was already spent at wave {self.looks.planned}, "
             "and the p-value does not allow for the unplanned waves after it. With a test after "

@@ -121,7 +121,9 @@ def coefficients(follow_up: FollowUp, fit: NestedTest, parameter: str) -> list[p
 
 def step_for(follow_up: FollowUp) -> Step | None:
     """The rise that an odds ratio is for, unless a few outcomes set an absurd scale."""
-    return None if len(extremes(follow_up.augmented.y)) else step_of(follow_up.study.terms)
+    if len(extremes(follow_up.augmented.y)):
+        return None
+    return step_of(follow_up.study.terms, follow_up.study.value_labels)
 
 
 def _separation(test: NestedTest, separated: list[str]) -> FitError:

@@ -157,7 +157,7 @@ def tipping_point(
         outcome,
         spread,
         tuple(notes),
-        step=step_of(follow_up.study.terms),
+        step=step_of(follow_up.study.terms, follow_up.study.value_labels),
     )
 
 

@@ -107,9 +107,7 @@ class Verdict(Result):
     def _decision(self) -> str:
         """The title of a test over outcomes or looks."""
         allowing = self.evidence.allowing
-        figure = p_is(self.pvalue, 3) + f", allowing for {allowing}" * bool(allowing)
-        if self.evidence.looks.planned < len(self.evidence.looks):
-            figure += "; see the warning on unplanned waves"
+        figure = self.evidence.stated + f", allowing for {allowing}" * bool(allowing)
         start = "Provisional: " * bool(self.follow_up.pending.any())
         text = f"{start}{self.headline} at the {self.alpha:.3g} level ({figure})."
         return text[0].upper() + text[1:]

@@ -49,6 +49,14 @@ class OwnPosterior(Result):
         """Each term's mean, standard deviation and equal-tailed interval."""
         return describe(self.draws.to_frame(), level)
 
+    def brief(self) -> pd.DataFrame:
+        return psi_first(self.to_frame())
+
+
+def psi_first(table: pd.DataFrame) -> pd.DataFrame:
+    """A posterior's table for printing, which may cut a long one short in the middle."""
+    return table.iloc[np.argsort(table.index.get_level_values(0) != "psi", kind="stable")]
+
 
 def describe(sample: pd.DataFrame, level: float) -> pd.DataFrame:
     """Each column's mean, standard deviation and equal-tailed interval."""
