@@ -18,7 +18,7 @@ from bayes_mnar.design.moments import (
 )
 from bayes_mnar.inference.recovery import inclusion
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2, lemma_4, theorem_1
-from bayes_mnar.numerics.compiled import Floats, kernel
+from bayes_mnar.numerics.compiled import Floats, inlined, kernel
 from bayes_mnar.numerics.links import LOGIT, link_terms, logit_terms
 from bayes_mnar.numerics.newton import (
     binary_likelihood,
@@ -120,8 +120,8 @@ def exact_criteria(
     link: int,
     w: Floats,
     mass: Floats,
-    rate: Floats,
-    floor: float,
+    rates: Floats,
+    floors: Floats,
     cost: Floats,
     answering: Floats,
     spend: Floats,
@@ -130,46 +130,49 @@ def exact_criteria(
     weight: Floats,
     by_point: Floats,
 ) -> Floats:
-    """For each draw, with `rate` scaled until it costs `spend`: the noncentrality, the
-    information, and the expected numbers of missing units eligible, contacted and recovered.
+    """For each rule and draw, with the rule's `rates` scaled until they cost `spend`: the
+    noncentrality, the information, and the expected numbers of missing units eligible, contacted
+    and recovered.
 
     Unless it is empty, `by_point` gets each point's information on the intercept and on psi.
     """
-    out, count = np.zeros((len(eta), 5)), len(mass)
-    price, size = np.empty(count), np.empty(count)
+    out, count = np.zeros((len(rates), len(eta), 5)), len(mass)
+    price, size, fitted = np.empty(count), np.empty(count), np.empty(count)
     c_star, offset = np.ones(count), np.zeros(count)
     for d in range(len(eta)):
         nodes = at_nodes(link, eta[d], weight[d if len(weight) > 1 else 0])
         missing, log_odds, centre = margins(nodes, signal[d])
         for i in range(count):
             price[i] = mass[i] * missing[i] * cost[i]
-        r = inclusion(rate, price, spend[d], floor)
-        for i in range(count):
-            out[d, 2] += mass[i] * missing[i] * (r[i] > 0)
-            out[d, 3] += mass[i] * missing[i] * r[i]
-            out[d, 4] += mass[i] * missing[i] * r[i] * answering[i]
-            c2, share = c2_and_c_star(link == LOGIT, r[i] * answering[i])
-            size[i], c_star[i] = mass[i] * c2, max(share, 1e-40)
-            repeated = i > 0 and c_star[i] == c_star[i - 1]
-            offset[i] = offset[i - 1] if repeated else corollary_2(c_star[i])
-        parts = unit_moments(link, eta[d], signal[d], nodes, log_odds, centre, c_star, offset)
-        out[d, 0] = algorithm_1(
-            link, w, size, log_odds, c_star, offset, parts[WITHIN], parts[VARIANCE],
-            null_start(link, w, size, missing, log_odds, c_star), 1e-13,
-        )[0]  # fmt: skip
-        out[d, 1], slopes = algorithm_2(w, size, centre, parts[INFORMATION:])
-        if len(by_point):
-            predictor(w, slopes, np.zeros(count), price)
-            plain, first, second = (
-                parts[INFORMATION],
-                parts[INFORMATION + 1],
-                parts[INFORMATION + 2],
-            )
+        for rule in range(len(rates)):
+            r, own = inclusion(rates[rule], price, spend[rule, d], floors[rule]), out[rule, d]
             for i in range(count):
-                gap = centre[i] - price[i]
-                by_point[d, 0, i] = size[i] * plain[i]
-                by_point[d, 1, i] = size[i] * (second[i] + gap * (2 * first[i] + gap * plain[i]))
+                own[2] += mass[i] * missing[i] * (r[i] > 0)
+                own[3] += mass[i] * missing[i] * r[i]
+                own[4] += mass[i] * missing[i] * r[i] * answering[i]
+                c2, share = c2_and_c_star(link == LOGIT, r[i] * answering[i])
+                size[i], c_star[i] = mass[i] * c2, max(share, 1e-40)
+                repeated = i > 0 and c_star[i] == c_star[i - 1]
+                offset[i] = offset[i - 1] if repeated else corollary_2(c_star[i])
+            parts = unit_moments(link, eta[d], signal[d], nodes, log_odds, centre, c_star, offset)
+            own[0] = algorithm_1(
+                link, w, size, log_odds, c_star, offset, parts[WITHIN], parts[VARIANCE],
+                null_start(link, w, size, missing, log_odds, c_star), 1e-13,
+            )[0]  # fmt: skip
+            own[1], slopes = algorithm_2(w, size, centre, parts[INFORMATION:])
+            if by_point.size:
+                predictor(w, slopes, np.zeros(count), fitted)
+                _by_point(size, centre, fitted, parts[INFORMATION:], by_point[rule, d])
     return out
+
+
+@inlined
+def _by_point(mass: Floats, centre: Floats, fitted: Floats, powers: Floats, out: Floats) -> None:
+    plain, first, second = powers[0], powers[1], powers[2]
+    for i in range(len(mass)):
+        gap = centre[i] - fitted[i]
+        out[0, i] = mass[i] * plain[i]
+        out[1, i] = mass[i] * (second[i] + gap * (2 * first[i] + gap * plain[i]))
 
 
 @kernel

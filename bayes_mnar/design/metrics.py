@@ -46,19 +46,22 @@ def group_metrics(
             units, mass, kind = units.take(first), np.bincount(kinds, mass).astype(float), kinds
             w, rates, cost, answering = (a.take(first, -1) for a in (w, rates, cost, answering))
     totals = np.ones((len(spend), len(group), 7))
+    floors, sums = (
+        np.array([rule.floor for rule in spend], float),
+        np.array([*spend.values()], float),
+    )
 
     def fill(at: Integers, nodes: Nodes) -> None:
-        weight = node_weights(nodes)
-        for (rule, money), rate, out in zip(spend.items(), rates, totals, strict=True):
-            by_point = np.empty((len(at) * (uneven is not None), 2, len(units)))
-            out[at, :5] = exact_criteria(
-                link.code, w, mass, rate, rule.floor, cost, answering, money[at],
-                nodes.eta, nodes.signal, weight, by_point,
-            )  # fmt: skip
-            if kind is not None:
-                by_point = (by_point / mass).take(kind, axis=2) * points.mass
-            if uneven is not None:
-                out[at, 5], out[at, 6] = uneven.summed(at, by_point)
+        by_point = np.empty((len(spend), len(at) * (uneven is not None), 2, len(units)))
+        totals[:, at, :5] = exact_criteria(
+            link.code, w, mass, rates, floors, cost, answering, sums.take(at, axis=1),
+            nodes.eta, nodes.signal, node_weights(nodes), by_point,
+        )  # fmt: skip
+        if kind is not None:
+            by_point = (by_point / mass).take(kind, axis=3) * points.mass
+        if uneven is not None:
+            for out, own in zip(totals, by_point, strict=True):
+                out[at, 5], out[at, 6] = uneven.summed(at, own)
 
     group.integrate(units, fill, rough=rough)
     return [

@@ -36,8 +36,7 @@ def natural_spline(values: Floats, knots: Floats) -> Floats:
     # Beyond the last knot the cubes cancel, so that part is written as the line that it is.
     inner, beyond = np.minimum(values, last), np.maximum(values - last, 0)
     reach = (last - knots[:-1, None]) / span
-    past = np.maximum((inner - knots[:-1, None]) / span, 0)
-    parts = past * past * past / reach  # NumPy's third power is many times slower.
+    parts = np.maximum((inner - knots[:-1, None]) / span, 0) ** 3 / reach
     parts += 3 * reach * beyond / span
     return np.vstack([values, span * (parts[:-1] - parts[-1])])
 
