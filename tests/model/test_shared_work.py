@@ -24,7 +24,7 @@ from bayes_mnar.sources import draws as draws_module
 @pytest.mark.parametrize(
     ("shape", "means"),
     [(0.04, (0.3, 30)), (1, (0.2, 3)), (1, (5, 3000)), (5, (3, 30)), (40, (5, 3000)),
-     (1e4, (0.5, 3000)), (1e4, (500, 900))],
+     (1e4, (0.5, 3000)), (1e4, (500, 900)), (3, (5e3, 2e4)), (200, (55, 2e4)), (1e6, (36, 60))],
 )  # fmt: skip
 def test_a_few_nodes_give_the_sum_over_every_count(shape, means):
     mean = np.geomspace(*means, 7)

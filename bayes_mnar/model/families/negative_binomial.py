@@ -19,7 +19,9 @@ from bayes_mnar.numerics.quadrature import normalised
 _LARGEST, _MOST_NODES = 1e12, 1000
 _POWERS, _FACTORS = np.array([[6], [12], [24]]), np.array([[1], [3.0**-6], [3.0**-6 * 6.0**-12]])
 """Each power takes over from the one before at a quarter of its own value."""
-_FEW, _STEP = 48, 4.0
+_FEW = 48
+_STEP, _EVEN_STEP = 4.0, 3.0
+"""The longest step between nodes, in standard deviations times the fineness."""
 _SHARED = np.zeros((2, 0), np.int64)
 _WIDE = 0.5
 """A standard deviation above this share of the mean."""
@@ -175,6 +177,19 @@ class NegativeBinomialLaw(LogLinkLaw):
         kept = (y + width >= low) & (y - width <= high)
         return y[kept], width[kept]
 
+    def _even_nodes(self, low: float, high: float, fineness: float) -> tuple[Floats, Floats]:
+        """Values and their widths, at even steps of the scale on which the variance is constant.
+
+        They serve where no unit's counts come near 0, so that each sum is an integral.
+        """
+        fineness = min(fineness, _WIDE * _MOST_NODES)
+        shape = np.fmax.reduce(self.shape, None, initial=_WIDE**-2)
+        shape = min(shape, (_MOST_NODES / fineness) ** 2)
+        step = _EVEN_STEP / fineness / (2 * math.sqrt(shape))
+        first, last = np.arcsinh(np.sqrt(np.array([low, high]) / shape))
+        t = first + step * np.arange(math.ceil((last - first) / step) + 1)
+        return shape * np.sinh(t) ** 2, shape * step * np.sinh(2 * t)
+
     def _rule(
         self, y: Floats, width: Floats, own: Integers = _SHARED, count: int = 0
     ) -> Quadrature:
@@ -185,9 +200,12 @@ class NegativeBinomialLaw(LogLinkLaw):
     def quadrature(self, steepness: float, rough: bool) -> Quadrature:
         fineness = (4.5 + 2.2 * min(steepness, 1e3)) * (0.7 if rough else 1)
         low, high = ranges = self._ranges(1e-6 if rough else 1e-8)
-        y, width = self._nodes(ranges, fineness, np.zeros(0))
-        if len(y) <= _FEW or not (low > 0).any():
-            return self._rule(y, width)
+        if len(low) and (low > 0).all():
+            y, width = self._even_nodes(low.min(), high.max(), fineness)
+        else:
+            y, width = self._nodes(ranges, fineness, np.zeros(0))
+            if len(y) <= _FEW or not (low > 0).any():
+                return self._rule(y, width)
         longest = _STEP / fineness * np.fmin.reduce(self.sd, initial=_LARGEST)
         own, count = _own_nodes(y, width, low, high, longest)
         return self._rule(y, width, own, count) if 1.5 * count < len(y) else self._rule(y, width)
