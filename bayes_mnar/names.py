@@ -81,6 +81,11 @@ def with_names(code: str) -> str:
     return re.sub(pattern, replace, code)
 
 
+def unquoted(term: str) -> str:
+    """A formula, or a term, without the backticks around its columns' names."""
+    return re.sub(r"`([^`]+)`(?![^\[]*\]$)", r"\1", term)
+
+
 def _literal(text: str) -> str:
     try:
         return str(ast.literal_eval(text))

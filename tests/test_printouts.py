@@ -55,6 +55,7 @@ def one_outcome(data, complete):
         "tipping point": test.tipping_point(),
         "estimate": bm.estimate(follow_up),
         "regression": bm.estimate(follow_up, "y ~ x"),
+        "regression of an event": bm.estimate(follow_up, "I(y > 0) ~ x"),
         "bounds": bm.bounds(follow_up, limits=(-6, 6)),
         "weights": bm.weights(follow_up, replicates=10, seed=1),
         "imputations": bm.impute(follow_up, count=2, seed=1),

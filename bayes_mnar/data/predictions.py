@@ -186,8 +186,9 @@ def check_predictions(study: Study, draws: Floats) -> list[Note]:
             )
     if np.sqrt(variance.mean()) < 0.4 * spread:
         raise DataError(
-            f"The draws vary far less (sd {np.sqrt(variance.mean()):.3g}) than the respondents do "
-            f"about them ({spread:.3g}). Pass draws of the outcome itself, and not of its mean."
+            f"The draws vary far less than the respondents do about them: their sd is "
+            f"{np.sqrt(variance.mean()) / spread:.0%} of {spread:.3g}. Pass draws of the outcome "
+            "itself, and not of its mean."
         )
     notes = []
     if len(draws) < _FEW_DRAWS:

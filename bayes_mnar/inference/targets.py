@@ -13,7 +13,7 @@ from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, whitener
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.several import left_side, split_outcomes
-from bayes_mnar.names import quoted, with_identifiers, with_names
+from bayes_mnar.names import quoted, unquoted, with_identifiers, with_names
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.newton import fit_binary
@@ -55,7 +55,8 @@ class Target:
     def __str__(self) -> str:
         if not self.model.covariates and not self.logistic:
             return f"the mean of {self.model.response}"
-        return f"the {'logistic' if self.logistic else 'linear'} regression {self.model.formula}"
+        kind = "logistic" if self.logistic else "linear"
+        return f"the {kind} regression {unquoted(self.model.formula)}"
 
 
 def interaction_notes(names: Sequence[str], terms: Floats, row: int) -> tuple[str, ...]:

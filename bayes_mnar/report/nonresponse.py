@@ -16,6 +16,7 @@ from bayes_mnar.analysis.totals import Totals
 from bayes_mnar.display import pvalue_text
 from bayes_mnar.errors import MnarError, ModelError
 from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.names import unquoted
 from bayes_mnar.notes import Kind, Note, as_note, by_severity, without
 from bayes_mnar.plots.boundaries import plot_steps
 from bayes_mnar.report.findings import ESTIMATES, POSSIBLE, Findings
@@ -23,7 +24,7 @@ from bayes_mnar.report.methods import methods
 from bayes_mnar.report.page import Page, Section, cell, joined, percent
 from bayes_mnar.report.priors import under_priors
 from bayes_mnar.report.response import flow, rates, representativeness
-from bayes_mnar.report.sections import MOST_SHOWN, estimates_table, looks, unquoted
+from bayes_mnar.report.sections import MOST_SHOWN, estimates_table, looks
 from bayes_mnar.report.unanswered import unanswered
 
 

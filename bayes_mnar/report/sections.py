@@ -1,6 +1,5 @@
 """The sections that several of the reports have."""
 
-import re
 from collections.abc import Sequence
 from functools import partial
 
@@ -13,6 +12,7 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.inference.residuals import DEPENDS_ON_FAMILY
 from bayes_mnar.model.formula import source
+from bayes_mnar.names import unquoted
 from bayes_mnar.report.page import Section, cell, joined
 
 MOST_SHOWN = 6
@@ -177,8 +177,3 @@ def estimates_table(section: Section, table: pd.DataFrame, caption: str, name: s
     ).join(table.filter(["pvalue"]).rename(columns={"pvalue": "p"}))
     values = table.filter(["estimate", "se", "low", "high", "respondents", "mar", "pvalue", *BIAS])
     return section.table(values, caption, name, shown.rename(unquoted))
-
-
-def unquoted(term: str) -> str:
-    """A formula's term without the backticks around its columns' names."""
-    return re.sub(r"`([^`]+)`(?![^\[]*\]$)", r"\1", term)

@@ -23,6 +23,7 @@ from bayes_mnar.errors import FitError, MnarError, MnarWarning, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import atomic
+from bayes_mnar.names import unquoted
 from bayes_mnar.planning.budget_result import RequiredBudget
 from bayes_mnar.planning.budget_search import curve_of_rule
 from bayes_mnar.planning.comparison import compared
@@ -38,7 +39,6 @@ from bayes_mnar.report.sections import (
     estimates_table,
     looks,
     predicted,
-    unquoted,
     whom,
 )
 
