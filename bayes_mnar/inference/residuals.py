@@ -13,7 +13,7 @@ from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import stream
 
-_LEVEL = 0.01
+_LEVEL, _LEAST_DISPERSION = 0.01, 0.7
 DEPENDS_ON_FAMILY = (
     "The test's p-value and the results of estimate() do not depend on that. The predicted power "
     "and standard error, how near to optimal the design is, and the posterior do."
@@ -61,6 +61,14 @@ def residual_table(study: Study) -> pd.DataFrame:
 
 def residual_note(study: Study, table: pd.DataFrame) -> Note | None:
     """What is wrong with the residuals, and what follows."""
+    if (share := _underdispersion(study)) is not None:
+        return warn(
+            f"The counts of {study.model.outcome!r} have {share:.0%} of a Poisson's variance, and "
+            "a negative binomial cannot have less than that. So the predicted power is too high, "
+            "and a budget too low. Use family='normal' (--family normal), or for few values "
+            "'ordinal'. The test's p-value and the results of estimate() hold either way.",
+            kind=Kind.FAMILY,
+        )
     flagged = table[table["flagged"]]
     if flagged.empty:
         return None
@@ -68,6 +76,19 @@ def residual_note(study: Study, table: pd.DataFrame) -> Note | None:
     family = study.model.family
     text = f"The residuals do not fit the {family} regression ({found}). {DEPENDS_ON_FAMILY}"
     return Note(text, Kind.FAMILY)
+
+
+def _underdispersion(study: Study) -> float | None:
+    """Pearson's dispersion against the Poisson, if it is clearly too small for a count's family."""
+    if study.model.family != "negative-binomial":
+        return None
+    known = np.flatnonzero(~study.missing)
+    mean = study.units.take(known).law(study.fitted_values).mean[0]
+    pearson = np.sum((study.y[known] - mean) ** 2 / np.maximum(mean, 1e-12))
+    # A group whose counts are all 0 has no variance under any family.
+    freedom = max(np.sum(mean > 0.01) - len(study.units.x), 1)
+    is_clear = pearson < _LEAST_DISPERSION * freedom and special.chdtr(freedom, pearson) < _LEVEL
+    return float(pearson / freedom) if is_clear else None
 
 
 def better_family_note(study: Study) -> str | None:

@@ -21,13 +21,14 @@ from bayes_mnar.design.request import Request
 from bayes_mnar.design.standard_error import target_of
 from bayes_mnar.display import number
 from bayes_mnar.errors import DesignError, listing, warn
-from bayes_mnar.inference.targets import interaction_notes
+from bayes_mnar.inference.targets import interaction_notes, solve
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import stream
 from bayes_mnar.simulation.accuracy import Estimator
 from bayes_mnar.simulation.engine import batch_size
 from bayes_mnar.simulation.stages import Population
 from bayes_mnar.simulation.waves import WaveFieldwork
+from bayes_mnar.sources.draws import Draws
 from bayes_mnar.sources.empirical import planning_draws
 from bayes_mnar.sources.several import Posteriors
 
@@ -66,7 +67,7 @@ def require_effect(effect: Any, source: Any, request: Request, odds_ratio: float
 
 
 def at_effect(source: Any, size: float, formula: str | None) -> Any:
-    """A study's fit to a binary outcome, with `size` for the coefficient of the first term.
+    """A study's fit to a binary outcome, moved so that the target's first coefficient is `size`.
 
     The variance of a log odds ratio depends on its size, and the respondents show only the effect
     so far. The units with the term's least value, who are the controls, keep their risk.
@@ -75,14 +76,24 @@ def at_effect(source: Any, size: float, formula: str | None) -> Any:
     target, names = target_of(draws, formula), draws.terms.names["beta"]
     if draws.study is None or draws.origin is not None or not target.logistic:
         return source
-    basis = target.basis(draws.covariates.points(4096))
-    first = next(n for n, owner in zip(basis.names, basis.owners, strict=True) if owner.degree)
-    if not {first, "Intercept"} <= set(names):
+    basis = target.basis(frame := draws.covariates.points(4096))
+    row = next(at for at, owner in enumerate(basis.owners) if owner.degree)
+    if not {basis.names[row], "Intercept"} <= set(names):
         return source
-    beta, at = draws.beta.copy(), names.index(first)
-    beta[:, names.index("Intercept")] += (beta[:, at] - size) * draws.study.units.x[at].min()
-    beta[:, at] = size
-    return draws.with_values(beta=beta)
+    at, units, terms = names.index(basis.names[row]), draws.units_at(frame), basis(frame)
+
+    def moved(coefficient: float) -> Draws:
+        beta = draws.beta.copy()
+        beta[:, names.index("Intercept")] += (beta[:, at] - coefficient) * units.x[at].min()
+        beta[:, at] = coefficient
+        return draws.with_values(beta=beta)
+
+    # Covariates that the target lacks make its odds ratio smaller than the model's.
+    coefficient, weights = size, draws.covariates.weights(frame)
+    for _ in range(5):
+        risks = moved(coefficient).take(draws.spaced(20)).law(units).mean.mean(axis=0)
+        coefficient += size - solve(terms, risks, weights, True)[0][row]
+    return moved(coefficient)
 
 
 @dataclass(frozen=True, eq=False)

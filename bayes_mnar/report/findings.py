@@ -16,10 +16,11 @@ from bayes_mnar.analysis.test.mnar_test import mnar_test
 from bayes_mnar.analysis.test.several import JointTest
 from bayes_mnar.analysis.test.verdict import MnarTest
 from bayes_mnar.analysis.totals import Totals, margins_of
-from bayes_mnar.display import number
 from bayes_mnar.errors import MnarError, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.files.numerals import is_number
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.wording import level_names
 from bayes_mnar.report.page import cell
 
 ESTIMATES = ["respondents", "mar", "estimate", "se", "low", "high", *BIAS]
@@ -77,7 +78,7 @@ class Findings:
     def table(self) -> pd.DataFrame:
         """The means, with each outcome's p-values and its `finding` in words."""
         table = self.means(self.estimates).assign(pvalue=np.nan, adjusted_pvalue=np.nan)
-        alpha, is_doubted = self.follow_up.alpha, bool(self.test and self.test.doubts)
+        alpha, is_doubted = self.follow_up.alpha, bool(self.test and self.test.is_doubted)
         if self.test is not None:
             table.update(self.test.evidence.by_outcome)
         rejected = table["adjusted_pvalue"] < alpha
@@ -98,10 +99,10 @@ class Findings:
         """The outcome's name, with what its figure is."""
         model = self.models[outcome]
         if self.is_share(outcome):
-            event = (model.levels or (0, 1))[1]
-            if named := self.follow_up.study.sample.value_labels.get(outcome, {}).get(event):
-                return f"{outcome} (% {named})"
-            return f"{outcome} (%)" if event == 1 else f"{outcome} (% {number(event)})"
+            names = level_names(model, self.follow_up.study.sample.value_labels.get(outcome))
+            if names in (["0", "1"], ["False", "True"]):
+                return f"{outcome} (%)"
+            return f"{outcome} (% {'coded ' * is_number(names[1])}{names[1]})"
         return f"{outcome} (mean{' score' * (model.family == 'ordinal')})"
 
     def figure(self, outcome: str, value: float, signed: bool = False) -> str:

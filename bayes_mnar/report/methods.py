@@ -99,7 +99,8 @@ def _test(found: Findings) -> list[str]:
         f"The test and the intervals allow for a look after each planned wave, with a "
         f"{_SPENDING[done.spending]} spending function (Lan and DeMets 1983)." * has_looks(done),
         f"Missing at random was {'not ' * (not test.rejected)}rejected at the {test.alpha:.3g} "
-        f"level ({test.evidence.stated}).",
+        f"level{' only if the unplanned waves are ignored' * test.evidence.rests_on_unplanned} "
+        f"({test.evidence.stated}).",
         f"Waves were added to those planned, which raised the chance of a false alarm to "
         f"{test.false_alarm:.3f}." * bool(test.evidence.unplanned()),
         f"Checks put the test's level in doubt ({doubts})." * bool(doubts),

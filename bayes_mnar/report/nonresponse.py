@@ -64,7 +64,7 @@ def _answer(found: Findings) -> str:
         text = (
             f"There is evidence of nonresponse bias in {names}, even after the usual "
             f"adjustment for known characteristics ({test.evidence.stated})"
-        ) + ", but it may be a false alarm: see the warning below" * bool(test.doubts)
+        ) + ", but it may be a false alarm: see the warning below" * test.is_doubted
     else:
         text = (
             f"There is no clear evidence{' so far' * bool(done.chances_ahead)} of nonresponse bias "
@@ -95,7 +95,7 @@ def _size(found: Findings) -> str:
     else:
         ends = (low, high) if row["bias"] > 0 else (high, low)
         text += f"is about {gap} (95% interval {ends[0]} to {ends[1]})."
-    if found.test and not found.test.doubts and (table["finding"] == POSSIBLE).any():
+    if found.test and not found.test.is_doubted and (table["finding"] == POSSIBLE).any():
         text += " A possible bias has an interval without 0, but the test does not confirm it."
     return text
 
@@ -212,6 +212,8 @@ def _outcomes(found: Findings) -> Section:
             * (not test.rejected)
             + "The test and the interval for the bias are different calculations, and can "
             "disagree when the evidence is near the line."
+            + " The table's p-values do not allow for the unplanned waves."
+            * bool(test.evidence.unplanned())
         )
     if found.estimates:
         with suppress(ModelError):  # No outcome that has an estimate is ordinal.

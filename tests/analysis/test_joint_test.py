@@ -283,3 +283,13 @@ def test_the_posterior_takes_all_the_waves_of_one_outcome():
     result, table = bm.mnar_test(follow_up), bm.update(follow_up, draws=200, seed=1).to_frame()
     mean = table.loc[table.index.map(str).str.contains("psi"), "mean"].iloc[0]
     assert abs(mean - result.psi["a"]) < 0.5 * result.psi_se["a"]
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
+def test_a_rejection_that_an_unplanned_wave_explains_is_a_possible_false_alarm():
+    data, complete = study()
+    follow_up = answered(answered(planned(data, ["a"]), complete).next_wave(200), complete)
+    pvalue = bm.mnar_test(follow_up).pvalue
+    near, far = (bm.mnar_test(follow_up, alpha=a) for a in (1.02 * pvalue, (1 + pvalue) / 2))
+    assert near.rejected and "may be a false alarm" in near.title
+    assert far.rejected and "may be a false alarm" not in far.title

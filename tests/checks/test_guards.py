@@ -263,3 +263,17 @@ def test_terms_that_the_check_could_not_try_are_noted_with_the_test_alone(study1
     recovered = complete.loc[plan.contacts.index, ["id", "y"]]
     assert any("did not try" in note for note in bm.mnar_test(plan, recovered).notes)
     assert not any("did not try" in note for note in bm.estimate(plan, recovered).notes)
+
+
+@pytest.mark.parametrize(("share", "warns"), [(0.1, True), (0.6, True), (0.8, False), (1, False)])
+def test_counts_that_vary_less_than_a_poisson_s_are_named(share, warns):
+    rng = np.random.default_rng(1)
+    mean = np.exp(5 + 0.2 * (x := rng.normal(size=3000)))
+    y = np.round(rng.normal(mean, np.sqrt(share * mean)))
+    data = pd.DataFrame({"x": x, "y": np.where(rng.random(3000) < 0.3, np.nan, y)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bm.MnarWarning)
+        notes = bm.check(bm.SelectionModel("y ~ x", family="negative-binomial"), data).notes
+    found = re.findall(r"(\d+)% of a Poisson's variance", " ".join(notes))
+    # The dispersion of 2,100 counts has a relative error of sqrt(2 / 2100).
+    assert list(map(int, found)) == pytest.approx([100 * share] * warns, rel=0.1)

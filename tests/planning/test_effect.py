@@ -141,3 +141,13 @@ def test_from_data_a_binary_outcome_has_the_variance_of_the_stated_effect(effect
     )
     woolf = np.sqrt(np.sum(1 / (4000 * risks * (1 - risks))))
     assert found.everyone.se == pytest.approx(woolf, rel=0.03)
+
+
+def test_from_data_the_stated_effect_is_the_target_s_and_not_the_model_s():
+    model = bm.SelectionModel("y ~ arm + x", "y", family="bernoulli")
+    covariates = {"arm": {0: 0.5, 1: 0.5}, "x": stats.norm()}
+    truth = bm.Scenario(model, beta=[-1, 0, 2], lam=[-1], psi=[0], covariates=covariates, n=1500)
+    posterior = bm.fit(model, truth.generate(seed=1)[0], draws=25, method="laplace", seed=1)
+    found = bm.required_budget(posterior, effect=0.5, **ASKED)
+    own = re.search(r"under an effect of ([\d.]+)\.", " ".join(found.notes))
+    assert float(own[1]) == pytest.approx(0.5, abs=0.01)

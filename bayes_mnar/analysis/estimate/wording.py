@@ -11,7 +11,7 @@ from bayes_mnar.errors import listing
 from bayes_mnar.model.wording import mean_in_words
 
 _MOST_NAMED, _MOST_LEVELS = 4, 7
-"""So many binary or ordinal outcomes, of up to so many levels, have their shares spelt out."""
+"""So many outcomes or coefficients, and so many levels of an outcome, are spelt out."""
 
 
 class Found(Protocol):
@@ -112,10 +112,12 @@ def _of_one(found: Found, part: Part) -> list[str]:
 def _of_regression(found: Found, part: Part, among: str) -> list[str]:
     first, logistic = part.aimed_at.dropna(subset="estimate"), part.target.logistic
     parts = []
-    if len(first) == 1:
-        name, row = first.index[0], first.iloc[0]
+    for name, row in first.iloc[:_MOST_NAMED].iterrows():
         ratio = f", an odds ratio of {odds_ratio(row)}" * (logistic and name != "Intercept")
-        parts.append(f"The coefficient of {name}{among} is {with_interval(row)}{ratio}.")
+        what = f"coefficient of {name}"
+        if not (logistic or part.target.model.covariates or part.target.model.transform):
+            what = _mean(part)
+        parts.append(f"The {what}{among} is {with_interval(row)}{ratio}.")
     odds = "The coefficients are log odds. link='identity' gives differences in shares." * logistic
     if part.phases.follow_up is None:
         return [*parts, "No outcome was missing.", odds]

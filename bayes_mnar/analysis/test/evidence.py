@@ -181,6 +181,12 @@ class Evidence:
         return max(self.looks.false_alarm(min(self.pvalue, 0.999)), self.pvalue)
 
     @property
+    def rests_on_unplanned(self) -> bool:
+        """Whether the rejection fails once the unplanned waves are allowed for."""
+        has_any = self.looks.planned < len(self.looks)
+        return has_any and self.rejected and self._over_every_look >= self.alpha
+
+    @property
     def stated(self) -> str:
         """The p-value for a sentence, and after unplanned waves the one that allows for them."""
         if self.looks.planned == len(self.looks):

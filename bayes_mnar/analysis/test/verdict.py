@@ -95,12 +95,17 @@ class Verdict(Result):
         return self.follow_up.doubts
 
     @property
+    def is_doubted(self) -> bool:
+        """Whether a rejection may be a false alarm, by a guard or for unplanned waves."""
+        return bool(self.doubts) or self.evidence.rests_on_unplanned
+
+    @property
     def headline(self) -> str:
         """The verdict in one clause."""
         if not self.rejected:
             yet = " so far" * bool(self.follow_up.chances_ahead)
             return f"there is no clear evidence against missing at random{yet}"
-        if self.doubts:
+        if self.is_doubted:
             return "missing at random is rejected, but this may be a false alarm"
         return "there is evidence against missing at random"
 
