@@ -20,7 +20,7 @@ from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
 from bayes_mnar.design.standard_error import target_of
 from bayes_mnar.display import number
-from bayes_mnar.errors import DesignError, listing, warn
+from bayes_mnar.errors import DesignError, FitError, listing, warn
 from bayes_mnar.inference.targets import interaction_notes, solve
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import stream
@@ -90,9 +90,15 @@ def at_effect(source: Any, size: float, formula: str | None) -> Any:
 
     # Covariates that the target lacks make its odds ratio smaller than the model's.
     coefficient, weights = size, draws.covariates.weights(frame)
-    for _ in range(5):
-        risks = moved(coefficient).take(draws.spaced(20)).law(units).mean.mean(axis=0)
-        coefficient += size - solve(terms, risks, weights, True)[0][row]
+    try:
+        for _ in range(5):
+            risks = moved(coefficient).take(draws.spaced(20)).law(units).mean.mean(axis=0)
+            coefficient += size - solve(terms, risks, weights, True)[0][row]
+    except FitError as error:
+        raise DesignError(
+            f"An effect of {size:g} would put one arm's risk at 0 or 1. For a binary outcome, "
+            "effect= (--effect) is a log odds ratio, such as 0.69 for twice the odds."
+        ) from error
     return moved(coefficient)
 
 
@@ -217,10 +223,16 @@ class Effect:
             lambda s: self.power(everyone, s) - aim, 1e-9 * everyone.se, 1e6 * everyone.se
         )
         units = self.problem.groups[0].n * (size / self.size) ** 2
-        return (
+        text = (
             f"No budget reaches power {power:g} to detect {self.words}: following up every missing "
-            f"unit gives {most:.2f}. That detects an effect of about {size:.3g} with power "
-            f"{power:g}. For the stated effect the study would need about "
+            f"unit gives {most:.2f}."
+        )
+        if size <= abs(self.size):  # The formula is too far above the simulation to extend it.
+            return f"{text} Try a scenario with more units."
+        if not self._estimand.target.logistic:  # Another log odds ratio has another variance.
+            text += f" That detects an effect of about {size:.3g} with power {power:g}."
+        return (
+            f"{text} For the stated effect the study would need about "
             f"{round(units, 2 - len(str(int(units)))):,.0f} units, again with all followed up."
         )
 

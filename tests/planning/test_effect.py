@@ -151,3 +151,14 @@ def test_from_data_the_stated_effect_is_the_target_s_and_not_the_model_s():
     found = bm.required_budget(posterior, effect=0.5, **ASKED)
     own = re.search(r"under an effect of ([\d.]+)\.", " ".join(found.notes))
     assert float(own[1]) == pytest.approx(0.5, abs=0.01)
+
+
+def test_an_extreme_effect_on_a_binary_outcome_gets_no_false_advice():
+    posterior = bm.fit(
+        rare(0).model, rare(0).generate(seed=1)[0], draws=25, method="laplace", seed=1
+    )
+    with pytest.raises(bm.MnarError, match="is a log odds ratio"):
+        bm.required_budget(posterior, effect=15, **ASKED)
+    # Many trials have no event in one arm, which the formula does not know.
+    found = bm.required_budget(posterior, effect=-3, **ASKED | {"replicates": 100})
+    assert not found.reachable and found.conclusion().endswith("a scenario with more units.")
