@@ -1,4 +1,8 @@
-"""The tests of many augmented samples, with the verdicts of the real ones."""
+"""The tests of many augmented samples, with the verdicts of the real ones.
+
+A compiled loop fits the regular studies. Any other goes through the classes of `mnar_test`, and
+`inference.verdict.find_obstacle` decides whether it has a p-value.
+"""
 
 from typing import NamedTuple
 
@@ -8,6 +12,7 @@ from scipy import special
 from bayes_mnar.errors import FitError, ModelError, listing
 from bayes_mnar.inference.lrt import TOLERANCE, BinarySample
 from bayes_mnar.inference.methods import flexible_terms, make_test, outcome_score_test
+from bayes_mnar.inference.verdict import find_obstacle
 from bayes_mnar.model.basis import independent_rows
 from bayes_mnar.model.outcomes import undefined_z
 from bayes_mnar.model.selection import SelectionModel
@@ -34,7 +39,10 @@ class Tests(NamedTuple):
 class WorkingModel:
     """The model that each study is tested with, which need not be the true one."""
 
-    def __init__(self, population: Population, model: SelectionModel) -> None:
+    def __init__(
+        self, population: Population, model: SelectionModel, is_one_of_several: bool = False
+    ) -> None:
+        self._is_one_of_several = is_one_of_several
         draws, self._pool = population.draws, population.pool
         units = population.units
         if not same_mechanism(model, draws.model):
@@ -86,7 +94,7 @@ class WorkingModel:
                 BinarySample(self._link, w, z, samples.missing[part], samples.offset[part])
             )
             try:
-                if test.df and not test.full.separated[-test.df :].any():
+                if find_obstacle(test, "lrt", self._is_one_of_several) is None:
                     pvalue[study], estimates[study] = test.pvalue, test.estimates()[0]
             except FitError:
                 continue  # It stays NaN, and is counted as failed.
@@ -228,11 +236,11 @@ class ScoreAnalysis(WorkingModel):
         population: Population,
         model: SelectionModel,
         events: float,
-        far_tail: bool = False,
+        is_one_of_several: bool = False,
         estimates: bool = True,
     ) -> None:
-        super().__init__(population, model)
-        self._far_tail, self._estimates = far_tail, estimates
+        super().__init__(population, model, is_one_of_several)
+        self._estimates = estimates
         null = np.vstack([self._w, flexible_terms(self.units, events)])
         # Terms that repeat others in the whole pool do so in every study.
         self._null = null[independent_rows(null)]
@@ -252,9 +260,11 @@ class ScoreAnalysis(WorkingModel):
                 self._design, rows,
             )  # fmt: skip
             try:
-                if (test := outcome_score_test(sample, self._far_tail)).df:
-                    pvalue[study] = test.pvalue
-                if test.df and self._estimates:  # The p-value alone needs no fit of psi.
+                test = outcome_score_test(sample, self._is_one_of_several)
+                if find_obstacle(test, "score", self._is_one_of_several) is not None:
+                    continue
+                pvalue[study] = test.pvalue
+                if self._estimates:  # The p-value alone needs no fit of psi.
                     psi = np.where(test.full.separated, np.nan, test.full.coefficients)
                     estimates[study, -len(z) :][test.estimable[-len(z) :]] = psi[-test.df :]
             except FitError:

@@ -267,7 +267,7 @@ def _analysis(
     model: SelectionModel,
     budget: Budget,
     method: Literal["lrt", "score"] | None,
-    far_tail: bool,
+    is_one_of_several: bool,
     estimates: bool,
 ) -> tuple[WorkingModel, list[str]]:
     if method is not None:
@@ -275,16 +275,15 @@ def _analysis(
     draws, survey = population.draws, population.draws.covariates.survey_design
     if method_for(method, survey) == "lrt":
         text = "Each study was tested with the likelihood ratio test, which ignores the survey."
-        return WorkingModel(population, model), [Note(text, severity=Severity.WARNING)] * bool(
-            survey
-        )
+        notes: list[str] = [Note(text, severity=Severity.WARNING)] if survey else []
+        return WorkingModel(population, model, is_one_of_several), notes
     missing = draws.n * draws.take(draws.spaced(20)).missing_probability(draws.typical_units).mean()
     contacts = budget.n_recover or (budget.c1 or 1.0) * missing
     if budget.money is not None:
         contacts = min(budget.money / budget.costs(population.pool).mean(), missing)
     events = min(contacts * budget.answering(population.pool).mean(), draws.n - missing)
     text = f"Each study was tested with the {'design-based ' * bool(survey)}score test."
-    return ScoreAnalysis(population, model, events, far_tail, estimates), [text]
+    return ScoreAnalysis(population, model, events, is_one_of_several, estimates), [text]
 
 
 def _notes(rule: Rule | InvalidScheme, tally: Tally, answer_rate: Any) -> list[str]:
@@ -296,9 +295,10 @@ def _notes(rule: Rule | InvalidScheme, tally: Tally, answer_rate: Any) -> list[s
         )
     if tally.failed:
         notes.append(
-            f"{tally.failed:,} of {tally.studies:,} studies had no test (separation in psi, no "
-            "convergence, or nobody to compare). They count as not rejecting, and are left out of "
-            "the bias and MSE. More follow-ups or fewer terms make this rarer."
+            f"{tally.failed:,} of {tally.studies:,} studies had no test, as mnar_test would "
+            "refuse them (separation, no convergence, or nobody to compare). They count as not "
+            "rejecting, and are left out of the bias and MSE. More follow-ups or fewer terms "
+            "make this rarer."
         )
     if tally.short:
         notes.append(

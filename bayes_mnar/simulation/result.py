@@ -62,7 +62,7 @@ class Simulation(Result):
 
     @property
     def failed(self) -> int:
-        """How many studies had no test: separation in psi, no convergence, or an empty group."""
+        """How many studies had no test, because `mnar_test` would refuse them."""
         return self._tally.failed
 
     @property

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayes_mnar as bm
-from bayes_mnar.analysis.phases import extremes
+from bayes_mnar.inference.verdict import find_extreme_values
 from bayes_mnar.cli import main
 from bayes_mnar.errors import DataError
 from bayes_mnar.inference.double_sample import DoubleSample
@@ -248,7 +248,7 @@ def test_a_value_that_swamps_the_others_is_named():
 
 
 def test_the_events_of_a_rare_outcome_are_not_outliers():
-    assert not any(len(extremes(1.0 * (np.arange(3000) < count))) for count in range(40))
+    assert not any(len(find_extreme_values(1.0 * (np.arange(3000) < count))) for count in range(40))
 
 
 def test_pool_takes_a_cluster_robust_fit_s_degrees_of_freedom(plain):
