@@ -39,12 +39,20 @@ class Kind(StrEnum):
     SKIPPED = "skipped"
     UNPLANNED = "unplanned"
     THIS_WAVE = "this wave"
+    INELIGIBLE_RESPONDENTS = "ineligible respondents"
 
 
 OF_PREDICTIONS = (Kind.OVERFITTING, Kind.OMITTED)
 """What the user's own predictions show, which passes from a design to its test."""
 SERIOUS = frozenset(
-    (Kind.LACK_OF_FIT, Kind.INVALID_SCHEME, Kind.OTHER_UNITS, Kind.SURVEY_IGNORED, *OF_PREDICTIONS)
+    (
+        Kind.LACK_OF_FIT,
+        Kind.INVALID_SCHEME,
+        Kind.OTHER_UNITS,
+        Kind.SURVEY_IGNORED,
+        Kind.INELIGIBLE_RESPONDENTS,
+        *OF_PREDICTIONS,
+    )
 )
 
 

@@ -98,7 +98,7 @@ def impute(
         )
         notes.append(warn(text))
     first, *more = (
-        Imputations(one.phases.study, one.phases.raw, own, (), matched=one.matched)
+        Imputations(one.phases.study, _certain_outcomes(one), own, (), matched=one.matched)
         for one, own in zip(ready, values, strict=True)
     )
     method = _METHOD + _TOGETHER * (len({one.phases.study.column for one in ready}) > 1)
@@ -131,6 +131,17 @@ def _prepared(phases: Phases, notes: list[str]) -> _Prepared:
     notes += _notes(phases, follow_up, sample)
     matched = (*names, *study.terms.names["beta"], *study.terms.names["lam"])
     return _Prepared(phases, follow_up, sample, matched)
+
+
+def _certain_outcomes(one: _Prepared) -> Floats:
+    """Return the outcomes that every data set has, and NaN for the others.
+
+    A unit that gave the outcome but may be ineligible has it in some data sets, and is left out of
+    the others.
+    """
+    follow_up = one.follow_up
+    may_be_left_out = follow_up.ineligible | (follow_up.unverified & ~follow_up.reached)
+    return np.where(may_be_left_out, np.nan, one.phases.raw)
 
 
 class _Recipients:
@@ -194,16 +205,18 @@ def _draws(
     strata = [part for one in ready for part in one.sample.strata]
     totals = Totals(strata, ready[0].phases.study.survey_design, count, rng)
     groups = {name: _recipients([ready[k] for k in own], totals) for name, own in columns.items()}
-    eligibility, ineligible = _eligibility(ready, totals), ready[0].follow_up.ineligible
+    of_eligibility = _eligibility_recipients(ready, totals)
+    ineligible = ready[0].follow_up.ineligible
+    varying = [np.isnan(_certain_outcomes(one)) for one in ready]
     order = [k for own in columns.values() for k in own]
     rounds = 1 + bool((unknown[order[:-1]] > unknown[order[1:]]).any())
-    values = [np.empty((count, own.sum())) for own in unknown]
+    values = [np.empty((count, own.sum())) for own in varying]
     for index in range(count):
         eligible, share = ~ineligible, np.ones(raw.shape[1])
-        if eligibility is not None:
-            score, none = ready[0].follow_up.eligibility, np.zeros((1, len(share)))
-            donors, (share[eligibility.rows],) = eligibility.draw(index, score, share, none, rng)
-            eligible[eligibility.rows] = ~ineligible[donors]
+        for units, score in of_eligibility:
+            no_noise = np.zeros((1, len(share)))
+            donors, (share[units.rows],) = units.draw(index, score, share, no_noise, rng)
+            eligible[units.rows] = ~ineligible[donors]
         filled, residuals = raw.copy(), dict[int, Floats]()
         for name in list(columns) * rounds:
             own = columns[name]
@@ -214,7 +227,7 @@ def _draws(
                 filled[np.ix_(np.array(own), group.rows)] = group.y[:, donors]
             residuals |= {k: _residuals(ready[k], filled[k]) for k in own if len(columns) > 1}
         for k, own_values in enumerate(values):
-            own_values[index] = np.where(eligible, filled[k], np.nan)[unknown[k]]
+            own_values[index] = np.where(eligible, filled[k], np.nan)[varying[k]]
     return values, [name for name, own in groups.items() if any(g.is_unmet for g in own)]
 
 
@@ -222,35 +235,51 @@ def _recipients(column: list[_Prepared], totals: Totals) -> list[_Recipients]:
     """The non-respondents who lack a column, and the respondents who skipped it."""
     y, first = np.array([one.phases.raw for one in column]), column[0]
     lacking = np.isnan(y[0]) & ~first.follow_up.ineligible
-    respondents, found = np.flatnonzero(~first.phases.study.missing), []
-    for at, part in enumerate(first.sample.strata):
+    respondents = np.flatnonzero(~first.phases.study.missing & ~first.follow_up.ineligible)
+    found = []
+    for at, part in enumerate(first.sample.outcome_strata):
         if (rows := lacking & part.uncertain).any():
-            samples = [replace(one.sample.strata[at], skipping=None) for one in column]
+            samples = [one.sample.strata[at].alone() for one in column]
             pools = [respondents] if at else [part.answered, respondents]
             found.append(_Recipients(samples, y, rows, pools, totals))
     return found
 
 
-def _eligibility(ready: list[_Prepared], totals: Totals) -> _Recipients | None:
-    """The units whose eligibility is to be imputed, if some contacts were ineligible."""
+def _eligibility_recipients(
+    ready: list[_Prepared], totals: Totals
+) -> list[tuple[_Recipients, Floats]]:
+    """Return the groups of units whose eligibility is imputed, each with its matching score."""
     follow_up, sample = ready[0].follow_up, ready[0].sample.eligibility
-    if any(one.follow_up.ineligible.any() for one in ready) and any(
-        (one.follow_up.sought != follow_up.sought).any() for one in ready
+    if sample is None:
+        return []
+    is_one_column = len({one.phases.study.column for one in ready}) == 1
+    if not is_one_column and any(
+        one.follow_up.unverified.any() or (one.follow_up.sought != follow_up.sought).any()
+        for one in ready
     ):
         raise DataError(
             "Some contacts were ineligible, and the outcomes are missing for different units, so "
-            "each is estimated for other units and no one data set can hold them all. Impute one "
+            "no one draw of who is eligible can agree with the estimates of them all. Impute one "
             "at a time, with outcomes= (--outcome)."
         )
-    if sample is None or not (rows := follow_up.sought & ~follow_up.approached).any():
-        return None
-    # A contact who did not answer counts as eligible.
-    y = np.where(follow_up.approached, 1.0 - follow_up.ineligible, np.nan)
-    plain = replace(sample, ineligible=None, skipping=None)
-    found = _Recipients([plain], y[None], rows, [np.flatnonzero(follow_up.approached)], totals)
-    silent = follow_up.approached & np.isnan(sample.y)
-    found.totals -= sample.assisting[:, silent] @ sample.weights[silent]
-    return found
+    is_eligible = np.where(follow_up.reached, 1.0 - follow_up.ineligible, np.nan)
+    strata = [(sample, follow_up.eligibility)]
+    if sample.unverified is not None:
+        strata.append((sample.unverified, sample.unverified.prediction))
+
+    groups = []
+    for stratum, score in strata:
+        unknown = stratum.uncertain & ~follow_up.reached
+        donors = stratum.uncertain & follow_up.reached
+        if not (unknown.any() and follow_up.ineligible[donors].any()):
+            continue
+        plain = replace(stratum.alone(), ineligible=None)
+        units = _Recipients([plain], is_eligible[None], unknown, [np.flatnonzero(donors)], totals)
+        # The totals are over all who gave no outcome, and those who refused are eligible for sure.
+        refused = donors & np.isnan(stratum.y)
+        units.totals -= stratum.assisting[:, refused] @ stratum.weights[refused]
+        groups.append((units, score))
+    return groups
 
 
 def _residuals(one: _Prepared, filled: Floats) -> Floats:
@@ -296,8 +325,8 @@ def _fieldwork_notes(follow_up: FollowUp) -> list[str]:
     notes = []
     if follow_up.ineligible.any():
         notes.append(
-            "Some contacts were ineligible, so each data set also draws which of the other missing "
-            "units are. It leaves those rows out, and a saved file has their outcomes empty."
+            "Some contacts were ineligible, so each data set also draws which of the units that "
+            "were not reached are. It leaves those rows out, and a saved file has their outcomes empty."
         )
     if has_looks(follow_up):
         notes.append(

@@ -14,14 +14,23 @@ from bayes_mnar.errors import DataError, Made, listing, suggestion, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.inference.chances import fitted_chances, shrunk_chances
+from bayes_mnar.inference.chances import ChanceModel, fitted_chances, shrunk_chances
 from bayes_mnar.inference.double_sample import DoubleSample, scaled
 from bayes_mnar.inference.raking import Margin
+from bayes_mnar.inference.targets import Target
+from bayes_mnar.inference.verdict import find_extreme_values
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import OF_PREDICTIONS, Kind, Note, without
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
-_OF_THE_TEST = (*OF_PREDICTIONS, Kind.LACK_OF_FIT, Kind.HYPOTHESIS, Kind.FAMILY, Kind.TEST_ONLY)
+_OF_THE_TEST = (
+    *OF_PREDICTIONS,
+    Kind.LACK_OF_FIT,
+    Kind.HYPOTHESIS,
+    Kind.FAMILY,
+    Kind.TEST_ONLY,
+    Kind.INELIGIBLE_RESPONDENTS,
+)
 
 
 def follow_up_of(plan: Any, recovered: Any, data: Any = None) -> FollowUp:
@@ -36,21 +45,9 @@ def follow_up_of(plan: Any, recovered: Any, data: Any = None) -> FollowUp:
     return plan if data is None else plan.with_data(data)
 
 
-def extremes(y: Floats) -> Integers:
-    """The few values, if any, that lie 20 standard deviations out and hold half the variance."""
-    squares = (y - np.median(y)) ** 2
-    if np.count_nonzero(squares) < 30:  # The events of a rare outcome are not outliers.
-        return np.zeros(0, np.int64)
-    top = np.argpartition(squares, -5)[-5:]
-    usual = np.delete(squares, top).mean()
-    far = top[squares[top] > 20**2 * usual]
-    far = far[np.argsort(-squares[far])]
-    return far if squares[far].sum() > squares.sum() / 2 else far[:0]
-
-
 def extreme_notes(follow_up: FollowUp, rows: Integers, values: Floats, remedy: str) -> list[Note]:
     """Name the outcomes among `rows` whose `values`, on an analysis's scale, swamp the others."""
-    if not len(far := rows[extremes(values)]):
+    if not len(far := rows[find_extreme_values(values)]):
         return []
     named = ", ".join(f"{follow_up.known[i]:,.10g} (id {follow_up.ids.text[i]})" for i in far)
     outcome = follow_up.study.model.outcome
@@ -128,12 +125,17 @@ class Phases:
         if self.margins:  # The totals are those of everybody, and one raking serves all groups.
             inside, groups = self.covered, None
         if (follow_up := self.follow_up) is None:
-            return replace(self.respondents(target, inside), margins=self.margins)
+            return replace(
+                self.respondents(target, inside),
+                margins=self.margins,
+                design=self.study.survey_design,
+            )
         study, y, weights = self.study, self._outcomes(target), self.weights * inside
         uncertain, ineligible = study.recoverable, follow_up.ineligible & inside
         chance = np.where(inside & uncertain, np.minimum(follow_up.r, 1.0), 1.0)
         if ineligible.any():
-            y, chance[ineligible] = np.where(ineligible, 0.0, y), follow_up.approach[ineligible]
+            y = np.where(ineligible, 0.0, y)
+            chance[ineligible] = (follow_up.approach * follow_up.reaching)[ineligible]
         further = np.vstack([scaled(terms), self.scaled_terms]) if len(terms) else self.scaled_terms
         guess, skipping = self.guess(follow_up, target), None
         if study.skipped.any():
@@ -141,17 +143,71 @@ class Phases:
             skipping = DoubleSample(
                 own, responded, self._giving_item, weights, guess, further, len(terms), groups
             )
+        unverified = self.unverified_sample(target, inside, further, len(terms), groups)
+        if unverified is not None:
+            y = np.where(unverified.uncertain, unverified.y, y)
         return DoubleSample(
-            y, uncertain, chance, weights, guess, further, len(terms), groups,
-            ineligible if ineligible.any() else None, follow_up.clusters, skipping, self.margins,
-        )  # fmt: skip
+            y,
+            uncertain,
+            chance,
+            weights,
+            guess,
+            further,
+            wanted=len(terms),
+            groups=groups,
+            ineligible=ineligible if ineligible.any() else None,
+            clusters=follow_up.clusters,
+            skipping=skipping,
+            margins=self.margins,
+            design=study.survey_design,
+            unverified=unverified,
+        )
 
-    def under_mar(self, sample: DoubleSample) -> DoubleSample:
+    def unverified_sample(
+        self,
+        target: SelectionModel,
+        inside: Flags,
+        further: Floats,
+        wanted: int = 0,
+        groups: Integers | None = None,
+    ) -> DoubleSample | None:
+        """Return the sample of the units that gave the outcome and may be ineligible, if any did.
+
+        The contacts who were reached show the outcome times being eligible. Its prediction is the
+        outcome itself, so that the outcomes of the other units are not wasted.
+        """
+        follow_up = self.follow_up
+        assert follow_up is not None
+        units = follow_up.unverified
+        ineligible = units & follow_up.ineligible
+        if not (ineligible & inside).any():
+            return None
+        outcome = np.nan_to_num(target.to_response(self.study.raw))
+        return DoubleSample(
+            np.where(units & follow_up.reached, outcome * ~ineligible, np.nan),
+            units,
+            follow_up.verifying,
+            self.weights * inside,
+            outcome,
+            further,
+            wanted=wanted,
+            groups=groups,
+            ineligible=ineligible,
+            clusters=follow_up.clusters,
+        )
+
+    def mean_sample(self) -> DoubleSample:
+        """Return the double sample from which `estimate` finds the outcome's mean."""
+        no_terms = np.zeros((0, len(self.study)))
+        return self.sample(Target.of(self.study.model).model, no_terms, self.covered)
+
+    def under_mar(self, sample: DoubleSample, target: SelectionModel) -> DoubleSample:
         """Stage one alone, with the respondents as a sample whose chances depend on x."""
-        y, everyone = np.where(self.study.missing, np.nan, sample.y), np.ones(len(self.study), bool)
+        y = np.where(self.study.missing, np.nan, self._outcomes(target))
+        everyone = np.ones(len(self.study), bool)
         return replace(
             sample, y=y, uncertain=everyone, chance=self.responding, wanted=len(sample.further),
-            ineligible=None, clusters=None, skipping=None,
+            ineligible=None, clusters=None, skipping=None, unverified=None,
         )  # fmt: skip
 
     def respondents(self, target: SelectionModel, inside: Flags) -> DoubleSample:
@@ -191,11 +247,11 @@ class Phases:
         return shrunk_chances(*self.item_model)
 
     @property
-    def item_model(self) -> tuple[Floats, Flags, Floats]:
+    def item_model(self) -> ChanceModel:
         """The terms, the event and the units' weights to which that chance is fitted."""
         known, mass = ~self.study.missing, self.weights * ~self.study.sample.contactable
         terms = self.scaled_terms if len(self.scaled_terms) else np.zeros((1, len(known)))
-        return terms, known, mass / mass[mass > 0].mean()
+        return ChanceModel(terms, known, mass / mass[mass > 0].mean())
 
     def _outcomes(self, target: SelectionModel) -> Floats:
         y = target.to_response(self.raw)
@@ -245,9 +301,20 @@ class Phases:
         """What ineligible contacts mean for the table, if there were any."""
         if (done := self.follow_up) is None or not done.ineligible.any():
             return []
+        text = (
+            "An answer that ignores the follow-up cannot leave out the ineligible, which is part "
+            "of its bias."
+        )
+        return [text, *self.unreached_notes()]
+
+    def unreached_notes(self) -> list[str]:
+        """What is assumed of the contacts whose eligibility is unknown, if it matters."""
+        if self.follow_up is None or not self.follow_up.has_unknown_eligibility:
+            return []
         return [
-            "A contact who did not answer counts as eligible. An answer that ignores the follow-up "
-            "cannot leave out the ineligible, which is part of its bias."
+            "A contact who was not reached counts as eligible at the rate seen among those who "
+            "were, given the covariates. A refusal is known to be eligible, so give refusals their "
+            "status."
         ]
 
     def unreachable_notes(self) -> list[Note]:

@@ -97,7 +97,7 @@ class Response:
         """Each unit's disposition after both stages. A refusal takes no earlier answer away."""
         done = self.follow_up
         best = np.where(done.ineligible, self.second, np.minimum(self.first, self.second))
-        return np.where(done.approached, best, self.first)
+        return np.where(done.approached | done.ineligible, best, self.first)
 
     def _standing(self, inside: Flags) -> Floats:
         """Weights under which a group's contacts stand for all its units that had a chance."""

@@ -16,7 +16,7 @@ from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.sampling import respondents_used
 from bayes_mnar.fieldwork.waves import Answers
-from bayes_mnar.inference.chances import MOST_ROWS, shrunk_chances
+from bayes_mnar.inference.chances import MOST_ROWS, ChanceModel, shrunk_chances
 from bayes_mnar.inference.looks import Spending
 from bayes_mnar.model import theory
 from bayes_mnar.model.priors import Priors
@@ -81,6 +81,12 @@ class Recovery:
         """Itself, or an error if nothing was recovered."""
         if not self.recovered.any():
             names = listing(dict.fromkeys(study.column for study in self.studies))
+            if self.approached.any() and self.ineligible[self.approached].all():
+                raise DataError(
+                    f"All {self.approached.sum():,} contacts who lacked {names} were ineligible, so "
+                    "no missing outcome was recovered. The eligible units may all have responded. "
+                    "Check the statuses, or draw another wave to look for eligible nonrespondents."
+                )
             raise DataError(
                 f"None of the {self.approached.sum():,} units approached has a value for {names}. "
                 "Fill in the recovered outcomes, then run the test."
@@ -149,8 +155,20 @@ class Recovery:
 
     @cached_property
     def ineligible(self) -> Flags:
-        """The contacts who proved to be outside the population."""
-        return self.approached & (self.answers.codes == Status.INELIGIBLE)
+        """The contacts who proved to be outside the population, whichever outcomes they lacked."""
+        return self.contacted & (self.answers.codes == Status.INELIGIBLE)
+
+    @cached_property
+    def reached(self) -> Flags:
+        """The contacts whose eligibility is known: they answered, refused or were ineligible."""
+        conclusive = [Status.ANSWERED, Status.REFUSED, Status.INELIGIBLE]
+        return self.recovered | (self.contacted & np.isin(self.answers.codes, conclusive))
+
+    @cached_property
+    def has_unknown_eligibility(self) -> bool:
+        """Whether some contacts were ineligible, and others may be because they were not reached."""
+        is_unreached = (self.approached & ~self.reached) | self.lost
+        return bool(self.ineligible[self.approached].any() and is_unreached.any())
 
     @cached_property
     def pending(self) -> Flags:
@@ -168,6 +186,7 @@ class Recovery:
         words = np.array([Status.NO_CONTACT.word, *(s.word for s in Status if s)], dtype=object)
         others = np.where(self.late, "late", np.where(self.sought, "not drawn", "respondent"))
         status = np.where(self.approached, words[self.answers.codes], others)
+        status[self.ineligible] = Status.INELIGIBLE.word
         if self.share is not None:
             status[self.sought & ~self.recovered] = "not recorded"
         return pd.Series(status, pd.Index(self.ids.values), name="status")
@@ -180,7 +199,7 @@ class Recovery:
     @property
     def unanswered(self) -> int:
         """How many were approached, were not ineligible, and have not answered."""
-        return int(self.approached.sum() - self.ineligible.sum() - self.recovered.sum())
+        return int(np.sum(self.approached & ~self.ineligible & ~self.recovered))
 
     @cached_property
     def known(self) -> Floats:
@@ -219,18 +238,74 @@ class Recovery:
     @cached_property
     def answering(self) -> Floats:
         """a(x): the chance that an eligible missing unit is reached and answers, if it is drawn."""
-        if not (self.unanswered or self.lost.any()):
-            return np.ones(len(self.study))
-        return np.minimum(shrunk_chances(*self.answer_model) / (self.share or 1.0), 1.0)
+        chances = np.ones(len(self.study))
+        for model in self.answer_models:
+            chances = chances * shrunk_chances(*model)
+        return np.minimum(chances / (self.share or 1.0), 1.0) if self.answer_models else chances
 
-    @property
-    def answer_model(self) -> tuple[Floats, Flags, Floats]:
-        """The terms, the event and the units' weights to which `answering` is fitted."""
+    @cached_property
+    def answer_models(self) -> tuple[ChanceModel, ...]:
+        """The models whose chances multiply to `answering`. There is none if all answered.
+
+        If the unreached contacts may be ineligible, they must not all count as eligible ones who
+        did not answer. Then one model is of being reached, and another of answering among the
+        eligible contacts who were.
+        """
+        if not (self.unanswered or self.lost.any()):
+            return ()
+        recovered = self.with_values().recovered
+        eligible = self.approached & ~self.ineligible
+        if self.has_unknown_eligibility:
+            known_eligible = eligible & self.reached
+            if recovered[known_eligible].all():
+                return (self._reach_model(self.sought),)
+            answering = ChanceModel(self._answer_terms, recovered, known_eligible.astype(float))
+            return self._reach_model(self.sought), answering
         # An unreachable unit counts as the fraction of a contact that it would have been.
-        mass = (self.approached & ~self.ineligible) + self.lost * self.approach
+        mass = eligible + self.lost * self.approach
         if self.share is not None:
             mass = (self.sought & (self.probability > 0)).astype(float)
-        return self._answer_terms, self.with_values().recovered, mass
+        return (ChanceModel(self._answer_terms, recovered, mass),)
+
+    def _reach_model(self, among: Flags) -> ChanceModel:
+        """Return the model of being reached, for these contactable units."""
+        mass = among * (self.contacted + self.unreachable * self.approach)
+        # A unit that gave some outcomes at first may be easier to reach than one that gave none.
+        patterns = [study.missing for study in self.studies if np.ptp(1 * study.missing[among])]
+        return ChanceModel(np.vstack([self._answer_terms, *patterns]), self.reached, mass)
+
+    @cached_property
+    def reaching(self) -> Floats:
+        """The chance that an ineligible missing unit is found to be so, if it is drawn."""
+        if not self.has_unknown_eligibility:
+            return np.ones(len(self.study))
+        return shrunk_chances(*self._reach_model(self.sought))
+
+    @cached_property
+    def unverified(self) -> Flags:
+        """The units that gave the outcomes here and lacked others, if any proved ineligible.
+
+        Their outcomes are known, but whether they belong to the population is learnt only by
+        contact. So their contacts stand for them, as those of the missing units do.
+        """
+        partial = self.study.sample.contactable & ~self.sought & (self.probability > 0)
+        return partial & self.ineligible[partial].any()
+
+    @cached_property
+    def verifying_models(self) -> tuple[ChanceModel, ...]:
+        """The model of which `unverified` contacts were reached, unless they all were."""
+        is_unreached = (self.contacted & ~self.reached) | self.unreachable
+        return (self._reach_model(self.unverified),) if is_unreached[self.unverified].any() else ()
+
+    @cached_property
+    def verifying(self) -> Floats:
+        """The chance that an `unverified` unit is drawn and reached, and 1 for the other units."""
+        relative = self.probability
+        for model in self.verifying_models:
+            relative = relative * shrunk_chances(*model)
+        n_reached = np.sum(self.unverified & self.reached)
+        chance = relative * n_reached / max(relative[self.unverified].sum(), 1e-300)
+        return np.where(self.unverified, np.minimum(chance, 1.0), 1.0)
 
     @property
     def _answer_terms(self) -> Floats:
@@ -239,17 +314,18 @@ class Recovery:
 
     @cached_property
     def eligibility(self) -> Floats:
-        """The chance that a missing unit is eligible."""
-        if not self.ineligible.any():
+        """The chance that a missing unit is eligible, as seen among the contacts reached."""
+        if not self.ineligible[self.approached].any():
             return np.ones(len(self.study))
-        return shrunk_chances(
-            self._answer_terms, ~self.with_values().ineligible, self.approached.astype(float)
-        )
+        is_known = self.approached & self.with_values().reached
+        return shrunk_chances(self._answer_terms, ~self.ineligible, is_known.astype(float))
 
     @cached_property
     def r(self) -> Floats:
         """Each unit's chance of being really recovered if it is missing and eligible."""
         self._require_one()
+        if self.ineligible.any() and (self.recovered | self.ineligible)[self.sought].all():
+            return (self.probability > 0).astype(float)  # A census needs no fitted chances.
         relative = self.probability * self.answering
         relative /= relative.max()  # Exactly 1 throughout a region, if all answer alike.
         return relative * (self.recovered.sum() / (relative * self.eligibility)[self.sought].sum())
@@ -286,7 +362,9 @@ class Recovery:
         # The model of who is missing was checked with the ineligible, so they thin the sample too.
         r, link = self.r * self.eligibility, self.study.model.g
         c2 = theory.corollary_1(link, r)[0]
-        kept = respondents_used(self.study, self.probability > 0, self.order, c2)
+        kept = respondents_used(
+            self.study, (self.probability > 0) & ~self.ineligible, self.order, c2
+        )
         rows = np.sort(np.concatenate([kept, np.flatnonzero(self.recovered)]))
         return Augmented(
             self.study, rows, self.known[rows], theory.corollary_1(link, r[rows])[1], r

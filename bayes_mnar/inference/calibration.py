@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_mnar.inference.raking import Raking
+from bayes_mnar.inference.raking_leverage import RakingLeverage
 from bayes_mnar.numerics.balancing import balanced
 from bayes_mnar.numerics.compiled import Floats, Integers
 
@@ -94,12 +95,14 @@ class Raked(NamedTuple):
     factors: Floats
     """What the raking multiplied those of the rows by."""
     raking: Raking
+    leverage: RakingLeverage
 
-    def residuals(self, terms: Floats) -> Floats:
+    def residuals(self, terms: Floats, influence: Floats) -> Floats:
         """Outcomes whose plain total has the error of the raked weights' sum of `terms`.
 
-        The `terms` hold those weights, as the terms of an estimating equation do.
+        The `terms` hold those weights, as the terms of an estimating equation do. Each is a unit's
+        `influence` on an estimate times its residual. Both have the shape (estimates, units).
         """
         own, out = self.weights[self.rows], np.zeros(terms.shape)
         out[:, self.rows] = self.factors * self.raking.residuals(terms[:, self.rows] / own, own)
-        return out
+        return out * self.leverage.inflation(influence)

@@ -1,6 +1,7 @@
 """Logistic models of who gives an outcome, which serve as the chances of a further phase."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,16 @@ MOST_ROWS = 50_000
 _LEAST_CHANCE = 0.02
 _WIDEST = 2.5**2
 """The largest prior variance of a scaled coefficient (Gelman, Jakulin, Pittau and Su 2008)."""
+
+
+class ChanceModel(NamedTuple):
+    """What `shrunk_chances` is fitted to. Replicate weights fit it again."""
+
+    terms: Floats
+    """Shape (terms, units)."""
+    event: Flags
+    mass: Floats
+    """What each unit counts for, which is 0 outside the fit."""
 
 
 def fitted_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:

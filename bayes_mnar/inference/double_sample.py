@@ -5,7 +5,8 @@ and a good one makes it precise. Here m is a weighted regression among the recov
 is the regression estimator of Sarndal, Swensson and Wretman (1992, chapter 9).
 
 Where some contacts are ineligible, the outcome counts as 0 for them, and being eligible is
-completed in the same way. An estimate is then the ratio of the two, as for any domain.
+completed in the same way. An estimate is then the ratio of the two, as for any domain. A unit
+whose outcome is known, but whose eligibility is not, is left to the second phase too.
 """
 
 from copy import copy
@@ -15,9 +16,10 @@ from typing import Self
 
 import numpy as np
 
-from bayes_mnar.data.survey import Index
+from bayes_mnar.data.survey import Index, SurveyDesign
 from bayes_mnar.inference.calibration import Calibration, Raked, standing_for_all
 from bayes_mnar.inference.raking import Margin, Raking
+from bayes_mnar.inference.raking_leverage import RakingLeverage
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 _SHRINKAGE = 10.0
@@ -84,6 +86,10 @@ class DoubleSample:
     """If respondents skipped the item, the sample in which other respondents stand for them."""
     margins: tuple[Margin, ...] = ()
     """The population's totals, if the estimates are raked to any."""
+    design: SurveyDesign | None = None
+    """The first phase's, which only the raking needs."""
+    unverified: "DoubleSample | None" = None
+    """The sample of the units that gave this outcome and may be ineligible, if there are any."""
 
     @classmethod
     def complete(cls, y: Floats, weights: Floats) -> Self:
@@ -109,8 +115,17 @@ class DoubleSample:
 
     @property
     def strata(self) -> tuple["DoubleSample", ...]:
-        """This sample and any of the respondents. Each completes its own `uncertain` units."""
+        """This sample and those within it. Each completes its own `uncertain` units."""
+        return tuple(part for part in (self, self.skipping, self.unverified) if part is not None)
+
+    @property
+    def outcome_strata(self) -> tuple["DoubleSample", ...]:
+        """The `strata` whose `uncertain` units may lack the outcome."""
         return (self,) if self.skipping is None else (self, self.skipping)
+
+    def alone(self) -> Self:
+        """Return this sample without those within it."""
+        return replace(self, skipping=None, unverified=None)
 
     @cached_property
     def eligibility(self) -> Self | None:
@@ -190,9 +205,9 @@ class DoubleSample:
     def predicted(self) -> Floats:
         """The outcome where it is known, and m elsewhere."""
         own = np.where(gaps, self.fitted, self.y) if (gaps := np.isnan(self.y)).any() else self.y
-        if self.skipping is None:
-            return own
-        return np.where(self.skipping.uncertain, self.skipping.predicted, own)
+        for part in self.strata[1:]:
+            own = np.where(part.uncertain, part.predicted, own)
+        return own
 
     @cached_property
     def completed(self) -> Floats:
@@ -206,7 +221,9 @@ class DoubleSample:
     def with_outcome(self, y: Floats) -> Self:
         """The same sample with a function of its outcomes, such as an indicator."""
         skipping = self.skipping and self.skipping.with_outcome(y)
-        other = replace(self, y=np.where(self.known, y, self.y), skipping=skipping)
+        unverified = self.unverified and self.unverified.with_outcome(y)
+        new_y = np.where(self.known, y, self.y)
+        other = replace(self, y=new_y, skipping=skipping, unverified=unverified)
         shared: tuple[str, ...] = ("drawn", "assisting", "_drawn_terms", "_mass", "_inverse")
         shared += ("raked",) * bool(self.margins)
         vars(other).update({name: getattr(self, name) for name in shared})
@@ -250,7 +267,9 @@ class DoubleSample:
         weights = standing_for_all(self.weights, parts) * self.known
         raking = Raking.of(self.margins, rows := np.flatnonzero(weights > 0))
         weights[rows] *= (factors := raking.factors(weights[rows]))
-        return Raked(rows, weights, factors, raking)
+        is_second_phase = self.uncertain & (self.chance < 1)
+        leverage = RakingLeverage.compute(raking, rows, weights, self.design, is_second_phase)
+        return Raked(rows, weights, factors, raking, leverage)
 
     def errors(self, influence: Floats) -> Floats:
         """Each unit's part in the error of the sums ``influence @ completed``, in both phases."""
@@ -270,6 +289,8 @@ class DoubleSample:
     @cached_property
     def _possible(self) -> Floats:
         known = self.y[self.known]
+        if not len(known):
+            return known
         return known if np.ptp(known) or known[0] not in (0, 1) else np.array([0.0, 1.0])
 
     def allowance(self, influence: Floats) -> Floats:

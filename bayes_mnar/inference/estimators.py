@@ -74,11 +74,16 @@ class Regression:
         )
         self._inside = np.asarray(self.influence.any(axis=0))
         self._raked: list[DoubleSample] = []
+        self.has_hidden_variance = np.zeros(len(terms), dtype=bool)
+        """Which coefficients rest on a raked category that cannot show its variance."""
         if sample.margins:
             # The raked weights give the coefficients. Each then has the error of a plain total.
             y, raked = np.nan_to_num(sample.y), sample.raked
-            self.estimate, self._fitted, pull = solve(terms, y, raked.weights, logistic)
-            self._raked = list(map(sample.with_outcome, raked.residuals(pull * (y - self._fitted))))
+            self.estimate, self._fitted, influence = solve(terms, y, raked.weights, logistic)
+            residuals = raked.residuals(influence * (y - self._fitted), influence)
+            self._raked = list(map(sample.with_outcome, residuals))
+            self._raked_influence = influence
+            self.has_hidden_variance = raked.leverage.is_uncorrectable(influence)
 
     def _of_residuals(self, linear: Callable[[DoubleSample, Floats], Floats]) -> Floats:
         """Errors of sums of the outcome, less those from estimating who is eligible."""
@@ -109,6 +114,9 @@ class Regression:
         slope: Any = self._fitted * (1 - self._fitted) if self._logistic else 1.0
         slope = slope if self._eligible is None else slope * self._eligible
         bare = in_one_cluster(design, self._terms, influence, sample.weights, slope)
+        bare |= self.has_hidden_variance
+        if self._raked:
+            freedom = sample.raked.leverage.limit_freedom(self._raked_influence, freedom)
         missed = np.sum([part.allowance(influence) for part in sample.strata], axis=0)
         second = np.zeros((len(influence), 0))
         if design is not None and design.stages[0].fraction.any():

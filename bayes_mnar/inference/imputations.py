@@ -123,7 +123,7 @@ class Imputations(Result):
 
     study: Study
     known: Floats
-    """The outcomes in the units of their column, NaN where they are imputed."""
+    """The outcomes in the units of their column, NaN where the data sets differ."""
     values: Floats
     """Shape (data sets, imputed rows), in the same units. NaN marks a unit as ineligible."""
     notes: tuple[str, ...]
@@ -147,7 +147,8 @@ class Imputations(Result):
         """Which rows have an imputed outcome."""
         flags = np.zeros(len(self.known), dtype=bool)
         for own in self._each.values():
-            flags[np.isnan(own.known)] |= ~np.isnan(own.values).all(axis=0)
+            varies = np.isnan(own.known)
+            flags[varies] |= own.study.missing[varies] & ~np.isnan(own.values).all(axis=0)
         return pd.Series(flags, self.study.labels, name="imputed")
 
     def __len__(self) -> int:
@@ -320,10 +321,11 @@ class Imputations(Result):
         return pd.concat(dict(enumerate(self, 1)), names=["imputation"])
 
     def _groups(self) -> dict[str, Floats]:
+        imputed = self.values[:, self.study.missing[np.isnan(self.known)]]
         groups = {
-            "respondents": self.known[~self.study.missing],
+            "respondents": self.study.raw[~self.study.missing],
             "recovered": self.known[self._recovered],
-            "imputed": self.values[~np.isnan(self.values)],
+            "imputed": imputed[~np.isnan(imputed)],
         }
         return {name: values for name, values in groups.items() if len(values)}
 

@@ -71,6 +71,11 @@ class Raking:
         return [summing(margin.codes, len(margin.totals)) for margin in self.margins]
 
     @cached_property
+    def indicators(self) -> sparse.csr_array:
+        """A row for each category of each margin, with a 1 at each of its cells."""
+        return sparse.vstack(self._sums).tocsr()
+
+    @cached_property
     def _cells(self) -> sparse.csr_array:
         return summing(self.cell, int(self.cell.max()) + 1)
 
@@ -115,7 +120,7 @@ class Raking:
 
     def residuals(self, values: Floats, weights: Floats) -> Floats:
         """Each row of `values` less its regression on the categories, whose totals are known."""
-        marks = sparse.vstack(self._sums).tocsr()
+        marks = self.indicators
         products = (marks.multiply(self._cells @ weights) @ marks.T).toarray()
         size = np.sqrt(np.diag(products))[:, None]
         sums = marks @ (self._cells @ (values * weights).T)

@@ -47,6 +47,10 @@ class Shifts(NamedTuple):
         each = [np.abs(size) * np.abs(table).max(axis=1)[row] for size, row, table in self.parts]
         return float(np.max(sum(each)))
 
+    def inflated(self, factors: Floats) -> "Shifts":
+        """Return the shifts with each unit's multiplied by its factor."""
+        return Shifts([(size * factors, row, table) for size, row, table in self.parts])
+
     def damped(self, damping: float) -> Multipliers:
         """The multipliers ``1 + damping * shift``."""
         sizes, rows, tables = zip(*self.parts, strict=True)

@@ -10,6 +10,8 @@ from bayes_mnar.analysis.looks import has_looks
 from bayes_mnar.analysis.response import STAGES, Response
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model import formula as formulas
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.names import quoted
 from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.report.findings import Findings
 from bayes_mnar.report.page import Section, joined, percent
@@ -54,7 +56,10 @@ def _fieldwork(done: FollowUp, response: Response) -> list[str]:
         drawn = "We followed up all of them."
     elif done.share is not None:
         drawn += " That number follows from the share drawn, as the list of contacts was not kept."
-    others = {"proved ineligible": done.ineligible.sum(), "were still pending": done.pending.sum()}
+    others = {
+        "proved ineligible": np.sum(done.ineligible & done.approached),
+        "were still pending": done.pending.sum(),
+    }
     came = [f"{done.recovered.sum():,} answered", *(f"{n:,} {k}" for k, n in others.items() if n)]
     rates = response.rates().xs("weighted", level=1)
     name = "RR1" if np.allclose(rates["RR1"], rates["RR2"]) else response.rate
@@ -83,7 +88,7 @@ def _test(found: Findings) -> list[str]:
         formulas.source(term)
         for model in found.models.values()
         for term in model.mechanism_terms
-        if term.degree and str(term) not in (model.response, *model.covariates)
+        if term.degree and formulas.source(term) not in _main_effects(model)
         if not re.fullmatch(r"C\([^()]*\)", str(term))
     )
     return [
@@ -107,6 +112,11 @@ def _test(found: Findings) -> list[str]:
     ]
 
 
+def _main_effects(model: SelectionModel) -> set[str]:
+    """Return the outcome and the covariates, as a formula writes them."""
+    return {model.response, *map(quoted, (model.outcome, *model.covariates))}
+
+
 def _estimates(found: Findings) -> list[str]:
     if (estimates := found.estimates) is None:
         return []
@@ -122,12 +132,24 @@ def _estimates(found: Findings) -> list[str]:
         "the covariates." * bool(done.unanswered),
         "Items that respondents skipped were taken to be missing at random among the "
         "respondents." * any(study.skipped.any() for study in done.studies),
-        "The estimates are for the eligible units." * bool(done.ineligible.any()),
+        *_eligibility(done),
         f"The estimates cover only the {estimates.covered.sum():,} units that could have been "
         "recovered, had they been missing." * (not estimates.covered.all()),
         f"The weights were raked to the population's totals of {joined(raked)}." * bool(raked),
         f"The analysis allows for {survey_in_words(done.study)}." * bool(done.study.model.survey),
     ]
+
+
+def _eligibility(follow_up: FollowUp) -> list[str]:
+    if not follow_up.ineligible.any():
+        return []
+    sentences = ["The estimates are for the eligible units."]
+    if follow_up.has_unknown_eligibility:
+        sentences.append(
+            "Contacts who were not reached were taken to be eligible at the rate seen among those "
+            "who were, given the covariates."
+        )
+    return sentences
 
 
 def _software(done: FollowUp) -> str:

@@ -34,7 +34,7 @@ def flow(follow_up: FollowUp) -> Section:
             "no contact made": silent & (codes == Status.NO_CONTACT),
             "no answer, reason not recorded": silent & (codes == Status.UNSTATED),
             "pending": done.pending,
-            "ineligible": done.ineligible,
+            "ineligible": done.ineligible & done.approached,
         },
         "Not followed up": {
             "not drawn": left & chance & ~done.lost & ~done.late,

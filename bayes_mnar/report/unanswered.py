@@ -34,9 +34,10 @@ def unanswered(found: Findings, notes: list[str]) -> Section:
             worst = bounds(done, outcomes=bounded)
             values.update(worst.table.iloc[::2].set_axis(list(worst.ranges)))
             notes += worst.notes
+    not_ineligible = " not known to be ineligible" if done.ineligible.any() else ""
     section.text(
         f"{done.unanswered:,} of the {np.sum(done.approached & ~done.ineligible):,} "
-        f"{'eligible ' * bool(done.ineligible.any())}contacts did not answer. Where a "
+        f"contacts{not_ineligible} did not answer. Where a "
         "unit gave no value or could not be reached, the corrected figure takes it to be like "
         "the contacts who answered and have the same covariates. No data can check that. The table "
         "shows how much of each figure rests on it, and how much higher (+) or lower (-) their "

@@ -144,6 +144,8 @@ def _curve(part: Part) -> BiasCurve | None:
     assert follow_up is not None
     study, everyone = phases.study, phases.weights * phases.covered
     eligible = everyone * np.where(study.recoverable, follow_up.eligibility, 1.0)
+    # An ineligible contact who had given the outcome stands for others like it.
+    eligible -= everyone * (follow_up.unverified & follow_up.ineligible) / follow_up.verifying
     missing = eligible * study.recoverable / eligible.sum()
     known, prediction = ~study.missing & phases.covered, follow_up.prediction
     y, guess = part.target.model.to_response(study.raw), study.model.from_response(prediction)

@@ -220,8 +220,9 @@ def _arms(phases: Phases, contrast: str, notes: list[str]) -> dict[Any, Flags]:
 
 
 def _sampled(follow_up: FollowUp) -> Flags:
-    """The missing units for which the contacts stand."""
-    return follow_up.sought & (follow_up.approach > 0) & ~follow_up.lost
+    """The units for which the contacts stand: those missing, and those that may be ineligible."""
+    uncertain = follow_up.sought | follow_up.unverified
+    return uncertain & (follow_up.approach > 0) & ~follow_up.unreachable
 
 
 class _Mean(NamedTuple):
@@ -238,11 +239,16 @@ def _mean(phases: Phases, arm: Flags, ends: tuple[float, float], followed: bool)
     """An arm's mean if every unknown outcome is the first of `ends`."""
     missing, weights = phases.study.missing, phases.weights * arm / (phases.weights @ arm)
     done = phases.follow_up if followed else None
-    contacts = arm & (False if done is None else done.approached)
+    contacts, is_known = np.zeros(len(arm), dtype=bool), ~missing
+    if done is not None:
+        contacts = arm & done.contacted & (done.sought | done.unverified)
+        # To leave a unit out moves the mean no further than to give it the worst outcome.
+        is_known = is_known & ~done.unverified
     chance = np.where(contacts, 1.0 if done is None else done.approach, 1.0)
     mass, y = weights / chance, np.full(len(arm), ends[0])
     eligible = np.ones(len(arm)) if done is None else 1.0 - done.ineligible
-    for group in (arm & ~missing, contacts & ~np.isnan(phases.raw)):
+    has_value = contacts & ~np.isnan(phases.raw) & (False if done is None else done.reached)
+    for group in (arm & is_known, has_value):
         y[group], count = phases.raw[group], group.sum()
         # Variances within groups divide by n - 1.
         if count > 1 and phases.study.survey_design is None:

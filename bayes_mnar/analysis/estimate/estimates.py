@@ -1,6 +1,7 @@
 """The estimates that a study publishes, beside those that ignore its follow-up."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -14,7 +15,7 @@ from bayes_mnar.analysis.looks import allowing_for_looks, interval_level, looks_
 from bayes_mnar.analysis.outcomes import Outcomes, each_outcome, names_in, source_of
 from bayes_mnar.analysis.phases import Phases, extreme_notes
 from bayes_mnar.analysis.totals import Totals, margins_of, raking_notes
-from bayes_mnar.errors import ModelError, listing, warn
+from bayes_mnar.errors import DataError, ModelError, listing, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.inference.targets import Target, formula_for, outcomes_in
@@ -152,6 +153,7 @@ def estimates_of(
             part.table["pvalue"] = adjusted()(part.table["pvalue"].to_numpy())
         for part in parts:
             notes += [*_gap_notes(part.table), *_size_notes(part), *_tie_notes(part.table)]
+        notes += _warn_of_thin_categories(phases, parts)
         if phases.follow_up is not None:
             known = np.flatnonzero(phases.covered & ~np.isnan(phases.raw))
             values = parts[0].target.model.to_response(phases.raw[known])
@@ -176,6 +178,25 @@ def _gap_notes(table: pd.DataFrame) -> list[Note]:
             "or on outcomes that are all alike. Merge small groups."
         )
     return list(map(warn, notes))
+
+
+def _warn_of_thin_categories(phases: Phases, parts: list[Part]) -> list[Note]:
+    """Name the raked categories that may be why an estimate or its bias has no interval."""
+    if not phases.margins:
+        return []
+    if not any(part.table.filter(["se", "bias_se"]).isna().any(axis=None) for part in parts):
+        return []
+    sample = phases.mean_sample()
+    if sample.raked.leverage.name_thin_categories():
+        return [warn(sample.raked.leverage.explain_thin_categories())]
+    if phases.follow_up is None:
+        return []
+    with suppress(DataError):  # A category may have no respondent, and then there is no bias.
+        leverage = phases.under_mar(sample, Target.of(phases.study.model).model).raked.leverage
+        if leverage.name_thin_categories():
+            cause = leverage.explain_thin_categories()
+            return [warn(f"The bias has no interval, for lack of respondents. {cause}")]
+    return []
 
 
 def _size_notes(part: Part) -> list[Note]:

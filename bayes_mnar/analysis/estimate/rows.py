@@ -88,14 +88,18 @@ class _Samples(NamedTuple):
         cls, phases: Phases, target: Target, terms: Floats, inside: Flags, groups: Any = None
     ) -> "_Samples":
         own = phases.sample(target.model, terms, inside, groups)
-        if phases.follow_up is None:
-            return cls(own, own, own)
         if (own.uncertain & inside).any() and len(own.answered) < 2:
             raise DataError(
                 f"{len(own.answered)} recovered outcomes cannot stand for the missing ones. An "
                 "estimate needs at least 2, and a trustworthy interval many more."
             )
-        return cls(own, phases.respondents(target.model, inside), phases.under_mar(own))
+        if own.margins:
+            own.raked.leverage.require_variance()
+        if phases.follow_up is None:
+            return cls(own, own, own)
+        return cls(
+            own, phases.respondents(target.model, inside), phases.under_mar(own, target.model)
+        )
 
 
 def summaries(
@@ -242,11 +246,14 @@ def _with_bias(
     design = phases.study.survey_design
     own = Regression(samples.own, design, terms, logistic)
     found, mar, parts = own.linearised, np.full(len(terms), np.nan), own.parts
+    has_hidden_variance = np.zeros(len(terms), dtype=bool)
     if _identified(samples.mar, terms):
         with suppress(FitError, DataError):  # A category to rake to may have no respondent.
             other = Regression(samples.mar, design, terms, logistic)
             mar, parts = other.estimate, other.parts
-    return own.influence, found, found.bias_of(mar, parts)
+            has_hidden_variance = other.has_hidden_variance
+    bias = found.bias_of(mar, parts)
+    return own.influence, found, replace(bias, bare=bias.bare | has_hidden_variance)
 
 
 def _rows(
@@ -283,7 +290,7 @@ def _supported(
 ) -> pd.DataFrame:
     """The table without the corrected figures that no recovered outcome bears on."""
     blind = np.zeros(len(terms), dtype=bool)
-    for part in own.strata:
+    for part in own.outcome_strata:
         unknown = np.flatnonzero(np.isnan(part.y) & part.uncertain & (part.weights > 0))
         blind |= unsupported(terms, influence, part.answered, unknown)
     values = [np.where(blind & (k not in _UNCORRECTED), np.nan, v) for k, v in table.items()]

@@ -138,6 +138,9 @@ def _silent(done: FollowUp, weights: Floats, arm: Flags) -> Floats:
     """Values whose weighted sums estimate the arm's units that would not answer a contact."""
     contacts, unanswered = arm & done.approached, done.approached & ~done.recovered
     unanswered, out = unanswered & ~done.ineligible, (arm & done.lost).astype(float)
+    # A unit that was not reached may be ineligible, and then has no outcome to shift.
+    eligible = np.where(done.reached, 1.0, done.eligibility)
+    unanswered, out = unanswered * eligible, out * eligible
     if contacts.any():
         chance, own = done.approach[contacts], unanswered[contacts]
         share = np.average(own, weights=weights[contacts] / chance)

@@ -289,7 +289,14 @@ def update(
         seed=follow_up.seed if seed is None else seed,
         **options,
     )
-    return replace(posterior, notes=tuple(dict.fromkeys([*posterior.notes, *follow_up.notes])))
+    notes = [*posterior.notes, *follow_up.notes]
+    if follow_up.ineligible.any():
+        text = (
+            "Some contacts were ineligible. This posterior's corrected means and imputations still "
+            "count every unit. For the eligible units, use estimate or posterior_estimate."
+        )
+        notes.append(warn(text, kind=Kind.POSTERIOR_ONLY))
+    return replace(posterior, notes=tuple(dict.fromkeys(notes)))
 
 
 def _with_missingness(follow_up: FollowUp, missingness: str | None) -> FollowUp:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.phases import extreme_notes, extremes
+from bayes_mnar.analysis.phases import extreme_notes
 from bayes_mnar.checks.guards import fit_of_w
 from bayes_mnar.checks.lack_of_fit import mended_w
 from bayes_mnar.errors import FitError, listing, warn
@@ -14,6 +14,12 @@ from bayes_mnar.fieldwork.drawing import FEW
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.inference.lrt import BinarySample, NestedTest
 from bayes_mnar.inference.methods import flexible_terms, make_test, outcome_score_test, sample_of
+from bayes_mnar.inference.verdict import (
+    Obstacle,
+    find_extreme_values,
+    find_obstacle,
+    is_psi_separated,
+)
 from bayes_mnar.model.terms import Step, step_of
 from bayes_mnar.notes import Kind, Note, without
 
@@ -22,8 +28,6 @@ _EXTREME = (
     "The test and psi turn on that. Correct any error, or put a logarithm such as log1p() around "
     "the outcome in missingness= (--missingness)."
 )
-_PERFECT = 1e-3
-"""A log likelihood this near to 0 predicts every unit with certainty."""
 
 
 class Method(NamedTuple):
@@ -81,20 +85,20 @@ def fits_of(follow_up: FollowUp, how: Method) -> Fits:
     if study.survey_design is not None and method != "score":
         follow_up = replace(follow_up, notes=(_ignored_survey(method), *follow_up.notes))
 
+    if (follow_up.unverified & ~follow_up.reached).any():
+        follow_up = replace(follow_up, notes=(_warn_of_unverified(follow_up), *follow_up.notes))
+
     binary, names = planned_sample(follow_up), study.terms.names
     test = planned = make_test(binary, method, replicates=how.replicates, seed=how.seed)
     if method == "score":
         test = outcome_score_test(flexible_sample(follow_up), how.is_part)
     labels = np.array(names["lam"] + names["psi"], dtype=object)
     far = extreme_notes(follow_up, follow_up.augmented.rows, binary.z[0], _EXTREME)
+    if obstacle := find_obstacle(test, method, how.is_part):
+        raise FitError(_explain_obstacle(obstacle, planned, labels, far))
     notes, fit = [*far, *_aliasing_notes(planned, test, labels)], test
-    separated = labels[planned.estimable][planned.full.separated].tolist()
-    if test.full.separated[-test.df :].any():
-        # The ratio is still finite. To lose a look or an outcome would lose the clearest evidence.
-        if method == "lrt" and (far or not how.is_part or test.null.value > -_PERFECT):
-            raise (
-                FitError(f"No test is possible. {far[0]}") if far else _separation(test, separated)
-            )
+    separated = _list_separated_terms(planned, labels)
+    if is_psi_separated(test):
         text = "Separation leaves psi no finite estimate"
         if method != "score":
             fit = planned = make_test(binary, "firth")
@@ -121,22 +125,37 @@ def coefficients(follow_up: FollowUp, fit: NestedTest, parameter: str) -> list[p
 
 def step_for(follow_up: FollowUp) -> Step | None:
     """The rise that an odds ratio is for, unless a few outcomes set an absurd scale."""
-    if len(extremes(follow_up.augmented.y)):
+    if len(find_extreme_values(follow_up.augmented.y)):
         return None
     return step_of(follow_up.study.terms, follow_up.study.value_labels)
 
 
-def _separation(test: NestedTest, separated: list[str]) -> FitError:
-    if test.null.value > -_PERFECT:
-        return FitError(
+def _list_separated_terms(test: NestedTest, labels: np.ndarray) -> list[str]:
+    return labels[test.estimable][test.full.separated].tolist()
+
+
+def _explain_obstacle(
+    obstacle: Obstacle, test: NestedTest, labels: np.ndarray, extreme_value_notes: list[Note]
+) -> str:
+    """Say why there is no test. The `labels` name the terms of w and then those of z."""
+    if obstacle is Obstacle.NO_ESTIMABLE_TERM:
+        tested_terms = labels[len(test.sample.w) :].tolist()
+        return (
+            f"On the augmented sample, {listing(tested_terms)} is constant or collinear with w, so "
+            "there is nothing to test. Check the recovered values, or change missingness=."
+        )
+    if obstacle is Obstacle.EXTREME_VALUES:
+        return f"No test is possible. {extreme_value_notes[0]}"
+    if obstacle is Obstacle.NO_OVERLAP:
+        return (
             "Separation without overlap: the covariates alone tell every recovered unit from "
             "every respondent, so no method can learn about psi from these data. If the question "
             "did not apply to the missing units, leave them out of the study. If the missingness "
             "model has too many terms for so few units, give a shorter missingness=."
         )
-    return FitError(
-        f"Separation: the terms {listing(separated)} tell recovered units from respondents "
-        f"perfectly, so psi has no finite estimate. Use {_SMALL_SAMPLE}."
+    return (
+        f"Separation: the terms {listing(_list_separated_terms(test, labels))} tell recovered "
+        f"units from respondents perfectly, so psi has no finite estimate. Use {_SMALL_SAMPLE}."
     )
 
 
@@ -156,6 +175,19 @@ def _ignored_survey(method: str) -> Note:
         "weights or clusters it can raise false alarms. Leave method= out for the design-based "
         "score test.",
         kind=Kind.SURVEY_IGNORED,
+    )
+
+
+def _warn_of_unverified(follow_up: FollowUp) -> Note:
+    n_ineligible = np.sum(follow_up.unverified & follow_up.ineligible)
+    n_unknown = np.sum(follow_up.unverified & ~follow_up.reached)
+    return warn(
+        f"Ineligible respondents: {n_ineligible:,} contacts who had given "
+        f"{follow_up.study.column!r} proved ineligible, and are left out of its test. Some of the "
+        f"{n_unknown:,} other units that gave it and lacked another outcome will be ineligible "
+        "too. The test cannot leave those out, which can raise a false alarm. The estimates allow "
+        "for them.",
+        kind=Kind.INELIGIBLE_RESPONDENTS,
     )
 
 
@@ -180,11 +212,6 @@ def _aliasing_notes(planned: NestedTest, test: NestedTest, labels: np.ndarray) -
     size = len(planned.sample.w)
     lost_w = labels[:size][~planned.estimable[:size]].tolist()
     lost_z = labels[size:][~test.estimable[len(test.sample.w) :]].tolist()
-    if not test.df:
-        raise FitError(
-            f"On the augmented sample, {listing(lost_z)} is constant or collinear with w, so there "
-            "is nothing to test. Check the recovered values, or change missingness=."
-        )
     notes = []
     if lost_w:
         notes.append(

@@ -10,18 +10,20 @@ from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.errors import DataError
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.inference.calibration import Calibration, standing_for_all
+from bayes_mnar.inference.chances import ChanceModel
 from bayes_mnar.inference.double_sample import DoubleSample
 from bayes_mnar.inference.raking import Raking
+from bayes_mnar.inference.raking_leverage import RakingLeverage
 from bayes_mnar.inference.targets import Target
-from bayes_mnar.numerics.compiled import Flags, Floats, Integers
+from bayes_mnar.numerics.compiled import Floats, Integers
 
 
 class Group(NamedTuple):
-    """Units that stand for others: the recovered, or the respondents who did not skip the item."""
+    """Units that stand for others, as the recovered do for the missing."""
 
     calibration: Calibration
-    answering: tuple[Floats, Flags, Floats] | None
-    """The terms, event and mass of the model of who answers, if some did not."""
+    chance_models: tuple[ChanceModel, ...]
+    """The models of who answers. Each is a factor in the chance of the units that had its event."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +48,19 @@ class Weighting:
                 f"{count} recovered outcomes cannot stand for the missing ones. Weights need at "
                 "least 2, and a trustworthy interval many more."
             )
-        answering = done.answer_model if done.unanswered or done.lost.any() else None
         if done.several:
-            return (Group(_shared(done, self.base), answering),)
-        own = mean_sample(phases)
-        models = (answering, phases.item_model if own.skipping else None)
-        return tuple(Group(s.calibration, m) for s, m in zip(own.strata, models, strict=False))
+            groups = [Group(_shared(done, self.base), done.answer_models)]
+            mean = Target.of(done.study.model).model
+            unverified = phases.unverified_sample(mean, phases.covered, phases.scaled_terms)
+        else:
+            sample = phases.mean_sample()
+            groups = [Group(sample.calibration, done.answer_models)]
+            if sample.skipping is not None:
+                groups.append(Group(sample.skipping.calibration, (phases.item_model,)))
+            unverified = sample.unverified
+        if unverified is not None:
+            groups.append(Group(unverified.calibration, done.verifying_models))
+        return tuple(groups)
 
     @cached_property
     def calibrated(self) -> Floats:
@@ -97,12 +106,25 @@ class Weighting:
         weights = self.calibrated[self.rows]
         return weights * self.trimming * self.to_totals(weights * self.trimming, weights.sum())
 
+    @cached_property
+    def leverage(self) -> RakingLeverage | None:
+        """How much variance the raking hides, if there are totals."""
+        if self.raking is None:
+            return None
+        weights = np.zeros(len(self.base))
+        weights[self.rows] = self.final
+        is_second_phase = np.zeros(len(self.base), dtype=bool)
+        for calibration, _ in self.groups:
+            is_second_phase[calibration.drawn] = calibration.chance[calibration.drawn] < 1
+        design = self.phases.study.survey_design
+        return RakingLeverage.compute(self.raking, self.rows, weights, design, is_second_phase)
+
     def factors(self) -> dict[str, Floats]:
         """The final weight is the first of these over the second, times all the others."""
         done, rows, chance = self.follow_up, self.rows, np.ones(len(self.base))
         for calibration, _ in self.groups:
             chance[calibration.drawn] = calibration.chance[calibration.drawn]
-        contact = np.where(done.recovered, done.approach, 1.0)[rows]
+        contact = np.where(done.recovered | done.unverified, done.approach, 1.0)[rows]
         found = {
             "base_weight": self.base[rows],
             "contact_chance": contact,
@@ -112,12 +134,6 @@ class Weighting:
         return found if self.trim is None else found | {"trim_factor": self.trimming}
 
 
-def mean_sample(phases: Phases) -> DoubleSample:
-    """The double sample from which `estimate` finds one outcome's mean."""
-    terms = np.zeros((0, len(phases.study)))
-    return phases.sample(Target.of(phases.study.model).model, terms, phases.covered)
-
-
 def _shared(follow_up: FollowUp, base: Floats) -> Calibration:
     """One calibration for several outcomes, on the terms that the estimate of each would use.
 
@@ -125,7 +141,9 @@ def _shared(follow_up: FollowUp, base: Floats) -> Calibration:
     made to match the outcomes that it did give, so that those are not lost to the means.
     """
     sought, gave = follow_up.sought & (base > 0), follow_up.recovered | follow_up.ineligible
-    chance = follow_up.approach * np.where(follow_up.ineligible, 1.0, follow_up.answering)
+    chance = follow_up.approach * np.where(
+        follow_up.ineligible, follow_up.reaching, follow_up.answering
+    )
     lead = Phases(follow_up.study, follow_up, None)
     sample = DoubleSample(
         np.where(gave, 0.0, np.nan), sought, chance, base, np.zeros(len(base)), lead.scaled_terms

@@ -43,6 +43,9 @@ def replicated(
     first = replicates.first_phase(design, chosen, table, phases.covered)
     piece = np.minimum(pieces.searchsorted(together), len(pieces) - 1)
     both = Shifts([*first.parts, (spread, chosen[-len(pieces) :][piece], table)])
+    if (raking_leverage := weighting.leverage) is not None:
+        inflation = raking_leverage.inflation(raking_leverage.weights[None])[0]
+        first, both = first.inflated(inflation), both.inflated(inflation)
     # Fay's usual one half, unless that could take a weight to 0.
     damping = min(0.5, np.floor(95 / max(both.reach(), 1)) / 100)
     of_pool, of_drawn = first.damped(damping), both.damped(damping)
@@ -72,12 +75,13 @@ def _recalibrate(
     kept = np.isin(drawn, rows)  # The ineligible are calibrated with the others, and then left out.
     step = max(_AT_ONCE // len(drawn), 1)
     blocks = [slice(start, start + step) for start in range(0, len(plain), step)]
-    if group.answering is not None:
-        asked = np.flatnonzero(group.answering[2] > 0)
-        ratios, shifted = refitted_ratios(*group.answering), of_drawn.of(asked).T
-        at = asked.searchsorted(drawn[kept])
+    for model in group.chance_models:
+        asked = np.flatnonzero(model.mass > 0)
+        ratios, shifted = refitted_ratios(*model), of_drawn.of(asked).T
+        had_event = model.event[drawn]
+        at = asked.searchsorted(drawn[had_event])
         for block in blocks:
-            plain[block, kept] /= ratios(np.ascontiguousarray(shifted[block]))[:, at]
+            plain[block, had_event] /= ratios(np.ascontiguousarray(shifted[block]))[:, at]
     for block in blocks:
         plain[block] = calibration.replicated(plain[block], totals[block])
     weights[rows.searchsorted(drawn[kept])] = plain.T[kept]

@@ -14,7 +14,7 @@ from bayes_mnar.analysis.looks import has_looks, interval_level
 from bayes_mnar.analysis.outcomes import Outcomes, each_outcome, names_in
 from bayes_mnar.analysis.phases import Phases, follow_up_of
 from bayes_mnar.analysis.totals import Totals, margins_of, raking_notes
-from bayes_mnar.analysis.weights.factors import Weighting, mean_sample
+from bayes_mnar.analysis.weights.factors import Weighting
 from bayes_mnar.analysis.weights.replication import replicated
 from bayes_mnar.analysis.weights.result import Weights
 from bayes_mnar.errors import MnarError, listing, warn
@@ -98,6 +98,8 @@ def weights(
         weighting = Weighting(phases, follow_up, trim)
         remedy = "Ask for fewer replicates."
         limits.require_within(len(weighting.final) * count, _MOST_WEIGHTS, "weights", remedy)
+        if count and weighting.leverage is not None:
+            weighting.leverage.require_variance()
         means, of_means = each_outcome(follow_up, lambda own, _: _mean(own, phases), "estimate")
         done = {name: mean for name, mean in means.items() if isinstance(mean, Linearised)}
         matrix, damping = np.zeros((len(weighting.rows), 0)), 1.0
@@ -107,8 +109,11 @@ def weights(
         table = _compared(weighting, matrix, damping, done)
     notes = [*phases.notes, *phases.coverage_notes(), *phases.unreachable_notes(), *of_means]
     notes += [*raking_notes(phases), *_left_out_notes(weighting), *_spread_notes(weighting, count)]
+    notes += phases.unreached_notes()
     notes += _agreement_notes(weighting, table)
     freedom = min(max(mean.most for mean in done.values()), max(count - 1, 1))
+    if weighting.leverage is not None:
+        freedom = weighting.leverage.limit_freedom(weighting.leverage.weights[None], freedom)
     if count >= _ENOUGH and trim is None:
         notes += _width_notes(table, done, freedom)
     return Weights(weighting, matrix, damping, freedom, table, seed, tuple(notes))
@@ -128,7 +133,7 @@ def _checked(replicates: Any, trim: Any) -> int:
 
 def _mean(own: Phases, whole: Phases) -> Linearised:
     """One outcome's mean, as `estimate` finds it."""
-    sample, everyone = mean_sample(replace(own, margins=whole.margins)), np.ones(len(own.study))
+    sample, everyone = replace(own, margins=whole.margins).mean_sample(), np.ones(len(own.study))
     return Regression(sample, own.study.survey_design, everyone[None], False).linearised
 
 
@@ -161,7 +166,7 @@ def _left_out_notes(weighting: Weighting) -> list[str]:
             f"{count:,} units gave only some of the outcomes and were not recovered, so they have "
             "no row. The recovered units are calibrated to the answers that they gave."
         )
-    if count := np.sum(absent & ~done.sought):
+    if count := np.sum(absent & ~done.study.sample.contactable):
         notes.append(
             f"The {count:,} respondents who skipped {done.study.column!r} have no row. The other "
             "respondents stand for them."
@@ -169,7 +174,7 @@ def _left_out_notes(weighting: Weighting) -> list[str]:
     if count := done.ineligible.sum():
         notes.append(
             f"The {count:,} ineligible contacts have no row, so the weights are for the eligible "
-            "units. A contact who did not answer counts as eligible."
+            "units."
         )
     return notes
 
@@ -184,6 +189,9 @@ def _spread_notes(weighting: Weighting, count: int) -> list[str]:
         )
     if not count:
         return [*notes, "Without replicates, take standard errors from the estimates."]
+    if weighting.leverage is not None and weighting.leverage.name_thin_categories():
+        cause = weighting.leverage.explain_thin_categories()
+        notes.append(warn(f"This concerns the estimates of small groups alone. {cause}"))
     mass = own.weights[own.pool]
     spread = mass**2 @ (1 / np.minimum(own.chance[own.pool], 1) - 1)
     if mass.sum() ** 2 < FEW * spread:

@@ -1,0 +1,89 @@
+"""Coverage where some nonrespondents are ineligible and many contacts are not reached.
+
+Generated studies of 3,000 units and 400 contacts. A third of the units that lack an outcome are
+ineligible, a share that rises with x. Being reached depends on x, and a fifth of the eligible
+contacts who are reached refuse. In the study of two visits, some ineligible units gave the first
+outcome, and theirs is lower. The truth is the mean of the eligible units among four million.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+from repeated import repeated, shares
+from scipy import special
+
+import bayes_mnar as bm
+
+N_UNITS, N_CONTACTS = 3000, 400
+
+
+def generate(rng, size):
+    """Return every unit's outcomes, and what it would do at each stage."""
+    x = rng.normal(size=size)
+    dropped_out = rng.random(size) < 0.5
+    gave_first = ~dropped_out | (rng.random(size) < 0.5)
+    eligible = ~dropped_out | (rng.random(size) > special.expit(-0.8 + 0.6 * x))
+    reached = rng.random(size) < special.expit(0.3 - 0.5 * x)
+    status = np.where(rng.random(size) < 0.2, "refused", "answered")
+    status = np.where(reached, np.where(eligible, status, "ineligible"), "no contact")
+    return pd.DataFrame(
+        {
+            "id": np.arange(size),
+            "x": x,
+            "first": x + rng.normal(size=size) + 0.5 * ~gave_first - 2.0 * ~eligible,
+            "last": x + rng.normal(size=size) + 1.5 * dropped_out,
+            "rare": 1.0 * (rng.random(size) < np.where(dropped_out, 0.5, 0.2)),
+            "dropped_out": dropped_out,
+            "gave_first": gave_first,
+            "eligible": eligible,
+            "status": status,
+        }
+    )
+
+
+def follow_up_of(rows, outcomes, seed):
+    """Return a random follow-up of these outcomes."""
+    lacking = {"first": ~rows["gave_first"]}
+    stage_one = rows[["id", "x"]].copy()
+    for name in outcomes:
+        stage_one[name] = rows[name].mask(lacking.get(name, rows["dropped_out"]))
+    models = [bm.SelectionModel(f"{name} ~ x", family="auto") for name in outcomes]
+    plan = bm.draw_plan(
+        bm.Region({}), stage_one, model=models, n_recover=N_CONTACTS, id="id", seed=seed
+    )
+    answers = rows.loc[plan.contacts.index, ["id", "status", *outcomes]]
+    answers.loc[answers["status"] != "answered", outcomes] = np.nan
+    return plan.record(answers)
+
+
+def study(seed, outcomes, population):
+    """Return whether each kind of interval covers the first of the outcomes' mean."""
+    name = outcomes[0]
+    truth, median = population[name]
+    follow_up = follow_up_of(generate(np.random.default_rng(seed), N_UNITS), outcomes, seed)
+    table = bm.estimate(follow_up.of(name), quantiles=[0.5]).to_frame()
+    pooled = bm.impute(follow_up, count=10, outcomes=name).pool().to_frame().iloc[0]
+    weights = bm.weights(follow_up, replicates=100)
+    weighted_mean, replicate_se = weights.means.iloc[0, :2]
+    critical = special.stdtrit(weights.degrees_of_freedom, 0.975)
+    return {
+        "error": table["estimate"].iloc[0] - truth,
+        "estimate": table["low"].iloc[0] <= truth <= table["high"].iloc[0],
+        "median": table["low"].iloc[1] <= median <= table["high"].iloc[1],
+        "replicates": abs(weighted_mean - truth) <= critical * replicate_se,
+        "imputations": pooled["low"] <= truth <= pooled["high"],
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--studies", type=int, default=1000)
+    count = parser.parse_args().studies
+    warnings.simplefilter("ignore", bm.MnarWarning)
+    population = generate(np.random.default_rng(2**32), 4_000_000).query("eligible")
+    population = population[["first", "last", "rare"]].agg(["mean", "median"])
+    for outcomes in (["last"], ["rare"], ["first", "last"]):
+        table = repeated(lambda seed, own=outcomes: study(seed, own, population), count)
+        print(f"{' and '.join(outcomes)}: {shares(table)}", flush=True)
