@@ -39,6 +39,7 @@ class Kind(StrEnum):
     SKIPPED = "skipped"
     UNPLANNED = "unplanned"
     THIS_WAVE = "this wave"
+    CORRECTED = "corrected covariates"
     INELIGIBLE_RESPONDENTS = "ineligible respondents"
 
 

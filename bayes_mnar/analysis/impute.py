@@ -314,11 +314,14 @@ def _other_columns(follow_up: FollowUp) -> pd.DataFrame:
     ids, frame = follow_up.ids.values.to_frame(), follow_up.study.frame
     if follow_up.data is None:
         return ids
-    table = follow_up.data.reset_index(drop=True)
+    table = follow_up.data.copy(deep=False)
     if follow_up.plan is not None:  # The answers may have corrected a covariate too.
-        planned = follow_up.plan.study.frame
-        table = table.assign(**frame[[k for k in planned if not planned[k].equals(frame[k])]])
-    return table if follow_up.ids.name in table else pd.concat([ids, table], axis=1)
+        for name, planned in follow_up.plan.study.frame.items():
+            if not planned.equals(frame[name]):
+                table[name] = frame[name].array
+    if follow_up.ids.name not in table:
+        table.insert(0, follow_up.ids.name, follow_up.ids.values.array)
+    return table
 
 
 def _fieldwork_notes(follow_up: FollowUp) -> list[str]:
@@ -326,7 +329,8 @@ def _fieldwork_notes(follow_up: FollowUp) -> list[str]:
     if follow_up.ineligible.any():
         notes.append(
             "Some contacts were ineligible, so each data set also draws which of the units that "
-            "were not reached are. It leaves those rows out, and a saved file has their outcomes empty."
+            "were not reached are. It leaves those rows out, and a saved file has their outcomes "
+            "empty."
         )
     if has_looks(follow_up):
         notes.append(

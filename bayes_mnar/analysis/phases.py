@@ -97,6 +97,10 @@ class Phases:
                     "(--data), or use follow_up.with_data(data)." * (self.data is None)
                 )
             column = table[name] if len(table) == len(study) else table[name].take(study.positions)
+            if table is self.data and name not in (
+                study.model.survey.columns if study.model.survey else ()
+            ):
+                column = study.sample.codes.blank(column)
             found[name] = column.reset_index(drop=True)
         return pd.DataFrame(found, index=range(len(study)))
 

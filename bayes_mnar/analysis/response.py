@@ -18,8 +18,8 @@ import pandas as pd
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.data import columns
 from bayes_mnar.design.favoured import grouped
-from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.inference.chances import fitted_chances
 from bayes_mnar.inference.double_sample import scaled
@@ -71,12 +71,21 @@ class Response:
 
     @cached_property
     def first(self) -> Integers:
-        """Each unit's disposition at stage one, where no reason for nonresponse is recorded."""
-        sample = self.follow_up.study.sample
+        """Each unit's disposition at stage one, with any reason for its nonresponse."""
+        done, sample = self.follow_up, self.follow_up.study.sample
+        # A status that was recorded before a unit was drawn is not of the follow-up.
+        statuses = np.where(done.contacted, done.answers.before_draw, done.answers.codes)
+        if sample.statuses is not None:
+            statuses = np.where(sample.statuses > 0, sample.statuses, statuses)
+        reasons = np.select(
+            [statuses == Status.REFUSED, statuses == Status.NO_CONTACT],
+            [Disposition.REFUSAL, Disposition.NON_CONTACT],
+            Disposition.UNKNOWN,
+        )
         gave = np.array([~study.missing for study in self.follow_up.studies])
         took_part = ~sample.contactable if sample.responded else gave.any(axis=0)
         answer = np.where(gave.all(axis=0), Disposition.COMPLETE, Disposition.PARTIAL)
-        return np.where(took_part, answer, Disposition.UNKNOWN)
+        return np.where(took_part, answer, reasons)
 
     @cached_property
     def second(self) -> Integers:
@@ -96,15 +105,18 @@ class Response:
     def final(self) -> Integers:
         """Each unit's disposition after both stages. A refusal takes no earlier answer away."""
         done = self.follow_up
-        best = np.where(done.ineligible, self.second, np.minimum(self.first, self.second))
-        return np.where(done.approached | done.ineligible, best, self.first)
+        best = np.minimum(self.first, self.second)
+        final = np.where(done.approached, best, self.first)
+        return np.where(done.answers.codes == Status.INELIGIBLE, Disposition.INELIGIBLE, final)
 
     def _standing(self, inside: Flags) -> Floats:
         """Weights under which a group's contacts stand for all its units that had a chance."""
         done, base = self.follow_up, self._phases.weights
         weights, pool = base * inside, inside & done.sought & (done.approach > 0) & ~done.lost
-        for kind in np.unique(self.first[pool]):
-            alike = pool & (self.first == kind)
+        # The reasons for nonresponse may be known only for the units that were not drawn.
+        kinds = np.minimum(self.first, Disposition.REFUSAL)
+        for kind in np.unique(kinds[pool]):
+            alike = pool & (kinds == kind)
             drawn = alike & (done.approached if done.share is None else done.recovered)
             raised, total, rest = (
                 base[drawn] / done.approach[drawn],
@@ -120,8 +132,11 @@ class Response:
         return weights
 
     def counts(self, inside: Flags | None = None) -> pd.DataFrame:
-        """The cases of each disposition, by stage, unweighted and weighted."""
-        done = self.follow_up
+        """The cases of each disposition, by stage, unweighted and weighted.
+
+        The screened-out units count in the whole study, and in no group `inside` it.
+        """
+        done, is_whole_study = self.follow_up, inside is None
         inside = np.ones(len(done.study), bool) if inside is None else inside
         standing, contacts = self._standing(inside), inside & done.approached
         sampled = contacts if done.share is None else inside & done.sought & (done.approach > 0)
@@ -136,7 +151,19 @@ class Response:
             for weighting, mass in zip(("unweighted", "weighted"), masses, strict=True)
         }
         table = pd.DataFrame(rows, [kind.name.lower() for kind in Disposition]).T
+        if is_whole_study:
+            for stage in (STAGES[0], STAGES[2]):
+                table.loc[(stage, "unweighted"), "ineligible"] += (
+                    done.study.sample.screened_out.size
+                )
+                table.loc[(stage, "weighted"), "ineligible"] += self._screened_out_weight
         return table.rename_axis(["stage", "weighting"])
+
+    @property
+    def _screened_out_weight(self) -> float:
+        """If their weights were not read, the screened-out units have the mean of the others'."""
+        size, weight, _ = self.follow_up.study.sample.screened_out
+        return size * float(self._phases.weights.mean()) if weight is None else weight
 
     def rates(self, inside: Flags | None = None) -> pd.DataFrame:
         """AAPOR's response rates of those cases."""

@@ -97,6 +97,12 @@ def _stated(totals: Any) -> dict[str, pd.Series]:
                 f"The totals of {name!r} need a number for each category, as in {_EXAMPLE}. Cut a "
                 "numeric column into bands first."
             )
+        if any(isinstance(total, Mapping | pd.Series) for _, total in own.items()):
+            raise DataError(
+                f"The totals of {name!r} are nested. For the totals of two columns together, cross "
+                "them into one column, such as 'sex_by_age', and give a total for each of its "
+                "categories."
+            )
         keys = pd.Index(list(own.keys()), dtype=object, tupleize_cols=False)
         values = columns.numbers(
             pd.Series([v for _, v in own.items()], keys, name=f"totals of {name}")
@@ -116,12 +122,39 @@ def _words(values: Any) -> pd.Index:
     return pd.Index([text.removesuffix(".0") or NOT_RECORDED for text in found], dtype=object)
 
 
+def _match_categories(
+    name: str, stated: pd.Index, held: pd.Index, labels: Mapping[Any, str]
+) -> pd.Index:
+    """Return the `stated` categories as the data hold them, whether named by code or by label."""
+    code_of = dict(zip(labels.values(), _words(labels), strict=True))
+    if not stated.isin(held).all() and stated.isin([*code_of, NOT_RECORDED]).all():
+        # All are labels, although some such as "1" may look like another category's code.
+        return pd.Index([code_of.get(category, category) for category in stated], dtype=object)
+    colliding = [k for k in stated if k in held and code_of.get(k, k) != k]
+    if colliding and any(k in code_of and k not in held for k in stated):
+        raise DataError(
+            f"In the totals of {name!r}, {listing(colliding)} is the code of one category and the "
+            "label of another. Name all its categories by their codes, or all by their labels."
+        )
+    # One of the two files may have lost the leading zeros of a code.
+    by_digits = {category.lstrip("0"): category for category in held if category.isdigit()}
+    if len(by_digits) < sum(category.isdigit() for category in held):
+        by_digits = {}
+    matched = []
+    for category in stated:
+        if category not in held and category in code_of:
+            category = code_of[category]
+        elif category not in held and category.isdigit():
+            category = by_digits.get(category.lstrip("0"), category)
+        matched.append(category)
+    return pd.Index(matched, dtype=object)
+
+
 def _margin(name: str, column: pd.Series, totals: pd.Series, labels: Mapping[Any, str]) -> Margin:
     """A category is named by its code, or by its label in the study's file."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     held, stated = _words(distinct), _words(totals.index)
-    by_label = dict(zip(labels.values(), _words(labels), strict=True))
-    stated = pd.Index([k if k in held else by_label.get(k, k) for k in stated], dtype=object)
+    stated = _match_categories(name, stated, held, labels)
     if stated.has_duplicates:
         raise DataError(
             f"The totals of {name!r} have the category {listing(stated[stated.duplicated()])} "

@@ -43,7 +43,7 @@ def write(posterior: FittedModel, path: str | os.PathLike[str], overwrite: bool)
         **{name: getattr(posterior, name) for name in ("psi_from", "seed", "options")},
     }
     # A survey's columns have the rows that were left out too.
-    rows = {len(posterior.study) + posterior.study.dropped: "sampled", len(posterior.study): "row"}
+    rows = {posterior.study.n_rows: "sampled", len(posterior.study): "row"}
     groups = {
         "posterior": posterior_group(posterior.draws, posterior.options["chains"]),
         "study": xarray.Dataset(

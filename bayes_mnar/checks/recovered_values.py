@@ -5,6 +5,7 @@ measurement moves them further, or moves only some, and a customary factor moves
 Where the outcome is so spread that a factor moves it no further than MNAR does, nothing is said.
 """
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -34,6 +35,10 @@ _CONVERSIONS: dict[str, Callable[[Floats], Floats]] = {
     "degrees Fahrenheit": lambda v: (v - 32) / 1.8,
     "degrees Celsius": lambda v: 1.8 * v + 32,
 }
+_POWERS_OF_TEN = {
+    name: convert for name, convert in _CONVERSIONS.items() if re.match(r"about 10+ times", name)
+}
+"""An outcome that can be negative is no weight, length or duration, and has no logarithm."""
 _FEWEST, _MOST, _DISTINCT = 5, 1000, 30
 _MOST_LEVERAGE, _MOST_RESPONDENTS, _LEAST_RESPONDENTS = 0.03, 50_000, 3_000
 # The log likelihood ratios at which another unit is worth a warning, and puts the test in doubt.
@@ -99,6 +104,8 @@ class _Residuals:
         if is_sample:
             fit = np.random.default_rng(0).choice(fit, most, replace=False)
         self._study, self.is_log, raw, count = study, False, study.raw[fit], len(fit)
+        # A few negative values may be slips or codes.
+        self.conversions = _POWERS_OF_TEN if np.mean(raw < 0) > _REAL_TAIL else _CONVERSIONS
         x = _terms(study, np.concatenate([fit, rows]), count > 200, is_sample, splines)
         known, new = np.hsplit(x[independent_rows(x[:, :count])], [count])
         beta, self.spread = least_squares(known, study.y[fit])
@@ -264,11 +271,12 @@ def _all_differ(residuals: _Residuals, raw: Floats) -> tuple[str, float] | None:
         is_near = np.median(np.abs(after)) < 3 and abs(np.median(after)) < max(middle, 1)
         return bool(is_near and residuals.tells_apart(raw, convert).mean() > 0.5)
 
-    fits = {name: fit(convert) for name, convert in _CONVERSIONS.items() if could_mend(convert)}
+    conversions = residuals.conversions
+    fits = {name: fit(convert) for name, convert in conversions.items() if could_mend(convert)}
     if fits:
         name = max(fits, key=fits.__getitem__)
         gain = fits[name] - fit(np.asarray)
-        is_best = (fit(convert) <= fits[name] for convert in _CONVERSIONS.values())
+        is_best = (fit(convert) <= fits[name] for convert in conversions.values())
         if gain > max(_POSSIBLE, 0.2 * len(raw)) and all(is_best):
             return f"the recovered values would fit the respondents' if they were all {name}", gain
     if middle > 4:
@@ -283,7 +291,7 @@ def _some_differ(residuals: _Residuals, raw: Floats, ids: pd.Index) -> tuple[str
         return "", 0.0
     plain = residuals.densities(raw, np.asarray)
     alone, found = np.log(plain).sum(axis=0).max(), ("", _POSSIBLE)
-    for name, convert in _CONVERSIONS.items():
+    for name, convert in residuals.conversions.items():
         if (far := residuals.tells_apart(raw, convert) & (np.abs(scores) > 3)).sum() < 2:
             continue
         converted = residuals.densities(raw, convert)

@@ -1,5 +1,6 @@
 """The commands after the follow-up: `test`, `estimate`, `impute`, `weights` and `external`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -34,7 +35,7 @@ from bayes_mnar.report.writing import is_report, result_page, write_page
 
 def run_test(
     plan: Path,
-    recovered: Path | None,
+    recovered: list[Path] | None,
     reading: Reading,
     options: dict[str, Any],
     data: Path | None,
@@ -67,15 +68,16 @@ def _sizes(aim: str, given: list[str], outcomes: tuple[str, ...]) -> dict[str, f
 
 def run_estimate(
     plan: Path,
-    recovered: Path | None,
+    recovered: list[Path] | None,
     wanted: EstimateFlags,
     reading: Reading,
     data: Path | None,
     json: bool,
 ) -> None:
     """The command `estimate`."""
-    done = recorded(load_plan(plan), recovered, reading, data, wanted.terms)
-    results = _estimates(done, wanted, _totals(wanted.totals, reading))
+    totals = _totals(wanted.totals, reading)
+    done = recorded(load_plan(plan), recovered, reading, data, _with_raked(wanted.terms, totals))
+    results = _estimates(done, wanted, totals)
     if json:
         emit(_tables(results) | {"notes": _notes(*results.values())})
     else:
@@ -84,7 +86,7 @@ def run_estimate(
 
 def run_impute(
     plan: Path,
-    recovered: Path | None,
+    recovered: list[Path] | None,
     out: Path,
     reading: Reading,
     count: int,
@@ -109,7 +111,7 @@ def run_impute(
 
 def run_weights(
     plan: Path,
-    recovered: Path | None,
+    recovered: list[Path] | None,
     out: Path,
     reading: Reading,
     options: dict[str, Any],
@@ -120,8 +122,10 @@ def run_weights(
 ) -> None:
     """The command `weights`."""
     atomic.refuse_existing(out, overwrite)
-    done = recorded(load_plan(plan), recovered, reading, data, options["outcomes"])
-    found = weights(done, totals=_totals(totals, reading), **options)
+    known_totals = _totals(totals, reading)
+    terms = _with_raked(options["outcomes"], known_totals)
+    done = recorded(load_plan(plan), recovered, reading, data, terms)
+    found = weights(done, totals=known_totals, **options)
     found = replace(found, file=found.save(out, overwrite=overwrite))
     if not json:
         show(found)
@@ -159,7 +163,7 @@ class HandIn(NamedTuple):
 
 def run_report(
     plan: Path,
-    recovered: Path | None,
+    recovered: list[Path] | None,
     files: HandIn,
     reading: Reading,
     by: list[str] | None,
@@ -169,8 +173,10 @@ def run_report(
     json: bool,
 ) -> None:
     """The command `report`."""
-    done = recorded(load_plan(plan), recovered, reading, data, outcomes)
-    page = files.write(done, outcomes, by, _totals(totals, reading))
+    known_totals = _totals(totals, reading)
+    terms = _with_raked([*(outcomes or ()), *(by or ())], known_totals)
+    done = recorded(load_plan(plan), recovered, reading, data, terms)
+    page = files.write(done, outcomes, by, known_totals)
     if json:
         written = {"report": files.report, "tables": files.tables}
         emit(written | {"answer": page.answer, "notes": page.notes})
@@ -182,6 +188,13 @@ def _totals(path: Path | None, reading: Reading) -> pd.DataFrame | None:
     if path is None:
         return None
     return frame_of(read_table(path, text=TABLE[:2], numeric=TABLE[2:], decimal=reading.decimal))
+
+
+def _with_raked(
+    terms: Sequence[str | None] | None, totals: pd.DataFrame | None
+) -> list[str | None]:
+    """Return the texts that may name columns, with the columns that have totals."""
+    return [*(terms or ()), *(() if totals is None else totals[TABLE[0]].dropna().unique())]
 
 
 def run_external(
@@ -201,7 +214,7 @@ def run_external(
     if files.report and (options["method"] or options["alpha"] != 0.05 or wanted.level != 0.95):
         warn("The bias report uses the default test at the 0.05 level, and 95% intervals.")
     totals = _totals(wanted.totals, reading)
-    terms = [*wanted.terms, *(() if totals is None else totals[TABLE[0]].dropna().unique())]
+    terms = _with_raked(wanted.terms, totals)
     follow_up = done_elsewhere(data, columns, flags, reading, terms, options["seed"])
     result = mnar_test(follow_up, outcomes=wanted.outcome or None, **stated(**options))
     try:

@@ -5,14 +5,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from bayes_mnar.cli.options import ExternalFlags, ModelFlags, Reading
 from bayes_mnar.errors import DataError, DesignError, ModelError
 from bayes_mnar.fieldwork.external import external_follow_up
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.files import Table
+from bayes_mnar.files import Table, study_codes
 from bayes_mnar.files.numerals import is_number
-from bayes_mnar.files.reading import frame_of, study_table
+from bayes_mnar.files.reading import frame_of, read_whole_study, study_table
+from bayes_mnar.files.study_codes import EVERY_COLUMN, StudyCodes
 from bayes_mnar.frames import levels_of
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.priors import Priors
@@ -78,35 +81,43 @@ def _levels(text: str) -> list[float] | list[str]:
 def read(
     path: Path,
     how: Reading,
-    model: SelectionModel | tuple[SelectionModel, ...] | Plan | None,
+    model: SelectionModel | tuple[SelectionModel, ...] | Plan,
     id: str | None = None,
     columns: Sequence[str | None] = (),
     numeric: Sequence[str | None] = (),
+    **options: Any,
 ) -> Table:
     """The columns that the model needs, the text `columns`, and the further `numeric` ones.
 
-    Without a model it is every column, and those of `columns` that the file has are text.
+    A plan reads every column of a file of answers, and `columns` are those to be analysed.
     """
-    models = () if model is None or isinstance(model, Plan) else models_of(model)
-    outcomes = (
-        list(model.outcome_columns) if isinstance(model, Plan) else [m.outcome for m in models]
-    )
-    names = [*outcomes, *(name for own in models for name in own.covariates)]
-    optional: dict[str, Any] = {"optional": list(filter(None, columns))} if model is None else {}
     return study_table(
         path,
         model,
         id,
         list(filter(None, columns)),
         list(filter(None, numeric)),
-        missing_codes=_codes(how, names),
-        not_applicable=_skips(how, outcomes),
-        encoding=how.encoding,
-        separator=how.separator,
-        decimal=how.decimal,
-        sheet=how.sheet,
-        **optional,
+        not_applicable=_skips(how, _list_outcomes(model)),
+        statuses=statuses_of(how),
+        **_file_options(how),
+        **options,
     )
+
+
+def _list_outcomes(model: SelectionModel | tuple[SelectionModel, ...] | Plan) -> list[str]:
+    if isinstance(model, Plan):
+        return list(model.outcome_columns)
+    return [own.outcome for own in models_of(model)]
+
+
+def _file_options(how: Reading) -> dict[str, Any]:
+    return {
+        "missing_codes": _missing_codes(how),
+        "encoding": how.encoding,
+        "separator": how.separator,
+        "decimal": how.decimal,
+        "sheet": how.sheet,
+    }
 
 
 def statuses_of(how: Reading) -> dict[str, str] | None:
@@ -119,29 +130,35 @@ def statuses_of(how: Reading) -> dict[str, str] | None:
 
 def recorded(
     plan: Plan,
-    answers: Path | None,
+    answers: Sequence[Path] | None,
     how: Reading,
     data: Path | None = None,
     terms: Sequence[str | None] | None = None,
 ) -> FollowUp:
-    """The plan's follow-up, with the answers in this file and the study's table if they are given.
+    """Return the plan's follow-up, with these files of answers and the study's table, if any.
 
-    Further columns of the answers are read if any of the `terms` names them.
+    Every column is recorded, but only those that the `terms` name are checked now.
     """
-    if answers is None:
-        follow_up = plan.record()
-    else:
-        table = read(answers, how, plan, columns=_named_in(terms or ()))
-        follow_up = plan.record(frame_of(table), statuses=statuses_of(how))
-        follow_up = replace(follow_up, notes=(*table.warnings, *follow_up.notes))
+    analysed = _named_in(terms or ())
+    tables = [read(path, how, plan, columns=analysed) for path in answers or ()]
+    frames = list(map(frame_of, tables))
+    if not frames and plan.has_answers and (how.missing_code or how.not_applicable or how.status):
+        frames = [_declare_without_rows(plan, how)]
+    follow_up = plan.record(frames or None, statuses=statuses_of(how))
+    warnings = (warning for table in tables for warning in table.warnings)
+    follow_up = replace(follow_up, notes=(*warnings, *follow_up.notes))
     if data is None:
         return follow_up
-    id = None if plan.ids.from_index else plan.ids.name
-    # Copied text with leading zeros, such as phone numbers, would be spoilt as numbers.
-    padded = [
-        str(name) for name, own in plan.copied.items() if own.astype(str).str.match(r"0\d").any()
-    ]
-    return follow_up.with_data(frame_of(read(data, how, None, id, padded)))
+    study_file = read_whole_study(data, follow_up.stored_plan(), analysed, **_file_options(how))
+    return follow_up.with_data(frame_of(study_file))
+
+
+def _declare_without_rows(plan: Plan, how: Reading) -> pd.DataFrame:
+    """Return an empty table of answers with the codes of the flags, for the stored answers."""
+    table = pd.DataFrame(columns=[plan.ids.name, *plan.outcome_columns])
+    codes = StudyCodes(_missing_codes(how), _skips(how, list(plan.outcome_columns)))
+    table.attrs[study_codes.ATTRS_KEY] = codes.to_dict()
+    return table
 
 
 def done_elsewhere(
@@ -162,11 +179,11 @@ def done_elsewhere(
         marks.recovered,
         marks.status_column,
     ]
-    table = read(data, how, models, flags.id, texts, [marks.probability])
+    numbers = [marks.probability]
+    table = read(
+        data, how, models, flags.id, texts, numbers, the_rest=True, analysed=_named_in(terms)
+    )
     frame = frame_of(table)
-    if further := [name for name in _named_in(terms) if name not in frame]:
-        frame = frame.join(frame_of(read(data, how, None, flags.id)).filter(further))
-        frame.attrs = table.frame.attrs
     follow_up = external_follow_up(
         models,
         frame,
@@ -215,23 +232,19 @@ def _region(entries: list[str], levels: dict[str, list[Any]]) -> Region:
     return Region({name: set(side) if name in levels else side for name, side in sides.items()})
 
 
-def _codes(how: Reading, names: list[str]) -> Any:
-    pairs = [entry.rpartition("=")[::2] for entry in how.missing_code or []]
-    everywhere = [code for column, code in pairs if not column]
-    if len(everywhere) == len(pairs):
-        return everywhere
-    codes = {name: list(everywhere) for name in names}
-    for column, code in pairs:
-        if column:
-            codes.setdefault(column, list(everywhere)).append(code)
+def _missing_codes(how: Reading) -> dict[str, list[str]]:
+    """Return the codes by column. One without a column is for them all."""
+    codes: dict[str, list[str]] = {}
+    for entry in how.missing_code or []:
+        column, _, code = entry.rpartition("=")
+        codes.setdefault(column or EVERY_COLUMN, []).append(code)
     return codes
 
 
 def _skips(how: Reading, outcomes: list[str]) -> dict[str, list[str]]:
-    """A table that is read without a model only adds columns to units that are known already."""
+    """Return the not-applicable codes by column. One without a column is for the outcome."""
     codes: dict[str, list[str]] = {}
-    entries = (how.not_applicable or []) if outcomes else []
-    for column, _, code in (entry.rpartition("=") for entry in entries):
+    for column, _, code in (entry.rpartition("=") for entry in how.not_applicable or []):
         if not column and len(outcomes) > 1:
             raise ModelError(
                 f"With several outcomes, name the column: --not-applicable {outcomes[0]}={code}. "

@@ -1,6 +1,7 @@
 """The work of the command `next`, which is safe to repeat and to interrupt.
 
 The plan is stored before its list is written, and a list follows from the stored plan alone.
+The plan is locked from its opening to its saving, so two runs at once take turns.
 """
 
 import shlex
@@ -8,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from bayes_mnar.cli.inputs import recorded
 from bayes_mnar.cli.options import Reading
@@ -18,14 +19,16 @@ from bayes_mnar.errors import DesignError, FileError
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan, load_plan
-from bayes_mnar.files import read_table
+from bayes_mnar.fieldwork.plan_file import continue_plan
+from bayes_mnar.fieldwork.waves import Wave
+from bayes_mnar.files import atomic, read_table
 from bayes_mnar.files.reading import frame_of
 from bayes_mnar.notes import Kind, as_note
 
 
 def run_next(
     path: Path,
-    answers: Path | None,
+    answers: list[Path] | None,
     size: dict[str, Any],
     store_only: bool,
     data: Path | None,
@@ -38,32 +41,25 @@ def run_next(
     if store_only and is_sized:
         raise DesignError("--store-only draws no wave, so it takes no --n-recover or --money.")
     target = path if out is None else out / "plan.json"
-    before = _latest(load_plan(path), target)
-    follow_up = recorded(before, answers, reading)
-    plan: DrawnPlan = follow_up.stored_plan()
-    if follow_up.wave < len(before.waves) or (answers and _is_repeat(before, follow_up)):
-        plan = plan if follow_up.wave < len(before.waves) else before
-        outcome = f"Wave {len(plan.waves)} had been drawn already, and no other list was drawn."
-    elif store_only:
-        outcome = "The answers are stored, and no wave was drawn."
-    elif not (is_sized or follow_up.chances_ahead):
-        outcome = (
-            "The answers are stored. The planned budget is spent, so no wave was drawn. For one "
-            "that was not planned, give --n-recover."
-        )
-    else:
-        table = None
-        if data is not None:
-            ids = None if before.ids.from_index else before.ids.name
-            table = frame_of(read_table(data, id=ids, text=list(before.copied), **_how(reading)))
-        plan, outcome = follow_up.next_wave(**size, data=table), ""
-    is_new, number = len(plan.waves) > len(before.waves), len(plan.waves)
-    sheet = target.with_name(f"contacts_wave{number}.csv") if number > 1 else None
-    if is_new and sheet and sheet.exists():
-        _require_list(sheet, plan)
-    plan.save(target, overwrite=True)
-    if sheet and not sheet.exists() and (is_new or plan.waves[-1].answers is None):
-        plan.save_contacts(sheet)
+    if out is None and not path.expanduser().is_file():
+        load_plan(path)  # Say what is wrong with the path before a lock is put beside it.
+    with atomic.locking(target):
+        before = load_plan(path) if out is None else _latest(load_plan(path), target)
+        follow_up = recorded(before, answers, reading)
+        plan = follow_up.stored_plan()
+        # A wave of units that had all answered unasked has nothing to wait for.
+        is_repeat = bool(answers) and len(plan.waves) > 1 and isinstance(plan.log[-1], Wave)
+        is_in_field = follow_up.wave < len(plan.waves) or is_repeat
+        outcome = _explain_no_draw(follow_up, is_in_field, store_only, is_sized)
+        if not outcome:
+            plan = follow_up.next_wave(**size, data=_read_copied(data, before, reading))
+        is_new, number = not outcome, len(plan.waves)
+        sheet = target.with_name(f"contacts_wave{number}.csv") if number > 1 else None
+        if is_new and sheet and sheet.exists():
+            _require_list(sheet, plan)
+        plan.save(target, overwrite=True)
+        if sheet and not sheet.exists() and (is_new or is_in_field):
+            plan.save_contacts(sheet)
     # That nothing of the new wave has come back is no news to whoever asks for its list.
     notes = [n for n in follow_up.notes if is_new or as_note(n).kind != Kind.PROVISIONAL]
     notes = [note for note in notes if note not in before.notes]
@@ -75,42 +71,65 @@ def run_next(
         emit(record | {"files": {"plan": target, "contacts": sheet}, "notes": [*notes, *of_wave]})
         return
     show(replace(follow_up, notes=tuple(notes)), *[replace(plan, notes=of_wave)] * is_new)
-    if sheet is None or plan.waves[-1].answers is not None:
+    if sheet is None or not (is_new or is_in_field):
         say(outcome, Text(f"For the results, run:\n  bayes-mnar test {shlex.quote(str(target))}"))
         return
-    codes = [word for code in reading.status or [] for word in ("--status", code)]
-    both = shlex.join([str(target), str(sheet), *codes])
+    both = shlex.join([str(target), str(sheet)])
     say(
         outcome or f"Stored the answers and wave {number} in {target}, and wrote {sheet}.",
         Text(f"Fill in that list, then run:\n  bayes-mnar test {both}\n  bayes-mnar next {both}"),
     )
 
 
-def _how(reading: Reading) -> dict[str, Any]:
-    return {name: getattr(reading, name) for name in ("encoding", "separator", "decimal", "sheet")}
+def _explain_no_draw(
+    follow_up: FollowUp, is_in_field: bool, store_only: bool, is_sized: bool
+) -> str:
+    """Return why no wave is to be drawn, or "" if one is."""
+    if is_in_field:
+        number = len(follow_up.stored_plan().waves)
+        return f"Wave {number} had been drawn already, and no other list was drawn."
+    if store_only:
+        return "The answers are stored, and no wave was drawn."
+    if not follow_up.answers.codes[follow_up.contacted].any():
+        return "The answers are stored. None is from a contact yet, so no wave was drawn."
+    if not (is_sized or follow_up.chances_ahead):
+        return (
+            "The answers are stored. The planned budget is spent, so no wave was drawn. For one "
+            "that was not planned, give --n-recover."
+        )
+    return ""
+
+
+def _read_copied(data: Path | None, plan: Plan, reading: Reading) -> pd.DataFrame | None:
+    """Return the study's columns that are copied to a list of contacts."""
+    if data is None:
+        return None
+    table = read_table(
+        data,
+        id=None if plan.ids.from_index else plan.ids.name,
+        text=list(plan.copied),
+        encoding=reading.encoding,
+        separator=reading.separator,
+        decimal=reading.decimal,
+        sheet=reading.sheet,
+    )
+    return frame_of(table)
 
 
 def _latest(plan: Plan, target: Path) -> Plan:
-    """The plan at `target` if an earlier run has carried this one on, and else this one."""
+    """Return the plan at `target` if an earlier run has carried this one on, and else this one."""
     if not target.exists():
         return plan
     other = load_plan(target)
-    pairs = zip(plan.waves, other.waves, strict=False)
-    if other.created != plan.created or not all(
-        np.array_equal(ours.selected, theirs.selected) for ours, theirs in pairs
-    ):
+    if other.created != plan.created or not plan.waves[0].is_same_draw(other.waves[0]):
         raise FileError(f"{target} is another plan, and was left as it is. Choose another --out.")
-    return other if len(other.waves) >= len(plan.waves) else plan
-
-
-def _is_repeat(plan: Plan, follow_up: FollowUp) -> bool:
-    """Whether the file holds just what it held when the last wave was drawn, as a whole one may."""
-    earlier = plan.waves[-2].answers if len(plan.waves) > 1 else None
-    return (
-        earlier is not None
-        and plan.waves[-1].answers is None
-        and np.array_equal(earlier.codes, follow_up.answers.codes)
-        and np.array_equal(earlier.values, follow_up.answers.values, equal_nan=True)
+    if continue_plan(plan, other) is not None:
+        return other
+    if continue_plan(other, plan) is not None:
+        return plan
+    raise FileError(
+        f"{target} and the plan that was given each hold answers or waves that the other lacks, "
+        "and were left as they are. Go on from one of them, and record the other's sheets there."
     )
 
 

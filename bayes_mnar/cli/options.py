@@ -21,8 +21,8 @@ Outcomes = Annotated[
     Option(help='A column, or such as "I(y > 0)", in place of the planned outcomes. Repeatable.'),
 ]
 Recovered = Annotated[
-    Path | None,
-    Argument(help="Ids and outcomes, such as contacts.csv filled in. Default: those in the plan."),
+    list[Path] | None,
+    Argument(help="Files of answers, such as contacts.csv filled in. Default: those in the plan."),
 ]
 Table = Annotated[Path | None, Option(help="The study's file, for columns that the plan lacks.")]
 Seed = Annotated[int | None, Option(help="Fixes every random step.")]
@@ -124,7 +124,8 @@ class DesignFlags:
         Option(help="Doubt that psi is the same for all: its relative spread, such as 1."),
     ] = None
     responded: Annotated[
-        str | None, Option(help="A yes-or-no column of who responded. Only others are contacted.")
+        str | None,
+        Option(help="A yes-or-no or status column of who responded. Others are contacted."),
     ] = None
     importance: Annotated[
         str | None, Option(help="The primary outcome, or weights such as cost=2,visits=1.")
@@ -266,7 +267,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
         inputs = [
             Path(value)
-            for name, value in given.items()
+            for name, values in given.items()
+            for value in (values if isinstance(values, list | tuple) else [values])
             if name not in _OUTPUTS and (isinstance(value, Path) or (name == "model" and value))
         ]
         made = {

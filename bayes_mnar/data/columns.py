@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from bayes_mnar.errors import DataError, listing, warn
-from bayes_mnar.files.grid import MARKERS
+from bayes_mnar.files.grid import MARKERS, cell
 from bayes_mnar.files.labels import as_categories, kind_faults, spelling_faults
 from bayes_mnar.files.missing import without_sas_zeros
 from bayes_mnar.files.numerals import parse
@@ -36,6 +36,8 @@ def numbers(column: pd.Series) -> Floats:
 
 def covariate(column: pd.Series, categorical: bool) -> Floats | pd.Categorical:
     """A covariate as floats, or as categories with only the levels that occur."""
+    if categorical and column.dtype.kind in "mM":
+        column = column.astype(object).map(cell, na_action="ignore")
     _refuse_dates(column)
     column = column.mask(blanks(column)) if column.dtype.kind == "O" else column
     if isinstance(column.dtype, pd.CategoricalDtype):

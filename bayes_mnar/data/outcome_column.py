@@ -12,6 +12,7 @@ from bayes_mnar.errors import DataError, ModelError, listing, warn
 from bayes_mnar.files.labels import (
     as_code,
     declaring,
+    looks_like_marker,
     meanings,
     means_no_answer,
     means_not_applicable,
@@ -260,6 +261,10 @@ def with_levels(model: SelectionModel, column: pd.Series) -> tuple[SelectionMode
     return model, notes
 
 
+def _may_mean_no_answer(label: Any) -> bool:
+    return means_no_answer(label) or (looks_like_marker(label) and not means_not_applicable(label))
+
+
 def _level_notes(name: str, levels: list[Any]) -> list[str]:
     """Warn of levels whose own words say that they are no outcome."""
     return [
@@ -268,7 +273,7 @@ def _level_notes(name: str, levels: list[Any]) -> list[str]:
             f"{action}, or {declaring(option, name, odd)}."
         )
         for test, meaning, action, option in (
-            (means_no_answer, "no answer", "set it to NaN", "missing_codes"),
+            (_may_mean_no_answer, "no answer", "set it to NaN", "missing_codes"),
             (means_not_applicable, "that it was not asked", "drop those rows", "not_applicable"),
         )
         if (odd := list(filter(test, levels)))
@@ -335,6 +340,24 @@ def _stated_order(column: pd.Series) -> Levels | None:
     return tuple(map(plain, column.cat.categories)) if is_ordered else None
 
 
+def explain_constant_outcome(name: str, value: Any) -> str:
+    """Say why an outcome that all respondents share cannot be fitted, and what can be done."""
+    return (
+        f"The respondents' {name!r} is always {value!r}: there are no events among them, so they "
+        "say nothing of its spread. Check that this is the right column. For a binary outcome, "
+        "state family='bernoulli' (--family), with levels= unless they are 0 and 1. The plan then "
+        "rests on the priors."
+    )
+
+
+def _complete_binary_levels(name: str, value: Any) -> Levels:
+    """Return both levels of a binary outcome of which the respondents show one."""
+    for levels in ((False, True), (0, 1)):
+        if type(value) is type(levels[0]) and value in levels:
+            return levels
+    raise DataError(explain_constant_outcome(name, value))
+
+
 def _binary_levels(column: pd.Series) -> tuple[Levels, bool]:
     """The two levels, and whether their order is a guess."""
     values = _distinct(column)
@@ -347,12 +370,13 @@ def _binary_levels(column: pd.Series) -> tuple[Levels, bool]:
             f"{listing(column.index[odd])}. Correct them, leave them empty if they mean no "
             "answer, or use family='auto'."
         )
-    if len(values) < 2:
-        found = f"always {values[0]!r}" if values else "empty"
+    if not values:
         raise DataError(
-            f"The respondents' {column.name!r} is {found}, so there is nothing to fit. Check that "
+            f"The respondents' {column.name!r} is empty, so there is nothing to fit. Check that "
             "this is the right column."
         )
+    if len(values) == 1:
+        return _complete_binary_levels(str(column.name), values[0]), False
     for no, yes in (values, values[::-1]):
         if spelling(no) in _NO and spelling(yes) in _YES:
             return (no, yes), False

@@ -15,12 +15,16 @@ import pandas as pd
 
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.outcome_column import Category, scoring_note
-from bayes_mnar.data.sample import Sample
+from bayes_mnar.data.sample import Sample, ScreenedOut
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import design_of
+from bayes_mnar.files.codebook import Codebook
+from bayes_mnar.files.dispositions import WORDS
 from bayes_mnar.files.labels import ValueLabels
+from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import plain
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.numerics.compiled import Integers
 
 NOTICE = "This file holds study data. Store and share it as you do the data. Do not edit it."
 _NUMERIC = re.compile(r"bool|boolean|[uU]?[iI]nt(8|16|32|64)|[fF]loat(32|64)")
@@ -30,8 +34,8 @@ def store_study(study: Study) -> Iterator[tuple[str, Any]]:
     """The entries of a study, one at a time, since each may be large."""
     yield from store_outcome(study).items()
     yield "index", store_frame(study.labels.to_frame(index=False), study.labels.names)
-    dropped = {"dropped": study.dropped, "dropped_missing": study.dropped_missing}
-    yield "positions", dropped | {"kept": study.positions if study.dropped else None}
+    dropped = {"dropped": study.sample.dropped, "dropped_missing": study.dropped_missing}
+    yield "positions", dropped | {"kept": study.positions if study.sample.dropped else None}
     yield (
         "survey",
         None if study.survey_design is None else store_frame(study.survey_design.columns),
@@ -42,6 +46,28 @@ def store_study(study: Study) -> Iterator[tuple[str, Any]]:
     yield "covariates", store_frame(study.frame)
     if labels := study.sample.value_labels:
         yield "value_labels", [[name, *pair] for name in labels for pair in labels[name].items()]
+    if study.sample.statuses is not None:
+        yield "stage_one_statuses", store_statuses(study.sample.statuses)
+    if study.sample.screened_out.size:
+        yield "screened_out", study.sample.screened_out._asdict()
+    if study.sample.codes:
+        yield "codes", study.sample.codes.to_dict()
+    if study.sample.codebook:
+        yield "codebook", dict(study.sample.codebook)
+
+
+def store_statuses(statuses: Integers) -> dict[str, list[int]]:
+    """Return the positions of the units that have each status."""
+    positions = {word: np.flatnonzero(statuses == status) for word, status in WORDS.items()}
+    return {word: units.tolist() for word, units in positions.items() if len(units)}
+
+
+def restore_statuses(stored: Mapping[str, list[int]], size: int) -> Integers:
+    """Return each of so many units' `Status`, from the result of `store_statuses`."""
+    statuses = np.zeros(size, np.int64)
+    for word, units in stored.items():
+        statuses[units] = WORDS[word]
+    return statuses
 
 
 def store_outcome(study: Study) -> dict[str, Any]:
@@ -82,7 +108,22 @@ def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
     contactable, responded = raw.isna().to_numpy(), None
     if stated := stored.get("contactable"):
         contactable, responded = np.isin(np.arange(len(raw)), stated["units"]), stated["responded"]
-    sample = Sample(frame, contactable, labels, positions, dropped, design, ids, named, responded)
+    statuses = stored.get("stage_one_statuses")
+    sample = Sample(
+        frame,
+        contactable,
+        labels,
+        positions,
+        dropped=dropped,
+        survey_design=design,
+        ids=ids,
+        value_labels=named,
+        responded=responded,
+        statuses=None if statuses is None else restore_statuses(statuses, len(raw)),
+        screened_out=ScreenedOut(**stored.get("screened_out", {})),
+        codes=StudyCodes(**stored.get("codes", {})),
+        codebook=Codebook(stored.get("codebook", {})),
+    )
     return restore_outcome(stored, sample, lost)
 
 

@@ -1,13 +1,26 @@
 """A study's units, apart from any outcome: who they are, and who may be contacted."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import pandas as pd
 
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.survey import SurveyDesign
+from bayes_mnar.files.codebook import Codebook
 from bayes_mnar.files.labels import ValueLabels
+from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.numerics.compiled import Flags, Integers
+
+
+class ScreenedOut(NamedTuple):
+    """The units that were found to be ineligible at stage one, and so are not in the study."""
+
+    size: int = 0
+    weight: float | None = None
+    """The total of their design weights, if that is known."""
+    in_table: int = 0
+    """How many of them are rows of the user's table. `read_data` left out the others."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +36,7 @@ class Sample:
     positions: Integers
     """Each row's position in the user's data."""
     dropped: int = 0
-    """How many rows were left out for incomplete covariates."""
+    """How many rows of that table were left out, as incomplete or as screened out."""
     survey_design: SurveyDesign | None = None
     """How the rows were sampled, if they come from a survey."""
     ids: Ids | None = None
@@ -33,6 +46,13 @@ class Sample:
 
     responded: str | None = None
     """The column of who responded, if only the others are contactable."""
+    statuses: Integers | None = None
+    """Each unit's `Status` at stage one, if that column held dispositions."""
+    screened_out: ScreenedOut = field(default_factory=ScreenedOut)
+    codes: StudyCodes = field(default_factory=StudyCodes)
+    """The codes with which the study's file was read."""
+    codebook: Codebook = field(default_factory=Codebook)
+    """The types and variable labels of that file's columns."""
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -10,18 +10,21 @@ from bayes_mnar.data import columns
 from bayes_mnar.data.family_choice import family_by_fit, family_note
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.outcome_column import (
+    explain_constant_outcome,
     family_by_values,
     in_study_codes,
     outcome_values,
     with_levels,
 )
-from bayes_mnar.data.sample import Sample
+from bayes_mnar.data.sample import Sample, ScreenedOut
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import read_design
 from bayes_mnar.errors import DataError, listing, warn
-from bayes_mnar.files.labels import LEFT_OUT, value_labels
+from bayes_mnar.files.codebook import TEXT, Codebook, ColumnInfo, read_codebook, without_originals
+from bayes_mnar.files.labels import LEFT_OUT, LEFT_OUT_TOTALS, value_labels
 from bayes_mnar.files.redcap import refuse_events
-from bayes_mnar.frames import as_pandas, levels_of, require_columns
+from bayes_mnar.files.study_codes import StudyCodes
+from bayes_mnar.frames import as_pandas, levels_of, plain, require_columns
 from bayes_mnar.model.basis import independent_rows, require_independent
 from bayes_mnar.model.scales import are_numbers
 from bayes_mnar.model.selection import SelectionModel, require_model
@@ -51,7 +54,11 @@ def read_study(
 
 
 def usable_rows(
-    models: Sequence[SelectionModel], data: pd.DataFrame, drop_incomplete: bool, id: str | None
+    models: Sequence[SelectionModel],
+    data: pd.DataFrame,
+    drop_incomplete: bool,
+    id: str | None,
+    ineligible: Flags | None = None,
 ) -> tuple[pd.DataFrame, Integers]:
     """The covariates of all these models, and the positions of the rows that are kept."""
     outcomes = [model.outcome for model in models]
@@ -64,7 +71,8 @@ def usable_rows(
         tuple(str(t) for t in model.all_terms if not model.holds_outcome(t)): model
         for model in models
     }.values()
-    kept = np.arange(len(data))
+    is_eligible = np.ones(len(data), dtype=bool) if ineligible is None else ~ineligible
+    kept = np.flatnonzero(is_eligible)
 
     def covariates() -> pd.DataFrame:
         found: dict[str, pd.Series] = {}
@@ -86,14 +94,15 @@ def usable_rows(
         if culprits and not drop_incomplete:
             raise DataError(
                 f"{listing(culprits)} is infinite or undefined in {undefined.sum():,} rows: "
-                f"{listing(data.index[undefined])}. Use a transform that is defined there, such as "
-                "log1p, or pass drop_incomplete=True (--drop-incomplete) to leave those rows out."
+                f"{listing(data.index[kept[undefined]])}. Use a transform that is defined there, "
+                "such as log1p, or pass drop_incomplete=True (--drop-incomplete) to leave those "
+                "rows out."
             )
         if culprits:
             kept = kept[~undefined]
             frame = covariates()
     for name in outcomes:
-        _require_both_kinds(data[name], kept)
+        _require_both_kinds(data[name][is_eligible], np.flatnonzero(is_eligible).searchsorted(kept))
     return frame, kept
 
 
@@ -133,7 +142,40 @@ def read_sample(
     """The rows `kept` of `data`, under the model's survey design."""
     design = read_design(model.survey, data, kept) if len(kept) else None
     index, dropped = data.index.take(kept), len(data) - len(kept)
-    return Sample(frame, contactable[kept], index, kept, dropped, design, ids, value_labels(data))
+    return Sample(
+        frame,
+        contactable[kept],
+        index,
+        kept,
+        dropped=dropped,
+        survey_design=design,
+        ids=ids,
+        value_labels=value_labels(data),
+        screened_out=_count_not_applicable(model, data),
+        codes=StudyCodes.of(data),
+        codebook=_describe_columns(data, [*frame, *(design.columns if design else ())], ids),
+    )
+
+
+def _count_not_applicable(model: SelectionModel, data: pd.DataFrame) -> ScreenedOut:
+    """Return the units that `read_data` left out because the question does not apply to them."""
+    size = int(data.attrs.get(LEFT_OUT, 0))
+    if not size or model.survey is None or model.survey.weights is None:
+        return ScreenedOut(size, float(size))
+    return ScreenedOut(size, data.attrs.get(LEFT_OUT_TOTALS, {}).get(model.survey.weights))
+
+
+def _describe_columns(data: pd.DataFrame, used: list[str], ids: Ids | None) -> Codebook:
+    """Return the file's codebook. In a frame that has none, columns of strings are text."""
+    codebook = Codebook((k, without_originals(v)) for k, v in read_codebook(data).items())
+    held = [data[name] for name in used] + ([] if ids is None else [ids.values])
+    for column in held:
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        if pd.api.types.is_string_dtype(
+            column.cat.categories if is_categorical else column.dropna()
+        ):
+            codebook.setdefault(str(column.name), ColumnInfo(type=TEXT))
+    return codebook
 
 
 def study_in(
@@ -145,6 +187,8 @@ def study_in(
     choices = [*map(warn, model.notes), *columns.label_notes(sample.frame, model.categorical)]
     if left_out := data.attrs.get(LEFT_OUT):
         choices.append(f"{left_out:,} rows to which the question does not apply were left out.")
+    if screened_out := sample.screened_out.in_table:
+        choices.append(f"{screened_out:,} units that were ineligible at stage one were left out.")
     labels = sample.value_labels
     if model.levels and not are_numbers(model.levels):  # They may name codes by their labels.
         outcome = in_study_codes(outcome, labels.get(model.outcome, {}), {}, model.levels)[0]
@@ -152,8 +196,17 @@ def study_in(
     choices += of_levels
     raw, is_open = outcome_values(model, outcome), model.family == "auto"
     model = model.replace(family="normal") if is_open else model
-    study = Study(model, sample, raw, tuple(choices), int(blank.sum() - blank[kept].sum()))
+    # The units that were screened out have no outcome, and none that is missing.
+    dropped_missing = int(blank.sum() - blank[kept].sum()) - sample.screened_out.in_table
+    study = Study(model, sample, raw, tuple(choices), dropped_missing)
     check(study)
+    if model.family == "bernoulli" and study.missing.any() and not np.ptp(raw[~study.missing]):
+        text = (
+            f"All {np.sum(~study.missing):,} respondents have the same {model.outcome!r}: there "
+            "are no events among them. So a design, its predicted power and its margin rest on "
+            "the priors of beta and psi. The estimates do not. Test with method='firth'."
+        )
+        return replace(study, choices=(*study.choices, warn(text)))
     if not is_open:
         return study
     family, reason = best_family(study)
@@ -214,6 +267,9 @@ def check_stage_one(study: Study) -> None:
     if not independent_rows(units.x[:, known]).all():
         _require_respondents(study)
         require_independent(units.x[:, known], names["beta"], "the regression among respondents")
+    has_no_events = not np.ptp(study.raw[known])
+    if has_no_events and study.model.family != "bernoulli":
+        raise DataError(explain_constant_outcome(outcome, plain(study.raw[known][0])))
     if study.regression.spread <= 1e-12 * np.abs(study.y[known]).max():
         raise DataError(
             f"The covariates determine the observed {outcome!r} exactly, so its effect on "
@@ -223,6 +279,9 @@ def check_stage_one(study: Study) -> None:
     require_finite(z, names["psi"], study.labels[known], remedy)
     # A level of w without respondents leaves psi estimable, so missing rows count here too.
     everyone = units.z_centre.copy()
+    if has_no_events:  # The nonrespondents may have the other value.
+        other_value = np.full(len(study), 1 - study.y[known][0])
+        everyone = np.array(study.terms.w_and_z(study.frame, other_value)[1])
     everyone[:, known] = z
     both = np.vstack([units.w, everyone])
     require_independent(both, names["lam"] + names["psi"], "the missingness model")

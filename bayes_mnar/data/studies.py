@@ -11,10 +11,13 @@ from bayes_mnar.data import columns
 from bayes_mnar.data.family_choice import family_note
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.outcome_column import categories_of
-from bayes_mnar.data.sample import Sample
+from bayes_mnar.data.sample import Sample, ScreenedOut
 from bayes_mnar.data.stage_one import check_stage_one, read_sample, study_in, usable_rows
+from bayes_mnar.data.stage_one_response import StageOneResponse, read_response
 from bayes_mnar.data.study import Study
+from bayes_mnar.data.survey import design_of
 from bayes_mnar.errors import DataError, ModelError, for_each, gathered, suggestion, warn
+from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, require_columns, with_column
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.several import for_outcome
@@ -40,14 +43,19 @@ def read_studies(
     require_columns(data := as_pandas(data), outcomes)
     lacking = np.any([columns.blanks(data[name]) for name in outcomes], axis=0)
     set_aside: tuple[str, ...] = ()
+    response = None
     if responded is not None:
-        lacking = _nonrespondents(data, responded, models)
+        response = _read_response(data, responded, models)
+        lacking = ~response.responded
         data, set_aside = _stage_one(data, outcomes, lacking, responded)
-    frame, kept = usable_rows(models, data, drop_incomplete, id)
+    ineligible = None if response is None else response.ineligible
+    frame, kept = usable_rows(models, data, drop_incomplete, id, ineligible)
     if id in outcomes:
         raise DataError(f"{id!r} is the outcome, and cannot be the id too.")
     ids = Ids.of(data, id, outcomes[0], kept) if named else None
     sample = replace(read_sample(models[0], frame, data, kept, lacking, ids), responded=responded)
+    if response is not None and response.statuses.any():
+        sample = _with_dispositions(sample, response, data)
     by_name = dict(zip(outcomes, models, strict=True))
     read = for_each(outcomes, lambda name: studies_in(sample, by_name[name], data, set_aside))
     studies = tuple(study for own in read.values() for study in own)
@@ -93,19 +101,35 @@ def notes_of(studies: Sequence[Study]) -> tuple[Note, ...]:
     return gathered({study.model.outcome: study.notes for study in studies})
 
 
-def _nonrespondents(data: pd.DataFrame, responded: str, models: Sequence[SelectionModel]) -> Flags:
+def _with_dispositions(sample: Sample, response: StageOneResponse, data: pd.DataFrame) -> Sample:
+    """Return the sample with its units' statuses, and with the count of the ineligible rows."""
+    n_ineligible, design = int(response.ineligible.sum()), sample.survey_design
+    weights = np.ones(len(data))
+    if design is not None:
+        weights = design_of(design.survey, design.columns, None).weights
+    size, weight, _ = sample.screened_out
+    if weight is not None:
+        weight += float(weights[response.ineligible].sum())
+    screened_out = ScreenedOut(size + n_ineligible, weight, n_ineligible)
+    return replace(sample, statuses=response.statuses[sample.positions], screened_out=screened_out)
+
+
+def _read_response(
+    data: pd.DataFrame, responded: str, models: Sequence[SelectionModel]
+) -> StageOneResponse:
     if not isinstance(responded, str):
         raise DataError("responded= takes the name of a yes-or-no column, such as 'returned'.")
     require_columns(data, [responded])
     if any(responded in (model.outcome, *model.covariates) for model in models):
         raise ModelError(f"{responded!r} says who responded, so take it out of the formulas.")
-    answered = columns.flags(data[responded])
+    response = read_response(data[responded], StudyCodes.of(data).statuses)
+    answered = response.responded[~response.ineligible]
     if answered.all() or not answered.any():
         raise DataError(
             f"{responded!r} says that {'everybody' if answered.any() else 'nobody'} responded, and "
             "a follow-up needs both kinds of unit. Check that this is the right column."
         )
-    return ~answered
+    return response
 
 
 def _stage_one(

@@ -84,7 +84,12 @@ class Study:
     @property
     def dropped(self) -> int:
         """How many rows were left out for incomplete covariates."""
-        return self.sample.dropped
+        return self.sample.dropped - self.sample.screened_out.in_table
+
+    @property
+    def n_rows(self) -> int:
+        """How many rows the user's table has, with those that were left out."""
+        return len(self) + self.sample.dropped
 
     @property
     def survey_design(self) -> SurveyDesign | None:
@@ -136,6 +141,9 @@ class Study:
     def regression(self) -> LeastSquares:
         """The respondents' linear regression, which sets the outcome's centre and scale."""
         beta, spread = least_squares(self.units.x[:, ~self.missing], self.y[~self.missing])
+        if self.model.family == "bernoulli" and not np.ptp(self.y[~self.missing]):
+            share = 0.5 / (np.sum(~self.missing) + 1)  # Half an event, as under Jeffreys's prior.
+            spread = float(np.sqrt(share * (1 - share)))
         return LeastSquares(beta @ self.units.x, spread)
 
     @cached_property

@@ -206,7 +206,7 @@ def _by_unit(name: str, given: Any, draws: Draws | None) -> ByRow | ByFunction |
                 f"data['{name}']."
             )
         given = given.reindex(study.labels)
-    elif study is not None and np.size(given) == len(study) + study.dropped:
+    elif study is not None and np.size(given) == study.n_rows:
         given = np.asarray(given)[study.positions]
     labels = frame.index if study is None else study.labels
     return ByRow(name, draws.covariates, _checked(name, given, labels))

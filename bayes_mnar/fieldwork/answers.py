@@ -1,4 +1,7 @@
-"""Reading a table of answers by id, and adding it to those that came before."""
+"""From a table of answers to the entry that it adds to a plan's log.
+
+An entry holds only news, so recording a table twice adds nothing. An empty cell takes nothing away.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,220 +10,225 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.data.ids import texts
+from bayes_mnar.data import columns
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import number
-from bayes_mnar.errors import DataError, for_each, gathered, listing, warn
-from bayes_mnar.fieldwork.corrections import corrected
-from bayes_mnar.fieldwork.dispositions import Status, read_statuses, unknown_statuses
+from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.fieldwork.answer_rows import WHAT, AnswerRows, read_rows
+from bayes_mnar.fieldwork.corrections import (
+    Corrections,
+    find_corrections,
+    is_rounding,
+    warn_of_restored,
+)
 from bayes_mnar.fieldwork.drawn import DrawnPlan
-from bayes_mnar.fieldwork.sheet import LACKS
-from bayes_mnar.fieldwork.waves import Answers, Change
-from bayes_mnar.files.reading import STATUS_COLUMNS
-from bayes_mnar.frames import as_pandas, require_columns
+from bayes_mnar.fieldwork.log import Cells, Change, Entry, Record
+from bayes_mnar.fieldwork.withdrawals import Withdrawals
+from bayes_mnar.files.dispositions import OF_AN_ATTEMPT, Status
+from bayes_mnar.files.reading import WITHDRAW_COLUMN
+from bayes_mnar.files.study_codes import StudyCodes
+from bayes_mnar.frames import plain
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
-_WHAT = "the recovered values"
-_LATE_SHARE = 0.25
-"""More units that were not drawn than this, while contacts are absent, betray another plan."""
+_WITHDRAWN = "withdrawn"
 
 
-def read_answers(
-    plan: DrawnPlan, table: pd.DataFrame | pd.Series, statuses: Mapping[Any, str] | None
-) -> Answers:
-    """The plan's stored answers with those of `table`. An empty cell takes nothing away."""
-    studies, before, table = plan.studies, plan.answers, as_pandas(table)
-    if isinstance(table, pd.Series):
-        table = table.rename_axis(plan.ids.name).to_frame(plan.study.column)
-    require_columns(table, plan.outcome_columns, _WHAT)
-    given = pd.Index(texts(plan.ids.column_of(table)), dtype=object)
-    by_name = dict(zip(plan.outcomes, studies, strict=True))
-    read = for_each(
-        by_name, lambda n: by_name[n].read_recovered(table[by_name[n].column].set_axis(given))
+def make_entry(plan: DrawnPlan, table: pd.DataFrame, declared: StudyCodes) -> Entry:
+    """Return what a table adds to the plan's record. The `declared` codes come with the table."""
+    record, codes = plan.state, plan.codes.merge(declared)
+    rows = read_rows(plan, table, codes)
+    recorded_columns = [*plan.outcome_columns, *plan.study.frame, *record.further]
+    withdrawals = Withdrawals.read(rows.table, rows.units, recorded_columns)
+    new_codes = StudyCodes() if plan.codes.includes(declared) else StudyCodes().merge(declared)
+
+    given, stated = rows.values.copy(), rows.statuses.copy()
+    earlier = record.values.copy()
+    for position, study in enumerate(plan.studies):
+        given[position, withdrawals.of(study.column)] = np.nan
+        earlier[position, withdrawals.of(study.column)] = np.nan
+    stated[withdrawals.statuses] = Status.UNSTATED
+    _apply_new_codes(plan, new_codes, earlier, stated)
+    is_repeated = np.array([is_rounding(*pair) for pair in zip(given, earlier, strict=True)])
+    values = np.where(np.isnan(given) | is_repeated, earlier, given)
+
+    gave = np.asarray(~np.isnan(given).all(axis=0))
+    notes = [*rows.notes, *_check_statuses(plan, stated, gave, values)]
+    statuses = _settle_statuses(record, stated, gave, values, withdrawals)
+    statuses[_find_stale_statuses(plan, rows, statuses)] = Status.UNSTATED
+    covariates, covariate_notes = _find_covariate_news(plan, rows, codes, withdrawals)
+    return Entry(
+        values=_find_value_news(plan, values),
+        statuses={
+            int(unit): Status(statuses[unit])
+            for unit in np.flatnonzero(statuses != record.statuses)
+        },
+        covariates=covariates,
+        further=_find_further_news(plan, rows, withdrawals, notes),
+        codes=new_codes,
+        withdraws_codes=withdrawals.has_codes and bool(record.codes),
+        changes=_list_changes(plan, values, statuses),
+        notes=(*notes, *covariate_notes),
     )
-    raw = np.array([values for values, _ in read.values()])
-    codes, notes = _codes(plan, table, statuses)
-    notes += gathered({name: of_values for name, (_, of_values) in read.items()})
-    nameless, filled = np.asarray(given == ""), ~np.isnan(raw).all(axis=0) | (codes > 0)
-    if (nameless & filled).any():
-        raise DataError(
-            f"Rows {listing(table.index[nameless & filled])} of {_WHAT} have an outcome but no "
-            f"{plan.ids.name!r}. Fill in their ids."
-        )
-    is_whole = given[~nameless].nunique() > (len(plan.study) + plan.n_recover) / 2
-    at = np.full(len(table), -1)
-    at[~nameless], of_ids = plan.ids.find(given[~nameless], _WHAT, plan.study.dropped * is_whole)
-    table, at, raw, codes = table[at >= 0], at[at >= 0], raw[:, at >= 0], codes[at >= 0]
-    notes += [*of_ids, *_other_rows(plan, at, raw, codes, is_whole)]
-    raw = np.where([study.recoverable[at] for study in studies], raw, np.nan)
-    codes = np.where(plan.study.sample.contactable[at], codes, 0)
-    values, codes = _by_unit(plan, at, raw, codes, notes)
-    current = replace(before, codes=0 * before.codes).applied(studies)[0]
-    study, of_covariates = corrected(current, plan.study.frame, table, at, _WHAT)
-    changed = [
-        name for name, column in study.frame.items() if not column.equals(plan.study.frame[name])
-    ]
-    used = (
-        *plan.outcome_columns,
-        plan.ids.name,
-        *study.frame,
-        *plan.copied,
-        *STATUS_COLUMNS,
-        LACKS,
-    )
-    further = table.loc[:, ~table.columns.isin(used) & ~table.columns.duplicated(keep=False)]
-    further = further.set_axis(at)[plan.selected[at]].groupby(level=0).first()
-    others = further.combine_first(before.others) if before.others.size else further
-    values, codes, changes = _merged(plan, before, values, codes)
-    notes = list(dict.fromkeys([*before.notes, *notes, *of_covariates]))
-    return Answers(values, codes, study.frame[changed], others, changes, tuple(notes))
 
 
-def _codes(
-    plan: DrawnPlan, table: pd.DataFrame, own: Mapping[Any, str] | None
-) -> tuple[Integers, list[str]]:
-    """Each row's status. A study's own column of that name is not taken for one."""
-    taken, none = (
-        (*plan.outcome_columns, *plan.study.frame, *plan.copied),
-        np.zeros(len(table), int),
-    )
-    names = [name for name in table if str(name).casefold() in STATUS_COLUMNS and name not in taken]
-    if not names:
-        if own:
-            raise DataError(f"statuses= was given, but {_WHAT} have no column 'status'. Add it.")
-        return none, []
-    require_columns(table, names, _WHAT)
-    column = table[max(names, key=len)]
-    if ((codes := read_statuses(column, own)) >= 0).all():
-        return codes, []
-    is_sheet = table.columns.isin([*taken, *names, plan.ids.name, LACKS]).all()
-    if is_sheet or own or (codes > 0).any():
-        raise DataError(unknown_statuses(column, codes))
-    return none, [warn(f"No statuses were read. {unknown_statuses(column, codes)}")]
+def _apply_new_codes(plan: DrawnPlan, codes: StudyCodes, values: Floats, stated: Integers) -> None:
+    """Take out the recorded `values` that prove to be codes, and mark those that do not apply."""
+    for row, study in zip(values, plan.studies, strict=True):
+        if not codes or study.category:
+            continue
+        column = pd.Series(study.model.labelled(row), name=study.column)
+        is_inapplicable = codes.is_not_applicable(column)
+        stated[is_inapplicable & (stated == Status.UNSTATED)] = Status.INELIGIBLE
+        row[codes.is_missing(column) | is_inapplicable] = np.nan
 
 
-def _other_rows(
-    plan: DrawnPlan, at: Integers, raw: Floats, codes: Integers, is_whole: bool
-) -> list[str]:
-    """Refuse rows that betray another plan. Late answers and the study's own file do not."""
-    ids, contact = plan.ids.text[at], plan.selected[at]
-    known = np.array([study.raw[at] for study in plan.studies])
-    # A spreadsheet or a single-precision file may have rounded the respondents' values.
-    differs = (~np.isclose(raw, known, rtol=1e-5, atol=0) & ~np.isnan(raw + known)).any(axis=0)
-    if is_whole and (differs & ~contact).any():
-        raise DataError(
-            f"In {_WHAT}, the outcomes of the respondents {listing(ids[differs].unique())} differ "
-            "from those in the plan. Check that this is the right plan, and that the rows were "
-            "not sorted apart from their ids."
-        )
-    has_news = (~np.isnan(raw) & np.isnan(known)).any(axis=0) | (codes > 0)
-    late = ~contact & has_news & plan.study.sample.contactable[at]
-    absent = np.sum(plan.selected & (plan.answers.codes == 0)) - len(np.unique(at[contact]))
-    unasked = np.sum(late & (codes != Status.RESPONDENT) & (plan.answers.codes[at] == 0))
-    is_other = unasked > _LATE_SHARE * contact.sum() and absent >= unasked / 2
-    if not is_whole and (strange := ~contact & (~late | is_other)).any():
-        raise DataError(
-            f"These ids in {_WHAT} were never selected by the plan: "
-            f"{listing(ids[strange].unique())}. Only the plan's contacts keep the test valid. "
-            "Remove the other rows, or check that this is the right plan."
-            + " If they answered unasked, give a row for every contact too."
-            * bool(is_other)
-        )
-    notes = []
-    if is_whole:
-        notes.append(
-            f"{_WHAT.capitalize()} came in the whole study's file. Only the contacts' outcomes "
-            f"were used; the other {np.sum(~contact & ~late):,} agree with the plan."
-        )
-    if (differs := differs & contact).any():
-        text = (
-            f"The contacts {listing(ids[differs].unique())} gave another value for an outcome that "
-            "was known at stage one. The first was kept, so that all units are treated alike."
-        )
-        notes.append(warn(text))
-    return notes
-
-
-def _by_unit(
-    plan: DrawnPlan, at: Integers, raw: Floats, codes: Integers, notes: list[str]
-) -> tuple[Floats, Integers]:
-    """The rows' values and statuses, unit by unit. Whoever has a value has answered."""
-    size, ids = len(plan.study), plan.ids.text
-    rows = pd.DataFrame(np.vstack([raw, np.where(codes > 0, codes, np.nan)]).T, index=at)
-    rows = rows.dropna(how="all")
-    if rows.index.has_duplicates:
-        groups = rows.groupby(level=0)
-        if (conflict := (groups.nunique() > 1).any(axis=1)).any():
-            raise DataError(
-                f"These ids are repeated with different values in {_WHAT}: "
-                f"{listing(ids[conflict.index[conflict]])}. Keep one row for each."
-            )
-        rows = groups.first()
-    if count := len(np.intersect1d(rows.index, at[np.isnan(raw).all(axis=0) & (codes == 0)])):
-        notes.append(f"{count:,} ids have several rows in {_WHAT}. The one with a value was used.")
-    table = rows.reindex(range(size)).to_numpy().T
-    values, codes = table[:-1], np.nan_to_num(table[-1]).astype(np.int64)
-    gave = ~np.isnan(values).all(axis=0)
-    for bad, fault in (
-        (gave & (codes == Status.INELIGIBLE), "are ineligible, but have an outcome"),
-        (~gave & (codes == Status.RESPONDENT), "are marked as respondents, but have no outcome"),
+def _check_statuses(plan: DrawnPlan, stated: Integers, gave: Flags, values: Floats) -> list[str]:
+    """Refuse a status that contradicts the unit's values, or warn of what was made of it."""
+    ids, has_value = plan.ids.text, ~np.isnan(values).all(axis=0)
+    for is_faulty, fault in (
+        (gave & (stated == Status.INELIGIBLE), "are ineligible, but have an outcome"),
+        (
+            ~has_value & (stated == Status.RESPONDENT),
+            "are marked as respondents, but have no outcome",
+        ),
     ):
-        if bad.any():
+        if is_faulty.any():
             raise DataError(
-                f"In {_WHAT}, the ids {listing(ids[bad])} {fault}. Correct the status or the value."
+                f"In {WHAT}, the ids {listing(ids[is_faulty])} {fault}. Correct the status or the "
+                "value."
             )
-    if (odd := gave & np.isin(codes, [Status.REFUSED, Status.NO_CONTACT])).any():
-        text = (
-            f"The ids {listing(ids[odd])} have an outcome, and were taken to have answered despite "
-            "their status. If such a value only stands for no answer, empty it."
-        )
-        notes.append(warn(text))
-    held = ~np.isnan(plan.answers.values)
-    if (odd := ~gave & held.any(axis=0) & (codes == Status.REFUSED)).any():
-        text = (
-            f"The ids {listing(ids[odd])} are marked as refusals, but answered in an earlier "
-            "table. Those answers are still used, since an empty cell takes nothing away."
-        )
-        notes.append(warn(text))
-    lacks = np.isnan(values) & ~held & [study.recoverable for study in plan.studies]
-    if (odd := (gave | held.any(axis=0)) & lacks.any(axis=0) & (codes == Status.PENDING)).any():
-        text = (
-            f"The ids {listing(ids[odd])} were pending with only some of their outcomes, and count "
-            "as having answered. Any result is provisional until their other items are settled."
-        )
-        notes.append(warn(text))
-    return values, np.where(gave & (codes != Status.RESPONDENT), Status.ANSWERED, codes)
+    is_unanswered = np.isin(stated, OF_AN_ATTEMPT) & (stated != Status.PENDING)
+    lacks_some = (np.isnan(values) & [study.recoverable for study in plan.studies]).any(axis=0)
+    doubts = (
+        (
+            gave & is_unanswered,
+            "have an outcome, and were taken to have answered despite their status. If such a "
+            "value only stands for no answer, empty it.",
+        ),
+        (
+            ~gave & has_value & (stated == Status.REFUSED),
+            "are marked as refusals, but answered in an earlier table. Those answers are still "
+            f"used, unless a column {WITHDRAW_COLUMN!r} names them.",
+        ),
+        (
+            has_value & lacks_some & (stated == Status.PENDING),
+            "were pending with only some of their outcomes, and count as having answered. Any "
+            "result is provisional until their other items are settled.",
+        ),
+    )
+    return [warn(f"The ids {listing(ids[units])} {text}") for units, text in doubts if units.any()]
 
 
-def _merged(
-    plan: DrawnPlan, before: Answers, values: Floats, codes: Integers
-) -> tuple[Floats, Integers, tuple[Change, ...]]:
-    """The later table counts, and each answer that it replaces is kept as a `Change`."""
-    ids, had = plan.ids.text, ~np.isnan(before.values)
-    gone: Flags = (codes == Status.INELIGIBLE) & had.any(axis=0)
-    same = np.isnan(values) | np.isclose(values, before.values, rtol=1e-6, atol=0)
-    changes = [
-        Change(ids[unit], study.column, _shown(study, old[unit]), _shown(study, new[unit]))
-        for study, old, new, own in zip(
-            plan.studies, before.values, values, had & (~same | gone), strict=True
+def _settle_statuses(
+    record: Record, stated: Integers, gave: Flags, values: Floats, withdrawals: Withdrawals
+) -> Integers:
+    """Return each unit's status from now on. The later one counts, and a value is an answer."""
+    has_value = ~np.isnan(values).all(axis=0)
+    statuses = record.statuses.copy()
+    statuses[withdrawals.statuses] = Status.UNSTATED
+    has_lost_values = ~has_value & ~np.isnan(record.values).all(axis=0)
+    statuses[has_lost_values & (statuses != Status.INELIGIBLE)] = Status.UNSTATED
+    statuses[gave & (statuses == Status.INELIGIBLE)] = Status.ANSWERED
+    is_overruled = has_value & np.isin(stated, OF_AN_ATTEMPT) & (statuses != Status.INELIGIBLE)
+    statuses = np.where((stated > 0) & ~is_overruled, stated, statuses)
+    statuses[has_value & np.isin(statuses, [Status.UNSTATED, *OF_AN_ATTEMPT])] = Status.ANSWERED
+    return statuses
+
+
+def _find_stale_statuses(plan: DrawnPlan, rows: AnswerRows, statuses: Integers) -> Flags:
+    """Return the contacts whose status is from before their draw, in an earlier sheet given again.
+
+    Such a sheet has rows of other units, and nothing else from the wave that is in the field.
+    """
+    record = plan.state
+    is_repeated = record.awaited & (statuses == record.before_draw) & (record.statuses == 0)
+    other_statuses = statuses[record.awaited & ~is_repeated]
+    is_earlier_sheet = not plan.waves[-1].selected[rows.units].all()
+    has_no_news = np.isin(other_statuses, [Status.UNSTATED, Status.PENDING]).all()
+    return is_repeated & is_earlier_sheet & has_no_news
+
+
+def _find_value_news(plan: DrawnPlan, values: Floats) -> dict[str, Cells]:
+    news: dict[str, Cells] = {}
+    for name, new, old in zip(plan.outcomes, values, plan.state.values, strict=True):
+        changed = np.flatnonzero((new != old) & ~(np.isnan(new) & np.isnan(old)))
+        if len(changed):
+            news[name] = {
+                int(unit): None if np.isnan(new[unit]) else float(new[unit]) for unit in changed
+            }
+    return news
+
+
+def _find_covariate_news(
+    plan: DrawnPlan, rows: AnswerRows, codes: StudyCodes, withdrawals: Withdrawals
+) -> tuple[Corrections, list[str]]:
+    sample = replace(plan.current_studies[0].sample, codes=codes)
+    table = rows.table.copy(deep=False)
+    for name in (name for name in plan.study.frame if name in table and withdrawals.of(name)):
+        table[name] = table[name].mask(np.isin(rows.units, withdrawals.of(name)))
+    news, notes = find_corrections(sample, plan.study.frame, table, rows.units, WHAT)
+    notes += warn_of_restored(news, WHAT)
+    return _with_withdrawn(news, plan.state.corrections, withdrawals), list(notes)
+
+
+def _find_further_news(
+    plan: DrawnPlan, rows: AnswerRows, withdrawals: Withdrawals, notes: list[str]
+) -> dict[str, dict[int, Any]]:
+    """Return the new cells of the other columns, for the contacts and those who answered late."""
+    is_kept = (plan.selected | ~np.isnan(rows.values).all(axis=0))[rows.units]
+    units, news = rows.units[is_kept], {}
+    for key in rows.further_columns:
+        name, column = str(key), rows.table[key]
+        if isinstance(column, pd.DataFrame):
+            notes.append(warn(f"The column {name!r} is twice in {WHAT}, and was not recorded."))
+            continue
+        column = column[is_kept].map(_as_plain_cell, na_action="ignore")
+        is_filled = ~columns.blanks(column) & ~np.isin(units, withdrawals.of(name))
+        # Of two rows for one unit, the first counts.
+        cells = dict(
+            zip(units[is_filled][::-1].tolist(), column[is_filled].tolist()[::-1], strict=True)
         )
-        for unit in np.flatnonzero(own)
-    ]
-    values = np.where(gone, np.nan, np.where(had & same, before.values, values))
-    stays = (codes == 0) | (had.any(axis=0) & ~gone & (codes != Status.RESPONDENT))
-    stays |= (codes == Status.PENDING) & (before.codes > 0)
-    final = np.isin(before.codes, [Status.REFUSED, Status.INELIGIBLE]) & (before.codes != codes)
-    changes += [
-        Change(ids[unit], "status", Status(before.codes[unit]).word, Status(codes[unit]).word)
-        for unit in np.flatnonzero(final & ~stays)
-    ]
-    return values, np.where(stays, before.codes, codes), (*before.changes, *changes)
+        recorded = plan.state.further.get(name, {})
+        if changed := {u: plain(cell) for u, cell in cells.items() if cell != recorded.get(u)}:
+            news[name] = dict(sorted(changed.items()))
+    return _with_withdrawn(news, plan.state.further, withdrawals)
 
 
-def _shown(study: Study, value: float) -> str:
+def _as_plain_cell(value: Any) -> Any:
+    value = plain(value)
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _with_withdrawn(
+    news: dict[str, dict[int, Any]], recorded: Mapping[str, Cells], withdrawals: Withdrawals
+) -> dict[str, dict[int, Any]]:
+    for name, cells in recorded.items():
+        for unit in withdrawals.of(name):
+            if unit in cells:
+                news.setdefault(name, {})[unit] = None
+    return news
+
+
+def _list_changes(plan: DrawnPlan, values: Floats, statuses: Integers) -> tuple[Change, ...]:
+    """Return the answers in use, and the final statuses, that the table replaces."""
+    ids, before, changes = plan.ids.text, plan.answers, []
+    is_ineligible = statuses == Status.INELIGIBLE
+    for study, old, new in zip(plan.studies, before.values, values, strict=True):
+        for unit in np.flatnonzero(~np.isnan(old) & ((new != old) | is_ineligible)):
+            after = Status.INELIGIBLE.word if is_ineligible[unit] else show_value(study, new[unit])
+            changes.append(Change(ids[unit], study.column, show_value(study, old[unit]), after))
+    was_final = np.isin(before.codes, [Status.REFUSED, Status.INELIGIBLE, Status.RESPONDENT])
+    for unit in np.flatnonzero(was_final & (statuses != before.codes)):
+        after = Status(statuses[unit]).word if statuses[unit] else _WITHDRAWN
+        changes.append(Change(ids[unit], "status", Status(before.codes[unit]).word, after))
+    return tuple(changes)
+
+
+def show_value(study: Study, value: float) -> str:
+    """Return a recorded value as its column writes it."""
     if np.isnan(value):
-        return Status.INELIGIBLE.word
+        return _WITHDRAWN
     if study.category:
-        return f"{'' if value else 'not '}{study.category.level}"
+        return str(study.category.level) if value else f"not {study.category.level}"
     label = study.model.labelled(np.array([value]))[0] if study.model.levels else value
     return f"{label:.10g}" if isinstance(label, float) else number(label)

@@ -3,7 +3,6 @@
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -21,6 +20,7 @@ from bayes_mnar.design.designer import request_of, rule_of
 from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError, for_each, gathered, listing, warn
+from bayes_mnar.fieldwork.log import timestamp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.prediction import prediction
 from bayes_mnar.fieldwork.sampling import Pool, balance_of, clusters_of
@@ -165,6 +165,7 @@ def drawn_plan(
         count = round(wave.planned[pool.candidate].sum()) if wave.ahead else size
         notes += _money_notes(study, total, pool.cost, wave, pool.candidate, dear)
         beyond = lost | dear
+    notes += pool.warn_of_dear_clusters(ids.text, request.wave_ends(total)[0], bool(wave.ahead))
     notes += _size_notes(studies, rule, wave, count)
     notes += unreachable_notes(study, wave.planned, lost)
     if pool.clusters is not None:
@@ -224,7 +225,7 @@ def _first_wave(
         planned = np.maximum(planned, chance)
     if (lost & ~study.sample.contactable).any():
         chance[lost] = planned[lost] = 0.0
-    created = datetime.now(UTC).isoformat(timespec="seconds")
+    created = timestamp()
     spent = float(pool.prices[selected].sum())
     return Wave(selected, chance, planned, region, created, spent, ends[1:])
 

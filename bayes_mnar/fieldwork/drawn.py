@@ -2,10 +2,11 @@
 
 import os
 from abc import abstractmethod
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,10 +21,13 @@ from bayes_mnar.design.request import Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import listing
 from bayes_mnar.fieldwork import plan_file
+from bayes_mnar.fieldwork.history import tabulate_log
+from bayes_mnar.fieldwork.log import Answers, Entry, Log, Record, log_until_look, replay
 from bayes_mnar.fieldwork.sampling import clusters_of, respondents_used
 from bayes_mnar.fieldwork.sheet import blank_sheet, refuse_filled_in
-from bayes_mnar.fieldwork.waves import Answers, Wave
+from bayes_mnar.fieldwork.waves import Wave
 from bayes_mnar.files import atomic, csv_bytes
+from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.model import theory
 from bayes_mnar.model.priors import Priors, PsiFrom
 from bayes_mnar.model.region import Region, Rule
@@ -42,8 +46,8 @@ class DrawnPlan(Result):
 
     studies: tuple[Study, ...]
     """One for each outcome, with one sample for all."""
-    waves: tuple[Wave, ...]
-    """Those drawn so far."""
+    log: Log
+    """The waves that were drawn and the tables that came back, in their order."""
     unreachable: Flags
     order: Integers
     """The respondents in random order, from which the c2 subsample is taken."""
@@ -74,6 +78,11 @@ class DrawnPlan(Result):
             s for s in self.studies if self.request.importance in (s.model.outcome, s.column)
         )
         return next(primary, self.studies[0])
+
+    @cached_property
+    def waves(self) -> tuple[Wave, ...]:
+        """Those drawn so far."""
+        return tuple(item for item in self.log if isinstance(item, Wave))
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -114,13 +123,40 @@ class DrawnPlan(Result):
     @property
     def has_answers(self) -> bool:
         """Whether any answers are stored with the plan."""
-        return self.waves[0].answers is not None
+        return len(self.log) > len(self.waves)
 
-    @property
+    @cached_property
+    def state(self) -> Record:
+        """The state of the fieldwork after the whole log."""
+        return replay(self.log, self.studies)
+
+    @cached_property
     def answers(self) -> Answers:
         """All the answers that are stored with the plan."""
-        stored = (wave.answers for wave in reversed(self.waves) if wave.answers)
-        return next(stored, None) or Answers.none(self.studies)
+        return self.state.answers()
+
+    def answers_at(self, wave: int) -> Answers:
+        """Return the answers as they stood before any came back from the wave after this one."""
+        return replay(log_until_look(self.log, self.studies, wave), self.studies).answers()
+
+    @cached_property
+    def current_studies(self) -> tuple[Study, ...]:
+        """The studies with the corrected covariates, and with those who proved respondents."""
+        return self.answers.applied(self.studies)
+
+    @property
+    def codes(self) -> StudyCodes:
+        """The missing codes, not-applicable codes and status mapping that have been declared."""
+        return self.study.sample.codes.merge(self.state.codes)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Every draw, value, status, correction and withdrawal, in the order of their recording."""
+        return tabulate_log(self.log, self.studies)
+
+    def with_entry(self, entry: Entry) -> Self:
+        """Return the plan with one more entry in its log, unless that has no news."""
+        return self if entry.is_empty else replace(self, log=(*self.log, entry))
 
     @property
     def extra(self) -> pd.DataFrame:
@@ -220,12 +256,17 @@ class DrawnPlan(Result):
         return plot_rule(frame, missing, shown, self.recovery, order, ax, x, y)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the plan as JSON. A crash leaves any earlier file whole."""
-        if overwrite:
-            plan_file.refuse_loss(Path(path).expanduser(), self)
-        with atomic.replacing(path, overwrite) as scratch:
-            plan_file.write(self, scratch)
-        return Path(path).expanduser()
+        """Write the plan as JSON. A crash leaves any earlier file whole.
+
+        Even with `overwrite`, a file is not replaced if it holds answers or waves that this plan
+        lacks. Two programs that save one file take turns.
+        """
+        target = Path(path).expanduser()
+        with atomic.locking(target) if overwrite else nullcontext():
+            log = plan_file.log_to_replace(target, self) if overwrite else self.log
+            with atomic.replacing(target, overwrite, is_plan=True) as scratch:
+                plan_file.write(replace(self, log=log), scratch)
+        return target
 
     def save_contacts(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the latest wave's contacts as CSV, with empty columns for status and outcomes.

@@ -11,15 +11,26 @@ from scipy import special
 from bayes_mnar.checks.answering import PLAINLY, answer_notes, dependence, too_few
 from bayes_mnar.checks.guards import guard_notes
 from bayes_mnar.data import columns
+from bayes_mnar.data.stage_one_response import read_response
 from bayes_mnar.data.studies import notes_of, read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import p_is
 from bayes_mnar.errors import DataError, DesignError, for_each, gathered, listing, warn
-from bayes_mnar.fieldwork.dispositions import Status, read_statuses, unknown_statuses
+from bayes_mnar.fieldwork.answer_rows import warn_of_ineligible_respondents
 from bayes_mnar.fieldwork.follow_up import FollowUp, Outcome
-from bayes_mnar.fieldwork.recovered import fieldwork_notes
+from bayes_mnar.fieldwork.log import Answers
+from bayes_mnar.fieldwork.recovered import fieldwork_notes, warn_of_undrawn_ineligible
 from bayes_mnar.fieldwork.sampling import Pool
-from bayes_mnar.fieldwork.waves import Answers
+from bayes_mnar.files import study_codes
+from bayes_mnar.files.dispositions import (
+    UNREADABLE,
+    Status,
+    check_mapping,
+    explain_unreadable,
+    read_statuses,
+    warn_of_unused_statuses,
+)
+from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.inference.chances import shrunk_chances
 from bayes_mnar.inference.methods import make_test, sample_of
@@ -61,8 +72,9 @@ def external_follow_up(
     data : pandas.DataFrame
         Every unit, with each outcome from both stages in one column.
     answered : str or dict
-        A column of yes and no: who responded at first. Or a dict with such a column for each
-        outcome, if any unit that lacked an outcome could be followed up.
+        A column of who responded at first: yes and no, or each unit's disposition. Or a dict with
+        a column of yes and no for each outcome, if any unit that lacked an outcome could be
+        followed up.
     approached : str or float
         The column of who was then followed up. If that list is lost, their share of the
         non-respondents, drawn at random.
@@ -82,7 +94,7 @@ def external_follow_up(
     status : str, optional
         A column with each contact's disposition, as in `Plan.record`.
     statuses : dict, optional
-        What your own codes in that column mean.
+        What your own codes mean, in that column or in `answered`.
 
     Returns
     -------
@@ -104,21 +116,31 @@ def external_follow_up(
     marks = [name for name in (recovered, probability, status) if name is not None]
     require_columns(data := as_pandas(data), [*outcomes, *marks, *[str(approached)] * is_listed])
     known = np.array([~columns.blanks(data[name]) for name in outcomes])
-    first = _answered_at_first(data, outcomes, answered, known)
+    declared = StudyCodes.of(data).merge(StudyCodes(statuses=check_mapping(statuses)))
+    first, is_screened_out, has_dispositions = _answered_at_first(
+        data, outcomes, answered, known, declared.statuses
+    )
+    if statuses and status is None and not has_dispositions:
+        raise DataError("statuses= needs the column that holds them, as status=.")
     lacking = ~np.asarray(first.all(axis=0))
     later = np.asarray((known & ~first).any(axis=0))
+    may_be_asked = lacking & ~is_screened_out
     # A blank is allowed only where the earlier steps leave no doubt.
-    asked = columns.flags(data[approached], blank_is_no=~lacking) if is_listed else lacking
+    asked = (
+        columns.flags(data[approached], blank_is_no=~may_be_asked) if is_listed else may_be_asked
+    )
     gave = asked & later
     if recovered is not None:
         gave = columns.flags(data[recovered], ~asked | (not is_listed))
     for bad, fault in (
         (~lacking & asked, f"answered at first ({answered!r}) and were also approached"),
+        (is_screened_out & asked, f"were ineligible at first ({answered!r}) and also approached"),
         (gave & ~asked, f"were recovered ({recovered!r}) but not approached ({approached!r})"),
     ):
         if bad.any():
             raise DataError(f"{bad.sum():,} rows {fault}: {listing(data.index[bad])}. {_CORRECT}")
     stage_one = data.copy(deep=False)
+    stage_one.attrs = {**data.attrs, study_codes.ATTRS_KEY: declared.to_dict()}
     for name, own in zip(outcomes, first, strict=True):
         stage_one[name] = data[name].where(own)
     studies = read_studies(
@@ -148,7 +170,16 @@ def external_follow_up(
     read = for_each(by_name, guarded)
     values, blank = np.array([own for own, _ in read.values()]), Answers.none(studies)
     notes: list[str] = [*notes_of(studies), *gathered({name: of for name, (_, of) in read.items()})]
-    codes = _dispositions(data, status, statuses, gave & later)[rows] * asked
+    stated = _dispositions(data, status, declared.statuses, gave & later)[rows]
+    is_ineligible, is_contactable = stated == Status.INELIGIBLE, study.sample.contactable
+    if (is_ineligible & ~is_contactable).any():
+        notes.append(warn_of_ineligible_respondents(ids.text[is_ineligible & ~is_contactable]))
+    if (is_ineligible & is_contactable & ~asked).any():
+        notes.append(warn_of_undrawn_ineligible(ids.text[is_ineligible & is_contactable & ~asked]))
+    codes = stated * (asked | (is_contactable & (stated != Status.ANSWERED)))
+    used = [*outcomes, *study.frame, *marks, approached, *_list_marks(answered)]
+    remedy = "If it holds the contacts' statuses, name it in status= (--status-column)."
+    notes += warn_of_unused_statuses(data, used, declared.statuses, remedy)
     if (stray := (later & ~gave)[rows]).any():
         codes[stray & ~asked] = Status.ANSWERED
         notes.append(
@@ -185,15 +216,29 @@ def external_follow_up(
     ).with_values()  # fmt: skip
 
 
+def _list_marks(answered: str | Mapping[str, str]) -> list[str]:
+    return list(answered.values()) if isinstance(answered, Mapping) else [answered]
+
+
 def _answered_at_first(
-    data: pd.DataFrame, outcomes: Sequence[str], answered: str | Mapping[str, str], known: Flags
-) -> Flags:
-    """A row for each outcome: who responded at first, or who gave that outcome then."""
+    data: pd.DataFrame,
+    outcomes: Sequence[str],
+    answered: str | Mapping[str, str],
+    known: Flags,
+    statuses: Mapping[str, str],
+) -> tuple[Flags, Flags, bool]:
+    """Return who gave each outcome at first, who was ineligible, and whether statuses say so."""
     marks = answered if isinstance(answered, Mapping) else dict.fromkeys(outcomes, answered)
     if set(marks) != set(outcomes):
         raise DataError(f"answered= needs one column, or one for each of {listing(outcomes)}.")
     require_columns(data, marks.values())
-    read = {mark: columns.flags(data[mark]) for mark in set(marks.values())}
+    is_screened_out, has_dispositions = np.zeros(len(data), dtype=bool), False
+    if isinstance(answered, Mapping):
+        read = {mark: columns.flags(data[mark]) for mark in set(marks.values())}
+    else:
+        response = read_response(data[answered], statuses)
+        read = {answered: response.responded}
+        is_screened_out, has_dispositions = response.ineligible, bool(response.statuses.any())
     first = np.array([read[marks[name]] for name in outcomes])
     # Some respondents skip an item. Most of them skipping every item betrays another column.
     bad = (first & ~known).any(axis=0) if marks is answered else first[0] & ~known.any(axis=0)
@@ -202,18 +247,16 @@ def _answered_at_first(
             f"{bad.sum():,} rows answered at first ({answered!r}) but have no outcome: "
             f"{listing(data.index[bad])}. {_CORRECT}"
         )
-    return first
+    return first, is_screened_out, has_dispositions
 
 
 def _dispositions(
     data: pd.DataFrame, status: str | None, own: Mapping[Any, str] | None, gave: Flags
 ) -> Integers:
     if status is None:
-        if own:
-            raise DataError("statuses= needs the column that holds them, as status=.")
         return gave * Status.ANSWERED
-    if ((codes := read_statuses(data[status], own)) < 0).any():
-        raise DataError(unknown_statuses(data[status], codes))
+    if ((codes := read_statuses(data[status], own)) == UNREADABLE).any():
+        raise DataError(explain_unreadable(data[status], codes))
     if (bad := gave & (codes == Status.INELIGIBLE)).any():
         raise DataError(
             f"Rows {listing(data.index[bad])} are ineligible, but have an outcome. {_CORRECT}"

@@ -1,7 +1,7 @@
 """What came of a follow-up: all of it, or one outcome or one wave; and the next wave."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -11,17 +11,25 @@ import pandas as pd
 
 from bayes_mnar.checks.answering import answer_notes
 from bayes_mnar.checks.guards import guard_notes
+from bayes_mnar.data.stage_one import check_stage_one
 from bayes_mnar.data.studies import named
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, ModelError, for_each, gathered, listing, warn
-from bayes_mnar.fieldwork.corrections import corrected, rows_of
-from bayes_mnar.fieldwork.dispositions import Status
+from bayes_mnar.fieldwork.corrections import (
+    apply_corrections,
+    describe_corrections,
+    find_corrections,
+    rows_of,
+    warn_of_restored,
+)
 from bayes_mnar.fieldwork.drawn import DrawnPlan
+from bayes_mnar.fieldwork.log import Entry
 from bayes_mnar.fieldwork.next_wave import with_next_wave
 from bayes_mnar.fieldwork.recovery import Outcome as Outcome
 from bayes_mnar.fieldwork.recovery import Recovery
 from bayes_mnar.fieldwork.sampling import order_with
 from bayes_mnar.fieldwork.unplanned import unplanned_outcome
+from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.inference.chances import shrunk_chances
 from bayes_mnar.limits import whole_number
@@ -65,7 +73,7 @@ class FollowUp(Recovery, Result):
                 self.plan.waves[wave - 1],
                 self.plan.selected_by(wave) & self.contacted,
             )
-            answers = then.answers or self.answers
+            answers = self.plan.answers_at(wave)
             had = contacted & (answers.codes == Status.ANSWERED)
             parts = [Outcome(study, np.where(had, values, np.nan)) for study, values in self.parts]
             self._views[wave] = replace(
@@ -97,20 +105,34 @@ class FollowUp(Recovery, Result):
         Plan
             A plan that holds all the waves so far with their answers. Its `contacts` are the new.
         """
-        if (plan := self._own_plan()).waves[self.wave :]:  # It is in the field already.
+        if (plan := self.stored_plan()).waves[self.wave :]:  # It is in the field already.
             if n_recover is not None or money is not None:
                 warn(
                     f"Wave {len(plan.waves)} has been drawn already, with "
                     f"{plan.waves[-1].selected.sum():,} contacts. This is that list, whatever size "
                     "was asked for. Record its answers before drawing another."
                 )
-            return self.stored_plan()
+            return plan
+        if plan.state.is_waiting and not self.answers.codes[self.contacted].any():
+            raise DesignError(
+                "Nothing has come back from the contacts of the first wave. Record their answers "
+                "before drawing another. If none of them answered, say so in the column 'status'."
+            )
         rows = self.data if data is None else rows_of(self.ids, as_pandas(data))
         gave, settled, answering = self.answers.codes == Status.ANSWERED, self._settled, None
         if len(np.unique(gave[settled])) > 1:  # Each outcome's view must draw the same list.
-            terms = replace(self, study=self.answers.applied(plan.studies)[0])._answer_terms
+            terms = replace(self, study=plan.current_studies[0])._answer_terms
             answering = shrunk_chances(terms, gave, settled.astype(float))
-        return with_next_wave(plan, self.answers, answering, n_recover, money, rows)
+        return with_next_wave(plan, answering, n_recover, money, rows)
+
+    def record(self, answers: Any, *, statuses: Mapping[Any, str] | None = None) -> "FollowUp":
+        """Return the follow-up with further answers, which are given as in `Plan.record`."""
+        return self.stored_plan().record(answers, statuses=statuses)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Every draw, value, status, correction and withdrawal, in the order of their recording."""
+        return self.stored_plan().history
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the plan with all the answers so far. ``load_plan(path).record()`` restores it."""
@@ -121,21 +143,16 @@ class FollowUp(Recovery, Result):
         """The eligible contacts who are not pending."""
         return self.contacted & ~np.isin(self.answers.codes, [Status.INELIGIBLE, Status.PENDING])
 
-    def _own_plan(self) -> DrawnPlan:
+    def stored_plan(self) -> DrawnPlan:
+        """The plan with all the answers so far."""
         if self.plan is None:
             raise DesignError("This follow-up was done elsewhere, so it has no plan of ours.")
-        if (later := self.plan.waves[self.wave :]) and (len(later) > 1 or later[0].answers):
+        if self.plan.state.n_waves_answered > self.wave:
             raise DesignError(
                 f"This is the follow-up as of wave {self.wave}, but its plan has gone on to wave "
                 f"{len(self.plan.waves)}. Use the latest follow-up."
             )
         return self.plan
-
-    def stored_plan(self) -> DrawnPlan:
-        """The plan with all the answers so far."""
-        waves = list((plan := self._own_plan()).waves)
-        waves[self.wave - 1] = replace(waves[self.wave - 1], answers=self.answers)
-        return replace(plan, waves=tuple(waves))
 
     def with_outcomes(
         self, outcomes: str | Sequence[str], data: pd.DataFrame | None = None
@@ -185,13 +202,33 @@ class FollowUp(Recovery, Result):
         )
 
     def with_data(self, data: pd.DataFrame) -> Self:
-        """The same follow-up with the study's whole table, and with any covariates it corrects."""
-        rows, planned = rows_of(self.ids, as_pandas(data)), (self.plan or self).study.frame
-        study, notes = corrected(self.study, planned, rows, np.arange(len(rows)), "the data")
-        parts = self.parts
-        if study is not self.study:
-            parts = tuple(Outcome(replace(s, sample=study.sample), values) for s, values in parts)
-        return replace(self, **_leading(parts, self.plan), data=rows, notes=(*self.notes, *notes))
+        """Return the follow-up with the study's whole table, and any covariates that it corrects.
+
+        The corrections join the plan's record. A cell that still has the plan's value does not
+        undo a correction that came with the answers.
+        """
+        rows, plan, sample = rows_of(self.ids, as_pandas(data)), self.plan, self.study.sample
+        planned = sample.frame if plan is None else plan.study.frame
+        restorable = {} if plan is None else plan.state.from_study_table
+        every_unit = np.arange(len(rows))
+        news, notes = find_corrections(sample, planned, rows, every_unit, "the data", restorable)
+        if not news:
+            return replace(self, data=rows, notes=(*self.notes, *notes))
+
+        notes += warn_of_restored(news, "the data")
+        corrections = news
+        if plan is not None:
+            plan = plan.with_entry(Entry(covariates=news, is_study_table=True, notes=tuple(notes)))
+            corrections = plan.state.corrections
+        frame, corrected = sample.frame.copy(deep=False), apply_corrections(planned, corrections)
+        for name in news:
+            frame[name] = corrected.get(name, planned[name])
+        sample = replace(sample, frame=frame)
+        parts = [Outcome(replace(study, sample=sample), values) for study, values in self.parts]
+        check_stage_one(parts[0].study)
+        notes += map(warn, describe_corrections(corrections))
+        all_notes = (*without(self.notes, Kind.CORRECTED), *notes)
+        return replace(self, **_leading(parts, plan), plan=plan, data=rows, notes=all_notes)
 
     @property
     def title(self) -> str:

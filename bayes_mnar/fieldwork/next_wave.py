@@ -4,7 +4,6 @@ Its rule may use covariates, costs and who answered. It never sees a recovered o
 """
 
 from dataclasses import replace
-from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,11 @@ from bayes_mnar.design.budget import Unrecorded
 from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError, listing, warn
-from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.drawn import DrawnPlan
+from bayes_mnar.fieldwork.log import timestamp
 from bayes_mnar.fieldwork.sampling import Pool, balance_of
-from bayes_mnar.fieldwork.waves import Answers, Wave
+from bayes_mnar.fieldwork.waves import Wave
+from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import require_columns
 from bayes_mnar.inference.chances import fitted_chances
 from bayes_mnar.model.region import Region
@@ -28,18 +28,17 @@ from bayes_mnar.numerics.workers import stream
 
 def with_next_wave(
     plan: DrawnPlan,
-    answers: Answers,
     answering: Floats | None,
     n_recover: int | None,
     money: float | None,
     data: pd.DataFrame | None,
 ) -> DrawnPlan:
-    """The plan with these answers to its last wave, and with one wave more.
+    """The plan with one wave more.
 
     `answering` is each unit's chance of answering as seen so far, and `data` the study's table.
     """
     last, study, number = plan.waves[-1], plan.study, len(plan.waves) + 1
-    waiting = answers.applied(plan.studies)[0].sample.contactable & ~plan.unreachable
+    waiting = plan.current_studies[0].sample.contactable & ~plan.unreachable
     waiting &= ~plan.selected
     amount, cost, notes = _amount(plan, waiting, n_recover, money)
     pool = Pool(waiting, cost, plan.clusters, balance_of(study, plan.request, plan.priors))
@@ -65,13 +64,14 @@ def with_next_wave(
     if ahead := tuple(end for end in ahead if end > spent and (waiting & ~selected).any()):
         rest = Pool(waiting & ~selected, own).raised(chance, rate, ahead[-1] - spent)
         planned = (chance + (1 - chance) * rest) * allowed
-    created = datetime.now(UTC).isoformat(timespec="seconds")
+    created = timestamp()
     wave = Wave(selected, chance, planned, region, created, float(spent), ahead)
-    notes += _known_already(plan, answers, selected)
+    notes += pool.warn_of_dear_clusters(plan.ids.text, amount, bool(ahead))
+    notes += _known_already(plan, selected)
     copied = _copied(plan, selected, data, notes)
     return replace(
         plan,
-        waves=(*plan.waves[:-1], replace(last, answers=answers), wave),
+        log=(*plan.log, wave),
         copied=copied,
         notes=(*without(plan.notes, Kind.THIS_WAVE), *notes),
     )
@@ -186,8 +186,8 @@ def _for_answering(
     return changed
 
 
-def _known_already(plan: DrawnPlan, answers: Answers, selected: Flags) -> list[Note]:
-    known = selected & np.isin(answers.codes, [Status.ANSWERED, Status.INELIGIBLE])
+def _known_already(plan: DrawnPlan, selected: Flags) -> list[Note]:
+    known = selected & np.isin(plan.answers.codes, [Status.ANSWERED, Status.INELIGIBLE])
     text = (
         f"{known.sum():,} units of this wave have answered unasked or are known to be ineligible: "
         f"{listing(plan.ids.text[known])}. They count as contacts, and need not be approached."

@@ -5,12 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from bayes_mnar.fieldwork import plan_file
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.fieldwork.recovered import join
+from bayes_mnar.fieldwork.recovered import AnswerTables, join
 
 
 class Plan(DrawnPlan):
@@ -30,7 +28,7 @@ class Plan(DrawnPlan):
 
     def record(
         self,
-        answers: pd.DataFrame | pd.Series | None = None,
+        answers: AnswerTables | None = None,
         *,
         statuses: Mapping[Any, str] | None = None,
     ) -> FollowUp:
@@ -38,13 +36,15 @@ class Plan(DrawnPlan):
 
         Parameters
         ----------
-        answers : pandas.DataFrame, optional
+        answers : pandas.DataFrame, path, or list of them, optional
             The id and outcome columns, for the latest wave or for all, and optionally a `status`:
             "answered", "refused", "no contact", "ineligible" or "pending". A contact without a
-            value or a status did not answer. A covariate that differs from the plan's is taken
-            as corrected. Left out, the plan's stored answers serve.
+            value or a status was not reached. A covariate that differs from the plan's is taken
+            as corrected. A later table replaces what an earlier one said, and a column
+            `to_withdraw` names what a row takes back. Left out, the plan's stored answers serve.
         statuses : dict, optional
-            What your own codes in `status` mean, such as ``{"dead": "ineligible"}``.
+            What your own codes in `status` mean, such as ``{"dead": "ineligible"}``. The plan
+            remembers them.
 
         Returns
         -------

@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Callable, Iterator
-from itertools import zip_longest
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,19 +24,20 @@ from bayes_mnar.data.record import (
     store_outcome,
     store_study,
 )
+from bayes_mnar.data.sample import ScreenedOut
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget, ByRow, Unrecorded
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import FileError, LimitError
-from bayes_mnar.fieldwork.dispositions import WORDS
-from bayes_mnar.fieldwork.waves import Answers, Change, Wave
+from bayes_mnar.fieldwork.log import Log, continue_log
+from bayes_mnar.fieldwork.log_file import log_from_json, log_to_json
+from bayes_mnar.fieldwork.waves import Wave
 from bayes_mnar.files.writing import refuse_answers
 from bayes_mnar.model.priors import priors_from_dict, priors_to_dict
-from bayes_mnar.model.region import Region
 from bayes_mnar.notes import notes_from_json, notes_to_json
 
 FORMAT = "bayes-mnar plan"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _UNRECORDED = "by unit, not recorded"
 Made = TypeVar("Made")
 
@@ -53,27 +54,52 @@ def write(plan: Any, path: Path) -> None:
         stream.write(f'"sha256":"{_digest(_canonical(digests))}"\n}}\n')
 
 
-def refuse_loss(path: Path, plan: Any) -> None:
-    """Stop if `path` holds answers, or a later wave, that `plan` would not write again."""
-    if not path.is_file():
-        return
+def log_to_replace(path: Path, plan: Any) -> Log:
+    """Return the log with which `plan` may replace a file. The file's own is a prefix of it.
+
+    A file that holds no answers and one wave may be replaced by any plan.
+    """
+    if not path.is_file() or not _holds_fieldwork(path, plan.outcome_columns):
+        return plan.log
     try:
-        stored = _parse(path)["waves"] if b'"answers":' in path.read_bytes() else []
-    except (FileError, LookupError, TypeError):
-        stored = []
-    if not stored and FORMAT.encode() not in path.read_bytes():
-        for name in plan.outcome_columns:
-            refuse_answers(path, name, FORMAT)
-    for theirs, ours in zip_longest(stored, plan.waves[: len(stored)]):
-        had = [
-            unit for units in theirs.get("answers", {}).get("status", {}).values() for unit in units
-        ]
-        is_same = ours and np.array_equal(theirs["selected"], np.flatnonzero(ours.selected))
-        if not (is_same and plan.answers.codes[had].all()):
-            raise FileError(
-                f"{path} holds answers or waves that this plan lacks, and was left as it is. Go on "
-                "from that file, or write this plan elsewhere."
-            )
+        stored = read(path, type(plan))
+    except FileError as error:
+        raise FileError(f"{error} It may hold answers, and was left as it is.") from error
+    log = continue_plan(stored, plan)
+    if log is None:
+        raise FileError(
+            f"{path} holds answers or waves that this plan lacks, and was left as it is. Open that "
+            "file with load_plan and record the new answers there, or write this plan elsewhere."
+        )
+    return log
+
+
+def continue_plan(earlier: Any, later: Any) -> Log | None:
+    """Return the log in which a `later` plan carries on an `earlier` one, if it does."""
+    if earlier.outcomes != later.outcomes or not earlier.ids.text.equals(later.ids.text):
+        return None
+    if not set(earlier.state.corrections) <= set(later.study.frame):
+        return None
+    return continue_log(earlier.log, later.log, later.studies)
+
+
+def _holds_fieldwork(path: Path, outcome_columns: tuple[str, ...]) -> bool:
+    """Return whether a file may be a plan with answers or later waves. Refuse a filled-in sheet."""
+    try:
+        content = _parse(path)
+    except FileError:
+        content = None
+    if isinstance(content, dict) and content.get("format") == FORMAT:
+        if content.get("format_version") not in range(1, FORMAT_VERSION + 1):
+            return True
+        items = content.get("log", content.get("waves", []))
+        return not isinstance(items, list) or len(items) > 1 or '"answers"' in json.dumps(items)
+    raw = path.read_bytes()
+    if FORMAT.encode() in raw:
+        return b'"answers":' in raw
+    for name in outcome_columns:
+        refuse_answers(path, name, FORMAT)
+    return False
 
 
 def checksum(content: dict[str, Any]) -> str:
@@ -107,7 +133,7 @@ def _entries(plan: Any) -> Iterator[tuple[str, Any]]:
     yield "priors", priors_to_dict(plan.priors)
     yield "unreachable", np.flatnonzero(plan.unreachable).tolist()
     yield "respondent_order", plan.order.tolist()
-    yield "waves", [_wave_to_json(wave) for wave in plan.waves]
+    yield "log", log_to_json(plan.log)
     yield "copied", _rows_to_json(plan.copied)
     yield "ids", store_column(plan.ids.values) | {"from_index": plan.ids.from_index}
     yield from store_study(plan.studies[0])
@@ -123,48 +149,6 @@ def _rows_to_json(rows: pd.DataFrame) -> dict[str, Any]:
 def _rows_from_json(stored: dict[str, Any]) -> pd.DataFrame:
     units = np.array(stored["units"], dtype=np.int64)
     return restore_frame(stored["columns"], len(units)).set_axis(units)
-
-
-def _wave_to_json(wave: Wave) -> dict[str, Any]:
-    stored: dict[str, Any] = {name: getattr(wave, name) for name in ("created", "spent", "ahead")}
-    stored |= {"selected": np.flatnonzero(wave.selected), "probability": wave.chance}
-    stored["planned"] = wave.planned if wave.ahead else None
-    stored["region"] = None if wave.region is None else wave.region.to_dict()
-    if (answers := wave.answers) is not None:
-        units = np.flatnonzero(~np.isnan(answers.values).all(axis=0))
-        stored["answers"] = {
-            "units": units,
-            "values": list(answers.values[:, units]),
-            "status": {word: np.flatnonzero(answers.codes == code) for word, code in WORDS.items()},
-            "corrected": store_frame(answers.corrected),
-            "others": _rows_to_json(answers.others),
-            "changes": [change._asdict() for change in answers.changes],
-            "notes": notes_to_json(answers.notes),
-        }
-    return stored
-
-
-def _wave_from_json(stored: dict[str, Any], studies: tuple[Study, ...]) -> Wave:
-    size, answers = len(studies[0]), None
-    chance, selected = np.array(stored["probability"], dtype=float), np.zeros(size, dtype=bool)
-    selected[stored["selected"]] = True
-    planned = np.array(stored.get("planned") or chance, dtype=float)
-    whole = len(chance) == len(planned) == size and ((chance >= 0) & (chance <= 1)).all()
-    if not (whole and (studies[0].sample.contactable & (chance > 0))[selected].all()):
-        raise ValueError("its parts do not agree")
-    if given := stored.get("answers"):
-        empty = Answers.none(studies)
-        empty.values[:, given["units"]] = np.array(given["values"], dtype=float)
-        for word, units in given["status"].items():
-            empty.codes[units] = WORDS[word]
-        answers = Answers(
-            empty.values, empty.codes, restore_frame(given["corrected"], size),
-            _rows_from_json(given["others"]), tuple(Change(**c) for c in given["changes"]),
-            notes_from_json(given["notes"]),
-        )  # fmt: skip
-    region = None if stored["region"] is None else Region.from_dict(stored["region"])
-    spent, ahead = float(stored.get("spent", selected.sum())), tuple(stored.get("ahead", ()))
-    return Wave(selected, chance, planned, region, stored["created"], spent, ahead, answers)
 
 
 def read(path: Path, make: Callable[..., Made]) -> Made:
@@ -264,13 +248,25 @@ def _old_request(expected: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _with_screened_out(study: Study, notes: tuple[str, ...]) -> Study:
+    """Return the study with its screened-out units, whose number older files hold in words."""
+    words = re.search(r"([\d,]+) rows to which the question does not apply", " ".join(notes))
+    if words is None:
+        return study
+    size, survey = int(words[1].replace(",", "")), study.model.survey
+    weight = float(size) if survey is None or survey.weights is None else None
+    return replace(study, sample=replace(study.sample, screened_out=ScreenedOut(size, weight)))
+
+
 def _fields(content: dict[str, Any]) -> dict[str, Any]:
     ids = Ids(restore_column(content["ids"]), bool(content["ids"]["from_index"]))
     study, expected = restore_study(content, ids), content["expected"]
+    if content["format_version"] < FORMAT_VERSION:
+        study = _with_screened_out(study, notes_from_json(content["notes"]))
     further = content.get("further_outcomes", ())
     studies = (study, *(restore_outcome(stored, study.sample) for stored in further))
-    # Versions 1 and 2 hold their one wave's entries beside the others.
-    waves = tuple(_wave_from_json(stored, studies) for stored in content.get("waves", [content]))
+    log = log_from_json(content, studies)
+    waves = [item for item in log if isinstance(item, Wave)]
     copied = content.get("copied") or {
         "units": content["selected"],
         "columns": content["contact_columns"],
@@ -288,7 +284,7 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
         raise ValueError("its parts do not agree")
     return {
         "studies": studies,
-        "waves": waves,
+        "log": log,
         "request": _request_from_json(content.get("request") or _old_request(expected), study),
         "unreachable": unreachable,
         "order": order,

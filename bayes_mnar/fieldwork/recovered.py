@@ -1,36 +1,84 @@
 """The follow-up that a plan and its answers make, with notes on how the fieldwork went."""
 
-from collections.abc import Mapping
-from typing import Any
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.checks.answering import answer_notes
+from bayes_mnar.data.stage_one import check_stage_one
 from bayes_mnar.errors import DataError, listing, warn
-from bayes_mnar.fieldwork.answers import read_answers
-from bayes_mnar.fieldwork.dispositions import Status
+from bayes_mnar.fieldwork.answer_rows import WHAT, list_own_columns
+from bayes_mnar.fieldwork.answers import make_entry
+from bayes_mnar.fieldwork.corrections import describe_corrections
 from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.follow_up import FollowUp, Outcome
+from bayes_mnar.fieldwork.log import Answers, Entry
 from bayes_mnar.fieldwork.sampling import order_with
-from bayes_mnar.fieldwork.waves import Answers
 from bayes_mnar.files import likely_codes
+from bayes_mnar.files.dispositions import Status, check_mapping, find_status_column
+from bayes_mnar.files.reading import frame_of, study_table
+from bayes_mnar.files.study_codes import StudyCodes
+from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.notes import OF_PREDICTIONS, Kind, without
 from bayes_mnar.numerics.compiled import Flags
 from bayes_mnar.numerics.workers import stream
 
+OneTable: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike[str]
+AnswerTables: TypeAlias = OneTable | Sequence[OneTable]
+
 
 def join(
-    plan: DrawnPlan,
-    table: pd.DataFrame | pd.Series | None,
-    statuses: Mapping[Any, str] | None = None,
+    plan: DrawnPlan, tables: AnswerTables | None, statuses: Mapping[Any, str] | None = None
 ) -> FollowUp:
-    """The follow-up in which the plan's contacts gave these answers, and any that it holds."""
-    if table is None and not plan.has_answers:
+    """Return the follow-up in which these tables came back, after any that the plan holds."""
+    if tables is None and not plan.has_answers:
         raise DataError("The plan holds no answers yet. Give a data frame of recovered values.")
-    answers = plan.answers if table is None else read_answers(plan, table, statuses)
-    number, notes = _waves_answered(plan, answers)
-    studies, wave, order = answers.applied(plan.studies), plan.waves[number - 1], plan.order
+    mapping = StudyCodes(statuses=check_mapping(statuses))
+    given: list[Any] = [] if tables is None else [tables]
+    if isinstance(tables, list | tuple):
+        given = list(tables)
+    earlier_corrections, notes, has_statuses = plan.state.corrections, list[str](), False
+    for source in given:
+        table = _as_table(plan, source, statuses, notes)
+        status_column = find_status_column(table, list_own_columns(plan), mapping.statuses)
+        has_statuses |= status_column is not None or not len(table)
+        if statuses and not has_statuses and source is given[-1]:
+            raise DataError(
+                f"statuses= was given, but {WHAT} have no column 'status'. Add it, or give that "
+                "name to the column of dispositions."
+            )
+        entry = make_entry(plan, table, StudyCodes.of(table).merge(mapping))
+        plan = plan.with_entry(entry)
+        notes += entry.notes
+    if plan.state.corrections != earlier_corrections:
+        check_stage_one(plan.current_studies[0])
+        for note in describe_corrections(plan.state.corrections):
+            warn(note)
+    return _make_follow_up(plan, notes)
+
+
+def _as_table(
+    plan: DrawnPlan, source: Any, statuses: Mapping[Any, str] | None, notes: list[str]
+) -> pd.DataFrame:
+    if isinstance(source, str | os.PathLike):
+        read = study_table(source, plan, None, (), statuses=statuses)
+        notes += read.warnings
+        return frame_of(read)
+    table = as_pandas(source)
+    if isinstance(table, pd.Series):
+        return table.rename_axis(plan.ids.name).to_frame(plan.study.column)
+    require_columns(table, [], WHAT)
+    return table
+
+
+def _make_follow_up(plan: DrawnPlan, reading_notes: list[str]) -> FollowUp:
+    """Return the follow-up that the plan's log describes."""
+    answers, number = plan.answers, plan.state.n_waves_answered
+    notes: list[str] = [*describe_corrections(plan.state.corrections), *_warn_of_open_wave(plan)]
+    studies, wave, order = plan.current_studies, plan.waves[number - 1], plan.order
     contacted = plan.selected_by(number) & studies[0].sample.contactable
     values = np.where([contacted & study.missing for study in studies], answers.values, np.nan)
     if (early := answers.codes == Status.RESPONDENT).any():
@@ -46,11 +94,19 @@ def join(
     of_design = without(plan.expected["notes"], *OF_PREDICTIONS)
     kept = [n for n in without(plan.notes, Kind.CHOICE, Kind.THIS_WAVE) if n not in of_design]
     follow_up = FollowUp.of_outcomes(
-        list(map(Outcome, studies, values)), probability=wave.chance, contacted=contacted,
-        answers=answers, order=order, rule=plan.rule_at(number), unreachable=plan.unreachable,
-        notes=(*kept, *answers.notes, *notes), seed=plan.seed, plan=plan, wave=number,
-    )  # fmt: skip
-    return follow_up if answers.codes[contacted].any() else follow_up.with_values()
+        list(map(Outcome, studies, values)),
+        probability=wave.chance,
+        contacted=contacted,
+        answers=answers,
+        order=order,
+        rule=plan.rule_at(number),
+        unreachable=plan.unreachable,
+        notes=(*kept, *dict.fromkeys([*answers.notes, *reading_notes]), *notes),
+        seed=plan.seed,
+        plan=plan,
+        wave=number,
+    )
+    return follow_up if _has_news(plan) else follow_up.with_values()
 
 
 def _stored_code_notes(plan: DrawnPlan) -> list[str]:
@@ -69,20 +125,32 @@ def _stored_code_notes(plan: DrawnPlan) -> list[str]:
     ]
 
 
-def _waves_answered(plan: DrawnPlan, answers: Answers) -> tuple[int, list[str]]:
+def _has_news(plan: DrawnPlan) -> bool:
+    """Return whether any unit ever had a status or a value, which a blank sheet gives to none."""
+    return any(item.statuses for item in plan.log if isinstance(item, Entry))
+
+
+def _warn_of_open_wave(plan: DrawnPlan) -> list[str]:
     """A later wave of which nothing has come back is still in the field, and has not refused."""
-    number, latest = len(plan.waves), plan.waves[-1].selected
-    if number == 1 or (earlier := plan.waves[-2].answers) is None:
-        return number, []
-    is_open = latest & ~np.isin(earlier.codes, [Status.ANSWERED, Status.INELIGIBLE])
-    if not is_open.any() or not np.isin(answers.codes[is_open], [0, Status.PENDING]).all():
-        return number, []
+    number = len(plan.waves)
+    if plan.state.n_waves_answered == number:
+        return []
     text = (
-        f"Provisional: nothing has come back from the {latest.sum():,} contacts of wave {number}, "
-        f"so these results are those of wave {number - 1}. If none of them answered, say so in the "
-        "column 'status'."
+        f"Provisional: nothing has come back from the {plan.waves[-1].selected.sum():,} contacts "
+        f"of wave {number}, so these results are those of wave {number - 1}. If none of them "
+        "answered, say so in the column 'status'."
     )
-    return number - 1, [warn(text, kind=Kind.PROVISIONAL)]
+    return [warn(text, kind=Kind.PROVISIONAL)]
+
+
+def warn_of_undrawn_ineligible(ids: pd.Index) -> str:
+    """Say what is made of units that are known to be ineligible although they were not drawn."""
+    return warn(
+        f"{len(ids):,} units that were not drawn are marked as ineligible: {listing(ids)}. The "
+        "contacts already stand for them, so the estimates do not use those marks. If they were "
+        "left out of the draw for that reason, give them that status at stage one, in the column "
+        "responded= or answered=."
+    )
 
 
 def fieldwork_notes(ids: pd.Index, answers: Answers, contacted: Flags) -> list[str]:
@@ -109,6 +177,8 @@ def fieldwork_notes(ids: pd.Index, answers: Answers, contacted: Flags) -> list[s
             "contacts, use the plan that holds that wave."
         )
         notes.append(warn(text))
+    if (is_marked := ~contacted & (answers.codes == Status.INELIGIBLE)).any():
+        notes.append(warn_of_undrawn_ineligible(ids[is_marked]))
     if changes := answers.changes:
         shown = (f"{c.column} of id {c.id} from {c.before} to {c.after}" for c in changes[:8])
         many = "1 answer" if len(changes) == 1 else f"{len(changes):,} answers"

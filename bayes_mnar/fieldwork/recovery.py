@@ -12,10 +12,10 @@ from bayes_mnar.data.augmented import Augmented
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, ModelError, listing
-from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.drawn import DrawnPlan
+from bayes_mnar.fieldwork.log import Answers
 from bayes_mnar.fieldwork.sampling import respondents_used
-from bayes_mnar.fieldwork.waves import Answers
+from bayes_mnar.files.dispositions import Status
 from bayes_mnar.inference.chances import MOST_ROWS, ChanceModel, shrunk_chances
 from bayes_mnar.inference.looks import Spending
 from bayes_mnar.model import theory
@@ -83,9 +83,10 @@ class Recovery:
             names = listing(dict.fromkeys(study.column for study in self.studies))
             if self.approached.any() and self.ineligible[self.approached].all():
                 raise DataError(
-                    f"All {self.approached.sum():,} contacts who lacked {names} were ineligible, so "
-                    "no missing outcome was recovered. The eligible units may all have responded. "
-                    "Check the statuses, or draw another wave to look for eligible nonrespondents."
+                    f"All {self.approached.sum():,} contacts who lacked {names} were ineligible, "
+                    "so no missing outcome was recovered. The eligible units may all have "
+                    "responded. Check the statuses, or draw another wave to look for eligible "
+                    "nonrespondents."
                 )
             raise DataError(
                 f"None of the {self.approached.sum():,} units approached has a value for {names}. "
@@ -166,7 +167,7 @@ class Recovery:
 
     @cached_property
     def has_unknown_eligibility(self) -> bool:
-        """Whether some contacts were ineligible, and others may be because they were not reached."""
+        """Whether some contacts were ineligible, and others, who were not reached, may be."""
         is_unreached = (self.approached & ~self.reached) | self.lost
         return bool(self.ineligible[self.approached].any() and is_unreached.any())
 

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.request import Request
-from bayes_mnar.errors import DesignError
+from bayes_mnar.errors import DesignError, listing, warn
 from bayes_mnar.inference.recovery import (
     affordable,
     balanced_queue,
@@ -18,6 +19,7 @@ from bayes_mnar.inference.recovery import (
     within_money,
 )
 from bayes_mnar.model.priors import Priors, is_empirical
+from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 
@@ -105,6 +107,24 @@ class Pool:
         )
         return chance, selected
 
+    def warn_of_dear_clusters(self, ids: pd.Index, amount: float, can_wait: bool) -> list[Note]:
+        """Name the candidates whose cluster alone would take more than a list's `amount`."""
+        if self.clusters is None:
+            return []
+        cluster_prices = np.bincount(self.clusters, self.prices)[self.clusters]
+        is_dear = self.candidate & (cluster_prices > amount * (1 + 1e-12))
+        if not is_dear.any():
+            return []
+        text = (
+            f"The units {listing(ids[is_dear])} had no chance in this list, because their cluster "
+            f"takes {cluster_prices[is_dear].min():,.6g} or more, and the list has {amount:,.6g}. "
+        )
+        if can_wait:
+            text += "They wait for a wave that is large enough."
+        else:
+            text += "The results do not cover them unless an earlier or a larger wave does."
+        return [warn(text, kind=Kind.THIS_WAVE)]
+
     def _whole(
         self, of: Integers, rate: Floats, amount: float, floor: float, rng: np.random.Generator
     ) -> tuple[Floats, Flags]:
@@ -113,7 +133,12 @@ class Pool:
         rate = rate.round(13)  # Equal rates stay equal, whatever a cluster's size.
         queue = np.lexsort((rng.random(len(price)), price))
         chance, chosen, live = np.zeros(len(price)), np.zeros(len(price), bool), price[queue] > 0
-        if count := affordable(rate[queue], price[queue], live, float(amount), floor):
+        count = affordable(rate[queue], price[queue], live, float(amount), floor)
+        if not count:  # A cluster that costs more than the whole amount has no chance in this list.
+            queue = queue[price[queue] <= amount * (1 + 1e-12)]
+            live = price[queue] > 0
+            count = affordable(rate[queue], price[queue], live, float(amount), floor)
+        if count:
             chance[queue] = inclusion(rate[queue], live, count, floor)
             chosen[queue] = systematic_sample(chance[queue], live, count, rng.random())
         return chance[of], chosen[of] & self.candidate

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import FileError, MnarError, listing
 from bayes_mnar.files import read_table
-from bayes_mnar.files.reading import STATUS_COLUMNS
+from bayes_mnar.files.dispositions import STATUS_COLUMNS
 from bayes_mnar.numerics.compiled import Flags
 
 LACKS = "outcomes_wanted"

@@ -63,7 +63,7 @@ def unplanned_outcome(
         at_first = np.all([both[0].notna() for both in stages.values()], axis=0)
         before, after = (pd.Series(found).where(rows) for rows in (at_first, ~at_first))
     # `studies_in` takes a table with the rows that were left out too.
-    table = before.set_axis(first.positions).reindex(range(size + first.dropped)).to_frame(name)
+    table = before.set_axis(first.positions).reindex(range(first.n_rows)).to_frame(name)
     table.index = (
         pd.Index(first.ids.text, name=None).to_series(index=first.positions).reindex(table.index)
     )
@@ -104,10 +104,10 @@ def _stages(
             + " For an outcome that was not planned, pass the study's table as data= (--data)."
             * (data is None)
         )
-    column = data[name].reset_index(drop=True)
+    column = sample.codes.blank(data[name].reset_index(drop=True))
     column = column.mask(columns.blanks(column))
     given = others[name].reindex(column.index) if name in others else column.where(column.isna())
-    given = given.mask(columns.blanks(given))
+    given = sample.codes.blank(given.mask(columns.blanks(given)))
     # Answers that the table lacks show that it holds stage one alone, with gaps of its own.
     is_stage_one = given.notna().any() and column[given.notna()].isna().mean() > 0.1
     if is_stage_one and not sample.responded:

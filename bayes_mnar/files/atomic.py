@@ -1,16 +1,27 @@
-"""Writing a file so that a crash leaves either the earlier file or the new one, whole."""
+"""Writing a file so that a crash leaves either the earlier file or the new one, whole.
+
+The new content goes to a hidden scratch file, which takes the target's name once it is on disk.
+"""
 
 import os
+import re
 import stat
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from bayes_mnar.errors import FileError
 
 _INPUTS: ContextVar[tuple[Path, ...]] = ContextVar("inputs", default=())
+_SCRATCH_NAME = re.compile(r"\..+\.[0-9a-f]{8}\.part")
+_PLAN_START = b'{\n"format":"bayes-mnar plan"'
+_LOCK_MODE = 0o666
+"""Colleagues who share a folder must all be able to take its locks."""
+_WAIT_SECONDS = 600
 
 
 @contextmanager
@@ -43,13 +54,82 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
-    """Yield a scratch path, and give it the name `path` once it is safely on disk."""
-    target = Path(path).expanduser()
-    refuse_existing(target, overwrite)
-    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
+def locking(path: Path) -> Iterator[None]:
+    """Meanwhile, make any other thread or program wait that would lock this file.
+
+    The system frees the lock of a program that is killed. A thread may take its own lock again.
+    """
+    target = Path(os.path.realpath(path.expanduser()))
+    lock = FileLock(target.with_name(f".{target.stem}.lock"), mode=_LOCK_MODE, is_singleton=True)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=_WAIT_SECONDS)
+    except Timeout:
+        raise FileError(
+            f"Another program has been using {path} for {_WAIT_SECONDS // 60} minutes, so nothing "
+            "was changed. Try again when it has ended."
+        ) from None
+    except OSError as error:
+        raise _explain_failure(path, error) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _explain_failure(path: Path, error: OSError) -> FileError:
+    return FileError(
+        f"{path} could not be written ({error.strerror or error}). "
+        "Check the folder, its permissions and its free space."
+    )
+
+
+@contextmanager
+def _claiming(scratch: Path) -> Iterator[None]:
+    """Mark a scratch file as in use, and remove it afterwards. `Timeout` says that it is in use."""
+    lock = FileLock(f"{scratch}.lock", timeout=0, mode=_LOCK_MODE)
+    lock.acquire()
+    try:
+        yield
+    finally:
+        scratch.unlink(missing_ok=True)
+        lock.release()
+        with suppress(OSError):
+            os.unlink(lock.lock_file)
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Remove the scratch files of programs that were killed while they wrote."""
+    for scratch in folder.glob(".*.part"):
+        if _SCRATCH_NAME.fullmatch(scratch.name):
+            with suppress(OSError), _claiming(scratch):
+                pass
+
+
+def _refuse_plan(target: Path) -> None:
+    with target.open("rb") as file:
+        if file.read(len(_PLAN_START)) == _PLAN_START:
+            raise FileError(f"{target} is a plan, and was left as it is. Choose another name.")
+
+
+@contextmanager
+def replacing(
+    path: str | os.PathLike[str], overwrite: bool, is_plan: bool = False
+) -> Iterator[Path]:
+    """Yield a scratch path, and give it the name `path` once it is safely on disk.
+
+    Only a plan may replace a plan. A symbolic link is followed, so that no second copy arises.
+    """
+    refuse_existing(Path(path), overwrite)
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
+    claim = ExitStack()
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if target.is_file() and not is_plan:
+            _refuse_plan(target)
+        _remove_abandoned(target.parent)
+        claim.enter_context(_claiming(scratch))
         earlier = target.stat() if target.exists() else None
         if earlier:
             scratch.touch(0o600)  # Private from its first byte, as the earlier file may be.
@@ -63,13 +143,9 @@ def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
         else:
             _publish_new(scratch, target)
     except OSError as error:
-        raise FileError(
-            f"{target} could not be written ({error.strerror or error}). "
-            "Check the folder, its permissions and its free space."
-        ) from error
+        raise _explain_failure(Path(path), error) from error
     finally:
-        if scratch.exists():
-            scratch.unlink()
+        claim.close()
 
 
 def _take_permissions(scratch: Path, earlier: os.stat_result) -> None:

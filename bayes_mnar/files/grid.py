@@ -9,8 +9,10 @@ from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_mnar import limits
+from bayes_mnar.files.codebook import ColumnInfo
 
 # A float is a number that the file stores as such, so no decimal mark applies to it.
 Cell = str | float
@@ -48,6 +50,10 @@ class Grid:
     """The levels that the file lists for a column, and whether they run from low to high."""
     merged: Collection[int] = ()
     """The columns in which a merged cell gave its value to several rows."""
+    info: dict[int, ColumnInfo] = field(default_factory=dict)
+    """What a format with types says of each column."""
+    stored: Callable[[int], pd.Series | None] = lambda position: None
+    """A column in its file's own type, if that is text, a time, or more than floats can hold."""
 
     def take(self, rows: np.ndarray) -> "Grid":
         """The table with only the rows at these positions."""
@@ -55,7 +61,11 @@ class Grid:
         def column(position: int) -> list[Cell]:
             return list(map(self.column(position).__getitem__, rows.tolist()))
 
-        return replace(self, rows=self.rows[rows], column=column)
+        def stored(position: int) -> pd.Series | None:
+            values = self.stored(position)
+            return None if values is None else values.take(rows)
+
+        return replace(self, rows=self.rows[rows], column=column, stored=stored)
 
 
 def cell(value: Any) -> Cell:

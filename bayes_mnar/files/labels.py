@@ -19,6 +19,7 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _MANY = 10
+_MARKER_WORDS = ("na", "nan", "null", "none", "missing", "blank", "empty")
 _NO_ANSWER = re.compile(
     r"(do ?n.?t|do not|does ?n.?t|does not|did not) (know|answer|remember|recall)\b.*|dk(\W.*)?"
     r"|can(.?t| ?not) (say|choose|remember|recall)|refus(ed|al)\b.*|declined( to .*)?|unknown"
@@ -33,6 +34,8 @@ _NOT_APPLICABLE = re.compile(
 )
 ValueLabels = dict[str, dict[Any, str]]
 """By column, the label of each code."""
+LEFT_OUT_TOTALS = "not_applicable_totals"
+"""The key of a frame's `attrs` that holds the totals of the rows that did not apply."""
 VALUE_LABELS, LEFT_OUT = "value_labels", "not_applicable"
 """The keys of a frame's `attrs` that hold its value labels, and how many rows did not apply."""
 
@@ -80,6 +83,16 @@ def means_not_applicable(label: Any) -> bool:
     return bool(_NOT_APPLICABLE.fullmatch(wording(label).strip("(). ")))
 
 
+def looks_like_marker(label: Any) -> bool:
+    """Return whether a label is a sign for no value, such as "##N/A##", "<missing>" or "???"."""
+    text = str(label).strip()
+    letters = re.sub(r"[\W_]", "", text).casefold()
+    if not letters:
+        return bool(re.fullmatch(r"[?*#_.]+|--+", text))
+    # Without punctuation, "Na" and "Nan" are names.
+    return text in MARKERS or (letters in _MARKER_WORDS and not text.isalpha())
+
+
 def declaring(option: str, name: str, codes: Sequence[Any]) -> str:
     """How to declare codes of a column, in Python and on the command line."""
     flag = {"missing_codes": "--missing-code", "not_applicable": "--not-applicable"}[option]
@@ -104,7 +117,7 @@ def spelling_faults(levels: Sequence[str]) -> list[str]:
             f"has labels that differ only in case, spacing or padding: {listing(twins)}. They are "
             "read as different categories. Spell them alike if they are the same."
         )
-    if markers := [label for label in levels if label.strip() in MARKERS]:
+    if markers := [label for label in levels if looks_like_marker(label) or not label.strip()]:
         faults.append(
             f"has {listing(markers)}, read as a category. If that means no value, set it to NaN."
         )

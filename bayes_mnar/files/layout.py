@@ -94,6 +94,8 @@ class WantedColumns:
     names: Collection[str]
     everything: bool
     id: str | None
+    needs_every_cell: bool = True
+    """Whether `everything` includes a workbook's cells to the right of its header."""
 
     def positions(self, names: Sequence[str]) -> list[int]:
         """The columns, of those with these headers, that may be wanted."""
@@ -267,7 +269,8 @@ def _padded(cells: Sequence[Cell], width: int) -> Sequence[Cell]:
 
 def _check_surplus(row: Row, width: int, request: WantedColumns, separator: str | None) -> None:
     number, cells = row
-    if (surplus := filled(cells[width:])) and (separator is not None or request.everything):
+    is_needed = separator is not None or (request.everything and request.needs_every_cell)
+    if is_needed and (surplus := filled(cells[width:])):
         raise DataError(
             f"Row {number} has {len(cells)} cells but the header has {width}, which leaves "
             f"{listing(surplus)} over. Name every column, put quotes around a value that holds "

@@ -1,7 +1,7 @@
 """Reading the files of a study: which columns to ask the reader for."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
@@ -9,24 +9,36 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.files import codebook, study_codes
+from bayes_mnar.files.dispositions import STATUS_COLUMNS, check_mapping, find_status_column
+from bayes_mnar.files.headers import locate
+from bayes_mnar.files.labels import LEFT_OUT_TOTALS
 from bayes_mnar.files.missing import listed
+from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.files.table import Table, read_table
 from bayes_mnar.frames import levels_of
+from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.several import Models, models_of
 
-STATUS_COLUMNS = ("status", "contact_status")
-"""The column of a contact's disposition, and its name where a study has a `status` of its own."""
+WITHDRAW_COLUMN = "to_withdraw"
+"""The column in which a table of answers names what each row takes back."""
 
 
 @runtime_checkable
 class PlanLike(Protocol):
-    """What reading needs of a plan: the name of its ids, its outcomes and its covariates."""
+    """What reading needs of a plan: its ids, outcomes, covariates, copied columns and codes."""
 
     @property
     def ids(self) -> Any: ...
 
     @property
     def studies(self) -> Any: ...
+
+    @property
+    def copied(self) -> pd.DataFrame: ...
+
+    @property
+    def codes(self) -> StudyCodes: ...
 
 
 def read_data(
@@ -37,6 +49,7 @@ def read_data(
     columns: Sequence[str] = (),
     missing_codes: Any = (),
     not_applicable: Any = (),
+    statuses: Mapping[Any, str] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -44,13 +57,17 @@ def read_data(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file.
 
+    A plan that is drawn from the result remembers its `missing_codes`, `not_applicable` and
+    `statuses`, and applies them to the answers.
+
     Parameters
     ----------
     path : str or path
         The file. Its content decides the format.
     model : SelectionModel, formula, list of them, or Plan, optional
-        Models name the columns to read. A plan names the id and outcomes of recovered values, and
-        the status and any of its covariates if the file has them. With neither, all are read.
+        Models name the columns to read. A plan reads a file of answers, with all its columns. With
+        neither, all are read. A column that nothing names becomes numbers only if that loses
+        nothing, and keeps its file's dates and text.
     id : str, optional
         The column of ids, which is kept as text.
     columns : list of str, optional
@@ -60,6 +77,8 @@ def read_data(
     not_applicable : list or dict, optional
         Codes or labels that mean "does not apply", in the model's outcome or by column. Rows that
         have one are not part of the population, and are left out. A plan's contact is ineligible.
+    statuses : dict, optional
+        What the study's own disposition codes mean, such as ``{"dead": "ineligible"}``.
     encoding, separator, decimal : str, optional
         Overrule what is detected in a text file.
     sheet : str or int, optional
@@ -79,14 +98,20 @@ def read_data(
     >>> read_data(folder / "study.csv", id="id", missing_codes=[-99]).to_dict("list")
     {'id': ['007', '008'], 'y': [1.5, nan]}
     """
-    options: dict[str, Any] = {
-        "not_applicable": not_applicable,
-        "encoding": encoding,
-        "separator": separator,
-        "decimal": decimal,
-        "sheet": sheet,
-    }
-    return frame_of(study_table(path, model, id, columns, missing_codes=missing_codes, **options))
+    table = study_table(
+        path,
+        model,
+        id,
+        columns,
+        missing_codes=missing_codes,
+        not_applicable=not_applicable,
+        statuses=statuses,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        sheet=sheet,
+    )
+    return frame_of(table)
 
 
 def study_table(
@@ -96,34 +121,72 @@ def study_table(
     columns: Sequence[str],
     numeric: Sequence[str] = (),
     not_applicable: Any = (),
+    statuses: Mapping[Any, str] | None = None,
     **options: Any,
 ) -> Table:
-    """The file with the description of how it was read."""
-    models = (
-        () if model is None or isinstance(model, PlanLike) else models_of(model, {"family": "auto"})
-    )
-    families = {own.outcome: own.family for own in models}
+    """Return `read_data`'s table with the description of how it was read."""
+    mapping = StudyCodes(statuses=check_mapping(statuses))
     if isinstance(model, PlanLike):
-        families = {study.column: study.model.family for study in model.studies}
-    if not isinstance(not_applicable, Mapping):
-        if (codes := listed(not_applicable)) and len(families) != 1:
-            raise DataError(
-                f"{'With several outcomes' if families else 'Without a model'}, not_applicable "
-                f"must name its column, as in {{'y': {codes}}}."
-            )
-        not_applicable = dict.fromkeys(families, codes) if codes else {}
-    options["not_applicable"] = not_applicable
-    if isinstance(model, PlanLike):
-        frame = model.studies[0].frame
-        marks = [name for name in STATUS_COLUMNS if name not in (*frame, *families, model.ids.name)]
-        further = [name for name in (*frame, *columns) if name not in (*families, model.ids.name)]
-        options |= {"categorical": list(levels_of(frame)), "inferred": further, "text": marks}
-        options |= {"optional": [*further, *marks], **_outcome_roles(families)}
-        return _with_ineligible(read_table(path, id=model.ids.name, **options), model, marks)
-    if model is None:
-        return read_table(
+        options["not_applicable"] = _by_column(not_applicable, _outcome_families(model))
+        table = _read_answers(path, model, columns, mapping, options)
+    elif model is None:
+        options["not_applicable"] = _by_column(not_applicable, [])
+        table = read_table(
             path, id=id, text=columns, the_rest=True, join_events=id is not None, **options
         )
+    else:
+        models = models_of(model, {"family": "auto"})
+        options["not_applicable"] = _by_column(not_applicable, [own.outcome for own in models])
+        table = _read_for_models(path, models, id, columns, numeric, options)
+    return replace(table, codes=table.codes.merge(mapping))
+
+
+def read_whole_study(
+    path: str | os.PathLike[str], plan: PlanLike, analysed: Collection[str], **options: Any
+) -> Table:
+    """Read the file that a plan was drawn from, for the columns that the plan lacks.
+
+    Only the plan's own columns and those to be `analysed` are checked. The others are carried.
+    """
+    frame = plan.studies[0].frame
+    return read_table(
+        path,
+        id=None if plan.ids.from_index else plan.ids.name,
+        categorical=[name for name in levels_of(frame) if name != plan.ids.name],
+        inferred=[name for name in frame if name != plan.ids.name],
+        optional=list(frame),
+        the_rest=True,
+        analysed={*analysed, *_outcome_families(plan)},
+        remembered=StudyCodes(missing=plan.codes.missing),
+        join_events=not plan.ids.from_index,
+        **options,
+    )
+
+
+def _by_column(not_applicable: Any, outcomes: Collection[str]) -> Mapping[str, Any]:
+    if isinstance(not_applicable, Mapping):
+        return not_applicable
+    codes = listed(not_applicable)
+    if codes and len(outcomes) != 1:
+        raise DataError(
+            f"{'With several outcomes' if outcomes else 'Without a model'}, not_applicable "
+            f"must name its column, as in {{'y': {codes}}}."
+        )
+    return dict.fromkeys(outcomes, codes) if codes else {}
+
+
+def _outcome_families(plan: PlanLike) -> dict[str, str]:
+    return {study.column: study.model.family for study in plan.studies}
+
+
+def _read_for_models(
+    path: str | os.PathLike[str],
+    models: Sequence[SelectionModel],
+    id: str | None,
+    columns: Sequence[str],
+    numeric: Sequence[str],
+    options: dict[str, Any],
+) -> Table:
     covariates = list(dict.fromkeys(name for own in models for name in own.covariates))
     categorical = [name for name in covariates if any(name in own.categorical for own in models)]
     others = [name for name in covariates if name not in categorical]
@@ -134,7 +197,7 @@ def study_table(
     return read_table(
         path,
         id=id,
-        **_outcome_roles(families, numeric),
+        **_outcome_roles({own.outcome: own.family for own in models}, numeric),
         categorical=categorical,
         inferred=others,
         text=columns,
@@ -143,15 +206,66 @@ def study_table(
     )
 
 
-def _with_ineligible(table: Table, plan: PlanLike, marks: list[str]) -> Table:
-    """The table with a row for each of the plan's units to which the question does not apply."""
-    if not len(ids := plan.ids.text.intersection(table.left_out)):
+def _read_answers(
+    path: str | os.PathLike[str],
+    plan: PlanLike,
+    analysed: Collection[str],
+    mapping: StudyCodes,
+    options: dict[str, Any],
+) -> Table:
+    """Read every column of a file of answers."""
+    families, frame = _outcome_families(plan), plan.studies[0].frame
+    covariates = [name for name in frame if name != plan.ids.name]
+    taken = (*frame, *families, plan.ids.name)
+    marks = [name for name in (*STATUS_COLUMNS, WITHDRAW_COLUMN) if name not in taken]
+    table = read_table(
+        path,
+        id=plan.ids.name,
+        **_outcome_roles(families),
+        categorical=[name for name in levels_of(frame) if name in covariates],
+        inferred=covariates,
+        text=marks,
+        optional=[*families, *covariates, *marks],
+        the_rest=True,
+        analysed=analysed,
+        remembered=plan.codes,
+        **options,
+    )
+    names = list(table.frame)
+    if not only_amends(names, plan):
+        try:
+            locate(names, families, ())
+        except DataError as error:
+            raise DataError(f"{os.path.basename(path)}: {error}") from None
+    return _with_ineligible(table, plan, plan.codes.merge(mapping).statuses)
+
+
+def only_amends(names: Collection[Any], plan: PlanLike) -> bool:
+    """Return whether a table with these columns may lack outcomes.
+
+    It may if it has statuses, withdrawals or covariates, and no column that could be a misspelt
+    outcome.
+    """
+    amending = {*STATUS_COLUMNS, WITHDRAW_COLUMN, *plan.studies[0].frame}
+    known = {*amending, plan.ids.name, *plan.copied, *_outcome_families(plan)}
+    return not amending.isdisjoint(names) and known.issuperset(names)
+
+
+def _with_ineligible(table: Table, plan: PlanLike, statuses: Mapping[str, str]) -> Table:
+    """Return the table with a row for each unit to which the question does not apply."""
+    if not table.left_out:
         return table
-    mark = next((name for name in reversed(marks) if name in table.frame), marks[-1])
+    positions, _ = plan.ids.find(table.left_out, "the answers", spare=len(table.left_out))
+    ids = plan.ids.text[np.unique(positions[positions >= 0])]
+    if not len(ids):
+        return table
+    taken = (*plan.studies[0].frame, *_outcome_families(plan), *plan.copied)
+    free_name = next(name for name in reversed(STATUS_COLUMNS) if name not in taken)
+    name = find_status_column(table.frame, taken, statuses) or free_name
     rows = table.frame.reindex(range(len(table.frame) + len(ids)))
-    new = rows.index >= len(table.frame)
+    is_new = rows.index >= len(table.frame)
     rows[plan.ids.name] = [*table.frame[plan.ids.name], *ids]
-    rows[mark] = np.where(new, "ineligible", rows[mark].astype(object) if mark in rows else "")
+    rows[name] = np.where(is_new, "ineligible", rows[name].astype(object) if name in rows else "")
     note = f"The question does not apply to the ids {listing(ids)}, so they count as ineligible."
     numbers = np.append(table.source_rows, np.zeros(len(ids), dtype=int))
     return replace(table, frame=rows, source_rows=numbers, warnings=(*table.warnings, warn(note)))
@@ -164,5 +278,11 @@ def _outcome_roles(families: Mapping[str, str], numeric: Sequence[str] = ()) -> 
 
 
 def frame_of(table: Table) -> pd.DataFrame:
-    """The table under the file's own row numbers, so that errors name rows that users can find."""
-    return table.frame.set_axis(pd.Index(table.source_rows, name="row"))
+    """Return the table with its codes and codebook, under the row numbers that users can find."""
+    frame = table.frame.set_axis(pd.Index(table.source_rows, name=codebook.ROW_INDEX))
+    frame.attrs[codebook.ATTRS_KEY] = table.codebook
+    if table.codes:
+        frame.attrs[study_codes.ATTRS_KEY] = table.codes.to_dict()
+    if table.left_out_totals:
+        frame.attrs[LEFT_OUT_TOTALS] = table.left_out_totals
+    return frame

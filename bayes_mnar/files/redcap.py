@@ -75,11 +75,17 @@ def without_unfilled(grid: Grid, notes: Notes) -> Grid:
 
 
 def by_record(
-    grid: Grid, positions: Mapping[str, int], id: int, required: bool, notes: Notes
+    grid: Grid,
+    positions: Mapping[str, int],
+    id: int,
+    required: bool,
+    notes: Notes,
+    spare: Collection[int] = (),
 ) -> Grid:
     """One row for each record, in which each column has the value of whichever event holds it.
 
     If a column has several values for a record, the table is left as it is, unless `required`.
+    A `spare` column, which nothing will use, then has its first value.
     """
     if not (events := _event_columns(grid.headers)):
         return grid
@@ -89,6 +95,7 @@ def by_record(
         return grid
     first = np.unique(record, return_index=True)[1]
     columns: dict[int, list[Cell]] = {}
+    sources: dict[int, np.ndarray] = {}
     for name, position in positions.items():
         cells = np.array(grid.column(position), dtype=object)
         written = np.array(texts(cells.tolist()), dtype=object)
@@ -96,7 +103,7 @@ def by_record(
         for rows in (np.flatnonzero(written != ""), np.flatnonzero(known)):
             source[record[rows[::-1]]] = rows[::-1]
         clash = known & (written != written[source[record]])
-        if clash.any() and (required or position not in events):
+        if clash.any() and position not in spare and (required or position not in events):
             if not required:
                 return grid
             held = np.array(texts(grid.column(events[0])))[known]
@@ -107,8 +114,13 @@ def by_record(
                 "the other events' values to columns of their own."
             )
         columns[position] = cells[source].tolist()
+        sources[position] = source
     notes.description["events"] = f"{len(ids):,} rows joined into {len(names):,} records"
-    return replace(grid, rows=grid.rows[first], column=columns.__getitem__)
+
+    def stored(position: int) -> pd.Series | None:
+        return grid.take(sources[position]).stored(position)
+
+    return replace(grid, rows=grid.rows[first], column=columns.__getitem__, stored=stored)
 
 
 def refuse_events(data: pd.DataFrame, id: str | None) -> None:

@@ -1,30 +1,23 @@
 """The one reader of users' tables, for Python and the command line."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import DataError, MnarError, listing, require_choice, warn
+from bayes_mnar.errors import DataError, MnarError, require_choice, warn
 from bayes_mnar.files import delimited, labels, missing, numerals, redcap
+from bayes_mnar.files.codebook import Codebook
+from bayes_mnar.files.conversion import CARRIED, VERBATIM, Conversion
+from bayes_mnar.files.dispositions import STATUS_COLUMNS
 from bayes_mnar.files.formats import open_grid
-from bayes_mnar.files.grid import MARKERS, Cell, Grid, Notes
+from bayes_mnar.files.grid import Cell, Grid, Notes
 from bayes_mnar.files.headers import filled, locate, texts
 from bayes_mnar.files.layout import WantedColumns
-from bayes_mnar.files.values import Column, Values, as_ids, as_text
-
-_VERBATIM = {"id": as_ids, "text": as_text}
-_OUTCOME = ("numeric", "levels")
-_DATA = {
-    "levels": Values.as_levels,
-    "numeric": Values.as_numbers,
-    "categorical": Values.as_labels,
-    "inferred": Values.inferred,
-}
+from bayes_mnar.files.study_codes import EVERY_COLUMN, StudyCodes, codes_named, resolve_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +32,11 @@ class Table:
     """The columns in which the warnings point to likely missing codes."""
     left_out: tuple[str, ...] = ()
     """The ids of the rows to which the question does not apply."""
+    left_out_totals: dict[str, float] = field(default_factory=dict)
+    """Those rows' total of each numeric column, of which one may be the survey's weights."""
+    codebook: Codebook = field(default_factory=Codebook)
+    codes: StudyCodes = field(default_factory=StudyCodes)
+    """Those that the options and the file itself declared."""
 
 
 def read_table(
@@ -59,65 +57,108 @@ def read_table(
     not_applicable: Mapping[str, Sequence[str | float]] | None = None,
     join_events: bool = False,
     the_rest: bool = False,
+    analysed: Collection[str] | None = None,
+    remembered: StudyCodes | None = None,
 ) -> Table:
     """Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file, which may be compressed.
 
-    `id` and `text` columns are kept as written, `numeric` ones are floats, `categorical` ones are
-    labels, and `inferred` ones are whichever their cells are. So are `levels`, for an outcome. Only
-    the named columns are returned.
-    If none but `id` is named, or with `the_rest`, all others are inferred.
-    Names in `optional` may be absent from the file.
-    `missing_codes` holds for all columns of data, or maps a column to its codes. The remaining
-    options overrule what is detected; `sheet` is a name or a position from 1.
-    Rows in which a column has one of its `not_applicable` codes are left out. With `join_events`,
-    the rows of a REDCap record become one.
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    id, text : str and list of str, optional
+        Columns that are kept as written.
+    numeric, categorical : list of str, optional
+        Columns that are read as floats, and as labels.
+    inferred, levels : list of str, optional
+        Covariates and outcomes that are read as whichever of the two their cells are.
+    optional : list of str, optional
+        Named columns that the file may lack.
+    missing_codes : list or dict, optional
+        Codes for all columns of data, or by column. The key "" stands for all columns.
+    encoding, separator, decimal, sheet : optional
+        They overrule what is detected. A sheet is a name or a position from 1.
+    not_applicable : dict, optional
+        Rows in which a column has one of these codes are left out.
+    join_events : bool, default False
+        Whether the rows of a REDCap record become one.
+    the_rest : bool, default False
+        Whether the other columns are carried along. If not, and none but `id` is named, all are
+        inferred.
+    analysed : list of str, optional
+        Those of the other columns that are worth warnings. The default is all of them.
+    remembered : StudyCodes, optional
+        A plan's codes. Only the columns that are named or `analysed` lose cells to them.
+
+    Returns
+    -------
+    Table
+        The columns, with how they were read.
     """
     if decimal is not None:
         require_choice("decimal", decimal, ".,")
     named = {"numeric": numeric, "categorical": categorical, "levels": levels}
     named |= {"inferred": inferred, "text": text}
     roles = _roles(id, named)
-    skips = dict(not_applicable or {})
-    request = WantedColumns([*roles, *skips], the_rest or not any(map(len, named.values())), id)
+    declared = _declare_codes(missing_codes, not_applicable)
+    remembered = remembered or StudyCodes()
+    skips = remembered.merge(declared).not_applicable
+    request = WantedColumns(
+        [*roles, *skips],
+        everything=the_rest or not any(map(len, named.values())),
+        id=id,
+        needs_every_cell=analysed is None,
+    )
     file, notes = Path(path).expanduser(), Notes()
     try:
         grid = open_grid(file, request, notes, encoding, separator, sheet)
-        hint = f" The file is not UTF-8. {delimited.ENCODING}" if grid.guessed_encoding else ""
-        positions = locate(grid.headers, roles, _names(optional), hint)
-        if loose := [
-            f"{grid.headers[p]!r} as {n!r}" for n, p in positions.items() if grid.headers[p] != n
-        ]:
-            notes.description["headers matched loosely"] = ", ".join(loose)
+        positions = _locate_named(grid, roles, _names(optional), notes)
         if request.everything:
-            positions |= _other_columns(grid, set(positions.values()))
-            roles = dict.fromkeys(positions, "inferred") | roles
+            positions |= _other_columns(grid, positions, notes)
+            roles = dict.fromkeys(positions, CARRIED if the_rest else "inferred") | roles
         if not len(grid.rows):
             raise DataError("The file has a header but no rows. Export the table again.")
-        codes = missing.codes_by_column(missing_codes, roles, grid.headers)
-        if not isinstance(missing_codes, Mapping):
-            codes |= {n: _never_labels(codes[n], r) for n, r in roles.items() if r in _VERBATIM}
-        filters = locate(grid.headers, skips, (), " It is named in not_applicable.")
-        grid, key = redcap.without_unfilled(grid, notes), positions.get(id or "")
+        unnamed = {name for name in positions if roles[name] == CARRIED}
+        quiet = set() if analysed is None else unnamed - set(analysed)
+        codes = _codes_by_column(declared, remembered, roles, quiet, grid.headers)
+        may_be_absent = [name for name in skips if name not in declared.not_applicable]
+        filters = locate(grid.headers, skips, may_be_absent, " It is named in not_applicable.")
+        grid, id_position = redcap.without_unfilled(grid, notes), positions.get(id or "")
         if join_events:
-            grid = redcap.by_record(
-                grid, positions | filters, key or 0, not request.everything, notes
+            grid = _join_events(grid, positions | filters, roles, quiet, id_position or 0, notes)
+
+        is_skipped = _find_not_applicable(grid, filters, skips, decimal)
+        if is_skipped.all() and analysed is None:
+            raise DataError(
+                "Every row has a code of not_applicable (--not-applicable). Check them."
             )
-        skipped = _not_applicable(grid, filters, skips, decimal)
-        left_out: tuple[str, ...] = ()
-        if skipped.any():
-            if key is not None:
-                left_out = tuple(texts(grid.take(np.flatnonzero(skipped)).column(key)))
-            grid = grid.take(np.flatnonzero(~skipped))
-        frame = _frame(grid, positions, roles, codes, decimal, notes, request.everything)
-        if skipped.any():
-            frame.attrs[labels.LEFT_OUT] = int(skipped.sum())
-            notes.description["rows left out as not applicable"] = f"{skipped.sum():,}"
+        skipped = grid.take(np.flatnonzero(is_skipped))
+        if is_skipped.any():
+            grid = grid.take(np.flatnonzero(~is_skipped))
+        frame, codebook = Conversion(grid, positions, roles, codes, decimal, notes, quiet).convert()
     except MnarError as error:
         # A study has several files, so every message says which one is meant.
         raise type(error)(f"{file.name or file}: {error}") from error.__cause__
+
+    left_out, totals = tuple[str, ...](), {}
+    if is_skipped.any():
+        frame.attrs[labels.LEFT_OUT] = int(is_skipped.sum())
+        notes.description["rows left out as not applicable"] = f"{is_skipped.sum():,}"
+        left_out = () if id_position is None else tuple(texts(skipped.column(id_position)))
+        numbers = {name: at for name, at in positions.items() if frame[name].dtype == float}
+        totals = _add_up(skipped, numbers, decimal)
     notes.description["rows"] = f"{len(frame):,}"
-    raised = tuple(warn(f"{file.name}: {message}") for message in dict.fromkeys(notes.warnings))
-    return Table(frame, notes.description, raised, grid.rows, tuple(notes.coded), left_out)
+    return Table(
+        frame,
+        notes.description,
+        tuple(warn(f"{file.name}: {message}") for message in dict.fromkeys(notes.warnings)),
+        grid.rows,
+        coded=tuple(notes.coded),
+        left_out=left_out,
+        left_out_totals=totals,
+        codebook=codebook,
+        codes=_with_file_codes(declared, grid, positions | filters),
+    )
 
 
 def _names(names: Sequence[str]) -> list[str]:
@@ -138,142 +179,119 @@ def _roles(id: str | None, named: dict[str, Sequence[str]]) -> dict[str, str]:
     return roles
 
 
-def _other_columns(grid: Grid, taken: set[int]) -> dict[str, int]:
-    """Every other column that has a header or a value."""
-    names = [
-        header or (f"column {position + 1}" if filled(grid.column(position)) else "")
-        for position, header in enumerate(grid.headers)
+def _locate_named(
+    grid: Grid, names: Collection[str], optional: Collection[str], notes: Notes
+) -> dict[str, int]:
+    hint = f" The file is not UTF-8. {delimited.ENCODING}" if grid.guessed_encoding else ""
+    positions = locate(grid.headers, names, optional, hint)
+    loose_matches = [
+        f"{grid.headers[position]!r} as {name!r}"
+        for name, position in positions.items()
+        if grid.headers[position] != name
     ]
-    others = dict.fromkeys(name for p, name in enumerate(names) if name and p not in taken)
-    return locate(names, others, ())
+    if loose_matches:
+        notes.description["headers matched loosely"] = ", ".join(loose_matches)
+    return positions
 
 
-def _never_labels(codes: list[Cell], role: str) -> list[Cell]:
-    """Of the codes for all columns, those that cannot name a cluster or a stratum, as 99 can."""
-    usual = (code for code in codes if not numerals.parse(str(code).strip(), ".") >= 0)
-    return [] if role == "id" else list(usual)
+def _other_columns(grid: Grid, named: Mapping[str, int], notes: Notes) -> dict[str, int]:
+    """Return every other column that has a header or a value. A repeated header is numbered."""
+    others: dict[str, int] = {}
+    taken = set(named.values())
+    for position, header in enumerate(grid.headers):
+        if position in taken or not (header or filled(grid.column(position))):
+            continue
+        name = header or f"column {position + 1}"
+        if name in others or name in named:
+            name = f"{header} (column {position + 1})"
+            notes.warnings.append(
+                f"More than one column is named {header!r}. A later one is read as {name!r}."
+            )
+        others[name] = position
+    return others
 
 
-def _codes(grid: Grid, position: int, given: Sequence[Cell], decimal: str | None) -> missing.Codes:
-    """Declared codes, which may be given by their labels."""
-    words = {labels.wording(code) for code in given if not numerals.is_number(str(code))}
-    named = grid.value_labels.get(position, {}).items()
-    return missing.declared([*given, *(c for c, x in named if labels.wording(x) in words)], decimal)
+def _join_events(
+    grid: Grid,
+    positions: Mapping[str, int],
+    roles: Mapping[str, str],
+    quiet: Collection[str],
+    id_position: int,
+    notes: Notes,
+) -> Grid:
+    """Join a REDCap record's rows. A model's columns must have one value for each record."""
+    is_for_model = any(role in ("numeric", "levels") for role in roles.values())
+    spare = [positions[name] for name in quiet] if is_for_model else []
+    return redcap.by_record(grid, positions, id_position, is_for_model, notes, spare)
 
 
-def _not_applicable(
+def _declare_codes(
+    missing_codes: missing.MissingCodes, not_applicable: Mapping[str, Sequence[str | float]] | None
+) -> StudyCodes:
+    if not isinstance(missing_codes, Mapping):
+        missing_codes = {EVERY_COLUMN: missing_codes}
+    return StudyCodes(
+        {name: missing.listed(codes) for name, codes in missing_codes.items()},
+        {name: missing.listed(codes) for name, codes in (not_applicable or {}).items()},
+    )
+
+
+def _codes_by_column(
+    declared: StudyCodes,
+    remembered: StudyCodes,
+    roles: Mapping[str, str],
+    quiet: Collection[str],
+    headers: Sequence[str],
+) -> dict[str, list[Cell]]:
+    """Return the missing codes that apply to each column."""
+    by_column = {name: list(codes) for name, codes in declared.missing.items()}
+    everywhere = by_column.pop(EVERY_COLUMN, [])
+    codes = missing.codes_by_column(by_column, roles, headers)
+    for name, role in roles.items():
+        general = everywhere
+        if name not in quiet:
+            codes[name] += remembered.missing.get(name, ())
+            general = [*everywhere, *remembered.missing.get(EVERY_COLUMN, ())]
+        if role == "id" or (role in VERBATIM and name in STATUS_COLUMNS):
+            continue  # "refused" may be both a missing code and a status.
+        if role in VERBATIM:  # A cluster or a stratum may be numbered 99.
+            general = [code for code in general if not numerals.parse(str(code).strip(), ".") >= 0]
+        codes[name] += general
+    return codes
+
+
+def _with_file_codes(declared: StudyCodes, grid: Grid, positions: Mapping[str, int]) -> StudyCodes:
+    """Add the file's own missing codes, and the codes that were declared by their labels."""
+    missing_codes, not_applicable = {}, {}
+    for name, position in positions.items():
+        value_labels = grid.value_labels.get(position, {})
+        of_file = sorted(grid.declared_missing.get(position, ()), key=str)
+        missing_codes[name] = [*of_file, *codes_named(declared.missing_in(name), value_labels)]
+        not_applicable[name] = codes_named(declared.not_applicable.get(name, ()), value_labels)
+    return declared.merge(StudyCodes(missing_codes, not_applicable))
+
+
+def _find_not_applicable(
     grid: Grid,
     positions: dict[str, int],
-    codes: Mapping[str, Sequence[str | float]],
+    codes: Mapping[str, Collection[Cell]],
     decimal: str | None,
 ) -> np.ndarray:
-    """The rows that have a code for "does not apply"."""
-    skipped = np.zeros(len(grid.rows), dtype=bool)
+    """Return which rows have a code for "does not apply"."""
+    is_skipped = np.zeros(len(grid.rows), dtype=bool)
     for name, position in positions.items():
-        own = _codes(grid, position, missing.listed(codes[name]), decimal)
-        skipped |= own.among(texts(grid.column(position)))
-    if skipped.all():
-        raise DataError("Every row has a code of not_applicable (--not-applicable). Check them.")
-    return skipped
+        declared = resolve_codes(codes[name], grid.value_labels.get(position, {}), decimal)
+        is_skipped |= declared.among(texts(grid.column(position)))
+    return is_skipped
 
 
-def _frame(
-    grid: Grid,
-    positions: dict[str, int],
-    roles: dict[str, str],
-    codes: dict[str, list[Cell]],
-    decimal: str | None,
-    notes: Notes,
-    everything: bool,
-) -> pd.DataFrame:
-    @cache
-    def marks_in_file() -> set[str]:
-        data = (
-            grid.column(p)
-            for name, p in positions.items()
-            if roles[name] in ("numeric", "inferred", "levels")
-        )
-        written = (texts([c for c in set(cells) if isinstance(c, str)]) for cells in data)
-        return {mark for column in written for mark in numerals.proofs(column)}
-
-    convention = numerals.Convention(decimal, grid.separator, marks_in_file)
-    columns, with_comma = {}, []
+def _add_up(grid: Grid, positions: Mapping[str, int], decimal: str | None) -> dict[str, float]:
+    """Return the total of each of these columns that holds a number in every row."""
+    totals = {}
     for name, position in positions.items():
-        column, role = Column(name, grid.column(position), grid.rows, notes), roles[name]
-        declared = [*codes[name], *grid.declared_missing.get(position, ())]
-        absent = _codes(grid, position, declared, decimal)
-        if role in _VERBATIM:
-            read = _VERBATIM[role](column, absent)
-        else:
-            named = grid.value_labels.get(position, {})
-            odd = [labels.as_code(c) for c, label in named.items() if labels.means_no_answer(label)]
-            values = Values(column, absent, convention, odd if role != "categorical" else ())
-            read = _DATA[role](values)
-            if values.mark == "," and read.dtype == float:
-                with_comma.append(name)
-            if named:
-                _note_labels(values, named, role)
-                if everything or role in _OUTCOME:
-                    _note_skips(column, named, _codes(grid, position, codes[name], decimal))
-            if role in _OUTCOME and position in grid.merged:
-                column.warn(
-                    "has cells that are merged over several rows. Each of those rows is read as "
-                    "having the value. If some have none, unmerge the cells."
-                )
-        if grid.guessed_encoding and read.dtype == object:
-            notes.warnings += delimited.check_guess(name, column.cells)
-        columns[name] = pd.Series(read)
-        if position in grid.categories and read.dtype == object and role not in _VERBATIM:
-            columns[name] = _in_stated_order(columns[name], *grid.categories[position], absent)
-    if grid.separator is not None or with_comma:
-        notes.description["decimal mark"] = (
-            f"comma in {listing(with_comma)}" if with_comma else "point"
-        )
-    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(grid.rows)))
-    if found := {n: grid.value_labels[p] for n, p in positions.items() if p in grid.value_labels}:
-        frame.attrs[labels.VALUE_LABELS] = found
-        frame.attrs[labels.VALUE_LABELS] = labels.value_labels(frame)
-    return frame
-
-
-def _in_stated_order(
-    column: pd.Series, levels: list[str], ordered: bool, absent: missing.Codes
-) -> pd.Series:
-    real = [x for x, gone in zip(levels, absent.among(levels), strict=True) if not gone]
-    order = dict.fromkeys([*(x for x in real if x not in MARKERS), *column.dropna().unique()])
-    return column.astype(pd.CategoricalDtype(list(order), ordered))
-
-
-def _note_labels(values: Values, named: dict[Cell, str], role: str) -> None:
-    """Stata and SPSS columns keep their codes, so say what the codes mean."""
-    column = values.column
-    column.notes.description[f"value labels in {column.name}"] = labels.meanings(named)
-    present = column.select(~values.absent)
-    if role == "categorical" or values.stray.any():
-        return
-    if odd := {c: named[c] for c in present if labels.means_no_answer(named.get(c, ""))}:
-        column.notes.coded.append(column.name)
-        column.warn(
-            f"has {labels.meanings(odd)} in {column.rows_of(column.among(odd))}, read as a number. "
-            f"If it is no answer, {labels.declaring('missing_codes', column.name, list(odd))}."
-        )
-    if role == "inferred" and len(present) > 2 and all(code in named for code in present):
-        column.warn(
-            f"is read as numbers, but each has a label: {labels.meanings(named)}. If they are "
-            f"a covariate's categories, {labels.as_categories(column.name)}."
-        )
-
-
-def _note_skips(column: Column, named: dict[Cell, str], settled: missing.Codes) -> None:
-    """Units that were never asked are not non-respondents, and must not be followed up."""
-    used = column.select(column.among(named) & ~settled.among(column.cells))
-    if odd := {code: named[code] for code in used if labels.means_not_applicable(named[code])}:
-        leave, keep = (
-            labels.declaring(option, column.name, list(odd))
-            for option in ("not_applicable", "missing_codes")
-        )
-        column.warn(
-            f"has {labels.meanings(odd)} in {column.counts[column.among(odd)].sum():,} rows, which "
-            f"still count as units of the study. If the question does not apply to them, {leave}. "
-            f"If they owe an answer, {keep}."
-        )
+        cells = texts(grid.column(position))
+        mark = decimal or next(iter(numerals.proofs(cells)), ".")
+        total = numerals.parse_all([cell or "nan" for cell in cells], mark).sum()
+        if np.isfinite(total):
+            totals[name] = float(total)
+    return totals

@@ -1,19 +1,24 @@
 """Formats that store their columns' names and types: Parquet, Stata, SPSS and SAS."""
 
+import datetime
 import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.errors import FileError
-from bayes_mnar.files.grid import Cell, Grid, Notes, cell, require_size
+from bayes_mnar.files import codebook
+from bayes_mnar.files.codebook import NUMBER, TEXT, ColumnInfo
+from bayes_mnar.files.grid import EXACT_INTEGERS, Cell, Grid, Notes, cell, require_size
 from bayes_mnar.files.headers import texts
 from bayes_mnar.files.labels import VALUE_LABELS
 from bayes_mnar.files.layout import WantedColumns
 from bayes_mnar.files.safe_csv import guard
+from bayes_mnar.frames import plain
 
 _READERS = {
     "Stata": "read_dta",
@@ -21,6 +26,14 @@ _READERS = {
     "SAS": "read_sas7bdat",
     "SAS transport": "read_xport",
 }
+_READSTAT_TYPES = {
+    "string": TEXT,
+    "int8": "Int8",
+    "int16": "Int16",
+    "int32": "Int32",
+    "float": "float32",
+}
+_FLOAT_DIGITS = 15
 
 
 def read_parquet(path: Path, request: WantedColumns, notes: Notes) -> Grid:
@@ -43,12 +56,16 @@ def read_parquet(path: Path, request: WantedColumns, notes: Notes) -> Grid:
         from_pandas = file.schema_arrow.pandas_metadata is not None
     notes.description["format"] = "Parquet"
     labels = {names.index(k): v for k, v in attrs.get(VALUE_LABELS, {}).items() if k in names}
-    categories = {}
+    categories, info = {}, {}
     for name, values in zip(table.column_names, table.columns, strict=True):
+        position = names.index(name)
+        info[position] = _describe_arrow_column(values)
+        if label := attrs.get(codebook.ATTRS_KEY, {}).get(name, {}).get("label"):
+            info[position]["label"] = label
         # Other writers list unordered levels as they first occur, which is nobody's choice.
-        if hasattr(values.type, "ordered") and (values.type.ordered or from_pandas):
-            levels = (level for part in values.chunks for level in part.dictionary.to_pylist())
-            categories[names.index(name)] = texts(list(map(cell, levels))), values.type.ordered
+        if "levels" in info[position] and (values.type.ordered or from_pandas):
+            levels = texts(list(map(cell, info[position]["levels"])))
+            categories[position] = levels, values.type.ordered
     ranges = {k: ids for k, ids in ranges.items() if k not in names and len(ids) == meta.num_rows}
     names = [*names, *ranges]
 
@@ -56,8 +73,61 @@ def read_parquet(path: Path, request: WantedColumns, notes: Notes) -> Grid:
         name = names[position]
         return list(map(_cell, ranges[name] if name in ranges else table.column(name).to_pylist()))
 
+    def stored(position: int) -> pd.Series | None:
+        if names[position] in ranges:
+            return None
+        return _convert_arrow_column(table.column(names[position]), info[position])
+
     rows = np.arange(1, meta.num_rows + 1)
-    return Grid(texts(names), rows, column, value_labels=labels, categories=categories)
+    return Grid(
+        texts(names),
+        rows,
+        column,
+        value_labels=labels,
+        categories=categories,
+        info=info,
+        stored=stored,
+    )
+
+
+def _describe_arrow_column(values: Any) -> ColumnInfo:
+    from pyarrow import types
+
+    info, kind = ColumnInfo(type=NUMBER), values.type
+    if types.is_dictionary(kind):
+        levels = (level for part in values.chunks for level in part.dictionary.to_pylist())
+        info |= {"levels": list(dict.fromkeys(map(plain, levels))), "ordered": kind.ordered}
+        kind = kind.value_type
+    if types.is_string(kind) or types.is_large_string(kind) or str(kind) == "string_view":
+        info["type"] = TEXT
+    elif types.is_boolean(kind):
+        info["type"] = "boolean"
+    elif types.is_integer(kind):
+        info["type"] = str(kind).replace("uint", "UInt").replace("int", "Int")
+    elif types.is_float32(kind):
+        info["type"] = "float32"
+    return info
+
+
+def _convert_arrow_column(values: Any, info: ColumnInfo) -> pd.Series | None:
+    """Return the column in pandas' own type, or None if floats can hold it."""
+    from pyarrow import compute, types
+
+    kind = values.type
+    if info["type"] == TEXT:
+        return pd.Series(values.to_pylist(), dtype=object)
+    if types.is_integer(kind):
+        ends = compute.min_max(values).as_py().values()
+        is_long = any(abs(end or 0) >= EXACT_INTEGERS for end in ends)
+        return pd.Series(values.to_pylist(), dtype=info["type"]) if is_long else None
+    if types.is_floating(kind):
+        return values.to_pandas() if compute.any(compute.is_inf(values)).as_py() else None
+    if types.is_decimal(kind):
+        digits = (len(x.normalize().as_tuple().digits) for x in values.to_pylist() if x)
+        return values.to_pandas() if max(digits, default=0) > _FLOAT_DIGITS else None
+    if types.is_boolean(kind) or types.is_null(kind) or types.is_dictionary(kind):
+        return None
+    return values.to_pandas()
 
 
 def read_labelled(
@@ -82,8 +152,9 @@ def read_labelled(
     if data.columns.empty:
         raise FileError("The file has no columns. Export the table again.")
     notes.description["format"] = kind
+    info = {position: _describe_variable(meta, name, kind) for position, name in kept.items()}
 
-    def stored(name: str, value: Any) -> Cell:
+    def as_cell(name: str, value: Any) -> Cell:
         # Stata's and SAS's .a to .z arrive as bare letters among the numbers.
         tagged = isinstance(value, str) and meta.readstat_variable_types[name] != "string"
         return f".{value}".replace("._", ".") if tagged else _cell(value)
@@ -91,7 +162,16 @@ def read_labelled(
     def column(position: int) -> list[Cell]:
         name = names[position]
         values = data[name].astype(object).where(data[name].notna(), None)
-        return [stored(name, value) for value in values]
+        return [as_cell(name, value) for value in values]
+
+    def stored(position: int) -> pd.Series | None:
+        values = data[names[position]]
+        if info[position]["type"] == TEXT or values.dtype.kind == "M":
+            return values
+        if values.dtype.kind != "O":
+            return None
+        is_time = values.map(lambda value: isinstance(value, datetime.date | datetime.time))
+        return values.where(is_time).infer_objects() if is_time.any() else None
 
     declared = {
         position: _in_ranges(data[name].dropna().unique(), meta.missing_ranges[name])
@@ -99,12 +179,45 @@ def read_labelled(
         if name in meta.missing_ranges
     }
     labels = {
-        position: {stored(name, k): v for k, v in meta.variable_value_labels[name].items()}
+        position: {as_cell(name, k): v for k, v in meta.variable_value_labels[name].items()}
         for position, name in kept.items()
         if name in meta.variable_value_labels
     }
     rows = np.arange(1, len(data) + 1)
-    return Grid(texts(names), rows, column, declared_missing=declared, value_labels=labels)
+    return Grid(
+        texts(names),
+        rows,
+        column,
+        declared_missing=declared,
+        value_labels=labels,
+        info=info,
+        stored=stored,
+    )
+
+
+def _describe_variable(meta: Any, name: str, kind: str) -> ColumnInfo:
+    info = ColumnInfo(type=_READSTAT_TYPES.get(meta.readstat_variable_types[name], NUMBER))
+    if label := meta.column_names_to_labels.get(name):
+        info["label"] = label
+    if name in meta.missing_ranges:
+        info["missing_ranges"] = [
+            [_range_end(span["lo"]), _range_end(span["hi"])] for span in meta.missing_ranges[name]
+        ]
+    display_format = meta.original_variable_types.get(name)
+    if display_format and info["type"] != TEXT and kind == "SPSS":
+        info["spss_format"] = display_format
+    if display_format and info["type"] != TEXT and kind == "Stata":
+        info["stata_format"] = display_format
+    if kind == "SPSS" and meta.variable_measure.get(name, "unknown") != "unknown":
+        info["spss_measure"] = meta.variable_measure[name]
+    return info
+
+
+def _range_end(value: Any) -> Any:
+    """Return an end as JSON can hold it. SPSS's LOWEST and HIGHEST arrive as infinities."""
+    if isinstance(value, float):
+        return float(np.clip(value, -np.finfo(float).max, np.finfo(float).max))
+    return plain(value)
 
 
 def _cell(value: Any) -> Cell:
@@ -113,4 +226,8 @@ def _cell(value: Any) -> Cell:
 
 
 def _in_ranges(values: Sequence[Any], ranges: Sequence[dict[str, Any]]) -> set[Cell]:
-    return {cell(v) for v in values if any(span["lo"] <= v <= span["hi"] for span in ranges)}
+    """Return the values that lie in the ranges, and the single codes even if they do not occur."""
+    single = {cell(span["lo"]) for span in ranges if span["lo"] == span["hi"]}
+    return single | {
+        cell(value) for value in values if any(span["lo"] <= value <= span["hi"] for span in ranges)
+    }

@@ -1,21 +1,25 @@
 """Excel workbooks: choosing the sheet, and reading its cells."""
 
+import datetime
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.errors import FileError, listing, suggestion
 from bayes_mnar.files import headers
+from bayes_mnar.files.codebook import TEXT, ColumnInfo
 from bayes_mnar.files.grid import (
     EXACT_INTEGERS,
+    MARKERS,
     UNCALCULATED,
     Cell,
     Grid,
@@ -28,6 +32,27 @@ from bayes_mnar.files.layout import WantedColumns, arrange, head_of
 from bayes_mnar.files.numerals import parse_all
 
 _OPTION = "sheet= (--sheet)"
+_PLAIN_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d+)?")
+
+
+@dataclass
+class _CellTypes:
+    """By column, the rows whose cells have a type that their text does not show."""
+
+    percents: dict[int, list[int]] = field(default_factory=dict)
+    dates: dict[int, list[int]] = field(default_factory=dict)
+    numerals: dict[int, list[int]] = field(default_factory=dict)
+    """Numbers that are stored as text."""
+
+    def note(self, row_number: int, row: tuple[Any, ...]) -> None:
+        """Note the types of one row's cells."""
+        for position, item in enumerate(row):
+            if type(item.value) in (int, float) and _is_percent(item.number_format or ""):
+                self.percents.setdefault(position, []).append(row_number)
+            elif isinstance(item.value, datetime.date):
+                self.dates.setdefault(position, []).append(row_number)
+            elif isinstance(item.value, str) and _PLAIN_NUMBER.fullmatch(item.value):
+                self.numerals.setdefault(position, []).append(row_number)
 
 
 def read_workbook(
@@ -56,9 +81,33 @@ def read_workbook(
         values, formulas = sheets(True), sheets(False)
         title = _choose(values, formulas, request) if sheet is None else _named(sheet, list(values))
         notes.description |= {"format": "xlsx", "sheet": title}
-        percents: dict[int, list[int]] = {}
-        grid = arrange(_rows(values[title], formulas[title], stale, percents), request, notes)
-        return _as_shown(grid, percents, _merged_ranges(values[title]), notes)
+        types = _CellTypes()
+        grid = arrange(_rows(values[title], formulas[title], stale, types), request, notes)
+        grid = _with_types(grid, types, request.positions(grid.headers))
+        return _as_shown(grid, types.percents, _merged_ranges(values[title]), notes)
+
+
+def _with_types(grid: Grid, types: _CellTypes, wanted: list[int]) -> Grid:
+    """Return the table with a type for each column that is all dates, or all numbers as text."""
+
+    def fills(position: int, rows: dict[int, list[int]]) -> bool:
+        if position not in rows:
+            return False
+        is_filled = np.array([cell not in MARKERS for cell in grid.column(position)], dtype=bool)
+        return bool(is_filled.any() and np.isin(grid.rows[is_filled], rows[position]).all())
+
+    def stored(position: int) -> pd.Series | None:
+        if not fills(position, types.dates):
+            return None
+        cells = pd.Series(grid.column(position), dtype=object)
+        times = pd.to_datetime(cells.mask(cells.isin(MARKERS)), format="ISO8601", errors="coerce")
+        if times.isna().sum() > cells.isin(MARKERS).sum():
+            return None  # Some lie outside pandas' range, and stay text.
+        is_whole_days = (times.dropna() == times.dropna().dt.normalize()).all()
+        return times.dt.date.where(times.notna()) if is_whole_days else times
+
+    info = {at: ColumnInfo(type=TEXT) for at in wanted if fills(at, types.numerals)}
+    return replace(grid, info=info, stored=stored)
 
 
 def _merged_ranges(page: Any) -> set[tuple[int, int, int, int]]:
@@ -160,9 +209,9 @@ def _choose(values: dict[str, Any], formulas: dict[str, Any], request: WantedCol
 
 
 def _rows(
-    values: Any, formulas: Any, stale: bool = False, percents: dict[int, list[int]] | None = None
+    values: Any, formulas: Any, stale: bool = False, types: _CellTypes | None = None
 ) -> Iterator[Row]:
-    """The sheet's rows. `percents` gains, by column, the rows of numbers in a percent format."""
+    """The sheet's rows. Any `types` gain those of their cells."""
     # Some programs record a wrong size, at which the reading would stop.
     values.reset_dimensions()
     formulas.reset_dimensions()
@@ -171,9 +220,8 @@ def _rows(
     for number, row in enumerate(values.iter_rows(), 1):
         require_size(rows=number - headers.HEAD_ROWS)
         cells = [_cell(item) for item in row]
-        for position, item in enumerate(row) if percents is not None else ():
-            if type(item.value) in (int, float) and _is_percent(item.number_format or ""):
-                percents.setdefault(position, []).append(number)  # type: ignore[union-attr]
+        if types is not None:
+            types.note(number, row)
         # Cells that the file leaves out have no coordinate, and a formula that gave "" is text.
         blank = [
             position

@@ -12,11 +12,13 @@ from scipy import special
 
 from bayes_mnar import limits
 from bayes_mnar.data.columns import covariate_frame
+from bayes_mnar.data.exported import collect_codebook
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import MnarError, ModelError, gathered, listing, warn
 from bayes_mnar.files.labels import value_labels
 from bayes_mnar.files.writing import write_long
+from bayes_mnar.frames import require_columns
 from bayes_mnar.inference.double_sample import DoubleSample
 from bayes_mnar.inference.estimators import Regression, unsupported
 from bayes_mnar.inference.targets import Target, formula_for, outcomes_in
@@ -250,7 +252,11 @@ class Imputations(Result):
     ) -> pd.DataFrame:
         """The pooled mean or regression of this one outcome, with covariates from `data`."""
         target, design = Target.of(self.study.model, formula, link), self.study.survey_design
-        basis = target.basis(frame := covariate_frame(data, target.model))
+        require_columns(data, target.model.covariates)
+        covariates = data[list(target.model.covariates)].copy()
+        for name in covariates:
+            covariates[name] = self.study.sample.codes.blank(covariates[name])
+        basis = target.basis(frame := covariate_frame(covariates, target.model))
         terms, names = basis(frame), basis.names if target.model.covariates else ("mean",)
         require_finite(terms, names, data.index, "Use a transform that is defined for every row.")
         require_independent(terms, names, "the formula")
@@ -304,7 +310,10 @@ class Imputations(Result):
         study, sets = self.study, [self._table(index) for index in (None, *range(len(self)))]
         labels = {} if self.others is None else value_labels(self.others)
         labels |= study.sample.value_labels
-        return write_long(sets, path, overwrite, study.column, labels)
+        codebook = collect_codebook([own.study for own in self._each.values()], self.others)
+        if self.others is not None:  # The cells that were declared missing are found by row.
+            sets = [table.set_axis(self.others.index) for table in sets]
+        return write_long(sets, path, overwrite, study.column, labels, codebook)
 
     @property
     def title(self) -> str:

@@ -46,7 +46,9 @@ class RakingLeverage:
     cluster: Integers
     """Every unit's cluster."""
     leverage: Floats
-    """Each cluster's, beyond that on its stratum, which the design's variance allows for."""
+    """What the raking adds to each cluster's, as a share of the most that it could add."""
+    jackknife_factors: Floats
+    """What multiplies each cluster's residuals, beside the design's own factor n / (n - 1)."""
     unsampled_share: Floats
     """For each cluster, what the finite population correction leaves of its variance."""
 
@@ -75,18 +77,24 @@ class RakingLeverage:
         intercept = sparse.csr_array(np.ones((1, indicators.shape[1])))
         are_strata = _find_unions_of_strata(raking, rows, design)
         design_terms = sparse.vstack([intercept, indicators[np.flatnonzero(are_strata)]]).tocsr()
-        raked, unraked = (
-            _compute_leverage(
-                terms, raking.cell, cluster[rows], weights[rows], len(unsampled_share)
-            )
-            for terms in (indicators, design_terms)
+        own_cluster, own_weights = cluster[rows], weights[rows]
+        n_clusters = len(unsampled_share)
+        raked = _compute_leverage(indicators, raking.cell, own_cluster, own_weights, n_clusters)
+        cluster_weights = np.bincount(own_cluster, own_weights, n_clusters)
+        equalised = own_weights / cluster_weights[own_cluster]
+        # The design's variance allows for the leverage that equal clusters have on their stratum.
+        allowed = _compute_leverage(design_terms, raking.cell, own_cluster, equalised, n_clusters)
+        unraked = np.maximum(allowed, cluster_weights / cluster_weights.sum())
+        correctable = np.minimum(_find_excess(raked, allowed), _UNCORRECTABLE_LEVERAGE)
+        return cls(
+            raking,
+            rows,
+            weights,
+            cluster,
+            leverage=_find_excess(raked, unraked),
+            jackknife_factors=1 / (1 - correctable),
+            unsampled_share=unsampled_share,
         )
-        leverage = np.clip((raked - unraked) / np.maximum(1 - unraked, 1e-9), 0, 1)
-        return cls(raking, rows, weights, cluster, leverage, unsampled_share)
-
-    @cached_property
-    def _jackknife_factors(self) -> Floats:
-        return 1 / (1 - np.minimum(self.leverage, _UNCORRECTABLE_LEVERAGE))
 
     def _variance_shares(self, influence: Floats) -> Floats:
         """Each cluster's share of each variance, if all clusters' means varied alike."""
@@ -115,7 +123,7 @@ class RakingLeverage:
 
     def inflation(self, influence: Floats) -> Floats:
         """Return what multiplies each unit's residual, in the shape of `influence`."""
-        factors = self._jackknife_factors[self.cluster]
+        factors = self.jackknife_factors[self.cluster]
         return np.where(self.needs_correction(influence)[:, None], factors, 1.0)
 
     def limit_freedom(self, influence: Floats, freedom: int) -> int:
@@ -124,7 +132,7 @@ class RakingLeverage:
         if not is_corrected.any():
             return freedom
         shares = self._variance_shares(influence[is_corrected])
-        unsteadiness = (shares**2 @ self._jackknife_factors).max()
+        unsteadiness = (shares**2 @ self.jackknife_factors).max()
         return int(np.clip(1 / max(unsteadiness, 1e-12), 1, freedom))
 
     def name_thin_categories(self) -> list[str]:
@@ -158,6 +166,10 @@ class RakingLeverage:
             "one unit or one cluster, so raking to its total hides its variance, and an interval "
             "would be too short. Merge it with another category, in both the data and the totals."
         )
+
+
+def _find_excess(leverage: Floats, baseline: Floats) -> Floats:
+    return np.clip((leverage - baseline) / np.maximum(1 - baseline, 1e-9), 0, 1)
 
 
 def _find_unions_of_strata(raking: Raking, rows: Integers, design: SurveyDesign | None) -> Flags:

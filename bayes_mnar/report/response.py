@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.response import STAGES, Response
-from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.files.dispositions import Status
 from bayes_mnar.files.labels import as_code
 from bayes_mnar.report.page import Section, cell, joined, percent
 
@@ -32,6 +32,7 @@ def flow(follow_up: FollowUp) -> Section:
             "answered, but gave no outcome": silent & (codes == Status.ANSWERED),
             "refused": silent & (codes == Status.REFUSED),
             "no contact made": silent & (codes == Status.NO_CONTACT),
+            "eligibility unknown": silent & (codes == Status.UNKNOWN_ELIGIBILITY),
             "no answer, reason not recorded": silent & (codes == Status.UNSTATED),
             "pending": done.pending,
             "ineligible": done.ineligible & done.approached,
@@ -48,6 +49,10 @@ def flow(follow_up: FollowUp) -> Section:
     counts = {(step, kind): at.sum() for step, own in steps.items() for kind, at in own.items()}
     table = pd.Series(counts).to_frame("units").rename_axis(["step", "disposition"])
     section = Section("The flow of units").table(table, "What became of every unit", "flow")
+    if screened_out := done.study.sample.screened_out.size:
+        section.text(
+            f"Another {screened_out:,} units were screened out as ineligible at stage one."
+        )
     if done.study.dropped:
         section.text(f"Another {done.study.dropped:,} rows lacked a covariate, and are left out.")
     if done.share is not None:
@@ -98,6 +103,12 @@ def rates(response: Response, by: list[str]) -> Section:
     section.text(
         "Other nonresponse has no recorded reason, or is pending, and is of unknown eligibility."
     )
+    screened_out = response.follow_up.study.sample.screened_out
+    if screened_out.size:
+        text = "The screened-out units count as ineligible in these rates, and in no subgroup."
+        if screened_out.weight is None:
+            text += " Their weights were not recorded, so each has the mean weight of the others."
+        section.text(text)
     if not by:
         return section
     groups = response.by_group(by)

@@ -16,9 +16,9 @@ from scipy.special import expit
 
 import bayes_mnar as bm
 from bayes_mnar.data.stage_one import read_study
-from bayes_mnar.fieldwork.dispositions import Status
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.fieldwork.waves import Answers
+from bayes_mnar.fieldwork.log import Answers
+from bayes_mnar.files.dispositions import Status
 
 TRIAL = bm.SelectionModel("y ~ arm + age + sex + base + region")
 

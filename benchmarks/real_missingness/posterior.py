@@ -19,7 +19,7 @@ from scipy import optimize, special
 import bayes_mnar as bm
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.fieldwork.waves import Answers
+from bayes_mnar.fieldwork.log import Answers
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
 
 RECOVERED = 40

@@ -43,3 +43,14 @@ def test_dollars_among_thousands_and_a_slip_and_a_heap_are_still_named(assets):
 
 def test_a_search_on_some_of_the_values_says_so(assets):
     assert "looked for in 1 of every 2" in notes_on(assets, "nettfa ~ inc + age", 1, count=1500)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
+def test_a_shift_of_an_outcome_with_negative_values_is_not_taken_for_pounds():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=1500), "first": rng.random(1500) > 0.3})
+    table["y"] = -5 + table["x"] + rng.normal(size=1500) - 3.5 * ~table["first"]
+    follow_up = bm.external_follow_up(
+        "y ~ x", table.assign(asked=~table["first"]), answered="first", approached="asked"
+    )
+    assert not [note for note in follow_up.notes if "times too" in note]

@@ -132,7 +132,7 @@ plan.save({str(path)!r}, overwrite=True)
         (lambda text: "[" * 100_000, "not valid JSON"),
         (lambda text: text.replace('"seed":1', '"seed":2'), "edited"),
         (lambda text: text.replace('"selected":[', '"selected":[0,'), "edited"),
-        (lambda text: text.replace('"format_version":3', '"format_version":4'), "newer release"),
+        (lambda text: text.replace('"format_version":4', '"format_version":5'), "newer release"),
     ],
 )
 def test_a_changed_file_is_refused(plan1, tmp_path, change, message):

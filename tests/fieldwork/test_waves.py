@@ -173,7 +173,10 @@ def test_dispositions_by_the_users_own_codes(draw, answers):
     follow_up = plan.record(table, statuses={"D": "ineligible"})
     counts = follow_up.status.value_counts()
     assert counts[["ineligible", "pending", "refused", "answered"]].tolist() == [6, 4, 2, 48]
-    assert follow_up.answering == pytest.approx(48 / 54)
+    # The pending contacts have not been reached, so they may be ineligible too.
+    assert follow_up.reaching == pytest.approx(56 / 60)
+    known_eligible = follow_up.reached & ~follow_up.ineligible
+    assert follow_up.answering[known_eligible].mean() == pytest.approx(56 / 60 * 48 / 50)
     assert (follow_up.r * follow_up.eligibility)[follow_up.sought].sum() == pytest.approx(48)
     assert follow_up.augmented.chance == pytest.approx(follow_up.r * follow_up.eligibility)
     assert any(note.kind == Kind.PROVISIONAL for note in bm.mnar_test(follow_up).notes)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from fieldwork_support import answers_to, generate, random_plan
 from matplotlib.figure import Figure
 
 import bayes_mnar as bm
@@ -308,3 +309,14 @@ def test_a_transformed_outcome_is_reported_in_its_own_units(rows, tmp_path):
     mean = bm.estimate(done).table.loc["mean"]
     shift = pd.read_csv(tmp_path / "sensitivity.csv")["shift"].item()
     assert mean["estimate"] + shift * mean["per_shift"] == pytest.approx(mean["mar"])
+
+
+@pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
+def test_the_methods_do_not_list_an_outcome_s_categories_as_further_terms(tmp_path):
+    data, complete = generate()
+    complete["party"] = np.random.default_rng(0).choice(["a", "b", "c"], len(data))
+    data["party"] = complete["party"].mask(data["y"].isna())
+    model = bm.SelectionModel("party ~ age", family="categorical")
+    plan = random_plan(data, model, n_recover=100)
+    follow_up = plan.record(answers_to(plan, complete, ["party"]))
+    assert "had the terms" not in bm.write_report(follow_up, tmp_path / "a.html").read_text("utf-8")

@@ -13,6 +13,9 @@ from bayes_mnar.inference.replicates import Multipliers, Shifts
 from bayes_mnar.numerics.compiled import Floats, Integers
 
 _MOST_LEVERAGE = 0.75
+_USUAL_DAMPING = 0.5
+_DAMPING_IN_SMALL_CATEGORIES = 0.15
+"""The mean of a few units is far from linear in their weights, which larger moves would show."""
 _AT_ONCE = 100_000
 """The replicates are fitted in blocks of about this many weights, which stay in the cache."""
 
@@ -43,11 +46,14 @@ def replicated(
     first = replicates.first_phase(design, chosen, table, phases.covered)
     piece = np.minimum(pieces.searchsorted(together), len(pieces) - 1)
     both = Shifts([*first.parts, (spread, chosen[-len(pieces) :][piece], table)])
+    most_damping = _USUAL_DAMPING
     if (raking_leverage := weighting.leverage) is not None:
         inflation = raking_leverage.inflation(raking_leverage.weights[None])[0]
         first, both = first.inflated(inflation), both.inflated(inflation)
-    # Fay's usual one half, unless that could take a weight to 0.
-    damping = min(0.5, np.floor(95 / max(both.reach(), 1)) / 100)
+        if inflation.max() > 1:
+            most_damping = _DAMPING_IN_SMALL_CATEGORIES
+    # No weight may reach 0.
+    damping = min(most_damping, np.floor(95 / max(both.reach(), 1)) / 100)
     of_pool, of_drawn = first.damped(damping), both.damped(damping)
     weights = of_pool.of(rows, weighting.base[rows])
     for group in weighting.groups:

@@ -15,21 +15,29 @@ from bayes_mnar.analysis.outcomes import provisional
 from bayes_mnar.analysis.totals import labels_of
 from bayes_mnar.analysis.weights.factors import Weighting
 from bayes_mnar.data import columns
+from bayes_mnar.data.exported import collect_codebook
 from bayes_mnar.display import Result, Text, number
 from bayes_mnar.errors import MnarError, listing, require_choice, warn
 from bayes_mnar.fieldwork.unplanned import as_written
 from bayes_mnar.files import atomic
+from bayes_mnar.files.carried import is_identifier
+from bayes_mnar.files.codebook import Codebook
 from bayes_mnar.files.writing import refuse_answers, write_table
 from bayes_mnar.numerics.compiled import Floats
 
 _OURS = re.compile(r"weight(_\d+)?|base_weight|contact_chance|(answer|calibration|trim)_factor")
 _R_READERS = {
     ".csv": "read.csv({})",
-    ".dta": "as.data.frame(haven::read_dta({}))",
-    ".sav": "as.data.frame(haven::read_sav({}))",
+    # haven's labelled columns break svyquantile, so the lines keep the codes alone.
+    ".dta": "as.data.frame(haven::zap_labels(haven::read_dta({})))",
+    ".sav": "as.data.frame(haven::zap_labels(haven::read_sav({})))",
     ".parquet": "as.data.frame(arrow::read_parquet({}))",
 }
 _STATA_READERS = {".dta": 'use "{}", clear', ".sav": 'import spss using "{}", clear'}
+
+
+def _quote_for_r(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,8 +127,8 @@ class Weights(Result):
         Parameters
         ----------
         path : str or path
-            A name that ends in .csv, .parquet, .dta (Stata) or .sav (SPSS). All but CSV hold the
-            labels of the study's codes.
+            A name that ends in .csv, .parquet, .dta (Stata) or .sav (SPSS). The study's columns
+            keep their types, labels and declared missing values, or a warning says what is lost.
         overwrite : bool, default False
             Whether to replace a file that exists. One that holds answers alone is never replaced.
 
@@ -136,7 +144,11 @@ class Weights(Result):
             refuse_answers(target, name, "calibration_factor")
         table, names = self._with(study := self._study_columns())
         labels = {names.get(k, k): own for k, own in labels_of(self.weighting.phases).items()}
-        written = write_table(table, target, overwrite, labels)
+        described = collect_codebook(done.studies, done.data)
+        codebook = Codebook((names.get(k, k), info) for k, info in described.items())
+        if done.data is not None:  # The cells that were declared missing are found by row.
+            table = table.set_axis(done.data.index.take(self.weighting.rows))
+        written = write_table(table, target, overwrite, labels, codebook)
         if names:
             changes = ", ".join(f"{old!r} is {new!r}" for old, new in names.items())
             warn(f"The weights need some of the study's names, so in {target.name} {changes}.")
@@ -168,13 +180,7 @@ class Weights(Result):
         kind, name, count = file.suffix.lower(), file.as_posix(), self.replicates.shape[1]
         if program == "R":
             require_choice("The file's ending", kind, _R_READERS)
-            return Text(
-                "library(survey)\n"
-                f"data <- {_R_READERS[kind].format(json.dumps(name, ensure_ascii=False))}\n"
-                "design <- svrepdesign(data = data, weights = ~weight, "
-                f'repweights = "^weight_[0-9]+$", type = "Fay", rho = {1 - self.damping:.2f}, '
-                f"combined.weights = TRUE, mse = TRUE, degf = {self.degrees_of_freedom})"
-            )
+            return self._declare_to_r(name, kind)
         # Stata expands macros inside quotes, so such a name is left for the user to open.
         is_plain = kind in _STATA_READERS and name.isprintable() and not set(name) & set('$`"\\')
         return Text(
@@ -182,6 +188,30 @@ class Weights(Result):
             f"svyset [pweight = weight], vce(brr) brrweight(weight_1-weight_{count}) "
             f"fay({1 - self.damping:.2f}) mse dof({self.degrees_of_freedom})"
         )
+
+    def _declare_to_r(self, file_name: str, ending: str) -> Text:
+        arguments = [_quote_for_r(file_name)]
+        if ending == ".csv" and (text_columns := self._list_identifier_columns()):
+            classes = ", ".join(f'{_quote_for_r(name)} = "character"' for name in text_columns)
+            arguments += ["check.names = FALSE", f"colClasses = c({classes})"]
+        return Text(
+            "library(survey)\n"
+            'stopifnot(packageVersion("survey") >= "4.3")  # Earlier versions ignore degf.\n'
+            f"data <- {_R_READERS[ending].format(', '.join(arguments))}\n"
+            "design <- svrepdesign(data = data, weights = ~weight, "
+            f'repweights = "^weight_[0-9]+$", type = "Fay", rho = {1 - self.damping:.2f}, '
+            f"combined.weights = TRUE, mse = TRUE, degf = {self.degrees_of_freedom})\n"
+            "# For an interval: confint(svymean(~y, design, na.rm = TRUE), df = degf(design))"
+        )
+
+    def _list_identifier_columns(self) -> list[str]:
+        """Return the columns whose leading zeros or last digits R would lose as numbers."""
+        return [
+            name
+            for name, column in self._study_columns().items()
+            if column.dtype.kind in "Oiu"
+            and any(is_identifier(cell) for cell in column.dropna().astype(str).unique())
+        ]
 
     def _instructions(self) -> str:
         if not self.replicates.shape[1]:

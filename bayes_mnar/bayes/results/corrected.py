@@ -191,8 +191,7 @@ def impute(
     require_room(count, len(rows))
     if data is not None:
         require_columns(data := as_pandas(data), [])
-        size = len(study) + study.dropped
-        if len(data) != size or not data.index.take(study.positions).equals(study.labels):
+        if len(data) != study.n_rows or not data.index.take(study.positions).equals(study.labels):
             raise DataError("As data=, give the table that was fitted, with its rows in order.")
         data = data.take(study.positions)
     draws = posterior.draws.take(posterior.draws.spaced(count))

@@ -1,0 +1,30 @@
+"""The interval's correction for skewness."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from bayes_mnar.inference.intervals import Linearised
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_interval_of_a_skewed_mean_leans_to_the_side_on_which_student_s_misses(sign):
+    n_samples, size = 20_000, 60
+    samples = sign * (np.random.default_rng(1).exponential(size=(n_samples, size)) - 1)
+    means = samples.mean(axis=1)
+    found = Linearised(
+        estimate=means,
+        parts=(samples - means[:, None]) / np.sqrt(size * (size - 1)),
+        restored=np.zeros((n_samples, 0)),
+        missed=np.zeros((n_samples, 2)),
+        most=size - 1,
+        bare=np.zeros(n_samples, dtype=bool),
+    ).intervals(0.95)
+    # The first term of the Cornish-Fisher expansion of Student's statistic, from Hall (1992).
+    critical = stats.norm.ppf(0.975)
+    lean = stats.skew(samples, axis=1) * (2 * critical**2 + 1) / (6 * np.sqrt(size))
+    np.testing.assert_allclose(found.high + found.low - 2 * means, lean * found.se, atol=1e-9)
+
+    student_misses = np.mean(sign * means + stats.t.ppf(0.975, size - 1) * found.se < 0)
+    own_misses = np.mean((found.high if sign > 0 else -found.low) < 0)
+    assert own_misses < student_misses - 3 * np.sqrt(student_misses / n_samples)
