@@ -1,6 +1,7 @@
 """What every layer asks of a data frame: that its columns are there, and their levels."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,24 @@ def plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float) else str(value)
 
 
+def match_level(levels: Collection[Any], value: Any) -> Any:
+    """Return the level that a user's value names, or the value if it names none.
+
+    A file gives categories as text, so the number 7 may be the level "7" or "07".
+    """
+    if isinstance(value, str) or value in levels:
+        return value
+    written = str(plain(value))
+    if written in levels:
+        return written
+    padded = [
+        level
+        for level in levels
+        if isinstance(level, str) and re.fullmatch(f"0+{re.escape(written)}", level)
+    ]
+    return padded[0] if len(padded) == 1 else value
+
+
 def with_column(frame: pd.DataFrame, name: Any, values: Any) -> pd.DataFrame:
     """`frame.assign` for a column of any name."""
     other = frame.copy(deep=False)
@@ -64,7 +83,7 @@ def as_pandas(data: Any) -> Any:
         data = data.collect()
     if hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: as_pandas(column) for column in data.get_columns()})
-    # Polars' own conversion needs pyarrow, and turns long ids with a gap into floats.
+    # Polars' own conversion turns long ids with a gap into floats.
     if hasattr(data.dtype, "categories") and type(data.dtype).__name__ == "Enum":
         levels = data.dtype.categories.to_list()
         return pd.Series(pd.Categorical(data.to_list(), levels, ordered=True), name=data.name)
@@ -73,6 +92,8 @@ def as_pandas(data: Any) -> Any:
             str(data.dtype), "Int64"
         )
         return pd.Series(data.to_list(), dtype=kind, name=data.name)
+    if data.dtype.is_temporal() or data.dtype.is_nested():
+        return data.to_arrow().to_pandas().rename(data.name)
     return pd.Series(data.to_numpy(), name=data.name)
 
 

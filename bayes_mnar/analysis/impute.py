@@ -269,14 +269,15 @@ def _eligibility_recipients(
 
     groups = []
     for stratum, score in strata:
-        unknown = stratum.uncertain & ~follow_up.reached
-        donors = stratum.uncertain & follow_up.reached
+        in_doubt = stratum.uncertain & ~follow_up.refused_at_first
+        unknown = in_doubt & ~follow_up.reached
+        donors = in_doubt & follow_up.reached
         if not (unknown.any() and follow_up.ineligible[donors].any()):
             continue
         plain = replace(stratum.alone(), ineligible=None)
         units = _Recipients([plain], is_eligible[None], unknown, [np.flatnonzero(donors)], totals)
         # The totals are over all who gave no outcome, and those who refused are eligible for sure.
-        refused = donors & np.isnan(stratum.y)
+        refused = stratum.uncertain & ~unknown & np.isnan(stratum.y)
         units.totals -= stratum.assisting[:, refused] @ stratum.weights[refused]
         groups.append((units, score))
     return groups

@@ -13,8 +13,9 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, Made, listing, suggestion, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
+from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.inference.chances import ChanceModel, fitted_chances, shrunk_chances
+from bayes_mnar.inference.chances import ChanceModel, fitted_chances
 from bayes_mnar.inference.double_sample import DoubleSample, scaled
 from bayes_mnar.inference.raking import Margin
 from bayes_mnar.inference.targets import Target
@@ -248,7 +249,7 @@ class Phases:
     @cached_property
     def _giving_item(self) -> Floats:
         """A respondent's chance of not skipping this item."""
-        return shrunk_chances(*self.item_model)
+        return self.item_model.fit()
 
     @property
     def item_model(self) -> ChanceModel:
@@ -313,13 +314,22 @@ class Phases:
 
     def unreached_notes(self) -> list[str]:
         """What is assumed of the contacts whose eligibility is unknown, if it matters."""
-        if self.follow_up is None or not self.follow_up.has_unknown_eligibility:
+        follow_up = self.follow_up
+        if follow_up is None or not follow_up.has_unknown_eligibility:
             return []
-        return [
+        text = (
             "A contact who was not reached counts as eligible at the rate seen among those who "
-            "were, given the covariates. A refusal is known to be eligible, so give refusals their "
-            "status."
-        ]
+            "were, given the covariates."
+        )
+        is_unreached = follow_up.approached & ~follow_up.reached
+        n_unstated = np.sum(is_unreached & (follow_up.answers.codes == Status.UNSTATED))
+        if not n_unstated:
+            return [text]
+        text += (
+            f" That includes the {n_unstated:,} contacts with neither an outcome nor a status. "
+            "Mark any that are known to be eligible as 'refused'."
+        )
+        return [warn(text)]
 
     def unreachable_notes(self) -> list[Note]:
         """What is assumed of the units that could not be reached, if there are any."""

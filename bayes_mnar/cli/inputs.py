@@ -150,6 +150,7 @@ def recorded(
     if data is None:
         return follow_up
     study_file = read_whole_study(data, follow_up.stored_plan(), analysed, **_file_options(how))
+    follow_up = replace(follow_up, notes=(*study_file.warnings, *follow_up.notes))
     return follow_up.with_data(frame_of(study_file))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from bayes_mnar.errors import DataError, listing, warn
-from bayes_mnar.files.grid import MARKERS, cell
+from bayes_mnar.files.grid import MARKERS, NO, YES, cell
 from bayes_mnar.files.labels import as_categories, kind_faults, spelling_faults
 from bayes_mnar.files.missing import without_sas_zeros
 from bayes_mnar.files.numerals import parse
@@ -89,9 +89,18 @@ def covariate_frame(data: pd.DataFrame, model: SelectionModel) -> pd.DataFrame:
 
 def blanks(column: pd.Series) -> np.ndarray:
     """Where a column has no value: NaN, or text that is empty."""
-    distinct = column.dropna().unique() if column.dtype.kind == "O" else ()
-    empty = [value for value in distinct if isinstance(value, str) and not value.strip()]
-    return (column.isna() | column.isin(empty) if empty else column.isna()).to_numpy(dtype=bool)
+    is_blank = column.isna().to_numpy(dtype=bool)
+    if column.dtype.kind != "O":
+        return is_blank
+    try:
+        empty = list(filter(_is_empty_text, column.dropna().unique()))
+    except TypeError:  # Lists and records cannot be hashed.
+        return is_blank | np.array(list(map(_is_empty_text, column)), dtype=bool)
+    return is_blank | column.isin(empty).to_numpy(dtype=bool) if empty else is_blank
+
+
+def _is_empty_text(value: object) -> bool:
+    return isinstance(value, str) and not value.strip()
 
 
 def unmarked(column: pd.Series) -> pd.Series:
@@ -120,8 +129,7 @@ def unusable(column: pd.Series, model: SelectionModel) -> np.ndarray:
 
 def flags(column: pd.Series, blank_is_no: np.ndarray | bool = False) -> np.ndarray:
     """A column of yes and no, written as booleans, 1 and 0, or words."""
-    words = {"1": True, "1.0": True, "true": True, "yes": True, "y": True}
-    words |= {"0": False, "0.0": False, "false": False, "no": False, "n": False}
+    words = dict.fromkeys(YES, True) | dict.fromkeys(NO, False)
     read = column.astype(object).map(lambda value: words.get(str(value).strip().casefold()))
     read = read.mask(unmarked(column).isna().to_numpy() & blank_is_no, False)
     unclear = read.isna().to_numpy()

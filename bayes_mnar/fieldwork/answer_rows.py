@@ -83,7 +83,9 @@ def read_rows(plan: DrawnPlan, table: pd.DataFrame, codes: StudyCodes) -> Answer
             warn(f"The question does not apply to the ids {named}, so they count as ineligible.")
         )
     if not is_whole_study:
-        _refuse_other_plan(plan, units, values, statuses, _withdraws(table))
+        has_covariates_alone = set(table) <= {plan.ids.name, *plan.study.frame}
+        amends = _withdraws(table) | has_covariates_alone
+        _refuse_other_plan(plan, units, values, statuses, amends)
     notes += _compare_with_stage_one(plan, units, values, statuses, is_whole_study)
 
     values = np.where([study.recoverable[units] for study in plan.studies], values, np.nan)
@@ -156,14 +158,14 @@ def _read_status_column(
 
 
 def _refuse_other_plan(
-    plan: DrawnPlan, units: Integers, values: Floats, statuses: Integers, withdraws: Flags
+    plan: DrawnPlan, units: Integers, values: Floats, statuses: Integers, amends: Flags
 ) -> None:
     """Refuse rows that betray another plan. Late answers do not, whether alone or among others."""
     ids, is_contact = plan.ids.text[units], plan.selected[units]
     known = np.array([study.raw[units] for study in plan.studies])
     has_news = (~np.isnan(values) & np.isnan(known)).any(axis=0) | (statuses > 0)
     is_late = ~is_contact & has_news & plan.study.sample.contactable[units]
-    is_stray = ~is_contact & ~is_late & ~withdraws
+    is_stray = ~is_contact & ~is_late & ~amends
     advice = "Remove the other rows, or check that this is the right plan."
 
     recorded = plan.answers.codes

@@ -28,6 +28,7 @@ from bayes_mnar.files.dispositions import OF_AN_ATTEMPT, Status
 from bayes_mnar.files.reading import WITHDRAW_COLUMN
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import plain
+from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 _WITHDRAWN = "withdrawn"
@@ -168,7 +169,24 @@ def _find_covariate_news(
         table[name] = table[name].mask(np.isin(rows.units, withdrawals.of(name)))
     news, notes = find_corrections(sample, plan.study.frame, table, rows.units, WHAT)
     notes += warn_of_restored(news, WHAT)
+    notes += _withdraw_coded_corrections(plan, codes, news)
     return _with_withdrawn(news, plan.state.corrections, withdrawals), list(notes)
+
+
+def _withdraw_coded_corrections(
+    plan: DrawnPlan, codes: StudyCodes, news: Corrections
+) -> list[Note]:
+    """Add to `news` the withdrawal of stored corrections that prove to be missing codes."""
+    notes = []
+    for name, cells in plan.state.corrections.items():
+        column = pd.Series(cells, name=name)
+        coded = column.index[codes.is_missing(column)].difference(list(news.get(name, ())))
+        if len(coded):
+            news.setdefault(name, {}).update(dict.fromkeys(coded.tolist()))
+            ids = listing(plan.ids.text[coded])
+            text = f"The corrections of {name!r} for the ids {ids} are missing codes."
+            notes.append(warn(f"{text} They were withdrawn."))
+    return notes
 
 
 def _find_further_news(
@@ -191,6 +209,9 @@ def _find_further_news(
         recorded = plan.state.further.get(name, {})
         if changed := {u: plain(cell) for u, cell in cells.items() if cell != recorded.get(u)}:
             news[name] = dict(sorted(changed.items()))
+        if again := sorted(plan.state.withdrawn.get(name, frozenset()).intersection(changed)):
+            ids = listing(plan.ids.text[again])
+            notes.append(warn(f"The ids {ids} have {name!r} again, after it was withdrawn."))
     return _with_withdrawn(news, plan.state.further, withdrawals)
 
 
@@ -217,6 +238,11 @@ def _list_changes(plan: DrawnPlan, values: Floats, statuses: Integers) -> tuple[
         for unit in np.flatnonzero(~np.isnan(old) & ((new != old) | is_ineligible)):
             after = Status.INELIGIBLE.word if is_ineligible[unit] else show_value(study, new[unit])
             changes.append(Change(ids[unit], study.column, show_value(study, old[unit]), after))
+        for unit in np.array(sorted(before.withdrawn.get(study.model.outcome, ())), dtype=int):
+            if not np.isnan(new[unit]):
+                changes.append(
+                    Change(ids[unit], study.column, _WITHDRAWN, show_value(study, new[unit]))
+                )
     was_final = np.isin(before.codes, [Status.REFUSED, Status.INELIGIBLE, Status.RESPONDENT])
     for unit in np.flatnonzero(was_final & (statuses != before.codes)):
         after = Status(statuses[unit]).word if statuses[unit] else _WITHDRAWN

@@ -30,6 +30,7 @@ from bayes_mnar.files.dispositions import (
     read_statuses,
     warn_of_unused_statuses,
 )
+from bayes_mnar.files.labels import LEFT_OUT_YES
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.inference.chances import shrunk_chances
@@ -115,6 +116,7 @@ def external_follow_up(
     outcomes, is_listed = [each.outcome for each in models], isinstance(approached, str)
     marks = [name for name in (recovered, probability, status) if name is not None]
     require_columns(data := as_pandas(data), [*outcomes, *marks, *[str(approached)] * is_listed])
+    _refuse_left_out_contacts(data, str(approached) if is_listed else recovered)
     known = np.array([~columns.blanks(data[name]) for name in outcomes])
     declared = StudyCodes.of(data).merge(StudyCodes(statuses=check_mapping(statuses)))
     first, is_screened_out, has_dispositions = _answered_at_first(
@@ -214,6 +216,18 @@ def external_follow_up(
         order=order, rule=rule, notes=tuple(notes), unreachable=np.zeros(len(study), dtype=bool),
         seed=seed, data=data.take(rows), share=share,
     ).with_values()  # fmt: skip
+
+
+def _refuse_left_out_contacts(data: pd.DataFrame, contact_column: str | None) -> None:
+    """Refuse a table without its ineligible contacts, who stand for nonrespondents not drawn."""
+    if count := data.attrs.get(LEFT_OUT_YES, {}).get(contact_column):
+        raise DataError(
+            f"not_applicable (--not-applicable) left out {count:,} units that were followed up "
+            f"({contact_column!r}). They show how many of the other nonrespondents are ineligible, "
+            "so the estimates would be biased without them. Declare that code in missing_codes "
+            "(--missing-code) instead, and give those units the status 'ineligible' in the column "
+            "status= (--status-column)."
+        )
 
 
 def _list_marks(answered: str | Mapping[str, str]) -> list[str]:

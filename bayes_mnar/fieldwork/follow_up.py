@@ -178,9 +178,7 @@ class FollowUp(Recovery, Result):
         def read(name: str) -> tuple[list[Outcome], list[str]]:
             if name in own:
                 return [whole.parts[at] for at in named(whole.studies, name)], []
-            made, notes = unplanned_outcome(
-                name, whole.parts, settled, whole.answers.others, whole.data
-            )
+            made, notes = unplanned_outcome(name, whole.parts, settled, whole.answers, whole.data)
             studies, values = [s for s, _ in made], np.array([v for _, v in made])
             notes += answer_notes(studies, values, settled, ~settled)
             notes += guard_notes(studies[0], uses_family=False) if len(made) == 1 else ()

@@ -85,6 +85,8 @@ class Answers:
     changes: tuple[Change, ...] = ()
     notes: tuple[str, ...] = ()
     """How the tables were read."""
+    withdrawn: Mapping[str, frozenset[int]] = field(default_factory=dict)
+    """By outcome or further column, the units whose cell was withdrawn and not given again."""
 
     @classmethod
     def none(cls, studies: Sequence[Study]) -> "Answers":
@@ -129,6 +131,7 @@ class Record:
         self.from_study_table: dict[str, set[int]] = {}
         """By covariate, the units whose correction came from the study's own table."""
         self.further: dict[str, dict[int, Any]] = {}
+        self.withdrawn: dict[str, frozenset[int]] = {}
         self.codes = StudyCodes()
         self.changes: list[Change] = []
         self.notes: list[str] = []
@@ -152,6 +155,9 @@ class Record:
         self.statuses[list(entry.statuses)] = list(entry.statuses.values())
         _update(self.corrections, entry.covariates)
         _update(self.further, entry.further)
+        for name, cells in {**entry.values, **entry.further}.items():
+            emptied = {unit for unit, cell in cells.items() if cell is None}
+            self.withdrawn[name] = self.withdrawn.get(name, frozenset()).difference(cells) | emptied
         for name, cells in entry.covariates.items():
             units = self.from_study_table.get(name, set())
             self.from_study_table[name] = (
@@ -184,6 +190,7 @@ class Record:
             study_codes=self.codes,
             changes=tuple(self.changes),
             notes=tuple(dict.fromkeys(self.notes)),
+            withdrawn=dict(self.withdrawn),
         )
 
     def is_same(self, other: "Record") -> bool:

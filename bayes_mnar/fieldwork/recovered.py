@@ -18,8 +18,9 @@ from bayes_mnar.fieldwork.follow_up import FollowUp, Outcome
 from bayes_mnar.fieldwork.log import Answers, Entry
 from bayes_mnar.fieldwork.sampling import order_with
 from bayes_mnar.files import likely_codes
-from bayes_mnar.files.dispositions import Status, check_mapping, find_status_column
-from bayes_mnar.files.reading import frame_of, study_table
+from bayes_mnar.files.dispositions import STATUS_COLUMNS, Status, check_mapping, find_status_column
+from bayes_mnar.files.headers import locate
+from bayes_mnar.files.reading import WITHDRAW_COLUMN, frame_of, study_table
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.notes import OF_PREDICTIONS, Kind, without
@@ -40,7 +41,7 @@ def join(
     given: list[Any] = [] if tables is None else [tables]
     if isinstance(tables, list | tuple):
         given = list(tables)
-    earlier_corrections, notes, has_statuses = plan.state.corrections, list[str](), False
+    earlier_plan, notes, has_statuses = plan, list[str](), False
     for source in given:
         table = _as_table(plan, source, statuses, notes)
         status_column = find_status_column(table, list_own_columns(plan), mapping.statuses)
@@ -53,11 +54,21 @@ def join(
         entry = make_entry(plan, table, StudyCodes.of(table).merge(mapping))
         plan = plan.with_entry(entry)
         notes += entry.notes
-    if plan.state.corrections != earlier_corrections:
+    if _is_repetition(earlier_plan, plan):
+        plan = earlier_plan
+    if plan.state.corrections != earlier_plan.state.corrections:
         check_stage_one(plan.current_studies[0])
         for note in describe_corrections(plan.state.corrections):
             warn(note)
     return _make_follow_up(plan, notes)
+
+
+def _is_repetition(earlier: DrawnPlan, later: DrawnPlan) -> bool:
+    """Return whether tables that were recorded before have only led back to the same state."""
+    is_same_state = later.state.is_same(earlier.state) and later.state.codes == earlier.state.codes
+    return (
+        is_same_state and later.state.withdrawn == earlier.state.withdrawn and earlier.has_answers
+    )
 
 
 def _as_table(
@@ -71,7 +82,21 @@ def _as_table(
     if isinstance(table, pd.Series):
         return table.rename_axis(plan.ids.name).to_frame(plan.study.column)
     require_columns(table, [], WHAT)
-    return table
+    return _match_headers(plan, table, notes)
+
+
+def _match_headers(plan: DrawnPlan, table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Give the plan's names to columns that differ in case or spacing, as the file reader does."""
+    names = [plan.ids.name, *plan.outcome_columns, *plan.study.frame, WITHDRAW_COLUMN]
+    absent = [name for name in names if name not in table]
+    taken = [*names, *plan.copied, *STATUS_COLUMNS]
+    headers = ["" if header in taken else str(header) for header in table]
+    positions = locate(headers, absent, absent)
+    new_names = {table.columns[position]: name for name, position in positions.items()}
+    if new_names:
+        matches = ", ".join(f"{header!r} as {name!r}" for header, name in new_names.items())
+        notes.append(f"Columns of {WHAT} were matched loosely: {matches}.")
+    return table.rename(columns=new_names) if new_names else table
 
 
 def _make_follow_up(plan: DrawnPlan, reading_notes: list[str]) -> FollowUp:

@@ -160,15 +160,28 @@ class Recovery:
         return self.contacted & (self.answers.codes == Status.INELIGIBLE)
 
     @cached_property
+    def refused_at_first(self) -> Flags:
+        """The units that are known to be eligible because they refused at stage one.
+
+        If any of them proved ineligible later, such a refusal shows nothing, and none counts.
+        """
+        statuses = self.study.sample.statuses
+        if statuses is None:
+            return np.zeros(len(self.study), dtype=bool)
+        refused = self.sought & (statuses == Status.REFUSED)
+        return refused & (not self.ineligible[refused].any())
+
+    @cached_property
     def reached(self) -> Flags:
         """The contacts whose eligibility is known: they answered, refused or were ineligible."""
         conclusive = [Status.ANSWERED, Status.REFUSED, Status.INELIGIBLE]
-        return self.recovered | (self.contacted & np.isin(self.answers.codes, conclusive))
+        is_known = np.isin(self.answers.codes, conclusive) | self.refused_at_first
+        return self.recovered | (self.contacted & is_known)
 
     @cached_property
     def has_unknown_eligibility(self) -> bool:
         """Whether some contacts were ineligible, and others, who were not reached, may be."""
-        is_unreached = (self.approached & ~self.reached) | self.lost
+        is_unreached = (self.approached & ~self.reached) | (self.lost & ~self.refused_at_first)
         return bool(self.ineligible[self.approached].any() and is_unreached.any())
 
     @cached_property
@@ -241,7 +254,7 @@ class Recovery:
         """a(x): the chance that an eligible missing unit is reached and answers, if it is drawn."""
         chances = np.ones(len(self.study))
         for model in self.answer_models:
-            chances = chances * shrunk_chances(*model)
+            chances = chances * model.fit()
         return np.minimum(chances / (self.share or 1.0), 1.0) if self.answer_models else chances
 
     @cached_property
@@ -257,16 +270,36 @@ class Recovery:
         recovered = self.with_values().recovered
         eligible = self.approached & ~self.ineligible
         if self.has_unknown_eligibility:
-            known_eligible = eligible & self.reached
-            if recovered[known_eligible].all():
-                return (self._reach_model(self.sought),)
-            answering = ChanceModel(self._answer_terms, recovered, known_eligible.astype(float))
-            return self._reach_model(self.sought), answering
+            return self._missing_reach_model, *self._list_models_of_known_eligible()
         # An unreachable unit counts as the fraction of a contact that it would have been.
         mass = eligible + self.lost * self.approach
         if self.share is not None:
             mass = (self.sought & (self.probability > 0)).astype(float)
         return (ChanceModel(self._answer_terms, recovered, mass),)
+
+    def _list_models_of_known_eligible(self) -> list[ChanceModel]:
+        """Return the models of answering among the contacts who are known to be eligible.
+
+        Those who refused at stage one have a model of their own, because theirs includes being
+        reached. If one of the two groups gave no answer, the other has to stand for it.
+        """
+        recovered, refusers = self.recovered, self.refused_at_first
+        known_eligible = self.approached & ~self.ineligible & self.reached
+        mass = known_eligible + (self.lost & refusers) * self.approach
+        groups = [group for group in (~refusers, refusers) if mass[group].any()]
+        if not all(recovered[group].any() for group in groups):
+            return [ChanceModel(self._answer_terms, recovered, mass / self.reaching)]
+        return [
+            ChanceModel(self._answer_terms, recovered, mass * group, group)
+            for group in groups
+            if mass[group & ~recovered].any()
+        ]
+
+    @cached_property
+    def _missing_reach_model(self) -> ChanceModel:
+        """The model of being reached, for the missing units whose eligibility was unknown."""
+        in_doubt = ~self.refused_at_first
+        return self._reach_model(self.sought & in_doubt)._replace(applies_to=in_doubt)
 
     def _reach_model(self, among: Flags) -> ChanceModel:
         """Return the model of being reached, for these contactable units."""
@@ -280,7 +313,7 @@ class Recovery:
         """The chance that an ineligible missing unit is found to be so, if it is drawn."""
         if not self.has_unknown_eligibility:
             return np.ones(len(self.study))
-        return shrunk_chances(*self._reach_model(self.sought))
+        return self._missing_reach_model.fit()
 
     @cached_property
     def unverified(self) -> Flags:
@@ -303,7 +336,7 @@ class Recovery:
         """The chance that an `unverified` unit is drawn and reached, and 1 for the other units."""
         relative = self.probability
         for model in self.verifying_models:
-            relative = relative * shrunk_chances(*model)
+            relative = relative * model.fit()
         n_reached = np.sum(self.unverified & self.reached)
         chance = relative * n_reached / max(relative[self.unverified].sum(), 1e-300)
         return np.where(self.unverified, np.minimum(chance, 1.0), 1.0)
@@ -318,8 +351,9 @@ class Recovery:
         """The chance that a missing unit is eligible, as seen among the contacts reached."""
         if not self.ineligible[self.approached].any():
             return np.ones(len(self.study))
-        is_known = self.approached & self.with_values().reached
-        return shrunk_chances(self._answer_terms, ~self.ineligible, is_known.astype(float))
+        in_doubt = ~self.refused_at_first
+        mass = (self.approached & self.with_values().reached & in_doubt).astype(float)
+        return ChanceModel(self._answer_terms, ~self.ineligible, mass, in_doubt).fit()
 
     @cached_property
     def r(self) -> Floats:
@@ -327,9 +361,26 @@ class Recovery:
         self._require_one()
         if self.ineligible.any() and (self.recovered | self.ineligible)[self.sought].all():
             return (self.probability > 0).astype(float)  # A census needs no fitted chances.
+        if self.has_unknown_eligibility and self.refused_at_first.any():
+            return self.approach * self.answering  # One group may stand for the other.
         relative = self.probability * self.answering
         relative /= relative.max()  # Exactly 1 throughout a region, if all answer alike.
         return relative * (self.recovered.sum() / (relative * self.eligibility)[self.sought].sum())
+
+    @cached_property
+    def recovery_rate(self) -> Floats:
+        """Each unit's chance of being recovered if it is missing, given the covariates alone.
+
+        The test takes its offset from this. The model of who is missing was checked with the
+        ineligible, so they thin the sample too.
+        """
+        rate = self.r * self.eligibility
+        if not (self.refused_at_first.any() and self.ineligible[self.approached].any()):
+            return rate
+        # An offset must not depend on a refusal, which no respondent has.
+        mass = self.approached + self.lost * self.approach
+        rate = self.probability * shrunk_chances(self._answer_terms, self.recovered, mass)
+        return rate * (self.recovered.sum() / rate[self.sought].sum())
 
     def _require_one(self) -> None:
         if self.with_values().several:
@@ -352,16 +403,13 @@ class Recovery:
     @cached_property
     def c2(self) -> float:
         """The share of the eligible respondents that the test uses."""
-        shares = theory.corollary_1(self.study.model.g, self.r * self.eligibility)[0][
-            self.probability > 0
-        ]
+        shares = theory.corollary_1(self.study.model.g, self.recovery_rate)[0][self.probability > 0]
         return float(shares.mean() if np.ptp(shares) else shares[0])
 
     @cached_property
     def augmented(self) -> Augmented:
         """The recovered units and the respondents who could have been recovered in their place."""
-        # The model of who is missing was checked with the ineligible, so they thin the sample too.
-        r, link = self.r * self.eligibility, self.study.model.g
+        r, link = self.recovery_rate, self.study.model.g
         c2 = theory.corollary_1(link, r)[0]
         kept = respondents_used(
             self.study, (self.probability > 0) & ~self.ineligible, self.order, c2

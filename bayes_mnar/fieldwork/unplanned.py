@@ -9,6 +9,7 @@ from bayes_mnar.data import columns
 from bayes_mnar.data.studies import studies_in
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, ModelError, listing, suggestion
+from bayes_mnar.fieldwork.log import Answers
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.scales import TRANSFORMS
 from bayes_mnar.model.several import for_outcome
@@ -20,15 +21,15 @@ Known = Sequence[tuple[Study, Floats]]
 
 
 def unplanned_outcome(
-    text: str, planned: Known, contacted: Flags, others: pd.DataFrame, data: pd.DataFrame | None
+    text: str, planned: Known, contacted: Flags, answers: Answers, data: pd.DataFrame | None
 ) -> tuple[list[tuple[Study, Floats]], list[str]]:
     """The studies and recovered values of a column or an expression, and notes on them.
 
     A column is a planned outcome, or else is in `data`, the study's table row for row. The
-    contacts' values of it are in `others`, by position, or else in `data` too.
+    contacts' values of it are in the `answers`, or else in `data` too.
     """
     first, size = planned[0][0], len(contacted)
-    is_column = any(text in table for table in (others, data) if table is not None)
+    is_column = any(text in table for table in (answers.others, data) if table is not None)
     factors = formulas.factors(formulas.right_side(quoted(text) if is_column else text))
     if len(factors) != 1 or not factors[0].columns:
         raise ModelError(
@@ -42,7 +43,7 @@ def unplanned_outcome(
             "an outcome too."
         )
     stages = {
-        name: _stages(name, planned, contacted, others, data, notes) for name in factor.columns
+        name: _stages(name, planned, contacted, answers, data, notes) for name in factor.columns
     }
     name, (before, after) = factor.text, stages[factor.columns[0]]
     if factor.column_of(factor.tree) is None:
@@ -85,7 +86,7 @@ def _stages(
     name: str,
     planned: Known,
     contacted: Flags,
-    others: pd.DataFrame,
+    answers: Answers,
     data: pd.DataFrame | None,
     notes: list[str],
 ) -> tuple[pd.Series, pd.Series]:
@@ -106,6 +107,7 @@ def _stages(
         )
     column = sample.codes.blank(data[name].reset_index(drop=True))
     column = column.mask(columns.blanks(column))
+    others = answers.others
     given = others[name].reindex(column.index) if name in others else column.where(column.isna())
     given = sample.codes.blank(given.mask(columns.blanks(given)))
     # Answers that the table lacks show that it holds stage one alone, with gaps of its own.
@@ -117,7 +119,22 @@ def _stages(
             f"{name!r} counts as missing for all the plan's non-respondents, so the values of "
             f"{count:,} who were not contacted were set aside."
         )
-    return column.where(~sample.contactable), _joined(given, column)
+    is_withdrawn = _find_withdrawn(name, planned, answers)
+    if count := int((column.notna() & given.isna() & contacted & is_withdrawn).sum()):
+        notes.append(
+            f"The table's {name!r} was not used for {count:,} contacts whose answer is withdrawn."
+        )
+    return column.where(~sample.contactable), _joined(given, column.mask(is_withdrawn))
+
+
+def _find_withdrawn(name: str, planned: Known, answers: Answers) -> Flags:
+    """Return the units that withdrew this column, or all the outcomes that they had given."""
+    units = np.arange(len(answers.codes))
+    of_outcomes = [answers.withdrawn.get(study.model.outcome, ()) for study, _ in planned]
+    withdrew_outcome = np.isin(units, list(set().union(*of_outcomes)))
+    has_no_outcome = np.isnan(answers.values).all(axis=0)
+    withdrew_column = np.isin(units, list(answers.withdrawn.get(name, ())))
+    return withdrew_column | (withdrew_outcome & has_no_outcome)
 
 
 def as_written(own: Known, rows: list[Floats]) -> pd.Series:

@@ -28,7 +28,7 @@ def read_carried(
     try:
         return infer()
     except DataError as error:
-        column.notes.warnings.append(f"{error} Until then it is kept as text.")
+        column.notes.warnings.append(f"{error} It was read as text.")
         return _read_text(column, codes)
 
 

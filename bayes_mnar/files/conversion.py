@@ -52,6 +52,8 @@ class Conversion:
             column = Column(name, self.grid.column(position), self.grid.rows, notes)
             columns[name] = self._read_column(column, with_comma)
             codebook[name] = self._describe(column, columns[name])
+            if name in self.quiet and "originals" not in codebook[name]:
+                self.notes.warnings += notes.losses
         if self.grid.separator is not None or with_comma:
             mark = f"comma in {listing(with_comma)}" if with_comma else "point"
             self.notes.description["decimal mark"] = mark
@@ -166,6 +168,9 @@ class Conversion:
         position, info = self.positions[column.name], self._info(column.name).copy()
         if carried.is_untyped(info):
             is_text = values.dtype.kind == "O" and carried.has_identifiers(column)
+            present = column.select(~column.among(MARKERS))
+            if present and all(str(cell).casefold() in ("true", "false") for cell in present):
+                return info | {"type": "boolean"}
             return info | {"type": TEXT if is_text else NUMBER}
 
         by_user = resolve_codes(self.codes[column.name], self._value_labels(column.name))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_mnar.errors import listing
 from bayes_mnar.files.codebook import NUMBER, TEXT, Codebook, ColumnInfo
-from bayes_mnar.files.grid import EXACT_INTEGERS, Cell
+from bayes_mnar.files.grid import EXACT_INTEGERS, MARKERS, Cell
 from bayes_mnar.files.labels import ValueLabels, as_code
 from bayes_mnar.files.safe_csv import restore
 from bayes_mnar.numerics.compiled import Flags
@@ -41,7 +41,7 @@ def prepare_export(frame: pd.DataFrame, labels: ValueLabels, codebook: Codebook)
         column.attrs = {}
         originals = {cell: frame.index.isin(rows) for cell, rows in info.get("originals", ())}
         if info.get("type") == TEXT:
-            column = _restore_text(column, originals)
+            column = _restore_text(column, originals, info)
         else:
             is_empty = column.isna().to_numpy()
             missing_cells[name] = {
@@ -68,7 +68,7 @@ def describe_lost_codes(export: Export, format_name: str, held: Collection[str] 
     ]
 
 
-def _restore_text(column: pd.Series, originals: dict[Cell, Flags]) -> pd.Series:
+def _restore_text(column: pd.Series, originals: dict[Cell, Flags], info: ColumnInfo) -> pd.Series:
     """Put back spaces that were trimmed, and words such as NA that were read as no value."""
     if not originals or column.dtype.kind != "O":
         return column
@@ -76,7 +76,12 @@ def _restore_text(column: pd.Series, originals: dict[Cell, Flags]) -> pd.Series:
     is_empty = column.isna().to_numpy()
     for text, rows in originals.items():
         at = np.flatnonzero(rows)
-        is_unchanged = is_empty[at] | (cells[at].astype(str) == restore(str(text)))
+        as_read = restore(str(text))
+        ranges = info.get("missing_ranges", [])
+        if as_read in MARKERS or any(low <= as_read <= high for low, high in ranges):
+            is_unchanged = is_empty[at]
+        else:  # If such a cell is empty now, the user has erased it.
+            is_unchanged = ~is_empty[at] & (cells[at].astype(str) == as_read)
         cells[at[is_unchanged]] = text
     return pd.Series(cells, dtype=object)
 

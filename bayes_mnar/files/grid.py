@@ -24,6 +24,8 @@ MARKERS = frozenset(
     | {"NULL", "null", "\\N", "#N/A", "#NULL!"}
     | {f".{letter}" for letter in ascii_lowercase + ascii_lowercase.upper()}
 )
+YES = frozenset({"1", "1.0", "true", "yes", "y"})
+NO = frozenset({"0", "0.0", "false", "no", "n"})
 
 
 @dataclass
@@ -33,6 +35,8 @@ class Notes:
     description: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     coded: list[str] = field(default_factory=list)
+    losses: list[str] = field(default_factory=list)
+    """The warnings that a cell may have been lost, which concern even a column that is not used."""
 
 
 @dataclass(frozen=True)

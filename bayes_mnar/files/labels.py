@@ -36,6 +36,8 @@ ValueLabels = dict[str, dict[Any, str]]
 """By column, the label of each code."""
 LEFT_OUT_TOTALS = "not_applicable_totals"
 """The key of a frame's `attrs` that holds the totals of the rows that did not apply."""
+LEFT_OUT_YES = "not_applicable_yes"
+"""The key that holds, by column, how many of those rows said yes."""
 VALUE_LABELS, LEFT_OUT = "value_labels", "not_applicable"
 """The keys of a frame's `attrs` that hold its value labels, and how many rows did not apply."""
 

@@ -74,13 +74,18 @@ def write_stata(export: Export, path: Path) -> list[str]:
         except (ValueError, NotImplementedError) as error:
             raise FileError(f"Stata cannot hold these data: {error} Write a .csv file.") from error
     losses += [f"For Stata: {' '.join(str(warning.message).split())}" for warning in said or ()]
-    formats = [
-        export.codebook.get(name, {}).get("stata_format") if _is_number(table[name]) else None
-        for name in table
-    ]
+    formats = [_choose_stata_format(export, table[name], dates.get(name)) for name in table]
     tags = {tag for cells in tagged.values() for tag in cells}
     path.write_bytes(_complete_stata_file(stream.getvalue(), tags, formats))
     return losses
+
+
+def _choose_stata_format(export: Export, column: pd.Series, date_unit: str | None) -> str | None:
+    """Return the display format from the column's own file, if it still fits the values."""
+    own_format = export.codebook.get(str(column.name), {}).get("stata_format")
+    if own_format is None or _is_number(column):
+        return own_format
+    return own_format if own_format.lstrip("%-")[:2].lower() == date_unit else None
 
 
 def _placeholder(tag: str) -> float:
@@ -254,7 +259,9 @@ def _convert_columns(export: Export, program: str) -> tuple[pd.DataFrame, ValueL
             column, level_labels = _convert_categories(column)
             labels |= {str(name): level_labels} if level_labels else {}
         column, loss = _convert_column(column, program)
-        if loss:
+        has_own_format = program == "SPSS" and "spss_format" in export.codebook.get(str(name), {})
+        is_spss_duration = has_own_format and export.table[name].dtype.kind == "m"
+        if loss and not is_spss_duration:
             losses.append(f"{program} cannot hold {loss.format(repr(name))}")
         if name in labels and pd.api.types.infer_dtype(column) == "string":
             labels[name] = {str(code): label for code, label in labels[name].items()}

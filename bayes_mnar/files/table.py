@@ -1,6 +1,7 @@
 """The one reader of users' tables, for Python and the command line."""
 
 import os
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +15,7 @@ from bayes_mnar.files.codebook import Codebook
 from bayes_mnar.files.conversion import CARRIED, VERBATIM, Conversion
 from bayes_mnar.files.dispositions import STATUS_COLUMNS
 from bayes_mnar.files.formats import open_grid
-from bayes_mnar.files.grid import Cell, Grid, Notes
+from bayes_mnar.files.grid import YES, Cell, Grid, Notes
 from bayes_mnar.files.headers import filled, locate, texts
 from bayes_mnar.files.layout import WantedColumns
 from bayes_mnar.files.study_codes import EVERY_COLUMN, StudyCodes, codes_named, resolve_codes
@@ -143,6 +144,7 @@ def read_table(
     left_out, totals = tuple[str, ...](), {}
     if is_skipped.any():
         frame.attrs[labels.LEFT_OUT] = int(is_skipped.sum())
+        frame.attrs[labels.LEFT_OUT_YES] = _count_yes(skipped, positions)
         notes.description["rows left out as not applicable"] = f"{is_skipped.sum():,}"
         left_out = () if id_position is None else tuple(texts(skipped.column(id_position)))
         numbers = {name: at for name, at in positions.items() if frame[name].dtype == float}
@@ -283,6 +285,16 @@ def _find_not_applicable(
         declared = resolve_codes(codes[name], grid.value_labels.get(position, {}), decimal)
         is_skipped |= declared.among(texts(grid.column(position)))
     return is_skipped
+
+
+def _count_yes(grid: Grid, positions: Mapping[str, int]) -> dict[str, int]:
+    """Return how many cells say yes, for each of these columns that has any."""
+    counts = {}
+    for name, position in positions.items():
+        cells = Counter(texts(grid.column(position)))
+        if n_yes := sum(count for cell, count in cells.items() if cell.casefold() in YES):
+            counts[name] = n_yes
+    return counts
 
 
 def _add_up(grid: Grid, positions: Mapping[str, int], decimal: str | None) -> dict[str, float]:

@@ -18,6 +18,7 @@ from bayes_mnar.files.headers import texts
 from bayes_mnar.files.labels import VALUE_LABELS
 from bayes_mnar.files.layout import WantedColumns
 from bayes_mnar.files.safe_csv import guard
+from bayes_mnar.files.times import has_clock_times, restore_whole_times
 from bayes_mnar.frames import plain
 
 _READERS = {
@@ -152,6 +153,12 @@ def read_labelled(
     if data.columns.empty:
         raise FileError("The file has no columns. Export the table again.")
     notes.description["format"] = kind
+    if clock_times := [name for name in data if has_clock_times(data[name])]:
+        numbers, _ = read(
+            str(path), usecols=clock_times, encoding=encoding, disable_datetime_conversion=True
+        )
+        for name in clock_times:
+            data[name] = restore_whole_times(data[name], numbers[name], kind)
     info = {position: _describe_variable(meta, name, kind) for position, name in kept.items()}
 
     def as_cell(name: str, value: Any) -> Cell:
@@ -170,7 +177,8 @@ def read_labelled(
             return values
         if values.dtype.kind != "O":
             return None
-        is_time = values.map(lambda value: isinstance(value, datetime.date | datetime.time))
+        time_types = datetime.date | datetime.time | datetime.timedelta
+        is_time = values.map(lambda value: isinstance(value, time_types))
         return values.where(is_time).infer_objects() if is_time.any() else None
 
     declared = {

@@ -234,6 +234,7 @@ class Values:
                 f"has {column.where(column.among(['NA']))}, read as missing. If it is an "
                 "abbreviation like the other labels, spell it another way."
             )
+            column.notes.losses.append(column.notes.warnings[-1])
         self._flag_codes(self.numbers[column.index], "categories")
         return labels[column.index]
 

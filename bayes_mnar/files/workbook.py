@@ -51,7 +51,7 @@ class _CellTypes:
                 self.percents.setdefault(position, []).append(row_number)
             elif isinstance(item.value, datetime.date):
                 self.dates.setdefault(position, []).append(row_number)
-            elif isinstance(item.value, str) and _PLAIN_NUMBER.fullmatch(item.value):
+            elif isinstance(item.value, str) and _PLAIN_NUMBER.fullmatch(item.value.strip()):
                 self.numerals.setdefault(position, []).append(row_number)
 
 

@@ -20,6 +20,7 @@ from bayes_mnar.files.labels import VALUE_LABELS, ValueLabels, as_code, value_la
 from bayes_mnar.files.safe_csv import csv_bytes, is_formula, is_signed_word
 from bayes_mnar.files.stata_spss import write_spss, write_stata
 from bayes_mnar.files.table import read_table
+from bayes_mnar.files.times import convert_numbered_dates
 
 _LONG_KEYS = {".csv": (".imp", ".id"), ".dta": ("_mj", "_mi")}
 
@@ -62,12 +63,14 @@ def write_table(
         value_labels(frame) | (labels or {}),
         read_codebook(frame) if codebook is None else codebook,
     )
+    export, losses = convert_numbered_dates(export, target.suffix.lower())
     with atomic.replacing(target, overwrite) as scratch:
-        losses = write(export, scratch)
+        losses += write(export, scratch)
     if lost := [name for name, info in export.codebook.items() if info.get("has_lost_rows")]:
         losses.append(
-            f"The declared missing values of {listing(lost)} are written as empty, because the "
-            "table no longer has the row numbers that read_data gave it. Keep its index."
+            f"In {listing(lost)}, declared missing values and words such as NA are written as "
+            "empty, and text is trimmed, because the table no longer has the row numbers that "
+            "read_data gave it. Keep its index."
         )
     for loss in losses:
         warn(f"{target.name}: {loss}")

@@ -29,6 +29,13 @@ class ChanceModel(NamedTuple):
     event: Flags
     mass: Floats
     """What each unit counts for, which is 0 outside the fit."""
+    applies_to: Flags | None = None
+    """The units that have to pass this step, if not all do."""
+
+    def fit(self) -> Floats:
+        """Return each unit's chance, which is 1 where the model does not apply."""
+        chances = shrunk_chances(self.terms, self.event, self.mass)
+        return chances if self.applies_to is None else np.where(self.applies_to, chances, 1.0)
 
 
 def fitted_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:

@@ -14,7 +14,7 @@ from formulaic.transforms import TRANSFORMS
 from scipy.special import expit
 
 from bayes_mnar.errors import DataError, listing
-from bayes_mnar.frames import filled, plain
+from bayes_mnar.frames import filled, match_level, plain
 from bayes_mnar.numerics.compiled import Floats, Integers
 
 
@@ -93,12 +93,12 @@ def categories(data: Any, *args: Any, _state: dict[str, Any], **options: Any) ->
     if "levels" not in _state:
         stated = options.get("levels")
         found = list(column.astype("category").cat.categories)
-        _state["levels"] = found if stated is None else [_among(found, x) for x in stated]
+        _state["levels"] = found if stated is None else [match_level(found, x) for x in stated]
     if options.get("levels") is not None:
         options["levels"] = _state["levels"]
     for coding in (*args, options.get("contrasts", ())):
         if isinstance(base := getattr(coding, "base", None), int | float):
-            coding.base = _among(_state["levels"], base)
+            coding.base = match_level(_state["levels"], base)
     if unseen := [plain(value) for value in column.unique() if value not in _state["levels"]]:
         raise DataError(
             f"it takes the values {listing(unseen)}, which are not among its levels "
@@ -106,11 +106,6 @@ def categories(data: Any, *args: Any, _state: dict[str, Any], **options: Any) ->
             "recode those values."
         )
     return TRANSFORMS["C"](column, *args, **options)
-
-
-def _among(levels: list[Any], value: Any) -> Any:
-    """A file gives categories as text, so a formula's 10 may be the level "10"."""
-    return str(plain(value)) if value not in levels and str(plain(value)) in levels else value
 
 
 LEARNING: dict[str, Callable[..., Any]] = {

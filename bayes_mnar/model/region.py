@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.errors import DesignError, listing, suggestion
-from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, plain, require_columns
+from bayes_mnar.frames import (
+    NOT_RECORDED,
+    as_pandas,
+    levels_of,
+    match_level,
+    plain,
+    require_columns,
+)
 from bayes_mnar.numerics.compiled import Flags, Floats, kernel
 from bayes_mnar.numerics.links import Link
 
@@ -234,7 +241,7 @@ class Region(Rule):
         distance = np.zeros(len(data))
         for name, side in self.sides.items():
             if isinstance(side, frozenset):
-                distance[~data[name].isin(side).to_numpy()] = np.inf
+                distance[~data[name].isin(_match_levels(side, data[name])).to_numpy()] = np.inf
                 continue
             values = data[name].to_numpy(dtype=float, na_value=np.nan)
             nearest = np.full(len(values), np.inf)
@@ -289,7 +296,8 @@ class Region(Rule):
                     f"from {listing(levels[name])}."
                 )
             if isinstance(side, frozenset):
-                unknown = side - set(levels[name] if name in levels else frame[name].unique())
+                known = levels[name] if name in levels else frame[name].unique()
+                unknown = _match_levels(side, frame[name]) - set(known)
                 if unknown:
                     raise DesignError(
                         f"The region names values that {name!r} does not take: "
@@ -360,6 +368,14 @@ def _interval(name: str, pair: Any) -> Interval:
         f"{list(pair)} is no interval for {name!r}. Write (low, high) with low <= high and None "
         "for an open end, a list of such pairs, or a set of categories such as {1, 3}."
     )
+
+
+def _match_levels(side: frozenset, column: pd.Series) -> frozenset:
+    """Return a region's categories as the column writes them."""
+    if column.dtype.kind != "O" or all(isinstance(level, str) for level in side):
+        return side
+    levels = set(column.dropna().unique())
+    return frozenset(match_level(levels, level) for level in side)
 
 
 def _ordered(levels: Iterable[Any]) -> list[Any]:

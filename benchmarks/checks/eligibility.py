@@ -3,7 +3,8 @@
 Generated studies of 3,000 units and 400 contacts. A third of the units that lack an outcome are
 ineligible, a share that rises with x. Being reached depends on x, and a fifth of the eligible
 contacts who are reached refuse. In the study of two visits, some ineligible units gave the first
-outcome, and theirs is lower. The truth is the mean of the eligible units among four million.
+outcome, and theirs is lower. In the last study, half of the eligible nonrespondents refused at stage
+one, and their outcomes are higher. The truth is the mean of the eligible units among four million.
 """
 
 import argparse
@@ -28,6 +29,8 @@ def generate(rng, size):
     reached = rng.random(size) < special.expit(0.3 - 0.5 * x)
     status = np.where(rng.random(size) < 0.2, "refused", "answered")
     status = np.where(reached, np.where(eligible, status, "ineligible"), "no contact")
+    first_result = np.where(eligible & (rng.random(size) < 0.5), "refused", "no contact")
+    first_result = np.where(dropped_out, first_result, "complete")
     return pd.DataFrame(
         {
             "id": np.arange(size),
@@ -35,6 +38,8 @@ def generate(rng, size):
             "first": x + rng.normal(size=size) + 0.5 * ~gave_first - 2.0 * ~eligible,
             "last": x + rng.normal(size=size) + 1.5 * dropped_out,
             "rare": 1.0 * (rng.random(size) < np.where(dropped_out, 0.5, 0.2)),
+            "opinion": x + rng.normal(size=size) + 1.0 * (first_result == "refused"),
+            "first_result": first_result,
             "dropped_out": dropped_out,
             "gave_first": gave_first,
             "eligible": eligible,
@@ -46,12 +51,19 @@ def generate(rng, size):
 def follow_up_of(rows, outcomes, seed):
     """Return a random follow-up of these outcomes."""
     lacking = {"first": ~rows["gave_first"]}
-    stage_one = rows[["id", "x"]].copy()
+    stage_one = rows[["id", "x", "first_result"]].copy()
     for name in outcomes:
         stage_one[name] = rows[name].mask(lacking.get(name, rows["dropped_out"]))
     models = [bm.SelectionModel(f"{name} ~ x", family="auto") for name in outcomes]
+    responded = "first_result" if outcomes == ["opinion"] else None
     plan = bm.draw_plan(
-        bm.Region({}), stage_one, model=models, n_recover=N_CONTACTS, id="id", seed=seed
+        bm.Region({}),
+        stage_one,
+        model=models,
+        n_recover=N_CONTACTS,
+        id="id",
+        seed=seed,
+        responded=responded,
     )
     answers = rows.loc[plan.contacts.index, ["id", "status", *outcomes]]
     answers.loc[answers["status"] != "answered", outcomes] = np.nan
@@ -83,7 +95,7 @@ if __name__ == "__main__":
     count = parser.parse_args().studies
     warnings.simplefilter("ignore", bm.MnarWarning)
     population = generate(np.random.default_rng(2**32), 4_000_000).query("eligible")
-    population = population[["first", "last", "rare"]].agg(["mean", "median"])
-    for outcomes in (["last"], ["rare"], ["first", "last"]):
+    population = population[["first", "last", "rare", "opinion"]].agg(["mean", "median"])
+    for outcomes in (["last"], ["rare"], ["first", "last"], ["opinion"]):
         table = repeated(lambda seed, own=outcomes: study(seed, own, population), count)
         print(f"{' and '.join(outcomes)}: {shares(table)}", flush=True)

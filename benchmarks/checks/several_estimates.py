@@ -50,7 +50,9 @@ def followed(case, rng):
         seed=int(rng.integers(2**31)), **options,
     )  # fmt: skip
     answers = rows[OUTCOMES].assign(status=np.where(dead, "ineligible", None))
-    answers.loc[(rng.random(SIZE) < 0.2) & ~dead, OUTCOMES] = np.nan
+    refuses = (rng.random(SIZE) < 0.2) & ~dead
+    answers.loc[refuses, OUTCOMES] = np.nan
+    answers.loc[refuses, "status"] = "refused"
     return plan.record(answers.loc[plan.contacts.index]), 1 - absent * dying, dead[missing].mean()
 
 

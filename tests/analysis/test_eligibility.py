@@ -163,3 +163,56 @@ def test_a_binary_outcome_without_events_is_named_and_can_be_planned():
     with pytest.warns(bm.MnarWarning, match="no events among them"):
         plan = random_plan(data, bm.SelectionModel("y ~ 1", family="bernoulli"), c1=1.0)
     assert mean_of(plan.record(answers_to(plan, complete))) == pytest.approx(complete["y"].mean())
+
+
+def table_with_refusers(n_refusers_answering):
+    """Return 1,000 respondents, and contacts among 400 refusers and 600 other nonrespondents."""
+    groups = [
+        ("complete", "", 1000),
+        ("refused", "answered", n_refusers_answering),
+        ("refused", "no contact", 200 - n_refusers_answering),
+        ("refused", "", 200),
+        ("no contact", "answered", 90),
+        ("no contact", "ineligible", 60),
+        ("no contact", "no contact", 150),
+        ("no contact", "", 300),
+    ]
+    groups = pd.DataFrame(groups, columns=["first", "status", "count"])
+    table = groups.loc[groups.index.repeat(groups["count"])].reset_index(drop=True)
+    table["asked"] = table["status"] != ""
+    share = table["first"].map({"complete": 0.2, "refused": 0.8, "no contact": 0.5})
+    is_event = table.groupby(["first", "status"]).cumcount() % 10 < 10 * share
+    table["y"] = (1.0 * is_event).where(table["status"].eq("answered") | (table.index < 1000))
+    return table
+
+
+@pytest.mark.parametrize(("n_refusers_answering", "their_share"), [(50, 0.8), (0, 0.5)])
+def test_a_refusal_at_stage_one_shows_that_a_unit_is_eligible(n_refusers_answering, their_share):
+    """If no refuser answers, the other recovered units have to stand for them."""
+    follow_up = bm.external_follow_up(
+        bm.SelectionModel("y ~ 1", family="bernoulli"),
+        table_with_refusers(n_refusers_answering),
+        answered="first",
+        approached="asked",
+        status="status",
+    )
+    n_other_eligible = 600 * 90 / 150
+    n_eligible = 1000 + 400 + n_other_eligible
+    right = (200 + their_share * 400 + 0.5 * n_other_eligible) / n_eligible
+    estimate = bm.estimate(follow_up).to_frame().iloc[0]
+    assert estimate["estimate"] == pytest.approx(right)
+    weights = bm.weights(follow_up, replicates=100)
+    assert weights.to_frame()["weight"].sum() == pytest.approx(n_eligible)
+    assert weights.means.iloc[0, 1] == pytest.approx(estimate["se"], rel=0.2)
+    pooled = bm.impute(follow_up, count=20, seed=1).pool().to_frame().iloc[0]
+    assert pooled["estimate"] == pytest.approx(right, abs=3 * pooled["se"] / np.sqrt(20))
+    assert np.ptp(follow_up.augmented.offset) == 0, "No respondent refused, so none may differ."
+
+
+def test_contacts_that_the_reader_left_out_are_not_lost_in_silence(tmp_path):
+    table = table_with_refusers(50).drop(columns="count")
+    table["y"] = table["y"].mask(table["status"] == "ineligible", -1)
+    table.to_csv(tmp_path / "study.csv", index=False)
+    data = bm.read_data(tmp_path / "study.csv", not_applicable={"y": [-1]})
+    with pytest.raises(bm.MnarError, match="left out 60 units that were followed up"):
+        bm.external_follow_up("y ~ 1", data, answered="first", approached="asked")

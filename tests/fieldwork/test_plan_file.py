@@ -216,3 +216,24 @@ def test_a_plan_of_format_3_opens_whole(request):
     assert follow_up.answers.changes == (("0081", "y", "1.6", "0.25"),)
     assert np.nansum(follow_up.values) == pytest.approx(-8.57)
     assert follow_up.probability.sum() == pytest.approx(85.068279)
+
+
+def test_a_plan_of_format_3_gives_its_stored_test(request):
+    """The p-value is that of the release that wrote the file."""
+    plan = bm.load_plan(request.path.parents[1] / "fixtures" / "plan_v3.json")
+    assert bm.mnar_test(plan).pvalue == pytest.approx(0.3822108, rel=1e-4)
+
+
+def test_a_plan_of_format_4_opens_whole(request):
+    """The plan is of a generated study with dispositions, codes, corrections and a withdrawal."""
+    plan = bm.load_plan(request.path.parents[1] / "fixtures" / "plan_v4.json")
+    follow_up = plan.record()
+    counts = follow_up.status.value_counts()[["answered", "ineligible", "pending", "refused"]]
+    assert counts.tolist() == [25, 1, 1, 1] and len(plan.history) == 122
+    assert plan.codes.missing_in("y") == [-99, -98] and plan.codes.statuses["busy"] == "pending"
+    assert plan.study.sample.screened_out.size == 5
+    assert plan.study.sample.codebook["y"]["label"] == "Generated score"
+    assert plan.history.query("event == 'corrected'")["value"].tolist() == [1.5, -0.5]
+    assert follow_up.answers.others["hours"].count() == 29
+    found = [bm.mnar_test(follow_up).pvalue, *bm.estimate(follow_up).to_frame().iloc[0, :2]]
+    assert found == pytest.approx([0.2824026, -0.0507689, 0.1313529], rel=1e-5)

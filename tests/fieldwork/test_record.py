@@ -362,3 +362,52 @@ def test_a_household_that_costs_more_than_a_wave_waits_for_a_larger_one():
     assert 8 <= len(plan.contacts) <= 10 and not plan.chance[:12].any()
     later = plan.record(answers_to(plan, COMPLETE)).next_wave()
     assert later.chance[0] == pytest.approx(later.chance[-1], rel=0.1)
+
+
+def recorded_and_withdrawn(what):
+    """Return the study's whole table, a sheet, its withdrawal, and the follow-up after both."""
+    data, complete = generate()
+    plan = random_plan(data, n_recover=60)
+    sheet = answers_to(plan, complete, ["y", "extra"])
+    withdrawal = pd.DataFrame({"id": sheet["id"][:1], "to_withdraw": what})
+    return complete, sheet, withdrawal, plan.record([sheet, withdrawal])
+
+
+def test_an_old_sheet_that_brings_back_a_withdrawn_answer_is_reported():
+    _, sheet, withdrawal, follow_up = recorded_and_withdrawn("all")
+    with pytest.warns(bm.MnarWarning) as said:
+        follow_up.record(sheet)
+    assert any("from withdrawn to" in str(warning.message) for warning in said)
+    assert any("'extra' again" in str(warning.message) for warning in said)
+    assert follow_up.record([sheet, withdrawal]).history.equals(follow_up.history)
+
+
+@pytest.mark.parametrize("what", ["extra", "all"])
+def test_a_withdrawn_answer_does_not_return_from_the_whole_table(what):
+    complete, _, _, follow_up = recorded_and_withdrawn(what)
+    assert follow_up.with_outcomes("extra", data=complete).recovered.sum() == 59
+
+
+def test_a_frame_s_headers_are_matched_as_a_file_s_are(tmp_path):
+    _, sheet, _, follow_up = recorded_and_withdrawn("y")
+    table = pd.DataFrame({"ID": sheet["id"][1:3], "To_Withdraw": ["y", None], "Age": [None, 20.0]})
+    table.to_csv(tmp_path / "table.csv", index=False)
+    for source in (table, tmp_path / "table.csv"):
+        later = follow_up.record(source)
+        assert later.recovered.sum() == 58
+        assert later.study.frame["age"][sheet["id"][2]] == 20.0
+
+
+def test_a_later_code_withdraws_the_corrections_that_equal_it(tmp_path):
+    complete, sheet, _, follow_up = recorded_and_withdrawn("y")
+    follow_up = follow_up.record(pd.DataFrame({"id": sheet["id"][1:2], "age": 99.0}))
+    sheet[2:].to_csv(tmp_path / "sheet.csv", index=False)
+    table = bm.read_data(tmp_path / "sheet.csv", follow_up.plan, missing_codes={"age": [99]})
+    assert follow_up.record(table).study.frame["age"].equals(complete["age"])
+
+
+def test_a_table_of_covariates_alone_may_correct_any_unit():
+    complete, _, _, follow_up = recorded_and_withdrawn("y")
+    respondent = np.flatnonzero(~follow_up.study.missing)[0]
+    later = follow_up.record(pd.DataFrame({"id": [respondent], "age": [20.0]}))
+    assert np.flatnonzero(later.study.frame["age"] != complete["age"]).tolist() == [respondent]

@@ -246,3 +246,84 @@ def test_a_marker_for_no_value_does_not_become_a_category_in_silence(marker):
     data = DATA.assign(y=rng.choice(["bus", "car", "walk", "", marker], 300))
     with pytest.warns(bm.MnarWarning, match="scored as an outcome"):
         bm.check(bm.SelectionModel("y ~ age", family="categorical"), data)
+
+
+def rewritten(source, target):
+    """Read a file and write it again. Return the warnings of the writing."""
+    data = bm.read_data(source)
+    with held_warnings() as said:
+        write_table(data, target)
+    return list(said)
+
+
+def test_text_that_the_user_erased_stays_erased(tmp_path):
+    names = pd.DataFrame({"name": [" first ", " second ", "NA"]})
+    pyreadstat.write_sav(names, tmp_path / "in.sav")
+    data = bm.read_data(tmp_path / "in.sav")
+    data.loc[1, "name"] = np.nan
+    assert read_output(write_table(data, tmp_path / "out.sav"))["name"] == [None, " second", "NA"]
+
+
+def test_an_spss_duration_keeps_its_days(tmp_path):
+    seconds = [3600.0, 100_000.0, -1800.0, np.nan]
+    formats = {"variable_format": {"worked": "TIME10"}}
+    pyreadstat.write_sav(pd.DataFrame({"worked": seconds}), tmp_path / "in.sav", **formats)
+    assert rewritten(tmp_path / "in.sav", tmp_path / "out.sav") == []
+    found, meta = pyreadstat.read_sav(tmp_path / "out.sav", disable_datetime_conversion=True)
+    np.testing.assert_array_equal(found["worked"], seconds)
+    assert meta.original_variable_types == formats["variable_format"]
+    rewritten(tmp_path / "in.sav", tmp_path / "out.parquet")
+    durations = pd.read_parquet(tmp_path / "out.parquet")["worked"]
+    np.testing.assert_array_equal(durations.dt.total_seconds(), seconds)
+
+
+def test_stata_s_rarer_dates_stay_dates_or_are_named(tmp_path):
+    numbers = pd.DataFrame({"day": [23436.0], "month": [770.0], "clock": [2024870400000.0 + 6e4]})
+    formats = {"day": "%tdDD/NN/CCYY", "month": "%tm", "clock": "%tcHH:MM:SS"}
+    pyreadstat.write_dta(numbers, tmp_path / "in.dta", variable_format=formats)
+    assert rewritten(tmp_path / "in.dta", tmp_path / "out.dta") == []
+    found, meta = pyreadstat.read_dta(tmp_path / "out.dta", disable_datetime_conversion=True)
+    assert found.to_dict("list") == numbers.to_dict("list")
+    assert meta.original_variable_types == formats
+    (warning,) = rewritten(tmp_path / "in.dta", tmp_path / "out.parquet")
+    found = read_output(tmp_path / "out.parquet")
+    assert "'month'" in warning and found["day"] == [datetime.date(2024, 3, 1)]
+    assert found["clock"] == [datetime.datetime(2024, 3, 1, 0, 1)]
+
+
+def test_a_polars_table_keeps_its_times_and_nested_columns(follow_up, tmp_path):
+    import polars
+
+    seen = pd.Timestamp("2024-03-01 09:00", tz="Europe/London")
+    table = polars.from_pandas(DATA.assign(seen=seen)).with_columns(
+        day=datetime.date(2024, 3, 1), pair=polars.struct("id", "age"), listed=[1, 2]
+    )
+    bm.weights(follow_up, data=table, replicates=0).save(tmp_path / "out.parquet")
+    found = polars.read_parquet(tmp_path / "out.parquet")
+    for name in ("seen", "day", "pair", "listed"):
+        assert found[name].to_list() == table[name][found["id"].cast(int)].to_list()
+
+
+def test_padded_codes_can_be_named_as_numbers(tmp_path):
+    DATA.assign(site=["01", "02", "03"] * 100).to_csv(tmp_path / "study.csv", index=False)
+    data = bm.read_data(tmp_path / "study.csv")
+    region = bm.Region({"site": {1, 2}})
+    assert region.contains(data).sum() == 200
+    model = bm.SelectionModel("y ~ age + C(site, Treatment(2))")
+    plan = bm.draw_plan(region, data, model=model, n_recover=40, id="id", seed=1)
+    assert set(data.loc[plan.contacts.index, "site"]) == {"01", "02"}
+
+
+def test_a_csv_s_doubtful_na_is_reported_and_its_booleans_keep_their_type(run):
+    study = DATA.assign(country=["NA", "ZA", "BW"] * 100, smokes=[True, False, None] * 100)
+    study.to_csv("study.csv", index=False)
+    result = run("weights", "plan.json", "--data=study.csv", "--replicates=0", "--out=out.parquet")
+    assert "abbreviation" in str(result)
+    assert pd.read_parquet("out.parquet")["smokes"].dtype == "boolean"
+
+
+def test_a_worksheet_s_padded_text_stays_text(tmp_path):
+    pd.DataFrame({"n": [1, 2], "code": [" 12", "250.10 "]}).to_excel(
+        tmp_path / "in.xlsx", index=False
+    )
+    assert bm.read_data(tmp_path / "in.xlsx")["code"].tolist() == ["12", "250.10"]

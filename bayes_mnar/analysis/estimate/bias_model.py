@@ -150,14 +150,18 @@ def _curve(part: Part) -> BiasCurve | None:
     known, prediction = ~study.missing & phases.covered, follow_up.prediction
     y, guess = part.target.model.to_response(study.raw), study.model.from_response(prediction)
     odds = (everyone * (1 / np.clip(phases.responding, 0.02, 1 - 1e-9) - 1))[known]
-    guess = guess + np.average((y - guess)[known], weights=odds)
+    plain_guess = guess
+    guess = plain_guess + np.average((y - plain_guess)[known], weights=odds)
     # With a transform psi is per unit of it, while the mean is that of the outcome itself.
     residuals = (study.model.to_response(study.raw) - prediction)[known]
     variance = float(np.average(residuals * (y - guess)[known], weights=odds))
     if not variance > 1e-12 * np.std(y[known]) * np.std(prediction):
         return None
-    completed = np.where(known, y, guess)
-    offset = np.average(completed, weights=everyone) - np.average(completed, weights=eligible)
+    # The eligible missing units are like the eligible respondents, and not like all of them.
+    eligible_odds = odds * eligible[known] / everyone[known].clip(1e-300)
+    eligible_guess = plain_guess + np.average((y - plain_guess)[known], weights=eligible_odds)
+    mean_of_everyone = np.average(np.where(known, y, guess), weights=everyone)
+    offset = mean_of_everyone - np.average(np.where(known, y, eligible_guess), weights=eligible)
     curve = BiasCurve(
         Tilt(variance), study.regression.spread, float(missing.sum()),
         float(missing @ (1 - follow_up.answering)), float(offset),

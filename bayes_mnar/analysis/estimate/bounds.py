@@ -247,7 +247,9 @@ def _mean(phases: Phases, arm: Flags, ends: tuple[float, float], followed: bool)
     chance = np.where(contacts, 1.0 if done is None else done.approach, 1.0)
     mass, y = weights / chance, np.full(len(arm), ends[0])
     eligible = np.ones(len(arm)) if done is None else 1.0 - done.ineligible
-    has_value = contacts & ~np.isnan(phases.raw) & (False if done is None else done.reached)
+    has_value = contacts & ~np.isnan(phases.raw) & (eligible > 0)
+    if done is not None:
+        has_value &= done.reached
     for group in (arm & is_known, has_value):
         y[group], count = phases.raw[group], group.sum()
         # Variances within groups divide by n - 1.

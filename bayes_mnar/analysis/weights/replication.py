@@ -83,8 +83,9 @@ def _recalibrate(
     blocks = [slice(start, start + step) for start in range(0, len(plain), step)]
     for model in group.chance_models:
         asked = np.flatnonzero(model.mass > 0)
-        ratios, shifted = refitted_ratios(*model), of_drawn.of(asked).T
-        had_event = model.event[drawn]
+        ratios = refitted_ratios(model.terms, model.event, model.mass)
+        shifted = of_drawn.of(asked).T
+        had_event = (model.event & (model.mass > 0))[drawn]
         at = asked.searchsorted(drawn[had_event])
         for block in blocks:
             plain[block, had_event] /= ratios(np.ascontiguousarray(shifted[block]))[:, at]
