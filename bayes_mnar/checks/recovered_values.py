@@ -5,7 +5,6 @@ measurement moves them further, or moves only some, and a customary factor moves
 Where the outcome is so spread that a factor moves it no further than MNAR does, nothing is said.
 """
 
-import re
 from collections.abc import Callable
 
 import numpy as np
@@ -35,10 +34,13 @@ _CONVERSIONS: dict[str, Callable[[Floats], Floats]] = {
     "degrees Fahrenheit": lambda v: (v - 32) / 1.8,
     "degrees Celsius": lambda v: 1.8 * v + 32,
 }
-_POWERS_OF_TEN = {
-    name: convert for name, convert in _CONVERSIONS.items() if re.match(r"about 10+ times", name)
+_SIGNED_CONVERSIONS = {
+    name: _CONVERSIONS[name]
+    for direction in ("large", "small")
+    for name in (f"about {factor} times too {direction}" for factor in (12, 52, 10, 100, 1000))
 }
-"""An outcome that can be negative is no weight, length or duration, and has no logarithm."""
+"""An outcome that can be negative is no weight, length or duration, and has no logarithm. It can
+be an amount by the week, month or year, such as a profit, or be counted in thousands."""
 _FEWEST, _MOST, _DISTINCT = 5, 1000, 30
 _MOST_LEVERAGE, _MOST_RESPONDENTS, _LEAST_RESPONDENTS = 0.03, 50_000, 3_000
 # The log likelihood ratios at which another unit is worth a warning, and puts the test in doubt.
@@ -105,7 +107,7 @@ class _Residuals:
             fit = np.random.default_rng(0).choice(fit, most, replace=False)
         self._study, self.is_log, raw, count = study, False, study.raw[fit], len(fit)
         # A few negative values may be slips or codes.
-        self.conversions = _POWERS_OF_TEN if np.mean(raw < 0) > _REAL_TAIL else _CONVERSIONS
+        self.conversions = _SIGNED_CONVERSIONS if np.mean(raw < 0) > _REAL_TAIL else _CONVERSIONS
         x = _terms(study, np.concatenate([fit, rows]), count > 200, is_sample, splines)
         known, new = np.hsplit(x[independent_rows(x[:, :count])], [count])
         beta, self.spread = least_squares(known, study.y[fit])

@@ -3,8 +3,9 @@
 Generated studies of 3,000 units and 400 contacts. A third of the units that lack an outcome are
 ineligible, a share that rises with x. Being reached depends on x, and a fifth of the eligible
 contacts who are reached refuse. In the study of two visits, some ineligible units gave the first
-outcome, and theirs is lower. In the last study, half of the eligible nonrespondents refused at stage
-one, and their outcomes are higher. The truth is the mean of the eligible units among four million.
+outcome, and theirs is lower. In the last study, half of the eligible nonrespondents refused at
+stage one, and their outcomes are higher. The truth is the mean of the eligible units among four
+million.
 """
 
 import argparse

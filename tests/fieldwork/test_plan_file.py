@@ -236,4 +236,4 @@ def test_a_plan_of_format_4_opens_whole(request):
     assert plan.history.query("event == 'corrected'")["value"].tolist() == [1.5, -0.5]
     assert follow_up.answers.others["hours"].count() == 29
     found = [bm.mnar_test(follow_up).pvalue, *bm.estimate(follow_up).to_frame().iloc[0, :2]]
-    assert found == pytest.approx([0.2824026, -0.0507689, 0.1313529], rel=1e-5)
+    assert found == pytest.approx([0.2867523, -0.0507130, 0.1313566], rel=1e-5)
