@@ -15,7 +15,7 @@ from bayes_mnar.files.codebook import TEXT, ColumnInfo
 from bayes_mnar.files.grid import MARKERS
 from bayes_mnar.files.values import Column
 
-_IDENTIFIER = re.compile(r"0\d+(\.\d+)?|-?\d{16,}|\+\d{7,}")
+_IDENTIFIER = re.compile(r"0\d+(\.\d+)?|-?\d{16,}(\.0+)?|\+\d{7,}")
 """Leading zeros, more digits than a float holds, or an international phone number."""
 
 

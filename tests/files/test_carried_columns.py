@@ -327,3 +327,9 @@ def test_a_worksheet_s_padded_text_stays_text(tmp_path):
         tmp_path / "in.xlsx", index=False
     )
     assert bm.read_data(tmp_path / "in.xlsx")["code"].tolist() == ["12", "250.10"]
+
+
+def test_a_long_key_written_with_a_decimal_point_keeps_its_digits(tmp_path):
+    keys = ["202403150000000001.0", "202403150000000002.0"]
+    pd.DataFrame({"id": [1, 2], "key": keys}).to_csv(tmp_path / "study.csv", index=False)
+    assert bm.read_data(tmp_path / "study.csv", id="id")["key"].tolist() == keys
