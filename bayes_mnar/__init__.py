@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 from bayes_mnar.version import __version__
 
 if TYPE_CHECKING:
-    from bayes_mnar.analysis.estimate.bounds import bounds
-    from bayes_mnar.analysis.estimate.estimates import estimate
-    from bayes_mnar.analysis.estimate.posterior import posterior_estimate
+    from bayes_mnar.analysis.estimates.bounds import bounds
+    from bayes_mnar.analysis.estimates.estimate import estimate
+    from bayes_mnar.analysis.estimates.posterior_estimate import posterior_estimate
+    from bayes_mnar.analysis.hypothesis.mnar_test import mnar_test, update
     from bayes_mnar.analysis.impute import impute
-    from bayes_mnar.analysis.test.mnar_test import mnar_test, update
     from bayes_mnar.analysis.weights.weights import weights
     from bayes_mnar.bayes import Posterior, fit, load_posterior, prior_draws, priors_around
-    from bayes_mnar.bayes.own_model import from_predictive
-    from bayes_mnar.bayes.own_pymc import from_pymc
-    from bayes_mnar.checks.guards import check
+    from bayes_mnar.bayes.user_predictions import from_predictive
+    from bayes_mnar.bayes.user_pymc import from_pymc
+    from bayes_mnar.checks.model_checks import check
     from bayes_mnar.design import Design, evaluate, local_design, robust_design
     from bayes_mnar.errors import MnarError, MnarWarning
-    from bayes_mnar.fieldwork.drawing import draw_plan
+    from bayes_mnar.fieldwork.draw_contacts import draw_plan
     from bayes_mnar.fieldwork.external import external_follow_up
     from bayes_mnar.fieldwork.plan import Plan, load_plan
     from bayes_mnar.files.reading import read_data
@@ -27,18 +27,18 @@ if TYPE_CHECKING:
     from bayes_mnar.model.region import Region
     from bayes_mnar.model.selection import SelectionModel
     from bayes_mnar.model.survey import Survey
-    from bayes_mnar.planning.automatic import auto_plan
-    from bayes_mnar.planning.comparison import compare_designs
-    from bayes_mnar.planning.detectable import detectable_psi
-    from bayes_mnar.planning.required_budget import required_budget
-    from bayes_mnar.planning.sensitivity import prior_grid, prior_sensitivity
+    from bayes_mnar.parameter_draws.model_file import load_model, load_scenario
+    from bayes_mnar.parameter_draws.posteriors import Posteriors
+    from bayes_mnar.parameter_draws.resampled import Resampled
+    from bayes_mnar.parameter_draws.scenario import Scenario
+    from bayes_mnar.parameter_draws.varying_psi import varying_psi
     from bayes_mnar.report import write_report
     from bayes_mnar.simulation import power_curve, simulate_power
-    from bayes_mnar.sources.model_file import load_model, load_scenario
-    from bayes_mnar.sources.resampled import Resampled
-    from bayes_mnar.sources.scenario import Scenario
-    from bayes_mnar.sources.several import Posteriors
-    from bayes_mnar.sources.varying import varying_psi
+    from bayes_mnar.workflows.auto_plan import auto_plan
+    from bayes_mnar.workflows.compare_designs import compare_designs
+    from bayes_mnar.workflows.detectable_psi import detectable_psi
+    from bayes_mnar.workflows.prior_sensitivity import prior_grid, prior_sensitivity
+    from bayes_mnar.workflows.required_budget import required_budget
 
 # Each name is imported at its first use, so that `bayes-mnar --help` need not load pandas.
 _HOMES = {
@@ -47,44 +47,44 @@ _HOMES = {
     "MnarWarning": "errors",
     "Plan": "fieldwork.plan",
     "Posterior": "bayes",
-    "Posteriors": "sources.several",
+    "Posteriors": "parameter_draws.posteriors",
     "Prior": "model.priors",
     "Region": "model.region",
-    "Resampled": "sources.resampled",
-    "Scenario": "sources.scenario",
+    "Resampled": "parameter_draws.resampled",
+    "Scenario": "parameter_draws.scenario",
     "SelectionModel": "model.selection",
     "Survey": "model.survey",
-    "auto_plan": "planning.automatic",
-    "bounds": "analysis.estimate.bounds",
-    "check": "checks.guards",
-    "compare_designs": "planning.comparison",
-    "detectable_psi": "planning.detectable",
-    "draw_plan": "fieldwork.drawing",
-    "estimate": "analysis.estimate.estimates",
+    "auto_plan": "workflows.auto_plan",
+    "bounds": "analysis.estimates.bounds",
+    "check": "checks.model_checks",
+    "compare_designs": "workflows.compare_designs",
+    "detectable_psi": "workflows.detectable_psi",
+    "draw_plan": "fieldwork.draw_contacts",
+    "estimate": "analysis.estimates.estimate",
     "evaluate": "design",
     "external_follow_up": "fieldwork.external",
     "fit": "bayes",
-    "from_predictive": "bayes.own_model",
-    "from_pymc": "bayes.own_pymc",
+    "from_predictive": "bayes.user_predictions",
+    "from_pymc": "bayes.user_pymc",
     "impute": "analysis.impute",
-    "load_model": "sources.model_file",
+    "load_model": "parameter_draws.model_file",
     "load_plan": "fieldwork.plan",
     "load_posterior": "bayes",
-    "load_scenario": "sources.model_file",
+    "load_scenario": "parameter_draws.model_file",
     "local_design": "design",
-    "mnar_test": "analysis.test.mnar_test",
-    "posterior_estimate": "analysis.estimate.posterior",
+    "mnar_test": "analysis.hypothesis.mnar_test",
+    "posterior_estimate": "analysis.estimates.posterior_estimate",
     "power_curve": "simulation",
     "prior_draws": "bayes",
-    "prior_grid": "planning.sensitivity",
-    "prior_sensitivity": "planning.sensitivity",
+    "prior_grid": "workflows.prior_sensitivity",
+    "prior_sensitivity": "workflows.prior_sensitivity",
     "priors_around": "bayes",
     "read_data": "files.reading",
-    "required_budget": "planning.required_budget",
+    "required_budget": "workflows.required_budget",
     "robust_design": "design",
     "simulate_power": "simulation",
-    "update": "analysis.test.mnar_test",
-    "varying_psi": "sources.varying",
+    "update": "analysis.hypothesis.mnar_test",
+    "varying_psi": "parameter_draws.varying_psi",
     "weights": "analysis.weights.weights",
     "write_report": "report",
 }

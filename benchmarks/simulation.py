@@ -12,8 +12,8 @@ from timing import row, seconds
 
 from bayes_mnar.model.region import Region
 from bayes_mnar.numerics.workers import cores
+from bayes_mnar.parameter_draws.model_file import load_scenario
 from bayes_mnar.simulation import simulate_power
-from bayes_mnar.sources.model_file import load_scenario
 
 # Example 1 with its best region for c1 = 0.3, which half of the studies have to enlarge.
 C1, EDGE = 0.3, 2.895

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.bayes import fit, fit_study
-from bayes_mnar.data.augmented import Augmented
+from bayes_mnar.data.augmented_sample import Augmented
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.model.selection import SelectionModel
 

@@ -40,7 +40,7 @@ def imported(path):
 
 def test_no_files_import_each_other_in_a_circle():
     graph = {name: set(imported(path)) & set(SOURCES) for name, path in SOURCES.items()}
-    graph["bayes_mnar.model.selection"].remove("bayes_mnar.bayes.own_pymc")  # Inside `to_pymc`.
+    graph["bayes_mnar.model.selection"].remove("bayes_mnar.bayes.user_pymc")  # Inside `to_pymc`.
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(SOURCES)
 
 

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.analysis.estimate.estimates import FEW
-from bayes_mnar.analysis.estimate.rows import terms_of
-from bayes_mnar.analysis.looks import has_looks
-from bayes_mnar.analysis.outcomes import Outcomes, each_outcome, source_of
+from bayes_mnar.analysis.each_outcome import Outcomes, each_outcome, source_of
+from bayes_mnar.analysis.estimates.estimate import FEW
+from bayes_mnar.analysis.estimates.rows import terms_of
 from bayes_mnar.analysis.phases import Phases
+from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.estimators.donors import Totals, chosen, nearest, tilted
+from bayes_mnar.estimators.double_sample import DoubleSample
+from bayes_mnar.estimators.imputations import Imputations, require_room
+from bayes_mnar.estimators.targets import Target, formula_for
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.inference.donors import Totals, chosen, nearest, tilted
-from bayes_mnar.inference.double_sample import DoubleSample
-from bayes_mnar.inference.imputations import Imputations, require_room
-from bayes_mnar.inference.targets import Target, formula_for
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import resolve_seed, stream
 

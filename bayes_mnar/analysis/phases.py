@@ -11,15 +11,15 @@ import pandas as pd
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, Made, listing, suggestion, warn
+from bayes_mnar.estimators.double_sample import DoubleSample, scaled
+from bayes_mnar.estimators.raking import Margin
+from bayes_mnar.estimators.response_models import ChanceModel, fitted_chances
+from bayes_mnar.estimators.targets import Target
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.inference.chances import ChanceModel, fitted_chances
-from bayes_mnar.inference.double_sample import DoubleSample, scaled
-from bayes_mnar.inference.raking import Margin
-from bayes_mnar.inference.targets import Target
-from bayes_mnar.inference.verdict import find_extreme_values
+from bayes_mnar.hypothesis_tests.verdict import find_extreme_values
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import OF_PREDICTIONS, Kind, Note, without
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers

@@ -11,9 +11,9 @@ from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import texts
 from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.estimators.raking import Margin
 from bayes_mnar.files.labels import ValueLabels, value_labels
 from bayes_mnar.frames import NOT_RECORDED, require_columns
-from bayes_mnar.inference.raking import Margin
 from bayes_mnar.limits import require_within
 
 Totals: TypeAlias = Mapping[str, Mapping[Any, float] | pd.Series] | pd.DataFrame | None

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.bayes.results import labelled
-from bayes_mnar.bayes.results.checks import PriorCheck, prior_check
+from bayes_mnar.bayes.results import named_draws as labelled
+from bayes_mnar.bayes.results.predictive_checks import PriorCheck, prior_check
 from bayes_mnar.data.covariates import as_covariates
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing, require_choice, warn
@@ -29,10 +29,10 @@ from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import resolve_seed, stream
+from bayes_mnar.parameter_draws.draws import Draws
+from bayes_mnar.parameter_draws.scenario import Scenario, stated_values
+from bayes_mnar.parameter_draws.stratification import stratified
 from bayes_mnar.plots import densities as plots
-from bayes_mnar.sources.draws import Draws
-from bayes_mnar.sources.scenario import Scenario, stated_values
-from bayes_mnar.sources.stratification import stratified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,16 +9,16 @@ import pandas as pd
 from bayes_mnar.bayes.posterior import Posterior
 from bayes_mnar.bayes.samplers import CHAINS, DRAWS, TUNE, Sampler
 from bayes_mnar.bayes.samplers.sampling import sample_posterior
-from bayes_mnar.data.augmented import Augmented
+from bayes_mnar.data.augmented_sample import Augmented
+from bayes_mnar.data.residuals import better_family_note
 from bayes_mnar.data.studies import named, read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, FitError, MnarError, for_each, held_warnings, warn
-from bayes_mnar.inference.residuals import better_family_note
+from bayes_mnar.model.outcome_models import Models, models_of
 from bayes_mnar.model.priors import PsiFrom, is_empirical, read_priors
-from bayes_mnar.model.several import Models, models_of
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed, run_tasks
-from bayes_mnar.sources.several import Posteriors
+from bayes_mnar.parameter_draws.posteriors import Posteriors
 
 
 def fit(

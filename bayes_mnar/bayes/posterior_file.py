@@ -1,36 +1,40 @@
 """A posterior as one netCDF file, which ArviZ opens too. Every released version stays readable."""
 
+from __future__ import annotations
+
 import hashlib
 import importlib
 import json
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.bayes.fitted import FittedModel
-from bayes_mnar.bayes.results.labelled import posterior_group
+from bayes_mnar.bayes.results.named_draws import posterior_group
 from bayes_mnar.bayes.samplers import Options
-from bayes_mnar.data.augmented import Augmented
-from bayes_mnar.data.record import NOTICE, restore_study, store_study
+from bayes_mnar.data.augmented_sample import Augmented
+from bayes_mnar.data.study_record import NOTICE, restore_study, store_study
 from bayes_mnar.errors import FileError, LimitError
 from bayes_mnar.files.atomic import replacing
 from bayes_mnar.model.priors import priors_from_dict, priors_to_dict
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import notes_from_json, notes_to_json
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.version import __version__
+
+if TYPE_CHECKING:
+    from bayes_mnar.bayes.posterior import Posterior
 
 FORMAT = "bayes-mnar posterior"
 FORMAT_VERSION = 3
 Made = TypeVar("Made")
 
 
-def write(posterior: FittedModel, path: str | os.PathLike[str], overwrite: bool) -> Path:
+def write(posterior: Posterior, path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Write the file atomically."""
     xarray, augmented = _xarray(), posterior.augmented
     arrays: dict[str, np.ndarray] = {}

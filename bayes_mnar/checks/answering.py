@@ -14,7 +14,7 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.display import p_is
 from bayes_mnar.errors import DataError, for_each, gathered, warn
 from bayes_mnar.frames import filled, require_columns
-from bayes_mnar.inference.methods import make_test, sample_of
+from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
 from bayes_mnar.notes import Kind, Note, as_note
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import LINKS

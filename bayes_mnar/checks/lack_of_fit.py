@@ -19,8 +19,8 @@ from bayes_mnar import limits
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import FitError, LimitError, listing, warn
 from bayes_mnar.frames import filled
-from bayes_mnar.inference.lrt import TOLERANCE
-from bayes_mnar.inference.methods import make_test, sample_of
+from bayes_mnar.hypothesis_tests.likelihood_ratio import TOLERANCE
+from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, independent_rows, spanning
 from bayes_mnar.names import quoted

@@ -8,25 +8,23 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayes_mnar.analysis.estimate.bounds import bounds
-from bayes_mnar.analysis.estimate.estimates import estimate
+from bayes_mnar.analysis.estimates.bounds import bounds
+from bayes_mnar.analysis.estimates.estimate import estimate
+from bayes_mnar.analysis.hypothesis.mnar_test import JointTest, MnarTest, mnar_test
 from bayes_mnar.analysis.impute import impute
-from bayes_mnar.analysis.looks import has_looks
-from bayes_mnar.analysis.test.mnar_test import mnar_test
-from bayes_mnar.analysis.test.several import JointTest
-from bayes_mnar.analysis.test.verdict import MnarTest
 from bayes_mnar.analysis.totals import TABLE
+from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.analysis.weights.weights import weights
 from bayes_mnar.cli.inputs import done_elsewhere, recorded, stated
 from bayes_mnar.cli.options import EstimateFlags, ExternalFlags, ModelFlags, Reading
 from bayes_mnar.cli.output import emit, hold_warning, say, show, tell
 from bayes_mnar.errors import FileError, FitError, MnarError, warn
+from bayes_mnar.estimators.targets import outcomes_in
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import load_plan
 from bayes_mnar.files import atomic
 from bayes_mnar.files.reading import frame_of
 from bayes_mnar.files.table import read_table
-from bayes_mnar.inference.targets import outcomes_in
 from bayes_mnar.notes import by_severity
 from bayes_mnar.report.nonresponse import nonresponse_page
 from bayes_mnar.report.page import Page

@@ -9,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from bayes_mnar.bayes.fitting import priors_of
-from bayes_mnar.checks import guards
+from bayes_mnar.checks import model_checks as guards
 from bayes_mnar.cli.inputs import by_outcome, read, stated, study_models
 from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, Reading
 from bayes_mnar.cli.output import emit, say, show, tell, without_repeats
+from bayes_mnar.data.residuals import better_family_note
 from bayes_mnar.data.studies import read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import robust_design
@@ -21,20 +22,19 @@ from bayes_mnar.design.problem import affordable_draws
 from bayes_mnar.design.request import Request
 from bayes_mnar.display import Text, number
 from bayes_mnar.errors import DesignError, FileError, ModelError, for_each, gathered, listing, warn
-from bayes_mnar.fieldwork.drawing import drawn_plan
+from bayes_mnar.fieldwork.draw_contacts import drawn_plan
 from bayes_mnar.fieldwork.sheet import refuse_filled_in
 from bayes_mnar.files import Table, atomic
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.reading import frame_of
-from bayes_mnar.inference.residuals import better_family_note
 from bayes_mnar.model.priors import EMPIRICAL, Prior, Priors
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.workers import resolve_seed
-from bayes_mnar.planning import automatic
-from bayes_mnar.planning.required_budget import required_budget
 from bayes_mnar.report import write_report
 from bayes_mnar.report.writing import is_report
+from bayes_mnar.workflows import auto_plan as automatic
+from bayes_mnar.workflows.required_budget import required_budget
 
 Models = tuple[SelectionModel, ...]
 

@@ -10,22 +10,20 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import paper
-from bayes_mnar.analysis.estimate.estimates import estimate
-from bayes_mnar.analysis.test.mnar_test import mnar_test
-from bayes_mnar.analysis.test.several import JointTest
+from bayes_mnar.analysis.estimates.estimate import estimate
+from bayes_mnar.analysis.hypothesis.mnar_test import JointTest, mnar_test
 from bayes_mnar.cli.output import emit, say, tell
 from bayes_mnar.display import Text, cells, p_is
 from bayes_mnar.errors import FileError
-from bayes_mnar.fieldwork.drawn import DrawnPlan
-from bayes_mnar.fieldwork.plan import load_plan
+from bayes_mnar.fieldwork.plan import Plan, load_plan
 from bayes_mnar.files import atomic, csv_bytes, read_table
 from bayes_mnar.files.reading import frame_of
 from bayes_mnar.model.terms import step_of
-from bayes_mnar.planning.automatic import auto_plan
-from bayes_mnar.planning.required_budget import required_budget
+from bayes_mnar.parameter_draws.model_file import load_scenario
+from bayes_mnar.parameter_draws.scenario import Scenario
 from bayes_mnar.report import write_report
-from bayes_mnar.sources.model_file import load_scenario
-from bayes_mnar.sources.scenario import Scenario
+from bayes_mnar.workflows.auto_plan import auto_plan
+from bayes_mnar.workflows.required_budget import required_budget
 
 _FILES = (
     "generated_study.csv",
@@ -120,8 +118,8 @@ def _generated(truth: Scenario, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def _through_waves(
-    plan: DrawnPlan, complete: pd.DataFrame, explain: Callable[..., None]
-) -> tuple[DrawnPlan, JointTest]:
+    plan: Plan, complete: pd.DataFrame, explain: Callable[..., None]
+) -> tuple[Plan, JointTest]:
     """The plan and the test at the first wave after which the advice is to stop."""
     lines = []
     while True:

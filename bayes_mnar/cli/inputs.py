@@ -18,13 +18,13 @@ from bayes_mnar.files.reading import frame_of, read_whole_study, study_table
 from bayes_mnar.files.study_codes import EVERY_COLUMN, StudyCodes
 from bayes_mnar.frames import levels_of
 from bayes_mnar.model import formula as formulas
+from bayes_mnar.model.outcome_models import models_of
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.several import models_of
 from bayes_mnar.model.survey import Survey
-from bayes_mnar.planning import automatic
-from bayes_mnar.sources.model_file import load_model
+from bayes_mnar.parameter_draws.model_file import load_model
+from bayes_mnar.workflows import auto_plan as automatic
 
 _OF_MODEL = ("formula", "missingness", "link", "family", "spread", "levels", "gaps")
 _OF_SURVEY = ("weights", "strata", "cluster", "fpc", "nested", "lonely")

@@ -16,11 +16,10 @@ from bayes_mnar.cli.options import Reading
 from bayes_mnar.cli.output import emit, say, show
 from bayes_mnar.display import Text
 from bayes_mnar.errors import DesignError, FileError
-from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.fieldwork.log import Wave
 from bayes_mnar.fieldwork.plan import Plan, load_plan
 from bayes_mnar.fieldwork.plan_file import continue_plan
-from bayes_mnar.fieldwork.waves import Wave
 from bayes_mnar.files import atomic, read_table
 from bayes_mnar.files.reading import frame_of
 from bayes_mnar.notes import Kind, as_note
@@ -133,7 +132,7 @@ def _latest(plan: Plan, target: Path) -> Plan:
     )
 
 
-def _require_list(sheet: Path, plan: DrawnPlan) -> None:
+def _require_list(sheet: Path, plan: Plan) -> None:
     listed = read_table(sheet, id=plan.ids.name).frame[plan.ids.name]
     if set(listed) != set(plan.ids.text[plan.waves[-1].selected]):
         raise FileError(

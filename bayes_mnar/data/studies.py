@@ -1,8 +1,11 @@
-"""A study's several outcomes, read from one table into one sample."""
+"""A study's several outcomes, read from one table into one sample.
 
-from collections.abc import Sequence
+The column that says who responded at stage one: as yes or no, or as each unit's disposition.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,16 +16,42 @@ from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.outcome_column import categories_of
 from bayes_mnar.data.sample import Sample, ScreenedOut
 from bayes_mnar.data.stage_one import check_stage_one, read_sample, study_in, usable_rows
-from bayes_mnar.data.stage_one_response import StageOneResponse, read_response
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import design_of
 from bayes_mnar.errors import DataError, ModelError, for_each, gathered, suggestion, warn
+from bayes_mnar.files.dispositions import UNREADABLE, Status, explain_unreadable, read_statuses
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, require_columns, with_column
+from bayes_mnar.model.outcome_models import for_outcome
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.several import for_outcome
 from bayes_mnar.notes import Note
-from bayes_mnar.numerics.compiled import Flags
+from bayes_mnar.numerics.compiled import Flags, Integers
+
+
+class StageOneResponse(NamedTuple):
+    """What became of each row of the user's table at stage one."""
+
+    responded: Flags
+    statuses: Integers
+    """Each row's `Status`, which is unstated throughout a column of yes and no."""
+
+    @property
+    def ineligible(self) -> Flags:
+        """The rows that were screened out."""
+        return self.statuses == Status.INELIGIBLE
+
+
+def read_response(column: pd.Series, mapping: Mapping[Any, str] | None) -> StageOneResponse:
+    """Read a column of yes and no, or else one of statuses under the user's `mapping`."""
+    try:
+        return StageOneResponse(columns.flags(column), np.zeros(len(column), np.int64))
+    except DataError:
+        statuses = read_statuses(column, mapping)
+        if not (statuses > 0).any():
+            raise
+    if (statuses == UNREADABLE).any():
+        raise DataError(explain_unreadable(column, statuses))
+    return StageOneResponse(np.isin(statuses, [Status.ANSWERED, Status.RESPONDENT]), statuses)
 
 
 def read_studies(

@@ -1,5 +1,9 @@
-"""A study's stage-one data, checked against a model."""
+"""The descriptions that go with a study's columns into a weighted or an imputed file.
 
+A study's stage-one data, checked against a model.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,20 +13,17 @@ import pandas as pd
 
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.ids import Ids
-from bayes_mnar.data.outcome_column import (
-    Category,
-    recovered_values,
-)
+from bayes_mnar.data.outcome_column import Category, recovered_values
 from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.survey import SurveyDesign
 from bayes_mnar.errors import listing
+from bayes_mnar.files.codebook import NUMBER, Codebook, ColumnInfo, read_codebook, without_originals
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.model.basis import least_squares
 from bayes_mnar.model.families import Scaling
 from bayes_mnar.model.families.regression import fitted_scalings
-from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.selection import Labels, SelectionModel
 from bayes_mnar.model.terms import Terms, Units
-from bayes_mnar.model.wording import Labels
 from bayes_mnar.notes import Kind, Note, Severity
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -225,3 +226,24 @@ class Study:
             "values.",
             Kind.HYPOTHESIS,
         )
+
+
+def collect_codebook(studies: Sequence[Study], data: pd.DataFrame | None) -> Codebook:
+    """Return the codebook of the user's table, completed by the one that the study holds."""
+    sample = studies[0].sample
+    of_data = Codebook() if data is None else read_codebook(data)
+    own_columns = [*sample.frame, *(study.column for study in studies)]
+    if sample.survey_design is not None:
+        own_columns += list(sample.survey_design.columns)
+    # The study holds codes and ids as labels. Unless they are known to be text, they were numbers.
+    codebook = Codebook(
+        (name, sample.codebook.get(name, ColumnInfo(type=NUMBER)))
+        for name in own_columns
+        if data is None or name not in data or name not in sample.frame
+    )
+    if sample.ids is not None:
+        codebook[sample.ids.name] = sample.codebook.get(sample.ids.name, ColumnInfo(type=NUMBER))
+    codebook.update(of_data)
+    for study in studies:  # Whether an outcome is missing is now a matter of both stages.
+        codebook[study.column] = without_originals(codebook[study.column])
+    return codebook

@@ -16,7 +16,7 @@ from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.model.theory import corollary_2
 from bayes_mnar.numerics.compiled import Floats, Integers, kernel
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 
 class Noncentrality(CuboidObjective):

@@ -14,7 +14,7 @@ from bayes_mnar.data.covariates import Rows
 from bayes_mnar.errors import DesignError, MnarError, listing
 from bayes_mnar.limits import whole_number
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ from bayes_mnar.design.moments import (
     saturated,
     unit_moments,
 )
-from bayes_mnar.inference.recovery import inclusion
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2, lemma_4, theorem_1
 from bayes_mnar.numerics.compiled import Floats, inlined, kernel
 from bayes_mnar.numerics.links import LOGIT, link_terms, logit_terms
@@ -27,6 +26,7 @@ from bayes_mnar.numerics.newton import (
     invert,
     predictor,
 )
+from bayes_mnar.numerics.unequal_sampling import inclusion
 
 _NEARLY_SEPARATED = 1e5
 """One over the information that a unit has, in the direction with the least."""

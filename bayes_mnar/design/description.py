@@ -1,22 +1,26 @@
 """A design in words and in a table. Nothing here runs a search."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.design.favoured import in_words
 from bayes_mnar.design.graded.search import refusal
-from bayes_mnar.design.performance import Performance
+from bayes_mnar.design.joint_power import joint_law
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.whole_study import joint_law
 from bayes_mnar.display import number
 from bayes_mnar.errors import listing
 from bayes_mnar.model.priors import is_empirical
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.model.terms import step_of
 from bayes_mnar.notes import Kind, Note
-from bayes_mnar.sources.draws import cluster_effects
+from bayes_mnar.parameter_draws.draws import cluster_effects
+
+if TYPE_CHECKING:
+    from bayes_mnar.design.design import Design
 
 NO_GAIN = 0.005
 """A design that adds less power than this is said to do no better than random recovery."""
@@ -26,7 +30,7 @@ EMPIRICAL_POWER = "power, empirical prior"
 EXPECTED_CONTACTS = "expected contacts"
 
 
-def title(design: Performance) -> str:
+def title(design: Design) -> str:
     """One line that names the design."""
     count = len(design.problem)
     over = f" over {count:,} {'draws' if design.problem.sampled else 'scenarios'}" * (count > 1)
@@ -41,12 +45,12 @@ def title(design: Performance) -> str:
     return f"{kind} design ({how}, {design.risk.name}{over}, {design.budget}): {design.rule}"
 
 
-def shows_se(design: Performance) -> bool:
+def shows_se(design: Design) -> bool:
     """Whether the user has spoken of an estimate."""
     return design.request.estimates or design.request.target is not None
 
 
-def _row(design: Performance) -> dict[str, float | None]:
+def _row(design: Design) -> dict[str, float | None]:
     row: dict[str, float | None] = {"power": design.power}
     if len(design.problem) > 1:
         row["power 5%"], row["power 95%"] = design.power_interval()
@@ -58,12 +62,12 @@ def _row(design: Performance) -> dict[str, float | None]:
     return row | ({EXPECTED_CONTACTS: design.expected_contacts} if has_waves(design) else {})
 
 
-def has_waves(design: Performance) -> bool:
+def has_waves(design: Design) -> bool:
     """Whether the contacts go out in more than one wave."""
     return len(design.request.waves) > 1
 
 
-def by_outcome(design: Performance) -> pd.DataFrame:
+def by_outcome(design: Design) -> pd.DataFrame:
     """Each outcome's weight, power and standard error."""
     crossing = design.forecast.crossing if design.problem.others else [design.power]
     rows = {}
@@ -79,7 +83,7 @@ def by_outcome(design: Performance) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("outcome")
 
 
-def of_whole_study(design: Performance) -> dict[str, Any]:
+def of_whole_study(design: Design) -> dict[str, Any]:
     """What a plan records of its waves and its outcomes, if it has several of either."""
     record: dict[str, Any] = {"contacts": design.expected_contacts} if has_waves(design) else {}
     if design.problem.others:
@@ -88,13 +92,13 @@ def of_whole_study(design: Performance) -> dict[str, Any]:
     return record
 
 
-def table(design: Performance) -> pd.DataFrame:
+def table(design: Design) -> pd.DataFrame:
     """The design beside random recovery."""
     rows = {"this design": _row(design), "random recovery": _row(design.random)}
     return pd.DataFrame(rows, dtype=float).T
 
 
-def brief(design: Performance) -> pd.DataFrame:
+def brief(design: Design) -> pd.DataFrame:
     """The columns of `table` that a reader needs first."""
     if design.problem.others:
         return by_outcome(design).replace(np.inf, np.nan)
@@ -102,7 +106,7 @@ def brief(design: Performance) -> pd.DataFrame:
     return full.drop(columns=["noncentrality", "variance", "c2", "c_star"])
 
 
-def conclusion(design: Performance) -> str:
+def conclusion(design: Design) -> str:
     """Whom to follow up, what that can detect, and what it gains."""
     who = design.rule.manner
     about = "at most" if has_waves(design) else "about"
@@ -131,7 +135,7 @@ def conclusion(design: Performance) -> str:
     return " ".join(parts)
 
 
-def performance(design: Performance) -> list[str]:
+def performance(design: Design) -> list[str]:
     """Sentences on the effect that can be detected, the prior, the power and the standard error."""
     level = f"the test at the {design.problem.alpha:.3g} level"
     power = f"power {design.power:.3f}, against {design.random.power:.3f} with random recovery."
@@ -164,7 +168,7 @@ def performance(design: Performance) -> list[str]:
     return parts
 
 
-def _under_the_empirical_prior(design: Performance) -> list[str]:
+def _under_the_empirical_prior(design: Design) -> list[str]:
     if design.empirical_power is None:
         return []
     return [
@@ -173,7 +177,7 @@ def _under_the_empirical_prior(design: Performance) -> list[str]:
     ]
 
 
-def what_it_buys(design: Performance) -> str:
+def what_it_buys(design: Design) -> str:
     """The margin of error, and that of the bias under MAR, whatever the test says."""
     who = "Whatever the test says, the follow-up gives"
     if not np.isfinite(design.se):
@@ -192,7 +196,7 @@ def _two_digits(value: float) -> str:
     return number(float(f"{value:.2g}"))
 
 
-def _detectable(design: Performance) -> list[str]:
+def _detectable(design: Design) -> list[str]:
     if not (found := design.detectable_by_sign):
         return []
     group = design.problem.groups[0]
@@ -209,7 +213,7 @@ def _detectable(design: Performance) -> list[str]:
     return parts
 
 
-def _prior(design: Performance) -> str:
+def _prior(design: Design) -> str:
     (group, *others), name = design.problem.groups, "prior"
     if others or group.psi.shape[1] > 1 or not np.ptp(group.psi):
         return "Averaged over the draws of psi,"
@@ -228,7 +232,7 @@ def _prior(design: Performance) -> str:
     return f"The {name} puts {what}, with probability 0.9. Averaged over it,"
 
 
-def _scenario(design: Performance) -> str:
+def _scenario(design: Design) -> str:
     group = design.problem.groups[0]
     if (step := step_of(group.terms, group.value_labels)) is None:
         return "Under this scenario"
@@ -236,7 +240,7 @@ def _scenario(design: Performance) -> str:
     return f"If {step.words} multiplies the odds of being missing by {ratio},"
 
 
-def _precision(design: Performance) -> str:
+def _precision(design: Design) -> str:
     if not np.isfinite(design.se):
         return f"Some missing units have no chance, so {design.target} cannot be estimated for all."
     start = "After the last wave, the" if has_waves(design) else "The"
@@ -250,7 +254,7 @@ def _three_digits(value: float) -> str:
     return number(float(f"{value:.3g}"))
 
 
-def _against_random(design: Performance) -> list[str]:
+def _against_random(design: Design) -> list[str]:
     gain = design.power - design.random.power
     if design.rule == EVERYONE or design.purpose == "estimate" or gain >= NO_GAIN:
         return []
@@ -312,7 +316,7 @@ def of_whole_clusters(problem: Problem) -> str:
     )
 
 
-def details(design: Performance) -> str:
+def details(design: Design) -> str:
     """What a specialist may want to know of the search."""
     parts, certified = [], design.duality_gap is not None
     if design.searched is not None and design.problem.sampled and design.criterion_se is not None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from bayes_mnar.design.algorithms import NONCENTRALITY, PRECISION
 from bayes_mnar.design.description import assumptions
-from bayes_mnar.design.for_estimates import EstimateVariance, variances
+from bayes_mnar.design.design import Design
+from bayes_mnar.design.estimate_objective import EstimateVariance, variances
 from bayes_mnar.design.graded.joint import JointSearch
 from bayes_mnar.design.graded.search import GradedSearch
 from bayes_mnar.design.objective import Criterion, Objective, Risk
@@ -18,14 +19,13 @@ from bayes_mnar.design.problem import Problem, sources
 from bayes_mnar.design.region.cuboid import CuboidSearch
 from bayes_mnar.design.region.enlargement import holding_budget, shortfall_notes
 from bayes_mnar.design.request import Request
-from bayes_mnar.design.result import Design
 from bayes_mnar.errors import DesignError, require_choice, warn
 from bayes_mnar.model.families import Normal
 from bayes_mnar.model.region import EVERYONE, Rule, Shape
 from bayes_mnar.notes import Kind, without
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, run_tasks, unseen
-from bayes_mnar.sources.draws import Draws, draws_of
+from bayes_mnar.parameter_draws.draws import Draws, draws_of
 
 RISK_DRAWS = 200
 SEARCHES: dict[Shape, type[CuboidSearch | GradedSearch]] = {

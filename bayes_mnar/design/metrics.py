@@ -11,10 +11,10 @@ from bayes_mnar.design.points import Points, kinds_of
 from bayes_mnar.errors import FitError
 from bayes_mnar.model import theory
 from bayes_mnar.model.basis import spanning
-from bayes_mnar.model.outcomes import Nodes
+from bayes_mnar.model.outcome_integral import Nodes
 from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 
 def group_metrics(

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bayes_mnar.model.outcomes import Nodes
+from bayes_mnar.model.outcome_integral import Nodes
 from bayes_mnar.model.theory import lemma_2, lemma_4, theorem_1
 from bayes_mnar.numerics.compiled import Floats, inlined, kernel
 from bayes_mnar.numerics.links import LOGIT, link_terms, logit_terms

@@ -19,7 +19,7 @@ from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.region import Region, Rule
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 
 class Allocation(Protocol):

@@ -12,7 +12,7 @@ from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 MOST_ROWS, _ROUGH_ROWS = 20_000, 2_500
 MANY = 64

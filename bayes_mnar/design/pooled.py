@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.design.for_estimates import EstimateVariance
+from bayes_mnar.design.estimate_objective import EstimateVariance
 from bayes_mnar.design.objective import Criterion, Objective, Risk
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.errors import DesignError

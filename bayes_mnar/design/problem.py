@@ -12,7 +12,12 @@ from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.metrics import group_metrics
-from bayes_mnar.design.outcomes import contact_chances, draws_others, importance_of, targets_of
+from bayes_mnar.design.outcome_importance import (
+    contact_chances,
+    draws_others,
+    importance_of,
+    targets_of,
+)
 from bayes_mnar.design.points import MANY, MOST_ROWS, by_covariates, quadrature
 from bayes_mnar.design.request import Request
 from bayes_mnar.design.standard_error import capped_notes, target_of
@@ -21,9 +26,9 @@ from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.notes import Kind, Note, as_note, without
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
-from bayes_mnar.sources.draws import Draws, concatenate, draws_of
-from bayes_mnar.sources.empirical import planning_draws
-from bayes_mnar.sources.several import Posteriors
+from bayes_mnar.parameter_draws.draws import Draws, concatenate, draws_of
+from bayes_mnar.parameter_draws.empirical_prior import planning_draws
+from bayes_mnar.parameter_draws.posteriors import Posteriors
 
 
 def sources(source: Any) -> dict[Any, Any]:

@@ -9,8 +9,8 @@ from bayes_mnar.design.objective import Risk
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.sources.draws import Draws
-from bayes_mnar.sources.stratification import central, strata
+from bayes_mnar.parameter_draws.draws import Draws
+from bayes_mnar.parameter_draws.stratification import central, strata
 
 
 def representatives(problem: Problem, count: int) -> tuple[Integers, Integers]:

@@ -11,9 +11,9 @@ import numpy as np
 
 from bayes_mnar.design.budget import Budget, answering, budget_of
 from bayes_mnar.errors import DesignError, require_choice
-from bayes_mnar.inference.looks import Spending
+from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.limits import proportion, whole_number
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 Purpose = Literal["test", "estimate", "both"]
 _MOST_WAVES = 10

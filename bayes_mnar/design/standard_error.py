@@ -15,15 +15,15 @@ from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.points import kinds_of
 from bayes_mnar.errors import DesignError, listing
-from bayes_mnar.inference.targets import Target, solve
+from bayes_mnar.estimators.targets import Target, solve
 from bayes_mnar.model.basis import Basis, require_independent
 from bayes_mnar.model.families.log_link import LogLink
-from bayes_mnar.model.outcomes import Nodes
+from bayes_mnar.model.outcome_integral import Nodes
+from bayes_mnar.model.selection import mean_in_words
 from bayes_mnar.model.terms import Units, require_finite
-from bayes_mnar.model.wording import mean_in_words
 from bayes_mnar.notes import Note, Severity
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 # Under a transform such as the log, the squared outcome is far from a polynomial in the nodes.
 _MARGIN = 3.0

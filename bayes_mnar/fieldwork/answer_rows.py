@@ -1,6 +1,9 @@
 """Reading a table of answers by id: each unit's values and status, as that table has them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -8,7 +11,6 @@ import pandas as pd
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import texts
 from bayes_mnar.errors import DataError, for_each, gathered, listing, warn
-from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.sheet import LACKS
 from bayes_mnar.files.dispositions import (
     UNREADABLE,
@@ -22,6 +24,9 @@ from bayes_mnar.files.reading import WITHDRAW_COLUMN, only_amends
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import require_columns
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
+
+if TYPE_CHECKING:
+    from bayes_mnar.fieldwork.plan import Plan
 
 WHAT = "the recovered values"
 _LATE_SHARE = 0.25
@@ -44,12 +49,12 @@ class AnswerRows:
     notes: list[str]
 
 
-def list_own_columns(plan: DrawnPlan) -> list[str]:
+def list_own_columns(plan: Plan) -> list[str]:
     """Return the columns of a table of answers that the plan already has a use for."""
     return [plan.ids.name, *plan.outcome_columns, *plan.study.frame, *plan.copied, LACKS]
 
 
-def read_rows(plan: DrawnPlan, table: pd.DataFrame, codes: StudyCodes) -> AnswerRows:
+def read_rows(plan: Plan, table: pd.DataFrame, codes: StudyCodes) -> AnswerRows:
     """Read a table under the study's `codes`, and refuse one that belongs to another plan."""
     if not only_amends(list(table), plan):
         require_columns(table, plan.outcome_columns, WHAT)
@@ -112,7 +117,7 @@ def _find_inapplicable(table: pd.DataFrame, codes: StudyCodes) -> Flags:
 
 
 def _read_values(
-    plan: DrawnPlan,
+    plan: Plan,
     table: pd.DataFrame,
     codes: StudyCodes,
     is_inapplicable: Flags,
@@ -141,7 +146,7 @@ def _read_values(
 
 
 def _read_status_column(
-    plan: DrawnPlan, table: pd.DataFrame, name: str | None, codes: StudyCodes
+    plan: Plan, table: pd.DataFrame, name: str | None, codes: StudyCodes
 ) -> tuple[Integers, list[str]]:
     """Return each row's status. A study's own column of that name is not taken for one."""
     unstated = np.zeros(len(table), np.int64)
@@ -158,7 +163,7 @@ def _read_status_column(
 
 
 def _refuse_other_plan(
-    plan: DrawnPlan, units: Integers, values: Floats, statuses: Integers, amends: Flags
+    plan: Plan, units: Integers, values: Floats, statuses: Integers, amends: Flags
 ) -> None:
     """Refuse rows that betray another plan. Late answers do not, whether alone or among others."""
     ids, is_contact = plan.ids.text[units], plan.selected[units]
@@ -184,7 +189,7 @@ def _refuse_other_plan(
 
 
 def _compare_with_stage_one(
-    plan: DrawnPlan, units: Integers, values: Floats, statuses: Integers, is_whole_study: bool
+    plan: Plan, units: Integers, values: Floats, statuses: Integers, is_whole_study: bool
 ) -> list[str]:
     """Return notes on what a table says of outcomes that were known, and of respondents."""
     ids, is_contact = plan.ids.text[units], plan.selected[units]
@@ -228,7 +233,7 @@ def warn_of_ineligible_respondents(ids: pd.Index) -> str:
 
 
 def _arrange_by_unit(
-    plan: DrawnPlan, units: Integers, values: Floats, statuses: Integers, notes: list[str]
+    plan: Plan, units: Integers, values: Floats, statuses: Integers, notes: list[str]
 ) -> tuple[Floats, Integers]:
     """Return the rows' values and statuses with a column for every unit of the study."""
     cells = np.vstack([values, np.where(statuses > 0, statuses, np.nan)]).T

@@ -1,11 +1,16 @@
 """From a table of answers to the entry that it adds to a plan's log.
 
 An entry holds only news, so recording a table twice adds nothing. An empty cell takes nothing away.
+
+The column in which a table of answers takes back what earlier tables recorded.
 """
 
+from __future__ import annotations
+
+import re
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +18,7 @@ import pandas as pd
 from bayes_mnar.data import columns
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import number
-from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.errors import DataError, listing, suggestion, warn
 from bayes_mnar.fieldwork.answer_rows import WHAT, AnswerRows, read_rows
 from bayes_mnar.fieldwork.corrections import (
     Corrections,
@@ -21,9 +26,7 @@ from bayes_mnar.fieldwork.corrections import (
     is_rounding,
     warn_of_restored,
 )
-from bayes_mnar.fieldwork.drawn import DrawnPlan
 from bayes_mnar.fieldwork.log import Cells, Change, Entry, Record
-from bayes_mnar.fieldwork.withdrawals import Withdrawals
 from bayes_mnar.files.dispositions import OF_AN_ATTEMPT, Status
 from bayes_mnar.files.reading import WITHDRAW_COLUMN
 from bayes_mnar.files.study_codes import StudyCodes
@@ -31,10 +34,56 @@ from bayes_mnar.frames import plain
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
+if TYPE_CHECKING:
+    from bayes_mnar.fieldwork.plan import Plan
+
+
+STATUS, EVERYTHING, CODES = "status", "all", "codes"
+
+
+@dataclass(frozen=True)
+class Withdrawals:
+    """The units whose value, status or correction a table withdraws."""
+
+    by_column: dict[str, list[int]] = field(default_factory=dict)
+    """By the name of an outcome's column, a covariate or a further column."""
+    statuses: list[int] = field(default_factory=list)
+    has_codes: bool = False
+    """Whether it withdraws the codes that were declared after the plan was drawn."""
+
+    @classmethod
+    def read(cls, table: pd.DataFrame, units: Integers, known: list[str]) -> Self:
+        """Read the table's column of withdrawals. Each cell lists some of the `known` columns."""
+        if WITHDRAW_COLUMN not in table:
+            return cls()
+        column = columns.unmarked(table[WITHDRAW_COLUMN])
+        is_filled = ~columns.blanks(column)
+        by_column: dict[str, list[int]] = {}
+        statuses, has_codes = [], False
+        for unit, cell in zip(units[is_filled].tolist(), column[is_filled].map(str), strict=True):
+            for name in [cell] if cell in known else map(str.strip, re.split("[,;]", cell)):
+                word = None if name in known else name.casefold()
+                if word not in (None, STATUS, "contact_status", EVERYTHING, CODES):
+                    raise DataError(
+                        f"The column {WITHDRAW_COLUMN!r} names {name!r}, which the plan does not "
+                        f"record. {suggestion(name, [*known, STATUS, EVERYTHING, CODES])}"
+                    )
+                for withdrawn in {None: [name], EVERYTHING: known}.get(word, []):
+                    by_column.setdefault(withdrawn, []).append(unit)
+                if word in (STATUS, "contact_status", EVERYTHING):
+                    statuses.append(unit)
+                has_codes |= word == CODES
+        return cls(by_column, statuses, has_codes)
+
+    def of(self, name: str) -> list[int]:
+        """Return the units whose cell of this column is withdrawn."""
+        return self.by_column.get(name, [])
+
+
 _WITHDRAWN = "withdrawn"
 
 
-def make_entry(plan: DrawnPlan, table: pd.DataFrame, declared: StudyCodes) -> Entry:
+def make_entry(plan: Plan, table: pd.DataFrame, declared: StudyCodes) -> Entry:
     """Return what a table adds to the plan's record. The `declared` codes come with the table."""
     record, codes = plan.state, plan.codes.merge(declared)
     rows = read_rows(plan, table, codes)
@@ -72,7 +121,7 @@ def make_entry(plan: DrawnPlan, table: pd.DataFrame, declared: StudyCodes) -> En
     )
 
 
-def _apply_new_codes(plan: DrawnPlan, codes: StudyCodes, values: Floats, stated: Integers) -> None:
+def _apply_new_codes(plan: Plan, codes: StudyCodes, values: Floats, stated: Integers) -> None:
     """Take out the recorded `values` that prove to be codes, and mark those that do not apply."""
     for row, study in zip(values, plan.studies, strict=True):
         if not codes or study.category:
@@ -83,7 +132,7 @@ def _apply_new_codes(plan: DrawnPlan, codes: StudyCodes, values: Floats, stated:
         row[codes.is_missing(column) | is_inapplicable] = np.nan
 
 
-def _check_statuses(plan: DrawnPlan, stated: Integers, gave: Flags, values: Floats) -> list[str]:
+def _check_statuses(plan: Plan, stated: Integers, gave: Flags, values: Floats) -> list[str]:
     """Refuse a status that contradicts the unit's values, or warn of what was made of it."""
     ids, has_value = plan.ids.text, ~np.isnan(values).all(axis=0)
     for is_faulty, fault in (
@@ -136,7 +185,7 @@ def _settle_statuses(
     return statuses
 
 
-def _find_stale_statuses(plan: DrawnPlan, rows: AnswerRows, statuses: Integers) -> Flags:
+def _find_stale_statuses(plan: Plan, rows: AnswerRows, statuses: Integers) -> Flags:
     """Return the contacts whose status is from before their draw, in an earlier sheet given again.
 
     Such a sheet has rows of other units, and nothing else from the wave that is in the field.
@@ -149,7 +198,7 @@ def _find_stale_statuses(plan: DrawnPlan, rows: AnswerRows, statuses: Integers) 
     return is_repeated & is_earlier_sheet & has_no_news
 
 
-def _find_value_news(plan: DrawnPlan, values: Floats) -> dict[str, Cells]:
+def _find_value_news(plan: Plan, values: Floats) -> dict[str, Cells]:
     news: dict[str, Cells] = {}
     for name, new, old in zip(plan.outcomes, values, plan.state.values, strict=True):
         changed = np.flatnonzero((new != old) & ~(np.isnan(new) & np.isnan(old)))
@@ -161,7 +210,7 @@ def _find_value_news(plan: DrawnPlan, values: Floats) -> dict[str, Cells]:
 
 
 def _find_covariate_news(
-    plan: DrawnPlan, rows: AnswerRows, codes: StudyCodes, withdrawals: Withdrawals
+    plan: Plan, rows: AnswerRows, codes: StudyCodes, withdrawals: Withdrawals
 ) -> tuple[Corrections, list[str]]:
     sample = replace(plan.current_studies[0].sample, codes=codes)
     table = rows.table.copy(deep=False)
@@ -173,9 +222,7 @@ def _find_covariate_news(
     return _with_withdrawn(news, plan.state.corrections, withdrawals), list(notes)
 
 
-def _withdraw_coded_corrections(
-    plan: DrawnPlan, codes: StudyCodes, news: Corrections
-) -> list[Note]:
+def _withdraw_coded_corrections(plan: Plan, codes: StudyCodes, news: Corrections) -> list[Note]:
     """Add to `news` the withdrawal of stored corrections that prove to be missing codes."""
     notes = []
     for name, cells in plan.state.corrections.items():
@@ -190,7 +237,7 @@ def _withdraw_coded_corrections(
 
 
 def _find_further_news(
-    plan: DrawnPlan, rows: AnswerRows, withdrawals: Withdrawals, notes: list[str]
+    plan: Plan, rows: AnswerRows, withdrawals: Withdrawals, notes: list[str]
 ) -> dict[str, dict[int, Any]]:
     """Return the new cells of the other columns, for the contacts and those who answered late."""
     is_kept = (plan.selected | ~np.isnan(rows.values).all(axis=0))[rows.units]
@@ -230,7 +277,7 @@ def _with_withdrawn(
     return news
 
 
-def _list_changes(plan: DrawnPlan, values: Floats, statuses: Integers) -> tuple[Change, ...]:
+def _list_changes(plan: Plan, values: Floats, statuses: Integers) -> tuple[Change, ...]:
     """Return the answers in use, and the final statuses, that the table replaces."""
     ids, before, changes = plan.ids.text, plan.answers, []
     is_ineligible = statuses == Status.INELIGIBLE

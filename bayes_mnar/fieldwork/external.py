@@ -9,18 +9,18 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.checks.answering import PLAINLY, answer_notes, dependence, too_few
-from bayes_mnar.checks.guards import guard_notes
+from bayes_mnar.checks.model_checks import guard_notes
 from bayes_mnar.data import columns
-from bayes_mnar.data.stage_one_response import read_response
-from bayes_mnar.data.studies import notes_of, read_studies
+from bayes_mnar.data.studies import notes_of, read_response, read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import p_is
 from bayes_mnar.errors import DataError, DesignError, for_each, gathered, listing, warn
+from bayes_mnar.estimators.response_models import shrunk_chances
 from bayes_mnar.fieldwork.answer_rows import warn_of_ineligible_respondents
+from bayes_mnar.fieldwork.contact_list import Pool
 from bayes_mnar.fieldwork.follow_up import FollowUp, Outcome
 from bayes_mnar.fieldwork.log import Answers
-from bayes_mnar.fieldwork.recovered import fieldwork_notes, warn_of_undrawn_ineligible
-from bayes_mnar.fieldwork.sampling import Pool
+from bayes_mnar.fieldwork.recording import fieldwork_notes, warn_of_undrawn_ineligible
 from bayes_mnar.files import study_codes
 from bayes_mnar.files.dispositions import (
     UNREADABLE,
@@ -33,11 +33,10 @@ from bayes_mnar.files.dispositions import (
 from bayes_mnar.files.labels import LEFT_OUT_YES
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, require_columns
-from bayes_mnar.inference.chances import shrunk_chances
-from bayes_mnar.inference.methods import make_test, sample_of
+from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
 from bayes_mnar.limits import proportion
+from bayes_mnar.model.outcome_models import Models, models_of
 from bayes_mnar.model.region import Region
-from bayes_mnar.model.several import Models, models_of
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import resolve_seed, stream

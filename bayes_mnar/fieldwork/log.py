@@ -1,10 +1,14 @@
-"""The record of the fieldwork: an append-only log of what was drawn and what came back.
+"""A plan's log as a table for people to read.
+
+One wave of contacts.
+
+The record of the fieldwork: an append-only log of what was drawn and what came back.
 
 A log is a sequence of waves and entries. Nothing in it is ever changed: an answer is replaced or
 withdrawn by a later entry. `replay` derives each unit's current values, status and covariates.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
@@ -14,10 +18,44 @@ import pandas as pd
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.fieldwork.corrections import Corrections, apply_corrections
-from bayes_mnar.fieldwork.waves import Wave
 from bayes_mnar.files.dispositions import OF_AN_ATTEMPT, Status
 from bayes_mnar.files.study_codes import StudyCodes
+from bayes_mnar.model.region import Region
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Wave:
+    """The units of one list, and every unit's chance of being on it or on an earlier one."""
+
+    selected: Flags
+    chance: Floats
+    planned: Floats
+    """Each unit's chance once the planned waves have all gone out, as it stood at this one."""
+    region: Region | None
+    """The region after any enlargement, or None if the chances are graded."""
+    created: str
+    spent: float
+    """The contacts, or the money, of this wave and those before it."""
+    ahead: tuple[float, ...] = ()
+    """The same after each planned wave that is still to come."""
+
+    def __post_init__(self) -> None:
+        for values in (self.selected, self.chance, self.planned):
+            values.flags.writeable = False
+
+    @property
+    def chances_ahead(self) -> tuple[Floats, ...]:
+        """The cumulative chances after each planned wave that is still to come."""
+        shares = [(end - self.spent) / (self.ahead[-1] - self.spent) for end in self.ahead]
+        return tuple(self.chance + share * (self.planned - self.chance) for share in shares)
+
+    def is_same_draw(self, other: "Wave") -> bool:
+        """Return whether both drew the same units with the same chances, at whatever time."""
+        return np.array_equal(self.selected, other.selected) and np.allclose(
+            self.chance, other.chance
+        )
+
 
 Cells = Mapping[int, Any]
 """Some units' cells of one column, by position in the study. None withdraws a cell."""
@@ -304,3 +342,36 @@ def _settled_part(entry: Entry, later: Record) -> Entry:
         if status not in interim or later.statuses[unit] in (Status.UNSTATED, Status.PENDING)
     }
     return replace(entry, statuses=statuses)
+
+
+def tabulate_log(log: Log, studies: Sequence[Study]) -> pd.DataFrame:
+    """Return a row for each unit drawn and for each cell recorded, in the order of the log."""
+    ids, rows, n_waves = studies[0].ids.values.tolist(), [], 0
+    for number, item in enumerate(log, 1):
+        if isinstance(item, Wave):
+            n_waves += 1
+            units = np.flatnonzero(item.selected).tolist()
+            cells = [(unit, "drawn", "wave", n_waves) for unit in units]
+        else:
+            cells = list(_list_cells(item, studies))
+        rows += [(number, item.created, ids[unit], *cell) for unit, *cell in cells]
+    return pd.DataFrame(rows, columns=["entry", "time", "id", "event", "column", "value"])
+
+
+def _list_cells(entry: Entry, studies: Sequence[Study]) -> Iterator[tuple[int, str, str, Any]]:
+    for study in studies:
+        for unit, value in entry.values.get(study.model.outcome, {}).items():
+            if value is not None:
+                value = study.model.labelled(np.array([value]))[0]
+            yield unit, _name_event(value, "recorded"), study.model.outcome, value
+    for unit, status in entry.statuses.items():
+        word = status.word if status else None
+        yield unit, _name_event(word, "recorded"), "status", word
+    for columns, event in ((entry.covariates, "corrected"), (entry.further, "recorded")):
+        for name, cells in columns.items():
+            for unit, value in cells.items():
+                yield unit, _name_event(value, event), name, value
+
+
+def _name_event(value: Any, event: str) -> str:
+    return "withdrawn" if value is None else event

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.data.record import restore_frame, restore_statuses
 from bayes_mnar.data.study import Study
-from bayes_mnar.fieldwork.log import Cells, Change, Entry, Log, Record, replay
-from bayes_mnar.fieldwork.waves import Wave
+from bayes_mnar.data.study_record import restore_frame, restore_statuses
+from bayes_mnar.fieldwork.log import Cells, Change, Entry, Log, Record, Wave, replay
 from bayes_mnar.files.dispositions import WORDS, Status
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import plain

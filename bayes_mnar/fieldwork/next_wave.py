@@ -3,7 +3,10 @@
 Its rule may use covariates, costs and who answered. It never sees a recovered outcome.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,26 +16,27 @@ from bayes_mnar.design.budget import Unrecorded
 from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError, listing, warn
-from bayes_mnar.fieldwork.drawn import DrawnPlan
-from bayes_mnar.fieldwork.log import timestamp
-from bayes_mnar.fieldwork.sampling import Pool, balance_of
-from bayes_mnar.fieldwork.waves import Wave
+from bayes_mnar.estimators.response_models import fitted_chances
+from bayes_mnar.fieldwork.contact_list import Pool, balance_of
+from bayes_mnar.fieldwork.log import Wave, timestamp
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import require_columns
-from bayes_mnar.inference.chances import fitted_chances
 from bayes_mnar.model.region import Region
 from bayes_mnar.notes import Kind, Note, without
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.workers import stream
 
+if TYPE_CHECKING:
+    from bayes_mnar.fieldwork.plan import Plan
+
 
 def with_next_wave(
-    plan: DrawnPlan,
+    plan: Plan,
     answering: Floats | None,
     n_recover: int | None,
     money: float | None,
     data: pd.DataFrame | None,
-) -> DrawnPlan:
+) -> Plan:
     """The plan with one wave more.
 
     `answering` is each unit's chance of answering as seen so far, and `data` the study's table.
@@ -77,7 +81,7 @@ def with_next_wave(
     )
 
 
-def _prices(plan: DrawnPlan) -> Floats:
+def _prices(plan: Plan) -> Floats:
     """What each unit takes from the plan's own budget."""
     budget = plan.request.budget
     if isinstance(budget.cost, Unrecorded):
@@ -86,7 +90,7 @@ def _prices(plan: DrawnPlan) -> Floats:
 
 
 def _amount(
-    plan: DrawnPlan, waiting: Flags, n_recover: int | None, money: float | None
+    plan: Plan, waiting: Flags, n_recover: int | None, money: float | None
 ) -> tuple[float, Floats | None, list[str]]:
     """The wave's contacts, or its money with each unit's cost, and notes on its size."""
     last, budget, left = plan.waves[-1], plan.request.budget, int(waiting.sum())
@@ -152,9 +156,7 @@ def _region(
     return region, inside, amount
 
 
-def _for_answering(
-    plan: DrawnPlan, rate: Floats, answering: Floats | None, notes: list[str]
-) -> Floats:
+def _for_answering(plan: Plan, rate: Floats, answering: Floats | None, notes: list[str]) -> Floats:
     """A graded design's rates, as they would have been under the answer rates seen so far.
 
     An estimate is best served by contacts in proportion to 1 / sqrt(a). The test's optimum has
@@ -186,7 +188,7 @@ def _for_answering(
     return changed
 
 
-def _known_already(plan: DrawnPlan, selected: Flags) -> list[Note]:
+def _known_already(plan: Plan, selected: Flags) -> list[Note]:
     known = selected & np.isin(plan.answers.codes, [Status.ANSWERED, Status.INELIGIBLE])
     text = (
         f"{known.sum():,} units of this wave have answered unasked or are known to be ineligible: "
@@ -196,7 +198,7 @@ def _known_already(plan: DrawnPlan, selected: Flags) -> list[Note]:
 
 
 def _copied(
-    plan: DrawnPlan, selected: Flags, data: pd.DataFrame | None, notes: list[str]
+    plan: Plan, selected: Flags, data: pd.DataFrame | None, notes: list[str]
 ) -> pd.DataFrame:
     """The columns that were asked for, with the rows of the new contacts."""
     copied, new = plan.copied, np.flatnonzero(selected)

@@ -1,17 +1,59 @@
-"""The plan that users hold: recording its answers, and opening a stored one."""
+"""The plan that users hold: recording its answers, and opening a stored one.
+
+What was drawn: whom to follow up in each wave, with everything that the test will need.
+"""
 
 import os
 from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.data.ids import Ids
+from bayes_mnar.data.study import Study
+from bayes_mnar.design import Design
+from bayes_mnar.design.budget import ByRow
+from bayes_mnar.design.favoured import favoured, in_words
+from bayes_mnar.design.graded.rule import RecordedRule
+from bayes_mnar.design.request import Request
+from bayes_mnar.display import Result
+from bayes_mnar.errors import listing
 from bayes_mnar.fieldwork import plan_file
-from bayes_mnar.fieldwork.drawn import DrawnPlan
+from bayes_mnar.fieldwork.contact_list import clusters_of, respondents_used
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.fieldwork.recovered import AnswerTables, join
+from bayes_mnar.fieldwork.log import (
+    Answers,
+    Entry,
+    Log,
+    Record,
+    Wave,
+    log_until_look,
+    replay,
+    tabulate_log,
+)
+from bayes_mnar.fieldwork.recording import AnswerTables, join
+from bayes_mnar.fieldwork.sheet import blank_sheet, refuse_filled_in
+from bayes_mnar.files import atomic, csv_bytes
+from bayes_mnar.files.study_codes import StudyCodes
+from bayes_mnar.model import theory
+from bayes_mnar.model.priors import Priors, PsiFrom
+from bayes_mnar.model.region import Region, Rule
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.notes import Kind, as_note
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
+from bayes_mnar.plots.rules import plot_rule
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class Plan(DrawnPlan):
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Result):
     """A study's record of its follow-up. It holds the study's data: guard it as you guard them.
 
     `auto_plan`, `draw_plan`, `load_plan` and a follow-up's `next_wave` make one.
@@ -25,6 +67,297 @@ class Plan(DrawnPlan):
     >>> plan.n_recover, list(plan.contacts)
     (68, ['id'])
     """
+
+    studies: tuple[Study, ...]
+    """One for each outcome, with one sample for all."""
+    log: Log
+    """The waves that were drawn and the tables that came back, in their order."""
+    unreachable: Flags
+    order: Integers
+    """The respondents in random order, from which the c2 subsample is taken."""
+    copied: pd.DataFrame
+    """The columns that were asked for, by position, of the units that a planned wave may draw."""
+    request: Request
+    """What was asked for: the budget, the purpose, the `target` and the level `alpha`."""
+    seed: int
+    priors: Priors
+    psi_from: PsiFrom
+    expected: dict[str, Any]
+    """The design's description and predicted power."""
+    versions: dict[str, str]
+    created: str
+    notes: tuple[str, ...] = ()
+    design: Design | None = None
+    """The design, with the region that the plan uses, until the plan is stored."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for values in (self.unreachable, self.order):
+            values.flags.writeable = False
+
+    @cached_property
+    def study(self) -> Study:
+        """That of the primary outcome, or else of the first."""
+        primary = (
+            s for s in self.studies if self.request.importance in (s.model.outcome, s.column)
+        )
+        return next(primary, self.studies[0])
+
+    @cached_property
+    def waves(self) -> tuple[Wave, ...]:
+        """Those drawn so far."""
+        return tuple(item for item in self.log if isinstance(item, Wave))
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The outcomes' names. Each category of an unordered column is one."""
+        return tuple(study.model.outcome for study in self.studies)
+
+    @property
+    def outcome_columns(self) -> tuple[str, ...]:
+        """The columns that the contacts' answers fill."""
+        return tuple(dict.fromkeys(study.column for study in self.studies))
+
+    @property
+    def region(self) -> Region | None:
+        """The region that the test uses, after any enlargement. None for a graded plan."""
+        return self.waves[-1].region
+
+    @property
+    def chance(self) -> Floats:
+        """Each unit's probability of being selected by now, were it missing and reachable."""
+        return self.waves[-1].chance
+
+    @cached_property
+    def selected(self) -> Flags:
+        """The contacts of all the waves so far."""
+        return self.selected_by(len(self.waves))
+
+    def selected_by(self, wave: int) -> Flags:
+        """The contacts of the waves up to this one."""
+        selected = np.any([each.selected for each in self.waves[:wave]], axis=0)
+        selected.flags.writeable = False
+        return selected
+
+    @cached_property
+    def clusters(self) -> Integers | None:
+        """Each unit's cluster, if clusters are drawn whole."""
+        return clusters_of(self.study.sample) if self.request.whole_clusters else None
+
+    @property
+    def has_answers(self) -> bool:
+        """Whether any answers are stored with the plan."""
+        return len(self.log) > len(self.waves)
+
+    @cached_property
+    def state(self) -> Record:
+        """The state of the fieldwork after the whole log."""
+        return replay(self.log, self.studies)
+
+    @cached_property
+    def answers(self) -> Answers:
+        """All the answers that are stored with the plan."""
+        return self.state.answers()
+
+    def answers_at(self, wave: int) -> Answers:
+        """Return the answers as they stood before any came back from the wave after this one."""
+        return replay(log_until_look(self.log, self.studies, wave), self.studies).answers()
+
+    @cached_property
+    def current_studies(self) -> tuple[Study, ...]:
+        """The studies with the corrected covariates, and with those who proved respondents."""
+        return self.answers.applied(self.studies)
+
+    @property
+    def codes(self) -> StudyCodes:
+        """The missing codes, not-applicable codes and status mapping that have been declared."""
+        return self.study.sample.codes.merge(self.state.codes)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Every draw, value, status, correction and withdrawal, in the order of their recording."""
+        return tabulate_log(self.log, self.studies)
+
+    def with_entry(self, entry: Entry) -> Self:
+        """Return the plan with one more entry in its log, unless that has no news."""
+        return self if entry.is_empty else replace(self, log=(*self.log, entry))
+
+    @property
+    def extra(self) -> pd.DataFrame:
+        """The latest contacts' columns that were asked for."""
+        return self.copied.reindex(np.flatnonzero(self.waves[-1].selected)).reset_index(drop=True)
+
+    @property
+    def ids(self) -> Ids:
+        """The units' names."""
+        return self.study.ids
+
+    @property
+    def model(self) -> SelectionModel:
+        """The formulas and the link that the test will use."""
+        return self.study.model
+
+    @property
+    def recovery(self) -> Rule:
+        """The rule that gives each of the study's units its rate."""
+        return self.region or RecordedRule(ByRow("chance", self.study.covariates, self.chance))
+
+    @property
+    def chances_vary(self) -> bool:
+        """Whether the units that have a chance of contact differ in it."""
+        return bool(np.ptp(self.chance[self.chance > 0]) > 0)
+
+    @property
+    def rule(self) -> str:
+        """The region in words, or that the plan is graded."""
+        return str(self.recovery)
+
+    def rule_at(self, wave: int) -> str:
+        """The `rule` as it stood at this wave."""
+        return str(self.waves[wave - 1].region or self.recovery)
+
+    @property
+    def choices(self) -> tuple[str, ...]:
+        """What `auto_plan` chose, each with the option that overrides it."""
+        return tuple(note for note in self.notes if as_note(note).kind == Kind.CHOICE)
+
+    @property
+    def n_recover(self) -> int:
+        """n*, the number of contacts in all the waves so far."""
+        return int(self.selected.sum())
+
+    @property
+    def c2(self) -> float:
+        """The share of the region's respondents that the test uses, if every contact answers."""
+        r = self.n_recover / np.sum(self.study.sample.contactable & (self.chance > 0))
+        return float(theory.corollary_1(self.model.g, np.array([r]))[0][0])
+
+    @property
+    def contacts(self) -> pd.DataFrame:
+        """The latest wave's ids and the columns asked for, under the data's own index."""
+        ids = self.ids.values[self.waves[-1].selected].reset_index(drop=True)
+        labels = self.study.labels[self.waves[-1].selected]
+        index = labels.rename(None) if labels.name == self.ids.name else labels
+        return pd.concat([ids, self.extra], axis=1).set_axis(index)
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """Every unit by id: its selection probability, and its part in the test.
+
+        A respondent's probability is the one that it would have had if it had been missing.
+        """
+        compared = np.zeros(len(self.study), dtype=bool)
+        compared[respondents_used(self.study, self.chance > 0, self.order, self.c2)] = True
+        table: dict[str, Any] = {
+            "missing": self.study.sample.contactable,
+            "probability": self.chance * ~self.unreachable,
+            "selected": self.selected,
+            "compared": compared,
+        }
+        if len(self.waves) > 1:
+            table["wave"] = sum(k * wave.selected for k, wave in enumerate(self.waves, 1))
+        return pd.DataFrame(table, index=pd.Index(self.ids.values))
+
+    def favoured(self) -> pd.DataFrame:
+        """By covariate: the missing units, the contacts drawn, and the chance of contact."""
+        return favoured(*self._population(), self.selected)
+
+    def _population(self) -> tuple[pd.DataFrame, Floats, Floats]:
+        missing = self.study.sample.contactable.astype(float)
+        return self.study.frame, missing, self.chance * ~self.unreachable
+
+    def plot(
+        self, ax: "Axes | None" = None, *, x: str | None = None, y: str | None = None
+    ) -> "Axes":
+        """The contacts among the other units, along `x` or over `x` and `y`."""
+        frame, missing, chance = self._population()
+        shown = self.selected.astype(float) if y is None else chance
+        order = list(self.favoured().index.unique(0))
+        return plot_rule(frame, missing, shown, self.recovery, order, ax, x, y)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the plan as JSON. A crash leaves any earlier file whole.
+
+        Even with `overwrite`, a file is not replaced if it holds answers or waves that this plan
+        lacks. Two programs that save one file take turns.
+        """
+        target = Path(path).expanduser()
+        with atomic.locking(target) if overwrite else nullcontext():
+            log = plan_file.log_to_replace(target, self) if overwrite else self.log
+            with atomic.replacing(target, overwrite, is_plan=True) as scratch:
+                plan_file.write(replace(self, log=log), scratch)
+        return target
+
+    def save_contacts(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the latest wave's contacts as CSV, with empty columns for status and outcomes.
+
+        A list that has been filled in is never replaced, even with `overwrite`.
+        """
+        refuse_filled_in(Path(path).expanduser(), self.outcome_columns)
+        sheet = blank_sheet(self.contacts, self.studies, self.waves[-1].selected)
+        return atomic.write_bytes(path, csv_bytes(sheet), overwrite)
+
+    @property
+    def title(self) -> str:
+        return f"Follow-up plan for {listing(self.outcome_columns)} (seed {self.seed}): {self.rule}"
+
+    def to_frame(self) -> pd.DataFrame:
+        units = self.units
+        counts = {
+            "units": len(units),
+            "missing": units["missing"].sum(),
+            "missing with a chance of contact": (
+                units["missing"] & (units["probability"] > 0)
+            ).sum(),
+            "contacts": self.n_recover,
+            "respondents compared": units["compared"].sum(),
+        }
+        if len(self.waves) > 1:
+            counts["contacts in this wave"] = self.waves[-1].selected.sum()
+        if self.clusters is not None:
+            counts["clusters contacted"] = len(np.unique(self.clusters[self.selected]))
+        if len(self.studies) > 1:
+            del counts["respondents compared"]
+        return pd.Series(counts).to_frame("count")
+
+    def brief(self) -> pd.DataFrame:
+        if len(self.studies) == 1 or len(self.waves) > 1:
+            return self.to_frame()
+        expected = self.expected.get("outcomes", {})
+        rows = {
+            name: {"missing": s.missing.sum(), "contacts": np.sum(s.missing & self.selected)}
+            | {key: np.nan if v is None else v for key, v in expected.get(name, {}).items()}
+            for name, s in zip(self.outcomes, self.studies, strict=True)
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    def conclusion(self) -> str:
+        last, count = self.waves[-1], len(self.waves)
+        text = f"Follow up the {last.selected.sum():,} units in the list of contacts, and no others"
+        if count > 1 or last.ahead:
+            is_planned = count == 1 or self.waves[-2].ahead
+            of = f" of {count + len(last.ahead)}" if is_planned else ", which was not planned"
+            text += f": this is wave {count}{of}"
+        text += "."
+        if "cost" in self.expected and count == 1:
+            text += f" They cost {self.expected['cost']:,.6g}{' in all' * (not last.ahead)}."
+        elif self.request.budget.money and last.spent > self.waves[count - 2].spent:
+            text += f" They cost {last.spent - self.waves[-2].spent:,.6g}."
+        if count > 1:
+            return f"{text} The plan holds the earlier waves and their answers, so keep this one."
+        if last.ahead:
+            text += " Record their answers, and next_wave() or the command next draws more."
+            text += " The predicted figures are for all the waves." * ("power" in self.expected)
+        if "in_words" in self.expected:
+            text += f" {self.expected['in_words']}"
+        elif "power" in self.expected:
+            text += (
+                f" If all answer, the predicted power is {self.expected['power']:.2f}, against "
+                f"{self.expected['random_power']:.2f} with random recovery."
+            )
+        if self.chances_vary:
+            text += f" {in_words(self.favoured(), ' so far' * (len(self.request.waves) > 1))}"
+        return f"{text} Keep the plan for the test, and store it as study data, which it holds."
 
     def record(
         self,

@@ -13,7 +13,9 @@ import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.data.ids import Ids
-from bayes_mnar.data.record import (
+from bayes_mnar.data.sample import ScreenedOut
+from bayes_mnar.data.study import Study
+from bayes_mnar.data.study_record import (
     NOTICE,
     restore_column,
     restore_frame,
@@ -24,14 +26,11 @@ from bayes_mnar.data.record import (
     store_outcome,
     store_study,
 )
-from bayes_mnar.data.sample import ScreenedOut
-from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget, ByRow, Unrecorded
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import FileError, LimitError
-from bayes_mnar.fieldwork.log import Log, continue_log
+from bayes_mnar.fieldwork.log import Log, Wave, continue_log
 from bayes_mnar.fieldwork.log_file import log_from_json, log_to_json
-from bayes_mnar.fieldwork.waves import Wave
 from bayes_mnar.files.writing import refuse_answers
 from bayes_mnar.model.priors import priors_from_dict, priors_to_dict
 from bayes_mnar.notes import notes_from_json, notes_to_json

@@ -11,8 +11,8 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, ModelError, listing, suggestion
 from bayes_mnar.fieldwork.log import Answers
 from bayes_mnar.model import formula as formulas
+from bayes_mnar.model.outcome_models import for_outcome
 from bayes_mnar.model.scales import TRANSFORMS
-from bayes_mnar.model.several import for_outcome
 from bayes_mnar.names import quoted
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Flags, Floats

@@ -1,19 +1,70 @@
-"""Turning a file's cells into a data frame, each column as its role asks."""
+"""Turning a file's cells into a data frame, each column as its role asks.
 
-from collections.abc import Collection, Mapping
+Reading a column that no model names, so that nothing in it is changed or refused.
+
+It becomes numbers only where that loses nothing. A model that later uses it checks it then.
+"""
+
+import re
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import FileError, listing
-from bayes_mnar.files import carried, delimited, labels, missing, numerals
+from bayes_mnar.errors import DataError, FileError, listing
+from bayes_mnar.files import delimited, labels, missing, numerals
 from bayes_mnar.files.codebook import NUMBER, TEXT, Codebook, ColumnInfo
 from bayes_mnar.files.grid import MARKERS, Cell, Grid, Notes
 from bayes_mnar.files.headers import texts
 from bayes_mnar.files.study_codes import resolve_codes
 from bayes_mnar.files.values import Column, Values, as_ids, as_text
+
+_IDENTIFIER = re.compile(r"0\d+(\.\d+)?|-?\d{16,}(\.0+)?|\+\d{7,}")
+"""Leading zeros, more digits than a float holds, or an international phone number."""
+
+
+def read_carried(
+    column: Column, codes: missing.Codes, info: ColumnInfo, infer: Callable[[], np.ndarray]
+) -> np.ndarray:
+    """Return the column as text with NaN for the missing `codes`, or else as `infer` reads it."""
+    if info.get("type") == TEXT or (is_untyped(info) and has_identifiers(column)):
+        return _read_text(column, codes)
+    try:
+        return infer()
+    except DataError as error:
+        column.notes.warnings.append(f"{error} It was read as text.")
+        return _read_text(column, codes)
+
+
+def is_untyped(info: ColumnInfo) -> bool:
+    """Return whether the file leaves the column's type open, as a CSV does."""
+    return "type" not in info
+
+
+def has_identifiers(column: Column) -> bool:
+    """Return whether a column has digits that would not survive as numbers."""
+    return any(map(is_identifier, column.select(~column.stored)))
+
+
+def is_identifier(text: str) -> bool:
+    """Return whether text is digits that would not survive as a number."""
+    return _IDENTIFIER.fullmatch(text) is not None
+
+
+def _read_text(column: Column, codes: missing.Codes) -> np.ndarray:
+    cells = np.array(list(map(str, column.cells)), dtype=object)
+    cells[column.among(MARKERS) | codes.among(column.cells)] = np.nan
+    return cells[column.index]
+
+
+def list_originals(stored: pd.Series, is_changed: np.ndarray, rows: np.ndarray) -> list[list]:
+    """Return each changed cell as the file has it, with the `rows` in which it stands."""
+    cells = stored.to_numpy(dtype=object)[is_changed]
+    groups = pd.Series(rows[is_changed]).groupby(cells, sort=False)
+    return [[cell, group.tolist()] for cell, group in groups]
+
 
 VERBATIM = {"id": as_ids, "text": as_text}
 CARRIED = "carried"
@@ -97,7 +148,7 @@ class Conversion:
             return stored.reset_index(drop=True).mask(is_absent)
         else:
             infer = partial(self._read_data, column, absent, with_comma)
-            values = carried.read_carried(column, absent, info, infer)
+            values = read_carried(column, absent, info, infer)
             if info.get("type") == TEXT and self._value_labels(name):
                 self._warn_of_inapplicable(column)
 
@@ -166,8 +217,8 @@ class Conversion:
     def _describe(self, column: Column, values: pd.Series) -> ColumnInfo:
         """Return the file's description of a column, with the cells that its `values` changed."""
         position, info = self.positions[column.name], self._info(column.name).copy()
-        if carried.is_untyped(info):
-            is_text = values.dtype.kind == "O" and carried.has_identifiers(column)
+        if is_untyped(info):
+            is_text = values.dtype.kind == "O" and has_identifiers(column)
             present = column.select(~column.among(MARKERS))
             if present and all(str(cell).casefold() in ("true", "false") for cell in present):
                 return info | {"type": "boolean"}
@@ -186,7 +237,7 @@ class Conversion:
             is_changed = cells != values.astype(object).fillna("").to_numpy(dtype=object)
             is_changed &= ~by_user.among(column.cells)[column.index]
         if is_changed.any():
-            info["originals"] = carried.list_originals(stored, is_changed, self.grid.rows)
+            info["originals"] = list_originals(stored, is_changed, self.grid.rows)
         return info
 
 

@@ -17,8 +17,8 @@ from bayes_mnar.files.missing import listed
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.files.table import Table, read_table
 from bayes_mnar.frames import levels_of
+from bayes_mnar.model.outcome_models import Models, models_of
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.several import Models, models_of
 
 WITHDRAW_COLUMN = "to_withdraw"
 """The column in which a table of answers names what each row takes back."""

@@ -1,4 +1,7 @@
-"""The selection model: a regression for the outcome and a mechanism for its missingness."""
+"""An outcome's levels and its mean in words, with the `labels` that a file gave its codes.
+
+The selection model: a regression for the outcome and a mechanism for its missingness.
+"""
 
 import inspect
 from collections.abc import Iterable, Mapping
@@ -337,7 +340,7 @@ class SelectionModel:
         Its free variables are ``beta``, ``lam``, ``psi`` and the family's own, such as ``sigma``,
         in the data's units. The arguments are those of `fit`.
         """
-        from bayes_mnar.bayes.own_pymc import to_pymc  # The one import against the layers.
+        from bayes_mnar.bayes.user_pymc import to_pymc  # The one import against the layers.
 
         return to_pymc(self, data, priors, drop_incomplete)
 
@@ -369,3 +372,18 @@ def require_model(model: object) -> SelectionModel:
             f"Expected a model such as SelectionModel('y ~ x'), not a {type(model).__name__}."
         )
     return model
+
+
+Labels = Mapping[Any, str] | None
+
+
+def level_names(model: SelectionModel, labels: Labels = None) -> list[str]:
+    """The levels of a binary or ordinal outcome, from low to high."""
+    return [str((labels or {}).get(level, level)) for level in model.levels or (0, 1)]
+
+
+def mean_in_words(model: SelectionModel, labels: Labels = None) -> str:
+    """Such as "mean of cost", or "share with smokes = yes"."""
+    if model.family == "bernoulli":
+        return f"share with {model.outcome} = {level_names(model, labels)[1]}"
+    return f"mean {'score ' * (model.family == 'ordinal')}of {model.outcome}"

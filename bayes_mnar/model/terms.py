@@ -15,8 +15,7 @@ from bayes_mnar.errors import DataError, listing
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.families import Family, FamilyLaw, Parameter
-from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.wording import Labels, level_names
+from bayes_mnar.model.selection import Labels, SelectionModel, level_names
 from bayes_mnar.numerics.compiled import Floats, Integers
 
 # formulaic parses its constants on each call, which is not safe on several threads at once.

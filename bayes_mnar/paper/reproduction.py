@@ -17,10 +17,10 @@ from bayes_mnar.errors import FileError, MnarError, require_choice
 from bayes_mnar.files import atomic
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed, stream
 from bayes_mnar.paper import examples, published
-from bayes_mnar.paper.settings import RANDOM, Settings
+from bayes_mnar.paper.examples import RANDOM, Settings
+from bayes_mnar.parameter_draws.model_file import load_scenario
+from bayes_mnar.parameter_draws.scenario import Scenario
 from bayes_mnar.plots import paper_figures as plots
-from bayes_mnar.sources.model_file import load_scenario
-from bayes_mnar.sources.scenario import Scenario
 
 _COLUMNS = ["case", "design", "c1", "power", "power_se", "paper", "replicates", "failed"]
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from bayes_mnar.data.covariates import Continuous, Discrete, Distributions
 from bayes_mnar.design import Design
-from bayes_mnar.planning.budget_result import RequiredBudget
+from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.report.page import Page, Section
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.workflows.required_budget import RequiredBudget
 
 
 def budget_page(budget: RequiredBudget) -> Page:

@@ -8,19 +8,15 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.estimate.estimates import estimates_of
-from bayes_mnar.analysis.estimate.result import Estimates
-from bayes_mnar.analysis.estimate.rows import BIAS, Part
+from bayes_mnar.analysis.estimates.estimate import Estimates, estimates_of
+from bayes_mnar.analysis.estimates.rows import BIAS, Part
+from bayes_mnar.analysis.hypothesis.mnar_test import JointTest, MnarTest, mnar_test
 from bayes_mnar.analysis.phases import Phases
-from bayes_mnar.analysis.test.mnar_test import mnar_test
-from bayes_mnar.analysis.test.several import JointTest
-from bayes_mnar.analysis.test.verdict import MnarTest
 from bayes_mnar.analysis.totals import Totals, margins_of
 from bayes_mnar.errors import MnarError, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files.numerals import is_number
-from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.wording import level_names
+from bayes_mnar.model.selection import SelectionModel, level_names
 from bayes_mnar.report.page import cell
 
 ESTIMATES = ["respondents", "mar", "estimate", "se", "low", "high", *BIAS]

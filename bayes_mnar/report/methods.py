@@ -6,8 +6,8 @@ from importlib import metadata
 
 import numpy as np
 
-from bayes_mnar.analysis.looks import has_looks
-from bayes_mnar.analysis.response import STAGES, Response
+from bayes_mnar.analysis.response_rates import STAGES, Response
+from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.selection import SelectionModel

@@ -6,26 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.estimate.estimates import estimates_of
-from bayes_mnar.analysis.estimate.rows import Part
-from bayes_mnar.analysis.estimate.wording import odds_ratio
-from bayes_mnar.analysis.looks import has_looks
-from bayes_mnar.analysis.outcomes import names_in
-from bayes_mnar.analysis.response import STAGES, Response
+from bayes_mnar.analysis.each_outcome import names_in
+from bayes_mnar.analysis.estimates.estimate import estimates_of
+from bayes_mnar.analysis.estimates.rows import Part
+from bayes_mnar.analysis.estimates.wording import odds_ratio
+from bayes_mnar.analysis.response_rates import STAGES, Response
 from bayes_mnar.analysis.totals import Totals
+from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.display import pvalue_text
 from bayes_mnar.errors import MnarError, ModelError
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.names import unquoted
 from bayes_mnar.notes import Kind, Note, as_note, by_severity, without
-from bayes_mnar.plots.boundaries import plot_steps
+from bayes_mnar.plots.estimates import plot_steps
 from bayes_mnar.report.findings import ESTIMATES, POSSIBLE, Findings
 from bayes_mnar.report.methods import methods
 from bayes_mnar.report.page import Page, Section, cell, joined, percent
-from bayes_mnar.report.priors import under_priors
 from bayes_mnar.report.response import flow, rates, representativeness
 from bayes_mnar.report.sections import MOST_SHOWN, estimates_table, looks
-from bayes_mnar.report.unanswered import unanswered
+from bayes_mnar.report.sensitivity import unanswered, under_priors
 
 
 def nonresponse_page(follow_up: FollowUp, by: Any = None, totals: Totals = None) -> Page:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.response import STAGES, Response
+from bayes_mnar.analysis.response_rates import STAGES, Response
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.files.labels import as_code

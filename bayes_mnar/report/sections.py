@@ -5,12 +5,12 @@ from functools import partial
 
 import pandas as pd
 
-from bayes_mnar.analysis.estimate.rows import BIAS
-from bayes_mnar.analysis.test.verdict import Verdict
-from bayes_mnar.checks.guards import StudyChecks, checked
+from bayes_mnar.analysis.estimates.rows import BIAS
+from bayes_mnar.analysis.hypothesis.mnar_test import Verdict
+from bayes_mnar.checks.model_checks import StudyChecks, checked
+from bayes_mnar.data.residuals import DEPENDS_ON_FAMILY
 from bayes_mnar.data.study import Study
-from bayes_mnar.fieldwork.drawn import DrawnPlan
-from bayes_mnar.inference.residuals import DEPENDS_ON_FAMILY
+from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.model.formula import source
 from bayes_mnar.names import unquoted
 from bayes_mnar.report.page import Section, cell, joined
@@ -19,7 +19,7 @@ MOST_SHOWN = 6
 """No more outcomes than this get a figure of their own, or a row on the first screen."""
 
 
-def whom(plan: DrawnPlan) -> Section:
+def whom(plan: Plan) -> Section:
     """The region, or who a graded plan favours."""
     section = Section("Who is favoured" if plan.chances_vary else "The region")
     support = plan.recovery.support
@@ -39,7 +39,7 @@ def whom(plan: DrawnPlan) -> Section:
     return section
 
 
-def predicted(plan: DrawnPlan) -> Section:
+def predicted(plan: Plan) -> Section:
     """What a stored plan remembers of its design."""
     section, expected = Section("Power, as predicted when planning"), plan.expected
     if "power" not in expected:
@@ -104,7 +104,7 @@ def diagnostics(studies: Sequence[Study]) -> Section:
     return section
 
 
-def assumptions(studies: Sequence[Study], plan: DrawnPlan | None) -> list[Section]:
+def assumptions(studies: Sequence[Study], plan: Plan | None) -> list[Section]:
     """What must hold, and the record from which the work can be repeated."""
     models, alike = [study.model for study in studies], dict[str, list[str]]()
     for model in models:

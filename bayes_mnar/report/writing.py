@@ -8,12 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayes_mnar.analysis.estimate.estimates import estimates_of
-from bayes_mnar.analysis.estimate.result import Estimates
-from bayes_mnar.analysis.looks import has_looks
-from bayes_mnar.analysis.test.several import JointTest
-from bayes_mnar.analysis.test.verdict import MnarTest
+from bayes_mnar.analysis.estimates.estimate import Estimates, estimates_of
+from bayes_mnar.analysis.hypothesis.mnar_test import JointTest, MnarTest
 from bayes_mnar.analysis.totals import Totals
+from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, local_objective
@@ -24,9 +22,6 @@ from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import atomic
 from bayes_mnar.names import unquoted
-from bayes_mnar.planning.budget_result import RequiredBudget
-from bayes_mnar.planning.budget_search import curve_of_rule
-from bayes_mnar.planning.comparison import compared
 from bayes_mnar.plots.designs import plot_budget
 from bayes_mnar.report.budget import budget_page
 from bayes_mnar.report.exports import files_of
@@ -41,6 +36,9 @@ from bayes_mnar.report.sections import (
     predicted,
     whom,
 )
+from bayes_mnar.workflows.budget_search import curve_of_rule
+from bayes_mnar.workflows.compare_designs import compared
+from bayes_mnar.workflows.required_budget import RequiredBudget
 
 
 def plan_page(plan: Plan, posterior: Posterior | None) -> Page:

@@ -1,8 +1,7 @@
 """The whole two-stage study, many times over: generate, follow up, fit and test."""
 
 from bayes_mnar.simulation.curve import PowerCurve, power_curve
-from bayes_mnar.simulation.power import simulate_power
-from bayes_mnar.simulation.result import Simulation
+from bayes_mnar.simulation.power import Simulation, simulate_power
 from bayes_mnar.simulation.stages import InvalidScheme
 
 __all__ = [

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import special
 
 from bayes_mnar.errors import FitError, ModelError, listing
-from bayes_mnar.inference.lrt import TOLERANCE, BinarySample
-from bayes_mnar.inference.methods import flexible_terms, make_test, outcome_score_test
-from bayes_mnar.inference.verdict import find_obstacle
+from bayes_mnar.hypothesis_tests.likelihood_ratio import TOLERANCE, BinarySample
+from bayes_mnar.hypothesis_tests.methods import flexible_terms, make_test, outcome_score_test
+from bayes_mnar.hypothesis_tests.verdict import find_obstacle
 from bayes_mnar.model.basis import independent_rows
-from bayes_mnar.model.outcomes import undefined_z
+from bayes_mnar.model.outcome_integral import undefined_z
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers, kernel

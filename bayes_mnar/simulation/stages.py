@@ -12,24 +12,17 @@ import pandas as pd
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import DesignError, require_choice, suggestion
-from bayes_mnar.inference.recovery import (
+from bayes_mnar.model.region import EVERYONE, Region, Rule, enlargement
+from bayes_mnar.model.theory import c2_and_c_star, corollary_2
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers, kernel, positions, take_into
+from bayes_mnar.numerics.links import Link
+from bayes_mnar.numerics.unequal_sampling import (
     inclusion,
     respondents_kept,
     systematic_sample,
     within_money,
 )
-from bayes_mnar.model.region import EVERYONE, Region, Rule, enlargement
-from bayes_mnar.model.theory import c2_and_c_star, corollary_2
-from bayes_mnar.numerics.compiled import (
-    Flags,
-    Floats,
-    Integers,
-    kernel,
-    positions,
-    take_into,
-)
-from bayes_mnar.numerics.links import Link
-from bayes_mnar.sources.empirical import planning_draws
+from bayes_mnar.parameter_draws.empirical_prior import planning_draws
 
 # Equally likely points stand for a distribution: in one dimension its CDF is met within 2e-5.
 _POINTS, _MOST_POINTS = 2**15, 2**20

@@ -11,18 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mnar.design.outcomes import contact_chances, draws_others
+from bayes_mnar.design.outcome_importance import contact_chances, draws_others
 from bayes_mnar.design.request import Request
-from bayes_mnar.inference.looks import Looks
-from bayes_mnar.inference.recovery import inclusion
+from bayes_mnar.hypothesis_tests.looks import Looks
 from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import Link
+from bayes_mnar.numerics.unequal_sampling import inclusion
 from bayes_mnar.numerics.workers import stream
 from bayes_mnar.simulation.accuracy import SUMS, Estimator, Gathered
 from bayes_mnar.simulation.batch_tests import Tests, WorkingModel
+from bayes_mnar.simulation.correlated_outcomes import JointPopulation
 from bayes_mnar.simulation.engine import BATCHES, Engine, Tally
-from bayes_mnar.simulation.outcomes import JointPopulation
 from bayes_mnar.simulation.stages import Effort, Fieldwork, Population, Samples, Studies
 
 ESTIMATED = 2000

@@ -10,8 +10,8 @@ import sys
 import pandas as pd
 
 from bayes_mnar.design import local_design
+from bayes_mnar.parameter_draws.model_file import load_scenario
 from bayes_mnar.simulation import simulate_power
-from bayes_mnar.sources.model_file import load_scenario
 
 CASES = ("example1", "example2", "example3", "example4", "nlsy_a", "nlsy_b")
 

@@ -13,15 +13,15 @@ from repeated import shares
 from scipy.special import expit, ndtr
 
 from bayes_mnar import Survey
-from bayes_mnar.analysis.test.evidence import Score, law_of
+from bayes_mnar.analysis.hypothesis.evidence import Score, law_of
 from bayes_mnar.data.survey import design_of
-from bayes_mnar.inference.chances import fitted_chances
-from bayes_mnar.inference.looks import Looks, score_information
-from bayes_mnar.inference.lrt import BinarySample
-from bayes_mnar.inference.methods import make_test, outcome_score_test
-from bayes_mnar.inference.recovery import inclusion
+from bayes_mnar.estimators.response_models import fitted_chances
+from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample
+from bayes_mnar.hypothesis_tests.looks import Looks, score_information
+from bayes_mnar.hypothesis_tests.methods import make_test, outcome_score_test
 from bayes_mnar.model.functions import spline_terms
 from bayes_mnar.numerics.links import LINKS
+from bayes_mnar.numerics.unequal_sampling import inclusion
 
 COVARIATES = ROWS[TERMS.split(" + ")]
 W = np.vstack([np.ones(len(ROWS)), COVARIATES.T])

@@ -15,7 +15,7 @@ from repeated import repeated, shares, standard, without_guards
 from scipy.special import expit
 
 import bayes_mnar as bm
-from bayes_mnar.inference.looks import Looks
+from bayes_mnar.hypothesis_tests.looks import Looks
 
 SIZE, WAVES = 1500, [50, 50, 100, 200]
 FAMILIES = {"mhi": "normal", "mdvis": "negative-binomial", "admitted": "bernoulli", "cost": "gamma"}
@@ -150,7 +150,7 @@ def quickly():
     """The missingness model is right here, so the score test need not search for more terms."""
     without_guards()
     nothing = SimpleNamespace(proposed=())
-    mock.patch("bayes_mnar.analysis.test.one_look.fit_of_w", lambda _: nothing).start()
+    mock.patch("bayes_mnar.analysis.hypothesis.one_look.fit_of_w", lambda _: nothing).start()
 
 
 CASES = {

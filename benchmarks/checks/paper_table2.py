@@ -10,8 +10,8 @@ import sys
 import numpy as np
 
 from bayes_mnar.paper import published
+from bayes_mnar.parameter_draws.model_file import load_scenario
 from bayes_mnar.simulation import power_curve
-from bayes_mnar.sources.model_file import load_scenario
 
 
 def main() -> int:

@@ -21,7 +21,7 @@ def without_guards() -> None:
     warnings.simplefilter("ignore", bm.MnarWarning)
     for name in ("drawing.guard_notes", "recovered.answer_notes"):
         mock.patch(f"bayes_mnar.fieldwork.{name}", lambda *_: ()).start()
-    mock.patch("bayes_mnar.fieldwork.drawing.prediction", lambda *_: {"notes": []}).start()
+    mock.patch("bayes_mnar.fieldwork.draw_contacts.prediction", lambda *_: {"notes": []}).start()
     mock.patch("bayes_mnar.bayes.fitting.better_family_note", lambda study: None).start()
 
 

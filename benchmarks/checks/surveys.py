@@ -1,6 +1,6 @@
 """The score test's Type I error, and the coverage of `estimate`, in samples of real schools.
 
-Give the path of `apipop` from the R package `survey` (California's Academic Performance Index), as
+Give the path of `apipop` from the R package `survey` (California's Academic Design Index), as
 CSV. The missingness is generated. Each study is tested after random recovery and after a graded
 plan. The graded rule is made once for each setting, and is a function of the covariates.
 """
@@ -15,7 +15,7 @@ import bayes_mnar as bm
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.request import Request
-from bayes_mnar.fieldwork.drawing import drawn_plan
+from bayes_mnar.fieldwork.draw_contacts import drawn_plan
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("path")

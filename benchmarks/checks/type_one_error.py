@@ -11,9 +11,9 @@ import pandas as pd
 
 from bayes_mnar.design import local_design
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.parameter_draws.model_file import load_scenario
+from bayes_mnar.parameter_draws.scenario import Scenario
 from bayes_mnar.simulation import simulate_power
-from bayes_mnar.sources.model_file import load_scenario
-from bayes_mnar.sources.scenario import Scenario
 
 FOLLOW_UPS = ((0.1, 1.0), (0.3, 1.0), (0.5, 1.0), (0.3, 0.7))
 

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 
-from bayes_mnar.fieldwork.sampling import Pool
+from bayes_mnar.fieldwork.contact_list import Pool
 
 SIZE, WAVES = 300, (20, 20, 60)
 

@@ -15,8 +15,8 @@ from scipy import optimize, special, stats
 
 import bayes_mnar as bm
 from bayes_mnar.data.stage_one import read_study
-from bayes_mnar.inference.lrt import NestedTest
-from bayes_mnar.inference.methods import flexible_terms, sample_of
+from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
+from bayes_mnar.hypothesis_tests.methods import flexible_terms, sample_of
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE, EMPIRICAL_SPREAD, PSI_WIDTH
 

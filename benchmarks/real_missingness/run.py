@@ -18,11 +18,11 @@ from scipy import stats
 
 import bayes_mnar as bm
 from bayes_mnar.errors import FitError
-from bayes_mnar.inference.double_sample import DoubleSample, scaled
-from bayes_mnar.inference.estimators import Regression
-from bayes_mnar.inference.lrt import NestedTest
-from bayes_mnar.inference.methods import sample_of
-from bayes_mnar.inference.recovery import balanced_queue, systematic_sample
+from bayes_mnar.estimators.double_sample import DoubleSample, scaled
+from bayes_mnar.estimators.population_estimates import Regression
+from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
+from bayes_mnar.hypothesis_tests.methods import sample_of
+from bayes_mnar.numerics.unequal_sampling import balanced_queue, systematic_sample
 
 DESIGNS = ("auto_plan", "region", "random")
 

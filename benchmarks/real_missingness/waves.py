@@ -15,10 +15,10 @@ import pandas as pd
 from outcomes import MOST_SHARE, by_source, outcomes
 
 import bayes_mnar as bm
-from bayes_mnar.checks.guards import mended
+from bayes_mnar.checks.model_checks import mended
 from bayes_mnar.data.stage_one import read_study
-from bayes_mnar.inference.chances import fitted_chances
-from bayes_mnar.inference.looks import Looks, score_information
+from bayes_mnar.estimators.response_models import fitted_chances
+from bayes_mnar.hypothesis_tests.looks import Looks, score_information
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.newton import nested_fits

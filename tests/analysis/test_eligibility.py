@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_mnar as bm
-from bayes_mnar.analysis.response import Response
+from bayes_mnar.analysis.response_rates import Response
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 VISITS = ["week4", "week8"]

@@ -10,9 +10,9 @@ from scipy.special import expit
 import bayes_mnar as bm
 from bayes_mnar.cli import main
 from bayes_mnar.errors import DataError
-from bayes_mnar.inference.double_sample import DoubleSample
-from bayes_mnar.inference.estimators import Regression
-from bayes_mnar.inference.verdict import find_extreme_values
+from bayes_mnar.estimators.double_sample import DoubleSample
+from bayes_mnar.estimators.population_estimates import Regression
+from bayes_mnar.hypothesis_tests.verdict import find_extreme_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 TRIAL = "y ~ arm + age + base + site"

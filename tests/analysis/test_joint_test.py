@@ -12,7 +12,7 @@ from scipy.special import expit
 import bayes_mnar as bm
 from bayes_mnar.cli import main
 from bayes_mnar.errors import MnarError
-from bayes_mnar.inference.looks import Looks
+from bayes_mnar.hypothesis_tests.looks import Looks
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 OUTCOMES = ["a", "b", "rare"]

@@ -15,8 +15,8 @@ import bayes_mnar as bm
 from bayes_mnar.cli import main
 from bayes_mnar.data.survey import read_design
 from bayes_mnar.errors import held_warnings
-from bayes_mnar.inference import replicates
-from bayes_mnar.inference.chances import refitted_ratios, shrunk_chances
+from bayes_mnar.estimators import replicates
+from bayes_mnar.estimators.response_models import refitted_ratios, shrunk_chances
 
 ROWS = population()
 # R 4.5.3 with survey 4.5, from the saved file and the printed lines: svymean and its standard

@@ -8,8 +8,8 @@ from scipy import stats
 from bayes_mnar.bayes import prior_draws, priors_around
 from bayes_mnar.errors import ModelError
 from bayes_mnar.model.priors import Prior
-from bayes_mnar.sources.model_file import load_scenario
-from bayes_mnar.sources.scenario import Scenario
+from bayes_mnar.parameter_draws.model_file import load_scenario
+from bayes_mnar.parameter_draws.scenario import Scenario
 
 TRUTH = load_scenario("example1")
 

@@ -153,7 +153,7 @@ def test_card_fits_with_its_really_missing_iq():
 def test_large_study_says_that_it_skipped_the_correction(monkeypatch):
     data = generate(3000)[0]
     exact = fit(MODEL, data, draws=250, seed=1)
-    monkeypatch.setattr("bayes_mnar.bayes.samplers.steps.LARGE", 2000)
+    monkeypatch.setattr("bayes_mnar.bayes.samplers.sampling.LARGE", 2000)
     quick = fit(MODEL, data, draws=250, seed=1)
     assert "Laplace's approximation" in quick.notes[0]
     # Both have the same psi, so what it explains is no part of the comparison.

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import special, stats
 
 from bayes_mnar.bayes import fit, fit_study
-from bayes_mnar.data.augmented import Augmented
+from bayes_mnar.data.augmented_sample import Augmented
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.errors import DataError, MnarError, MnarWarning, ModelError
 from bayes_mnar.model.priors import Prior

@@ -10,7 +10,7 @@ from scipy import stats
 import bayes_mnar as bm
 from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.model.priors import read_priors
-from bayes_mnar.sources.model_file import bundled
+from bayes_mnar.parameter_draws.model_file import bundled
 
 with pymc_session():
     import pymc as pm

@@ -8,7 +8,7 @@ import pytest
 
 import bayes_mnar as bm
 from bayes_mnar.cli import main
-from bayes_mnar.fieldwork.drawn import DrawnPlan
+from bayes_mnar.fieldwork.plan import Plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 
@@ -63,7 +63,7 @@ def test_an_interrupted_run_is_finished_and_not_drawn_again(run, path, study1, m
     first, out = filled_in(path.with_name("contacts.csv"), study1[1]), path.parent / "later"
     before = path.read_bytes()
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(DrawnPlan, "save_contacts", lambda *_: 1 / 0)
+        patch.setattr(Plan, "save_contacts", lambda *_: 1 / 0)
         run("next", path, *first, "--out", out)
     drawn = bm.load_plan(out / "plan.json").contacts["id"].tolist()
     assert not run("next", path, *first, "--out", out)["drawn"] and path.read_bytes() == before

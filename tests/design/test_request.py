@@ -14,7 +14,7 @@ from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError
 from bayes_mnar.fieldwork.plan_file import checksum
-from bayes_mnar.inference.recovery import within_money
+from bayes_mnar.numerics.unequal_sampling import within_money
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -6,7 +6,7 @@ import pytest
 
 import bayes_mnar as bm
 from bayes_mnar.errors import DataError, MnarError
-from bayes_mnar.model.several import models_of
+from bayes_mnar.model.outcome_models import models_of
 from bayes_mnar.notes import Kind
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_mnar.inference.intervals import Linearised
+from bayes_mnar.estimators.intervals import Linearised
 
 
 @pytest.mark.parametrize("sign", [1, -1])

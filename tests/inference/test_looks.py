@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayes_mnar.inference.joint import JointScores
-from bayes_mnar.inference.looks import Looks, future_scores, score_information
+from bayes_mnar.hypothesis_tests.joint_scores import JointScores
+from bayes_mnar.hypothesis_tests.looks import Looks, future_scores, score_information
 
 # Lan and DeMets's two-sided 5% boundaries at equal steps of information.
 PUBLISHED = [

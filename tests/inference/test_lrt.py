@@ -7,8 +7,8 @@ from scipy import optimize, special, stats
 
 import bayes_mnar as bm
 from bayes_mnar.errors import FitError
-from bayes_mnar.inference.lrt import BinarySample
-from bayes_mnar.inference.methods import make_test
+from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample
+from bayes_mnar.hypothesis_tests.methods import make_test
 from bayes_mnar.numerics.links import LINKS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Lack of fit")

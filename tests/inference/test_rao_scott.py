@@ -7,9 +7,9 @@ from scipy.special import expit
 
 from bayes_mnar import Survey
 from bayes_mnar.data.survey import design_of
-from bayes_mnar.inference.lrt import BinarySample
-from bayes_mnar.inference.methods import make_test, outcome_score_test
-from bayes_mnar.inference.score import ScoreTest
+from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample
+from bayes_mnar.hypothesis_tests.methods import make_test, outcome_score_test
+from bayes_mnar.hypothesis_tests.score import ScoreTest
 from bayes_mnar.numerics.links import LINKS
 
 

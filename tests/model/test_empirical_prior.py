@@ -6,7 +6,7 @@ from scipy import stats
 
 import bayes_mnar as bm
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE, EMPIRICAL_SPREAD
-from bayes_mnar.sources.empirical import planning_draws
+from bayes_mnar.parameter_draws.empirical_prior import planning_draws
 
 EMPIRICAL = {"psi": "empirical"}
 LAW = stats.t(EMPIRICAL_NU, 0, EMPIRICAL_SCALE)

@@ -16,7 +16,7 @@ from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import DataError, FileError, LimitError, ModelError
 from bayes_mnar.numerics.links import LINKS
 from bayes_mnar.numerics.quadrature import normal_rule
-from bayes_mnar.sources.model_file import bundled
+from bayes_mnar.parameter_draws.model_file import bundled
 
 LATENT = {"logit": stats.logistic, "probit": stats.norm, "cloglog": stats.gumbel_l}
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import bayes_mnar as bm
-from bayes_mnar.sources.model_file import bundled
+from bayes_mnar.parameter_draws.model_file import bundled
 
 
 def assert_same(one, other):

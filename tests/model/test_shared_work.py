@@ -18,7 +18,7 @@ from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
 from bayes_mnar.model.functions import spline
 from bayes_mnar.model.region import enlargement
 from bayes_mnar.numerics.workers import run_tasks
-from bayes_mnar.sources import draws as draws_module
+from bayes_mnar.parameter_draws import draws as draws_module
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ from matplotlib.image import imread
 
 from bayes_mnar.errors import DataError, FileError, MnarError
 from bayes_mnar.paper import SECTIONS, examples, reproduce
-from bayes_mnar.paper.settings import Settings
-from bayes_mnar.sources.model_file import load_scenario
+from bayes_mnar.paper.examples import Settings
+from bayes_mnar.parameter_draws.model_file import load_scenario
 
 Z = 4  # Every tolerance is this many Monte Carlo standard errors.
 

@@ -7,9 +7,9 @@ from two_outcomes import MODELS, fitted, generated
 
 import bayes_mnar as bm
 from bayes_mnar.bayes import fitting
-from bayes_mnar.design.whole_study import information_fractions
+from bayes_mnar.design.joint_power import information_fractions
 from bayes_mnar.errors import DesignError, FitError, MnarWarning, ModelError
-from bayes_mnar.inference.looks import Looks
+from bayes_mnar.hypothesis_tests.looks import Looks
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 EXAMPLE = bm.load_scenario("example1")

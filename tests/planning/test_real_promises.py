@@ -10,7 +10,7 @@ from scipy.stats import chi2_contingency
 
 import bayes_mnar as bm
 from bayes_mnar.cli import main
-from bayes_mnar.inference.recovery import balanced_queue, systematic_sample
+from bayes_mnar.numerics.unequal_sampling import balanced_queue, systematic_sample
 
 EMPIRICAL = {"psi": "empirical"}
 TRUTH = bm.load_scenario("example1")

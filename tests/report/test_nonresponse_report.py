@@ -15,7 +15,7 @@ from fieldwork_support import answers_to, generate, random_plan
 from matplotlib.figure import Figure
 
 import bayes_mnar as bm
-from bayes_mnar.analysis.response import Response, aapor_rates
+from bayes_mnar.analysis.response_rates import Response, aapor_rates
 from bayes_mnar.cli import main
 from bayes_mnar.errors import DataError, FileError, MnarError
 from bayes_mnar.report.exports import files_of

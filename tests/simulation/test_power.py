@@ -13,12 +13,12 @@ from bayes_mnar.design import evaluate, local_design
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.parameter_draws.draws import concatenate
+from bayes_mnar.parameter_draws.model_file import load_scenario
+from bayes_mnar.parameter_draws.resampled import Resampled
+from bayes_mnar.parameter_draws.scenario import Scenario
 from bayes_mnar.simulation import InvalidScheme, simulate_power
 from bayes_mnar.simulation.stages import Fieldwork, Population
-from bayes_mnar.sources.draws import concatenate
-from bayes_mnar.sources.model_file import load_scenario
-from bayes_mnar.sources.resampled import Resampled
-from bayes_mnar.sources.scenario import Scenario
 
 Z = 4  # Every tolerance is this many Monte Carlo standard errors.
 RANDOM, CRITICAL = Region({}), stats.chi2.isf(0.05, 1)

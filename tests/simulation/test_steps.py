@@ -15,16 +15,16 @@ from bayes_mnar import draw_plan
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import FitError
-from bayes_mnar.fieldwork.recovered import join
-from bayes_mnar.inference.lrt import BinarySample
-from bayes_mnar.inference.methods import make_test
+from bayes_mnar.fieldwork.recording import join
+from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample
+from bayes_mnar.hypothesis_tests.methods import make_test
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.parameter_draws.model_file import load_scenario
+from bayes_mnar.parameter_draws.scenario import Scenario
 from bayes_mnar.simulation import InvalidScheme, simulate_power
 from bayes_mnar.simulation.batch_tests import WorkingModel
 from bayes_mnar.simulation.stages import Fieldwork, Population
-from bayes_mnar.sources.model_file import load_scenario
-from bayes_mnar.sources.scenario import Scenario
 
 LINKS = {
     "logit": sm.families.links.Logit,

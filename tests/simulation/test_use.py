@@ -14,9 +14,9 @@ from bayes_mnar.design import local_design
 from bayes_mnar.errors import DataError, DesignError, LimitError, MnarError, ModelError
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.parameter_draws.model_file import load_scenario
+from bayes_mnar.parameter_draws.resampled import Resampled
 from bayes_mnar.simulation import InvalidScheme, power_curve, simulate_power
-from bayes_mnar.sources.model_file import load_scenario
-from bayes_mnar.sources.resampled import Resampled
 
 TRUTH, REGION = load_scenario("example1"), Region({"x": (None, 2.9)})
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 import bayes_mnar as bm
 from bayes_mnar.design.designer import request_of, rule_of
-from bayes_mnar.fieldwork.waves import Wave
+from bayes_mnar.fieldwork.log import Wave
 from bayes_mnar.simulation.batch_tests import WorkingModel
 from bayes_mnar.simulation.stages import Population
 from bayes_mnar.simulation.waves import WaveFieldwork

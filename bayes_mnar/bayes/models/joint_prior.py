@@ -27,7 +27,7 @@ from bayes_mnar.model.priors import (
     term_priors,
 )
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.sources.stratification import stratified
+from bayes_mnar.parameter_draws.stratification import stratified
 
 _WIDE = 2.5
 _MOST_COMPONENTS = 32

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.data.augmented import Augmented
+from bayes_mnar.data.augmented_sample import Augmented
 from bayes_mnar.model.families import Normal
 from bayes_mnar.model.families.regression import OutcomeRegression
 from bayes_mnar.numerics.compiled import Floats, Integers, tiles

@@ -8,11 +8,11 @@ from scipy import linalg
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ModelError, listing
 from bayes_mnar.model.basis import whitener
-from bayes_mnar.model.outcomes import z_at_nodes
+from bayes_mnar.model.outcome_integral import z_at_nodes
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.differences import Predictor
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 
 class Standardisation:

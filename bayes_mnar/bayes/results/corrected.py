@@ -1,5 +1,7 @@
 """What the posterior corrects for MNAR: the regression, the mean, and the missing outcomes."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -9,27 +11,28 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar import limits
-from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Mechanism
-from bayes_mnar.bayes.results import labelled
+from bayes_mnar.bayes.results import named_draws as labelled
 from bayes_mnar.bayes.samplers import Options
 from bayes_mnar.bayes.samplers.laplace import Density, approximate
-from bayes_mnar.bayes.samplers.steps import Sampling
+from bayes_mnar.bayes.samplers.sampling import Sampling
 from bayes_mnar.display import Result, number
 from bayes_mnar.errors import DataError
+from bayes_mnar.estimators.imputations import Imputations, require_room
 from bayes_mnar.frames import as_pandas, require_columns
-from bayes_mnar.inference.imputations import Imputations, require_room
 from bayes_mnar.limits import proportion
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import stream, unseen
+from bayes_mnar.parameter_draws.draws import Draws
+from bayes_mnar.parameter_draws.stratification import stratified
 from bayes_mnar.plots import densities as plots
-from bayes_mnar.sources.draws import Draws
-from bayes_mnar.sources.stratification import stratified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from bayes_mnar.bayes.posterior import Posterior
 
 _MOST_PAIRS, _FEWEST_DRAWS = 20_000_000, 200
 # Where the odds of being missing are higher, too few respondents are left to check the model.
@@ -69,7 +72,7 @@ class CorrectedEstimates(Result):
             f"as missing at random would give {mar} ({mar_low} to {mar_high})."
         )
 
-    def plot(self, ax: "Axes | None" = None, term: str | None = None) -> "Axes":
+    def plot(self, ax: Axes | None = None, term: str | None = None) -> Axes:
         """Both posteriors of the outcome's mean, or of the coefficient of `term`."""
         column = self.mnar.columns[0]
         if term is not None:
@@ -81,7 +84,7 @@ class CorrectedEstimates(Result):
         )
 
 
-def corrected(posterior: FittedModel, level: float, adjust: bool) -> CorrectedEstimates:
+def corrected(posterior: Posterior, level: float, adjust: bool) -> CorrectedEstimates:
     """See `Posterior.corrected`. Both columns get the same adjustment, so they differ by psi."""
     level = proportion("level", level)
     mar, notes = _under_mar(posterior)
@@ -93,7 +96,7 @@ def corrected(posterior: FittedModel, level: float, adjust: bool) -> CorrectedEs
     )
 
 
-def _under_mar(posterior: FittedModel) -> tuple[Floats, list[str]]:
+def _under_mar(posterior: Posterior) -> tuple[Floats, list[str]]:
     """Standard values given psi = 0, where the regression and the mechanism have separate fits."""
     standard, size = posterior.standard, len(posterior.study)
     stated = {name: p for name, p in posterior.priors.items() if name not in ("lam", "psi")}
@@ -109,7 +112,7 @@ def _under_mar(posterior: FittedModel) -> tuple[Floats, list[str]]:
     return values, run.notes
 
 
-def _sample(posterior: FittedModel, values: Floats, adjust: bool) -> pd.DataFrame:
+def _sample(posterior: Posterior, values: Floats, adjust: bool) -> pd.DataFrame:
     model, draws = posterior.model, posterior.standard.to_draws(values)
     some = draws.spaced(max(_MOST_PAIRS // len(posterior.study), _FEWEST_DRAWS))
     scales: dict[str, Transform] = {model.outcome: model.from_response}
@@ -138,7 +141,7 @@ def _given_missing(
             yield at, block, mean, nodes.mean(pi * y) / chance - mean**2, chance
 
 
-def _mean(posterior: FittedModel, draws: Draws, transform: Transform, adjust: bool) -> Floats:
+def _mean(posterior: Posterior, draws: Draws, transform: Transform, adjust: bool) -> Floats:
     """The population's mean: the completed data's, with the error of imputing and of sampling."""
     observed, size = posterior.observations, len(posterior.study)
     known, units = transform(observed.y[observed.known]), posterior.study.units
@@ -155,7 +158,7 @@ def _mean(posterior: FittedModel, draws: Draws, transform: Transform, adjust: bo
     return centre + total / size + noise * np.sqrt(variance / size**2 + spread / size)
 
 
-def _misfit(posterior: FittedModel, draws: Draws, transform: Transform) -> tuple[Floats, Floats]:
+def _misfit(posterior: Posterior, draws: Draws, transform: Transform) -> tuple[Floats, Floats]:
     """What the regression misses in the total of the unseen outcomes, and its variance.
 
     Respondents weighted by their odds of being missing are a sample of the missing units, whatever
@@ -180,7 +183,7 @@ _METHOD = "Each data set comes from its own posterior draw, psi included."
 
 
 def impute(
-    posterior: FittedModel, count: int, seed: int, data: pd.DataFrame | None = None
+    posterior: Posterior, count: int, seed: int, data: pd.DataFrame | None = None
 ) -> Imputations:
     """See `Posterior.impute`."""
     study, known = posterior.study, posterior.study.raw.copy()

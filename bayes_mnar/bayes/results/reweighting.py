@@ -4,6 +4,8 @@ In the cut posterior nothing in step 2 may move psi. So the weight of a draw is 
 times a weight for the other parameters that averages 1 at every value of psi.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
@@ -14,21 +16,22 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.bayes import compat
-from bayes_mnar.bayes.fitted import FittedModel
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import theorem_1
-from bayes_mnar.bayes.results import labelled
+from bayes_mnar.bayes.results import named_draws as labelled
 from bayes_mnar.bayes.samplers.laplace import Density, approximate
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, listing
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import stream
+from bayes_mnar.parameter_draws.stratification import strata
 from bayes_mnar.plots import densities as plots
-from bayes_mnar.sources.stratification import strata
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from bayes_mnar.bayes.posterior import Posterior
 
 PARETO_K, SENSITIVE = 0.7, 0.05
 POWERS = (0.8, 1.25)
@@ -40,7 +43,7 @@ LogWeights = Callable[[Floats], dict[str, Floats]]
 """From standard values to a term of the log weight for each parameter."""
 
 
-def reweighting(posterior: FittedModel, priors: Priors) -> tuple[Floats, float]:
+def reweighting(posterior: Posterior, priors: Priors) -> tuple[Floats, float]:
     """Normalised weights that stand for a fit with `priors`, and their Pareto k."""
     old, new = posterior.prior, JointPrior(posterior.standard, priors)
     if old.is_mixed or new.is_mixed:  # Pareto k cannot see a part that the draws have missed.
@@ -55,7 +58,7 @@ def reweighting(posterior: FittedModel, priors: Priors) -> tuple[Floats, float]:
     return weights, k if _covered(posterior, new) else np.inf
 
 
-def _step_1(posterior: FittedModel, log_weights_of: LogWeights) -> dict[str, Floats]:
+def _step_1(posterior: Posterior, log_weights_of: LogWeights) -> dict[str, Floats]:
     """The terms that may move psi."""
     if posterior.psi_from == "all":
         return log_weights_of(posterior.values)
@@ -70,7 +73,7 @@ def _step_2(log_weights_of: LogWeights, values: Floats) -> Floats:
     return np.sum([part for name, part in parts.items() if name != "psi"], axis=0)
 
 
-def _log_weights(posterior: FittedModel, log_weights_of: LogWeights) -> Floats:
+def _log_weights(posterior: Posterior, log_weights_of: LogWeights) -> Floats:
     first = np.sum(list(_step_1(posterior, log_weights_of).values()), axis=0)
     second = _step_2(log_weights_of, posterior.values)
     if posterior.psi_from == "all" or not second.any():
@@ -86,7 +89,7 @@ def _log_weights(posterior: FittedModel, log_weights_of: LogWeights) -> Floats:
 
 
 def _given_psi(
-    posterior: FittedModel, log_weights_of: LogWeights
+    posterior: Posterior, log_weights_of: LogWeights
 ) -> Iterator[tuple[Integers, Floats]]:
     """For each draw of a stratum, step 2's term at the stratum's other draws, moved to its psi."""
     values, at = posterior.values, posterior.standard.at["psi"]
@@ -117,7 +120,7 @@ def _smooth(log_weights: Floats) -> tuple[Floats, float]:
     return weights, np.inf if few or np.isnan(k) else k
 
 
-def _covered(posterior: FittedModel, new: JointPrior) -> bool:
+def _covered(posterior: Posterior, new: JointPrior) -> bool:
     """Whether the draws reach wherever the new prior may take the posterior."""
     for j, term in posterior.prior.stated.items():
         reach = (0.0 if term.positive else -np.inf, np.inf)
@@ -167,12 +170,12 @@ class PowerScaling(Result):
             f"{moved('to the other priors')}."
         )
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Each term's sensitivities."""
         return plots.plot_sensitivity(self.table.iloc[:, :2], SENSITIVE, ax)
 
 
-def power_scaling(posterior: FittedModel) -> PowerScaling:
+def power_scaling(posterior: Posterior) -> PowerScaling:
     """ArviZ's power-scaling sensitivity, with the log prior centred as the cut requires."""
     if posterior.prior.has_point_mass:
         raise ModelError(

@@ -14,7 +14,7 @@ from bayes_mnar.bayes.samplers.laplace import Approximation, Density
 from bayes_mnar.errors import FitError
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance
-from bayes_mnar.sources.stratification import central, strata
+from bayes_mnar.parameter_draws.stratification import central, strata
 
 R_HAT, SHORT_R_HAT, LEAST_ESS = 1.01, 1.05, 400
 DRAW_COST = 0.1

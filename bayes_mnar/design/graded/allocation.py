@@ -9,7 +9,7 @@ from scipy import optimize
 from bayes_mnar.design.moments import node_weights
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 
 class NodeTable:

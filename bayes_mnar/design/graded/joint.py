@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.data.columns import covariate_frame
-from bayes_mnar.design.for_estimates import EstimateVariance, Neyman, VarianceGain
+from bayes_mnar.design.estimate_objective import EstimateVariance, Neyman, VarianceGain
 from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable
 from bayes_mnar.design.graded.information import Information
 from bayes_mnar.design.graded.rule import GradedRule
@@ -26,7 +26,7 @@ from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.newton import fit_binary
 from bayes_mnar.numerics.workers import run_tasks
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 _DRAWS_EACH = 8
 

@@ -18,7 +18,7 @@ from bayes_mnar.design.points import by_covariates
 from bayes_mnar.model.region import Rule
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 _CHUNK = 2048
 NEGLIGIBLE = 1e-9

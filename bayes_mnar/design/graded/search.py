@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_mnar.design.for_estimates import CeilingFilling, Neyman
+from bayes_mnar.design.estimate_objective import CeilingFilling, Neyman
 from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable, WaterFilling
 from bayes_mnar.design.graded.rule import GradedRule
 from bayes_mnar.design.objective import Allocation, Objective, Risk

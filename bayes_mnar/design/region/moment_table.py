@@ -15,7 +15,7 @@ from bayes_mnar.design.problem import Problem
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2
 from bayes_mnar.numerics.compiled import Floats, Integers, kernel, take_into
 from bayes_mnar.numerics.links import LOGIT
-from bayes_mnar.sources.draws import Draws
+from bayes_mnar.parameter_draws.draws import Draws
 
 Arrays = tuple[Floats, Floats, Floats, Floats, Floats, float]
 

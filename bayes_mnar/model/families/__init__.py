@@ -1,14 +1,7 @@
 """The outcome's distribution given the covariates. Each family is one file."""
 
 from bayes_mnar.model.families.bernoulli import Bernoulli
-from bayes_mnar.model.families.family import (
-    Family,
-    FamilyLaw,
-    Law,
-    Parameter,
-    Quadrature,
-    Scaling,
-)
+from bayes_mnar.model.families.family import Family, FamilyLaw, Law, Parameter, Quadrature, Scaling
 from bayes_mnar.model.families.gamma import Gamma
 from bayes_mnar.model.families.hurdle_gamma import HurdleGamma
 from bayes_mnar.model.families.negative_binomial import NegativeBinomial

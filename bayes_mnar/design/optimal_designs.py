@@ -1,0 +1,338 @@
+"""The three calls that give a design: their arguments, checked and handed to the search.
+
+The one draw that has a guessed psi, and the other parameters at their mean given it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from bayes_mnar.design.algorithms import objective_of
+from bayes_mnar.design.design import Design
+from bayes_mnar.design.designer import (
+    Designer,
+    described,
+    evaluated,
+    local_objective,
+    request_of,
+    rule_of,
+)
+from bayes_mnar.design.objective import Criterion, Objective
+from bayes_mnar.design.problem import Problem, first_draws
+from bayes_mnar.design.request import Purpose, Request
+from bayes_mnar.errors import DesignError
+from bayes_mnar.hypothesis_tests.looks import Spending
+from bayes_mnar.model.priors import Prior
+from bayes_mnar.model.region import Region, Shape
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import one_blas_thread, progress_bar
+from bayes_mnar.parameter_draws.draws import Draws, draws_of
+from bayes_mnar.parameter_draws.scenario import coefficients
+
+_FOR_A_MEAN = {
+    "draws": 100,
+    "chains": 4,
+    "method": "auto",
+    "psi_from": "follow-up",
+    "progress": False,
+}
+"""The options of a posterior's fit. Given psi, it does not matter where psi would learn from."""
+
+
+def given_psi(source: Any, psi: Any) -> Draws:
+    """A scenario keeps its other values. A source with priors is fitted again with psi fixed."""
+    draws = draws_of(source)
+    value = coefficients("psi", psi, draws.terms.names["psi"])
+    if len(draws) == 1:
+        return draws.with_values(psi=value[None])
+    if not hasattr(source, "refit"):
+        return _interpolated(draws, value)
+    fixed = {**source.priors, "psi": Prior("DiracDelta", c=value)}
+    again = source.refit(fixed, **(_FOR_A_MEAN if hasattr(source, "options") else {}))
+    return draws.with_values(**(dict(again.draws.mean().values) | {"psi": value[None]}))
+
+
+def _interpolated(draws: Draws, psi: Floats) -> Draws:
+    """Each parameter by its regression on psi, which is quadratic if the draws allow that."""
+    low, high = draws.psi.min(axis=0), draws.psi.max(axis=0)
+    if (psi < low).any() or (psi > high).any():
+        ranges = ", ".join(f"{a:.3g} to {b:.3g}" for a, b in zip(low, high, strict=True))
+        raise DesignError(
+            f"The draws of psi run from {ranges}, so they do not say what the other parameters "
+            f"would be at {psi.tolist()}. Guess within that range, or sample with psi held there."
+        )
+    offsets = (draws.psi - psi) / np.where(high > low, high - low, 1)
+    curved = [len(np.unique(column)) > 2 for column in offsets.T]
+    terms = np.column_stack([np.ones(len(draws)), offsets, offsets[:, curved] ** 2])
+    weights = np.linalg.pinv(terms)[0]
+    values = {"psi": psi[None]}
+    for name, drawn in draws.values.items():
+        is_positive = name in draws.terms.parameters and draws.terms.parameters[name].positive
+        mean = np.exp(weights @ np.log(drawn)) if is_positive else weights @ drawn
+        values.setdefault(name, np.asarray(mean)[None])
+    return draws.with_values(**values)
+
+
+def robust_design(
+    source: Any,
+    c1: float | None = None,
+    *,
+    n_recover: int | None = None,
+    algorithm: Literal[1, 2] = 1,
+    shape: Shape | None = None,
+    criterion: Criterion | None = None,
+    tail: float = 0.2,
+    weights: Any = None,
+    covariates: Sequence[str] | None = None,
+    floor: float | None = None,
+    money: float | None = None,
+    cost: Any = None,
+    alpha: float = 0.05,
+    purpose: Purpose = "test",
+    target: str | None = None,
+    se_tolerance: float | None = None,
+    answer_rate: Any = None,
+    progress: bool | None = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
+    importance: str | Mapping[str, float] | None = None,
+) -> Design:
+    """Find the design that is best over draws of the parameters.
+
+    Parameters
+    ----------
+    source : Posterior, Posteriors, draws, or list or dict of Scenario
+        The result of `fit`, `prior_draws`, `from_predictive` or `varying_psi`, or some scenarios.
+    c1 : float, optional
+        The budget, as the share of the missing units to contact.
+    n_recover : int, optional
+        The budget, as their number.
+    algorithm : {1, 2}, default 1
+        Algorithm 1 maximises the test's noncentrality, and 2 minimises the variance of psi.
+    shape : {"cuboid", "graded"}
+        The paper's region, or a chance of contact for each unit (logit link only). The default is
+        the region, unless `purpose` includes an estimate.
+    criterion : str, optional
+        How the draws are combined: ``"mean"``, ``"power"``, ``"efficiency"`` against each
+        draw's own optimum, ``"cvar"`` (the mean of the worst share `tail`), ``"maximin"``,
+        ``"cvar_efficiency"`` or ``"maximin_efficiency"``. The default is ``"mean"``, and
+        ``"power"`` over a posterior or prior whose outcome is not normal with one variance.
+    tail : float, default 0.2
+        The share of the draws that the ``"cvar"`` criteria count.
+    weights : list or dict of float, optional
+        The probability of each scenario.
+    covariates : list of str, optional
+        The covariates that a region may restrict. The default is all.
+    floor : float, optional
+        The least chance of contact in a graded design. The default is 0 for the test, and a
+        quarter of the even chance if `purpose` includes an estimate.
+    money : float, optional
+        A budget in money, for a graded design.
+    cost : array-like or callable, optional
+        What a contact costs: a value for every row of the data, or a function of a data frame of
+        covariates.
+    alpha : float, default 0.05
+        The level of the test.
+    purpose : {"test", "estimate", "both"}, default "test"
+        The most power, the least standard error of `target`, or the most power at a standard
+        error within `se_tolerance` of the least.
+    target : str, optional
+        A formula such as ``"cost ~ arm + age"``. The design serves the coefficients of its first
+        term. The default is the mean.
+    se_tolerance : float, default 0.05
+        The share by which "both" may exceed the least standard error.
+    answer_rate : float, array-like or callable, default 1
+        The chance that a contact answers: one number, or for a graded design a value by unit, as
+        for `cost`. The budget counts contacts, not answers.
+    progress : bool, optional
+        Whether to show a progress bar. The default is to do so in a terminal or notebook.
+    waves : int or list of float, optional
+        Each wave's contacts, money or share of the budget, or the number of waves. A number doubles
+        what has gone out at each wave. The power is then that of the test with a look after each.
+    spending : {"linear", "obrien-fleming", "pocock"}, default "linear"
+        How the test's level is spent over the looks.
+    importance : str or dict of float, optional
+        Of several outcomes: the one that the design serves, or their weights, which are 1 by
+        default. Their objectives are added, each relative to its value under random recovery.
+
+    Returns
+    -------
+    Design
+        The rule, with its predicted power and standard error. Pass it to `draw_plan`.
+
+    References
+    ----------
+    Noonan, Adediran, Mitra and Biedermann, "An integrated approach to test for missing not at
+    random", Algorithms 1 and 2.
+
+    Chaloner and Verdinelli (1995), "Bayesian experimental design: a review", Statistical
+    Science 10.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> truth = bm.load_scenario("example1")
+    >>> design = bm.robust_design([truth, truth.replace(psi=[-0.1])], c1=0.3, purpose="both")
+    >>> design.shape, design.power > design.random.power
+    ('graded', True)
+    """
+    request = Request.of(
+        first_draws(source),
+        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
+        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+        waves=waves, spending=spending, importance=importance,
+    )  # fmt: skip
+    problem = Problem.of(source, weights, request)
+    with one_blas_thread:
+        designer = Designer(problem, objective_of(algorithm), shape, criterion, tail, covariates)
+    with progress_bar("Searching for the design", designer.steps, progress) as advance:
+        return described(designer.design(advance), source)
+
+
+def local_design(
+    scenario: Any,
+    c1: float | None = None,
+    *,
+    n_recover: int | None = None,
+    algorithm: Literal[1, 2] = 1,
+    shape: Shape | None = None,
+    covariates: Sequence[str] | None = None,
+    floor: float | None = None,
+    money: float | None = None,
+    cost: Any = None,
+    alpha: float = 0.05,
+    purpose: Purpose = "test",
+    target: str | None = None,
+    se_tolerance: float | None = None,
+    answer_rate: Any = None,
+    psi: Any = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
+) -> Design:
+    """Find the paper's locally optimal design, which takes the parameters as known.
+
+    Parameters
+    ----------
+    scenario : Scenario, Posterior or draws
+        The parameters. Of several draws, the mean is taken.
+    c1, n_recover : float or int, optional
+        The budget: a share of the missing units, or their number.
+    algorithm : {1, 2}, default 1
+        Algorithm 1 maximises the test's noncentrality, and 2 minimises the variance of psi.
+    shape, covariates, floor, money, cost, alpha : optional
+        As in `robust_design`.
+    purpose, target, se_tolerance, answer_rate, waves, spending : optional
+        As in `robust_design`.
+    psi : float, list or dict, optional
+        A guess of psi, in place of the source's. The other parameters are then at their mean given
+        that psi. A scenario keeps its other values.
+
+    Returns
+    -------
+    Design
+        The rule, with its power if those parameters are true.
+
+    Examples
+    --------
+    >>> from bayes_mnar import load_scenario
+    >>> low, high = local_design(load_scenario("example1"), c1=0.3).region.bounds["x"]
+    >>> low, round(high, 3)
+    (-inf, 2.895)
+    """
+    request = Request.of(
+        draws_of(scenario),
+        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
+        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
+        waves=waves, spending=spending,
+    )  # fmt: skip
+    return locally_optimal(scenario, request, objective_of(algorithm), shape, covariates, psi)
+
+
+def locally_optimal(
+    scenario: Any,
+    request: Request,
+    objective: Objective,
+    shape: Shape | None,
+    covariates: Sequence[str] | None,
+    psi: Any = None,
+) -> Design:
+    """`local_design` for a request that has been checked."""
+    draws, notes = draws_of(scenario) if psi is None else given_psi(scenario, psi), []
+    is_settled = (len(draws) == 1 and psi is None) or request.purpose == "estimate"
+    if psi is not None:
+        guess = ", ".join(f"{value:.4g}" for value in draws.psi[0])
+        notes.append(f"This design takes psi = {guess} for the truth, and so does its power.")
+        draws = draws.take(np.zeros(2, int))  # As a sample, so that at 0 Algorithm 2 stands in.
+    local = objective if is_settled else local_objective(draws, objective)
+    if local is None:
+        raise DesignError(
+            "The mean of psi is 0 up to Monte Carlo error, so Algorithm 1 cannot choose a "
+            "local design. Use robust_design, or give the psi to be detected in psi=."
+        )
+    if len(draws) > 1 and psi is None:
+        notes.append(
+            "This design takes the mean of the draws for the truth, and so does its power."
+        )
+    if local is not objective:
+        notes.append(
+            "The mean of psi is about 0, where Algorithm 2 stands in for Algorithm 1 and no design "
+            "has power. Give the psi to be detected in psi=."
+        )
+    problem = Problem.of(draws.mean() if len(draws) > 1 else scenario, None, request)
+    with one_blas_thread:
+        design = Designer(problem, local, shape, covariates=covariates).design()
+    return described(replace(design, notes=(*design.notes, *notes)), scenario)
+
+
+def evaluate(
+    source: Any,
+    design: Design | Region,
+    c1: float | None = None,
+    *,
+    n_recover: int | None = None,
+    money: float | None = None,
+    cost: Any = None,
+    weights: Any = None,
+    alpha: float | None = None,
+    target: str | None = None,
+    answer_rate: Any = None,
+    waves: int | Sequence[float] | None = None,
+    spending: Spending | None = None,
+) -> Design:
+    """Predict the power of a region, or of another design, under a scenario or over draws.
+
+    A region that holds too few missing units is enlarged as a plan would enlarge it, with a note.
+
+    Parameters
+    ----------
+    source : Scenario, Posterior, draws, or list or dict of Scenario
+        What is taken to be true.
+    design : Design or Region
+        The rule. ``Region({})`` is random recovery.
+    c1, n_recover : float or int, optional
+        The budget. The default is the design's own.
+    weights : list or dict of float, optional
+        The probability of each scenario.
+    money, cost, alpha, target, answer_rate, waves, spending : optional
+        As in `robust_design`. The defaults are the design's own.
+
+    Returns
+    -------
+    Design
+        The same rule, with its `power` and `se` under `source`.
+
+    Examples
+    --------
+    >>> import bayes_mnar as bm
+    >>> round(bm.evaluate(bm.load_scenario("example1"), bm.Region({}), c1=0.3).power, 2)
+    0.49
+    """
+    request = Request.of(
+        first_draws(source), request_of(design), c1=c1, n_recover=n_recover, money=money,
+        cost=cost, answer_rate=answer_rate, target=target, alpha=alpha, waves=waves,
+        spending=spending,
+    )  # fmt: skip
+    problem = Problem.of(source, weights, request)
+    return described(evaluated(problem, rule_of(design)), source)

@@ -1,0 +1,1 @@
+"""Estimators of means, regressions and quantiles from a two-phase sample, on arrays."""
