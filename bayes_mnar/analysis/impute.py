@@ -103,9 +103,13 @@ def impute(
     )
     method = _METHOD + _TOGETHER * (len({one.phases.study.column for one in ready}) > 1)
     return replace(
-        first, notes=tuple(notes), method=method, others=_other_columns(source),
-        target=source.target, more=tuple(more),
-    )  # fmt: skip
+        first,
+        notes=tuple(notes),
+        method=method,
+        others=_other_columns(source),
+        target=source.target,
+        more=tuple(more),
+    )
 
 
 class _Prepared(NamedTuple):

@@ -211,9 +211,16 @@ class Phases:
         y = np.where(self.study.missing, np.nan, self._outcomes(target))
         everyone = np.ones(len(self.study), bool)
         return replace(
-            sample, y=y, uncertain=everyone, chance=self.responding, wanted=len(sample.further),
-            ineligible=None, clusters=None, skipping=None, unverified=None,
-        )  # fmt: skip
+            sample,
+            y=y,
+            uncertain=everyone,
+            chance=self.responding,
+            wanted=len(sample.further),
+            ineligible=None,
+            clusters=None,
+            skipping=None,
+            unverified=None,
+        )
 
     def respondents(self, target: SelectionModel, inside: Flags) -> DoubleSample:
         """The respondents as if they were the whole sample."""

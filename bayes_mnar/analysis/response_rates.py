@@ -175,7 +175,9 @@ class Response:
         done, rows = self.follow_up, {}
         for name, column in self._phases.columns(names).items():
             if name not in done.study.frame:  # A few distinct numbers are taken to be codes.
-                column = pd.Series(columns.covariate(column, column.nunique() <= _MOST_CODES))
+                column = pd.Series(
+                    columns.covariate(column, categorical=column.nunique() <= _MOST_CODES)
+                )
             codes, labels = grouped(column, np.ones(len(column)))
             for code in np.unique(codes):
                 rates = self.rates(inside := codes == code)[self.rate]

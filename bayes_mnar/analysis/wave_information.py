@@ -38,7 +38,7 @@ def schedule_of(follow_up: FollowUp) -> Schedule:
         then = follow_up.after(look + 1)
         rate = max(float(then.recovered.sum()), 1e-3) / max(int(then.approached.sum()), 1)
         now, *ahead = (
-            score_information(missing, chance * rate, weights, study.model.g.is_logit)
+            score_information(missing, chance * rate, weights, is_logit=study.model.g.is_logit)
             for chance in (then.approach, *then.chances_ahead)
         )
         information[look] = now

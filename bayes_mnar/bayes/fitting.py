@@ -86,7 +86,7 @@ def fit(
     -2
     """
     models = models_of(model, {"family": "auto"})
-    studies = read_studies(models, data, drop_incomplete, responded=responded)
+    studies = read_studies(models, data, drop_incomplete=drop_incomplete, responded=responded)
     options: dict[str, Any] = {"psi_from": psi_from, "draws": draws, "chains": chains, "tune": tune}
     options |= {"method": method, "seed": resolve_seed(seed)}
 
@@ -95,7 +95,9 @@ def fit(
         posterior = fit_study(study, priors=priors, progress=progress, **options)
         return replace(posterior, notes=(*posterior.notes, advice)) if advice else posterior
 
-    return fit_each(studies, priors, one, progress, workers=1 if method == "pymc" else None)
+    return fit_each(
+        studies, priors, one, progress=progress, workers=1 if method == "pymc" else None
+    )
 
 
 def priors_of(studies: Sequence[Study], priors: Any) -> list[Any]:
@@ -130,7 +132,7 @@ def fit_each(
                 return error, held
 
     names, tried = [study.model.outcome for study in studies], []
-    with progress_bar("Sampling the posteriors", len(studies), progress) as advance:
+    with progress_bar("Sampling the posteriors", len(studies), show=progress) as advance:
         pairs = zip(studies, priors_of(studies, priors), strict=True)
         for result in run_tasks(attempt, pairs, workers=workers):
             tried.append(result)

@@ -196,7 +196,7 @@ class Posterior(Result):
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> Path:
         """Write a netCDF file for `load_posterior`. It holds the study's rows."""
-        return posterior_file.write(self, path, overwrite)
+        return posterior_file.write(self, path, overwrite=overwrite)
 
     def log_prior(self, priors: Mapping[str, Any] | None = None) -> Floats:
         """Each draw's log density, up to a constant, under `priors` with the defaults filled in.
@@ -235,7 +235,7 @@ class Posterior(Result):
         missing, so that it rests on the mechanism and little on the regression. Otherwise it is
         the mean that the imputations give. The choice applies to the answer under MAR too.
         """
-        return corrected(self, level, robust)
+        return corrected(self, level, adjust=robust)
 
     def impute(
         self, count: int = 20, *, seed: int | None = None, data: pd.DataFrame | None = None

@@ -63,7 +63,7 @@ def write(posterior: Posterior, path: str | os.PathLike[str], overwrite: bool) -
     tree = xarray.DataTree.from_dict(groups)
     tree.attrs = {"format": FORMAT, "format_version": FORMAT_VERSION, "notice": NOTICE}
     tree.attrs |= {"record": text, "sha256": _checksum(text, groups)}
-    with replacing(path, overwrite) as scratch:
+    with replacing(path, overwrite=overwrite) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf")
     return Path(path).expanduser()
 

@@ -49,7 +49,9 @@ class PredictivePosterior(labelled.OwnPosterior):
         """The same predictions under other priors."""
         assert self.draws.study is not None
         respondents, count = self.draws.respondents, len(self.draws)
-        return _fitted(self.draws.study, respondents, priors, count, self.seed, self.data_notes)
+        return _fitted(
+            self.draws.study, respondents, priors, count, self.seed, notes=self.data_notes
+        )
 
     @property
     def title(self) -> str:
@@ -132,12 +134,14 @@ def from_predictive(
             f"from_predictive needs the logit link, not {model.link}: only there do the missing "
             "outcomes follow from the respondents' by reweighting. Use link='logit', or fit()."
         )
-    study = read_study(model, data := as_pandas(data), drop_incomplete)
+    study = read_study(model, data := as_pandas(data), drop_incomplete=drop_incomplete)
     outcomes, on_codes = read_predictions(predicted, study, data.index)
     notes = (*study.notes, *on_codes, *check_predictions(study, outcomes))
     notes += _omitted_notes(study, outcomes)
     count = limits.whole_number("draws", draws, 25, limits.DRAWS)
-    return _fitted(study, Respondents.of(study, outcomes), priors, count, resolve_seed(seed), notes)
+    return _fitted(
+        study, Respondents.of(study, outcomes), priors, count, resolve_seed(seed), notes=notes
+    )
 
 
 def _omitted_notes(study: Study, outcomes: Floats) -> tuple[Note, ...]:

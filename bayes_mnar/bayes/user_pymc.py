@@ -38,7 +38,7 @@ _UNLIKELY, _FAR = 1e-6, 0.15
 
 def to_pymc(model: SelectionModel, data: pd.DataFrame, priors: Any, drop_incomplete: bool) -> Any:
     """See `SelectionModel.to_pymc`."""
-    study = read_study(model, data, drop_incomplete)
+    study = read_study(model, data, drop_incomplete=drop_incomplete)
     prior = JointPrior(Standardisation(study), read_priors(priors), in_pymc=True)
     if study.survey_design is not None:
         warn(
@@ -121,9 +121,12 @@ def from_pymc(
     ...     idata = pm.sample()
     >>> bm.robust_design(bm.from_pymc(truth.model, data, idata), c1=0.3)  # doctest: +SKIP
     """
-    given, trace = read_study(model, data := as_pandas(data), drop_incomplete), Trace.of(idata)
+    given, trace = (
+        read_study(model, data := as_pandas(data), drop_incomplete=drop_incomplete),
+        Trace.of(idata),
+    )
     effects = trace.effects([name for name in data.columns if name != model.outcome])
-    study = _with_groups(given, data, effects, drop_incomplete)
+    study = _with_groups(given, data, effects, drop_incomplete=drop_incomplete)
     prior = JointPrior(Standardisation(study), stated := read_priors(priors), in_pymc=True)
     values = {
         name: _with_effects(trace, given, study, name, effects.get(name, []))
@@ -184,7 +187,11 @@ def _with_groups(
             )
             if not _group_terms(study, name, column) and f"+ {term}" not in text:
                 changes[argument] = f"{text} + {term}"
-    return read_study(study.model.replace(**changes), data, drop_incomplete) if changes else study
+    return (
+        read_study(study.model.replace(**changes), data, drop_incomplete=drop_incomplete)
+        if changes
+        else study
+    )
 
 
 def _with_effects(

@@ -201,7 +201,12 @@ def check(
     False
     """
     studies = read_studies(
-        models_of(model), data, drop_incomplete, named=id is not None, id=id, responded=responded
+        models_of(model),
+        data,
+        drop_incomplete=drop_incomplete,
+        named=id is not None,
+        id=id,
+        responded=responded,
     )
     by_name = {study.model.outcome: study for study in studies}
     checks = for_each(by_name, lambda name: checked(by_name[name]))
@@ -296,4 +301,6 @@ def _overlap_notes(study: Study) -> list[str]:
 
 def guard_notes(study: Study, uses_family: bool = True) -> tuple[str, ...]:
     """What the checks found, beyond the study's own notes."""
-    return tuple(note for note in checked(study, uses_family).notes if note not in study.notes)
+    return tuple(
+        note for note in checked(study, uses_family=uses_family).notes if note not in study.notes
+    )

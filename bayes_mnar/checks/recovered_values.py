@@ -108,7 +108,13 @@ class _Residuals:
         self._study, self.is_log, raw, count = study, False, study.raw[fit], len(fit)
         # A few negative values may be slips or codes.
         self.conversions = _SIGNED_CONVERSIONS if np.mean(raw < 0) > _REAL_TAIL else _CONVERSIONS
-        x = _terms(study, np.concatenate([fit, rows]), count > 200, is_sample, splines)
+        x = _terms(
+            study,
+            np.concatenate([fit, rows]),
+            curved=count > 200,
+            is_sample=is_sample,
+            splines=splines,
+        )
         known, new = np.hsplit(x[independent_rows(x[:, :count])], [count])
         beta, self.spread = least_squares(known, study.y[fit])
         if raw.min() > 0 and not study.model.transform:

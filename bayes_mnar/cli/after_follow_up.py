@@ -49,7 +49,7 @@ def run_test(
     }
     if sizes:
         result = replace(result, aims=sizes)
-    _present(result, {}, report, json)
+    _present(result, {}, report, json=json)
 
 
 def _sizes(aim: str, given: list[str], outcomes: tuple[str, ...]) -> dict[str, float]:
@@ -95,7 +95,7 @@ def run_impute(
     json: bool,
 ) -> None:
     """The command `impute`."""
-    atomic.refuse_existing(out, overwrite)
+    atomic.refuse_existing(out, overwrite=overwrite)
     follow_up = recorded(load_plan(plan), recovered, reading, data, outcomes)
     sets = impute(follow_up, None, count, outcomes=outcomes or None, seed=seed)
     path = sets.save(out, overwrite=overwrite)
@@ -119,7 +119,7 @@ def run_weights(
     json: bool,
 ) -> None:
     """The command `weights`."""
-    atomic.refuse_existing(out, overwrite)
+    atomic.refuse_existing(out, overwrite=overwrite)
     known_totals = _totals(totals, reading)
     terms = _with_raked(options["outcomes"], known_totals)
     done = recorded(load_plan(plan), recovered, reading, data, terms)
@@ -152,7 +152,7 @@ class HandIn(NamedTuple):
         assert self.report is not None
         follow_up = follow_up.with_outcomes(outcomes) if outcomes else follow_up
         page = cache(lambda: nonresponse_page(follow_up, by or None, totals))
-        written = write_page(page, self.report, self.overwrite, self.tables)
+        written = write_page(page, self.report, overwrite=self.overwrite, tables=self.tables)
         tell(f"Wrote {written}{f', and its tables in {self.tables}' * bool(self.tables)}")
         for note in by_severity(page().notes)[0]:
             hold_warning(note)
@@ -213,7 +213,7 @@ def run_external(
         warn("The bias report uses the default test at the 0.05 level, and 95% intervals.")
     totals = _totals(wanted.totals, reading)
     terms = _with_raked(wanted.terms, totals)
-    follow_up = done_elsewhere(data, columns, flags, reading, terms, options["seed"])
+    follow_up = done_elsewhere(data, columns, flags, reading, terms, seed=options["seed"])
     result = mnar_test(follow_up, outcomes=wanted.outcome or None, **stated(**options))
     try:
         estimates = _estimates(follow_up, wanted, totals)
@@ -224,7 +224,7 @@ def run_external(
         warn(f"The test stands, but there is no estimate. {error}")
     if files.report:
         files.write(follow_up, wanted.outcome, None, totals)
-    _present(result, estimates, report, json)
+    _present(result, estimates, report, json=json)
 
 
 def _estimates(
@@ -313,7 +313,7 @@ def _present(
 def _reported(result: MnarTest | JointTest, estimates: list[Any], report: Path) -> Path | None:
     try:
         page = partial(result_page, result, estimates)
-        tell(f"Wrote {write_page(page, report, is_report(report))}")
+        tell(f"Wrote {write_page(page, report, overwrite=is_report(report))}")
     except FileError as error:  # The test stands without its report.
         warn(f"No report was written. Name another file with --report. {error}")
         return None

@@ -46,7 +46,7 @@ def run_check(
     chosen = study_models(flags)[0]
     table = read(data, reading, chosen, flags.id, [responded])
     frame = frame_of(table)
-    columns = {name: _described(column, name == flags.id) for name, column in frame.items()}
+    columns = {name: _described(column, is_id=name == flags.id) for name, column in frame.items()}
     if not json:
         how = "\n".join(f"  {key}: {value}" for key, value in table.description.items())
         shown = pd.DataFrame.from_dict(columns, orient="index").astype(object).map(number)
@@ -121,7 +121,9 @@ def _inputs(
     """The study's table and frame, and the arguments of its fit and of its design."""
     rate = design.answer_rate
     by_unit = rate if rate is not None and not is_number(rate) else None
-    table = read(data, reading, models, flags.id, [*columns, design.responded], [cost, by_unit])
+    table = read(
+        data, reading, models, flags.id, [*columns, design.responded], numeric=[cost, by_unit]
+    )
     frame, priors = frame_of(table), dict(stored)
     if design.empirical_prior and design.psi_prior is not None:
         raise ModelError("Give one prior on psi: --psi-prior or --empirical-prior.")
@@ -153,7 +155,12 @@ def _fitted(
 ) -> tuple[tuple[Study, ...], Any]:
     """The studies and their draws without `--auto`, where only a large study gets the quick fit."""
     studies = read_studies(
-        models, frame, flags.drop_incomplete, named=True, id=flags.id, responded=responded
+        models,
+        frame,
+        drop_incomplete=flags.drop_incomplete,
+        named=True,
+        id=flags.id,
+        responded=responded,
     )
     sample, who = studies[0].sample, "non-respondents" if responded else "with a missing outcome"
     tell(f"Read {len(sample):,} rows, {sample.n_contactable:,} {who}. Fitting.")
@@ -177,12 +184,17 @@ def run_budget(
 ) -> None:
     """The command `budget`."""
     if report:
-        atomic.refuse_existing(report, is_report(report))
-    (models, stored), choices = study_models(flags, design.auto), list[str]()
-    table, frame, of_fit, options = _inputs(data, models, stored, flags, design, reading)
+        atomic.refuse_existing(report, overwrite=is_report(report))
+    (models, stored), choices = study_models(flags, auto=design.auto), list[str]()
+    table, frame, of_fit, options = _inputs(data, models, stored, flags, design, reading=reading)
     if design.auto:
         studies, choices = automatic.prepared(
-            models, frame, flags.id, flags.missingness, flags.drop_incomplete, design.responded
+            models,
+            frame,
+            flags.id,
+            flags.missingness,
+            drop_incomplete=flags.drop_incomplete,
+            responded=design.responded,
         )
         tell(f"Read {len(studies[0]):,} rows. Fitting.")
         priors = list(map(automatic.with_prior_on_psi, priors_of(studies, of_fit["priors"])))
@@ -222,7 +234,7 @@ def run_plan(
     json: bool,
 ) -> None:
     """The command `plan`."""
-    models, stored = study_models(model, wanted.auto)
+    models, stored = study_models(model, auto=wanted.auto)
     asked = stated(c1=flags.c1, n_recover=flags.n_recover, money=flags.money, floor=flags.floor)
     asked |= stated(se_tolerance=flags.se_tolerance) | _of_waves(wanted)
     # Whatever can be refused is refused before the slow steps.
@@ -236,22 +248,32 @@ def run_plan(
     )
     columns = [*shown, flags.unreachable]
     table, frame, of_fit, options = _inputs(
-        data, models, stored, model, wanted, reading, columns, flags.cost
+        data, models, stored, model, wanted, reading=reading, columns=columns, cost=flags.cost
     )
     options |= asked | stated(criterion=flags.criterion)
     if wanted.auto:
         tell(f"Read {len(frame):,} rows. Fitting, and searching for the design.")
         plan = automatic.auto_plan(
-            frame, models, id=model.id, missingness=model.missingness, columns=shown,
-            unreachable=flags.unreachable, drop_incomplete=model.drop_incomplete,
-            responded=wanted.responded, whole_clusters=flags.whole_clusters, **of_fit, **options,
-        )  # fmt: skip
+            frame,
+            models,
+            id=model.id,
+            missingness=model.missingness,
+            columns=shown,
+            unreachable=flags.unreachable,
+            drop_incomplete=model.drop_incomplete,
+            responded=wanted.responded,
+            whole_clusters=flags.whole_clusters,
+            **of_fit,
+            **options,
+        )
     else:
         studies, source = _fitted(models, frame, model, wanted.responded, of_fit)
         tell("Searching for the design.")
         design = robust_design(source, **options)
         seed, request = of_fit["seed"], replace(design.request, whole_clusters=flags.whole_clusters)
-        plan = drawn_plan(design, request, studies, frame, seed, shown, flags.unreachable)
+        plan = drawn_plan(
+            design, request, studies, frame, seed, columns=shown, unreachable=flags.unreachable
+        )
     study = plan.study
     plan = replace(plan, notes=_after_the_reader(table, study, plan.notes))
     plan.save(files["plan"], overwrite=flags.overwrite)
@@ -298,5 +320,5 @@ def _free_paths(flags: PlanFlags, outcomes: Sequence[str]) -> dict[str, Path]:
         raise FileError(f"--out {out} is a file. Give a folder.")
     refuse_filled_in(files["contacts"], outcomes)
     for path in files.values():
-        atomic.refuse_existing(path, flags.overwrite)
+        atomic.refuse_existing(path, overwrite=flags.overwrite)
     return files

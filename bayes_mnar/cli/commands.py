@@ -20,7 +20,7 @@ def demo(
     """Run a whole study on generated data, and explain each step."""
     from bayes_mnar.cli.demonstrations import run_demo
 
-    run_demo(c1, seed, out, overwrite, json)
+    run_demo(c1, seed, out, overwrite=overwrite, json=json)
 
 
 def check(
@@ -33,7 +33,7 @@ def check(
     """Show what is read from a file, and check it against the model."""
     from bayes_mnar.cli.before_follow_up import run_check
 
-    run_check(data, model, reading, responded, json)
+    run_check(data, model, reading, responded, json=json)
 
 
 def budget(
@@ -60,7 +60,18 @@ def budget(
     from bayes_mnar.cli.before_follow_up import run_budget
 
     sizes = {"odds_ratio": odds_ratio, "per": per, "effect": effect}
-    run_budget(data, model, design, reading, power, margin, sizes, replicates, report, json)
+    run_budget(
+        data,
+        model,
+        design,
+        reading,
+        power,
+        margin=margin,
+        effect=sizes,
+        replicates=replicates,
+        report=report,
+        json=json,
+    )
 
 
 def plan(
@@ -74,7 +85,7 @@ def plan(
     """Fit the model, find the robust design, and draw the contacts."""
     from bayes_mnar.cli.before_follow_up import run_plan
 
-    run_plan(data, model, flags, design, reading, json)
+    run_plan(data, model, flags, design, reading, json=json)
 
 
 def next(
@@ -103,7 +114,16 @@ def next(
     from bayes_mnar.cli.next_wave import run_next
 
     size = {"n_recover": n_recover, "money": money}
-    run_next(extended, recovered, size, store_only, data, out, reading, json)
+    run_next(
+        extended,
+        recovered,
+        size,
+        store_only=store_only,
+        data=data,
+        out=out,
+        reading=reading,
+        json=json,
+    )
 
 
 def test(
@@ -135,7 +155,16 @@ def test(
     page = None if no_report else report or plan.with_name("test_report.html")
     options = {"method": method, "missingness": missingness, "alpha": alpha, "seed": seed}
     aims = {"margin": margin, "bias": bias}
-    run_test(plan, recovered, reading, options | {"outcomes": outcome}, data, aims, page, json)
+    run_test(
+        plan,
+        recovered,
+        reading,
+        options | {"outcomes": outcome},
+        data,
+        aims=aims,
+        report=page,
+        json=json,
+    )
 
 
 def estimate(
@@ -150,7 +179,7 @@ def estimate(
     """Estimate the mean or a regression, corrected by the follow-up."""
     from bayes_mnar.cli.after_follow_up import run_estimate
 
-    run_estimate(plan, recovered, wanted, reading, data, json)
+    run_estimate(plan, recovered, wanted, reading, data, json=json)
 
 
 def impute(
@@ -169,7 +198,18 @@ def impute(
     """Write multiple imputations that agree with the estimate."""
     from bayes_mnar.cli.after_follow_up import run_impute
 
-    run_impute(plan, recovered, out, reading, count, outcome, data, seed, overwrite, json)
+    run_impute(
+        plan,
+        recovered,
+        out,
+        reading,
+        count,
+        outcomes=outcome,
+        data=data,
+        seed=seed,
+        overwrite=overwrite,
+        json=json,
+    )
 
 
 def weights(
@@ -193,7 +233,17 @@ def weights(
     from bayes_mnar.cli.after_follow_up import run_weights
 
     options = {"replicates": replicates, "trim": trim, "outcomes": outcome or None, "seed": seed}
-    run_weights(plan, recovered, out, reading, options, totals, data, overwrite, json)
+    run_weights(
+        plan,
+        recovered,
+        out,
+        reading,
+        options,
+        totals=totals,
+        data=data,
+        overwrite=overwrite,
+        json=json,
+    )
 
 
 def report(
@@ -218,7 +268,9 @@ def report(
     from bayes_mnar.cli.after_follow_up import HandIn, run_report
 
     files = HandIn(out or plan.with_name("nonresponse.html"), tables, overwrite)
-    run_report(plan, recovered, files, reading, by, totals, outcome, data, json)
+    run_report(
+        plan, recovered, files, reading, by, totals=totals, outcomes=outcome, data=data, json=json
+    )
 
 
 def external(
@@ -243,7 +295,17 @@ def external(
 
     options = {"method": method, "alpha": alpha, "seed": seed}
     files = HandIn(bias_report, tables, overwrite)
-    run_external(data, columns, model, wanted, reading, options, report, files, json)
+    run_external(
+        data,
+        columns,
+        model,
+        wanted,
+        reading,
+        options=options,
+        report=report,
+        files=files,
+        json=json,
+    )
 
 
 def reproduce(
@@ -265,7 +327,9 @@ def reproduce(
     from bayes_mnar.cli.demonstrations import run_reproduction
 
     options = {"full": full, "only": only or None, "replicates": replicates, "seed": seed}
-    run_reproduction(out, nlsy_rows, options | {"workers": workers, "overwrite": overwrite}, json)
+    run_reproduction(
+        out, nlsy_rows, options | {"workers": workers, "overwrite": overwrite}, json=json
+    )
 
 
 COMMANDS = (

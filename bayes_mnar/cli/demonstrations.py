@@ -42,7 +42,7 @@ def run_demo(c1: float | None, seed: int, out: Path | None, overwrite: bool, jso
     """The command `demo`."""
     paths = [] if out is None else [out / name for name in _FILES]
     for path in paths:
-        atomic.refuse_existing(path, overwrite)
+        atomic.refuse_existing(path, overwrite=overwrite)
     if out is not None and (out / "contacts.csv").exists():
         raise FileError(f"{out} holds a study's own plan and contacts. Choose another folder.")
     tell("A first run spends about 20 seconds compiling.")
@@ -88,9 +88,9 @@ def run_demo(c1: float | None, seed: int, out: Path | None, overwrite: bool, jso
     if paths:
         _drop_earlier_plan(paths[0], paths[1])
         last.save(paths[1], overwrite=overwrite)
-        atomic.write_bytes(paths[0], csv_bytes(data), overwrite)
+        atomic.write_bytes(paths[0], csv_bytes(data), overwrite=overwrite)
         recovered = complete.loc[last.selected, ["id", *_OUTCOMES]]
-        atomic.write_bytes(paths[2], csv_bytes(recovered), overwrite)
+        atomic.write_bytes(paths[2], csv_bytes(recovered), overwrite=overwrite)
         write_report(plan, paths[3], overwrite=overwrite)
         write_report(result, paths[4], overwrite=overwrite)
         write_report(follow_up, paths[5], overwrite=overwrite)

@@ -69,7 +69,7 @@ def study_models(
             if isinstance(levels, str)
             else {k: _levels(v) for k, v in levels.items()}
         )
-    defaults = automatic.defaults_for(flags.drop_incomplete) if auto else None
+    defaults = automatic.defaults_for(drop_incomplete=flags.drop_incomplete) if auto else None
     return models_of(formula, defaults, **given), {}
 
 
@@ -182,7 +182,14 @@ def done_elsewhere(
     ]
     numbers = [marks.probability]
     table = read(
-        data, how, models, flags.id, texts, numbers, the_rest=True, analysed=_named_in(terms)
+        data,
+        how,
+        models,
+        flags.id,
+        texts,
+        numeric=numbers,
+        the_rest=True,
+        analysed=_named_in(terms),
     )
     frame = frame_of(table)
     follow_up = external_follow_up(

@@ -49,7 +49,9 @@ def run_next(
         # A wave of units that had all answered unasked has nothing to wait for.
         is_repeat = bool(answers) and len(plan.waves) > 1 and isinstance(plan.log[-1], Wave)
         is_in_field = follow_up.wave < len(plan.waves) or is_repeat
-        outcome = _explain_no_draw(follow_up, is_in_field, store_only, is_sized)
+        outcome = _explain_no_draw(
+            follow_up, is_in_field=is_in_field, store_only=store_only, is_sized=is_sized
+        )
         if not outcome:
             plan = follow_up.next_wave(**size, data=_read_copied(data, before, reading))
         is_new, number = not outcome, len(plan.waves)

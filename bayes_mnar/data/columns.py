@@ -68,7 +68,10 @@ def covariate_frame(data: pd.DataFrame, model: SelectionModel) -> pd.DataFrame:
     """The covariates in a new frame with a plain index. It has gaps if the model keeps them."""
     require_columns(data := as_pandas(data), model.covariates)
     frame = pd.DataFrame(
-        {name: covariate(data[name], name in model.categorical) for name in model.covariates},
+        {
+            name: covariate(data[name], categorical=name in model.categorical)
+            for name in model.covariates
+        },
         index=range(len(data)),
     )
     for name in model.covariates:

@@ -301,7 +301,9 @@ def _margin(name: str, law: Any, model: SelectionModel) -> Continuous | Discrete
         if not ((chances >= 0).all() and abs(chances.sum() - 1) < 1e-6):
             raise ModelError(f"The probabilities of {name!r} must be positive and add up to 1.")
         values = pd.Series(list(law), name=name)[chances > 0]
-        return Discrete(covariate(values, name in model.categorical), chances[chances > 0])
+        return Discrete(
+            covariate(values, categorical=name in model.categorical), chances[chances > 0]
+        )
     raise ModelError(
         f"The covariate {name!r} needs a frozen univariate SciPy distribution such as "
         "stats.norm(0, 4), or for categories a dictionary {level: probability}. For correlated "

@@ -45,9 +45,11 @@ def read_study(
 
     A `named` study has ids too: the column `id`, or else the index.
     """
-    frame, kept = usable_rows([require_model(model)], data := as_pandas(data), drop_incomplete, id)
+    frame, kept = usable_rows(
+        [require_model(model)], data := as_pandas(data), drop_incomplete=drop_incomplete, id=id
+    )
     ids = Ids.of(data, id, model.outcome, kept) if named else None
-    study = study_of(model, frame, data, kept, check or check_stage_one, ids)
+    study = study_of(model, frame, data, kept, check or check_stage_one, ids=ids)
     if study.dropped_note:
         warn(study.dropped_note)
     return study
@@ -83,7 +85,7 @@ def usable_rows(
 
     for model in unlike if drop_incomplete else ():
         for name in model.covariates:
-            values = columns.covariate(data[name].take(kept), name in model.categorical)
+            values = columns.covariate(data[name].take(kept), categorical=name in model.categorical)
             kept = kept[~columns.unusable(pd.Series(values), model)]
     frame = covariates()
     for name, column in frame.items():
@@ -128,7 +130,7 @@ def study_of(
 ) -> Study:
     """The study of the rows `kept`, in which a unit that lacks the outcome may be contacted."""
     lacking = columns.blanks(data[model.outcome])
-    return study_in(read_sample(model, frame, data, kept, lacking, ids), model, data, check)
+    return study_in(read_sample(model, frame, data, kept, lacking, ids=ids), model, data, check)
 
 
 def read_sample(

@@ -78,11 +78,15 @@ def read_studies(
         lacking = ~response.responded
         data, set_aside = _stage_one(data, outcomes, lacking, responded)
     ineligible = None if response is None else response.ineligible
-    frame, kept = usable_rows(models, data, drop_incomplete, id, ineligible)
+    frame, kept = usable_rows(
+        models, data, drop_incomplete=drop_incomplete, id=id, ineligible=ineligible
+    )
     if id in outcomes:
         raise DataError(f"{id!r} is the outcome, and cannot be the id too.")
     ids = Ids.of(data, id, outcomes[0], kept) if named else None
-    sample = replace(read_sample(models[0], frame, data, kept, lacking, ids), responded=responded)
+    sample = replace(
+        read_sample(models[0], frame, data, kept, lacking, ids=ids), responded=responded
+    )
     if response is not None and response.statuses.any():
         sample = _with_dispositions(sample, response, data)
     by_name = dict(zip(outcomes, models, strict=True))

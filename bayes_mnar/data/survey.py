@@ -81,7 +81,9 @@ class SurveyDesign:
         stratum borrows the average variance of the other strata that hold units of the `domain`.
         """
         parts: list[Floats] = []
-        for stage, scale in zip(self.stages, self.scales(finite, domain), strict=False):
+        for stage, scale in zip(
+            self.stages, self.scales(finite=finite, domain=domain), strict=False
+        ):
             count, totals = stage.sizes, stage.totals(values, rows)
             means = np.array([np.bincount(stage.stratum, row) for row in totals]) / count
             lonely = (count == 1) & (stage.fraction * finite < 1)
@@ -124,7 +126,9 @@ def read_design(
             "finite population correction. Give the design weights too (weights=, --weights)."
         )
     read = {name: _labels(data[name]) for name in survey.labels}
-    read |= {name: _positive(data[name], name == survey.weights) for name in survey.numbers}
+    read |= {
+        name: _positive(data[name], is_weight=name == survey.weights) for name in survey.numbers
+    }
     design = design_of(survey, pd.DataFrame(read), kept)
     for note in design.notes:
         warn(note, kind=Kind.SURVEY)
@@ -188,7 +192,7 @@ def _labels(column: pd.Series) -> pd.Categorical:
             f"{listing(column.index[blank])}. Every unit needs its stratum and its cluster. Fill "
             "them in, or take out rows that are not part of the sample."
         )
-    return columns.covariate(column, True)
+    return columns.covariate(column, categorical=True)
 
 
 def _positive(column: pd.Series, is_weight: bool) -> Floats:

@@ -107,9 +107,17 @@ def _noncentralities(
         out[1, d], share, mass, parts = augmented_sample(link, arrays, d, inside)
         c_star[:], offset[:] = share, corollary_2(share)
         out[0, d] = algorithm_1(
-            link, w, mass, log_odds[d], c_star, offset, parts[WITHIN], parts[VARIANCE], start[d],
+            link,
+            w,
+            mass,
+            log_odds[d],
+            c_star,
+            offset,
+            parts[WITHIN],
+            parts[VARIANCE],
+            start[d],
             1e-9,
-        )[0]  # fmt: skip
+        )[0]
     return out
 
 

@@ -156,9 +156,17 @@ def exact_criteria(
                 offset[i] = offset[i - 1] if repeated else corollary_2(c_star[i])
             parts = unit_moments(link, eta[d], signal[d], nodes, log_odds, centre, c_star, offset)
             own[0] = algorithm_1(
-                link, w, size, log_odds, c_star, offset, parts[WITHIN], parts[VARIANCE],
-                null_start(link, w, size, missing, log_odds, c_star), 1e-13,
-            )[0]  # fmt: skip
+                link,
+                w,
+                size,
+                log_odds,
+                c_star,
+                offset,
+                parts[WITHIN],
+                parts[VARIANCE],
+                null_start(link, w, size, missing, log_odds, c_star),
+                1e-13,
+            )[0]
             own[1], slopes = algorithm_2(w, size, centre, parts[INFORMATION:])
             if by_point.size:
                 predictor(w, slopes, np.zeros(count), fitted)

@@ -437,7 +437,7 @@ class Design(Result):
         """The chance of contact over the data, along the covariate `x`, or over `x` and `y`."""
         frame, missing, probability = self.population
         order = list(self.favoured().index.unique(0))
-        return plot_rule(frame, missing, probability, self.rule, order, ax, x, y)
+        return plot_rule(frame, missing, probability, self.rule, order, ax=ax, x=x, y=y)
 
     @property
     def title(self) -> str:
@@ -469,7 +469,7 @@ def best_graded(design: Design) -> Design | None:
         return None
     risk = replace(design.risk, criterion="mean")
     for_test = design.problem.asking(purpose="test", floor=None)
-    rule = GradedSearch(for_test, risk.objective, None, False).best(risk)
+    rule = GradedSearch(for_test, risk.objective, None, every_draw=False).best(risk)
     return replace(design, rule=rule, risk=risk, searched=design.model.covariates, notes=())
 
 
@@ -498,7 +498,7 @@ def bound_ranges(design: Design, within: float) -> pd.DataFrame:
         raise DesignError("Only a cuboid from local_design or robust_design has such ranges.")
     region = design.region
     search = CuboidSearch(
-        design.problem, design.risk.objective, design.searched, design.risk.every_draw
+        design.problem, design.risk.objective, design.searched, every_draw=design.risk.every_draw
     )
     return search.near_optimal(design.risk, region, proportion("within", within))
 
@@ -509,7 +509,7 @@ def frontier(design: Design) -> pd.DataFrame:
     both = design.problem.asking(purpose="both", floor=design.rule.floor or None)
     objective = NONCENTRALITY if design.purpose == "estimate" else design.risk.objective
     risk = replace(Risk.of(both, objective, "power", 0.2), weights=design.risk.weights)
-    search = GradedSearch(both, objective, None, False)
+    search = GradedSearch(both, objective, None, every_draw=False)
     points: list[tuple[float, float, float]] = []
     for search.tolerance in (0.0, 0.005, 0.02, 0.05, 0.1, 0.2, 0.4, 1.0):
         point = design.with_rule(search.best(risk))

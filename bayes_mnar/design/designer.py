@@ -83,7 +83,7 @@ class Designer:
             self.search = (
                 JointSearch(pooled, count)
                 if search is GradedSearch
-                else CuboidSearch(pooled, objective, covariates, False, count)
+                else CuboidSearch(pooled, objective, covariates, every_draw=False, weightings=count)
             )
             return
         self.problem = problem = problem.thinned(RISK_DRAWS) if every_draw else problem

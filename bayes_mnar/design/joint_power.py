@@ -107,7 +107,7 @@ def information_fractions(problem: Problem, rule: Rule) -> Floats:
     chance = inclusion(rate, price, spend, rule.floor) * budget.answering(frame) * (rate > 0)
     weights, is_logit = group.covariates.weights(frame), group.model.g.is_logit
     information = [
-        score_information(missing, share * chance, weights, is_logit)
+        score_information(missing, share * chance, weights, is_logit=is_logit)
         for share in accumulate(problem.request.waves)
     ]
     return np.array(information) / information[-1]

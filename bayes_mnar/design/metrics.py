@@ -54,9 +54,19 @@ def group_metrics(
     def fill(at: Integers, nodes: Nodes) -> None:
         by_point = np.empty((len(spend), len(at) * (uneven is not None), 2, len(units)))
         totals[:, at, :5] = exact_criteria(
-            link.code, w, mass, rates, floors, cost, answering, sums.take(at, axis=1),
-            nodes.eta, nodes.signal, node_weights(nodes), by_point,
-        )  # fmt: skip
+            link.code,
+            w,
+            mass,
+            rates,
+            floors,
+            cost,
+            answering,
+            sums.take(at, axis=1),
+            nodes.eta,
+            nodes.signal,
+            node_weights(nodes),
+            by_point,
+        )
         if kind is not None:
             by_point = (by_point / mass).take(kind, axis=3) * points.mass
         if uneven is not None:

@@ -180,14 +180,26 @@ def robust_design(
     """
     request = Request.of(
         first_draws(source),
-        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
-        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
-        waves=waves, spending=spending, importance=importance,
-    )  # fmt: skip
+        c1=c1,
+        n_recover=n_recover,
+        money=money,
+        cost=cost,
+        answer_rate=answer_rate,
+        purpose=purpose,
+        target=target,
+        alpha=alpha,
+        floor=floor,
+        se_tolerance=se_tolerance,
+        waves=waves,
+        spending=spending,
+        importance=importance,
+    )
     problem = Problem.of(source, weights, request)
     with one_blas_thread:
-        designer = Designer(problem, objective_of(algorithm), shape, criterion, tail, covariates)
-    with progress_bar("Searching for the design", designer.steps, progress) as advance:
+        designer = Designer(
+            problem, objective_of(algorithm), shape, criterion, tail, covariates=covariates
+        )
+    with progress_bar("Searching for the design", designer.steps, show=progress) as advance:
         return described(designer.design(advance), source)
 
 
@@ -243,11 +255,20 @@ def local_design(
     """
     request = Request.of(
         draws_of(scenario),
-        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
-        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
-        waves=waves, spending=spending,
-    )  # fmt: skip
-    return locally_optimal(scenario, request, objective_of(algorithm), shape, covariates, psi)
+        c1=c1,
+        n_recover=n_recover,
+        money=money,
+        cost=cost,
+        answer_rate=answer_rate,
+        purpose=purpose,
+        target=target,
+        alpha=alpha,
+        floor=floor,
+        se_tolerance=se_tolerance,
+        waves=waves,
+        spending=spending,
+    )
+    return locally_optimal(scenario, request, objective_of(algorithm), shape, covariates, psi=psi)
 
 
 def locally_optimal(
@@ -330,9 +351,17 @@ def evaluate(
     0.49
     """
     request = Request.of(
-        first_draws(source), request_of(design), c1=c1, n_recover=n_recover, money=money,
-        cost=cost, answer_rate=answer_rate, target=target, alpha=alpha, waves=waves,
+        first_draws(source),
+        request_of(design),
+        c1=c1,
+        n_recover=n_recover,
+        money=money,
+        cost=cost,
+        answer_rate=answer_rate,
+        target=target,
+        alpha=alpha,
+        waves=waves,
         spending=spending,
-    )  # fmt: skip
+    )
     problem = Problem.of(source, weights, request)
     return described(evaluated(problem, rule_of(design)), source)

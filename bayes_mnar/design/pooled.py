@@ -37,7 +37,7 @@ class PooledProblem(Problem):
 
     def compute(self, rule: Rule, rough: bool = False) -> dict[str, Floats]:
         if rough or len(self) < sum(map(len, self.members)):
-            return super().compute(rule, rough)
+            return super().compute(rule, rough=rough)
         table = pd.concat(run_tasks(lambda part: part.metrics(rule), self.members))
         return {str(name): column.to_numpy() for name, column in table.items()}
 

@@ -329,7 +329,7 @@ class Problem:
         """Compute a rule's metrics now, and those of random recovery if they share their nodes."""
         rules = [each for each in dict.fromkeys((rule, EVERYONE)) if each not in self.by_rule]
         if len(rules) == 2 and len(self.groups) == 1 and not rule.support.sides:
-            found = self._of_group(self.groups[0], self._missing[0], rules, False)
+            found = self._of_group(self.groups[0], self._missing[0], rules, rough=False)
             for each, columns in zip(rules, found, strict=True):
                 self.by_rule[each] = pd.DataFrame(columns, index=self.labels)
         self.metrics(rule)
@@ -346,7 +346,7 @@ class Problem:
         """The columns of `metrics`, computed anew. `needed` is the r that spends the budget."""
         parts = []
         for at, (group, missing) in enumerate(zip(self.groups, self._missing, strict=True)):
-            parts.append(part := self._of_group(group, missing, [rule], rough)[0])
+            parts.append(part := self._of_group(group, missing, [rule], rough=rough)[0])
             if not (self.enlarges_by_scenario and rule.support.sides):
                 continue
             for d in np.flatnonzero(part["needed"] > 1 + 1e-6):
@@ -355,7 +355,7 @@ class Problem:
                 wider = rule.support.enlarged_to_hold(
                     frame, count, group.covariates.sd, expected[d]
                 )
-                again = self._of_group(group.take(one), missing[one], [wider], rough)[0]
+                again = self._of_group(group.take(one), missing[one], [wider], rough=rough)[0]
                 for name in again.keys() - {"needed"}:
                     part[name][one] = again[name]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -365,6 +365,8 @@ class Problem:
     ) -> list[dict[str, Floats]]:
         """The first rule's points serve them all."""
         merge = rules[0].by_covariates and by_covariates(group, self.budget)
-        points = quadrature(group, rules[0].support, rough, merge)
+        points = quadrature(group, rules[0].support, rough=rough, merge=merge)
         spend = {rule: self.spend(group, missing, rule) for rule in rules}
-        return group_metrics(group, points, spend, self.budget, self.alpha, self._rough(group))
+        return group_metrics(
+            group, points, spend, self.budget, self.alpha, rough=self._rough(group)
+        )

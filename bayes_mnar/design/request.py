@@ -78,7 +78,7 @@ class Request:
                 money = _as_in_all("money", money, total)
             else:
                 n_recover = _as_in_all("n_recover", n_recover if c1 is None else f"c1={c1}", total)
-        budget = budget_of(c1, n_recover, money, cost, draws, base.budget if base else None)
+        budget = budget_of(c1, n_recover, money, cost, draws, base=base.budget if base else None)
         request = replace(base or cls(budget), budget=answering(budget, answer_rate, draws))
         if purpose is not None:
             require_choice("purpose", purpose, get_args(Purpose))

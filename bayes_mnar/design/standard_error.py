@@ -205,7 +205,7 @@ class VarianceTable:
         terms, weights = basis(frame), mass * draws.covariates.weights(frame)
         require_finite(terms, basis.names, frame.index, "Use a transform that is defined.")
         require_independent(terms, basis.names, "the target")
-        fitted = solve(terms, moments.mean.mean(axis=0), weights, target.logistic)[1]
+        fitted = solve(terms, moments.mean.mean(axis=0), weights, logistic=target.logistic)[1]
         information = weights * (fitted * (1 - fitted) if target.logistic else 1.0)
         first = next((owner for owner in basis.owners if owner.degree), basis.owners[0])
         own = np.array([owner == first for owner in basis.owners])
@@ -227,7 +227,9 @@ class VarianceTable:
         self.complete: Floats = each.sum(axis=1)
         """The variance if no outcome were missing."""
         if isinstance(rows := draws.covariates, Rows) and rows.survey_design is not None:
-            self.complete = self._under_survey(rows, frame, moments, errors, influence, each, left)
+            self.complete = self._under_survey(
+                rows, frame, moments, errors, influence, each=each, left=left
+            )
         # The other respondents stand for those who skipped the item, whatever the follow-up does.
         of_missing, of_respondents = self.estimand.skipped
         self.of_skipped = self.hidden @ mass * of_missing / (1 - of_missing) / (1 - of_respondents)

@@ -265,12 +265,15 @@ class Imputations(Result):
             y = np.where(eligible, target.model.to_response(outcome), 0.0)
             require_finite(y[None], (target.model.response,), data.index, "Pool it as it is.")
             fit = Regression(
-                DoubleSample.complete(y, weights * eligible), design, terms, target.logistic
+                DoubleSample.complete(y, weights * eligible),
+                design,
+                terms,
+                logistic=target.logistic,
             )
             found = fit.linearised.intervals(level)
             analyses.append(Analysis(pd.Series(found.estimate, names), found.se, found.freedom))
         finite = design is not None and bool(design.stages[0].fraction.any())
-        result = pooled(analyses, level, (), self._freedom, finite)
+        result = pooled(analyses, level, (), self._freedom, finite=finite)
         table = result.to_frame()
         notes += result.notes
         if self.matched is None:
@@ -312,7 +315,9 @@ class Imputations(Result):
         codebook = collect_codebook([own.study for own in self._each.values()], self.others)
         if self.others is not None:  # The cells that were declared missing are found by row.
             sets = [table.set_axis(self.others.index) for table in sets]
-        return write_long(sets, path, overwrite, study.column, labels, codebook)
+        return write_long(
+            sets, path, overwrite=overwrite, outcome=study.column, labels=labels, codebook=codebook
+        )
 
     @property
     def title(self) -> str:

@@ -70,7 +70,7 @@ class Regression:
         self.sample, self.design, self._terms, self._logistic = sample, design, terms, logistic
         self._eligible = None if sample.eligibility is None else sample.eligibility.completed
         self.estimate, self._fitted, self.influence = solve(
-            terms, sample.completed, sample.weights, logistic, self._eligible
+            terms, sample.completed, sample.weights, logistic=logistic, eligible=self._eligible
         )
         self._inside = np.asarray(self.influence.any(axis=0))
         self._raked: list[DoubleSample] = []
@@ -79,7 +79,9 @@ class Regression:
         if sample.margins:
             # The raked weights give the coefficients. Each then has the error of a plain total.
             y, raked = np.nan_to_num(sample.y), sample.raked
-            self.estimate, self._fitted, influence = solve(terms, y, raked.weights, logistic)
+            self.estimate, self._fitted, influence = solve(
+                terms, y, raked.weights, logistic=logistic
+            )
             residuals = raked.residuals(influence * (y - self._fitted), influence)
             self._raked = list(map(sample.with_outcome, residuals))
             self._raked_influence = influence
@@ -156,7 +158,7 @@ class Distribution:
         """A quantile with Woodruff's (1952) interval, from that of the share below it."""
         value = self.quantile(np.array([share]))
         below = self.sample.with_outcome((self.sample.y <= value[0]).astype(float))
-        fit = Regression(below, design, self.member[None], False)
+        fit = Regression(below, design, self.member[None], logistic=False)
         found, influence = fit.linearised.intervals(level), fit.influence
         if np.isnan(found.se[0]):
             return found._replace(estimate=value), influence

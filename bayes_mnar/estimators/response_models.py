@@ -105,7 +105,7 @@ def refitted_ratios(terms: Floats, event: Flags, mass: Floats) -> Callable[[Floa
         if len(own) == 1:
             new = (counted @ ones / counted.sum(axis=1))[:, None]
         else:
-            new = balanced(own, counted, counted @ (own * ones).T, penalty, point, True)[1]
+            new = balanced(own, counted, counted @ (own * ones).T, penalty, point, logistic=True)[1]
         return np.maximum(new, floor) / np.maximum(old, floor)
 
     return ratios

@@ -91,7 +91,7 @@ def read_rows(plan: Plan, table: pd.DataFrame, codes: StudyCodes) -> AnswerRows:
         has_covariates_alone = set(table) <= {plan.ids.name, *plan.study.frame}
         amends = _withdraws(table) | has_covariates_alone
         _refuse_other_plan(plan, units, values, statuses, amends)
-    notes += _compare_with_stage_one(plan, units, values, statuses, is_whole_study)
+    notes += _compare_with_stage_one(plan, units, values, statuses, is_whole_study=is_whole_study)
 
     values = np.where([study.recoverable[units] for study in plan.studies], values, np.nan)
     statuses = np.where(sample.contactable[units], statuses, Status.UNSTATED)

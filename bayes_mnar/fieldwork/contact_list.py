@@ -95,7 +95,7 @@ class Pool:
         if self.clusters is not None:
             return self._whole(self.clusters, rate, amount, floor, rng)
         if self.cost is not None:
-            return within_money(rate, self.cost, self.candidate, amount, floor, rng)
+            return within_money(rate, self.cost, self.candidate, amount, floor, rng=rng)
         chance = self.chances(rate, amount, floor)
         if self.balance is None:
             queue = np.argsort(rng.random(len(rate)), kind="stable")

@@ -158,7 +158,7 @@ def apply_corrections(planned: pd.DataFrame, corrections: Corrections) -> pd.Dat
         column.iloc[list(cells)] = np.array(
             list(cells.values()), object if is_categorical else float
         )
-        corrected[name] = columns.covariate(column, is_categorical)
+        corrected[name] = columns.covariate(column, categorical=is_categorical)
     return pd.DataFrame(corrected, index=range(len(planned)))
 
 

@@ -209,18 +209,30 @@ def draw_plan(
     """
     rule_of(design)
     request = Request.of(
-        None, request_of(design), c1=c1, n_recover=n_recover, waves=waves, spending=spending,
-        whole_clusters=whole_clusters, importance=importance,
-    )  # fmt: skip
+        None,
+        request_of(design),
+        c1=c1,
+        n_recover=n_recover,
+        waves=waves,
+        spending=spending,
+        whole_clusters=whole_clusters,
+        importance=importance,
+    )
     data, source = as_pandas(data), design if isinstance(design, Design) else None
     if fitted := source and source.problem.study:
         drop_incomplete = bool(fitted.dropped) if drop_incomplete is None else drop_incomplete
         responded = responded or fitted.sample.responded
     studies = read_studies(
-        models_of(_models_for(source, model)), data, bool(drop_incomplete), named=True, id=id,
+        models_of(_models_for(source, model)),
+        data,
+        drop_incomplete=bool(drop_incomplete),
+        named=True,
+        id=id,
         responded=responded,
-    )  # fmt: skip
-    return drawn_plan(design, request, studies, data, seed, columns, unreachable)
+    )
+    return drawn_plan(
+        design, request, studies, data, seed, columns=columns, unreachable=unreachable
+    )
 
 
 def drawn_plan(
@@ -255,7 +267,7 @@ def drawn_plan(
         rule = _rule_used(rule, study, pool.candidate, count, notes)
     else:
         total = budget.money
-    wave = _first_wave(rule, study, pool, request.wave_ends(total), lost, seed)
+    wave = _first_wave(rule, study, pool, request.wave_ends(total), lost, seed=seed)
     beyond, size = lost, int(wave.selected.sum())
     if not size:
         what = "contact" if pool.clusters is None else "cluster"
@@ -264,9 +276,11 @@ def drawn_plan(
     if pool.cost is not None:
         dear = too_dear(pool.cost, pool.candidate, total)
         count = round(wave.planned[pool.candidate].sum()) if wave.ahead else size
-        notes += _money_notes(study, total, pool.cost, wave, pool.candidate, dear)
+        notes += _money_notes(study, total, pool.cost, wave, pool.candidate, dear=dear)
         beyond = lost | dear
-    notes += pool.warn_of_dear_clusters(ids.text, request.wave_ends(total)[0], bool(wave.ahead))
+    notes += pool.warn_of_dear_clusters(
+        ids.text, request.wave_ends(total)[0], can_wait=bool(wave.ahead)
+    )
     notes += _size_notes(studies, rule, wave, count)
     notes += unreachable_notes(study, wave.planned, lost)
     if pool.clusters is not None:
@@ -284,10 +298,15 @@ def drawn_plan(
         expected["cost"] = wave.spent
     by_name = {each.model.outcome: each for each in studies}
     uses_family = source is None or source.problem.groups[0].origin is None
-    notes += gathered(for_each(by_name, lambda name: guard_notes(by_name[name], uses_family)))
+    notes += gathered(
+        for_each(by_name, lambda name: guard_notes(by_name[name], uses_family=uses_family))
+    )
     listed = np.flatnonzero(pool.candidate if wave.ahead else wave.selected)
     return Plan(
-        studies, (wave,), lost, order,
+        studies,
+        (wave,),
+        lost,
+        order,
         copied=data[shown].take(study.positions[listed]).set_axis(listed),
         request=replace(request, budget=budget.on(study.covariates)),
         seed=seed,
@@ -298,7 +317,7 @@ def drawn_plan(
         created=wave.created,
         notes=tuple(dict.fromkeys([*notes_of(studies), *notes, *expected["notes"]])),
         design=source,
-    )  # fmt: skip
+    )
 
 
 def _primary(studies: tuple[Study, ...], request: Request) -> Study:

@@ -132,7 +132,7 @@ def external_follow_up(
     )
     gave = asked & later
     if recovered is not None:
-        gave = columns.flags(data[recovered], ~asked | (not is_listed))
+        gave = columns.flags(data[recovered], blank_is_no=~asked | (not is_listed))
     for bad, fault in (
         (~lacking & asked, f"answered at first ({answered!r}) and were also approached"),
         (is_screened_out & asked, f"were ineligible at first ({answered!r}) and also approached"),
@@ -145,9 +145,13 @@ def external_follow_up(
     for name, own in zip(outcomes, first, strict=True):
         stage_one[name] = data[name].where(own)
     studies = read_studies(
-        models, stage_one, drop_incomplete, named=True, id=id,
+        models,
+        stage_one,
+        drop_incomplete=drop_incomplete,
+        named=True,
+        id=id,
         responded=answered if isinstance(answered, str) else None,
-    )  # fmt: skip
+    )
     study, by_name = studies[0], {each.model.outcome: each for each in studies}
     ids, rows = study.ids, study.positions
     chance = _chance(study, data, region, probability)
@@ -211,10 +215,18 @@ def external_follow_up(
         notes.append(f"The c2 subsample of respondents was drawn with seed {seed}.")
     rule = f"chances in {probability!r}" if probability else str(region or Region({}))
     return FollowUp.of_outcomes(
-        list(map(Outcome, studies, values)), probability=chance, contacted=asked, answers=answers,
-        order=order, rule=rule, notes=tuple(notes), unreachable=np.zeros(len(study), dtype=bool),
-        seed=seed, data=data.take(rows), share=share,
-    ).with_values()  # fmt: skip
+        list(map(Outcome, studies, values)),
+        probability=chance,
+        contacted=asked,
+        answers=answers,
+        order=order,
+        rule=rule,
+        notes=tuple(notes),
+        unreachable=np.zeros(len(study), dtype=bool),
+        seed=seed,
+        data=data.take(rows),
+        share=share,
+    ).with_values()
 
 
 def _refuse_left_out_contacts(data: pd.DataFrame, contact_column: str | None) -> None:

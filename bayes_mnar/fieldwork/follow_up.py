@@ -479,11 +479,15 @@ class FollowUp(Result):
             had = contacted & (answers.codes == Status.ANSWERED)
             parts = [Outcome(study, np.where(had, values, np.nan)) for study, values in self.parts]
             self._views[wave] = replace(
-                self, **_leading(parts, self.plan), probability=then.chance, contacted=contacted,
+                self,
+                **_leading(parts, self.plan),
+                probability=then.chance,
+                contacted=contacted,
                 answers=replace(answers, codes=np.where(had, self.answers.codes, answers.codes)),
-                rule=self.plan.rule_at(wave), wave=wave,
+                rule=self.plan.rule_at(wave),
+                wave=wave,
                 notes=without(self.notes, Kind.PROVISIONAL, Kind.ANSWERING),
-            )  # fmt: skip
+            )
         return self._views[wave]
 
     def next_wave(
@@ -611,7 +615,9 @@ class FollowUp(Result):
         planned = sample.frame if plan is None else plan.study.frame
         restorable = {} if plan is None else plan.state.from_study_table
         every_unit = np.arange(len(rows))
-        news, notes = find_corrections(sample, planned, rows, every_unit, "the data", restorable)
+        news, notes = find_corrections(
+            sample, planned, rows, every_unit, "the data", restorable=restorable
+        )
         if not news:
             return replace(self, data=rows, notes=(*self.notes, *notes))
 

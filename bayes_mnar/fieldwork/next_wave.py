@@ -70,7 +70,7 @@ def with_next_wave(
         planned = (chance + (1 - chance) * rest) * allowed
     created = timestamp()
     wave = Wave(selected, chance, planned, region, created, float(spent), ahead)
-    notes += pool.warn_of_dear_clusters(plan.ids.text, amount, bool(ahead))
+    notes += pool.warn_of_dear_clusters(plan.ids.text, amount, can_wait=bool(ahead))
     notes += _known_already(plan, selected)
     copied = _copied(plan, selected, data, notes)
     return replace(

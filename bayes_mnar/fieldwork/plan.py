@@ -273,7 +273,7 @@ class Plan(Result):
         frame, missing, chance = self._population()
         shown = self.selected.astype(float) if y is None else chance
         order = list(self.favoured().index.unique(0))
-        return plot_rule(frame, missing, shown, self.recovery, order, ax, x, y)
+        return plot_rule(frame, missing, shown, self.recovery, order, ax=ax, x=x, y=y)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the plan as JSON. A crash leaves any earlier file whole.
@@ -284,7 +284,7 @@ class Plan(Result):
         target = Path(path).expanduser()
         with atomic.locking(target) if overwrite else nullcontext():
             log = plan_file.log_to_replace(target, self) if overwrite else self.log
-            with atomic.replacing(target, overwrite, is_plan=True) as scratch:
+            with atomic.replacing(target, overwrite=overwrite, is_plan=True) as scratch:
                 plan_file.write(replace(self, log=log), scratch)
         return target
 
@@ -295,7 +295,7 @@ class Plan(Result):
         """
         refuse_filled_in(Path(path).expanduser(), self.outcome_columns)
         sheet = blank_sheet(self.contacts, self.studies, self.waves[-1].selected)
-        return atomic.write_bytes(path, csv_bytes(sheet), overwrite)
+        return atomic.write_bytes(path, csv_bytes(sheet), overwrite=overwrite)
 
     @property
     def title(self) -> str:

@@ -43,7 +43,8 @@ def unplanned_outcome(
             "an outcome too."
         )
     stages = {
-        name: _stages(name, planned, contacted, answers, data, notes) for name in factor.columns
+        name: _stages(name, planned, contacted, answers, data, notes=notes)
+        for name in factor.columns
     }
     name, (before, after) = factor.text, stages[factor.columns[0]]
     if factor.column_of(factor.tree) is None:

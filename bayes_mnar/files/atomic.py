@@ -120,7 +120,7 @@ def replacing(
 
     Only a plan may replace a plan. A symbolic link is followed, so that no second copy arises.
     """
-    refuse_existing(Path(path), overwrite)
+    refuse_existing(Path(path), overwrite=overwrite)
     target = Path(os.path.realpath(Path(path).expanduser()))
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
     claim = ExitStack()
@@ -170,6 +170,6 @@ def _publish_new(scratch: Path, target: Path) -> None:
 
 def write_bytes(path: str | os.PathLike[str], content: bytes, overwrite: bool) -> Path:
     """Write `content` to `path` atomically."""
-    with replacing(path, overwrite) as scratch:
+    with replacing(path, overwrite=overwrite) as scratch:
         scratch.write_bytes(content)
     return Path(path).expanduser()

@@ -159,7 +159,9 @@ class Conversion:
         if position in self.grid.categories and role not in VERBATIM:
             levels, is_ordered = self.grid.categories[position]
             if role != CARRIED or not all(map(numerals.is_number, levels)):
-                return _in_stated_order(pd.Series(values), levels, is_ordered, absent)
+                return _in_stated_order(
+                    pd.Series(values), levels, ordered=is_ordered, absent=absent
+                )
         return pd.Series(values)
 
     def _read_data(

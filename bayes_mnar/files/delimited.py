@@ -59,7 +59,14 @@ def read_delimited(
         # Under a comma, one cell too many is more often a decimal comma, unless R has quoted it.
         file.seek(0)
         named = separator != "," or all(file.readline(4096).startswith('"') for _ in range(3))
-        grid = arrange(_rows(file, separator, merged), request, notes, separator, guessed, named)
+        grid = arrange(
+            _rows(file, separator, merged),
+            request,
+            notes,
+            separator,
+            guessed_encoding=guessed,
+            may_name_rows=named,
+        )
     if merged:
         notes.warnings.append(
             f"Rows {listing(merged)} have a quoted cell of several lines that look like rows. "

@@ -119,7 +119,7 @@ def open_grid(
         with unpacked(path, notes) as plain:
             if (kind := _kind(plain)) is None:
                 return read_delimited(plain, request, notes, encoding, separator)
-            return _read_typed(plain, kind, request, notes, encoding, sheet)
+            return _read_typed(plain, kind, request, notes, encoding, sheet=sheet)
     except OSError as error:
         raise FileError(f"The file cannot be opened: {error.strerror}. Check the path.") from error
 

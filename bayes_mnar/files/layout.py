@@ -31,7 +31,8 @@ def count_footers(tail: Sequence[Row], width: int, notes: Notes) -> int:
         set_apart = rows[start][0] > rows[start - 1][0] + 1
         units = [cells for _, cells in rows[:start]]
         if all(
-            _is_footer(cells, units, set_apart or len(cells) < width) for _, cells in rows[start:]
+            _is_footer(cells, units, set_apart=set_apart or len(cells) < width)
+            for _, cells in rows[start:]
         ):
             count = len(rows) - start
             break
@@ -61,7 +62,7 @@ def ends_in_sum(values: np.ndarray) -> bool:
 def _may_be_footer(rows: list[list[str]]) -> bool:
     *units, last = rows
     summary = _SUMMARY.fullmatch(loose(last[0])) and all(row[0] != last[0] for row in units)
-    return bool(summary) or _is_footer(last, units, True)
+    return bool(summary) or _is_footer(last, units, set_apart=True)
 
 
 def _is_footer(cells: list[str], units: list[list[str]], set_apart: bool) -> bool:

@@ -137,7 +137,7 @@ def study_table(
     else:
         models = models_of(model, {"family": "auto"})
         options["not_applicable"] = _by_column(not_applicable, [own.outcome for own in models])
-        table = _read_for_models(path, models, id, columns, numeric, options)
+        table = _read_for_models(path, models, id, columns, numeric, options=options)
     return replace(table, codes=table.codes.merge(mapping))
 
 

@@ -58,10 +58,10 @@ def csv_bytes(frame: pd.DataFrame, for_r: bool = False) -> bytes:
     `for_r` leaves out that mark, writes gaps as NA, and leaves signed words unguarded.
     """
     step = max(_CELLS_AT_ONCE // max(frame.shape[1], 1), 1)
-    blocks = [_lines([_field(str(name), for_r)] for name in frame.columns)]
+    blocks = [_lines([_field(str(name), for_r=for_r)] for name in frame.columns)]
     for start in range(0, len(frame), step):
         rows = frame.iloc[start : start + step]
-        blocks.append(_lines(_fields(column, for_r) for _, column in rows.items()))
+        blocks.append(_lines(_fields(column, for_r=for_r) for _, column in rows.items()))
     return b"".join([b"" if for_r else codecs.BOM_UTF8, *blocks])
 
 
@@ -75,7 +75,7 @@ def _fields(column: pd.Series, for_r: bool) -> list[str]:
     if for_r and column.dtype == np.float64 and not column.hasnans:
         return [text.removesuffix(".0") for text in map(repr, column.tolist())]
     cells = column.astype(object)
-    return [_field(value, for_r) for value in cells.where(cells.notna(), "NA" * for_r)]
+    return [_field(value, for_r=for_r) for value in cells.where(cells.notna(), "NA" * for_r)]
 
 
 def _field(value: Any, for_r: bool) -> str:

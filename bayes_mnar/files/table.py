@@ -112,7 +112,7 @@ def read_table(
     )
     file, notes = Path(path).expanduser(), Notes()
     try:
-        grid = open_grid(file, request, notes, encoding, separator, sheet)
+        grid = open_grid(file, request, notes, encoding, separator, sheet=sheet)
         positions = _locate_named(grid, roles, _names(optional), notes)
         if request.everything:
             positions |= _other_columns(grid, positions, notes)
@@ -126,7 +126,9 @@ def read_table(
         filters = locate(grid.headers, skips, may_be_absent, " It is named in not_applicable.")
         grid, id_position = redcap.without_unfilled(grid, notes), positions.get(id or "")
         if join_events:
-            grid = _join_events(grid, positions | filters, roles, quiet, id_position or 0, notes)
+            grid = _join_events(
+                grid, positions | filters, roles, quiet, id_position or 0, notes=notes
+            )
 
         is_skipped = _find_not_applicable(grid, filters, skips, decimal)
         if is_skipped.all() and analysed is None:
@@ -224,7 +226,9 @@ def _join_events(
     """Join a REDCap record's rows. A model's columns must have one value for each record."""
     is_for_model = any(role in ("numeric", "levels") for role in roles.values())
     spare = [positions[name] for name in quiet] if is_for_model else []
-    return redcap.by_record(grid, positions, id_position, is_for_model, notes, spare)
+    return redcap.by_record(
+        grid, positions, id_position, required=is_for_model, notes=notes, spare=spare
+    )
 
 
 def _declare_codes(

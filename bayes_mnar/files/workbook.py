@@ -82,7 +82,9 @@ def read_workbook(
         title = _choose(values, formulas, request) if sheet is None else _named(sheet, list(values))
         notes.description |= {"format": "xlsx", "sheet": title}
         types = _CellTypes()
-        grid = arrange(_rows(values[title], formulas[title], stale, types), request, notes)
+        grid = arrange(
+            _rows(values[title], formulas[title], stale=stale, types=types), request, notes
+        )
         grid = _with_types(grid, types, request.positions(grid.headers))
         return _as_shown(grid, types.percents, _merged_ranges(values[title]), notes)
 

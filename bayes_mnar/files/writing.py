@@ -64,7 +64,7 @@ def write_table(
         read_codebook(frame) if codebook is None else codebook,
     )
     export, losses = convert_numbered_dates(export, target.suffix.lower())
-    with atomic.replacing(target, overwrite) as scratch:
+    with atomic.replacing(target, overwrite=overwrite) as scratch:
         losses += write(export, scratch)
     if lost := [name for name, info in export.codebook.items() if info.get("has_lost_rows")]:
         losses.append(
@@ -94,12 +94,12 @@ def write_long(
         raise FileError(
             f"The long file needs the name {taken[0]!r} for itself. Rename that column."
         )
-    atomic.refuse_existing(target, overwrite)
+    atomic.refuse_existing(target, overwrite=overwrite)
     refuse_answers(target, outcome, keys[0])
     long, size = pd.concat(sets), len(sets[0])
     long.insert(0, keys[0], np.repeat(np.arange(len(sets)), size))
     long.insert(1, keys[1], np.tile(np.arange(1, size + 1), len(sets)))
-    return write_table(long, target, overwrite, labels, codebook)
+    return write_table(long, target, overwrite=overwrite, labels=labels, codebook=codebook)
 
 
 def refuse_answers(path: Path, outcome: str, own: str) -> None:

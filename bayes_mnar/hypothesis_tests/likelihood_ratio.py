@@ -170,7 +170,9 @@ class NestedTest:
 
     def _fit(self, terms: Whitened, fixed: Floats | None = None) -> Maximum:
         link, _, _, response, offset, *_ = self.sample
-        return maximise(link, terms, response, offset, fixed, self.penalised, self.weights)
+        return maximise(
+            link, terms, response, offset, fixed, penalised=self.penalised, weights=self.weights
+        )
 
     @property
     def weights(self) -> Floats | float:

@@ -20,12 +20,25 @@ from bayes_mnar.model.functions import BASES, CODINGS, FUNCTIONS, LEARNING, LIST
 from bayes_mnar.names import column_name, with_names
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Pow: operator.pow,
-    ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
-    ast.BitAnd: operator.and_, ast.BitOr: operator.or_, ast.Invert: operator.invert,
-    ast.UAdd: operator.pos, ast.USub: operator.neg, ast.Eq: operator.eq, ast.NotEq: operator.ne,
-    ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
-}  # fmt: skip
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Pow: operator.pow,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.Invert: operator.invert,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
 
 State = dict[str, dict[str, Any]]
 """For each call that learns from the data, what it has learnt."""
@@ -126,7 +139,7 @@ class Expression:
 
         def within(node: ast.expr) -> list[str]:
             calls = {_called(part) for part in ast.walk(node)} - {""}
-            columns = self._check(node, True) if _called(node) not in CODINGS else []
+            columns = self._check(node, literal_ok=True) if _called(node) not in CODINGS else []
             if not columns or self.column_of(node):
                 return []
             if outcome not in columns and calls <= {*NUMPY, "expit", "I", "Q"}:
@@ -158,7 +171,7 @@ class Expression:
             case ast.Constant(str()) if literal_ok:
                 return []
             case ast.List() | ast.Tuple() if literal_ok:
-                return [name for item in node.elts for name in self._check(item, True)]
+                return [name for item in node.elts for name in self._check(item, literal_ok=True)]
             case ast.Attribute(ast.Name("np"), "pi" | "e"):
                 return []
             case ast.UnaryOp() if type(node.op) in _OPERATORS:
@@ -171,7 +184,7 @@ class Expression:
                 return columns
             case ast.Compare() if all(type(op) in _OPERATORS for op in node.ops):
                 sides = [node.left, *node.comparators]
-                return [name for side in sides for name in self._check(side, True)]
+                return [name for side in sides for name in self._check(side, literal_ok=True)]
             case ast.Call() if _called(node) != "Q":
                 return self._check_call(node)
         raise self._refusal(ast.unparse(node))
@@ -193,7 +206,12 @@ class Expression:
                 if not isinstance(size, ast.List | ast.Tuple):
                     self._check_small(size, "the size of a basis")
         parts = [*node.args, *options.values()]
-        return [c for part in parts if part is not _coding(node) for c in self._check(part, True)]
+        return [
+            c
+            for part in parts
+            if part is not _coding(node)
+            for c in self._check(part, literal_ok=True)
+        ]
 
     def _check_small(self, node: ast.expr, what: str, most: float = limits.TERMS) -> None:
         value = node.operand if isinstance(node, ast.UnaryOp) else node

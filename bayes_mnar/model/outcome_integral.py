@@ -48,11 +48,11 @@ def mechanism_nodes(
         slope, at_centre = direction.dot(units.z_slope), direction.dot(units.z_centre)
         at_zero = base + factor * (at_centre - slope * units.terms.centre)
         steepness = law.steepness(slope * factor, at_zero) * model.g.sharpness
-        rule, slope = law.quadrature(steepness + margin, rough), slope[:, None]
+        rule, slope = law.quadrature(steepness + margin, rough=rough), slope[:, None]
         signal = slope * rule.scale * rule.score
         signal += at_centre[:, None] + slope * (rule.origin - units.terms.centre)
     else:
-        rule, z = z_at_nodes(units, law.piecewise(model.thresholds, rough))
+        rule, z = z_at_nodes(units, law.piecewise(model.thresholds, rough=rough))
         signal = np.einsum("ds,dksi->dki", direction, z)
     eta = signal * factor[:, :, None]
     eta += base[:, None, :]

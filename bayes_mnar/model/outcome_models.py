@@ -61,9 +61,12 @@ def for_outcome(model: SelectionModel, name: str, family: str) -> SelectionModel
     right = with_names(with_identifiers(model.formula).partition("~")[2]).strip()
     missingness = _mechanism(model.missingness, name, quoted(name), [model.outcome])
     return model.replace(
-        formula=f"{quoted(name)} ~ {right}", missingness=missingness, family=family,
-        spread=None, levels=None,
-    )  # fmt: skip
+        formula=f"{quoted(name)} ~ {right}",
+        missingness=missingness,
+        family=family,
+        spread=None,
+        levels=None,
+    )
 
 
 def split_outcomes(formula: str) -> list[str]:

@@ -333,7 +333,7 @@ class Region(Rule):
         return hash(frozenset(self.sides.items()))
 
     def __str__(self) -> str:
-        parts = (_words(name, side, self._gaps.get(name)) for name, side in self.sides.items())
+        parts = (_words(name, side, gaps=self._gaps.get(name)) for name, side in self.sides.items())
         return " and ".join(parts) or "all units"
 
     def __repr__(self) -> str:

@@ -342,7 +342,7 @@ class SelectionModel:
         """
         from bayes_mnar.bayes.user_pymc import to_pymc  # The one import against the layers.
 
-        return to_pymc(self, data, priors, drop_incomplete)
+        return to_pymc(self, data, priors, drop_incomplete=drop_incomplete)
 
     @property
     def _arguments(self) -> dict[str, Any]:

@@ -73,9 +73,13 @@ def too_dear(cost: Floats, candidate: Flags, money: float) -> Flags:
 
 
 def within_money(
-    rate: Floats, cost: Floats, candidate: Flags, money: float, floor: float,
+    rate: Floats,
+    cost: Floats,
+    candidate: Flags,
+    money: float,
+    floor: float,
     rng: np.random.Generator,
-) -> tuple[Floats, Flags]:  # fmt: skip
+) -> tuple[Floats, Flags]:
     """Each unit's chance, and contacts that spend nearly all of `money` but never more.
 
     A sample of fixed size has to leave room for its dearest possible draw. So while costs differ

@@ -101,9 +101,13 @@ def progress_bar(label: str, total: float, show: bool | None) -> Iterator[Advanc
     left = TextColumn("left:"), TimeRemainingColumn()
     transient = console.is_terminal or console.is_jupyter
     bar = Progress(
-        *columns, *left, console=console, transient=transient, redirect_stdout=False,
+        *columns,
+        *left,
+        console=console,
+        transient=transient,
+        redirect_stdout=False,
         speed_estimate_period=3600,
-    )  # fmt: skip
+    )
     with one_blas_thread, bar:
         task = bar.add_task(label, total=total)
         bar.advance(task, 0)  # The speed is measured from here.

@@ -192,22 +192,22 @@ def reproduce(
     folder = Path(out).expanduser()
     for name in names:
         for path in _paths(folder, name):
-            atomic.refuse_existing(path, overwrite)
+            atomic.refuse_existing(path, overwrite=overwrite)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise FileError(
             f"The folder {folder} cannot be made ({error.strerror}). Choose another."
         ) from error
-    with progress_bar("Reproducing the paper", len(names), progress) as advance:
+    with progress_bar("Reproducing the paper", len(names), show=progress) as advance:
         for name in names:
             section, (csv, png) = SECTIONS[name], _paths(folder, name)
             table = section.table(
                 replace(settings, replicates=section.replicates) if full else settings
             )
-            with atomic.replacing(csv, overwrite) as scratch:
+            with atomic.replacing(csv, overwrite=overwrite) as scratch:
                 table.to_csv(scratch, index=False, float_format="%.6g")
-            with atomic.replacing(png, overwrite) as scratch:
+            with atomic.replacing(png, overwrite=overwrite) as scratch:
                 section.plot(table).savefig(scratch, format="png", dpi=130)
             advance()
     notes = _notes(names, None if full else settings, nlsy_rows, own)

@@ -212,7 +212,7 @@ class Draws:
     ) -> Iterator[tuple[Integers, Nodes]]:
         """The mechanism's quadrature nodes, for a cache-sized batch of draws at a time."""
         for at in self._batches(units):
-            yield at, self._nodes(at, units, rough, margin)
+            yield at, self._nodes(at, units, rough=rough, margin=margin)
 
     def integrate(
         self,
@@ -225,7 +225,7 @@ class Draws:
         """Call `fill` with each batch of `nodes`, on every core if there are many."""
 
         def task(at: Integers) -> None:
-            fill(at, self._nodes(at, units, rough, margin))
+            fill(at, self._nodes(at, units, rough=rough, margin=margin))
 
         workers = None if len(self) * len(units) > _WORTH_THREADS else 1
         list(run_tasks(task, self._batches(units), workers=workers))
@@ -294,7 +294,7 @@ class Draws:
             block = units.take(at := slice(start, start + 2_000))
             for index in range(len(self)):
                 one = self.take(slice(index, index + 1))
-                rule = one.law(block).random_nodes(rng, self.model.is_linear)
+                rule = one.law(block).random_nodes(rng, smooth=self.model.is_linear)
                 rule, z = z_at_nodes(block, rule)
                 pi = self.model.g.probability(one.lam @ block.w + one.psi[0] @ z)
                 out[index, at] = draw_from(rule, pi + 1e-250, rng)

@@ -246,7 +246,7 @@ class Scenario(Result):
         Covariates that were given as rows stay out of it, with a warning, since they may be data.
         """
         text = model_text(self.draws, self.priors, self.name)
-        written = atomic.write_bytes(path, text.encode(), overwrite)
+        written = atomic.write_bytes(path, text.encode(), overwrite=overwrite)
         if has_rows(self.draws):
             warn(NEEDS_ROWS)
         return written

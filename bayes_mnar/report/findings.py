@@ -112,15 +112,19 @@ class Findings:
 
     def interval(self, outcome: str, low: float, high: float, signed: bool = False) -> str:
         """Two such figures, which stay on one line."""
-        ends = (self.figure(outcome, end, signed) for end in (low, high))
+        ends = (self.figure(outcome, end, signed=signed) for end in (low, high))
         return "-" if np.isnan(low) else "\u00a0to\u00a0".join(ends)
 
     def with_interval(self, outcome: str, row: pd.Series, of: str = "estimate") -> str:
         """The estimate or the bias in a row, followed by its interval."""
         signed = of == "bias"
         low, high = row[["bias_low", "bias_high"] if signed else ["low", "high"]]
-        text = self.figure(outcome, row[of], signed)
-        return text if np.isnan(low) else f"{text} ({self.interval(outcome, low, high, signed)})"
+        text = self.figure(outcome, row[of], signed=signed)
+        return (
+            text
+            if np.isnan(low)
+            else f"{text} ({self.interval(outcome, low, high, signed=signed)})"
+        )
 
     def shown(
         self, table: pd.DataFrame, cells: Callable[[str, pd.Series], dict[str, str]]

@@ -191,7 +191,7 @@ def _outcomes(found: Findings) -> Section:
     shown = found.shown(
         values,
         lambda name, row: {
-            "bias of respondents alone": found.figure(name, row["respondents_bias"], True),
+            "bias of respondents alone": found.figure(name, row["respondents_bias"], signed=True),
             "bias of the usual adjustment (95% interval)": found.with_interval(name, row, "bias"),
             "relative bias": percent(row["relative_bias"]),
             "p-value": pvalue_text(row["pvalue"]),

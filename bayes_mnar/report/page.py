@@ -147,9 +147,13 @@ class Page:
         choices = [note for note in others if note.kind == Kind.CHOICE]
         others = [note for note in others if note not in choices]
         return template.render(
-            page=self, version=__version__, warnings=warnings, choices=choices, others=others,
+            page=self,
+            version=__version__,
+            warnings=warnings,
+            choices=choices,
+            others=others,
             pieces=_pieces,
-        )  # fmt: skip
+        )
 
 
 def _pieces(prose: str) -> list[str]:

@@ -59,10 +59,10 @@ def unanswered(found: Findings, notes: list[str]) -> Section:
         values,
         lambda name, row: {
             "share that rests on the assumption": percent(row["per_shift"]),
-            "difference that would erase the bias": found.figure(name, row["shift"], True),
+            "difference that would erase the bias": found.figure(name, row["shift"], signed=True),
             "difference that would bring 0 into its interval": "it holds 0 already"
             if row["shift_to_no_clear_bias"] == 0
-            else found.figure(name, row["shift_to_no_clear_bias"], True),
+            else found.figure(name, row["shift_to_no_clear_bias"], signed=True),
             "worst case": found.interval(name, row["lower"], row["upper"]),
             "its 95% interval": found.interval(name, row["low"], row["high"]),
         },

@@ -278,7 +278,9 @@ def write_report(
     True
     """
     if isinstance(subject, FollowUp):
-        return write_page(partial(nonresponse_page, subject, by, totals), path, overwrite, tables)
+        return write_page(
+            partial(nonresponse_page, subject, by, totals), path, overwrite=overwrite, tables=tables
+        )
     if not isinstance(subject, Plan | MnarTest | JointTest | RequiredBudget):
         raise MnarError(
             "A report is written for a follow-up, a budget, a plan or a test result, not a "
@@ -290,10 +292,12 @@ def write_report(
             "plan.record(answers)."
         )
     if isinstance(subject, RequiredBudget):
-        return write_page(partial(budget_page, subject), path, overwrite, tables)
+        return write_page(partial(budget_page, subject), path, overwrite=overwrite, tables=tables)
     if isinstance(subject, Plan):
-        return write_page(partial(plan_page, subject, posterior), path, overwrite, tables)
-    return write_page(partial(result_page, subject), path, overwrite, tables)
+        return write_page(
+            partial(plan_page, subject, posterior), path, overwrite=overwrite, tables=tables
+        )
+    return write_page(partial(result_page, subject), path, overwrite=overwrite, tables=tables)
 
 
 def write_page(
@@ -303,7 +307,7 @@ def write_page(
     tables: str | os.PathLike[str] | None = None,
 ) -> Path:
     """Build a page, unless its file is in the way, and write it with any `tables`."""
-    atomic.refuse_existing(Path(path).expanduser(), overwrite)
+    atomic.refuse_existing(Path(path).expanduser(), overwrite=overwrite)
     if (suffix := Path(path).suffix.lower()) in (".pdf", ".doc", ".docx", ".tex", ".xlsx"):
         warn(
             f"A report is HTML, so {Path(path).name} will not open as a {suffix} file. Give it the "
@@ -315,10 +319,10 @@ def write_page(
         page = build()
     files = {} if tables is None else {Path(tables, k): v for k, v in files_of(page.tables).items()}
     for file in files:
-        atomic.refuse_existing(file, overwrite)
+        atomic.refuse_existing(file, overwrite=overwrite)
     for file, content in files.items():
-        atomic.write_bytes(file, content, overwrite)
-    return atomic.write_bytes(path, page.html().encode(), overwrite)
+        atomic.write_bytes(file, content, overwrite=overwrite)
+    return atomic.write_bytes(path, page.html().encode(), overwrite=overwrite)
 
 
 def is_report(path: Path) -> bool:

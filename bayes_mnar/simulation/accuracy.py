@@ -50,7 +50,9 @@ class Estimator:
         if draw not in self._truths:
             one, target = self._population.draws.take(slice(draw, draw + 1)), self._target
             mean = outcome_moments(one, self._population.units, target).mean[0]
-            self._truths[draw] = solve(self._terms, mean, self._weights, target.logistic)[0]
+            self._truths[draw] = solve(self._terms, mean, self._weights, logistic=target.logistic)[
+                0
+            ]
         return self._truths[draw]
 
     def typical(self) -> Floats:
@@ -75,7 +77,7 @@ class Estimator:
         chance = np.where(sought, study.chance, 1.0)
         sample = DoubleSample(known, sought, chance, *shared, skipping=skipping)
         try:
-            fitted = Regression(sample, self._design, terms, target.logistic)
+            fitted = Regression(sample, self._design, terms, logistic=target.logistic)
             found = fitted.linearised.intervals(level)
         except FitError:
             return None

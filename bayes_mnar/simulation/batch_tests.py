@@ -94,7 +94,7 @@ class WorkingModel:
                 BinarySample(self._link, w, z, samples.missing[part], samples.offset[part])
             )
             try:
-                if find_obstacle(test, "lrt", self._is_one_of_several) is None:
+                if find_obstacle(test, "lrt", is_one_of_several=self._is_one_of_several) is None:
                     pvalue[study], estimates[study] = test.pvalue, test.estimates()[0]
             except FitError:
                 continue  # It stays NaN, and is counted as failed.
@@ -256,12 +256,20 @@ class ScoreAnalysis(WorkingModel):
             if not 0 < missing.sum() < len(missing):
                 continue
             sample = BinarySample(
-                self._link, self._null[:, rows], z[:, part], missing, samples.offset[part],
-                self._design, rows,
-            )  # fmt: skip
+                self._link,
+                self._null[:, rows],
+                z[:, part],
+                missing,
+                samples.offset[part],
+                self._design,
+                rows,
+            )
             try:
-                test = outcome_score_test(sample, self._is_one_of_several)
-                if find_obstacle(test, "score", self._is_one_of_several) is not None:
+                test = outcome_score_test(sample, far_tail=self._is_one_of_several)
+                if (
+                    find_obstacle(test, "score", is_one_of_several=self._is_one_of_several)
+                    is not None
+                ):
                     continue
                 pvalue[study] = test.pvalue
                 if self._estimates:  # The p-value alone needs no fit of psi.

@@ -156,7 +156,9 @@ def power_curve(
         progress=False,
     )
     found = {}
-    with progress_bar("Simulating power curves", len(designs) * len(shares), progress) as advance:
+    with progress_bar(
+        "Simulating power curves", len(designs) * len(shares), show=progress
+    ) as advance:
         for name, design in designs.items():
             for share in shares:
                 result = simulate(design(share) if callable(design) else design, c1=share)

@@ -293,10 +293,23 @@ def simulate_power(
     0.6
     """
     return _simulated(
-        truth, design, replicates, model, method, seed, workers, client, progress,
-        c1=c1, n_recover=n_recover, answer_rate=answer_rate, alpha=alpha, waves=waves,
-        spending=spending, target=target,
-    )  # fmt: skip
+        truth,
+        design,
+        replicates,
+        model,
+        method,
+        seed=seed,
+        workers=workers,
+        client=client,
+        progress=progress,
+        c1=c1,
+        n_recover=n_recover,
+        answer_rate=answer_rate,
+        alpha=alpha,
+        waves=waves,
+        spending=spending,
+        target=target,
+    )
 
 
 def simulated_power(truth: Any, design: Design, replicates: int, **options: Any) -> float:
@@ -346,10 +359,10 @@ def _simulated(
     of_waves, accuracy = None, None
     if many_tests or draws_others(population.draws.study):
         waves = whole(tested, not for_power)
-        of_waves = _run(waves, workers, client, progress)
+        of_waves = _run(waves, workers, client, progress=progress)
         tally, accuracy = of_waves.whole, partial(_accuracy, waves, of_waves)
     else:
-        tally = _run(engine, workers, client, progress)
+        tally = _run(engine, workers, client, progress=progress)
         if not isinstance(rule, InvalidScheme):
             accuracy = partial(_accuracy_later, partial(whole, tested, True), workers)
     notes = [*without(getattr(truth, "notes", ()), Kind.POSTERIOR_ONLY), *of_method]
@@ -380,7 +393,7 @@ def _simulated(
 
 
 def _run(engine: Engine, workers: int | None, client: Any, progress: bool | None) -> Any:
-    with progress_bar("Simulating studies", engine.blocks, progress) as advance:
+    with progress_bar("Simulating studies", engine.blocks, show=progress) as advance:
         return engine.run(workers, client, advance)
 
 
@@ -424,7 +437,7 @@ def _accuracy_later(make: Callable[[], WaveEngine], workers: int | None) -> pd.D
     """The paper's simulation has no estimates, so they are simulated when they are asked for."""
     engine = make()
     engine = replace(engine, replicates=min(engine.replicates, ESTIMATED))
-    return _accuracy(engine, _run(engine, workers, None, False))
+    return _accuracy(engine, _run(engine, workers, None, progress=False))
 
 
 def _of_whole_study(populations: Sequence[Population], request: Request) -> list[str]:
@@ -469,14 +482,16 @@ def _analysis(
     if method_for(method, survey) == "lrt":
         text = "Each study was tested with the likelihood ratio test, which ignores the survey."
         notes: list[str] = [Note(text, severity=Severity.WARNING)] if survey else []
-        return WorkingModel(population, model, is_one_of_several), notes
+        return WorkingModel(population, model, is_one_of_several=is_one_of_several), notes
     missing = draws.n * draws.take(draws.spaced(20)).missing_probability(draws.typical_units).mean()
     contacts = budget.n_recover or (budget.c1 or 1.0) * missing
     if budget.money is not None:
         contacts = min(budget.money / budget.costs(population.pool).mean(), missing)
     events = min(contacts * budget.answering(population.pool).mean(), draws.n - missing)
     text = f"Each study was tested with the {'design-based ' * bool(survey)}score test."
-    return ScoreAnalysis(population, model, events, is_one_of_several, estimates), [text]
+    return ScoreAnalysis(
+        population, model, events, is_one_of_several=is_one_of_several, estimates=estimates
+    ), [text]
 
 
 def _notes(rule: Rule | InvalidScheme, tally: Tally, answer_rate: Any) -> list[str]:

@@ -138,7 +138,9 @@ def auto_plan(
         raise ModelError("The data come first, and then the formula: auto_plan(data, 'y ~ x').")
     data, seed = as_pandas(data), resolve_seed(seed)
     given = {"family": family, "missingness": missingness, "gaps": gaps, "survey": survey}
-    models = models_of(formula, defaults_for(drop_incomplete), levels=levels, **given)
+    models = models_of(
+        formula, defaults_for(drop_incomplete=drop_incomplete), levels=levels, **given
+    )
     asked: dict[str, Any] = {"c1": c1, "n_recover": n_recover, "money": money, "cost": cost}
     asked |= {"answer_rate": answer_rate, "floor": floor, "alpha": alpha, "target": target}
     asked |= {"se_tolerance": se_tolerance, "waves": waves, "spending": spending}
@@ -147,19 +149,31 @@ def auto_plan(
     either = purpose or widest_purpose(shape)
     request = Request.of(None, purpose=either, whole_clusters=whole_clusters, **asked)
     search_for(request, shape, covariates)
-    studies, choices = prepared(models, data, id, missingness, drop_incomplete, responded)
+    studies, choices = prepared(
+        models, data, id, missingness, drop_incomplete=drop_incomplete, responded=responded
+    )
     importance_of(studies, request.importance)
     if len(studies) > 1:
         targets_of(studies, target)
     each = list(map(with_prior_on_psi, priors_of(studies, priors)))
     of_test = (se_tolerance, criterion, algorithm == 2 or None)
-    source = fitted_for_a_design(studies, priors, psi_from, psi_varies, seed, progress, auto=True)
+    source = fitted_for_a_design(
+        studies, priors, psi_from, psi_varies, seed, progress=progress, auto=True
+    )
     design = robust_design(
-        source, shape=shape, algorithm=algorithm, criterion=criterion, covariates=covariates,
-        progress=progress, purpose=purpose or purpose_for(shape, each, *of_test), **asked,
-    )  # fmt: skip
+        source,
+        shape=shape,
+        algorithm=algorithm,
+        criterion=criterion,
+        covariates=covariates,
+        progress=progress,
+        purpose=purpose or purpose_for(shape, each, *of_test),
+        **asked,
+    )
     request = replace(design.request, whole_clusters=whole_clusters)
-    plan = drawn_plan(design, request, studies, data, seed, columns, unreachable)
+    plan = drawn_plan(
+        design, request, studies, data, seed, columns=columns, unreachable=unreachable
+    )
     choices += [prior_choice(each), _design_choice(design)]
     return replace(plan, notes=(*plan.notes, *(Note(text, Kind.CHOICE) for text in choices)))
 
@@ -215,15 +229,17 @@ def prepared(
             f"{models[0].link}. Leave the link out, or plan a region with fit and robust_design "
             "(plan without --auto)."
         )
-    read = read_studies(models, data, drop_incomplete, named=True, id=id, responded=responded)
+    read = read_studies(
+        models, data, drop_incomplete=drop_incomplete, named=True, id=id, responded=responded
+    )
     studies = {study.model.outcome: study for study in read}
     if len(distinct := {mechanism_key(study): study for study in read}) > 1:
         list(run_tasks(fit_of_w, distinct.values()))
 
     def own(name: str) -> tuple[Study, list[str]]:
         if isinstance(missingness, Mapping):
-            return _with_choices(studies[name], studies[name].column not in missingness)
-        return _with_choices(studies[name], missingness is None)
+            return _with_choices(studies[name], mend=studies[name].column not in missingness)
+        return _with_choices(studies[name], mend=missingness is None)
 
     made = for_each(studies, own)
     choices = gathered({name: texts for name, (_, texts) in made.items()})
@@ -282,7 +298,7 @@ def fitted_for_a_design(
             sampling["for_design"] = True
         return fit_study(study, priors=with_prior_on_psi(priors) if auto else priors, **sampling)
 
-    fitted = fit_each(studies, priors, one, progress)
+    fitted = fit_each(studies, priors, one, progress=progress)
     return fitted if psi_varies is None else varying_psi(fitted, psi_varies, seed=seed)
 
 

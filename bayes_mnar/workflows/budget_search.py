@@ -136,7 +136,9 @@ class BudgetSearch:
         total = missing_units(self.problem)
 
         def least(at: Callable[[int], Design], start: int, within: float) -> int:
-            return _fewest(lambda n: measure(at(n)), aim, low, total, guide, start, within)
+            return _fewest(
+                lambda n: measure(at(n)), aim, low, total, guide, start=start, within=within
+            )
 
         if kind == RANDOM or not self.problem.rows:
             at = partial(self.design, kind)

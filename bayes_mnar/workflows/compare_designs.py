@@ -200,11 +200,22 @@ def compare_designs(
     named, rows, objective = sources(source), first_draws(source), objective_of(algorithm)
     base = replace(first.request, purpose="test", floor=None) if first else None
     request = Request.of(
-        rows, base,
-        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
-        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
-        waves=waves, spending=spending, importance=importance,
-    )  # fmt: skip
+        rows,
+        base,
+        c1=c1,
+        n_recover=n_recover,
+        money=money,
+        cost=cost,
+        answer_rate=answer_rate,
+        purpose=purpose,
+        target=target,
+        alpha=alpha,
+        floor=floor,
+        se_tolerance=se_tolerance,
+        waves=waves,
+        spending=spending,
+        importance=importance,
+    )
     problem = Problem.of(source, weights, request)
     if shape is None and base and base.budget.by_unit:
         shape = "graded"
@@ -227,9 +238,9 @@ def compare_designs(
     guessed = _guessed(psi, source)
     searches = robust + len(assumed) + len(for_one) + len(guessed)
     steps = searches + (searches + len(chosen) + 1) + _EFFICIENCY_STEPS * efficiency
-    with progress_bar("Comparing designs", steps, progress) as advance:
+    with progress_bar("Comparing designs", steps, show=progress) as advance:
         if robust:
-            designer = Designer(problem, objective, shape, criterion, tail, covariates)
+            designer = Designer(problem, objective, shape, criterion, tail, covariates=covariates)
             chosen["robust"] = designer.design(advance)
         for alone in for_one:
             leading, *others = (replace(p, importance=float(p is alone)) for p in problem.outcomes)
@@ -239,17 +250,17 @@ def compare_designs(
                 shape,
                 criterion,
                 tail,
-                covariates,
+                covariates=covariates,
             )
             chosen[f"for {alone.groups[0].model.outcome}"] = designer.design(advance)
         for name, part in assumed.items():
             chosen[name] = locally_optimal(part, request, objective, shape, covariates)
             advance()
         for name, guess in guessed.items():
-            chosen[name] = locally_optimal(source, request, objective, shape, covariates, guess)
+            chosen[name] = locally_optimal(source, request, objective, shape, covariates, psi=guess)
             advance()
         rules = {name: rule_of(design) for name, design in chosen.items()}
-        found = compared(problem, rules, efficiency, advance)
+        found = compared(problem, rules, efficiency=efficiency, advance=advance)
     empirical = [described(design, source).empirical_power for design in found.designs.values()]
     if None not in empirical:
         found.table.insert(2, EMPIRICAL_POWER, empirical)
@@ -349,7 +360,7 @@ def _saved(problem: Problem, design: Design) -> float:
     @cache
     def excess(c1: float) -> float:
         random = problem.asking(budget=problem.budget.resized(c1))
-        return float(rough_power(random, EVERYONE, bool(problem.rows)) - power)
+        return float(rough_power(random, EVERYONE, rough=bool(problem.rows)) - power)
 
     if abs(excess(share)) < 1e-9:
         return 0.0

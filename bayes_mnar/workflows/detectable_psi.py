@@ -140,10 +140,20 @@ def detectable_psi(
     """
     request = Request.of(
         first_draws(source),
-        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
-        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
-        waves=waves, spending=spending, importance=importance,
-    )  # fmt: skip
+        c1=c1,
+        n_recover=n_recover,
+        money=money,
+        cost=cost,
+        answer_rate=answer_rate,
+        purpose=purpose,
+        target=target,
+        alpha=alpha,
+        floor=floor,
+        se_tolerance=se_tolerance,
+        waves=waves,
+        spending=spending,
+        importance=importance,
+    )
     wanted, objective = request.power_aim(power), objective_of(algorithm)
     notes = list(without(getattr(source, "notes", ()), Kind.POSTERIOR_ONLY))
 
@@ -156,7 +166,7 @@ def detectable_psi(
         problem = Problem.of(draws, None, request)
         return (evaluated(problem, EVERYONE) if kind == RANDOM else best(problem)).power
 
-    with progress_bar("Searching for the smallest psi", _USUAL_SEARCHES, progress) as advance:
+    with progress_bar("Searching for the smallest psi", _USUAL_SEARCHES, show=progress) as advance:
         if isinstance(source, Posteriors):
             table, curve = _of_several(best(Problem.of(source, None, request)), direction, wanted)
             notes.append(

@@ -93,7 +93,7 @@ def at_effect(source: Any, size: float, formula: str | None) -> Any:
     try:
         for _ in range(5):
             risks = moved(coefficient).take(draws.spaced(20)).law(units).mean.mean(axis=0)
-            coefficient += size - solve(terms, risks, weights, True)[0][row]
+            coefficient += size - solve(terms, risks, weights, logistic=True)[0][row]
     except FitError as error:
         raise DesignError(
             f"An effect of {size:g} would put one arm's risk at 0 or 1. For a binary outcome, "

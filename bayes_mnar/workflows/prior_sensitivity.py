@@ -171,7 +171,7 @@ def sweep(
     tasks = run_tasks(
         partial(_refit, source), [stated[name] for name in rest], workers=workers, client=client
     )
-    with progress_bar("Refitting", len(rest), progress if rest else False) as advance:
+    with progress_bar("Refitting", len(rest), show=progress if rest else False) as advance:
         for name, (values, notes) in zip(rest, tasks, strict=True):
             fresh = draws.with_values(**values)
             weights = np.full(len(fresh), 1 / len(fresh))
@@ -324,18 +324,32 @@ def prior_sensitivity(
     if unanswered is not None:
         raise ModelError("unanswered= is for a follow-up. Give plan.record(answers) as the source.")
     priors = {} if priors is None else priors
-    request = None if after else Request.of(
-        first_draws(source),
-        c1=c1, n_recover=n_recover, money=money, cost=cost, answer_rate=answer_rate,
-        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
-        waves=waves, spending=spending, importance=importance,
-    )  # fmt: skip
+    request = (
+        None
+        if after
+        else Request.of(
+            first_draws(source),
+            c1=c1,
+            n_recover=n_recover,
+            money=money,
+            cost=cost,
+            answer_rate=answer_rate,
+            purpose=purpose,
+            target=target,
+            alpha=alpha,
+            floor=floor,
+            se_tolerance=se_tolerance,
+            waves=waves,
+            spending=spending,
+            importance=importance,
+        )
+    )
     if isinstance(source, Posteriors):
         assert request is not None
         options = objective_of(algorithm), shape, criterion, tail, covariates
         swept = partial(sweep, refit=refit, workers=workers, client=client, progress=progress)
         return _of_several(source, priors, swept, request, lambda p: Designer(p, *options).design())
-    variants = sweep(source, priors, refit, workers, client, progress)
+    variants = sweep(source, priors, refit=refit, workers=workers, client=client, progress=progress)
     notes = list(source.notes if after else without(source.notes, Kind.POSTERIOR_ONLY))
     of_source = tuple(notes)
     for name, variant in variants.items():
@@ -346,10 +360,12 @@ def prior_sensitivity(
         raise ModelError(f"The name {ACROSS!r} is kept for the design across priors. Use another.")
     problem, weights = _pooled(variants, request)
     objective = objective_of(algorithm)
-    designer = Designer(problem, objective, shape, criterion, tail, covariates, len(variants))
+    designer = Designer(
+        problem, objective, shape, criterion, tail, covariates=covariates, weightings=len(variants)
+    )
     if designer.problem is not problem:  # Some criteria take every draw, and so keep fewer.
         problem, weights = designer.problem, _reweighted(weights, problem, designer.problem)
-    with progress_bar("Designing under each prior", len(variants), progress) as advance:
+    with progress_bar("Designing under each prior", len(variants), show=progress) as advance:
         rules = []
         for own in weights:
             rules.append(designer.best(own))

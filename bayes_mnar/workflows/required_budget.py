@@ -122,7 +122,12 @@ class RequiredBudget(Result):
     def conclusion(self) -> str:
         if self.design is None:
             return unreachable(
-                self.target, self.margin, self.most_power, self.table, self._effect, self.everyone
+                self.target,
+                self.margin,
+                self.most_power,
+                self.table,
+                self._effect,
+                everyone=self.everyone,
             )
         most = "at most " * has_waves(self.design)
         text = f"Follow up {most}{self.n_recover:,} missing units {self.design.rule.manner}"
@@ -293,10 +298,20 @@ def required_budget(
     c1, money = (1.0, None) if cost is None else (None, 1.0)
     request = Request.of(
         first_draws(source),
-        c1=c1, money=money, cost=cost, answer_rate=answer_rate,
-        purpose=purpose, target=target, alpha=alpha, floor=floor, se_tolerance=se_tolerance,
-        waves=wave_shares(waves), spending=spending, importance=importance, margin=margin,
-    )  # fmt: skip
+        c1=c1,
+        money=money,
+        cost=cost,
+        answer_rate=answer_rate,
+        purpose=purpose,
+        target=target,
+        alpha=alpha,
+        floor=floor,
+        se_tolerance=se_tolerance,
+        waves=wave_shares(waves),
+        spending=spending,
+        importance=importance,
+        margin=margin,
+    )
     if effect is not None:
         require_effect(effect, given, request, odds_ratio)
         source = {name: at_effect(own, effect, target) for name, own in sources(source).items()}
@@ -316,14 +331,16 @@ def required_budget(
     price = None if cost is None else mean_cost(problem)
     search = BudgetSearch(problem, objective, shape, criterion, tail, covariates, price)
     fewest = least_for_an_interval(problem) if aim or margin else 0
-    with progress_bar("Searching for the budget", 3, progress) as advance:
+    with progress_bar("Searching for the budget", 3, show=progress) as advance:
         rough = search.sketch()
         guides = {"power": rough.guide(test.predicted)} if wanted else {}
         guides |= {"margin": rough.guide(minus_margin)} if margin else {}
         rows, found = {}, {}
         for kind in (RANDOM, OPTIMAL):
             advance()
-            found[kind], seen = _least(search, kind, wanted, margin, guides, test, fewest)
+            found[kind], seen = _least(
+                search, kind, wanted, margin, guides, test=test, fewest=fewest
+            )
             rows[kind] = _row(search, found[kind], seen if wanted else None, test.predicted)
     table = pd.DataFrame.from_dict(rows, orient="index").loc[[OPTIMAL, RANDOM]]
     everyone, best = search.design(RANDOM, missing_units(problem)), found[OPTIMAL]
@@ -333,7 +350,7 @@ def required_budget(
         table.loc[OPTIMAL, "simulated power"] = aim.simulated(everyone)
     if best is None:
         most = float(np.nanmin([most, table["simulated power"].iloc[0]])) if wanted else most
-        warn(unreachable(wanted, margin, most, table, aim, everyone))
+        warn(unreachable(wanted, margin, most, table, aim, everyone=everyone))
     result = RequiredBudget(
         wanted, best is not None, most, best, table, rough, everyone, (), margin, seed, aim
     )
@@ -441,7 +458,9 @@ def _least(
         if (low := search.count(design)) == total:
             return None, seen
         aim, raised = test.predicted(design) + power - seen, True
-        design = search.fewest(kind, test.predicted, aim, low, guides["power"], _RAISED_WITHIN)
+        design = search.fewest(
+            kind, test.predicted, aim, low, guides["power"], within=_RAISED_WITHIN
+        )
     # The formula can flatter a small budget far more than a large one, so a raise may overshoot.
     while raised and seen > power + _OVERSHOOT + test.by_chance(design):
         if (high := search.count(design)) - low <= max(_RAISED_WITHIN * high, 1):

@@ -63,7 +63,8 @@ def study(rng, outcomes, waves, *, clustered=False, psi=0.0, graded=False, link=
             test = outcome_score_test(sample, far_tail=True) if clustered else make_test(sample)
             scores.append(Score.of(test, SIZE))
         now, end = (
-            score_information(pi, c * answering, 1.0, is_logit) for c in (chance, chances[-1])
+            score_information(pi, c * answering, 1.0, is_logit=is_logit)
+            for c in (chance, chances[-1])
         )
         rows.append((now, now / end, law_of(scores), [score.pvalue for score in scores]))
     information, fractions, laws, pvalues = zip(*rows, strict=True)

@@ -123,7 +123,9 @@ def false_alarms(setting):
         (model, data, complete), found = generated(setting, seed), {}
         read = read_study(model, data, named=True)  # Both plans share its check of w.
         for name, rule in rules.items():
-            plan = drawn_plan(rule, Request(Budget(c1=0.4)), read, data, seed, (), None)
+            plan = drawn_plan(
+                rule, Request(Budget(c1=0.4)), read, data, seed, columns=(), unreachable=None
+            )
             recovered = complete.loc[plan.contacts.index, ["api00"]]
             found[f"score, {name}"] = bm.mnar_test(plan, recovered, method="score").rejected
             if name == "random":

@@ -65,7 +65,7 @@ class FollowUps:
         inside, y = 1.0 * (chance > 0), np.where(known, self.y, np.nan)
         given = np.where(self.missing & (chance > 0), chance, 1.0)
         sample = DoubleSample(y, self.missing, given, inside, self.guess, self.further)
-        found = Regression(sample, None, inside[None], False).linearised.intervals(0.95)
+        found = Regression(sample, None, inside[None], logistic=False).linearised.intervals(0.95)
         # The interval is for the population, whose mean lies a standard error from the rows' own.
         truth = stats.norm(self.y.mean(), stats.sem(self.y))
         return rejects, float(truth.cdf(found.high[0]) - truth.cdf(found.low[0]))

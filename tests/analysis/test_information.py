@@ -266,7 +266,8 @@ def test_groups_as_codes_equal_groups_as_indicators():
     shared, dummies = (y, uncertain, chance, np.ones(400), guess), np.eye(4)[:, groups]
     coded, built = DoubleSample(*shared, dummies[:0], 0, groups), DoubleSample(*shared, dummies, 4)
     one, other = (
-        Regression(s, None, dummies[2:3], False).linearised.intervals(0.95) for s in (coded, built)
+        Regression(s, None, dummies[2:3], logistic=False).linearised.intervals(0.95)
+        for s in (coded, built)
     )
     assert np.array(one) == pytest.approx(np.array(other))
 

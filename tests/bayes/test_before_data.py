@@ -40,7 +40,7 @@ def test_a_model_needs_every_prior():
 
 def test_priors_around_do_not_depend_on_units():
     other = Scenario(
-        TRUTH.model, [20, -2], 20, [-2, 0.04], [-0.015], {"x": stats.norm(0, 40)}, n=1000
+        TRUTH.model, [20, -2], 20, [-2, 0.04], [-0.015], covariates={"x": stats.norm(0, 40)}, n=1000
     )
     one, scaled = (prior_draws(s, priors_around(s), draws=200, seed=1) for s in (TRUTH, other))
     np.testing.assert_allclose(one.draws.psi, 10 * scaled.draws.psi)

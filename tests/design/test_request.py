@@ -161,7 +161,7 @@ def test_uneven_costs_are_spent_and_weighted_totals_stay_unbiased():
     cost = np.minimum(cost, 200)
     rate, spent, totals = 1 / np.sqrt(cost), [], []
     for _ in range(runs):
-        chance, chosen = within_money(rate, cost, candidate, 1000.0, 0.0, rng)
+        chance, chosen = within_money(rate, cost, candidate, 1000.0, 0.0, rng=rng)
         assert (chance > 0).all() and not chosen[~candidate].any()
         spent.append(cost[chosen].sum())
         totals.append([np.sum(y[chosen] / chance[chosen]) for y in (cost**0, cost > 40, cost)])

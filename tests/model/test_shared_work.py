@@ -36,7 +36,7 @@ def test_a_few_nodes_give_the_sum_over_every_count(shape, means):
         slope = np.full((1, 7), effect / np.sqrt(exact.var().mean()))
         at_zero = level - slope * mean
         for rough, error in ((False, 3e-6), (True, 2e-4)):
-            rule = law.quadrature(law.steepness(slope, at_zero), rough)
+            rule = law.quadrature(law.steepness(slope, at_zero), rough=rough)
             found = rule.mean(special.expit(at_zero + slope * rule.y))[0]
             wanted = np.sum(mass * special.expit(at_zero + slope * y), axis=0)
             np.testing.assert_allclose(found, wanted, atol=error)

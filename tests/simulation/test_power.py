@@ -183,7 +183,7 @@ def test_a_term_that_is_not_linear_in_the_outcome_gives_the_same_studies():
 
 def test_a_wrong_w_raises_false_alarms_and_a_wider_z_costs_power():
     model = SelectionModel("y ~ x + I(x**2)")
-    truth = Scenario(model, [0, 1, 1], 1, [-2, 0, 0.8], [0], {"x": stats.norm()}, 1000)
+    truth = Scenario(model, [0, 1, 1], 1, [-2, 0, 0.8], [0], covariates={"x": stats.norm()}, n=1000)
     assert_rate(simulate(truth, RANDOM, 1000, c1=0.5), 0.05)
     assert simulate(truth, RANDOM, 200, c1=0.5, model=SelectionModel("y ~ x")).power > 0.9
     wide = simulate(EXAMPLE, RANDOM, 2000, c1=1, model=SelectionModel("y ~ x", "x + y + x:y"))

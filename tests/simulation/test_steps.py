@@ -55,14 +55,16 @@ def grouped(link, n):
     """A truth with a rare level, which often has no recovered unit."""
     model = SelectionModel("y ~ x", "x + g + y", link)
     covariates = {"x": stats.norm(), "g": {"a": 0.5, "b": 0.45, "c": 0.05}}
-    return Scenario(model, [0, 1], 1, [-0.8, 0.4, 0.2, -0.3], [0.5], covariates, n)
+    return Scenario(model, [0, 1], 1, [-0.8, 0.4, 0.2, -0.3], [0.5], covariates=covariates, n=n)
 
 
 @pytest.mark.parametrize("link", LINKS)
 def test_pvalues_and_estimates_equal_those_of_statsmodels(link):
     model = SelectionModel("y ~ x", "bs(x, df=4) + y + x:y", link)
     lam = [-1, 0.2, 0.3, -0.2, 0.4]
-    truth = Scenario(model, [0, 1], 1, lam, [0.2, 0.1], {"x": stats.uniform(-2, 4)}, 1500)
+    truth = Scenario(
+        model, [0, 1], 1, lam, [0.2, 0.1], covariates={"x": stats.uniform(-2, 4)}, n=1500
+    )
     family = sm.families.Binomial(LINKS[link]())
     for pvalue, estimates, w, z, missing, offset in each_test(truth, Region({}), 0.6, 6):
         full, null = (

@@ -162,9 +162,12 @@ def _curve(part: Part) -> BiasCurve | None:
     mean_of_everyone = np.average(np.where(known, y, guess), weights=everyone)
     offset = mean_of_everyone - np.average(np.where(known, y, eligible_guess), weights=eligible)
     curve = BiasCurve(
-        Tilt(variance), study.regression.spread, float(missing.sum()),
-        float(missing @ (1 - follow_up.answering)), float(offset),
-    )  # fmt: skip
+        Tilt(variance),
+        study.regression.spread,
+        float(missing.sum()),
+        float(missing @ (1 - follow_up.answering)),
+        float(offset),
+    )
     if study.model.family != "bernoulli":
         return curve
     chances = np.quantile(prediction, _NODES, weights=missing, method="inverted_cdf")

@@ -207,7 +207,7 @@ def _limits(phases: Phases, given: Any) -> tuple[float, float]:
 
 
 def _arms(phases: Phases, contrast: str, notes: list[str]) -> dict[Any, Flags]:
-    values = pd.Series(columns.covariate(phases.columns([contrast])[contrast], True))
+    values = pd.Series(columns.covariate(phases.columns([contrast])[contrast], categorical=True))
     levels = [level for level in values.cat.categories if level != NOT_RECORDED]
     if not 2 <= len(levels) <= _MOST_ARMS:
         raise DataError(
@@ -288,9 +288,9 @@ def _row(
     alone = in_one_cluster(design, members, shares, phases.weights).any()
     domain = np.asarray(members.any(axis=0))
     for side, order in enumerate((limits, limits[::-1])):
-        value, parts, second, missed = _mean(phases, arm, order, followed)
+        value, parts, second, missed = _mean(phases, arm, order, followed=followed)
         if base is not None:
-            other = _mean(phases, base, order[::-1], followed)
+            other = _mean(phases, base, order[::-1], followed=followed)
             value, parts = value - other.value, parts - other.parts
             second, missed = second - other.second, missed + other.missed[::-1]
         variance = float(parts @ parts)

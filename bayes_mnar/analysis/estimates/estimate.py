@@ -222,7 +222,9 @@ class Estimates(Result):
             if len(names) > 1:
                 raise ModelError(f"The grid is for one outcome. Choose it: .of({names[0]!r}).")
             return self.of(names[0]).tipping_grid(arm, shifts, quantity=quantity, value=value)
-        return tipping_grid(self.parts, arm, quantity, shifts, value, self.level, self.notes)
+        return tipping_grid(
+            self.parts, arm, quantity, shifts, value, level=self.level, notes=self.notes
+        )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each estimate with its interval, and the two answers that ignore the follow-up.
@@ -364,7 +366,9 @@ def estimate(
         )
     source = source_of(plan, recovered, data, list(sides) or outcomes)
     planned = formula is None and by is None and (quantiles is None or not np.size(quantiles))
-    return estimates_of(source, formula, by, quantiles, link, level, planned, totals)
+    return estimates_of(
+        source, formula, by, quantiles, link, level=level, planned=planned, totals=totals
+    )
 
 
 def estimates_of(
@@ -402,7 +406,7 @@ def estimates_of(
         notes += [*phases.eligibility_notes(), *of_looks, *raking_notes(phases)]
         if own is None or (planned and several):
             mean = Target.of(model, None, None if planned and several else link)
-            parts.append(summaries(phases, mean, groups, shares, wider, notes))
+            parts.append(summaries(phases, mean, groups, shares, wider, notes=notes))
         if own is not None:
             parts.append(part := coefficients(phases, Target.of(model, own, link), wider, notes))
             part.table["pvalue"] = adjusted()(part.table["pvalue"].to_numpy())

@@ -73,7 +73,7 @@ class Part(NamedTuple):
         one = np.ones((1, len(self.inside)))
         wanted, terms = (one[:0], one) if self.terms is None else (self.terms, self.terms)
         samples = _Samples.of(self.phases, self.target, wanted, self.inside)
-        return _with_bias(self.phases, samples, terms, self.target.logistic)[1:]
+        return _with_bias(self.phases, samples, terms, logistic=self.target.logistic)[1:]
 
 
 class _Samples(NamedTuple):
@@ -111,12 +111,12 @@ def summaries(
     def rows(samples: _Samples, member: Floats, label: str) -> Iterator[pd.DataFrame]:
         yield _rows(phases, samples, member[None], [f"mean{label}"], level)
         if shares:
-            yield _quantiles(phases, samples, member, label, shares, level, notes)
+            yield _quantiles(phases, samples, member, label, shares, level=level, notes=notes)
 
     tables = [*rows(_Samples.of(phases, target, everyone[:0], phases.covered), everyone[0], "")]
     if by:
         groups, labels = _groups(phases, by, notes)
-        notes += _label_notes(phases, by, False)
+        notes += _label_notes(phases, by, signed=False)
         grouped = _Samples.of(phases, target, everyone[:0], phases.covered, groups)
         for code, label in labels.items():
             tables += rows(grouped, (groups == code).astype(float), label)
@@ -151,7 +151,7 @@ def _groups(phases: Phases, by: list[str], notes: list[str]) -> tuple[Integers, 
     """Each unit's cell in the columns `by`, and the label of each cell that has outcomes."""
     codes, names = np.zeros(len(phases.study), np.int64), [""]
     for name, column in phases.columns(by).items():
-        values = pd.Series(columns.covariate(column, True))
+        values = pd.Series(columns.covariate(column, categorical=True))
         if values.hasnans:
             levels = list(dict.fromkeys([*values.cat.categories, NOT_RECORDED]))
             values = values.cat.set_categories(levels).fillna(NOT_RECORDED)
@@ -188,7 +188,7 @@ def terms_of(
     model, given = target.model, phases.columns(target.model.covariates)
     usable = np.ones(len(given), dtype=bool)
     for name, column in given.items():
-        values = pd.Series(columns.covariate(column, name in model.categorical))
+        values = pd.Series(columns.covariate(column, categorical=name in model.categorical))
         if (lacking := columns.unusable(values, model)).any():
             usable &= ~lacking
             notes.append(
@@ -221,9 +221,15 @@ def coefficients(phases: Phases, target: Target, level: float, notes: list[str])
             f"Gaps in the covariates are a value of their own, '{NOT_RECORDED}'. So these are not "
             "the coefficients of a regression on the unrecorded values."
         )
-    notes += _label_notes(phases, model.covariates, True)
+    notes += _label_notes(phases, model.covariates, signed=True)
     samples = _Samples.of(phases, target, terms, inside)
-    return Part(phases, target, _rows(phases, samples, terms, names, level, target), terms, inside)
+    return Part(
+        phases,
+        target,
+        _rows(phases, samples, terms, names, level, regression=target),
+        terms,
+        inside,
+    )
 
 
 def _label_notes(phases: Phases, covariates: Sequence[str], signed: bool) -> Iterator[str]:
@@ -244,12 +250,12 @@ def _with_bias(
 ) -> tuple[Floats, Linearised, Linearised]:
     """Each outcome's influence, the estimates, and how far the answers under MAR lie from them."""
     design = phases.study.survey_design
-    own = Regression(samples.own, design, terms, logistic)
+    own = Regression(samples.own, design, terms, logistic=logistic)
     found, mar, parts = own.linearised, np.full(len(terms), np.nan), own.parts
     has_hidden_variance = np.zeros(len(terms), dtype=bool)
     if _identified(samples.mar, terms):
         with suppress(FitError, DataError):  # A category to rake to may have no respondent.
-            other = Regression(samples.mar, design, terms, logistic)
+            other = Regression(samples.mar, design, terms, logistic=logistic)
             mar, parts = other.estimate, other.parts
             has_hidden_variance = other.has_hidden_variance
     bias = found.bias_of(mar, parts)
@@ -265,11 +271,11 @@ def _rows(
     regression: Target | None = None,
 ) -> pd.DataFrame:
     logistic, own = regression is not None and regression.logistic, samples.own
-    influence, found, bias = _with_bias(phases, samples, terms, logistic)
+    influence, found, bias = _with_bias(phases, samples, terms, logistic=logistic)
     table, size = found.intervals(level)._asdict(), np.abs(influence)
     if regression is not None:
         table["pvalue"] = found.pvalues()
-    table["respondents"] = _uncorrected(samples.respondents, terms, logistic)
+    table["respondents"] = _uncorrected(samples.respondents, terms, logistic=logistic)
     table["mar"] = found.estimate + bias.estimate
     table |= dict(zip(BIAS, bias.intervals(level), strict=False))
     done = phases.follow_up
@@ -308,7 +314,7 @@ def _identified(sample: DoubleSample, terms: Floats) -> bool:
 def _uncorrected(sample: DoubleSample, terms: Floats, logistic: bool) -> Floats:
     if _identified(sample, terms):
         with suppress(FitError):
-            return solve(terms, sample.y, sample.weights, logistic)[0]
+            return solve(terms, sample.y, sample.weights, logistic=logistic)[0]
     return np.full(len(terms), np.nan)
 
 

@@ -118,7 +118,10 @@ class _Shifted:
         design, logistic = self._part.phases.study.survey_design, self._part.target.logistic
         with suppress(FitError):
             sample = self._sample.with_added(shifts @ self._silent)
-            every, at = Regression(sample, design, self._terms, logistic).linearised, [self._row]
+            every, at = (
+                Regression(sample, design, self._terms, logistic=logistic).linearised,
+                [self._row],
+            )
             return replace(every, **{name: getattr(every, name)[at] for name in _BY_ROW})
         return None
 
@@ -156,7 +159,7 @@ def _arms(part: Part, column: str, quantity: str | None) -> tuple[int, dict[str,
         raise ModelError(
             f"{column!r} is not in {part.target.model.formula!r}. Name the column of arms."
         )
-    values = pd.Series(columns.covariate(part.phases.columns([column])[column], True))
+    values = pd.Series(columns.covariate(part.phases.columns([column])[column], categorical=True))
     by_arm = pd.DataFrame(part.terms.T)[part.inside].groupby(values, observed=True)
     terms = by_arm.mean().loc[:, (by_arm.max() - by_arm.min()).max() < 1e-9].round(9)
     terms = terms.loc[:, terms.nunique() > 1]

@@ -46,7 +46,7 @@ class Score(NamedTuple):
             deviations = np.zeros((test.df, units))
             deviations[:, sample.rows] = scores.enlarged
         else:
-            deviations = sample.survey_design.deviations(scores.enlarged, sample.rows, False)
+            deviations = sample.survey_design.deviations(scores.enlarged, sample.rows, finite=False)
         whitening = matrix_power(deviations @ deviations.T, -0.5)
         direction = whitening @ scores.contributions.sum(axis=1)
         length = np.sqrt(special.chdtri(test.df, max(test.pvalue, SMALLEST)))

@@ -226,7 +226,9 @@ class MnarTest(Verdict):
         """The score test of the same data, with its `statistic`, `df` and `pvalue`."""
         if self.method == "score":
             return self.test
-        return outcome_score_test(flexible_sample(self.follow_up), has_looks(self.follow_up))
+        return outcome_score_test(
+            flexible_sample(self.follow_up), far_tail=has_looks(self.follow_up)
+        )
 
     @property
     def augmented(self) -> pd.DataFrame:

@@ -96,10 +96,10 @@ def fits_of(follow_up: FollowUp, how: Method) -> Fits:
     binary, names = planned_sample(follow_up), study.terms.names
     test = planned = make_test(binary, method, replicates=how.replicates, seed=how.seed)
     if method == "score":
-        test = outcome_score_test(flexible_sample(follow_up), how.is_part)
+        test = outcome_score_test(flexible_sample(follow_up), far_tail=how.is_part)
     labels = np.array(names["lam"] + names["psi"], dtype=object)
     far = extreme_notes(follow_up, follow_up.augmented.rows, binary.z[0], _EXTREME)
-    if obstacle := find_obstacle(test, method, how.is_part):
+    if obstacle := find_obstacle(test, method, is_one_of_several=how.is_part):
         raise FitError(_explain_obstacle(obstacle, planned, labels, far))
     notes, fit = [*far, *_aliasing_notes(planned, test, labels)], test
     separated = _list_separated_terms(planned, labels)

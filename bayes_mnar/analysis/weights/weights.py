@@ -152,7 +152,7 @@ class Weights(Result):
             The file that was written.
         """
         done, target = self.weighting.follow_up, Path(path).expanduser()
-        atomic.refuse_existing(target, overwrite)
+        atomic.refuse_existing(target, overwrite=overwrite)
         outcomes = dict.fromkeys(study.column for study in done.studies)
         for name in outcomes:
             refuse_answers(target, name, "calibration_factor")
@@ -162,7 +162,7 @@ class Weights(Result):
         codebook = Codebook((names.get(k, k), info) for k, info in described.items())
         if done.data is not None:  # The cells that were declared missing are found by row.
             table = table.set_axis(done.data.index.take(self.weighting.rows))
-        written = write_table(table, target, overwrite, labels, codebook)
+        written = write_table(table, target, overwrite=overwrite, labels=labels, codebook=codebook)
         if names:
             changes = ", ".join(f"{old!r} is {new!r}" for old, new in names.items())
             warn(f"The weights need some of the study's names, so in {target.name} {changes}.")
@@ -374,7 +374,7 @@ def _checked(replicates: Any, trim: Any) -> int:
 def _mean(own: Phases, whole: Phases) -> Linearised:
     """One outcome's mean, as `estimate` finds it."""
     sample, everyone = replace(own, margins=whole.margins).mean_sample(), np.ones(len(own.study))
-    return Regression(sample, own.study.survey_design, everyone[None], False).linearised
+    return Regression(sample, own.study.survey_design, everyone[None], logistic=False).linearised
 
 
 def _compared(

@@ -107,8 +107,10 @@ class _Variables:
     def add(self, name: str) -> Any:
         """Add a parameter to the open model, and return it as a vector on the scale above."""
         parameter, at, stated = (
-            self.standard.parameters[name], self.standard.at[name], self.prior.stated,
-        )  # fmt: skip
+            self.standard.parameters[name],
+            self.standard.at[name],
+            self.prior.stated,
+        )
         dims = None if parameter.terms is None else f"{name}_term"
         every = list(range(at.start, at.stop))
         apart = [j for j in every if j in stated and not stated[j].is_normal]

@@ -275,7 +275,9 @@ class JointLikelihood:
 def _regression(observed: Observations, rows: Integers) -> OutcomeRegression:
     study, first = observed.standard.study, observed.standard.at["lam"].stop
     family, parameters = study.model.outcome_family, study.terms.parameters
-    return OutcomeRegression(family, parameters, study.scalings, study.units.matrices, rows, first)
+    return OutcomeRegression(
+        family, parameters, study.scalings, study.units.matrices, rows, first=first
+    )
 
 
 def _still_missing(observed: Observations, regression: OutcomeRegression) -> UnitSum:

@@ -88,7 +88,9 @@ def corrected(posterior: Posterior, level: float, adjust: bool) -> CorrectedEsti
     """See `Posterior.corrected`. Both columns get the same adjustment, so they differ by psi."""
     level = proportion("level", level)
     mar, notes = _under_mar(posterior)
-    mnar_sample, mar_sample = (_sample(posterior, v, adjust) for v in (posterior.values, mar))
+    mnar_sample, mar_sample = (
+        _sample(posterior, v, adjust=adjust) for v in (posterior.values, mar)
+    )
     if (used := mnar_sample.iloc[:, 0].count()) < len(mnar_sample):
         notes.append(f"With so many rows, the outcome's mean uses {used:,} of the draws.")
     return CorrectedEstimates(
@@ -119,7 +121,9 @@ def _sample(posterior: Posterior, values: Floats, adjust: bool) -> pd.DataFrame:
     if model.from_response(np.ones(1))[0] != 1:
         scales[model.response] = np.asarray
     means = {
-        ("mean", name): pd.Series(_mean(posterior, draws.take(some), transform, adjust), some)
+        ("mean", name): pd.Series(
+            _mean(posterior, draws.take(some), transform, adjust=adjust), some
+        )
         for name, transform in scales.items()
     }
     regression = draws.to_frame().drop(columns=["lam", "psi"], level="parameter")

@@ -129,8 +129,10 @@ def sample(
 ) -> Chains:
     """Scores from one posterior. `careful` chains take smaller steps and keep every third draw."""
     model = scores_model(target, centre, root, advance)
-    advance(0, ahead=_steps(options.chains, options.tune, options.draws, careful))
-    kept, divergences = _run(model, options.chains, options.tune, options.draws, careful, rng)
+    advance(0, ahead=_steps(options.chains, options.tune, options.draws, careful=careful))
+    kept, divergences = _run(
+        model, options.chains, options.tune, options.draws, careful=careful, rng=rng
+    )
     rows = kept.reshape(-1, kept.shape[2])
     return Chains(rows, options.chains, options.draws, *compat.mixing(kept), divergences)
 
@@ -151,11 +153,11 @@ def sample_given(
     groups = strata(psi, max(min(_STRATA, len(psi) // 150), 1))
     length = (max(map(len, groups)) + 1) // 2
     scores, pooled, divergences = np.empty((len(psi), approximation.free)), [], 0
-    advance(0, ahead=_steps(2 * len(groups), options.tune // 3, length, careful))
+    advance(0, ahead=_steps(2 * len(groups), options.tune // 3, length, careful=careful))
     for group, middle in zip(groups, central(psi, groups), strict=True):
         centre, root = approximation.centres[middle], approximation.root(middle)
         model = scores_model(approximation.target, centre, root, advance)
-        chains, diverged = _run(model, 2, options.tune // 3, length, careful, rng)
+        chains, diverged = _run(model, 2, options.tune // 3, length, careful=careful, rng=rng)
         scores[group] = rng.permutation(chains.reshape(2 * length, -1))[: len(group)]
         # Strata differ by design. What is left after scaling is how a stratum's chains differ.
         pooled.append((chains - chains.mean(axis=(0, 1))) / (chains.std(axis=(0, 1)) + 1e-300))

@@ -184,7 +184,9 @@ class Sampling:
             if found is None or not found.distance < _NEAR_ENOUGH:
                 persist = method == "laplace" and not large
                 aim = _FOR_DESIGN if self.for_design else metropolis.AIM
-                found = metropolis.correct(approximation, rng, self.advance, persist, aim)
+                found = metropolis.correct(
+                    approximation, rng, self.advance, persist=persist, aim=aim
+                )
             if found.distance < metropolis.TOLERATED or not may_switch:
                 self._record_metropolis(step, found)
                 return self.prior.values(approximation.positions(found.scores))
@@ -237,7 +239,9 @@ class Sampling:
     def _everything_by_scores(self, target: Density, centre: Floats, root: Floats) -> Floats:
         def sampler(rng: np.random.Generator, careful: bool) -> nuts.Chains:
             nonlocal centre, root
-            chains = nuts.sample(target, centre, root, self.options, self.advance, rng, careful)
+            chains = nuts.sample(
+                target, centre, root, self.options, self.advance, rng=rng, careful=careful
+            )
             positions = centre + chains.rows @ root.T
             # A second run starts from where the first found the posterior, and with its shape.
             spread = np.cov(chains.rows.T) + 1e-6 * np.eye(len(centre))
@@ -342,7 +346,7 @@ class Sampling:
 
     def _check_grid(self, observed: Observations, values: Floats) -> None:
         some = values[:: len(values) // 50 + 1]
-        if not observed.beyond_grid(some, self.options.method == "pymc") < 1e-3:
+        if not observed.beyond_grid(some, in_pymc=self.options.method == "pymc") < 1e-3:
             self._doubt(
                 "The posterior puts missing outcomes far from the respondents' regression, where "
                 "the integral over them is inaccurate. Check the priors of the "
@@ -401,7 +405,7 @@ def sample_posterior(
     standard, seed = Standardisation(study), resolve_seed(seed)
     session = pymc_session() if method == "pymc" else nullcontext()
     steps = expected_steps(study, options, psi_from)
-    with session, progress_bar("Sampling the posterior", steps, progress) as advance:
+    with session, progress_bar("Sampling the posterior", steps, show=progress) as advance:
         run = Sampling(JointPrior(standard, stated), augmented, options, seed, advance, for_design)
         values, first_step = (run.everything(), None) if psi_from == "all" else run.cut()
     run.notes += _survey_notes(study, augmented)

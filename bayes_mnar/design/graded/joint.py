@@ -172,6 +172,13 @@ class JointSearch(GradedSearch):
 
     def _rule(self, gain: MarginalGain, level: float, gap: float) -> GradedRule:
         return JointRule(
-            self.draws, self.weights, gain, level, self.problem.budget, self.floor, gap,
-            tuple(self.table.groups), self._contactable,
-        )  # fmt: skip
+            self.draws,
+            self.weights,
+            gain,
+            level,
+            self.problem.budget,
+            self.floor,
+            gap,
+            tuple(self.table.groups),
+            self._contactable,
+        )

@@ -190,7 +190,7 @@ class GradedSearch:
         for d in range(len(best)):
             at = np.array([d])
             problem = self.problem.take(at, one).asking(floor=0.0)
-            alone = GradedSearch(problem, risk.objective, None, True)
+            alone = GradedSearch(problem, risk.objective, None, every_draw=True)
             alone.floor = min(self.floor, alone.share)
             best[d] = alone._maximise(replace(risk.take(at, one), criterion="mean"))[1][0]
         return best

@@ -186,14 +186,14 @@ class CuboidSearch:
                 self.objective,
                 level.tables,
                 self.edges,
-                level.is_sample,
-                level.values,
+                is_sample=level.is_sample,
+                known=level.values,
             )
             self._landscapes[count, most] = land
         return level, self._landscapes[count, most]
 
     def _climber(self, risk: Risk, fine: bool) -> Climber:
-        level, landscape = self._landscape(fine)
+        level, landscape = self._landscape(fine=fine)
         judge = represented(self.problem, risk, level.index, level.owner)
         return Climber(landscape, judge, self.price)
 
@@ -302,7 +302,7 @@ class CuboidSearch:
             for step in (-0.004, 0.004):
                 at = position[edge]
                 while (to := self.edges.stepped(edge, at, step)) != at:
-                    trials = climber.balanced(moved(position, edge, to), edge, held, True)
+                    trials = climber.balanced(moved(position, edge, to), edge, held, narrow=True)
                     if max(map(climber.score, trials)) < floor:
                         break
                     at = to

@@ -96,7 +96,7 @@ def shortfall_notes(
             ", on average over the draws. The results count only the units that it holds. A plan "
             "would enlarge it, and simulate_power gives the power then."
         )
-    return (_note(text, share < _MOST),)
+    return (_note(text, warns=share < _MOST),)
 
 
 def enlargement_note(given: Region, used: Region, held: int, count: int) -> Note:
@@ -106,7 +106,7 @@ def enlargement_note(given: Region, used: Region, held: int, count: int) -> Note
         f"enlarged uniformly to {used}. The test uses the enlarged region."
     )
     # A little short is to be expected by chance. Much more means a design for other data.
-    return _note(text, held < count - 4 * count**0.5)
+    return _note(text, warns=held < count - 4 * count**0.5)
 
 
 def _note(text: str, warns: bool) -> Note:

@@ -55,9 +55,17 @@ class MomentTable:
             )
             self.moments[d, level] = parts[wanted] / c_star
         self.start[d] = algorithm_1(
-            self.link, self.points.w, self.points.mass, self.log_odds[d], c_star, offset,
-            parts[moments.WITHIN], parts[moments.VARIANCE], np.zeros(len(self.points.w)), 1e-10,
-        )[1]  # fmt: skip
+            self.link,
+            self.points.w,
+            self.points.mass,
+            self.log_odds[d],
+            c_star,
+            offset,
+            parts[moments.WITHIN],
+            parts[moments.VARIANCE],
+            np.zeros(len(self.points.w)),
+            1e-10,
+        )[1]
 
     def only(self, d: int) -> "MomentTable":
         """The table of one draw."""

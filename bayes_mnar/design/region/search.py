@@ -305,7 +305,7 @@ class Climber:
             while position != before:
                 before = position
                 for edge in self.edges.closed(position) if narrow else range(len(self.edges)):
-                    position = max(self._moves(position, edge, step, narrow), key=self.score)
+                    position = max(self._moves(position, edge, step, narrow=narrow), key=self.score)
         return position
 
     def trimmed(self, position: Position, steps: Iterable[float]) -> Position:
@@ -330,7 +330,7 @@ class Climber:
         steps = (self.edges.stepped(edge, at, step), self.edges.stepped(edge, at, -step))
         for to in dict.fromkeys((*steps, self.edges.open[edge])):
             if to != at:
-                yield from self.balanced(moved(position, edge, to), edge, held, narrow)
+                yield from self.balanced(moved(position, edge, to), edge, held, narrow=narrow)
 
     def balanced(self, trial: Position, edge: int, held: float, narrow: bool) -> Iterator[Position]:
         """`trial`, and `trial` with another edge moved to hold as many units as before."""

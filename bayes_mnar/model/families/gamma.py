@@ -56,7 +56,7 @@ class GammaLaw(LogLinkLaw):
         return y, width * y
 
     def piecewise(self, breaks: Floats, rough: bool) -> Quadrature:
-        y, width = self._panels(quadrature.panel_borders(quadrature.REACH, rough), breaks)
+        y, width = self._panels(quadrature.panel_borders(quadrature.REACH, rough=rough), breaks)
         return Quadrature(0.0, 1.0, y, quadrature.normalised(width * np.exp(self.log_density(y))))
 
     def random_nodes(self, rng: np.random.Generator, smooth: bool) -> Quadrature:

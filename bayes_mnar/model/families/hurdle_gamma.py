@@ -67,13 +67,13 @@ class HurdleGammaLaw(FamilyLaw):
         return rule._replace(score=score, weight=weight)
 
     def quadrature(self, steepness: float, rough: bool) -> Quadrature:
-        return self._with_zero(self.amount.quadrature(steepness, rough))
+        return self._with_zero(self.amount.quadrature(steepness, rough=rough))
 
     def piecewise(self, breaks: Floats, rough: bool) -> Quadrature:
-        return self._with_zero(self.amount.piecewise(breaks, rough))
+        return self._with_zero(self.amount.piecewise(breaks, rough=rough))
 
     def random_nodes(self, rng: np.random.Generator, smooth: bool) -> Quadrature:
-        return self._with_zero(self.amount.random_nodes(rng, smooth))
+        return self._with_zero(self.amount.random_nodes(rng, smooth=smooth))
 
     def log_density(self, y: Floats) -> Floats:
         of_amount = self.amount.log_density(np.where(y > 0, y, 1.0))

@@ -54,7 +54,7 @@ class NormalLaw(FamilyLaw):
         return self._at(score[:, None], weight)
 
     def piecewise(self, breaks: Floats, rough: bool) -> Quadrature:
-        y, width = self.panels(quadrature.panel_borders(quadrature.REACH, rough), breaks)
+        y, width = self.panels(quadrature.panel_borders(quadrature.REACH, rough=rough), breaks)
         score = (y - self.mu[:, None]) / self.sigma[:, None]
         return self._at(score, quadrature.normalised(width * np.exp(-0.5 * score**2)))
 
@@ -63,7 +63,7 @@ class NormalLaw(FamilyLaw):
         return quadrature.panels(self.mu[:, None] + self.sigma[:, None] * scores, breaks)
 
     def random_nodes(self, rng: np.random.Generator, smooth: bool) -> Quadrature:
-        return self._at(*quadrature.shifted_scores(self.mu.shape[1], smooth, rng))
+        return self._at(*quadrature.shifted_scores(self.mu.shape[1], smooth=smooth, rng=rng))
 
     def log_density(self, y: Floats) -> Floats:
         score = (y - self.mu[:, None]) / self.sigma[:, None]
