@@ -11,7 +11,7 @@ from itertools import islice
 from types import FrameType
 from typing import TypeVar
 
-from bayes_mnar.notes import SERIOUS, Kind, Note, Severity, as_note
+from bayes_mnar.notes import SERIOUS_KINDS, Kind, Note, Severity, as_note
 
 Made = TypeVar("Made")
 _HELD: ContextVar[list[Note] | None] = ContextVar("held", default=None)
@@ -78,7 +78,7 @@ def warn(
         frame, level = frame.f_back, level + 1
     kind = Kind.CONVERGENCE if issubclass(category, ConvergenceWarning) else kind
     kind = message.kind if isinstance(message, Note) else kind
-    note = Note(message, kind, Severity.SERIOUS if kind in SERIOUS else Severity.WARNING)
+    note = Note(message, kind, Severity.SERIOUS if kind in SERIOUS_KINDS else Severity.WARNING)
     note.outcomes = as_note(message).outcomes
     if (held := _HELD.get()) is None or category is not MnarWarning:
         warnings.warn(category(note), stacklevel=level)
@@ -88,7 +88,7 @@ def warn(
 
 
 @contextmanager
-def held_warnings() -> Iterator[list[Note]]:
+def hold_warnings() -> Iterator[list[Note]]:
     """Collect this thread's warnings, and give none of them."""
     token = _HELD.set(held := list[Note]())
     try:
@@ -97,25 +97,25 @@ def held_warnings() -> Iterator[list[Note]]:
         _HELD.reset(token)
 
 
-def for_each(outcomes: Iterable[str], work: Callable[[str], Made]) -> dict[str, Made]:
+def run_for_each_outcome(outcomes: Iterable[str], work: Callable[[str], Made]) -> dict[str, Made]:
     """The result of `work` for each outcome. Of several, warnings and errors name their own."""
     if len(names := list(outcomes)) == 1:
         return {names[0]: work(names[0])}
     made, held = {}, {}
     for name in names:
         try:
-            with held_warnings() as held[name]:
+            with hold_warnings() as held[name]:
                 made[name] = work(name)
         except MnarError as error:
             if repr(name) not in str(error):
                 error.args = (f"For {name!r}: {error}",)
             raise
-    for note in gathered(held):
+    for note in merge_outcome_notes(held):
         warn(note)
     return made
 
 
-def gathered(by_outcome: Mapping[str, Iterable[str]]) -> tuple[Note, ...]:
+def merge_outcome_notes(by_outcome: Mapping[str, Iterable[str]]) -> tuple[Note, ...]:
     """The outcomes' notes, each once. One that does not hold for all says which it concerns."""
     owners: dict[Note, dict[str, None]] = {}
     for name, notes in by_outcome.items():
@@ -124,7 +124,7 @@ def gathered(by_outcome: Mapping[str, Iterable[str]]) -> tuple[Note, ...]:
 
     def labelled(note: Note, names: Iterable[str]) -> Note:
         is_named = all(repr(name) in note for name in names)
-        text = note if is_named else f"For {listing(names, 4)}: {note}"
+        text = note if is_named else f"For {format_list(names, 4)}: {note}"
         return Note(text, note.kind, note.severity, names)
 
     return tuple(
@@ -133,25 +133,27 @@ def gathered(by_outcome: Mapping[str, Iterable[str]]) -> tuple[Note, ...]:
     )
 
 
-def listing(items: Iterable[object], most: int = 8) -> str:
+def format_list(items: Iterable[object], max_items: int = 8) -> str:
     """Name the first few items and count the others."""
     rest = iter(items)
-    shown = ", ".join(repr(str(i)) if isinstance(i, str) else str(i) for i in islice(rest, most))
+    shown = ", ".join(
+        repr(str(i)) if isinstance(i, str) else str(i) for i in islice(rest, max_items)
+    )
     more = sum(1 for _ in rest)
     return f"{shown} and {more:,} more" if more else shown
 
 
-def suggestion(name: object, known: Iterable[object]) -> str:
+def suggest_name(name: object, known: Iterable[object]) -> str:
     """A sentence that points from a name that was not found to those that exist."""
     names = {str(item).casefold(): str(item) for item in known}
     close = difflib.get_close_matches(str(name).casefold(), names, n=1)
     if close:
         return f"Did you mean {names[close[0]]!r}?"
-    return f"Choose from {listing(names.values(), 20)}."
+    return f"Choose from {format_list(names.values(), 20)}."
 
 
 def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
     """Refuse an option's value unless it is one of `choices`."""
     allowed = list(choices)
     if not any(isinstance(value, type(choice)) and value == choice for choice in allowed):
-        raise MnarError(f"{name}={value!r} is not known. Choose from {listing(allowed)}.")
+        raise MnarError(f"{name}={value!r} is not known. Choose from {format_list(allowed)}.")

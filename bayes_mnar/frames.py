@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.errors import DataError, suggestion
+from bayes_mnar.errors import DataError, suggest_name
 
 NOT_RECORDED = "not recorded"
 """The level of a category's gaps, and the name of a number's, where rows with gaps are kept."""
@@ -21,16 +21,16 @@ def require_columns(data: Any, names: Iterable[str], what: str = "the data") -> 
             f"Expected a pandas DataFrame as {what}, not a {type(data).__name__}. "
             "Read a file with bayes_mnar.read_data."
         )
-    limits.require_within(len(data), limits.ROWS, "rows", "Plan on a random sample of them.")
+    limits.require_within(len(data), limits.MAX_ROWS, "rows", "Plan on a random sample of them.")
     headers = list(data.columns)
     for name in names:
         if name not in headers:
-            raise DataError(f"There is no column {name!r} in {what}. {suggestion(name, headers)}")
+            raise DataError(f"There is no column {name!r} in {what}. {suggest_name(name, headers)}")
         if headers.count(name) > 1:
             raise DataError(f"The column {name!r} appears more than once in {what}. Keep one.")
 
 
-def levels_of(frame: pd.DataFrame) -> dict[str, list[Any]]:
+def get_levels(frame: pd.DataFrame) -> dict[str, list[Any]]:
     """The levels of each categorical column."""
     return {
         str(name): column.cat.categories.tolist()
@@ -39,7 +39,7 @@ def levels_of(frame: pd.DataFrame) -> dict[str, list[Any]]:
     }
 
 
-def plain(value: Any) -> Any:
+def to_plain_level(value: Any) -> Any:
     """A level as JSON can hold it, so that 2.0 is 2 and a stored plan has the same levels."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and value.is_integer():
@@ -54,7 +54,7 @@ def match_level(levels: Collection[Any], value: Any) -> Any:
     """
     if isinstance(value, str) or value in levels:
         return value
-    written = str(plain(value))
+    written = str(to_plain_level(value))
     if written in levels:
         return written
     padded = [
@@ -97,7 +97,7 @@ def as_pandas(data: Any) -> Any:
     return pd.Series(data.to_numpy(), name=data.name)
 
 
-def fill_values(frame: pd.DataFrame) -> dict[str, float]:
+def compute_fill_values(frame: pd.DataFrame) -> dict[str, float]:
     """For each numeric column with gaps, the middle one of its values."""
     return {
         str(name): float(column.quantile(0.5, interpolation="lower"))
@@ -106,7 +106,7 @@ def fill_values(frame: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def filled(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with `fill_values` in its numeric gaps."""
-    values = fill_values(frame)
+def fill_missing_covariates(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with `compute_fill_values` in its numeric gaps."""
+    values = compute_fill_values(frame)
     return frame.fillna(values) if values else frame

@@ -1,39 +1,53 @@
-"""Limits on the size of input, far above real use, and checks of arguments."""
+"""Limits on the size of input, and the checks of numeric arguments that every layer uses.
+
+The limits lie far above real use. They turn a mistaken file or argument into a clear error before
+it exhausts the memory.
+"""
 
 import math
 from numbers import Integral, Real
-from typing import Any
 
 from bayes_mnar.errors import LimitError, MnarError
 
-FILE_BYTES = 2 * 1024**3
-MODEL_FILE_BYTES = 1024**2
-ROWS = 5_000_000
-COLUMNS = 20_000
-FORMULA_CHARACTERS = 5_000
-TERMS = 300
-REPLICATES = 100_000_000
-DRAWS = 200_000
+MAX_FILE_BYTES = 2 * 1024**3
+MAX_MODEL_FILE_BYTES = 1024**2
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 20_000
+MAX_FORMULA_CHARACTERS = 5_000
+MAX_TERMS = 300
+MAX_REPLICATES = 100_000_000
+MAX_DRAWS = 200_000
 
 
 def require_within(count: int, limit: int, what: str, remedy: str) -> None:
-    """Refuse `count` of `what` if it is over `limit`."""
+    """Raise a `LimitError` if the `count` of `what`, such as "rows", is over the `limit`."""
     if count > limit:
         raise LimitError(f"{count:,} {what} is over the limit of {limit:,}. {remedy}")
 
 
-def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
-    """`value` as an int, or an error that says what `name` must be."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or value < least:
-        raise MnarError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if most is not None:
-        require_within(int(value), most, f"for {name}", "Ask for fewer.")
-    return int(value)
+def require_whole_number(
+    name: str, value: object, minimum: int = 1, maximum: int | None = None
+) -> int:
+    """Return the argument called `name` as an int, or raise an error that says what it must be."""
+    number = _to_whole_number(value)
+    if number is None or number < minimum:
+        raise MnarError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    if maximum is not None:
+        require_within(number, maximum, f"for {name}", "Ask for fewer.")
+    return number
 
 
-def proportion(name: str, value: Any) -> float:
-    """`value` as a float strictly between 0 and 1."""
+def _to_whole_number(value: object) -> int | None:
+    """Return an integer, or a float such as 3.0, as an int. Anything else gives None."""
+    if isinstance(value, bool):
+        return None
+    if isinstance(value, Integral) or (isinstance(value, float) and value.is_integer()):
+        return int(value)
+    return None
+
+
+def require_proportion(name: str, value: object) -> float:
+    """Return the argument called `name` as a float, if it lies strictly between 0 and 1."""
     if not isinstance(value, Real) or math.isnan(value) or not 0 < float(value) < 1:
         raise MnarError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
     return float(value)

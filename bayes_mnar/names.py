@@ -22,7 +22,7 @@ _TOKEN = re.compile(
 _CONSTANTS = re.compile(r"True|False|None|np\.(pi|e)|contr\.\w+|[\d.].*")
 
 
-def identifier(name: str) -> str:
+def to_identifier(name: str) -> str:
     """What stands for a column inside a parsed formula."""
     ordinary = (
         _ORDINARY.fullmatch(name)
@@ -34,29 +34,29 @@ def identifier(name: str) -> str:
     return name if ordinary else f"_c{name.encode('utf-8', 'surrogatepass').hex()}_"
 
 
-def column_name(code: str) -> str:
-    """The inverse of `identifier`."""
+def to_column_name(code: str) -> str:
+    """The inverse of `to_identifier`."""
     spelt = _SPELT.fullmatch(code)
     return bytes.fromhex(spelt[1]).decode("utf-8", "surrogatepass") if spelt else code
 
 
-def quoted(name: str) -> str:
+def quote_column(name: str) -> str:
     """A column as it is written in a formula."""
-    if identifier(name) == name:
+    if to_identifier(name) == name:
         return name
     return f"`{name}`" if "`" not in name and name.isprintable() else f"Q({name!r})"
 
 
-def with_identifiers(formula: str) -> str:
+def encode_formula(formula: str) -> str:
     """A user's formula, with every column replaced by its identifier."""
     in_python = [False]
 
     def replace(token: re.Match[str]) -> str:
         text, word, after = token[0], token["word"], token["after"] or ""
         if token["literal"]:
-            return f"Q({identifier(_literal(token['literal']))})"
+            return f"Q({to_identifier(_literal(token['literal']))})"
         if token["ticked"] is not None:
-            return f" {identifier(token['ticked'])} "
+            return f" {to_identifier(token['ticked'])} "
         if after.endswith(("(", "[")) or text in ("(", "[", "{"):
             in_python.append(in_python[-1] or text != "(")
         elif token["bracket"] and len(in_python) > 1:
@@ -64,24 +64,24 @@ def with_identifiers(formula: str) -> str:
         if not word or after:
             return text
         is_constant = _CONSTANTS.fullmatch(word) if in_python[-1] else not word.strip("0123456789.")
-        return text if is_constant else identifier(word)
+        return text if is_constant else to_identifier(word)
 
     return _TOKEN.sub(replace, formula)
 
 
-def with_names(code: str) -> str:
+def decode_formula(code: str) -> str:
     """Parsed code as a user would write it."""
     pattern = rf"{_STRING}|\bQ\((?P<called>\w+)\)|(?P<spelt>{_SPELT.pattern})"
 
     def replace(token: re.Match[str]) -> str:
         if token["called"]:
-            return f"Q({column_name(token['called'])!r})"
-        return quoted(column_name(token["spelt"])) if token["spelt"] else token[0]
+            return f"Q({to_column_name(token['called'])!r})"
+        return quote_column(to_column_name(token["spelt"])) if token["spelt"] else token[0]
 
     return re.sub(pattern, replace, code)
 
 
-def unquoted(term: str) -> str:
+def remove_backticks(term: str) -> str:
     """A formula, or a term, without the backticks around its columns' names."""
     return re.sub(r"`([^`]+)`(?![^\[]*\]$)", r"\1", term)
 

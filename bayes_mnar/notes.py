@@ -43,16 +43,16 @@ class Kind(StrEnum):
     INELIGIBLE_RESPONDENTS = "ineligible respondents"
 
 
-OF_PREDICTIONS = (Kind.OVERFITTING, Kind.OMITTED)
+PREDICTION_KINDS = (Kind.OVERFITTING, Kind.OMITTED)
 """What the user's own predictions show, which passes from a design to its test."""
-SERIOUS = frozenset(
+SERIOUS_KINDS = frozenset(
     (
         Kind.LACK_OF_FIT,
         Kind.INVALID_SCHEME,
         Kind.OTHER_UNITS,
         Kind.SURVEY_IGNORED,
         Kind.INELIGIBLE_RESPONDENTS,
-        *OF_PREDICTIONS,
+        *PREDICTION_KINDS,
     )
 )
 
@@ -86,17 +86,17 @@ def as_note(text: str) -> Note:
     return text if isinstance(text, Note) else Note(text)
 
 
-def without(notes: Iterable[str], *kinds: Kind) -> tuple[str, ...]:
+def drop_notes(notes: Iterable[str], *kinds: Kind) -> tuple[str, ...]:
     """The notes that are of none of these kinds."""
     return tuple(note for note in notes if as_note(note).kind not in kinds)
 
 
-def concerning(notes: Iterable[str], *outcomes: str) -> tuple[Note, ...]:
+def select_outcome_notes(notes: Iterable[str], *outcomes: str) -> tuple[Note, ...]:
     """The notes on the whole study, and those on any of these outcomes."""
     return tuple(n for n in map(as_note, notes) if not n.outcomes or set(outcomes) & {*n.outcomes})
 
 
-def by_severity(notes: Iterable[str]) -> tuple[list[Note], list[Note]]:
+def split_by_severity(notes: Iterable[str]) -> tuple[list[Note], list[Note]]:
     """Each note once: the warnings with the serious ones first, and the harmless notes."""
     ranked = sorted(map(as_note, dict.fromkeys(notes)), key=lambda note: -note.severity)
     return [n for n in ranked if n.severity], [n for n in ranked if not n.severity]

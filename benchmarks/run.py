@@ -55,11 +55,11 @@ def show(rows: list[dict]) -> None:
     # Imported late, because a child's peak memory starts from its parent's.
     import pandas as pd
 
-    from bayes_mnar.display import number
-    from bayes_mnar.numerics.workers import cores
+    from bayes_mnar.display import format_number
+    from bayes_mnar.numerics.workers import count_cores
 
-    print(f"{platform.platform()}, {cores()} cores, Python {platform.python_version()}")
-    print(pd.DataFrame(rows).map(number).to_string(index=False))
+    print(f"{platform.platform()}, {count_cores()} cores, Python {platform.python_version()}")
+    print(pd.DataFrame(rows).map(format_number).to_string(index=False))
     print("Peak memory is that of a module's whole run, baselines included.")
 
 

@@ -37,7 +37,7 @@ def approximation(rows: int) -> list[dict]:
     design = bm.robust_design(posterior, 0.1)
     with (
         mock.patch("bayes_mnar.design.problem.MOST_ROWS", rows),
-        mock.patch("bayes_mnar.design.points.MOST_ROWS", rows),
+        mock.patch("bayes_mnar.design.points.MAX_DESIGN_ROWS", rows),
         mock.patch("bayes_mnar.design.region.cuboid.MOST_ROWS", rows),
         mock.patch("bayes_mnar.design.region.search.MOST_ROWS", rows),
     ):

@@ -11,7 +11,7 @@ from statsmodels.discrete.discrete_model import Logit
 from timing import row, seconds
 
 from bayes_mnar.model.region import Region
-from bayes_mnar.numerics.workers import cores
+from bayes_mnar.numerics.workers import count_cores
 from bayes_mnar.parameter_draws.model_file import load_scenario
 from bayes_mnar.simulation import simulate_power
 
@@ -54,7 +54,7 @@ def run(quick: bool) -> list[dict]:
         )
 
     many, few = (10_000, 200) if quick else (30_000, 600)
-    both = min(cores(), 2)
+    both = min(count_cores(), 2)
     times = seconds(
         partial(statsmodels_loop, few), partial(ours(1), many), partial(ours(both), many), rounds=3
     )

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import bayes_mnar as bm
 from bayes_mnar.cli import app
-from bayes_mnar.display import cells, number, sentences
+from bayes_mnar.display import format_cells, format_number, split_sentences
 
 PACKAGE = Path(bm.__file__).parent
 UNREADABLE = re.compile(r"(?i:\b(inf|nan)\b)|\bNone\b|\de[-+]\d|r\(x\)|`|np\.\w+\(")
@@ -92,10 +92,14 @@ def test_every_printout_reads_at_a_glance(results):
         text, page = str(result), html.unescape(re.sub("<[^>]*>", " ", result._repr_html_()))
         assert not UNREADABLE.search(text + page), f"{name}:\n{text}"
         decision, table = text.split("\n\n")[:2]
-        assert decision.endswith(".") and len(sentences(" ".join(decision.split()))) == 1, name
+        assert decision.endswith(".") and len(split_sentences(" ".join(decision.split()))) == 1, (
+            name
+        )
         assert page.split()[: len(decision.split())] == decision.split(), name
-        assert str(cells(result.brief()).iloc[0, -1]) in table and table.count("\n") <= 15, name
-        for said in [result.title, *sentences(result.conclusion()), *result.notes]:
+        assert str(format_cells(result.brief()).iloc[0, -1]) in table and table.count("\n") <= 15, (
+            name
+        )
+        for said in [result.title, *split_sentences(result.conclusion()), *result.notes]:
             assert said in " ".join(text.split()), name
 
 
@@ -110,11 +114,14 @@ def test_a_plan_has_a_few_figures_to_a_line(results):
 def test_numbers_are_written_out():
     values = [np.inf, np.nan, -0.0, 2.5e-7, -1.2345e-5, 9999.7, 3.2e12, 0.123456]
     written = "no limit; -; 0; 0.00000025; -0.0000123; 10,000; 3,200,000,000,000; 0.1235"
-    assert list(map(number, values)) == written.split("; ")
+    assert list(map(format_number, values)) == written.split("; ")
     table = pd.DataFrame({"bias": [1.11e-16, 0.5], "p": [1e-30, 0.5], "count": [1, 2]})
-    assert cells(table).to_numpy().tolist() == [["0", "< 0.0001", "1"], ["0.5", "0.5", "2"]]
+    assert format_cells(table).to_numpy().tolist() == [["0", "< 0.0001", "1"], ["0.5", "0.5", "2"]]
     # An outcome in tiny units keeps its figures.
-    assert cells(pd.DataFrame({"mean": [2e-15, 3e-16]}))["mean"].tolist() == ["2e-15", "3e-16"]
+    assert format_cells(pd.DataFrame({"mean": [2e-15, 3e-16]}))["mean"].tolist() == [
+        "2e-15",
+        "3e-16",
+    ]
 
 
 @pytest.mark.parametrize("name", typer.main.get_command(app).commands)

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import expit
 
 import bayes_mnar as bm
-from bayes_mnar.errors import held_warnings
+from bayes_mnar.errors import hold_warnings
 
 TOTALS = {"region": {"a": 1000, "b": 2000, "c": 3000, "d": 4000}, "sex": {0: 4500, 1: 5500}}
 CLUSTERED = bm.Survey(weights="w", strata="stratum", cluster="psu")
@@ -35,7 +35,7 @@ def external(rows, formula="y ~ x + region", survey=None, answers=True, **option
     names = [name.strip() for name in left.split("+")]
     models = [bm.SelectionModel(f"{name} ~ {right}", survey=survey) for name in names]
     seen = rows.assign(**{name: rows[name].where(known) for name in names})
-    with held_warnings():
+    with hold_warnings():
         return bm.external_follow_up(
             models, seen, answered="first", approached="asked", id="id", **options
         )
@@ -46,7 +46,7 @@ def planned(rows, stage_one=None, survey=None, waves=1, **options):
     models = [bm.SelectionModel(f"{name} ~ x + region", survey=survey) for name in ("y", "cost")]
     if stage_one is None:
         stage_one = rows.assign(**{n: rows[n].where(rows["first"]) for n in ("y", "cost")})
-    with held_warnings():
+    with hold_warnings():
         plan = bm.draw_plan(
             bm.Region({}), stage_one, model=models, n_recover=240, waves=waves, id="id", seed=1,
             **options,

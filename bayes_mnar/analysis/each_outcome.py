@@ -4,7 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple
 
 from bayes_mnar.analysis.phases import Phases, follow_up_of
-from bayes_mnar.errors import Made, MnarError, ModelError, for_each, gathered, warn
+from bayes_mnar.errors import (
+    Made,
+    MnarError,
+    ModelError,
+    merge_outcome_notes,
+    run_for_each_outcome,
+    warn,
+)
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, Note, as_note
@@ -67,11 +74,11 @@ def each_outcome(
         except MnarError as error:
             return error
 
-    made = for_each(names, attempt)
+    made = run_for_each_outcome(names, attempt)
     failed = {name: error for name, error in made.items() if isinstance(error, MnarError)}
     if len(failed) == len(made):
         raise failed[names[0]]
-    said = gathered({name: own for name, own in notes.items() if name not in failed})
+    said = merge_outcome_notes({name: own for name, own in notes.items() if name not in failed})
     lost = [Note(f"{name!r} has no {what}. {e}", outcomes=[name]) for name, e in failed.items()]
     return Each(made, (*map(warn, lost), *said))
 

@@ -12,15 +12,15 @@ from bayes_mnar.analysis.estimates.estimate import FEW
 from bayes_mnar.analysis.estimates.rows import terms_of
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.wave_information import has_looks
-from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.estimators.donors import Totals, chosen, nearest, tilted
 from bayes_mnar.estimators.double_sample import DoubleSample
-from bayes_mnar.estimators.imputations import Imputations, require_room
+from bayes_mnar.estimators.imputations import Imputations, ImputedOutcome, require_room
 from bayes_mnar.estimators.targets import Target, formula_for
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
-from bayes_mnar.numerics.workers import resolve_seed, stream
+from bayes_mnar.numerics.workers import make_rng, resolve_seed
 
 _METHOD = (
     "Each value comes from a donor with a like prediction, drawn so that the data sets agree with "
@@ -80,7 +80,7 @@ def impute(
     (['id', 'y', 'x'], ['Intercept', 'x'])
     """
     source = source_of(plan, recovered, data, outcomes)
-    count = limits.whole_number("count", count)
+    count = limits.require_whole_number("count", count)
     if isinstance(source, Phases):
         raise DataError(_NOTHING)
     each = each_outcome(source, _prepared, "imputations")
@@ -88,27 +88,26 @@ def impute(
     if not (size := sum(int(np.isnan(one.phases.raw).sum()) for one in ready)):
         raise DataError(_NOTHING)
     require_room(count, size)
-    rng = stream(resolve_seed(source.seed if seed is None else seed), "donors")
+    rng = make_rng(resolve_seed(source.seed if seed is None else seed), "donors")
     values, unmet = _draws(ready, count, rng)
     if unmet:
         text = (
-            f"The donors' values cannot give the mean of {listing(unmet)} that estimate() finds, "
+            f"The donors' values cannot give the mean of {format_list(unmet)} that estimate() finds, "
             "so pooled results will differ from it. Publish the estimate, and look for extreme "
             "recovered values."
         )
         notes.append(warn(text))
-    first, *more = (
-        Imputations(one.phases.study, _certain_outcomes(one), own, (), matched=one.matched)
+    parts = tuple(
+        ImputedOutcome(one.phases.study, _certain_outcomes(one), own, matched=one.matched)
         for one, own in zip(ready, values, strict=True)
     )
     method = _METHOD + _TOGETHER * (len({one.phases.study.column for one in ready}) > 1)
-    return replace(
-        first,
+    return Imputations(
+        parts,
         notes=tuple(notes),
         method=method,
         others=_other_columns(source),
         target=source.target,
-        more=tuple(more),
     )
 
 
@@ -350,7 +349,7 @@ def _notes(phases: Phases, follow_up: FollowUp, sample: DoubleSample) -> list[st
     if outside := int(np.sum(follow_up.sought & ~phases.covered)):
         why = "had no chance of follow-up"
         if follow_up.silent:
-            why += f", or are of a group where nobody answered ({listing(follow_up.silent)})"
+            why += f", or are of a group where nobody answered ({format_list(follow_up.silent)})"
         notes.append(
             warn(
                 f"{outside:,} of the missing units {why}. Their values assume that they differ "

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import DataError, Made, listing, suggestion, warn
+from bayes_mnar.errors import DataError, Made, format_list, suggest_name, warn
 from bayes_mnar.estimators.double_sample import DoubleSample, scaled
 from bayes_mnar.estimators.raking import Margin
 from bayes_mnar.estimators.response_models import ChanceModel, fitted_chances
@@ -21,11 +21,11 @@ from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.hypothesis_tests.verdict import find_extreme_values
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.notes import OF_PREDICTIONS, Kind, Note, without
+from bayes_mnar.notes import PREDICTION_KINDS, Kind, Note, drop_notes
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 _OF_THE_TEST = (
-    *OF_PREDICTIONS,
+    *PREDICTION_KINDS,
     Kind.LACK_OF_FIT,
     Kind.HYPOTHESIS,
     Kind.FAMILY,
@@ -93,7 +93,7 @@ class Phases:
             if table is None:
                 known = [column for t in tables if t is not None for column in t]
                 raise DataError(
-                    f"There is no column {name!r} here. {suggestion(name, known)}"
+                    f"There is no column {name!r} here. {suggest_name(name, known)}"
                     + " A plan holds the model's columns alone: pass the study's table as data= "
                     "(--data), or use follow_up.with_data(data)." * (self.data is None)
                 )
@@ -269,7 +269,7 @@ class Phases:
         y = target.to_response(self.raw)
         if (undefined := ~np.isfinite(y) & ~np.isnan(self.raw)).any():
             raise DataError(
-                f"{target.response} is undefined in rows {listing(self.study.labels[undefined])}. "
+                f"{target.response} is undefined in rows {format_list(self.study.labels[undefined])}. "
                 "Estimate the outcome as it is, or use a transform that is defined there."
             )
         return y
@@ -284,7 +284,7 @@ class Phases:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was said of the data and the follow-up, but for what concerns the test alone."""
-        return without((self.follow_up or self.study).notes, *_OF_THE_TEST)
+        return drop_notes((self.follow_up or self.study).notes, *_OF_THE_TEST)
 
     def coverage_notes(self) -> list[Note]:
         """Whom an estimate leaves out, if anybody."""
@@ -302,7 +302,7 @@ class Phases:
             )
         if follow_up.silent:
             notes.append(
-                f"None of the contacts with {listing(follow_up.silent)} answered, so nothing is "
+                f"None of the contacts with {format_list(follow_up.silent)} answered, so nothing is "
                 "known of the outcomes missing there. The estimates cover only the "
                 f"{self.covered.sum():,} units elsewhere, and not all {len(missing):,}. For the "
                 "whole study see bounds()."

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import texts
-from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.estimators.raking import Margin
 from bayes_mnar.files.labels import ValueLabels, value_labels
 from bayes_mnar.frames import NOT_RECORDED, require_columns
@@ -31,7 +31,7 @@ def margins_of(phases: Phases, totals: Totals) -> tuple[Margin, ...]:
     require_within(sum(map(len, given.values())), _MOST_CATEGORIES, "totals", "Merge categories.")
     if outcomes := [name for name in given if name in _outcome_columns(phases)]:
         raise DataError(
-            f"{listing(outcomes)} is an outcome. Totals are for columns that are known without "
+            f"{format_list(outcomes)} is an outcome. Totals are for columns that are known without "
             "the follow-up."
         )
     if (responded := phases.study.sample.responded) in given:
@@ -63,7 +63,7 @@ def raking_notes(phases: Phases) -> list[str]:
     """What was raked to, with a warning if the totals may be those of another population."""
     if not phases.margins:
         return []
-    names, size = listing(m.name for m in phases.margins), np.nansum(phases.margins[0].totals)
+    names, size = format_list(m.name for m in phases.margins), np.nansum(phases.margins[0].totals)
     notes = [
         f"The weights were raked to the totals of {names}, which add up to {size:,.10g} and are "
         "taken as exact."
@@ -88,7 +88,7 @@ def _stated(totals: Any) -> dict[str, pd.Series]:
         totals = {name: rows.set_index(TABLE[1])[TABLE[2]] for name, rows in groups}
     if not isinstance(totals, Mapping) or not totals:
         raise DataError(
-            f"totals takes a dict such as {_EXAMPLE}, or a table with the columns {listing(TABLE)}."
+            f"totals takes a dict such as {_EXAMPLE}, or a table with the columns {format_list(TABLE)}."
         )
     found = {}
     for name, own in totals.items():
@@ -109,7 +109,7 @@ def _stated(totals: Any) -> dict[str, pd.Series]:
         )
         if (bad := ~(np.isfinite(values) & (values >= 0))).any():
             raise DataError(
-                f"The total of the category {listing(keys[bad])} of {name!r} is empty, negative or "
+                f"The total of the category {format_list(keys[bad])} of {name!r} is empty, negative or "
                 "infinite. Give the number of the population's units in it."
             )
         found[name] = pd.Series(values, keys)
@@ -133,7 +133,7 @@ def _match_categories(
     colliding = [k for k in stated if k in held and code_of.get(k, k) != k]
     if colliding and any(k in code_of and k not in held for k in stated):
         raise DataError(
-            f"In the totals of {name!r}, {listing(colliding)} is the code of one category and the "
+            f"In the totals of {name!r}, {format_list(colliding)} is the code of one category and the "
             "label of another. Name all its categories by their codes, or all by their labels."
         )
     # One of the two files may have lost the leading zeros of a code.
@@ -157,14 +157,14 @@ def _margin(name: str, column: pd.Series, totals: pd.Series, labels: Mapping[Any
     stated = _match_categories(name, stated, held, labels)
     if stated.has_duplicates:
         raise DataError(
-            f"The totals of {name!r} have the category {listing(stated[stated.duplicated()])} "
+            f"The totals of {name!r} have the category {format_list(stated[stated.duplicated()])} "
             "twice. Give each once."
         )
     categories = stated.append(held.difference(stated))
     if not held.isin(stated).any():
         raise DataError(
-            f"The totals of {name!r} have the categories {listing(stated)}, and the data have "
-            f"{listing(held)}. Spell them alike."
+            f"The totals of {name!r} have the categories {format_list(stated)}, and the data have "
+            f"{format_list(held)}. Spell them alike."
         )
     known = totals.set_axis(stated).reindex(categories).to_numpy()
     return Margin(name, categories, known, categories.get_indexer(held)[codes])

@@ -13,7 +13,7 @@ from bayes_mnar.bayes.results import named_draws as labelled
 from bayes_mnar.bayes.results.predictive_checks import PriorCheck, prior_check
 from bayes_mnar.data.covariates import as_covariates
 from bayes_mnar.display import Result
-from bayes_mnar.errors import ModelError, listing, require_choice, warn
+from bayes_mnar.errors import ModelError, format_list, require_choice, warn
 from bayes_mnar.model.families import PARAMETERS, Parameter
 from bayes_mnar.model.priors import (
     Prior,
@@ -28,7 +28,7 @@ from bayes_mnar.model.priors import (
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import resolve_seed, stream
+from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.parameter_draws.scenario import Scenario, stated_values
 from bayes_mnar.parameter_draws.stratification import stratified
@@ -60,7 +60,7 @@ class PriorDraws(Result):
 
     def conclusion(self) -> str:
         sample = self.draws.to_frame()
-        fixed = listing(map(plots.label, sample.columns[sample.nunique() == 1]))
+        fixed = format_list(map(plots.label, sample.columns[sample.nunique() == 1]))
         kept = f"These keep the scenario's values: {fixed}. " if fixed else ""
         return f"{kept}Use predictive_check() to see the missing rate and the bias they imply."
 
@@ -129,7 +129,10 @@ def prior_draws(
     >>> round(float(bm.prior_draws(bm.load_scenario("example1"), seed=1).draws.psi.mean()), 2)
     -0.15
     """
-    count, seed = limits.whole_number("draws", draws, 2, limits.DRAWS), resolve_seed(seed)
+    count, seed = (
+        limits.require_whole_number("draws", draws, 2, limits.MAX_DRAWS),
+        resolve_seed(seed),
+    )
     if isinstance(source, Scenario):
         stated = read_priors(source.priors if priors is None else priors)
         changes = {k: v for k, v in (("covariates", covariates), ("n", n)) if v is not None}
@@ -139,7 +142,7 @@ def prior_draws(
         scenario = _at_medians(require_model(source), stated, covariates, n)
     require_link(stated, scenario.model.g)
     require_parameters(stated, scenario.draws.values, scenario.model)
-    local, rng = scenario.draws, stream(seed, "prior draws")
+    local, rng = scenario.draws, make_rng(seed, "prior draws")
     values, free, scaled = {}, {}, _scaled(stated, local)
     for name, parameter in local.terms.parameters.items():
         names = parameter.labels
@@ -159,7 +162,7 @@ def prior_draws(
         made = made.with_values(lam=_holding_rate(made, local, free["lam"]))
         moved = np.array(local.terms.names["lam"])[free["lam"]].tolist()
         notes += (
-            f"The terms {listing(moved)} of lam have no prior, and move with the other terms to "
+            f"The terms {format_list(moved)} of lam have no prior, and move with the other terms to "
             "keep the log odds as near the scenario's as they can. hold_missing_rate=False "
             "fixes them.",
         )
@@ -196,7 +199,7 @@ def _stale_notes(made: Draws, local: Draws) -> tuple[str, ...]:
         if ((value < low) | (value > high)).any():
             stale.append(name)
     note = (
-        f"The scenario's values of {listing(stale)} lie outside 95% of its own priors, and the "
+        f"The scenario's values of {format_list(stale)} lie outside 95% of its own priors, and the "
         "draws follow the priors. To follow the values, pass priors=priors_around(scenario)."
     )
     return (warn(note),) if stale else ()
@@ -210,7 +213,7 @@ def _at_medians(model: SelectionModel, priors: Priors, covariates: Any, n: int |
         own = term_priors(priors, name, names)
         if len(own) < len(names):
             raise ModelError(
-                f"{name} has no prior for {listing(term for term in names if term not in own)}. "
+                f"{name} has no prior for {format_list(term for term in names if term not in own)}. "
                 "Without data there is no scale for a default: give every term a prior, or start "
                 "from a Scenario."
             )

@@ -13,7 +13,14 @@ from bayes_mnar.data.augmented_sample import Augmented
 from bayes_mnar.data.residuals import better_family_note
 from bayes_mnar.data.studies import named, read_studies
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import DataError, FitError, MnarError, for_each, held_warnings, warn
+from bayes_mnar.errors import (
+    DataError,
+    FitError,
+    MnarError,
+    hold_warnings,
+    run_for_each_outcome,
+    warn,
+)
 from bayes_mnar.model.outcome_models import Models, models_of
 from bayes_mnar.model.priors import PsiFrom, is_empirical, read_priors
 from bayes_mnar.notes import Note
@@ -125,7 +132,7 @@ def fit_each(
         return one(studies[0], priors, progress)
 
     def attempt(pair: tuple[Study, Any]) -> tuple[Any, list[Note]]:
-        with held_warnings() as held:
+        with hold_warnings() as held:
             try:
                 return one(*pair, False), held
             except MnarError as error:
@@ -154,7 +161,7 @@ def fit_each(
         )
         return [warn(text)]
 
-    notes = [note for own in for_each(names, reported).values() for note in own]
+    notes = [note for own in run_for_each_outcome(names, reported).values() for note in own]
     if (
         isinstance(priors, Mapping)
         and "psi" in priors

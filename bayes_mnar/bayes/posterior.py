@@ -36,7 +36,7 @@ from bayes_mnar.model.priors import Priors, PsiFrom, read_priors
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import resolve_seed, stream
+from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ class Posterior(Result):
     @cached_property
     def prior_of_psi(self) -> Floats:
         """Draws of psi from its prior, in users' units."""
-        positions = self.prior.draw_psi(10_000, stream(self.seed, "prior of psi"))
+        positions = self.prior.draw_psi(10_000, make_rng(self.seed, "prior of psi"))
         return self.standard.natural(self.prior.values(positions))
 
     @property

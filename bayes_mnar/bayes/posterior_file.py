@@ -80,7 +80,7 @@ def read(source: Path, make: Callable[..., Made]) -> Made:
         _require_format(source, attrs)
         with xarray.open_datatree(source, engine="h5netcdf") as tree:
             size = sum(group.nbytes for group in tree.children.values())
-            limits.require_within(size, 8 * limits.FILE_BYTES, "bytes", "Check the path.")
+            limits.require_within(size, 8 * limits.MAX_FILE_BYTES, "bytes", "Check the path.")
             groups = {name: group.to_dataset().load() for name, group in tree.children.items()}
         if _checksum(attrs["record"], groups) != attrs["sha256"]:
             raise ValueError("its checksum does not match")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes import compat
-from bayes_mnar.errors import ConvergenceWarning, ModelError, listing, warn
+from bayes_mnar.errors import ConvergenceWarning, ModelError, format_list, warn
 from bayes_mnar.model.families import PARAMETERS, Parameter
 from bayes_mnar.model.priors import by_term
 from bayes_mnar.notes import Note
@@ -75,14 +75,16 @@ class Trace:
                 if values.shape[1] != len(labels):
                     raise ModelError(
                         f"{name} has {values.shape[1]} number(s) in each draw, but the model needs "
-                        f"{len(labels)}: {listing(labels, 30)}. Check the formulas."
+                        f"{len(labels)}: {format_list(labels, 30)}. Check the formulas."
                     )
             if len(set(labels)) < len(labels):
-                raise ModelError(f"The labels of {name} repeat: {listing(labels)}. Name each once.")
+                raise ModelError(
+                    f"The labels of {name} repeat: {format_list(labels)}. Name each once."
+                )
             named = by_term(name, dict(zip(labels, values.T, strict=True)), terms)
             if absent := [term for term in terms if term not in named and term not in may_lack]:
                 raise ModelError(
-                    f"The draws of {name} lack the terms {listing(absent)}. Add them to the PyMC "
+                    f"The draws of {name} lack the terms {format_list(absent)}. Add them to the PyMC "
                     "model, or remove them from the formulas."
                 )
             parts.append(np.column_stack([named.get(t, np.zeros(len(values))) for t in terms]))
@@ -105,8 +107,8 @@ class Trace:
             at = np.where(at < 0, pd.Index(map(str, labels)).get_indexer(levels.map(str)), at)
             if (at < 0).any():
                 raise ModelError(
-                    f"{name} has no effect for the groups {listing(levels[at < 0])} of {column!r}. "
-                    f"Its labels are {listing(labels)}: use the column's own values as coords."
+                    f"{name} has no effect for the groups {format_list(levels[at < 0])} of {column!r}. "
+                    f"Its labels are {format_list(labels)}: use the column's own values as coords."
                 )
             parts.append(values[:, at])
         return np.vstack(parts)
@@ -170,14 +172,14 @@ def _read(run: Any, name: str) -> tuple[Floats, list[Any] | None]:
     """A variable with a row for each draw, and the labels of its columns if it has any."""
     if name not in run.data_vars:
         raise ModelError(
-            f"The draws have no variable {name!r}, only {listing(map(str, run.data_vars), 12)}. "
+            f"The draws have no variable {name!r}, only {format_list(map(str, run.data_vars), 12)}. "
             f"Give it that name in the PyMC model, as with pm.Deterministic({name!r}, ...), in the "
             "data's own units."
         )
     variable = run[name]
     if variable.dims[: len(_SAMPLE)] != _SAMPLE or variable.ndim > len(_SAMPLE) + 1:
         raise ModelError(
-            f"{name} has the dimensions {listing(variable.dims)}, but needs chain, draw and at "
+            f"{name} has the dimensions {format_list(variable.dims)}, but needs chain, draw and at "
             "most one more. Write slopes that differ by group as terms of the formula, as in "
             "x:C(site)."
         )

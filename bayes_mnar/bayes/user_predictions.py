@@ -17,15 +17,15 @@ from bayes_mnar.bayes.samplers.laplace import Density, approximate_given
 from bayes_mnar.data.predictions import check_predictions, read_predictions
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.data.study import Study
-from bayes_mnar.display import p_is
-from bayes_mnar.errors import ConvergenceWarning, FitError, ModelError, listing, warn
+from bayes_mnar.display import state_pvalue
+from bayes_mnar.errors import ConvergenceWarning, FitError, ModelError, format_list, warn
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
 from bayes_mnar.model.priors import Priors, PsiFrom, read_priors
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import resolve_seed, stream, unseen
+from bayes_mnar.numerics.workers import ignore_progress, make_rng, resolve_seed
 from bayes_mnar.parameter_draws.predictive import PredictiveDraws, Respondents
 
 _FEWEST_EFFECTIVE, _MOST_DOMINATED = 10, 0.02
@@ -138,7 +138,7 @@ def from_predictive(
     outcomes, on_codes = read_predictions(predicted, study, data.index)
     notes = (*study.notes, *on_codes, *check_predictions(study, outcomes))
     notes += _omitted_notes(study, outcomes)
-    count = limits.whole_number("draws", draws, 25, limits.DRAWS)
+    count = limits.require_whole_number("draws", draws, 25, limits.MAX_DRAWS)
     return _fitted(
         study, Respondents.of(study, outcomes), priors, count, resolve_seed(seed), notes=notes
     )
@@ -155,7 +155,7 @@ def _omitted_notes(study: Study, outcomes: Floats) -> tuple[Note, ...]:
     except FitError:
         return ()  # The check of w fails likewise, and says so.
     text = (
-        f"Your predictions tell who is missing beyond the missingness model ({p_is(pvalue)}). So "
+        f"Your predictions tell who is missing beyond the missingness model ({state_pvalue(pvalue)}). So "
         "your model holds something that it lacks, such as effects of groups, and the test can "
         "take that for MNAR. Add those columns to the SelectionModel's formula, as in C(site), or "
         "name sampled groups with survey=Survey(cluster=...)."
@@ -174,14 +174,16 @@ def _fitted(
     stated = read_priors(priors)
     if others := set(stated) - {"psi", "lam"}:
         raise ModelError(
-            f"Your own model takes the place of {listing(sorted(others))}. Give priors for psi "
+            f"Your own model takes the place of {format_list(sorted(others))}. Give priors for psi "
             "and lam alone."
         )
     standard = Standardisation(study)
     prior, size = JointPrior(standard, stated), standard.at["psi"].stop
     target = Density(prior, _Tilted(standard, respondents), size)
-    approximation = approximate_given(target, prior.draw_psi(count, stream(seed, "psi")), unseen)
-    run = metropolis.correct(approximation, stream(seed, "lam"), unseen, persist=False)
+    approximation = approximate_given(
+        target, prior.draw_psi(count, make_rng(seed, "psi")), ignore_progress
+    )
+    run = metropolis.correct(approximation, make_rng(seed, "lam"), ignore_progress, persist=False)
     natural = standard.natural(prior.values(approximation.positions(run.scores)))
     values = {"lam": natural[:, size:].copy(), "psi": natural[:, :size].copy()}
     made = PredictiveDraws(

@@ -17,12 +17,12 @@ from bayes_mnar.bayes.traces import Trace
 from bayes_mnar.data.residuals import learnt_from_shape
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import ModelError, listing, warn
+from bayes_mnar.errors import ModelError, format_list, warn
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.basis import whitener
 from bayes_mnar.model.priors import Priors, read_priors
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.names import quoted
+from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import Draws
@@ -139,7 +139,7 @@ def from_pymc(
     notes = [*study.notes, *of_chains, *_fit_notes(draws, study), *_psi_notes(draws, prior, trace)]
     if unused := trace.by_group(data.columns, effects):
         text = (
-            f"The variables {listing(unused.values())} differ by {listing(unused)}, but were not "
+            f"The variables {format_list(unused.values())} differ by {format_list(unused)}, but were not "
             f"used. Name the effects of those groups beta_{next(iter(unused))} in the outcome and "
             f"lam_{next(iter(unused))} in the mechanism."
         )
@@ -176,14 +176,14 @@ def _with_groups(
         if name not in _FORMULAS or name not in study.terms.names:
             raise ModelError(
                 f"{name}_{columns[0]} gives each group its own {name}, which a design cannot use. "
-                f"Groups may shift {listing(n for n in _FORMULAS if n in study.terms.names)}. For "
+                f"Groups may shift {format_list(n for n in _FORMULAS if n in study.terms.names)}. For "
                 "a psi that differs between groups, see varying_psi."
             )
         argument = _FORMULAS[name]
         for column in columns:
             text, term = (
                 changes.get(argument, getattr(study.model, argument)),
-                f"C({quoted(column)})",
+                f"C({quote_column(column)})",
             )
             if not _group_terms(study, name, column) and f"+ {term}" not in text:
                 changes[argument] = f"{text} + {term}"

@@ -11,9 +11,9 @@ from bayes_mnar.checks.recovered_values import Splines, value_notes
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
-from bayes_mnar.display import p_is
-from bayes_mnar.errors import DataError, for_each, gathered, warn
-from bayes_mnar.frames import filled, require_columns
+from bayes_mnar.display import state_pvalue
+from bayes_mnar.errors import DataError, merge_outcome_notes, run_for_each_outcome, warn
+from bayes_mnar.frames import fill_missing_covariates, require_columns
 from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
 from bayes_mnar.notes import Kind, Note, as_note
 from bayes_mnar.numerics.compiled import Flags, Floats
@@ -35,7 +35,7 @@ def dependence(
     if events < _FEWEST:
         return None
     linear = np.vstack([study.units.w[:, among], study.units.x[:, among]])
-    numeric = filled(study.frame.select_dtypes("number"))[among].to_numpy().T
+    numeric = fill_missing_covariates(study.frame.select_dtypes("number"))[among].to_numpy().T
     squares = (numeric - numeric.mean(axis=1, keepdims=True)) ** 2
     shift = None if offset is None else offset[among]
     null, terms = np.ones((1, len(happened))), np.vstack([linear, squares])
@@ -73,7 +73,7 @@ def answer_notes(
             of_answering = list(of_pattern.setdefault(pattern, answering_notes(study, asked, gave)))
         return [*value_notes(study, own, study.ids.text, len(studies), splines), *of_answering]
 
-    return gathered(for_each(by_name, notes))
+    return merge_outcome_notes(run_for_each_outcome(by_name, notes))
 
 
 def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[str, ...]:
@@ -92,10 +92,10 @@ def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[
     if pvalue is None:
         return *stated, too_few("whether answering depends on the covariates", Kind.ANSWERING)
     if pvalue >= 0.05:
-        found = f"Answering shows no dependence on the covariates ({p_is(pvalue)})."
+        found = f"Answering shows no dependence on the covariates ({state_pvalue(pvalue)})."
         return *stated, Note(found, Kind.ANSWERING)
     found = (
-        f"Answering depends on the covariates ({p_is(pvalue)}). The test and the estimates allow "
+        f"Answering depends on the covariates ({state_pvalue(pvalue)}). The test and the estimates allow "
         "for that by one logistic regression on the model's terms. If the dependence may be "
         "curved, repeat the test with more flexible terms in missingness=."
     )
@@ -184,7 +184,7 @@ def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
     return [
         stated,
         warn(
-            f"Invalid scheme: being unreachable depends on the covariates ({p_is(pvalue)}), "
+            f"Invalid scheme: being unreachable depends on the covariates ({state_pvalue(pvalue)}), "
             "which can raise a false alarm. Mark the respondents who would have been unreachable "
             "too, or use a region that leaves such units out.",
             kind=Kind.INVALID_SCHEME,
@@ -203,7 +203,7 @@ def reachable_fit_notes(study: Study, lost: Flags) -> list[str]:
     return [
         warn(
             f"Lack of fit: the missingness model does not fit the reachable units' covariates "
-            f"({p_is(fit.pvalue)}), which can raise a false alarm. The usual cause is a mark "
+            f"({state_pvalue(fit.pvalue)}), which can raise a false alarm. The usual cause is a mark "
             "that is set for missing units and seldom for respondents. Mark both alike, or use a "
             "region that leaves such units out."
             + (f" Failing that, use missingness={mended!r}." if fit.proposed else ""),

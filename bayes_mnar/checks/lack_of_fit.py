@@ -17,16 +17,16 @@ from scipy import special
 
 from bayes_mnar import limits
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import FitError, LimitError, listing, warn
-from bayes_mnar.frames import filled
+from bayes_mnar.errors import FitError, LimitError, format_list, warn
+from bayes_mnar.frames import fill_missing_covariates
 from bayes_mnar.hypothesis_tests.likelihood_ratio import TOLERANCE
 from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, independent_rows, spanning
-from bayes_mnar.names import quoted
+from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
+from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
-from bayes_mnar.numerics.newton import fit_binary
 from bayes_mnar.numerics.workers import run_tasks
 
 LEVEL = 0.05
@@ -78,7 +78,7 @@ class LackOfFit:
                 "covariates, the test can raise a false alarm."
             )
             return [warn(text, kind=Kind.GUARD_NOT_RUN)]
-        left_out = listing(self.untested, 3)
+        left_out = format_list(self.untested, 3)
         text = f"The check of the missingness model did not try {left_out}: {reasons}."
         return [Note(text, Kind.TEST_ONLY)]
 
@@ -138,7 +138,9 @@ class _Null:
 
     def _fit(self, terms: Floats, start: Floats) -> tuple[Any, ...]:
         link, _, _, missing, offset, *_ = self._sample
-        return fit_binary(link.code, terms, missing, 1 - missing, offset, start, TOLERANCE)
+        return fit_binary(
+            BinaryData(link.code, terms, missing, 1 - missing, offset), start, TOLERANCE
+        )
 
     def _beyond(self, z: Floats) -> Floats:
         """Whitened terms for what `z` adds to w."""
@@ -211,7 +213,7 @@ def _blocks(study: Study) -> list[Block]:
     omitted = [formulas.source(term) for term in model.regression_terms if term not in in_w]
     # A covariate is tried on the scale on which the model already uses it.
     bases: dict[str, str] = {}
-    sample = filled(study.covariates.points(MOST_ROWS))
+    sample = fill_missing_covariates(study.covariates.points(MOST_ROWS))
     for term in [*in_w, *model.regression_terms]:
         factors = formulas.expressions(term)
         if len(factors) == len(term.factors) == 1 and len(factors[0].columns) == 1:
@@ -221,7 +223,9 @@ def _blocks(study: Study) -> list[Block]:
                 bases.setdefault(name, text)
     for name in model.covariates:
         if name not in bases:
-            bases[name] = f"C({quoted(name)})" if name in model.categorical else quoted(name)
+            bases[name] = (
+                f"C({quote_column(name)})" if name in model.categorical else quote_column(name)
+            )
     blocks = [Block("omitted", (text,)) for text in dict.fromkeys([*omitted, *bases.values()])]
     for name, text in bases.items():
         if not isinstance(frame[name].dtype, pd.CategoricalDtype) and frame[name].nunique() > 2:
@@ -266,7 +270,7 @@ class _Columns(NamedTuple):
     def times(self, other: "_Columns") -> Floats:
         """Columns that span the two terms' interaction."""
         left, right = self.values[~self.marks], other.values[~other.marks]
-        limits.require_within(len(left) * len(right), limits.TERMS, "columns", "Merge levels.")
+        limits.require_within(len(left) * len(right), limits.MAX_TERMS, "columns", "Merge levels.")
         return (left[1:, None] * right[1:]).reshape(-1, left.shape[1])
 
 

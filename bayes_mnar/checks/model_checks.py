@@ -18,8 +18,8 @@ from bayes_mnar.data.residuals import (
 from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.studies import named, read_studies
 from bayes_mnar.data.study import Study
-from bayes_mnar.display import Result, p_is
-from bayes_mnar.errors import FitError, for_each, gathered, listing, warn
+from bayes_mnar.display import Result, state_pvalue
+from bayes_mnar.errors import FitError, format_list, merge_outcome_notes, run_for_each_outcome, warn
 from bayes_mnar.files import likely_codes
 from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
 from bayes_mnar.model.outcome_models import Models, models_of
@@ -155,7 +155,7 @@ class StudyChecks(Result):
     def conclusion(self) -> str:
         if unfit := [each.study.model.outcome for each in self.checks if each.lack_of_fit]:
             return (
-                f"Lack of fit for {listing(unfit)}: add those terms to the missingness model "
+                f"Lack of fit for {format_list(unfit)}: add those terms to the missingness model "
                 "before you plan, or let the automatic route add them."
             )
         return next(
@@ -209,8 +209,8 @@ def check(
         responded=responded,
     )
     by_name = {study.model.outcome: study for study in studies}
-    checks = for_each(by_name, lambda name: checked(by_name[name]))
-    notes = gathered({name: each.notes for name, each in checks.items()})
+    checks = run_for_each_outcome(by_name, lambda name: checked(by_name[name]))
+    notes = merge_outcome_notes({name: each.notes for name, each in checks.items()})
     return StudyChecks(tuple(checks.values()), notes) if studies[1:] else checks.popitem()[1]
 
 
@@ -246,7 +246,7 @@ def checked(study: Study, uses_family: bool = True) -> StudyCheck:
         notes.append(
             warn(
                 f"Lack of fit: the missingness model does not fit the covariates "
-                f"({p_is(fit.pvalue)}). The test can take that for MNAR and raise a false "
+                f"({state_pvalue(fit.pvalue)}). The test can take that for MNAR and raise a false "
                 f"alarm. {remedy}",
                 kind=Kind.LACK_OF_FIT,
             )
@@ -299,7 +299,7 @@ def _overlap_notes(study: Study) -> list[str]:
     return [warn(text, kind=Kind.TEST_ONLY)] if alone > _MOST_ALONE else []
 
 
-def guard_notes(study: Study, uses_family: bool = True) -> tuple[str, ...]:
+def run_model_checks(study: Study, uses_family: bool = True) -> tuple[str, ...]:
     """What the checks found, beyond the study's own notes."""
     return tuple(
         note for note in checked(study, uses_family=uses_family).notes if note not in study.notes

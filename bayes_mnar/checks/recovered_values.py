@@ -13,7 +13,7 @@ import scipy
 from scipy import special
 
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import listing, warn
+from bayes_mnar.errors import format_list, warn
 from bayes_mnar.files import likely_codes
 from bayes_mnar.model.basis import independent_rows, least_squares, whitener
 from bayes_mnar.model.functions import spline_terms
@@ -188,8 +188,8 @@ def value_notes(
     notes = []
     if coded.any():
         notes.append(
-            f"The recovered values {listing(f'{v:g}' for v in np.unique(values[coded]))} of ids "
-            f"{listing(ids[coded])} look like codes for no answer, but were used as outcomes. If "
+            f"The recovered values {format_list(f'{v:g}' for v in np.unique(values[coded]))} of ids "
+            f"{format_list(ids[coded])} look like codes for no answer, but were used as outcomes. If "
             "they are codes, leave them empty or declare them (missing_codes, --missing-code)."
         )
     plain = np.where(coded, np.nan, values)
@@ -260,7 +260,7 @@ def _unit_notes(
     growth = np.clip(hundredth / (tenth + 1e-300), 1.5, 6)
     far = np.abs(score) > max(6, growth * largest)
     note = (
-        f"The recovered values of ids {listing(ids[far])} lie far outside anything seen among "
+        f"The recovered values of ids {format_list(ids[far])} lie far outside anything seen among "
         "respondents. Check them for typing slips and for other units of measurement."
     )
     return [*notes, warn(note)] if far.any() else notes
@@ -312,7 +312,7 @@ def _some_differ(residuals: _Residuals, raw: Floats, ids: pd.Index) -> tuple[str
             apart = np.sum(far[other]) > max(other.sum() / 2, 1)
             if apart and not residuals.is_own_tail(scores[other]):
                 text = (
-                    f"{other.sum():,} recovered values, those of ids {listing(ids[other])}, would "
+                    f"{other.sum():,} recovered values, those of ids {format_list(ids[other])}, would "
                     f"fit the others if they were {name}"
                 )
                 found = text, total.max() - alone

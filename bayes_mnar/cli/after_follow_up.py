@@ -25,7 +25,7 @@ from bayes_mnar.fieldwork.plan import load_plan
 from bayes_mnar.files import atomic
 from bayes_mnar.files.reading import frame_of
 from bayes_mnar.files.table import read_table
-from bayes_mnar.notes import by_severity
+from bayes_mnar.notes import split_by_severity
 from bayes_mnar.report.nonresponse import nonresponse_page
 from bayes_mnar.report.page import Page
 from bayes_mnar.report.writing import is_report, result_page, write_page
@@ -154,7 +154,7 @@ class HandIn(NamedTuple):
         page = cache(lambda: nonresponse_page(follow_up, by or None, totals))
         written = write_page(page, self.report, overwrite=self.overwrite, tables=self.tables)
         tell(f"Wrote {written}{f', and its tables in {self.tables}' * bool(self.tables)}")
-        for note in by_severity(page().notes)[0]:
+        for note in split_by_severity(page().notes)[0]:
             hold_warning(note)
         return page()
 

@@ -20,8 +20,16 @@ from bayes_mnar.design import robust_design
 from bayes_mnar.design.designer import search_for
 from bayes_mnar.design.problem import affordable_draws
 from bayes_mnar.design.request import Request
-from bayes_mnar.display import Text, number
-from bayes_mnar.errors import DesignError, FileError, ModelError, for_each, gathered, listing, warn
+from bayes_mnar.display import Text, format_number
+from bayes_mnar.errors import (
+    DesignError,
+    FileError,
+    ModelError,
+    format_list,
+    merge_outcome_notes,
+    run_for_each_outcome,
+    warn,
+)
 from bayes_mnar.fieldwork.draw_contacts import drawn_plan
 from bayes_mnar.fieldwork.sheet import refuse_filled_in
 from bayes_mnar.files import Table, atomic
@@ -49,7 +57,7 @@ def run_check(
     columns = {name: _described(column, is_id=name == flags.id) for name, column in frame.items()}
     if not json:
         how = "\n".join(f"  {key}: {value}" for key, value in table.description.items())
-        shown = pd.DataFrame.from_dict(columns, orient="index").astype(object).map(number)
+        shown = pd.DataFrame.from_dict(columns, orient="index").astype(object).map(format_number)
         say(Text(f"Read {data.name}\n{how}"), Text(shown.to_string()))
     result = guards.check(
         chosen, frame, id=flags.id, drop_incomplete=flags.drop_incomplete, responded=responded
@@ -86,7 +94,7 @@ def _described(column: pd.Series, is_id: bool) -> dict[str, Any]:
     if pd.api.types.is_float_dtype(column):
         metrics = {"min": column.min(), "mean": column.mean(), "max": column.max()}
         return {"kind": "number", **counts, **metrics}
-    examples = listing(column.dropna().unique(), 4)
+    examples = format_list(column.dropna().unique(), 4)
     return {"kind": "id" if is_id else "category", **counts, "such as": examples}
 
 
@@ -207,8 +215,8 @@ def run_budget(
         studies, source = _fitted(models, frame, flags, design.responded, of_fit)
     options |= {"margin": margin, "replicates": replicates, "seed": of_fit["seed"], **effect}
     by_name = {study.model.outcome: study for study in studies}
-    advice = gathered(
-        for_each(by_name, lambda n: [*filter(None, [better_family_note(by_name[n])])])
+    advice = merge_outcome_notes(
+        run_for_each_outcome(by_name, lambda n: [*filter(None, [better_family_note(by_name[n])])])
     )
     found = required_budget(source, power, **options)
     noted = (Note(text, Kind.CHOICE) for text in choices)
@@ -303,7 +311,7 @@ def run_plan(
     say(
         Text(
             f"Wrote {', '.join(map(str, files.values()))}.\n"
-            f"Fill in the column{'s' * (len(outcomes) > 1)} {listing(outcomes)} of the contacts, "
+            f"Fill in the column{'s' * (len(outcomes) > 1)} {format_list(outcomes)} of the contacts, "
             "then run:\n"
             f"  bayes-mnar test {both}\n  bayes-mnar estimate {both}"
             + f"\n  bayes-mnar next {both}"

@@ -13,7 +13,7 @@ from bayes_mnar import paper
 from bayes_mnar.analysis.estimates.estimate import estimate
 from bayes_mnar.analysis.hypothesis.mnar_test import JointTest, mnar_test
 from bayes_mnar.cli.output import emit, say, tell
-from bayes_mnar.display import Text, cells, p_is
+from bayes_mnar.display import Text, format_cells, state_pvalue
 from bayes_mnar.errors import FileError
 from bayes_mnar.fieldwork.plan import Plan, load_plan
 from bayes_mnar.files import atomic, csv_bytes, read_table
@@ -83,7 +83,7 @@ def run_demo(c1: float | None, seed: int, out: Path | None, overwrite: bool, jso
     explain(
         "5. THE ESTIMATES. Each mean is corrected by the follow-up, and has a 95% interval. The "
         "truth is known here, because the data are generated.",
-        Text(cells(table.assign(truth=complete[_OUTCOMES].mean())).to_string()),
+        Text(format_cells(table.assign(truth=complete[_OUTCOMES].mean())).to_string()),
     )
     if paths:
         _drop_earlier_plan(paths[0], paths[1])
@@ -129,7 +129,7 @@ def _through_waves(
         advice = result.advice()
         lines.append(
             f"  Wave {follow_up.wave}, {len(plan.contacts):,} contacts: "
-            f"{p_is(result.pvalue)}. {advice.title}"
+            f"{state_pvalue(result.pvalue)}. {advice.title}"
         )
         if advice.stop or not follow_up.chances_ahead:
             explain(Text("\n".join(lines)))

@@ -16,7 +16,7 @@ from bayes_mnar.files import Table, study_codes
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.reading import frame_of, read_whole_study, study_table
 from bayes_mnar.files.study_codes import EVERY_COLUMN, StudyCodes
-from bayes_mnar.frames import levels_of
+from bayes_mnar.frames import get_levels
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.outcome_models import models_of
 from bayes_mnar.model.priors import Priors
@@ -198,7 +198,7 @@ def done_elsewhere(
         answered=answered,
         approached=marks.approached if share is None else share,
         recovered=marks.recovered,
-        region=_region(marks.region, levels_of(frame)) if marks.region else None,
+        region=_region(marks.region, get_levels(frame)) if marks.region else None,
         probability=marks.probability,
         id=flags.id,
         seed=seed,

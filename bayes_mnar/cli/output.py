@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from bayes_mnar.notes import Kind, Note, Severity, as_note, by_severity
+from bayes_mnar.notes import Kind, Note, Severity, as_note, split_by_severity
 
 _HELD: dict[Note, None] = {}
 _REPEATS: set[str] = set()
@@ -44,7 +44,7 @@ def show(*results: Any) -> None:
     """Results with their harmless notes, each once. Their warnings are held for the end."""
     seen: set[str] = set()
     for result in results:
-        warnings, others = by_severity(note for note in result.notes if note not in seen)
+        warnings, others = split_by_severity(note for note in result.notes if note not in seen)
         seen.update(result.notes)
         _HELD.update(dict.fromkeys(warnings))
         say(replace(result, notes=tuple(others)))

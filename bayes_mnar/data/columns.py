@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files.grid import MARKERS, NO, YES, cell
 from bayes_mnar.files.labels import as_categories, kind_faults, spelling_faults
 from bayes_mnar.files.missing import without_sas_zeros
 from bayes_mnar.files.numerals import parse
-from bayes_mnar.frames import NOT_RECORDED, as_pandas, levels_of, plain, require_columns
+from bayes_mnar.frames import NOT_RECORDED, as_pandas, get_levels, require_columns, to_plain_level
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
 
@@ -28,7 +28,7 @@ def numbers(column: pd.Series) -> Floats:
     if stray.any():
         raise DataError(
             f"The column {column.name!r} must hold numbers, but has "
-            f"{listing(values[stray].unique())} in rows {listing(column.index[stray])}. Correct "
+            f"{format_list(values[stray].unique())} in rows {format_list(column.index[stray])}. Correct "
             "them, or set them to NaN if they mean that there is no value."
         )
     return values.where(values.notna(), np.nan).to_numpy(dtype=float, copy=True)
@@ -56,7 +56,7 @@ def covariate(column: pd.Series, categorical: bool) -> Floats | pd.Categorical:
             stray = column.isin(values[~numeric])
             raise DataError(
                 f"The covariate {column.name!r} holds numbers and also text: "
-                f"{listing(values[~numeric])} in rows {listing(column.index[stray])}. Correct "
+                f"{format_list(values[~numeric])} in rows {format_list(column.index[stray])}. Correct "
                 f"them, or {as_categories(str(column.name))} if they are all categories."
             )
     codes, levels = pd.factorize(column)
@@ -81,7 +81,7 @@ def covariate_frame(data: pd.DataFrame, model: SelectionModel) -> pd.DataFrame:
                 fault, keep = "infinite", "empty those cells, "
             raise DataError(
                 f"The covariate {name!r} is {fault} in {bad.sum():,} rows: "
-                f"{listing(data.index[bad])}. Correct them, {keep}or pass drop_incomplete=True "
+                f"{format_list(data.index[bad])}. Correct them, {keep}or pass drop_incomplete=True "
                 "(--drop-incomplete) to leave those rows out."
             )
         if isinstance(frame[name].dtype, pd.CategoricalDtype) and frame[name].hasnans:
@@ -117,7 +117,7 @@ def unmarked(column: pd.Series) -> pd.Series:
 def label_notes(frame: pd.DataFrame, declared: Collection[str]) -> list[str]:
     """Warn of categories as a file's reader would. Those `declared` as such are surely labels."""
     notes: list[str] = []
-    for name, levels in levels_of(frame).items():
+    for name, levels in get_levels(frame).items():
         labels = [str(level) for level in levels]
         faults = spelling_faults(labels) + ([] if name in declared else kind_faults(name, labels))
         notes += [warn(f"The column {name!r} {fault}") for fault in faults]
@@ -139,13 +139,13 @@ def flags(column: pd.Series, blank_is_no: np.ndarray | bool = False) -> np.ndarr
     if unclear.any():
         raise DataError(
             f"The column {column.name!r} must say yes or no (1 or 0) in every row, but has "
-            f"{listing(column[unclear].unique())} in rows {listing(column.index[unclear])}."
+            f"{format_list(column[unclear].unique())} in rows {format_list(column.index[unclear])}."
         )
     return read.to_numpy(dtype=bool)
 
 
 def _labels(levels: Iterable[Any]) -> list[Any]:
-    return [plain(level) for level in levels]
+    return [to_plain_level(level) for level in levels]
 
 
 def _rank(label: Any) -> tuple[bool, float, str]:

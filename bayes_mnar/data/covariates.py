@@ -13,7 +13,7 @@ from scipy import special
 
 from bayes_mnar.data.columns import covariate, covariate_frame
 from bayes_mnar.data.survey import SurveyDesign, read_design
-from bayes_mnar.errors import DesignError, ModelError, suggestion
+from bayes_mnar.errors import DesignError, ModelError, suggest_name
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.region import Region, Side
 from bayes_mnar.model.selection import SelectionModel
@@ -280,7 +280,7 @@ def as_covariates(given: Any, model: SelectionModel) -> Covariates:
     for name in given:
         if name not in model.covariates:
             raise ModelError(
-                f"{name!r} is not a covariate of the model. {suggestion(name, model.covariates)}"
+                f"{name!r} is not a covariate of the model. {suggest_name(name, model.covariates)}"
             )
     return Distributions({name: _margin(name, given.get(name), model) for name in model.covariates})
 

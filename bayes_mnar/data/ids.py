@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.columns import blanks
-from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files.values import blank_ids, whole_number
 from bayes_mnar.frames import require_columns
 from bayes_mnar.numerics.compiled import Integers
@@ -50,14 +50,14 @@ class Ids:
         blank = every.isin(blank_ids(every.tolist())).to_numpy()
         if blank.any():
             raise DataError(
-                f"The id {column.name!r} is empty in rows {listing(data.index[blank])}. Give every "
+                f"The id {column.name!r} is empty in rows {format_list(data.index[blank])}. Give every "
                 "row an id, so that recovered values can be joined to it."
             )
         repeated = _repeated(every, data[outcome], kept)
         if len(repeated):
             where = "the index" if from_index else repr(column.name)
             raise DataError(
-                f"Duplicate ids in {where}: {listing(repeated)}. Each unit needs one row with its "
+                f"Duplicate ids in {where}: {format_list(repeated)}. Each unit needs one row with its "
                 "outcome and its covariates. Remove or merge repeated rows, or name another column."
             )
         return cls(column.take(kept).reset_index(drop=True), from_index)
@@ -103,8 +103,8 @@ class Ids:
                     return at, (warn(note),)
         if np.sum(at < 0) > spare:
             raise DataError(
-                f"Unknown ids in {what}: {listing(wanted[at < 0].unique())}. The study's ids look "
-                f"like {listing(self.text[:3])}. Correct them, or check the plan."
+                f"Unknown ids in {what}: {format_list(wanted[at < 0].unique())}. The study's ids look "
+                f"like {format_list(self.text[:3])}. Correct them, or check the plan."
             )
         self._warn_of_confusable(wanted)
         return at, notes
@@ -116,7 +116,7 @@ class Ids:
             unclear = wanted.intersection([_bare(text) for text in padded])
             if len(unclear):
                 warn(
-                    f"The ids {listing(unclear)} were taken as written, but the study also has "
+                    f"The ids {format_list(unclear)} were taken as written, but the study also has "
                     "them with leading zeros. Check that no spreadsheet has dropped those."
                 )
 

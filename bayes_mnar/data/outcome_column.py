@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_mnar.data import columns
 from bayes_mnar.data.family_choice import family_note
-from bayes_mnar.errors import DataError, ModelError, listing, warn
+from bayes_mnar.errors import DataError, ModelError, format_list, warn
 from bayes_mnar.files.labels import (
     as_code,
     declaring,
@@ -20,7 +20,7 @@ from bayes_mnar.files.labels import (
     wording,
 )
 from bayes_mnar.files.missing import REMEDY, likely_codes
-from bayes_mnar.frames import plain
+from bayes_mnar.frames import to_plain_level
 from bayes_mnar.model.scales import MOST_LEVELS, Levels, are_numbers, scores, spelling
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Note
@@ -58,8 +58,8 @@ class Category(NamedTuple):
         known = set(map(spelling, self.levels))
         if new := [value for value in _distinct(column) if spelling(value) not in known]:
             raise DataError(
-                f"No respondent has {listing(new)} in {self.column!r}, whose categories are "
-                f"{listing(self.levels, 15)}. Correct those values, leave them empty if they mean "
+                f"No respondent has {format_list(new)} in {self.column!r}, whose categories are "
+                f"{format_list(self.levels, 15)}. Correct those values, leave them empty if they mean "
                 "no answer, or record each as the category that it belongs with."
             )
         return self.indicator(column), notes
@@ -76,7 +76,7 @@ def categories_of(model: SelectionModel, column: pd.Series) -> list[Category]:
         return []
     if not 3 <= len(levels) <= MOST_LEVELS:
         raise DataError(
-            f"{model.outcome!r} has {len(levels):,} categories ({listing(levels, 5)}), and an "
+            f"{model.outcome!r} has {len(levels):,} categories ({format_list(levels, 5)}), and an "
             f"unordered outcome takes 3 to {MOST_LEVELS}. For two, use family='bernoulli'. Merge "
             "any more than that."
         )
@@ -114,13 +114,13 @@ def recovered_values(
     if levels is not None:
         codes = [code for code, label in labels.items() if _is_no_outcome(label)]
         codes += likely_codes(np.concatenate([known, raw]))
-        remedy = f"Its levels are {listing(levels, 15)}. If it means no answer, {REMEDY}."
+        remedy = f"Its levels are {format_list(levels, 15)}. If it means no answer, {REMEDY}."
         _refuse(model, column, outside & pd.Series(raw).isin(codes).to_numpy(), remedy)
     if not outside.any():
         return raw, notes
     note = (
-        f"The recovered values {listing(map(plain, np.unique(raw[outside])))} of "
-        f"{listing(column.index[outside])} lie outside the {model.family} family. The test and "
+        f"The recovered values {format_list(map(to_plain_level, np.unique(raw[outside])))} of "
+        f"{format_list(column.index[outside])} lie outside the {model.family} family. The test and "
         "the estimates do not rest on the family, and use them as they are."
     )
     is_odd = raw[outside] < 0
@@ -199,7 +199,7 @@ def _amounts(model: SelectionModel, column: pd.Series) -> Floats:
     if _holds_labels(column):
         raise DataError(
             f"The outcome {column.name!r} must hold numbers, but has the labels "
-            f"{listing(_distinct(column))}. For labels, use family='bernoulli', 'ordinal' or "
+            f"{format_list(_distinct(column))}. For labels, use family='bernoulli', 'ordinal' or "
             "'auto' (--family)."
         )
     raw = columns.numbers(column)
@@ -207,7 +207,7 @@ def _amounts(model: SelectionModel, column: pd.Series) -> Floats:
     if bad.any():
         raise DataError(
             f"The outcome {model.response!r} is infinite or undefined in rows "
-            f"{listing(column.index[bad])}. Correct those values, leave them empty if they are "
+            f"{format_list(column.index[bad])}. Correct those values, leave them empty if they are "
             "missing, or use a transform that is defined there."
         )
     return raw
@@ -219,7 +219,7 @@ def _scored(model: SelectionModel, levels: Levels, column: pd.Series, if_real: s
     spelt = [spelling(value) for value in values]
     raw = np.array([*(score_of.get(text, np.inf if text else np.nan) for text in spelt), np.nan])
     remedy = (
-        f"Its levels are {listing(levels, 15)}. Correct those values, or leave them empty if they "
+        f"Its levels are {format_list(levels, 15)}. Correct those values, or leave them empty if they "
         f"mean no answer. {if_real}"
     )
     _refuse(model, column, np.isinf(raw[codes]), remedy)
@@ -230,8 +230,8 @@ def _refuse(model: SelectionModel, column: pd.Series, outside: np.ndarray, remed
     if outside.any():
         raise DataError(
             f"The {model.family} outcome {model.outcome!r} cannot be "
-            f"{listing(map(plain, column[outside].unique()))}, as in rows "
-            f"{listing(column.index[outside])}. {remedy}"
+            f"{format_list(map(to_plain_level, column[outside].unique()))}, as in rows "
+            f"{format_list(column.index[outside])}. {remedy}"
         )
 
 
@@ -269,7 +269,7 @@ def _level_notes(name: str, levels: list[Any]) -> list[str]:
     """Warn of levels whose own words say that they are no outcome."""
     return [
         warn(
-            f"{name!r} has {listing(odd)}, which is scored as an outcome. If it means {meaning}, "
+            f"{name!r} has {format_list(odd)}, which is scored as an outcome. If it means {meaning}, "
             f"{action}, or {declaring(option, name, odd)}."
         )
         for test, meaning, action, option in (
@@ -287,7 +287,7 @@ def scoring_note(model: SelectionModel) -> str:
         return ""
     if len(levels) == 2:
         return f"In {model.outcome!r}, {levels[1]!r} counts as 1 and {levels[0]!r} as 0."
-    return f"In {model.outcome!r}, {listing(levels, MOST_LEVELS)} count as 1 to {len(levels)}."
+    return f"In {model.outcome!r}, {format_list(levels, MOST_LEVELS)} count as 1 to {len(levels)}."
 
 
 def family_by_values(model: SelectionModel, column: pd.Series) -> tuple[str, str] | None:
@@ -318,12 +318,12 @@ def _distinct(column: pd.Series) -> Levels:
     found = column.dropna().unique()
     if len(found) > 10 * MOST_LEVELS and pd.api.types.is_numeric_dtype(column):
         return tuple(found.tolist())
-    distinct = {spelling(value): plain(value) for value in reversed(list(found))}
+    distinct = {spelling(value): to_plain_level(value) for value in reversed(list(found))}
     distinct.pop("", None)
     values = [value.strip() if isinstance(value, str) else value for value in distinct.values()]
     numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce")
     if numbers.notna().all() and not any(isinstance(value, bool) for value in values):
-        return tuple(sorted(map(plain, numbers)))
+        return tuple(sorted(map(to_plain_level, numbers)))
     return tuple(sorted(values, key=spelling))
 
 
@@ -337,7 +337,7 @@ def _holds_labels(column: pd.Series) -> bool:
 
 def _stated_order(column: pd.Series) -> Levels | None:
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    return tuple(map(plain, column.cat.categories)) if is_ordered else None
+    return tuple(map(to_plain_level, column.cat.categories)) if is_ordered else None
 
 
 def explain_constant_outcome(name: str, value: Any) -> str:
@@ -366,8 +366,8 @@ def _binary_levels(column: pd.Series) -> tuple[Levels, bool]:
         odd = (spelt.notna() & ~spelt.isin(spelt.value_counts().index[:2])).to_numpy()
         raise DataError(
             f"A binary outcome has two values, but {column.name!r} has {len(values):,}: beside the "
-            f"commonest two, {listing(map(plain, column[odd].unique()))} in rows "
-            f"{listing(column.index[odd])}. Correct them, leave them empty if they mean no "
+            f"commonest two, {format_list(map(to_plain_level, column[odd].unique()))} in rows "
+            f"{format_list(column.index[odd])}. Correct them, leave them empty if they mean no "
             "answer, or use family='auto'."
         )
     if not values:
@@ -393,7 +393,7 @@ def _ordinal_levels(column: pd.Series) -> tuple[Levels, bool]:
     if stated := _stated_order(column):
         return stated, False
     raise ModelError(
-        f"The labels of {column.name!r} have no known order: {listing(values, 15)}. List them "
+        f"The labels of {column.name!r} have no known order: {format_list(values, 15)}. List them "
         "from low to high in levels= (--levels). For categories without an order, use "
         "family='categorical' (--family)."
     )

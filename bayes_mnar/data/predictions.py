@@ -7,8 +7,8 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import DataError, listing, warn
-from bayes_mnar.frames import plain
+from bayes_mnar.errors import DataError, format_list, warn
+from bayes_mnar.frames import to_plain_level
 from bayes_mnar.model.functions import spline_terms
 from bayes_mnar.model.scales import MOST_LEVELS, are_numbers, scores
 from bayes_mnar.notes import Kind, Note
@@ -58,7 +58,7 @@ def read_predictions(predicted: Any, study: Study, index: pd.Index) -> tuple[Flo
         draws = model.to_response(draws)
     if (bad := ~np.isfinite(draws).all(axis=0)).any():
         raise DataError(
-            f"The predicted {model.response} is not finite in rows {listing(study.labels[bad])}. "
+            f"The predicted {model.response} is not finite in rows {format_list(study.labels[bad])}. "
             f"Give draws of {model.outcome!r} in its column's units. {_PREDICT_ALL}"
         )
     return draws, notes
@@ -74,7 +74,7 @@ def _decoded(draws: Floats, study: Study, variable: Any, predicted: Any) -> tupl
     if (draws[:_FEWEST_DRAWS] % 1).any() and len(np.unique(draws[:_FEWEST_DRAWS])) > MOST_LEVELS:
         return draws, []
     level_of = dict(zip(scores(levels), levels, strict=True)) if levels else {}
-    level_of = level_of or {value: plain(value) for value in np.unique(raw).tolist()}
+    level_of = level_of or {value: to_plain_level(value) for value in np.unique(raw).tolist()}
     drawn = np.unique(draws).tolist()
     if max(len(level_of), len(drawn)) > MOST_LEVELS:
         return draws, []
@@ -139,7 +139,7 @@ def _variable(predicted: Any, study: Study) -> Any:
         if name in names:
             return predicted[name]
     raise DataError(
-        f"None of the predicted variables ({listing(names)}) is named {study.model.outcome!r}. "
+        f"None of the predicted variables ({format_list(names)}) is named {study.model.outcome!r}. "
         "Pass the one that is the outcome, as in idata.predictions['name']."
     )
 

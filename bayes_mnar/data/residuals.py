@@ -9,9 +9,9 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.families import Normal
-from bayes_mnar.notes import Kind, Note, without
+from bayes_mnar.notes import Kind, Note, drop_notes
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 
 _LEVEL, _LEAST_DISPERSION = 0.01, 0.7
 DEPENDS_ON_FAMILY = (
@@ -31,7 +31,7 @@ def quantile_residuals(study: Study) -> Floats:
     known = np.flatnonzero(~study.missing)
     law = study.units.take(known).law(study.fitted_values)
     (below,), (above,) = law.tails(study.y[known])
-    step, place = np.maximum(1 - below - above, 0), stream(0, "residuals").random(len(known))
+    step, place = np.maximum(1 - below - above, 0), make_rng(0, "residuals").random(len(known))
     below, above = below + step * place + 1e-300, above + step * (1 - place) + 1e-300
     return np.where(below < above, special.ndtri(below), -special.ndtri(above))
 
@@ -93,7 +93,7 @@ def _underdispersion(study: Study) -> float | None:
 
 def better_family_note(study: Study) -> str | None:
     """A warning if the outcome is taken as normal, and plainly has another family."""
-    chosen = without(study.choices, Kind.FAMILY) != study.choices
+    chosen = drop_notes(study.choices, Kind.FAMILY) != study.choices
     if study.model.family != "normal" or chosen:
         return None
     family, reason = best_family(study)

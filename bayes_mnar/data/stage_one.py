@@ -19,12 +19,12 @@ from bayes_mnar.data.outcome_column import (
 from bayes_mnar.data.sample import Sample, ScreenedOut
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import read_design
-from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files.codebook import TEXT, Codebook, ColumnInfo, read_codebook, without_originals
 from bayes_mnar.files.labels import LEFT_OUT, LEFT_OUT_TOTALS, value_labels
 from bayes_mnar.files.redcap import refuse_events
 from bayes_mnar.files.study_codes import StudyCodes
-from bayes_mnar.frames import as_pandas, levels_of, plain, require_columns
+from bayes_mnar.frames import as_pandas, get_levels, require_columns, to_plain_level
 from bayes_mnar.model.basis import independent_rows, require_independent
 from bayes_mnar.model.scales import are_numbers
 from bayes_mnar.model.selection import SelectionModel, require_model
@@ -95,8 +95,8 @@ def usable_rows(
         undefined, culprits = undefined_rows(model, frame) if len(kept) else (kept > 0, [])
         if culprits and not drop_incomplete:
             raise DataError(
-                f"{listing(culprits)} is infinite or undefined in {undefined.sum():,} rows: "
-                f"{listing(data.index[kept[undefined]])}. Use a transform that is defined there, "
+                f"{format_list(culprits)} is infinite or undefined in {undefined.sum():,} rows: "
+                f"{format_list(data.index[kept[undefined]])}. Use a transform that is defined there, "
                 "such as log1p, or pass drop_incomplete=True (--drop-incomplete) to leave those "
                 "rows out."
             )
@@ -226,14 +226,14 @@ def best_family(study: Study) -> tuple[str, str]:
 
 
 def _require_respondents(study: Study) -> None:
-    for name in levels_of(study.frame):
+    for name in get_levels(study.frame):
         column = study.frame[name]
         alone = ~column.isin(column[~study.missing].unique()).to_numpy()
         if alone.any():
             raise DataError(
                 f"{name!r} has levels without respondents, so the regression cannot predict their "
-                f"outcomes: {listing(column[alone].unique())}, in rows "
-                f"{listing(study.labels[alone])}. Correct the spelling, or merge them with others."
+                f"outcomes: {format_list(column[alone].unique())}, in rows "
+                f"{format_list(study.labels[alone])}. Correct the spelling, or merge them with others."
             )
 
 
@@ -250,7 +250,7 @@ def check_stage_one(study: Study) -> None:
             f"No outcome is missing in {outcome!r}, so there is nobody to follow up. If a code "
             "such as -99 marks them, set it to NaN or declare it (missing_codes, --missing-code)."
         )
-    for name, levels in levels_of(study.frame).items():
+    for name, levels in get_levels(study.frame).items():
         if len(levels) < 2:
             raise DataError(f"The covariate {name!r} is constant. Remove it from the formulas.")
     names, units = study.terms.names, study.units
@@ -271,7 +271,7 @@ def check_stage_one(study: Study) -> None:
         require_independent(units.x[:, known], names["beta"], "the regression among respondents")
     has_no_events = not np.ptp(study.raw[known])
     if has_no_events and study.model.family != "bernoulli":
-        raise DataError(explain_constant_outcome(outcome, plain(study.raw[known][0])))
+        raise DataError(explain_constant_outcome(outcome, to_plain_level(study.raw[known][0])))
     if study.regression.spread <= 1e-12 * np.abs(study.y[known]).max():
         raise DataError(
             f"The covariates determine the observed {outcome!r} exactly, so its effect on "

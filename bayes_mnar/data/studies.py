@@ -18,7 +18,14 @@ from bayes_mnar.data.sample import Sample, ScreenedOut
 from bayes_mnar.data.stage_one import check_stage_one, read_sample, study_in, usable_rows
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import design_of
-from bayes_mnar.errors import DataError, ModelError, for_each, gathered, suggestion, warn
+from bayes_mnar.errors import (
+    DataError,
+    ModelError,
+    merge_outcome_notes,
+    run_for_each_outcome,
+    suggest_name,
+    warn,
+)
 from bayes_mnar.files.dispositions import UNREADABLE, Status, explain_unreadable, read_statuses
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, require_columns, with_column
@@ -90,7 +97,9 @@ def read_studies(
     if response is not None and response.statuses.any():
         sample = _with_dispositions(sample, response, data)
     by_name = dict(zip(outcomes, models, strict=True))
-    read = for_each(outcomes, lambda name: studies_in(sample, by_name[name], data, set_aside))
+    read = run_for_each_outcome(
+        outcomes, lambda name: studies_in(sample, by_name[name], data, set_aside)
+    )
     studies = tuple(study for own in read.values() for study in own)
     _require_distinct(studies)
     if studies[0].dropped_note:
@@ -126,12 +135,12 @@ def named(studies: Sequence[Study], name: Any) -> list[int]:
     if at := [k for k, s in enumerate(studies) if name in (s.model.outcome, s.column)]:
         return at
     known = dict.fromkeys(study.column for study in studies)
-    raise ModelError(f"{name!r} is not an outcome of this study. {suggestion(name, known)}")
+    raise ModelError(f"{name!r} is not an outcome of this study. {suggest_name(name, known)}")
 
 
 def notes_of(studies: Sequence[Study]) -> tuple[Note, ...]:
     """What every result from these studies has to mention."""
-    return gathered({study.model.outcome: study.notes for study in studies})
+    return merge_outcome_notes({study.model.outcome: study.notes for study in studies})
 
 
 def _with_dispositions(sample: Sample, response: StageOneResponse, data: pd.DataFrame) -> Sample:

@@ -16,7 +16,7 @@ from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.outcome_column import Category, recovered_values
 from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.survey import SurveyDesign
-from bayes_mnar.errors import listing
+from bayes_mnar.errors import format_list
 from bayes_mnar.files.codebook import NUMBER, Codebook, ColumnInfo, read_codebook, without_originals
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.model.basis import least_squares
@@ -219,7 +219,7 @@ class Study:
             return None
         rows, were = ("row", "was") if count == 1 else ("rows", "were")
         return Note(
-            f"{count:,} {rows} with gaps in {listing(gaps.columns[gaps.any()])} {were} kept, with "
+            f"{count:,} {rows} with gaps in {format_list(gaps.columns[gaps.any()])} {were} kept, with "
             f"'{NOT_RECORDED}' as a value of its own. So the hypothesis tested is that being "
             "missing does not depend on the outcome, given all that was recorded and which "
             "covariates were not. Coefficients are not those of a regression on the unrecorded "

@@ -22,7 +22,7 @@ from bayes_mnar.files.codebook import Codebook
 from bayes_mnar.files.dispositions import WORDS
 from bayes_mnar.files.labels import ValueLabels
 from bayes_mnar.files.study_codes import StudyCodes
-from bayes_mnar.frames import plain
+from bayes_mnar.frames import to_plain_level
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Integers
 
@@ -143,9 +143,12 @@ def restore_frame(stored: list[dict[str, Any]], size: int) -> pd.DataFrame:
 
 def store_column(column: pd.Series) -> dict[str, Any]:
     """One column. Types that JSON lacks, other than times, are kept as their text."""
-    head, kind = {"name": None if column.name is None else plain(column.name)}, str(column.dtype)
+    head, kind = (
+        {"name": None if column.name is None else to_plain_level(column.name)},
+        str(column.dtype),
+    )
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = [plain(level) for level in column.cat.categories]
+        levels = [to_plain_level(level) for level in column.cat.categories]
         return head | {"type": "category", "levels": levels, "values": column.cat.codes.to_numpy()}
     if column.dtype.kind == "M":
         times = pd.DatetimeIndex(column)
@@ -161,7 +164,7 @@ def store_column(column: pd.Series) -> dict[str, Any]:
 
 
 def _cell(value: Any) -> Any:
-    value = plain(value)
+    value = to_plain_level(value)
     return str(value) if isinstance(value, float) and not np.isfinite(value) else value
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data import columns
-from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files.labels import LEFT_OUT
 from bayes_mnar.frames import require_columns
 from bayes_mnar.model.survey import Survey
@@ -189,7 +189,7 @@ def _labels(column: pd.Series) -> pd.Categorical:
     if (blank := columns.blanks(columns.unmarked(column))).any():
         raise DataError(
             f"The survey's column {column.name!r} is empty in {blank.sum():,} rows: "
-            f"{listing(column.index[blank])}. Every unit needs its stratum and its cluster. Fill "
+            f"{format_list(column.index[blank])}. Every unit needs its stratum and its cluster. Fill "
             "them in, or take out rows that are not part of the sample."
         )
     return columns.covariate(column, categorical=True)
@@ -211,7 +211,7 @@ def _positive(column: pd.Series, is_weight: bool) -> Floats:
         if bad.any():
             raise DataError(
                 f"The {what} {column.name!r} is {fault} in {bad.sum():,} rows: "
-                f"{listing(column.index[bad])}. "
+                f"{format_list(column.index[bad])}. "
                 f"{remedy if is_weight else 'Give the size of the population, or leave fpc out.'}"
             )
     return values
@@ -245,7 +245,7 @@ def _faults(survey: Survey, table: pd.DataFrame, first: Stage) -> list[str]:
         named = table[survey.strata][lonely[first.stratum[first.cluster]]].unique()
         raise DataError(
             f"These strata of {survey.strata!r} have one {unit}, which gives no variance: "
-            f"{listing(named)}. Merge each with a like stratum, or choose Survey(lonely=...) "
+            f"{format_list(named)}. Merge each with a like stratum, or choose Survey(lonely=...) "
             "(--lonely): 'adjust' errs on the safe side, 'average' borrows from the other strata, "
             f"and 'certainty' is for a {unit} that was sure to be sampled."
         )

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.covariates import Rows
-from bayes_mnar.errors import DesignError, MnarError, listing
-from bayes_mnar.limits import whole_number
+from bayes_mnar.errors import DesignError, MnarError, format_list
+from bayes_mnar.limits import require_whole_number
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import Draws
 
@@ -39,7 +39,7 @@ class Budget:
                 "n_recover, their number."
             )
         if c1 is None:
-            return cls(n_recover=whole_number("n_recover", n_recover))
+            return cls(n_recover=require_whole_number("n_recover", n_recover))
         if isinstance(c1, bool) or not isinstance(c1, Real) or not 0 < float(c1) <= 1:
             raise DesignError(
                 f"c1 is the share of missing outcomes to recover and must lie in (0, 1], not "
@@ -202,7 +202,7 @@ def _by_unit(name: str, given: Any, draws: Draws | None) -> ByRow | ByFunction |
         if absent.any():
             raise DesignError(
                 f"{name}= is matched to the data by its index, which lacks rows "
-                f"{listing(study.labels[absent])}. Pass a column of the data, such as "
+                f"{format_list(study.labels[absent])}. Pass a column of the data, such as "
                 f"data['{name}']."
             )
         given = given.reindex(study.labels)
@@ -223,7 +223,7 @@ def _checked(name: str, given: Any, labels: pd.Index) -> Floats:
     bad = ~(np.isfinite(values) & (values > 0) & (values <= most))
     if bad.any():
         raise DesignError(
-            f"The {name} is not {kind} in rows {listing(labels[bad])}. Respondents need one too: "
+            f"The {name} is not {kind} in rows {format_list(labels[bad])}. Respondents need one too: "
             "what it would have been, had they been missing."
         )
     return values

@@ -17,15 +17,10 @@ from bayes_mnar.design.moments import (
     unit_moments,
 )
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2, lemma_4, theorem_1
+from bayes_mnar.numerics.binary_regression import BinaryData, compute_binary_likelihood, fit_binary
 from bayes_mnar.numerics.compiled import Floats, inlined, kernel
-from bayes_mnar.numerics.links import LOGIT, link_terms, logit_terms
-from bayes_mnar.numerics.newton import (
-    binary_likelihood,
-    cross_product,
-    fit_binary,
-    invert,
-    predictor,
-)
+from bayes_mnar.numerics.links import LOGIT, compute_link_terms, compute_logit_terms
+from bayes_mnar.numerics.matrices import cross_product, fill_linear_predictor, invert_in_place
 from bayes_mnar.numerics.unequal_sampling import inclusion
 
 _NEARLY_SEPARATED = 1e5
@@ -50,7 +45,7 @@ def algorithm_1(
     ones, zeros, spread = np.empty(count), np.empty(count), np.empty(count)
     truth, size = 0.0, 0.0
     for i in range(count):
-        terms = logit_terms(log_odds[i])
+        terms = compute_logit_terms(log_odds[i])
         missing, zeros[i] = lemma_4(mass[i], -terms[3], terms[2])
         ones[i] = c_star[i] * missing
         truth += mass[i] * within[i] + saturated(log_odds[i], offset[i], ones[i], zeros[i])
@@ -58,14 +53,14 @@ def algorithm_1(
         size += ones[i]
     # Lemma 3: the null fit tends to the maximum of its expected log likelihood.
     limit, null, inverse, estimable, runaway, converged = fit_binary(
-        link, w, ones, zeros, offset, start.copy(), tolerance * size
+        BinaryData(link, w, ones, zeros, offset), start.copy(), tolerance * size
     )
     if link != LOGIT:
-        eta, parts = np.empty(count), np.empty((6, count))
-        predictor(w, limit, offset, eta)
-        link_terms(link, eta, parts)
+        eta = np.empty(count)
+        fill_linear_predictor(w, limit, offset, eta)
+        parts = compute_link_terms(link, eta)
         for i in range(count):
-            spread[i] *= (parts[2, i] - parts[3, i]) ** 2
+            spread[i] *= (parts.slope_pi[i] - parts.slope_complement[i]) ** 2
     largest = 0.0
     for j in range(len(w)):
         largest = max(largest, inverse[j, j])
@@ -73,11 +68,13 @@ def algorithm_1(
         # For a group that is all missing or all observed, both matrices of A vanish, and what is
         # left of them is rounding. The same small addition to each makes its 1 cancel that in q.
         eta, curvature = np.empty(count), np.empty(count)
-        predictor(w, limit, offset, eta)
-        binary_likelihood(link, eta, ones, zeros, np.empty(count), curvature)
+        fill_linear_predictor(w, limit, offset, eta)
+        compute_binary_likelihood(
+            BinaryData(link, w, ones, zeros, offset), eta, np.empty(count), curvature
+        )
         addition = max(5e-5, 1e3 * tolerance * size) * mass
         inverse, estimable = cross_product(w, curvature + addition), np.ones(len(w), np.bool_)
-        invert(inverse, estimable, 1e-10)
+        invert_in_place(inverse, estimable, 1e-10)
         spread += addition
     score = cross_product(w, spread)
     q, trace = 0, 0.0
@@ -99,7 +96,7 @@ def algorithm_2(w: Floats, mass: Floats, centre: Floats, powers: Floats) -> tupl
         weight[i] = mass[i] * plain[i]
         pull[i] = weight[i] * centre[i] + mass[i] * first[i]
     inverse = cross_product(w, weight)
-    invert(inverse, np.ones(size, np.bool_), 1e-10)
+    invert_in_place(inverse, np.ones(size, np.bool_), 1e-10)
     slopes = np.zeros(size)
     for k in range(size):
         total = 0.0
@@ -107,7 +104,7 @@ def algorithm_2(w: Floats, mass: Floats, centre: Floats, powers: Floats) -> tupl
             total += pull[i] * w[k, i]
         for j in range(size):
             slopes[j] += inverse[j, k] * total
-    predictor(w, slopes, np.zeros(count), fitted)
+    fill_linear_predictor(w, slopes, np.zeros(count), fitted)
     total = 0.0
     for i in range(count):
         gap = centre[i] - fitted[i]
@@ -169,7 +166,7 @@ def exact_criteria(
             )[0]
             own[1], slopes = algorithm_2(w, size, centre, parts[INFORMATION:])
             if by_point.size:
-                predictor(w, slopes, np.zeros(count), fitted)
+                fill_linear_predictor(w, slopes, np.zeros(count), fitted)
                 _by_point(size, centre, fitted, parts[INFORMATION:], by_point[rule, d])
     return out
 

@@ -11,8 +11,8 @@ from bayes_mnar.design.favoured import in_words
 from bayes_mnar.design.graded.search import refusal
 from bayes_mnar.design.joint_power import joint_law
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.display import number
-from bayes_mnar.errors import listing
+from bayes_mnar.display import format_number
+from bayes_mnar.errors import format_list
 from bayes_mnar.model.priors import is_empirical
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.model.terms import step_of
@@ -34,7 +34,7 @@ def title(design: Design) -> str:
     """One line that names the design."""
     count = len(design.problem)
     over = f" over {count:,} {'draws' if design.problem.sampled else 'scenarios'}" * (count > 1)
-    if design.problem.others:
+    if design.problem.has_several_outcomes:
         over = f" for {len(design.outcomes)} outcomes"
     if design.searched is None:
         return f"Design with {design.budget}, evaluated{over}: {design.rule}"
@@ -69,7 +69,7 @@ def has_waves(design: Design) -> bool:
 
 def by_outcome(design: Design) -> pd.DataFrame:
     """Each outcome's weight, power and standard error."""
-    crossing = design.forecast.crossing if design.problem.others else [design.power]
+    crossing = design.forecast.crossing if design.problem.has_several_outcomes else [design.power]
     rows = {}
     for name, adjusted in zip(design.outcomes, crossing, strict=True):
         own = design.of(name)
@@ -86,7 +86,7 @@ def by_outcome(design: Design) -> pd.DataFrame:
 def of_whole_study(design: Design) -> dict[str, Any]:
     """What a plan records of its waves and its outcomes, if it has several of either."""
     record: dict[str, Any] = {"contacts": design.expected_contacts} if has_waves(design) else {}
-    if design.problem.others:
+    if design.problem.has_several_outcomes:
         table = by_outcome(design).astype(object)
         record["outcomes"] = table.where(table != np.inf, None).to_dict("index")
     return record
@@ -100,7 +100,7 @@ def table(design: Design) -> pd.DataFrame:
 
 def brief(design: Design) -> pd.DataFrame:
     """The columns of `table` that a reader needs first."""
-    if design.problem.others:
+    if design.problem.has_several_outcomes:
         return by_outcome(design).replace(np.inf, np.nan)
     full = table(design).rename(columns={"recovered": "contacts", "se": "standard error"})
     return full.drop(columns=["noncentrality", "variance", "c2", "c_star"])
@@ -141,7 +141,7 @@ def performance(design: Design) -> list[str]:
     power = f"power {design.power:.3f}, against {design.random.power:.3f} with random recovery."
     if has_waves(design):
         level += f", with {len(design.request.waves)} looks,"
-    if design.problem.others:
+    if design.problem.has_several_outcomes:
         prior = "the empirical prior" if is_empirical(design.priors) else "the priors"
         parts = [
             f"Averaged over {prior} of psi, for the {len(design.outcomes)} outcomes together, "
@@ -193,7 +193,7 @@ def what_it_buys(design: Design) -> str:
 
 
 def _two_digits(value: float) -> str:
-    return number(float(f"{value:.2g}"))
+    return format_number(float(f"{value:.2g}"))
 
 
 def _detectable(design: Design) -> list[str]:
@@ -251,7 +251,7 @@ def _precision(design: Design) -> str:
 
 
 def _three_digits(value: float) -> str:
-    return number(float(f"{value:.3g}"))
+    return format_number(float(f"{value:.3g}"))
 
 
 def _against_random(design: Design) -> list[str]:
@@ -268,7 +268,11 @@ def _against_random(design: Design) -> list[str]:
         text += (
             f" It also gives a chance to the {left_out:.0%} of missing units that this leaves out."
         )
-    if design.purpose == "both" and not design.problem.others and design.se > design.random.se:
+    if (
+        design.purpose == "both"
+        and not design.problem.has_several_outcomes
+        and design.se > design.random.se
+    ):
         text += " With purpose='estimate' the standard error would be smaller."
     return [text]
 
@@ -281,7 +285,7 @@ def assumptions(problem: Problem) -> list[Note]:
             "The power is that of the design-based score test. It allows for the survey's weights "
             "and clusters to first order, and simulate_power checks it."
         )
-    if problem.others:
+    if problem.has_several_outcomes:
         law = joint_law(problem)
         firsts = law.correlation[np.ix_(law.blocks[0], law.blocks[0])]
         pairs = firsts[np.triu_indices(len(firsts), 1)]
@@ -293,7 +297,7 @@ def assumptions(problem: Problem) -> list[Note]:
         )
     if unordered := list(dict.fromkeys(s.column for s in problem.studies if s.category)):
         texts.append(
-            f"The figures take each category of {listing(unordered)} for an outcome of its own. "
+            f"The figures take each category of {format_list(unordered)} for an outcome of its own. "
             "The test takes a column's categories together, so its power can differ a little."
         )
     return [Note(text, Kind.TEST_ONLY) for text in texts]

@@ -26,16 +26,16 @@ from bayes_mnar.design.joint_power import (
 )
 from bayes_mnar.design.objective import Risk, efficiency
 from bayes_mnar.design.outcome_importance import contact_chances, draws_others
-from bayes_mnar.design.points import MOST_ROWS
+from bayes_mnar.design.points import MAX_DESIGN_ROWS
 from bayes_mnar.design.pooled import PooledProblem
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.cuboid import CuboidSearch
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result, Text
-from bayes_mnar.errors import DesignError, suggestion
+from bayes_mnar.errors import DesignError, suggest_name
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.hypothesis_tests.looks import Looks
-from bayes_mnar.limits import proportion
+from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.priors import Priors, PsiFrom
 from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
 from bayes_mnar.model.selection import SelectionModel
@@ -139,9 +139,9 @@ class Design(Result):
         """The same contacts, for one of the outcomes as if it were tested alone."""
         if outcome not in self.outcomes:
             raise DesignError(
-                f"{outcome!r} is no outcome here. {suggestion(outcome, self.outcomes)}"
+                f"{outcome!r} is no outcome here. {suggest_name(outcome, self.outcomes)}"
             )
-        if not self.problem.others:
+        if not self.problem.has_several_outcomes:
             return self
         part = self.problem.outcomes[self.outcomes.index(outcome)]
         risk, priors = (
@@ -155,7 +155,7 @@ class Design(Result):
     @property
     def is_one_test(self) -> bool:
         """Whether there is one outcome and one look, as in the paper."""
-        return not self.problem.others and len(self.request.waves) == 1
+        return not self.problem.has_several_outcomes and len(self.request.waves) == 1
 
     @property
     def forecast(self) -> Forecast:
@@ -166,7 +166,7 @@ class Design(Result):
     @property
     def by_draw(self) -> pd.DataFrame:
         """The results under each draw or scenario, with its weight."""
-        if self.problem.others:
+        if self.problem.has_several_outcomes:
             return self.forecast.by_draw.drop(columns="spent")
         metrics = self.problem.metrics(self.rule).drop(columns=["wald", "uniform", "needed"])
         power = metrics["power"] if self.is_one_test else self.forecast.by_draw["power"]
@@ -189,7 +189,7 @@ class Design(Result):
     @property
     def empirical_weights(self) -> Floats | None:
         """If psi follows the wide default prior: the draws' weights under the empirical one."""
-        if self.problem.others or not self.problem.sampled:
+        if self.problem.has_several_outcomes or not self.problem.sampled:
             return None
         if planning_prior(self.source) != "default":
             return None
@@ -198,7 +198,7 @@ class Design(Result):
     @property
     def empirical_power(self) -> float | None:
         """If `power` rests on the wide default prior of psi: the same under the empirical one."""
-        if self.problem.others:
+        if self.problem.has_several_outcomes:
             each = [self.of(name).empirical_weights for name in self.outcomes]
             if all(own is None for own in each):
                 return None
@@ -283,7 +283,7 @@ class Design(Result):
         (group, *others), metrics = self.problem.groups, self.problem.metrics(self.rule)
         if others or not self.problem.sampled or group.psi.shape[1] > 1:
             return ()
-        if isinstance(self.source, VaryingPsi) or self.problem.others:
+        if isinstance(self.source, VaryingPsi) or self.problem.has_several_outcomes:
             return ()
         grid, survey = np.geomspace(1, 200, 400), group.covariates.survey_design
         powers = power_of(
@@ -327,7 +327,7 @@ class Design(Result):
 
     def power_interval(self, level: float = 0.9) -> tuple[float, float]:
         """The central interval of the power over the draws."""
-        tail = (1 - proportion("level", level)) / 2
+        tail = (1 - require_proportion("level", level)) / 2
         power, weights = self.by_draw[["power", "weight"]].to_numpy().T
         ends = np.quantile(power, [tail, 1 - tail], weights=weights, method="inverted_cdf")
         return float(ends[0]), float(ends[1])
@@ -344,7 +344,7 @@ class Design(Result):
     @property
     def criterion(self) -> float:
         """The value of the criterion. For several outcomes it is relative to random recovery."""
-        if self.problem.others:
+        if self.problem.has_several_outcomes:
             pooled = PooledProblem.of_outcomes(self.problem)
             risk = pooled.risk(self.risk.objective, self.risk.criterion)
             own, random = (risk.value(pooled.values(risk, rule)) for rule in (self.rule, EVERYONE))
@@ -354,7 +354,7 @@ class Design(Result):
     @cached_property
     def criterion_se(self) -> float | None:
         """The Monte Carlo error of the criterion: 0 for scenarios, and None for a worst case."""
-        if self.problem.others:
+        if self.problem.has_several_outcomes:
             return None
         return (
             self.risk.standard_error(self.risk.values(self.problem, self.rule))
@@ -381,7 +381,7 @@ class Design(Result):
     def population(self) -> tuple[pd.DataFrame, Floats, Floats]:
         """Rows of covariates, the missing units at each, and their chance of contact."""
         draws: Draws = self.problem.groups[0]
-        frame = draws.covariates.points(MOST_ROWS if self.problem.rows else 4096)
+        frame = draws.covariates.points(MAX_DESIGN_ROWS if self.problem.rows else 4096)
         if draws.study is None:
             missing = draws.take(draws.spaced(50)).missing_probability(draws.units_at(frame))
         else:
@@ -411,7 +411,7 @@ class Design(Result):
         """The information on psi, as a share of the most that any rule can give."""
         return (
             None
-            if self.problem.others or self.graded is None
+            if self.problem.has_several_outcomes or self.graded is None
             else efficiency_against(self, self.graded)
         )
 
@@ -462,7 +462,7 @@ def best_graded(design: Design) -> Design | None:
     if design.duality_gap is not None:  # It is certified as the best already.
         return design
     if (
-        design.problem.others
+        design.problem.has_several_outcomes
         or refusal(design.problem)
         or not design.problem.metrics(EVERYONE)["wald"].any()
     ):
@@ -484,7 +484,7 @@ def efficiency_against(design: Design, graded: Design) -> float:
 
 
 def _require_one_outcome(design: Design, name: str) -> None:
-    if design.problem.others:
+    if design.problem.has_several_outcomes:
         raise DesignError(
             f"{name} takes a design for one outcome. Make one from that outcome's posterior, as in "
             f"robust_design(posteriors.of({design.outcomes[0]!r}), ...)."
@@ -500,7 +500,7 @@ def bound_ranges(design: Design, within: float) -> pd.DataFrame:
     search = CuboidSearch(
         design.problem, design.risk.objective, design.searched, every_draw=design.risk.every_draw
     )
-    return search.near_optimal(design.risk, region, proportion("within", within))
+    return search.near_optimal(design.risk, region, require_proportion("within", within))
 
 
 def frontier(design: Design) -> pd.DataFrame:

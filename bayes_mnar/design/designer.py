@@ -13,7 +13,7 @@ from bayes_mnar.design.estimate_objective import EstimateVariance, variances
 from bayes_mnar.design.graded.joint import JointSearch
 from bayes_mnar.design.graded.search import GradedSearch
 from bayes_mnar.design.objective import Criterion, Objective, Risk
-from bayes_mnar.design.points import MOST_ROWS, quadrature
+from bayes_mnar.design.points import MAX_DESIGN_ROWS, quadrature
 from bayes_mnar.design.pooled import PooledProblem
 from bayes_mnar.design.problem import Problem, sources
 from bayes_mnar.design.region.cuboid import CuboidSearch
@@ -22,10 +22,10 @@ from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError, require_choice, warn
 from bayes_mnar.model.families import Normal
 from bayes_mnar.model.region import EVERYONE, Rule, Shape
-from bayes_mnar.notes import Kind, without
+from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import Advance, run_tasks, unseen
-from bayes_mnar.parameter_draws.draws import Draws, draws_of
+from bayes_mnar.numerics.workers import Advance, ignore_progress, run_tasks
+from bayes_mnar.parameter_draws.draws import Draws, get_draws
 
 RISK_DRAWS = 200
 SEARCHES: dict[Shape, type[CuboidSearch | GradedSearch]] = {
@@ -77,7 +77,7 @@ class Designer:
         criterion = "mean" if criterion is None else criterion
         every_draw = Risk.of(problem, objective, criterion, tail).every_draw
         self.search: CuboidSearch | GradedSearch
-        if problem.others:
+        if problem.has_several_outcomes:
             self.problem, pooled = problem, PooledProblem.of_outcomes(problem)
             self.risk, count = pooled.risk(objective, criterion), len(pooled.members)
             self.search = (
@@ -102,7 +102,10 @@ class Designer:
         return 1.3 * (1 + self.search.searches_for_hedges * self._hedged)
 
     def best(
-        self, weights: Floats | None = None, advance: Advance = unseen, near: Rule | None = None
+        self,
+        weights: Floats | None = None,
+        advance: Advance = ignore_progress,
+        near: Rule | None = None,
     ) -> Rule:
         """The best rule, under the problem's weights or others.
 
@@ -115,17 +118,17 @@ class Designer:
         if len(found) == 1:
             return found[0]
         searched = self.search.problem
-        mass = searched.weights if self.problem.others else risk.weights
+        mass = searched.weights if self.problem.has_several_outcomes else risk.weights
         return max(found, key=lambda rule: mass @ searched.metrics(rule)["power"])
 
-    def design(self, advance: Advance = unseen, near: Rule | None = None) -> Design:
+    def design(self, advance: Advance = ignore_progress, near: Rule | None = None) -> Design:
         """The best design. A rule that is known to be `near` it shortens the search."""
         return self.result(self.best(None, advance, near))
 
     def result(self, rule: Rule, weights: Floats | None = None) -> Design:
         """A rule that the search found, evaluated under the problem's weights or others."""
         risk = self.risk if weights is None else replace(self.risk, weights=weights)
-        if self.problem.others:
+        if self.problem.has_several_outcomes:
             risk = Risk.unchecked(self.problem, risk.objective, risk.criterion)
         design = Design(rule, self.problem, risk, tuple(self.search.names))
         _evaluate(self.problem, rule)
@@ -140,10 +143,10 @@ class Designer:
 
 def _evaluate(problem: Problem, rule: Rule) -> None:
     """Compute the rule's metrics now, so that any failure shows. Outcomes go side by side."""
-    if not problem.others:
+    if not problem.has_several_outcomes:
         problem.prepare_with_random(rule)
         return
-    rule.rate(problem.groups[0].covariates.points(MOST_ROWS))
+    rule.rate(problem.groups[0].covariates.points(MAX_DESIGN_ROWS))
 
     def own(part: Problem) -> None:
         part.prepare_with_random(rule)
@@ -205,9 +208,9 @@ def described(design: Design, source: Any) -> Design:
     """The design with the priors and the notes of the draws behind it."""
     parts = list(sources(source).values())
     notes = [note for part in parts for note in getattr(part, "notes", ())]
-    notes = [*without(notes, Kind.POSTERIOR_ONLY), *assumptions(design.problem)]
+    notes = [*drop_notes(notes, Kind.POSTERIOR_ONLY), *assumptions(design.problem)]
     first = design.problem.source or parts[0]
-    sampled = len(parts) == 1 and len(draws_of(first)) > 1
+    sampled = len(parts) == 1 and len(get_draws(first)) > 1
     return replace(
         design,
         priors=getattr(first, "priors", None) if sampled else None,

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.display import number
+from bayes_mnar.display import format_number
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.numerics.compiled import Flags, Floats
 
@@ -62,7 +62,7 @@ def grouped(column: pd.Series, missing: Floats) -> tuple[np.ndarray, list[str]]:
         return codes, [f"= {value:g}" for value in values]
     shares = np.cumsum(np.bincount(codes, missing)) / missing.sum()
     cuts = np.unique(values[shares.searchsorted([0.2, 0.4, 0.6, 0.8])])
-    shown = [number(float(cut)) for cut in cuts]
+    shown = [format_number(float(cut)) for cut in cuts]
     if len(set(shown)) < len(shown):
         shown = [f"{cut:.12g}" for cut in cuts]
     middle = [f"over {low} to {high}" for low, high in pairwise(shown)]

@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, special
 
-from bayes_mnar.design.points import MOST_ROWS
+from bayes_mnar.design.points import MAX_DESIGN_ROWS
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.hypothesis_tests.joint_scores import JointScores, critical_score
 from bayes_mnar.hypothesis_tests.looks import Looks, score_information
 from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.unequal_sampling import inclusion
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.parameter_draws.posteriors import score_correlation
 
 _JOINT_DRAWS = 512
@@ -52,7 +52,7 @@ def forecast(problem: Problem, rule: Rule, weights: Sequence[Floats]) -> Forecas
 def _forecast(problem: Problem, rule: Rule, weights: Sequence[Floats]) -> Forecast:
     parts, law = problem.outcomes, joint_law(problem)
     signed = [_signed_roots(part, rule) for part in parts]
-    if problem.others:
+    if problem.has_several_outcomes:
         means = _coupled(parts, signed, weights, law)
         index, mass = (
             pd.RangeIndex(_JOINT_DRAWS, name="draw"),
@@ -84,7 +84,7 @@ def joint_law(problem: Problem) -> JointScores:
     """The law of the outcomes' scores. Of a vector psi, the first terms are the correlated ones."""
     sizes = [max(group.psi.shape[1] for group in part.groups) for part in problem.outcomes]
     correlation, firsts = np.eye(sum(sizes)), np.cumsum([0, *sizes[:-1]])
-    if problem.others:
+    if problem.has_several_outcomes:
         if "correlation" not in problem.shared:
             problem.shared["correlation"] = score_correlation(problem.studies)
         correlation[np.ix_(firsts, firsts)] = problem.shared["correlation"]
@@ -96,7 +96,7 @@ def information_fractions(problem: Problem, rule: Rule) -> Floats:
     if len(problem.request.waves) == 1:
         return np.ones(1)
     group, budget = problem.groups[0], problem.budget
-    frame = group.covariates.points(MOST_ROWS if problem.rows else 4096)
+    frame = group.covariates.points(MAX_DESIGN_ROWS if problem.rows else 4096)
     if "by row" not in problem.shared:
         some = group.take(group.spaced(4))
         problem.shared["by row"] = some.missing_probability(some.units_at(frame), rough=True)
@@ -163,4 +163,4 @@ def _crossed(problem: Problem, rule: Rule, means: Floats) -> np.ndarray:
 def _noise(look: int, rows: int) -> np.ndarray:
     """The same numbers for every rule and budget, so that their differences are exact."""
     paths = _PATHS if rows <= _FEW_SCORES else _PATHS // 4
-    return stream(look, "forecast").standard_normal((rows, paths), np.float32)
+    return make_rng(look, "forecast").standard_normal((rows, paths), np.float32)

@@ -11,7 +11,7 @@ import numpy as np
 from bayes_mnar.model.outcome_integral import Nodes
 from bayes_mnar.model.theory import lemma_2, lemma_4, theorem_1
 from bayes_mnar.numerics.compiled import Floats, inlined, kernel
-from bayes_mnar.numerics.links import LOGIT, link_terms, logit_terms
+from bayes_mnar.numerics.links import LOGIT, compute_link_terms, compute_logit_terms
 
 # The first rows of `unit_moments`.
 WITHIN, VARIANCE, INFORMATION = range(3)
@@ -28,21 +28,23 @@ def at_nodes(link: int, eta: Floats, weight: Floats) -> Floats:
     """Of shape (4, nodes, units): weight pi, weight (1 - pi), and for links other than the logit
     the weighted expected log likelihood and Fisher information."""
     count, units = eta.shape
-    out, mass, parts = np.empty((4, count, units)), np.empty(units), np.empty((6, units))
+    out, mass = np.empty((4, count, units)), np.empty(units)
     for k in range(count):
         for i in range(units):
             mass[i] = weight[k, i if weight.shape[1] > 1 else 0]
         row, ones, zeros = eta[k], out[0, k], out[1, k]
         if link == LOGIT:
             for i in range(units):
-                terms = logit_terms(row[i])
+                terms = compute_logit_terms(row[i])
                 ones[i], zeros[i] = lemma_4(mass[i], -terms[3], terms[2])
             continue
-        link_terms(link, row, parts)
+        parts = compute_link_terms(link, row)
         for i in range(units):
-            ones[i], zeros[i] = lemma_4(mass[i], math.exp(parts[0, i]), math.exp(parts[1, i]))
-            out[2, k, i] = ones[i] * parts[0, i] + zeros[i] * parts[1, i]
-            out[3, k, i] = -mass[i] * parts[2, i] * parts[3, i]
+            ones[i], zeros[i] = lemma_4(
+                mass[i], math.exp(parts.log_pi[i]), math.exp(parts.log_complement[i])
+            )
+            out[2, k, i] = ones[i] * parts.log_pi[i] + zeros[i] * parts.log_complement[i]
+            out[3, k, i] = -mass[i] * parts.slope_pi[i] * parts.slope_complement[i]
     return out
 
 
@@ -65,7 +67,7 @@ def margins(nodes: Floats, signal: Floats) -> tuple[Floats, Floats, Floats]:
 @inlined
 def saturated(log_odds: float, offset: float, ones: float, zeros: float) -> float:
     """The expected log likelihood of a unit under the best mechanism that ignores y."""
-    terms = logit_terms(log_odds + offset)
+    terms = compute_logit_terms(log_odds + offset)
     return ones * terms[0] + zeros * terms[1]
 
 
@@ -90,7 +92,7 @@ def unit_moments(
         row, ones, zeros = eta[k], nodes[0, k], nodes[1, k]
         if link == LOGIT:
             for i in range(units):
-                terms = logit_terms(row[i] + offset[i])
+                terms = compute_logit_terms(row[i] + offset[i])
                 within[i] += lemma_2(ones[i] * terms[0], zeros[i] * terms[1], c_star[i])
                 fisher[i] = zeros[i] * theorem_1(ones[i], zeros[i], c_star[i])
             for i in range(units):
@@ -107,6 +109,6 @@ def unit_moments(
             first[i] += fisher[i] * gap
             second[i] += fisher[i] * gap * gap
     for i in range(units):
-        terms = logit_terms(log_odds[i])
+        terms = compute_logit_terms(log_odds[i])
         within[i] -= saturated(log_odds[i], offset[i], -c_star[i] * terms[3], terms[2])
     return out

@@ -16,7 +16,7 @@ from bayes_mnar.design.points import Points
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.moment_table import MomentTable
 from bayes_mnar.errors import DesignError, require_choice
-from bayes_mnar.limits import proportion
+from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.region import Region, Rule
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
@@ -120,7 +120,7 @@ class Risk:
         """Check the user's choices against the draws."""
         require_choice("criterion", criterion, CRITERIA)
         objective.check(problem, criterion)
-        return cls.unchecked(problem, objective, criterion, proportion("tail", tail))
+        return cls.unchecked(problem, objective, criterion, require_proportion("tail", tail))
 
     @classmethod
     def unchecked(

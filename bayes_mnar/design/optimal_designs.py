@@ -28,7 +28,7 @@ from bayes_mnar.model.priors import Prior
 from bayes_mnar.model.region import Region, Shape
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import one_blas_thread, progress_bar
-from bayes_mnar.parameter_draws.draws import Draws, draws_of
+from bayes_mnar.parameter_draws.draws import Draws, get_draws
 from bayes_mnar.parameter_draws.scenario import coefficients
 
 _FOR_A_MEAN = {
@@ -43,7 +43,7 @@ _FOR_A_MEAN = {
 
 def given_psi(source: Any, psi: Any) -> Draws:
     """A scenario keeps its other values. A source with priors is fitted again with psi fixed."""
-    draws = draws_of(source)
+    draws = get_draws(source)
     value = coefficients("psi", psi, draws.terms.names["psi"])
     if len(draws) == 1:
         return draws.with_values(psi=value[None])
@@ -254,7 +254,7 @@ def local_design(
     (-inf, 2.895)
     """
     request = Request.of(
-        draws_of(scenario),
+        get_draws(scenario),
         c1=c1,
         n_recover=n_recover,
         money=money,
@@ -280,7 +280,7 @@ def locally_optimal(
     psi: Any = None,
 ) -> Design:
     """`local_design` for a request that has been checked."""
-    draws, notes = draws_of(scenario) if psi is None else given_psi(scenario, psi), []
+    draws, notes = get_draws(scenario) if psi is None else given_psi(scenario, psi), []
     is_settled = (len(draws) == 1 and psi is None) or request.purpose == "estimate"
     if psi is not None:
         guess = ", ".join(f"{value:.4g}" for value in draws.psi[0])

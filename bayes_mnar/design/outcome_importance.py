@@ -8,7 +8,7 @@ import numpy as np
 from bayes_mnar.data.studies import named
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.points import MOST_ROWS
+from bayes_mnar.design.points import MAX_DESIGN_ROWS
 from bayes_mnar.model.outcome_models import for_outcome, models_of
 from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Floats, Integers
@@ -43,7 +43,7 @@ def draws_others(study: Study | None) -> bool:
 
 def contact_chances(study: Study, budget: Budget, rule: Rule) -> tuple[Integers, Floats]:
     """Rows that stand for the study, and the chance that the budget gives each of them."""
-    at, contactable = study.covariates.subset(MOST_ROWS), study.sample.contactable
+    at, contactable = study.covariates.subset(MAX_DESIGN_ROWS), study.sample.contactable
     frame, count = study.frame.take(at), study.sample.n_contactable
     price = contactable[at] * budget.costs(frame) * (count / max(int(contactable[at].sum()), 1))
     return at, inclusion(rule.rate(frame), price, budget.money or budget.count(count), rule.floor)

@@ -14,7 +14,7 @@ from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
 
-MOST_ROWS, _ROUGH_ROWS = 20_000, 2_500
+MAX_DESIGN_ROWS, _ROUGH_ROWS = 20_000, 2_500
 MANY = 64
 """Beyond this many draws, Monte Carlo error dwarfs that of the coarser quadrature rules."""
 
@@ -63,7 +63,7 @@ def merged(frame: pd.DataFrame, probability: Floats) -> tuple[pd.DataFrame, Floa
 def quadrature(draws: Draws, region: Region, rough: bool = False, merge: bool = False) -> Points:
     """Points that integrate over `region`. Real rows repeat, and to `merge` them saves time."""
     if isinstance(draws.covariates, Rows):
-        most = _ROUGH_ROWS if rough else MOST_ROWS
+        most = _ROUGH_ROWS if rough else MAX_DESIGN_ROWS
     else:
         size = len(draws.model.covariates)
         few = rough or len(draws) > MANY

@@ -18,15 +18,15 @@ from bayes_mnar.design.outcome_importance import (
     importance_of,
     targets_of,
 )
-from bayes_mnar.design.points import MANY, MOST_ROWS, by_covariates, quadrature
+from bayes_mnar.design.points import MANY, MAX_DESIGN_ROWS, by_covariates, quadrature
 from bayes_mnar.design.request import Request
 from bayes_mnar.design.standard_error import capped_notes, target_of
-from bayes_mnar.errors import DesignError, listing
+from bayes_mnar.errors import DesignError, format_list
 from bayes_mnar.model.region import EVERYONE, Rule
-from bayes_mnar.notes import Kind, Note, as_note, without
+from bayes_mnar.notes import Kind, Note, as_note, drop_notes
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
-from bayes_mnar.parameter_draws.draws import Draws, concatenate, draws_of
+from bayes_mnar.parameter_draws.draws import Draws, concatenate, get_draws
 from bayes_mnar.parameter_draws.empirical_prior import planning_draws
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 
@@ -49,7 +49,7 @@ def sources(source: Any) -> dict[Any, Any]:
 def first_draws(source: Any) -> Draws:
     """The draws of the first of `sources(source)`, to whose rows values by unit are matched."""
     named = source.by_outcome if isinstance(source, Posteriors) else sources(source)
-    return draws_of(next(iter(named.values())))
+    return get_draws(next(iter(named.values())))
 
 
 def source_shares(source: Any, weights: Any) -> Floats:
@@ -64,7 +64,7 @@ def source_shares(source: Any, weights: Any) -> Floats:
     except (TypeError, ValueError):
         shares = np.zeros(0)
     if shares.shape != (len(names),) or not (np.isfinite(shares) & (shares > 0)).all():
-        raise DesignError(f"weights needs one positive number for each of {listing(names)}.")
+        raise DesignError(f"weights needs one positive number for each of {format_list(names)}.")
     return shares / shares.sum()
 
 
@@ -73,7 +73,7 @@ _MOST_CELLS = 2_000_000
 
 def affordable_draws(rows: int) -> int:
     """The most draws over which a design for so many rows is averaged."""
-    return max(_MOST_CELLS // max(min(rows, MOST_ROWS), 1000), 200)
+    return max(_MOST_CELLS // max(min(rows, MAX_DESIGN_ROWS), 1000), 200)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,14 +109,14 @@ class Problem:
             return cls._of_several(source, weights, request)
         named = sources(source)
         # Sources with their own patterns of psi could not share a graded design.
-        parts = list(map(planning_draws if len(named) == 1 else draws_of, named.values()))
+        parts = list(map(planning_draws if len(named) == 1 else get_draws, named.values()))
         shares = source_shares(source, weights)
         groups = [[parts[0]]]
         for part in parts[1:]:
             if set(part.model.covariates) != set(parts[0].model.covariates):
                 raise DesignError(
                     "One region must serve all the scenarios, but their covariates differ: "
-                    f"{listing(parts[0].model.covariates)} and {listing(part.model.covariates)}."
+                    f"{format_list(parts[0].model.covariates)} and {format_list(part.model.covariates)}."
                 )
             if groups[-1][0].compatible(part):
                 groups[-1].append(part)
@@ -143,7 +143,7 @@ class Problem:
         if not (total := sum(shares[name] for name in source.outcomes)):
             raise DesignError(
                 "Only outcomes that could not be fitted have any importance. Give some to one of "
-                f"{listing(source.outcomes)}."
+                f"{format_list(source.outcomes)}."
             )
         targets, parts = targets_of(source.studies, request.target), []
         for name, part in source.by_outcome.items():
@@ -165,6 +165,16 @@ class Problem:
         alone = replace(self, others=())
         vars(alone).update(by_rule=self.by_rule, shared=self.shared)
         return (alone, *self.others)
+
+    @property
+    def has_several_outcomes(self) -> bool:
+        """Whether the design serves more than one outcome."""
+        return bool(self.others)
+
+    def favouring(self, outcome: "Problem") -> "Problem":
+        """Return the problem in which one of its `outcomes` has all the importance."""
+        leading, *others = (replace(p, importance=float(p is outcome)) for p in self.outcomes)
+        return replace(leading, others=tuple(others))
 
     @property
     def studies(self) -> tuple[Study, ...]:
@@ -225,10 +235,10 @@ class Problem:
     def affordable(self) -> "Problem":
         """The problem with few enough draws and rows for its criteria to be computed quickly."""
         problem = self.thinned(affordable_draws(self.rows))
-        if self.rows <= MOST_ROWS:
+        if self.rows <= MAX_DESIGN_ROWS:
             return problem
         note = (
-            f"Approximation: the criteria were computed on a random {MOST_ROWS:,} of the "
+            f"Approximation: the criteria were computed on a random {MAX_DESIGN_ROWS:,} of the "
             f"{self.rows:,} rows. The contacts are drawn from all of them."
         )
         return replace(problem, notes=(*problem.notes, note))
@@ -250,7 +260,7 @@ class Problem:
         steps = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(most) + 0.5) / most)
         index, counts = np.unique(order[steps], return_counts=True)
         note = f"The results rest on {len(index):,} of the draws, spread evenly over psi."
-        notes = (*without(self.notes, Kind.THINNING), Note(note, Kind.THINNING))
+        notes = (*drop_notes(self.notes, Kind.THINNING), Note(note, Kind.THINNING))
         return replace(self.take(index, counts / most), notes=notes)
 
     def take(self, index: Integers, weights: Floats) -> "Problem":
@@ -297,7 +307,7 @@ class Problem:
         """
         found = []
         for group in self.groups:
-            frame = group.covariates.points(MOST_ROWS)
+            frame = group.covariates.points(MAX_DESIGN_ROWS)
             some = group.take(group.spaced(50)) if self.sampled else group
             chance = some.missing_probability(group.units_at(frame), rough=True)
             found.append((frame, chance * group.n / len(frame)))

@@ -12,7 +12,7 @@ import numpy as np
 from bayes_mnar.design.budget import Budget, answering, budget_of
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.hypothesis_tests.looks import Spending
-from bayes_mnar.limits import proportion, whole_number
+from bayes_mnar.limits import require_proportion, require_whole_number
 from bayes_mnar.parameter_draws.draws import Draws
 
 Purpose = Literal["test", "estimate", "both"]
@@ -98,7 +98,7 @@ class Request:
             "whole_clusters": whole_clusters,
             "purpose": purpose,
             "target": target,
-            "alpha": None if alpha is None else proportion("alpha", alpha),
+            "alpha": None if alpha is None else require_proportion("alpha", alpha),
             "floor": _share("floor", floor, "must lie between 0 and 1", 1.0),
             "se_tolerance": _share(
                 "se_tolerance", se_tolerance, "is a share of the least standard error, such as 0.05"
@@ -126,7 +126,7 @@ class Request:
 
     def power_aim(self, power: Any) -> float:
         """`power`, checked as an aim for the test at this level."""
-        if (wanted := proportion("power", power)) <= self.alpha:
+        if (wanted := require_proportion("power", power)) <= self.alpha:
             raise DesignError(f"power={power} is no more than the test's level. Ask for more.")
         return wanted
 
@@ -139,7 +139,7 @@ def _waves(given: Any) -> tuple[tuple[float, ...] | None, float | None]:
     if given is None:
         return None, None
     if np.ndim(given) == 0:
-        count = min(whole_number("waves", given), _MOST_WAVES + 1)
+        count = min(require_whole_number("waves", given), _MOST_WAVES + 1)
         sizes, total = [2.0 ** max(k - 1, 0) for k in range(count)], None
     else:
         meaning = "lists each wave's contacts, money or share of the budget, as [50, 50, 100]"

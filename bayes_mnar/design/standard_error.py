@@ -14,7 +14,7 @@ import pandas as pd
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.points import kinds_of
-from bayes_mnar.errors import DesignError, listing
+from bayes_mnar.errors import DesignError, format_list
 from bayes_mnar.estimators.targets import Target, solve
 from bayes_mnar.model.basis import Basis, require_independent
 from bayes_mnar.model.families.log_link import LogLink
@@ -114,7 +114,7 @@ def capped_notes(draws: Draws) -> tuple[str, ...]:
     rows = study.labels[capped[matters].any(axis=0)]
     text = (
         f"Under some draws the model gives {draws.model.outcome!r} an extreme mean in "
-        f"row{'s' * (len(rows) > 1)} {listing(rows, 4)}, as can happen in a category with few "
+        f"row{'s' * (len(rows) > 1)} {format_list(rows, 4)}, as can happen in a category with few "
         "respondents or far out in a covariate. Planning capped such means. If they are real, "
         "those units get too small a chance and the predicted standard error is too small. Merge "
         "rare categories, or transform the covariate. The test and the estimates use no cap."
@@ -187,7 +187,7 @@ def target_of(draws: Draws, formula: str | None) -> Target:
     target = Target.of(draws.model, formula)
     if unknown := [name for name in target.model.covariates if name not in draws.model.covariates]:
         raise DesignError(
-            f"The target uses {listing(unknown)}, which the model does not. A design knows only "
+            f"The target uses {format_list(unknown)}, which the model does not. A design knows only "
             "the model's covariates: add it to the model's formula."
         )
     return target

@@ -14,7 +14,7 @@ from bayes_mnar import limits
 from bayes_mnar.data.columns import covariate_frame
 from bayes_mnar.data.study import Study, collect_codebook
 from bayes_mnar.display import Result
-from bayes_mnar.errors import MnarError, ModelError, gathered, listing, warn
+from bayes_mnar.errors import MnarError, ModelError, format_list, merge_outcome_notes, warn
 from bayes_mnar.estimators.double_sample import DoubleSample
 from bayes_mnar.estimators.population_estimates import Regression, unsupported
 from bayes_mnar.estimators.targets import Target, formula_for, outcomes_in
@@ -95,7 +95,7 @@ def pooled(
     table["missing_information"] = share + (1 - share) * 2 / (freedom + 3)
     if len(bare := estimates.columns[np.isnan(se)]):
         text = (
-            f"There is no interval for {listing(bare)}, because the analysis finds no standard "
+            f"There is no interval for {format_list(bare)}, because the analysis finds no standard "
             "error, as for a group that lies in a single cluster. Merge small groups."
         )
         notes = (*notes, warn(text))
@@ -116,17 +116,96 @@ def _read(result: Any) -> Analysis:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Imputations(Result):
-    """A sequence of completed data sets: ``imputations[0]``, or ``for data in imputations``.
-
-    Each has the columns that the model uses and any `others`, under the index of the study's data.
-    """
+class ImputedOutcome:
+    """One outcome's values in all the data sets."""
 
     study: Study
     known: Floats
     """The outcomes in the units of their column, NaN where the data sets differ."""
     values: Floats
     """Shape (data sets, imputed rows), in the same units. NaN marks a unit as ineligible."""
+    matched: tuple[str, ...] | None = None
+    """The terms whose imputed totals are the follow-up's. None for values from a posterior."""
+
+    def _outcome(self, index: int) -> Floats:
+        outcome = self.known.copy()
+        outcome[np.isnan(outcome)] = self.values[index]
+        return outcome
+
+    @property
+    def _recovered(self) -> Flags:
+        return self.study.missing & ~np.isnan(self.known)
+
+    @property
+    def _freedom(self) -> float:
+        """The most degrees of freedom that the variance between data sets can have."""
+        return np.inf if self.matched is None else max(int(self._recovered.sum()) - 1, 1)
+
+    def _pooled(
+        self, data: pd.DataFrame, formula: str | None, link: str | None, level: float, notes: list
+    ) -> pd.DataFrame:
+        """The pooled mean or regression of this one outcome, with covariates from `data`."""
+        target, design = Target.of(self.study.model, formula, link), self.study.survey_design
+        require_columns(data, target.model.covariates)
+        covariates = data[list(target.model.covariates)].copy()
+        for name in covariates:
+            covariates[name] = self.study.sample.codes.blank(covariates[name])
+        basis = target.basis(frame := covariate_frame(covariates, target.model))
+        terms, names = basis(frame), basis.names if target.model.covariates else ("mean",)
+        require_finite(terms, names, data.index, "Use a transform that is defined for every row.")
+        require_independent(terms, names, "the formula")
+        weights, analyses = np.ones(len(data)) if design is None else design.weights, []
+        for index in range(len(self.values)):
+            eligible = ~np.isnan(outcome := self._outcome(index))
+            y = np.where(eligible, target.model.to_response(outcome), 0.0)
+            require_finite(y[None], (target.model.response,), data.index, "Pool it as it is.")
+            fit = Regression(
+                DoubleSample.complete(y, weights * eligible),
+                design,
+                terms,
+                logistic=target.logistic,
+            )
+            found = fit.linearised.intervals(level)
+            analyses.append(Analysis(pd.Series(found.estimate, names), found.se, found.freedom))
+        finite = design is not None and bool(design.stages[0].fraction.any())
+        result = pooled(analyses, level, (), self._freedom, finite=finite)
+        table = result.to_frame()
+        notes += result.notes
+        if self.matched is None:
+            return table
+        unknown = np.isnan(self.known) & self.study.recoverable
+        if (blind := unsupported(terms, fit.influence, self._recovered, unknown)).any():
+            table.loc[blind] = np.nan
+            text = "no outcome was recovered in a group on which it depends. Merge groups."
+            notes.append(
+                warn(f"There is no pooled result for {format_list(table.index[blind])}: {text}")
+            )
+        if others := [name for name in basis.names if name not in self.matched]:
+            text = (
+                f"The imputations were not matched to the follow-up on {format_list(others)}, so those "
+                "coefficients may keep the respondents' bias. estimate() corrects any formula."
+            )
+            notes.append(warn(text))
+        return table
+
+    def _groups(self) -> dict[str, Floats]:
+        imputed = self.values[:, self.study.missing[np.isnan(self.known)]]
+        groups = {
+            "respondents": self.study.raw[~self.study.missing],
+            "recovered": self.known[self._recovered],
+            "imputed": imputed[~np.isnan(imputed)],
+        }
+        return {name: values for name, values in groups.items() if len(values)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Imputations(Result):
+    """A sequence of completed data sets: ``imputations[0]``, or ``for data in imputations``.
+
+    Each has the columns that the model uses and any `others`, under the index of the study's data.
+    """
+
+    parts: tuple[ImputedOutcome, ...]
     notes: tuple[str, ...]
     method: str = ""
     """A sentence on where the values come from."""
@@ -134,14 +213,30 @@ class Imputations(Result):
     """The id and the user's other columns, row for row with the study."""
     target: str | None = None
     """The regression that the plan was made for, which `pool` takes by default."""
-    matched: tuple[str, ...] | None = None
-    """The terms whose imputed totals are the follow-up's. None for values from a posterior."""
-    more: tuple["Imputations", ...] = ()
-    """The values of the further outcomes, in the same data sets."""
 
     @property
-    def _each(self) -> dict[str, "Imputations"]:
-        return {own.study.model.outcome: own for own in (self, *self.more)}
+    def study(self) -> Study:
+        """The stage-one data of the first outcome, whose units are those of all."""
+        return self.parts[0].study
+
+    @property
+    def known(self) -> Floats:
+        """The first outcome in the units of its column, and NaN where the data sets differ."""
+        return self.parts[0].known
+
+    @property
+    def values(self) -> Floats:
+        """The first outcome's imputed values, of shape (data sets, imputed rows)."""
+        return self.parts[0].values
+
+    @property
+    def has_several_outcomes(self) -> bool:
+        """Whether more than one outcome was imputed."""
+        return len(self.parts) > 1
+
+    @property
+    def _each(self) -> dict[str, ImputedOutcome]:
+        return {own.study.model.outcome: own for own in self.parts}
 
     @property
     def imputed(self) -> pd.Series:
@@ -154,11 +249,6 @@ class Imputations(Result):
 
     def __len__(self) -> int:
         return len(self.values)
-
-    def _outcome(self, index: int) -> Floats:
-        outcome = self.known.copy()
-        outcome[np.isnan(outcome)] = self.values[index]
-        return outcome
 
     def _table(self, index: int | None) -> pd.DataFrame:
         """Every row of a data set, or without an `index` of the incomplete data."""
@@ -181,7 +271,7 @@ class Imputations(Result):
         return pd.DataFrame(table, index=labels.rename(None) if labels.name in table else labels)
 
     def __getitem__(self, index: int) -> pd.DataFrame:
-        table, eligible = self._table(index), ~np.isnan(self._outcome(index))
+        table, eligible = self._table(index), ~np.isnan(self.parts[0]._outcome(index))
         return table if eligible.all() else table[eligible]
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
@@ -214,84 +304,32 @@ class Imputations(Result):
         Pooled
             Each `estimate` with `se`, `low`, `high`, `df` and the share of `missing_information`.
         """
-        level = limits.proportion("level", level)
-        limits.whole_number("The number of data sets to pool", len(self), 2)
+        level = limits.require_proportion("level", level)
+        limits.require_whole_number("The number of data sets to pool", len(self), 2)
         if callable(analysis):
             most = min(own._freedom for own in self._each.values())
             return pooled([analysis(data) for data in self], level, self.notes, most)
         columns = {*self._each, *(own.study.column for own in self._each.values())}
         if others := [k for k in outcomes_in(analysis or "~ 1") if k not in columns]:
             raise ModelError(
-                f"{listing(others)} was not imputed. Give pool a function that computes it from "
+                f"{format_list(others)} was not imputed. Give pool a function that computes it from "
                 "each data set, or impute it too, with outcomes=."
             )
         means, slopes, notes, frame = [], [], {}, self._table(None)
         for name, own in self._each.items():
             notes[name] = list[str]()
             formula = formula_for(analysis or self.target, name, own.study.column)
-            if not analysis and (self.more or formula is None):
-                mean = own._pooled(frame, None, None if self.more else link, level, notes[name])
-                means.append(mean.set_axis([name]) if self.more else mean)
+            if not analysis and (self.has_several_outcomes or formula is None):
+                mean = own._pooled(
+                    frame, None, None if self.has_several_outcomes else link, level, notes[name]
+                )
+                means.append(mean.set_axis([name]) if self.has_several_outcomes else mean)
             if formula is not None:
                 table = own._pooled(frame, formula, link, level, notes[name])
-                slopes.append(table.add_prefix(f"{name}: " * bool(self.more), axis=0))
-        return Pooled(pd.concat(means + slopes), len(self), level, (*self.notes, *gathered(notes)))
-
-    @property
-    def _recovered(self) -> Flags:
-        return self.study.missing & ~np.isnan(self.known)
-
-    @property
-    def _freedom(self) -> float:
-        """The most degrees of freedom that the variance between data sets can have."""
-        return np.inf if self.matched is None else max(int(self._recovered.sum()) - 1, 1)
-
-    def _pooled(
-        self, data: pd.DataFrame, formula: str | None, link: str | None, level: float, notes: list
-    ) -> pd.DataFrame:
-        """The pooled mean or regression of this one outcome, with covariates from `data`."""
-        target, design = Target.of(self.study.model, formula, link), self.study.survey_design
-        require_columns(data, target.model.covariates)
-        covariates = data[list(target.model.covariates)].copy()
-        for name in covariates:
-            covariates[name] = self.study.sample.codes.blank(covariates[name])
-        basis = target.basis(frame := covariate_frame(covariates, target.model))
-        terms, names = basis(frame), basis.names if target.model.covariates else ("mean",)
-        require_finite(terms, names, data.index, "Use a transform that is defined for every row.")
-        require_independent(terms, names, "the formula")
-        weights, analyses = np.ones(len(data)) if design is None else design.weights, []
-        for index in range(len(self)):
-            eligible = ~np.isnan(outcome := self._outcome(index))
-            y = np.where(eligible, target.model.to_response(outcome), 0.0)
-            require_finite(y[None], (target.model.response,), data.index, "Pool it as it is.")
-            fit = Regression(
-                DoubleSample.complete(y, weights * eligible),
-                design,
-                terms,
-                logistic=target.logistic,
-            )
-            found = fit.linearised.intervals(level)
-            analyses.append(Analysis(pd.Series(found.estimate, names), found.se, found.freedom))
-        finite = design is not None and bool(design.stages[0].fraction.any())
-        result = pooled(analyses, level, (), self._freedom, finite=finite)
-        table = result.to_frame()
-        notes += result.notes
-        if self.matched is None:
-            return table
-        unknown = np.isnan(self.known) & self.study.recoverable
-        if (blind := unsupported(terms, fit.influence, self._recovered, unknown)).any():
-            table.loc[blind] = np.nan
-            text = "no outcome was recovered in a group on which it depends. Merge groups."
-            notes.append(
-                warn(f"There is no pooled result for {listing(table.index[blind])}: {text}")
-            )
-        if others := [name for name in basis.names if name not in self.matched]:
-            text = (
-                f"The imputations were not matched to the follow-up on {listing(others)}, so those "
-                "coefficients may keep the respondents' bias. estimate() corrects any formula."
-            )
-            notes.append(warn(text))
-        return table
+                slopes.append(table.add_prefix(f"{name}: " * self.has_several_outcomes, axis=0))
+        return Pooled(
+            pd.concat(means + slopes), len(self), level, (*self.notes, *merge_outcome_notes(notes))
+        )
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write all the data sets in one long file, below the incomplete one.
@@ -321,8 +359,8 @@ class Imputations(Result):
 
     @property
     def title(self) -> str:
-        if self.more:
-            names = listing(dict.fromkeys(own.study.column for own in self._each.values()))
+        if self.has_several_outcomes:
+            names = format_list(dict.fromkeys(own.study.column for own in self._each.values()))
             return f"{len(self)} data sets, with {names} imputed in {self.imputed.sum():,} rows"
         return (
             f"{len(self)} data sets, each with {self.imputed.sum():,} of {len(self.study):,} "
@@ -333,23 +371,16 @@ class Imputations(Result):
         """All the data sets, one below the other, with their number as the outer index."""
         return pd.concat(dict(enumerate(self, 1)), names=["imputation"])
 
-    def _groups(self) -> dict[str, Floats]:
-        imputed = self.values[:, self.study.missing[np.isnan(self.known)]]
-        groups = {
-            "respondents": self.study.raw[~self.study.missing],
-            "recovered": self.known[self._recovered],
-            "imputed": imputed[~np.isnan(imputed)],
-        }
-        return {name: values for name, values in groups.items() if len(values)}
-
     def brief(self) -> pd.DataFrame:
-        if self.more or self.study.model.family == "bernoulli":
+        if self.has_several_outcomes or self.study.model.family == "bernoulli":
             means = {
                 name: {f"mean, {group}": own.mean() for group, own in outcome._groups().items()}
                 for name, outcome in self._each.items()
             }
             return pd.DataFrame(means).T
-        described = {name: pd.Series(values).describe() for name, values in self._groups().items()}
+        described = {
+            name: pd.Series(values).describe() for name, values in self.parts[0]._groups().items()
+        }
         return pd.DataFrame(described).T.drop(columns="count")
 
     def conclusion(self) -> str:
@@ -361,7 +392,7 @@ class Imputations(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The distributions of the observed, the recovered and the imputed (first) outcome."""
-        return plots.plot_outcomes(self._groups(), self.study.model.outcome, ax)
+        return plots.plot_outcomes(self.parts[0]._groups(), self.study.model.outcome, ax)
 
 
 def require_room(count: int, rows: int) -> None:

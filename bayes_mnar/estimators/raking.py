@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_mnar.errors import DataError, listing
+from bayes_mnar.errors import DataError, format_list
 from bayes_mnar.numerics.compiled import Floats, Integers
 
 _SWEEPS, _TOLERANCE = 2000, 1e-10
@@ -49,13 +49,13 @@ class Raking:
             count = np.bincount(codes[rows], minlength=len(totals))
             if (bad := (count == 0) & (totals > 0)).any():
                 raise DataError(
-                    f"No respondent or recovered unit is in the category {listing(categories[bad])}"
+                    f"No respondent or recovered unit is in the category {format_list(categories[bad])}"
                     f" of {name!r}, so no weights can reach its total. Check the spelling, or "
                     "merge it with another category in both the data and the totals."
                 )
             if (bad := (count > 0) & ~(totals > 0)).any():
                 raise DataError(
-                    f"{count[bad].sum():,} units are in the category {listing(categories[bad])} of "
+                    f"{count[bad].sum():,} units are in the category {format_list(categories[bad])} of "
                     f"{name!r}, which has no total above 0. Give it one, or move those units to "
                     "another category."
                 )
@@ -111,7 +111,7 @@ class Raking:
         at = max(gaps, key=lambda at: gaps[at].max())
         margin, worst = self.margins[at], int(np.argmax(gaps[at]))
         return (
-            f"The totals of {listing(self.margins[k].name for k in which)} contradict each other, "
+            f"The totals of {format_list(self.margins[k].name for k in which)} contradict each other, "
             "given the combinations of categories in which there are units: no positive weights "
             f"meet them all. The category {margin.categories[worst]!r} of {margin.name!r} comes to "
             f"{reached[at][worst]:,.6g} in place of {margin.totals[worst]:,.6g}. Correct the "

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from bayes_mnar.data.survey import SurveyDesign
-from bayes_mnar.errors import DataError, listing
+from bayes_mnar.errors import DataError, format_list
 from bayes_mnar.estimators.raking import Raking, summing
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -162,7 +162,7 @@ class RakingLeverage:
     def explain_thin_categories(self) -> str:
         """Say which categories to merge, and why."""
         return (
-            f"Nearly all the weight of the category {listing(self.name_thin_categories())} lies on "
+            f"Nearly all the weight of the category {format_list(self.name_thin_categories())} lies on "
             "one unit or one cluster, so raking to its total hides its variance, and an interval "
             "would be too short. Merge it with another category, in both the data and the totals."
         )

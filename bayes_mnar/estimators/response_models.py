@@ -10,9 +10,9 @@ from bayes_mnar.errors import FitError
 from bayes_mnar.estimators.double_sample import scaled
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.numerics.balancing import balanced
+from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import LOGIT
-from bayes_mnar.numerics.newton import fit_binary
 
 MOST_ROWS = 50_000
 """A model that serves precision alone is fitted to no more rows than this."""
@@ -44,7 +44,9 @@ def fitted_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
     whitening = spanning(terms[:, at], mass[at])
     white, ones = whitening @ terms[:, at], mass[at] * event[at]
     start, zero = np.zeros(len(white)), np.zeros(len(at))
-    point, *_, converged = fit_binary(LOGIT, white, ones, mass[at] - ones, zero, start, 1e-8)
+    point, *_, converged = fit_binary(
+        BinaryData(LOGIT, white, ones, mass[at] - ones, zero), start, 1e-8
+    )
     if not converged:
         return shrunk_chances(terms, event, mass)
     return _floored((point @ whitening) @ terms, ones.sum() / mass[at].sum())

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.errors import FitError, ModelError, listing, require_choice, warn
+from bayes_mnar.errors import FitError, ModelError, format_list, require_choice, warn
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis, whitener
 from bayes_mnar.model.outcome_models import left_side, split_outcomes
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.names import quoted, unquoted, with_identifiers, with_names
+from bayes_mnar.names import decode_formula, encode_formula, quote_column, remove_backticks
+from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import LOGIT
-from bayes_mnar.numerics.newton import fit_binary
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,10 @@ class Target:
         require_choice("link", link, (None, "identity", "logit"))
         if formula is None and link == "logit":
             raise ModelError("link='logit' is for a formula. Leave it out for means.")
-        text = f"{quoted(study.outcome)} ~ 1" if formula is None else formula
+        text = f"{quote_column(study.outcome)} ~ 1" if formula is None else formula
         if isinstance(text, str) and "~" not in text:
             raise ModelError(
-                f"What is to be estimated is a formula such as '{quoted(study.outcome)} ~ arm', "
+                f"What is to be estimated is a formula such as '{quote_column(study.outcome)} ~ arm', "
                 f"not {text!r}. Leave it out for the mean."
             )
         model = SelectionModel(text, gaps=study.gaps)
@@ -56,7 +56,7 @@ class Target:
         if not self.model.covariates and not self.logistic:
             return f"the mean of {self.model.response}"
         kind = "logistic" if self.logistic else "linear"
-        return f"the {kind} regression {unquoted(self.model.formula)}"
+        return f"the {kind} regression {remove_backticks(self.model.formula)}"
 
 
 def interaction_notes(names: Sequence[str], terms: Floats, row: int) -> tuple[str, ...]:
@@ -75,7 +75,7 @@ def interaction_notes(names: Sequence[str], terms: Floats, row: int) -> tuple[st
     if not others:
         return ()
     text = (
-        f"The formula has {listing(others)}, so {names[row]} is the effect only where what it "
+        f"The formula has {format_list(others)}, so {names[row]} is the effect only where what it "
         "interacts with is 0 or at its reference level. For the effect in the whole trial, leave "
         "the interaction out, or centre the covariate, as in arm * center(age)."
     )
@@ -99,7 +99,7 @@ def outcomes_in(formula: Any) -> dict[str, str]:
         except ModelError:
             read = formulas.factors(formulas.right_side(left_side(own)))
             name = read[0].text if len(read) == 1 else left_side(own)
-            own = f"{quoted(name)} ~ {_right_side(own)}"
+            own = f"{quote_column(name)} ~ {_right_side(own)}"
         if name in found:
             raise ModelError(f"{name!r} is twice on the left of {formula!r}. Make two calls.")
         found[name] = own
@@ -113,11 +113,11 @@ def formula_for(formula: str | None, outcome: str, column: str) -> str | None:
     sides = outcomes_in(formula)
     if outcome in sides or (sides and column not in sides):
         return sides.get(outcome)
-    return f"{quoted(outcome)} ~ {_right_side(formula)}"
+    return f"{quote_column(outcome)} ~ {_right_side(formula)}"
 
 
 def _right_side(formula: str) -> str:
-    return with_names(with_identifiers(formula).partition("~")[2]).strip()
+    return decode_formula(encode_formula(formula).partition("~")[2]).strip()
 
 
 def solve(
@@ -148,7 +148,7 @@ def solve(
         return influence @ y, (influence @ y) @ terms, influence
     start, zero = np.zeros(len(white)), np.zeros(len(y))
     point, _, inverse, estimable, runaway, converged = fit_binary(
-        LOGIT, white, mass * y, mass * (count - y), zero, start, 1e-13
+        BinaryData(LOGIT, white, mass * y, mass * (count - y), zero), start, 1e-13
     )
     if runaway.any() or not (converged and estimable.all()):
         raise FitError(

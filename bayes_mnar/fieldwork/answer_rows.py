@@ -10,7 +10,13 @@ import pandas as pd
 
 from bayes_mnar.data import columns
 from bayes_mnar.data.ids import texts
-from bayes_mnar.errors import DataError, for_each, gathered, listing, warn
+from bayes_mnar.errors import (
+    DataError,
+    format_list,
+    merge_outcome_notes,
+    run_for_each_outcome,
+    warn,
+)
 from bayes_mnar.fieldwork.sheet import LACKS
 from bayes_mnar.files.dispositions import (
     UNREADABLE,
@@ -69,7 +75,7 @@ def read_rows(plan: Plan, table: pd.DataFrame, codes: StudyCodes) -> AnswerRows:
     is_filled = ~np.isnan(values).all(axis=0) | (statuses > 0) | _withdraws(table)
     if (is_nameless & is_filled).any():
         raise DataError(
-            f"Rows {listing(table.index[is_nameless & is_filled])} of {WHAT} have an outcome but "
+            f"Rows {format_list(table.index[is_nameless & is_filled])} of {WHAT} have an outcome but "
             f"no {plan.ids.name!r}. Fill in their ids."
         )
     is_whole_study = ids[~is_nameless].nunique() > (len(plan.study) + plan.n_recover) / 2
@@ -83,7 +89,7 @@ def read_rows(plan: Plan, table: pd.DataFrame, codes: StudyCodes) -> AnswerRows:
     table, units = table[is_unit], units[is_unit]
     values, statuses = values[:, is_unit], statuses[is_unit]
     if (is_inapplicable := is_inapplicable[is_unit]).any():
-        named = listing(plan.ids.text[units[is_inapplicable]])
+        named = format_list(plan.ids.text[units[is_inapplicable]])
         notes.append(
             warn(f"The question does not apply to the ids {named}, so they count as ineligible.")
         )
@@ -138,10 +144,10 @@ def _read_values(
                 "codes, and count as no value."
             )
     studies = dict(zip(plan.outcomes, plan.studies, strict=True))
-    read = for_each(
+    read = run_for_each_outcome(
         studies, lambda name: studies[name].read_recovered(cleaned[studies[name].column])
     )
-    notes += gathered({name: value_notes for name, (_, value_notes) in read.items()})
+    notes += merge_outcome_notes({name: value_notes for name, (_, value_notes) in read.items()})
     return np.array([values for values, _ in read.values()])
 
 
@@ -183,7 +189,7 @@ def _refuse_other_plan(
     if is_stray.any():
         raise DataError(
             f"These ids in {WHAT} were never selected by the plan: "
-            f"{listing(ids[is_stray].unique())}. Only the plan's contacts keep the test valid. "
+            f"{format_list(ids[is_stray].unique())}. Only the plan's contacts keep the test valid. "
             f"{advice}"
         )
 
@@ -202,7 +208,7 @@ def _compare_with_stage_one(
     if is_whole_study:
         if (differs & ~is_contact).any():
             raise DataError(
-                f"In {WHAT}, the outcomes of the respondents {listing(ids[differs].unique())} "
+                f"In {WHAT}, the outcomes of the respondents {format_list(ids[differs].unique())} "
                 "differ from those in the plan. Check that this is the right plan, and that the "
                 "rows were not sorted apart from their ids."
             )
@@ -213,7 +219,7 @@ def _compare_with_stage_one(
         )
     if (differs & is_contact).any():
         text = (
-            f"The contacts {listing(ids[differs & is_contact].unique())} gave another value for an "
+            f"The contacts {format_list(ids[differs & is_contact].unique())} gave another value for an "
             "outcome that was known at stage one. The first was kept, so that all units are "
             "treated alike."
         )
@@ -226,7 +232,7 @@ def _compare_with_stage_one(
 def warn_of_ineligible_respondents(ids: pd.Index) -> str:
     """Warn that a status at the follow-up does not take a respondent out of the study."""
     return warn(
-        f"The respondents {listing(ids)} are marked as ineligible, but still count, because only "
+        f"The respondents {format_list(ids)} are marked as ineligible, but still count, because only "
         "the statuses of nonrespondents are read here. To leave them out, give them that status in "
         "the column answered= of external_follow_up."
     )
@@ -245,7 +251,7 @@ def _arrange_by_unit(
         if has_conflict.any():
             raise DataError(
                 f"These ids are repeated with different values in {WHAT}: "
-                f"{listing(plan.ids.text[has_conflict.index[has_conflict]])}. Keep one row "
+                f"{format_list(plan.ids.text[has_conflict.index[has_conflict]])}. Keep one row "
                 "for each."
             )
         rows = groups.first()

@@ -17,8 +17,8 @@ import pandas as pd
 
 from bayes_mnar.data import columns
 from bayes_mnar.data.study import Study
-from bayes_mnar.display import number
-from bayes_mnar.errors import DataError, listing, suggestion, warn
+from bayes_mnar.display import format_number
+from bayes_mnar.errors import DataError, format_list, suggest_name, warn
 from bayes_mnar.fieldwork.answer_rows import WHAT, AnswerRows, read_rows
 from bayes_mnar.fieldwork.corrections import (
     Corrections,
@@ -30,7 +30,7 @@ from bayes_mnar.fieldwork.log import Cells, Change, Entry, Record
 from bayes_mnar.files.dispositions import OF_AN_ATTEMPT, Status
 from bayes_mnar.files.reading import WITHDRAW_COLUMN
 from bayes_mnar.files.study_codes import StudyCodes
-from bayes_mnar.frames import plain
+from bayes_mnar.frames import to_plain_level
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -66,7 +66,7 @@ class Withdrawals:
                 if word not in (None, STATUS, "contact_status", EVERYTHING, CODES):
                     raise DataError(
                         f"The column {WITHDRAW_COLUMN!r} names {name!r}, which the plan does not "
-                        f"record. {suggestion(name, [*known, STATUS, EVERYTHING, CODES])}"
+                        f"record. {suggest_name(name, [*known, STATUS, EVERYTHING, CODES])}"
                     )
                 for withdrawn in {None: [name], EVERYTHING: known}.get(word, []):
                     by_column.setdefault(withdrawn, []).append(unit)
@@ -144,7 +144,7 @@ def _check_statuses(plan: Plan, stated: Integers, gave: Flags, values: Floats) -
     ):
         if is_faulty.any():
             raise DataError(
-                f"In {WHAT}, the ids {listing(ids[is_faulty])} {fault}. Correct the status or the "
+                f"In {WHAT}, the ids {format_list(ids[is_faulty])} {fault}. Correct the status or the "
                 "value."
             )
     is_unanswered = np.isin(stated, OF_AN_ATTEMPT) & (stated != Status.PENDING)
@@ -166,7 +166,9 @@ def _check_statuses(plan: Plan, stated: Integers, gave: Flags, values: Floats) -
             "result is provisional until their other items are settled.",
         ),
     )
-    return [warn(f"The ids {listing(ids[units])} {text}") for units, text in doubts if units.any()]
+    return [
+        warn(f"The ids {format_list(ids[units])} {text}") for units, text in doubts if units.any()
+    ]
 
 
 def _settle_statuses(
@@ -230,7 +232,7 @@ def _withdraw_coded_corrections(plan: Plan, codes: StudyCodes, news: Corrections
         coded = column.index[codes.is_missing(column)].difference(list(news.get(name, ())))
         if len(coded):
             news.setdefault(name, {}).update(dict.fromkeys(coded.tolist()))
-            ids = listing(plan.ids.text[coded])
+            ids = format_list(plan.ids.text[coded])
             text = f"The corrections of {name!r} for the ids {ids} are missing codes."
             notes.append(warn(f"{text} They were withdrawn."))
     return notes
@@ -254,16 +256,18 @@ def _find_further_news(
             zip(units[is_filled][::-1].tolist(), column[is_filled].tolist()[::-1], strict=True)
         )
         recorded = plan.state.further.get(name, {})
-        if changed := {u: plain(cell) for u, cell in cells.items() if cell != recorded.get(u)}:
+        if changed := {
+            u: to_plain_level(cell) for u, cell in cells.items() if cell != recorded.get(u)
+        }:
             news[name] = dict(sorted(changed.items()))
         if again := sorted(plan.state.withdrawn.get(name, frozenset()).intersection(changed)):
-            ids = listing(plan.ids.text[again])
+            ids = format_list(plan.ids.text[again])
             notes.append(warn(f"The ids {ids} have {name!r} again, after it was withdrawn."))
     return _with_withdrawn(news, plan.state.further, withdrawals)
 
 
 def _as_plain_cell(value: Any) -> Any:
-    value = plain(value)
+    value = to_plain_level(value)
     return str(value) if isinstance(value, float) and not np.isfinite(value) else value
 
 
@@ -304,4 +308,4 @@ def show_value(study: Study, value: float) -> str:
     if study.category:
         return str(study.category.level) if value else f"not {study.category.level}"
     label = study.model.labelled(np.array([value]))[0] if study.model.levels else value
-    return f"{label:.10g}" if isinstance(label, float) else number(label)
+    return f"{label:.10g}" if isinstance(label, float) else format_number(label)

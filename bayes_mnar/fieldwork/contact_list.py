@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.request import Request
-from bayes_mnar.errors import DesignError, listing, warn
+from bayes_mnar.errors import DesignError, format_list, warn
 from bayes_mnar.model.priors import Priors, is_empirical
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -116,7 +116,7 @@ class Pool:
         if not is_dear.any():
             return []
         text = (
-            f"The units {listing(ids[is_dear])} had no chance in this list, because their cluster "
+            f"The units {format_list(ids[is_dear])} had no chance in this list, because their cluster "
             f"takes {cluster_prices[is_dear].min():,.6g} or more, and the list has {amount:,.6g}. "
         )
         if can_wait:

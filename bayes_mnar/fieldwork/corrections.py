@@ -11,9 +11,9 @@ from bayes_mnar.data import columns
 from bayes_mnar.data.ids import Ids, texts
 from bayes_mnar.data.outcome_column import in_study_codes
 from bayes_mnar.data.sample import Sample
-from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files.labels import value_labels
-from bayes_mnar.frames import NOT_RECORDED, plain, require_columns
+from bayes_mnar.frames import NOT_RECORDED, require_columns, to_plain_level
 from bayes_mnar.notes import Kind, Note, Severity
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -97,7 +97,7 @@ def find_corrections(
         is_news &= ~is_planned | ~np.isin(units, stated.index)
         if is_news.any():
             corrections[name] = {
-                int(units[row]): None if is_planned[row] else plain(values[row])
+                int(units[row]): None if is_planned[row] else to_plain_level(values[row])
                 for row in np.flatnonzero(is_news)
             }
     return corrections, notes
@@ -121,7 +121,7 @@ def _read_covariate(
     known_levels = [*levels, *sample.frame[name].cat.categories]
     if is_filled.any() and not pd.Series(values).isin(known_levels).any():
         text = (
-            f"{name!r} has other labels in {what} ({listing(pd.unique(values[is_filled]), 3)}) "
+            f"{name!r} has other labels in {what} ({format_list(pd.unique(values[is_filled]), 3)}) "
             "than in the plan, so the plan's column was used."
         )
         notes.append(warn(text))
@@ -140,7 +140,7 @@ def _require_agreement(values: pd.Series, ids: pd.Index, name: str, what: str) -
     if has_conflict.any():
         raise DataError(
             f"These ids are repeated with different values of {name!r} in {what}: "
-            f"{listing(ids[has_conflict.index[has_conflict]])}. Keep one row for each."
+            f"{format_list(ids[has_conflict.index[has_conflict]])}. Keep one row for each."
         )
 
 
@@ -218,11 +218,13 @@ def rows_of(ids: Ids, data: pd.DataFrame) -> pd.DataFrame:
         return data
     if not given.text.is_unique:
         repeated = given.text[given.text.duplicated()].unique()
-        raise DataError(f"The ids {listing(repeated)} repeat in the data. Keep one row for each.")
+        raise DataError(
+            f"The ids {format_list(repeated)} repeat in the data. Keep one row for each."
+        )
     at = given.text.get_indexer(ids.text)
     if (at < 0).any():
         raise DataError(
-            f"The table lacks the ids {listing(ids.text[at < 0])}. Pass the whole table that the "
+            f"The table lacks the ids {format_list(ids.text[at < 0])}. Pass the whole table that the "
             "plan was drawn from, with its ids written as they were."
         )
     return data.take(at)

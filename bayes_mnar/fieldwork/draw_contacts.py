@@ -15,7 +15,7 @@ import pandas as pd
 import scipy
 
 from bayes_mnar.checks.answering import unreachable_notes, unreachable_units
-from bayes_mnar.checks.model_checks import guard_notes
+from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data.studies import named, notes_of, read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
@@ -24,7 +24,13 @@ from bayes_mnar.design.description import of_whole_clusters, of_whole_study, per
 from bayes_mnar.design.designer import request_of, rule_of
 from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
 from bayes_mnar.design.request import Request
-from bayes_mnar.errors import DesignError, for_each, gathered, listing, warn
+from bayes_mnar.errors import (
+    DesignError,
+    format_list,
+    merge_outcome_notes,
+    run_for_each_outcome,
+    warn,
+)
 from bayes_mnar.fieldwork.contact_list import Pool, balance_of, clusters_of
 from bayes_mnar.fieldwork.log import Wave, timestamp
 from bayes_mnar.fieldwork.plan import Plan
@@ -35,7 +41,7 @@ from bayes_mnar.model.region import Region, Rule
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.unequal_sampling import too_dear
-from bayes_mnar.numerics.workers import resolve_seed, stream
+from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.version import __version__
 
@@ -64,7 +70,7 @@ def prediction(
     note: str
     if shifted := _shifted(design, study):
         note = warn(
-            f"The design was made for other data: here {listing(shifted)} is distributed "
+            f"The design was made for other data: here {format_list(shifted)} is distributed "
             "otherwise. The test stays valid, but the contacts may be a poor choice. Check the "
             f"units, or make the design from these data. {withheld}"
         )
@@ -291,15 +297,17 @@ def drawn_plan(
     order = np.zeros(0, dtype=np.int64)
     if not study.model.g.is_logit:
         known = np.any([~each.missing for each in studies], axis=0)
-        order = stream(seed, "respondents").permutation(np.flatnonzero(known))
+        order = make_rng(seed, "respondents").permutation(np.flatnonzero(known))
     source = source and source.with_rule(rule)
     expected = prediction(source, request, studies, beyond, count)
     if pool.cost is not None:
         expected["cost"] = wave.spent
     by_name = {each.model.outcome: each for each in studies}
     uses_family = source is None or source.problem.groups[0].origin is None
-    notes += gathered(
-        for_each(by_name, lambda name: guard_notes(by_name[name], uses_family=uses_family))
+    notes += merge_outcome_notes(
+        run_for_each_outcome(
+            by_name, lambda name: run_model_checks(by_name[name], uses_family=uses_family)
+        )
     )
     listed = np.flatnonzero(pool.candidate if wave.ahead else wave.selected)
     return Plan(
@@ -332,7 +340,7 @@ def _first_wave(
     rule: Rule, study: Study, pool: Pool, ends: tuple[float, ...], lost: Flags, seed: int
 ) -> Wave:
     """Of several waves, each has the same share of every unit's chance at the planned end."""
-    rate, region, rng = rule.rate(study.frame), rule.region, stream(seed, "contacts")
+    rate, region, rng = rule.rate(study.frame), rule.region, make_rng(seed, "contacts")
     if pool.clusters is not None:
         rate = pool.evened(rate) if region is None else (pool.evened(rate) > 0).astype(float)
         region = region if rate.all() else None  # Members outside it have a chance too.
@@ -418,7 +426,7 @@ def _money_notes(
     if (left_out := candidate & dear).any():
         notes.append(
             warn(
-                f"The missing units {listing(study.ids.text[left_out])} have no chance of contact: "
+                f"The missing units {format_list(study.ids.text[left_out])} have no chance of contact: "
                 f"each costs {cost[left_out].min():,.6g} or more, of {money:,.6g} in all. So the "
                 "test and the estimates do not cover them. Check their costs, or raise the money."
             )

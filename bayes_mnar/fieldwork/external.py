@@ -9,16 +9,23 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.checks.answering import PLAINLY, answer_notes, dependence, too_few
-from bayes_mnar.checks.model_checks import guard_notes
+from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data import columns
 from bayes_mnar.data.studies import notes_of, read_response, read_studies
 from bayes_mnar.data.study import Study
-from bayes_mnar.display import p_is
-from bayes_mnar.errors import DataError, DesignError, for_each, gathered, listing, warn
+from bayes_mnar.display import state_pvalue
+from bayes_mnar.errors import (
+    DataError,
+    DesignError,
+    format_list,
+    merge_outcome_notes,
+    run_for_each_outcome,
+    warn,
+)
 from bayes_mnar.estimators.response_models import shrunk_chances
 from bayes_mnar.fieldwork.answer_rows import warn_of_ineligible_respondents
 from bayes_mnar.fieldwork.contact_list import Pool
-from bayes_mnar.fieldwork.follow_up import FollowUp, Outcome
+from bayes_mnar.fieldwork.follow_up import FollowUp, RecoveredOutcome
 from bayes_mnar.fieldwork.log import Answers
 from bayes_mnar.fieldwork.recording import fieldwork_notes, warn_of_undrawn_ineligible
 from bayes_mnar.files import study_codes
@@ -34,12 +41,12 @@ from bayes_mnar.files.labels import LEFT_OUT_YES
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
-from bayes_mnar.limits import proportion
+from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.outcome_models import Models, models_of
 from bayes_mnar.model.region import Region
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
-from bayes_mnar.numerics.workers import resolve_seed, stream
+from bayes_mnar.numerics.workers import make_rng, resolve_seed
 
 _CORRECT = "Correct those rows, or check that the columns are the ones meant."
 _RESPONDENTS = (
@@ -139,7 +146,9 @@ def external_follow_up(
         (gave & ~asked, f"were recovered ({recovered!r}) but not approached ({approached!r})"),
     ):
         if bad.any():
-            raise DataError(f"{bad.sum():,} rows {fault}: {listing(data.index[bad])}. {_CORRECT}")
+            raise DataError(
+                f"{bad.sum():,} rows {fault}: {format_list(data.index[bad])}. {_CORRECT}"
+            )
     stage_one = data.copy(deep=False)
     stage_one.attrs = {**data.attrs, study_codes.ATTRS_KEY: declared.to_dict()}
     for name, own in zip(outcomes, first, strict=True):
@@ -158,7 +167,7 @@ def external_follow_up(
     asked = asked[rows] if is_listed else (asked[rows] & (chance > 0)) | gave[rows]
     if (asked & (chance == 0)).any():
         raise DesignError(
-            f"The units {listing(ids.text[asked & (chance == 0)])} were approached, but the "
+            f"The units {format_list(ids.text[asked & (chance == 0)])} were approached, but the "
             "declared design gives them no chance. Declare the design that was really used."
         )
 
@@ -167,14 +176,17 @@ def external_follow_up(
         column = data[own.column].take(rows).where(gave[rows] & own.missing)
         values, notes = own.read_recovered(column)
         return values, [
-            *guard_notes(own),
+            *run_model_checks(own),
             *notes,
             *(_chance_notes(own, chance) if probability else ()),
         ]
 
-    read = for_each(by_name, guarded)
+    read = run_for_each_outcome(by_name, guarded)
     values, blank = np.array([own for own, _ in read.values()]), Answers.none(studies)
-    notes: list[str] = [*notes_of(studies), *gathered({name: of for name, (_, of) in read.items()})]
+    notes: list[str] = [
+        *notes_of(studies),
+        *merge_outcome_notes({name: of for name, (_, of) in read.items()}),
+    ]
     stated = _dispositions(data, status, declared.statuses, gave & later)[rows]
     is_ineligible, is_contactable = stated == Status.INELIGIBLE, study.sample.contactable
     if (is_ineligible & ~is_contactable).any():
@@ -190,7 +202,7 @@ def external_follow_up(
         notes.append(
             warn(
                 f"{stray.sum():,} units have an outcome although they neither answered at first "
-                f"nor were recovered: {listing(ids.text[stray])}. They were not drawn by the "
+                f"nor were recovered: {format_list(ids.text[stray])}. They were not drawn by the "
                 "design, so they count as missing and are not in the augmented sample."
             )
         )
@@ -204,18 +216,18 @@ def external_follow_up(
             "neither probability= nor status=. Give the column of who was approached."
         )
     else:
-        share = proportion("approached", approached) if approached != 1 else 1.0
+        share = require_proportion("approached", approached) if approached != 1 else 1.0
         asked = _stand_ins(study, share, asked, gave[rows], notes)
     eligible = asked & (codes != Status.INELIGIBLE)
     notes += answer_notes(studies, values, eligible, codes == Status.PENDING)
     order = np.zeros(0, dtype=np.int64)
     if not study.model.g.is_logit:
         seed, some = resolve_seed(seed), np.any([~each.missing for each in studies], axis=0)
-        order = stream(seed, "respondents").permutation(np.flatnonzero(some))
+        order = make_rng(seed, "respondents").permutation(np.flatnonzero(some))
         notes.append(f"The c2 subsample of respondents was drawn with seed {seed}.")
     rule = f"chances in {probability!r}" if probability else str(region or Region({}))
-    return FollowUp.of_outcomes(
-        list(map(Outcome, studies, values)),
+    return FollowUp(
+        parts=tuple(map(RecoveredOutcome, studies, values)),
         probability=chance,
         contacted=asked,
         answers=answers,
@@ -255,7 +267,7 @@ def _answered_at_first(
     """Return who gave each outcome at first, who was ineligible, and whether statuses say so."""
     marks = answered if isinstance(answered, Mapping) else dict.fromkeys(outcomes, answered)
     if set(marks) != set(outcomes):
-        raise DataError(f"answered= needs one column, or one for each of {listing(outcomes)}.")
+        raise DataError(f"answered= needs one column, or one for each of {format_list(outcomes)}.")
     require_columns(data, marks.values())
     is_screened_out, has_dispositions = np.zeros(len(data), dtype=bool), False
     if isinstance(answered, Mapping):
@@ -270,7 +282,7 @@ def _answered_at_first(
     if bad.sum() > (0 if marks is answered else first[0].sum() / 2):
         raise DataError(
             f"{bad.sum():,} rows answered at first ({answered!r}) but have no outcome: "
-            f"{listing(data.index[bad])}. {_CORRECT}"
+            f"{format_list(data.index[bad])}. {_CORRECT}"
         )
     return first, is_screened_out, has_dispositions
 
@@ -284,7 +296,7 @@ def _dispositions(
         raise DataError(explain_unreadable(data[status], codes))
     if (bad := gave & (codes == Status.INELIGIBLE)).any():
         raise DataError(
-            f"Rows {listing(data.index[bad])} are ineligible, but have an outcome. {_CORRECT}"
+            f"Rows {format_list(data.index[bad])} are ineligible, but have an outcome. {_CORRECT}"
         )
     return np.where(gave, Status.ANSWERED, codes * (codes != Status.RESPONDENT))
 
@@ -306,7 +318,7 @@ def _stand_ins(study: Study, share: float, among: Flags, gave: Flags, notes: lis
     )
     if not in_vain:
         return gave
-    return gave | Pool(among & ~gave).draw(chance, in_vain, 0.0, stream(0, "stand-ins"))[1]
+    return gave | Pool(among & ~gave).draw(chance, in_vain, 0.0, make_rng(0, "stand-ins"))[1]
 
 
 def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str | None) -> Floats:
@@ -322,7 +334,7 @@ def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str
     bad = ~((chance >= 0) & (chance <= 1))
     if bad.any():
         raise DataError(
-            f"{column!r} is not a probability in rows {listing(study.labels[bad])}. {_RESPONDENTS}"
+            f"{column!r} is not a probability in rows {format_list(study.labels[bad])}. {_RESPONDENTS}"
         )
     theirs = np.unique(chance[~study.sample.contactable])
     if len(theirs) == 1 and np.mean(chance[study.sample.contactable] != theirs[0]) > 0.1:
@@ -343,7 +355,7 @@ def _chance_notes(study: Study, chance: Floats) -> list[str]:
     return [
         warn(
             f"Invalid scheme: the declared probabilities tell who is missing beyond the covariates "
-            f"({p_is(test.pvalue)}), which can raise a false alarm. Add the covariates that they "
+            f"({state_pvalue(test.pvalue)}), which can raise a false alarm. Add the covariates that they "
             f"depend on to missingness=, and check the respondents' values. {_RESPONDENTS}",
             kind=Kind.INVALID_SCHEME,
         )
@@ -362,7 +374,7 @@ def _design_notes(study: Study, chance: Floats, asked: Flags) -> list[str]:
     return [
         warn(
             f"Invalid scheme: who was approached depends on the covariates beyond the declared "
-            f"design ({p_is(pvalue)}). That is the paper's invalid scheme, which raises false "
+            f"design ({state_pvalue(pvalue)}). That is the paper's invalid scheme, which raises false "
             "alarms far more often than the test's level, and can bias the estimates. Rely on "
             "neither until you have given the region= or the probability= that was really used.",
             kind=Kind.INVALID_SCHEME,

@@ -16,14 +16,22 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.checks.answering import answer_notes, silent_groups
-from bayes_mnar.checks.model_checks import guard_notes
+from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data.augmented_sample import Augmented
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.stage_one import check_stage_one
 from bayes_mnar.data.studies import named
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DataError, DesignError, ModelError, for_each, gathered, listing, warn
+from bayes_mnar.errors import (
+    DataError,
+    DesignError,
+    ModelError,
+    format_list,
+    merge_outcome_notes,
+    run_for_each_outcome,
+    warn,
+)
 from bayes_mnar.estimators.response_models import MOST_ROWS, ChanceModel, shrunk_chances
 from bayes_mnar.fieldwork.contact_list import order_with, respondents_used
 from bayes_mnar.fieldwork.corrections import (
@@ -39,18 +47,18 @@ from bayes_mnar.fieldwork.unplanned import unplanned_outcome
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.hypothesis_tests.looks import Spending
-from bayes_mnar.limits import whole_number
+from bayes_mnar.limits import require_whole_number
 from bayes_mnar.model import theory
 from bayes_mnar.model.priors import Priors
-from bayes_mnar.notes import Kind, Note, Severity, as_note, concerning, without
+from bayes_mnar.notes import Kind, Note, Severity, as_note, drop_notes, select_outcome_notes
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 
 if TYPE_CHECKING:
     from bayes_mnar.fieldwork.plan import Plan
 
 
-class Outcome(NamedTuple):
+class RecoveredOutcome(NamedTuple):
     """One outcome's study, and its recovered values."""
 
     study: Study
@@ -66,12 +74,8 @@ class FollowUp(Result):
     outcomes, each has its own, in ``follow_up.of(name)``.
     """
 
-    study: Study
-    """That of the primary outcome, or else of the first."""
-    values: Floats
-    """Its recovered values in the units of their column, and NaN for every other unit."""
-    several: tuple[Outcome, ...]
-    """All the outcomes, unless there is only one."""
+    parts: tuple[RecoveredOutcome, ...]
+    """Each outcome's study and recovered values."""
     probability: Floats
     """Each unit's chance of being approached if it is missing, up to a common factor."""
     contacted: Flags
@@ -95,9 +99,32 @@ class FollowUp(Result):
     _views: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
-    def parts(self) -> tuple[Outcome, ...]:
-        """Each outcome's study and recovered values."""
-        return self.several or (Outcome(self.study, self.values),)
+    def has_several_outcomes(self) -> bool:
+        """Whether there is more than one outcome. Each category of an unordered column is one."""
+        return len(self.parts) > 1
+
+    @cached_property
+    def _primary(self) -> RecoveredOutcome:
+        """The plan's primary outcome, or the first if that one is not here."""
+        name = self.plan.study.model.outcome if self.plan else None
+        matches = (part for part in self.parts if part.study.model.outcome == name)
+        return next(matches, self.parts[0])
+
+    @property
+    def study(self) -> Study:
+        """The stage-one data of the primary outcome, or else of the first."""
+        return self._primary.study
+
+    @property
+    def values(self) -> Floats:
+        """That outcome's recovered values, in its column's units, and NaN for every other unit."""
+        if self.has_several_outcomes:
+            name = self.study.model.outcome
+            warn(
+                f"This follow-up has several outcomes, and these are the values of {name!r} alone. "
+                f"Name the outcome, as in follow_up.of({name!r}).values."
+            )
+        return self._primary.values
 
     @property
     def studies(self) -> tuple[Study, ...]:
@@ -112,7 +139,7 @@ class FollowUp(Result):
     def with_values(self) -> Self:
         """Itself, or an error if nothing was recovered."""
         if not self.recovered.any():
-            names = listing(dict.fromkeys(study.column for study in self.studies))
+            names = format_list(dict.fromkeys(study.column for study in self.studies))
             if self.approached.any() and self.ineligible[self.approached].all():
                 raise DataError(
                     f"All {self.approached.sum():,} contacts who lacked {names} were ineligible, "
@@ -415,9 +442,9 @@ class FollowUp(Result):
         return rate * (self.recovered.sum() / rate[self.sought].sum())
 
     def _require_one(self) -> None:
-        if self.with_values().several:
+        if self.with_values().has_several_outcomes:
             raise ModelError(
-                f"This step takes one outcome, and the follow-up has {listing(self.outcomes)}. "
+                f"This step takes one outcome, and the follow-up has {format_list(self.outcomes)}. "
                 f"Choose one, as in follow_up.of({self.outcomes[0]!r})."
             )
 
@@ -451,22 +478,17 @@ class FollowUp(Result):
             self.study, rows, self.known[rows], theory.corollary_1(link, r[rows])[1], r
         )
 
-    @classmethod
-    def of_outcomes(cls, outcomes: Sequence[Outcome], **fields: Any) -> Self:
-        """The follow-up of one outcome or of several."""
-        return cls(**_leading(outcomes, fields.get("plan")), **fields)
-
     def of(self, name: str) -> FollowUp:
         """The follow-up of one outcome, or of the categories of one unordered column."""
         parts = [self.parts[at] for at in named(self.studies, name)]
         if name not in self._views and len(parts) < len(self.parts):
-            notes = concerning(self.notes, *(part.study.model.outcome for part in parts))
-            self._views[name] = replace(self, **_leading(parts, self.plan), notes=notes)
+            notes = select_outcome_notes(self.notes, *(part.study.model.outcome for part in parts))
+            self._views[name] = replace(self, parts=tuple(parts), notes=notes)
         return self._views.get(name, self).with_values()
 
     def after(self, wave: int) -> FollowUp:
         """The follow-up as it stood after this wave, counted from 1, with any later corrections."""
-        if (wave := whole_number("wave", wave)) > self.wave:
+        if (wave := require_whole_number("wave", wave)) > self.wave:
             raise DesignError(f"The follow-up has {self.wave} wave(s), so it has no wave {wave}.")
         if wave == self.wave or self.plan is None:
             return self
@@ -477,16 +499,19 @@ class FollowUp(Result):
             )
             answers = self.plan.answers_at(wave)
             had = contacted & (answers.codes == Status.ANSWERED)
-            parts = [Outcome(study, np.where(had, values, np.nan)) for study, values in self.parts]
+            parts = [
+                RecoveredOutcome(study, np.where(had, values, np.nan))
+                for study, values in self.parts
+            ]
             self._views[wave] = replace(
                 self,
-                **_leading(parts, self.plan),
+                parts=tuple(parts),
                 probability=then.chance,
                 contacted=contacted,
                 answers=replace(answers, codes=np.where(had, self.answers.codes, answers.codes)),
                 rule=self.plan.rule_at(wave),
                 wave=wave,
-                notes=without(self.notes, Kind.PROVISIONAL, Kind.ANSWERING),
+                notes=drop_notes(self.notes, Kind.PROVISIONAL, Kind.ANSWERING),
             )
         return self._views[wave]
 
@@ -527,7 +552,8 @@ class FollowUp(Result):
         rows = self.data if data is None else rows_of(self.ids, as_pandas(data))
         gave, settled, answering = self.answers.codes == Status.ANSWERED, self._settled, None
         if len(np.unique(gave[settled])) > 1:  # Each outcome's view must draw the same list.
-            terms = replace(self, study=plan.current_studies[0])._answer_terms
+            first = RecoveredOutcome(plan.current_studies[0], self.answers.values[0])
+            terms = replace(self, parts=(first,))._answer_terms
             answering = shrunk_chances(terms, gave, settled.astype(float))
         return with_next_wave(plan, answering, n_recover, money, rows)
 
@@ -581,28 +607,33 @@ class FollowUp(Result):
         own = {*self.outcomes, *(study.column for study in self.studies)}
         settled = self._settled
 
-        def read(name: str) -> tuple[list[Outcome], list[str]]:
+        def read(name: str) -> tuple[list[RecoveredOutcome], list[str]]:
             if name in own:
                 return [whole.parts[at] for at in named(whole.studies, name)], []
             made, notes = unplanned_outcome(name, whole.parts, settled, whole.answers, whole.data)
             studies, values = [s for s, _ in made], np.array([v for _, v in made])
             notes += answer_notes(studies, values, settled, ~settled)
-            notes += guard_notes(studies[0], uses_family=False) if len(made) == 1 else ()
-            return list(map(Outcome, studies, values)), notes
+            notes += run_model_checks(studies[0], uses_family=False) if len(made) == 1 else ()
+            return list(map(RecoveredOutcome, studies, values)), notes
 
-        found = for_each(names, read)
+        found = run_for_each_outcome(names, read)
         parts = [part for made, _ in found.values() for part in made]
         of_new = {
             part.study.model.outcome: notes for made, notes in found.values() for part in made
         }
-        notes: tuple[str, ...] = concerning(whole.notes, *of_new)
+        notes: tuple[str, ...] = select_outcome_notes(whole.notes, *of_new)
         if not own & set(names):  # The notes on a single planned outcome are not marked as such.
             notes = tuple(note for note in notes if note not in self.study.notes)
-            notes = without(notes, Kind.FAMILY, Kind.ANSWERING, Kind.LACK_OF_FIT, Kind.OTHER_UNITS)
+            notes = drop_notes(
+                notes, Kind.FAMILY, Kind.ANSWERING, Kind.LACK_OF_FIT, Kind.OTHER_UNITS
+            )
         order, known = self.order, np.any([~part.study.missing for part in parts], axis=0)
-        order = order_with(order, known, stream(self.seed or 0, "later")) if len(order) else order
+        order = order_with(order, known, make_rng(self.seed or 0, "later")) if len(order) else order
         return replace(
-            whole, **_leading(parts, self.plan), order=order, notes=(*notes, *gathered(of_new))
+            whole,
+            parts=tuple(parts),
+            order=order,
+            notes=(*notes, *merge_outcome_notes(of_new)),
         )
 
     def with_data(self, data: pd.DataFrame) -> Self:
@@ -630,15 +661,17 @@ class FollowUp(Result):
         for name in news:
             frame[name] = corrected.get(name, planned[name])
         sample = replace(sample, frame=frame)
-        parts = [Outcome(replace(study, sample=sample), values) for study, values in self.parts]
+        parts = [
+            RecoveredOutcome(replace(study, sample=sample), values) for study, values in self.parts
+        ]
         check_stage_one(parts[0].study)
         notes += map(warn, describe_corrections(corrections))
-        all_notes = (*without(self.notes, Kind.CORRECTED), *notes)
-        return replace(self, **_leading(parts, plan), plan=plan, data=rows, notes=all_notes)
+        all_notes = (*drop_notes(self.notes, Kind.CORRECTED), *notes)
+        return replace(self, parts=tuple(parts), plan=plan, data=rows, notes=all_notes)
 
     @property
     def title(self) -> str:
-        names = listing(dict.fromkeys(study.column for study in self.studies))
+        names = format_list(dict.fromkeys(study.column for study in self.studies))
         return f"Follow-up of {names}{f' after wave {self.wave}' * (self.wave > 1)}: {self.rule}"
 
     def to_frame(self) -> pd.DataFrame:
@@ -651,23 +684,16 @@ class FollowUp(Result):
         }
         rare = {"pending": self.pending, "ineligible": self.ineligible, "late answers": self.late}
         counts |= {name: flags.sum() for name, flags in rare.items() if flags.any()}
-        for study, values in self.several:
+        for study, values in self.parts if self.has_several_outcomes else ():
             counts[f"recovered: {study.column}"] = np.sum(~np.isnan(values))
-        if not self.several and self.recovered.any():
+        if not self.has_several_outcomes and self.recovered.any():
             counts["respondents compared"] = (~self.augmented.missing).sum()
         return pd.Series(counts).to_frame("count")
 
     def conclusion(self) -> str:
         text = f"{self.recovered.sum():,} of the {self.approached.sum():,} contacts answered."
-        if not self.several and self.recovered.any():
+        if not self.has_several_outcomes and self.recovered.any():
             text += f" The augmented sample has {len(self.augmented):,} rows."
         ahead = len(self.chances_ahead)
         more = "One more wave is" if ahead == 1 else f"{ahead} more waves are"
         return text + f" {more} planned: see next_wave()." * (ahead > 0)
-
-
-def _leading(parts: Sequence[Outcome], plan: Plan | None) -> dict[str, Any]:
-    """The fields that hold these outcomes."""
-    name = plan.study.model.outcome if plan else None
-    first = next((part for part in parts if part.study.model.outcome == name), parts[0])
-    return first._asdict() | {"several": tuple(parts) if len(parts) > 1 else ()}

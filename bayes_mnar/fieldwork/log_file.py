@@ -11,7 +11,7 @@ from bayes_mnar.data.study_record import restore_frame, restore_statuses
 from bayes_mnar.fieldwork.log import Cells, Change, Entry, Log, Record, Wave, replay
 from bayes_mnar.files.dispositions import WORDS, Status
 from bayes_mnar.files.study_codes import StudyCodes
-from bayes_mnar.frames import plain
+from bayes_mnar.frames import to_plain_level
 from bayes_mnar.model.region import Region
 from bayes_mnar.notes import notes_from_json, notes_to_json
 
@@ -184,7 +184,7 @@ def _compare_snapshot(
 
 
 def _as_cells(column: pd.Series) -> dict[int, Any]:
-    return {int(unit): plain(cell) for unit, cell in column.dropna().items()}
+    return {int(unit): to_plain_level(cell) for unit, cell in column.dropna().items()}
 
 
 def _compare_cells(new: Cells, old: Cells) -> dict[int, Any]:

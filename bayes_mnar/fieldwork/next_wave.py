@@ -15,16 +15,16 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Unrecorded
 from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
 from bayes_mnar.design.request import Request
-from bayes_mnar.errors import DesignError, listing, warn
+from bayes_mnar.errors import DesignError, format_list, warn
 from bayes_mnar.estimators.response_models import fitted_chances
 from bayes_mnar.fieldwork.contact_list import Pool, balance_of
 from bayes_mnar.fieldwork.log import Wave, timestamp
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import require_columns
 from bayes_mnar.model.region import Region
-from bayes_mnar.notes import Kind, Note, without
+from bayes_mnar.notes import Kind, Note, drop_notes
 from bayes_mnar.numerics.compiled import Flags, Floats
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 
 if TYPE_CHECKING:
     from bayes_mnar.fieldwork.plan import Plan
@@ -55,7 +55,7 @@ def with_next_wave(
         pool = replace(pool, candidate=waiting)
     allowed = ~(plan.unreachable & (plan.unreachable & ~study.sample.contactable).any())
     wanted = pool.raised(last.chance, rate, amount)
-    further, selected = pool.draw(wanted, amount, 0.0, stream(plan.seed, "wave", number))
+    further, selected = pool.draw(wanted, amount, 0.0, make_rng(plan.seed, "wave", number))
     if not selected.any():
         raise DesignError(
             f"A wave of {amount:,.6g} does not cover one contact or cluster for certain. Give it "
@@ -77,7 +77,7 @@ def with_next_wave(
         plan,
         log=(*plan.log, wave),
         copied=copied,
-        notes=(*without(plan.notes, Kind.THIS_WAVE), *notes),
+        notes=(*drop_notes(plan.notes, Kind.THIS_WAVE), *notes),
     )
 
 
@@ -192,7 +192,7 @@ def _known_already(plan: Plan, selected: Flags) -> list[Note]:
     known = selected & np.isin(plan.answers.codes, [Status.ANSWERED, Status.INELIGIBLE])
     text = (
         f"{known.sum():,} units of this wave have answered unasked or are known to be ineligible: "
-        f"{listing(plan.ids.text[known])}. They count as contacts, and need not be approached."
+        f"{format_list(plan.ids.text[known])}. They count as contacts, and need not be approached."
     )
     return [Note(text, Kind.THIS_WAVE)] if known.any() else []
 
@@ -208,7 +208,7 @@ def _copied(
         return pd.concat([copied.drop(new, errors="ignore"), rows]).sort_index()
     if len(copied.columns) and len(np.setdiff1d(new, copied.index)):
         text = (
-            f"The plan holds {listing(copied.columns)} only for the units that it planned to "
+            f"The plan holds {format_list(copied.columns)} only for the units that it planned to "
             "contact, so this list has empty cells there. Look them up by id in the study's table, "
             "or give that table when a wave is drawn: next_wave(..., data=study) (--data)."
         )

@@ -22,7 +22,7 @@ from bayes_mnar.design.favoured import favoured, in_words
 from bayes_mnar.design.graded.rule import RecordedRule
 from bayes_mnar.design.request import Request
 from bayes_mnar.display import Result
-from bayes_mnar.errors import listing
+from bayes_mnar.errors import format_list
 from bayes_mnar.fieldwork import plan_file
 from bayes_mnar.fieldwork.contact_list import clusters_of, respondents_used
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -299,7 +299,7 @@ class Plan(Result):
 
     @property
     def title(self) -> str:
-        return f"Follow-up plan for {listing(self.outcome_columns)} (seed {self.seed}): {self.rule}"
+        return f"Follow-up plan for {format_list(self.outcome_columns)} (seed {self.seed}): {self.rule}"
 
     def to_frame(self) -> pd.DataFrame:
         units = self.units

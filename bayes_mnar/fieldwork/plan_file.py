@@ -185,7 +185,7 @@ def read(path: Path, make: Callable[..., Made]) -> Made:
 def _parse(path: Path) -> Any:
     try:
         size = path.stat().st_size
-        limits.require_within(size, limits.FILE_BYTES, "bytes in a plan", "Check the path.")
+        limits.require_within(size, limits.MAX_FILE_BYTES, "bytes in a plan", "Check the path.")
         if not path.is_file():
             raise FileError(f"{path} is not a file. Give the path of plan.json itself.")
         raw = path.read_bytes()

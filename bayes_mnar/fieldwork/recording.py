@@ -11,12 +11,12 @@ import pandas as pd
 
 from bayes_mnar.checks.answering import answer_notes
 from bayes_mnar.data.stage_one import check_stage_one
-from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.fieldwork.answer_rows import WHAT, list_own_columns
 from bayes_mnar.fieldwork.answers import make_entry
 from bayes_mnar.fieldwork.contact_list import order_with
 from bayes_mnar.fieldwork.corrections import describe_corrections
-from bayes_mnar.fieldwork.follow_up import FollowUp, Outcome
+from bayes_mnar.fieldwork.follow_up import FollowUp, RecoveredOutcome
 from bayes_mnar.fieldwork.log import Answers, Entry
 from bayes_mnar.files import likely_codes
 from bayes_mnar.files.dispositions import STATUS_COLUMNS, Status, check_mapping, find_status_column
@@ -24,9 +24,9 @@ from bayes_mnar.files.headers import locate
 from bayes_mnar.files.reading import WITHDRAW_COLUMN, frame_of, study_table
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, require_columns
-from bayes_mnar.notes import OF_PREDICTIONS, Kind, without
+from bayes_mnar.notes import PREDICTION_KINDS, Kind, drop_notes
 from bayes_mnar.numerics.compiled import Flags
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 
 if TYPE_CHECKING:
     from bayes_mnar.fieldwork.plan import Plan
@@ -115,15 +115,15 @@ def _make_follow_up(plan: Plan, reading_notes: list[str]) -> FollowUp:
             f"{early.sum():,} units answered before the first wave went out. They count as "
             "respondents, whether they were drawn or not."
         )
-        order = order_with(order, early, stream(plan.seed, "early")) if len(order) else order
+        order = order_with(order, early, make_rng(plan.seed, "early")) if len(order) else order
     notes += fieldwork_notes(plan.ids.text, answers, contacted)
     asked = contacted & (answers.codes != Status.INELIGIBLE)
     notes += answer_notes(studies, values, asked, answers.codes == Status.PENDING)
     notes += _stored_code_notes(plan)
-    of_design = without(plan.expected["notes"], *OF_PREDICTIONS)
-    kept = [n for n in without(plan.notes, Kind.CHOICE, Kind.THIS_WAVE) if n not in of_design]
-    follow_up = FollowUp.of_outcomes(
-        list(map(Outcome, studies, values)),
+    of_design = drop_notes(plan.expected["notes"], *PREDICTION_KINDS)
+    kept = [n for n in drop_notes(plan.notes, Kind.CHOICE, Kind.THIS_WAVE) if n not in of_design]
+    follow_up = FollowUp(
+        parts=tuple(map(RecoveredOutcome, studies, values)),
         probability=wave.chance,
         contacted=contacted,
         answers=answers,
@@ -144,7 +144,7 @@ def _stored_code_notes(plan: Plan) -> list[str]:
         return []
     return [
         warn(
-            f"The plan holds the values {listing(f'{code:g}' for code in codes)} for respondents' "
+            f"The plan holds the values {format_list(f'{code:g}' for code in codes)} for respondents' "
             f"{study.model.outcome!r}. They look like missing codes, and are used as outcomes. If "
             "they are codes, read the study with them declared (missing_codes, --missing-code), "
             "and analyse it with external_follow_up (bayes-mnar external)."
@@ -175,7 +175,7 @@ def _warn_of_open_wave(plan: Plan) -> list[str]:
 def warn_of_undrawn_ineligible(ids: pd.Index) -> str:
     """Say what is made of units that are known to be ineligible although they were not drawn."""
     return warn(
-        f"{len(ids):,} units that were not drawn are marked as ineligible: {listing(ids)}. The "
+        f"{len(ids):,} units that were not drawn are marked as ineligible: {format_list(ids)}. The "
         "contacts already stand for them, so the estimates do not use those marks. If they were "
         "left out of the draw for that reason, give them that status at stage one, in the column "
         "responded= or answered=."
@@ -200,7 +200,7 @@ def fieldwork_notes(ids: pd.Index, answers: Answers, contacted: Flags) -> list[s
     if (late := ~contacted & (answers.codes == Status.ANSWERED)).any():
         text = (
             f"Late answers: {late.sum():,} units gave an outcome but were never selected: "
-            f"{listing(ids[late])}. They are kept on record and left out of the analysis, because "
+            f"{format_list(ids[late])}. They are kept on record and left out of the analysis, because "
             "the contacts already stand for them. Check the ids. Give the status 'respondent' to "
             "any that answered before the first wave went out. If they are a later wave's "
             "contacts, use the plan that holds that wave."

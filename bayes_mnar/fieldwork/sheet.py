@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import FileError, MnarError, listing
+from bayes_mnar.errors import FileError, MnarError, format_list
 from bayes_mnar.files import read_table
 from bayes_mnar.files.dispositions import STATUS_COLUMNS
 from bayes_mnar.numerics.compiled import Flags
@@ -37,7 +37,7 @@ def refuse_filled_in(path: Path, outcomes: str | Sequence[str]) -> None:
     except MnarError as error:
         raise FileError(
             f"{path} was left as it is, because it is not an empty list of contacts for "
-            f"{listing(names)} and may hold answers. Move it, or write the new list elsewhere."
+            f"{format_list(names)} and may hold answers. Move it, or write the new list elsewhere."
         ) from error
     for name in (*names, *[mark for mark in marks if mark in sheet][-1:]):
         if count := int(sheet[name].fillna("").str.strip().ne("").sum()):

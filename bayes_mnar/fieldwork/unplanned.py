@@ -8,12 +8,12 @@ import pandas as pd
 from bayes_mnar.data import columns
 from bayes_mnar.data.studies import studies_in
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import DataError, ModelError, listing, suggestion
+from bayes_mnar.errors import DataError, ModelError, format_list, suggest_name
 from bayes_mnar.fieldwork.log import Answers
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.outcome_models import for_outcome
 from bayes_mnar.model.scales import TRANSFORMS
-from bayes_mnar.names import quoted
+from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Flags, Floats
 
@@ -30,7 +30,7 @@ def unplanned_outcome(
     """
     first, size = planned[0][0], len(contacted)
     is_column = any(text in table for table in (answers.others, data) if table is not None)
-    factors = formulas.factors(formulas.right_side(quoted(text) if is_column else text))
+    factors = formulas.factors(formulas.right_side(quote_column(text) if is_column else text))
     if len(factors) != 1 or not factors[0].columns:
         raise ModelError(
             f"{text!r} is not one outcome. Name a column, or write an expression of columns such "
@@ -59,7 +59,7 @@ def unplanned_outcome(
             raise ModelError(f"{name} does not give one number for each unit: {error}.") from error
         if (bad := whole & ~np.isfinite(found)).any():
             raise DataError(
-                f"{name} is infinite or undefined for the ids {listing(first.ids.text[bad])}. Use "
+                f"{name} is infinite or undefined for the ids {format_list(first.ids.text[bad])}. Use "
                 f"a function that is defined there, such as {list(TRANSFORMS)[1]}."
             )
         at_first = np.all([both[0].notna() for both in stages.values()], axis=0)
@@ -102,7 +102,7 @@ def _stages(
     if data is None or name not in data:
         known = [*(study.column for study, _ in planned), *(() if data is None else data)]
         raise DataError(
-            f"There is no column {name!r} here. {suggestion(name, known)}"
+            f"There is no column {name!r} here. {suggest_name(name, known)}"
             + " For an outcome that was not planned, pass the study's table as data= (--data)."
             * (data is None)
         )

@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import DataError, FileError, listing
+from bayes_mnar.errors import DataError, FileError, format_list
 from bayes_mnar.files import delimited, labels, missing, numerals
 from bayes_mnar.files.codebook import NUMBER, TEXT, Codebook, ColumnInfo
 from bayes_mnar.files.grid import MARKERS, Cell, Grid, Notes
@@ -106,7 +106,7 @@ class Conversion:
             if name in self.quiet and "originals" not in codebook[name]:
                 self.notes.warnings += notes.losses
         if self.grid.separator is not None or with_comma:
-            mark = f"comma in {listing(with_comma)}" if with_comma else "point"
+            mark = f"comma in {format_list(with_comma)}" if with_comma else "point"
             self.notes.description["decimal mark"] = mark
 
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.grid.rows)))

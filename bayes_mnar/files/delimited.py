@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TextIO
 
 from bayes_mnar import limits
-from bayes_mnar.errors import FileError, listing
+from bayes_mnar.errors import FileError, format_list
 from bayes_mnar.files import headers
 from bayes_mnar.files.grid import Grid, Notes, require_size
 from bayes_mnar.files.headers import Row
@@ -69,7 +69,7 @@ def read_delimited(
         )
     if merged:
         notes.warnings.append(
-            f"Rows {listing(merged)} have a quoted cell of several lines that look like rows. "
+            f"Rows {format_list(merged)} have a quoted cell of several lines that look like rows. "
             "These lines are read as one row. If they are not one, remove the quotes."
         )
     return grid
@@ -187,7 +187,7 @@ def _lines(file: TextIO, characters: int, separator: str) -> list[str]:
     """The next characters and the rest of their last line, as lines."""
     text = file.read(characters) + file.readline(_LINE_CHARACTERS + 1)
     lines = io.StringIO(text, newline="").readlines()
-    if max(map(len, lines), default=0) > limits.COLUMNS:
+    if max(map(len, lines), default=0) > limits.MAX_COLUMNS:
         remedy = "Is the file a table?"
         limits.require_within(len(lines[-1]), _LINE_CHARACTERS, "characters in a line", remedy)
         if '"' not in text and separator != " ":
@@ -254,8 +254,8 @@ def _bad_line(path: Path, encoding: str) -> int | None:
                     "Remove it, or export the table again as CSV, xlsx, Parquet, Stata or SPSS."
                 )
             feeds, returns = feeds + text.count("\n"), returns + text.count("\r")
-            if max(feeds, returns) > limits.ROWS + headers.HEAD_ROWS:
+            if max(feeds, returns) > limits.MAX_ROWS + headers.HEAD_ROWS:
                 remedy = "Save a random sample of the rows."
-                limits.require_within(max(feeds, returns), limits.ROWS, "lines or more", remedy)
+                limits.require_within(max(feeds, returns), limits.MAX_ROWS, "lines or more", remedy)
             if not block:
                 return None

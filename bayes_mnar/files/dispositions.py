@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import DataError, listing, suggestion, warn
+from bayes_mnar.errors import DataError, format_list, suggest_name, warn
 from bayes_mnar.files.grid import MARKERS
 from bayes_mnar.files.labels import value_labels
 from bayes_mnar.model.scales import spelling
@@ -85,7 +85,7 @@ def check_mapping(mapping: Mapping[Any, str] | None) -> dict[str, str]:
     checked = {}
     for code, word in (mapping or {}).items():
         if not known.get(_key(word)):
-            raise DataError(f"{word!r} is not a status. {suggestion(word, WORDS)}")
+            raise DataError(f"{word!r} is not a status. {suggest_name(word, WORDS)}")
         checked[spelling(code)] = known[_key(word)].word
     return checked
 
@@ -108,8 +108,8 @@ def explain_unreadable(column: pd.Series, statuses: Integers) -> str:
     """Say what to do about the cells that `read_statuses` could not read."""
     cells = column[statuses == UNREADABLE].unique()
     return (
-        f"The column {column.name!r} has {listing(cells)}, and a status is one of "
-        f"{listing(WORDS)}. Say which each code means, as in statuses={{'{cells[0]}': STATUS}} "
+        f"The column {column.name!r} has {format_list(cells)}, and a status is one of "
+        f"{format_list(WORDS)}. Say which each code means, as in statuses={{'{cells[0]}': STATUS}} "
         f"(--status '{cells[0]}=STATUS'), or rename the column if it holds none."
     )
 
@@ -144,7 +144,9 @@ def warn_of_unused_statuses(
     ]
     if not names:
         return []
-    return [warn(f"The column {listing(names)} looks like statuses, but was not used. {remedy}")]
+    return [
+        warn(f"The column {format_list(names)} looks like statuses, but was not used. {remedy}")
+    ]
 
 
 def _is_like(column: pd.Series, mapping: Mapping[Any, str] | None) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import listing
+from bayes_mnar.errors import format_list
 from bayes_mnar.files.codebook import NUMBER, TEXT, Codebook, ColumnInfo
 from bayes_mnar.files.grid import EXACT_INTEGERS, MARKERS, Cell
 from bayes_mnar.files.labels import ValueLabels, as_code
@@ -63,7 +63,7 @@ def describe_lost_codes(export: Export, format_name: str, held: Collection[str] 
     if not lost:
         return []
     return [
-        f"{format_name} cannot hold the declared missing values of {listing(lost)}, so those cells "
+        f"{format_name} cannot hold the declared missing values of {format_list(lost)}, so those cells "
         "are empty. A file in the study's own format keeps them."
     ]
 

@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from bayes_mnar import limits
-from bayes_mnar.errors import FileError, MnarError, listing
+from bayes_mnar.errors import FileError, MnarError, format_list
 from bayes_mnar.files.delimited import read_delimited
 from bayes_mnar.files.grid import Grid, Notes
 from bayes_mnar.files.layout import WantedColumns
@@ -71,7 +71,7 @@ def _only(names: list[str]) -> str:
     shown = [n for n in names if not PurePosixPath(n).name.startswith(".") and "__MACOSX" not in n]
     if len(shown) != 1:
         raise FileError(
-            f"The archive must hold one table, but has {listing(shown) or 'no file'}. Unpack it, "
+            f"The archive must hold one table, but has {format_list(shown) or 'no file'}. Unpack it, "
             "and give the file that is meant."
         )
     return shown[0]
@@ -82,7 +82,7 @@ def _copy(stream: IO[bytes], target: Path) -> None:
         while block := stream.read(1 << 20):
             file.write(block)
             remedy = "Save fewer rows or columns."
-            limits.require_within(file.tell(), limits.FILE_BYTES, "bytes unpacked", remedy)
+            limits.require_within(file.tell(), limits.MAX_FILE_BYTES, "bytes unpacked", remedy)
 
 
 _SIGNATURES = {
@@ -114,7 +114,7 @@ def open_grid(
         size = path.stat().st_size
         if not path.is_file():
             raise FileError("This is a folder or a pipe. Give the path of a saved file.")
-        limits.require_within(size, limits.FILE_BYTES, "bytes", "Save fewer rows or columns.")
+        limits.require_within(size, limits.MAX_FILE_BYTES, "bytes", "Save fewer rows or columns.")
         path.open("rb").close()
         with unpacked(path, notes) as plain:
             if (kind := _kind(plain)) is None:

@@ -94,5 +94,5 @@ def cell(value: Any) -> Cell:
 
 def require_size(rows: int = 0, columns: int = 0) -> None:
     """Refuse a table that is over the limits."""
-    limits.require_within(rows, limits.ROWS, "rows", "Save a random sample of them.")
-    limits.require_within(columns, limits.COLUMNS, "columns", "Save only those that you need.")
+    limits.require_within(rows, limits.MAX_ROWS, "rows", "Save a random sample of them.")
+    limits.require_within(columns, limits.MAX_COLUMNS, "columns", "Save only those that you need.")

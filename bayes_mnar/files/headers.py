@@ -5,7 +5,7 @@ import statistics
 import unicodedata
 from collections.abc import Collection, Sequence
 
-from bayes_mnar.errors import DataError, listing, suggestion
+from bayes_mnar.errors import DataError, format_list, suggest_name
 from bayes_mnar.files.grid import MARKERS, Cell
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.safe_csv import restore
@@ -104,13 +104,13 @@ def locate(
         found = exact.get(name) or near.get(loose(name), [])
         if len(found) > 1:
             raise DataError(
-                f"More than one column could be {name!r}: {listing(headers[p] for p in found)} "
-                f"(columns {listing(p + 1 for p in found)}). Rename or delete all but one."
+                f"More than one column could be {name!r}: {format_list(headers[p] for p in found)} "
+                f"(columns {format_list(p + 1 for p in found)}). Rename or delete all but one."
             )
         if not found:
             if name in optional:
                 continue
-            known = suggestion(name, filter(None, headers))
+            known = suggest_name(name, filter(None, headers))
             raise DataError(f"There is no column {name!r} in the file. {known}{hint}")
         if owners.setdefault(found[0], name) != name:
             raise DataError(

@@ -6,11 +6,11 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from bayes_mnar.errors import listing
+from bayes_mnar.errors import format_list
 from bayes_mnar.files.grid import MARKERS
 from bayes_mnar.files.numerals import is_number
-from bayes_mnar.frames import plain
-from bayes_mnar.names import quoted
+from bayes_mnar.frames import to_plain_level
+from bayes_mnar.names import quote_column
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
@@ -60,13 +60,13 @@ def value_labels(data: Any) -> ValueLabels:
 def as_code(value: Any) -> Any:
     """A number for text that is written just as that number is, and else the value itself."""
     if isinstance(value, str) and re.fullmatch(r"-?\d{1,15}(\.\d+)?", value):
-        return number if str(number := plain(float(value))) == value else value
-    return plain(value)
+        return number if str(number := to_plain_level(float(value))) == value else value
+    return to_plain_level(value)
 
 
 def meanings(labels: Mapping[Any, str]) -> str:
     """Codes with their labels, for a message."""
-    return listing((f"{code} = {label}" for code, label in labels.items()), 20)
+    return format_list((f"{code} = {label}" for code, label in labels.items()), 20)
 
 
 def wording(label: Any) -> str:
@@ -104,7 +104,7 @@ def declaring(option: str, name: str, codes: Sequence[Any]) -> str:
 
 def as_categories(name: str) -> str:
     """The advice for a column that is meant as categories."""
-    return f"write C({quoted(name)}) in the formula"
+    return f"write C({quote_column(name)}) in the formula"
 
 
 def spelling_faults(levels: Sequence[str]) -> list[str]:
@@ -116,18 +116,18 @@ def spelling_faults(levels: Sequence[str]) -> list[str]:
     faults = []
     if twins := [label for group in alike.values() if len(group) > 1 for label in group]:
         faults.append(
-            f"has labels that differ only in case, spacing or padding: {listing(twins)}. They are "
+            f"has labels that differ only in case, spacing or padding: {format_list(twins)}. They are "
             "read as different categories. Spell them alike if they are the same."
         )
     if markers := [label for label in levels if looks_like_marker(label) or not label.strip()]:
         faults.append(
-            f"has {listing(markers)}, read as a category. If that means no value, set it to NaN."
+            f"has {format_list(markers)}, read as a category. If that means no value, set it to NaN."
         )
     return faults
 
 
 def kind_faults(
-    name: str, levels: Sequence[str], show: Callable[[list[str]], str] = listing
+    name: str, levels: Sequence[str], show: Callable[[list[str]], str] = format_list
 ) -> list[str]:
     """Clauses on labels that may not be categories at all."""
     if levels and all(map(_DATE.fullmatch, levels)):

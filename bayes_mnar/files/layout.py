@@ -7,7 +7,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from bayes_mnar.errors import DataError, FileError, listing
+from bayes_mnar.errors import DataError, FileError, format_list
 from bayes_mnar.files import headers, redcap
 from bayes_mnar.files.grid import Cell, Grid, Notes, require_size
 from bayes_mnar.files.headers import Row, filled, loose, texts
@@ -38,14 +38,14 @@ def count_footers(tail: Sequence[Row], width: int, notes: Notes) -> int:
             break
     for number, cells in rows[len(rows) - count :]:
         notes.warnings.append(
-            f"Row {number} ({listing(filled(cells), 4)}) is a total or a note under the table, "
+            f"Row {number} ({format_list(filled(cells), 4)}) is a total or a note under the table, "
             "and is left out. Delete it, or move it higher up if it is a unit."
         )
     if count:
-        notes.description["footer rows skipped"] = listing(row for row, _ in rows[-count:])
+        notes.description["footer rows skipped"] = format_list(row for row, _ in rows[-count:])
     elif width > 1 and len(rows) > 1 and _may_be_footer([cells for _, cells in rows]):
         notes.warnings.append(
-            f"Row {rows[-1][0]} ({listing(filled(rows[-1][1]), 4)}) is read as a unit, but "
+            f"Row {rows[-1][0]} ({format_list(filled(rows[-1][1]), 4)}) is read as a unit, but "
             "looks like a total or a note. Delete it if it is one."
         )
     return count
@@ -154,7 +154,7 @@ def arrange(
     store.add(pending[: len(pending) - count_footers(pending, len(names), notes)], len(names))
     if store.short and separator is not None:
         notes.warnings.append(
-            f"Rows {listing(store.short)} have fewer cells than the header. Their last columns "
+            f"Rows {format_list(store.short)} have fewer cells than the header. Their last columns "
             "are read as empty. Check that no cell was left out and the file is not cut short."
         )
     return Grid(names, np.concatenate(store.numbers), store.column, separator, guessed_encoding)
@@ -169,7 +169,7 @@ def _skip_continuation(
     skipped = [row for row in rows if filled(row[1])][:count]
     for number, cells in skipped:
         notes.warnings.append(
-            f"Row {number} ({listing((text[:40] for text in filled(cells)), 3)}) is taken as part "
+            f"Row {number} ({format_list((text[:40] for text in filled(cells)), 3)}) is taken as part "
             "of the header, and is left out. If it is a unit, correct its cells."
         )
     return rows.index(skipped[-1]) + 1 if skipped else 0
@@ -186,7 +186,7 @@ def _check_header(above: Sequence[Row], header: Row, request: WantedColumns, not
     pieces = [piece for text in texts(cells) for piece in re.split(marks, text)]
     if headers.matches(pieces, request.names) > max(1, headers.matches(cells, request.names)):
         raise DataError(
-            f"The header in row {number} is not split into columns: {listing(filled(cells))}. A "
+            f"The header in row {number} is not split into columns: {format_list(filled(cells))}. A "
             "spreadsheet may have opened the file with the wrong separator. Give each name a cell "
             "of its own above its values (Data, Text to Columns), and save the file again."
         )
@@ -194,13 +194,13 @@ def _check_header(above: Sequence[Row], header: Row, request: WantedColumns, not
     for row, found in titles:
         if len(found) >= len(filled(cells)) - 1 and 2 * sum(map(is_number, found)) >= len(found):
             notes.warnings.append(
-                f"Row {row} ({listing(found, 4)}) looks like data, but is above the header in row "
+                f"Row {row} ({format_list(found, 4)}) looks like data, but is above the header in row "
                 f"{number} and is left out. If it is a unit, move the header to the top."
             )
             break
     notes.description["header row"] = str(number)
     if titles:
-        notes.description["title rows skipped"] = listing(row for row, _ in titles)
+        notes.description["title rows skipped"] = format_list(row for row, _ in titles)
 
 
 def _body(
@@ -243,15 +243,15 @@ def _body(
         yield kept
     notes.description["empty rows skipped"] = str(len(empty))
     if repeats:
-        notes.warnings.append(f"Rows {listing(repeats)} repeat the header and are left out.")
+        notes.warnings.append(f"Rows {format_list(repeats)} repeat the header and are left out.")
     if gaps:
         notes.warnings.append(
-            f"Rows {listing(gaps)} are empty. The file has one column, so they are read as "
+            f"Rows {format_list(gaps)} are empty. The file has one column, so they are read as "
             "missing values. Delete them if they are not units."
         )
     if long and separator is not None:
         notes.warnings.append(
-            f"Rows {listing(long)} have more separators than the header. Check that a separator "
+            f"Rows {format_list(long)} have more separators than the header. Check that a separator "
             "inside a value has not moved their cells to the right."
         )
 
@@ -274,7 +274,7 @@ def _check_surplus(row: Row, width: int, request: WantedColumns, separator: str 
     if is_needed and (surplus := filled(cells[width:])):
         raise DataError(
             f"Row {number} has {len(cells)} cells but the header has {width}, which leaves "
-            f"{listing(surplus)} over. Name every column, put quotes around a value that holds "
+            f"{format_list(surplus)} over. Name every column, put quotes around a value that holds "
             "the separator, or pass the right one, such as separator=';' (--separator ';')."
         )
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import DataError, listing, warn
+from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files import codebook, study_codes
 from bayes_mnar.files.dispositions import STATUS_COLUMNS, check_mapping, find_status_column
 from bayes_mnar.files.headers import locate
@@ -16,7 +16,7 @@ from bayes_mnar.files.labels import LEFT_OUT_TOTALS
 from bayes_mnar.files.missing import listed
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.files.table import Table, read_table
-from bayes_mnar.frames import levels_of
+from bayes_mnar.frames import get_levels
 from bayes_mnar.model.outcome_models import Models, models_of
 from bayes_mnar.model.selection import SelectionModel
 
@@ -152,7 +152,7 @@ def read_whole_study(
     return read_table(
         path,
         id=None if plan.ids.from_index else plan.ids.name,
-        categorical=[name for name in levels_of(frame) if name != plan.ids.name],
+        categorical=[name for name in get_levels(frame) if name != plan.ids.name],
         inferred=[name for name in frame if name != plan.ids.name],
         optional=list(frame),
         the_rest=True,
@@ -222,7 +222,7 @@ def _read_answers(
         path,
         id=plan.ids.name,
         **_outcome_roles(families),
-        categorical=[name for name in levels_of(frame) if name in covariates],
+        categorical=[name for name in get_levels(frame) if name in covariates],
         inferred=covariates,
         text=marks,
         optional=[*families, *covariates, *marks],
@@ -266,7 +266,9 @@ def _with_ineligible(table: Table, plan: PlanLike, statuses: Mapping[str, str]) 
     is_new = rows.index >= len(table.frame)
     rows[plan.ids.name] = [*table.frame[plan.ids.name], *ids]
     rows[name] = np.where(is_new, "ineligible", rows[name].astype(object) if name in rows else "")
-    note = f"The question does not apply to the ids {listing(ids)}, so they count as ineligible."
+    note = (
+        f"The question does not apply to the ids {format_list(ids)}, so they count as ineligible."
+    )
     numbers = np.append(table.source_rows, np.zeros(len(ids), dtype=int))
     return replace(table, frame=rows, source_rows=numbers, warnings=(*table.warnings, warn(note)))
 

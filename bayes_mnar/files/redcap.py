@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import DataError, listing
+from bayes_mnar.errors import DataError, format_list
 from bayes_mnar.files.grid import MARKERS, Cell, Grid, Notes
 from bayes_mnar.files.headers import loose, texts
 from bayes_mnar.files.missing import declared
@@ -58,7 +58,7 @@ def without_unfilled(grid: Grid, notes: Notes) -> Grid:
         found = (
             f"The checkbox {grid.headers[position]!r} has no tick in {unfilled.sum():,} rows where "
             f"{grid.headers[form[-1]]!r} says that the form is incomplete: "
-            f"{listing(grid.rows[unfilled])}. REDCap exports a form that nobody filled in that way."
+            f"{format_list(grid.rows[unfilled])}. REDCap exports a form that nobody filled in that way."
         )
         if incomplete.all():
             notes.warnings.append(
@@ -109,8 +109,8 @@ def by_record(
             held = np.array(texts(grid.column(events[0])))[known]
             raise DataError(
                 f"The file has a row for each event, and {name!r} has several values for the "
-                f"records {listing(names[np.unique(record[clash])])}. It is filled in at "
-                f"{listing(dict.fromkeys(held))}. Keep it for the event that is meant, and move "
+                f"records {format_list(names[np.unique(record[clash])])}. It is filled in at "
+                f"{format_list(dict.fromkeys(held))}. Keep it for the event that is meant, and move "
                 "the other events' values to columns of their own."
             )
         columns[position] = cells[source].tolist()

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import FileError, listing
+from bayes_mnar.errors import FileError, format_list
 from bayes_mnar.files.codebook import TEXT
 from bayes_mnar.files.export import Export, describe_lost_codes
 from bayes_mnar.files.grid import EXACT_INTEGERS
@@ -55,7 +55,7 @@ def write_stata(export: Export, path: Path) -> list[str]:
     if cut := [
         name for name, label in export.variable_labels.items() if label != variable_labels[name]
     ]:
-        losses.append(f"Stata cuts the variable labels of {listing(cut)} to 80 characters.")
+        losses.append(f"Stata cuts the variable labels of {format_list(cut)} to 80 characters.")
     dates = _convert_stata_dates(table, losses)
     names = _rename(table.columns, _make_stata_name, str, "Stata", losses)
 
@@ -130,7 +130,7 @@ def _fit_stata_labels(labels: ValueLabels, table: pd.DataFrame, losses: list[str
         if lost:
             losses.append(
                 f"Stata labels only whole numbers up to {_STATA_LARGEST_CODE:,}, so {name!r} has "
-                f"no labels for {listing(lost)}."
+                f"no labels for {format_list(lost)}."
             )
     return fitting
 
@@ -173,7 +173,7 @@ def write_spss(export: Export, path: Path) -> list[str]:
     if cut := [
         name for name, label in export.variable_labels.items() if label != variable_labels[name]
     ]:
-        losses.append(f"SPSS cuts the variable labels of {listing(cut)} to 256 bytes.")
+        losses.append(f"SPSS cuts the variable labels of {format_list(cut)} to 256 bytes.")
     labels = _fit_spss_labels(labels, table, losses)
     formats, measures = {}, {}
     for name, info in export.codebook.items():
@@ -235,7 +235,7 @@ def _fit_spss_labels(labels: ValueLabels, table: pd.DataFrame, losses: list[str]
             if not (is_text or (_is_number(table[name]) and not isinstance(c, str)))
         ]
         if lost:
-            losses.append(f"SPSS cannot hold the labels of {listing(lost)} in {name!r}.")
+            losses.append(f"SPSS cannot hold the labels of {format_list(lost)} in {name!r}.")
         kept = {code: label for code, label in codes.items() if code not in lost}
         if any(len(label.encode()) > _SPSS_VALUE_LABEL_BYTES for label in kept.values()):
             losses.append(f"SPSS cuts the value labels of {name!r} to 120 bytes.")
@@ -345,5 +345,7 @@ def _rename(
         new_names[name] = candidate
         used.add(key(candidate))
     if changes := [f"{old} as {new}" for old, new in new_names.items() if old != new]:
-        losses.append(f"{program} does not allow some of the names, so it has {listing(changes)}.")
+        losses.append(
+            f"{program} does not allow some of the names, so it has {format_list(changes)}."
+        )
     return new_names

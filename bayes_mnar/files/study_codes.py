@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes_mnar.files import labels, missing, numerals
 from bayes_mnar.files.grid import Cell
-from bayes_mnar.frames import plain
+from bayes_mnar.frames import to_plain_level
 from bayes_mnar.numerics.compiled import Flags
 
 ATTRS_KEY = "study_codes"
@@ -111,5 +111,5 @@ def _join(*parts: CodesByColumn) -> dict[str, list[Cell]]:
             for code in codes:
                 is_finite = isinstance(code, str) or np.isfinite(code)
                 if is_finite:
-                    joined.setdefault(name, {})[labels.as_code(plain(code))] = None
+                    joined.setdefault(name, {})[labels.as_code(to_plain_level(code))] = None
     return {name: list(codes) for name, codes in joined.items()}

@@ -9,7 +9,7 @@ import re
 
 import pandas as pd
 
-from bayes_mnar.errors import listing
+from bayes_mnar.errors import format_list
 from bayes_mnar.files.export import Export
 
 _SECONDS_IN_A_DAY = 86_400
@@ -69,7 +69,7 @@ def convert_numbered_dates(export: Export, suffix: str) -> tuple[Export, list[st
     losses = []
     if unconverted:
         losses.append(
-            f"This format has no type for the dates of {listing(unconverted)}, so they are the "
+            f"This format has no type for the dates of {format_list(unconverted)}, so they are the "
             "numbers under which their own file stores them."
         )
     return export._replace(table=table), losses

@@ -19,7 +19,7 @@ from bayes_mnar.files.labels import VALUE_LABELS
 from bayes_mnar.files.layout import WantedColumns
 from bayes_mnar.files.safe_csv import guard
 from bayes_mnar.files.times import has_clock_times, restore_whole_times
-from bayes_mnar.frames import plain
+from bayes_mnar.frames import to_plain_level
 
 _READERS = {
     "Stata": "read_dta",
@@ -45,7 +45,9 @@ def read_parquet(path: Path, request: WantedColumns, notes: Notes) -> Grid:
         names, meta = file.schema_arrow.names, file.metadata
         require_size(meta.num_rows, len(names))
         unpacked = sum(meta.row_group(g).total_byte_size for g in range(meta.num_row_groups))
-        limits.require_within(unpacked, limits.FILE_BYTES, "bytes unpacked", "Save fewer columns.")
+        limits.require_within(
+            unpacked, limits.MAX_FILE_BYTES, "bytes unpacked", "Save fewer columns."
+        )
         table = file.read(list(dict.fromkeys(names[p] for p in request.needed(names))))
         # pandas stores an index of evenly spaced numbers as a description, and not as a column.
         ranges = {
@@ -97,7 +99,10 @@ def _describe_arrow_column(values: Any) -> ColumnInfo:
     info, kind = ColumnInfo(type=NUMBER), values.type
     if types.is_dictionary(kind):
         levels = (level for part in values.chunks for level in part.dictionary.to_pylist())
-        info |= {"levels": list(dict.fromkeys(map(plain, levels))), "ordered": kind.ordered}
+        info |= {
+            "levels": list(dict.fromkeys(map(to_plain_level, levels))),
+            "ordered": kind.ordered,
+        }
         kind = kind.value_type
     if types.is_string(kind) or types.is_large_string(kind) or str(kind) == "string_view":
         info["type"] = TEXT
@@ -147,7 +152,7 @@ def read_labelled(
         usecols=list(kept.values()) or names[:1],
         **({} if kind == "SAS transport" else {"user_missing": True}),
         encoding=encoding,
-        row_limit=limits.ROWS + 1,
+        row_limit=limits.MAX_ROWS + 1,
     )
     require_size(rows=len(data))
     if data.columns.empty:
@@ -225,7 +230,7 @@ def _range_end(value: Any) -> Any:
     """Return an end as JSON can hold it. SPSS's LOWEST and HIGHEST arrive as infinities."""
     if isinstance(value, float):
         return float(np.clip(value, -np.finfo(float).max, np.finfo(float).max))
-    return plain(value)
+    return to_plain_level(value)
 
 
 def _cell(value: Any) -> Cell:

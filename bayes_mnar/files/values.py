@@ -9,7 +9,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import DataError, listing
+from bayes_mnar.errors import DataError, format_list
 from bayes_mnar.files import missing, numerals
 from bayes_mnar.files.grid import EXACT_INTEGERS, MARKERS, UNCALCULATED, Cell, Notes
 from bayes_mnar.files.labels import (
@@ -65,12 +65,12 @@ class Column:
     def where(self, chosen: np.ndarray) -> str:
         """The chosen cells and their rows, for a message."""
         shown = (c[:60] if isinstance(c, str) else c for c in dict.fromkeys(self.select(chosen)))
-        return f"{listing(shown)} in {self.rows_of(chosen)}"
+        return f"{format_list(shown)} in {self.rows_of(chosen)}"
 
     def rows_of(self, chosen: np.ndarray) -> str:
         """The rows of the chosen cells, for a message."""
         rows = self.rows[chosen[self.index]]
-        return f"row{'s' * (len(rows) > 1)} {listing(rows)}"
+        return f"row{'s' * (len(rows) > 1)} {format_list(rows)}"
 
     def warn(self, warning: str) -> None:
         """Note a reservation about this column."""

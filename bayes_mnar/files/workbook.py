@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.errors import FileError, listing, suggestion
+from bayes_mnar.errors import FileError, format_list, suggest_name
 from bayes_mnar.files import headers
 from bayes_mnar.files.codebook import TEXT, ColumnInfo
 from bayes_mnar.files.grid import (
@@ -64,7 +64,7 @@ def read_workbook(
             raise FileError("The file is an ods file. Save it as xlsx or CSV.")
         unpacked = sum(member.file_size for member in archive.infolist())
         remedy = "Save the table as CSV."
-        limits.require_within(unpacked, limits.FILE_BYTES, "bytes unpacked", remedy)
+        limits.require_within(unpacked, limits.MAX_FILE_BYTES, "bytes unpacked", remedy)
         stale = _has_placeholders(archive)
     import openpyxl
 
@@ -148,7 +148,7 @@ def _as_shown(
         if position in across:
             notes.warnings.append(
                 f"The column {name!r} is merged with the one to its left in rows "
-                f"{listing(across[position])}, and is read as empty there. Unmerge those cells."
+                f"{format_list(across[position])}, and is read as empty there. Unmerge those cells."
             )
         return cells
 
@@ -169,7 +169,7 @@ def _scale_percents(
         cells[at] = cell(float(f"{100 * numbers[at]:.15g}"))
     notes.warnings.append(
         f"The column {name!r} mixes plain numbers with cells in the percent format, in rows "
-        f"{listing(rows[percent])}. {first}% is read as "
+        f"{format_list(rows[percent])}. {first}% is read as "
         f"{first if is_points else format(numbers[percent][0], 'g')}. Check that, and give the "
         "whole column one format."
     )
@@ -192,7 +192,7 @@ def _named(sheet: str | int, titles: list[str]) -> str:
         return near[0]
     if str(sheet).isdecimal() and 1 <= int(sheet) <= len(titles):
         return titles[int(sheet) - 1]
-    raise FileError(f"There is no sheet {sheet!r} in the workbook. {suggestion(sheet, titles)}")
+    raise FileError(f"There is no sheet {sheet!r} in the workbook. {suggest_name(sheet, titles)}")
 
 
 def _choose(values: dict[str, Any], formulas: dict[str, Any], request: WantedColumns) -> str:
@@ -206,7 +206,9 @@ def _choose(values: dict[str, Any], formulas: dict[str, Any], request: WantedCol
             scores[title] = (found, found > 0 or is_table, page.sheet_state == "visible")
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) > 1 and (scores[best[0]][0] or not request.names):
-        raise FileError(f"The sheets {listing(best)} could each be meant. Name one in {_OPTION}.")
+        raise FileError(
+            f"The sheets {format_list(best)} could each be meant. Name one in {_OPTION}."
+        )
     return (best or list(values))[0]
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import FileError, MnarError, listing, warn
+from bayes_mnar.errors import FileError, MnarError, format_list, warn
 from bayes_mnar.files import atomic
 from bayes_mnar.files.codebook import ATTRS_KEY, TEXT, Codebook, read_codebook
 from bayes_mnar.files.export import Export, describe_lost_codes, prepare_export
@@ -55,7 +55,7 @@ def write_table(
     target = Path(path).expanduser()
     write = _WRITERS.get(target.suffix.lower())
     if write is None:
-        raise FileError(f"{target} must end in one of {listing(_WRITERS)}.")
+        raise FileError(f"{target} must end in one of {format_list(_WRITERS)}.")
     if len(set(map(str, frame.columns))) < frame.shape[1]:
         raise FileError(f"{target} cannot hold two columns of one name. Rename one.")
     export = prepare_export(
@@ -68,7 +68,7 @@ def write_table(
         losses += write(export, scratch)
     if lost := [name for name, info in export.codebook.items() if info.get("has_lost_rows")]:
         losses.append(
-            f"In {listing(lost)}, declared missing values and words such as NA are written as "
+            f"In {format_list(lost)}, declared missing values and words such as NA are written as "
             "empty, and text is trimmed, because the table no longer has the row numbers that "
             "read_data gave it. Keep its index."
         )
@@ -134,7 +134,7 @@ def _write_csv(export: Export, path: Path) -> list[str]:
     losses += describe_lost_codes(export, "CSV")
     if labelled := list(dict.fromkeys([*export.variable_labels, *export.value_labels])):
         losses.append(
-            f"CSV cannot hold the labels of {listing(labelled)}. A .dta, .sav or .parquet file can."
+            f"CSV cannot hold the labels of {format_list(labelled)}. A .dta, .sav or .parquet file can."
         )
     numerals = [
         name
@@ -145,7 +145,7 @@ def _write_csv(export: Export, path: Path) -> list[str]:
     ]
     if numerals:
         losses.append(
-            f"CSV cannot mark {listing(numerals)} as text, so other programs may read it as "
+            f"CSV cannot mark {format_list(numerals)} as text, so other programs may read it as "
             "numbers."
         )
     return losses
@@ -156,16 +156,18 @@ def _describe_altered_text(texts: list[str]) -> list[str]:
     formulas, losses = list(filter(is_formula, texts)), []
     if signed := list(filter(is_signed_word, formulas)):
         losses.append(
-            f"{listing(signed)} are written as they are, for R and Stata. A spreadsheet takes them "
+            f"{format_list(signed)} are written as they are, for R and Stata. A spreadsheet takes them "
             "for formulas and shows an error, so do not save the file from one."
         )
     if guarded := [text for text in formulas if not is_signed_word(text)]:
         losses.append(
-            f"{listing(guarded)} have an apostrophe in front, so that a spreadsheet does not run "
+            f"{format_list(guarded)} have an apostrophe in front, so that a spreadsheet does not run "
             "them as formulas. R reads the apostrophe too. A .dta file holds them unchanged."
         )
     if blank := [text for text in texts if text and text in MARKERS]:
-        losses.append(f"The text {listing(blank)} may be read as missing. Spell it another way.")
+        losses.append(
+            f"The text {format_list(blank)} may be read as missing. Spell it another way."
+        )
     return losses
 
 
@@ -187,7 +189,9 @@ def _write_parquet(export: Export, path: Path) -> list[str]:
     table.to_parquet(path, index=False)
     losses = describe_lost_codes(export, "Parquet")
     if mixed:
-        losses.append(f"Parquet has no type for the values of {listing(mixed)}, so they are text.")
+        losses.append(
+            f"Parquet has no type for the values of {format_list(mixed)}, so they are text."
+        )
     return losses
 
 

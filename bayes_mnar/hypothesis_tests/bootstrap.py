@@ -8,9 +8,9 @@ import numpy as np
 
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
 from bayes_mnar.model.basis import whitener
+from bayes_mnar.numerics.binary_regression import BinaryData, fit_nested_models
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.newton import nested_fits
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 
 _TIE = 1e-6
 
@@ -30,11 +30,14 @@ class SimulatedTest(NestedTest):
         size_null, white = len(self.terms) - self.df, whitener(self.terms) @ self.terms
         chance = link.probability(offset + self.null.coefficients @ self.terms)
         start = -white[:size_null] @ offset / len(chance)
-        rng, found = stream(self.seed, "simulated p-value"), np.empty(self.replicates)
+        rng, found = make_rng(self.seed, "simulated p-value"), np.empty(self.replicates)
         for index in range(self.replicates):
             response = (rng.random(len(chance)) < chance).astype(float)
-            statistic, *_, converged = nested_fits(
-                link.code, white, size_null, response, offset, start, 1e-8
+            statistic, *_, converged = fit_nested_models(
+                BinaryData(link.code, white, response, 1.0 - response, offset),
+                size_null,
+                start,
+                1e-8,
             )
             found[index] = statistic if converged else np.inf
         return np.sort(found)[::-1]

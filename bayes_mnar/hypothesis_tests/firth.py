@@ -6,9 +6,9 @@ import numpy as np
 from scipy import optimize
 from scipy.linalg import solve_triangular
 
+from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import Link
-from bayes_mnar.numerics.newton import fit_binary
 
 
 class _State(NamedTuple):
@@ -32,14 +32,17 @@ def fit_penalised(
 
     def state(point: Floats) -> _State:
         parts = link.terms(shift + point @ terms[:free])
-        weight = 1e-200 - parts.slope_pi * parts.slope_rest
+        weight = 1e-200 - parts.slope_pi * parts.slope_complement
         # Near separation the weights span more orders of magnitude than their products could.
         factor = np.linalg.qr((terms * np.sqrt(weight)).T, mode="r")
         root = solve_triangular(factor, np.eye(len(terms)), check_finite=False)
-        weight_slope = parts.curvature_pi * parts.slope_rest + parts.curvature_rest * parts.slope_pi
-        score = np.where(chosen, parts.slope_pi, parts.slope_rest)
+        weight_slope = (
+            parts.curvature_pi * parts.slope_complement
+            + parts.curvature_complement * parts.slope_pi
+        )
+        score = np.where(chosen, parts.slope_pi, parts.slope_complement)
         score += 0.5 * weight_slope * np.sum((root.T @ terms) ** 2, axis=0)
-        value = np.where(chosen, parts.log_pi, parts.log_rest).sum()
+        value = np.where(chosen, parts.log_pi, parts.log_complement).sum()
         return _State(value + np.log(np.abs(np.diag(factor))).sum(), terms[:free] @ score, root)
 
     def climb(point: Floats) -> tuple[bool, float, Floats]:
@@ -64,7 +67,7 @@ def fit_penalised(
     # The plain fit is concave and gets near from anywhere. One pseudo-unit keeps it finite.
     extra, origin = 0.5 / len(missing), -terms[:free] @ shift / len(shift)
     ones, zeros = missing + extra, 1 - missing + extra
-    plain = fit_binary(link.code, terms[:free], ones, zeros, shift, origin, 1e-6)[0]
+    plain = fit_binary(BinaryData(link.code, terms[:free], ones, zeros, shift), origin, 1e-6)[0]
     # Under complete separation the penalised likelihood can have more than one mode.
     converged, value, point = max(map(climb, (plain, origin)), key=lambda found: found[:2])
     root = state(point).root

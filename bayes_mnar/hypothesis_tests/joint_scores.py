@@ -16,7 +16,7 @@ from numpy.polynomial.legendre import leggauss
 from scipy import special
 
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 
 SMALLEST = 1e-300
 """Levels and p-values are taken as at least this."""
@@ -117,7 +117,7 @@ def _normals(index: int, rows: int) -> np.ndarray:
     The first sample decides most, and is Richtmyer's sequence, which is more even than chance.
     """
     if index:
-        return stream(index, "joint scores").standard_normal((rows, _DRAWS), np.float32)
+        return make_rng(index, "joint scores").standard_normal((rows, _DRAWS), np.float32)
     primes = (n for n in itertools.count(2) if all(n % d for d in range(2, math.isqrt(n) + 1)))
     steps = np.sqrt(list(itertools.islice(primes, rows)))
     return special.ndtri(np.outer(steps, np.arange(_DRAWS) + 0.5) % 1).astype(np.float32)

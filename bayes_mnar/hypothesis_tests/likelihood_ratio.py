@@ -11,9 +11,9 @@ from bayes_mnar.data.survey import Index, SurveyDesign
 from bayes_mnar.errors import FitError
 from bayes_mnar.hypothesis_tests.firth import fit_penalised
 from bayes_mnar.model.basis import independent_whitener, whitener
+from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import Link
-from bayes_mnar.numerics.newton import fit_binary
 
 TOLERANCE = 1e-11
 _MOST_LEVERAGE = 0.75
@@ -88,11 +88,7 @@ def maximise(
         share = np.clip(missing.mean(), 0.01, 0.99) if link.is_logit and len(shift) else 0.5
         start = white[:free] @ (special.logit(share) - shift) / len(shift)
         point, value, part, estimable, runaway, converged = fit_binary(
-            link.code,
-            white[:free],
-            weights * missing,
-            weights * (1 - missing),
-            shift,
+            BinaryData(link.code, white[:free], weights * missing, weights * (1 - missing), shift),
             start,
             TOLERANCE,
         )
@@ -112,7 +108,7 @@ def maximise(
 def _separated(link: Link, white: Floats, eta: Floats, whitening: Floats) -> Flags:
     """The original coefficients that a direction without information moves."""
     parts = link.terms(eta)
-    information = (white * -(parts.slope_pi * parts.slope_rest)) @ white.T
+    information = (white * -(parts.slope_pi * parts.slope_complement)) @ white.T
     sizes, directions = np.linalg.eigh(information)
     flat = directions[:, sizes < 1e-6]
     unit = whitening / np.linalg.norm(whitening, axis=0)
@@ -182,8 +178,8 @@ class NestedTest:
     def _slopes(self, eta: Floats) -> tuple[Floats, Floats]:
         """Each unit's weighted score and information, in its linear predictor."""
         parts = self.sample.link.terms(eta)
-        score = np.where(self.sample.response > 0, parts.slope_pi, parts.slope_rest)
-        return self.weights * score, self.weights * -(parts.slope_pi * parts.slope_rest)
+        score = np.where(self.sample.response > 0, parts.slope_pi, parts.slope_complement)
+        return self.weights * score, self.weights * -(parts.slope_pi * parts.slope_complement)
 
     def _unit_scores(self, terms: Whitened, held: Maximum, count: int) -> UnitScores:
         """Those of the last `count` terms, at the fit that `held` them fixed."""

@@ -84,7 +84,7 @@ def make_test(
     method = method_for(method, sample.survey_design)
     if METHODS[method] is not SimulatedTest:
         return METHODS[method](sample)
-    count = limits.whole_number("replicates", replicates, 19, limits.REPLICATES)
+    count = limits.require_whole_number("replicates", replicates, 19, limits.MAX_REPLICATES)
     return SimulatedTest(sample, count, resolve_seed(seed))
 
 

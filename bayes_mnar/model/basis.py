@@ -16,8 +16,8 @@ from formulaic.parser.types import Factor, Term
 from scipy.linalg import solve_triangular
 
 from bayes_mnar import limits
-from bayes_mnar.errors import DataError, ModelError, listing
-from bayes_mnar.frames import NOT_RECORDED, fill_values, levels_of, with_column
+from bayes_mnar.errors import DataError, ModelError, format_list
+from bayes_mnar.frames import NOT_RECORDED, compute_fill_values, get_levels, with_column
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import State
 from bayes_mnar.model.functions import categories
@@ -41,7 +41,7 @@ class Basis:
         state: State | None = None,
         among: Flags | slice = slice(None),
     ) -> None:
-        self._levels = levels_of(frame)
+        self._levels = get_levels(frame)
         self.state: State = copy.deepcopy(state or {})
         """The knots, centres, scales and levels that the formula's functions learnt."""
         factors = [formulas.expressions(term) for term in terms]
@@ -50,7 +50,7 @@ class Basis:
             for term in factors
         ]
         remedy = "Check that no id or free text is used as a category, or merge rare levels."
-        limits.require_within(sum(widths), limits.TERMS, "columns in a formula", remedy)
+        limits.require_within(sum(widths), limits.MAX_TERMS, "columns in a formula", remedy)
         self._used = list(dict.fromkeys(c for term in factors for f in term for c in f.columns))
         # formulaic codes and multiplies the factors, and knows each only by a key of ours.
         distinct = {f.code: f for term in factors for f in term}
@@ -65,7 +65,7 @@ class Basis:
             ): t
             for t in terms
         }
-        self._fill = fill_values(frame[self._used])
+        self._fill = compute_fill_values(frame[self._used])
         values = self._values(_with_typical_values(frame, self._fill))
         parts = {key: _named_columns(key, value) for key, value in values.items()}
         plain = all(f.expr in keys or f.expr == "1" for t in terms for f in t.factors) and all(
@@ -92,7 +92,7 @@ class Basis:
         self.names = self._labels("text")
         if len(set(self.names)) < len(self.names):  # Such as a column that is named Intercept.
             self.names = self._labels("in_backticks")
-        limits.require_within(len(self.names), limits.TERMS, "columns in a formula", remedy)
+        limits.require_within(len(self.names), limits.MAX_TERMS, "columns in a formula", remedy)
         self.names += tuple(f"{name} {NOT_RECORDED}" for name in self._fill)
         self.owners = [*behind, *[Term([])] * len(self._fill)]
         """The formula term behind each column."""
@@ -156,7 +156,7 @@ class Basis:
         return values
 
     def _matrix(self, spec: Any, frame: pd.DataFrame, values: dict[str, Any]) -> Any:
-        with _readable_errors(listing(factor.source for factor in self._factors.values())):
+        with _readable_errors(format_list(factor.source for factor in self._factors.values())):
             return spec.get_model_matrix(pd.DataFrame(index=range(len(frame))), context=values)
 
     def _conform(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -172,7 +172,7 @@ class Basis:
                 if len(unseen):
                     raise DataError(
                         f"The covariate {name!r} has levels that the model was not set up with: "
-                        f"{listing(unseen)}. Its levels are {listing(levels)}. Recode them, or "
+                        f"{format_list(unseen)}. Its levels are {format_list(levels)}. Recode them, or "
                         "fit the model to these data."
                     )
                 frame = with_column(frame, name, pd.Categorical(column.astype(object), levels))
@@ -268,7 +268,7 @@ def require_independent(matrix: Floats, names: tuple[str, ...], where: str) -> N
     kept = independent_rows(matrix)
     if not kept.all():
         raise ModelError(
-            f"Collinear terms in {where}: {listing(np.array(names)[~kept].tolist())} can be "
+            f"Collinear terms in {where}: {format_list(np.array(names)[~kept].tolist())} can be "
             f"written from the terms before, on these {matrix.shape[1]:,} rows. Remove or merge "
             "the terms that are constant or repeat others."
         )

@@ -17,7 +17,7 @@ import pandas as pd
 from bayes_mnar import limits
 from bayes_mnar.errors import LimitError, ModelError
 from bayes_mnar.model.functions import BASES, CODINGS, FUNCTIONS, LEARNING, LISTED, NUMPY, SHIFTS
-from bayes_mnar.names import column_name, with_names
+from bayes_mnar.names import decode_formula, to_column_name
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -48,12 +48,12 @@ class Expression:
     """One factor of a formula, checked. Its `code` has identifiers in place of column names."""
 
     def __init__(self, code: str) -> None:
-        self.code, self.source = code, with_names(code)
+        self.code, self.source = code, decode_formula(code)
         try:
             self.tree: ast.expr = ast.parse(code, mode="eval").body
         except (SyntaxError, RecursionError, ValueError) as error:
             raise ModelError(f"The term {self.source!r} is not a valid expression.") from error
-        self.text = column_name(code) if isinstance(self.tree, ast.Name) else self.source
+        self.text = to_column_name(code) if isinstance(self.tree, ast.Name) else self.source
         """The label: a column's own name, or the expression as it is written."""
         self.columns = tuple(dict.fromkeys(self._check(self.tree)))
 
@@ -66,7 +66,7 @@ class Expression:
         """The column, if `node` is nothing but a column."""
         match node:
             case ast.Name(code) | ast.Call(ast.Name("Q"), [ast.Name(code)], []):
-                return column_name(code)
+                return to_column_name(code)
         return None
 
     def evaluate(self, frame: pd.DataFrame, state: State) -> Any:
@@ -143,7 +143,7 @@ class Expression:
             if not columns or self.column_of(node):
                 return []
             if outcome not in columns and calls <= {*NUMPY, "expit", "I", "Q"}:
-                return [with_names(ast.unparse(node))]
+                return [decode_formula(ast.unparse(node))]
             children = node.args[:1] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
             return [t for child in children if isinstance(child, ast.expr) for t in within(child)]
 
@@ -213,7 +213,7 @@ class Expression:
             for c in self._check(part, literal_ok=True)
         ]
 
-    def _check_small(self, node: ast.expr, what: str, most: float = limits.TERMS) -> None:
+    def _check_small(self, node: ast.expr, what: str, most: float = limits.MAX_TERMS) -> None:
         value = node.operand if isinstance(node, ast.UnaryOp) else node
         size = value.value if isinstance(value, ast.Constant) else math.inf
         if size is not None and not (isinstance(size, int | float) and size <= most):
@@ -221,7 +221,7 @@ class Expression:
 
     def _refusal(self, what: str) -> ModelError:
         return ModelError(
-            f"The term {self.text!r} uses {with_names(what)!r}, which formulas may not. They may "
+            f"The term {self.text!r} uses {decode_formula(what)!r}, which formulas may not. They may "
             "use columns, numbers, arithmetic, comparisons and these transforms: "
             f"{', '.join(LISTED)}. "
             "Compute any other covariate as a column of the data; put a column name with spaces "

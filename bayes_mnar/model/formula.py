@@ -17,7 +17,7 @@ from formulaic.parser.types import ASTNode
 from bayes_mnar import limits
 from bayes_mnar.errors import MnarError, ModelError
 from bayes_mnar.model.expressions import Expression
-from bayes_mnar.names import with_identifiers, with_names
+from bayes_mnar.names import decode_formula, encode_formula
 
 # A bar inside brackets that do not belong to a function, and that hold no comparison.
 _GROUP_EFFECT = re.compile(r"[~+]\s*\([^()<>=|]*\|[^()<>=]*\)|^\s*\([^()<>=|]*\|")
@@ -28,7 +28,7 @@ def parse(text: str) -> Any:
     if not isinstance(text, str) or not text.strip():
         raise ModelError(f"A formula is text such as 'y ~ x', not {text!r}.")
     limits.require_within(
-        len(text), limits.FORMULA_CHARACTERS, "characters in a formula", "Use shorter names."
+        len(text), limits.MAX_FORMULA_CHARACTERS, "characters in a formula", "Use shorter names."
     )
     return _parsed(text)
 
@@ -36,7 +36,7 @@ def parse(text: str) -> Any:
 @lru_cache(maxsize=1024)
 def _parsed(text: str) -> Any:
     """Callers share the result, and must not change it."""
-    code = with_identifiers(text)
+    code = encode_formula(text)
     if _GROUP_EFFECT.search(code):
         raise ModelError(
             f"The formula {text!r} has a group effect such as (1|school), which is not fitted "
@@ -49,7 +49,7 @@ def _parsed(text: str) -> Any:
         bound = _most_terms(_tree(code))
         limits.require_within(
             int(min(bound, 1e15)),
-            20 * limits.TERMS,
+            20 * limits.MAX_TERMS,
             "terms in a formula",
             "Use fewer interactions.",
         )
@@ -68,7 +68,7 @@ def one_sided(parsed: Any, text: str) -> Any:
             f"{text!r} must list terms joined by '+'. Only the regression has a '~', and '|' "
             "has no meaning here."
         )
-    limits.require_within(len(parsed), limits.TERMS, "terms in a formula", "Use fewer terms.")
+    limits.require_within(len(parsed), limits.MAX_TERMS, "terms in a formula", "Use fewer terms.")
     return parsed
 
 
@@ -101,7 +101,7 @@ def source(term: Any) -> str:
     """Text that parses back to `term`."""
     parts = []
     for factor in term.factors:
-        text = with_names(factor.expr)
+        text = decode_formula(factor.expr)
         is_call = factor.eval_method.value != "python" or isinstance(
             _expression(factor.expr).tree, ast.Call
         )
@@ -117,13 +117,13 @@ def lost_powers(text: str) -> list[tuple[str, str]]:
             return []
         symbol = node.operator.symbol
         if symbol in ("**", "^", "*", ":") and not any(isinstance(a, ASTNode) for a in node.args):
-            left, right = (with_names(argument.token) for argument in node.args)
+            left, right = (decode_formula(argument.token) for argument in node.args)
             power = right if symbol in ("**", "^") else "2" if left == right else "1"
             if power != "1":
                 return [(f"{left}{symbol}{right}", f"I({left}**{power})")]
         return [found for argument in node.args for found in within(argument)]
 
-    return within(_tree(with_identifiers(text)))
+    return within(_tree(encode_formula(text)))
 
 
 def _most_terms(node: Any) -> float:
@@ -146,7 +146,7 @@ def _readable_errors(text: str) -> Iterator[None]:
     except MnarError:
         raise
     except (FormulaicError, SyntaxError, RecursionError, OverflowError, ValueError) as error:
-        cause = with_names(str(error).strip().partition("\n")[0]) or "it is malformed"
+        cause = decode_formula(str(error).strip().partition("\n")[0]) or "it is malformed"
         if "__formulaic" in cause:
             cause = "'.' for all other columns is not supported."
         raise ModelError(

@@ -13,8 +13,8 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 from scipy.special import expit
 
-from bayes_mnar.errors import DataError, listing
-from bayes_mnar.frames import filled, match_level, plain
+from bayes_mnar.errors import DataError, format_list
+from bayes_mnar.frames import fill_missing_covariates, match_level, to_plain_level
 from bayes_mnar.numerics.compiled import Floats, Integers
 
 
@@ -54,7 +54,7 @@ def spline(x: Any, df: int = 4, *, _state: dict[str, Any]) -> dict[int, Floats]:
 def spline_terms(frame: pd.DataFrame, df: int, rows: Integers | slice = slice(None)) -> Floats:
     """A spline in each numeric column, at some or all `rows`, with a row for each term."""
     parts = [np.zeros((0, len(frame)))[:, rows]]
-    for name, column in filled(frame.select_dtypes("number")).items():
+    for name, column in fill_missing_covariates(frame.select_dtypes("number")).items():
         knots = knots_of(frame[str(name)].dropna().to_numpy()[:: len(frame) // 50_000 + 1], df)
         parts.append(natural_spline(column.to_numpy()[rows], knots))
     return np.vstack(parts)
@@ -99,10 +99,12 @@ def categories(data: Any, *args: Any, _state: dict[str, Any], **options: Any) ->
     for coding in (*args, options.get("contrasts", ())):
         if isinstance(base := getattr(coding, "base", None), int | float):
             coding.base = match_level(_state["levels"], base)
-    if unseen := [plain(value) for value in column.unique() if value not in _state["levels"]]:
+    if unseen := [
+        to_plain_level(value) for value in column.unique() if value not in _state["levels"]
+    ]:
         raise DataError(
-            f"it takes the values {listing(unseen)}, which are not among its levels "
-            f"{listing(map(plain, _state['levels']))}. List every level as the data spell it, or "
+            f"it takes the values {format_list(unseen)}, which are not among its levels "
+            f"{format_list(map(to_plain_level, _state['levels']))}. List every level as the data spell it, or "
             "recode those values."
         )
     return TRANSFORMS["C"](column, *args, **options)

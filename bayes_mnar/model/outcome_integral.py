@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mnar.errors import ModelError, listing
+from bayes_mnar.errors import ModelError, format_list
 from bayes_mnar.model.families import Law, Quadrature
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats
@@ -76,7 +76,7 @@ def z_at_nodes(units: Units, rule: Quadrature) -> tuple[Quadrature, Floats]:
 def undefined_z(names: tuple[str, ...], which: str) -> ModelError:
     """The error for a z that cannot be computed at outcomes that the regression allows."""
     return ModelError(
-        f"Among the terms {listing(names)}, one is undefined for {which} that the regression "
+        f"Among the terms {format_list(names)}, one is undefined for {which} that the regression "
         "expects. Transform the outcome in the regression too, as in 'log(y) ~ x', or use a term "
         "that is always defined, such as arcsinh(y)."
     )

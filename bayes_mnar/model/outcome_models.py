@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from bayes_mnar.errors import ModelError, listing, suggestion
+from bayes_mnar.errors import ModelError, format_list, suggest_name
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.names import quoted, with_identifiers, with_names
+from bayes_mnar.names import decode_formula, encode_formula, quote_column
 
 Models = str | SelectionModel | Sequence[str | SelectionModel]
 
@@ -33,14 +33,14 @@ def models_of(
     names = [_outcome(part) for part in parts]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ModelError(
-            f"The column {listing(repeated)} is given as an outcome more than once. Name it once. "
+            f"The column {format_list(repeated)} is given as an outcome more than once. Name it once. "
             "A transform of it can be tested and estimated later, from the same follow-up."
         )
     by_outcome = {k: v for k, v in options.items() if isinstance(v, Mapping) and k != "survey"}
     for option, values in by_outcome.items():
         for name in values.keys() - set(names):
             raise ModelError(
-                f"{option}= names {name!r}, which is no outcome. {suggestion(name, names)}"
+                f"{option}= names {name!r}, which is no outcome. {suggest_name(name, names)}"
             )
     models, defaults = [], {"family": "auto"} if defaults is None and parts[1:] else defaults
     for part, name in zip(parts, names, strict=True):
@@ -58,10 +58,10 @@ def models_of(
 
 def for_outcome(model: SelectionModel, name: str, family: str) -> SelectionModel:
     """The same covariates, link and survey for the outcome in another column."""
-    right = with_names(with_identifiers(model.formula).partition("~")[2]).strip()
-    missingness = _mechanism(model.missingness, name, quoted(name), [model.outcome])
+    right = decode_formula(encode_formula(model.formula).partition("~")[2]).strip()
+    missingness = _mechanism(model.missingness, name, quote_column(name), [model.outcome])
     return model.replace(
-        formula=f"{quoted(name)} ~ {right}",
+        formula=f"{quote_column(name)} ~ {right}",
         missingness=missingness,
         family=family,
         spread=None,
@@ -72,7 +72,7 @@ def for_outcome(model: SelectionModel, name: str, family: str) -> SelectionModel
 def split_outcomes(formula: str) -> list[str]:
     """A formula for each outcome. The parser would merge two that are the same."""
     formulas.parse(formula)
-    left, tilde, right = with_identifiers(formula).partition("~")
+    left, tilde, right = encode_formula(formula).partition("~")
     sides, depth = [""], 0
     for character in left:
         depth += (character in "([{") - (character in ")]}")
@@ -82,13 +82,13 @@ def split_outcomes(formula: str) -> list[str]:
             sides[-1] += character
     if len(sides) == 1 or not tilde:
         return [formula]
-    return [with_names(f"{side.strip()} ~ {right.strip()}") for side in sides]
+    return [decode_formula(f"{side.strip()} ~ {right.strip()}") for side in sides]
 
 
 def left_side(part: str | SelectionModel) -> str:
     """What a formula has to the left of its '~'."""
     formula = part if isinstance(part, str) else part.formula
-    return with_names(with_identifiers(formula).partition("~")[0]).strip()
+    return decode_formula(encode_formula(formula).partition("~")[0]).strip()
 
 
 def _outcome(part: str | SelectionModel) -> str:
@@ -121,6 +121,6 @@ def _require_one_study(models: Sequence[SelectionModel]) -> None:
     for model in models:
         if both := [name for name in model.covariates if name in outcomes]:
             raise ModelError(
-                f"{listing(both)} is an outcome and also a covariate of {model.outcome!r}. Whom to "
+                f"{format_list(both)} is an outcome and also a covariate of {model.outcome!r}. Whom to "
                 "contact may depend on covariates but never on an outcome, so use it as only one."
             )

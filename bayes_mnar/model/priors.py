@@ -14,8 +14,8 @@ import numpy as np
 import scipy
 from scipy import special
 
-from bayes_mnar.errors import ModelError, listing, suggestion
-from bayes_mnar.limits import proportion
+from bayes_mnar.errors import ModelError, format_list, suggest_name
+from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.families import PARAMETERS, POSITIVE
 from bayes_mnar.model.foreign_priors import described, is_foreign
 from bayes_mnar.model.selection import SelectionModel
@@ -172,7 +172,7 @@ class Prior:
     def __init__(self, name: str, **arguments: Any) -> None:
         known = (*_FAMILIES, MIXTURE)
         if not isinstance(name, str) or name not in known:
-            raise ModelError(f"There is no prior {name!r}. {suggestion(name, known)}")
+            raise ModelError(f"There is no prior {name!r}. {suggest_name(name, known)}")
         object.__setattr__(self, "name", name)
         if name == MIXTURE:
             weights, parts = _mixed(arguments)
@@ -220,7 +220,7 @@ class Prior:
         """The normal prior whose central `probability` lies between `low` and `high`."""
         if not low < high:
             raise ModelError(f"A range needs low < high, not {low} and {high}.")
-        reach = special.ndtri((1 + proportion("probability", probability)) / 2)
+        reach = special.ndtri((1 + require_proportion("probability", probability)) / 2)
         return cls("Normal", mu=(low + high) / 2, sigma=(high - low) / (2 * reach))
 
     @property
@@ -254,7 +254,7 @@ class Prior:
             return dict.fromkeys(names, self)
         if any(isinstance(v, tuple) and len(v) != len(names) for _, v in self._arguments):
             raise ModelError(
-                f"A list in the prior of {parameter} needs one value for each of {listing(names)}."
+                f"A list in the prior of {parameter} needs one value for each of {format_list(names)}."
             )
         each = {}
         for i, term in enumerate(names):
@@ -349,7 +349,7 @@ def read_priors(given: Mapping[str, Any] | None) -> Priors:
     for parameter, prior in (given or {}).items():
         if parameter not in PARAMETERS:
             raise ModelError(
-                f"There is no parameter {parameter!r}. {suggestion(parameter, PARAMETERS)}"
+                f"There is no parameter {parameter!r}. {suggest_name(parameter, PARAMETERS)}"
             )
         if parameter == "psi" and isinstance(prior, str) and prior == EMPIRICAL:
             priors[parameter] = EMPIRICAL
@@ -390,8 +390,8 @@ def require_parameters(named: Iterable[str], own: Iterable[str], model: Selectio
     own = list(own)
     if foreign := [name for name in named if name not in own]:
         raise ModelError(
-            f"The model {model.description} has no parameter {listing(foreign)}. Its parameters "
-            f"are {listing(own)}."
+            f"The model {model.description} has no parameter {format_list(foreign)}. Its parameters "
+            f"are {format_list(own)}."
         )
 
 
@@ -427,7 +427,7 @@ def by_term(parameter: str, given: Mapping[Any, Any], names: tuple[str, ...]) ->
     for key, value in given.items():
         name = key if key in names else known.get(spelling(key))
         if name is None:
-            raise ModelError(f"{parameter} has no term {key!r}. {suggestion(key, names)}")
+            raise ModelError(f"{parameter} has no term {key!r}. {suggest_name(key, names)}")
         if name in found:
             raise ModelError(f"The term {name!r} of {parameter} is given twice. Keep one.")
         found[name] = value

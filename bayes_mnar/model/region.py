@@ -9,14 +9,14 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import DesignError, listing, suggestion
+from bayes_mnar.errors import DesignError, format_list, suggest_name
 from bayes_mnar.frames import (
     NOT_RECORDED,
     as_pandas,
-    levels_of,
+    get_levels,
     match_level,
-    plain,
     require_columns,
+    to_plain_level,
 )
 from bayes_mnar.numerics.compiled import Flags, Floats, kernel
 from bayes_mnar.numerics.links import Link
@@ -283,17 +283,17 @@ class Region(Rule):
 
     def check(self, frame: pd.DataFrame) -> None:
         """Refuse a region that does not speak of the covariates in `frame`."""
-        levels = levels_of(frame)
+        levels = get_levels(frame)
         for name, side in self._sides.items():
             if name not in frame.columns:
                 raise DesignError(
                     f"The region restricts {name!r}, which is not a covariate of the model. "
-                    f"{suggestion(name, frame.columns)}"
+                    f"{suggest_name(name, frame.columns)}"
                 )
             if isinstance(side, tuple) and name in self.sides and name in levels:
                 raise DesignError(
                     f"{name!r} is categorical, so give the region a set of its levels, "
-                    f"from {listing(levels[name])}."
+                    f"from {format_list(levels[name])}."
                 )
             if isinstance(side, frozenset):
                 known = levels[name] if name in levels else frame[name].unique()
@@ -301,7 +301,7 @@ class Region(Rule):
                 if unknown:
                     raise DesignError(
                         f"The region names values that {name!r} does not take: "
-                        f"{listing(_ordered(unknown))}. It takes {listing(frame[name].unique())}; "
+                        f"{format_list(_ordered(unknown))}. It takes {format_list(frame[name].unique())}; "
                         "text needs its quotes, and an interval is written (low, high)."
                     )
 
@@ -347,7 +347,7 @@ def _side(name: str, value: Any) -> Side:
     is_list = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
     items = list(value) if is_list else [value]
     if items and (isinstance(value, set | frozenset) or all(isinstance(i, str) for i in items)):
-        return frozenset(plain(item) for item in items)
+        return frozenset(to_plain_level(item) for item in items)
     nested = bool(items) and all(isinstance(item, tuple | list | np.ndarray) for item in items)
     merged: list[Interval] = []
     for low, high in sorted(_interval(name, pair) for pair in (items if nested else [items])):

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any, NamedTuple
 
-from bayes_mnar.errors import ModelError, listing
-from bayes_mnar.frames import plain
+from bayes_mnar.errors import ModelError, format_list
+from bayes_mnar.frames import to_plain_level
 
 MOST_LEVELS = 30
 Levels = tuple[Any, ...]
@@ -24,19 +24,19 @@ def read_levels(family: str, given: Iterable[Any] | None) -> Levels | None:
     if isinstance(given, str | set | frozenset) or not isinstance(given, Iterable):
         raise ModelError(f"levels must be a list from low to high, not {given!r}.")
     given = list(given)
-    levels = tuple(map(plain, given))
+    levels = tuple(map(to_plain_level, given))
     blank = any(v is None or (isinstance(v, float) and not math.isfinite(v)) for v in given)
     if blank or len(set(map(spelling, levels))) < len(levels):
-        raise ModelError(f"levels must differ, and none may be missing: {listing(levels)}.")
+        raise ModelError(f"levels must differ, and none may be missing: {format_list(levels)}.")
     least, most = {"bernoulli": (2, 2), "ordinal": (3, MOST_LEVELS)}.get(family, (2, MOST_LEVELS))
     if not least <= len(levels) <= most:
         raise ModelError(
-            f"family={family!r} cannot take {len(levels):,} levels ({listing(levels)}). Two are "
+            f"family={family!r} cannot take {len(levels):,} levels ({format_list(levels)}). Two are "
             f"'bernoulli', and 3 to {MOST_LEVELS} 'ordinal'. For more, use family='auto'."
         )
     if len(levels) > 2 and are_numbers(levels) and list(levels) != sorted(levels):
         raise ModelError(
-            f"Levels that are numbers are their own scores, so they must rise: {listing(levels)}. "
+            f"Levels that are numbers are their own scores, so they must rise: {format_list(levels)}. "
             "Sort them, or recode the outcome."
         )
     return levels

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 from formulaic.formula import SimpleFormula
 
-from bayes_mnar.errors import ModelError, require_choice, suggestion, warn
+from bayes_mnar.errors import ModelError, require_choice, suggest_name, warn
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import Expression
 from bayes_mnar.model.families import FAMILIES, Family, NormalWithSpread, Ordinal
 from bayes_mnar.model.scales import TRANSFORMS, Levels, Transform, are_numbers, read_levels, scores
 from bayes_mnar.model.survey import Survey, as_survey
-from bayes_mnar.names import quoted
+from bayes_mnar.names import quote_column
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import Link, get_link
 
@@ -132,7 +132,7 @@ class SelectionModel:
         if self.outcome not in in_mechanism:
             raise ModelError(
                 f"No term of missingness={missingness!r} holds the outcome, so there is no psi "
-                f"to test. Add '+ {quoted(self.outcome)}'; for a MAR scenario set its psi to 0."
+                f"to test. Add '+ {quote_column(self.outcome)}'; for a MAR scenario set its psi to 0."
             )
         columns = dict.fromkeys([*in_regression, *in_mechanism])
         settle("covariates", tuple(name for name in columns if name != self.outcome))
@@ -156,7 +156,7 @@ class SelectionModel:
         known = (*FAMILIES, "categorical", "auto")
         if not isinstance(self.family, str) or self.family not in known:
             near = _OTHER_NAMES.get(str(self.family).casefold(), self.family)
-            raise ModelError(f"family={self.family!r} is not known. {suggestion(near, known)}")
+            raise ModelError(f"family={self.family!r} is not known. {suggest_name(near, known)}")
         if self.family in ("normal", "auto"):
             return
         if self.spread is not None:
@@ -167,7 +167,7 @@ class SelectionModel:
         if self.transform:
             raise ModelError(
                 f"family={self.family!r} takes the outcome as it is, not {self.response}. Write "
-                f"'{quoted(self.outcome)} ~ ...': the family has its own link for the mean."
+                f"'{quote_column(self.outcome)} ~ ...': the family has its own link for the mean."
             )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from bayes_mnar.errors import ModelError, require_choice, suggestion
+from bayes_mnar.errors import ModelError, require_choice, suggest_name
 
 LONELY = ("error", "adjust", "average", "certainty")
 
@@ -113,7 +113,7 @@ def as_survey(given: Any) -> Survey | None:
     known = [field.name for field in fields(Survey)]
     for key in given:
         if key not in known:
-            raise ModelError(f"{key!r} has no meaning in a survey. {suggestion(key, known)}")
+            raise ModelError(f"{key!r} has no meaning in a survey. {suggest_name(key, known)}")
     return Survey(**given)
 
 

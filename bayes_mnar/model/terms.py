@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 
-from bayes_mnar.errors import DataError, listing
+from bayes_mnar.errors import DataError, format_list
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.families import Family, FamilyLaw, Parameter
@@ -197,7 +197,7 @@ def require_finite(matrix: Floats, names: tuple[str, ...], labels: pd.Index, rem
         if bad.any():
             raise DataError(
                 f"The term {name!r} is infinite or undefined in {bad.sum():,} rows: "
-                f"{listing(labels[bad])}. {remedy}"
+                f"{format_list(labels[bad])}. {remedy}"
             )
 
 

@@ -3,7 +3,7 @@
 Throughout, r = c1 Pr(M = 1) / Pr(M_R) is the share of the region's missing units that are
 recovered. Laws are kept as expected counts, so their normalising constants cancel. That leaves
 Lemma 1, Pr(M_A = 1), as the ratio of two counts in `design.criteria.algorithm_1`. Lemma 3, the
-limit of the null fit, is `inference.newton.fit_binary` on those counts.
+limit of the null fit, is `numerics.binary_regression.fit_binary` on those counts.
 """
 
 from typing import Any

@@ -31,7 +31,7 @@ def kernel(function: Any) -> Any:
 
 
 @kernel
-def positions(flags: Flags) -> NDArray[np.uint64]:
+def find_positions(flags: Flags) -> NDArray[np.uint64]:
     """Where the flags are set, found without a branch. Unsigned indices are faster to use."""
     out, count = np.empty(len(flags) + 1, np.uint64), np.uint64(0)
     for i in range(len(flags)):
@@ -40,7 +40,7 @@ def positions(flags: Flags) -> NDArray[np.uint64]:
     return out[:count]
 
 
-def tiles(draws: int, units: int, depth: int) -> Iterator[tuple[slice, slice]]:
+def iterate_tiles(draws: int, units: int, depth: int) -> Iterator[tuple[slice, slice]]:
     """Blocks of draws and units that stay in the cache, at `depth` numbers for each pair."""
     # A product with several draws at once reads the units' terms fewer times.
     width = max(min(units, _TILE // (depth * min(max(draws, 1), max(16 // depth, 1)))), 1)

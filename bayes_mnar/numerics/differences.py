@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.numerics.compiled import Floats, Integers, tiles
+from bayes_mnar.numerics.compiled import Floats, Integers, iterate_tiles
 
 # The truncation error of a gradient and the rounding error of a Hessian are then both near 1e-7.
 _STEP = 1e-3
@@ -22,7 +22,7 @@ _STEP = 1e-3
 Some = slice | Integers
 
 
-def kinds(columns: Iterable[Any], count: int) -> tuple[Integers, Integers]:
+def group_equal_units(columns: Iterable[Any], count: int) -> tuple[Integers, Integers]:
     """The first of each set of units that are equal in all `columns`, and each unit's set."""
     kind = np.zeros(count, dtype=np.int64)
     for column in columns:
@@ -72,7 +72,7 @@ class UnitSum:
 
         The terms are put in the order of `by`, so that those in one tile are alike.
         """
-        first, kind = kinds(columns, self.count)
+        first, kind = group_equal_units(columns, self.count)
         if by is None and len(first) > 0.9 * self.count:
             return self
         order = slice(None) if by is None else np.argsort(by[first])
@@ -89,7 +89,7 @@ class UnitSum:
 
     def tiled(self, values: Floats) -> Iterator[tuple[slice, slice, Floats]]:
         """Each unit's log likelihood, for a tile of draws and units at a time."""
-        for draws, at in tiles(len(values), self.count, self.depth):
+        for draws, at in iterate_tiles(len(values), self.count, self.depth):
             yield draws, at, self.each([p.of(values[draws], at) for p in self.predictors], at)
 
     def total(self, values: Floats) -> Floats:
@@ -126,7 +126,7 @@ class UnitSum:
         stencil = np.vstack([np.zeros(count), forward, -forward]) * steps
         moves = dict(zip(map(id, free), stencil.T, strict=True))
         value, gradient, hessian = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
-        for _, at in tiles(1, self.count, max(self.depth * len(stencil) // 2, 1)):
+        for _, at in iterate_tiles(1, self.count, max(self.depth * len(stencil) // 2, 1)):
             # The stencil goes in as one batch of draws, so that one quadrature rule serves it all.
             moved = [
                 p.of(point[None], at) + moves.get(id(p), np.zeros(len(stencil)))[:, None]

@@ -5,7 +5,7 @@ A design gives every unit a rate: 1 inside a region and 0 outside, or the r(x) o
 
 import numpy as np
 
-from bayes_mnar.numerics.compiled import Flags, Floats, Integers, kernel, positions
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers, find_positions, kernel
 
 # Units with rate 0 share what is left once all others are certain. Else they get exactly 0.
 _LAST_RESORT = 1e-30
@@ -126,7 +126,7 @@ def systematic_sample(probability: Floats, candidate: Flags, count: int, start: 
     by_chance = np.empty(len(probability), np.bool_)
     for i in range(len(probability)):
         by_chance[i] = candidate[i] & (probability[i] > 0) & (probability[i] < 1)
-    pending = positions(by_chance)
+    pending = find_positions(by_chance)
     for i in pending:  # Arithmetic on random flags is faster than branching.
         total += probability[i]
         chosen[i] = hit = (total > start) & (taken < count)

@@ -15,7 +15,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
 from bayes_mnar.errors import MnarError
-from bayes_mnar.limits import whole_number
+from bayes_mnar.limits import require_whole_number
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -23,10 +23,10 @@ Outcome = TypeVar("Outcome")
 
 def resolve_seed(seed: int | None) -> int:
     """The seed that was given, or a fresh one that the result can record."""
-    return secrets.randbits(32) if seed is None else whole_number("seed", seed, least=0)
+    return secrets.randbits(32) if seed is None else require_whole_number("seed", seed, minimum=0)
 
 
-def stream(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
+def make_rng(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
     """Random numbers for one purpose, independent of every other use of the same seed.
 
     Users pass one seed to every step, and often generated their data with it too.
@@ -35,7 +35,7 @@ def stream(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
 
 
-def cores() -> int:
+def count_cores() -> int:
     """How many cores this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -79,7 +79,7 @@ class Advance(Protocol):
     def __call__(self, steps: float = 1.0, ahead: float = 0.0) -> None: ...
 
 
-def unseen(steps: float = 1.0, ahead: float = 0.0) -> None:
+def ignore_progress(steps: float = 1.0, ahead: float = 0.0) -> None:
     """`Advance` where there is no bar."""
 
 
@@ -95,7 +95,7 @@ def progress_bar(label: str, total: float, show: bool | None) -> Iterator[Advanc
         show = console.is_terminal or (console.is_jupyter and _has_widgets())
     if not show:
         with one_blas_thread:
-            yield unseen
+            yield ignore_progress
         return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     left = TextColumn("left:"), TimeRemainingColumn()
@@ -127,12 +127,22 @@ def _has_widgets() -> bool:
     return find_spec("ipywidgets") is not None
 
 
+class DaskClient(Protocol):
+    """What is used of a `dask.distributed.Client`. Dask is optional, so it is not imported."""
+
+    def submit(self, function: Callable[..., object], /, *arguments: object, pure: bool) -> Any:
+        """Start a call on a worker, and return its future."""
+
+    def nthreads(self) -> dict[str, int]:
+        """Return each worker's number of threads."""
+
+
 def run_tasks(
     task: Callable[[Item], Outcome],
     items: Iterable[Item],
     *,
     workers: int | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
 ) -> Iterator[Outcome]:
     """Yield `task(item)` in the order of `items`, with only a few tasks in flight.
 
@@ -148,7 +158,9 @@ def run_tasks(
         width = max(sum(client.nthreads().values()), 1)
         yield from _in_order(lambda item: submit(_Opaque(item)), items, 4 * width)
         return
-    count = cores() if workers is None else whole_number("workers", workers, most=1024)
+    count = (
+        count_cores() if workers is None else require_whole_number("workers", workers, maximum=1024)
+    )
     if count == 1:
         yield from map(task, items)
         return

@@ -15,7 +15,7 @@ from bayes_mnar.design import local_design, robust_design
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FileError, MnarError, require_choice
 from bayes_mnar.files import atomic
-from bayes_mnar.numerics.workers import progress_bar, resolve_seed, stream
+from bayes_mnar.numerics.workers import make_rng, progress_bar, resolve_seed
 from bayes_mnar.paper import examples, published
 from bayes_mnar.paper.examples import RANDOM, Settings
 from bayes_mnar.parameter_draws.model_file import load_scenario
@@ -58,7 +58,7 @@ def robust_row(truth: Scenario, settings: Settings) -> pd.DataFrame:
 
     count = min(max(settings.replicates // 500, 3), 50)
     tables = []
-    for seed in stream(settings.seed, "stage one").integers(2**32, size=count).tolist():
+    for seed in make_rng(settings.seed, "stage one").integers(2**32, size=count).tolist():
         posterior = fit(truth.model, truth.generate(seed=seed)[0], seed=seed, progress=False)
         share = replace(settings, replicates=math.ceil(settings.replicates / count), seed=seed)
         designs = {"robust": partial(robust_design, posterior, progress=False)}
@@ -184,8 +184,8 @@ def reproduce(
     names = _chosen(only)
     if replicates is not None and full:
         raise MnarError("full=True sets the number of replicates. Give one of the two.")
-    count = limits.whole_number(
-        "replicates", _QUICK if replicates is None else replicates, most=limits.REPLICATES
+    count = limits.require_whole_number(
+        "replicates", _QUICK if replicates is None else replicates, maximum=limits.MAX_REPLICATES
     )
     own = None if nlsy_rows is None else examples.on_own_rows(nlsy_rows)
     settings = Settings(count, resolve_seed(seed), workers, client, own)

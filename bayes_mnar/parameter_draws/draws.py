@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,9 @@ from bayes_mnar.model.families.family import draw_from
 from bayes_mnar.model.outcome_integral import Nodes, mechanism_nodes, undefined_z, z_at_nodes
 from bayes_mnar.model.selection import Labels, SelectionModel
 from bayes_mnar.model.terms import Terms, Units, combine
+from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import LOGIT
-from bayes_mnar.numerics.newton import fit_binary
 from bayes_mnar.numerics.workers import run_tasks
 
 _WORTH_THREADS = 50_000
@@ -64,7 +64,7 @@ def cluster_effects(study: Study) -> ClusterEffects | None:
         return None
     cluster, missing = study.survey_design.stages[0].cluster, study.missing.astype(float)
     w, zeros = whitener(study.units.w) @ study.units.w, np.zeros(len(study))
-    lam = fit_binary(LOGIT, w, missing, 1 - missing, zeros, np.zeros(len(w)), 1e-8)[0]
+    lam = fit_binary(BinaryData(LOGIT, w, missing, 1 - missing, zeros), np.zeros(len(w)), 1e-8)[0]
     chance = np.clip(special.expit(lam @ w), 1e-9, 1 - 1e-9)
     density = np.exp(-0.5 * special.ndtri(chance) ** 2) / np.sqrt(2 * np.pi)
 
@@ -318,7 +318,19 @@ def concatenate(parts: Sequence[Draws]) -> Draws:
     return parts[0].with_values(**{k: np.concatenate([p.values[k] for p in parts]) for k in names})
 
 
-def draws_of(source: Any) -> Draws:
+class HasDraws(Protocol):
+    """Anything that gives values of the parameters: a scenario, a posterior or prior draws."""
+
+    @property
+    def draws(self) -> Draws:
+        """The values of the parameters."""
+
+
+DrawSource: TypeAlias = Draws | HasDraws
+"""One source of parameter values."""
+
+
+def get_draws(source: object) -> Draws:
     """The draws of a scenario, a posterior or a set of prior draws."""
     draws = source if isinstance(source, Draws) else getattr(source, "draws", None)
     if not isinstance(draws, Draws):

@@ -14,7 +14,7 @@ from bayes_mnar.model.priors import (
     is_empirical,
 )
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.parameter_draws.draws import Draws, draws_of
+from bayes_mnar.parameter_draws.draws import Draws, get_draws
 from bayes_mnar.parameter_draws.varying_psi import Pattern, VaryingPsi
 
 
@@ -35,7 +35,7 @@ def planning_draws(source: Any) -> Draws:
     Those of the empirical prior differ in psi between units, if z is the outcome alone. Under a log
     link, no unit's mean exceeds the largest known outcome.
     """
-    draws = draws_of(source)
+    draws = get_draws(source)
     if (study := draws.study) is not None and isinstance(draws.model.outcome_family, LogLink):
         # A category with one respondent leaves its coefficient to the prior, and exp() overflows.
         draws = replace(draws, most_log_mean=float(np.log(np.nanmax(study.y))))

@@ -12,7 +12,7 @@ from typing import Any
 import scipy
 
 from bayes_mnar import limits
-from bayes_mnar.errors import FileError, MnarError, ModelError, suggestion
+from bayes_mnar.errors import FileError, MnarError, ModelError, suggest_name
 from bayes_mnar.model.families import PARAMETERS
 from bayes_mnar.model.priors import Priors, priors_from_dict
 from bayes_mnar.model.selection import SelectionModel
@@ -113,10 +113,12 @@ def _load(source: Any, with_values: bool, covariates: Any = None) -> Any:
 def _read(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise FileError(
-            f"{str(path)!r} is neither a file nor a bundled model. {suggestion(path, bundled())}"
+            f"{str(path)!r} is neither a file nor a bundled model. {suggest_name(path, bundled())}"
         )
     size = path.stat().st_size
-    limits.require_within(size, limits.MODEL_FILE_BYTES, "bytes in a model file", "Check the path.")
+    limits.require_within(
+        size, limits.MAX_MODEL_FILE_BYTES, "bytes in a model file", "Check the path."
+    )
     try:
         raw = path.read_bytes()
         encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
@@ -141,7 +143,7 @@ def _check_keys(name: str, table: Any, required: tuple[str, ...]) -> None:
     where = f"[{name}]" if name else "the file"
     for key in _table(name, table):
         if key not in _KEYS[name]:
-            raise ModelError(f"{key!r} has no meaning in {where}. {suggestion(key, _KEYS[name])}")
+            raise ModelError(f"{key!r} has no meaning in {where}. {suggest_name(key, _KEYS[name])}")
     for key in required:
         if key not in table:
             raise ModelError(f"{key!r} is needed in {where}. See the bundled example1.toml.")

@@ -2,17 +2,24 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import ModelError, for_each, gathered, listing, suggestion
+from bayes_mnar.errors import (
+    ModelError,
+    format_list,
+    merge_outcome_notes,
+    run_for_each_outcome,
+    suggest_name,
+)
 from bayes_mnar.model.outcome_models import for_outcome
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.parameter_draws.draws import DrawSource
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +46,7 @@ class Posteriors(Result):
 
     def __post_init__(self) -> None:
         of_parts = {name: getattr(part, "notes", ()) for name, part in self.by_outcome.items()}
-        object.__setattr__(self, "notes", (*self.own_notes, *gathered(of_parts)))
+        object.__setattr__(self, "notes", (*self.own_notes, *merge_outcome_notes(of_parts)))
         super().__post_init__()
 
     @property
@@ -51,7 +58,7 @@ class Posteriors(Result):
         """The posterior of one outcome."""
         if outcome not in self.by_outcome:
             raise ModelError(
-                f"There is no posterior of {outcome!r}. {suggestion(outcome, self.outcomes)}"
+                f"There is no posterior of {outcome!r}. {suggest_name(outcome, self.outcomes)}"
             )
         return self.by_outcome[outcome]
 
@@ -64,13 +71,15 @@ class Posteriors(Result):
     def draws(self) -> NoReturn:
         """Refuse a call that takes one outcome."""
         raise ModelError(
-            f"This takes one outcome, and the fit has {listing(self.outcomes)}. Choose one, as in "
+            f"This takes one outcome, and the fit has {format_list(self.outcomes)}. Choose one, as in "
             f"posteriors.of({self.outcomes[0]!r})."
         )
 
     def each(self, change: Callable[[Any], Any]) -> "Posteriors":
         """The same outcomes, each with `change` made to its source."""
-        return replace(self, by_outcome=for_each(self.outcomes, lambda n: change(self.of(n))))
+        return replace(
+            self, by_outcome=run_for_each_outcome(self.outcomes, lambda n: change(self.of(n)))
+        )
 
     @property
     def title(self) -> str:
@@ -119,3 +128,7 @@ def _cosines(rows: Floats) -> Floats:
     products = unit @ unit.T
     np.fill_diagonal(products, 1.0)
     return products
+
+
+DesignSource: TypeAlias = DrawSource | Posteriors | Sequence[DrawSource] | Mapping[Any, DrawSource]
+"""What a design is made from: one source, one for each outcome, or rival sources by name."""

@@ -12,13 +12,13 @@ from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.stage_one import study_of
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DataError, listing
+from bayes_mnar.errors import DataError, format_list
 from bayes_mnar.frames import as_pandas, require_columns, with_column
 from bayes_mnar.model.basis import require_independent
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units, require_finite
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.workers import resolve_seed, stream
+from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws, Generated
 from bayes_mnar.parameter_draws.scenario import coefficients, study_size
 
@@ -129,7 +129,7 @@ class Resampled(Result):
         Both keep all the columns. A row can come twice, so `id` is numbered anew, unless it is
         a variable of the model.
         """
-        rng, outcome = stream(resolve_seed(seed), "generate"), self.model.outcome
+        rng, outcome = make_rng(resolve_seed(seed), "generate"), self.model.outcome
         assert isinstance(self.draws.covariates, Rows)
         (rows,) = self.draws.covariates.resample(rng, 1, self.draws.n)
         complete = self._data.take(rows).reset_index(drop=True)
@@ -168,7 +168,7 @@ def _check(study: Study) -> None:
     if study.missing.any():
         raise DataError(
             f"A mechanism can be imposed only on known outcomes, but {outcome!r} is missing in "
-            f"rows {listing(study.labels[study.missing])}. Pass the complete rows, as in "
+            f"rows {format_list(study.labels[study.missing])}. Pass the complete rows, as in "
             f"data.dropna(subset={outcome!r})."
         )
     names, mechanism = study.terms.names, np.vstack(study.terms.w_and_z(study.frame, study.y))

@@ -25,7 +25,7 @@ from bayes_mnar.data.covariates import (
     as_covariates,
 )
 from bayes_mnar.display import Result
-from bayes_mnar.errors import ModelError, listing, warn
+from bayes_mnar.errors import ModelError, format_list, warn
 from bayes_mnar.files import atomic
 from bayes_mnar.frames import with_column
 from bayes_mnar.model.basis import Basis, require_independent
@@ -35,7 +35,7 @@ from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Terms, Units, law_of, require_finite
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import resolve_seed, stream
+from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
 
 FORMAT_VERSION = 3
@@ -223,7 +223,7 @@ class Scenario(Result):
         Both have an `id` column. Covariates that were given as rows are resampled, and a
         survey's rows shuffled.
         """
-        rng, draws = stream(resolve_seed(seed), "generate"), self.draws
+        rng, draws = make_rng(resolve_seed(seed), "generate"), self.draws
         if isinstance(draws.covariates, Rows):
             (rows,) = draws.covariates.resample(rng, 1, self.n)
             frame = draws.covariates.reference.take(rows).reset_index(drop=True)
@@ -278,7 +278,7 @@ def study_size(population: Covariates, n: int | None) -> int:
     if population.survey_design is not None and n not in (None, len(population.reference)):
         raise ModelError("A survey's size is that of its rows. Leave n= out.")
     if n is not None:
-        return limits.whole_number("n", n, least=2, most=limits.ROWS)
+        return limits.require_whole_number("n", n, minimum=2, maximum=limits.MAX_ROWS)
     if isinstance(population, Rows):
         return len(population.reference)
     raise ModelError("Give the size of the study, as in n=1000: power depends on it.")
@@ -328,7 +328,9 @@ def coefficients(parameter: str, given: Any, names: tuple[str, ...]) -> Floats:
         given = by_term(parameter, given, names)
         absent = [name for name in names if name not in given]
         if absent:
-            raise ModelError(f"{parameter} has no value for {listing(absent)}. Give each term one.")
+            raise ModelError(
+                f"{parameter} has no value for {format_list(absent)}. Give each term one."
+            )
         given = [given[name] for name in names]
     try:
         values = np.array(given, dtype=float, ndmin=1)
@@ -336,7 +338,7 @@ def coefficients(parameter: str, given: Any, names: tuple[str, ...]) -> Floats:
         values = np.array([np.nan])
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise ModelError(
-            f"{parameter} needs {len(names)} finite number(s), for {listing(names, 30)} in that "
+            f"{parameter} needs {len(names)} finite number(s), for {format_list(names, 30)} in that "
             f"order, not {given!r}."
         )
     return values

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.display import Result
-from bayes_mnar.errors import ModelError, listing, suggestion
+from bayes_mnar.errors import ModelError, format_list, suggest_name
 from bayes_mnar.estimators.targets import Target
 from bayes_mnar.model.basis import Basis, spanning
 from bayes_mnar.model.terms import Units
-from bayes_mnar.names import quoted
+from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import resolve_seed, stream
-from bayes_mnar.parameter_draws.draws import Draws, draws_of
+from bayes_mnar.numerics.workers import make_rng, resolve_seed
+from bayes_mnar.parameter_draws.draws import Draws, get_draws
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.parameter_draws.resampled import RealOutcomes
 
@@ -52,7 +52,7 @@ class Pattern:
         """The draws, each with normal slopes that give psi a standard deviation of `sizes`."""
         count = len(self.whitening)
         # In pairs of opposite sign, so that no direction is favoured by chance.
-        half = stream(seed, "variation").normal(size=((len(draws) + 1) // 2, count))
+        half = make_rng(seed, "variation").normal(size=((len(draws) + 1) // 2, count))
         slopes = np.vstack([half, -half])[: len(draws)] * (sizes / math.sqrt(count))
         return replace(draws.with_values(psi_by=slopes), variation=self)
 
@@ -141,7 +141,7 @@ def varying_psi(
     """
     if isinstance(source, Posteriors):
         return source.each(partial(varying_psi, spread=spread, by=by, seed=resolve_seed(seed)))
-    draws, seed = draws_of(source), resolve_seed(seed)
+    draws, seed = get_draws(source), resolve_seed(seed)
     model = draws.model
     if isinstance(spread, bool) or not (isinstance(spread, Real) and 0 < float(spread) < math.inf):
         raise ModelError(f"spread must be a positive number, such as 1, not {spread!r}.")
@@ -149,24 +149,24 @@ def varying_psi(
         raise ModelError("varying_psi takes a scenario, a posterior or prior draws, and only once.")
     if draws.terms.names["psi"] != (model.response,):
         raise ModelError(
-            f"varying_psi needs the outcome alone in z, not {listing(draws.terms.names['psi'])}. "
+            f"varying_psi needs the outcome alone in z, not {format_list(draws.terms.names['psi'])}. "
             "With terms such as x:y, give each of them a prior instead."
         )
     names = tuple(model.covariates if by is None else [by] if isinstance(by, str) else by)
     for name in names:
         if name not in model.covariates:
-            raise ModelError(f"{name!r} is not a covariate. {suggestion(name, model.covariates)}")
+            raise ModelError(f"{name!r} is not a covariate. {suggest_name(name, model.covariates)}")
     size = math.sqrt(np.mean(draws.psi**2))
     if not (names and size):
         raise ModelError("psi can vary only if there are covariates, and if it is not 0.")
     frame = draws.covariates.points(20_000)
-    basis = Target.of(model, f"{quoted(model.outcome)} ~ {' + '.join(map(quoted, names))}").basis(
-        frame
-    )
+    basis = Target.of(
+        model, f"{quote_column(model.outcome)} ~ {' + '.join(map(quote_column, names))}"
+    ).basis(frame)
     draws = draws.take(np.arange(max(len(draws), _FEWEST_DRAWS)) % len(draws))
     varied = Pattern.of(basis, basis(frame)).added_to(draws, spread * size, seed)
     note = (
-        f"psi is taken to vary with {listing(names)}, with a standard deviation of "
+        f"psi is taken to vary with {format_list(names)}, with a standard deviation of "
         f"{spread * size:.3g} between units. Predicted power allows for that to first order."
     )
     notes = (*getattr(source, "notes", ()), Note(note, Kind.TEST_ONLY))

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.display import number
-from bayes_mnar.errors import DataError, suggestion
+from bayes_mnar.display import format_number
+from bayes_mnar.errors import DataError, suggest_name
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.plots.canvas import BLUE, COLOURS, GREY, ORANGE, axes, literal
 
@@ -21,7 +21,7 @@ def plot_missing_rate(
 ) -> "Axes":
     """Observed and fitted missing rates in groups of `x`, by default where they differ most."""
     if frame.shape[1] == 0 or (x is not None and x not in frame):
-        raise DataError(f"{x!r} is not a covariate. {suggestion(x, frame.columns)}")
+        raise DataError(f"{x!r} is not a covariate. {suggest_name(x, frame.columns)}")
     tables = {name: _rates(frame[name], missing, fitted) for name in ([x] if x else frame)}
     x = max(
         tables,
@@ -85,7 +85,7 @@ def plot_fitted_shares(
     # Of many levels, a few that are evenly spread stay legible.
     rows = np.unique(np.linspace(0, len(above) - 1, len(COLOURS)).round().astype(int))
     for row, colour in zip(rows, COLOURS, strict=False):
-        label = literal(f"level {number(levels[row + 1])}") + " or above" * int(
+        label = literal(f"level {format_number(levels[row + 1])}") + " or above" * int(
             row + 2 < len(levels)
         )
         ax.plot(place, due[row], "_-", color=colour, linewidth=1, ms=14)
@@ -113,7 +113,7 @@ def plot_recovered_shares(
         bars = ax.bar(place + side, shares, 0.38, color=colour, label=label)
         if len(levels) <= 8:
             ax.bar_label(bars, fmt="%.1f", fontsize="small")
-    ax.set_xticks(place, [literal(number(level)) for level in levels])
+    ax.set_xticks(place, [literal(format_number(level)) for level in levels])
     ax.margins(y=0.1)
     ax.set(xlabel=literal(outcome), ylabel="share of the group (%)")
     _legend_above(ax)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.display import number
+from bayes_mnar.display import format_number
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.canvas import BLUE, COLOURS, GREY, ORANGE, axes, literal
 
@@ -141,7 +141,7 @@ def plot_biases(
     ax.plot(bias["bias"], at, "o", color=BLUE)
     ax.set_xlabel("Bias under missing at random, in standard deviations")
     beside = ax.secondary_yaxis("right")
-    figures = table[["estimate", "low", "high"]].map(number).to_numpy()
+    figures = table[["estimate", "low", "high"]].map(format_number).to_numpy()
     beside.set_ticks(at, ["{} ({} to {})".format(*row) for row in figures], fontsize="small")
     beside.tick_params(length=0)
     beside.spines["right"].set_visible(False)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.errors import DesignError, suggestion
+from bayes_mnar.errors import DesignError, suggest_name
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Floats, Integers
@@ -33,7 +33,7 @@ def plot_rule(
     """
     for name in (x, y):
         if name is not None and name not in frame:
-            raise DesignError(f"{name!r} is not a covariate. {suggestion(name, frame.columns)}")
+            raise DesignError(f"{name!r} is not a covariate. {suggest_name(name, frame.columns)}")
     if not len(order):
         raise DesignError("The model has no covariates, so there is no region to draw.")
     ax, x = axes(ax), x or order[0]

@@ -11,7 +11,7 @@ from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.names import quoted
+from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.report.findings import Findings
 from bayes_mnar.report.page import Section, joined, percent
@@ -114,7 +114,7 @@ def _test(found: Findings) -> list[str]:
 
 def _main_effects(model: SelectionModel) -> set[str]:
     """Return the outcome and the covariates, as a formula writes them."""
-    return {model.response, *map(quoted, (model.outcome, *model.covariates))}
+    return {model.response, *map(quote_column, (model.outcome, *model.covariates))}
 
 
 def _estimates(found: Findings) -> list[str]:

@@ -13,11 +13,11 @@ from bayes_mnar.analysis.estimates.wording import odds_ratio
 from bayes_mnar.analysis.response_rates import STAGES, Response
 from bayes_mnar.analysis.totals import Totals
 from bayes_mnar.analysis.wave_information import has_looks
-from bayes_mnar.display import pvalue_text
+from bayes_mnar.display import format_pvalue
 from bayes_mnar.errors import MnarError, ModelError
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.names import unquoted
-from bayes_mnar.notes import Kind, Note, as_note, by_severity, without
+from bayes_mnar.names import remove_backticks
+from bayes_mnar.notes import Kind, Note, as_note, drop_notes, split_by_severity
 from bayes_mnar.plots.estimates import plot_steps
 from bayes_mnar.report.findings import ESTIMATES, POSSIBLE, Findings
 from bayes_mnar.report.methods import methods
@@ -49,7 +49,7 @@ def _for_a_funder(notes: list[str]) -> list[Note]:
     # The summary states what is assumed of answering, and a section is given to it.
     return [
         Note(note, note.kind) if note.kind == Kind.ANSWERING else note
-        for note in map(as_note, without(notes, Kind.CHOICE, Kind.FAMILY))
+        for note in map(as_note, drop_notes(notes, Kind.CHOICE, Kind.FAMILY))
     ]
 
 
@@ -106,13 +106,13 @@ def _planned_analysis(part: Part) -> str:
         own, is_clear = row.map(cell), row["bias_low"] > 0 or row["bias_high"] < 0
         ratio = f", which is an odds ratio of {odds_ratio(row)}" * part.target.logistic
         sentences.append(
-            f"In {part.target}, the corrected coefficient of {unquoted(str(name))} is "
+            f"In {part.target}, the corrected coefficient of {remove_backticks(str(name))} is "
             f"{own['estimate']} (95% interval {own['low']} to {own['high']}){ratio}. The usual "
             f"adjustment gives {own['mar']}. Its bias is {own['bias']} ({own['bias_low']} to "
             f"{own['bias_high']}), which {'differs' if is_clear else 'does not differ'} clearly "
             "from 0."
             if np.isfinite(row["se"])
-            else f"In {part.target}, {unquoted(str(name))} has no interval: see the warning."
+            else f"In {part.target}, {remove_backticks(str(name))} has no interval: see the warning."
         )
     return " ".join(sentences)
 
@@ -120,7 +120,7 @@ def _planned_analysis(part: Part) -> str:
 def _glance(found: Findings, response: Response) -> Section:
     done, table = found.follow_up, found.table
     caption = "Use the corrected figures"
-    if by_severity(_for_a_funder(list(found.notes)))[0]:
+    if split_by_severity(_for_a_funder(list(found.notes)))[0]:
         caption += ", after reading the warnings below"
     caption += ". Brackets hold 95% intervals."
     if len(table) > MOST_SHOWN:
@@ -194,8 +194,8 @@ def _outcomes(found: Findings) -> Section:
             "bias of respondents alone": found.figure(name, row["respondents_bias"], signed=True),
             "bias of the usual adjustment (95% interval)": found.with_interval(name, row, "bias"),
             "relative bias": percent(row["relative_bias"]),
-            "p-value": pvalue_text(row["pvalue"]),
-            "p-value, allowing for all outcomes": pvalue_text(row["adjusted_pvalue"]),
+            "p-value": format_pvalue(row["pvalue"]),
+            "p-value, allowing for all outcomes": format_pvalue(row["adjusted_pvalue"]),
             "finding": row["finding"],
         },
     )

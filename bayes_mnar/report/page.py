@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.display import PVALUES, number, pvalue_text
-from bayes_mnar.notes import Kind, by_severity
+from bayes_mnar.display import PVALUE_COLUMNS, format_number, format_pvalue
+from bayes_mnar.notes import Kind, split_by_severity
 from bayes_mnar.version import __version__
 
 GENERATOR = '<meta name="generator" content="bayes-mnar'
@@ -25,7 +25,7 @@ def cell(value: Any) -> str:
         return "yes" if value else "no"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
-    text = number(value)
+    text = format_number(value)
     if not isinstance(value, float) or "e" not in text:
         return text
     digits, power = text.split("e")
@@ -86,12 +86,12 @@ class Section:
         shown, rows, above = values if shown is None else shown, [], None
         columns = [
             column.astype(object).map(
-                pvalue_text if heading in PVALUES and column.dtype == float else cell
+                format_pvalue if heading in PVALUE_COLUMNS and column.dtype == float else cell
             )
             for heading, column in shown.items()
         ]
         for key, *cells in zip(shown.index, *columns, strict=True):
-            first, *others = map(number, key if isinstance(key, tuple) else (key,))
+            first, *others = map(format_number, key if isinstance(key, tuple) else (key,))
             rows.append((["" if others and first == above else first, *others], cells))
             above = first
         keys = [str(key or "") for key in shown.index.names]
@@ -143,7 +143,7 @@ class Page:
 
         source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         template = Environment(autoescape=True, undefined=StrictUndefined).from_string(source)
-        warnings, others = by_severity(self.notes)
+        warnings, others = split_by_severity(self.notes)
         choices = [note for note in others if note.kind == Kind.CHOICE]
         others = [note for note in others if note not in choices]
         return template.render(

@@ -22,7 +22,7 @@ def flow(follow_up: FollowUp) -> Section:
         "Stage one": {"sample": np.ones(len(codes), bool), "responded": ~done.sought},
         "Follow-up": {"contacted": done.approached, "answered": done.recovered},
     }
-    if done.several and not done.study.sample.responded:
+    if done.has_several_outcomes and not done.study.sample.responded:
         steps["Stage one"]["gave every outcome"] = steps["Stage one"].pop("responded")
         steps["Stage one"]["lacked an outcome"] = done.sought
     else:

@@ -12,7 +12,7 @@ from bayes_mnar.data.residuals import DEPENDS_ON_FAMILY
 from bayes_mnar.data.study import Study
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.model.formula import source
-from bayes_mnar.names import unquoted
+from bayes_mnar.names import remove_backticks
 from bayes_mnar.report.page import Section, cell, joined
 
 MOST_SHOWN = 6
@@ -176,4 +176,4 @@ def estimates_table(section: Section, table: pd.DataFrame, caption: str, name: s
         }
     ).join(table.filter(["pvalue"]).rename(columns={"pvalue": "p"}))
     values = table.filter(["estimate", "se", "low", "high", "respondents", "mar", "pvalue", *BIAS])
-    return section.table(values, caption, name, shown.rename(unquoted))
+    return section.table(values, caption, name, shown.rename(remove_backticks))

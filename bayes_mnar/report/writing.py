@@ -21,7 +21,7 @@ from bayes_mnar.errors import FitError, MnarError, MnarWarning, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import atomic
-from bayes_mnar.names import unquoted
+from bayes_mnar.names import remove_backticks
 from bayes_mnar.plots.designs import plot_budget
 from bayes_mnar.report.budget import budget_page
 from bayes_mnar.report.exports import files_of
@@ -85,7 +85,7 @@ def _plan_at_a_glance(plan: Plan) -> Section:
         figures["predicted power of the test"] = round(expected["power"], 2)
         figures["the same with contacts drawn at random"] = round(expected["random_power"], 2)
     if "se" in expected:
-        figures[f"standard error of {unquoted(expected['target'])}"] = expected["se"]
+        figures[f"standard error of {remove_backticks(expected['target'])}"] = expected["se"]
     section = Section("Summary").table(pd.Series(figures, dtype=object).to_frame("this plan"))
     section.text(plan.conclusion())
     if len(plan.studies) > 1 and len(plan.waves) == 1:
@@ -114,7 +114,7 @@ def _comparison(design: Design) -> Section:
     draws = problem.groups[0]
     if (
         len(draws) > 1
-        and not problem.others
+        and not problem.has_several_outcomes
         and (objective := local_objective(draws, design.risk.objective))
     ):
         alone = Problem.of(draws.mean(), None, design.request)
@@ -157,14 +157,14 @@ def result_page(result: MnarTest | JointTest, asked: Sequence[Result] = ()) -> P
         sections += [whom(plan), predicted(plan)]
     sections.append(diagnostics(follow_up.studies))
     if isinstance(result, MnarTest):
-        effects = result.to_frame().loc["lam"].iloc[:, :2].rename(unquoted)
+        effects = result.to_frame().loc["lam"].iloc[:, :2].rename(remove_backticks)
         sections.append(Section("The covariates' effects on being missing").table(effects))
     allowing = result.evidence.allowing
     return Page(
         f"{'Are' if len(names) > 1 else 'Is'} {joined(names, most=4)} missing not at random?",
         f"{'Provisional: ' if follow_up.pending.any() else ''}{result.headline.capitalize()} "
         f"({result.evidence.stated}{f', allowing for {allowing}' * bool(allowing)}).",
-        Section("Summary").table(result.brief().rename(unquoted)).text(result.conclusion()),
+        Section("Summary").table(result.brief().rename(remove_backticks)).text(result.conclusion()),
         result.notes,
         [*sections, *assumptions(follow_up.studies, plan), _corrected(result, asked)],
     )
@@ -193,7 +193,7 @@ def _test(result: MnarTest | JointTest, alone: dict[str, MnarTest]) -> Section:
 def _corrected(result: MnarTest | JointTest, asked: Sequence[Result]) -> Section:
     section, follow_up = Section("Corrected estimates"), result.follow_up
     # The planned estimates of several outcomes include their means.
-    kinds = [False, True] if follow_up.target and not follow_up.several else [True]
+    kinds = [False, True] if follow_up.target and not follow_up.has_several_outcomes else [True]
     try:
         found = asked or [estimates_of(follow_up, planned=planned) for planned in kinds]
     except MnarError as error:

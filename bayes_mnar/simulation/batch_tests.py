@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayes_mnar.errors import FitError, ModelError, listing
+from bayes_mnar.errors import FitError, ModelError, format_list
 from bayes_mnar.hypothesis_tests.likelihood_ratio import TOLERANCE, BinarySample
 from bayes_mnar.hypothesis_tests.methods import flexible_terms, make_test, outcome_score_test
 from bayes_mnar.hypothesis_tests.verdict import find_obstacle
@@ -17,8 +17,9 @@ from bayes_mnar.model.basis import independent_rows
 from bayes_mnar.model.outcome_integral import undefined_z
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
+from bayes_mnar.numerics.binary_regression import BinaryData, fit_nested_models
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers, kernel
-from bayes_mnar.numerics.newton import dot, nested_fits
+from bayes_mnar.numerics.matrices import dot
 from bayes_mnar.simulation.stages import Population, Samples
 
 # A fit that stops at this Newton decrement has its statistic right to about 1e-8.
@@ -117,7 +118,7 @@ def _on_true_scale(model: SelectionModel, truth: SelectionModel) -> SelectionMod
     unknown = [name for name in joined.covariates if name not in truth.covariates]
     if unknown:
         raise ModelError(
-            f"The analysis model uses {listing(unknown)}, which the truth does not generate. "
+            f"The analysis model uses {format_list(unknown)}, which the truth does not generate. "
             "Add each to the truth's model, with a coefficient of 0 if it has no effect."
         )
     return joined
@@ -198,9 +199,13 @@ def _fit_all(
                         start[k] += typical[j] * loadings[j, k]
                 else:
                     start[k] = -dot(white[k], shift) / count
-            value, point, inverse, estimable, runaway, converged = nested_fits(
-                link, white, rank_null, ones, shift, start, _QUICK if warm else TOLERANCE
+            value, full, converged = fit_nested_models(
+                BinaryData(link, white, ones, 1.0 - ones, shift),
+                rank_null,
+                start,
+                _QUICK if warm else TOLERANCE,
             )
+            point, _, inverse, estimable, runaway, _ = full
             spread, finite_lam, finite_psi = 0.0, rank == size, converged
             for k in range(rank):
                 spread += inverse[k, k] * count

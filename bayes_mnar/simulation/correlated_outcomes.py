@@ -8,7 +8,7 @@ from scipy import special
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.study import Study
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.parameter_draws.posteriors import outcome_correlation, score_correlation
 from bayes_mnar.simulation.stages import Population, Studies
@@ -66,7 +66,7 @@ class JointPopulation:
 
 def _kept(draws: Draws) -> float:
     """The correlation between an outcome's residual and the normal score behind it."""
-    rng = stream(0, "copula")
+    rng = make_rng(0, "copula")
     units = draws.units_at(draws.covariates.points(_PILOT))
     law = draws.mean().law(units, rng.integers(len(units), size=(1, _PILOT)))
     scores = rng.standard_normal((1, _PILOT))

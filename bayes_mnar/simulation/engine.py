@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.workers import run_tasks, stream
+from bayes_mnar.numerics.workers import make_rng, run_tasks
 from bayes_mnar.simulation.batch_tests import Tests, WorkingModel
 from bayes_mnar.simulation.stages import Effort, Fieldwork, Population
 
@@ -93,7 +93,10 @@ class Engine:
         # batch's arrays go back to the system, and page faults take a sixth of the time.
         np.empty(2**21)
         # With a stream of its own for stage one, one seed puts every design to the same studies.
-        nature, field = stream(self.seed, "studies", block), stream(self.seed, "fieldwork", block)
+        nature, field = (
+            make_rng(self.seed, "studies", block),
+            make_rng(self.seed, "fieldwork", block),
+        )
         first = block * self._batch * BATCHES
         last = min(first + self._batch * BATCHES, self.replicates)
         batches = []

@@ -27,7 +27,7 @@ from bayes_mnar.hypothesis_tests.looks import Looks, Spending
 from bayes_mnar.hypothesis_tests.methods import method_for
 from bayes_mnar.model.region import Rule
 from bayes_mnar.model.selection import SelectionModel, require_model
-from bayes_mnar.notes import Kind, Note, Severity, without
+from bayes_mnar.notes import Kind, Note, Severity, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
 from bayes_mnar.parameter_draws.empirical_prior import planning_prior
@@ -349,7 +349,7 @@ def _simulated(
         population,
         Fieldwork(population, rule, budget, tested[0].g),
         analysis,
-        limits.whole_number("replicates", replicates, most=limits.REPLICATES),
+        limits.require_whole_number("replicates", replicates, maximum=limits.MAX_REPLICATES),
         request.alpha,
         resolve_seed(seed),
     )
@@ -365,7 +365,7 @@ def _simulated(
         tally = _run(engine, workers, client, progress=progress)
         if not isinstance(rule, InvalidScheme):
             accuracy = partial(_accuracy_later, partial(whole, tested, True), workers)
-    notes = [*without(getattr(truth, "notes", ()), Kind.POSTERIOR_ONLY), *of_method]
+    notes = [*drop_notes(getattr(truth, "notes", ()), Kind.POSTERIOR_ONLY), *of_method]
     notes += [*_notes(rule, tally, budget.answer_rate), *_of_whole_study(populations, request)]
     if any(planning_prior(source) == "default" for source in sources):
         notes.append(_empirical_note(truth, design, request))
@@ -412,7 +412,7 @@ def _wave_engine(
     problem = problem or Problem.of(first.population.draws, None, request)
     law = (
         joint_law(problem)
-        if problem.others
+        if problem.has_several_outcomes
         else JointScores.single(len(first.analysis.terms.names["psi"]))
     )
     return WaveEngine(

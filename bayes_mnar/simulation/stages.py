@@ -11,10 +11,10 @@ import pandas as pd
 
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.errors import DesignError, require_choice, suggestion
+from bayes_mnar.errors import DesignError, require_choice, suggest_name
 from bayes_mnar.model.region import EVERYONE, Region, Rule, enlargement
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2
-from bayes_mnar.numerics.compiled import Flags, Floats, Integers, kernel, positions, take_into
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers, find_positions, kernel, take_into
 from bayes_mnar.numerics.links import Link
 from bayes_mnar.numerics.unequal_sampling import (
     inclusion,
@@ -96,7 +96,7 @@ class InvalidScheme:
         if name not in numeric:
             raise DesignError(
                 f"The scheme needs a numeric covariate to rank units by, not {name!r}. "
-                f"{suggestion(name, numeric)}"
+                f"{suggest_name(name, numeric)}"
             )
         values = pool[name].to_numpy(dtype=float) * (-1 if self.kind == "highest" else 1)
         return np.where(np.isnan(values), np.inf, values)
@@ -272,12 +272,15 @@ def _gather(
                 tested[i] = ~absent[i] & ((chance[i] > 0) | (not valid))
             if valid and not is_logit:
                 # Units come in random order, so the first respondents are a random sample.
-                inside, c2 = positions(tested), c2_and_c_star(is_logit, chance.max() * share)[0]
+                inside, c2 = (
+                    find_positions(tested),
+                    c2_and_c_star(is_logit, chance.max() * share)[0],
+                )
                 for i in inside[respondents_kept(c2, len(inside)) :]:
                     tested[i] = False
             for i in range(len(absent)):
                 tested[i] |= chosen[i]
-            kept, first = positions(tested), end
+            kept, first = find_positions(tested), end
             end += len(kept)
             take_into(rows[study], kept, out_rows[first:end])
             take_into(y[study], kept, out_y[first:end])

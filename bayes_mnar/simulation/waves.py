@@ -18,7 +18,7 @@ from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import Link
 from bayes_mnar.numerics.unequal_sampling import inclusion
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.simulation.accuracy import SUMS, Estimator, Gathered
 from bayes_mnar.simulation.batch_tests import Tests, WorkingModel
 from bayes_mnar.simulation.correlated_outcomes import JointPopulation
@@ -172,7 +172,10 @@ class WaveEngine(Engine):
         return self
 
     def __call__(self, block: int) -> WaveTally:  # type: ignore[override]
-        nature, field = stream(self.seed, "studies", block), stream(self.seed, "fieldwork", block)
+        nature, field = (
+            make_rng(self.seed, "studies", block),
+            make_rng(self.seed, "fieldwork", block),
+        )
         first = block * self._batch * BATCHES
         last = min(first + self._batch * BATCHES, self.replicates)
         batches = []

@@ -18,7 +18,7 @@ from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.outcome_importance import importance_of, targets_of
 from bayes_mnar.design.problem import affordable_draws
 from bayes_mnar.design.request import Purpose, Request
-from bayes_mnar.errors import ModelError, for_each, gathered
+from bayes_mnar.errors import ModelError, merge_outcome_notes, run_for_each_outcome
 from bayes_mnar.fieldwork.draw_contacts import drawn_plan
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
@@ -241,8 +241,8 @@ def prepared(
             return _with_choices(studies[name], mend=studies[name].column not in missingness)
         return _with_choices(studies[name], mend=missingness is None)
 
-    made = for_each(studies, own)
-    choices = gathered({name: texts for name, (_, texts) in made.items()})
+    made = run_for_each_outcome(studies, own)
+    choices = merge_outcome_notes({name: texts for name, (_, texts) in made.items()})
     by_topic = sorted(choices, key=lambda text: text.rpartition("Override")[2])
     return tuple(study for study, _ in made.values()), list(by_topic)
 
@@ -310,6 +310,6 @@ def _design_choice(design: Design) -> str:
         what += ", since designs for the test gained no power on real missingness"
     shape = design.rule.kind
     text = f"The design is {shape}, for {what}. Override: purpose=, target= (--purpose, --target)."
-    if design.problem.others and design.request.importance is None:
+    if design.problem.has_several_outcomes and design.request.importance is None:
         text += " The outcomes count alike. Override: importance= (--importance)."
     return text

@@ -174,7 +174,7 @@ def _counts(problem: Problem) -> list[int]:
 
 def rough_power(problem: Problem, rule: Rule, rough: bool = True) -> float:
     """The whole study's power, on fewer points where there is one test."""
-    if problem.others or len(problem.request.waves) > 1:
+    if problem.has_several_outcomes or len(problem.request.waves) > 1:
         return forecast(problem, rule, [part.weights for part in problem.outcomes]).mean_of("power")
     return float(problem.weights @ problem.compute(rule, rough=rough)["power"])
 
@@ -283,7 +283,7 @@ class SimulatedPower:
         self._parts, self._shares, self._options = parts, shares, options
         self._thrifty = replicates is None
         wanted = _default_replicates(problem) if replicates is None else replicates
-        self.replicates = limits.whole_number("replicates", wanted, least=0)
+        self.replicates = limits.require_whole_number("replicates", wanted, minimum=0)
 
     def __call__(self, design: Design) -> float:
         """The share of studies that reject, or NaN without replicates."""
@@ -312,7 +312,7 @@ class SimulatedPower:
         power, weights = design.by_draw[["power", "weight"]].to_numpy().T
         plain, count = max(design.power * (1 - design.power), 1e-9), float(self.replicates)
         batch = batch_size(design.problem.groups[0].n) if design.problem.sampled else 1
-        if design.problem.others:
+        if design.problem.has_several_outcomes:
             return [Stratum(self._parts[0], 1.0, plain, self.replicates)]
         if self._thrifty and len(self._parts) == 1 and design.problem.sampled:
             strata = _by_sureness(planning_draws(self._parts[0]), design, batch)

@@ -27,8 +27,8 @@ from bayes_mnar.errors import DesignError
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import Advance, progress_bar, run_tasks, unseen
-from bayes_mnar.parameter_draws.draws import Draws, draws_of
+from bayes_mnar.numerics.workers import Advance, ignore_progress, progress_bar, run_tasks
+from bayes_mnar.parameter_draws.draws import Draws, get_draws
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.parameter_draws.scenario import coefficients
 from bayes_mnar.plots.designs import plot_guesses, plot_powers
@@ -78,7 +78,7 @@ class Comparison(Result):
     def title(self) -> str:
         problem = self.designs[RANDOM].problem
         over = f"{len(problem):,} {'draws' if problem.sampled else 'scenario(s)'}"
-        if problem.others:
+        if problem.has_several_outcomes:
             return f"Designs compared for {len(problem.outcomes)} outcomes, with {problem.budget}"
         return f"Designs compared over {over}, with {problem.budget}"
 
@@ -223,12 +223,12 @@ def compare_designs(
     if isinstance(source, Posteriors):
         if guesses is not None:
             raise DesignError("A guess is about one outcome. Give its local design in designs=.")
-        named, efficiency = {}, efficiency and not problem.others
-    for_one = problem.outcomes if robust and problem.others else ()
+        named, efficiency = {}, efficiency and not problem.has_several_outcomes
+    for_one = problem.outcomes if robust and problem.has_several_outcomes else ()
     assumed = {
         "local" if len(named) == 1 else f"local: {name}": part
         for name, part in named.items()
-        if designs is None and psi is None and local_objective(draws_of(part), objective)
+        if designs is None and psi is None and local_objective(get_draws(part), objective)
     }
     if guesses is not None:
         assumed |= {
@@ -243,9 +243,8 @@ def compare_designs(
             designer = Designer(problem, objective, shape, criterion, tail, covariates=covariates)
             chosen["robust"] = designer.design(advance)
         for alone in for_one:
-            leading, *others = (replace(p, importance=float(p is alone)) for p in problem.outcomes)
             designer = Designer(
-                replace(leading, others=tuple(others)),
+                problem.favouring(alone),
                 objective,
                 shape,
                 criterion,
@@ -266,7 +265,7 @@ def compare_designs(
         found.table.insert(2, EMPIRICAL_POWER, empirical)
     notes = [*described(found.designs[RANDOM], source).notes, *found.notes]
     for name, part in named.items() if designs is None and psi is None else ():
-        if (local := local_objective(draws_of(part), objective)) is not objective:
+        if (local := local_objective(get_draws(part), objective)) is not objective:
             what = "is left out" if local is None else "uses Algorithm 2"
             which = f" for {name!r}" * (len(named) > 1)
             notes.append(f"The mean of psi is about 0, so the local design{which} {what}.")
@@ -284,7 +283,7 @@ def _guessed(psi: Any, source: Any) -> dict[str, Floats]:
         return {}
     if isinstance(source, Mapping | Sequence):
         raise DesignError("psi= needs one source. For several, give scenarios in guesses=.")
-    names = draws_of(source).terms.names["psi"]
+    names = get_draws(source).terms.names["psi"]
     given = [psi] if isinstance(psi, Mapping) or not np.iterable(psi) else psi
     values = [coefficients("psi", guess, names) for guess in given]
     if not values:
@@ -296,14 +295,17 @@ def _guessed(psi: Any, source: Any) -> dict[str, Floats]:
 
 def _on_rows(guess: Any, rows: Draws, request: Request) -> Any:
     """A guess, moved to the study's own `rows` if costs or answer rates are known only there."""
-    draws, given = draws_of(guess), (request.budget.cost, request.budget.answer_rate)
+    draws, given = get_draws(guess), (request.budget.cost, request.budget.answer_rate)
     if not any(isinstance(values, ByRow) for values in given) or draws.model != rows.model:
         return guess
     return rows.with_values(**draws.values) if draws.terms.names == rows.terms.names else guess
 
 
 def compared(
-    problem: Problem, rules: Mapping[str, Rule], efficiency: bool, advance: Advance = unseen
+    problem: Problem,
+    rules: Mapping[str, Rule],
+    efficiency: bool,
+    advance: Advance = ignore_progress,
 ) -> Comparison:
     """`rules` and random recovery, under a problem's own draws and budget."""
     every = {**rules, RANDOM: EVERYONE}

@@ -20,13 +20,13 @@ from bayes_mnar.design.points import Points, quadrature
 from bayes_mnar.design.problem import Problem, first_draws
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DesignError, for_each, warn
+from bayes_mnar.errors import DesignError, run_for_each_outcome, warn
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.region import EVERYONE, Shape
-from bayes_mnar.notes import Kind, without
+from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar
-from bayes_mnar.parameter_draws.draws import Draws, draws_of
+from bayes_mnar.parameter_draws.draws import Draws, get_draws
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.parameter_draws.scenario import coefficients
 from bayes_mnar.plots.designs import plot_detectable
@@ -155,7 +155,7 @@ def detectable_psi(
         importance=importance,
     )
     wanted, objective = request.power_aim(power), objective_of(algorithm)
-    notes = list(without(getattr(source, "notes", ()), Kind.POSTERIOR_ONLY))
+    notes = list(drop_notes(getattr(source, "notes", ()), Kind.POSTERIOR_ONLY))
 
     def best(problem: Problem) -> Design:
         design = Designer(problem, objective, shape, covariates=covariates).design()
@@ -174,7 +174,7 @@ def detectable_psi(
                 "whole study's test when that outcome alone is MNAR."
             )
         else:
-            table, curve = _smallest(draws_of(source), direction, wanted, request.alpha, power_of)
+            table, curve = _smallest(get_draws(source), direction, wanted, request.alpha, power_of)
     if table["effect"].isna().any():
         notes.append(
             warn(
@@ -233,7 +233,7 @@ def _of_several(design: Design, direction: Any, wanted: float) -> tuple[pd.DataF
 
     def own(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
         at = design.outcomes.index(name)
-        part, draws = problem.outcomes[at], draws_of(problem.outcomes[at].source)
+        part, draws = problem.outcomes[at], get_draws(problem.outcomes[at].source)
         curves = {k: power_by_noncentrality(problem, rule, grid, at) for k, rule in rules.items()}
         request = replace(problem.request, target=part.target_of(draws))
 
@@ -244,7 +244,7 @@ def _of_several(design: Design, direction: Any, wanted: float) -> tuple[pd.DataF
         table, curve = _smallest(draws, direction, wanted, problem.alpha, power_of)
         return table.rename(columns={f"psi[{draws.model.response}]": "psi"}), curve
 
-    found = for_each(design.outcomes, own)
+    found = run_for_each_outcome(design.outcomes, own)
     tables = {name: table for name, (table, _) in found.items()}
     return pd.concat(tables, names=["outcome"]), found[design.outcomes[0]][1]
 
@@ -259,7 +259,7 @@ def at_odds_ratio(source: Any, ratio: float, per: float) -> Draws:
             raise DesignError(f"{name} must be a positive number, not {value!r}.")
     if ratio == 1:
         raise DesignError("An odds ratio of 1 is MAR. Give the smallest one that matters, as 1.5.")
-    base = draws_of(source).mean()
+    base = get_draws(source).mean()
     if not base.model.g.is_logit or base.psi.shape[1] > 1:
         raise DesignError(
             "An odds ratio needs the logit link, and one term with the outcome in missingness=. "

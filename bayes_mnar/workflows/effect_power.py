@@ -19,11 +19,11 @@ from bayes_mnar.design.estimate_objective import variance_tables, variances
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
 from bayes_mnar.design.standard_error import target_of
-from bayes_mnar.display import number
-from bayes_mnar.errors import DesignError, FitError, listing, warn
+from bayes_mnar.display import format_number
+from bayes_mnar.errors import DesignError, FitError, format_list, warn
 from bayes_mnar.estimators.targets import interaction_notes, solve
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.parameter_draws.empirical_prior import planning_draws
 from bayes_mnar.parameter_draws.posteriors import Posteriors
@@ -116,13 +116,15 @@ class Effect:
     _made: dict[int, tuple[Population, Estimator]] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        limits.whole_number("replicates", self.replicates, least=0, most=limits.REPLICATES)
+        limits.require_whole_number(
+            "replicates", self.replicates, minimum=0, maximum=limits.MAX_REPLICATES
+        )
         model = self._estimand.target.model
         if not model.covariates:
             raise DesignError(f"An effect needs a target such as '{model.response} ~ arm'.")
         if len(names := self._estimand.names) > 1:
             raise DesignError(
-                f"An effect is one coefficient, and the target's first term has {listing(names)}. "
+                f"An effect is one coefficient, and the target's first term has {format_list(names)}. "
                 "Give each arm but the control a term of its own, with the one that matters first, "
                 f"as in \"{model.response} ~ I(arm == 'b') + I(arm == 'c')\"."
             )
@@ -189,7 +191,7 @@ class Effect:
     def _run(self, at: int, design: Design) -> Floats:
         (population, estimator), request = self._source(at), design.request
         fieldwork = WaveFieldwork(population, design.rule, request, population.draws.model.g)
-        rng, batch = stream(self.seed, "trials", at), batch_size(population.draws.n)
+        rng, batch = make_rng(self.seed, "trials", at), batch_size(population.draws.n)
         ends = np.full((count := math.ceil(self.shares[at] * self.replicates), 2), np.nan)
         for start in range(0, count, batch):
             studies = population.generate(rng, min(batch, count - start))
@@ -244,7 +246,7 @@ class Effect:
         if arms and name not in arms:
             text = (
                 f"The effect is taken as that of one unit of {name}, the target's first term. If "
-                f"you meant {listing(arms)}, put that term first in target= (--target)."
+                f"you meant {format_list(arms)}, put that term first in target= (--target)."
             )
             return (warn(text),)
         return interaction_notes(basis.names, terms, row)
@@ -271,7 +273,7 @@ class Effect:
             own = sum(share * self._source(at)[1].typical()[0] for at, share in pairs if share)
             text = (
                 "For this outcome the variance depends on the effect, and is that under an "
-                f"effect of {number(float(f'{own:.3g}'))}."
+                f"effect of {format_number(float(f'{own:.3g}'))}."
             )
             remedy = "Set the scenario's beta to give the stated one."
             if group.study is not None:

@@ -26,17 +26,23 @@ from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import Problem, first_draws
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DesignError, ModelError, for_each, gathered, listing
+from bayes_mnar.errors import (
+    DesignError,
+    ModelError,
+    format_list,
+    merge_outcome_notes,
+    run_for_each_outcome,
+)
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.families import PARAMETERS
 from bayes_mnar.model.priors import Prior, Priors, as_prior, is_prior, overlaid, read_priors
 from bayes_mnar.model.region import Shape
-from bayes_mnar.notes import Kind, as_note, without
+from bayes_mnar.notes import Kind, as_note, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar, run_tasks
-from bayes_mnar.parameter_draws.draws import Draws, concatenate, draws_of
+from bayes_mnar.parameter_draws.draws import Draws, concatenate, get_draws
 from bayes_mnar.parameter_draws.empirical_prior import empirical_weights, planning_prior
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.plots.designs import plot_cross, plot_intervals
@@ -100,7 +106,7 @@ class PsiSensitivity(Result):
         """The mean and the 95% interval of one term of psi under each prior."""
         terms = list(self.table.index.unique("term"))
         if term not in (None, *terms):
-            raise ModelError(f"psi has no term {term!r}. Choose from {listing(terms)}.")
+            raise ModelError(f"psi has no term {term!r}. Choose from {format_list(terms)}.")
         rows = self.table.xs(term or terms[0], level="term")[["mean", "2.5%", "97.5%"]]
         return plot_intervals(rows, f"psi[{term or terms[0]}]: mean and 95% interval", ax)
 
@@ -119,7 +125,7 @@ class PsiSensitivity(Result):
             return "Under no prior does a 95% interval for psi exclude 0."
         return (
             "The conclusion depends on the prior: a 95% interval for psi excludes 0 under "
-            f"{listing(clear.index[clear])}, but not under {listing(clear.index[~clear])}."
+            f"{format_list(clear.index[clear])}, but not under {format_list(clear.index[~clear])}."
         )
 
 
@@ -151,7 +157,7 @@ def sweep(
     source: Any, priors: Any, refit: bool, workers: int | None, client: Any, progress: bool | None
 ) -> dict[str, Variant]:
     """A variant for each named prior, laid over the source's own."""
-    draws = draws_of(source)
+    draws = get_draws(source)
     if not hasattr(source, "refit"):
         raise ModelError(
             "A scenario has fixed values, and so have draws from your own PyMC model, so no prior "
@@ -350,7 +356,7 @@ def prior_sensitivity(
         swept = partial(sweep, refit=refit, workers=workers, client=client, progress=progress)
         return _of_several(source, priors, swept, request, lambda p: Designer(p, *options).design())
     variants = sweep(source, priors, refit=refit, workers=workers, client=client, progress=progress)
-    notes = list(source.notes if after else without(source.notes, Kind.POSTERIOR_ONLY))
+    notes = list(source.notes if after else drop_notes(source.notes, Kind.POSTERIOR_ONLY))
     of_source = tuple(notes)
     for name, variant in variants.items():
         notes += [as_note(note).reworded(f"Under {name!r}: {note}") for note in variant.notes]
@@ -422,7 +428,7 @@ def _of_several(
             return swept(source.of(outcome), {name: part(given) for name, given in priors.items()})
         return swept(source.of(outcome), list(map(part, priors)))
 
-    swept_each = for_each(source.outcomes, own)
+    swept_each = run_for_each_outcome(source.outcomes, own)
     variants = swept_each[source.outcomes[0]]
     if ACROSS in variants:
         raise ModelError(f"The name {ACROSS!r} is kept for the design across priors. Use another.")
@@ -447,7 +453,7 @@ def _of_several(
         ]
         for outcome, each in swept_each.items()
     }
-    notes = (*described(robust, source).notes, *gathered(of_priors))
+    notes = (*described(robust, source).notes, *merge_outcome_notes(of_priors))
     return DesignSensitivity(designs, robust, cross, table, notes)
 
 

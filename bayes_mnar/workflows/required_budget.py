@@ -27,11 +27,11 @@ from bayes_mnar.design.designer import described, evaluated, search_for
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import Problem, first_draws, source_shares, sources
 from bayes_mnar.design.request import Purpose, Request, wave_shares
-from bayes_mnar.display import Result, number
-from bayes_mnar.errors import DesignError, gathered, warn
+from bayes_mnar.display import Result, format_number
+from bayes_mnar.errors import DesignError, merge_outcome_notes, warn
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.region import Shape
-from bayes_mnar.notes import Kind, without
+from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.parameter_draws.empirical_prior import planning_prior
@@ -357,12 +357,12 @@ def required_budget(
     notes = [_TOO_FEW] if best and search.count(best) <= fewest else []
     notes += [note for note in _misfit_notes(problem) if note not in everyone.notes]
     if aim:
-        notes += [*aim.notes(best or everyone), *without(everyone.notes, Kind.TEST_ONLY)]
+        notes += [*aim.notes(best or everyone), *drop_notes(everyone.notes, Kind.TEST_ONLY)]
         return replace(result, notes=tuple(notes))
     notes += everyone.notes
     if best and margin and margin < _NEAR_THE_LEAST * everyone.margin:
         notes.append(
-            f"Following up everyone would give a margin of {number(everyone.margin)}, hardly less. "
+            f"Following up everyone would give a margin of {format_number(everyone.margin)}, hardly less. "
             "So if the outcome varies a few percent more than predicted, this budget misses the "
             "margin by those few percent, and only a far larger one would meet it."
         )
@@ -400,7 +400,7 @@ def _misfit_notes(problem: Problem) -> tuple[str, ...]:
     """A budget rests on the outcomes' families, unless the draws are from the user's own model."""
     studies = problem.studies if problem.groups[0].origin is None else ()
     found = {own.model.outcome: residual_note(own, residual_table(own)) for own in studies}
-    return gathered({name: [note] if note else [] for name, note in found.items()})
+    return merge_outcome_notes({name: [note] if note else [] for name, note in found.items()})
 
 
 def _at_odds_ratio(source: Any, ratio: float, per: float) -> dict[Any, Draws]:

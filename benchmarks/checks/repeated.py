@@ -19,7 +19,7 @@ _task: Callable[[int], dict] | None = None
 def without_guards() -> None:
     """The guards only warn, and would take most of the time. No result depends on them."""
     warnings.simplefilter("ignore", bm.MnarWarning)
-    for name in ("drawing.guard_notes", "recovered.answer_notes"):
+    for name in ("draw_contacts.run_model_checks", "recording.answer_notes"):
         mock.patch(f"bayes_mnar.fieldwork.{name}", lambda *_: ()).start()
     mock.patch("bayes_mnar.fieldwork.draw_contacts.prediction", lambda *_: {"notes": []}).start()
     mock.patch("bayes_mnar.bayes.fitting.better_family_note", lambda study: None).start()
@@ -30,7 +30,7 @@ def _run(seed: int) -> dict:
 
 
 def _one_thread() -> None:
-    mock.patch("bayes_mnar.numerics.workers.cores", lambda: 1).start()
+    mock.patch("bayes_mnar.numerics.workers.count_cores", lambda: 1).start()
 
 
 def repeated(study: Callable[[int], dict], count: int) -> pd.DataFrame:

@@ -22,7 +22,7 @@ parser.add_argument("--studies", type=int, default=1000)
 parser.add_argument("--only", nargs="*")
 options = parser.parse_args()
 warnings.simplefilter("ignore", bm.MnarWarning)
-for guard in ("guard_notes", "answer_notes", "_design_notes"):  # They only warn.
+for guard in ("run_model_checks", "answer_notes", "_design_notes"):  # They only warn.
     mock.patch(f"bayes_mnar.fieldwork.external.{guard}", lambda *_: []).start()
 
 SCHOOLS = pd.read_csv(options.path)[["snum", "dnum", "stype", "api00", "meals", "ell"]]

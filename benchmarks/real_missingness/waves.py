@@ -20,8 +20,8 @@ from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.estimators.response_models import fitted_chances
 from bayes_mnar.hypothesis_tests.looks import Looks, score_information
 from bayes_mnar.model.basis import spanning
+from bayes_mnar.numerics.binary_regression import BinaryData, fit_nested_models
 from bayes_mnar.numerics.links import LOGIT
-from bayes_mnar.numerics.newton import nested_fits
 
 
 def measure(outcome, w, lists, rng):
@@ -38,8 +38,8 @@ def measure(outcome, w, lists, rng):
         both = np.hstack([respondents, terms[:, recovered]])
         response = 1.0 * (np.arange(both.shape[1]) >= respondents.shape[1])
         offset = np.full(len(response), np.log(response.mean()))
-        statistic, *_, converged = nested_fits(
-            LOGIT, both, len(start), response, offset, start, 1e-6
+        statistic, *_, converged = fit_nested_models(
+            BinaryData(LOGIT, both, response, 1.0 - response, offset), len(start), start, 1e-6
         )
         return np.sqrt(statistic) * converged
 

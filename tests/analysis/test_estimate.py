@@ -70,7 +70,7 @@ def test_intervals_cover_where_psi_differs_by_group():
         data = CARD.take(at).reset_index(drop=True).assign(first=first, asked=asked)
         data["wage"] = data["wage"].where(first | asked)
         with pytest.MonkeyPatch.context() as patch:  # The guards would take most of the time.
-            patch.setattr("bayes_mnar.fieldwork.external.guard_notes", lambda study: ())
+            patch.setattr("bayes_mnar.fieldwork.external.run_model_checks", lambda study: ())
             patch.setattr("bayes_mnar.checks.answering.value_notes", lambda *_: ())
             with warnings.catch_warnings(action="ignore"):
                 done = bm.external_follow_up(model, data, **MARKS)

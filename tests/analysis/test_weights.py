@@ -14,7 +14,7 @@ from weights_support import CLUSTERED, IN_R, TOTALS, external, planned, populati
 import bayes_mnar as bm
 from bayes_mnar.cli import main
 from bayes_mnar.data.survey import read_design
-from bayes_mnar.errors import held_warnings
+from bayes_mnar.errors import hold_warnings
 from bayes_mnar.estimators import replicates
 from bayes_mnar.estimators.response_models import refitted_ratios, shrunk_chances
 
@@ -49,7 +49,7 @@ def assert_agrees(mean, se, row):
 
 
 def assert_means_agree(follow_up, rows=ROWS, **options):
-    with held_warnings():
+    with hold_warnings():
         found, table = bm.weights(follow_up, seed=1, **options), bm.estimate(follow_up, **options)
     for at, name in enumerate(follow_up.outcomes):
         assert_agrees(*mean_and_se(found, rows[name]), table.to_frame().iloc[at])
@@ -83,7 +83,7 @@ def test_raking_agrees_with_r_and_meets_the_totals_in_every_replicate(clustered)
 def test_raked_groups_quantiles_and_coefficients_are_those_of_the_file(clustered):
     found = bm.weights(clustered, totals=TOTALS, seed=1)
     table = found.to_frame().merge(ROWS)
-    with held_warnings():
+    with hold_warnings():
         by = bm.estimate(clustered, by="sex", quantiles=0.5, totals=TOTALS).to_frame()
         slope = bm.estimate(clustered, "y ~ x", totals=TOTALS).to_frame().loc["x"]
     assert_agrees(*mean_and_se(found, ROWS["y"].where(ROWS["sex"] == 1)), by.loc["mean, sex = 1"])
@@ -124,7 +124,7 @@ def test_the_multipliers_give_a_design_its_exact_variance(lonely):
     rows = ROWS.head(90).assign(psu=np.arange(90) % 13, many=30, each=20)
     rows["stratum"] = rows["psu"] // 4
     survey = bm.Survey("w", "stratum", ["psu", "id"], ["many", "each"], lonely=lonely)
-    with held_warnings():
+    with hold_warnings():
         design = read_design(survey, rows)
     y, table = rows["y"].to_numpy()[None], replicates.orthogonal_rows(111)
     shifts = replicates.first_phase(design, np.arange(103), table, np.ones(90, bool))
@@ -238,7 +238,7 @@ def test_files_hold_the_studys_columns_under_names_that_the_lines_can_use(tmp_pa
         str(tmp_path / "in.dta"),
         variable_value_labels={"sex": {0: "M", 1: "F"}},
     )
-    with held_warnings() as said:
+    with hold_warnings() as said:
         read = bm.read_data(tmp_path / "in.dta").astype(
             {"first": bool, "asked": bool, "willing": bool}
         )

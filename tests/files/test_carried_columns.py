@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_mnar as bm
-from bayes_mnar.errors import held_warnings
+from bayes_mnar.errors import hold_warnings
 from bayes_mnar.files import write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
@@ -113,7 +113,7 @@ def test_every_type_comes_back_equal_from_every_format(tmp_path_factory, source,
     write_input(frame.assign(id=range(N_ROWS)), folder / f"in.{source}")
     data = bm.read_data(folder / f"in.{source}", id="id")
     for target in ("csv", "parquet", "dta", "sav"):
-        with held_warnings() as said:
+        with hold_warnings() as said:
             found = read_output(write_table(data, folder / f"out.{target}"))
         for name, cells in columns.items():
             is_reported = any(repr(name) in warning for warning in said)
@@ -230,7 +230,7 @@ def test_r_is_told_which_columns_are_identifiers_and_which_version_it_needs(foll
 def test_what_stata_and_spss_cannot_name_or_label_is_reported(tmp_path):
     frame = pd.DataFrame({"cost_€": [1.0, 2.0], "code": [1.0, 9999999999.0]})
     labels = {"code": {1: "é" * 70, 9999999999: "None given"}}
-    with held_warnings() as said:
+    with hold_warnings() as said:
         _, stata = pyreadstat.read_dta(write_table(frame, tmp_path / "a.dta", labels=labels))
         _, spss = pyreadstat.read_sav(write_table(frame, tmp_path / "a.sav", labels=labels))
     assert stata.column_names == ["cost__", "code"]
@@ -251,7 +251,7 @@ def test_a_marker_for_no_value_does_not_become_a_category_in_silence(marker):
 def rewritten(source, target):
     """Read a file and write it again. Return the warnings of the writing."""
     data = bm.read_data(source)
-    with held_warnings() as said:
+    with hold_warnings() as said:
         write_table(data, target)
     return list(said)
 

@@ -172,7 +172,8 @@ def test_a_long_file_is_read_and_checked_to_its_end(read):
 
 
 @pytest.mark.parametrize(
-    ("limit", "what"), [("FILE_BYTES", "bytes"), ("ROWS", "rows"), ("COLUMNS", "columns")]
+    ("limit", "what"),
+    [("MAX_FILE_BYTES", "bytes"), ("MAX_ROWS", "rows"), ("MAX_COLUMNS", "columns")],
 )
 def test_a_file_over_a_limit_is_refused(read, monkeypatch, limit, what):
     monkeypatch.setattr(limits, limit, 2)

@@ -26,7 +26,7 @@ def test_links_equal_scipy_far_into_the_tails(name):
     eta = np.concatenate([np.linspace(-60, 60, 481), [-500, 200]])
     terms, law = LINKS[name].terms(eta), LATENT[name]
     np.testing.assert_allclose(terms.log_pi, law.logcdf(eta), rtol=1e-9, atol=1e-13)
-    np.testing.assert_allclose(terms.log_rest, law.logsf(eta), rtol=1e-9, atol=1e-13)
+    np.testing.assert_allclose(terms.log_complement, law.logsf(eta), rtol=1e-9, atol=1e-13)
     above, below = LINKS[name].terms(eta + 1e-5), LINKS[name].terms(eta - 1e-5)
     for at, sign in enumerate((1, 1, -1, -1)):
         slope = sign * (above[at] - below[at]) / 2e-5

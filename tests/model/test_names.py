@@ -13,7 +13,7 @@ import bayes_mnar as bm
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.errors import DataError
 from bayes_mnar.model.terms import Units
-from bayes_mnar.names import quoted
+from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind
 
 INPUTS = Path(__file__).parents[1] / "fixtures" / "generated_inputs"
@@ -42,7 +42,7 @@ NAMES = st.one_of(st.sampled_from(AWKWARD), st.text(min_size=1, max_size=8))
 
 def whole_study(names, path):
     """From the guard's proposal to the test of a stored plan."""
-    x, v, g, y = map(quoted, names)
+    x, v, g, y = map(quote_column, names)
     data, complete = (frame.set_axis(names, axis=1) for frame in (DATA, COMPLETE))
     model = bm.SelectionModel(f"{y} ~ log({x}) + scale({v}) + C({g}) + {v}:{x}")
     check = bm.check(model, data)

@@ -140,7 +140,7 @@ def test_integrals_on_several_threads_are_those_on_one(monkeypatch):
     truth = bm.load_scenario("negative_binomial")
     draws = bm.prior_draws(truth, bm.priors_around(truth), draws=40, seed=1).draws
     units = draws.units_at(draws.covariates.points(2000))
-    monkeypatch.setattr("bayes_mnar.numerics.workers.cores", lambda: 3)
+    monkeypatch.setattr("bayes_mnar.numerics.workers.count_cores", lambda: 3)
     monkeypatch.setattr(draws_module, "_WORTH_THREADS", 0)
     threaded = draws.missing_probability(units)
     for at, nodes in draws.nodes(units):

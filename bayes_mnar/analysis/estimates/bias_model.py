@@ -12,11 +12,11 @@ from bayes_mnar.analysis.estimates.rows import Part
 from bayes_mnar.analysis.wave_information import looks_note
 from bayes_mnar.bayes.bias import CENTRED, Belief, BiasCurve, BiasModel, Tilt
 from bayes_mnar.data.studies import named
-from bayes_mnar.errors import DataError, ModelError, listing, warn
+from bayes_mnar.errors import DataError, ModelError, format_list, warn
 from bayes_mnar.estimators.intervals import Linearised, joint_covariance
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model.priors import EMPIRICAL, as_prior, is_prior
-from bayes_mnar.notes import Kind, without
+from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 
 _NODES = (np.arange(32) + 0.5) / 32
@@ -46,7 +46,7 @@ class BiasData:
         }
         lacking = [part.outcome for part in found.parts if part.outcome not in curves]
         cause = (
-            f"There is no posterior for {listing(lacking)}: its bias has no standard error, or the "
+            f"There is no posterior for {format_list(lacking)}: its bias has no standard error, or the "
             "respondents' outcomes do not vary given the covariates. See estimate and bounds."
         )
         if not curves:
@@ -103,7 +103,7 @@ class BiasData:
         """The notes that hold under these priors."""
         notes = list(self.notes)
         if all(None not in model.unanswered for model in models):
-            notes = list(without(notes, Kind.ANSWERING))
+            notes = list(drop_notes(notes, Kind.ANSWERING))
         stated = [b for m in models for b in (*m.priors, *m.unanswered) if is_prior(b)]
         plain = all(
             study.model.g.is_logit and study.terms.names["psi"] == (study.model.response,)

@@ -12,16 +12,16 @@ from bayes_mnar.analysis.each_outcome import Outcomes, each_outcome, provisional
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.wave_information import interval_level, looks_note
 from bayes_mnar.data import columns
-from bayes_mnar.display import Result, number
-from bayes_mnar.errors import DataError, MnarError, listing, suggestion, warn
+from bayes_mnar.display import Result, format_number
+from bayes_mnar.errors import DataError, MnarError, format_list, suggest_name, warn
 from bayes_mnar.estimators.double_sample import unseen
 from bayes_mnar.estimators.population_estimates import in_one_cluster, restored
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import NOT_RECORDED
-from bayes_mnar.limits import proportion
+from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.scales import scores
-from bayes_mnar.notes import Kind, without
+from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Flags, Floats
 
 _STAGES = ("with the follow-up", "without it")
@@ -65,7 +65,7 @@ class Bounds(Result):
                 "upper, and with sampling error from low to high. The outcomes are taken to lie "
                 f"within these limits: {'; '.join(ranges)}."
             )
-        own, before = (self.table.iloc[at].map(number) for at in (0, 1))
+        own, before = (self.table.iloc[at].map(format_number) for at in (0, 1))
         return (
             f"Whatever the outcomes of those who did not answer, the {self.table.index[0][0]} "
             f"lies from {own['lower']} to {own['upper']}, and with sampling error from "
@@ -131,11 +131,11 @@ def bounds(
     >>> (table["upper"] - table["lower"] > 0).tolist()  # Every contact answered.
     [False, True]
     """
-    source, level = source_of(plan, recovered, data, outcomes), proportion("level", level)
+    source, level = source_of(plan, recovered, data, outcomes), require_proportion("level", level)
     follow_up = source if isinstance(source, FollowUp) else None
     names = source.outcomes if isinstance(source, FollowUp) else [source.study.model.outcome]
     for name in limits.keys() - set(names) if isinstance(limits, Mapping) else ():
-        raise MnarError(f"limits= names {name!r}, which is no outcome. {suggestion(name, names)}")
+        raise MnarError(f"limits= names {name!r}, which is no outcome. {suggest_name(name, names)}")
     wider, of_looks = interval_level(follow_up, level), looks_note(follow_up, level)
 
     def work(phases: Phases, notes: list[str]) -> tuple[tuple[float, float], pd.DataFrame]:
@@ -145,7 +145,7 @@ def bounds(
         elif len(names) > 1 and model.family == "bernoulli":
             given = None
         ends = _limits(phases, given)
-        notes += [*without(phases.notes, Kind.ANSWERING, Kind.SKIPPED), *of_looks]
+        notes += [*drop_notes(phases.notes, Kind.ANSWERING, Kind.SKIPPED), *of_looks]
         return ends, _table(phases, ends, contrast, wider, notes)
 
     each = each_outcome(source, work, "bounds")
@@ -201,7 +201,7 @@ def _limits(phases: Phases, given: Any) -> tuple[float, float]:
     if (outside := (raw < low) | (raw > high)).any():
         raise DataError(
             f"{model.outcome!r} lies outside the limits {low:g} to {high:g} in {outside.sum():,} "
-            f"rows: {listing(phases.study.labels[outside])}. Correct them, or widen the limits."
+            f"rows: {format_list(phases.study.labels[outside])}. Correct them, or widen the limits."
         )
     return low, high
 

@@ -26,14 +26,14 @@ from bayes_mnar.analysis.phases import Phases, extreme_notes
 from bayes_mnar.analysis.totals import Totals, margins_of, raking_notes
 from bayes_mnar.analysis.wave_information import allowing_for_looks, interval_level, looks_note
 from bayes_mnar.display import Result
-from bayes_mnar.errors import DataError, MnarError, ModelError, listing, suggestion, warn
+from bayes_mnar.errors import DataError, MnarError, ModelError, format_list, suggest_name, warn
 from bayes_mnar.estimators.intervals import joint_covariance
 from bayes_mnar.estimators.targets import Target, formula_for, outcomes_in
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.limits import proportion
+from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.notes import Note, concerning
+from bayes_mnar.notes import Note, select_outcome_notes
 from bayes_mnar.plots.estimates import plot_biases, plot_estimates
 
 if TYPE_CHECKING:
@@ -59,10 +59,10 @@ class Estimates(Result):
     def of(self, outcome: str) -> "Estimates":
         """The estimates of one outcome, with the rows "mean" and so on."""
         if outcome not in self.by_outcome:
-            raise ModelError(f"{outcome!r} is not here. {suggestion(outcome, self.by_outcome)}")
+            raise ModelError(f"{outcome!r} is not here. {suggest_name(outcome, self.by_outcome)}")
         if isinstance(own := self.by_outcome[outcome], MnarError):
             raise own
-        return Estimates({outcome: own}, self.level, concerning(self.notes, outcome))
+        return Estimates({outcome: own}, self.level, select_outcome_notes(self.notes, outcome))
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -382,9 +382,9 @@ def estimates_of(
     totals: Totals = None,
 ) -> Estimates:
     """`estimate` for a follow-up. With `planned`, an outcome's formula is the plan's target."""
-    level, groups = proportion("level", level), [] if by is None else names_in("by", by)
+    level, groups = require_proportion("level", level), [] if by is None else names_in("by", by)
     asked = [] if quantiles is None else np.atleast_1d(quantiles).tolist()
-    shares = [proportion("Each quantile", share) for share in dict.fromkeys(asked)]
+    shares = [require_proportion("Each quantile", share) for share in dict.fromkeys(asked)]
     if formula is not None and (groups or shares):
         raise ModelError(
             "by= and quantiles= go with the mean, and not with a formula. Make two calls, or "
@@ -427,12 +427,12 @@ def _gap_notes(table: pd.DataFrame) -> list[Note]:
     absent, notes = np.isnan(table["estimate"].to_numpy()), []
     if absent.any():
         notes.append(
-            f"There is no corrected estimate for {listing(table.index[absent])}: no outcome was "
+            f"There is no corrected estimate for {format_list(table.index[absent])}: no outcome was "
             "recovered in a group on which it depends. Merge groups, recover more, or see bounds()."
         )
     if (bare := np.isnan(table["se"].to_numpy()) & ~absent).any():
         notes.append(
-            f"There is no interval for {listing(table.index[bare])}, because the data cannot show "
+            f"There is no interval for {format_list(table.index[bare])}, because the data cannot show "
             "its variance: it rests on a single cluster or unit, on strata with one cluster each, "
             "or on outcomes that are all alike. Merge small groups."
         )
@@ -463,7 +463,7 @@ def _size_notes(part: Part) -> list[Note]:
     few = table["effective"][table["effective"] < FEW]
     if few.empty:
         return []
-    which = part.target if len(few) == len(table) else listing(few.index)
+    which = part.target if len(few) == len(table) else format_list(few.index)
     return [
         warn(
             f"For {which}, the recovered outcomes count for as few as {few.min():.0f} drawn at "
@@ -477,7 +477,7 @@ def _size_notes(part: Part) -> list[Note]:
 def _tie_notes(table: pd.DataFrame) -> list[str]:
     tied = [name for name in table.index[table["low"] == table["high"]] if "quantile" in name]
     text = (
-        f"The interval of {listing(tied)} has no width, because many units share that value. It "
+        f"The interval of {format_list(tied)} has no width, because many units share that value. It "
         "says that no other value is plausible, and its standard error of 0 has no meaning."
     )
     return [text] if tied else []

@@ -20,15 +20,15 @@ from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest, mnar_test
 from bayes_mnar.analysis.phases import follow_up_of
 from bayes_mnar.bayes.bias import CENTRED, BiasModel
 from bayes_mnar.bayes.compat import pymc_session
-from bayes_mnar.display import Result, number
-from bayes_mnar.errors import MnarError, listing, warn
+from bayes_mnar.display import Result, format_number
+from bayes_mnar.errors import MnarError, format_list, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.limits import proportion, whole_number
+from bayes_mnar.limits import require_proportion, require_whole_number
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
 from bayes_mnar.model.selection import mean_in_words
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.plots.estimates import plot_biases, plot_posteriors
 
 if TYPE_CHECKING:
@@ -226,9 +226,9 @@ class PosteriorEstimates(Result):
                 "missing at random is negligible with a probability of at least 0.95."
             )
             if len(large := chances.index[chances < 0.5]):
-                text += f" It is more likely than not to matter for {listing(large)}."
+                text += f" It is more likely than not to matter for {format_list(large)}."
             return f"{text} A bias counts as negligible up to the size in the column within."
-        row, chance = self.table.iloc[0].map(number), self.table["negligible"].iloc[0]
+        row, chance = self.table.iloc[0].map(format_number), self.table["negligible"].iloc[0]
         words = "over 0.99" if chance > 0.99 else "under 0.01" if chance < 0.01 else f"{chance:.2f}"
         return (
             f"The {self._first} is {row['estimate']} ({row['low']} to {row['high']}). "
@@ -322,7 +322,7 @@ def posterior_estimate(
     follow_up = follow_up_of(plan, recovered, data)
     if outcomes is not None:
         follow_up = follow_up.with_outcomes(names_in("outcomes", outcomes))
-    found = BiasData.of(follow_up, proportion("level", level))
+    found = BiasData.of(follow_up, require_proportion("level", level))
     model = found.model(prior, unanswered)
     return posterior_of(found, model, found.notes_under([model]), negligible, seed)
 
@@ -336,14 +336,16 @@ def posterior_of(
         if size is not None and not (isinstance(size, Real) and 0 < float(size) < np.inf):
             raise MnarError(f"negligible= takes a positive size of bias, not {size!r}.")
         within[k] = size or within[k]
-    seed = data.follow_up.seed or 0 if seed is None else whole_number("seed", seed, least=0)
-    draws = model.draw(stream(seed, "posterior estimate"))
+    seed = (
+        data.follow_up.seed or 0 if seed is None else require_whole_number("seed", seed, minimum=0)
+    )
+    draws = model.draw(make_rng(seed, "posterior estimate"))
     middle = np.median(draws["psi"], axis=0)
     seen = [curve.bias(psi) for curve, psi in zip(model.curves.values(), middle, strict=True)]
     apart = np.abs(model.bias - seen) / np.sqrt(np.diag(model.bias_covariance))
     if far := [name for name, gap in zip(model.curves, apart, strict=True) if gap > _CONFLICT]:
         text = (
-            f"The prior conflicts with the follow-up of {listing(far)}: the posterior lies over "
+            f"The prior conflicts with the follow-up of {format_list(far)}: the posterior lies over "
             f"{_CONFLICT:g} standard errors from the bias that was found. Check the prior's units, "
             "or rely on the design-based estimate."
         )
@@ -352,7 +354,7 @@ def posterior_of(
     ranges = np.ptp(np.quantile(draws["mean"], [0.025, 0.975], axis=0), axis=0)
     if wild := list(compress(model.curves, draws["mean"].std(axis=0) > 0.6 * ranges)):
         text = (
-            f"A few extreme draws decide the posterior's mean and sd for {listing(wild)}, as under "
+            f"A few extreme draws decide the posterior's mean and sd for {format_list(wild)}, as under "
             "a Cauchy prior for those who did not answer. The interval is sound. Quote it with "
             "the median of the draws in idata, or use a prior with lighter tails."
         )

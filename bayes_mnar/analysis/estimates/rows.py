@@ -12,8 +12,8 @@ from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.totals import labels_of
 from bayes_mnar.checks.answering import silent_groups
 from bayes_mnar.data import columns
-from bayes_mnar.display import number
-from bayes_mnar.errors import DataError, FitError, ModelError, listing, warn
+from bayes_mnar.display import format_number
+from bayes_mnar.errors import DataError, FitError, ModelError, format_list, warn
 from bayes_mnar.estimators.double_sample import DoubleSample
 from bayes_mnar.estimators.intervals import Linearised
 from bayes_mnar.estimators.population_estimates import Distribution, Regression, unsupported
@@ -25,7 +25,7 @@ from bayes_mnar.model.basis import independent_rows, require_independent
 from bayes_mnar.model.scales import scores
 from bayes_mnar.model.selection import level_names
 from bayes_mnar.model.terms import require_finite
-from bayes_mnar.names import quoted
+from bayes_mnar.names import quote_column
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 BIAS = ("bias", "bias_se", "bias_low", "bias_high")
@@ -121,7 +121,7 @@ def summaries(
         for code, label in labels.items():
             tables += rows(grouped, (groups == code).astype(float), label)
     if model.transform:
-        on_scale = Target.of(model, f"{model.transform.name}({quoted(model.outcome)}) ~ 1")
+        on_scale = Target.of(model, f"{model.transform.name}({quote_column(model.outcome)}) ~ 1")
         samples = _Samples.of(phases, on_scale, everyone[:0], phases.covered)
         tables.append(_rows(phases, samples, everyone, [f"mean of {model.response}"], level))
     table = pd.concat(tables) if len(tables) > 1 else tables[0]
@@ -140,7 +140,7 @@ def level_shares(phases: Phases, level: float) -> pd.DataFrame:
     for value in np.union1d(values, phases.raw[~np.isnan(phases.raw)]):
         own = samples.own.with_outcome(at := 1.0 * (phases.raw == value))
         others = (replace(one, y=np.where(one.known, at, one.y)) for one in samples[1:])
-        name = names.get(value, number(float(value)))
+        name = names.get(value, format_number(float(value)))
         rows.append(_rows(phases, _Samples(own, *others), everyone, [name], level))
     table = pd.concat(rows)
     table[["low", "high"]] = np.clip(table[["low", "high"]].to_numpy(), 0, 1)
@@ -165,7 +165,7 @@ def _groups(phases: Phases, by: list[str], notes: list[str]) -> tuple[Integers, 
     if not enough.all():
         notes.append(
             warn(
-                f"The groups {listing(plain[~enough])} have under two known outcomes among the "
+                f"The groups {format_list(plain[~enough])} have under two known outcomes among the "
                 "units covered, and so have no estimate."
             )
         )
@@ -174,7 +174,7 @@ def _groups(phases: Phases, by: list[str], notes: list[str]) -> tuple[Integers, 
         cell = pd.DataFrame({"": pd.Categorical.from_codes(codes, plain)})
         if silent := [name[3:] for name in silent_groups(cell, asked, done.recovered)]:
             text = (
-                f"None of the contacts with {listing(silent)} answered. The overall figures assume "
+                f"None of the contacts with {format_list(silent)} answered. The overall figures assume "
                 "that the units missing there are like those recovered elsewhere."
             )
             notes.append(warn(text))

@@ -10,8 +10,8 @@ from bayes_mnar.analysis.each_outcome import provisional
 from bayes_mnar.analysis.estimates.bias_model import BiasData
 from bayes_mnar.analysis.estimates.posterior_estimate import PosteriorEstimates, posterior_of
 from bayes_mnar.bayes.bias import CENTRED
-from bayes_mnar.display import Result, number
-from bayes_mnar.errors import ModelError, listing, require_choice
+from bayes_mnar.display import Result, format_number
+from bayes_mnar.errors import ModelError, format_list, require_choice
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model.priors import EMPIRICAL, as_prior, is_prior
 from bayes_mnar.plots.estimates import plot_posteriors
@@ -67,14 +67,14 @@ class EstimateSensitivity(Result):
         if len(always) == 1:
             own = self.table
             parts.append(
-                f"The mean of {always.index[0]} runs from {number(own['estimate'].min())} to "
-                f"{number(own['estimate'].max())} with the priors, and its intervals from "
-                f"{number(own['low'].min())} to {number(own['high'].max())}."
+                f"The mean of {always.index[0]} runs from {format_number(own['estimate'].min())} to "
+                f"{format_number(own['estimate'].max())} with the priors, and its intervals from "
+                f"{format_number(own['low'].min())} to {format_number(own['high'].max())}."
             )
         for which, when in ((always, "every pair"), (ever & ~always, "some"), (~ever, "no pair")):
             if which.any():
                 parts.append(
-                    f"For {listing(which.index[which])}, the interval of the bias under missing at "
+                    f"For {format_list(which.index[which])}, the interval of the bias under missing at "
                     f"random excludes 0 under {when} of the priors."
                 )
         return " ".join(parts)

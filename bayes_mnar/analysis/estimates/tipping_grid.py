@@ -21,8 +21,8 @@ from bayes_mnar.analysis.estimates.rows import Part
 from bayes_mnar.analysis.totals import labels_of
 from bayes_mnar.analysis.wave_information import allowing_for_looks, interval_level
 from bayes_mnar.data import columns
-from bayes_mnar.display import Result, number
-from bayes_mnar.errors import DataError, FitError, MnarError, ModelError, listing, warn
+from bayes_mnar.display import Result, format_number
+from bayes_mnar.errors import DataError, FitError, MnarError, ModelError, format_list, warn
 from bayes_mnar.estimators.intervals import Linearised
 from bayes_mnar.estimators.population_estimates import Regression
 from bayes_mnar.estimators.targets import interaction_notes
@@ -70,7 +70,7 @@ class TippingGrid(Result):
         return shown.rename(columns={old: f"tips if {new}" for old, new in names.items()})
 
     def conclusion(self) -> str:
-        own, tips = self.unshifted.map(number), self.points.iloc[:, -2:].stack().dropna()
+        own, tips = self.unshifted.map(format_number), self.points.iloc[:, -2:].stack().dropna()
         holds = self.unshifted["low"] <= self.value <= self.unshifted["high"]
         text = (
             f"Without a shift, {self.quantity} is {own['estimate']} ({own['low']} to "
@@ -81,7 +81,7 @@ class TippingGrid(Result):
             arm, _ = nearest = tips.abs().idxmin()
             text += (
                 f" That changes if those with {arm} who did not answer have a {self.outcome} "
-                f"{number(float(f'{abs(tips[nearest]):.3g}'))} "
+                f"{format_number(float(f'{abs(tips[nearest]):.3g}'))} "
                 f"{'higher' if tips[nearest] > 0 else 'lower'} than like "
                 "units who did."
             )
@@ -171,7 +171,9 @@ def _arms(part: Part, column: str, quantity: str | None) -> tuple[int, dict[str,
             f"'{part.target.model.response} ~ C({column})'."
         )
     if quantity not in names and (quantity is not None or len(names) > 1):
-        raise ModelError(f"Say which comparison is meant: quantity= is one of {listing(names)}.")
+        raise ModelError(
+            f"Say which comparison is meant: quantity= is one of {format_list(names)}."
+        )
     row = names[quantity or next(iter(names))]
     sides = (terms == terms.min()).all(axis=1), terms[row] == terms[row].max()
     if not sides[0].any():

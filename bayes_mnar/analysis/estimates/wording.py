@@ -6,8 +6,8 @@ from typing import Protocol, Self
 import pandas as pd
 
 from bayes_mnar.analysis.estimates.rows import Part
-from bayes_mnar.display import number
-from bayes_mnar.errors import listing
+from bayes_mnar.display import format_number
+from bayes_mnar.errors import format_list
 from bayes_mnar.model.selection import mean_in_words
 
 _MOST_NAMED, _MOST_LEVELS = 4, 7
@@ -57,8 +57,8 @@ def in_words(found: Found) -> str:
 def with_interval(row: pd.Series, of: str = "estimate") -> str:
     """The estimate or the bias in a row, followed by its interval if it has one."""
     names = ["bias_low", "bias_high"] if of == "bias" else ["low", "high"]
-    low, high = map(number, row[names].astype(float).tolist())
-    return number(float(row[of])) + f" ({low} to {high})" * (low != "-")
+    low, high = map(format_number, row[names].astype(float).tolist())
+    return format_number(float(row[of])) + f" ({low} to {high})" * (low != "-")
 
 
 def odds_ratio(row: pd.Series) -> str:
@@ -80,7 +80,7 @@ def _where_biased(found: Found) -> str:
         return f"None of the {len(table)} {what} shows a clear bias under missing at random."
     return (
         f"The bias under missing at random has an interval without 0 for {len(off)} of the "
-        f"{len(table)} {what}: {listing(off)}."
+        f"{len(table)} {what}: {format_list(off)}."
     )
 
 
@@ -90,7 +90,7 @@ def _of_several(found: Found) -> list[str]:
         _where_biased(found),
         "The bias is the answer under missing at random (mar) less the estimate. Each interval is "
         "for its own row, and the test for MNAR judges all the outcomes at once.",
-        f"The coefficients of {listing(odds)} are log odds." * bool(odds),
+        f"The coefficients of {format_list(odds)} are log odds." * bool(odds),
     ]
 
 
@@ -102,8 +102,8 @@ def _of_one(found: Found, part: Part) -> list[str]:
     parts = [f"The {_mean(part)}{among} is {with_interval(row)}."]
     if part.phases.follow_up is not None:
         parts.append(
-            f"The respondents alone give {number(row['respondents'])}, and a correction that "
-            f"assumes missing at random gives {number(row['mar'])}, whose bias is "
+            f"The respondents alone give {format_number(row['respondents'])}, and a correction that "
+            f"assumes missing at random gives {format_number(row['mar'])}, whose bias is "
             f"{with_interval(row, 'bias')}."
         )
     return parts
@@ -159,7 +159,7 @@ def _tipping(found: Found) -> list[str]:
     if model.family == "bernoulli":
         text = (
             "If the share among those who did not answer differs by 0.1 from that of like units "
-            f"who did, the whole share moves by {number(float(f'{slope / 10:.2g}'))}."
+            f"who did, the whole share moves by {format_number(float(f'{slope / 10:.2g}'))}."
         )
     point = (
         f"The tipping point is a difference of {tip['shift_to_interval']:+.3g}, which would bring "

@@ -10,12 +10,12 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimates.estimate import estimate
 from bayes_mnar.analysis.hypothesis.evidence import Evidence
-from bayes_mnar.display import Result, pvalue_text
-from bayes_mnar.errors import MnarError, suggestion, warn
+from bayes_mnar.display import Result, format_pvalue
+from bayes_mnar.errors import MnarError, suggest_name, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.hypothesis_tests.looks import future_scores
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
-from bayes_mnar.notes import by_severity
+from bayes_mnar.notes import split_by_severity
 from bayes_mnar.numerics.compiled import Flags, Floats
 
 Reason = Literal["evidence", "margin", "bias", "budget"]
@@ -58,7 +58,7 @@ class Advice(Result):
 
     def brief(self) -> pd.DataFrame:
         table = self.table.round({"probability": 2}).astype({"now": object})
-        table.loc["p-value", "now"] = pvalue_text(table.loc["p-value", "now"])
+        table.loc["p-value", "now"] = format_pvalue(table.loc["p-value", "now"])
         return table
 
     def conclusion(self) -> str:
@@ -145,7 +145,7 @@ def _sizes(what: str, given: Any, names: list[str]) -> dict[str, float]:
     for name, size in sizes.items():
         if name not in names:
             raise MnarError(
-                f"{what} names {name!r}, which is no outcome. {suggestion(name, names)}"
+                f"{what} names {name!r}, which is no outcome. {suggest_name(name, names)}"
             )
         if isinstance(size, bool) or not (isinstance(size, Real) and 0 < float(size) < np.inf):
             raise MnarError(f"{what} is a positive number in the estimate's units, not {size!r}.")
@@ -183,7 +183,7 @@ def _estimate_aims(
         notes.append(warn(f"{name!r} has no estimate yet, so its aims are not met. {failure}"))
         yield from (_Aim(k, f"{k} of {name}", np.nan, size, never) for k, size in wanted.items())
         return
-    notes += by_severity(estimates.notes)[0]
+    notes += split_by_severity(estimates.notes)[0]
     critical = schedule.taken.extended(schedule.growth).boundaries(1 - _LEVEL)
     now, later = critical[len(schedule.taken) - 1], critical[len(schedule.taken) :, None]
     growth, score = np.maximum(schedule.growth, 1.0)[:, None], evidence.latest[at]

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.analysis.wave_information import Schedule, has_looks
-from bayes_mnar.display import p_is
+from bayes_mnar.display import state_pvalue
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.hypothesis_tests.joint_scores import (
     SMALLEST,
@@ -195,10 +195,10 @@ class Evidence:
     def stated(self) -> str:
         """The p-value for a sentence, and after unplanned waves the one that allows for them."""
         if self.looks.planned == len(self.looks):
-            return p_is(self.pvalue, 3)
+            return state_pvalue(self.pvalue, 3)
         return (
-            f"{p_is(self._over_every_look)} allowing for the unplanned waves, and "
-            f"{p_is(self.pvalue, 3)} otherwise"
+            f"{state_pvalue(self._over_every_look)} allowing for the unplanned waves, and "
+            f"{state_pvalue(self.pvalue, 3)} otherwise"
         )
 
     def unplanned(self) -> str | None:

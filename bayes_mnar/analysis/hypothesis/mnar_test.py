@@ -31,31 +31,31 @@ from bayes_mnar.analysis.phases import follow_up_of
 from bayes_mnar.analysis.wave_information import Schedule, has_looks, schedule_of
 from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.checks.answering import reachable_fit_notes
-from bayes_mnar.checks.model_checks import guard_notes
+from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data.outcome_column import require_in_family
 from bayes_mnar.data.stage_one import read_study
-from bayes_mnar.display import Result, p_is, pvalue_text
+from bayes_mnar.display import Result, format_pvalue, state_pvalue
 from bayes_mnar.errors import (
     FitError,
     MnarError,
     ModelError,
-    for_each,
-    gathered,
-    held_warnings,
-    listing,
+    format_list,
+    hold_warnings,
+    merge_outcome_notes,
     require_choice,
+    run_for_each_outcome,
     warn,
 )
-from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.fieldwork.follow_up import FollowUp, RecoveredOutcome
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import with_column
 from bayes_mnar.hypothesis_tests.joint_scores import critical_score
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
 from bayes_mnar.hypothesis_tests.methods import method_for, outcome_score_test
-from bayes_mnar.limits import proportion
+from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.outcome_models import models_of
 from bayes_mnar.model.priors import overlaid, read_priors
-from bayes_mnar.notes import Kind, Note, Severity, without
+from bayes_mnar.notes import Kind, Note, Severity, drop_notes
 from bayes_mnar.plots.checks import plot_recovered, plot_recovered_shares
 
 if TYPE_CHECKING:
@@ -161,7 +161,7 @@ class Verdict(Result):
         """Where the waves stand, and the advice while some are left."""
         if not self.follow_up.chances_ahead:
             return self.evidence.progress()
-        with held_warnings():
+        with hold_warnings():
             advice = self.advice()
         return f"{self.evidence.progress()} {advice.title} {advice.conclusion()}"
 
@@ -250,7 +250,7 @@ class MnarTest(Verdict):
         After waves it is wider than an ordinary one, and holds wherever they stop.
         """
         require_choice("method", method, ("profile", "wald"))
-        level = self.evidence.looks.interval_level(proportion("level", level))
+        level = self.evidence.looks.interval_level(require_proportion("level", level))
         if method == "wald":
             half = special.ndtri((1 + level) / 2) * self.psi_se
             return pd.DataFrame({"low": self.psi - half, "high": self.psi + half})
@@ -283,7 +283,7 @@ class MnarTest(Verdict):
         sample, fit = self.follow_up.augmented, self.planned
         study = sample.study
         terms = study.model.g.terms(fit.null.coefficients @ fit.terms + fit.sample.offset)
-        odds = np.exp(np.clip(terms.log_pi - terms.log_rest, -30, 30))
+        odds = np.exp(np.clip(terms.log_pi - terms.log_complement, -30, 30))
         weights = np.where(sample.missing, 1.0, odds) * fit.weights
         if study.model.family in ("bernoulli", "ordinal"):
             values = pd.Series(study.model.labelled(sample.raw))
@@ -298,7 +298,7 @@ class MnarTest(Verdict):
         start = "Provisional: " * bool(self.follow_up.pending.any())
         return (
             f"{start}{self.test.title} for MNAR: statistic {self.statistic:.4g} on {self.df} df, "
-            f"{p_is(self.pvalue, 4)}"
+            f"{state_pvalue(self.pvalue, 4)}"
         )
 
     @property
@@ -341,7 +341,7 @@ class MnarTest(Verdict):
             pvalue = self.score_test.pvalue
         except FitError as error:
             return f"The score test could not be set beside it. {error}"
-        return f"The score test (method='score'), which allows for that, gives {p_is(pvalue, 3)}."
+        return f"The score test (method='score'), which allows for that, gives {state_pvalue(pvalue, 3)}."
 
     def _effect(self) -> str:
         model, psi = self.follow_up.study.model, self.psi.iloc[0]
@@ -432,7 +432,7 @@ class JointTest(Verdict):
 
     def confidence_interval(self, level: float = 0.95, *, method: str = "profile") -> pd.DataFrame:
         """An interval for each psi, which allows for the looks and not for the other outcomes."""
-        level = proportion("level", level)
+        level = require_proportion("level", level)
         return pd.concat(self.of(n).confidence_interval(level, method=method) for n in self.effects)
 
     def tipping_point(self, deltas: Any = None) -> NoReturn:
@@ -464,8 +464,8 @@ class JointTest(Verdict):
             shown = table[["psi", "psi_se"]].rename(columns={"psi_se": "se"})
         return shown.dropna(axis=1, how="all").assign(
             **{
-                "p-value": table["pvalue"].map(pvalue_text),
-                "adjusted": table["adjusted_pvalue"].map(pvalue_text),
+                "p-value": table["pvalue"].map(format_pvalue),
+                "adjusted": table["adjusted_pvalue"].map(format_pvalue),
             }
         )
 
@@ -478,9 +478,9 @@ class JointTest(Verdict):
         parts = [self._caution()]
         if self.rejected:
             found = adjusted[adjusted < self.alpha].sort_values().index
-            parts.append(f"After adjustment, the evidence concerns {listing(found)}.")
+            parts.append(f"After adjustment, the evidence concerns {format_list(found)}.")
         if self.failed:
-            parts.append(f"There is no test of {listing(self.failed)}: see the warning.")
+            parts.append(f"There is no test of {format_list(self.failed)}: see the warning.")
         parts.append(
             "An odds ratio is that of being missing, given the covariates. The adjusted p-values "
             "step down from the largest statistic, and allow for the outcomes' correlation."
@@ -560,10 +560,10 @@ def mnar_test(
     follow_up = follow_up_of(plan, recovered, data)
     if outcomes is not None:
         follow_up = follow_up.with_outcomes(outcomes)
-    alpha = follow_up.alpha if alpha is None else limits.proportion("alpha", alpha)
+    alpha = follow_up.alpha if alpha is None else limits.require_proportion("alpha", alpha)
     how = Method(
         method_for(method, follow_up.study.survey_design),
-        limits.whole_number("replicates", replicates, 19, limits.REPLICATES),
+        limits.require_whole_number("replicates", replicates, 19, limits.MAX_REPLICATES),
         follow_up.seed if seed is None else seed,
         len(follow_up.outcomes) > 1 or has_looks(follow_up),
     )
@@ -613,15 +613,15 @@ class _Run:
                 return None
             return score
 
-        scores = for_each(self.follow_up.outcomes, work)
-        causes = gathered({name: [str(error)] for name, error in failed.items()})
+        scores = run_for_each_outcome(self.follow_up.outcomes, work)
+        causes = merge_outcome_notes({name: [str(error)] for name, error in failed.items()})
         if not effects:
             raise type(next(iter(failed.values())))(f"No outcome can be tested. {' '.join(causes)}")
         evidence, notes = self._evidence(self.follow_up, scores)
         notes += [warn(f"{name!r} could not be tested. {error}") for name, error in failed.items()]
         common = self.how.name, self.alpha, self.follow_up, evidence
         reasons = {name: str(error) for name, error in failed.items()}
-        own = gathered(said)
+        own = merge_outcome_notes(said)
         doubts = tuple(note for note in own if note.severity is Severity.SERIOUS)
         return JointTest(*common, effects, reasons, self.alone, doubts, (*notes, *own))
 
@@ -642,7 +642,7 @@ class _Run:
                 then = self.follow_up.after(wave)
                 scores = [self._earlier(then, name) for name in latest]
                 if lost := [name for name, s in zip(latest, scores, strict=True) if s is None]:
-                    notes.append(f"After wave {wave} there was no test of {listing(lost)}.")
+                    notes.append(f"After wave {wave} there was no test of {format_list(lost)}.")
             laws.append(law_of(scores))
             pvalues.append([np.nan if score is None else score.pvalue for score in scores])
         waves = pd.RangeIndex(1, len(laws) + 1, name="wave")
@@ -655,7 +655,7 @@ class _Run:
         return evidence, notes
 
     def _earlier(self, then: FollowUp, name: str) -> Score | None:
-        with held_warnings(), suppress(MnarError):
+        with hold_warnings(), suppress(MnarError):
             return self._score(self._fits(then, name))
         return None
 
@@ -727,7 +727,7 @@ def update(
     follow_up = follow_up_of(plan, recovered)
     if len(names := follow_up.outcomes) > 1:
         raise ModelError(
-            f"A posterior is of one outcome, and this follow-up has {listing(names)}. Name one, as "
+            f"A posterior is of one outcome, and this follow-up has {format_list(names)}. Name one, as "
             f"in update({'plan.record(answers)' if recovered is not None else 'follow_up'}"
             f".of({names[0]!r}))."
         )
@@ -759,8 +759,8 @@ def _with_missingness(follow_up: FollowUp, missingness: str | None) -> FollowUp:
     absent = [name for name in model.covariates if name not in study.frame]
     if absent:
         raise ModelError(
-            f"The plan does not hold {listing(absent)}. missingness= can use only the "
-            f"covariates that it was drawn with: {listing(study.frame.columns)}."
+            f"The plan does not hold {format_list(absent)}. missingness= can use only the "
+            f"covariates that it was drawn with: {format_list(study.frame.columns)}."
         )
     rows = with_column(study.frame, model.outcome, model.labelled(study.raw))
     fresh = read_study(model.replace(survey=None), rows)
@@ -768,7 +768,7 @@ def _with_missingness(follow_up: FollowUp, missingness: str | None) -> FollowUp:
     note = (
         f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
     )
-    kept = without(follow_up.notes, Kind.LACK_OF_FIT)
+    kept = drop_notes(follow_up.notes, Kind.LACK_OF_FIT)
     reachable = reachable_fit_notes(study, follow_up.unreachable)
-    notes = tuple(dict.fromkeys([note, *guard_notes(study), *reachable, *kept]))
-    return replace(follow_up, study=study, notes=notes)
+    notes = tuple(dict.fromkeys([note, *run_model_checks(study), *reachable, *kept]))
+    return replace(follow_up, parts=(RecoveredOutcome(study, follow_up.values),), notes=notes)

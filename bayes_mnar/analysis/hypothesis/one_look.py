@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_mnar.analysis.phases import extreme_notes
 from bayes_mnar.checks.lack_of_fit import mended_w
 from bayes_mnar.checks.model_checks import fit_of_w
-from bayes_mnar.errors import FitError, listing, warn
+from bayes_mnar.errors import FitError, format_list, warn
 from bayes_mnar.fieldwork.draw_contacts import FEW
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample, NestedTest
@@ -26,7 +26,7 @@ from bayes_mnar.hypothesis_tests.verdict import (
     is_psi_separated,
 )
 from bayes_mnar.model.terms import Step, step_of
-from bayes_mnar.notes import Kind, Note, without
+from bayes_mnar.notes import Kind, Note, drop_notes
 
 _SMALL_SAMPLE = "method='firth' (--method firth) or method='simulated'"
 _EXTREME = (
@@ -113,7 +113,7 @@ def fits_of(follow_up: FollowUp, how: Method) -> Fits:
         notes.append(
             warn(
                 f"Separation in the missingness model: there is no finite estimate for "
-                f"{listing(separated, 3)}, because some group has only respondents or only "
+                f"{format_list(separated, 3)}, because some group has only respondents or only "
                 "recovered units. The test stays valid, and rests on the other units."
             )
         )
@@ -146,7 +146,7 @@ def _explain_obstacle(
     if obstacle is Obstacle.NO_ESTIMABLE_TERM:
         tested_terms = labels[len(test.sample.w) :].tolist()
         return (
-            f"On the augmented sample, {listing(tested_terms)} is constant or collinear with w, so "
+            f"On the augmented sample, {format_list(tested_terms)} is constant or collinear with w, so "
             "there is nothing to test. Check the recovered values, or change missingness=."
         )
     if obstacle is Obstacle.EXTREME_VALUES:
@@ -159,19 +159,19 @@ def _explain_obstacle(
             "model has too many terms for so few units, give a shorter missingness=."
         )
     return (
-        f"Separation: the terms {listing(_list_separated_terms(test, labels))} tell recovered "
+        f"Separation: the terms {format_list(_list_separated_terms(test, labels))} tell recovered "
         f"units from respondents perfectly, so psi has no finite estimate. Use {_SMALL_SAMPLE}."
     )
 
 
 def _with_w_mended(follow_up: FollowUp) -> FollowUp:
     """The score test takes in the terms that the guard proposes, which answers its warning."""
-    doubted = without(follow_up.notes, Kind.LACK_OF_FIT) != follow_up.notes
+    doubted = drop_notes(follow_up.notes, Kind.LACK_OF_FIT) != follow_up.notes
     marked = (follow_up.unreachable & ~follow_up.study.missing).any()
     if not doubted or marked or not (proposed := fit_of_w(follow_up.study).proposed):
         return follow_up
     note = f"The planned missingness model lacks {' + '.join(proposed)}. This test includes that."
-    return replace(follow_up, notes=(note, *without(follow_up.notes, Kind.LACK_OF_FIT)))
+    return replace(follow_up, notes=(note, *drop_notes(follow_up.notes, Kind.LACK_OF_FIT)))
 
 
 def _ignored_survey(method: str) -> Note:
@@ -220,13 +220,13 @@ def _aliasing_notes(planned: NestedTest, test: NestedTest, labels: np.ndarray) -
     notes = []
     if lost_w:
         notes.append(
-            f"Among the units tested, {listing(lost_w)} is constant or collinear with the other "
+            f"Among the units tested, {format_list(lost_w)} is constant or collinear with the other "
             "covariates, and was left out. The p-value is not affected."
         )
     if lost_z:
         notes.append(
             warn(
-                f"Among the units tested, {listing(lost_z)} is constant or follows from other "
+                f"Among the units tested, {format_list(lost_z)} is constant or follows from other "
                 f"terms, and was left out. So the test has {test.df} degrees of freedom."
             )
         )

@@ -173,10 +173,10 @@ def _tilted(test: NestedTest, log_c_star: Floats) -> tuple[float, Floats]:
     def fit(size: int, start: Floats) -> Any:
         def loss(point: Floats) -> tuple[float, Floats]:
             inner = test.sample.link.terms(point @ white[:size])
-            outer = LINKS["logit"].terms(inner.log_pi - inner.log_rest + log_c_star)
-            slope = np.where(chosen, outer.slope_pi, outer.slope_rest)
-            value = np.where(chosen, outer.log_pi, outer.log_rest).sum()
-            return -value, -white[:size] @ (slope * (inner.slope_pi - inner.slope_rest))
+            outer = LINKS["logit"].terms(inner.log_pi - inner.log_complement + log_c_star)
+            slope = np.where(chosen, outer.slope_pi, outer.slope_complement)
+            value = np.where(chosen, outer.log_pi, outer.log_complement).sum()
+            return -value, -white[:size] @ (slope * (inner.slope_pi - inner.slope_complement))
 
         found = optimize.minimize(loss, start, jac=True, method="BFGS", options={"gtol": 1e-7})
         if not np.abs(found.jac).max() < 1e-3:

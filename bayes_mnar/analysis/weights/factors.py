@@ -56,7 +56,7 @@ class Weighting:
                 f"{count} recovered outcomes cannot stand for the missing ones. Weights need at "
                 "least 2, and a trustworthy interval many more."
             )
-        if done.several:
+        if done.has_several_outcomes:
             groups = [Group(_shared(done, self.base), done.answer_models)]
             mean = Target.of(done.study.model).model
             unverified = phases.unverified_sample(mean, phases.covered, phases.scaled_terms)

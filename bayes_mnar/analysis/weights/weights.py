@@ -25,8 +25,8 @@ from bayes_mnar.analysis.wave_information import has_looks, interval_level
 from bayes_mnar.analysis.weights.factors import Weighting, replicated
 from bayes_mnar.data import columns
 from bayes_mnar.data.study import collect_codebook
-from bayes_mnar.display import Result, Text, number
-from bayes_mnar.errors import MnarError, listing, require_choice, warn
+from bayes_mnar.display import Result, Text, format_number
+from bayes_mnar.errors import MnarError, format_list, require_choice, warn
 from bayes_mnar.estimators.intervals import Linearised
 from bayes_mnar.estimators.population_estimates import Regression
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -37,7 +37,7 @@ from bayes_mnar.files.codebook import Codebook
 from bayes_mnar.files.conversion import is_identifier
 from bayes_mnar.files.writing import refuse_answers, write_table
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import one_blas_thread, resolve_seed, stream
+from bayes_mnar.numerics.workers import make_rng, one_blas_thread, resolve_seed
 
 _OURS = re.compile(r"weight(_\d+)?|base_weight|contact_chance|(answer|calibration|trim)_factor")
 _R_READERS = {
@@ -170,7 +170,7 @@ class Weights(Result):
         later = done.recovered & done.sought
         if lacking := [k for k, v in blank.items() if v[later].all() and not v[~done.sought].all()]:
             warn(
-                f"{target.name}: no recovered unit has {listing(lacking)}, so the weights do not "
+                f"{target.name}: no recovered unit has {format_list(lacking)}, so the weights do not "
                 "correct it. If the contacts gave it, name it in outcomes= (--outcome)."
             )
         return written
@@ -252,8 +252,8 @@ class Weights(Result):
         final = self.weighting.final
         return (
             "Analyse the units whose outcomes are known with these weights. "
-            f"The weights run from {number(final.min())} to {number(final.max())}, and add up to "
-            f"{number(final.sum())}. Their design effect is {self.design_effect:.2f}, so the "
+            f"The weights run from {format_number(final.min())} to {format_number(final.max())}, and add up to "
+            f"{format_number(final.sum())}. Their design effect is {self.design_effect:.2f}, so the "
             f"{len(final):,} units count for {self.effective_size:,.0f} of equal weight."
         )
 
@@ -344,7 +344,7 @@ def weights(
         done = {name: mean for name, mean in means.items() if isinstance(mean, Linearised)}
         matrix, damping = np.zeros((len(weighting.rows), 0)), 1.0
         if count:
-            rng = stream(seed, "replicates")
+            rng = make_rng(seed, "replicates")
             matrix, damping = replicated(weighting, list(done.values()), count, rng)
         table = _compared(weighting, matrix, damping, done)
     notes = [*phases.notes, *phases.coverage_notes(), *phases.unreachable_notes(), *of_means]
@@ -360,7 +360,7 @@ def weights(
 
 
 def _checked(replicates: Any, trim: Any) -> int:
-    count = limits.whole_number("replicates", replicates, 0, _MOST_REPLICATES)
+    count = limits.require_whole_number("replicates", replicates, 0, _MOST_REPLICATES)
     if count == 1:
         raise MnarError("One replicate gives no variance. Ask for about 200, or 0 for none.")
     if trim is not None and not (isinstance(trim, Real) and 1 < float(trim) < np.inf):
@@ -467,12 +467,12 @@ def _agreement_notes(weighting: Weighting, table: pd.DataFrame) -> list[str]:
         remedy = "For such an outcome, make weights of its own with outcomes= (--outcome)."
     if len(far := table.index[gap > 0.25 * table["se"]]):
         notes.append(
-            f"The weighted mean of {listing(far)} is over a quarter of a standard error from its "
+            f"The weighted mean of {format_list(far)} is over a quarter of a standard error from its "
             f"estimate. {cause} {remedy}"
         )
     if (bare := table["se"].isna()).any():
         notes.append(
-            f"The data cannot show the variance of {listing(table.index[bare])}, which rests on a "
+            f"The data cannot show the variance of {format_list(table.index[bare])}, which rests on a "
             "single cluster. Do not use its standard error from the replicates."
         )
     return list(map(warn, notes))
@@ -485,7 +485,7 @@ def _width_notes(table: pd.DataFrame, means: dict[str, Linearised], freedom: int
     if not (short := 2 * special.stdtrit(freedom, 0.975) * table["replicate_se"] < 0.8 * own).any():
         return []
     text = (
-        f"For {listing(table.index[short])} an interval from the replicates is over a fifth "
+        f"For {format_list(table.index[short])} an interval from the replicates is over a fifth "
         "shorter than the estimate's, and can cover too seldom. A few clusters or units carry most "
         "of the variance, or the follow-up may have missed rare values. Publish the estimate's."
     )

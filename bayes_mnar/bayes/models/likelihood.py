@@ -13,10 +13,11 @@ from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.data.augmented_sample import Augmented
 from bayes_mnar.model.families import Normal
 from bayes_mnar.model.families.regression import OutcomeRegression
-from bayes_mnar.numerics.compiled import Floats, Integers, tiles
+from bayes_mnar.numerics.binary_regression import BinaryData, compute_binary_likelihood
+from bayes_mnar.numerics.compiled import Floats, Integers, iterate_tiles
 from bayes_mnar.numerics.differences import Predictor, Some, UnitSum
 from bayes_mnar.numerics.links import PROBIT, Link
-from bayes_mnar.numerics.newton import binary_likelihood, cross_product
+from bayes_mnar.numerics.matrices import cross_product
 
 Derivatives = tuple[float, Floats, Floats]
 
@@ -48,7 +49,10 @@ class Likelihood(Protocol):
 def binary_terms(link: Link, eta: Floats, missing: Floats) -> tuple[float, Floats, Floats]:
     """The log likelihood of who is `missing`, with each unit's slope and curvature in eta."""
     slope, curvature = np.empty((2, len(eta)))
-    total = binary_likelihood(link.code, eta, missing, 1 - missing, slope, curvature)
+    data = BinaryData(
+        link.code, terms=eta[None], successes=missing, failures=1 - missing, offset=eta
+    )
+    total = compute_binary_likelihood(data, eta, slope, curvature)
     return total, slope, curvature
 
 
@@ -67,10 +71,10 @@ class Mechanism:
 
     def pointwise(self, values: Floats) -> Iterator[tuple[slice, slice, Floats]]:
         """Each unit's log likelihood, for a tile of draws and units at a time."""
-        for draws, at in tiles(len(values), self.count, 2):
+        for draws, at in iterate_tiles(len(values), self.count, 2):
             eta = values[draws, : self.size] @ self.terms[:, at]
             eta += self.offset[at]
-            yield draws, at, self.link.log_chance(eta, self.missing[at])
+            yield draws, at, self.link.log_likelihood(eta, self.missing[at])
 
     def total(self, values: Floats) -> Floats:
         """The log likelihood of each draw."""
@@ -165,7 +169,7 @@ class Observations:
         draws, psi = standard.to_draws(values), values[:, standard.at["psi"]]
         some = np.arange(len(self.unknown))[:: len(self.unknown) // 5000 + 1]
         units = standard.study.units.take(self.unknown[some])
-        for index, _ in tiles(len(values), 1, len(some) + 1):
+        for index, _ in iterate_tiles(len(values), 1, len(some) + 1):
             slope = psi[index] @ self.z_slope[:, some] * draws.take(index).law(units).sd
             most = max(most, np.nan_to_num(np.abs(slope), nan=np.inf).max(initial=0))
         return most / standard.spread * self.link.sharpness

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from bayes_mnar.data.study import Study
-from bayes_mnar.errors import ModelError, listing
+from bayes_mnar.errors import ModelError, format_list
 from bayes_mnar.model.basis import whitener
 from bayes_mnar.model.outcome_integral import z_at_nodes
 from bayes_mnar.model.terms import Units
@@ -104,7 +104,7 @@ def _inverse_root(variance: Floats, names: tuple[str, ...]) -> Floats:
         root = np.linalg.cholesky(variance)
     except np.linalg.LinAlgError:
         raise ModelError(
-            f"The terms {listing(names)} do not vary separately over the outcomes that the "
+            f"The terms {format_list(names)} do not vary separately over the outcomes that the "
             "regression expects. Remove a term from missingness=, or move its threshold to "
             "where there are outcomes."
         ) from None

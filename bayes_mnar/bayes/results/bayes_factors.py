@@ -15,8 +15,8 @@ from bayes_mnar.bayes.models.likelihood import theorem_1
 from bayes_mnar.bayes.results import named_draws as labelled
 from bayes_mnar.bayes.samplers.laplace import Density
 from bayes_mnar.bayes.samplers.metropolis import NOISY, log_evidence, weighed
-from bayes_mnar.display import Result, number
-from bayes_mnar.errors import ConvergenceWarning, DataError, ModelError, listing, warn
+from bayes_mnar.display import Result, format_number
+from bayes_mnar.errors import ConvergenceWarning, DataError, ModelError, format_list, warn
 from bayes_mnar.model.families import PARAMETERS
 from bayes_mnar.model.priors import by_term, read_priors
 from bayes_mnar.numerics.compiled import Floats
@@ -62,8 +62,8 @@ class BayesFactor(Result):
             else f"that is, from {readings[0]} to {readings[-1]}"
         )
         return (
-            f"Under the fitted prior it is {number(self.value)}: {_reading(self.value)}. Across "
-            f"these priors it runs from {number(factors.min())} to {number(factors.max())}, "
+            f"Under the fitted prior it is {format_number(self.value)}: {_reading(self.value)}. Across "
+            f"these priors it runs from {format_number(factors.min())} to {format_number(factors.max())}, "
             f"{depends}. A wider prior always favours MAR in the end."
         )
 
@@ -208,7 +208,7 @@ def _ranges(within: Any, names: tuple[str, ...]) -> Floats:
     given = by_term("psi", within, names) if isinstance(within, Mapping) else {}
     if len(given) < len(names):
         raise ModelError(
-            f"Each term of psi has its own units, so give a range for each of {listing(names)}, "
+            f"Each term of psi has its own units, so give a range for each of {format_list(names)}, "
             f"as in {{{names[0]!r}: 0.05, ...}}."
         )
     return np.array([_range(given[name]) for name in names]).T

@@ -17,14 +17,14 @@ from bayes_mnar.bayes.results import named_draws as labelled
 from bayes_mnar.bayes.samplers import Options
 from bayes_mnar.bayes.samplers.laplace import Density, approximate
 from bayes_mnar.bayes.samplers.sampling import Sampling
-from bayes_mnar.display import Result, number
+from bayes_mnar.display import Result, format_number
 from bayes_mnar.errors import DataError
-from bayes_mnar.estimators.imputations import Imputations, require_room
+from bayes_mnar.estimators.imputations import Imputations, ImputedOutcome, require_room
 from bayes_mnar.frames import as_pandas, require_columns
-from bayes_mnar.limits import proportion
+from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.workers import stream, unseen
+from bayes_mnar.numerics.workers import ignore_progress, make_rng
 from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.parameter_draws.stratification import stratified
 from bayes_mnar.plots import densities as plots
@@ -66,7 +66,7 @@ class CorrectedEstimates(Result):
 
     def conclusion(self) -> str:
         table = self.to_frame().loc["mean"]
-        mean, low, high, mar, mar_low, mar_high = map(number, table.iloc[0, :6])
+        mean, low, high, mar, mar_low, mar_high = map(format_number, table.iloc[0, :6])
         return (
             f"The mean of {table.index[0]} is {mean} ({low} to {high}). Taking the same outcomes "
             f"as missing at random would give {mar} ({mar_low} to {mar_high})."
@@ -86,7 +86,7 @@ class CorrectedEstimates(Result):
 
 def corrected(posterior: Posterior, level: float, adjust: bool) -> CorrectedEstimates:
     """See `Posterior.corrected`. Both columns get the same adjustment, so they differ by psi."""
-    level = proportion("level", level)
+    level = require_proportion("level", level)
     mar, notes = _under_mar(posterior)
     mnar_sample, mar_sample = (
         _sample(posterior, v, adjust=adjust) for v in (posterior.values, mar)
@@ -104,7 +104,7 @@ def _under_mar(posterior: Posterior) -> tuple[Floats, list[str]]:
     stated = {name: p for name, p in posterior.priors.items() if name not in ("lam", "psi")}
     prior, of_lam = JointPrior(standard, stated), standard.at["lam"]
     options = replace(Options(**posterior.options), method="auto")
-    run = Sampling(prior, None, options, posterior.seed, unseen)
+    run = Sampling(prior, None, options, posterior.seed, ignore_progress)
     target = Density(prior, posterior.likelihood.regression, of_lam.stop)
     values = run.draw_once("the regression under MAR", target)
     # lam only weights the respondents in the adjustment, and its mode does that well enough.
@@ -158,7 +158,7 @@ def _mean(posterior: Posterior, draws: Draws, transform: Transform, adjust: bool
     if adjust:
         misfit, misfit_variance = _misfit(posterior, draws, transform)
         total, variance = total + misfit, variance + misfit_variance
-    noise = special.ndtri(stratified(len(draws), 1, stream(posterior.seed, "mean"))[:, 0])
+    noise = special.ndtri(stratified(len(draws), 1, make_rng(posterior.seed, "mean"))[:, 0])
     return centre + total / size + noise * np.sqrt(variance / size**2 + spread / size)
 
 
@@ -178,7 +178,9 @@ def _misfit(posterior: Posterior, draws: Draws, transform: Transform) -> tuple[F
     for at, block, mean, _, chance in _given_missing(draws, units, transform):
         link = study.model.g.terms(draws.lam[at] @ units.w[:, block] + draws.psi[at] @ z[:, block])
         trust = np.clip(_MOST_ODDS * (1 - chance) / chance, 0, 1)
-        error = unseen[block] * trust * np.exp(link.log_pi - link.log_rest) * (y[block] - mean)
+        error = (
+            unseen[block] * trust * np.exp(link.log_pi - link.log_complement) * (y[block] - mean)
+        )
         sums[:, at] += np.sum([error, error**2], axis=2)
     return sums[0], sums[1]
 
@@ -191,7 +193,7 @@ def impute(
 ) -> Imputations:
     """See `Posterior.impute`."""
     study, known = posterior.study, posterior.study.raw.copy()
-    count = limits.whole_number("count", count, most=len(posterior.draws))
+    count = limits.require_whole_number("count", count, maximum=len(posterior.draws))
     if posterior.augmented is not None:
         known[posterior.augmented.rows] = posterior.augmented.raw
     rows = np.flatnonzero(np.isnan(known))
@@ -202,7 +204,7 @@ def impute(
             raise DataError("As data=, give the table that was fitted, with its rows in order.")
         data = data.take(study.positions)
     draws = posterior.draws.take(posterior.draws.spaced(count))
-    y = draws.sample_missing(study.units.take(rows), stream(seed, "impute"))
+    y = draws.sample_missing(study.units.take(rows), make_rng(seed, "impute"))
     values = study.model.from_response(y)
     notes = list(posterior.notes_on_outcomes)
     low, high = np.nanmin(known), np.nanmax(known)
@@ -213,4 +215,4 @@ def impute(
             f"{high:.4g}. The normal model knows no bounds: check that they are possible. "
             "After a follow-up, bayes_mnar.impute draws from donors, whose values all occur."
         )
-    return Imputations(study, known, values, tuple(notes), _METHOD, data)
+    return Imputations((ImputedOutcome(study, known, values),), tuple(notes), _METHOD, data)

@@ -13,7 +13,7 @@ from bayes_mnar.bayes import compat
 from bayes_mnar.bayes.models.joint_prior import free_values
 from bayes_mnar.display import Result
 from bayes_mnar.errors import require_choice
-from bayes_mnar.limits import proportion
+from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.priors import by_term
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
@@ -61,7 +61,7 @@ def psi_first(table: pd.DataFrame) -> pd.DataFrame:
 
 def describe(sample: pd.DataFrame, level: float) -> pd.DataFrame:
     """Each column's mean, standard deviation and equal-tailed interval."""
-    tail = (1 - proportion("level", level)) / 2
+    tail = (1 - require_proportion("level", level)) / 2
     ends = {f"{100 * share:.4g}%": sample.quantile(share) for share in (tail, 1 - tail)}
     mean, sd = sample.mean(), sample.std().where(sample.nunique() > 1, 0.0)
     # Symmetric quantiles of a prior average to rounding error, which would print as 1e-19.

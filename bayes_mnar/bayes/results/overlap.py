@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from bayes_mnar.errors import listing
+from bayes_mnar.errors import format_list
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.numerics.compiled import Flags
 
@@ -38,7 +38,7 @@ def extrapolation(frame: pd.DataFrame, known: Flags) -> str | None:
 def _gaps_in_range(column: pd.Series, known: Flags) -> list[tuple[Flags, str]]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         alone = ~column.isin(column[known].unique()).to_numpy()
-        return [(alone, f"of {listing(column[alone].unique(), 4)}")]
+        return [(alone, f"of {format_list(column[alone].unique(), 4)}")]
     values = column.to_numpy(float)
     if (gap := np.isnan(values))[known].all():
         return []

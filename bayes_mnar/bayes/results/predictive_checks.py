@@ -10,12 +10,12 @@ import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.bayes.results import named_draws as labelled
-from bayes_mnar.display import Result, number
-from bayes_mnar.errors import listing
+from bayes_mnar.display import Result, format_number
+from bayes_mnar.errors import format_list
 from bayes_mnar.model.families import Normal
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Flags, Floats
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.plots import densities as plots
 
@@ -51,8 +51,8 @@ class PriorCheck(Result):
         rate, bias, left = self.to_frame().iloc[:, 2:].to_numpy().tolist()
         return (
             f"With probability 0.9, {rate[0]:.0%} to {rate[1]:.0%} of the outcomes are missing, "
-            f"and the respondents' mean is off by {' to '.join(map(number, bias))}. Adjusting for "
-            f"the covariates leaves {' to '.join(map(number, left))}. Change the priors if you do "
+            f"and the respondents' mean is off by {' to '.join(map(format_number, bias))}. Adjusting for "
+            f"the covariates leaves {' to '.join(map(format_number, left))}. Change the priors if you do "
             "not believe that."
         )
 
@@ -132,7 +132,7 @@ class PredictiveCheck(Result):
                 "that nobody has seen."
             )
         return (
-            f"The model does not reproduce {listing(failed)}. Try another family or a transform "
+            f"The model does not reproduce {format_list(failed)}. Try another family or a transform "
             "for a misfit among respondents, and add terms to missingness= for one in the "
             "missing shares. The corrected estimates and the imputations rely on the model."
         )
@@ -144,8 +144,10 @@ class PredictiveCheck(Result):
 
 def predictive_check(posterior: Posterior, replicates: int, seed: int) -> PredictiveCheck:
     """See `Posterior.predictive_check`."""
-    study, standard, rng = posterior.study, posterior.standard, stream(seed, "replicate")
-    replicates = limits.whole_number("replicates", replicates, least=200, most=limits.DRAWS)
+    study, standard, rng = posterior.study, posterior.standard, make_rng(seed, "replicate")
+    replicates = limits.require_whole_number(
+        "replicates", replicates, minimum=200, maximum=limits.MAX_DRAWS
+    )
     draws = posterior.draws.take(np.resize(posterior.draws.spaced(replicates), replicates))
     rows = study.covariates.subset(_MOST_ROWS)
     units, family = study.units.take(rows), study.model.outcome_family

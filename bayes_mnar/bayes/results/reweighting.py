@@ -21,10 +21,10 @@ from bayes_mnar.bayes.models.likelihood import theorem_1
 from bayes_mnar.bayes.results import named_draws as labelled
 from bayes_mnar.bayes.samplers.laplace import Density, approximate
 from bayes_mnar.display import Result
-from bayes_mnar.errors import ModelError, listing
+from bayes_mnar.errors import ModelError, format_list
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.workers import stream
+from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.parameter_draws.stratification import strata
 from bayes_mnar.plots import densities as plots
 
@@ -128,7 +128,7 @@ def _covered(posterior: Posterior, new: JointPrior) -> bool:
         # The data may favour whatever the old prior ruled out, however unlikely the new finds it.
         if low < term.support[0] or high > term.support[1]:
             return False
-    have, rng = np.sort(posterior.draws.psi, axis=0), stream(posterior.seed, "reach")
+    have, rng = np.sort(posterior.draws.psi, axis=0), make_rng(posterior.seed, "reach")
     if posterior.augmented is None:
         wanted = new.standard.natural(new.values(new.draw_psi(2000, rng)))
         outside = ((wanted < have[0]) | (wanted > have[-1])).mean(axis=0)
@@ -162,7 +162,7 @@ class PowerScaling(Result):
     def conclusion(self) -> str:
         def moved(column: str) -> str:
             rows = self.table.index[self.table[column] > SENSITIVE]
-            return listing(map(plots.label, rows)) or "no term"
+            return format_list(map(plots.label, rows)) or "no term"
 
         return (
             f"A sensitivity above {SENSITIVE} means that the prior matters. That of psi matters "

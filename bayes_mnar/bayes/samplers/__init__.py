@@ -22,9 +22,9 @@ class Options:
     def __post_init__(self) -> None:
         require_choice("method", self.method, get_args(Sampler))
         for name, least in (("draws", 25), ("chains", 1), ("tune", 60)):
-            value = limits.whole_number(name, getattr(self, name), least, limits.DRAWS)
+            value = limits.require_whole_number(name, getattr(self, name), least, limits.MAX_DRAWS)
             object.__setattr__(self, name, value)
-        limits.require_within(self.total, limits.DRAWS, "draws in all chains", "Ask for fewer.")
+        limits.require_within(self.total, limits.MAX_DRAWS, "draws in all chains", "Ask for fewer.")
 
     @property
     def total(self) -> int:

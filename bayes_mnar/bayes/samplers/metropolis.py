@@ -21,7 +21,7 @@ from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Likelihood
 from bayes_mnar.bayes.samplers.laplace import Approximation, Density, approximate
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import Advance, stream
+from bayes_mnar.numerics.workers import Advance, make_rng
 
 _FEW_COORDINATES = 12
 # A unit whose linear predictor is this uncertain no longer has a quadratic log likelihood.
@@ -230,7 +230,7 @@ _MANY_UNITS = 20_000
 def log_evidence(target: Density, seed: int) -> tuple[float, float]:
     """The log marginal likelihood by importance sampling, and its Monte Carlo error."""
     approximation = approximate(target, 400 if target.likelihood.count > _MANY_UNITS else 8000)
-    rng = stream(seed, "evidence")
+    rng = make_rng(seed, "evidence")
     ratios = propose(approximation, proposal_for(approximation, rng), rng)[1]
     weights = special.softmax(ratios)
     value = (

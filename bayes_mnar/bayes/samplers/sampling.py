@@ -41,7 +41,7 @@ from bayes_mnar.errors import (
 from bayes_mnar.model.priors import PsiFrom, read_priors
 from bayes_mnar.notes import Kind, Note, Severity
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import Advance, progress_bar, resolve_seed, stream
+from bayes_mnar.numerics.workers import Advance, make_rng, progress_bar, resolve_seed
 from bayes_mnar.parameter_draws.stratification import stratified
 
 LARGE = 20_000
@@ -110,7 +110,7 @@ class Sampling:
         prior, size = self.prior, self.prior.standard.at["psi"].stop
         if self.augmented is None:
             self._rows["psi"] = {"sampler": "quantiles of the prior"}
-            first, psi = None, prior.draw_psi(self.options.total, stream(self.seed, "psi"))
+            first, psi = None, prior.draw_psi(self.options.total, make_rng(self.seed, "psi"))
         else:
             first = self._step_1(theorem_1(prior.standard, self.augmented))
             psi = prior.positions(first[:, :size])
@@ -151,7 +151,7 @@ class Sampling:
         weights, _, error = marginal.weighed(parts, mechanism, self.seed)
         if len(parts) > 1 and not error < marginal.NOISY:
             self._doubt(f"The weights of the mixture's parts may be off by {error:.0%}. {_ADVICE}.")
-        shares = stratified(self.options.total, 1, stream(self.seed, "parts"))[:, 0]
+        shares = stratified(self.options.total, 1, make_rng(self.seed, "parts"))[:, 0]
         picks = np.cumsum(weights[:-1]).searchsorted(shares)
         first = np.empty((len(picks), mechanism.size))
         for i in np.unique(picks):
@@ -174,7 +174,7 @@ class Sampling:
 
         Only step 2 `may_skip` the correction: psi is what users publish, and it costs less.
         """
-        rng, method = stream(self.seed, step), self.options.method
+        rng, method = make_rng(self.seed, step), self.options.method
         large = approximation.target.likelihood.count > LARGE
         may_switch = method != "laplace" and not large
         if method not in ("nuts", "pymc"):
@@ -198,7 +198,7 @@ class Sampling:
 
     def _by_nuts(self, step: str, sampler: _Sampler) -> Floats:
         """The sampler's draws, from a second and more careful run if the first shows a fault."""
-        rng = stream(self.seed, step, 1)
+        rng = make_rng(self.seed, step, 1)
         chains = sampler(rng, False)
         if chains.worth_repeating:
             chains = sampler(rng, True)
@@ -213,7 +213,7 @@ class Sampling:
                 "psi_from='follow-up', or sample model.to_pymc(data, priors)."
             )
         prior, size = self.prior, self.prior.standard.at["psi"].stop
-        observed, rng = Observations(prior.standard, self.augmented), stream(self.seed, "psi")
+        observed, rng = Observations(prior.standard, self.augmented), make_rng(self.seed, "psi")
         if self.augmented is None:
             cut = prior.draw_psi(1000, rng)
         else:

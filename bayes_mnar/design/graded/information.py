@@ -17,7 +17,7 @@ from bayes_mnar.design.criteria import algorithm_2
 from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable, Tangent, WaterFilling
 from bayes_mnar.design.points import Points
 from bayes_mnar.numerics.compiled import Floats, Integers, kernel
-from bayes_mnar.numerics.newton import cross_product
+from bayes_mnar.numerics.matrices import cross_product
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,9 +22,9 @@ from bayes_mnar.errors import DesignError
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.model.terms import Units
+from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import LOGIT
-from bayes_mnar.numerics.newton import fit_binary
 from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.parameter_draws.draws import Draws
 
@@ -42,9 +42,11 @@ def _contactable(groups: Sequence[Draws]) -> Floats:
     study = groups[0].study
     assert study is not None
     terms = _all_terms([group.units_at(study.frame) for group in groups])
-    whitening, events = spanning(terms, np.ones(len(study))), 1.0 * study.sample.contactable
+    whitening, events = spanning(terms, np.ones(len(study))), study.sample.contactable.astype(float)
     start, offset = np.zeros(len(whitening)), np.zeros(len(study))
-    found = fit_binary(LOGIT, whitening @ terms, events, 1 - events, offset, start, 1e-8)
+    found = fit_binary(
+        BinaryData(LOGIT, whitening @ terms, events, 1 - events, offset), start, 1e-8
+    )
     return found[0] @ whitening
 
 

@@ -16,14 +16,14 @@ from bayes_mnar.design.estimate_objective import CeilingFilling, Neyman
 from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable, WaterFilling
 from bayes_mnar.design.graded.rule import GradedRule
 from bayes_mnar.design.objective import Allocation, Objective, Risk
-from bayes_mnar.design.points import MOST_ROWS, by_covariates, quadrature
+from bayes_mnar.design.points import MAX_DESIGN_ROWS, by_covariates, quadrature
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import by_owner, representatives, represented
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import Advance, unseen
+from bayes_mnar.numerics.workers import Advance, ignore_progress
 
 HEDGES = (0.35, 0.6, 0.8, 1.0)
 """Higher floors, as shares of the even chance."""
@@ -76,7 +76,7 @@ class GradedSearch:
         # A target's knots and centres are set on these rows, and merging would move them.
         merge = problem.request.target is None and by_covariates(group, problem.budget)
         self.points = quadrature(group, EVERYONE, merge=merge)
-        size = min(problem.rows, MOST_ROWS) or len(self.points.mass)
+        size = min(problem.rows, MAX_DESIGN_ROWS) or len(self.points.mass)
         count = max(min(2**16 // size, 48), 16, 6 * weightings)
         self.index, self.owner = representatives(problem, len(problem) if every_draw else count)
         self.draws, self.weights = group.take(self.index), by_owner(self.owner, problem.weights)
@@ -117,14 +117,16 @@ class GradedSearch:
         budget = self.problem.budget
         return GradedRule(self.draws, self.weights, gain, level, budget, self.floor, gap)
 
-    def best(self, risk: Risk, advance: Advance = unseen, near: Rule | None = None) -> GradedRule:
+    def best(
+        self, risk: Risk, advance: Advance = ignore_progress, near: Rule | None = None
+    ) -> GradedRule:
         """The rule that maximises `risk`. The steps of `advance` add up to 1 at most.
 
         The problem is concave, so a rule `near` the best would save nothing.
         """
         return self._maximise(risk, advance)[0]
 
-    def hedges(self, risk: Risk, advance: Advance = unseen) -> list[GradedRule]:
+    def hedges(self, risk: Risk, advance: Advance = ignore_progress) -> list[GradedRule]:
         """The best rules under higher floors, of those that can serve the purpose."""
         found, request = [], self.problem.request
         least = self.least_variance(risk) if request.purpose == "both" else None
@@ -148,7 +150,9 @@ class GradedSearch:
         """The estimate's variance under the rule that serves it alone."""
         return -self._neyman.maximise(self._of_estimate(risk), self._filling())[1]
 
-    def _maximise(self, risk: Risk, advance: Advance = unseen) -> tuple[GradedRule, Floats]:
+    def _maximise(
+        self, risk: Risk, advance: Advance = ignore_progress
+    ) -> tuple[GradedRule, Floats]:
         """The best rule, and its value under each of the search's draws."""
         judge = represented(self.problem, risk, self.index, self.owner)
         filling = self._filling()

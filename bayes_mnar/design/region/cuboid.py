@@ -21,17 +21,17 @@ from scipy import optimize
 
 from bayes_mnar.data.covariates import Continuous, Rows
 from bayes_mnar.design.objective import CuboidObjective, Objective, Risk
-from bayes_mnar.design.points import MOST_ROWS, Points, by_covariates, merged
+from bayes_mnar.design.points import MAX_DESIGN_ROWS, Points, by_covariates, merged
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.enlargement import holding_budget, share_held
 from bayes_mnar.design.region.moment_table import MomentTable
 from bayes_mnar.design.region.search import Climber, Edges, KnownValues, Landscape, Position, moved
 from bayes_mnar.design.representatives import by_owner, representatives, represented
 from bayes_mnar.design.request import Request
-from bayes_mnar.errors import DesignError, FitError, suggestion
+from bayes_mnar.errors import DesignError, FitError, suggest_name
 from bayes_mnar.model.region import EVERYONE, Region, Rule
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import Advance, unseen
+from bayes_mnar.numerics.workers import Advance, ignore_progress
 from bayes_mnar.parameter_draws.draws import Draws
 
 
@@ -148,7 +148,9 @@ class CuboidSearch:
         self.problem, self.objective, self.every_draw = problem, objective, every_draw
         self.weightings = weightings
         if problem.rows:
-            self.most = MOST_ROWS // 5 if every_draw and len(problem) > 20 else MOST_ROWS
+            self.most = (
+                MAX_DESIGN_ROWS // 5 if every_draw and len(problem) > 20 else MAX_DESIGN_ROWS
+            )
         else:
             self.most = (1024, 4096, 8192)[min(len(problem.groups[0].model.covariates), 3) - 1]
         frames = [_points(group, self.most)[0] for group in problem.groups]
@@ -197,7 +199,9 @@ class CuboidSearch:
         judge = represented(self.problem, risk, level.index, level.owner)
         return Climber(landscape, judge, self.price)
 
-    def best(self, risk: Risk, advance: Advance = unseen, near: Rule | None = None) -> Region:
+    def best(
+        self, risk: Risk, advance: Advance = ignore_progress, near: Rule | None = None
+    ) -> Region:
         """The cuboid that maximises `risk`. The steps of `advance` add up to 1.
 
         The search keeps to the basin of a region that is known to be `near` the best.
@@ -221,7 +225,7 @@ class CuboidSearch:
 
         return max(regions, key=exact)
 
-    def hedges(self, risk: Risk, advance: Advance = unseen) -> list[Region]:
+    def hedges(self, risk: Risk, advance: Advance = ignore_progress) -> list[Region]:
         """Random recovery, which loses least where the search's assumptions fail."""
         return [EVERYONE]
 
@@ -229,7 +233,7 @@ class CuboidSearch:
         self,
         risk: Risk,
         known: dict[tuple[str, ...], tuple[float, Region]],
-        advance: Advance = unseen,
+        advance: Advance = ignore_progress,
     ) -> list[tuple[float, Region]]:
         """The region that this search finds and those of narrower ones, with tabulated values."""
         sizes = range(1, len(self.names) if len(self.names) <= _ALL_SUBSETS else 2)
@@ -365,7 +369,7 @@ def searched(problem: Problem, names: Sequence[str] | None) -> list[str]:
     for name in chosen:
         if name not in known:
             raise DesignError(
-                f"{name!r} is not a covariate of the model. {suggestion(name, known)}"
+                f"{name!r} is not a covariate of the model. {suggest_name(name, known)}"
             )
     if len(chosen) > _MOST_COVARIATES:
         raise DesignError(

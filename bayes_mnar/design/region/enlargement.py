@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.errors import DesignError, listing, warn
+from bayes_mnar.errors import DesignError, format_list, warn
 from bayes_mnar.model.region import EVERYONE, Region, Rule
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Flags
@@ -77,7 +77,7 @@ def shortfall_notes(
         "budget would recover"
     )
     if problem.enlarges_by_scenario:
-        text += f" under scenario {listing([held.idxmin()])}"
+        text += f" under scenario {format_list([held.idxmin()])}"
     spent = problem.metrics(used)["recovered"] / problem.metrics(EVERYONE)["recovered"]
     if any(isinstance(side, frozenset) for side in given.sides.values()) and (
         share_held(problem, used).max() < 0.99

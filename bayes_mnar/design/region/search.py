@@ -21,13 +21,13 @@ import pandas as pd
 
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.objective import CuboidObjective, Risk
-from bayes_mnar.design.points import MOST_ROWS
+from bayes_mnar.design.points import MAX_DESIGN_ROWS
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.moment_table import MomentTable
 from bayes_mnar.design.representatives import ScaledRisk
-from bayes_mnar.frames import levels_of
+from bayes_mnar.frames import get_levels
 from bayes_mnar.model.region import Region
-from bayes_mnar.numerics.compiled import Floats, Integers, kernel, positions
+from bayes_mnar.numerics.compiled import Floats, Integers, find_positions, kernel
 
 Position = tuple[int, ...]
 """For each edge, the index of its cut. The last cut is infinite, and leaves the edge open."""
@@ -37,7 +37,7 @@ class Edges:
     """The edges of the covariates `names`, with a cut between every two values in `frame`."""
 
     def __init__(self, frame: pd.DataFrame, names: Sequence[str]) -> None:
-        self.levels = levels_of(frame)
+        self.levels = get_levels(frame)
         self.names = list(names)
         numeric = frame[[name for name in names if name not in self.levels]]
         self._ends = {n: {1: c.min(), -1: c.max()} for n, c in numeric.items() if c.hasnans}
@@ -148,7 +148,7 @@ def inside(scores: Floats, limits: Floats) -> Integers:
             row, limit = scores[edge], limits[edge]
             for i in range(len(kept)):
                 kept[i] &= row[i] <= limit
-    return positions(kept).view(np.int64)
+    return find_positions(kept).view(np.int64)
 
 
 @kernel
@@ -201,7 +201,7 @@ class Landscape:
             self.needed = float(sum(s @ t.spend for s, t in pairs))
         else:
             missing = problem.study.frame[problem.study.sample.contactable]
-            sample = Rows(missing).points(MOST_ROWS)
+            sample = Rows(missing).points(MAX_DESIGN_ROWS)
             self.holders, self.weight = edges.scores(sample), np.ones(len(sample))
             self.needed = problem.budget.count(len(missing)) * len(sample) / len(missing)
         self._order = np.argsort(self.holders, axis=1)

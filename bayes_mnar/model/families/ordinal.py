@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_mnar.errors import listing
+from bayes_mnar.errors import format_list
 from bayes_mnar.model.families.family import (
     Family,
     FamilyLaw,
@@ -139,7 +139,7 @@ class Ordinal(Family):
 
     def out_of_range(self, y: Floats) -> tuple[Flags, str]:
         return ~np.isin(y, self.scores), (
-            f"Its levels are {listing(self.labels, 15)}. Correct those values, or list every level "
+            f"Its levels are {format_list(self.labels, 15)}. Correct those values, or list every level "
             "in levels= (--levels) and pass that model to fit or external_follow_up."
         )
 

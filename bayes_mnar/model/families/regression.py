@@ -17,7 +17,7 @@ import numpy as np
 from bayes_mnar.errors import FitError
 from bayes_mnar.model.families.family import Family, FamilyLaw, Parameter, Scaling
 from bayes_mnar.model.families.ordinal import Ordinal
-from bayes_mnar.numerics.compiled import Floats, Integers, tiles
+from bayes_mnar.numerics.compiled import Floats, Integers, iterate_tiles
 from bayes_mnar.numerics.differences import Predictor, Some, UnitSum
 from bayes_mnar.numerics.links import LINKS, Link
 
@@ -46,7 +46,7 @@ class OrdinalSum(UnitSum):
             row[step.at] = step.loading[:, 0]
         cutpoints, moves = by_step.sum(axis=1)[:, None], by_step @ loadings
         value, gradient, hessian = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
-        for _, at in tiles(1, self.count, 2 * len(self.scores)):
+        for _, at in iterate_tiles(1, self.count, 2 * len(self.scores)):
             each = self.each([p.of(point[None], at) for p in self.predictors], at)[0]
             repeats = np.ones(len(each)) if self.repeats is None else self.repeats[at]
             above = LINKS["logit"].terms(eta.of(point[None], at) - cutpoints)
@@ -54,7 +54,7 @@ class OrdinalSum(UnitSum):
             v, slope_v, bend_v = self._at_levels(point, at)
             # The likelihood's derivatives in each eta - cutpoint, over the likelihood.
             slope = density * np.diff(v, axis=0) * share
-            bend = slope * (above.slope_pi + above.slope_rest)
+            bend = slope * (above.slope_pi + above.slope_complement)
             x, score = eta.loading[:, at], -moves.T @ slope
             score[eta.at] += x * slope.sum(axis=0)
             half = (moves.T * bend.sum(axis=1)) @ moves / 2
@@ -64,7 +64,7 @@ class OrdinalSum(UnitSum):
             if self.link is not None:
                 a = self.predictors[-2]
                 w = a.loading[:, at]
-                mass = -np.diff(-above.slope_rest, axis=0, prepend=1.0, append=0.0) * share
+                mass = -np.diff(-above.slope_complement, axis=0, prepend=1.0, append=0.0) * share
                 cross = density * np.diff(slope_v, axis=0) * share
                 score[a.at] += w * (mass * slope_v).sum(axis=0)
                 half[a.at] -= w @ cross.T @ moves

@@ -6,8 +6,8 @@ from scipy import special
 
 from bayes_mnar.design.criteria import algorithm_1
 from bayes_mnar.model.basis import whitener
+from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.links import LOGIT
-from bayes_mnar.numerics.newton import fit_binary
 
 # A large group, two that are all missing, one that is all observed, and a small mixed one.
 SIZES, MISSING = np.array([3000, 12, 4, 20, 10]), np.array([300, 12, 4, 0, 7])
@@ -26,7 +26,10 @@ def test_a_fit_that_claims_to_converge_is_at_the_maximum():
     ones = np.concatenate([np.arange(n) < k for n, k in zip(SIZES, MISSING, strict=True)]) * 1.0
     share = MISSING / SIZES
     maximum = np.sum(special.xlogy(MISSING, share) + special.xlogy(SIZES - MISSING, 1 - share))
-    fits = [fit_binary(LOGIT, WHITE, ones, 1 - ones, ZEROS, at, 1e-10) for at in far_starts(200)]
+    fits = [
+        fit_binary(BinaryData(LOGIT, WHITE, ones, 1 - ones, ZEROS), at, 1e-10)
+        for at in far_starts(200)
+    ]
     values = [fit[1] for fit in fits if fit[-1]]
     assert len(values) > 100
     assert values == pytest.approx([maximum] * len(values), abs=1e-4)
