@@ -52,7 +52,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 def test_only_the_normal_family_and_released_names_know_sigma():
     # `sigma=` and "sigma" are also how PyMC's distributions, and so our priors, name a scale.
-    released = {"scenario.py", "tipping.py", "priors.py"}
+    released = {"scenario.py", "priors.py", "plain_numpy.py"}
     knowing = {
         path.name
         for path in SOURCES.values()

@@ -1,5 +1,7 @@
 """Several outcomes: reading, unit and item nonresponse, categories, households, afterthoughts."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -191,3 +193,10 @@ def test_check_takes_several_outcomes(data):
     result = bm.check("a + c ~ x", bent)
     assert result.lack_of_fit and result.of("c").lack_of_fit and not result.of("a").lack_of_fit
     assert [note.outcomes for note in result.notes if note.kind == Kind.LACK_OF_FIT] == [("c",)]
+
+
+def test_the_values_of_one_outcome_among_several_come_with_a_warning(request):
+    with warnings.catch_warnings(action="ignore"):
+        follow_up = bm.load_plan(request.path.parents[1] / "fixtures" / "plan_v3.json").record()
+    with pytest.warns(bm.MnarWarning, match="the values of 'y' alone"):
+        np.testing.assert_array_equal(follow_up.values, follow_up.of("y").values)

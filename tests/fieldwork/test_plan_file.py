@@ -214,7 +214,7 @@ def test_a_plan_of_format_3_opens_whole(request):
     counts = follow_up.status.value_counts()[["answered", "ineligible", "pending", "refused"]]
     assert counts.tolist() == [26, 1, 1, 1] and follow_up.study.frame["x"][79] == 1.5
     assert follow_up.answers.changes == (("0081", "y", "1.6", "0.25"),)
-    assert np.nansum(follow_up.values) == pytest.approx(-8.57)
+    assert np.nansum(follow_up.of("y").values) == pytest.approx(-8.57)
     assert follow_up.probability.sum() == pytest.approx(85.068279)
 
 
