@@ -20,8 +20,8 @@ def without_guards() -> None:
     """The guards only warn, and would take most of the time. No result depends on them."""
     warnings.simplefilter("ignore", bm.MnarWarning)
     for name in ("draw_contacts.run_model_checks", "recording.answer_notes"):
-        mock.patch(f"bayes_mnar.fieldwork.{name}", lambda *_: ()).start()
-    mock.patch("bayes_mnar.fieldwork.draw_contacts.prediction", lambda *_: {"notes": []}).start()
+        mock.patch(f"bayes_mnar.fieldwork.{name}", lambda *_, **__: ()).start()
+    mock.patch("bayes_mnar.fieldwork.draw_contacts.prediction", lambda *_, **__: {"notes": []}).start()
     mock.patch("bayes_mnar.bayes.fitting.better_family_note", lambda study: None).start()
 
 

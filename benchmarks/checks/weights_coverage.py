@@ -23,7 +23,7 @@ parser.add_argument("--only", nargs="*")
 options = parser.parse_args()
 warnings.simplefilter("ignore", bm.MnarWarning)
 for guard in ("run_model_checks", "answer_notes", "_design_notes"):  # They only warn.
-    mock.patch(f"bayes_mnar.fieldwork.external.{guard}", lambda *_: []).start()
+    mock.patch(f"bayes_mnar.fieldwork.external.{guard}", lambda *_, **__: []).start()
 
 SCHOOLS = pd.read_csv(options.path)[["snum", "dnum", "stype", "api00", "meals", "ell"]]
 SCHOOLS["x"], SCHOOLS["score"] = standard(SCHOOLS["meals"]), standard(SCHOOLS["api00"])

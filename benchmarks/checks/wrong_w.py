@@ -29,7 +29,7 @@ def main() -> None:
     parser.add_argument("--studies", type=int, default=1000)
     studies = parser.parse_args().studies
     without_guards()  # `check` still runs its own.
-    mock.patch("bayes_mnar.analysis.hypothesis.mnar_test.run_model_checks", lambda *_: ()).start()
+    mock.patch("bayes_mnar.analysis.hypothesis.mnar_test.run_model_checks", lambda *_, **__: ()).start()
     # The outcome is curved in x too. That is how a curve left out of w passes for an effect of y.
     for square in (0.0, 0.15, 0.3):
         truth = bm.Scenario(
