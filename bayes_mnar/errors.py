@@ -1,4 +1,8 @@
-"""The one family of errors, and of warnings, that the package raises."""
+"""The package's errors and warnings, and the helpers that word them.
+
+Every error is a `MnarError`. Every warning goes through `warn`, which also returns it as a `Note`
+for the result to keep.
+"""
 
 import difflib
 import os
@@ -14,7 +18,10 @@ from typing import TypeVar
 from bayes_mnar.notes import SERIOUS_KINDS, Kind, Note, Severity, as_note
 
 Made = TypeVar("Made")
-_HELD: ContextVar[list[Note] | None] = ContextVar("held", default=None)
+"""The type of whatever a task returns."""
+
+_HELD_WARNINGS: ContextVar[list[Note] | None] = ContextVar("held", default=None)
+"""Inside `hold_warnings`, the list that collects the warnings."""
 
 
 class MnarError(ValueError):
@@ -70,90 +77,123 @@ class ConvergenceWarning(MnarWarning):
 def warn(
     message: str, category: type[MnarWarning] = MnarWarning, kind: Kind = Kind.GENERAL
 ) -> Note:
-    """Warn at the caller's own line, and hand the message back to be kept with the result."""
-    package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    kind = Kind.CONVERGENCE if issubclass(category, ConvergenceWarning) else kind
-    kind = message.kind if isinstance(message, Note) else kind
-    note = Note(message, kind, Severity.SERIOUS if kind in SERIOUS_KINDS else Severity.WARNING)
-    note.outcomes = as_note(message).outcomes
-    if (held := _HELD.get()) is None or category is not MnarWarning:
-        warnings.warn(category(note), stacklevel=level)
+    """Issue a warning at the user's own line, and return it as a note to keep with the result.
+
+    A `message` that is a `Note` already keeps its kind. The kind decides the severity. Inside
+    `hold_warnings`, a plain `MnarWarning` is collected and not issued.
+    """
+    if isinstance(message, Note):
+        kind = message.kind
+    elif issubclass(category, ConvergenceWarning):
+        kind = Kind.CONVERGENCE
+    severity = Severity.SERIOUS if kind in SERIOUS_KINDS else Severity.WARNING
+    note = Note(message, kind, severity, as_note(message).outcomes)
+
+    held_warnings = _HELD_WARNINGS.get()
+    if held_warnings is not None and category is MnarWarning:
+        held_warnings.append(note)
     else:
-        held.append(note)
+        warnings.warn(category(note), stacklevel=_find_user_stacklevel())
     return note
+
+
+def _find_user_stacklevel() -> int:
+    """Return the `stacklevel`, for the caller, of the first frame outside this package."""
+    package_folder = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe(1)
+    stacklevel = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package_folder):
+        frame = frame.f_back
+        stacklevel += 1
+    return stacklevel
 
 
 @contextmanager
 def hold_warnings() -> Iterator[list[Note]]:
-    """Collect this thread's warnings, and give none of them."""
-    token = _HELD.set(held := list[Note]())
+    """Collect this thread's warnings in a list, and issue none of them."""
+    held_warnings: list[Note] = []
+    token = _HELD_WARNINGS.set(held_warnings)
     try:
-        yield held
+        yield held_warnings
     finally:
-        _HELD.reset(token)
+        _HELD_WARNINGS.reset(token)
 
 
 def run_for_each_outcome(outcomes: Iterable[str], work: Callable[[str], Made]) -> dict[str, Made]:
-    """The result of `work` for each outcome. Of several, warnings and errors name their own."""
-    if len(names := list(outcomes)) == 1:
+    """Call `work` with each outcome's name, and return the results by name.
+
+    If there are several outcomes, an error names the outcome that it concerns. Warnings are issued
+    at the end, each once, as `merge_outcome_notes` words them.
+    """
+    names = list(outcomes)
+    if len(names) == 1:
         return {names[0]: work(names[0])}
-    made, held = {}, {}
+
+    results = {}
+    warnings_by_outcome = {}
     for name in names:
         try:
-            with hold_warnings() as held[name]:
-                made[name] = work(name)
+            with hold_warnings() as held_warnings:
+                results[name] = work(name)
         except MnarError as error:
-            if repr(name) not in str(error):
+            if not _has_outcome_name(str(error), name):
                 error.args = (f"For {name!r}: {error}",)
             raise
-    for note in merge_outcome_notes(held):
+        warnings_by_outcome[name] = held_warnings
+    for note in merge_outcome_notes(warnings_by_outcome):
         warn(note)
-    return made
+    return results
 
 
 def merge_outcome_notes(by_outcome: Mapping[str, Iterable[str]]) -> tuple[Note, ...]:
-    """The outcomes' notes, each once. One that does not hold for all says which it concerns."""
-    owners: dict[Note, dict[str, None]] = {}
-    for name, notes in by_outcome.items():
-        for note in notes:
-            owners.setdefault(as_note(note), {})[name] = None
+    """Return the notes of several outcomes, each once.
 
-    def labelled(note: Note, names: Iterable[str]) -> Note:
-        is_named = all(repr(name) in note for name in names)
-        text = note if is_named else f"For {format_list(names, 4)}: {note}"
-        return Note(text, note.kind, note.severity, names)
+    A note that does not hold for all the outcomes is labelled with those that it concerns.
+    """
+    outcomes_by_note: dict[Note, list[str]] = {}
+    for name, notes in by_outcome.items():
+        for note in dict.fromkeys(notes):
+            outcomes_by_note.setdefault(as_note(note), []).append(name)
 
     return tuple(
-        note if len(names) == len(by_outcome) else labelled(note, names)
-        for note, names in owners.items()
+        note if len(names) == len(by_outcome) else _label_with_outcomes(note, names)
+        for note, names in outcomes_by_note.items()
     )
+
+
+def _label_with_outcomes(note: Note, names: list[str]) -> Note:
+    """Return the note for these outcomes alone, with their names in front unless it has them."""
+    is_labelled = all(_has_outcome_name(note, name) for name in names)
+    text = note if is_labelled else f"For {format_list(names, 4)}: {note}"
+    return Note(text, note.kind, note.severity, names)
+
+
+def _has_outcome_name(message: str, name: str) -> bool:
+    return repr(name) in message
 
 
 def format_list(items: Iterable[object], max_items: int = 8) -> str:
-    """Name the first few items and count the others."""
-    rest = iter(items)
+    """Name the first few items, with text in quotes, and count the others."""
+    remaining_items = iter(items)
     shown = ", ".join(
-        repr(str(i)) if isinstance(i, str) else str(i) for i in islice(rest, max_items)
+        repr(str(item)) if isinstance(item, str) else str(item)
+        for item in islice(remaining_items, max_items)
     )
-    more = sum(1 for _ in rest)
-    return f"{shown} and {more:,} more" if more else shown
+    n_not_shown = sum(1 for _ in remaining_items)
+    return f"{shown} and {n_not_shown:,} more" if n_not_shown else shown
 
 
 def suggest_name(name: object, known: Iterable[object]) -> str:
-    """A sentence that points from a name that was not found to those that exist."""
-    names = {str(item).casefold(): str(item) for item in known}
-    close = difflib.get_close_matches(str(name).casefold(), names, n=1)
-    if close:
-        return f"Did you mean {names[close[0]]!r}?"
-    return f"Choose from {format_list(names.values(), 20)}."
+    """Return a sentence that offers the `known` name nearest to `name`, or else lists them."""
+    names_by_lower_case = {str(item).casefold(): str(item) for item in known}
+    close_matches = difflib.get_close_matches(str(name).casefold(), names_by_lower_case, n=1)
+    if close_matches:
+        return f"Did you mean {names_by_lower_case[close_matches[0]]!r}?"
+    return f"Choose from {format_list(names_by_lower_case.values(), 20)}."
 
 
 def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
-    """Refuse an option's value unless it is one of `choices`."""
+    """Refuse the value of the option `name` unless it is one of `choices`, and of the same type."""
     allowed = list(choices)
     if not any(isinstance(value, type(choice)) and value == choice for choice in allowed):
         raise MnarError(f"{name}={value!r} is not known. Choose from {format_list(allowed)}.")

@@ -1,8 +1,8 @@
 """A result's notes: text that also says what it is about, and how much it matters."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import IntEnum, StrEnum
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 
 class Severity(IntEnum):
@@ -44,7 +44,7 @@ class Kind(StrEnum):
 
 
 PREDICTION_KINDS = (Kind.OVERFITTING, Kind.OMITTED)
-"""What the user's own predictions show, which passes from a design to its test."""
+"""The faults found in the user's own predictions. These notes pass from a design to its test."""
 SERIOUS_KINDS = frozenset(
     (
         Kind.LACK_OF_FIT,
@@ -55,6 +55,7 @@ SERIOUS_KINDS = frozenset(
         *PREDICTION_KINDS,
     )
 )
+"""A warning of one of these kinds has the severity `Severity.SERIOUS`."""
 
 
 class Note(str):
@@ -72,61 +73,89 @@ class Note(str):
         severity: Severity = Severity.INFO,
         outcomes: Iterable[str] = (),
     ) -> Self:
+        """Attach a kind, a severity and the outcomes concerned to `text`."""
         note = super().__new__(cls, text)
-        note.kind, note.severity, note.outcomes = Kind(kind), Severity(severity), tuple(outcomes)
+        note.kind = Kind(kind)
+        note.severity = Severity(severity)
+        note.outcomes = tuple(outcomes)
         return note
 
     def reworded(self, text: str) -> "Note":
-        """Other text of the same kind and severity."""
+        """Return a note with other text, and the same kind, severity and outcomes."""
         return Note(text, self.kind, self.severity, self.outcomes)
 
 
+class NotesBySeverity(NamedTuple):
+    """Notes without repeats, in the order in which they are shown."""
+
+    warnings: list[Note]
+    """The serious ones come first."""
+    remarks: list[Note]
+    """The notes that only inform."""
+
+
 def as_note(text: str) -> Note:
-    """A note as it is, and plain text as a general piece of information."""
+    """Return a note as it is, and plain text as a note of general information."""
     return text if isinstance(text, Note) else Note(text)
 
 
 def drop_notes(notes: Iterable[str], *kinds: Kind) -> tuple[str, ...]:
-    """The notes that are of none of these kinds."""
+    """Return the notes that are of none of these kinds."""
     return tuple(note for note in notes if as_note(note).kind not in kinds)
 
 
 def select_outcome_notes(notes: Iterable[str], *outcomes: str) -> tuple[Note, ...]:
-    """The notes on the whole study, and those on any of these outcomes."""
-    return tuple(n for n in map(as_note, notes) if not n.outcomes or set(outcomes) & {*n.outcomes})
-
-
-def split_by_severity(notes: Iterable[str]) -> tuple[list[Note], list[Note]]:
-    """Each note once: the warnings with the serious ones first, and the harmless notes."""
-    ranked = sorted(map(as_note, dict.fromkeys(notes)), key=lambda note: -note.severity)
-    return [n for n in ranked if n.severity], [n for n in ranked if not n.severity]
-
-
-def notes_to_json(notes: Iterable[str]) -> list[dict[str, Any]]:
-    """Notes as files hold them."""
-    return [
-        {"text": str(note), "kind": note.kind.value, "severity": note.severity.name.lower()}
-        | ({"outcomes": list(note.outcomes)} if note.outcomes else {})
-        for note in map(as_note, notes)
-    ]
-
-
-def notes_from_json(stored: Iterable[Any]) -> tuple[Note, ...]:
-    """The inverse of `notes_to_json`. Files of format version 1 hold the text alone."""
+    """Return the notes on the whole study, and those on any of these outcomes."""
+    wanted = set(outcomes)
     return tuple(
-        _from_version_1(entry)
-        if isinstance(entry, str)
-        else Note(
-            entry["text"],
-            entry["kind"],
-            Severity[entry["severity"].upper()],
-            entry.get("outcomes", ()),
-        )
-        for entry in stored
+        note
+        for note in map(as_note, notes)
+        if not note.outcomes or wanted.intersection(note.outcomes)
     )
 
 
-def _from_version_1(text: str) -> Note:
+def split_by_severity(notes: Iterable[str]) -> NotesBySeverity:
+    """Drop repeated notes, and separate the warnings from the notes that only inform."""
+    distinct_notes = map(as_note, dict.fromkeys(notes))
+    ranked = sorted(distinct_notes, key=lambda note: -note.severity)
+    return NotesBySeverity(
+        warnings=[note for note in ranked if note.severity > Severity.INFO],
+        remarks=[note for note in ranked if note.severity == Severity.INFO],
+    )
+
+
+def notes_to_json(notes: Iterable[str]) -> list[dict[str, Any]]:
+    """Return a JSON object for each note, as stored files hold them."""
+    return [_note_to_json(as_note(note)) for note in notes]
+
+
+def _note_to_json(note: Note) -> dict[str, Any]:
+    stored: dict[str, Any] = {
+        "text": str(note),
+        "kind": note.kind.value,
+        "severity": note.severity.name.lower(),
+    }
+    if note.outcomes:
+        stored["outcomes"] = list(note.outcomes)
+    return stored
+
+
+def notes_from_json(stored: Iterable[str | Mapping[str, Any]]) -> tuple[Note, ...]:
+    """Invert `notes_to_json`. Files of format version 1 hold each note's text alone."""
+    return tuple(_note_from_json(entry) for entry in stored)
+
+
+def _note_from_json(stored: str | Mapping[str, Any]) -> Note:
+    if isinstance(stored, str):
+        return _migrate_version_1_note(stored)
+    text = stored["text"]
+    kind = stored["kind"]
+    severity = Severity[stored["severity"].upper()]
+    return Note(text, kind, severity, stored.get("outcomes", ()))
+
+
+def _migrate_version_1_note(text: str) -> Note:
+    """Tell the serious notes of format version 1, which stored no kinds, by their first words."""
     for kind in (Kind.LACK_OF_FIT, Kind.INVALID_SCHEME):
         if text.startswith(kind.capitalize()):
             return Note(text, kind, Severity.SERIOUS)

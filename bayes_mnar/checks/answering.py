@@ -1,212 +1,247 @@
-"""Whether being reachable, being approached or answering depends on the covariates."""
+"""The checks of whether being reachable, being approached or answering depends on the covariates.
 
-from collections.abc import Sequence
-from typing import Any
+`Plan.record` and `external_follow_up` run the checks of the answers, and `draw_plan` those of the
+units that are marked as unreachable.
+"""
+
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.checks.lack_of_fit import LEVEL, lack_of_fit
-from bayes_mnar.checks.recovered_values import Splines, value_notes
-from bayes_mnar.data import columns
-from bayes_mnar.data.ids import Ids
+from bayes_mnar.checks.other_units import SplineCache
+from bayes_mnar.checks.recovered_values import value_notes
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import state_pvalue
-from bayes_mnar.errors import DataError, merge_outcome_notes, run_for_each_outcome, warn
-from bayes_mnar.frames import fill_missing_covariates, require_columns
+from bayes_mnar.errors import merge_outcome_notes, run_for_each_outcome, warn
+from bayes_mnar.frames import fill_missing_covariates
 from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
-from bayes_mnar.notes import Kind, Note, as_note
+from bayes_mnar.notes import Kind, Note, Severity, as_note
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import LINKS
 
-PLAINLY = 0.01
-_FEWEST = 5
+STRICT_LEVEL = 0.01
+"""The level of the checks that are to flag only a plain departure from the assumptions."""
 
-
-def dependence(
-    study: Study, among: Flags, event: Flags, offset: Floats | None = None
-) -> float | None:
-    """The p-value of `event` against the covariates, `among` some units; None if they are few.
-
-    Squares are included, because a follow-up may favour both ends of a covariate.
-    """
-    happened = event[among].astype(float)
-    events = min(happened.sum(), (1 - happened).sum())
-    if events < _FEWEST:
-        return None
-    linear = np.vstack([study.units.w[:, among], study.units.x[:, among]])
-    numeric = fill_missing_covariates(study.frame.select_dtypes("number"))[among].to_numpy().T
-    squares = (numeric - numeric.mean(axis=1, keepdims=True)) ** 2
-    shift = None if offset is None else offset[among]
-    null, terms = np.ones((1, len(happened))), np.vstack([linear, squares])
-    test = make_test(
-        sample_of(study, among, null, terms, response=event, offset=shift, link=LINKS["logit"])
-    )
-    freedom = (
-        np.inf if study.survey_design is None else study.survey_design.degrees_of_freedom(among)
-    )
-    return test.pvalue if test.df <= min(events, freedom / 2) else None
-
-
-def too_few(question: str, kind: Kind = Kind.GUARD_NOT_RUN) -> Note:
-    """The note of a check that `dependence` could not make."""
-    return Note(f"There are too few such units to check {question}.", kind)
+_ANSWERING_LEVEL = 0.05
+"""The level of the test of whether answering depends on the covariates."""
+_MIN_EVENTS = 5
+"""A test of dependence needs this many units with the event, and as many without it."""
+_N_ROWS_SCREENED = 99
+"""The first rows are enough to show that most numeric columns have more than two values."""
 
 
 def answer_notes(
     studies: Sequence[Study], values: Floats, contacted: Flags, pending: Flags
 ) -> tuple[Note, ...]:
-    """The guards on each outcome's recovered `values`, and on which contacts gave one."""
-    by_name = {s.model.outcome: (s, own) for s, own in zip(studies, values, strict=True)}
-    of_pattern: dict[bytes, tuple[str, ...]] = {}
-    splines: Splines = {}
+    """Check each outcome's recovered values, and which of the contacts gave one.
 
-    def notes(name: str) -> list[str]:
-        study, own = by_name[name]
-        asked, gave = contacted & study.missing & ~pending, ~np.isnan(own)
-        if not gave.any():
+    Parameters
+    ----------
+    studies : list of Study
+        One for each outcome.
+    values : array of shape (outcomes, units)
+        The recovered values, with NaN for every other unit.
+    contacted, pending : array of bool
+        For each unit, whether it is an eligible contact, and whether it may yet answer.
+    """
+    study_by_outcome = {study.model.outcome: study for study in studies}
+    values_by_outcome = dict(zip(study_by_outcome, values, strict=True))
+    # Outcomes that the same contacts were asked for and gave share one check of who answered.
+    notes_by_pattern: dict[bytes, tuple[str, ...]] = {}
+    splines: SplineCache = {}
+
+    def check_outcome(name: str) -> list[str]:
+        """Return the notes on one outcome's values, and then those on who answered."""
+        study = study_by_outcome[name]
+        approached = contacted & study.missing & ~pending
+        recovered = ~np.isnan(values_by_outcome[name])
+        if not recovered.any():
+            if np.isnan(values).all():
+                return []
             text = f"No value of {study.column!r} was recovered, so it has no test and no estimate."
-            return [warn(text)] if not np.isnan(values).all() else []
-        if (pattern := np.packbits([asked, gave]).tobytes()) in of_pattern:
-            of_answering = [warn(n) if as_note(n).severity else n for n in of_pattern[pattern]]
+            return [warn(text)]
+
+        pattern = np.packbits([approached, recovered]).tobytes()
+        if pattern in notes_by_pattern:
+            _repeat_warnings(notes_by_pattern[pattern])
         else:
-            of_answering = list(of_pattern.setdefault(pattern, answering_notes(study, asked, gave)))
-        return [*value_notes(study, own, study.ids.text, len(studies), splines), *of_answering]
+            notes_by_pattern[pattern] = _check_who_answered(study, approached, recovered)
+        notes = value_notes(study, values_by_outcome[name], study.ids.text, len(studies), splines)
+        return [*notes, *notes_by_pattern[pattern]]
 
-    return merge_outcome_notes(run_for_each_outcome(by_name, notes))
+    return merge_outcome_notes(run_for_each_outcome(study_by_outcome, check_outcome))
 
 
-def answering_notes(study: Study, approached: Flags, recovered: Flags) -> tuple[str, ...]:
-    """What is assumed of those who did not answer, and whether the covariates tell who they are."""
-    if not (silent := int(approached.sum() - recovered.sum())):
+def _repeat_warnings(notes: Iterable[str]) -> None:
+    """Issue again those of the notes that are warnings, for a further outcome."""
+    for note in notes:
+        if as_note(note).severity > Severity.INFO:
+            warn(note)
+
+
+def _check_who_answered(study: Study, approached: Flags, recovered: Flags) -> tuple[str, ...]:
+    """State what is assumed of contacts who did not answer, and test if covariates predict it."""
+    n_unanswered = int(approached.sum() - recovered.sum())
+    if not n_unanswered:
         return ()
-    text = (
-        f"{silent:,} of the {approached.sum():,} units approached did not answer. The test and the "
-        "estimates assume that answering does not depend on the outcome, given the covariates. "
-        "Their tipping points, from tipping_point() or in the report, show how much dependence "
-        "would matter. bounds() makes no such assumption."
+    assumption = (
+        f"{n_unanswered:,} of the {approached.sum():,} units approached did not answer. The test "
+        "and the estimates assume that answering does not depend on the outcome, given the "
+        "covariates. Their tipping points, from tipping_point() or in the report, show how much "
+        "dependence would matter. bounds() makes no such assumption."
     )
-    stated, pvalue = [warn(text, kind=Kind.ANSWERING)], dependence(study, approached, recovered)
+    notes = [warn(assumption, kind=Kind.ANSWERING)]
     if not study.model.g.is_logit:
-        stated.append(Note("The test takes c2 from the share really recovered.", Kind.TEST_ONLY))
+        notes.append(Note("The test takes c2 from the share really recovered.", Kind.TEST_ONLY))
+
+    pvalue = compute_dependence_pvalue(study, approached, recovered)
     if pvalue is None:
-        return *stated, too_few("whether answering depends on the covariates", Kind.ANSWERING)
-    if pvalue >= 0.05:
-        found = f"Answering shows no dependence on the covariates ({state_pvalue(pvalue)})."
-        return *stated, Note(found, Kind.ANSWERING)
-    found = (
-        f"Answering depends on the covariates ({state_pvalue(pvalue)}). The test and the estimates allow "
-        "for that by one logistic regression on the model's terms. If the dependence may be "
-        "curved, repeat the test with more flexible terms in missingness=."
+        question = "whether answering depends on the covariates"
+        notes.append(describe_skipped_check(question, Kind.ANSWERING))
+    elif pvalue >= _ANSWERING_LEVEL:
+        text = f"Answering shows no dependence on the covariates ({state_pvalue(pvalue)})."
+        notes.append(Note(text, Kind.ANSWERING))
+    else:
+        text = (
+            f"Answering depends on the covariates ({state_pvalue(pvalue)}). The test and the "
+            "estimates allow for that by one logistic regression on the model's terms. If the "
+            "dependence may be curved, repeat the test with more flexible terms in missingness=."
+        )
+        notes.append(warn(text, kind=Kind.ANSWERING))
+    return tuple(notes)
+
+
+def compute_dependence_pvalue(
+    study: Study, among: Flags, event: Flags, offset: Floats | None = None
+) -> float | None:
+    """Test whether an event depends on the covariates, `among` some units.
+
+    A logistic regression on an intercept and the `offset` is compared with one that adds the terms
+    of both formulas and the squares of the numeric covariates. Squares are included because a
+    follow-up may favour both ends of a covariate. All arrays have a value for each unit of the
+    study. The result is the p-value, or None if there are too few events or clusters for the test.
+    """
+    n_units = int(among.sum())
+    n_with_event = int(event[among].sum())
+    n_events = min(n_with_event, n_units - n_with_event)
+    if n_events < _MIN_EVENTS:
+        return None
+
+    numeric = fill_missing_covariates(study.frame.select_dtypes("number"))[among].to_numpy().T
+    squares = (numeric - numeric.mean(axis=1, keepdims=True)) ** 2
+    formula_terms = np.vstack([study.units.w[:, among], study.units.x[:, among]])
+    intercept = np.ones((1, n_units))
+    sample = sample_of(
+        study,
+        among,
+        intercept,
+        np.vstack([formula_terms, squares]),
+        response=event,
+        offset=None if offset is None else offset[among],
+        link=LINKS["logit"],
     )
-    return *stated, warn(found, kind=Kind.ANSWERING)
+    test = make_test(sample)
+    survey = study.survey_design
+    survey_df = np.inf if survey is None else survey.degrees_of_freedom(among)
+    return test.pvalue if test.df <= min(n_events, survey_df / 2) else None
+
+
+def describe_skipped_check(question: str, kind: Kind = Kind.GUARD_NOT_RUN) -> Note:
+    """Return the note for a test of dependence that had too few units."""
+    return Note(f"There are too few such units to check {question}.", kind)
 
 
 def silent_groups(frame: pd.DataFrame, approached: Flags, recovered: Flags) -> dict[str, Flags]:
-    """The levels of categorical and two-valued columns whose contacts plainly do not answer.
+    """Find the groups in which no contact answered, where that is too unlikely to be by chance.
 
-    Nobody in such a group answered, and at the others' rate that is too rare to be chance.
+    A group is a level of a categorical or two-valued covariate. The probability of no answer from
+    its contacts, at the other contacts' answer rate, is held against `STRICT_LEVEL` with
+    Bonferroni's correction for the covariate's levels. The result marks each such group's units,
+    under a label such as "region = north".
     """
     groups: dict[str, Flags] = {}
     if (approached == recovered).all():
         return groups
     for name, column in frame.items():
-        if not isinstance(column.dtype, pd.CategoricalDtype) and (
-            column.head(99).nunique() > 2 or column.nunique() > 2
-        ):
+        if not _is_grouping(column):
             continue
-        counts = pd.Series(recovered[approached]).groupby(column.to_numpy()[approached])
-        for level, size in counts.size()[counts.sum() == 0].items():
-            rate = recovered.sum() / (approached.sum() - size + 1)
-            if counts.ngroups * (1 - rate) ** size < PLAINLY:
-                shown = f"{level:g}" if isinstance(level, float) else level
-                groups[f"{name} = {shown}"] = (column == level).to_numpy()
+        answers_by_level = pd.Series(recovered[approached]).groupby(column.to_numpy()[approached])
+        has_no_answer = answers_by_level.sum() == 0
+        for level, n_contacts in answers_by_level.size()[has_no_answer].items():
+            answer_rate_elsewhere = recovered.sum() / (approached.sum() - n_contacts + 1)
+            probability_of_no_answer = (1 - answer_rate_elsewhere) ** n_contacts
+            if answers_by_level.ngroups * probability_of_no_answer < STRICT_LEVEL:
+                label = f"{level:g}" if isinstance(level, float) else level
+                groups[f"{name} = {label}"] = (column == level).to_numpy()
     return groups
 
 
-_FORMS = "Give unreachable= as a yes-or-no column of the data, as its name, or as a list of ids."
+def _is_grouping(column: pd.Series) -> bool:
+    """Return whether a covariate is categorical, or has at most two values."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    return column.head(_N_ROWS_SCREENED).nunique() <= 2 and column.nunique() <= 2
 
 
-def unreachable_units(given: Any, data: pd.DataFrame, ids: Ids, study: Study) -> Flags:
-    """Which of the study's units `given` marks: a column, its name, or a list of ids."""
-    lost = np.zeros(len(study), dtype=bool)
-    if given is None:
-        return lost
-    if isinstance(given, str):
-        require_columns(data, [given])
-        return _marked(data[given], study)
-    if not pd.api.types.is_list_like(given) or isinstance(given, pd.DataFrame | dict):
-        raise DataError(_FORMS)
-    listed = pd.Series(list(given), dtype=object, name="unreachable")
-    if len(listed) == len(data):  # As ids, these would leave nobody.
-        if isinstance(given, pd.Series) and not given.index.equals(data.index):
-            raise DataError(f"unreachable= does not have the data's index. {_FORMS}")
-        return _marked(listed.set_axis(data.index), study)
-    repeats_marks = listed.duplicated().any() and listed.dropna().isin([0, 1, "0", "1"]).all()
-    if repeats_marks or listed.map(pd.api.types.is_bool).any():
-        raise DataError(
-            f"unreachable= has {len(listed):,} yes-or-no marks for {len(data):,} rows. {_FORMS}"
-        )
-    if len(listed):
-        lost[ids.find(listed, "unreachable=")[0]] = True
-    return lost
+def check_unreachable(study: Study, selection_probability: Floats, unreachable: Flags) -> list[str]:
+    """Say how the test treats the unreachable units, and warn if that can raise a false alarm.
 
-
-def _marked(column: pd.Series, study: Study) -> Flags:
-    return columns.flags(column.take(study.positions), blank_is_no=~study.sample.contactable)
-
-
-def unreachable_notes(study: Study, chance: Floats, lost: Flags) -> list[str]:
-    """How the test treats these units, and a warning if that can raise a false alarm."""
-    if not lost.any():
+    If respondents are marked too, all marked units are left out of the test. If only missing units
+    are, they count as contacts who do not answer, and being marked should not depend on the
+    covariates.
+    """
+    if not unreachable.any():
         return []
-    if (lost & ~(missing := study.sample.contactable)).any():
-        stated = (
-            f"Marked unreachable: {np.sum(lost & missing):,} of the missing units and "
-            f"{np.sum(lost & ~missing):,} of the respondents. All are left out of the test, "
+    missing = study.sample.contactable
+    if (unreachable & ~missing).any():
+        text = (
+            f"Marked unreachable: {np.sum(unreachable & missing):,} of the missing units and "
+            f"{np.sum(unreachable & ~missing):,} of the respondents. All are left out of the test, "
             "which speaks of reachable units only. That assumes that the mark was set without "
             "regard to who answered."
         )
-        return [stated, *reachable_fit_notes(study, lost)]
-    stated = (
-        f"Marked unreachable, and not drawn: {lost.sum():,} of the missing units. The test counts "
-        "them like contacts who do not answer: it assumes that being unreachable does not depend "
-        "on the outcome, given the covariates."
+        return [text, *reachable_fit_notes(study, unreachable)]
+
+    assumption = Note(
+        f"Marked unreachable, and not drawn: {unreachable.sum():,} of the missing units. The test "
+        "counts them like contacts who do not answer: it assumes that being unreachable does not "
+        "depend on the outcome, given the covariates.",
+        Kind.TEST_ONLY,
     )
-    stated, pvalue = (
-        Note(stated, Kind.TEST_ONLY),
-        dependence(study, study.sample.contactable & (chance > 0), lost),
-    )
+    pvalue = compute_dependence_pvalue(study, missing & (selection_probability > 0), unreachable)
     if pvalue is None:
-        return [stated, too_few("whether being unreachable depends on the covariates")]
+        question = "whether being unreachable depends on the covariates"
+        return [assumption, describe_skipped_check(question)]
     if pvalue >= LEVEL:
-        return [stated]
-    return [
-        stated,
-        warn(
-            f"Invalid scheme: being unreachable depends on the covariates ({state_pvalue(pvalue)}), "
-            "which can raise a false alarm. Mark the respondents who would have been unreachable "
-            "too, or use a region that leaves such units out.",
-            kind=Kind.INVALID_SCHEME,
-        ),
-    ]
+        return [assumption]
+    text = (
+        f"Invalid scheme: being unreachable depends on the covariates ({state_pvalue(pvalue)}), "
+        "which can raise a false alarm. Mark the respondents who would have been unreachable "
+        "too, or use a region that leaves such units out."
+    )
+    return [assumption, warn(text, kind=Kind.INVALID_SCHEME)]
 
 
-def reachable_fit_notes(study: Study, lost: Flags) -> list[str]:
-    """With respondents marked too, the test compares reachable units, so w has to fit those."""
-    if not (lost & ~study.sample.contactable).any():
+def reachable_fit_notes(study: Study, unreachable: Flags) -> list[str]:
+    """Test the missingness model for lack of fit among the reachable units.
+
+    That is needed only if respondents are marked as unreachable too, because the test for MNAR
+    then compares reachable units alone.
+    """
+    if not (unreachable & ~study.sample.contactable).any():
         return []
-    fit = lack_of_fit(study, among=~lost)
+    fit = lack_of_fit(study, among=~unreachable)
     if fit.pvalue >= LEVEL:
         return fit.notes
-    mended = study.model.with_terms(*fit.proposed).missingness
-    return [
-        warn(
-            f"Lack of fit: the missingness model does not fit the reachable units' covariates "
-            f"({state_pvalue(fit.pvalue)}), which can raise a false alarm. The usual cause is a mark "
-            "that is set for missing units and seldom for respondents. Mark both alike, or use a "
-            "region that leaves such units out."
-            + (f" Failing that, use missingness={mended!r}." if fit.proposed else ""),
-            kind=Kind.LACK_OF_FIT,
-        )
-    ]
+    text = (
+        f"Lack of fit: the missingness model does not fit the reachable units' covariates "
+        f"({state_pvalue(fit.pvalue)}), which can raise a false alarm. The usual cause is a mark "
+        "that is set for missing units and seldom for respondents. Mark both alike, or use a "
+        "region that leaves such units out."
+    )
+    if fit.proposed:
+        formula = study.model.with_terms(*fit.proposed).missingness
+        text += f" Failing that, use missingness={formula!r}."
+    return [warn(text, kind=Kind.LACK_OF_FIT)]

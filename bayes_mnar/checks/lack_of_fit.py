@@ -1,74 +1,64 @@
-"""Looking for what w lacks, in stage-one data: under MAR, w must describe Pr(M = 1 | x).
+"""The test for lack of fit in the covariate terms w of the missingness model, on stage-one data.
 
-Whatever it misses, the test can take for MNAR. Blocks of extra terms are tested with
-Bonferroni's correction, and the best is added until none is needed. The test is the likelihood
-ratio, or under a survey the design-based score test.
+Under MAR, w must describe Pr(M = 1 | x). Whatever it misses, the test for MNAR can take for MNAR.
+Blocks of further terms (see `checks.candidate_terms`) are tested with Bonferroni's correction, and
+the best is added until none is needed. Each test is a likelihood ratio test, or under a survey
+design the design-based score test.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import combinations
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar import limits
+from bayes_mnar.checks.candidate_terms import MAX_ROWS, Block, BlockKind, build_candidates
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import FitError, LimitError, format_list, warn
-from bayes_mnar.frames import fill_missing_covariates
 from bayes_mnar.hypothesis_tests.likelihood_ratio import TOLERANCE
 from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
-from bayes_mnar.model import formula as formulas
-from bayes_mnar.model.basis import Basis, independent_rows, spanning
-from bayes_mnar.names import quote_column
+from bayes_mnar.model.basis import independent_rows, spanning
 from bayes_mnar.notes import Kind, Note
-from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
+from bayes_mnar.numerics.binary_regression import BinaryData, BinaryFit, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
 
 LEVEL = 0.05
-MOST_ROWS = 20_000
-_MOST_ROUNDS = 8
-_MOST_PAIRS = 45
+"""The level of the test for lack of fit."""
+
+_MAX_ROUNDS = 8
+"""Each round of the forward selection adds one block of terms."""
 _EVENTS_PER_TERM = 5
-_SPANNED = 1e-10
-
-
-@dataclass(frozen=True)
-class Block:
-    """Terms that are tested, and proposed, together."""
-
-    kind: str
-    terms: tuple[str, ...]
-    base: str = ""
-    """For a broken line, the covariate as a spline takes it."""
-    cubic: tuple[str, ...] = ()
-    """For a broken line, the powers that a spline replaces."""
-
-    @property
-    def label(self) -> str:
-        """The terms as a formula has them."""
-        return " + ".join(self.terms)
+"""A block is tested only if there are this many missing units, and respondents, for each column."""
+_NEGLIGIBLE_LENGTH = 1e-10
+"""A term of length 1 lies in the span of other terms if its residual is no longer than this."""
+_MIN_SIZE_FOR_THREADS = 20_000
+"""The blocks are tested in parallel if the matrix w has more cells than this."""
+_SPLINE_OPTIONS = ("", ", df=7", ", df=10")
+"""The splines that are proposed in turn, from the coarsest to the finest."""
 
 
 @dataclass(frozen=True, eq=False)
 class LackOfFit:
-    """The first round's tests, the corrected p-value, and the terms that mend w."""
+    """The result of the test for lack of fit, with the terms that would remove it."""
 
     table: pd.DataFrame
+    """For each block of terms, the test of adding it to the model as it was given."""
     pvalue: float
+    """The smallest of those p-values after Bonferroni's correction, or 1 if there is none."""
     proposed: tuple[str, ...]
+    """The terms to add to the missingness model."""
     untested: dict[str, str]
     """The blocks of terms that could not be tested, each with the reason."""
-    after: "LackOfFit | None" = None
-    """The check of the mended w, if the last round found nothing more to add."""
+    recheck: "LackOfFit | None" = None
+    """The test of the model with the proposed terms, if it found nothing more to add."""
 
     @property
     def notes(self) -> list[str]:
-        """What the check could not do. It is a warning if that leaves w unchecked."""
+        """A note on the blocks that were not tested. If none was, it is issued as a warning."""
         if not self.untested:
             return []
         reasons = "; ".join(dict.fromkeys(self.untested.values()))
@@ -83,224 +73,261 @@ class LackOfFit:
         return [Note(text, Kind.TEST_ONLY)]
 
 
+class _BlockTest(NamedTuple):
+    """The test of adding one block of terms to w."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+class _MaxDegrees(NamedTuple):
+    """The most degrees of freedom that a block may have, for each of two reasons."""
+
+    by_events: float
+    """What the numbers of missing units and of respondents allow."""
+    by_clusters: float
+    """Half of the survey design's degrees of freedom, or infinity without a survey."""
+
+
+class _Round(NamedTuple):
+    """One round of the forward selection, which tests each remaining block against the same w."""
+
+    table: pd.DataFrame
+    significant_blocks: list[Block]
+    """Those with a corrected p-value below the level, with the smallest p-value first."""
+    untested: dict[str, str]
+    """By label, the reason why a block could not be tested."""
+
+
+class _Extension(NamedTuple):
+    """The terms that have been added to the missingness model, and its design matrix with them."""
+
+    terms: list[str]
+    w: Floats
+
+
 def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
-    """Test the study's w, on at most `MOST_ROWS` rows, and only `among` some if given."""
-    rows = study.covariates.subset(MOST_ROWS)
-    rows = rows if among is None else rows[among[rows]]
-    frame, missing = study.frame.take(rows), study.missing[rows].astype(float)
-    room = min(missing.sum(), (1 - missing).sum()) / _EVENTS_PER_TERM
-    freedom = (
-        np.inf if study.survey_design is None else study.survey_design.degrees_of_freedom(rows)
-    )
-    blocks, untested = _candidates(study, frame)
-    w, first = study.units.w[:, rows], None
-    proposed: list[str] = []
-    after = None
-    for _ in range(_MOST_ROUNDS):
-        trial = partial(_Null(study, rows, w).tried, room, freedom)
-        workers = None if w.size > 20_000 else 1
-        found = dict(zip(blocks, run_tasks(trial, blocks.values(), workers=workers), strict=True))
-        tests = {block: test for block, test in found.items() if isinstance(test, tuple)}
-        failed = {block.label: why for block, why in found.items() if isinstance(why, str)}
-        untested |= failed if first is None else {}
-        table = _table(tests)
-        first = table if first is None else first
-        ranked = np.argsort(-np.log(table["p"].to_numpy() + 1e-300) - 1e-9 * table["df"].to_numpy())
-        needed = [list(tests)[i] for i in ranked[::-1] if table["corrected p"].iloc[i] < LEVEL]
-        for block in needed:
-            terms = _with_spline(proposed, block)
-            if terms is None:
-                terms = [*proposed, *_new_terms(block, blocks.pop(block), w)]
-            if (wider := mended_w(study, terms, frame)) is not None:
-                proposed, w = terms, wider
-                break
-        else:
-            after = None if needed else LackOfFit(table, _pvalue(table), (), untested)
+    """Test the covariate terms w of the missingness model, and select terms to add to them.
+
+    The p-value is that of the first round, which tests the model as it was given. The further
+    rounds of forward selection only choose the terms to propose. At most `MAX_ROWS` rows are used,
+    and only those `among` some units if that is given.
+    """
+    rows = study.covariates.subset(MAX_ROWS)
+    if among is not None:
+        rows = rows[among[rows]]
+    frame = study.frame.take(rows)
+    max_df = _find_max_degrees(study, rows)
+    candidates, untested = build_candidates(study, frame)
+
+    extension = _Extension(terms=[], w=study.units.w[:, rows])
+    rounds: list[_Round] = []
+    recheck = None
+    for _ in range(_MAX_ROUNDS):
+        latest = _test_blocks(study, rows, extension.w, candidates, max_df)
+        if not rounds:
+            untested |= latest.untested
+        rounds.append(latest)
+        if not latest.significant_blocks:
+            recheck = LackOfFit(latest.table, _find_smallest_pvalue(latest.table), (), untested)
             break
-    assert first is not None
-    return LackOfFit(first, _pvalue(first), tuple(proposed), untested, after)
+        wider = _add_best_block(study, frame, extension, latest.significant_blocks, candidates)
+        if wider is None:
+            break
+        extension = wider
 
-
-def _pvalue(table: pd.DataFrame) -> float:
-    return float(np.min(table["corrected p"].to_numpy(), initial=1))
-
-
-class _Null:
-    """The fit of w alone, which serves every block of one round."""
-
-    def __init__(self, study: Study, rows: Integers, w: Floats) -> None:
-        self._sample = sample_of(study, rows, w, w[:0])
-        self._white = spanning(w, np.ones(len(rows))) @ w
-        start = np.zeros(len(self._white))
-        point, self._value, *_, separated, self._converged = self._fit(self._white, start)
-        # A separated fit is so far out that the information there would hide terms.
-        self._start = start if separated.any() else point
-
-    def _fit(self, terms: Floats, start: Floats) -> tuple[Any, ...]:
-        link, _, _, missing, offset, *_ = self._sample
-        return fit_binary(
-            BinaryData(link.code, terms, missing, 1 - missing, offset), start, TOLERANCE
-        )
-
-    def _beyond(self, z: Floats) -> Floats:
-        """Whitened terms for what `z` adds to w."""
-        z = z / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), 1e-300)
-        for _ in range(2):
-            z -= z @ self._white.T / z.shape[1] @ self._white
-        axes, sizes, _ = np.linalg.svd(z[np.linalg.norm(z, axis=1) > _SPANNED].T, False)
-        return axes.T[sizes > _SPANNED] * np.sqrt(z.shape[1])
-
-    def tried(
-        self, room: float, freedom: float, parts: list[Floats]
-    ) -> tuple[float, int, float] | str | None:
-        """A block's statistic, df and p-value; or why it has none; or None if w spans it."""
-        z = self._beyond(np.vstack(parts))
-        if (df := len(z)) > room:
-            return "too few units are missing, or too few respond"
-        if df > freedom / 2:
-            return "the survey has too few clusters"
-        if not df:
-            return None
-        if self._sample.survey_design is None:
-            _, value, *_, converged = self._fit(
-                np.vstack([self._white, z]), np.pad(self._start, (0, df))
-            )
-            if converged and self._converged:
-                statistic = max(2 * (value - self._value), 0.0)
-                return statistic, df, float(special.chdtrc(df, statistic))
-        test = make_test(self._sample._replace(z=np.vstack(parts)))
-        try:
-            return (test.statistic, test.df, test.pvalue) if test.df else None
-        except FitError:
-            return "a fit did not converge"
-
-
-def _candidates(
-    study: Study, frame: pd.DataFrame
-) -> tuple[dict[Block, list[Floats]], dict[str, str]]:
-    """The columns of each block's terms, and why any other block has none."""
-    blocks, untested, pairs = {}, {}, 0
-    columns = cache(lambda term: _columns(term, frame))
-    for block in _blocks(study):
-        pairs += block.kind == "interaction"
-        if pairs > _MOST_PAIRS:
-            untested[block.label] = f"only {_MOST_PAIRS} interactions are tried"
-            continue
-        try:
-            if block.kind == "interaction":
-                first, second = map(columns, block.terms[:2])
-                parts = [first.values, second.values, first.times(second)]
-            else:
-                parts = [columns(term).values for term in block.terms]
-            blocks[block] = parts
-        except LimitError:
-            untested[block.label] = "the categories have too many levels"
-    return blocks, untested
-
-
-def _table(tests: dict[Block, tuple[float, int, float]]) -> pd.DataFrame:
-    index = pd.Index([block.label for block in tests], name="terms added to w")
-    table = pd.DataFrame(list(tests.values()), index, ["statistic", "df", "p"], dtype=float)
-    # Interactions are many, so they share only half of the level among themselves.
-    paired = np.array([block.kind == "interaction" for block in tests], dtype=bool)
-    sizes = np.where(paired, paired.sum(), (~paired).sum()) * len(set(paired))
-    return table.astype({"df": int}).assign(**{"corrected p": np.minimum(table["p"] * sizes, 1)})
-
-
-def _blocks(study: Study) -> list[Block]:
-    model, frame = study.model, study.frame
-    in_w = [term for term in model.mechanism_terms if not model.holds_outcome(term)]
-    omitted = [formulas.source(term) for term in model.regression_terms if term not in in_w]
-    # A covariate is tried on the scale on which the model already uses it.
-    bases: dict[str, str] = {}
-    sample = fill_missing_covariates(study.covariates.points(MOST_ROWS))
-    for term in [*in_w, *model.regression_terms]:
-        factors = formulas.expressions(term)
-        if len(factors) == len(term.factors) == 1 and len(factors[0].columns) == 1:
-            name, text = factors[0].columns[0], formulas.source(term)
-            values = _columns(text, sample).values
-            if len(values) == 2 and len(np.unique(values[1])) == sample[name].nunique():
-                bases.setdefault(name, text)
-    for name in model.covariates:
-        if name not in bases:
-            bases[name] = (
-                f"C({quote_column(name)})" if name in model.categorical else quote_column(name)
-            )
-    blocks = [Block("omitted", (text,)) for text in dict.fromkeys([*omitted, *bases.values()])]
-    for name, text in bases.items():
-        if not isinstance(frame[name].dtype, pd.CategoricalDtype) and frame[name].nunique() > 2:
-            recorded = frame[name].notna().to_numpy()[sample.index]
-            blocks += _curves(text, _columns(text, sample).values[-1, recorded])
-    pairs = combinations(bases.values(), 2)
-    return blocks + [Block("interaction", (a, b, f"{a}:{b}")) for a, b in pairs]
-
-
-def _curves(text: str, values: Floats) -> list[Block]:
-    """A cubic, and a broken line for the shapes that a cubic misses."""
-    base = f"({text[1:-1]})" if text.startswith("{") else text
-    digits = 2 - int(np.floor(np.log10(values.std() or 1)))
-
-    def less(value: float) -> str:
-        return f"{base} {'-+'[value < 0]} {abs(round(value, digits)):.12g}"
-
-    middle = float(np.median(values))
-    centred = f"({less(middle)})" if abs(middle) > 5 * values.std() else base
-    knots = np.unique(np.quantile(values, [0.1, 0.35, 0.65, 0.9], method="nearest"))
-    knots = knots[(knots > values.min()) & (knots < values.max())]
-    powers = f"I({centred}**2)", f"I({centred}**3)"
-    lines = (f"maximum({less(float(knot))}, 0)" for knot in knots)
-    return [Block("curve", (text, *powers)), Block("curve", (text, *lines), base, powers)]
-
-
-def _with_spline(proposed: list[str], block: Block) -> list[str] | None:
-    """In place of a broken line: the terms with a spline, or a finer one, if there is one."""
-    splines = [f"spline({block.base}{df})" for df in ("", ", df=7", ", df=10")]
-    if not block.base or splines[-1] in proposed:
-        return None
-    finer = splines[max((at + 1 for at, s in enumerate(splines) if s in proposed), default=0)]
-    return [*(term for term in proposed if term not in (*splines, *block.cubic)), finer]
-
-
-class _Columns(NamedTuple):
-    """The columns of an intercept and one term, and which of them only mark a gap."""
-
-    values: Floats
-    marks: Flags
-
-    def times(self, other: "_Columns") -> Floats:
-        """Columns that span the two terms' interaction."""
-        left, right = self.values[~self.marks], other.values[~other.marks]
-        limits.require_within(len(left) * len(right), limits.MAX_TERMS, "columns", "Merge levels.")
-        return (left[1:, None] * right[1:]).reshape(-1, left.shape[1])
-
-
-def _columns(term: str, frame: pd.DataFrame) -> _Columns:
-    basis = Basis(formulas.parse(f"1 + {term}"), frame)
-    return _Columns(basis(frame), np.array([not owner.factors for owner in basis.owners]))
-
-
-def _new_terms(block: Block, parts: list[Floats], w: Floats) -> list[str]:
-    """The terms of a block that w does not span yet."""
-    terms: list[str] = []
-    for term, part in zip(block.terms, parts, strict=True):
-        both = np.vstack([w, part])
-        kept = independent_rows(both)
-        if kept[len(w) :].any():
-            terms, w = [*terms, term], both[kept]
-    return terms
+    table = rounds[0].table
+    return LackOfFit(table, _find_smallest_pvalue(table), tuple(extension.terms), untested, recheck)
 
 
 def mended_w(study: Study, terms: Sequence[str], frame: pd.DataFrame) -> Floats | None:
-    """w with further `terms` at these rows, or None if the mechanism cannot take them."""
+    """Build the design matrix w of the missingness model with further `terms`.
+
+    It has the shape (columns, rows of `frame`). The result is None if the model cannot take the
+    terms, because they make too many columns or collinear ones.
+    """
     try:
-        mended = study.terms.for_model(study.model.with_terms(*terms))
+        extended_terms = study.terms.for_model(study.model.with_terms(*terms))
     except LimitError:
         return None
 
-    def w_at(rows: pd.DataFrame) -> Floats:
-        return mended.w_and_z(rows, np.full(len(rows), mended.centre))[0]
+    def build_w(covariates: pd.DataFrame) -> Floats:
+        any_outcome = np.full(len(covariates), extended_terms.centre)
+        w, _ = extended_terms.w_and_z(covariates, any_outcome)
+        return w
 
-    everywhere = w_at(sample := study.covariates.points(MOST_ROWS))
-    if not independent_rows(everywhere).all():
+    sampled_rows = study.covariates.points(MAX_ROWS)
+    sampled_w = build_w(sampled_rows)
+    if not independent_rows(sampled_w).all():
         return None
-    return everywhere if frame.index.equals(sample.index) else w_at(frame)
+    return sampled_w if frame.index.equals(sampled_rows.index) else build_w(frame)
+
+
+def _find_max_degrees(study: Study, rows: Integers) -> _MaxDegrees:
+    """Return how many degrees of freedom a test on these rows can support."""
+    n_missing = int(study.missing[rows].sum())
+    n_events = min(n_missing, len(rows) - n_missing)
+    survey = study.survey_design
+    survey_df = np.inf if survey is None else survey.degrees_of_freedom(rows)
+    return _MaxDegrees(by_events=n_events / _EVENTS_PER_TERM, by_clusters=survey_df / 2)
+
+
+def _test_blocks(
+    study: Study,
+    rows: Integers,
+    w: Floats,
+    candidates: dict[Block, list[Floats]],
+    max_df: _MaxDegrees,
+) -> _Round:
+    """Test each block of `candidates` as an addition to w, and rank the significant ones."""
+    null_model = _NullModel(study, rows, w, max_df)
+    workers = None if w.size > _MIN_SIZE_FOR_THREADS else 1
+    results = run_tasks(null_model.test_block, candidates.values(), workers=workers)
+    tests = {}
+    untested = {}
+    for block, result in zip(candidates, results, strict=True):
+        if isinstance(result, _BlockTest):
+            tests[block] = result
+        elif isinstance(result, str):
+            untested[block.label] = result
+    table = _tabulate_tests(tests)
+
+    # Of two blocks with the same p-value, the one with fewer degrees of freedom ranks higher.
+    evidence = -np.log(table["p"].to_numpy() + 1e-300) - 1e-9 * table["df"].to_numpy()
+    strongest_first = np.argsort(evidence)[::-1]
+    is_significant = table["corrected p"].to_numpy() < LEVEL
+    blocks = list(tests)
+    return _Round(table, [blocks[i] for i in strongest_first if is_significant[i]], untested)
+
+
+def _tabulate_tests(tests: dict[Block, _BlockTest]) -> pd.DataFrame:
+    """Return a row for each block's test, with its p-value after Bonferroni's correction.
+
+    Interactions are many, so they share only half of the level among themselves. The other blocks
+    share the other half.
+    """
+    index = pd.Index([block.label for block in tests], name="terms added to w")
+    table = pd.DataFrame(list(tests.values()), index, ["statistic", "df", "p"], dtype=float)
+    is_interaction = np.array([block.kind is BlockKind.INTERACTION for block in tests], dtype=bool)
+    family_size = np.where(is_interaction, is_interaction.sum(), (~is_interaction).sum())
+    n_families = len(set(is_interaction))
+    corrected = np.minimum(table["p"] * (family_size * n_families), 1)
+    return table.astype({"df": int}).assign(**{"corrected p": corrected})
+
+
+def _find_smallest_pvalue(table: pd.DataFrame) -> float:
+    return float(np.min(table["corrected p"].to_numpy(), initial=1))
+
+
+def _add_best_block(
+    study: Study,
+    frame: pd.DataFrame,
+    current: _Extension,
+    blocks: list[Block],
+    candidates: dict[Block, list[Floats]],
+) -> _Extension | None:
+    """Extend the missingness model by the first of `blocks` that it can take, or return None.
+
+    A block that has been tried is removed from `candidates`. A broken line stays for as long as
+    a finer spline can be proposed in its place.
+    """
+    for block in blocks:
+        terms = _propose_spline(current.terms, block)
+        if terms is None:
+            matrices = candidates.pop(block)
+            terms = [*current.terms, *_list_new_terms(block, matrices, current.w)]
+        w = mended_w(study, terms, frame)
+        if w is not None:
+            return _Extension(terms, w)
+    return None
+
+
+def _propose_spline(proposed: list[str], block: Block) -> list[str] | None:
+    """Return the `proposed` terms with a spline in place of a block that is a broken line.
+
+    The spline is one step finer than any that was proposed before. It replaces that one, and any
+    cubic in the same covariate. The result is None for other blocks, and after the finest spline.
+    """
+    if not block.spline_argument:
+        return None
+    splines = [f"spline({block.spline_argument}{option})" for option in _SPLINE_OPTIONS]
+    if splines[-1] in proposed:
+        return None
+    next_spline = splines[0]
+    for coarser, finer in pairwise(splines):
+        if coarser in proposed:
+            next_spline = finer
+    replaced = (*splines, *block.cubic_terms)
+    return [*(term for term in proposed if term not in replaced), next_spline]
+
+
+def _list_new_terms(block: Block, matrices: list[Floats], w: Floats) -> list[str]:
+    """Return the terms of a block that are not spanned by w and the block's earlier terms."""
+    new_terms = []
+    for term, matrix in zip(block.terms, matrices, strict=True):
+        stacked = np.vstack([w, matrix])
+        is_independent = independent_rows(stacked)
+        if is_independent[len(w) :].any():
+            new_terms.append(term)
+            w = stacked[is_independent]
+    return new_terms
+
+
+class _NullModel:
+    """The regression of being missing on w alone, against which a round tests every block."""
+
+    def __init__(self, study: Study, rows: Integers, w: Floats, max_df: _MaxDegrees) -> None:
+        no_terms = w[:0]
+        self._sample = sample_of(study, rows, w, no_terms)
+        self._max_df = max_df
+        self._whitened_w = spanning(w, np.ones(len(rows))) @ w
+        zeros = np.zeros(len(self._whitened_w))
+        self._null_fit = self._fit(self._whitened_w, zeros)
+        # A separated fit is so far out that the information there would hide terms.
+        self._start = zeros if self._null_fit.is_separated.any() else self._null_fit.coefficients
+
+    def test_block(self, matrices: list[Floats]) -> _BlockTest | str | None:
+        """Test whether a block's design `matrices` improve the fit of w.
+
+        The result is the test, or the reason why it cannot be made, or None if w spans the block.
+        """
+        block_terms = np.vstack(matrices)
+        z = self._orthogonalise(block_terms)
+        df = len(z)
+        if df > self._max_df.by_events:
+            return "too few units are missing, or too few respond"
+        if df > self._max_df.by_clusters:
+            return "the survey has too few clusters"
+        if not df:
+            return None
+
+        if self._sample.survey_design is None:
+            full_fit = self._fit(np.vstack([self._whitened_w, z]), np.pad(self._start, (0, df)))
+            if full_fit.converged and self._null_fit.converged:
+                statistic = max(2 * (full_fit.log_likelihood - self._null_fit.log_likelihood), 0.0)
+                return _BlockTest(statistic, df, float(special.chdtrc(df, statistic)))
+
+        # The general test serves a survey, and the cases in which the fits above did not converge.
+        test = make_test(self._sample._replace(z=block_terms))
+        try:
+            return _BlockTest(test.statistic, test.df, test.pvalue) if test.df else None
+        except FitError:
+            return "a fit did not converge"
+
+    def _fit(self, terms: Floats, start: Floats) -> BinaryFit:
+        sample = self._sample
+        missing = sample.response
+        data = BinaryData(sample.link.code, terms, missing, 1 - missing, sample.offset)
+        return fit_binary(data, start, TOLERANCE)
+
+    def _orthogonalise(self, z: Floats) -> Floats:
+        """Return whitened terms, orthogonal to w, that span what the terms `z` add to w."""
+        n_units = z.shape[1]
+        lengths = np.linalg.norm(z, axis=1, keepdims=True)
+        residuals = z / np.maximum(lengths, 1e-300)
+        for _ in range(2):  # The second pass removes the rounding error of the first.
+            residuals -= residuals @ self._whitened_w.T / n_units @ self._whitened_w
+        is_new = np.linalg.norm(residuals, axis=1) > _NEGLIGIBLE_LENGTH
+        directions, singular_values, _ = np.linalg.svd(residuals[is_new].T, full_matrices=False)
+        return directions.T[singular_values > _NEGLIGIBLE_LENGTH] * np.sqrt(n_units)

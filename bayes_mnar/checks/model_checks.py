@@ -1,4 +1,9 @@
-"""The checks to make before money is spent."""
+"""The checks of stage-one data against the model, to be made before money is spent.
+
+`check` is the public call, and `draw_plan` runs the same checks. They ask whether the covariate
+terms w of the missingness model fit (see `checks.lack_of_fit`), whether missing units have
+respondents like them, whether the outcome's family fits, and whether values look like codes.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -8,7 +13,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.checks.lack_of_fit import LEVEL, MOST_ROWS, LackOfFit, lack_of_fit
+from bayes_mnar.checks.candidate_terms import MAX_ROWS
+from bayes_mnar.checks.lack_of_fit import LEVEL, LackOfFit, lack_of_fit
 from bayes_mnar.data.residuals import (
     better_family_note,
     quantile_residuals,
@@ -32,23 +38,32 @@ from bayes_mnar.plots.checks import plot_fitted_shares, plot_missing_rate, plot_
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CERTAIN, _MOST_ALONE = 0.999, 0.8
-# A plan and its report check the same study, and outcomes often lack the same units.
-_FITS: WeakKeyDictionary[Sample, dict[Hashable, LackOfFit]] = WeakKeyDictionary()
+_CERTAINLY_MISSING = 0.999
+"""A unit with a fitted probability of being missing above this has no respondents like it."""
+_MAX_SHARE_WITHOUT_OVERLAP = 0.8
+"""There is a warning if more of the missing units than this have no respondents like them."""
+_RESIDUAL_LEVEL = 0.01
+"""Below this p-value, a departure that is not flagged is called real but too small to matter."""
+_LACK_OF_FIT_ROW = "lack of fit in w"
+
+_LACK_OF_FIT_CACHE: WeakKeyDictionary[Sample, dict[Hashable, LackOfFit]] = WeakKeyDictionary()
+"""A plan and its report check the same study, and outcomes often lack the same units."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StudyCheck(Result):
-    """Whether w fits, whether the outcome's family does, and whether values look like codes."""
+    """Whether the missingness model and the outcome's family fit, and values look like codes."""
 
     study: Study
     fit: LackOfFit
+    """The tests of further covariate terms in the missingness model."""
     residuals: pd.DataFrame
+    """The diagnostics of the respondents' residuals, with a row for each."""
     notes: tuple[str, ...]
 
     @property
     def lack_of_fit(self) -> bool:
-        """Whether w fails to describe who is missing, at the 5% level."""
+        """Whether the missingness model fails to describe who is missing, at the 5% level."""
         return self.fit.pvalue < LEVEL
 
     @property
@@ -62,26 +77,37 @@ class StudyCheck(Result):
         return self.study.model.with_terms(*self.proposed_terms)
 
     def plot(self, ax: "Axes | None" = None, *, x: str | None = None) -> "Axes":
-        """The missing rate along a covariate: as observed, and as w describes it."""
-        study, rows = self.study, self.study.covariates.subset(MOST_ROWS)
+        """Plot the observed and the fitted rate of missingness along the covariate `x`."""
+        study = self.study
+        rows = study.covariates.subset(MAX_ROWS)
         missing = study.missing[rows].astype(float)
-        return plot_missing_rate(study.frame.take(rows), missing, _fitted(study, rows), ax, x)
+        fitted = _fit_missing_probability(study, rows)
+        return plot_missing_rate(study.frame.take(rows), missing, fitted, ax, x)
 
     def plot_residuals(self, ax: "Axes | None" = None) -> "Axes":
-        """The respondents' residuals against normal quantiles.
+        """Plot the respondents' residuals against normal quantiles.
 
         A binary or ordinal outcome has its observed and fitted shares in their place.
         """
-        study, model = self.study, self.study.model
+        study = self.study
+        model = study.model
         if model.family not in ("bernoulli", "ordinal"):
             return plot_residuals(quantile_residuals(study), model.response, ax)
-        known, levels = np.flatnonzero(~study.missing), model.levels or (0, 1)
-        law, cuts = study.units.take(known).law(study.fitted_values), np.array(scores(levels)[:-1])
-        fitted = np.array([law.tails(np.full(len(known), cut))[1][0] for cut in cuts])
-        return plot_fitted_shares(study.y[known] > cuts[:, None], fitted, levels, model.outcome, ax)
+
+        respondents = np.flatnonzero(~study.missing)
+        levels = model.levels or (0, 1)
+        cutpoints = np.array(scores(levels)[:-1])
+        law = study.units.take(respondents).law(study.fitted_values)
+        fitted_above = []
+        for cutpoint in cutpoints:
+            _, upper_tail = law.tails(np.full(len(respondents), cutpoint))
+            fitted_above.append(upper_tail[0])
+        is_above = study.y[respondents] > cutpoints[:, None]
+        return plot_fitted_shares(is_above, np.array(fitted_above), levels, model.outcome, ax)
 
     @property
     def title(self) -> str:
+        """The model that was checked, and how many outcomes are missing."""
         missing = self.study.missing
         return (
             f"Check of {self.study.model.formula}: {len(missing):,} rows, {missing.sum():,} "
@@ -89,25 +115,29 @@ class StudyCheck(Result):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        first = pd.DataFrame(
+        """Return each check's size of departure, p-value and flag. Lack of fit comes first."""
+        was_tested = len(self.fit.table) > 0
+        lack_of_fit_row = pd.DataFrame(
             {
                 "size": np.nan,
-                "p": self.fit.pvalue if len(self.fit.table) else np.nan,
+                "p": self.fit.pvalue if was_tested else np.nan,
                 "flagged": self.lack_of_fit,
             },
-            index=["lack of fit in w"],
+            index=[_LACK_OF_FIT_ROW],
         )
-        return pd.concat([first, self.residuals])
+        return pd.concat([lack_of_fit_row, self.residuals])
 
     def brief(self) -> pd.DataFrame:
-        table = self.to_frame().rename(index={"lack of fit in w": "missingness model"})
-        small = np.where(table["p"] < 0.01, "real, but too small to matter", "no sign of a fault")
-        finding = np.where(table["flagged"], "a fault: see the notes", small)
-        return table.drop(columns="flagged").assign(
-            finding=np.where(table["p"].isna(), "not checked", finding)
-        )
+        """Return the table as it is printed, with each finding in words."""
+        table = self.to_frame().rename(index={_LACK_OF_FIT_ROW: "missingness model"})
+        is_significant = table["p"] < _RESIDUAL_LEVEL
+        finding = np.where(is_significant, "real, but too small to matter", "no sign of a fault")
+        finding = np.where(table["flagged"], "a fault: see the notes", finding)
+        finding = np.where(table["p"].isna(), "not checked", finding)
+        return table.drop(columns="flagged").assign(finding=finding)
 
     def conclusion(self) -> str:
+        """Say whether the missingness model is good enough to plan with."""
         if self.lack_of_fit:
             return "Lack of fit: before you plan, add the terms that the warning names."
         if self.fit.untested and self.fit.table.empty:
@@ -123,16 +153,18 @@ class StudyChecks(Result):
     notes: tuple[str, ...]
 
     def of(self, name: str) -> StudyCheck:
-        """One outcome's check, with its plots."""
-        return self.checks[named([each.study for each in self.checks], name)[0]]
+        """Return one outcome's check, with its plots."""
+        studies = [outcome_check.study for outcome_check in self.checks]
+        return self.checks[named(studies, name)[0]]
 
     @property
     def lack_of_fit(self) -> bool:
-        """Whether w fails to describe who is missing, for any outcome."""
-        return any(each.lack_of_fit for each in self.checks)
+        """Whether the missingness model fails to describe who is missing, for any outcome."""
+        return any(outcome_check.lack_of_fit for outcome_check in self.checks)
 
     @property
     def title(self) -> str:
+        """The numbers of outcomes, of rows, and of units that may be contacted."""
         sample = self.checks[0].study.sample
         return (
             f"Check of {len(self.checks)} outcomes: {len(sample):,} rows, of which "
@@ -140,27 +172,35 @@ class StudyChecks(Result):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        rows = {
-            each.study.model.outcome: {
-                "family": each.study.model.family,
-                "missing": int(each.study.missing.sum()),
-                "of them skipped": int(each.study.skipped.sum()),
-                "lack of fit p": each.to_frame()["p"].iloc[0],
-                "terms to add": " + ".join(each.proposed_terms),
+        """Return a row for each outcome, with its test for lack of fit and the terms to add."""
+        rows = {}
+        for outcome_check in self.checks:
+            study = outcome_check.study
+            rows[study.model.outcome] = {
+                "family": study.model.family,
+                "missing": int(study.missing.sum()),
+                "of them skipped": int(study.skipped.sum()),
+                "lack of fit p": outcome_check.to_frame()["p"].iloc[0],
+                "terms to add": " + ".join(outcome_check.proposed_terms),
             }
-            for each in self.checks
-        }
         return pd.DataFrame.from_dict(rows, orient="index")
 
     def conclusion(self) -> str:
-        if unfit := [each.study.model.outcome for each in self.checks if each.lack_of_fit]:
+        """Name the outcomes with lack of fit. Failing those, say if one could not be checked."""
+        ill_fitting_outcomes = [
+            outcome_check.study.model.outcome
+            for outcome_check in self.checks
+            if outcome_check.lack_of_fit
+        ]
+        if ill_fitting_outcomes:
             return (
-                f"Lack of fit for {format_list(unfit)}: add those terms to the missingness model "
-                "before you plan, or let the automatic route add them."
+                f"Lack of fit for {format_list(ill_fitting_outcomes)}: add those terms to the "
+                "missingness model before you plan, or let the automatic route add them."
             )
-        return next(
-            (each for each in self.checks if each.fit.table.empty), self.checks[0]
-        ).conclusion()
+        for outcome_check in self.checks:
+            if outcome_check.fit.table.empty:
+                return outcome_check.conclusion()
+        return self.checks[0].conclusion()
 
 
 def check(
@@ -208,99 +248,131 @@ def check(
         id=id,
         responded=responded,
     )
-    by_name = {study.model.outcome: study for study in studies}
-    checks = run_for_each_outcome(by_name, lambda name: checked(by_name[name]))
-    notes = merge_outcome_notes({name: each.notes for name, each in checks.items()})
-    return StudyChecks(tuple(checks.values()), notes) if studies[1:] else checks.popitem()[1]
+    study_by_outcome = {study.model.outcome: study for study in studies}
+    checks = run_for_each_outcome(study_by_outcome, lambda name: checked(study_by_outcome[name]))
+    if len(studies) == 1:
+        return checks[studies[0].model.outcome]
+    notes = merge_outcome_notes({name: result.notes for name, result in checks.items()})
+    return StudyChecks(tuple(checks.values()), notes)
+
+
+def checked(study: Study, *, uses_family: bool = True) -> StudyCheck:
+    """Run every check on one outcome, and warn of what can make the test wrong.
+
+    `uses_family` says whether anything relies on the outcome's family. If nothing does, there are
+    no notes on how well it fits.
+    """
+    fit = fit_of_w(study)
+    residuals = residual_table(study)
+
+    notes = list(study.notes)
+    if fit.pvalue < LEVEL:
+        notes.append(_warn_of_lack_of_fit(study, fit))
+    notes += fit.notes
+    notes += _check_overlap(study)
+    if len(study) > MAX_ROWS:
+        text = f"Approximation: the missingness model was checked on a random {MAX_ROWS:,} rows."
+        notes.append(Note(text, Kind.TEST_ONLY))
+    notes += map(warn, code_notes(study).values())
+    if uses_family:
+        family_notes = [better_family_note(study), residual_note(study, residuals)]
+        notes += [note for note in family_notes if note]
+    return StudyCheck(study, fit, residuals, tuple(notes))
+
+
+def run_model_checks(study: Study, *, uses_family: bool = True) -> tuple[str, ...]:
+    """Run every check on one outcome, and return the notes that the study does not have yet."""
+    notes = checked(study, uses_family=uses_family).notes
+    return tuple(note for note in notes if note not in study.notes)
 
 
 def fit_of_w(study: Study) -> LackOfFit:
-    """The study's test of w, which is run once."""
-    known, key = _FITS.setdefault(study.sample, {}), mechanism_key(study)
-    if key not in known:
-        known[key] = lack_of_fit(study, ~study.skipped if study.skipped.any() else None)
-    return known[key]
+    """Test the missingness model for lack of fit, or return the cached result of that test.
+
+    Respondents who skipped this outcome are left out.
+    """
+    cached_fits = _LACK_OF_FIT_CACHE.setdefault(study.sample, {})
+    key = mechanism_key(study)
+    if key not in cached_fits:
+        among = ~study.skipped if study.skipped.any() else None
+        cached_fits[key] = lack_of_fit(study, among)
+    return cached_fits[key]
 
 
 def mechanism_key(study: Study) -> Hashable:
-    """All that the test of w depends on, within one sample."""
-    names, model = study.terms.names, study.model
-    return study.missing.tobytes(), names["lam"], names["beta"], model.covariates, model.link
+    """Return all that the test for lack of fit depends on, within one sample."""
+    term_names = study.terms.names
+    model = study.model
+    missing_pattern = study.missing.tobytes()
+    return missing_pattern, term_names["lam"], term_names["beta"], model.covariates, model.link
 
 
 def mended(study: Study) -> Study:
-    """The study with the terms that its test of w proposes."""
+    """Return the study with the terms that the test for lack of fit proposes.
+
+    The search's last round has usually tested the extended model already. That result is cached.
+    """
     fit = fit_of_w(study)
-    other = replace(study, model=study.model.with_terms(*fit.proposed))
-    if fit.after is not None:
-        _FITS[study.sample][mechanism_key(other)] = fit.after
-    return other
-
-
-def checked(study: Study, uses_family: bool = True) -> StudyCheck:
-    """Run every check, and warn of what can make the test wrong."""
-    fit, residuals, notes = fit_of_w(study), residual_table(study), list(study.notes)
-    if fit.pvalue < LEVEL:
-        mended = study.model.with_terms(*fit.proposed).missingness
-        remedy = f"Use missingness={mended!r}." if fit.proposed else "Add terms or merge levels."
-        notes.append(
-            warn(
-                f"Lack of fit: the missingness model does not fit the covariates "
-                f"({state_pvalue(fit.pvalue)}). The test can take that for MNAR and raise a false "
-                f"alarm. {remedy}",
-                kind=Kind.LACK_OF_FIT,
-            )
-        )
-    notes += [*fit.notes, *_overlap_notes(study)]
-    if len(study) > MOST_ROWS:
-        text = f"Approximation: the missingness model was checked on a random {MOST_ROWS:,} rows."
-        notes.append(Note(text, Kind.TEST_ONLY))
-    notes += map(warn, code_notes(study).values())
-    of_family = [better_family_note(study), residual_note(study, residuals)] if uses_family else []
-    return StudyCheck(study, fit, residuals, (*notes, *filter(None, of_family)))
+    extended_study = replace(study, model=study.model.with_terms(*fit.proposed))
+    if fit.recheck is not None:
+        _LACK_OF_FIT_CACHE[study.sample][mechanism_key(extended_study)] = fit.recheck
+    return extended_study
 
 
 def code_notes(study: Study) -> dict[str, str]:
-    """By column, the sentence on values that look like missing codes."""
+    """Return a sentence for each numeric column with values that look like missing codes."""
+    numeric_columns = {study.model.outcome: study.raw, **study.frame.select_dtypes("number")}
     notes = {}
-    for name, values in {
-        study.model.outcome: study.raw,
-        **study.frame.select_dtypes("number"),
-    }.items():
-        if codes := likely_codes(np.asarray(values)):
-            shown = ", ".join(f"{code:g} ({n:,} row{'s' * (n > 1)})" for code, n in codes.items())
-            notes[name] = (
-                f"{name!r} has values that look like missing codes, and they were used as "
-                f"numbers: {shown}. If they are codes, set them to NaN or declare them "
-                "(missing_codes, --missing-code)."
-            )
+    for name, values in numeric_columns.items():
+        n_rows_by_code = likely_codes(np.asarray(values))
+        if not n_rows_by_code:
+            continue
+        listed = ", ".join(
+            f"{code:g} ({n_rows:,} {'rows' if n_rows > 1 else 'row'})"
+            for code, n_rows in n_rows_by_code.items()
+        )
+        notes[name] = (
+            f"{name!r} has values that look like missing codes, and they were used as "
+            f"numbers: {listed}. If they are codes, set them to NaN or declare them "
+            "(missing_codes, --missing-code)."
+        )
     return notes
 
 
-def _fitted(study: Study, rows: Integers) -> Floats:
+def _warn_of_lack_of_fit(study: Study, fit: LackOfFit) -> Note:
+    """Warn that the missingness model does not fit, and give the formula that would."""
+    formula = study.model.with_terms(*fit.proposed).missingness
+    remedy = f"Use missingness={formula!r}." if fit.proposed else "Add terms or merge levels."
+    return warn(
+        f"Lack of fit: the missingness model does not fit the covariates "
+        f"({state_pvalue(fit.pvalue)}). The test can take that for MNAR and raise a false "
+        f"alarm. {remedy}",
+        kind=Kind.LACK_OF_FIT,
+    )
+
+
+def _fit_missing_probability(study: Study, rows: Integers) -> Floats:
+    """Regress being missing on the covariate terms w at these rows, and return Pr(M = 1 | x)."""
     w = study.units.w[:, rows]
-    test = make_test(sample_of(study, rows, w, w[:0]))
+    no_terms = w[:0]
+    test = make_test(sample_of(study, rows, w, no_terms))
     return study.model.g.probability(test.full.coefficients @ test.terms)
 
 
-def _overlap_notes(study: Study) -> list[str]:
-    """Warn if nearly all the missing units are of a kind that never responds."""
-    rows = study.covariates.subset(MOST_ROWS)
+def _check_overlap(study: Study) -> list[str]:
+    """Warn if nearly all the missing units have covariates at which nobody responds."""
+    rows = study.covariates.subset(MAX_ROWS)
     try:
-        alone = np.mean(_fitted(study, rows)[study.missing[rows]] > _CERTAIN)
+        missing_probability = _fit_missing_probability(study, rows)
     except FitError:
-        return []  # The test of w has failed likewise, and says so.
-    text = (
-        f"No overlap: for {alone:.0%} of the missing units, the covariates alone make it certain "
-        "that the outcome is missing. No respondent is like them, so the test cannot use them, "
-        "and the predicted power may be far too high. If the question did not apply to them, "
-        "leave them out of the study."
-    )
-    return [warn(text, kind=Kind.TEST_ONLY)] if alone > _MOST_ALONE else []
-
-
-def run_model_checks(study: Study, uses_family: bool = True) -> tuple[str, ...]:
-    """What the checks found, beyond the study's own notes."""
-    return tuple(
-        note for note in checked(study, uses_family=uses_family).notes if note not in study.notes
-    )
+        return []  # The test for lack of fit has failed likewise, and says so.
+    share_without_overlap = np.mean(missing_probability[study.missing[rows]] > _CERTAINLY_MISSING)
+    if share_without_overlap > _MAX_SHARE_WITHOUT_OVERLAP:
+        text = (
+            f"No overlap: for {share_without_overlap:.0%} of the missing units, the covariates "
+            "alone make it certain that the outcome is missing. No respondent is like them, so the "
+            "test cannot use them, and the predicted power may be far too high. If the question "
+            "did not apply to them, leave them out of the study."
+        )
+        return [warn(text, kind=Kind.TEST_ONLY)]
+    return []

@@ -1,32 +1,35 @@
 """From a table of answers to the entry that it adds to a plan's log.
 
-An entry holds only news, so recording a table twice adds nothing. An empty cell takes nothing away.
+An entry holds only what differs from the record, so recording a table twice adds nothing. An empty
+cell takes nothing away: that needs a withdrawal (see `withdrawals`).
 
-The column in which a table of answers takes back what earlier tables recorded.
+Here an array of values has the shape (outcomes, units of the study), with NaN for no value, and an
+array of statuses has a `Status` for each unit of the study.
 """
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.aliases import Level
 from bayes_mnar.data import columns
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import format_number
-from bayes_mnar.errors import DataError, format_list, suggest_name, warn
-from bayes_mnar.fieldwork.answer_rows import WHAT, AnswerRows, read_rows
+from bayes_mnar.errors import DataError, format_list, warn
+from bayes_mnar.fieldwork.answer_rows import ANSWERS_NAME, AnswerRows, read_rows
 from bayes_mnar.fieldwork.corrections import (
     Corrections,
     find_corrections,
-    is_rounding,
+    is_same_but_for_rounding,
     warn_of_restored,
 )
 from bayes_mnar.fieldwork.log import Cells, Change, Entry, Record
+from bayes_mnar.fieldwork.withdrawals import Withdrawals
 from bayes_mnar.files.dispositions import OF_AN_ATTEMPT, Status
 from bayes_mnar.files.reading import WITHDRAW_COLUMN
 from bayes_mnar.files.study_codes import StudyCodes
@@ -37,152 +40,168 @@ from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 if TYPE_CHECKING:
     from bayes_mnar.fieldwork.plan import Plan
 
-
-STATUS, EVERYTHING, CODES = "status", "all", "codes"
-
-
-@dataclass(frozen=True)
-class Withdrawals:
-    """The units whose value, status or correction a table withdraws."""
-
-    by_column: dict[str, list[int]] = field(default_factory=dict)
-    """By the name of an outcome's column, a covariate or a further column."""
-    statuses: list[int] = field(default_factory=list)
-    has_codes: bool = False
-    """Whether it withdraws the codes that were declared after the plan was drawn."""
-
-    @classmethod
-    def read(cls, table: pd.DataFrame, units: Integers, known: list[str]) -> Self:
-        """Read the table's column of withdrawals. Each cell lists some of the `known` columns."""
-        if WITHDRAW_COLUMN not in table:
-            return cls()
-        column = columns.unmarked(table[WITHDRAW_COLUMN])
-        is_filled = ~columns.blanks(column)
-        by_column: dict[str, list[int]] = {}
-        statuses, has_codes = [], False
-        for unit, cell in zip(units[is_filled].tolist(), column[is_filled].map(str), strict=True):
-            for name in [cell] if cell in known else map(str.strip, re.split("[,;]", cell)):
-                word = None if name in known else name.casefold()
-                if word not in (None, STATUS, "contact_status", EVERYTHING, CODES):
-                    raise DataError(
-                        f"The column {WITHDRAW_COLUMN!r} names {name!r}, which the plan does not "
-                        f"record. {suggest_name(name, [*known, STATUS, EVERYTHING, CODES])}"
-                    )
-                for withdrawn in {None: [name], EVERYTHING: known}.get(word, []):
-                    by_column.setdefault(withdrawn, []).append(unit)
-                if word in (STATUS, "contact_status", EVERYTHING):
-                    statuses.append(unit)
-                has_codes |= word == CODES
-        return cls(by_column, statuses, has_codes)
-
-    def of(self, name: str) -> list[int]:
-        """Return the units whose cell of this column is withdrawn."""
-        return self.by_column.get(name, [])
-
-
 _WITHDRAWN = "withdrawn"
 
 
 def make_entry(plan: Plan, table: pd.DataFrame, declared: StudyCodes) -> Entry:
     """Return what a table adds to the plan's record. The `declared` codes come with the table."""
-    record, codes = plan.state, plan.codes.merge(declared)
+    record = plan.state
+    codes = plan.codes.merge(declared)
+    new_codes = StudyCodes() if plan.codes.includes(declared) else StudyCodes().merge(declared)
     rows = read_rows(plan, table, codes)
     recorded_columns = [*plan.outcome_columns, *plan.study.frame, *record.further]
-    withdrawals = Withdrawals.read(rows.table, rows.units, recorded_columns)
-    new_codes = StudyCodes() if plan.codes.includes(declared) else StudyCodes().merge(declared)
+    withdrawals = Withdrawals.from_table(rows.table, rows.units, recorded_columns)
 
-    given, stated = rows.values.copy(), rows.statuses.copy()
-    earlier = record.values.copy()
-    for position, study in enumerate(plan.studies):
-        given[position, withdrawals.of(study.column)] = np.nan
-        earlier[position, withdrawals.of(study.column)] = np.nan
-    stated[withdrawals.statuses] = Status.UNSTATED
-    _apply_new_codes(plan, new_codes, earlier, stated)
-    is_repeated = np.array([is_rounding(*pair) for pair in zip(given, earlier, strict=True)])
-    values = np.where(np.isnan(given) | is_repeated, earlier, given)
+    table_values = _withdraw_values(plan, rows.values, withdrawals)
+    recorded_values = _withdraw_values(plan, record.values, withdrawals)
+    table_statuses = rows.statuses.copy()
+    table_statuses[withdrawals.statuses] = Status.UNSTATED
+    _apply_new_codes(plan, new_codes, recorded_values, table_statuses)
+    values = _merge_values(table_values, recorded_values)
 
-    gave = np.asarray(~np.isnan(given).all(axis=0))
-    notes = [*rows.notes, *_check_statuses(plan, stated, gave, values)]
-    statuses = _settle_statuses(record, stated, gave, values, withdrawals)
+    gave_value = _has_any_value(table_values)
+    _refuse_contradictory_statuses(plan, table_statuses, gave_value, values)
+    status_notes = _warn_of_overruled_statuses(plan, table_statuses, gave_value, values)
+    statuses = _merge_statuses(record, table_statuses, gave_value, values, withdrawals)
     statuses[_find_stale_statuses(plan, rows, statuses)] = Status.UNSTATED
-    covariates, covariate_notes = _find_covariate_news(plan, rows, codes, withdrawals)
+
+    covariates, covariate_notes = _find_changed_covariates(plan, rows, codes, withdrawals)
+    further, further_notes = _find_changed_further_cells(plan, rows, withdrawals)
     return Entry(
-        values=_find_value_news(plan, values),
-        statuses={
-            int(unit): Status(statuses[unit])
-            for unit in np.flatnonzero(statuses != record.statuses)
-        },
+        values=_find_changed_values(plan, values),
+        statuses=record.find_changed_statuses(statuses),
         covariates=covariates,
-        further=_find_further_news(plan, rows, withdrawals, notes),
+        further=further,
         codes=new_codes,
         withdraws_codes=withdrawals.has_codes and bool(record.codes),
-        changes=_list_changes(plan, values, statuses),
-        notes=(*notes, *covariate_notes),
+        changes=(
+            *_list_replaced_values(plan, values, statuses),
+            *_list_replaced_statuses(plan, statuses),
+        ),
+        notes=(*rows.notes, *status_notes, *further_notes, *covariate_notes),
     )
 
 
-def _apply_new_codes(plan: Plan, codes: StudyCodes, values: Floats, stated: Integers) -> None:
-    """Take out the recorded `values` that prove to be codes, and mark those that do not apply."""
-    for row, study in zip(values, plan.studies, strict=True):
-        if not codes or study.category:
+def _has_any_value(values: Floats) -> Flags:
+    """Return, for each unit, whether it has a value for at least one outcome."""
+    return np.asarray(~np.isnan(values).all(axis=0))
+
+
+def _withdraw_values(plan: Plan, values: Floats, withdrawals: Withdrawals) -> Floats:
+    """Return a copy of the values with NaN for those that are withdrawn."""
+    remaining = values.copy()
+    for outcome_values, study in zip(remaining, plan.studies, strict=True):
+        outcome_values[withdrawals.get_units(study.column)] = np.nan
+    return remaining
+
+
+def _apply_new_codes(
+    plan: Plan, new_codes: StudyCodes, recorded_values: Floats, table_statuses: Integers
+) -> None:
+    """Empty, in place, the recorded values that prove to be newly declared codes.
+
+    A unit whose value is a code for "not applicable" becomes ineligible in `table_statuses`, unless
+    the table gives it another status.
+    """
+    if not new_codes:
+        return
+    for outcome_values, study in zip(recorded_values, plan.studies, strict=True):
+        if study.category:
             continue
-        column = pd.Series(study.model.labelled(row), name=study.column)
-        is_inapplicable = codes.is_not_applicable(column)
-        stated[is_inapplicable & (stated == Status.UNSTATED)] = Status.INELIGIBLE
-        row[codes.is_missing(column) | is_inapplicable] = np.nan
+        column = pd.Series(study.model.labelled(outcome_values), name=study.column)
+        is_inapplicable = new_codes.is_not_applicable(column)
+        table_statuses[is_inapplicable & (table_statuses == Status.UNSTATED)] = Status.INELIGIBLE
+        outcome_values[new_codes.is_missing(column) | is_inapplicable] = np.nan
 
 
-def _check_statuses(plan: Plan, stated: Integers, gave: Flags, values: Floats) -> list[str]:
-    """Refuse a status that contradicts the unit's values, or warn of what was made of it."""
-    ids, has_value = plan.ids.text, ~np.isnan(values).all(axis=0)
-    for is_faulty, fault in (
-        (gave & (stated == Status.INELIGIBLE), "are ineligible, but have an outcome"),
-        (
-            ~has_value & (stated == Status.RESPONDENT),
-            "are marked as respondents, but have no outcome",
+def _merge_values(table_values: Floats, recorded_values: Floats) -> Floats:
+    """Return the table's values, and the recorded ones where it has none or only rounds them."""
+    is_repeated = np.array(
+        [
+            is_same_but_for_rounding(new, old)
+            for new, old in zip(table_values, recorded_values, strict=True)
+        ]
+    )
+    return np.where(np.isnan(table_values) | is_repeated, recorded_values, table_values)
+
+
+def _refuse_contradictory_statuses(
+    plan: Plan, table_statuses: Integers, gave_value: Flags, values: Floats
+) -> None:
+    """Refuse an ineligible unit with a value in this table, and a respondent with none in any."""
+    faults = {
+        "are ineligible, but have an outcome": gave_value & (table_statuses == Status.INELIGIBLE),
+        "are marked as respondents, but have no outcome": (
+            ~_has_any_value(values) & (table_statuses == Status.RESPONDENT)
         ),
-    ):
+    }
+    for fault, is_faulty in faults.items():
         if is_faulty.any():
             raise DataError(
-                f"In {WHAT}, the ids {format_list(ids[is_faulty])} {fault}. Correct the status or the "
-                "value."
+                f"In {ANSWERS_NAME}, the ids {format_list(plan.ids.text[is_faulty])} {fault}. "
+                "Correct the status or the value."
             )
-    is_unanswered = np.isin(stated, OF_AN_ATTEMPT) & (stated != Status.PENDING)
-    lacks_some = (np.isnan(values) & [study.recoverable for study in plan.studies]).any(axis=0)
-    doubts = (
+
+
+def _warn_of_overruled_statuses(
+    plan: Plan, table_statuses: Integers, gave_value: Flags, values: Floats
+) -> list[str]:
+    """Warn of units that count as having answered, although the table gives another status.
+
+    `gave_value` marks the units with a value in this table, and `values` are those of all tables.
+    """
+    has_value = _has_any_value(values)
+    is_pending = table_statuses == Status.PENDING
+    is_unanswered = np.isin(table_statuses, OF_AN_ATTEMPT) & ~is_pending
+    is_recoverable = [study.recoverable for study in plan.studies]
+    lacks_an_outcome = (np.isnan(values) & is_recoverable).any(axis=0)
+    cases = (
         (
-            gave & is_unanswered,
+            gave_value & is_unanswered,
             "have an outcome, and were taken to have answered despite their status. If such a "
             "value only stands for no answer, empty it.",
         ),
         (
-            ~gave & has_value & (stated == Status.REFUSED),
+            ~gave_value & has_value & (table_statuses == Status.REFUSED),
             "are marked as refusals, but answered in an earlier table. Those answers are still "
             f"used, unless a column {WITHDRAW_COLUMN!r} names them.",
         ),
         (
-            has_value & lacks_some & (stated == Status.PENDING),
+            has_value & lacks_an_outcome & is_pending,
             "were pending with only some of their outcomes, and count as having answered. Any "
             "result is provisional until their other items are settled.",
         ),
     )
     return [
-        warn(f"The ids {format_list(ids[units])} {text}") for units, text in doubts if units.any()
+        warn(f"The ids {format_list(plan.ids.text[is_concerned])} {text}")
+        for is_concerned, text in cases
+        if is_concerned.any()
     ]
 
 
-def _settle_statuses(
-    record: Record, stated: Integers, gave: Flags, values: Floats, withdrawals: Withdrawals
+def _merge_statuses(
+    record: Record,
+    table_statuses: Integers,
+    gave_value: Flags,
+    values: Floats,
+    withdrawals: Withdrawals,
 ) -> Integers:
-    """Return each unit's status from now on. The later one counts, and a value is an answer."""
-    has_value = ~np.isnan(values).all(axis=0)
+    """Return each unit's status from now on. The later one counts, and a value is an answer.
+
+    `gave_value` marks the units with a value in this table, and `values` are those of all tables.
+    """
+    has_value = _has_any_value(values)
     statuses = record.statuses.copy()
     statuses[withdrawals.statuses] = Status.UNSTATED
-    has_lost_values = ~has_value & ~np.isnan(record.values).all(axis=0)
+    has_lost_values = ~has_value & _has_any_value(record.values)
     statuses[has_lost_values & (statuses != Status.INELIGIBLE)] = Status.UNSTATED
-    statuses[gave & (statuses == Status.INELIGIBLE)] = Status.ANSWERED
-    is_overruled = has_value & np.isin(stated, OF_AN_ATTEMPT) & (statuses != Status.INELIGIBLE)
-    statuses = np.where((stated > 0) & ~is_overruled, stated, statuses)
+    statuses[gave_value & (statuses == Status.INELIGIBLE)] = Status.ANSWERED
+
+    # A value overrules a status that only describes an attempt at contact, such as a refusal.
+    is_attempt = np.isin(table_statuses, OF_AN_ATTEMPT)
+    is_overruled = has_value & is_attempt & (statuses != Status.INELIGIBLE)
+    is_stated = table_statuses > Status.UNSTATED
+    statuses = np.where(is_stated & ~is_overruled, table_statuses, statuses)
     statuses[has_value & np.isin(statuses, [Status.UNSTATED, *OF_AN_ATTEMPT])] = Status.ANSWERED
     return statuses
 
@@ -193,115 +212,155 @@ def _find_stale_statuses(plan: Plan, rows: AnswerRows, statuses: Integers) -> Fl
     Such a sheet has rows of other units, and nothing else from the wave that is in the field.
     """
     record = plan.state
-    is_repeated = record.awaited & (statuses == record.before_draw) & (record.statuses == 0)
-    other_statuses = statuses[record.awaited & ~is_repeated]
-    is_earlier_sheet = not plan.waves[-1].selected[rows.units].all()
-    has_no_news = np.isin(other_statuses, [Status.UNSTATED, Status.PENDING]).all()
-    return is_repeated & is_earlier_sheet & has_no_news
+    is_from_before_draw = (
+        record.awaited
+        & (statuses == record.statuses_before_draw)
+        & (record.statuses == Status.UNSTATED)
+    )
+    has_other_units = not plan.waves[-1].selected[rows.units].all()
+    other_statuses = statuses[record.awaited & ~is_from_before_draw]
+    has_nothing_else = np.isin(other_statuses, [Status.UNSTATED, Status.PENDING]).all()
+    return is_from_before_draw & has_other_units & has_nothing_else
 
 
-def _find_value_news(plan: Plan, values: Floats) -> dict[str, Cells]:
-    news: dict[str, Cells] = {}
+def _find_changed_values(plan: Plan, values: Floats) -> dict[str, Cells]:
+    """Return, by outcome, the values that differ from the record, with None for an emptied one."""
+    changed: dict[str, Cells] = {}
     for name, new, old in zip(plan.outcomes, values, plan.state.values, strict=True):
-        changed = np.flatnonzero((new != old) & ~(np.isnan(new) & np.isnan(old)))
-        if len(changed):
-            news[name] = {
-                int(unit): None if np.isnan(new[unit]) else float(new[unit]) for unit in changed
+        units = np.flatnonzero((new != old) & ~(np.isnan(new) & np.isnan(old)))
+        if len(units):
+            changed[name] = {
+                int(unit): None if np.isnan(new[unit]) else float(new[unit]) for unit in units
             }
-    return news
+    return changed
 
 
-def _find_covariate_news(
+def _find_changed_covariates(
     plan: Plan, rows: AnswerRows, codes: StudyCodes, withdrawals: Withdrawals
-) -> tuple[Corrections, list[str]]:
-    sample = replace(plan.current_studies[0].sample, codes=codes)
+) -> tuple[Corrections, list[Note]]:
+    """Return the table's corrections, with None for each that it undoes, and notes on them."""
     table = rows.table.copy(deep=False)
-    for name in (name for name in plan.study.frame if name in table and withdrawals.of(name)):
-        table[name] = table[name].mask(np.isin(rows.units, withdrawals.of(name)))
-    news, notes = find_corrections(sample, plan.study.frame, table, rows.units, WHAT)
-    notes += warn_of_restored(news, WHAT)
-    notes += _withdraw_coded_corrections(plan, codes, news)
-    return _with_withdrawn(news, plan.state.corrections, withdrawals), list(notes)
+    for name in plan.study.frame:
+        withdrawn_units = withdrawals.get_units(name)
+        if name in table and withdrawn_units:
+            table[name] = table[name].mask(np.isin(rows.units, withdrawn_units))
+
+    sample = replace(plan.current_studies[0].sample, codes=codes)
+    changed, notes = find_corrections(sample, plan.study.frame, table, rows.units, ANSWERS_NAME)
+    notes += warn_of_restored(changed, ANSWERS_NAME)
+    notes += _withdraw_coded_corrections(plan, codes, changed)
+    _add_withdrawn_cells(changed, plan.state.corrections, withdrawals)
+    return changed, notes
 
 
-def _withdraw_coded_corrections(plan: Plan, codes: StudyCodes, news: Corrections) -> list[Note]:
-    """Add to `news` the withdrawal of stored corrections that prove to be missing codes."""
+def _withdraw_coded_corrections(plan: Plan, codes: StudyCodes, changed: Corrections) -> list[Note]:
+    """Add to `changed` the withdrawal of stored corrections that prove to be missing codes."""
     notes = []
     for name, cells in plan.state.corrections.items():
         column = pd.Series(cells, name=name)
-        coded = column.index[codes.is_missing(column)].difference(list(news.get(name, ())))
-        if len(coded):
-            news.setdefault(name, {}).update(dict.fromkeys(coded.tolist()))
-            ids = format_list(plan.ids.text[coded])
+        coded_units = column.index[codes.is_missing(column)]
+        coded_units = coded_units.difference(list(changed.get(name, ())))
+        if len(coded_units):
+            changed.setdefault(name, {}).update(dict.fromkeys(coded_units.tolist()))
+            ids = format_list(plan.ids.text[coded_units])
             text = f"The corrections of {name!r} for the ids {ids} are missing codes."
             notes.append(warn(f"{text} They were withdrawn."))
     return notes
 
 
-def _find_further_news(
-    plan: Plan, rows: AnswerRows, withdrawals: Withdrawals, notes: list[str]
-) -> dict[str, dict[int, Any]]:
-    """Return the new cells of the other columns, for the contacts and those who answered late."""
-    is_kept = (plan.selected | ~np.isnan(rows.values).all(axis=0))[rows.units]
-    units, news = rows.units[is_kept], {}
-    for key in rows.further_columns:
-        name, column = str(key), rows.table[key]
+def _find_changed_further_cells(
+    plan: Plan, rows: AnswerRows, withdrawals: Withdrawals
+) -> tuple[dict[str, dict[int, Any]], list[Note]]:
+    """Return the new cells of the table's further columns, and notes.
+
+    They are kept for the contacts and for those who answered late. A withdrawn cell is None.
+    """
+    record = plan.state
+    is_kept = (plan.selected | _has_any_value(rows.values))[rows.units]
+    changed: dict[str, dict[int, Any]] = {}
+    notes = []
+    for header in rows.further_columns:
+        name = str(header)
+        column = rows.table[header]
         if isinstance(column, pd.DataFrame):
-            notes.append(warn(f"The column {name!r} is twice in {WHAT}, and was not recorded."))
+            text = f"The column {name!r} is twice in {ANSWERS_NAME}, and was not recorded."
+            notes.append(warn(text))
             continue
-        column = column[is_kept].map(_as_plain_cell, na_action="ignore")
-        is_filled = ~columns.blanks(column) & ~np.isin(units, withdrawals.of(name))
-        # Of two rows for one unit, the first counts.
-        cells = dict(
-            zip(units[is_filled][::-1].tolist(), column[is_filled].tolist()[::-1], strict=True)
-        )
-        recorded = plan.state.further.get(name, {})
-        if changed := {
-            u: to_plain_level(cell) for u, cell in cells.items() if cell != recorded.get(u)
-        }:
-            news[name] = dict(sorted(changed.items()))
-        if again := sorted(plan.state.withdrawn.get(name, frozenset()).intersection(changed)):
-            ids = format_list(plan.ids.text[again])
+
+        cells = _read_cells(column[is_kept], rows.units[is_kept], withdrawals.get_units(name))
+        recorded = record.further.get(name, {})
+        units = sorted(unit for unit, cell in cells.items() if cell != recorded.get(unit))
+        if units:
+            changed[name] = {unit: to_plain_level(cells[unit]) for unit in units}
+        restored_units = sorted(record.withdrawn.get(name, frozenset()).intersection(units))
+        if restored_units:
+            ids = format_list(plan.ids.text[restored_units])
             notes.append(warn(f"The ids {ids} have {name!r} again, after it was withdrawn."))
-    return _with_withdrawn(news, plan.state.further, withdrawals)
+    _add_withdrawn_cells(changed, record.further, withdrawals)
+    return changed, notes
 
 
-def _as_plain_cell(value: Any) -> Any:
-    value = to_plain_level(value)
-    return str(value) if isinstance(value, float) and not np.isfinite(value) else value
+def _read_cells(column: pd.Series, units: Integers, withdrawn_units: list[int]) -> Cells:
+    """Return a column's filled cells by unit. Of two rows for one unit, the first counts."""
+    column = column.map(_to_storable_cell, na_action="ignore")
+    is_filled = ~columns.blanks(column) & ~np.isin(units, withdrawn_units)
+    cells: dict[int, object] = {}
+    for unit, cell in zip(units[is_filled].tolist(), column[is_filled].tolist(), strict=True):
+        cells.setdefault(unit, cell)
+    return cells
 
 
-def _with_withdrawn(
-    news: dict[str, dict[int, Any]], recorded: Mapping[str, Cells], withdrawals: Withdrawals
-) -> dict[str, dict[int, Any]]:
+def _to_storable_cell(value: object) -> Level:
+    """Return a cell as JSON can hold it, with an infinite number as text."""
+    cell = to_plain_level(value)
+    return str(cell) if isinstance(cell, float) and not np.isfinite(cell) else cell
+
+
+def _add_withdrawn_cells(
+    changed: dict[str, dict[int, Any]], recorded: Mapping[str, Cells], withdrawals: Withdrawals
+) -> None:
+    """Set to None, in `changed`, each of the `recorded` cells that is withdrawn."""
     for name, cells in recorded.items():
-        for unit in withdrawals.of(name):
+        for unit in withdrawals.get_units(name):
             if unit in cells:
-                news.setdefault(name, {})[unit] = None
-    return news
+                changed.setdefault(name, {})[unit] = None
 
 
-def _list_changes(plan: Plan, values: Floats, statuses: Integers) -> tuple[Change, ...]:
-    """Return the answers in use, and the final statuses, that the table replaces."""
-    ids, before, changes = plan.ids.text, plan.answers, []
+def _list_replaced_values(plan: Plan, values: Floats, statuses: Integers) -> list[Change]:
+    """List the values in use that the table replaces, and withdrawn ones that it gives again."""
+    ids = plan.ids.text
+    earlier = plan.answers
     is_ineligible = statuses == Status.INELIGIBLE
-    for study, old, new in zip(plan.studies, before.values, values, strict=True):
-        for unit in np.flatnonzero(~np.isnan(old) & ((new != old) | is_ineligible)):
-            after = Status.INELIGIBLE.word if is_ineligible[unit] else show_value(study, new[unit])
-            changes.append(Change(ids[unit], study.column, show_value(study, old[unit]), after))
-        for unit in np.array(sorted(before.withdrawn.get(study.model.outcome, ())), dtype=int):
-            if not np.isnan(new[unit]):
-                changes.append(
-                    Change(ids[unit], study.column, _WITHDRAWN, show_value(study, new[unit]))
-                )
-    was_final = np.isin(before.codes, [Status.REFUSED, Status.INELIGIBLE, Status.RESPONDENT])
-    for unit in np.flatnonzero(was_final & (statuses != before.codes)):
+    changes = []
+    for study, old, new in zip(plan.studies, earlier.values, values, strict=True):
+        is_replaced = ~np.isnan(old) & ((new != old) | is_ineligible)
+        for unit in np.flatnonzero(is_replaced):
+            before = _format_value(study, old[unit])
+            if is_ineligible[unit]:
+                after = Status.INELIGIBLE.word
+            else:
+                after = _format_value(study, new[unit])
+            changes.append(Change(ids[unit], study.column, before, after))
+        for withdrawn_unit in sorted(earlier.withdrawn.get(study.model.outcome, ())):
+            if not np.isnan(new[withdrawn_unit]):
+                after = _format_value(study, new[withdrawn_unit])
+                changes.append(Change(ids[withdrawn_unit], study.column, _WITHDRAWN, after))
+    return changes
+
+
+def _list_replaced_statuses(plan: Plan, statuses: Integers) -> list[Change]:
+    """List the final statuses, such as a refusal, that the table replaces or withdraws."""
+    earlier_statuses = plan.answers.codes
+    was_final = np.isin(earlier_statuses, [Status.REFUSED, Status.INELIGIBLE, Status.RESPONDENT])
+    changes = []
+    for unit in np.flatnonzero(was_final & (statuses != earlier_statuses)):
+        before = Status(earlier_statuses[unit]).word
         after = Status(statuses[unit]).word if statuses[unit] else _WITHDRAWN
-        changes.append(Change(ids[unit], "status", Status(before.codes[unit]).word, after))
-    return tuple(changes)
+        changes.append(Change(plan.ids.text[unit], "status", before, after))
+    return changes
 
 
-def show_value(study: Study, value: float) -> str:
+def _format_value(study: Study, value: float) -> str:
     """Return a recorded value as its column writes it."""
     if np.isnan(value):
         return _WITHDRAWN

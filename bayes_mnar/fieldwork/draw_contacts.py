@@ -1,6 +1,7 @@
-"""Drawing a plan: exactly n* contacts, each with a known probability.
+"""Drawing a plan: exactly n* contacts, each with a known selection probability.
 
-What a plan records of its design. A predicted power is kept only where it still applies.
+`draw_plan` is the public call. It draws the first wave (see `contact_list`), checks the stage-one
+data, and records what the design predicts (see `design_record`).
 """
 
 import platform
@@ -8,19 +9,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib import metadata
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy
 
-from bayes_mnar.checks.answering import unreachable_notes, unreachable_units
+from bayes_mnar.checks.answering import check_unreachable
 from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data.studies import named, notes_of, read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.description import of_whole_clusters, of_whole_study, performance, shows_se
 from bayes_mnar.design.designer import request_of, rule_of
 from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
 from bayes_mnar.design.request import Request
@@ -31,12 +30,16 @@ from bayes_mnar.errors import (
     run_for_each_outcome,
     warn,
 )
-from bayes_mnar.fieldwork.contact_list import Pool, balance_of, clusters_of
-from bayes_mnar.fieldwork.log import Wave, timestamp
+from bayes_mnar.fieldwork.contact_list import Pool, choose_balancing_values, find_clusters
+from bayes_mnar.fieldwork.design_record import prediction as prediction  # MOVED
+from bayes_mnar.fieldwork.log import Wave, make_timestamp
 from bayes_mnar.fieldwork.plan import Plan
+from bayes_mnar.fieldwork.respondent_order import draw_respondent_order
+from bayes_mnar.fieldwork.unreachable import Unreachable, read_unreachable
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.outcome_models import Models, models_of
+from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region, Rule
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats
@@ -45,106 +48,25 @@ from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.version import __version__
 
-# Two distribution functions differ if they are this far apart, and chance cannot explain it.
-_APART, _BY_CHANCE = 0.15, 1e-6
-_MOST_LOST = 0.1
-
-
-def prediction(
-    design: Design | None, request: Request, studies: Sequence[Study], lost: Flags, count: int
-) -> dict[str, Any]:
-    """The record. Its notes qualify the predicted power, and so are not passed on to the test."""
-    budget, by_name = request.budget, {each.model.outcome: each for each in studies}
-    record: dict[str, Any] = {"budget": str(budget), "notes": []}
-    if design is None:
-        return record
-    record |= {"design": design.title, "shape": design.shape, "algorithm": design.algorithm}
-    record |= {"purpose": design.purpose, "formula": design.request.target}
-    study, of_studies = by_name.get(design.outcomes[0], studies[0]), notes_of(studies)
-    record["notes"] = [note for note in design.notes if note not in of_studies]
-    draws, withheld = design.problem.groups[0], "So the plan states no predicted power."
-    planned = [each.model for each in getattr(design.source, "studies", ())] or [draws.model]
-    same_study = draws.n == len(study) and set(planned) == {each.model for each in studies}
-    if draws.study is not None and study.same_as(draws.study):
-        same_study &= np.array_equal(draws.study.sample.contactable, study.sample.contactable)
-    note: str
-    if shifted := _shifted(design, study):
-        note = warn(
-            f"The design was made for other data: here {format_list(shifted)} is distributed "
-            "otherwise. The test stays valid, but the contacts may be a poor choice. Check the "
-            f"units, or make the design from these data. {withheld}"
-        )
-    elif not (same_study and _same_budget(budget, design.budget, study)):
-        note = f"The design was made for another budget, model or number of units. {withheld}"
-    elif (share := lost[study.sample.contactable].mean()) > _MOST_LOST:
-        note = (
-            f"The design does not allow for the {share:.0%} of the missing units that are "
-            f"unreachable. {withheld}"
-        )
-    else:
-        looks = {"waves": request.waves, "spending": request.spending}
-        if any(getattr(design.request, name) != value for name, value in looks.items()):
-            design = replace(design, problem=design.problem.asking(**looks))
-        design = _as_drawn(design, count)
-        record |= of_whole_study(design)
-        if request.whole_clusters:
-            record["notes"].append(of_whole_clusters(design.problem))
-        if shows_se(design) and np.isfinite(design.se):
-            record |= {"target": design.target, "se": design.se, "random_se": design.random.se}
-        if design.empirical_power is not None:
-            record["empirical_power"] = design.empirical_power
-        return record | {
-            "in_words": " ".join(performance(design)),
-            "alpha": design.problem.alpha,
-            "power": design.power,
-            "power_interval": list(design.power_interval()),
-            "random_power": design.random.power,
-            "noncentrality": design.noncentrality,
-        }
-    record["notes"].append(note)
-    return record
-
-
-def _as_drawn(design: Design, count: int) -> Design:
-    """The design at the sum that buys, on average, the `count` contacts that were drawn."""
-    for _ in range(3):
-        if (money := design.budget.money) is None or abs(design.n_recover - count) < 0.5:
-            break
-        budget = replace(design.budget, money=money * count / design.n_recover)
-        design = replace(design, problem=design.problem.asking(budget=budget))
-    return design
-
-
-def _same_budget(one: Budget, other: Budget, study: Study) -> bool:
-    if one.money is not None or other.money is not None:
-        return one == other
-    missing = study.sample.n_contactable
-    return (other.n_recover or 0) <= missing and one.count(missing) == other.count(missing)
-
-
-def _shifted(design: Design, study: Study) -> list[str]:
-    """The covariates that are plainly not distributed as the design assumed."""
-    fitted, groups, shifted = design.problem.study, design.problem.groups, []
-    if study.same_as(fitted):
-        return []
-    for name, column in study.frame.select_dtypes("number").items():
-        overall = all(_differs(column, group.covariates.reference.get(name)) for group in groups)
-        if overall or (
-            fitted and _differs(column[study.missing], fitted.frame[fitted.missing].get(name))
-        ):
-            shifted.append(str(name))
-    return shifted
-
-
-def _differs(column: pd.Series, assumed: pd.Series | None) -> bool:
-    if assumed is None or not pd.api.types.is_numeric_dtype(assumed):
-        return False
-    test = scipy.stats.ks_2samp(column, assumed, method="asymp", nan_policy="omit")
-    return bool(test.statistic > _APART and test.pvalue < _BY_CHANCE)
-
-
 FEW = 20
+"""With fewer contacts, or fewer respondents to compare, the test is a small-sample one."""
+
+_MAX_UNSPENT_SHARE = 0.05
+"""There is a note if more than this share of the money is not spent."""
 _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "numba", "pymc", "arviz", "nutpie")
+
+
+class _FirstDraw(NamedTuple):
+    """The first wave, with what the rest of the plan needs to know about it."""
+
+    wave: Wave
+    rule: Rule
+    """The rule after any enlargement of its region."""
+    n_contacts: int
+    """The number in all the planned waves. For a sum of money in several, the expected number."""
+    is_excluded: Flags
+    """The units that cannot be drawn, because they are unreachable or too costly."""
+    notes: list[str]
 
 
 def draw_plan(
@@ -154,7 +76,7 @@ def draw_plan(
     id: str | None = None,
     seed: int | None = None,
     columns: Sequence[str] = (),
-    unreachable: Any = None,
+    unreachable: Unreachable | None = None,
     model: Models | None = None,
     c1: float | None = None,
     n_recover: int | None = None,
@@ -213,7 +135,7 @@ def draw_plan(
     >>> len(bm.draw_plan(bm.local_design(truth, n_recover=60), data, id="id", seed=1).contacts)
     60
     """
-    rule_of(design)
+    rule_of(design)  # This refuses anything but a design or a region.
     request = Request.of(
         None,
         request_of(design),
@@ -224,12 +146,15 @@ def draw_plan(
         whole_clusters=whole_clusters,
         importance=importance,
     )
-    data, source = as_pandas(data), design if isinstance(design, Design) else None
-    if fitted := source and source.problem.study:
-        drop_incomplete = bool(fitted.dropped) if drop_incomplete is None else drop_incomplete
-        responded = responded or fitted.sample.responded
+    data = as_pandas(data)
+    full_design = design if isinstance(design, Design) else None
+    fitted_study = full_design.problem.study if full_design else None
+    if fitted_study:
+        if drop_incomplete is None:
+            drop_incomplete = bool(fitted_study.dropped)
+        responded = responded or fitted_study.sample.responded
     studies = read_studies(
-        models_of(_models_for(source, model)),
+        models_of(_choose_models(full_design, model)),
         data,
         drop_incomplete=bool(drop_incomplete),
         named=True,
@@ -247,134 +172,64 @@ def drawn_plan(
     studies: Study | Sequence[Study],
     data: pd.DataFrame,
     seed: int | None,
+    *,
     columns: Sequence[str],
-    unreachable: Any,
+    unreachable: Unreachable | None,
 ) -> Plan:
-    """`draw_plan` for `data` that have been read as `studies`."""
+    """Do the work of `draw_plan`, for `data` that have already been read as `studies`."""
     studies = (studies,) if isinstance(studies, Study) else tuple(studies)
-    study, budget = _primary(studies, request), request.budget
-    rule, source = rule_of(design), design if isinstance(design, Design) else None
-    ids, seed, contactable = study.ids, resolve_seed(seed), study.sample.contactable
-    shown = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
-    shown = [name for name in shown if name not in (ids.name, *(s.column for s in studies))]
-    require_columns(data, shown)
-    lost = unreachable_units(as_pandas(unreachable), data, ids, study)
-    notes, priors = _repeat_notes(source, study), (source and source.priors) or {}
+    study = _find_primary_study(studies, request)
+    rule = rule_of(design)
+    full_design = design if isinstance(design, Design) else None
+    seed = resolve_seed(seed)
+    copied_columns = _choose_copied_columns(columns, studies, data)
+    is_unreachable = read_unreachable(as_pandas(unreachable), data, study)
+    notes = _warn_of_second_plan(full_design, study)
+    priors = (full_design and full_design.priors) or {}
     rule.require_link(study.model.g)
-    pool = Pool(
-        contactable & ~lost,
-        None if budget.money is None else budget.costs(study.frame),
-        clusters_of(study.sample) if request.whole_clusters else None,
-        balance_of(study, request, priors),
-    )
-    total: float
-    if budget.money is None:
-        total = count = _count(budget, study, pool.candidate)
-        rule = _rule_used(rule, study, pool.candidate, count, notes)
-    else:
-        total = budget.money
-    wave = _first_wave(rule, study, pool, request.wave_ends(total), lost, seed=seed)
-    beyond, size = lost, int(wave.selected.sum())
-    if not size:
-        what = "contact" if pool.clusters is None else "cluster"
-        first = "The first wave of " * bool(wave.ahead)
-        raise DesignError(f"{first}{budget} does not cover one {what} for certain. Raise it.")
-    if pool.cost is not None:
-        dear = too_dear(pool.cost, pool.candidate, total)
-        count = round(wave.planned[pool.candidate].sum()) if wave.ahead else size
-        notes += _money_notes(study, total, pool.cost, wave, pool.candidate, dear=dear)
-        beyond = lost | dear
-    notes += pool.warn_of_dear_clusters(
-        ids.text, request.wave_ends(total)[0], can_wait=bool(wave.ahead)
-    )
-    notes += _size_notes(studies, rule, wave, count)
-    notes += unreachable_notes(study, wave.planned, lost)
+
+    pool = _make_pool(study, request, priors, is_unreachable)
+    draw = _draw_within_budget(rule, study, pool, request, is_unreachable, seed=seed)
+    wave = draw.wave
+    notes += draw.notes
+    notes += _check_sample_sizes(studies, draw)
+    notes += check_unreachable(study, wave.planned, is_unreachable)
     if pool.clusters is not None:
         notes.append(
-            f"Whole clusters are drawn, as many as the budget is sure to cover: {size:,} units "
-            "in the first list. A cluster's chance follows the mean rate of its members."
+            "Whole clusters are drawn, as many as the budget is sure to cover: "
+            f"{wave.selected.sum():,} units in the first list. A cluster's chance follows the "
+            "mean rate of its members."
         )
-    order = np.zeros(0, dtype=np.int64)
-    if not study.model.g.is_logit:
-        known = np.any([~each.missing for each in studies], axis=0)
-        order = make_rng(seed, "respondents").permutation(np.flatnonzero(known))
-    source = source and source.with_rule(rule)
-    expected = prediction(source, request, studies, beyond, count)
+
+    if full_design is not None:
+        full_design = full_design.with_rule(draw.rule)
+    expected = prediction(full_design, request, studies, draw.is_excluded, draw.n_contacts)
     if pool.cost is not None:
         expected["cost"] = wave.spent
-    by_name = {each.model.outcome: each for each in studies}
-    uses_family = source is None or source.problem.groups[0].origin is None
-    notes += merge_outcome_notes(
-        run_for_each_outcome(
-            by_name, lambda name: run_model_checks(by_name[name], uses_family=uses_family)
-        )
-    )
-    listed = np.flatnonzero(pool.candidate if wave.ahead else wave.selected)
+    notes += _check_models(studies, full_design)
+
+    is_logit = study.model.g.is_logit
+    copied_units = np.flatnonzero(pool.candidate if wave.ahead else wave.selected)
     return Plan(
-        studies,
-        (wave,),
-        lost,
-        order,
-        copied=data[shown].take(study.positions[listed]).set_axis(listed),
-        request=replace(request, budget=budget.on(study.covariates)),
+        studies=studies,
+        log=(wave,),
+        unreachable=is_unreachable,
+        order=np.zeros(0, dtype=np.int64) if is_logit else draw_respondent_order(studies, seed),
+        copied=data[copied_columns].take(study.positions[copied_units]).set_axis(copied_units),
+        request=replace(request, budget=request.budget.on(study.covariates)),
         seed=seed,
         priors=priors,
-        psi_from=(source and source.psi_from) or "follow-up",
+        psi_from=(full_design and full_design.psi_from) or "follow-up",
         expected=expected,
-        versions=dict(_versions()),
+        versions=dict(_read_versions()),
         created=wave.created,
         notes=tuple(dict.fromkeys([*notes_of(studies), *notes, *expected["notes"]])),
-        design=source,
+        design=full_design,
     )
 
 
-def _primary(studies: tuple[Study, ...], request: Request) -> Study:
-    if isinstance(importance := request.importance, str):
-        return studies[named(studies, importance)[0]]
-    for name in importance or ():
-        named(studies, name)
-    return studies[0]
-
-
-def _first_wave(
-    rule: Rule, study: Study, pool: Pool, ends: tuple[float, ...], lost: Flags, seed: int
-) -> Wave:
-    """Of several waves, each has the same share of every unit's chance at the planned end."""
-    rate, region, rng = rule.rate(study.frame), rule.region, make_rng(seed, "contacts")
-    if pool.clusters is not None:
-        rate = pool.evened(rate) if region is None else (pool.evened(rate) > 0).astype(float)
-        region = region if rate.all() else None  # Members outside it have a chance too.
-    if len(ends) == 1:
-        planned, selected = pool.draw(rate, ends[0], rule.floor, rng)
-        chance = planned
-    else:
-        planned = pool.chances(rate, ends[-1], rule.floor)
-        chance, selected = pool.draw(planned, ends[0], 0.0, rng)
-        planned = np.maximum(planned, chance)
-    if (lost & ~study.sample.contactable).any():
-        chance[lost] = planned[lost] = 0.0
-    created = timestamp()
-    spent = float(pool.prices[selected].sum())
-    return Wave(selected, chance, planned, region, created, spent, ends[1:])
-
-
-def _size_notes(studies: tuple[Study, ...], rule: Rule, wave: Wave, count: int) -> list[str]:
-    respondents = min(int(np.sum((wave.planned > 0) & ~study.missing)) for study in studies)
-    if not respondents:
-        raise DesignError(
-            f"The region ({rule}) has no respondents, so recovered outcomes would have nothing "
-            "to be compared with. Widen it."
-        )
-    if min(count, respondents) >= FEW:
-        return []
-    text = (
-        f"With so few contacts ({count:,}) or respondents to compare ({respondents:,}), "
-        "the test will have little power, and may need method='firth' or 'simulated'."
-    )
-    return [warn(text, kind=Kind.TEST_ONLY)]
-
-
-def _models_for(design: Design | None, model: Models | None) -> Models:
+def _choose_models(design: Design | None, model: Models | None) -> Models:
+    """Return the models that the user gave, or else those that the design was made for."""
     if model is not None:
         return model
     if design is None or len({group.model for group in design.problem.groups}) > 1:
@@ -387,81 +242,239 @@ def _models_for(design: Design | None, model: Models | None) -> Models:
     return design.model
 
 
-def _count(budget: Budget, study: Study, candidate: Flags) -> int:
-    count = budget.count(study.sample.n_contactable)
-    if count > candidate.sum():
+def _find_primary_study(studies: tuple[Study, ...], request: Request) -> Study:
+    """Return the study of the primary outcome, or else the first. Refuse an unknown outcome."""
+    importance = request.importance
+    if isinstance(importance, str):
+        return studies[named(studies, importance)[0]]
+    for name in importance or ():
+        named(studies, name)  # This refuses a weight for an outcome that the study lacks.
+    return studies[0]
+
+
+def _choose_copied_columns(
+    columns: Sequence[str], studies: tuple[Study, ...], data: pd.DataFrame
+) -> list[str]:
+    """Return the columns to copy to the list of contacts, but for the id and the outcomes."""
+    names = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
+    on_every_sheet = (studies[0].ids.name, *(study.column for study in studies))
+    names = [name for name in names if name not in on_every_sheet]
+    require_columns(data, names)
+    return names
+
+
+def _make_pool(study: Study, request: Request, priors: Priors, is_unreachable: Flags) -> Pool:
+    """Return the reachable missing units, with the costs and clusters that the request implies."""
+    budget = request.budget
+    return Pool(
+        candidate=study.sample.contactable & ~is_unreachable,
+        cost=None if budget.money is None else budget.costs(study.frame),
+        clusters=find_clusters(study.sample) if request.whole_clusters else None,
+        balance=choose_balancing_values(study, request, priors),
+    )
+
+
+def _draw_within_budget(
+    rule: Rule, study: Study, pool: Pool, request: Request, is_unreachable: Flags, *, seed: int
+) -> _FirstDraw:
+    """Draw the first wave for a number of contacts or a sum of money, with notes on its size."""
+    budget = request.budget
+    notes: list[str] = []
+    total: float
+    if budget.money is None:
+        n_contacts = _count_contacts(budget, study, pool.candidate)
+        rule, notes = _enlarge_if_needed(rule, study, pool.candidate, n_contacts)
+        total = n_contacts
+    else:
+        total = budget.money
+    wave_totals = request.wave_ends(total)
+    wave = _draw_first_wave(rule, study, pool, wave_totals, is_unreachable, seed=seed)
+    if not wave.selected.any():
+        subject = f"The first wave of {budget}" if wave.ahead else str(budget)
+        smallest_draw = "contact" if pool.clusters is None else "cluster"
+        raise DesignError(f"{subject} does not cover one {smallest_draw} for certain. Raise it.")
+
+    is_excluded = is_unreachable
+    if pool.cost is not None:
+        is_too_costly = too_dear(pool.cost, pool.candidate, total)
+        is_excluded = is_unreachable | is_too_costly
+        if wave.ahead:
+            n_contacts = round(wave.planned[pool.candidate].sum())
+        else:
+            n_contacts = int(wave.selected.sum())
+        notes += _warn_of_costly_units(study, pool.cost, pool.candidate & is_too_costly, total)
+        notes += _describe_unspent_money(wave, pool.candidate & ~is_too_costly, total)
+    notes += pool.warn_of_costly_clusters(
+        study.ids.text, wave_totals[0], has_later_wave=bool(wave.ahead)
+    )
+    return _FirstDraw(wave, rule, n_contacts, is_excluded, notes)
+
+
+def _count_contacts(budget: Budget, study: Study, is_candidate: Flags) -> int:
+    """Return n* for this study, and refuse more contacts than there are candidates."""
+    n_contacts = budget.count(study.sample.n_contactable)
+    if n_contacts > is_candidate.sum():
         raise DesignError(
-            f"The budget is for {count:,} contacts, but only {candidate.sum():,} missing units can "
-            "be reached. Give a smaller budget, as n_recover."
+            f"The budget is for {n_contacts:,} contacts, but only {is_candidate.sum():,} missing "
+            "units can be reached. Give a smaller budget, as n_recover."
         )
-    return count
+    return n_contacts
 
 
-def _rule_used(rule: Rule, study: Study, candidate: Flags, count: int, notes: list[str]) -> Rule:
+def _enlarge_if_needed(
+    rule: Rule, study: Study, is_candidate: Flags, n_contacts: int
+) -> tuple[Rule, list[str]]:
+    """Return the rule, or its region enlarged to hold `n_contacts` candidates, with a note."""
     region = rule.support
     region.check(study.frame)
-    held = int(np.sum(region.contains(study.frame) & candidate))
-    if held >= count:
-        return rule
-    if not np.sum(region.contains(study.frame) & ~study.missing):
+    in_region = region.contains(study.frame)
+    n_in_region = int(np.sum(in_region & is_candidate))
+    if n_in_region >= n_contacts:
+        return rule, []
+    if not (in_region & ~study.missing).any():
         raise DesignError(
             f"The region ({region}) has no respondents in these data, so recovered outcomes would "
             "have nothing to be compared with. Widen it, and check its units."
         )
-    wider = enlarged_in(study, region, candidate, count)
-    if np.sum(wider.contains(study.frame) & candidate) < count:
+
+    enlarged = enlarged_in(study, region, is_candidate, n_contacts)
+    if np.sum(enlarged.contains(study.frame) & is_candidate) < n_contacts:
         raise DesignError(
-            f"The categories of the region ({region}) hold fewer than the {count:,} missing "
+            f"The categories of the region ({region}) hold fewer than the {n_contacts:,} missing "
             "units to be followed up, and categories cannot be enlarged. Add a category, "
             "or follow up fewer units."
         )
-    notes.append(enlargement_note(region, wider, held, count))
-    return wider
+    return enlarged, [enlargement_note(region, enlarged, n_in_region, n_contacts)]
 
 
-def _money_notes(
-    study: Study, money: float, cost: Floats, wave: Wave, candidate: Flags, dear: Flags
-) -> list[str]:
-    notes: list[str] = []
-    if (left_out := candidate & dear).any():
-        notes.append(
-            warn(
-                f"The missing units {format_list(study.ids.text[left_out])} have no chance of contact: "
-                f"each costs {cost[left_out].min():,.6g} or more, of {money:,.6g} in all. So the "
-                "test and the estimates do not cover them. Check their costs, or raise the money."
-            )
-        )
-    if (unspent := money - wave.spent) > 0.05 * money and not wave.ahead:
-        rest = (candidate & ~dear & ~wave.selected).any()
-        why = "a longer list could have cost too much" if rest else "nobody is left to contact"
-        notes.append(f"{unspent:,.6g} of the money is not spent, because {why}.")
-    return notes
+def _draw_first_wave(
+    rule: Rule,
+    study: Study,
+    pool: Pool,
+    wave_totals: tuple[float, ...],
+    is_unreachable: Flags,
+    *,
+    seed: int,
+) -> Wave:
+    """Draw the first list. `wave_totals` is what is to be spent by the end of each planned wave.
 
+    Of several waves, the first has the same share of every unit's final selection probability.
+    """
+    rate = rule.rate(study.frame)
+    region = rule.region
+    if pool.clusters is not None:
+        rate = pool.evened(rate)
+        if region is not None:  # A cluster is in the region if any of its members is.
+            rate = (rate > 0).astype(float)
+        if not rate.all():  # Members outside the region can be drawn too, so it is no longer exact.
+            region = None
 
-def _repeat_notes(design: Design | None, study: Study) -> list[str]:
-    """Warn of a second plan, which a design from a posterior with recovered outcomes betrays."""
-    fitted = design and getattr(design.source, "source", design.source)
-    if (earlier := getattr(fitted, "augmented", None)) is None:
-        return []
-    first = earlier.study
-    if not first.frame.equals(study.frame):  # Other units, for which the first study was a pilot.
-        return []
-    recovered = earlier.rows[earlier.missing]
-    fault = (
-        "This plan can draw them again"
-        if study.missing[recovered].any()
-        else "These data count them as respondents, which biases the test and the estimates"
+    rng = make_rng(seed, "contacts")
+    if len(wave_totals) == 1:
+        probability, selected = pool.draw(rate, wave_totals[0], rule.floor, rng)
+        final_probability = probability
+    else:
+        final_probability = pool.compute_probabilities(rate, wave_totals[-1], rule.floor)
+        probability, selected = pool.draw(final_probability, wave_totals[0], 0.0, rng)
+        final_probability = np.maximum(final_probability, probability)
+
+    # If respondents are marked as unreachable too, all the marked units are out of the test.
+    if (is_unreachable & ~study.sample.contactable).any():
+        probability[is_unreachable] = 0.0
+        final_probability[is_unreachable] = 0.0
+    spent = float(pool.prices[selected].sum())
+    return Wave(
+        selected, probability, final_probability, region, make_timestamp(), spent, wave_totals[1:]
     )
-    return [
-        warn(
-            f"{len(recovered):,} of these units were recovered by an earlier follow-up. {fault}, "
-            "and a new plan knows nothing of the first one's chances. To contact more units, use "
-            "next_wave() of the first plan's follow-up: plan.record(answers).next_wave()."
+
+
+def _warn_of_costly_units(
+    study: Study, cost: Floats, is_too_costly: Flags, money: float
+) -> list[str]:
+    """Name the missing units that cannot be drawn because of their cost."""
+    if not is_too_costly.any():
+        return []
+    text = (
+        f"The missing units {format_list(study.ids.text[is_too_costly])} have no chance of "
+        f"contact: each costs {cost[is_too_costly].min():,.6g} or more, of {money:,.6g} in all. "
+        "So the test and the estimates do not cover them. Check their costs, or raise the money."
+    )
+    return [warn(text)]
+
+
+def _describe_unspent_money(wave: Wave, is_affordable: Flags, money: float) -> list[str]:
+    """Say why a plan of one wave leaves much of its money unspent, if it does."""
+    unspent = money - wave.spent
+    if wave.ahead or unspent <= _MAX_UNSPENT_SHARE * money:
+        return []
+    if (is_affordable & ~wave.selected).any():
+        reason = "a longer list could have cost too much"
+    else:
+        reason = "nobody is left to contact"
+    return [f"{unspent:,.6g} of the money is not spent, because {reason}."]
+
+
+def _check_sample_sizes(studies: tuple[Study, ...], draw: _FirstDraw) -> list[str]:
+    """Refuse a rule with no respondents to compare, and warn if they or the contacts are few."""
+    could_be_selected = draw.wave.planned > 0
+    n_respondents = min(int(np.sum(could_be_selected & ~study.missing)) for study in studies)
+    if not n_respondents:
+        raise DesignError(
+            f"The region ({draw.rule}) has no respondents, so recovered outcomes would have "
+            "nothing to be compared with. Widen it."
         )
-    ]
+    if min(draw.n_contacts, n_respondents) >= FEW:
+        return []
+    text = (
+        f"With so few contacts ({draw.n_contacts:,}) or respondents to compare "
+        f"({n_respondents:,}), the test will have little power, and may need method='firth' or "
+        "'simulated'."
+    )
+    return [warn(text, kind=Kind.TEST_ONLY)]
+
+
+def _check_models(studies: tuple[Study, ...], design: Design | None) -> tuple[str, ...]:
+    """Run the checks of the stage-one data for each outcome, and return their notes."""
+    study_by_outcome = {study.model.outcome: study for study in studies}
+    uses_family = design is None or design.problem.groups[0].origin is None
+    notes_by_outcome = run_for_each_outcome(
+        study_by_outcome,
+        lambda name: run_model_checks(study_by_outcome[name], uses_family=uses_family),
+    )
+    return merge_outcome_notes(notes_by_outcome)
+
+
+def _warn_of_second_plan(design: Design | None, study: Study) -> list[str]:
+    """Warn if these units have had a follow-up, which calls for a next wave and not a new plan.
+
+    That shows when the design comes from a posterior that holds recovered outcomes.
+    """
+    if design is None:
+        return []
+    posterior = getattr(design.source, "source", design.source)
+    earlier_sample = getattr(posterior, "augmented", None)
+    if earlier_sample is None:
+        return []
+    if not earlier_sample.study.frame.equals(study.frame):
+        return []  # These are other units, for which the first study was a pilot.
+
+    recovered_units = earlier_sample.rows[earlier_sample.missing]
+    if study.missing[recovered_units].any():
+        consequence = "This plan can draw them again"
+    else:
+        consequence = (
+            "These data count them as respondents, which biases the test and the estimates"
+        )
+    text = (
+        f"{len(recovered_units):,} of these units were recovered by an earlier follow-up. "
+        f"{consequence}, and a new plan knows nothing of the first one's chances. To contact more "
+        "units, use next_wave() of the first plan's follow-up: plan.record(answers).next_wave()."
+    )
+    return [warn(text)]
 
 
 @cache
-def _versions() -> dict[str, str]:
-    found = {name: metadata.version(name) for name in _LIBRARIES}
-    return {"bayes-mnar": __version__, "python": platform.python_version(), **found}
+def _read_versions() -> dict[str, str]:
+    """Return the versions of this package, of Python and of the main libraries."""
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"bayes-mnar": __version__, "python": platform.python_version(), **libraries}

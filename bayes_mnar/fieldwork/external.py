@@ -1,4 +1,8 @@
-"""A follow-up that was done without a plan of ours, read from columns that describe it."""
+"""A follow-up that was done without a plan of ours, read from columns that describe it.
+
+`external_columns` reads those columns. This module holds them against the design that the user
+declares, and makes the `FollowUp`. Here an array has a value for each unit of the study.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,10 +12,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.checks.answering import PLAINLY, answer_notes, dependence, too_few
+from bayes_mnar.checks.answering import (
+    STRICT_LEVEL,
+    answer_notes,
+    compute_dependence_pvalue,
+    describe_skipped_check,
+)
 from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data import columns
-from bayes_mnar.data.studies import notes_of, read_response, read_studies
+from bayes_mnar.data.studies import notes_of, read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import state_pvalue
 from bayes_mnar.errors import (
@@ -25,21 +34,23 @@ from bayes_mnar.errors import (
 from bayes_mnar.estimators.response_models import shrunk_chances
 from bayes_mnar.fieldwork.answer_rows import warn_of_ineligible_respondents
 from bayes_mnar.fieldwork.contact_list import Pool
-from bayes_mnar.fieldwork.follow_up import FollowUp, RecoveredOutcome
+from bayes_mnar.fieldwork.external_columns import (
+    ExternalColumns,
+    Participation,
+    make_stage_one_table,
+    read_contact_statuses,
+    read_participation,
+)
+from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.log import Answers
-from bayes_mnar.fieldwork.recording import fieldwork_notes, warn_of_undrawn_ineligible
-from bayes_mnar.files import study_codes
+from bayes_mnar.fieldwork.recording import describe_fieldwork, warn_of_undrawn_ineligible
+from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
+from bayes_mnar.fieldwork.respondent_order import draw_respondent_order
 from bayes_mnar.files.dispositions import (
-    UNREADABLE,
     Status,
-    check_mapping,
-    explain_unreadable,
-    read_statuses,
     warn_of_unused_statuses,
 )
-from bayes_mnar.files.labels import LEFT_OUT_YES
-from bayes_mnar.files.study_codes import StudyCodes
-from bayes_mnar.frames import as_pandas, require_columns
+from bayes_mnar.frames import as_pandas
 from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
 from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.outcome_models import Models, models_of
@@ -48,11 +59,12 @@ from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
 
-_CORRECT = "Correct those rows, or check that the columns are the ones meant."
-_RESPONDENTS = (
+_RESPONDENTS_PROBABILITY = (
     "A respondent needs the chance of being approached that it would have had if it had been "
     "missing, by the same rule as the missing units. That is not its inclusion probability of 1."
 )
+_MAX_SHARE_DIFFERING = 0.1
+"""If all respondents have one probability, no more of the missing units may have another."""
 
 
 def external_follow_up(
@@ -86,12 +98,12 @@ def external_follow_up(
         The column of who was then followed up. If that list is lost, their share of the
         non-respondents, drawn at random.
     recovered : str, optional
-        That of who then gave an outcome. The default is everyone approached who has one.
+        The column of who then gave an outcome. The default is everyone approached who has one.
     region : Region, optional
         The covariate values from which units were drawn at random. The default is all of them.
     probability : str, optional
-        Or a column with each unit's chance of being approached had it been missing (logit link).
-        Respondents need that chance too, and not an inclusion probability of 1.
+        Or a column with each unit's selection probability had it been missing (logit link).
+        Respondents need that probability too, and not an inclusion probability of 1.
     id : str, optional
         The column that names the units. The default is the index.
     seed : int, optional
@@ -119,209 +131,64 @@ def external_follow_up(
     225
     """
     models = models_of(model)
-    outcomes, is_listed = [each.outcome for each in models], isinstance(approached, str)
-    marks = [name for name in (recovered, probability, status) if name is not None]
-    require_columns(data := as_pandas(data), [*outcomes, *marks, *[str(approached)] * is_listed])
-    _refuse_left_out_contacts(data, str(approached) if is_listed else recovered)
-    known = np.array([~columns.blanks(data[name]) for name in outcomes])
-    declared = StudyCodes.of(data).merge(StudyCodes(statuses=check_mapping(statuses)))
-    first, is_screened_out, has_dispositions = _answered_at_first(
-        data, outcomes, answered, known, declared.statuses
-    )
-    if statuses and status is None and not has_dispositions:
-        raise DataError("statuses= needs the column that holds them, as status=.")
-    lacking = ~np.asarray(first.all(axis=0))
-    later = np.asarray((known & ~first).any(axis=0))
-    may_be_asked = lacking & ~is_screened_out
-    # A blank is allowed only where the earlier steps leave no doubt.
-    asked = (
-        columns.flags(data[approached], blank_is_no=~may_be_asked) if is_listed else may_be_asked
-    )
-    gave = asked & later
-    if recovered is not None:
-        gave = columns.flags(data[recovered], blank_is_no=~asked | (not is_listed))
-    for bad, fault in (
-        (~lacking & asked, f"answered at first ({answered!r}) and were also approached"),
-        (is_screened_out & asked, f"were ineligible at first ({answered!r}) and also approached"),
-        (gave & ~asked, f"were recovered ({recovered!r}) but not approached ({approached!r})"),
-    ):
-        if bad.any():
-            raise DataError(
-                f"{bad.sum():,} rows {fault}: {format_list(data.index[bad])}. {_CORRECT}"
-            )
-    stage_one = data.copy(deep=False)
-    stage_one.attrs = {**data.attrs, study_codes.ATTRS_KEY: declared.to_dict()}
-    for name, own in zip(outcomes, first, strict=True):
-        stage_one[name] = data[name].where(own)
+    data = as_pandas(data)
+    outcomes = [outcome_model.outcome for outcome_model in models]
+    names = ExternalColumns(outcomes, answered, approached, recovered, probability, status)
+    participation = read_participation(data, names, statuses)
     studies = read_studies(
         models,
-        stage_one,
+        make_stage_one_table(data, outcomes, participation),
         drop_incomplete=drop_incomplete,
         named=True,
         id=id,
         responded=answered if isinstance(answered, str) else None,
     )
-    study, by_name = studies[0], {each.model.outcome: each for each in studies}
-    ids, rows = study.ids, study.positions
-    chance = _chance(study, data, region, probability)
-    asked = asked[rows] if is_listed else (asked[rows] & (chance > 0)) | gave[rows]
-    if (asked & (chance == 0)).any():
-        raise DesignError(
-            f"The units {format_list(ids.text[asked & (chance == 0)])} were approached, but the "
-            "declared design gives them no chance. Declare the design that was really used."
-        )
+    study = studies[0]
+    selection_probability = _read_selection_probability(study, data, region, probability)
+    contacted = _find_contacts(study, names, participation, selection_probability)
+    was_recovered = participation.recovered[study.positions]
 
-    def guarded(name: str) -> tuple[Floats, list[str]]:
-        own = by_name[name]
-        column = data[own.column].take(rows).where(gave[rows] & own.missing)
-        values, notes = own.read_recovered(column)
-        return values, [
-            *run_model_checks(own),
-            *notes,
-            *(_chance_notes(own, chance) if probability else ()),
-        ]
+    probability_to_check = selection_probability if probability else None
+    values, notes = _read_outcomes(studies, data, was_recovered, probability_to_check)
+    unit_statuses, status_notes = _assign_statuses(study, data, names, participation, contacted)
+    notes += status_notes
+    answers = replace(Answers.none(studies), values=values, codes=unit_statuses)
+    contact_statuses = np.where(contacted, unit_statuses, Status.UNSTATED)
+    notes += describe_fieldwork(study.ids.text, replace(answers, codes=contact_statuses), contacted)
 
-    read = run_for_each_outcome(by_name, guarded)
-    values, blank = np.array([own for own, _ in read.values()]), Answers.none(studies)
-    notes: list[str] = [
-        *notes_of(studies),
-        *merge_outcome_notes({name: of for name, (_, of) in read.items()}),
-    ]
-    stated = _dispositions(data, status, declared.statuses, gave & later)[rows]
-    is_ineligible, is_contactable = stated == Status.INELIGIBLE, study.sample.contactable
-    if (is_ineligible & ~is_contactable).any():
-        notes.append(warn_of_ineligible_respondents(ids.text[is_ineligible & ~is_contactable]))
-    if (is_ineligible & is_contactable & ~asked).any():
-        notes.append(warn_of_undrawn_ineligible(ids.text[is_ineligible & is_contactable & ~asked]))
-    codes = stated * (asked | (is_contactable & (stated != Status.ANSWERED)))
-    used = [*outcomes, *study.frame, *marks, approached, *_list_marks(answered)]
-    remedy = "If it holds the contacts' statuses, name it in status= (--status-column)."
-    notes += warn_of_unused_statuses(data, used, declared.statuses, remedy)
-    if (stray := (later & ~gave)[rows]).any():
-        codes[stray & ~asked] = Status.ANSWERED
-        notes.append(
-            warn(
-                f"{stray.sum():,} units have an outcome although they neither answered at first "
-                f"nor were recovered: {format_list(ids.text[stray])}. They were not drawn by the "
-                "design, so they count as missing and are not in the augmented sample."
-            )
-        )
-    answers, share = replace(blank, values=values, codes=codes), None
-    notes += fieldwork_notes(ids.text, replace(answers, codes=codes * asked), asked)
-    if is_listed:
-        notes += _design_notes(study, chance, asked)
-    elif probability or status:
-        raise DesignError(
-            "A share approached stands for a simple random sample whose list is lost, so it takes "
-            "neither probability= nor status=. Give the column of who was approached."
-        )
+    share = _read_share_approached(names)
+    if share is None:
+        notes += _design_notes(study, selection_probability, contacted)
     else:
-        share = require_proportion("approached", approached) if approached != 1 else 1.0
-        asked = _stand_ins(study, share, asked, gave[rows], notes)
-    eligible = asked & (codes != Status.INELIGIBLE)
-    notes += answer_notes(studies, values, eligible, codes == Status.PENDING)
+        contacted, substitution_note = _substitute_contacts(study, share, contacted, was_recovered)
+        notes.append(substitution_note)
+    is_eligible_contact = contacted & (unit_statuses != Status.INELIGIBLE)
+    notes += answer_notes(studies, values, is_eligible_contact, unit_statuses == Status.PENDING)
+
     order = np.zeros(0, dtype=np.int64)
     if not study.model.g.is_logit:
-        seed, some = resolve_seed(seed), np.any([~each.missing for each in studies], axis=0)
-        order = make_rng(seed, "respondents").permutation(np.flatnonzero(some))
+        seed = resolve_seed(seed)
+        order = draw_respondent_order(studies, seed)
         notes.append(f"The c2 subsample of respondents was drawn with seed {seed}.")
-    rule = f"chances in {probability!r}" if probability else str(region or Region({}))
     return FollowUp(
         parts=tuple(map(RecoveredOutcome, studies, values)),
-        probability=chance,
-        contacted=asked,
+        probability=selection_probability,
+        contacted=contacted,
         answers=answers,
         order=order,
-        rule=rule,
+        rule=f"chances in {probability!r}" if probability else str(region or Region({})),
         notes=tuple(notes),
         unreachable=np.zeros(len(study), dtype=bool),
         seed=seed,
-        data=data.take(rows),
+        data=data.take(study.positions),
         share=share,
     ).with_values()
 
 
-def _refuse_left_out_contacts(data: pd.DataFrame, contact_column: str | None) -> None:
-    """Refuse a table without its ineligible contacts, who stand for nonrespondents not drawn."""
-    if count := data.attrs.get(LEFT_OUT_YES, {}).get(contact_column):
-        raise DataError(
-            f"not_applicable (--not-applicable) left out {count:,} units that were followed up "
-            f"({contact_column!r}). They show how many of the other nonrespondents are ineligible, "
-            "so the estimates would be biased without them. Declare that code in missing_codes "
-            "(--missing-code) instead, and give those units the status 'ineligible' in the column "
-            "status= (--status-column)."
-        )
-
-
-def _list_marks(answered: str | Mapping[str, str]) -> list[str]:
-    return list(answered.values()) if isinstance(answered, Mapping) else [answered]
-
-
-def _answered_at_first(
-    data: pd.DataFrame,
-    outcomes: Sequence[str],
-    answered: str | Mapping[str, str],
-    known: Flags,
-    statuses: Mapping[str, str],
-) -> tuple[Flags, Flags, bool]:
-    """Return who gave each outcome at first, who was ineligible, and whether statuses say so."""
-    marks = answered if isinstance(answered, Mapping) else dict.fromkeys(outcomes, answered)
-    if set(marks) != set(outcomes):
-        raise DataError(f"answered= needs one column, or one for each of {format_list(outcomes)}.")
-    require_columns(data, marks.values())
-    is_screened_out, has_dispositions = np.zeros(len(data), dtype=bool), False
-    if isinstance(answered, Mapping):
-        read = {mark: columns.flags(data[mark]) for mark in set(marks.values())}
-    else:
-        response = read_response(data[answered], statuses)
-        read = {answered: response.responded}
-        is_screened_out, has_dispositions = response.ineligible, bool(response.statuses.any())
-    first = np.array([read[marks[name]] for name in outcomes])
-    # Some respondents skip an item. Most of them skipping every item betrays another column.
-    bad = (first & ~known).any(axis=0) if marks is answered else first[0] & ~known.any(axis=0)
-    if bad.sum() > (0 if marks is answered else first[0].sum() / 2):
-        raise DataError(
-            f"{bad.sum():,} rows answered at first ({answered!r}) but have no outcome: "
-            f"{format_list(data.index[bad])}. {_CORRECT}"
-        )
-    return first, is_screened_out, has_dispositions
-
-
-def _dispositions(
-    data: pd.DataFrame, status: str | None, own: Mapping[Any, str] | None, gave: Flags
-) -> Integers:
-    if status is None:
-        return gave * Status.ANSWERED
-    if ((codes := read_statuses(data[status], own)) == UNREADABLE).any():
-        raise DataError(explain_unreadable(data[status], codes))
-    if (bad := gave & (codes == Status.INELIGIBLE)).any():
-        raise DataError(
-            f"Rows {format_list(data.index[bad])} are ineligible, but have an outcome. {_CORRECT}"
-        )
-    return np.where(gave, Status.ANSWERED, codes * (codes != Status.RESPONDENT))
-
-
-def _stand_ins(study: Study, share: float, among: Flags, gave: Flags, notes: list[str]) -> Flags:
-    """Those who answered, and units like those who were approached in vain, in their number."""
-    if (in_vain := round(share * among.sum()) - int(gave.sum())) < 0:
-        raise DesignError(
-            f"approached={share:g} makes {share * among.sum():,.0f} of the {among.sum():,} "
-            f"non-respondents, but {gave.sum():,} of them answered. Check the share."
-        )
-    rate = shrunk_chances(study.units.w, gave, among.astype(float))
-    chance = np.clip((share - rate) / (1 - rate).clip(1e-9), 1e-6, 1)
-    notes.append(
-        f"Who was approached in vain is not recorded: {share:.1%} of the non-respondents are taken "
-        f"to have been drawn at random, which makes {in_vain + gave.sum():,} approached and "
-        f"{in_vain:,} of them in vain. The test and the estimates do not need their names. For the "
-        "bounds and the tipping points, like units stand in for them."
-    )
-    if not in_vain:
-        return gave
-    return gave | Pool(among & ~gave).draw(chance, in_vain, 0.0, make_rng(0, "stand-ins"))[1]
-
-
-def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str | None) -> Floats:
+def _read_selection_probability(
+    study: Study, data: pd.DataFrame, region: Region | None, column: str | None
+) -> Floats:
+    """Return the probabilities in `column`, or else 1 inside the region and 0 outside it."""
     if column is None:
         if not isinstance(region, Region | None):
             raise DesignError("region must be a Region, such as Region({'x': (None, 4.5)}).")
@@ -330,53 +197,195 @@ def _chance(study: Study, data: pd.DataFrame, region: Region | None, column: str
         return region.contains(study.frame).astype(float)
     if region is not None or not study.model.g.is_logit:
         raise DesignError("probability= needs the logit link, and takes the place of region=.")
-    chance = columns.numbers(data[column])[study.positions]
-    bad = ~((chance >= 0) & (chance <= 1))
-    if bad.any():
+
+    probability = columns.numbers(data[column])[study.positions]
+    is_invalid = ~((probability >= 0) & (probability <= 1))
+    if is_invalid.any():
         raise DataError(
-            f"{column!r} is not a probability in rows {format_list(study.labels[bad])}. {_RESPONDENTS}"
+            f"{column!r} is not a probability in rows {format_list(study.labels[is_invalid])}. "
+            f"{_RESPONDENTS_PROBABILITY}"
         )
-    theirs = np.unique(chance[~study.sample.contactable])
-    if len(theirs) == 1 and np.mean(chance[study.sample.contactable] != theirs[0]) > 0.1:
-        raise DataError(
-            f"{column!r} is {theirs[0]:g} for every respondent, but not for the missing units. "
-            f"{_RESPONDENTS}"
-        )
-    return chance
+    missing = study.sample.contactable
+    respondent_values = np.unique(probability[~missing])
+    if len(respondent_values) == 1:
+        constant = respondent_values[0]
+        if np.mean(probability[missing] != constant) > _MAX_SHARE_DIFFERING:
+            raise DataError(
+                f"{column!r} is {constant:g} for every respondent, but not for the missing units. "
+                f"{_RESPONDENTS_PROBABILITY}"
+            )
+    return probability
 
 
-def _chance_notes(study: Study, chance: Floats) -> list[str]:
-    """Warn if the chances tell missing units from respondents, which an offset must not do."""
+def _find_contacts(
+    study: Study, names: ExternalColumns, participation: Participation, probability: Floats
+) -> Flags:
+    """Return the units that were approached, and refuse any that the design could not select.
+
+    If their list is lost, the result marks all that could have been approached.
+    """
+    contacted = participation.approached[study.positions]
+    if not names.has_contact_list:
+        contacted = (contacted & (probability > 0)) | participation.recovered[study.positions]
+    is_outside_design = contacted & (probability == 0)
+    if is_outside_design.any():
+        raise DesignError(
+            f"The units {format_list(study.ids.text[is_outside_design])} were approached, but the "
+            "declared design gives them no chance. Declare the design that was really used."
+        )
+    return contacted
+
+
+def _read_outcomes(
+    studies: Sequence[Study], data: pd.DataFrame, recovered: Flags, probability: Floats | None
+) -> tuple[Floats, list[str]]:
+    """Return the recovered values, of shape (outcomes, units), and the notes on each outcome.
+
+    Each outcome's model is checked too, and so is any declared `probability`.
+    """
+    study_by_outcome = {study.model.outcome: study for study in studies}
+
+    def read_outcome(name: str) -> tuple[Floats, list[str]]:
+        study = study_by_outcome[name]
+        column = data[study.column].take(study.positions).where(recovered & study.missing)
+        values, value_notes = study.read_recovered(column)
+        notes = [*run_model_checks(study), *value_notes]
+        if probability is not None:
+            notes += _check_declared_probability(study, probability)
+        return values, notes
+
+    results = run_for_each_outcome(study_by_outcome, read_outcome)
+    all_values = np.array([values for values, _ in results.values()])
+    notes_by_outcome = {name: notes for name, (_, notes) in results.items()}
+    return all_values, [*notes_of(studies), *merge_outcome_notes(notes_by_outcome)]
+
+
+def _assign_statuses(
+    study: Study,
+    data: pd.DataFrame,
+    names: ExternalColumns,
+    participation: Participation,
+    contacted: Flags,
+) -> tuple[Integers, list[str]]:
+    """Return each unit's `Status`, with warnings of the statuses and values that are not used.
+
+    Respondents have no status. A unit with a value that was not approached is a late answer.
+    """
+    ids = study.ids.text
+    missing = study.sample.contactable
+    stated = read_contact_statuses(data, names.status, participation)[study.positions]
+
+    notes = []
+    is_ineligible = stated == Status.INELIGIBLE
+    if (is_ineligible & ~missing).any():
+        notes.append(warn_of_ineligible_respondents(ids[is_ineligible & ~missing]))
+    if (is_ineligible & missing & ~contacted).any():
+        notes.append(warn_of_undrawn_ineligible(ids[is_ineligible & missing & ~contacted]))
+    used_columns = [
+        *names.outcomes,
+        *study.frame,
+        *names.optional_columns,
+        names.approached,
+        *names.answered_columns,
+    ]
+    remedy = "If it holds the contacts' statuses, name it in status= (--status-column)."
+    notes += warn_of_unused_statuses(data, used_columns, participation.codes.statuses, remedy)
+
+    keeps_status = contacted | (missing & (stated != Status.ANSWERED))
+    statuses = np.where(keeps_status, stated, Status.UNSTATED)
+    has_stray_value = (participation.has_later_value & ~participation.recovered)[study.positions]
+    if has_stray_value.any():
+        statuses[has_stray_value & ~contacted] = Status.ANSWERED
+        text = (
+            f"{has_stray_value.sum():,} units have an outcome although they neither answered at "
+            f"first nor were recovered: {format_list(ids[has_stray_value])}. They were not drawn "
+            "by the design, so they count as missing and are not in the augmented sample."
+        )
+        notes.append(warn(text))
+    return statuses, notes
+
+
+def _read_share_approached(names: ExternalColumns) -> float | None:
+    """Return the share of the nonrespondents that was approached, or None if there is a list."""
+    if names.has_contact_list:
+        return None
+    if names.probability or names.status:
+        raise DesignError(
+            "A share approached stands for a simple random sample whose list is lost, so it takes "
+            "neither probability= nor status=. Give the column of who was approached."
+        )
+    return 1.0 if names.approached == 1 else require_proportion("approached", names.approached)
+
+
+def _substitute_contacts(
+    study: Study, share: float, candidates: Flags, recovered: Flags
+) -> tuple[Flags, str]:
+    """Make up a list of contacts in place of a lost one, and return it with a note that says so.
+
+    It holds the recovered units, and as many other `candidates` as were approached without success.
+    If a candidate is recovered with the probability p(x), then one that was not recovered was
+    approached with the probability (share - p) / (1 - p). The substitutes are drawn accordingly.
+    """
+    n_candidates = candidates.sum()
+    n_recovered = int(recovered.sum())
+    n_unsuccessful = round(share * n_candidates) - n_recovered
+    if n_unsuccessful < 0:
+        raise DesignError(
+            f"approached={share:g} makes {share * n_candidates:,.0f} of the {n_candidates:,} "
+            f"non-respondents, but {n_recovered:,} of them answered. Check the share."
+        )
+    p = shrunk_chances(study.units.w, recovered, candidates.astype(float))
+    rate = np.clip((share - p) / (1 - p).clip(1e-9), 1e-6, 1)
+    note = (
+        f"Who was approached in vain is not recorded: {share:.1%} of the non-respondents are taken "
+        f"to have been drawn at random, which makes {n_unsuccessful + n_recovered:,} approached "
+        f"and {n_unsuccessful:,} of them in vain. The test and the estimates do not need their "
+        "names. For the bounds and the tipping points, like units stand in for them."
+    )
+    if not n_unsuccessful:
+        return recovered, note
+    pool = Pool(candidates & ~recovered)
+    substitutes = pool.draw(rate, n_unsuccessful, 0.0, make_rng(0, "stand-ins"))
+    return recovered | substitutes.selected, note
+
+
+def _check_declared_probability(study: Study, probability: Floats) -> list[str]:
+    """Warn if the declared probabilities predict who is missing, beyond the covariate terms w.
+
+    They make the test's offset, which must not tell missing units from respondents.
+    """
     rows = np.flatnonzero(~study.skipped)
-    terms = np.vstack([chance, chance > 0])
+    terms = np.vstack([probability, probability > 0])
     test = make_test(sample_of(study, rows, study.units.w[:, rows], terms[:, rows]))
-    if not test.df or test.pvalue >= PLAINLY:
+    if not test.df or test.pvalue >= STRICT_LEVEL:
         return []
-    return [
-        warn(
-            f"Invalid scheme: the declared probabilities tell who is missing beyond the covariates "
-            f"({state_pvalue(test.pvalue)}), which can raise a false alarm. Add the covariates that they "
-            f"depend on to missingness=, and check the respondents' values. {_RESPONDENTS}",
-            kind=Kind.INVALID_SCHEME,
-        )
-    ]
+    text = (
+        "Invalid scheme: the declared probabilities tell who is missing beyond the covariates "
+        f"({state_pvalue(test.pvalue)}), which can raise a false alarm. Add the covariates that "
+        "they depend on to missingness=, and check the respondents' values. "
+        f"{_RESPONDENTS_PROBABILITY}"
+    )
+    return [warn(text, kind=Kind.INVALID_SCHEME)]
 
 
-def _design_notes(study: Study, chance: Floats, asked: Flags) -> list[str]:
-    """Warn if the units approached are not the random sample that was declared."""
-    graded = len(np.unique(chance[chance > 0])) > 1
-    offset = special.logit(np.clip(chance, 1e-9, 1 - 1e-9)) if graded else None
-    pvalue = dependence(study, study.sample.contactable & (chance > 0), asked, offset)
-    if pvalue is None and not asked[study.sample.contactable & (chance > 0)].all():
-        return [too_few("that the units approached are the random sample that was declared")]
-    if pvalue is None or pvalue >= PLAINLY:
+def _design_notes(study: Study, probability: Floats, contacted: Flags) -> list[str]:
+    """Warn if the units approached are not the random sample that was declared.
+
+    Being approached is regressed on the covariates, with the declared log odds as an offset.
+    """
+    is_graded = len(np.unique(probability[probability > 0])) > 1
+    offset = special.logit(np.clip(probability, 1e-9, 1 - 1e-9)) if is_graded else None
+    candidates = study.sample.contactable & (probability > 0)
+    pvalue = compute_dependence_pvalue(study, candidates, contacted, offset)
+    if pvalue is None and not contacted[candidates].all():
+        question = "that the units approached are the random sample that was declared"
+        return [describe_skipped_check(question)]
+    if pvalue is None or pvalue >= STRICT_LEVEL:
         return []
-    return [
-        warn(
-            f"Invalid scheme: who was approached depends on the covariates beyond the declared "
-            f"design ({state_pvalue(pvalue)}). That is the paper's invalid scheme, which raises false "
-            "alarms far more often than the test's level, and can bias the estimates. Rely on "
-            "neither until you have given the region= or the probability= that was really used.",
-            kind=Kind.INVALID_SCHEME,
-        )
-    ]
+    text = (
+        "Invalid scheme: who was approached depends on the covariates beyond the declared "
+        f"design ({state_pvalue(pvalue)}). That is the paper's invalid scheme, which raises false "
+        "alarms far more often than the test's level, and can bias the estimates. Rely on "
+        "neither until you have given the region= or the probability= that was really used."
+    )
+    return [warn(text, kind=Kind.INVALID_SCHEME)]

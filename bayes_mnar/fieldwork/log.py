@@ -1,14 +1,10 @@
-"""A plan's log as a table for people to read.
-
-One wave of contacts.
-
-The record of the fieldwork: an append-only log of what was drawn and what came back.
+"""The record of the fieldwork: an append-only log of what was drawn and what came back.
 
 A log is a sequence of waves and entries. Nothing in it is ever changed: an answer is replaced or
 withdrawn by a later entry. `replay` derives each unit's current values, status and covariates.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
@@ -23,42 +19,46 @@ from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.model.region import Region
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
+Cells = Mapping[int, Any]
+"""Some units' cells of one column, by position in the study. None withdraws a cell."""
+
 
 @dataclass(frozen=True, eq=False)
 class Wave:
-    """The units of one list, and every unit's chance of being on it or on an earlier one."""
+    """One list of contacts. Each array has a value for every unit of the study."""
 
     selected: Flags
+    """The units on this list."""
     chance: Floats
+    """The cumulative selection probability: that of being on this list or on an earlier one."""
     planned: Floats
-    """Each unit's chance once the planned waves have all gone out, as it stood at this one."""
+    """The cumulative selection probability after all the planned waves, as foreseen at this one."""
     region: Region | None
-    """The region after any enlargement, or None if the chances are graded."""
+    """The region after any enlargement, or None if the selection probabilities are graded."""
     created: str
     spent: float
     """The contacts, or the money, of this wave and those before it."""
     ahead: tuple[float, ...] = ()
-    """The same after each planned wave that is still to come."""
+    """What will have been spent after each planned wave that is still to come."""
 
     def __post_init__(self) -> None:
+        """Make the arrays read-only."""
         for values in (self.selected, self.chance, self.planned):
             values.flags.writeable = False
 
     @property
     def chances_ahead(self) -> tuple[Floats, ...]:
-        """The cumulative chances after each planned wave that is still to come."""
-        shares = [(end - self.spent) / (self.ahead[-1] - self.spent) for end in self.ahead]
+        """The cumulative selection probabilities after each planned wave that is still to come.
+
+        They rise from their present values to their final ones in proportion to what is spent.
+        """
+        shares = [(total - self.spent) / (self.ahead[-1] - self.spent) for total in self.ahead]
         return tuple(self.chance + share * (self.planned - self.chance) for share in shares)
 
     def is_same_draw(self, other: "Wave") -> bool:
-        """Return whether both drew the same units with the same chances, at whatever time."""
-        return np.array_equal(self.selected, other.selected) and np.allclose(
-            self.chance, other.chance
-        )
-
-
-Cells = Mapping[int, Any]
-"""Some units' cells of one column, by position in the study. None withdraws a cell."""
+        """Return whether both drew the same units with the same probabilities, at whatever time."""
+        has_same_units = np.array_equal(self.selected, other.selected)
+        return has_same_units and np.allclose(self.chance, other.chance)
 
 
 class Change(NamedTuple):
@@ -70,8 +70,8 @@ class Change(NamedTuple):
     after: str
 
 
-def timestamp() -> str:
-    """Return the time as a log holds it."""
+def make_timestamp() -> str:
+    """Return the present time as a log holds it."""
     return datetime.now(UTC).isoformat(timespec="seconds")
 
 
@@ -83,21 +83,23 @@ class Entry:
     """By outcome, as `Study.raw` holds them."""
     statuses: Mapping[int, Status] = field(default_factory=dict)
     covariates: Mapping[str, Cells] = field(default_factory=dict)
+    """The corrections. None restores the value that the plan was drawn with."""
     further: Mapping[str, Cells] = field(default_factory=dict)
     """The table's other columns, for outcomes that are thought of later."""
     codes: StudyCodes = field(default_factory=StudyCodes)
+    """The codes that were newly declared with the table."""
     withdraws_codes: bool = False
     """Whether the codes of earlier entries no longer hold."""
     is_study_table: bool = False
     """Whether the table was the study's own, given as ``data=``, and not one of answers."""
-    created: str = field(default_factory=timestamp, compare=False)
+    created: str = field(default_factory=make_timestamp, compare=False)
     changes: tuple[Change, ...] = field(default=(), compare=False)
     notes: tuple[str, ...] = field(default=(), compare=False)
     """How the table was read."""
 
     @property
     def is_empty(self) -> bool:
-        """Whether the table had no news."""
+        """Whether the table changed nothing in the record."""
         return self == Entry(is_study_table=self.is_study_table)
 
 
@@ -119,7 +121,7 @@ class Answers:
     before_draw: Integers
     """The `Status` that each contact had when it was drawn, if it came from an earlier attempt."""
     study_codes: StudyCodes = field(default_factory=StudyCodes)
-    """Those that were declared after the plan was drawn."""
+    """The codes that were declared after the plan was drawn."""
     changes: tuple[Change, ...] = ()
     notes: tuple[str, ...] = ()
     """How the tables were read."""
@@ -129,25 +131,33 @@ class Answers:
     @classmethod
     def none(cls, studies: Sequence[Study]) -> "Answers":
         """Return the answers before anything has come back."""
-        return Record(studies).answers()
+        return Record(studies).to_answers()
 
-    def applied(self, studies: tuple[Study, ...]) -> tuple[Study, ...]:
-        """Return the studies with the corrections, the later codes and the early respondents."""
-        sample, is_early = studies[0].sample, self.codes == Status.RESPONDENT
-        if not (len(self.corrected.columns) or is_early.any() or self.study_codes):
+    def apply_to(self, studies: tuple[Study, ...]) -> tuple[Study, ...]:
+        """Return the studies with what the answers have changed about stage one.
+
+        That is the corrected covariates, the codes that were declared later, and the outcomes of
+        the units that proved to have answered before the first wave went out.
+        """
+        is_early_respondent = self.codes == Status.RESPONDENT
+        if not (len(self.corrected.columns) or is_early_respondent.any() or self.study_codes):
             return studies
+
+        sample = studies[0].sample
         frame = sample.frame.copy(deep=False)
         for name, column in self.corrected.items():
             frame[name] = column
         outcomes = [
-            np.where(is_early & study.missing, values, study.raw)
+            np.where(is_early_respondent & study.missing, values, study.raw)
             for study, values in zip(studies, self.values, strict=True)
         ]
-        is_settled = is_early if sample.responded else is_early & ~np.isnan(outcomes).any(axis=0)
+        needs_no_contact = is_early_respondent
+        if not sample.responded:  # Then any unit that lacks an outcome may be contacted.
+            needs_no_contact = is_early_respondent & ~np.isnan(outcomes).any(axis=0)
         sample = replace(
             sample,
             frame=frame,
-            contactable=sample.contactable & ~is_settled,
+            contactable=sample.contactable & ~needs_no_contact,
             codes=sample.codes.merge(self.study_codes),
         )
         pairs = zip(studies, outcomes, strict=True)
@@ -155,18 +165,20 @@ class Answers:
 
 
 class Record:
-    """The state of the fieldwork after some of its log. Only `replay` changes one."""
+    """The state of the fieldwork after some of its log. Only this module changes one."""
 
     def __init__(self, studies: Sequence[Study]) -> None:
-        size = len(studies[0])
-        self._planned = studies[0].frame
+        """Start with no wave drawn and nothing recorded."""
+        n_units = len(studies[0])
+        self._planned_covariates = studies[0].frame
         self._outcomes = [study.model.outcome for study in studies]
-        self.values: Floats = np.full((len(studies), size), np.nan)
-        """With those of units that are ineligible, which count again if that is withdrawn."""
-        self.statuses: Integers = np.zeros(size, np.int64)
-        self.before_draw: Integers = np.zeros(size, np.int64)
+        self.values: Floats = np.full((len(studies), n_units), np.nan)
+        """Of shape (outcomes, units). An ineligible unit keeps its values here, since they count
+        again if that status is withdrawn."""
+        self.statuses: Integers = np.zeros(n_units, np.int64)
+        self.statuses_before_draw: Integers = np.zeros(n_units, np.int64)
         self.corrections: Corrections = {}
-        self.from_study_table: dict[str, set[int]] = {}
+        self.corrected_by_study_table: dict[str, set[int]] = {}
         """By covariate, the units whose correction came from the study's own table."""
         self.further: dict[str, dict[int, Any]] = {}
         self.withdrawn: dict[str, frozenset[int]] = {}
@@ -174,34 +186,46 @@ class Record:
         self.changes: list[Change] = []
         self.notes: list[str] = []
         self.n_waves = 0
-        self.awaited: Flags = np.zeros(size, dtype=bool)
+        self.awaited: Flags = np.zeros(n_units, dtype=bool)
         """The latest wave's contacts, but for those whose answer was known when it was drawn."""
 
-    def add_wave(self, wave: Wave) -> None:
-        """Start a new attempt at the wave's contacts, for which an earlier one's status is void."""
+    def add(self, item: Wave | Entry) -> None:
+        """Take account of the log's next item."""
+        if isinstance(item, Wave):
+            self._add_wave(item)
+        else:
+            self._add_entry(item)
+
+    def _add_wave(self, wave: Wave) -> None:
+        """Start a new attempt at the wave's contacts, which voids the status of an earlier one."""
         was_attempted = wave.selected & np.isin(self.statuses, OF_AN_ATTEMPT)
-        self.before_draw[was_attempted] = self.statuses[was_attempted]
+        self.statuses_before_draw[was_attempted] = self.statuses[was_attempted]
         self.statuses[was_attempted] = Status.UNSTATED
         self.awaited = wave.selected & (self.statuses == Status.UNSTATED)
         self.n_waves += 1
 
-    def add_entry(self, entry: Entry) -> None:
+    def _add_entry(self, entry: Entry) -> None:
         """Put the entry's cells in the place of any earlier ones."""
         for name, cells in entry.values.items():
-            row = self.values[self._outcomes.index(name)]
-            row[list(cells)] = np.array(list(cells.values()), dtype=float)
+            outcome_values = self.values[self._outcomes.index(name)]
+            outcome_values[list(cells)] = np.array(list(cells.values()), dtype=float)
         self.statuses[list(entry.statuses)] = list(entry.statuses.values())
-        _update(self.corrections, entry.covariates)
-        _update(self.further, entry.further)
+        _update_columns(self.corrections, entry.covariates)
+        _update_columns(self.further, entry.further)
+
         for name, cells in {**entry.values, **entry.further}.items():
-            emptied = {unit for unit, cell in cells.items() if cell is None}
-            self.withdrawn[name] = self.withdrawn.get(name, frozenset()).difference(cells) | emptied
+            still_withdrawn = self.withdrawn.get(name, frozenset()).difference(cells)
+            newly_withdrawn = {unit for unit, cell in cells.items() if cell is None}
+            self.withdrawn[name] = still_withdrawn | newly_withdrawn
         for name, cells in entry.covariates.items():
-            units = self.from_study_table.get(name, set())
-            self.from_study_table[name] = (
-                units | set(cells) if entry.is_study_table else units - set(cells)
-            )
-        self.codes = (StudyCodes() if entry.withdraws_codes else self.codes).merge(entry.codes)
+            units = self.corrected_by_study_table.setdefault(name, set())
+            if entry.is_study_table:
+                units.update(cells)
+            else:
+                units.difference_update(cells)
+
+        earlier_codes = StudyCodes() if entry.withdraws_codes else self.codes
+        self.codes = earlier_codes.merge(entry.codes)
         self.changes += entry.changes
         self.notes += entry.notes
 
@@ -214,22 +238,28 @@ class Record:
     @property
     def n_waves_answered(self) -> int:
         """How many waves the results cover. The first counts as soon as it is drawn."""
-        return max(self.n_waves - self.is_waiting, 1)
+        n_answered = self.n_waves - 1 if self.is_waiting else self.n_waves
+        return max(n_answered, 1)
 
-    def answers(self) -> Answers:
-        """Return what the analyses use."""
+    def to_answers(self) -> Answers:
+        """Return a copy of the state, in the form that the analyses use."""
         further = {name: pd.Series(cells, dtype=object) for name, cells in self.further.items()}
         return Answers(
             values=np.where(self.statuses == Status.INELIGIBLE, np.nan, self.values),
             codes=self.statuses.copy(),
-            corrected=apply_corrections(self._planned, self.corrections),
+            corrected=apply_corrections(self._planned_covariates, self.corrections),
             others=pd.DataFrame(further),
-            before_draw=self.before_draw.copy(),
+            before_draw=self.statuses_before_draw.copy(),
             study_codes=self.codes,
             changes=tuple(self.changes),
             notes=tuple(dict.fromkeys(self.notes)),
             withdrawn=dict(self.withdrawn),
         )
+
+    def find_changed_statuses(self, statuses: Integers) -> dict[int, Status]:
+        """Return, by unit, those of the `statuses` that differ from the recorded ones."""
+        changed_units = np.flatnonzero(statuses != self.statuses)
+        return {int(unit): Status(statuses[unit]) for unit in changed_units}
 
     def is_same(self, other: "Record") -> bool:
         """Return whether both hold the same for every unit, whatever their history."""
@@ -240,10 +270,12 @@ class Record:
         )
 
 
-def _update(columns: dict[str, dict[int, Any]], news: Mapping[str, Cells]) -> None:
-    for name, cells in news.items():
+def _update_columns(columns: dict[str, dict[int, Any]], updates: Mapping[str, Cells]) -> None:
+    """Write new cells into `columns`. None deletes a cell, and a column without cells goes too."""
+    for name, cells in updates.items():
         merged = {**columns.pop(name, {}), **cells}
-        if kept := {unit: cell for unit, cell in merged.items() if cell is not None}:
+        kept = {unit: cell for unit, cell in merged.items() if cell is not None}
+        if kept:
             columns[name] = kept
 
 
@@ -251,25 +283,19 @@ def replay(log: Sequence[Wave | Entry], studies: Sequence[Study]) -> Record:
     """Return the state after all of a log."""
     record = Record(studies)
     for item in log:
-        _add(record, item)
+        record.add(item)
     return record
 
 
-def _add(record: Record, item: Wave | Entry) -> None:
-    if isinstance(item, Wave):
-        record.add_wave(item)
-    else:
-        record.add_entry(item)
-
-
-def log_until_look(log: Log, studies: Sequence[Study], wave: int) -> Log:
+def truncate_log(log: Log, studies: Sequence[Study], wave: int) -> Log:
     """Return the log as it stood before anything came back from the wave after this one."""
-    record, length = Record(studies), 0
-    for position, item in enumerate(log, 1):
-        _add(record, item)
+    record = Record(studies)
+    n_kept = 0
+    for n_items, item in enumerate(log, 1):
+        record.add(item)
         if record.n_waves_answered <= wave:
-            length = position
-    return log[:length]
+            n_kept = n_items
+    return log[:n_kept]
 
 
 def continue_log(stored: Log, ours: Log, studies: Sequence[Study]) -> Log | None:
@@ -281,59 +307,67 @@ def continue_log(stored: Log, ours: Log, studies: Sequence[Study]) -> Log | None
     """
     if len(stored) <= len(ours) and all(map(_is_same_item, stored, ours)):
         return ours
-    stored_parts, our_parts = _split_by_wave(stored), _split_by_wave(ours)
-    if len(stored_parts) > len(our_parts):
+    stored_sections = _split_by_wave(stored)
+    our_sections = _split_by_wave(ours)
+    if len(stored_sections) > len(our_sections):
         return None
+
     continued: list[Wave | Entry] = []
     our_log_so_far: list[Wave | Entry] = []
-    for number, (wave, our_entries) in enumerate(our_parts):
-        stored_wave, stored_entries = (
-            stored_parts[number] if number < len(stored_parts) else (wave, [])
-        )
+    for index, (wave, our_entries) in enumerate(our_sections):
+        is_stored = index < len(stored_sections)
+        stored_section = stored_sections[index] if is_stored else _Section(wave, [])
         our_log_so_far += [wave, *our_entries]
         our_state = replay(our_log_so_far, studies)
-        lacking = _subtract(stored_entries, our_entries)
-        new = _subtract(our_entries, stored_entries)
-        if not wave.is_same_draw(stored_wave) or (new and number + 1 < len(stored_parts)):
+
+        new_entries = _subtract_entries(our_entries, stored_section.entries)
+        has_later_stored_wave = index + 1 < len(stored_sections)
+        if not wave.is_same_draw(stored_section.wave) or (new_entries and has_later_stored_wave):
             return None
-        for entry in lacking:
-            if not replay([*our_log_so_far, _settled_part(entry, our_state)], studies).is_same(
-                our_state
-            ):
+        # A stored entry that we lack must say nothing that would change our state.
+        for entry in _subtract_entries(stored_section.entries, our_entries):
+            final_part = _drop_superseded_statuses(entry, our_state)
+            if not replay([*our_log_so_far, final_part], studies).is_same(our_state):
                 return None
-        continued += [wave, *stored_entries, *new]
+        continued += [wave, *stored_section.entries, *new_entries]
         if not replay(continued, studies).is_same(our_state):
             return None
     return tuple(continued)
 
 
-def _is_same_item(one: Wave | Entry, other: Wave | Entry) -> bool:
-    if isinstance(one, Wave) and isinstance(other, Wave):
-        return one.is_same_draw(other)
-    return one == other
+class _Section(NamedTuple):
+    """A wave, with the entries between its draw and the next."""
+
+    wave: Wave
+    entries: list[Entry]
 
 
-def _split_by_wave(log: Log) -> list[tuple[Wave, list[Entry]]]:
-    """Return each wave with the entries between its draw and the next."""
-    parts: list[tuple[Wave, list[Entry]]] = []
+def _is_same_item(first: Wave | Entry, second: Wave | Entry) -> bool:
+    if isinstance(first, Wave) and isinstance(second, Wave):
+        return first.is_same_draw(second)
+    return first == second
+
+
+def _split_by_wave(log: Log) -> list[_Section]:
+    sections: list[_Section] = []
     for item in log:
         if isinstance(item, Wave):
-            parts.append((item, []))
+            sections.append(_Section(item, []))
         else:
-            parts[-1][1].append(item)
-    return parts
+            sections[-1].entries.append(item)
+    return sections
 
 
-def _subtract(entries: list[Entry], others: list[Entry]) -> list[Entry]:
-    """Return the entries that are left when each of the `others` has cancelled one."""
-    left = list(entries)
-    for entry in others:
-        if entry in left:
-            left.remove(entry)
-    return left
+def _subtract_entries(entries: list[Entry], subtracted: list[Entry]) -> list[Entry]:
+    """Return the `entries` that are left when each one `subtracted` has cancelled its equal."""
+    remaining = list(entries)
+    for entry in subtracted:
+        if entry in remaining:
+            remaining.remove(entry)
+    return remaining
 
 
-def _settled_part(entry: Entry, later: Record) -> Entry:
+def _drop_superseded_statuses(entry: Entry, later: Record) -> Entry:
     """Return the entry without the interim statuses that the `later` state has gone beyond."""
     interim = (Status.PENDING, Status.NO_CONTACT)
     statuses = {
@@ -342,36 +376,3 @@ def _settled_part(entry: Entry, later: Record) -> Entry:
         if status not in interim or later.statuses[unit] in (Status.UNSTATED, Status.PENDING)
     }
     return replace(entry, statuses=statuses)
-
-
-def tabulate_log(log: Log, studies: Sequence[Study]) -> pd.DataFrame:
-    """Return a row for each unit drawn and for each cell recorded, in the order of the log."""
-    ids, rows, n_waves = studies[0].ids.values.tolist(), [], 0
-    for number, item in enumerate(log, 1):
-        if isinstance(item, Wave):
-            n_waves += 1
-            units = np.flatnonzero(item.selected).tolist()
-            cells = [(unit, "drawn", "wave", n_waves) for unit in units]
-        else:
-            cells = list(_list_cells(item, studies))
-        rows += [(number, item.created, ids[unit], *cell) for unit, *cell in cells]
-    return pd.DataFrame(rows, columns=["entry", "time", "id", "event", "column", "value"])
-
-
-def _list_cells(entry: Entry, studies: Sequence[Study]) -> Iterator[tuple[int, str, str, Any]]:
-    for study in studies:
-        for unit, value in entry.values.get(study.model.outcome, {}).items():
-            if value is not None:
-                value = study.model.labelled(np.array([value]))[0]
-            yield unit, _name_event(value, "recorded"), study.model.outcome, value
-    for unit, status in entry.statuses.items():
-        word = status.word if status else None
-        yield unit, _name_event(word, "recorded"), "status", word
-    for columns, event in ((entry.covariates, "corrected"), (entry.further, "recorded")):
-        for name, cells in columns.items():
-            for unit, value in cells.items():
-                yield unit, _name_event(value, event), name, value
-
-
-def _name_event(value: Any, event: str) -> str:
-    return "withdrawn" if value is None else event

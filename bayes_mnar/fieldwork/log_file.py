@@ -1,4 +1,8 @@
-"""A plan's log as JSON, and the logs of the formats that held a snapshot of the answers instead."""
+"""A plan's log as JSON, for `plan_file`.
+
+Format versions 1 to 3 had no log. Version 3 held a snapshot of all the answers with each wave, and
+the second half of this module turns those snapshots into entries.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.aliases import JsonObject
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.study_record import restore_frame, restore_statuses
 from bayes_mnar.fieldwork.log import Cells, Change, Entry, Log, Record, Wave, replay
@@ -14,11 +19,10 @@ from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import to_plain_level
 from bayes_mnar.model.region import Region
 from bayes_mnar.notes import notes_from_json, notes_to_json
+from bayes_mnar.numerics.compiled import Integers
 
-_CELL_GROUPS = ("values", "covariates", "further")
 
-
-def log_to_json(log: Log) -> list[dict[str, Any]]:
+def log_to_json(log: Log) -> list[JsonObject]:
     """Return an object for each wave and for each entry."""
     return [
         {"wave": _wave_to_json(item)}
@@ -28,7 +32,7 @@ def log_to_json(log: Log) -> list[dict[str, Any]]:
     ]
 
 
-def log_from_json(content: Mapping[str, Any], studies: Sequence[Study]) -> Log:
+def log_from_json(content: JsonObject, studies: Sequence[Study]) -> Log:
     """Return the log of a plan of any format version."""
     if "log" not in content:
         # Versions 1 and 2 hold their one wave's entries beside the others.
@@ -43,7 +47,8 @@ def log_from_json(content: Mapping[str, Any], studies: Sequence[Study]) -> Log:
     return log
 
 
-def _wave_to_json(wave: Wave) -> dict[str, Any]:
+def _wave_to_json(wave: Wave) -> JsonObject:
+    """Return a wave as the file holds it. `plan_file` turns its arrays into lists."""
     return {
         "created": wave.created,
         "spent": wave.spent,
@@ -55,19 +60,24 @@ def _wave_to_json(wave: Wave) -> dict[str, Any]:
     }
 
 
-def _wave_from_json(stored: Mapping[str, Any], studies: Sequence[Study]) -> Wave:
-    size = len(studies[0])
-    selected = np.zeros(size, dtype=bool)
+def _wave_from_json(stored: JsonObject, studies: Sequence[Study]) -> Wave:
+    """Rebuild a wave, and refuse one that could not have been drawn from this study."""
+    n_units = len(studies[0])
+    selected = np.zeros(n_units, dtype=bool)
     selected[stored["selected"]] = True
-    chance = np.array(stored["probability"], dtype=float)
-    planned = np.array(stored.get("planned") or chance, dtype=float)
-    is_whole = len(chance) == len(planned) == size and ((chance >= 0) & (chance <= 1)).all()
-    if not (is_whole and (studies[0].sample.contactable & (chance > 0))[selected].all()):
+    probability = np.array(stored["probability"], dtype=float)
+    planned_probability = np.array(stored.get("planned") or probability, dtype=float)
+    is_consistent = (
+        len(probability) == len(planned_probability) == n_units
+        and ((probability >= 0) & (probability <= 1)).all()
+        and (studies[0].sample.contactable & (probability > 0))[selected].all()
+    )
+    if not is_consistent:
         raise ValueError("its parts do not agree")
     return Wave(
         selected,
-        chance,
-        planned,
+        probability,
+        planned_probability,
         region=None if stored["region"] is None else Region.from_dict(stored["region"]),
         created=stored["created"],
         spent=float(stored.get("spent", selected.sum())),
@@ -75,15 +85,13 @@ def _wave_from_json(stored: Mapping[str, Any], studies: Sequence[Study]) -> Wave
     )
 
 
-def _entry_to_json(entry: Entry) -> dict[str, Any]:
+def _entry_to_json(entry: Entry) -> JsonObject:
+    """Return an entry as the file holds it, with words for the statuses."""
     words = {unit: status.word if status else None for unit, status in entry.statuses.items()}
-    stored: dict[str, Any] = {
-        group: [
-            {"name": name, **_cells_to_json(cells)} for name, cells in getattr(entry, group).items()
-        ]
-        for group in _CELL_GROUPS
-    }
-    return stored | {
+    return {
+        "values": _columns_to_json(entry.values),
+        "covariates": _columns_to_json(entry.covariates),
+        "further": _columns_to_json(entry.further),
         "created": entry.created,
         "statuses": _cells_to_json(words),
         "codes": entry.codes.to_dict(),
@@ -94,11 +102,11 @@ def _entry_to_json(entry: Entry) -> dict[str, Any]:
     }
 
 
-def _entry_from_json(stored: Mapping[str, Any]) -> Entry:
-    values, covariates, further = (
-        {column["name"]: _cells_from_json(column) for column in stored[group]}
-        for group in _CELL_GROUPS
-    )
+def _entry_from_json(stored: JsonObject) -> Entry:
+    """Invert `_entry_to_json`."""
+    values = _columns_from_json(stored["values"])
+    covariates = _columns_from_json(stored["covariates"])
+    further = _columns_from_json(stored["further"])
     words = _cells_from_json(stored["statuses"])
     return Entry(
         values=values,
@@ -114,15 +122,23 @@ def _entry_from_json(stored: Mapping[str, Any]) -> Entry:
     )
 
 
+def _columns_to_json(columns: Mapping[str, Cells]) -> list[JsonObject]:
+    return [{"name": name, **_cells_to_json(cells)} for name, cells in columns.items()]
+
+
+def _columns_from_json(stored: list[JsonObject]) -> dict[str, Cells]:
+    return {column["name"]: _cells_from_json(column) for column in stored}
+
+
 def _cells_to_json(cells: Cells) -> dict[str, list[Any]]:
     return {"units": list(cells), "cells": list(cells.values())}
 
 
-def _cells_from_json(stored: Mapping[str, Any]) -> dict[int, Any]:
+def _cells_from_json(stored: JsonObject) -> dict[int, Any]:
     return dict(zip(stored["units"], stored["cells"], strict=True))
 
 
-def _migrate_snapshots(stored_waves: list[Mapping[str, Any]], studies: Sequence[Study]) -> Log:
+def _migrate_snapshots(stored_waves: list[JsonObject], studies: Sequence[Study]) -> Log:
     """Return the log whose state after each wave is that wave's snapshot of all the answers."""
     log: list[Wave | Entry] = []
     snapshot = None
@@ -138,58 +154,88 @@ def _migrate_snapshots(stored_waves: list[Mapping[str, Any]], studies: Sequence[
 
 
 def _compare_snapshot(
-    snapshot: Mapping[str, Any], record: Record, studies: Sequence[Study], created: str
+    snapshot: JsonObject, record: Record, studies: Sequence[Study], created: str
 ) -> Entry:
     """Return the entry that takes the `record` to a snapshot of format version 3."""
-    size = len(studies[0])
-    values = np.full(record.values.shape, np.nan)
-    values[:, snapshot["units"]] = np.array(snapshot["values"], dtype=float)
-    statuses = restore_statuses(snapshot["status"], size)
-    # That format kept the statuses from before a draw. Alone, they are not news of the wave.
-    is_old = record.awaited & (statuses == record.before_draw) & (statuses != Status.PENDING)
-    if np.isin(statuses[record.awaited & ~is_old], [Status.UNSTATED, Status.PENDING]).all():
-        statuses[is_old] = Status.UNSTATED
-
-    value_news = {
-        study.model.outcome: _compare_cells(_as_cells(pd.Series(new)), _as_cells(pd.Series(old)))
-        for study, new, old in zip(studies, values, record.values, strict=True)
-    }
-    covariate_news = {}
-    for name, column in restore_frame(snapshot["corrected"], size).items():
-        differs = column.astype(object) != studies[0].frame[name].astype(object)
-        cells = _as_cells(column[differs])
-        covariate_news[str(name)] = _compare_cells(cells, record.corrections.get(str(name), {}))
-    further_units = snapshot["others"]["units"]
-    further = restore_frame(snapshot["others"]["columns"], len(further_units))
-    further_news = {
-        str(name): _compare_cells(_as_cells(column), record.further.get(str(name), {}))
-        for name, column in further.set_axis(further_units).items()
-    }
+    values = _compare_outcomes(snapshot, record, studies)
+    statuses = _restore_snapshot_statuses(snapshot, record)
+    covariates = _compare_covariates(snapshot, record, studies[0])
+    further = _compare_further_columns(snapshot, record)
     # The note on corrected covariates is now derived from the corrections that are in force.
     notes = [
-        n for n in notes_from_json(snapshot["notes"]) if not n.startswith("Corrected covariates")
+        note
+        for note in notes_from_json(snapshot["notes"])
+        if not note.startswith("Corrected covariates") and note not in record.notes
     ]
+    new_changes = snapshot["changes"][len(record.changes) :]
     return Entry(
-        values=_without_empty(value_news),
-        statuses={
-            int(unit): Status(statuses[unit])
-            for unit in np.flatnonzero(statuses != record.statuses)
-        },
-        covariates=_without_empty(covariate_news),
-        further=_without_empty(further_news),
+        values=_drop_empty_columns(values),
+        statuses=record.find_changed_statuses(statuses),
+        covariates=_drop_empty_columns(covariates),
+        further=_drop_empty_columns(further),
         created=created,
-        changes=tuple(Change(**change) for change in snapshot["changes"][len(record.changes) :]),
-        notes=tuple(note for note in notes if note not in record.notes),
+        changes=tuple(Change(**change) for change in new_changes),
+        notes=tuple(notes),
     )
 
 
-def _as_cells(column: pd.Series) -> dict[int, Any]:
+def _compare_outcomes(
+    snapshot: JsonObject, record: Record, studies: Sequence[Study]
+) -> dict[str, Cells]:
+    """Return, by outcome, the snapshot's values that differ from the record's."""
+    values = np.full(record.values.shape, np.nan)
+    values[:, snapshot["units"]] = np.array(snapshot["values"], dtype=float)
+    return {
+        study.model.outcome: _compare_cells(_as_cells(pd.Series(new)), _as_cells(pd.Series(old)))
+        for study, new, old in zip(studies, values, record.values, strict=True)
+    }
+
+
+def _restore_snapshot_statuses(snapshot: JsonObject, record: Record) -> Integers:
+    """Return each unit's status in a snapshot.
+
+    That format kept the statuses from before a draw. If the latest wave's contacts have no others,
+    nothing has come back from that wave, and those statuses are dropped.
+    """
+    statuses = restore_statuses(snapshot["status"], len(record.statuses))
+    is_from_before_draw = (
+        record.awaited & (statuses == record.statuses_before_draw) & (statuses != Status.PENDING)
+    )
+    other_statuses = statuses[record.awaited & ~is_from_before_draw]
+    if np.isin(other_statuses, [Status.UNSTATED, Status.PENDING]).all():
+        statuses[is_from_before_draw] = Status.UNSTATED
+    return statuses
+
+
+def _compare_covariates(snapshot: JsonObject, record: Record, study: Study) -> dict[str, Cells]:
+    """Return, by covariate, the snapshot's corrections that differ from the record's."""
+    changed = {}
+    for name, column in restore_frame(snapshot["corrected"], len(study)).items():
+        is_corrected = column.astype(object) != study.frame[name].astype(object)
+        corrections = _as_cells(column[is_corrected])
+        changed[str(name)] = _compare_cells(corrections, record.corrections.get(str(name), {}))
+    return changed
+
+
+def _compare_further_columns(snapshot: JsonObject, record: Record) -> dict[str, Cells]:
+    """Return, by further column, the snapshot's cells that differ from the record's."""
+    units = snapshot["others"]["units"]
+    table = restore_frame(snapshot["others"]["columns"], len(units)).set_axis(units)
+    return {
+        str(name): _compare_cells(_as_cells(column), record.further.get(str(name), {}))
+        for name, column in table.items()
+    }
+
+
+def _as_cells(column: pd.Series) -> Cells:
+    """Return the filled cells of a column whose index holds the units' positions."""
     return {int(unit): to_plain_level(cell) for unit, cell in column.dropna().items()}
 
 
-def _compare_cells(new: Cells, old: Cells) -> dict[int, Any]:
+def _compare_cells(new: Cells, old: Cells) -> Cells:
+    """Return the `new` cells that differ from the `old`, with None for each that has gone."""
     return {unit: new.get(unit) for unit in sorted({*new, *old}) if new.get(unit) != old.get(unit)}
 
 
-def _without_empty(columns: Mapping[str, Cells]) -> dict[str, Cells]:
+def _drop_empty_columns(columns: Mapping[str, Cells]) -> dict[str, Cells]:
     return {name: cells for name, cells in columns.items() if cells}

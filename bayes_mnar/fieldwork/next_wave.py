@@ -1,12 +1,14 @@
-"""A further wave, drawn from the units that earlier waves passed over.
+"""A further wave, drawn from the units that earlier waves passed over, for `FollowUp.next_wave`.
 
-Its rule may use covariates, costs and who answered. It never sees a recovered outcome.
+Its rule may use covariates, costs and who answered. It never sees a recovered outcome. A unit with
+the cumulative selection probability p so far, and the probability q in this list, has
+p + (1 - p) q from now on.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,8 +19,8 @@ from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError, format_list, warn
 from bayes_mnar.estimators.response_models import fitted_chances
-from bayes_mnar.fieldwork.contact_list import Pool, balance_of
-from bayes_mnar.fieldwork.log import Wave, timestamp
+from bayes_mnar.fieldwork.contact_list import ContactList, Pool, choose_balancing_values
+from bayes_mnar.fieldwork.log import Wave, make_timestamp
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import require_columns
 from bayes_mnar.model.region import Region
@@ -29,188 +31,314 @@ from bayes_mnar.numerics.workers import make_rng
 if TYPE_CHECKING:
     from bayes_mnar.fieldwork.plan import Plan
 
+_N_BISECTIONS = 40
+_MAX_MISSING_PROBABILITY = 1 - 1e-6
 
-def with_next_wave(
+
+class _WaveSize(NamedTuple):
+    """How large a wave is to be."""
+
+    amount: float
+    """A sum of money if there is a `cost`, and else a number of contacts."""
+    cost: Floats | None
+    notes: list[str]
+
+
+class _WaveDesign(NamedTuple):
+    """What a wave is drawn from, and at which rates."""
+
+    pool: Pool
+    rate: Floats
+    """The cumulative selection probabilities are raised to a multiple of this."""
+    amount: float
+    region: Region | None
+    notes: list[str]
+
+
+def draw_next_wave(
     plan: Plan,
-    answering: Floats | None,
+    answer_rate: Floats | None,
     n_recover: int | None,
     money: float | None,
     data: pd.DataFrame | None,
 ) -> Plan:
-    """The plan with one wave more.
+    """Return the plan with one more wave.
 
-    `answering` is each unit's chance of answering as seen so far, and `data` the study's table.
+    Parameters
+    ----------
+    plan : Plan
+        With the waves and answers so far.
+    answer_rate : array, optional
+        Each unit's probability of answering as seen so far, to which graded rates adapt.
+    n_recover, money : int or float, optional
+        The wave's size, in place of the planned one.
+    data : pandas.DataFrame, optional
+        The study's table, row for row, from which the new contacts' columns are copied.
     """
-    last, study, number = plan.waves[-1], plan.study, len(plan.waves) + 1
-    waiting = plan.current_studies[0].sample.contactable & ~plan.unreachable
-    waiting &= ~plan.selected
-    amount, cost, notes = _amount(plan, waiting, n_recover, money)
-    pool = Pool(waiting, cost, plan.clusters, balance_of(study, plan.request, plan.priors))
-    region, rate = last.region, plan.waves[0].planned
-    if region is None:
-        rate = pool.evened(_for_answering(plan, rate, answering, notes))
+    previous = plan.waves[-1]
+    is_waiting = plan.current_studies[0].sample.contactable & ~plan.unreachable & ~plan.selected
+    size = _choose_size(plan, int(is_waiting.sum()), n_recover, money)
+    balance = choose_balancing_values(plan.study, plan.request, plan.priors)
+    pool = Pool(is_waiting, size.cost, plan.clusters, balance)
+    if previous.region is None:
+        design = _design_graded_wave(plan, pool, size.amount, answer_rate)
     else:
-        region, waiting, amount = _region(study, region, pool, amount, notes)
-        rate = region.contains(study.frame).astype(float)
-        pool = replace(pool, candidate=waiting)
-    allowed = ~(plan.unreachable & (plan.unreachable & ~study.sample.contactable).any())
-    wanted = pool.raised(last.chance, rate, amount)
-    further, selected = pool.draw(wanted, amount, 0.0, make_rng(plan.seed, "wave", number))
-    if not selected.any():
-        raise DesignError(
-            f"A wave of {amount:,.6g} does not cover one contact or cluster for certain. Give it "
-            f"more, as {'n_recover' if cost is None else 'money'}."
-        )
-    chance = planned = (last.chance + (1 - last.chance) * further) * allowed
-    own = _prices(plan)
-    spent = last.spent + own[selected].sum()
-    ahead = last.ahead[1:] if n_recover is None and money is None else last.ahead
-    if ahead := tuple(end for end in ahead if end > spent and (waiting & ~selected).any()):
-        rest = Pool(waiting & ~selected, own).raised(chance, rate, ahead[-1] - spent)
-        planned = (chance + (1 - chance) * rest) * allowed
-    created = timestamp()
-    wave = Wave(selected, chance, planned, region, created, float(spent), ahead)
-    notes += pool.warn_of_dear_clusters(plan.ids.text, amount, can_wait=bool(ahead))
-    notes += _known_already(plan, selected)
-    copied = _copied(plan, selected, data, notes)
+        design = _design_region_wave(plan.study, previous.region, pool, size.amount)
+
+    contacts = _draw_list(plan, design)
+    has_planned_size = n_recover is None and money is None
+    # A wave of the planned size takes the place of the next planned one.
+    planned_totals = previous.ahead[1:] if has_planned_size else previous.ahead
+    wave = _make_wave(plan, design, contacts, planned_totals)
+
+    notes = [*size.notes, *design.notes]
+    notes += design.pool.warn_of_costly_clusters(
+        plan.ids.text, design.amount, has_later_wave=bool(wave.ahead)
+    )
+    notes += _describe_known_contacts(plan, wave.selected)
+    copied, copy_notes = _copy_columns(plan, wave.selected, data)
     return replace(
         plan,
         log=(*plan.log, wave),
         copied=copied,
-        notes=(*drop_notes(plan.notes, Kind.THIS_WAVE), *notes),
+        notes=(*drop_notes(plan.notes, Kind.THIS_WAVE), *notes, *copy_notes),
     )
 
 
-def _prices(plan: Plan) -> Floats:
-    """What each unit takes from the plan's own budget."""
+def _choose_size(
+    plan: Plan, n_waiting: int, n_recover: int | None, money: float | None
+) -> _WaveSize:
+    """Return the size that was asked for, or else the planned one.
+
+    `n_waiting` is the number of reachable missing units that have not been contacted.
+    """
+    if not n_waiting:
+        raise DesignError("Every missing unit that can be reached has been contacted already.")
+    if n_recover is None and money is None:
+        return _get_planned_size(plan, n_waiting)
+    if money is not None and (n_recover is not None or not _has_recorded_costs(plan)):
+        raise DesignError(
+            "Give a wave's size as n_recover. Money serves in its place only if the plan records "
+            "each unit's cost."
+        )
+
+    budget = Request.of(None, plan.request, n_recover=n_recover, money=money).budget
+    amount = budget.money or budget.n_recover or 0
+    if money is None and amount > n_waiting:
+        raise DesignError(
+            f"n_recover={amount:,}, but only {n_waiting:,} missing units that can be reached have "
+            "not been contacted. Ask for no more than that."
+        )
+    notes: list[str] = []
+    previous = plan.waves[-1]
+    if previous.ahead and not np.isclose(amount, previous.ahead[0] - previous.spent):
+        text = (
+            f"Wave {len(plan.waves) + 1} has another size than was planned. The test keeps its "
+            "level provided that the size was not chosen in the light of its results."
+        )
+        notes.append(warn(text, kind=Kind.TEST_ONLY))
+    return _WaveSize(amount, None if money is None else _compute_prices(plan), notes)
+
+
+def _get_planned_size(plan: Plan, n_waiting: int) -> _WaveSize:
+    """Return what is left to spend up to the end of the next planned wave."""
+    previous = plan.waves[-1]
+    if not previous.ahead:
+        raise DesignError(
+            f"The planned budget is spent, after {len(plan.waves)} wave(s). For a wave that "
+            "was not planned, give its size: next_wave(n_recover=100) (--n-recover)."
+        )
+    amount = previous.ahead[0] - previous.spent
+    if _has_recorded_costs(plan):
+        return _WaveSize(amount, _compute_prices(plan), notes=[])
+    return _WaveSize(min(amount, n_waiting), cost=None, notes=[])
+
+
+def _has_recorded_costs(plan: Plan) -> bool:
+    """Return whether the budget is a sum of money, and the plan knows each unit's cost."""
+    budget = plan.request.budget
+    return budget.money is not None and not isinstance(budget.cost, Unrecorded)
+
+
+def _compute_prices(plan: Plan) -> Floats:
+    """Return what each unit takes from the plan's own budget, or 0 if that is not recorded."""
     budget = plan.request.budget
     if isinstance(budget.cost, Unrecorded):
         return np.zeros(len(plan.study))
     return budget.costs(plan.study.frame)
 
 
-def _amount(
-    plan: Plan, waiting: Flags, n_recover: int | None, money: float | None
-) -> tuple[float, Floats | None, list[str]]:
-    """The wave's contacts, or its money with each unit's cost, and notes on its size."""
-    last, budget, left = plan.waves[-1], plan.request.budget, int(waiting.sum())
-    if not left:
-        raise DesignError("Every missing unit that can be reached has been contacted already.")
-    has_costs = budget.money is not None and not isinstance(budget.cost, Unrecorded)
-    if n_recover is None and money is None:
-        if not last.ahead:
-            raise DesignError(
-                f"The planned budget is spent, after {len(plan.waves)} wave(s). For a wave that "
-                "was not planned, give its size: next_wave(n_recover=100) (--n-recover)."
-            )
-        amount = last.ahead[0] - last.spent
-        return (amount, _prices(plan), []) if has_costs else (min(amount, left), None, [])
-    if money is not None and (n_recover is not None or not has_costs):
-        raise DesignError(
-            "Give a wave's size as n_recover. Money serves in its place only if the plan records "
-            "each unit's cost."
-        )
-    asked = Request.of(None, plan.request, n_recover=n_recover, money=money).budget
-    if (amount := asked.money or asked.n_recover or 0) > left and money is None:
-        raise DesignError(
-            f"n_recover={amount:,}, but only {left:,} missing units that can be reached have not "
-            "been contacted. Ask for no more than that."
-        )
+def _design_region_wave(study: Study, region: Region, pool: Pool, amount: float) -> _WaveDesign:
+    """Keep to the region's remaining units, and enlarge the region if they are too few.
+
+    If it cannot be enlarged enough, the wave takes all that are left.
+    """
     notes: list[str] = []
-    if last.ahead and not np.isclose(amount, last.ahead[0] - last.spent):
-        notes.append(
-            warn(
-                f"Wave {len(plan.waves) + 1} has another size than was planned. The test keeps its "
-                "level provided that the size was not chosen in the light of its results.",
-                kind=Kind.TEST_ONLY,
-            )
-        )
-    return amount, None if money is None else _prices(plan), notes
+    is_count = pool.cost is None
+    n_left = int(np.sum(region.contains(study.frame) & pool.candidate))
+    if is_count and n_left < amount and region.sides:
+        enlarged = enlarged_in(study, region, pool.candidate, int(amount))
+        if np.sum(enlarged.contains(study.frame) & pool.candidate) > n_left:
+            description = enlargement_note(region, enlarged, n_left, int(amount))
+            notes.append(Note(description, Kind.SMALL_REGION))
+            region = enlarged
 
-
-def _region(
-    study: Study, region: Region, pool: Pool, amount: float, notes: list[str]
-) -> tuple[Region, Flags, float]:
-    """The region enlarged if it has run out, its units that are left, and what they can take."""
-    held = int(np.sum(region.contains(study.frame) & pool.candidate))
-    if held < amount and pool.cost is None and region.sides:
-        wider = enlarged_in(study, region, pool.candidate, int(amount))
-        if np.sum(wider.contains(study.frame) & pool.candidate) > held:
-            notes.append(
-                Note(enlargement_note(region, wider, held, int(amount)), Kind.SMALL_REGION)
-            )
-            region = wider
-    inside = region.contains(study.frame) & pool.candidate
-    if not inside.any():
+    in_region = region.contains(study.frame)
+    is_candidate = in_region & pool.candidate
+    n_candidates = int(is_candidate.sum())
+    if not n_candidates:
         raise DesignError(
             f"Every missing unit in the region ({region}) has been contacted, and its categories "
             "cannot be enlarged. So there is no further wave."
         )
-    if pool.cost is None and inside.sum() < amount:
+    if is_count and n_candidates < amount:
         text = (
-            f"The categories of the region ({region}) had only {inside.sum():,} units left for a "
+            f"The categories of the region ({region}) had only {n_candidates:,} units left for a "
             f"wave of {amount:,.0f}, and cannot be enlarged. The wave takes them all."
         )
         notes.append(warn(text, kind=Kind.THIS_WAVE))
-        amount = int(inside.sum())
-    return region, inside, amount
+        amount = n_candidates
+    region_pool = replace(pool, candidate=is_candidate)
+    return _WaveDesign(region_pool, in_region.astype(float), amount, region, notes)
 
 
-def _for_answering(plan: Plan, rate: Floats, answering: Floats | None, notes: list[str]) -> Floats:
-    """A graded design's rates, as they would have been under the answer rates seen so far.
+def _design_graded_wave(
+    plan: Plan, pool: Pool, amount: float, answer_rate: Floats | None
+) -> _WaveDesign:
+    """Follow the rates that were planned at first, adapted to any variation in the answer rate."""
+    rate = plan.waves[0].planned
+    notes: list[str] = []
+    if answer_rate is not None and np.ptp(answer_rate) and plan.study.model.g.is_logit:
+        rate = _adapt_to_answer_rate(plan, rate, answer_rate)
+        low, high = np.quantile(answer_rate[plan.study.sample.contactable], [0.05, 0.95])
+        text = (
+            f"So far, the answer rate runs from {low:.0%} to {high:.0%} with the covariates. This "
+            "wave's chances allow for that."
+        )
+        notes.append(Note(text, Kind.THIS_WAVE))
+    return _WaveDesign(pool, pool.evened(rate), amount, region=None, notes=notes)
 
-    An estimate is best served by contacts in proportion to 1 / sqrt(a). The test's optimum has
-    r a pi + 1 - pi in proportion to sqrt(a), where pi is the chance of being missing.
+
+def _adapt_to_answer_rate(plan: Plan, rate: Floats, answer_rate: Floats) -> Floats:
+    """Return a graded design's rates r, as they would have been under the answer rates a seen.
+
+    An estimate is best served by rates in proportion to 1 / sqrt(a). The test's optimum has
+    r a pi + 1 - pi in proportion to sqrt(a), where pi is the probability of being missing. There
+    the constant of proportion is found by bisection, so that the missing units' rates keep their
+    sum. No rate falls below the design's lowest, and those at that floor stay there.
     """
-    study, budget = plan.study, plan.request.budget
-    if answering is None or not np.ptp(answering) or not study.model.g.is_logit:
-        return rate
-    assumed = 1.0 if isinstance(budget.answer_rate, Unrecorded) else budget.answering(study.frame)
-    missing = study.sample.contactable
-    ratio = np.sqrt(answering / assumed)
+    study = plan.study
+    budget = plan.request.budget
+    is_unrecorded = isinstance(budget.answer_rate, Unrecorded)
+    assumed_answer_rate = 1.0 if is_unrecorded else budget.answering(study.frame)
+    root_ratio = np.sqrt(answer_rate / assumed_answer_rate)
     if plan.request.estimates:
-        changed = rate / ratio
-    else:
-        pi = fitted_chances(study.units.w, missing, np.ones(len(study))).clip(max=1 - 1e-6)
-        level, least = ratio * (rate * assumed * pi + 1 - pi), min(rate.min(), 1.0)
-        low, high = 0.0, 1 / level.min()
-        for _ in range(40):
-            changed = np.clip(((low + high) / 2 * level - 1 + pi) / (answering * pi), least, 1)
-            changed = np.where(rate > least, changed, least) if np.ptp(rate) else changed
-            is_short = changed[missing].sum() < rate[missing].sum()
-            low, high = ((low + high) / 2, high) if is_short else (low, (low + high) / 2)
-    low, high = np.quantile(answering[missing], [0.05, 0.95])
-    text = (
-        f"So far, the answer rate runs from {low:.0%} to {high:.0%} with the covariates. This "
-        "wave's chances allow for that."
+        return rate / root_ratio
+
+    missing = study.sample.contactable
+    pi = fitted_chances(study.units.w, missing, np.ones(len(study)))
+    pi = pi.clip(max=_MAX_MISSING_PROBABILITY)
+    target = root_ratio * (rate * assumed_answer_rate * pi + 1 - pi)
+    floor = min(rate.min(), 1.0)
+    low = 0.0
+    high = 1 / target.min()
+    for _ in range(_N_BISECTIONS):
+        multiple = (low + high) / 2
+        adapted = np.clip((multiple * target - 1 + pi) / (answer_rate * pi), floor, 1)
+        if np.ptp(rate):
+            adapted = np.where(rate > floor, adapted, floor)
+        if adapted[missing].sum() < rate[missing].sum():
+            low = multiple
+        else:
+            high = multiple
+    return adapted
+
+
+def _draw_list(plan: Plan, design: _WaveDesign) -> ContactList:
+    """Draw the wave's contacts. The probabilities are conditional on not being drawn before."""
+    pool = design.pool
+    conditional_probability = pool.raised(plan.waves[-1].chance, design.rate, design.amount)
+    rng = make_rng(plan.seed, "wave", len(plan.waves) + 1)
+    contacts = pool.draw(conditional_probability, design.amount, 0.0, rng)
+    if not contacts.selected.any():
+        option = "n_recover" if pool.cost is None else "money"
+        raise DesignError(
+            f"A wave of {design.amount:,.6g} does not cover one contact or cluster for certain. "
+            f"Give it more, as {option}."
+        )
+    return contacts
+
+
+def _make_wave(
+    plan: Plan, design: _WaveDesign, contacts: ContactList, planned_totals: tuple[float, ...]
+) -> Wave:
+    """Return the log's record of a list, with the cumulative probabilities now and at the end.
+
+    `planned_totals` is what was to be spent by the end of each later wave. Such a wave stays
+    planned only if its total has not been reached, and some candidates are left.
+    """
+    previous = plan.waves[-1]
+    # If respondents were marked as unreachable too, all the marked units are out of the test.
+    has_marked_respondents = (plan.unreachable & ~plan.study.sample.contactable).any()
+    is_included = ~(plan.unreachable & has_marked_respondents)
+    probability = _accumulate(previous.chance, contacts.probability) * is_included
+
+    prices = _compute_prices(plan)
+    spent = previous.spent + prices[contacts.selected].sum()
+    is_left = design.pool.candidate & ~contacts.selected
+    totals_ahead = tuple(total for total in planned_totals if total > spent and is_left.any())
+    final_probability = probability
+    if totals_ahead:
+        amount_left = totals_ahead[-1] - spent
+        later_probability = Pool(is_left, prices).raised(probability, design.rate, amount_left)
+        final_probability = _accumulate(probability, later_probability) * is_included
+    return Wave(
+        contacts.selected,
+        probability,
+        final_probability,
+        design.region,
+        make_timestamp(),
+        float(spent),
+        totals_ahead,
     )
-    notes.append(Note(text, Kind.THIS_WAVE))
-    return changed
 
 
-def _known_already(plan: Plan, selected: Flags) -> list[Note]:
-    known = selected & np.isin(plan.answers.codes, [Status.ANSWERED, Status.INELIGIBLE])
+def _accumulate(earlier: Floats, conditional: Floats) -> Floats:
+    """Return the probability of being on an earlier list or, failing that, on a further one."""
+    return earlier + (1 - earlier) * conditional
+
+
+def _describe_known_contacts(plan: Plan, selected: Flags) -> list[Note]:
+    """Name the new contacts who need not be approached, since their answer is on record."""
+    is_known = selected & np.isin(plan.answers.codes, [Status.ANSWERED, Status.INELIGIBLE])
+    if not is_known.any():
+        return []
     text = (
-        f"{known.sum():,} units of this wave have answered unasked or are known to be ineligible: "
-        f"{format_list(plan.ids.text[known])}. They count as contacts, and need not be approached."
+        f"{is_known.sum():,} units of this wave have answered unasked or are known to be "
+        f"ineligible: {format_list(plan.ids.text[is_known])}. They count as contacts, and need "
+        "not be approached."
     )
-    return [Note(text, Kind.THIS_WAVE)] if known.any() else []
+    return [Note(text, Kind.THIS_WAVE)]
 
 
-def _copied(
-    plan: Plan, selected: Flags, data: pd.DataFrame | None, notes: list[str]
-) -> pd.DataFrame:
-    """The columns that were asked for, with the rows of the new contacts."""
-    copied, new = plan.copied, np.flatnonzero(selected)
+def _copy_columns(
+    plan: Plan, selected: Flags, data: pd.DataFrame | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the plan's copied columns with the new contacts' rows of `data`, and notes.
+
+    Without `data` they stay as they are, and there is a warning if they lack a new contact.
+    """
+    copied = plan.copied
+    new_units = np.flatnonzero(selected)
     if data is not None:
         require_columns(data, list(copied), "the data")
-        rows = data[list(copied)].take(new).set_axis(new)
-        return pd.concat([copied.drop(new, errors="ignore"), rows]).sort_index()
-    if len(copied.columns) and len(np.setdiff1d(new, copied.index)):
+        new_rows = data[list(copied)].take(new_units).set_axis(new_units)
+        return pd.concat([copied.drop(new_units, errors="ignore"), new_rows]).sort_index(), []
+    if len(copied.columns) and len(np.setdiff1d(new_units, copied.index)):
         text = (
             f"The plan holds {format_list(copied.columns)} only for the units that it planned to "
             "contact, so this list has empty cells there. Look them up by id in the study's table, "
             "or give that table when a wave is drawn: next_wave(..., data=study) (--data)."
         )
-        notes.append(warn(text, kind=Kind.THIS_WAVE))
-    return copied
+        return copied, [warn(text, kind=Kind.THIS_WAVE)]
+    return copied, []

@@ -1,4 +1,7 @@
-"""The follow-up that a plan and its answers make, with notes on how the fieldwork went."""
+"""Recording tables of answers in a plan, and making the `FollowUp` that its log then describes.
+
+This is the work of `Plan.record`. The notes on how the fieldwork went are written here too.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +12,17 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.aliases import FilePath
 from bayes_mnar.checks.answering import answer_notes
 from bayes_mnar.data.stage_one import check_stage_one
 from bayes_mnar.errors import DataError, format_list, warn
-from bayes_mnar.fieldwork.answer_rows import WHAT, list_own_columns
+from bayes_mnar.fieldwork.answer_rows import ANSWERS_NAME, list_plan_columns
 from bayes_mnar.fieldwork.answers import make_entry
-from bayes_mnar.fieldwork.contact_list import order_with
 from bayes_mnar.fieldwork.corrections import describe_corrections
-from bayes_mnar.fieldwork.follow_up import FollowUp, RecoveredOutcome
-from bayes_mnar.fieldwork.log import Answers, Entry
+from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.fieldwork.log import Answers, Change, Entry
+from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
+from bayes_mnar.fieldwork.respondent_order import order_with
 from bayes_mnar.files import likely_codes
 from bayes_mnar.files.dispositions import STATUS_COLUMNS, Status, check_mapping, find_status_column
 from bayes_mnar.files.headers import locate
@@ -31,145 +36,234 @@ from bayes_mnar.numerics.workers import make_rng
 if TYPE_CHECKING:
     from bayes_mnar.fieldwork.plan import Plan
 
-OneTable: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike[str]
-AnswerTables: TypeAlias = OneTable | Sequence[OneTable]
+AnswerTable: TypeAlias = pd.DataFrame | pd.Series | FilePath
+AnswerTables: TypeAlias = AnswerTable | Sequence[AnswerTable]
+
+_MAX_CHANGES_SHOWN = 8
 
 
 def join(
     plan: Plan, tables: AnswerTables | None, statuses: Mapping[Any, str] | None = None
 ) -> FollowUp:
-    """Return the follow-up in which these tables came back, after any that the plan holds."""
+    """Return the follow-up in which these tables came back, after any that the plan holds.
+
+    `statuses` says what the user's own codes in a column of statuses mean.
+    """
     if tables is None and not plan.has_answers:
         raise DataError("The plan holds no answers yet. Give a data frame of recovered values.")
-    mapping = StudyCodes(statuses=check_mapping(statuses))
-    given: list[Any] = [] if tables is None else [tables]
-    if isinstance(tables, list | tuple):
-        given = list(tables)
-    earlier_plan, notes, has_statuses = plan, list[str](), False
-    for source in given:
-        table = _as_table(plan, source, statuses, notes)
-        status_column = find_status_column(table, list_own_columns(plan), mapping.statuses)
-        has_statuses |= status_column is not None or not len(table)
-        if statuses and not has_statuses and source is given[-1]:
+    updated_plan, reading_notes = _add_tables(plan, _list_tables(tables), statuses)
+    if _is_repetition(plan, updated_plan):
+        updated_plan = plan
+    if updated_plan.state.corrections != plan.state.corrections:
+        check_stage_one(updated_plan.current_studies[0])
+        for note in describe_corrections(updated_plan.state.corrections):
+            warn(note)
+    return _make_follow_up(updated_plan, reading_notes)
+
+
+def _list_tables(tables: AnswerTables | None) -> list[AnswerTable]:
+    if tables is None:
+        return []
+    return list(tables) if isinstance(tables, list | tuple) else [tables]
+
+
+def _add_tables(
+    plan: Plan, sources: list[AnswerTable], statuses: Mapping[Any, str] | None
+) -> tuple[Plan, list[str]]:
+    """Return the plan with an entry for each table in turn, and notes on how they were read."""
+    status_codes = StudyCodes(statuses=check_mapping(statuses))
+    notes: list[str] = []
+    has_status_column = False
+    for source in sources:
+        table, table_notes = _read_answer_table(plan, source, statuses)
+        notes += table_notes
+        status_column = find_status_column(table, list_plan_columns(plan), status_codes.statuses)
+        has_status_column |= status_column is not None or not len(table)
+        if statuses and not has_status_column and source is sources[-1]:
             raise DataError(
-                f"statuses= was given, but {WHAT} have no column 'status'. Add it, or give that "
-                "name to the column of dispositions."
+                f"statuses= was given, but {ANSWERS_NAME} have no column 'status'. Add it, or give "
+                "that name to the column of dispositions."
             )
-        entry = make_entry(plan, table, StudyCodes.of(table).merge(mapping))
+        entry = make_entry(plan, table, StudyCodes.of(table).merge(status_codes))
         plan = plan.with_entry(entry)
         notes += entry.notes
-    if _is_repetition(earlier_plan, plan):
-        plan = earlier_plan
-    if plan.state.corrections != earlier_plan.state.corrections:
-        check_stage_one(plan.current_studies[0])
-        for note in describe_corrections(plan.state.corrections):
-            warn(note)
-    return _make_follow_up(plan, notes)
+    return plan, notes
 
 
 def _is_repetition(earlier: Plan, later: Plan) -> bool:
     """Return whether tables that were recorded before have only led back to the same state."""
-    is_same_state = later.state.is_same(earlier.state) and later.state.codes == earlier.state.codes
     return (
-        is_same_state and later.state.withdrawn == earlier.state.withdrawn and earlier.has_answers
+        later.state.is_same(earlier.state)
+        and later.state.codes == earlier.state.codes
+        and later.state.withdrawn == earlier.state.withdrawn
+        and earlier.has_answers
     )
 
 
-def _as_table(
-    plan: Plan, source: Any, statuses: Mapping[Any, str] | None, notes: list[str]
-) -> pd.DataFrame:
+def _read_answer_table(
+    plan: Plan, source: AnswerTable, statuses: Mapping[Any, str] | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return a file, a data frame or a series by id as a data frame, with notes on its reading."""
     if isinstance(source, str | os.PathLike):
-        read = study_table(source, plan, None, (), statuses=statuses)
-        notes += read.warnings
-        return frame_of(read)
+        file_table = study_table(source, plan, None, (), statuses=statuses)
+        return frame_of(file_table), list(file_table.warnings)
     table = as_pandas(source)
     if isinstance(table, pd.Series):
-        return table.rename_axis(plan.ids.name).to_frame(plan.study.column)
-    require_columns(table, [], WHAT)
-    return _match_headers(plan, table, notes)
+        return table.rename_axis(plan.ids.name).to_frame(plan.study.column), []
+    require_columns(table, [], ANSWERS_NAME)
+    return _match_headers(plan, table)
 
 
-def _match_headers(plan: Plan, table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _match_headers(plan: Plan, table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """Give the plan's names to columns that differ in case or spacing, as the file reader does."""
-    names = [plan.ids.name, *plan.outcome_columns, *plan.study.frame, WITHDRAW_COLUMN]
-    absent = [name for name in names if name not in table]
-    taken = [*names, *plan.copied, *STATUS_COLUMNS]
-    headers = ["" if header in taken else str(header) for header in table]
-    positions = locate(headers, absent, absent)
-    new_names = {table.columns[position]: name for name, position in positions.items()}
-    if new_names:
-        matches = ", ".join(f"{header!r} as {name!r}" for header, name in new_names.items())
-        notes.append(f"Columns of {WHAT} were matched loosely: {matches}.")
-    return table.rename(columns=new_names) if new_names else table
+    plan_names = [plan.ids.name, *plan.outcome_columns, *plan.study.frame, WITHDRAW_COLUMN]
+    absent_names = [name for name in plan_names if name not in table]
+    reserved_names = [*plan_names, *plan.copied, *STATUS_COLUMNS]
+    free_headers = ["" if header in reserved_names else str(header) for header in table]
+    positions = locate(free_headers, absent_names, absent_names)
+    name_by_header = {table.columns[position]: name for name, position in positions.items()}
+    if not name_by_header:
+        return table, []
+    matches = ", ".join(f"{header!r} as {name!r}" for header, name in name_by_header.items())
+    note = f"Columns of {ANSWERS_NAME} were matched loosely: {matches}."
+    return table.rename(columns=name_by_header), [note]
 
 
 def _make_follow_up(plan: Plan, reading_notes: list[str]) -> FollowUp:
-    """Return the follow-up that the plan's log describes."""
-    answers, number = plan.answers, plan.state.n_waves_answered
+    """Return the follow-up that the plan's log describes, up to the last wave with any answer."""
+    answers = plan.answers
+    wave = plan.state.n_waves_answered
     notes: list[str] = [*describe_corrections(plan.state.corrections), *_warn_of_open_wave(plan)]
-    studies, wave, order = plan.current_studies, plan.waves[number - 1], plan.order
-    contacted = plan.selected_by(number) & studies[0].sample.contactable
-    values = np.where([contacted & study.missing for study in studies], answers.values, np.nan)
-    if (early := answers.codes == Status.RESPONDENT).any():
+    studies = plan.current_studies
+    contacted = plan.selected_by(wave) & studies[0].sample.contactable
+    was_asked = [contacted & study.missing for study in studies]
+    values = np.where(was_asked, answers.values, np.nan)
+
+    order = plan.order
+    is_early_respondent = answers.codes == Status.RESPONDENT
+    if is_early_respondent.any():
         notes.append(
-            f"{early.sum():,} units answered before the first wave went out. They count as "
-            "respondents, whether they were drawn or not."
+            f"{is_early_respondent.sum():,} units answered before the first wave went out. They "
+            "count as respondents, whether they were drawn or not."
         )
-        order = order_with(order, early, make_rng(plan.seed, "early")) if len(order) else order
-    notes += fieldwork_notes(plan.ids.text, answers, contacted)
-    asked = contacted & (answers.codes != Status.INELIGIBLE)
-    notes += answer_notes(studies, values, asked, answers.codes == Status.PENDING)
-    notes += _stored_code_notes(plan)
-    of_design = drop_notes(plan.expected["notes"], *PREDICTION_KINDS)
-    kept = [n for n in drop_notes(plan.notes, Kind.CHOICE, Kind.THIS_WAVE) if n not in of_design]
+        if len(order):
+            order = order_with(order, is_early_respondent, make_rng(plan.seed, "early"))
+
+    notes += describe_fieldwork(plan.ids.text, answers, contacted)
+    is_eligible_contact = contacted & (answers.codes != Status.INELIGIBLE)
+    notes += answer_notes(studies, values, is_eligible_contact, answers.codes == Status.PENDING)
+    notes += _migrate_missing_code_warnings(plan)
+    distinct_reading_notes = dict.fromkeys([*answers.notes, *reading_notes])
     follow_up = FollowUp(
         parts=tuple(map(RecoveredOutcome, studies, values)),
-        probability=wave.chance,
+        probability=plan.waves[wave - 1].chance,
         contacted=contacted,
         answers=answers,
         order=order,
-        rule=plan.rule_at(number),
+        rule=plan.rule_at(wave),
         unreachable=plan.unreachable,
-        notes=(*kept, *dict.fromkeys([*answers.notes, *reading_notes]), *notes),
+        notes=(*_select_lasting_notes(plan), *distinct_reading_notes, *notes),
         seed=plan.seed,
         plan=plan,
-        wave=number,
+        wave=wave,
     )
-    return follow_up if _has_news(plan) else follow_up.with_values()
+    # If only blank sheets came back, `with_values` raises the error that says so.
+    return follow_up if _has_any_status(plan) else follow_up.with_values()
 
 
-def _stored_code_notes(plan: Plan) -> list[str]:
-    """Likely codes among the respondents' outcomes, of which an earlier release did not warn."""
-    if any("missing_codes" in note for note in plan.notes):  # Stored notes on codes have no kind.
+def _select_lasting_notes(plan: Plan) -> list[str]:
+    """Return the plan's notes that still matter once the answers are in.
+
+    The others are about automatic choices, the latest list or the design. Of the design's notes,
+    only those on the user's own predictions pass on.
+    """
+    design_notes = drop_notes(plan.expected["notes"], *PREDICTION_KINDS)
+    notes = drop_notes(plan.notes, Kind.CHOICE, Kind.THIS_WAVE)
+    return [note for note in notes if note not in design_notes]
+
+
+def _migrate_missing_code_warnings(plan: Plan) -> list[str]:
+    """Warn of likely codes among the respondents' outcomes, if an earlier release did not.
+
+    This serves plans that were stored without that check. Stored notes on codes have no kind, so
+    only their wording shows that a plan has had the warning.
+    """
+    if any("missing_codes" in note for note in plan.notes):
         return []
-    return [
-        warn(
-            f"The plan holds the values {format_list(f'{code:g}' for code in codes)} for respondents' "
-            f"{study.model.outcome!r}. They look like missing codes, and are used as outcomes. If "
-            "they are codes, read the study with them declared (missing_codes, --missing-code), "
-            "and analyse it with external_follow_up (bayes-mnar external)."
-        )
-        for study in plan.studies
-        if (codes := likely_codes(study.raw))
-    ]
+    notes: list[str] = []
+    for study in plan.studies:
+        codes = likely_codes(study.raw)
+        if codes:
+            listed = format_list(f"{code:g}" for code in codes)
+            text = (
+                f"The plan holds the values {listed} for respondents' {study.model.outcome!r}. "
+                "They look like missing codes, and are used as outcomes. If they are codes, read "
+                "the study with them declared (missing_codes, --missing-code), and analyse it "
+                "with external_follow_up (bayes-mnar external)."
+            )
+            notes.append(warn(text))
+    return notes
 
 
-def _has_news(plan: Plan) -> bool:
-    """Return whether any unit ever had a status or a value, which a blank sheet gives to none."""
+def _has_any_status(plan: Plan) -> bool:
+    """Return whether any unit ever had a status, as all have that gave a value."""
     return any(item.statuses for item in plan.log if isinstance(item, Entry))
 
 
 def _warn_of_open_wave(plan: Plan) -> list[str]:
-    """A later wave of which nothing has come back is still in the field, and has not refused."""
-    number = len(plan.waves)
-    if plan.state.n_waves_answered == number:
+    """Warn if nothing has come back from a later wave, which is then left out as still open."""
+    n_waves = len(plan.waves)
+    if plan.state.n_waves_answered == n_waves:
         return []
     text = (
         f"Provisional: nothing has come back from the {plan.waves[-1].selected.sum():,} contacts "
-        f"of wave {number}, so these results are those of wave {number - 1}. If none of them "
+        f"of wave {n_waves}, so these results are those of wave {n_waves - 1}. If none of them "
         "answered, say so in the column 'status'."
     )
     return [warn(text, kind=Kind.PROVISIONAL)]
+
+
+def describe_fieldwork(ids: pd.Index, answers: Answers, contacted: Flags) -> list[str]:
+    """Return notes on pending and ineligible contacts, late answers, and answers that changed."""
+    statuses = answers.codes
+    notes: list[str] = []
+    n_pending = np.sum(contacted & (statuses == Status.PENDING))
+    if n_pending:
+        text = (
+            f"Provisional: {n_pending:,} of the {contacted.sum():,} contacts are pending. The "
+            "results rest on those who have answered so far, and may change once the others are "
+            "settled."
+        )
+        notes.append(warn(text, kind=Kind.PROVISIONAL))
+
+    n_ineligible = np.sum(contacted & (statuses == Status.INELIGIBLE))
+    if n_ineligible:
+        notes.append(
+            f"{n_ineligible:,} of the {contacted.sum():,} contacts were ineligible. They are not "
+            "refusals: the results are for the eligible units, and the contacts show how many of "
+            "the missing units those are."
+        )
+
+    is_late = ~contacted & (statuses == Status.ANSWERED)
+    if is_late.any():
+        notes.append(_warn_of_late_answers(ids[is_late]))
+    is_undrawn_ineligible = ~contacted & (statuses == Status.INELIGIBLE)
+    if is_undrawn_ineligible.any():
+        notes.append(warn_of_undrawn_ineligible(ids[is_undrawn_ineligible]))
+    if answers.changes:
+        notes.append(_warn_of_changes(answers.changes))
+    return notes
+
+
+def _warn_of_late_answers(ids: pd.Index) -> str:
+    """Say what is made of units that gave an outcome although they were not drawn."""
+    return warn(
+        f"Late answers: {len(ids):,} units gave an outcome but were never selected: "
+        f"{format_list(ids)}. They are kept on record and left out of the analysis, because "
+        "the contacts already stand for them. Check the ids. Give the status 'respondent' to "
+        "any that answered before the first wave went out. If they are a later wave's "
+        "contacts, use the plan that holds that wave."
+    )
 
 
 def warn_of_undrawn_ineligible(ids: pd.Index) -> str:
@@ -182,38 +276,16 @@ def warn_of_undrawn_ineligible(ids: pd.Index) -> str:
     )
 
 
-def fieldwork_notes(ids: pd.Index, answers: Answers, contacted: Flags) -> list[str]:
-    """The contacts that are pending or ineligible, the late answers, and those that changed."""
-    notes: list[str] = []
-    if count := np.sum(contacted & (answers.codes == Status.PENDING)):
-        text = (
-            f"Provisional: {count:,} of the {contacted.sum():,} contacts are pending. The results "
-            "rest on those who have answered so far, and may change once the others are settled."
-        )
-        notes.append(warn(text, kind=Kind.PROVISIONAL))
-    if count := np.sum(contacted & (answers.codes == Status.INELIGIBLE)):
-        notes.append(
-            f"{count:,} of the {contacted.sum():,} contacts were ineligible. They are not "
-            "refusals: the results are for the eligible units, and the contacts show how many of "
-            "the missing units those are."
-        )
-    if (late := ~contacted & (answers.codes == Status.ANSWERED)).any():
-        text = (
-            f"Late answers: {late.sum():,} units gave an outcome but were never selected: "
-            f"{format_list(ids[late])}. They are kept on record and left out of the analysis, because "
-            "the contacts already stand for them. Check the ids. Give the status 'respondent' to "
-            "any that answered before the first wave went out. If they are a later wave's "
-            "contacts, use the plan that holds that wave."
-        )
-        notes.append(warn(text))
-    if (is_marked := ~contacted & (answers.codes == Status.INELIGIBLE)).any():
-        notes.append(warn_of_undrawn_ineligible(ids[is_marked]))
-    if changes := answers.changes:
-        shown = (f"{c.column} of id {c.id} from {c.before} to {c.after}" for c in changes[:8])
-        many = "1 answer" if len(changes) == 1 else f"{len(changes):,} answers"
-        text = (
-            f"{many} changed between two tables: {'; '.join(shown)}"
-            f"{' and more' * (len(changes) > 8)}. The later ones are used, and both are on record."
-        )
-        notes.append(warn(text))
-    return notes
+def _warn_of_changes(changes: Sequence[Change]) -> str:
+    """List the first few answers that a later table replaced."""
+    listed = "; ".join(
+        f"{change.column} of id {change.id} from {change.before} to {change.after}"
+        for change in changes[:_MAX_CHANGES_SHOWN]
+    )
+    if len(changes) > _MAX_CHANGES_SHOWN:
+        listed += " and more"
+    count = "1 answer" if len(changes) == 1 else f"{len(changes):,} answers"
+    return warn(
+        f"{count} changed between two tables: {listed}. The later ones are used, and both are on "
+        "record."
+    )

@@ -1,6 +1,11 @@
-"""Outcomes that were thought of after the plan was drawn. Its chances of contact hold for them."""
+"""Outcomes that were thought of after the plan was drawn, for `FollowUp.with_outcomes`.
+
+Such an outcome is a column of the study's table, or an expression of columns. The plan's selection
+probabilities hold for it too.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,147 +15,227 @@ from bayes_mnar.data.studies import studies_in
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, ModelError, format_list, suggest_name
 from bayes_mnar.fieldwork.log import Answers
+from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
+from bayes_mnar.fieldwork.recovered_outcome import as_written as as_written  # MOVED
 from bayes_mnar.model import formula as formulas
+from bayes_mnar.model.expressions import Expression
 from bayes_mnar.model.outcome_models import for_outcome
 from bayes_mnar.model.scales import TRANSFORMS
 from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
-from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.compiled import Flags
 
-Known = Sequence[tuple[Study, Floats]]
+_MAX_SHARE_ABSENT = 0.1
+"""A table that lacks more than this share of the contacts' answers holds stage one alone."""
 
 
-def unplanned_outcome(
-    text: str, planned: Known, contacted: Flags, answers: Answers, data: pd.DataFrame | None
-) -> tuple[list[tuple[Study, Floats]], list[str]]:
-    """The studies and recovered values of a column or an expression, and notes on them.
+class _TwoStages(NamedTuple):
+    """A column at the two stages of a study. Both series have a cell for each unit."""
 
-    A column is a planned outcome, or else is in `data`, the study's table row for row. The
-    contacts' values of it are in the `answers`, or else in `data` too.
+    stage_one: pd.Series
+    follow_up: pd.Series
+
+
+def read_unplanned_outcome(
+    text: str,
+    planned: Sequence[RecoveredOutcome],
+    contacted: Flags,
+    answers: Answers,
+    data: pd.DataFrame | None,
+) -> tuple[list[RecoveredOutcome], list[str]]:
+    """Return the outcome that `text` names, or each category of an unordered one, and notes.
+
+    `text` is a column or an expression of columns. Each column is a `planned` outcome, a covariate,
+    or a column of `data`, the study's table row for row. The contacts' values of it are in the
+    `answers`, or else in `data` too.
     """
-    first, size = planned[0][0], len(contacted)
-    is_column = any(text in table for table in (answers.others, data) if table is not None)
-    factors = formulas.factors(formulas.right_side(quote_column(text) if is_column else text))
-    if len(factors) != 1 or not factors[0].columns:
+    first_study = planned[0].study
+    expression = _parse_outcome(text, first_study, answers, data)
+    name = expression.text
+
+    notes: list[str] = []
+    stages_by_column = {}
+    for column in expression.columns:
+        stages_by_column[column], column_notes = _find_column(
+            column, planned, contacted, answers, data
+        )
+        notes += column_notes
+    is_plain_column = expression.column_of(expression.tree) is not None
+    if is_plain_column:
+        stages = stages_by_column[expression.columns[0]]
+    else:
+        stages = _evaluate_expression(expression, stages_by_column, first_study)
+
+    table = _make_stage_one_table(stages.stage_one, name, first_study)
+    parts = []
+    for study in studies_in(
+        first_study.sample, for_outcome(first_study.model, name, "auto"), table
+    ):
+        recovered = stages.follow_up.where(contacted & study.missing)
+        values, value_notes = study.read_recovered(
+            recovered.rename(name).set_axis(first_study.ids.text)
+        )
+        notes += [*study.notes, *value_notes]
+        parts.append(RecoveredOutcome(study, values))
+    caveat = (
+        f"{name!r} was not planned for. The chances of contact hold for it, but say so when you "
+        "report it: a p-value allows only for the outcomes that are analysed with it."
+    )
+    return parts, [Note(caveat, Kind.UNPLANNED), *notes]
+
+
+def _parse_outcome(
+    text: str, study: Study, answers: Answers, data: pd.DataFrame | None
+) -> Expression:
+    """Parse a column's name or one expression, and refuse any that has covariates alone."""
+    is_column = text in answers.others or (data is not None and text in data)
+    expressions = formulas.factors(formulas.right_side(quote_column(text) if is_column else text))
+    if len(expressions) != 1 or not expressions[0].columns:
         raise ModelError(
             f"{text!r} is not one outcome. Name a column, or write an expression of columns such "
             "as I(cost > 0). Give several as a list."
         )
-    factor, notes = factors[0], list[str]()
-    if set(factor.columns) <= set(first.frame):
+    expression = expressions[0]
+    if set(expression.columns) <= set(study.frame):
         raise ModelError(
-            f"{factor.text!r} is a covariate of the plan, known for every unit, and so cannot be "
-            "an outcome too."
+            f"{expression.text!r} is a covariate of the plan, known for every unit, and so cannot "
+            "be an outcome too."
         )
-    stages = {
-        name: _stages(name, planned, contacted, answers, data, notes=notes)
-        for name in factor.columns
-    }
-    name, (before, after) = factor.text, stages[factor.columns[0]]
-    if factor.column_of(factor.tree) is None:
-        now = pd.DataFrame({key: _joined(*both) for key, both in stages.items()})
-        whole = now.notna().all(axis=1).to_numpy()
-        now = now[whole].apply(_typed)
-        found = np.full(size, np.nan)
-        try:
-            with np.errstate(all="ignore"):
-                found[whole] = np.asarray(factor.evaluate(now, {}), dtype=float)
-        except (TypeError, ValueError) as error:
-            raise ModelError(f"{name} does not give one number for each unit: {error}.") from error
-        if (bad := whole & ~np.isfinite(found)).any():
-            raise DataError(
-                f"{name} is infinite or undefined for the ids {format_list(first.ids.text[bad])}. Use "
-                f"a function that is defined there, such as {list(TRANSFORMS)[1]}."
-            )
-        at_first = np.all([both[0].notna() for both in stages.values()], axis=0)
-        before, after = (pd.Series(found).where(rows) for rows in (at_first, ~at_first))
-    # `studies_in` takes a table with the rows that were left out too.
-    table = before.set_axis(first.positions).reindex(range(first.n_rows)).to_frame(name)
-    table.index = (
-        pd.Index(first.ids.text, name=None).to_series(index=first.positions).reindex(table.index)
-    )
-    found_studies = studies_in(first.sample, for_outcome(first.model, name, "auto"), table)
-    made = []
-    for study in found_studies:
-        given = after.where(contacted & study.missing).rename(name).set_axis(first.ids.text)
-        values, of_values = study.read_recovered(given)
-        notes += [*study.notes, *of_values]
-        made.append((study, values))
-    unplanned = (
-        f"{name!r} was not planned for. The chances of contact hold for it, but say so when you "
-        "report it: a p-value allows only for the outcomes that are analysed with it."
-    )
-    return made, [Note(unplanned, Kind.UNPLANNED), *notes]
+    return expression
 
 
-def _stages(
+def _find_column(
     name: str,
-    planned: Known,
+    planned: Sequence[RecoveredOutcome],
     contacted: Flags,
     answers: Answers,
     data: pd.DataFrame | None,
-    notes: list[str],
-) -> tuple[pd.Series, pd.Series]:
-    """A column as it was at stage one, and as the contacts gave it."""
-    sample = planned[0][0].sample
-    if own := [(study, values) for study, values in planned if study.column == name]:
-        return as_written(own, [s.raw for s, _ in own]), as_written(
-            own, [values for _, values in own]
-        )
-    if name in sample.frame:
-        return sample.frame[name], sample.frame[name]
-    if data is None or name not in data:
-        known = [*(study.column for study, _ in planned), *(() if data is None else data)]
-        raise DataError(
-            f"There is no column {name!r} here. {suggest_name(name, known)}"
-            + " For an outcome that was not planned, pass the study's table as data= (--data)."
-            * (data is None)
-        )
-    column = sample.codes.blank(data[name].reset_index(drop=True))
-    column = column.mask(columns.blanks(column))
-    others = answers.others
-    given = others[name].reindex(column.index) if name in others else column.where(column.isna())
-    given = sample.codes.blank(given.mask(columns.blanks(given)))
-    # Answers that the table lacks show that it holds stage one alone, with gaps of its own.
-    is_stage_one = given.notna().any() and column[given.notna()].isna().mean() > 0.1
+) -> tuple[_TwoStages, list[str]]:
+    """Find a column among the planned outcomes, the covariates or `data`, and return any notes."""
+    parts = [part for part in planned if part.study.column == name]
+    if parts:
+        stage_one = as_written(parts, [part.study.raw for part in parts])
+        recovered = as_written(parts, [part.values for part in parts])
+        return _TwoStages(stage_one, recovered), []
+
+    covariates = planned[0].study.sample.frame
+    if name in covariates:
+        return _TwoStages(covariates[name], covariates[name]), []
+    if data is not None and name in data:
+        return _split_table_column(name, planned, contacted, answers, data)
+
+    known_columns = [part.study.column for part in planned]
+    if data is not None:
+        known_columns += list(data)
+    message = f"There is no column {name!r} here. {suggest_name(name, known_columns)}"
+    if data is None:
+        message += " For an outcome that was not planned, pass the study's table as data= (--data)."
+    raise DataError(message)
+
+
+def _split_table_column(
+    name: str,
+    planned: Sequence[RecoveredOutcome],
+    contacted: Flags,
+    answers: Answers,
+    data: pd.DataFrame,
+) -> tuple[_TwoStages, list[str]]:
+    """Divide a column of the study's table between stage one and the follow-up, with notes.
+
+    The table may have had the contacts' answers merged in. So the column counts as missing at stage
+    one for all the plan's nonrespondents, unless the table plainly holds stage one alone. At the
+    follow-up, a recorded answer comes before the table's value.
+    """
+    sample = planned[0].study.sample
+    in_table = sample.codes.blank(data[name].reset_index(drop=True))
+    in_table = in_table.mask(columns.blanks(in_table))
+    if name in answers.others:
+        in_answers = answers.others[name].reindex(in_table.index)
+    else:
+        in_answers = in_table.where(in_table.isna())  # An empty column of the same type.
+    in_answers = sample.codes.blank(in_answers.mask(columns.blanks(in_answers)))
+
+    # Answers that the table lacks show that it holds stage one alone, with its own missing values.
+    has_answer = in_answers.notna()
+    is_stage_one = has_answer.any() and in_table[has_answer].isna().mean() > _MAX_SHARE_ABSENT
     if is_stage_one and not sample.responded:
-        return column, given
-    if count := int((column.notna() & sample.contactable & ~contacted).sum()):
+        return _TwoStages(in_table, in_answers), []
+
+    notes = []
+    n_set_aside = int((in_table.notna() & sample.contactable & ~contacted).sum())
+    if n_set_aside:
         notes.append(
             f"{name!r} counts as missing for all the plan's non-respondents, so the values of "
-            f"{count:,} who were not contacted were set aside."
+            f"{n_set_aside:,} who were not contacted were set aside."
         )
     is_withdrawn = _find_withdrawn(name, planned, answers)
-    if count := int((column.notna() & given.isna() & contacted & is_withdrawn).sum()):
+    n_withdrawn = int((in_table.notna() & ~has_answer & contacted & is_withdrawn).sum())
+    if n_withdrawn:
         notes.append(
-            f"The table's {name!r} was not used for {count:,} contacts whose answer is withdrawn."
+            f"The table's {name!r} was not used for {n_withdrawn:,} contacts whose answer is "
+            "withdrawn."
         )
-    return column.where(~sample.contactable), _joined(given, column.mask(is_withdrawn))
+    stage_one = in_table.where(~sample.contactable)
+    recovered = _coalesce(in_answers, in_table.mask(is_withdrawn))
+    return _TwoStages(stage_one, recovered), notes
 
 
-def _find_withdrawn(name: str, planned: Known, answers: Answers) -> Flags:
+def _find_withdrawn(name: str, planned: Sequence[RecoveredOutcome], answers: Answers) -> Flags:
     """Return the units that withdrew this column, or all the outcomes that they had given."""
     units = np.arange(len(answers.codes))
-    of_outcomes = [answers.withdrawn.get(study.model.outcome, ()) for study, _ in planned]
-    withdrew_outcome = np.isin(units, list(set().union(*of_outcomes)))
+    units_by_outcome = [answers.withdrawn.get(study.model.outcome, ()) for study, _ in planned]
+    withdrew_outcome = np.isin(units, list(set().union(*units_by_outcome)))
     has_no_outcome = np.isnan(answers.values).all(axis=0)
     withdrew_column = np.isin(units, list(answers.withdrawn.get(name, ())))
     return withdrew_column | (withdrew_outcome & has_no_outcome)
 
 
-def as_written(own: Known, rows: list[Floats]) -> pd.Series:
-    """Values of one column's outcome, or of each of its categories, as the column writes them."""
-    study = own[0][0]
-    if study.category:
-        levels = np.array(study.category.levels, dtype=object)[np.argmax(rows, axis=0)]
-        return pd.Series(levels).where(~np.isnan(rows[0]))
-    return pd.Series(study.model.labelled(rows[0]))
+def _evaluate_expression(
+    expression: Expression, stages_by_column: dict[str, _TwoStages], study: Study
+) -> _TwoStages:
+    """Evaluate an expression for the units that have all its columns, from either stage.
+
+    A unit's value belongs to stage one if all the columns were known then, and else to the
+    follow-up.
+    """
+    table = pd.DataFrame({name: _coalesce(*stages) for name, stages in stages_by_column.items()})
+    is_complete = table.notna().all(axis=1).to_numpy()
+    complete_rows = table[is_complete].apply(_convert_if_numeric)
+    values = np.full(len(study), np.nan)
+    try:
+        with np.errstate(all="ignore"):
+            values[is_complete] = np.asarray(expression.evaluate(complete_rows, {}), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            f"{expression.text} does not give one number for each unit: {error}."
+        ) from error
+
+    is_undefined = is_complete & ~np.isfinite(values)
+    if is_undefined.any():
+        raise DataError(
+            f"{expression.text} is infinite or undefined for the ids "
+            f"{format_list(study.ids.text[is_undefined])}. Use a function that is defined there, "
+            f"such as {list(TRANSFORMS)[1]}."
+        )
+    was_known = np.all([stages.stage_one.notna() for stages in stages_by_column.values()], axis=0)
+    return _TwoStages(pd.Series(values).where(was_known), pd.Series(values).where(~was_known))
 
 
-def _joined(first: pd.Series, second: pd.Series) -> pd.Series:
+def _make_stage_one_table(stage_one: pd.Series, name: str, study: Study) -> pd.DataFrame:
+    """Return the outcome as a table by id, with an empty row for each that the study left out."""
+    all_rows = range(study.n_rows)
+    table = stage_one.set_axis(study.positions).reindex(all_rows).to_frame(name)
+    ids = pd.Index(study.ids.text, name=None).to_series(index=study.positions)
+    table.index = ids.reindex(table.index)
+    return table
+
+
+def _coalesce(first: pd.Series, second: pd.Series) -> pd.Series:
+    """Return the cells of `first`, and those of `second` where it has none."""
     return first.astype(object).where(first.notna(), second.astype(object))
 
 
-def _typed(column: pd.Series) -> pd.Series:
+def _convert_if_numeric(column: pd.Series) -> pd.Series:
+    """Return a column as floats if every cell is a number, and else as it is."""
     numbers = pd.to_numeric(column, errors="coerce")
     return numbers.astype(float) if numbers.notna().all() else column

@@ -1,0 +1,175 @@
+"""What a plan records of its design, as `Plan.expected`: a description and the predicted power.
+
+A predicted power is kept only if it still applies to the study and the list that were drawn.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from bayes_mnar.aliases import JsonObject
+from bayes_mnar.data.studies import notes_of
+from bayes_mnar.data.study import Study
+from bayes_mnar.design import Design
+from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.description import of_whole_clusters, of_whole_study, performance, shows_se
+from bayes_mnar.design.request import Request
+from bayes_mnar.errors import (
+    format_list,
+    warn,
+)
+from bayes_mnar.numerics.compiled import Flags
+
+_MIN_KS_DISTANCE = 0.15
+"""A covariate is shifted if its distribution function is further than this from the assumed one."""
+_KS_LEVEL = 1e-6
+"""The p-value of that distance has to be below this too, so that chance cannot explain it."""
+_MAX_EXCLUDED_SHARE = 0.1
+"""No power is stated if more than this share of the missing units cannot be contacted."""
+_MAX_BUDGET_ADJUSTMENTS = 3
+_NO_PREDICTION = "So the plan states no predicted power."
+
+
+def prediction(
+    design: Design | None,
+    request: Request,
+    studies: Sequence[Study],
+    is_excluded: Flags,
+    n_contacts: int,
+) -> JsonObject:
+    """Return the plan's record of its design, with the predictions that still apply.
+
+    `is_excluded` marks the units that are unreachable or too costly, and `n_contacts` is the number
+    in all the planned waves. The record's notes qualify the predicted power, and so are not passed
+    on to the test.
+    """
+    record: JsonObject = {"budget": str(request.budget), "notes": []}
+    if design is None:
+        return record
+    study_notes = notes_of(studies)
+    record |= {
+        "notes": [note for note in design.notes if note not in study_notes],
+        "design": design.title,
+        "shape": design.shape,
+        "algorithm": design.algorithm,
+        "purpose": design.purpose,
+        "formula": design.request.target,
+    }
+    mismatch = _explain_mismatch(design, request.budget, studies, is_excluded)
+    if mismatch is not None:
+        record["notes"].append(mismatch)
+        return record
+
+    design = _adjust_to_draw(design, request, n_contacts)
+    record |= of_whole_study(design)
+    if request.whole_clusters:
+        record["notes"].append(of_whole_clusters(design.problem))
+    if shows_se(design) and np.isfinite(design.se):
+        record |= {"target": design.target, "se": design.se, "random_se": design.random.se}
+    if design.empirical_power is not None:
+        record["empirical_power"] = design.empirical_power
+    return record | {
+        "in_words": " ".join(performance(design)),
+        "alpha": design.problem.alpha,
+        "power": design.power,
+        "power_interval": list(design.power_interval()),
+        "random_power": design.random.power,
+        "noncentrality": design.noncentrality,
+    }
+
+
+def _explain_mismatch(
+    design: Design, budget: Budget, studies: Sequence[Study], is_excluded: Flags
+) -> str | None:
+    """Return a note on why the design's predictions do not hold for this draw, or else None."""
+    study_by_outcome = {study.model.outcome: study for study in studies}
+    study = study_by_outcome.get(design.outcomes[0], studies[0])
+    shifted_covariates = _find_shifted_covariates(design, study)
+    if shifted_covariates:
+        return warn(
+            f"The design was made for other data: here {format_list(shifted_covariates)} is "
+            "distributed otherwise. The test stays valid, but the contacts may be a poor choice. "
+            f"Check the units, or make the design from these data. {_NO_PREDICTION}"
+        )
+    if not (_is_made_for(design, study, studies) and _is_same_budget(budget, design.budget, study)):
+        return f"The design was made for another budget, model or number of units. {_NO_PREDICTION}"
+    excluded_share = is_excluded[study.sample.contactable].mean()
+    if excluded_share > _MAX_EXCLUDED_SHARE:
+        return (
+            f"The design does not allow for the {excluded_share:.0%} of the missing units that are "
+            f"unreachable. {_NO_PREDICTION}"
+        )
+    return None
+
+
+def _is_made_for(design: Design, study: Study, studies: Sequence[Study]) -> bool:
+    """Return whether the design assumed as many units as `study` has, and the models of `studies`.
+
+    A design from these very data must also have had the same contactable units.
+    """
+    draws = design.problem.groups[0]
+    design_studies = getattr(design.source, "studies", ())
+    design_models = {design_study.model for design_study in design_studies} or {draws.model}
+    if draws.n != len(study) or design_models != {outcome.model for outcome in studies}:
+        return False
+    if draws.study is not None and study.same_as(draws.study):
+        return np.array_equal(draws.study.sample.contactable, study.sample.contactable)
+    return True
+
+
+def _is_same_budget(budget: Budget, design_budget: Budget, study: Study) -> bool:
+    """Return whether two budgets are the same in money, or give this study as many contacts."""
+    if budget.money is not None or design_budget.money is not None:
+        return budget == design_budget
+    n_missing = study.sample.n_contactable
+    is_feasible = (design_budget.n_recover or 0) <= n_missing
+    return is_feasible and budget.count(n_missing) == design_budget.count(n_missing)
+
+
+def _adjust_to_draw(design: Design, request: Request, n_contacts: int) -> Design:
+    """Return the design with the plan's waves, and the money that buys `n_contacts` on average."""
+    schedule = {"waves": request.waves, "spending": request.spending}
+    if any(getattr(design.request, name) != value for name, value in schedule.items()):
+        design = replace(design, problem=design.problem.asking(**schedule))
+
+    for _ in range(_MAX_BUDGET_ADJUSTMENTS):
+        money = design.budget.money
+        if money is None or abs(design.n_recover - n_contacts) < 0.5:
+            break
+        budget = replace(design.budget, money=money * n_contacts / design.n_recover)
+        design = replace(design, problem=design.problem.asking(budget=budget))
+    return design
+
+
+def _find_shifted_covariates(design: Design, study: Study) -> list[str]:
+    """Return the numeric covariates that are plainly not distributed as the design assumed.
+
+    A covariate is shifted if it differs from every scenario's. If the design was made from data,
+    it is enough that it differs among the missing units.
+    """
+    design_study = design.problem.study
+    if study.same_as(design_study):
+        return []
+    shifted = []
+    for name, column in study.frame.select_dtypes("number").items():
+        is_shifted = all(
+            _has_other_distribution(column, group.covariates.reference.get(name))
+            for group in design.problem.groups
+        )
+        if design_study and not is_shifted:
+            assumed = design_study.frame[design_study.missing].get(name)
+            is_shifted = _has_other_distribution(column[study.missing], assumed)
+        if is_shifted:
+            shifted.append(str(name))
+    return shifted
+
+
+def _has_other_distribution(column: pd.Series, assumed: pd.Series | None) -> bool:
+    """Return whether the Kolmogorov-Smirnov distance of two samples is large and significant."""
+    if assumed is None or not pd.api.types.is_numeric_dtype(assumed):
+        return False
+    test = scipy.stats.ks_2samp(column, assumed, method="asymp", nan_policy="omit")
+    return bool(test.statistic > _MIN_KS_DISTANCE and test.pvalue < _KS_LEVEL)
