@@ -1,1 +1,1 @@
-"""What follows from a follow-up: the test, the estimates and the imputations."""
+"""The analyses of a follow-up: the test, estimates, weights, imputations and response rates."""

@@ -1,89 +1,113 @@
-"""The outcomes that an analysis is asked for, and its work on each of them in turn."""
+"""Choosing the outcomes of an analysis, and running it on each of them in turn."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import pandas as pd
 
 from bayes_mnar.analysis.phases import Phases, follow_up_of
-from bayes_mnar.errors import (
-    Made,
-    MnarError,
-    ModelError,
-    merge_outcome_notes,
-    run_for_each_outcome,
-    warn,
-)
+from bayes_mnar.errors import MnarError, ModelError, merge_outcome_notes, run_for_each_outcome, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, Note, as_note
 
 Outcomes = str | Sequence[str] | None
+"""The argument ``outcomes=``: one name, several, or None for all that were planned."""
+
+_Result = TypeVar("_Result")
 
 
-class Each(NamedTuple, Generic[Made]):
-    """What an analysis made of each outcome, in their order, with the notes of all."""
+class OutcomeResults(NamedTuple, Generic[_Result]):
+    """The results of one analysis of several outcomes."""
 
-    made: dict[str, Made | MnarError]
+    by_outcome: dict[str, _Result | MnarError]
+    """Each outcome's result, or the error that prevented it, in the order of the outcomes."""
     notes: tuple[Note, ...]
+    """The notes of all the outcomes."""
 
     @property
-    def done(self) -> dict[str, Made]:
-        """The outcomes that did not fail."""
-        return {name: one for name, one in self.made.items() if not isinstance(one, MnarError)}
+    def successes(self) -> dict[str, _Result]:
+        """The results of the outcomes that did not fail."""
+        return {
+            name: result
+            for name, result in self.by_outcome.items()
+            if not isinstance(result, MnarError)
+        }
 
 
-def names_in(argument: str, given: Any) -> list[str]:
-    """One name, or a list of them, without repeats."""
+def names_in(argument: str, given: object) -> list[str]:
+    """Return an argument that is one column's name, or several, as a list without repeats."""
     names = [given] if isinstance(given, str) else given
     if not (isinstance(names, Sequence) and names and all(isinstance(n, str) for n in names)):
         raise ModelError(f"{argument}= takes a column's name or a list of names, not {given!r}.")
     return list(dict.fromkeys(names))
 
 
-def source_of(plan: Any, recovered: Any, data: Any, outcomes: Outcomes) -> FollowUp | Phases:
-    """The follow-up of the `outcomes` asked for, or a study in which none was missing."""
-    if isinstance(plan, SelectionModel):
-        if outcomes is not None and names_in("outcomes", outcomes) != [plan.outcome]:
-            raise ModelError(
-                f"The model's outcome is {plan.outcome!r}. With complete data, give a model for "
-                "each outcome in a call of its own."
-            )
-        return Phases.of(plan, recovered, data)
-    follow_up = follow_up_of(plan, recovered, data)
+def select_outcomes(follow_up: FollowUp, outcomes: Outcomes) -> FollowUp:
+    """Return the follow-up of the `outcomes` that the user named, or of all if that is None."""
     if outcomes is None:
         return follow_up
     return follow_up.with_outcomes(names_in("outcomes", outcomes))
 
 
-def each_outcome(
-    source: FollowUp | Phases, work: Callable[[Phases, list[str]], Made], what: str
-) -> Each[Made]:
-    """Do `work`, which adds to a list of notes, for each outcome.
+def resolve_source(
+    plan: Plan | FollowUp | SelectionModel,
+    recovered: pd.DataFrame | pd.Series | None,
+    data: pd.DataFrame | None,
+    outcomes: Outcomes,
+) -> FollowUp | Phases:
+    """Return what an analysis works on: the follow-up of the `outcomes`, or a complete study.
 
-    An outcome that fails has a warning in place of its `what`, unless all of them fail.
+    A model in place of a plan means that no outcome was missing. Its table is then `recovered`,
+    or else `data`.
+    """
+    if not isinstance(plan, SelectionModel):
+        return select_outcomes(follow_up_of(plan, recovered, data), outcomes)
+    if outcomes is not None and names_in("outcomes", outcomes) != [plan.outcome]:
+        raise ModelError(
+            f"The model's outcome is {plan.outcome!r}. With complete data, give a model for "
+            "each outcome in a call of its own."
+        )
+    return Phases.from_complete_data(plan, data if recovered is None else recovered)
+
+
+def analyse_each_outcome(
+    source: FollowUp | Phases, analyse: Callable[[Phases, list[str]], _Result], result_name: str
+) -> OutcomeResults[_Result]:
+    """Call ``analyse(phases, notes)`` for each outcome. It appends to that outcome's `notes`.
+
+    An outcome that fails gets a warning that it has no `result_name`, such as "estimate". If all
+    of them fail, the first one's error is raised.
     """
     names = [source.study.model.outcome] if isinstance(source, Phases) else source.outcomes
     notes: dict[str, list[str]] = {name: [] for name in names}
-    shared: dict[Any, Any] = {}
+    shared_cache: dict[Hashable, Any] = {}
 
-    def attempt(name: str) -> Made | MnarError:
+    def try_outcome(name: str) -> _Result | MnarError:
         try:
             if isinstance(source, Phases):
-                return work(source, notes[name])
-            own = source.of(name)
-            return work(Phases(own.study, own, own.data, shared), notes[name])
+                return analyse(source, notes[name])
+            follow_up = source.of(name)
+            phases = Phases(follow_up.study, follow_up, follow_up.data, shared_cache)
+            return analyse(phases, notes[name])
         except MnarError as error:
             return error
 
-    made = run_for_each_outcome(names, attempt)
-    failed = {name: error for name, error in made.items() if isinstance(error, MnarError)}
-    if len(failed) == len(made):
-        raise failed[names[0]]
-    said = merge_outcome_notes({name: own for name, own in notes.items() if name not in failed})
-    lost = [Note(f"{name!r} has no {what}. {e}", outcomes=[name]) for name, e in failed.items()]
-    return Each(made, (*map(warn, lost), *said))
+    results = run_for_each_outcome(names, try_outcome)
+    errors = {name: result for name, result in results.items() if isinstance(result, MnarError)}
+    if len(errors) == len(results):
+        raise errors[names[0]]
+    success_notes = merge_outcome_notes({name: notes[name] for name in notes if name not in errors})
+    failure_notes = [
+        warn(Note(f"{name!r} has no {result_name}. {error}", outcomes=[name]))
+        for name, error in errors.items()
+    ]
+    return OutcomeResults(results, (*failure_notes, *success_notes))
 
 
-def provisional(title: str, notes: Sequence[str]) -> str:
-    """A result's title, marked if some contacts are pending."""
-    is_pending = any(as_note(note).kind == Kind.PROVISIONAL for note in notes)
-    return title + " (provisional)" * is_pending
+def mark_if_provisional(title: str, notes: Sequence[str]) -> str:
+    """Add "(provisional)" to a result's title if its notes say that some contacts are pending."""
+    if any(as_note(note).kind == Kind.PROVISIONAL for note in notes):
+        return f"{title} (provisional)"
+    return title

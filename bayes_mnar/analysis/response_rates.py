@@ -1,5 +1,7 @@
 """Who answered at each stage: AAPOR's response rates, the covariates' means and the R-indicator.
 
+These are the figures of the nonresponse bias report.
+
 References
 ----------
 AAPOR (2023), *Standard Definitions*, 10th edition.
@@ -25,12 +27,17 @@ from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
-STAGES = ("stage one", "the contacts alone", "both stages")
-_MOST_CODES = 60
+_STAGE_ONE = "stage one"
+_CONTACTS_ALONE = "the contacts alone"
+_BOTH_STAGES = "both stages"
+STAGES = (_STAGE_ONE, _CONTACTS_ALONE, _BOTH_STAGES)
+"""The labels of the stages for which the cases are counted."""
+_MAX_CODES = 60
+"""A numeric column with up to this many distinct values is taken to hold codes of categories."""
 
 
 class Disposition(IntEnum):
-    """AAPOR's classes of cases."""
+    """AAPOR's classes of cases. Of two dispositions of one unit, the lower is its final one."""
 
     COMPLETE = 0
     PARTIAL = 1
@@ -41,17 +48,20 @@ class Disposition(IntEnum):
 
 
 def aapor_rates(counts: Floats) -> dict[str, float]:
-    """Response rates 1 to 4 from the count of each `Disposition`.
+    """Compute AAPOR's response rates 1 to 4 from the count of each `Disposition`.
 
-    The share of the unknown cases that is eligible is taken to be that of the known ones.
+    RR1 and RR3 count the complete cases, and RR2 and RR4 the partial ones too. RR1 and RR2 take
+    all the cases of unknown eligibility as eligible. RR3 and RR4 take the same share of them as is
+    eligible among the other cases.
     """
     complete, partial, refusal, non_contact, unknown, ineligible = counts
     eligible = complete + partial + refusal + non_contact
     with np.errstate(invalid="ignore"):
-        share = eligible / (eligible + ineligible) if ineligible else 1.0
-        bases = np.array([eligible + unknown, eligible + share * unknown])
-        rates = np.array([complete, complete + partial]) / bases[:, None]
-    return dict(zip(("RR1", "RR2", "RR3", "RR4"), rates.ravel(), strict=True))
+        eligible_share = eligible / (eligible + ineligible) if ineligible else 1.0
+        numerators = np.array([complete, complete + partial])
+        rr1, rr2 = numerators / (eligible + unknown)
+        rr3, rr4 = numerators / (eligible + eligible_share * unknown)
+    return {"RR1": rr1, "RR2": rr2, "RR3": rr3, "RR4": rr4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,186 +72,250 @@ class Response:
 
     @cached_property
     def _phases(self) -> Phases:
-        return Phases(self.follow_up.study, self.follow_up, self.follow_up.data)
+        return Phases.from_follow_up(self.follow_up)
 
     @property
     def rate(self) -> str:
-        """The rate to quote. A respondent who skipped an item counts, if it is not followed up."""
+        """The name of the rate to quote.
+
+        It is RR2 if the study says who responded, since a respondent who skipped an item is then
+        not followed up, and so counts as a response.
+        """
         return "RR2" if self.follow_up.study.sample.responded else "RR1"
 
     @cached_property
-    def first(self) -> Integers:
-        """Each unit's disposition at stage one, with any reason for its nonresponse."""
-        done, sample = self.follow_up, self.follow_up.study.sample
+    def stage_one_dispositions(self) -> Integers:
+        """Each unit's `Disposition` at stage one, with any recorded reason for its nonresponse."""
+        follow_up = self.follow_up
+        sample, answers = follow_up.study.sample, follow_up.answers
         # A status that was recorded before a unit was drawn is not of the follow-up.
-        statuses = np.where(done.contacted, done.answers.before_draw, done.answers.codes)
+        statuses = np.where(follow_up.contacted, answers.before_draw, answers.codes)
         if sample.statuses is not None:
             statuses = np.where(sample.statuses > 0, sample.statuses, statuses)
-        reasons = np.select(
+        if_nonrespondent = np.select(
             [statuses == Status.REFUSED, statuses == Status.NO_CONTACT],
             [Disposition.REFUSAL, Disposition.NON_CONTACT],
             Disposition.UNKNOWN,
         )
-        gave = np.array([~study.missing for study in self.follow_up.studies])
-        took_part = ~sample.contactable if sample.responded else gave.any(axis=0)
-        answer = np.where(gave.all(axis=0), Disposition.COMPLETE, Disposition.PARTIAL)
-        return np.where(took_part, answer, reasons)
+        is_observed = np.array([~study.missing for study in follow_up.studies])
+        is_respondent = ~sample.contactable if sample.responded else is_observed.any(axis=0)
+        if_respondent = np.where(is_observed.all(axis=0), Disposition.COMPLETE, Disposition.PARTIAL)
+        return np.where(is_respondent, if_respondent, if_nonrespondent)
 
     @cached_property
-    def second(self) -> Integers:
-        """What came of each contact."""
-        done = self.follow_up
-        lacks = np.any([study.missing & np.isnan(values) for study, values in done.parts], axis=0)
-        cases = {
-            Disposition.COMPLETE: done.recovered & ~lacks,
-            Disposition.PARTIAL: done.recovered | (done.answers.codes == Status.ANSWERED),
-            Disposition.REFUSAL: done.answers.codes == Status.REFUSED,
-            Disposition.NON_CONTACT: done.answers.codes == Status.NO_CONTACT,
-            Disposition.INELIGIBLE: done.ineligible,
+    def follow_up_dispositions(self) -> Integers:
+        """Each unit's `Disposition` in the follow-up. It has a meaning for the contacts alone."""
+        follow_up = self.follow_up
+        statuses = follow_up.answers.codes
+        is_still_missing = [study.missing & np.isnan(values) for study, values in follow_up.parts]
+        conditions = {  # The first that holds decides.
+            Disposition.COMPLETE: follow_up.recovered & ~np.any(is_still_missing, axis=0),
+            Disposition.PARTIAL: follow_up.recovered | (statuses == Status.ANSWERED),
+            Disposition.REFUSAL: statuses == Status.REFUSED,
+            Disposition.NON_CONTACT: statuses == Status.NO_CONTACT,
+            Disposition.INELIGIBLE: follow_up.ineligible,
         }
-        return np.select(list(cases.values()), list(cases), Disposition.UNKNOWN)
+        return np.select(list(conditions.values()), list(conditions), Disposition.UNKNOWN)
 
     @cached_property
-    def final(self) -> Integers:
-        """Each unit's disposition after both stages. A refusal takes no earlier answer away."""
-        done = self.follow_up
-        best = np.minimum(self.first, self.second)
-        final = np.where(done.approached, best, self.first)
-        return np.where(done.answers.codes == Status.INELIGIBLE, Disposition.INELIGIBLE, final)
+    def final_dispositions(self) -> Integers:
+        """Each unit's `Disposition` after both stages. A refusal takes no earlier answer away."""
+        follow_up = self.follow_up
+        better = np.minimum(self.stage_one_dispositions, self.follow_up_dispositions)
+        final = np.where(follow_up.approached, better, self.stage_one_dispositions)
+        return np.where(follow_up.answers.codes == Status.INELIGIBLE, Disposition.INELIGIBLE, final)
 
-    def _standing(self, inside: Flags) -> Floats:
-        """Weights under which a group's contacts stand for all its units that had a chance."""
-        done, base = self.follow_up, self._phases.weights
-        weights, pool = base * inside, inside & done.sought & (done.approach > 0) & ~done.lost
-        # The reasons for nonresponse may be known only for the units that were not drawn.
-        kinds = np.minimum(self.first, Disposition.REFUSAL)
-        for kind in np.unique(kinds[pool]):
-            alike = pool & (kinds == kind)
-            drawn = alike & (done.approached if done.share is None else done.recovered)
-            raised, total, rest = (
-                base[drawn] / done.approach[drawn],
-                base[alike].sum(),
-                alike & ~drawn,
+    def _compute_two_phase_weights(self, is_member: Flags) -> Floats:
+        """Return weights under which a group's contacts represent all who could have been drawn.
+
+        The contacts' design weights are divided by their selection probabilities, and scaled to
+        the total of the units that could have been drawn, which then lose their own weight. Other
+        members keep their design weights. Partial respondents and nonrespondents are scaled apart.
+        """
+        follow_up = self.follow_up
+        design_weights = self._phases.design_weights
+        has_contact_list = follow_up.share is None
+        weights = design_weights * is_member
+        is_candidate = is_member & follow_up.sought & (follow_up.approach > 0) & ~follow_up.lost
+        # The reasons for nonresponse may be known only for the units that were not drawn, so all
+        # nonrespondents are in one class.
+        classes = np.minimum(self.stage_one_dispositions, Disposition.REFUSAL)
+        for weighting_class in np.unique(classes[is_candidate]):
+            in_class = is_candidate & (classes == weighting_class)
+            is_drawn = in_class & (
+                follow_up.approached if has_contact_list else follow_up.recovered
             )
-            if not raised.sum():
+            is_undrawn = in_class & ~is_drawn
+            expanded_weights = design_weights[is_drawn] / follow_up.approach[is_drawn]
+            if not expanded_weights.sum():
                 continue
-            # Without the list of contacts, those who answered stand for their known multiple.
-            taken = total if done.share is None or not rest.any() else min(raised.sum(), total)
-            weights[drawn] = raised * taken / raised.sum()
-            weights[rest] *= (total - taken) / (base[rest].sum() or 1.0)
+            class_total = design_weights[in_class].sum()
+            represented_total = class_total
+            if not has_contact_list and is_undrawn.any():
+                # Those who answered then represent only their known multiple.
+                represented_total = min(expanded_weights.sum(), class_total)
+            weights[is_drawn] = expanded_weights * represented_total / expanded_weights.sum()
+            undrawn_total = design_weights[is_undrawn].sum() or 1.0
+            weights[is_undrawn] *= (class_total - represented_total) / undrawn_total
         return weights
 
     def counts(self, inside: Flags | None = None) -> pd.DataFrame:
-        """The cases of each disposition, by stage, unweighted and weighted.
+        """Count the cases of each disposition at each of the `STAGES`, unweighted and weighted.
 
-        The screened-out units count in the whole study, and in no group `inside` it.
+        The count is of the whole study, or of the group of units that the argument marks. The units
+        that were screened out at stage one count in the whole study, and in no group.
         """
-        done, is_whole_study = self.follow_up, inside is None
-        inside = np.ones(len(done.study), bool) if inside is None else inside
-        standing, contacts = self._standing(inside), inside & done.approached
-        sampled = contacts if done.share is None else inside & done.sought & (done.approach > 0)
-        stages = (
-            (self.first, inside, self._phases.weights * inside),
-            (np.where(contacts, self.second, Disposition.UNKNOWN), contacts, standing * sampled),
-            (self.final, inside, standing),
+        follow_up = self.follow_up
+        is_member = np.ones(len(follow_up.study), bool) if inside is None else inside
+        two_phase_weights = self._compute_two_phase_weights(is_member)
+        is_contact = is_member & follow_up.approached
+        is_sampled = is_contact
+        if follow_up.share is not None:  # The list of contacts is lost.
+            is_sampled = is_member & follow_up.sought & (follow_up.approach > 0)
+        contact_dispositions = np.where(
+            is_contact, self.follow_up_dispositions, Disposition.UNKNOWN
         )
         rows = {
-            (stage, weighting): np.bincount(codes, np.asarray(mass, float), len(Disposition))
-            for stage, (codes, *masses) in zip(STAGES, stages, strict=True)
-            for weighting, mass in zip(("unweighted", "weighted"), masses, strict=True)
+            (_STAGE_ONE, "unweighted"): _sum_by_disposition(self.stage_one_dispositions, is_member),
+            (_STAGE_ONE, "weighted"): _sum_by_disposition(
+                self.stage_one_dispositions, self._phases.design_weights * is_member
+            ),
+            (_CONTACTS_ALONE, "unweighted"): _sum_by_disposition(contact_dispositions, is_contact),
+            (_CONTACTS_ALONE, "weighted"): _sum_by_disposition(
+                contact_dispositions, two_phase_weights * is_sampled
+            ),
+            (_BOTH_STAGES, "unweighted"): _sum_by_disposition(self.final_dispositions, is_member),
+            (_BOTH_STAGES, "weighted"): _sum_by_disposition(
+                self.final_dispositions, two_phase_weights
+            ),
         }
-        table = pd.DataFrame(rows, [kind.name.lower() for kind in Disposition]).T
-        if is_whole_study:
-            for stage in (STAGES[0], STAGES[2]):
-                table.loc[(stage, "unweighted"), "ineligible"] += (
-                    done.study.sample.screened_out.size
-                )
+        table = pd.DataFrame(rows, [disposition.name.lower() for disposition in Disposition]).T
+        if inside is None:
+            n_screened_out = follow_up.study.sample.screened_out.size
+            for stage in (_STAGE_ONE, _BOTH_STAGES):
+                table.loc[(stage, "unweighted"), "ineligible"] += n_screened_out
                 table.loc[(stage, "weighted"), "ineligible"] += self._screened_out_weight
         return table.rename_axis(["stage", "weighting"])
 
     @property
     def _screened_out_weight(self) -> float:
-        """If their weights were not read, the screened-out units have the mean of the others'."""
-        size, weight, _ = self.follow_up.study.sample.screened_out
-        return size * float(self._phases.weights.mean()) if weight is None else weight
+        """The screened-out units' total weight. If it was not read, each has the others' mean."""
+        screened_out = self.follow_up.study.sample.screened_out
+        if screened_out.weight is None:
+            return screened_out.size * float(self._phases.design_weights.mean())
+        return screened_out.weight
 
     def rates(self, inside: Flags | None = None) -> pd.DataFrame:
-        """AAPOR's response rates of those cases."""
+        """Compute RR1 to RR4 at each stage, for the whole study or for one group of its units."""
         counts = self.counts(inside)
-        return pd.DataFrame(map(aapor_rates, counts.to_numpy()), counts.index)
+        return pd.DataFrame([aapor_rates(row) for row in counts.to_numpy()], counts.index)
 
     def by_group(self, names: list[str]) -> pd.DataFrame:
-        """The `rate` in each level or fifth of each of these columns."""
-        done, rows = self.follow_up, {}
-        for name, column in self._phases.columns(names).items():
-            if name not in done.study.frame:  # A few distinct numbers are taken to be codes.
-                column = pd.Series(
-                    columns.covariate(column, categorical=column.nunique() <= _MOST_CODES)
-                )
-            codes, labels = grouped(column, np.ones(len(column)))
-            for code in np.unique(codes):
-                rates = self.rates(inside := codes == code)[self.rate]
-                rows[name, labels[code].removeprefix("= ")] = {
-                    "units": inside.sum(),
-                    "contacts": np.sum(inside & done.approached) if done.share is None else np.nan,
-                    "recovered": np.sum(inside & done.recovered),
-                    **{f"{stage}, {how}": rate for (stage, how), rate in rates.items()},
+        """Tabulate the quoted response rate in each category, or each fifth, of these columns."""
+        follow_up = self.follow_up
+        has_contact_list = follow_up.share is None
+        rows = {}
+        for name, column in self._phases.select_columns(names).items():
+            if name not in follow_up.study.frame:
+                is_categorical = column.nunique() <= _MAX_CODES
+                column = pd.Series(columns.covariate(column, categorical=is_categorical))
+            groups, labels = grouped(column, np.ones(len(column)))
+            for group in np.unique(groups):
+                is_member = groups == group
+                n_contacts = np.sum(is_member & follow_up.approached)
+                row = {
+                    "units": is_member.sum(),
+                    "contacts": n_contacts if has_contact_list else np.nan,
+                    "recovered": np.sum(is_member & follow_up.recovered),
                 }
+                for (stage, weighting), rate in self.rates(is_member)[self.rate].items():
+                    row[f"{stage}, {weighting}"] = rate
+                rows[name, labels[group].removeprefix("= ")] = row
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["covariate", "group"])
 
     @cached_property
-    def _covariates(self) -> dict[tuple[str, str], Floats]:
-        """Each numeric covariate, and the indicator of each category."""
-        rows: dict[tuple[str, str], Floats] = {}
+    def _numeric_covariates(self) -> dict[tuple[str, str], Floats]:
+        """Each numeric covariate and each category's indicator, by covariate and name of its mean.
+
+        A numeric covariate with missing values also has an indicator of those.
+        """
+        variables: dict[tuple[str, str], Floats] = {}
         for name, column in self.follow_up.study.frame.items():
             if isinstance(column.dtype, pd.CategoricalDtype):
-                present = column.cat.remove_unused_categories().cat.categories
-                rows |= {(name, f"share {k}"): (column == k).to_numpy(float) for k in present}
+                for category in column.cat.remove_unused_categories().cat.categories:
+                    variables[name, f"share {category}"] = (column == category).to_numpy(float)
                 continue
             values = column.to_numpy(float)
-            rows[name, "share 1" if column.dropna().isin((0, 1)).all() else "mean"] = values
+            is_binary = column.dropna().isin((0, 1)).all()
+            variables[name, "share 1" if is_binary else "mean"] = values
             if column.hasnans:
-                rows[name, f"share {NOT_RECORDED}"] = 1.0 * np.isnan(values)
-        return rows
+                variables[name, f"share {NOT_RECORDED}"] = np.isnan(values).astype(float)
+        return variables
 
-    def _answered(self, codes: Integers) -> Flags:
-        return codes <= (Disposition.PARTIAL if self.rate == "RR2" else Disposition.COMPLETE)
+    def _is_response(self, dispositions: Integers) -> Flags:
+        """Mark the dispositions that count as a response in the quoted rate."""
+        return dispositions <= (Disposition.PARTIAL if self.rate == "RR2" else Disposition.COMPLETE)
 
     def comparison(self) -> pd.DataFrame:
-        """The covariates' weighted means in each group, and the respondents' standardised gap."""
-        base, first = self._phases.weights, self._answered(self.first)
-        standing = self._standing(np.ones(len(base), bool))
-        groups = {
-            "whole sample": base,
-            "respondents": base * first,
-            "non-respondents": base * ~first,
-            "recovered": standing * self.follow_up.recovered,
-            "both stages": standing * self._answered(self.final),
+        """Compare the covariates' weighted means between the sample and its responding parts.
+
+        The last column is the respondents' mean less the whole sample's, in standard deviations of
+        the whole sample. Missing covariate values are left out.
+        """
+        design_weights = self._phases.design_weights
+        is_respondent = self._is_response(self.stage_one_dispositions)
+        two_phase_weights = self._compute_two_phase_weights(np.ones(len(design_weights), bool))
+        weights_by_group = {
+            "whole sample": design_weights,
+            "respondents": design_weights * is_respondent,
+            "non-respondents": design_weights * ~is_respondent,
+            "recovered": two_phase_weights * self.follow_up.recovered,
+            "both stages": two_phase_weights * self._is_response(self.final_dispositions),
         }
-        masses, rows = np.array(list(groups.values())), {}
-        for key, values in self._covariates.items():
-            known = ~np.isnan(values)
+        group_weights = np.array(list(weights_by_group.values()))
+        rows = {}
+        for label, values in self._numeric_covariates.items():
+            is_known = ~np.isnan(values)
             with np.errstate(invalid="ignore", divide="ignore"):
-                means = masses[:, known] @ values[known] / masses[:, known].sum(axis=1)
-                spread = np.sqrt(np.average((values[known] - means[0]) ** 2, weights=base[known]))
-                rows[key] = [*means, (means[1] - means[0]) / spread]
-        table = pd.DataFrame(rows, [*groups, "standardised difference"]).T
+                weights = group_weights[:, is_known]
+                means = weights @ values[is_known] / weights.sum(axis=1)
+                sample_mean, respondent_mean = means[:2]
+                squares = (values[is_known] - sample_mean) ** 2
+                sd = np.sqrt(np.average(squares, weights=design_weights[is_known]))
+                rows[label] = [*means, (respondent_mean - sample_mean) / sd]
+        table = pd.DataFrame(rows, [*weights_by_group, "standardised difference"]).T
         return table.rename_axis(["covariate", "figure"])
 
     def r_indicators(self) -> pd.DataFrame:
-        """1 less twice the standard deviation of the chances of response, before and after."""
-        done, base = self.follow_up, self._phases.weights
-        terms = np.array(
-            [np.where(np.isnan(x), np.nanmean(x), x) for x in self._covariates.values()]
+        """Compute the R-indicator and the coefficient of variation, before and after the follow-up.
+
+        The R-indicator is 1 less twice the standard deviation of the response propensities. At
+        stage one these come from a logistic regression on the covariates, with their means in
+        place of missing values. After both stages, a nonrespondent who could have been drawn also
+        has its probability of answering a contact.
+        """
+        follow_up = self.follow_up
+        weights = self._phases.design_weights
+        n_units = len(weights)
+        covariates = np.array(
+            [np.where(np.isnan(x), np.nanmean(x), x) for x in self._numeric_covariates.values()]
         )
-        terms = np.vstack([np.ones(len(base)), scaled(terms)])
-        before = fitted_chances(terms, self._answered(self.first), base / base.mean())
-        after = before + (1 - before) * (done.probability > 0) * done.answering
+        terms = np.vstack([np.ones(n_units), scaled(covariates)])
+        is_respondent = self._is_response(self.stage_one_dispositions)
+        before = fitted_chances(terms, is_respondent, weights / weights.mean())
+        after = before + (1 - before) * (follow_up.probability > 0) * follow_up.answering
+
         rows = {}
-        for stage, chances in ((STAGES[0], before), (STAGES[2], after)):
-            mean = np.average(chances, weights=base)
-            variance = np.average((chances - mean) ** 2, weights=base) * len(base) / (len(base) - 1)
-            rows[stage] = [1 - 2 * np.sqrt(variance), np.sqrt(variance) / mean]
-        return pd.DataFrame(rows, ["R-indicator", "coefficient of variation"]).T.rename_axis(
-            "stage"
-        )
+        for stage, propensities in ((_STAGE_ONE, before), (_BOTH_STAGES, after)):
+            mean = np.average(propensities, weights=weights)
+            mean_square = np.average((propensities - mean) ** 2, weights=weights)
+            sd = np.sqrt(mean_square * n_units / (n_units - 1))
+            rows[stage] = [1 - 2 * sd, sd / mean]
+        table = pd.DataFrame(rows, ["R-indicator", "coefficient of variation"]).T
+        return table.rename_axis("stage")
+
+
+def _sum_by_disposition(dispositions: Integers, weights: Floats | Flags) -> Floats:
+    """Return the total weight of the units with each `Disposition`."""
+    totals = np.bincount(dispositions, np.asarray(weights, float), len(Disposition))
+    return np.asarray(totals, float)

@@ -1,4 +1,8 @@
-"""The waves of a follow-up as looks: the information that each had, and intervals after them."""
+"""The waves of a follow-up as the looks of a group sequential design.
+
+Each wave's information fixes how much of the test's level it may spend. Intervals after waves are
+repeated confidence intervals: ordinary ones, computed at a higher level.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,68 +15,109 @@ from bayes_mnar.hypothesis_tests.joint_scores import JointScores
 from bayes_mnar.hypothesis_tests.looks import Looks, score_information
 from bayes_mnar.numerics.compiled import Floats
 
+LEVEL_ROUNDING_ERROR = 1e-9
+"""A confidence level counts as raised only if it rose by more than this."""
+_MAX_INTERIM_FRACTION = 0.999
+"""A look with the information fraction 1 spends all of the level, which only the last may do."""
+_INTERPOLATION_LEVELS = (1e-6, 1e-4, 1e-3, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.7, 0.99)
+"""The significance levels at which the adjustment of p-values is exact."""
+
 
 class Schedule(NamedTuple):
-    """The looks at one score, which rest on who was contacted and who answered."""
+    """The looks at one score. They depend on who was contacted and who answered, and not on y."""
 
     taken: Looks
+    """The looks so far."""
     growth: Floats
     """The information at each planned wave to come, as a multiple of the latest look's."""
 
 
 def has_looks(follow_up: FollowUp) -> bool:
-    """Whether more than one wave was drawn or planned."""
+    """Return whether more than one wave was drawn or planned."""
     return follow_up.wave > 1 or bool(follow_up.chances_ahead)
 
 
-def schedule_of(follow_up: FollowUp) -> Schedule:
-    """Each wave's information, and its share of that planned, at the answer rate seen by then."""
+def build_schedule(follow_up: FollowUp) -> Schedule:
+    """Compute each wave's information, and its fraction of the information that was planned.
+
+    The information is the variance of the score under MAR. At each look, it is computed for that
+    wave and for the planned waves after it, at the rate of answering seen up to that look.
+    """
     if not has_looks(follow_up):
         return Schedule(Looks.at(), np.zeros(0))
-    study, design = follow_up.study, follow_up.study.survey_design
-    weights = np.ones(len(study)) if design is None else design.weights / design.weights.mean()
-    terms = np.vstack([np.ones(len(study)), study.units.w])
-    missing = fitted_chances(terms, study.sample.contactable, np.ones(len(study)))
-    information, fractions = np.zeros((2, follow_up.wave))
-    for look in range(follow_up.wave):
-        then = follow_up.after(look + 1)
-        rate = max(float(then.recovered.sum()), 1e-3) / max(int(then.approached.sum()), 1)
-        now, *ahead = (
-            score_information(missing, chance * rate, weights, is_logit=study.model.g.is_logit)
-            for chance in (then.approach, *then.chances_ahead)
+    study = follow_up.study
+    design = study.survey_design
+    n_units = len(study)
+    weights = np.ones(n_units) if design is None else design.weights / design.weights.mean()
+    terms = np.vstack([np.ones(n_units), study.units.w])
+    missing_probability = fitted_chances(terms, study.sample.contactable, np.ones(n_units))
+
+    def compute_information(recovery_probability: Floats) -> float:
+        return score_information(
+            missing_probability, recovery_probability, weights, is_logit=study.model.g.is_logit
         )
-        information[look] = now
-        fractions[look] = min(now / ahead[-1], 0.999) * then.recovered.any() if ahead else 1.0
-    single = [JointScores.single()] * follow_up.wave
-    taken = Looks(information, fractions, single, follow_up.spending)
-    return Schedule(taken, np.array(ahead) / max(now, 1e-12))
+
+    information = np.zeros(follow_up.wave)
+    fractions = np.zeros(follow_up.wave)
+    for look in range(follow_up.wave):
+        at_look = follow_up.after(look + 1)
+        n_contacts = max(int(at_look.approached.sum()), 1)
+        answer_rate = max(float(at_look.recovered.sum()), 1e-3) / n_contacts
+        information[look] = compute_information(at_look.approach * answer_rate)
+        future_information = [
+            compute_information(selection_probability * answer_rate)
+            for selection_probability in at_look.chances_ahead
+        ]
+        if not future_information:
+            fractions[look] = 1.0
+        elif at_look.recovered.any():  # A look without any answer keeps the fraction 0.
+            fractions[look] = min(information[look] / future_information[-1], _MAX_INTERIM_FRACTION)
+
+    single_scores = [JointScores.single()] * len(information)
+    looks = Looks(information, fractions, single_scores, follow_up.spending)
+    growth = np.array(future_information) / max(information[-1], 1e-12)
+    return Schedule(looks, growth)
 
 
-def interval_level(follow_up: FollowUp | None, level: float) -> float:
-    """The level to compute an interval at, so that it has `level` wherever the waves stop."""
-    return level if follow_up is None else schedule_of(follow_up).taken.interval_level(level)
+def adjust_level_for_looks(follow_up: FollowUp | None, level: float) -> float:
+    """Return the level at which an ordinary interval has `level`, wherever the waves stop."""
+    if follow_up is None:
+        return level
+    return build_schedule(follow_up).taken.interval_level(level)
 
 
-def allowing_for_looks(follow_up: FollowUp | None, level: float) -> Callable[[Floats], Floats]:
-    """From ordinary p-values to those that agree with the intervals after waves."""
+def make_pvalue_adjustment(follow_up: FollowUp | None, level: float) -> Callable[[Floats], Floats]:
+    """Return a function from ordinary p-values to those that agree with the intervals after waves.
+
+    It interpolates on the log scale between a few significance levels. One of them is
+    ``1 - level``, so that a p-value is below that exactly when the interval excludes 0.
+    """
     if follow_up is None or not has_looks(follow_up):
         return np.asarray
-    looks = schedule_of(follow_up).taken
-    stated = np.unique([1e-6, 1e-4, 1e-3, 0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.7, 0.99, 1 - level])
-    ordinary = np.log([*(1 - looks.interval_level(1 - alpha) for alpha in stated), 1])
-    return lambda p: np.exp(np.interp(np.log(p), ordinary, np.log([*stated, 1])))
+    looks = build_schedule(follow_up).taken
+    overall_alphas = np.unique([*_INTERPOLATION_LEVELS, 1 - level])
+    nominal_alphas = [1 - looks.interval_level(1 - alpha) for alpha in overall_alphas]
+    log_overall = np.log([*overall_alphas, 1])
+    log_nominal = np.log([*nominal_alphas, 1])
+    return lambda pvalues: np.exp(np.interp(np.log(pvalues), log_nominal, log_overall))
 
 
-def looks_note(follow_up: FollowUp | None, level: float) -> list[str]:
-    """How the intervals allow for the looks, if there were any."""
+def describe_allowance_for_looks(follow_up: FollowUp | None, level: float) -> list[str]:
+    """Return a note on how the intervals allow for the looks, or none for a single wave."""
     if follow_up is None or not has_looks(follow_up):
         return []
-    if (wider := interval_level(follow_up, level)) <= level + 1e-9:
+    nominal_level = adjust_level_for_looks(follow_up, level)
+    if nominal_level <= level + LEVEL_ROUNDING_ERROR:
         return [
             f"Wave {follow_up.wave} was not planned, so the intervals are ordinary ones. They hold "
             "if the decision to go on did not rest on the outcomes recovered before it."
         ]
     return [
         f"The {100 * level:g}% intervals allow for a look after each wave, and hold wherever the "
-        f"follow-up stops. They are as wide as ordinary {min(100 * wider, 99.99):.4g}% intervals."
+        f"follow-up stops. They are as wide as ordinary {format_level(nominal_level)} intervals."
     ]
+
+
+def format_level(level: float) -> str:
+    """Return a confidence level as a percentage, which is never rounded up to 100%."""
+    return f"{min(100 * level, 99.99):.4g}%"

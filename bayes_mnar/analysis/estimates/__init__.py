@@ -1,1 +1,1 @@
-"""Estimates that rest on the known chances of recovery, and not on the mechanism."""
+"""Estimates that use the known probabilities of recovery, and no model of the missingness."""

@@ -1,15 +1,19 @@
-"""From a follow-up and the user's priors to the small model of the bias."""
+"""From a follow-up and the user's priors to the Bayesian model of the bias under MAR.
+
+The model itself is in `bayes.bias`. Its data are the design-based estimates of each mean and its
+bias, with their covariance, and for each outcome a curve that gives the bias as a function of psi.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 from scipy import special
 
 from bayes_mnar.analysis.estimates.estimate import Estimates, estimates_of
 from bayes_mnar.analysis.estimates.rows import Part
-from bayes_mnar.analysis.wave_information import looks_note
+from bayes_mnar.analysis.wave_information import describe_allowance_for_looks
 from bayes_mnar.bayes.bias import CENTRED, Belief, BiasCurve, BiasModel, Tilt
 from bayes_mnar.data.studies import named
 from bayes_mnar.errors import DataError, ModelError, format_list, warn
@@ -19,157 +23,237 @@ from bayes_mnar.model.priors import EMPIRICAL, as_prior, is_prior
 from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 
-_NODES = (np.arange(32) + 0.5) / 32
+_QUANTILE_NODES = (np.arange(32) + 0.5) / 32
+"""The missing units' probabilities of a binary outcome are represented by these quantiles."""
+_MIN_RESPONSE_PROBABILITY = 0.02
+"""It limits the weight with which one respondent represents missing units."""
+_MIN_EVENT_PROBABILITY = 1e-4
+"""It keeps the log odds of a binary outcome finite."""
 
 
 @dataclass(frozen=True, eq=False)
 class BiasData:
-    """What a follow-up says of each mean and its bias, before any prior."""
+    """What a follow-up says of each mean and its bias under MAR, before any prior."""
 
     follow_up: FollowUp
     design_based: Estimates
     curves: dict[str, BiasCurve]
-    """One for each outcome whose bias has a standard error."""
+    """The bias as a function of psi, for each outcome that can have a posterior."""
     estimate: Floats
+    """The design-based mean of each outcome in `curves`."""
     bias: Floats
+    """The answer under MAR less that mean."""
     covariance: Floats
+    """That of all the estimates, and then all the biases."""
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, follow_up: FollowUp, level: float) -> "BiasData":
-        """Estimate the means, and link each bias to its psi."""
-        found = estimates_of(follow_up, level=level)
-        curves = {
-            part.outcome: curve
-            for part in found.parts
-            if part.table.iloc[0][["se", "bias_se"]].gt(0).all() and (curve := _curve(part))
-        }
-        lacking = [part.outcome for part in found.parts if part.outcome not in curves]
-        cause = (
-            f"There is no posterior for {format_list(lacking)}: its bias has no standard error, or the "
-            "respondents' outcomes do not vary given the covariates. See estimate and bounds."
-        )
+    def from_follow_up(cls, follow_up: FollowUp, level: float) -> Self:
+        """Estimate the means and their biases, and link each bias to its psi."""
+        estimates = estimates_of(follow_up, level=level)
+        curves = {}
+        for part in estimates.parts:
+            has_standard_errors = part.table.iloc[0][["se", "bias_se"]].gt(0).all()
+            curve = _build_bias_curve(part) if has_standard_errors else None
+            if curve is not None:
+                curves[part.outcome] = curve
+        left_out = [part.outcome for part in estimates.parts if part.outcome not in curves]
         if not curves:
-            raise DataError(cause)
-        pairs = [part.leading() for part in found.parts if part.outcome in curves]
-        every = [pair[side] for side in (0, 1) for pair in pairs]
-        estimate, bias = np.reshape([one.estimate[0] for one in every], (2, -1))
-        widening = np.array(list(map(_widening, every)))
-        covariance = joint_covariance(pairs) * np.outer(widening, widening)
-        of_looks = looks_note(follow_up, level)
-        notes = [note for note in found.notes if note not in of_looks]
-        notes += [warn(cause)] if lacking else []
-        if of_looks:
-            notes.append(
-                "A posterior needs no allowance for the looks after waves, so its intervals can be "
-                "shorter than those of the design-based estimate for that reason too."
-            )
-        if follow_up.target is not None:
-            notes.append("The posterior is for means. The planned regression has none.")
-        if any(study.category for study in follow_up.studies):
-            notes.append("Each category has its own psi, so the shares need not add up to 1.")
-        return cls(follow_up, found, curves, estimate, bias, covariance, tuple(notes))
+            raise DataError(_explain_no_posterior(left_out))
+
+        pairs = [part.linearise() for part in estimates.parts if part.outcome in curves]
+        means = [pair.estimate for pair in pairs]
+        biases = [pair.bias for pair in pairs]
+        inflation = np.array([_compute_se_inflation(figure) for figure in (*means, *biases)])
+        return cls(
+            follow_up,
+            estimates,
+            curves,
+            estimate=np.array([mean.estimate[0] for mean in means]),
+            bias=np.array([bias.estimate[0] for bias in biases]),
+            covariance=joint_covariance(pairs) * np.outer(inflation, inflation),
+            notes=_collect_notes(follow_up, estimates, left_out),
+        )
 
     @property
     def all_answered(self) -> bool:
         """Whether no outcome has a contact who did not answer, or an unreachable unit."""
         return not any(curve.unanswered for curve in self.curves.values())
 
-    def by_outcome(self, given: Any, default: Any) -> list[Any]:
-        """One value for each outcome, from one for all or from a dict by name."""
-        if not isinstance(given, Mapping):
-            return [given] * len(self.curves)
-        studies, outcomes = self.follow_up.studies, self.follow_up.outcomes
-        own = {outcomes[at]: given[name] for name in given for at in named(studies, name)}
-        return [own.get(name, default) for name in self.curves]
+    def expand_by_outcome(self, argument: object, default: object) -> list[object]:
+        """Return an argument's value for each outcome in `curves`.
 
-    def model(self, prior: Any, unanswered: Any) -> BiasModel:
-        """The model under these priors, as `posterior_estimate` takes them."""
-        priors = [_belief("prior", own, EMPIRICAL) for own in self._each(prior)]
-        others = [
-            None if own is None else _belief("unanswered", own, EMPIRICAL, CENTRED)
-            for own in self._each(unanswered)
+        The argument is one value for all, or a dict in which a column's name serves all its
+        categories. The outcomes that a dict does not name get the `default`.
+        """
+        if not isinstance(argument, Mapping):
+            return [argument] * len(self.curves)
+        values = {}
+        for name, value in argument.items():
+            for position in named(self.follow_up.studies, name):
+                values[self.follow_up.outcomes[position]] = value
+        return [values.get(outcome, default) for outcome in self.curves]
+
+    def build_model(self, prior: object, unanswered: object) -> BiasModel:
+        """Return the model under these priors, which are given as in `posterior_estimate`."""
+        priors = [_read_belief("prior", value, EMPIRICAL) for value in self._expand_priors(prior)]
+        unanswered_priors = [
+            None if value is None else _read_belief("unanswered", value, EMPIRICAL, CENTRED)
+            for value in self._expand_priors(unanswered)
         ]
         return BiasModel(
-            self.curves, self.estimate, self.bias, self.covariance, tuple(priors), tuple(others)
+            self.curves,
+            self.estimate,
+            self.bias,
+            self.covariance,
+            tuple(priors),
+            tuple(unanswered_priors),
         )
 
-    def _each(self, given: Any) -> list[Any]:
-        if isinstance(given, Mapping) and set(given) == {"psi"} - set(self.follow_up.outcomes):
-            given = given["psi"]  # As `fit` takes it, and as `prior_grid` gives it.
-        return self.by_outcome(given, EMPIRICAL)
+    def _expand_priors(self, priors: object) -> list[object]:
+        """Return a prior for each outcome. Those that a dict does not name get the empirical."""
+        if isinstance(priors, Mapping) and set(priors) == {"psi"} - set(self.follow_up.outcomes):
+            priors = priors["psi"]  # As `fit` takes it, and as `prior_grid` gives it.
+        return self.expand_by_outcome(priors, EMPIRICAL)
 
-    def notes_under(self, models: list[BiasModel]) -> list[str]:
-        """The notes that hold under these priors."""
+    def select_notes(self, models: list[BiasModel]) -> list[str]:
+        """Return the notes that hold under the priors of these models, and those on the priors."""
         notes = list(self.notes)
         if all(None not in model.unanswered for model in models):
+            # Answering is no longer assumed to be unrelated to the outcome.
             notes = list(drop_notes(notes, Kind.ANSWERING))
-        stated = [b for m in models for b in (*m.priors, *m.unanswered) if is_prior(b)]
-        plain = all(
+        beliefs = [belief for model in models for belief in (*model.priors, *model.unanswered)]
+        if not any(is_prior(belief) for belief in beliefs):
+            return notes
+
+        psi_is_log_odds_per_unit = all(
             study.model.g.is_logit and study.terms.names["psi"] == (study.model.response,)
             for study in self.follow_up.studies
         )
-        if stated and not plain:
-            text = (
+        if not psi_is_log_odds_per_unit:
+            message = (
                 "A stated prior is read here as one for log odds per unit of the outcome, although "
                 "the missingness model has another link or other terms."
             )
-            notes.append(warn(text))
-        elif stated and len(self.curves) > 1:
+            notes.append(warn(message))
+        elif len(self.curves) > 1:
             notes.append("A stated prior is in the units of each outcome that it is given for.")
         return notes
 
 
-def _belief(argument: str, given: Any, *names: str) -> Belief:
-    if isinstance(given, str) and given in names:
-        return given
-    if not is_prior(given):
-        raise ModelError(
-            f"{argument}= takes {' or '.join(map(repr, names))}, a prior such as Prior('Normal', "
-            f"mu=0, sigma=0.1), or a dict of these by outcome, not {given!r}."
+def _explain_no_posterior(outcomes: list[str]) -> str:
+    return (
+        f"There is no posterior for {format_list(outcomes)}: its bias has no standard error, or "
+        "the respondents' outcomes do not vary given the covariates. See estimate and bounds."
+    )
+
+
+def _collect_notes(
+    follow_up: FollowUp, estimates: Estimates, left_out: list[str]
+) -> tuple[str, ...]:
+    """Return the estimates' notes, with those on how a posterior differs from the estimates."""
+    notes_on_looks = describe_allowance_for_looks(follow_up, estimates.level)
+    notes = [note for note in estimates.notes if note not in notes_on_looks]
+    if left_out:
+        notes.append(warn(_explain_no_posterior(left_out)))
+    if notes_on_looks:
+        notes.append(
+            "A posterior needs no allowance for the looks after waves, so its intervals can be "
+            "shorter than those of the design-based estimate for that reason too."
         )
-    return as_prior(given).for_each("psi", ("the outcome",))["the outcome"]
+    if follow_up.target is not None:
+        notes.append("The posterior is for means. The planned regression has none.")
+    if any(study.category for study in follow_up.studies):
+        notes.append("Each category has its own psi, so the shares need not add up to 1.")
+    return tuple(notes)
 
 
-def _widening(one: Linearised) -> float:
-    """The factor on a standard error that makes a normal 95% interval as long as the estimate's."""
-    found = one.intervals(0.95)
-    return float((found.high - found.low)[0] / (2 * special.ndtri(0.975) * found.se[0]))
+def _read_belief(argument: str, value: object, *allowed_names: str) -> Belief:
+    """Return an `argument`'s value as one of the `allowed_names`, or as a prior for one psi."""
+    if isinstance(value, str) and value in allowed_names:
+        return value
+    if not is_prior(value):
+        raise ModelError(
+            f"{argument}= takes {' or '.join(map(repr, allowed_names))}, a prior such as "
+            f"Prior('Normal', mu=0, sigma=0.1), or a dict of these by outcome, not {value!r}."
+        )
+    return as_prior(value).for_each("psi", ("the outcome",))["the outcome"]
 
 
-def _curve(part: Part) -> BiasCurve | None:
-    """The respondents' outcomes, weighted to the covariates of the missing, give the tilt."""
+def _compute_se_inflation(estimate: Linearised) -> float:
+    """Return the factor on a standard error that makes a normal 95% interval as long as its own.
+
+    The estimate's own interval allows for few degrees of freedom and for skewness.
+    """
+    interval = estimate.intervals(0.95)
+    normal_length = 2 * special.ndtri(0.975) * interval.se[0]
+    return float((interval.high - interval.low)[0] / normal_length)
+
+
+def _build_bias_curve(part: Part) -> BiasCurve | None:
+    """Return one outcome's bias under MAR as a function of psi, or None if its residuals are 0.
+
+    Under the logit link, the missing units' outcomes are those of respondents with the same
+    covariates, tilted by exp(psi y). Their mean so rises by about psi times the residual variance,
+    and exactly so for a normal outcome. That variance is estimated from the respondents, who are
+    weighted by their odds of being missing, so that they have the covariates of the missing units.
+    """
     phases, follow_up = part.phases, part.phases.follow_up
     assert follow_up is not None
-    study, everyone = phases.study, phases.weights * phases.covered
-    eligible = everyone * np.where(study.recoverable, follow_up.eligibility, 1.0)
-    # An ineligible contact who had given the outcome stands for others like it.
-    eligible -= everyone * (follow_up.unverified & follow_up.ineligible) / follow_up.verifying
-    missing = eligible * study.recoverable / eligible.sum()
-    known, prediction = ~study.missing & phases.covered, follow_up.prediction
-    y, guess = part.target.model.to_response(study.raw), study.model.from_response(prediction)
-    odds = (everyone * (1 / np.clip(phases.responding, 0.02, 1 - 1e-9) - 1))[known]
-    plain_guess = guess
-    guess = plain_guess + np.average((y - plain_guess)[known], weights=odds)
-    # With a transform psi is per unit of it, while the mean is that of the outcome itself.
-    residuals = (study.model.to_response(study.raw) - prediction)[known]
-    variance = float(np.average(residuals * (y - guess)[known], weights=odds))
-    if not variance > 1e-12 * np.std(y[known]) * np.std(prediction):
+    study = phases.study
+    weights = phases.design_weights * phases.covered
+    eligible_weights = _compute_eligible_weights(follow_up, weights)
+    missing_shares = eligible_weights * study.recoverable / eligible_weights.sum()
+
+    is_respondent = ~study.missing & phases.covered
+    response_probability = np.clip(phases.response_probability, _MIN_RESPONSE_PROBABILITY, 1 - 1e-9)
+    odds_weights = (weights * (1 / response_probability - 1))[is_respondent]
+    y = part.target.model.to_response(study.raw)
+    prediction = study.model.from_response(follow_up.prediction)
+
+    def predict_under_mar(respondent_weights: Floats) -> Floats:
+        return prediction + np.average((y - prediction)[is_respondent], weights=respondent_weights)
+
+    mar_prediction = predict_under_mar(odds_weights)
+    # With a transform psi is per unit of it, while the mean is that of the outcome itself. The
+    # variance is then the covariance of the residuals on the two scales.
+    model_residuals = study.model.to_response(study.raw) - follow_up.prediction
+    products = (model_residuals * (y - mar_prediction))[is_respondent]
+    variance = float(np.average(products, weights=odds_weights))
+    if not variance > 1e-12 * np.std(y[is_respondent]) * np.std(follow_up.prediction):
         return None
+
+    # The answer under MAR counts the ineligible units too, so it has a bias even at psi = 0.
     # The eligible missing units are like the eligible respondents, and not like all of them.
-    eligible_odds = odds * eligible[known] / everyone[known].clip(1e-300)
-    eligible_guess = plain_guess + np.average((y - plain_guess)[known], weights=eligible_odds)
-    mean_of_everyone = np.average(np.where(known, y, guess), weights=everyone)
-    offset = mean_of_everyone - np.average(np.where(known, y, eligible_guess), weights=eligible)
+    eligible_prediction = predict_under_mar(
+        odds_weights * eligible_weights[is_respondent] / weights[is_respondent].clip(1e-300)
+    )
+    mean_of_all = np.average(np.where(is_respondent, y, mar_prediction), weights=weights)
+    mean_of_eligible = np.average(
+        np.where(is_respondent, y, eligible_prediction), weights=eligible_weights
+    )
     curve = BiasCurve(
         Tilt(variance),
         study.regression.spread,
-        float(missing.sum()),
-        float(missing @ (1 - follow_up.answering)),
-        float(offset),
+        missing=float(missing_shares.sum()),
+        unanswered=float(missing_shares @ (1 - follow_up.answering)),
+        offset=float(mean_of_all - mean_of_eligible),
     )
     if study.model.family != "bernoulli":
         return curve
-    chances = np.quantile(prediction, _NODES, weights=missing, method="inverted_cdf")
-    log_odds = special.logit(np.clip(chances, 1e-4, 1 - 1e-4))
+    log_odds = _summarise_log_odds(follow_up.prediction, missing_shares)
     return replace(curve, tilt=Tilt(variance, log_odds), limits=(0.0, 1.0))
+
+
+def _compute_eligible_weights(follow_up: FollowUp, weights: Floats) -> Floats:
+    """Return weights whose sums estimate the totals over the eligible units."""
+    eligible_weights = weights * np.where(follow_up.study.recoverable, follow_up.eligibility, 1.0)
+    # An ineligible contact who had given the outcome represents others like it.
+    is_ineligible_respondent = follow_up.unverified & follow_up.ineligible
+    return eligible_weights - weights * is_ineligible_respondent / follow_up.verifying
+
+
+def _summarise_log_odds(probabilities: Floats, weights: Floats) -> Floats:
+    """Return the log odds of a binary outcome, at evenly spaced quantiles of the weighted units."""
+    quantiles = np.quantile(probabilities, _QUANTILE_NODES, weights=weights, method="inverted_cdf")
+    return special.logit(np.clip(quantiles, _MIN_EVENT_PROBABILITY, 1 - _MIN_EVENT_PROBABILITY))

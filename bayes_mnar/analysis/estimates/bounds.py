@@ -1,18 +1,31 @@
-"""Bounds on a mean or a difference, which assume nothing about contacts who did not answer."""
+"""Bounds on a mean or a difference, which assume nothing about contacts who did not answer.
+
+Each unknown outcome gets the lowest possible value for the lower bound, and the highest for the
+upper. With the follow-up, the contacts represent all the missing units that could have been drawn,
+so only the share that would not answer stays unknown (Coppock, Gerber, Green and Kern 2017).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from bayes_mnar.analysis.each_outcome import Outcomes, each_outcome, provisional, source_of
+from bayes_mnar.analysis.each_outcome import (
+    Outcomes,
+    analyse_each_outcome,
+    mark_if_provisional,
+    resolve_source,
+)
 from bayes_mnar.analysis.phases import Phases
-from bayes_mnar.analysis.wave_information import interval_level, looks_note
+from bayes_mnar.analysis.wave_information import (
+    adjust_level_for_looks,
+    describe_allowance_for_looks,
+)
 from bayes_mnar.data import columns
-from bayes_mnar.display import Result, format_number
+from bayes_mnar.display import Result, format_interval, format_number
 from bayes_mnar.errors import DataError, MnarError, format_list, suggest_name, warn
 from bayes_mnar.estimators.double_sample import unseen
 from bayes_mnar.estimators.population_estimates import in_one_cluster, restored
@@ -24,54 +37,17 @@ from bayes_mnar.model.scales import scores
 from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Flags, Floats
 
-_STAGES = ("with the follow-up", "without it")
-_FEW, _MOST_ARMS = 20, 20
+Limits = tuple[float, float]
+"""The lowest and the highest value that an outcome can have."""
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Bounds(Result):
-    """The least and the most that a mean or a difference can be, with and without the follow-up."""
-
-    ranges: dict[str, tuple[float, float] | None]
-    """The least and the most that each outcome can be, and None for one that has no bounds."""
-    table: pd.DataFrame
-    level: float
-    notes: tuple[str, ...] = ()
-
-    @property
-    def outcome(self) -> str:
-        """The first outcome that has bounds."""
-        return next(name for name, own in self.ranges.items() if own)
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        """The least and the most that it can be."""
-        return next(filter(None, self.ranges.values()))
-
-    @property
-    def title(self) -> str:
-        what = f"{self.outcome}, which lies from {self.limits[0]:g} to {self.limits[1]:g}"
-        what = f"{len(self.ranges)} outcomes" if len(self.ranges) > 1 else what
-        return provisional(f"Bounds for {what}, with {100 * self.level:g}% intervals", self.notes)
-
-    def to_frame(self) -> pd.DataFrame:
-        return self.table.copy()
-
-    def conclusion(self) -> str:
-        if len(self.ranges) > 1:
-            ranges = [f"{k} from {own[0]:g} to {own[1]:g}" for k, own in self.ranges.items() if own]
-            return (
-                "Whatever the outcomes of those who did not answer, each figure lies from lower to "
-                "upper, and with sampling error from low to high. The outcomes are taken to lie "
-                f"within these limits: {'; '.join(ranges)}."
-            )
-        own, before = (self.table.iloc[at].map(format_number) for at in (0, 1))
-        return (
-            f"Whatever the outcomes of those who did not answer, the {self.table.index[0][0]} "
-            f"lies from {own['lower']} to {own['upper']}, and with sampling error from "
-            f"{own['low']} to {own['high']}. Without the follow-up the bounds are "
-            f"{before['lower']} and {before['upper']}."
-        )
+_WITH_FOLLOW_UP = "with the follow-up"
+_WITHOUT_FOLLOW_UP = "without it"
+_INDEX_NAMES = ["quantity", "data"]
+_MIN_EFFECTIVE_CONTACTS = 20
+"""With fewer in an arm, the interval gets a warning."""
+_MAX_ARMS = 20
+_NORMAL_DEGREES_OF_FREEDOM = 1e9
+"""With so many, Student's t is the normal distribution."""
 
 
 def bounds(
@@ -79,15 +55,15 @@ def bounds(
     recovered: pd.DataFrame | pd.Series | None = None,
     *,
     outcomes: Outcomes = None,
-    limits: tuple[float, float] | Mapping[str, tuple[float, float]] | None = None,
+    limits: Limits | Mapping[str, Limits] | None = None,
     contrast: str | None = None,
     data: pd.DataFrame | None = None,
     level: float = 0.95,
-) -> Bounds:
+) -> "Bounds":
     """Bound the mean of a bounded outcome, or its difference between arms.
 
     Contacts who did not answer get the worst and the best outcome in turn. So do missing units
-    that had no chance of follow-up and items that respondents skipped, and the bounds therefore
+    that could not have been drawn and items that respondents skipped, and the bounds therefore
     cover the whole study.
 
     Parameters
@@ -131,205 +107,421 @@ def bounds(
     >>> (table["upper"] - table["lower"] > 0).tolist()  # Every contact answered.
     [False, True]
     """
-    source, level = source_of(plan, recovered, data, outcomes), require_proportion("level", level)
+    source = resolve_source(plan, recovered, data, outcomes)
+    level = require_proportion("level", level)
     follow_up = source if isinstance(source, FollowUp) else None
-    names = source.outcomes if isinstance(source, FollowUp) else [source.study.model.outcome]
-    for name in limits.keys() - set(names) if isinstance(limits, Mapping) else ():
-        raise MnarError(f"limits= names {name!r}, which is no outcome. {suggest_name(name, names)}")
-    wider, of_looks = interval_level(follow_up, level), looks_note(follow_up, level)
+    names = (source.study.model.outcome,) if follow_up is None else follow_up.outcomes
+    _require_known_outcomes(limits, names)
+    nominal_level = adjust_level_for_looks(follow_up, level)
+    notes_on_looks = describe_allowance_for_looks(follow_up, level)
 
-    def work(phases: Phases, notes: list[str]) -> tuple[tuple[float, float], pd.DataFrame]:
-        model, given = phases.study.model, limits
-        if isinstance(given, Mapping):
-            given = given.get(model.outcome)
-        elif len(names) > 1 and model.family == "bernoulli":
-            given = None
-        ends = _limits(phases, given)
-        notes += [*drop_notes(phases.notes, Kind.ANSWERING, Kind.SKIPPED), *of_looks]
-        return ends, _table(phases, ends, contrast, wider, notes)
+    def bound_outcome(phases: Phases, notes: list[str]) -> _OutcomeBounds:
+        outcome_limits = _read_limits(phases, limits, is_one_of_several=len(names) > 1)
+        notes += [*drop_notes(phases.notes, Kind.ANSWERING, Kind.SKIPPED), *notes_on_looks]
+        table = _tabulate_bounds(phases, outcome_limits, contrast, nominal_level, notes)
+        return _OutcomeBounds(outcome_limits, table)
 
-    each = each_outcome(source, work, "bounds")
-    ranges, tables = dict.fromkeys(names), []
+    results = analyse_each_outcome(source, bound_outcome, "bounds")
+    empty_rows = pd.MultiIndex.from_product(
+        [["mean"], [_WITH_FOLLOW_UP, _WITHOUT_FOLLOW_UP]], names=_INDEX_NAMES
+    )
+    no_bounds = _OutcomeBounds(None, pd.DataFrame(index=empty_rows))
+    ranges = {}
+    tables = []
     for name in names:
-        index = pd.MultiIndex.from_product([["mean"], _STAGES], names=["quantity", "data"])
-        ranges[name], table = each.done.get(name, (None, pd.DataFrame(index=index)))
-        if len(names) > 1:
-            labels = {k: name if k == "mean" else f"{name}: {k}" for k, _ in table.index}
-            table = table.rename(labels, level=0)
-        tables.append(table)
-    return Bounds(ranges, pd.concat(tables), level, each.notes)
+        ranges[name], table = results.successes.get(name, no_bounds)
+        tables.append(_label_with_outcome(table, name) if len(names) > 1 else table)
+    return Bounds(ranges, pd.concat(tables), level, results.notes)
 
 
-def _table(
-    phases: Phases, ends: tuple[float, float], contrast: str | None, level: float, notes: list[str]
-) -> pd.DataFrame:
-    arms = {"": np.ones(len(phases.study), dtype=bool)}
-    if contrast is not None:
-        arms = _arms(phases, contrast, notes)
-    (first, base), *others = arms.items()
-    pairs: dict[str, tuple[Flags, Flags | None]] = {
-        f"difference, {contrast} = {name} less {first}": (arm, base) for name, arm in others
-    } or {"mean": (base, None)}
-    rows = {
-        (name, stage): _row(phases, *pair, ends, stage == _STAGES[0], level)
-        for name, pair in pairs.items()
-        for stage in _STAGES
+@dataclass(frozen=True, eq=False, repr=False)
+class Bounds(Result):
+    """The least and the most that a mean or a difference can be, with and without the follow-up."""
+
+    ranges: dict[str, Limits | None]
+    """The limits of each outcome, and None for one that has no bounds."""
+    table: pd.DataFrame
+    level: float
+    notes: tuple[str, ...] = ()
+
+    @property
+    def outcome(self) -> str:
+        """The first outcome that has bounds."""
+        return next(name for name, limits in self.ranges.items() if limits)
+
+    @property
+    def limits(self) -> Limits:
+        """The lowest and the highest value that `outcome` can have."""
+        return next(limits for limits in self.ranges.values() if limits)
+
+    @property
+    def title(self) -> str:
+        """What is bounded, and the confidence level."""
+        if len(self.ranges) > 1:
+            subject = f"{len(self.ranges)} outcomes"
+        else:
+            subject = f"{self.outcome}, which lies {_describe_limits(self.limits)}"
+        title = f"Bounds for {subject}, with {100 * self.level:g}% intervals"
+        return mark_if_provisional(title, self.notes)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return two rows for each quantity: with the follow-up, and without it."""
+        return self.table.copy()
+
+    def conclusion(self) -> str:
+        """State the first quantity's bounds, or for several outcomes how to read the table."""
+        if len(self.ranges) > 1:
+            listing = "; ".join(
+                f"{name} {_describe_limits(limits)}"
+                for name, limits in self.ranges.items()
+                if limits
+            )
+            return (
+                "Whatever the outcomes of those who did not answer, each figure lies from lower to "
+                "upper, and with sampling error from low to high. The outcomes are taken to lie "
+                f"within these limits: {listing}."
+            )
+        quantity, _ = self.table.index[0]
+        after, before = self.table.iloc[0], self.table.iloc[1]
+        return (
+            f"Whatever the outcomes of those who did not answer, the {quantity} lies from "
+            f"{format_interval(after['lower'], after['upper'])}, and with sampling error from "
+            f"{format_interval(after['low'], after['high'])}. Without the follow-up the bounds are "
+            f"{format_number(before['lower'])} and {format_number(before['upper'])}."
+        )
+
+
+class _OutcomeBounds(NamedTuple):
+    """One outcome's limits and its rows of the table. An outcome that failed has no limits."""
+
+    limits: Limits | None
+    table: pd.DataFrame
+
+
+class _Quantity(NamedTuple):
+    """The mean of an arm, less that of a reference arm if there is one."""
+
+    in_arm: Flags
+    in_reference: Flags | None = None
+
+
+class _Bound(NamedTuple):
+    """One bound of a mean or a difference, with the parts of its sampling error."""
+
+    value: float
+    errors: Floats
+    """Each unit's part in the error."""
+    second_phase_errors: Floats
+    """Its part in the error of the second phase alone."""
+    unseen_variance: Floats
+    """The variance below and above, from events that the contacts may have missed."""
+
+    def subtract(self, other: "_Bound") -> "_Bound":
+        """Return the difference. What lowers the `other` raises it, so those two sides swap."""
+        return _Bound(
+            self.value - other.value,
+            self.errors - other.errors,
+            self.second_phase_errors - other.second_phase_errors,
+            self.unseen_variance + other.unseen_variance[::-1],
+        )
+
+
+def _describe_limits(limits: Limits) -> str:
+    low, high = limits
+    return f"from {low:g} to {high:g}"
+
+
+def _label_with_outcome(table: pd.DataFrame, outcome: str) -> pd.DataFrame:
+    """Rename the quantity "mean" after its outcome, and put the outcome before any other."""
+    labels = {
+        quantity: outcome if quantity == "mean" else f"{outcome}: {quantity}"
+        for quantity, _ in table.index
     }
-    table = pd.DataFrame(rows).T.rename_axis(["quantity", "data"])
-    if phases.follow_up is not None:
-        notes += _contact_notes(phases.follow_up, phases.weights, list(arms.values()))
-    if table["low"].hasnans:
-        text = "lies in one cluster, or in strata with one cluster each, which shows no variance"
-        notes.append(warn(f"Some bounds have no interval, because an arm {text}."))
-    return table
+    return table.rename(labels, level=0)
 
 
-def _limits(phases: Phases, given: Any) -> tuple[float, float]:
-    model, raw = phases.study.model, phases.raw
-    if given is None and model.family in ("bernoulli", "ordinal"):
-        own = scores(model.levels) if model.family == "ordinal" and model.levels else (0, 1)
-        given = own[0], own[-1]
+def _require_known_outcomes(limits: object, outcomes: tuple[str, ...]) -> None:
+    """Refuse a dict of limits that names something other than an outcome."""
+    if isinstance(limits, Mapping):
+        for name in limits.keys() - set(outcomes):
+            raise MnarError(
+                f"limits= names {name!r}, which is no outcome. {suggest_name(name, outcomes)}"
+            )
+
+
+def _read_limits(
+    phases: Phases, limits: Limits | Mapping[str, Limits] | None, *, is_one_of_several: bool
+) -> Limits:
+    """Return one outcome's limits, from the user or its family, and check its values by them."""
+    model, y = phases.study.model, phases.known_outcomes
+    if isinstance(limits, Mapping):
+        limits = limits.get(model.outcome)
+    elif is_one_of_several and model.family == "bernoulli":
+        limits = None  # One pair for several outcomes is not meant for the binary ones.
+    if limits is None and model.family in ("bernoulli", "ordinal"):
+        values = scores(model.levels) if model.family == "ordinal" and model.levels else (0, 1)
+        limits = values[0], values[-1]
+
     try:
-        low, high = map(float, given)
+        low, high = (np.nan, np.nan) if limits is None else map(float, limits)
     except (TypeError, ValueError):
         low = high = np.nan
     if not -np.inf < low < high < np.inf:
         raise MnarError(
             f"Bounds need the least and the most that {model.outcome!r} can be, as in "
-            f"limits=(0, 6), not {given!r}. For an outcome without limits, use estimate()."
+            f"limits=(0, 6), not {limits!r}. For an outcome without limits, use estimate()."
         )
-    if (outside := (raw < low) | (raw > high)).any():
+    is_outside = (y < low) | (y > high)
+    if is_outside.any():
         raise DataError(
-            f"{model.outcome!r} lies outside the limits {low:g} to {high:g} in {outside.sum():,} "
-            f"rows: {format_list(phases.study.labels[outside])}. Correct them, or widen the limits."
+            f"{model.outcome!r} lies outside the limits {low:g} to {high:g} in "
+            f"{is_outside.sum():,} rows: {format_list(phases.study.labels[is_outside])}. Correct "
+            "them, or widen the limits."
         )
     return low, high
 
 
-def _arms(phases: Phases, contrast: str, notes: list[str]) -> dict[Any, Flags]:
-    values = pd.Series(columns.covariate(phases.columns([contrast])[contrast], categorical=True))
-    levels = [level for level in values.cat.categories if level != NOT_RECORDED]
-    if not 2 <= len(levels) <= _MOST_ARMS:
+def _tabulate_bounds(
+    phases: Phases, limits: Limits, contrast: str | None, level: float, notes: list[str]
+) -> pd.DataFrame:
+    """Bound one outcome's mean, or each later arm's difference from the first, and add to `notes`.
+
+    Each quantity has a row with the follow-up, and one without it.
+    """
+    if contrast is None:
+        everyone = np.ones(len(phases.study), dtype=bool)
+        arm_members = [everyone]
+        quantities = {"mean": _Quantity(everyone)}
+    else:
+        arms = _split_into_arms(phases, contrast, notes)
+        arm_members = list(arms.values())
+        reference, *later_arms = arms
+        quantities = {
+            f"difference, {contrast} = {arm} less {reference}": _Quantity(
+                arms[arm], arms[reference]
+            )
+            for arm in later_arms
+        }
+
+    rows = {}
+    for name, quantity in quantities.items():
+        rows[name, _WITH_FOLLOW_UP] = _compute_row(
+            phases, phases.follow_up, quantity, limits, level
+        )
+        rows[name, _WITHOUT_FOLLOW_UP] = _compute_row(phases, None, quantity, limits, level)
+    table = pd.DataFrame(rows).T.rename_axis(_INDEX_NAMES)
+
+    if phases.follow_up is not None:
+        notes += _describe_unrepresented_units(phases.follow_up)
+        notes += _warn_of_few_contacts(phases.follow_up, phases.design_weights, arm_members)
+    if table["low"].hasnans:
+        message = (
+            "Some bounds have no interval, because an arm lies in one cluster, or in strata with "
+            "one cluster each, which shows no variance."
+        )
+        notes.append(warn(message))
+    return table
+
+
+def _split_into_arms(phases: Phases, column: str, notes: list[str]) -> dict[object, Flags]:
+    """Return the units of each arm. Those without a value in the `column` get a warning."""
+    values = phases.select_columns([column])[column]
+    arm_of_unit = pd.Series(columns.covariate(values, categorical=True))
+    arms = [arm for arm in arm_of_unit.cat.categories if arm != NOT_RECORDED]
+    if not 2 <= len(arms) <= _MAX_ARMS:
         raise DataError(
-            f"A contrast needs 2 to {_MOST_ARMS} arms, and {contrast!r} has {len(levels):,}. Name "
+            f"A contrast needs 2 to {_MAX_ARMS} arms, and {column!r} has {len(arms):,}. Name "
             "the column of arms."
         )
-    if lacking := int((~values.isin(levels)).sum()):
-        notes.append(warn(f"{lacking:,} rows have no {contrast!r}. The bounds are for the others."))
-    return {level: (values == level).to_numpy() for level in levels}
+    n_without_arm = int((~arm_of_unit.isin(arms)).sum())
+    if n_without_arm:
+        notes.append(
+            warn(f"{n_without_arm:,} rows have no {column!r}. The bounds are for the others.")
+        )
+    return {arm: (arm_of_unit == arm).to_numpy() for arm in arms}
 
 
-def _sampled(follow_up: FollowUp) -> Flags:
-    """The units for which the contacts stand: those missing, and those that may be ineligible."""
-    uncertain = follow_up.sought | follow_up.unverified
-    return uncertain & (follow_up.approach > 0) & ~follow_up.unreachable
-
-
-class _Mean(NamedTuple):
-    value: float
-    parts: Floats
-    """Each unit's part in the error."""
-    second: Floats
-    """Its part in the error of the second phase alone."""
-    missed: Floats
-    """The variance below and above, from events that the contacts may have missed."""
-
-
-def _mean(phases: Phases, arm: Flags, ends: tuple[float, float], followed: bool) -> _Mean:
-    """An arm's mean if every unknown outcome is the first of `ends`."""
-    missing, weights = phases.study.missing, phases.weights * arm / (phases.weights @ arm)
-    done = phases.follow_up if followed else None
-    contacts, is_known = np.zeros(len(arm), dtype=bool), ~missing
-    if done is not None:
-        contacts = arm & done.contacted & (done.sought | done.unverified)
-        # To leave a unit out moves the mean no further than to give it the worst outcome.
-        is_known = is_known & ~done.unverified
-    chance = np.where(contacts, 1.0 if done is None else done.approach, 1.0)
-    mass, y = weights / chance, np.full(len(arm), ends[0])
-    eligible = np.ones(len(arm)) if done is None else 1.0 - done.ineligible
-    has_value = contacts & ~np.isnan(phases.raw) & (eligible > 0)
-    if done is not None:
-        has_value &= done.reached
-    for group in (arm & is_known, has_value):
-        y[group], count = phases.raw[group], group.sum()
-        # Variances within groups divide by n - 1.
-        if count > 1 and phases.study.survey_design is None:
-            centre = np.average(y[group], weights=mass[group])
-            y[group] = centre + (y[group] - centre) * np.sqrt(count / (count - 1))
-    if done is None or not contacts.any():
-        mean = float(weights @ y)
-        return _Mean(mean, weights * (y - mean), np.zeros(len(arm)), np.zeros(2))
-    sampled = arm & _sampled(done)
-    mass = mass * contacts * weights[sampled].sum() / mass[contacts].sum()
-    final = np.where(sampled, mass, weights) * eligible
-    mean, size = float(final @ y / final.sum()), final.sum()
-    gaps = eligible * (y - mean) / size
-    typical = mass @ gaps / mass.sum()
-    second = mass * (gaps - typical)
-    weight = np.average(weights[sampled] * (1 / done.approach[sampled] - 1)) / size
-    drawn = np.nan_to_num(phases.raw[contacts & ~done.ineligible], nan=ends[0])
-    parts = weights * np.where(sampled, typical, gaps) + second
-    return _Mean(
-        mean, parts, second * np.sqrt(1 - chance), weight**2 * unseen(drawn, np.array(ends))
-    )
-
-
-def _row(
-    phases: Phases,
-    arm: Flags,
-    base: Flags | None,
-    limits: tuple[float, float],
-    followed: bool,
-    level: float,
+def _compute_row(
+    phases: Phases, follow_up: FollowUp | None, quantity: _Quantity, limits: Limits, level: float
 ) -> dict[str, float]:
-    design, ends, errors, shifts = phases.study.survey_design, [], [], []
-    members = np.array([arm] if base is None else [arm, base], dtype=float)
-    shares = members * phases.weights / (members @ phases.weights)[:, None]
-    alone = in_one_cluster(design, members, shares, phases.weights).any()
-    domain = np.asarray(members.any(axis=0))
-    for side, order in enumerate((limits, limits[::-1])):
-        value, parts, second, missed = _mean(phases, arm, order, followed=followed)
-        if base is not None:
-            other = _mean(phases, base, order[::-1], followed=followed)
-            value, parts = value - other.value, parts - other.parts
-            second, missed = second - other.second, missed + other.missed[::-1]
-        variance = float(parts @ parts)
-        if design is not None:
-            spread = design.deviations(parts[None], domain=domain)
-            clusters = phases.follow_up.clusters if phases.follow_up else None
-            variance = np.sum(spread**2) + np.sum(restored(design, second[None], clusters) ** 2)
-        ends.append(value)
-        errors.append(np.nan if alone else float(np.sqrt(variance + missed.sum())))
-        shifts.append(np.sqrt(missed[side]))
-    freedom = 1e9 if design is None else design.degrees_of_freedom(domain)
-    width = np.nan_to_num(max(ends[1] - ends[0], 0) / max(*errors, 1e-300))
-    critical = optimize.brentq(
-        lambda c: special.stdtr(freedom, c + width) - special.stdtr(freedom, -c) - level, -1e3, 1e3
-    )
+    """Compute a quantity's two bounds, their standard errors, and an interval for the quantity.
+
+    With `follow_up` as None, the recovered outcomes are ignored.
+    """
+    lowest, highest = limits
+    lower = _bound_quantity(phases, follow_up, quantity, (lowest, highest))
+    upper = _bound_quantity(phases, follow_up, quantity, (highest, lowest))
+
+    design, weights = phases.study.survey_design, phases.design_weights
+    indicators = np.array([members for members in quantity if members is not None], dtype=float)
+    in_domain = np.asarray(indicators.any(axis=0))
+    influence = indicators * weights / (indicators @ weights)[:, None]
+    if in_one_cluster(design, indicators, influence, weights).any():
+        se_lower = se_upper = np.nan
+    else:
+        se_lower = _compute_standard_error(phases, lower, in_domain)
+        se_upper = _compute_standard_error(phases, upper, in_domain)
+
+    df = _NORMAL_DEGREES_OF_FREEDOM if design is None else design.degrees_of_freedom(in_domain)
+    width_in_se = np.nan_to_num(max(upper.value - lower.value, 0) / max(se_lower, se_upper, 1e-300))
+    critical_value = _solve_imbens_manski(width_in_se, df, level)
+    unseen_below, _ = np.sqrt(lower.unseen_variance)
+    _, unseen_above = np.sqrt(upper.unseen_variance)
     return {
-        "lower": ends[0],
-        "upper": ends[1],
-        "se_lower": errors[0],
-        "se_upper": errors[1],
-        "low": ends[0] - critical * errors[0] - shifts[0],
-        "high": ends[1] + critical * errors[1] + shifts[1],
+        "lower": lower.value,
+        "upper": upper.value,
+        "se_lower": se_lower,
+        "se_upper": se_upper,
+        "low": lower.value - critical_value * se_lower - unseen_below,
+        "high": upper.value + critical_value * se_upper + unseen_above,
     }
 
 
-def _contact_notes(follow_up: FollowUp, weights: Floats, arms: list[Flags]) -> list[str]:
-    notes: list[str] = []
-    missing = follow_up.sought
-    if count := int(follow_up.study.skipped.sum()):
-        notes.append(f"{count:,} respondents skipped the item, and got its worst and best value.")
-    if count := int(np.sum(missing & ~_sampled(follow_up))):
+def _solve_imbens_manski(width_in_se: float, df: float, level: float) -> float:
+    """Return the c with ``F(c + width_in_se) - F(-c) = level``, where F is Student's t.
+
+    Bounds that are widened by c standard errors then cover the quantity itself with the
+    probability `level` (Imbens and Manski 2004).
+    """
+
+    def compute_excess_coverage(c: float) -> float:
+        return special.stdtr(df, c + width_in_se) - special.stdtr(df, -c) - level
+
+    return optimize.brentq(compute_excess_coverage, -1e3, 1e3)
+
+
+def _compute_standard_error(phases: Phases, bound: _Bound, in_domain: Flags) -> float:
+    """Return a bound's standard error, under the survey design if there is one."""
+    design = phases.study.survey_design
+    if design is None:
+        variance = float(bound.errors @ bound.errors)
+    else:
+        deviations = design.deviations(bound.errors[None], domain=in_domain)
+        clusters = phases.follow_up.clusters if phases.follow_up else None
+        # A finite population correction must not take away any of the second phase's variance.
+        restored_errors = restored(design, bound.second_phase_errors[None], clusters)
+        variance = np.sum(deviations**2) + np.sum(restored_errors**2)
+    return float(np.sqrt(variance + bound.unseen_variance.sum()))
+
+
+def _bound_quantity(
+    phases: Phases, follow_up: FollowUp | None, quantity: _Quantity, extremes: tuple[float, float]
+) -> _Bound:
+    """Give the arm's unknown outcomes the first of `extremes`, and the reference's the second."""
+    bound = _bound_mean(phases, follow_up, quantity.in_arm, extremes)
+    if quantity.in_reference is None:
+        return bound
+    return bound.subtract(_bound_mean(phases, follow_up, quantity.in_reference, extremes[::-1]))
+
+
+def _bound_mean(
+    phases: Phases, follow_up: FollowUp | None, in_arm: Flags, extremes: tuple[float, float]
+) -> _Bound:
+    """Estimate an arm's mean if every unknown outcome is the first of the two `extremes`.
+
+    The contacts are weighted by their inverse selection probabilities, and scaled to the total
+    weight of the units that they represent. Ineligible contacts are then left out.
+    """
+    n_units = len(in_arm)
+    fill_value = extremes[0]
+    weights = phases.design_weights * in_arm / (phases.design_weights @ in_arm)
+    y = np.full(n_units, fill_value)
+    is_observed = in_arm & ~phases.study.missing
+    is_contact = np.zeros(n_units, dtype=bool)
+    if follow_up is not None:
+        is_contact = in_arm & follow_up.contacted & (follow_up.sought | follow_up.unverified)
+        # A unit that may be ineligible counts as unknown. To leave a unit out moves the mean no
+        # further than to give it the worst outcome.
+        is_observed &= ~follow_up.unverified
+    y[is_observed] = _inflate_spread(phases, is_observed, weights)
+    if follow_up is None or not is_contact.any():
+        mean = float(weights @ y)
+        return _Bound(mean, weights * (y - mean), np.zeros(n_units), np.zeros(2))
+
+    selection_probability = np.where(is_contact, follow_up.approach, 1.0)
+    expanded_weights = weights / selection_probability
+    is_eligible = ~follow_up.ineligible
+    has_answered = is_contact & is_eligible & follow_up.reached & ~np.isnan(phases.known_outcomes)
+    y[has_answered] = _inflate_spread(phases, has_answered, expanded_weights)
+
+    is_represented = in_arm & _find_represented_units(follow_up)
+    represented_weight = weights[is_represented].sum()
+    contact_weights = (
+        expanded_weights * is_contact * represented_weight / expanded_weights[is_contact].sum()
+    )
+    final_weights = np.where(is_represented, contact_weights, weights) * is_eligible
+    eligible_share = final_weights.sum()
+    mean = float(final_weights @ y / eligible_share)
+
+    # The linearised error: a represented unit has the contacts' mean residual in the first phase,
+    # and a contact has its own departure from that in the second.
+    residuals = is_eligible * (y - mean) / eligible_share
+    contacts_residual = contact_weights @ residuals / contact_weights.sum()
+    second_phase = contact_weights * (residuals - contacts_residual)
+    errors = weights * np.where(is_represented, contacts_residual, residuals) + second_phase
+
+    # One more contact with an outcome that none has shown would have about this weight.
+    odds_against_selection = 1 / follow_up.approach[is_represented] - 1
+    unseen_weight = np.average(weights[is_represented] * odds_against_selection) / eligible_share
+    contact_y = np.nan_to_num(phases.known_outcomes[is_contact & is_eligible], nan=fill_value)
+    unseen_variance = unseen_weight**2 * unseen(contact_y, np.array(extremes))
+    return _Bound(mean, errors, second_phase * np.sqrt(1 - selection_probability), unseen_variance)
+
+
+def _inflate_spread(phases: Phases, in_group: Flags, weights: Floats) -> Floats:
+    """Return a group's outcomes, spread about their weighted mean by ``sqrt(n / (n - 1))``.
+
+    Their sum of squares then gives a variance with the divisor n - 1. Under a survey design, which
+    has its own divisors, they are returned as they are.
+    """
+    y = phases.known_outcomes[in_group]
+    n = len(y)
+    if n < 2 or phases.study.survey_design is not None:
+        return y
+    mean = np.average(y, weights=weights[in_group])
+    return mean + (y - mean) * np.sqrt(n / (n - 1))
+
+
+def _find_represented_units(follow_up: FollowUp) -> Flags:
+    """Mark the units that could have been contacted, and are missing or may be ineligible."""
+    is_uncertain = follow_up.sought | follow_up.unverified
+    return is_uncertain & (follow_up.approach > 0) & ~follow_up.unreachable
+
+
+def _describe_unrepresented_units(follow_up: FollowUp) -> list[str]:
+    """Count the unknown outcomes that no contact represents, and which so get the limits."""
+    notes = []
+    n_skipped = int(follow_up.study.skipped.sum())
+    if n_skipped:
         notes.append(
-            f"{count:,} of the {missing.sum():,} missing units had no chance of follow-up. They "
-            "too got the worst and the best outcome, so the bounds cover the whole study."
+            f"{n_skipped:,} respondents skipped the item, and got its worst and best value."
         )
-    for arm in arms:
-        sampled = arm & _sampled(follow_up)
-        own, odds = weights[sampled], 1 / follow_up.approach[sampled] - 1
-        if (arm & follow_up.approached).any() and own.sum() ** 2 < _FEW * (own**2 @ odds):
-            text = f"Allowing for their chances, the contacts{' of an arm' * (len(arms) > 1)} count"
-            return [*notes, warn(f"{text} for under {_FEW}, so the interval may be too short.")]
+    n_unrepresented = int(np.sum(follow_up.sought & ~_find_represented_units(follow_up)))
+    if n_unrepresented:
+        notes.append(
+            f"{n_unrepresented:,} of the {follow_up.sought.sum():,} missing units had no chance of "
+            "follow-up. They too got the worst and the best outcome, so the bounds cover the whole "
+            "study."
+        )
     return notes
+
+
+def _warn_of_few_contacts(follow_up: FollowUp, weights: Floats, arms: list[Flags]) -> list[str]:
+    """Warn once if some arm's effective number of contacts is small.
+
+    With weights w and selection probabilities p over the represented units, that number is
+    ``sum(w)**2 / sum(w**2 (1 / p - 1))``.
+    """
+    for in_arm in arms:
+        is_represented = in_arm & _find_represented_units(follow_up)
+        arm_weights = weights[is_represented]
+        variance = arm_weights**2 @ (1 / follow_up.approach[is_represented] - 1)
+        has_contacts = (in_arm & follow_up.approached).any()
+        if has_contacts and arm_weights.sum() ** 2 < _MIN_EFFECTIVE_CONTACTS * variance:
+            subject = "the contacts of an arm" if len(arms) > 1 else "the contacts"
+            message = (
+                f"Allowing for their chances, {subject} count for under "
+                f"{_MIN_EFFECTIVE_CONTACTS}, so the interval may be too short."
+            )
+            return [warn(message)]
+    return []

@@ -1,288 +1,80 @@
-"""The estimates that a study publishes, beside those that ignore its follow-up.
+"""`estimate` and its result: the figures that a study publishes, beside the uncorrected ones.
 
-The result of `estimate`: its table, its tipping point and its plot.
+This file reads the arguments, loops over the outcomes and adds the warnings. `rows.py` computes
+each outcome's rows, and `wording.py` writes the conclusion.
 """
 
-from collections.abc import Sequence
-from contextlib import suppress
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.analysis.caveats import (
+    MIN_EFFECTIVE_SIZE,
+    describe_extreme_values,
+    describe_ineligible_contacts,
+    warn_of_incomplete_coverage,
+    warn_of_unreachable_units,
+)
 from bayes_mnar.analysis.each_outcome import (
     Outcomes,
-    each_outcome,
+    analyse_each_outcome,
+    mark_if_provisional,
     names_in,
-    provisional,
-    source_of,
+    resolve_source,
 )
-from bayes_mnar.analysis.estimates.rows import BIAS, Part, coefficients, level_shares, summaries
-from bayes_mnar.analysis.estimates.tipping_grid import TippingGrid, tipping_grid
-from bayes_mnar.analysis.estimates.wording import in_words
-from bayes_mnar.analysis.phases import Phases, extreme_notes
-from bayes_mnar.analysis.totals import Totals, margins_of, raking_notes
-from bayes_mnar.analysis.wave_information import allowing_for_looks, interval_level, looks_note
+from bayes_mnar.analysis.estimates.rows import (
+    BIAS,
+    Part,
+    estimate_coefficients,
+    estimate_level_shares,
+    estimate_means,
+)
+from bayes_mnar.analysis.estimates.tipping_grid import TippingGrid, compute_tipping_grid
+from bayes_mnar.analysis.estimates.wording import describe_estimates
+from bayes_mnar.analysis.phases import Phases
+from bayes_mnar.analysis.totals import Totals, describe_raking, margins_of
+from bayes_mnar.analysis.wave_information import (
+    adjust_level_for_looks,
+    describe_allowance_for_looks,
+    make_pvalue_adjustment,
+)
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DataError, MnarError, ModelError, format_list, suggest_name, warn
 from bayes_mnar.estimators.intervals import joint_covariance
+from bayes_mnar.estimators.raking import Margin
 from bayes_mnar.estimators.targets import Target, formula_for, outcomes_in
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Note, select_outcome_notes
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.estimates import plot_biases, plot_estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-_SHOWN = ("estimate", "se", "low", "high", "respondents", "mar", "pvalue", "bias", *BIAS[2:])
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Estimates(Result):
-    """Estimates corrected by a follow-up, beside the respondents' answers and those under MAR."""
-
-    by_outcome: dict[str, list[Part] | MnarError]
-    level: float
-    notes: tuple[str, ...] = ()
-
-    @property
-    def outcomes(self) -> tuple[str, ...]:
-        """Their names, with any that have no estimate."""
-        return tuple(self.by_outcome)
-
-    def of(self, outcome: str) -> "Estimates":
-        """The estimates of one outcome, with the rows "mean" and so on."""
-        if outcome not in self.by_outcome:
-            raise ModelError(f"{outcome!r} is not here. {suggest_name(outcome, self.by_outcome)}")
-        if isinstance(own := self.by_outcome[outcome], MnarError):
-            raise own
-        return Estimates({outcome: own}, self.level, select_outcome_notes(self.notes, outcome))
-
-    @cached_property
-    def parts(self) -> list[Part]:
-        """The rows of each outcome and target."""
-        return [part for own in self.by_outcome.values() if isinstance(own, list) for part in own]
-
-    @property
-    def phases(self) -> Phases:
-        """Those of the first outcome."""
-        return self.parts[0].phases
-
-    @property
-    def target(self) -> Target:
-        """That of the first rows."""
-        return self.parts[0].target
-
-    @property
-    def is_regression(self) -> bool:
-        """Whether all the rows are coefficients."""
-        return self.parts[0].is_regression
-
-    @property
-    def _several(self) -> bool:
-        return len(self.by_outcome) > 1
-
-    def _labels(self, part: Part) -> list[str]:
-        labels = [f"{part.outcome}: " * self._several + label for label in part.table.index]
-        return [part.outcome, *labels[1:]] if self._several and not part.is_regression else labels
-
-    @cached_property
-    def table(self) -> pd.DataFrame:
-        """`to_frame` with the columns that it does not show, such as `bias_se`."""
-        tables = [part.table.set_axis(self._labels(part)) for part in self.parts]
-        table = pd.concat(tables)
-        if self._several:  # An outcome that failed keeps a row.
-            first = [name for name in self.outcomes if name in table.index]
-            failed = [name for name, own in self.by_outcome.items() if not isinstance(own, list)]
-            order = [*self.outcomes, *table.index.drop(first)] if first else [*table.index, *failed]
-            table = table.reindex(order)
-        return table.rename_axis("quantity")
-
-    @cached_property
-    def _shares(self) -> dict[str, pd.DataFrame]:
-        each = {part.outcome: part.phases for part in self.parts}
-        return {
-            name: level_shares(own, interval_level(own.follow_up, self.level))
-            for name, own in each.items()
-            if own.study.model.family == "ordinal"
-        }
-
-    def shares(self) -> pd.DataFrame:
-        """The share of the population at each level of each ordinal outcome.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each outcome and level, with the columns of `to_frame`. The shares are for
-            all the units, whatever groups or formula were asked for.
-        """
-        if not self._shares:
-            raise ModelError(
-                "No outcome here is ordinal. The mean of a binary outcome is its share, and for "
-                "any other, name an event, as in outcomes='I(cost > 0)'."
-            )
-        return pd.concat(self._shares, names=["outcome", "level"]).filter(_SHOWN)
-
-    def covariance(self) -> pd.DataFrame:
-        """The joint covariance of the overall means and coefficients, and of their biases.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Its rows and columns are ``("estimate", quantity)`` and ``("bias", quantity)``. It is
-            NaN for a quantity that has no standard error.
-        """
-        pairs = [part.leading() for part in self.parts]
-        counts = [len(own.estimate) for own, _ in pairs]
-        labels = [k for p, n in zip(self.parts, counts, strict=True) for k in self._labels(p)[:n]]
-        found = joint_covariance(pairs)
-        bare = np.isnan(self.table.loc[labels, ["se", "bias_se"]].to_numpy().T.ravel())
-        found[bare | bare[:, None]] = np.nan
-        index = pd.MultiIndex.from_product([["estimate", "bias"], labels])
-        shown = [k for k in self.table.index if k in labels or k in self.outcomes]
-        order = pd.MultiIndex.from_product([["estimate", "bias"], shown])
-        return pd.DataFrame(found, index, index).reindex(index=order, columns=order)
-
-    @property
-    def covered(self) -> pd.Series:
-        """Which units all the estimates speak of. They are all, unless some had no chance."""
-        covered = np.all([part.phases.covered for part in self.parts], axis=0)
-        return pd.Series(covered, self.phases.study.labels, name="covered")
-
-    def tipping_point(self, value: float | None = None) -> pd.DataFrame:
-        """How far those who did not answer would have to differ, to bring each estimate to a value.
-
-        Parameters
-        ----------
-        value : float, optional
-            The value to reach. The default is 0 for a coefficient, and for a mean its answer under
-            missing at random.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The `shift` that takes the estimate there, and the `shift_to_interval` that brings the
-            value inside the interval. A shift is how far those who did not answer lie from those
-            who did, at the same covariates, in the outcome's units. For a coefficient it takes
-            the least favourable sign in each group. Quantiles have no row.
-        """
-        table = self.table[self.table["per_shift"] > 0]
-        if table.empty:
-            raise MnarError("Every contact answered, so the estimates assume nothing about that.")
-        goal = pd.Series(value or 0.0, table.index)
-        if value is None:
-            slopes = [label for p in self.parts if p.is_regression for label in self._labels(p)]
-            goal = goal.where(table.index.isin(slopes), table["mar"])
-        nearest = np.clip(goal, table["low"], table["high"])
-        return pd.DataFrame(
-            {
-                "value": goal,
-                "shift": (goal - table["estimate"]) / table["per_shift"],
-                "shift_to_interval": (goal - nearest) / table["per_shift"],
-            }
-        )
-
-    def tipping_grid(
-        self,
-        arm: str,
-        shifts: Sequence[float] | None = None,
-        *,
-        quantity: str | None = None,
-        value: float = 0.0,
-    ) -> TippingGrid:
-        """The difference between two arms, if those who did not answer differ in each of them.
-
-        Parameters
-        ----------
-        arm : str
-            The column of arms, which is in the estimates' formula.
-        shifts : list of float, optional
-            How far they lie from those who answered, at the same covariates, in the outcome's
-            units. Each pair is tried. The default spans one standard deviation each way, or three
-            if that shows no tipping point, and for a binary outcome every share from 0 to 1.
-        quantity : str, optional
-            Of three arms or more, the coefficient that is meant. The other arms get no shift.
-        value : float, default 0
-            The conclusion is whether the interval excludes this, such as a non-inferiority margin.
-
-        Returns
-        -------
-        TippingGrid
-            Its `to_frame()` has the estimate, interval and p-value for each pair, and whether the
-            conclusion has `tipped`. It has the `points` at which one arm alone tips it, and `plot`.
-        """
-        if self._several:
-            names = [part.outcome for part in self.parts if part.is_regression] or self.outcomes
-            if len(names) > 1:
-                raise ModelError(f"The grid is for one outcome. Choose it: .of({names[0]!r}).")
-            return self.of(names[0]).tipping_grid(arm, shifts, quantity=quantity, value=value)
-        return tipping_grid(
-            self.parts, arm, quantity, shifts, value, level=self.level, notes=self.notes
-        )
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Each estimate with its interval, and the two answers that ignore the follow-up.
-
-        The means of several outcomes make a forest plot of their biases under missing at random.
-        That and their coefficients are drawn in standard deviations of each outcome.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. The default is a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-            The axes that were drawn on.
-        """
-        if self._several and not self.is_regression:
-            means = [part for part in self.parts if not part.is_regression]
-            spread = pd.Series({part.outcome: part.spread for part in means})
-            return plot_biases(self.table.loc[list(self.outcomes)], spread, self.level, ax)
-        tables = []
-        for part in self.parts if self._several else self.parts[:1]:
-            table = part.table.set_axis(self._labels(part))
-            hidden = part.table.index.str.startswith("mean of ") | (part.table.index == "Intercept")
-            scale = part.spread if self._several and not part.target.logistic else 1.0
-            tables.append((table if hidden.all() else table[~hidden]) / scale)
-        label = "log odds of " * self.target.logistic + self.target.model.response
-        if self._several:
-            units = ["log odds" if p.target.logistic else "standard deviations" for p in self.parts]
-            label = f"Coefficient, in {' or '.join(dict.fromkeys(units))} of each outcome"
-        return plot_estimates(pd.concat(tables), label, ax, zero=self.is_regression)
-
-    @property
-    def title(self) -> str:
-        what = self.target if self.is_regression else self.target.model.outcome
-        what = f"{len(self.outcomes)} outcomes" if self._several else what
-        how = "" if self.phases.follow_up is None else ", corrected by the follow-up"
-        part = "" if self.covered.all() else f" ({self.covered.mean():.0%} of the units)"
-        title = f"Estimates for {what}{part}{how}, with {100 * self.level:g}% intervals"
-        return provisional(title, self.notes)
-
-    def to_frame(self) -> pd.DataFrame:
-        return self.table[[name for name in _SHOWN if name in self.table]].copy()
-
-    def brief(self) -> pd.DataFrame:
-        table = self.to_frame()
-        if self.phases.follow_up is None:
-            return table.drop(columns=[*BIAS, "respondents", "mar"], errors="ignore")
-        return table.drop(columns=["se", "respondents"]) if self._several else table
-
-    def conclusion(self) -> str:
-        return in_words(self)
-
-
-FEW = 50
-"""The effective number of recovered outcomes below which an interval gets a warning."""
-_EXTREME = "A mean and its interval turn on that. Correct any error, or see quantiles= as well."
+_SHOWN_COLUMNS = (
+    "estimate",
+    "se",
+    "low",
+    "high",
+    "respondents",
+    "mar",
+    "pvalue",
+    "bias",
+    "bias_low",
+    "bias_high",
+)
+_EXTREME_VALUE_REMEDY = (
+    "A mean and its interval turn on that. Correct any error, or see quantiles= as well."
+)
 
 
 def estimate(
@@ -300,7 +92,7 @@ def estimate(
 ) -> Estimates:
     """Estimate means, quantiles or a regression, corrected by the follow-up.
 
-    The estimates rest on the known chances of recovery. They hold whatever made the outcomes go
+    The estimates use the known probabilities of recovery. They hold whatever made the outcomes go
     missing, and the model serves precision alone.
 
     Parameters
@@ -356,87 +148,492 @@ def estimate(
     >>> list(bm.estimate(plan, recovered, "y ~ x").to_frame().index)
     ['Intercept', 'x']
     """
-    if isinstance(recovered, str) and formula is None:
-        recovered, formula = None, recovered
-    sides = {} if formula is None else outcomes_in(formula)
-    if sides and outcomes is not None:
+    if isinstance(recovered, str) and formula is None:  # As in estimate(follow_up, "y ~ x").
+        formula = recovered
+        recovered = None
+    formula_outcomes = [] if formula is None else list(outcomes_in(formula))
+    if formula_outcomes and outcomes is not None:
         raise ModelError(
             "Name the outcomes once: on the left of the formula, or in outcomes= (--outcome) with "
             "a formula such as '~ arm'."
         )
-    source = source_of(plan, recovered, data, list(sides) or outcomes)
-    planned = formula is None and by is None and (quantiles is None or not np.size(quantiles))
+    source = resolve_source(plan, recovered, data, formula_outcomes or outcomes)
+    has_quantiles = quantiles is not None and np.size(quantiles) > 0
+    uses_planned_target = formula is None and by is None and not has_quantiles
     return estimates_of(
-        source, formula, by, quantiles, link, level=level, planned=planned, totals=totals
+        source,
+        formula,
+        by,
+        quantiles,
+        link,
+        level=level,
+        planned=uses_planned_target,
+        totals=totals,
     )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates(Result):
+    """Estimates corrected by a follow-up, beside the respondents' answers and those under MAR."""
+
+    by_outcome: dict[str, list[Part] | MnarError]
+    """Each outcome's rows (its means, its coefficients, or both), or why it has none."""
+    level: float
+    notes: tuple[str, ...] = ()
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The outcomes' names, with any that have no estimate."""
+        return tuple(self.by_outcome)
+
+    def of(self, outcome: str) -> Estimates:
+        """Return the estimates of one outcome, with the rows "mean" and so on."""
+        if outcome not in self.by_outcome:
+            raise ModelError(f"{outcome!r} is not here. {suggest_name(outcome, self.by_outcome)}")
+        parts = self.by_outcome[outcome]
+        if isinstance(parts, MnarError):
+            raise parts
+        return Estimates({outcome: parts}, self.level, select_outcome_notes(self.notes, outcome))
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The rows of each outcome and target."""
+        successes = [parts for parts in self.by_outcome.values() if isinstance(parts, list)]
+        return [part for parts in successes for part in parts]
+
+    @property
+    def phases(self) -> Phases:
+        """The study and the follow-up of the first outcome that has an estimate."""
+        return self.parts[0].phases
+
+    @property
+    def target(self) -> Target:
+        """What the first rows estimate: the mean, or a regression."""
+        return self.parts[0].target
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether all the rows are coefficients. Any means would come first."""
+        return self.parts[0].is_regression
+
+    @property
+    def _has_several_outcomes(self) -> bool:
+        return len(self.by_outcome) > 1
+
+    def _label_rows(self, part: Part) -> list[str]:
+        """Return a part's labels in the whole table.
+
+        Of several outcomes, a label starts with the outcome's name, and that of the overall mean is
+        the name alone.
+        """
+        if not self._has_several_outcomes:
+            return list(part.table.index)
+        labels = [f"{part.outcome}: {label}" for label in part.table.index]
+        return labels if part.is_regression else [part.outcome, *labels[1:]]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """`to_frame` with the columns that it does not show, such as `bias_se`."""
+        table = pd.concat([part.table.set_axis(self._label_rows(part)) for part in self.parts])
+        if self._has_several_outcomes:
+            # The overall means come first. An outcome that failed keeps an empty row.
+            overall_means = [name for name in self.outcomes if name in table.index]
+            if overall_means:
+                order = [*self.outcomes, *table.index.drop(overall_means)]
+            else:
+                failed = [
+                    name for name, parts in self.by_outcome.items() if isinstance(parts, MnarError)
+                ]
+                order = [*table.index, *failed]
+            table = table.reindex(order)
+        return table.rename_axis("quantity")
+
+    @cached_property
+    def _level_shares(self) -> dict[str, pd.DataFrame]:
+        """The table of shares of each ordinal outcome."""
+        phases_by_outcome = {part.outcome: part.phases for part in self.parts}
+        tables = {}
+        for outcome, phases in phases_by_outcome.items():
+            if phases.study.model.family == "ordinal":
+                nominal_level = adjust_level_for_looks(phases.follow_up, self.level)
+                tables[outcome] = estimate_level_shares(phases, nominal_level)
+        return tables
+
+    def shares(self) -> pd.DataFrame:
+        """Estimate the share of the population at each level of each ordinal outcome.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each outcome and level, with the columns of `to_frame`. The shares are for
+            all the units, whatever groups or formula were asked for.
+        """
+        if not self._level_shares:
+            raise ModelError(
+                "No outcome here is ordinal. The mean of a binary outcome is its share, and for "
+                "any other, name an event, as in outcomes='I(cost > 0)'."
+            )
+        return pd.concat(self._level_shares, names=["outcome", "level"]).filter(_SHOWN_COLUMNS)
+
+    def covariance(self) -> pd.DataFrame:
+        """Compute the joint covariance of the overall means and coefficients, and their biases.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its rows and columns are ``("estimate", quantity)`` and ``("bias", quantity)``. It is
+            NaN for a quantity that has no standard error.
+        """
+        linearised = [part.linearise() for part in self.parts]
+        labels = []
+        for part, (estimates, _) in zip(self.parts, linearised, strict=True):
+            labels += self._label_rows(part)[: len(estimates.estimate)]
+        covariance = joint_covariance(linearised)
+        standard_errors = self.table.loc[labels, ["se", "bias_se"]].to_numpy().T.ravel()
+        lacks_se = np.isnan(standard_errors)
+        covariance[lacks_se | lacks_se[:, None]] = np.nan
+
+        index = pd.MultiIndex.from_product([["estimate", "bias"], labels])
+        # The result has the table's order, and an empty row for an outcome that failed.
+        shown = [label for label in self.table.index if label in labels or label in self.outcomes]
+        order = pd.MultiIndex.from_product([["estimate", "bias"], shown])
+        return pd.DataFrame(covariance, index, index).reindex(index=order, columns=order)
+
+    @property
+    def covered(self) -> pd.Series:
+        """The units that all the estimates are for: all, unless some could not be recovered."""
+        covered = np.all([part.phases.covered for part in self.parts], axis=0)
+        return pd.Series(covered, self.phases.study.labels, name="covered")
+
+    def tipping_point(self, value: float | None = None) -> pd.DataFrame:
+        """Find how far those who did not answer must differ, to bring each estimate to a value.
+
+        Parameters
+        ----------
+        value : float, optional
+            The value to reach. The default is 0 for a coefficient, and for a mean its answer under
+            missing at random.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `shift` that takes the estimate there, and the `shift_to_interval` that brings the
+            value inside the interval. A shift is how far those who did not answer lie from those
+            who did, at the same covariates, in the outcome's units. For a coefficient it takes
+            the least favourable sign in each group. Quantiles have no row.
+        """
+        table = self.table[self.table["per_shift"] > 0]
+        if table.empty:
+            raise MnarError("Every contact answered, so the estimates assume nothing about that.")
+        goal = pd.Series(value or 0.0, table.index)
+        if value is None:
+            regressions = [part for part in self.parts if part.is_regression]
+            coefficients = [label for part in regressions for label in self._label_rows(part)]
+            goal = goal.where(table.index.isin(coefficients), table["mar"])
+        nearest_in_interval = np.clip(goal, table["low"], table["high"])
+        return pd.DataFrame(
+            {
+                "value": goal,
+                "shift": (goal - table["estimate"]) / table["per_shift"],
+                "shift_to_interval": (goal - nearest_in_interval) / table["per_shift"],
+            }
+        )
+
+    def tipping_grid(
+        self,
+        arm: str,
+        shifts: Sequence[float] | None = None,
+        *,
+        quantity: str | None = None,
+        value: float = 0.0,
+    ) -> TippingGrid:
+        """Estimate the difference between two arms, if those who did not answer differ in each.
+
+        Parameters
+        ----------
+        arm : str
+            The column of arms, which is in the estimates' formula.
+        shifts : list of float, optional
+            How far they lie from those who answered, at the same covariates, in the outcome's
+            units. Each pair is tried. The default spans one standard deviation each way, or three
+            if that shows no tipping point, and for a binary outcome every share from 0 to 1.
+        quantity : str, optional
+            Of three arms or more, the coefficient that is meant. The other arms get no shift.
+        value : float, default 0
+            The conclusion is whether the interval excludes this, such as a non-inferiority margin.
+
+        Returns
+        -------
+        TippingGrid
+            Its `to_frame()` has the estimate, interval and p-value for each pair, and whether the
+            conclusion has `tipped`. It has the `points` at which one arm alone tips it, and `plot`.
+        """
+        if self._has_several_outcomes:
+            names = [part.outcome for part in self.parts if part.is_regression] or self.outcomes
+            if len(names) > 1:
+                raise ModelError(f"The grid is for one outcome. Choose it: .of({names[0]!r}).")
+            return self.of(names[0]).tipping_grid(arm, shifts, quantity=quantity, value=value)
+        return compute_tipping_grid(
+            self.parts[-1],
+            arm,
+            quantity=quantity,
+            shifts=shifts,
+            value=value,
+            level=self.level,
+            notes=self.notes,
+        )
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot each estimate with its interval, and the two answers that ignore the follow-up.
+
+        The means of several outcomes make a forest plot of their biases under missing at random.
+        That and their coefficients are drawn in standard deviations of each outcome.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
+        if not self._has_several_outcomes:
+            axis_label = self.target.model.response
+            if self.target.logistic:
+                axis_label = f"log odds of {axis_label}"
+            rows = self._select_plotted_rows(self.parts[0])
+            return plot_estimates(rows, axis_label, ax, zero=self.is_regression)
+
+        if not self.is_regression:
+            means = [part for part in self.parts if not part.is_regression]
+            outcome_sds = pd.Series({part.outcome: part.outcome_sd for part in means})
+            return plot_biases(self.table.loc[list(self.outcomes)], outcome_sds, self.level, ax)
+
+        tables = []
+        units = []
+        for part in self.parts:
+            scale = 1.0 if part.target.logistic else part.outcome_sd
+            tables.append(self._select_plotted_rows(part) / scale)
+            units.append("log odds" if part.target.logistic else "standard deviations")
+        axis_label = f"Coefficient, in {' or '.join(dict.fromkeys(units))} of each outcome"
+        return plot_estimates(pd.concat(tables), axis_label, ax, zero=True)
+
+    def _select_plotted_rows(self, part: Part) -> pd.DataFrame:
+        """Leave out an intercept and a transformed mean, unless there is no other row."""
+        table = part.table.set_axis(self._label_rows(part))
+        is_on_other_scale = part.table.index.isin(["Intercept", part.transformed_mean_label])
+        return table if is_on_other_scale.all() else table[~is_on_other_scale]
+
+    @property
+    def title(self) -> str:
+        """What is estimated, for which share of the units, and at which confidence level."""
+        if self._has_several_outcomes:
+            title = f"Estimates for {len(self.outcomes)} outcomes"
+        elif self.is_regression:
+            title = f"Estimates for {self.target}"
+        else:
+            title = f"Estimates for {self.target.model.outcome}"
+        if not self.covered.all():
+            title += f" ({self.covered.mean():.0%} of the units)"
+        if self.phases.follow_up is not None:
+            title += ", corrected by the follow-up"
+        return mark_if_provisional(f"{title}, with {100 * self.level:g}% intervals", self.notes)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each quantity, with the columns that `estimate` describes."""
+        return self.table[[name for name in _SHOWN_COLUMNS if name in self.table]].copy()
+
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed: narrower for complete data or several outcomes."""
+        table = self.to_frame()
+        if self.phases.follow_up is None:
+            return table.drop(columns=[*BIAS, "respondents", "mar"], errors="ignore")
+        return table.drop(columns=["se", "respondents"]) if self._has_several_outcomes else table
+
+    def conclusion(self) -> str:
+        """State the main estimates, their bias under MAR, and what they assume."""
+        return describe_estimates(self)
 
 
 def estimates_of(
     source: FollowUp | Phases,
     formula: str | None = None,
-    by: Any = None,
-    quantiles: Any = (),
+    by: str | Sequence[str] | None = None,
+    quantiles: Sequence[float] | float | None = (),
     link: str | None = None,
+    *,
     level: float = 0.95,
     planned: bool = False,
     totals: Totals = None,
 ) -> Estimates:
-    """`estimate` for a follow-up. With `planned`, an outcome's formula is the plan's target."""
-    level, groups = require_proportion("level", level), [] if by is None else names_in("by", by)
-    asked = [] if quantiles is None else np.atleast_1d(quantiles).tolist()
-    shares = [require_proportion("Each quantile", share) for share in dict.fromkeys(asked)]
-    if formula is not None and (groups or shares):
+    """Do the work of `estimate` for a follow-up, or for the `Phases` of a complete study.
+
+    With `planned`, an outcome's formula is the plan's target, if it has one.
+    """
+    level = require_proportion("level", level)
+    group_columns = [] if by is None else names_in("by", by)
+    probabilities = _read_quantiles(quantiles)
+    if formula is not None and (group_columns or probabilities):
         raise ModelError(
             "by= and quantiles= go with the mean, and not with a formula. Make two calls, or "
             f"write the groups into the formula, as in '{source.study.model.outcome} ~ arm * sex'."
         )
-    follow_up = source.follow_up if isinstance(source, Phases) else source
-    several = isinstance(source, FollowUp) and len(source.outcomes) > 1
-    wider, of_looks = interval_level(follow_up, level), looks_note(follow_up, level)
-    adjusted = cache(lambda: allowing_for_looks(follow_up, level))
-    whole = source if isinstance(source, Phases) else Phases(source.study, source, source.data)
-    margins = margins_of(whole, totals)
+    phases = source if isinstance(source, Phases) else Phases.from_follow_up(source)
+    estimator = _Estimator(
+        follow_up=phases.follow_up,
+        formula=formula,
+        uses_planned_target=planned,
+        link=link,
+        by=group_columns,
+        quantiles=probabilities,
+        level=level,
+        nominal_level=adjust_level_for_looks(phases.follow_up, level),
+        notes_on_looks=describe_allowance_for_looks(phases.follow_up, level),
+        margins=margins_of(phases, totals),
+    )
+    results = analyse_each_outcome(source, estimator.estimate_outcome, "estimate")
+    return Estimates(results.by_outcome, level, results.notes)
 
-    def work(phases: Phases, notes: list[str]) -> list[Part]:
-        phases = replace(phases, margins=margins)
-        model, parts = phases.study.model, []
-        stated = phases.follow_up.target if planned and phases.follow_up else formula
-        own = formula_for(stated, model.outcome, phases.study.column) or formula
-        notes += [*phases.notes, *phases.coverage_notes(), *phases.unreachable_notes()]
-        notes += [*phases.eligibility_notes(), *of_looks, *raking_notes(phases)]
-        if own is None or (planned and several):
-            mean = Target.of(model, None, None if planned and several else link)
-            parts.append(summaries(phases, mean, groups, shares, wider, notes=notes))
-        if own is not None:
-            parts.append(part := coefficients(phases, Target.of(model, own, link), wider, notes))
-            part.table["pvalue"] = adjusted()(part.table["pvalue"].to_numpy())
-        for part in parts:
-            notes += [*_gap_notes(part.table), *_size_notes(part), *_tie_notes(part.table)]
-        notes += _warn_of_thin_categories(phases, parts)
-        if phases.follow_up is not None:
-            known = np.flatnonzero(phases.covered & ~np.isnan(phases.raw))
-            values = parts[0].target.model.to_response(phases.raw[known])
-            notes += extreme_notes(phases.follow_up, known, values, _EXTREME)
+
+@dataclass(frozen=True, eq=False)
+class _Estimator:
+    """The checked arguments of one call of `estimate`, which are applied to each outcome."""
+
+    follow_up: FollowUp | None
+    """That of all the outcomes."""
+    formula: str | None
+    uses_planned_target: bool
+    link: str | None
+    by: list[str]
+    quantiles: list[float]
+    level: float
+    nominal_level: float
+    """The level at which an interval is computed, so that it has `level` after waves."""
+    notes_on_looks: list[str]
+    margins: tuple[Margin, ...]
+
+    @cached_property
+    def _adjust_pvalues(self) -> Callable[[Floats], Floats]:
+        return make_pvalue_adjustment(self.follow_up, self.level)
+
+    def estimate_outcome(self, phases: Phases, notes: list[str]) -> list[Part]:
+        """Return one outcome's means, its coefficients or both, and append to its `notes`."""
+        phases = replace(phases, margins=self.margins)
+        model = phases.study.model
+        formula = self._choose_formula(phases)
+        notes += [
+            *phases.notes,
+            *warn_of_incomplete_coverage(phases),
+            *warn_of_unreachable_units(phases),
+            *describe_ineligible_contacts(phases),
+            *self.notes_on_looks,
+            *describe_raking(phases),
+        ]
+
+        # Several planned outcomes all get their means, and the link is then for the regressions.
+        has_several_outcomes = self.follow_up is not None and self.follow_up.has_several_outcomes
+        always_has_mean = self.uses_planned_target and has_several_outcomes
+        parts = []
+        if formula is None or always_has_mean:
+            target = Target.of(model, None, None if always_has_mean else self.link)
+            means = estimate_means(
+                phases,
+                target,
+                by=self.by,
+                quantiles=self.quantiles,
+                level=self.nominal_level,
+                notes=notes,
+            )
+            parts.append(means)
+        if formula is not None:
+            target = Target.of(model, formula, self.link)
+            regression = estimate_coefficients(phases, target, self.nominal_level, notes)
+            regression.table["pvalue"] = self._adjust_pvalues(regression.table["pvalue"].to_numpy())
+            parts.append(regression)
+        notes += _check_estimates(phases, parts)
         return parts
 
-    made, notes = each_outcome(source, work, "estimate")
-    return Estimates(made, level, notes)
+    def _choose_formula(self, phases: Phases) -> str | None:
+        """Return this outcome's part of the plan's target or of the user's formula, if any."""
+        formula = self.formula
+        if self.uses_planned_target and phases.follow_up is not None:
+            formula = phases.follow_up.target
+        return formula_for(formula, phases.study.model.outcome, phases.study.column) or self.formula
 
 
-def _gap_notes(table: pd.DataFrame) -> list[Note]:
-    absent, notes = np.isnan(table["estimate"].to_numpy()), []
-    if absent.any():
-        notes.append(
-            f"There is no corrected estimate for {format_list(table.index[absent])}: no outcome was "
-            "recovered in a group on which it depends. Merge groups, recover more, or see bounds()."
+def _read_quantiles(quantiles: Sequence[float] | float | None) -> list[float]:
+    """Return the quantiles' probabilities without repeats. Each must lie between 0 and 1."""
+    if quantiles is None:
+        return []
+    distinct = dict.fromkeys(np.atleast_1d(quantiles).tolist())
+    return [require_proportion("Each quantile", probability) for probability in distinct]
+
+
+def _check_estimates(phases: Phases, parts: list[Part]) -> list[str]:
+    """Return the notes on one outcome's estimates that are absent or unreliable."""
+    notes: list[str] = []
+    for part in parts:
+        notes += _warn_of_absent_figures(part.table)
+        notes += _warn_of_small_effective_size(part)
+        notes += _describe_tied_quantiles(part)
+    notes += _warn_of_thin_categories(phases, parts)
+    if phases.follow_up is not None:
+        rows = np.flatnonzero(phases.covered & ~np.isnan(phases.known_outcomes))
+        values = parts[0].target.model.to_response(phases.known_outcomes[rows])
+        notes += describe_extreme_values(phases.follow_up, rows, values, _EXTREME_VALUE_REMEDY)
+    return notes
+
+
+def _warn_of_absent_figures(table: pd.DataFrame) -> list[Note]:
+    """Say why some rows have no estimate, and why others have no interval."""
+    lacks_estimate = np.isnan(table["estimate"].to_numpy())
+    lacks_interval = np.isnan(table["se"].to_numpy()) & ~lacks_estimate
+    messages = []
+    if lacks_estimate.any():
+        messages.append(
+            f"There is no corrected estimate for {format_list(table.index[lacks_estimate])}: no "
+            "outcome was recovered in a group on which it depends. Merge groups, recover more, or "
+            "see bounds()."
         )
-    if (bare := np.isnan(table["se"].to_numpy()) & ~absent).any():
-        notes.append(
-            f"There is no interval for {format_list(table.index[bare])}, because the data cannot show "
-            "its variance: it rests on a single cluster or unit, on strata with one cluster each, "
-            "or on outcomes that are all alike. Merge small groups."
+    if lacks_interval.any():
+        messages.append(
+            f"There is no interval for {format_list(table.index[lacks_interval])}, because the "
+            "data cannot show its variance: it rests on a single cluster or unit, on strata with "
+            "one cluster each, or on outcomes that are all alike. Merge small groups."
         )
-    return list(map(warn, notes))
+    return [warn(message) for message in messages]
+
+
+def _warn_of_small_effective_size(part: Part) -> list[Note]:
+    """Warn of the rows whose effective number of recovered outcomes is too small."""
+    effective_sizes = part.table["effective"]
+    small_sizes = effective_sizes[effective_sizes < MIN_EFFECTIVE_SIZE]
+    if small_sizes.empty:
+        return []
+    concerns_every_row = len(small_sizes) == len(effective_sizes)
+    subject = part.target if concerns_every_row else format_list(small_sizes.index)
+    message = (
+        f"For {subject}, the recovered outcomes count for as few as {small_sizes.min():.0f} drawn "
+        f"at random from a large population. With under {MIN_EFFECTIVE_SIZE}, an interval can "
+        "cover less often than stated, above all for a skewed or rare outcome. More answers, or a "
+        "design that is made for this estimate, would help."
+    )
+    return [warn(message)]
+
+
+def _describe_tied_quantiles(part: Part) -> list[str]:
+    """Explain the quantiles whose interval is a single value, because of ties in the outcome."""
+    table = part.table
+    is_tied = (table["low"] == table["high"]) & table.index.isin(part.quantile_labels)
+    if not is_tied.any():
+        return []
+    return [
+        f"The interval of {format_list(table.index[is_tied])} has no width, because many units "
+        "share that value. It says that no other value is plausible, and its standard error of 0 "
+        "has no meaning."
+    ]
 
 
 def _warn_of_thin_categories(phases: Phases, parts: list[Part]) -> list[Note]:
@@ -445,39 +642,17 @@ def _warn_of_thin_categories(phases: Phases, parts: list[Part]) -> list[Note]:
         return []
     if not any(part.table.filter(["se", "bias_se"]).isna().any(axis=None) for part in parts):
         return []
-    sample = phases.mean_sample()
+    sample = phases.build_mean_sample()
     if sample.raked.leverage.name_thin_categories():
         return [warn(sample.raked.leverage.explain_thin_categories())]
     if phases.follow_up is None:
         return []
-    with suppress(DataError):  # A category may have no respondent, and then there is no bias.
-        leverage = phases.under_mar(sample, Target.of(phases.study.model).model).raked.leverage
-        if leverage.name_thin_categories():
-            cause = leverage.explain_thin_categories()
-            return [warn(f"The bias has no interval, for lack of respondents. {cause}")]
-    return []
-
-
-def _size_notes(part: Part) -> list[Note]:
-    table = part.table
-    few = table["effective"][table["effective"] < FEW]
-    if few.empty:
+    try:
+        mar_sample = phases.build_mar_sample(sample, Target.of(phases.study.model).model)
+        leverage = mar_sample.raked.leverage
+    except DataError:  # A category may have no respondent, and then there is no bias.
         return []
-    which = part.target if len(few) == len(table) else format_list(few.index)
-    return [
-        warn(
-            f"For {which}, the recovered outcomes count for as few as {few.min():.0f} drawn at "
-            f"random from a large population. With under {FEW}, an interval can cover less often "
-            "than stated, above all for a skewed or rare outcome. More answers, or a design that "
-            "is made for this estimate, would help."
-        )
-    ]
-
-
-def _tie_notes(table: pd.DataFrame) -> list[str]:
-    tied = [name for name in table.index[table["low"] == table["high"]] if "quantile" in name]
-    text = (
-        f"The interval of {format_list(tied)} has no width, because many units share that value. It "
-        "says that no other value is plausible, and its standard error of 0 has no meaning."
-    )
-    return [text] if tied else []
+    if not leverage.name_thin_categories():
+        return []
+    cause = leverage.explain_thin_categories()
+    return [warn(f"The bias has no interval, for lack of respondents. {cause}")]

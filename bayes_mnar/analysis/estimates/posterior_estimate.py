@@ -1,7 +1,9 @@
-"""A posterior for each mean and for its bias under MAR, from the design-based estimates.
+"""`posterior_estimate` and its result: a posterior for each mean and for its bias under MAR.
 
-The tipping points of the test and of the estimate, as a psi of those who did not answer.
+The data of the model are the design-based estimates, which `bias_model.py` prepares.
 """
+
+from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,20 +14,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from bayes_mnar.analysis.each_outcome import Outcomes, names_in, provisional
+from bayes_mnar.analysis.each_outcome import Outcomes, mark_if_provisional, select_outcomes
 from bayes_mnar.analysis.estimates.bias_model import BiasData
-from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest, mnar_test
+from bayes_mnar.analysis.estimates.psi_tipping_points import TippingPoints, find_tipping_points
 from bayes_mnar.analysis.phases import follow_up_of
-from bayes_mnar.bayes.bias import CENTRED, BiasModel
+from bayes_mnar.bayes.bias import CENTRED, Belief, BiasModel
 from bayes_mnar.bayes.compat import pymc_session
-from bayes_mnar.display import Result, format_number
+from bayes_mnar.display import Result, format_estimate, format_number
 from bayes_mnar.errors import MnarError, format_list, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.limits import require_proportion, require_whole_number
-from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
 from bayes_mnar.model.selection import mean_in_words
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng
@@ -34,238 +34,20 @@ from bayes_mnar.plots.estimates import plot_biases, plot_posteriors
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class TippingPoints(Result):
-    """The psi nearest to 0 at which each outcome's test, and its estimate, would turn."""
-
-    table: pd.DataFrame
-    notes: tuple[str, ...] = ()
-
-    @property
-    def title(self) -> str:
-        return "Tipping points, in log odds of not answering the follow-up per unit of the outcome"
-
-    def to_frame(self) -> pd.DataFrame:
-        return self.table.copy()
-
-    def brief(self) -> pd.DataFrame:
-        return self.table.round({"probability": 3})
-
-    def conclusion(self) -> str:
-        text = "No psi in the range searched changes a conclusion."
-        if self.table["psi"].notna().any():
-            row = self.table.iloc[int(np.nanargmin(self.table["per_sd"].abs()))]
-            outcome, what = row.name
-            text = (
-                f"The first to turn is the {what} of {outcome}, if one residual standard deviation "
-                f"more of it multiplies the odds of not answering by {np.exp(row['per_sd']):.3g}."
-            )
-        return (
-            f"{text} The test turns where its verdict changes. The estimate turns where an end of "
-            "its design-based interval reaches a value that you state, or else where the interval "
-            "of its bias reaches 0. The probability is that of a psi beyond the point, on the same "
-            "side, under the empirical prior."
-        )
-
-
-def tipping_points(data: BiasData, value: Any) -> TippingPoints:
-    """See `PosteriorEstimates.tipping_point`."""
-    if data.all_answered:
-        raise MnarError("Every contact answered, so the results assume nothing about that.")
-    rows, notes = {}, list[str]()
-    goals = data.by_outcome(value, None)
-    for (name, curve), bias, goal in zip(data.curves.items(), data.bias, goals, strict=True):
-        if goal is not None and not (isinstance(goal, Real) and np.isfinite(float(goal))):
-            raise MnarError(f"The value to reach must be a number, not {goal!r}.")
-        if not curve.unanswered:
-            continue
-        own, seen = data.design_based.of(name).table.iloc[0], curve.psi(np.array(bias))
-        ends = own[["bias_low", "bias_high"]] if goal is None else goal - own[["low", "high"]]
-        # The test takes delta off psi. That is a shift of all the missing units' outcomes.
-        of_test = curve.tilt(seen - _deltas(data, name, notes)) - curve.tilt(seen)
-        for what, shifts in {"test": curve.missing * of_test, "estimate": ends.to_numpy()}.items():
-            points = curve.tilt.inverse(curve.tilt(seen) + shifts / curve.unanswered, np.nan) - seen
-            psi = min(points[np.isfinite(points)], key=abs, default=np.nan)
-            size = psi * curve.spread
-            rows[name, what] = {
-                "value": np.nan if what == "test" else own["mar"] if goal is None else goal,
-                "psi": psi,
-                "per_sd": size,
-                "probability": special.stdtr(EMPIRICAL_NU, -abs(size) / EMPIRICAL_SCALE),
-            }
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["outcome", "result"])
-    if table["psi"].hasnans:
-        notes.append("An empty row has no tipping point in the range searched.")
-    if len(data.follow_up.outcomes) > 1:
-        notes.append("Each outcome's test is its own, with no allowance for the other outcomes.")
-    return TippingPoints(table, tuple(notes))
-
-
-def _deltas(data: BiasData, name: str, notes: list[str]) -> Any:
-    """The slopes of the log probability of answering at which one outcome's test turns."""
-    try:
-        test = mnar_test(data.follow_up.of(name))
-        assert isinstance(test, MnarTest)
-        found = test.tipping_point()
-    except MnarError as error:
-        notes.append(warn(f"The test of {name!r} has no tipping point. {error}"))
-        return np.zeros(0)
-    notes += found.notes
-    return np.array([delta for delta in (found.lower, found.upper) if delta is not None])
-
-
-NEGLIGIBLE = 0.05
+_NEGLIGIBLE_BIAS_IN_SD = 0.05
 """By default a bias is negligible within this share of the known outcomes' standard deviation."""
-_CONFLICT = 3.0
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class PosteriorEstimates(Result):
-    """The posterior of each outcome's mean, and of the bias of its answer under MAR."""
-
-    data: BiasData
-    model: BiasModel
-    draws: dict[str, Floats]
-    within: Floats
-    """The size up to which each outcome's bias is negligible."""
-    notes: tuple[str, ...] = ()
-
-    @property
-    def outcomes(self) -> tuple[str, ...]:
-        """Their names, with any that have no posterior."""
-        return self.data.design_based.outcomes
-
-    @property
-    def level(self) -> float:
-        """The probability of each interval."""
-        return self.data.design_based.level
-
-    @cached_property
-    def idata(self) -> Any:
-        """The draws of `mean`, `bias`, `psi`, `psi_unanswered` and any shared `scale`."""
-        return self.model.inference_data(self.draws)
-
-    @cached_property
-    def pymc_model(self) -> Any:
-        """The `pm.Model` whose posterior was drawn."""
-        with pymc_session():
-            from bayes_mnar.bayes.models.bias_pymc import pymc_model
-
-            return pymc_model(self.model)
-
-    @cached_property
-    def table(self) -> pd.DataFrame:
-        """The figures by outcome."""
-        mean, bias, tail = self.draws["mean"], self.draws["bias"], (1 - self.level) / 2
-        columns = {"estimate": mean.mean(axis=0), "sd": mean.std(axis=0)}
-        columns["low"], columns["high"] = np.quantile(mean, [tail, 1 - tail], axis=0)
-        columns["design_based"] = self.model.estimate
-        columns["mar"], columns["bias"] = self.model.estimate + self.model.bias, bias.mean(axis=0)
-        columns["bias_low"], columns["bias_high"] = np.quantile(bias, [tail, 1 - tail], axis=0)
-        columns["within"] = self.within
-        columns["negligible"] = np.mean(np.abs(bias) <= self.within, axis=0)
-        columns["psi"] = np.median(self.draws["psi"], axis=0)
-        return pd.DataFrame(columns, list(self.model.curves)).reindex(list(self.outcomes))
-
-    def tipping_point(self, value: float | Mapping[str, float] | None = None) -> TippingPoints:
-        """The psi of those who did not answer at which the test and the estimate would turn.
-
-        Parameters
-        ----------
-        value : float or dict, optional
-            The value that an end of the design-based interval is to reach, or one by outcome.
-            By default the interval of the bias is to reach 0. That allows for the error which the
-            answer under missing at random shares with the estimate, and a stated value does not.
-
-        Returns
-        -------
-        TippingPoints
-            For each outcome and each of the two, `psi` in log odds of not answering per unit of
-            the outcome, the same `per_sd`, and the empirical prior's `probability` beyond it.
-        """
-        return tipping_points(self.data, value)
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The posterior beside the design-based estimate, or of several outcomes their biases."""
-        if len(self.outcomes) > 1:
-            return plot_biases(self.table, spreads(self.data), self.level, ax)
-        rows, found = self.table.set_axis(["posterior"]), self.data.design_based
-        return plot_posteriors(rows, found.table.iloc[0], self.outcomes[0], ax)
-
-    @property
-    def _first(self) -> str:
-        study = self.data.design_based.phases.study
-        return mean_in_words(study.model, study.value_labels)
-
-    @property
-    def title(self) -> str:
-        count = len(self.outcomes)
-        what = f"means of {count} outcomes" if count > 1 else self._first
-        share = self.data.design_based.covered.mean()
-        what += f" ({share:.0%} of the units)" * bool(share < 1)
-        title = f"Posterior of the {what}, with {100 * self.level:g}% intervals"
-        return provisional(title, self.notes)
-
-    def to_frame(self) -> pd.DataFrame:
-        labels = self.outcomes if len(self.outcomes) > 1 else ["mean"]
-        return self.table.set_axis(pd.Index(labels, name="quantity"))
-
-    def brief(self) -> pd.DataFrame:
-        table = self.to_frame().drop(columns=["sd", "bias_low", "bias_high", "psi"])
-        return table.round({"negligible": 2})
-
-    def conclusion(self) -> str:
-        return " ".join([self._headline(), self._priors()])
-
-    def _headline(self) -> str:
-        if len(self.outcomes) > 1:
-            chances = self.table["negligible"].dropna()
-            text = (
-                f"For {np.sum(chances >= 0.95)} of the {len(chances)} means, the bias under "
-                "missing at random is negligible with a probability of at least 0.95."
-            )
-            if len(large := chances.index[chances < 0.5]):
-                text += f" It is more likely than not to matter for {format_list(large)}."
-            return f"{text} A bias counts as negligible up to the size in the column within."
-        row, chance = self.table.iloc[0].map(format_number), self.table["negligible"].iloc[0]
-        words = "over 0.99" if chance > 0.99 else "under 0.01" if chance < 0.01 else f"{chance:.2f}"
-        return (
-            f"The {self._first} is {row['estimate']} ({row['low']} to {row['high']}). "
-            f"The answer under missing at random has a bias of {row['bias']} ({row['bias_low']} to "
-            f"{row['bias_high']}), which is within {row['within']} of 0 with probability {words}."
-        )
-
-    def _priors(self) -> str:
-        text = f"The prior on psi is {_described(self.model.priors)}."
-        text += " The outcomes share its scale." * bool(self.model.sharing)
-        if self.data.all_answered:
-            text += " Every contact answered." * any(self.model.unanswered)
-        elif any(self.model.unanswered):
-            text += f" That of not answering the follow-up is {_described(self.model.unanswered)}."
-        return f"{text} Publish the design-based estimate beside this, since it needs no prior."
-
-
-def _described(beliefs: tuple[Any, ...]) -> str:
-    if len(set(beliefs)) > 1:
-        return "as given for each outcome"
-    if beliefs[0] == CENTRED:
-        return "the empirical one, centred on the psi that was found"
-    return "the empirical one" if isinstance(beliefs[0], str) else repr(beliefs[0])
-
-
-def spreads(data: BiasData) -> pd.Series:
-    """The standard deviation of each outcome's known values."""
-    own = {part.outcome: part.spread for part in data.design_based.parts}
-    return pd.Series({name: own[name] for name in data.curves})
+_CONFLICT_IN_SE = 3.0
+"""A posterior that lies so many standard errors from the estimated bias gets a warning."""
+_MAX_SD_PER_INTERVAL_LENGTH = 0.6
+"""With light tails, a standard deviation is about a quarter of the length of a 95% interval."""
 
 
 def posterior_estimate(
     plan: Plan | FollowUp,
     recovered: pd.DataFrame | pd.Series | None = None,
     *,
-    prior: Any = "empirical",
-    unanswered: Any = None,
+    prior: object = "empirical",
+    unanswered: object = None,
     negligible: float | Mapping[str, float] | None = None,
     outcomes: Outcomes = None,
     data: pd.DataFrame | None = None,
@@ -319,44 +101,249 @@ def posterior_estimate(
     >>> bool(abs(row["estimate"] - row["mar"]) < abs(row["design_based"] - row["mar"]))
     True
     """
-    follow_up = follow_up_of(plan, recovered, data)
-    if outcomes is not None:
-        follow_up = follow_up.with_outcomes(names_in("outcomes", outcomes))
-    found = BiasData.of(follow_up, require_proportion("level", level))
-    model = found.model(prior, unanswered)
-    return posterior_of(found, model, found.notes_under([model]), negligible, seed)
+    follow_up = select_outcomes(follow_up_of(plan, recovered, data), outcomes)
+    bias_data = BiasData.from_follow_up(follow_up, require_proportion("level", level))
+    model = bias_data.build_model(prior, unanswered)
+    return draw_posterior(bias_data, model, bias_data.select_notes([model]), negligible, seed)
 
 
-def posterior_of(
-    data: BiasData, model: BiasModel, notes: list[str], negligible: Any = None, seed: Any = None
+@dataclass(frozen=True, eq=False, repr=False)
+class PosteriorEstimates(Result):
+    """The posterior of each outcome's mean, and of the bias of its answer under MAR."""
+
+    data: BiasData
+    model: BiasModel
+    draws: dict[str, Floats]
+    """By variable, of shape (draws, outcomes)."""
+    within: Floats
+    """The size up to which each outcome's bias is negligible."""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The outcomes' names, with any that have no posterior."""
+        return self.data.design_based.outcomes
+
+    @property
+    def level(self) -> float:
+        """The probability of each interval."""
+        return self.data.design_based.level
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws of `mean`, `bias`, `psi`, `psi_unanswered` and any shared `scale`."""
+        return self.model.inference_data(self.draws)
+
+    @cached_property
+    def pymc_model(self) -> Any:
+        """The `pm.Model` whose posterior was drawn."""
+        with pymc_session():
+            from bayes_mnar.bayes.models.bias_pymc import pymc_model
+
+            return pymc_model(self.model)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The posterior summaries, with a row for each outcome. Intervals have equal tails."""
+        means, biases = self.draws["mean"], self.draws["bias"]
+        tail = (1 - self.level) / 2
+        low, high = np.quantile(means, [tail, 1 - tail], axis=0)
+        bias_low, bias_high = np.quantile(biases, [tail, 1 - tail], axis=0)
+        columns = {
+            "estimate": means.mean(axis=0),
+            "sd": means.std(axis=0),
+            "low": low,
+            "high": high,
+            "design_based": self.model.estimate,
+            "mar": self.model.estimate + self.model.bias,
+            "bias": biases.mean(axis=0),
+            "bias_low": bias_low,
+            "bias_high": bias_high,
+            "within": self.within,
+            "negligible": np.mean(np.abs(biases) <= self.within, axis=0),
+            "psi": np.median(self.draws["psi"], axis=0),
+        }
+        return pd.DataFrame(columns, list(self.model.curves)).reindex(list(self.outcomes))
+
+    def tipping_point(self, value: float | Mapping[str, float] | None = None) -> TippingPoints:
+        """Find the psi of those who did not answer at which the test and the estimate would turn.
+
+        Parameters
+        ----------
+        value : float or dict, optional
+            The value that an end of the design-based interval is to reach, or one by outcome.
+            By default the interval of the bias is to reach 0. That allows for the error which the
+            answer under missing at random shares with the estimate, and a stated value does not.
+
+        Returns
+        -------
+        TippingPoints
+            For each outcome and each of the two, `psi` in log odds of not answering per unit of
+            the outcome, the same `per_sd`, and the empirical prior's `probability` beyond it.
+        """
+        return find_tipping_points(self.data, value)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the posterior beside the design-based estimate, or several outcomes' biases."""
+        if len(self.outcomes) > 1:
+            return plot_biases(self.table, _compute_outcome_sds(self.data), self.level, ax)
+        design_based = self.data.design_based.table.iloc[0]
+        rows = self.table.set_axis(["posterior"])
+        return plot_posteriors(rows, design_based, self.outcomes[0], ax)
+
+    @property
+    def _first_mean_name(self) -> str:
+        """What the first outcome's mean is called, which for a binary outcome is a share."""
+        study = self.data.design_based.phases.study
+        return mean_in_words(study.model, study.value_labels)
+
+    @property
+    def title(self) -> str:
+        """Which means these are, for which share of the units, and the intervals' probability."""
+        n_outcomes = len(self.outcomes)
+        subject = f"means of {n_outcomes} outcomes" if n_outcomes > 1 else self._first_mean_name
+        covered_share = self.data.design_based.covered.mean()
+        if covered_share < 1:
+            subject += f" ({covered_share:.0%} of the units)"
+        title = f"Posterior of the {subject}, with {100 * self.level:g}% intervals"
+        return mark_if_provisional(title, self.notes)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each outcome, labelled as in `estimate`."""
+        labels = self.outcomes if len(self.outcomes) > 1 else ["mean"]
+        return self.table.set_axis(pd.Index(labels, name="quantity"))
+
+    def brief(self) -> pd.DataFrame:
+        """Return the columns that are printed."""
+        table = self.to_frame().drop(columns=["sd", "bias_low", "bias_high", "psi"])
+        return table.round({"negligible": 2})
+
+    def conclusion(self) -> str:
+        """Say how likely the bias under MAR is to be negligible, and under which priors."""
+        has_several_outcomes = len(self.outcomes) > 1
+        findings = self._describe_biases() if has_several_outcomes else self._describe_one_mean()
+        return f"{findings} {self._describe_priors()}"
+
+    def _describe_one_mean(self) -> str:
+        """State the posterior of the only outcome's mean and bias."""
+        row = self.table.iloc[0]
+        mean = format_estimate(row["estimate"], row["low"], row["high"])
+        bias = format_estimate(row["bias"], row["bias_low"], row["bias_high"])
+        return (
+            f"The {self._first_mean_name} is {mean}. The answer under missing at random has a bias "
+            f"of {bias}, which is within {format_number(row['within'])} of 0 with probability "
+            f"{_format_probability(row['negligible'])}."
+        )
+
+    def _describe_biases(self) -> str:
+        """Count the outcomes whose bias is almost surely negligible, and name the biased ones."""
+        probabilities = self.table["negligible"].dropna()
+        text = (
+            f"For {np.sum(probabilities >= 0.95)} of the {len(probabilities)} means, the bias "
+            "under missing at random is negligible with a probability of at least 0.95."
+        )
+        probably_biased = probabilities.index[probabilities < 0.5]
+        if len(probably_biased):
+            text += f" It is more likely than not to matter for {format_list(probably_biased)}."
+        return f"{text} A bias counts as negligible up to the size in the column within."
+
+    def _describe_priors(self) -> str:
+        """Name the prior on psi, and any prior for those who did not answer."""
+        text = f"The prior on psi is {_name_priors(self.model.priors)}."
+        if self.model.sharing:
+            text += " The outcomes share its scale."
+        if any(self.model.unanswered):
+            if self.data.all_answered:
+                text += " Every contact answered."
+            else:
+                name = _name_priors(self.model.unanswered)
+                text += f" That of not answering the follow-up is {name}."
+        return f"{text} Publish the design-based estimate beside this, since it needs no prior."
+
+
+def draw_posterior(
+    data: BiasData,
+    model: BiasModel,
+    notes: list[str],
+    negligible: float | Mapping[str, float] | None = None,
+    seed: int | None = None,
 ) -> PosteriorEstimates:
-    """Draw the posterior, and warn where it contradicts the follow-up."""
-    within = NEGLIGIBLE * spreads(data).to_numpy()
-    for k, size in enumerate(data.by_outcome(negligible, None)):
-        if size is not None and not (isinstance(size, Real) and 0 < float(size) < np.inf):
-            raise MnarError(f"negligible= takes a positive size of bias, not {size!r}.")
-        within[k] = size or within[k]
-    seed = (
-        data.follow_up.seed or 0 if seed is None else require_whole_number("seed", seed, minimum=0)
-    )
+    """Draw the posterior of a `model`, and add any warnings about it to a copy of the `notes`."""
+    negligible_sizes = _read_negligible_sizes(data, negligible)
+    if seed is None:
+        seed = data.follow_up.seed or 0
+    else:
+        seed = require_whole_number("seed", seed, minimum=0)
     draws = model.draw(make_rng(seed, "posterior estimate"))
-    middle = np.median(draws["psi"], axis=0)
-    seen = [curve.bias(psi) for curve, psi in zip(model.curves.values(), middle, strict=True)]
-    apart = np.abs(model.bias - seen) / np.sqrt(np.diag(model.bias_covariance))
-    if far := [name for name, gap in zip(model.curves, apart, strict=True) if gap > _CONFLICT]:
-        text = (
-            f"The prior conflicts with the follow-up of {format_list(far)}: the posterior lies over "
-            f"{_CONFLICT:g} standard errors from the bias that was found. Check the prior's units, "
-            "or rely on the design-based estimate."
-        )
-        notes = [*notes, warn(text)]
-    # Draws of any law with light tails have a standard deviation of about a quarter of this range.
-    ranges = np.ptp(np.quantile(draws["mean"], [0.025, 0.975], axis=0), axis=0)
-    if wild := list(compress(model.curves, draws["mean"].std(axis=0) > 0.6 * ranges)):
-        text = (
-            f"A few extreme draws decide the posterior's mean and sd for {format_list(wild)}, as under "
-            "a Cauchy prior for those who did not answer. The interval is sound. Quote it with "
-            "the median of the draws in idata, or use a prior with lighter tails."
-        )
-        notes = [*notes, warn(text)]
-    return PosteriorEstimates(data, model, draws, within, tuple(notes))
+    warnings = [*_warn_of_prior_conflict(model, draws), *_warn_of_heavy_tails(model, draws)]
+    return PosteriorEstimates(data, model, draws, negligible_sizes, (*notes, *warnings))
+
+
+def _compute_outcome_sds(data: BiasData) -> pd.Series:
+    """Return the standard deviation of the known values of each outcome that has a posterior."""
+    sds = {part.outcome: part.outcome_sd for part in data.design_based.parts}
+    return pd.Series({outcome: sds[outcome] for outcome in data.curves})
+
+
+def _read_negligible_sizes(data: BiasData, negligible: object) -> Floats:
+    """Return the largest bias that does not matter for each outcome: the user's, or the default."""
+    sizes = _NEGLIGIBLE_BIAS_IN_SD * _compute_outcome_sds(data).to_numpy()
+    for position, size in enumerate(data.expand_by_outcome(negligible, None)):
+        if size is None:
+            continue
+        if not (isinstance(size, Real) and 0 < float(size) < np.inf):
+            raise MnarError(f"negligible= takes a positive size of bias, not {size!r}.")
+        sizes[position] = size
+    return sizes
+
+
+def _warn_of_prior_conflict(model: BiasModel, draws: Mapping[str, Floats]) -> list[str]:
+    """Warn where the bias at the posterior median of psi lies far from the estimated bias."""
+    median_psi = np.median(draws["psi"], axis=0)
+    implied_bias = [
+        curve.bias(psi) for curve, psi in zip(model.curves.values(), median_psi, strict=True)
+    ]
+    distance_in_se = np.abs(model.bias - implied_bias) / np.sqrt(np.diag(model.bias_covariance))
+    outcomes = list(compress(model.curves, distance_in_se > _CONFLICT_IN_SE))
+    if not outcomes:
+        return []
+    message = (
+        f"The prior conflicts with the follow-up of {format_list(outcomes)}: the posterior lies "
+        f"over {_CONFLICT_IN_SE:g} standard errors from the bias that was found. Check the prior's "
+        "units, or rely on the design-based estimate."
+    )
+    return [warn(message)]
+
+
+def _warn_of_heavy_tails(model: BiasModel, draws: Mapping[str, Floats]) -> list[str]:
+    """Warn where the standard deviation of a mean's draws is large beside their 95% interval."""
+    interval_lengths = np.ptp(np.quantile(draws["mean"], [0.025, 0.975], axis=0), axis=0)
+    has_heavy_tails = draws["mean"].std(axis=0) > _MAX_SD_PER_INTERVAL_LENGTH * interval_lengths
+    outcomes = list(compress(model.curves, has_heavy_tails))
+    if not outcomes:
+        return []
+    message = (
+        f"A few extreme draws decide the posterior's mean and sd for {format_list(outcomes)}, as "
+        "under a Cauchy prior for those who did not answer. The interval is sound. Quote it with "
+        "the median of the draws in idata, or use a prior with lighter tails."
+    )
+    return [warn(message)]
+
+
+def _format_probability(probability: float) -> str:
+    """Return a probability to two decimals, but never as 0 or 1."""
+    if probability > 0.99:
+        return "over 0.99"
+    if probability < 0.01:
+        return "under 0.01"
+    return f"{probability:.2f}"
+
+
+def _name_priors(beliefs: tuple[Belief | None, ...]) -> str:
+    """Name the prior that the outcomes have in common, or say that theirs differ."""
+    if len(set(beliefs)) > 1:
+        return "as given for each outcome"
+    belief = beliefs[0]
+    if belief == CENTRED:
+        return "the empirical one, centred on the psi that was found"
+    return "the empirical one" if isinstance(belief, str) else repr(belief)

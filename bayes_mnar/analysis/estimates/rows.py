@@ -1,15 +1,23 @@
-"""One outcome's rows in the table of estimates: means and quantiles, or coefficients."""
+"""One outcome's rows in the table of estimates: means and quantiles, or coefficients.
 
-from collections.abc import Iterator, Sequence
+Each row has three answers: the estimate from the double sample, the one from the respondents alone,
+and the one that assumes MAR. The bias is the answer under MAR less the estimate.
+
+A mean is computed as the one coefficient of a regression on its group's indicator. Matrices of
+terms have the shape (terms, units). An `influence` has the same shape, and holds the derivative of
+each coefficient in each unit's outcome. Functions that take `notes` append to that list.
+"""
+
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.phases import Phases
-from bayes_mnar.analysis.totals import labels_of
+from bayes_mnar.analysis.totals import collect_value_labels
 from bayes_mnar.checks.answering import silent_groups
 from bayes_mnar.data import columns
 from bayes_mnar.display import format_number
@@ -18,6 +26,7 @@ from bayes_mnar.estimators.double_sample import DoubleSample
 from bayes_mnar.estimators.intervals import Linearised
 from bayes_mnar.estimators.population_estimates import Distribution, Regression, unsupported
 from bayes_mnar.estimators.targets import Target, solve
+from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files.labels import as_code, meanings
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.limits import require_within
@@ -29,19 +38,39 @@ from bayes_mnar.names import quote_column
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 BIAS = ("bias", "bias_se", "bias_low", "bias_high")
-_MOST_GROUPS = 200
-_UNCORRECTED = ("respondents", "mar")
+"""The columns of the bias under MAR, with its standard error and its interval."""
+_UNCORRECTED_COLUMNS = ("respondents", "mar")
+_VARIANCE_COLUMNS = {"se", "low", "high", "pvalue", "bias_se", "bias_low", "bias_high"}
+"""The columns that need an estimate of the variance."""
+_MAX_GROUPS = 200
+_NEGLIGIBLE_INFLUENCE = 0.01
+"""Below this share of an estimate's influence, the missing units hardly matter to it."""
+
+
+class EstimateAndBias(NamedTuple):
+    """Some estimates, and how far the answers under MAR lie from them, each with its errors."""
+
+    estimate: Linearised
+    bias: Linearised
 
 
 class Part(NamedTuple):
-    """The rows for one outcome and one target."""
+    """The rows of the table of estimates for one outcome and one target."""
 
     phases: Phases
     target: Target
     table: pd.DataFrame
+    """Besides the columns that are shown, it has `effective`, the effective number of recovered
+    outcomes, and `per_shift`, how far the estimate moves if the outcomes of those who would not
+    answer a contact are all shifted by 1 (for a coefficient, in the least favourable direction)."""
     terms: Floats | None
-    """Those of a regression, and None for the mean."""
+    """The terms of a regression, and None for means and quantiles."""
     inside: Flags
+    """The units that the rows are for."""
+    quantile_labels: tuple[str, ...] = ()
+    """The labels of the rows that are quantiles."""
+    transformed_mean_label: str | None = None
+    """The label of the row with the mean of the transformed outcome, if there is one."""
 
     @property
     def outcome(self) -> str:
@@ -54,303 +83,482 @@ class Part(NamedTuple):
         return self.terms is not None
 
     @property
-    def spread(self) -> float:
-        """The standard deviation of the known outcomes."""
-        return float(np.nanstd(self.target.model.to_response(self.phases.raw)))
+    def outcome_sd(self) -> float:
+        """The standard deviation of the known outcomes, on the scale of the target."""
+        return float(np.nanstd(self.target.model.to_response(self.phases.known_outcomes)))
 
     @property
     def aimed_at(self) -> pd.DataFrame:
-        """The rows that a design serves: the mean, or the coefficients of the first term."""
+        """The rows that a design is made for: the mean, or the coefficients of the first term."""
         if not (self.is_regression and self.target.model.covariates):
             return self.table.iloc[:1]
-        basis = self.target.basis(self.phases.columns(self.target.model.covariates))
-        first = next(owner for owner in basis.owners if owner.degree)
-        pairs = zip(basis.names, basis.owners, strict=True)
-        return self.table.reindex([name for name, owner in pairs if owner == first])
+        basis = self.target.basis(self.phases.select_columns(self.target.model.covariates))
+        first_term = next(term for term in basis.owners if term.degree)  # Not the intercept.
+        names = [
+            name for name, term in zip(basis.names, basis.owners, strict=True) if term == first_term
+        ]
+        return self.table.reindex(names)
 
-    def leading(self) -> tuple[Linearised, Linearised]:
-        """The overall mean or the coefficients, and their biases. They are too large to keep."""
-        one = np.ones((1, len(self.inside)))
-        wanted, terms = (one[:0], one) if self.terms is None else (self.terms, self.terms)
-        samples = _Samples.of(self.phases, self.target, wanted, self.inside)
-        return _with_bias(self.phases, samples, terms, logistic=self.target.logistic)[1:]
+    def linearise(self) -> EstimateAndBias:
+        """Compute the overall mean or the coefficients again, with each unit's part in the error.
+
+        Those parts are too large to keep with the table.
+        """
+        if self.terms is None:
+            samples = _build_mean_samples(self.phases, self.target)
+            terms = np.ones((1, len(self.inside)))
+        else:
+            samples = _build_samples(self.phases, self.target, self.terms, self.inside)
+            terms = self.terms
+        fit = _fit_regression(self.phases, samples, terms, logistic=self.target.logistic)
+        return EstimateAndBias(fit.estimate, fit.bias)
+
+
+class DesignMatrix(NamedTuple):
+    """The terms of a target regression."""
+
+    terms: Floats
+    """Of shape (terms, units), and 0 for the units that are not included."""
+    names: list[str]
+    is_included: Flags
 
 
 class _Samples(NamedTuple):
-    """The double sample, and the two that it is compared with."""
+    """The double sample, and the two that ignore the follow-up and are compared with it."""
 
-    own: DoubleSample
+    corrected: DoubleSample
     respondents: DoubleSample
     mar: DoubleSample
 
-    @classmethod
-    def of(
-        cls, phases: Phases, target: Target, terms: Floats, inside: Flags, groups: Any = None
-    ) -> "_Samples":
-        own = phases.sample(target.model, terms, inside, groups)
-        if (own.uncertain & inside).any() and len(own.answered) < 2:
-            raise DataError(
-                f"{len(own.answered)} recovered outcomes cannot stand for the missing ones. An "
-                "estimate needs at least 2, and a trustworthy interval many more."
-            )
-        if own.margins:
-            own.raked.leverage.require_variance()
-        if phases.follow_up is None:
-            return cls(own, own, own)
-        return cls(
-            own, phases.respondents(target.model, inside), phases.under_mar(own, target.model)
-        )
+
+class _Domain(NamedTuple):
+    """The whole population or one group, for which a mean and some quantiles are estimated."""
+
+    samples: _Samples
+    indicator: Floats
+    """1 for its units and 0 for the others."""
+    suffix: str
+    """What follows "mean" in its row's label, such as ", sex = F"."""
 
 
-def summaries(
-    phases: Phases, target: Target, by: list[str], shares: list[float], level: float, notes: list
+class _Groups(NamedTuple):
+    """The cells of some crossed columns."""
+
+    codes: Integers
+    """Each unit's cell, numbered from 0."""
+    labels: dict[int, str]
+    """The label of each cell that has enough outcomes for an estimate, such as "sex = F"."""
+
+
+class _RegressionFit(NamedTuple):
+    """The corrected coefficients, their bias under MAR, and each outcome's influence on them."""
+
+    estimate: Linearised
+    bias: Linearised
+    influence: Floats
+
+
+def estimate_means(
+    phases: Phases,
+    target: Target,
+    *,
+    by: list[str],
+    quantiles: list[float],
+    level: float,
+    notes: list[str],
 ) -> Part:
-    """The mean and the quantiles, for everyone and for each group."""
-    model, everyone = phases.study.model, np.ones((1, len(phases.study)))
+    """Estimate the mean and the `quantiles`, for everyone and for each cell of the columns `by`.
 
-    def rows(samples: _Samples, member: Floats, label: str) -> Iterator[pd.DataFrame]:
-        yield _rows(phases, samples, member[None], [f"mean{label}"], level)
-        if shares:
-            yield _quantiles(phases, samples, member, label, shares, level=level, notes=notes)
+    If the model transforms the outcome, a last row has the mean on that scale.
+    """
+    model = phases.study.model
+    everyone = np.ones(len(phases.study))
+    tables: list[pd.DataFrame] = []
+    quantile_labels: list[str] = []
 
-    tables = [*rows(_Samples.of(phases, target, everyone[:0], phases.covered), everyone[0], "")]
+    def add_rows(domain: _Domain) -> None:
+        label = f"mean{domain.suffix}"
+        tables.append(_tabulate(phases, domain.samples, domain.indicator[None], [label], level))
+        if quantiles:
+            quantile_rows = _tabulate_quantiles(phases, domain, quantiles, level, notes)
+            tables.append(quantile_rows)
+            quantile_labels.extend(quantile_rows.index)
+
+    add_rows(_Domain(_build_mean_samples(phases, target), everyone, suffix=""))
     if by:
-        groups, labels = _groups(phases, by, notes)
-        notes += _label_notes(phases, by, signed=False)
-        grouped = _Samples.of(phases, target, everyone[:0], phases.covered, groups)
-        for code, label in labels.items():
-            tables += rows(grouped, (groups == code).astype(float), label)
+        groups = _form_groups(phases, by, notes)
+        notes += _describe_codes(phases, by, in_regression=False)
+        grouped_samples = _build_mean_samples(phases, target, groups.codes)
+        for code, label in groups.labels.items():
+            add_rows(_Domain(grouped_samples, (groups.codes == code).astype(float), f", {label}"))
+
+    transformed_label = None
     if model.transform:
-        on_scale = Target.of(model, f"{model.transform.name}({quote_column(model.outcome)}) ~ 1")
-        samples = _Samples.of(phases, on_scale, everyone[:0], phases.covered)
-        tables.append(_rows(phases, samples, everyone, [f"mean of {model.response}"], level))
+        formula = f"{model.transform.name}({quote_column(model.outcome)}) ~ 1"
+        samples = _build_mean_samples(phases, Target.of(model, formula))
+        transformed_label = f"mean of {model.response}"
+        tables.append(_tabulate(phases, samples, everyone[None], [transformed_label], level))
+
     table = pd.concat(tables) if len(tables) > 1 else tables[0]
     if model.family == "bernoulli":
-        table[["low", "high"]] = np.clip(table[["low", "high"]].to_numpy(), 0, 1)
-    return Part(phases, target, table, None, phases.covered)
+        _clip_intervals_to_shares(table)
+    return Part(
+        phases, target, table, None, phases.covered, tuple(quantile_labels), transformed_label
+    )
 
 
-def level_shares(phases: Phases, level: float) -> pd.DataFrame:
-    """The share at each level of an ordinal outcome. With its scores they give its mean."""
-    study, everyone = phases.study, np.ones((1, len(phases.study)))
-    samples = _Samples.of(phases, Target.of(study.model), everyone[:0], phases.covered)
-    values = scores(study.model.levels or ())
-    names = dict(zip(values, level_names(study.model, study.value_labels), strict=True))
-    rows = []
-    for value in np.union1d(values, phases.raw[~np.isnan(phases.raw)]):
-        own = samples.own.with_outcome(at := 1.0 * (phases.raw == value))
-        others = (replace(one, y=np.where(one.known, at, one.y)) for one in samples[1:])
-        name = names.get(value, format_number(float(value)))
-        rows.append(_rows(phases, _Samples(own, *others), everyone, [name], level))
-    table = pd.concat(rows)
-    table[["low", "high"]] = np.clip(table[["low", "high"]].to_numpy(), 0, 1)
-    return table
-
-
-def _groups(phases: Phases, by: list[str], notes: list[str]) -> tuple[Integers, dict[int, str]]:
-    """Each unit's cell in the columns `by`, and the label of each cell that has outcomes."""
-    codes, names = np.zeros(len(phases.study), np.int64), [""]
-    for name, column in phases.columns(by).items():
-        values = pd.Series(columns.covariate(column, categorical=True))
-        if values.hasnans:
-            levels = list(dict.fromkeys([*values.cat.categories, NOT_RECORDED]))
-            values = values.cat.set_categories(levels).fillna(NOT_RECORDED)
-        own = values.cat.categories
-        codes, cells = pd.factorize(codes * len(own) + values.cat.codes.to_numpy(), sort=True)
-        remedy = "Cut a number into bands first, or use it in a formula."
-        require_within(len(cells), _MOST_GROUPS, "groups", remedy)
-        names = [f"{names[k // len(own)]}, {name} = {own[k % len(own)]}" for k in cells]
-    plain = pd.Index([name[2:] for name in names])
-    enough = np.bincount(codes, phases.covered & ~np.isnan(phases.raw), len(names)) >= 2
-    if not enough.all():
-        notes.append(
-            warn(
-                f"The groups {format_list(plain[~enough])} have under two known outcomes among the "
-                "units covered, and so have no estimate."
+def estimate_coefficients(phases: Phases, target: Target, level: float, notes: list[str]) -> Part:
+    """Estimate the coefficients of the `target`, a linear or a logistic regression."""
+    terms, names, is_included = build_design_matrix(phases, target, phases.covered, notes)
+    is_known = is_included & ~np.isnan(phases.known_outcomes)
+    require_independent(terms[:, is_known], tuple(names), "the formula, among the known outcomes")
+    if target.logistic:
+        y = target.model.to_response(phases.known_outcomes[is_known])
+        if not np.isin(y, (0, 1)).all():
+            raise ModelError(
+                "A logistic regression needs outcomes of 0 and 1. Use link='identity'."
             )
-        )
-    if (done := phases.follow_up) is not None:
-        asked = done.approached & done.covered & ~done.ineligible
-        cell = pd.DataFrame({"": pd.Categorical.from_codes(codes, plain)})
-        if silent := [name[3:] for name in silent_groups(cell, asked, done.recovered)]:
-            text = (
-                f"None of the contacts with {format_list(silent)} answered. The overall figures assume "
-                "that the units missing there are like those recovered elsewhere."
-            )
-            notes.append(warn(text))
-    return codes, {int(code): names[code] for code in np.flatnonzero(enough)}
-
-
-def terms_of(
-    phases: Phases, target: Target, covered: Flags, notes: list[str]
-) -> tuple[Floats, list[str], Flags]:
-    """The target's terms, their names, and the units `covered` that have its covariates."""
-    model, given = target.model, phases.columns(target.model.covariates)
-    usable = np.ones(len(given), dtype=bool)
-    for name, column in given.items():
-        values = pd.Series(columns.covariate(column, categorical=name in model.categorical))
-        if (lacking := columns.unusable(values, model)).any():
-            usable &= ~lacking
-            notes.append(
-                warn(f"{lacking.sum():,} rows have no {name!r}. The regression is for the others.")
-            )
-    inside = usable & covered
-    frame = columns.covariate_frame(given[inside], model)
-    for name, column in frame.items():
-        if column.nunique() < 2 <= given[name][usable].nunique():
-            raise DataError(
-                f"{name!r} has one value among the units that the follow-up covers, so its effect "
-                "has no corrected estimate. Recover outcomes at its other values, or see bounds()."
-            )
-    basis = target.basis(frame)
-    terms = np.zeros((len(basis.names), len(inside)))
-    terms[:, inside] = basis(frame)
-    require_finite(terms, basis.names, phases.study.labels, "Use a transform that is defined.")
-    return terms, list(basis.names), inside
-
-
-def coefficients(phases: Phases, target: Target, level: float, notes: list[str]) -> Part:
-    """The target's regression."""
-    terms, names, inside = terms_of(phases, target, phases.covered, notes)
-    model, known = target.model, inside & ~np.isnan(phases.raw)
-    require_independent(terms[:, known], tuple(names), "the formula, among the known outcomes")
-    if target.logistic and not np.isin(model.to_response(phases.raw[known]), (0, 1)).all():
-        raise ModelError("A logistic regression needs outcomes of 0 and 1. Use link='identity'.")
     if any(NOT_RECORDED in name for name in names):
         notes.append(
             f"Gaps in the covariates are a value of their own, '{NOT_RECORDED}'. So these are not "
             "the coefficients of a regression on the unrecorded values."
         )
-    notes += _label_notes(phases, model.covariates, signed=True)
-    samples = _Samples.of(phases, target, terms, inside)
-    return Part(
-        phases,
-        target,
-        _rows(phases, samples, terms, names, level, regression=target),
-        terms,
-        inside,
+    notes += _describe_codes(phases, target.model.covariates, in_regression=True)
+    samples = _build_samples(phases, target, terms, is_included)
+    table = _tabulate(phases, samples, terms, names, level, regression=target)
+    return Part(phases, target, table, terms, is_included)
+
+
+def estimate_level_shares(phases: Phases, level: float) -> pd.DataFrame:
+    """Estimate the population's share at each level of an ordinal outcome.
+
+    Each share is the mean of that level's indicator. With the levels' scores, the shares give the
+    outcome's estimated mean. `level` is the confidence level.
+    """
+    study, y = phases.study, phases.known_outcomes
+    everyone = np.ones((1, len(study)))
+    samples = _build_mean_samples(phases, Target.of(study.model))
+    level_scores = scores(study.model.levels or ())
+    names = dict(zip(level_scores, level_names(study.model, study.value_labels), strict=True))
+    rows = []
+    for value in np.union1d(level_scores, y[~np.isnan(y)]):
+        indicator = (y == value).astype(float)
+        indicator_samples = _Samples(
+            samples.corrected.with_outcome(indicator),
+            _replace_known_outcomes(samples.respondents, indicator),
+            _replace_known_outcomes(samples.mar, indicator),
+        )
+        name = names.get(value, format_number(float(value)))
+        rows.append(_tabulate(phases, indicator_samples, everyone, [name], level))
+    table = pd.concat(rows)
+    _clip_intervals_to_shares(table)
+    return table
+
+
+def build_design_matrix(
+    phases: Phases, target: Target, is_covered: Flags, notes: list[str]
+) -> DesignMatrix:
+    """Evaluate the terms of the `target`, for the covered units that have all its covariates."""
+    model = target.model
+    covariates = phases.select_columns(model.covariates)
+    is_complete = np.ones(len(covariates), dtype=bool)
+    for name, column in covariates.items():
+        values = pd.Series(columns.covariate(column, categorical=name in model.categorical))
+        is_unusable = columns.unusable(values, model)
+        if is_unusable.any():
+            is_complete &= ~is_unusable
+            n_rows = is_unusable.sum()
+            notes.append(
+                warn(f"{n_rows:,} rows have no {name!r}. The regression is for the others.")
+            )
+
+    is_included = is_complete & is_covered
+    frame = columns.covariate_frame(covariates[is_included], model)
+    for name, column in frame.items():
+        if column.nunique() < 2 <= covariates[name][is_complete].nunique():
+            raise DataError(
+                f"{name!r} has one value among the units that the follow-up covers, so its effect "
+                "has no corrected estimate. Recover outcomes at its other values, or see bounds()."
+            )
+    basis = target.basis(frame)
+    terms = np.zeros((len(basis.names), len(is_included)))
+    terms[:, is_included] = basis(frame)
+    require_finite(terms, basis.names, phases.study.labels, "Use a transform that is defined.")
+    return DesignMatrix(terms, list(basis.names), is_included)
+
+
+def _build_samples(
+    phases: Phases,
+    target: Target,
+    terms: Floats,
+    is_included: Flags,
+    groups: Integers | None = None,
+) -> _Samples:
+    """Build the three samples of the included units, or refuse if there can be no estimate."""
+    corrected = phases.sample(target.model, terms, is_included, groups)
+    if (corrected.uncertain & is_included).any() and len(corrected.answered) < 2:
+        raise DataError(
+            f"{len(corrected.answered)} recovered outcomes cannot stand for the missing ones. An "
+            "estimate needs at least 2, and a trustworthy interval many more."
+        )
+    if corrected.margins:
+        corrected.raked.leverage.require_variance()
+    if phases.follow_up is None:  # With complete data the three are the same.
+        return _Samples(corrected, corrected, corrected)
+    return _Samples(
+        corrected,
+        phases.build_respondent_sample(target.model, is_included),
+        phases.build_mar_sample(corrected, target.model),
     )
 
 
-def _label_notes(phases: Phases, covariates: Sequence[str], signed: bool) -> Iterator[str]:
-    """Rows are named by a file's codes, whose order decides a coefficient that is `signed`."""
-    labels = labels_of(phases)
-    for name, column in phases.columns([name for name in covariates if name in labels]).items():
+def _build_mean_samples(phases: Phases, target: Target, groups: Integers | None = None) -> _Samples:
+    """Build the three samples for means and quantiles, which have no regression terms."""
+    no_terms = np.zeros((0, len(phases.study)))
+    return _build_samples(phases, target, no_terms, phases.covered, groups)
+
+
+def _replace_known_outcomes(sample: DoubleSample, y: Floats) -> DoubleSample:
+    return replace(sample, y=np.where(sample.known, y, sample.y))
+
+
+def _clip_intervals_to_shares(table: pd.DataFrame) -> None:
+    table[["low", "high"]] = np.clip(table[["low", "high"]].to_numpy(), 0, 1)
+
+
+def _form_groups(phases: Phases, by: list[str], notes: list[str]) -> _Groups:
+    """Cross the columns `by`, and warn of the cells that have too few outcomes or no answer."""
+    codes = np.zeros(len(phases.study), np.int64)
+    conditions_by_cell: list[list[str]] = [[]]
+    for name, column in phases.select_columns(by).items():
+        values = _read_categories(column)
+        categories = values.cat.categories
+        # A crossed code is the cell so far times the number of categories, plus the category.
+        crossed_codes = codes * len(categories) + values.cat.codes.to_numpy()
+        codes, distinct_codes = pd.factorize(crossed_codes, sort=True)
+        remedy = "Cut a number into bands first, or use it in a formula."
+        require_within(len(distinct_codes), _MAX_GROUPS, "groups", remedy)
+        conditions_by_cell = [
+            [*conditions_by_cell[cell], f"{name} = {categories[category]}"]
+            for cell, category in (divmod(code, len(categories)) for code in distinct_codes)
+        ]
+    labels = pd.Index([", ".join(conditions) for conditions in conditions_by_cell])
+
+    is_known = phases.covered & ~np.isnan(phases.known_outcomes)
+    has_estimate = np.bincount(codes, is_known, len(labels)) >= 2
+    if not has_estimate.all():
+        message = (
+            f"The groups {format_list(labels[~has_estimate])} have under two known outcomes among "
+            "the units covered, and so have no estimate."
+        )
+        notes.append(warn(message))
+    if phases.follow_up is not None:
+        notes += _warn_of_groups_without_answers(phases.follow_up, codes, labels)
+    return _Groups(codes, {int(code): labels[code] for code in np.flatnonzero(has_estimate)})
+
+
+def _read_categories(column: pd.Series) -> pd.Series:
+    """Return a column as categories, with its missing values as the category `NOT_RECORDED`."""
+    values = pd.Series(columns.covariate(column, categorical=True))
+    if not values.hasnans:
+        return values
+    categories = list(dict.fromkeys([*values.cat.categories, NOT_RECORDED]))
+    return values.cat.set_categories(categories).fillna(NOT_RECORDED)
+
+
+def _warn_of_groups_without_answers(
+    follow_up: FollowUp, codes: Integers, labels: pd.Index
+) -> list[str]:
+    """Warn of the groups in which no contact answered, if that is too unlikely to be chance."""
+    is_contact = follow_up.approached & follow_up.covered & ~follow_up.ineligible
+    # `silent_groups` names a group "column = level". With an empty column name, the label is left.
+    frame = pd.DataFrame({"": pd.Categorical.from_codes(codes, labels)})
+    names = silent_groups(frame, is_contact, follow_up.recovered)
+    unanswered_labels = [name.removeprefix(" = ") for name in names]
+    if not unanswered_labels:
+        return []
+    message = (
+        f"None of the contacts with {format_list(unanswered_labels)} answered. The overall figures "
+        "assume that the units missing there are like those recovered elsewhere."
+    )
+    return [warn(message)]
+
+
+def _describe_codes(phases: Phases, names: Sequence[str], *, in_regression: bool) -> list[str]:
+    """Say what the codes of these columns mean, since the rows are named by a file's codes.
+
+    In a regression, the order of two numeric codes decides the coefficient's sign, and the note
+    says which is compared with which.
+    """
+    value_labels = collect_value_labels(phases)
+    labelled_columns = phases.select_columns([name for name in names if name in value_labels])
+    notes = []
+    for name, column in labelled_columns.items():
+        labels = value_labels[name]
         codes = sorted(map(as_code, column.dropna().unique()), key=str)
-        if all(code in labels[name] for code in codes):
-            text = f"In {name!r}, {meanings({code: labels[name][code] for code in codes})}."
-            if signed and len(codes) == 2 and not isinstance(column.dtype, pd.CategoricalDtype):
-                low, high = (labels[name][code] for code in sorted(codes))
-                text += f" As a number, it sets {high} against {low}."
-            yield text
+        if not all(code in labels for code in codes):
+            continue
+        note = f"In {name!r}, {meanings({code: labels[code] for code in codes})}."
+        is_numeric = not isinstance(column.dtype, pd.CategoricalDtype)
+        if in_regression and len(codes) == 2 and is_numeric:
+            low_code, high_code = sorted(codes)
+            note += f" As a number, it sets {labels[high_code]} against {labels[low_code]}."
+        notes.append(note)
+    return notes
 
 
-def _with_bias(
-    phases: Phases, samples: _Samples, terms: Floats, logistic: bool
-) -> tuple[Floats, Linearised, Linearised]:
-    """Each outcome's influence, the estimates, and how far the answers under MAR lie from them."""
-    design = phases.study.survey_design
-    own = Regression(samples.own, design, terms, logistic=logistic)
-    found, mar, parts = own.linearised, np.full(len(terms), np.nan), own.parts
-    has_hidden_variance = np.zeros(len(terms), dtype=bool)
-    if _identified(samples.mar, terms):
-        with suppress(FitError, DataError):  # A category to rake to may have no respondent.
-            other = Regression(samples.mar, design, terms, logistic=logistic)
-            mar, parts = other.estimate, other.parts
-            has_hidden_variance = other.has_hidden_variance
-    bias = found.bias_of(mar, parts)
-    return own.influence, found, replace(bias, bare=bias.bare | has_hidden_variance)
-
-
-def _rows(
+def _tabulate(
     phases: Phases,
     samples: _Samples,
     terms: Floats,
-    names: Sequence[str],
+    labels: Sequence[str],
     level: float,
+    *,
     regression: Target | None = None,
 ) -> pd.DataFrame:
-    logistic, own = regression is not None and regression.logistic, samples.own
-    influence, found, bias = _with_bias(phases, samples, terms, logistic=logistic)
-    table, size = found.intervals(level)._asdict(), np.abs(influence)
+    """Return the table's row for each of the `terms`, with intervals at this confidence level.
+
+    Without a `regression`, the one term is a group's indicator, and its mean has no p-value.
+    """
+    logistic = regression is not None and regression.logistic
+    estimate, bias, influence = _fit_regression(phases, samples, terms, logistic=logistic)
+    figures = estimate.intervals(level)._asdict()
     if regression is not None:
-        table["pvalue"] = found.pvalues()
-    table["respondents"] = _uncorrected(samples.respondents, terms, logistic=logistic)
-    table["mar"] = found.estimate + bias.estimate
-    table |= dict(zip(BIAS, bias.intervals(level), strict=False))
-    done = phases.follow_up
-    silent = 0.0 if done is None else done.eligibility * (1 - done.answering)
-    table["per_shift"] = size @ (phases.study.recoverable * silent)
-    table["effective"] = _effective(own, influence)
-    # Outcomes that are all alike show no variance, though others may differ. A census has none.
-    design, bare = phases.study.survey_design, np.zeros(len(terms), dtype=bool)
-    if design is None or (design.sampled_share[influence.any(axis=0)] < 1).any():
-        bare = found.se <= 1e-12 * (size @ np.abs(own.predicted))
-    for name in table.keys() & {"se", "low", "high", "pvalue", *BIAS[1:]}:
-        table[name] = np.where(bare, np.nan, table[name])
-    return _supported(table, names, own, terms, influence)
+        figures["pvalue"] = estimate.pvalues()
+    figures["respondents"] = _fit_complete_cases(samples.respondents, terms, logistic=logistic)
+    figures["mar"] = estimate.estimate + bias.estimate
+    bias_intervals = bias.intervals(level)
+    figures["bias"] = bias_intervals.estimate
+    figures["bias_se"] = bias_intervals.se
+    figures["bias_low"] = bias_intervals.low
+    figures["bias_high"] = bias_intervals.high
+    figures["per_shift"] = np.abs(influence) @ _compute_unanswered_probability(phases)
+    figures["effective"] = _compute_effective_size(samples.corrected, influence)
+
+    lacks_variance = _find_spurious_zero_variance(phases, samples.corrected, estimate.se, influence)
+    for column in figures.keys() & _VARIANCE_COLUMNS:
+        figures[column] = np.where(lacks_variance, np.nan, figures[column])
+    return _blank_unsupported_rows(figures, labels, samples.corrected, terms, influence)
 
 
-def _supported(
-    table: dict[str, Any], names: Sequence[str], own: DoubleSample, terms: Floats, influence: Floats
-) -> pd.DataFrame:
-    """The table without the corrected figures that no recovered outcome bears on."""
-    blind = np.zeros(len(terms), dtype=bool)
-    for part in own.outcome_strata:
-        unknown = np.flatnonzero(np.isnan(part.y) & part.uncertain & (part.weights > 0))
-        blind |= unsupported(terms, influence, part.answered, unknown)
-    values = [np.where(blind & (k not in _UNCORRECTED), np.nan, v) for k, v in table.items()]
-    return pd.DataFrame(np.transpose(values), list(names), list(table))
+def _fit_regression(
+    phases: Phases, samples: _Samples, terms: Floats, *, logistic: bool
+) -> _RegressionFit:
+    """Fit the corrected regression and the one under MAR. If that fails, the bias is NaN."""
+    design = phases.study.survey_design
+    corrected_fit = Regression(samples.corrected, design, terms, logistic=logistic)
+    estimate = corrected_fit.linearised
+
+    mar_estimate = np.full(len(terms), np.nan)
+    mar_error_parts = corrected_fit.parts
+    has_hidden_variance = np.zeros(len(terms), dtype=bool)
+    if _is_identified(samples.mar, terms):
+        with suppress(FitError, DataError):  # A category to rake to may have no respondent.
+            mar_fit = Regression(samples.mar, design, terms, logistic=logistic)
+            mar_error_parts = mar_fit.parts
+            mar_estimate = mar_fit.estimate
+            has_hidden_variance = mar_fit.has_hidden_variance
+    bias = estimate.bias_of(mar_estimate, mar_error_parts)
+    bias = replace(bias, bare=bias.bare | has_hidden_variance)
+    return _RegressionFit(estimate, bias, corrected_fit.influence)
 
 
-def _identified(sample: DoubleSample, terms: Floats) -> bool:
-    """Whether stage one alone gives an answer."""
-    known = sample.known & (sample.weights > 0)
-    if len(terms) == 1:
-        return bool((known & (terms[0] != 0)).any())
-    return bool(independent_rows(terms[:, known]).all())
-
-
-def _uncorrected(sample: DoubleSample, terms: Floats, logistic: bool) -> Floats:
-    if _identified(sample, terms):
+def _fit_complete_cases(sample: DoubleSample, terms: Floats, *, logistic: bool) -> Floats:
+    """Return the coefficients among the respondents alone, or NaN if they give none."""
+    if _is_identified(sample, terms):
         with suppress(FitError):
-            return solve(terms, sample.y, sample.weights, logistic=logistic)[0]
+            coefficients, *_ = solve(terms, sample.y, sample.weights, logistic=logistic)
+            return coefficients
     return np.full(len(terms), np.nan)
 
 
-def _quantiles(
-    phases: Phases,
-    samples: _Samples,
-    member: Floats,
-    label: str,
-    shares: list[float],
-    level: float,
-    notes: list[str],
+def _is_identified(sample: DoubleSample, terms: Floats) -> bool:
+    """Return whether the terms are linearly independent among the sample's known outcomes."""
+    is_known = sample.known & (sample.weights > 0)
+    if len(terms) == 1:
+        return bool((is_known & (terms[0] != 0)).any())
+    return bool(independent_rows(terms[:, is_known]).all())
+
+
+def _compute_unanswered_probability(phases: Phases) -> Floats:
+    """Return each missing unit's probability of being eligible and not answering, and else 0."""
+    follow_up = phases.follow_up
+    if follow_up is None:
+        return np.zeros(len(phases.study))
+    return phases.study.recoverable * (follow_up.eligibility * (1 - follow_up.answering))
+
+
+def _compute_effective_size(sample: DoubleSample, influence: Floats) -> Floats:
+    """Return each row's effective number of recovered outcomes, or inf if they hardly matter."""
+    size = np.abs(influence)
+    is_affected = size @ sample.uncertain > _NEGLIGIBLE_INFLUENCE * size.sum(axis=1)
+    return np.where(is_affected, sample.effective_size(influence), np.inf)
+
+
+def _find_spurious_zero_variance(
+    phases: Phases, sample: DoubleSample, se: Floats, influence: Floats
+) -> Flags:
+    """Mark the estimates whose standard error is 0, up to rounding, although they are a sample's.
+
+    Outcomes that are all alike show no variance, though others in the population may differ. Only
+    a census truly has none.
+    """
+    design = phases.study.survey_design
+    if design is None or (design.sampled_share[influence.any(axis=0)] < 1).any():
+        return se <= 1e-12 * (np.abs(influence) @ np.abs(sample.predicted))
+    return np.zeros(len(se), dtype=bool)
+
+
+def _blank_unsupported_rows(
+    figures: Mapping[str, Floats],
+    labels: Sequence[str],
+    sample: DoubleSample,
+    terms: Floats,
+    influence: Floats,
 ) -> pd.DataFrame:
-    own, rows = Distribution(samples.own, member), []
-    for share in shares:
-        found, influence = own.intervals(share, phases.study.survey_design, level)
-        row = found._asdict() | {"effective": _effective(own.sample, influence)}
-        names = [f"quantile {share:g}{label}"]
-        rows.append(_supported(row, names, own.sample, member[None], influence))
-        if own.is_cut_short(found):
-            text = (
-                f"The interval of {names[0]!r} ends at the most extreme value that is known, and "
+    """Return the `figures` as a table, with NaN for those that no recovered outcome supports.
+
+    An estimate is unsupported if it depends on a kind of missing unit of which none was recovered.
+    The answers that ignore the follow-up are kept.
+    """
+    is_unsupported = np.zeros(len(terms), dtype=bool)
+    for stratum in sample.outcome_strata:
+        unknown = np.flatnonzero(np.isnan(stratum.y) & stratum.uncertain & (stratum.weights > 0))
+        is_unsupported |= unsupported(terms, influence, stratum.answered, unknown)
+    table_columns = [
+        values if name in _UNCORRECTED_COLUMNS else np.where(is_unsupported, np.nan, values)
+        for name, values in figures.items()
+    ]
+    return pd.DataFrame(np.transpose(table_columns), list(labels), list(figures))
+
+
+def _tabulate_quantiles(
+    phases: Phases, domain: _Domain, quantiles: list[float], level: float, notes: list[str]
+) -> pd.DataFrame:
+    """Return the table's row for each quantile in a domain. Their biases have no interval."""
+    samples, indicator = domain.samples, domain.indicator
+    distribution = Distribution(samples.corrected, indicator)
+    rows = []
+    for quantile in quantiles:
+        label = f"quantile {quantile:g}{domain.suffix}"
+        interval, influence = distribution.intervals(quantile, phases.study.survey_design, level)
+        figures = interval._asdict()
+        figures["effective"] = _compute_effective_size(samples.corrected, influence)
+        rows.append(
+            _blank_unsupported_rows(figures, [label], samples.corrected, indicator[None], influence)
+        )
+        if distribution.is_cut_short(interval):
+            message = (
+                f"The interval of {label!r} ends at the most extreme value that is known, and "
                 "the true one may lie beyond it. Take a less extreme quantile, or a larger group."
             )
-            notes.append(warn(text))
+            notes.append(warn(message))
+
     table = pd.concat(rows)
-    has_respondents = (member * phases.covered * ~phases.study.missing).any()
-    for name, other in zip(_UNCORRECTED, samples[1:], strict=True):
-        table[name] = np.nan
-        with suppress(DataError):  # A category to rake to may have no respondent.
-            if has_respondents:
-                table[name] = Distribution(other, member).quantile(np.array(shares))
+    has_respondents = (indicator * phases.covered * ~phases.study.missing).any()
+    for column, sample in (("respondents", samples.respondents), ("mar", samples.mar)):
+        table[column] = np.nan
+        if has_respondents:
+            with suppress(DataError):  # A category to rake to may have no respondent.
+                table[column] = Distribution(sample, indicator).quantile(np.array(quantiles))
     return table.assign(bias=table["mar"] - table["estimate"])
-
-
-def _effective(sample: DoubleSample, influence: Floats) -> Floats:
-    """The effective number of recovered outcomes, or infinity where they hardly matter."""
-    size = np.abs(influence)
-    matters = size @ sample.uncertain > 0.01 * size.sum(axis=1)
-    return np.where(matters, sample.effective_size(influence), np.inf)

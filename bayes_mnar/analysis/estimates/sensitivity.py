@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayes_mnar.analysis.each_outcome import provisional
+from bayes_mnar.analysis.each_outcome import mark_if_provisional
 from bayes_mnar.analysis.estimates.bias_model import BiasData
-from bayes_mnar.analysis.estimates.posterior_estimate import PosteriorEstimates, posterior_of
+from bayes_mnar.analysis.estimates.posterior_estimate import PosteriorEstimates, draw_posterior
 from bayes_mnar.bayes.bias import CENTRED
-from bayes_mnar.display import Result, format_number
+from bayes_mnar.display import Result, format_interval
 from bayes_mnar.errors import ModelError, format_list, require_choice
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model.priors import EMPIRICAL, as_prior, is_prior
@@ -19,7 +19,7 @@ from bayes_mnar.plots.estimates import plot_posteriors
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_UNRELATED = "unrelated"
+_LEVEL = 0.95
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,88 +31,112 @@ class EstimateSensitivity(Result):
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
 
-    @property
-    def _data(self) -> BiasData:
-        return next(iter(self.posteriors.values())).data
-
     def plot(self, ax: "Axes | None" = None, *, outcome: str | None = None) -> "Axes":
-        """The mean of one outcome, by default the first, under each pair of priors."""
-        require_choice("outcome", outcome, (None, *self._data.curves))
-        outcome = outcome or next(iter(self._data.curves))
+        """Plot the mean of one outcome, by default the first, under each pair of priors."""
+        data = next(iter(self.posteriors.values())).data  # All the posteriors share it.
+        require_choice("outcome", outcome, (None, *data.curves))
+        outcome = outcome or next(iter(data.curves))
         labels = [
-            prior if self._data.all_answered else f"{prior}; unanswered: {other}"
-            for prior, other in self.posteriors
+            prior if data.all_answered else f"{prior}; unanswered: {unanswered}"
+            for prior, unanswered in self.posteriors
         ]
-        rows, found = self.table.loc[outcome].set_axis(labels), self._data.design_based.of(outcome)
-        return plot_posteriors(rows, found.table.iloc[0], outcome, ax)
+        rows = self.table.loc[outcome].set_axis(labels)
+        design_based = data.design_based.of(outcome).table.iloc[0]
+        return plot_posteriors(rows, design_based, outcome, ax)
 
     @property
     def title(self) -> str:
+        """What is varied, and the intervals' probability."""
         title = "Sensitivity of the posterior mean to the priors, with 95% intervals"
-        return provisional(title, self.notes)
+        return mark_if_provisional(title, self.notes)
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a row for each outcome and pair of priors."""
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
-        return self.table[["estimate", "low", "high", "bias", "negligible"]].round(
-            {"negligible": 2}
-        )
+        """Return the columns that are printed."""
+        table = self.table[["estimate", "low", "high", "bias", "negligible"]]
+        return table.round({"negligible": 2})
 
     def conclusion(self) -> str:
-        clear = (self.table["bias_low"] * self.table["bias_high"] > 0).groupby(
-            "outcome", sort=False
-        )
-        always, ever, parts = clear.all(), clear.any(), []
-        if len(always) == 1:
-            own = self.table
-            parts.append(
-                f"The mean of {always.index[0]} runs from {format_number(own['estimate'].min())} to "
-                f"{format_number(own['estimate'].max())} with the priors, and its intervals from "
-                f"{format_number(own['low'].min())} to {format_number(own['high'].max())}."
+        """Say how far a single mean moves, and under how many priors each bias is clear."""
+        table = self.table
+        excludes_zero = table["bias_low"] * table["bias_high"] > 0
+        by_outcome = excludes_zero.groupby("outcome", sort=False)
+        always, ever = by_outcome.all(), by_outcome.any()
+        outcomes = always.index
+
+        sentences = []
+        if len(outcomes) == 1:
+            means = format_interval(table["estimate"].min(), table["estimate"].max())
+            intervals = format_interval(table["low"].min(), table["high"].max())
+            sentences.append(
+                f"The mean of {outcomes[0]} runs from {means} with the priors, and its intervals "
+                f"from {intervals}."
             )
-        for which, when in ((always, "every pair"), (ever & ~always, "some"), (~ever, "no pair")):
-            if which.any():
-                parts.append(
-                    f"For {format_list(which.index[which])}, the interval of the bias under missing at "
-                    f"random excludes 0 under {when} of the priors."
+        cases = {"every pair": always, "some": ever & ~always, "no pair": ~ever}
+        for how_many, is_case in cases.items():
+            if is_case.any():
+                sentences.append(
+                    f"For {format_list(outcomes[is_case])}, the interval of the bias under missing "
+                    f"at random excludes 0 under {how_many} of the priors."
                 )
-        return " ".join(parts)
+        return " ".join(sentences)
 
 
-def estimate_sensitivity(follow_up: FollowUp, priors: Any, unanswered: Any) -> EstimateSensitivity:
-    """`prior_sensitivity` for a follow-up."""
-    data = BiasData.of(follow_up, 0.95)
+def estimate_sensitivity(
+    follow_up: FollowUp, priors: object, unanswered: object
+) -> EstimateSensitivity:
+    """Draw the posterior of the means under each pair of priors, for `prior_sensitivity`.
+
+    `priors` are for psi, and `unanswered` for the psi of those who did not answer. Each is one
+    prior, a list, or a dict by name. By default psi has the empirical prior. If some contacts did
+    not answer, theirs is in turn fixed at 0, empirical, and centred on psi.
+    """
+    data = BiasData.from_follow_up(follow_up, _LEVEL)
+    if priors is None:
+        priors = EMPIRICAL
     if unanswered is None:
         unanswered = [None] if data.all_answered else [None, EMPIRICAL, CENTRED]
-    models = {
-        (name, other): data.model(prior, theirs)
-        for name, prior in _named("priors", EMPIRICAL if priors is None else priors).items()
-        for other, theirs in _named("unanswered", unanswered).items()
+    models = {}
+    for prior_name, prior in _name_priors("priors", priors).items():
+        for unanswered_name, unanswered_prior in _name_priors("unanswered", unanswered).items():
+            models[prior_name, unanswered_name] = data.build_model(prior, unanswered_prior)
+    posteriors = {names: draw_posterior(data, model, []) for names, model in models.items()}
+
+    notes = data.select_notes(list(models.values()))
+    for (prior_name, _), posterior in posteriors.items():
+        notes += [f"Under {prior_name!r}: {note}" for note in posterior.notes]
+    rows = {
+        (outcome, *names): posterior.table.loc[outcome]
+        for outcome in data.curves
+        for names, posterior in posteriors.items()
     }
-    found = {pair: posterior_of(data, model, []) for pair, model in models.items()}
-    notes = data.notes_under(list(models.values()))
-    notes += [f"Under {pair[0]!r}: {note}" for pair, own in found.items() for note in own.notes]
-    rows = {(k, *pair): own.table.loc[k] for k in data.curves for pair, own in found.items()}
     table = pd.DataFrame(rows).T.rename_axis(["outcome", "prior", "unanswered"])
-    return EstimateSensitivity(found, table, tuple(notes))
+    return EstimateSensitivity(posteriors, table, tuple(notes))
 
 
-def _named(argument: str, given: Any) -> dict[str, Any]:
-    if isinstance(given, str) or is_prior(given):
-        given = [given]
-    if isinstance(given, Sequence):
-        names = [_name(own) or f"prior {at + 1}" for at, own in enumerate(given)]
-        given = dict(zip(names, given, strict=True))
-    if not isinstance(given, Mapping) or not given:
+def _name_priors(argument: str, priors: object) -> dict[str, object]:
+    """Return an `argument` that is one prior, a list of them or a dict, as a dict by name."""
+    if isinstance(priors, str) or is_prior(priors):
+        priors = [priors]
+    if isinstance(priors, Sequence):
+        priors = {
+            _name_prior(prior) or f"prior {number}": prior for number, prior in enumerate(priors, 1)
+        }
+    if not isinstance(priors, Mapping) or not priors:
         raise ModelError(
             f"Give {argument} as a list, or by name as in {{'real studies': 'empirical', "
             "'sceptical': Prior('Normal', mu=0, sigma=0.02)}, or from prior_grid."
         )
-    return {str(name): own for name, own in given.items()}
+    return {str(name): prior for name, prior in priors.items()}
 
 
-def _name(given: Any) -> str | None:
-    if is_prior(given):
-        return repr(as_prior(given))
-    return _UNRELATED if given is None else given if isinstance(given, str) else None
+def _name_prior(prior: object) -> str | None:
+    """Return a prior's own name, or None for one that has none, such as a dict by outcome."""
+    if is_prior(prior):
+        return repr(as_prior(prior))
+    if prior is None:  # Answering is unrelated to the outcome.
+        return "unrelated"
+    return prior if isinstance(prior, str) else None

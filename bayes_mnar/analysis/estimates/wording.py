@@ -1,168 +1,207 @@
-"""What a table of estimates says, in sentences."""
+"""The conclusion of `Estimates`: what a table of estimates says, in sentences."""
+
+from __future__ import annotations
 
 import math
-from typing import Protocol, Self
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from bayes_mnar.analysis.estimates.rows import Part
-from bayes_mnar.display import format_number
+from bayes_mnar.display import format_estimate, format_number
 from bayes_mnar.errors import format_list
 from bayes_mnar.model.selection import mean_in_words
 
-_MOST_NAMED, _MOST_LEVELS = 4, 7
-"""So many outcomes or coefficients, and so many levels of an outcome, are spelt out."""
+if TYPE_CHECKING:
+    from bayes_mnar.analysis.estimates.estimate import Estimates
+
+_MAX_NAMED = 4
+"""So many outcomes or coefficients get a sentence of their own."""
+_MAX_LEVELS_LISTED = 7
+"""The shares of an ordinal outcome are listed if it has up to so many levels."""
+_MAX_LOG_ODDS = 700
+"""The exponential of a much larger number would overflow."""
 
 
-class Found(Protocol):
-    """What the sentences need of `Estimates`."""
+def describe_estimates(estimates: Estimates) -> str:
+    """Return the conclusion, whose first sentence gives the figure that matters most."""
+    first_part = estimates.parts[0]
+    has_several_outcomes = len(estimates.outcomes) > 1
+    if has_several_outcomes:
+        sentences = _describe_several_outcomes(estimates)
+    elif first_part.is_regression:
+        sentences = _describe_regression(estimates, first_part)
+    else:
+        sentences = _describe_mean(first_part)
+    sentences += _describe_shares(estimates)
+    sentences += _describe_basis_of_correction(estimates)
 
-    @property
-    def outcomes(self) -> tuple[str, ...]: ...
-
-    @property
-    def parts(self) -> list[Part]: ...
-
-    @property
-    def table(self) -> pd.DataFrame: ...
-
-    @property
-    def is_regression(self) -> bool: ...
-
-    def of(self, outcome: str) -> Self: ...
-
-    def shares(self) -> pd.DataFrame: ...
-
-    def tipping_point(self) -> pd.DataFrame: ...
-
-
-def in_words(found: Found) -> str:
-    """The conclusion of some `Estimates`. A first sentence gives the figure that matters most."""
-    study, several = found.parts[0].phases.study, len(found.outcomes) > 1
-    parts = _of_several(found) if several else _of_one(found, found.parts[0])
-    parts += _shares(found)
-    if counts := {int(done.recovered.sum()) for p in found.parts if (done := p.phases.follow_up)}:
-        count = " to ".join(f"{n:,}" for n in sorted({min(counts), max(counts)}))
-        parts.append(
-            f"{'Each' if several else 'The'} correction rests on {count} outcomes "
-            "recovered with known chances, and on no model of why outcomes went missing."
-        )
-    if study.survey_design is not None:
-        parts.append(f"Estimates and intervals allow for {study.survey_design.survey!r}.")
-    if not (several or found.is_regression) and found.table["per_shift"].iloc[0] > 0:
-        parts += _tipping(found)
-    return " ".join(filter(None, parts))
-
-
-def with_interval(row: pd.Series, of: str = "estimate") -> str:
-    """The estimate or the bias in a row, followed by its interval if it has one."""
-    names = ["bias_low", "bias_high"] if of == "bias" else ["low", "high"]
-    low, high = map(format_number, row[names].astype(float).tolist())
-    return format_number(float(row[of])) + f" ({low} to {high})" * (low != "-")
+    design = first_part.phases.study.survey_design
+    if design is not None:
+        sentences.append(f"Estimates and intervals allow for {design.survey!r}.")
+    is_one_mean = not (has_several_outcomes or estimates.is_regression)
+    if is_one_mean and estimates.table["per_shift"].iloc[0] > 0:
+        sentences += _describe_tipping_point(estimates)
+    return " ".join(sentences)
 
 
 def odds_ratio(row: pd.Series) -> str:
-    """A coefficient in log odds as an odds ratio, with its interval."""
-    ends = row[["estimate", "low", "high"]].astype(float).clip(upper=700)
-    return with_interval(ends.map(lambda value: float(f"{math.exp(value):.3g}")))
+    """Return a row's log odds ratio as an odds ratio with its interval, to three digits."""
+    log_odds = row[["estimate", "low", "high"]].astype(float).clip(upper=_MAX_LOG_ODDS)
+    ratio, low, high = (format_number(math.exp(value), digits=3) for value in log_odds)
+    return format_estimate(ratio, low, high)
 
 
-def _mean(part: Part) -> str:
+def _format_row(row: pd.Series) -> str:
+    return format_estimate(row["estimate"], row["low"], row["high"])
+
+
+def _name_mean(part: Part) -> str:
+    """Return what the outcome's mean is called, which for a binary outcome is a share."""
     return mean_in_words(part.phases.study.model, part.phases.study.value_labels)
 
 
-def _where_biased(found: Found) -> str:
-    table = found.table if found.is_regression else found.table.loc[list(found.outcomes)]
-    table = table.dropna(subset="bias_low")
-    what = "coefficients" if found.is_regression else "means"
-    off = table.index[(table["bias_low"] > 0) | (table["bias_high"] < 0)]
-    if off.empty:
-        return f"None of the {len(table)} {what} shows a clear bias under missing at random."
-    return (
-        f"The bias under missing at random has an interval without 0 for {len(off)} of the "
-        f"{len(table)} {what}: {format_list(off)}."
-    )
+def _qualify_population(part: Part) -> str:
+    """Return the words that follow an estimate's name if it leaves out part of the study."""
+    return "" if part.phases.covered.all() else ", among the units covered,"
 
 
-def _of_several(found: Found) -> list[str]:
-    odds = [part.outcome for part in found.parts if part.is_regression and part.target.logistic]
-    return [
-        _where_biased(found),
+def _describe_mean(part: Part) -> list[str]:
+    """State one outcome's overall mean, and the two answers that ignore the follow-up."""
+    row = part.table.iloc[0]
+    sentences = [f"The {_name_mean(part)}{_qualify_population(part)} is {_format_row(row)}."]
+    if part.phases.follow_up is not None:
+        bias = format_estimate(row["bias"], row["bias_low"], row["bias_high"])
+        sentences.append(
+            f"The respondents alone give {format_number(row['respondents'])}, and a correction "
+            f"that assumes missing at random gives {format_number(row['mar'])}, whose bias is "
+            f"{bias}."
+        )
+    return sentences
+
+
+def _describe_regression(estimates: Estimates, part: Part) -> list[str]:
+    """State the coefficients of one regression's first term, and explain the table's columns."""
+    target = part.target
+    is_plain_mean = not (target.logistic or target.model.covariates or target.model.transform)
+    sentences = []
+    for name, row in part.aimed_at.dropna(subset="estimate").iloc[:_MAX_NAMED].iterrows():
+        quantity = _name_mean(part) if is_plain_mean else f"coefficient of {name}"
+        sentence = f"The {quantity}{_qualify_population(part)} is {_format_row(row)}"
+        if target.logistic and name != "Intercept":
+            sentence += f", an odds ratio of {odds_ratio(row)}"
+        sentences.append(f"{sentence}.")
+
+    has_follow_up = part.phases.follow_up is not None
+    sentences.append(_describe_biases(estimates) if has_follow_up else "No outcome was missing.")
+    if target.logistic:
+        sentences.append(
+            "The coefficients are log odds. link='identity' gives differences in shares."
+        )
+    if has_follow_up:
+        sentences.append(
+            "The column respondents uses stage one's outcomes alone, mar corrects those as if the "
+            "others were missing at random, and the bias is mar less the estimate."
+        )
+    return sentences
+
+
+def _describe_several_outcomes(estimates: Estimates) -> list[str]:
+    """Say which of several outcomes show a bias, and how to read the table."""
+    sentences = [
+        _describe_biases(estimates),
         "The bias is the answer under missing at random (mar) less the estimate. Each interval is "
         "for its own row, and the test for MNAR judges all the outcomes at once.",
-        f"The coefficients of {format_list(odds)} are log odds." * bool(odds),
     ]
+    logistic_outcomes = [
+        part.outcome for part in estimates.parts if part.is_regression and part.target.logistic
+    ]
+    if logistic_outcomes:
+        sentences.append(f"The coefficients of {format_list(logistic_outcomes)} are log odds.")
+    return sentences
 
 
-def _of_one(found: Found, part: Part) -> list[str]:
-    among = "" if part.phases.covered.all() else ", among the units covered,"
-    if part.is_regression:
-        return _of_regression(found, part, among)
-    row = part.table.iloc[0]
-    parts = [f"The {_mean(part)}{among} is {with_interval(row)}."]
-    if part.phases.follow_up is not None:
-        parts.append(
-            f"The respondents alone give {format_number(row['respondents'])}, and a correction that "
-            f"assumes missing at random gives {format_number(row['mar'])}, whose bias is "
-            f"{with_interval(row, 'bias')}."
+def _describe_biases(estimates: Estimates) -> str:
+    """Name the coefficients, or the outcomes' means, whose bias has an interval that excludes 0."""
+    if estimates.is_regression:
+        quantities = "coefficients"
+        table = estimates.table
+    else:
+        quantities = "means"
+        table = estimates.table.loc[list(estimates.outcomes)]
+    table = table.dropna(subset="bias_low")
+    biased = table.index[(table["bias_low"] > 0) | (table["bias_high"] < 0)]
+    if biased.empty:
+        return f"None of the {len(table)} {quantities} shows a clear bias under missing at random."
+    return (
+        f"The bias under missing at random has an interval without 0 for {len(biased)} of the "
+        f"{len(table)} {quantities}: {format_list(biased)}."
+    )
+
+
+def _describe_shares(estimates: Estimates) -> list[str]:
+    """State the binary means among several outcomes as shares, and list any ordinal shares."""
+    means = [part for part in estimates.parts if not part.is_regression]
+    binary = [part for part in means if part.phases.study.model.family == "bernoulli"]
+    ordinal = [part for part in means if part.phases.study.model.family == "ordinal"]
+
+    sentences = []
+    if len(estimates.outcomes) > 1:  # The first sentence has stated a single outcome's share.
+        for part in binary:
+            share = part.table["estimate"].iloc[0]
+            if not (part.phases.study.category or math.isnan(share)):
+                sentences.append(f"The {_name_mean(part)} is {share:.1%}.")
+        sentences = sentences[:_MAX_NAMED]
+
+    with_few_levels = [
+        part for part in ordinal if len(part.phases.study.model.levels or ()) <= _MAX_LEVELS_LISTED
+    ]
+    for part in with_few_levels[:_MAX_NAMED]:
+        shares = estimates.of(part.outcome).shares().loc[part.outcome, "estimate"].dropna()
+        listing = ", ".join(f"{share:z.1%} at {level}" for level, share in shares.items())
+        if listing:
+            sentences.append(f"From its lowest level to its highest, {part.outcome} has {listing}.")
+    if ordinal:
+        sentences.append(
+            "The share at each level, with its interval, is in shares() and in the bias report."
         )
-    return parts
+    return sentences
 
 
-def _of_regression(found: Found, part: Part, among: str) -> list[str]:
-    first, logistic = part.aimed_at.dropna(subset="estimate"), part.target.logistic
-    parts = []
-    for name, row in first.iloc[:_MOST_NAMED].iterrows():
-        ratio = f", an odds ratio of {odds_ratio(row)}" * (logistic and name != "Intercept")
-        what = f"coefficient of {name}"
-        if not (logistic or part.target.model.covariates or part.target.model.transform):
-            what = _mean(part)
-        parts.append(f"The {what}{among} is {with_interval(row)}{ratio}.")
-    odds = "The coefficients are log odds. link='identity' gives differences in shares." * logistic
-    if part.phases.follow_up is None:
-        return [*parts, "No outcome was missing.", odds]
-    columns = (
-        "The column respondents uses stage one's outcomes alone, mar corrects those as if the "
-        "others were missing at random, and the bias is mar less the estimate."
-    )
-    return [*parts, _where_biased(found), odds, columns]
-
-
-def _shares(found: Found) -> list[str]:
-    """What the mean of a binary outcome is a share of, and the shares of an ordinal one."""
-    means = [part for part in found.parts if not part.is_regression]
-    family = {part.outcome: part.phases.study.model.family for part in means}
-    binary = [
-        f"The {_mean(part)} is {part.table['estimate'].iloc[0]:.1%}."
-        for part in means
-        if found.outcomes[1:] and family[part.outcome] == "bernoulli"
-        if not (part.phases.study.category or math.isnan(part.table["estimate"].iloc[0]))
+def _describe_basis_of_correction(estimates: Estimates) -> list[str]:
+    """Say how many recovered outcomes the corrections use, if there was a follow-up."""
+    follow_ups = [part.phases.follow_up for part in estimates.parts]
+    counts = [int(follow_up.recovered.sum()) for follow_up in follow_ups if follow_up is not None]
+    if not counts:
+        return []
+    n_recovered = f"{min(counts):,}"
+    if max(counts) > min(counts):
+        n_recovered += f" to {max(counts):,}"
+    subject = "Each correction" if len(estimates.outcomes) > 1 else "The correction"
+    return [
+        f"{subject} rests on {n_recovered} outcomes recovered with known chances, and on no model "
+        "of why outcomes went missing."
     ]
-    ordinal = [part for part in means if family[part.outcome] == "ordinal"]
-    short = [part for part in ordinal if len(part.phases.study.model.levels or ()) <= _MOST_LEVELS]
-    parts = binary[:_MOST_NAMED]
-    for part in short[:_MOST_NAMED]:
-        own = found.of(part.outcome).shares().loc[part.outcome, "estimate"].dropna()
-        if levels := ", ".join(f"{share:z.1%} at {level}" for level, share in own.items()):
-            parts.append(f"From its lowest level to its highest, {part.outcome} has {levels}.")
-    more = "The share at each level, with its interval, is in shares() and in the bias report."
-    return [*parts, more * bool(ordinal)]
 
 
-def _tipping(found: Found) -> list[str]:
-    model = found.parts[0].phases.study.model
-    slope, tip = found.table["per_shift"].iloc[0], found.tipping_point().iloc[0]
-    text = (
-        f"If those who did not answer differ by 1 in {model.outcome} from like "
-        f"units who did, the mean moves by {slope:.2g}."
-    )
+def _describe_tipping_point(estimates: Estimates) -> list[str]:
+    """Say how one outcome's mean moves if the contacts who did not answer differ from the rest."""
+    model = estimates.parts[0].phases.study.model
+    per_shift = estimates.table["per_shift"].iloc[0]
     if model.family == "bernoulli":
-        text = (
+        sentences = [
             "If the share among those who did not answer differs by 0.1 from that of like units "
-            f"who did, the whole share moves by {format_number(float(f'{slope / 10:.2g}'))}."
+            f"who did, the whole share moves by {format_number(per_shift / 10, digits=2)}."
+        ]
+    else:
+        sentences = [
+            f"If those who did not answer differ by 1 in {model.outcome} from like "
+            f"units who did, the mean moves by {per_shift:.2g}."
+        ]
+    tipping_shift = estimates.tipping_point()["shift_to_interval"].iloc[0]
+    if tipping_shift != 0:
+        sentences.append(
+            f"The tipping point is a difference of {tipping_shift:+.3g}, which would bring "
+            "the answer under missing at random inside the interval."
         )
-    point = (
-        f"The tipping point is a difference of {tip['shift_to_interval']:+.3g}, which would bring "
-        "the answer under missing at random inside the interval."
-    )
-    return [text, point * bool(tip["shift_to_interval"])]
+    return sentences

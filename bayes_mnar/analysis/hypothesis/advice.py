@@ -1,9 +1,14 @@
-"""After a wave: whether to stop, and else the chance that the rest of the budget settles it."""
+"""Advice after a wave: whether to stop, and how likely the planned waves are to meet an aim.
 
-from collections.abc import Iterator, Mapping
+One aim is always evidence against MAR. The user may add a margin of error for the estimates, and a
+bound on their bias under MAR. The probabilities are predictive: the scores at the later looks are
+simulated from their posterior, under the empirical prior on psi.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,10 +24,12 @@ from bayes_mnar.notes import split_by_severity
 from bayes_mnar.numerics.compiled import Flags, Floats
 
 Reason = Literal["evidence", "margin", "bias", "budget"]
-Sizes = float | Mapping[str, float] | None
+"""Why to stop: one of the three kinds of aim is met, or no planned wave is left."""
+Thresholds = float | Mapping[str, float] | None
+"""A margin of error or a bias to get below: one for all outcomes, one for some by name, or none."""
 
-_LEVEL = 0.95
-_WHY = {
+_CONFIDENCE_LEVEL = 0.95
+_REASONS_IN_WORDS = {
     "evidence": "there is evidence against missing at random",
     "margin": "the margin of error is met",
     "bias": "the bias of assuming missing at random is shown to be below the size named",
@@ -39,8 +46,11 @@ class Advice(Result):
     probability: float
     """The predictive probability that an aim is met by the last planned wave."""
     table: pd.DataFrame
+    """Each aim's figure `now`, the figure `needed`, whether it is `met`, and its `probability`."""
     contacts_left: int
+    """The number of contacts in the planned waves to come."""
     pending: int
+    """The number of contacts who may yet answer."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -50,156 +60,289 @@ class Advice(Result):
 
     @property
     def title(self) -> str:
-        text = f"Stop: {_WHY[self.reason]}." if self.reason else "Go on: nothing is settled yet."
+        """The advice in one sentence."""
+        text = "Go on: nothing is settled yet."
+        if self.reason:
+            text = f"Stop: {_REASONS_IN_WORDS[self.reason]}."
         return f"Provisional advice. {text}" if self.pending else text
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a row for each aim."""
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed, with the p-value as text."""
         table = self.table.round({"probability": 2}).astype({"now": object})
         table.loc["p-value", "now"] = format_pvalue(table.loc["p-value", "now"])
         return table
 
     def conclusion(self) -> str:
-        left = f"{self.contacts_left:,} contacts"
+        """Say what the remaining contacts would bring."""
+        contacts = f"{self.contacts_left:,} contacts"
         if self.reason is None:
             text = (
-                f"The chance that the remaining {left} settle it is {self.probability:.0%}, given "
-                "the results so far and effects of the sizes seen in real studies."
+                f"The chance that the remaining {contacts} settle it is {self.probability:.0%}, "
+                "given the results so far and effects of the sizes seen in real studies."
             )
         elif self.reason == "budget":
             text = "A further wave would narrow the estimates, but the test's level is spent."
         elif self.contacts_left:
-            text = f"Stopping saves {left}, which would still narrow the estimates."
+            text = f"Stopping saves {contacts}, which would still narrow the estimates."
         else:
             text = "No planned wave is left."
-        wait = f" Record the {self.pending:,} pending contacts before you decide."
-        return text + wait * bool(self.pending)
+        if self.pending:
+            text += f" Record the {self.pending:,} pending contacts before you decide."
+        return text
 
 
 class _Aim(NamedTuple):
-    """A figure that must fall below a size, and where it does so in draws of the later looks."""
+    """A figure that must fall below a threshold."""
 
     kind: Reason
     label: str
-    now: float
-    size: float
-    later: Flags
+    current_value: float
+    threshold: float
+    is_met_later: Flags
+    """Of shape (later looks, draws): whether the figure is below it in each simulated future."""
+
+    @property
+    def is_met(self) -> bool:
+        """Whether the figure is below the threshold already."""
+        return self.current_value < self.threshold
+
+    @property
+    def probability(self) -> float:
+        """The predictive probability that the aim is met, now or at some later look."""
+        return 1.0 if self.is_met else self.is_met_later.any(axis=0).mean()
 
 
-def advice_of(evidence: Evidence, margin: Sizes, bias: Sizes, doubts: tuple[str, ...]) -> Advice:
-    """An aim with several parts, such as a margin for each outcome, is met when all of them are."""
-    follow_up, growth = evidence.follow_up, evidence.schedule.growth
-    names = list(evidence.pvalues.columns)
-    sizes: dict[Reason, dict[str, float]] = {
-        "margin": _sizes("margin", margin, names),
-        "bias": _sizes("bias", bias, names),
+class _LaterLooks(NamedTuple):
+    """What sets the width of an interval at the planned looks to come."""
+
+    growth: Floats
+    """Of shape (later looks, 1): the information, as a multiple of the latest look's."""
+    critical_values: Floats
+    """Of the same shape: the multiple of a standard error that an interval reaches to each side."""
+    current_critical_value: float
+    """The same at the latest look."""
+
+
+def compute_advice(
+    evidence: Evidence, margin: Thresholds, bias: Thresholds, doubts: tuple[str, ...]
+) -> Advice:
+    """Advise to stop if some kind of aim is met, or if no planned wave is left.
+
+    A kind with several aims, such as a margin for each outcome, is met when all of them are met at
+    the same look. The `doubts` about the test's level become notes if MAR is rejected.
+    """
+    outcomes = list(evidence.pvalues.columns)
+    thresholds: dict[Reason, dict[str, float]] = {
+        "margin": _read_thresholds("margin", margin, outcomes),
+        "bias": _read_thresholds("bias", bias, outcomes),
     }
-    paths, notes = _paths(evidence), list(doubts) if evidence.rejected else []
-    law, levels = evidence.laws[-1], evidence.looks.extended(growth).levels(evidence.alpha)
-    crossing = np.zeros((len(paths), paths.shape[2]), bool)
-    for look, path in enumerate(paths if law.count else ()):
-        crossing[look] = law.crosses(path, levels[len(evidence.looks) + look]) > 0
-    aims = [_Aim("evidence", "p-value", evidence.pvalue, evidence.alpha, crossing)]
-    for name in names:
-        if wanted := {kind: each[name] for kind, each in sizes.items() if name in each}:
-            aims += _estimate_aims(evidence, name, wanted, paths, notes)
-    kinds = {aim.kind: [other for other in aims if other.kind == aim.kind] for aim in aims}
-    met = [kind for kind, parts in kinds.items() if all(aim.now < aim.size for aim in parts)]
-    later = [np.all([aim.later for aim in parts], axis=0) for parts in kinds.values()]
+    later_scores = _simulate_later_scores(evidence)
+    notes = list(doubts) if evidence.rejected else []
+    aims = [_build_evidence_aim(evidence, later_scores)]
+    for outcome in outcomes:
+        outcome_thresholds = {
+            kind: by_outcome[outcome]
+            for kind, by_outcome in thresholds.items()
+            if outcome in by_outcome
+        }
+        if outcome_thresholds:
+            aims += _build_estimate_aims(evidence, outcome, outcome_thresholds, later_scores, notes)
+
+    aims_by_kind: dict[Reason, list[_Aim]] = {}
+    for aim in aims:
+        aims_by_kind.setdefault(aim.kind, []).append(aim)
+    kinds_met = [kind for kind, group in aims_by_kind.items() if all(aim.is_met for aim in group)]
+    reason: Reason | None
+    if kinds_met:
+        reason = kinds_met[0]
+        probability = 1.0
+    else:
+        reason = None if len(evidence.schedule.growth) else "budget"
+        is_met_later = [  # Of shape (kinds, later looks, draws).
+            np.all([aim.is_met_later for aim in group], axis=0) for group in aims_by_kind.values()
+        ]
+        probability = float(np.any(is_met_later, axis=(0, 1)).mean())
+
     table = pd.DataFrame(
-        [
-            (aim.now, aim.size, done, 1.0 if done else aim.later.any(axis=0).mean())
-            for aim in aims
-            for done in [aim.now < aim.size]
-        ],
+        [(aim.current_value, aim.threshold, aim.is_met, aim.probability) for aim in aims],
         pd.Index([aim.label for aim in aims], name="aim"),
         ["now", "needed", "met", "probability"],
     )
-    return Advice(
-        met[0] if met else None if len(growth) else "budget",
-        1.0 if met else float(np.any(later, axis=(0, 1)).mean()),
-        table,
-        _contacts_left(follow_up),
-        int(follow_up.pending.sum()),
-        tuple(notes),
+    n_contacts_left = _count_contacts_left(evidence.follow_up)
+    n_pending = int(evidence.follow_up.pending.sum())
+    return Advice(reason, probability, table, n_contacts_left, n_pending, tuple(notes))
+
+
+def _read_thresholds(
+    argument: str, thresholds: Thresholds, outcomes: list[str]
+) -> dict[str, float]:
+    """Check the `argument` "margin" or "bias", and return its threshold by outcome."""
+    if thresholds is None:
+        return {}
+    if isinstance(thresholds, Mapping):
+        by_outcome = dict(thresholds)
+    else:
+        by_outcome = dict.fromkeys(outcomes, thresholds)
+    for name, size in by_outcome.items():
+        if name not in outcomes:
+            raise MnarError(
+                f"{argument} names {name!r}, which is no outcome. {suggest_name(name, outcomes)}"
+            )
+        if isinstance(size, bool) or not (isinstance(size, Real) and 0 < float(size) < np.inf):
+            raise MnarError(
+                f"{argument} is a positive number in the estimate's units, not {size!r}."
+            )
+    return by_outcome
+
+
+def _count_contacts_left(follow_up: FollowUp) -> int:
+    """Count the contacts of the planned waves to come, or under a budget in money, expect them."""
+    if follow_up.plan is None or not follow_up.chances_ahead:
+        return 0
+    is_contactable = follow_up.study.sample.contactable & ~follow_up.unreachable
+    if follow_up.plan.request.budget.money is not None:
+        probability_left = follow_up.chances_ahead[-1] - follow_up.probability
+        return round(probability_left[is_contactable].sum())
+    wave = follow_up.plan.waves[follow_up.wave - 1]
+    n_planned = wave.ahead[-1] - wave.spent
+    n_available = int(np.sum(is_contactable & ~follow_up.approached))
+    return round(min(n_planned, n_available))
+
+
+def _simulate_later_scores(evidence: Evidence) -> Floats:
+    """Draw the standardised scores at the later looks, as an array (later looks, scores, draws).
+
+    Each score's mean is its precision times the effect of one standard deviation of z on the log
+    odds. That effect has the empirical prior, a Student's t.
+    """
+    growth = evidence.schedule.growth
+    scores = [score for score in evidence.latest if score is not None]
+    if not (scores and len(growth)):
+        return np.zeros((len(growth), 0, 1))
+    precision = np.concatenate([np.full(len(score.standard), score.precision) for score in scores])
+
+    def compute_log_prior(score_means: Floats) -> Floats:
+        t = score_means / (EMPIRICAL_SCALE * precision[:, None])
+        return -(EMPIRICAL_NU + 1) / 2 * np.log1p(t**2 / EMPIRICAL_NU)
+
+    current_scores = np.concatenate([score.standard for score in scores])
+    return np.array(future_scores(evidence.laws[-1], current_scores, compute_log_prior, growth))
+
+
+def _mark_never_met(later_scores: Floats) -> Flags:
+    """Return False for each later look and draw."""
+    n_looks, _, n_draws = later_scores.shape
+    return np.zeros((n_looks, n_draws), bool)
+
+
+def _build_evidence_aim(evidence: Evidence, later_scores: Floats) -> _Aim:
+    """Return the aim that the p-value falls below alpha, which is to cross the boundary."""
+    distribution = evidence.laws[-1]
+    levels = evidence.looks.extended(evidence.schedule.growth).levels(evidence.alpha)
+    later_levels = levels[len(evidence.looks) :]
+    is_crossed = _mark_never_met(later_scores)
+    if distribution.count:  # Some outcome could be tested.
+        for look, scores in enumerate(later_scores):
+            is_crossed[look] = distribution.crosses(scores, later_levels[look]) > 0
+    return _Aim("evidence", "p-value", evidence.pvalue, evidence.alpha, is_crossed)
+
+
+def _build_estimate_aims(
+    evidence: Evidence,
+    outcome: str,
+    thresholds: dict[Reason, float],
+    later_scores: Floats,
+    notes: list[str],
+) -> list[_Aim]:
+    """Return the aims for the margin of error and the bias of each planned estimate of an outcome.
+
+    The estimates' warnings are appended to `notes`.
+    """
+    never_met = _mark_never_met(later_scores)
+    try:
+        estimates = estimate(evidence.follow_up.of(outcome), level=_CONFIDENCE_LEVEL)
+    except MnarError as error:
+        notes.append(warn(f"{outcome!r} has no estimate yet, so its aims are not met. {error}"))
+        return [
+            _Aim(kind, f"{kind} of {outcome}", np.nan, threshold, never_met)
+            for kind, threshold in thresholds.items()
+        ]
+    warnings, _ = split_by_severity(estimates.notes)
+    notes += warnings
+
+    later_looks = _describe_later_looks(evidence)
+    score_changes = _compute_score_changes(evidence, outcome, later_scores, later_looks.growth)
+    aims = []
+    for label, row in estimates.parts[-1].aimed_at.iterrows():
+        quantity = f"{label} of {outcome}" if len(evidence.latest) > 1 else label
+        if "margin" in thresholds:
+            threshold = thresholds["margin"]
+            margin = (row["high"] - row["low"]) / 2
+            # A later margin is the same in every draw, over which this broadcasts it.
+            is_met = never_met | (_predict_margins(row, later_looks) < threshold)
+            aims.append(_Aim("margin", f"margin of error, {quantity}", margin, threshold, is_met))
+        if "bias" in thresholds:
+            threshold = thresholds["bias"]
+            bound = np.maximum(abs(row["bias_low"]), abs(row["bias_high"]))
+            is_met = never_met
+            if score_changes is not None:
+                is_met = _predict_bias_bounds(row, score_changes, later_looks) < threshold
+            aims.append(_Aim("bias", f"largest bias, {quantity}", bound, threshold, is_met))
+    return aims
+
+
+def _describe_later_looks(evidence: Evidence) -> _LaterLooks:
+    """Return the information and the critical value of one estimate at each look to come."""
+    schedule = evidence.schedule
+    n_taken = len(schedule.taken)
+    critical_values = schedule.taken.extended(schedule.growth).boundaries(1 - _CONFIDENCE_LEVEL)
+    return _LaterLooks(
+        growth=np.maximum(schedule.growth, 1.0)[:, None],
+        critical_values=critical_values[n_taken:, None],
+        current_critical_value=critical_values[n_taken - 1],
     )
 
 
-def _contacts_left(follow_up: FollowUp) -> int:
-    """Those of the planned waves to come. Under a budget in money, their expected number."""
-    if follow_up.plan is None or not follow_up.chances_ahead:
-        return 0
-    contactable = follow_up.study.sample.contactable & ~follow_up.unreachable
-    if follow_up.plan.request.budget.money is not None:
-        return round((follow_up.chances_ahead[-1] - follow_up.probability)[contactable].sum())
-    wave = follow_up.plan.waves[follow_up.wave - 1]
-    return round(min(wave.ahead[-1] - wave.spent, int(np.sum(contactable & ~follow_up.approached))))
+def _compute_score_changes(
+    evidence: Evidence, outcome: str, later_scores: Floats, growth: Floats
+) -> Floats | None:
+    """Return what the later contacts add to an outcome's first score, per unit of information.
 
-
-def _sizes(what: str, given: Any, names: list[str]) -> dict[str, float]:
-    if given is None:
-        return {}
-    sizes = dict(given) if isinstance(given, Mapping) else dict.fromkeys(names, given)
-    for name, size in sizes.items():
-        if name not in names:
-            raise MnarError(
-                f"{what} names {name!r}, which is no outcome. {suggest_name(name, names)}"
-            )
-        if isinstance(size, bool) or not (isinstance(size, Real) and 0 < float(size) < np.inf):
-            raise MnarError(f"{what} is a positive number in the estimate's units, not {size!r}.")
-    return sizes
-
-
-def _paths(evidence: Evidence) -> Floats:
-    """Draws of the standard scores, as (later looks, scores, draws), under the empirical prior."""
-    tested = [score for score in evidence.latest if score is not None]
-    if not (tested and len(evidence.schedule.growth)):
-        return np.zeros((len(evidence.schedule.growth), 0, 1))
-    scale = np.concatenate([np.full(len(s.standard), s.precision) for s in tested])[:, None]
-
-    def prior(mean: Floats) -> Floats:
-        effect = mean / (EMPIRICAL_SCALE * scale)
-        return -(EMPIRICAL_NU + 1) / 2 * np.log1p(effect**2 / EMPIRICAL_NU)
-
-    now = np.concatenate([score.standard for score in tested])
-    return np.array(future_scores(evidence.laws[-1], now, prior, evidence.schedule.growth))
-
-
-def _estimate_aims(
-    evidence: Evidence, name: str, wanted: dict[Reason, float], paths: Floats, notes: list[str]
-) -> Iterator[_Aim]:
-    """The margin of error and the bound on the bias, for each estimate of one outcome.
-
-    Only the follow-up's part of the variance shrinks, and it is the variance of the bias. The
-    standardised bias is taken to move as the outcome's score does.
+    The shape is (later looks, draws). It is None if the outcome has no score, or no look is left.
     """
-    schedule, at = evidence.schedule, evidence.pvalues.columns.get_loc(name)
-    never = np.zeros((len(paths), paths.shape[2]), bool)
-    try:
-        estimates = estimate(evidence.follow_up.of(name), level=_LEVEL)
-    except MnarError as failure:
-        notes.append(warn(f"{name!r} has no estimate yet, so its aims are not met. {failure}"))
-        yield from (_Aim(k, f"{k} of {name}", np.nan, size, never) for k, size in wanted.items())
-        return
-    notes += split_by_severity(estimates.notes)[0]
-    critical = schedule.taken.extended(schedule.growth).boundaries(1 - _LEVEL)
-    now, later = critical[len(schedule.taken) - 1], critical[len(schedule.taken) :, None]
-    growth, score = np.maximum(schedule.growth, 1.0)[:, None], evidence.latest[at]
-    for label, row in estimates.parts[-1].aimed_at.iterrows():
-        half, bias_half = (row["high"] - row["low"]) / 2, (row["bias_high"] - row["bias_low"]) / 2
-        what = f"{label} of {name}" if len(evidence.latest) > 1 else label
-        if size := wanted.get("margin"):
-            rest = np.maximum(half**2 - bias_half**2, 0)
-            margin = np.sqrt(rest + (half**2 - rest) / growth) * later / now
-            yield _Aim("margin", f"margin of error, {what}", half, size, never | (margin < size))
-        if size := wanted.get("bias"):
-            small, error = never, bias_half / now
-            if score is not None and len(paths):
-                path = paths[:, evidence.laws[-1].outcome.searchsorted(at)]
-                moved = path / np.sqrt(growth) - score.standard[0] / growth
-                bias = row["bias"] / growth - error * moved
-                small = np.abs(bias) + later * error / np.sqrt(growth) < size
-            bound = np.maximum(abs(row["bias_low"]), abs(row["bias_high"]))
-            yield _Aim("bias", f"largest bias, {what}", bound, size, small)
+    position = evidence.pvalues.columns.get_loc(outcome)
+    score = evidence.latest[position]
+    if score is None or not len(later_scores):
+        return None
+    first_term = evidence.laws[-1].outcome.searchsorted(position)
+    return later_scores[:, first_term] / np.sqrt(growth) - score.standard[0] / growth
+
+
+def _predict_margins(row: pd.Series, later_looks: _LaterLooks) -> Floats:
+    """Predict the margin of error at each later look, for one `row` of the table of estimates.
+
+    Only the follow-up's part of the variance shrinks with the information, and that part is the
+    variance of the bias.
+    """
+    margin = (row["high"] - row["low"]) / 2
+    bias_margin = (row["bias_high"] - row["bias_low"]) / 2
+    first_phase_part = np.maximum(margin**2 - bias_margin**2, 0)
+    follow_up_part = margin**2 - first_phase_part
+    shrunk_margins = np.sqrt(first_phase_part + follow_up_part / later_looks.growth)
+    return shrunk_margins * later_looks.critical_values / later_looks.current_critical_value
+
+
+def _predict_bias_bounds(row: pd.Series, score_changes: Floats, later_looks: _LaterLooks) -> Floats:
+    """Predict how far from 0 the interval of the bias will reach, at each later look and draw.
+
+    The standardised bias is taken to move as the outcome's score does, with the opposite sign.
+    """
+    bias_margin = (row["bias_high"] - row["bias_low"]) / 2
+    bias_se = bias_margin / later_looks.current_critical_value
+    later_bias = row["bias"] / later_looks.growth - bias_se * score_changes
+    later_margins = later_looks.critical_values * bias_se / np.sqrt(later_looks.growth)
+    return np.abs(later_bias) + later_margins

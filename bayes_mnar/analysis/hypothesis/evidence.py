@@ -1,4 +1,8 @@
-"""Every outcome's p-value at every look, and what they say together."""
+"""Every outcome's p-value at every look, and the one test of the whole study that they make.
+
+The test rejects MAR if any outcome crosses the boundary at any look. The boundary comes from
+`hypothesis_tests.looks`, and allows for the correlation between the outcomes' scores.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,21 +30,29 @@ from bayes_mnar.plots.estimates import plot_boundary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SMALLEST_PVALUE_STATED = 1e-4
+
 
 class Score(NamedTuple):
-    """What the test of the whole study keeps of one outcome at one look."""
+    """What the test of the whole study keeps of one outcome's test at one look."""
 
     pvalue: float
     standard: Floats
     """The score of each term of z, as uncorrelated standard normal values with that p-value."""
     deviations: Floats
-    """Their products with another outcome's give the correlation. They are by unit or cluster."""
+    """Each unit's or cluster's part in those scores, with a row for each term of z. The rows are
+    orthonormal, so their products with another outcome's rows are the scores' correlations."""
     precision: float
-    """The mean of `standard`, if one standard deviation of z moves the log odds by 1."""
+    """The standardised score's mean, if one standard deviation of z moves the log odds by 1."""
 
     @classmethod
     def of(cls, test: NestedTest, units: int) -> Self:
-        """From the test on some of a study's `units`."""
+        """Summarise a `test`, whose sample is some of the rows of a study with so many `units`.
+
+        The standardised scores point in the direction of the whitened score vector. Their length
+        is set so that their sum of squares has the test's own p-value under the chi-square
+        distribution, whichever test gave it.
+        """
         scores, sample = test.scores, test.sample
         if sample.survey_design is None:
             deviations = np.zeros((test.df, units))
@@ -50,23 +62,27 @@ class Score(NamedTuple):
         whitening = matrix_power(deviations @ deviations.T, -0.5)
         direction = whitening @ scores.contributions.sum(axis=1)
         length = np.sqrt(special.chdtri(test.df, max(test.pvalue, SMALLEST)))
+        standardised_scores = direction * length / (np.linalg.norm(direction) or 1.0)
         precision = scores.information.sum() / np.sqrt(np.sum(scores.information * test.weights))
         return cls(
             test.pvalue,
-            direction * length / (np.linalg.norm(direction) or 1.0),
+            standardised_scores,
             whitening @ deviations,
             float(precision * sample.link.scale),
         )
 
 
 def law_of(scores: Sequence[Score | None]) -> JointScores:
-    """The joint law of the outcomes that could be tested."""
-    tested = {at: score.deviations for at, score in enumerate(scores) if score is not None}
-    if not tested:
+    """Return the joint null distribution of the outcomes' scores. An untested one is None."""
+    deviations_by_outcome = {
+        position: score.deviations for position, score in enumerate(scores) if score is not None
+    }
+    if not deviations_by_outcome:
         return JointScores.single(0)
-    deviations = np.vstack(list(tested.values()))
-    outcome = np.repeat(list(tested), [len(rows) for rows in tested.values()])
-    return JointScores(deviations @ deviations.T, outcome)
+    deviations = np.vstack(list(deviations_by_outcome.values()))
+    n_terms = [len(rows) for rows in deviations_by_outcome.values()]
+    outcome_of_row = np.repeat(list(deviations_by_outcome), n_terms)
+    return JointScores(deviations @ deviations.T, outcome_of_row)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,140 +93,163 @@ class Evidence:
     alpha: float
     schedule: Schedule
     laws: Sequence[JointScores]
+    """The joint null distribution of the outcomes' scores at each look."""
     pvalues: pd.DataFrame
-    """Each outcome's own p-value at each wave, which allows for nothing else. NaN if it failed."""
+    """The nominal p-values, with a row for each wave and a column for each outcome. They allow for
+    no other test, and are NaN where the test failed."""
     latest: Sequence[Score | None]
+    """Each outcome's score at the latest look, or None if it could not be tested."""
 
     @cached_property
     def looks(self) -> Looks:
         """The looks so far, at all the outcomes."""
         return replace(self.schedule.taken, scores=self.laws)
 
+    @property
+    def _n_planned_looks(self) -> int:
+        """The number of looks that share the level, both taken and still to come."""
+        return self.looks.planned + len(self.schedule.growth)
+
+    @property
+    def _has_unplanned_looks(self) -> bool:
+        return self.looks.planned < len(self.looks)
+
     @cached_property
     def pvalue(self) -> float:
-        """The least level at which some outcome has crossed the boundary at some look."""
+        """The smallest level at which some outcome has crossed the boundary at some look."""
         return self.looks.pvalue(self.pvalues.to_numpy())
 
     @property
     def rejected(self) -> bool:
-        """Whether that is below `alpha`."""
+        """Whether MAR is rejected at the level `alpha`."""
         return self.pvalue < self.alpha
 
     @cached_property
     def levels(self) -> Floats:
-        """The boundary, as the p-value that an outcome must be below at each look."""
+        """The boundary, as the nominal p-value that an outcome must be below at each look."""
         return self.looks.levels(self.alpha)
 
     @property
     def first_crossing(self) -> int:
-        """The wave at which MAR was first rejected, if it was."""
-        nearness = self.levels / np.maximum(self.pvalues.min(axis=1).fillna(1), SMALLEST)
+        """The first wave, counted from 1, that crossed the boundary, or else that came nearest."""
+        smallest_pvalues = self.pvalues.min(axis=1).fillna(1)
+        nearness = self.levels / np.maximum(smallest_pvalues, SMALLEST)
         return int(np.argmax(np.minimum(nearness, 1.0))) + 1
 
     @cached_property
     def by_outcome(self) -> pd.DataFrame:
-        """Each outcome's p-value over the looks: alone, and allowing for the other outcomes."""
-        table = self.pvalues.to_numpy()
-        alone = (
-            table[0]
-            if not has_looks(self.follow_up)
-            else [
-                np.nan if np.isnan(own).all() else self.looks.among([at]).pvalue(own)
-                for at, own in enumerate(table.T)
-            ]
-        )
+        """Each outcome's `pvalue` over the looks, and its `adjusted_pvalue` by stepping down."""
+        nominal = self.pvalues.to_numpy()
+        if has_looks(self.follow_up):
+            unadjusted = np.full(nominal.shape[1], np.nan)
+            for position, over_looks in enumerate(nominal.T):
+                if not np.isnan(over_looks).all():
+                    unadjusted[position] = self.looks.among([position]).pvalue(over_looks)
+        else:
+            unadjusted = nominal[0]
+        adjusted = self.looks.adjusted(nominal)
         # The two are solved for separately, and may differ by their tolerance where they agree.
-        adjusted = self.looks.adjusted(table)
         return pd.DataFrame(
-            {"pvalue": np.minimum(alone, adjusted), "adjusted_pvalue": adjusted},
+            {"pvalue": np.minimum(unadjusted, adjusted), "adjusted_pvalue": adjusted},
             self.pvalues.columns,
-        )
-
-    def table(self) -> pd.DataFrame:
-        """A row for each look."""
-        views = [self.follow_up.after(wave) for wave in self.pvalues.index]
-        least = self.pvalues.min(axis=1)
-        return pd.DataFrame(
-            {
-                "contacts": [view.approached.sum() for view in views],
-                "recovered": [view.recovered.sum() for view in views],
-                "information": self.information[: len(views)],
-                "z": critical_score(least),
-                "boundary": critical_score(self.levels),
-                "nominal_pvalue": least,
-                "nominal_level": self.levels,
-                "crossed": least < self.levels,
-                "planned": np.arange(len(views)) < self.looks.planned,
-            },
-            self.pvalues.index,
         )
 
     @property
     def information(self) -> Floats:
-        """At each look, taken or planned, as a share of that at the last planned one."""
+        """The information at each look, taken or to come, over that at the last planned one."""
         information = self.looks.extended(self.schedule.growth).information
-        return information / information[self.looks.planned + len(self.schedule.growth) - 1]
+        return information / information[self._n_planned_looks - 1]
+
+    def tabulate_looks(self) -> pd.DataFrame:
+        """Return a row for each look, with the outcomes' largest statistic and the boundary."""
+        follow_ups = [self.follow_up.after(wave) for wave in self.pvalues.index]
+        smallest_pvalues = self.pvalues.min(axis=1)
+        return pd.DataFrame(
+            {
+                "contacts": [follow_up.approached.sum() for follow_up in follow_ups],
+                "recovered": [follow_up.recovered.sum() for follow_up in follow_ups],
+                "information": self.information[: len(follow_ups)],
+                "z": critical_score(smallest_pvalues),
+                "boundary": critical_score(self.levels),
+                "nominal_pvalue": smallest_pvalues,
+                "nominal_level": self.levels,
+                "crossed": smallest_pvalues < self.levels,
+                "planned": np.arange(len(follow_ups)) < self.looks.planned,
+            },
+            self.pvalues.index,
+        )
 
     def plot(self, ax: "Axes | None") -> "Axes":
-        """Each outcome's p-value as a normal score, against the boundary."""
+        """Plot each outcome's p-value at each look as a normal score, against the boundary."""
         boundary = self.looks.extended(self.schedule.growth).boundaries(self.alpha)
         return plot_boundary(self.pvalues.apply(critical_score), self.information, boundary, ax)
 
     @property
-    def allowing(self) -> str:
-        """What the p-value allows for, in words."""
-        count, parts = int(self.pvalues.notna().any().sum()), []
-        if count > 1:
-            parts.append(f"{count} outcomes")
-        if (planned := self.looks.planned + len(self.schedule.growth)) > 1:
-            parts.append(f"{planned} planned looks")
-        return " and ".join(parts)
-
-    def progress(self) -> str:
-        """Where the waves stand."""
-        if not has_looks(self.follow_up):
-            return ""
-        wave, planned = len(self.looks), self.looks.planned + len(self.schedule.growth)
-        text = f"This is wave {wave} of {planned}."
-        if wave > planned:
-            text = (
-                f"This is wave {wave}, where {planned} {'were' if planned > 1 else 'was'} planned."
-            )
-        if self.rejected:
-            return f"{text} The boundary was crossed at wave {self.first_crossing}."
-        nearest = " The p-value comes from the look that was nearest to it." * (wave > 1)
-        return f"{text} No look has crossed the boundary.{nearest}"
-
-    @property
-    def _over_every_look(self) -> float:
+    def _pvalue_with_unplanned_looks(self) -> float:
+        """The probability under MAR of so strong a result at any look, planned or not."""
         return max(self.looks.false_alarm(min(self.pvalue, 0.999)), self.pvalue)
 
     @property
     def rests_on_unplanned(self) -> bool:
-        """Whether the rejection fails once the unplanned waves are allowed for."""
-        has_any = self.looks.planned < len(self.looks)
-        return has_any and self.rejected and self._over_every_look >= self.alpha
+        """Whether MAR is rejected, but would not be if the unplanned waves were allowed for."""
+        return (
+            self._has_unplanned_looks
+            and self.rejected
+            and self._pvalue_with_unplanned_looks >= self.alpha
+        )
+
+    @property
+    def allowing(self) -> str:
+        """What the p-value allows for, if anything, such as "3 outcomes and 2 planned looks"."""
+        n_tested_outcomes = int(self.pvalues.notna().any().sum())
+        phrases = []
+        if n_tested_outcomes > 1:
+            phrases.append(f"{n_tested_outcomes} outcomes")
+        if self._n_planned_looks > 1:
+            phrases.append(f"{self._n_planned_looks} planned looks")
+        return " and ".join(phrases)
 
     @property
     def stated(self) -> str:
-        """The p-value for a sentence, and after unplanned waves the one that allows for them."""
-        if self.looks.planned == len(self.looks):
+        """The p-value for a sentence, with one that allows for any unplanned waves."""
+        if not self._has_unplanned_looks:
             return state_pvalue(self.pvalue, 3)
         return (
-            f"{state_pvalue(self._over_every_look)} allowing for the unplanned waves, and "
-            f"{state_pvalue(self.pvalue, 3)} otherwise"
+            f"{state_pvalue(self._pvalue_with_unplanned_looks)} allowing for the unplanned waves, "
+            f"and {state_pvalue(self.pvalue, 3)} otherwise"
         )
 
+    def progress(self) -> str:
+        """Say which wave this is, and whether the boundary was crossed. Without waves, nothing."""
+        if not has_looks(self.follow_up):
+            return ""
+        wave = len(self.looks)
+        n_planned = self._n_planned_looks
+        if wave > n_planned:
+            verb = "were" if n_planned > 1 else "was"
+            text = f"This is wave {wave}, where {n_planned} {verb} planned."
+        else:
+            text = f"This is wave {wave} of {n_planned}."
+        if self.rejected:
+            return f"{text} The boundary was crossed at wave {self.first_crossing}."
+        text += " No look has crossed the boundary."
+        if wave > 1:
+            text += " The p-value comes from the look that was nearest to it."
+        return text
+
     def unplanned(self) -> str | None:
-        """What the looks after the last planned one have cost, if there were any."""
-        if self.looks.planned == len(self.looks):
+        """Say how far the unplanned looks raise the Type I error, or return None without any."""
+        if not self._has_unplanned_looks:
             return None
-        overall = self._over_every_look
+        overall_pvalue = self._pvalue_with_unplanned_looks
+        if overall_pvalue < _SMALLEST_PVALUE_STATED:
+            probability = f"{_SMALLEST_PVALUE_STATED:.2g} or less"
+        else:
+            probability = f"{overall_pvalue:.2g}"
         return (
             f"The test's level of {self.alpha:.3g} was already spent at wave {self.looks.planned}, "
             "and the p-value does not allow for the unplanned waves after it. With a test after "
             f"each wave, the true chance of a false alarm over all {len(self.looks)} looks is "
             f"{self.looks.false_alarm(self.alpha):.3f}, and a result this strong has the chance "
-            f"{max(overall, 1e-4):.2g}{' or less' * (overall < 1e-4)} under missing at random. "
-            "Report that. The estimates stay valid."
+            f"{probability} under missing at random. Report that. The estimates stay valid."
         )

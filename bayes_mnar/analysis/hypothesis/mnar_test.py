@@ -1,40 +1,44 @@
-"""After the follow-up: the test for MNAR, and the posterior again.
+"""The test for MNAR after a follow-up, its result for one outcome, and the updated posterior.
 
-The result of the test for MNAR.
-
-The result of the test of several outcomes.
+`mnar_test` tests each outcome at each look (`one_look.py`), and joins the p-values into one test of
+the whole study (`evidence.py`). The result for several outcomes is in `joint_result.py`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NoReturn
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from bayes_mnar import limits
-from bayes_mnar.analysis.hypothesis.advice import Advice, Sizes, advice_of
 from bayes_mnar.analysis.hypothesis.evidence import Evidence, Score, law_of
+from bayes_mnar.analysis.hypothesis.joint_result import Effect, summarise_effect
+from bayes_mnar.analysis.hypothesis.joint_result import JointTest as JointTest  # MOVED
 from bayes_mnar.analysis.hypothesis.one_look import (
-    Fits,
-    Method,
-    coefficients,
-    fits_of,
-    flexible_sample,
-    step_for,
+    MAX_LOG_ODDS_RATIO,
+    MethodOptions,
+    OutcomeFits,
+    build_flexible_sample,
+    choose_odds_ratio_step,
+    extract_coefficients,
+    fit_one_look,
 )
-from bayes_mnar.analysis.hypothesis.tipping_point import TippingPoint, tipping_point
+from bayes_mnar.analysis.hypothesis.study_verdict import Verdict as Verdict  # MOVED
+from bayes_mnar.analysis.hypothesis.tipping_point import TippingPoint, find_tipping_point
 from bayes_mnar.analysis.phases import follow_up_of
-from bayes_mnar.analysis.wave_information import Schedule, has_looks, schedule_of
+from bayes_mnar.analysis.wave_information import Schedule, build_schedule, has_looks
 from bayes_mnar.bayes import Posterior, fit_study
 from bayes_mnar.checks.answering import reachable_fit_notes
 from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data.outcome_column import require_in_family
 from bayes_mnar.data.stage_one import read_study
-from bayes_mnar.display import Result, format_pvalue, state_pvalue
+from bayes_mnar.display import format_estimate, state_pvalue
 from bayes_mnar.errors import (
     FitError,
     MnarError,
@@ -49,445 +53,22 @@ from bayes_mnar.errors import (
 from bayes_mnar.fieldwork.follow_up import FollowUp, RecoveredOutcome
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import with_column
-from bayes_mnar.hypothesis_tests.joint_scores import critical_score
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
 from bayes_mnar.hypothesis_tests.methods import method_for, outcome_score_test
-from bayes_mnar.limits import require_proportion
 from bayes_mnar.model.outcome_models import models_of
 from bayes_mnar.model.priors import overlaid, read_priors
-from bayes_mnar.notes import Kind, Note, Severity, drop_notes
+from bayes_mnar.notes import Kind, Severity, drop_notes
 from bayes_mnar.plots.checks import plot_recovered, plot_recovered_shares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-_ANSWERED_BY_SCORE = {Kind.LACK_OF_FIT, Kind.SURVEY_IGNORED}
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Verdict(Result):
-    """What the tests of one outcome and of several have in common."""
-
-    method: str
-    alpha: float
-    follow_up: FollowUp
-    evidence: Evidence
-    aims: Mapping[str, Sizes] = field(default_factory=dict, kw_only=True)
-    """The defaults of `advice`, which the conclusion follows."""
-
-    @property
-    def plan(self) -> Plan | None:
-        """The plan that was followed, if it was one of ours."""
-        return self.follow_up.plan
-
-    @property
-    def pvalue(self) -> float:
-        """The p-value of psi = 0, for all the outcomes and all the looks so far."""
-        return self.evidence.pvalue
-
-    @property
-    def rejected(self) -> bool:
-        """Whether MAR is rejected at the level `alpha`."""
-        return self.evidence.rejected
-
-    @property
-    def looks(self) -> pd.DataFrame:
-        """A row for each wave, with its information, its largest statistic and the boundary."""
-        return self.evidence.table()
-
-    @property
-    def false_alarm(self) -> float:
-        """The chance under MAR of a rejection by now. It passes `alpha` after an unplanned wave."""
-        return self.evidence.looks.false_alarm(self.alpha)
-
-    def advice(self, *, margin: Sizes = None, bias: Sizes = None) -> Advice:
-        """Whether to stop after this wave, or to draw the next.
-
-        Parameters
-        ----------
-        margin : float or dict, optional
-            Stop once the estimate's 95% interval reaches less than this far to either side. A
-            number holds for every outcome, and a dict for those that it names. The default is the
-            margin that the plan's budget was chosen for, if any.
-        bias : float or dict, optional
-            Stop once the 95% interval for the bias under MAR lies within this distance of 0.
-
-        Returns
-        -------
-        Advice
-            `stop`, its `reason`, and the predictive `probability` that the planned waves will
-            bring evidence against MAR or meet one of those aims.
-        """
-        if margin is None:
-            margin = self.aims.get("margin", self.plan.request.margin if self.plan else None)
-        bias = self.aims.get("bias") if bias is None else bias
-        return advice_of(self.evidence, margin, bias, self.doubts)
-
-    @property
-    def doubts(self) -> tuple[Note, ...]:
-        """The notes that put the test's level in doubt."""
-        return self.follow_up.doubts
-
-    @property
-    def is_doubted(self) -> bool:
-        """Whether a rejection may be a false alarm, by a guard or for unplanned waves."""
-        return bool(self.doubts) or self.evidence.rests_on_unplanned
-
-    @property
-    def headline(self) -> str:
-        """The verdict in one clause."""
-        if not self.rejected:
-            yet = " so far" * bool(self.follow_up.chances_ahead)
-            return f"there is no clear evidence against missing at random{yet}"
-        if self.is_doubted:
-            return "missing at random is rejected, but this may be a false alarm"
-        return "there is evidence against missing at random"
-
-    def _decision(self) -> str:
-        """The title of a test over outcomes or looks."""
-        allowing = self.evidence.allowing
-        figure = self.evidence.stated + f", allowing for {allowing}" * bool(allowing)
-        start = "Provisional: " * bool(self.follow_up.pending.any())
-        text = f"{start}{self.headline} at the {self.alpha:.3g} level ({figure})."
-        return text[0].upper() + text[1:]
-
-    def _caution(self) -> str:
-        if not self.rejected:
-            return "That does not show it to be true: see what the interval allows."
-        return f"{self.doubts[0].kind.capitalize()}: see the warning." if self.doubts else ""
-
-    def _waves(self) -> str:
-        """Where the waves stand, and the advice while some are left."""
-        if not self.follow_up.chances_ahead:
-            return self.evidence.progress()
-        with hold_warnings():
-            advice = self.advice()
-        return f"{self.evidence.progress()} {advice.title} {advice.conclusion()}"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class MnarTest(Verdict):
-    """The test of MAR (psi = 0) against MNAR for one outcome, with the estimated mechanism."""
-
-    test: NestedTest
-    fit: NestedTest
-    planned: NestedTest
-    notes: tuple[str, ...] = ()
-
-    @property
-    def statistic(self) -> float:
-        """The test statistic at the latest look."""
-        return self.test.statistic
-
-    @property
-    def df(self) -> int:
-        """Its degrees of freedom: the number of terms of z that could be tested."""
-        return self.test.df
-
-    def _labelled(self, parameter: str, part: int) -> pd.Series:
-        return coefficients(
-            self.follow_up, self.fit if parameter == "psi" else self.planned, parameter
-        )[part]
-
-    @property
-    def psi(self) -> pd.Series:
-        """The coefficients of z, by term."""
-        return self._labelled("psi", 0)
-
-    @property
-    def psi_se(self) -> pd.Series:
-        """Their standard errors, from the observed information or the score test's sandwich."""
-        return self._labelled("psi", 1)
-
-    @property
-    def lam(self) -> pd.Series:
-        """The coefficients of w in the original mechanism, without the shift by log c*."""
-        return self._labelled("lam", 0)
-
-    @property
-    def lam_se(self) -> pd.Series:
-        """Their standard errors, with c* taken as known."""
-        return self._labelled("lam", 1)
-
-    @property
-    def c2(self) -> float:
-        """The share of the region's respondents that was used."""
-        return self.follow_up.c2
-
-    @property
-    def c_star(self) -> float:
-        """c* of Theorem 1. For a graded plan, its mean over the recovered units."""
-        sample = self.follow_up.augmented
-        return float(sample.c_star[sample.missing].mean())
-
-    @cached_property
-    def score_test(self) -> NestedTest:
-        """The score test of the same data, with its `statistic`, `df` and `pvalue`."""
-        if self.method == "score":
-            return self.test
-        return outcome_score_test(
-            flexible_sample(self.follow_up), far_tail=has_looks(self.follow_up)
-        )
-
-    @property
-    def augmented(self) -> pd.DataFrame:
-        """The rows used: id, covariates, outcome, `recovered` (M_A) and `offset` (log c*)."""
-        sample, ids = self.follow_up.augmented, self.follow_up.ids
-        table = {ids.name: ids.values.array[sample.rows]}
-        table |= {name: column.array for name, column in sample.frame.items() if name != ids.name}
-        table[sample.study.model.outcome] = sample.study.model.labelled(sample.raw)
-        for name, values in (("recovered", sample.missing), ("offset", sample.offset)):
-            while name in table:
-                name += "_"
-            table[name] = values
-        labels = sample.study.labels[sample.rows]
-        return pd.DataFrame(table, index=labels.rename(None) if labels.name in table else labels)
-
-    def confidence_interval(self, level: float = 0.95, *, method: str = "profile") -> pd.DataFrame:
-        """An interval for each psi. The profile one agrees with the test, unlike ``"wald"``.
-
-        After waves it is wider than an ordinary one, and holds wherever they stop.
-        """
-        require_choice("method", method, ("profile", "wald"))
-        level = self.evidence.looks.interval_level(require_proportion("level", level))
-        if method == "wald":
-            half = special.ndtri((1 + level) / 2) * self.psi_se
-            return pd.DataFrame({"low": self.psi - half, "high": self.psi + half})
-        first = len(self.fit.sample.w)
-        ends = [self.fit.profile_interval(first + j, level) for j in range(len(self.fit.sample.z))]
-        return pd.DataFrame(ends, index=self.psi.index, columns=["low", "high"])
-
-    def tipping_point(self, deltas: Any = None) -> TippingPoint:
-        """How strongly answering would have to depend on the outcome to change the verdict."""
-        level = float(self.evidence.levels[-1]) if has_looks(self.follow_up) else self.alpha
-        found = tipping_point(self.follow_up, self.test, self.fit, level, deltas)
-        if not has_looks(self.follow_up):
-            return found
-        note = f"This is the test after wave {self.follow_up.wave} alone, at that look's boundary."
-        return replace(found, notes=(note, *found.notes))
-
-    def plot(
-        self, ax: "Axes | None" = None, *, kind: Literal["outcomes", "boundary"] | None = None
-    ) -> "Axes":
-        """The recovered ``"outcomes"``, or with waves the statistic against its ``"boundary"``.
-
-        The outcomes stand beside the respondents', each less the regression's prediction, or as
-        shares if they are binary or ordinal. The
-        respondents are weighted to have the covariates of the recovered units, so that under MAR
-        the two groups look alike, whomever the design favoured.
-        """
-        require_choice("kind", kind, (None, "outcomes", "boundary"))
-        if kind == "boundary" or (kind is None and has_looks(self.follow_up)):
-            return self.evidence.plot(ax)
-        sample, fit = self.follow_up.augmented, self.planned
-        study = sample.study
-        terms = study.model.g.terms(fit.null.coefficients @ fit.terms + fit.sample.offset)
-        odds = np.exp(np.clip(terms.log_pi - terms.log_complement, -30, 30))
-        weights = np.where(sample.missing, 1.0, odds) * fit.weights
-        if study.model.family in ("bernoulli", "ordinal"):
-            values = pd.Series(study.model.labelled(sample.raw))
-            return plot_recovered_shares(values, sample.missing, weights, study.model.outcome, ax)
-        residuals = sample.y - study.regression.fitted[sample.rows]
-        return plot_recovered(residuals, sample.missing, weights, study.model.response, ax)
-
-    @property
-    def title(self) -> str:
-        if has_looks(self.follow_up):
-            return self._decision()
-        start = "Provisional: " * bool(self.follow_up.pending.any())
-        return (
-            f"{start}{self.test.title} for MNAR: statistic {self.statistic:.4g} on {self.df} df, "
-            f"{state_pvalue(self.pvalue, 4)}"
-        )
-
-    @property
-    def _interval(self) -> pd.DataFrame:
-        return self.confidence_interval(1 - self.alpha)
-
-    def to_frame(self) -> pd.DataFrame:
-        level = (
-            f"{1 - self.alpha:.0%}" if (100 * self.alpha).is_integer() else f"{1 - self.alpha:.4g}"
-        )
-        psi = pd.DataFrame({"estimate": self.psi, "se": self.psi_se})
-        lam = pd.DataFrame({"estimate": self.lam, "se": self.lam_se})
-        parts = {"psi": psi.join(self._interval.add_suffix(f" {level}")), "lam": lam}
-        return pd.concat(parts, names=["parameter", "term"])
-
-    def brief(self) -> pd.DataFrame:
-        table = self.to_frame().loc[["psi"]]
-        step = step_for(self.follow_up)
-        if step is None:
-            return table
-        ratios = np.exp(np.minimum(step.size * table.assign(se=np.nan), 700))
-        index = pd.MultiIndex.from_tuples([("odds ratio", step.words)], names=table.index.names)
-        return pd.concat([ratios.set_axis(index), table])
-
-    def conclusion(self) -> str:
-        sample, doubts = self.follow_up.augmented, self.follow_up.doubts
-        verdict = f"At the {self.alpha:.3g} level, {self.headline}."
-        parts = ["" if has_looks(self.follow_up) else verdict, self._caution()]
-        if self.method != "score" and {d.kind for d in doubts} & _ANSWERED_BY_SCORE:
-            parts.append(self._beside())
-        parts.append(self._effect())
-        parts.append(
-            f"The test compares {sample.missing.sum():,} recovered outcomes with "
-            f"{(~sample.missing).sum():,} respondents ({self.follow_up.rule})."
-        )
-        return " ".join(filter(None, [*parts, self._waves()]))
-
-    def _beside(self) -> str:
-        try:
-            pvalue = self.score_test.pvalue
-        except FitError as error:
-            return f"The score test could not be set beside it. {error}"
-        return f"The score test (method='score'), which allows for that, gives {state_pvalue(pvalue, 3)}."
-
-    def _effect(self) -> str:
-        model, psi = self.follow_up.study.model, self.psi.iloc[0]
-        if list(self.psi.index) != [model.response] or np.isnan(psi):
-            return ""
-        if (step := step_for(self.follow_up)) is not None:
-            ratio, low, high = map(step.odds_ratio, (psi, *self._interval.iloc[0]))
-            return (
-                f"Given the covariates, {step.words} multiplies the odds of being missing by "
-                f"{ratio} ({low} to {high})."
-            )
-        side = "higher" if psi > 0 else "lower"
-        text = f"Given the covariates, units with {side} {model.outcome} go missing more often."
-        return text if self.rejected and not self.follow_up.doubts else ""
-
-
-def effect_of(fits: Fits, level: float) -> dict[str, Any]:
-    """What the table keeps of one outcome's fits, which are too large to keep whole."""
-    step, (psi, error) = step_for(fits.follow_up), coefficients(fits.follow_up, fits.fit, "psi")
-    ratios = np.full(3, np.nan)
-    if step is not None and np.isfinite(estimate := psi.iloc[0]):
-        ends = _interval(fits.fit, estimate, error.iloc[0], level)
-        ratios = np.exp(np.minimum(step.size * np.array([estimate, *ends]), 700))
-    return dict(zip(("odds_ratio", "low", "high"), ratios, strict=True)) | {
-        "psi": psi,
-        "psi_se": error,
-        "per": step.words if step else None,
-        "statistic": fits.test.statistic,
-        "df": fits.test.df,
-        "recovered": int(fits.test.sample.response.sum()),
-    }
-
-
-def _interval(fit: NestedTest, estimate: float, error: float, level: float) -> tuple[float, float]:
-    """Wald's interval where his statistic is near the test's, and else the slower profile one."""
-    z = np.sqrt(fit.statistic)
-    if abs(abs(estimate / error) - z) < 0.05 * max(z, 1.0):
-        half = error * np.sqrt(fit.critical(1 - level))
-        return estimate - half, estimate + half
-    with suppress(FitError):
-        return fit.profile_interval(len(fit.sample.w), level)
-    return np.nan, np.nan
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class JointTest(Verdict):
-    """The test that all of several outcomes are missing at random, with a row for each."""
-
-    effects: dict[str, dict[str, Any]]
-    """`effect_of` each outcome that the latest look tested."""
-    failed: dict[str, str]
-    """Why each of the others could not be tested."""
-    alone: Callable[[str], "MnarTest | JointTest"]
-    doubts_of_outcomes: tuple[Note, ...]
-    """The notes that put any outcome's level in doubt."""
-    notes: tuple[str, ...] = ()
-
-    @property
-    def doubts(self) -> tuple[Note, ...]:
-        return self.doubts_of_outcomes
-
-    @property
-    def outcomes(self) -> tuple[str, ...]:
-        """The outcomes' names."""
-        return tuple(self.evidence.pvalues.columns)
-
-    def of(self, outcome: str) -> "MnarTest | JointTest":
-        """The test of one outcome, or of one column's categories, without the other outcomes."""
-        return self.alone(outcome)
-
-    @property
-    def statistic(self) -> float:
-        """The outcomes' largest statistic at the latest look, as an absolute normal score."""
-        return float(critical_score(self.evidence.pvalues.iloc[-1].min()))
-
-    def _stacked(self, name: str) -> pd.Series:
-        return pd.concat([effect[name] for effect in self.effects.values()])
-
-    @property
-    def psi(self) -> pd.Series:
-        """Each outcome's coefficients of z, by term."""
-        return self._stacked("psi")
-
-    @property
-    def psi_se(self) -> pd.Series:
-        """Their standard errors."""
-        return self._stacked("psi_se")
-
-    def confidence_interval(self, level: float = 0.95, *, method: str = "profile") -> pd.DataFrame:
-        """An interval for each psi, which allows for the looks and not for the other outcomes."""
-        level = require_proportion("level", level)
-        return pd.concat(self.of(n).confidence_interval(level, method=method) for n in self.effects)
-
-    def tipping_point(self, deltas: Any = None) -> NoReturn:
-        """Refused, since each outcome has its own."""
-        raise MnarError(
-            "A tipping point is in the units of one outcome. Name it, as in "
-            f"result.of({next(iter(self.effects))!r}).tipping_point()."
-        )
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Each outcome's statistic at each look, against the boundary."""
-        return self.evidence.plot(ax)
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each outcome. Intervals allow for the looks, and not for the other outcomes."""
-        rows = pd.DataFrame(self.effects.values(), list(self.effects))
-        for name in ("psi", "psi_se"):
-            rows[name] = [terms.iloc[0] if len(terms) == 1 else np.nan for terms in rows[name]]
-        rows, pvalues = rows.reindex(self.evidence.pvalues.columns), self.evidence.by_outcome
-        pvalues = pvalues.assign(rejected=pvalues["adjusted_pvalue"] < self.alpha)
-        table = pd.concat([rows.iloc[:, :3], pvalues, rows.iloc[:, 3:]], axis=1)
-        return table.astype({"df": "Int64", "recovered": "Int64"})
-
-    def brief(self) -> pd.DataFrame:
-        table = self.to_frame()
-        shown = table[["odds_ratio", "low", "high"]].rename(columns={"odds_ratio": "odds ratio"})
-        shown["for"] = table["per"]
-        if shown["for"].isna().all():
-            shown = table[["psi", "psi_se"]].rename(columns={"psi_se": "se"})
-        return shown.dropna(axis=1, how="all").assign(
-            **{
-                "p-value": table["pvalue"].map(format_pvalue),
-                "adjusted": table["adjusted_pvalue"].map(format_pvalue),
-            }
-        )
-
-    @property
-    def title(self) -> str:
-        return self._decision()
-
-    def conclusion(self) -> str:
-        adjusted = self.evidence.by_outcome["adjusted_pvalue"]
-        parts = [self._caution()]
-        if self.rejected:
-            found = adjusted[adjusted < self.alpha].sort_values().index
-            parts.append(f"After adjustment, the evidence concerns {format_list(found)}.")
-        if self.failed:
-            parts.append(f"There is no test of {format_list(self.failed)}: see the warning.")
-        parts.append(
-            "An odds ratio is that of being missing, given the covariates. The adjusted p-values "
-            "step down from the largest statistic, and allow for the outcomes' correlation."
-        )
-        if len(self.evidence.pvalues) > 1:
-            parts.append("A p-value draws on every look so far, and an interval on the latest.")
-        return " ".join(filter(None, [*parts, self._waves()]))
+_MIN_REPLICATES = 19
+"""With fewer, a simulated p-value could not be as small as 0.05."""
+_MIN_REPLICATES_IN_TAIL = 5
+"""How many simulated statistics should be expected beyond the boundary."""
+_MAX_LOG_ODDS_PLOTTED = 30
+_DOUBTS_THAT_SCORE_TEST_AVOIDS = {Kind.LACK_OF_FIT, Kind.SURVEY_IGNORED}
 
 
 def mnar_test(
@@ -561,128 +142,415 @@ def mnar_test(
     if outcomes is not None:
         follow_up = follow_up.with_outcomes(outcomes)
     alpha = follow_up.alpha if alpha is None else limits.require_proportion("alpha", alpha)
-    how = Method(
-        method_for(method, follow_up.study.survey_design),
-        limits.require_whole_number("replicates", replicates, 19, limits.MAX_REPLICATES),
-        follow_up.seed if seed is None else seed,
-        len(follow_up.outcomes) > 1 or has_looks(follow_up),
+    options = MethodOptions(
+        name=method_for(method, follow_up.study.survey_design),
+        n_replicates=limits.require_whole_number(
+            "replicates", replicates, _MIN_REPLICATES, limits.MAX_REPLICATES
+        ),
+        seed=follow_up.seed if seed is None else seed,
+        is_one_of_several=len(follow_up.outcomes) > 1 or has_looks(follow_up),
     )
-    mechanisms = _mechanisms(follow_up.with_values(), missingness)
-    return _Run(follow_up, how, alpha, mechanisms, schedule_of(follow_up)).result()
+    formulas = _read_missingness(follow_up.with_values(), missingness)
+    return _StudyTest(follow_up, options, alpha, formulas, build_schedule(follow_up)).run()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MnarTest(Verdict):
+    """The test of MAR (psi = 0) against MNAR for one outcome, with the estimated mechanism."""
+
+    test: NestedTest
+    """The test at the latest look."""
+    fit: NestedTest
+    """The source of psi: the test itself, or Firth's fit if the test has no finite estimate."""
+    planned: NestedTest
+    """The source of lam: `fit` without the further terms that the score test adds to w."""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def statistic(self) -> float:
+        """The test statistic at the latest look."""
+        return self.test.statistic
+
+    @property
+    def df(self) -> int:
+        """The degrees of freedom: the number of terms of z that could be tested."""
+        return self.test.df
+
+    @property
+    def psi(self) -> pd.Series:
+        """The coefficients of z, by term."""
+        return extract_coefficients(self.follow_up, self.fit, "psi").estimate
+
+    @property
+    def psi_se(self) -> pd.Series:
+        """The standard errors of psi, from the observed information or the score's sandwich."""
+        return extract_coefficients(self.follow_up, self.fit, "psi").se
+
+    @property
+    def lam(self) -> pd.Series:
+        """The coefficients of w in the original mechanism, without the shift by log c*."""
+        return extract_coefficients(self.follow_up, self.planned, "lam").estimate
+
+    @property
+    def lam_se(self) -> pd.Series:
+        """The standard errors of lam, with c* taken as known."""
+        return extract_coefficients(self.follow_up, self.planned, "lam").se
+
+    @property
+    def c2(self) -> float:
+        """The share of the region's respondents that was used."""
+        return self.follow_up.c2
+
+    @property
+    def c_star(self) -> float:
+        """c* of Theorem 1. For a graded plan, its mean over the recovered units."""
+        sample = self.follow_up.augmented
+        return float(sample.c_star[sample.missing].mean())
+
+    @cached_property
+    def score_test(self) -> NestedTest:
+        """The score test of the same data, with its `statistic`, `df` and `pvalue`."""
+        if self.method == "score":
+            return self.test
+        sample = build_flexible_sample(self.follow_up)
+        return outcome_score_test(sample, far_tail=has_looks(self.follow_up))
+
+    @property
+    def augmented(self) -> pd.DataFrame:
+        """The rows used: id, covariates, outcome, `recovered` (M_A) and `offset` (log c*)."""
+        sample, ids = self.follow_up.augmented, self.follow_up.ids
+        model = sample.study.model
+        columns = {ids.name: ids.values.array[sample.rows]}
+        for name, covariate in sample.frame.items():
+            if name != ids.name:
+                columns[name] = covariate.array
+        columns[model.outcome] = model.labelled(sample.raw)
+        for name, values in (("recovered", sample.missing), ("offset", sample.offset)):
+            while name in columns:  # The study may have a column of that name.
+                name += "_"
+            columns[name] = values
+        index = sample.study.labels[sample.rows]
+        if index.name in columns:
+            index = index.rename(None)
+        return pd.DataFrame(columns, index=index)
+
+    def confidence_interval(self, level: float = 0.95, *, method: str = "profile") -> pd.DataFrame:
+        """Return an interval for each psi. The profile one agrees with the test, unlike ``"wald"``.
+
+        After waves it is wider than an ordinary one, and holds wherever they stop.
+        """
+        require_choice("method", method, ("profile", "wald"))
+        level = limits.require_proportion("level", level)
+        nominal_level = self.evidence.looks.interval_level(level)
+        if method == "wald":
+            margin = special.ndtri((1 + nominal_level) / 2) * self.psi_se
+            return pd.DataFrame({"low": self.psi - margin, "high": self.psi + margin})
+        n_w, n_z = len(self.fit.sample.w), len(self.fit.sample.z)
+        intervals = [self.fit.profile_interval(n_w + j, nominal_level) for j in range(n_z)]
+        return pd.DataFrame(intervals, index=self.psi.index, columns=["low", "high"])
+
+    def tipping_point(self, deltas: ArrayLike | None = None) -> TippingPoint:
+        """Find how strongly answering would have to depend on the outcome to change the verdict.
+
+        The `deltas` are the slopes to try, of the log probability of answering in the outcome.
+        """
+        if not has_looks(self.follow_up):
+            return find_tipping_point(self.follow_up, self.test, self.fit, self.alpha, deltas)
+        nominal_alpha = float(self.evidence.levels[-1])
+        result = find_tipping_point(self.follow_up, self.test, self.fit, nominal_alpha, deltas)
+        note = f"This is the test after wave {self.follow_up.wave} alone, at that look's boundary."
+        return replace(result, notes=(note, *result.notes))
+
+    def plot(
+        self, ax: Axes | None = None, *, kind: Literal["outcomes", "boundary"] | None = None
+    ) -> Axes:
+        """Plot the recovered ``"outcomes"``, or with waves the statistic and its ``"boundary"``.
+
+        The recovered outcomes are drawn beside the respondents', as residuals from the
+        respondents' regression, or as shares if they are binary or ordinal. The respondents are
+        weighted to have the covariates of the recovered units, so that under MAR the two groups
+        look alike, whomever the design favoured.
+        """
+        require_choice("kind", kind, (None, "outcomes", "boundary"))
+        if kind == "boundary" or (kind is None and has_looks(self.follow_up)):
+            return self.evidence.plot(ax)
+        sample, fit = self.follow_up.augmented, self.planned
+        model = sample.study.model
+        # A respondent's weight is its odds of being a recovered unit, under the null model.
+        under_null = model.g.terms(fit.null.coefficients @ fit.terms + fit.sample.offset)
+        log_odds = under_null.log_pi - under_null.log_complement
+        odds = np.exp(np.clip(log_odds, -_MAX_LOG_ODDS_PLOTTED, _MAX_LOG_ODDS_PLOTTED))
+        weights = np.where(sample.missing, 1.0, odds) * fit.weights
+        if model.family in ("bernoulli", "ordinal"):
+            values = pd.Series(model.labelled(sample.raw))
+            return plot_recovered_shares(values, sample.missing, weights, model.outcome, ax)
+        residuals = sample.y - sample.study.regression.fitted[sample.rows]
+        return plot_recovered(residuals, sample.missing, weights, model.response, ax)
+
+    @property
+    def title(self) -> str:
+        """The test's name, statistic and p-value, or with waves its verdict."""
+        if has_looks(self.follow_up):
+            return self._state_decision()
+        return self._mark_if_provisional(
+            f"{self.test.title} for MNAR: statistic {self.statistic:.4g} on {self.df} df, "
+            f"{state_pvalue(self.pvalue, 4)}"
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the estimates of psi, with their intervals at ``1 - alpha``, and those of lam."""
+        level = 1 - self.alpha
+        level_text = f"{level:.0%}" if (100 * self.alpha).is_integer() else f"{level:.4g}"
+        psi = pd.DataFrame({"estimate": self.psi, "se": self.psi_se})
+        lam = pd.DataFrame({"estimate": self.lam, "se": self.lam_se})
+        intervals = self.confidence_interval(level).add_suffix(f" {level_text}")
+        return pd.concat({"psi": psi.join(intervals), "lam": lam}, names=["parameter", "term"])
+
+    def brief(self) -> pd.DataFrame:
+        """Return the rows of psi, after a row with its odds ratio if the model has one."""
+        table = self.to_frame().loc[["psi"]]
+        step = choose_odds_ratio_step(self.follow_up)
+        if step is None:
+            return table
+        odds_ratios = np.exp(np.minimum(step.size * table.assign(se=np.nan), MAX_LOG_ODDS_RATIO))
+        index = pd.MultiIndex.from_tuples([("odds ratio", step.words)], names=table.index.names)
+        return pd.concat([odds_ratios.set_axis(index), table])
+
+    def conclusion(self) -> str:
+        """State the verdict, the size of the effect, and the units that were compared."""
+        sentences = []
+        if not has_looks(self.follow_up):  # With waves, the title gives the verdict.
+            sentences.append(f"At the {self.alpha:.3g} level, {self.headline}.")
+        sentences.append(self._state_caution())
+        doubt_kinds = {doubt.kind for doubt in self.doubts}
+        if self.method != "score" and doubt_kinds & _DOUBTS_THAT_SCORE_TEST_AVOIDS:
+            sentences.append(self._describe_score_test())
+        sentences.append(self._describe_effect())
+        is_recovered = self.follow_up.augmented.missing
+        sentences.append(
+            f"The test compares {is_recovered.sum():,} recovered outcomes with "
+            f"{(~is_recovered).sum():,} respondents ({self.follow_up.rule})."
+        )
+        sentences.append(self._describe_waves())
+        return " ".join(filter(None, sentences))
+
+    def _describe_score_test(self) -> str:
+        """Give the score test's p-value, as a check on a test whose level is in doubt."""
+        try:
+            pvalue = state_pvalue(self.score_test.pvalue, 3)
+        except FitError as error:
+            return f"The score test could not be set beside it. {error}"
+        return f"The score test (method='score'), which allows for that, gives {pvalue}."
+
+    def _describe_effect(self) -> str:
+        """State psi as an odds ratio, or else its direction if that is established.
+
+        There is nothing to say unless z is the outcome alone.
+        """
+        model = self.follow_up.study.model
+        psi = self.psi.iloc[0]
+        if list(self.psi.index) != [model.response] or np.isnan(psi):
+            return ""
+        step = choose_odds_ratio_step(self.follow_up)
+        if step is not None:
+            low, high = self.confidence_interval(1 - self.alpha).iloc[0]
+            odds_ratio = format_estimate(*map(step.odds_ratio, (psi, low, high)))
+            return (
+                f"Given the covariates, {step.words} multiplies the odds of being missing by "
+                f"{odds_ratio}."
+            )
+        if not self.rejected or self.doubts:
+            return ""
+        side = "higher" if psi > 0 else "lower"
+        return f"Given the covariates, units with {side} {model.outcome} go missing more often."
 
 
 @dataclass(frozen=True, eq=False)
-class _Run:
-    """The loops over outcomes and looks."""
+class _StudyTest:
+    """The loops of `mnar_test`, over the outcomes and the looks."""
 
     follow_up: FollowUp
-    how: Method
+    method: MethodOptions
     alpha: float
     missingness: Mapping[str, str]
+    """By outcome, the formulas that were given in place of the planned ones."""
     schedule: Schedule
 
-    def result(self) -> MnarTest | JointTest:
-        """The test of all the outcomes."""
-        names = self.follow_up.outcomes
-        return self._several() if len(names) > 1 else self._one(names[0])
+    def run(self) -> MnarTest | JointTest:
+        """Test all the outcomes of the follow-up."""
+        outcomes = self.follow_up.outcomes
+        if len(outcomes) > 1:
+            return self._test_several_outcomes()
+        return self._test_one_outcome(outcomes[0])
 
-    def alone(self, name: str) -> MnarTest | JointTest:
-        """The test of one outcome, or of the categories of one column."""
-        result = replace(self, follow_up=self.follow_up.of(name)).result()
-        note = f"This is the test of {name!r} alone. It does not allow for the other outcomes."
+    def run_alone(self, outcome: str) -> MnarTest | JointTest:
+        """Test one outcome, or the categories of one column, with a note that says so."""
+        result = replace(self, follow_up=self.follow_up.of(outcome)).run()
+        note = f"This is the test of {outcome!r} alone. It does not allow for the other outcomes."
         return replace(result, notes=(note, *result.notes))
 
-    def _one(self, name: str) -> MnarTest:
-        fits = self._fits(self.follow_up, name)
-        evidence, notes = self._evidence(fits.follow_up, {name: self._score(fits)})
-        common = self.how.name, self.alpha, fits.follow_up, evidence
-        return MnarTest(*common, fits.test, fits.fit, fits.planned, (*notes, *fits.notes))
+    def _test_one_outcome(self, outcome: str) -> MnarTest:
+        """Test the only outcome. If that fails at the latest look, the error is raised."""
+        fits = self._fit_outcome(self.follow_up, outcome)
+        evidence, notes = self._collect_evidence(fits.follow_up, {outcome: _extract_score(fits)})
+        return MnarTest(
+            method=self.method.name,
+            alpha=self.alpha,
+            follow_up=fits.follow_up,
+            evidence=evidence,
+            test=fits.test,
+            fit=fits.psi_fit,
+            planned=fits.planned_fit,
+            notes=(*notes, *fits.notes),
+        )
 
-    def _several(self) -> JointTest:
-        """An outcome that fails is named, and the others are kept."""
-        effects, failed, said = {}, {}, {}
-        level = self.schedule.taken.interval_level(1 - self.alpha)
+    def _test_several_outcomes(self) -> JointTest:
+        """Test each outcome. One that fails is named in a warning, unless they all fail."""
+        effects: dict[str, Effect] = {}
+        errors: dict[str, MnarError] = {}
+        notes_by_outcome: dict[str, tuple[str, ...]] = {}
+        interval_level = self.schedule.taken.interval_level(1 - self.alpha)
 
-        def work(name: str) -> Score | None:
+        def try_outcome(outcome: str) -> Score | None:
             try:
-                fits = self._fits(self.follow_up, name)
-                score, said[name] = self._score(fits), fits.notes
-                effects[name] = effect_of(fits, level)
+                fits = self._fit_outcome(self.follow_up, outcome)
+                score = _extract_score(fits)
+                notes_by_outcome[outcome] = fits.notes
+                effects[outcome] = summarise_effect(fits, interval_level)
             except MnarError as error:
-                failed[name] = error
+                errors[outcome] = error
                 return None
             return score
 
-        scores = run_for_each_outcome(self.follow_up.outcomes, work)
-        causes = merge_outcome_notes({name: [str(error)] for name, error in failed.items()})
+        scores = run_for_each_outcome(self.follow_up.outcomes, try_outcome)
+        failures = {outcome: str(error) for outcome, error in errors.items()}
+        causes = merge_outcome_notes({outcome: [cause] for outcome, cause in failures.items()})
         if not effects:
-            raise type(next(iter(failed.values())))(f"No outcome can be tested. {' '.join(causes)}")
-        evidence, notes = self._evidence(self.follow_up, scores)
-        notes += [warn(f"{name!r} could not be tested. {error}") for name, error in failed.items()]
-        common = self.how.name, self.alpha, self.follow_up, evidence
-        reasons = {name: str(error) for name, error in failed.items()}
-        own = merge_outcome_notes(said)
-        doubts = tuple(note for note in own if note.severity is Severity.SERIOUS)
-        return JointTest(*common, effects, reasons, self.alone, doubts, (*notes, *own))
+            error_type = type(next(iter(errors.values())))
+            raise error_type(f"No outcome can be tested. {' '.join(causes)}")
 
-    def _fits(self, follow_up: FollowUp, name: str) -> Fits:
-        return fits_of(_with_missingness(follow_up.of(name), self.missingness.get(name)), self.how)
+        evidence, notes = self._collect_evidence(self.follow_up, scores)
+        for outcome, cause in failures.items():
+            notes.append(warn(f"{outcome!r} could not be tested. {cause}"))
+        outcome_notes = merge_outcome_notes(notes_by_outcome)
+        doubts = tuple(note for note in outcome_notes if note.severity is Severity.SERIOUS)
+        return JointTest(
+            method=self.method.name,
+            alpha=self.alpha,
+            follow_up=self.follow_up,
+            evidence=evidence,
+            effects=effects,
+            failed=failures,
+            alone=self.run_alone,
+            doubts_of_outcomes=doubts,
+            notes=(*notes, *outcome_notes),
+        )
 
-    def _score(self, fits: Fits) -> Score:
-        return Score.of(fits.test, len(fits.follow_up.study))
+    def _fit_outcome(self, follow_up: FollowUp, outcome: str) -> OutcomeFits:
+        """Test one outcome of a follow-up at one look, with any missingness model given for it."""
+        follow_up = _replace_missingness(follow_up.of(outcome), self.missingness.get(outcome))
+        return fit_one_look(follow_up, self.method)
 
-    def _evidence(
-        self, follow_up: FollowUp, latest: Mapping[str, Score | None]
+    def _collect_evidence(
+        self, follow_up: FollowUp, latest_scores: Mapping[str, Score | None]
     ) -> tuple[Evidence, list[str]]:
-        """The `latest` look with the earlier ones, whose own warnings no longer matter."""
-        laws, pvalues, notes = [], [], list[str]()
+        """Test the earlier looks too, and return the evidence of all the looks with its notes."""
+        outcomes = list(latest_scores)
+        distributions = []
+        pvalues = []
+        notes: list[str] = []
         for wave in range(1, self.follow_up.wave + 1):
-            scores = list(latest.values())
-            if wave < self.follow_up.wave:
-                then = self.follow_up.after(wave)
-                scores = [self._earlier(then, name) for name in latest]
-                if lost := [name for name, s in zip(latest, scores, strict=True) if s is None]:
-                    notes.append(f"After wave {wave} there was no test of {format_list(lost)}.")
-            laws.append(law_of(scores))
+            if wave == self.follow_up.wave:
+                scores = list(latest_scores.values())
+            else:
+                earlier = self.follow_up.after(wave)
+                scores = [self._score_earlier_look(earlier, outcome) for outcome in outcomes]
+                untested = [outcomes[k] for k, score in enumerate(scores) if score is None]
+                if untested:
+                    notes.append(f"After wave {wave} there was no test of {format_list(untested)}.")
+            distributions.append(law_of(scores))
             pvalues.append([np.nan if score is None else score.pvalue for score in scores])
-        waves = pd.RangeIndex(1, len(laws) + 1, name="wave")
-        table = pd.DataFrame(pvalues, waves, pd.Index(list(latest), name="outcome"))
-        evidence = Evidence(follow_up, self.alpha, self.schedule, laws, table, [*latest.values()])
-        if spent := evidence.unplanned():
-            notes.append(warn(spent))
-        if self.how.is_part and self.how.name == "simulated":
-            notes += _resolution_notes(evidence.levels[-1], self.how.replicates)
+
+        waves = pd.RangeIndex(1, len(pvalues) + 1, name="wave")
+        table = pd.DataFrame(pvalues, waves, pd.Index(outcomes, name="outcome"))
+        evidence = Evidence(
+            follow_up, self.alpha, self.schedule, distributions, table, [*latest_scores.values()]
+        )
+        unplanned_message = evidence.unplanned()
+        if unplanned_message:
+            notes.append(warn(unplanned_message))
+        if self.method.is_one_of_several and self.method.name == "simulated":
+            notes += _warn_of_few_replicates(evidence.levels[-1], self.method.n_replicates)
         return evidence, notes
 
-    def _earlier(self, then: FollowUp, name: str) -> Score | None:
-        with hold_warnings(), suppress(MnarError):
-            return self._score(self._fits(then, name))
-        return None
+    def _score_earlier_look(self, follow_up: FollowUp, outcome: str) -> Score | None:
+        """Return an outcome's score, or None without a test. Its warnings no longer matter."""
+        with hold_warnings():
+            try:
+                return _extract_score(self._fit_outcome(follow_up, outcome))
+            except MnarError:
+                return None
 
 
-def _resolution_notes(level: float, replicates: int) -> list[str]:
-    if level * (replicates + 1) >= 5:
+def _extract_score(fits: OutcomeFits) -> Score:
+    return Score.of(fits.test, len(fits.follow_up.study))
+
+
+def _warn_of_few_replicates(nominal_alpha: float, n_replicates: int) -> list[str]:
+    """Warn if simulated p-values are too coarse to be compared with the boundary."""
+    if nominal_alpha * (n_replicates + 1) >= _MIN_REPLICATES_IN_TAIL:
         return []
-    text = (
-        f"The boundary needs a p-value below {level:.2g}, which {replicates:,} replicates can "
-        "hardly show. Give more replicates=, or use method='firth' (--method firth)."
+    message = (
+        f"The boundary needs a p-value below {nominal_alpha:.2g}, which {n_replicates:,} "
+        "replicates can hardly show. Give more replicates=, or use method='firth' (--method firth)."
     )
-    return [warn(text)]
+    return [warn(message)]
 
 
-def _mechanisms(follow_up: FollowUp, missingness: Any) -> dict[str, str]:
-    """The terms that were given in place of the planned ones, by outcome."""
+def _read_missingness(
+    follow_up: FollowUp, missingness: str | Mapping[str, str] | None
+) -> dict[str, str]:
+    """Return each outcome's missingness formula under the argument, or nothing if that is None."""
     if missingness is None:
         return {}
-    planned = [study.model for study in follow_up.studies]
-    return {m.outcome: m.missingness for m in models_of(planned, missingness=missingness)}
+    planned_models = [study.model for study in follow_up.studies]
+    models = models_of(planned_models, missingness=missingness)
+    return {model.outcome: model.missingness for model in models}
+
+
+def _replace_missingness(follow_up: FollowUp, missingness: str | None) -> FollowUp:
+    """Return a follow-up of one outcome with this missingness formula, if it is not the planned.
+
+    The model checks are run again, and a note says that the formula was not planned.
+    """
+    study = follow_up.study
+    if missingness is None or missingness == study.model.missingness:
+        return follow_up
+    model = study.model.replace(missingness=missingness)
+    absent = [name for name in model.covariates if name not in study.frame]
+    if absent:
+        raise ModelError(
+            f"The plan does not hold {format_list(absent)}. missingness= can use only the "
+            f"covariates that it was drawn with: {format_list(study.frame.columns)}."
+        )
+    table = with_column(study.frame, model.outcome, model.labelled(study.raw))
+    covariates = read_study(model.replace(survey=None), table).frame
+    study = replace(study, model=model, sample=replace(study.sample, frame=covariates))
+
+    note = (
+        f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
+    )
+    earlier_notes = drop_notes(follow_up.notes, Kind.LACK_OF_FIT)
+    reachable_notes = reachable_fit_notes(study, follow_up.unreachable)
+    notes = tuple(dict.fromkeys([note, *run_model_checks(study), *reachable_notes, *earlier_notes]))
+    return replace(follow_up, parts=(RecoveredOutcome(study, follow_up.values),), notes=notes)
 
 
 def update(
     plan: Plan | FollowUp,
     recovered: pd.DataFrame | pd.Series | None = None,
     *,
-    priors: Any = None,
+    priors: Mapping[str, object] | None = None,
     psi_from: str | None = None,
     missingness: str | None = None,
     seed: int | None = None,
@@ -690,7 +558,7 @@ def update(
 ) -> Posterior:
     """Sample the posterior again, with the recovered outcomes.
 
-    It rests on the planned mechanism. For an estimate that does not, see `estimate`. It uses all
+    It assumes the planned mechanism. For an estimate that does not, see `estimate`. It uses all
     the waves so far, and takes one outcome: of several, pass ``follow_up.of(name)``.
 
     Parameters
@@ -725,13 +593,14 @@ def update(
     False
     """
     follow_up = follow_up_of(plan, recovered)
-    if len(names := follow_up.outcomes) > 1:
+    outcomes = follow_up.outcomes
+    if len(outcomes) > 1:
+        argument = "follow_up" if recovered is None else "plan.record(answers)"
         raise ModelError(
-            f"A posterior is of one outcome, and this follow-up has {format_list(names)}. Name one, as "
-            f"in update({'plan.record(answers)' if recovered is not None else 'follow_up'}"
-            f".of({names[0]!r}))."
+            f"A posterior is of one outcome, and this follow-up has {format_list(outcomes)}. Name "
+            f"one, as in update({argument}.of({outcomes[0]!r}))."
         )
-    follow_up = _with_missingness(follow_up.of(names[0]), missingness)
+    follow_up = _replace_missingness(follow_up.of(outcomes[0]), missingness)
     require_in_family(follow_up.study.model, follow_up.values, follow_up.ids.text)
     posterior = fit_study(
         follow_up.study,
@@ -743,32 +612,9 @@ def update(
     )
     notes = [*posterior.notes, *follow_up.notes]
     if follow_up.ineligible.any():
-        text = (
+        message = (
             "Some contacts were ineligible. This posterior's corrected means and imputations still "
             "count every unit. For the eligible units, use estimate or posterior_estimate."
         )
-        notes.append(warn(text, kind=Kind.POSTERIOR_ONLY))
+        notes.append(warn(message, kind=Kind.POSTERIOR_ONLY))
     return replace(posterior, notes=tuple(dict.fromkeys(notes)))
-
-
-def _with_missingness(follow_up: FollowUp, missingness: str | None) -> FollowUp:
-    study = follow_up.study
-    if missingness is None or missingness == study.model.missingness:
-        return follow_up
-    model = study.model.replace(missingness=missingness)
-    absent = [name for name in model.covariates if name not in study.frame]
-    if absent:
-        raise ModelError(
-            f"The plan does not hold {format_list(absent)}. missingness= can use only the "
-            f"covariates that it was drawn with: {format_list(study.frame.columns)}."
-        )
-    rows = with_column(study.frame, model.outcome, model.labelled(study.raw))
-    fresh = read_study(model.replace(survey=None), rows)
-    study = replace(study, model=model, sample=replace(study.sample, frame=fresh.frame))
-    note = (
-        f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
-    )
-    kept = drop_notes(follow_up.notes, Kind.LACK_OF_FIT)
-    reachable = reachable_fit_notes(study, follow_up.unreachable)
-    notes = tuple(dict.fromkeys([note, *run_model_checks(study), *reachable, *kept]))
-    return replace(follow_up, parts=(RecoveredOutcome(study, follow_up.values),), notes=notes)

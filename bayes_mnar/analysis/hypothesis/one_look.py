@@ -1,12 +1,16 @@
-"""One outcome's test at one look: its sample, its fits, and what a reader must know of them."""
+"""One outcome's test at one look: its sample, its fits, and the notes that go with them.
+
+The test is a binary regression on the augmented sample, of being recovered (M_A = 1) against being
+a respondent: ``g(Pr(M_A = 1)) = log c* + w'lam + z'psi``, with the null hypothesis psi = 0.
+"""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.phases import extreme_notes
+from bayes_mnar.analysis.caveats import describe_extreme_values
 from bayes_mnar.checks.lack_of_fit import mended_w
 from bayes_mnar.checks.model_checks import fit_of_w
 from bayes_mnar.errors import FitError, format_list, warn
@@ -28,153 +32,183 @@ from bayes_mnar.hypothesis_tests.verdict import (
 from bayes_mnar.model.terms import Step, step_of
 from bayes_mnar.notes import Kind, Note, drop_notes
 
-_SMALL_SAMPLE = "method='firth' (--method firth) or method='simulated'"
-_EXTREME = (
+MAX_LOG_ODDS_RATIO = 700
+"""The exponential of a much larger number would overflow."""
+_UNITS_PER_COEFFICIENT = {"lrt": 5, "score": 2}
+"""How many units of the rarer kind each large-sample test needs for each coefficient."""
+_SMALL_SAMPLE_METHODS = "method='firth' (--method firth) or method='simulated'"
+_EXTREME_VALUE_REMEDY = (
     "The test and psi turn on that. Correct any error, or put a logarithm such as log1p() around "
     "the outcome in missingness= (--missingness)."
 )
 
 
-class Method(NamedTuple):
+class MethodOptions(NamedTuple):
     """How each outcome is tested."""
 
     name: str
-    replicates: int
+    """One of "lrt", "score", "firth" and "simulated"."""
+    n_replicates: int
     seed: int | None
-    is_part: bool
-    """Whether the test is one of several, over outcomes or looks."""
+    is_one_of_several: bool
+    """Whether the study has several tests, over outcomes or looks."""
 
 
-class Fits(NamedTuple):
-    """A test, and the fits behind the estimates that go with it."""
+class OutcomeFits(NamedTuple):
+    """One outcome's test, and the fits behind the estimates that go with it."""
 
     follow_up: FollowUp
     test: NestedTest
-    fit: NestedTest
-    """The source of the estimates: the test itself, or Firth's if that has no finite ones."""
-    planned: NestedTest
-    """The source of lam: `fit` without the further terms that the score test adds to w."""
+    psi_fit: NestedTest
+    """The source of psi: the test itself, or Firth's fit if the test has no finite estimate."""
+    planned_fit: NestedTest
+    """The source of lam: `psi_fit` without the further terms that the score test adds to w."""
     notes: tuple[str, ...]
 
 
-def planned_sample(follow_up: FollowUp) -> BinarySample:
-    """The augmented sample with the model's own w and z."""
-    sample, study = follow_up.augmented, follow_up.study
-    if study.terms.names["psi"] == (study.model.response,) and np.isfinite(sample.y).all():
-        w, z = study.units.w.take(sample.rows, axis=1), sample.y[None]  # No formula need be run.
-    else:
-        w, z = sample.w_and_z
-    return sample_of(study, sample.rows, w, z, offset=sample.offset)
+class Coefficients(NamedTuple):
+    """The estimates of lam or of psi and their standard errors, by term."""
+
+    estimate: pd.Series
+    se: pd.Series
 
 
-def flexible_sample(follow_up: FollowUp) -> BinarySample:
-    """The same with more terms after w, those that the guard on w proposes among them."""
-    binary, sample, study = planned_sample(follow_up), follow_up.augmented, follow_up.study
-    events = float(min(sample.missing.sum(), (~sample.missing).sum()))
-    parts = [binary.w, flexible_terms(study.units.take(sample.rows), events)]
-    if proposed := fit_of_w(study).proposed:
-        mended = mended_w(study, proposed, sample.frame)
-        parts += [] if mended is None else [mended]
-    return binary._replace(w=np.vstack(parts))
+def fit_one_look(follow_up: FollowUp, method: MethodOptions) -> OutcomeFits:
+    """Test a follow-up of one outcome, as if this were its only look.
 
+    Raises
+    ------
+    FitError
+        If the data allow no test. The message gives the cause and the remedy.
+    """
+    follow_up = _add_notes_on_validity(follow_up, method.name)
+    sample = build_planned_sample(follow_up)
+    planned_fit = make_test(sample, method.name, replicates=method.n_replicates, seed=method.seed)
+    test = planned_fit
+    if method.name == "score":
+        flexible_sample = build_flexible_sample(follow_up)
+        test = outcome_score_test(flexible_sample, far_tail=method.is_one_of_several)
 
-def fits_of(follow_up: FollowUp, how: Method) -> Fits:
-    """Test a follow-up of one outcome, as if this were its only look."""
-    study, own, method = follow_up.study, follow_up.plan, how.name
-    if method == "score":
-        follow_up = _with_w_mended(follow_up)
-    if own and study.model is own.model:
-        # Weeks may have passed since the plan warned of it.
-        for doubt in (note for note in follow_up.doubts if note in own.notes):
-            warn(doubt)
-    if study.survey_design is not None and method != "score":
-        follow_up = replace(follow_up, notes=(_ignored_survey(method), *follow_up.notes))
+    term_names = follow_up.study.terms.names
+    labels = np.array(term_names["lam"] + term_names["psi"], dtype=object)
+    extreme_value_notes = describe_extreme_values(
+        follow_up, follow_up.augmented.rows, sample.z[0], _EXTREME_VALUE_REMEDY
+    )
+    obstacle = find_obstacle(test, method.name, is_one_of_several=method.is_one_of_several)
+    if obstacle:
+        raise FitError(_explain_obstacle(obstacle, planned_fit, labels, extreme_value_notes))
 
-    if (follow_up.unverified & ~follow_up.reached).any():
-        follow_up = replace(follow_up, notes=(_warn_of_unverified(follow_up), *follow_up.notes))
-
-    binary, names = planned_sample(follow_up), study.terms.names
-    test = planned = make_test(binary, method, replicates=how.replicates, seed=how.seed)
-    if method == "score":
-        test = outcome_score_test(flexible_sample(follow_up), far_tail=how.is_part)
-    labels = np.array(names["lam"] + names["psi"], dtype=object)
-    far = extreme_notes(follow_up, follow_up.augmented.rows, binary.z[0], _EXTREME)
-    if obstacle := find_obstacle(test, method, is_one_of_several=how.is_part):
-        raise FitError(_explain_obstacle(obstacle, planned, labels, far))
-    notes, fit = [*far, *_aliasing_notes(planned, test, labels)], test
-    separated = _list_separated_terms(planned, labels)
+    notes = [*extreme_value_notes, *_describe_aliased_terms(planned_fit, test, labels)]
+    psi_fit = test
+    separated_terms = _list_separated_terms(planned_fit, labels)
     if is_psi_separated(test):
-        text = "Separation leaves psi no finite estimate"
-        if method != "score":
-            fit = planned = make_test(binary, "firth")
-            text += ", so the estimates are Firth's"
-        notes.append(warn(f"{text}."))
-    elif separated:
-        notes.append(
-            warn(
-                f"Separation in the missingness model: there is no finite estimate for "
-                f"{format_list(separated, 3)}, because some group has only respondents or only "
-                "recovered units. The test stays valid, and rests on the other units."
-            )
+        message = "Separation leaves psi no finite estimate"
+        if method.name != "score":
+            psi_fit = planned_fit = make_test(sample, "firth")
+            message += ", so the estimates are Firth's"
+        notes.append(warn(f"{message}."))
+    elif separated_terms:
+        message = (
+            "Separation in the missingness model: there is no finite estimate for "
+            f"{format_list(separated_terms, 3)}, because some group has only respondents or only "
+            "recovered units. The test stays valid, and rests on the other units."
         )
-    notes += [*_size_notes(test, method), *test.notes, *follow_up.notes]
-    return Fits(follow_up, test, fit, planned, tuple(notes))
+        notes.append(warn(message))
+    notes += [*_warn_of_small_sample(test, method.name), *test.notes, *follow_up.notes]
+    return OutcomeFits(follow_up, test, psi_fit, planned_fit, tuple(notes))
 
 
-def coefficients(follow_up: FollowUp, fit: NestedTest, parameter: str) -> list[pd.Series]:
-    """The estimates of "lam" or "psi" by term, and their standard errors."""
+def build_planned_sample(follow_up: FollowUp) -> BinarySample:
+    """Return the augmented sample with the missingness model's own terms w and z."""
+    augmented, study = follow_up.augmented, follow_up.study
+    z_is_outcome = study.terms.names["psi"] == (study.model.response,)
+    if z_is_outcome and np.isfinite(augmented.y).all():  # No formula need be evaluated.
+        w = study.units.w.take(augmented.rows, axis=1)
+        z = augmented.y[None]
+    else:
+        w, z = augmented.w_and_z
+    return sample_of(study, augmented.rows, w, z, offset=augmented.offset)
+
+
+def build_flexible_sample(follow_up: FollowUp) -> BinarySample:
+    """Return the sample of the score test: the planned one, with more covariate terms after w.
+
+    They are flexible functions of the covariates, as many as the rarer of the two groups allows,
+    and any terms that the lack-of-fit check of w proposes.
+    """
+    planned_sample = build_planned_sample(follow_up)
+    augmented, study = follow_up.augmented, follow_up.study
+    n_events = float(min(augmented.missing.sum(), (~augmented.missing).sum()))
+    blocks = [planned_sample.w, flexible_terms(study.units.take(augmented.rows), n_events)]
+    proposed_terms = fit_of_w(study).proposed
+    if proposed_terms:
+        proposed_w = mended_w(study, proposed_terms, augmented.frame)
+        if proposed_w is not None:
+            blocks.append(proposed_w)
+    return planned_sample._replace(w=np.vstack(blocks))
+
+
+def extract_coefficients(
+    follow_up: FollowUp, fit: NestedTest, parameter: Literal["lam", "psi"]
+) -> Coefficients:
+    """Return the estimates of lam, which come first in a `fit`, or of psi, which come last."""
     names = list(follow_up.study.terms.names[parameter])
-    part = slice(len(names)) if parameter == "lam" else slice(-len(names), None)
-    return [pd.Series(values[part], names, name=parameter) for values in fit.estimates()]
+    positions = slice(len(names)) if parameter == "lam" else slice(-len(names), None)
+    estimates, standard_errors = fit.estimates()
+    return Coefficients(
+        pd.Series(estimates[positions], names, name=parameter),
+        pd.Series(standard_errors[positions], names, name=parameter),
+    )
 
 
-def step_for(follow_up: FollowUp) -> Step | None:
-    """The rise that an odds ratio is for, unless a few outcomes set an absurd scale."""
+def choose_odds_ratio_step(follow_up: FollowUp) -> Step | None:
+    """Return the rise in the outcome for which an odds ratio is stated, if the model has one.
+
+    There is none if a few extreme outcomes would set an absurd scale.
+    """
     if len(find_extreme_values(follow_up.augmented.y)):
         return None
     return step_of(follow_up.study.terms, follow_up.study.value_labels)
 
 
-def _list_separated_terms(test: NestedTest, labels: np.ndarray) -> list[str]:
-    return labels[test.estimable][test.full.separated].tolist()
+def _add_notes_on_validity(follow_up: FollowUp, method: str) -> FollowUp:
+    """Return the follow-up with its notes brought up to date on whether this test holds its level.
+
+    The plan's serious warnings that still apply are given again.
+    """
+    study, plan = follow_up.study, follow_up.plan
+    if method == "score":
+        follow_up = _replace_lack_of_fit_warning(follow_up)
+    if plan and study.model is plan.model:
+        for doubt in follow_up.doubts:
+            if doubt in plan.notes:
+                warn(doubt)  # Weeks may have passed since the plan warned of it.
+    if study.survey_design is not None and method != "score":
+        follow_up = replace(follow_up, notes=(_warn_of_ignored_survey(method), *follow_up.notes))
+    if (follow_up.unverified & ~follow_up.reached).any():
+        follow_up = replace(follow_up, notes=(_warn_of_unverified(follow_up), *follow_up.notes))
+    return follow_up
 
 
-def _explain_obstacle(
-    obstacle: Obstacle, test: NestedTest, labels: np.ndarray, extreme_value_notes: list[Note]
-) -> str:
-    """Say why there is no test. The `labels` name the terms of w and then those of z."""
-    if obstacle is Obstacle.NO_ESTIMABLE_TERM:
-        tested_terms = labels[len(test.sample.w) :].tolist()
-        return (
-            f"On the augmented sample, {format_list(tested_terms)} is constant or collinear with w, so "
-            "there is nothing to test. Check the recovered values, or change missingness=."
-        )
-    if obstacle is Obstacle.EXTREME_VALUES:
-        return f"No test is possible. {extreme_value_notes[0]}"
-    if obstacle is Obstacle.NO_OVERLAP:
-        return (
-            "Separation without overlap: the covariates alone tell every recovered unit from "
-            "every respondent, so no method can learn about psi from these data. If the question "
-            "did not apply to the missing units, leave them out of the study. If the missingness "
-            "model has too many terms for so few units, give a shorter missingness=."
-        )
-    return (
-        f"Separation: the terms {format_list(_list_separated_terms(test, labels))} tell recovered "
-        f"units from respondents perfectly, so psi has no finite estimate. Use {_SMALL_SAMPLE}."
-    )
+def _replace_lack_of_fit_warning(follow_up: FollowUp) -> FollowUp:
+    """Replace the warning that w lacks some terms by a note that the score test includes them.
 
-
-def _with_w_mended(follow_up: FollowUp) -> FollowUp:
-    """The score test takes in the terms that the guard proposes, which answers its warning."""
-    doubted = drop_notes(follow_up.notes, Kind.LACK_OF_FIT) != follow_up.notes
-    marked = (follow_up.unreachable & ~follow_up.study.missing).any()
-    if not doubted or marked or not (proposed := fit_of_w(follow_up.study).proposed):
+    The warning stays if no terms are proposed, or if some respondents are marked as unreachable.
+    """
+    other_notes = drop_notes(follow_up.notes, Kind.LACK_OF_FIT)
+    has_warning = other_notes != follow_up.notes
+    has_unreachable_respondents = (follow_up.unreachable & ~follow_up.study.missing).any()
+    if not has_warning or has_unreachable_respondents:
         return follow_up
-    note = f"The planned missingness model lacks {' + '.join(proposed)}. This test includes that."
-    return replace(follow_up, notes=(note, *drop_notes(follow_up.notes, Kind.LACK_OF_FIT)))
+    proposed_terms = fit_of_w(follow_up.study).proposed
+    if not proposed_terms:
+        return follow_up
+    listing = " + ".join(proposed_terms)
+    note = f"The planned missingness model lacks {listing}. This test includes that."
+    return replace(follow_up, notes=(note, *other_notes))
 
 
-def _ignored_survey(method: str) -> Note:
+def _warn_of_ignored_survey(method: str) -> Note:
     return warn(
         f"Survey ignored: method={method!r} takes the units as independent and equal, so with "
         "weights or clusters it can raise false alarms. Leave method= out for the design-based "
@@ -184,6 +218,7 @@ def _ignored_survey(method: str) -> Note:
 
 
 def _warn_of_unverified(follow_up: FollowUp) -> Note:
+    """Warn that the test's respondents include some ineligible units that cannot be identified."""
     n_ineligible = np.sum(follow_up.unverified & follow_up.ineligible)
     n_unknown = np.sum(follow_up.unverified & ~follow_up.reached)
     return warn(
@@ -196,38 +231,77 @@ def _warn_of_unverified(follow_up: FollowUp) -> Note:
     )
 
 
-def _size_notes(test: NestedTest, method: str) -> list[str]:
-    recovered = int(test.sample.response.sum())
-    others = len(test.sample.response) - recovered
-    least = {"lrt": 5, "score": 2}.get(method)
-    if least is None or min(recovered, others) >= max(FEW, least * len(test.terms)):
+def _list_separated_terms(test: NestedTest, labels: np.ndarray) -> list[str]:
+    """Return the `labels` of the terms whose coefficients have no finite estimate."""
+    return labels[test.estimable][test.full.separated].tolist()
+
+
+def _explain_obstacle(
+    obstacle: Obstacle, test: NestedTest, labels: np.ndarray, extreme_value_notes: list[Note]
+) -> str:
+    """Say why there is no test. The `labels` name the terms of w and then those of z."""
+    if obstacle is Obstacle.NO_ESTIMABLE_TERM:
+        tested_terms = labels[len(test.sample.w) :].tolist()
+        return (
+            f"On the augmented sample, {format_list(tested_terms)} is constant or collinear with "
+            "w, so there is nothing to test. Check the recovered values, or change missingness=."
+        )
+    if obstacle is Obstacle.EXTREME_VALUES:
+        return f"No test is possible. {extreme_value_notes[0]}"
+    if obstacle is Obstacle.NO_OVERLAP:
+        return (
+            "Separation without overlap: the covariates alone tell every recovered unit from "
+            "every respondent, so no method can learn about psi from these data. If the question "
+            "did not apply to the missing units, leave them out of the study. If the missingness "
+            "model has too many terms for so few units, give a shorter missingness=."
+        )
+    return (
+        f"Separation: the terms {format_list(_list_separated_terms(test, labels))} tell recovered "
+        "units from respondents perfectly, so psi has no finite estimate. "
+        f"Use {_SMALL_SAMPLE_METHODS}."
+    )
+
+
+def _warn_of_small_sample(test: NestedTest, method: str) -> list[str]:
+    """Warn when there are too few units for the test's large-sample p-value."""
+    if method not in _UNITS_PER_COEFFICIENT:
         return []
-    return [
-        warn(
-            f"With {recovered:,} recovered values and {len(test.terms)} coefficients against "
-            f"{others:,} respondents, the {'chi-square ' * (method == 'lrt')}p-value is rough."
-            + f" Confirm it with {_SMALL_SAMPLE}."
-            * (test.sample.survey_design is None)
-        )
-    ]
+    n_recovered = int(test.sample.response.sum())
+    n_respondents = len(test.sample.response) - n_recovered
+    n_needed = max(FEW, _UNITS_PER_COEFFICIENT[method] * len(test.terms))
+    if min(n_recovered, n_respondents) >= n_needed:
+        return []
+
+    pvalue_name = "chi-square p-value" if method == "lrt" else "p-value"
+    message = (
+        f"With {n_recovered:,} recovered values and {len(test.terms)} coefficients against "
+        f"{n_respondents:,} respondents, the {pvalue_name} is rough."
+    )
+    if test.sample.survey_design is None:
+        message += f" Confirm it with {_SMALL_SAMPLE_METHODS}."
+    return [warn(message)]
 
 
-def _aliasing_notes(planned: NestedTest, test: NestedTest, labels: np.ndarray) -> list[str]:
-    """A region can make terms constant or alike. In w that is harmless, in z it is not."""
-    size = len(planned.sample.w)
-    lost_w = labels[:size][~planned.estimable[:size]].tolist()
-    lost_z = labels[size:][~test.estimable[len(test.sample.w) :]].tolist()
+def _describe_aliased_terms(
+    planned_fit: NestedTest, test: NestedTest, labels: np.ndarray
+) -> list[str]:
+    """Name the terms that are constant or collinear on the augmented sample, and so were dropped.
+
+    A region can bring that about. In w it is harmless, and in z it changes the hypothesis.
+    """
+    n_w = len(planned_fit.sample.w)
+    dropped_from_w = labels[:n_w][~planned_fit.estimable[:n_w]].tolist()
+    dropped_from_z = labels[n_w:][~test.estimable[len(test.sample.w) :]].tolist()
     notes = []
-    if lost_w:
+    if dropped_from_w:
         notes.append(
-            f"Among the units tested, {format_list(lost_w)} is constant or collinear with the other "
-            "covariates, and was left out. The p-value is not affected."
+            f"Among the units tested, {format_list(dropped_from_w)} is constant or collinear with "
+            "the other covariates, and was left out. The p-value is not affected."
         )
-    if lost_z:
-        notes.append(
-            warn(
-                f"Among the units tested, {format_list(lost_z)} is constant or follows from other "
-                f"terms, and was left out. So the test has {test.df} degrees of freedom."
-            )
+    if dropped_from_z:
+        message = (
+            f"Among the units tested, {format_list(dropped_from_z)} is constant or follows from "
+            f"other terms, and was left out. So the test has {test.df} degrees of freedom."
         )
+        notes.append(warn(message))
     return notes

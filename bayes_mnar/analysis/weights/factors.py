@@ -1,9 +1,10 @@
-"""Replicates of a follow-up's weights, each of which goes through every step again.
+"""A follow-up's one set of weights, step by step.
 
-A follow-up's one set of weights, step by step: contact, answering, calibration and trimming.
+A recovered unit's design weight is divided by its probabilities of being contacted and of
+answering, and is then calibrated to the covariates of all the missing units. A respondent keeps
+its design weight. Finally, all the weights may be trimmed, and raked to known totals.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,27 +12,29 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_mnar.analysis.phases import Phases
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError
-from bayes_mnar.estimators import replicates
 from bayes_mnar.estimators.calibration import Calibration, standing_for_all
 from bayes_mnar.estimators.double_sample import DoubleSample
-from bayes_mnar.estimators.intervals import Linearised
-from bayes_mnar.estimators.population_estimates import restored_share
 from bayes_mnar.estimators.raking import Raking
 from bayes_mnar.estimators.raking_leverage import RakingLeverage
-from bayes_mnar.estimators.replicates import Multipliers, Shifts
-from bayes_mnar.estimators.response_models import ChanceModel, refitted_ratios
+from bayes_mnar.estimators.response_models import ChanceModel
 from bayes_mnar.estimators.targets import Target
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
+
+_MAX_TRIMMING_ROUNDS = 1000
+_MIN_TRIM_FACTOR = 1e-12
+"""A factor that falls below this shows that the raking undoes every cut."""
 
 
-class Group(NamedTuple):
-    """Units that stand for others, as the recovered do for the missing."""
+class Subsample(NamedTuple):
+    """Units that represent a larger pool, as the recovered units represent the missing ones."""
 
     calibration: Calibration
-    chance_models: tuple[ChanceModel, ...]
-    """The models of who answers. Each is a factor in the chance of the units that had its event."""
+    response_models: tuple[ChanceModel, ...]
+    """The models of who answers. Each gives one factor in the inclusion probability of the units
+    that had its event."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,67 +44,84 @@ class Weighting:
     phases: Phases
     follow_up: FollowUp
     trim: float | None
+    """The largest weight allowed, as a multiple of the mean weight."""
 
     @cached_property
-    def base(self) -> Floats:
-        """The design weights, and 0 for the units that the follow-up does not cover."""
-        return self.phases.weights * self.phases.covered
+    def base_weights(self) -> Floats:
+        """Every unit's design weight, and 0 for the units that the follow-up does not cover."""
+        return self.phases.design_weights * self.phases.covered
 
     @cached_property
-    def groups(self) -> tuple[Group, ...]:
-        """The recovered units first."""
-        done, phases = self.follow_up, self.phases
-        if (count := np.sum(done.recovered & phases.covered)) < 2:
+    def subsamples(self) -> tuple[Subsample, ...]:
+        """The subsamples whose weights are raised, with that of the recovered units first.
+
+        There may be two more: the respondents who gave an item that others skipped, and the
+        contacts who show the eligibility of the units that had given the outcome.
+        """
+        follow_up, phases = self.follow_up, self.phases
+        n_recovered = np.sum(follow_up.recovered & phases.covered)
+        if n_recovered < 2:
             raise DataError(
-                f"{count} recovered outcomes cannot stand for the missing ones. Weights need at "
-                "least 2, and a trustworthy interval many more."
+                f"{n_recovered} recovered outcomes cannot stand for the missing ones. Weights need "
+                "at least 2, and a trustworthy interval many more."
             )
-        if done.has_several_outcomes:
-            groups = [Group(_shared(done, self.base), done.answer_models)]
-            mean = Target.of(done.study.model).model
-            unverified = phases.unverified_sample(mean, phases.covered, phases.scaled_terms)
+        if follow_up.has_several_outcomes:
+            calibration = _calibrate_for_several_outcomes(follow_up, self.base_weights)
+            subsamples = [Subsample(calibration, follow_up.answer_models)]
+            target = Target.of(follow_up.study.model).model
+            unverified = phases.build_unverified_sample(target, phases.covered, phases.scaled_terms)
         else:
-            sample = phases.mean_sample()
-            groups = [Group(sample.calibration, done.answer_models)]
+            sample = phases.build_mean_sample()
+            subsamples = [Subsample(sample.calibration, follow_up.answer_models)]
             if sample.skipping is not None:
-                groups.append(Group(sample.skipping.calibration, (phases.item_model,)))
+                item_models = (phases.item_response_model,)
+                subsamples.append(Subsample(sample.skipping.calibration, item_models))
             unverified = sample.unverified
         if unverified is not None:
-            groups.append(Group(unverified.calibration, done.verifying_models))
-        return tuple(groups)
+            subsamples.append(Subsample(unverified.calibration, follow_up.verifying_models))
+        return tuple(subsamples)
 
     @cached_property
-    def calibrated(self) -> Floats:
-        """Every unit's weight before any trimming and raking."""
-        weights = standing_for_all(self.base, (group.calibration for group in self.groups))
-        return weights * ~self.follow_up.ineligible
+    def calibrated_weights(self) -> Floats:
+        """Every unit's weight before any trimming and raking. It is 0 if the unit has no row."""
+        calibrations = (subsample.calibration for subsample in self.subsamples)
+        return standing_for_all(self.base_weights, calibrations) * ~self.follow_up.ineligible
 
     @cached_property
     def rows(self) -> Integers:
-        """The units that have a weight."""
-        return np.flatnonzero(self.calibrated > 0)
+        """The positions in the study of the units that have a weight."""
+        return np.flatnonzero(self.calibrated_weights > 0)
 
     @cached_property
     def raking(self) -> Raking | None:
-        """That of the `rows`, if there are totals."""
+        """The raking of the `rows`, if the population's totals were given."""
         return Raking.of(self.phases.margins, self.rows) if self.phases.margins else None
 
-    def to_totals(self, weights: Floats, sums: Floats | float) -> Floats:
-        """What takes the rows' `weights` to the known totals, or else back to these `sums`."""
+    def compute_rescaling(self, weights: Floats, sums: Floats | float) -> Floats:
+        """Return the factors that rake the rows' `weights`, or without totals give them `sums`.
+
+        The weights may have a column for each replicate.
+        """
         return self.raking.factors(weights) if self.raking else sums / weights.sum(axis=0)
 
     @cached_property
-    def trimming(self) -> Floats:
-        """What cuts each row's weight, so that none ends above `trim` times the mean."""
-        weights, cut = self.calibrated[self.rows], np.ones(len(self.rows))
+    def trim_factors(self) -> Floats:
+        """The factor, at most 1, on each row's weight that keeps it within `trim` times the mean.
+
+        Rescaling after a cut raises the weights again, so the two take turns until none is above.
+        """
+        weights = self.calibrated_weights[self.rows]
+        factors = np.ones(len(self.rows))
         if self.trim is None:
-            return cut
-        for _ in range(1000):
-            now = weights * cut * self.to_totals(weights * cut, weights.sum())
-            if now.max() <= (cap := self.trim * now.mean()):
-                return cut
-            cut = np.minimum(cut * cap * (1 - 1e-9) / now, 1.0)
-            if cut.min() < 1e-12:
+            return factors
+        for _ in range(_MAX_TRIMMING_ROUNDS):
+            trimmed = weights * factors
+            rescaled = trimmed * self.compute_rescaling(trimmed, weights.sum())
+            cap = self.trim * rescaled.mean()
+            if rescaled.max() <= cap:
+                return factors
+            factors = np.minimum(factors * cap * (1 - 1e-9) / rescaled, 1.0)
+            if factors.min() < _MIN_TRIM_FACTOR:
                 break
         raise DataError(
             f"No weights of at most {self.trim:g} times their mean meet the totals. Raise trim "
@@ -109,156 +129,107 @@ class Weighting:
         )
 
     @cached_property
-    def final(self) -> Floats:
-        """The rows' weights."""
-        weights = self.calibrated[self.rows]
-        return weights * self.trimming * self.to_totals(weights * self.trimming, weights.sum())
+    def final_weights(self) -> Floats:
+        """The weights of the `rows`, after any trimming and raking."""
+        weights = self.calibrated_weights[self.rows]
+        trimmed = weights * self.trim_factors
+        return trimmed * self.compute_rescaling(trimmed, weights.sum())
 
     @cached_property
     def leverage(self) -> RakingLeverage | None:
         """How much variance the raking hides, if there are totals."""
         if self.raking is None:
             return None
-        weights = np.zeros(len(self.base))
-        weights[self.rows] = self.final
-        is_second_phase = np.zeros(len(self.base), dtype=bool)
-        for calibration, _ in self.groups:
-            is_second_phase[calibration.drawn] = calibration.chance[calibration.drawn] < 1
+        n_units = len(self.base_weights)
+        weights = np.zeros(n_units)
+        weights[self.rows] = self.final_weights
+        is_second_phase = self._inclusion_probability < 1
         design = self.phases.study.survey_design
         return RakingLeverage.compute(self.raking, self.rows, weights, design, is_second_phase)
 
-    def factors(self) -> dict[str, Floats]:
-        """The final weight is the first of these over the second, times all the others."""
-        done, rows, chance = self.follow_up, self.rows, np.ones(len(self.base))
-        for calibration, _ in self.groups:
-            chance[calibration.drawn] = calibration.chance[calibration.drawn]
-        contact = np.where(done.recovered | done.unverified, done.approach, 1.0)[rows]
-        found = {
-            "base_weight": self.base[rows],
-            "contact_chance": contact,
-            "answer_factor": contact / chance[rows],
-            "calibration_factor": self.final / self.trimming / (self.base / chance)[rows],
+    @property
+    def _inclusion_probability(self) -> Floats:
+        """Each subsampled unit's probability of being in its subsample, and 1 for the others."""
+        probability = np.ones(len(self.base_weights))
+        for calibration, _ in self.subsamples:
+            probability[calibration.drawn] = calibration.chance[calibration.drawn]
+        return probability
+
+    def split_into_factors(self) -> dict[str, Floats]:
+        """Return the rows' factors by column name.
+
+        A final weight is the first of them over the second, times all the others.
+        """
+        follow_up, rows = self.follow_up, self.rows
+        was_contacted = follow_up.recovered | follow_up.unverified
+        selection_probability = np.where(was_contacted, follow_up.approach, 1.0)[rows]
+        inclusion_probability = self._inclusion_probability[rows]
+        uncalibrated_weights = self.base_weights[rows] / inclusion_probability
+        factors = {
+            "base_weight": self.base_weights[rows],
+            "contact_chance": selection_probability,
+            "answer_factor": selection_probability / inclusion_probability,
+            "calibration_factor": self.final_weights / self.trim_factors / uncalibrated_weights,
         }
-        return found if self.trim is None else found | {"trim_factor": self.trimming}
+        if self.trim is not None:
+            factors["trim_factor"] = self.trim_factors
+        return factors
 
 
-def _shared(follow_up: FollowUp, base: Floats) -> Calibration:
-    """One calibration for several outcomes, on the terms that the estimate of each would use.
+def _calibrate_for_several_outcomes(follow_up: FollowUp, base_weights: Floats) -> Calibration:
+    """Return one calibration for all outcomes, on the terms that the estimate of each would use.
 
     A unit that lacked some outcomes has no weight unless it was recovered. The recovered units are
     made to match the outcomes that it did give, so that those are not lost to the means.
     """
-    sought, gave = follow_up.sought & (base > 0), follow_up.recovered | follow_up.ineligible
-    chance = follow_up.approach * np.where(
-        follow_up.ineligible, follow_up.reaching, follow_up.answering
-    )
-    lead = Phases(follow_up.study, follow_up, None)
+    is_in_pool = follow_up.sought & (base_weights > 0)
+    is_resolved = follow_up.recovered | follow_up.ineligible
+    answer_probability = np.where(follow_up.ineligible, follow_up.reaching, follow_up.answering)
+    phases = Phases(follow_up.study, follow_up, None)
+    # Only the sample's calibration to the covariates is needed, so y and its prediction are 0.
     sample = DoubleSample(
-        np.where(gave, 0.0, np.nan), sought, chance, base, np.zeros(len(base)), lead.scaled_terms
+        np.where(is_resolved, 0.0, np.nan),
+        is_in_pool,
+        follow_up.approach * answer_probability,
+        base_weights,
+        np.zeros(len(base_weights)),
+        phases.scaled_terms,
     )
-    more: dict[bytes, Floats] = {}
-    for study, values in follow_up.parts:
-        if np.isnan(values).all():
+
+    outcome_terms: dict[bytes, Floats] = {}  # By their values, so that none comes twice.
+    for study, recovered_values in follow_up.parts:
+        if np.isnan(recovered_values).all():
             continue
-        own, lacks = follow_up.of(study.model.outcome), study.missing
-        guess = replace(lead, study=study).guess(own, Target.of(study.model).model)
-        terms = [guess]
-        if (sought & ~lacks).any():
-            terms = [
-                lacks * (guess - guess[lacks].mean()),
-                lacks.astype(float),
-                np.where(lacks, guess, study.raw),
-            ]
-        for term in (term.astype(float) for term in terms):
-            if (spread := term[sought].std()) > 1e-9 * np.abs(term).max():
-                more[term.tobytes()] = (term - term[sought].mean()) / spread
-    # A few are left nearly free, as in an estimate. Many would fit the few recovered units.
-    pull = (10 * len(more) / len(sample.drawn)) ** 2
-    own_terms = sample.calibration
+        prediction = replace(phases, study=study).predict_outcomes(
+            follow_up.of(study.model.outcome), Target.of(study.model).model
+        )
+        for term in _list_outcome_terms(study, prediction, is_in_pool):
+            sd = term[is_in_pool].std()
+            if sd > 1e-9 * np.abs(term).max():
+                outcome_terms[term.tobytes()] = (term - term[is_in_pool].mean()) / sd
+
+    # A few terms are left nearly free, as in an estimate. Many would fit the few recovered units.
+    shrinkage = (10 * len(outcome_terms) / len(sample.drawn)) ** 2
+    calibration = sample.calibration
     return replace(
-        own_terms,
-        terms=np.vstack([own_terms.terms, *more.values()]),
-        shrinkage=np.append(own_terms.shrinkage, np.full(len(more), pull)),
+        calibration,
+        terms=np.vstack([calibration.terms, *outcome_terms.values()]),
+        shrinkage=np.append(calibration.shrinkage, np.full(len(outcome_terms), shrinkage)),
     )
 
 
-_MOST_LEVERAGE = 0.75
-_USUAL_DAMPING = 0.5
-_DAMPING_IN_SMALL_CATEGORIES = 0.15
-"""The mean of a few units is far from linear in their weights, which larger moves would show."""
-_AT_ONCE = 100_000
-"""The replicates are fitted in blocks of about this many weights, which stay in the cache."""
+def _list_outcome_terms(study: Study, prediction: Floats, is_in_pool: Flags) -> list[Floats]:
+    """Return the calibration terms for one outcome.
 
-
-def replicated(
-    weighting: Weighting, means: Sequence[Linearised], count: int, rng: np.random.Generator
-) -> tuple[Floats, float]:
-    """A column of the rows' weights for each replicate, and the damping of their spread.
-
-    Both phases vary with the first phase's clusters. That leaves out the part of the second phase
-    which a finite population correction takes away, and the part which the calibration hides. So
-    the drawn units get a piece of their own for those two.
+    If every unit of the pool lacks it, that is its prediction alone. Otherwise they are the centred
+    prediction where it is missing, the indicator of that, and the outcome completed by prediction.
     """
-    phases, rows = weighting.phases, weighting.rows
-    design, size = phases.study.survey_design, len(phases.study)
-    spread, whole = np.zeros(size), weighting.follow_up.clusters
-    share = np.zeros(size) if design is None else restored_share(design, whole)
-    for calibration, _ in weighting.groups:
-        left = 1 - np.minimum(calibration.chance[at := calibration.drawn], 1.0)
-        leverage = np.minimum(calibration.leverage, _MOST_LEVERAGE)
-        spread[at] = np.sqrt(left * share[at] + left**2 * leverage / (1 - leverage))
-    together = np.arange(size) if whole is None else whole
-    pieces = np.union1d(together[spread > 0], together[:1])
-    errors = np.vstack([_errors(mean, pieces) for mean in means])
-    clusters = size if design is None else len(design.stages[0].stratum)
-    chosen = replicates.assigned(errors, clusters, count - 1, rng)
-    table = np.vstack([own := replicates.orthogonal_rows(count), -own])
-    first = replicates.first_phase(design, chosen, table, phases.covered)
-    piece = np.minimum(pieces.searchsorted(together), len(pieces) - 1)
-    both = Shifts([*first.parts, (spread, chosen[-len(pieces) :][piece], table)])
-    most_damping = _USUAL_DAMPING
-    if (raking_leverage := weighting.leverage) is not None:
-        inflation = raking_leverage.inflation(raking_leverage.weights[None])[0]
-        first, both = first.inflated(inflation), both.inflated(inflation)
-        if inflation.max() > 1:
-            most_damping = _DAMPING_IN_SMALL_CATEGORIES
-    # No weight may reach 0.
-    damping = min(most_damping, np.floor(95 / max(both.reach(), 1)) / 100)
-    of_pool, of_drawn = first.damped(damping), both.damped(damping)
-    weights = of_pool.of(rows, weighting.base[rows])
-    for group in weighting.groups:
-        _recalibrate(weights, rows, group, of_pool, of_drawn)
-    if weighting.raking or weighting.trim is not None:
-        sums = weights.sum(axis=0)
-        if weighting.trim is not None:
-            weights *= weighting.trimming[:, None]
-        weights *= weighting.to_totals(weights, sums)
-    return weights, float(damping)
-
-
-def _errors(mean: Linearised, pieces: Integers) -> Floats:
-    restored = mean.restored[:, pieces] if mean.restored.size else np.zeros((1, len(pieces)))
-    return np.hstack([mean.parts, restored])
-
-
-def _recalibrate(
-    weights: Floats, rows: Integers, group: Group, of_pool: Multipliers, of_drawn: Multipliers
-) -> None:
-    """Put a group's replicate weights in place, with the chance of answering fitted anew."""
-    calibration, drawn = group.calibration, group.calibration.drawn
-    totals = of_pool.totals(calibration.summands, calibration.pool)
-    plain = np.ascontiguousarray(of_drawn.of(drawn, calibration.plain).T)
-    kept = np.isin(drawn, rows)  # The ineligible are calibrated with the others, and then left out.
-    step = max(_AT_ONCE // len(drawn), 1)
-    blocks = [slice(start, start + step) for start in range(0, len(plain), step)]
-    for model in group.chance_models:
-        asked = np.flatnonzero(model.mass > 0)
-        ratios = refitted_ratios(model.terms, model.event, model.mass)
-        shifted = of_drawn.of(asked).T
-        had_event = (model.event & (model.mass > 0))[drawn]
-        at = asked.searchsorted(drawn[had_event])
-        for block in blocks:
-            plain[block, had_event] /= ratios(np.ascontiguousarray(shifted[block]))[:, at]
-    for block in blocks:
-        plain[block] = calibration.replicated(plain[block], totals[block])
-    weights[rows.searchsorted(drawn[kept])] = plain.T[kept]
+    is_missing = study.missing
+    terms = [prediction]
+    if (is_in_pool & ~is_missing).any():
+        terms = [
+            is_missing * (prediction - prediction[is_missing].mean()),
+            is_missing.astype(float),
+            np.where(is_missing, prediction, study.raw),
+        ]
+    return [term.astype(float) for term in terms]

@@ -1,34 +1,51 @@
-"""The call that makes a follow-up's weights, and checks them against its estimates.
+"""`weights` and its result: the table, its file, and the lines that declare it to R and Stata.
 
-The result of `weights`: its table, its file, and the lines that declare it to R and Stata.
+`factors.py` computes the weights, `replicate_weights.py` their replicates, and `weight_checks.py`
+the notes.
 """
 
 import json
-import os
 import re
 from dataclasses import dataclass, replace
 from html import escape
 from numbers import Real
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_mnar import limits
-from bayes_mnar.analysis.each_outcome import Outcomes, each_outcome, names_in, provisional
-from bayes_mnar.analysis.estimates.estimate import FEW
+from bayes_mnar.aliases import FilePath
+from bayes_mnar.analysis.caveats import (
+    describe_unknown_eligibility,
+    warn_of_incomplete_coverage,
+    warn_of_unreachable_units,
+)
+from bayes_mnar.analysis.each_outcome import (
+    Outcomes,
+    analyse_each_outcome,
+    mark_if_provisional,
+    select_outcomes,
+)
 from bayes_mnar.analysis.phases import Phases, follow_up_of
-from bayes_mnar.analysis.totals import Totals, labels_of, margins_of, raking_notes
-from bayes_mnar.analysis.wave_information import has_looks, interval_level
-from bayes_mnar.analysis.weights.factors import Weighting, replicated
+from bayes_mnar.analysis.totals import Totals, collect_value_labels, describe_raking, margins_of
+from bayes_mnar.analysis.weights.factors import Weighting
+from bayes_mnar.analysis.weights.replicate_weights import Replicates, build_replicates
+from bayes_mnar.analysis.weights.weight_checks import (
+    ENOUGH_REPLICATES,
+    describe_limits_of_intervals,
+    describe_units_without_rows,
+    warn_of_disagreement,
+    warn_of_short_intervals,
+)
 from bayes_mnar.data import columns
 from bayes_mnar.data.study import collect_codebook
-from bayes_mnar.display import Result, Text, format_number
+from bayes_mnar.display import Result, Text, format_interval, format_number
 from bayes_mnar.errors import MnarError, format_list, require_choice, warn
 from bayes_mnar.estimators.intervals import Linearised
 from bayes_mnar.estimators.population_estimates import Regression
+from bayes_mnar.estimators.raking import Margin
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.unplanned import as_written
@@ -39,7 +56,13 @@ from bayes_mnar.files.writing import refuse_answers, write_table
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng, one_blas_thread, resolve_seed
 
-_OURS = re.compile(r"weight(_\d+)?|base_weight|contact_chance|(answer|calibration|trim)_factor")
+_MAX_REPLICATES = 2000
+_MAX_WEIGHTS = 250_000_000
+"""The limit on the number of rows times the number of replicates."""
+_WEIGHT_COLUMN = re.compile(
+    r"weight(_\d+)?|base_weight|contact_chance|(answer|calibration|trim)_factor"
+)
+"""The names of the columns that the weights add to the study's."""
 _R_READERS = {
     ".csv": "read.csv({})",
     # haven's labelled columns break svyquantile, so the lines keep the codes alone.
@@ -48,224 +71,7 @@ _R_READERS = {
     ".parquet": "as.data.frame(arrow::read_parquet({}))",
 }
 _STATA_READERS = {".dta": 'use "{}", clear', ".sav": 'import spss using "{}", clear'}
-
-
-def _quote_for_r(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Weights(Result):
-    """A weight for each respondent and recovered unit, with its factors and its replicates."""
-
-    weighting: Weighting
-    replicates: Floats
-    """A row for each unit of `to_frame`, and a column for each replicate."""
-    damping: float
-    """The replicates' spread as a share of the sampling error: one less Fay's coefficient."""
-    degrees_of_freedom: int
-    means: pd.DataFrame
-    """Each outcome's `weighted_mean` and `replicate_se`, beside its `estimate` and `se`."""
-    seed: int
-    notes: tuple[str, ...] = ()
-    file: Path | None = None
-    """The file that the printed lines read, if it is not one with the default name."""
-
-    @property
-    def scale(self) -> float:
-        """A variance is this times the replicates' sum of squared deviations from the estimate."""
-        self._require_replicates()
-        return 1 / (self.replicates.shape[1] * self.damping**2)
-
-    @property
-    def effective_size(self) -> float:
-        """Kish's: the number of equally weighted units that would be as precise."""
-        return float(self.weighting.final.sum() ** 2 / np.sum(self.weighting.final**2))
-
-    @property
-    def design_effect(self) -> float:
-        """Kish's: how far unequal weights raise a variance. It leaves out strata and clusters."""
-        return len(self.weighting.rows) / self.effective_size
-
-    def _require_replicates(self) -> None:
-        if not self.replicates.shape[1]:
-            raise MnarError("These weights have no replicates. Make them with replicates=200.")
-
-    def _with(self, study: dict[str, pd.Series]) -> tuple[pd.DataFrame, dict[str, str]]:
-        """These columns of the study and then the weights, and the new name of any that clash."""
-        names, rows = {}, self.weighting.rows
-        for name in study:
-            if _OURS.fullmatch(re.sub(r"\W", "_", name).casefold()):
-                names[name] = f"study_{name}"
-                while names[name] in study:
-                    names[name] += "_"
-        first = {names.get(k, k): v.take(rows).reset_index(drop=True) for k, v in study.items()}
-        numbered = [f"weight_{k + 1}" for k in range(self.replicates.shape[1])]
-        parts = (
-            pd.DataFrame(first | {"weight": self.weighting.final}),
-            pd.DataFrame(self.replicates, columns=numbered, copy=True),
-            pd.DataFrame(self.weighting.factors()),
-        )
-        return pd.concat(parts, axis=1), names
-
-    def to_frame(self) -> pd.DataFrame:
-        """The id, `weight`, the replicates `weight_1` and so on, and then the weight's factors.
-
-        The weight is `base_weight` over `contact_chance`, times `answer_factor`,
-        `calibration_factor` and any `trim_factor`.
-        """
-        ids = self.weighting.follow_up.ids
-        return self._with({ids.name: ids.values})[0]
-
-    def _study_columns(self) -> dict[str, pd.Series]:
-        """The id, the user's table, and the outcomes and covariates as they are known by now."""
-        done = self.weighting.follow_up
-        study, found = done.study, {done.ids.name: done.ids.values}
-        if done.data is not None:
-            found |= {str(k): v for k, v in done.data.items() if k != done.ids.name}
-        for name in dict.fromkeys(each.column for each in done.studies):
-            own = [part for part in done.parts if part.study.column == name]
-            found[name] = as_written(own, [np.where(s.missing, v, s.raw) for s, v in own])
-        planned = (done.plan or done).study.frame
-        for name, column in study.frame.items():
-            if name not in found or not column.equals(planned[name]):
-                found[name] = column
-        if study.survey_design is not None:
-            for name, column in study.survey_design.columns.take(study.positions).items():
-                found.setdefault(name, column)
-        return found
-
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write the study's columns with the weights, for the units that have one.
-
-        Parameters
-        ----------
-        path : str or path
-            A name that ends in .csv, .parquet, .dta (Stata) or .sav (SPSS). The study's columns
-            keep their types, labels and declared missing values, or a warning says what is lost.
-        overwrite : bool, default False
-            Whether to replace a file that exists. One that holds answers alone is never replaced.
-
-        Returns
-        -------
-        pathlib.Path
-            The file that was written.
-        """
-        done, target = self.weighting.follow_up, Path(path).expanduser()
-        atomic.refuse_existing(target, overwrite=overwrite)
-        outcomes = dict.fromkeys(study.column for study in done.studies)
-        for name in outcomes:
-            refuse_answers(target, name, "calibration_factor")
-        table, names = self._with(study := self._study_columns())
-        labels = {names.get(k, k): own for k, own in labels_of(self.weighting.phases).items()}
-        described = collect_codebook(done.studies, done.data)
-        codebook = Codebook((names.get(k, k), info) for k, info in described.items())
-        if done.data is not None:  # The cells that were declared missing are found by row.
-            table = table.set_axis(done.data.index.take(self.weighting.rows))
-        written = write_table(table, target, overwrite=overwrite, labels=labels, codebook=codebook)
-        if names:
-            changes = ", ".join(f"{old!r} is {new!r}" for old, new in names.items())
-            warn(f"The weights need some of the study's names, so in {target.name} {changes}.")
-        blank = {name: columns.blanks(column) for name, column in study.items()}
-        later = done.recovered & done.sought
-        if lacking := [k for k, v in blank.items() if v[later].all() and not v[~done.sought].all()]:
-            warn(
-                f"{target.name}: no recovered unit has {format_list(lacking)}, so the weights do not "
-                "correct it. If the contacts gave it, name it in outcomes= (--outcome)."
-            )
-        return written
-
-    def declaration(
-        self, program: Literal["R", "Stata"] = "R", path: str | os.PathLike[str] | None = None
-    ) -> Text:
-        """The lines that read a saved file and declare its design.
-
-        Parameters
-        ----------
-        program : {"R", "Stata"}, default "R"
-            R's lines use the package survey, and leave the design in ``design``.
-        path : str or path, optional
-            The file. The default is weights.csv for R, and weights.dta for Stata.
-        """
-        require_choice("program", program, ("R", "Stata"))
-        self._require_replicates()
-        default = self.file or ("weights.csv" if program == "R" else "weights.dta")
-        file = Path(path or default).expanduser()
-        kind, name, count = file.suffix.lower(), file.as_posix(), self.replicates.shape[1]
-        if program == "R":
-            require_choice("The file's ending", kind, _R_READERS)
-            return self._declare_to_r(name, kind)
-        # Stata expands macros inside quotes, so such a name is left for the user to open.
-        is_plain = kind in _STATA_READERS and name.isprintable() and not set(name) & set('$`"\\')
-        return Text(
-            f"{_STATA_READERS[kind].format(name) if is_plain else '* Open the file first.'}\n"
-            f"svyset [pweight = weight], vce(brr) brrweight(weight_1-weight_{count}) "
-            f"fay({1 - self.damping:.2f}) mse dof({self.degrees_of_freedom})"
-        )
-
-    def _declare_to_r(self, file_name: str, ending: str) -> Text:
-        arguments = [_quote_for_r(file_name)]
-        if ending == ".csv" and (text_columns := self._list_identifier_columns()):
-            classes = ", ".join(f'{_quote_for_r(name)} = "character"' for name in text_columns)
-            arguments += ["check.names = FALSE", f"colClasses = c({classes})"]
-        return Text(
-            "library(survey)\n"
-            'stopifnot(packageVersion("survey") >= "4.3")  # Earlier versions ignore degf.\n'
-            f"data <- {_R_READERS[ending].format(', '.join(arguments))}\n"
-            "design <- svrepdesign(data = data, weights = ~weight, "
-            f'repweights = "^weight_[0-9]+$", type = "Fay", rho = {1 - self.damping:.2f}, '
-            f"combined.weights = TRUE, mse = TRUE, degf = {self.degrees_of_freedom})\n"
-            "# For an interval: confint(svymean(~y, design, na.rm = TRUE), df = degf(design))"
-        )
-
-    def _list_identifier_columns(self) -> list[str]:
-        """Return the columns whose leading zeros or last digits R would lose as numbers."""
-        return [
-            name
-            for name, column in self._study_columns().items()
-            if column.dtype.kind in "Oiu"
-            and any(is_identifier(cell) for cell in column.dropna().astype(str).unique())
-        ]
-
-    def _instructions(self) -> str:
-        if not self.replicates.shape[1]:
-            return ""
-        saved = "" if self.file else ", once the file is saved"
-        return (
-            f"In R{saved}:\n{self.declaration()}\n\nIn Stata{saved}:\n{self.declaration('Stata')}"
-        )
-
-    @property
-    def title(self) -> str:
-        count, done = self.replicates.shape[1], self.weighting.follow_up
-        later = int(done.recovered[self.weighting.rows].sum())
-        title = (
-            f"Weights for {len(self.weighting.rows) - later:,} respondents and {later:,} recovered "
-            f"units, with {count or 'no'} replicates{f' (seed {self.seed})' * bool(count)}"
-        )
-        return provisional(title, self.notes)
-
-    def brief(self) -> pd.DataFrame:
-        return self.means.rename_axis(None)
-
-    def conclusion(self) -> str:
-        final = self.weighting.final
-        return (
-            "Analyse the units whose outcomes are known with these weights. "
-            f"The weights run from {format_number(final.min())} to {format_number(final.max())}, and add up to "
-            f"{format_number(final.sum())}. Their design effect is {self.design_effect:.2f}, so the "
-            f"{len(final):,} units count for {self.effective_size:,.0f} of equal weight."
-        )
-
-    def summary(self) -> Text:
-        """The title, the means, the conclusion and the notes, and the lines for R and Stata."""
-        return Text(f"{super().summary()}\n\n{self._instructions()}".rstrip())
-
-    def _repr_html_(self) -> str:
-        return f"{super()._repr_html_()}<pre>{escape(self._instructions())}</pre>"
-
-
-_MOST_REPLICATES, _MOST_WEIGHTS, _ENOUGH = 2000, 250_000_000, 50
+_SPECIAL_IN_STATA = set('$`"\\')
 
 
 def weights(
@@ -278,7 +84,7 @@ def weights(
     outcomes: Outcomes = None,
     data: pd.DataFrame | None = None,
     seed: int | None = None,
-) -> Weights:
+) -> "Weights":
     """Weight the respondents and the recovered units, with replicates for standard errors.
 
     One weight serves all the outcomes. Their weighted means are compared with those of `estimate`,
@@ -327,166 +133,386 @@ def weights(
     >>> list(table.columns[:4]), round(float(table["weight"].sum()))
     (['id', 'weight', 'weight_1', 'weight_2'], 1000)
     """
-    count = _checked(replicates, trim)
-    follow_up = follow_up_of(plan, recovered, data)
-    if outcomes is not None:
-        follow_up = follow_up.with_outcomes(names_in("outcomes", outcomes))
-    phases = Phases(follow_up.study, follow_up, follow_up.data)
+    n_replicates = _read_replicate_count(replicates)
+    _require_valid_trim(trim)
+    follow_up = select_outcomes(follow_up_of(plan, recovered, data), outcomes)
+    phases = Phases.from_follow_up(follow_up)
     phases = replace(phases, margins=margins_of(phases, totals))
     seed = resolve_seed(follow_up.seed if seed is None else seed)
+
     with one_blas_thread:
         weighting = Weighting(phases, follow_up, trim)
-        remedy = "Ask for fewer replicates."
-        limits.require_within(len(weighting.final) * count, _MOST_WEIGHTS, "weights", remedy)
-        if count and weighting.leverage is not None:
+        n_weights = len(weighting.final_weights) * n_replicates
+        limits.require_within(n_weights, _MAX_WEIGHTS, "weights", "Ask for fewer replicates.")
+        if n_replicates and weighting.leverage is not None:
             weighting.leverage.require_variance()
-        means, of_means = each_outcome(follow_up, lambda own, _: _mean(own, phases), "estimate")
-        done = {name: mean for name, mean in means.items() if isinstance(mean, Linearised)}
-        matrix, damping = np.zeros((len(weighting.rows), 0)), 1.0
-        if count:
+        results = analyse_each_outcome(
+            follow_up, lambda outcome, _: _estimate_mean(outcome, phases.margins), "estimate"
+        )
+        means = results.successes
+        if n_replicates:
             rng = make_rng(seed, "replicates")
-            matrix, damping = replicated(weighting, list(done.values()), count, rng)
-        table = _compared(weighting, matrix, damping, done)
-    notes = [*phases.notes, *phases.coverage_notes(), *phases.unreachable_notes(), *of_means]
-    notes += [*raking_notes(phases), *_left_out_notes(weighting), *_spread_notes(weighting, count)]
-    notes += phases.unreached_notes()
-    notes += _agreement_notes(weighting, table)
-    freedom = min(max(mean.most for mean in done.values()), max(count - 1, 1))
-    if weighting.leverage is not None:
-        freedom = weighting.leverage.limit_freedom(weighting.leverage.weights[None], freedom)
-    if count >= _ENOUGH and trim is None:
-        notes += _width_notes(table, done, freedom)
-    return Weights(weighting, matrix, damping, freedom, table, seed, tuple(notes))
+            replication = build_replicates(weighting, list(means.values()), n_replicates, rng)
+        else:
+            replication = Replicates(np.zeros((len(weighting.rows), 0)), damping=1.0)
+        comparison = _compare_with_estimates(weighting, replication, means)
+
+    notes = [
+        *phases.notes,
+        *warn_of_incomplete_coverage(phases),
+        *warn_of_unreachable_units(phases),
+        *results.notes,
+        *describe_raking(phases),
+        *describe_units_without_rows(weighting),
+        *describe_limits_of_intervals(weighting, n_replicates),
+        *describe_unknown_eligibility(phases),
+        *warn_of_disagreement(weighting, comparison),
+    ]
+    df = _count_degrees_of_freedom(weighting, means, n_replicates)
+    if n_replicates >= ENOUGH_REPLICATES and trim is None:
+        notes += warn_of_short_intervals(comparison, means, df)
+    return Weights(
+        weighting, replication.weights, replication.damping, df, comparison, seed, tuple(notes)
+    )
 
 
-def _checked(replicates: Any, trim: Any) -> int:
-    count = limits.require_whole_number("replicates", replicates, 0, _MOST_REPLICATES)
+@dataclass(frozen=True, eq=False, repr=False)
+class Weights(Result):
+    """A weight for each respondent and recovered unit, with its factors and its replicates."""
+
+    weighting: Weighting
+    replicates: Floats
+    """A row for each unit of `to_frame`, and a column for each replicate."""
+    damping: float
+    """The replicates' spread as a share of the sampling error: one less Fay's coefficient."""
+    degrees_of_freedom: int
+    means: pd.DataFrame
+    """Each outcome's `weighted_mean` and `replicate_se`, beside its `estimate` and `se`."""
+    seed: int
+    notes: tuple[str, ...] = ()
+    file: Path | None = None
+    """The file that the printed lines read, if it is not one with the default name."""
+
+    @property
+    def _n_replicates(self) -> int:
+        return self.replicates.shape[1]
+
+    @property
+    def scale(self) -> float:
+        """The factor from the replicates' sum of squared deviations to an estimate's variance."""
+        self._require_replicates()
+        return 1 / (self._n_replicates * self.damping**2)
+
+    @property
+    def effective_size(self) -> float:
+        """Kish's effective sample size: how many equally weighted units would be as precise."""
+        final_weights = self.weighting.final_weights
+        return float(final_weights.sum() ** 2 / np.sum(final_weights**2))
+
+    @property
+    def design_effect(self) -> float:
+        """Kish's design effect of the unequal weights. It leaves out strata and clusters."""
+        return len(self.weighting.rows) / self.effective_size
+
+    def _require_replicates(self) -> None:
+        if not self._n_replicates:
+            raise MnarError("These weights have no replicates. Make them with replicates=200.")
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the id, `weight`, the replicates `weight_1` and so on, and the weight's factors.
+
+        The weight is `base_weight` over `contact_chance`, times `answer_factor`,
+        `calibration_factor` and any `trim_factor`.
+        """
+        ids = self.weighting.follow_up.ids
+        return self._build_table({ids.name: ids.values})
+
+    def _build_table(self, study_columns: dict[str, pd.Series]) -> pd.DataFrame:
+        """Return these columns of the study and then the weights, for the units that have one."""
+        new_names = _rename_clashing_columns(list(study_columns))
+        leading_columns = {
+            new_names.get(name, name): column.take(self.weighting.rows).reset_index(drop=True)
+            for name, column in study_columns.items()
+        }
+        leading_columns["weight"] = self.weighting.final_weights
+        replicate_names = [f"weight_{k + 1}" for k in range(self._n_replicates)]
+        blocks = [
+            pd.DataFrame(leading_columns),
+            pd.DataFrame(self.replicates, columns=replicate_names, copy=True),
+            pd.DataFrame(self.weighting.split_into_factors()),
+        ]
+        return pd.concat(blocks, axis=1)
+
+    def save(self, path: FilePath, *, overwrite: bool = False) -> Path:
+        """Write the study's columns with the weights, for the units that have one.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in .csv, .parquet, .dta (Stata) or .sav (SPSS). The study's columns
+            keep their types, labels and declared missing values, or a warning says what is lost.
+        overwrite : bool, default False
+            Whether to replace a file that exists. One that holds answers alone is never replaced.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+        """
+        follow_up = self.weighting.follow_up
+        file = Path(path).expanduser()
+        atomic.refuse_existing(file, overwrite=overwrite)
+        for outcome_column in dict.fromkeys(study.column for study in follow_up.studies):
+            refuse_answers(file, outcome_column, "calibration_factor")
+
+        study_columns = _collect_study_columns(follow_up)
+        table = self._build_table(study_columns)
+        new_names = _rename_clashing_columns(list(study_columns))
+        labels = {
+            new_names.get(name, name): column_labels
+            for name, column_labels in collect_value_labels(self.weighting.phases).items()
+        }
+        codebook = Codebook(
+            (new_names.get(name, name), description)
+            for name, description in collect_codebook(follow_up.studies, follow_up.data).items()
+        )
+        if follow_up.data is not None:  # The cells that were declared missing are found by row.
+            table = table.set_axis(follow_up.data.index.take(self.weighting.rows))
+        written = write_table(table, file, overwrite=overwrite, labels=labels, codebook=codebook)
+
+        if new_names:
+            changes = ", ".join(f"{old!r} is {new!r}" for old, new in new_names.items())
+            warn(f"The weights need some of the study's names, so in {file.name} {changes}.")
+        uncorrected = _list_unrecovered_columns(follow_up, study_columns)
+        if uncorrected:
+            warn(
+                f"{file.name}: no recovered unit has {format_list(uncorrected)}, so the weights do "
+                "not correct it. If the contacts gave it, name it in outcomes= (--outcome)."
+            )
+        return written
+
+    def declaration(
+        self, program: Literal["R", "Stata"] = "R", path: FilePath | None = None
+    ) -> Text:
+        """Return the lines that read a saved file and declare its design.
+
+        Parameters
+        ----------
+        program : {"R", "Stata"}, default "R"
+            R's lines use the package survey, and leave the design in ``design``.
+        path : str or path, optional
+            The file. The default is weights.csv for R, and weights.dta for Stata.
+        """
+        require_choice("program", program, ("R", "Stata"))
+        self._require_replicates()
+        default_name = "weights.csv" if program == "R" else "weights.dta"
+        file = Path(path or self.file or default_name).expanduser()
+        declare = self._declare_to_r if program == "R" else self._declare_to_stata
+        return declare(file.as_posix(), file.suffix.lower())
+
+    def _declare_to_r(self, file_name: str, ending: str) -> Text:
+        """Return the lines for R's package survey, which read any identifiers as text."""
+        require_choice("The file's ending", ending, _R_READERS)
+        arguments = [_quote_for_r(file_name)]
+        text_columns = (
+            _list_identifier_columns(self.weighting.follow_up) if ending == ".csv" else []
+        )
+        if text_columns:
+            classes = ", ".join(f'{_quote_for_r(name)} = "character"' for name in text_columns)
+            arguments += ["check.names = FALSE", f"colClasses = c({classes})"]
+        return Text(
+            "library(survey)\n"
+            'stopifnot(packageVersion("survey") >= "4.3")  # Earlier versions ignore degf.\n'
+            f"data <- {_R_READERS[ending].format(', '.join(arguments))}\n"
+            "design <- svrepdesign(data = data, weights = ~weight, "
+            f'repweights = "^weight_[0-9]+$", type = "Fay", rho = {1 - self.damping:.2f}, '
+            f"combined.weights = TRUE, mse = TRUE, degf = {self.degrees_of_freedom})\n"
+            "# For an interval: confint(svymean(~y, design, na.rm = TRUE), df = degf(design))"
+        )
+
+    def _declare_to_stata(self, file_name: str, ending: str) -> Text:
+        """Return the lines for Stata.
+
+        Stata expands macros inside quotes, so a file with such a name is left for the user to open.
+        """
+        is_safe_name = file_name.isprintable() and not set(file_name) & _SPECIAL_IN_STATA
+        opening = "* Open the file first."
+        if ending in _STATA_READERS and is_safe_name:
+            opening = _STATA_READERS[ending].format(file_name)
+        return Text(
+            f"{opening}\n"
+            f"svyset [pweight = weight], vce(brr) brrweight(weight_1-weight_{self._n_replicates}) "
+            f"fay({1 - self.damping:.2f}) mse dof({self.degrees_of_freedom})"
+        )
+
+    def _format_declarations(self) -> str:
+        """Return the lines for R and Stata that end a printout, if there are replicates."""
+        if not self._n_replicates:
+            return ""
+        when = "" if self.file else ", once the file is saved"
+        return f"In R{when}:\n{self.declaration()}\n\nIn Stata{when}:\n{self.declaration('Stata')}"
+
+    @property
+    def title(self) -> str:
+        """How many respondents and recovered units have a weight, and how many replicates."""
+        rows = self.weighting.rows
+        n_recovered = int(self.weighting.follow_up.recovered[rows].sum())
+        replicates = "no replicates"
+        if self._n_replicates:
+            replicates = f"{self._n_replicates} replicates (seed {self.seed})"
+        title = (
+            f"Weights for {len(rows) - n_recovered:,} respondents and {n_recovered:,} recovered "
+            f"units, with {replicates}"
+        )
+        return mark_if_provisional(title, self.notes)
+
+    def brief(self) -> pd.DataFrame:
+        """Return each outcome's weighted mean beside its estimate, which a printout shows."""
+        return self.means.rename_axis(None)
+
+    def conclusion(self) -> str:
+        """State the weights' range, total and design effect."""
+        final_weights = self.weighting.final_weights
+        return (
+            "Analyse the units whose outcomes are known with these weights. The weights run from "
+            f"{format_interval(final_weights.min(), final_weights.max())}, and add up to "
+            f"{format_number(final_weights.sum())}. Their design effect is "
+            f"{self.design_effect:.2f}, so the {len(final_weights):,} units count for "
+            f"{self.effective_size:,.0f} of equal weight."
+        )
+
+    def summary(self) -> Text:
+        """Return the usual printout, followed by the lines for R and Stata."""
+        return Text(f"{super().summary()}\n\n{self._format_declarations()}".rstrip())
+
+    def _repr_html_(self) -> str:
+        return f"{super()._repr_html_()}<pre>{escape(self._format_declarations())}</pre>"
+
+
+def _read_replicate_count(replicates: object) -> int:
+    count = limits.require_whole_number("replicates", replicates, 0, _MAX_REPLICATES)
     if count == 1:
         raise MnarError("One replicate gives no variance. Ask for about 200, or 0 for none.")
+    return count
+
+
+def _require_valid_trim(trim: object) -> None:
     if trim is not None and not (isinstance(trim, Real) and 1 < float(trim) < np.inf):
         raise MnarError(
             "trim is the largest weight as a multiple of the mean weight, so it is a number above "
             f"1, such as 5, and not {trim!r}."
         )
-    return count
 
 
-def _mean(own: Phases, whole: Phases) -> Linearised:
-    """One outcome's mean, as `estimate` finds it."""
-    sample, everyone = replace(own, margins=whole.margins).mean_sample(), np.ones(len(own.study))
-    return Regression(sample, own.study.survey_design, everyone[None], logistic=False).linearised
+def _estimate_mean(phases: Phases, margins: tuple[Margin, ...]) -> Linearised:
+    """Estimate one outcome's mean as `estimate` does, raked to any `margins`."""
+    sample = replace(phases, margins=margins).build_mean_sample()
+    intercept = np.ones((1, len(phases.study)))
+    return Regression(sample, phases.study.survey_design, intercept, logistic=False).linearised
 
 
-def _compared(
-    weighting: Weighting, matrix: Floats, damping: float, means: dict[str, Linearised]
+def _compare_with_estimates(
+    weighting: Weighting, replicates: Replicates, means: dict[str, Linearised]
 ) -> pd.DataFrame:
-    """Each outcome's weighted mean over the units that have it, beside its estimate."""
-    y = np.array([weighting.follow_up.of(name).known[weighting.rows] for name in means])
-    both = np.vstack([np.nan_to_num(y), ~np.isnan(y)])
-    mean, others = (np.divide(*np.split(both @ w, 2)) for w in (weighting.final, matrix))
-    se = np.full(len(y), np.nan)
-    if matrix.size:
-        se = np.sqrt(np.mean((others - mean[:, None]) ** 2, axis=1)) / damping
+    """Tabulate each outcome's weighted mean over the units that have it, beside its estimate.
+
+    The standard error from the replicates is Fay's: their root mean square deviation from the
+    weighted mean, over the damping.
+    """
+    y = np.array([weighting.follow_up.of(outcome).known[weighting.rows] for outcome in means])
+    values_and_indicators = np.vstack([np.nan_to_num(y), ~np.isnan(y)])
+
+    def compute_weighted_means(weights: Floats) -> Floats:
+        totals, weight_totals = np.split(values_and_indicators @ weights, 2)
+        return totals / weight_totals
+
+    weighted_means = compute_weighted_means(weighting.final_weights)
+    replicate_se = np.full(len(y), np.nan)
+    if replicates.weights.size:
+        deviations = compute_weighted_means(replicates.weights) - weighted_means[:, None]
+        replicate_se = np.sqrt(np.mean(deviations**2, axis=1)) / replicates.damping
     table = {
-        "weighted_mean": mean,
-        "replicate_se": se,
-        "estimate": [own.estimate[0] for own in means.values()],
-        "se": [own.se[0] for own in means.values()],
+        "weighted_mean": weighted_means,
+        "replicate_se": replicate_se,
+        "estimate": [mean.estimate[0] for mean in means.values()],
+        "se": [mean.se[0] for mean in means.values()],
     }
     return pd.DataFrame(table, pd.Index(list(means), name="outcome"))
 
 
-def _left_out_notes(weighting: Weighting) -> list[str]:
-    """Who has an outcome or responded, and yet has no row."""
-    done, notes = weighting.follow_up, []
-    absent = (weighting.base > 0) & (weighting.calibrated == 0)
-    some = np.any([~study.missing for study in done.studies], axis=0)
-    if count := np.sum(absent & some & ~done.ineligible):
-        notes.append(
-            f"{count:,} units gave only some of the outcomes and were not recovered, so they have "
-            "no row. The recovered units are calibrated to the answers that they gave."
-        )
-    if count := np.sum(absent & ~done.study.sample.contactable):
-        notes.append(
-            f"The {count:,} respondents who skipped {done.study.column!r} have no row. The other "
-            "respondents stand for them."
-        )
-    if count := done.ineligible.sum():
-        notes.append(
-            f"The {count:,} ineligible contacts have no row, so the weights are for the eligible "
-            "units."
-        )
-    return notes
+def _count_degrees_of_freedom(
+    weighting: Weighting, means: dict[str, Linearised], n_replicates: int
+) -> int:
+    """Return the design's degrees of freedom, or fewer if the replicates or raking limit them."""
+    design_df = max(mean.most for mean in means.values())
+    df = min(design_df, max(n_replicates - 1, 1))
+    if weighting.leverage is None:
+        return df
+    return weighting.leverage.limit_freedom(weighting.leverage.weights[None], df)
 
 
-def _spread_notes(weighting: Weighting, count: int) -> list[str]:
-    """What bears on the intervals that other programs will compute."""
-    done, own, notes = weighting.follow_up, weighting.groups[0].calibration, list[str]()
-    if cut := np.count_nonzero(weighting.trimming < 1):
-        notes.append(
-            f"{cut:,} weights were trimmed to {weighting.trim:g} times the mean. The standard "
-            "errors do not show the bias that this brings."
-        )
-    if not count:
-        return [*notes, "Without replicates, take standard errors from the estimates."]
-    if weighting.leverage is not None and weighting.leverage.name_thin_categories():
-        cause = weighting.leverage.explain_thin_categories()
-        notes.append(warn(f"This concerns the estimates of small groups alone. {cause}"))
-    mass = own.weights[own.pool]
-    spread = mass**2 @ (1 / np.minimum(own.chance[own.pool], 1) - 1)
-    if mass.sum() ** 2 < FEW * spread:
-        text = (
-            f"Allowing for their chances, the recovered units count for "
-            f"{mass.sum() ** 2 / spread:.0f}. With under {FEW}, intervals from the replicates can "
-            "cover less often than stated. Those of the estimates allow for more of this."
-        )
-        notes.append(warn(text))
-    if count < _ENOUGH:
-        notes.append(warn(f"{count} replicates give rough standard errors. About 200 are usual."))
-    if has_looks(done) and (level := interval_level(done, 0.95)) > 0.95 + 1e-9:
-        notes.append(
-            "Other programs do not allow for a look after each wave. If the test's results "
-            f"decided when to stop, ask them for {min(100 * level, 99.99):.4g}% intervals in place "
-            "of 95%."
-        )
-    return notes
+def _collect_study_columns(follow_up: FollowUp) -> dict[str, pd.Series]:
+    """Return the id, the user's table, and the outcomes and covariates as they are known by now."""
+    study, ids = follow_up.study, follow_up.ids
+    by_name = {ids.name: ids.values}
+    if follow_up.data is not None:
+        for name, column in follow_up.data.items():
+            if name != ids.name:
+                by_name[str(name)] = column
+
+    for name in dict.fromkeys(outcome.column for outcome in follow_up.studies):
+        parts = [part for part in follow_up.parts if part.study.column == name]
+        values = [np.where(part.study.missing, part.values, part.study.raw) for part in parts]
+        by_name[name] = as_written(parts, values)
+
+    planned_covariates = (follow_up.plan or follow_up).study.frame
+    for name, column in study.frame.items():
+        # The user's own column is kept, unless the answers corrected it.
+        if name not in by_name or not column.equals(planned_covariates[name]):
+            by_name[name] = column
+    if study.survey_design is not None:
+        for name, column in study.survey_design.columns.take(study.positions).items():
+            by_name.setdefault(name, column)
+    return by_name
 
 
-def _agreement_notes(weighting: Weighting, table: pd.DataFrame) -> list[str]:
-    done, notes = weighting.follow_up, []
-    gap = (table["weighted_mean"] - table["estimate"]).abs() - 1e-9 * table["estimate"].abs()
-    cause = "The recovered units are too few, or too unlike the missing ones, for positive weights."
-    remedy = "Publish the estimates."
-    if (weighting.trimming < 1).any():
-        cause, remedy = (
-            "The weights were trimmed.",
-            "Raise trim (--trim), or publish the estimates.",
-        )
-    elif len({study.column for study in done.studies}) > 1:
-        cause = "One weight cannot allow for each outcome's own gaps and predictions."
-        remedy = "For such an outcome, make weights of its own with outcomes= (--outcome)."
-    if len(far := table.index[gap > 0.25 * table["se"]]):
-        notes.append(
-            f"The weighted mean of {format_list(far)} is over a quarter of a standard error from its "
-            f"estimate. {cause} {remedy}"
-        )
-    if (bare := table["se"].isna()).any():
-        notes.append(
-            f"The data cannot show the variance of {format_list(table.index[bare])}, which rests on a "
-            "single cluster. Do not use its standard error from the replicates."
-        )
-    return list(map(warn, notes))
+def _rename_clashing_columns(names: list[str]) -> dict[str, str]:
+    """Return a new name for each column that could be taken for one of the weights' columns.
+
+    Case and punctuation are ignored in the comparison.
+    """
+    new_names = {}
+    for name in names:
+        if _WEIGHT_COLUMN.fullmatch(re.sub(r"\W", "_", name).casefold()):
+            new_name = f"study_{name}"
+            while new_name in names:
+                new_name += "_"
+            new_names[name] = new_name
+    return new_names
 
 
-def _width_notes(table: pd.DataFrame, means: dict[str, Linearised], freedom: int) -> list[str]:
-    """Name the outcomes for which Student's plain interval is much shorter than the estimate's."""
-    found = [mean.intervals(0.95) for mean in means.values()]
-    own = np.array([(each.high - each.low)[0] - 1e-9 * abs(each.estimate[0]) for each in found])
-    if not (short := 2 * special.stdtrit(freedom, 0.975) * table["replicate_se"] < 0.8 * own).any():
-        return []
-    text = (
-        f"For {format_list(table.index[short])} an interval from the replicates is over a fifth "
-        "shorter than the estimate's, and can cover too seldom. A few clusters or units carry most "
-        "of the variance, or the follow-up may have missed rare values. Publish the estimate's."
-    )
-    return [warn(text)]
+def _list_unrecovered_columns(
+    follow_up: FollowUp, study_columns: dict[str, pd.Series]
+) -> list[str]:
+    """Return the columns that some respondents have, but that no recovered unit has."""
+    is_recovered = follow_up.recovered & follow_up.sought
+    names = []
+    for name, column in study_columns.items():
+        is_blank = columns.blanks(column)
+        if is_blank[is_recovered].all() and not is_blank[~follow_up.sought].all():
+            names.append(name)
+    return names
+
+
+def _list_identifier_columns(follow_up: FollowUp) -> list[str]:
+    """Return the columns whose leading zeros or last digits R would lose as numbers."""
+    return [
+        name
+        for name, column in _collect_study_columns(follow_up).items()
+        if column.dtype.kind in "Oiu"
+        and any(is_identifier(cell) for cell in column.dropna().astype(str).unique())
+    ]
+
+
+def _quote_for_r(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)

@@ -1,0 +1,138 @@
+"""The tipping points of the test and of the estimate, on one scale: psi for not answering.
+
+That psi is the log odds that a contact does not answer the follow-up, per unit of the outcome. The
+estimates take it to be 0, and no data can check that.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_mnar.analysis.estimates.bias_model import BiasData
+from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest, mnar_test
+from bayes_mnar.bayes.bias import BiasCurve
+from bayes_mnar.display import Result
+from bayes_mnar.errors import MnarError, warn
+from bayes_mnar.fieldwork.follow_up import FollowUp
+from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
+from bayes_mnar.numerics.compiled import Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TippingPoints(Result):
+    """The psi nearest to 0 at which each outcome's test, and its estimate, would turn."""
+
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    @property
+    def title(self) -> str:
+        """The scale of the tipping points."""
+        return "Tipping points, in log odds of not answering the follow-up per unit of the outcome"
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each outcome's test, and one for its estimate."""
+        return self.table.copy()
+
+    def brief(self) -> pd.DataFrame:
+        """Return the table with its probabilities rounded."""
+        return self.table.round({"probability": 3})
+
+    def conclusion(self) -> str:
+        """Name the result that turns first, and say what turning means."""
+        if self.table["psi"].notna().any():
+            row = self.table.iloc[int(np.nanargmin(self.table["per_sd"].abs()))]
+            outcome, result = row.name
+            odds_ratio = np.exp(row["per_sd"])
+            text = (
+                f"The first to turn is the {result} of {outcome}, if one residual standard "
+                f"deviation more of it multiplies the odds of not answering by {odds_ratio:.3g}."
+            )
+        else:
+            text = "No psi in the range searched changes a conclusion."
+        return (
+            f"{text} The test turns where its verdict changes. The estimate turns where an end of "
+            "its design-based interval reaches a value that you state, or else where the interval "
+            "of its bias reaches 0. The probability is that of a psi beyond the point, on the same "
+            "side, under the empirical prior."
+        )
+
+
+def find_tipping_points(data: BiasData, value: float | Mapping[str, float] | None) -> TippingPoints:
+    """Do the work of `PosteriorEstimates.tipping_point`.
+
+    Each tipping point is first found as a shift in the outcome's mean, and then as the psi of those
+    who did not answer that would bring that shift.
+    """
+    if data.all_answered:
+        raise MnarError("Every contact answered, so the results assume nothing about that.")
+    rows = {}
+    notes: list[str] = []
+    goals = data.expand_by_outcome(value, None)
+    for (outcome, curve), bias, goal in zip(data.curves.items(), data.bias, goals, strict=True):
+        if goal is not None and not (isinstance(goal, Real) and np.isfinite(float(goal))):
+            raise MnarError(f"The value to reach must be a number, not {goal!r}.")
+        if not curve.unanswered:
+            continue
+        estimate = data.design_based.of(outcome).table.iloc[0]
+        observed_psi = curve.psi(np.array(bias))
+
+        # The test takes delta off psi. That is a shift of all the missing units' outcomes.
+        deltas = _find_tipping_deltas(data.follow_up, outcome, notes)
+        test_shifts = curve.missing * (curve.tilt(observed_psi - deltas) - curve.tilt(observed_psi))
+        rows[outcome, "test"] = _build_row(curve, observed_psi, test_shifts, np.nan)
+
+        if goal is None:
+            goal = estimate["mar"]
+            mean_shifts = estimate[["bias_low", "bias_high"]].to_numpy()
+        else:
+            mean_shifts = (goal - estimate[["low", "high"]]).to_numpy()
+        rows[outcome, "estimate"] = _build_row(curve, observed_psi, mean_shifts, goal)
+
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["outcome", "result"])
+    if table["psi"].hasnans:
+        notes.append("An empty row has no tipping point in the range searched.")
+    if len(data.follow_up.outcomes) > 1:
+        notes.append("Each outcome's test is its own, with no allowance for the other outcomes.")
+    return TippingPoints(table, tuple(notes))
+
+
+def _build_row(
+    curve: BiasCurve, observed_psi: Floats, mean_shifts: Floats, goal: object
+) -> dict[str, object]:
+    """Return the row of the psi for not answering, nearest to 0, that gives one of `mean_shifts`.
+
+    With T the tilt, such a psi shifts the mean by the share who would not answer times
+    ``T(observed_psi + psi) - T(observed_psi)``. It is NaN if no psi gives any of the shifts.
+    """
+    needed_tilts = curve.tilt(observed_psi) + mean_shifts / curve.unanswered
+    candidates = curve.tilt.inverse(needed_tilts, np.nan) - observed_psi
+    psi = min(candidates[np.isfinite(candidates)], key=abs, default=np.nan)
+    psi_per_sd = psi * curve.spread
+    return {
+        "value": goal,
+        "psi": psi,
+        "per_sd": psi_per_sd,
+        "probability": special.stdtr(EMPIRICAL_NU, -abs(psi_per_sd) / EMPIRICAL_SCALE),
+    }
+
+
+def _find_tipping_deltas(follow_up: FollowUp, outcome: str, notes: list[str]) -> Floats:
+    """Return the slopes of the log probability of answering at which one outcome's test turns.
+
+    There are up to two. The search's notes, or why it failed, are appended to `notes`.
+    """
+    try:
+        test = mnar_test(follow_up.of(outcome))
+        assert isinstance(test, MnarTest)
+        tipping_point = test.tipping_point()
+    except MnarError as error:
+        notes.append(warn(f"The test of {outcome!r} has no tipping point. {error}"))
+        return np.zeros(0)
+    notes += tipping_point.notes
+    deltas = (tipping_point.lower, tipping_point.upper)
+    return np.array([delta for delta in deltas if delta is not None])
