@@ -162,7 +162,7 @@ class Response:
     def counts(self, inside: Flags | None = None) -> pd.DataFrame:
         """Count the cases of each disposition at each of the `STAGES`, unweighted and weighted.
 
-        The count is of the whole study, or of the group of units that the argument marks. The units
+        The count is of the whole study, or of the group of units that `inside` marks. The units
         that were screened out at stage one count in the whole study, and in no group.
         """
         follow_up = self.follow_up
