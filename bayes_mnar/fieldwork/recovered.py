@@ -60,7 +60,7 @@ def join(
         check_stage_one(plan.current_studies[0])
         for note in describe_corrections(plan.state.corrections):
             warn(note)
-    return _make_follow_up(plan, notes)
+    return _make_follow_up(plan, earlier_plan, notes)
 
 
 def _is_repetition(earlier: DrawnPlan, later: DrawnPlan) -> bool:
@@ -99,7 +99,9 @@ def _match_headers(plan: DrawnPlan, table: pd.DataFrame, notes: list[str]) -> pd
     return table.rename(columns=new_names) if new_names else table
 
 
-def _make_follow_up(plan: DrawnPlan, reading_notes: list[str]) -> FollowUp:
+def _make_follow_up(
+    plan: DrawnPlan, plan_as_given: DrawnPlan, reading_notes: list[str]
+) -> FollowUp:
     """Return the follow-up that the plan's log describes."""
     answers, number = plan.answers, plan.state.n_waves_answered
     notes: list[str] = [*describe_corrections(plan.state.corrections), *_warn_of_open_wave(plan)]
@@ -129,6 +131,7 @@ def _make_follow_up(plan: DrawnPlan, reading_notes: list[str]) -> FollowUp:
         notes=(*kept, *dict.fromkeys([*answers.notes, *reading_notes]), *notes),
         seed=plan.seed,
         plan=plan,
+        plan_as_given=plan_as_given,
         wave=number,
     )
     return follow_up if _has_news(plan) else follow_up.with_values()

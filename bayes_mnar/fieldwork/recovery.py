@@ -54,7 +54,9 @@ class Recovery:
     seed: int | None = None
     """The default seed of an analysis that draws random numbers."""
     plan: DrawnPlan | None = None
-    """The plan that was followed, if it was one of ours."""
+    """The plan that was followed, with these answers in its log, if it was one of ours."""
+    plan_as_given: DrawnPlan | None = None
+    """The plan on which `record` was called, before these answers joined its log."""
     data: pd.DataFrame | None = None
     """The user's table, row for row with the study, if there is one."""
     wave: int = 1

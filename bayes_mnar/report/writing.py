@@ -144,7 +144,7 @@ def result_page(result: MnarTest | JointTest, asked: Sequence[Result] = ()) -> P
 
     The estimates are those `asked` for, or else the means and the plan's target.
     """
-    follow_up, plan = result.follow_up, result.plan
+    follow_up, plan = result.follow_up, result.follow_up.plan
     own, names = {follow_up.outcomes[0]: result}, dict.fromkeys(s.column for s in follow_up.studies)
     if isinstance(result, JointTest):
         ranked = result.evidence.by_outcome.loc[list(result.effects), "pvalue"].sort_values()

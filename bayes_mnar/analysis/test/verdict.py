@@ -44,7 +44,7 @@ class Verdict(Result):
     @property
     def plan(self) -> DrawnPlan | None:
         """The plan that was followed, if it was one of ours."""
-        return self.follow_up.plan
+        return self.follow_up.plan_as_given
 
     @property
     def pvalue(self) -> float:
