@@ -28,7 +28,7 @@ def warn_of_incomplete_coverage(phases: Phases) -> list[Note]:
     n_never_selected = np.sum(is_missing & (follow_up.probability == 0))
     messages = []
     if n_never_selected:
-        where = f"with {follow_up.rule}" if _has_region(follow_up) else "that could have been drawn"
+        where = f"with {follow_up.rule}" if follow_up.has_region else "that could have been drawn"
         messages.append(
             f"{n_never_selected:,} of the {is_missing.sum():,} missing units had no chance of "
             f"follow-up, so nothing is known of them. The estimates cover only the {n_covered:,} "
@@ -44,14 +44,6 @@ def warn_of_incomplete_coverage(phases: Phases) -> list[Note]:
             "whole study see bounds()."
         )
     return [warn(message) for message in messages]
-
-
-def _has_region(follow_up: FollowUp) -> bool:
-    """Return whether the contacts were drawn from a region, and not with graded probabilities."""
-    if follow_up.plan is not None:
-        return follow_up.plan.waves[follow_up.wave - 1].region is not None
-    # An external follow-up records whether it was given region= or probability= only in `rule`.
-    return not follow_up.rule.startswith("chances in ")
 
 
 def describe_ineligible_contacts(phases: Phases) -> list[str]:

@@ -177,6 +177,7 @@ def external_follow_up(
         answers=answers,
         order=order,
         rule=f"chances in {probability!r}" if probability else str(region or Region({})),
+        has_region=not probability,
         notes=tuple(notes),
         unreachable=np.zeros(len(study), dtype=bool),
         seed=seed,

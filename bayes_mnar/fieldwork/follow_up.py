@@ -78,13 +78,17 @@ class FollowUp(Result):
     """The respondents in random order, for the c2 subsample. The logit link has no need of it."""
     rule: str
     """How the contacts were selected, in words."""
+    has_region: bool
+    """Whether they were drawn at random from a region, and not with graded probabilities."""
     notes: tuple[str, ...]
     unreachable: Flags
     """The units that were marked, before the draw, as ones that cannot be contacted."""
     seed: int | None = None
     """The default seed of an analysis that draws random numbers."""
     plan: Plan | None = None
-    """The plan that was followed, if it was one of ours."""
+    """The plan that was followed, with these answers in its log, if it was one of ours."""
+    plan_as_given: Plan | None = None
+    """The plan on which `record` was called, before these answers joined its log."""
     data: pd.DataFrame | None = None
     """The user's table, row for row with the study, if there is one."""
     wave: int = 1

@@ -68,6 +68,7 @@ def restrict_to_wave(follow_up: FollowUp, plan: Plan, wave: int) -> FollowUp:
         contacted=contacted,
         answers=replace(answers, codes=statuses),
         rule=plan.rule_at(wave),
+        has_region=plan.waves[wave - 1].region is not None,
         wave=wave,
         notes=drop_notes(follow_up.notes, Kind.PROVISIONAL, Kind.ANSWERING),
     )

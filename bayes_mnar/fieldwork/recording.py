@@ -58,7 +58,7 @@ def join(
         check_stage_one(updated_plan.current_studies[0])
         for note in describe_corrections(updated_plan.state.corrections):
             warn(note)
-    return _make_follow_up(updated_plan, reading_notes)
+    return _make_follow_up(updated_plan, plan, reading_notes)
 
 
 def _list_tables(tables: AnswerTables | None) -> list[AnswerTable]:
@@ -129,7 +129,7 @@ def _match_headers(plan: Plan, table: pd.DataFrame) -> tuple[pd.DataFrame, list[
     return table.rename(columns=name_by_header), [note]
 
 
-def _make_follow_up(plan: Plan, reading_notes: list[str]) -> FollowUp:
+def _make_follow_up(plan: Plan, plan_as_given: Plan, reading_notes: list[str]) -> FollowUp:
     """Return the follow-up that the plan's log describes, up to the last wave with any answer."""
     answers = plan.answers
     wave = plan.state.n_waves_answered
@@ -161,10 +161,12 @@ def _make_follow_up(plan: Plan, reading_notes: list[str]) -> FollowUp:
         answers=answers,
         order=order,
         rule=plan.rule_at(wave),
+        has_region=plan.waves[wave - 1].region is not None,
         unreachable=plan.unreachable,
         notes=(*_select_lasting_notes(plan), *distinct_reading_notes, *notes),
         seed=plan.seed,
         plan=plan,
+        plan_as_given=plan_as_given,
         wave=wave,
     )
     # If only blank sheets came back, `with_values` raises the error that says so.

@@ -29,7 +29,7 @@ class Verdict(Result):
     @property
     def plan(self) -> Plan | None:
         """The plan that was followed, or None for an external follow-up."""
-        return self.follow_up.plan
+        return self.follow_up.plan_as_given
 
     @property
     def pvalue(self) -> float:
