@@ -1,8 +1,10 @@
 """A sample in two phases, and the values and weights that complete it.
 
-A missing unit gets ``m(x) + recovered * (y - m(x)) / chance``. Any m leaves an estimate consistent,
-and a good one makes it precise. Here m is a weighted regression among the recovered units, so this
-is the regression estimator of Sarndal, Swensson and Wretman (1992, chapter 9).
+The first phase is the study, and the second is its follow-up. A missing unit gets the completed
+value ``m(x) + recovered * (y - m(x)) / probability``. Any m leaves an estimate consistent, and a
+good one makes it precise. Here the assisting model m is a weighted ridge regression among the
+recovered units, so this is the regression estimator of Sarndal, Swensson and Wretman (1992,
+chapter 9).
 
 Where some contacts are ineligible, the outcome counts as 0 for them, and being eligible is
 completed in the same way. An estimate is then the ratio of the two, as for any domain. A unit
@@ -17,53 +19,34 @@ from typing import Self
 import numpy as np
 
 from bayes_mnar.data.survey import Index, SurveyDesign
-from bayes_mnar.estimators.calibration import Calibration, Raked, standing_for_all
+from bayes_mnar.estimators.calibration import Calibration, RakedWeights, standing_for_all
 from bayes_mnar.estimators.raking import Margin, Raking
 from bayes_mnar.estimators.raking_leverage import RakingLeverage
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 _SHRINKAGE = 10.0
-"""Further terms are shrunk towards 0 as if by this many units, so that no unit fits itself."""
-_FOR_A_TERM = 20
+"""Extra terms are shrunk towards 0 as if by this many units, so that no unit fits itself."""
+_UNITS_PER_TERM = 20
 """With fewer drawn units for each term, those that only serve precision are shrunk harder."""
-_FEW = 10
-"""With fewer units a slope is shrunk, and with fewer events a variance gains an unseen one."""
-_MOST_LEVERAGE = 0.9
-
-
-def scaled(terms: Floats, at: Index = slice(None)) -> Floats:
-    """Each term centred, and divided by its range if it has two values, or else by 2 sd."""
-    out = np.array(terms[:, at], dtype=float, order="C")
-    for row, term in zip(out, terms, strict=True):
-        some = term[:: len(term) // 20_000 + 1]
-        two_valued = len(set(some[:8])) <= 2 and np.isin(some, (some.min(), some.max())).all()
-        centre = some.mean()
-        row -= centre
-        gaps = some - centre
-        row /= (np.ptp(some) if two_valued else 2 * np.sqrt(gaps @ gaps / len(some))) or 1
-    return out
-
-
-def unseen(drawn: Floats, possible: Floats) -> Floats:
-    """How far below and above the `drawn` outcomes one more unit may lie, as two mean squares.
-
-    A sample without an event shows no variance, although the next unit may have one. So, like Fay
-    and Feuer (1997), we allow for one more, whose value is any other that is `possible`. The
-    allowance fades with each event that was seen, which is each outcome other than the median.
-    """
-    usual = np.sort(drawn)[len(drawn) // 2] if len(drawn) else np.nan
-    fade = 1 - np.count_nonzero(drawn != usual) / _FEW
-    if fade <= 0 or not len(drawn) or not len(gaps := possible[possible != usual] - usual):
-        return np.zeros(2)
-    return fade * np.array([np.mean(np.minimum(gaps, 0) ** 2), np.mean(np.maximum(gaps, 0) ** 2)])
+_UNITS_FOR_FREE_SLOPE = 10
+"""With fewer drawn units, the slope on the prediction is shrunk too."""
+_ENOUGH_EVENTS = 10
+"""With fewer events, a variance allows for an unseen one."""
+_MAX_LEVERAGE = 0.9
+_MAX_ROWS_FOR_SCALING = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class DoubleSample:
-    """Outcomes that are known for certain, and a sample with known chances from the others."""
+    """Outcomes that are known for certain, and a sample with known probabilities from the others.
+
+    Arrays have a value for each unit of the first phase, unless they say otherwise. Every estimate
+    is to first order a sum ``influence @ completed``. The methods that give its error take that
+    `influence`, of shape (estimates, units).
+    """
 
     y: Floats
-    """NaN where it is not known."""
+    """The outcomes, with NaN where they are not known."""
     uncertain: Flags
     """The units whose outcome was left to the second phase."""
     chance: Floats
@@ -71,9 +54,9 @@ class DoubleSample:
     weights: Floats
     """Design weights, which are 0 outside the population of the estimate."""
     prediction: Floats
-    """Any guess at the outcome, on which m is a regression."""
+    """Any prediction of the outcome. It is a term of the assisting model m."""
     further: Floats
-    """More terms for m, a row for each, as `scaled` gives them."""
+    """More terms for m, of shape (terms, units), as `scaled` gives them."""
     wanted: int = 0
     """How many of them, from the first, belong to the target. They are never shrunk harder."""
     groups: Integers | None = None
@@ -81,46 +64,62 @@ class DoubleSample:
     ineligible: Flags | None = None
     """The drawn units that proved to be outside the population, if any did. Their y is 0."""
     clusters: Integers | None = None
-    """Each unit's cluster, if the second phase drew clusters whole."""
+    """Each unit's cluster, if the second phase drew whole clusters."""
     skipping: "DoubleSample | None" = None
-    """If respondents skipped the item, the sample in which other respondents stand for them."""
+    """If respondents skipped the item, the sample in which other respondents represent them."""
     margins: tuple[Margin, ...] = ()
     """The population's totals, if the estimates are raked to any."""
     design: SurveyDesign | None = None
-    """The first phase's, which only the raking needs."""
+    """The design of the first phase, which only the raking needs."""
     unverified: "DoubleSample | None" = None
     """The sample of the units that gave this outcome and may be ineligible, if there are any."""
 
     @classmethod
     def complete(cls, y: Floats, weights: Floats) -> Self:
-        """A sample without a second phase."""
+        """Build a sample in which every outcome is known, so that it has no second phase."""
         ones = np.ones(len(y))
-        return cls(y, ones < 0, ones, weights, ones, np.zeros((0, len(y))))
+        return cls(
+            y,
+            uncertain=np.zeros(len(y), dtype=bool),
+            chance=ones,
+            weights=weights,
+            prediction=ones,
+            further=np.zeros((0, len(y))),
+        )
+
+    # The units
 
     @cached_property
     def drawn(self) -> Integers:
-        """The uncertain units that gave their outcome."""
+        """The positions of the second phase's units that gave their outcome."""
         return np.flatnonzero(self.uncertain & ~np.isnan(self.y) & (self.weights > 0))
 
     @cached_property
     def known(self) -> Flags:
         """The units that have an outcome, which the ineligible do not."""
-        known = ~np.isnan(self.y)
-        return known if self.ineligible is None else known & ~self.ineligible
+        has_value = ~np.isnan(self.y)
+        return has_value if self.ineligible is None else has_value & ~self.ineligible
 
     @cached_property
     def answered(self) -> Integers:
-        """The eligible ones among the `drawn`."""
+        """The positions of the `drawn` units that are eligible."""
         return self.drawn[self.known[self.drawn]]
+
+    def _find_pool(self) -> Integers:
+        """Return the positions of the population's units that were left to the second phase."""
+        return np.flatnonzero(self.uncertain & (self.weights > 0))
+
+    # Related samples
 
     @property
     def strata(self) -> tuple["DoubleSample", ...]:
-        """This sample and those within it. Each completes its own `uncertain` units."""
-        return tuple(part for part in (self, self.skipping, self.unverified) if part is not None)
+        """The sample and those within it. Each completes the units of its own second phase."""
+        samples = (self, self.skipping, self.unverified)
+        return tuple(sample for sample in samples if sample is not None)
 
     @property
     def outcome_strata(self) -> tuple["DoubleSample", ...]:
-        """The `strata` whose `uncertain` units may lack the outcome."""
+        """The `strata` whose units may lack the outcome, and not only their eligibility."""
         return (self,) if self.skipping is None else (self, self.skipping)
 
     def alone(self) -> Self:
@@ -132,192 +131,327 @@ class DoubleSample:
         """The same sample with being eligible as its outcome, if some contacts were not."""
         return None if self.ineligible is None else self.with_outcome(np.ones(len(self.y)))
 
+    def with_outcome(self, y: Floats) -> Self:
+        """Return the same sample with a function of its outcomes, such as an indicator.
+
+        Only the units that have an outcome take their value from `y`.
+        """
+        other = replace(
+            self,
+            y=np.where(self.known, y, self.y),
+            skipping=None if self.skipping is None else self.skipping.with_outcome(y),
+            unverified=None if self.unverified is None else self.unverified.with_outcome(y),
+        )
+        # The cached properties that do not depend on the outcome are shared.
+        vars(other)["drawn"] = self.drawn
+        vars(other)["assisting"] = self.assisting
+        vars(other)["_drawn_terms"] = self._drawn_terms
+        vars(other)["_fitting_weights"] = self._fitting_weights
+        vars(other)["_inverse_products"] = self._inverse_products
+        if self.margins:
+            vars(other)["raked"] = self.raked
+        return other
+
+    def with_added(self, amounts: Floats) -> Self:
+        """Return the same sample with `amounts` added to its predicted and completed values."""
+        other = copy(self)
+        vars(other)["predicted"] = self.predicted + amounts
+        vars(other)["completed"] = self.completed + amounts
+        return other
+
+    # The assisting model m. Its coefficients are those of its terms, and then those of any groups.
+
     @cached_property
     def assisting(self) -> Floats:
-        """The terms of m: 1, the prediction if it varies, and the further ones, each scaled."""
-        guess = self.prediction[self.drawn]
-        varies = len(guess) > 1 and np.ptp(guess) > 1e-9 * np.abs(guess).max()
-        slope = (self.prediction - guess.mean()) / guess.std() if varies else 0 * self.prediction
-        return np.vstack([np.ones(len(self.y)), slope, self.further])
+        """The terms of m, of shape (terms, units): 1, the prediction, and the extra terms.
+
+        The prediction is standardised over the drawn units, and is 0 if it does not vary there.
+        """
+        at_drawn = self.prediction[self.drawn]
+        if len(at_drawn) > 1 and np.ptp(at_drawn) > 1e-9 * np.abs(at_drawn).max():
+            standardised = (self.prediction - at_drawn.mean()) / at_drawn.std()
+        else:
+            standardised = 0 * self.prediction
+        return np.vstack([np.ones(len(self.y)), standardised, self.further])
 
     @cached_property
     def shrinkage(self) -> Floats:
-        """How many units pull each coefficient of `assisting` towards 0."""
-        count, others = max(len(self.drawn), 1), len(self.further) - self.wanted
-        harder = _SHRINKAGE * max(_FOR_A_TERM * len(self.further) / count, 1) ** 2
-        slope = max(_FEW - count, 0) ** 2
-        return np.array([0.0, slope, *[_SHRINKAGE] * self.wanted, *[harder] * others])
+        """The ridge penalty on each term of m, as the number of units that pull it towards 0."""
+        n_drawn = max(len(self.drawn), 1)
+        n_precision_terms = len(self.further) - self.wanted
+        on_prediction = max(_UNITS_FOR_FREE_SLOPE - n_drawn, 0) ** 2
+        crowding = max(_UNITS_PER_TERM * len(self.further) / n_drawn, 1)
+        on_target_terms = np.full(self.wanted, _SHRINKAGE)
+        on_precision_terms = np.full(n_precision_terms, _SHRINKAGE * crowding**2)
+        return np.concatenate([[0.0, on_prediction], on_target_terms, on_precision_terms])
+
+    @cached_property
+    def fitted(self) -> Floats:
+        """m(x) for every unit."""
+        weighted_y = self._fitting_weights * self.y[self.drawn]
+        coefficients = self._sum_by_term(weighted_y[None], self.drawn) @ self._inverse_products
+        return self._evaluate_model(coefficients, slice(None))[0]
 
     @cached_property
     def _drawn_terms(self) -> Floats:
         return self.assisting.take(self.drawn, axis=1)
 
-    def _terms_at(self, rows: Index) -> Floats:
+    def _get_terms(self, rows: Index) -> Floats:
+        """Return the terms of m at these units. Those of the drawn units are cached."""
         return self._drawn_terms if rows is self.drawn else self.assisting[:, rows]
 
-    def _sums(self, values: Floats, rows: Index) -> Floats:
-        """Each row of `values`, for the units `rows`, summed against every term of m."""
-        sums = values @ self._terms_at(rows).T
+    def _sum_by_term(self, values: Floats, rows: Index) -> Floats:
+        """Return ``values @ X`` for the design matrix X of m at the units `rows`.
+
+        `values` has the shape (sums, rows), and the result (sums, terms + groups).
+        """
+        term_sums = values @ self._get_terms(rows).T
         if self.groups is None:
-            return sums
-        own, count = self.groups[rows], self.groups.max() + 1
-        return np.hstack([sums, [np.bincount(own, row, count) for row in values]])
+            return term_sums
+        group = self.groups[rows]
+        n_groups = self.groups.max() + 1
+        group_sums = [np.bincount(group, row, n_groups) for row in values]
+        return np.hstack([term_sums, group_sums])
 
-    def _at(self, coefficients: Floats, rows: Index) -> Floats:
-        """The regression with each row of `coefficients`, at the units `rows`."""
-        size = len(self.assisting)
-        values = coefficients[:, :size] @ self._terms_at(rows)
-        return values if self.groups is None else values + coefficients[:, size + self.groups[rows]]
+    def _evaluate_model(self, coefficients: Floats, rows: Index) -> Floats:
+        """Return m at the units `rows`, for each row of `coefficients`."""
+        n_terms = len(self.assisting)
+        values = coefficients[:, :n_terms] @ self._get_terms(rows)
+        if self.groups is None:
+            return values
+        return values + coefficients[:, n_terms + self.groups[rows]]
 
     @cached_property
-    def _mass(self) -> Floats:
-        mass = (self.weights / self.chance)[self.drawn]
-        return mass / (mass.mean() if len(mass) else 1.0)
+    def _fitting_weights(self) -> Floats:
+        """The drawn units' design weights over their probabilities, scaled to a mean of 1."""
+        weights = (self.weights / self.chance)[self.drawn]
+        return weights / (weights.mean() if len(weights) else 1.0)
 
     @cached_property
-    def _inverse(self) -> Floats:
-        """That of the penalised cross-products of m's terms. No group's indicator is ever built."""
-        top = self._sums(self._drawn_terms * self._mass, self.drawn)
-        size = len(top)
-        products = np.diag(np.append(self.shrinkage, top[0, size:] + _SHRINKAGE))
-        products[:size] += top
-        products[size:, :size] = top[:, size:].T
+    def _inverse_products(self) -> Floats:
+        """(X'WX + penalty)^-1 over the drawn units. No group's indicator is ever built."""
+        term_rows = self._sum_by_term(self._drawn_terms * self._fitting_weights, self.drawn)
+        n_terms = len(term_rows)
+        group_sizes = term_rows[0, n_terms:]  # The first term is 1.
+        products = np.diag(np.append(self.shrinkage, group_sizes + _SHRINKAGE))
+        products[:n_terms] += term_rows
+        products[n_terms:, :n_terms] = term_rows[:, n_terms:].T
         return np.asarray(np.linalg.pinv(products, hermitian=True), float)
 
     @cached_property
-    def fitted(self) -> Floats:
-        """m(x) for every unit."""
-        sums = self._sums((self._mass * self.y[self.drawn])[None], self.drawn)
-        return self._at(sums @ self._inverse, slice(None))[0]
-
-    @cached_property
-    def _errors(self) -> Floats:
-        """The drawn units' residuals, enlarged for having been fitted."""
-        terms, size, inverse = self._drawn_terms, len(self.assisting), self._inverse
-        form = np.einsum("jd,jd->d", self._at(inverse[:size], self.drawn), terms)
+    def _adjusted_residuals(self) -> Floats:
+        """The drawn units' residuals y - m(x), divided by sqrt(1 - leverage)."""
+        terms, inverse = self._drawn_terms, self._inverse_products
+        n_terms = len(terms)
+        # Each unit's x' inverse x: the rows of the terms, and then the row of its group.
+        projected = self._evaluate_model(inverse[:n_terms], self.drawn)
+        quadratic_form = np.einsum("jd,jd->d", projected, terms)
         if self.groups is not None:
-            own = size + self.groups[self.drawn]
-            form += np.einsum("jd,jd->d", inverse[:size, own], terms) + inverse[own, own]
+            group_column = n_terms + self.groups[self.drawn]
+            cross_term = np.einsum("jd,jd->d", inverse[:n_terms, group_column], terms)
+            quadratic_form += cross_term + inverse[group_column, group_column]
+        leverage = np.minimum(self._fitting_weights * quadratic_form, _MAX_LEVERAGE)
         residuals = (self.y - self.fitted)[self.drawn]
-        return residuals / np.sqrt(1 - np.minimum(self._mass * form, _MOST_LEVERAGE))
+        return residuals / np.sqrt(1 - leverage)
+
+    # Completed values and weights
 
     @cached_property
     def predicted(self) -> Floats:
-        """The outcome where it is known, and m elsewhere."""
-        own = np.where(gaps, self.fitted, self.y) if (gaps := np.isnan(self.y)).any() else self.y
-        for part in self.strata[1:]:
-            own = np.where(part.uncertain, part.predicted, own)
-        return own
+        """The outcome where it is known, and elsewhere m of the unit's stratum."""
+        is_unknown = np.isnan(self.y)
+        values = np.where(is_unknown, self.fitted, self.y) if is_unknown.any() else self.y
+        for stratum in self.strata[1:]:
+            values = np.where(stratum.uncertain, stratum.predicted, values)
+        return values
 
     @cached_property
     def completed(self) -> Floats:
-        """Values whose weighted sums estimate those of the outcomes."""
-        out = self.predicted.copy()
-        for part in self.strata:
-            at = part.drawn
-            out[at] += (part.y[at] - part.fitted[at]) * (1 / part.chance[at] - 1)
-        return out
+        """Values whose weighted sums estimate those of the outcomes.
 
-    def with_outcome(self, y: Floats) -> Self:
-        """The same sample with a function of its outcomes, such as an indicator."""
-        skipping = self.skipping and self.skipping.with_outcome(y)
-        unverified = self.unverified and self.unverified.with_outcome(y)
-        new_y = np.where(self.known, y, self.y)
-        other = replace(self, y=new_y, skipping=skipping, unverified=unverified)
-        shared: tuple[str, ...] = ("drawn", "assisting", "_drawn_terms", "_mass", "_inverse")
-        shared += ("raked",) * bool(self.margins)
-        vars(other).update({name: getattr(self, name) for name in shared})
-        return other
+        A drawn unit has ``m + (y - m) / probability``, and any other its `predicted` value.
+        """
+        values = self.predicted.copy()
+        for stratum in self.strata:
+            drawn = stratum.drawn
+            residuals = stratum.y[drawn] - stratum.fitted[drawn]
+            values[drawn] += residuals * (1 / stratum.chance[drawn] - 1)
+        return values
 
-    def with_added(self, amounts: Floats) -> Self:
-        """The same sample with these `amounts` added to the values that complete it."""
-        other, moved = copy(self), {"predicted": self.predicted, "completed": self.completed}
-        vars(other).update({name: values + amounts for name, values in moved.items()})
-        return other
+    def compute_outcome_weights(self, influence: Floats) -> Floats:
+        """Return the weight of each drawn outcome in each estimate, of shape (estimates, drawn).
 
-    def calibrated(self, influence: Floats) -> Floats:
-        """For each sum ``influence @ completed``, the weight that a drawn outcome has in it."""
-        plain = influence[:, self.drawn] / self.chance[self.drawn]
-        short = self._sums(influence * self.uncertain, slice(None)) - self._sums(plain, self.drawn)
-        return plain + self._at(short @ self._inverse, self.drawn) * self._mass
+        It is the unit's influence over its probability, plus the regression adjustment for the
+        amount by which those weights miss the second phase's totals of the terms of m.
+        """
+        expanded = influence[:, self.drawn] / self.chance[self.drawn]
+        pool_totals = self._sum_by_term(influence * self.uncertain, slice(None))
+        shortfall = pool_totals - self._sum_by_term(expanded, self.drawn)
+        adjustment = self._evaluate_model(shortfall @ self._inverse_products, self.drawn)
+        return expanded + adjustment * self._fitting_weights
 
-    def second_phase(self, influence: Floats) -> Floats:
-        """What each drawn unit adds to the error of those sums, by standing for others."""
-        return (self.calibrated(influence) - influence[:, self.drawn]) * self._errors
-
-    def final_weights(self, weights: Floats) -> Floats:
-        """The weights on the known outcomes whose sum with them is ``weights @ completed``."""
-        final = weights.copy()
-        for part in self.strata:
-            final[part.drawn] = part.calibrated(weights[None])[0]
-        return final * self.known
+    def compute_final_weights(self, weights: Floats) -> Floats:
+        """Return weights on the known outcomes whose sum with them is ``weights @ completed``."""
+        final_weights = weights.copy()
+        for stratum in self.strata:
+            final_weights[stratum.drawn] = stratum.compute_outcome_weights(weights[None])[0]
+        return final_weights * self.known
 
     @cached_property
     def calibration(self) -> Calibration:
-        """The drawn units' weights as `final_weights` has them to first order, but positive."""
-        pool = np.flatnonzero(self.uncertain & (self.weights > 0))
+        """Positive weights for the drawn units, equal to `compute_final_weights` to first order."""
         return Calibration(
-            pool, self.drawn, self.weights, self.chance, self.assisting, self.shrinkage
+            self._find_pool(), self.drawn, self.weights, self.chance, self.assisting, self.shrinkage
         )
 
     @cached_property
-    def raked(self) -> Raked:
-        """Those positive weights, raked to the `margins`."""
-        parts = [part.calibration for part in self.strata if len(part.drawn)]
-        weights = standing_for_all(self.weights, parts) * self.known
-        raking = Raking.of(self.margins, rows := np.flatnonzero(weights > 0))
-        weights[rows] *= (factors := raking.factors(weights[rows]))
-        is_second_phase = self.uncertain & (self.chance < 1)
-        leverage = RakingLeverage.compute(raking, rows, weights, self.design, is_second_phase)
-        return Raked(rows, weights, factors, raking, leverage)
+    def raked(self) -> RakedWeights:
+        """The calibrated weights of all strata, raked to the `margins`."""
+        calibrations = [stratum.calibration for stratum in self.strata if len(stratum.drawn)]
+        weights = standing_for_all(self.weights, calibrations) * self.known
+        rows = np.flatnonzero(weights > 0)
+        raking = Raking.of(self.margins, rows)
+        raking_factors = raking.factors(weights[rows])
+        weights[rows] *= raking_factors
+        is_subsampled = self.uncertain & (self.chance < 1)
+        leverage = RakingLeverage.compute(raking, rows, weights, self.design, is_subsampled)
+        return RakedWeights(rows, weights, raking_factors, raking, leverage)
 
-    def errors(self, influence: Floats) -> Floats:
-        """Each unit's part in the error of the sums ``influence @ completed``, in both phases."""
-        errors = influence * self.predicted
-        for part in self.strata:
-            errors[:, part.drawn] += part.second_phase(influence)
-        return errors
+    # Errors of the estimates
 
-    def given_first_phase(self, influence: Floats) -> Floats:
-        """Each unit's part in that error, had the first phase been a census."""
-        errors = np.zeros(influence.shape)
-        for part in self.strata:
-            spread = np.sqrt(1 - part.chance[part.drawn]) * part._errors
-            errors[:, part.drawn] = part.calibrated(influence) * spread
-        return errors
+    def compute_unit_errors(self, influence: Floats) -> Floats:
+        """Return each unit's part in the estimates' error over both phases, shaped as `influence`.
 
-    @cached_property
-    def _possible(self) -> Floats:
-        known = self.y[self.known]
-        if not len(known):
-            return known
-        return known if np.ptp(known) or known[0] not in (0, 1) else np.array([0.0, 1.0])
-
-    def allowance(self, influence: Floats) -> Floats:
-        """For each sum, the variance below and above it from events that the follow-up missed.
-
-        Units that raise the sum and those that lower it, such as two arms, are judged apart.
+        It is its influence times its predicted value, plus a drawn unit's second-phase error. The
+        values are not centred: the caller takes their variance under the first phase's design.
         """
-        at, out = np.flatnonzero(self.uncertain & (self.weights > 0)), np.zeros((len(influence), 2))
-        odds, drawn = 1 / self.chance[at] - 1, self.y[self.answered]
-        for row, total in zip(influence, out, strict=True):
+        errors = influence * self.predicted
+        for stratum in self.strata:
+            errors[:, stratum.drawn] += stratum.compute_second_phase_errors(influence)
+        return errors
+
+    def compute_second_phase_errors(self, influence: Floats) -> Floats:
+        """Return what each drawn unit adds to the errors by representing others.
+
+        It is (outcome weight - influence) times its residual, of shape (estimates, drawn).
+        """
+        weight_for_others = self.compute_outcome_weights(influence) - influence[:, self.drawn]
+        return weight_for_others * self._adjusted_residuals
+
+    def compute_conditional_errors(self, influence: Floats) -> Floats:
+        """Return each unit's part in the errors given the first phase, as if that were a census.
+
+        It is outcome weight times sqrt(1 - probability) times the residual for a drawn unit, and 0
+        for any other. The result has the shape of `influence`.
+        """
+        errors = np.zeros(influence.shape)
+        for stratum in self.strata:
+            spread = np.sqrt(1 - stratum.chance[stratum.drawn]) * stratum._adjusted_residuals
+            errors[:, stratum.drawn] = stratum.compute_outcome_weights(influence) * spread
+        return errors
+
+    def compute_unseen_variance(self, influence: Floats) -> Floats:
+        """Return the variance from events that the follow-up may have missed, as (estimates, 2).
+
+        The columns are for errors below and above the estimate. Each is the allowance of `unseen`
+        times the square of the typical weight with which a drawn unit represents others. Units that
+        raise the estimate and those that lower it, such as two arms, are judged apart.
+        """
+        pool = self._find_pool()
+        odds_against = 1 / self.chance[pool] - 1
+        drawn_outcomes = self.y[self.answered]
+        variances = np.zeros((len(influence), 2))
+        for estimate, unit_influence in enumerate(influence):
             for sign in (1, -1):
-                size = np.maximum(sign * row[at], 0)
-                if size.any():
-                    own = sign * row[self.answered] > 1e-9 * size.max()
-                    weight = (size * self._together(size, at)) @ odds / size.sum()
-                    total += weight**2 * unseen(drawn[own], self._possible)[::sign]
-        return out
+                size = np.maximum(sign * unit_influence[pool], 0)
+                if not size.any():
+                    continue
+                is_on_this_side = sign * unit_influence[self.answered] > 1e-9 * size.max()
+                weight = self._compute_sampling_variance(size, pool, odds_against) / size.sum()
+                allowance = unseen(drawn_outcomes[is_on_this_side], self._possible_outcomes)
+                if sign < 0:  # A higher outcome then lowers the estimate.
+                    allowance = allowance[::-1]
+                variances[estimate] += weight**2 * allowance
+        return variances
 
     def effective_size(self, influence: Floats) -> Floats:
-        """How many equal draws from very many units would serve each sum as well."""
-        at = self.uncertain & (self.weights > 0)
-        size, odds = np.abs(influence[:, at]), 1 / self.chance[at] - 1
-        variance = np.array([(row * self._together(row, at)) @ odds for row in size])
-        return size.sum(axis=1) ** 2 / np.maximum(variance, 1e-300)
+        """Return the second phase's effective sample size for each estimate.
 
-    def _together(self, size: Floats, rows: Index) -> Floats:
-        """For each of these units, the total `size` of all that are drawn with it."""
+        That many equally likely draws from a very large pool would be as precise. Without clusters
+        it is ``(sum a)^2 / sum a^2 (1 / probability - 1)``, over the pool's absolute influences a.
+        """
+        pool = self._find_pool()
+        odds_against = 1 / self.chance[pool] - 1
+        sizes = np.abs(influence[:, pool])
+        variances = [self._compute_sampling_variance(size, pool, odds_against) for size in sizes]
+        return sizes.sum(axis=1) ** 2 / np.maximum(np.array(variances), 1e-300)
+
+    def _compute_sampling_variance(
+        self, size: Floats, pool: Integers, odds_against: Floats
+    ) -> float:
+        """Return the variance of the estimated total of `size` over the `pool`.
+
+        Units, or whole clusters, are taken as drawn independently. `odds_against` is
+        1 / probability - 1, and like `size` has a value for each unit of the pool.
+        """
         if self.clusters is None:
-            return size
-        return np.asarray(np.bincount(self.clusters[rows], size), float)[self.clusters[rows]]
+            size_drawn_together = size
+        else:
+            cluster = self.clusters[pool]
+            size_drawn_together = np.asarray(np.bincount(cluster, size), float)[cluster]
+        return float((size * size_drawn_together) @ odds_against)
+
+    @cached_property
+    def _possible_outcomes(self) -> Floats:
+        """The known outcomes. If they are all 0 or all 1, the outcome is taken to be binary."""
+        outcomes = self.y[self.known]
+        if len(outcomes) and not np.ptp(outcomes) and outcomes[0] in (0, 1):
+            return np.array([0.0, 1.0])
+        return outcomes
+
+
+def scaled(terms: Floats, at: Index = slice(None)) -> Floats:
+    """Centre each term, and divide it by its range if it has two values, or else by 2 sd.
+
+    `terms` has the shape (terms, units), and the result holds only the units `at`. The centre and
+    the scale come from all units, or from an evenly spaced subset if there are very many.
+    """
+    scaled_terms = np.array(terms[:, at], dtype=float, order="C")
+    for scaled_term, term in zip(scaled_terms, terms, strict=True):
+        subset = term[:: len(term) // _MAX_ROWS_FOR_SCALING + 1]
+        centre = subset.mean()
+        if _has_two_values_at_most(subset):
+            scale = np.ptp(subset)
+        else:
+            deviations = subset - centre
+            scale = 2 * np.sqrt(deviations @ deviations / len(subset))
+        scaled_term -= centre
+        scaled_term /= scale or 1
+    return scaled_terms
+
+
+def _has_two_values_at_most(values: Floats) -> bool:
+    if len(set(values[:8])) > 2:  # This settles most continuous terms at little cost.
+        return False
+    return bool(np.isin(values, (values.min(), values.max())).all())
+
+
+def unseen(drawn: Floats, possible: Floats) -> Floats:
+    """Return how far below and above the `drawn` outcomes one more may lie, as two mean squares.
+
+    A sample without an event shows no variance, although the next unit may have one. So, like Fay
+    and Feuer (1997), we allow for one more, whose value is any other that is `possible`. The
+    allowance fades with each event that was seen, which is each outcome other than the median.
+    """
+    if not len(drawn):
+        return np.zeros(2)
+    median = np.sort(drawn)[len(drawn) // 2]
+    fade = 1 - np.count_nonzero(drawn != median) / _ENOUGH_EVENTS
+    if fade <= 0:
+        return np.zeros(2)
+    distances = possible[possible != median] - median
+    if not len(distances):
+        return np.zeros(2)
+    below = np.mean(np.minimum(distances, 0) ** 2)
+    above = np.mean(np.maximum(distances, 0) ** 2)
+    return fade * np.array([below, above])

@@ -1,22 +1,28 @@
-"""Multiply imputed data sets: reading them, writing them out, and pooling by Rubin's rules."""
+"""Multiply imputed data sets: reading them, writing them out, and pooling their analyses.
 
-import os
-from collections.abc import Callable, Iterable, Iterator
+`Imputations` is what `impute` and a posterior return. It stores only the imputed values, in an
+`ImputedOutcome` for each outcome, and builds a data set when one is asked for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_mnar import limits
+from bayes_mnar.aliases import FilePath
 from bayes_mnar.data.columns import covariate_frame
 from bayes_mnar.data.study import Study, collect_codebook
 from bayes_mnar.display import Result
-from bayes_mnar.errors import MnarError, ModelError, format_list, merge_outcome_notes, warn
+from bayes_mnar.errors import ModelError, format_list, merge_outcome_notes, warn
 from bayes_mnar.estimators.double_sample import DoubleSample
 from bayes_mnar.estimators.population_estimates import Regression, unsupported
+from bayes_mnar.estimators.rubins_rules import Analysis, Pooled, pool_results
 from bayes_mnar.estimators.targets import Target, formula_for, outcomes_in
 from bayes_mnar.files.labels import value_labels
 from bayes_mnar.files.writing import write_long
@@ -29,173 +35,7 @@ from bayes_mnar.plots import densities as plots
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_VALUES = 200_000_000
-
-
-class Analysis(NamedTuple):
-    """The results from one data set, under the names that statsmodels gives them."""
-
-    params: Any
-    bse: Any
-    df_resid: Any = np.inf
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Pooled(Result):
-    """Analyses of imputed data sets, combined."""
-
-    table: pd.DataFrame
-    count: int
-    level: float
-    notes: tuple[str, ...] = ()
-
-    @property
-    def title(self) -> str:
-        return f"Pooled over {self.count} imputed data sets, with {100 * self.level:g}% intervals"
-
-    def to_frame(self) -> pd.DataFrame:
-        return self.table.copy()
-
-    def conclusion(self) -> str:
-        share = self.table["missing_information"].max()
-        if np.isnan(share):
-            return "Nothing could be pooled: see the warning."
-        more = f" About {100 * share:.0f} data sets would make the intervals steady."
-        return f"Up to {share:.0%} of the information is missing." + more * bool(
-            self.count < 100 * share
-        )
-
-
-def pooled(
-    results: Iterable[Any],
-    level: float,
-    notes: tuple[str, ...],
-    most: float = np.inf,
-    finite: bool = False,
-) -> Pooled:
-    """Combine one result from each data set.
-
-    The variance between the sets has at `most` these degrees of freedom. Barnard and Rubin's (1999)
-    rule takes the variance within them for the complete data's information. After a `finite`
-    population correction it is not, so the two variances are then joined by Satterthwaite's rule.
-    """
-    analyses = [_read(result) for result in results]
-    estimates, count = pd.DataFrame([pd.Series(a.params) for a in analyses]), len(analyses)
-    if estimates.isna().any(axis=None):
-        raise MnarError("The analyses give gaps or different terms. Make each give the same ones.")
-    within = np.mean([np.atleast_1d(np.asarray(a.bse, float)) ** 2 for a in analyses], axis=0)
-    between = (1 + 1 / count) * estimates.var().to_numpy()
-    share = np.clip(between / np.maximum(within + between, 1e-300), 1e-9, 1 - 1e-9)
-    complete = np.minimum(np.mean([a.df_resid for a in analyses], axis=0), 1e9)
-    observed = np.maximum(complete * (complete + 1) / (complete + 3) * (1 - share), 1)
-    observed = np.where(finite | (within <= 1e-9 * between), complete / (1 - share) ** 2, observed)
-    freedom, se = 1 / (share**2 / min(count - 1, most) + 1 / observed), np.sqrt(within + between)
-    half, mean = special.stdtrit(freedom, (1 + level) / 2) * se, estimates.mean()
-    table = {"estimate": mean, "se": se, "low": mean - half, "high": mean + half, "df": freedom}
-    table["missing_information"] = share + (1 - share) * 2 / (freedom + 3)
-    if len(bare := estimates.columns[np.isnan(se)]):
-        text = (
-            f"There is no interval for {format_list(bare)}, because the analysis finds no standard "
-            "error, as for a group that lies in a single cluster. Merge small groups."
-        )
-        notes = (*notes, warn(text))
-    return Pooled(pd.DataFrame(table), count, level, notes)
-
-
-def _read(result: Any) -> Analysis:
-    if hasattr(result, "params") and hasattr(result, "bse"):
-        # A cluster-robust fit of statsmodels keeps its own degrees of freedom apart.
-        freedom = getattr(result, "df_resid_inference", None) or getattr(result, "df_resid", np.inf)
-        return Analysis(result.params, result.bse, freedom)
-    if isinstance(result, tuple | list) and len(result) == 2:
-        return Analysis(*result)
-    raise MnarError(
-        "The analysis must return a fitted statsmodels model, or the pair (estimates, standard "
-        f"errors), not a {type(result).__name__}."
-    )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ImputedOutcome:
-    """One outcome's values in all the data sets."""
-
-    study: Study
-    known: Floats
-    """The outcomes in the units of their column, NaN where the data sets differ."""
-    values: Floats
-    """Shape (data sets, imputed rows), in the same units. NaN marks a unit as ineligible."""
-    matched: tuple[str, ...] | None = None
-    """The terms whose imputed totals are the follow-up's. None for values from a posterior."""
-
-    def _outcome(self, index: int) -> Floats:
-        outcome = self.known.copy()
-        outcome[np.isnan(outcome)] = self.values[index]
-        return outcome
-
-    @property
-    def _recovered(self) -> Flags:
-        return self.study.missing & ~np.isnan(self.known)
-
-    @property
-    def _freedom(self) -> float:
-        """The most degrees of freedom that the variance between data sets can have."""
-        return np.inf if self.matched is None else max(int(self._recovered.sum()) - 1, 1)
-
-    def _pooled(
-        self, data: pd.DataFrame, formula: str | None, link: str | None, level: float, notes: list
-    ) -> pd.DataFrame:
-        """The pooled mean or regression of this one outcome, with covariates from `data`."""
-        target, design = Target.of(self.study.model, formula, link), self.study.survey_design
-        require_columns(data, target.model.covariates)
-        covariates = data[list(target.model.covariates)].copy()
-        for name in covariates:
-            covariates[name] = self.study.sample.codes.blank(covariates[name])
-        basis = target.basis(frame := covariate_frame(covariates, target.model))
-        terms, names = basis(frame), basis.names if target.model.covariates else ("mean",)
-        require_finite(terms, names, data.index, "Use a transform that is defined for every row.")
-        require_independent(terms, names, "the formula")
-        weights, analyses = np.ones(len(data)) if design is None else design.weights, []
-        for index in range(len(self.values)):
-            eligible = ~np.isnan(outcome := self._outcome(index))
-            y = np.where(eligible, target.model.to_response(outcome), 0.0)
-            require_finite(y[None], (target.model.response,), data.index, "Pool it as it is.")
-            fit = Regression(
-                DoubleSample.complete(y, weights * eligible),
-                design,
-                terms,
-                logistic=target.logistic,
-            )
-            found = fit.linearised.intervals(level)
-            analyses.append(Analysis(pd.Series(found.estimate, names), found.se, found.freedom))
-        finite = design is not None and bool(design.stages[0].fraction.any())
-        result = pooled(analyses, level, (), self._freedom, finite=finite)
-        table = result.to_frame()
-        notes += result.notes
-        if self.matched is None:
-            return table
-        unknown = np.isnan(self.known) & self.study.recoverable
-        if (blind := unsupported(terms, fit.influence, self._recovered, unknown)).any():
-            table.loc[blind] = np.nan
-            text = "no outcome was recovered in a group on which it depends. Merge groups."
-            notes.append(
-                warn(f"There is no pooled result for {format_list(table.index[blind])}: {text}")
-            )
-        if others := [name for name in basis.names if name not in self.matched]:
-            text = (
-                f"The imputations were not matched to the follow-up on {format_list(others)}, so those "
-                "coefficients may keep the respondents' bias. estimate() corrects any formula."
-            )
-            notes.append(warn(text))
-        return table
-
-    def _groups(self) -> dict[str, Floats]:
-        imputed = self.values[:, self.study.missing[np.isnan(self.known)]]
-        groups = {
-            "respondents": self.study.raw[~self.study.missing],
-            "recovered": self.known[self._recovered],
-            "imputed": imputed[~np.isnan(imputed)],
-        }
-        return {name: values for name, values in groups.items() if len(values)}
+_MAX_IMPUTED_VALUES = 200_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -206,6 +46,7 @@ class Imputations(Result):
     """
 
     parts: tuple[ImputedOutcome, ...]
+    """The values of each outcome."""
     notes: tuple[str, ...]
     method: str = ""
     """A sentence on where the values come from."""
@@ -235,51 +76,63 @@ class Imputations(Result):
         return len(self.parts) > 1
 
     @property
-    def _each(self) -> dict[str, ImputedOutcome]:
-        return {own.study.model.outcome: own for own in self.parts}
-
-    @property
     def imputed(self) -> pd.Series:
         """Which rows have an imputed outcome."""
-        flags = np.zeros(len(self.known), dtype=bool)
-        for own in self._each.values():
-            varies = np.isnan(own.known)
-            flags[varies] |= own.study.missing[varies] & ~np.isnan(own.values).all(axis=0)
-        return pd.Series(flags, self.study.labels, name="imputed")
+        is_imputed = np.zeros(len(self.known), dtype=bool)
+        for outcome in self.parts:
+            varies = np.isnan(outcome.known)
+            is_ever_eligible = ~np.isnan(outcome.values).all(axis=0)
+            is_imputed[varies] |= outcome.study.missing[varies] & is_ever_eligible
+        return pd.Series(is_imputed, self.study.labels, name="imputed")
 
     def __len__(self) -> int:
+        """Return the number of data sets."""
         return len(self.values)
 
-    def _table(self, index: int | None) -> pd.DataFrame:
-        """Every row of a data set, or without an `index` of the incomplete data."""
-        study = self.study
-        table = {} if self.others is None else {k: v.array for k, v in self.others.items()}
-        for position, own in enumerate(every := list(self._each.values())):
-            outcome = own.known if index is None else own._outcome(index)
-            if (category := own.study.category) is None:
-                table[own.study.column] = own.study.model.labelled(outcome)
-                continue
-            if all(earlier.study.column != category.column for earlier in every[:position]):
-                table[category.column] = pd.Categorical([None] * len(outcome), category.levels)
-            table[category.column][outcome == 1] = category.level
-        survey = (
-            {} if study.survey_design is None else study.survey_design.columns.take(study.positions)
-        )
-        for name, column in (*study.frame.items(), *survey.items()):
-            table.setdefault(name, column.array)
-        labels = study.labels
-        return pd.DataFrame(table, index=labels.rename(None) if labels.name in table else labels)
-
     def __getitem__(self, index: int) -> pd.DataFrame:
-        table, eligible = self._table(index), ~np.isnan(self.parts[0]._outcome(index))
-        return table if eligible.all() else table[eligible]
+        """Return one data set, without the units that are ineligible in it."""
+        table = self._build_table(index)
+        is_eligible = ~np.isnan(self.parts[0].complete_outcome(index))
+        return table if is_eligible.all() else table[is_eligible]
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
+        """Yield the data sets in order."""
         return map(self.__getitem__, range(len(self)))
+
+    def _build_table(self, index: int | None) -> pd.DataFrame:
+        """Return every row of a data set, or without an `index` of the incomplete data."""
+        study = self.study
+        columns = {}
+        if self.others is not None:
+            columns = {name: column.array for name, column in self.others.items()}
+        columns |= self._build_outcome_columns(index)
+        for name, column in study.frame.items():
+            columns.setdefault(name, column.array)
+        if study.survey_design is not None:
+            for name, column in study.survey_design.columns.take(study.positions).items():
+                columns.setdefault(name, column.array)
+        labels = study.labels
+        if labels.name in columns:
+            labels = labels.rename(None)
+        return pd.DataFrame(columns, index=labels)
+
+    def _build_outcome_columns(self, index: int | None) -> dict[Hashable, Any]:
+        """Return the outcomes' columns. The indicators of one column's categories are joined."""
+        columns: dict[Hashable, Any] = {}
+        for outcome in self.parts:
+            y = outcome.known if index is None else outcome.complete_outcome(index)
+            category = outcome.study.category
+            if category is None:
+                columns[outcome.study.column] = outcome.study.model.labelled(y)
+                continue
+            if category.column not in columns:
+                columns[category.column] = pd.Categorical([None] * len(y), category.levels)
+            columns[category.column][y == 1] = category.level
+        return columns
 
     def pool(
         self,
-        analysis: str | Callable[[pd.DataFrame], Any] | None = None,
+        analysis: str | Callable[[pd.DataFrame], object] | None = None,
         *,
         link: str | None = None,
         level: float = 0.95,
@@ -307,31 +160,51 @@ class Imputations(Result):
         level = limits.require_proportion("level", level)
         limits.require_whole_number("The number of data sets to pool", len(self), 2)
         if callable(analysis):
-            most = min(own._freedom for own in self._each.values())
-            return pooled([analysis(data) for data in self], level, self.notes, most)
-        columns = {*self._each, *(own.study.column for own in self._each.values())}
-        if others := [k for k in outcomes_in(analysis or "~ 1") if k not in columns]:
-            raise ModelError(
-                f"{format_list(others)} was not imputed. Give pool a function that computes it from "
-                "each data set, or impute it too, with outcomes=."
-            )
-        means, slopes, notes, frame = [], [], {}, self._table(None)
-        for name, own in self._each.items():
-            notes[name] = list[str]()
-            formula = formula_for(analysis or self.target, name, own.study.column)
-            if not analysis and (self.has_several_outcomes or formula is None):
-                mean = own._pooled(
-                    frame, None, None if self.has_several_outcomes else link, level, notes[name]
-                )
-                means.append(mean.set_axis([name]) if self.has_several_outcomes else mean)
-            if formula is not None:
-                table = own._pooled(frame, formula, link, level, notes[name])
-                slopes.append(table.add_prefix(f"{name}: " * self.has_several_outcomes, axis=0))
-        return Pooled(
-            pd.concat(means + slopes), len(self), level, (*self.notes, *merge_outcome_notes(notes))
-        )
+            max_between_df = min(outcome.max_between_df for outcome in self.parts)
+            results = [analysis(data) for data in self]
+            return pool_results(results, level, self.notes, max_between_df=max_between_df)
+        self._require_imputed(analysis or "~ 1")
+        return self._pool_formula(analysis, link, level)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+    def _require_imputed(self, formula: str) -> None:
+        """Refuse a formula whose left side names something other than an imputed outcome."""
+        imputed_names = {outcome.name for outcome in self.parts}
+        imputed_names |= {outcome.study.column for outcome in self.parts}
+        not_imputed = [name for name in outcomes_in(formula) if name not in imputed_names]
+        if not_imputed:
+            raise ModelError(
+                f"{format_list(not_imputed)} was not imputed. Give pool a function that computes "
+                "it from each data set, or impute it too, with outcomes=."
+            )
+
+    def _pool_formula(self, formula: str | None, link: str | None, level: float) -> Pooled:
+        """Pool a formula for each outcome that it applies to.
+
+        Without a formula, one outcome gives the plan's target or else its mean. Several outcomes
+        give all their means, and then the target.
+        """
+        incomplete_data = self._build_table(None)
+        is_joint = self.has_several_outcomes
+        means = []
+        regressions = []
+        notes: dict[str, list[str]] = {}
+        for outcome in self.parts:
+            name = outcome.name
+            notes[name] = []
+            outcome_formula = formula_for(formula or self.target, name, outcome.study.column)
+            if not formula and (is_joint or outcome_formula is None):
+                mean = outcome.pool(incomplete_data, None, None if is_joint else link, level)
+                means.append(mean.table.set_axis([name]) if is_joint else mean.table)
+                notes[name] += mean.notes
+            if outcome_formula is not None:
+                regression = outcome.pool(incomplete_data, outcome_formula, link, level)
+                prefix = f"{name}: " if is_joint else ""
+                regressions.append(regression.table.add_prefix(prefix, axis=0))
+                notes[name] += regression.notes
+        table = pd.concat(means + regressions)
+        return Pooled(table, len(self), level, (*self.notes, *merge_outcome_notes(notes)))
+
+    def save(self, path: FilePath, *, overwrite: bool = False) -> Path:
         """Write all the data sets in one long file, below the incomplete one.
 
         Parameters
@@ -347,54 +220,193 @@ class Imputations(Result):
         pathlib.Path
             The file.
         """
-        study, sets = self.study, [self._table(index) for index in (None, *range(len(self)))]
+        tables = [self._build_table(index) for index in (None, *range(len(self)))]
         labels = {} if self.others is None else value_labels(self.others)
-        labels |= study.sample.value_labels
-        codebook = collect_codebook([own.study for own in self._each.values()], self.others)
+        labels |= self.study.sample.value_labels
+        codebook = collect_codebook([outcome.study for outcome in self.parts], self.others)
         if self.others is not None:  # The cells that were declared missing are found by row.
-            sets = [table.set_axis(self.others.index) for table in sets]
+            tables = [table.set_axis(self.others.index) for table in tables]
         return write_long(
-            sets, path, overwrite=overwrite, outcome=study.column, labels=labels, codebook=codebook
+            tables,
+            path,
+            overwrite=overwrite,
+            outcome=self.study.column,
+            labels=labels,
+            codebook=codebook,
         )
 
     @property
     def title(self) -> str:
+        """The number of data sets, and what was imputed in them."""
+        n_imputed = self.imputed.sum()
         if self.has_several_outcomes:
-            names = format_list(dict.fromkeys(own.study.column for own in self._each.values()))
-            return f"{len(self)} data sets, with {names} imputed in {self.imputed.sum():,} rows"
+            names = format_list(dict.fromkeys(outcome.study.column for outcome in self.parts))
+            return f"{len(self)} data sets, with {names} imputed in {n_imputed:,} rows"
         return (
-            f"{len(self)} data sets, each with {self.imputed.sum():,} of {len(self.study):,} "
+            f"{len(self)} data sets, each with {n_imputed:,} of {len(self.study):,} "
             f"values of {self.study.model.outcome} imputed"
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """All the data sets, one below the other, with their number as the outer index."""
+        """Return all the data sets, one below the other, with their number as the outer index."""
         return pd.concat(dict(enumerate(self, 1)), names=["imputation"])
 
     def brief(self) -> pd.DataFrame:
+        """Summarise the respondents', the recovered and the imputed values side by side.
+
+        A binary outcome, or each of several, has only its means.
+        """
         if self.has_several_outcomes or self.study.model.family == "bernoulli":
-            means = {
-                name: {f"mean, {group}": own.mean() for group, own in outcome._groups().items()}
-                for name, outcome in self._each.items()
-            }
+            means = {}
+            for outcome in self.parts:
+                by_source = outcome.group_by_source()
+                means[outcome.name] = {
+                    f"mean, {source}": values.mean() for source, values in by_source.items()
+                }
             return pd.DataFrame(means).T
-        described = {
-            name: pd.Series(values).describe() for name, values in self.parts[0]._groups().items()
-        }
-        return pd.DataFrame(described).T.drop(columns="count")
+        by_source = self.parts[0].group_by_source()
+        summaries = {source: pd.Series(values).describe() for source, values in by_source.items()}
+        return pd.DataFrame(summaries).T.drop(columns="count")
 
     def conclusion(self) -> str:
+        """Say where the values come from, and how to analyse them."""
         return (
             f"{self.method} Analyse each as complete data, and combine the results by Rubin's "
             "rules, as pool() does. A variable that is not in the model is taken to be unrelated "
             "to the imputed values, given the covariates."
         )
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The distributions of the observed, the recovered and the imputed (first) outcome."""
-        return plots.plot_outcomes(self.parts[0]._groups(), self.study.model.outcome, ax)
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the distributions of the observed, the recovered and the imputed (first) outcome."""
+        return plots.plot_outcomes(self.parts[0].group_by_source(), self.study.model.outcome, ax)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ImputedOutcome:
+    """One outcome's values in all the data sets."""
+
+    study: Study
+    known: Floats
+    """The outcomes in the units of their column, NaN where the data sets differ."""
+    values: Floats
+    """Shape (data sets, imputed rows), in the same units. NaN marks a unit as ineligible."""
+    matched: tuple[str, ...] | None = None
+    """The terms whose imputed totals are the follow-up's. None for values from a posterior."""
+
+    @property
+    def name(self) -> str:
+        """The outcome's name."""
+        return self.study.model.outcome
+
+    @property
+    def is_recovered(self) -> Flags:
+        """The units whose outcome the follow-up gave."""
+        return self.study.missing & ~np.isnan(self.known)
+
+    @property
+    def max_between_df(self) -> float:
+        """The most degrees of freedom that the variance between data sets can have.
+
+        Where the imputed totals are the follow-up's, it rests on the recovered outcomes alone.
+        """
+        if self.matched is None:
+            return np.inf
+        return max(int(self.is_recovered.sum()) - 1, 1)
+
+    def complete_outcome(self, index: int) -> Floats:
+        """Return every unit's outcome in one data set, with NaN for the ineligible."""
+        outcome = self.known.copy()
+        outcome[np.isnan(outcome)] = self.values[index]
+        return outcome
+
+    def group_by_source(self) -> dict[str, Floats]:
+        """Return the respondents', the recovered and the imputed values, where there are any."""
+        imputed = self.values[:, self.study.missing[np.isnan(self.known)]]
+        groups = {
+            "respondents": self.study.raw[~self.study.missing],
+            "recovered": self.known[self.is_recovered],
+            "imputed": imputed[~np.isnan(imputed)],
+        }
+        return {source: values for source, values in groups.items() if len(values)}
+
+    def pool(
+        self, data: pd.DataFrame, formula: str | None, link: str | None, level: float
+    ) -> Pooled:
+        """Pool this outcome's regression, or without a formula its mean.
+
+        The covariates come from `data`, which has a row for each unit of the study.
+        """
+        target = Target.of(self.study.model, formula, link)
+        covariates = self._read_covariates(data, target)
+        basis = target.basis(covariates)
+        terms = basis(covariates)
+        names = basis.names if target.model.covariates else ("mean",)
+        require_finite(terms, names, data.index, "Use a transform that is defined for every row.")
+        require_independent(terms, names, "the formula")
+
+        analyses = []
+        for index in range(len(self.values)):
+            fit = self._fit_data_set(index, target, terms, data.index)
+            intervals = fit.linearised.intervals(level)
+            estimates = pd.Series(intervals.estimate, names)
+            analyses.append(Analysis(estimates, intervals.se, intervals.freedom))
+        design = self.study.survey_design
+        pooled = pool_results(
+            analyses,
+            level,
+            notes=(),
+            max_between_df=self.max_between_df,
+            is_finite_population=design is not None and bool(design.stages[0].fraction.any()),
+        )
+        if self.matched is None:
+            return pooled
+
+        # Donors are only as good as the follow-up. The last data set's fit stands for all.
+        table = pooled.to_frame()
+        notes = list(pooled.notes)
+        is_unknown = np.isnan(self.known) & self.study.recoverable
+        is_unsupported = unsupported(terms, fit.influence, self.is_recovered, is_unknown)
+        if is_unsupported.any():
+            table.loc[is_unsupported] = np.nan
+            text = (
+                f"There is no pooled result for {format_list(table.index[is_unsupported])}: no "
+                "outcome was recovered in a group on which it depends. Merge groups."
+            )
+            notes.append(warn(text))
+        unmatched = [name for name in basis.names if name not in self.matched]
+        if unmatched:
+            text = (
+                f"The imputations were not matched to the follow-up on {format_list(unmatched)}, "
+                "so those coefficients may keep the respondents' bias. estimate() corrects any "
+                "formula."
+            )
+            notes.append(warn(text))
+        return Pooled(table, pooled.count, level, tuple(notes))
+
+    def _read_covariates(self, data: pd.DataFrame, target: Target) -> pd.DataFrame:
+        """Return the target's covariates from `data`, with declared missing codes made blank."""
+        require_columns(data, target.model.covariates)
+        covariates = data[list(target.model.covariates)].copy()
+        for name in covariates:
+            covariates[name] = self.study.sample.codes.blank(covariates[name])
+        return covariate_frame(covariates, target.model)
+
+    def _fit_data_set(
+        self, index: int, target: Target, terms: Floats, row_labels: pd.Index
+    ) -> Regression:
+        """Fit the target to one data set as complete data. Ineligible units get no weight."""
+        outcome = self.complete_outcome(index)
+        is_eligible = ~np.isnan(outcome)
+        y = np.where(is_eligible, target.model.to_response(outcome), 0.0)
+        require_finite(y[None], (target.model.response,), row_labels, "Pool it as it is.")
+        design = self.study.survey_design
+        weights = np.ones(len(y)) if design is None else design.weights
+        sample = DoubleSample.complete(y, weights * is_eligible)
+        return Regression(sample, design, terms, logistic=target.logistic)
 
 
 def require_room(count: int, rows: int) -> None:
-    """Refuse more imputed values than fit in memory."""
-    limits.require_within(count * rows, _MOST_VALUES, "imputed values", "Ask for fewer sets.")
+    """Refuse more imputed values than fit in memory: `count` data sets, of so many `rows` each."""
+    limits.require_within(
+        count * rows, _MAX_IMPUTED_VALUES, "imputed values", "Ask for fewer sets."
+    )

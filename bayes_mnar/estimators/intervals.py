@@ -1,4 +1,7 @@
-"""From the linearised errors of some estimates to their intervals, p-values and covariance."""
+"""From the linearised errors of some estimates to their intervals, p-values and covariance.
+
+`population_estimates` computes the errors. Nothing here depends on what is being estimated.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +13,7 @@ from scipy import linalg, special
 
 from bayes_mnar.numerics.compiled import Flags, Floats
 
-_FARTHEST = 20.0
+_MAX_NORMAL_SCORE = 20.0
 """The normal score beyond which p-values are not told apart."""
 
 
@@ -22,6 +25,14 @@ class Intervals(NamedTuple):
     low: Floats
     high: Floats
     freedom: Floats
+    """The degrees of freedom. The tables of estimates take their keys from these fields."""
+
+
+class _ErrorShape(NamedTuple):
+    """How each estimate's studentised error departs from the normal distribution."""
+
+    df: Floats
+    skewness: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,56 +45,52 @@ class Linearised:
     """
 
     estimate: Floats
+    """Of shape (estimates,)."""
     parts: Floats
-    """A piece for each unit or cluster."""
+    """The pieces of the error, of shape (estimates, units or clusters)."""
     restored: Floats
-    """The pieces of the second phase that a finite population correction took from `parts`."""
+    """Further pieces: those of the second phase that a finite population correction removed."""
     missed: Floats
-    """The variance below and above, from events that the follow-up may have missed."""
+    """The variance from events that may have been missed, with columns for below and above."""
     most: int
-    """The degrees of freedom of the design."""
+    """The degrees of freedom of the design, which no estimate's exceed."""
     bare: Flags
     """The estimates whose variance the data cannot show."""
 
     @cached_property
     def se(self) -> Floats:
-        """The standard errors."""
-        variance = sum(np.einsum("ji,ji->j", part, part) for part in (self.parts, self.restored))
-        return np.where(self.bare, np.nan, np.sqrt(variance + self.missed.sum(axis=1)))
-
-    @cached_property
-    def _shape(self) -> tuple[Floats, Floats]:
-        """The degrees of freedom, and the skewness."""
-        squares = self.parts * self.parts
-        total = np.maximum(squares.sum(axis=1), 1e-150)
-        unsteady = np.einsum("ji,ji->j", squares, squares) / total**2 - 1 / squares.shape[1]
-        skewness = np.einsum("ji,ji->j", squares, self.parts) / total**1.5
-        return np.clip(2 / np.maximum(unsteady, 1e-12), 1, self.most), skewness
-
-    def _ends(self, tail: Floats | float) -> tuple[Floats, Floats]:
-        freedom, skewness = self._shape
-        critical = -special.stdtrit(freedom, tail)
-        lean = skewness * (2 * special.ndtri(tail) ** 2 + 1) / 6
-        down, up = np.sqrt(self.missed.T)
-        return (
-            self.estimate - self.se * (critical - np.minimum(lean, 0)) - down,
-            self.estimate + self.se * (critical + np.maximum(lean, 0)) + up,
+        """The standard errors, which are NaN where the data cannot show the variance."""
+        variance = (
+            np.einsum("ji,ji->j", self.parts, self.parts)
+            + np.einsum("ji,ji->j", self.restored, self.restored)
+            + self.missed.sum(axis=1)
         )
+        return np.where(self.bare, np.nan, np.sqrt(variance))
 
     def intervals(self, level: float) -> Intervals:
-        """The estimates with their intervals at this confidence level."""
-        return Intervals(self.estimate, self.se, *self._ends((1 - level) / 2), self._shape[0])
+        """Return the estimates with their intervals at this confidence level."""
+        low, high = self._compute_limits((1 - level) / 2)
+        return Intervals(self.estimate, self.se, low, high, self._error_shape.df)
 
     def pvalues(self) -> Floats:
-        """For each estimate, one less the confidence level at which its interval reaches 0."""
-        score, step = np.full(len(self.estimate), _FARTHEST / 2), _FARTHEST / 4
+        """Return, for each estimate, 1 less the confidence level at which its interval reaches 0.
+
+        That level is found by bisection on its normal score.
+        """
+        score = np.full(len(self.estimate), _MAX_NORMAL_SCORE / 2)
+        step = _MAX_NORMAL_SCORE / 4
         while step > 1e-9:
-            low, high = self._ends(special.ndtr(-score))
-            score, step = score + np.where((low > 0) | (high < 0), step, -step), step / 2
+            low, high = self._compute_limits(special.ndtr(-score))
+            excludes_zero = (low > 0) | (high < 0)
+            score = score + np.where(excludes_zero, step, -step)
+            step /= 2
         return np.where(np.isnan(self.se), np.nan, 2 * special.ndtr(-score))
 
     def bias_of(self, estimate: Floats, parts: Floats) -> "Linearised":
-        """Other estimates from the same first phase, less these."""
+        """Return the bias of other estimates from the same first phase: they less these.
+
+        `estimate` and `parts` are the other estimates and the pieces of their errors.
+        """
         return Linearised(
             estimate - self.estimate,
             parts - self.parts,
@@ -93,12 +100,46 @@ class Linearised:
             self.bare | np.isnan(estimate),
         )
 
+    @cached_property
+    def _error_shape(self) -> _ErrorShape:
+        """The degrees of freedom and the skewness, from the n pieces d of each error.
+
+        They are ``2 / (sum d^4 / (sum d^2)^2 - 1 / n)`` and ``sum d^3 / (sum d^2)^1.5``.
+        """
+        squares = self.parts * self.parts
+        n_pieces = squares.shape[1]
+        variance = np.maximum(squares.sum(axis=1), 1e-150)
+        relative_variance = np.einsum("ji,ji->j", squares, squares) / variance**2 - 1 / n_pieces
+        df = np.clip(2 / np.maximum(relative_variance, 1e-12), 1, self.most)
+        skewness = np.einsum("ji,ji->j", squares, self.parts) / variance**1.5
+        return _ErrorShape(df, skewness)
+
+    def _compute_limits(self, tail: Floats | float) -> tuple[Floats, Floats]:
+        """Return the lower and upper limits that each leave out the probability `tail`.
+
+        Each lies Student's quantile of standard errors away. The skewness moves one of them further
+        out, and each also gains the standard deviation of any unseen events on its side.
+        """
+        shape = self._error_shape
+        t_quantile = -special.stdtrit(shape.df, tail)
+        cornish_fisher = shape.skewness * (2 * special.ndtri(tail) ** 2 + 1) / 6
+        unseen_below, unseen_above = np.sqrt(self.missed.T)
+        low = self.estimate - self.se * (t_quantile - np.minimum(cornish_fisher, 0)) - unseen_below
+        high = self.estimate + self.se * (t_quantile + np.maximum(cornish_fisher, 0)) + unseen_above
+        return low, high
+
 
 def joint_covariance(pairs: Sequence[tuple[Linearised, Linearised]]) -> Floats:
-    """The covariance of all the estimates and then all their biases, from pairs of the two."""
-    every = [pair[side] for side in (0, 1) for pair in pairs]
-    pieces = np.vstack([np.hstack([one.parts, one.restored]) for one in every])
-    missed = linalg.block_diag(*(np.diag(own.missed.sum(axis=1)) for own, _ in pairs))
-    covariance = pieces @ pieces.T + np.kron([[1, -1], [-1, 1]], missed)
-    bare = np.concatenate([one.bare for one in every])
-    return np.where(bare | bare[:, None], np.nan, covariance)
+    """Return the covariance matrix of all the estimates and then all their biases.
+
+    Each pair holds some estimates and their biases. Rows and columns without a variance are NaN.
+    """
+    estimates = [estimate for estimate, _ in pairs]
+    biases = [bias for _, bias in pairs]
+    stacked = [*estimates, *biases]
+    pieces = np.vstack([np.hstack([block.parts, block.restored]) for block in stacked])
+    # An unseen event moves an estimate and its bias by the same amount, in opposite directions.
+    unseen = linalg.block_diag(*(np.diag(block.missed.sum(axis=1)) for block in estimates))
+    covariance = pieces @ pieces.T + np.kron([[1, -1], [-1, 1]], unseen)
+    lacks_variance = np.concatenate([block.bare for block in stacked])
+    return np.where(lacks_variance | lacks_variance[:, None], np.nan, covariance)

@@ -11,14 +11,14 @@ Without a survey design, each unit is a cluster.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from bayes_mnar.data.survey import SurveyDesign
 from bayes_mnar.errors import DataError, format_list
-from bayes_mnar.estimators.raking import Raking, summing
+from bayes_mnar.estimators.raking import Raking, build_summing_matrix
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 _NEGLIGIBLE_SHARE = 0.05
@@ -28,6 +28,16 @@ _HIGH_LEVERAGE = 0.2
 _UNCORRECTABLE_LEVERAGE = 0.6
 """Above this, one cluster is nearly the whole category, and no other shows its variance."""
 _ENTRIES_AT_ONCE = 4_000_000
+
+
+class _Candidate(NamedTuple):
+    """A category that may rest on one cluster."""
+
+    weight: float
+    """The largest weight that a cluster of uncorrectable leverage has in it."""
+    share: float
+    """That weight, as a share of the category's total."""
+    name: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +71,11 @@ class RakingLeverage:
         design: SurveyDesign | None,
         is_second_phase: Flags,
     ) -> Self:
-        """Compute the leverages. The units that are `is_second_phase` vary even in a census."""
+        """Compute the leverage that the raking of the units `rows` adds to each cluster.
+
+        `weights` holds every unit's raked weight. The units flagged by `is_second_phase` were
+        subsampled, and so vary even in a census.
+        """
         if design is None:
             cluster = np.arange(len(weights))
             unsampled_share = np.ones(len(weights))
@@ -72,54 +86,58 @@ class RakingLeverage:
             if design.survey.lonely == "certainty":
                 unsampled_share[first_stage.sizes[first_stage.stratum] == 1] = 0.0
             unsampled_share[cluster[is_second_phase & (weights > 0)]] = 1.0
+        n_clusters = len(unsampled_share)
+        row_cluster, row_weights = cluster[rows], weights[rows]
 
         indicators = raking.indicators
+        raked = _compute_leverage(indicators, raking.cell, row_cluster, row_weights, n_clusters)
+
+        # The design's variance allows for the leverage that equal clusters have on their stratum.
         intercept = sparse.csr_array(np.ones((1, indicators.shape[1])))
         are_strata = _find_unions_of_strata(raking, rows, design)
         design_terms = sparse.vstack([intercept, indicators[np.flatnonzero(are_strata)]]).tocsr()
-        own_cluster, own_weights = cluster[rows], weights[rows]
-        n_clusters = len(unsampled_share)
-        raked = _compute_leverage(indicators, raking.cell, own_cluster, own_weights, n_clusters)
-        cluster_weights = np.bincount(own_cluster, own_weights, n_clusters)
-        equalised = own_weights / cluster_weights[own_cluster]
-        # The design's variance allows for the leverage that equal clusters have on their stratum.
-        allowed = _compute_leverage(design_terms, raking.cell, own_cluster, equalised, n_clusters)
+        cluster_weights = np.bincount(row_cluster, row_weights, n_clusters)
+        equalised = row_weights / cluster_weights[row_cluster]
+        allowed = _compute_leverage(design_terms, raking.cell, row_cluster, equalised, n_clusters)
+
         unraked = np.maximum(allowed, cluster_weights / cluster_weights.sum())
-        correctable = np.minimum(_find_excess(raked, allowed), _UNCORRECTABLE_LEVERAGE)
+        correctable = np.minimum(_compute_excess(raked, allowed), _UNCORRECTABLE_LEVERAGE)
         return cls(
             raking,
             rows,
             weights,
             cluster,
-            leverage=_find_excess(raked, unraked),
+            leverage=_compute_excess(raked, unraked),
             jackknife_factors=1 / (1 - correctable),
             unsampled_share=unsampled_share,
         )
 
-    def _variance_shares(self, influence: Floats) -> Floats:
-        """Each cluster's share of each variance, if all clusters' means varied alike."""
-        count = len(self.leverage)
-        sizes = np.array([np.bincount(self.cluster, np.abs(row), count) for row in influence])
+    def _compute_variance_shares(self, influence: Floats) -> Floats:
+        """Return each cluster's share of each variance, if all clusters' means varied alike."""
+        n_clusters = len(self.leverage)
+        sizes = np.array([np.bincount(self.cluster, np.abs(row), n_clusters) for row in influence])
         variances = sizes**2 * self.unsampled_share
         return variances / np.maximum(variances.sum(axis=1, keepdims=True), 1e-300)
 
-    def _hides_variance(self, influence: Floats, least_leverage: float) -> Flags:
-        hidden = np.where(self.leverage > least_leverage, self.leverage, 0.0)
-        if not hidden.any():
+    def _is_variance_hidden(self, influence: Floats, min_leverage: float) -> Flags:
+        """Return which estimates lose notable variance in the clusters above this leverage."""
+        hidden_share = np.where(self.leverage > min_leverage, self.leverage, 0.0)
+        if not hidden_share.any():
             return np.zeros(len(influence), dtype=bool)
-        return self._variance_shares(influence) @ hidden > _NEGLIGIBLE_SHARE
+        return self._compute_variance_shares(influence) @ hidden_share > _NEGLIGIBLE_SHARE
 
     @cached_property
     def _mean_needs_correction(self) -> bool:
-        return bool(self._hides_variance(self.weights[None], 0.0)[0])
+        """Whether the overall mean loses a notable share of its variance, over all clusters."""
+        return bool(self._is_variance_hidden(self.weights[None], 0.0)[0])
 
     def needs_correction(self, influence: Floats) -> Flags:
         """Return which estimates lose more than a negligible share of their variance."""
-        return self._mean_needs_correction | self._hides_variance(influence, _HIGH_LEVERAGE)
+        return self._mean_needs_correction | self._is_variance_hidden(influence, _HIGH_LEVERAGE)
 
     def is_uncorrectable(self, influence: Floats) -> Flags:
         """Return which estimates rest on a category that cannot show its variance."""
-        return self._hides_variance(influence, _UNCORRECTABLE_LEVERAGE)
+        return self._is_variance_hidden(influence, _UNCORRECTABLE_LEVERAGE)
 
     def inflation(self, influence: Floats) -> Floats:
         """Return what multiplies each unit's residual, in the shape of `influence`."""
@@ -127,13 +145,16 @@ class RakingLeverage:
         return np.where(self.needs_correction(influence)[:, None], factors, 1.0)
 
     def limit_freedom(self, influence: Floats, freedom: int) -> int:
-        """Return the design's degrees of freedom, or fewer if a corrected variance has fewer."""
+        """Return the design's degrees of freedom, or fewer if a corrected variance has fewer.
+
+        A corrected variance has 1 / sum(share^2 * jackknife factor), over the clusters' shares.
+        """
         is_corrected = self.needs_correction(influence)
         if not is_corrected.any():
             return freedom
-        shares = self._variance_shares(influence[is_corrected])
-        unsteadiness = (shares**2 @ self.jackknife_factors).max()
-        return int(np.clip(1 / max(unsteadiness, 1e-12), 1, freedom))
+        shares = self._compute_variance_shares(influence[is_corrected])
+        concentration = (shares**2 @ self.jackknife_factors).max()
+        return int(np.clip(1 / max(concentration, 1e-12), 1, freedom))
 
     def name_thin_categories(self) -> list[str]:
         """Name the categories that rest on one cluster, those that matter most first."""
@@ -146,13 +167,15 @@ class RakingLeverage:
         for margin in self.raking.margins:
             category = margin.codes[self.raking.cell]
             # A row for each category and a column for each thin cluster. Repeats are added up.
-            held = sparse.csr_array((weights[is_thin], (category[is_thin], cluster[is_thin])))
-            for code, weight in enumerate(held.max(axis=1).toarray().ravel()):
+            table = sparse.csr_array((weights[is_thin], (category[is_thin], cluster[is_thin])))
+            heaviest_cluster_weights = table.max(axis=1).toarray().ravel()
+            for code, weight in enumerate(heaviest_cluster_weights):
                 name = f"{margin.name} = {margin.categories[code]}"
-                candidates.append((weight, weight / margin.totals[code], name))
+                candidates.append(_Candidate(weight, weight / margin.totals[code], name))
         # Several margins together can single out a cluster that dominates no one category.
-        least_share = min(0.5, max(share for _, share, _ in candidates))
-        return [name for _, share, name in sorted(candidates, reverse=True) if share >= least_share]
+        min_share = min(0.5, max(candidate.share for candidate in candidates))
+        candidates.sort(reverse=True)
+        return [candidate.name for candidate in candidates if candidate.share >= min_share]
 
     def require_variance(self) -> None:
         """Refuse a raking under which the variance of an overall mean cannot be estimated."""
@@ -161,14 +184,16 @@ class RakingLeverage:
 
     def explain_thin_categories(self) -> str:
         """Say which categories to merge, and why."""
+        names = format_list(self.name_thin_categories())
         return (
-            f"Nearly all the weight of the category {format_list(self.name_thin_categories())} lies on "
+            f"Nearly all the weight of the category {names} lies on "
             "one unit or one cluster, so raking to its total hides its variance, and an interval "
             "would be too short. Merge it with another category, in both the data and the totals."
         )
 
 
-def _find_excess(leverage: Floats, baseline: Floats) -> Floats:
+def _compute_excess(leverage: Floats, baseline: Floats) -> Floats:
+    """Return how far `leverage` lies above `baseline`, as a share of the way from there to 1."""
     return np.clip((leverage - baseline) / np.maximum(1 - baseline, 1e-9), 0, 1)
 
 
@@ -200,20 +225,22 @@ def _compute_leverage(
     It is t' (X'WX)^-1 t / w, where t holds the cluster's weighted totals of the terms and w is its
     weight. The `terms` have the shape (terms, cells), and the other arrays are by unit.
     """
-    cell_weights = summing(cell, terms.shape[1]) @ weights
+    cell_weights = build_summing_matrix(cell, terms.shape[1]) @ weights
     products = (terms.multiply(cell_weights) @ terms.T).toarray()
-    scale = np.outer(*[np.sqrt(np.diag(products))] * 2)
+    term_sizes = np.sqrt(np.diag(products))
+    scale = np.outer(term_sizes, term_sizes)
     inverse = np.linalg.pinv(products / scale, rcond=1e-10, hermitian=True) / scale
 
     if np.bincount(cluster).max() == 1:  # The units of a cell then share their quadratic form.
-        by_unit = weights * _quadratic_forms(terms.T.tocsr(), inverse)[cell]
+        by_unit = weights * _compute_quadratic_forms(terms.T.tocsr(), inverse)[cell]
         return np.bincount(cluster, by_unit, n_clusters).astype(float)
     by_cell = sparse.csr_array((weights, (cluster, cell)), shape=(n_clusters, terms.shape[1]))
     cluster_weights = np.bincount(cluster, weights, n_clusters)
-    return _quadratic_forms(by_cell @ terms.T, inverse) / np.maximum(cluster_weights, 1e-300)
+    cluster_totals = by_cell @ terms.T
+    return _compute_quadratic_forms(cluster_totals, inverse) / np.maximum(cluster_weights, 1e-300)
 
 
-def _quadratic_forms(vectors: sparse.csr_array, matrix: Floats) -> Floats:
+def _compute_quadratic_forms(vectors: sparse.csr_array, matrix: Floats) -> Floats:
     """Return v' matrix v for each row v, in blocks that bound the memory in use."""
     step = max(_ENTRIES_AT_ONCE // len(matrix), 1)
     blocks = (vectors[start : start + step] for start in range(0, vectors.shape[0], step))

@@ -1,4 +1,8 @@
-"""Logistic models of who gives an outcome, which serve as the chances of a further phase."""
+"""Logistic models of who gives an outcome, whose probabilities serve as those of a further phase.
+
+Throughout, `terms` has the shape (terms, units), and the event and the weights have a value for
+each unit. A unit of weight 0 is left out of the fit, but still gets a probability.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,142 +13,223 @@ from scipy import special
 from bayes_mnar.errors import FitError
 from bayes_mnar.estimators.double_sample import scaled
 from bayes_mnar.model.basis import spanning
-from bayes_mnar.numerics.balancing import balanced
+from bayes_mnar.numerics.balancing import solve_balancing_equations
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import LOGIT
+from bayes_mnar.numerics.newton import NewtonStep, maximise
 
 MOST_ROWS = 50_000
 """A model that serves precision alone is fitted to no more rows than this."""
-_LEAST_CHANCE = 0.02
-_WIDEST = 2.5**2
+_MIN_PROBABILITY = 0.02
+_MAX_PRIOR_VARIANCE = 2.5**2
 """The largest prior variance of a scaled coefficient (Gelman, Jakulin, Pittau and Su 2008)."""
+_MAX_UPDATES_PER_TERM = 20
 
 
 class ChanceModel(NamedTuple):
-    """What `shrunk_chances` is fitted to. Replicate weights fit it again."""
+    """The data that `shrunk_chances` is fitted to. Replicate weights fit it again."""
 
     terms: Floats
     """Shape (terms, units)."""
     event: Flags
+    """Whether each unit passed this step, such as being reached or answering."""
     mass: Floats
-    """What each unit counts for, which is 0 outside the fit."""
+    """Each unit's weight, which is 0 outside the fit."""
     applies_to: Flags | None = None
     """The units that have to pass this step, if not all do."""
 
     def fit(self) -> Floats:
-        """Return each unit's chance, which is 1 where the model does not apply."""
-        chances = shrunk_chances(self.terms, self.event, self.mass)
-        return chances if self.applies_to is None else np.where(self.applies_to, chances, 1.0)
+        """Return each unit's probability, which is 1 where the model does not apply."""
+        probabilities = shrunk_chances(self.terms, self.event, self.mass)
+        if self.applies_to is None:
+            return probabilities
+        return np.where(self.applies_to, probabilities, 1.0)
 
 
 def fitted_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
-    """A logistic regression's probabilities at every unit, from units that count for `mass`."""
-    at = _rows(mass)
-    whitening = spanning(terms[:, at], mass[at])
-    white, ones = whitening @ terms[:, at], mass[at] * event[at]
-    start, zero = np.zeros(len(white)), np.zeros(len(at))
-    point, *_, converged = fit_binary(
-        BinaryData(LOGIT, white, ones, mass[at] - ones, zero), start, 1e-8
+    """Return every unit's probability of the event, by weighted logistic regression.
+
+    No intercept is added. Small probabilities are raised to a floor. If the fit does not converge,
+    `shrunk_chances` takes its place.
+    """
+    rows = _choose_rows(mass)
+    row_weights = mass[rows]
+    whitening = spanning(terms[:, rows], row_weights)
+    whitened_terms = whitening @ terms[:, rows]
+    successes = row_weights * event[rows]
+    data = BinaryData(
+        LOGIT, whitened_terms, successes, row_weights - successes, np.zeros(len(rows))
     )
-    if not converged:
+    fit = fit_binary(data, np.zeros(len(whitened_terms)), 1e-8)
+    if not fit.converged:
         return shrunk_chances(terms, event, mass)
-    return _floored((point @ whitening) @ terms, ones.sum() / mass[at].sum())
+    log_odds = (fit.coefficients @ whitening) @ terms
+    event_rate = successes.sum() / row_weights.sum()
+    return np.maximum(special.expit(log_odds), _choose_floor(event_rate))
 
 
 def shrunk_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
-    """The same with an intercept, and each coefficient shrunk as far as its evidence is weak.
+    """Return every unit's probability of the event, by empirical Bayes logistic regression.
 
-    The chances move smoothly from one rate for everybody, where no term stands out from the noise,
-    to the plain fit. They are finite under separation, and with more terms than events.
+    An intercept is added, and each other coefficient is shrunk as far as its evidence is weak. The
+    probabilities move smoothly from one rate for everybody, where no term stands out from the
+    noise, to the unpenalised fit. They are finite under separation, and with more terms than
+    events. Small probabilities are raised to a floor.
     """
-    at, rate, used = _rows(mass), float(mass @ event / mass.sum()), _shrunk(terms, event, mass)
-    if len(used) == 1:
-        return np.full(len(mass), rate)
-    each, own, penalty = mass[at], used[:, at], np.diag([0.0, *np.ones(len(used) - 1)])
-
-    def loss(point: Floats) -> float:
-        eta = point @ own
-        return each @ (np.logaddexp(0, eta) - event[at] * eta) + point @ penalty @ point / 2
-
-    point = np.append(special.logit(rate), np.zeros(len(used) - 1))
-    for _ in range(100):
-        chance = special.expit(point @ own)
-        gradient = own @ (each * (chance - event[at])) + penalty @ point
-        step = np.linalg.solve((own * (each * chance * (1 - chance))) @ own.T + penalty, gradient)
-        if step @ gradient < 1e-9:
-            return _floored(point @ used, rate)
-        while loss(point - step) > loss(point):
-            step /= 2
-        point -= step
-    raise FitError("The model of who answers did not converge. Look for extreme covariates.")
-
-
-def _shrunk(terms: Floats, event: Flags, mass: Floats) -> Floats:
-    """1, and the terms that stand out, scaled to give each coefficient a prior variance of 1."""
-    at, rate = _rows(mass), float(mass @ event / mass.sum())
-    each, own = mass[at], scaled(terms, at)
-    centred = own - (own @ each / each.sum())[:, None]
-    information = rate * (1 - rate) * (centred * each) @ centred.T
-    variances = _prior_variances(centred @ (each * (event[at] - rate)), information)
-    used = variances > 0
-    return np.vstack([np.ones(len(mass)), scaled(terms[used]) * np.sqrt(variances[used])[:, None]])
+    rows = _choose_rows(mass)
+    event_rate = _compute_event_rate(event, mass)
+    selected_terms = _select_and_scale_terms(terms, event, mass)
+    if len(selected_terms) == 1:
+        return np.full(len(mass), event_rate)
+    coefficients = _fit_ridge_logistic(selected_terms[:, rows], event[rows], mass[rows], event_rate)
+    return np.maximum(special.expit(coefficients @ selected_terms), _choose_floor(event_rate))
 
 
 def refitted_ratios(terms: Floats, event: Flags, mass: Floats) -> Callable[[Floats], Floats]:
-    """A function that fits `shrunk_chances` again, with the same shrinkage, for some replicates.
+    """Return a function that fits `shrunk_chances` again for replicates, with the same shrinkage.
 
-    It takes a row of multipliers for each, at the units that have a mass. It returns their new
-    chances as multiples of the old.
+    It takes multipliers of the weights, of shape (replicates, units with a positive weight). In the
+    same shape it returns the new probabilities as multiples of the old.
     """
-    at, rate = np.flatnonzero(mass > 0), float(mass @ event / mass.sum())
-    own, each, ones = _shrunk(terms, event, mass)[:, at], mass[at], event[at]
-    penalty, floor = np.append(0.0, np.ones(len(own) - 1)), min(_LEAST_CHANCE, rate / 5)
-    point, old = balanced(own, each[None], (own @ (each * ones))[None], penalty, logistic=True)
+    rows = np.flatnonzero(mass > 0)
+    floor = _choose_floor(_compute_event_rate(event, mass))
+    row_terms = _select_and_scale_terms(terms, event, mass)[:, rows]
+    row_weights, row_events = mass[rows], event[rows]
+    penalty = _build_unit_penalty(len(row_terms))
+    event_totals = row_terms @ (row_weights * row_events)
+    full_sample = solve_balancing_equations(
+        row_terms, row_weights[None], event_totals[None], penalty, logistic=True
+    )
 
-    def ratios(multipliers: Floats) -> Floats:
-        counted = multipliers * each
-        if len(own) == 1:
-            new = (counted @ ones / counted.sum(axis=1))[:, None]
+    def compute_ratios(multipliers: Floats) -> Floats:
+        """Return the replicates' probabilities over those of the full sample."""
+        replicate_weights = multipliers * row_weights
+        if len(row_terms) == 1:
+            refitted = (replicate_weights @ row_events / replicate_weights.sum(axis=1))[:, None]
         else:
-            new = balanced(own, counted, counted @ (own * ones).T, penalty, point, logistic=True)[1]
-        return np.maximum(new, floor) / np.maximum(old, floor)
+            refitted = solve_balancing_equations(
+                row_terms,
+                replicate_weights,
+                replicate_weights @ (row_terms * row_events).T,
+                penalty,
+                full_sample.coefficients,
+                logistic=True,
+            ).fitted
+        return np.maximum(refitted, floor) / np.maximum(full_sample.fitted, floor)
 
-    return ratios
+    return compute_ratios
 
 
-def _prior_variances(score: Floats, information: Floats) -> Floats:
-    """Each coefficient's, by Tipping and Faul's (2003) ascent of the marginal likelihood.
+def _fit_ridge_logistic(terms: Floats, event: Flags, weights: Floats, event_rate: float) -> Floats:
+    """Return the posterior mode of a weighted logistic regression, starting from `event_rate`.
 
-    The likelihood is taken as normal about one rate for everybody. The strongest term goes first.
-    A term enters once its squared z-score passes what the best of so many useless ones would have
-    (Foster and George 1994), so that noise leaves the paper's test as it is.
+    The first term is the intercept, which is free. The other coefficients are standard normal.
     """
-    variances, noise = np.zeros(len(score)), max(2.0, 2 * np.log(len(score)))
-    for _ in range(20 * len(score)):
-        on = np.flatnonzero(variances)
-        inner = information[np.ix_(on, on)] + np.diag(1 / variances[on])
-        through = np.linalg.solve(inner, information[on])
-        left = np.diag(information) - np.sum(information[on] * through, axis=0)
-        own = 1 - variances * left  # Each term is judged as if it were not in the fit.
-        size, pull = np.maximum(left / own, 1e-9), (score - score[on] @ through) / own
-        best = np.clip((pull**2 / noise - size) / size**2, 0, _WIDEST)
-        new, old = (
-            v * pull**2 / (1 + v * size) - noise * np.log1p(v * size) for v in (best, variances)
-        )
-        term = np.argmax(new - old)
-        if new[term] - old[term] < 1e-7:
+    penalty = np.diag(_build_unit_penalty(len(terms)))
+
+    def compute_log_posterior(coefficients: Floats) -> float:
+        eta = coefficients @ terms
+        log_likelihood = weights @ (event * eta - np.logaddexp(0, eta))
+        return float(log_likelihood - coefficients @ penalty @ coefficients / 2)
+
+    def find_step(coefficients: Floats) -> NewtonStep:
+        probability = special.expit(coefficients @ terms)
+        gradient = terms @ (weights * (event - probability)) - penalty @ coefficients
+        information = (terms * (weights * probability * (1 - probability))) @ terms.T
+        direction = np.linalg.solve(information + penalty, gradient)
+        return NewtonStep(compute_log_posterior(coefficients), direction, direction @ gradient)
+
+    start = np.append(special.logit(event_rate), np.zeros(len(terms) - 1))
+    maximum = maximise(
+        find_step, start, tolerance=1e-9, max_iterations=100, objective=compute_log_posterior
+    )
+    if not maximum.converged:
+        raise FitError("The model of who answers did not converge. Look for extreme covariates.")
+    return maximum.point
+
+
+def _select_and_scale_terms(terms: Floats, event: Flags, weights: Floats) -> Floats:
+    """Return an intercept and the terms that stand out from the noise, as (terms, units).
+
+    Each is multiplied by its coefficient's prior standard deviation, which then becomes 1.
+    """
+    rows = _choose_rows(weights)
+    event_rate = _compute_event_rate(event, weights)
+    row_weights = weights[rows]
+    row_terms = scaled(terms, rows)
+    centred = row_terms - (row_terms @ row_weights / row_weights.sum())[:, None]
+    score = centred @ (row_weights * (event[rows] - event_rate))
+    information = event_rate * (1 - event_rate) * (centred * row_weights) @ centred.T
+
+    prior_variances = _estimate_prior_variances(score, information)
+    is_selected = prior_variances > 0
+    prior_sds = np.sqrt(prior_variances[is_selected])
+    return np.vstack([np.ones(len(weights)), scaled(terms[is_selected]) * prior_sds[:, None]])
+
+
+def _estimate_prior_variances(score: Floats, information: Floats) -> Floats:
+    """Return each coefficient's prior variance, which is 0 for a term that is left out.
+
+    This is Tipping and Faul's (2003) ascent of the marginal likelihood. The likelihood is taken as
+    normal, with this `score` and `information` at one rate for everybody. Each step updates the one
+    variance that gains most. A term enters once its squared z-score passes what the best of so many
+    useless ones would have (Foster and George 1994), so that noise does not alter the paper's test.
+    """
+    n_terms = len(score)
+    threshold = max(2.0, 2 * np.log(n_terms))
+    variances = np.zeros(n_terms)
+    for _ in range(_MAX_UPDATES_PER_TERM * n_terms):
+        # Each term's information and score, given the terms that are in the model.
+        active = np.flatnonzero(variances)
+        precision = information[np.ix_(active, active)] + np.diag(1 / variances[active])
+        on_active = np.linalg.solve(precision, information[active])
+        information_left = np.diag(information) - np.sum(information[active] * on_active, axis=0)
+        score_left = score - score[active] @ on_active
+
+        # The same as if the term itself were not in the model: Tipping and Faul's s and q.
+        self_shrinkage = 1 - variances * information_left
+        sparsity = np.maximum(information_left / self_shrinkage, 1e-9)
+        quality = score_left / self_shrinkage
+
+        optimal = np.clip((quality**2 / threshold - sparsity) / sparsity**2, 0, _MAX_PRIOR_VARIANCE)
+        best_evidence = _compute_evidence(optimal, sparsity, quality, threshold)
+        gains = best_evidence - _compute_evidence(variances, sparsity, quality, threshold)
+        term = np.argmax(gains)
+        if gains[term] < 1e-7:
             break
-        variances[term] = best[term]
+        variances[term] = optimal[term]
     return variances
 
 
-def _rows(mass: Floats) -> Integers:
-    at = np.flatnonzero(mass > 0)
-    if len(at) > MOST_ROWS:
-        return np.random.default_rng(0).choice(at, MOST_ROWS, replace=False)
-    return at
+def _compute_evidence(
+    variances: Floats, sparsity: Floats, quality: Floats, threshold: float
+) -> Floats:
+    """Return twice what each term adds to the log marginal likelihood, at these prior variances.
+
+    The penalty for the term's complexity is multiplied by `threshold`.
+    """
+    gain_in_fit = variances * quality**2 / (1 + variances * sparsity)
+    return gain_in_fit - threshold * np.log1p(variances * sparsity)
 
 
-def _floored(log_odds: Floats, rate: float) -> Floats:
-    return np.maximum(special.expit(log_odds), min(_LEAST_CHANCE, rate / 5))
+def _choose_rows(weights: Floats) -> Integers:
+    """Return the units with a positive weight, or a fixed random subset if there are too many."""
+    rows = np.flatnonzero(weights > 0)
+    if len(rows) > MOST_ROWS:
+        return np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False)
+    return rows
+
+
+def _compute_event_rate(event: Flags, weights: Floats) -> float:
+    return float(weights @ event / weights.sum())
+
+
+def _choose_floor(event_rate: float) -> float:
+    """Return the least probability that a unit is given, which is lower for a rare event."""
+    return min(_MIN_PROBABILITY, event_rate / 5)
+
+
+def _build_unit_penalty(n_terms: int) -> Floats:
+    """Return a ridge penalty of 1 on every term but the first, which is the intercept."""
+    return np.append(0.0, np.ones(n_terms - 1))

@@ -1,8 +1,12 @@
-"""What is to be estimated: the coefficients of a formula in the whole population."""
+"""What is to be estimated: the coefficients of a formula in the whole population.
+
+`Target` is the checked formula, and `solve` its weighted fit. Designs, estimates, imputations and
+simulations all share them. The other functions split a formula that names several outcomes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,15 +32,21 @@ class Target:
     logistic: bool
 
     @classmethod
-    def of(cls, study: SelectionModel, formula: Any = None, link: str | None = None) -> "Target":
-        """Check a formula against the `study`'s model. Without one, the target is the mean."""
+    def of(
+        cls, study: SelectionModel, formula: str | None = None, link: str | None = None
+    ) -> "Target":
+        """Check a formula against the model `study`. Without one, the target is the mean.
+
+        `link` is "identity" or "logit". By default a binary outcome with covariates has the logit.
+        """
         require_choice("link", link, (None, "identity", "logit"))
         if formula is None and link == "logit":
             raise ModelError("link='logit' is for a formula. Leave it out for means.")
-        text = f"{quote_column(study.outcome)} ~ 1" if formula is None else formula
+        outcome = quote_column(study.outcome)
+        text = f"{outcome} ~ 1" if formula is None else formula
         if isinstance(text, str) and "~" not in text:
             raise ModelError(
-                f"What is to be estimated is a formula such as '{quote_column(study.outcome)} ~ arm', "
+                f"What is to be estimated is a formula such as '{outcome} ~ arm', "
                 f"not {text!r}. Leave it out for the mean."
             )
         model = SelectionModel(text, gaps=study.gaps)
@@ -45,45 +55,131 @@ class Target:
                 f"The study's outcome is {study.outcome!r}, and {text!r} is about "
                 f"{model.outcome!r}. Put that outcome on the left."
             )
-        by_default = study.family == "bernoulli" and bool(model.covariates)
-        return cls(model, by_default if link is None else link == "logit")
+        if link is None:
+            return cls(model, logistic=study.family == "bernoulli" and bool(model.covariates))
+        return cls(model, logistic=link == "logit")
 
     def basis(self, frame: pd.DataFrame) -> Basis:
-        """The formula's terms, set up on these rows."""
+        """Set up the formula's terms on these rows."""
         return Basis(self.model.regression_terms, frame)
 
     def __str__(self) -> str:
+        """Return the target in words, such as "the mean of y"."""
         if not self.model.covariates and not self.logistic:
             return f"the mean of {self.model.response}"
         kind = "logistic" if self.logistic else "linear"
         return f"the {kind} regression {remove_backticks(self.model.formula)}"
 
 
-def interaction_notes(names: Sequence[str], terms: Floats, row: int) -> tuple[str, ...]:
-    """A warning, if an interaction that is not centred keeps a coefficient from being an average.
+class WeightedFit(NamedTuple):
+    """The solution of a weighted regression's estimating equations."""
 
-    The interaction's mean then differs between the units with high and low values of the term.
+    coefficients: Floats
+    fitted: Floats
+    """Each unit's fitted mean."""
+    influence: Floats
+    """The derivative of each coefficient in each unit's outcome, of shape (terms, units)."""
+
+
+def solve(
+    terms: Floats, y: Floats, weights: Floats, *, logistic: bool, eligible: Floats | None = None
+) -> WeightedFit:
+    """Solve ``sum_i weight_i x_i (y_i - eligible_i mean(x_i'b)) = 0`` for the coefficients b.
+
+    Parameters
+    ----------
+    terms : array of shape (terms, units)
+        The regressors x.
+    y : array of shape (units,)
+        The equations are linear in y, so it may hold completed values outside the outcome's range.
+    weights : array of shape (units,)
+        The units' weights.
+    logistic : bool
+        Whether the mean is expit(x'b), and not x'b.
+    eligible : array of shape (units,), optional
+        Each unit counts as this many eligible ones, and y is their total. The default is 1.
+
+    Raises
+    ------
+    FitError
+        If a group has no eligible units, or a logistic fit has no finite estimate.
     """
-    high = terms[row] > terms[row].mean()
-    others = [
-        name
-        for name, values in zip(names, terms, strict=True)
-        if name != names[row]
-        and f":{names[row]}:" in f":{name}:"
-        and abs(values[high].mean() - values[~high].mean()) > values[high].std() / 4
-    ]
-    if not others:
+    if len(terms) == 1 and not logistic and eligible is None:  # A mean, in closed form.
+        influence = terms * (weights / (weights @ terms[0] ** 2))
+        coefficients = influence @ y
+        return WeightedFit(coefficients, coefficients[0] * terms[0], influence)
+
+    n_units = len(y)
+    relative_weights = weights / weights.mean()
+    whitening = whitener(terms * np.sqrt(relative_weights))
+    whitened_terms = whitening @ terms
+    if eligible is None:
+        products = np.eye(len(whitened_terms))
+    else:
+        products = (whitened_terms * (relative_weights * eligible / n_units)) @ whitened_terms.T
+        if np.linalg.eigvalsh(products)[0] < 1e-6:
+            raise FitError(
+                "So many of a group's contacts are ineligible that its eligible units come out as "
+                "none. Merge small groups."
+            )
+    if logistic:
+        n_trials = 1.0 if eligible is None else eligible
+        return _solve_logistic(whitened_terms, whitening, y, relative_weights, n_trials)
+    weighted_terms = whitened_terms * (relative_weights / n_units)
+    influence = np.linalg.solve(products, whitening).T @ weighted_terms
+    coefficients = influence @ y
+    return WeightedFit(coefficients, coefficients @ terms, influence)
+
+
+def _solve_logistic(
+    whitened_terms: Floats, whitening: Floats, y: Floats, weights: Floats, n_trials: Floats | float
+) -> WeightedFit:
+    """Fit y successes in `n_trials` on the whitened terms, and transform the fit back."""
+    successes = weights * y
+    failures = weights * (n_trials - y)
+    data = BinaryData(LOGIT, whitened_terms, successes, failures, np.zeros(len(y)))
+    fit = fit_binary(data, np.zeros(len(whitened_terms)), 1e-13)
+    if fit.is_separated.any() or not (fit.converged and fit.is_estimable.all()):
+        raise FitError(
+            "The logistic regression has no finite estimate: in some group the outcome's share "
+            "comes out as 0 or 1, or beyond. Merge small groups, or use link='identity'."
+        )
+    return WeightedFit(
+        coefficients=whitening.T @ fit.coefficients,
+        fitted=special.expit(fit.coefficients @ whitened_terms),
+        influence=whitening.T @ fit.covariance @ (whitened_terms * weights),
+    )
+
+
+def interaction_notes(names: Sequence[str], terms: Floats, row: int) -> tuple[str, ...]:
+    """Warn if an uncentred interaction keeps the coefficient of term `row` from being an average.
+
+    An interaction counts as uncentred if its mean differs between the units with high and low
+    values of that term, by over a quarter of its standard deviation among the former. `terms` has a
+    row for each of the `names`.
+    """
+    effect = names[row]
+    is_high = terms[row] > terms[row].mean()
+    uncentred = []
+    for name, values in zip(names, terms, strict=True):
+        is_interaction = name != effect and f":{effect}:" in f":{name}:"
+        if not is_interaction:
+            continue
+        difference = values[is_high].mean() - values[~is_high].mean()
+        if abs(difference) > values[is_high].std() / 4:
+            uncentred.append(name)
+    if not uncentred:
         return ()
     text = (
-        f"The formula has {format_list(others)}, so {names[row]} is the effect only where what it "
+        f"The formula has {format_list(uncentred)}, so {effect} is the effect only where what it "
         "interacts with is 0 or at its reference level. For the effect in the whole trial, leave "
         "the interaction out, or centre the covariate, as in arm * center(age)."
     )
     return (warn(text),)
 
 
-def outcomes_in(formula: Any) -> dict[str, str]:
-    """Each outcome on the left of a formula, with its own formula. ``"~ x"`` names none.
+def outcomes_in(formula: object) -> dict[str, str]:
+    """Split a formula into one for each outcome on its left, by name. ``"~ x"`` names none.
 
     An outcome is a column, whatever its transform, or else an expression such as ``I(y > 0)``.
     """
@@ -92,68 +188,49 @@ def outcomes_in(formula: Any) -> dict[str, str]:
             f"What is to be estimated is a formula such as 'y ~ arm', not {formula!r}. Leave it "
             "out for the mean."
         )
-    found: dict[str, str] = {}
-    for own in split_outcomes(formula) if left_side(formula) else ():
-        try:
-            name = SelectionModel(f"{left_side(own)} ~ 1").outcome
-        except ModelError:
-            read = formulas.factors(formulas.right_side(left_side(own)))
-            name = read[0].text if len(read) == 1 else left_side(own)
-            own = f"{quote_column(name)} ~ {_right_side(own)}"
-        if name in found:
+    if not left_side(formula):
+        return {}
+    formula_by_outcome: dict[str, str] = {}
+    for single_formula in split_outcomes(formula):
+        name, outcome_formula = _name_outcome(single_formula)
+        if name in formula_by_outcome:
             raise ModelError(f"{name!r} is twice on the left of {formula!r}. Make two calls.")
-        found[name] = own
-    return found
+        formula_by_outcome[name] = outcome_formula
+    return formula_by_outcome
 
 
 def formula_for(formula: str | None, outcome: str, column: str) -> str | None:
-    """The part of a formula that is about this outcome, or about the `column` that it is from."""
+    """Return the part of a formula that applies to one outcome, or None if no part does.
+
+    A formula applies if its left side names the `outcome`, names the `column` that the outcome is
+    derived from, or is empty. In the last two cases the outcome is put on the left.
+    """
     if formula is None:
         return None
-    sides = outcomes_in(formula)
-    if outcome in sides or (sides and column not in sides):
-        return sides.get(outcome)
-    return f"{quote_column(outcome)} ~ {_right_side(formula)}"
+    formula_by_outcome = outcomes_in(formula)
+    if outcome in formula_by_outcome:
+        return formula_by_outcome[outcome]
+    if formula_by_outcome and column not in formula_by_outcome:
+        return None
+    return f"{quote_column(outcome)} ~ {_get_right_side(formula)}"
 
 
-def _right_side(formula: str) -> str:
-    return decode_formula(encode_formula(formula).partition("~")[2]).strip()
+def _name_outcome(formula: str) -> tuple[str, str]:
+    """Return the name of a formula's one outcome, and the formula in terms of that name.
 
-
-def solve(
-    terms: Floats, y: Floats, weights: Floats, logistic: bool, eligible: Floats | None = None
-) -> tuple[Floats, Floats, Floats]:
-    """The weighted regression's coefficients, its fitted values, and each outcome's influence.
-
-    The influence is the derivative of each coefficient in each outcome. The estimating equations
-    are linear in y, so y may be completed values that lie outside the outcome's range. With
-    `eligible`, each unit counts as that many, and y is their total.
+    A left side that is no column or transform of one is an expression. It becomes the quoted name
+    of a derived column.
     """
-    if len(terms) == 1 and not logistic and eligible is None:
-        influence = terms * (weights / (weights @ terms[0] ** 2))
-        return (estimate := influence @ y), estimate[0] * terms[0], influence
-    mass = weights / weights.mean()
-    whitening = whitener(terms * np.sqrt(mass))
-    white, count = whitening @ terms, 1.0 if eligible is None else eligible
-    products = np.eye(len(white))
-    if eligible is not None:
-        products = (white * (mass * eligible / len(y))) @ white.T
-        if np.linalg.eigvalsh(products)[0] < 1e-6:
-            raise FitError(
-                "So many of a group's contacts are ineligible that its eligible units come out as "
-                "none. Merge small groups."
-            )
-    if not logistic:
-        influence = np.linalg.solve(products, whitening).T @ (white * (mass / len(y)))
-        return influence @ y, (influence @ y) @ terms, influence
-    start, zero = np.zeros(len(white)), np.zeros(len(y))
-    point, _, inverse, estimable, runaway, converged = fit_binary(
-        BinaryData(LOGIT, white, mass * y, mass * (count - y), zero), start, 1e-13
-    )
-    if runaway.any() or not (converged and estimable.all()):
-        raise FitError(
-            "The logistic regression has no finite estimate: in some group the outcome's share "
-            "comes out as 0 or 1, or beyond. Merge small groups, or use link='identity'."
-        )
-    influence = whitening.T @ inverse @ (white * mass)
-    return whitening.T @ point, special.expit(point @ white), influence
+    response = left_side(formula)
+    try:
+        return SelectionModel(f"{response} ~ 1").outcome, formula
+    except ModelError:
+        factors = formulas.factors(formulas.right_side(response))
+        name = factors[0].text if len(factors) == 1 else response
+        return name, f"{quote_column(name)} ~ {_get_right_side(formula)}"
+
+
+def _get_right_side(formula: str) -> str:
+    """Return the text after the tilde. A tilde inside a quoted column name does not count."""
+    _, _, right_side = encode_formula(formula).partition("~")
+    return decode_formula(right_side).strip()

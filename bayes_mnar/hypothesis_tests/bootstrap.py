@@ -1,4 +1,8 @@
-"""The likelihood ratio test with a parametric bootstrap in place of the chi-square reference."""
+"""The likelihood ratio test with a parametric bootstrap in place of the chi-square reference.
+
+It is ``method="simulated"``. The responses are drawn anew from the fitted null model, while the
+terms and the offset stay as they are.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,12 +16,15 @@ from bayes_mnar.numerics.binary_regression import BinaryData, fit_nested_models
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng
 
-_TIE = 1e-6
+_TIE_TOLERANCE = 1e-6
+"""Statistics this close count as equal."""
+_REPLICATE_TOLERANCE = 1e-8
+"""The Newton decrement at which the fit of a replicate stops."""
 
 
 @dataclass(frozen=True, eq=False)
 class SimulatedTest(NestedTest):
-    """The statistic against `replicates` of it under the fitted null model."""
+    """The likelihood ratio statistic, referred to `replicates` draws of it under the null fit."""
 
     replicates: int
     seed: int
@@ -25,33 +32,39 @@ class SimulatedTest(NestedTest):
 
     @cached_property
     def reference(self) -> Floats:
-        """The replicates in descending order. A failed fit counts as larger than any."""
+        """The simulated statistics, in descending order. That of a failed fit is infinite."""
         link, offset = self.sample.link, self.sample.offset
-        size_null, white = len(self.terms) - self.df, whitener(self.terms) @ self.terms
-        chance = link.probability(offset + self.null.coefficients @ self.terms)
-        start = -white[:size_null] @ offset / len(chance)
-        rng, found = make_rng(self.seed, "simulated p-value"), np.empty(self.replicates)
-        for index in range(self.replicates):
-            response = (rng.random(len(chance)) < chance).astype(float)
-            statistic, *_, converged = fit_nested_models(
-                BinaryData(link.code, white, response, 1.0 - response, offset),
-                size_null,
-                start,
-                1e-8,
-            )
-            found[index] = statistic if converged else np.inf
-        return np.sort(found)[::-1]
+        n_null_terms = len(self.terms) - self.df
+        whitened_terms = whitener(self.terms) @ self.terms
+        null_probability = link.probability(offset + self.null.coefficients @ self.terms)
+        n_units = len(null_probability)
+        start = -whitened_terms[:n_null_terms] @ offset / n_units
+
+        rng = make_rng(self.seed, "simulated p-value")
+        statistics = np.empty(self.replicates)
+        for replicate in range(self.replicates):
+            response = (rng.random(n_units) < null_probability).astype(float)
+            data = BinaryData(link.code, whitened_terms, response, 1.0 - response, offset)
+            fits = fit_nested_models(data, n_null_terms, start, _REPLICATE_TOLERANCE)
+            statistics[replicate] = fits.statistic if fits.converged else np.inf
+        return np.sort(statistics)[::-1]
 
     def pvalue_of(self, statistic: float) -> float:
-        return (int(np.sum(self.reference >= statistic - _TIE)) + 1) / (self.replicates + 1)
+        """Return (1 + the number of replicates at least this large) / (1 + replicates)."""
+        n_as_large = int(np.sum(self.reference >= statistic - _TIE_TOLERANCE))
+        return (n_as_large + 1) / (self.replicates + 1)
 
     def critical(self, alpha: float) -> float:
-        pvalues = np.arange(1, self.replicates + 2) / (self.replicates + 1)
-        allowed = int(np.sum(pvalues < alpha))
-        return float(self.reference[allowed - 1]) + _TIE if allowed else math.inf
+        """Return the statistic above which the p-value is below `alpha`, or infinity if none is."""
+        attainable_pvalues = np.arange(1, self.replicates + 2) / (self.replicates + 1)
+        n_significant = int(np.sum(attainable_pvalues < alpha))
+        if not n_significant:
+            return math.inf
+        return float(self.reference[n_significant - 1]) + _TIE_TOLERANCE
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """The number of replicates, the Monte Carlo error, and the number of failed fits."""
         error = math.sqrt(self.pvalue * (1 - self.pvalue) / self.replicates)
         return (
             f"The p-value is from {self.replicates:,} samples under the null model (seed "

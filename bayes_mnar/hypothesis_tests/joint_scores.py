@@ -1,15 +1,16 @@
-"""The joint normal law of the outcomes' scores, and the chance that one first crosses a boundary.
+"""The joint normal distribution of the outcomes' scores, and its boundary crossing probabilities.
 
 A boundary is given as a nominal level: an outcome crosses it when its own p-value is below that.
-So outcomes with different degrees of freedom, or with a t reference, share one boundary.
+So outcomes with different degrees of freedom, or with a t reference, share one boundary. `looks`
+solves for the levels at which these probabilities spend the right amount of alpha.
 """
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
-from typing import Self
+from functools import cache, cached_property, lru_cache, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
@@ -20,32 +21,52 @@ from bayes_mnar.numerics.workers import make_rng
 
 SMALLEST = 1e-300
 """Levels and p-values are taken as at least this."""
-_DRAWS, _RADII = 8192, 128
+_N_DRAWS = 8192
+_N_RADII = 128
+"""The number of quantiles that represent the length of a score beyond its boundary."""
+_NODES_PER_PANEL = 8
+_MAX_PANELS = 64
 
-Crossing = Callable[[Sequence[float]], Callable[[float], float]]
-"""From the earlier looks' levels, to the chance of a first crossing as a function of this one's."""
+CrossingProbability = Callable[[float], float]
+"""The probability of a first crossing at one look, as a function of that look's level."""
+Crossing = Callable[[Sequence[float]], CrossingProbability]
+"""From the levels of the earlier looks, to the `CrossingProbability` of this one."""
+
+_get_legendre_rule = cache(leggauss)
+
+
+class ScoreBlocks(NamedTuple):
+    """Where each outcome's scores start, and how many they are."""
+
+    starts: Integers
+    sizes: Integers
 
 
 @dataclass(frozen=True, eq=False)
 class JointScores:
-    """Standard normal scores, of which those of one outcome are adjacent and uncorrelated."""
+    """Standard normal scores, of which those of one outcome are adjacent and uncorrelated.
+
+    An outcome has a score for each degree of freedom of its test. Their squares add up to its
+    chi-square statistic.
+    """
 
     correlation: Floats
+    """Of shape (scores, scores)."""
     outcome: Integers
     """The outcome that each score belongs to."""
 
     @classmethod
     def single(cls, df: int = 1) -> Self:
-        """One outcome, whose test has `df` degrees of freedom."""
+        """Return the distribution for one outcome, whose test has `df` degrees of freedom."""
         return cls(np.eye(df), np.zeros(df, np.int64))
 
     @classmethod
     def of(cls, covariance: Floats, outcome: Integers | None = None) -> Self:
-        """From the covariance of the scores. By default each is another outcome's."""
+        """Standardise scores with this covariance. By default each belongs to another outcome."""
         outcome = np.arange(len(covariance)) if outcome is None else np.asarray(outcome)
         whitening = np.zeros_like(covariance)
-        for each in np.unique(outcome):
-            block = np.ix_(outcome == each, outcome == each)
+        for label in np.unique(outcome):
+            block = np.ix_(outcome == label, outcome == label)
             whitening[block] = matrix_power(covariance[block], -0.5)
         return cls(whitening @ covariance @ whitening, outcome)
 
@@ -54,19 +75,33 @@ class JointScores:
         """The number of outcomes."""
         return len(set(self.outcome.tolist()))
 
+    @cached_property
+    def blocks(self) -> ScoreBlocks:
+        """The position and the number of each outcome's scores."""
+        starts = np.flatnonzero(np.diff(self.outcome, prepend=-1))
+        return ScoreBlocks(starts, np.diff(starts, append=len(self.outcome)))
+
     def among(self, outcomes: Sequence[int] | Integers) -> Self:
-        """The law of some of the outcomes."""
-        kept = np.isin(self.outcome, outcomes)
-        return type(self)(self.correlation[np.ix_(kept, kept)], self.outcome[kept])
+        """Return the marginal distribution of these outcomes' scores."""
+        is_kept = np.isin(self.outcome, outcomes)
+        return type(self)(self.correlation[np.ix_(is_kept, is_kept)], self.outcome[is_kept])
 
-    def crossing(self, information: Floats) -> Crossing:
-        """For the last of the looks at this increasing `information`, under psi = 0."""
+    def build_crossing(self, information: Floats) -> Crossing:
+        """Return the `Crossing` under psi = 0, for the last of the looks at this `information`.
+
+        The information increases from look to look. One score is integrated numerically, and
+        several are sampled.
+        """
         if len(self.outcome) == 1:
-            return lambda earlier: _integrated(information, earlier)
-        return _Sampled(self._in_standard_order(), information).given
+            return partial(_integrate_crossing, information)
+        return _CrossingSampler(self._sort_canonically(), information).with_earlier_levels
 
-    def _in_standard_order(self) -> Self:
-        """The same law, arranged so that the outcomes' order and signs do not move a result."""
+    def _sort_canonically(self) -> Self:
+        """Reorder the scores and set their signs, so that the user's order cannot move a result.
+
+        Outcomes are sorted by their sum of squared correlations, and then by their number of
+        scores. Every score is made to correlate positively with the first.
+        """
         _, group = np.unique(self.outcome, return_inverse=True)
         closeness = np.bincount(group, np.sum(self.correlation**2, axis=1)).round(9)
         order = np.lexsort((group, np.bincount(group)[group], closeness[group]))
@@ -75,119 +110,151 @@ class JointScores:
         return type(self)(correlation * np.outer(sign, sign), self.outcome[order])
 
     def draws(self, index: int) -> Floats:
-        """The `index`-th of some fixed and independent samples, with a row for each score."""
-        return self._root @ _normals(index, len(self.outcome))
+        """Return the `index`-th of some fixed, independent samples, of shape (scores, draws)."""
+        return self._correlation_root @ _make_fixed_normals(index, len(self.outcome))
 
     @cached_property
-    def _root(self) -> Floats:
+    def _correlation_root(self) -> Floats:
         return matrix_power(self.correlation, 0.5).astype(np.float32)
 
     def crosses(self, scores: Floats, level: float) -> Floats:
-        """How many outcomes have a p-value below `level`, in each column of `scores`."""
+        """Count the outcomes with a p-value below `level`, in each column of `scores`."""
         starts, sizes = self.blocks
-        squares = scores * scores
-        if len(starts) < len(squares):
-            squares = np.array([part.sum(axis=0) for part in np.split(squares, starts[1:])])
-        critical = special.chdtri(sizes, max(level, SMALLEST)).astype(squares.dtype)
-        return np.add.reduce(squares > critical[:, None], axis=0, dtype=np.int16)
-
-    @cached_property
-    def blocks(self) -> tuple[Integers, Integers]:
-        """Where each outcome's scores start, and how many they are."""
-        starts = np.flatnonzero(np.diff(self.outcome, prepend=-1))
-        return starts, np.diff(starts, append=len(self.outcome))
+        statistics = scores * scores
+        if len(starts) < len(statistics):
+            statistics = np.array([block.sum(axis=0) for block in np.split(statistics, starts[1:])])
+        critical_values = special.chdtri(sizes, max(level, SMALLEST)).astype(statistics.dtype)
+        return np.add.reduce(statistics > critical_values[:, None], axis=0, dtype=np.int16)
 
 
 def critical_score(level: Floats | float) -> Floats:
-    """The standard normal score whose two-sided p-value is `level`."""
+    """Return the positive standard normal score whose two-sided p-value is `level`."""
     return -special.ndtri(np.maximum(level, SMALLEST) / 2)
 
 
 def matrix_power(matrix: Floats, exponent: float) -> Floats:
-    """A symmetric matrix to a power, on the directions in which it is not 0."""
-    sizes, directions = np.linalg.eigh(matrix)
-    kept = sizes > 1e-12 * sizes[-1]
-    return (directions[:, kept] * sizes[kept] ** exponent) @ directions[:, kept].T
+    """Raise a symmetric matrix to a power, on the eigenvectors whose eigenvalues are not 0."""
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    is_positive = eigenvalues > 1e-12 * eigenvalues[-1]
+    kept_vectors = eigenvectors[:, is_positive]
+    return (kept_vectors * eigenvalues[is_positive] ** exponent) @ kept_vectors.T
 
 
 @lru_cache(maxsize=32)
-def _normals(index: int, rows: int) -> np.ndarray:
-    """The same numbers on every call, so that a p-value depends on the data alone.
+def _make_fixed_normals(index: int, n_rows: int) -> np.ndarray:
+    """Return the `index`-th sample of standard normals, of shape (rows, draws).
 
-    The first sample decides most, and is Richtmyer's sequence, which is more even than chance.
+    The numbers are the same on every call, so that a p-value depends on the data alone. Sample 0
+    matters most, and is Richtmyer's quasi-random sequence, which is more even than random draws.
     """
     if index:
-        return make_rng(index, "joint scores").standard_normal((rows, _DRAWS), np.float32)
-    primes = (n for n in itertools.count(2) if all(n % d for d in range(2, math.isqrt(n) + 1)))
-    steps = np.sqrt(list(itertools.islice(primes, rows)))
-    return special.ndtri(np.outer(steps, np.arange(_DRAWS) + 0.5) % 1).astype(np.float32)
+        return make_rng(index, "joint scores").standard_normal((n_rows, _N_DRAWS), np.float32)
+    primes = filter(_is_prime, itertools.count(2))
+    steps = np.sqrt(list(itertools.islice(primes, n_rows)))
+    uniforms = np.outer(steps, np.arange(_N_DRAWS) + 0.5) % 1
+    return special.ndtri(uniforms).astype(np.float32)
 
 
-_legendre = cache(leggauss)
+def _is_prime(number: int) -> bool:
+    return all(number % divisor for divisor in range(2, math.isqrt(number) + 1))
 
 
-def _integrated(information: Floats, earlier: Sequence[float]) -> Callable[[float], float]:
-    """One score's crossing, by the recursion of Armitage, McPherson and Rowe.
+def _integrate_crossing(
+    information: Floats, earlier_levels: Sequence[float]
+) -> CrossingProbability:
+    """Return one score's crossing probability, by the recursion of Armitage, McPherson and Rowe.
 
-    `mass` is the law of the absolute score among the paths that have not crossed.
+    The unstandardised score is a Brownian motion in the `information`. The distribution of its
+    absolute value, among the paths that have not crossed, is carried from look to look as a `mass`
+    at Gauss-Legendre nodes between 0 and the boundary.
     """
-    steps = np.sqrt(np.diff(information, prepend=0.0))
-    score, mass = np.zeros(1), np.ones(1)
-    for look, level in enumerate(earlier):
-        edge, step = critical_score(level) * np.sqrt(information[look]), steps[look]
-        panels = int(min(edge / min(step, steps[look + 1]) / 4 + 2, 64))
-        nodes, weights = _legendre(8 * panels)
-        reached = edge * (nodes[:, None] + 1) / 2
-        density = sum(np.exp(-0.5 * ((reached + side) / step) ** 2) for side in (score, -score))
-        mass = density @ mass * weights * edge / (2 * step * np.sqrt(2 * np.pi))
-        score = reached[:, 0]
-    both, mass = np.concatenate([score, -score]) / steps[-1], np.tile(mass, 2)
-    scale = np.sqrt(information[-1]) / steps[-1]
-    return lambda level: float(mass @ special.ndtr(both - scale * critical_score(level)))
+    increment_sds = np.sqrt(np.diff(information, prepend=0.0))
+    score = np.zeros(1)
+    mass = np.ones(1)
+    for look, level in enumerate(earlier_levels):
+        boundary = critical_score(level) * np.sqrt(information[look])
+        sd = increment_sds[look]
+        n_panels = int(min(boundary / min(sd, increment_sds[look + 1]) / 4 + 2, _MAX_PANELS))
+        nodes, weights = _get_legendre_rule(_NODES_PER_PANEL * n_panels)
+        next_score = boundary * (nodes[:, None] + 1) / 2
+        from_opposite_side = np.exp(-0.5 * ((next_score + score) / sd) ** 2)
+        from_same_side = np.exp(-0.5 * ((next_score - score) / sd) ** 2)
+        transition = from_opposite_side + from_same_side
+        mass = transition @ mass * weights * boundary / (2 * sd * np.sqrt(2 * np.pi))
+        score = next_score[:, 0]
+
+    # The last increment can cross on either side. Lengths are in its standard deviations.
+    signed_scores = np.concatenate([score, -score]) / increment_sds[-1]
+    signed_mass = np.tile(mass, 2)
+    boundary_scale = np.sqrt(information[-1]) / increment_sds[-1]
+
+    def compute_probability(level: float) -> float:
+        last_boundary = boundary_scale * critical_score(level)
+        return float(signed_mass @ special.ndtr(signed_scores - last_boundary))
+
+    return compute_probability
 
 
-class _Sampled:
-    """Several scores' crossing, by importance sampling for a union of events.
+class _CrossingSampler:
+    """Several scores' crossing probability, by importance sampling for a union of events.
 
-    Each draw makes one outcome cross at the last look, and counts for 1 over the number that do.
-    The relative error is then 0.2% to 2%, however small the chance is, and the result lies between
-    one outcome's chance and Bonferroni's bound. Earlier looks follow by a Brownian bridge.
+    Each draw forces one outcome to cross at the last look, and has the weight 1 over the number
+    that do. The relative error is then 0.2% to 2%, however small the probability is, and the result
+    lies between one outcome's probability and Bonferroni's bound. Earlier looks follow by a
+    Brownian bridge.
     """
 
-    def __init__(self, law: JointScores, information: Floats) -> None:
-        self.law, (starts, sizes) = law, law.blocks
-        free, correlation = law.draws(0), law.correlation.astype(np.float32)
-        self.rest, self.direction = np.empty_like(free), np.empty_like(free)
-        draw = np.arange(_DRAWS)
-        forced = draw * law.count // _DRAWS
-        for turn, (start, size) in enumerate(zip(starts, sizes, strict=True)):
-            own, turns = slice(start, start + size), slice(*forced.searchsorted([turn, turn + 1]))
-            explained = correlation[:, own] @ free[own, turns]
-            self.rest[:, turns] = free[:, turns] - explained
-            self.direction[:, turns] = explained / (
-                np.linalg.norm(free[own, turns], axis=0) + 1e-30
-            )
-        self.sizes, kind = np.unique(sizes, return_inverse=True)
-        self.radius_of = kind[forced] * _RADII + (draw * np.e % 1 * _RADII).astype(int)
-        self.shrink = np.sqrt(information[:-1] / information[1:]).tolist()
-        self.bridge = [
-            law.draws(look + 1) * (1 - shrink**2) ** 0.5 for look, shrink in enumerate(self.shrink)
+    def __init__(self, distribution: JointScores, information: Floats) -> None:
+        """Write each draw as ``residual + direction * radius``, for any level.
+
+        The radius is the length of the forced outcome's scores. The outcomes are forced in turn,
+        each in an equal share of the draws.
+        """
+        self._distribution = distribution
+        starts, sizes = distribution.blocks
+        unforced = distribution.draws(0)
+        correlation = distribution.correlation.astype(np.float32)
+        draw = np.arange(_N_DRAWS)
+        forced_outcome = draw * distribution.count // _N_DRAWS
+
+        self._residual = np.empty_like(unforced)
+        self._direction = np.empty_like(unforced)
+        for outcome, (start, size) in enumerate(zip(starts, sizes, strict=True)):
+            rows = slice(start, start + size)
+            columns = slice(*forced_outcome.searchsorted([outcome, outcome + 1]))
+            explained = correlation[:, rows] @ unforced[rows, columns]
+            radius = np.linalg.norm(unforced[rows, columns], axis=0)
+            self._residual[:, columns] = unforced[:, columns] - explained
+            self._direction[:, columns] = explained / (radius + 1e-30)
+
+        # Radii are tabulated once for each distinct df. Multiples of e spread the draws over them.
+        self._distinct_dfs, df_index = np.unique(sizes, return_inverse=True)
+        quantile_index = (draw * np.e % 1 * _N_RADII).astype(int)
+        self._radius_index = df_index[forced_outcome] * _N_RADII + quantile_index
+
+        self._correlation_with_next = np.sqrt(information[:-1] / information[1:]).tolist()
+        self._bridge_noise = [
+            distribution.draws(look + 1) * (1 - rho**2) ** 0.5
+            for look, rho in enumerate(self._correlation_with_next)
         ]
 
-    def given(self, earlier: Sequence[float]) -> Callable[[float], float]:
-        def chance(level: float) -> float:
-            tails = max(level, SMALLEST) * (np.arange(_RADII) + 0.5) / _RADII
-            radii = [
-                critical_score(tails) if size == 1 else np.sqrt(special.chdtri(size, tails))
-                for size in self.sizes
-            ]
-            radius = np.concatenate(radii, dtype=np.float32)[self.radius_of]
-            scores = self.rest + self.direction * radius
-            share = 1 / np.maximum(self.law.crosses(scores, level), 1)
-            for look in reversed(range(len(earlier))):
-                scores *= self.shrink[look]
-                scores += self.bridge[look]
-                share *= self.law.crosses(scores, earlier[look]) == 0
-            return min(self.law.count * level * float(share.mean()), 1.0)
+    def with_earlier_levels(self, earlier_levels: Sequence[float]) -> CrossingProbability:
+        """Return the crossing probability as a function of the last look's level alone."""
+        return partial(self._estimate_probability, earlier_levels)
 
-        return chance
+    def _estimate_probability(self, earlier_levels: Sequence[float], level: float) -> float:
+        """Estimate the probability that some outcome crosses at the last look, and none before."""
+        distribution = self._distribution
+        tails = max(level, SMALLEST) * (np.arange(_N_RADII) + 0.5) / _N_RADII
+        radii = [
+            critical_score(tails) if df == 1 else np.sqrt(special.chdtri(df, tails))
+            for df in self._distinct_dfs
+        ]
+        radius = np.concatenate(radii, dtype=np.float32)[self._radius_index]
+        scores = self._residual + self._direction * radius
+        weight = 1 / np.maximum(distribution.crosses(scores, level), 1)
+        for look in reversed(range(len(earlier_levels))):
+            scores *= self._correlation_with_next[look]
+            scores += self._bridge_noise[look]
+            weight *= distribution.crosses(scores, earlier_levels[look]) == 0
+        return min(distribution.count * level * float(weight.mean()), 1.0)

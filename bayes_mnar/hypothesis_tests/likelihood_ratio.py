@@ -1,4 +1,18 @@
-"""The likelihood ratio test of psi = 0 in g(Pr(M_A = 1)) = offset + w'lam + z'psi."""
+"""The paper's likelihood ratio test of MAR against MNAR.
+
+The augmented sample holds the recovered units (M_A = 1) and the respondents with whom they are
+compared (M_A = 0). It follows the binary regression
+
+    g(Pr(M_A = 1 | x, y)) = offset + w'lam + z'psi,
+
+where w holds the covariate terms and z the terms that involve the outcome. The offset is log c*
+under the logit link (Corollary 2). MAR is the hypothesis psi = 0, and the statistic is
+
+    2 (maximum log likelihood with psi free - maximum log likelihood with psi = 0).
+
+Under MAR it is chi-square in large samples, with a degree of freedom for each term of z.
+`NestedTest` is this test. The fits themselves are in `constrained_fit`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,240 +22,141 @@ import numpy as np
 from scipy import optimize, special
 
 from bayes_mnar.data.survey import Index, SurveyDesign
-from bayes_mnar.errors import FitError
-from bayes_mnar.hypothesis_tests.firth import fit_penalised
-from bayes_mnar.model.basis import independent_whitener, whitener
-from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
+from bayes_mnar.hypothesis_tests.constrained_fit import TOLERANCE as TOLERANCE  # MOVED
+from bayes_mnar.hypothesis_tests.constrained_fit import (
+    ConstrainedFit,
+    WhitenedTerms,
+    fit_constrained,
+)
+from bayes_mnar.model.basis import independent_whitener
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import Link
 
-TOLERANCE = 1e-11
-_MOST_LEVERAGE = 0.75
+_MAX_LEVERAGE = 0.75
+"""The cap on a unit's leverage, at which the adjustment doubles its contribution to the score."""
 
 
-@dataclass(frozen=True, eq=False)
-class Maximum:
-    """A likelihood at its maximum, in the coefficients of the terms as they were given."""
+class BinarySample(NamedTuple):
+    """The data of a test, such as an augmented sample."""
+
+    link: Link
+    w: Floats
+    """The terms of the null model, of shape (terms, units)."""
+    z: Floats
+    """The terms to be tested, of shape (terms, units)."""
+    response: Floats
+    """0 or 1 for each unit. In the paper's test it is M_A."""
+    offset: Floats
+    survey_design: SurveyDesign | None = None
+    """The survey that the units come from. Only the score test allows for one."""
+    rows: Index = slice(None)
+    """The units' positions in that survey."""
+
+
+class Estimates(NamedTuple):
+    """The estimates of (lam, psi), with NaN where there is no finite one."""
 
     coefficients: Floats
-    covariance: Floats
-    value: float
-    separated: Flags
-    """The coefficients that have no finite estimate."""
-
-
-class Whitened(NamedTuple):
-    """Independent terms made orthonormal, and the triangular matrix that does it."""
-
-    whitening: Floats
-    terms: Floats
-
-    @classmethod
-    def of(cls, terms: Floats) -> Self:
-        """From the terms as they were given."""
-        whitening = whitener(terms)
-        return cls(whitening, whitening @ terms)
+    standard_errors: Floats
 
 
 class UnitScores(NamedTuple):
-    """The parts of the score of some terms, with a column for each unit."""
+    """Each unit's part in the efficient score of the tested terms, at a constrained fit."""
 
     slope: Floats
-    """The weighted score in the linear predictor."""
+    """The derivative of the unit's weighted log likelihood in its linear predictor."""
     information: Floats
+    """The unit's weighted expected information about its linear predictor."""
     residuals: Floats
-    """What is left of the tested terms after their regression on the others."""
+    """The residuals of the tested terms on the other terms, of shape (tested terms, units)."""
     leverage: Floats
+    """The unit's leverage in that regression, whose weights are the `information`."""
 
     @property
     def contributions(self) -> Floats:
-        """Their sum is the score."""
+        """The summands of the score, of shape (tested terms, units)."""
         return self.slope * self.residuals
 
     @property
     def enlarged(self) -> Floats:
-        """The contributions, enlarged for what the fit has taken from their variance."""
-        return self.contributions / np.sqrt(1 - np.minimum(self.leverage, _MOST_LEVERAGE))
+        """The contributions over sqrt(1 - leverage), to restore the variance lost to the fit."""
+        return self.contributions / np.sqrt(1 - np.minimum(self.leverage, _MAX_LEVERAGE))
 
 
-def maximise(
-    link: Link,
-    terms: Whitened,
-    missing: Floats,
-    offset: Floats,
-    fixed: Floats | None = None,
-    penalised: bool = False,
-    weights: Floats | float = 1.0,
-) -> Maximum:
-    """Fit the `terms`, with the coefficients of the last ones held at `fixed`."""
-    fixed = np.zeros(0) if fixed is None else fixed
-    whitening, white = terms
-    free = len(white) - len(fixed)
-    # The whitening is triangular, so the last coefficients depend on the last whitened ones alone.
-    held = np.linalg.solve(whitening[free:, free:].T, fixed).astype(float)
-    separated = np.zeros(len(white), dtype=bool)
-    if penalised:
-        point, value, inverse, converged = fit_penalised(link, white, missing, offset, held)
-    else:
-        shift = offset + held @ white[free:]
-        # Few units are recovered, so to start at their share saves half of the iterations.
-        share = np.clip(missing.mean(), 0.01, 0.99) if link.is_logit and len(shift) else 0.5
-        start = white[:free] @ (special.logit(share) - shift) / len(shift)
-        point, value, part, estimable, runaway, converged = fit_binary(
-            BinaryData(link.code, white[:free], weights * missing, weights * (1 - missing), shift),
-            start,
-            TOLERANCE,
-        )
-        point, inverse = np.concatenate([point, held]), np.pad(part, (0, len(fixed)))
-        if runaway.any() or not estimable.all():
-            separated[:free] = _separated(
-                link, white[:free], shift + point[:free] @ white[:free], whitening[:free, :free]
-            )
-    if not converged:
-        raise FitError(
-            "The fit of the missingness model did not converge. Look for extreme values in the "
-            "outcome and the covariates, or use fewer terms in missingness=."
-        )
-    return Maximum(whitening.T @ point, whitening.T @ inverse @ whitening, value, separated)
+class _IndependentTerms(NamedTuple):
+    """The terms of (w, z) that are not linear combinations of earlier ones."""
 
-
-def _separated(link: Link, white: Floats, eta: Floats, whitening: Floats) -> Flags:
-    """The original coefficients that a direction without information moves."""
-    parts = link.terms(eta)
-    information = (white * -(parts.slope_pi * parts.slope_complement)) @ white.T
-    sizes, directions = np.linalg.eigh(information)
-    flat = directions[:, sizes < 1e-6]
-    unit = whitening / np.linalg.norm(whitening, axis=0)
-    return np.linalg.norm(flat.T @ unit, axis=0) > 1e-3
-
-
-class BinarySample(NamedTuple):
-    """A binary `response`, the terms `w` of the null model, and the terms `z` to be tested."""
-
-    link: Link
-    w: Floats
-    z: Floats
-    response: Floats
-    offset: Floats
-    survey_design: SurveyDesign | None = None
-    """The survey, of which these are the units `rows`. Only the score test allows for one."""
-    rows: Index = slice(None)
+    is_kept: Flags
+    terms: Floats
+    whitening: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class NestedTest:
-    """The paper's test, with its chi-square reference. Other tests override parts of it."""
+    """The likelihood ratio test of psi = 0, with its chi-square reference distribution.
+
+    Each fit is made when it is first needed. Another test overrides `_compute_statistic`,
+    `_compute_tail_probability` and `_invert_tail_probability`, and inherits its intervals.
+    """
 
     sample: BinarySample
     title: ClassVar[str] = "Likelihood ratio test"
     penalised: ClassVar[bool] = False
-    reach: ClassVar[float] = 1e3
+    """Whether the fits have Firth's penalty."""
+    max_half_width: ClassVar[float] = 1e3
     """An interval is taken as unbounded if it has not ended within this many standard errors."""
 
-    @cached_property
-    def _basis(self) -> tuple[Flags, Floats, Floats]:
-        every = np.vstack([self.sample.w, self.sample.z])
-        kept, whitening = independent_whitener(every)
-        return kept, every if kept.all() else every[kept], whitening
-
-    @property
-    def estimable(self) -> Flags:
-        """Which terms of (w, z) are not combinations of earlier ones on these rows."""
-        return self._basis[0]
-
-    @property
-    def terms(self) -> Floats:
-        """The estimable terms."""
-        return self._basis[1]
-
-    @property
-    def df(self) -> int:
-        """The number of estimable terms in z."""
-        return int(self.estimable[len(self.sample.w) :].sum())
+    # The test
 
     @cached_property
-    def _whitened(self) -> Whitened:
-        whitening = self._basis[2]
-        return Whitened(whitening, whitening @ self.terms)
-
-    def _fit(self, terms: Whitened, fixed: Floats | None = None) -> Maximum:
-        link, _, _, response, offset, *_ = self.sample
-        return maximise(
-            link, terms, response, offset, fixed, penalised=self.penalised, weights=self.weights
-        )
-
-    @property
-    def weights(self) -> Floats | float:
-        """What each unit counts for."""
-        return 1.0
-
-    def _slopes(self, eta: Floats) -> tuple[Floats, Floats]:
-        """Each unit's weighted score and information, in its linear predictor."""
-        parts = self.sample.link.terms(eta)
-        score = np.where(self.sample.response > 0, parts.slope_pi, parts.slope_complement)
-        return self.weights * score, self.weights * -(parts.slope_pi * parts.slope_complement)
-
-    def _unit_scores(self, terms: Whitened, held: Maximum, count: int) -> UnitScores:
-        """Those of the last `count` terms, at the fit that `held` them fixed."""
-        point = np.linalg.solve(terms.whitening.T, held.coefficients)
-        slope, information = self._slopes(self.sample.offset + point @ terms.terms)
-        null, tested = terms.terms[:-count], terms.terms[-count:]
-        # A separated term has no information, and so drops out.
-        inverse = np.linalg.pinv((null * information) @ null.T, rcond=1e-10, hermitian=True)
-        projection = inverse @ null
-        residuals = tested - (tested * information) @ null.T @ projection
-        leverage = information * np.einsum("ij,ij->j", null, projection)
-        return UnitScores(slope, information, residuals, leverage)
-
-    @cached_property
-    def scores(self) -> UnitScores:
-        """Those of z under the null hypothesis."""
-        return self._unit_scores(self._whitened, self.null, self.df)
-
-    def _statistic(self, terms: Whitened, held: Maximum, count: int) -> float:
-        """The evidence against the fit that `held` the last `count` coefficients fixed."""
-        return max(2 * (self.full.value - held.value), 0.0)
-
-    def _tail(self, statistic: float, df: int) -> float:
-        """The upper tail of the statistic's distribution under the null hypothesis."""
-        return float(special.chdtrc(df, statistic))
-
-    def _critical(self, alpha: float, df: int) -> float:
-        """The inverse of `_tail`."""
-        return float(special.chdtri(df, alpha))
-
-    @property
-    def covariance(self) -> Floats:
-        """That of the estimates of the estimable terms."""
-        return self.full.covariance
-
-    @cached_property
-    def full(self) -> Maximum:
+    def full(self) -> ConstrainedFit:
         """The fit with psi free."""
-        return self._fit(self._whitened)
+        return self._fit_model(self._whitened)
 
     @cached_property
-    def null(self) -> Maximum:
+    def null(self) -> ConstrainedFit:
         """The fit with psi = 0."""
-        return self._fit(self._whitened, np.zeros(self.df))
+        return self._fit_model(self._whitened, held_values=np.zeros(self.df))
 
     @cached_property
     def statistic(self) -> float:
-        """The statistic of psi = 0."""
-        return self._statistic(self._whitened, self.null, self.df)
+        """The test statistic for psi = 0."""
+        return self._compute_statistic(self._whitened, self.null, self.df)
+
+    @property
+    def df(self) -> int:
+        """The degrees of freedom: the number of estimable terms in z."""
+        return int(self.estimable[len(self.sample.w) :].sum())
 
     @property
     def pvalue(self) -> float:
-        """From the test's reference distribution."""
+        """The p-value of `statistic`."""
         return self.pvalue_of(self.statistic)
 
     def pvalue_of(self, statistic: float) -> float:
-        """The chance of a statistic at least this large under the null hypothesis."""
-        return self._tail(statistic, self.df) if self.df else 1.0
+        """Return the probability of a statistic at least this large under the null hypothesis."""
+        return self._compute_tail_probability(statistic, self.df) if self.df else 1.0
 
     def critical(self, alpha: float) -> float:
-        """The test rejects at the level `alpha` when its statistic is above this."""
-        return self._critical(alpha, self.df)
+        """Return the value of the statistic above which the test rejects at the level `alpha`."""
+        return self._invert_tail_probability(alpha, self.df)
+
+    def _compute_statistic(
+        self, whitened: WhitenedTerms, constrained: ConstrainedFit, n_held: int
+    ) -> float:
+        """Return twice the log likelihood ratio of the full fit to a `constrained` one.
+
+        That fit held the coefficients of the last `n_held` of the `whitened` terms fixed.
+        """
+        return max(2 * (self.full.log_likelihood - constrained.log_likelihood), 0.0)
+
+    def _compute_tail_probability(self, statistic: float, df: int) -> float:
+        """Return the upper tail of the statistic's null distribution, here chi-square."""
+        return float(special.chdtrc(df, statistic))
+
+    def _invert_tail_probability(self, alpha: float, df: int) -> float:
+        """Return the statistic whose upper tail is `alpha`."""
+        return float(special.chdtri(df, alpha))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -249,49 +164,145 @@ class NestedTest:
         return ()
 
     def with_offset(self, offset: Floats) -> Self:
-        """The same test with another offset."""
+        """Return the same test with another offset."""
         return replace(self, sample=self.sample._replace(offset=offset))
 
-    def estimates(self) -> tuple[Floats, Floats]:
-        """(lam, psi) and their standard errors, with NaN where there is no finite estimate."""
-        out = np.full((2, len(self.estimable)), np.nan)
-        with np.errstate(invalid="ignore"):
-            found = np.array([self.full.coefficients, np.sqrt(np.diag(self.covariance))])
-        out[:, self.estimable] = np.where(self.full.separated, np.nan, found)
-        return out[0], out[1]
+    # The terms and the fits
 
-    def profile_interval(self, index: int, level: float) -> tuple[float, float]:
-        """The values of coefficient `index` of (w, z) that the test would not reject."""
-        if (index, level) not in self._intervals:
-            self._intervals[index, level] = self._profile(index, level)
-        return self._intervals[index, level]
+    @property
+    def estimable(self) -> Flags:
+        """For each term of (w, z), whether it is independent of the earlier ones on these rows."""
+        return self._independent.is_kept
+
+    @property
+    def terms(self) -> Floats:
+        """The estimable terms of (w, z), of shape (terms, units)."""
+        return self._independent.terms
+
+    @property
+    def weights(self) -> Floats | float:
+        """Each unit's weight in the log likelihood."""
+        return 1.0
 
     @cached_property
-    def _intervals(self) -> dict[tuple[int, float], tuple[float, float]]:
-        """Those found so far. A printout, a report and a JSON record all ask for the same."""
+    def _independent(self) -> _IndependentTerms:
+        all_terms = np.vstack([self.sample.w, self.sample.z])
+        is_kept, whitening = independent_whitener(all_terms)
+        kept_terms = all_terms if is_kept.all() else all_terms[is_kept]
+        return _IndependentTerms(is_kept, kept_terms, whitening)
+
+    @cached_property
+    def _whitened(self) -> WhitenedTerms:
+        whitening = self._independent.whitening
+        return WhitenedTerms(whitening, whitening @ self.terms)
+
+    def _fit_model(
+        self, whitened: WhitenedTerms, held_values: Floats | None = None
+    ) -> ConstrainedFit:
+        """Fit the sample on these terms, with the last coefficients at any `held_values`."""
+        return fit_constrained(
+            self.sample.link,
+            whitened,
+            self.sample.response,
+            self.sample.offset,
+            held_values=held_values,
+            is_penalised=self.penalised,
+            weights=self.weights,
+        )
+
+    # Estimates and intervals
+
+    @property
+    def covariance(self) -> Floats:
+        """The covariance matrix of the estimable coefficients."""
+        return self.full.covariance
+
+    def estimates(self) -> Estimates:
+        """Return the estimate and standard error for each term of (w, z), from the full fit."""
+        coefficients, standard_errors = np.full((2, len(self.estimable)), np.nan)
+        with np.errstate(invalid="ignore"):
+            fit = self.full
+            fitted_errors = np.sqrt(np.diag(self.covariance))
+        coefficients[self.estimable] = np.where(fit.separated, np.nan, fit.coefficients)
+        standard_errors[self.estimable] = np.where(fit.separated, np.nan, fitted_errors)
+        return Estimates(coefficients, standard_errors)
+
+    def profile_interval(self, index: int, level: float) -> tuple[float, float]:
+        """Return the values of coefficient `index` of (w, z) that the test would not reject.
+
+        `level` is the confidence level. Both limits are NaN if there is no finite estimate.
+        """
+        if (index, level) not in self._cached_intervals:
+            self._cached_intervals[index, level] = self._invert_test(index, level)
+        return self._cached_intervals[index, level]
+
+    @cached_property
+    def _cached_intervals(self) -> dict[tuple[int, float], tuple[float, float]]:
+        """The intervals found so far. A printout, a report and a JSON record ask for the same."""
         return {}
 
-    def _profile(self, index: int, level: float) -> tuple[float, float]:
-        estimate, error = (float(part[index]) for part in self.estimates())
+    def _invert_test(self, index: int, level: float) -> tuple[float, float]:
+        """Find the two values of one coefficient at which its test is just significant."""
+        estimates = self.estimates()
+        estimate = float(estimates.coefficients[index])
+        se = float(estimates.standard_errors[index])
         if np.isnan(estimate):
             return np.nan, np.nan
-        at = int(self.estimable[:index].sum())
-        terms = Whitened.of(np.vstack([np.delete(self.terms, at, axis=0), self.terms[at]]))
-        critical = self._critical(1 - level, 1)
 
-        def excess(steps: float) -> float:
-            held = self._fit(terms, np.array([estimate + steps * error]))
-            return critical - self._statistic(terms, held, 1)
+        # Only the last coefficients can be held, so this term is moved to the end.
+        position = int(self.estimable[:index].sum())
+        other_terms = np.delete(self.terms, position, axis=0)
+        reordered = WhitenedTerms.from_terms(np.vstack([other_terms, self.terms[position]]))
+        critical_value = self._invert_tail_probability(1 - level, 1)
 
-        def end(sign: float) -> float:
-            near, far = 0.0, 2 * sign
-            while excess(far) > 0:
-                near, far = far, 1.5 * far
-                if abs(far) > self.reach:
+        def compute_margin(distance: float) -> float:
+            """Return a positive number if ``estimate + distance * se`` is not rejected."""
+            constrained = self._fit_model(reordered, np.array([estimate + distance * se]))
+            return critical_value - self._compute_statistic(reordered, constrained, 1)
+
+        def find_limit(sign: float) -> float:
+            """Step outwards until a value is rejected, and then solve for the boundary."""
+            inside = 0.0
+            outside = 2 * sign
+            while compute_margin(outside) > 0:
+                inside = outside
+                outside *= 1.5
+                if abs(outside) > self.max_half_width:
                     return sign * np.inf
-            return estimate + error * optimize.brentq(excess, near, far, xtol=1e-9)
+            return estimate + se * optimize.brentq(compute_margin, inside, outside, xtol=1e-9)
 
-        return end(-1.0), end(1.0)
+        return find_limit(-1.0), find_limit(1.0)
+
+    # Scores, for the score test and for the correlation between the tests of several outcomes
+
+    @cached_property
+    def scores(self) -> UnitScores:
+        """The units' parts in the score of psi, at the null fit."""
+        return self._compute_unit_scores(self._whitened, self.null, self.df)
+
+    def _compute_unit_scores(
+        self, whitened: WhitenedTerms, constrained: ConstrainedFit, n_held: int
+    ) -> UnitScores:
+        """Return the efficient score of the last `n_held` terms, at the fit that held them."""
+        coefficients = np.linalg.solve(whitened.whitening.T, constrained.coefficients)
+        eta = self.sample.offset + coefficients @ whitened.terms
+        slope, information = self._compute_score_and_information(eta)
+
+        free_terms = whitened.terms[:-n_held]
+        tested_terms = whitened.terms[-n_held:]
+        free_information = (free_terms * information) @ free_terms.T
+        # A separated term has no information, and so drops out.
+        projection = np.linalg.pinv(free_information, rcond=1e-10, hermitian=True) @ free_terms
+        residuals = tested_terms - (tested_terms * information) @ free_terms.T @ projection
+        leverage = information * np.einsum("ij,ij->j", free_terms, projection)
+        return UnitScores(slope, information, residuals, leverage)
+
+    def _compute_score_and_information(self, eta: Floats) -> tuple[Floats, Floats]:
+        """Return each unit's weighted score and expected information, in its linear predictor."""
+        link_terms = self.sample.link.terms(eta)
+        score = np.where(self.sample.response > 0, link_terms.slope_pi, link_terms.slope_complement)
+        information = -(link_terms.slope_pi * link_terms.slope_complement)
+        return self.weights * score, self.weights * information
 
 
 class FirthTest(NestedTest):

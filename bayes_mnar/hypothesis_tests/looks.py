@@ -1,7 +1,9 @@
-"""One test over several outcomes and several looks: Lan and DeMets's spending, and stepping down.
+"""One test over several outcomes and several looks: alpha spending, and step-down p-values.
 
-The scores have independent increments in their information. Each look's boundary rests only on what
-was known at that look, so a later wave never changes an earlier verdict.
+A look is the analysis after one wave of the follow-up. The boundaries come from Lan and DeMets's
+spending functions, for scores that have independent increments in their information. Each look's
+boundary rests only on what was known at that look, so a later wave never changes an earlier
+verdict.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +14,13 @@ from typing import Literal, Self
 import numpy as np
 from scipy import optimize, special
 
-from bayes_mnar.hypothesis_tests.joint_scores import SMALLEST, Crossing, JointScores, critical_score
+from bayes_mnar.hypothesis_tests.joint_scores import (
+    SMALLEST,
+    Crossing,
+    CrossingProbability,
+    JointScores,
+    critical_score,
+)
 from bayes_mnar.numerics.compiled import Flags, Floats
 
 Spending = Literal["linear", "obrien-fleming", "pocock"]
@@ -24,31 +32,22 @@ SPENDING: dict[str, Callable[[float, Floats], Floats]] = {
 }
 """The part of a two-sided `alpha` that is spent by the fraction t of the information."""
 
-_LEAST_GAIN = 1.001
+_MIN_INFORMATION_RATIO = 1.001
 """A look that adds no information is taken to add this little, which keeps its boundary finite."""
-
-
-def score_information(
-    missing: Floats, chance: Floats, weights: Floats | float = 1.0, is_logit: bool = True
-) -> float:
-    """The variance of the score, up to a factor that all looks share.
-
-    Each unit is `missing` with this probability, and is then recovered with this `chance`. No
-    recovered outcome enters, so the timing of the looks cannot depend on the statistic. Under the
-    logit link all respondents serve from the first look, and later contacts add less.
-    """
-    each = chance * missing * (1 - missing)
-    if is_logit:
-        each = each / np.maximum(chance * missing + 1 - missing, SMALLEST)
-    return float(np.sum(weights**2 * each))
+_MAX_INTERIM_FRACTION = 0.999
+"""Keeps a future interim look from counting as the final one."""
+_INTEGRATION_TOLERANCE = 1e-9
+"""The relative tolerance of a level, where crossing probabilities are integrated."""
+_SAMPLING_TOLERANCE = 1e-4
+"""The relative tolerance of a level, where they are sampled."""
 
 
 @dataclass(frozen=True, eq=False)
 class Looks:
-    """The looks so far. P-values come as an array with a row for each, and a column per outcome.
+    """The looks so far. Methods take p-values of shape (looks, outcomes), with NaN for no test.
 
-    The first look whose fraction is 1 spends all that is left. A look after it was not planned:
-    it is read at the whole level, and `false_alarm` says what that costs.
+    The first look whose fraction is 1 spends all the alpha that is left. A look after it was not
+    planned: it is tested at the whole level, and `compute_type_one_error` says what that costs.
     """
 
     information: Floats
@@ -56,7 +55,7 @@ class Looks:
     fractions: Floats
     """The share of the planned information that each look had."""
     scores: Sequence[JointScores]
-    """The law of the scores at each look, without the outcomes that it could not test."""
+    """The distribution of the scores at each look, without the outcomes that it could not test."""
     spending: Spending = "linear"
 
     @classmethod
@@ -66,175 +65,255 @@ class Looks:
         scores: JointScores | None = None,
         spending: Spending = "linear",
     ) -> Self:
-        """Looks at known fractions of the information, by default of one score."""
-        shares = np.asarray(fractions, dtype=float)
-        return cls(shares, shares, [scores or JointScores.single()] * len(shares), spending)
+        """Build looks at known fractions of the information, by default of a single score."""
+        information = np.asarray(fractions, dtype=float)
+        distribution = scores or JointScores.single()
+        return cls(information, information, [distribution] * len(information), spending)
 
     def __len__(self) -> int:
+        """Return the number of looks."""
         return len(self.information)
 
     @cached_property
     def planned(self) -> int:
-        """How many of the looks share the level."""
-        return min(int(np.sum(np.maximum.accumulate(self.fractions) < 1)) + 1, len(self))
+        """The number of looks that share alpha: those up to the first with all the information."""
+        n_interim = int(np.sum(np.maximum.accumulate(self.fractions) < 1))
+        return min(n_interim + 1, len(self))
 
-    def spent(self, alpha: float) -> Floats:
-        """The chance of a false alarm by each planned look."""
-        fractions = np.minimum(_increasing(self.fractions[: self.planned]), 1.0)
+    @property
+    def _is_single_final_look(self) -> bool:
+        return len(self) == 1 and bool(self.fractions[0] >= 1)
+
+    def _compute_spent_alpha(self, alpha: float) -> Floats:
+        """Return the cumulative Type I error at each planned look."""
+        fractions = np.minimum(_make_increasing(self.fractions[: self.planned]), 1.0)
         return SPENDING[self.spending](alpha, fractions)
 
     @cached_property
     def _crossings(self) -> list[Crossing]:
-        information = _increasing(self.information)
+        """For each look, its probability of a first crossing, given the earlier levels."""
+        information = _make_increasing(self.information)
         return [
-            law.crossing(information[: look + 1]) if law.count else _never
-            for look, law in enumerate(self.scores)
+            scores.build_crossing(information[: look + 1]) if scores.count else _never_cross
+            for look, scores in enumerate(self.scores)
         ]
 
     @cached_property
     def _tolerance(self) -> float:
-        return 1e-9 if all(len(law.outcome) == 1 for law in self.scores) else 1e-4
+        is_integrated = all(len(scores.outcome) == 1 for scores in self.scores)
+        return _INTEGRATION_TOLERANCE if is_integrated else _SAMPLING_TOLERANCE
 
     def levels(self, alpha: float) -> Floats:
-        """The boundary: a look rejects MAR if some outcome's p-value is below its level."""
-        levels: list[float] = []
-        spent = np.concatenate([[0.0], self.spent(alpha)])
-        for look, law in enumerate(self.scores):
-            if not law.count:
-                levels.append(0.0)
+        """Return each look's nominal level. It rejects MAR if some outcome's p-value is below that.
+
+        Look by look, the level is the one at which the probability of a first crossing equals the
+        alpha that the look may spend. It lies between Bonferroni's level and all the alpha spent so
+        far. A look without any test has the level 0.
+        """
+        nominal_levels: list[float] = []
+        spent = np.concatenate([[0.0], self._compute_spent_alpha(alpha)])
+        for look, scores in enumerate(self.scores):
+            if not scores.count:
+                nominal_levels.append(0.0)
                 continue
             if look < self.planned:
-                chance = self._crossings[look](tuple(levels))
-                share, most = spent[look + 1] - spent[look], spent[look + 1]
+                crossing_probability = self._crossings[look](tuple(nominal_levels))
+                to_spend = spent[look + 1] - spent[look]
+                max_level = spent[look + 1]
             else:
-                chance, share, most = law.crossing(np.ones(1))(()), alpha, alpha
-            levels.append(_solve(chance, share, share / law.count, most, self._tolerance))
-        return np.array(levels)
+                crossing_probability = scores.build_crossing(np.ones(1))(())
+                to_spend = max_level = alpha
+            min_level = to_spend / scores.count
+            nominal_levels.append(
+                _solve_rising(crossing_probability, to_spend, min_level, max_level, self._tolerance)
+            )
+        return np.array(nominal_levels)
 
     def boundaries(self, alpha: float) -> Floats:
-        """The `levels` as absolute standard normal scores."""
+        """Return the looks' nominal levels as absolute standard normal scores."""
         return critical_score(self.levels(alpha))
 
     def crossed(self, pvalues: Floats, alpha: float) -> Flags:
-        """Whether each look is beyond its boundary."""
-        return self._least(pvalues) < self.levels(alpha)
+        """Return, for each look, whether some outcome is beyond its boundary."""
+        return self._find_smallest_pvalues(pvalues) < self.levels(alpha)
 
     def false_alarm(self, alpha: float) -> float:
-        """The chance under MAR that some look so far crosses, the unplanned ones included."""
-        total = float(self.spent(alpha)[-1])
-        levels = self.levels(alpha).tolist() if self.planned < len(self) else []
-        for look in range(self.planned, len(self)):
-            total += self._crossings[look](levels[:look])(levels[look])
+        """Return the probability under MAR that some look so far crosses, planned or not."""
+        total = float(self._compute_spent_alpha(alpha)[-1])
+        if self.planned < len(self):
+            nominal_levels = self.levels(alpha).tolist()
+            for look in range(self.planned, len(self)):
+                crossing_probability = self._crossings[look](nominal_levels[:look])
+                total += crossing_probability(nominal_levels[look])
         return min(total, 1.0)
 
-    def _least(self, pvalues: Floats) -> Floats:
+    def _find_smallest_pvalues(self, pvalues: Floats) -> Floats:
+        """Return each look's smallest p-value, which is 1 if it had no test."""
         table = np.nan_to_num(np.reshape(pvalues, (len(self), -1)), nan=1.0)
         return np.maximum(table.min(axis=1), SMALLEST)
 
     def pvalue(self, pvalues: Floats) -> float:
-        """The least alpha at which some look so far crosses. It holds whenever the study stops."""
-        least = self._least(pvalues)
-        if least.min() >= 1:
+        """Return the overall p-value: the smallest alpha at which some look so far crosses.
+
+        It is valid whenever the study stops.
+        """
+        smallest = self._find_smallest_pvalues(pvalues)
+        if smallest.min() >= 1:
             return 1.0
-        if len(self) == 1 and self.fractions[0] >= 1:
+        if self._is_single_final_look:
             if self.scores[0].count == 1:
                 return float(np.nanmin(pvalues))
-            return self._crossings[0](())(float(least[0]))
+            crossing_probability = self._crossings[0](())
+            return crossing_probability(float(smallest[0]))
 
-        def nearness(alpha: float) -> float:
-            return float(np.max(self.levels(alpha) / least))
+        def compute_largest_ratio(alpha: float) -> float:
+            """Return the largest ratio of level to p-value, which passes 1 when a look crosses."""
+            return float(np.max(self.levels(alpha) / smallest))
 
-        return _solve(nearness, 1.0, float(least.min()), 1.0, self._tolerance)
+        return _solve_rising(
+            compute_largest_ratio, 1.0, float(smallest.min()), 1.0, self._tolerance
+        )
 
     def extended(self, growth: Floats) -> Self:
-        """With the planned looks to come, at `growth` times the latest one's information."""
+        """Add the planned looks to come, which have `growth` times the latest one's information."""
         if not len(growth):
             return self
+        future_information = max(self.information[-1], 1e-12) * growth
+        interim_fractions = np.minimum(growth[:-1] / growth[-1], _MAX_INTERIM_FRACTION)
         return replace(
             self,
-            information=np.append(self.information, max(self.information[-1], 1e-12) * growth),
-            fractions=np.concatenate(
-                [self.fractions, np.minimum(growth[:-1] / growth[-1], 0.999), [1.0]]
-            ),
+            information=np.append(self.information, future_information),
+            fractions=np.concatenate([self.fractions, interim_fractions, [1.0]]),
             scores=[*self.scores, *[self.scores[-1]] * len(growth)],
         )
 
     def among(self, outcomes: Sequence[int]) -> Self:
-        """The same looks at some of the outcomes."""
-        return replace(self, scores=[law.among(outcomes) for law in self.scores])
+        """Return the same looks at these outcomes alone."""
+        return replace(self, scores=[scores.among(outcomes) for scores in self.scores])
 
     def adjusted(self, pvalues: Floats) -> Floats:
-        """Each outcome's step-down p-value, or NaN if no look tested it. The least is `pvalue`."""
+        """Return each outcome's step-down p-value, or NaN if no look tested it.
+
+        The outcome that crosses first gets the overall p-value. It is then removed, and the rest
+        are tested in the same way, with no p-value below an earlier one.
+        """
         table = np.reshape(pvalues, (len(self), -1))
-        out = np.where(np.isnan(table).all(axis=0), np.nan, 1.0)
-        left, running = np.flatnonzero(out == 1).tolist(), 0.0
-        while left and running < 1:
-            looks, own = self.among(left), np.nan_to_num(table[:, left], nan=1.0)
-            pvalue = looks.pvalue(own)
-            levels = looks.levels(pvalue) if len(self) > 1 else np.ones(1)
-            first = np.argmin(np.min(own / np.maximum(levels, SMALLEST)[:, None], axis=0))
-            out[left.pop(int(first))] = running = max(running, pvalue)
-        return out
+        adjusted_pvalues = np.where(np.isnan(table).all(axis=0), np.nan, 1.0)
+        remaining = np.flatnonzero(adjusted_pvalues == 1).tolist()
+        running_max = 0.0
+        while remaining and running_max < 1:
+            looks = self.among(remaining)
+            remaining_pvalues = np.nan_to_num(table[:, remaining], nan=1.0)
+            overall_pvalue = looks.pvalue(remaining_pvalues)
+            nominal_levels = looks.levels(overall_pvalue) if len(self) > 1 else np.ones(1)
+            ratios = remaining_pvalues / np.maximum(nominal_levels, SMALLEST)[:, None]
+            first_to_cross = remaining.pop(int(np.argmin(np.min(ratios, axis=0))))
+            running_max = max(running_max, overall_pvalue)
+            adjusted_pvalues[first_to_cross] = running_max
+        return adjusted_pvalues
 
     def interval_level(self, level: float) -> float:
-        """The level at which to compute an ordinary interval at the last look.
+        """Return the confidence level at which to compute an ordinary interval at the last look.
 
-        Such repeated intervals cover at all planned looks at once with the chance `level`, and so
-        wherever the study stops. They are for one quantity, as an ordinary interval is.
+        Such repeated intervals cover at all planned looks at once with the probability `level`, and
+        so wherever the study stops. They are for one quantity, as an ordinary interval is.
         """
-        if len(self) == 1 and self.fractions[0] >= 1:
+        if self._is_single_final_look:
             return level
-        alone = replace(self, scores=[JointScores.single()] * len(self))
-        return 1 - max(float(alone.levels(1 - level)[-1]), 1e-15)
+        one_score = replace(self, scores=[JointScores.single()] * len(self))
+        return 1 - max(float(one_score.levels(1 - level)[-1]), 1e-15)
+
+
+def score_information(
+    missing: Floats, chance: Floats, weights: Floats | float = 1.0, *, is_logit: bool = True
+) -> float:
+    """Return the variance of the score, up to a factor that all looks share.
+
+    A unit is missing with the probability p in `missing`, and is then recovered with the
+    probability r in `chance`. It adds ``weight^2 r p (1 - p)``. Under the logit link that is
+    divided by ``r p + 1 - p``: all respondents serve from the first look, so later contacts add
+    less.
+
+    No recovered outcome enters, so the timing of the looks cannot depend on the statistic.
+    """
+    unit_information = chance * missing * (1 - missing)
+    if is_logit:
+        unit_information = unit_information / np.maximum(chance * missing + 1 - missing, SMALLEST)
+    return float(np.sum(weights**2 * unit_information))
 
 
 def future_scores(
     law: JointScores, scores: Floats, prior: Callable[[Floats], Floats], growth: Floats
 ) -> list[Floats]:
-    """Draws of the standard `scores` at later looks, which have `growth` times today's information.
+    """Draw the standardised scores at later looks from their predictive distribution.
 
-    `prior` gives the log density of the scores' means today, on a grid with a row for each. Each
-    mean has its own posterior, and their draws are tied by the scores' correlation.
+    Each score's mean has its own posterior, and their draws are tied by the scores' correlation.
+
+    Parameters
+    ----------
+    law : JointScores
+        The distribution of the scores about their means.
+    scores : array of shape (scores,)
+        Their values at the latest look.
+    prior : callable
+        Gives the log prior density of their means at that look, on a grid with a row for each.
+    growth : array of shape (later looks,)
+        Each later look's information, as a multiple of the latest one's.
+
+    Returns
+    -------
+    list of arrays of shape (scores, draws)
+        One for each later look.
     """
     grid = scores[:, None] + np.linspace(-8, 8, 1601)
-    log_density = prior(grid) - 0.5 * (grid - scores[:, None]) ** 2
-    mass = np.exp(log_density - log_density.max(axis=1, keepdims=True))
-    below = (np.cumsum(mass, axis=1) - mass / 2) / mass.sum(axis=1, keepdims=True)
-    means = np.array(list(map(np.interp, special.ndtr(law.draws(0)), below, grid)))
-    total, paths = scores[:, None], []
-    for look, step in enumerate(np.diff(_increasing(np.append(1.0, growth)))):
-        total = total + means * step + law.draws(look + 1) * np.sqrt(step)
-        paths.append(total / np.sqrt(max(growth[look], 1.0)))
+    log_posterior = prior(grid) - 0.5 * (grid - scores[:, None]) ** 2
+    mass = np.exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
+    posterior_cdf = (np.cumsum(mass, axis=1) - mass / 2) / mass.sum(axis=1, keepdims=True)
+    uniforms = special.ndtr(law.draws(0))
+    means = np.array(list(map(np.interp, uniforms, posterior_cdf, grid)))
+
+    increments = np.diff(_make_increasing(np.append(1.0, growth)))
+    cumulative_score = scores[:, None]
+    paths = []
+    for look, increment in enumerate(increments):
+        noise = law.draws(look + 1) * np.sqrt(increment)
+        cumulative_score = cumulative_score + means * increment + noise
+        paths.append(cumulative_score / np.sqrt(max(growth[look], 1.0)))
     return paths
 
 
-def _never(earlier: Sequence[float]) -> Callable[[float], float]:
+def _never_cross(earlier_levels: Sequence[float]) -> CrossingProbability:
+    """Return the crossing probability of a look that tested no outcome."""
     return lambda level: 0.0
 
 
-def _increasing(values: Floats) -> Floats:
-    out = np.maximum(values, 1e-12)
-    for at in range(1, len(out)):
-        out[at] = max(out[at], out[at - 1] * _LEAST_GAIN)
-    return out
+def _make_increasing(information: Floats) -> Floats:
+    """Return a copy that is positive and strictly increasing, by raising values where needed."""
+    increasing = np.maximum(information, 1e-12)
+    for look in range(1, len(increasing)):
+        increasing[look] = max(increasing[look], increasing[look - 1] * _MIN_INFORMATION_RATIO)
+    return increasing
 
 
-def _solve(
-    rising: Callable[[float], float], target: float, low: float, high: float, tolerance: float
+def _solve_rising(
+    function: Callable[[float], float], target: float, low: float, high: float, tolerance: float
 ) -> float:
-    """Where a function reaches `target`, or else the nearer of `low` and `high`."""
+    """Return where an increasing function reaches `target`, or else the nearer of `low` and `high`.
+
+    The search is on the log scale of both axes, so `tolerance` is relative.
+    """
     if low >= high or target < SMALLEST:
         return max(low, 0.0)
-    known: dict[float, float] = {}
+    evaluated: dict[float, float] = {}
 
-    def excess(log: float) -> float:
-        if log not in known:
-            known[log] = np.log(max(rising(np.exp(log)) / target, 1e-30))
-        return known[log]
+    def compute_log_excess(log_x: float) -> float:
+        if log_x not in evaluated:
+            evaluated[log_x] = np.log(max(function(np.exp(log_x)) / target, 1e-30))
+        return evaluated[log_x]
 
-    ends = np.log(low), np.log(high)
-    if excess(ends[0]) >= 0:
+    log_low, log_high = np.log(low), np.log(high)
+    if compute_log_excess(log_low) >= 0:
         return low
-    if excess(ends[1]) <= 0:
+    if compute_log_excess(log_high) <= 0:
         return high
-    return float(np.exp(optimize.brentq(excess, *ends, xtol=tolerance)))
+    return float(np.exp(optimize.brentq(compute_log_excess, log_low, log_high, xtol=tolerance)))

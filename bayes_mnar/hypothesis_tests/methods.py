@@ -1,4 +1,7 @@
-"""The one place where a test is chosen and built."""
+"""The one place where a test is chosen and built.
+
+`mnar_test`, the model checks and the simulations all come here for a test of a `BinarySample`.
+"""
 
 import numpy as np
 
@@ -21,56 +24,13 @@ METHODS: dict[str, type[NestedTest]] = {
     "simulated": SimulatedTest,
     "score": ScoreTest,
 }
-_MOST_SKEWNESS = 0.25
-"""That of a score with about eight events expected among the recovered units."""
-
-
-class _SkewedScoreTest(RaoScottTest):
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return (
-            *super().notes,
-            "The outcome is too rare or skewed for the score test's sandwich variance with this "
-            "many recovered values, so the test takes its Rao-Scott form.",
-        )
-
-
-def _skewness(test: ScoreTest) -> float:
-    """The largest skewness of a term's score under the null hypothesis.
-
-    It depends on who was recovered only through the null fit, so to choose a test by it does not
-    favour either verdict.
-    """
-    if not test.df:
-        return 0.0
-    sample, scores = test.sample, test.scores
-    chance = sample.link.probability(sample.offset + test.null.coefficients @ test.terms)
-    variances = scores.information * test.weights * scores.residuals**2
-    third = variances * test.weights * scores.residuals * (1 - 2 * chance)
-    return float(np.max(np.abs(third.sum(axis=1)) / (variances.sum(axis=1) ** 1.5 + 1e-300)))
-
-
-def outcome_score_test(sample: BinarySample, far_tail: bool = False) -> ScoreTest:
-    """The score test of the outcome, in the form that holds its level.
-
-    With several outcomes or looks the p-value is read in its `far_tail`, where the test holds only
-    in its Rao-Scott form. So it does for a rare or skewed outcome at any level.
-    """
-    if far_tail:
-        return RaoScottTest(sample)
-    if _skewness(plain := ScoreTest(sample)) <= _MOST_SKEWNESS:
-        return plain
-    skewed = _SkewedScoreTest(sample)
-    vars(skewed).update(vars(plain))  # The two share their null fit and their scores.
-    return skewed
-
-
-def method_for(method: str | None, design: SurveyDesign | None) -> str:
-    """The method named, or else the paper's, and under a survey the score test."""
-    if method is None:
-        return "lrt" if design is None else "score"
-    require_choice("method", method, METHODS)
-    return method
+_MAX_SKEWNESS = 0.25
+"""The skewness of a score with about eight events expected among the recovered units."""
+_MIN_REPLICATES = 19
+"""With fewer, a simulated p-value cannot be as small as 0.05."""
+_EVENTS_PER_TERM = 5
+_MIN_SPLINE_DF = 2
+_MAX_SPLINE_DF = 4
 
 
 def make_test(
@@ -80,12 +40,41 @@ def make_test(
     replicates: int = 1999,
     seed: int | None = None,
 ) -> NestedTest:
-    """The test of the sample's z beside its w. Only a simulated p-value uses the `seed`."""
-    method = method_for(method, sample.survey_design)
-    if METHODS[method] is not SimulatedTest:
-        return METHODS[method](sample)
-    count = limits.require_whole_number("replicates", replicates, 19, limits.MAX_REPLICATES)
-    return SimulatedTest(sample, count, resolve_seed(seed))
+    """Build the test of the sample's z, given its w.
+
+    `method` is a key of `METHODS`. Only a simulated p-value uses `replicates` and `seed`.
+    """
+    test_class = METHODS[method_for(method, sample.survey_design)]
+    if test_class is not SimulatedTest:
+        return test_class(sample)
+    n_replicates = limits.require_whole_number(
+        "replicates", replicates, _MIN_REPLICATES, limits.MAX_REPLICATES
+    )
+    return SimulatedTest(sample, n_replicates, resolve_seed(seed))
+
+
+def method_for(method: str | None, design: SurveyDesign | None) -> str:
+    """Return the method named. The default is the paper's, and under a survey the score test."""
+    if method is None:
+        return "lrt" if design is None else "score"
+    require_choice("method", method, METHODS)
+    return method
+
+
+def outcome_score_test(sample: BinarySample, *, far_tail: bool = False) -> ScoreTest:
+    """Build the score test of the outcome, in the form that holds its level.
+
+    With several outcomes or looks the p-value is read in its `far_tail`, where only the Rao-Scott
+    form holds its level. For a rare or skewed outcome that form is needed at any level.
+    """
+    if far_tail:
+        return RaoScottTest(sample)
+    sandwich_test = ScoreTest(sample)
+    if _compute_score_skewness(sandwich_test) <= _MAX_SKEWNESS:
+        return sandwich_test
+    skewed_test = _SkewedScoreTest(sample)
+    vars(skewed_test).update(vars(sandwich_test))  # The two share their null fit and their scores.
+    return skewed_test
 
 
 def sample_of(
@@ -98,23 +87,55 @@ def sample_of(
     offset: Floats | None = None,
     link: Link | None = None,
 ) -> BinarySample:
-    """Some `rows` of a study, with their own terms and offset.
+    """Build the data of a test on some `rows` of a study.
 
-    By default the response is who is missing, under the model's link. Another `response` has a
-    value for every unit of the study.
+    `w`, `z` and `offset` hold those rows alone, whereas `response` has a value for every unit of
+    the study. By default the response is who is missing, the offset 0, and the link the model's.
     """
-    events = (study.missing if response is None else response)[rows].astype(float)
-    shift = np.zeros(len(events)) if offset is None else offset
-    return BinarySample(link or study.model.g, w, z, events, shift, study.survey_design, rows)
+    if response is None:
+        response = study.missing
+    events = response[rows].astype(float)
+    if offset is None:
+        offset = np.zeros(len(events))
+    return BinarySample(link or study.model.g, w, z, events, offset, study.survey_design, rows)
 
 
 def flexible_terms(units: Units, events: float) -> Floats:
-    """What the score test adds to w: the regression's terms, and a spline in each number.
+    """Build what the score test adds to w: the regression's terms, and a spline in each number.
 
-    The splines get fewer knots where there would be under five `events` for each term.
+    The splines get fewer knots where there would be under five `events` for each term. The result
+    has the shape (terms, units).
     """
-    numeric = units.frame.select_dtypes("number").dropna(axis=1, how="all")
-    curved = max(int((numeric.nunique() > 2).sum()), 1)
-    room = events / 5 - max(len(units.w), len(units.x))
-    df = int(np.clip(1 + room // curved, 2, 4))
-    return np.vstack([*units.matrices.values(), spline_terms(numeric, df)])
+    numeric_columns = units.frame.select_dtypes("number").dropna(axis=1, how="all")
+    n_splines = max(int((numeric_columns.nunique() > 2).sum()), 1)
+    n_spare_terms = events / _EVENTS_PER_TERM - max(len(units.w), len(units.x))
+    spline_df = int(np.clip(1 + n_spare_terms // n_splines, _MIN_SPLINE_DF, _MAX_SPLINE_DF))
+    return np.vstack([*units.matrices.values(), spline_terms(numeric_columns, spline_df)])
+
+
+class _SkewedScoreTest(RaoScottTest):
+    """The Rao-Scott test, with a note that it was chosen because the score is skewed."""
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (
+            *super().notes,
+            "The outcome is too rare or skewed for the score test's sandwich variance with this "
+            "many recovered values, so the test takes its Rao-Scott form.",
+        )
+
+
+def _compute_score_skewness(test: ScoreTest) -> float:
+    """Return the largest absolute skewness of a tested term's score under the null hypothesis.
+
+    It depends on who was recovered only through the null fit, so to choose a test by it does not
+    favour either verdict.
+    """
+    if not test.df:
+        return 0.0
+    sample, scores = test.sample, test.scores
+    probability = sample.link.probability(sample.offset + test.null.coefficients @ test.terms)
+    variances = scores.information * test.weights * scores.residuals**2
+    third_moments = variances * test.weights * scores.residuals * (1 - 2 * probability)
+    skewness = np.abs(third_moments.sum(axis=1)) / (variances.sum(axis=1) ** 1.5 + 1e-300)
+    return float(np.max(skewness))

@@ -9,9 +9,9 @@ from bayes_mnar.numerics.compiled import Floats, Integers
 
 _CERTAIN_FIT = 1e-3
 """A log likelihood this near to 0 predicts every unit with certainty."""
-_FEWEST_DISTINCT = 30
+_MIN_OFF_MEDIAN = 30
 """With fewer values away from the median, they are the events of a rare outcome."""
-_MOST_EXTREME_VALUES = 5
+_MAX_EXTREME_VALUES = 5
 _EXTREME_DISTANCE = 20
 """In standard deviations of the other values."""
 
@@ -28,7 +28,7 @@ class Obstacle(Enum):
     """The outcome separates them, in a study whose only test this is."""
 
 
-def find_obstacle(test: NestedTest, method: str, is_one_of_several: bool) -> Obstacle | None:
+def find_obstacle(test: NestedTest, method: str, *, is_one_of_several: bool) -> Obstacle | None:
     """Return the reason that the test's p-value cannot be used, or None if it can.
 
     Under separation psi has no finite estimate, but the likelihood ratio is still finite. A study
@@ -55,7 +55,7 @@ def find_obstacle(test: NestedTest, method: str, is_one_of_several: bool) -> Obs
         return None
     if len(find_extreme_values(test.sample.z[0])):
         return Obstacle.EXTREME_VALUES
-    if test.null.value > -_CERTAIN_FIT:
+    if test.null.log_likelihood > -_CERTAIN_FIT:
         return Obstacle.NO_OVERLAP
     return None if is_one_of_several else Obstacle.SEPARATION
 
@@ -66,13 +66,16 @@ def is_psi_separated(test: NestedTest) -> bool:
 
 
 def find_extreme_values(values: Floats) -> Integers:
-    """Return the positions of the few values, if any, that hold half of the variance."""
+    """Return the positions of the few values, if any, that hold half of the variance.
+
+    Variance is measured about the median, and the most extreme value comes first.
+    """
     squares = (values - np.median(values)) ** 2
-    if np.count_nonzero(squares) < _FEWEST_DISTINCT:
+    if np.count_nonzero(squares) < _MIN_OFF_MEDIAN:
         return np.zeros(0, np.int64)
-    largest = np.argpartition(squares, -_MOST_EXTREME_VALUES)[-_MOST_EXTREME_VALUES:]
-    usual_square = np.delete(squares, largest).mean()
-    extreme = largest[squares[largest] > _EXTREME_DISTANCE**2 * usual_square]
+    largest = np.argpartition(squares, -_MAX_EXTREME_VALUES)[-_MAX_EXTREME_VALUES:]
+    typical_square = np.delete(squares, largest).mean()
+    extreme = largest[squares[largest] > _EXTREME_DISTANCE**2 * typical_square]
     if squares[extreme].sum() <= squares.sum() / 2:
         return np.zeros(0, np.int64)
     return extreme[np.argsort(-squares[extreme])]

@@ -16,142 +16,202 @@ import pandas as pd
 
 from bayes_mnar.numerics.compiled import Floats, Integers, iterate_tiles
 
-# The truncation error of a gradient and the rounding error of a Hessian are then both near 1e-7.
-_STEP = 1e-3
+_RELATIVE_STEP = 1e-3
+"""The truncation error of a gradient and the rounding error of a Hessian are then near 1e-7."""
+_MAX_DISTINCT_SHARE = 0.9
+"""Units are not merged if more than this share of them would remain."""
 
 Some = slice | Integers
-
-
-def group_equal_units(columns: Iterable[Any], count: int) -> tuple[Integers, Integers]:
-    """The first of each set of units that are equal in all `columns`, and each unit's set."""
-    kind = np.zeros(count, dtype=np.int64)
-    for column in columns:
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        kind, found = pd.factorize(kind * len(values) + codes)
-        if len(found) == count:
-            return kind, kind
-    return np.unique(kind, return_index=True)[1], kind
+"""A selection of the units."""
 
 
 class Predictor(NamedTuple):
-    """``offset + values[at] @ loading`` for each unit. One column stands for all units."""
+    """A linear predictor: for each unit, ``offset + its coefficients @ loading``."""
 
     at: slice
+    """The positions of its coefficients in the vector of all coefficients."""
     offset: Floats
     loading: Floats
+    """Of shape (its coefficients, units). A single column serves all units."""
 
     def of(self, values: Floats, units: slice = slice(None)) -> Floats:
-        """The predictor under each row of `values`."""
+        """Return the predictor, of shape (draws, units), for a row of `values` for each draw."""
         if self.loading.shape[1] == 1:
             units = slice(None)
         return self.offset[units] + values[:, self.at] @ self.loading[:, units]
 
     def take(self, units: Integers) -> "Predictor":
-        """The predictor of some of the units."""
+        """Return the predictor of these units alone."""
         if self.loading.shape[1] == 1:
             return self
         return Predictor(self.at, self.offset[units], np.ascontiguousarray(self.loading[:, units]))
 
+    def broadcast_loading(self, units: slice, n_units: int) -> Floats:
+        """Return the loading with a column for each of these `n_units` units."""
+        if self.loading.shape[1] == 1:
+            return np.broadcast_to(self.loading, (len(self.loading), n_units))
+        return self.loading[:, units]
+
 
 @dataclass(frozen=True, eq=False)
 class UnitSum:
-    """The sum over `count` units of `each`, as a function of `size` coefficients."""
+    """A log likelihood that is a sum over units, as a function of a vector of coefficients."""
 
     predictors: Sequence[Predictor]
     each: Callable[[list[Floats], Some], Floats]
-    """From the predictors of some units, a row for each draw, to their log likelihoods."""
+    """From the predictors' values at some units, and those units' positions, to their log
+    likelihoods. The values and the result have the shape (draws, units)."""
     size: int
+    """The number of coefficients."""
     count: int
+    """The number of units."""
     depth: int = 2
-    """About how many numbers `each` holds for one draw and unit."""
+    """About how many numbers that function holds in memory for one draw and unit."""
     repeats: Floats | None = None
     """How many times each unit counts, if not once."""
 
     def merged(self, columns: Iterable[Floats], by: Floats | None = None) -> Self:
-        """The same sum, with one term for all the units that are equal in these `columns`.
+        """Return the same sum, with one term for all the units that are equal in these `columns`.
 
-        The terms are put in the order of `by`, so that those in one tile are alike.
+        The terms are sorted on `by`, so that those in one tile are similar.
         """
-        first, kind = group_equal_units(columns, self.count)
-        if by is None and len(first) > 0.9 * self.count:
+        first_unit, group = _group_equal_units(columns, self.count)
+        if by is None and len(first_unit) > _MAX_DISTINCT_SHARE * self.count:
             return self
-        order = slice(None) if by is None else np.argsort(by[first])
-        repeats = np.bincount(kind).astype(float)
-        return replace(self, repeats=repeats[order], **self.take(first[order]))
+        order = slice(None) if by is None else np.argsort(by[first_unit])
+        group_sizes = np.bincount(group).astype(float)
+        return replace(self, repeats=group_sizes[order], **self.take(first_unit[order]))
 
     def take(self, units: Integers) -> dict[str, Any]:
-        """The fields that change when only some of the units are kept."""
+        """Return the new values of the fields that change when only these units are kept."""
         return {
             "predictors": [predictor.take(units) for predictor in self.predictors],
-            "each": lambda predictors, at: self.each(predictors, units[at]),
+            "each": lambda predictors, selection: self.each(predictors, units[selection]),
             "count": len(units),
         }
 
     def tiled(self, values: Floats) -> Iterator[tuple[slice, slice, Floats]]:
-        """Each unit's log likelihood, for a tile of draws and units at a time."""
-        for draws, at in iterate_tiles(len(values), self.count, self.depth):
-            yield draws, at, self.each([p.of(values[draws], at) for p in self.predictors], at)
+        """Yield a slice of the draws, a slice of the units, and their pointwise log likelihoods.
+
+        `values` has the shape (draws, coefficients).
+        """
+        for draws, units in iterate_tiles(len(values), self.count, self.depth):
+            etas = [predictor.of(values[draws], units) for predictor in self.predictors]
+            yield draws, units, self.each(etas, units)
 
     def total(self, values: Floats) -> Floats:
-        """The log likelihood of each draw."""
-        out = np.zeros(len(values))
-        for draws, at, each in self.tiled(values):
-            out[draws] += each.sum(axis=1) if self.repeats is None else each @ self.repeats[at]
-        return out
+        """Return the log likelihood of each row of `values`, of shape (draws, coefficients)."""
+        totals = np.zeros(len(values))
+        for draws, units, pointwise in self.tiled(values):
+            if self.repeats is None:
+                totals[draws] += pointwise.sum(axis=1)
+            else:
+                totals[draws] += pointwise @ self.repeats[units]
+        return totals
 
     def gradient(self, point: Floats) -> tuple[float, Floats]:
-        """The log likelihood and its gradient."""
-        return self._differences(point, self.predictors, None)[:2]
+        """Return the log likelihood and its gradient at one vector of coefficients."""
+        value, gradient, _ = self._differentiate(point, self.predictors, with_hessian=False)
+        return value, gradient
 
     def derivatives(self, point: Floats, first: int = 0) -> tuple[float, Floats, Floats]:
-        """The log likelihood, its gradient and minus its Hessian, in coordinates from `first`."""
-        free = [p for p in self.predictors if p.at.stop > first]
-        return self._differences(point, free, list(combinations(range(len(free)), 2)))
+        """Return the log likelihood, its gradient and minus its Hessian.
+
+        A predictor whose coefficients all lie before the position `first` is held fixed, and adds
+        nothing to the derivatives.
+        """
+        free = [predictor for predictor in self.predictors if predictor.at.stop > first]
+        return self._differentiate(point, free, with_hessian=True)
 
     @cached_property
-    def _steps(self) -> dict[int, float]:
-        # The least of a predictor's scales, since every coefficient is of the order of 1.
-        sizes = {
-            id(p): np.sqrt(np.sum(p.loading**2, 1) / max(p.loading.shape[1], 1))
-            for p in self.predictors
-        }
-        return {key: _STEP * min(size[size > 0], default=1.0) for key, size in sizes.items()}
+    def _step_by_id(self) -> dict[int, float]:
+        """The step of the differences in each predictor, by the predictor's `id`."""
+        return {id(predictor): _choose_step(predictor) for predictor in self.predictors}
 
-    def _differences(
-        self, point: Floats, free: Sequence[Predictor], pairs: list[tuple[int, int]] | None
+    def _differentiate(
+        self, point: Floats, free: Sequence[Predictor], *, with_hessian: bool
     ) -> tuple[float, Floats, Floats]:
-        count, steps = len(free), [self._steps[id(p)] for p in free]
-        single = np.eye(count)
-        forward = np.vstack([single, *(single[i] + single[j] for i, j in pairs or [])])
-        stencil = np.vstack([np.zeros(count), forward, -forward]) * steps
-        moves = dict(zip(map(id, free), stencil.T, strict=True))
-        value, gradient, hessian = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
-        for _, at in iterate_tiles(1, self.count, max(self.depth * len(stencil) // 2, 1)):
-            # The stencil goes in as one batch of draws, so that one quadrature rule serves it all.
-            moved = [
-                p.of(point[None], at) + moves.get(id(p), np.zeros(len(stencil)))[:, None]
-                for p in self.predictors
+        """Return the log likelihood, its gradient and minus its Hessian, by central differences.
+
+        Each unit's differences are taken in the `free` predictors, and the chain rule carries them
+        to the coefficients. Without `with_hessian` the Hessian is left at 0.
+        """
+        n_free = len(free)
+        pairs = list(combinations(range(n_free), 2)) if with_hessian else []
+        steps = [self._step_by_id[id(predictor)] for predictor in free]
+        stencil = _build_stencil(n_free, pairs) * steps
+        shifts_by_id = dict(zip(map(id, free), stencil.T, strict=True))
+        no_shift = np.zeros(len(stencil))
+        shifts = [shifts_by_id.get(id(predictor), no_shift) for predictor in self.predictors]
+
+        value = 0.0
+        gradient = np.zeros(len(point))
+        hessian = np.zeros((len(point), len(point)))
+        for _, units in iterate_tiles(1, self.count, max(self.depth * len(stencil) // 2, 1)):
+            pointwise = self._evaluate_stencil(point, shifts, units)
+            forward, backward = np.split(pointwise[1:] - pointwise[0], 2)
+            first_differences = (forward - backward) / 2
+            second_differences = forward + backward
+            loadings = [
+                predictor.broadcast_loading(units, pointwise.shape[1]) / step
+                for predictor, step in zip(free, steps, strict=True)
             ]
-            each = self.each(moved, at)
-            each = each if self.repeats is None else each * self.repeats[at]
-            up, down = np.split(each[1:] - each[0], 2)
-            slope, second = (up - down) / 2, up + down
-            shape = each.shape[1:]
-            loadings = [_loading(p, at, shape) / step for p, step in zip(free, steps, strict=True)]
-            value += each[0].sum()
+            value += pointwise[0].sum()
             for i, (predictor, loading) in enumerate(zip(free, loadings, strict=True)):
-                gradient[predictor.at] += loading @ slope[i]
-                if pairs is not None:
-                    hessian[predictor.at, predictor.at] += (loading * second[i]) @ loading.T
-            for both, (i, j) in zip(second[count:], pairs or [], strict=True):
-                block = (loadings[i] * (both - second[i] - second[j]) / 2) @ loadings[j].T
+                gradient[predictor.at] += loading @ first_differences[i]
+                if with_hessian:
+                    block = (loading * second_differences[i]) @ loading.T
+                    hessian[predictor.at, predictor.at] += block
+            for along_pair, (i, j) in zip(second_differences[n_free:], pairs, strict=True):
+                twice_mixed = along_pair - second_differences[i] - second_differences[j]
+                block = (loadings[i] * twice_mixed / 2) @ loadings[j].T
                 hessian[free[i].at, free[j].at] += block
                 hessian[free[j].at, free[i].at] += block.T
         return value, gradient, -hessian
 
+    def _evaluate_stencil(self, point: Floats, shifts: Sequence[Floats], units: slice) -> Floats:
+        """Return the units' terms of the sum with each predictor shifted, as (shifts, units)."""
+        # The stencil goes in as one batch of draws, so that one quadrature rule serves it all.
+        etas = [
+            predictor.of(point[None], units) + shift[:, None]
+            for predictor, shift in zip(self.predictors, shifts, strict=True)
+        ]
+        pointwise = self.each(etas, units)
+        return pointwise if self.repeats is None else pointwise * self.repeats[units]
 
-def _loading(predictor: Predictor, at: slice, units: tuple[int, ...]) -> Floats:
-    loading = predictor.loading
-    if loading.shape[1] == 1:
-        return np.broadcast_to(loading, (len(loading), *units))
-    return loading[:, at]
+
+def _choose_step(predictor: Predictor) -> float:
+    """Return a step in proportion to the smallest root mean square of the predictor's terms.
+
+    That is the smallest of its scales, since every coefficient is of the order of 1.
+    """
+    n_columns = max(predictor.loading.shape[1], 1)
+    scales = np.sqrt(np.sum(predictor.loading**2, 1) / n_columns)
+    return _RELATIVE_STEP * min(scales[scales > 0], default=1.0)
+
+
+def _build_stencil(n_predictors: int, pairs: Sequence[tuple[int, int]]) -> Floats:
+    """Return the points at which to evaluate, in steps, of shape (points, predictors).
+
+    First comes the centre, then a step forward in each predictor and in each of the `pairs`, and
+    then the same steps backward.
+    """
+    unit_steps = np.eye(n_predictors)
+    pair_steps = [unit_steps[i] + unit_steps[j] for i, j in pairs]
+    forward = np.vstack([unit_steps, *pair_steps])
+    return np.vstack([np.zeros(n_predictors), forward, -forward])
+
+
+def _group_equal_units(columns: Iterable[Floats], n_units: int) -> tuple[Integers, Integers]:
+    """Group the units that are equal in all `columns`.
+
+    Returns the first unit of each group, and the group of each unit.
+    """
+    group = np.zeros(n_units, dtype=np.int64)
+    for column in columns:
+        codes, distinct_values = pd.factorize(column, use_na_sentinel=False)
+        group, distinct_groups = pd.factorize(group * len(distinct_values) + codes)
+        if len(distinct_groups) == n_units:  # Each unit is its own group, numbered by position.
+            return group, group
+    _, first_unit = np.unique(group, return_index=True)
+    return first_unit, group

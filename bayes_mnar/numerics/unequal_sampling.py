@@ -1,150 +1,120 @@
 """Choosing the n* units to recover, in the same way for a real plan and for a simulated one.
 
 A design gives every unit a rate: 1 inside a region and 0 outside, or the r(x) of a graded design.
+The rates are scaled to inclusion probabilities that meet the budget, and the sample is drawn
+systematically. The candidates are the units that may be contacted. All arrays are by unit.
 """
 
 import numpy as np
 
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers, find_positions, kernel
 
-# Units with rate 0 share what is left once all others are certain. Else they get exactly 0.
-_LAST_RESORT = 1e-30
-_UNSPENT = 0.02
+_LAST_RESORT_RATE = 1e-30
+"""Units with rate 0 get this if the others cannot fill the sample, and so share what is left."""
+_SIMILAR_COST_SHARE = 0.02
 """Costs that differ by no more than this share of the money are drawn together."""
-_DEAR_SHARE, _DEAR_TIMES = 0.25, 10
-"""A unit is too dear if it costs both this share of the money and so many median contacts."""
+_EXPENSIVE_SHARE = 0.25
+_EXPENSIVE_MULTIPLE = 10
+"""A unit is too expensive if it costs both that share of the money and so many median contacts."""
+_ROUNDING_ERROR = 1e-12
 
 
 @kernel
 def inclusion(rate: Floats, candidate: Flags | Floats, count: float, floor: float = 0.0) -> Floats:
-    """min(1, k rate) for every unit, with k such that the candidates' values add up to `count`.
+    """Return ``min(1, floor + k (rate - floor))`` for every unit, with k set by the budget.
 
-    It is the probability with which the unit would be recovered if it were a candidate.
-    Candidates may be counted in fractions. Only the part of a rate above `floor` is scaled.
+    It is the probability with which the unit would be recovered if it were a candidate. A rate
+    below `floor` counts as `floor`. If the budget cannot cover that, all units get an equal value.
+
+    Parameters
+    ----------
+    rate : array of shape (units,)
+        The design's rates.
+    candidate : array of shape (units,)
+        What each unit takes from the budget if it is drawn. It is a flag for the candidates, or
+        else a fraction of a candidate or a cost.
+    count : float
+        The budget: the sum of `candidate` times the result.
+    floor : float, default 0
+        The least probability.
     """
-    everyone, positive = 0.0, 0.0
+    total_size = 0.0
+    size_above_floor = 0.0
     for i in range(len(rate)):
-        everyone += candidate[i]
-        positive += candidate[i] * (rate[i] > floor)
-    if floor > 0 and (count <= floor * everyone or floor >= 1):
-        return np.full(len(rate), min(count / everyone, 1.0))
-    count = (count - floor * everyone) / (1 - floor)
-    least = _LAST_RESORT if positive < count else 0.0
-    factor, certain = 0.0, -1.0
+        total_size += candidate[i]
+        size_above_floor += candidate[i] * (rate[i] > floor)
+    if floor > 0 and (count <= floor * total_size or floor >= 1):
+        return np.full(len(rate), min(count / total_size, 1.0))
+
+    budget_above_floor = (count - floor * total_size) / (1 - floor)
+    min_excess = _LAST_RESORT_RATE if size_above_floor < budget_above_floor else 0.0
+    # Raise the factor until no further unit reaches a probability of 1.
+    factor = 0.0
+    previous_certain_size = -1.0
     while True:
-        capped, rest = 0.0, 0.0
+        certain_size = 0.0
+        uncertain_excess = 0.0
         for i in range(len(rate)):
-            value = max(rate[i] - floor, least)
-            full = factor * value >= 1
-            capped += candidate[i] * full
-            rest += candidate[i] * (0.0 if full else value)
-        if rest == 0 or capped >= count or capped <= certain:
+            excess = max(rate[i] - floor, min_excess)
+            is_certain = factor * excess >= 1
+            certain_size += candidate[i] * is_certain
+            uncertain_excess += candidate[i] * (0.0 if is_certain else excess)
+        if (
+            uncertain_excess == 0
+            or certain_size >= budget_above_floor
+            or certain_size <= previous_certain_size
+        ):
             break
-        factor, certain = (count - capped) / rest, capped
-    out = np.empty(len(rate))
+        factor = (budget_above_floor - certain_size) / uncertain_excess
+        previous_certain_size = certain_size
+
+    probability = np.empty(len(rate))
     for i in range(len(rate)):
-        value = floor + (1 - floor) * factor * max(rate[i] - floor, least)
-        out[i] = 1.0 if value > 1 - 1e-12 else value
-    return out
-
-
-@kernel
-def affordable(
-    rate: Floats, cost: Floats, candidate: Flags, money: float, floor: float = 0.0
-) -> int:
-    """The largest n* that `money` is sure to cover, for units in ascending order of cost."""
-    low, high = 0, int(candidate.sum())
-    while low < high:
-        count = (low + high + 1) // 2
-        # The latest start takes the dearest unit at every step.
-        probability = inclusion(rate, candidate, count, floor)
-        chosen = systematic_sample(probability, candidate, count, 1 - 1e-9)
-        if cost[chosen].sum() <= money * (1 + 1e-12):
-            low = count
-        else:
-            high = count - 1
-    return low
-
-
-def too_dear(cost: Floats, candidate: Flags, money: float) -> Flags:
-    """The units that `money` cannot cover, or that would crowd out a great many others."""
-    usual = np.median(cost[candidate]) if candidate.any() else 0.0
-    return cost > min(money * (1 + 1e-12), max(_DEAR_SHARE * money, _DEAR_TIMES * usual))
-
-
-def within_money(
-    rate: Floats,
-    cost: Floats,
-    candidate: Flags,
-    money: float,
-    floor: float,
-    rng: np.random.Generator,
-) -> tuple[Floats, Flags]:
-    """Each unit's chance, and contacts that spend nearly all of `money` but never more.
-
-    A sample of fixed size has to leave room for its dearest possible draw. So while costs differ
-    much, the dearest candidates are drawn first, at most one at a time, and the other units'
-    chances are set anew for the money that is left. A chance is thus conditional on the earlier
-    draws, which keeps weighted totals unbiased.
-    """
-    queue = np.lexsort((rng.random(len(cost)), cost))
-    queue = queue[~too_dear(cost, candidate, money)[queue]]
-    chance, chosen, slack = np.zeros(len(cost)), np.zeros(len(cost), dtype=bool), _UNSPENT * money
-    while (live := np.flatnonzero(candidate[queue])[::-1]).size:
-        prices = cost[queue[live]]
-        if prices[0] - prices[-1] <= slack:
-            break
-        here = inclusion(rate[queue], candidate[queue] * cost[queue], money, floor)
-        ends = np.cumsum(here[live])
-        size = int(ends.searchsorted(1 + 1e-12, "right"))
-        # Whatever is drawn, every unit that is left must keep a chance.
-        if size == len(live) or money - prices[0] < prices[size]:
-            break
-        if (hit := ends.searchsorted(rng.random(), "right")) < size:
-            chosen[queue[live[hit]]], money = True, money - prices[hit]
-        edge = live[size - 1]
-        chance[queue[edge:]], queue = here[edge:], queue[:edge]
-    rate, cost, candidate = rate[queue], cost[queue], candidate[queue]
-    if count := affordable(rate, cost, candidate, money, floor):
-        chance[queue] = inclusion(rate, candidate, count, floor)
-        chosen[queue] = systematic_sample(chance[queue], candidate, count, rng.random())
-    return chance, chosen
+        uncapped = floor + (1 - floor) * factor * max(rate[i] - floor, min_excess)
+        probability[i] = 1.0 if uncapped > 1 - _ROUNDING_ERROR else uncapped
+    return probability
 
 
 @kernel
 def systematic_sample(probability: Floats, candidate: Flags, count: int, start: float) -> Flags:
-    """Exactly `count` candidates, each with its probability, if `start` is uniform on [0, 1).
+    """Mark exactly `count` candidates, each with its `probability` if `start` is uniform on [0, 1).
 
-    The probabilities of the candidates add up to `count`. With units in random order and equal
-    probabilities, this is a simple random sample.
+    The probabilities of the candidates add up to `count`. Those with probability 1 are taken first.
+    Another is taken when the running total of probabilities passes start, start + 1, and so on.
+    With units in random order and equal probabilities, this is a simple random sample.
     """
-    chosen = np.empty(len(probability), np.bool_)
-    total, taken = 0.0, 0
+    is_chosen = np.empty(len(probability), np.bool_)
+    n_chosen = 0
     for i in range(len(probability)):
-        chosen[i] = candidate[i] & (probability[i] >= 1)
-        taken += chosen[i]
-    by_chance = np.empty(len(probability), np.bool_)
+        is_chosen[i] = candidate[i] & (probability[i] >= 1)
+        n_chosen += is_chosen[i]
+
+    is_uncertain = np.empty(len(probability), np.bool_)
     for i in range(len(probability)):
-        by_chance[i] = candidate[i] & (probability[i] > 0) & (probability[i] < 1)
-    pending = find_positions(by_chance)
-    for i in pending:  # Arithmetic on random flags is faster than branching.
-        total += probability[i]
-        chosen[i] = hit = (total > start) & (taken < count)
-        taken += hit
-        start += hit
-    for i in pending[::-1]:  # Rounding can leave the last step just short.
-        if taken >= count:
+        is_uncertain[i] = candidate[i] & (probability[i] > 0) & (probability[i] < 1)
+    uncertain_units = find_positions(is_uncertain)
+    running_total = 0.0
+    threshold = start
+    for i in uncertain_units:  # Arithmetic on random flags is faster than branching.
+        running_total += probability[i]
+        is_hit = (running_total > threshold) & (n_chosen < count)
+        is_chosen[i] = is_hit
+        n_chosen += is_hit
+        threshold += is_hit
+
+    for i in uncertain_units[::-1]:  # Rounding can leave the last step just short.
+        if n_chosen >= count:
             break
-        taken += not chosen[i]
-        chosen[i] = True
-    return chosen
+        n_chosen += not is_chosen[i]
+        is_chosen[i] = True
+    return is_chosen
 
 
 def balanced_queue(key: Floats, probability: Floats, rng: np.random.Generator) -> Integers:
-    """An order for `systematic_sample` that spreads the sample evenly over `key`.
+    """Return an order of the units in which a systematic sample spreads evenly over `key`.
 
     Units are sorted by `key` and cut into strata that each expect two contacts. The order inside a
-    stratum is random. A unit's chance does not depend on the order.
+    stratum is random. A unit's inclusion probability does not depend on the order.
     """
     order = np.lexsort((rng.random(len(key)), key))
     stratum = np.cumsum(probability[order]) // 2
@@ -153,5 +123,95 @@ def balanced_queue(key: Floats, probability: Floats, rng: np.random.Generator) -
 
 @kernel
 def respondents_kept(c2: float, count: int) -> int:
-    """The size of the c2 subsample of `count` respondents."""
+    """Return the size of the c2 subsample of `count` respondents: rounded, and at least 1."""
     return min(max(int(c2 * count + 0.5), 1), count)
+
+
+def within_money(
+    rate: Floats,
+    cost: Floats,
+    candidate: Flags,
+    money: float,
+    floor: float,
+    *,
+    rng: np.random.Generator,
+) -> tuple[Floats, Flags]:
+    """Draw contacts that spend nearly all of `money`, but never more.
+
+    A sample of fixed size has to leave room for its most expensive possible draw. So while costs
+    differ much, the most expensive candidates are drawn first, at most one at a time, and the other
+    units' probabilities are set anew for the money that is left. A probability is thus conditional
+    on the earlier draws, which keeps weighted totals unbiased.
+
+    Returns
+    -------
+    probability : array of shape (units,)
+        Each unit's selection probability.
+    is_chosen : array of shape (units,)
+        Whether it was drawn.
+    """
+    # The queue holds the units that are still undecided, in ascending order of cost.
+    queue = np.lexsort((rng.random(len(cost)), cost))
+    queue = queue[~too_dear(cost, candidate, money)[queue]]
+    probability = np.zeros(len(cost))
+    is_chosen = np.zeros(len(cost), dtype=bool)
+    negligible_difference = _SIMILAR_COST_SHARE * money
+
+    while True:
+        by_falling_cost = np.flatnonzero(candidate[queue])[::-1]
+        prices = cost[queue[by_falling_cost]]
+        if not len(prices) or prices[0] - prices[-1] <= negligible_difference:
+            break
+        queue_probability = inclusion(rate[queue], candidate[queue] * cost[queue], money, floor)
+        # The batch is the most expensive candidates whose probabilities add up to at most 1.
+        cumulative = np.cumsum(queue_probability[by_falling_cost])
+        batch_size = int(cumulative.searchsorted(1 + _ROUNDING_ERROR, "right"))
+        # Whatever is drawn, every unit that is left must keep a positive probability.
+        if batch_size == len(prices) or money - prices[0] < prices[batch_size]:
+            break
+        drawn = cumulative.searchsorted(rng.random(), "right")
+        if drawn < batch_size:
+            is_chosen[queue[by_falling_cost[drawn]]] = True
+            money = money - prices[drawn]
+        batch_start = by_falling_cost[batch_size - 1]
+        probability[queue[batch_start:]] = queue_probability[batch_start:]
+        queue = queue[:batch_start]
+
+    # The rest are one systematic sample of fixed size.
+    rate, cost, candidate = rate[queue], cost[queue], candidate[queue]
+    n_affordable = affordable(rate, cost, candidate, money, floor)
+    if n_affordable:
+        probability[queue] = inclusion(rate, candidate, n_affordable, floor)
+        is_chosen[queue] = systematic_sample(
+            probability[queue], candidate, n_affordable, rng.random()
+        )
+    return probability, is_chosen
+
+
+@kernel
+def affordable(
+    rate: Floats, cost: Floats, candidate: Flags, money: float, floor: float = 0.0
+) -> int:
+    """Return the largest n* whose every systematic sample `money` covers, by bisection.
+
+    The units must be in ascending order of cost.
+    """
+    low = 0
+    high = int(candidate.sum())
+    while low < high:
+        sample_size = (low + high + 1) // 2
+        probability = inclusion(rate, candidate, sample_size, floor)
+        # The latest start takes the most expensive unit at every step.
+        is_chosen = systematic_sample(probability, candidate, sample_size, 1 - 1e-9)
+        if cost[is_chosen].sum() <= money * (1 + _ROUNDING_ERROR):
+            low = sample_size
+        else:
+            high = sample_size - 1
+    return low
+
+
+def too_dear(cost: Floats, candidate: Flags, money: float) -> Flags:
+    """Mark the units that `money` cannot cover, or that would crowd out a great many others."""
+    median_cost = np.median(cost[candidate]) if candidate.any() else 0.0
+    crowding_cost = max(_EXPENSIVE_SHARE * money, _EXPENSIVE_MULTIPLE * median_cost)
+    return cost > min(money * (1 + _ROUNDING_ERROR), crowding_cost)

@@ -1,4 +1,8 @@
-"""One outcome's estimate in a simulated study, and the value that it estimates."""
+"""One outcome's estimate in a simulated study, and its error against the true value.
+
+`waves` adds these errors up over studies, for the bias, standard error and coverage in
+`Simulation.accuracy`.
+"""
 
 from typing import NamedTuple
 
@@ -15,90 +19,172 @@ from bayes_mnar.model.basis import least_squares
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.simulation.stages import Population
 
-SUMS = 5
-"""Of each coefficient: studies, errors, squared errors, standard errors and covering intervals."""
+_N_TYPICAL_DRAWS = 20
 
 
-class Gathered(NamedTuple):
-    """What one study has of one outcome when it stops, by unit."""
+class AccuracySums(NamedTuple):
+    """Sums over studies, for each coefficient. They are added up as the rows of one array."""
+
+    n_studies: Floats
+    error: Floats
+    squared_error: Floats
+    reported_se: Floats
+    n_covering: Floats
+
+
+N_ACCURACY_SUMS = len(AccuracySums._fields)
+
+
+class ObservedStudy(NamedTuple):
+    """What one simulated study has of one outcome when it stops, by unit."""
 
     rows: Integers
+    """Each unit's position in the pool."""
     y: Floats
+    """Every outcome, including those that the study has not seen."""
     missing: Flags
     skipped: Flags
+    """The missing units that skipped the item, and so are not followed up."""
     recovered: Flags
     chance: Floats
-    """Of being recovered."""
+    """The probability of being recovered, for a unit that is followed up."""
 
 
 class Estimator:
-    """The double-sampling estimate of the mean, or of the coefficients of a target's first term."""
+    """The double-sampling estimate of the mean, or of the coefficients of a formula's first term.
+
+    Attributes
+    ----------
+    names : list of str
+        The reported coefficients: those of the first term after the intercept, or else "mean".
+    """
 
     def __init__(self, population: Population, formula: str | None) -> None:
-        self._population, draws = population, population.draws
-        self._target, self._design = target_of(draws, formula), draws.covariates.survey_design
-        basis = self._target.basis(population.pool)
-        self._terms, self._weights = basis(population.pool), np.ones(len(population.pool))
-        if self._design is not None:
-            self._weights = self._design.weights
-        first = next((owner for owner in basis.owners if owner.degree), basis.owners[0])
-        self._own = np.flatnonzero([owner == first for owner in basis.owners])
-        self.names = [basis.names[at] for at in self._own] if first.degree else ["mean"]
-        self._truths: dict[int, Floats] = {}
+        """Evaluate the target's terms on the pool, and choose the coefficients to report."""
+        pool = population.pool
+        self._population = population
+        self._target = target_of(population.draws, formula)
+        self._design = population.draws.covariates.survey_design
+        self._weights = np.ones(len(pool)) if self._design is None else self._design.weights
+        basis = self._target.basis(pool)
+        self._terms = basis(pool)
 
-    def _truth(self, draw: int) -> Floats:
-        if draw not in self._truths:
-            one, target = self._population.draws.take(slice(draw, draw + 1)), self._target
-            mean = outcome_moments(one, self._population.units, target).mean[0]
-            self._truths[draw] = solve(self._terms, mean, self._weights, logistic=target.logistic)[
-                0
-            ]
-        return self._truths[draw]
+        # Each row of the terms is owned by a term of the formula. The intercept has degree 0.
+        first_term = next((owner for owner in basis.owners if owner.degree), basis.owners[0])
+        self._reported = np.flatnonzero([owner == first_term for owner in basis.owners])
+        self.names = [basis.names[row] for row in self._reported] if first_term.degree else ["mean"]
+        self._cached_true_coefficients: dict[int, Floats] = {}
 
     def typical(self) -> Floats:
-        """The true coefficients, as a mean over some of the draws."""
-        return np.mean([self._truth(at) for at in self._population.draws.spaced(20)], 0)[self._own]
+        """Return the true values of the reported coefficients, averaged over some of the draws."""
+        draws = self._population.draws.spaced(_N_TYPICAL_DRAWS)
+        coefficients = [self._compute_true_coefficients(draw) for draw in draws]
+        return np.mean(coefficients, axis=0)[self._reported]
 
-    def errors(self, study: Gathered, draw: int, level: float) -> Intervals | None:
-        """One study's estimates and intervals less the truth, or None if it has none."""
-        model, target, units = self._population.draws.model, self._target, self._population.units
+    def errors(self, study: ObservedStudy, draw: int, level: float) -> Intervals | None:
+        """Return one study's estimates and limits less the true values, or None if its fit fails.
+
+        `draw` is the draw of the parameters that generated it, and `level` the confidence level.
+        """
         if self._design is not None:  # A survey's design is in the order of its own rows.
-            study = Gathered._make(values[np.argsort(study.rows)] for values in study)
-        rows, missing, skipped = study.rows, study.missing, study.skipped
-        y = target.model.to_response(model.from_response(study.y))
-        x, terms, weights = units.x[:, rows], self._terms[:, rows], self._weights[rows]
-        guess, sought = least_squares(x[:, ~missing], y[~missing])[0] @ x, missing & ~skipped
-        shared = weights, guess, scaled(np.vstack([terms, units.w[:, rows]])), len(terms)
-        skipping = None
-        if skipped.any():
-            giving = np.full(len(y), np.sum(~missing) / np.sum(~sought))
-            skipping = DoubleSample(np.where(missing, np.nan, y), ~sought, giving, *shared)
-        known = np.where(missing & ~study.recovered, np.nan, y)
-        chance = np.where(sought, study.chance, 1.0)
-        sample = DoubleSample(known, sought, chance, *shared, skipping=skipping)
+            survey_order = np.argsort(study.rows)
+            study = ObservedStudy._make(values[survey_order] for values in study)
+        terms = self._terms[:, study.rows]
+        sample = self._build_double_sample(study, terms)
         try:
-            fitted = Regression(sample, self._design, terms, logistic=target.logistic)
-            found = fitted.linearised.intervals(level)
+            fit = Regression(sample, self._design, terms, logistic=self._target.logistic)
+            intervals = fit.linearised.intervals(level)
         except FitError:
             return None
-        truth, (estimate, se, low, high, freedom) = self._truth(draw), found
-        every = estimate - truth, se, low - truth, high - truth, freedom
-        return Intervals(*(values[self._own] for values in every))
+        truth = self._compute_true_coefficients(draw)
+        centred = intervals._replace(
+            estimate=intervals.estimate - truth,
+            low=intervals.low - truth,
+            high=intervals.high - truth,
+        )
+        return Intervals._make(values[self._reported] for values in centred)
 
-    def sums(self, study: Gathered, draw: int, level: float) -> Floats:
-        """What one study adds."""
-        if (found := self.errors(study, draw, level)) is None:
-            return np.zeros((SUMS, len(self._own)))
-        error, covers = found.estimate, (found.low <= 0) & (found.high >= 0)
-        parts = np.array([np.ones(len(error)), error, error**2, found.se, covers])
-        return np.where(np.isfinite(found.se), parts, 0.0)
+    def compute_summands(self, study: ObservedStudy, draw: int, level: float) -> Floats:
+        """Return what one study adds to the `AccuracySums`, of shape (sums, coefficients).
+
+        A coefficient without a standard error adds nothing.
+        """
+        errors = self.errors(study, draw, level)
+        if errors is None:
+            return np.zeros((N_ACCURACY_SUMS, len(self._reported)))
+        is_covering = (errors.low <= 0) & (errors.high >= 0)
+        summands = AccuracySums(
+            n_studies=np.ones(len(errors.estimate)),
+            error=errors.estimate,
+            squared_error=errors.estimate**2,
+            reported_se=errors.se,
+            n_covering=is_covering.astype(float),
+        )
+        return np.where(np.isfinite(errors.se), np.array(summands), 0.0)
+
+    def _build_double_sample(self, study: ObservedStudy, terms: Floats) -> DoubleSample:
+        """Hide the outcomes that the study has not seen, and set up its assisting model.
+
+        That model uses the respondents' least squares prediction, the target's `terms`, and w.
+        """
+        units = self._population.units
+        y = self._target.model.to_response(self._population.draws.model.from_response(study.y))
+        has_responded = ~study.missing
+        is_followed_up = study.missing & ~study.skipped
+        weights = self._weights[study.rows]
+        x = units.x[:, study.rows]
+        prediction = least_squares(x[:, has_responded], y[has_responded])[0] @ x
+        extra_terms = scaled(np.vstack([terms, units.w[:, study.rows]]))
+
+        item_sample = None
+        if study.skipped.any():  # Those who gave the item represent those who skipped it.
+            item_response_rate = np.sum(has_responded) / np.sum(~is_followed_up)
+            item_sample = DoubleSample(
+                np.where(has_responded, y, np.nan),
+                uncertain=~is_followed_up,
+                chance=np.full(len(y), item_response_rate),
+                weights=weights,
+                prediction=prediction,
+                further=extra_terms,
+                wanted=len(terms),
+            )
+        return DoubleSample(
+            np.where(has_responded | study.recovered, y, np.nan),
+            uncertain=is_followed_up,
+            chance=np.where(is_followed_up, study.chance, 1.0),
+            weights=weights,
+            prediction=prediction,
+            further=extra_terms,
+            wanted=len(terms),
+            skipping=item_sample,
+        )
+
+    def _compute_true_coefficients(self, draw: int) -> Floats:
+        """Return all the target's coefficients under one draw: its fit to E(y | x) on the pool."""
+        if draw not in self._cached_true_coefficients:
+            parameters = self._population.draws.take(slice(draw, draw + 1))
+            mean = outcome_moments(parameters, self._population.units, self._target).mean[0]
+            fit = solve(self._terms, mean, self._weights, logistic=self._target.logistic)
+            self._cached_true_coefficients[draw] = fit.coefficients
+        return self._cached_true_coefficients[draw]
 
 
-def accuracy_table(sums: Floats, labels: list[tuple[str, str]]) -> pd.DataFrame:
-    """Each estimate's bias, its standard error as found and as stated, and its coverage."""
+def build_accuracy_table(sums: AccuracySums, labels: list[tuple[str, str]]) -> pd.DataFrame:
+    """Tabulate each estimate's bias, its empirical and mean reported standard error, and coverage.
+
+    Each label is the name of an outcome and of one of its coefficients.
+    """
+    n_studies = sums.n_studies
     with np.errstate(invalid="ignore", divide="ignore"):
-        count, (bias, squares, stated, coverage) = sums[0], sums[1:] / sums[0]
-        se = np.sqrt(np.maximum(squares - bias**2, 0) * count / (count - 1))
-        columns = {"bias": bias, "bias_se": se / np.sqrt(count), "se": se, "stated se": stated}
-    index = pd.MultiIndex.from_tuples(labels, names=["outcome", "estimate"])
-    return pd.DataFrame(columns | {"coverage": coverage, "studies": count.astype(int)}, index)
+        bias = sums.error / n_studies
+        mse = sums.squared_error / n_studies
+        se = np.sqrt(np.maximum(mse - bias**2, 0) * n_studies / (n_studies - 1))
+        columns = {
+            "bias": bias,
+            "bias_se": se / np.sqrt(n_studies),
+            "se": se,
+            "stated se": sums.reported_se / n_studies,
+            "coverage": sums.n_covering / n_studies,
+            "studies": n_studies.astype(int),
+        }
+    return pd.DataFrame(columns, pd.MultiIndex.from_tuples(labels, names=["outcome", "estimate"]))

@@ -1,4 +1,8 @@
-"""Studies with several outcomes. Each keeps its own model, and a normal copula ties them."""
+"""Simulated studies with several outcomes. Each keeps its own model, and a normal copula ties them.
+
+Three things are correlated between the outcomes, about as they were at stage one: their values, who
+lacks them, and their values of psi.
+"""
 
 from collections.abc import Sequence
 
@@ -6,76 +10,107 @@ import numpy as np
 from scipy import special
 
 from bayes_mnar.data.covariates import Rows
-from bayes_mnar.data.study import Study
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.parameter_draws.posteriors import outcome_correlation, score_correlation
 from bayes_mnar.simulation.stages import Population, Studies
 
-_PILOT = 20_000
+_N_PILOT_UNITS = 20_000
 
 
 class JointPopulation:
     """The outcomes' populations on the same rows. One outcome is generated as it is alone."""
 
-    def __init__(self, parts: Sequence[Population]) -> None:
-        self.parts = parts
-        studies: list[Study] = [part.draws.study for part in parts if part.draws.study is not None]
-        if len(parts) == 1:
+    def __init__(self, populations: Sequence[Population]) -> None:
+        """Set up the three copulas from the outcomes' stage-one data."""
+        self.populations = populations
+        if len(populations) == 1:
             return
+        all_draws = [population.draws for population in populations]
+        studies = [draws.study for draws in all_draws if draws.study is not None]
+
         # A normal score and the outcome that it gives are not perfectly correlated.
-        kept = np.array([_kept(part.draws) for part in parts])
-        latent = np.clip(outcome_correlation(studies) / np.outer(kept, kept), -1, 1)
-        self._of_outcomes, self._of_psi = _root(latent), _root(score_correlation(studies))
-        # Between two yes-or-no values, a correlation of r stands for about sin(r pi / 2).
-        self._of_missing = _root(np.sin(np.corrcoef([s.missing for s in studies]) * np.pi / 2))
-        self._by_psi = [np.argsort(part.draws.psi[:, 0]) for part in parts]
+        attenuation = np.array([_estimate_attenuation(draws) for draws in all_draws])
+        latent_correlation = outcome_correlation(studies) / np.outer(attenuation, attenuation)
+        self._outcome_root = _compute_correlation_root(np.clip(latent_correlation, -1, 1))
+        self._psi_root = _compute_correlation_root(score_correlation(studies))
+        # Between two binary values, a correlation of r stands for about sin(r pi / 2).
+        missing_correlation = np.corrcoef([study.missing for study in studies])
+        self._missing_root = _compute_correlation_root(np.sin(missing_correlation * np.pi / 2))
+        self._draws_by_psi = [np.argsort(draws.psi[:, 0]) for draws in all_draws]
 
-    def generate(self, rng: np.random.Generator, count: int) -> list[Studies]:
-        """`count` studies, as each outcome sees them."""
-        first = self.parts[0]
-        if len(self.parts) == 1:
-            return [first.generate(rng, count)]
+    def generate(self, rng: np.random.Generator, n_studies: int) -> list[Studies]:
+        """Generate `n_studies` studies, and return a view of them for each outcome."""
+        first = self.populations[0]
+        if len(self.populations) == 1:
+            return [first.generate(rng, n_studies)]
         design = first.draws.covariates.survey_design
-        rows = Rows(first.pool, design).resample(rng, count, first.draws.n)
-        ranks = special.ndtr(self._of_psi @ rng.standard_normal((len(self.parts), count)))
-        of_outcomes = self._uniforms(rng, rows, self._of_outcomes, "of_outcomes")
-        of_missing = self._uniforms(rng, rows, self._of_missing, "of_missingness")
-        found = []
-        for at, (part, order) in enumerate(zip(self.parts, self._by_psi, strict=True)):
-            draw = order[np.minimum((ranks[at] * len(order)).astype(int), len(order) - 1)]
-            shares = of_outcomes[at], of_missing[at]
-            sample = part.draws.take(draw).sample(part.units, rng, rows, shares=shares)
-            found.append(Studies(rows, sample.y, sample.missing, draw))
-        return found
+        rows = Rows(first.pool, design).resample(rng, n_studies, first.draws.n)
+        psi_scores = self._psi_root @ rng.standard_normal((len(self.populations), n_studies))
+        psi_quantiles = special.ndtr(psi_scores)
 
-    def _uniforms(self, rng: np.random.Generator, rows: Integers, root: Floats, of: str) -> Floats:
-        """Numbers that are correlated between outcomes, and within clusters as at stage one."""
-        scores = np.tensordot(root, rng.standard_normal((len(root), *rows.shape)), 1)
-        alike = [part.draws.cluster_effects for part in self.parts]
-        if alike[0] is not None:
-            cluster = alike[0].cluster
-            size = (len(root), len(rows), cluster.max() + 1)
-            effects = np.tensordot(root, rng.standard_normal(size), 1)
-            share = np.array([getattr(own, of) for own in alike])[:, None, None]
-            common = np.take_along_axis(effects, cluster[rows][None], axis=2)
-            scores = np.sqrt(share) * common + np.sqrt(1 - share) * scores
-        return np.clip(special.ndtr(scores), 1e-12, 1 - 1e-12)
+        all_effects = [population.draws.cluster_effects for population in self.populations]
+        cluster_effects = [effects for effects in all_effects if effects is not None]
+        cluster = None if all_effects[0] is None else all_effects[0].cluster
+        outcome_icc = [effects.of_outcomes for effects in cluster_effects]
+        missing_icc = [effects.of_missingness for effects in cluster_effects]
+        outcome_uniforms = _draw_uniforms(rng, rows, self._outcome_root, cluster, outcome_icc)
+        missing_uniforms = _draw_uniforms(rng, rows, self._missing_root, cluster, missing_icc)
+
+        by_outcome = []
+        for outcome, population in enumerate(self.populations):
+            sorted_draws = self._draws_by_psi[outcome]
+            rank = (psi_quantiles[outcome] * len(sorted_draws)).astype(int)
+            draw = sorted_draws[np.minimum(rank, len(sorted_draws) - 1)]
+            uniforms = (outcome_uniforms[outcome], missing_uniforms[outcome])
+            study_parameters = population.draws.take(draw)
+            generated = study_parameters.sample(population.units, rng, rows, shares=uniforms)
+            by_outcome.append(Studies(rows, generated.y, generated.missing, draw))
+        return by_outcome
 
 
-def _kept(draws: Draws) -> float:
-    """The correlation between an outcome's residual and the normal score behind it."""
+def _draw_uniforms(
+    rng: np.random.Generator,
+    rows: Integers,
+    root: Floats,
+    cluster: Integers | None,
+    icc: Sequence[float],
+) -> Floats:
+    """Draw uniform numbers of shape (outcomes, studies, units) from a normal copula.
+
+    `rows` holds the units' positions in the pool, and ``root @ root.T`` is the correlation between
+    outcomes. If the pool's rows have a `cluster`, each outcome's normal scores also have its
+    intracluster correlation `icc`.
+    """
+    n_outcomes = len(root)
+    scores = np.tensordot(root, rng.standard_normal((n_outcomes, *rows.shape)), 1)
+    if cluster is not None:
+        shape = (n_outcomes, len(rows), cluster.max() + 1)
+        cluster_scores = np.tensordot(root, rng.standard_normal(shape), 1)
+        shared_scores = np.take_along_axis(cluster_scores, cluster[rows][None], axis=2)
+        share = np.array(icc)[:, None, None]
+        scores = np.sqrt(share) * shared_scores + np.sqrt(1 - share) * scores
+    return np.clip(special.ndtr(scores), 1e-12, 1 - 1e-12)
+
+
+def _estimate_attenuation(draws: Draws) -> float:
+    """Simulate the correlation between an outcome's residual and the normal score behind it."""
     rng = make_rng(0, "copula")
-    units = draws.units_at(draws.covariates.points(_PILOT))
-    law = draws.mean().law(units, rng.integers(len(units), size=(1, _PILOT)))
-    scores = rng.standard_normal((1, _PILOT))
-    return float(np.corrcoef(scores, law.quantile(special.ndtr(scores)) - law.mean)[0, 1])
+    units = draws.units_at(draws.covariates.points(_N_PILOT_UNITS))
+    distribution = draws.mean().law(units, rng.integers(len(units), size=(1, _N_PILOT_UNITS)))
+    scores = rng.standard_normal((1, _N_PILOT_UNITS))
+    residuals = distribution.quantile(special.ndtr(scores)) - distribution.mean
+    return float(np.corrcoef(scores, residuals)[0, 1])
 
 
-def _root(correlation: Floats) -> Floats:
-    """A root of the nearest matrix that can be one of correlations."""
+def _compute_correlation_root(correlation: Floats) -> Floats:
+    """Return R such that R R' is a valid correlation matrix near the one given.
+
+    The diagonal of the argument is set to 1 in place. Negative eigenvalues are then dropped, and
+    the rows of the root are rescaled.
+    """
     np.fill_diagonal(correlation, 1.0)
-    sizes, axes = np.linalg.eigh(correlation)
-    root = (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    root = (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
     return root / np.linalg.norm(root, axis=1, keepdims=True)

@@ -1,118 +1,172 @@
-"""Running studies in blocks, and keeping only their sums, so that memory stays constant."""
+"""Running simulated studies in blocks, and keeping only their sums, so that memory stays constant.
+
+A batch is the studies that are generated at once, and its arrays fit in the cache. A block is
+several batches, and is long enough to be worth sending to a worker. Both sizes depend on n alone,
+and each block has its own random streams, so the number of workers cannot change a result.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from operator import add
-from typing import Any
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.workers import make_rng, run_tasks
-from bayes_mnar.simulation.batch_tests import Tests, WorkingModel
+from bayes_mnar.numerics.workers import DaskClient, make_rng, progress_bar, run_tasks
+from bayes_mnar.simulation.batch_tests import BatchResults, WorkingModel
 from bayes_mnar.simulation.stages import Effort, Fieldwork, Population
 
-# A batch's arrays fit in the cache, and a block is long enough to be worth sending to a worker.
-# Both depend on n alone, and each block has its own streams: so workers cannot change a result.
-_BATCH_UNITS, BATCHES = 2**16, 8
-LEVELS = np.linspace(0, 1, 201)
+PVALUE_BIN_EDGES = np.linspace(0, 1, 201)
+_UNITS_PER_BATCH = 2**16
+_BATCHES_PER_BLOCK = 8
 
 
 def batch_size(n: int) -> int:
-    """How many studies of `n` units are generated at once."""
-    return max(_BATCH_UNITS // n, 1)
+    """Return how many studies of `n` units are generated at once."""
+    return max(_UNITS_PER_BATCH // n, 1)
+
+
+class Streams(NamedTuple):
+    """One block's random numbers. With two streams, every design meets the same studies."""
+
+    stage_one: np.random.Generator
+    fieldwork: np.random.Generator
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How the studies of a simulation are cut into blocks and batches, and seeded."""
+
+    n_studies: int
+    n_units: int
+    """The size n of each study."""
+    seed: int
+
+    @property
+    def n_blocks(self) -> int:
+        """The number of tasks."""
+        return math.ceil(self.n_studies / (batch_size(self.n_units) * _BATCHES_PER_BLOCK))
+
+    def make_streams(self, block: int) -> Streams:
+        """Return the random streams of one block."""
+        return Streams(
+            make_rng(self.seed, "studies", block), make_rng(self.seed, "fieldwork", block)
+        )
+
+    def iterate_batches(self, block: int) -> Iterator[range]:
+        """Yield the numbers of the studies in each batch of one block."""
+        studies_per_batch = batch_size(self.n_units)
+        studies_per_block = studies_per_batch * _BATCHES_PER_BLOCK
+        block_start = block * studies_per_block
+        block_end = min(block_start + studies_per_block, self.n_studies)
+        for start in range(block_start, block_end, studies_per_batch):
+            yield range(start, min(start + studies_per_batch, block_end))
 
 
 @dataclass(frozen=True)
 class Tally:
     """Sums over studies."""
 
-    studies: int
-    rejected: int
-    failed: int
-    enlarged: int
-    short: int
-    contacted: int
+    n_studies: int
+    n_rejected: int
+    n_failed: int
+    """The studies without a p-value."""
+    n_enlarged: int
+    n_short: int
+    """The studies that could not make all their contacts."""
+    n_contacts: int
     histogram: Integers
-    """How many p-values lie between neighbouring `LEVELS`."""
-    estimates: Floats
-    """For each coefficient, the sums of the powers 0, 1 and 2 of its finite estimates."""
-    errors: Floats
+    """How many p-values lie between neighbouring `PVALUE_BIN_EDGES`."""
+    estimate_sums: Floats
+    """Rows for the sums of the powers 0, 1 and 2 of the estimates, by coefficient."""
+    error_sums: Floats
     """Likewise the powers 0, 1, 2 and 4 of their errors."""
 
     @classmethod
-    def of(cls, tests: Tests, effort: Effort, truth: Floats, alpha: float) -> "Tally":
-        """The sums of one block, in which `truth` has a row for each study."""
-        pvalue = tests.pvalue[~np.isnan(tests.pvalue)]
+    def from_studies(
+        cls, results: BatchResults, effort: Effort, true_values: Floats, alpha: float
+    ) -> Self:
+        """Add up some studies. `true_values` has the shape (studies, coefficients)."""
+        pvalues = results.pvalue[~np.isnan(results.pvalue)]
+        bins = PVALUE_BIN_EDGES[1:-1].searchsorted(pvalues, "right")
         return cls(
-            len(truth),
-            int((pvalue < alpha).sum()),
-            len(truth) - len(pvalue),
-            int(effort.enlarged.sum()),
-            int(effort.short.sum()),
-            int(effort.contacted.sum()),
-            np.bincount(LEVELS[1:-1].searchsorted(pvalue, "right"), minlength=len(LEVELS) - 1),
-            _power_sums(tests.estimates)[:3],
-            _power_sums(tests.estimates - truth),
+            n_studies=len(true_values),
+            n_rejected=int((pvalues < alpha).sum()),
+            n_failed=len(true_values) - len(pvalues),
+            n_enlarged=int(effort.enlarged.sum()),
+            n_short=int(effort.short.sum()),
+            n_contacts=int(effort.contacted.sum()),
+            histogram=np.bincount(bins, minlength=len(PVALUE_BIN_EDGES) - 1),
+            estimate_sums=_sum_powers(results.estimates)[:3],
+            error_sums=_sum_powers(results.estimates - true_values),
         )
 
     def __add__(self, other: "Tally") -> "Tally":
+        """Add two tallies field by field."""
         return Tally(*map(add, vars(self).values(), vars(other).values()))
-
-
-def _power_sums(values: Floats) -> Floats:
-    known = ~np.isnan(values)
-    values = np.where(known, values, 0.0)
-    squares = values * values
-    return np.array([known, values, squares, squares * squares]).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class Engine:
-    """Everything that a worker needs to run any block of a simulation."""
+    """Everything that a worker needs to simulate studies with one outcome and one wave."""
 
     population: Population
     fieldwork: Fieldwork
     analysis: WorkingModel
-    replicates: int
     alpha: float
-    seed: int
+    schedule: Schedule
 
-    @property
-    def _batch(self) -> int:
-        return batch_size(self.population.draws.n)
-
-    @property
-    def blocks(self) -> int:
-        """The number of tasks."""
-        return math.ceil(self.replicates / (self._batch * BATCHES))
-
-    def __call__(self, block: int) -> Tally:
-        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise each
+    def run_block(self, block: int) -> Tally:
+        """Generate, follow up and test the studies of one block."""
+        # Once it has freed an array this large, glibc keeps smaller ones for reuse. Otherwise each
         # batch's arrays go back to the system, and page faults take a sixth of the time.
         np.empty(2**21)
-        # With a stream of its own for stage one, one seed puts every design to the same studies.
-        nature, field = (
-            make_rng(self.seed, "studies", block),
-            make_rng(self.seed, "fieldwork", block),
-        )
-        first = block * self._batch * BATCHES
-        last = min(first + self._batch * BATCHES, self.replicates)
-        batches = []
-        for start in range(first, last, self._batch):
-            studies = self.population.generate(nature, min(self._batch, last - start))
-            samples, effort = self.fieldwork.follow_up(studies, field)
-            batches.append((*self.analysis.test(samples), *effort, studies.draw))
-        pvalue, estimates, *effort_parts, draw = map(np.concatenate, zip(*batches, strict=True))
-        truth = self.analysis.truth[draw]
-        return Tally.of(Tests(pvalue, estimates), Effort(*effort_parts), truth, self.alpha)
+        streams = self.schedule.make_streams(block)
+        results, efforts, draws = [], [], []
+        for batch in self.schedule.iterate_batches(block):
+            studies = self.population.generate(streams.stage_one, len(batch))
+            samples, effort = self.fieldwork.follow_up(studies, streams.fieldwork)
+            results.append(self.analysis.test(samples))
+            efforts.append(effort)
+            draws.append(studies.draw)
 
-    def run(self, workers: int | None, client: Any, advance: Callable[[], None]) -> Any:
-        """All the blocks, added up in their own order."""
-        total = None
-        for tally in run_tasks(self, range(self.blocks), workers=workers, client=client):
+        # The batches are joined field by field.
+        block_results = BatchResults(*map(np.concatenate, zip(*results, strict=True)))
+        block_effort = Effort(*map(np.concatenate, zip(*efforts, strict=True)))
+        true_values = self.analysis.true_values[np.concatenate(draws)]
+        return Tally.from_studies(block_results, block_effort, true_values, self.alpha)
+
+
+class _Summable(Protocol):
+    def __add__(self, other: Self, /) -> Self: ...
+
+
+TallyT = TypeVar("TallyT", bound=_Summable)
+
+
+def sum_blocks(
+    run_block: Callable[[int], TallyT],
+    n_blocks: int,
+    *,
+    workers: int | None,
+    client: DaskClient | None,
+    progress: bool | None,
+) -> TallyT:
+    """Run all the blocks in parallel, and add up their tallies in the order of the blocks."""
+    total = None
+    with progress_bar("Simulating studies", n_blocks, show=progress) as advance:
+        for tally in run_tasks(run_block, range(n_blocks), workers=workers, client=client):
             total = tally if total is None else total + tally
             advance()
-        assert total is not None
-        return total
+    assert total is not None
+    return total
+
+
+def _sum_powers(values: Floats) -> Floats:
+    """Return the column sums of the powers 0, 1, 2 and 4, as rows. NaNs are left out."""
+    is_known = ~np.isnan(values)
+    values = np.where(is_known, values, 0.0)
+    squares = values * values
+    return np.array([is_known, values, squares, squares * squares]).sum(axis=1)

@@ -1,18 +1,20 @@
 """`simulate_power`: a design's power, and the error of its estimates, over whole studies.
 
-What became of many simulated studies.
+This file checks the arguments, chooses between the engine for one test and that for several waves
+or outcomes, and turns the sums that it returns into a `Simulation`.
 """
 
-import math
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal
+from functools import partial
+from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
+from bayes_mnar.aliases import PerUnit
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.designer import request_of, rule_of
@@ -20,7 +22,6 @@ from bayes_mnar.design.joint_power import information_fractions, joint_law
 from bayes_mnar.design.outcome_importance import draws_others
 from bayes_mnar.design.problem import Problem, first_draws
 from bayes_mnar.design.request import Request
-from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.hypothesis_tests.joint_scores import JointScores
 from bayes_mnar.hypothesis_tests.looks import Looks, Spending
@@ -28,219 +29,37 @@ from bayes_mnar.hypothesis_tests.methods import method_for
 from bayes_mnar.model.region import Rule
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.notes import Kind, Note, Severity, drop_notes
-from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import progress_bar, resolve_seed
+from bayes_mnar.numerics.workers import DaskClient, resolve_seed
+from bayes_mnar.parameter_draws.draws import DrawSource
 from bayes_mnar.parameter_draws.empirical_prior import planning_prior
 from bayes_mnar.parameter_draws.posteriors import Posteriors
-from bayes_mnar.plots.designs import plot_rejections
-from bayes_mnar.simulation.accuracy import Estimator, accuracy_table
-from bayes_mnar.simulation.batch_tests import ScoreAnalysis, WorkingModel, same_mechanism
+from bayes_mnar.simulation.accuracy import AccuracySums, Estimator, build_accuracy_table
+from bayes_mnar.simulation.batch_tests import ScoreAnalysis, WorkingModel, has_same_mechanism
 from bayes_mnar.simulation.correlated_outcomes import JointPopulation
-from bayes_mnar.simulation.engine import LEVELS, Engine, Tally
+from bayes_mnar.simulation.engine import Engine, Schedule, Tally, sum_blocks
+from bayes_mnar.simulation.simulation_result import Simulation as Simulation  # MOVED
 from bayes_mnar.simulation.stages import Fieldwork, InvalidScheme, Population
-from bayes_mnar.simulation.waves import ESTIMATED, WaveEngine, WaveFieldwork, WaveTally
+from bayes_mnar.simulation.waves import ESTIMATED, Boundaries, WaveEngine, WaveFieldwork, WaveTally
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Result):
-    """What became of many simulated studies. Standard errors are Monte Carlo errors.
-
-    `bias`, `mse` and their standard errors are numbers for a scalar psi, and otherwise series by
-    term. They are NaN if the analysis model has no coefficient that stands for the true psi.
-    """
-
-    design: str
-    budget: Budget
-    alpha: float
-    seed: int
-    valid: bool
-    """False for an `InvalidScheme`, whose test does not hold its level."""
-    null_is_true: bool
-    """Whether the truth has psi = 0, so that `power` is the Type I error."""
-    notes: tuple[str, ...]
-    _tally: Tally
-    _terms: pd.MultiIndex
-    outcomes: tuple[str, ...] = ()
-    """The first is the one whose psi is described."""
-    _of_waves: WaveTally | None = None
-    _accuracy: Callable[[], pd.DataFrame] | None = None
-
-    @property
-    def replicates(self) -> int:
-        """The number of studies."""
-        return self._tally.studies
-
-    @property
-    def power(self) -> float:
-        """The share of *all* studies that rejected psi = 0. A failed fit rejects nothing."""
-        return self._tally.rejected / self.replicates
-
-    @property
-    def power_se(self) -> float:
-        """The standard error of `power`."""
-        return _error(self.power, self.replicates)
-
-    @property
-    def failed(self) -> int:
-        """How many studies had no test, because `mnar_test` would refuse them."""
-        return self._tally.failed
-
-    @property
-    def enlarged(self) -> float:
-        """The share of studies whose region had to be enlarged to hold n* missing units."""
-        return self._tally.enlarged / self.replicates
-
-    @property
-    def short(self) -> float:
-        """The share of studies with fewer missing units to contact than the budget asked for."""
-        return self._tally.short / self.replicates
-
-    @property
-    def contacted(self) -> float:
-        """The mean of n*, or with waves of the contacts made until the study stopped."""
-        return self._tally.contacted / self.replicates
-
-    @property
-    def most_contacted(self) -> float:
-        """The mean of n*, had all the waves gone out."""
-        return self.contacted if self._of_waves is None else self._of_waves.most / self.replicates
-
-    @property
-    def stopped(self) -> pd.Series:
-        """The share of the studies that ended at each wave."""
-        shares = [1.0] if self._of_waves is None else self._of_waves.stopped / self.replicates
-        return pd.Series(shares, pd.RangeIndex(1, len(shares) + 1, name="wave"), name="stopped")
-
-    @property
-    def by_outcome(self) -> pd.Series:
-        """Each outcome's share of studies beyond the joint boundary, had all waves gone out."""
-        own = [self.power] if self._of_waves is None else self._of_waves.crossed / self.replicates
-        return pd.Series(own, pd.Index(self.outcomes, name="outcome"), name="adjusted power")
-
-    @cached_property
-    def accuracy(self) -> pd.DataFrame:
-        """Each estimate's bias, standard error and coverage, over at most 2,000 of the studies.
-
-        A study whose rule gave some units no chance has no estimate.
-        """
-        if self._accuracy is None:
-            raise DesignError(
-                "An invalid scheme gives no estimates. Simulate a design or a region."
-            )
-        return self._accuracy()
-
-    @property
-    def estimates(self) -> pd.DataFrame:
-        """The mean, bias and MSE of each of lam and psi, over the studies that estimated it."""
-        count, total, squares = self._tally.estimates
-        known, error, second, fourth = self._tally.errors
-        columns = {
-            **_mean_and_error("mean", count, total, squares),
-            **_mean_and_error("bias", known, error, second),
-            **_mean_and_error("mse", known, second, fourth),
-        }
-        return pd.DataFrame(columns | {"studies": count.astype(int)}, index=self._terms)
-
-    def _of_psi(self, column: str) -> Any:
-        values = self.estimates.loc["psi", column]
-        return float(values.iloc[0]) if len(values) == 1 else values
-
-    @property
-    def bias(self) -> Any:
-        """The mean of psi_hat - psi."""
-        return self._of_psi("bias")
-
-    @property
-    def bias_se(self) -> Any:
-        """The standard error of `bias`."""
-        return self._of_psi("bias_se")
-
-    @property
-    def mse(self) -> Any:
-        """The mean of (psi_hat - psi)^2."""
-        return self._of_psi("mse")
-
-    @property
-    def mse_se(self) -> Any:
-        """The standard error of `mse`."""
-        return self._of_psi("mse_se")
-
-    @property
-    def measure(self) -> str:
-        """What the share of rejections is called under this truth."""
-        return "Type I error" if self.null_is_true else "power"
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The share of studies that reject, against the level of the test."""
-        shares = np.append(0, self._tally.histogram.cumsum()) / self.replicates
-        return plot_rejections(LEVELS, shares, (self.alpha, self.power), self.design, ax)
-
-    @property
-    def title(self) -> str:
-        return f"{self.replicates:,} simulated studies: {self.design}; {self.budget}"
-
-    def to_frame(self) -> pd.DataFrame:
-        rows = {self.measure: (self.power, self.power_se)}
-        if len(self.outcomes) > 1:
-            for name, share in self.by_outcome.items():
-                rows[f"{name}: adjusted {self.measure}"] = share, _error(share, self.replicates)
-        for term, row in self.estimates.loc["psi"].iterrows():
-            rows[f"bias of psi[{term}]"] = row["bias"], row["bias_se"]
-            rows[f"MSE of psi[{term}]"] = row["mse"], row["mse_se"]
-        rows["units contacted, mean"] = self.contacted, np.nan
-        if len(self.stopped) > 1:
-            rows["units contacted, at most"] = self.most_contacted, np.nan
-        for (outcome, name), row in self.accuracy.dropna().iterrows() if self._of_waves else ():
-            what = f"the mean of {outcome}" if name == "mean" else f"{name} for {outcome}"
-            rows[f"bias of {what}"] = row["bias"], row["bias_se"]
-            rows[f"standard error of {what}"] = row["se"], np.nan
-            rows[f"coverage of {what}"] = row["coverage"], _error(row["coverage"], row["studies"])
-        rows["share of regions enlarged"] = self.enlarged, np.nan
-        rows["failed fits"] = self.failed, np.nan
-        return pd.DataFrame.from_dict(rows, orient="index", columns=["value", "standard error"])
-
-    def conclusion(self) -> str:
-        verdict = "raised a false alarm" if self.null_is_true else "detected MNAR"
-        text = (
-            f"At the {100 * self.alpha:g}% level, the test {verdict} in {self.power:.1%} of the "
-            f"studies (standard error {100 * self.power_se:.2g} points)."
-        )
-        if len(self.stopped) > 1:
-            text += (
-                f" A study made {self.contacted:,.0f} contacts on average, of "
-                f"{self.most_contacted:,.0f} at most."
-            )
-        return text
-
-
-def _error(share: float, count: float) -> float:
-    return math.sqrt(share * (1 - share) / count)
-
-
-def _mean_and_error(name: str, count: Floats, total: Floats, squares: Floats) -> dict[str, Floats]:
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mean = total / count
-        variance = np.maximum(squares / count - mean**2, 0) / np.where(count > 1, count - 1, np.nan)
-    return {name: mean, f"{name}_se": np.sqrt(variance)}
+_NEARLY_ALL_STUDIES = 0.95
+"""A region that more than this share of the studies enlarge is called too small."""
+_N_TYPICAL_DRAWS = 20
 
 
 def simulate_power(
-    truth: Any,
-    design: Any,
+    truth: DrawSource | Posteriors,
+    design: Design | Rule | InvalidScheme,
     *,
     c1: float | None = None,
     n_recover: int | None = None,
     replicates: int = 10_000,
     alpha: float | None = None,
     model: SelectionModel | None = None,
-    answer_rate: Any = None,
+    answer_rate: PerUnit | None = None,
     method: Literal["lrt", "score"] | None = None,
     seed: int | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
     progress: bool | None = None,
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
@@ -264,7 +83,7 @@ def simulate_power(
     model : SelectionModel, optional
         The model that each study is tested with, if it is not the truth's.
     answer_rate : float, array-like or callable, optional
-        The chance that a contact answers, whatever its outcome. The default is the design's own.
+        The probability that a contact answers, whatever its outcome. The default is the design's.
     method : {"lrt", "score"}, optional
         The test. The default is the paper's, and under a survey the score test.
     seed : int, optional
@@ -292,12 +111,12 @@ def simulate_power(
     >>> round(simulate_power(truth, Region({"x": (None, 2.9)}), c1=0.3, seed=1).power, 1)
     0.6
     """
-    return _simulated(
+    return _run_simulation(
         truth,
         design,
         replicates,
-        model,
-        method,
+        model=model,
+        method=method,
         seed=seed,
         workers=workers,
         client=client,
@@ -312,136 +131,291 @@ def simulate_power(
     )
 
 
-def simulated_power(truth: Any, design: Design, replicates: int, **options: Any) -> float:
-    """The power alone. One outcome's batches take their draws by strata of psi."""
-    return _simulated(truth, design, replicates, progress=False, for_power=True, **options).power
+def simulated_power(
+    truth: DrawSource | Posteriors, design: Design, replicates: int, **options: Any
+) -> float:
+    """Simulate the power alone, with any other `options` of `simulate_power`.
+
+    One outcome's batches take their draws by strata of psi, and the target is not estimated.
+    """
+    simulation = _run_simulation(
+        truth, design, replicates, progress=False, is_for_power_only=True, **options
+    )
+    return simulation.power
 
 
-def _simulated(
-    truth: Any,
-    design: Any,
+@dataclass(frozen=True, eq=False)
+class _Setup:
+    """The checked parts of a simulation. The sequences have an item for each outcome."""
+
+    populations: Sequence[Population]
+    models: Sequence[SelectionModel]
+    """The models that the studies are tested with."""
+    analyses: Sequence[WorkingModel]
+    rule: Rule | InvalidScheme
+    request: Request
+    problem: Problem | None
+    """The design problem, if the truth is the posteriors of several outcomes."""
+    schedule: Schedule
+
+    def build_wave_engine(self, *, with_estimates: bool) -> WaveEngine:
+        """Build the engine for several waves or outcomes, with looks at the planned information."""
+        rule, request = self.rule, self.request
+        if isinstance(rule, InvalidScheme):
+            raise DesignError("An invalid scheme is simulated for one outcome and one wave.")
+        problem = self.problem or Problem.of(self.populations[0].draws, None, request)
+        if problem.has_several_outcomes:
+            scores = joint_law(problem)
+        else:
+            scores = JointScores.single(len(self.analyses[0].terms.names["psi"]))
+
+        joint_population = JointPopulation(self.populations)
+        link = self.models[0].g
+        fieldworks = [
+            WaveFieldwork(population, rule, request, link) for population in self.populations
+        ]
+        estimators = []
+        if with_estimates:
+            for population in self.populations:
+                estimators.append(Estimator(population, problem.target_of(population.draws)))
+        looks = Looks.at(information_fractions(problem, rule), scores, request.spending)
+        return WaveEngine(
+            joint_population,
+            fieldworks,
+            self.analyses,
+            estimators,
+            Boundaries.from_looks(looks, request.alpha),
+            request.alpha,
+            self.schedule,
+        )
+
+
+def _run_simulation(
+    truth: DrawSource | Posteriors,
+    design: Design | Rule | InvalidScheme,
     replicates: int,
+    *,
     model: SelectionModel | None = None,
     method: Literal["lrt", "score"] | None = None,
     seed: int | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
     progress: bool | None = None,
-    for_power: bool = False,
-    **asked: Any,
+    is_for_power_only: bool = False,
+    **request_options: Any,
 ) -> Simulation:
+    """Do the work of `simulate_power`. The `request_options` go to the `Request`."""
     rule = design if isinstance(design, InvalidScheme) else rule_of(design)
-    request = Request.of(first_draws(truth), request_of(design), **asked)
-    problem = Problem.of(truth, None, request) if isinstance(truth, Posteriors) else None
-    sources = [truth] if problem is None else [part.source for part in problem.outcomes]
-    populations = [Population(source, stratified=for_power) for source in sources]
-    population, budget = populations[0], request.budget
-    if model is not None and len(populations) > 1:
-        raise DesignError("model= is for one outcome. Simulate from that outcome's posterior.")
-    tested = [own.draws.model if model is None else require_model(model) for own in populations]
-    many_tests = len(populations) > 1 or len(request.waves) > 1
-    analyses = [
-        _analysis(*own, budget, method, many_tests, many_tests or not for_power)
-        for own in zip(populations, tested, strict=True)
-    ]
-    analysis, of_method = analyses[0]
-    engine = Engine(
-        population,
-        Fieldwork(population, rule, budget, tested[0].g),
-        analysis,
-        limits.require_whole_number("replicates", replicates, maximum=limits.MAX_REPLICATES),
-        request.alpha,
-        resolve_seed(seed),
+    request = Request.of(first_draws(truth), request_of(design), **request_options)
+    problem, sources = _split_truth_by_outcome(truth, request)
+    populations = [Population(source, stratified=is_for_power_only) for source in sources]
+    models = _choose_analysis_models(populations, model)
+    has_several_tests = len(populations) > 1 or len(request.waves) > 1
+    build_analysis = partial(
+        _build_analysis,
+        budget=request.budget,
+        method=method,
+        is_one_of_several=has_several_tests,
+        with_estimates=has_several_tests or not is_for_power_only,
     )
-    whole = partial(
-        _wave_engine, engine, populations, [a for a, _ in analyses], rule, request, problem
-    )
-    of_waves, accuracy = None, None
-    if many_tests or draws_others(population.draws.study):
-        waves = whole(tested, not for_power)
-        of_waves = _run(waves, workers, client, progress=progress)
-        tally, accuracy = of_waves.whole, partial(_accuracy, waves, of_waves)
-    else:
-        tally = _run(engine, workers, client, progress=progress)
-        if not isinstance(rule, InvalidScheme):
-            accuracy = partial(_accuracy_later, partial(whole, tested, True), workers)
-    notes = [*drop_notes(getattr(truth, "notes", ()), Kind.POSTERIOR_ONLY), *of_method]
-    notes += [*_notes(rule, tally, budget.answer_rate), *_of_whole_study(populations, request)]
-    if any(planning_prior(source) == "default" for source in sources):
-        notes.append(_empirical_note(truth, design, request))
-    if model is None and not any(same_mechanism(getattr(design, "model", m), m) for m in tested):
-        notes.append(
-            f"Each study was tested with the truth's model ({tested[0].link}, "
-            f"{tested[0].missingness}), not the design's. Pass model=design.model to test as a "
-            "plan of this design would."
+    analyses = list(map(build_analysis, populations, models))
+    first = populations[0]
+    fieldwork = Fieldwork(first, rule, request.budget, models[0].g)
+    n_studies = limits.require_whole_number("replicates", replicates, maximum=limits.MAX_REPLICATES)
+    schedule = Schedule(n_studies, first.draws.n, resolve_seed(seed))
+    setup = _Setup(populations, models, analyses, rule, request, problem, schedule)
+
+    wave_tally = None
+    compute_accuracy = None
+    if has_several_tests or draws_others(first.draws.study):
+        wave_engine = setup.build_wave_engine(with_estimates=not is_for_power_only)
+        wave_tally = sum_blocks(
+            wave_engine.run_block,
+            schedule.n_blocks,
+            workers=workers,
+            client=client,
+            progress=progress,
         )
-    labels = [(name, term) for name in ("lam", "psi") for term in analysis.terms.names[name]]
+        tally = wave_tally.overall
+        compute_accuracy = partial(_tabulate_accuracy, wave_engine, wave_tally)
+    else:
+        engine = Engine(first, fieldwork, analyses[0], request.alpha, schedule)
+        tally = sum_blocks(
+            engine.run_block, schedule.n_blocks, workers=workers, client=client, progress=progress
+        )
+        if not isinstance(rule, InvalidScheme):
+            compute_accuracy = partial(_simulate_accuracy, setup, workers)
+
+    notes = _collect_notes(truth, setup, tally)
+    if any(planning_prior(source) == "default" for source in sources):
+        notes.append(_describe_default_prior(truth, design, request))
+    if model is None:
+        notes += _describe_model_mismatch(design, models)
+    return _build_simulation(setup, tally, wave_tally, compute_accuracy, notes)
+
+
+def _split_truth_by_outcome(
+    truth: DrawSource | Posteriors, request: Request
+) -> tuple[Problem | None, list[DrawSource]]:
+    """Return the joint design problem, if the truth has one, and each outcome's source of draws."""
+    if not isinstance(truth, Posteriors):
+        return None, [truth]
+    problem = Problem.of(truth, None, request)
+    return problem, [outcome.source for outcome in problem.outcomes]
+
+
+def _choose_analysis_models(
+    populations: Sequence[Population], model: SelectionModel | None
+) -> list[SelectionModel]:
+    """Return the model that each outcome is tested with: the user's, or else the true one."""
+    if model is None:
+        return [population.draws.model for population in populations]
+    if len(populations) > 1:
+        raise DesignError("model= is for one outcome. Simulate from that outcome's posterior.")
+    return [require_model(model)]
+
+
+def _build_analysis(
+    population: Population,
+    model: SelectionModel,
+    *,
+    budget: Budget,
+    method: Literal["lrt", "score"] | None,
+    is_one_of_several: bool,
+    with_estimates: bool,
+) -> WorkingModel:
+    """Build one outcome's test: the paper's by default, and under a survey the score test."""
+    if method is not None:
+        require_choice("method", method, ("lrt", "score"))
+    if method_for(method, population.draws.covariates.survey_design) == "lrt":
+        return WorkingModel(population, model, is_one_of_several=is_one_of_several)
+    return ScoreAnalysis(
+        population,
+        model,
+        _predict_events(population, budget),
+        is_one_of_several=is_one_of_several,
+        with_estimates=with_estimates,
+    )
+
+
+def _predict_events(population: Population, budget: Budget) -> float:
+    """Return the expected number of recovered units or of respondents, whichever is smaller."""
+    draws = population.draws
+    typical_draws = draws.take(draws.spaced(_N_TYPICAL_DRAWS))
+    n_missing = draws.n * typical_draws.missing_probability(draws.typical_units).mean()
+    if budget.money is None:
+        n_contacts = budget.n_recover or (budget.c1 or 1.0) * n_missing
+    else:
+        n_contacts = min(budget.money / budget.costs(population.pool).mean(), n_missing)
+    n_recovered = n_contacts * budget.answering(population.pool).mean()
+    return min(n_recovered, draws.n - n_missing)
+
+
+def _build_simulation(
+    setup: _Setup,
+    tally: Tally,
+    wave_tally: WaveTally | None,
+    compute_accuracy: Callable[[], pd.DataFrame] | None,
+    notes: Sequence[str],
+) -> Simulation:
+    """Put the sums over the studies together with a description of what was simulated."""
+    term_names = setup.analyses[0].terms.names
+    labels = [(parameter, term) for parameter in ("lam", "psi") for term in term_names[parameter]]
     return Simulation(
-        rule.label,
-        budget,
-        engine.alpha,
-        engine.seed,
-        not isinstance(rule, InvalidScheme),
-        not any(own.draws.psi.any() for own in populations),
-        tuple(notes),
-        tally,
-        pd.MultiIndex.from_tuples(labels, names=["parameter", "term"]),
-        tuple(own.outcome for own in tested),
-        of_waves,
-        accuracy,
+        design=setup.rule.label,
+        budget=setup.request.budget,
+        alpha=setup.request.alpha,
+        seed=setup.schedule.seed,
+        valid=not isinstance(setup.rule, InvalidScheme),
+        null_is_true=not any(population.draws.psi.any() for population in setup.populations),
+        notes=tuple(notes),
+        _tally=tally,
+        _coefficient_labels=pd.MultiIndex.from_tuples(labels, names=["parameter", "term"]),
+        outcomes=tuple(model.outcome for model in setup.models),
+        _wave_tally=wave_tally,
+        _compute_accuracy=compute_accuracy,
     )
 
 
-def _run(engine: Engine, workers: int | None, client: Any, progress: bool | None) -> Any:
-    with progress_bar("Simulating studies", engine.blocks, show=progress) as advance:
-        return engine.run(workers, client, advance)
+def _tabulate_accuracy(engine: WaveEngine, tally: WaveTally) -> pd.DataFrame:
+    """Return the table of `Simulation.accuracy`, from the sums that this engine gave."""
+    populations = engine.joint_population.populations
+    labels = []
+    for population, estimator in zip(populations, engine.estimators, strict=True):
+        labels += [(population.draws.model.outcome, name) for name in estimator.names]
+    return build_accuracy_table(AccuracySums(*tally.accuracy_sums), labels)
 
 
-def _wave_engine(
-    first: Engine,
-    populations: Sequence[Population],
-    analyses: Sequence[WorkingModel],
-    rule: Rule | InvalidScheme,
-    request: Request,
-    problem: Problem | None,
-    tested: Sequence[SelectionModel],
-    estimates: bool,
-) -> WaveEngine:
+def _simulate_accuracy(setup: _Setup, workers: int | None) -> pd.DataFrame:
+    """Simulate the estimates when they are asked for, since the paper's simulation has none."""
+    schedule = replace(setup.schedule, n_studies=min(setup.schedule.n_studies, ESTIMATED))
+    engine = replace(setup, schedule=schedule).build_wave_engine(with_estimates=True)
+    tally = sum_blocks(
+        engine.run_block, schedule.n_blocks, workers=workers, client=None, progress=False
+    )
+    return _tabulate_accuracy(engine, tally)
+
+
+def _collect_notes(truth: DrawSource | Posteriors, setup: _Setup, tally: Tally) -> list[str]:
+    """Return the truth's notes, and then those on the test, the fieldwork and the whole study."""
+    return [
+        *drop_notes(getattr(truth, "notes", ()), Kind.POSTERIOR_ONLY),
+        *_describe_method(setup.analyses[0], setup.populations[0]),
+        *_describe_fieldwork(setup.rule, tally, setup.request.budget),
+        *_describe_waves_and_outcomes(setup.populations, setup.request),
+    ]
+
+
+def _describe_method(analysis: WorkingModel, population: Population) -> list[str]:
+    """Name the test if it is the score test, and warn if it ignores a survey."""
+    has_survey = bool(population.draws.covariates.survey_design)
+    if isinstance(analysis, ScoreAnalysis):
+        name = "design-based score test" if has_survey else "score test"
+        return [f"Each study was tested with the {name}."]
+    if has_survey:
+        text = "Each study was tested with the likelihood ratio test, which ignores the survey."
+        return [Note(text, severity=Severity.WARNING)]
+    return []
+
+
+def _describe_fieldwork(rule: Rule | InvalidScheme, tally: Tally, budget: Budget) -> list[str]:
+    """Note an invalid scheme, studies that failed, fell short or enlarged, and any nonresponse."""
+    notes: list[str] = []
     if isinstance(rule, InvalidScheme):
-        raise DesignError("An invalid scheme is simulated for one outcome and one wave.")
-    problem = problem or Problem.of(first.population.draws, None, request)
-    law = (
-        joint_law(problem)
-        if problem.has_several_outcomes
-        else JointScores.single(len(first.analysis.terms.names["psi"]))
-    )
-    return WaveEngine(
-        **vars(first),
-        populations=JointPopulation(populations),
-        fieldworks=[WaveFieldwork(own, rule, request, tested[0].g) for own in populations],
-        analyses=analyses,
-        estimators=[
-            Estimator(own, problem.target_of(own.draws)) for own in populations if estimates
-        ],
-        looks=Looks.at(information_fractions(problem, rule), law, request.spending),
-    ).prepared()
+        notes.append(
+            "This scheme is INVALID: its sample does not follow the model that is fitted, so its "
+            "estimates are biased and its rejections are no evidence of MNAR."
+        )
+    if tally.n_failed:
+        notes.append(
+            f"{tally.n_failed:,} of {tally.n_studies:,} studies had no test, as mnar_test would "
+            "refuse them (separation, no convergence, or nobody to compare). They count as not "
+            "rejecting, and are left out of the bias and MSE. More follow-ups or fewer terms "
+            "make this rarer."
+        )
+    if tally.n_short:
+        notes.append(
+            f"{tally.n_short:,} of {tally.n_studies:,} studies had fewer missing units than the "
+            "budget asks for, in all or in the region's categories. They contacted all that there "
+            "were."
+        )
+    if tally.n_enlarged > _NEARLY_ALL_STUDIES * tally.n_studies:
+        text = (
+            "The region is too small for the budget, and nearly every study enlarged it. The "
+            "results are those of the enlarged regions."
+        )
+        notes.append(Note(text, Kind.SMALL_REGION))
+    if callable(budget.answer_rate):
+        notes.append("Each contact answered with its own probability, whatever its outcome.")
+    elif budget.answer_rate < 1:
+        notes.append(f"Each contact answered with probability {budget.answer_rate:g}, at random.")
+    return notes
 
 
-def _accuracy(engine: WaveEngine, tally: WaveTally) -> pd.DataFrame:
-    pairs = zip(engine.populations.parts, engine.estimators, strict=True)
-    labels = [(part.draws.model.outcome, name) for part, own in pairs for name in own.names]
-    return accuracy_table(tally.estimates, labels)
-
-
-def _accuracy_later(make: Callable[[], WaveEngine], workers: int | None) -> pd.DataFrame:
-    """The paper's simulation has no estimates, so they are simulated when they are asked for."""
-    engine = make()
-    engine = replace(engine, replicates=min(engine.replicates, ESTIMATED))
-    return _accuracy(engine, _run(engine, workers, None, progress=False))
-
-
-def _of_whole_study(populations: Sequence[Population], request: Request) -> list[str]:
-    notes, studies = [], [own.draws.study for own in populations]
+def _describe_waves_and_outcomes(populations: Sequence[Population], request: Request) -> list[str]:
+    """Say how early stopping, several outcomes and skipped items were simulated, if at all."""
+    notes = []
+    studies = [population.draws.study for population in populations]
     if len(request.waves) > 1:
         notes.append(
             "Each study stopped at its first rejection, with boundaries at the planned "
@@ -460,67 +434,27 @@ def _of_whole_study(populations: Sequence[Population], request: Request) -> list
     return notes
 
 
-def _empirical_note(truth: Any, design: Any, request: Request) -> str:
+def _describe_default_prior(
+    truth: DrawSource | Posteriors, design: Design | Rule | InvalidScheme, request: Request
+) -> str:
+    """Say that the default prior flatters the power, and give a better figure if there is one.
+
+    The design knows that figure if it was made from this truth, for this request.
+    """
     text = "This power rests on the wide default prior of psi, and real effects are mostly smaller."
-    own = isinstance(design, Design) and design.source is truth
-    if own and design.request == request:
+    if isinstance(design, Design) and design.source is truth and design.request == request:
         return f"{text} Under the empirical prior it is about {design.empirical_power:.3f}."
     return f"{text} For a figure to plan by, fit with priors={{'psi': 'empirical'}}."
 
 
-def _analysis(
-    population: Population,
-    model: SelectionModel,
-    budget: Budget,
-    method: Literal["lrt", "score"] | None,
-    is_one_of_several: bool,
-    estimates: bool,
-) -> tuple[WorkingModel, list[str]]:
-    if method is not None:
-        require_choice("method", method, ("lrt", "score"))
-    draws, survey = population.draws, population.draws.covariates.survey_design
-    if method_for(method, survey) == "lrt":
-        text = "Each study was tested with the likelihood ratio test, which ignores the survey."
-        notes: list[str] = [Note(text, severity=Severity.WARNING)] if survey else []
-        return WorkingModel(population, model, is_one_of_several=is_one_of_several), notes
-    missing = draws.n * draws.take(draws.spaced(20)).missing_probability(draws.typical_units).mean()
-    contacts = budget.n_recover or (budget.c1 or 1.0) * missing
-    if budget.money is not None:
-        contacts = min(budget.money / budget.costs(population.pool).mean(), missing)
-    events = min(contacts * budget.answering(population.pool).mean(), draws.n - missing)
-    text = f"Each study was tested with the {'design-based ' * bool(survey)}score test."
-    return ScoreAnalysis(
-        population, model, events, is_one_of_several=is_one_of_several, estimates=estimates
-    ), [text]
-
-
-def _notes(rule: Rule | InvalidScheme, tally: Tally, answer_rate: Any) -> list[str]:
-    notes: list[str] = []
-    if isinstance(rule, InvalidScheme):
-        notes.append(
-            "This scheme is INVALID: its sample does not follow the model that is fitted, so its "
-            "estimates are biased and its rejections are no evidence of MNAR."
-        )
-    if tally.failed:
-        notes.append(
-            f"{tally.failed:,} of {tally.studies:,} studies had no test, as mnar_test would "
-            "refuse them (separation, no convergence, or nobody to compare). They count as not "
-            "rejecting, and are left out of the bias and MSE. More follow-ups or fewer terms "
-            "make this rarer."
-        )
-    if tally.short:
-        notes.append(
-            f"{tally.short:,} of {tally.studies:,} studies had fewer missing units than the budget "
-            "asks for, in all or in the region's categories. They contacted all that there were."
-        )
-    if tally.enlarged > 0.95 * tally.studies:
-        text = (
-            "The region is too small for the budget, and nearly every study enlarged it. The "
-            "results are those of the enlarged regions."
-        )
-        notes.append(Note(text, Kind.SMALL_REGION))
-    if callable(answer_rate):
-        notes.append("Each contact answered with its own probability, whatever its outcome.")
-    elif answer_rate < 1:
-        notes.append(f"Each contact answered with probability {answer_rate:g}, at random.")
-    return notes
+def _describe_model_mismatch(
+    design: Design | Rule | InvalidScheme, models: Sequence[SelectionModel]
+) -> list[str]:
+    """Note when the design was made for a mechanism with which no outcome was tested."""
+    if any(has_same_mechanism(getattr(design, "model", model), model) for model in models):
+        return []
+    return [
+        f"Each study was tested with the truth's model ({models[0].link}, "
+        f"{models[0].missingness}), not the design's. Pass model=design.model to test as a "
+        "plan of this design would."
+    ]

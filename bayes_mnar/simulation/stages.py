@@ -1,10 +1,11 @@
-"""The two stages of many studies at once: their units, and then their follow-ups.
+"""The two stages of many simulated studies at once: their units, and then their follow-ups.
 
+`Population` generates stage one, and `Fieldwork` draws each study's contacts and augmented sample.
 Units are drawn from a pool of rows, so that formulas and designs are evaluated once, on the pool.
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,53 +23,97 @@ from bayes_mnar.numerics.unequal_sampling import (
     systematic_sample,
     within_money,
 )
+from bayes_mnar.parameter_draws.draws import DrawSource
 from bayes_mnar.parameter_draws.empirical_prior import planning_draws
 
-# Equally likely points stand for a distribution: in one dimension its CDF is met within 2e-5.
-_POINTS, _MOST_POINTS = 2**15, 2**20
+_MIN_POOL_SIZE = 2**15
+"""So many equally likely points meet a distribution's CDF within 2e-5, in one dimension."""
+_MAX_POOL_SIZE = 2**20
+_POOL_ROWS_PER_UNIT = 8
+_TIED_RATE = 1e-15
+"""Units tied at an invalid scheme's cut-off share only the contacts that those beyond it leave."""
 
 
 class Studies(NamedTuple):
-    """Arrays of shape (studies, units), with the units of a study in random order."""
+    """Stage one of some studies, as arrays of shape (studies, units) with units in random order."""
 
     rows: Integers
     """Each unit's position in the pool."""
     y: Floats
+    """Every outcome, including the missing ones."""
     missing: Flags
     draw: Integers
-    """The draw of the parameters behind each study."""
+    """The draw of the parameters behind each study, of shape (studies,)."""
+
+
+class Samples(NamedTuple):
+    """The augmented samples of many studies, laid end to end."""
+
+    starts: Integers
+    """Where each study's units begin, and where the last one's end."""
+    rows: Integers
+    """Each unit's position in the pool."""
+    y: Floats
+    missing: Floats
+    """M_A: 1 for a recovered unit, and 0 for a respondent."""
+    offset: Floats
+
+
+class Effort(NamedTuple):
+    """What the follow-up of each study came to."""
+
+    contacted: Integers
+    """The number of contacts, n*."""
+    enlarged: Flags
+    """Whether the region had to be enlarged to hold n* missing units."""
+    short: Flags
+    """Whether fewer missing units could be contacted than the budget asked for."""
 
 
 class Population:
-    """What a truth says about the units of a study.
+    """The generator of studies under a `truth`.
 
     If it is `stratified`, each batch of studies takes one draw from each band of the size of psi.
+
+    Attributes
+    ----------
+    draws : Draws
+        The true parameters. Each study takes one draw.
+    pool : pandas.DataFrame
+        The covariates that units are drawn from: real rows, or points of a distribution.
+    units : Units
+        The model's terms on the pool.
     """
 
-    def __init__(self, truth: Any, stratified: bool = False) -> None:
-        self.draws = draws = planning_draws(truth)
-        self._order = np.argsort(np.linalg.norm(draws.effect, axis=1)) if stratified else None
+    def __init__(self, truth: DrawSource, *, stratified: bool = False) -> None:
+        """Choose the pool, and evaluate the model's terms on it."""
+        draws = planning_draws(truth)
+        self.draws = draws
+        self._draws_by_effect = None
+        if stratified:
+            self._draws_by_effect = np.argsort(np.linalg.norm(draws.effect, axis=1))
         if isinstance(draws.covariates, Rows):
             self.pool = draws.covariates.reference
         else:
-            wanted = 2 ** (8 * draws.n).bit_length()
-            self.pool = draws.covariates.points(min(max(wanted, _POINTS), _MOST_POINTS))
-        self.units = units = draws.units_at(self.pool)
-        units.require_finite(self.pool.index, "Use a transform that is defined for every unit.")
+            power_of_two = 2 ** (_POOL_ROWS_PER_UNIT * draws.n).bit_length()
+            pool_size = min(max(power_of_two, _MIN_POOL_SIZE), _MAX_POOL_SIZE)
+            self.pool = draws.covariates.points(pool_size)
+        self.units = draws.units_at(self.pool)
+        self.units.require_finite(
+            self.pool.index, "Use a transform that is defined for every unit."
+        )
 
     def generate(self, rng: np.random.Generator, count: int) -> Studies:
-        """`count` studies, each under its own draw of the parameters."""
+        """Generate `count` studies, each under its own draw of the parameters."""
         draws = self.draws
         rows = Rows(self.pool, draws.covariates.survey_design).resample(rng, count, draws.n)
         draw = rng.integers(len(draws), size=count)
-        if self._order is not None:
-            draw = self._order[(np.arange(count) * len(draws) + draw) // count]
-        sample = (draws.take(draw) if len(draws) > 1 else draws).sample(self.units, rng, rows)
-        return Studies(rows, sample.y, sample.missing, draw)
-
-
-# Units tied at an invalid scheme's cut-off share only what those beyond it leave.
-_TIED = 1e-15
+        if self._draws_by_effect is not None:  # Study k takes a random rank within the k-th band.
+            rank = (np.arange(count) * len(draws) + draw) // count
+            draw = self._draws_by_effect[rank]
+        study_parameters = draws.take(draw) if len(draws) > 1 else draws
+        generated = study_parameters.sample(self.units, rng, rows)
+        return Studies(rows, generated.y, generated.missing, draw)
 
 
 @dataclass(frozen=True)
@@ -85,51 +130,77 @@ class InvalidScheme:
     covariate: str | None = None
 
     def __post_init__(self) -> None:
+        """Refuse an unknown `kind`."""
         require_choice("kind", self.kind, ("highest", "lowest", "unthinned"))
 
     def order(self, pool: pd.DataFrame) -> Floats:
-        """Units are recovered in ascending order of this."""
+        """Return a sort key for each row. Units are recovered in ascending order of it.
+
+        A row whose covariate is missing comes last.
+        """
         if self.kind == "unthinned":
             return np.zeros(len(pool))
-        numeric = list(pool.select_dtypes("number"))
-        name = numeric[0] if self.covariate is None and len(numeric) == 1 else self.covariate
-        if name not in numeric:
+        numeric_columns = list(pool.select_dtypes("number"))
+        name = self.covariate
+        if name is None and len(numeric_columns) == 1:
+            name = numeric_columns[0]
+        if name not in numeric_columns:
             raise DesignError(
                 f"The scheme needs a numeric covariate to rank units by, not {name!r}. "
-                f"{suggest_name(name, numeric)}"
+                f"{suggest_name(name, numeric_columns)}"
             )
-        values = pool[name].to_numpy(dtype=float) * (-1 if self.kind == "highest" else 1)
-        return np.where(np.isnan(values), np.inf, values)
+        sign = -1 if self.kind == "highest" else 1
+        key = pool[name].to_numpy(dtype=float) * sign
+        return np.where(np.isnan(key), np.inf, key)
 
     @property
     def label(self) -> str:
-        """The scheme in a few words, as a rule has them."""
+        """The scheme in a few words, like the label of a rule."""
         return str(self)
 
     def __str__(self) -> str:
+        """Describe the scheme, and mark it as invalid."""
         if self.kind == "unthinned":
             return "INVALID: random, without the c2 subsample"
         return f"INVALID: {self.kind} {self.covariate or 'covariate'}, with all respondents"
 
 
-class Samples(NamedTuple):
-    """The augmented samples of many studies, laid end to end."""
+class Allocation(NamedTuple):
+    """How each study spreads its contacts."""
 
-    starts: Integers
-    """Where each study's units begin, and where the last one's end."""
-    rows: Integers
-    y: Floats
-    missing: Floats
-    offset: Floats
+    rate: Floats
+    """Each unit's rate, of shape (studies, units)."""
+    n_contacted: Integers
+    """How many missing units each study can contact."""
+    is_enlarged: Flags
+    """Whether it enlarged its region."""
 
 
-class Effort(NamedTuple):
-    """What the follow-up of each study came to."""
+class _Contacts(NamedTuple):
+    """What is settled about each study's follow-up before its units are picked."""
 
-    contacted: Integers
-    enlarged: Flags
-    short: Flags
-    """Fewer missing units could be contacted than the budget asked for."""
+    rate: Floats
+    """Each unit's rate, or under a money budget its selection probability."""
+    is_drawn: Flags
+    """The contacts that a money budget has drawn already. Without one, the array is empty."""
+    n_contacted: Integers
+    n_answered: Integers
+    """With answer rates by unit, this is still the number contacted."""
+    start: Floats
+    """The uniform start of each study's systematic sample."""
+    answer_uniforms: Floats
+    """A uniform number for each contact of each study in turn, unless all contacts answer."""
+
+
+class _Protocol(NamedTuple):
+    """What the follow-ups of all studies have in common."""
+
+    answer_rates: Floats
+    """For each row of the pool. The array is empty if all units share one rate."""
+    floor: float
+    is_valid: bool
+    """False for an `InvalidScheme`, which keeps all respondents and has no offset."""
+    is_logit: bool
 
 
 class Fieldwork:
@@ -138,16 +209,21 @@ class Fieldwork:
     def __init__(
         self, population: Population, rule: Rule | InvalidScheme, budget: Budget, link: Link
     ) -> None:
+        """Score each row of the pool: by its rate in a graded design, and else by its distance."""
         pool = population.pool
-        self._budget, self._is_logit = budget, link.is_logit
-        self._by_unit = budget.answering(pool) if callable(budget.answer_rate) else np.zeros(0)
-        self._valid = not isinstance(rule, InvalidScheme)
-        self._graded, self._floor = False, 0.0
+        self._budget = budget
+        self._is_logit = link.is_logit
+        self._answer_rates = budget.answering(pool) if callable(budget.answer_rate) else np.zeros(0)
+        self._is_valid = not isinstance(rule, InvalidScheme)
+        self._is_graded = False
+        self._floor = 0.0
         self._cost = None
-        self._counts: dict[int, int] = {}  # Exact arithmetic is too slow to repeat for each study.
+        # n* by the number missing. Its exact arithmetic is too slow to repeat for each study.
+        self._cached_sample_sizes: dict[int, int] = {}
+
         if isinstance(rule, InvalidScheme):
             # Ranks from 1 serve as distances from an empty region, which then grows to n*.
-            ranks = np.unique(rule.order(pool), return_inverse=True)[1]
+            _, ranks = np.unique(rule.order(pool), return_inverse=True)
             self._score: Floats = ranks.astype(float) + 1
         elif isinstance(rule, Region):
             rule.check(pool)
@@ -159,161 +235,220 @@ class Fieldwork:
                 )
         else:
             rule.require_link(link)
-            self._graded, self._score, self._floor = True, rule.rate(pool), float(rule.floor)
+            self._is_graded = True
+            self._score = rule.rate(pool)
+            self._floor = float(rule.floor)
+
         if budget.cost is not None:
-            if not (self._graded or rule == EVERYONE):
+            if isinstance(rule, InvalidScheme) or not (self._is_graded or rule == EVERYONE):
                 raise DesignError("A money budget needs a graded design. Give n_recover or c1.")
-            self._graded, self._cost = True, budget.cost(pool)
-            self._score = rule.rate(pool)  # type: ignore[union-attr]
+            self._is_graded = True
+            self._cost = budget.cost(pool)
+            self._score = rule.rate(pool)
 
     def follow_up(self, studies: Studies, rng: np.random.Generator) -> tuple[Samples, Effort]:
-        """Contact n* missing units of each study, and gather what its test would use."""
-        rows, y, missing, _ = studies
-        score, drawn = self._score.take(rows), np.zeros((0, 0), dtype=bool)
+        """Contact n* missing units of each study. Return the augmented samples and the effort."""
+        score = self._score.take(studies.rows)
         if self._cost is None:
-            wanted = self._wanted(missing)
+            is_drawn = np.zeros((0, 0), dtype=bool)
+            n_wanted = self._compute_sample_sizes(studies.missing)
         else:
-            money = float(self._budget.money or 0)
-            each = zip(score, self._cost[rows], missing, strict=True)
-            bought = [within_money(*study, money, self._floor, rng) for study in each]
-            score, drawn = map(np.array, zip(*bought, strict=True))
-            wanted = _count(drawn)
-        rate, contacted, enlarged = self._rates(score, missing, wanted)
-        starts = rng.random(len(rows))
-        answered, share = contacted, self._budget.answer_rate
-        if not callable(share):
-            answered = rng.binomial(contacted, share)
-        shuffle = rng.random(int(contacted.sum()) if share != 1 else 0)
-        samples = _gather(
-            (rows, y, missing, rate, drawn),
-            (contacted, answered, starts),
-            shuffle,
-            self._by_unit,
-            self._floor,
-            self._valid,
-            self._is_logit,
+            score, is_drawn = self._spend_money(
+                score, self._cost[studies.rows], studies.missing, rng
+            )
+            n_wanted = _count_by_row(is_drawn)
+        rate, n_contacted, is_enlarged = self._allocate(score, studies.missing, n_wanted)
+
+        start = rng.random(len(studies.rows))
+        answer_rate = self._budget.answer_rate
+        n_answered = (
+            n_contacted if callable(answer_rate) else rng.binomial(n_contacted, answer_rate)
         )
-        return Samples(*samples), Effort(contacted, enlarged, contacted < wanted)
+        answer_uniforms = rng.random(0 if answer_rate == 1 else int(n_contacted.sum()))
 
-    def _rates(
-        self, score: Floats, missing: Flags, wanted: Integers
-    ) -> tuple[Floats, Integers, Flags]:
-        """Each unit's rate, how many each study can contact, and whether it enlarged its region."""
-        if self._graded:
-            return score, np.minimum(wanted, _count(missing)), np.zeros(len(score), dtype=bool)
-        amount, contacted = _enlargements(score, missing, wanted)
-        rate = (score <= amount[:, None]).astype(float)
-        if not self._valid:
-            rate[score == amount[:, None]] = _TIED
-        return rate, contacted, (amount > 0) & self._valid
+        contacts = _Contacts(rate, is_drawn, n_contacted, n_answered, start, answer_uniforms)
+        protocol = _Protocol(self._answer_rates, self._floor, self._is_valid, self._is_logit)
+        samples = _build_augmented_samples(studies, contacts, protocol)
+        return samples, Effort(n_contacted, is_enlarged, short=n_contacted < n_wanted)
 
-    def _wanted(self, missing: Flags) -> Integers:
-        """n* for each study."""
+    def _spend_money(
+        self, rate: Floats, cost: Floats, missing: Flags, rng: np.random.Generator
+    ) -> tuple[Floats, Flags]:
+        """Draw each study's contacts under a money budget.
+
+        Returns the selection probabilities and who was drawn. All arrays are (studies, units).
+        """
+        money = float(self._budget.money or 0)
+        probability = np.empty(rate.shape)
+        is_drawn = np.empty(rate.shape, dtype=bool)
+        for study in range(len(rate)):
+            probability[study], is_drawn[study] = within_money(
+                rate[study], cost[study], missing[study], money, self._floor, rng=rng
+            )
+        return probability, is_drawn
+
+    def _allocate(self, score: Floats, missing: Flags, n_wanted: Integers) -> Allocation:
+        """Turn the units' scores into rates. A region is enlarged until it holds `n_wanted`."""
+        if self._is_graded:
+            n_contacted = np.minimum(n_wanted, _count_by_row(missing))
+            return Allocation(score, n_contacted, is_enlarged=np.zeros(len(score), dtype=bool))
+        distance, n_contacted = _enlarge_regions(score, missing, n_wanted)
+        rate = (score <= distance[:, None]).astype(float)
+        if not self._is_valid:
+            rate[score == distance[:, None]] = _TIED_RATE
+        return Allocation(rate, n_contacted, is_enlarged=(distance > 0) & self._is_valid)
+
+    def _compute_sample_sizes(self, missing: Flags) -> Integers:
+        """Return the n* that the budget asks of each study."""
         if self._budget.n_recover is not None:
             return np.full(len(missing), self._budget.n_recover)
-        totals = _count(missing).tolist()
-        for total in set(totals).difference(self._counts):
-            self._counts[total] = self._budget.count(total)
-        return np.array([self._counts[total] for total in totals])
+        missing_counts = _count_by_row(missing).tolist()
+        for n_missing in set(missing_counts).difference(self._cached_sample_sizes):
+            self._cached_sample_sizes[n_missing] = self._budget.count(n_missing)
+        return np.array([self._cached_sample_sizes[n_missing] for n_missing in missing_counts])
 
 
 @kernel
-def _enlargements(distance: Floats, missing: Flags, wanted: Integers) -> tuple[Floats, Integers]:
-    """How far each study enlarges its region, and how many missing units it can then contact."""
-    amount, contacted = np.empty(len(wanted)), wanted.copy()
-    for study in range(len(wanted)):
-        amount[study], held = enlargement(distance[study], missing[study], wanted[study])
-        contacted[study] = min(wanted[study], int(held))
-    return amount, contacted
+def _enlarge_regions(
+    distance: Floats, missing: Flags, n_wanted: Integers
+) -> tuple[Floats, Integers]:
+    """Return how far each study enlarges its region, and how many units it can then contact."""
+    enlarged_by = np.empty(len(n_wanted))
+    n_contacted = n_wanted.copy()
+    for study in range(len(n_wanted)):
+        enlarged_by[study], n_inside = enlargement(distance[study], missing[study], n_wanted[study])
+        n_contacted[study] = min(n_wanted[study], int(n_inside))
+    return enlarged_by, n_contacted
 
 
 @kernel
-def _count(flags: Flags) -> Integers:
-    """The number set in each row, several times as fast as NumPy's."""
-    out = np.zeros(len(flags), np.int64)
+def _count_by_row(flags: Flags) -> Integers:
+    """Count the flags that are set in each row, several times as fast as NumPy does."""
+    counts = np.zeros(len(flags), np.int64)
     for study in range(len(flags)):
-        row, total = flags[study], 0
+        row = flags[study]
+        total = 0
         for i in range(len(row)):
             total += row[i]
-        out[study] = total
-    return out
+        counts[study] = total
+    return counts
 
 
 @kernel
-def _gather(
-    units: tuple[Integers, Floats, Flags, Floats, Flags],
-    plans: tuple[Integers, Integers, Floats],
-    shuffle: Floats,
-    answer_rates: Floats,
-    floor: float,
-    valid: bool,
-    is_logit: bool,
-) -> tuple[Integers, Integers, Floats, Floats, Floats]:
-    """Draw the contacts as a real plan does, and keep the respondents that Theorem 1 allows."""
-    rows, y, missing, rates, drawn = units
-    contacted, answered, uniform = plans
-    starts, out_rows = np.zeros(len(rows) + 1, np.int64), np.empty(rows.size, np.int64)
-    out_y, out_missing, offset = np.empty(rows.size), np.empty(rows.size), np.empty(rows.size)
-    tested, end, used = np.empty(rows.shape[1], np.bool_), 0, 0
-    for study in range(len(rows)):
-        count, absent = contacted[study], missing[study]
-        if answered[study]:
-            if len(drawn):  # A money budget has drawn them, and left their chances as the rates.
-                chance, chosen = rates[study], drawn[study]
+def _build_augmented_samples(studies: Studies, contacts: _Contacts, protocol: _Protocol) -> Samples:
+    """Draw the contacts as a real plan does, and keep the respondents that Theorem 1 allows.
+
+    A study in which nobody answers has an empty sample.
+    """
+    n_studies, n_units = studies.rows.shape
+    starts = np.zeros(n_studies + 1, np.int64)
+    rows = np.empty(n_studies * n_units, np.int64)
+    y = np.empty(len(rows))
+    response = np.empty(len(rows))
+    offset = np.empty(len(rows))
+    is_in_sample = np.empty(n_units, np.bool_)
+    end = 0
+    n_uniforms_used = 0
+
+    for study in range(n_studies):
+        n_contacted = contacts.n_contacted[study]
+        n_answered = contacts.n_answered[study]
+        is_missing = studies.missing[study]
+        if n_answered:
+            if len(contacts.is_drawn):
+                probability = contacts.rate[study]
+                is_recovered = contacts.is_drawn[study]
             else:
-                chance = inclusion(rates[study], absent, count, floor)
-                chosen = systematic_sample(chance, absent, count, uniform[study])
-            share = answered[study] / count
-            if len(answer_rates):
-                share = _keep_by_rate(chosen, rows[study], answer_rates, shuffle[used:]) / count
-            elif share < 1:
-                _keep_at_random(chosen, count, answered[study], shuffle[used:])
-            for i in range(len(absent)):
-                tested[i] = ~absent[i] & ((chance[i] > 0) | (not valid))
-            if valid and not is_logit:
-                # Units come in random order, so the first respondents are a random sample.
-                inside, c2 = (
-                    find_positions(tested),
-                    c2_and_c_star(is_logit, chance.max() * share)[0],
+                probability = inclusion(
+                    contacts.rate[study], is_missing, n_contacted, protocol.floor
                 )
-                for i in inside[respondents_kept(c2, len(inside)) :]:
-                    tested[i] = False
-            for i in range(len(absent)):
-                tested[i] |= chosen[i]
-            kept, first = find_positions(tested), end
-            end += len(kept)
-            take_into(rows[study], kept, out_rows[first:end])
-            take_into(y[study], kept, out_y[first:end])
-            take_into(absent, kept, out_missing[first:end])
-            take_into(chance, kept, offset[first:end])
-            last, logarithm, shift = -1.0, 0.0, offset[first:end]
-            for i in range(len(shift)):
-                if valid and is_logit and shift[i] != last:
-                    last, logarithm = shift[i], corollary_2(shift[i] * max(share, 1e-9))
-                shift[i] = logarithm
-        used += count
+                is_recovered = systematic_sample(
+                    probability, is_missing, n_contacted, contacts.start[study]
+                )
+
+            # So far all the contacts are marked. Those who do not answer are now unmarked.
+            uniforms = contacts.answer_uniforms[n_uniforms_used:]
+            if len(protocol.answer_rates):
+                n_answered = _thin_by_rates(
+                    is_recovered, studies.rows[study], protocol.answer_rates, uniforms
+                )
+            elif n_answered < n_contacted:
+                _thin_to_size(is_recovered, n_contacted, n_answered, uniforms)
+            answered_share = n_answered / n_contacted
+
+            _mark_respondents(is_missing, probability, answered_share, protocol, is_in_sample)
+            for i in range(len(is_missing)):
+                is_in_sample[i] |= is_recovered[i]
+            positions = find_positions(is_in_sample)
+            first = end
+            end += len(positions)
+            take_into(studies.rows[study], positions, rows[first:end])
+            take_into(studies.y[study], positions, y[first:end])
+            take_into(is_missing, positions, response[first:end])
+            take_into(probability, positions, offset[first:end])
+            _convert_to_offsets(offset[first:end], answered_share, protocol)
+        n_uniforms_used += n_contacted
         starts[study + 1] = end
-    return starts, out_rows[:end], out_y[:end], out_missing[:end], offset[:end]
+    return Samples(starts, rows[:end], y[:end], response[:end], offset[:end])
 
 
 @kernel
-def _keep_at_random(chosen: Flags, count: int, keep: int, uniform: Floats) -> None:
-    """Leave a simple random sample of `keep` among the `count` units that are chosen."""
-    seen = 0
-    for i in range(len(chosen)):
-        if chosen[i]:
-            chosen[i] = uniform[seen] * (count - seen) < keep
-            keep -= chosen[i]
-            seen += 1
+def _mark_respondents(
+    is_missing: Flags, probability: Floats, answered_share: float, protocol: _Protocol, out: Flags
+) -> None:
+    """Mark in `out` the respondents that one study's test uses.
+
+    They are those that could have been contacted had they been missing. A link other than the logit
+    keeps only the share c2 of them (Corollary 1). An invalid scheme keeps every respondent.
+    """
+    keeps_all = not protocol.is_valid
+    for i in range(len(is_missing)):
+        out[i] = ~is_missing[i] & ((probability[i] > 0) | keeps_all)
+    if keeps_all or protocol.is_logit:
+        return
+    c2, _ = c2_and_c_star(protocol.is_logit, probability.max() * answered_share)
+    respondents = find_positions(out)
+    # Units come in random order, so the first respondents are a random sample.
+    for i in respondents[respondents_kept(c2, len(respondents)) :]:
+        out[i] = False
 
 
 @kernel
-def _keep_by_rate(chosen: Flags, rows: Integers, rates: Floats, uniform: Floats) -> int:
-    """Leave each chosen unit with its own rate, and count those that are left."""
-    seen, kept = 0, 0
-    for i in range(len(chosen)):
-        if chosen[i]:
-            chosen[i] = uniform[seen] < rates[rows[i]]
-            kept += chosen[i]
-            seen += 1
-    return kept
+def _convert_to_offsets(values: Floats, answered_share: float, protocol: _Protocol) -> None:
+    """Replace one study's selection probabilities, in place, by the offsets of its test.
+
+    Under the logit link an offset is log c*, where c* is the probability times the share that
+    answered (Corollary 2). Otherwise, and in an invalid scheme, it is 0.
+    """
+    has_offset = protocol.is_valid and protocol.is_logit
+    previous_probability = -1.0
+    offset = 0.0
+    for i in range(len(values)):
+        if has_offset and values[i] != previous_probability:  # Equal ones share a logarithm.
+            previous_probability = values[i]
+            offset = corollary_2(values[i] * max(answered_share, 1e-9))
+        values[i] = offset
+
+
+@kernel
+def _thin_to_size(is_chosen: Flags, n_chosen: int, n_to_keep: int, uniforms: Floats) -> None:
+    """Unmark all but a simple random sample of `n_to_keep` among the `n_chosen` marked units."""
+    n_visited = 0
+    for i in range(len(is_chosen)):
+        if is_chosen[i]:
+            is_chosen[i] = uniforms[n_visited] * (n_chosen - n_visited) < n_to_keep
+            n_to_keep -= is_chosen[i]
+            n_visited += 1
+
+
+@kernel
+def _thin_by_rates(is_chosen: Flags, rows: Integers, rates: Floats, uniforms: Floats) -> int:
+    """Keep each marked unit with the rate of its row in the pool, and count those that are kept."""
+    n_visited = 0
+    n_kept = 0
+    for i in range(len(is_chosen)):
+        if is_chosen[i]:
+            is_chosen[i] = uniforms[n_visited] < rates[rows[i]]
+            n_kept += is_chosen[i]
+            n_visited += 1
+    return n_kept

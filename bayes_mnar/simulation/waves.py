@@ -1,12 +1,13 @@
-"""Whole studies with several outcomes or waves: a test at each look, and estimates at the stop.
+"""Simulated studies with several outcomes or waves: a test at each look, and estimates at the stop.
 
 Every unit has permanent random numbers, which all outcomes and waves share. The first draws the
-list by Pareto order sampling (Rosen 1997), and the second deals that list into waves.
+list of contacts by Pareto order sampling (Rosen 1997), and the second deals that list into waves.
+`WaveFieldwork` does this for one outcome, and `WaveEngine` runs whole studies.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -18,217 +19,351 @@ from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import Link
 from bayes_mnar.numerics.unequal_sampling import inclusion
-from bayes_mnar.numerics.workers import make_rng
-from bayes_mnar.simulation.accuracy import SUMS, Estimator, Gathered
-from bayes_mnar.simulation.batch_tests import Tests, WorkingModel
+from bayes_mnar.simulation.accuracy import N_ACCURACY_SUMS, Estimator, ObservedStudy
+from bayes_mnar.simulation.batch_tests import BatchResults, WorkingModel
 from bayes_mnar.simulation.correlated_outcomes import JointPopulation
-from bayes_mnar.simulation.engine import BATCHES, Engine, Tally
+from bayes_mnar.simulation.engine import Schedule, Tally
 from bayes_mnar.simulation.stages import Effort, Fieldwork, Population, Samples, Studies
 
 ESTIMATED = 2000
 """The estimates cost more than the tests, and come from this many of the first studies."""
-_GRID = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 0.999)
+_ALPHA_GRID = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 0.999)
+"""The levels between which a study's overall p-value is interpolated."""
+_CONFIDENCE_LEVEL = 0.95
 
 
-class Lists(NamedTuple):
-    """One outcome's follow-up in some studies. Arrays by unit are (studies, units)."""
+class _PermanentNumbers(NamedTuple):
+    """Each unit's uniform numbers, as arrays of shape (studies, units)."""
+
+    selection: Floats
+    wave: Floats
+    answer: Floats
+    skip: Floats
+
+
+class ContactLists(NamedTuple):
+    """One outcome's follow-up in some studies. Arrays by unit have the shape (studies, units)."""
 
     chance: Floats
-    """Of contact by the last wave."""
+    """The probability of being contacted by the last wave."""
     wave: Integers
     """The wave of each contact, from 0. The other units have the number of waves."""
     answers: Flags
+    """Whether the unit would answer if it were contacted."""
     skipped: Flags
+    """The missing units that skipped the item, and so are not followed up."""
     effort: Effort
 
 
 class WaveFieldwork(Fieldwork):
-    """One outcome's part in the follow-up, which is the contacts that lack it."""
+    """One outcome's part in the follow-up, which is the contacts that lack it.
+
+    Attributes
+    ----------
+    budget : Budget
+        That of the whole follow-up.
+    ends : array of shape (waves,)
+        The share of the contacts that have been made by the end of each wave.
+    budget_share : float
+        The share of the budget that goes to units that lack this outcome.
+    """
 
     def __init__(self, population: Population, rule: Rule, request: Request, link: Link) -> None:
+        """Set up the rule. If other units are contacted too, take the shares from stage one."""
         super().__init__(population, rule, request.budget, link)
         self.budget = request.budget
         self.ends = np.minimum(np.cumsum(request.waves), 1.0)
-        self._answering = request.budget.answering(population.pool)
-        self.part, self._skipping, self._of_contactable = 1.0, 0.0, None
-        if (study := population.draws.study) is not None and draws_others(study):
-            at, chance = contact_chances(study, request.budget, rule)
-            outlay = chance * request.budget.costs(study.frame.take(at))
-            whole = outlay @ study.sample.contactable[at]
-            self.part = float(outlay @ study.recoverable[at] / whole)
-            self._skipping = study.skipped.sum() / study.missing.sum()
-            self._of_contactable = study.sample.n_contactable / study.recoverable.sum()
+        self._pool_answer_rates = request.budget.answering(population.pool)
+        self.budget_share = 1.0
+        self._skipped_share = 0.0
+        self._contactable_per_recoverable = None
 
-    def lists(self, studies: Studies, numbers: Floats) -> Lists:
-        """The contacts of all the waves. Each unit has four uniform `numbers`."""
-        rows, skipped = studies.rows, studies.missing & (numbers[3] < self._skipping)
-        missing, score = studies.missing & ~skipped, self._score.take(rows)
-        wanted = self._wanted_here(missing)
-        rate, contacted, enlarged = self._rates(score, missing, wanted)
-        chance, wave = np.empty(rows.shape), np.full(rows.shape, len(self.ends))
-        for at, own in enumerate(missing):
+        study = population.draws.study
+        if study is not None and draws_others(study):
+            rows, probability = contact_chances(study, request.budget, rule)
+            expected_cost = probability * request.budget.costs(study.frame.take(rows))
+            total_cost = expected_cost @ study.sample.contactable[rows]
+            self.budget_share = float(expected_cost @ study.recoverable[rows] / total_cost)
+            self._skipped_share = study.skipped.sum() / study.missing.sum()
+            self._contactable_per_recoverable = study.sample.n_contactable / study.recoverable.sum()
+
+    def lists(self, studies: Studies, numbers: Floats) -> ContactLists:
+        """Draw each study's contacts, and deal them into waves.
+
+        `numbers` holds each unit's four permanent uniform numbers, of shape (4, studies, units).
+        They decide its selection, its wave, whether it answers, and whether it skipped the item.
+        """
+        uniforms = _PermanentNumbers(*numbers)
+        rows = studies.rows
+        skipped = studies.missing & (uniforms.skip < self._skipped_share)
+        recoverable = studies.missing & ~skipped
+        n_wanted = self._compute_outcome_sample_sizes(recoverable)
+        rate, n_contacted, is_enlarged = self._allocate(
+            self._score.take(rows), recoverable, n_wanted
+        )
+
+        probability = np.empty(rows.shape)
+        wave = np.full(rows.shape, len(self.ends))
+        for study, is_candidate in enumerate(recoverable):
             if self._cost is None:
-                chance[at] = inclusion(rate[at], own, contacted[at], self._floor)
-            else:
-                money = self.part * (self.budget.money or 0)
-                chance[at] = inclusion(rate[at], own * self._cost[rows[at]], money, self._floor)
-                wanted[at] = contacted[at] = round(chance[at] @ own)
-            units = np.flatnonzero(own & (chance[at] > 0))
-            number, odds = numbers[0, at, units], 1 / chance[at, units] - 1
-            listed = units[np.argsort(number / (1 - number) * odds)[: contacted[at]]]
-            sizes = np.diff(np.floor(self.ends * len(listed) + 0.5).astype(int), prepend=0)
-            wave[at, listed[np.argsort(numbers[1, at, listed])]] = np.arange(len(sizes)).repeat(
-                sizes
+                probability[study] = inclusion(
+                    rate[study], is_candidate, n_contacted[study], self._floor
+                )
+            else:  # The money is met on average, and sets the number of contacts.
+                money = self.budget_share * (self.budget.money or 0)
+                cost = is_candidate * self._cost[rows[study]]
+                probability[study] = inclusion(rate[study], cost, money, self._floor)
+                n_wanted[study] = n_contacted[study] = round(probability[study] @ is_candidate)
+            contacts = _draw_pareto_sample(
+                probability[study], is_candidate, uniforms.selection[study], n_contacted[study]
             )
-        answers, short = numbers[2] < self._answering[rows], contacted < wanted
-        return Lists(chance, wave, answers, skipped, Effort(contacted, enlarged, short))
+            shuffled_contacts = contacts[np.argsort(uniforms.wave[study, contacts])]
+            wave[study, shuffled_contacts] = self._number_waves(len(contacts))
 
-    def _wanted_here(self, missing: Flags) -> Integers:
+        answers = uniforms.answer < self._pool_answer_rates[rows]
+        effort = Effort(n_contacted, is_enlarged, short=n_contacted < n_wanted)
+        return ContactLists(probability, wave, answers, skipped, effort)
+
+    def _number_waves(self, n_contacts: int) -> Integers:
+        """Return the wave of each place in a list of contacts, such as 0, 0, 0, 1, 1."""
+        wave_ends = np.floor(self.ends * n_contacts + 0.5).astype(int)
+        wave_sizes = np.diff(wave_ends, prepend=0)
+        return np.arange(len(wave_sizes)).repeat(wave_sizes)
+
+    def _compute_outcome_sample_sizes(self, recoverable: Flags) -> Integers:
+        """Return how many of each study's contacts are to lack this outcome.
+
+        A money budget sets no number, so all the recoverable units are returned as the limit.
+        """
         if self._cost is not None:
-            return missing.sum(axis=1)
-        if self.budget.c1 is None or self._of_contactable is None:
-            return np.rint(self.part * self._wanted(missing)).astype(np.int64)
-        share = self.budget.c1 * self.part * self._of_contactable
-        return np.rint(share * missing.sum(axis=1)).astype(np.int64)
+            return recoverable.sum(axis=1)
+        if self.budget.c1 is None or self._contactable_per_recoverable is None:
+            n_contacts = self._compute_sample_sizes(recoverable)
+            return np.rint(self.budget_share * n_contacts).astype(np.int64)
+        # c1 is a share of all the contactable units, not of those that lack this outcome.
+        share = self.budget.c1 * self.budget_share * self._contactable_per_recoverable
+        return np.rint(share * recoverable.sum(axis=1)).astype(np.int64)
 
-    def so_far(self, lists: Lists, look: int) -> tuple[Flags, Floats]:
-        """Who has been recovered by a look, and each unit's chance of that."""
-        recovered = (lists.wave <= look) & lists.answers
-        share = recovered.sum(axis=1) / np.maximum(lists.effort.contacted, 1)
-        return recovered, lists.chance * share[:, None]
+    def samples(self, studies: Studies, lists: ContactLists, look: int) -> Samples:
+        """Build each study's augmented sample from the waves up to this `look`.
 
-    def samples(self, studies: Studies, lists: Lists, look: int) -> Samples:
-        """The augmented samples at a look."""
-        recovered, chance = self.so_far(lists, look)
-        compared = ~studies.missing & (chance > 0)
-        if not self._is_logit:  # Units come in random order, so the first are a random sample.
-            kept = np.floor(chance.max(axis=1) * compared.sum(axis=1) + 0.5)
-            compared &= compared.cumsum(axis=1) <= kept[:, None]
-        tested = compared | recovered
+        A unit's probability of recovery is its selection probability times the share of the study's
+        whole list that has answered so far.
+        """
+        is_recovered = (lists.wave <= look) & lists.answers
+        recovered_share = is_recovered.sum(axis=1) / np.maximum(lists.effort.contacted, 1)
+        probability = lists.chance * recovered_share[:, None]
+
+        is_compared = ~studies.missing & (probability > 0)
+        if not self._is_logit:
+            # The c2 subsample. Units come in random order, so the first are a random sample.
+            n_kept = np.floor(probability.max(axis=1) * is_compared.sum(axis=1) + 0.5)
+            is_compared &= is_compared.cumsum(axis=1) <= n_kept[:, None]
+        is_in_sample = is_compared | is_recovered
+        log_probability = np.log(probability[is_in_sample])
         return Samples(
-            np.append(0, tested.sum(axis=1).cumsum()),
-            studies.rows[tested],
-            studies.y[tested],
-            recovered[tested].astype(float),
-            np.log(chance[tested]) * self._is_logit,
+            starts=np.append(0, is_in_sample.sum(axis=1).cumsum()),
+            rows=studies.rows[is_in_sample],
+            y=studies.y[is_in_sample],
+            missing=is_recovered[is_in_sample].astype(float),
+            offset=log_probability if self._is_logit else np.zeros(len(log_probability)),
         )
 
-    def gathered(self, studies: Studies, lists: Lists, look: int, at: int) -> Gathered:
-        """One of the studies at a look."""
-        sought, rates = lists.wave[at] <= look, self._answering[rows := studies.rows[at]]
-        recovered, contacted = sought & lists.answers[at], max(lists.effort.contacted[at], 1)
-        answering = rates * (recovered.sum() / max(rates @ sought, 1e-9))
-        chance = np.minimum(lists.chance[at] * sought.sum() / contacted * answering, 1.0)
-        return Gathered(
-            rows, studies.y[at], studies.missing[at], lists.skipped[at], recovered, chance
+    def gathered(self, studies: Studies, lists: ContactLists, look: int, at: int) -> ObservedStudy:
+        """Return what the study with the index `at` has observed by this `look`.
+
+        A unit's probability of recovery is its selection probability, times the share of the list
+        that has gone out, times its answer rate. Those rates are scaled to the answers that came.
+        """
+        rows = studies.rows[at]
+        is_contacted = lists.wave[at] <= look
+        is_recovered = is_contacted & lists.answers[at]
+        answer_rates = self._pool_answer_rates[rows]
+        n_expected_answers = max(answer_rates @ is_contacted, 1e-9)
+        scaled_answer_rates = answer_rates * (is_recovered.sum() / n_expected_answers)
+        n_listed = max(lists.effort.contacted[at], 1)
+        contact_probability = lists.chance[at] * is_contacted.sum() / n_listed
+        return ObservedStudy(
+            rows,
+            studies.y[at],
+            studies.missing[at],
+            lists.skipped[at],
+            is_recovered,
+            np.minimum(contact_probability * scaled_answer_rates, 1.0),
         )
+
+
+def _draw_pareto_sample(
+    probability: Floats, is_candidate: Flags, uniforms: Floats, sample_size: int
+) -> Integers:
+    """Return the positions of the candidates with the least odds(uniform) / odds(probability)."""
+    candidates = np.flatnonzero(is_candidate & (probability > 0))
+    uniform = uniforms[candidates]
+    ranking = uniform / (1 - uniform) * (1 / probability[candidates] - 1)
+    return candidates[np.argsort(ranking)[:sample_size]]
 
 
 @dataclass(frozen=True)
 class WaveTally:
-    """Sums over studies, beside those of the whole test and of the first outcome's psi."""
+    """Sums over studies with several outcomes or waves."""
 
-    whole: Tally
-    stopped: Integers
+    overall: Tally
+    """Those of the test over all outcomes and looks, and of the first outcome's coefficients."""
+    n_stopped: Integers
     """How many studies ended at each wave."""
-    crossed: Integers
+    n_crossed: Integers
     """For each outcome, how many would have crossed the boundary had all waves gone out."""
-    most: int
+    n_planned_contacts: int
     """The contacts, had all waves gone out."""
-    estimates: Floats
+    accuracy_sums: Floats
+    """The rows of `AccuracySums`, with a column for each coefficient of each outcome."""
 
     def __add__(self, other: "WaveTally") -> "WaveTally":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return WaveTally(*(own + more for own, more in pairs))
+        """Add two tallies field by field."""
+        return WaveTally(*map(add, vars(self).values(), vars(other).values()))
+
+
+class Boundaries(NamedTuple):
+    """The boundaries of the planned looks, computed once so that no worker finds them again."""
+
+    alphas: Floats
+    """Ascending levels of the whole test, of which the first is practically 0."""
+    nominal_levels: Floats
+    """Each look's level for each of these, of shape (alphas, looks)."""
+    confidence_levels: list[float]
+    """For a study that stops at each look, the level at which to compute its 95% intervals."""
+
+    @classmethod
+    def from_looks(cls, looks: Looks, alpha: float) -> "Boundaries":
+        """Compute the boundaries for a grid of levels that includes `alpha`."""
+        alphas = np.unique([1e-300, *_ALPHA_GRID, alpha])
+        positive_levels = [looks.levels(grid_alpha) for grid_alpha in alphas[1:]]
+        nominal_levels = np.maximum.accumulate(np.vstack([np.zeros(len(looks)), *positive_levels]))
+        confidence_levels = []
+        for n_looks in range(1, len(looks) + 1):
+            looks_so_far = Looks.at(looks.fractions[:n_looks], spending=looks.spending)
+            confidence_levels.append(looks_so_far.interval_level(_CONFIDENCE_LEVEL))
+        return cls(alphas, nominal_levels, confidence_levels)
+
+    def get_nominal_levels(self, alpha: float) -> Floats:
+        """Return each look's level for an `alpha` that is on the grid."""
+        return self.nominal_levels[self.alphas.searchsorted(alpha)]
+
+    def interpolate_overall_pvalues(self, pvalues: Floats) -> Floats:
+        """Return the smallest alpha at which each study crosses, or NaN if it had no test.
+
+        `pvalues` has the shape (outcomes, looks, studies).
+        """
+        smallest_by_look = np.fmin.reduce(pvalues, axis=0)
+        crossing_alphas = [
+            np.interp(smallest, levels, self.alphas)
+            for smallest, levels in zip(smallest_by_look, self.nominal_levels.T, strict=True)
+        ]
+        return np.fmin.reduce(crossing_alphas)
 
 
 @dataclass(frozen=True, eq=False)
-class WaveEngine(Engine):
-    """The fields of `Engine` are those of the first outcome."""
+class WaveEngine:
+    """Everything that a worker needs to simulate studies with several outcomes or waves.
 
-    populations: JointPopulation
+    The sequences have an item for each outcome.
+    """
+
+    joint_population: JointPopulation
     fieldworks: Sequence[WaveFieldwork]
     analyses: Sequence[WorkingModel]
     estimators: Sequence[Estimator]
-    """None of them if the estimates are not wanted."""
-    looks: Looks
+    """Empty if the estimates are not wanted."""
+    boundaries: Boundaries
+    alpha: float
+    schedule: Schedule
 
-    @cached_property
-    def _boundaries(self) -> tuple[Floats, Floats]:
-        """Some levels of the whole test, its own among them, and each look's level for each."""
-        alphas = np.unique([1e-300, *_GRID, self.alpha])
-        levels = np.array([self.looks.levels(alpha) for alpha in alphas[1:]])
-        return alphas, np.maximum.accumulate(np.vstack([np.zeros(len(self.looks)), levels]))
+    @property
+    def _n_looks(self) -> int:
+        return len(self.boundaries.confidence_levels)
 
-    @cached_property
-    def _interval_levels(self) -> list[float]:
-        fractions, spending = self.looks.fractions, self.looks.spending
-        ends = range(1, len(fractions) + 1)
-        return [Looks.at(fractions[:end], spending=spending).interval_level(0.95) for end in ends]
+    def run_block(self, block: int) -> WaveTally:
+        """Generate, follow up, test and estimate in the studies of one block."""
+        streams = self.schedule.make_streams(block)
+        tallies = []
+        for batch in self.schedule.iterate_batches(block):
+            studies = self.joint_population.generate(streams.stage_one, len(batch))
+            shape = (len(_PermanentNumbers._fields), *studies[0].rows.shape)
+            numbers = streams.fieldwork.random(shape)
+            n_to_estimate = max(ESTIMATED - batch.start, 0)
+            tallies.append(self._run_batch(studies, numbers, n_to_estimate))
+        return sum(tallies[1:], tallies[0])
 
-    def prepared(self) -> "WaveEngine":
-        """With the boundaries found, so that no worker finds them again."""
-        _ = self._boundaries, self._interval_levels
-        return self
+    def _run_batch(self, studies: list[Studies], numbers: Floats, n_to_estimate: int) -> WaveTally:
+        """Test each outcome at each look, and stop each study at its first crossing.
 
-    def __call__(self, block: int) -> WaveTally:  # type: ignore[override]
-        nature, field = (
-            make_rng(self.seed, "studies", block),
-            make_rng(self.seed, "fieldwork", block),
-        )
-        first = block * self._batch * BATCHES
-        last = min(first + self._batch * BATCHES, self.replicates)
-        batches = []
-        for start in range(first, last, self._batch):
-            studies = self.populations.generate(nature, min(self._batch, last - start))
-            numbers = field.random((4, *studies[0].rows.shape))
-            batches.append(self._followed_up(studies, numbers, ESTIMATED - start))
-        return sum(batches[1:], batches[0])
-
-    def _followed_up(self, studies: list[Studies], numbers: Floats, estimated: int) -> WaveTally:
+        `studies` holds each outcome's view of the batch. Only the first `n_to_estimate` studies
+        also estimate the target.
+        """
         lists = [
-            own.lists(each, numbers) for own, each in zip(self.fieldworks, studies, strict=True)
+            fieldwork.lists(outcome_studies, numbers)
+            for fieldwork, outcome_studies in zip(self.fieldworks, studies, strict=True)
         ]
-        tests = [
-            [analysis.test(own.samples(each, drawn, look)) for look in range(len(self.looks))]
-            for own, analysis, each, drawn in zip(
-                self.fieldworks, self.analyses, studies, lists, strict=True
-            )
+        results = [
+            self._test_at_each_look(outcome, studies[outcome], lists[outcome])
+            for outcome in range(len(studies))
         ]
-        pvalues = np.array([[test.pvalue for test in own] for own in tests])
-        (alphas, levels), every = self._boundaries, np.arange(pvalues.shape[2])
-        crossed = pvalues < levels[alphas.searchsorted(self.alpha)][:, None]
-        stop = np.where(
-            crossed.any(axis=(0, 1)), crossed.any(axis=0).argmax(axis=0), len(levels.T) - 1
+
+        # These two have the shape (outcomes, looks, studies).
+        pvalues = np.array([[result.pvalue for result in by_look] for by_look in results])
+        has_crossed = pvalues < self.boundaries.get_nominal_levels(self.alpha)[:, None]
+        rejects = has_crossed.any(axis=0)
+        stopping_look = np.where(rejects.any(axis=0), rejects.argmax(axis=0), self._n_looks - 1)
+
+        n_planned = self._count_planned_contacts(lists[0].effort)
+        n_contacted = np.floor(self.fieldworks[0].ends[stopping_look] * n_planned + 0.5)
+        effort = lists[0].effort._replace(contacted=n_contacted.astype(np.int64))
+        estimates_by_look = np.array([result.estimates for result in results[0]])
+        overall_results = BatchResults(
+            self.boundaries.interpolate_overall_pvalues(pvalues),
+            estimates_by_look[stopping_look, np.arange(len(stopping_look))],
         )
-        least = np.fmin.reduce(pvalues, axis=0)
-        whole = np.fmin.reduce(
-            [np.interp(p, own, alphas) for p, own in zip(least, levels.T, strict=True)]
-        )
-        first, effort = self.fieldworks[0], lists[0].effort
-        most = np.rint(effort.contacted / first.part).astype(np.int64)
-        if (planned := first.budget.n_recover) is not None:
-            most = np.where(effort.short, most, planned)
-        effort = effort._replace(contacted=np.floor(first.ends[stop] * most + 0.5).astype(np.int64))
-        of_psi = np.array([test.estimates for test in tests[0]])[stop, every]
+        true_values = self.analyses[0].true_values[studies[0].draw]
         return WaveTally(
-            Tally.of(
-                Tests(whole, of_psi), effort, self.analysis.truth[studies[0].draw], self.alpha
-            ),
-            np.bincount(stop, minlength=len(self.looks)),
-            crossed.any(axis=1).sum(axis=1),
-            int(most.sum()),
-            self._estimates(studies, lists, stop[: max(estimated, 0)]),
+            overall=Tally.from_studies(overall_results, effort, true_values, self.alpha),
+            n_stopped=np.bincount(stopping_look, minlength=self._n_looks),
+            n_crossed=has_crossed.any(axis=1).sum(axis=1),
+            n_planned_contacts=int(n_planned.sum()),
+            accuracy_sums=self._sum_accuracy(studies, lists, stopping_look[:n_to_estimate]),
         )
 
-    def _estimates(self, studies: list[Studies], lists: list[Lists], stop: Integers) -> Floats:
-        parts = [np.zeros((SUMS, 0))]
-        for estimator, own, each, drawn in zip(
-            self.estimators, self.fieldworks, studies, lists, strict=False
-        ):
-            parts.append(sums := np.zeros((SUMS, len(estimator.names))))
-            for at, look in enumerate(stop):
-                study = own.gathered(each, drawn, look, at)
+    def _test_at_each_look(
+        self, outcome: int, studies: Studies, lists: ContactLists
+    ) -> list[BatchResults]:
+        """Return one outcome's tests after each wave, as if no study stopped early."""
+        fieldwork, analysis = self.fieldworks[outcome], self.analyses[outcome]
+        return [
+            analysis.test(fieldwork.samples(studies, lists, look)) for look in range(self._n_looks)
+        ]
+
+    def _count_planned_contacts(self, first_effort: Effort) -> Integers:
+        """Return each study's contacts over all waves and outcomes, from the first outcome's."""
+        fieldwork = self.fieldworks[0]
+        scaled_up = np.rint(first_effort.contacted / fieldwork.budget_share).astype(np.int64)
+        if fieldwork.budget.n_recover is None:
+            return scaled_up
+        return np.where(first_effort.short, scaled_up, fieldwork.budget.n_recover)
+
+    def _sum_accuracy(
+        self, studies: list[Studies], lists: list[ContactLists], stopping_look: Integers
+    ) -> Floats:
+        """Add up the errors of the estimates, in as many studies as have a `stopping_look`.
+
+        The result has the rows of `AccuracySums`, and a column for each outcome's coefficients.
+        """
+        by_outcome = [np.zeros((N_ACCURACY_SUMS, 0))]
+        for outcome, estimator in enumerate(self.estimators):
+            fieldwork = self.fieldworks[outcome]
+            sums = np.zeros((N_ACCURACY_SUMS, len(estimator.names)))
+            for index, look in enumerate(stopping_look):
+                study = fieldwork.gathered(studies[outcome], lists[outcome], look, index)
                 if study.chance.all():  # Otherwise no estimate covers all the units.
-                    sums += estimator.sums(study, each.draw[at], self._interval_levels[look])
-        return np.hstack(parts)
+                    level = self.boundaries.confidence_levels[look]
+                    sums += estimator.compute_summands(study, studies[outcome].draw[index], level)
+            by_outcome.append(sums)
+        return np.hstack(by_outcome)
