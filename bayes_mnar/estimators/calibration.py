@@ -56,7 +56,8 @@ class Calibration:
     def replicated(self, plain: Floats, totals: Floats) -> Floats:
         """Calibrate each replicate's initial weights to that replicate's totals.
 
-        `plain` and the result have the shape (replicates, drawn), and `totals` (replicates, terms).
+        `plain` and the result have the shape (replicates, drawn), and `totals` the shape
+        (replicates, terms).
         """
         fits = self._solve_for_factors(plain, totals, start=self._full_sample_fit.coefficients)
         return plain * fits.fitted

@@ -86,8 +86,8 @@ class Totals:
 def nearest(score: Floats, pool: Integers, rows: Integers, rng: np.random.Generator) -> Integers:
     """Return each recipient's donors, of shape (recipients, donors).
 
-    For each recipient in `rows` they are a window of the `pool`, sorted by `score` and centred on
-    the recipient's own score. Ties are broken at random.
+    For each of the `rows` they are a window of the `pool`, sorted by `score` and
+    centred on the recipient's own score. Ties are broken at random.
     """
     sorted_pool = pool[np.lexsort((rng.random(len(pool)), score[pool]))]
     sorted_scores = score[sorted_pool]

@@ -353,9 +353,10 @@ class DoubleSample:
     def compute_unseen_variance(self, influence: Floats) -> Floats:
         """Return the variance from events that the follow-up may have missed, as (estimates, 2).
 
-        The columns are for errors below and above the estimate. Each is the allowance of `unseen`
-        times the square of the typical weight with which a drawn unit represents others. Units that
-        raise the estimate and those that lower it, such as two arms, are judged apart.
+        The columns are for errors below and above the estimate. Each is the result of
+        `unseen` times the square of the typical weight with which a drawn unit
+        represents others. Units that raise the estimate and those that lower it, such as two arms,
+        are judged apart.
         """
         pool = self._find_pool()
         odds_against = 1 / self.chance[pool] - 1

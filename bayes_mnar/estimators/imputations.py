@@ -406,7 +406,7 @@ class ImputedOutcome:
 
 
 def require_room(count: int, rows: int) -> None:
-    """Refuse more imputed values than fit in memory: `count` data sets, of so many `rows` each."""
+    """Refuse `count` data sets of `rows` imputed values if they do not fit in memory."""
     limits.require_within(
         count * rows, _MAX_IMPUTED_VALUES, "imputed values", "Ask for fewer sets."
     )

@@ -87,10 +87,11 @@ def shrunk_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
 
 
 def refitted_ratios(terms: Floats, event: Flags, mass: Floats) -> Callable[[Floats], Floats]:
-    """Return a function that fits `shrunk_chances` again for replicates, with the same shrinkage.
+    """Return a function that refits `shrunk_chances` for replicate weights.
 
-    It takes multipliers of the weights, of shape (replicates, units with a positive weight). In the
-    same shape it returns the new probabilities as multiples of the old.
+    The shrinkage stays that of the full sample. The function takes multipliers of the weights, of
+    shape (replicates, units with a positive weight). In the same shape it returns the new
+    probabilities as multiples of the old.
     """
     rows = np.flatnonzero(mass > 0)
     floor = _choose_floor(_compute_event_rate(event, mass))

@@ -1,7 +1,8 @@
 """What is to be estimated: the coefficients of a formula in the whole population.
 
-`Target` is the checked formula, and `solve` its weighted fit. Designs, estimates, imputations and
-simulations all share them. The other functions split a formula that names several outcomes.
+`Target` is the checked formula, and `solve` its weighted fit. Designs,
+estimates, imputations and simulations all share them. The other functions split a formula that
+names several outcomes.
 """
 
 from collections.abc import Sequence

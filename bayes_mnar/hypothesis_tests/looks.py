@@ -229,10 +229,10 @@ def score_information(
 ) -> float:
     """Return the variance of the score, up to a factor that all looks share.
 
-    A unit is missing with the probability p in `missing`, and is then recovered with the
-    probability r in `chance`. It adds ``weight^2 r p (1 - p)``. Under the logit link that is
-    divided by ``r p + 1 - p``: all respondents serve from the first look, so later contacts add
-    less.
+    With p for `missing` and r for `chance`, a unit is missing with
+    probability p, and is then recovered with probability r. It adds ``weight^2 r p (1 - p)``. Under
+    the logit link that is divided by ``r p + 1 - p``: all respondents serve from the first look, so
+    later contacts add less.
 
     No recovered outcome enters, so the timing of the looks cannot depend on the statistic.
     """

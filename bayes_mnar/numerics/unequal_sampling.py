@@ -77,10 +77,11 @@ def inclusion(rate: Floats, candidate: Flags | Floats, count: float, floor: floa
 
 @kernel
 def systematic_sample(probability: Floats, candidate: Flags, count: int, start: float) -> Flags:
-    """Mark exactly `count` candidates, each with its `probability` if `start` is uniform on [0, 1).
+    """Mark exactly `count` candidates, by systematic sampling.
 
-    The probabilities of the candidates add up to `count`. Those with probability 1 are taken first.
-    Another is taken when the running total of probabilities passes start, start + 1, and so on.
+    The candidates' probabilities add up to that size, and are met if `start` is uniform on [0, 1).
+    Those with probability 1 are taken first. Another is taken when the running total of
+    probabilities passes start, start + 1, and so on.
     With units in random order and equal probabilities, this is a simple random sample.
     """
     is_chosen = np.empty(len(probability), np.bool_)
@@ -123,7 +124,7 @@ def balanced_queue(key: Floats, probability: Floats, rng: np.random.Generator) -
 
 @kernel
 def respondents_kept(c2: float, count: int) -> int:
-    """Return the size of the c2 subsample of `count` respondents: rounded, and at least 1."""
+    """Return the size of the c2 subsample of the respondents: rounded, and at least 1."""
     return min(max(int(c2 * count + 0.5), 1), count)
 
 
