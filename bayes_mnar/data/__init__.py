@@ -1,1 +1,1 @@
-"""A study's checked rows, and what became of them in the follow-up."""
+"""A study's checked rows, its survey design, and the record in which it is stored."""

@@ -1,78 +1,100 @@
-"""The outcome's column as numbers: its levels if it has any, and the family's range."""
+"""Turning an outcome's column into numbers, at stage one and in a follow-up.
+
+Levels become their scores, an unordered outcome becomes an indicator for each category, and
+amounts are checked against the family's range. A follow-up's file may code the same labels
+differently from the study's, so its values are first matched to the study's codes.
+"""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.aliases import Level
 from bayes_mnar.data import columns
-from bayes_mnar.data.family_choice import family_note
-from bayes_mnar.errors import DataError, ModelError, format_list, warn
+from bayes_mnar.data.outcome_levels import (
+    MAX_LEVELS_LISTED,
+    get_stated_order,
+    has_only_labels,
+    list_distinct_values,
+    warn_of_nonresponse_levels,
+)
+from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files.labels import (
     as_code,
-    declaring,
-    looks_like_marker,
+    is_no_answer_label,
+    is_not_applicable_label,
     meanings,
-    means_no_answer,
-    means_not_applicable,
+    normalise_label,
     value_labels,
-    wording,
 )
-from bayes_mnar.files.missing import REMEDY, likely_codes
+from bayes_mnar.files.missing import DECLARE_MISSING_ADVICE, likely_codes
 from bayes_mnar.frames import to_plain_level
 from bayes_mnar.model.scales import MOST_LEVELS, Levels, are_numbers, scores, spelling
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Note
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.compiled import Flags, Floats
 
-_NO = ("no", "n", "f", "0.0", "absent", "negative", "failure", "nein", "non")
-_YES = ("yes", "y", "t", "1.0", "present", "positive", "success", "ja", "oui", "si", "sí")
-_SCALE_POINTS, _END_SHARE = 11, 0.01
+CodeLabels = Mapping[Level, str]
+"""The value labels of one column: the label of each code."""
 
 
 class Category(NamedTuple):
-    """One of the unordered `levels` of a `column`, which is analysed as an outcome of 0 and 1."""
+    """One `level` among the unordered `levels` of a `column`, analysed as an outcome of 0 and 1."""
 
     column: str
-    level: Any
+    level: Level
     levels: Levels
 
     @property
     def name(self) -> str:
-        """The name of that outcome."""
+        """The name of that binary outcome."""
         return f"{self.column}[{self.level}]"
 
-    def indicator(self, column: pd.Series) -> Floats:
-        """1 where the column has this level, 0 where it has another, and NaN where it is blank."""
-        codes, values = pd.factorize(column)
-        found = [text == spelling(self.level) if text else np.nan for text in map(spelling, values)]
-        return np.array([*found, np.nan], dtype=float)[codes]
+    def build_indicator(self, column: pd.Series) -> Floats:
+        """Return 1 where the column has this level, 0 where it has another, and NaN if blank."""
+        value_index, distinct_values = pd.factorize(column)
+        level_spelling = spelling(self.level)
+        spellings = map(spelling, distinct_values)
+        indicators = [text == level_spelling if text else np.nan for text in spellings]
+        # A missing value has the index -1, and so takes the NaN at the end.
+        return np.array([*indicators, np.nan], dtype=float)[value_index]
 
-    def recovered(
-        self, column: pd.Series, labels: Mapping[Any, str]
+    def read_recovered(
+        self, column: pd.Series, study_labels: CodeLabels
     ) -> tuple[Floats, tuple[str, ...]]:
-        """The indicator in a follow-up's column, with notes. `labels` are the study's."""
-        theirs = value_labels(column).get(str(column.name), {})
-        column, notes = in_study_codes(column, theirs, labels, self.levels)
-        known = set(map(spelling, self.levels))
-        if new := [value for value in _distinct(column) if spelling(value) not in known]:
+        """Return the indicator in a follow-up's column, with notes. A new category is refused."""
+        column_labels = value_labels(column).get(str(column.name), {})
+        column, notes = in_study_codes(column, column_labels, study_labels, self.levels)
+        known_spellings = set(map(spelling, self.levels))
+        new_values = [
+            value
+            for value in list_distinct_values(column)
+            if spelling(value) not in known_spellings
+        ]
+        if new_values:
             raise DataError(
-                f"No respondent has {format_list(new)} in {self.column!r}, whose categories are "
-                f"{format_list(self.levels, 15)}. Correct those values, leave them empty if they mean "
-                "no answer, or record each as the category that it belongs with."
+                f"No respondent has {format_list(new_values)} in {self.column!r}, whose categories "
+                f"are {format_list(self.levels, MAX_LEVELS_LISTED)}. Correct those values, leave "
+                "them empty if they mean no answer, or record each as the category that it belongs "
+                "with."
             )
-        return self.indicator(column), notes
+        return self.build_indicator(column), notes
 
 
-def categories_of(model: SelectionModel, column: pd.Series) -> list[Category]:
-    """The categories of an unordered outcome, and none for any other."""
-    is_open = model.family == "auto" and model.levels is None and not model.transform
-    is_unordered = is_open and _holds_labels(column) and not _stated_order(column)
-    if not (model.family == "categorical" or is_unordered):
+def list_categories(model: SelectionModel, column: pd.Series) -> list[Category]:
+    """Return the categories of an unordered outcome, and none for any other outcome.
+
+    An outcome is unordered under ``family="categorical"``, and under ``family="auto"`` if it has
+    three or more labels without a stated order.
+    """
+    is_left_to_data = model.family == "auto" and model.levels is None and not model.transform
+    seems_unordered = is_left_to_data and has_only_labels(column) and not get_stated_order(column)
+    if not (model.family == "categorical" or seems_unordered):
         return []
-    levels = _distinct(column)
-    if is_unordered and len(levels) < 3:
+    levels = list_distinct_values(column)
+    if seems_unordered and len(levels) < 3:
         return []
     if not 3 <= len(levels) <= MOST_LEVELS:
         raise DataError(
@@ -80,320 +102,233 @@ def categories_of(model: SelectionModel, column: pd.Series) -> list[Category]:
             f"unordered outcome takes 3 to {MOST_LEVELS}. For two, use family='bernoulli'. Merge "
             "any more than that."
         )
-    _level_notes(model.outcome, list(levels))
+    warn_of_nonresponse_levels(model.outcome, levels)
     return [Category(model.outcome, level, levels) for level in levels]
 
 
-def outcome_values(model: SelectionModel, column: pd.Series) -> Floats:
-    """A column of outcomes as numbers, each of them missing or within the family's range."""
+def read_stage_one_outcomes(model: SelectionModel, column: pd.Series) -> Floats:
+    """Return a column of outcomes as numbers, each of them NaN or within the family's range."""
     if model.levels is not None:
-        remedy = "If they are real, name every level in levels= (--levels)."
-        return _scored(model, model.levels, column, remedy)
-    raw = _amounts(model, column)
+        advice = "If they are real, name every level in levels= (--levels)."
+        return _score_levels(model, model.levels, column, advice)
+    raw = _read_amounts(model, column)
     if model.family != "auto":
-        outside, remedy = model.outcome_family.out_of_range(raw)
-        _refuse(model, column, outside & ~np.isnan(raw), remedy)
+        is_outside, remedy = model.outcome_family.out_of_range(raw)
+        _refuse_values(model, column, is_outside & ~np.isnan(raw), remedy)
     return raw
 
 
-def recovered_values(
-    model: SelectionModel, labels: Mapping[Any, str], known: Floats, column: pd.Series
+def read_recovered_outcomes(
+    model: SelectionModel, study_labels: CodeLabels, respondent_outcomes: Floats, column: pd.Series
 ) -> tuple[Floats, tuple[str, ...]]:
-    """A follow-up's outcomes as numbers, with notes. `known` and `labels` are the study's.
+    """Return a follow-up's `column` of outcomes as numbers, with notes on how it was read.
 
-    The test and the estimates do not rest on the family, so a value may lie outside its range.
+    The test and the estimates do not rest on the family, so a number may lie outside its range,
+    unless the outcome is ordinal and the number looks like a missing code. A binary or labelled
+    outcome must have one of its levels.
     """
-    theirs = value_labels(column).get(str(column.name), {})
-    column, notes = in_study_codes(column, theirs, labels, model.levels or ())
     levels = model.levels
+    column_labels = value_labels(column).get(str(column.name), {})
+    column, notes = in_study_codes(column, column_labels, study_labels, levels or ())
     if levels is not None and not (len(levels) > 2 and are_numbers(levels)):
-        remedy = "If they are real, record each as the level that it belongs with."
-        return _scored(model, levels, column, remedy), notes
-    raw = _amounts(model, column)
-    outside = model.outcome_family.out_of_range(raw)[0] & ~np.isnan(raw)
+        advice = "If they are real, record each as the level that it belongs with."
+        return _score_levels(model, levels, column, advice), notes
+
+    raw = _read_amounts(model, column)
+    is_outside = _mark_outside_family(model, raw)
     if levels is not None:
-        codes = [code for code, label in labels.items() if _is_no_outcome(label)]
-        codes += likely_codes(np.concatenate([known, raw]))
-        remedy = f"Its levels are {format_list(levels, 15)}. If it means no answer, {REMEDY}."
-        _refuse(model, column, outside & pd.Series(raw).isin(codes).to_numpy(), remedy)
-    if not outside.any():
-        return raw, notes
-    note = (
-        f"The recovered values {format_list(map(to_plain_level, np.unique(raw[outside])))} of "
-        f"{format_list(column.index[outside])} lie outside the {model.family} family. The test and "
-        "the estimates do not rest on the family, and use them as they are."
-    )
-    is_odd = raw[outside] < 0
-    if levels is not None:
-        is_odd = (raw[outside] < levels[0] - 1) | (raw[outside] > levels[-1] + 1)
-        is_odd &= ~pd.Series(raw[outside]).isin(list(labels)).to_numpy()
-    if is_odd.any():
-        note = warn(f"{note} Correct any slip, and if a value means no answer, {REMEDY}.")
-    return raw, (*notes, note)
+        missing_codes = [code for code, label in study_labels.items() if _is_nonresponse(label)]
+        missing_codes += likely_codes(np.concatenate([respondent_outcomes, raw]))
+        is_missing_code = pd.Series(raw).isin(missing_codes).to_numpy()
+        remedy = (
+            f"Its levels are {format_list(levels, MAX_LEVELS_LISTED)}. If it means no answer, "
+            f"{DECLARE_MISSING_ADVICE}."
+        )
+        _refuse_values(model, column, is_outside & is_missing_code, remedy)
+    if is_outside.any():
+        note = _note_outside_family(model, raw[is_outside], column.index[is_outside], study_labels)
+        return raw, (*notes, note)
+    return raw, notes
 
 
 def require_in_family(model: SelectionModel, raw: Floats, ids: pd.Index) -> None:
     """Refuse recovered values to which the family's likelihood gives no probability."""
-    outside = model.outcome_family.out_of_range(raw)[0] & ~np.isnan(raw)
     remedy = (
         "A posterior rests on the family, but mnar_test, estimate, bounds and impute take these "
         "values. For a posterior, replace each by the nearest value that the family allows."
     )
-    _refuse(model, pd.Series(raw, ids), outside, remedy)
+    _refuse_values(model, pd.Series(raw, ids), _mark_outside_family(model, raw), remedy)
+
+
+class _Recoding(NamedTuple):
+    """How a column's distinct codes translate into the study's."""
+
+    codes: list[Level]
+    """The study's code for each of the column's. One without a match stays as it is."""
+    changed: dict[Level, str]
+    """For a message, the labelled codes that the study numbers differently."""
+    unmatched: dict[Level, str]
+    """The labelled codes whose label picks out none of the study's codes."""
 
 
 def in_study_codes(
-    column: pd.Series, theirs: Mapping[Any, str], ours: Mapping[Any, str], levels: Levels
+    column: pd.Series, column_labels: CodeLabels, study_labels: CodeLabels, levels: Levels
 ) -> tuple[pd.Series, tuple[Note, ...]]:
-    """A column under the study's codes, matched by label, with a note if any code changes.
+    """Translate a column into the study's codes by matching value labels, and warn of changes.
 
-    `theirs` are the column's value labels. `ours` and any `levels` are the study's.
+    If the follow-up has 1 = Yes and the study has 2 = Yes, each 1 becomes 2. If the study's
+    `levels` are words, each code becomes the word that its label spells.
     """
-    words = [level for level in levels if isinstance(as_code(level), str)]
-    if not (ours or theirs):
+    word_levels = [level for level in levels if isinstance(as_code(level), str)]
+    if not (study_labels or column_labels):
         return column, ()
-    targets: dict[str, list[Any]] = {}
-    for code, label in ({word: word for word in words} or ours).items():
-        targets.setdefault(wording(label), []).append(code)
-    index, distinct = pd.factorize(column)
-    codes, changed, unknown = list(map(as_code, distinct)), {}, {}
-    for at, code in enumerate(codes):
-        label = theirs.get(code, code if isinstance(code, str) else ours.get(code))
-        found = [] if label is None else targets.get(wording(label), [])
-        if len(found) == 1 and found != [code]:
-            codes[at] = found[0]
-            if code in theirs and not words:
-                changed[code] = f"{label} (the study's {found[0]})"
-        elif code in theirs and code not in found and not _is_no_outcome(label):
-            unknown[code] = theirs[code]
-    name, notes = column.name, []
-    if changed and unknown:
+    value_index, distinct_values = pd.factorize(column)
+    codes = list(map(as_code, distinct_values))
+    recoding = _match_codes_by_label(codes, column_labels, study_labels, word_levels)
+
+    notes = []
+    if recoding.changed and recoding.unmatched:
         raise DataError(
-            f"The follow-up codes {name!r} otherwise than the study: it has {meanings(theirs)}, "
-            f"and the study has {meanings(ours)}. The labels do not say which of the study's "
-            f"codes stands for {meanings(unknown)}. Give both files the same labels."
+            f"The follow-up codes {column.name!r} otherwise than the study: it has "
+            f"{meanings(column_labels)}, and the study has {meanings(study_labels)}. The labels do "
+            f"not say which of the study's codes stands for {meanings(recoding.unmatched)}. Give "
+            "both files the same labels."
         )
-    if changed:
+    if recoding.changed:
         notes.append(
-            f"The follow-up codes {name!r} otherwise than the study, so its values were matched "
-            f"by their labels: {meanings(changed)}."
+            f"The follow-up codes {column.name!r} otherwise than the study, so its values were "
+            f"matched by their labels: {meanings(recoding.changed)}."
         )
-    elif unknown and not words and (levels or unknown.keys() & ours.keys()):
-        study = f"the study has {meanings(ours)}" if ours else "the plan holds no labels"
-        if not ours or unknown.keys() & ours.keys():
-            notes.append(
-                f"In the follow-up {name!r} has {meanings(unknown)}, but {study}. The codes were "
-                "used as they are. Check that they mean the same in both files."
-            )
-    if codes != list(map(as_code, distinct)):
-        values = np.array([*codes, np.nan], dtype=object)[index]
+    elif recoding.unmatched and not word_levels:
+        notes += _describe_unmatched_codes(column, recoding.unmatched, study_labels, levels)
+
+    if recoding.codes != codes:
+        values = np.array([*recoding.codes, np.nan], dtype=object)[value_index]
         column = pd.Series(values, column.index, name=column.name).infer_objects()
     return column, tuple(map(warn, notes))
 
 
-def _is_no_outcome(label: Any) -> bool:
-    return means_no_answer(label) or means_not_applicable(label)
+def _match_codes_by_label(
+    codes: list[Level], column_labels: CodeLabels, study_labels: CodeLabels, word_levels: list[str]
+) -> _Recoding:
+    """Find, for each of a column's distinct `codes`, the study's one code with the same label."""
+    target_labels = {word: word for word in word_levels} or study_labels
+    targets_by_label: dict[str, list[Level]] = {}
+    for target, target_label in target_labels.items():
+        targets_by_label.setdefault(normalise_label(target_label), []).append(target)
+
+    recoding = _Recoding(codes=list(codes), changed={}, unmatched={})
+    for position, code in enumerate(codes):
+        # Without a label in its own file, a word is its own label, and a number has the study's.
+        default_label = code if isinstance(code, str) else study_labels.get(code)
+        label = column_labels.get(code, default_label)
+        targets = [] if label is None else targets_by_label.get(normalise_label(label), [])
+        if len(targets) == 1 and targets != [code]:
+            recoding.codes[position] = targets[0]
+            if code in column_labels and not word_levels:
+                recoding.changed[code] = f"{label} (the study's {targets[0]})"
+        elif code in column_labels and code not in targets and not _is_nonresponse(label):
+            recoding.unmatched[code] = column_labels[code]
+    return recoding
 
 
-def _amounts(model: SelectionModel, column: pd.Series) -> Floats:
-    if _holds_labels(column):
+def _describe_unmatched_codes(
+    column: pd.Series, unmatched: CodeLabels, study_labels: CodeLabels, levels: Levels
+) -> list[str]:
+    """Say that codes were kept although the study labels them otherwise, or has no labels."""
+    if unmatched.keys() & study_labels.keys():
+        in_study = f"the study has {meanings(study_labels)}"
+    elif levels and not study_labels:
+        in_study = "the plan holds no labels"
+    else:
+        return []
+    return [
+        f"In the follow-up {column.name!r} has {meanings(unmatched)}, but {in_study}. The codes "
+        "were used as they are. Check that they mean the same in both files."
+    ]
+
+
+def _is_nonresponse(label: str | None) -> bool:
+    return is_no_answer_label(label) or is_not_applicable_label(label)
+
+
+def _mark_outside_family(model: SelectionModel, raw: Floats) -> Flags:
+    """Return which values are not missing, and lie outside the range of the model's family."""
+    is_outside, _ = model.outcome_family.out_of_range(raw)
+    return is_outside & ~np.isnan(raw)
+
+
+def _note_outside_family(
+    model: SelectionModel, values: Floats, ids: pd.Index, study_labels: CodeLabels
+) -> str:
+    """Say that recovered values outside the family are used, and warn if any looks like a slip.
+
+    Those are negative amounts or, on an ordinal scale, unlabelled values more than 1 past its ends.
+    """
+    note = (
+        f"The recovered values {format_list(map(to_plain_level, np.unique(values)))} of "
+        f"{format_list(ids)} lie outside the {model.family} family. The test and the estimates do "
+        "not rest on the family, and use them as they are."
+    )
+    if model.levels is None:
+        is_suspect = values < 0
+    else:
+        is_far = (values < model.levels[0] - 1) | (values > model.levels[-1] + 1)
+        is_suspect = is_far & ~pd.Series(values).isin(list(study_labels)).to_numpy()
+    if not is_suspect.any():
+        return note
+    return warn(
+        f"{note} Correct any slip, and if a value means no answer, {DECLARE_MISSING_ADVICE}."
+    )
+
+
+def _read_amounts(model: SelectionModel, column: pd.Series) -> Floats:
+    """Return a numeric outcome as floats. Refuse labels, and values that have no transform."""
+    if has_only_labels(column):
         raise DataError(
             f"The outcome {column.name!r} must hold numbers, but has the labels "
-            f"{format_list(_distinct(column))}. For labels, use family='bernoulli', 'ordinal' or "
-            "'auto' (--family)."
+            f"{format_list(list_distinct_values(column))}. For labels, use family='bernoulli', "
+            "'ordinal' or 'auto' (--family)."
         )
     raw = columns.numbers(column)
-    bad = ~np.isnan(raw) & ~np.isfinite(model.to_response(raw))
-    if bad.any():
+    is_undefined = ~np.isnan(raw) & ~np.isfinite(model.to_response(raw))
+    if is_undefined.any():
         raise DataError(
             f"The outcome {model.response!r} is infinite or undefined in rows "
-            f"{format_list(column.index[bad])}. Correct those values, leave them empty if they are "
-            "missing, or use a transform that is defined there."
+            f"{format_list(column.index[is_undefined])}. Correct those values, leave them empty if "
+            "they are missing, or use a transform that is defined there."
         )
     return raw
 
 
-def _scored(model: SelectionModel, levels: Levels, column: pd.Series, if_real: str) -> Floats:
-    score_of = dict(zip(map(spelling, levels), scores(levels), strict=True))
-    codes, values = pd.factorize(column)
-    spelt = [spelling(value) for value in values]
-    raw = np.array([*(score_of.get(text, np.inf if text else np.nan) for text in spelt), np.nan])
+def _score_levels(model: SelectionModel, levels: Levels, column: pd.Series, advice: str) -> Floats:
+    """Return the score of each cell's level, and NaN for a blank. Other values are refused.
+
+    The refusal ends with `advice` for the case that those values are real outcomes.
+    """
+    score_by_spelling = dict(zip(map(spelling, levels), scores(levels), strict=True))
+    value_index, distinct_values = pd.factorize(column)
+    # Infinity marks a value that is no level. The NaN at the end is for the index -1.
+    distinct_scores = [
+        score_by_spelling.get(text, np.inf if text else np.nan)
+        for text in map(spelling, distinct_values)
+    ]
+    raw = np.array([*distinct_scores, np.nan])[value_index]
     remedy = (
-        f"Its levels are {format_list(levels, 15)}. Correct those values, or leave them empty if they "
-        f"mean no answer. {if_real}"
+        f"Its levels are {format_list(levels, MAX_LEVELS_LISTED)}. Correct those values, or leave "
+        f"them empty if they mean no answer. {advice}"
     )
-    _refuse(model, column, np.isinf(raw[codes]), remedy)
-    return raw[codes]
+    _refuse_values(model, column, np.isinf(raw), remedy)
+    return raw
 
 
-def _refuse(model: SelectionModel, column: pd.Series, outside: np.ndarray, remedy: str) -> None:
-    if outside.any():
+def _refuse_values(
+    model: SelectionModel, column: pd.Series, is_impossible: Flags, remedy: str
+) -> None:
+    """Raise an error that names the impossible values and their rows, if there are any."""
+    if is_impossible.any():
         raise DataError(
             f"The {model.family} outcome {model.outcome!r} cannot be "
-            f"{format_list(map(to_plain_level, column[outside].unique()))}, as in rows "
-            f"{format_list(column.index[outside])}. {remedy}"
+            f"{format_list(map(to_plain_level, column[is_impossible].unique()))}, as in rows "
+            f"{format_list(column.index[is_impossible])}. {remedy}"
         )
-
-
-def with_levels(model: SelectionModel, column: pd.Series) -> tuple[SelectionModel, list[str]]:
-    """The model with the levels of a binary or ordinal outcome, and notes on how they are scored.
-
-    ``family="auto"`` is settled here if the outcome has levels, and is left as it is otherwise.
-    """
-    notes: list[str] = []
-    if model.family == "auto" and (found := family_by_values(model, column)):
-        model = model.replace(family=found[0])
-        notes.append(family_note(*found))
-    if model.family not in ("bernoulli", "ordinal"):
-        return model, notes
-    guessed = False
-    if model.levels is None:
-        read = _binary_levels if model.family == "bernoulli" else _ordinal_levels
-        levels, guessed = read(column)
-        model = model.replace(levels=levels)
-        notes += _level_notes(model.outcome, [x for x in levels if (column == x).any()])
-    if note := scoring_note(model):
-        if named := value_labels(column).get(str(column.name)):
-            used = {code: named.get(code, str(code)) for code in model.levels or ()}
-            note += f" Their labels are {meanings(used)}."
-        advice = " If that is the wrong way round, set levels= (--levels)."
-        notes.append(warn(note + advice) if guessed else note)
-    return model, notes
-
-
-def _may_mean_no_answer(label: Any) -> bool:
-    return means_no_answer(label) or (looks_like_marker(label) and not means_not_applicable(label))
-
-
-def _level_notes(name: str, levels: list[Any]) -> list[str]:
-    """Warn of levels whose own words say that they are no outcome."""
-    return [
-        warn(
-            f"{name!r} has {format_list(odd)}, which is scored as an outcome. If it means {meaning}, "
-            f"{action}, or {declaring(option, name, odd)}."
-        )
-        for test, meaning, action, option in (
-            (_may_mean_no_answer, "no answer", "set it to NaN", "missing_codes"),
-            (means_not_applicable, "that it was not asked", "drop those rows", "not_applicable"),
-        )
-        if (odd := list(filter(test, levels)))
-    ]
-
-
-def scoring_note(model: SelectionModel) -> str:
-    """Which number stands for each level, unless the levels are those numbers."""
-    levels = model.levels
-    if levels is None or scores(levels) == levels:
-        return ""
-    if len(levels) == 2:
-        return f"In {model.outcome!r}, {levels[1]!r} counts as 1 and {levels[0]!r} as 0."
-    return f"In {model.outcome!r}, {format_list(levels, MOST_LEVELS)} count as 1 to {len(levels)}."
-
-
-def family_by_values(model: SelectionModel, column: pd.Series) -> tuple[str, str] | None:
-    """The family, with the reason, of an outcome that is plainly binary or ordinal."""
-    if model.transform or model.spread is not None:
-        return None
-    values = model.levels or _distinct(column)
-    if len(values) == 2:
-        return "bernoulli", f"the outcome has two values, {values[0]!r} and {values[1]!r}"
-    if model.levels or _holds_labels(column):
-        return "ordinal", f"the outcome has {len(values):,} levels"
-    if not 2 < len(values) <= _SCALE_POINTS or not all(isinstance(v, int) for v in values):
-        return None
-    # A count thins out towards its largest value, and a follow-up may well find a larger one.
-    known = columns.numbers(column)
-    known = known[~np.isnan(known)]
-    top, below = np.sum(known == max(values)), np.sum(known == sorted(values)[-2])
-    if top < max(5, _END_SHARE * len(known)) or (min(values) == 0 and top < min(30, below)):
-        return None
-    return "ordinal", (
-        f"the outcome has {len(values)} whole values from {min(values)} to {max(values)}, with "
-        f"{top:,} respondents at the top"
-    )
-
-
-def _distinct(column: pd.Series) -> Levels:
-    """The values that occur, one for each spelling, and as numbers if they all read as such."""
-    found = column.dropna().unique()
-    if len(found) > 10 * MOST_LEVELS and pd.api.types.is_numeric_dtype(column):
-        return tuple(found.tolist())
-    distinct = {spelling(value): to_plain_level(value) for value in reversed(list(found))}
-    distinct.pop("", None)
-    values = [value.strip() if isinstance(value, str) else value for value in distinct.values()]
-    numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce")
-    if numbers.notna().all() and not any(isinstance(value, bool) for value in values):
-        return tuple(sorted(map(to_plain_level, numbers)))
-    return tuple(sorted(values, key=spelling))
-
-
-def _holds_labels(column: pd.Series) -> bool:
-    """Whether the column is text throughout. Numbers with stray text are not."""
-    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "mM":
-        return False
-    values = pd.Series(_distinct(column), dtype=object)
-    return len(values) > 0 and pd.to_numeric(values, errors="coerce").isna().all()
-
-
-def _stated_order(column: pd.Series) -> Levels | None:
-    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    return tuple(map(to_plain_level, column.cat.categories)) if is_ordered else None
-
-
-def explain_constant_outcome(name: str, value: Any) -> str:
-    """Say why an outcome that all respondents share cannot be fitted, and what can be done."""
-    return (
-        f"The respondents' {name!r} is always {value!r}: there are no events among them, so they "
-        "say nothing of its spread. Check that this is the right column. For a binary outcome, "
-        "state family='bernoulli' (--family), with levels= unless they are 0 and 1. The plan then "
-        "rests on the priors."
-    )
-
-
-def _complete_binary_levels(name: str, value: Any) -> Levels:
-    """Return both levels of a binary outcome of which the respondents show one."""
-    for levels in ((False, True), (0, 1)):
-        if type(value) is type(levels[0]) and value in levels:
-            return levels
-    raise DataError(explain_constant_outcome(name, value))
-
-
-def _binary_levels(column: pd.Series) -> tuple[Levels, bool]:
-    """The two levels, and whether their order is a guess."""
-    values = _distinct(column)
-    if len(values) > 2:
-        spelt = column.map(spelling, na_action="ignore").astype(object).replace("", None)
-        odd = (spelt.notna() & ~spelt.isin(spelt.value_counts().index[:2])).to_numpy()
-        raise DataError(
-            f"A binary outcome has two values, but {column.name!r} has {len(values):,}: beside the "
-            f"commonest two, {format_list(map(to_plain_level, column[odd].unique()))} in rows "
-            f"{format_list(column.index[odd])}. Correct them, leave them empty if they mean no "
-            "answer, or use family='auto'."
-        )
-    if not values:
-        raise DataError(
-            f"The respondents' {column.name!r} is empty, so there is nothing to fit. Check that "
-            "this is the right column."
-        )
-    if len(values) == 1:
-        return _complete_binary_levels(str(column.name), values[0]), False
-    for no, yes in (values, values[::-1]):
-        if spelling(no) in _NO and spelling(yes) in _YES:
-            return (no, yes), False
-    if stated := _stated_order(column):
-        order = [spelling(level) for level in stated]
-        return tuple(sorted(values, key=lambda value: order.index(spelling(value)))), False
-    return values, True
-
-
-def _ordinal_levels(column: pd.Series) -> tuple[Levels, bool]:
-    values = _distinct(column)
-    if are_numbers(values):
-        return values, False
-    if stated := _stated_order(column):
-        return stated, False
-    raise ModelError(
-        f"The labels of {column.name!r} have no known order: {format_list(values, 15)}. List them "
-        "from low to high in levels= (--levels). For categories without an order, use "
-        "family='categorical' (--family)."
-    )

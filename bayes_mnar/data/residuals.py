@@ -1,10 +1,12 @@
-"""Whether the respondents' outcomes look as their family says that they should."""
+"""Residual diagnostics: whether the respondents' outcomes follow the model's family."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.data.stage_one import best_family
+from bayes_mnar.data.stage_one import choose_family
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
 from bayes_mnar.model.basis import spanning
@@ -13,90 +15,113 @@ from bayes_mnar.notes import Kind, Note, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng
 
-_LEVEL, _LEAST_DISPERSION = 0.01, 0.7
 DEPENDS_ON_FAMILY = (
     "The test's p-value and the results of estimate() do not depend on that. The predicted power "
     "and standard error, how near to optimal the design is, and the posterior do."
 )
 
+_SIGNIFICANCE_LEVEL = 0.01
+_LARGE_SKEWNESS = 0.3
+_LARGE_KURTOSIS = 1.0
+_LARGE_CORRELATION = 0.1
+_MIN_DISPERSION = 0.7
+"""Counts with less than this share of a Poisson's variance are too regular for their family."""
+_LARGE_SHIFT = 0.5
+_SMALL_SD_RATIO = 0.5
+"""A joint model has changed psi much if it moves it by that many sds, or narrows it to this."""
+_TINY = 1e-300
+"""Keeps a tail probability above 0, so that its normal score is finite."""
+
+
+class _Departure(NamedTuple):
+    """One way in which residuals can differ from independent standard normal values."""
+
+    size: float
+    z_score: float
+    large_size: float
+    """The size above which it is flagged, if it is also significant."""
+
 
 def quantile_residuals(study: Study) -> Floats:
-    """The respondents' residuals, which are standard normal if the family fits.
+    """Return the respondents' quantile residuals, which are standard normal if the family fits.
 
     These are Dunn and Smyth's (1996): the normal score of each outcome's place in its own fitted
     distribution. A discrete outcome takes a random place within its step, the same on each call.
     """
     if study.model.outcome_family == Normal():
         return study.residuals
-    known = np.flatnonzero(~study.missing)
-    law = study.units.take(known).law(study.fitted_values)
-    (below,), (above,) = law.tails(study.y[known])
-    step, place = np.maximum(1 - below - above, 0), make_rng(0, "residuals").random(len(known))
-    below, above = below + step * place + 1e-300, above + step * (1 - place) + 1e-300
-    return np.where(below < above, special.ndtri(below), -special.ndtri(above))
+    respondents = np.flatnonzero(~study.missing)
+    law = study.units.take(respondents).law(study.fitted_values)
+    (lower_tail,), (upper_tail,) = law.tails(study.y[respondents])
+    point_mass = np.maximum(1 - lower_tail - upper_tail, 0)
+    place_in_step = make_rng(0, "residuals").random(len(respondents))
+    lower_tail = lower_tail + point_mass * place_in_step + _TINY
+    upper_tail = upper_tail + point_mass * (1 - place_in_step) + _TINY
+    # The smaller tail is the more precise.
+    return np.where(lower_tail < upper_tail, special.ndtri(lower_tail), -special.ndtri(upper_tail))
 
 
 def residual_table(study: Study) -> pd.DataFrame:
-    """Four departures, each with its size and p-value. It is flagged if it is large and clear."""
-    residuals, x = quantile_residuals(study), study.units.x[:, ~study.missing]
-    count = len(residuals)
-    white = spanning(x, np.ones(count)) @ x
-    fitted = study.fitted_values["beta"][0] @ x
-    fitted = (fitted - fitted.mean()) / (fitted.std() or 1)
-    curve = fitted**2 - (white @ fitted**2 / count) @ white
-    scores = (residuals - residuals.mean()) / residuals.std()
-    squares = scores * scores
-    skew, kurtosis = squares @ scores / count, squares @ squares / count - 3
-    rows = {
-        "skewness": (skew, skew * np.sqrt(count / 6), 0.3),
-        "excess kurtosis": (kurtosis, kurtosis * np.sqrt(count / 24), 1.0),
-        "spread changes with the mean": (*_correlation(np.abs(residuals), fitted), 0.1),
-        "curvature": (*_correlation(residuals, curve), 0.1),
+    """Return the size and p-value of four departures of the quantile residuals from the model.
+
+    They are skewness, excess kurtosis, the correlation of the absolute residuals with the linear
+    predictor, and that of the residuals with its square. One that is large and significant is
+    flagged.
+    """
+    residuals = quantile_residuals(study)
+    n = len(residuals)
+    x = study.units.x[:, ~study.missing]
+    whitened_x = spanning(x, np.ones(n)) @ x
+    predictor = study.fitted_values["beta"][0] @ x
+    predictor = (predictor - predictor.mean()) / (predictor.std() or 1)
+    # The part of the squared predictor that is orthogonal to the regression's terms.
+    curve = predictor**2 - (whitened_x @ predictor**2 / n) @ whitened_x
+
+    standardised = (residuals - residuals.mean()) / residuals.std()
+    squares = standardised * standardised
+    skewness = squares @ standardised / n
+    kurtosis = squares @ squares / n - 3
+    departures = {
+        "skewness": _Departure(skewness, skewness * np.sqrt(n / 6), _LARGE_SKEWNESS),
+        "excess kurtosis": _Departure(kurtosis, kurtosis * np.sqrt(n / 24), _LARGE_KURTOSIS),
+        "spread changes with the mean": _measure_correlation(np.abs(residuals), predictor),
+        "curvature": _measure_correlation(residuals, curve),
     }
-    size, score, large = np.array(list(rows.values())).T
-    pvalue = 2 * special.ndtr(-np.abs(score))
-    flagged = (np.abs(size) > large) & (pvalue < _LEVEL)
-    return pd.DataFrame({"size": size, "p": pvalue, "flagged": flagged}, index=list(rows))
+
+    sizes, z_scores, large_sizes = np.array(list(departures.values())).T
+    pvalues = 2 * special.ndtr(-np.abs(z_scores))
+    is_flagged = (np.abs(sizes) > large_sizes) & (pvalues < _SIGNIFICANCE_LEVEL)
+    table = {"size": sizes, "p": pvalues, "flagged": is_flagged}
+    return pd.DataFrame(table, index=list(departures))
 
 
 def residual_note(study: Study, table: pd.DataFrame) -> Note | None:
-    """What is wrong with the residuals, and what follows."""
-    if (share := _underdispersion(study)) is not None:
+    """Warn of underdispersed counts, or else note the departures that `table` flags, if any."""
+    dispersion = _detect_underdispersion(study)
+    if dispersion is not None:
         return warn(
-            f"The counts of {study.model.outcome!r} have {share:.0%} of a Poisson's variance, and "
-            "a negative binomial cannot have less than that. So the predicted power is too high, "
-            "and a budget too low. Use family='normal' (--family normal), or for few values "
+            f"The counts of {study.model.outcome!r} have {dispersion:.0%} of a Poisson's variance, "
+            "and a negative binomial cannot have less than that. So the predicted power is too "
+            "high, and a budget too low. Use family='normal' (--family normal), or for few values "
             "'ordinal'. The test's p-value and the results of estimate() hold either way.",
             kind=Kind.FAMILY,
         )
     flagged = table[table["flagged"]]
     if flagged.empty:
         return None
-    found = ", ".join(f"{name} {size:.2f}" for name, size in flagged["size"].items())
-    family = study.model.family
-    text = f"The residuals do not fit the {family} regression ({found}). {DEPENDS_ON_FAMILY}"
-    return Note(text, Kind.FAMILY)
-
-
-def _underdispersion(study: Study) -> float | None:
-    """Pearson's dispersion against the Poisson, if it is clearly too small for a count's family."""
-    if study.model.family != "negative-binomial":
-        return None
-    known = np.flatnonzero(~study.missing)
-    mean = study.units.take(known).law(study.fitted_values).mean[0]
-    pearson = np.sum((study.y[known] - mean) ** 2 / np.maximum(mean, 1e-12))
-    # A group whose counts are all 0 has no variance under any family.
-    freedom = max(np.sum(mean > 0.01) - len(study.units.x), 1)
-    is_clear = pearson < _LEAST_DISPERSION * freedom and special.chdtr(freedom, pearson) < _LEVEL
-    return float(pearson / freedom) if is_clear else None
+    return Note(
+        f"The residuals do not fit the {study.model.family} regression "
+        f"({_format_sizes(flagged)}). {DEPENDS_ON_FAMILY}",
+        Kind.FAMILY,
+    )
 
 
 def better_family_note(study: Study) -> str | None:
-    """A warning if the outcome is taken as normal, and plainly has another family."""
-    chosen = drop_notes(study.choices, Kind.FAMILY) != study.choices
-    if study.model.family != "normal" or chosen:
+    """Warn if the outcome is modelled as normal, but ``family="auto"`` would choose otherwise."""
+    was_chosen_from_data = drop_notes(study.choices, Kind.FAMILY) != study.choices
+    if study.model.family != "normal" or was_chosen_from_data:
         return None
-    family, reason = best_family(study)
+    family, reason = choose_family(study)
     if family == "normal":
         return None
     return warn(
@@ -108,27 +133,51 @@ def better_family_note(study: Study) -> str | None:
 
 
 def departure_from_family(study: Study) -> str:
-    """A clause that says how the residuals' shape is not the family's, or "" if it may be.
+    """Return a clause on how the residuals' shape differs from the family's, or "" if it fits.
 
-    This is Jarque and Bera's test. Unlike the table's flags it has no least size, because a
+    This is Jarque and Bera's test. Unlike the table's flags it has no minimum size, because a
     posterior that leans on the family is moved by any departure that the data can show.
     """
     shape = residual_table(study).loc[["skewness", "excess kurtosis"]]
-    if not special.chdtrc(2, special.chdtri(1, shape["p"]).sum()) < _LEVEL:
+    sum_of_squared_z = special.chdtri(1, shape["p"]).sum()
+    pvalue = special.chdtrc(2, sum_of_squared_z)
+    if not pvalue < _SIGNIFICANCE_LEVEL:
         return ""
-    found = ", ".join(f"{name} {size:.2f}" for name, size in shape["size"].items())
-    return f"the respondents' residuals do not look {study.model.family} ({found})"
+    return f"the respondents' residuals do not look {study.model.family} ({_format_sizes(shape)})"
 
 
-def learnt_from_shape(study: Study, moved: Floats) -> str:
-    """`departure_from_family`, if a joint model has also moved or narrowed psi by much.
+def learnt_from_shape(study: Study, standardised_psi: Floats) -> str:
+    """Return `departure_from_family`, if a joint model has also moved or narrowed psi by much.
 
-    `moved` has its draws, in standard deviations from where psi would be without that model.
+    `standardised_psi` has that model's draws, of shape (draws, terms), in standard deviations from
+    where psi would be without it. If psi has changed little, the result is "".
     """
-    far = np.abs(np.median(moved, axis=0)).max() > 0.5 or moved.std(axis=0).min() < 0.5
-    return departure_from_family(study) if far else ""
+    has_moved = np.abs(np.median(standardised_psi, axis=0)).max() > _LARGE_SHIFT
+    has_narrowed = standardised_psi.std(axis=0).min() < _SMALL_SD_RATIO
+    return departure_from_family(study) if has_moved or has_narrowed else ""
 
 
-def _correlation(one: Floats, other: Floats) -> tuple[float, float]:
-    value = float(np.corrcoef(one, other)[0, 1]) if other.std() > 1e-8 else 0.0
-    return value, value * np.sqrt(len(one))
+def _detect_underdispersion(study: Study) -> float | None:
+    """Return Pearson's dispersion against the Poisson, if clearly too small for a count model."""
+    if study.model.family != "negative-binomial":
+        return None
+    respondents = np.flatnonzero(~study.missing)
+    mean = study.units.take(respondents).law(study.fitted_values).mean[0]
+    chi_square = np.sum((study.y[respondents] - mean) ** 2 / np.maximum(mean, 1e-12))
+    # A group whose counts are all 0 has no variance under any family.
+    n_informative = np.sum(mean > 0.01)
+    df = max(n_informative - len(study.units.x), 1)
+    is_small = chi_square < _MIN_DISPERSION * df
+    if is_small and special.chdtr(df, chi_square) < _SIGNIFICANCE_LEVEL:
+        return float(chi_square / df)
+    return None
+
+
+def _measure_correlation(residuals: Floats, term: Floats) -> _Departure:
+    """Return the correlation of residuals with a term, which is 0 if the term is constant."""
+    correlation = float(np.corrcoef(residuals, term)[0, 1]) if term.std() > 1e-8 else 0.0
+    return _Departure(correlation, correlation * np.sqrt(len(residuals)), _LARGE_CORRELATION)
+
+
+def _format_sizes(table: pd.DataFrame) -> str:
+    return ", ".join(f"{name} {size:.2f}" for name, size in table["size"].items())

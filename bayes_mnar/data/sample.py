@@ -17,6 +17,7 @@ class ScreenedOut(NamedTuple):
     """The units that were found to be ineligible at stage one, and so are not in the study."""
 
     size: int = 0
+    """How many there are."""
     weight: float | None = None
     """The total of their design weights, if that is known."""
     in_table: int = 0
@@ -28,9 +29,9 @@ class Sample:
     """What all the outcomes of a study share. A `Study` adds one outcome and its model."""
 
     frame: pd.DataFrame
-    """The covariates, with a plain index."""
+    """The covariates, indexed from 0."""
     contactable: Flags
-    """The non-respondents, from whom a follow-up is drawn."""
+    """Whether each unit is a nonrespondent, whom a follow-up may select."""
     labels: pd.Index
     """Each row's label in the user's data."""
     positions: Integers
@@ -40,12 +41,12 @@ class Sample:
     survey_design: SurveyDesign | None = None
     """How the rows were sampled, if they come from a survey."""
     ids: Ids | None = None
-    """The units' names. Fieldwork needs them, and a fit does not."""
+    """The units' ids. Fieldwork needs them, and a fit does not."""
     value_labels: ValueLabels = field(default_factory=dict)
     """The labels that the study's file gave to the codes of its columns."""
 
     responded: str | None = None
-    """The column of who responded, if only the others are contactable."""
+    """The name of the column that says who responded, if only the others are contactable."""
     statuses: Integers | None = None
     """Each unit's `Status` at stage one, if that column held dispositions."""
     screened_out: ScreenedOut = field(default_factory=ScreenedOut)
@@ -59,5 +60,5 @@ class Sample:
 
     @property
     def n_contactable(self) -> int:
-        """How many units a follow-up could draw."""
+        """The number of units that a follow-up could select."""
         return int(self.contactable.sum())

@@ -1,6 +1,7 @@
-"""The descriptions that go with a study's columns into a weighted or an imputed file.
+"""A study: the stage-one data of one outcome, checked against its model.
 
-A study's stage-one data, checked against a model.
+`stage_one.read_study` builds it. Plans, posteriors and tests all hold one, and ask it for the
+design matrices and the respondents' regression, which it computes once.
 """
 
 from collections.abc import Sequence
@@ -13,11 +14,11 @@ import pandas as pd
 
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.ids import Ids
-from bayes_mnar.data.outcome_column import Category, recovered_values
+from bayes_mnar.data.outcome_column import Category, read_recovered_outcomes
 from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.survey import SurveyDesign
 from bayes_mnar.errors import format_list
-from bayes_mnar.files.codebook import NUMBER, Codebook, ColumnInfo, read_codebook, without_originals
+from bayes_mnar.files.codebook import NUMBER, Codebook, ColumnInfo, drop_originals, read_codebook
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.model.basis import least_squares
 from bayes_mnar.model.families import Scaling
@@ -29,13 +30,15 @@ from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 
 class LeastSquares(NamedTuple):
-    """Every unit's fitted outcome, and the residual standard deviation."""
+    """The least-squares regression of the outcome on the covariate terms, among respondents."""
 
     fitted: Floats
+    """The fitted outcome of every unit, whether or not it responded."""
     spread: float
+    """The residual standard deviation."""
 
     def scores(self, y: Floats) -> Floats:
-        """The residuals of an outcome for each unit, in standard deviations."""
+        """Return the residuals of an outcome `y` for each unit, in standard deviations."""
         return (y - self.fitted) / self.spread
 
 
@@ -48,7 +51,7 @@ class Study:
     raw: Floats
     """The outcome in the units of its column, NaN where it was missing at stage one."""
     choices: tuple[str, ...] = ()
-    """Notes on how the columns were taken, and on the family and levels that they led to."""
+    """Notes on how the columns were read, and on the family and levels that they led to."""
     dropped_missing: int | None = None
     """How many of the rows left out had a missing outcome. Files of version 1 do not say."""
     category: Category | None = None
@@ -84,22 +87,22 @@ class Study:
 
     @property
     def dropped(self) -> int:
-        """How many rows were left out for incomplete covariates."""
+        """The number of rows that were left out for incomplete covariates."""
         return self.sample.dropped - self.sample.screened_out.in_table
 
     @property
     def n_rows(self) -> int:
-        """How many rows the user's table has, with those that were left out."""
+        """The number of rows in the user's table, with those that were left out."""
         return len(self) + self.sample.dropped
 
     @property
     def survey_design(self) -> SurveyDesign | None:
-        """How the rows were sampled, if the model has a survey."""
+        """The design by which the rows were sampled, if the model has a survey."""
         return self.sample.survey_design
 
     @property
     def ids(self) -> Ids:
-        """The units' names, for a study that was read with them."""
+        """The units' ids, for a study that was read with them."""
         assert self.sample.ids is not None
         return self.sample.ids
 
@@ -115,22 +118,22 @@ class Study:
 
     @cached_property
     def recoverable(self) -> Flags:
-        """The units whose missing outcome a follow-up could recover."""
+        """Whether each unit has a missing outcome that a follow-up could recover."""
         return self.missing & self.sample.contactable
 
     @cached_property
     def skipped(self) -> Flags:
-        """The respondents who left this item out, and who are not contacted for it."""
+        """Whether each unit responded but left this item out, and so is not contacted for it."""
         return self.missing & ~self.sample.contactable
 
     @cached_property
     def terms(self) -> Terms:
-        """The model's terms, set up on these rows."""
+        """The model's terms, with their knots, centres and levels fixed on these rows."""
         return Terms(self.model, self.frame, self.y)
 
     @cached_property
     def units(self) -> Units:
-        """The terms of every row."""
+        """The design matrices of all the rows."""
         return Units(self.terms, self.frame)
 
     @cached_property
@@ -141,23 +144,29 @@ class Study:
     @cached_property
     def regression(self) -> LeastSquares:
         """The respondents' linear regression, which sets the outcome's centre and scale."""
-        beta, spread = least_squares(self.units.x[:, ~self.missing], self.y[~self.missing])
-        if self.model.family == "bernoulli" and not np.ptp(self.y[~self.missing]):
-            share = 0.5 / (np.sum(~self.missing) + 1)  # Half an event, as under Jeffreys's prior.
-            spread = float(np.sqrt(share * (1 - share)))
-        return LeastSquares(beta @ self.units.x, spread)
+        is_respondent = ~self.missing
+        y = self.y[is_respondent]
+        beta, sd = least_squares(self.units.x[:, is_respondent], y)
+        has_no_events = self.model.family == "bernoulli" and not np.ptp(y)
+        if has_no_events:
+            event_rate = 0.5 / (len(y) + 1)  # Half an event, as under Jeffreys's prior.
+            sd = float(np.sqrt(event_rate * (1 - event_rate)))
+        return LeastSquares(beta @ self.units.x, sd)
 
     @cached_property
     def scalings(self) -> dict[str, Scaling]:
         """The unit-free form and the default prior of each of the family's parameters."""
-        family, parameters = self.model.outcome_family, self.terms.parameters
-        return fitted_scalings(family, parameters, self.units.matrices, self.y)
+        family = self.model.outcome_family
+        return fitted_scalings(family, self.terms.parameters, self.units.matrices, self.y)
 
     @cached_property
     def fitted_values(self) -> dict[str, Floats]:
         """The family's parameters as one draw, fitted to the respondents as if under MAR."""
-        parameters = self.terms.parameters
-        return {name: parameters[name].of(s.origin[None]) for name, s in self.scalings.items()}
+        # A scaling is centred on the fit, so its origin is the estimate.
+        return {
+            name: self.terms.parameters[name].of(scaling.origin[None])
+            for name, scaling in self.scalings.items()
+        }
 
     @cached_property
     def residuals(self) -> Floats:
@@ -165,14 +174,14 @@ class Study:
         return self.regression.scores(self.y)[~self.missing]
 
     def read_recovered(self, column: pd.Series) -> tuple[Floats, tuple[str, ...]]:
-        """A follow-up's outcomes as `raw` holds the respondents', with notes on their reading."""
+        """Return a follow-up's outcomes in the units of `raw`, with notes on how they were read."""
         labels = self.sample.value_labels.get(self.column, {})
         if self.category:
-            return self.category.recovered(column, labels)
-        return recovered_values(self.model, labels, self.raw[~self.missing], column)
+            return self.category.read_recovered(column, labels)
+        return read_recovered_outcomes(self.model, labels, self.raw[~self.missing], column)
 
     def same_as(self, other: "Study | None") -> bool:
-        """Whether both have the same covariates and outcomes, row for row."""
+        """Return whether both have the same covariates and outcomes, row for row."""
         return (
             other is not None
             and self.frame.equals(other.frame)
@@ -181,69 +190,81 @@ class Study:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What every result from these rows has to mention."""
-        notes = [*self.choices, *(self.survey_design.notes if self.survey_design else ())]
-        return (
-            *filter(None, [self.dropped_note]),
-            *notes,
-            *filter(None, [self._gaps_note(), self._skipped_note()]),
+        """The notes that every result from these rows has to mention."""
+        survey_notes = self.survey_design.notes if self.survey_design else ()
+        notes = (
+            self.dropped_note,
+            *self.choices,
+            *survey_notes,
+            self._describe_missing_covariates(),
+            self._describe_skipped_item(),
         )
+        return tuple(note for note in notes if note is not None)
 
     @property
     def dropped_note(self) -> Note | None:
-        """How many rows were left out, if any were."""
+        """The warning that rows were left out for incomplete covariates, if any were."""
         if not self.dropped:
             return None
         text = f"{self.dropped:,} rows with incomplete covariates were left out."
         if self.dropped_missing is not None:
             total = self.dropped_missing + self.missing.sum()
             text += f" With them went {self.dropped_missing:,} of the {total:,} missing outcomes."
-            text += " gaps='keep' (--gaps keep) would keep them." * (self.model.gaps != "keep")
+            if self.model.gaps != "keep":
+                text += " gaps='keep' (--gaps keep) would keep them."
         return Note(text, severity=Severity.WARNING)
 
-    def _skipped_note(self) -> str | None:
-        if not (count := int(self.skipped.sum())):
+    def _describe_skipped_item(self) -> Note | None:
+        """Say what is assumed of respondents who skipped this item, if there are any."""
+        n_skipped = int(self.skipped.sum())
+        if not n_skipped:
             return None
         return Note(
-            f"{count:,} of those who responded skipped {self.column!r}, and are not contacted for "
-            "it. The test leaves them out. The estimates assume that skipping does not depend on "
-            "the outcome, among respondents with the same covariates.",
+            f"{n_skipped:,} of those who responded skipped {self.column!r}, and are not contacted "
+            "for it. The test leaves them out. The estimates assume that skipping does not depend "
+            "on the outcome, among respondents with the same covariates.",
             Kind.SKIPPED,
         )
 
-    def _gaps_note(self) -> Note | None:
+    def _describe_missing_covariates(self) -> Note | None:
+        """Say how keeping rows with missing covariate values changes the hypothesis, if any are."""
         if self.model.gaps != "keep":
             return None
-        gaps = self.frame.isna() | self.frame.isin([NOT_RECORDED])
-        if not (count := int(gaps.any(axis=1).sum())):
+        is_unrecorded = self.frame.isna() | self.frame.isin([NOT_RECORDED])
+        n_incomplete = int(is_unrecorded.any(axis=1).sum())
+        if not n_incomplete:
             return None
-        rows, were = ("row", "was") if count == 1 else ("rows", "were")
+        names = format_list(is_unrecorded.columns[is_unrecorded.any()])
+        noun, verb = ("row", "was") if n_incomplete == 1 else ("rows", "were")
         return Note(
-            f"{count:,} {rows} with gaps in {format_list(gaps.columns[gaps.any()])} {were} kept, with "
-            f"'{NOT_RECORDED}' as a value of its own. So the hypothesis tested is that being "
-            "missing does not depend on the outcome, given all that was recorded and which "
-            "covariates were not. Coefficients are not those of a regression on the unrecorded "
-            "values.",
+            f"{n_incomplete:,} {noun} with gaps in {names} {verb} kept, with '{NOT_RECORDED}' as a "
+            "value of its own. So the hypothesis tested is that being missing does not depend on "
+            "the outcome, given all that was recorded and which covariates were not. Coefficients "
+            "are not those of a regression on the unrecorded values.",
             Kind.HYPOTHESIS,
         )
 
 
 def collect_codebook(studies: Sequence[Study], data: pd.DataFrame | None) -> Codebook:
-    """Return the codebook of the user's table, completed by the one that the study holds."""
+    """Return the descriptions that go with a study's columns into a weighted or imputed file.
+
+    They are those of the user's table `data`, if there is one, completed by the study's own.
+    """
     sample = studies[0].sample
-    of_data = Codebook() if data is None else read_codebook(data)
-    own_columns = [*sample.frame, *(study.column for study in studies)]
+    names = [*sample.frame, *(study.column for study in studies)]
     if sample.survey_design is not None:
-        own_columns += list(sample.survey_design.columns)
+        names += list(sample.survey_design.columns)
+    if data is not None:  # A covariate that the table has is written from the table.
+        names = [name for name in names if not (name in data and name in sample.frame)]
+    if sample.ids is not None:
+        names.append(sample.ids.name)
+
     # The study holds codes and ids as labels. Unless they are known to be text, they were numbers.
     codebook = Codebook(
-        (name, sample.codebook.get(name, ColumnInfo(type=NUMBER)))
-        for name in own_columns
-        if data is None or name not in data or name not in sample.frame
+        (name, sample.codebook.get(name, ColumnInfo(type=NUMBER))) for name in names
     )
-    if sample.ids is not None:
-        codebook[sample.ids.name] = sample.codebook.get(sample.ids.name, ColumnInfo(type=NUMBER))
-    codebook.update(of_data)
+    if data is not None:
+        codebook.update(read_codebook(data))
     for study in studies:  # Whether an outcome is missing is now a matter of both stages.
-        codebook[study.column] = without_originals(codebook[study.column])
+        codebook[study.column] = drop_originals(codebook[study.column])
     return codebook

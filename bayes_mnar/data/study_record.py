@@ -1,20 +1,25 @@
 """A study's record as plain values. Plans and posteriors both store this, and nothing else of it.
 
+Each `store_` function has a `restore_` function as its inverse. The keys, and their order, are
+part of the file formats.
+
 A column is a dictionary with its `name`, `type` and `values`. Values that are all numbers come as
 a NumPy array, which a plan writes as a JSON list and a posterior as a netCDF variable.
 """
 
 import datetime
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.aliases import JsonObject, Level
 from bayes_mnar.data.ids import Ids
-from bayes_mnar.data.outcome_column import Category, scoring_note
+from bayes_mnar.data.outcome_column import Category
+from bayes_mnar.data.outcome_levels import describe_scoring
 from bayes_mnar.data.sample import Sample, ScreenedOut
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.survey import design_of
@@ -27,33 +32,118 @@ from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Integers
 
 NOTICE = "This file holds study data. Store and share it as you do the data. Do not edit it."
-_NUMERIC = re.compile(r"bool|boolean|[uU]?[iI]nt(8|16|32|64)|[fF]loat(32|64)")
+
+_NUMERIC_DTYPE = re.compile(r"bool|boolean|[uU]?[iI]nt(8|16|32|64)|[fF]loat(32|64)")
+"""The name of a boolean, integer or float type, NumPy's or pandas' nullable one."""
+_DATETIME_DTYPE = re.compile(r"datetime64\[[mun]?s\]")
+"""The name of a type of times without a zone."""
+_DATEUTIL_OFFSET = re.compile(r"tzoffset\(.*, (?P<seconds>-?\d+)\)")
+"""A fixed offset as dateutil prints it, such as tzoffset(None, 3600)."""
+_PYTZ_OFFSET = re.compile(r"pytz\.FixedOffset\((?P<minutes>-?\d+)\)")
+"""A fixed offset as pytz prints it, such as pytz.FixedOffset(60)."""
+_UTC_OFFSET = re.compile(r"UTC(?P<sign>[+-])(?P<hours>\d\d):(?P<minutes>\d\d)")
+"""A fixed offset as the standard library prints it, such as UTC+01:00."""
 
 
 def store_study(study: Study) -> Iterator[tuple[str, Any]]:
-    """The entries of a study, one at a time, since each may be large."""
+    """Yield the keys and values of a study's record one at a time, since each may be large."""
+    sample = study.sample
+    design = study.survey_design
     yield from store_outcome(study).items()
     yield "index", store_frame(study.labels.to_frame(index=False), study.labels.names)
-    dropped = {"dropped": study.sample.dropped, "dropped_missing": study.dropped_missing}
-    yield "positions", dropped | {"kept": study.positions if study.sample.dropped else None}
-    yield (
-        "survey",
-        None if study.survey_design is None else store_frame(study.survey_design.columns),
-    )
-    if study.sample.responded or not np.array_equal(study.sample.contactable, study.missing):
-        units = np.flatnonzero(study.sample.contactable)
-        yield "contactable", {"units": units, "responded": study.sample.responded}
+    positions = {
+        "dropped": sample.dropped,
+        "dropped_missing": study.dropped_missing,
+        "kept": study.positions if sample.dropped else None,
+    }
+    yield "positions", positions
+    yield "survey", None if design is None else store_frame(design.columns)
+    if sample.responded or not np.array_equal(sample.contactable, study.missing):
+        units = np.flatnonzero(sample.contactable)
+        yield "contactable", {"units": units, "responded": sample.responded}
     yield "covariates", store_frame(study.frame)
-    if labels := study.sample.value_labels:
-        yield "value_labels", [[name, *pair] for name in labels for pair in labels[name].items()]
-    if study.sample.statuses is not None:
-        yield "stage_one_statuses", store_statuses(study.sample.statuses)
-    if study.sample.screened_out.size:
-        yield "screened_out", study.sample.screened_out._asdict()
-    if study.sample.codes:
-        yield "codes", study.sample.codes.to_dict()
-    if study.sample.codebook:
-        yield "codebook", dict(study.sample.codebook)
+    if sample.value_labels:
+        yield "value_labels", _store_value_labels(sample.value_labels)
+    if sample.statuses is not None:
+        yield "stage_one_statuses", store_statuses(sample.statuses)
+    if sample.screened_out.size:
+        yield "screened_out", sample.screened_out._asdict()
+    if sample.codes:
+        yield "codes", sample.codes.to_dict()
+    if sample.codebook:
+        yield "codebook", dict(sample.codebook)
+
+
+def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
+    """Rebuild a study from the entries of `store_study`. Raise a ValueError if they disagree."""
+    model = SelectionModel.from_dict(stored["model"])
+    raw = restore_column(stored["outcome"])
+    n_units = len(raw)
+    row_labels = _restore_index(stored["index"])
+    kept = stored["positions"]["kept"]
+    n_dropped = int(stored["positions"]["dropped"])
+    positions = np.arange(n_units) if kept is None else np.array(kept, dtype=np.int64)
+    if not len(row_labels) == len(positions) == n_units:
+        raise ValueError("its parts do not agree")
+    frame = restore_frame(stored["covariates"], n_units)
+
+    design = None
+    if model.survey is not None:
+        survey_columns = restore_frame(stored["survey"], n_units + n_dropped)
+        design = design_of(model.survey, survey_columns, positions)
+    is_contactable = raw.isna().to_numpy()
+    responded = None
+    if stored.get("contactable"):
+        is_contactable = np.isin(np.arange(n_units), stored["contactable"]["units"])
+        responded = stored["contactable"]["responded"]
+    statuses = None
+    if stored.get("stage_one_statuses") is not None:
+        statuses = restore_statuses(stored["stage_one_statuses"], n_units)
+
+    sample = Sample(
+        frame=frame,
+        contactable=is_contactable,
+        labels=row_labels,
+        positions=positions,
+        dropped=n_dropped,
+        survey_design=design,
+        ids=ids,
+        value_labels=_restore_value_labels(stored.get("value_labels", ())),
+        responded=responded,
+        statuses=statuses,
+        screened_out=ScreenedOut(**stored.get("screened_out", {})),
+        codes=StudyCodes(**stored.get("codes", {})),
+        codebook=Codebook(stored.get("codebook", {})),
+    )
+    return restore_outcome(stored, sample, stored["positions"].get("dropped_missing"))
+
+
+def store_outcome(study: Study) -> JsonObject:
+    """Return the entries that a study does not share with the other outcomes of its sample."""
+    stored = {
+        "model": study.model.to_dict(),
+        "outcome": store_column(pd.Series(study.raw, name=study.model.outcome)),
+    }
+    if study.category:
+        stored["category"] = study.category._asdict()
+    return stored
+
+
+def restore_outcome(
+    stored: Mapping[str, Any], sample: Sample, n_dropped_missing: int | None = None
+) -> Study:
+    """Rebuild the study of one outcome of `sample`, from the result of `store_outcome`."""
+    model = SelectionModel.from_dict(stored["model"])
+    raw = restore_column(stored["outcome"])
+    if len(raw) != len(sample) or not set(model.covariates) <= set(sample.frame):
+        raise ValueError("its parts do not agree")
+    category = None
+    if stored.get("category"):
+        fields = stored["category"]
+        category = Category(fields["column"], fields["level"], tuple(fields["levels"]))
+    scoring = describe_scoring(model)
+    notes = (scoring,) if scoring else ()
+    return Study(model, sample, raw.to_numpy(float), notes, n_dropped_missing, category)
 
 
 def store_statuses(statuses: Integers) -> dict[str, list[int]]:
@@ -62,136 +152,125 @@ def store_statuses(statuses: Integers) -> dict[str, list[int]]:
     return {word: units.tolist() for word, units in positions.items() if len(units)}
 
 
-def restore_statuses(stored: Mapping[str, list[int]], size: int) -> Integers:
-    """Return each of so many units' `Status`, from the result of `store_statuses`."""
-    statuses = np.zeros(size, np.int64)
+def restore_statuses(stored: Mapping[str, list[int]], n_units: int) -> Integers:
+    """Return each unit's `Status`, from the result of `store_statuses`."""
+    statuses = np.zeros(n_units, np.int64)
     for word, units in stored.items():
         statuses[units] = WORDS[word]
     return statuses
 
 
-def store_outcome(study: Study) -> dict[str, Any]:
-    """What is a study's own, and is not shared with the other outcomes of its sample."""
-    own = {"model": study.model.to_dict()}
-    own["outcome"] = store_column(pd.Series(study.raw, name=study.model.outcome))
-    return own | ({"category": study.category._asdict()} if study.category else {})
+def store_frame(frame: pd.DataFrame, names: Sequence[Hashable] | None = None) -> list[JsonObject]:
+    """Return a frame's columns as plain values, under their own names or else under `names`."""
+    stored_names = frame.columns if names is None else names
+    return [
+        store_column(column.rename(name))
+        for (_, column), name in zip(frame.items(), stored_names, strict=True)
+    ]
 
 
-def restore_outcome(stored: Mapping[str, Any], sample: Sample, lost: int | None = None) -> Study:
-    """The inverse of `store_outcome`."""
-    model, raw = SelectionModel.from_dict(stored["model"]), restore_column(stored["outcome"])
-    if len(raw) != len(sample) or not set(model.covariates) <= set(sample.frame):
-        raise ValueError("its parts do not agree")
-    of = stored.get("category")
-    category = Category(of["column"], of["level"], tuple(of["levels"])) if of else None
-    choices = tuple(filter(None, [scoring_note(model)]))
-    return Study(model, sample, raw.to_numpy(float), choices, lost, category)
-
-
-def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
-    """The inverse of `store_study`. Parts that do not agree raise a ValueError."""
-    model, raw = SelectionModel.from_dict(stored["model"]), restore_column(stored["outcome"])
-    index = [restore_column(part) for part in stored["index"]]
-    labels = pd.MultiIndex.from_arrays(index) if len(index) > 1 else pd.Index(index[0])
-    kept, dropped = stored["positions"]["kept"], int(stored["positions"]["dropped"])
-    positions = np.arange(len(raw)) if kept is None else np.array(kept, dtype=np.int64)
-    if not len(labels) == len(positions) == len(raw):
-        raise ValueError("its parts do not agree")
-    frame = restore_frame(stored["covariates"], len(raw))
-    design, lost = None, stored["positions"].get("dropped_missing")
-    if model.survey is not None:
-        table = restore_frame(stored["survey"], len(raw) + dropped)
-        design = design_of(model.survey, table, positions)
-    named: ValueLabels = {}
-    for name, code, label in stored.get("value_labels", ()):
-        named.setdefault(name, {})[code] = label
-    contactable, responded = raw.isna().to_numpy(), None
-    if stated := stored.get("contactable"):
-        contactable, responded = np.isin(np.arange(len(raw)), stated["units"]), stated["responded"]
-    statuses = stored.get("stage_one_statuses")
-    sample = Sample(
-        frame,
-        contactable,
-        labels,
-        positions,
-        dropped=dropped,
-        survey_design=design,
-        ids=ids,
-        value_labels=named,
-        responded=responded,
-        statuses=None if statuses is None else restore_statuses(statuses, len(raw)),
-        screened_out=ScreenedOut(**stored.get("screened_out", {})),
-        codes=StudyCodes(**stored.get("codes", {})),
-        codebook=Codebook(stored.get("codebook", {})),
-    )
-    return restore_outcome(stored, sample, lost)
-
-
-def store_frame(frame: pd.DataFrame, names: Any = None) -> list[dict[str, Any]]:
-    """The columns, under their own names or others."""
-    pairs = zip(frame.items(), frame.columns if names is None else names, strict=True)
-    return [store_column(column.rename(name)) for (_, column), name in pairs]
-
-
-def restore_frame(stored: list[dict[str, Any]], size: int) -> pd.DataFrame:
-    """The inverse of `store_frame`."""
-    columns = [restore_column(part) for part in stored]
-    if any(len(column) != size for column in columns):
+def restore_frame(stored: list[JsonObject], n_rows: int) -> pd.DataFrame:
+    """Rebuild a frame from the result of `store_frame`."""
+    columns = [restore_column(stored_column) for stored_column in stored]
+    if any(len(column) != n_rows for column in columns):
         raise ValueError("its columns differ in length")
-    return pd.DataFrame({column.name: column for column in columns}, index=range(size))
+    return pd.DataFrame({column.name: column for column in columns}, index=range(n_rows))
 
 
-def store_column(column: pd.Series) -> dict[str, Any]:
-    """One column. Types that JSON lacks, other than times, are kept as their text."""
-    head, kind = (
-        {"name": None if column.name is None else to_plain_level(column.name)},
-        str(column.dtype),
-    )
+def store_column(column: pd.Series) -> JsonObject:
+    """Return a column as plain values. Types that JSON lacks, other than times, become text."""
+    name = None if column.name is None else to_plain_level(column.name)
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = [to_plain_level(level) for level in column.cat.categories]
-        return head | {"type": "category", "levels": levels, "values": column.cat.codes.to_numpy()}
+        codes = column.cat.codes.to_numpy()
+        return {"name": name, "type": "category", "levels": levels, "values": codes}
     if column.dtype.kind == "M":
         times = pd.DatetimeIndex(column)
+        # A zone that dateutil read from a file is known by that file's name.
         zone = None if times.tz is None else str(getattr(times.tz, "_filename", times.tz))
-        return head | {"type": "time", "unit": times.unit, "zone": zone, "values": times.asi8}
-    if _NUMERIC.fullmatch(kind) and not column.isin([np.inf, -np.inf]).any():
+        ticks = times.asi8
+        return {"name": name, "type": "time", "unit": times.unit, "zone": zone, "values": ticks}
+
+    dtype = str(column.dtype)
+    if _NUMERIC_DTYPE.fullmatch(dtype) and not column.isin([np.inf, -np.inf]).any():
         if isinstance(column.dtype, np.dtype):
-            return head | {"type": kind, "values": column.to_numpy()}
-        cells = column.astype(object).where(column.notna(), None)
-        return head | {"type": kind, "values": cells.tolist()}
-    pairs = zip(column, column.isna(), strict=True)
-    return head | {"type": "text", "values": [None if gap else _cell(v) for v, gap in pairs]}
-
-
-def _cell(value: Any) -> Any:
-    value = to_plain_level(value)
-    return str(value) if isinstance(value, float) and not np.isfinite(value) else value
+            return {"name": name, "type": dtype, "values": column.to_numpy()}
+        nullable_values = column.astype(object).where(column.notna(), None).tolist()
+        return {"name": name, "type": dtype, "values": nullable_values}
+    cells = [
+        None if is_missing else _to_json_value(value)
+        for value, is_missing in zip(column, column.isna(), strict=True)
+    ]
+    return {"name": name, "type": "text", "values": cells}
 
 
 def restore_column(stored: Mapping[str, Any]) -> pd.Series:
-    """The inverse of `store_column`."""
-    kind, values, name = stored["type"], stored["values"], stored["name"]
-    if kind == "category":
+    """Rebuild a column from the result of `store_column`."""
+    stored_type = stored["type"]
+    values = stored["values"]
+    name = stored["name"]
+    if stored_type == "category":
         return pd.Series(pd.Categorical.from_codes(values, stored["levels"]), name=name)
-    if kind == "time":
+    if stored_type == "time":
         times = pd.Series(np.array(values, np.int64).astype(f"M8[{stored['unit']}]"), name=name)
-        zone = stored["zone"]
-        return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(_zone(zone))
+        if stored["zone"] is None:
+            return times
+        return times.dt.tz_localize("UTC").dt.tz_convert(_parse_time_zone(stored["zone"]))
     # Plans of format version 1 hold times as text.
-    if _NUMERIC.fullmatch(kind) or re.fullmatch(r"datetime64\[[mun]?s\]", kind):
-        return pd.Series(values, dtype=kind, name=name)
+    if _NUMERIC_DTYPE.fullmatch(stored_type) or _DATETIME_DTYPE.fullmatch(stored_type):
+        return pd.Series(values, dtype=stored_type, name=name)
     is_text = all(isinstance(value, str | None) for value in values)
     return pd.Series(values, dtype=None if is_text and values else object, name=name)
 
 
-def _zone(text: str) -> datetime.tzinfo:
-    """The time zone that prints as `text`. UTC stands in for any other: the instants are kept."""
-    for pattern, seconds in (
-        (r"tzoffset\(.*, (-?\d+)\)", lambda s: int(s)),
-        (r"pytz\.FixedOffset\((-?\d+)\)", lambda minutes: 60 * int(minutes)),
-        (r"UTC([+-])(\d\d):(\d\d)", lambda s, h, m: int(f"{s}1") * (3600 * int(h) + 60 * int(m))),
-    ):
-        if found := re.fullmatch(pattern, text):
-            return datetime.timezone(datetime.timedelta(seconds=seconds(*found.groups())))
-    name = text.removeprefix("tzfile('").removesuffix("')").rpartition("zoneinfo/")[2]
-    return ZoneInfo(name) if name != "UTC" and name in available_timezones() else datetime.UTC
+def _store_value_labels(labels_by_column: ValueLabels) -> list[list[Level]]:
+    """Return a [column, code, label] for each label, since the keys of JSON cannot be numbers."""
+    return [
+        [name, code, label]
+        for name, labels in labels_by_column.items()
+        for code, label in labels.items()
+    ]
+
+
+def _restore_value_labels(stored: Sequence[tuple[str, Level, str]]) -> ValueLabels:
+    labels_by_column: ValueLabels = {}
+    for name, code, label in stored:
+        labels_by_column.setdefault(name, {})[code] = label
+    return labels_by_column
+
+
+def _restore_index(stored: list[JsonObject]) -> pd.Index:
+    levels = [restore_column(stored_level) for stored_level in stored]
+    return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+
+
+def _to_json_value(value: object) -> Level:
+    """Return a cell as JSON can hold it. JSON has no infinity, which therefore becomes text."""
+    level = to_plain_level(value)
+    if isinstance(level, float) and not np.isfinite(level):
+        return str(level)
+    return level
+
+
+def _parse_time_zone(text: str) -> datetime.tzinfo:
+    """Return the time zone that prints as `text`. An unknown one is UTC: the instants are kept."""
+    offset = _parse_fixed_offset(text)
+    if offset is not None:
+        return datetime.timezone(offset)
+    file_name = text.removeprefix("tzfile('").removesuffix("')")
+    _, _, name = file_name.rpartition("zoneinfo/")
+    if name != "UTC" and name in available_timezones():
+        return ZoneInfo(name)
+    return datetime.UTC
+
+
+def _parse_fixed_offset(text: str) -> datetime.timedelta | None:
+    """Return the offset from UTC that a zone's text states, or None if it names a place."""
+    if match := _DATEUTIL_OFFSET.fullmatch(text):
+        return datetime.timedelta(seconds=int(match["seconds"]))
+    if match := _PYTZ_OFFSET.fullmatch(text):
+        return datetime.timedelta(minutes=int(match["minutes"]))
+    if match := _UTC_OFFSET.fullmatch(text):
+        offset = datetime.timedelta(hours=int(match["hours"]), minutes=int(match["minutes"]))
+        return -offset if match["sign"] == "-" else offset
+    return None

@@ -1,4 +1,9 @@
-"""Reading tables as people save them, and writing them with their own codes and labels."""
+"""Reading tables as people save them, and writing them with their own codes and labels.
+
+Reading starts at `reading.read_data`, which asks `table.read_table` for a model's columns. Then
+`formats` turns a file of any format into a `Grid` of cells, and `conversion` turns each column of
+cells into numbers, labels or text. Writing starts at `writing.write_table`.
+"""
 
 from bayes_mnar.files.missing import likely_codes
 from bayes_mnar.files.safe_csv import csv_bytes

@@ -14,11 +14,14 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from bayes_mnar.aliases import FilePath
 from bayes_mnar.errors import FileError
 
-_INPUTS: ContextVar[tuple[Path, ...]] = ContextVar("inputs", default=())
+_PROTECTED_INPUTS: ContextVar[tuple[Path, ...]] = ContextVar("inputs", default=())
 _SCRATCH_NAME = re.compile(r"\..+\.[0-9a-f]{8}\.part")
+"""The name of a scratch file, such as .plan.json.1a2b3c4d.part."""
 _PLAN_START = b'{\n"format":"bayes-mnar plan"'
+"""The first bytes of every plan's file."""
 _LOCK_MODE = 0o666
 """Colleagues who share a folder must all be able to take its locks."""
 _WAIT_SECONDS = 600
@@ -26,18 +29,21 @@ _WAIT_SECONDS = 600
 
 @contextmanager
 def protecting(inputs: Iterable[Path]) -> Iterator[None]:
-    """Meanwhile, refuse to replace these files, by whatever name or link they are reached."""
-    token = _INPUTS.set(tuple(path.expanduser() for path in inputs))
+    """Refuse to replace these files within the block, by whatever name or link they are reached."""
+    token = _PROTECTED_INPUTS.set(tuple(path.expanduser() for path in inputs))
     try:
         yield
     finally:
-        _INPUTS.reset(token)
+        _PROTECTED_INPUTS.reset(token)
 
 
-def refuse_existing(path: Path, overwrite: bool) -> None:
-    """Stop before any work is done if `path` is taken."""
+def refuse_existing(path: Path, *, overwrite: bool) -> None:
+    """Refuse an output path that is a protected input, a folder, or a file not to be overwritten.
+
+    Commands call this before they do any work.
+    """
     path = path.expanduser()
-    for source in _INPUTS.get():
+    for source in _PROTECTED_INPUTS.get():
         with suppress(OSError):  # One of the two does not exist.
             if source.samefile(os.path.realpath(path)):
                 raise FileError(
@@ -55,7 +61,7 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
 
 @contextmanager
 def locking(path: Path) -> Iterator[None]:
-    """Meanwhile, make any other thread or program wait that would lock this file.
+    """Hold this file's lock within the block, so that other threads and programs wait for it.
 
     The system frees the lock of a program that is killed. A thread may take its own lock again.
     """
@@ -78,6 +84,7 @@ def locking(path: Path) -> Iterator[None]:
 
 
 def _explain_failure(path: Path, error: OSError) -> FileError:
+    """Return the error for a file that the system would not write."""
     return FileError(
         f"{path} could not be written ({error.strerror or error}). "
         "Check the folder, its permissions and its free space."
@@ -85,8 +92,11 @@ def _explain_failure(path: Path, error: OSError) -> FileError:
 
 
 @contextmanager
-def _claiming(scratch: Path) -> Iterator[None]:
-    """Mark a scratch file as in use, and remove it afterwards. `Timeout` says that it is in use."""
+def _claim_scratch_file(scratch: Path) -> Iterator[None]:
+    """Mark a scratch file as in use within the block, and remove it afterwards.
+
+    If another writer has claimed it, this raises `Timeout`, which is an `OSError`.
+    """
     lock = FileLock(f"{scratch}.lock", timeout=0, mode=_LOCK_MODE)
     lock.acquire()
     try:
@@ -102,20 +112,19 @@ def _remove_abandoned(folder: Path) -> None:
     """Remove the scratch files of programs that were killed while they wrote."""
     for scratch in folder.glob(".*.part"):
         if _SCRATCH_NAME.fullmatch(scratch.name):
-            with suppress(OSError), _claiming(scratch):
-                pass
+            with suppress(OSError), _claim_scratch_file(scratch):
+                pass  # Giving up the claim removes the file.
 
 
 def _refuse_plan(target: Path) -> None:
+    """Refuse to replace a file that is a plan."""
     with target.open("rb") as file:
         if file.read(len(_PLAN_START)) == _PLAN_START:
             raise FileError(f"{target} is a plan, and was left as it is. Choose another name.")
 
 
 @contextmanager
-def replacing(
-    path: str | os.PathLike[str], overwrite: bool, is_plan: bool = False
-) -> Iterator[Path]:
+def replacing(path: FilePath, *, overwrite: bool, is_plan: bool = False) -> Iterator[Path]:
     """Yield a scratch path, and give it the name `path` once it is safely on disk.
 
     Only a plan may replace a plan. A symbolic link is followed, so that no second copy arises.
@@ -129,15 +138,15 @@ def replacing(
         if target.is_file() and not is_plan:
             _refuse_plan(target)
         _remove_abandoned(target.parent)
-        claim.enter_context(_claiming(scratch))
-        earlier = target.stat() if target.exists() else None
-        if earlier:
+        claim.enter_context(_claim_scratch_file(scratch))
+        earlier_stat = target.stat() if target.exists() else None
+        if earlier_stat:
             scratch.touch(0o600)  # Private from its first byte, as the earlier file may be.
         yield scratch
         with open(scratch, "rb+") as stream:
             os.fsync(stream.fileno())
-        if earlier:
-            _take_permissions(scratch, earlier)
+        if earlier_stat:
+            _copy_permissions(scratch, earlier_stat)
         if overwrite:
             os.replace(scratch, target)
         else:
@@ -148,18 +157,19 @@ def replacing(
         claim.close()
 
 
-def _take_permissions(scratch: Path, earlier: os.stat_result) -> None:
+def _copy_permissions(scratch: Path, earlier_stat: os.stat_result) -> None:
     """Let nobody read the new file who could not read the one that it replaces."""
-    mode = stat.S_IMODE(earlier.st_mode)
-    if scratch.stat().st_gid != earlier.st_gid:
+    mode = stat.S_IMODE(earlier_stat.st_mode)
+    if scratch.stat().st_gid != earlier_stat.st_gid:
         try:
-            os.chown(scratch, -1, earlier.st_gid)
+            os.chown(scratch, -1, earlier_stat.st_gid)
         except PermissionError:
             mode &= ~stat.S_IRWXG  # What was granted to one group must not pass to another.
     scratch.chmod(mode)
 
 
 def _publish_new(scratch: Path, target: Path) -> None:
+    """Give the scratch file the name `target`, and refuse if that name exists by now."""
     try:
         # Unlike a rename, a link fails if another process has taken the name meanwhile.
         os.link(scratch, target)
@@ -168,8 +178,8 @@ def _publish_new(scratch: Path, target: Path) -> None:
         os.replace(scratch, target)  # A file system without hard links.
 
 
-def write_bytes(path: str | os.PathLike[str], content: bytes, overwrite: bool) -> Path:
-    """Write `content` to `path` atomically."""
+def write_bytes(path: FilePath, content: bytes, *, overwrite: bool) -> Path:
+    """Write `content` to `path` atomically, and return the path."""
     with replacing(path, overwrite=overwrite) as scratch:
         scratch.write_bytes(content)
     return Path(path).expanduser()

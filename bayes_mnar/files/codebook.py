@@ -9,10 +9,12 @@ from typing import Any, TypedDict
 
 import pandas as pd
 
-ATTRS_KEY = "codebook"
+CODEBOOK_KEY = "codebook"
+"""The key of a frame's `attrs` that holds its codebook."""
 ROW_INDEX = "row"
 """The name of an index that holds a file's row numbers."""
-TEXT, NUMBER = "text", "number"
+TEXT = "text"
+NUMBER = "number"
 
 
 class ColumnInfo(TypedDict, total=False):
@@ -23,8 +25,9 @@ class ColumnInfo(TypedDict, total=False):
     label: str
     """The variable label."""
     levels: list[Any]
+    """The categories of a categorical column."""
     ordered: bool
-    """The categories of a categorical column, and whether they run from low to high."""
+    """Whether they run from low to high."""
     missing_ranges: list[list[Any]]
     """The ends of each range that SPSS declares as missing."""
     spss_format: str
@@ -37,18 +40,21 @@ class ColumnInfo(TypedDict, total=False):
 
 
 class Codebook(dict[str, ColumnInfo]):
-    """The entry of each column that has one."""
+    """The entry of each column that has one. Codebooks are equal if their variable labels are."""
 
-    def __deepcopy__(self, memo: Any) -> "Codebook":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Codebook":
         # pandas copies a frame's attrs deeply at every step, which a large survey cannot afford.
         return Codebook(self)
 
     def __eq__(self, other: object) -> bool:
         # pandas.concat drops all attrs, value labels too, unless those of its frames are equal.
-        return isinstance(other, Mapping) and _variable_labels(self) == _variable_labels(other)
+        if not isinstance(other, Mapping):
+            return False
+        return get_variable_labels(self) == get_variable_labels(other)
 
 
-def _variable_labels(codebook: Mapping[str, ColumnInfo]) -> dict[str, str]:
+def get_variable_labels(codebook: Mapping[str, ColumnInfo]) -> dict[str, str]:
+    """Return the label of each column that has one."""
     return {name: info["label"] for name, info in codebook.items() if "label" in info}
 
 
@@ -56,16 +62,16 @@ def read_codebook(frame: pd.DataFrame) -> Codebook:
     """Return a frame's codebook. It has original cells only while their rows can be found."""
     has_row_numbers = frame.index.name == ROW_INDEX and frame.index.is_unique
     codebook = Codebook()
-    for name, info in frame.attrs.get(ATTRS_KEY, {}).items():
+    for name, info in frame.attrs.get(CODEBOOK_KEY, {}).items():
         if "originals" in info and not has_row_numbers:
-            info = without_originals(info) | {"has_lost_rows": True}
+            info = drop_originals(info) | {"has_lost_rows": True}
         codebook[name] = info
     return codebook
 
 
-def without_originals(info: ColumnInfo) -> ColumnInfo:
-    """Return the part of an entry that holds for any rows."""
-    general = info.copy()
-    general.pop("originals", None)
-    general.pop("has_lost_rows", None)
-    return general
+def drop_originals(info: ColumnInfo) -> ColumnInfo:
+    """Return an entry without its original cells, so that it holds for any rows."""
+    general_info = info.copy()
+    general_info.pop("originals", None)
+    general_info.pop("has_lost_rows", None)
+    return general_info

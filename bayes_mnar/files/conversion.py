@@ -1,125 +1,111 @@
-"""Turning a file's cells into a data frame, each column as its role asks.
+"""Turning a file's `Grid` of cells into a data frame, each column as its `Role` asks.
 
-Reading a column that no model names, so that nothing in it is changed or refused.
-
-It becomes numbers only where that loses nothing. A model that later uses it checks it then.
+A carried column is one that nothing names. It is read so that no cell is changed or refused, and
+becomes numbers only where that loses nothing. A model that later uses it checks it then.
 """
 
 import re
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+from string import ascii_letters
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.errors import DataError, FileError, format_list
-from bayes_mnar.files import delimited, labels, missing, numerals
+from bayes_mnar.files import labels, numerals
 from bayes_mnar.files.codebook import NUMBER, TEXT, Codebook, ColumnInfo
-from bayes_mnar.files.grid import MARKERS, Cell, Grid, Notes
-from bayes_mnar.files.headers import texts
+from bayes_mnar.files.encoding import check_guessed_text
+from bayes_mnar.files.grid import MARKERS, UNCALCULATED, Cell, Grid, ReadingNotes, StatedLevels
+from bayes_mnar.files.headers import to_texts
+from bayes_mnar.files.missing import CodeSet
 from bayes_mnar.files.study_codes import resolve_codes
-from bayes_mnar.files.values import Column, Values, as_ids, as_text
+from bayes_mnar.files.values import Column, DataColumn, read_ids, read_text
+from bayes_mnar.numerics.compiled import Flags, Integers
 
+
+class Role(StrEnum):
+    """How a column is to be read. All but the last are parameters of `read_table`."""
+
+    ID = "id"
+    TEXT = "text"
+    NUMERIC = "numeric"
+    LEVELS = "levels"
+    """An outcome that may be numbers or labels."""
+    CATEGORICAL = "categorical"
+    INFERRED = "inferred"
+    """A covariate that may be numbers, booleans or labels."""
+    CARRIED = "carried"
+    """A column that was not named."""
+
+
+VERBATIM_ROLES = (Role.ID, Role.TEXT)
+OUTCOME_ROLES = (Role.NUMERIC, Role.LEVELS)
+_MAYBE_NUMERIC_ROLES = (*OUTCOME_ROLES, Role.INFERRED, Role.CARRIED)
+_DATA_READERS = {
+    Role.LEVELS: DataColumn.read_outcome,
+    Role.NUMERIC: DataColumn.read_numbers,
+    Role.CATEGORICAL: DataColumn.read_labels,
+    Role.INFERRED: DataColumn.read_inferred,
+    Role.CARRIED: DataColumn.read_inferred,
+}
+_TAGGED_MISSING = frozenset(f".{letter}" for letter in ascii_letters)
+"""Stata's and SAS's .a to .z."""
 _IDENTIFIER = re.compile(r"0\d+(\.\d+)?|-?\d{16,}(\.0+)?|\+\d{7,}")
 """Leading zeros, more digits than a float holds, or an international phone number."""
 
 
-def read_carried(
-    column: Column, codes: missing.Codes, info: ColumnInfo, infer: Callable[[], np.ndarray]
-) -> np.ndarray:
-    """Return the column as text with NaN for the missing `codes`, or else as `infer` reads it."""
-    if info.get("type") == TEXT or (is_untyped(info) and has_identifiers(column)):
-        return _read_text(column, codes)
-    try:
-        return infer()
-    except DataError as error:
-        column.notes.warnings.append(f"{error} It was read as text.")
-        return _read_text(column, codes)
-
-
-def is_untyped(info: ColumnInfo) -> bool:
-    """Return whether the file leaves the column's type open, as a CSV does."""
-    return "type" not in info
-
-
-def has_identifiers(column: Column) -> bool:
-    """Return whether a column has digits that would not survive as numbers."""
-    return any(map(is_identifier, column.select(~column.stored)))
-
-
-def is_identifier(text: str) -> bool:
-    """Return whether text is digits that would not survive as a number."""
-    return _IDENTIFIER.fullmatch(text) is not None
-
-
-def _read_text(column: Column, codes: missing.Codes) -> np.ndarray:
-    cells = np.array(list(map(str, column.cells)), dtype=object)
-    cells[column.among(MARKERS) | codes.among(column.cells)] = np.nan
-    return cells[column.index]
-
-
-def list_originals(stored: pd.Series, is_changed: np.ndarray, rows: np.ndarray) -> list[list]:
-    """Return each changed cell as the file has it, with the `rows` in which it stands."""
-    cells = stored.to_numpy(dtype=object)[is_changed]
-    groups = pd.Series(rows[is_changed]).groupby(cells, sort=False)
-    return [[cell, group.tolist()] for cell, group in groups]
-
-
-VERBATIM = {"id": as_ids, "text": as_text}
-CARRIED = "carried"
-"""The role of a column that was not named."""
-_OUTCOME = ("numeric", "levels")
-_DATA = {
-    "levels": Values.as_levels,
-    "numeric": Values.as_numbers,
-    "categorical": Values.as_labels,
-    "inferred": Values.inferred,
-    CARRIED: Values.inferred,
-}
-_TAGGED_MISSING = frozenset(marker for marker in MARKERS if len(marker) == 2 and marker[0] == ".")
-"""Stata's and SAS's .a to .z."""
-
-
 @dataclass(frozen=True)
 class Conversion:
-    """A file's table, and how each of its wanted columns is to be read."""
+    """A file's table, and how each of its wanted columns is to be read. It is converted once."""
 
     grid: Grid
     positions: Mapping[str, int]
-    roles: Mapping[str, str]
-    codes: Mapping[str, list[Cell]]
+    """The position in the grid of each wanted column."""
+    roles: Mapping[str, Role]
+    user_codes: Mapping[str, list[Cell]]
     """Each column's missing codes, beside those that the file declares."""
     decimal: str | None
-    notes: Notes
-    quiet: Collection[str]
+    """The decimal mark, if the user stated it."""
+    notes: ReadingNotes
+    unanalysed: Collection[str]
     """The carried columns that will not be analysed, and so need no warnings."""
+    _decimal_comma_columns: list[str] = field(default_factory=list, init=False)
 
     def convert(self) -> tuple[pd.DataFrame, Codebook]:
         """Return the frame, with its value labels, and its codebook."""
-        columns, codebook, with_comma = {}, Codebook(), list[str]()
+        columns = {}
+        codebook = Codebook()
         for name, position in self.positions.items():
-            notes = Notes() if name in self.quiet else self.notes
-            column = Column(name, self.grid.column(position), self.grid.rows, notes)
-            columns[name] = self._read_column(column, with_comma)
-            codebook[name] = self._describe(column, columns[name])
-            if name in self.quiet and "originals" not in codebook[name]:
-                self.notes.warnings += notes.losses
-        if self.grid.separator is not None or with_comma:
-            mark = f"comma in {format_list(with_comma)}" if with_comma else "point"
-            self.notes.description["decimal mark"] = mark
+            notes = ReadingNotes() if name in self.unanalysed else self.notes
+            column = Column(name, self.grid.read_cells(position), self.grid.row_numbers, notes)
+            columns[name] = self._read_column(column)
+            codebook[name] = self._describe_column(column, columns[name])
+            # Even in such a column, a lost cell matters unless the codebook can restore it.
+            if name in self.unanalysed and "originals" not in codebook[name]:
+                self.notes.warnings += notes.loss_warnings
+        if self._decimal_comma_columns:
+            names = format_list(self._decimal_comma_columns)
+            self.notes.description["decimal mark"] = f"comma in {names}"
+        elif self.grid.separator is not None:
+            self.notes.description["decimal mark"] = "point"
 
-        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.grid.rows)))
-        labelled = {name: self._value_labels(name) for name in columns if self._value_labels(name)}
-        if labelled:
-            frame.attrs[labels.VALUE_LABELS] = labelled
-            frame.attrs[labels.VALUE_LABELS] = labels.value_labels(frame)
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.grid.row_numbers)))
+        labels_by_column = {
+            name: self._get_labels(name) for name in columns if self._get_labels(name)
+        }
+        if labels_by_column:
+            frame.attrs[labels.VALUE_LABELS_KEY] = labels_by_column
+            # Reading them back turns codes such as "1" into numbers.
+            frame.attrs[labels.VALUE_LABELS_KEY] = labels.value_labels(frame)
         return frame, codebook
 
-    def _value_labels(self, name: str) -> dict[Cell, str]:
+    def _get_labels(self, name: str) -> dict[Cell, str]:
         return self.grid.value_labels.get(self.positions[name], {})
 
-    def _info(self, name: str) -> ColumnInfo:
+    def _get_info(self, name: str) -> ColumnInfo:
         return self.grid.info.get(self.positions[name], ColumnInfo())
 
     @cached_property
@@ -127,146 +113,224 @@ class Conversion:
         """The decimal marks that the columns of data prove."""
         marks: set[str] = set()
         for name, position in self.positions.items():
-            if self.roles[name] in (*_OUTCOME, "inferred", CARRIED) and name not in self.quiet:
-                written = [
-                    cell for cell in set(self.grid.column(position)) if isinstance(cell, str)
-                ]
-                marks.update(numerals.proofs(texts(written)))
+            if self.roles[name] in _MAYBE_NUMERIC_ROLES and name not in self.unanalysed:
+                distinct_cells = set(self.grid.read_cells(position))
+                texts = to_texts([cell for cell in distinct_cells if isinstance(cell, str)])
+                marks.update(numerals.find_proven_marks(texts))
         return marks
 
-    def _read_column(self, column: Column, with_comma: list[str]) -> pd.Series:
+    def _read_column(self, column: Column) -> pd.Series:
+        """Return a column's values as its role asks, with NaN for its missing codes."""
         name = column.name
-        position, role, info = self.positions[name], self.roles[name], self._info(name)
-        declared = [*self.codes[name], *self.grid.declared_missing.get(position, ())]
-        absent = resolve_codes(declared, self._value_labels(name), self.decimal)
-        if role in VERBATIM:
-            values = VERBATIM[role](column, absent)
-        elif role != CARRIED:
-            values = self._read_data(column, absent, with_comma)
-        elif info.get("type") != TEXT and (stored := self.grid.stored(position)) is not None:
-            is_absent = absent.among(column.cells)[column.index]
-            return stored.reset_index(drop=True).mask(is_absent)
-        else:
-            infer = partial(self._read_data, column, absent, with_comma)
-            values = read_carried(column, absent, info, infer)
-            if info.get("type") == TEXT and self._value_labels(name):
-                self._warn_of_inapplicable(column)
+        position = self.positions[name]
+        role = self.roles[name]
+        codes = [*self.user_codes[name], *self.grid.declared_missing.get(position, ())]
+        missing_codes = resolve_codes(codes, self._get_labels(name), self.decimal)
 
+        if role == Role.CARRIED and self._get_info(name).get("type") != TEXT:
+            native = self.grid.read_native(position)
+            if native is not None:  # Times and very long numbers keep their file's type.
+                is_missing = missing_codes.match(column.cells)[column.cell_index]
+                return native.reset_index(drop=True).mask(is_missing)
+
+        values = self._read_values(column, missing_codes)
         if values.dtype != object:
             return pd.Series(values)
-        if self.grid.guessed_encoding:
+        if self.grid.is_encoding_guessed:
             self._check_encoding(column)
-        if position in self.grid.categories and role not in VERBATIM:
-            levels, is_ordered = self.grid.categories[position]
-            if role != CARRIED or not all(map(numerals.is_number, levels)):
-                return _in_stated_order(
-                    pd.Series(values), levels, ordered=is_ordered, absent=absent
-                )
-        return pd.Series(values)
+        stated = self.grid.stated_levels.get(position)
+        if stated is None or role in VERBATIM_ROLES:
+            return pd.Series(values)
+        if role == Role.CARRIED and all(map(numerals.is_number, stated.levels)):
+            return pd.Series(values)
+        return _apply_stated_levels(pd.Series(values), stated, missing_codes)
 
-    def _read_data(
-        self, column: Column, absent: missing.Codes, with_comma: list[str]
-    ) -> np.ndarray:
-        name, role = column.name, self.roles[column.name]
-        value_labels = self._value_labels(name)
-        no_answers = [
+    def _read_values(self, column: Column, missing_codes: CodeSet) -> np.ndarray:
+        """Return a value for each row, from the reader for the column's role."""
+        role = self.roles[column.name]
+        if role == Role.ID:
+            return read_ids(column, missing_codes)
+        if role == Role.TEXT:
+            column.refuse_spreadsheet_errors(column.mark([UNCALCULATED]))
+            return read_text(column, missing_codes)
+        if role == Role.CARRIED:
+            return self._read_carried(column, missing_codes)
+        return self._read_data(column, missing_codes)
+
+    def _read_carried(self, column: Column, missing_codes: CodeSet) -> np.ndarray:
+        """Return a carried column as inferred, or as text if it is text or inference would fail."""
+        file_type = self._get_info(column.name).get("type")
+        if file_type == TEXT:
+            if self._get_labels(column.name):
+                self._warn_of_not_applicable(column)
+            return read_text(column, missing_codes)
+        if file_type is None and _has_identifiers(column):
+            return read_text(column, missing_codes)
+        try:
+            return self._read_data(column, missing_codes)
+        except DataError as error:
+            column.notes.warnings.append(f"{error} It was read as text.")
+            return read_text(column, missing_codes)
+
+    def _read_data(self, column: Column, missing_codes: CodeSet) -> np.ndarray:
+        """Return a column as numbers, booleans or labels, and warn of what its labels reveal."""
+        name = column.name
+        role = self.roles[name]
+        value_labels = self._get_labels(name)
+        no_answer_codes = [
             labels.as_code(code)
             for code, label in value_labels.items()
-            if role != "categorical" and labels.means_no_answer(label)
+            if role != Role.CATEGORICAL and labels.is_no_answer_label(label)
         ]
-        convention = numerals.Convention(
-            self.decimal, self.grid.separator, lambda: self._marks_in_file
+        mark_context = numerals.MarkContext(
+            self.decimal, self.grid.separator, find_marks_in_file=lambda: self._marks_in_file
         )
-        values = Values(column, absent, convention, no_answers)
-        read = _DATA[role](values)
-        if values.mark == "," and read.dtype == float:
-            with_comma.append(name)
+        data = DataColumn(column, missing_codes, mark_context, no_answer_codes)
+        values = _DATA_READERS[role](data)
+
+        if data.mark_choice.mark == "," and values.dtype == float:
+            self._decimal_comma_columns.append(name)
         if value_labels:
-            _note_labels(values, value_labels, role)
-            if role in (*_OUTCOME, CARRIED):
-                self._warn_of_inapplicable(column)
-        if role in _OUTCOME and self.positions[name] in self.grid.merged:
+            _note_value_labels(data, value_labels, role)
+            if role in (*OUTCOME_ROLES, Role.CARRIED):
+                self._warn_of_not_applicable(column)
+        if role in OUTCOME_ROLES and self.positions[name] in self.grid.merged_columns:
             column.warn(
                 "has cells that are merged over several rows. Each of those rows is read as "
                 "having the value. If some have none, unmerge the cells."
             )
-        return read
+        return values
 
     def _check_encoding(self, column: Column) -> None:
+        """Check text under a guessed encoding. In an unanalysed column, garbling only warns."""
         try:
-            self.notes.warnings += delimited.check_guess(column.name, column.cells)
+            self.notes.warnings += check_guessed_text(column.name, column.cells)
         except FileError as error:
-            if column.name not in self.quiet:
+            if column.name not in self.unanalysed:
                 raise
             self.notes.warnings.append(str(error))
 
-    def _warn_of_inapplicable(self, column: Column) -> None:
-        """Units that were never asked are not non-respondents, and must not be followed up."""
-        value_labels = self._value_labels(column.name)
-        settled = resolve_codes(self.codes[column.name], value_labels, self.decimal)
-        used = column.select(column.among(value_labels) & ~settled.among(column.cells))
-        odd = {c: value_labels[c] for c in used if labels.means_not_applicable(value_labels[c])}
-        if not odd:
+    def _warn_of_not_applicable(self, column: Column) -> None:
+        """Warn of codes that are labelled as not applicable, unless the user has declared them.
+
+        Units that were never asked are not nonrespondents, and must not be followed up.
+        """
+        value_labels = self._get_labels(column.name)
+        declared = resolve_codes(self.user_codes[column.name], value_labels, self.decimal)
+        undeclared_codes = column.select(column.mark(value_labels) & ~declared.match(column.cells))
+        suspects = {
+            code: value_labels[code]
+            for code in undeclared_codes
+            if labels.is_not_applicable_label(value_labels[code])
+        }
+        if not suspects:
             return
-        leave = labels.declaring("not_applicable", column.name, list(odd))
-        keep = labels.declaring("missing_codes", column.name, list(odd))
+        n_rows = column.counts[column.mark(suspects)].sum()
+        how_to_drop = labels.explain_declaration("not_applicable", column.name, list(suspects))
+        how_to_keep = labels.explain_declaration("missing_codes", column.name, list(suspects))
         column.warn(
-            f"has {labels.meanings(odd)} in {column.counts[column.among(odd)].sum():,} rows, which "
-            f"still count as units of the study. If the question does not apply to them, {leave}. "
-            f"If they owe an answer, {keep}."
+            f"has {labels.meanings(suspects)} in {n_rows:,} rows, which still count as units of "
+            f"the study. If the question does not apply to them, {how_to_drop}. If they owe an "
+            f"answer, {how_to_keep}."
         )
 
-    def _describe(self, column: Column, values: pd.Series) -> ColumnInfo:
-        """Return the file's description of a column, with the cells that its `values` changed."""
-        position, info = self.positions[column.name], self._info(column.name).copy()
-        if is_untyped(info):
-            is_text = values.dtype.kind == "O" and has_identifiers(column)
-            present = column.select(~column.among(MARKERS))
-            if present and all(str(cell).casefold() in ("true", "false") for cell in present):
-                return info | {"type": "boolean"}
-            return info | {"type": TEXT if is_text else NUMBER}
+    def _describe_column(self, column: Column, values: pd.Series) -> ColumnInfo:
+        """Return a column's codebook entry, with the file's cells that its `values` have changed.
 
-        by_user = resolve_codes(self.codes[column.name], self._value_labels(column.name))
-        stored = self.grid.stored(position) if info["type"] == TEXT else None
-        if stored is None:
-            stored = pd.Series(np.array(column.cells, dtype=object)[column.index])
-            declared = self.grid.declared_missing.get(position, set()) | _TAGGED_MISSING
-            is_changed = column.among(declared)[column.index]
+        Those are trimmed or blanked text, and the missing codes that the file itself declares.
+        """
+        position = self.positions[column.name]
+        info = self._get_info(column.name).copy()
+        if "type" not in info:  # The file leaves it open, as a CSV does.
+            return info | {"type": _infer_type(column, values)}
+
+        file_cells = self.grid.read_native(position) if info["type"] == TEXT else None
+        if file_cells is None:
+            file_cells = pd.Series(np.array(column.cells, dtype=object)[column.cell_index])
+            file_codes = self.grid.declared_missing.get(position, set()) | _TAGGED_MISSING
+            is_changed = column.mark(file_codes)[column.cell_index]
         elif values.dtype.kind != "O":
             return info | {"type": NUMBER}  # The model has read this text as numbers.
         else:
-            cells = stored.fillna("").to_numpy(dtype=object)
-            is_changed = cells != values.astype(object).fillna("").to_numpy(dtype=object)
-            is_changed &= ~by_user.among(column.cells)[column.index]
+            texts_in_file = file_cells.fillna("").to_numpy(dtype=object)
+            texts_as_read = values.astype(object).fillna("").to_numpy(dtype=object)
+            user_codes = resolve_codes(self.user_codes[column.name], self._get_labels(column.name))
+            is_user_code = user_codes.match(column.cells)[column.cell_index]
+            is_changed = (texts_in_file != texts_as_read) & ~is_user_code
         if is_changed.any():
-            info["originals"] = list_originals(stored, is_changed, self.grid.rows)
+            info["originals"] = _list_originals(file_cells, is_changed, self.grid.row_numbers)
         return info
 
 
-def _in_stated_order(
-    column: pd.Series, levels: list[str], ordered: bool, absent: missing.Codes
+def is_identifier(text: str) -> bool:
+    """Return whether text is digits that would not survive as a number."""
+    return _IDENTIFIER.fullmatch(text) is not None
+
+
+def _has_identifiers(column: Column) -> bool:
+    return any(map(is_identifier, column.select(~column.is_float)))
+
+
+def _infer_type(column: Column, values: pd.Series) -> str:
+    """Return the type in which to write back a column from a file that has no types.
+
+    Words get `NUMBER` too, which turns them into numbers only if they all are numbers.
+    """
+    filled_cells = column.select(~column.mark(MARKERS))
+    if filled_cells and all(str(cell).casefold() in ("true", "false") for cell in filled_cells):
+        return "boolean"
+    if values.dtype.kind == "O" and _has_identifiers(column):
+        return TEXT
+    return NUMBER
+
+
+def _list_originals(file_cells: pd.Series, is_changed: Flags, row_numbers: Integers) -> list[list]:
+    """Return a [cell, row numbers] for each distinct changed cell, as the file has it."""
+    changed_cells = file_cells.to_numpy(dtype=object)[is_changed]
+    rows_by_cell = pd.Series(row_numbers[is_changed]).groupby(changed_cells, sort=False)
+    return [[cell, rows.tolist()] for cell, rows in rows_by_cell]
+
+
+def _apply_stated_levels(
+    column: pd.Series, stated: StatedLevels, missing_codes: CodeSet
 ) -> pd.Series:
-    real = [x for x, gone in zip(levels, absent.among(levels), strict=True) if not gone]
-    order = dict.fromkeys([*(x for x in real if x not in MARKERS), *column.dropna().unique()])
-    return column.astype(pd.CategoricalDtype(list(order), ordered))
+    """Return labels as categories in the file's order, without the levels that mean no value."""
+    is_missing_code = missing_codes.match(stated.levels)
+    real_levels = [
+        level
+        for level, is_code in zip(stated.levels, is_missing_code, strict=True)
+        if not is_code and level not in MARKERS
+    ]
+    levels = dict.fromkeys([*real_levels, *column.dropna().unique()])
+    return column.astype(pd.CategoricalDtype(list(levels), stated.is_ordered))
 
 
-def _note_labels(values: Values, named: dict[Cell, str], role: str) -> None:
-    """Stata and SPSS columns keep their codes, so say what the codes mean."""
-    column = values.column
-    column.notes.description[f"value labels in {column.name}"] = labels.meanings(named)
-    present = column.select(~values.absent)
-    if role == "categorical" or values.stray.any():
+def _note_value_labels(data: DataColumn, value_labels: dict[Cell, str], role: Role) -> None:
+    """Record what a column's codes mean, and warn if they should not be read as numbers.
+
+    Stata and SPSS columns keep their codes, which may stand for no answer or for categories.
+    """
+    column = data.column
+    column.notes.description[f"value labels in {column.name}"] = labels.meanings(value_labels)
+    if role == Role.CATEGORICAL or data.is_stray.any():
         return
-    if odd := {c: named[c] for c in present if labels.means_no_answer(named.get(c, ""))}:
-        column.notes.coded.append(column.name)
+    codes = column.select(~data.is_missing)
+    no_answers = {
+        code: value_labels[code]
+        for code in codes
+        if labels.is_no_answer_label(value_labels.get(code, ""))
+    }
+    if no_answers:
+        declaration = labels.explain_declaration("missing_codes", column.name, list(no_answers))
+        rows = column.describe_rows(column.mark(no_answers))
+        column.notes.coded_columns.append(column.name)
         column.warn(
-            f"has {labels.meanings(odd)} in {column.rows_of(column.among(odd))}, read as a number. "
-            f"If it is no answer, {labels.declaring('missing_codes', column.name, list(odd))}."
+            f"has {labels.meanings(no_answers)} in {rows}, read as a number. If it is no answer, "
+            f"{declaration}."
         )
-    is_all_labelled = len(present) > 2 and all(code in named for code in present)
-    if role in ("inferred", CARRIED) and is_all_labelled:
+    are_all_labelled = len(codes) > 2 and all(code in value_labels for code in codes)
+    if role in (Role.INFERRED, Role.CARRIED) and are_all_labelled:
         column.warn(
-            f"is read as numbers, but each has a label: {labels.meanings(named)}. If they are "
-            f"a covariate's categories, {labels.as_categories(column.name)}."
+            f"is read as numbers, but each has a label: {labels.meanings(value_labels)}. If they "
+            f"are a covariate's categories, {labels.advise_categories(column.name)}."
         )

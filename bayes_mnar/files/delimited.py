@@ -1,6 +1,5 @@
-"""CSV, TSV and their relatives: their encoding, their separator, and their rows."""
+"""Reading CSV, TSV and their relatives: choosing the separator, and splitting lines into rows."""
 
-import codecs
 import csv
 import io
 import re
@@ -9,253 +8,260 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
-from typing import TextIO
+from typing import NamedTuple, TextIO
 
 from bayes_mnar import limits
 from bayes_mnar.errors import FileError, format_list
 from bayes_mnar.files import headers
-from bayes_mnar.files.grid import Grid, Notes, require_size
+from bayes_mnar.files.encoding import find_encoding
+from bayes_mnar.files.grid import Grid, ReadingNotes, require_size
 from bayes_mnar.files.headers import Row
-from bayes_mnar.files.layout import WantedColumns, arrange
+from bayes_mnar.files.layout import WantedColumns, arrange_grid
 
-# A file of one column is split at a control character that text does not hold.
-_NONE = "\x1f"
-_NAMES = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space", _NONE: "none"}
-_HINT = re.compile(r'\ufeff?"?sep=([^"\r\n])"?[,;\t]*\s*', re.IGNORECASE)
-_LINE_CHARACTERS = 16 * 1024**2
-_BLOCK_CHARACTERS = 32 * 1024
-ENCODING = "Save it as UTF-8, or name its encoding, such as encoding='cp1250' (--encoding cp1250)."
-# UTF-32 comes first, because its mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_NO_SEPARATOR = "\x1f"
+"""A file of one column is split at a control character that text does not hold."""
+_SEPARATOR_NAMES = {
+    "\t": "tab",
+    ";": "semicolon",
+    ",": "comma",
+    "|": "bar",
+    " ": "space",
+    _NO_SEPARATOR: "none",
 }
-# What other scripts, and UTF-8, turn into when they are read as Western European.
-_GARBLED = re.compile(r"[^\x00-\x7f]{3}|[\x80-\x9f]|[ÂÃÄÅ][^\x00-\x7f\xc0-\xff]|\w[³¹¿±¶¼¾]\w")
+"""The separators that are tried. Of two that fit equally well, the earlier is chosen."""
+_SEPARATOR_HINT = re.compile(r'\ufeff?"?sep=(?P<separator>[^"\r\n])"?[,;\t]*\s*', re.IGNORECASE)
+"""A first line such as sep=; which names the separator."""
+_MAX_HINT_CHARACTERS = 100
+_MAX_LINE_CHARACTERS = 16 * 1024**2
+_CHARACTERS_PER_BLOCK = 32 * 1024
+_BYTE_ORDER_MARK = "\ufeff"
+
+
+class _SeparatorScore(NamedTuple):
+    """How well a separator fits a file. Scores are compared field by field."""
+
+    n_wanted_names: int
+    """How many of the wanted names it reveals in the header."""
+    plausibility: float = 0.0
+    """From 0.5 to 1.5 for a header of several names, rising with the share of rows as long."""
+    n_columns: int = 0
+
+
+_RULED_OUT = _SeparatorScore(n_wanted_names=-1)
+_SINGLE_COLUMN_PLAUSIBILITY = 0.25
+_HEADERLESS_PLAUSIBILITY = 0.3
+"""Even rows of numbers without a header rank just above a single column."""
 
 
 def read_delimited(
-    path: Path, request: WantedColumns, notes: Notes, encoding: str | None, separator: str | None
+    path: Path,
+    request: WantedColumns,
+    notes: ReadingNotes,
+    stated_encoding: str | None,
+    stated_separator: str | None,
 ) -> Grid:
-    """The table in a text file."""
-    encoding, guessed = _find_encoding(path, encoding)
-    with path.open(encoding=encoding, newline="") as file:
-        if separator is not None:
-            separator = _given(separator)
-        elif hint := _HINT.fullmatch(file.readline(100)):
-            separator = hint[1]
-        else:
-            scores = {option: _score(file, option, request.names) for option in _NAMES}
-            separator = max(scores, key=scores.__getitem__)
+    """Return the table in a text file. An encoding or separator that is not stated is detected."""
+    encoding = find_encoding(path, stated_encoding)
+    suspect_rows: list[int] = []
+    with path.open(encoding=encoding.name, newline="") as file:
+        separator = _choose_separator(file, stated_separator, request.names)
         notes.description |= {
             "format": "delimited text",
-            "encoding": encoding + " (assumed)" * guessed,
-            "separator": _NAMES.get(separator, separator),
+            "encoding": f"{encoding.name} (assumed)" if encoding.is_guessed else encoding.name,
+            "separator": _SEPARATOR_NAMES.get(separator, separator),
         }
-        merged: list[int] = []
         # Under a comma, one cell too many is more often a decimal comma, unless R has quoted it.
-        file.seek(0)
-        named = separator != "," or all(file.readline(4096).startswith('"') for _ in range(3))
-        grid = arrange(
-            _rows(file, separator, merged),
+        may_have_row_names = separator != "," or _has_quoted_first_cells(file)
+        grid = arrange_grid(
+            _iterate_rows(file, separator, suspect_rows),
             request,
             notes,
             separator,
-            guessed_encoding=guessed,
-            may_name_rows=named,
+            is_encoding_guessed=encoding.is_guessed,
+            may_have_row_names=may_have_row_names,
         )
-    if merged:
+    if suspect_rows:
         notes.warnings.append(
-            f"Rows {format_list(merged)} have a quoted cell of several lines that look like rows. "
-            "These lines are read as one row. If they are not one, remove the quotes."
+            f"Rows {format_list(suspect_rows)} have a quoted cell of several lines that look like "
+            "rows. These lines are read as one row. If they are not one, remove the quotes."
         )
     return grid
 
 
-def _given(separator: str) -> str:
-    spelt = {name: mark for mark, name in _NAMES.items()} | {"\\t": "\t"}
-    mark = spelt.get(separator, separator)
-    if not isinstance(mark, str) or len(mark) != 1 or mark in '"\r\n':
+def _choose_separator(file: TextIO, stated: str | None, names: Collection[str]) -> str:
+    """Return the user's separator, or the one that the first line names, or else the best."""
+    if stated is not None:
+        return _parse_separator(stated)
+    hinted = _read_separator_hint(file)
+    if hinted is not None:
+        return hinted
+    return max(_SEPARATOR_NAMES, key=lambda separator: _score_separator(file, separator, names))
+
+
+def _parse_separator(stated: str) -> str:
+    """Return the character that the user gave, either as itself or by a name such as "tab"."""
+    by_name = {name: separator for separator, name in _SEPARATOR_NAMES.items()} | {"\\t": "\t"}
+    separator = by_name.get(stated, stated)
+    if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise FileError(
-            f"{separator!r} cannot be a separator. Pass one character or 'tab', such as "
+            f"{stated!r} cannot be a separator. Pass one character or 'tab', such as "
             "separator=';' (--separator ';')."
         )
-    return mark
+    return separator
 
 
-def _score(file: TextIO, separator: str, names: Collection[str]) -> tuple[float, ...]:
-    """How well a separator does: first by the wanted names it reveals, then by even rows."""
+def _read_separator_hint(file: TextIO) -> str | None:
+    """Return the separator that the file's first line names, if it does."""
+    file.seek(0)
+    match = _SEPARATOR_HINT.fullmatch(file.readline(_MAX_HINT_CHARACTERS))
+    return match["separator"] if match else None
+
+
+def _has_quoted_first_cells(file: TextIO) -> bool:
+    """Return whether the file's first three lines each start with a quotation mark."""
+    file.seek(0)
+    return all(file.readline(4096).startswith('"') for _ in range(3))
+
+
+def _score_separator(file: TextIO, separator: str, names: Collection[str]) -> _SeparatorScore:
+    """Score a separator on the file's first rows: by the `names` it reveals, then by even rows."""
+    head = _read_head(file, separator)
+    if not head:
+        return _RULED_OUT
+    _, header = head[headers.find_header(head, names)]
+    n_names = headers.count_matches(header, names)
+    if separator == _NO_SEPARATOR:
+        return _SeparatorScore(n_names, _SINGLE_COLUMN_PLAUSIBILITY, n_columns=1)
+
+    even_share = sum(len(cells) == len(header) for _, cells in head) / len(head)
+    _, first_cells = head[0]
+    if separator != "," and headers.has_row_names(first_cells, head[1:]):
+        even_share = 1.0 if len(header) > 1 else 0.0
+    # A space is common inside cells, so it needs stronger evidence than the others.
+    if separator == " " and n_names < 2 and (even_share < 1 or not any(map(_has_number, head))):
+        return _RULED_OUT
+    if len(header) == 1:
+        return _SeparatorScore(n_names)
+    if headers.has_only_numbers(header):
+        # Under a lone name these are decimal commas. Without one, the header is what is missing.
+        return _SeparatorScore(n_names, _HEADERLESS_PLAUSIBILITY if even_share == 1 else 0.0)
+    n_columns = 0 if separator == " " else len(header)
+    return _SeparatorScore(n_names, 0.5 + even_share, n_columns)
+
+
+def _read_head(file: TextIO, separator: str) -> list[Row]:
+    """Return the first rows that have any cells, as far as they can be read with this separator."""
     head: list[Row] = []
     # The right separator meets the same fault again, and reports it then.
     with suppress(FileError):
-        rows = (row for row in _rows(file, separator, []) if row[1])
+        rows = ((number, cells) for number, cells in _iterate_rows(file, separator, []) if cells)
         for row in islice(rows, headers.HEAD_ROWS):
             head.append(row)
-    if not head:
-        return (-1,)
-    header = head[headers.header_index(head, names)][1]
-    found = headers.matches(header, names)
-    even = sum(len(cells) == len(header) for _, cells in head) / len(head)
-    if separator != "," and headers.has_row_names(head[0][1], head[1:]):
-        even = float(len(header) > 1)
-    if separator == _NONE:
-        return (found, 0.25, 1)
-    # A space is common inside cells, so it needs stronger evidence than the others.
-    if separator == " " and found < 2 and (even < 1 or not any(map(_has_number, head))):
-        return (-1,)
-    if len(header) == 1:
-        return (found, 0, 0)
-    if headers.all_numbers(header):
-        # Under a lone name these are decimal commas. Without one, the header is what is missing.
-        return (found, 0.3 * (even == 1), 0)
-    return (found, 0.5 + even, 0 if separator == " " else len(header))
+    return head
 
 
 def _has_number(row: Row) -> bool:
-    return any(value and headers.all_numbers([value]) for value in row[1])
+    _, cells = row
+    return any(cell and headers.has_only_numbers([cell]) for cell in cells)
 
 
-def _rows(file: TextIO, separator: str, merged: list[int]) -> Iterator[Row]:
-    """The file's rows from its start, numbered as a spreadsheet would number them."""
+def _iterate_rows(file: TextIO, separator: str, suspect_rows: list[int]) -> Iterator[Row]:
+    """Return the file's rows from its start, numbered as a spreadsheet would number them.
+
+    As they are read, `suspect_rows` gains those in which a quote may have swallowed other rows.
+    """
+    has_hint = _read_separator_hint(file) is not None
     file.seek(0)
-    hinted = bool(_HINT.fullmatch(file.readline(100)))
-    file.seek(0)
-    rows = enumerate(chain.from_iterable(_blocks(file, separator, merged)), 1)
-    return islice(rows, 1, None) if hinted else rows
+    rows = enumerate(chain.from_iterable(_iterate_blocks(file, separator, suspect_rows)), 1)
+    return islice(rows, 1, None) if has_hint else rows
 
 
-def _blocks(file: TextIO, separator: str, merged: list[int]) -> Iterator[list[list[str]]]:
-    """The rows, many at a time where each is one line."""
-    number = 0
-    while lines := _lines(file, _BLOCK_CHARACTERS, separator):
+def _iterate_blocks(
+    file: TextIO, separator: str, suspect_rows: list[int]
+) -> Iterator[list[list[str]]]:
+    """Yield the rows' cells: a whole block at a time if each row is one line, and else singly."""
+    n_rows_read = 0
+    while True:
+        lines = _read_lines(file, _CHARACTERS_PER_BLOCK, separator)
+        if not lines:
+            return
         rows: list[list[str]] = []
         # The added line stays a row of its own unless a quote is open at the end of the block.
         with suppress(csv.Error):
-            rows = list(_split([*lines, "\n"], separator))
-        if len(rows) > len(lines):
-            number += len(lines)
+            rows = list(_split_lines([*lines, "\n"], separator))
+        is_one_row_per_line = len(rows) > len(lines)
+        if is_one_row_per_line:
+            n_rows_read += len(lines)
             yield rows[:-1]
             continue
-        for cells in _rows_of_many_lines(deque(lines), file, separator, number, merged):
-            number += 1
+        for cells in _iterate_multiline_rows(lines, file, separator, n_rows_read, suspect_rows):
+            n_rows_read += 1
             yield [cells]
 
 
-def _rows_of_many_lines(
-    lines: deque[str], file: TextIO, separator: str, number: int, merged: list[int]
+def _iterate_multiline_rows(
+    lines: list[str], file: TextIO, separator: str, n_rows_before: int, suspect_rows: list[int]
 ) -> Iterator[list[str]]:
-    """The rows after row `number` that begin in `lines`. The last may run on into the file."""
-    taken: list[str] = []
+    """Yield the rows that begin in `lines`, where a quoted cell may span several of them.
 
-    def source() -> Iterator[str]:
+    The last row may run on into the file. A row is added to `suspect_rows` if each of its lines has
+    enough separators to be a row itself.
+    """
+    unread_lines = deque(lines)
+    row_lines: list[str] = []
+
+    def feed_lines() -> Iterator[str]:
+        """Hand lines to the parser, and record them as those of the current row."""
         while True:
-            if not lines:
-                lines.extend(_lines(file, 0, separator))
-            if not lines:
+            if not unread_lines:
+                unread_lines.extend(_read_lines(file, 0, separator))
+            if not unread_lines:
                 return
-            taken.append(lines.popleft())
-            yield taken[-1]
+            row_lines.append(unread_lines.popleft())
+            yield row_lines[-1]
 
-    rows = _split(source(), separator)
-    while lines:
+    rows = _split_lines(feed_lines(), separator)
+    number = n_rows_before
+    while unread_lines:
         number += 1
-        taken.clear()
+        row_lines.clear()
         try:
             cells = next(rows)
-            if len(taken) > 1:
+            if len(row_lines) > 1:
                 # A quote that was never closed swallows the rows after it, and only the strict
                 # parser notices. Within one line a stray quote is harmless.
-                list(_split(taken, separator, strict=True))
+                list(_split_lines(row_lines, separator, strict=True))
         except csv.Error as error:
             raise FileError(
                 f"Row {number} has a quotation mark that is not closed, or a huge cell ({error}). "
                 "Close or remove the quotation mark."
             ) from None
-        if len(taken) > 1 and min(line.count(separator) for line in taken) >= len(cells) - 1 > 0:
-            merged.append(number)
+        if len(row_lines) > 1 and _are_like_rows(row_lines, separator, len(cells)):
+            suspect_rows.append(number)
         yield cells
 
 
-def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
+def _are_like_rows(lines: list[str], separator: str, n_cells: int) -> bool:
+    """Return whether each line has enough separators for a row of `n_cells`, if that is several."""
+    return n_cells > 1 and all(line.count(separator) >= n_cells - 1 for line in lines)
+
+
+def _split_lines(
+    lines: Iterable[str], separator: str, *, strict: bool = False
+) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _lines(file: TextIO, characters: int, separator: str) -> list[str]:
-    """The next characters and the rest of their last line, as lines."""
-    text = file.read(characters) + file.readline(_LINE_CHARACTERS + 1)
+def _read_lines(file: TextIO, n_characters: int, separator: str) -> list[str]:
+    """Read the next characters and the rest of their last line, and refuse lines too long."""
+    text = file.read(n_characters) + file.readline(_MAX_LINE_CHARACTERS + 1)
     lines = io.StringIO(text, newline="").readlines()
-    if max(map(len, lines), default=0) > limits.MAX_COLUMNS:
+    may_exceed_limits = max(map(len, lines), default=0) > limits.MAX_COLUMNS
+    if may_exceed_limits:
         remedy = "Is the file a table?"
-        limits.require_within(len(lines[-1]), _LINE_CHARACTERS, "characters in a line", remedy)
+        limits.require_within(len(lines[-1]), _MAX_LINE_CHARACTERS, "characters in a line", remedy)
         if '"' not in text and separator != " ":
             require_size(columns=max(line.count(separator) for line in lines) + 1)
-    # Files that were joined end to end keep their byte-order marks.
-    return [line.lstrip("\ufeff") for line in lines] if "\ufeff" in text else lines
-
-
-def _find_encoding(path: Path, given: str | None) -> tuple[str, bool]:
-    """An encoding in which the whole file decodes, and whether it is a guess."""
-    with path.open("rb") as file:
-        start = file.read(4096)
-    # A byte-order mark is proof, so it overrules an option that was meant for another file.
-    known = next((name for mark, name in _MARKS.items() if start.startswith(mark)), given)
-    # In UTF-16 each digit and separator brings a zero byte. A few zeros are damage instead.
-    wide = abs(start[1::2].count(0) - start[::2].count(0)) > len(start) / 8
-    if known in (None, "utf-16") and not start.startswith(tuple(_MARKS)) and wide:
-        known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if known is None:
-        # Latin-1 has a character for the five bytes that cp1252 leaves out.
-        name = next(n for n in ("utf-8", "cp1252", "latin-1") if _bad_line(path, n) is None)
-        return name, name != "utf-8"
-    try:
-        "".encode(known)
-    except LookupError:
-        raise FileError(f"The encoding {known!r} is not known. {ENCODING}") from None
-    if (line := _bad_line(path, known)) is not None:
-        raise FileError(f"Line {line} of the file is not valid {known} text. {ENCODING}")
-    return known, False
-
-
-def check_guess(name: str, values: Iterable[object]) -> list[str]:
-    """Refuse text that a guessed code page has plainly garbled, and warn about any other."""
-    affected = [value for value in values if isinstance(value, str) and not value.isascii()]
-    for value in affected:
-        if _GARBLED.search(value):
-            raise FileError(
-                f"The file is not UTF-8 throughout, and as Western European text the column "
-                f"{name!r} has {value!r}. {ENCODING}"
-            )
-    return [
-        f"The file is not UTF-8 and is read as Western European, so the column {name!r} has "
-        f"{value!r}. Is that misspelt? {ENCODING}"
-        for value in affected[:1]
-    ]
-
-
-def _bad_line(path: Path, encoding: str) -> int | None:
-    """The first line that does not decode. The same pass refuses a huge file before parsing."""
-    decoder = codecs.getincrementaldecoder(encoding)()
-    feeds = returns = 0
-    with path.open("rb") as file:
-        while True:
-            block = file.read(1 << 20)
-            try:
-                text = decoder.decode(block, final=not block)
-            except UnicodeError as error:
-                before = block[: getattr(error, "start", 0)]
-                return 1 + max(feeds + before.count(b"\n"), returns + before.count(b"\r"))
-            if "\0" in text:
-                line = 1 + feeds + text.count("\n", 0, text.index("\0"))
-                raise FileError(
-                    f"Line {line} has a NUL character, so the file is damaged or is not a table. "
-                    "Remove it, or export the table again as CSV, xlsx, Parquet, Stata or SPSS."
-                )
-            feeds, returns = feeds + text.count("\n"), returns + text.count("\r")
-            if max(feeds, returns) > limits.MAX_ROWS + headers.HEAD_ROWS:
-                remedy = "Save a random sample of the rows."
-                limits.require_within(max(feeds, returns), limits.MAX_ROWS, "lines or more", remedy)
-            if not block:
-                return None
+    if _BYTE_ORDER_MARK in text:  # Files that were joined end to end keep their marks.
+        return [line.lstrip(_BYTE_ORDER_MARK) for line in lines]
+    return lines

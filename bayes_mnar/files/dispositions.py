@@ -1,4 +1,7 @@
-"""What became of each unit: the statuses, and finding and reading a table's column of them."""
+"""What became of each unit: the statuses, and finding and reading a table's column of them.
+
+A `mapping` is the user's ``statuses=``, which says what each of the study's own codes means.
+"""
 
 import re
 from collections.abc import Collection, Mapping
@@ -35,7 +38,8 @@ class Status(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-WORDS = {status.word: status for status in Status if status}
+WORDS = {status.word: status for status in Status if status != Status.UNSTATED}
+"""The status that each word names."""
 UNREADABLE = -1
 """What `read_statuses` gives a cell that is no status."""
 OF_AN_ATTEMPT = (Status.REFUSED, Status.NO_CONTACT, Status.PENDING, Status.UNKNOWN_ELIGIBILITY)
@@ -59,49 +63,42 @@ _SYNONYMS = {
 }
 """Mostly the terms of AAPOR's Standard Definitions."""
 _DISPOSITION_NAME = re.compile(r"(.*[\W_])?dispo(sition)?s?([\W_].*)?", re.IGNORECASE)
+"""A column's name that has "dispo" or "disposition" as one of its words."""
+_WORD_BREAK = re.compile(r"[\s_]|(?<=[a-z])-(?=[a-z])")
+"""A space, an underscore, or a hyphen between letters."""
 
 
 def read_statuses(column: pd.Series, mapping: Mapping[Any, str] | None) -> Integers:
     """Return each row's `Status`, by the user's `mapping`, its word or its value label.
 
-    A cell that has none of these is `UNREADABLE`.
+    A cell that has none of these is `UNREADABLE`, and an empty one is unstated.
     """
-    known = _known_statuses(mapping)
+    status_by_word = _build_status_lookup(mapping)
     labels = value_labels(column).get(str(column.name), {})
-    by_label = {
-        _key(code): known[_key(label)] for code, label in labels.items() if _key(label) in known
+    status_by_code = {
+        _normalise(code): status_by_word[_normalise(label)]
+        for code, label in labels.items()
+        if _normalise(label) in status_by_word
     }
-    known = by_label | known
-    index, cells = pd.factorize(column)
-    statuses = [known.get(_key(cell), UNREADABLE) for cell in cells]
-    return np.array([*statuses, Status.UNSTATED])[index]
+    lookup = status_by_code | status_by_word
+    cell_index, distinct_cells = pd.factorize(column)
+    statuses = [lookup.get(_normalise(cell), UNREADABLE) for cell in distinct_cells]
+    # NaN has the index -1, and so takes the last entry.
+    return np.array([*statuses, Status.UNSTATED])[cell_index]
 
 
 def check_mapping(mapping: Mapping[Any, str] | None) -> dict[str, str]:
-    """Return the user's codes with their statuses, in one spelling that a file can hold."""
+    """Check the user's codes and their statuses, and return both in their standard spelling."""
     if not isinstance(mapping, Mapping | None):
         raise DataError("statuses= maps your own codes to ours, as in {'dead': 'ineligible'}.")
-    known = _known_statuses(None)
+    status_by_word = _build_status_lookup(None)
     checked = {}
     for code, word in (mapping or {}).items():
-        if not known.get(_key(word)):
+        status = status_by_word.get(_normalise(word), Status.UNSTATED)
+        if status == Status.UNSTATED:
             raise DataError(f"{word!r} is not a status. {suggest_name(word, WORDS)}")
-        checked[spelling(code)] = known[_key(word)].word
+        checked[spelling(code)] = status.word
     return checked
-
-
-def _known_statuses(mapping: Mapping[Any, str] | None) -> dict[str, Status]:
-    known = {_key(marker): Status.UNSTATED for marker in MARKERS}
-    known |= {_key(word): status for word, status in WORDS.items()}
-    known |= {_key(word): status for status, words in _SYNONYMS.items() for word in words}
-    if mapping is not None:
-        known |= {_key(code): WORDS[word] for code, word in check_mapping(mapping).items()}
-    return known
-
-
-def _key(cell: Any) -> str:
-    """Return a cell without its case, spaces, underscores, and hyphens between letters."""
-    return re.sub(r"[\s_]|(?<=[a-z])-(?=[a-z])", "", spelling(cell))
 
 
 def explain_unreadable(column: pd.Series, statuses: Integers) -> str:
@@ -115,24 +112,26 @@ def explain_unreadable(column: pd.Series, statuses: Integers) -> str:
 
 
 def find_status_column(
-    table: pd.DataFrame, taken: Collection[Any], mapping: Mapping[Any, str] | None
+    table: pd.DataFrame, excluded: Collection[Any], mapping: Mapping[Any, str] | None
 ) -> str | None:
-    """Return the name of the table's column of statuses, apart from the columns `taken`.
+    """Return the name of the table's column of statuses, which is none of the `excluded`.
 
-    It is one of `STATUS_COLUMNS`. If those are absent or empty, a column with a name such as
-    "disposition" serves, provided that every cell of it is a status.
+    It is one of `STATUS_COLUMNS`, and of both the longer. If those are absent or empty, a column
+    with a name such as "disposition" serves, provided that every cell of it is a status.
     """
-    names = [name for name in dict.fromkeys(table) if name not in taken]
-    usual = [name for name in names if str(name).casefold() in STATUS_COLUMNS]
-    usual_name = max(usual, key=len, default=None)
-    if usual_name is not None and read_statuses(table[[usual_name]].iloc[:, 0], mapping).any():
-        return usual_name
+    names = [name for name in dict.fromkeys(table) if name not in excluded]
+    standard_names = [name for name in names if str(name).casefold() in STATUS_COLUMNS]
+    standard_name = max(standard_names, key=len, default=None)
+    if standard_name is not None:
+        statuses = read_statuses(_get_first_column(table, standard_name), mapping)
+        if statuses.any():
+            return standard_name
     for name in names:
         if _DISPOSITION_NAME.fullmatch(str(name)):
-            statuses = read_statuses(table[[name]].iloc[:, 0], mapping)
+            statuses = read_statuses(_get_first_column(table, name), mapping)
             if statuses.any() and (statuses != UNREADABLE).all():
                 return name
-    return usual_name
+    return standard_name
 
 
 def warn_of_unused_statuses(
@@ -140,7 +139,9 @@ def warn_of_unused_statuses(
 ) -> list[Note]:
     """Warn of columns that look like statuses, apart from those that were `used`."""
     names = [
-        name for name, column in table.items() if name not in used and _is_like(column, mapping)
+        name
+        for name, column in table.items()
+        if name not in used and _is_like_statuses(column, mapping)
     ]
     if not names:
         return []
@@ -149,15 +150,38 @@ def warn_of_unused_statuses(
     ]
 
 
-def _is_like(column: pd.Series, mapping: Mapping[Any, str] | None) -> bool:
+def _is_like_statuses(column: pd.Series, mapping: Mapping[Any, str] | None) -> bool:
+    """Return whether a filled column is named like statuses, or half of its cells are statuses."""
     name = str(column.name)
     if name.casefold() in STATUS_COLUMNS or _DISPOSITION_NAME.fullmatch(name):
         return bool(read_statuses(column, mapping).any())
     if column.dtype.kind != "O" and name not in value_labels(column):
         return False  # Any column of small numbers would fit a mapping of numbers.
-    words = {code: word for code, word in (mapping or {}).items() if not code[-1:].isdigit()}
-    statuses = read_statuses(column.map(str, na_action="ignore").rename(name), words)
+    word_mapping = {code: word for code, word in (mapping or {}).items() if not code[-1:].isdigit()}
+    statuses = read_statuses(column.map(str, na_action="ignore").rename(name), word_mapping)
     stated = statuses[statuses != Status.UNSTATED]
+    is_readable = stated != UNREADABLE
     # Any question can be refused, so refusals alone do not make a column one of statuses.
-    is_telling = (stated != UNREADABLE) & (stated != Status.REFUSED)
-    return bool(is_telling.any() and np.mean(stated != UNREADABLE) >= 0.5)
+    has_other_status = (is_readable & (stated != Status.REFUSED)).any()
+    return bool(has_other_status and is_readable.mean() >= 0.5)
+
+
+def _build_status_lookup(mapping: Mapping[Any, str] | None) -> dict[str, Status]:
+    """Return the status of each normalised marker, word, synonym, and code of the user's."""
+    lookup = {_normalise(marker): Status.UNSTATED for marker in MARKERS}
+    lookup |= {_normalise(word): status for word, status in WORDS.items()}
+    for status, synonyms in _SYNONYMS.items():
+        lookup |= {_normalise(synonym): status for synonym in synonyms}
+    if mapping is not None:
+        lookup |= {_normalise(code): WORDS[word] for code, word in check_mapping(mapping).items()}
+    return lookup
+
+
+def _normalise(cell: object) -> str:
+    """Return a cell without its case, spaces, underscores, and hyphens between letters."""
+    return _WORD_BREAK.sub("", spelling(cell))
+
+
+def _get_first_column(table: pd.DataFrame, name: str) -> pd.Series:
+    """Return the column of this name, or the first if there are several."""
+    return table[[name]].iloc[:, 0]

@@ -5,75 +5,100 @@ import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from string import ascii_lowercase
-from typing import Any
+from string import ascii_letters
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.files.codebook import ColumnInfo
+from bayes_mnar.numerics.compiled import Integers
 
-# A float is a number that the file stores as such, so no decimal mark applies to it.
 Cell = str | float
-EXACT_INTEGERS = 2**53
+"""Text, or a number that the file stores as such, to which no decimal mark applies."""
+EXACT_INTEGER_LIMIT = 2**53
+"""A float holds every whole number below this exactly."""
 UNCALCULATED = "#UNCALCULATED!"
-# The spellings are listed, because "Na" and "Nan" are names, and "None" and "-" are answers.
+"""The cell of a workbook's formula that has no saved result."""
 MARKERS = frozenset(
     {"", ".", "NA", "na", "N/A", "n/a", "N/a", "n.a.", "N.A.", "NaN", "nan", "NAN", "<NA>"}
     | {"NULL", "null", "\\N", "#N/A", "#NULL!"}
-    | {f".{letter}" for letter in ascii_lowercase + ascii_lowercase.upper()}
+    | {f".{letter}" for letter in ascii_letters}
 )
-YES = frozenset({"1", "1.0", "true", "yes", "y"})
-NO = frozenset({"0", "0.0", "false", "no", "n"})
+"""The texts that always mean that there is no value. The spellings are listed, because "Na" and
+"Nan" are names, and "None" and "-" are answers."""
+YES_WORDS = frozenset({"1", "1.0", "true", "yes", "y"})
+NO_WORDS = frozenset({"0", "0.0", "false", "no", "n"})
+BYTES_PER_READ = 1 << 20
 
 
 @dataclass
-class Notes:
-    """What the reader decided, and its reservations."""
+class ReadingNotes:
+    """What the reader decided about a file, and its warnings. Each step of reading adds to it."""
 
     description: dict[str, str] = field(default_factory=dict)
+    """Such as the format, the separator and the header's row."""
     warnings: list[str] = field(default_factory=list)
-    coded: list[str] = field(default_factory=list)
-    losses: list[str] = field(default_factory=list)
+    coded_columns: list[str] = field(default_factory=list)
+    """The columns that seem to have undeclared missing codes."""
+    loss_warnings: list[str] = field(default_factory=list)
     """The warnings that a cell may have been lost, which concern even a column that is not used."""
+
+
+class StatedLevels(NamedTuple):
+    """The levels that a file lists for a categorical column."""
+
+    levels: list[str]
+    is_ordered: bool
+    """Whether they run from low to high."""
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A file's table. Columns are fetched one at a time, which bounds the memory in use."""
+    """A file's table. Columns are fetched one at a time, which bounds the memory in use.
+
+    A column is known by its position among the `headers`, which is also each dictionary's key.
+    """
 
     headers: list[str]
-    rows: np.ndarray
-    column: Callable[[int], list[Cell]]
+    row_numbers: Integers
+    """Each row's number in the file, as a spreadsheet would show it."""
+    read_cells: Callable[[int], list[Cell]]
+    """Returns the cells of a column."""
     separator: str | None = None
-    guessed_encoding: bool = False
+    """That of a delimited text file."""
+    is_encoding_guessed: bool = False
     declared_missing: dict[int, set[Cell]] = field(default_factory=dict)
+    """The missing codes that the file itself declares."""
     value_labels: dict[int, dict[Cell, str]] = field(default_factory=dict)
-    categories: dict[int, tuple[list[str], bool]] = field(default_factory=dict)
-    """The levels that the file lists for a column, and whether they run from low to high."""
-    merged: Collection[int] = ()
+    stated_levels: dict[int, StatedLevels] = field(default_factory=dict)
+    merged_columns: Collection[int] = ()
     """The columns in which a merged cell gave its value to several rows."""
     info: dict[int, ColumnInfo] = field(default_factory=dict)
     """What a format with types says of each column."""
-    stored: Callable[[int], pd.Series | None] = lambda position: None
-    """A column in its file's own type, if that is text, a time, or more than floats can hold."""
+    read_native: Callable[[int], pd.Series | None] = lambda position: None
+    """Returns a column in its file's own type if that is text, a time, or more than floats can
+    hold, and else None."""
 
-    def take(self, rows: np.ndarray) -> "Grid":
-        """The table with only the rows at these positions."""
+    def take(self, rows: Integers) -> "Grid":
+        """Return the table with only the rows at these positions."""
 
-        def column(position: int) -> list[Cell]:
-            return list(map(self.column(position).__getitem__, rows.tolist()))
+        def read_cells(position: int) -> list[Cell]:
+            cells = self.read_cells(position)
+            return [cells[row] for row in rows.tolist()]
 
-        def stored(position: int) -> pd.Series | None:
-            values = self.stored(position)
+        def read_native(position: int) -> pd.Series | None:
+            values = self.read_native(position)
             return None if values is None else values.take(rows)
 
-        return replace(self, rows=self.rows[rows], column=column, stored=stored)
+        return replace(
+            self, row_numbers=self.row_numbers[rows], read_cells=read_cells, read_native=read_native
+        )
 
 
-def cell(value: Any) -> Cell:
-    """A stored value as a cell. Whole numbers become digits, so that an id never gains '.0'."""
+def to_cell(value: object) -> Cell:
+    """Return a stored value as a cell. Whole numbers become digits, so an id never gains '.0'."""
     if value is None:
         return ""
     if isinstance(value, bool | np.bool_):
@@ -83,8 +108,8 @@ def cell(value: Any) -> Cell:
     if isinstance(value, float | np.floating):
         if math.isnan(value):
             return ""
-        whole = value.is_integer() and abs(float(value)) < EXACT_INTEGERS
-        return str(int(value)) if whole else float(value)
+        is_exact_integer = value.is_integer() and abs(float(value)) < EXACT_INTEGER_LIMIT
+        return str(int(value)) if is_exact_integer else float(value)
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, bytes):
@@ -93,6 +118,6 @@ def cell(value: Any) -> Cell:
 
 
 def require_size(rows: int = 0, columns: int = 0) -> None:
-    """Refuse a table that is over the limits."""
+    """Refuse a table that has more rows or columns than the limits allow."""
     limits.require_within(rows, limits.MAX_ROWS, "rows", "Save a random sample of them.")
     limits.require_within(columns, limits.MAX_COLUMNS, "columns", "Save only those that you need.")

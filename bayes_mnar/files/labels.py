@@ -1,4 +1,8 @@
-"""Labels, from a file or a data frame: those of a column's codes, and what can be wrong."""
+"""Value labels and category labels: what their words mean, and what can be wrong with them.
+
+Stata and SPSS files label numeric codes, as in 8 = "Don't know". A frame carries those labels in
+its ``attrs``, under the keys that are defined here.
+"""
 
 import re
 import shlex
@@ -6,20 +10,38 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
+from bayes_mnar.aliases import Level
 from bayes_mnar.errors import format_list
 from bayes_mnar.files.grid import MARKERS
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.frames import to_plain_level
 from bayes_mnar.names import quote_column
 
+ValueLabels = dict[str, dict[Any, str]]
+"""By column, the label of each code."""
+
+VALUE_LABELS_KEY = "value_labels"
+"""The key of a frame's `attrs` that holds its value labels."""
+NOT_APPLICABLE_COUNT_KEY = "not_applicable"
+"""The key that holds how many rows were left out because the question does not apply to them."""
+NOT_APPLICABLE_TOTALS_KEY = "not_applicable_totals"
+"""The key that holds, by column, the total of those rows."""
+LEFT_OUT_YES = "not_applicable_yes"
+"""The key that holds, by column, how many of those rows said yes."""
+
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    r"\d{4}([-/])\d\d?\1\d\d?([ T].*)?|(19|20)\d\d-[01]\d|\d\d?([-./])\d\d?\4\d\d(\d\d)?( .*)?"
-    rf"|\d\d?[- ]?{_MONTH}[- ]?\d\d(\d\d)?.*|{_MONTH} \d\d?,? \d{{4}}.*|\d\d?:\d\d(:\d\d)?",
+    r"\d{4}([-/])\d\d?\1\d\d?([ T].*)?"  # 2024-03-31, with any time
+    r"|(19|20)\d\d-[01]\d"  # 2024-03
+    r"|\d\d?([-./])\d\d?\4\d\d(\d\d)?( .*)?"  # 31/03/2024
+    rf"|\d\d?[- ]?{_MONTH}[- ]?\d\d(\d\d)?.*"  # 31 Mar 2024
+    rf"|{_MONTH} \d\d?,? \d{{4}}.*"  # March 31, 2024
+    r"|\d\d?:\d\d(:\d\d)?",  # 14:30
     re.IGNORECASE,
 )
-_MANY = 10
-_MARKER_WORDS = ("na", "nan", "null", "none", "missing", "blank", "empty")
+"""A date or a time of day, in the common notations."""
 _NO_ANSWER = re.compile(
     r"(do ?n.?t|do not|does ?n.?t|does not|did not) (know|answer|remember|recall)\b.*|dk(\W.*)?"
     r"|can(.?t| ?not) (say|choose|remember|recall)|refus(ed|al)\b.*|declined( to .*)?|unknown"
@@ -27,123 +49,146 @@ _NO_ANSWER = re.compile(
     r"|not (answered|ascertained|stated|known|reported)|(item )?non.?response"
     r"|wei(ss|ß) nicht|keine angabe|verweigert|ne sai[st] pas|refus|no (sabe|contesta)\b.*"
 )
+"""A normalised label for "don't know", "refused" or "missing", in four languages."""
 _NOT_APPLICABLE = re.compile(
     r".*\b(not applicable|inapplicable|(does not|doesn.?t) apply|not in universe|not asked"
     r"|(logical|legitimate|valid) skip|ineligible|not eligible|trifft nicht zu \(filter\)"
     r"|sans objet|no aplica)\b.*|n/a|iap|niu|nap"
 )
-ValueLabels = dict[str, dict[Any, str]]
-"""By column, the label of each code."""
-LEFT_OUT_TOTALS = "not_applicable_totals"
-"""The key of a frame's `attrs` that holds the totals of the rows that did not apply."""
-LEFT_OUT_YES = "not_applicable_yes"
-"""The key that holds, by column, how many of those rows said yes."""
-VALUE_LABELS, LEFT_OUT = "value_labels", "not_applicable"
-"""The keys of a frame's `attrs` that hold its value labels, and how many rows did not apply."""
+"""A normalised label that says that the question was not asked, in the same languages."""
+_NUMERIC_CODE = re.compile(r"-?\d{1,15}(\.\d+)?")
+"""A plain number with at most 15 digits before its point."""
+_LEADING_CODE = re.compile(r"^(\[-?\d+\]|\(-?\d+\)|-?\d+[.:)=]) ?(?=[^\W\d])")
+"""A code in front of a label's words, such as "[8] ", "(8) " or "8. "."""
+_PUNCTUATION = re.compile(r"[\W_]")
+"""Any character that is neither a letter nor a digit."""
+_FILLER = re.compile(r"[?*#_.]+|--+")
+"""Signs that only fill an empty cell, such as "???" or "--"."""
+_MARKER_WORDS = ("na", "nan", "null", "none", "missing", "blank", "empty")
+_MAX_NUMERIC_CATEGORIES = 10
+"""More numbers than this, read as categories, may well be a quantity."""
+_FLAG_BY_OPTION = {"missing_codes": "--missing-code", "not_applicable": "--not-applicable"}
 
 
-class _Codebook(dict):
-    """pandas copies a frame's `attrs` deeply at every step, which a large survey cannot afford."""
+class _ShallowLabels(dict):
+    """Value labels that are never copied deeply.
 
-    def __deepcopy__(self, memo: Any) -> "_Codebook":
-        return _Codebook(self)
+    pandas copies a frame's `attrs` deeply at every step, which a large survey cannot afford.
+    """
 
-
-def value_labels(data: Any) -> ValueLabels:
-    """The labels that came with a frame or a column. Codes that are numbers come as numbers."""
-    return _Codebook(
-        (name, {as_code(code): str(label) for code, label in labels.items()})
-        for name, labels in data.attrs.get(VALUE_LABELS, {}).items()
-    )
+    def __deepcopy__(self, memo: dict[int, object]) -> "_ShallowLabels":
+        return _ShallowLabels(self)
 
 
-def as_code(value: Any) -> Any:
-    """A number for text that is written just as that number is, and else the value itself."""
-    if isinstance(value, str) and re.fullmatch(r"-?\d{1,15}(\.\d+)?", value):
-        return number if str(number := to_plain_level(float(value))) == value else value
+def value_labels(data: pd.DataFrame | pd.Series) -> ValueLabels:
+    """Return the labels that came with a frame or a column. Numeric codes come as numbers."""
+    labels_by_column = _ShallowLabels()
+    for name, labels in data.attrs.get(VALUE_LABELS_KEY, {}).items():
+        labels_by_column[name] = {as_code(code): str(label) for code, label in labels.items()}
+    return labels_by_column
+
+
+def as_code(value: object) -> Level:
+    """Return a code in its standard form: "7" and 7.0 become 7, but "07" and "7.0" stay text."""
+    if isinstance(value, str) and _NUMERIC_CODE.fullmatch(value):
+        number = to_plain_level(float(value))
+        return number if str(number) == value else value
     return to_plain_level(value)
 
 
 def meanings(labels: Mapping[Any, str]) -> str:
-    """Codes with their labels, for a message."""
+    """List codes with their labels for a message, each as "code = label"."""
     return format_list((f"{code} = {label}" for code, label in labels.items()), 20)
 
 
-def wording(label: Any) -> str:
-    """A label without its case, spacing, or the code in front, as in "8. Don't know"."""
-    text = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
-    return re.sub(r"^(\[-?\d+\]|\(-?\d+\)|-?\d+[.:)=]) ?(?=[^\W\d])", "", text)
+def normalise_label(label: object) -> str:
+    """Return a label in lower case, evenly spaced, and without a code in front as in "8. No"."""
+    words = unicodedata.normalize("NFKC", str(label)).casefold().split()
+    return _LEADING_CODE.sub("", " ".join(words))
 
 
-def means_no_answer(label: Any) -> bool:
-    """Whether a label is one such as "Don't know" or "Refused"."""
-    return bool(_NO_ANSWER.fullmatch(wording(label).strip("(). ")))
+def is_no_answer_label(label: object) -> bool:
+    """Return whether a label is one such as "Don't know" or "Refused"."""
+    return bool(_NO_ANSWER.fullmatch(normalise_label(label).strip("(). ")))
 
 
-def means_not_applicable(label: Any) -> bool:
-    """Whether a label says that the question was not put, as "Logical skip" does."""
-    return bool(_NOT_APPLICABLE.fullmatch(wording(label).strip("(). ")))
+def is_not_applicable_label(label: object) -> bool:
+    """Return whether a label says that the question was not asked, as "Logical skip" does."""
+    return bool(_NOT_APPLICABLE.fullmatch(normalise_label(label).strip("(). ")))
 
 
-def looks_like_marker(label: Any) -> bool:
+def is_marker_label(label: object) -> bool:
     """Return whether a label is a sign for no value, such as "##N/A##", "<missing>" or "???"."""
     text = str(label).strip()
-    letters = re.sub(r"[\W_]", "", text).casefold()
+    letters = _PUNCTUATION.sub("", text).casefold()
     if not letters:
-        return bool(re.fullmatch(r"[?*#_.]+|--+", text))
+        return bool(_FILLER.fullmatch(text))
     # Without punctuation, "Na" and "Nan" are names.
     return text in MARKERS or (letters in _MARKER_WORDS and not text.isalpha())
 
 
-def declaring(option: str, name: str, codes: Sequence[Any]) -> str:
-    """How to declare codes of a column, in Python and on the command line."""
-    flag = {"missing_codes": "--missing-code", "not_applicable": "--not-applicable"}[option]
-    flags = " ".join(f"{flag} {shlex.quote(f'{name}={code}')}" for code in codes)
-    return f"read the file with {option}={ {name: list(map(as_code, codes))} } ({flags})"
+def explain_declaration(option: str, name: str, codes: Sequence[Level]) -> str:
+    """Say how to declare a column's codes in an `option` of `read_data`, or as its flag."""
+    flag = _FLAG_BY_OPTION[option]
+    arguments = [shlex.quote(f"{name}={code}") for code in codes]
+    flags = " ".join(f"{flag} {argument}" for argument in arguments)
+    codes_by_column = {name: list(map(as_code, codes))}
+    return f"read the file with {option}={codes_by_column} ({flags})"
 
 
-def as_categories(name: str) -> str:
-    """The advice for a column that is meant as categories."""
+def advise_categories(name: str) -> str:
+    """Say how to declare that a column holds categories."""
     return f"write C({quote_column(name)}) in the formula"
 
 
-def spelling_faults(levels: Sequence[str]) -> list[str]:
-    """Clauses on labels that may be one category, or no value at all."""
-    alike: dict[str, list[str]] = {}
+def describe_spelling_faults(levels: Sequence[str]) -> list[str]:
+    """Return clauses on labels that may be one category spelt in two ways, or no value at all.
+
+    Each clause completes a warning that starts with the column's name.
+    """
+    variants_by_key: dict[str, list[str]] = {}
     for label in levels:
         key = "".join(unicodedata.normalize("NFKC", label).casefold().split())
-        alike.setdefault(key.lstrip("0") if key.isdigit() else key.rstrip("."), []).append(label)
+        key = key.lstrip("0") if key.isdigit() else key.rstrip(".")
+        variants_by_key.setdefault(key, []).append(label)
+    variants = [label for group in variants_by_key.values() if len(group) > 1 for label in group]
+    markers = [label for label in levels if is_marker_label(label) or not label.strip()]
+
     faults = []
-    if twins := [label for group in alike.values() if len(group) > 1 for label in group]:
+    if variants:
         faults.append(
-            f"has labels that differ only in case, spacing or padding: {format_list(twins)}. They are "
-            "read as different categories. Spell them alike if they are the same."
+            f"has labels that differ only in case, spacing or padding: {format_list(variants)}. "
+            "They are read as different categories. Spell them alike if they are the same."
         )
-    if markers := [label for label in levels if looks_like_marker(label) or not label.strip()]:
+    if markers:
         faults.append(
-            f"has {format_list(markers)}, read as a category. If that means no value, set it to NaN."
+            f"has {format_list(markers)}, read as a category. If that means no value, set it to "
+            "NaN."
         )
     return faults
 
 
-def kind_faults(
-    name: str, levels: Sequence[str], show: Callable[[list[str]], str] = format_list
+def describe_type_faults(
+    name: str, levels: Sequence[str], format_labels: Callable[[list[str]], str] = format_list
 ) -> list[str]:
-    """Clauses on labels that may not be categories at all."""
+    """Return at most one clause on labels that may be dates or a quantity, and not categories.
+
+    The clause completes a warning that starts with the column's name.
+    """
     if levels and all(map(_DATE.fullmatch, levels)):
         return [
             "holds dates or times, which are read as categories. Use days or years instead, or "
-            f"{as_categories(name)}."
+            f"{advise_categories(name)}."
         ]
     numbers = [label for label in levels if is_number(label)]
     if 0 < len(numbers) < len(levels):
         return [
-            f"is read as categories, but mixes words with {show(numbers)}. Correct the words "
-            f"if it is a quantity, or else {as_categories(name)}."
+            f"is read as categories, but mixes words with {format_labels(numbers)}. Correct the "
+            f"words if it is a quantity, or else {advise_categories(name)}."
         ]
-    if len(numbers) > _MANY:
+    if len(numbers) > _MAX_NUMERIC_CATEGORIES:
         return [
             f"has {len(numbers):,} numbers that are read as categories. Make it numeric if it is "
-            f"a quantity, or else {as_categories(name)}."
+            f"a quantity, or else {advise_categories(name)}."
         ]
     return []

@@ -1,91 +1,28 @@
-"""Telling a table's rows from what surrounds them: titles above, and totals and notes below."""
+"""Arranging the rows of a text file or a worksheet as a `Grid`.
+
+`arrange_grid` finds the header, and leaves out the titles above it, empty rows, copies of the
+header, and the totals and notes that `footers` recognises below the table.
+"""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice
 
 import numpy as np
 
 from bayes_mnar.errors import DataError, FileError, format_list
 from bayes_mnar.files import headers, redcap
-from bayes_mnar.files.grid import Cell, Grid, Notes, require_size
-from bayes_mnar.files.headers import Row, filled, loose, texts
+from bayes_mnar.files.footers import TAIL_ROWS, count_footers
+from bayes_mnar.files.grid import Cell, Grid, ReadingNotes, require_size
+from bayes_mnar.files.headers import Row, list_filled, normalise_name, to_texts
 from bayes_mnar.files.numerals import is_number
-from bayes_mnar.files.safe_csv import restore, restore_all
+from bayes_mnar.files.safe_csv import clean_cells, clean_text
 
-TOTAL = re.compile(r"(grand |sub-? ?)?(totals?|totale|totaal|summe|gesamt|insgesamt)\b.*", re.I)
-# These words are also ordinary labels, so they count only in a column of numbers or ids.
-_SUMMARY = re.compile(r"(sum|mean|average|avg|median|count|sd|min|max|n|all|overall) ?:?")
-_CAPTION = re.compile(r"(sources?|notes?|quelle|fuente|exported|generated)( ?:| on | by )|```")
-_PROSE = re.compile(r"^[#*(©]|\S:|\S\s+\S|^end$", re.I)
-_MOST = 20
-
-
-def count_footers(tail: Sequence[Row], width: int, notes: Notes) -> int:
-    """How many of the last rows are totals or notes. Each is named in a warning."""
-    rows = [(number, texts(cells)) for number, cells in tail[-10 * _MOST :]]
-    count = 0
-    # A block of footers is judged from its top, against the units above it.
-    for start in range(max(1, len(rows) - _MOST), len(rows)):
-        set_apart = rows[start][0] > rows[start - 1][0] + 1
-        units = [cells for _, cells in rows[:start]]
-        if all(
-            _is_footer(cells, units, set_apart=set_apart or len(cells) < width)
-            for _, cells in rows[start:]
-        ):
-            count = len(rows) - start
-            break
-    for number, cells in rows[len(rows) - count :]:
-        notes.warnings.append(
-            f"Row {number} ({format_list(filled(cells), 4)}) is a total or a note under the table, "
-            "and is left out. Delete it, or move it higher up if it is a unit."
-        )
-    if count:
-        notes.description["footer rows skipped"] = format_list(row for row, _ in rows[-count:])
-    elif width > 1 and len(rows) > 1 and _may_be_footer([cells for _, cells in rows]):
-        notes.warnings.append(
-            f"Row {rows[-1][0]} ({format_list(filled(rows[-1][1]), 4)}) is read as a unit, but "
-            "looks like a total or a note. Delete it if it is one."
-        )
-    return count
-
-
-def ends_in_sum(values: np.ndarray) -> bool:
-    """Whether the last value is the sum of the others, where that can hardly be chance."""
-    others = values[:-1][np.isfinite(values[:-1])]
-    if np.count_nonzero(others) < 5 or abs(values[-1]) < 2 * np.abs(others).max():
-        return False
-    return bool(np.isclose(values[-1], others.sum(), rtol=1e-6, atol=0))
-
-
-def _may_be_footer(rows: list[list[str]]) -> bool:
-    *units, last = rows
-    summary = _SUMMARY.fullmatch(loose(last[0])) and all(row[0] != last[0] for row in units)
-    return bool(summary) or _is_footer(last, units, set_apart=True)
-
-
-def _is_footer(cells: list[str], units: list[list[str]], set_apart: bool) -> bool:
-    if not any(cells):
-        return False
-    label, *others = filter(None, cells)
-    position = cells.index(label)
-    above = [row[position] for row in units if position < len(row) and row[position]]
-    if _CAPTION.match(label.casefold()):
-        return not any(_CAPTION.match(text.casefold()) for text in above)
-    if not others:
-        # In a file of one column every row is a lone cell, so that is no sign of a note.
-        prose = set_apart and len(units[0]) > 1 and _PROSE.search(label) and not is_number(label)
-        return bool(prose) and not any(map(_PROSE.search, above))
-    if not all(map(is_number, others)):
-        return False
-    if TOTAL.fullmatch(label):
-        return not any(map(TOTAL.fullmatch, above))
-    return bool(_SUMMARY.fullmatch(loose(label))) and all(re.search(r"\d", t) for t in above)
-
-
-_BLOCK_CELLS = 10_000
-_TAIL_ROWS = 200
+_CELLS_PER_BLOCK = 10_000
+_MAX_CHARACTERS_SHOWN = 40
+_COMMA_OR_SEMICOLON = re.compile("[,;]")
+"""Either of the separators that a spreadsheet may have failed to split a header at."""
 
 
 @dataclass(frozen=True)
@@ -93,217 +30,300 @@ class WantedColumns:
     """The names that were asked for, and whether the other columns are wanted too."""
 
     names: Collection[str]
-    everything: bool
-    id: str | None
+    wants_all: bool = False
+    id: str | None = None
+    """The name of the id column, if one was named."""
     needs_every_cell: bool = True
-    """Whether `everything` includes a workbook's cells to the right of its header."""
+    """Whether `wants_all` includes a workbook's cells to the right of its header."""
 
-    def positions(self, names: Sequence[str]) -> list[int]:
-        """The columns, of those with these headers, that may be wanted."""
-        keys = set(map(headers.loose, self.names))
-        found = enumerate(map(headers.loose, texts(names)))
-        return [position for position, key in found if self.everything or key in keys]
+    def select_wanted(self, header: Sequence[str]) -> list[int]:
+        """Return the positions of the columns that may be wanted, given the file's header."""
+        if self.wants_all:
+            return list(range(len(header)))
+        wanted = set(map(normalise_name, self.names))
+        names = map(normalise_name, to_texts(header))
+        return [position for position, name in enumerate(names) if name in wanted]
 
-    def needed(self, names: Sequence[str]) -> list[int]:
-        """Those columns, and the ones that say how to read them."""
-        wanted = self.positions(names)
-        return sorted({*wanted, *redcap.companions(texts(names), wanted)})
+    def select_needed(self, header: Sequence[str]) -> list[int]:
+        """Return those positions, and those of the REDCap columns that say how to read them."""
+        wanted = self.select_wanted(header)
+        return sorted({*wanted, *redcap.find_companion_columns(to_texts(header), wanted)})
 
 
-def head_of(rows: Iterator[Row]) -> list[Row]:
+def take_head(rows: Iterator[Row]) -> list[Row]:
     """Take the rows among which the header must be, starting at the first that is not empty."""
-    first = next((row for row in rows if filled(row[1])), None)
-    return [first, *islice(rows, headers.HEAD_ROWS)] if first else []
+    for number, cells in rows:
+        if list_filled(cells):
+            return [(number, cells), *islice(rows, headers.HEAD_ROWS)]
+    return []
 
 
-def arrange(
+def arrange_grid(
     rows: Iterator[Row],
     request: WantedColumns,
-    notes: Notes,
+    notes: ReadingNotes,
     separator: str | None = None,
-    guessed_encoding: bool = False,
-    may_name_rows: bool = False,
+    *,
+    is_encoding_guessed: bool = False,
+    may_have_row_names: bool = False,
 ) -> Grid:
-    """The table among `rows`. Those of a worksheet have no separator, and cannot be ragged."""
-    head = head_of(rows)
+    """Return the table among a file's `rows`, which are read once and a block at a time.
+
+    The rows of a worksheet have no `separator`, and cannot be ragged: short ones are padded without
+    a warning.
+    """
+    is_worksheet = separator is None
+    head = take_head(rows)
     if not head:
         raise FileError("The file is empty. Export the table again.")
-    index = headers.header_index(head, request.names)
-    names = texts(head[index][1])
-    if separator is None:
-        names += [""] * (max(len(cells) for _, cells in head) - len(names))
+    names, first_rows = _split_off_header(
+        head, request, notes, is_worksheet=is_worksheet, may_have_row_names=may_have_row_names
+    )
+
+    store = _ColumnStore(request.select_needed(names), len(names), is_packed=not is_worksheet)
+    row_filter = _RowFilter(names, request, is_worksheet)
+    tail: list[Row] = []  # The last rows are held back, since they may prove to be footers.
+    for block in row_filter.iterate_blocks(chain(first_rows, rows)):
+        tail += block
+        store.add(tail[:-TAIL_ROWS])
+        del tail[:-TAIL_ROWS]
+    row_filter.report(notes)
+
+    if is_worksheet:
+        tail = [(number, _pad(cells, len(names))) for number, cells in tail]
+    n_footers = count_footers(tail, len(names), notes)
+    store.add(tail[: len(tail) - n_footers])
+    if store.short_rows and not is_worksheet:
+        notes.warnings.append(
+            f"Rows {format_list(store.short_rows)} have fewer cells than the header. Their last "
+            "columns are read as empty. Check that no cell was left out and the file is not cut "
+            "short."
+        )
+    row_numbers = np.concatenate(store.row_number_blocks)
+    return Grid(names, row_numbers, store.read_cells, separator, is_encoding_guessed)
+
+
+def _split_off_header(
+    head: list[Row],
+    request: WantedColumns,
+    notes: ReadingNotes,
+    *,
+    is_worksheet: bool,
+    may_have_row_names: bool,
+) -> tuple[list[str], list[Row]]:
+    """Return the columns' names, and those of the file's first rows that lie below the header."""
+    position = headers.find_header(head, request.names)
+    header_row = head[position]
+    _, header_cells = header_row
+    names = to_texts(header_cells)
+    if is_worksheet:
+        n_unnamed = max(len(cells) for _, cells in head) - len(names)
+        names += [""] * n_unnamed
     require_size(columns=len(names))
-    _check_header(head[:index], head[index], request, notes)
-    below = [row for row in head[index + 1 :] if filled(row[1])]
-    if may_name_rows and headers.has_row_names(names, below):
+    _require_proper_header(header_row, request)
+    _note_title_rows(head[:position], header_row, notes)
+
+    rows_below = head[position + 1 :]
+    filled_rows = [(number, cells) for number, cells in rows_below if list_filled(cells)]
+    if may_have_row_names and headers.has_row_names(names, filled_rows):
         names = ["", *names]
         notes.warnings.append(
             "The header is one name short, so the first cell of each row is taken as a row name, "
             "as R writes it. If it is not one, name every column."
         )
-    index += _skip_continuation(head[index + 1 :], names, request, notes)
 
-    store = _Store(request.needed(names), packed=separator is not None)
-    pending: list[Row] = []
-    for block in _body(chain(head[index + 1 :], rows), names, request, notes, separator):
-        pending += block
-        store.add(pending[:-_TAIL_ROWS], len(names))
-        del pending[:-_TAIL_ROWS]
-    if separator is None:
-        pending = [(number, _padded(cells, len(names))) for number, cells in pending]
-    store.add(pending[: len(pending) - count_footers(pending, len(names), notes)], len(names))
-    if store.short and separator is not None:
+    id_positions = WantedColumns([request.id]).select_wanted(names) if request.id else []
+    id_position = id_positions[0] if id_positions else None
+    further_header_rows = filled_rows[: headers.count_further_header_rows(rows_below, id_position)]
+    for number, cells in further_header_rows:
+        beginnings = (text[:_MAX_CHARACTERS_SHOWN] for text in list_filled(cells))
         notes.warnings.append(
-            f"Rows {format_list(store.short)} have fewer cells than the header. Their last columns "
-            "are read as empty. Check that no cell was left out and the file is not cut short."
+            f"Row {number} ({format_list(beginnings, 3)}) is taken as part of the header, and is "
+            "left out. If it is a unit, correct its cells."
         )
-    return Grid(names, np.concatenate(store.numbers), store.column, separator, guessed_encoding)
+    if further_header_rows:
+        rows_below = rows_below[rows_below.index(further_header_rows[-1]) + 1 :]
+    return names, rows_below
 
 
-def _skip_continuation(
-    rows: Sequence[Row], names: list[str], request: WantedColumns, notes: Notes
-) -> int:
-    """How many of `rows` are taken up by further rows of the header."""
-    at = WantedColumns([request.id], False, None).positions(names) if request.id else []
-    count = headers.continuation(rows, at[0] if at else None)
-    skipped = [row for row in rows if filled(row[1])][:count]
-    for number, cells in skipped:
-        notes.warnings.append(
-            f"Row {number} ({format_list((text[:40] for text in filled(cells)), 3)}) is taken as part "
-            "of the header, and is left out. If it is a unit, correct its cells."
-        )
-    return rows.index(skipped[-1]) + 1 if skipped else 0
-
-
-def _check_header(above: Sequence[Row], header: Row, request: WantedColumns, notes: Notes) -> None:
-    number, cells = header
-    if headers.all_numbers(cells) and not headers.matches(cells, request.names):
+def _require_proper_header(header_row: Row, request: WantedColumns) -> None:
+    """Refuse a header that is only numbers, or that has several wanted names in one cell."""
+    number, cells = header_row
+    n_matches = headers.count_matches(cells, request.names)
+    if headers.has_only_numbers(cells) and not n_matches:
         raise DataError(
             f"The file has no header: row {number} holds only numbers. Add a row of column names."
         )
     # A spreadsheet that expects semicolons opens a file with commas as a single column.
-    marks = "[,;]" if len(filled(cells)) == 1 else ";"
-    pieces = [piece for text in texts(cells) for piece in re.split(marks, text)]
-    if headers.matches(pieces, request.names) > max(1, headers.matches(cells, request.names)):
+    names = list_filled(cells)
+    if len(names) == 1:
+        pieces = _COMMA_OR_SEMICOLON.split(names[0])
+    else:
+        pieces = [piece for name in names for piece in name.split(";")]
+    if headers.count_matches(pieces, request.names) > max(1, n_matches):
         raise DataError(
-            f"The header in row {number} is not split into columns: {format_list(filled(cells))}. A "
+            f"The header in row {number} is not split into columns: {format_list(names)}. A "
             "spreadsheet may have opened the file with the wrong separator. Give each name a cell "
             "of its own above its values (Data, Text to Columns), and save the file again."
         )
-    titles = [(row, found) for row, title in above if (found := filled(title))]
-    for row, found in titles:
-        if len(found) >= len(filled(cells)) - 1 and 2 * sum(map(is_number, found)) >= len(found):
+
+
+def _note_title_rows(rows_above: Sequence[Row], header_row: Row, notes: ReadingNotes) -> None:
+    """Record the rows that are skipped above the header, and warn of the first that is like data.
+
+    That is a row nearly as full as the header, in which at least half of the cells are numbers.
+    """
+    header_number, header_cells = header_row
+    titles = {number: list_filled(cells) for number, cells in rows_above if list_filled(cells)}
+    for number, texts in titles.items():
+        is_nearly_full = len(texts) >= len(list_filled(header_cells)) - 1
+        if is_nearly_full and 2 * sum(map(is_number, texts)) >= len(texts):
             notes.warnings.append(
-                f"Row {row} ({format_list(found, 4)}) looks like data, but is above the header in row "
-                f"{number} and is left out. If it is a unit, move the header to the top."
+                f"Row {number} ({format_list(texts, 4)}) looks like data, but is above the header "
+                f"in row {header_number} and is left out. If it is a unit, move the header to the "
+                "top."
             )
             break
-    notes.description["header row"] = str(number)
+    notes.description["header row"] = str(header_number)
     if titles:
-        notes.description["title rows skipped"] = format_list(row for row, _ in titles)
+        notes.description["title rows skipped"] = format_list(titles)
 
 
-def _body(
-    rows: Iterator[Row],
-    names: list[str],
-    request: WantedColumns,
-    notes: Notes,
-    separator: str | None,
-) -> Iterator[list[Row]]:
-    """Blocks of the rows under the header, less the empty ones and copies of the header."""
-    width = len(names)
-    # With a single column of values, an empty line is how a missing value looks.
-    gaps_are_values = width == 1 and request.id is None
-    empty: list[int] = []
-    gaps: list[int] = []
-    repeats: list[int] = []
-    long: list[int] = []
-    while block := list(islice(rows, 1 + _BLOCK_CELLS // width)):
-        if not (gaps_are_values and empty) and _regular(block, names):
-            yield block
-            continue
-        kept: list[Row] = []
+@dataclass
+class _RowFilter:
+    """Drops empty rows and copies of the header, and keeps the numbers of all unusual rows."""
+
+    names: list[str]
+    request: WantedColumns
+    is_worksheet: bool
+    empty_rows: list[int] = field(default_factory=list)
+    missing_value_rows: list[int] = field(default_factory=list)
+    """The empty rows that were kept as missing values."""
+    repeated_headers: list[int] = field(default_factory=list)
+    long_rows: list[int] = field(default_factory=list)
+
+    @property
+    def keeps_empty_rows(self) -> bool:
+        """Whether the file is one column of values, in which a missing value is an empty line."""
+        return len(self.names) == 1 and self.request.id is None
+
+    def iterate_blocks(self, rows: Iterator[Row]) -> Iterator[list[Row]]:
+        """Yield the rows that are kept, in blocks. Only an irregular block is read row by row."""
+        rows_per_block = 1 + _CELLS_PER_BLOCK // len(self.names)
+        while True:
+            block = list(islice(rows, rows_per_block))
+            if not block:
+                return
+            has_pending_rows = self.keeps_empty_rows and self.empty_rows
+            if not has_pending_rows and self._is_regular(block):
+                yield block
+            else:
+                yield self._filter_block(block)
+
+    def report(self, notes: ReadingNotes) -> None:
+        """Add the unusual rows to the notes."""
+        notes.description["empty rows skipped"] = str(len(self.empty_rows))
+        if self.repeated_headers:
+            notes.warnings.append(
+                f"Rows {format_list(self.repeated_headers)} repeat the header and are left out."
+            )
+        if self.missing_value_rows:
+            notes.warnings.append(
+                f"Rows {format_list(self.missing_value_rows)} are empty. The file has one column, "
+                "so they are read as missing values. Delete them if they are not units."
+            )
+        if self.long_rows and not self.is_worksheet:
+            notes.warnings.append(
+                f"Rows {format_list(self.long_rows)} have more separators than the header. Check "
+                "that a separator inside a value has not moved their cells to the right."
+            )
+
+    def _is_regular(self, block: Sequence[Row]) -> bool:
+        """Return whether no row of the block can be ragged, empty or a copy of the header."""
+        table = [cells for _, cells in block]
+        if set(map(len, table)) != {len(self.names)}:
+            return False
+        first_cells = clean_cells([cells[0] for cells in table])
+        return {"", self.names[0]}.isdisjoint(first_cells)
+
+    def _filter_block(self, block: Sequence[Row]) -> list[Row]:
+        """Return the block's rows that are units, and record the numbers of the unusual ones."""
+        names = self.names
+        width = len(names)
+        keeps_empty_rows = self.keeps_empty_rows
+        kept_rows: list[Row] = []
         for row in block:
             number, cells = row
-            first = restore(str(cells[0])) if cells else ""
-            if not first and not filled(cells) and not (gaps_are_values and cells):
-                empty.append(number)
+            first_text = clean_text(str(cells[0])) if cells else ""
+            if not first_text and not list_filled(cells) and not (keeps_empty_rows and cells):
+                self.empty_rows.append(number)
                 continue
-            if first == names[0] and width > 1 and filled(cells) == filled(names):
-                repeats.append(number)
+            if first_text == names[0] and width > 1 and list_filled(cells) == list_filled(names):
+                self.repeated_headers.append(number)
                 continue
             if len(cells) > width:
-                _check_surplus(row, width, request, separator)
-                long.append(number)
-            if gaps_are_values and empty:
-                kept += [(gap, [""]) for gap in empty]
-                gaps += empty
-                empty = []
-            kept.append(row)
-        yield kept
-    notes.description["empty rows skipped"] = str(len(empty))
-    if repeats:
-        notes.warnings.append(f"Rows {format_list(repeats)} repeat the header and are left out.")
-    if gaps:
-        notes.warnings.append(
-            f"Rows {format_list(gaps)} are empty. The file has one column, so they are read as "
-            "missing values. Delete them if they are not units."
-        )
-    if long and separator is not None:
-        notes.warnings.append(
-            f"Rows {format_list(long)} have more separators than the header. Check that a separator "
-            "inside a value has not moved their cells to the right."
-        )
+                self._refuse_surplus_cells(row)
+                self.long_rows.append(number)
+            if keeps_empty_rows and self.empty_rows:  # Those at the end of the file stay dropped.
+                kept_rows += [(empty_row, [""]) for empty_row in self.empty_rows]
+                self.missing_value_rows += self.empty_rows
+                self.empty_rows = []
+            kept_rows.append(row)
+        return kept_rows
+
+    def _refuse_surplus_cells(self, row: Row) -> None:
+        """Refuse values beyond the header's width, unless they are unneeded cells of a sheet."""
+        if self.is_worksheet and not (self.request.wants_all and self.request.needs_every_cell):
+            return
+        number, cells = row
+        width = len(self.names)
+        surplus = list_filled(cells[width:])
+        if surplus:
+            raise DataError(
+                f"Row {number} has {len(cells)} cells but the header has {width}, which leaves "
+                f"{format_list(surplus)} over. Name every column, put quotes around a value that "
+                "holds the separator, or pass the right one, such as separator=';' (--separator "
+                "';')."
+            )
 
 
-def _regular(block: Sequence[Row], names: list[str]) -> bool:
-    """Whether no row can be ragged, empty or a copy of the header."""
-    rows = [cells for _, cells in block]
-    if set(map(len, rows)) != {len(names)}:
-        return False
-    return {"", names[0]}.isdisjoint(restore_all([cells[0] for cells in rows]))
+class _ColumnStore:
+    """The cells of the columns at `positions`, gathered a block of rows at a time.
 
+    If `is_packed`, all cells are text, and a column's block is joined into one string with NUL
+    between the cells. Separate strings would take four times as much memory.
+    """
 
-def _padded(cells: Sequence[Cell], width: int) -> Sequence[Cell]:
-    return [*cells, *[""] * (width - len(cells))]
+    def __init__(self, positions: list[int], width: int, *, is_packed: bool) -> None:
+        self.width = width
+        self.is_packed = is_packed
+        self.blocks_by_column: dict[int, list] = {position: [] for position in positions}
+        self.row_number_blocks = [np.empty(0, dtype=np.int64)]
+        self.short_rows: list[int] = []
+        self.n_rows = 0
 
-
-def _check_surplus(row: Row, width: int, request: WantedColumns, separator: str | None) -> None:
-    number, cells = row
-    is_needed = separator is not None or (request.everything and request.needs_every_cell)
-    if is_needed and (surplus := filled(cells[width:])):
-        raise DataError(
-            f"Row {number} has {len(cells)} cells but the header has {width}, which leaves "
-            f"{format_list(surplus)} over. Name every column, put quotes around a value that holds "
-            "the separator, or pass the right one, such as separator=';' (--separator ';')."
-        )
-
-
-class _Store:
-    """The wanted columns. Text is joined in blocks, as separate strings take four times as much."""
-
-    def __init__(self, positions: list[int], packed: bool) -> None:
-        self.blocks: dict[int, list] = {position: [] for position in positions}
-        self.packed = packed
-        self.numbers = [np.empty(0, dtype=np.int64)]
-        self.short: list[int] = []
-        self.count = 0
-
-    def add(self, rows: Sequence[Row], width: int) -> None:
+    def add(self, rows: Sequence[Row]) -> None:
+        """Append these rows. Any with too few cells are padded, and their numbers recorded."""
         if not rows:
             return
-        self.count += len(rows)
-        require_size(rows=self.count)
-        self.numbers.append(np.array([number for number, _ in rows], dtype=np.int64))
+        self.n_rows += len(rows)
+        require_size(rows=self.n_rows)
+        self.row_number_blocks.append(np.array([number for number, _ in rows], dtype=np.int64))
         table = [cells for _, cells in rows]
-        if min(map(len, table)) < width:
-            self.short += [number for number, cells in rows if len(cells) < width]
-            table = [_padded(cells, width) for cells in table]
-        for position, blocks in self.blocks.items():
+        if min(map(len, table)) < self.width:
+            self.short_rows += [number for number, cells in rows if len(cells) < self.width]
+            table = [_pad(cells, self.width) for cells in table]
+        for position, blocks in self.blocks_by_column.items():
             column: list = [cells[position] for cells in table]
-            blocks.append("\0".join(column) if self.packed else column)
+            blocks.append("\0".join(column) if self.is_packed else column)
 
-    def column(self, position: int) -> list[Cell]:
-        blocks = self.blocks[position]
-        cells: list = "\0".join(blocks).split("\0") if self.packed else [*chain(*blocks)]
+    def read_cells(self, position: int) -> list[Cell]:
+        """Return all the cells of one column."""
+        blocks = self.blocks_by_column[position]
+        cells: list = "\0".join(blocks).split("\0") if self.is_packed else list(chain(*blocks))
         return cells
+
+
+def _pad(cells: Sequence[Cell], width: int) -> Sequence[Cell]:
+    n_lacking = width - len(cells)
+    return [*cells, *[""] * n_lacking]

@@ -1,19 +1,23 @@
-"""Reading the files of a study: which columns to ask the reader for."""
+"""Reading the files of a study: `read_data`, and which columns it asks `read_table` for.
+
+A model names the columns of a study's file, and a plan those of a file of answers.
+"""
 
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypedDict, Unpack, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.aliases import FilePath
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files import codebook, study_codes
 from bayes_mnar.files.dispositions import STATUS_COLUMNS, check_mapping, find_status_column
 from bayes_mnar.files.headers import locate
-from bayes_mnar.files.labels import LEFT_OUT_TOTALS
-from bayes_mnar.files.missing import listed
+from bayes_mnar.files.labels import NOT_APPLICABLE_TOTALS_KEY
+from bayes_mnar.files.missing import CodeList, MissingCodes, list_codes
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.files.table import Table, read_table
 from bayes_mnar.frames import get_levels
@@ -23,39 +27,56 @@ from bayes_mnar.model.selection import SelectionModel
 WITHDRAW_COLUMN = "to_withdraw"
 """The column in which a table of answers names what each row takes back."""
 
+_FAMILIES_WITH_LEVELS = ("bernoulli", "ordinal", "categorical", "auto")
+"""The families whose outcome may be written as labels."""
+
 
 @runtime_checkable
 class PlanLike(Protocol):
-    """What reading needs of a plan: its ids, outcomes, covariates, copied columns and codes."""
+    """What reading needs of a plan. The types of its parts are defined in later layers."""
 
     @property
-    def ids(self) -> Any: ...
+    def ids(self) -> Any:
+        """The units' ids, as a `data.ids.Ids`."""
 
     @property
-    def studies(self) -> Any: ...
+    def studies(self) -> Any:
+        """A `data.study.Study` for each outcome."""
 
     @property
-    def copied(self) -> pd.DataFrame: ...
+    def copied(self) -> pd.DataFrame:
+        """The columns that were copied to the contact list."""
 
     @property
-    def codes(self) -> StudyCodes: ...
+    def codes(self) -> StudyCodes:
+        """The codes with which the study was read."""
+
+
+class FileOptions(TypedDict, total=False):
+    """The options of `read_data` that are passed on to `read_table` as they are."""
+
+    missing_codes: MissingCodes
+    encoding: str | None
+    separator: str | None
+    decimal: str | None
+    sheet: str | int | None
 
 
 def read_data(
-    path: str | os.PathLike[str],
+    path: FilePath,
     model: Models | PlanLike | None = None,
     *,
     id: str | None = None,
     columns: Sequence[str] = (),
-    missing_codes: Any = (),
-    not_applicable: Any = (),
+    missing_codes: MissingCodes = (),
+    not_applicable: MissingCodes = (),
     statuses: Mapping[Any, str] | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file.
+    r"""Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file.
 
     A plan that is drawn from the result remembers its `missing_codes`, `not_applicable` and
     `statuses`, and applies them to the answers.
@@ -94,7 +115,7 @@ def read_data(
     --------
     >>> import pathlib, tempfile
     >>> folder = pathlib.Path(tempfile.mkdtemp())
-    >>> _ = (folder / "study.csv").write_text("id;y\\n007;1,5\\n008;-99\\n")
+    >>> _ = (folder / "study.csv").write_text("id;y\n007;1,5\n008;-99\n")
     >>> read_data(folder / "study.csv", id="id", missing_codes=[-99]).to_dict("list")
     {'id': ['007', '008'], 'y': [1.5, nan]}
     """
@@ -115,34 +136,57 @@ def read_data(
 
 
 def study_table(
-    path: str | os.PathLike[str],
+    path: FilePath,
     model: Models | PlanLike | None,
     id: str | None,
     columns: Sequence[str],
     numeric: Sequence[str] = (),
-    not_applicable: Any = (),
+    *,
+    not_applicable: MissingCodes = (),
     statuses: Mapping[Any, str] | None = None,
-    **options: Any,
+    **options: Unpack[FileOptions],
 ) -> Table:
-    """Return `read_data`'s table with the description of how it was read."""
-    mapping = StudyCodes(statuses=check_mapping(statuses))
+    """Do the work of `read_data`, and return a `Table`, which also says how the file was read.
+
+    With a model, `numeric` names further columns of numbers. With a plan, `columns` are the further
+    columns that will be analysed.
+    """
+    status_codes = StudyCodes(statuses=check_mapping(statuses))
     if isinstance(model, PlanLike):
-        options["not_applicable"] = _by_column(not_applicable, _outcome_families(model))
-        table = _read_answers(path, model, columns, mapping, options)
+        skip_codes = _assign_not_applicable(not_applicable, _get_outcome_families(model))
+        table = _read_answers(path, model, columns, skip_codes, options)
+        table = _append_ineligible_rows(table, model, model.codes.merge(status_codes).statuses)
     elif model is None:
-        options["not_applicable"] = _by_column(not_applicable, [])
         table = read_table(
-            path, id=id, text=columns, the_rest=True, join_events=id is not None, **options
+            path,
+            id=id,
+            text=columns,
+            the_rest=True,
+            join_events=id is not None,
+            not_applicable=_assign_not_applicable(not_applicable, []),
+            **options,
         )
     else:
         models = models_of(model, {"family": "auto"})
-        options["not_applicable"] = _by_column(not_applicable, [own.outcome for own in models])
-        table = _read_for_models(path, models, id, columns, numeric, options=options)
-    return replace(table, codes=table.codes.merge(mapping))
+        table = _read_for_models(
+            path, models, id, columns, numeric, not_applicable=not_applicable, options=options
+        )
+    return replace(table, codes=table.codes.merge(status_codes))
+
+
+def frame_of(table: Table) -> pd.DataFrame:
+    """Return the table's frame, indexed by the file's row numbers, with its codes and codebook."""
+    frame = table.frame.set_axis(pd.Index(table.source_rows, name=codebook.ROW_INDEX))
+    frame.attrs[codebook.CODEBOOK_KEY] = table.codebook
+    if table.codes:
+        frame.attrs[study_codes.ATTRS_KEY] = table.codes.to_dict()
+    if table.left_out_totals:
+        frame.attrs[NOT_APPLICABLE_TOTALS_KEY] = table.left_out_totals
+    return frame
 
 
 def read_whole_study(
-    path: str | os.PathLike[str], plan: PlanLike, analysed: Collection[str], **options: Any
+    path: FilePath, plan: PlanLike, analysed: Collection[str], **options: Unpack[FileOptions]
 ) -> Table:
     """Read the file that a plan was drawn from, for the columns that the plan lacks.
 
@@ -156,135 +200,152 @@ def read_whole_study(
         inferred=[name for name in frame if name != plan.ids.name],
         optional=list(frame),
         the_rest=True,
-        analysed={*analysed, *_outcome_families(plan)},
+        analysed={*analysed, *_get_outcome_families(plan)},
         remembered=StudyCodes(missing=plan.codes.missing),
         join_events=not plan.ids.from_index,
         **options,
     )
 
 
-def _by_column(not_applicable: Any, outcomes: Collection[str]) -> Mapping[str, Any]:
+def only_amends(names: Collection[Any], plan: PlanLike) -> bool:
+    """Return whether a table of answers with these columns may lack the outcomes.
+
+    It may if it has statuses, withdrawals or covariates, and no column that could be a misspelt
+    outcome.
+    """
+    amending_columns = {*STATUS_COLUMNS, WITHDRAW_COLUMN, *plan.studies[0].frame}
+    known_columns = {*amending_columns, plan.ids.name, *plan.copied, *_get_outcome_families(plan)}
+    return not amending_columns.isdisjoint(names) and known_columns.issuperset(names)
+
+
+def _assign_not_applicable(
+    not_applicable: MissingCodes, outcomes: Collection[str]
+) -> Mapping[str, CodeList]:
+    """Return the codes for "does not apply" by column. A plain list is for the only outcome."""
     if isinstance(not_applicable, Mapping):
         return not_applicable
-    codes = listed(not_applicable)
-    if codes and len(outcomes) != 1:
+    codes = list_codes(not_applicable)
+    if not codes:
+        return {}
+    if len(outcomes) != 1:
+        situation = "With several outcomes" if outcomes else "Without a model"
         raise DataError(
-            f"{'With several outcomes' if outcomes else 'Without a model'}, not_applicable "
-            f"must name its column, as in {{'y': {codes}}}."
+            f"{situation}, not_applicable must name its column, as in {{'y': {codes}}}."
         )
-    return dict.fromkeys(outcomes, codes) if codes else {}
+    return dict.fromkeys(outcomes, codes)
 
 
-def _outcome_families(plan: PlanLike) -> dict[str, str]:
+def _get_outcome_families(plan: PlanLike) -> dict[str, str]:
+    """Return the family of each column that holds one of the plan's outcomes."""
     return {study.column: study.model.family for study in plan.studies}
 
 
+def _split_outcomes(families: Mapping[str, str]) -> tuple[list[str], list[str]]:
+    """Return the outcomes that may be written as labels, and those that must be numbers."""
+    with_levels = [name for name, family in families.items() if family in _FAMILIES_WITH_LEVELS]
+    return with_levels, [name for name in families if name not in with_levels]
+
+
 def _read_for_models(
-    path: str | os.PathLike[str],
+    path: FilePath,
     models: Sequence[SelectionModel],
     id: str | None,
-    columns: Sequence[str],
-    numeric: Sequence[str],
-    options: dict[str, Any],
+    text_columns: Sequence[str],
+    numeric_columns: Sequence[str],
+    *,
+    not_applicable: MissingCodes,
+    options: FileOptions,
 ) -> Table:
-    covariates = list(dict.fromkeys(name for own in models for name in own.covariates))
-    categorical = [name for name in covariates if any(name in own.categorical for own in models)]
-    others = [name for name in covariates if name not in categorical]
-    if (survey := models[0].survey) is not None:
-        further = [name for name in survey.columns if name not in (id, *covariates)]
-        numeric = [*numeric, *(name for name in further if name in survey.numbers)]
-        columns = [*columns, *(name for name in further if name not in numeric)]
+    """Read the models' outcomes, covariates and survey columns, and the further columns named."""
+    skip_codes = _assign_not_applicable(not_applicable, [model.outcome for model in models])
+    families = {model.outcome: model.family for model in models}
+    outcomes_with_levels, numeric_outcomes = _split_outcomes(families)
+    covariates = list(dict.fromkeys(name for model in models for name in model.covariates))
+    declared_categorical = {name for model in models for name in model.categorical}
+
+    survey = models[0].survey
+    if survey is not None:
+        survey_columns = [name for name in survey.columns if name not in (id, *covariates)]
+        survey_numbers = [name for name in survey_columns if name in survey.numbers]
+        numeric_columns = [*numeric_columns, *survey_numbers]
+        survey_labels = [name for name in survey_columns if name not in numeric_columns]
+        text_columns = [*text_columns, *survey_labels]
     return read_table(
         path,
         id=id,
-        **_outcome_roles({own.outcome: own.family for own in models}, numeric),
-        categorical=categorical,
-        inferred=others,
-        text=columns,
+        levels=outcomes_with_levels,
+        numeric=[*numeric_outcomes, *numeric_columns],
+        categorical=[name for name in covariates if name in declared_categorical],
+        inferred=[name for name in covariates if name not in declared_categorical],
+        text=text_columns,
         join_events=True,
+        not_applicable=skip_codes,
         **options,
     )
 
 
 def _read_answers(
-    path: str | os.PathLike[str],
+    path: FilePath,
     plan: PlanLike,
     analysed: Collection[str],
-    mapping: StudyCodes,
-    options: dict[str, Any],
+    not_applicable: Mapping[str, CodeList],
+    options: FileOptions,
 ) -> Table:
-    """Read every column of a file of answers."""
-    families, frame = _outcome_families(plan), plan.studies[0].frame
+    """Read every column of a file of answers. It needs the outcomes, unless it only amends."""
+    families = _get_outcome_families(plan)
+    outcomes_with_levels, numeric_outcomes = _split_outcomes(families)
+    frame = plan.studies[0].frame
     covariates = [name for name in frame if name != plan.ids.name]
-    taken = (*frame, *families, plan.ids.name)
-    marks = [name for name in (*STATUS_COLUMNS, WITHDRAW_COLUMN) if name not in taken]
+    study_columns = (*frame, *families, plan.ids.name)
+    fieldwork_columns = [
+        name for name in (*STATUS_COLUMNS, WITHDRAW_COLUMN) if name not in study_columns
+    ]
     table = read_table(
         path,
         id=plan.ids.name,
-        **_outcome_roles(families),
+        levels=outcomes_with_levels,
+        numeric=numeric_outcomes,
         categorical=[name for name in get_levels(frame) if name in covariates],
         inferred=covariates,
-        text=marks,
-        optional=[*families, *covariates, *marks],
+        text=fieldwork_columns,
+        optional=[*families, *covariates, *fieldwork_columns],
         the_rest=True,
         analysed=analysed,
         remembered=plan.codes,
+        not_applicable=not_applicable,
         **options,
     )
     names = list(table.frame)
     if not only_amends(names, plan):
         try:
-            locate(names, families, ())
+            locate(names, families, optional=())
         except DataError as error:
             raise DataError(f"{os.path.basename(path)}: {error}") from None
-    return _with_ineligible(table, plan, plan.codes.merge(mapping).statuses)
+    return table
 
 
-def only_amends(names: Collection[Any], plan: PlanLike) -> bool:
-    """Return whether a table with these columns may lack outcomes.
+def _append_ineligible_rows(table: Table, plan: PlanLike, statuses: Mapping[str, str]) -> Table:
+    """Give a row with the status "ineligible" to each unit that was left out as not applicable.
 
-    It may if it has statuses, withdrawals or covariates, and no column that could be a misspelt
-    outcome.
+    Ids that the plan does not know are ignored. The new rows have the row number 0.
     """
-    amending = {*STATUS_COLUMNS, WITHDRAW_COLUMN, *plan.studies[0].frame}
-    known = {*amending, plan.ids.name, *plan.copied, *_outcome_families(plan)}
-    return not amending.isdisjoint(names) and known.issuperset(names)
-
-
-def _with_ineligible(table: Table, plan: PlanLike, statuses: Mapping[str, str]) -> Table:
-    """Return the table with a row for each unit to which the question does not apply."""
     if not table.left_out:
         return table
     positions, _ = plan.ids.find(table.left_out, "the answers", spare=len(table.left_out))
     ids = plan.ids.text[np.unique(positions[positions >= 0])]
     if not len(ids):
         return table
-    taken = (*plan.studies[0].frame, *_outcome_families(plan), *plan.copied)
-    free_name = next(name for name in reversed(STATUS_COLUMNS) if name not in taken)
-    name = find_status_column(table.frame, taken, statuses) or free_name
-    rows = table.frame.reindex(range(len(table.frame) + len(ids)))
-    is_new = rows.index >= len(table.frame)
-    rows[plan.ids.name] = [*table.frame[plan.ids.name], *ids]
-    rows[name] = np.where(is_new, "ineligible", rows[name].astype(object) if name in rows else "")
-    note = (
+    study_columns = (*plan.studies[0].frame, *_get_outcome_families(plan), *plan.copied)
+    free_name = next(name for name in reversed(STATUS_COLUMNS) if name not in study_columns)
+    status_column = find_status_column(table.frame, study_columns, statuses) or free_name
+
+    frame = table.frame.reindex(range(len(table.frame) + len(ids)))
+    is_appended = frame.index >= len(table.frame)
+    frame[plan.ids.name] = [*table.frame[plan.ids.name], *ids]
+    stated_statuses = frame[status_column].astype(object) if status_column in frame else ""
+    frame[status_column] = np.where(is_appended, "ineligible", stated_statuses)
+    row_numbers = np.append(table.source_rows, np.zeros(len(ids), dtype=int))
+    note = warn(
         f"The question does not apply to the ids {format_list(ids)}, so they count as ineligible."
     )
-    numbers = np.append(table.source_rows, np.zeros(len(ids), dtype=int))
-    return replace(table, frame=rows, source_rows=numbers, warnings=(*table.warnings, warn(note)))
-
-
-def _outcome_roles(families: Mapping[str, str], numeric: Sequence[str] = ()) -> dict[str, Any]:
-    labelled = ("bernoulli", "ordinal", "categorical", "auto")
-    levels = [name for name, family in families.items() if family in labelled]
-    return {"levels": levels, "numeric": [*(n for n in families if n not in levels), *numeric]}
-
-
-def frame_of(table: Table) -> pd.DataFrame:
-    """Return the table with its codes and codebook, under the row numbers that users can find."""
-    frame = table.frame.set_axis(pd.Index(table.source_rows, name=codebook.ROW_INDEX))
-    frame.attrs[codebook.ATTRS_KEY] = table.codebook
-    if table.codes:
-        frame.attrs[study_codes.ATTRS_KEY] = table.codes.to_dict()
-    if table.left_out_totals:
-        frame.attrs[LEFT_OUT_TOTALS] = table.left_out_totals
-    return frame
+    return replace(table, frame=frame, source_rows=row_numbers, warnings=(*table.warnings, note))

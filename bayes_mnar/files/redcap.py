@@ -1,133 +1,210 @@
-"""REDCap's exports: a row for each event, and 0 for the checkboxes of a form nobody filled in."""
+"""Two habits of REDCap's exports that would mislead an analysis, and how they are undone.
+
+An export has a row for each event of a record, where a study needs a row for each unit. And it
+has 0 for the checkboxes of a form that nobody filled in, which are missing values and not answers.
+"""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.errors import DataError, format_list
-from bayes_mnar.files.grid import MARKERS, Cell, Grid, Notes
-from bayes_mnar.files.headers import loose, texts
-from bayes_mnar.files.missing import declared
+from bayes_mnar.files.grid import MARKERS, Cell, Grid, ReadingNotes
+from bayes_mnar.files.headers import normalise_name, to_texts
+from bayes_mnar.files.missing import CodeSet
+from bayes_mnar.numerics.compiled import Flags, Integers
 
-_EVENT = re.compile(r"(redcap )?(event name|repeat instrument|repeat instance)")
-_CHECKBOX = re.compile(r"(.+?)(___\w+| \(choice=.*\))")
-_STATUS = re.compile(r".+ complete|complete\?")
-_UNTICKED, _UNFILLED = declared([0, "Unchecked"], None), declared([0, "Incomplete", ""], None)
-
-
-def _event_columns(headers: Sequence[object]) -> list[int]:
-    """The columns that tell a record's rows apart."""
-    names = [loose(str(header)) for header in headers]
-    found = [position for position, name in enumerate(names) if _EVENT.fullmatch(name)]
-    # Without the prefix the names are ordinary ones, but REDCap puts them right after the id.
-    return found if found[:1] == [1] or any("redcap" in names[p] for p in found) else []
+_EVENT_HEADER = re.compile(r"(redcap )?(event name|repeat instrument|repeat instance)")
+"""The normalised name of a column that tells a record's rows apart."""
+_CHECKBOX_HEADER = re.compile(r"(?P<question>.+?)(___\w+| \(choice=.*\))")
+"""The name of one choice of a checkbox, such as "race___2" or "Race (choice=Asian)"."""
+_FORM_STATUS_HEADER = re.compile(r".+ complete|complete\?")
+"""The normalised name of the column that ends a form, and says whether it is complete."""
+_UNTICKED = CodeSet.from_codes([0, "Unchecked"])
+_INCOMPLETE = CodeSet.from_codes([0, "Incomplete", ""])
 
 
-def companions(headers: Sequence[str], wanted: Collection[int]) -> set[int]:
-    """The columns without which the `wanted` ones cannot be understood."""
-    events = _event_columns(headers)
-    return {*events, *[0][: len(events)], *(p for at in wanted for p in _form_of(headers, at))}
+class _Checkbox(NamedTuple):
+    """The positions of the columns of one checkbox question."""
+
+    choices: list[int]
+    form_status: int
 
 
-def _form_of(headers: Sequence[str], position: int) -> list[int]:
-    """For a checkbox, all its choices and then the status that ends its form."""
-    if not (box := _CHECKBOX.fullmatch(headers[position])):
-        return []
-    every = [p for p, header in enumerate(headers) if _STATUS.fullmatch(loose(header))]
-    status = every if len(every) == 1 else [p for p in every if p > position]
-    fields = enumerate(map(_CHECKBOX.fullmatch, headers))
-    choices = [p for p, other in fields if other and other[1] == box[1]]
-    return [*choices, status[0]] if status else []
+def find_companion_columns(headers: Sequence[str], wanted: Collection[int]) -> set[int]:
+    """Return the positions of the columns without which the `wanted` ones cannot be understood.
+
+    They are the event columns with the record's id, and each checkbox's choices and form status.
+    """
+    companions = set(_find_event_columns(headers))
+    if companions:
+        companions.add(0)  # The first column holds the record's id.
+    for position in wanted:
+        checkbox = _find_checkbox(headers, position)
+        if checkbox is not None:
+            companions.update(checkbox.choices, [checkbox.form_status])
+    return companions
 
 
-def without_unfilled(grid: Grid, notes: Notes) -> Grid:
-    """The table with no value for a checkbox that has no tick, on a form that is incomplete."""
-
-    def column(position: int) -> list[Cell]:
-        cells = grid.column(position)
-        if not (form := _form_of(grid.headers, position)):
-            return cells
-        *choices, status = map(grid.column, form)
-        incomplete = _UNFILLED.among(status)
-        unfilled = incomplete & np.all([_UNTICKED.among(choice) for choice in choices], axis=0)
-        if not unfilled.any():
-            return cells
-        found = (
-            f"The checkbox {grid.headers[position]!r} has no tick in {unfilled.sum():,} rows where "
-            f"{grid.headers[form[-1]]!r} says that the form is incomplete: "
-            f"{format_list(grid.rows[unfilled])}. REDCap exports a form that nobody filled in that way."
-        )
-        if incomplete.all():
-            notes.warnings.append(
-                f"{found} But no form is marked as complete, so they are read as answers. Empty "
-                "the cells of those who did not answer."
-            )
-            return cells
-        notes.warnings.append(
-            f"{found} They are read as missing. Mark the forms of those who answered as complete."
-        )
-        return ["" if blank else value for value, blank in zip(cells, unfilled, strict=True)]
-
-    return replace(grid, column=column)
+def blank_unfilled_checkboxes(grid: Grid, notes: ReadingNotes) -> Grid:
+    """Return the table with no value for a checkbox that has no tick, on an incomplete form."""
+    return replace(grid, read_cells=partial(_read_without_unfilled, grid, notes))
 
 
-def by_record(
+def join_event_rows(
     grid: Grid,
     positions: Mapping[str, int],
-    id: int,
-    required: bool,
-    notes: Notes,
-    spare: Collection[int] = (),
+    id_position: int,
+    notes: ReadingNotes,
+    *,
+    is_required: bool,
+    unused_positions: Collection[int] = (),
 ) -> Grid:
-    """One row for each record, in which each column has the value of whichever event holds it.
+    """Return one row for each record, in which each column has the value of any event that has one.
 
-    If a column has several values for a record, the table is left as it is, unless `required`.
-    A `spare` column, which nothing will use, then has its first value.
+    Only the columns at `positions` are joined. If one has several values for a record, that is an
+    error if joining `is_required`, and otherwise the table is left as it is. A column at one of the
+    `unused_positions` just takes its first value.
     """
-    if not (events := _event_columns(grid.headers)):
+    event_columns = _find_event_columns(grid.headers)
+    if not event_columns:
         return grid
-    ids = texts(grid.column(id))
-    record, names = pd.factorize(np.array(ids, dtype=object))
-    if len(names) == len(ids) or "" in ids:
+    ids = to_texts(grid.read_cells(id_position))
+    record_of_row, record_ids = pd.factorize(np.array(ids, dtype=object))
+    if len(record_ids) == len(ids) or "" in ids:
         return grid
-    first = np.unique(record, return_index=True)[1]
-    columns: dict[int, list[Cell]] = {}
-    sources: dict[int, np.ndarray] = {}
+    _, first_rows = np.unique(record_of_row, return_index=True)
+
+    joined_cells: dict[int, list[Cell]] = {}
+    source_rows: dict[int, Integers] = {}
     for name, position in positions.items():
-        cells = np.array(grid.column(position), dtype=object)
-        written = np.array(texts(cells.tolist()), dtype=object)
-        known, source = ~pd.Series(written).isin(MARKERS).to_numpy(), first.copy()
-        for rows in (np.flatnonzero(written != ""), np.flatnonzero(known)):
-            source[record[rows[::-1]]] = rows[::-1]
-        clash = known & (written != written[source[record]])
-        if clash.any() and position not in spare and (required or position not in events):
-            if not required:
+        cells = np.array(grid.read_cells(position), dtype=object)
+        texts = np.array(to_texts(cells.tolist()), dtype=object)
+        has_value = ~pd.Series(texts).isin(MARKERS).to_numpy()
+        sources = _choose_source_rows(texts, has_value, record_of_row, first_rows)
+        is_conflicting = has_value & (texts != texts[sources[record_of_row]])
+        if is_conflicting.any() and position not in unused_positions:
+            if is_required:
+                conflicting_ids = record_ids[np.unique(record_of_row[is_conflicting])]
+                events = np.array(to_texts(grid.read_cells(event_columns[0])))[has_value]
+                raise DataError(_explain_conflict(name, conflicting_ids, events))
+            if position not in event_columns:
                 return grid
-            held = np.array(texts(grid.column(events[0])))[known]
-            raise DataError(
-                f"The file has a row for each event, and {name!r} has several values for the "
-                f"records {format_list(names[np.unique(record[clash])])}. It is filled in at "
-                f"{format_list(dict.fromkeys(held))}. Keep it for the event that is meant, and move "
-                "the other events' values to columns of their own."
-            )
-        columns[position] = cells[source].tolist()
-        sources[position] = source
-    notes.description["events"] = f"{len(ids):,} rows joined into {len(names):,} records"
+        joined_cells[position] = cells[sources].tolist()
+        source_rows[position] = sources
+    notes.description["events"] = f"{len(ids):,} rows joined into {len(record_ids):,} records"
 
-    def stored(position: int) -> pd.Series | None:
-        return grid.take(sources[position]).stored(position)
-
-    return replace(grid, rows=grid.rows[first], column=columns.__getitem__, stored=stored)
+    return replace(
+        grid,
+        row_numbers=grid.row_numbers[first_rows],
+        read_cells=lambda position: joined_cells[position],
+        read_native=lambda position: grid.take(source_rows[position]).read_native(position),
+    )
 
 
 def refuse_events(data: pd.DataFrame, id: str | None) -> None:
-    """Stop if a data frame still has several rows for a record."""
-    key = id if id in data else data.columns[0]
-    if _event_columns(list(data.columns)) and data[key].duplicated().any():
+    """Refuse a data frame that still has several rows for a record."""
+    id_column = id if id in data else data.columns[0]
+    if _find_event_columns(list(data.columns)) and data[id_column].duplicated().any():
         raise DataError(
-            f"The data have a row for each event of a {key!r}, as REDCap exports them, and a study "
-            f"needs one row for each unit. read_data(path, model, id={key!r}) joins the rows."
+            f"The data have a row for each event of a {id_column!r}, as REDCap exports them, and a "
+            f"study needs one row for each unit. read_data(path, model, id={id_column!r}) joins "
+            "the rows."
         )
+
+
+def _find_event_columns(headers: Sequence[object]) -> list[int]:
+    """Return the positions of the columns that tell a record's rows apart."""
+    names = [normalise_name(str(header)) for header in headers]
+    positions = [position for position, name in enumerate(names) if _EVENT_HEADER.fullmatch(name)]
+    has_prefix = any("redcap" in names[position] for position in positions)
+    # Without the prefix the names are ordinary ones, but REDCap puts them right after the id.
+    follows_id = positions[:1] == [1]
+    return positions if has_prefix or follows_id else []
+
+
+def _find_checkbox(headers: Sequence[str], position: int) -> _Checkbox | None:
+    """Return the checkbox of which this column is a choice, if it is one and its form has a status.
+
+    That status is the file's only one, or else the next after the column.
+    """
+    match = _CHECKBOX_HEADER.fullmatch(headers[position])
+    if not match:
+        return None
+    statuses = [
+        k
+        for k, header in enumerate(headers)
+        if _FORM_STATUS_HEADER.fullmatch(normalise_name(header))
+    ]
+    if len(statuses) > 1:
+        statuses = [status for status in statuses if status > position]
+    if not statuses:
+        return None
+    choices = [
+        k
+        for k, other in enumerate(map(_CHECKBOX_HEADER.fullmatch, headers))
+        if other and other["question"] == match["question"]
+    ]
+    return _Checkbox(choices, statuses[0])
+
+
+def _read_without_unfilled(grid: Grid, notes: ReadingNotes, position: int) -> list[Cell]:
+    """Return a column's cells, emptied where it is a checkbox on a form that nobody filled in.
+
+    If no form at all is marked as complete, the status says nothing, and the cells are kept.
+    """
+    cells = grid.read_cells(position)
+    checkbox = _find_checkbox(grid.headers, position)
+    if checkbox is None:
+        return cells
+    is_unticked = [_UNTICKED.match(grid.read_cells(choice)) for choice in checkbox.choices]
+    is_incomplete = _INCOMPLETE.match(grid.read_cells(checkbox.form_status))
+    is_unfilled = is_incomplete & np.all(is_unticked, axis=0)
+    if not is_unfilled.any():
+        return cells
+
+    finding = (
+        f"The checkbox {grid.headers[position]!r} has no tick in {is_unfilled.sum():,} rows where "
+        f"{grid.headers[checkbox.form_status]!r} says that the form is incomplete: "
+        f"{format_list(grid.row_numbers[is_unfilled])}. REDCap exports a form that nobody filled "
+        "in that way."
+    )
+    if is_incomplete.all():
+        notes.warnings.append(
+            f"{finding} But no form is marked as complete, so they are read as answers. Empty the "
+            "cells of those who did not answer."
+        )
+        return cells
+    notes.warnings.append(
+        f"{finding} They are read as missing. Mark the forms of those who answered as complete."
+    )
+    return ["" if is_blank else cell for cell, is_blank in zip(cells, is_unfilled, strict=True)]
+
+
+def _choose_source_rows(
+    texts: np.ndarray, has_value: Flags, record_of_row: Integers, first_rows: Integers
+) -> Integers:
+    """Return, for each record, the row from which it takes one column's cell.
+
+    That is its first row with a value, or else its first with a marker such as NA, or its first.
+    """
+    sources = first_rows.copy()
+    for is_candidate in (texts != "", has_value):
+        # The last assignment to a record stands, so the rows go from last to first.
+        rows = np.flatnonzero(is_candidate)[::-1]
+        sources[record_of_row[rows]] = rows
+    return sources
+
+
+def _explain_conflict(name: str, record_ids: np.ndarray, events: np.ndarray) -> str:
+    """Say that a column differs between the `events` of these records, and what to do."""
+    return (
+        f"The file has a row for each event, and {name!r} has several values for the records "
+        f"{format_list(record_ids)}. It is filled in at {format_list(dict.fromkeys(events))}. Keep "
+        "it for the event that is meant, and move the other events' values to columns of their own."
+    )

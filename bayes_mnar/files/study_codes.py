@@ -11,12 +11,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.files import labels, missing, numerals
+from bayes_mnar.aliases import JsonObject
+from bayes_mnar.files import labels, numerals
 from bayes_mnar.files.grid import Cell
+from bayes_mnar.files.missing import CodeSet
 from bayes_mnar.frames import to_plain_level
 from bayes_mnar.numerics.compiled import Flags
 
 ATTRS_KEY = "study_codes"
+"""The key of a frame's `attrs` that holds its codes."""
 EVERY_COLUMN = ""
 """The key of the missing codes that hold for all columns of data."""
 
@@ -30,18 +33,18 @@ class StudyCodes:
     missing: CodesByColumn = field(default_factory=dict)
     not_applicable: CodesByColumn = field(default_factory=dict)
     statuses: Mapping[str, str] = field(default_factory=dict)
-    """As `dispositions.check_mapping` gives them."""
+    """The status that each of the study's own disposition codes stands for."""
 
     @classmethod
     def of(cls, table: pd.DataFrame | pd.Series) -> Self:
         """Return the codes with which a table was read."""
         return cls(**table.attrs.get(ATTRS_KEY, {}))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> JsonObject:
         """Return the arguments that make these codes, as JSON can hold them."""
         return {
-            "missing": _join(self.missing),
-            "not_applicable": _join(self.not_applicable),
+            "missing": _merge_codes(self.missing),
+            "not_applicable": _merge_codes(self.not_applicable),
             "statuses": dict(self.statuses),
         }
 
@@ -51,8 +54,8 @@ class StudyCodes:
     def merge(self, later: "StudyCodes") -> "StudyCodes":
         """Return both sets of codes. A status code has the meaning that `later` gives it."""
         return StudyCodes(
-            _join(self.missing, later.missing),
-            _join(self.not_applicable, later.not_applicable),
+            _merge_codes(self.missing, later.missing),
+            _merge_codes(self.not_applicable, later.not_applicable),
             {**self.statuses, **later.statuses},
         )
 
@@ -61,16 +64,16 @@ class StudyCodes:
         return self.merge(other).to_dict() == self.to_dict()
 
     def missing_in(self, name: str) -> list[Cell]:
-        """Return the missing codes of one column."""
+        """Return the missing codes that apply to one column: those for all, and its own."""
         return [*self.missing.get(EVERY_COLUMN, ()), *self.missing.get(name, ())]
 
     def is_missing(self, column: pd.Series) -> Flags:
         """Return which cells of a column hold one of its missing codes."""
-        return _find(column, self.missing_in(str(column.name)))
+        return _mark_codes(column, self.missing_in(str(column.name)))
 
     def is_not_applicable(self, column: pd.Series) -> Flags:
         """Return which cells of a column say that the question does not apply."""
-        return _find(column, self.not_applicable.get(str(column.name), ()))
+        return _mark_codes(column, self.not_applicable.get(str(column.name), ()))
 
     def blank(self, column: pd.Series) -> pd.Series:
         """Return the column with NaN in place of its missing codes."""
@@ -79,37 +82,39 @@ class StudyCodes:
 
 
 def resolve_codes(
-    given: Iterable[Cell], value_labels: Mapping[Any, str], decimal: str | None = None
-) -> missing.Codes:
-    """Return declared codes as they are compared. A code may be given by its label."""
-    given = list(given)
-    return missing.declared([*given, *codes_named(given, value_labels)], decimal)
+    declared: Iterable[Cell], value_labels: Mapping[Any, str], decimal: str | None = None
+) -> CodeSet:
+    """Prepare a column's declared codes for comparison. A code may be declared by its label."""
+    declared = list(declared)
+    return CodeSet.from_codes([*declared, *find_codes_by_label(declared, value_labels)], decimal)
 
 
-def codes_named(given: Iterable[Cell], value_labels: Mapping[Any, str]) -> list[Cell]:
-    """Return the codes whose labels are among those `given`."""
-    words = {labels.wording(code) for code in given if not numerals.is_number(str(code))}
-    return [code for code, label in value_labels.items() if labels.wording(label) in words]
+def find_codes_by_label(declared: Iterable[Cell], value_labels: Mapping[Any, str]) -> list[Cell]:
+    """Return the codes whose labels are among the `declared` words."""
+    words = {labels.normalise_label(code) for code in declared if not numerals.is_number(str(code))}
+    return [code for code, label in value_labels.items() if labels.normalise_label(label) in words]
 
 
-def _find(column: pd.Series, codes: Iterable[Cell]) -> Flags:
+def _mark_codes(column: pd.Series, codes: Iterable[Cell]) -> Flags:
+    """Return which cells of a frame's column hold one of the codes. Booleans and times never do."""
     codes = list(codes)
     if not codes or column.dtype.kind in "bmM":
         return np.zeros(len(column), dtype=bool)
-    declared = resolve_codes(codes, labels.value_labels(column).get(str(column.name), {}))
+    code_set = resolve_codes(codes, labels.value_labels(column).get(str(column.name), {}))
     if column.dtype.kind in "iuf":
-        return np.isin(column.to_numpy(float, na_value=np.nan), declared.numbers)
-    index, cells = pd.factorize(column.map(str, na_action="ignore"))
-    return np.append(declared.among(list(cells)), False)[index]
+        return np.isin(column.to_numpy(float, na_value=np.nan), code_set.numbers)
+    text_index, distinct_texts = pd.factorize(column.map(str, na_action="ignore"))
+    # NaN has the index -1, and so takes the False at the end.
+    is_code = np.append(code_set.match(list(distinct_texts)), values=False)
+    return is_code[text_index]
 
 
-def _join(*parts: CodesByColumn) -> dict[str, list[Cell]]:
+def _merge_codes(*sources: CodesByColumn) -> dict[str, list[Cell]]:
     """Return each column's codes once, with one spelling for -99, -99.0 and "-99"."""
-    joined: dict[str, dict[Cell, None]] = {}
-    for part in parts:
-        for name, codes in part.items():
+    merged: dict[str, list[Cell]] = {}
+    for source in sources:
+        for name, codes in source.items():
             for code in codes:
-                is_finite = isinstance(code, str) or np.isfinite(code)
-                if is_finite:
-                    joined.setdefault(name, {})[labels.as_code(to_plain_level(code))] = None
-    return {name: list(codes) for name, codes in joined.items()}
+                if isinstance(code, str) or np.isfinite(code):
+                    merged.setdefault(name, []).append(labels.as_code(to_plain_level(code)))
+    return {name: list(dict.fromkeys(codes)) for name, codes in merged.items()}

@@ -16,9 +16,13 @@ _SECONDS_IN_A_DAY = 86_400
 _STATA_EPOCH = datetime.datetime(1960, 1, 1)
 _SPSS_EPOCH = datetime.datetime(1582, 10, 14)
 _STATA_DAYS = re.compile(r"%-?t?d.*")
+"""Stata's display format for days since its epoch."""
 _STATA_MILLISECONDS = re.compile(r"%-?tc.*")
+"""Its format for milliseconds since that epoch."""
 _STATA_OTHER_TIMES = re.compile(r"%-?t[Cwmqhb].*")
+"""Its formats for times with leap seconds, and for weeks, months and other such periods."""
 _SPSS_PERIODS = re.compile(r"(MOYR|QYR|WKYR)\d*")
+"""SPSS's formats for a month, quarter or week of a year, held as seconds since its epoch."""
 
 
 def has_clock_times(column: pd.Series) -> bool:
@@ -27,11 +31,14 @@ def has_clock_times(column: pd.Series) -> bool:
 
 
 def restore_whole_times(clock_times: pd.Series, numbers: pd.Series, program: str) -> pd.Series:
-    """Return the times with the days that pyreadstat dropped, given the file's own `numbers`."""
+    """Return the times with the days that pyreadstat dropped, given the file's own `numbers`.
+
+    Stata's become dates with times. Others become durations, unless all lie within one day.
+    """
     numbers = numbers.dropna()
     if program == "Stata":
-        whole = [_STATA_EPOCH + datetime.timedelta(milliseconds=number) for number in numbers]
-        return _replace_cells(clock_times, pd.Series(whole, numbers.index, dtype=object))
+        times = [_STATA_EPOCH + datetime.timedelta(milliseconds=number) for number in numbers]
+        return _replace_cells(clock_times, pd.Series(times, numbers.index, dtype=object))
     if numbers.between(0, _SECONDS_IN_A_DAY, inclusive="left").all():
         return clock_times
     durations = [datetime.timedelta(seconds=number) for number in numbers]
@@ -39,6 +46,7 @@ def restore_whole_times(clock_times: pd.Series, numbers: pd.Series, program: str
 
 
 def _replace_cells(column: pd.Series, cells: pd.Series) -> pd.Series:
+    """Return a copy of the column with `cells` at the positions that their index gives."""
     replaced = column.to_numpy(dtype=object, copy=True)
     replaced[cells.index] = cells.to_numpy()
     return pd.Series(replaced, dtype=object)
@@ -49,7 +57,8 @@ def convert_numbered_dates(export: Export, suffix: str) -> tuple[Export, list[st
 
     A file with the `suffix` of their own program keeps the numbers with their format.
     """
-    table, unconverted = export.table.copy(deep=False), []
+    table = export.table.copy(deep=False)
+    unconverted = []
     for name, info in export.codebook.items():
         if table[name].dtype.kind not in "iuf":
             continue
@@ -57,11 +66,13 @@ def convert_numbered_dates(export: Export, suffix: str) -> tuple[Export, list[st
         spss_format = "" if suffix == ".sav" else info.get("spss_format", "")
         try:
             if _STATA_DAYS.fullmatch(stata_format):
-                table[name] = _count_from(_STATA_EPOCH.date(), table[name], "days")
+                table[name] = _add_to_epoch(_STATA_EPOCH.date(), table[name], "days")
             elif _STATA_MILLISECONDS.fullmatch(stata_format):
-                table[name] = _count_from(_STATA_EPOCH, table[name], "milliseconds").infer_objects()
+                table[name] = _add_to_epoch(
+                    _STATA_EPOCH, table[name], "milliseconds"
+                ).infer_objects()
             elif _SPSS_PERIODS.fullmatch(spss_format):
-                table[name] = _count_from(_SPSS_EPOCH.date(), table[name], "seconds")
+                table[name] = _add_to_epoch(_SPSS_EPOCH.date(), table[name], "seconds")
             elif _STATA_OTHER_TIMES.fullmatch(stata_format):
                 unconverted.append(name)
         except OverflowError:
@@ -75,7 +86,8 @@ def convert_numbered_dates(export: Export, suffix: str) -> tuple[Export, list[st
     return export._replace(table=table), losses
 
 
-def _count_from(epoch: datetime.date, counts: pd.Series, unit: str) -> pd.Series:
+def _add_to_epoch(epoch: datetime.date, counts: pd.Series, unit: str) -> pd.Series:
+    """Return the dates that lie `counts` of a `unit`, such as "days", after the epoch."""
     cells = [
         None if pd.isna(count) else epoch + datetime.timedelta(**{unit: float(count)})
         for count in counts
