@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 
-def pymc_sampler(x, y, family="normal"):
+def make_pymc_sampler(x, y, family="normal"):
     """A function that samples a plain regression, as a user of PyMC would write it."""
     import pymc as pm
 
@@ -18,10 +18,10 @@ def pymc_sampler(x, y, family="normal"):
         if family == "bernoulli":
             pm.Bernoulli("y", logit_p=eta, observed=y)
         elif family == "ordinal":
-            cuts = pm.math.concatenate(
+            cutpoints = pm.math.concatenate(
                 [[0.0], pm.LogNormal("steps", shape=int(y.max()) - 1).cumsum()]
             )
-            pm.OrderedLogistic("y", eta, cuts, observed=y, compute_p=False)
+            pm.OrderedLogistic("y", eta, cutpoints, observed=y, compute_p=False)
         elif family == "negative-binomial":
             pm.NegativeBinomial("y", mu=pm.math.exp(eta), alpha=pm.LogNormal("shape"), observed=y)
         elif family == "gamma":

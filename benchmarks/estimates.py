@@ -9,36 +9,36 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from large_study import FORMULA, large_study
-from timing import row, seconds
+from large_study import FORMULA, generate_large_study
+from timing import make_row, time_calls
 
 import bayes_mnar as bm
 
 
-def against_reading(size: int) -> dict:
+def time_estimate_against_reading(size: int) -> dict:
     """The plan is opened anew each time, so that nothing is left from an earlier call."""
-    data, model = large_study(size), bm.SelectionModel(FORMULA)
+    data, model = generate_large_study(size), bm.SelectionModel(FORMULA)
     plan = bm.draw_plan(bm.Region({}), data, model=model, c1=0.01, id="id", seed=1)
     values = data[model.outcome].dropna().sample(plan.n_recover, random_state=1).to_numpy()
     recovered = plan.contacts.assign(**{model.outcome: values})
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "study.csv", index=False)
-        stored = plan.save(Path(folder) / "plan.json")
-        plans = [bm.load_plan(stored) for _ in range(2)]
-        times = seconds(
+        plan_path = plan.save(Path(folder) / "plan.json")
+        plans = [bm.load_plan(plan_path) for _ in range(2)]
+        times = time_calls(
             lambda: bm.estimate(plans.pop(), recovered),
             lambda: bm.read_data(path, model, id="id"),
             rounds=1,
         )
-    return row(f"estimate on {size:,} rows, against read_data", *times, "s", "<= 1")
+    return make_row(f"estimate on {size:,} rows, against read_data", *times, "s", "<= 1")
 
 
-def survey(size: int, clusters: int) -> None:
+def analyse_survey(size: int, n_clusters: int) -> None:
     """Plan, test and estimate a weighted, stratified and clustered sample."""
     rng = np.random.default_rng(1)
-    cluster, (x, error) = np.arange(size) % clusters, rng.normal(size=(2, size))
+    cluster, (x, error) = np.arange(size) % n_clusters, rng.normal(size=(2, size))
     complete = pd.DataFrame(
-        {"x": x, "y": x + error + rng.normal(size=clusters)[cluster], "psu": cluster}
+        {"x": x, "y": x + error + rng.normal(size=n_clusters)[cluster], "psu": cluster}
     )
     complete = complete.assign(stratum=cluster % 20, w=rng.uniform(1, 3, size))
     data = complete.assign(y=complete["y"].mask(rng.random(size) < 0.3))
@@ -49,7 +49,7 @@ def survey(size: int, clusters: int) -> None:
     bm.estimate(plan, recovered)
 
 
-def megabytes(task) -> float:
+def measure_peak_megabytes(task) -> float:
     """The peak of what a task allocates."""
     tracemalloc.start()
     task()
@@ -60,57 +60,84 @@ def megabytes(task) -> float:
 
 def many_groups(size: int) -> dict:
     """The memory of means for 200 groups, against that of the one mean."""
-    data, model = large_study(size), bm.SelectionModel(FORMULA)
+    data, model = generate_large_study(size), bm.SelectionModel(FORMULA)
     data["group"] = np.arange(size) % 200
     plan = bm.draw_plan(bm.Region({}), data, model=model, c1=0.02, id="id", seed=1)
     values = data[model.outcome].dropna().sample(plan.n_recover, random_state=1).to_numpy()
-    done = plan.record(plan.contacts.assign(**{model.outcome: values})).with_data(data)
-    peaks = [megabytes(partial(bm.estimate, done, by=by)) for by in ("group", None)]
-    return row(f"estimate for 200 groups of {size:,} rows, against one", *peaks, "MB", "<= 2")
+    follow_up = plan.record(plan.contacts.assign(**{model.outcome: values})).with_data(data)
+    peaks = [
+        measure_peak_megabytes(partial(bm.estimate, follow_up, by=by)) for by in ("group", None)
+    ]
+    return make_row(f"estimate for 200 groups of {size:,} rows, against one", *peaks, "MB", "<= 2")
 
 
-def many_outcomes(count: int, *calls, size: int = 30_000, record: bool = False) -> list[dict]:
+def many_outcomes(
+    n_outcomes: int, *analyses, size: int = 30_000, record: bool = False
+) -> list[dict]:
     """From the follow-up, or its `record`, to the table. Ten covariates; 80% of contacts answer."""
     rng = np.random.default_rng(1)
-    x, names = rng.normal(size=(size, 10)), [f"y{k}" for k in range(count)]
+    x, names = rng.normal(size=(size, 10)), [f"y{k}" for k in range(n_outcomes)]
     y = (
-        x @ rng.normal(0, 0.3, (10, count))
-        + rng.normal(size=(size, count))
+        x @ rng.normal(0, 0.3, (10, n_outcomes))
+        + rng.normal(size=(size, n_outcomes))
         + rng.normal(size=(size, 1))
     )
     complete = pd.DataFrame(x).add_prefix("x").join(pd.DataFrame(y, columns=names))
     data, covariates = complete.copy(), " + ".join(complete.columns[:10])
     data.loc[rng.logistic(size=size) < 0.5 * x[:, 0] - 0.8, names] = np.nan
 
-    def task(outcomes: list[str]):
+    def make_task(outcomes: list[str]):
         models = [bm.SelectionModel(f"{name} ~ {covariates}") for name in outcomes]
         plan = bm.draw_plan(bm.Region({}), data, model=models, n_recover=1000, seed=1)
         answers = complete.loc[plan.contacts.index, outcomes].sample(frac=0.8, random_state=1)
-        done = plan.record(answers)
-        start = partial(plan.record, answers) if record else partial(replace, done)
-        return lambda: [call(fresh).to_frame() for fresh in [start()] for call in calls]
+        follow_up = plan.record(answers)
+        make_follow_up = partial(plan.record, answers) if record else partial(replace, follow_up)
+        return lambda: [
+            analyse(fresh_follow_up).to_frame()
+            for fresh_follow_up in [make_follow_up()]
+            for analyse in analyses
+        ]
 
-    tasks = task(names), task(names[:1])
-    label = f"{' and '.join(call.__name__ for call in calls)} for {count} outcomes, against one"
+    tasks = make_task(names), make_task(names[:1])
+    analysis_names = " and ".join(analyse.__name__ for analyse in analyses)
+    label = f"{analysis_names} for {n_outcomes} outcomes, against one"
+    if record:
+        label = f"record, {label}"
     return [
-        row("record, " * record + label, *seconds(*tasks, rounds=3), "s", "<= 10"),
-        row("its memory, against 2 GB", megabytes(tasks[0]), 2048, "MB", "<= 1"),
+        make_row(label, *time_calls(*tasks, rounds=3), "s", "<= 10"),
+        make_row("its memory, against 2 GB", measure_peak_megabytes(tasks[0]), 2048, "MB", "<= 1"),
     ]
 
 
 def run(quick: bool) -> list[dict]:
     """Ten times the rows, and ten times the clusters."""
     warnings.simplefilter("ignore", bm.MnarWarning)
-    rows, base = [against_reading(100_000 if quick else 1_000_000)], partial(survey, 30_000, 300)
+    rows, base_survey = (
+        [time_estimate_against_reading(100_000 if quick else 1_000_000)],
+        partial(analyse_survey, 30_000, 300),
+    )
     rows.append(many_groups(100_000 if quick else 1_000_000))
     rows += many_outcomes(50, bm.estimate) + many_outcomes(50, bm.mnar_test, bm.estimate)
     rows += many_outcomes(50, bm.mnar_test, bm.estimate, record=True)
-    for label, larger in (
-        ("rows", partial(survey, 300_000, 300)),
-        ("clusters", partial(survey, 30_000, 3000)),
+    for label, larger_survey in (
+        ("rows", partial(analyse_survey, 300_000, 300)),
+        ("clusters", partial(analyse_survey, 30_000, 3000)),
     ):
         rows.append(
-            row(f"survey, ten times the {label}", *seconds(larger, base, rounds=1), "s", "<= 12")
+            make_row(
+                f"survey, ten times the {label}",
+                *time_calls(larger_survey, base_survey, rounds=1),
+                "s",
+                "<= 12",
+            )
         )
-        rows.append(row("its memory", megabytes(larger), megabytes(base), "MB", "<= 12"))
+        rows.append(
+            make_row(
+                "its memory",
+                measure_peak_megabytes(larger_survey),
+                measure_peak_megabytes(base_survey),
+                "MB",
+                "<= 12",
+            )
+        )
     return rows

@@ -6,9 +6,9 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from baseline import pymc_sampler
+from baseline import make_pymc_sampler
 from scipy import special
-from timing import row, seconds
+from timing import make_row, time_calls
 
 import bayes_mnar as bm
 
@@ -26,19 +26,21 @@ def run(quick: bool) -> list[dict]:
         "gamma": rng.gamma(3, np.exp(eta) / 3),
         "spread": rng.normal(eta, np.exp(0.3 * x["x0"])),
     }
-    known, ours = rng.random(size) > special.expit(-0.9 + 0.4 * x["x1"].to_numpy()), {}
+    observed, fit_times = rng.random(size) > special.expit(-0.9 + 0.4 * x["x1"].to_numpy()), {}
     for name, y in outcomes.items():
         options = {"spread": "x0"} if name == "spread" else {"family": name}
         model, data = (
             bm.SelectionModel(f"y ~ {' + '.join(x)}", **options),
-            x.assign(y=np.where(known, y, np.nan)),
+            x.assign(y=np.where(observed, y, np.nan)),
         )
-        (ours[name],) = seconds(lambda m=model, d=data: bm.fit(m, d, seed=1), rounds=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        (fit_times[name],) = time_calls(
+            lambda model=model, data=data: bm.fit(model, data, seed=1), rounds=1
+        )
+    peak_megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
     )
-    terms, rows = np.column_stack([np.ones(size), x])[known], []
+    terms, rows = np.column_stack([np.ones(size), x])[observed], []
     for name, y in outcomes.items():
-        (plain,) = seconds(pymc_sampler(terms, y[known], name), rounds=1)
-        rows.append(row(f"fit, {name}", ours[name], plain, "s", "<= 3"))
-    return [*rows, row("peak memory of those fits", peak, 2048, "MB", "<= 1")]
+        (pymc_time,) = time_calls(make_pymc_sampler(terms, y[observed], name), rounds=1)
+        rows.append(make_row(f"fit, {name}", fit_times[name], pymc_time, "s", "<= 3"))
+    return [*rows, make_row("peak memory of those fits", peak_megabytes, 2048, "MB", "<= 1")]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from timing import row, seconds
+from timing import make_row, time_calls
 
 import bayes_mnar as bm
 
@@ -18,22 +18,24 @@ def run(quick: bool) -> list[dict]:
     data = pd.DataFrame(rng.normal(size=(size, 3)), columns=["x", "z", "y"])
     data = data.assign(y=data["x"] + data["y"], group=rng.choice(list("abcde"), size))
     data = data.assign(psu=np.arange(size) % 2000, w=rng.uniform(1, 3, size))
-    first = rng.random(size) > expit(-1 + 0.4 * data["y"])
-    asked = ~first & (rng.random(size) < 0.2)
-    gave = asked & (rng.random(size) < expit(1 + 0.5 * data["x"]))
-    data = data.assign(first=first, asked=asked, y=data["y"].where(first | gave))
+    responded = rng.random(size) > expit(-1 + 0.4 * data["y"])
+    contacted = ~responded & (rng.random(size) < 0.2)
+    recovered = contacted & (rng.random(size) < expit(1 + 0.5 * data["x"]))
+    data = data.assign(first=responded, asked=contacted, y=data["y"].where(responded | recovered))
     data["stratum"], totals = data["psu"] % 20, {"group": dict.fromkeys("abcde", 40_000)}
-    for label, survey, known in (
+    for label, survey, raking_totals in (
         ("", None, None),
         (", with clusters and raking", bm.Survey("w", "stratum", "psu"), totals),
     ):
         model = bm.SelectionModel("y ~ x + z + group", survey=survey)
-        done = bm.external_follow_up(model, data, answered="first", approached="asked")
+        follow_up = bm.external_follow_up(model, data, answered="first", approached="asked")
         # A copy has nothing left from an earlier call.
-        times = seconds(
-            lambda done=done, known=known: bm.weights(replace(done), totals=known, seed=1),
-            lambda done=done: bm.estimate(replace(done)),
+        times = time_calls(
+            lambda follow_up=follow_up, raking_totals=raking_totals: bm.weights(
+                replace(follow_up), totals=raking_totals, seed=1
+            ),
+            lambda follow_up=follow_up: bm.estimate(replace(follow_up)),
             rounds=1 if quick else 3,
         )
-        rows.append(row(f"200 replicates{label}, against estimate", *times, "s", "<= 20"))
+        rows.append(make_row(f"200 replicates{label}, against estimate", *times, "s", "<= 20"))
     return rows

@@ -30,27 +30,33 @@ COLUMNS = ("benchmark", "ours", "baseline", "unit", "ratio", "target")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def measure(name: str, quick: bool, report: Path) -> None:
+def measure_module(name: str, quick: bool, report: Path) -> None:
     """Run one module here, and write its rows with the peak memory of its largest process."""
     rows = importlib.import_module(name).run(quick)
-    users = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    peak = max(resource.getrusage(user).ru_maxrss for user in users)
+    processes = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    peak = max(resource.getrusage(process).ru_maxrss for process in processes)
     megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    kept = [{key: row[key] for key in COLUMNS} | {"peak MB": round(megabytes)} for row in rows]
-    report.write_text(json.dumps(kept, default=float))
+    reported_rows = [
+        {key: row[key] for key in COLUMNS} | {"peak MB": round(megabytes)} for row in rows
+    ]
+    report.write_text(json.dumps(reported_rows, default=float))
 
 
-def in_own_process(name: str, quick: bool) -> list[dict] | None:
+def run_in_subprocess(name: str, quick: bool) -> list[dict] | None:
     """The rows of one module, or None if it failed."""
     print(f"Running {name} ...", file=sys.stderr, flush=True)
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder) / "rows.json"
-        command = [sys.executable, __file__, name, "--report", str(report), *["--quick"] * quick]
-        done = subprocess.run(command, env=os.environ | ONE_THREAD, stdout=sys.stderr, check=False)
-        return None if done.returncode else json.loads(report.read_text())
+        command = [sys.executable, __file__, name, "--report", str(report)]
+        if quick:
+            command.append("--quick")
+        process = subprocess.run(
+            command, env=os.environ | ONE_THREAD, stdout=sys.stderr, check=False
+        )
+        return None if process.returncode else json.loads(report.read_text())
 
 
-def show(rows: list[dict]) -> None:
+def print_table(rows: list[dict]) -> None:
     """Print the rows under a line that names the machine."""
     # Imported late, because a child's peak memory starts from its parent's.
     import pandas as pd
@@ -73,10 +79,10 @@ def main() -> int:
     if not set(options.modules) <= set(MODULES):
         parser.error(f"choose modules from {', '.join(MODULES)}")
     if options.report:
-        measure(options.modules[0], options.quick, options.report)
+        measure_module(options.modules[0], options.quick, options.report)
         return 0
-    results = {name: in_own_process(name, options.quick) for name in options.modules or MODULES}
-    show([row for rows in results.values() for row in rows or []])
+    results = {name: run_in_subprocess(name, options.quick) for name in options.modules or MODULES}
+    print_table([row for rows in results.values() for row in rows or []])
     failed = [name for name, rows in results.items() if rows is None]
     if failed:
         print(f"Failed to run: {', '.join(failed)}. The errors are above.", file=sys.stderr)

@@ -8,18 +8,21 @@ import time
 from pathlib import Path
 from unittest import mock
 
-from large_study import FORMULA, large_study
-from timing import row
+from large_study import FORMULA, generate_large_study
+from timing import make_row
 
 
-def plan(rows: int, folder: Path) -> tuple[float, float]:
+def measure_plan_command(n_rows: int, folder: Path) -> tuple[float, float]:
     """The seconds and peak megabytes of `bayes-mnar plan`, report included."""
-    path = folder / f"{rows}.csv"
+    path = folder / f"{n_rows}.csv"
     # Written by a child, because a later child's peak memory starts from this process's.
-    write = f"from large_study import *; large_study({rows}).to_csv({str(path)!r}, index=False)"
-    subprocess.run([sys.executable, "-c", write], cwd=Path(__file__).parent, check=True)
+    write_code = (
+        "from large_study import *; "
+        f"generate_large_study({n_rows}).to_csv({str(path)!r}, index=False)"
+    )
+    subprocess.run([sys.executable, "-c", write_code], cwd=Path(__file__).parent, check=True)
     options = ["--formula", FORMULA, "--id", "id", "--c1", "0.1", "--seed", "1"]
-    command = ["-m", "bayes_mnar", "plan", str(path), *options, "--out", str(folder / str(rows))]
+    command = ["-m", "bayes_mnar", "plan", str(path), *options, "--out", str(folder / str(n_rows))]
     start = time.perf_counter()
     child = subprocess.Popen([sys.executable, *command], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(child.pid, 0)
@@ -29,30 +32,36 @@ def plan(rows: int, folder: Path) -> tuple[float, float]:
     )
 
 
-def approximation(rows: int) -> list[dict]:
+def measure_approximation(n_rows: int) -> list[dict]:
     """The criterion on a sample of the rows, against that on all of them."""
     import bayes_mnar as bm
 
-    posterior = bm.fit(bm.SelectionModel(FORMULA), large_study(rows), draws=25, seed=1)
+    posterior = bm.fit(bm.SelectionModel(FORMULA), generate_large_study(n_rows), draws=25, seed=1)
     design = bm.robust_design(posterior, 0.1)
     with (
-        mock.patch("bayes_mnar.design.problem.MOST_ROWS", rows),
-        mock.patch("bayes_mnar.design.points.MAX_DESIGN_ROWS", rows),
-        mock.patch("bayes_mnar.design.region.cuboid.MOST_ROWS", rows),
-        mock.patch("bayes_mnar.design.region.search.MOST_ROWS", rows),
+        mock.patch("bayes_mnar.design.problem.MOST_ROWS", n_rows),
+        mock.patch("bayes_mnar.design.points.MAX_DESIGN_ROWS", n_rows),
+        mock.patch("bayes_mnar.design.region.cuboid.MOST_ROWS", n_rows),
+        mock.patch("bayes_mnar.design.region.search.MOST_ROWS", n_rows),
     ):
-        exact = bm.evaluate(posterior, design).noncentrality
-        best = bm.robust_design(posterior, 0.1).noncentrality
+        exact_noncentrality = bm.evaluate(posterior, design).noncentrality
+        best_noncentrality = bm.robust_design(posterior, 0.1).noncentrality
     unit = "noncentrality"
     return [
-        row(
-            f"criterion on 20,000 rows, against all {rows:,}",
+        make_row(
+            f"criterion on 20,000 rows, against all {n_rows:,}",
             design.noncentrality,
-            exact,
+            exact_noncentrality,
             unit,
             "near 1",
         ),
-        row("that design, against the one found on all rows", exact, best, unit, "near 1"),
+        make_row(
+            "that design, against the one found on all rows",
+            exact_noncentrality,
+            best_noncentrality,
+            unit,
+            "near 1",
+        ),
     ]
 
 
@@ -60,13 +69,21 @@ def run(quick: bool) -> list[dict]:
     """Ten times the rows, twice over."""
     sizes = (10_000, 100_000) if quick else (10_000, 100_000, 1_000_000)
     with tempfile.TemporaryDirectory() as folder:
-        plan(2_000, Path(folder))  # Compiles.
-        found = {rows: plan(rows, Path(folder)) for rows in sizes}
+        measure_plan_command(2_000, Path(folder))  # Compiles.
+        measurements = {n_rows: measure_plan_command(n_rows, Path(folder)) for n_rows in sizes}
     table = []
-    for rows, limit in zip(sizes[1:], (2048, 8192), strict=False):
-        (took, peak), before = found[rows], found[rows // 10][0]
+    for n_rows, memory_limit in zip(sizes[1:], (2048, 8192), strict=False):
+        (elapsed, peak), elapsed_for_tenth = measurements[n_rows], measurements[n_rows // 10][0]
         table.append(
-            row(f"file to plan, {rows:,} rows, against a tenth", took, before, "s", "<= 12")
+            make_row(
+                f"file to plan, {n_rows:,} rows, against a tenth",
+                elapsed,
+                elapsed_for_tenth,
+                "s",
+                "<= 12",
+            )
         )
-        table.append(row("its peak memory, against the limit", peak, limit, "MB", "<= 1"))
-    return table + approximation(100_000)
+        table.append(
+            make_row("its peak memory, against the limit", peak, memory_limit, "MB", "<= 1")
+        )
+    return table + measure_approximation(100_000)

@@ -1,6 +1,6 @@
 """A sweep of ten priors on psi, against one fit and design."""
 
-from timing import row, seconds
+from timing import make_row, time_calls
 
 import bayes_mnar as bm
 
@@ -11,11 +11,15 @@ def run(quick: bool) -> list[dict]:
     data = truth.generate(seed=1)[0]
     priors = bm.prior_grid("psi", "Normal", mu=[-0.2, -0.1, 0, 0.1, 0.2], sigma=[0.05, 0.15])
 
-    def sweep() -> object:
+    def sweep_priors() -> object:
         return bm.prior_sensitivity(bm.fit(truth.model, data, seed=1), priors, c1=0.3)
 
-    def single() -> object:
+    def design_once() -> object:
         return bm.robust_design(bm.fit(truth.model, data, seed=1), c1=0.3)
 
-    many, one = seconds(sweep, single, rounds=1 if quick else 5)
-    return [row("10 priors on psi, against one fit and design", many, one, "s", "<= 3")]
+    sweep_time, single_time = time_calls(sweep_priors, design_once, rounds=1 if quick else 5)
+    return [
+        make_row(
+            "10 priors on psi, against one fit and design", sweep_time, single_time, "s", "<= 3"
+        )
+    ]

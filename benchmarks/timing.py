@@ -6,18 +6,18 @@ from collections.abc import Callable
 import numpy as np
 
 
-def seconds(*contenders: Callable[[], object], rounds: int = 5) -> list[float]:
+def time_calls(*contenders: Callable[[], object], rounds: int = 5) -> list[float]:
     """Each one's median time. They take turns, after a run that compiles and fills caches."""
     times = np.empty((rounds + 1, len(contenders)))
-    for turn in times:
-        for at, contender in enumerate(contenders):
+    for round_times in times:
+        for index, contender in enumerate(contenders):
             start = time.perf_counter()
             contender()
-            turn[at] = time.perf_counter() - start
+            round_times[index] = time.perf_counter() - start
     return np.median(times[1:], axis=0).tolist()
 
 
-def row(benchmark: str, ours: float, baseline: float, unit: str, target: str) -> dict:
+def make_row(benchmark: str, ours: float, baseline: float, unit: str, target: str) -> dict:
     """One line of the table."""
     metrics = {"ours": ours, "baseline": baseline, "unit": unit, "ratio": ours / baseline}
     return {"benchmark": benchmark, **metrics, "target": target}

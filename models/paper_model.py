@@ -11,7 +11,7 @@ import bayes_mnar as bm
 model = bm.SelectionModel("y ~ x")
 data, _ = bm.load_scenario("example1").generate(seed=1)
 x, y = np.column_stack([np.ones(len(data)), data["x"]]), data["y"].to_numpy()
-seen = ~np.isnan(y)
+observed = ~np.isnan(y)
 nodes, weights = np.polynomial.hermite_e.hermegauss(12)
 
 with pm.Model(coords={"term": ["Intercept", "x"]}):
@@ -22,14 +22,14 @@ with pm.Model(coords={"term": ["Intercept", "x"]}):
     psi = pm.Normal("psi", 0, 0.25)
 
     # A respondent has an outcome, and was not missing at that outcome.
-    pm.Normal("outcome", x[seen] @ beta, sigma, observed=y[seen])
-    log_odds = x[seen] @ lam + psi * y[seen]
-    pm.Bernoulli("was_missing", logit_p=log_odds, observed=np.zeros(seen.sum()))
+    pm.Normal("outcome", x[observed] @ beta, sigma, observed=y[observed])
+    log_odds = x[observed] @ lam + psi * y[observed]
+    pm.Bernoulli("was_missing", logit_p=log_odds, observed=np.zeros(observed.sum()))
 
     # Any other unit was missing, at an outcome that is integrated out.
-    possible = x[~seen] @ beta + sigma * nodes[:, None]
-    chance = weights / weights.sum() @ pm.math.sigmoid(x[~seen] @ lam + psi * possible)
-    pm.Bernoulli("still_missing", chance, observed=np.ones((~seen).sum()))
+    y_at_nodes = x[~observed] @ beta + sigma * nodes[:, None]
+    p_missing = weights / weights.sum() @ pm.math.sigmoid(x[~observed] @ lam + psi * y_at_nodes)
+    pm.Bernoulli("still_missing", p_missing, observed=np.ones((~observed).sum()))
 
     # This lets psi learn from the shape of the residuals. sites.py keeps it at its prior.
     idata = pm.sample(500, tune=500, chains=2, nuts_sampler="nutpie", random_seed=1)

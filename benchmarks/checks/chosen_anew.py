@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 
 import numpy as np
-from repeated import repeated, without_guards
+from repeated import disable_checks, repeat_studies
 
 import bayes_mnar as bm
 
@@ -15,17 +15,17 @@ CASES = {
 }
 
 
-def rejects(truth: bm.Scenario, shapes: list[str], c1: float, seed: int) -> list[float]:
+def simulate_study(truth: bm.Scenario, shapes: list[str], c1: float, seed: int) -> list[float]:
     """Fit, design, plan and test one generated study, as a user does. NaN if there is no test."""
     data, complete = truth.generate(seed=seed)
-    posterior, found = bm.fit(truth.model, data, draws=50, seed=seed), []
+    posterior, rejections = bm.fit(truth.model, data, draws=50, seed=seed), []
     for shape in shapes:
         plan = bm.draw_plan(bm.robust_design(posterior, c1, shape=shape), data, id="id", seed=seed)
         try:
-            found.append(bm.mnar_test(plan, complete.loc[plan.contacts.index]).pvalue < 0.05)
+            rejections.append(bm.mnar_test(plan, complete.loc[plan.contacts.index]).pvalue < 0.05)
         except bm.MnarError:
-            found.append(np.nan)
-    return found
+            rejections.append(np.nan)
+    return rejections
 
 
 def main() -> None:
@@ -33,17 +33,19 @@ def main() -> None:
     parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--only", nargs="*", default=CASES, choices=CASES)
     options = parser.parse_args()
-    studies, c1 = options.studies, 0.3
-    without_guards()
+    n_studies, c1 = options.studies, 0.3
+    disable_checks()
     for name in options.only:
         scenario, shapes = bm.load_scenario(name), CASES[name]
         truth = scenario.replace(psi=0 * scenario.psi)
-        found = repeated(partial(rejects, truth, shapes, c1), studies).to_numpy(float)
-        for shape, column in zip(shapes, found.T, strict=True):
+        rejections = repeat_studies(partial(simulate_study, truth, shapes, c1), n_studies).to_numpy(
+            float
+        )
+        for shape, column in zip(shapes, rejections.T, strict=True):
             rate = np.nanmean(column)
             print(
                 f"{name} with psi = 0, {shape}, c1 = {c1}: {rate:.4f} (standard error "
-                f"{np.sqrt(rate * (1 - rate) / studies):.4f}), {np.isnan(column).sum()} failed",
+                f"{np.sqrt(rate * (1 - rate) / n_studies):.4f}), {np.isnan(column).sum()} failed",
                 flush=True,
             )
 

@@ -13,7 +13,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from repeated import repeated, shares
+from repeated import format_shares, repeat_studies
 from scipy import special
 
 import bayes_mnar as bm
@@ -21,7 +21,7 @@ import bayes_mnar as bm
 N_UNITS, N_CONTACTS = 3000, 400
 
 
-def generate(rng, size):
+def generate_units(rng, size):
     """Return every unit's outcomes, and what it would do at each stage."""
     x = rng.normal(size=size)
     dropped_out = rng.random(size) < 0.5
@@ -49,12 +49,12 @@ def generate(rng, size):
     )
 
 
-def follow_up_of(rows, outcomes, seed):
+def simulate_follow_up(rows, outcomes, seed):
     """Return a random follow-up of these outcomes."""
-    lacking = {"first": ~rows["gave_first"]}
+    missing_by_outcome = {"first": ~rows["gave_first"]}
     stage_one = rows[["id", "x", "first_result"]].copy()
     for name in outcomes:
-        stage_one[name] = rows[name].mask(lacking.get(name, rows["dropped_out"]))
+        stage_one[name] = rows[name].mask(missing_by_outcome.get(name, rows["dropped_out"]))
     models = [bm.SelectionModel(f"{name} ~ x", family="auto") for name in outcomes]
     responded = "first_result" if outcomes == ["opinion"] else None
     plan = bm.draw_plan(
@@ -71,21 +71,23 @@ def follow_up_of(rows, outcomes, seed):
     return plan.record(answers)
 
 
-def study(seed, outcomes, population):
+def simulate_study(seed, outcomes, population):
     """Return whether each kind of interval covers the first of the outcomes' mean."""
     name = outcomes[0]
     truth, median = population[name]
-    follow_up = follow_up_of(generate(np.random.default_rng(seed), N_UNITS), outcomes, seed)
+    follow_up = simulate_follow_up(
+        generate_units(np.random.default_rng(seed), N_UNITS), outcomes, seed
+    )
     table = bm.estimate(follow_up.of(name), quantiles=[0.5]).to_frame()
     pooled = bm.impute(follow_up, count=10, outcomes=name).pool().to_frame().iloc[0]
     weights = bm.weights(follow_up, replicates=100)
     weighted_mean, replicate_se = weights.means.iloc[0, :2]
-    critical = special.stdtrit(weights.degrees_of_freedom, 0.975)
+    critical_value = special.stdtrit(weights.degrees_of_freedom, 0.975)
     return {
         "error": table["estimate"].iloc[0] - truth,
         "estimate": table["low"].iloc[0] <= truth <= table["high"].iloc[0],
         "median": table["low"].iloc[1] <= median <= table["high"].iloc[1],
-        "replicates": abs(weighted_mean - truth) <= critical * replicate_se,
+        "replicates": abs(weighted_mean - truth) <= critical_value * replicate_se,
         "imputations": pooled["low"] <= truth <= pooled["high"],
     }
 
@@ -93,10 +95,12 @@ def study(seed, outcomes, population):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=1000)
-    count = parser.parse_args().studies
+    n_studies = parser.parse_args().studies
     warnings.simplefilter("ignore", bm.MnarWarning)
-    population = generate(np.random.default_rng(2**32), 4_000_000).query("eligible")
+    population = generate_units(np.random.default_rng(2**32), 4_000_000).query("eligible")
     population = population[["first", "last", "rare", "opinion"]].agg(["mean", "median"])
     for outcomes in (["last"], ["rare"], ["first", "last"], ["opinion"]):
-        table = repeated(lambda seed, own=outcomes: study(seed, own, population), count)
-        print(f"{' and '.join(outcomes)}: {shares(table)}", flush=True)
+        table = repeat_studies(
+            lambda seed, names=outcomes: simulate_study(seed, names, population), n_studies
+        )
+        print(f"{' and '.join(outcomes)}: {format_shares(table)}", flush=True)

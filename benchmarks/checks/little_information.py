@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from repeated import repeated, shares
+from repeated import format_shares, repeat_studies
 from scipy.special import expit
 
 import bayes_mnar as bm
@@ -20,30 +20,43 @@ from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.log import Answers
 from bayes_mnar.files.dispositions import Status
 
-TRIAL = bm.SelectionModel("y ~ arm + age + sex + base + region")
+TRIAL_MODEL = bm.SelectionModel("y ~ arm + age + sex + base + region")
 
 
-class ForTheEffect(FollowUp):
+class TreatmentEffectFollowUp(FollowUp):
     """As from a plan with this target."""
 
     target = "y ~ arm"
 
 
-def followed(model, rows, missing, count, rng, answering=1.0, kind=FollowUp):
+def simulate_follow_up(
+    model, rows, missing, n_contacts, rng, answer_rate=1.0, follow_up_class=FollowUp
+):
     """A random follow-up of `count` units. The guards only warn, and are left out for speed."""
     data, size = rows.assign(y=rows["y"].mask(missing)), len(rows)
     study = read_study(model, data, check=lambda _: None, named=True)
-    asked = np.isin(np.arange(size), rng.choice(np.flatnonzero(missing), count, replace=False))
-    values = np.where(asked & (rng.random(size) < answering), rows["y"], np.nan)
-    order = rng.permutation(np.flatnonzero(~missing))
-    codes = asked * np.where(np.isnan(values), Status.REFUSED, Status.ANSWERED)
+    contacted = np.isin(
+        np.arange(size), rng.choice(np.flatnonzero(missing), n_contacts, replace=False)
+    )
+    values = np.where(contacted & (rng.random(size) < answer_rate), rows["y"], np.nan)
+    respondent_order = rng.permutation(np.flatnonzero(~missing))
+    codes = contacted * np.where(np.isnan(values), Status.REFUSED, Status.ANSWERED)
     answers = replace(Answers.none([study]), values=values[None], codes=codes)
-    return kind(
-        study, values, (), np.ones(size), asked, answers, order, "all", (), np.zeros(size, bool)
+    return follow_up_class(
+        study,
+        values,
+        (),
+        np.ones(size),
+        contacted,
+        answers,
+        respondent_order,
+        "all",
+        (),
+        np.zeros(size, bool),
     )
 
 
-def trial(size, slope, rng):
+def generate_trial(size, slope, rng):
     """The mean and the effect are 0. Dropout depends on the outcome in arm b only."""
     age, base, error = rng.normal(size=(3, size))
     rows = pd.DataFrame({"age": age, "base": base, "y": 0.8 * base + 0.2 * age + error})
@@ -52,39 +65,46 @@ def trial(size, slope, rng):
     return rows, rng.random(size) < expit(-0.8 + (rows["arm"] == "b").to_numpy() * slope * error)
 
 
-def covers(result, name, truth):
+def covers_truth(result, name, truth):
     row = result.to_frame().loc[name]
     return row["low"] <= truth <= row["high"]
 
 
-def rare(seed):
-    rng, found = np.random.default_rng(seed), {}
+def simulate_rare_outcome(seed):
+    rng, coverage = np.random.default_rng(seed), {}
     model = bm.SelectionModel("y ~ x", family="bernoulli")
     for psi in (0, 1.5):
         rows = pd.DataFrame({"x": rng.normal(size=3000), "y": 1.0 * (rng.random(3000) < 0.015)})
         missing = rng.random(3000) < expit(-0.8 + 0.4 * rows["x"] + psi * rows["y"]).to_numpy()
-        done = followed(model, rows, missing, 100, rng)
-        found[f"covers, psi {psi}"] = covers(bm.estimate(done), "mean", 0.015)
-    return found
+        follow_up = simulate_follow_up(model, rows, missing, 100, rng)
+        coverage[f"covers, psi {psi}"] = covers_truth(bm.estimate(follow_up), "mean", 0.015)
+    return coverage
 
 
-def by_arm(seed):
-    rows, missing = trial(5000, 1.5, rng := np.random.default_rng(seed))
-    done = followed(TRIAL, rows, missing, 160, rng, np.where(rows["arm"] == "b", 0.3, 0.9))
-    return {"covers": covers(bm.estimate(done), "mean", 0)}
-
-
-def pooled(count, seed):
-    rows, missing = trial(2000, 1, rng := np.random.default_rng(seed))
-    sets = bm.impute(
-        followed(TRIAL, rows, missing, count, rng, kind=ForTheEffect), None, 10, seed=seed
+def simulate_answering_by_arm(seed):
+    rows, missing = generate_trial(5000, 1.5, rng := np.random.default_rng(seed))
+    follow_up = simulate_follow_up(
+        TRIAL_MODEL, rows, missing, 160, rng, np.where(rows["arm"] == "b", 0.3, 0.9)
     )
-    return {"covers": covers(sets.pool(), "arm[T.b]", 0)}
+    return {"covers": covers_truth(bm.estimate(follow_up), "mean", 0)}
 
 
-def type_one(seed):
+def simulate_pooled_effect(n_contacts, seed):
+    rows, missing = generate_trial(2000, 1, rng := np.random.default_rng(seed))
+    imputations = bm.impute(
+        simulate_follow_up(
+            TRIAL_MODEL, rows, missing, n_contacts, rng, follow_up_class=TreatmentEffectFollowUp
+        ),
+        None,
+        10,
+        seed=seed,
+    )
+    return {"covers": covers_truth(imputations.pool(), "arm[T.b]", 0)}
+
+
+def simulate_type_one_error(seed):
     """Missing at random given x. Answering depends on u, which predicts y and is not in w."""
-    rng, found = np.random.default_rng(seed), {}
+    rng, rejections = np.random.default_rng(seed), {}
     x, u, error = rng.normal(size=(3, 1500))
     rows = pd.DataFrame({"x": x, "u": u, "y": 0.6 * x + 0.6 * u + error})
     missing = rng.random(1500) < expit(-0.8 + 0.4 * x)
@@ -96,18 +116,18 @@ def type_one(seed):
         ("weakly, not on w", "logit", "x + y", 0.4 + 0.3 * u),
     ):
         model = bm.SelectionModel("y ~ x + u", terms, link=link)
-        found[name] = bm.mnar_test(
-            followed(model, rows, missing, 200, rng, expit(log_odds))
+        rejections[name] = bm.mnar_test(
+            simulate_follow_up(model, rows, missing, 200, rng, expit(log_odds))
         ).rejected
-    return found
+    return rejections
 
 
 CASES = {
-    "rare": rare,
-    "by-arm": by_arm,
-    "pooled-60": partial(pooled, 60),
-    "pooled-150": partial(pooled, 150),
-    "type-one": type_one,
+    "rare": simulate_rare_outcome,
+    "by-arm": simulate_answering_by_arm,
+    "pooled-60": partial(simulate_pooled_effect, 60),
+    "pooled-150": partial(simulate_pooled_effect, 150),
+    "type-one": simulate_type_one_error,
 }
 
 if __name__ == "__main__":
@@ -117,4 +137,4 @@ if __name__ == "__main__":
     options = parser.parse_args()
     warnings.simplefilter("ignore", bm.MnarWarning)
     for case in options.cases:
-        print(f"{case}: {shares(repeated(CASES[case], options.studies))}", flush=True)
+        print(f"{case}: {format_shares(repeat_studies(CASES[case], options.studies))}", flush=True)

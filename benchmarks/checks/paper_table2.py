@@ -20,11 +20,16 @@ def main() -> int:
     parser.add_argument("--replicates", type=int, default=100_000)
     parser.add_argument("--workers", type=int)
     table = power_curve(load_scenario("example1"), seed=1, **vars(parser.parse_args())).to_frame()
-    table["paper"] = paper = np.array(published.OPTIMAL + published.RANDOM) / 1000
-    gap, error = table["power"] - paper, np.sqrt(table["power_se"] ** 2 + paper * (1 - paper) / 1e5)
-    table["holds"] = np.where(table["design"] == "random", gap.abs() <= 0.01, gap >= -3 * error)
-    shown = ["design", "c1", "power", "power_se", "paper", "enlarged", "failed", "holds"]
-    print(table[shown].round(4).to_string(index=False))
+    table["paper"] = published_power = np.array(published.OPTIMAL + published.RANDOM) / 1000
+    difference, difference_se = (
+        table["power"] - published_power,
+        np.sqrt(table["power_se"] ** 2 + published_power * (1 - published_power) / 1e5),
+    )
+    table["holds"] = np.where(
+        table["design"] == "random", difference.abs() <= 0.01, difference >= -3 * difference_se
+    )
+    columns = ["design", "c1", "power", "power_se", "paper", "enlarged", "failed", "holds"]
+    print(table[columns].round(4).to_string(index=False))
     return 0 if table["holds"].all() else 1
 
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from repeated import repeated, shares, without_guards
+from repeated import disable_checks, format_shares, repeat_studies
 
 import bayes_mnar as bm
 
@@ -23,47 +23,52 @@ parser.add_argument("--fits", type=int, default=20, help="each makes its own des
 parser.add_argument("--plans", type=int, default=25, help="drawn from each design")
 parser.add_argument("--studies", type=int, default=1000, help="for the coverage")
 options = parser.parse_args()
-without_guards()
+disable_checks()
 complete = pd.read_csv(options.path)
 data = complete.assign(voted=complete["voted"].where(complete["took_post"] == 1))
-both = bm.robust_design(bm.fit(MODEL, data, seed=1), n_recover=100, purpose="both")
+dual_purpose_design = bm.robust_design(bm.fit(MODEL, data, seed=1), n_recover=100, purpose="both")
 
 
-def powers(seed):
+def simulate_powers(seed):
     """The data are fixed, so designs with the same predicted power can differ widely on them."""
-    own, normal = (
-        bm.fit(MODEL.replace(family=f), data, seed=seed) for f in ("bernoulli", "normal")
+    bernoulli_posterior, normal_posterior = (
+        bm.fit(MODEL.replace(family=family), data, seed=seed) for family in ("bernoulli", "normal")
     )
-    graded = partial(bm.robust_design, n_recover=100, shape="graded")
+    find_graded_design = partial(bm.robust_design, n_recover=100, shape="graded")
     designs = {
-        "random": bm.evaluate(own, bm.Region({}), n_recover=100),
-        "normal": graded(normal),
-        "bernoulli": graded(own),
-        "both": graded(own, purpose="both"),
-        "psi varies": graded(bm.varying_psi(own, seed=seed)),
+        "random": bm.evaluate(bernoulli_posterior, bm.Region({}), n_recover=100),
+        "normal": find_graded_design(normal_posterior),
+        "bernoulli": find_graded_design(bernoulli_posterior),
+        "both": find_graded_design(bernoulli_posterior, purpose="both"),
+        "psi varies": find_graded_design(bm.varying_psi(bernoulli_posterior, seed=seed)),
     }
 
-    def rejects(design, at):
-        plan = bm.draw_plan(design, data, seed=seed * options.plans + at)
+    def plan_and_test(design, plan_index):
+        plan = bm.draw_plan(design, data, seed=seed * options.plans + plan_index)
         return bm.mnar_test(plan, complete.loc[plan.contacts.index, ["voted"]]).rejected
 
-    plans = range(options.plans)
-    return {k: np.mean([rejects(design, at) for at in plans]) for k, design in designs.items()}
+    plan_indices = range(options.plans)
+    return {
+        name: np.mean([plan_and_test(design, plan_index) for plan_index in plan_indices])
+        for name, design in designs.items()
+    }
 
 
-def coverage(seed):
+def simulate_coverage(seed):
     """The rows are resampled too, since the interval is for the population that they stand for."""
-    at = np.random.default_rng(seed).integers(len(data), size=len(data))
-    rows, known = (frame.take(at).reset_index(drop=True) for frame in (data, complete))
-    found = {}
-    for count in (100, 30):
-        plan = bm.draw_plan(both, rows, n_recover=count, seed=seed)
-        row = bm.estimate(plan, known.loc[plan.contacts.index, ["voted"]]).to_frame().iloc[0]
-        found[f"{count} recovered"] = row["low"] <= complete["voted"].mean() <= row["high"]
-    return found
+    indices = np.random.default_rng(seed).integers(len(data), size=len(data))
+    rows, complete_rows = (frame.take(indices).reset_index(drop=True) for frame in (data, complete))
+    covered = {}
+    for n_recover in (100, 30):
+        plan = bm.draw_plan(dual_purpose_design, rows, n_recover=n_recover, seed=seed)
+        row = (
+            bm.estimate(plan, complete_rows.loc[plan.contacts.index, ["voted"]]).to_frame().iloc[0]
+        )
+        covered[f"{n_recover} recovered"] = row["low"] <= complete["voted"].mean() <= row["high"]
+    return covered
 
 
-by_fit = repeated(powers, options.fits)
-print("Power of 100 follow-ups:", shares(by_fit))
-print(by_fit.agg(["min", "max"]), flush=True)
-print("Coverage:", shares(repeated(coverage, options.studies)))
+power_by_fit = repeat_studies(simulate_powers, options.fits)
+print("Power of 100 follow-ups:", format_shares(power_by_fit))
+print(power_by_fit.agg(["min", "max"]), flush=True)
+print("Coverage:", format_shares(repeat_studies(simulate_coverage, options.studies)))

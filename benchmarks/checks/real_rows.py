@@ -34,23 +34,26 @@ def main() -> None:
     warnings.simplefilter("ignore", bm.MnarWarning)
     truth, null = (bm.Resampled(MODEL, rows, LAM, [psi], n=N) for psi in (-0.25, 0.0))
     print(f"{len(rows):,} rows, {truth.p_missing:.1%} missing, n = {N}, c1 = {C1}")
-    posteriors = [bm.fit(MODEL, truth.generate(seed=s)[0], seed=s) for s in range(STUDIES)]
+    posteriors = [bm.fit(MODEL, truth.generate(seed=seed)[0], seed=seed) for seed in range(STUDIES)]
     designs = {"random": [bm.evaluate(truth, bm.Region({}), C1)] * STUDIES}
     for shape in ("cuboid", "graded"):
         designs[f"local {shape}"] = [bm.local_design(truth, C1, shape=shape)] * STUDIES
-        designs[f"robust {shape}"] = [bm.robust_design(p, C1, shape=shape) for p in posteriors]
-    for name, each in designs.items():
-        power, size = (
+        designs[f"robust {shape}"] = [
+            bm.robust_design(posterior, C1, shape=shape) for posterior in posteriors
+        ]
+    for name, study_designs in designs.items():
+        power, type_one_error = (
             np.mean(
                 [
-                    bm.simulate_power(t, d, replicates=REPLICATES, seed=s).power
-                    for s, d in enumerate(each)
+                    bm.simulate_power(scenario, design, replicates=REPLICATES, seed=seed).power
+                    for seed, design in enumerate(study_designs)
                 ]
             )
-            for t in (truth, null)
+            for scenario in (truth, null)
         )
         print(
-            f"{name}: power {power:.3f}, Type I error {size:.3f}; such as {each[0].rule}",
+            f"{name}: power {power:.3f}, Type I error {type_one_error:.3f}; "
+            f"such as {study_designs[0].rule}",
             flush=True,
         )
 

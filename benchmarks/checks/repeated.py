@@ -16,45 +16,52 @@ import bayes_mnar as bm
 _task: Callable[[int], dict] | None = None
 
 
-def without_guards() -> None:
+def disable_checks() -> None:
     """The guards only warn, and would take most of the time. No result depends on them."""
     warnings.simplefilter("ignore", bm.MnarWarning)
     for name in ("draw_contacts.run_model_checks", "recording.answer_notes"):
         mock.patch(f"bayes_mnar.fieldwork.{name}", lambda *_, **__: ()).start()
-    mock.patch("bayes_mnar.fieldwork.draw_contacts.prediction", lambda *_, **__: {"notes": []}).start()
+    mock.patch(
+        "bayes_mnar.fieldwork.draw_contacts.prediction", lambda *_, **__: {"notes": []}
+    ).start()
     mock.patch("bayes_mnar.bayes.fitting.better_family_note", lambda study: None).start()
 
 
-def _run(seed: int) -> dict:
+def _run_task(seed: int) -> dict:
     return _task(seed)
 
 
-def _one_thread() -> None:
+def _use_one_thread() -> None:
     mock.patch("bayes_mnar.numerics.workers.count_cores", lambda: 1).start()
 
 
-def repeated(study: Callable[[int], dict], count: int) -> pd.DataFrame:
+def repeat_studies(simulate_study: Callable[[int], dict], n_studies: int) -> pd.DataFrame:
     """A row for each of the seeds 0 to count - 1. Workers are forked, so it needs POSIX."""
     global _task
-    _task, first = study, study(0)
-    with get_context("fork").Pool(initializer=_one_thread) as pool:
+    _task, first_result = simulate_study, simulate_study(0)
+    with get_context("fork").Pool(initializer=_use_one_thread) as pool:
         return pd.DataFrame(
-            [first, *pool.map(_run, range(1, count), chunksize=5 if count > 50 else 1)]
+            [
+                first_result,
+                *pool.map(_run_task, range(1, n_studies), chunksize=5 if n_studies > 50 else 1),
+            ]
         )
 
 
-def hidden(rows: pd.DataFrame, outcome: str, log_odds, rng: np.random.Generator) -> pd.DataFrame:
+def hide_outcomes(
+    rows: pd.DataFrame, outcome: str, log_odds, rng: np.random.Generator
+) -> pd.DataFrame:
     """The rows, with outcomes hidden at these log odds."""
     missing = rng.logistic(size=len(rows)) < np.asarray(log_odds)
     return rows.assign(**{outcome: rows[outcome].mask(missing)})
 
 
-def standard(column: pd.Series) -> pd.Series:
+def standardise(column: pd.Series) -> pd.Series:
     """Less its mean, in standard deviations."""
     return (column - column.mean()) / column.std()
 
 
-def shares(table: pd.DataFrame) -> str:
+def format_shares(table: pd.DataFrame) -> str:
     """Each column's mean, with its standard error."""
     columns = table.astype(float).items()
     return ", ".join(f"{name} {values.mean():.3f} ({values.sem():.3f})" for name, values in columns)

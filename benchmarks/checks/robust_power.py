@@ -15,18 +15,21 @@ def main() -> None:
         ("example1", 0.2, "graded"),
     ]
     for name, c1, shape in cases:
-        truth, simulated = bm.load_scenario(name), []
-        best = bm.local_design(truth, c1)
+        truth, simulated_powers = bm.load_scenario(name), []
+        local_design = bm.local_design(truth, c1)
         for seed in range(STUDIES):
             posterior = bm.fit(truth.model, truth.generate(seed=seed)[0], seed=seed)
             design = bm.robust_design(posterior, c1, shape=shape)
-            simulated.append(bm.simulate_power(truth, design, seed=seed).power)
-        known = bm.simulate_power(truth, best, replicates=STUDIES * 10_000, seed=STUDIES).power
+            simulated_powers.append(bm.simulate_power(truth, design, seed=seed).power)
+        local_power = bm.simulate_power(
+            truth, local_design, replicates=STUDIES * 10_000, seed=STUDIES
+        ).power
         print(
-            f"{name}, c1 = {c1}, {shape}: simulated power {np.mean(simulated):.3f} (standard error "
-            f"{np.std(simulated, ddof=1) / STUDIES**0.5:.3f}), {np.mean(simulated) / known:.1%} of "
-            f"the best local cuboid's {known:.3f} (predicted {best.power:.3f}; random recovery "
-            f"{best.random.power:.3f})",
+            f"{name}, c1 = {c1}, {shape}: simulated power {np.mean(simulated_powers):.3f} "
+            f"(standard error {np.std(simulated_powers, ddof=1) / STUDIES**0.5:.3f}), "
+            f"{np.mean(simulated_powers) / local_power:.1%} of "
+            f"the best local cuboid's {local_power:.3f} (predicted {local_design.power:.3f}; "
+            f"random recovery {local_design.random.power:.3f})",
             flush=True,
         )
 

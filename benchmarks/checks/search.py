@@ -20,18 +20,24 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from exhaustive import best_cuboid, continuous_problem, rivals_of, shortfall, small_problem
 
 
-def one_problem(seed: int) -> dict[str, object]:
+def measure_shortfalls(seed: int) -> dict[str, object]:
     """How far the search falls short of enumeration, and of the best narrower search."""
     truth, c1 = (continuous_problem, small_problem)[seed % 2](seed // 2)
     criterion = CRITERIA[seed // 2 % len(CRITERIA)]
     source, names = rivals_of(truth, seed), truth.model.covariates
     design = bm.robust_design(source, c1, criterion=criterion)
-    subsets = [list(s) for size in range(1, len(names)) for s in combinations(names, size)]
-    narrower = [bm.robust_design(source, c1, criterion=criterion, covariates=s) for s in subsets]
+    subsets = [
+        list(subset) for size in range(1, len(names)) for subset in combinations(names, size)
+    ]
+    narrower_designs = [
+        bm.robust_design(source, c1, criterion=criterion, covariates=subset) for subset in subsets
+    ]
     return {
         "criterion": criterion,
         "of enumeration": shortfall(design, best_cuboid(design)),
-        "of a narrower search": max((shortfall(design, d.region) for d in narrower), default=0),
+        "of a narrower search": max(
+            (shortfall(design, rival.region) for rival in narrower_designs), default=0
+        ),
     }
 
 
@@ -39,11 +45,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=280)
     warnings.simplefilter("ignore", bm.MnarWarning)
-    found = pd.DataFrame(map(one_problem, range(parser.parse_args().problems)))
-    print(f"The largest shortfall over {len(found)} problems, as a share of the criterion:")
-    print(found.groupby("criterion").max().map("{:.3%}".format))
-    print("Problems more than 0.1% short:", (found.iloc[:, 1:] > 1e-3).sum().to_dict())
-    print(found[found.iloc[:, 1:].max(axis=1) > 1e-3])
+    shortfalls = pd.DataFrame(map(measure_shortfalls, range(parser.parse_args().problems)))
+    print(f"The largest shortfall over {len(shortfalls)} problems, as a share of the criterion:")
+    print(shortfalls.groupby("criterion").max().map("{:.3%}".format))
+    print("Problems more than 0.1% short:", (shortfalls.iloc[:, 1:] > 1e-3).sum().to_dict())
+    print(shortfalls[shortfalls.iloc[:, 1:].max(axis=1) > 1e-3])
 
 
 if __name__ == "__main__":

@@ -10,14 +10,14 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from repeated import repeated, shares
+from repeated import format_shares, repeat_studies
 from scipy import special
 
 import bayes_mnar as bm
 from bayes_mnar.errors import DataError
 
 
-def study(seed, n_thin, share, is_clustered):
+def simulate_study(seed, n_thin, share, is_clustered):
     """Return whether one study was refused, and else whether its intervals cover the truth, 0."""
     rng = np.random.default_rng(seed)
     cluster = np.repeat(np.arange(40), 15) if is_clustered else np.arange(400)
@@ -38,23 +38,23 @@ def study(seed, n_thin, share, is_clustered):
     except DataError:
         return {"refused": True, "estimate": np.nan, "replicates": np.nan}
     weighted_mean, replicate_se = weights.means.iloc[0, :2]
-    critical = special.stdtrit(weights.degrees_of_freedom, 0.975)
+    critical_value = special.stdtrit(weights.degrees_of_freedom, 0.975)
     return {
         "refused": False,
         "estimate": row["low"] <= 0 <= row["high"],
-        "replicates": abs(weighted_mean) <= critical * replicate_se,
+        "replicates": abs(weighted_mean) <= critical_value * replicate_se,
     }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=1000)
-    count = parser.parse_args().studies
+    n_studies = parser.parse_args().studies
     warnings.simplefilter("ignore", bm.MnarWarning)
     cases = [(1, 0.005), (1, 0.1), (2, 0.03), (2, 0.1), (3, 0.1), (5, 0.1), (5, 0.3), (10, 0.3)]
     for is_clustered in (False, True):
         for n_thin, share in cases:
             case = n_thin, share, is_clustered
-            table = repeated(lambda seed, case=case: study(seed, *case), count)
+            table = repeat_studies(lambda seed, case=case: simulate_study(seed, *case), n_studies)
             kind = "clusters" if is_clustered else "units"
-            print(f"{n_thin} {kind}, share {share}: {shares(table)}", flush=True)
+            print(f"{n_thin} {kind}, share {share}: {format_shares(table)}", flush=True)

@@ -22,64 +22,77 @@ MODEL = bm.SelectionModel(TARGET, "arm + y")
 TRIAL = bm.Scenario(MODEL, [0, -3, 0.6], 6.5, [-1.8, 0], [0.06], COVARIATES, 240)
 
 
-def show(name, source, effect, target=TARGET, **options):
-    found = bm.required_budget(source, effect=effect, target=target, seed=1, **options)
-    row = found.table.iloc[0]
-    print(f"{name}: {row.round(3).to_dict()}, reachable {found.reachable}", flush=True)
-    print("   ", *(note for note in found.notes if note.startswith("Simulated")))
-    return found
+def report_budget(name, source, effect, target=TARGET, **options):
+    budget = bm.required_budget(source, effect=effect, target=target, seed=1, **options)
+    row = budget.table.iloc[0]
+    print(f"{name}: {row.round(3).to_dict()}, reachable {budget.reachable}", flush=True)
+    print("   ", *(note for note in budget.notes if note.startswith("Simulated")))
+    return budget
 
 
 def power():
-    show("scenario", TRIAL, -3, answer_rate=0.7)
+    report_budget("scenario", TRIAL, -3, answer_rate=0.7)
     priors = {"sigma": bm.Prior("LogNormal", mu=1.87, sigma=0.15)}
     priors["psi"] = bm.Prior("Normal", mu=0.06, sigma=0.05)
-    show("prior draws", bm.prior_draws(TRIAL, priors, draws=200, seed=1), -3, answer_rate=0.7)
+    report_budget(
+        "prior draws", bm.prior_draws(TRIAL, priors, draws=200, seed=1), -3, answer_rate=0.7
+    )
     model = MODEL.replace(family="bernoulli")
     binary = bm.Scenario(model, [-1, 0.6, 0.03], None, [-1, 0.3], [0.7], COVARIATES, 600)
-    show("binary", binary, 0.6, answer_rate=0.6)
+    report_budget("binary", binary, 0.6, answer_rate=0.6)
 
 
-def whole(count=600):
-    found, rng, rejected = show("scenario", TRIAL, -3, answer_rate=0.7), np.random.default_rng(1), 0
-    for seed in range(count):
+def whole(n_trials=600):
+    budget, rng, n_rejected = (
+        report_budget("scenario", TRIAL, -3, answer_rate=0.7),
+        np.random.default_rng(1),
+        0,
+    )
+    for seed in range(n_trials):
         data, complete = TRIAL.generate(seed=seed)
-        size = min(found.n_recover, data["y"].isna().sum())
-        plan = bm.draw_plan(found.design, data, n_recover=size, id="id", seed=seed)
-        answers = complete.loc[plan.contacts.index][rng.random(size) < 0.7]
-        rejected += bm.estimate(plan, answers, TARGET).table.loc["arm", "pvalue"] < 0.05
-    print(f"{rejected / count:.3f} of {count} trials rejected")
+        n_contacts = min(budget.n_recover, data["y"].isna().sum())
+        plan = bm.draw_plan(budget.design, data, n_recover=n_contacts, id="id", seed=seed)
+        answers = complete.loc[plan.contacts.index][rng.random(n_contacts) < 0.7]
+        n_rejected += bm.estimate(plan, answers, TARGET).table.loc["arm", "pvalue"] < 0.05
+    print(f"{n_rejected / n_trials:.3f} of {n_trials} trials rejected")
 
 
-def grid(count=300, n=800):
+def grid(n_trials=300, n=800):
     """Those who would not answer differ by -1 in one arm and by 2 in the other."""
     rng, rows = np.random.default_rng(1), []
     truth = 0.3 + 0.4 * (0.5 * 2 - 0.2 * -1)
-    for _ in range(count):
-        arm, first = rng.integers(2, size=n), rng.random(n) > 0.4
-        silent = ~first & (rng.random(n) < np.where(arm, 0.5, 0.2))
-        asked = ~first & (rng.random(n) < 0.5)
-        y = np.where(first | (asked & ~silent), 0.3 * arm + rng.normal(size=n), np.nan)
-        data = pd.DataFrame({"arm": arm, "first": first, "asked": asked, "y": y})
-        done = bm.external_follow_up("y ~ arm", data, answered="first", approached="asked")
-        rows.append(bm.estimate(done, "y ~ arm").tipping_grid("arm", [-1, 2]).table.loc[-1, 2])
-    found = pd.DataFrame(rows).astype(float)
+    for _ in range(n_trials):
+        arm, responded = rng.integers(2, size=n), rng.random(n) > 0.4
+        would_refuse = ~responded & (rng.random(n) < np.where(arm, 0.5, 0.2))
+        contacted = ~responded & (rng.random(n) < 0.5)
+        y = np.where(
+            responded | (contacted & ~would_refuse), 0.3 * arm + rng.normal(size=n), np.nan
+        )
+        data = pd.DataFrame({"arm": arm, "first": responded, "asked": contacted, "y": y})
+        follow_up = bm.external_follow_up("y ~ arm", data, answered="first", approached="asked")
+        rows.append(bm.estimate(follow_up, "y ~ arm").tipping_grid("arm", [-1, 2]).table.loc[-1, 2])
+    estimates = pd.DataFrame(rows).astype(float)
     print(
-        f"bias {found.estimate.mean() - truth:.4f}, sd {found.estimate.std():.4f}, stated se "
-        f"{found.se.mean():.4f}, coverage {((found.low < truth) & (truth < found.high)).mean():.3f}"
+        f"bias {estimates.estimate.mean() - truth:.4f}, sd {estimates.estimate.std():.4f}, "
+        f"stated se {estimates.se.mean():.4f}, "
+        f"coverage {((estimates.low < truth) & (truth < estimates.high)).mean():.3f}"
     )
 
 
 def real(folder):
-    for name, target, more, effect in [
+    for name, target, extra_terms, effect in [
         ("antidepressant", "hamd_v7 ~ drug + hamd_base", " + hamd_v4", -3.3),
         ("actg175", "cd496 ~ treat + cd40", " + cd420 + age + karnof + offtrt", 28),
     ]:
         data = pd.read_csv(Path(folder, f"{name}.csv.gz"))
         posterior = bm.fit(
-            bm.SelectionModel(target + more), data, priors={"psi": "empirical"}, draws=200, seed=1
+            bm.SelectionModel(target + extra_terms),
+            data,
+            priors={"psi": "empirical"},
+            draws=200,
+            seed=1,
         )
-        show(name, posterior, effect, target, answer_rate=0.7)
+        report_budget(name, posterior, effect, target, answer_rate=0.7)
 
 
 if __name__ == "__main__":

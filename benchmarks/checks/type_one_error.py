@@ -18,7 +18,7 @@ from bayes_mnar.simulation import simulate_power
 FOLLOW_UPS = ((0.1, 1.0), (0.3, 1.0), (0.5, 1.0), (0.3, 0.7))
 
 
-def example(scenario: int, link: str) -> Scenario:
+def load_example(scenario: int, link: str) -> Scenario:
     """Example 1 for Scenario 1, and for Scenario 2 Example 3 on the link's own scale."""
     if scenario == 1:
         return load_scenario("example1" if link == "logit" else f"example1_{link}")
@@ -35,16 +35,20 @@ def main() -> int:
     options, rows = vars(parser.parse_args()), []
     for scenario in (1, 2):
         for link in ("logit", "probit", "cloglog"):
-            assumed = example(scenario, link)
+            assumed = load_example(scenario, link)
             truth = assumed.replace(psi=0 * assumed.psi)
-            for c1, answering in FOLLOW_UPS:
+            for c1, answer_rate in FOLLOW_UPS:
                 design = local_design(assumed, c1=c1)
-                found = simulate_power(
-                    truth, design, answer_rate=answering, seed=len(rows), **options
+                simulation = simulate_power(
+                    truth, design, answer_rate=answer_rate, seed=len(rows), **options
                 )
-                case = {"scenario": scenario, "link": link, "c1": c1, "answering": answering}
-                metrics = {"error": found.power, "se": found.power_se, "failed": found.failed}
-                rows.append(case | {"contacted": found.contacted} | metrics)
+                case = {"scenario": scenario, "link": link, "c1": c1, "answering": answer_rate}
+                metrics = {
+                    "error": simulation.power,
+                    "se": simulation.power_se,
+                    "failed": simulation.failed,
+                }
+                rows.append(case | {"contacted": simulation.contacted} | metrics)
     table = pd.DataFrame(rows)
     table["holds"] = table["error"].between(0.04, 0.06)
     print(table.round(4).to_string(index=False))

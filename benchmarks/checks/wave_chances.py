@@ -13,7 +13,7 @@ from bayes_mnar.fieldwork.contact_list import Pool
 SIZE, WAVES = 300, (20, 20, 60)
 
 
-def main(runs: int) -> None:
+def main(n_runs: int) -> None:
     for kind in ("contacts", "money", "households"):
         rng = np.random.default_rng(1)
         candidate = rng.random(SIZE) < 0.7
@@ -21,19 +21,29 @@ def main(runs: int) -> None:
         homes = np.unique(rng.integers(SIZE // 2, size=SIZE), return_inverse=True)[1]
         clusters = homes if kind == "households" else None
         rate = Pool(candidate, cost, clusters).evened(rng.uniform(0.1, 1, SIZE))
-        errors = np.empty((runs, SIZE))
-        for run in range(runs):
-            chance, drawn = np.zeros(SIZE), np.zeros(SIZE, bool)
+        errors = np.empty((n_runs, SIZE))
+        for run in range(n_runs):
+            probability, drawn = np.zeros(SIZE), np.zeros(SIZE, bool)
             for amount in WAVES:
                 pool = Pool(candidate & ~drawn, cost, clusters)
-                further, new = pool.draw(pool.raised(chance, rate, amount), amount, 0.0, rng)
-                chance, drawn = chance + (1 - chance) * further, drawn | new
-            errors[run] = drawn / chance - 1
-        errors, third = errors[:, candidate], np.argsort(rate[candidate])
-        z = errors.mean(axis=0) / (errors.std(axis=0) + 1e-12) * np.sqrt(runs)
-        ends = [errors[:, part].mean(axis=1) for part in np.array_split(third, 3)[::2]]
-        shown = ", ".join(f"{e.mean():+.4f} (se {e.std() / np.sqrt(runs):.4f})" for e in ends)
-        print(f"{kind}: {shown}; mean z^2 {np.mean(z**2):.2f}")
+                wave_probability, newly_drawn = pool.draw(
+                    pool.raised(probability, rate, amount), amount, 0.0, rng
+                )
+                probability, drawn = (
+                    probability + (1 - probability) * wave_probability,
+                    drawn | newly_drawn,
+                )
+            errors[run] = drawn / probability - 1
+        errors, rate_order = errors[:, candidate], np.argsort(rate[candidate])
+        z = errors.mean(axis=0) / (errors.std(axis=0) + 1e-12) * np.sqrt(n_runs)
+        extreme_third_errors = [
+            errors[:, third].mean(axis=1) for third in np.array_split(rate_order, 3)[::2]
+        ]
+        summary = ", ".join(
+            f"{run_errors.mean():+.4f} (se {run_errors.std() / np.sqrt(n_runs):.4f})"
+            for run_errors in extreme_third_errors
+        )
+        print(f"{kind}: {summary}; mean z^2 {np.mean(z**2):.2f}")
 
 
 if __name__ == "__main__":

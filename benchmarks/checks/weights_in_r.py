@@ -15,8 +15,10 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from weights_support import IN_R, TOTALS
 
 warnings.simplefilter("ignore", bm.MnarWarning)
-MEAN = 'm <- svymean(~{0}, {1}); cat("{2}", "{0}", format(c(coef(m), SE(m)), digits = 10), "\\n")'
-RAKE = """
+MEAN_CODE = (
+    'm <- svymean(~{0}, {1}); cat("{2}", "{0}", format(c(coef(m), SE(m)), digits = 10), "\\n")'
+)
+RAKE_CODE = """
 margins <- list(
   data.frame(region = c("a", "b", "c", "d"), Freq = c(1000, 2000, 3000, 4000)),
   data.frame(sex = c(0, 1), Freq = c(4500, 5500)))
@@ -28,14 +30,14 @@ cat("largest relative gap to rake:", max(abs(weights(raked, "sampling") / ours$w
 
 with tempfile.TemporaryDirectory() as folder:
     lines = ['cat(R.version.string, "survey", format(packageVersion("survey")), "\\n")']
-    for name, make in IN_R.items():
-        found = bm.weights(follow_up := make(), seed=1)
-        lines.append(found.declaration("R", found.save(Path(folder) / f"{name}.csv")))
-        lines += [MEAN.format(outcome, "design", name) for outcome in follow_up.outcomes]
+    for name, make_follow_up in IN_R.items():
+        weights = bm.weights(follow_up := make_follow_up(), seed=1)
+        lines.append(weights.declaration("R", weights.save(Path(folder) / f"{name}.csv")))
+        lines += [MEAN_CODE.format(outcome, "design", name) for outcome in follow_up.outcomes]
         print(name, bm.estimate(follow_up).to_frame()[["estimate", "se"]], sep="\n")
         if name == "clusters":
             bm.weights(follow_up, totals=TOTALS, seed=1).save(Path(folder) / "raked.csv")
-            lines += [RAKE, MEAN.format("y", "raked", "raked")]
+            lines += [RAKE_CODE, MEAN_CODE.format("y", "raked", "raked")]
             print(bm.estimate(follow_up, totals=TOTALS).to_frame()[["estimate", "se"]])
     (Path(folder) / "check.R").write_text("\n".join(lines))
     subprocess.run([sys.argv[1], "check.R"], cwd=folder, check=True)

@@ -4,42 +4,55 @@ import argparse
 from functools import partial
 from unittest import mock
 
-from repeated import repeated, without_guards
+from repeated import disable_checks, repeat_studies
 from scipy import stats
 
 import bayes_mnar as bm
 
-PLANNED = bm.SelectionModel("y ~ x")
-CURVED = bm.SelectionModel("y ~ x + I(x**2)")
+PLANNED_MODEL = bm.SelectionModel("y ~ x")
+CURVED_MODEL = bm.SelectionModel("y ~ x + I(x**2)")
 
 
-def one_study(truth: bm.Scenario, seed: int) -> dict[str, bool]:
+def simulate_study(truth: bm.Scenario, seed: int) -> dict[str, bool]:
     """Whether the guard fires, and whether the planned and the mended test reject."""
     data, complete = truth.generate(seed=seed)
-    check = bm.check(PLANNED, data)
-    plan = bm.draw_plan(bm.Region({}), data, model=PLANNED, c1=0.3, id="id", seed=seed)
+    check = bm.check(PLANNED_MODEL, data)
+    plan = bm.draw_plan(bm.Region({}), data, model=PLANNED_MODEL, c1=0.3, id="id", seed=seed)
     recovered = complete.loc[plan.contacts.index]
     mechanisms = {"planned": None, "mended": check.mended_model.missingness}
-    tests = {name: bm.mnar_test(plan, recovered, missingness=m) for name, m in mechanisms.items()}
+    tests = {
+        name: bm.mnar_test(plan, recovered, missingness=terms) for name, terms in mechanisms.items()
+    }
     return {"fires": check.lack_of_fit} | {name: test.rejected for name, test in tests.items()}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=1000)
-    studies = parser.parse_args().studies
-    without_guards()  # `check` still runs its own.
-    mock.patch("bayes_mnar.analysis.hypothesis.mnar_test.run_model_checks", lambda *_, **__: ()).start()
+    n_studies = parser.parse_args().studies
+    disable_checks()  # `check` still runs its own.
+    mock.patch(
+        "bayes_mnar.analysis.hypothesis.mnar_test.run_model_checks", lambda *_, **__: ()
+    ).start()
     # The outcome is curved in x too. That is how a curve left out of w passes for an effect of y.
-    for square in (0.0, 0.15, 0.3):
+    for quadratic_coefficient in (0.0, 0.15, 0.3):
         truth = bm.Scenario(
-            CURVED, [0, 1, 0.5], 1, [-1.2, 0.5, square], [0], {"x": stats.norm()}, 2000
+            CURVED_MODEL,
+            [0, 1, 0.5],
+            1,
+            [-1.2, 0.5, quadratic_coefficient],
+            [0],
+            {"x": stats.norm()},
+            2000,
         )
-        fires, planned, mended = repeated(partial(one_study, truth), studies).mean()
+        warning_rate, planned_error, extended_error = repeat_studies(
+            partial(simulate_study, truth), n_studies
+        ).mean()
         print(
-            f"MAR with {square} x^2 in the log odds, {studies} studies: the guard fires in "
-            f"{fires:.3f}; Type I error {planned:.3f} as planned, {mended:.3f} with the "
-            "proposed terms",
+            f"MAR with {quadratic_coefficient} x^2 in the log odds, {n_studies} studies: "
+            f"the guard fires in {warning_rate:.3f}; "
+            f"Type I error {planned_error:.3f} as planned, "
+            f"{extended_error:.3f} with the proposed terms",
             flush=True,
         )
 

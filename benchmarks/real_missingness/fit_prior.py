@@ -10,7 +10,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from outcomes import by_source, outcomes
+from outcomes import average_by_source, load_outcomes
 from scipy import optimize, special, stats
 
 import bayes_mnar as bm
@@ -20,11 +20,11 @@ from bayes_mnar.hypothesis_tests.methods import flexible_terms, sample_of
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE, EMPIRICAL_SPREAD, PSI_WIDTH
 
-GRID = np.sinh(np.linspace(-6, 6, 1201)) / 50
-CELLS = np.gradient(GRID)
+EFFECT_GRID = np.sinh(np.linspace(-6, 6, 1201)) / 50
+CELL_WIDTHS = np.gradient(EFFECT_GRID)
 
 
-def measured(outcome):
+def estimate_effect(outcome):
     """The effect with its error, and the evidence that psi changes with the covariates."""
     study = read_study(bm.SelectionModel(outcome.formula, family="auto"), outcome.data)
     fitted, spread = study.regression
@@ -33,95 +33,118 @@ def measured(outcome):
     x = np.clip(spanning(x[1:], np.full(len(study), 1 / len(study))) @ x[1:], -3, 3)
     w = np.vstack([flexible_terms(study.units, outcome.missing.sum()), fitted])
     test = NestedTest(sample_of(study, slice(None), w, residual[None]))
-    effect, error = (part[-1] for part in test.estimates())
+    effect, effect_se = (values[-1] for values in test.estimates())
     # The scores of the slopes, given the effect, in directions in which they are independent.
-    p = special.expit(test.full.coefficients @ test.terms)
-    root, slopes = np.sqrt(p * (1 - p)), residual * x
-    slopes -= np.linalg.lstsq((test.terms * root).T, (slopes * root).T)[0].T @ test.terms
-    information, axes = np.linalg.eigh((slopes * root**2) @ slopes.T)
+    p_missing = special.expit(test.full.coefficients @ test.terms)
+    root_weights, slopes = np.sqrt(p_missing * (1 - p_missing)), residual * x
+    slopes -= (
+        np.linalg.lstsq((test.terms * root_weights).T, (slopes * root_weights).T)[0].T @ test.terms
+    )
+    information, axes = np.linalg.eigh((slopes * root_weights**2) @ slopes.T)
     information = np.maximum(information, 1e-9)
-    scores = axes.T @ slopes @ (outcome.missing - p) / np.sqrt(information)
-    rate = outcome.contacts / outcome.missing.sum()
-    kept = np.average(rate / (rate * p + 1 - p), weights=(root * residual) ** 2)
+    scores = axes.T @ slopes @ (outcome.missing - p_missing) / np.sqrt(information)
+    recovery_rate = outcome.contacts / outcome.missing.sum()
+    information_share = np.average(
+        recovery_rate / (recovery_rate * p_missing + 1 - p_missing),
+        weights=(root_weights * residual) ** 2,
+    )
     return {
         "source": outcome.source,
         "checking": outcome.checking,
         "effect": effect,
-        "error": error,
-        "kept": kept,  # The share of the information that the budget buys.
+        "error": effect_se,
+        "kept": information_share,  # The share of the information that the budget buys.
         "scores": scores,
         "information": information / len(x),
     }
 
 
-def log_likelihood(table, law, spread=0.0):
+def compute_log_likelihood(table, distribution, spread=0.0):
     """Of each outcome, if effects follow `law`, and differ between units by `spread` of theirs."""
-    prior, values = law.logpdf(GRID) + np.log(CELLS), []
+    log_prior, log_likelihoods = distribution.logpdf(EFFECT_GRID) + np.log(CELL_WIDTHS), []
     for row in table.itertuples():
-        variance = 1 + np.outer((spread * GRID) ** 2, row.information)
-        slopes = -0.5 * np.sum(row.scores**2 / variance + np.log(variance), axis=1)
-        values.append(
-            special.logsumexp(prior + stats.norm.logpdf(row.effect, GRID, row.error) + slopes)
+        variance = 1 + np.outer((spread * EFFECT_GRID) ** 2, row.information)
+        slopes_loglik = -0.5 * np.sum(row.scores**2 / variance + np.log(variance), axis=1)
+        log_likelihoods.append(
+            special.logsumexp(
+                log_prior + stats.norm.logpdf(row.effect, EFFECT_GRID, row.error) + slopes_loglik
+            )
         )
-    return pd.Series(values, table.index)
+    return pd.Series(log_likelihoods, table.index)
 
 
-def rejecting(mean, sd=1.0):
+def compute_rejection_probability(mean, sd=1.0):
     """The chance that a normal score lies beyond the two-sided 5% points."""
     return stats.norm.sf(1.96, mean, sd) + stats.norm.cdf(-1.96, mean, sd)
 
 
-def powers(table, law):
+def compute_powers(table, distribution):
     """Of random recovery: expected under `law`, and found given each outcome's own rows."""
-    size = np.sqrt(table["kept"]) / table["error"]
-    expected = rejecting(np.outer(size, GRID)) @ (law.pdf(GRID) * CELLS)
-    found = rejecting(size * table["effect"], np.sqrt(1 - table["kept"]))
-    return table[["source"]].assign(expected=expected, found=found, excess=expected - found)
+    precision = np.sqrt(table["kept"]) / table["error"]
+    expected = compute_rejection_probability(np.outer(precision, EFFECT_GRID)) @ (
+        distribution.pdf(EFFECT_GRID) * CELL_WIDTHS
+    )
+    realised = compute_rejection_probability(
+        precision * table["effect"], np.sqrt(1 - table["kept"])
+    )
+    return table[["source"]].assign(expected=expected, found=realised, excess=expected - realised)
 
 
-def student(scale, nu=EMPIRICAL_NU):
+def make_student_t(scale, nu=EMPIRICAL_NU):
     return stats.t(nu, 0, scale)
 
 
-def report(table):
+def print_report(table):
     """Print the prior that fits these outcomes best, and how others compare with the package's."""
 
-    def likeliest(of):
+    def maximise_likelihood(log_likelihood_at):
         def loss(value):
-            return -of(value).groupby(table["source"]).mean().sum()
+            return -log_likelihood_at(value).groupby(table["source"]).mean().sum()
 
         return optimize.minimize_scalar(loss, bounds=(0.01, 2), options={"xatol": 1e-3}).x
 
     scale = optimize.brentq(
-        lambda value: by_source(powers(table, student(value))).loc["excess", "mean"], 0.02, 1
+        lambda value: average_by_source(compute_powers(table, make_student_t(value))).loc[
+            "excess", "mean"
+        ],
+        0.02,
+        1,
     )
-    by_likelihood = likeliest(lambda value: log_likelihood(table, student(value)))
-    spread = likeliest(lambda value: log_likelihood(table, student(scale), value))
-    sizes = table["effect"].abs().quantile([0.25, 0.5, 0.75, 0.95]).round(2).tolist()
+    likelihood_scale = maximise_likelihood(
+        lambda value: compute_log_likelihood(table, make_student_t(value))
+    )
+    spread = maximise_likelihood(
+        lambda value: compute_log_likelihood(table, make_student_t(scale), value)
+    )
+    effect_quantiles = table["effect"].abs().quantile([0.25, 0.5, 0.75, 0.95]).round(2).tolist()
     print(f"{len(table)} outcomes of {table['source'].nunique()} sources")
-    print(f"Quartiles and 95% point of the effects' size: {sizes}")
-    print(f"Scale {scale:.3f} (by likelihood {by_likelihood:.3f}), and spread {spread:.2f}")
+    print(f"Quartiles and 95% point of the effects' size: {effect_quantiles}")
+    print(f"Scale {scale:.3f} (by likelihood {likelihood_scale:.3f}), and spread {spread:.2f}")
     print("Power of random recovery, under the package's empirical prior:")
-    print(by_source(powers(table, student(EMPIRICAL_SCALE))).round(3))
-    ours = log_likelihood(table, student(EMPIRICAL_SCALE))
-    others = {
-        "the default prior": log_likelihood(table, stats.norm(0, PSI_WIDTH)),
-        "2 degrees of freedom": log_likelihood(table, student(0.9 * EMPIRICAL_SCALE, 2)),
-        "5 degrees of freedom": log_likelihood(table, student(1.1 * EMPIRICAL_SCALE, 5)),
-        "psi differs between units": log_likelihood(
-            table, student(EMPIRICAL_SCALE), EMPIRICAL_SPREAD
+    print(average_by_source(compute_powers(table, make_student_t(EMPIRICAL_SCALE))).round(3))
+    package_loglik = compute_log_likelihood(table, make_student_t(EMPIRICAL_SCALE))
+    rival_logliks = {
+        "the default prior": compute_log_likelihood(table, stats.norm(0, PSI_WIDTH)),
+        "2 degrees of freedom": compute_log_likelihood(
+            table, make_student_t(0.9 * EMPIRICAL_SCALE, 2)
+        ),
+        "5 degrees of freedom": compute_log_likelihood(
+            table, make_student_t(1.1 * EMPIRICAL_SCALE, 5)
+        ),
+        "psi differs between units": compute_log_likelihood(
+            table, make_student_t(EMPIRICAL_SCALE), EMPIRICAL_SPREAD
         ),
     }
-    gains = pd.DataFrame(others).sub(ours, axis=0).assign(source=table["source"])
+    gains = pd.DataFrame(rival_logliks).sub(package_loglik, axis=0).assign(source=table["source"])
     print("Log likelihood gained for each outcome, against the package's t with one psi for all:")
-    print(by_source(gains).round(3), end="\n\n")
+    print(average_by_source(gains).round(3), end="\n\n")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", help="where the sources that are files lie")
     warnings.simplefilter("ignore", bm.MnarWarning)
-    found = pd.DataFrame(map(measured, outcomes(folder=parser.parse_args().folder)))
-    for checking, part in found.groupby("checking"):
+    effects = pd.DataFrame(map(estimate_effect, load_outcomes(folder=parser.parse_args().folder)))
+    for checking, group in effects.groupby("checking"):
         print("Sources kept for checking:" if checking else "Sources for the fit:", end=" ")
-        report(part)
+        print_report(group)

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from outcomes import CHECKING, FOLDER, by_source, outcomes
+from outcomes import CHECKING, FOLDER, average_by_source, load_outcomes
 from scipy import optimize, special
 
 import bayes_mnar as bm
@@ -22,27 +22,35 @@ from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.log import Answers
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
 
-RECOVERED = 40
+N_RECOVERED = 40
 
 
-def study_of(formula, data, y):
+def build_study(formula, data, y):
     family = "bernoulli" if len(np.unique(y)) == 2 else "normal"
     return read_study(bm.SelectionModel(formula, family=family), data)
 
 
-def at_random(study, y, contacts, rng, answering=True):
+def draw_random_follow_up(study, y, n_contacts, rng, answering=True):
     """A random follow-up without the guards, which cost ten times as much as the analysis."""
-    n, drawn = len(study), rng.choice(np.flatnonzero(study.missing), contacts, replace=False)
+    n, drawn = len(study), rng.choice(np.flatnonzero(study.missing), n_contacts, replace=False)
     contacted = np.isin(np.arange(n), drawn)
     return FollowUp(
-        study, np.where(contacted & answering, y, np.nan), (), np.ones(n), contacted,
-        Answers.none((study,)), np.flatnonzero(~study.missing), "random", (), np.zeros(n, bool),
+        study,
+        np.where(contacted & answering, y, np.nan),
+        (),
+        np.ones(n),
+        contacted,
+        Answers.none((study,)),
+        np.flatnonzero(~study.missing),
+        "random",
+        (),
+        np.zeros(n, bool),
         seed=int(rng.integers(2**32)),
-    )  # fmt: skip
+    )
 
 
-def judged(found, truth):
-    rows = {"posterior": found.table.iloc[0], "estimate": found.data.design_based.table.iloc[0]}
+def score_estimates(result, truth):
+    rows = {"posterior": result.table.iloc[0], "estimate": result.data.design_based.table.iloc[0]}
     figures = {}
     for name, row in rows.items():
         figures[f"{name} error"] = (row["estimate"] - truth) ** 2
@@ -51,42 +59,56 @@ def judged(found, truth):
     return figures
 
 
-def of_outcome(outcome, lists, rng):
+def evaluate_outcome(outcome, n_lists, rng):
     y = outcome.complete[outcome.name].to_numpy()
-    study = study_of(outcome.formula, outcome.data, y)
-    found = (bm.posterior_estimate(at_random(study, y, RECOVERED, rng)) for _ in range(lists))
-    runs = [(judged(one, y.mean()), one.data) for one in found]
-    mean, data = pd.DataFrame([figures for figures, _ in runs]).mean(), runs[0][1]
-    curve = data.curves[outcome.name]
+    study = build_study(outcome.formula, outcome.data, y)
+    results = (
+        bm.posterior_estimate(draw_random_follow_up(study, y, N_RECOVERED, rng))
+        for _ in range(n_lists)
+    )
+    runs = [(score_estimates(result, y.mean()), result.data) for result in results]
+    means, first_run = pd.DataFrame([figures for figures, _ in runs]).mean(), runs[0][1]
+    curve = first_run.curves[outcome.name]
     return {
         "source": outcome.source,
-        "error ratio": mean["posterior error"] / mean["estimate error"],
-        "width ratio": mean["posterior width"] / mean["estimate width"],
-        "posterior covers": mean["posterior covers"],
-        "estimate covers": mean["estimate covers"],
-        "psi s": curve.spread * float(curve.psi(data.estimate + data.bias - y.mean())[0]),
+        "error ratio": means["posterior error"] / means["estimate error"],
+        "width ratio": means["posterior width"] / means["estimate width"],
+        "posterior covers": means["posterior covers"],
+        "estimate covers": means["estimate covers"],
+        "psi s": curve.spread * float(curve.psi(first_run.estimate + first_run.bias - y.mean())[0]),
     }
 
 
 def error(runs, rng):
-    every = {f"{o.source}: {o.name}": o for o in outcomes(CHECKING) if o.missing.sum() > RECOVERED}
-    table = pd.DataFrame([of_outcome(o, runs or 16, rng) for o in every.values()], list(every))
+    outcomes_by_name = {
+        f"{outcome.source}: {outcome.name}": outcome
+        for outcome in load_outcomes(CHECKING)
+        if outcome.missing.sum() > N_RECOVERED
+    }
+    table = pd.DataFrame(
+        [evaluate_outcome(outcome, runs or 16, rng) for outcome in outcomes_by_name.values()],
+        list(outcomes_by_name),
+    )
     print(f"{len(table)} outcomes of {table['source'].nunique()} sources")
-    print(by_source(table).round(3))
+    print(average_by_source(table).round(3))
     print("Share with a larger error:", round(np.mean(table["error ratio"] > 1), 2))
     worst = table.nsmallest(4, "posterior covers").index.union(
         table["error ratio"].nlargest(3).index
     )
-    again = pd.DataFrame([of_outcome(every[name], 100, rng) for name in worst], worst)
-    print("The worst, with 100 new lists each:", again.round(2).to_string(), sep="\n")
+    rerun = pd.DataFrame(
+        [evaluate_outcome(outcomes_by_name[name], 100, rng) for name in worst], worst
+    )
+    print("The worst, with 100 new lists each:", rerun.round(2).to_string(), sep="\n")
 
 
 def unanswered(runs, rng):
     """1,500 units, 40% missing and 300 contacts. Both psi are drawn from the empirical prior."""
 
-    def happens(share, log_odds):
-        level = optimize.brentq(lambda a: special.expit(a + log_odds).mean() - share, -99, 99)
-        return rng.random(len(log_odds)) < special.expit(level + log_odds)
+    def draw_events(share, log_odds):
+        intercept = optimize.brentq(
+            lambda candidate: special.expit(candidate + log_odds).mean() - share, -99, 99
+        )
+        return rng.random(len(log_odds)) < special.expit(intercept + log_odds)
 
     for family, spread, truth in (("normal", 1.0, 0.0), ("binary", 0.455, 0.5)):
         rows = []
@@ -94,14 +116,18 @@ def unanswered(runs, rng):
             x = rng.normal(size=1500)
             y = x + (rng.normal if family == "normal" else rng.logistic)(size=len(x))
             y = y if family == "normal" else 1.0 * (y > 0)
-            psi, other = rng.standard_t(EMPIRICAL_NU, 2) * EMPIRICAL_SCALE / spread
-            missing, answering = happens(0.4, 0.5 * x + psi * y), np.ones(len(x), bool)
-            answering[missing] = ~happens(0.5, other * y[missing])
-            study = study_of("y ~ x", pd.DataFrame({"x": x, "y": np.where(missing, np.nan, y)}), y)
-            follow_up = at_random(study, y, 300, rng, answering)
-            rows.append(judged(bm.posterior_estimate(follow_up, unanswered="empirical"), truth))
-        covers = pd.DataFrame(rows).filter(regex="covers|width")
-        print(family, covers.agg(["mean", "sem"]).round(3).to_string(), sep="\n")
+            psi, psi_unanswered = rng.standard_t(EMPIRICAL_NU, 2) * EMPIRICAL_SCALE / spread
+            missing, answering = draw_events(0.4, 0.5 * x + psi * y), np.ones(len(x), bool)
+            answering[missing] = ~draw_events(0.5, psi_unanswered * y[missing])
+            study = build_study(
+                "y ~ x", pd.DataFrame({"x": x, "y": np.where(missing, np.nan, y)}), y
+            )
+            follow_up = draw_random_follow_up(study, y, 300, rng, answering)
+            rows.append(
+                score_estimates(bm.posterior_estimate(follow_up, unanswered="empirical"), truth)
+            )
+        summary = pd.DataFrame(rows).filter(regex="covers|width")
+        print(family, summary.agg(["mean", "sem"]).round(3).to_string(), sep="\n")
 
 
 def anes(runs, rng):
@@ -109,15 +135,17 @@ def anes(runs, rng):
     terms = ["age", "female", "black", "educ", "interest", "owns_home", "married", "party7"]
     table = pd.read_csv(Path(os.environ[FOLDER]) / "anes_calls.csv.gz")
     table = table.dropna(subset=["voted", *terms])
-    first = (table["took_post"] == 1) & (table["calls_post"] <= 2)
-    data = table.assign(voted=table["voted"].where(table["took_post"] == 1), a=first, b=~first)
+    responded = (table["took_post"] == 1) & (table["calls_post"] <= 2)
+    data = table.assign(
+        voted=table["voted"].where(table["took_post"] == 1), a=responded, b=~responded
+    )
     model = bm.SelectionModel(f"voted ~ {' + '.join(terms)}", family="bernoulli")
     follow_up = bm.external_follow_up(model, data, answered="a", approached="b", seed=1)
     print(f"{len(table)} people, of whom {table['voted'].mean():.4f} voted")
     print(bm.estimate(follow_up).to_frame().round(4).to_string())
     print(bm.prior_sensitivity(follow_up).to_frame().round(4).to_string())
-    later = table[~first].assign(never=lambda rows: 1 - rows["took_post"])
-    fit = smf.logit(f"never ~ voted + {' + '.join(terms)}", later).fit(disp=0)
+    nonrespondents = table[~responded].assign(never=lambda rows: 1 - rows["took_post"])
+    fit = smf.logit(f"never ~ voted + {' + '.join(terms)}", nonrespondents).fit(disp=0)
     print(f"The psi of never answering is {fit.params['voted']:.2f} (se {fit.bse['voted']:.2f})")
 
 

@@ -12,33 +12,37 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parents[1]))
 
 import pandas as pd
-from outcomes import outcomes
-from planning import in_units
+from outcomes import load_outcomes
+from planning import time_against_pymc
 
 import bayes_mnar as bm
 
 
-def planner(outcome):
+def make_planner(outcome):
     return lambda: bm.auto_plan(outcome.data, outcome.formula, n_recover=outcome.contacts, seed=1)
 
 
-def once(outcome):
+def time_one_plan(outcome):
     start = time.perf_counter()
-    planner(outcome)()
+    make_planner(outcome)()
     return time.perf_counter() - start
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", help="where the sources that are files lie")
-    every = list(outcomes(folder=parser.parse_args().folder))
+    all_outcomes = list(load_outcomes(folder=parser.parse_args().folder))
     warnings.simplefilter("ignore", bm.MnarWarning)
-    once(every[0])  # It compiles.
-    times = pd.Series(map(once, every))
+    time_one_plan(all_outcomes[0])  # It compiles.
+    times = pd.Series(map(time_one_plan, all_outcomes))
     print(f"{len(times)} outcomes: median {times.median():.2f} s, 90% {times.quantile(0.9):.2f} s")
     rows = []
-    for own in (every[at] for at in times.nlargest(len(times) // 10 + 1).index):
-        step = {f"{own.name} in {own.source}": (planner(own), "<= 3")}
-        rows += in_units(own.formula, own.data, step, rounds=1)
+    for slow_outcome in (
+        all_outcomes[index] for index in times.nlargest(len(times) // 10 + 1).index
+    ):
+        step = {
+            f"{slow_outcome.name} in {slow_outcome.source}": (make_planner(slow_outcome), "<= 3")
+        }
+        rows += time_against_pymc(slow_outcome.formula, slow_outcome.data, step, rounds=1)
     table = pd.DataFrame(rows).sort_values("ratio")
     print(table.round(2).to_string(index=False), table["ratio"].describe().round(2), sep="\n")

@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import pandas as pd
-from outcomes import MOST_SHARE, by_source, outcomes
+from outcomes import MAX_SHARE, average_by_source, load_outcomes
 
 import bayes_mnar as bm
 from bayes_mnar.checks.model_checks import mended
@@ -24,53 +24,65 @@ from bayes_mnar.numerics.binary_regression import BinaryData, fit_nested_models
 from bayes_mnar.numerics.links import LOGIT
 
 
-def measure(outcome, w, lists, rng):
+def measure_looks(outcome, w, n_lists, rng):
     """Power with all the contacts and with looks, and the share of the contacts that those use."""
     missing, y = np.asarray(outcome.missing), outcome.complete[outcome.name].to_numpy()
-    sizes = (min(400, MOST_SHARE * missing.sum()) * np.array([1, 2, 4, 8]) / 8).round().astype(int)
-    pi, chances = fitted_chances(w, missing, np.ones(len(y))), sizes / missing.sum()
-    information = np.array([score_information(pi, np.full(len(y), r)) for r in chances])
+    sizes = (min(400, MAX_SHARE * missing.sum()) * np.array([1, 2, 4, 8]) / 8).round().astype(int)
+    pi, recovery_rates = fitted_chances(w, missing, np.ones(len(y))), sizes / missing.sum()
+    information = np.array([score_information(pi, np.full(len(y), r)) for r in recovery_rates])
     boundaries = Looks.at(information / information[-1]).boundaries(0.05)
     terms = spanning(np.vstack([w, y]), np.ones(len(y))) @ np.vstack([w, y])
-    respondents, start, found = terms[:, ~missing], np.zeros(len(terms) - 1), []
+    respondents, start, results = terms[:, ~missing], np.zeros(len(terms) - 1), []
 
-    def z(recovered):
-        both = np.hstack([respondents, terms[:, recovered]])
-        response = 1.0 * (np.arange(both.shape[1]) >= respondents.shape[1])
+    def compute_z(recovered):
+        stacked_terms = np.hstack([respondents, terms[:, recovered]])
+        response = 1.0 * (np.arange(stacked_terms.shape[1]) >= respondents.shape[1])
         offset = np.full(len(response), np.log(response.mean()))
         statistic, *_, converged = fit_nested_models(
-            BinaryData(LOGIT, both, response, 1.0 - response, offset), len(start), start, 1e-6
+            BinaryData(LOGIT, stacked_terms, response, 1.0 - response, offset),
+            len(start),
+            start,
+            1e-6,
         )
         return np.sqrt(statistic) * converged
 
-    for _ in range(lists):
+    for _ in range(n_lists):
         order = rng.permutation(np.flatnonzero(missing))
-        last = z(order[: sizes[-1]])
-        looks = (z(order[:size]) if size < sizes[-1] else last for size in sizes)
-        stop = next((k for k, each in enumerate(looks) if each > boundaries[k]), None)
-        found.append(
-            (last > 1.959964, stop is not None, sizes[-1 if stop is None else stop] / sizes[-1])
+        final_z = compute_z(order[: sizes[-1]])
+        z_by_look = (compute_z(order[:size]) if size < sizes[-1] else final_z for size in sizes)
+        stopping_look = next(
+            (look for look, z_at_look in enumerate(z_by_look) if z_at_look > boundaries[look]), None
         )
-    columns = dict(zip(["power", "with looks", "contacts"], np.mean(found, axis=0), strict=True))
+        results.append(
+            (
+                final_z > 1.959964,
+                stopping_look is not None,
+                sizes[-1 if stopping_look is None else stopping_look] / sizes[-1],
+            )
+        )
+    columns = dict(zip(["power", "with looks", "contacts"], np.mean(results, axis=0), strict=True))
     return {"source": outcome.source, **columns, "lost": columns["power"] - columns["with looks"]}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lists", type=int, default=60)
-    lists, rows = parser.parse_args().lists, []
+    n_lists, rows = parser.parse_args().lists, []
     warnings.simplefilter("ignore", bm.MnarWarning)
-    for seed, outcome in enumerate(outcomes()):
+    for seed, outcome in enumerate(load_outcomes()):
         rng, study = (
             np.random.default_rng(seed),
             read_study(bm.SelectionModel(outcome.formula), outcome.data),
         )
-        row = measure(outcome, study.units.w, 10, rng)
+        row = measure_looks(outcome, study.units.w, 10, rng)
         if row["power"] >= 0.5:  # The others are far from 0.8.
-            row = measure(outcome, mended(study).units.w, lists, rng)
+            row = measure_looks(outcome, mended(study).units.w, n_lists, rng)
         rows.append(row)
-    strong = pd.DataFrame(rows).query("power > 0.8")
-    print(f"{len(strong)} of {len(rows)} outcomes have power over 0.8. By source:")
+    high_power = pd.DataFrame(rows).query("power > 0.8")
+    print(f"{len(high_power)} of {len(rows)} outcomes have power over 0.8. By source:")
     print(
-        by_source(strong).round(3), "By outcome:", strong.mean(numeric_only=True).round(3), sep="\n"
+        average_by_source(high_power).round(3),
+        "By outcome:",
+        high_power.mean(numeric_only=True).round(3),
+        sep="\n",
     )
