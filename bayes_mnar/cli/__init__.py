@@ -1,4 +1,4 @@
-"""The command `bayes-mnar`."""
+"""The command `bayes-mnar`: its Typer application, and `main`, which runs it."""
 
 import atexit
 import gc
@@ -12,7 +12,7 @@ import typer
 
 from bayes_mnar.cli.commands import COMMANDS
 from bayes_mnar.cli.help_page import GroupedHelp
-from bayes_mnar.cli.options import with_groups
+from bayes_mnar.cli.options import expand_groups
 from bayes_mnar.cli.output import flush_warnings, hold_warning
 from bayes_mnar.errors import MnarError, MnarWarning
 from bayes_mnar.version import __version__
@@ -24,18 +24,20 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in COMMANDS:
-    app.command(cls=GroupedHelp)(with_groups(command))
+for name, command in COMMANDS.items():
+    app.command(name, cls=GroupedHelp)(expand_groups(command))
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(*, value: bool) -> None:
+    """Print the version and exit, if the flag --version is set."""
+    if value:
         print(f"bayes-mnar {__version__}")
         raise typer.Exit
 
 
 @app.callback()
-def _about(
+def _declare_global_options(
+    *,
     version: Annotated[
         bool,
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
@@ -45,9 +47,9 @@ def _about(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run a command. Bad input gives a message and exit status 2."""
+    """Run a command, and print its warnings last. Bad input gives a message and exit status 2."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The package runs threads of its own.
-    # Looking for cycles among the libraries' objects took a tenth of a short run, and of its exit.
+    # Collecting garbage among the libraries' objects takes a tenth of a short run, and of its exit.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):

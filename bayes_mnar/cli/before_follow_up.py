@@ -1,25 +1,27 @@
-"""The work of the commands before the follow-up: `check`, `budget` and `plan`."""
+"""The steps of the commands before the follow-up: `check`, `budget` and `plan`.
+
+The commands themselves are in `commands`. With --auto they take the steps of `auto_plan`.
+"""
 
 import shlex
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayes_mnar.bayes.fitting import priors_of
-from bayes_mnar.checks import model_checks as guards
-from bayes_mnar.cli.inputs import by_outcome, read, stated, study_models
-from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, Reading
-from bayes_mnar.cli.output import emit, say, show, tell, without_repeats
+from bayes_mnar.aliases import JsonObject
+from bayes_mnar.bayes import Posterior
+from bayes_mnar.checks.model_checks import StudyCheck, StudyChecks, code_notes
+from bayes_mnar.cli.inputs import Specification, drop_unset, parse_by_outcome, read_study_file
+from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, ReadingFlags
+from bayes_mnar.cli.output import print_paragraphs, print_to_stderr, suppress_repeats
 from bayes_mnar.data.residuals import better_family_note
 from bayes_mnar.data.studies import read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import robust_design
-from bayes_mnar.design.designer import search_for
 from bayes_mnar.design.problem import affordable_draws
-from bayes_mnar.design.request import Request
 from bayes_mnar.display import Text, format_number
 from bayes_mnar.errors import (
     DesignError,
@@ -30,303 +32,401 @@ from bayes_mnar.errors import (
     run_for_each_outcome,
     warn,
 )
-from bayes_mnar.fieldwork.draw_contacts import drawn_plan
+from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.sheet import refuse_filled_in
 from bayes_mnar.files import Table, atomic
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.reading import frame_of
 from bayes_mnar.model.priors import EMPIRICAL, Prior, Priors
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.notes import Kind, Note
+from bayes_mnar.notes import Note
 from bayes_mnar.numerics.workers import resolve_seed
+from bayes_mnar.parameter_draws.posteriors import DesignSource
+from bayes_mnar.parameter_draws.varying_psi import VaryingPsi
 from bayes_mnar.report import write_report
-from bayes_mnar.report.writing import is_report
-from bayes_mnar.workflows import auto_plan as automatic
-from bayes_mnar.workflows.required_budget import required_budget
+from bayes_mnar.workflows.auto_plan import (
+    ContactOptions,
+    auto_plan,
+    check_request,
+    choose_widest_purpose,
+    draw_from_design,
+    fit_automatically,
+    prepare_studies,
+)
+from bayes_mnar.workflows.planning_fit import MAX_QUICK_DRAWS, FitOptions, fit_for_design
 
-Models = tuple[SelectionModel, ...]
+_N_EXAMPLE_VALUES = 4
 
 
-def run_check(
-    data: Path, flags: ModelFlags, reading: Reading, responded: str | None, json: bool
-) -> None:
-    """The command `check`."""
-    chosen = study_models(flags)[0]
-    table = read(data, reading, chosen, flags.id, [responded])
-    frame = frame_of(table)
-    columns = {name: _described(column, is_id=name == flags.id) for name, column in frame.items()}
-    if not json:
-        how = "\n".join(f"  {key}: {value}" for key, value in table.description.items())
-        shown = pd.DataFrame.from_dict(columns, orient="index").astype(object).map(format_number)
-        say(Text(f"Read {data.name}\n{how}"), Text(shown.to_string()))
-    result = guards.check(
-        chosen, frame, id=flags.id, drop_incomplete=flags.drop_incomplete, responded=responded
-    )
-    checks = result.checks if isinstance(result, guards.StudyChecks) else (result,)
-    study = checks[0].study
-    result = replace(result, notes=_after_the_reader(table, study, result.notes))
-    if not json:
-        show(result)
-        return
-    found = {
-        each.study.model.outcome: {
-            "missing": each.study.missing.sum(),
-            "terms": each.study.terms.names,
-            "lack_of_fit_pvalue": each.fit.pvalue,
-            "proposed_terms": each.proposed_terms,
+# The command `check`.
+
+
+def describe_columns(frame: pd.DataFrame, id: str | None) -> dict[str, JsonObject]:
+    """Return each column's kind and counts, with its range and mean or some of its values."""
+    descriptions: dict[str, JsonObject] = {}
+    for name, column in frame.items():
+        counts = {"values": int(column.count()), "empty": int(column.isna().sum())}
+        if pd.api.types.is_float_dtype(column):
+            statistics = {"min": column.min(), "mean": column.mean(), "max": column.max()}
+            descriptions[name] = {"kind": "number", **counts, **statistics}
+        else:
+            kind = "id" if name == id else "category"
+            examples = format_list(column.dropna().unique(), _N_EXAMPLE_VALUES)
+            descriptions[name] = {"kind": kind, **counts, "such as": examples}
+    return descriptions
+
+
+def print_file_summary(path: Path, table: Table, columns: Mapping[str, JsonObject]) -> None:
+    """Print how the file was read, and a row for each of its `columns`."""
+    settings = "\n".join(f"  {name}: {value}" for name, value in table.description.items())
+    cells = pd.DataFrame.from_dict(columns, orient="index").astype(object).map(format_number)
+    print_paragraphs(Text(f"Read {path.name}\n{settings}"), Text(cells.to_string()))
+
+
+def list_checks(result: StudyCheck | StudyChecks) -> Sequence[StudyCheck]:
+    """Return each outcome's check."""
+    return result.checks if isinstance(result, StudyChecks) else (result,)
+
+
+def summarise_checks(checks: Sequence[StudyCheck]) -> JsonObject:
+    """Return the checks' part of the JSON output. Several outcomes each have an entry in it."""
+    by_outcome = {
+        check.study.model.outcome: {
+            "missing": check.study.missing.sum(),
+            "terms": check.study.terms.names,
+            "lack_of_fit_pvalue": check.fit.pvalue,
+            "proposed_terms": check.proposed_terms,
         }
-        for each in checks
+        for check in checks
     }
-    record: dict[str, Any] = {"file": table.description, "columns": columns, "rows": len(study)}
-    several = {"missing": study.sample.n_contactable, "outcomes": found}
-    record |= several if checks[1:] else found[study.model.outcome]
-    emit(record | {"dropped": study.dropped, "notes": result.notes})
+    study = checks[0].study
+    record: JsonObject = {"rows": len(study)}
+    if len(checks) > 1:
+        record |= {"missing": study.sample.n_contactable, "outcomes": by_outcome}
+    else:
+        record |= by_outcome[study.model.outcome]
+    return record | {"dropped": study.dropped}
 
 
-def _after_the_reader(table: Table, study: Study, notes: Sequence[str]) -> tuple[str, ...]:
-    """The reader's warnings, and then the notes that do not say the same of missing codes."""
-    repeats = [note for name, note in guards.code_notes(study).items() if name in table.coded]
-    return (*table.warnings, *without_repeats(notes, repeats))
+def merge_reader_warnings(table: Table, study: Study, notes: Sequence[str]) -> tuple[str, ...]:
+    """Return the file reader's warnings, and then the `notes` that do not repeat them.
+
+    The reader and the study's checks both warn of a column with a likely missing-value code.
+    """
+    repeats = [note for column, note in code_notes(study).items() if column in table.coded]
+    return (*table.warnings, *suppress_repeats(notes, repeats))
 
 
-def _described(column: pd.Series, is_id: bool) -> dict[str, Any]:
-    counts = {"values": int(column.count()), "empty": int(column.isna().sum())}
-    if pd.api.types.is_float_dtype(column):
-        metrics = {"min": column.min(), "mean": column.mean(), "max": column.max()}
-        return {"kind": "number", **counts, **metrics}
-    examples = format_list(column.dropna().unique(), 4)
-    return {"kind": "id" if is_id else "category", **counts, "such as": examples}
+# What the commands `budget` and `plan` share.
 
 
-def _of_waves(design: DesignFlags) -> dict[str, Any]:
-    """The waves and the outcomes' importance, as the Python calls take them."""
+@dataclass(frozen=True, eq=False)
+class PlanningInputs:
+    """A study's file, and the command's flags in the form that the Python calls take."""
 
-    def numbers(flag: str, texts: Sequence[str], example: str) -> list[float]:
-        if not all(is_number(text.strip()) for text in texts):
-            raise DesignError(f"--{flag} takes numbers, as in --{flag} {example}.")
-        return list(map(float, texts))
-
-    waves: Any = design.waves and numbers("waves", design.waves.split(","), "50,50,100")
-    if waves and len(waves) == 1:
-        waves = int(waves[0]) if waves[0].is_integer() else waves[0]
-    importance: Any = design.importance and by_outcome(design.importance)
-    if isinstance(importance, dict):
-        weights = numbers("importance", list(importance.values()), "cost=2,visits=1")
-        importance = dict(zip(importance, weights, strict=True))
-    return stated(waves=waves, spending=design.spending, importance=importance)
+    table: Table
+    frame: pd.DataFrame
+    models: tuple[SelectionModel, ...]
+    model_flags: ModelFlags
+    responded: str | None
+    fit_options: FitOptions
+    design_options: dict[str, Any]
+    """Keyword arguments of `robust_design`, `required_budget` and `auto_plan` alike."""
 
 
-def _inputs(
-    data: Path,
-    models: Models,
-    stored: Priors,
-    flags: ModelFlags,
+def read_planning_inputs(
+    path: Path,
+    specification: Specification,
+    model: ModelFlags,
     design: DesignFlags,
-    reading: Reading,
-    columns: Sequence[str | None] = (),
-    cost: str | None = None,
-) -> tuple[Table, pd.DataFrame, dict[str, Any], dict[str, Any]]:
-    """The study's table and frame, and the arguments of its fit and of its design."""
-    rate = design.answer_rate
-    by_unit = rate if rate is not None and not is_number(rate) else None
-    table = read(
-        data, reading, models, flags.id, [*columns, design.responded], numeric=[cost, by_unit]
+    reading: ReadingFlags,
+    *,
+    text_columns: Sequence[str | None] = (),
+    cost_column: str | None = None,
+) -> PlanningInputs:
+    """Read the study with the columns that the flags name, and parse the flags of its design."""
+    answer_rate: str | float | pd.Series | None = design.answer_rate
+    rate_column = None
+    if design.answer_rate is not None and is_number(design.answer_rate):
+        answer_rate = float(design.answer_rate)
+    else:
+        rate_column = design.answer_rate
+    table = read_study_file(
+        path,
+        reading,
+        specification.models,
+        model.id,
+        text=[*text_columns, design.responded],
+        numeric=[cost_column, rate_column],
     )
-    frame, priors = frame_of(table), dict(stored)
-    if design.empirical_prior and design.psi_prior is not None:
-        raise ModelError("Give one prior on psi: --psi-prior or --empirical-prior.")
-    if design.empirical_prior:
-        priors["psi"] = EMPIRICAL
-    elif design.psi_prior is not None:
-        priors["psi"] = Prior("Normal", mu=design.psi_prior[0], sigma=design.psi_prior[1])
-    of_fit = {"priors": priors, "psi_from": design.psi_from, "psi_varies": design.psi_varies}
-    of_design = stated(
+    frame = frame_of(table)
+
+    priors = _set_psi_prior(specification.priors, design)
+    design_options = drop_unset(
         shape=design.shape,
         purpose=design.purpose,
         target=design.target,
-        answer_rate=frame[by_unit] if by_unit else rate and float(rate),
-        cost=None if cost is None else frame[cost],
+        answer_rate=frame[rate_column] if rate_column else answer_rate,
+        cost=None if cost_column is None else frame[cost_column],
         algorithm=design.algorithm,
         covariates=design.restrict or None,
         alpha=design.alpha,
-        **_of_waves(design),
+        **_parse_waves_and_importance(design),
     )
-    return table, frame, of_fit | {"seed": resolve_seed(design.seed)}, of_design
+    psi_from: Any = design.psi_from  # The fit checks it.
+    fit_options = FitOptions(priors, psi_from, design.psi_varies, resolve_seed(design.seed))
+    return PlanningInputs(
+        table, frame, specification.models, model, design.responded, fit_options, design_options
+    )
 
 
-def _fitted(
-    models: Models,
-    frame: pd.DataFrame,
-    flags: ModelFlags,
-    responded: str | None,
-    of_fit: dict[str, Any],
-) -> tuple[tuple[Study, ...], Any]:
-    """The studies and their draws without `--auto`, where only a large study gets the quick fit."""
+def _set_psi_prior(priors: Priors, design: DesignFlags) -> Priors:
+    """Return a model file's priors, with that of psi replaced by any that the flags state."""
+    if design.empirical_prior and design.psi_prior is not None:
+        raise ModelError("Give one prior on psi: --psi-prior or --empirical-prior.")
+    if design.empirical_prior:
+        return {**priors, "psi": EMPIRICAL}
+    if design.psi_prior is not None:
+        mean, sd = design.psi_prior
+        return {**priors, "psi": Prior("Normal", mu=mean, sigma=sd)}
+    return dict(priors)
+
+
+def _parse_waves_and_importance(design: DesignFlags) -> dict[str, Any]:
+    """Return --waves, --spending and --importance as keyword arguments, where they were given."""
+    waves = _parse_waves(design.waves) if design.waves else design.waves
+    importance = _parse_importance(design.importance) if design.importance else design.importance
+    return drop_unset(waves=waves, spending=design.spending, importance=importance)
+
+
+def _parse_waves(text: str) -> float | list[float]:
+    """Read one number as the number of waves, and several as their sizes."""
+    numbers = _parse_numbers(text.split(","), flag="waves", example="50,50,100")
+    if len(numbers) > 1:
+        return numbers
+    return int(numbers[0]) if numbers[0].is_integer() else numbers[0]
+
+
+def _parse_importance(text: str) -> str | dict[str, float]:
+    """Read the name of the primary outcome, or a weight for each outcome."""
+    by_outcome = parse_by_outcome(text)
+    if isinstance(by_outcome, str):
+        return by_outcome
+    texts = list(by_outcome.values())
+    weights = _parse_numbers(texts, flag="importance", example="cost=2,visits=1")
+    return dict(zip(by_outcome, weights, strict=True))
+
+
+def _parse_numbers(texts: Sequence[str], *, flag: str, example: str) -> list[float]:
+    if not all(is_number(text.strip()) for text in texts):
+        raise DesignError(f"--{flag} takes numbers, as in --{flag} {example}.")
+    return list(map(float, texts))
+
+
+class FittedStudies(NamedTuple):
+    """Each outcome's study, the draws for a design, and what --auto chose."""
+
+    studies: tuple[Study, ...]
+    source: DesignSource
+    design_defaults: Mapping[str, str]
+    """The design's shape and purpose, for a user who states none. Empty without --auto."""
+    choices: tuple[Note, ...]
+
+
+def fit_as_stated(inputs: PlanningInputs) -> FittedStudies:
+    """Fit the models as the user stated them. Only a large study gets the quick fit."""
     studies = read_studies(
-        models,
-        frame,
-        drop_incomplete=flags.drop_incomplete,
+        inputs.models,
+        inputs.frame,
+        drop_incomplete=inputs.model_flags.drop_incomplete,
         named=True,
-        id=flags.id,
-        responded=responded,
+        id=inputs.model_flags.id,
+        responded=inputs.responded,
     )
-    sample, who = studies[0].sample, "non-respondents" if responded else "with a missing outcome"
-    tell(f"Read {len(sample):,} rows, {sample.n_contactable:,} {who}. Fitting.")
-    quick = affordable_draws(len(sample)) <= automatic.DRAWS
-    if quick and of_fit["psi_from"] != "all":
-        tell("The study is large, so the fit is the Laplace approximation, with fewer draws.")
-    return studies, automatic.fitted_for_a_design(studies, quick=quick, **of_fit)
-
-
-def run_budget(
-    data: Path,
-    flags: ModelFlags,
-    design: DesignFlags,
-    reading: Reading,
-    power: float | None,
-    margin: float | None,
-    effect: dict[str, float | None],
-    replicates: int | None,
-    report: Path | None,
-    json: bool,
-) -> None:
-    """The command `budget`."""
-    if report:
-        atomic.refuse_existing(report, overwrite=is_report(report))
-    (models, stored), choices = study_models(flags, auto=design.auto), list[str]()
-    table, frame, of_fit, options = _inputs(data, models, stored, flags, design, reading=reading)
-    if design.auto:
-        studies, choices = automatic.prepared(
-            models,
-            frame,
-            flags.id,
-            flags.missingness,
-            drop_incomplete=flags.drop_incomplete,
-            responded=design.responded,
+    sample = studies[0].sample
+    contactable = "non-respondents" if inputs.responded else "with a missing outcome"
+    print_to_stderr(f"Read {len(sample):,} rows, {sample.n_contactable:,} {contactable}. Fitting.")
+    is_large = affordable_draws(len(sample)) <= MAX_QUICK_DRAWS
+    if is_large and inputs.fit_options.psi_from != "all":
+        print_to_stderr(
+            "The study is large, so the fit is the Laplace approximation, with fewer draws."
         )
-        tell(f"Read {len(studies[0]):,} rows. Fitting.")
-        priors = list(map(automatic.with_prior_on_psi, priors_of(studies, of_fit["priors"])))
-        choices.append(automatic.prior_choice(priors))
-        source = automatic.fitted_for_a_design(studies, auto=True, **of_fit)
-        purpose = automatic.purpose_for(design.shape, priors, design.algorithm == 2 or None)
-        purpose = purpose if effect["effect"] is None else "estimate"
-        options = {"shape": "graded", "purpose": purpose} | options
-    else:
-        studies, source = _fitted(models, frame, flags, design.responded, of_fit)
-    options |= {"margin": margin, "replicates": replicates, "seed": of_fit["seed"], **effect}
-    by_name = {study.model.outcome: study for study in studies}
-    advice = merge_outcome_notes(
-        run_for_each_outcome(by_name, lambda n: [*filter(None, [better_family_note(by_name[n])])])
+    source = fit_for_design(studies, inputs.fit_options, quick=is_large, empirical_by_default=False)
+    return FittedStudies(studies, source, design_defaults={}, choices=())
+
+
+# The command `budget`.
+
+
+def fit_as_auto_plan(
+    inputs: PlanningInputs, design: DesignFlags, effect: float | None
+) -> FittedStudies:
+    """Choose and fit the models as `auto_plan` does, and choose the design that it would make.
+
+    The budget for a treatment `effect` is that of a design for the estimate.
+    """
+    flags = inputs.model_flags
+    prepared = prepare_studies(
+        inputs.models,
+        inputs.frame,
+        flags.id,
+        flags.missingness,
+        drop_incomplete=flags.drop_incomplete,
+        responded=inputs.responded,
     )
-    found = required_budget(source, power, **options)
-    noted = (Note(text, Kind.CHOICE) for text in choices)
-    found = replace(found, notes=(*table.warnings, *found.notes, *advice, *noted))
-    if report:
-        tell(f"Wrote {write_report(found, report, overwrite=is_report(report))}")
-    if not json:
-        show(found)
-        return
-    record = {
-        name: getattr(found, name)
-        for name in ("n_recover", "reachable", "most_power", "effect", "notes")
+    print_to_stderr(f"Read {len(prepared.studies[0]):,} rows. Fitting.")
+    fit = fit_automatically(prepared, inputs.fit_options)
+    if effect is None:
+        purpose = fit.choose_purpose(design.shape, has_test_options=design.algorithm == 2)
+    else:
+        purpose = "estimate"
+    defaults = {"shape": "graded", "purpose": purpose}
+    return FittedStudies(prepared.studies, fit.source, defaults, fit.choices)
+
+
+def suggest_families(studies: Sequence[Study]) -> tuple[Note, ...]:
+    """Return a note for each outcome that another family would suit better."""
+    study_by_outcome = {study.model.outcome: study for study in studies}
+
+    def suggest_family(outcome: str) -> list[str]:
+        note = better_family_note(study_by_outcome[outcome])
+        return [note] if note else []
+
+    return merge_outcome_notes(run_for_each_outcome(study_by_outcome, suggest_family))
+
+
+# The command `plan`.
+
+
+def check_plan_flags(flags: PlanFlags, design: DesignFlags) -> dict[str, Any]:
+    """Refuse a faulty budget or design before any slow step.
+
+    Return the keyword arguments that `plan` adds to `PlanningInputs.design_options`.
+    """
+    budget_options = drop_unset(
+        c1=flags.c1,
+        n_recover=flags.n_recover,
+        money=flags.money,
+        floor=flags.floor,
+        se_tolerance=flags.se_tolerance,
+    )
+    request_options = {
+        **budget_options,
+        **_parse_waves_and_importance(design),
+        "cost": flags.cost,
+        "target": design.target,
     }
-    emit(record | {"table": found.table.to_dict("index"), "seed": of_fit["seed"], "report": report})
+    # These are the user's texts, which `check_request` checks.
+    purpose: Any = design.purpose or None
+    shape: Any = design.shape or None
+    if design.auto:
+        purpose = purpose or choose_widest_purpose(shape)
+        shape = shape or "graded"
+    check_request(request_options, purpose, shape, design.restrict or None)
+    return budget_options | drop_unset(criterion=flags.criterion)
 
 
-def run_plan(
-    data: Path,
-    model: ModelFlags,
-    flags: PlanFlags,
-    wanted: DesignFlags,
-    reading: Reading,
-    json: bool,
-) -> None:
-    """The command `plan`."""
-    models, stored = study_models(model, auto=wanted.auto)
-    asked = stated(c1=flags.c1, n_recover=flags.n_recover, money=flags.money, floor=flags.floor)
-    asked |= stated(se_tolerance=flags.se_tolerance) | _of_waves(wanted)
-    # Whatever can be refused is refused before the slow steps.
-    purpose = wanted.purpose or (automatic.widest_purpose(wanted.shape) if wanted.auto else None)
-    request = Request.of(None, cost=flags.cost, purpose=purpose, target=wanted.target, **asked)
-    shape: Any = wanted.shape or ("graded" if wanted.auto else None)
-    search_for(request, shape, wanted.restrict or None)
-    files, shown = (
-        _free_paths(flags, outcomes := [own.outcome for own in models]),
-        flags.column or [],
-    )
-    columns = [*shown, flags.unreachable]
-    table, frame, of_fit, options = _inputs(
-        data, models, stored, model, wanted, reading=reading, columns=columns, cost=flags.cost
-    )
-    options |= asked | stated(criterion=flags.criterion)
-    if wanted.auto:
-        tell(f"Read {len(frame):,} rows. Fitting, and searching for the design.")
-        plan = automatic.auto_plan(
-            frame,
-            models,
-            id=model.id,
-            missingness=model.missingness,
-            columns=shown,
-            unreachable=flags.unreachable,
-            drop_incomplete=model.drop_incomplete,
-            responded=wanted.responded,
-            whole_clusters=flags.whole_clusters,
-            **of_fit,
-            **options,
-        )
-    else:
-        studies, source = _fitted(models, frame, model, wanted.responded, of_fit)
-        tell("Searching for the design.")
-        design = robust_design(source, **options)
-        seed, request = of_fit["seed"], replace(design.request, whole_clusters=flags.whole_clusters)
-        plan = drawn_plan(
-            design, request, studies, frame, seed, columns=shown, unreachable=flags.unreachable
-        )
-    study = plan.study
-    plan = replace(plan, notes=_after_the_reader(table, study, plan.notes))
-    plan.save(files["plan"], overwrite=flags.overwrite)
-    plan.save_contacts(files["contacts"], overwrite=flags.overwrite)
-    for old in (flags.out / "report.html", flags.out / "test_report.html"):
-        if old.exists() and old not in files.values():
-            warn(f"{old} belongs to an earlier plan, and was left as it is.")
+def choose_plan_files(flags: PlanFlags, outcomes: Sequence[str]) -> dict[str, Path]:
+    """Return the paths of the "plan", the "contacts" and any "report", if they may be written."""
+    files = {"plan": flags.out / "plan.json", "contacts": flags.out / "contacts.csv"}
     if flags.report:
-        tell("Writing the report.")
-        source = plan.design.of(plan.design.outcomes[0]).source if plan.design else None
-        posterior: Any = getattr(source, "source", source)  # The one beneath a psi that varies.
-        write_report(plan, files["report"], posterior=posterior, overwrite=flags.overwrite)
-    if json:
-        counts = {"rows": len(study), "missing": study.sample.n_contactable}
-        counts["dropped"] = study.dropped
-        record: dict[str, Any] = {
-            "n_recover": plan.n_recover,
-            "region": plan.recovery.to_dict(),
-            "c2": plan.c2,
-            "seed": plan.seed,
-        }
-        record |= {"model": study.model.to_dict(), "choices": plan.choices}
-        emit(counts | record | plan.expected | {"files": files, "notes": plan.notes})
-        return
-    show(plan)
-    both = shlex.join([str(files["plan"]), str(files["contacts"])])
-    say(
-        Text(
-            f"Wrote {', '.join(map(str, files.values()))}.\n"
-            f"Fill in the column{'s' * (len(outcomes) > 1)} {format_list(outcomes)} of the contacts, "
-            "then run:\n"
-            f"  bayes-mnar test {both}\n  bayes-mnar estimate {both}"
-            + f"\n  bayes-mnar next {both}"
-            * bool(plan.waves[0].ahead)
-        )
-    )
-
-
-def _free_paths(flags: PlanFlags, outcomes: Sequence[str]) -> dict[str, Path]:
-    out = flags.out
-    files = {"plan": out / "plan.json", "contacts": out / "contacts.csv"}
-    files |= {"report": out / "report.html"} if flags.report else {}
-    if out.exists() and not out.is_dir():
-        raise FileError(f"--out {out} is a file. Give a folder.")
+        files["report"] = flags.out / "report.html"
+    if flags.out.exists() and not flags.out.is_dir():
+        raise FileError(f"--out {flags.out} is a file. Give a folder.")
     refuse_filled_in(files["contacts"], outcomes)
     for path in files.values():
         atomic.refuse_existing(path, overwrite=flags.overwrite)
     return files
+
+
+def make_plan(
+    inputs: PlanningInputs, flags: PlanFlags, plan_options: Mapping[str, Any], *, auto: bool
+) -> Plan:
+    """Fit the models, find the design and draw the contacts, with `auto_plan` or as stated.
+
+    `plan_options` is the result of `check_plan_flags`.
+    """
+    design_options = {**inputs.design_options, **plan_options}
+    fit_options = inputs.fit_options
+    copied_columns = flags.column or []
+    if auto:
+        print_to_stderr(f"Read {len(inputs.frame):,} rows. Fitting, and searching for the design.")
+        plan = auto_plan(
+            inputs.frame,
+            inputs.models,
+            id=inputs.model_flags.id,
+            missingness=inputs.model_flags.missingness,
+            drop_incomplete=inputs.model_flags.drop_incomplete,
+            responded=inputs.responded,
+            columns=copied_columns,
+            unreachable=flags.unreachable,
+            whole_clusters=flags.whole_clusters,
+            **fit_options._asdict(),
+            **design_options,
+        )
+    else:
+        fitted = fit_as_stated(inputs)
+        print_to_stderr("Searching for the design.")
+        design = robust_design(fitted.source, **design_options)
+        contact_options = ContactOptions(
+            fit_options.seed, copied_columns, flags.unreachable, flags.whole_clusters
+        )
+        plan = draw_from_design(design, fitted.studies, inputs.frame, contact_options)
+    return replace(plan, notes=merge_reader_warnings(inputs.table, plan.study, plan.notes))
+
+
+def save_plan_files(plan: Plan, files: Mapping[str, Path], flags: PlanFlags) -> None:
+    """Write the plan, its contacts and any report, and warn of reports from an earlier plan."""
+    plan.save(files["plan"], overwrite=flags.overwrite)
+    plan.save_contacts(files["contacts"], overwrite=flags.overwrite)
+    for report in (flags.out / "report.html", flags.out / "test_report.html"):
+        if report.exists() and report not in files.values():
+            warn(f"{report} belongs to an earlier plan, and was left as it is.")
+    if flags.report:
+        print_to_stderr("Writing the report.")
+        posterior = _get_posterior(plan)
+        write_report(plan, files["report"], posterior=posterior, overwrite=flags.overwrite)
+
+
+def _get_posterior(plan: Plan) -> Posterior | None:
+    """Return the posterior of the design's first outcome, from beneath any psi that varies."""
+    if plan.design is None:
+        return None
+    source = plan.design.of(plan.design.outcomes[0]).source
+    if isinstance(source, VaryingPsi):
+        source = source.source
+    return source if isinstance(source, Posterior) else None
+
+
+def summarise_plan(plan: Plan, files: Mapping[str, Path]) -> JsonObject:
+    """Return the JSON output of `plan`."""
+    study = plan.study
+    return {
+        "rows": len(study),
+        "missing": study.sample.n_contactable,
+        "dropped": study.dropped,
+        "n_recover": plan.n_recover,
+        "region": plan.recovery.to_dict(),
+        "c2": plan.c2,
+        "seed": plan.seed,
+        "model": study.model.to_dict(),
+        "choices": plan.choices,
+        **plan.expected,
+        "files": files,
+        "notes": plan.notes,
+    }
+
+
+def describe_next_steps(plan: Plan, files: Mapping[str, Path], outcomes: Sequence[str]) -> Text:
+    """Say which files were written, and which commands to run once the answers are in."""
+    arguments = shlex.join([str(files["plan"]), str(files["contacts"])])
+    noun = "columns" if len(outcomes) > 1 else "column"
+    lines = [
+        f"Wrote {', '.join(map(str, files.values()))}.",
+        f"Fill in the {noun} {format_list(outcomes)} of the contacts, then run:",
+        f"  bayes-mnar test {arguments}",
+        f"  bayes-mnar estimate {arguments}",
+    ]
+    if plan.waves[0].ahead:
+        lines.append(f"  bayes-mnar next {arguments}")
+    return Text("\n".join(lines))

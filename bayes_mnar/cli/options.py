@@ -1,44 +1,55 @@
-"""The options that several commands share, in groups. Nothing here loads NumPy or pandas."""
+"""The options that several commands share: single ones as type aliases, and groups as dataclasses.
+
+A command takes a group as one argument, and `expand_groups` shows Typer the options in it. Nothing
+here loads NumPy or pandas.
+"""
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-Data = Annotated[Path, Argument(help="The study: CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")]
-PlanFile = Annotated[Path, Argument(help="The plan.json that bayes-mnar plan wrote.")]
-Totals = Annotated[
+_OUTPUT_PARAMETERS = ("bias_report", "tables", "out", "report", "extended")
+"""Every other path that a command is given is an input, which it may not replace."""
+
+DataArgument = Annotated[
+    Path, Argument(help="The study: CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS.")
+]
+PlanArgument = Annotated[Path, Argument(help="The plan.json that bayes-mnar plan wrote.")]
+TotalsOption = Annotated[
     Path | None,
     Option(help="A table of known totals to rake to, with the columns variable, category, total."),
 ]
-Outcomes = Annotated[
+OutcomesOption = Annotated[
     list[str] | None,
     Option(help='A column, or such as "I(y > 0)", in place of the planned outcomes. Repeatable.'),
 ]
-Recovered = Annotated[
+RecoveredArgument = Annotated[
     list[Path] | None,
     Argument(help="Files of answers, such as contacts.csv filled in. Default: those in the plan."),
 ]
-Table = Annotated[Path | None, Option(help="The study's file, for columns that the plan lacks.")]
-Seed = Annotated[int | None, Option(help="Fixes every random step.")]
-Alpha = Annotated[float, Option(help="The level of the test.")]
-Method = Annotated[
+DataOption = Annotated[
+    Path | None, Option(help="The study's file, for columns that the plan lacks.")
+]
+SeedOption = Annotated[int | None, Option(help="Fixes every random step.")]
+AlphaOption = Annotated[float, Option(help="The level of the test.")]
+MethodOption = Annotated[
     str | None,
     Option(help="lrt, score, firth or simulated. Default: lrt, and score under a survey."),
 ]
-Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Tables = Annotated[Path | None, Option(help="A folder for its tables, as CSV and LaTeX.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
+JsonOption = Annotated[bool, Option("--json", help="Print one JSON object.")]
+TablesOption = Annotated[Path | None, Option(help="A folder for its tables, as CSV and LaTeX.")]
+OverwriteOption = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
 
 
 @dataclass(frozen=True)
 class ModelFlags:
-    """What describes the study."""
+    """The model, the survey design and the ids of a study."""
 
     formula: Annotated[
         str | None, Option(help='The regression, such as "y ~ x" or "a + b ~ x".')
@@ -136,8 +147,8 @@ class DesignFlags:
     spending: Annotated[
         str | None, Option(help="Over the waves: linear (the default), obrien-fleming or pocock.")
     ] = None
-    alpha: Alpha = 0.05
-    seed: Seed = None
+    alpha: AlphaOption = 0.05
+    seed: SeedOption = None
 
 
 @dataclass(frozen=True)
@@ -169,7 +180,7 @@ class PlanFlags:
         Option("--whole-clusters", help="Draw a cluster's members, such as a household, together."),
     ] = False
     report: Annotated[bool, Option(help="Whether to write report.html.")] = True
-    overwrite: Overwrite = False
+    overwrite: OverwriteOption = False
 
 
 @dataclass(frozen=True)
@@ -201,8 +212,8 @@ class EstimateFlags:
         str | None,
         Option(help='A regression, such as "y ~ arm". Default: the plan\'s, or the mean.'),
     ] = None
-    outcome: Outcomes = None
-    totals: Totals = None
+    outcome: OutcomesOption = None
+    totals: TotalsOption = None
     by: Annotated[
         list[str] | None, Option(help="A column whose groups each get a mean. Repeat to cross.")
     ] = None
@@ -220,13 +231,13 @@ class EstimateFlags:
     )
 
     @property
-    def terms(self) -> list[str | None]:
-        """The texts that may name columns."""
+    def expressions(self) -> list[str | None]:
+        """The names, expressions and formulas in these options, which may refer to columns."""
         return [self.target, self.contrast, *(self.outcome or ()), *(self.by or ())]
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadingFlags:
     """How a file is to be read."""
 
     missing_code: Annotated[
@@ -250,39 +261,51 @@ class Reading:
     sheet: Annotated[str | None, Option(help="The name or number of a workbook's sheet.")] = None
 
 
-_OUTPUTS = ("bias_report", "tables", "out", "report", "extended")
-"""Every other path that a command is given is an input, which it may not replace."""
+def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Return `command` as Typer takes it, with each group replaced by the options in that group.
 
-
-def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """`command` as Typer takes it: each argument that is a group becomes that group's options."""
-    own = inspect.signature(command).parameters
-    groups: dict[str, Any] = {
-        name: p.annotation for name, p in own.items() if dataclasses.is_dataclass(p.annotation)
-    }
+    The new function gathers the options into their groups again. While it runs `command`, no
+    input file can be overwritten.
+    """
+    groups: dict[str, Callable[..., object]] = {}
+    flat_parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if isinstance(parameter.annotation, type) and dataclasses.is_dataclass(
+            parameter.annotation
+        ):
+            groups[name] = parameter.annotation
+            flat_parameters += inspect.signature(groups[name]).parameters.values()
+        else:
+            flat_parameters.append(parameter)
 
     @wraps(command)
-    def flat(**given: Any) -> None:
+    def run(**values: object) -> None:
         from bayes_mnar.files.atomic import protecting
 
-        inputs = [
-            Path(value)
-            for name, values in given.items()
-            for value in (values if isinstance(values, list | tuple) else [values])
-            if name not in _OUTPUTS and (isinstance(value, Path) or (name == "model" and value))
-        ]
-        made = {
-            name: group(**{key: given.pop(key) for key in inspect.signature(group).parameters})
-            for name, group in groups.items()
-        }
-        with protecting(inputs):
-            command(**made, **given)
+        input_paths = _list_input_paths(values)
+        grouped = {}
+        for name, group in groups.items():
+            members = {field: values.pop(field) for field in inspect.signature(group).parameters}
+            grouped[name] = group(**members)
+        with protecting(input_paths):
+            command(**grouped, **values)
 
-    parameters = [
-        part.replace(kind=part.KEYWORD_ONLY)
-        for name, p in own.items()
-        for part in (inspect.signature(groups[name]).parameters.values() if name in groups else [p])
-    ]
-    flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    flat.__annotations__ = {p.name: p.annotation for p in parameters}
-    return flat
+    # Typer reads the signature and the annotations.
+    run.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+        [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in flat_parameters]
+    )
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat_parameters}
+    return run
+
+
+def _list_input_paths(values: Mapping[str, object]) -> list[Path]:
+    """Return the paths among a command's arguments that it reads, and must not replace."""
+    paths = []
+    for name, value in values.items():
+        if name in _OUTPUT_PARAMETERS:
+            continue
+        if name == "model" and isinstance(value, str) and value:  # This path is declared as text.
+            paths.append(Path(value))
+        items = value if isinstance(value, list | tuple) else [value]
+        paths += [item for item in items if isinstance(item, Path)]
+    return paths

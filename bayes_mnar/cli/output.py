@@ -1,4 +1,10 @@
-"""Results on standard output, as text or as one JSON object. All else goes to standard error."""
+"""What the commands print: results on standard output, and all else on standard error.
+
+A result is text or one JSON object. Warnings are held while a command runs, and are printed once
+each when it ends. Nothing here loads NumPy or pandas.
+"""
+
+from __future__ import annotations
 
 import json
 import math
@@ -7,91 +13,106 @@ import sys
 import textwrap
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from bayes_mnar.notes import Kind, Note, Severity, as_note, split_by_severity
 
-_HELD: dict[Note, None] = {}
-_REPEATS: set[str] = set()
+if TYPE_CHECKING:
+    from bayes_mnar.aliases import JsonObject
+    from bayes_mnar.display import Result
+
+_LINE_WIDTH = 96
+
+_held_warnings: dict[Note, None] = {}
+"""The warnings to print at the end, as an ordered set."""
+_suppressed_warnings: set[str] = set()
+"""Warnings that are not to be held, because another says the same."""
 
 
-def hold_warning(message: Any, *_: Any, **__: Any) -> None:
-    """Keep a warning for the end, where it is shown once and without Python's file and line."""
+def print_results(*results: Result) -> None:
+    """Print results with their harmless notes, each note once. Hold their warnings for the end."""
+    notes_so_far: set[str] = set()
+    for result in results:
+        new_notes = [note for note in result.notes if note not in notes_so_far]
+        warnings, harmless_notes = split_by_severity(new_notes)
+        notes_so_far.update(new_notes)
+        _held_warnings.update(dict.fromkeys(warnings))
+        # Every result is a dataclass, though their base class is not.
+        print_paragraphs(replace(result, notes=tuple(harmless_notes)))  # type: ignore[type-var]
+
+    # The score test takes in the terms that were lacking, and then drops that warning.
+    for warning in list(_held_warnings):
+        if warning.kind == Kind.LACK_OF_FIT and warning not in notes_so_far:
+            del _held_warnings[warning]
+    if _held_warnings and not _is_stderr_with_stdout():
+        n_warnings = len(_held_warnings)
+        subject = "the warning" if n_warnings == 1 else f"the {n_warnings} warnings"
+        print_paragraphs(f"Read this with {subject} printed on stderr.")
+
+
+def print_paragraphs(*paragraphs: object) -> None:
+    """Print each paragraph and a blank line. Wrap plain strings, but not `Text` or results."""
+    for paragraph in paragraphs:
+        text = textwrap.fill(paragraph, _LINE_WIDTH) if type(paragraph) is str else paragraph
+        print(text, end="\n\n", flush=True)
+
+
+def print_json(record: JsonObject) -> None:
+    """Print one JSON object, and hold any warnings among its "notes" for the end."""
+    for note in map(as_note, record.get("notes", ())):
+        if note.severity:
+            _held_warnings.setdefault(note)
+    print(json.dumps(_convert_for_json(record), indent=2, allow_nan=False))
+
+
+def print_to_stderr(text: str) -> None:
+    """Print progress or a warning, apart from the results."""
+    print(text, file=sys.stderr, flush=True)
+
+
+def hold_warning(message: Warning | str, *_details: object, **_named_details: object) -> None:
+    """Keep a warning for the end. This replaces `warnings.showwarning`, less its file and line."""
     text = message.args[0] if isinstance(message, Warning) and message.args else message
     note = text if isinstance(text, Note) else Note(str(text), severity=Severity.WARNING)
-    if note not in _REPEATS:
-        _HELD.setdefault(note)
+    if note not in _suppressed_warnings:
+        _held_warnings.setdefault(note)
 
 
-def without_repeats(notes: Iterable[str], repeats: Collection[str]) -> tuple[str, ...]:
-    """The notes but for the `repeats`, which are not shown as warnings either."""
-    _REPEATS.update(repeats)
-    for note in _REPEATS.intersection(_HELD):
-        del _HELD[as_note(note)]
+def suppress_repeats(notes: Iterable[str], repeats: Collection[str]) -> tuple[str, ...]:
+    """Return the notes without the `repeats`, and keep those from being printed as warnings."""
+    _suppressed_warnings.update(repeats)
+    for note in _suppressed_warnings.intersection(_held_warnings):
+        del _held_warnings[as_note(note)]
     return tuple(note for note in notes if note not in repeats)
 
 
 def flush_warnings() -> None:
-    """Show the warnings that were held, the serious ones first."""
-    for note in sorted(_HELD, key=lambda note: -note.severity):
+    """Print the warnings that were held, the serious ones first, and forget them."""
+    for note in sorted(_held_warnings, key=lambda note: -note.severity):
         text = f"Warning: {note}"
-        tell(textwrap.fill(text, 96) + "\n" if sys.stderr.isatty() else text)
-    _HELD.clear()
-    _REPEATS.clear()
+        if sys.stderr.isatty():
+            text = textwrap.fill(text, _LINE_WIDTH) + "\n"
+        print_to_stderr(text)
+    _held_warnings.clear()
+    _suppressed_warnings.clear()
 
 
-def show(*results: Any) -> None:
-    """Results with their harmless notes, each once. Their warnings are held for the end."""
-    seen: set[str] = set()
-    for result in results:
-        warnings, others = split_by_severity(note for note in result.notes if note not in seen)
-        seen.update(result.notes)
-        _HELD.update(dict.fromkeys(warnings))
-        say(replace(result, notes=tuple(others)))
-    # The score test takes in the terms that were lacking, and then drops that warning.
-    for note in [note for note in _HELD if note.kind == Kind.LACK_OF_FIT and note not in seen]:
-        del _HELD[note]
-    if _HELD and not _share_one_screen():
-        count = "the warning" if len(_HELD) == 1 else f"the {len(_HELD)} warnings"
-        say(f"Read this with {count} printed on stderr.")
-
-
-def _share_one_screen() -> bool:
+def _is_stderr_with_stdout() -> bool:
+    """Return whether both streams go to the same screen or file."""
     try:
         return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
     except (OSError, ValueError):  # A stream without a file behind it.
         return False
 
 
-def tell(text: str) -> None:
-    """Progress or a warning."""
-    print(text, file=sys.stderr, flush=True)
-
-
-def say(*paragraphs: object) -> None:
-    """Text for the reader: prose is wrapped, and results keep their own layout."""
-    for paragraph in paragraphs:
-        print(
-            textwrap.fill(paragraph, 96) if type(paragraph) is str else paragraph,
-            end="\n\n",
-            flush=True,
-        )
-
-
-def emit(record: Mapping[str, Any]) -> None:
-    """One JSON object, with null for a number that is not finite."""
-    for note in map(as_note, record.get("notes", ())):
-        if note.severity:
-            _HELD.setdefault(note)
-    print(json.dumps(_plain(record), indent=2, allow_nan=False))
-
-
-def _plain(value: Any) -> Any:
+def _convert_for_json(value: object) -> object:
+    """Return a value in JSON's types: None for a number that is not finite, and text for others."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _convert_for_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    value = value.item() if getattr(value, "shape", None) == () else value
+        return [_convert_for_json(item) for item in value]
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):  # A NumPy scalar.
+        value = value.item()
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if isinstance(value, str | int | None) else str(value)

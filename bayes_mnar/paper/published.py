@@ -41,6 +41,6 @@ WRONG_REGRESSION: dict[tuple[float, ...], Row] = {
 }
 
 
-def cell(row: Row, c1: float) -> float:
-    """A row's value at `c1`."""
+def get_value(row: Row, c1: float) -> float:
+    """Return a row's value at `c1`, on its own scale and not in thousandths."""
     return row[TENTHS.index(c1)] / 1000

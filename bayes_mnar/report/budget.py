@@ -1,4 +1,4 @@
-"""The report of a budget, to file with a protocol."""
+"""The report of a `RequiredBudget`, to file with a protocol."""
 
 from datetime import UTC, datetime
 
@@ -7,89 +7,117 @@ import pandas as pd
 
 from bayes_mnar.data.covariates import Continuous, Discrete, Distributions
 from bayes_mnar.design import Design
+from bayes_mnar.design.problem import Problem
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.report.page import Page, Section
+from bayes_mnar.report.sections import MAX_COVARIATES_SHOWN
 from bayes_mnar.workflows.required_budget import RequiredBudget
 
 
-def budget_page(budget: RequiredBudget) -> Page:
-    """The budget, its curve, and all that was assumed to find it."""
-    answer, _, detail = budget.conclusion().partition(". ")
+def build_budget_page(budget: RequiredBudget) -> Page:
+    """Build the page with the budget, its curve, and all that was assumed to find it."""
+    first_sentence, _, details = budget.conclusion().partition(". ")
     table = budget.to_frame().dropna(axis=1, how="all")
-    rounded = dict.fromkeys(table.columns.intersection(["power", "simulated power"]), 3)
-    glance = Section("Budget").text(detail)
+    shown = table.round({"power": 3, "simulated power": 3, "share of missing": 2})
     caption = "" if budget.reachable else "With every missing unit followed up."
-    glance.table(table, caption, shown=table.round(rounded | {"share of missing": 2}))
-    what = "power" if budget.target else "margin of error"
-    curve = Section("Other budgets").figure(budget.plot, f"The predicted {what} at each budget.")
+    summary = Section("Budget").add_text(details).table(table, caption, shown=shown)
+
+    quantity = "power" if budget.target else "margin of error"
+    caption = f"The predicted {quantity} at each budget."
+    sections = [Section("Other budgets").add_figure(budget.plot, caption)]
+    if budget.design is not None:
+        favoured = budget.design.favoured()
+        if len(favoured):
+            covariates = list(favoured.index.unique(0))[:MAX_COVARIATES_SHOWN]
+            caption = "The chance that a missing unit is contacted, by its covariates."
+            shown = favoured.loc[covariates].round(2)
+            sections.append(Section("Whom to follow up").table(shown, caption))
+
     design = budget.design or budget.everyone
-    sections = [curve]
-    if budget.design is not None and len(favoured := design.favoured()):
-        caption = "The chance that a missing unit is contacted, by its covariates."
-        first = list(favoured.index.unique(0))[:3]
-        sections.append(Section("Whom to follow up").table(favoured.loc[first].round(2), caption))
-    sections += [_assumed(design), _record(budget, design)]
-    return Page(budget.title, f"{answer}.", glance, budget.notes, sections)
+    assumptions = Section("What was assumed")
+    for outcome_problem in design.problem.outcomes:
+        _add_assumptions(assumptions, outcome_problem)
+    sections += [assumptions, _build_record_section(design, budget.seed)]
+    return Page(budget.title, f"{first_sentence}.", summary, budget.notes, sections)
 
 
-def _assumed(design: Design) -> Section:
-    section = Section("What was assumed")
-    for outcome in design.problem.outcomes:
-        ends = np.cumsum([len(group) for group in outcome.groups])[:-1]
-        for at, (group, weights) in enumerate(
-            zip(outcome.groups, np.split(outcome.weights, ends), strict=True), 1
-        ):
-            model, values = group.model, group.to_frame()
-            share = f" They have the weight {weights.sum():.3g}." * bool(len(ends))
-            section.items(
-                [
-                    f"The outcome: {model.description}.",
-                    f"Who is missing: a {model.link} model in {model.missingness}.",
-                    *_units(group),
-                ]
-            )
-            table = values.T.set_axis(range(1, len(values) + 1), axis=1).add_prefix("scenario ")
-            if len(values) == 1:
-                table.columns = ["value"]
-            elif outcome.sampled:
-                table = pd.DataFrame({"mean": weights @ values / weights.sum()}, values.columns)
-                table[["5%", "95%"]] = np.quantile(
-                    values, [0.05, 0.95], axis=0, weights=weights, method="inverted_cdf"
-                ).T
-                # A prior that is even about 0 has the mean 0, but for rounding.
-                table.loc[table["mean"].abs() < 1e-9 * (table["95%"] - table["5%"]), "mean"] = 0.0
-            elif len(weights) > 1:
-                share = f" Their weights are {', '.join(f'{w:.3g}' for w in weights)}."
-            caption = (
-                "The parameters: beta is the outcome's regression, and lam and psi are the effects "
-                f"of the covariates and of the outcome on being missing.{share}"
-            )
-            section.table(table, caption, f"parameters_{len(section.parts)}_{at}")
-    return section
+def _add_assumptions(section: Section, problem: Problem) -> None:
+    """Add the model, the units and the parameters of each group of one outcome's draws."""
+    group_ends = np.cumsum([len(draws) for draws in problem.groups])
+    weights_by_group = np.split(problem.weights, group_ends[:-1])
+    for number, (draws, weights) in enumerate(
+        zip(problem.groups, weights_by_group, strict=True), 1
+    ):
+        model = draws.model
+        section.add_list(
+            [
+                f"The outcome: {model.description}.",
+                f"Who is missing: a {model.link} model in {model.missingness}.",
+                *_describe_units(draws),
+            ]
+        )
+        caption = (
+            "The parameters: beta is the outcome's regression, and lam and psi are the effects "
+            "of the covariates and of the outcome on being missing."
+        )
+        if len(draws) > 1 and not problem.sampled:
+            caption += f" Their weights are {', '.join(f'{weight:.3g}' for weight in weights)}."
+        elif len(problem.groups) > 1:
+            caption += f" They have the weight {weights.sum():.3g}."
+        table = _tabulate_parameters(draws, weights, is_sample=problem.sampled)
+        section.table(table, caption, f"parameters_{len(section.parts)}_{number}")
 
 
-def _units(draws: Draws) -> list[str]:
-    if (study := draws.study) is not None:
+def _tabulate_parameters(draws: Draws, weights: Floats, *, is_sample: bool) -> pd.DataFrame:
+    """Return a row for each parameter: its value in each scenario, or a summary of a sample."""
+    values = draws.to_frame()
+    if len(values) == 1:
+        return values.T.set_axis(["value"], axis=1)
+    if not is_sample:
+        return values.T.set_axis(range(1, len(values) + 1), axis=1).add_prefix("scenario ")
+
+    table = pd.DataFrame({"mean": weights @ values / weights.sum()}, values.columns)
+    quantiles = np.quantile(values, [0.05, 0.95], axis=0, weights=weights, method="inverted_cdf")
+    table[["5%", "95%"]] = quantiles.T
+    # A prior that is symmetric about 0 has the mean 0, but for rounding.
+    is_rounding_error = table["mean"].abs() < 1e-9 * (table["95%"] - table["5%"])
+    table.loc[is_rounding_error, "mean"] = 0.0
+    return table
+
+
+def _describe_units(draws: Draws) -> list[str]:
+    """Say how many units the draws are for, and where their covariates come from."""
+    study = draws.study
+    if study is not None:
         return [f"The study's {len(study):,} units, of which {study.missing.sum():,} are missing."]
     if not isinstance(draws.covariates, Distributions):
         return [f"{draws.n:,} units, like the {len(draws.covariates.reference):,} rows given."]
-    margins = draws.covariates.margins.items()
-    return [f"{draws.n:,} independent units.", *(f"{k}: {_in_words(own)}." for k, own in margins)]
+    lines = [f"{draws.n:,} independent units."]
+    for name, margin in draws.covariates.margins.items():
+        lines.append(f"{name}: {_describe_distribution(margin)}.")
+    return lines
 
 
-def _in_words(margin: Continuous | Discrete) -> str:
+def _describe_distribution(margin: Continuous | Discrete) -> str:
+    """Put one covariate's marginal distribution into words."""
     if isinstance(margin, Continuous):
         law = margin.law
         return f"scipy.stats.{law.dist.name}, with mean {law.mean():.4g} and sd {law.std():.4g}"
-    pairs = zip(margin.values, margin.probabilities, strict=True)
-    return ", ".join(f"{value} with probability {chance:.3g}" for value, chance in pairs)
+    return ", ".join(
+        f"{value} with probability {probability:.3g}"
+        for value, probability in zip(margin.values, margin.probabilities, strict=True)
+    )
 
 
-def _record(budget: RequiredBudget, design: Design) -> Section:
-    request, rate = design.request, design.budget.answer_rate
+def _build_record_section(design: Design, seed: int | None) -> Section:
+    """List the settings with which the budget can be found again."""
+    request = design.request
+    answer_rate = design.budget.answer_rate
+    answering = "by unit" if callable(answer_rate) else f"{answer_rate:g}"
     lines = [
         f"Level of the test: {request.alpha:g}, two-sided",
-        f"Share of contacts who answer: {'by unit' if callable(rate) else format(rate, 'g')}",
+        f"Share of contacts who answer: {answering}",
         f"Purpose of the design: {request.purpose}. Target: {request.target or 'the mean'}",
     ]
     if len(request.waves) > 1:
@@ -98,5 +126,5 @@ def _record(budget: RequiredBudget, design: Design) -> Section:
     if design.priors is not None:
         priors = "; ".join(f"{name}: {prior}" for name, prior in design.priors.items())
         lines.append(f"Priors: {priors or 'none stated'}")
-    lines.append(f"Written {datetime.now(UTC):%Y-%m-%d}. The budget's seed was {budget.seed}")
-    return Section("Record").items(lines)
+    lines.append(f"Written {datetime.now(UTC):%Y-%m-%d}. The budget's seed was {seed}")
+    return Section("Record").add_list(lines)

@@ -1,4 +1,8 @@
-"""What the nonresponse report says of each outcome: its estimates, its bias and its test."""
+"""What the nonresponse report says of each outcome: its estimates, its bias and its test.
+
+`Findings` computes them once for all the report's sections, and formats them in each outcome's
+own units.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,14 +17,22 @@ from bayes_mnar.analysis.estimates.rows import BIAS, Part
 from bayes_mnar.analysis.hypothesis.mnar_test import JointTest, MnarTest, mnar_test
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.totals import Totals, margins_of
+from bayes_mnar.display import NO_VALUE, format_interval
 from bayes_mnar.errors import MnarError, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.model.selection import SelectionModel, level_names
-from bayes_mnar.report.page import cell
+from bayes_mnar.report.page import cell, format_estimate_cell, keep_interval_together
 
-ESTIMATES = ["respondents", "mar", "estimate", "se", "low", "high", *BIAS]
-FOUND, POSSIBLE, UNCLEAR, UNTESTED = "bias found", "possible bias", "no clear bias", "not tested"
+MEAN_COLUMNS = ["respondents", "mar", "estimate", "se", "low", "high"]
+"""The respondents' mean, the estimate under MAR, and the corrected one with its error."""
+ESTIMATE_COLUMNS = [*MEAN_COLUMNS, *BIAS]
+
+# The four values of the column "finding".
+BIAS_FOUND = "bias found"
+POSSIBLE_BIAS = "possible bias"
+NO_CLEAR_BIAS = "no clear bias"
+NOT_TESTED = "not tested"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,106 +41,145 @@ class Findings:
 
     follow_up: FollowUp
     totals: Totals
+    """The population's totals to which the estimates are raked, if any."""
     test: MnarTest | JointTest | None
     estimates: Estimates | None
+    """Each outcome's mean."""
     regressions: tuple[Part, ...]
     """The plan's target, for each outcome that has one."""
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, follow_up: FollowUp, totals: Totals) -> Self:
+    def from_follow_up(cls, follow_up: FollowUp, totals: Totals) -> Self:
         """Run the planned test, and estimate each mean and any planned regression."""
-        # Faulty totals are the caller's to correct, and must not read as a finding.
+        # Faulty totals raise an error here. They must not read as a finding about the study.
         margins_of(Phases(follow_up.with_values().study, follow_up, follow_up.data), totals)
-        test, estimates, notes = None, None, list(follow_up.notes)
+
+        test = None
         try:
-            notes = list((test := mnar_test(follow_up)).notes)
+            test = mnar_test(follow_up)
+            notes = list(test.notes)
         except MnarError as error:
-            notes.append(warn(f"There is no test. {error}"))
+            notes = [*follow_up.notes, warn(f"There is no test. {error}")]
+
+        estimates = None
         try:
-            notes += (estimates := estimates_of(follow_up, totals=totals)).notes
+            estimates = estimates_of(follow_up, totals=totals)
+            notes += estimates.notes
         except MnarError as error:
             notes.append(warn(f"There are no estimates. {error}"))
-        regressions: list[Part] = []
+
+        regressions: tuple[Part, ...] = ()
         try:
             if follow_up.target is not None:
-                notes += (planned := estimates_of(follow_up, planned=True, totals=totals)).notes
-                regressions += (part for part in planned.parts if part.is_regression)
+                planned = estimates_of(follow_up, planned=True, totals=totals)
+                notes += planned.notes
+                regressions = tuple(part for part in planned.parts if part.is_regression)
         except MnarError as error:
             notes.append(warn(f"The planned regression could not be estimated. {error}"))
-        return cls(follow_up, totals, test, estimates, tuple(regressions), tuple(notes))
+        return cls(follow_up, totals, test, estimates, regressions, tuple(notes))
 
     @cached_property
     def models(self) -> dict[str, SelectionModel]:
         """Each outcome's model."""
         return {study.model.outcome: study.model for study in self.follow_up.studies}
 
-    def means(self, estimates: Estimates | None) -> pd.DataFrame:
-        """A row for each outcome, which is empty where there is no estimate."""
-        rows = {part.outcome: part.table.iloc[0] for part in estimates.parts} if estimates else {}
-        table = pd.DataFrame.from_dict(rows, orient="index")
-        table = table.reindex(index=list(self.models), columns=[*ESTIMATES, "per_shift"])
-        return table.astype(float).rename_axis("outcome")
-
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The means, with each outcome's p-values and its `finding` in words."""
-        table = self.means(self.estimates).assign(pvalue=np.nan, adjusted_pvalue=np.nan)
-        alpha, is_doubted = self.follow_up.alpha, bool(self.test and self.test.is_doubted)
+        """The table of `tabulate_means`, with each outcome's p-values and its "finding" in words.
+
+        Bias is found if the test rejects for the outcome, and no check puts its level in doubt.
+        It is possible if a test in doubt rejects, or if the interval for the bias excludes 0.
+        """
+        table = self.tabulate_means(self.estimates).assign(pvalue=np.nan, adjusted_pvalue=np.nan)
         if self.test is not None:
             table.update(self.test.evidence.by_outcome)
-        rejected = table["adjusted_pvalue"] < alpha
-        clear = (table["bias_low"] > 0) | (table["bias_high"] < 0)
-        cases = [rejected & (not is_doubted), rejected | clear, table["pvalue"].notna()]
-        return table.assign(finding=np.select(cases, [FOUND, POSSIBLE, UNCLEAR], UNTESTED))
+        is_trusted = self.test is None or not self.test.is_doubted
+        is_rejected = table["adjusted_pvalue"] < self.follow_up.alpha
+        excludes_zero = (table["bias_low"] > 0) | (table["bias_high"] < 0)
+        finding = np.select(
+            [is_rejected & is_trusted, is_rejected | excludes_zero, table["pvalue"].notna()],
+            [BIAS_FOUND, POSSIBLE_BIAS, NO_CLEAR_BIAS],
+            default=NOT_TESTED,
+        )
+        return table.assign(finding=finding)
 
     @cached_property
-    def ranked(self) -> list[str]:
-        """The outcomes, with the strongest evidence first."""
+    def ranked_outcomes(self) -> list[str]:
+        """The outcomes, with the strongest evidence against MAR first."""
         return list(self.table.sort_values(["adjusted_pvalue", "pvalue"], kind="stable").index)
 
-    def is_share(self, outcome: str) -> bool:
-        """Whether the outcome's mean is shown as a percentage."""
+    @property
+    def rests_on_assumption(self) -> bool:
+        """Whether any estimate rests on an assumption about units that gave no value."""
+        return bool((self.table["per_shift"] > 0).any())
+
+    def tabulate_means(self, estimates: Estimates | None) -> pd.DataFrame:
+        """Return each outcome's row of `estimates`, with NaN for an outcome that has none.
+
+        The column "per_shift" is the share of the estimate that rests on the assumption about the
+        units that gave no value.
+        """
+        parts = () if estimates is None else estimates.parts
+        rows = {part.outcome: part.table.iloc[0] for part in parts}
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        table = table.reindex(index=list(self.models), columns=[*ESTIMATE_COLUMNS, "per_shift"])
+        return table.astype(float).rename_axis("outcome")
+
+    def is_percentage(self, outcome: str) -> bool:
+        """Return whether the outcome is binary, so that its mean is shown as a percentage."""
         return self.models[outcome].family == "bernoulli"
 
-    def label(self, outcome: str) -> str:
-        """The outcome's name, with what its figure is."""
+    def format_label(self, outcome: str) -> str:
+        """Return the outcome's name with what its figure is: "cost (mean)" or "smokes (% yes)"."""
         model = self.models[outcome]
-        if self.is_share(outcome):
-            names = level_names(model, self.follow_up.study.sample.value_labels.get(outcome))
-            if names in (["0", "1"], ["False", "True"]):
-                return f"{outcome} (%)"
-            return f"{outcome} (% {'coded ' * is_number(names[1])}{names[1]})"
-        return f"{outcome} (mean{' score' * (model.family == 'ordinal')})"
+        if model.family == "ordinal":
+            return f"{outcome} (mean score)"
+        if not self.is_percentage(outcome):
+            return f"{outcome} (mean)"
+        levels = level_names(model, self.follow_up.study.sample.value_labels.get(outcome))
+        if levels in (["0", "1"], ["False", "True"]):
+            return f"{outcome} (%)"
+        event = levels[1]
+        return f"{outcome} (% coded {event})" if is_number(event) else f"{outcome} (% {event})"
 
-    def figure(self, outcome: str, value: float, signed: bool = False) -> str:
-        """A figure in the outcome's units, to the digits that its standard error supports."""
-        scale = 100 if self.is_share(outcome) else 1
-        error = scale * self.table.at[outcome, "se"]
-        if not (np.isfinite(value) and 1e-9 < error < np.inf):
+    def format_value(self, outcome: str, value: float, *, signed: bool = False) -> str:
+        """Return a value in the outcome's units, to the decimals that its standard error supports.
+
+        Those give three standard errors two significant digits. `signed` writes any plus sign.
+        """
+        scale = 100 if self.is_percentage(outcome) else 1
+        standard_error = scale * self.table.at[outcome, "se"]
+        if not (np.isfinite(value) and 1e-9 < standard_error < np.inf):
             return cell(float(scale * value))
-        places = max(1 - int(np.floor(np.log10(3 * error))), 0)
-        return f"{scale * value:{'+' * signed}z,.{places}f}"
+        n_decimals = max(1 - int(np.floor(np.log10(3 * standard_error))), 0)
+        sign = "+" if signed else ""
+        return f"{scale * value:{sign}z,.{n_decimals}f}"
 
-    def interval(self, outcome: str, low: float, high: float, signed: bool = False) -> str:
-        """Two such figures, which stay on one line."""
-        ends = (self.figure(outcome, end, signed=signed) for end in (low, high))
-        return "-" if np.isnan(low) else "\u00a0to\u00a0".join(ends)
+    def format_range(self, outcome: str, low: float, high: float) -> str:
+        """Return "low to high" in the outcome's units."""
+        if np.isnan(low):
+            return NO_VALUE
+        ends = [self.format_value(outcome, end) for end in (low, high)]
+        return keep_interval_together(format_interval(*ends))
 
-    def with_interval(self, outcome: str, row: pd.Series, of: str = "estimate") -> str:
-        """The estimate or the bias in a row, followed by its interval."""
-        signed = of == "bias"
-        low, high = row[["bias_low", "bias_high"] if signed else ["low", "high"]]
-        text = self.figure(outcome, row[of], signed=signed)
-        return (
-            text
-            if np.isnan(low)
-            else f"{text} ({self.interval(outcome, low, high, signed=signed)})"
-        )
+    def format_corrected(self, outcome: str, row: pd.Series) -> str:
+        """Return a row's corrected estimate, with its interval."""
+        values = row[["estimate", "low", "high"]]
+        return format_estimate_cell(*(self.format_value(outcome, value) for value in values))
 
-    def shown(
-        self, table: pd.DataFrame, cells: Callable[[str, pd.Series], dict[str, str]]
+    def format_bias(self, outcome: str, row: pd.Series) -> str:
+        """Return a row's bias under MAR, with its interval."""
+        values = row[["bias", "bias_low", "bias_high"]]
+        texts = [self.format_value(outcome, value, signed=True) for value in values]
+        return format_estimate_cell(*texts)
+
+    def format_table(
+        self, table: pd.DataFrame, format_row: Callable[[str, pd.Series], dict[str, str]]
     ) -> pd.DataFrame:
-        """A table by outcome as it is read, with the `cells` of each row."""
-        rows = {self.label(name): cells(name, row) for name, row in table.iterrows()}
+        """Return a table by outcome as text. ``format_row(outcome, row)`` gives a row's cells."""
+        rows = {
+            self.format_label(outcome): format_row(outcome, row)
+            for outcome, row in table.iterrows()
+        }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("outcome")

@@ -1,11 +1,13 @@
-"""A paragraph on a follow-up's methods, to be pasted into a paper."""
+"""The nonresponse report's paragraph on methods, to be pasted into a paper."""
 
 import platform
 import re
+from collections.abc import Iterable
 from importlib import metadata
 
 import numpy as np
 
+from bayes_mnar.analysis.hypothesis.mnar_test import Verdict
 from bayes_mnar.analysis.response_rates import STAGES, Response
 from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.fieldwork.follow_up import FollowUp
@@ -14,153 +16,261 @@ from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, as_note
 from bayes_mnar.report.findings import Findings
-from bayes_mnar.report.page import Section, joined, percent
-from bayes_mnar.report.sections import survey_in_words
+from bayes_mnar.report.page import Section, format_percent, join_names
+from bayes_mnar.report.sections import describe_survey
 from bayes_mnar.version import __version__
 
-_TESTS = {"lrt": "likelihood ratio test", "score": "score test"}
-_SPENDING = {"linear": "linear", "obrien-fleming": "O'Brien-Fleming-type", "pocock": "Pocock-type"}
+_TEST_NAMES = {"lrt": "likelihood ratio test", "score": "score test"}
+_SPENDING_NAMES = {
+    "linear": "linear",
+    "obrien-fleming": "O'Brien-Fleming-type",
+    "pocock": "Pocock-type",
+}
+_CATEGORICAL_MAIN_EFFECT = re.compile(r"C\([^()]*\)")
+
+_AAPOR = (
+    "AAPOR (2023). Standard Definitions: Final Dispositions of Case Codes and Outcome Rates for "
+    "Surveys, 10th edition."
+)
+_HANSEN_AND_HURWITZ = (
+    "Hansen and Hurwitz (1946). The problem of non-response in sample surveys. Journal of the "
+    "American Statistical Association 41."
+)
+_LAN_AND_DEMETS = (
+    "Lan and DeMets (1983). Discrete sequential boundaries for clinical trials. Biometrika 70."
+)
+_NOONAN_ET_AL = (
+    "Noonan, Adediran, Mitra and Biedermann. An integrated approach to test for missing not at "
+    "random."
+)
+_SCHOUTEN_ET_AL = (
+    "Schouten, Cobben and Bethlehem (2009). Indicators for the representativeness of survey "
+    "response. Survey Methodology 35."
+)
 
 
-def methods(found: Findings, response: Response) -> Section:
-    """The paragraph, and the works that it cites."""
-    done = found.follow_up
-    sentences = [*_fieldwork(done, response), *_test(found), *_estimates(found), _software(done)]
-    paragraph = " ".join(filter(None, sentences))
-    works = {
-        "AAPOR": "AAPOR (2023). Standard Definitions: Final Dispositions of Case Codes and Outcome "
-        "Rates for Surveys, 10th edition.",
-        "Hansen": "Hansen and Hurwitz (1946). The problem of non-response in sample surveys. "
-        "Journal of the American Statistical Association 41.",
-        "DeMets": "Lan and DeMets (1983). Discrete sequential boundaries for clinical trials. "
-        "Biometrika 70.",
-        "Noonan": "Noonan, Adediran, Mitra and Biedermann. An integrated approach to test for "
-        "missing not at random.",
-        "Schouten": "Schouten, Cobben and Bethlehem (2009). Indicators for the representativeness "
-        "of survey response. Survey Methodology 35.",
-    }
-    cited = [work for author, work in works.items() if author in paragraph]
-    return Section("Methods, for a paper").text(paragraph).items(cited)
-
-
-def _fieldwork(done: FollowUp, response: Response) -> list[str]:
-    chances, sought = done.probability[done.sought], done.sought.sum()
-    how = "at random with known, unequal probabilities"
-    if not np.ptp(chances[chances > 0]):
-        how = "at random with equal probabilities"
-    how += ", in whole clusters" * done.whole_clusters + f", in {done.wave} waves" * (done.wave > 1)
-    if not chances.all():
-        how += f", from the {np.count_nonzero(chances):,} of them that the design covered"
-    drawn = f"We followed up {done.approached.sum():,} of them, drawn {how}."
-    if done.approached.sum() == sought:
-        drawn = "We followed up all of them."
-    elif done.share is not None:
-        drawn += " That number follows from the share drawn, as the list of contacts was not kept."
-    others = {
-        "proved ineligible": np.sum(done.ineligible & done.approached),
-        "were still pending": done.pending.sum(),
-    }
-    came = [f"{done.recovered.sum():,} answered", *(f"{n:,} {k}" for k, n in others.items() if n)]
-    rates = response.rates().xs("weighted", level=1)
-    name = "RR1" if np.allclose(rates["RR1"], rates["RR2"]) else response.rate
-    lacked = "did not respond" if done.study.sample.responded else "lacked an outcome"
-    return [
-        f"Of {len(done.study):,} units, {sought:,} {lacked} at first.",
-        drawn,
-        f"Of these, {joined(came)}.",
-        f"The weighted response rate (AAPOR 2023, {name}) was {percent(rates.at[STAGES[0], name])} "
-        f"before the follow-up and {percent(rates.at[STAGES[2], name])} after it.",
-        "R-indicators (Schouten et al. 2009) come from logistic models of response on the "
-        "covariates." * (not done.study.frame.columns.empty),
+def build_methods_section(findings: Findings, response: Response) -> Section:
+    """Write the paragraph, and list the works that it cites."""
+    follow_up = findings.follow_up
+    sentences = [
+        *_describe_sampling(follow_up),
+        *_describe_response(follow_up, response),
+        *_describe_test(findings),
+        *_describe_estimates(findings),
+        _describe_software(follow_up),
     ]
+    section = Section("Methods, for a paper").add_text(" ".join(sentences))
+    return section.add_list(_list_references(findings))
 
 
-def _test(found: Findings) -> list[str]:
-    done, test = found.follow_up, found.test
-    if test is None:
-        return ["Whether the outcomes were missing at random could not be tested."]
-    tested = found.table.index[found.table["pvalue"].notna()]
-    covariates = dict.fromkeys(name for one in found.models.values() for name in one.covariates)
-    unplanned = any(as_note(note).kind == Kind.UNPLANNED for note in found.notes)
-    doubts = joined(dict.fromkeys(doubt.kind for doubt in test.doubts))
-    links = joined(dict.fromkeys(model.link for model in found.models.values()), "or")
-    further = dict.fromkeys(
-        formulas.source(term)
-        for model in found.models.values()
-        for term in model.mechanism_terms
-        if term.degree and formulas.source(term) not in _main_effects(model)
-        if not re.fullmatch(r"C\([^()]*\)", str(term))
-    )
-    return [
-        f"We tested whether {joined(tested)} {'were' if len(tested) > 1 else 'was'} missing at "
-        f"random by comparing the recovered units with the respondents (Noonan et al.), with a "
-        f"{_TESTS[test.method]} in a {links} model of being missing"
-        + f" that allowed for {joined(covariates)}" * bool(covariates)
-        + ".",
-        f"Beside main effects, that model had the terms {joined(further)}." * bool(further),
-        "Not every outcome was planned before the follow-up." * unplanned,
-        "The p-values were adjusted for the outcomes by stepping down from the largest statistic, "
-        "allowing for their correlation." * (len(tested) > 1),
-        f"The test and the intervals allow for a look after each planned wave, with a "
-        f"{_SPENDING[done.spending]} spending function (Lan and DeMets 1983)." * has_looks(done),
-        f"Missing at random was {'not ' * (not test.rejected)}rejected at the {test.alpha:.3g} "
-        f"level{' only if the unplanned waves are ignored' * test.evidence.rests_on_unplanned} "
-        f"({test.evidence.stated}).",
-        f"Waves were added to those planned, which raised the chance of a false alarm to "
-        f"{test.false_alarm:.3f}." * bool(test.evidence.unplanned()),
-        f"Checks put the test's level in doubt ({doubts})." * bool(doubts),
-    ]
+def _list_references(findings: Findings) -> list[str]:
+    """Return the works that the paragraph cites, in alphabetical order."""
+    references = [_AAPOR]
+    if findings.estimates is not None:
+        references.append(_HANSEN_AND_HURWITZ)
+    if findings.test is not None:
+        if has_looks(findings.follow_up):
+            references.append(_LAN_AND_DEMETS)
+        references.append(_NOONAN_ET_AL)
+    if not findings.follow_up.study.frame.columns.empty:
+        references.append(_SCHOUTEN_ET_AL)
+    return references
 
 
-def _main_effects(model: SelectionModel) -> set[str]:
-    """Return the outcome and the covariates, as a formula writes them."""
-    return {model.response, *map(quote_column, (model.outcome, *model.covariates))}
+def _describe_sampling(follow_up: FollowUp) -> list[str]:
+    """Return the sentences on how many units were missing, and how the contacts were drawn."""
+    n_missing = follow_up.sought.sum()
+    n_contacts = follow_up.approached.sum()
+    state = "did not respond" if follow_up.study.sample.responded else "lacked an outcome"
+    sentences = [f"Of {len(follow_up.study):,} units, {n_missing:,} {state} at first."]
+    if n_contacts == n_missing:
+        return [*sentences, "We followed up all of them."]
 
-
-def _estimates(found: Findings) -> list[str]:
-    if (estimates := found.estimates) is None:
-        return []
-    done, raked = found.follow_up, [margin.name for margin in estimates.phases.margins]
-    planned = joined(part.target for part in found.regressions)
-    return [
-        "Means were estimated by double sampling (Hansen and Hurwitz 1946), with each recovered "
-        "unit weighted by the inverse of its chance of being recovered, and a regression on the "
-        "covariates for precision. The bias is the estimate under missing at random less this one.",
-        f"The planned analysis, {planned}, was fitted to the same completed values, with sandwich "
-        "standard errors." * bool(planned),
-        "Contacts who did not answer were taken to be missing at random among the contacts, given "
-        "the covariates." * bool(done.unanswered),
-        "Items that respondents skipped were taken to be missing at random among the "
-        "respondents." * any(study.skipped.any() for study in done.studies),
-        *_eligibility(done),
-        f"The estimates cover only the {estimates.covered.sum():,} units that could have been "
-        "recovered, had they been missing." * (not estimates.covered.all()),
-        f"The weights were raked to the population's totals of {joined(raked)}." * bool(raked),
-        f"The analysis allows for {survey_in_words(done.study)}." * bool(done.study.model.survey),
-    ]
-
-
-def _eligibility(follow_up: FollowUp) -> list[str]:
-    if not follow_up.ineligible.any():
-        return []
-    sentences = ["The estimates are for the eligible units."]
-    if follow_up.has_unknown_eligibility:
+    probability = follow_up.probability[follow_up.sought]
+    if np.ptp(probability[probability > 0]):
+        scheme = "at random with known, unequal probabilities"
+    else:
+        scheme = "at random with equal probabilities"
+    if follow_up.whole_clusters:
+        scheme += ", in whole clusters"
+    if follow_up.wave > 1:
+        scheme += f", in {follow_up.wave} waves"
+    if not probability.all():
+        scheme += f", from the {np.count_nonzero(probability):,} of them that the design covered"
+    sentences.append(f"We followed up {n_contacts:,} of them, drawn {scheme}.")
+    if follow_up.share is not None:
         sentences.append(
-            "Contacts who were not reached were taken to be eligible at the rate seen among those "
-            "who were, given the covariates."
+            "That number follows from the share drawn, as the list of contacts was not kept."
         )
     return sentences
 
 
-def _software(done: FollowUp) -> str:
-    libraries = ", ".join(f"{n} {metadata.version(n)}" for n in ("numpy", "scipy", "pandas"))
+def _describe_response(follow_up: FollowUp, response: Response) -> list[str]:
+    """Return the sentences on what became of the contacts, and on the response rates."""
+    dispositions = [f"{follow_up.recovered.sum():,} answered"]
+    n_ineligible = np.sum(follow_up.ineligible & follow_up.approached)
+    if n_ineligible:
+        dispositions.append(f"{n_ineligible:,} proved ineligible")
+    if follow_up.pending.any():
+        dispositions.append(f"{follow_up.pending.sum():,} were still pending")
+
+    rates = response.rates().xs("weighted", level=1)
+    rate_name = "RR1" if np.allclose(rates["RR1"], rates["RR2"]) else response.rate
+    stage_one, _, both_stages = STAGES
+    before = format_percent(rates.at[stage_one, rate_name])
+    after = format_percent(rates.at[both_stages, rate_name])
+    sentences = [
+        f"Of these, {join_names(dispositions)}.",
+        f"The weighted response rate (AAPOR 2023, {rate_name}) was {before} before the follow-up "
+        f"and {after} after it.",
+    ]
+    if not follow_up.study.frame.columns.empty:
+        sentences.append(
+            "R-indicators (Schouten et al. 2009) come from logistic models of response on the "
+            "covariates."
+        )
+    return sentences
+
+
+def _describe_test(findings: Findings) -> list[str]:
+    """Return the sentences on the test's model, what its p-value allows for, and its verdict."""
+    follow_up = findings.follow_up
+    test = findings.test
+    if test is None:
+        return ["Whether the outcomes were missing at random could not be tested."]
+    tested = findings.table.index[findings.table["pvalue"].notna()]
+    models = findings.models.values()
+    links = dict.fromkeys(model.link for model in models)
+    covariates = dict.fromkeys(name for model in models for name in model.covariates)
+    opening = (
+        f"We tested whether {join_names(tested)} {'were' if len(tested) > 1 else 'was'} missing at "
+        f"random by comparing the recovered units with the respondents (Noonan et al.), with a "
+        f"{_TEST_NAMES[test.method]} in a {join_names(links, 'or')} model of being missing"
+    )
+    if covariates:
+        opening += f" that allowed for {join_names(covariates)}"
+    sentences = [f"{opening}."]
+
+    further_terms = _list_further_terms(models)
+    if further_terms:
+        sentences.append(
+            f"Beside main effects, that model had the terms {join_names(further_terms)}."
+        )
+    if any(as_note(note).kind == Kind.UNPLANNED for note in findings.notes):
+        sentences.append("Not every outcome was planned before the follow-up.")
+    if len(tested) > 1:
+        sentences.append(
+            "The p-values were adjusted for the outcomes by stepping down from the largest "
+            "statistic, allowing for their correlation."
+        )
+    if has_looks(follow_up):
+        sentences.append(
+            "The test and the intervals allow for a look after each planned wave, with a "
+            f"{_SPENDING_NAMES[follow_up.spending]} spending function (Lan and DeMets 1983)."
+        )
+    return [*sentences, *_describe_verdict(test)]
+
+
+def _list_further_terms(models: Iterable[SelectionModel]) -> list[str]:
+    """Return the missingness models' terms other than the intercept and main effects, once each."""
+    further_terms = []
+    for model in models:
+        main_effects = {model.response, *map(quote_column, (model.outcome, *model.covariates))}
+        for term in model.mechanism_terms:
+            if not term.degree or _CATEGORICAL_MAIN_EFFECT.fullmatch(str(term)):
+                continue
+            if formulas.source(term) not in main_effects:
+                further_terms.append(formulas.source(term))
+    return list(dict.fromkeys(further_terms))
+
+
+def _describe_verdict(test: Verdict) -> list[str]:
+    """Return the sentences on whether MAR was rejected, and on any doubt about the test's level."""
+    decision = "rejected" if test.rejected else "not rejected"
+    verdict = f"Missing at random was {decision} at the {test.alpha:.3g} level"
+    if test.evidence.rests_on_unplanned:
+        verdict += " only if the unplanned waves are ignored"
+    sentences = [f"{verdict} ({test.evidence.stated})."]
+    if test.evidence.unplanned():
+        sentences.append(
+            "Waves were added to those planned, which raised the chance of a false alarm to "
+            f"{test.false_alarm:.3f}."
+        )
+    doubts = dict.fromkeys(doubt.kind for doubt in test.doubts)
+    if doubts:
+        sentences.append(f"Checks put the test's level in doubt ({join_names(doubts)}).")
+    return sentences
+
+
+def _describe_estimates(findings: Findings) -> list[str]:
+    """Return the sentences on the estimator, its assumptions, and the population that it covers."""
+    estimates = findings.estimates
+    if estimates is None:
+        return []
+    sentences = [
+        "Means were estimated by double sampling (Hansen and Hurwitz 1946), with each recovered "
+        "unit weighted by the inverse of its chance of being recovered, and a regression on the "
+        "covariates for precision. The bias is the estimate under missing at random less this one."
+    ]
+    if findings.regressions:
+        targets = join_names(part.target for part in findings.regressions)
+        sentences.append(
+            f"The planned analysis, {targets}, was fitted to the same completed values, with "
+            "sandwich standard errors."
+        )
+    sentences += _describe_assumptions(findings.follow_up)
+    if not estimates.covered.all():
+        sentences.append(
+            f"The estimates cover only the {estimates.covered.sum():,} units that could have been "
+            "recovered, had they been missing."
+        )
+    raked = [margin.name for margin in estimates.phases.margins]
+    if raked:
+        sentences.append(
+            f"The weights were raked to the population's totals of {join_names(raked)}."
+        )
+    survey = findings.follow_up.study.model.survey
+    if survey is not None:
+        sentences.append(f"The analysis allows for {describe_survey(survey)}.")
+    return sentences
+
+
+def _describe_assumptions(follow_up: FollowUp) -> list[str]:
+    """Return the sentences on unanswered contacts, skipped items and eligibility, if any."""
+    sentences = []
+    if follow_up.unanswered:
+        sentences.append(
+            "Contacts who did not answer were taken to be missing at random among the contacts, "
+            "given the covariates."
+        )
+    if any(study.skipped.any() for study in follow_up.studies):
+        sentences.append(
+            "Items that respondents skipped were taken to be missing at random among the "
+            "respondents."
+        )
+    if follow_up.ineligible.any():
+        sentences.append("The estimates are for the eligible units.")
+        if follow_up.has_unknown_eligibility:
+            sentences.append(
+                "Contacts who were not reached were taken to be eligible at the rate seen among "
+                "those who were, given the covariates."
+            )
+    return sentences
+
+
+def _describe_software(follow_up: FollowUp) -> str:
+    """Give the versions of the software, and the seed of whatever it drew at random."""
+    libraries = ", ".join(
+        f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "pandas")
+    )
     text = (
         f"The analysis used bayes-mnar {__version__} (Python {platform.python_version()}, "
         f"{libraries})"
     )
-    if (plan := done.plan) is not None:
+    plan = follow_up.plan
+    if plan is not None:
         version = plan.versions["bayes-mnar"]
         return f"{text}. The contacts were drawn by version {version} with the seed {plan.seed}."
-    if len(done.order):
-        return f"{text}, with the seed {done.seed} for its subsample of respondents."
+    if len(follow_up.order):  # Only a link other than the logit subsamples the respondents.
+        return f"{text}, with the seed {follow_up.seed} for its subsample of respondents."
     return f"{text}. It did not draw the contacts, and its test needs no seed."

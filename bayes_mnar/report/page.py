@@ -1,78 +1,108 @@
-"""A page of sections, in which users' text stays text and figures read as a person writes them."""
+"""A report as a page of sections, and the formats of the numbers and names on it.
+
+The other files of this folder build a `Page`. The template `page.html` reads the attributes of
+the classes here by name, and escapes all text that comes from users.
+"""
 
 import base64
 import io
+import math
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.display import PVALUE_COLUMNS, format_number, format_pvalue
+from bayes_mnar.display import (
+    NO_VALUE,
+    PVALUE_COLUMNS,
+    format_estimate,
+    format_number,
+    format_pvalue,
+)
 from bayes_mnar.notes import Kind, split_by_severity
 from bayes_mnar.version import __version__
 
-GENERATOR = '<meta name="generator" content="bayes-mnar'
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GENERATOR_TAG = '<meta name="generator" content="bayes-mnar'
+"""How `page.html` marks a file as one of our reports."""
+
 _TINY_PVALUE = re.compile(r"\bp = (\d(\.\d+)?e-\d+|0(?!\.?\d))")
+_EXPONENTS_WRITTEN_OUT = range(-8, 12)
+_FIGURE_WIDTH = 7.2
+_FIGURE_DPI = 130
 
 
-def cell(value: Any) -> str:
-    """A table's entry, without exponents or the names of floating-point values."""
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, int | np.integer):
-        return f"{value:,}"
-    text = format_number(value)
-    if not isinstance(value, float) or "e" not in text:
-        return text
-    digits, power = text.split("e")
-    if -9 < int(power) < 12:
-        return np.format_float_positional(float(text), trim="-")
-    return f"{digits} \u00d7 10^{int(power)}"
+@dataclass(frozen=True)
+class Paragraph:
+    """Text, after any `lead` in bold."""
+
+    kind: ClassVar[str] = "paragraph"
+    text: str
+    lead: str
 
 
-def percent(share: float) -> str:
-    """A share, to a tenth of a percent."""
-    return "-" if np.isnan(share) else f"{share:z.1%}"
+@dataclass(frozen=True)
+class BulletList:
+    """A list with one item for each line."""
+
+    kind: ClassVar[str] = "list"
+    lines: list[str]
 
 
-def joined(names: Iterable[object], last: str = "and", most: int | None = None) -> str:
-    """Names as a sentence lists them."""
-    words = list(map(str, names))
-    if most is not None and len(words) > most + 1:
-        words[most:] = [f"{len(words) - most} others"]
-    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+@dataclass(frozen=True)
+class PageFigure:
+    """An image that is embedded in the page."""
+
+    kind: ClassVar[str] = "figure"
+    png_base64: str
+    caption: str
 
 
-class PageTable(NamedTuple):
-    """A table's figures in full, and as a reader sees them."""
+class TableRow(NamedTuple):
+    """A row as it is read: the labels that name it, and then its cells."""
 
+    labels: list[str]
+    cells: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class PageTable:
+    """A table's values in full for its CSV file, and its text for the reader."""
+
+    kind: ClassVar[str] = "table"
     name: str
+    """The stem of the CSV file's name."""
     caption: str
     values: pd.DataFrame
-    keys: list[str]
-    """The headings of the columns that name the rows."""
-    columns: list[str]
-    rows: list[tuple[list[str], list[str]]]
-    """Each row's names and cells. A first name that repeats the row above is left empty."""
+    label_headings: list[str]
+    cell_headings: list[str]
+    rows: list[TableRow]
 
 
 @dataclass
 class Section:
-    """A heading, and under it paragraphs, lists, tables and figures in order."""
+    """A heading, and under it paragraphs, lists, tables and figures in order.
+
+    Each method appends one part, and returns the section so that calls can be chained.
+    """
 
     heading: str
-    parts: list[tuple[str, Any]] = field(default_factory=list)
+    parts: list[Paragraph | BulletList | PageTable | PageFigure] = field(default_factory=list)
 
-    def text(self, paragraph: str, lead: str = "") -> "Section":
-        self.parts.append(("text", (lead, paragraph)))
+    def add_text(self, text: str, lead: str = "") -> Self:
+        """Append a paragraph, which opens with any `lead` in bold."""
+        self.parts.append(Paragraph(text, lead))
         return self
 
-    def items(self, lines: Sequence[str]) -> "Section":
-        self.parts.append(("items", list(lines)))
+    def add_list(self, lines: Sequence[str]) -> Self:
+        """Append a bulleted list."""
+        self.parts.append(BulletList(list(lines)))
         return self
 
     def table(
@@ -81,81 +111,148 @@ class Section:
         caption: str = "",
         name: str = "",
         shown: pd.DataFrame | None = None,
-    ) -> "Section":
-        """`values` go to the CSV file of this `name`. The reader sees them, or else `shown`."""
-        shown, rows, above = values if shown is None else shown, [], None
-        columns = [
-            column.astype(object).map(
-                format_pvalue if heading in PVALUE_COLUMNS and column.dtype == float else cell
-            )
-            for heading, column in shown.items()
-        ]
-        for key, *cells in zip(shown.index, *columns, strict=True):
-            first, *others = map(format_number, key if isinstance(key, tuple) else (key,))
-            rows.append((["" if others and first == above else first, *others], cells))
-            above = first
-        keys = [str(key or "") for key in shown.index.names]
+    ) -> Self:
+        """Append a table, whose `values` go to the CSV file of this `name`.
+
+        The reader sees `shown`, or else the values. The default name comes from the heading.
+        """
+        if shown is None:
+            shown = values
         name = name or re.sub(r"[^a-z]+", "_", self.heading.lower()).strip("_")
+        label_headings = [str(level or "") for level in shown.index.names]
+        rows = _format_rows(shown)
         self.parts.append(
-            ("table", PageTable(name, caption, values, keys, list(shown.columns), rows))
+            PageTable(name, caption, values, label_headings, list(shown.columns), rows)
         )
         return self
 
-    def figure(
-        self, draw: Callable[[Any], Any], description: str, height: float = 4, panels: int = 0
-    ) -> "Section":
-        """`draw` takes one axes, or a list of so many `panels`."""
+    def add_figure(self, draw: Callable[["Axes"], object], caption: str, height: float = 4) -> Self:
+        """Append a figure of this height in inches, which `draw` plots on the axes that it gets."""
+        return self.add_panels([draw], caption, height)
+
+    def add_panels(
+        self, panels: Sequence[Callable[["Axes"], object]], caption: str, row_height: float
+    ) -> Self:
+        """Append a figure with a panel for each function, in rows of up to three."""
         from matplotlib.figure import Figure
 
-        across = 2 if panels in (2, 4) else min(max(panels, 1), 3)
-        down = -(-max(panels, 1) // across)
-        # A bare Figure leaves a notebook's own plots and backend alone.
-        figure, image = Figure(figsize=(7.2, height * down), layout="constrained"), io.BytesIO()
-        axes = [figure.add_subplot(down, across, at + 1) for at in range(max(panels, 1))]
-        draw(axes if panels else axes[0])
-        figure.savefig(image, format="png", dpi=130, pil_kwargs={"compress_level": 3})
-        self.parts.append(("figure", (base64.b64encode(image.getvalue()).decode(), description)))
+        n_columns = 2 if len(panels) == 4 else min(len(panels), 3)
+        n_rows = math.ceil(len(panels) / n_columns)
+        # A figure made without pyplot leaves a notebook's own plots and backend alone.
+        figure = Figure(figsize=(_FIGURE_WIDTH, row_height * n_rows), layout="constrained")
+        axes = [figure.add_subplot(n_rows, n_columns, index + 1) for index in range(len(panels))]
+        for draw, ax in zip(panels, axes, strict=True):
+            draw(ax)
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=_FIGURE_DPI, pil_kwargs={"compress_level": 3})
+        self.parts.append(PageFigure(base64.b64encode(image.getvalue()).decode(), caption))
         return self
 
 
 @dataclass(frozen=True)
 class Page:
-    """The answer in a sentence, what is needed at a glance, the warnings, and the sections."""
+    """A report: the answer in a sentence, a summary, the warnings, and the further sections."""
 
     title: str
     answer: str
-    glance: Section
+    summary: Section
+    """What is needed at a glance. It is shown without its heading."""
     notes: Sequence[str]
     sections: Sequence[Section]
 
     @property
     def tables(self) -> list[PageTable]:
-        """Every table in order, each with a caption."""
+        """Every table in order. One without a caption takes its section's heading."""
         return [
-            part._replace(caption=part.caption or section.heading)
-            for section in (self.glance, *self.sections)
-            for kind, part in section.parts
-            if kind == "table"
+            replace(part, caption=part.caption or section.heading)
+            for section in (self.summary, *self.sections)
+            for part in section.parts
+            if isinstance(part, PageTable)
         ]
 
-    def html(self) -> str:
+    def render_html(self) -> str:
+        """Fill in the template, with the notes sorted into warnings, choices and remarks."""
         from jinja2 import Environment, StrictUndefined
 
         source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         template = Environment(autoescape=True, undefined=StrictUndefined).from_string(source)
-        warnings, others = split_by_severity(self.notes)
-        choices = [note for note in others if note.kind == Kind.CHOICE]
-        others = [note for note in others if note not in choices]
+        warnings, harmless_notes = split_by_severity(self.notes)
         return template.render(
             page=self,
             version=__version__,
             warnings=warnings,
-            choices=choices,
-            others=others,
-            pieces=_pieces,
+            choices=[note for note in harmless_notes if note.kind == Kind.CHOICE],
+            remarks=[note for note in harmless_notes if note.kind != Kind.CHOICE],
+            split_code=_split_code,
         )
 
 
-def _pieces(prose: str) -> list[str]:
-    """Text and code in turn. Messages put the names of arguments between backticks."""
+def _split_code(prose: str) -> list[str]:
+    """Split prose into text and code in turn, and write its tiny p-values as "p < 0.0001".
+
+    Code is what stands between backticks, as the names of arguments do in messages.
+    """
     return re.split(r"`([^`]+)`", _TINY_PVALUE.sub("p < 0.0001", prose))
+
+
+def _format_rows(table: pd.DataFrame) -> list[TableRow]:
+    """Return a table as text. Of several labels, a first that repeats the row above is blank."""
+    columns = []
+    for heading, column in table.items():
+        is_pvalue = heading in PVALUE_COLUMNS and column.dtype == float
+        columns.append(column.astype(object).map(format_pvalue if is_pvalue else cell))
+
+    rows = []
+    label_above = None
+    for key, *cells in zip(table.index, *columns, strict=True):
+        levels = key if isinstance(key, tuple) else (key,)
+        first_label, *other_labels = map(format_number, levels)
+        is_repeat = bool(other_labels) and first_label == label_above
+        rows.append(TableRow(["" if is_repeat else first_label, *other_labels], cells))
+        label_above = first_label
+    return rows
+
+
+def cell(value: object) -> str:
+    """Return a table's entry as `format_number` does, but for readers who do not program.
+
+    A flag is "yes" or "no", a count has thousands separators, and no number is in "e" notation.
+    """
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    text = format_number(value)
+    if not isinstance(value, float) or "e" not in text:
+        return text
+    mantissa, exponent = text.split("e")
+    if int(exponent) in _EXPONENTS_WRITTEN_OUT:
+        return np.format_float_positional(float(text), trim="-")
+    return f"{mantissa} \u00d7 10^{int(exponent)}"
+
+
+def format_percent(share: float) -> str:
+    """Return a share as a percentage with one decimal."""
+    return NO_VALUE if np.isnan(share) else f"{share:z.1%}"
+
+
+def format_estimate_cell(estimate: str, low: str, high: str) -> str:
+    """Join three formatted numbers as `format_estimate` does, with the interval on one line."""
+    return keep_interval_together(format_estimate(estimate, low, high))
+
+
+def keep_interval_together(text: str) -> str:
+    """Put non-breaking spaces into "low to high"."""
+    return text.replace(" to ", "\u00a0to\u00a0")
+
+
+def join_names(
+    names: Iterable[object], conjunction: str = "and", max_names: int | None = None
+) -> str:
+    """List names as in "a, b and c". Two or more beyond `max_names` are only counted."""
+    words = list(map(str, names))
+    if max_names is not None and len(words) > max_names + 1:
+        words = [*words[:max_names], f"{len(words) - max_names} others"]
+    if len(words) < 2:
+        return "".join(words)
+    return f"{', '.join(words[:-1])} {conjunction} {words[-1]}"

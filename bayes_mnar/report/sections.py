@@ -1,4 +1,4 @@
-"""The sections that several of the reports have."""
+"""The sections and tables that more than one kind of report has."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,38 +12,47 @@ from bayes_mnar.data.residuals import DEPENDS_ON_FAMILY
 from bayes_mnar.data.study import Study
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.model.formula import source
+from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.survey import Survey
 from bayes_mnar.names import remove_backticks
-from bayes_mnar.report.page import Section, cell, joined
+from bayes_mnar.report.page import Section, cell, format_estimate_cell, join_names
 
-MOST_SHOWN = 6
+MAX_OUTCOMES_SHOWN = 6
 """No more outcomes than this get a figure of their own, or a row on the first screen."""
+MAX_COVARIATES_SHOWN = 3
+"""A table of selection probabilities has no more covariates than this."""
 
 
-def whom(plan: Plan) -> Section:
-    """The region, or who a graded plan favours."""
-    section = Section("Who is favoured" if plan.chances_vary else "The region")
-    support = plan.recovery.support
+def build_selection_section(plan: Plan) -> Section:
+    """Describe a plan's region, or the units that a graded plan favours."""
+    region = plan.recovery.support
     if plan.chances_vary:
-        section.text("Each missing unit had its own chance of selection, set by its covariates.")
+        section = Section("Who is favoured").add_text(
+            "Each missing unit had its own chance of selection, set by its covariates."
+        )
     else:
-        section.text(f"The contacts are a random sample of the missing units here: {support}.")
+        section = Section("The region").add_text(
+            f"The contacts are a random sample of the missing units here: {region}."
+        )
     section.table(plan.to_frame())
-    table = plan.favoured()
-    ranked = list(table.index.unique(0))
-    if ranked:
-        section.figure(plan.plot, "The contacts among the missing units and the respondents.")
-        if len(ranked) > 1 and (plan.chances_vary or len(support.sides) > 1):
-            draw = partial(plan.plot, x=ranked[0], y=ranked[1])
-            section.figure(draw, "Each missing unit's chance of contact.")
-        section.table(table.loc[ranked[:3]].round({"probability": 2}))
-    return section
+
+    favoured = plan.favoured()
+    covariates = list(favoured.index.unique(0))
+    if not covariates:
+        return section
+    section.add_figure(plan.plot, "The contacts among the missing units and the respondents.")
+    if len(covariates) > 1 and (plan.chances_vary or len(region.sides) > 1):
+        plot_first_two = partial(plan.plot, x=covariates[0], y=covariates[1])
+        section.add_figure(plot_first_two, "Each missing unit's chance of contact.")
+    return section.table(favoured.loc[covariates[:MAX_COVARIATES_SHOWN]].round({"probability": 2}))
 
 
-def predicted(plan: Plan) -> Section:
-    """What a stored plan remembers of its design."""
-    section, expected = Section("Power, as predicted when planning"), plan.expected
+def build_prediction_section(plan: Plan) -> Section:
+    """Show the predicted power that a plan has stored, which does not need its design."""
+    section = Section("Power, as predicted when planning")
+    expected = plan.expected
     if "power" not in expected:
-        return section.text("The plan was drawn without a prediction of power for this study.")
+        return section.add_text("The plan was drawn without a prediction of power for this study.")
     low, high = expected["power_interval"]
     table = pd.DataFrame(
         {
@@ -54,126 +63,147 @@ def predicted(plan: Plan) -> Section:
         index=["this plan", "random recovery"],
     )
     if len(plan.waves) > 1:
-        section.text("These figures were predicted before the first wave.")
+        section.add_text("These figures were predicted before the first wave.")
     # Plans of format version 1 hold the design's title alone, which ends with its rule.
-    words = expected.get("in_words") or f"{expected['design'].partition(': ')[0]}."
-    return section.text(words).table(table)
+    description = expected.get("in_words") or f"{expected['design'].partition(': ')[0]}."
+    return section.add_text(description).table(table)
 
 
-def looks(result: Verdict, section: Section) -> Section:
-    """The test after each wave, added to a section."""
+def add_interim_tests(section: Section, result: Verdict) -> Section:
+    """Add the test after each wave and its stopping boundary, and return the section."""
     table = result.looks
-    shown = table[["contacts", "recovered"]].assign(
-        **{
-            "largest statistic": table["z"].round(2),
-            "boundary": table["boundary"].round(2),
-            "crossed": table["crossed"],
-            "planned": table["planned"],
-        }
-    )
-    section.text(
+    shown = table[["contacts", "recovered"]].copy()
+    shown["largest statistic"] = table["z"].round(2)
+    shown["boundary"] = table["boundary"].round(2)
+    shown["crossed"] = table["crossed"]
+    shown["planned"] = table["planned"]
+    section.add_text(
         "The test was made after each wave. It rejects missing at random once a statistic crosses "
         f"the boundary, which is set to allow for those looks. {result.evidence.progress()}"
     )
     section.table(table, "The test after each wave. Counts are cumulative.", "looks", shown)
-    return section.figure(result.evidence.plot, "The evidence after each wave, and the boundary.")
+    caption = "The evidence after each wave, and the boundary."
+    return section.add_figure(result.evidence.plot, caption)
 
 
-def diagnostics(studies: Sequence[Study]) -> Section:
-    """The guards, with their plots."""
-    section, checks = Section("Diagnostics"), tuple(map(checked, studies))
+def build_diagnostics_section(studies: Sequence[Study]) -> Section:
+    """Run each outcome's model checks, and show them with their plots."""
+    section = Section("Diagnostics")
+    checks = tuple(map(checked, studies))
     if len(checks) > 1:
-        section.text(
+        section.add_text(
             "A small p-value means that an outcome's missingness model does not fit the "
             "covariates, so that the test can raise a false alarm."
-        ).table(StudyChecks(checks, ()).to_frame().rename_axis("outcome"))
+        )
+        section.table(StudyChecks(checks, ()).to_frame().rename_axis("outcome"))
     else:
-        section.text(
+        section.add_text(
             "The first row asks whether the missingness model describes who is missing; if not, "
             "the test can raise a false alarm. The others ask whether the respondents' outcomes "
             f"fit the {studies[0].model.family} family. {DEPENDS_ON_FAMILY}"
-        ).table(checks[0].brief())
-    worst = min(checks, key=lambda check: check.fit.pvalue)
-    if (model := worst.study.model).covariates:
+        )
+        section.table(checks[0].brief())
+
+    worst_check = min(checks, key=lambda check: check.fit.pvalue)
+    model = worst_check.study.model
+    if model.covariates:
         caption = f"The missing rate of {model.outcome}, along the covariate that is fitted worst."
-        section.figure(worst.plot, caption)
-    for check in checks[:MOST_SHOWN]:
+        section.add_figure(worst_check.plot, caption)
+    for check in checks[:MAX_OUTCOMES_SHOWN]:
         model = check.study.model
         caption = f"If the {model.family} family fits {model.outcome}, the dots follow the line."
-        section.figure(check.plot_residuals, caption, height=3)
+        section.add_figure(check.plot_residuals, caption, height=3)
     return section
 
 
-def assumptions(studies: Sequence[Study], plan: Plan | None) -> list[Section]:
-    """What must hold, and the record from which the work can be repeated."""
-    models, alike = [study.model for study in studies], dict[str, list[str]]()
+def build_assumptions_section(studies: Sequence[Study]) -> Section:
+    """List what must hold for the test, and for the predicted power."""
+    models = [study.model for study in studies]
+    outcomes_by_mechanism: dict[str, list[str]] = {}
     for model in models:
-        terms = [source(term) for term in model.mechanism_terms if not model.holds_outcome(term)]
-        in_w = ", ".join("an intercept" if term == "1" else term for term in terms)
-        alike.setdefault(f"{model.link} model in: {in_w}", []).append(model.outcome)
+        outcomes_by_mechanism.setdefault(_describe_mar_model(model), []).append(model.outcome)
+    lines = [
+        f"Under missing at random, the chance of lacking {join_names(outcomes, 'or')} follows a "
+        f"{mechanism}."
+        for mechanism, outcomes in outcomes_by_mechanism.items()
+    ]
+
+    psi_terms = [term for study in studies for term in study.terms.names["psi"]]
+    lines.append(f"The test looks for dependence on: {', '.join(psi_terms)}.")
     survey = models[0].survey
-    stated = [
-        *(
-            f"Under missing at random, the chance of lacking {joined(names, 'or')} follows a {w}."
-            for w, names in alike.items()
-        ),
-        "The test looks for dependence on: "
-        f"{', '.join(term for study in studies for term in study.terms.names['psi'])}.",
-        "Units are independent of each other: there are no clusters and no survey weights."
-        if survey is None
-        else f"The sample has {survey_in_words(studies[0])}. Different clusters are independent.",
+    if survey is None:
+        lines.append(
+            "Units are independent of each other: there are no clusters and no survey weights."
+        )
+    else:
+        lines.append(
+            f"The sample has {describe_survey(survey)}. Different clusters are independent."
+        )
+    families = "; ".join(f"{model.formula} follows the {model.family} family" for model in models)
+    lines += [
         "A recovered outcome is the value that would have been given at first, measured alike.",
         "Only the selected units are followed up, and whether they answer does not depend on "
         "their outcome, given the covariates.",
-        "For the predicted power and standard error only: "
-        + "; ".join(f"{model.formula} follows the {model.family} family" for model in models)
-        + ".",
+        f"For the predicted power and standard error only: {families}.",
     ]
-    record = [
-        f"Model: {m.description}; missingness: {m.missingness}; link: {m.link}" for m in models
+    return Section("Assumptions").add_list(lines)
+
+
+def _describe_mar_model(model: SelectionModel) -> str:
+    """Name the link and the covariate terms of a missingness model."""
+    terms = [source(term) for term in model.mechanism_terms if not model.holds_outcome(term)]
+    listed = ", ".join("an intercept" if term == "1" else term for term in terms)
+    return f"{model.link} model in: {listed}"
+
+
+def build_record_section(studies: Sequence[Study], plan: Plan | None) -> Section:
+    """List the models, and any plan's priors, seed and versions, with which to repeat the work."""
+    lines = [
+        f"Model: {model.description}; missingness: {model.missingness}; link: {model.link}"
+        for model in (study.model for study in studies)
     ]
     if plan is not None:
         priors = "; ".join(f"{name}: {prior}" for name, prior in plan.priors.items())
-        record += [
+        versions = ", ".join(f"{name} {version}" for name, version in plan.versions.items())
+        lines += [
             f"Priors: {priors or 'none stated'}. Any others are the defaults.",
             f"Plan drawn {plan.created} with seed {plan.seed} and {plan.expected['budget']}",
-            "Versions: " + ", ".join(f"{name} {number}" for name, number in plan.versions.items()),
+            f"Versions: {versions}",
         ]
-    return [Section("Assumptions").items(stated), Section("Record").items(record)]
+    return Section("Record").add_list(lines)
 
 
-def survey_in_words(study: Study) -> str:
-    """The parts of a study's survey design, with their columns."""
-    words = {
-        "weights": "sampling weights",
-        "strata": "strata",
-        "cluster": "clusters",
-        "fpc": "a finite population correction",
+def describe_survey(survey: Survey) -> str:
+    """List the features of a survey's design, each with its columns."""
+    columns_by_feature = {
+        "sampling weights": survey.weights,
+        "strata": survey.strata,
+        "clusters": survey.cluster,
+        "a finite population correction": survey.fpc,
     }
-    columns = {word: getattr(study.model.survey, part, None) for part, word in words.items()}
-    return joined(
-        f"{word} ({given if isinstance(given, str) else ', '.join(given)})"
-        for word, given in columns.items()
-        if given
+    return join_names(
+        f"{feature} ({columns if isinstance(columns, str) else ', '.join(columns)})"
+        for feature, columns in columns_by_feature.items()
+        if columns
     )
 
 
-def estimates_table(section: Section, table: pd.DataFrame, caption: str, name: str) -> Section:
-    """Rows of `estimate` with each interval beside its figure, which keeps them within a page."""
+def add_estimates_table(section: Section, table: pd.DataFrame, caption: str, name: str) -> None:
+    """Add rows of `estimate`. Each interval shares its figure's cell, so that they fit a page."""
 
-    def beside(*columns: str) -> list[str]:
-        rows = table[list(columns)].map(cell).to_numpy()
-        return [
-            f"{mid} ({low}\u00a0to\u00a0{high})" if low != "-" else mid for mid, low, high in rows
-        ]
+    def format_with_intervals(*columns: str) -> list[str]:
+        texts = table[list(columns)].map(cell).to_numpy()
+        return [format_estimate_cell(value, low, high) for value, low, high in texts]
 
     shown = pd.DataFrame(
         {
             "respondents alone": table["respondents"],
             "under missing at random": table["mar"],
-            "corrected (interval)": beside("estimate", "low", "high"),
-            "bias (interval)": beside("bias", "bias_low", "bias_high"),
+            "corrected (interval)": format_with_intervals("estimate", "low", "high"),
+            "bias (interval)": format_with_intervals("bias", "bias_low", "bias_high"),
         }
-    ).join(table.filter(["pvalue"]).rename(columns={"pvalue": "p"}))
+    )
+    pvalues = table.filter(["pvalue"]).rename(columns={"pvalue": "p"})  # Not every table has any.
+    shown = shown.join(pvalues).rename(remove_backticks)
     values = table.filter(["estimate", "se", "low", "high", "respondents", "mar", "pvalue", *BIAS])
-    return section.table(values, caption, name, shown.rename(remove_backticks))
+    section.table(values, caption, name, shown)

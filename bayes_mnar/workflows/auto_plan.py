@@ -1,12 +1,18 @@
-"""`auto_plan`: the recommended route from a study's table to its plan, in one call."""
+"""`auto_plan`: the recommended route from a study's table to its plan, in one call.
+
+Its steps are `check_request`, `prepare_studies`, `fit_automatically`, `robust_design` and
+`draw_from_design`. The commands `plan` and `budget` call the same steps.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from bayes_mnar.bayes.fitting import fit_each, fit_study, priors_of
+from bayes_mnar.aliases import Level, PerUnit
+from bayes_mnar.bayes.fitting import priors_of
 from bayes_mnar.checks.lack_of_fit import LEVEL
 from bayes_mnar.checks.model_checks import fit_of_w, mechanism_key, mended
 from bayes_mnar.data.family_choice import FamilyNote
@@ -16,7 +22,6 @@ from bayes_mnar.design import Design, robust_design
 from bayes_mnar.design.designer import search_for
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.outcome_importance import importance_of, targets_of
-from bayes_mnar.design.problem import affordable_draws
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.errors import ModelError, merge_outcome_notes, run_for_each_outcome
 from bayes_mnar.fieldwork.draw_contacts import drawn_plan
@@ -24,19 +29,22 @@ from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.outcome_models import Models, models_of
-from bayes_mnar.model.priors import EMPIRICAL, Priors, PsiFrom, is_empirical, read_priors
+from bayes_mnar.model.priors import Priors, PsiFrom, is_empirical
 from bayes_mnar.model.region import Shape
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.survey import Survey
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.workers import resolve_seed, run_tasks
-from bayes_mnar.parameter_draws.varying_psi import varying_psi
+from bayes_mnar.parameter_draws.posteriors import DesignSource
+from bayes_mnar.workflows.planning_fit import FitOptions, add_empirical_prior, fit_for_design
 
-MODEL: dict[str, Any] = {"family": "auto", "gaps": "keep"}
-DRAWS = 500
-_CHAINS, _LEAST_DRAWS, _FEW_NODES = 4, 100, 6
-_ROUNDS = 3
-_PURPOSES = {"both": "the test and the estimate", "test": "the test", "estimate": "the estimate"}
+_MAX_ROUNDS_OF_TERMS = 3
+"""How often the lack-of-fit test may add terms to one missingness model."""
+_PURPOSE_IN_WORDS = {
+    "both": "the test and the estimate",
+    "test": "the test",
+    "estimate": "the estimate",
+}
 
 
 def auto_plan(
@@ -54,12 +62,12 @@ def auto_plan(
     priors: Mapping[str, Any] | None = None,
     purpose: Purpose | None = None,
     target: str | None = None,
-    answer_rate: Any = None,
+    answer_rate: PerUnit | None = None,
     money: float | None = None,
-    cost: Any = None,
+    cost: PerUnit | None = None,
     floor: float | None = None,
     columns: Sequence[str] = (),
-    unreachable: Any = None,
+    unreachable: str | ArrayLike | None = None,
     alpha: float = 0.05,
     se_tolerance: float | None = None,
     shape: Shape = "graded",
@@ -75,11 +83,11 @@ def auto_plan(
     spending: Spending | None = None,
     importance: str | Mapping[str, float] | None = None,
     whole_clusters: bool = False,
-    levels: Sequence[Any] | Mapping[str, Sequence[Any]] | None = None,
+    levels: Sequence[Level] | Mapping[str, Sequence[Level]] | None = None,
 ) -> Plan:
     """Go from a study's table to a list of contacts by the recommended route.
 
-    It chooses the outcome's family, keeps rows with gaps in covariates, and adds terms to the
+    It chooses the outcome's family, keeps rows with missing covariate values, and adds terms to the
     missingness model where it lacks fit. It plans under the empirical prior on psi, and draws the
     graded design that makes the estimate most precise: on real missingness no other had more
     power. The plan lists each choice in `choices`, with the option that overrides it.
@@ -90,7 +98,7 @@ def auto_plan(
         The study, with the outcome blank where it is missing.
     formula : str, SelectionModel or list of them
         The outcomes and their covariates, such as ``"cost + visits ~ age + arm"``. A model keeps
-        its family and its handling of gaps.
+        its family and its handling of missing covariate values.
     id : str, optional
         The column that names the units. The default is the index.
     n_recover, c1 : int or float, optional
@@ -108,7 +116,7 @@ def auto_plan(
         What the follow-up is for. The default is the estimate. With your own prior on psi, or
         an option that concerns the test's objective, it is both. For a region it is the test.
     shape : {"graded", "cuboid"}, default "graded"
-        A chance of contact for each unit, or the paper's region.
+        A selection probability for each unit, or the paper's region.
     se_tolerance, algorithm, criterion, covariates : optional
         As in `robust_design`.
     target, answer_rate, money, cost, floor, alpha, progress : optional
@@ -136,92 +144,118 @@ def auto_plan(
     """
     if isinstance(data, str | SelectionModel | list) or isinstance(formula, pd.DataFrame):
         raise ModelError("The data come first, and then the formula: auto_plan(data, 'y ~ x').")
-    data, seed = as_pandas(data), resolve_seed(seed)
-    given = {"family": family, "missingness": missingness, "gaps": gaps, "survey": survey}
-    models = models_of(
-        formula, defaults_for(drop_incomplete=drop_incomplete), levels=levels, **given
-    )
-    asked: dict[str, Any] = {"c1": c1, "n_recover": n_recover, "money": money, "cost": cost}
-    asked |= {"answer_rate": answer_rate, "floor": floor, "alpha": alpha, "target": target}
-    asked |= {"se_tolerance": se_tolerance, "waves": waves, "spending": spending}
-    asked |= {"importance": importance}
+    data = as_pandas(data)
+    seed = resolve_seed(seed)
+    defaults = choose_model_defaults(drop_incomplete=drop_incomplete)
+    model_options = {"family": family, "missingness": missingness, "gaps": gaps, "survey": survey}
+    models = models_of(formula, defaults, levels=levels, **model_options)
+    request_options: dict[str, Any] = {
+        "c1": c1,
+        "n_recover": n_recover,
+        "money": money,
+        "cost": cost,
+        "answer_rate": answer_rate,
+        "floor": floor,
+        "alpha": alpha,
+        "target": target,
+        "se_tolerance": se_tolerance,
+        "waves": waves,
+        "spending": spending,
+        "importance": importance,
+    }
+
     # Whatever can be refused is refused before the slow steps.
-    either = purpose or widest_purpose(shape)
-    request = Request.of(None, purpose=either, whole_clusters=whole_clusters, **asked)
-    search_for(request, shape, covariates)
-    studies, choices = prepared(
+    request = check_request(
+        {**request_options, "whole_clusters": whole_clusters},
+        purpose or choose_widest_purpose(shape),
+        shape,
+        covariates,
+    )
+    prepared = prepare_studies(
         models, data, id, missingness, drop_incomplete=drop_incomplete, responded=responded
     )
-    importance_of(studies, request.importance)
-    if len(studies) > 1:
-        targets_of(studies, target)
-    each = list(map(with_prior_on_psi, priors_of(studies, priors)))
-    of_test = (se_tolerance, criterion, algorithm == 2 or None)
-    source = fitted_for_a_design(
-        studies, priors, psi_from, psi_varies, seed, progress=progress, auto=True
-    )
+    _check_outcome_options(prepared.studies, request.importance, target)
+
+    fit = fit_automatically(prepared, FitOptions(priors, psi_from, psi_varies, seed, progress))
+    has_test_options = se_tolerance is not None or criterion is not None or algorithm == 2
     design = robust_design(
-        source,
+        fit.source,
         shape=shape,
         algorithm=algorithm,
         criterion=criterion,
         covariates=covariates,
         progress=progress,
-        purpose=purpose or purpose_for(shape, each, *of_test),
-        **asked,
+        purpose=purpose or fit.choose_purpose(shape, has_test_options=has_test_options),
+        **request_options,
     )
-    request = replace(design.request, whole_clusters=whole_clusters)
-    plan = drawn_plan(
-        design, request, studies, data, seed, columns=columns, unreachable=unreachable
-    )
-    choices += [prior_choice(each), _design_choice(design)]
-    return replace(plan, notes=(*plan.notes, *(Note(text, Kind.CHOICE) for text in choices)))
+    contact_options = ContactOptions(seed, columns, unreachable, whole_clusters)
+    plan = draw_from_design(design, prepared.studies, data, contact_options)
+    design_choice = Note(_describe_design_choice(design), Kind.CHOICE)
+    return replace(plan, notes=(*plan.notes, *fit.choices, design_choice))
 
 
-def defaults_for(drop_incomplete: bool) -> dict[str, Any]:
-    """What the automatic route makes of a bare formula."""
-    return {"family": MODEL["family"]} if drop_incomplete else MODEL
+def choose_model_defaults(*, drop_incomplete: bool) -> dict[str, str]:
+    """Return the options of `SelectionModel` that the automatic route assumes for a formula."""
+    if drop_incomplete:
+        return {"family": "auto"}
+    return {"family": "auto", "gaps": "keep"}
 
 
-def with_prior_on_psi(priors: Mapping[str, Any] | None) -> Priors:
-    """The user's priors, and the empirical one if they state none for psi."""
-    return {"psi": EMPIRICAL, **read_priors(priors)}
-
-
-def widest_purpose(shape: str | None) -> Purpose:
-    """The most that the automatic route asks of a shape: a region serves the test alone."""
+def choose_widest_purpose(shape: str | None) -> Purpose:
+    """Return all that a design of this shape can serve: a region serves the test alone."""
     return "test" if shape == "cuboid" else "both"
 
 
-def purpose_for(shape: str | None, priors: Sequence[Priors], *of_test: Any) -> Purpose:
-    """The purpose that the automatic route serves, given any options `of_test`.
-
-    Where the missingness is real, precision that is given up buys no power. So it is given up only
-    for the user's own belief about psi, or on request.
-    """
-    widest = widest_purpose(shape)
-    is_plain = all(map(is_empirical, priors)) and all(option is None for option in of_test)
-    return "estimate" if is_plain and widest == "both" else widest
-
-
-def prior_choice(priors: Sequence[Priors]) -> str:
-    """The sentence on the prior of psi."""
-    kinds = {True: "the empirical one, from real missingness", False: "as given"}
-    which = " or ".join(dict.fromkeys(kinds[is_empirical(own)] for own in priors))
-    return f"The prior on psi is {which}. Override: priors= (--psi-prior)."
+def check_request(
+    options: Mapping[str, Any],
+    purpose: Purpose | None,
+    shape: Shape | None,
+    covariates: Sequence[str] | None,
+) -> Request:
+    """Check, without any data, that the `options` make a request which this `shape` can serve."""
+    request = Request.of(None, purpose=purpose, **options)
+    search_for(request, shape, covariates)
+    return request
 
 
-def prepared(
+def _check_outcome_options(
+    studies: Sequence[Study], importance: str | Mapping[str, float] | None, target: str | None
+) -> None:
+    """Raise an error if `importance` or `target` does not suit the study's outcomes."""
+    importance_of(studies, importance)
+    if len(studies) > 1:
+        targets_of(studies, target)
+
+
+class PreparedStudies(NamedTuple):
+    """Each outcome's study, and a sentence for each choice that was made about the models."""
+
+    studies: tuple[Study, ...]
+    choices: tuple[str, ...]
+
+
+class _PreparedOutcome(NamedTuple):
+    """One outcome's study, and the sentence on each of the three choices about its model."""
+
+    study: Study
+    family_choice: str
+    gaps_choice: str
+    missingness_choice: str
+
+
+def prepare_studies(
     models: Sequence[SelectionModel],
     data: pd.DataFrame,
     id: str | None,
     missingness: str | Mapping[str, str] | None,
-    drop_incomplete: bool = False,
-    responded: str | None = None,
-) -> tuple[tuple[Study, ...], list[str]]:
-    """The studies with any terms that w lacks, and a sentence for each choice about their models.
+    *,
+    drop_incomplete: bool,
+    responded: str | None,
+) -> PreparedStudies:
+    """Read each outcome's study, and add covariate terms to a missingness model that lacks fit.
 
-    A `missingness` that the user gave stays as it is.
+    `missingness` is the user's argument, which the `models` hold already. Here it only says which
+    outcomes have a missingness model of the user's choosing. Those are left as they are.
     """
     if not models[0].g.is_logit:
         raise ModelError(
@@ -229,87 +263,157 @@ def prepared(
             f"{models[0].link}. Leave the link out, or plan a region with fit and robust_design "
             "(plan without --auto)."
         )
-    read = read_studies(
+    studies = read_studies(
         models, data, drop_incomplete=drop_incomplete, named=True, id=id, responded=responded
     )
-    studies = {study.model.outcome: study for study in read}
-    if len(distinct := {mechanism_key(study): study for study in read}) > 1:
-        list(run_tasks(fit_of_w, distinct.values()))
+    study_by_outcome = {study.model.outcome: study for study in studies}
+    study_by_mechanism = {mechanism_key(study): study for study in studies}
+    if len(study_by_mechanism) > 1:
+        # The lack-of-fit tests are cached, so they can be run in parallel beforehand.
+        list(run_tasks(fit_of_w, study_by_mechanism.values()))
 
-    def own(name: str) -> tuple[Study, list[str]]:
+    def prepare(outcome: str) -> _PreparedOutcome:
+        study = study_by_outcome[outcome]
         if isinstance(missingness, Mapping):
-            return _with_choices(studies[name], mend=studies[name].column not in missingness)
-        return _with_choices(studies[name], mend=missingness is None)
+            return _prepare_outcome(study, may_add_terms=study.column not in missingness)
+        return _prepare_outcome(study, may_add_terms=missingness is None)
 
-    made = run_for_each_outcome(studies, own)
-    choices = merge_outcome_notes({name: texts for name, (_, texts) in made.items()})
-    by_topic = sorted(choices, key=lambda text: text.rpartition("Override")[2])
-    return tuple(study for study, _ in made.values()), list(by_topic)
+    outcomes = run_for_each_outcome(study_by_outcome, prepare)
+    choices_by_topic = (
+        *merge_outcome_notes({name: [part.family_choice] for name, part in outcomes.items()}),
+        *merge_outcome_notes({name: [part.gaps_choice] for name, part in outcomes.items()}),
+        *merge_outcome_notes({name: [part.missingness_choice] for name, part in outcomes.items()}),
+    )
+    return PreparedStudies(tuple(part.study for part in outcomes.values()), choices_by_topic)
 
 
-def _with_choices(study: Study, mend: bool) -> tuple[Study, list[str]]:
-    model = study.model
-    added: list[str] = []
-    reason = next((n.reason for n in study.choices if isinstance(n, FamilyNote)), "it was given")
-    # The list of choices says it instead.
-    study = replace(study, choices=tuple(n for n in study.choices if not isinstance(n, FamilyNote)))
-    for _ in range(_ROUNDS * mend):
-        if (fit := fit_of_w(study)).pvalue >= LEVEL or not fit.proposed:
-            break
-        study, added = mended(study), [*added, *fit.proposed]
-    gaps = "Rows with gaps in covariates are kept" if model.gaps == "keep" else "Gaps are not kept"
-    terms = f"gained {' + '.join(added)}, to fit the data" if added else "is as given"
-    terms = "fits the data as it is" if mend and not added and fit.pvalue >= LEVEL else terms
-    return study, [
-        f"The family is {study.model.family}, because {reason}. Override: family= (--family).",
+def _prepare_outcome(study: Study, *, may_add_terms: bool) -> _PreparedOutcome:
+    """Settle one outcome's missingness model, and put the choices about its model into words."""
+    family_notes = [note for note in study.choices if isinstance(note, FamilyNote)]
+    family_reason = family_notes[0].reason if family_notes else "it was given"
+    # The sentence on the family replaces the study's own note on it.
+    other_notes = tuple(note for note in study.choices if not isinstance(note, FamilyNote))
+    study = replace(study, choices=other_notes)
+
+    if study.model.gaps == "keep":
+        gaps = "Rows with gaps in covariates are kept"
+    else:
+        gaps = "Gaps are not kept"
+
+    added_terms: list[str] = []
+    if may_add_terms:
+        study, added_terms = _add_proposed_terms(study)
+    if added_terms:
+        change = f"gained {' + '.join(added_terms)}, to fit the data"
+    elif may_add_terms and fit_of_w(study).pvalue >= LEVEL:
+        change = "fits the data as it is"
+    else:
+        change = "is as given"
+
+    return _PreparedOutcome(
+        study,
+        f"The family is {study.model.family}, because {family_reason}. "
+        "Override: family= (--family).",
         f"{gaps}. Override: gaps= (--gaps).",
-        f"The missingness model {terms}. Override: missingness= (--missingness).",
+        f"The missingness model {change}. Override: missingness= (--missingness).",
+    )
+
+
+def _add_proposed_terms(study: Study) -> tuple[Study, list[str]]:
+    """Add the terms that the lack-of-fit test proposes, until it passes. Return them too."""
+    added_terms: list[str] = []
+    for _ in range(_MAX_ROUNDS_OF_TERMS):
+        lack_of_fit = fit_of_w(study)
+        if lack_of_fit.pvalue >= LEVEL or not lack_of_fit.proposed:
+            break
+        added_terms += lack_of_fit.proposed
+        study = mended(study)
+    return study, added_terms
+
+
+class AutomaticFit(NamedTuple):
+    """The draws for a design, and what was chosen on the way to them."""
+
+    source: DesignSource
+    has_empirical_prior: bool
+    """Whether psi has the empirical prior for every outcome."""
+    choices: tuple[Note, ...]
+    """The choices about the models, and then that of the prior on psi."""
+
+    def choose_purpose(self, shape: str | None, *, has_test_options: bool) -> Purpose:
+        """Return the design's purpose, for a user who states none.
+
+        On real missingness, giving up precision of the estimate gained no power. So a graded
+        design also serves the test only under the user's own prior on psi, or if the user gave
+        an option that concerns the test's objective.
+        """
+        widest = choose_widest_purpose(shape)
+        if widest == "both" and self.has_empirical_prior and not has_test_options:
+            return "estimate"
+        return widest
+
+
+def fit_automatically(prepared: PreparedStudies, options: FitOptions) -> AutomaticFit:
+    """Make the quick fit, under the empirical prior on psi unless the user states another."""
+    priors = [add_empirical_prior(stated) for stated in priors_of(prepared.studies, options.priors)]
+    source = fit_for_design(prepared.studies, options, quick=True, empirical_by_default=True)
+    sentences = (*prepared.choices, _describe_prior_choice(priors))
+    return AutomaticFit(
+        source,
+        has_empirical_prior=all(map(is_empirical, priors)),
+        choices=tuple(Note(sentence, Kind.CHOICE) for sentence in sentences),
+    )
+
+
+def _describe_prior_choice(priors_by_outcome: Sequence[Priors]) -> str:
+    """Return the sentence that says which prior psi has."""
+    descriptions = [
+        "the empirical one, from real missingness" if is_empirical(priors) else "as given"
+        for priors in priors_by_outcome
     ]
+    distinct = " or ".join(dict.fromkeys(descriptions))
+    return f"The prior on psi is {distinct}. Override: priors= (--psi-prior)."
 
 
-def _draws(study: Study) -> int:
-    """Enough draws for a design, and fewer where each has many nodes for each unit."""
-    law = study.units.take(slice(200)).law(study.fitted_values)
-    nodes = law.quadrature(0.5, rough=True).score.shape[-2]
-    most = min(DRAWS, affordable_draws(len(study)))
-    return max(most * _FEW_NODES // max(nodes, _FEW_NODES), _LEAST_DRAWS)
+class ContactOptions(NamedTuple):
+    """The options for drawing the contacts, as `draw_plan` describes them."""
+
+    seed: int
+    columns: Sequence[str]
+    unreachable: str | ArrayLike | None
+    whole_clusters: bool
 
 
-def fitted_for_a_design(
-    studies: Sequence[Study],
-    priors: Mapping[str, Any] | None,
-    psi_from: PsiFrom,
-    psi_varies: float | None,
-    seed: int,
-    progress: bool | None = None,
-    quick: bool = True,
-    auto: bool = False,
-) -> Any:
-    """The draws for a design. A `quick` fit makes none that the design would drop, and no NUTS.
-
-    Figures for several outcomes average over them all, so each needs fewer draws.
-    """
-
-    def one(study: Study, priors: Any, progress: bool | None) -> Any:
-        sampling: dict[str, Any] = {"psi_from": psi_from, "seed": seed, "progress": progress}
-        if quick and psi_from != "all":
-            count = max(_draws(study) // len(studies), _LEAST_DRAWS)
-            sampling |= {"draws": count // _CHAINS, "chains": _CHAINS, "method": "laplace"}
-            sampling["for_design"] = True
-        return fit_study(study, priors=with_prior_on_psi(priors) if auto else priors, **sampling)
-
-    fitted = fit_each(studies, priors, one, progress=progress)
-    return fitted if psi_varies is None else varying_psi(fitted, psi_varies, seed=seed)
+def draw_from_design(
+    design: Design, studies: Sequence[Study], data: pd.DataFrame, options: ContactOptions
+) -> Plan:
+    """Draw the contacts of a design that was made for `studies`, which were read from `data`."""
+    request = replace(design.request, whole_clusters=options.whole_clusters)
+    return drawn_plan(
+        design,
+        request,
+        studies,
+        data,
+        options.seed,
+        columns=options.columns,
+        unreachable=options.unreachable,
+    )
 
 
-def _design_choice(design: Design) -> str:
-    served = [design.of(name) for name in design.outcomes if design.of(name).problem.importance]
+def _describe_design_choice(design: Design) -> str:
+    """Return the sentences that give the design's shape and purpose, and how to change them."""
+    designs_by_outcome = [design.of(outcome) for outcome in design.outcomes]
+    served = [view for view in designs_by_outcome if view.problem.importance]
     target = served[0].target if len(served) == 1 else "each outcome"
-    what = _PURPOSES[design.purpose] + (f" of {target}" if design.purpose != "test" else "")
+    purpose = _PURPOSE_IN_WORDS[design.purpose]
+    if design.purpose != "test":
+        purpose += f" of {target}"
     if design.purpose == "estimate" and is_empirical(design.priors):
-        what += ", since designs for the test gained no power on real missingness"
-    shape = design.rule.kind
-    text = f"The design is {shape}, for {what}. Override: purpose=, target= (--purpose, --target)."
+        purpose += ", since designs for the test gained no power on real missingness"
+    text = (
+        f"The design is {design.rule.kind}, for {purpose}. "
+        "Override: purpose=, target= (--purpose, --target)."
+    )
     if design.problem.has_several_outcomes and design.request.importance is None:
         text += " The outcomes count alike. Override: importance= (--importance)."
     return text

@@ -1,67 +1,67 @@
-"""The fewest follow-ups that reach an aim, by the formula and then by simulation."""
+"""The search for the least budget at which a design's power or margin of error reaches an aim.
+
+`BudgetSearch` gives the best design and random recovery at any budget, and inverts a predicted
+figure. `find_budget_for_power` then confirms a power by simulation. A budget is always a whole
+number of contacts here. Where units have costs, it counts contacts of average cost.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar import limits
 from bayes_mnar.design import Design
 from bayes_mnar.design.designer import Designer, evaluated
-from bayes_mnar.design.joint_power import forecast
 from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.enlargement import holding_budget
-from bayes_mnar.model.region import EVERYONE, Rule, Shape
-from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.workers import run_tasks
-from bayes_mnar.parameter_draws.draws import Draws
-from bayes_mnar.parameter_draws.empirical_prior import planning_draws
-from bayes_mnar.simulation.engine import batch_size
-from bayes_mnar.simulation.power import simulated_power
+from bayes_mnar.model.region import EVERYONE, Shape
+from bayes_mnar.workflows.budget_simulation import SimulatedPower as SimulatedPower  # MOVED
 
-OPTIMAL, RANDOM = "optimal design", "random recovery"
+# The two kinds of design, which also label the rows and columns of tables.
+OPTIMAL = "optimal design"
+RANDOM = "random recovery"
+
 Measure = Callable[[Design], float]
-"""A figure of a design that grows with its budget."""
+"""A figure of a design that grows with its budget, such as its power."""
 
-# An optimum is flat, so a rule serves budgets this near its own. Scenarios are cheap to search.
-_NEAR = 0.08
-_SAME_BASIN = 0.5
+_CURVE_SHARES = (0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1)
+"""The budgets at which a curve is computed, as shares of the missing units."""
+_REUSE_WITHIN = 0.08
+"""An optimum is flat, so a rule serves budgets within this share of its own."""
+_WARM_START_WITHIN = 0.5
 """Within this share of a budget, its best region is where the search for another's starts."""
+_MAX_RULE_SEARCHES = 6
+_BISECTION_PERIOD = 6
+"""One guess in so many bisects the bracket, lest the secants creep up on one end."""
+_ALLOWANCE_FOR_COSTS = 1.05
+"""The sum of money that a floor takes is known only roughly."""
+_RAISE_TOLERANCE = 0.01
+"""A raised budget answers a simulated power, which is too rough to fix it more closely."""
+_MAX_OVERSHOOT = 0.02
+"""A raised budget whose simulated power is further than this above the aim is lowered again."""
 
 
-def missing_units(problem: Problem) -> int:
-    """The study's missing units, or else the most that any draw expects."""
-    if problem.study is not None:
-        return problem.study.sample.n_contactable
-    return math.ceil(problem.expected_missing.max())
+class Goal(NamedTuple):
+    """A value that a measure of the design must reach."""
 
-
-LEAST_ANSWERS = 20
-"""With fewer, an estimate's interval is far wider than its standard error foretells."""
-
-
-def least_for_an_interval(problem: Problem) -> int:
-    """The fewest contacts that are offered for a margin or an effect."""
-    rate = problem.budget.answering(problem.groups[0].covariates.points(4096))
-    return math.ceil(LEAST_ANSWERS / np.mean(rate) - 1e-9)
-
-
-def mean_cost(problem: Problem) -> float:
-    """What it costs to contact every missing unit, over their number."""
-    totals = [missing @ problem.budget.costs(rows) for rows, missing in problem.missing_by_row]
-    return float(max(t.mean() if problem.sampled else t.max() for t in totals)) / missing_units(
-        problem
-    )
+    measure: Measure
+    value: float
+    guide: pd.Series
+    """A rough curve of the measure, indexed by the budget, which says where to look."""
 
 
 @dataclass(frozen=True, eq=False)
 class BudgetSearch:
-    """The best design and random recovery for one problem, at any number of follow-ups."""
+    """The best design and random recovery for one problem, at any number of contacts.
+
+    The problem's own budget is ignored. The fields from `objective` to `covariates` are the options
+    of the `Designer`.
+    """
 
     problem: Problem
     objective: Objective
@@ -69,292 +69,308 @@ class BudgetSearch:
     criterion: Criterion
     tail: float
     covariates: Sequence[str] | None
-    price: float | None
-    """Where units have costs: that of an average contact, in which the money is counted."""
-    _searched: dict[int, Design] = field(default_factory=dict, init=False)
-    _made: dict[tuple[int, int], Design] = field(default_factory=dict, init=False)
+    mean_cost: float | None
+    """The cost of an average contact, if units have costs. It turns contacts into money."""
+    _optima: dict[int, Design] = field(default_factory=dict, init=False)
+    """The best design at each budget for which a rule has been searched."""
+    _designs: dict[tuple[int | None, int], Design] = field(default_factory=dict, init=False)
+    """The results of `_apply_rule`, by its arguments."""
 
-    def sketch(self) -> "BudgetSearch":
-        """The same on a few of the draws."""
+    def with_fewer_draws(self) -> "BudgetSearch":
+        """Return the same search on a few of the draws, which is quick enough for whole curves."""
         return replace(self, problem=self.problem.sketch())
 
-    def _at(self, count: int) -> Problem:
-        budget = self.problem.budget
-        if self.price is None:
-            return self.problem.asking(budget=budget.resized(n_recover=count))
-        return self.problem.asking(budget=replace(budget, money=count * self.price))
-
-    def count(self, design: Design) -> int:
-        """The budget of one of this search's designs, in contacts of average cost."""
-        return design.budget.n_recover or round((design.budget.money or 0) / (self.price or 1))
-
     @property
-    def least(self) -> int:
-        """The least budget for the floor and the waves. A sum of money is known only roughly."""
-        total, room = missing_units(self.problem), 1 if self.price is None else 1.05
+    def min_budget(self) -> int:
+        """The least budget that pays for the floor, and gives each wave a contact."""
+        n_missing = count_missing_units(self.problem)
         request = self.problem.request
+        allowance = 1 if self.mean_cost is None else _ALLOWANCE_FOR_COSTS
+        for_floor = math.ceil((request.floor or 0) * n_missing * allowance)
         for_waves = math.ceil(1 / min(request.waves)) if len(request.waves) > 1 else 0
-        return min(max(math.ceil((request.floor or 0) * total * room), for_waves), total)
+        return min(max(for_floor, for_waves), n_missing)
 
-    def design(self, kind: str, count: int) -> Design:
-        """The design of this kind for `count` follow-ups."""
-        return self._reused(0 if kind == RANDOM else self._search_near(count), count)
+    def count_contacts(self, design: Design) -> int:
+        """Return the budget of one of this search's designs, in contacts of average cost."""
+        if design.budget.n_recover:
+            return design.budget.n_recover
+        return round((design.budget.money or 0) / (self.mean_cost or 1))
 
-    def _search_near(self, count: int) -> int:
-        """A budget near `count` for which the best rule has been found."""
-        count = max(count, self.least)
-        nearest = min(self._searched, key=lambda known: abs(known - count), default=0)
-        if abs(nearest - count) > _NEAR * count * bool(self.problem.rows):
-            options = self.objective, self.shape, self.criterion, self.tail
-            designer = Designer(self._at(count), *options, covariates=self.covariates)
-            close = self.problem.rows and abs(nearest - count) < _SAME_BASIN * count
-            near = self._searched[nearest].rule if close else None
-            self._searched[count] = designer.design(near=near)
-            return count
-        return nearest
+    def make_design(self, kind: str, n_contacts: int) -> Design:
+        """Return the `OPTIMAL` design or `RANDOM` recovery for this budget."""
+        rule_budget = None if kind == RANDOM else self._search_rule_near(n_contacts)
+        return self._apply_rule(rule_budget, n_contacts)
 
-    def _reused(self, origin: int, count: int) -> Design:
-        """The rule that is best for `origin` follow-ups, or for 0 random recovery, at `count`."""
-        if (origin, count) not in self._made:
-            here, known = self._at(count), self._searched.get(origin)
-            if known is None:
-                known = evaluated(here, EVERYONE)
-            elif origin != count:
-                known = replace(known, problem=here, rule=holding_budget(here, known.rule))
-            self._made[origin, count] = known
-        return self._made[origin, count]
+    def make_complete_follow_up(self) -> Design:
+        """Return the design that contacts every missing unit."""
+        return self.make_design(RANDOM, count_missing_units(self.problem))
 
-    def fewest(
-        self, kind: str, measure: Measure, aim: float, low: int, guide: pd.Series, within: float = 0
+    def find_least_design(
+        self, kind: str, goal: Goal, *, above: int, tolerance: float = 0
     ) -> Design:
-        """The design with the least budget above `low` at which `measure` reaches `aim`.
+        """Return the design with the least budget over `above` that reaches the goal.
 
-        The budget may exceed the least by about the share `within`. On real rows a search is
-        slow. So a rule is kept while the budget is found, and searched again only if that has
-        moved far.
+        If none does, it is the one that contacts every missing unit. A positive `tolerance` is
+        for a small raise: the search then starts at `above`, and the budget may exceed the least
+        by about that share.
         """
-        total = missing_units(self.problem)
+        bracket = _Bracket(above, count_missing_units(self.problem))
+        if kind == OPTIMAL and self.problem.rows:
+            return self._find_least_by_reusing_rules(goal, bracket, tolerance)
+        make_design = partial(self.make_design, kind)
+        start = above if tolerance else 0
+        return make_design(_find_least_budget(make_design, goal, bracket, start, tolerance))
 
-        def least(at: Callable[[int], Design], start: int, within: float) -> int:
-            return _fewest(
-                lambda n: measure(at(n)), aim, low, total, guide, start=start, within=within
-            )
+    def _find_least_by_reusing_rules(
+        self, goal: Goal, bracket: "_Bracket", tolerance: float
+    ) -> Design:
+        """Find the least optimal design on real rows, where the search for a rule is slow.
 
-        if kind == RANDOM or not self.problem.rows:
-            at = partial(self.design, kind)
-            return at(least(at, low * bool(within), within))
-        count = low + 1 if within else min(max(math.ceil(_guess(guide, aim)), low + 1), total)
-        for _ in range(6):
-            at = partial(self._reused, origin := self._search_near(count))
-            count = least(at, low if within else origin, within or _NEAR / 2)
-            if abs(count - origin) <= _NEAR * count:
+        One rule is kept while the budget is found. A new rule is searched only if that budget lies
+        far from the one for which the rule was made.
+        """
+        n_contacts = bracket.low + 1
+        if not tolerance:
+            guess = math.ceil(_interpolate_budget(goal.guide, goal.value))
+            n_contacts = min(max(guess, n_contacts), bracket.high)
+        rough_tolerance = tolerance or _REUSE_WITHIN / 2
+        for _ in range(_MAX_RULE_SEARCHES):
+            rule_budget = self._search_rule_near(n_contacts)
+            apply_rule = partial(self._apply_rule, rule_budget)
+            start = bracket.low if tolerance else rule_budget
+            n_contacts = _find_least_budget(apply_rule, goal, bracket, start, rough_tolerance)
+            if abs(n_contacts - rule_budget) <= _REUSE_WITHIN * n_contacts:
                 break
-        return at(count if within else least(at, count, 0))
+        if not tolerance:
+            n_contacts = _find_least_budget(apply_rule, goal, bracket, n_contacts, tolerance=0)
+        return apply_rule(n_contacts)
 
-    def guide(self, measure: Measure) -> pd.Series:
-        """`measure` under random recovery, over the whole range of budgets."""
-        return pd.Series({n: measure(self.design(RANDOM, n)) for n in _counts(self.problem)})
+    def compute_random_curve(self, measure: Measure) -> pd.Series:
+        """Return `measure` under random recovery, at budgets over the whole range."""
+        budgets = list_curve_budgets(self.problem)
+        return pd.Series({budget: measure(self.make_design(RANDOM, budget)) for budget in budgets})
 
-    def curve(self, measure: Measure) -> pd.DataFrame:
-        """`measure` for both kinds of design, over the whole range of budgets."""
-        random = self.guide(measure)
-        best = [measure(self.design(OPTIMAL, n)) for n in random.index[:-1]] + [random.iloc[-1]]
-        table = pd.DataFrame({OPTIMAL: best, RANDOM: random}).rename_axis("follow-ups")
-        return (
-            table
-            if self.price is None
-            else table.set_axis(table.index.rename("money") * self.price)
+    def compute_curves(self, measure: Measure) -> pd.DataFrame:
+        """Return `measure` for both kinds of design, by the number of contacts or by the money."""
+        random = self.compute_random_curve(measure)
+        optimal = [measure(self.make_design(OPTIMAL, budget)) for budget in random.index[:-1]]
+        optimal.append(random.iloc[-1])  # The last budget takes every missing unit.
+        curves = pd.DataFrame({OPTIMAL: optimal, RANDOM: random}).rename_axis("follow-ups")
+        if self.mean_cost is None:
+            return curves
+        return curves.set_axis(curves.index.rename("money") * self.mean_cost)
+
+    def _make_problem(self, n_contacts: int) -> Problem:
+        """Return the problem with a budget of so many contacts, or of their average cost."""
+        if self.mean_cost is None:
+            budget = self.problem.budget.resized(n_recover=n_contacts)
+        else:
+            budget = replace(self.problem.budget, money=n_contacts * self.mean_cost)
+        return self.problem.asking(budget=budget)
+
+    def _search_rule_near(self, n_contacts: int) -> int:
+        """Make sure that `_optima` has a budget at or near `n_contacts`, and return that budget.
+
+        Only on real rows does a nearby budget serve. Scenarios are cheap to search anew.
+        """
+        n_contacts = max(n_contacts, self.min_budget)
+        nearest = min(self._optima, key=lambda budget: abs(budget - n_contacts), default=0)
+        distance = abs(nearest - n_contacts)
+        has_real_rows = self.problem.rows > 0
+        if distance == 0 or (has_real_rows and distance <= _REUSE_WITHIN * n_contacts):
+            return nearest
+
+        designer = Designer(
+            self._make_problem(n_contacts),
+            self.objective,
+            self.shape,
+            self.criterion,
+            self.tail,
+            covariates=self.covariates,
         )
+        first_guess = None
+        if has_real_rows and distance < _WARM_START_WITHIN * n_contacts:
+            first_guess = self._optima[nearest].rule
+        self._optima[n_contacts] = designer.design(near=first_guess)
+        return n_contacts
+
+    def _apply_rule(self, rule_budget: int | None, n_contacts: int) -> Design:
+        """Return the design that spends `n_contacts` by the rule that is best for `rule_budget`.
+
+        Without a `rule_budget` it is random recovery. A region is enlarged if it is too small.
+        """
+        if (rule_budget, n_contacts) not in self._designs:
+            problem = self._make_problem(n_contacts)
+            if rule_budget is None:
+                design = evaluated(problem, EVERYONE)
+            elif rule_budget == n_contacts:
+                design = self._optima[rule_budget]
+            else:
+                optimum = self._optima[rule_budget]
+                rule = holding_budget(problem, optimum.rule)
+                design = replace(optimum, problem=problem, rule=rule)
+            self._designs[rule_budget, n_contacts] = design
+        return self._designs[rule_budget, n_contacts]
 
 
-def _counts(problem: Problem) -> list[int]:
-    shares = np.array([0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1])
-    return np.unique(np.ceil(missing_units(problem) * shares).astype(int)).tolist()
+def count_missing_units(problem: Problem) -> int:
+    """Return the study's contactable missing units, or else the most that any draw expects."""
+    if problem.study is not None:
+        return problem.study.sample.n_contactable
+    return math.ceil(problem.expected_missing.max())
 
 
-def rough_power(problem: Problem, rule: Rule, rough: bool = True) -> float:
-    """The whole study's power, on fewer points where there is one test."""
-    if problem.has_several_outcomes or len(problem.request.waves) > 1:
-        return forecast(problem, rule, [part.weights for part in problem.outcomes]).mean_of("power")
-    return float(problem.weights @ problem.compute(rule, rough=rough)["power"])
+def compute_mean_cost(problem: Problem) -> float:
+    """Return what it costs to contact every missing unit, divided by their number.
 
-
-def curve_of_rule(design: Design, count: int) -> pd.DataFrame:
-    """The power of a design's own rule, and of random recovery, at budgets other than `count`."""
-    small = design.problem.sketch()
-    others = [n for n in _counts(small) if abs(n - count) > 0.1 * count]
-    counts = sorted([count, *others])
-
-    def powers(n: int) -> list[float]:
-        here = small.asking(budget=small.budget.resized(n_recover=n))
-        rule = holding_budget(here, design.rule)
-        return [rough_power(here, each) for each in (rule, EVERYONE)]
-
-    rows = dict(zip(counts, run_tasks(powers, counts), strict=True))
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["this plan's rule", RANDOM])
-    # The few draws are made to meet the design's own figures at its budget.
-    gain = (np.array([design.power, design.random.power]) - small.alpha) / (
-        table.loc[count] - small.alpha
-    )
-    factor = 1 + np.outer(np.interp(table.index, [count, table.index[-1] + 1], [1, 0]), gain - 1)
-    return with_origin((small.alpha + (table - small.alpha) * factor).clip(upper=1), small.alpha)
-
-
-def with_origin(curve: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """A curve of power, with the test's level where nobody is followed up."""
-    return curve.reindex([0, *curve.index], fill_value=alpha)
-
-
-def _guess(guide: pd.Series, aim: float) -> float:
-    rough = np.maximum.accumulate(guide.to_numpy()) + 1e-12 * np.arange(len(guide))
-    return math.exp(np.interp(aim, rough, np.log(guide.index.to_numpy(float))))
-
-
-def _fewest(
-    value: Callable[[int], float],
-    aim: float,
-    low: int,
-    high: int,
-    guide: pd.Series,
-    start: int,
-    within: float,
-) -> int:
-    """The least count above `low` whose `value` reaches `aim`, or `high` if none does.
-
-    `guide` is a rough curve of like values by count. Stretched to meet the first value, it says
-    where to look next. Secants then take over, so that few counts are tried. A count that
-    reaches the aim is taken if the next guess is no more than the share `within` below it.
+    The total cost is a mean over sampled draws, or else that of the dearest scenario.
     """
-    tried = [(low, value(low))] if start == low > 0 else []
-    if tried and tried[0][1] >= aim:  # A better rule has been found since `low` fell short.
-        return low + 1
+    group_totals = []
+    for covariates, expected_missing in problem.missing_by_row:
+        total_by_draw = expected_missing @ problem.budget.costs(covariates)
+        group_totals.append(total_by_draw.mean() if problem.sampled else total_by_draw.max())
+    return float(max(group_totals)) / count_missing_units(problem)
+
+
+def list_curve_budgets(problem: Problem) -> list[int]:
+    """Return a few budgets in ascending order, the last of which takes every missing unit."""
+    budgets = np.ceil(count_missing_units(problem) * np.array(_CURVE_SHARES))
+    return np.unique(budgets.astype(int)).tolist()
+
+
+class _Bracket(NamedTuple):
+    """The least sufficient budget lies above `low`, and is taken to be at most `high`."""
+
+    low: int
+    high: int
+
+
+class _Evaluation(NamedTuple):
+    """A budget that has been tried, and the measure there."""
+
+    budget: int
+    value: float
+
+
+def _find_least_budget(
+    make_design: Callable[[int], Design],
+    goal: Goal,
+    bracket: _Bracket,
+    start: int,
+    tolerance: float,
+) -> int:
+    """Return the least budget in the bracket that reaches the goal, or its high end if none does.
+
+    This is a safeguarded secant method on whole numbers, so that few designs are evaluated. It
+    begins at `start`, or if that is 0 where the goal's guide points. A budget that reaches the
+    goal is accepted if the next guess lies less than the share `tolerance` below it.
+    """
+    low, high = bracket
+    history: list[_Evaluation] = []
+    if start == low and low > 0:
+        history.append(_Evaluation(low, goal.measure(make_design(low))))
+        if history[0].value >= goal.value:  # A better rule has been found since `low` fell short.
+            return low + 1
+
     while high - low > 1:
-        guess = start or _guess(guide, aim)
-        if len(tried) == 1:
-            guess = tried[0][0] * _guess(guide, aim) / _guess(guide, tried[0][1])
-        elif tried:
-            (a, at_a), (b, at_b) = tried[-2:]
-            guess = b + (aim - at_b) * (b - a) / (at_b - at_a) if at_a != at_b else -1
-        if tried and tried[-1][0] == high and 0 <= high - guess < within * high:
-            break
-        guess *= 1 + within / 2 * bool(tried)
-        if len(tried) % 6 == 5 or not low - 1 < guess < high + 1:  # Halving ends any creeping.
+        guess = _guess_budget(goal, history, start)
+        if history:
+            if history[-1].budget == high and 0 <= high - guess < tolerance * high:
+                break
+            guess *= 1 + tolerance / 2  # Aim at the middle of the budgets that would be accepted.
+        is_time_to_bisect = (len(history) + 1) % _BISECTION_PERIOD == 0
+        if is_time_to_bisect or not low - 1 < guess < high + 1:
             guess = (low + high) / 2
-        count = min(max(math.ceil(guess), low + 1), high - 1)
-        tried.append((count, found := value(count)))
-        low, high = (low, count) if found >= aim else (count, high)
+        budget = min(max(math.ceil(guess), low + 1), high - 1)
+        value = goal.measure(make_design(budget))
+        history.append(_Evaluation(budget, value))
+        if value >= goal.value:
+            high = budget
+        else:
+            low = budget
     return high
 
 
-_SIMULATED_UNITS = 40_000_000
-_SURE = 0.99
-_DOUBT = 0.002
-"""However sure the prediction, this share of the studies is expected to go against it."""
-_LEAST_SHARE = 0.3
-_ROUGH = 0.005
-"""A standard error of the simulated power that would move a budget by a tenth or so."""
+def _guess_budget(goal: Goal, history: Sequence[_Evaluation], start: int) -> float:
+    """Predict the budget that just reaches the goal, from the evaluations so far.
 
-
-class Stratum(NamedTuple):
-    """Some of the draws, their probability, and the studies that are generated from them."""
-
-    truth: Any
-    share: float
-    variance: float
-    """Of one study's verdict, as far as it adds to the error."""
-    studies: int = 0
-
-
-class SimulatedPower:
-    """The simulation of a `problem` whose sources are `parts`, with these `shares`.
-
-    By default it has the accuracy of a number of plain studies, and uses fewer. Each batch takes
-    its draws by strata of psi, and draws under which the test is sure to reject get few studies.
+    After one, the guide's budgets are rescaled to agree with it. After more, the secant through
+    the last two is followed. If it is flat, the guess is -1, which lies outside every bracket.
     """
+    if not history:
+        return start or _interpolate_budget(goal.guide, goal.value)
+    last = history[-1]
+    if len(history) == 1:
+        guide_at_goal = _interpolate_budget(goal.guide, goal.value)
+        return last.budget * guide_at_goal / _interpolate_budget(goal.guide, last.value)
+    previous = history[-2]
+    if previous.value == last.value:
+        return -1
+    shortfall = goal.value - last.value
+    return last.budget + shortfall * (last.budget - previous.budget) / (last.value - previous.value)
 
-    def __init__(
-        self,
-        problem: Problem,
-        parts: Sequence[Any],
-        shares: Floats,
-        replicates: int | None,
-        options: Mapping[str, Any],
-    ) -> None:
-        self._parts, self._shares, self._options = parts, shares, options
-        self._thrifty = replicates is None
-        wanted = _default_replicates(problem) if replicates is None else replicates
-        self.replicates = limits.require_whole_number("replicates", wanted, minimum=0)
 
-    def __call__(self, design: Design) -> float:
-        """The share of studies that reject, or NaN without replicates."""
-        if not self.replicates:
-            return math.nan
-        return sum(
-            stratum.share * simulated_power(stratum.truth, design, stratum.studies, **self._options)
-            for stratum in self._strata(design)
+def _interpolate_budget(guide: pd.Series, value: float) -> float:
+    """Return the budget at which the guide reaches `value`, interpolated on the log scale."""
+    strictly_rising = np.maximum.accumulate(guide.to_numpy()) + 1e-12 * np.arange(len(guide))
+    return math.exp(np.interp(value, strictly_rising, np.log(guide.index.to_numpy(float))))
+
+
+class PowerCheck(NamedTuple):
+    """How a design's predicted power is checked by simulation."""
+
+    simulate: Measure
+    """Gives the simulated power, or NaN if nothing is simulated."""
+    allowance: Callable[[Design], float] = lambda _: 0.0
+    """Gives the shortfall in that power which is put down to Monte Carlo error."""
+
+    def is_short(self, design: Design, simulated_power: float, target_power: float) -> bool:
+        """Return whether the simulated power misses the target by more than the allowance."""
+        return simulated_power < target_power - self.allowance(design)
+
+
+class Solution(NamedTuple):
+    """The design with the least sufficient budget, or None if there is none."""
+
+    design: Design | None
+    simulated_power: float = math.nan
+
+
+def find_budget_for_power(
+    search: BudgetSearch, kind: str, goal: Goal, check: PowerCheck, *, above: int
+) -> Solution:
+    """Find the least budget over `above` whose power reaches the goal, in simulation too.
+
+    The predicted power gives a first budget. While the simulated power falls short, the budget is
+    raised until the predicted power has grown by that shortfall.
+    """
+    design = search.find_least_design(kind, goal, above=above)
+    simulated_power = check.simulate(design)
+    failed_budget = None
+    while check.is_short(design, simulated_power, goal.value):
+        failed_budget = search.count_contacts(design)
+        if failed_budget == count_missing_units(search.problem):
+            return Solution(None, simulated_power)
+        raised_goal = goal._replace(value=goal.measure(design) + goal.value - simulated_power)
+        design = search.find_least_design(
+            kind, raised_goal, above=failed_budget, tolerance=_RAISE_TOLERANCE
         )
+        simulated_power = check.simulate(design)
+    if failed_budget is None:
+        return Solution(design, simulated_power)
 
-    def effort(self, design: Design) -> tuple[int, float]:
-        """The number of studies, and the standard error of their result."""
-        strata = self._strata(design)
-        variance = sum(s.share**2 * s.variance / s.studies for s in strata)
-        return sum(s.studies for s in strata), math.sqrt(variance)
-
-    def by_chance(self, design: Design) -> float:
-        """How far a rough default simulation may fall short without raising the budget.
-
-        To chase its noise would spend money, and show a gain of one design over another.
-        """
-        error = self.effort(design)[1] if self._thrifty else 0.0
-        return 2 * error if error > _ROUGH else 0.0
-
-    def _strata(self, design: Design) -> list[Stratum]:
-        power, weights = design.by_draw[["power", "weight"]].to_numpy().T
-        plain, count = max(design.power * (1 - design.power), 1e-9), float(self.replicates)
-        batch = batch_size(design.problem.groups[0].n) if design.problem.sampled else 1
-        if design.problem.has_several_outcomes:
-            return [Stratum(self._parts[0], 1.0, plain, self.replicates)]
-        if self._thrifty and len(self._parts) == 1 and design.problem.sampled:
-            strata = _by_sureness(planning_draws(self._parts[0]), design, batch)
-            if strata:  # Neyman's allocation.
-                sizes = np.array([s.share * math.sqrt(s.variance) for s in strata])
-                counts = sizes * sizes.sum() * count / plain
-                counts *= min(count / counts.sum(), 1.0)
-                pairs = zip(strata, counts, strict=True)
-                return [s._replace(studies=math.ceil(n)) for s, n in pairs]
-        variance = _variance(power, weights, batch)
-        if self._thrifty:
-            count *= min(max(variance / plain, _LEAST_SHARE), 1.0)
-        return [
-            Stratum(part, share, variance, math.ceil(share * math.ceil(count)))
-            for part, share in zip(self._parts, self._shares, strict=True)
-            if share > 0
-        ]
-
-
-def _default_replicates(problem: Problem) -> int:
-    """Fewer for large studies, for many tests, and for the score test, which is not compiled."""
-    if problem.groups[0].covariates.survey_design is not None:
-        return 1000
-    tests = len(problem.outcomes) * len(problem.request.waves)
-    return max(min(_SIMULATED_UNITS // problem.groups[0].n, 20_000) // tests, 1000)
-
-
-def _variance(power: Floats, weights: Floats, batch: int) -> float:
-    """What one study adds. A batch's strata remove most of the variance between draws."""
-    mean, within = (float(np.average(v, weights=weights)) for v in (power, power * (1 - power)))
-    return within + (mean * (1 - mean) - within) * min(1.5 / batch, 1.0)
-
-
-def _by_sureness(draws: Draws, design: Design, batch: int) -> list[Stratum]:
-    """The draws with small and with large psi, if there are both and the large are sure."""
-    power, weights = design.by_draw["power"].to_numpy(), design.risk.weights
-    seen, every = (np.linalg.norm(d.effect, axis=1) for d in (design.problem.groups[0], draws))
-    edge = seen[power < _SURE].max(initial=0)
-    strata = []
-    for own, judged in ((every <= edge, seen <= edge), (every > edge, seen > edge)):
-        if not (own.any() and judged.any()):
-            return []
-        variance = _variance(power[judged], weights[judged], batch) + _DOUBT
-        strata.append(Stratum(draws.take(np.flatnonzero(own)), float(own.mean()), variance))
-    return strata
+    # The formula can overstate the power far more at a small budget than at a large one, so a
+    # raise may overshoot. Bisect on the log scale, between the budget that failed and this one.
+    while simulated_power > goal.value + _MAX_OVERSHOOT + check.allowance(design):
+        budget = search.count_contacts(design)
+        if budget - failed_budget <= max(_RAISE_TOLERANCE * budget, 1):
+            break
+        middle = max(round(math.sqrt(failed_budget * budget)), failed_budget + 1)
+        smaller_design = search.make_design(kind, middle)
+        smaller_power = check.simulate(smaller_design)
+        if check.is_short(smaller_design, smaller_power, goal.value):
+            failed_budget = middle
+        else:
+            design = smaller_design
+            simulated_power = smaller_power
+    return Solution(design, simulated_power)

@@ -1,24 +1,21 @@
-"""Robust, local and random designs side by side, under the same draws and budget.
+"""`compare_designs`: robust, local and random designs, under the same draws and budget."""
 
-What `compare_designs` returns: each design's power, as a table and a plot.
-"""
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import TYPE_CHECKING, Any, Literal
+from functools import partial
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from numpy.typing import ArrayLike
 
+from bayes_mnar.aliases import PerUnit
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import ByRow
-from bayes_mnar.design.criteria import power_of
 from bayes_mnar.design.description import EMPIRICAL_POWER, EXPECTED_CONTACTS, NO_GAIN, has_waves
 from bayes_mnar.design.designer import Designer, described, evaluated, local_objective, rule_of
-from bayes_mnar.design.objective import Criterion
+from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.optimal_designs import locally_optimal
 from bayes_mnar.design.problem import Problem, first_draws, sources
 from bayes_mnar.design.request import Purpose, Request
@@ -28,17 +25,24 @@ from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, ignore_progress, progress_bar, run_tasks
-from bayes_mnar.parameter_draws.draws import Draws, get_draws
-from bayes_mnar.parameter_draws.posteriors import Posteriors
+from bayes_mnar.parameter_draws.draws import Draws, DrawSource, get_draws
+from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
 from bayes_mnar.parameter_draws.scenario import coefficients
 from bayes_mnar.plots.designs import plot_guesses, plot_powers
-from bayes_mnar.workflows.budget_search import rough_power
+from bayes_mnar.workflows.design_efficiency import (
+    count_saved_follow_ups,
+    has_restricted_optimum,
+    tabulate_efficiency,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
 RANDOM = "random"
+"""The name of random recovery, which every comparison includes."""
+
+_EFFICIENCY_STEPS = 2
+"""For a progress bar: finding each draw's own optimum, in units of one search."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,25 +52,26 @@ class Comparison(Result):
     `efficiency` is the noncentrality as a share of the best for that draw, and `regret` the power
     lost against that best. `saved` is how many more follow-ups random recovery needs for the
     same expected power. `se` is the standard error of the estimate, which is infinite for a rule
-    that gives some missing units no chance. A power that rests on the wide default prior of psi
-    has that under the empirical prior beside it.
+    that gives some missing units a selection probability of 0. A power that rests on the wide
+    default prior of psi has that under the empirical prior beside it.
     """
 
     designs: dict[str, Design]
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
     guessed: pd.Series | None = None
-    """The names of the local designs, by the one psi that each assumes."""
+    """The names of the local designs, indexed by the one psi that each assumes."""
 
     @property
     def by_draw(self) -> pd.DataFrame:
         """Each design's power under each draw or scenario."""
-        return pd.DataFrame({name: d.by_draw["power"] for name, d in self.designs.items()})
+        powers = {name: design.by_draw["power"] for name, design in self.designs.items()}
+        return pd.DataFrame(powers)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The power gained over random recovery: its mean, and its spread over the draws.
+        """Plot the power gained over random recovery: its mean, and its spread over the draws.
 
-        With guesses of a single psi, each local design's expected power against its guess.
+        With guesses of a single psi, plot each local design's expected power against its guess.
         """
         if self.guessed is not None:
             power = self.table["power"]
@@ -76,41 +81,51 @@ class Comparison(Result):
 
     @property
     def title(self) -> str:
+        """What the designs are compared over, and their budget."""
         problem = self.designs[RANDOM].problem
-        over = f"{len(problem):,} {'draws' if problem.sampled else 'scenario(s)'}"
         if problem.has_several_outcomes:
             return f"Designs compared for {len(problem.outcomes)} outcomes, with {problem.budget}"
-        return f"Designs compared over {over}, with {problem.budget}"
+        noun = "draws" if problem.sampled else "scenario(s)"
+        return f"Designs compared over {len(problem):,} {noun}, with {problem.budget}"
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a row for each design."""
         return self.table.copy()
 
     def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed, without its more detailed columns."""
         details = ["power 5%", "power 95%"]
-        details += ["worst efficiency", "regret"] * self.designs[RANDOM].problem.sampled
+        if self.designs[RANDOM].problem.sampled:
+            details += ["worst efficiency", "regret"]
         return self.table.drop(columns=details, errors="ignore")
 
     def conclusion(self) -> str:
-        name = self.table["power"].idxmax()
-        best, baseline = self.table.loc[name], self.table.loc[RANDOM, "power"]
-        precise = self.table["se"].idxmin()
-        of_estimate = (
-            f" {precise!r} gives {self.designs[RANDOM].target} the least standard error, "
-            f"{self.table.loc[precise, 'se']:.3g}."
-        )
+        """Name the design with the most power, and the one with the least standard error."""
+        text = self._describe_most_powerful()
         if EMPIRICAL_POWER in self.table:
-            of_estimate = (
-                f" Real effects are mostly smaller: under the empirical prior the power is at most "
-                f"{self.table[EMPIRICAL_POWER].max():.3f}.{of_estimate}"
+            text += (
+                " Real effects are mostly smaller: under the empirical prior the power is at most "
+                f"{self.table[EMPIRICAL_POWER].max():.3f}."
             )
-        if best["power"] < baseline + NO_GAIN:
+        most_precise = self.table["se"].idxmin()
+        return (
+            f"{text} {most_precise!r} gives {self.designs[RANDOM].target} the least standard "
+            f"error, {self.table.loc[most_precise, 'se']:.3g}."
+        )
+
+    def _describe_most_powerful(self) -> str:
+        """Compare the design that has the highest expected power with random recovery."""
+        name = self.table["power"].idxmax()
+        best = self.table.loc[name]
+        random_power = self.table.loc[RANDOM, "power"]
+        if best["power"] < random_power + NO_GAIN:
             return (
                 f"Random recovery does as well: no design here adds {NO_GAIN:g} to its expected "
-                f"power of {baseline:.3f}.{of_estimate}"
+                f"power of {random_power:.3f}."
             )
         text = (
             f"The design {name!r} has the highest expected power, {best['power']:.3f} against "
-            f"{baseline:.3f} for random recovery, which would need {best['saved']:,.0f} more "
+            f"{random_power:.3f} for random recovery, which would need {best['saved']:,.0f} more "
             f"follow-ups to match it. It beats random recovery with probability "
             f"{best['beats random']:.0%}."
         )
@@ -118,36 +133,32 @@ class Comparison(Result):
             safest = self.table["worst regret"].idxmin()
             loss = self.table.loc[safest, "worst regret"]
             text += f" At worst, {safest!r} loses the least power to the best design: {loss:.3f}."
-        return text + of_estimate
-
-
-_EFFICIENCY_STEPS = 2
-"""For a progress bar: finding each draw's own optimum, in units of one search."""
+        return text
 
 
 def compare_designs(
-    source: Any,
-    designs: Mapping[str, Any] | None = None,
+    source: DesignSource,
+    designs: Mapping[str, Design | Region] | None = None,
     *,
     c1: float | None = None,
     n_recover: int | None = None,
-    guesses: Any = None,
+    guesses: DesignSource | None = None,
     shape: Shape | None = None,
     algorithm: Literal[1, 2] = 1,
-    weights: Any = None,
+    weights: ArrayLike | Mapping[str, float] | None = None,
     efficiency: bool = True,
     alpha: float | None = None,
     purpose: Purpose = "test",
     target: str | None = None,
-    answer_rate: Any = None,
+    answer_rate: PerUnit | None = None,
     floor: float | None = None,
     se_tolerance: float | None = None,
     money: float | None = None,
-    cost: Any = None,
+    cost: PerUnit | None = None,
     criterion: Criterion | None = None,
     tail: float = 0.2,
     covariates: Sequence[str] | None = None,
-    psi: Any = None,
+    psi: ArrayLike | Mapping[str, float] | None = None,
     progress: bool | None = None,
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
@@ -192,16 +203,12 @@ def compare_designs(
     >>> list(bm.compare_designs(bm.load_scenario("example1"), c1=0.3).to_frame().index)
     ['local', 'random']
     """
-    if not isinstance(designs, Mapping | None) or RANDOM in (designs or {}):
-        raise DesignError(
-            "Give the designs by name, as in {'mine': design}, and leave the name 'random' free."
-        )
-    first = next((d for d in (designs or {}).values() if isinstance(d, Design)), None)
-    named, rows, objective = sources(source), first_draws(source), objective_of(algorithm)
-    base = replace(first.request, purpose="test", floor=None) if first else None
+    inherited = _inherit_request(designs)
+    draws = first_draws(source)
+    objective = objective_of(algorithm)
     request = Request.of(
-        rows,
-        base,
+        draws,
+        inherited,
         c1=c1,
         n_recover=n_recover,
         money=money,
@@ -217,204 +224,225 @@ def compare_designs(
         importance=importance,
     )
     problem = Problem.of(source, weights, request)
-    if shape is None and base and base.budget.by_unit:
+    if shape is None and inherited and inherited.budget.by_unit:
         shape = "graded"
-    chosen, robust = dict(designs or {}), designs is None and len(problem) > 1
-    if isinstance(source, Posteriors):
-        if guesses is not None:
-            raise DesignError("A guess is about one outcome. Give its local design in designs=.")
-        named, efficiency = {}, efficiency and not problem.has_several_outcomes
-    for_one = problem.outcomes if robust and problem.has_several_outcomes else ()
-    assumed = {
-        "local" if len(named) == 1 else f"local: {name}": part
-        for name, part in named.items()
-        if designs is None and psi is None and local_objective(get_draws(part), objective)
-    }
-    if guesses is not None:
-        assumed |= {
-            f"guess: {name}": _on_rows(guess, rows, request)
-            for name, guess in sources(guesses).items()
-        }
-    guessed = _guessed(psi, source)
-    searches = robust + len(assumed) + len(for_one) + len(guessed)
-    steps = searches + (searches + len(chosen) + 1) + _EFFICIENCY_STEPS * efficiency
-    with progress_bar("Comparing designs", steps, show=progress) as advance:
-        if robust:
-            designer = Designer(problem, objective, shape, criterion, tail, covariates=covariates)
-            chosen["robust"] = designer.design(advance)
-        for alone in for_one:
+    efficiency = efficiency and not problem.has_several_outcomes
+    if isinstance(source, Posteriors) and guesses is not None:
+        raise DesignError("A guess is about one outcome. Give its local design in designs=.")
+
+    # Decide which designs are to be made here.
+    robust_problems = _list_robust_problems(problem) if designs is None else {}
+    has_default_local = designs is None and psi is None and not isinstance(source, Posteriors)
+    default_sources = sources(source) if has_default_local else {}
+    local_sources = _name_local_sources(default_sources, objective)
+    local_sources |= _name_guessed_scenarios(guesses, draws, request)
+    psi_guesses = _name_psi_guesses(psi, source)
+
+    candidates = dict(designs or {})
+    n_searches = len(robust_problems) + len(local_sources) + len(psi_guesses)
+    n_rows = len(candidates) + n_searches + 1
+    n_steps = n_searches + n_rows + (_EFFICIENCY_STEPS if efficiency else 0)
+    with progress_bar("Comparing designs", n_steps, show=progress) as advance:
+        for name, own_problem in robust_problems.items():
             designer = Designer(
-                problem.favouring(alone),
-                objective,
-                shape,
-                criterion,
-                tail,
-                covariates=covariates,
+                own_problem, objective, shape, criterion, tail, covariates=covariates
             )
-            chosen[f"for {alone.groups[0].model.outcome}"] = designer.design(advance)
-        for name, part in assumed.items():
-            chosen[name] = locally_optimal(part, request, objective, shape, covariates)
+            candidates[name] = designer.design(advance)
+        for name, scenario in local_sources.items():
+            candidates[name] = locally_optimal(scenario, request, objective, shape, covariates)
             advance()
-        for name, guess in guessed.items():
-            chosen[name] = locally_optimal(source, request, objective, shape, covariates, psi=guess)
+        for name, guess in psi_guesses.items():
+            candidates[name] = locally_optimal(
+                source, request, objective, shape, covariates, psi=guess
+            )
             advance()
-        rules = {name: rule_of(design) for name, design in chosen.items()}
-        found = compared(problem, rules, efficiency=efficiency, advance=advance)
-    empirical = [described(design, source).empirical_power for design in found.designs.values()]
-    if None not in empirical:
-        found.table.insert(2, EMPIRICAL_POWER, empirical)
-    notes = [*described(found.designs[RANDOM], source).notes, *found.notes]
-    for name, part in named.items() if designs is None and psi is None else ():
-        if (local := local_objective(get_draws(part), objective)) is not objective:
-            what = "is left out" if local is None else "uses Algorithm 2"
-            which = f" for {name!r}" * (len(named) > 1)
-            notes.append(f"The mean of psi is about 0, so the local design{which} {what}.")
-    if any(not guess.any() for guess in guessed.values()) and objective.needs_psi:
-        notes.append("At the guess psi = 0, Algorithm 2 stands in for Algorithm 1.")
-    if guessed and len(terms := rows.terms.names["psi"]) == 1:
-        values = pd.Index(np.concatenate(list(guessed.values())), name=f"psi[{terms[0]}]")
-        found = replace(found, guessed=pd.Series(list(guessed), values))
-    return replace(found, notes=tuple(notes))
+        rules = {name: rule_of(design) for name, design in candidates.items()}
+        comparison = compare_rules(problem, rules, efficiency=efficiency, advance=advance)
+
+    _insert_empirical_power(comparison, source)
+    notes = (
+        *described(comparison.designs[RANDOM], source).notes,
+        *comparison.notes,
+        *_explain_zero_psi(default_sources, psi_guesses, objective),
+    )
+    return replace(comparison, notes=notes, guessed=_index_by_psi(psi_guesses, draws))
 
 
-def _guessed(psi: Any, source: Any) -> dict[str, Floats]:
-    """Each guess of psi, under the name of its local design."""
+def _inherit_request(designs: Mapping[str, Design | Region] | None) -> Request | None:
+    """Check the user's `designs`, and return the defaults that the first `Design` among them sets.
+
+    Its purpose and its floor are not inherited.
+    """
+    if not isinstance(designs, Mapping | None) or RANDOM in (designs or {}):
+        raise DesignError(
+            "Give the designs by name, as in {'mine': design}, and leave the name 'random' free."
+        )
+    for design in (designs or {}).values():
+        if isinstance(design, Design):
+            return replace(design.request, purpose="test", floor=None)
+    return None
+
+
+def _list_robust_problems(problem: Problem) -> dict[str, Problem]:
+    """Return the problems that get a robust design, under the names of those designs.
+
+    They are the problem itself and, of several outcomes, one that favours each. A single draw or
+    scenario has none.
+    """
+    if len(problem) <= 1:
+        return {}
+    problems = {"robust": problem}
+    if problem.has_several_outcomes:
+        for outcome in problem.outcomes:
+            problems[f"for {outcome.groups[0].model.outcome}"] = problem.favouring(outcome)
+    return problems
+
+
+def _name_local_sources(
+    named_sources: Mapping[Hashable, DrawSource], objective: Objective
+) -> dict[str, DrawSource]:
+    """Return the sources at whose mean a local design can be made, under that design's name."""
+    local_sources = {}
+    for name, source in named_sources.items():
+        if local_objective(get_draws(source), objective):
+            local_sources["local" if len(named_sources) == 1 else f"local: {name}"] = source
+    return local_sources
+
+
+def _name_guessed_scenarios(
+    guesses: DesignSource | None, study_draws: Draws, request: Request
+) -> dict[str, DrawSource]:
+    """Return each guessed scenario under the name of its local design.
+
+    Costs or answer rates by row are known only for the rows of `study_draws`. A guess with the
+    same model and terms is then moved to those rows.
+    """
+    if guesses is None:
+        return {}
+    budget = request.budget
+    needs_study_rows = isinstance(budget.cost, ByRow) or isinstance(budget.answer_rate, ByRow)
+    scenarios: dict[str, DrawSource] = {}
+    for name, guess in sources(guesses).items():
+        draws = get_draws(guess)
+        if (
+            needs_study_rows
+            and draws.model == study_draws.model
+            and draws.terms.names == study_draws.terms.names
+        ):
+            scenarios[f"guess: {name}"] = study_draws.with_values(**draws.values)
+        else:
+            scenarios[f"guess: {name}"] = guess
+    return scenarios
+
+
+def _name_psi_guesses(psi: object, source: DesignSource) -> dict[str, Floats]:
+    """Return each guess in the argument `psi`, under the name of its local design."""
     if psi is None:
         return {}
     if isinstance(source, Mapping | Sequence):
         raise DesignError("psi= needs one source. For several, give scenarios in guesses=.")
-    names = get_draws(source).terms.names["psi"]
-    given = [psi] if isinstance(psi, Mapping) or not np.iterable(psi) else psi
-    values = [coefficients("psi", guess, names) for guess in given]
-    if not values:
+    terms = get_draws(source).terms.names["psi"]
+    stated = psi if np.iterable(psi) and not isinstance(psi, Mapping) else [psi]
+    guesses = [coefficients("psi", guess, terms) for guess in stated]
+    if not guesses:
         raise DesignError("The list in psi= is empty. Give at least one guess.")
-    largest = np.abs(values).max(axis=0)  # np.linspace can miss 0 by a rounding error.
-    values = [np.where(np.abs(value) > 1e-12 * largest, value, 0.0) for value in values]
-    return {f"local: psi = {', '.join(f'{v:.6g}' for v in value)}": value for value in values}
+
+    # A grid from np.linspace can miss 0 by a rounding error.
+    rounding_error = 1e-12 * np.abs(guesses).max(axis=0)
+    named_guesses = {}
+    for guess in guesses:
+        values = np.where(np.abs(guess) > rounding_error, guess, 0.0)
+        label = ", ".join(f"{value:.6g}" for value in values)
+        named_guesses[f"local: psi = {label}"] = values
+    return named_guesses
 
 
-def _on_rows(guess: Any, rows: Draws, request: Request) -> Any:
-    """A guess, moved to the study's own `rows` if costs or answer rates are known only there."""
-    draws, given = get_draws(guess), (request.budget.cost, request.budget.answer_rate)
-    if not any(isinstance(values, ByRow) for values in given) or draws.model != rows.model:
-        return guess
-    return rows.with_values(**draws.values) if draws.terms.names == rows.terms.names else guess
+def _index_by_psi(psi_guesses: Mapping[str, Floats], draws: Draws) -> pd.Series | None:
+    """Return the names of the guesses' designs by their psi, if psi has a single term."""
+    terms = draws.terms.names["psi"]
+    if not psi_guesses or len(terms) != 1:
+        return None
+    index = pd.Index(np.concatenate(list(psi_guesses.values())), name=f"psi[{terms[0]}]")
+    return pd.Series(list(psi_guesses), index)
 
 
-def compared(
+def _insert_empirical_power(comparison: Comparison, source: DesignSource) -> None:
+    """Insert the power under the empirical prior after the power, if every design has one."""
+    powers = [described(design, source).empirical_power for design in comparison.designs.values()]
+    if None not in powers:
+        comparison.table.insert(2, EMPIRICAL_POWER, powers)
+
+
+def _explain_zero_psi(
+    named_sources: Mapping[Hashable, DrawSource],
+    psi_guesses: Mapping[str, Floats],
+    objective: Objective,
+) -> list[str]:
+    """Return a note for each local design that a psi of 0 rules out, or leaves to Algorithm 2."""
+    notes = []
+    for name, source in named_sources.items():
+        used_objective = local_objective(get_draws(source), objective)
+        if used_objective is objective:
+            continue
+        subject = f"the local design for {name!r}" if len(named_sources) > 1 else "the local design"
+        consequence = "is left out" if used_objective is None else "uses Algorithm 2"
+        notes.append(f"The mean of psi is about 0, so {subject} {consequence}.")
+    if objective.needs_psi and any(not guess.any() for guess in psi_guesses.values()):
+        notes.append("At the guess psi = 0, Algorithm 2 stands in for Algorithm 1.")
+    return notes
+
+
+def compare_rules(
     problem: Problem,
     rules: Mapping[str, Rule],
+    *,
     efficiency: bool,
     advance: Advance = ignore_progress,
 ) -> Comparison:
-    """`rules` and random recovery, under a problem's own draws and budget."""
-    every = {**rules, RANDOM: EVERYONE}
-    results = {name: evaluated(problem, rule, repr(name)) for name, rule in every.items()}
-    small = problem.sketch()
-    saved = run_tasks(partial(_saved, small), results.values())
+    """Evaluate the rules and random recovery under a problem's own draws and budget.
+
+    The follow-ups saved, and with `efficiency` the efficiency and regret, need many more designs.
+    So they are computed on a few of the draws.
+    """
+    all_rules = {**rules, RANDOM: EVERYONE}
+    designs = {name: evaluated(problem, rule, repr(name)) for name, rule in all_rules.items()}
+    thinned = problem.sketch()
+    savings = run_tasks(partial(count_saved_follow_ups, thinned), designs.values())
     rows = {}
-    for (name, design), more in zip(results.items(), saved, strict=True):
-        rows[name] = _row(design, more)
+    for (name, design), n_saved in zip(designs.items(), savings, strict=True):
+        rows[name] = _build_row(design, n_saved)
         advance()
     table = pd.DataFrame(rows).T.infer_objects()
     if efficiency:
-        table = table.join(_against_the_best(small, {name: d.rule for name, d in results.items()}))
-    notes = tuple(note for design in results.values() for note in design.notes)
-    if small is not problem:
-        notes += (f"Savings, efficiency and regret rest on {len(small)} of the draws.",)
-    if efficiency and _worth_searching(problem, []) is not None and _all_regions(problem, rules):
-        notes += ("Efficiency and regret are against the best region in the covariates used here.",)
-    return Comparison(results, table.rename_axis("design"), notes)
+        evaluated_rules = {name: design.rule for name, design in designs.items()}
+        table = table.join(tabulate_efficiency(thinned, evaluated_rules))
+
+    notes = [note for design in designs.values() for note in design.notes]
+    if thinned is not problem:
+        notes.append(f"Savings, efficiency and regret rest on {len(thinned)} of the draws.")
+    if efficiency and has_restricted_optimum(problem, rules):
+        notes.append(
+            "Efficiency and regret are against the best region in the covariates used here."
+        )
+    return Comparison(designs, table.rename_axis("design"), tuple(notes))
 
 
-def _row(design: Design, saved: float) -> dict[str, Any]:
+def _build_row(design: Design, n_saved: float) -> dict[str, str | float]:
+    """Return a design's row of the table, but for the efficiency and the regret."""
     gain = design.by_draw["noncentrality"] - design.random.by_draw["noncentrality"]
     low, high = design.power_interval()
-    contacts = {EXPECTED_CONTACTS: design.expected_contacts, "most contacts": design.n_recover}
-    errors = {f"se: {name}": design.of(name).se for name in design.outcomes[1:]}
-    return {
+    row: dict[str, str | float] = {
         "rule": str(design.rule),
         "power": design.power,
         "power 5%": low,
         "power 95%": high,
-        **(contacts if has_waves(design) else {}),
-        "se": design.se,
-        **errors,
-        "beats random": float(design.by_draw["weight"] @ (gain > 1e-9)),
-        "saved": saved,
     }
-
-
-def _saved(problem: Problem, design: Design) -> float:
-    if design.rule == EVERYONE:
-        return 0.0
-    metrics = problem.compute(design.rule, rough=bool(problem.rows))
-    expected = problem.weights @ problem.expected_missing
-    power = (
-        float(problem.weights @ metrics["power"])
-        if design.is_one_test
-        else rough_power(problem, design.rule)
-    )
-    # A region that cannot spend the budget has not saved the rest.
-    spent = problem.metrics(EVERYONE) if problem.budget.money is None else metrics
-    share = min(float(problem.weights @ np.asarray(spent["recovered"]) / expected), 1.0)
-
-    @cache
-    def excess(c1: float) -> float:
-        random = problem.asking(budget=problem.budget.resized(c1))
-        return float(rough_power(random, EVERYONE, rough=bool(problem.rows)) - power)
-
-    if abs(excess(share)) < 1e-9:
-        return 0.0
-    low, high = (share, 1.0) if excess(share) < 0 else (1e-6, share)
-    if excess(middle := min(2 * share, 1.0) if low == share else share / 2) * excess(share) < 0:
-        low, high = sorted((share, middle))  # Most designs lie this near to random recovery.
-    if excess(low) * excess(high) > 0:
-        needed = high if excess(high) < 0 else 0.0
-    else:
-        needed = optimize.brentq(excess, low, high, rtol=1e-3)
-    # Counted in the study's own missing units where there is one.
-    units = expected if problem.study is None else problem.study.sample.n_contactable
-    return float((needed - share) * units)
-
-
-def _against_the_best(problem: Problem, rules: Mapping[str, Any]) -> pd.DataFrame:
-    """The best is a cuboid, or graded if any design in the comparison is."""
-    live = np.flatnonzero(problem.gather(lambda group: group.psi.any(axis=1)))
-    if not len(live):
-        raise DesignError("With psi = 0 no design has power. Compare under a psi worth detecting.")
-    weights = problem.weights[live] / problem.weights[live].sum()
-    problem = problem.take(live, weights).asking(purpose="test", floor=None, waves=(1.0,))
-    found = np.array([problem.metrics(rule)["noncentrality"] for rule in rules.values()])
-    if _all_regions(problem, rules):
-        names = _worth_searching(problem, list(rules.values()))
-        own = Designer(problem, criterion="efficiency", covariates=names).risk.best
-    else:
-        own = np.array([_graded_optimum(problem, d) for d in range(len(problem))])
-    best = np.maximum(own, found.max(axis=0))
-    df = problem.gather(lambda group: group.psi.shape[1])
-    share: Floats = found / best
-    regret = power_of(best, df, problem.alpha) - power_of(found, df, problem.alpha)
-    columns = {
-        "efficiency": share @ weights,
-        "worst efficiency": share.min(axis=1),
-        "regret": regret @ weights,
-        "worst regret": regret.max(axis=1),
-    }
-    return pd.DataFrame(columns, index=list(rules))
-
-
-def _all_regions(problem: Problem, rules: Mapping[str, Rule]) -> bool:
-    return not problem.budget.by_unit and all(isinstance(rule, Region) for rule in rules.values())
-
-
-def _worth_searching(problem: Problem, regions: list[Region]) -> list[str] | None:
-    """Beyond the ten covariates that a search takes, those that the compared regions use."""
-    if len(problem.groups[0].model.covariates) <= 10:
-        return None
-    return list(dict.fromkeys(name for region in regions for name in region.sides))[:10]
-
-
-def _graded_optimum(problem: Problem, draw: int) -> float:
-    alone = replace(problem.take(np.array([draw]), np.ones(1)), notes=())
-    return Designer(alone, shape="graded").design().noncentrality
+    if has_waves(design):
+        row[EXPECTED_CONTACTS] = design.expected_contacts
+        row["most contacts"] = design.n_recover
+    row["se"] = design.se
+    for outcome in design.outcomes[1:]:
+        row[f"se: {outcome}"] = design.of(outcome).se
+    row["beats random"] = float(design.by_draw["weight"] @ (gain > 1e-9))
+    row["saved"] = n_saved
+    return row

@@ -1,22 +1,27 @@
-"""The smallest psi that a budget can detect."""
+"""`detectable_psi`: the smallest psi that a budget can detect.
+
+The search runs over the effect, which is how far one residual standard deviation of the outcome
+moves the linear predictor of the missingness model. psi is proportional to it.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal
+from functools import cache, partial
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import optimize
 
+from bayes_mnar.aliases import PerUnit
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.designer import Designer, evaluated
 from bayes_mnar.design.joint_power import power_by_noncentrality
-from bayes_mnar.design.points import Points, quadrature
+from bayes_mnar.design.points import quadrature
 from bayes_mnar.design.problem import Problem, first_draws
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
@@ -26,19 +31,23 @@ from bayes_mnar.model.region import EVERYONE, Shape
 from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar
-from bayes_mnar.parameter_draws.draws import Draws, get_draws
+from bayes_mnar.parameter_draws.draws import Draws, DrawSource, get_draws
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.parameter_draws.scenario import coefficients
 from bayes_mnar.plots.designs import plot_detectable
 from bayes_mnar.workflows.budget_search import OPTIMAL, RANDOM
+from bayes_mnar.workflows.fixed_psi import MAX_PLAUSIBLE_EFFECT, compute_unit_psi, set_psi
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The search ends where one residual standard deviation moves the log odds by this much.
-_LARGEST = 4.0
 _USUAL_SEARCHES = 28
 """For a progress bar: about eight designs for each sign of psi, and twelve for the curve."""
+_N_DOUBLINGS = 4
+"""The first effect that is tried reaches the largest after so many doublings."""
+_N_CURVE_POINTS = 13
+_CURVE_EXTENT = 1.1
+"""The curve extends to this multiple of the largest effect in the table."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,58 +58,67 @@ class DetectablePsi(Result):
     """
 
     target: float
+    """The power that was asked for."""
     budget: Budget
     table: pd.DataFrame
+    """psi, its effect and the power, for each kind of design and each sign."""
     curve: pd.DataFrame
     """Power against the first term of psi."""
     notes: tuple[str, ...] = ()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Power against psi, with the target."""
+        """Plot the power against psi, with the target."""
         return plot_detectable(self.curve, self.target, ax)
 
     @property
     def title(self) -> str:
+        """The power and the budget that the result is for."""
         return f"Smallest psi detected with power {self.target:g} and {self.budget}"
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a row for each kind of design and each sign of psi."""
         return self.table.copy()
 
     def conclusion(self) -> str:
-        effect = self.table["effect"].abs().groupby("design").min()
-        if math.isnan(effect[OPTIMAL]):
-            most = self.table["power"].max()
-            return f"No psi is detected that often: the power reaches {most:.3f} at most."
-        random = "never gets there" if math.isnan(effect[RANDOM]) else f"needs {effect[RANDOM]:.3g}"
-        which = "the outcome"
+        """State the smallest effect that the best design detects, and that of random recovery."""
+        effects = self.table["effect"].abs()
+        smallest = effects.groupby("design").min()
+        if math.isnan(smallest[OPTIMAL]):
+            max_power = self.table["power"].max()
+            return f"No psi is detected that often: the power reaches {max_power:.3f} at most."
+        if math.isnan(smallest[RANDOM]):
+            with_random = "never gets there"
+        else:
+            with_random = f"needs {smallest[RANDOM]:.3g}"
+        outcome = "the outcome"
         if "outcome" in self.table.index.names:
-            easiest = self.table["effect"].abs().xs(OPTIMAL, level="design").idxmin()[0]
-            which = f"{easiest!r}, the outcome in which it shows most easily,"
+            easiest, _sign = effects.xs(OPTIMAL, level="design").idxmin()
+            outcome = f"{easiest!r}, the outcome in which it shows most easily,"
         return (
             "The best design detects a mechanism in which one residual standard deviation of "
-            f"{which} moves the linear predictor by {effect[OPTIMAL]:.3g}. Random recovery "
-            f"{random}."
+            f"{outcome} moves the linear predictor by {smallest[OPTIMAL]:.3g}. Random recovery "
+            f"{with_random}."
         )
 
 
 def detectable_psi(
-    source: Any,
+    source: DrawSource | Posteriors,
     c1: float | None = None,
     *,
     n_recover: int | None = None,
     power: float = 0.8,
-    direction: Any = None,
+    direction: ArrayLike | Mapping[str, float] | None = None,
     shape: Shape | None = None,
     covariates: Sequence[str] | None = None,
     alpha: float = 0.05,
-    answer_rate: Any = None,
+    answer_rate: PerUnit | None = None,
     algorithm: Literal[1, 2] = 1,
     purpose: Purpose = "test",
     target: str | None = None,
     floor: float | None = None,
     se_tolerance: float | None = None,
     money: float | None = None,
-    cost: Any = None,
+    cost: PerUnit | None = None,
     progress: bool | None = None,
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
@@ -134,8 +152,8 @@ def detectable_psi(
     Examples
     --------
     >>> import bayes_mnar as bm
-    >>> found = bm.detectable_psi(bm.load_scenario("example1"), c1=0.3, shape="graded")
-    >>> found.to_frame()["power"].round(2).tolist()
+    >>> result = bm.detectable_psi(bm.load_scenario("example1"), c1=0.3, shape="graded")
+    >>> result.to_frame()["power"].round(2).tolist()
     [0.8, 0.8, 0.8, 0.8]
     """
     request = Request.of(
@@ -154,167 +172,164 @@ def detectable_psi(
         spending=spending,
         importance=importance,
     )
-    wanted, objective = request.power_aim(power), objective_of(algorithm)
+    aim = _Aim(request.power_aim(power), request.alpha, direction)
+    objective = objective_of(algorithm)
     notes = list(drop_notes(getattr(source, "notes", ()), Kind.POSTERIOR_ONLY))
 
-    def best(problem: Problem) -> Design:
+    def find_best_design(problem: Problem) -> Design:
         design = Designer(problem, objective, shape, covariates=covariates).design()
         advance()
         return design
 
-    def power_of(kind: str, draws: Draws) -> float:
-        problem = Problem.of(draws, None, request)
-        return (evaluated(problem, EVERYONE) if kind == RANDOM else best(problem)).power
+    def compute_power(kind: str, truth: Draws) -> float:
+        problem = Problem.of(truth, None, request)
+        design = evaluated(problem, EVERYONE) if kind == RANDOM else find_best_design(problem)
+        return design.power
 
     with progress_bar("Searching for the smallest psi", _USUAL_SEARCHES, show=progress) as advance:
         if isinstance(source, Posteriors):
-            table, curve = _of_several(best(Problem.of(source, None, request)), direction, wanted)
+            shared_design = find_best_design(Problem.of(source, None, request))
+            table, curve = _search_each_outcome(shared_design, aim)
             notes.append(
                 "One design, made over the priors, serves all the outcomes. Each row is for the "
                 "whole study's test when that outcome alone is MNAR."
             )
         else:
-            table, curve = _smallest(get_draws(source), direction, wanted, request.alpha, power_of)
+            table, curve = _search_psi(get_draws(source), aim, compute_power)
     if table["effect"].isna().any():
         notes.append(
             warn(
-                f"In the rows without a psi, power {wanted:g} is out of reach for any plausible "
+                f"In the rows without a psi, power {aim.power:g} is out of reach for any plausible "
                 "psi, and the table gives the most that was found. Raise the budget."
             )
         )
-    return DetectablePsi(wanted, request.budget, table, curve, tuple(notes))
+    return DetectablePsi(aim.power, request.budget, table, curve, tuple(notes))
 
 
-def _smallest(
-    draws: Draws,
-    direction: Any,
-    wanted: float,
-    alpha: float,
-    power_of: Callable[[str, Draws], float],
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """One outcome's table and curve, from the power that each kind of design has under a draw."""
-    base, names = draws.mean(), draws.terms.names["psi"]
-    points = quadrature(base, EVERYONE, rough=True)
-    unit = _unit_psi(base, points, _direction(draws, direction))
-    missing = base.missing_probability(points.units)[0]
+class _Aim(NamedTuple):
+    """The power to reach in a test at level `alpha`, and the user's `direction` of psi."""
+
+    power: float
+    alpha: float
+    direction: ArrayLike | Mapping[str, float] | None
+
+
+class _SearchResult(NamedTuple):
+    """The `table` and the `curve` of a `DetectablePsi`."""
+
+    table: pd.DataFrame
+    curve: pd.DataFrame
+
+
+def _search_psi(
+    draws: Draws, aim: _Aim, compute_power: Callable[[str, Draws], float]
+) -> _SearchResult:
+    """Find one outcome's smallest detectable psi, for each kind of design and each sign.
+
+    ``compute_power(kind, truth)`` is the power of the `OPTIMAL` design or of `RANDOM` recovery if
+    one draw is the truth. The draws tried are the mean of `draws` with other values of psi.
+    """
+    mean_draw = draws.mean()
+    points = quadrature(mean_draw, EVERYONE, rough=True)
+    unit_psi = compute_unit_psi(mean_draw, points, _read_direction(draws, aim.direction))
+    missing_probability = mean_draw.missing_probability(points.units)[0]
+    labels = [f"psi[{term}]" for term in draws.terms.names["psi"]]
+    max_effect = MAX_PLAUSIBLE_EFFECT * draws.model.g.scale
 
     @cache
-    def power_at(kind: str, effect: float) -> float:
-        return power_of(kind, _with_psi(base, points, missing, effect * unit)) if effect else alpha
+    def compute_power_at(kind: str, effect: float) -> float:
+        if effect == 0:
+            return aim.alpha
+        truth = set_psi(mean_draw, points, missing_probability, effect * unit_psi)
+        return compute_power(kind, truth)
 
-    rows, largest = {}, _LARGEST * draws.model.g.scale
+    rows = {}
     for kind in (OPTIMAL, RANDOM):
-        for sign, word in ((-1, "negative"), (1, "positive")):
-            inner, outer = 0.0, sign * largest / 16
-            while power_at(kind, outer) < wanted and abs(outer) < largest:
-                inner, outer = outer, 2 * outer
-            effect, reached = math.nan, max(power_at(kind, inner), power_at(kind, outer))
-            if reached >= wanted:
-                effect = optimize.brentq(
-                    lambda e, k=kind: power_at(k, e) - wanted, inner, outer, rtol=1e-3
-                )
-                reached = power_at(kind, effect)
-            psi = {f"psi[{name}]": effect * part for name, part in zip(names, unit, strict=True)}
-            rows[kind, word] = psi | {"effect": effect, "power": reached}
+        for sign, limit in (("negative", -max_effect), ("positive", max_effect)):
+            effect, power = _solve_for_effect(partial(compute_power_at, kind), aim.power, limit)
+            psi = dict(zip(labels, effect * unit_psi, strict=True))
+            rows[kind, sign] = {**psi, "effect": effect, "power": power}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["design", "sign"])
-    reach = 1.1 * table["effect"].abs().fillna(largest / 1.1).max()
-    effects = reach * np.linspace(-1, 1, 13).round(12)
-    lead = int(np.flatnonzero(unit)[0])
-    index = pd.Index(effects * unit[lead], name=f"psi[{names[lead]}]")
-    return table, pd.DataFrame(
-        {k: [power_at(k, e) for e in effects] for k in (OPTIMAL, RANDOM)}, index
-    )
+
+    # Where no effect is detected, the curve runs over all the plausible ones.
+    extent = _CURVE_EXTENT * table["effect"].abs().fillna(max_effect / _CURVE_EXTENT).max()
+    effects = extent * np.linspace(-1, 1, _N_CURVE_POINTS).round(12)
+    powers = {
+        kind: [compute_power_at(kind, effect) for effect in effects] for kind in (OPTIMAL, RANDOM)
+    }
+    first_nonzero = int(np.flatnonzero(unit_psi)[0])
+    index = pd.Index(effects * unit_psi[first_nonzero], name=labels[first_nonzero])
+    return _SearchResult(table, pd.DataFrame(powers, index))
 
 
-def _of_several(design: Design, direction: Any, wanted: float) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Each outcome's table under the one design, and the first one's curve."""
-    problem, rules = design.problem, {OPTIMAL: design.rule, RANDOM: EVERYONE}
-    grid = np.linspace(0, 8, 401)[1:] ** 2
+def _solve_for_effect(
+    compute_power: Callable[[float], float], target_power: float, limit: float
+) -> tuple[float, float]:
+    """Return the effect between 0 and `limit` that has the target power, and the power there.
 
-    def own(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-        at = design.outcomes.index(name)
-        part, draws = problem.outcomes[at], get_draws(problem.outcomes[at].source)
-        curves = {k: power_by_noncentrality(problem, rule, grid, at) for k, rule in rules.items()}
-        request = replace(problem.request, target=part.target_of(draws))
-
-        def power_of(kind: str, truth: Draws) -> float:
-            noncentrality = evaluated(Problem.of(truth, None, request), rules[kind]).noncentrality
-            return float(np.interp(noncentrality, grid, curves[kind]))
-
-        table, curve = _smallest(draws, direction, wanted, problem.alpha, power_of)
-        return table.rename(columns={f"psi[{draws.model.response}]": "psi"}), curve
-
-    found = run_for_each_outcome(design.outcomes, own)
-    tables = {name: table for name, (table, _) in found.items()}
-    return pd.concat(tables, names=["outcome"]), found[design.outcomes[0]][1]
-
-
-def at_odds_ratio(source: Any, ratio: float, per: float) -> Draws:
-    """The mean draw, with a psi that multiplies the odds by `ratio` for each `per` of its term.
-
-    Pr(M = 1 | x) stays as it is.
+    The effect is doubled until the target is bracketed, and Brent's method then finds it. If the
+    target is never reached, return NaN and the higher power of the last two effects.
     """
-    for name, value in (("odds_ratio", ratio), ("per", per)):
-        if isinstance(value, bool) or not (isinstance(value, Real) and 0 < value < math.inf):
-            raise DesignError(f"{name} must be a positive number, not {value!r}.")
-    if ratio == 1:
-        raise DesignError("An odds ratio of 1 is MAR. Give the smallest one that matters, as 1.5.")
-    base = get_draws(source).mean()
-    if not base.model.g.is_logit or base.psi.shape[1] > 1:
-        raise DesignError(
-            "An odds ratio needs the logit link, and one term with the outcome in missingness=. "
-            "Otherwise give a prior on psi, or see detectable_psi."
+    inner = 0.0
+    outer = limit / 2**_N_DOUBLINGS
+    while compute_power(outer) < target_power and abs(outer) < abs(limit):
+        inner = outer
+        outer = 2 * outer
+    max_power = max(compute_power(inner), compute_power(outer))
+    if max_power >= target_power:
+        effect = optimize.brentq(
+            lambda effect: compute_power(effect) - target_power, inner, outer, rtol=1e-3
         )
-    points, psi = quadrature(base, EVERYONE, rough=True), np.array([math.log(ratio) / per])
-    if (effect := abs(psi[0] / _unit_psi(base, points, np.ones(1))[0])) > _LARGEST:
-        raise DesignError(
-            f"An odds ratio of {ratio:g} for each {per:g} of {base.terms.names['psi'][0]} moves "
-            f"the log odds by {effect:,.1f} for one residual standard deviation, which is not "
-            "plausible. Say what rise in the outcome it is for, with per= (--per)."
-        )
-    return _with_psi(base, points, base.missing_probability(points.units)[0], psi)
+        return effect, compute_power(effect)
+    return math.nan, max_power
 
 
-def _direction(draws: Draws, given: Any) -> Floats:
-    names = draws.terms.names["psi"]
-    if given is None and len(names) == 1:
+def _search_each_outcome(design: Design, aim: _Aim) -> _SearchResult:
+    """Return every outcome's table under one shared design, and the first outcome's curve."""
+    results = run_for_each_outcome(design.outcomes, partial(_search_one_of_several, design, aim))
+    tables = {outcome: result.table for outcome, result in results.items()}
+    return _SearchResult(pd.concat(tables, names=["outcome"]), results[design.outcomes[0]].curve)
+
+
+def _search_one_of_several(design: Design, aim: _Aim, outcome: str) -> _SearchResult:
+    """Find the psi of one outcome that the whole study's test detects, while the others are MAR.
+
+    The whole study's power is tabulated once against this outcome's noncentrality, and then
+    interpolated for each psi.
+    """
+    problem = design.problem
+    position = design.outcomes.index(outcome)
+    outcome_problem = problem.outcomes[position]
+    draws = get_draws(outcome_problem.source)
+    rules = {OPTIMAL: design.rule, RANDOM: EVERYONE}
+    noncentralities = np.linspace(0, 8, 401)[1:] ** 2
+    powers = {
+        kind: power_by_noncentrality(problem, rule, noncentralities, position)
+        for kind, rule in rules.items()
+    }
+    request = replace(problem.request, target=outcome_problem.target_of(draws))
+
+    def compute_power(kind: str, truth: Draws) -> float:
+        noncentrality = evaluated(Problem.of(truth, None, request), rules[kind]).noncentrality
+        return float(np.interp(noncentrality, noncentralities, powers[kind]))
+
+    table, curve = _search_psi(draws, aim, compute_power)
+    # One column then serves all the outcomes.
+    return _SearchResult(table.rename(columns={f"psi[{draws.model.response}]": "psi"}), curve)
+
+
+def _read_direction(draws: Draws, direction: ArrayLike | Mapping[str, float] | None) -> Floats:
+    """Return the proportions of psi's terms: the user's, or else those of a scenario's own psi."""
+    terms = draws.terms.names["psi"]
+    if direction is None and len(terms) == 1:
         return np.ones(1)
-    if given is None and len(draws) == 1:
-        given = draws.psi[0]
-    direction = np.zeros(1) if given is None else coefficients("direction", given, names)
-    if not direction.any():
-        raise DesignError(
-            f"psi has {len(names)} terms, so say in what proportions they grow: give "
-            "direction=[...], one number for each and not all 0."
-        )
-    return direction
-
-
-def _unit_psi(base: Draws, points: Points, direction: Floats) -> Floats:
-    """The multiple of `direction` whose signal has standard deviation 1 given x."""
-    ((_, nodes),) = base.with_values(psi=1e-9 * direction[None]).nodes(points.units)
-    signal = nodes.signal * (direction[0] if len(direction) == 1 else 1e9)
-    spread = nodes.mean((signal - nodes.mean(signal)[:, None]) ** 2)[0]
-    return direction / math.sqrt(spread @ points.mass / points.mass.sum())
-
-
-def _with_psi(base: Draws, points: Points, missing: Floats, psi: Floats) -> Draws:
-    """The draw with this psi whose Pr(M = 1 | x) is nearest to `missing`."""
-    units, link, w = points.units, base.model.g, points.w
-    ((_, before),), ((_, after),) = base.nodes(units), base.with_values(psi=psi[None]).nodes(units)
-    change = (before.mean(before.eta) - after.mean(after.eta))[0]
-    shift = w @ (points.mass * change) / points.mass.sum()
-    draws = base.with_values(psi=psi[None], lam=base.lam + shift @ points.whitening)
-    for _ in range(30):  # Fisher scoring on the likelihood of M given x.
-        ((_, nodes),) = draws.nodes(units)
-        terms = link.terms(nodes.eta)
-        chance = np.clip(nodes.mean(np.exp(terms.log_pi))[0], 1e-12, 1 - 1e-12)
-        slope = nodes.mean(np.exp(terms.log_pi) * terms.slope_pi)[0]
-        if draws.origin is not None:  # There lam moves the log odds of being missing one for one.
-            slope = chance * (1 - chance)
-        weight = points.mass * slope / (chance * (1 - chance))
-        step = np.linalg.lstsq((w * weight * slope) @ w.T, w @ (weight * (missing - chance)))[0]
-        draws = draws.with_values(lam=draws.lam + step @ points.whitening)
-        if np.abs(step).max() < 1e-6:
-            break
-    return draws
+    if direction is None and len(draws) == 1:
+        direction = draws.psi[0]
+    if direction is not None:
+        proportions = coefficients("direction", direction, terms)
+        if proportions.any():
+            return proportions
+    raise DesignError(
+        f"psi has {len(terms)} terms, so say in what proportions they grow: give "
+        "direction=[...], one number for each and not all 0."
+    )

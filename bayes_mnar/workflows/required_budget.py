@@ -1,6 +1,8 @@
-"""The fewest follow-ups that reach a target power, a margin of error, or both.
+"""`required_budget`: the fewest follow-ups that reach a power, a margin of error, or both.
 
-The result of `required_budget`: its table, its wording and its curve.
+This file checks the arguments, and builds the result with its table and notes. The search itself
+is in `budget_search`. The power is that of the test for MNAR, which `budget_simulation` confirms,
+or that of the test of a treatment effect, which `effect_power` gives.
 """
 
 import math
@@ -8,11 +10,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from bayes_mnar.aliases import PerUnit
 from bayes_mnar.data.residuals import residual_note, residual_table
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
@@ -32,28 +36,41 @@ from bayes_mnar.errors import DesignError, merge_outcome_notes, warn
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.region import Shape
 from bayes_mnar.notes import Kind, drop_notes
-from bayes_mnar.numerics.workers import progress_bar, resolve_seed
-from bayes_mnar.parameter_draws.draws import Draws
+from bayes_mnar.numerics.workers import DaskClient, progress_bar, resolve_seed
 from bayes_mnar.parameter_draws.empirical_prior import planning_prior
-from bayes_mnar.parameter_draws.posteriors import Posteriors
+from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
 from bayes_mnar.plots.designs import plot_budget
+from bayes_mnar.workflows.budget_curves import add_zero_budget
 from bayes_mnar.workflows.budget_search import (
-    LEAST_ANSWERS,
     OPTIMAL,
     RANDOM,
     BudgetSearch,
+    Goal,
     Measure,
-    SimulatedPower,
-    least_for_an_interval,
-    mean_cost,
-    missing_units,
-    with_origin,
+    PowerCheck,
+    Solution,
+    compute_mean_cost,
+    count_missing_units,
+    find_budget_for_power,
 )
-from bayes_mnar.workflows.detectable_psi import at_odds_ratio
-from bayes_mnar.workflows.effect_power import TRIALS, Effect, at_effect, require_effect
+from bayes_mnar.workflows.budget_simulation import SimulatedPower
+from bayes_mnar.workflows.effect_power import (
+    DEFAULT_TRIALS,
+    Effect,
+    check_effect,
+    compute_mean_answer_rate,
+    set_binary_effect,
+)
+from bayes_mnar.workflows.fixed_psi import set_odds_ratio
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_DEFAULT_POWER = 0.8
+_MIN_ANSWERS = 20
+"""With fewer, an estimate's interval is far wider than its standard error predicts."""
+_NEAR_SMALLEST_MARGIN = 1.1
+"""A margin of error below this multiple of the smallest possible one gets a note."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,11 +80,13 @@ class RequiredBudget(Result):
     target: float | None
     """The power that was asked for, if any."""
     reachable: bool
+    """Whether any budget reaches the power and the margin of error."""
     most_power: float
     """The power when every missing unit is followed up."""
     design: Design | None
     """The design at the recommended budget, or None if the target cannot be reached."""
     table: pd.DataFrame
+    """A row for the best design, and one for random recovery."""
     _search: BudgetSearch
     everyone: Design
     """The design that follows up every missing unit."""
@@ -94,106 +113,77 @@ class RequiredBudget(Result):
 
     @cached_property
     def curve(self) -> pd.DataFrame:
-        """By number of follow-ups: the predicted power, or without a target power the margin."""
-        if self.target:
-            curve = self._search.curve(self._effect.power if self._effect else power_of)
-            return curve if self._effect else with_origin(curve, self._search.problem.alpha)
-        return -self._search.curve(minus_margin)
+        """The predicted power by number of follow-ups, or without a target power the margin."""
+        if not self.target:
+            return -self._search.compute_curves(_get_negative_margin)
+        if self._effect:
+            return self._search.compute_curves(self._effect.predict_power)
+        return add_zero_budget(self._search.compute_curves(_get_power), self._search.problem.alpha)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The power, or the margin of error, against the number of follow-ups."""
-        marks, what = self.table if self.reachable else self.table.iloc[:0], "power"
-        what, aim = (what, self.target) if self.target else ("margin of error", self.margin)
-        points = list(zip(marks[self.curve.index.name], marks[what], strict=True))
-        return plot_budget(self.curve, points, aim, ax, what)
+        """Plot the power, or the margin of error, against the number of follow-ups."""
+        quantity = "power" if self.target else "margin of error"
+        points = []
+        if self.reachable:
+            budgets = self.table[self.curve.index.name]
+            points = list(zip(budgets, self.table[quantity], strict=True))
+        return plot_budget(self.curve, points, self.target or self.margin, ax, quantity)
 
     @property
     def title(self) -> str:
-        test = f"to detect {self._effect.words}" if self._effect else "in the test for MNAR"
-        aims = [
-            self.target and f"power {self.target:g} {test}",
-            self.margin and f"a margin of error of {self.margin:g}",
-        ]
-        return f"Follow-ups needed for {' and '.join(str(aim) for aim in aims if aim)}"
+        """The power and the margin of error that the budget is for."""
+        aims = []
+        if self.target and self._effect:
+            aims.append(f"power {self.target:g} to detect {self._effect.description}")
+        elif self.target:
+            aims.append(f"power {self.target:g} in the test for MNAR")
+        if self.margin:
+            aims.append(f"a margin of error of {self.margin:g}")
+        return f"Follow-ups needed for {' and '.join(aims)}"
 
     def to_frame(self) -> pd.DataFrame:
+        """Return the budget and its figures, for the best design and for random recovery."""
         return self.table.copy()
 
     def conclusion(self) -> str:
+        """State the recommended budget and what it gives, or why no budget is enough."""
         if self.design is None:
-            return unreachable(
-                self.target,
-                self.margin,
-                self.most_power,
-                self.table,
-                self._effect,
-                everyone=self.everyone,
-            )
-        most = "at most " * has_waves(self.design)
-        text = f"Follow up {most}{self.n_recover:,} missing units {self.design.rule.manner}"
-        random = f"{self.table.loc[RANDOM, 'follow-ups']:,.0f}"
+            return self._explain_unreachable()
+        count = f"{self.n_recover:,}"
+        if has_waves(self.design):
+            count = f"at most {count}"
+        advice = f"Follow up {count} missing units {self.design.rule.manner}"
+        random_budget = f"{self.table.loc[RANDOM, 'follow-ups']:,.0f}"
         if self.money is not None:
-            text += f", for {self.money:,.6g} in all"
-            random += f", for {self.table.loc[RANDOM, 'money']:,.6g}"
-        said = self._effect.performance(self.design) if self._effect else performance(self.design)
-        return f"{text}. Random recovery needs {random}. {' '.join(said)}"
+            advice += f", for {self.money:,.6g} in all"
+            random_budget += f", for {self.table.loc[RANDOM, 'money']:,.6g}"
+        if self._effect:
+            figures = self._effect.describe_performance(self.design)
+        else:
+            figures = " ".join(performance(self.design))
+        return f"{advice}. Random recovery needs {random_budget}. {figures}"
 
-
-def power_of(design: Design) -> float:
-    return design.power
-
-
-def minus_margin(design: Design) -> float:
-    return -design.margin
-
-
-def unreachable(
-    power: float | None,
-    margin: float | None,
-    most: float,
-    table: pd.DataFrame,
-    effect: Effect | None,
-    everyone: Design,
-) -> str:
-    if margin and (least := table["margin of error"].iloc[0]) > margin:
+    def _explain_unreachable(self) -> str:
+        """Say which aim is missed even if every missing unit is followed up, and what to do."""
+        if self.margin:
+            smallest_margin = self.table["margin of error"].iloc[0]
+            if smallest_margin > self.margin:
+                return (
+                    f"A margin of error of {self.margin:g} cannot be reached: following up every "
+                    f"missing unit gives {smallest_margin:.3g}. Only a larger study would do."
+                )
+        if self._effect and self.target:
+            return self._effect.explain_unreachable(self.everyone, self.target, self.most_power)
         return (
-            f"A margin of error of {margin:g} cannot be reached: following up every missing unit "
-            f"gives {least:.3g}. Only a larger study would do."
+            f"Power {self.target:g} cannot be reached: recovering every missing outcome gives "
+            f"{self.most_power:.3f}. Lower the target, plan for the smallest odds_ratio= "
+            "(--odds-ratio) that matters or for a margin= (--margin), or see detectable_psi for "
+            "what the study can detect."
         )
-    if effect and power:
-        return effect.out_of_reach(everyone, power, most)
-    return (
-        f"Power {power:g} cannot be reached: recovering every missing outcome gives {most:.3f}. "
-        "Lower the target, plan for the smallest odds_ratio= (--odds-ratio) that matters or for a "
-        "margin= (--margin), or see detectable_psi for what the study can detect."
-    )
-
-
-_WHICH_POWER = (
-    "This budget is for the power of the test for MNAR, and not for the power to detect an effect "
-    "on the outcome. For that, give effect= (--effect) with target= (--target)."
-)
-_TOO_FEW = (
-    f"No budget is offered for under {LEAST_ANSWERS} answers unless it takes every missing unit, "
-    "since so few give a poor interval."
-)
-_NEAR_THE_LEAST = 1.1
-_RAISED_WITHIN = 0.01
-"""A raised budget answers a simulation's figure, which is too rough to fix it more closely."""
-_OVERSHOOT = 0.02
-"""A raised budget whose simulated power is further than this above the aim is lowered again."""
-
-
-class Power(NamedTuple):
-    """A test's power under a design, and the shortfall in simulation that chance explains."""
-
-    predicted: Measure
-    simulated: Measure
-    by_chance: Measure = lambda _: 0.0
 
 
 def required_budget(
-    source: Any,
+    source: DesignSource,
     power: float | None = None,
     *,
     effect: float | None = None,
@@ -203,20 +193,20 @@ def required_budget(
     shape: Shape | None = None,
     algorithm: Literal[1, 2] = 1,
     covariates: Sequence[str] | None = None,
-    weights: Any = None,
+    weights: ArrayLike | Mapping[str, float] | None = None,
     alpha: float = 0.05,
     purpose: Purpose | None = None,
     target: str | None = None,
-    answer_rate: Any = None,
+    answer_rate: PerUnit | None = None,
     floor: float | None = None,
     se_tolerance: float | None = None,
-    cost: Any = None,
+    cost: PerUnit | None = None,
     criterion: Criterion | None = None,
     tail: float = 0.2,
     replicates: int | None = None,
     seed: int | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
     progress: bool | None = None,
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
@@ -224,8 +214,8 @@ def required_budget(
 ) -> RequiredBudget:
     """Find the fewest follow-ups that reach a power, a margin of error, or both.
 
-    The chi-square approximation can flatter a design, so a power is then simulated, and the
-    budget is raised until it holds.
+    The chi-square approximation can overstate a design's power, so the power is then simulated,
+    and the budget is raised until it holds.
 
     Parameters
     ----------
@@ -272,37 +262,24 @@ def required_budget(
     --------
     >>> import bayes_mnar as bm
     >>> truth = bm.load_scenario("example1")
-    >>> found = bm.required_budget(truth, margin=0.55)
-    >>> found.design.margin <= 0.55
+    >>> budget = bm.required_budget(truth, margin=0.55)
+    >>> budget.design.margin <= 0.55
     True
     """
-    seed, given = resolve_seed(seed), source
-    for_power = margin is None or odds_ratio is not None or effect is not None
-    power = 0.8 if power is None and for_power else power
-    purpose = purpose or (None if effect is None else "estimate")
-    if odds_ratio is not None and isinstance(source, Posteriors):
-        raise DesignError(
-            "An odds ratio is that of one outcome. Find the budget for that outcome alone, from "
-            f"posteriors.of({source.outcomes[0]!r}) or a formula with no other."
-        )
-    if odds_ratio is not None:
-        source = _at_odds_ratio(given, odds_ratio, per := 1.0 if per is None else per)
-    elif per is not None:
-        raise DesignError("per= has a meaning only with odds_ratio= (--odds-ratio).")
-    if margin is not None and (
-        isinstance(margin, bool) or not (isinstance(margin, Real) and margin > 0)
-    ):
-        raise DesignError(f"margin is a positive number in the estimate's units, not {margin!r}.")
-    purpose = purpose or ("test" if margin is None else "estimate" if power is None else "both")
-    # The search puts each budget that it tries in the place of this one.
-    c1, money = (1.0, None) if cost is None else (None, 1.0)
+    seed = resolve_seed(seed)
+    if power is None and (margin is None or odds_ratio is not None or effect is not None):
+        power = _DEFAULT_POWER
+    odds = _read_odds_ratio(source, weights, odds_ratio, per)
+    truth = source if odds is None else odds.apply()
+    _check_margin(margin)
     request = Request.of(
-        first_draws(source),
-        c1=c1,
-        money=money,
+        first_draws(truth),
+        # The search puts each budget that it tries in the place of this one.
+        c1=1.0 if cost is None else None,
+        money=None if cost is None else 1.0,
         cost=cost,
         answer_rate=answer_rate,
-        purpose=purpose,
+        purpose=purpose or _choose_purpose(power, margin, effect),
         target=target,
         alpha=alpha,
         floor=floor,
@@ -313,177 +290,348 @@ def required_budget(
         margin=margin,
     )
     if effect is not None:
-        require_effect(effect, given, request, odds_ratio)
-        source = {name: at_effect(own, effect, target) for name, own in sources(source).items()}
-    wanted = None if power is None else request.power_aim(power)
+        check_effect(effect, source, request, odds_ratio)
+        truth = {
+            name: set_binary_effect(part, effect, target) for name, part in sources(truth).items()
+        }
+    if power is not None:
+        power = request.power_aim(power)
     if margin is not None and not request.estimates:
         raise DesignError("A margin of error needs purpose='estimate' or 'both'.")
-    search_for(request, shape, covariates)
-    parts, shares = list(sources(source).values()), source_shares(source, weights)
-    problem, objective = Problem.of(source, weights, request), objective_of(algorithm)
-    options = {"seed": seed, "workers": workers, "client": client}
-    simulated = SimulatedPower(problem, parts, shares, replicates, options)
-    trials = TRIALS if replicates is None else replicates
-    aim = None if effect is None else Effect(float(effect), problem, parts, shares, trials, seed)
-    test = Power(power_of, simulated, by_chance=simulated.by_chance)
-    test = Power(aim.power, aim.simulated) if aim else test
-    criterion = criterion or ("mean" if purpose == "estimate" else "power")
-    price = None if cost is None else mean_cost(problem)
-    search = BudgetSearch(problem, objective, shape, criterion, tail, covariates, price)
-    fewest = least_for_an_interval(problem) if aim or margin else 0
+    search_for(request, shape, covariates)  # Refuses a shape that cannot serve the request.
+
+    parts = list(sources(truth).values())
+    probabilities = source_shares(truth, weights)
+    problem = Problem.of(truth, weights, request)
+    objective = objective_of(algorithm)
+    simulation = SimulatedPower(
+        problem, parts, probabilities, replicates, seed=seed, workers=workers, client=client
+    )
+    stated_effect = None
+    if effect is not None:
+        n_trials = DEFAULT_TRIALS if replicates is None else replicates
+        stated_effect = Effect(float(effect), problem, parts, probabilities, n_trials, seed)
+    criterion = criterion or ("mean" if request.purpose == "estimate" else "power")
+    mean_cost = None if cost is None else compute_mean_cost(problem)
+    search = BudgetSearch(problem, objective, shape, criterion, tail, covariates, mean_cost)
+
+    question = _Question(source, search, power, margin, odds, stated_effect, simulation, seed)
+    result = _answer_question(question, progress=progress)
+    return replace(result, notes=tuple(_collect_notes(question, result)))
+
+
+class _OddsRatio(NamedTuple):
+    """The odds ratio of being missing for a rise of `per` in the outcome, and where it applies."""
+
+    ratio: float
+    per: float
+    source: DesignSource
+    weights: ArrayLike | Mapping[str, float] | None
+    """The weights of the scenarios in `source`, as the user gave them."""
+
+    def apply(self) -> DesignSource:
+        """Return the source's scenarios or mean draws, each with psi set to this odds ratio."""
+        return {
+            name: set_odds_ratio(part, self.ratio, self.per)
+            for name, part in sources(self.source).items()
+        }
+
+
+def _read_odds_ratio(
+    source: DesignSource,
+    weights: ArrayLike | Mapping[str, float] | None,
+    odds_ratio: float | None,
+    per: float | None,
+) -> _OddsRatio | None:
+    """Check that `odds_ratio` and `per` go together and with the source. None if neither is set."""
+    if odds_ratio is None:
+        if per is not None:
+            raise DesignError("per= has a meaning only with odds_ratio= (--odds-ratio).")
+        return None
+    if isinstance(source, Posteriors):
+        raise DesignError(
+            "An odds ratio is that of one outcome. Find the budget for that outcome alone, from "
+            f"posteriors.of({source.outcomes[0]!r}) or a formula with no other."
+        )
+    return _OddsRatio(odds_ratio, 1.0 if per is None else per, source, weights)
+
+
+def _check_margin(margin: float | None) -> None:
+    if margin is None:
+        return
+    if isinstance(margin, bool) or not (isinstance(margin, Real) and margin > 0):
+        raise DesignError(f"margin is a positive number in the estimate's units, not {margin!r}.")
+
+
+def _choose_purpose(power: float | None, margin: float | None, effect: float | None) -> Purpose:
+    """Return the design's purpose, for a user who states only the aims."""
+    if effect is not None:
+        return "estimate"
+    if margin is None:
+        return "test"
+    return "estimate" if power is None else "both"
+
+
+def _get_power(design: Design) -> float:
+    return design.power
+
+
+def _get_negative_margin(design: Design) -> float:
+    """Return minus the margin of error, which grows with the budget as a `Measure` must."""
+    return -design.margin
+
+
+@dataclass(frozen=True, eq=False)
+class _Question:
+    """The checked arguments of `required_budget`."""
+
+    source: DesignSource
+    """As the user gave it, before any odds ratio or effect was set."""
+    search: BudgetSearch
+    power: float | None
+    margin: float | None
+    odds_ratio: _OddsRatio | None
+    effect: Effect | None
+    """If there is one, the power is that of its test, and not that of the test for MNAR."""
+    simulation: SimulatedPower
+    seed: int
+
+    @property
+    def predict_power(self) -> Measure:
+        """The function that gives a design's power by the formula."""
+        return self.effect.predict_power if self.effect else _get_power
+
+    @property
+    def power_check(self) -> PowerCheck:
+        """The simulation that confirms that power."""
+        if self.effect:
+            return PowerCheck(self.effect.simulate_power)
+        return PowerCheck(self.simulation, self.simulation.compute_allowance)
+
+    @cached_property
+    def min_contacts(self) -> int:
+        """The contacts that give `_MIN_ANSWERS` answers, or 0 if no interval is aimed at."""
+        if not (self.effect or self.margin):
+            return 0
+        return math.ceil(_MIN_ANSWERS / compute_mean_answer_rate(self.search.problem) - 1e-9)
+
+
+def _answer_question(question: _Question, *, progress: bool | None) -> RequiredBudget:
+    """Find the budget for both kinds of design, and warn if none is enough. Add no notes."""
+    search = question.search
     with progress_bar("Searching for the budget", 3, show=progress) as advance:
-        rough = search.sketch()
-        guides = {"power": rough.guide(test.predicted)} if wanted else {}
-        guides |= {"margin": rough.guide(minus_margin)} if margin else {}
-        rows, found = {}, {}
+        rough_search = search.with_fewer_draws()
+        power_goal = margin_goal = None
+        if question.power:
+            guide = rough_search.compute_random_curve(question.predict_power)
+            power_goal = Goal(question.predict_power, question.power, guide)
+        if question.margin:
+            guide = rough_search.compute_random_curve(_get_negative_margin)
+            margin_goal = Goal(_get_negative_margin, -question.margin, guide)
+        solutions = {}
+        rows = {}
         for kind in (RANDOM, OPTIMAL):
             advance()
-            found[kind], seen = _least(
-                search, kind, wanted, margin, guides, test=test, fewest=fewest
-            )
-            rows[kind] = _row(search, found[kind], seen if wanted else None, test.predicted)
+            solutions[kind] = _find_least_design(question, kind, power_goal, margin_goal)
+            rows[kind] = _build_row(question, solutions[kind])
     table = pd.DataFrame.from_dict(rows, orient="index").loc[[OPTIMAL, RANDOM]]
-    everyone, best = search.design(RANDOM, missing_units(problem)), found[OPTIMAL]
-    everyone = described(everyone, given)
-    best, most = best and described(best, given), test.predicted(everyone)
-    if aim and best is None:
-        table.loc[OPTIMAL, "simulated power"] = aim.simulated(everyone)
-    if best is None:
-        most = float(np.nanmin([most, table["simulated power"].iloc[0]])) if wanted else most
-        warn(unreachable(wanted, margin, most, table, aim, everyone=everyone))
+
+    everyone = described(search.make_complete_follow_up(), question.source)
+    max_power = question.predict_power(everyone)
+    design = solutions[OPTIMAL].design
+    if design is not None:
+        design = described(design, question.source)
+    elif question.power:
+        if question.effect:
+            table.loc[OPTIMAL, "simulated power"] = question.effect.simulate_power(everyone)
+        max_power = float(np.nanmin([max_power, table.loc[OPTIMAL, "simulated power"]]))
+    if question.power and not question.effect and everyone.empirical_power is not None:
+        designs = [solutions[kind].design or everyone for kind in table.index]
+        table[EMPIRICAL_POWER] = [
+            described(row_design, question.source).empirical_power for row_design in designs
+        ]
+
     result = RequiredBudget(
-        wanted, best is not None, most, best, table, rough, everyone, (), margin, seed, aim
+        target=question.power,
+        reachable=design is not None,
+        most_power=max_power,
+        design=design,
+        table=table,
+        _search=rough_search,
+        everyone=everyone,
+        margin=question.margin,
+        seed=question.seed,
+        _effect=question.effect,
     )
-    notes = [_TOO_FEW] if best and search.count(best) <= fewest else []
-    notes += [note for note in _misfit_notes(problem) if note not in everyone.notes]
-    if aim:
-        notes += [*aim.notes(best or everyone), *drop_notes(everyone.notes, Kind.TEST_ONLY)]
-        return replace(result, notes=tuple(notes))
-    notes += everyone.notes
-    if best and margin and margin < _NEAR_THE_LEAST * everyone.margin:
+    if not result.reachable:
+        warn(result.conclusion())
+    return result
+
+
+def _find_least_design(
+    question: _Question, kind: str, power_goal: Goal | None, margin_goal: Goal | None
+) -> Solution:
+    """Find the least budget for the margin of error, and from there the least for the power."""
+    search = question.search
+    everyone = search.make_complete_follow_up()
+    for goal in (power_goal, margin_goal):
+        if goal is not None and goal.measure(everyone) < goal.value:
+            return Solution(None)
+
+    min_budget = max(min(question.min_contacts, count_missing_units(search.problem)), 1)
+    if kind == OPTIMAL:
+        min_budget = max(min_budget, search.min_budget)
+    design = None
+    if margin_goal is not None:
+        design = search.find_least_design(kind, margin_goal, above=min_budget - 1)
+        min_budget = search.count_contacts(design)
+    if power_goal is None:
+        return Solution(design)
+    check = question.power_check
+    return find_budget_for_power(search, kind, power_goal, check, above=min_budget - 1)
+
+
+def _build_row(question: _Question, solution: Solution) -> dict[str, float]:
+    """Return a design's row of the table. Without a design, it is that of following up everyone."""
+    problem = question.search.problem
+    design = solution.design or question.search.make_complete_follow_up()
+    n_follow_ups = _count_follow_ups(design)
+    row = {
+        "follow-ups": n_follow_ups,
+        "share of missing": n_follow_ups / count_missing_units(problem),
+    }
+    if has_waves(design):
+        row[EXPECTED_CONTACTS] = design.expected_contacts
+    if design.budget.money is not None:
+        row["money"] = design.budget.money
+    row["power"] = question.predict_power(design)
+    if question.power:
+        row["simulated power"] = solution.simulated_power
+    if problem.request.estimates:
+        row["margin of error"] = design.margin
+    return row
+
+
+def _count_follow_ups(design: Design) -> int:
+    """Return the design's number of contacts, or the expected number if its budget is money."""
+    return design.budget.n_recover or round(design.n_recover)
+
+
+def _collect_notes(question: _Question, result: RequiredBudget) -> list[str]:
+    """Return all the result's notes, in the order in which they are shown."""
+    search = question.search
+    design = result.design
+    everyone = result.everyone
+    notes = []
+    if design is not None and search.count_contacts(design) <= question.min_contacts:
         notes.append(
-            f"Following up everyone would give a margin of {format_number(everyone.margin)}, hardly less. "
-            "So if the outcome varies a few percent more than predicted, this budget misses the "
-            "margin by those few percent, and only a far larger one would meet it."
+            f"No budget is offered for under {_MIN_ANSWERS} answers unless it takes every missing "
+            "unit, since so few give a poor interval."
         )
+    notes += [note for note in _check_families(search.problem) if note not in everyone.notes]
+    if question.effect:
+        notes += question.effect.collect_notes(design or everyone)
+        return [*notes, *drop_notes(everyone.notes, Kind.TEST_ONLY)]
+
+    notes += everyone.notes
+    if question.margin is None:
+        notes += _say_which_power(question)
+    elif design is not None and question.margin < _NEAR_SMALLEST_MARGIN * everyone.margin:
+        notes.append(
+            f"Following up everyone would give a margin of {format_number(everyone.margin)}, "
+            "hardly less. So if the outcome varies a few percent more than predicted, this budget "
+            "misses the margin by those few percent, and only a far larger one would meet it."
+        )
+    if question.power:
+        notes += _collect_power_notes(question, question.power, result)
+    return notes
+
+
+def _check_families(problem: Problem) -> tuple[str, ...]:
+    """Return a note for each outcome whose residuals do not fit its family.
+
+    A budget rests on the families, unless the draws are from the user's own model.
+    """
+    if problem.groups[0].origin is not None:
+        return ()
+    notes_by_outcome = {}
+    for study in problem.studies:
+        note = residual_note(study, residual_table(study))
+        notes_by_outcome[study.model.outcome] = [note] if note else []
+    return merge_outcome_notes(notes_by_outcome)
+
+
+def _say_which_power(question: _Question) -> list[str]:
+    """Note that the power is that of the test for MNAR, if the user may have meant an effect's."""
+    problem = question.search.problem
+    text = (
+        "This budget is for the power of the test for MNAR, and not for the power to detect an "
+        "effect on the outcome. For that, give effect= (--effect) with target= (--target)."
+    )
     # Under the empirical prior, the design for the estimate is the one recommended for the test.
     if (
-        margin is None
-        and purpose == "estimate"
-        and planning_prior(problem.source or given) != "empirical"
+        problem.request.purpose == "estimate"
+        and planning_prior(problem.source or question.source) != "empirical"
     ):
-        notes.append(warn(_WHICH_POWER))
-    elif margin is None and target is not None:
-        notes.append(_WHICH_POWER)
-    if wanted and everyone.empirical_power is not None:
-        table[EMPIRICAL_POWER] = [
-            described(found[kind] or everyone, given).empirical_power for kind in table.index
-        ]
-    if wanted and everyone.empirical_weights is not None:
-        notes.append(_budget_under_the_empirical_prior(search, everyone, wanted))
-    if best is None and wanted and (problem.sampled or odds_ratio):
+        return [warn(text)]
+    if problem.request.target is not None:
+        return [text]
+    return []
+
+
+def _collect_power_notes(
+    question: _Question, target_power: float, result: RequiredBudget
+) -> list[str]:
+    """Return the notes on what the power of the test for MNAR rests on."""
+    search = question.search
+    everyone = result.everyone
+    notes = []
+    if everyone.empirical_weights is not None:
+        notes.append(_describe_empirical_budget(search, everyone, target_power))
+    if result.design is None and (search.problem.sampled or question.odds_ratio):
         notes.append(f"Suppose that every missing unit is followed up. {what_it_buys(everyone)}")
-    if odds_ratio is not None and per is not None:
-        notes.append(_either_direction(best or everyone, given, weights, odds_ratio, per))
-    if best is not None and wanted and simulated.replicates:
-        count, error = simulated.effort(best)
-        text = f"Simulated over {count:,} studies (standard error {error:.2g}, seed {seed})."
-        rough_note = (
+    if question.odds_ratio:
+        notes.append(_describe_inverse_odds_ratio(result.design or everyone, question.odds_ratio))
+    if result.design is not None and question.simulation.replicates:
+        notes.append(_describe_simulation(question.simulation, result.design, question.seed))
+    return notes
+
+
+def _describe_empirical_budget(search: BudgetSearch, everyone: Design, target_power: float) -> str:
+    """Say what random recovery needs if the draws are reweighted to the empirical prior of psi."""
+    opening = "This budget rests on the wide default prior of psi. Under the empirical prior,"
+    advice = "To plan for the smallest effect that matters, give odds_ratio= (--odds-ratio)."
+    max_power = everyone.empirical_power or 0.0
+    if max_power < target_power:
+        return f"{opening} following up every missing unit has the power {max_power:.3f}. {advice}"
+    assert everyone.empirical_weights is not None
+    problem = replace(search.problem, weights=everyone.empirical_weights)
+    reweighted = replace(search, problem=problem)
+    guide = reweighted.with_fewer_draws().compute_random_curve(_get_power)
+    design = reweighted.find_least_design(RANDOM, Goal(_get_power, target_power, guide), above=0)
+    return f"{opening} random recovery needs {_count_follow_ups(design):,}. {advice}"
+
+
+def _describe_inverse_odds_ratio(design: Design, odds: _OddsRatio) -> str:
+    """Say what power the design has if psi has the opposite sign."""
+    inverse = odds._replace(ratio=1 / odds.ratio)
+    problem = Problem.of(inverse.apply(), odds.weights, design.request)
+    return (
+        f"The power is for an odds ratio of {odds.ratio:g} for each {odds.per:g} more of "
+        f"{problem.groups[0].terms.names['psi'][0]}. For one of {inverse.ratio:.3g} it is "
+        f"{evaluated(problem, design.rule).power:.3f}."
+    )
+
+
+def _describe_simulation(simulation: SimulatedPower, design: Design, seed: int) -> str:
+    """Say how many studies confirmed the design's power, and how closely."""
+    n_studies, standard_error = simulation.effort(design)
+    text = (
+        f"Simulated over {n_studies:,} studies (standard error {standard_error:.2g}, seed {seed})."
+    )
+    if simulation.compute_allowance(design):
+        text += (
             " A shortfall within two standard errors does not raise the budget. For a closer "
             "check, give replicates= (--replicates)."
         )
-        notes.append(text + rough_note * bool(simulated.by_chance(best)))
-    return replace(result, notes=tuple(notes))
-
-
-def _misfit_notes(problem: Problem) -> tuple[str, ...]:
-    """A budget rests on the outcomes' families, unless the draws are from the user's own model."""
-    studies = problem.studies if problem.groups[0].origin is None else ()
-    found = {own.model.outcome: residual_note(own, residual_table(own)) for own in studies}
-    return merge_outcome_notes({name: [note] if note else [] for name, note in found.items()})
-
-
-def _at_odds_ratio(source: Any, ratio: float, per: float) -> dict[Any, Draws]:
-    return {name: at_odds_ratio(part, ratio, per) for name, part in sources(source).items()}
-
-
-def _either_direction(design: Design, source: Any, weights: Any, ratio: float, per: float) -> str:
-    other = Problem.of(_at_odds_ratio(source, 1 / ratio, per), weights, design.request)
-    return (
-        f"The power is for an odds ratio of {ratio:g} for each {per:g} more of "
-        f"{other.groups[0].terms.names['psi'][0]}. For one of {1 / ratio:.3g} it is "
-        f"{evaluated(other, design.rule).power:.3f}."
-    )
-
-
-def _budget_under_the_empirical_prior(search: BudgetSearch, everyone: Design, power: float) -> str:
-    """What random recovery needs, for a search that rests on the wide default prior."""
-    text = "This budget rests on the wide default prior of psi. Under the empirical prior,"
-    advice = "To plan for the smallest effect that matters, give odds_ratio= (--odds-ratio)."
-    if (most := everyone.empirical_power or 0.0) < power:
-        return f"{text} following up every missing unit has the power {most:.3f}. {advice}"
-    weights: Any = everyone.empirical_weights
-    real = replace(search, problem=replace(search.problem, weights=weights))
-    design = real.fewest(RANDOM, power_of, power, 0, real.sketch().guide(power_of))
-    return f"{text} random recovery needs {_row(real, design, None)['follow-ups']:,}. {advice}"
-
-
-def _least(
-    search: BudgetSearch,
-    kind: str,
-    power: float | None,
-    margin: float | None,
-    guides: dict[str, pd.Series],
-    test: Power,
-    fewest: int,
-) -> tuple[Design | None, float]:
-    """The design with the least budget, if the aims can be reached, and its simulated power."""
-    total, design, seen = missing_units(search.problem), None, math.nan
-    everyone = search.design(RANDOM, total)
-    if test.predicted(everyone) < (power or 0) or (margin and minus_margin(everyone) < -margin):
-        return None, seen
-    low = max(search.least - 1, 0) if kind == OPTIMAL else 0
-    low = max(low, min(fewest, total) - 1)
-    if margin:
-        design = search.fewest(kind, minus_margin, -margin, low, guides["margin"])
-    if not power:
-        return design, seen
-
-    def falls_short(design: Design, seen: float) -> bool:
-        return seen < power - test.by_chance(design)
-
-    low = search.count(design) - 1 if design else low
-    design, raised = search.fewest(kind, test.predicted, power, low, guides["power"]), False
-    while falls_short(design, seen := test.simulated(design)):
-        if (low := search.count(design)) == total:
-            return None, seen
-        aim, raised = test.predicted(design) + power - seen, True
-        design = search.fewest(
-            kind, test.predicted, aim, low, guides["power"], within=_RAISED_WITHIN
-        )
-    # The formula can flatter a small budget far more than a large one, so a raise may overshoot.
-    while raised and seen > power + _OVERSHOOT + test.by_chance(design):
-        if (high := search.count(design)) - low <= max(_RAISED_WITHIN * high, 1):
-            break
-        smaller = search.design(kind, middle := max(round(math.sqrt(low * high)), low + 1))
-        if falls_short(smaller, there := test.simulated(smaller)):
-            low = middle
-        else:
-            design, seen = smaller, there
-    return design, seen
-
-
-def _row(
-    search: BudgetSearch, design: Design | None, seen: float | None, power: Measure = power_of
-) -> dict[str, float]:
-    """A design's line in the table. Without one, the line is that of following up everyone."""
-    total = missing_units(search.problem)
-    design = design or search.design(RANDOM, total)
-    count = design.budget.n_recover or round(design.n_recover)
-    row = {"follow-ups": count, "share of missing": count / total}
-    row |= {EXPECTED_CONTACTS: design.expected_contacts} if has_waves(design) else {}
-    row |= {} if design.budget.money is None else {"money": design.budget.money}
-    row |= {"power": power(design)} | ({} if seen is None else {"simulated power": seen})
-    return row | (
-        {"margin of error": -minus_margin(design)} if search.problem.request.estimates else {}
-    )
+    return text

@@ -1,0 +1,354 @@
+"""The robust design under each of several priors, and one design for them all.
+
+This is what `prior_sensitivity` computes before a follow-up.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.bayes.fitting import priors_of
+from bayes_mnar.design import Design
+from bayes_mnar.design.designer import Designer, described, evaluated
+from bayes_mnar.design.objective import Criterion, Objective
+from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.request import Request
+from bayes_mnar.display import Result
+from bayes_mnar.errors import ModelError, merge_outcome_notes, run_for_each_outcome
+from bayes_mnar.model.region import Shape
+from bayes_mnar.notes import Kind, drop_notes
+from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.workers import progress_bar
+from bayes_mnar.parameter_draws.draws import Draws, concatenate
+from bayes_mnar.parameter_draws.empirical_prior import empirical_weights, planning_prior
+from bayes_mnar.parameter_draws.posteriors import Posteriors
+from bayes_mnar.plots.designs import plot_cross
+from bayes_mnar.workflows.prior_sweep import (
+    PriorVariant,
+    Refittable,
+    SweepOptions,
+    collect_variant_notes,
+    require_refittable,
+    sweep_priors,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ALL_PRIORS = "all priors"
+"""The name of the one design that is made for all the priors."""
+
+_N_RESAMPLED_DRAWS = 200
+# The pooled draws are thinned to the largest of these three numbers.
+_MIN_POOLED_DRAWS = 400
+_POOLED_DRAWS_PER_PRIOR = 60
+_POOLED_DRAWS_PER_FIT = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DesignSensitivity(Result):
+    """The robust design under each prior, and one design for them all.
+
+    `contacts shared` is the overlap of a design's contact list with the first prior's, as far
+    as their selection probabilities allow. `worst loss` is the most power that it loses when
+    another prior is right. `se` is the standard error of the estimate.
+    """
+
+    designs: dict[str, Design]
+    """The design under each prior."""
+    robust: Design
+    """The design with the highest mean efficiency across the priors."""
+    cross: pd.DataFrame
+    """Expected power when designed under one prior (rows) with the truth from another (columns)."""
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the table `cross`, shaded by the power lost."""
+        return plot_cross(self.cross.max() - self.cross, self.cross, ax)
+
+    @property
+    def title(self) -> str:
+        """The number of priors, and the budget."""
+        return f"Sensitivity of the design to {len(self.designs)} priors, with {self.robust.budget}"
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each prior's design, and one for the design for them all."""
+        return self.table.copy()
+
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed, without the columns on Monte Carlo error."""
+        return self.table.drop(columns=["power se", "effective draws"])
+
+    def conclusion(self) -> str:
+        """State how the power varies with the prior, and the most that a wrong prior loses."""
+        by_prior = self.table.drop(ALL_PRIORS)
+        return (
+            f"The expected power runs from {by_prior['power'].min():.2f} to "
+            f"{by_prior['power'].max():.2f} with the prior. Designing under the wrong one loses at "
+            f"most {by_prior['worst loss'].max():.3f} of power. The design for all of them "
+            f"({self.robust.rule}) loses at most {self.table.loc[ALL_PRIORS, 'worst loss']:.3f}."
+        )
+
+
+class DesignOptions(NamedTuple):
+    """The request, and the options of the search, that are the same under every prior."""
+
+    request: Request
+    objective: Objective
+    shape: Shape | None
+    criterion: Criterion | None
+    tail: float
+    covariates: Sequence[str] | None
+
+    def make_designer(self, problem: Problem, n_weightings: int = 1) -> Designer:
+        """Return the search for a problem, which will be run under so many sets of weights."""
+        return Designer(
+            problem,
+            self.objective,
+            self.shape,
+            self.criterion,
+            self.tail,
+            covariates=self.covariates,
+            weightings=n_weightings,
+        )
+
+
+def design_under_priors(
+    source: Refittable,
+    priors: Mapping[str, Any] | Sequence[Any],
+    design_options: DesignOptions,
+    sweep_options: SweepOptions,
+) -> DesignSensitivity:
+    """Find one outcome's design under each prior, and the one design for all the priors.
+
+    The draws of all the priors are pooled. Each prior is then a set of weights on the same draws,
+    so that one `Designer` serves them all.
+    """
+    variants = sweep_priors(source, priors, sweep_options)
+    _check_prior_names(variants)
+    pooled, weights_by_prior = _pool_draws(variants, design_options.request)
+    designer = design_options.make_designer(pooled, n_weightings=len(variants))
+    problem = designer.problem
+    if problem is not pooled:  # Some criteria take every draw, and so keep fewer.
+        weights_by_prior = _restrict_weights(weights_by_prior, pooled, problem)
+
+    show_progress = sweep_options.progress
+    with progress_bar("Designing under each prior", len(variants), show=show_progress) as advance:
+        rules = []
+        for weights in weights_by_prior:
+            rules.append(designer.best(weights))
+            advance()
+        problem.prepare(rules, sweep_options.workers, sweep_options.client)
+    psi_from = getattr(source, "psi_from", None)
+    designs = {
+        name: replace(designer.result(rule, weights), priors=variant.priors, psi_from=psi_from)
+        for (name, variant), rule, weights in zip(
+            variants.items(), rules, weights_by_prior, strict=True
+        )
+    }
+    source_notes = drop_notes(source.notes, Kind.POSTERIOR_ONLY)
+    robust = _design_for_all_priors(designer, weights_by_prior, designs)
+    robust = replace(robust, priors=source.priors, notes=source_notes)
+
+    all_designs = {**designs, ALL_PRIORS: robust}
+    power_by_draw = np.array([design.by_draw["power"] for design in all_designs.values()])
+    cross = _label_powers(power_by_draw @ weights_by_prior.T, all_designs, variants)
+    table = _tabulate_designs(all_designs, cross, variants)
+    notes = [*source_notes, *collect_variant_notes(variants)]
+    if planning_prior(source) == "default":
+        names = [name for name, variant in variants.items() if "psi" not in variant.priors]
+        notes += [_describe_empirical_power(name, designs[name]) for name in names]
+    return DesignSensitivity(designs, robust, cross, table, (*notes, *problem.notes))
+
+
+def _check_prior_names(variants: Mapping[str, PriorVariant]) -> None:
+    if ALL_PRIORS in variants:
+        raise ModelError(
+            f"The name {ALL_PRIORS!r} is kept for the design across priors. Use another."
+        )
+
+
+def _pool_draws(variants: Mapping[str, PriorVariant], request: Request) -> tuple[Problem, Floats]:
+    """Return a problem whose draws serve every prior, and the weights of shape (priors, draws).
+
+    The problem's own weights are those of the equal mixture of the priors. Reweighted variants
+    share one set of draws, which is pooled only once.
+    """
+    draws_by_id = {id(variant.draws): variant.draws for variant in variants.values()}
+    sizes = [len(draws) for draws in draws_by_id.values()]
+    n_draws = sum(sizes)
+    fit_by_draw = np.repeat(np.arange(len(sizes)), sizes)
+    weights = np.zeros((len(variants), n_draws))
+    for row, variant in enumerate(variants.values()):
+        fit = list(draws_by_id).index(id(variant.draws))
+        weights[row, fit_by_draw == fit] = variant.weights
+
+    pooled_draws = concatenate(list(draws_by_id.values()))
+    labels = pd.RangeIndex(n_draws, name="draw")
+    pooled = Problem((pooled_draws,), weights.mean(axis=0), labels, fit_by_draw, request)
+    n_kept = max(
+        _POOLED_DRAWS_PER_PRIOR * len(variants),
+        _POOLED_DRAWS_PER_FIT * len(sizes),
+        _MIN_POOLED_DRAWS,
+    )
+    thinned = pooled.thinned(min(n_kept, n_draws - 1)).affordable()
+    return thinned, _restrict_weights(weights, pooled, thinned)
+
+
+def _restrict_weights(weights_by_prior: Floats, problem: Problem, thinned: Problem) -> Floats:
+    """Carry each prior's weights from a problem's draws over to those that thinning has kept.
+
+    A kept draw's weight changes by the same factor under every prior as in the problem itself.
+    """
+    kept = problem.labels.get_indexer(thinned.labels)
+    weights = weights_by_prior[:, kept] * (thinned.weights / problem.weights[kept])
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _design_for_all_priors(
+    designer: Designer, weights_by_prior: Floats, designs: Mapping[str, Design]
+) -> Design:
+    """Return the design with the highest mean efficiency over the priors.
+
+    Each prior's weights are divided by the criterion of its own best design. That keeps a prior
+    with a large psi from deciding alone.
+    """
+    scaled_weights = [
+        weights / design.criterion
+        for weights, design in zip(weights_by_prior, designs.values(), strict=True)
+    ]
+    combined = np.sum(scaled_weights, axis=0)
+    return designer.result(designer.best(combined / combined.sum()))
+
+
+def _describe_empirical_power(name: str, design: Design) -> str:
+    """Give the power under the empirical prior, for a design made under the wide default prior."""
+    weights = empirical_weights(design.problem.groups[0].psi, design.risk.weights)
+    power = weights @ design.by_draw["power"].to_numpy()
+    random_power = weights @ design.random.by_draw["power"].to_numpy()
+    return (
+        f"Under {name!r} psi has the wide default prior. Real effects are mostly smaller: under "
+        f"the empirical prior that design has power {power:.3f}, against {random_power:.3f} with "
+        "random recovery."
+    )
+
+
+def design_jointly_under_priors(
+    source: Posteriors,
+    priors: Mapping[str, Any] | Sequence[Any],
+    design_options: DesignOptions,
+    sweep_options: SweepOptions,
+) -> DesignSensitivity:
+    """Find the design for several outcomes under each prior, and the one for all the priors.
+
+    Each outcome's weighted draws are resampled for each prior. The design for all the priors is
+    made for their equal mixture.
+    """
+    variants_by_outcome = run_for_each_outcome(
+        source.outcomes, lambda outcome: _sweep_outcome(source, outcome, priors, sweep_options)
+    )
+    variants = variants_by_outcome[source.outcomes[0]]
+    _check_prior_names(variants)
+
+    draws_by_prior: dict[str, dict[str, Draws]] = {name: {} for name in (*variants, ALL_PRIORS)}
+    for outcome, outcome_variants in variants_by_outcome.items():
+        resampled = [_resample(variant) for variant in outcome_variants.values()]
+        for position, name in enumerate(variants):
+            draws_by_prior[name][outcome] = resampled[position]
+        draws_by_prior[ALL_PRIORS][outcome] = concatenate(resampled)
+    problems = {
+        name: Problem.of(replace(source, by_outcome=draws), None, design_options.request)
+        for name, draws in draws_by_prior.items()
+    }
+    designs = {
+        name: design_options.make_designer(problem).design() for name, problem in problems.items()
+    }
+
+    powers = [
+        [evaluated(problems[true_prior], design.rule).power for true_prior in variants]
+        for design in designs.values()
+    ]
+    cross = _label_powers(np.array(powers), designs, variants)
+    table = _tabulate_designs(designs, cross, variants)
+    robust = designs.pop(ALL_PRIORS)
+    notes_by_outcome = {
+        outcome: collect_variant_notes(outcome_variants)
+        for outcome, outcome_variants in variants_by_outcome.items()
+    }
+    notes = (*described(robust, source).notes, *merge_outcome_notes(notes_by_outcome))
+    return DesignSensitivity(designs, robust, cross, table, notes)
+
+
+def _sweep_outcome(
+    source: Posteriors,
+    outcome: str,
+    priors: Mapping[str, Any] | Sequence[Any],
+    options: SweepOptions,
+) -> dict[str, PriorVariant]:
+    """Return one outcome's draws under that part of each prior which applies to the outcome."""
+    position = [study.model.outcome for study in source.studies].index(outcome)
+    outcome_priors: Mapping[str, Any] | Sequence[Any]
+    if isinstance(priors, Mapping):
+        outcome_priors = {
+            name: priors_of(source.studies, entry)[position] for name, entry in priors.items()
+        }
+    else:
+        outcome_priors = [priors_of(source.studies, entry)[position] for entry in priors]
+    return sweep_priors(require_refittable(source.of(outcome)), outcome_priors, options)
+
+
+def _resample(variant: PriorVariant) -> Draws:
+    """Return equally weighted draws, at evenly spaced weighted quantiles of psi's first term."""
+    order = np.argsort(variant.draws.psi[:, 0])
+    cumulative_weights = np.cumsum(variant.weights[order])
+    quantile_levels = (np.arange(_N_RESAMPLED_DRAWS) + 0.5) / _N_RESAMPLED_DRAWS
+    return variant.draws.take(order[cumulative_weights[:-1].searchsorted(quantile_levels)])
+
+
+def _label_powers(
+    powers: Floats, designs: Mapping[str, Design], variants: Mapping[str, PriorVariant]
+) -> pd.DataFrame:
+    """Return the table `cross`, from the powers of shape (designs, true priors)."""
+    cross = pd.DataFrame(powers, list(designs), list(variants))
+    return cross.rename_axis(index="designed under", columns="truth from")
+
+
+def _tabulate_designs(
+    designs: Mapping[str, Design], cross: pd.DataFrame, variants: Mapping[str, PriorVariant]
+) -> pd.DataFrame:
+    """Return the result's table. Its "power se" is the Monte Carlo error due to the draws."""
+    first_design = next(iter(designs.values()))
+    rows = {}
+    for name, design in designs.items():
+        power_by_draw, weights = design.by_draw[["power", "weight"]].to_numpy().T
+        power_sd = np.sqrt(weights @ (power_by_draw - design.power) ** 2)
+        row = {
+            "rule": str(design.rule),
+            "power": design.power,
+            "power se": power_sd * np.sqrt(weights @ weights),
+            "random": design.random.power,
+            "se": design.se,
+            "worst loss": (cross.max() - cross.loc[name]).max(),
+            "contacts shared": _compute_overlap(design, first_design),
+        }
+        if name in variants:
+            row |= variants[name].provenance
+        rows[name] = row
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("prior")
+
+
+def _compute_overlap(design: Design, reference: Design) -> float:
+    """Return the largest share of their contacts that two designs can have in common.
+
+    It sums over the missing units the smaller of the two selection probabilities, each divided
+    by its design's expected number of contacts.
+    """
+    _, n_missing, reference_probability = reference.population
+    _, _, probability = design.population
+    share = probability / (n_missing @ probability)
+    reference_share = reference_probability / (n_missing @ reference_probability)
+    return float(n_missing @ np.minimum(share, reference_share))
