@@ -1,309 +1,323 @@
-"""A formula's columns, with knots, centres and levels fixed once and applied to any rows."""
+"""A formula's model matrix, with knots, centres and levels fixed once and applied to any rows.
+
+The factors of a formula are evaluated by `model.expressions`. formulaic then codes the categorical
+ones and multiplies them. It knows each factor only by a placeholder key, so it never sees code or
+a column's name.
+"""
 
 import copy
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import compress, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
+from formulaic import Formula, ModelMatrix, ModelSpec
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
-from scipy.linalg import solve_triangular
 
 from bayes_mnar import limits
 from bayes_mnar.errors import DataError, ModelError, format_list
 from bayes_mnar.frames import NOT_RECORDED, compute_fill_values, get_levels, with_column
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import State
-from bayes_mnar.model.functions import categories
+from bayes_mnar.model.functions import encode_categories
+from bayes_mnar.model.whitening import independent_rows as independent_rows  # MOVED
+from bayes_mnar.model.whitening import independent_whitener as independent_whitener  # MOVED
+from bayes_mnar.model.whitening import least_squares as least_squares  # MOVED
+from bayes_mnar.model.whitening import require_independent as require_independent  # MOVED
+from bayes_mnar.model.whitening import spanning as spanning  # MOVED
+from bayes_mnar.model.whitening import whitener as whitener  # MOVED
 from bayes_mnar.numerics.compiled import Flags, Floats
 
-_SPARE = re.compile(rf"{NOT_RECORDED}(\]|$)|(^|:)spline\(")
-_BLOCK, _LARGE = 2048, 20_000
+_OPTIONAL_COLUMN = re.compile(rf"{NOT_RECORDED}(\]|$)|(^|:)spline\(")
+"""The name of a column that the user did not write out: for missing values, or of a spline."""
+_PLACEHOLDER_KEY = re.compile("\0\\d+\0")
 
 
 class Basis:
-    """The model matrix of formulaic `terms`, set up on the rows of `frame`.
+    """The model matrix of a formula's terms. Calling it with a data frame gives that matrix.
 
-    A numeric column with gaps is filled with its median, and gets an indicator. Columns that stand
-    for gaps, and those of `spline`, are left out where they repeat others `among` some rows.
+    A numeric covariate with missing values is filled with its median, and gets an indicator column.
+    Columns that stand for missing values, and those of ``spline``, are left out where they are
+    collinear with others.
+
+    Parameters
+    ----------
+    terms : sequence of formulaic terms
+        The right side of a formula.
+    frame : pandas.DataFrame
+        The rows that fix the knots, centres and levels.
+    state : dict, optional
+        What some of the formula's functions have learnt already, from other rows.
+    among : array of bool, optional
+        The rows on which collinearity is judged. The default is all.
     """
 
     def __init__(
         self,
-        terms: Any,
+        terms: Sequence[Term],
         frame: pd.DataFrame,
         state: State | None = None,
         among: Flags | slice = slice(None),
     ) -> None:
+        """Evaluate the factors on `frame`, and fix the columns of the matrix."""
         self._levels = get_levels(frame)
         self.state: State = copy.deepcopy(state or {})
         """The knots, centres, scales and levels that the formula's functions learnt."""
-        factors = [formulas.expressions(term) for term in terms]
-        widths = [
-            math.prod(max(len(self._levels.get(c, "..")) - 1, 1) for f in term for c in f.columns)
-            for term in factors
-        ]
-        remedy = "Check that no id or free text is used as a category, or merge rare levels."
-        limits.require_within(sum(widths), limits.MAX_TERMS, "columns in a formula", remedy)
-        self._used = list(dict.fromkeys(c for term in factors for f in term for c in f.columns))
-        # formulaic codes and multiplies the factors, and knows each only by a key of ours.
-        distinct = {f.code: f for term in factors for f in term}
-        keys = {code: f"\0{at}\0" for at, code in enumerate(distinct)}
-        self._factors = {keys[code]: factor for code, factor in distinct.items()}
-        owners = {
-            Term(
-                [
-                    Factor(keys[f.expr], eval_method="lookup") if f.expr in keys else f
-                    for f in t.factors
-                ]
-            ): t
-            for t in terms
+        _require_few_columns(sum(self._estimate_column_count(term) for term in terms))
+        self._covariates = formulas.columns(terms)
+
+        factor_by_code = {factor.code: factor for factor in formulas.factors(terms)}
+        self._key_by_code = {code: f"\0{index}\0" for index, code in enumerate(factor_by_code)}
+        self._factor_by_key = {
+            self._key_by_code[code]: factor for code, factor in factor_by_code.items()
         }
-        self._fill = compute_fill_values(frame[self._used])
-        values = self._values(_with_typical_values(frame, self._fill))
-        parts = {key: _named_columns(key, value) for key, value in values.items()}
-        plain = all(f.expr in keys or f.expr == "1" for t in terms for f in t.factors) and all(
-            type(v) in (pd.Series, np.ndarray) and v.ndim == 1 and v.dtype.kind in "fib"
-            for part in parts.values()
-            for v in part.values()
-        )
+        self._fill_values = compute_fill_values(frame[self._covariates])
+        factor_values = self._evaluate_factors(_fill_with_quantiles(frame, self._fill_values))
+
         # Products of numeric columns skip formulaic, whose overhead would dominate a simulation.
         self._products: list[tuple[str, ...]] | None = None
-        if not plain:
-            formula = Formula(list(owners), _ordering="none")
-            spec = ModelSpec(formula, na_action="ignore", output="numpy")
-            self._spec = self._matrix(spec, frame, values).model_spec
-            self._columns = list(self._spec.column_names)
-            behind = [owners[term] for term, at in self._spec.term_indices.items() for _ in at]
+        self._keyed_names: list[str] = []
+        if self._has_only_numeric_factors(terms, factor_values):
+            formula_terms = self._set_up_products(terms, factor_values)
         else:
-            self._products, behind = [], []
-            for term, own in zip(terms, factors, strict=True):
-                # As in formulaic, the first factor's columns change fastest.
-                for backwards in product(*(parts[keys[f.code]] for f in reversed(own))):
-                    self._products.append(backwards[::-1])
-                    behind.append(term)
-            self._columns = [":".join(names) or "Intercept" for names in self._products]
-        self.names = self._labels("text")
-        if len(set(self.names)) < len(self.names):  # Such as a column that is named Intercept.
-            self.names = self._labels("in_backticks")
-        limits.require_within(len(self.names), limits.MAX_TERMS, "columns in a formula", remedy)
-        self.names += tuple(f"{name} {NOT_RECORDED}" for name in self._fill)
-        self.owners = [*behind, *[Term([])] * len(self._fill)]
-        """The formula term behind each column."""
-        self._size = len(self.names)
-        self._kept = self._without_repeats(frame, among, None if self._fill else values)
-        if self._kept is not None:
-            self.names = tuple(compress(self.names, self._kept))
-            self.owners = list(compress(self.owners, self._kept))
+            formula_terms = self._set_up_formulaic(terms, frame, factor_values)
 
-    def _without_repeats(
-        self, frame: pd.DataFrame, among: Flags | slice, values: dict[str, Any] | None
-    ) -> Flags | None:
-        """Which columns stay, if any that the user did not write repeats others."""
-        spare = np.array([bool(_SPARE.search(name)) for name in self.names])
-        if not spare.any():
-            return None
-        matrix = self._every_column(frame, values)[:, among]
-        order = np.argsort(spare, kind="stable")
-        kept = np.empty(len(spare), dtype=bool)
-        kept[order] = independent_rows(np.nan_to_num(matrix[order], posinf=0, neginf=0))
-        return None if (kept | ~spare).all() else kept | ~spare
+        self.names = self._name_columns()
+        """The name of each column."""
+        self.owners = formula_terms + [Term([])] * len(self._fill_values)
+        """The formula term behind each column. An indicator of missing values has an empty one."""
+        self._n_all_columns = len(self.names)
 
-    def _labels(self, form: str) -> tuple[str, ...]:
-        def label(key: re.Match[str]) -> str:
-            return getattr(self._factors[key[0]], form)
-
-        return tuple(re.sub("\0\\d+\0", label, name) for name in self._columns)
+        # With missing values, those factors were evaluated on other numbers than the median.
+        reusable_values = None if self._fill_values else factor_values
+        self._is_kept = self._find_columns_to_keep(frame, among, reusable_values)
+        if self._is_kept is not None:
+            self.names = tuple(compress(self.names, self._is_kept))
+            self.owners = list(compress(self.owners, self._is_kept))
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
-        """The matrix for `frame`, with a row for each *term* and a column for each unit."""
-        out = self._every_column(frame)
-        return out if self._kept is None else out[self._kept]
+        """Return the matrix for `frame`, with a row for each *term* and a column for each unit."""
+        matrix = self._build_full_matrix(frame)
+        return matrix if self._is_kept is None else matrix[self._is_kept]
 
-    def _every_column(self, frame: pd.DataFrame, values: dict[str, Any] | None = None) -> Floats:
-        """With those that repeat others. The factors' `values` are given if they are known."""
-        out, written = np.ones((self._size, len(frame))), self._size - len(self._fill)
+    def _estimate_column_count(self, term: Term) -> int:
+        """Return the product of (levels - 1) over a term's categorical covariates."""
+        covariates = [name for factor in formulas.expressions(term) for name in factor.columns]
+        n_levels = [len(self._levels[name]) for name in covariates if name in self._levels]
+        return math.prod(max(count - 1, 1) for count in n_levels)
+
+    def _has_only_numeric_factors(
+        self, terms: Sequence[Term], factor_values: Mapping[str, object]
+    ) -> bool:
+        """Tell whether every term is the intercept or a product of numeric vectors."""
+        codes = [factor.expr for term in terms for factor in term.factors]
+        if not all(code in self._key_by_code or code == "1" for code in codes):
+            return False
+        return all(map(_is_numeric_vector, _split_all_into_columns(factor_values).values()))
+
+    def _set_up_products(
+        self, terms: Sequence[Term], factor_values: Mapping[str, object]
+    ) -> list[Term]:
+        """Record which numeric vectors multiply to each column, and return each column's term."""
+        self._products = []
+        formula_terms = []
+        for term in terms:
+            keys = [self._key_by_code[factor.code] for factor in formulas.expressions(term)]
+            names_by_factor = [list(_split_into_columns(key, factor_values[key])) for key in keys]
+            # As in formulaic, the first factor's columns change fastest.
+            for reversed_names in product(*reversed(names_by_factor)):
+                self._products.append(reversed_names[::-1])
+                formula_terms.append(term)
+        self._keyed_names = [":".join(names) or "Intercept" for names in self._products]
+        return formula_terms
+
+    def _set_up_formulaic(
+        self, terms: Sequence[Term], frame: pd.DataFrame, factor_values: dict[str, object]
+    ) -> list[Term]:
+        """Let formulaic fix how the factors are coded, and return each column's term."""
+        original_terms = {self._replace_factors_by_keys(term): term for term in terms}
+        formula = Formula(list(original_terms), _ordering="none")
+        spec = ModelSpec(formula, na_action="ignore", output="numpy")
+        self._spec = self._run_formulaic(spec, len(frame), factor_values).model_spec
+        self._keyed_names = list(self._spec.column_names)
+        return [
+            original_terms[keyed_term]
+            for keyed_term, column_indices in self._spec.term_indices.items()
+            for _ in column_indices
+        ]
+
+    def _replace_factors_by_keys(self, term: Term) -> Term:
+        """Return the term with each factor but a constant as a look-up of its placeholder key."""
+        factors = []
+        for factor in term.factors:
+            key = self._key_by_code.get(factor.expr)
+            factors.append(factor if key is None else Factor(key, eval_method="lookup"))
+        return Term(factors)
+
+    def _name_columns(self) -> tuple[str, ...]:
+        """Name the formula's columns, and then the indicators of missing covariate values."""
+        labels = {key: factor.text for key, factor in self._factor_by_key.items()}
+        names = _replace_keys(self._keyed_names, labels)
+        if len(set(names)) < len(names):  # Such as with a covariate that is named Intercept.
+            labels = {key: factor.quoted_text for key, factor in self._factor_by_key.items()}
+            names = _replace_keys(self._keyed_names, labels)
+        _require_few_columns(len(names))
+        return names + tuple(f"{name} {NOT_RECORDED}" for name in self._fill_values)
+
+    def _find_columns_to_keep(
+        self, frame: pd.DataFrame, rows: Flags | slice, factor_values: dict[str, object] | None
+    ) -> Flags | None:
+        """Mark all columns but the optional ones that are collinear on `rows`. None means all.
+
+        The columns that the user wrote are always kept, even if they are collinear.
+        """
+        is_optional = np.array([bool(_OPTIONAL_COLUMN.search(name)) for name in self.names])
+        if not is_optional.any():
+            return None
+        matrix = self._build_full_matrix(frame, factor_values)[:, rows]
+        optional_last = np.argsort(is_optional, kind="stable")
+        finite_matrix = np.nan_to_num(matrix[optional_last], posinf=0, neginf=0)
+        is_independent = np.empty(len(is_optional), dtype=bool)
+        is_independent[optional_last] = independent_rows(finite_matrix)
+        is_kept = is_independent | ~is_optional
+        return None if is_kept.all() else is_kept
+
+    def _build_full_matrix(
+        self, frame: pd.DataFrame, factor_values: dict[str, object] | None = None
+    ) -> Floats:
+        """Build the matrix of shape (terms, units), with any collinear optional terms still in it.
+
+        Pass `factor_values` if the factors have been evaluated on these rows already.
+        """
+        matrix = np.ones((self._n_all_columns, len(frame)))
         if not len(frame):
-            return out
-        for row, name in zip(out[written:], self._fill, strict=True):
-            row[:] = frame[name].isna()
-        if values is None:
-            values = self._values(self._conform(frame.fillna(self._fill) if self._fill else frame))
-        if self._products is None:
-            out[:written] = np.asarray(self._matrix(self._spec, frame, values), dtype=float).T
-            return out
-        columns = {k: v for item in values.items() for k, v in _named_columns(*item).items()}
-        with np.errstate(all="ignore"):
-            for row, names in zip(out, self._products, strict=False):
-                for name in names:
-                    row *= np.asarray(columns[name])
-        return out
+            return matrix
+        n_formula_columns = self._n_all_columns - len(self._fill_values)
+        for indicator, name in zip(matrix[n_formula_columns:], self._fill_values, strict=True):
+            indicator[:] = frame[name].isna()
+        if factor_values is None:
+            filled_frame = frame.fillna(self._fill_values) if self._fill_values else frame
+            factor_values = self._evaluate_factors(self._conform_levels(filled_frame))
 
-    def _values(self, frame: pd.DataFrame) -> dict[str, Any]:
-        values = {}
-        for key, factor in self._factors.items():
-            with _readable_errors(repr(factor.source)):
+        if self._products is None:
+            coded = self._run_formulaic(self._spec, len(frame), factor_values)
+            matrix[:n_formula_columns] = np.asarray(coded, dtype=float).T
+            return matrix
+        vectors = _split_all_into_columns(factor_values)
+        with np.errstate(all="ignore"):
+            for row, names in zip(matrix, self._products, strict=False):
+                for name in names:
+                    row *= np.asarray(vectors[name])
+        return matrix
+
+    def _evaluate_factors(self, frame: pd.DataFrame) -> dict[str, object]:
+        """Return each factor's value on these rows, by its key. Text becomes categories."""
+        factor_values = {}
+        for key, factor in self._factor_by_key.items():
+            with _explain_errors(repr(factor.source)):
                 value = factor.evaluate(frame, self.state)
                 if type(value) is np.ndarray and value.dtype.kind in "OU":
-                    value = categories(value, _state=self.state.setdefault(factor.code, {}))
-            values[key] = value
-        return values
+                    value = encode_categories(value, _state=self.state.setdefault(factor.code, {}))
+            factor_values[key] = value
+        return factor_values
 
-    def _matrix(self, spec: Any, frame: pd.DataFrame, values: dict[str, Any]) -> Any:
-        with _readable_errors(format_list(factor.source for factor in self._factors.values())):
-            return spec.get_model_matrix(pd.DataFrame(index=range(len(frame))), context=values)
+    def _run_formulaic(
+        self, spec: ModelSpec, n_units: int, factor_values: dict[str, object]
+    ) -> ModelMatrix:
+        """Have formulaic code and multiply the factors, into a matrix of shape (units, terms)."""
+        factors = self._factor_by_key.values()
+        with _explain_errors(format_list(factor.source for factor in factors)):
+            return spec.get_model_matrix(pd.DataFrame(index=range(n_units)), context=factor_values)
 
-    def _conform(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """formulaic would turn an unseen level into a row of zeros, so refuse it here."""
-        for name in self._used:
-            column, levels = frame[name], self._levels.get(name)
-            is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    def _conform_levels(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Give each categorical covariate the levels that the basis was set up with.
+
+        An unseen level is an error, because formulaic would turn it into a row of zeros.
+        """
+        for name in self._covariates:
+            column = frame[name]
+            levels = self._levels.get(name)
+            is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
             if levels is None:
-                if is_category:
+                if is_categorical:
                     raise DataError(f"{name!r} was numeric when the model was set up, but is not.")
-            elif not (is_category and column.cat.categories.tolist() == levels):
-                unseen = column[~column.isin(levels)].unique()
-                if len(unseen):
-                    raise DataError(
-                        f"The covariate {name!r} has levels that the model was not set up with: "
-                        f"{format_list(unseen)}. Its levels are {format_list(levels)}. Recode them, or "
-                        "fit the model to these data."
-                    )
-                frame = with_column(frame, name, pd.Categorical(column.astype(object), levels))
+                continue
+            if is_categorical and column.cat.categories.tolist() == levels:
+                continue
+            unseen = column[~column.isin(levels)].unique()
+            if len(unseen):
+                raise DataError(
+                    f"The covariate {name!r} has levels that the model was not set up with: "
+                    f"{format_list(unseen)}. Its levels are {format_list(levels)}. Recode them, or "
+                    "fit the model to these data."
+                )
+            frame = with_column(frame, name, pd.Categorical(column.astype(object), levels))
         return frame
 
 
-def _named_columns(key: str, value: Any) -> dict[str, Any]:
-    """A factor's value under its key, or each column of a spline under formulaic's name for it."""
+def _require_few_columns(n_columns: int) -> None:
+    """Raise an error if a model matrix would have more columns than the limit."""
+    remedy = "Check that no id or free text is used as a category, or merge rare levels."
+    limits.require_within(n_columns, limits.MAX_TERMS, "columns in a formula", remedy)
+
+
+def _replace_keys(keyed_names: Iterable[str], labels: Mapping[str, str]) -> tuple[str, ...]:
+    """Return the columns' names with each factor's label in place of its placeholder key."""
+    return tuple(_PLACEHOLDER_KEY.sub(lambda key: labels[key[0]], name) for name in keyed_names)
+
+
+def _is_numeric_vector(value: object) -> bool:
+    """Tell whether this is a vector of numbers or truth values, and not of a subclass."""
+    if type(value) not in (np.ndarray, pd.Series):
+        return False
+    assert isinstance(value, np.ndarray | pd.Series)
+    return value.ndim == 1 and value.dtype.kind in "fib"
+
+
+def _split_into_columns(key: str, value: object) -> dict[str, Any]:
+    """Return a factor's value under its key, or each column of a spline under formulaic's name."""
     if type(value) is dict:
-        return {f"{key}[{at}]": column for at, column in value.items()}
+        return {f"{key}[{index}]": column for index, column in value.items()}
     return {key: value}
 
 
-def _with_typical_values(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """Gaps filled with a spread of the column's values, which moves no knot and no centre."""
+def _split_all_into_columns(factor_values: Mapping[str, object]) -> dict[str, Any]:
+    """Return the columns of all the factors, by name."""
+    columns = {}
+    for key, value in factor_values.items():
+        columns.update(_split_into_columns(key, value))
+    return columns
+
+
+def _fill_with_quantiles(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """Fill the missing values of these columns with evenly spaced quantiles of the known values.
+
+    That keeps each column's distribution, so it moves no knot and no centre.
+    """
     for name in names:
         values = frame[name].to_numpy().copy()
-        gaps = np.isnan(values)
-        shares = (np.arange(gaps.sum()) + 0.5) / gaps.sum()
-        values[gaps] = np.quantile(values[~gaps], shares, method="nearest")
+        is_missing = np.isnan(values)
+        probabilities = (np.arange(is_missing.sum()) + 0.5) / is_missing.sum()
+        values[is_missing] = np.quantile(values[~is_missing], probabilities, method="nearest")
         frame = with_column(frame, name, values)
     return frame
 
 
 @contextmanager
-def _readable_errors(what: str) -> Iterator[None]:
+def _explain_errors(term_text: str) -> Iterator[None]:
+    """Turn an error in computing a term into one that names it, and silence NumPy's warnings."""
     try:
         with np.errstate(all="ignore"):
             yield
     except DataError as error:
-        raise DataError(f"The term {what} cannot be computed: {error}") from error
+        raise DataError(f"The term {term_text} cannot be computed: {error}") from error
     except (FormulaicError, ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise ModelError(
-            f"The term {what} cannot be computed: {error} Check each transform's arguments, and "
-            "that it is applied to a numeric column where it is defined."
+            f"The term {term_text} cannot be computed: {error} Check each transform's arguments, "
+            "and that it is applied to a numeric column where it is defined."
         ) from error
-
-
-def _by_cholesky(matrix: Floats) -> Floats | None:
-    """R from the terms' cross products, which is far faster, or None if they nearly repeat.
-
-    Cross products square the rounding error. A second pass, on the nearly orthonormal terms that
-    the first gives, takes that error away (Yamamoto et al. 2015).
-    """
-    with np.errstate(all="ignore"):
-        products = matrix @ matrix.T
-        sizes = np.sqrt(np.diag(products))
-        angles = products / sizes / sizes[:, None]
-    if not np.isfinite(angles).all() or (least := np.linalg.eigvalsh(angles)[0]) < 1e-9:
-        return None
-    factor = np.linalg.cholesky(angles) * sizes[:, None]
-    if least < 1e-2:
-        white = solve_triangular(factor, np.eye(len(factor)), lower=True) @ matrix
-        factor = factor @ np.linalg.cholesky(white @ white.T)
-    return factor.T
-
-
-def _triangle(matrix: Floats) -> Floats:
-    """R of the units' QR decomposition. Many are reduced in blocks that stay in the cache."""
-    if matrix.size > _LARGE and (factor := _by_cholesky(matrix)) is not None:
-        return factor
-    if matrix.shape[1] > 10 * _BLOCK:
-        blocks = (matrix[:, at : at + _BLOCK].T for at in range(0, matrix.shape[1], _BLOCK))
-        matrix = np.vstack([np.linalg.qr(block, mode="r") for block in blocks]).T
-    return np.asarray(np.linalg.qr(matrix.T, mode="r"))
-
-
-def independent_rows(matrix: Floats) -> Flags:
-    """Which terms are not combinations of those before them."""
-    return _independent(_triangle(matrix))
-
-
-def _independent(triangle: Floats) -> Flags:
-    """The triangular factor has the terms' lengths and angles, in far fewer dimensions."""
-    sizes = np.linalg.norm(triangle, axis=0)
-    reduced = triangle / np.where(sizes > 0, sizes, 1)
-    if len(reduced) == len(sizes) and (np.abs(np.diag(reduced)) > 1e-6).all():
-        return np.ones(len(sizes), dtype=bool)
-    span = np.zeros((len(reduced), 0))
-    kept = np.zeros(len(sizes), dtype=bool)
-    for index, rest in enumerate(reduced.T):
-        for _ in range(2):
-            rest = rest - span @ (span.T @ rest)
-        length = np.linalg.norm(rest)
-        if length > 1e-11:
-            kept[index] = True
-            span = np.column_stack([span, rest / length])
-    return kept
-
-
-def require_independent(matrix: Floats, names: tuple[str, ...], where: str) -> None:
-    """Refuse collinear terms, and name them."""
-    kept = independent_rows(matrix)
-    if not kept.all():
-        raise ModelError(
-            f"Collinear terms in {where}: {format_list(np.array(names)[~kept].tolist())} can be "
-            f"written from the terms before, on these {matrix.shape[1]:,} rows. Remove or merge "
-            "the terms that are constant or repeat others."
-        )
-
-
-def whitener(matrix: Floats) -> Floats:
-    """The lower triangular T for which the rows of `T @ matrix` are orthonormal on average.
-
-    Coefficients c of those rows are the coefficients `T.T @ c` of the original terms.
-    """
-    return _inverted(_triangle(matrix), matrix.shape[1])
-
-
-def _inverted(triangle: Floats, units: int) -> Floats:
-    factor = triangle / np.sqrt(units)
-    factor *= np.sign(np.diag(factor))[:, None]
-    return solve_triangular(factor, np.eye(len(factor))).T
-
-
-def independent_whitener(matrix: Floats) -> tuple[Flags, Floats]:
-    """`independent_rows`, and the `whitener` of those. One pass serves both if none repeats."""
-    kept = _independent(triangle := _triangle(matrix))
-    return kept, _inverted(triangle, matrix.shape[1]) if kept.all() else whitener(matrix[kept])
-
-
-def least_squares(x: Floats, y: Floats) -> tuple[Floats, float]:
-    """The coefficients of independent terms, and the residual standard deviation."""
-    whitening = whitener(x)
-    beta = whitening.T @ (whitening @ x @ y) / len(y)
-    return beta, float(np.sqrt(np.sum((y - beta @ x) ** 2) / (len(y) - len(x))))
-
-
-def spanning(matrix: Floats, mass: Floats) -> Floats:
-    """Like `whitener` for units of this `mass`, with no row for a term that repeats others."""
-    kept, of_kept = independent_whitener(matrix * np.sqrt(mass / mass.mean()))
-    whitening = np.zeros((kept.sum(), len(matrix)))
-    whitening[:, kept] = of_kept
-    return whitening

@@ -1,22 +1,32 @@
-"""The Python inside a formula term: what it may hold, what it says of its columns, and its value.
+"""The Python code inside a formula's factor: what it may contain, and how it is evaluated.
 
 Formulas arrive in plans and model files, so no code in them is ever run. An expression is held to
-arithmetic on columns and the listed functions, and its tree is then evaluated here.
+arithmetic on columns and the functions of `model.functions`, and its syntax tree is then evaluated
+here, node by node.
 """
 
 import ast
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.errors import LimitError, ModelError
-from bayes_mnar.model.functions import BASES, CODINGS, FUNCTIONS, LEARNING, LISTED, NUMPY, SHIFTS
+from bayes_mnar.model.functions import (
+    ALLOWED_NAMES,
+    BASIS_FUNCTIONS,
+    CODINGS,
+    FUNCTIONS,
+    LINEAR_FUNCTIONS,
+    NUMPY_FUNCTIONS,
+    STATEFUL_FUNCTIONS,
+)
 from bayes_mnar.names import decode_formula, to_column_name
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -39,203 +49,291 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+_STATELESS_FUNCTIONS = {*NUMPY_FUNCTIONS, "expit", "I", "Q"}
+_NONSMOOTH_FUNCTIONS = ("abs", "absolute", "sign", "maximum", "minimum", "clip")
+_CODING_SPELLINGS = (*CODINGS, *(f"contr.{name.lower()}" for name in CODINGS))
+_MAX_BASE_OF_POWER = 1e6
 
 State = dict[str, dict[str, Any]]
-"""For each call that learns from the data, what it has learnt."""
+"""For each call that learns from the data, by its code, what it has learnt."""
+
+
+class ColumnCall(NamedTuple):
+    """A function that is applied directly to a column, as in ``log(y)``."""
+
+    function: str
+    column: str
 
 
 class Expression:
-    """One factor of a formula, checked. Its `code` has identifiers in place of column names."""
+    """One factor of a formula, such as ``x`` or ``log(x + 1)``. Creating it checks its code."""
 
     def __init__(self, code: str) -> None:
-        self.code, self.source = code, decode_formula(code)
+        """Parse `code`, and raise an error if it has anything that formulas may not use."""
+        self.code = code
+        """The code as it was parsed, with safe identifiers in place of column names."""
+        self.source = decode_formula(code)
+        """The code as a user would write it."""
         try:
             self.tree: ast.expr = ast.parse(code, mode="eval").body
         except (SyntaxError, RecursionError, ValueError) as error:
             raise ModelError(f"The term {self.source!r} is not a valid expression.") from error
         self.text = to_column_name(code) if isinstance(self.tree, ast.Name) else self.source
         """The label: a column's own name, or the expression as it is written."""
-        self.columns = tuple(dict.fromkeys(self._check(self.tree)))
+        self.columns = tuple(dict.fromkeys(self._check_and_list_columns(self.tree)))
+        """The data's columns that the expression uses, each once."""
 
     @property
-    def in_backticks(self) -> str:
-        """A label that no other factor or product of factors can have."""
+    def quoted_text(self) -> str:
+        """The label with a column's name in backticks, so that no other term can have it."""
         return f"`{self.text}`" if isinstance(self.tree, ast.Name) else self.text
 
     def column_of(self, node: ast.expr) -> str | None:
-        """The column, if `node` is nothing but a column."""
+        """Return the column's name if `node` is nothing but a column, and else None."""
         match node:
             case ast.Name(code) | ast.Call(ast.Name("Q"), [ast.Name(code)], []):
                 return to_column_name(code)
         return None
 
+    def get_column_call(self) -> ColumnCall | None:
+        """Return the function and the column, if this is a call with a column as first argument."""
+        if not isinstance(self.tree, ast.Call) or not self.tree.args:
+            return None
+        function = _get_function_name(self.tree)
+        column = self.column_of(self.tree.args[0])
+        if function == "Q" or column is None:  # Q only quotes a column's name.
+            return None
+        return ColumnCall(function, column)
+
     def evaluate(self, frame: pd.DataFrame, state: State) -> Any:
-        """The factor's value for these rows. A call that is not in `state` yet learns from them."""
+        """Compute the factor on these rows. A call that is not in `state` yet learns from them."""
+        return self._evaluate_node(self.tree, frame, state)
 
-        def of(node: ast.expr) -> Any:
-            if (column := self.column_of(node)) is not None:
-                return frame[column]
-            match node:
-                case ast.Constant(value):
-                    return value
-                case ast.List(items) | ast.Tuple(items):
-                    return [of(item) for item in items]
-                case ast.Attribute(attr=name):
-                    return getattr(np, name)
-                case ast.UnaryOp(op, operand):
-                    return _OPERATORS[type(op)](of(operand))
-                case ast.BinOp(left, op, right):
-                    return _OPERATORS[type(op)](of(left), of(right))
-                case ast.Compare(first, ops, others):
-                    sides = [of(side) for side in (first, *others)]
-                    steps = zip(ops, sides, sides[1:], strict=False)
-                    return reduce(operator.and_, [_OPERATORS[type(o)](a, b) for o, a, b in steps])
-            assert isinstance(node, ast.Call)
-            name, coding = ast.unparse(node.func), _coding(node)
+    def compute_degree(self, outcome: str, transform: str | None) -> float:
+        """Return the degree as a polynomial in ``transform(outcome)``, or infinity if it is none.
 
-            def argument(part: ast.expr) -> Any:
-                return FUNCTIONS[ast.unparse(part)] if part is coding else of(part)
+        Without a transform it is the degree in the outcome itself. Only sums, products and linear
+        functions are followed, so a power such as ``y**2`` gives infinity too.
+        """
+        return self._compute_node_degree(self.tree, outcome, transform)
 
-            options = {str(keyword.arg): argument(keyword.value) for keyword in node.keywords}
-            if name in LEARNING:
-                options["_state"] = state.setdefault(ast.unparse(node), {})
-            return FUNCTIONS[name](*map(argument, node.args), **options)
+    def list_covariate_transforms(self, outcome: str) -> list[str]:
+        """List the largest parts that compute on covariates alone and learn nothing from the data.
 
-        return of(self.tree)
+        For ``spline(log(x))`` that is ``log(x)``.
+        """
+        return self._list_transforms_under(self.tree, outcome)
 
-    def call_on_column(self) -> tuple[str, str] | None:
-        """The function and the column, if this is one function of one column."""
-        if isinstance(self.tree, ast.Call) and self.tree.args and _called(self.tree) != "Q":
-            column = self.column_of(self.tree.args[0])
-            if column is not None:
-                return _called(self.tree), column
-        return None
+    def find_thresholds(self) -> set[float]:
+        """Find the numbers at which the expression may jump or bend, as 3 in ``I(y > 3)``.
 
-    def degree(self, outcome: str, transform: str | None) -> float:
-        """The degree as a polynomial in `transform(outcome)`: infinite if it is none."""
-
-        def of(node: ast.expr) -> float:
-            if outcome not in self._check(node):
-                return 0
-            match node:
-                case ast.Call(args=[inner]) if _called(node) == transform:
-                    return 1 if self.column_of(inner) == outcome else math.inf
-                case ast.Call(args=[inner, *_]) if _called(node) in SHIFTS:
-                    return of(inner)
-                case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-                    return of(node.operand)
-                case ast.BinOp(op=ast.Add() | ast.Sub()):
-                    return max(of(node.left), of(node.right))
-                case ast.BinOp(op=ast.Mult()):
-                    return of(node.left) + of(node.right)
-                case ast.BinOp(op=ast.Div()) if of(node.right) == 0:
-                    return of(node.left)
-            return 1 if transform is None and self.column_of(node) == outcome else math.inf
-
-        return of(self.tree)
-
-    def arithmetic_parts(self, outcome: str) -> list[str]:
-        """The largest parts that compute on covariates alone and learn nothing from the data."""
-
-        def within(node: ast.expr) -> list[str]:
-            calls = {_called(part) for part in ast.walk(node)} - {""}
-            columns = self._check(node, literal_ok=True) if _called(node) not in CODINGS else []
-            if not columns or self.column_of(node):
-                return []
-            if outcome not in columns and calls <= {*NUMPY, "expit", "I", "Q"}:
-                return [decode_formula(ast.unparse(node))]
-            children = node.args[:1] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
-            return [t for child in children if isinstance(child, ast.expr) for t in within(child)]
-
-        return within(self.tree)
-
-    def thresholds(self) -> set[float]:
-        """The numbers at which the expression may jump or bend, as 3 in `I(y > 3)`."""
-        found: set[float] = set()
+        They are 0 and, with both signs, every number inside a comparison or a nonsmooth function.
+        """
+        thresholds: set[float] = set()
         for node in ast.walk(self.tree):
-            sharp = ("abs", "absolute", "sign", "maximum", "minimum", "clip")
-            if isinstance(node, ast.Compare) or _called(node) in sharp:
-                found.add(0.0)
-                for part in ast.walk(node):
-                    if isinstance(part, ast.Constant) and isinstance(part.value, int | float):
-                        found |= {float(part.value), -float(part.value)}
-        return found
+            if isinstance(node, ast.Compare) or _get_function_name(node) in _NONSMOOTH_FUNCTIONS:
+                thresholds.add(0.0)
+                for inner in ast.walk(node):
+                    if isinstance(inner, ast.Constant) and isinstance(inner.value, int | float):
+                        thresholds |= {float(inner.value), -float(inner.value)}
+        return thresholds
 
-    def _check(self, node: ast.expr, literal_ok: bool = False) -> list[str]:
-        """The columns under `node`, all of which is checked on the way."""
-        if (column := self.column_of(node)) is not None:
-            return [column]
+    def _evaluate_node(self, node: ast.expr, frame: pd.DataFrame, state: State) -> Any:
+        """Compute one node of the checked syntax tree from the nodes below it."""
+        column = self.column_of(node)
+        if column is not None:
+            return frame[column]
         match node:
-            case ast.Constant(int() | float() | None):
-                return []
-            case ast.Constant(str()) if literal_ok:
-                return []
-            case ast.List() | ast.Tuple() if literal_ok:
-                return [name for item in node.elts for name in self._check(item, literal_ok=True)]
-            case ast.Attribute(ast.Name("np"), "pi" | "e"):
-                return []
-            case ast.UnaryOp() if type(node.op) in _OPERATORS:
-                return self._check(node.operand)
-            case ast.BinOp() if type(node.op) in _OPERATORS:
-                columns = self._check(node.left) + self._check(node.right)
-                if isinstance(node.op, ast.Pow) and not columns:
-                    self._check_small(node.right, "an exponent")
-                    self._check_small(node.left, "the base of a power", 1e6)
-                return columns
-            case ast.Compare() if all(type(op) in _OPERATORS for op in node.ops):
-                sides = [node.left, *node.comparators]
-                return [name for side in sides for name in self._check(side, literal_ok=True)]
-            case ast.Call() if _called(node) != "Q":
-                return self._check_call(node)
-        raise self._refusal(ast.unparse(node))
+            case ast.Constant(value):
+                return value
+            case ast.List(items) | ast.Tuple(items):
+                return [self._evaluate_node(item, frame, state) for item in items]
+            case ast.Attribute(attr=name):  # np.pi or np.e.
+                return getattr(np, name)
+            case ast.UnaryOp(op, operand):
+                return _OPERATORS[type(op)](self._evaluate_node(operand, frame, state))
+            case ast.BinOp(left, op, right):
+                left_value = self._evaluate_node(left, frame, state)
+                right_value = self._evaluate_node(right, frame, state)
+                return _OPERATORS[type(op)](left_value, right_value)
+            case ast.Compare():
+                return self._evaluate_comparison(node, frame, state)
+        assert isinstance(node, ast.Call)
+        return self._evaluate_call(node, frame, state)
 
-    def _check_call(self, node: ast.Call) -> list[str]:
-        if ast.unparse(node.func) not in FUNCTIONS:
-            raise self._refusal(ast.unparse(node.func))
-        name = _called(node)
-        options = {keyword.arg: keyword.value for keyword in node.keywords}
-        if any(key is None or key.startswith("_") or key == "out" for key in options):
-            raise self._refusal(ast.unparse(node))
-        function = getattr(np, name, None) if name in NUMPY else None
-        if isinstance(function, np.ufunc) and len(node.args) != function.nin:
-            # One more argument would be the array that NumPy writes into.
-            raise ModelError(f"In {self.text!r}, {name} takes {function.nin} argument(s).")
-        if name in BASES:
-            sizes = [*node.args[1:], *(options[key] for key in ("df", "degree") if key in options)]
-            for size in sizes:
-                if not isinstance(size, ast.List | ast.Tuple):
-                    self._check_small(size, "the size of a basis")
-        parts = [*node.args, *options.values()]
+    def _evaluate_comparison(self, node: ast.Compare, frame: pd.DataFrame, state: State) -> Any:
+        """Compute a comparison row by row. In a chain such as ``0 < x < 1``, all must hold."""
+        sides = [self._evaluate_node(side, frame, state) for side in (node.left, *node.comparators)]
+        comparisons = [
+            _OPERATORS[type(op)](left, right)
+            for op, (left, right) in zip(node.ops, pairwise(sides), strict=True)
+        ]
+        return reduce(operator.and_, comparisons)
+
+    def _evaluate_call(self, call: ast.Call, frame: pd.DataFrame, state: State) -> Any:
+        """Call an allowed function on its evaluated arguments, with its state if it learns."""
+        name = ast.unparse(call.func)
+        coding = _find_coding_argument(call)
+
+        def evaluate_argument(argument: ast.expr) -> Any:
+            if argument is coding:
+                return FUNCTIONS[ast.unparse(argument)]
+            return self._evaluate_node(argument, frame, state)
+
+        options = {str(keyword.arg): evaluate_argument(keyword.value) for keyword in call.keywords}
+        if name in STATEFUL_FUNCTIONS:
+            options["_state"] = state.setdefault(ast.unparse(call), {})
+        return FUNCTIONS[name](*map(evaluate_argument, call.args), **options)
+
+    def _compute_node_degree(self, node: ast.expr, outcome: str, transform: str | None) -> float:
+        """Return the degree of one node as a polynomial in the transformed outcome."""
+
+        def compute_inner_degree(inner: ast.expr) -> float:
+            return self._compute_node_degree(inner, outcome, transform)
+
+        if outcome not in self._check_and_list_columns(node):
+            return 0
+        match node:
+            case ast.Call(args=[argument]) if _get_function_name(node) == transform:
+                return 1 if self.column_of(argument) == outcome else math.inf
+            case ast.Call(args=[argument, *_]) if _get_function_name(node) in LINEAR_FUNCTIONS:
+                return compute_inner_degree(argument)
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
+                return compute_inner_degree(node.operand)
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return max(compute_inner_degree(node.left), compute_inner_degree(node.right))
+            case ast.BinOp(op=ast.Mult()):
+                return compute_inner_degree(node.left) + compute_inner_degree(node.right)
+            case ast.BinOp(op=ast.Div()) if compute_inner_degree(node.right) == 0:
+                return compute_inner_degree(node.left)
+        is_untransformed_outcome = transform is None and self.column_of(node) == outcome
+        return 1 if is_untransformed_outcome else math.inf
+
+    def _list_transforms_under(self, node: ast.expr, outcome: str) -> list[str]:
+        """List the largest stateless transforms of covariates at or below one node, as text."""
+        if _get_function_name(node) in CODINGS:
+            return []
+        columns = self._check_and_list_columns(node, allow_text=True)
+        if not columns or self.column_of(node):
+            return []
+        functions = {_get_function_name(inner) for inner in ast.walk(node)} - {""}
+        if outcome not in columns and functions <= _STATELESS_FUNCTIONS:
+            return [decode_formula(ast.unparse(node))]
+
+        children = node.args[:1] if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+        transforms = []
+        for child in children:
+            if isinstance(child, ast.expr):
+                transforms += self._list_transforms_under(child, outcome)
+        return transforms
+
+    def _check_and_list_columns(self, node: ast.expr, *, allow_text: bool = False) -> list[str]:
+        """Raise an error if anything under `node` is not allowed, and list the columns there.
+
+        Text and lists are allowed only with `allow_text`, as in arguments and comparisons.
+        """
+        column = self.column_of(node)
+        if column is not None:
+            return [column]
+        if _is_allowed_constant(node, allow_text=allow_text):
+            return []
+        match node:
+            case ast.List() | ast.Tuple() if allow_text:
+                return self._check_arguments(node.elts)
+            case ast.UnaryOp() if type(node.op) in _OPERATORS:
+                return self._check_and_list_columns(node.operand)
+            case ast.BinOp() if type(node.op) in _OPERATORS:
+                return self._check_arithmetic(node)
+            case ast.Compare() if all(type(op) in _OPERATORS for op in node.ops):
+                return self._check_arguments([node.left, *node.comparators])
+            case ast.Call() if _get_function_name(node) != "Q":
+                return self._check_call(node)
+        raise self._build_refusal(node)
+
+    def _check_arguments(self, nodes: Iterable[ast.expr]) -> list[str]:
+        """Check nodes that may also be text or lists, and list their columns."""
         return [
-            c
-            for part in parts
-            if part is not _coding(node)
-            for c in self._check(part, literal_ok=True)
+            column
+            for node in nodes
+            for column in self._check_and_list_columns(node, allow_text=True)
         ]
 
-    def _check_small(self, node: ast.expr, what: str, most: float = limits.MAX_TERMS) -> None:
-        value = node.operand if isinstance(node, ast.UnaryOp) else node
-        size = value.value if isinstance(value, ast.Constant) else math.inf
-        if size is not None and not (isinstance(size, int | float) and size <= most):
-            raise LimitError(f"In {self.text!r}, write {what} as a plain number up to {most:g}.")
+    def _check_arithmetic(self, node: ast.BinOp) -> list[str]:
+        """Check both operands, and list their columns. A power of constants must be small."""
+        columns = self._check_and_list_columns(node.left) + self._check_and_list_columns(node.right)
+        if isinstance(node.op, ast.Pow) and not columns:
+            self._require_small_number(node.right, "an exponent")
+            self._require_small_number(node.left, "the base of a power", _MAX_BASE_OF_POWER)
+        return columns
 
-    def _refusal(self, what: str) -> ModelError:
+    def _check_call(self, call: ast.Call) -> list[str]:
+        """Check a call's function, keywords and arguments, and list the columns in them."""
+        if ast.unparse(call.func) not in FUNCTIONS:
+            raise self._build_refusal(call.func)
+        name = _get_function_name(call)
+        options = {keyword.arg: keyword.value for keyword in call.keywords}
+        # A key of None stands for **options.
+        if any(key is None or key.startswith("_") or key == "out" for key in options):
+            raise self._build_refusal(call)
+
+        function = getattr(np, name, None) if name in NUMPY_FUNCTIONS else None
+        if isinstance(function, np.ufunc) and len(call.args) != function.nin:
+            # One more argument would be the array that NumPy writes into.
+            raise ModelError(f"In {self.text!r}, {name} takes {function.nin} argument(s).")
+        if name in BASIS_FUNCTIONS:
+            named_sizes = [options[key] for key in ("df", "degree") if key in options]
+            for size in [*call.args[1:], *named_sizes]:
+                if not isinstance(size, ast.List | ast.Tuple):
+                    self._require_small_number(size, "the size of a basis")
+
+        coding = _find_coding_argument(call)
+        arguments = [*call.args, *options.values()]
+        return self._check_arguments(argument for argument in arguments if argument is not coding)
+
+    def _require_small_number(
+        self, node: ast.expr, role: str, limit: float = limits.MAX_TERMS
+    ) -> None:
+        """Raise an error unless `node` is None or a plain number up to `limit`, with any sign."""
+        unsigned = node.operand if isinstance(node, ast.UnaryOp) else node
+        size = unsigned.value if isinstance(unsigned, ast.Constant) else math.inf
+        is_small_number = isinstance(size, int | float) and size <= limit
+        if size is not None and not is_small_number:
+            raise LimitError(f"In {self.text!r}, write {role} as a plain number up to {limit:g}.")
+
+    def _build_refusal(self, node: ast.expr) -> ModelError:
+        """Build the error for a piece of code that formulas may not use."""
         return ModelError(
-            f"The term {self.text!r} uses {decode_formula(what)!r}, which formulas may not. They may "
-            "use columns, numbers, arithmetic, comparisons and these transforms: "
-            f"{', '.join(LISTED)}. "
+            f"The term {self.text!r} uses {decode_formula(ast.unparse(node))!r}, which formulas "
+            "may not. They may use columns, numbers, arithmetic, comparisons and these transforms: "
+            f"{', '.join(ALLOWED_NAMES)}. "
             "Compute any other covariate as a column of the data; put a column name with spaces "
             "or signs in backticks."
         )
 
 
-def _called(node: ast.AST) -> str:
+def _is_allowed_constant(node: ast.expr, *, allow_text: bool) -> bool:
+    """Tell whether `node` is a number, None, np.pi or np.e, or text where that is allowed."""
+    match node:
+        case ast.Constant(int() | float() | None) | ast.Attribute(ast.Name("np"), "pi" | "e"):
+            return True
+        case ast.Constant(str()):
+            return allow_text
+    return False
+
+
+def _get_function_name(node: ast.AST) -> str:
+    """Return the name of the function that `node` calls, without "np.", or "" if it is no call."""
     return ast.unparse(node.func).removeprefix("np.") if isinstance(node, ast.Call) else ""
 
 
-def _coding(call: ast.Call) -> ast.expr | None:
-    """The bare name of a coding, as in ``C(g, Sum)``. Anywhere else that name is a column."""
-    given = [*call.args[1:2], *(k.value for k in call.keywords if k.arg == "contrasts")]
-    named = (part for part in given if isinstance(part, ast.Name | ast.Attribute))
-    codings = (*CODINGS, *(f"contr.{name.lower()}" for name in CODINGS))
-    return next((p for p in named if _called(call) == "C" and ast.unparse(p) in codings), None)
+def _find_coding_argument(call: ast.Call) -> ast.expr | None:
+    """Find the bare name of a coding, as in ``C(g, Sum)``. Anywhere else that name is a column."""
+    by_keyword = [keyword.value for keyword in call.keywords if keyword.arg == "contrasts"]
+    for argument in [*call.args[1:2], *by_keyword]:
+        if (
+            isinstance(argument, ast.Name | ast.Attribute)
+            and _get_function_name(call) == "C"
+            and ast.unparse(argument) in _CODING_SPELLINGS
+        ):
+            return argument
+    return None

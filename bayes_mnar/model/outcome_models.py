@@ -1,4 +1,4 @@
-"""The models of a study's outcomes, from one formula with several, or from a list."""
+"""The models of a study's outcomes, from one formula with several outcomes, or from a list."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -10,59 +10,59 @@ from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.names import decode_formula, encode_formula, quote_column
 
 Models = str | SelectionModel | Sequence[str | SelectionModel]
+"""How a user names a study's outcomes: a formula, a model, or a list of either."""
 
 
 def models_of(
-    given: Models, defaults: Mapping[str, Any] | None = None, **options: Any
+    given: Models, defaults: Mapping[str, object] | None = None, **options: object
 ) -> tuple[SelectionModel, ...]:
-    """A model for each outcome of ``"a + b ~ x"``, or of a list of formulas and models.
+    """Build a model for each outcome of ``"a + b ~ x"``, or of a list of formulas and models.
 
-    `options` are those of `SelectionModel`, or dicts of them by outcome, and None leaves one out.
-    `defaults` serve formulas alone; without them several outcomes get ``family="auto"``. Each
-    outcome takes its own part of a shared `missingness`.
+    Parameters
+    ----------
+    given : str, SelectionModel, or a list of either
+        The outcomes and their regressions.
+    defaults : dict, optional
+        Arguments of `SelectionModel` for the formulas alone, which `options` overrule. Without
+        them, several outcomes get ``family="auto"``.
+    **options
+        Arguments of `SelectionModel`, or dictionaries of them by outcome. None leaves one out. Each
+        outcome takes its own part of a shared `missingness`.
     """
-    entries = [given] if isinstance(given, str | SelectionModel) else given
-    if not (isinstance(entries, Sequence) and entries) or not all(
-        isinstance(entry, str | SelectionModel) for entry in entries
-    ):
-        raise ModelError(
-            "Expected a formula such as 'a + b ~ x', a model such as SelectionModel('y ~ x'), or "
-            f"a list of either, not a {type(given).__name__}."
-        )
-    parts = [part for e in entries for part in (split_outcomes(e) if isinstance(e, str) else [e])]
-    names = [_outcome(part) for part in parts]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise ModelError(
-            f"The column {format_list(repeated)} is given as an outcome more than once. Name it once. "
-            "A transform of it can be tested and estimated later, from the same follow-up."
-        )
-    by_outcome = {k: v for k, v in options.items() if isinstance(v, Mapping) and k != "survey"}
-    for option, values in by_outcome.items():
-        for name in values.keys() - set(names):
-            raise ModelError(
-                f"{option}= names {name!r}, which is no outcome. {suggest_name(name, names)}"
+    entries = _list_entries(given)
+    outcomes = [_get_outcome(entry) for entry in entries]
+    _require_distinct_outcomes(outcomes)
+    _require_known_outcomes(options, outcomes)
+    has_several_outcomes = len(entries) > 1
+    if defaults is None:
+        defaults = {"family": "auto"} if has_several_outcomes else {}
+    shared_missingness: Any = options.get("missingness")
+    is_missingness_shared = not isinstance(shared_missingness, Mapping | None)
+
+    models = []
+    for entry, outcome in zip(entries, outcomes, strict=True):
+        arguments = _select_options(options, outcome)
+        if has_several_outcomes and is_missingness_shared:
+            arguments["missingness"] = _select_missingness_terms(
+                shared_missingness, outcome, left_side(entry), outcomes
             )
-    models, defaults = [], {"family": "auto"} if defaults is None and parts[1:] else defaults
-    for part, name in zip(parts, names, strict=True):
-        own = options | {option: values.get(name) for option, values in by_outcome.items()}
-        own = {option: value for option, value in own.items() if value is not None}
-        if len(parts) > 1 and "missingness" in own and "missingness" not in by_outcome:
-            own["missingness"] = _mechanism(options["missingness"], name, left_side(part), names)
-        if isinstance(part, str):
-            models.append(SelectionModel(part, **({**(defaults or {}), **own})))
+        if isinstance(entry, str):
+            all_arguments: dict[str, Any] = {**defaults, **arguments}
+            models.append(SelectionModel(entry, **all_arguments))
         else:
-            models.append(part.replace(**own) if own else part)
+            models.append(entry.replace(**arguments) if arguments else entry)
     _require_one_study(models)
     return tuple(models)
 
 
 def for_outcome(model: SelectionModel, name: str, family: str) -> SelectionModel:
-    """The same covariates, link and survey for the outcome in another column."""
-    right = decode_formula(encode_formula(model.formula).partition("~")[2]).strip()
-    missingness = _mechanism(model.missingness, name, quote_column(name), [model.outcome])
+    """Build a model with the same covariates, link and survey for the outcome in another column."""
+    _, _, encoded_right_side = encode_formula(model.formula).partition("~")
+    right_side = decode_formula(encoded_right_side).strip()
+    response = quote_column(name)
     return model.replace(
-        formula=f"{quote_column(name)} ~ {right}",
-        missingness=missingness,
+        formula=f"{response} ~ {right_side}",
+        missingness=_select_missingness_terms(model.missingness, name, response, [model.outcome]),
         family=family,
         spread=None,
         levels=None,
@@ -70,47 +70,125 @@ def for_outcome(model: SelectionModel, name: str, family: str) -> SelectionModel
 
 
 def split_outcomes(formula: str) -> list[str]:
-    """A formula for each outcome. The parser would merge two that are the same."""
-    formulas.parse(formula)
+    """Split ``"a + b ~ x"`` into a formula for each outcome: ``["a ~ x", "b ~ x"]``.
+
+    The text is split at each '+' outside brackets, because the parser would merge two outcomes
+    that are the same.
+    """
+    formulas.parse(formula)  # This raises an error if the formula is malformed.
     left, tilde, right = encode_formula(formula).partition("~")
-    sides, depth = [""], 0
+    responses = [""]
+    bracket_depth = 0
     for character in left:
-        depth += (character in "([{") - (character in ")]}")
-        if character == "+" and not depth:
-            sides.append("")
+        if character in "([{":
+            bracket_depth += 1
+        elif character in ")]}":
+            bracket_depth -= 1
+        if character == "+" and bracket_depth == 0:
+            responses.append("")
         else:
-            sides[-1] += character
-    if len(sides) == 1 or not tilde:
+            responses[-1] += character
+    if len(responses) == 1 or not tilde:
         return [formula]
-    return [decode_formula(f"{side.strip()} ~ {right.strip()}") for side in sides]
+    return [decode_formula(f"{response.strip()} ~ {right.strip()}") for response in responses]
 
 
 def left_side(part: str | SelectionModel) -> str:
-    """What a formula has to the left of its '~'."""
+    """Return the text to the left of the '~' in a formula, or in a model's regression."""
     formula = part if isinstance(part, str) else part.formula
-    return decode_formula(encode_formula(formula).partition("~")[0]).strip()
+    encoded_left_side, _, _ = encode_formula(formula).partition("~")
+    return decode_formula(encoded_left_side).strip()
 
 
-def _outcome(part: str | SelectionModel) -> str:
-    if isinstance(part, SelectionModel):
-        return part.outcome
+def _list_entries(specification: Models) -> list[str | SelectionModel]:
+    """Return one formula or model for each outcome that a user gave."""
+    items = [specification] if isinstance(specification, str | SelectionModel) else specification
+    if not (
+        isinstance(items, Sequence)
+        and items
+        and all(isinstance(item, str | SelectionModel) for item in items)
+    ):
+        raise ModelError(
+            "Expected a formula such as 'a + b ~ x', a model such as SelectionModel('y ~ x'), or "
+            f"a list of either, not a {type(specification).__name__}."
+        )
+    entries: list[str | SelectionModel] = []
+    for item in items:
+        entries += split_outcomes(item) if isinstance(item, str) else [item]
+    return entries
+
+
+def _get_outcome(entry: str | SelectionModel) -> str:
+    """Return the outcome's column in a model, or in a formula that has one outcome."""
+    if isinstance(entry, SelectionModel):
+        return entry.outcome
     try:
-        return formulas.columns(formulas.parse(part).lhs)[0]
+        return formulas.columns(formulas.parse(entry).lhs)[0]
     except (AttributeError, IndexError):
-        return SelectionModel(part).outcome  # It says what is wrong.
+        return SelectionModel(entry).outcome  # The constructor's error says what is wrong.
 
 
-def _mechanism(shared: str, own: str, response: str, outcomes: Collection[str]) -> str:
-    """The terms of `shared` that hold no other outcome, with one at least that holds this one."""
-    others = set(outcomes) - {own}
-    terms = [t for t in formulas.right_side(shared) if formulas.expressions(t)]
-    terms = [t for t in terms if not others & set(formulas.columns([t]))]
-    return " + ".join(
-        [*map(formulas.source, terms), *[response] * (own not in formulas.columns(terms))]
-    )
+def _is_by_outcome(option: str, value: object) -> bool:
+    """Tell whether an option is a dictionary by outcome. That of a survey holds its arguments."""
+    return isinstance(value, Mapping) and option != "survey"
+
+
+def _select_options(options: Mapping[str, Any], outcome: str) -> dict[str, object]:
+    """Return the options that apply to one outcome, without those that are None."""
+    selected = {}
+    for option, value in options.items():
+        if _is_by_outcome(option, value):
+            value = value.get(outcome)
+        if value is not None:
+            selected[option] = value
+    return selected
+
+
+def _select_missingness_terms(
+    missingness: str, outcome: str, response: str, all_outcomes: Collection[str]
+) -> str:
+    """Write one outcome's missingness formula: the shared terms that use no other outcome.
+
+    If none of those uses this outcome, its `response` is added as a term.
+    """
+    other_outcomes = set(all_outcomes) - {outcome}
+    terms = [
+        term
+        for term in formulas.right_side(missingness)
+        if formulas.expressions(term) and other_outcomes.isdisjoint(formulas.columns([term]))
+    ]
+    term_texts = [formulas.source(term) for term in terms]
+    if outcome not in formulas.columns(terms):
+        term_texts.append(response)
+    return " + ".join(term_texts)
+
+
+def _require_distinct_outcomes(outcomes: Sequence[str]) -> None:
+    """Raise an error if a column is given as an outcome more than once."""
+    repeated = [name for name, count in Counter(outcomes).items() if count > 1]
+    if repeated:
+        raise ModelError(
+            f"The column {format_list(repeated)} is given as an outcome more than once. Name it "
+            "once. A transform of it can be tested and estimated later, from the same follow-up."
+        )
+
+
+def _require_known_outcomes(options: Mapping[str, Any], outcomes: Sequence[str]) -> None:
+    """Raise an error if an option is given for a name that is not among the outcomes."""
+    for option, value in options.items():
+        if not _is_by_outcome(option, value):
+            continue
+        for name in value.keys() - set(outcomes):
+            raise ModelError(
+                f"{option}= names {name!r}, which is no outcome. {suggest_name(name, outcomes)}"
+            )
 
 
 def _require_one_study(models: Sequence[SelectionModel]) -> None:
+    """Raise an error unless the models can share one sample and one follow-up.
+
+    They must agree in link, survey and ``gaps=``, and no outcome may be another's covariate.
+    """
     for option in ("link", "survey", "gaps"):
         if any(getattr(model, option) != getattr(models[0], option) for model in models):
             raise ModelError(
@@ -119,8 +197,10 @@ def _require_one_study(models: Sequence[SelectionModel]) -> None:
             )
     outcomes = {model.outcome for model in models}
     for model in models:
-        if both := [name for name in model.covariates if name in outcomes]:
+        outcomes_as_covariates = [name for name in model.covariates if name in outcomes]
+        if outcomes_as_covariates:
             raise ModelError(
-                f"{format_list(both)} is an outcome and also a covariate of {model.outcome!r}. Whom to "
-                "contact may depend on covariates but never on an outcome, so use it as only one."
+                f"{format_list(outcomes_as_covariates)} is an outcome and also a covariate of "
+                f"{model.outcome!r}. Whom to contact may depend on covariates but never on an "
+                "outcome, so use it as only one."
             )

@@ -1,6 +1,7 @@
 """Priors that users state, in their own units and with PyMC's names and arguments.
 
-A point mass and a mixture, with the methods of a frozen SciPy distribution that priors use.
+A `Prior` is one distribution. A study's `Priors` are a dictionary of them by parameter, and
+perhaps by term. This file checks and combines those, and converts them to and from stored form.
 """
 
 import inspect
@@ -8,98 +9,70 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any, Final, Literal
+from typing import Any, Final, Literal, TypeVar
 
 import numpy as np
 import scipy
 from scipy import special
 
+from bayes_mnar.aliases import JsonObject
 from bayes_mnar.errors import ModelError, format_list, suggest_name
 from bayes_mnar.limits import require_proportion
-from bayes_mnar.model.families import PARAMETERS, POSITIVE
-from bayes_mnar.model.foreign_priors import described, is_foreign
+from bayes_mnar.model.families import PARAMETERS, POSITIVE_PARAMETERS
+from bayes_mnar.model.foreign_priors import (
+    MIXTURE_OF_VECTORS,
+    describe_foreign_prior,
+    is_foreign_prior,
+)
+from bayes_mnar.model.point_mass import FrozenDistribution, Mixture, PointMass
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import Link
 
-
-@dataclass(frozen=True)
-class Point:
-    """All the probability at `c`. Its density is taken with respect to that point."""
-
-    c: Any
-
-    def support(self) -> tuple[Any, Any]:
-        return self.c, self.c
-
-    def median(self) -> Any:
-        return self.c
-
-    def ppf(self, share: Any) -> Floats:
-        return self.c + np.zeros(np.shape(share))
-
-    def cdf(self, value: Floats) -> Floats:
-        return (value >= self.c) * 1.0
-
-    def logpdf(self, value: Floats) -> Floats:
-        return np.where(np.isclose(value, self.c, rtol=1e-9, atol=1e-14), 0.0, -np.inf)
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """Distributions of one number, with their probabilities."""
-
-    weights: Floats
-    parts: tuple[Any, ...]
-
-    def support(self) -> tuple[float, float]:
-        lows, highs = zip(*(part.support() for part in self.parts), strict=True)
-        return min(lows), max(highs)
-
-    def median(self) -> Floats:
-        return self.ppf(0.5)
-
-    def cdf(self, value: Floats) -> Floats:
-        return np.tensordot(self.weights, [part.cdf(value) for part in self.parts], 1)
-
-    def ppf(self, share: Any) -> Floats:
-        """By bisection between the parts' own quantiles. A point mass gets its exact value."""
-        share = np.asarray(share, dtype=float)
-        ends = np.array([part.ppf(share) for part in self.parts])
-        low, high = ends.min(axis=0), ends.max(axis=0)
-        for _ in range(70):
-            middle = (low + high) / 2
-            reached = self.cdf(middle) >= share
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        for weight, part in zip(self.weights, self.parts, strict=True):
-            if isinstance(part, Point):
-                top = self.cdf(part.c)
-                high = np.where((top - weight <= share) & (share <= top), part.c, high)
-        return high
-
-    def logpdf(self, value: Floats) -> Floats:
-        """At a point mass its log probability, and elsewhere the log density of the other parts."""
-        each = np.array([part.logpdf(value) for part in self.parts])
-        points = np.array([isinstance(part, Point) for part in self.parts])
-        at_point = (each[points] > -np.inf).any(axis=0)
-        each[~points] = np.where(at_point, -np.inf, each[~points])
-        return special.logsumexp(each.T + np.log(self.weights), axis=-1).T
-
+PSI_WIDTH = 0.5
+"""By default, one residual standard deviation of y moves the log odds by Normal(0, this sd)."""
+EMPIRICAL: Final = "empirical"
+"""The prior on psi that was fitted to real missingness, by benchmarks/real_missingness."""
+EMPIRICAL_NU = 3
+"""The degrees of freedom of the empirical prior, which is Student's t."""
+EMPIRICAL_SCALE = 0.125
+"""Its scale, in log odds for one residual standard deviation of the outcome."""
+EMPIRICAL_SPREAD = 0.6
+"""The standard deviation of psi between the units of a study, as a share of its mean."""
+MIXTURE = "Mixture"
 
 PsiFrom = Literal["follow-up", "all"]
 """Whether psi learns from recovered outcomes alone, or from the outcome's model too."""
 
+_BOUND_ARGUMENTS = ("lower", "upper")
+"""The only arguments that may be infinite."""
+_WEIGHT_TOLERANCE = 1e-6
+"""How far from 1 the sum of a mixture's probabilities may be."""
+_PRIORS_EXAMPLE = "as in priors={'psi': Prior('Normal', mu=0, sigma=0.1)} or {'psi': 'empirical'}"
 
-def _truncated(mu: Any, sigma: Any, lower: Any = -math.inf, upper: Any = math.inf) -> Any:
+_StoredArguments = tuple[tuple[str, Any], ...]
+ValueT = TypeVar("ValueT")
+
+
+def _freeze_truncated_normal(
+    mu: Floats, sigma: Floats, lower: Floats | float = -math.inf, upper: Floats | float = math.inf
+) -> FrozenDistribution:
+    """Return PyMC's truncated normal in SciPy, which takes the bounds as standard scores."""
     return scipy.stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
 
 
-def _triangular(lower: Any, c: Any, upper: Any) -> Any:
+def _freeze_triangular(lower: Floats, c: Floats, upper: Floats) -> FrozenDistribution:
+    """Return PyMC's triangular distribution in SciPy, which takes the mode c as a fraction."""
     return scipy.stats.triang((c - lower) / (upper - lower), lower, upper - lower)
 
 
 @cache
-def _half_t() -> Any:
+def _define_half_t() -> Callable[..., FrozenDistribution]:
+    """Define the distribution of |T|, for Student's T with nu degrees of freedom, in SciPy.
+
+    It is defined on first use, so that importing this file does not load `scipy.stats`.
+    """
+
     class HalfT(scipy.stats.rv_continuous):
         def _pdf(self, x: Floats, nu: Floats) -> Floats:
             return 2 * scipy.stats.t.pdf(x, nu)
@@ -113,7 +86,7 @@ def _half_t() -> Any:
     return HalfT(a=0, name="halft")
 
 
-# SciPy's twins of PyMC's distributions: they give quantiles and densities without compiling.
+# SciPy's equivalents of PyMC's distributions: they give quantiles and densities without compiling.
 _FAMILIES: dict[str, Callable[..., Any]] = {
     "Normal": lambda mu=0, sigma=1: scipy.stats.norm(mu, sigma),
     "StudentT": lambda nu, mu=0, sigma=1: scipy.stats.t(nu, mu, sigma),
@@ -122,20 +95,18 @@ _FAMILIES: dict[str, Callable[..., Any]] = {
     "Logistic": lambda mu=0, s=1: scipy.stats.logistic(mu, s),
     "SkewNormal": lambda alpha, mu=0, sigma=1: scipy.stats.skewnorm(alpha, mu, sigma),
     "Uniform": lambda lower=0, upper=1: scipy.stats.uniform(lower, upper - lower),
-    "Triangular": _triangular,
-    "TruncatedNormal": _truncated,
+    "Triangular": _freeze_triangular,
+    "TruncatedNormal": _freeze_truncated_normal,
     "Beta": lambda alpha, beta: scipy.stats.beta(alpha, beta),
     "HalfNormal": lambda sigma=1: scipy.stats.halfnorm(0, sigma),
     "HalfCauchy": lambda beta: scipy.stats.halfcauchy(0, beta),
-    "HalfStudentT": lambda nu, sigma=1: _half_t()(nu, 0, sigma),
+    "HalfStudentT": lambda nu, sigma=1: _define_half_t()(nu, 0, sigma),
     "Exponential": lambda lam: scipy.stats.expon(0, 1 / lam),
     "Gamma": lambda alpha, beta: scipy.stats.gamma(alpha, 0, 1 / beta),
     "InverseGamma": lambda alpha, beta: scipy.stats.invgamma(alpha, 0, beta),
     "LogNormal": lambda mu=0, sigma=1: scipy.stats.lognorm(sigma, 0, np.exp(mu)),
-    "DiracDelta": Point,
+    "DiracDelta": PointMass,
 }
-MIXTURE = "Mixture"
-_BOUNDS = ("lower", "upper")
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -166,46 +137,30 @@ class Prior:
     """
 
     name: str
-    _arguments: tuple[tuple[str, Any], ...]
+    _arguments: _StoredArguments
     on_odds: bool = field(default=False, compare=False)
+    """Whether it was stated as an odds ratio, and so needs the logit link."""
 
-    def __init__(self, name: str, **arguments: Any) -> None:
-        known = (*_FAMILIES, MIXTURE)
-        if not isinstance(name, str) or name not in known:
-            raise ModelError(f"There is no prior {name!r}. {suggest_name(name, known)}")
+    def __init__(self, name: str, **arguments: object) -> None:
+        known_names = (*_FAMILIES, MIXTURE)
+        if not isinstance(name, str) or name not in known_names:
+            raise ModelError(f"There is no prior {name!r}. {suggest_name(name, known_names)}")
         object.__setattr__(self, "name", name)
         if name == MIXTURE:
-            weights, parts = _mixed(arguments)
-            object.__setattr__(self, "_arguments", (("w", weights), ("comp_dists", parts)))
-            object.__setattr__(self, "on_odds", any(part.on_odds for part in parts))
-            return
-        signature = inspect.signature(_FAMILIES[name])
-        try:
-            signature.bind(**arguments)
-            values = {key: np.asarray(value, dtype=float) for key, value in arguments.items()}
-            with np.errstate(all="ignore"):
-                valid = np.isfinite(_FAMILIES[name](**values).median()).all()
-            valid &= all(np.isfinite(v).all() for k, v in values.items() if k not in _BOUNDS)
-        except (TypeError, ValueError):
-            valid = False
-        if not valid or any(value.ndim > 1 for value in values.values()):
-            raise ModelError(
-                f"Prior({name!r}) cannot take {arguments}. Its arguments are "
-                f"{', '.join(signature.parameters)}: numbers, with scales above 0."
-            )
-        stored = {k: tuple(v.tolist()) if v.ndim else float(v) for k, v in values.items()}
-        # An infinite bound is the default.
-        kept = [(k, v) for k, v in stored.items() if v not in (math.inf, -math.inf)]
-        object.__setattr__(self, "_arguments", tuple(sorted(kept)))
+            weights, components = _read_mixture(arguments)
+            object.__setattr__(self, "_arguments", (("w", weights), ("comp_dists", components)))
+            object.__setattr__(self, "on_odds", any(prior.on_odds for prior in components))
+        else:
+            object.__setattr__(self, "_arguments", _read_arguments(name, arguments))
 
     @classmethod
     def from_odds_ratio(
         cls, low: float, high: float, *, per: float = 1, probability: float = 0.9
     ) -> "Prior":
-        """A normal prior on psi (logit link) from a range for an odds ratio.
+        """Build a normal prior on psi (logit link) from a range for an odds ratio.
 
-        "`per` more points of the outcome multiply the odds of being missing by between `low`
-        and `high`, with this `probability`."
+        It says: "`per` more points of the outcome multiply the odds of being missing by between
+        `low` and `high`, with this `probability`."
         """
         if not (0 < low < high < math.inf and 0 < per < math.inf):
             raise ModelError(
@@ -217,11 +172,11 @@ class Prior:
 
     @classmethod
     def from_range(cls, low: float, high: float, *, probability: float = 0.9) -> "Prior":
-        """The normal prior whose central `probability` lies between `low` and `high`."""
+        """Build the normal prior whose central `probability` lies between `low` and `high`."""
         if not low < high:
             raise ModelError(f"A range needs low < high, not {low} and {high}.")
-        reach = special.ndtri((1 + require_proportion("probability", probability)) / 2)
-        return cls("Normal", mu=(low + high) / 2, sigma=(high - low) / (2 * reach))
+        normal_quantile = special.ndtri((1 + require_proportion("probability", probability)) / 2)
+        return cls("Normal", mu=(low + high) / 2, sigma=(high - low) / (2 * normal_quantile))
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -230,7 +185,7 @@ class Prior:
 
     @property
     def components(self) -> list[tuple[float, "Prior"]]:
-        """The parts of a mixture with their probabilities, or else the prior itself."""
+        """The (probability, prior) pairs of a mixture, or else the prior itself with 1."""
         if self.name != MIXTURE:
             return [(1.0, self)]
         return list(zip(self.arguments["w"], self.arguments["comp_dists"], strict=True))
@@ -238,239 +193,318 @@ class Prior:
     @property
     def has_point_mass(self) -> bool:
         """Whether some single value has a probability above 0."""
-        return any(part.name == "DiracDelta" for _, part in self.components)
+        return any(prior.name == "DiracDelta" for _, prior in self.components)
 
     @cached_property
     def law(self) -> Any:
-        """The same distribution, frozen in SciPy."""
+        """The same distribution, frozen in SciPy, or with SciPy's methods if SciPy lacks it."""
         if self.name == MIXTURE:
-            weights, parts = zip(*self.components, strict=True)
-            return Mixture(np.array(weights), tuple(part.law for part in parts))
-        return _FAMILIES[self.name](**{key: np.asarray(v) for key, v in self._arguments})
+            weights, priors = zip(*self.components, strict=True)
+            return Mixture(np.array(weights), tuple(prior.law for prior in priors))
+        return _FAMILIES[self.name](**{key: np.asarray(value) for key, value in self._arguments})
 
     def for_each(self, parameter: str, names: tuple[str, ...]) -> dict[str, "Prior"]:
-        """A scalar prior for each term."""
+        """Split the prior of a `parameter` into a scalar prior for each term in `names`.
+
+        An argument that is a list gives each term its own value, and any other serves them all.
+        """
         if self.name == MIXTURE:
             return dict.fromkeys(names, self)
-        if any(isinstance(v, tuple) and len(v) != len(names) for _, v in self._arguments):
+        lists = {key: value for key, value in self._arguments if isinstance(value, tuple)}
+        if any(len(values) != len(names) for values in lists.values()):
             raise ModelError(
-                f"A list in the prior of {parameter} needs one value for each of {format_list(names)}."
+                f"A list in the prior of {parameter} needs one value for each of "
+                f"{format_list(names)}."
             )
-        each = {}
-        for i, term in enumerate(names):
-            own = {key: v[i] if isinstance(v, tuple) else v for key, v in self._arguments}
-            each[term] = Prior(self.name, **own)
-            object.__setattr__(each[term], "on_odds", self.on_odds)
-        return each
+        prior_by_term = {}
+        for index, term in enumerate(names):
+            arguments = self.arguments | {key: values[index] for key, values in lists.items()}
+            prior_by_term[term] = Prior(self.name, **arguments)
+            object.__setattr__(prior_by_term[term], "on_odds", self.on_odds)
+        return prior_by_term
 
     def __repr__(self) -> str:
-        parts = [
+        arguments = [
             f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={list(value)}"
             for key, value in self._arguments
         ]
-        return f"Prior({', '.join([repr(self.name), *parts])})"
+        return f"Prior({', '.join([repr(self.name), *arguments])})"
 
 
-def is_prior(given: object) -> bool:
-    """Whether this is one distribution: ours, PyMC's or Bambi's."""
-    return isinstance(given, Prior) or is_foreign(given)
+Priors = dict[str, Prior | dict[str, Prior] | Literal["empirical"]]
+"""By parameter: one prior, a prior for each of some terms, or for psi the empirical prior."""
 
 
-def as_prior(given: Any) -> Prior:
-    """Our own form of anything that `is_prior`."""
-    if isinstance(given, Prior):
-        return given
-    name, arguments = given if isinstance(given, tuple) else described(given)
-    return Prior(name, **arguments)
+def _read_arguments(name: str, arguments: Mapping[str, object]) -> _StoredArguments:
+    """Check a distribution's arguments, and return them sorted, as floats or tuples of floats."""
+    arrays = _convert_valid_arguments(name, arguments)
+    if arrays is None:
+        argument_names = inspect.signature(_FAMILIES[name]).parameters
+        raise ModelError(
+            f"Prior({name!r}) cannot take {arguments}. Its arguments are "
+            f"{', '.join(argument_names)}: numbers, with scales above 0."
+        )
+    stored = []
+    for key, array in sorted(arrays.items()):
+        value = tuple(array.tolist()) if array.ndim else float(array)
+        if value not in (math.inf, -math.inf):  # An infinite bound is the default.
+            stored.append((key, value))
+    return tuple(stored)
 
 
-def _mixed(arguments: Mapping[str, Any]) -> tuple[tuple[float, ...], tuple[Prior, ...]]:
-    """A mixture's probabilities and parts, with any mixture among them taken apart."""
+def _convert_valid_arguments(
+    name: str, arguments: Mapping[str, object]
+) -> dict[str, Floats] | None:
+    """Return the arguments as arrays, or None unless they are numbers that define a distribution.
+
+    SciPy shows an invalid argument, such as a negative scale, by a median of NaN.
+    """
     try:
-        weights, given = np.array(arguments["w"], dtype=float), list(arguments["comp_dists"])
-        valid = len(arguments) == 2 and weights.shape == (len(given),) and all(weights >= 0)
-        valid = valid and all(is_prior(part) or isinstance(part, tuple) for part in given)
+        inspect.signature(_FAMILIES[name]).bind(**arguments)
+        arrays = {key: np.asarray(value, dtype=float) for key, value in arguments.items()}
+        with np.errstate(all="ignore"):
+            has_median = np.isfinite(_FAMILIES[name](**arrays).median()).all()
+    except (TypeError, ValueError):
+        return None
+    are_finite = all(np.isfinite(arrays[key]).all() for key in arrays.keys() - _BOUND_ARGUMENTS)
+    has_matrix = any(array.ndim > 1 for array in arrays.values())
+    return arrays if has_median and are_finite and not has_matrix else None
+
+
+def _read_mixture(arguments: Mapping[str, Any]) -> tuple[tuple[float, ...], tuple[Prior, ...]]:
+    """Check a mixture's arguments, and return its probabilities and its component priors.
+
+    A component that is itself a mixture is replaced by its own, and one of weight 0 is dropped.
+    """
+    try:
+        weights = np.array(arguments["w"], dtype=float)
+        stated_components = list(arguments["comp_dists"])
+        is_valid = (
+            len(arguments) == 2
+            and weights.shape == (len(stated_components),)
+            and all(weights >= 0)
+            and all(is_prior(prior) or isinstance(prior, tuple) for prior in stated_components)
+        )
     except (KeyError, TypeError, ValueError):
-        valid = False
-    if not valid or not abs(weights.sum() - 1) < 1e-6:
+        is_valid = False
+    if not is_valid or not abs(weights.sum() - 1) < _WEIGHT_TOLERANCE:
         raise ModelError(
             "A mixture takes the probabilities w, which add up to 1, and as many priors in "
             "comp_dists, as in Prior('Mixture', w=[0.5, 0.5], comp_dists=[Prior('DiracDelta', "
             "c=0), Prior('Normal', mu=0, sigma=0.1)])."
         )
-    pairs = [
-        (float(weight * share), part)
-        for weight, one in zip(weights, given, strict=True)
-        for share, part in as_prior(one).components
-        if weight
-    ]
-    if any(isinstance(value, tuple) for _, part in pairs for value in part.arguments.values()):
-        raise ModelError("A mixture is for one number. Give one for each term, as {term: prior}.")
-    return tuple(weight for weight, _ in pairs), tuple(part for _, part in pairs)
+
+    probabilities = []
+    components = []
+    for weight, stated_component in zip(weights, stated_components, strict=True):
+        for inner_weight, prior in as_prior(stated_component).components:
+            if weight > 0:
+                probabilities.append(float(weight * inner_weight))
+                components.append(prior)
+    if any(isinstance(value, tuple) for prior in components for value in prior.arguments.values()):
+        raise ModelError(MIXTURE_OF_VECTORS)
+    return tuple(probabilities), tuple(components)
 
 
-Priors = dict[str, Prior | dict[str, Prior] | Literal["empirical"]]
+def is_prior(given: object) -> bool:
+    """Tell whether this is one distribution: a `Prior`, or one of PyMC's or Bambi's."""
+    return isinstance(given, Prior) or is_foreign_prior(given)
 
-PSI_WIDTH = 0.5
-"""By default one residual standard deviation moves the log odds by Normal(0, PSI_WIDTH)."""
-EMPIRICAL: Final = "empirical"
-"""The prior on psi that was fitted to real missingness, by benchmarks/real_missingness."""
-EMPIRICAL_NU, EMPIRICAL_SCALE = 3, 0.125
-"""One residual standard deviation of the outcome moves the log odds by Student's t with these."""
-EMPIRICAL_SPREAD = 0.6
-"""The standard deviation of psi between the units of a study, as a share of its mean."""
+
+def as_prior(given: object) -> Prior:
+    """Convert anything that `is_prior`, or a pair of a name and arguments, to a `Prior`."""
+    if isinstance(given, Prior):
+        return given
+    name, arguments = given if isinstance(given, tuple) else describe_foreign_prior(given)
+    return Prior(name, **arguments)
 
 
 def is_empirical(priors: Priors | None) -> bool:
-    """Whether psi has the empirical prior."""
+    """Tell whether psi has the empirical prior."""
     return (priors or {}).get("psi") == EMPIRICAL
 
 
 def in_units(priors: Priors, unit_effects: Mapping[str, float]) -> Priors:
-    """`priors`, with the empirical one as a `Prior` for each term of psi in `unit_effects`.
+    """Replace the empirical prior, if psi has it, by a Student's t in the data's units.
 
-    That gives the value of the term at which the outcome has an effect of 1 on the log odds.
+    For each term of psi, `unit_effects` has the coefficient at which the outcome has an effect of
+    1 on the log odds.
     """
     if not is_empirical(priors):
         return priors
     psi = {
-        term: Prior("StudentT", nu=EMPIRICAL_NU, mu=0, sigma=EMPIRICAL_SCALE * unit)
-        for term, unit in unit_effects.items()
+        term: Prior("StudentT", nu=EMPIRICAL_NU, mu=0, sigma=EMPIRICAL_SCALE * unit_effect)
+        for term, unit_effect in unit_effects.items()
     }
     return {**priors, "psi": psi}
 
 
-def read_priors(given: Mapping[str, Any] | None) -> Priors:
-    """Check and copy ``{parameter: Prior}``, ``{parameter: {term: Prior}}`` or the empirical."""
-    example = "as in priors={'psi': Prior('Normal', mu=0, sigma=0.1)} or {'psi': 'empirical'}"
+def read_priors(given: Mapping[str, object] | None) -> Priors:
+    """Check and copy a user's priors, with every distribution converted to a `Prior`.
+
+    Each parameter has one distribution or ``{term: distribution}``. psi may also be "empirical".
+    """
     if given is not None and not isinstance(given, Mapping):
-        raise ModelError(f"priors must name the parameter that each is for, {example}.")
+        raise ModelError(f"priors must name the parameter that each is for, {_PRIORS_EXAMPLE}.")
     priors: Priors = {}
-    for parameter, prior in (given or {}).items():
+    for parameter, entry in (given or {}).items():
         if parameter not in PARAMETERS:
             raise ModelError(
                 f"There is no parameter {parameter!r}. {suggest_name(parameter, PARAMETERS)}"
             )
-        if parameter == "psi" and isinstance(prior, str) and prior == EMPIRICAL:
+        if parameter == "psi" and isinstance(entry, str) and entry == EMPIRICAL:
             priors[parameter] = EMPIRICAL
-            continue
-        parts = prior.values() if isinstance(prior, Mapping) else [prior]
-        if not all(map(is_prior, parts)):
-            raise ModelError(
-                f"The prior of {parameter} must be a bayes_mnar.Prior, a PyMC distribution such as "
-                f"pm.Normal.dist(0, 0.1), or Bambi's Prior, {example}."
-            )
-        parts = [as_prior(part) for part in parts]
-        prior = dict(zip(prior, parts, strict=True)) if isinstance(prior, Mapping) else parts[0]
-        if parameter in POSITIVE and any(np.min(part.law.support()[0]) < 0 for part in parts):
-            raise ModelError(
-                f"{prior} allows a negative {parameter}. Use HalfNormal, LogNormal, Gamma or "
-                "another prior on positive numbers."
-            )
-        priors[parameter] = prior
+        else:
+            priors[parameter] = _read_parameter_prior(parameter, entry)
     return priors
 
 
-def overlaid(base: Priors, own: Priors, names: Mapping[str, tuple[str, ...]]) -> Priors:
-    """`own`, with the prior of `base` for each parameter or term that it does not name.
+def _read_parameter_prior(parameter: str, entry: object) -> Prior | dict[str, Prior]:
+    """Convert one parameter's distribution, or one for each term, and check their support."""
+    distributions = list(entry.values()) if isinstance(entry, Mapping) else [entry]
+    if not all(map(is_prior, distributions)):
+        raise ModelError(
+            f"The prior of {parameter} must be a bayes_mnar.Prior, a PyMC distribution such as "
+            f"pm.Normal.dist(0, 0.1), or Bambi's Prior, {_PRIORS_EXAMPLE}."
+        )
+    priors = [as_prior(distribution) for distribution in distributions]
+    converted = dict(zip(entry, priors, strict=True)) if isinstance(entry, Mapping) else priors[0]
+    if parameter in POSITIVE_PARAMETERS and any(map(_allows_negative_values, priors)):
+        raise ModelError(
+            f"{converted} allows a negative {parameter}. Use HalfNormal, LogNormal, Gamma or "
+            "another prior on positive numbers."
+        )
+    return converted
 
-    The empirical prior is for psi as a whole, so a prior for any of its terms replaces it.
+
+def _allows_negative_values(prior: Prior) -> bool:
+    """Tell whether the prior's support reaches below 0, for any term."""
+    lowest, _ = prior.law.support()
+    return bool(np.min(lowest) < 0)
+
+
+def overlaid(base: Priors, own: Priors, names: Mapping[str, tuple[str, ...]]) -> Priors:
+    """Lay one set of priors over `base`, which keeps each parameter or term that they do not name.
+
+    `names` has each parameter's terms. The empirical prior is for psi as a whole, so a prior for
+    any of its terms replaces it.
     """
     merged = {**base, **own}
     for parameter, prior in own.items():
-        stated = isinstance(base.get(parameter), Prior | dict)
-        if isinstance(prior, dict) and stated and parameter in names:
-            under, over = (term_priors(part, parameter, names[parameter]) for part in (base, own))
-            merged[parameter] = under | over
+        base_has_distribution = isinstance(base.get(parameter), Prior | dict)
+        if isinstance(prior, dict) and base_has_distribution and parameter in names:
+            base_by_term = term_priors(base, parameter, names[parameter])
+            merged[parameter] = base_by_term | term_priors(own, parameter, names[parameter])
     return merged
 
 
 def require_parameters(named: Iterable[str], own: Iterable[str], model: SelectionModel) -> None:
-    """Refuse a value or a prior for a parameter that this model does not have."""
-    own = list(own)
-    if foreign := [name for name in named if name not in own]:
+    """Raise an error if a value or a prior is given for a parameter that the model lacks."""
+    known_names = list(own)
+    unknown_names = [name for name in named if name not in known_names]
+    if unknown_names:
         raise ModelError(
-            f"The model {model.description} has no parameter {format_list(foreign)}. Its parameters "
-            f"are {format_list(own)}."
+            f"The model {model.description} has no parameter {format_list(unknown_names)}. Its "
+            f"parameters are {format_list(known_names)}."
         )
 
 
 def require_link(priors: Priors, link: Link) -> None:
-    """Refuse a belief about odds under a link whose coefficients are not log odds."""
-    parts = [p.values() if isinstance(p, dict) else [p] for p in priors.values()]
-    stated = [prior for part in parts for prior in part if isinstance(prior, Prior)]
-    if not link.is_logit and any(prior.on_odds for prior in stated):
-        raise ModelError(
-            f"Prior.from_odds_ratio is for the logit link, not {link.name}. For about the same "
-            f"belief, multiply its mu and sigma by {link.scale:.2f} in Prior('Normal', ...)."
-        )
+    """Raise an error if a prior was stated as an odds ratio, but the link is not the logit."""
+    if link.is_logit:
+        return
+    for entry in priors.values():
+        candidates = entry.values() if isinstance(entry, dict) else [entry]
+        if any(isinstance(prior, Prior) and prior.on_odds for prior in candidates):
+            raise ModelError(
+                f"Prior.from_odds_ratio is for the logit link, not {link.name}. For about the same "
+                f"belief, multiply its mu and sigma by {link.scale:.2f} in Prior('Normal', ...)."
+            )
 
 
 def term_priors(priors: Priors, parameter: str, names: tuple[str, ...]) -> dict[str, Prior]:
-    """The scalar prior of each term of `parameter` that has one."""
-    prior = priors.get(parameter, {})
-    assert not isinstance(prior, str), "The empirical prior needs in_units() first."
-    if isinstance(prior, Prior):
-        return prior.for_each(parameter, names)
-    named = by_term(parameter, prior, names)
-    return {term: named[term].for_each(parameter, (term,))[term] for term in names if term in named}
+    """Return the scalar prior of each term of `parameter` that has one, in the order of `names`."""
+    entry = priors.get(parameter, {})
+    assert not isinstance(entry, str), "The empirical prior must be put in the data's units first."
+    if isinstance(entry, Prior):
+        return entry.for_each(parameter, names)
+    prior_by_term = by_term(parameter, entry, names)
+    scalar_priors: dict[str, Prior] = {}
+    for term in names:
+        if term in prior_by_term:  # This turns an argument that is a list of one into a number.
+            scalar_priors |= prior_by_term[term].for_each(parameter, (term,))
+    return scalar_priors
 
 
-def by_term(parameter: str, given: Mapping[Any, Any], names: tuple[str, ...]) -> dict[str, Any]:
-    """`given` under the model's own spelling of each term, so that y:x is x:y."""
+def by_term(
+    parameter: str, given: Mapping[Any, ValueT], names: tuple[str, ...]
+) -> dict[str, ValueT]:
+    """Key a user's values by the model's own `names` of the terms, so that y:x is x:y.
 
-    def spelling(name: object) -> tuple[str, ...]:
-        return tuple(sorted(str(name).replace(" ", "").replace("`", "").split(":")))
-
-    known = {spelling(name): name for name in names}
-    found = {}
+    An unknown term of the `parameter` is an error, and so is one that is given twice.
+    """
+    name_by_spelling = {_normalise_term_name(name): name for name in names}
+    value_by_name = {}
     for key, value in given.items():
-        name = key if key in names else known.get(spelling(key))
+        name = key if key in names else name_by_spelling.get(_normalise_term_name(key))
         if name is None:
             raise ModelError(f"{parameter} has no term {key!r}. {suggest_name(key, names)}")
-        if name in found:
+        if name in value_by_name:
             raise ModelError(f"The term {name!r} of {parameter} is given twice. Keep one.")
-        found[name] = value
-    return found
+        value_by_name[name] = value
+    return value_by_name
 
 
-def priors_to_dict(priors: Priors) -> dict[str, Any]:
-    """Priors as JSON and TOML hold them."""
+def _normalise_term_name(name: object) -> tuple[str, ...]:
+    """Return a term's factors in sorted order, without spaces and backticks."""
+    return tuple(sorted(str(name).replace(" ", "").replace("`", "").split(":")))
 
-    def argument(value: Any) -> Any:
+
+def priors_to_dict(priors: Priors) -> JsonObject:
+    """Convert priors to the form in which JSON and TOML files hold them."""
+    stored: JsonObject = {}
+    for parameter, entry in priors.items():
+        if isinstance(entry, Mapping):
+            stored[parameter] = {term: _encode_prior(prior) for term, prior in entry.items()}
+        elif isinstance(entry, Prior):
+            stored[parameter] = _encode_prior(entry)
+        else:
+            stored[parameter] = entry
+    return stored
+
+
+def _encode_prior(prior: Prior) -> JsonObject:
+    """Return one prior as a table of its distribution's name and its arguments."""
+    if prior.name == MIXTURE:
+        weights, components = zip(*prior.components, strict=True)
+        encoded_components = tuple(map(_encode_prior, components))
+        return {"distribution": MIXTURE, "w": weights, "comp_dists": encoded_components}
+    table: JsonObject = {"distribution": prior.name}
+    for key, value in prior.arguments.items():
         if isinstance(value, tuple):  # JSON has no infinity, so an open bound is "inf" or "-inf".
-            return tuple(part if math.isfinite(part) else str(part) for part in value)
-        return value
-
-    def one(prior: Any) -> Any:
-        if isinstance(prior, Mapping):
-            return {name: one(part) for name, part in prior.items()}
-        if prior == EMPIRICAL:
-            return prior
-        if prior.name == MIXTURE:
-            weights, parts = zip(*prior.components, strict=True)
-            return {"distribution": MIXTURE, "w": weights, "comp_dists": tuple(map(one, parts))}
-        return {"distribution": prior.name, **{k: argument(v) for k, v in prior.arguments.items()}}
-
-    return one(priors)
+            value = tuple(number if math.isfinite(number) else str(number) for number in value)
+        table[key] = value
+    return table
 
 
-def priors_from_dict(stored: Mapping[str, Any]) -> Priors:
-    """The inverse of `priors_to_dict`."""
+def priors_from_dict(stored: Mapping[str, object]) -> Priors:
+    """Read and check priors in the form that `priors_to_dict` writes."""
+    return read_priors({parameter: _decode_entry(entry) for parameter, entry in stored.items()})
 
-    def one(entry: Any) -> Any:
-        if entry == EMPIRICAL:
-            return entry
-        if not isinstance(entry, Mapping):
-            raise ModelError(
-                f"A prior is written {{distribution = 'Normal', mu = 0, sigma = 1}}, not "
-                f"{entry!r}. That of psi may also be 'empirical'."
-            )
-        if isinstance(entry.get("distribution"), str):
-            arguments = dict(entry)
-            if isinstance(arguments.get("comp_dists"), list | tuple):
-                arguments["comp_dists"] = [one(part) for part in arguments["comp_dists"]]
-            return Prior(arguments.pop("distribution"), **arguments)
-        return {term: one(part) for term, part in entry.items()}
 
-    return read_priors({parameter: one(entry) for parameter, entry in stored.items()})
+def _decode_entry(entry: object) -> object:
+    """Read a stored prior, a table of them by term, or the word "empirical"."""
+    if entry == EMPIRICAL:
+        return entry
+    if not isinstance(entry, Mapping):
+        raise ModelError(
+            f"A prior is written {{distribution = 'Normal', mu = 0, sigma = 1}}, not "
+            f"{entry!r}. That of psi may also be 'empirical'."
+        )
+    if not isinstance(entry.get("distribution"), str):
+        return {term: _decode_entry(term_entry) for term, term_entry in entry.items()}
+    arguments = dict(entry)
+    name = arguments.pop("distribution")
+    if isinstance(arguments.get("comp_dists"), list | tuple):
+        arguments["comp_dists"] = list(map(_decode_entry, arguments["comp_dists"]))
+    return Prior(name, **arguments)

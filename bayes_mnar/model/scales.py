@@ -1,81 +1,108 @@
-"""The numbers that stand for an outcome: the scores of its levels, or a transform of it.
-
-Each needs an inverse on the whole line, since z is written in the raw outcome.
-"""
+"""The numbers that stand for an outcome: the scores of its levels, or a transform of it."""
 
 import math
 from collections.abc import Callable, Iterable
 from numbers import Real
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from bayes_mnar.errors import ModelError, format_list
 from bayes_mnar.frames import to_plain_level
+from bayes_mnar.numerics.compiled import Floats
 
 MOST_LEVELS = 30
+"""The largest number of levels that an ordinal outcome may have."""
+_LEVEL_COUNTS = {
+    "bernoulli": range(2, 3),
+    "ordinal": range(3, MOST_LEVELS + 1),
+    "auto": range(2, MOST_LEVELS + 1),
+}
+"""The families that take levels, and how many."""
+
 Levels = tuple[Any, ...]
+"""The values of a binary or ordinal outcome, from low to high: numbers, text or truth values."""
 
 
-def read_levels(family: str, given: Iterable[Any] | None) -> Levels | None:
-    """`levels=` of a model, checked against its family."""
-    if given is None:
+def read_levels(family: str, stated_levels: Iterable[object] | None) -> Levels | None:
+    """Check a model's ``levels=`` against its family, and return them as JSON can hold them."""
+    if stated_levels is None:
         return None
-    if family not in ("bernoulli", "ordinal", "auto"):
+    if family not in _LEVEL_COUNTS:
         raise ModelError(f"levels= is for family='bernoulli' or 'ordinal', not {family!r}.")
-    if isinstance(given, str | set | frozenset) or not isinstance(given, Iterable):
-        raise ModelError(f"levels must be a list from low to high, not {given!r}.")
-    given = list(given)
-    levels = tuple(map(to_plain_level, given))
-    blank = any(v is None or (isinstance(v, float) and not math.isfinite(v)) for v in given)
-    if blank or len(set(map(spelling, levels))) < len(levels):
+    if isinstance(stated_levels, str | set | frozenset) or not isinstance(stated_levels, Iterable):
+        raise ModelError(f"levels must be a list from low to high, not {stated_levels!r}.")
+
+    values = list(stated_levels)
+    levels = tuple(map(to_plain_level, values))
+    if any(map(_is_missing_level, values)) or len(set(map(spelling, levels))) < len(levels):
         raise ModelError(f"levels must differ, and none may be missing: {format_list(levels)}.")
-    least, most = {"bernoulli": (2, 2), "ordinal": (3, MOST_LEVELS)}.get(family, (2, MOST_LEVELS))
-    if not least <= len(levels) <= most:
+    if len(levels) not in _LEVEL_COUNTS[family]:
         raise ModelError(
-            f"family={family!r} cannot take {len(levels):,} levels ({format_list(levels)}). Two are "
-            f"'bernoulli', and 3 to {MOST_LEVELS} 'ordinal'. For more, use family='auto'."
+            f"family={family!r} cannot take {len(levels):,} levels ({format_list(levels)}). Two "
+            f"are 'bernoulli', and 3 to {MOST_LEVELS} 'ordinal'. For more, use family='auto'."
         )
     if len(levels) > 2 and are_numbers(levels) and list(levels) != sorted(levels):
         raise ModelError(
-            f"Levels that are numbers are their own scores, so they must rise: {format_list(levels)}. "
-            "Sort them, or recode the outcome."
+            "Levels that are numbers are their own scores, so they must rise: "
+            f"{format_list(levels)}. Sort them, or recode the outcome."
         )
     return levels
 
 
+def _is_missing_level(value: object) -> bool:
+    """Tell whether a value is None, NaN or infinite."""
+    return value is None or (isinstance(value, float) and not math.isfinite(value))
+
+
 def are_numbers(levels: Levels) -> bool:
-    """Whether every level is a number, and not text or a truth value."""
+    """Tell whether every level is a number, and not text or a truth value."""
     return all(isinstance(level, Real) and not isinstance(level, bool) for level in levels)
 
 
 def scores(levels: Levels) -> tuple[float, ...]:
-    """0 and 1 for two levels. More are their own numbers, or 1, 2, 3... if they are labels."""
+    """Return the number that stands for each level in the models.
+
+    Two levels are 0 and 1. More are their own numbers, or 1, 2, 3... if they are labels.
+    """
     if len(levels) == 2:
         return 0.0, 1.0
-    return tuple(map(float, levels if are_numbers(levels) else range(1, len(levels) + 1)))
+    numbers = levels if are_numbers(levels) else range(1, len(levels) + 1)
+    return tuple(map(float, numbers))
 
 
-def spelling(value: Any) -> str:
-    """What two ways of writing one level share: "Yes " and "yes", "2" and 2.0, True and 1."""
+def spelling(value: object) -> str:
+    """Return the same text for two ways of writing one level.
+
+    Examples of such pairs are "Yes " and "yes", "2" and 2.0, and True and 1.
+    """
     text = str(value).strip().casefold()
     try:
-        return repr(float({"true": "1", "false": "0"}.get(text, text)) + 0.0)
+        number = float({"true": "1", "false": "0"}.get(text, text))
     except ValueError:
         return text
+    return repr(number + 0.0)  # Adding 0 turns -0.0 into 0.0.
 
 
 class Transform(NamedTuple):
-    """Functions of an array and its library, which is NumPy or `pytensor.tensor`."""
+    """A transform y = f(raw) of the outcome, as on the left side of ``log(wage) ~ x``.
+
+    Each needs an inverse on the whole line, since z is written in the raw outcome. The functions
+    serve both NumPy and PyTensor: they take an array of either kind, and as `xp` its module,
+    `numpy` or `pytensor.tensor`.
+    """
 
     name: str
-    """The transform itself, as both libraries call it."""
-    inverse: Callable[[Any, Any], Any]
-    log_slope: Callable[[Any, Any], Any]
-    """The log Jacobian at a raw outcome."""
+    """The name of f, which is the same in both modules."""
+    inverse: Callable[[Floats, ModuleType], Floats]
+    """The raw outcome at a y."""
+    log_slope: Callable[[Floats, ModuleType], Floats]
+    """The log Jacobian, log f'(raw)."""
 
 
-def _logarithm(name: str, base: float) -> Transform:
-    constant = math.log(math.log(base))
-    return Transform(name, lambda y, xp: base**y, lambda raw, xp: -xp.log(raw) - constant)
+def _define_logarithm(name: str, base: float) -> Transform:
+    """Define the logarithm to this base, whose derivative is 1 / (raw log(base))."""
+    log_log_base = math.log(math.log(base))
+    return Transform(name, lambda y, xp: base**y, lambda raw, xp: -xp.log(raw) - log_log_base)
 
 
 TRANSFORMS = {
@@ -83,8 +110,9 @@ TRANSFORMS = {
     for transform in (
         Transform("log", lambda y, xp: xp.exp(y), lambda raw, xp: -xp.log(raw)),
         Transform("log1p", lambda y, xp: xp.expm1(y), lambda raw, xp: -xp.log1p(raw)),
-        _logarithm("log2", 2.0),
-        _logarithm("log10", 10.0),
+        _define_logarithm("log2", 2.0),
+        _define_logarithm("log10", 10.0),
         Transform("arcsinh", lambda y, xp: xp.sinh(y), lambda raw, xp: -xp.log1p(raw**2) / 2),
     )
 }
+"""The transforms that the left side of a regression may have, by name."""

@@ -1,10 +1,11 @@
-"""An outcome's levels and its mean in words, with the `labels` that a file gave its codes.
+"""The selection model: a regression for the outcome, and a mechanism for its missingness.
 
-The selection model: a regression for the outcome and a mechanism for its missingness.
+A `SelectionModel` holds formulas and choices, and no data. `model.terms` applies it to rows. The
+functions at the end put a model's outcome into words, for titles and reports.
 """
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.formula import SimpleFormula
+from formulaic.parser.types import Term
 
+from bayes_mnar.aliases import JsonObject
 from bayes_mnar.errors import ModelError, require_choice, suggest_name, warn
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import Expression
@@ -23,7 +26,10 @@ from bayes_mnar.names import quote_column
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import Link, get_link
 
-_OTHER_NAMES = {
+Labels = Mapping[Any, str] | None
+"""The label that a data file gave each code of an outcome, if it gave any."""
+
+_FAMILY_SYNONYMS = {
     "gaussian": "normal",
     "binary": "bernoulli",
     "binomial": "bernoulli",
@@ -36,10 +42,7 @@ _OTHER_NAMES = {
     "multinomial": "categorical",
     "nominal": "categorical",
 }
-_BY_CATEGORY = (
-    "family='categorical' stands for an outcome of 0 and 1 for each category, and this step takes "
-    "one outcome. Use auto_plan, draw_plan or external_follow_up, or reduce it to two categories."
-)
+"""The family that an error message suggests, for a name that other software uses."""
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -51,7 +54,7 @@ class SelectionModel:
     formula : str
         The regression, such as ``"y ~ x + C(group)"`` or ``"log(wage) ~ bs(age, df=4)"``.
     missingness : str, optional
-        The terms of the mechanism. Those that hold the outcome form z, the others w.
+        The terms of the mechanism. Those with the outcome form z, the others w.
         Left out, it is the regression's terms plus the outcome.
     link : {"logit", "probit", "cloglog"}
         The mechanism's link g.
@@ -67,8 +70,8 @@ class SelectionModel:
     survey : Survey, optional
         The weights, strata and clusters. Left out, the units are independent and count alike.
     gaps : {"refuse", "keep"}, default "refuse"
-        With ``"keep"``, rows with a gap in a covariate stay in the study. A category gets the
-        level "not recorded", and a number its median and an indicator.
+        With ``"keep"``, rows with a missing covariate value stay in the study. A category gets
+        the level "not recorded", and a number its median and an indicator.
 
     Examples
     --------
@@ -99,64 +102,42 @@ class SelectionModel:
         *,
         family: str = "normal",
         spread: str | None = None,
-        levels: Iterable[Any] | None = None,
+        levels: Iterable[object] | None = None,
         survey: Survey | None = None,
         gaps: str = "refuse",
     ) -> None:
-        def settle(name: str, value: object) -> None:
-            object.__setattr__(self, name, value)
-
+        """Check and store the arguments. Each step may use the fields that were set before it."""
         require_choice("gaps", gaps, ("refuse", "keep"))
-        settle("gaps", gaps)
-        settle("survey", as_survey(survey))
-        settle("formula", formula)
-        settle("link", get_link(link).name)
-        settle("outcome", self._response.columns[0])
-        settle("family", family)
-        settle("spread", spread)
+        self._set_field("gaps", gaps)
+        self._set_field("survey", as_survey(survey))
+        self._set_field("formula", formula)
+        self._set_field("link", get_link(link).name)
+        self._set_field("outcome", self._left_side.columns[0])
+        self._set_field("family", family)
+        self._set_field("spread", spread)
         self._check_family()
-        settle("levels", read_levels(family, levels))
+        self._set_field("levels", read_levels(family, levels))
         if missingness is None:
-            terms = [*self.regression_terms, *formulas.parse(formula).lhs]
-            missingness = " + ".join(formulas.source(t) for t in terms if formulas.expressions(t))
-        settle("missingness", missingness)
-        in_regression = [
-            c for terms in self.outcome_terms.values() for c in formulas.columns(terms)
-        ]
-        if self.outcome in in_regression:
-            raise ModelError(
-                f"The outcome {self.outcome!r} is on both sides of {formula!r}, or in spread=. "
-                "Terms with the outcome belong in missingness=."
-            )
-        in_mechanism = formulas.columns(self.mechanism_terms)
-        if self.outcome not in in_mechanism:
-            raise ModelError(
-                f"No term of missingness={missingness!r} holds the outcome, so there is no psi "
-                f"to test. Add '+ {quote_column(self.outcome)}'; for a MAR scenario set its psi to 0."
-            )
-        columns = dict.fromkeys([*in_regression, *in_mechanism])
-        settle("covariates", tuple(name for name in columns if name != self.outcome))
+            missingness = self._write_default_missingness()
+        self._set_field("missingness", missingness)
+        self._set_field("covariates", self._find_covariates())
         if self.survey and self.outcome in self.survey.columns:
             raise ModelError(f"The outcome {self.outcome!r} cannot be a column of the survey too.")
         for note in self.notes:
             warn(note)
 
-    @cached_property
-    def notes(self) -> tuple[str, ...]:
-        """Where a formula may not say what its writer meant."""
-        texts = filter(None, (self.formula, self.missingness, self.spread))
-        lost = dict(pair for text in texts for pair in formulas.lost_powers(text))
-        return tuple(
-            f"In a formula, {written} means an interaction with itself, which adds nothing. So the "
-            f"model has no such power. Write {meant}."
-            for written, meant in lost.items()
-        )
+    def _set_field(self, name: str, value: object) -> None:
+        """Set a field of the frozen dataclass, while it is being constructed."""
+        object.__setattr__(self, name, value)
 
     def _check_family(self) -> None:
-        known = (*FAMILIES, "categorical", "auto")
-        if not isinstance(self.family, str) or self.family not in known:
-            near = _OTHER_NAMES.get(str(self.family).casefold(), self.family)
-            raise ModelError(f"family={self.family!r} is not known. {suggest_name(near, known)}")
+        """Raise an error for an unknown family, or one that cannot take a spread or a transform."""
+        known_names = (*FAMILIES, "categorical", "auto")
+        if not isinstance(self.family, str) or self.family not in known_names:
+            likely_name = _FAMILY_SYNONYMS.get(str(self.family).casefold(), self.family)
+            raise ModelError(
+                f"family={self.family!r} is not known. {suggest_name(likely_name, known_names)}"
+            )
         if self.family in ("normal", "auto"):
             return
         if self.spread is not None:
@@ -170,22 +151,78 @@ class SelectionModel:
                 f"'{quote_column(self.outcome)} ~ ...': the family has its own link for the mean."
             )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _write_default_missingness(self) -> str:
+        """Write the default missingness formula: the regression's terms, then its left side."""
+        terms = [*self.regression_terms, *formulas.parse(self.formula).lhs]
+        without_intercept = [term for term in terms if formulas.expressions(term)]
+        return " + ".join(map(formulas.source, without_intercept))
+
+    def _find_covariates(self) -> tuple[str, ...]:
+        """List the columns that the formulas use besides the outcome.
+
+        The outcome must be in the missingness formula, and in no other right side.
+        """
+        regression_columns = [
+            name for terms in self.outcome_terms.values() for name in formulas.columns(terms)
+        ]
+        if self.outcome in regression_columns:
+            raise ModelError(
+                f"The outcome {self.outcome!r} is on both sides of {self.formula!r}, or in "
+                "spread=. Terms with the outcome belong in missingness=."
+            )
+        mechanism_columns = formulas.columns(self.mechanism_terms)
+        if self.outcome not in mechanism_columns:
+            raise ModelError(
+                f"No term of missingness={self.missingness!r} holds the outcome, so there is no "
+                f"psi to test. Add '+ {quote_column(self.outcome)}'; for a MAR scenario set its "
+                "psi to 0."
+            )
+        distinct_columns = dict.fromkeys([*regression_columns, *mechanism_columns])
+        return tuple(name for name in distinct_columns if name != self.outcome)
+
+    def __reduce__(self) -> tuple[Callable[..., "SelectionModel"], tuple[JsonObject]]:
         return SelectionModel.from_dict, (self.to_dict(),)
 
     def __repr__(self) -> str:
-        return f"SelectionModel({', '.join(f'{k}={v!r}' for k, v in self._arguments.items())})"
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments.items())
+        return f"SelectionModel({arguments})"
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """A warning for each power, such as ``x**2``, that a formula reads as x alone."""
+        intended_by_written = {
+            power.written: power.intended
+            for text in (self.formula, self.missingness, self.spread)
+            if text
+            for power in formulas.find_lost_powers(text)
+        }
+        return tuple(
+            f"In a formula, {written} means an interaction with itself, which adds nothing. So the "
+            f"model has no such power. Write {intended}."
+            for written, intended in intended_by_written.items()
+        )
+
+    @property
+    def description(self) -> str:
+        """The regression with its spread or its family, for titles."""
+        if self.spread is not None:
+            return f"{self.formula} (spread: {self.spread})"
+        return self.formula if self.family == "normal" else f"{self.formula} ({self.family})"
 
     @property
     def g(self) -> Link:
-        """The link function."""
+        """The link function of the missingness mechanism."""
         return get_link(self.link)
 
     @cached_property
     def outcome_family(self) -> Family:
-        """The outcome's distribution given the covariates."""
+        """The outcome's distribution given the covariates. It is an error if data must decide."""
         if self.family == "categorical":
-            raise ModelError(_BY_CATEGORY)
+            raise ModelError(
+                "family='categorical' stands for an outcome of 0 and 1 for each category, and this "
+                "step takes one outcome. Use auto_plan, draw_plan or external_follow_up, or reduce "
+                "it to two categories."
+            )
         if self.family == "auto" or (self.family == "ordinal" and self.levels is None):
             raise ModelError(
                 f"With family={self.family!r} the data decide the outcome's distribution, and here "
@@ -193,70 +230,96 @@ class SelectionModel:
             )
         if self.family == "ordinal" and self.levels:
             return Ordinal(scores(self.levels), tuple(map(str, self.levels)))
-        return FAMILIES[self.family]() if self.spread is None else NormalWithSpread()
-
-    @property
-    def description(self) -> str:
-        """The regression with its family, for titles."""
         if self.spread is not None:
-            return f"{self.formula} (spread: {self.spread})"
-        return self.formula if self.family == "normal" else f"{self.formula} ({self.family})"
-
-    def labelled(self, raw: Floats) -> Any:
-        """Outcomes as the data wrote them: each score as its level, if there are levels."""
-        if self.levels is None or (are_numbers(self.levels) and scores(self.levels) == self.levels):
-            return raw
-        codes = np.where(np.isnan(raw), -1, np.searchsorted(scores(self.levels), raw))
-        if are_numbers(self.levels):
-            return np.append(self.levels, np.nan)[codes]
-        return pd.Categorical.from_codes(codes, list(self.levels), ordered=True)
+            return NormalWithSpread()
+        return FAMILIES[self.family]()
 
     @cached_property
-    def outcome_terms(self) -> dict[str, Any]:
+    def regression_terms(self) -> SimpleFormula:
+        """The right side of the regression, as formulaic terms."""
+        return formulas.require_term_list(formulas.parse(self.formula).rhs, self.formula)
+
+    @cached_property
+    def outcome_terms(self) -> dict[str, SimpleFormula]:
         """The formulaic terms of beta, and of any other set of the family's coefficients."""
         terms = {"beta": self.regression_terms}
-        if second := FAMILIES.get(self.family, Family).second_regression:
-            terms[second] = self.regression_terms
+        second_parameter = FAMILIES.get(self.family, Family).second_regression
+        if second_parameter:
+            terms[second_parameter] = self.regression_terms
         if self.spread is not None:
             terms["spread"] = formulas.right_side(self.spread)
         return terms
 
-    @property
-    def all_terms(self) -> list[Any]:
-        """The formulaic terms of every formula."""
-        return [t for terms in (*self.outcome_terms.values(), self.mechanism_terms) for t in terms]
-
     @cached_property
-    def regression_terms(self) -> Any:
-        """The right side of the regression, as formulaic terms."""
-        return formulas.one_sided(formulas.parse(self.formula).rhs, self.formula)
-
-    @cached_property
-    def mechanism_terms(self) -> Any:
-        """The terms of w and z together, as formulaic terms."""
-        text = self.missingness
-        terms = formulas.right_side(text)
-        if all(formulas.expressions(term) for term in terms):
+    def mechanism_terms(self) -> SimpleFormula:
+        """The terms of w and z together, as formulaic terms. They must include an intercept."""
+        terms = formulas.right_side(self.missingness)
+        has_intercept = any(not formulas.expressions(term) for term in terms)
+        if not has_intercept:
             raise ModelError(
-                f"missingness={text!r} has no intercept, which recovering only some outcomes "
-                "shifts. Remove the '0 +' or '- 1'."
+                f"missingness={self.missingness!r} has no intercept, which recovering only some "
+                "outcomes shifts. Remove the '0 +' or '- 1'."
             )
         return terms
 
+    @property
+    def all_terms(self) -> list[Term]:
+        """The formulaic terms of every formula."""
+        term_lists = (*self.outcome_terms.values(), self.mechanism_terms)
+        return [term for terms in term_lists for term in terms]
+
+    def holds_outcome(self, term: Term) -> bool:
+        """Tell whether a term of the mechanism uses the outcome, and so belongs to z."""
+        return self.outcome in formulas.columns([term])
+
     @cached_property
-    def _response(self) -> Expression:
-        left = getattr(formulas.parse(self.formula), "lhs", None)
-        factors = (
-            [factor for term in left for factor in formulas.expressions(term)]
-            if isinstance(left, SimpleFormula)
-            else []
-        )
+    def categorical(self) -> tuple[str, ...]:
+        """The covariates that are only ever used as ``C(name)``."""
+        factors = formulas.factors(self.all_terms)
+        names = []
+        for name in self.covariates:
+            calls = [factor.get_column_call() for factor in factors if name in factor.columns]
+            if all(call == ("C", name) for call in calls):
+                names.append(name)
+        return tuple(names)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether z is linear in the regression's left side: no term has a degree above 1."""
+        for term in self.mechanism_terms:
+            degree = sum(
+                factor.compute_degree(self.outcome, self._transform_name)
+                for factor in formulas.expressions(term)
+            )
+            if degree > 1:
+                return False
+        return True
+
+    @cached_property
+    def thresholds(self) -> Floats:
+        """The outcomes, on the regression's scale, at which z may jump or bend.
+
+        A number in a formula may be meant on either scale, so it counts raw and transformed.
+        """
+        numbers: set[float] = set()
+        for factor in formulas.factors(self.mechanism_terms):
+            if self.outcome in factor.columns:
+                numbers |= factor.find_thresholds()
+        raw = np.array(sorted(numbers))
+        values = np.union1d(raw, self.to_response(raw))
+        return values[np.isfinite(values)]
+
+    @cached_property
+    def _left_side(self) -> Expression:
+        """The regression's left side, which must be one column or a known transform of one."""
+        terms = getattr(formulas.parse(self.formula), "lhs", None)
+        factors = formulas.factors(terms) if isinstance(terms, SimpleFormula) else []
         if len(factors) == 1:
-            call = factors[0].call_on_column()
-            if factors[0].column_of(factors[0].tree) is not None or (
-                call and call[0] in TRANSFORMS
-            ):
-                return factors[0]
+            (factor,) = factors
+            is_column = factor.column_of(factor.tree) is not None
+            call = factor.get_column_call()
+            if is_column or (call is not None and call.function in TRANSFORMS):
+                return factor
         raise ModelError(
             f"The formula {self.formula!r} needs one outcome to the left of '~': a column, or "
             f"{', '.join(TRANSFORMS)} of one. Compute any other outcome as a column of the data."
@@ -264,69 +327,54 @@ class SelectionModel:
 
     @property
     def response(self) -> str:
-        """The left side of the regression: the outcome, or a transform of it."""
-        return self._response.text
+        """The left side of the regression, as text: the outcome, or a transform of it."""
+        return self._left_side.text
 
     @cached_property
-    def _transform(self) -> str | None:
-        call = self._response.call_on_column()
-        return call[0] if call else None
+    def _transform_name(self) -> str | None:
+        """The function on the regression's left side, such as "log", if there is one."""
+        call = self._left_side.get_column_call()
+        return None if call is None else call.function
 
     @property
     def transform(self) -> Transform | None:
         """What the regression's left side does to the outcome, if anything."""
-        return TRANSFORMS[self._transform] if self._transform else None
+        return TRANSFORMS[self._transform_name] if self._transform_name else None
 
     def to_response(self, raw: Floats) -> Floats:
-        """Outcomes as recorded, put on the regression's scale."""
+        """Put outcomes as they were recorded on the regression's scale."""
+        if self.transform is None:
+            return raw
         with np.errstate(all="ignore"):
-            return getattr(np, self.transform.name)(raw) if self.transform else raw
+            return getattr(np, self.transform.name)(raw)
 
     def from_response(self, y: Floats) -> Floats:
-        """Outcomes on the regression's scale, put back in the units of their column."""
+        """Put outcomes on the regression's scale back in the units of their column."""
         return self.transform.inverse(y, np) if self.transform else y
 
     def log_jacobian(self, y: Floats) -> Floats:
-        """What turns a log density on the regression's scale into one of the outcome itself."""
+        """Return what to add to a log density on the regression's scale, for the raw outcome's."""
         return self.transform.log_slope(self.from_response(y), np) if self.transform else 0 * y
 
-    @cached_property
-    def categorical(self) -> tuple[str, ...]:
-        """The covariates that are only ever used as `C(name)`."""
-        factors = formulas.factors(self.all_terms)
-        return tuple(
-            name
-            for name in self.covariates
-            if all(f.call_on_column() == ("C", name) for f in factors if name in f.columns)
-        )
+    def labelled(self, raw: Floats) -> Any:
+        """Return outcomes as the data wrote them: each score as its level, if there are levels.
 
-    @cached_property
-    def is_linear(self) -> bool:
-        """Whether z is linear in the regression's outcome."""
-        return all(
-            sum(f.degree(self.outcome, self._transform) for f in formulas.expressions(term)) <= 1
-            for term in self.mechanism_terms
-        )
-
-    @cached_property
-    def thresholds(self) -> Floats:
-        """Outcomes, on the regression's scale, at which z may jump or bend."""
-        factors = [f for f in formulas.factors(self.mechanism_terms) if self.outcome in f.columns]
-        raw = np.array(sorted(set().union(*(factor.thresholds() for factor in factors))))
-        values = np.union1d(raw, self.to_response(raw))
-        return values[np.isfinite(values)]
-
-    def holds_outcome(self, term: Any) -> bool:
-        """Whether a term of the mechanism belongs to z."""
-        return self.outcome in formulas.columns([term])
+        The result is an array of numbers, or an ordered `pandas.Categorical` for other levels.
+        """
+        if self.levels is None or (are_numbers(self.levels) and scores(self.levels) == self.levels):
+            return raw
+        codes = np.where(np.isnan(raw), -1, np.searchsorted(scores(self.levels), raw))
+        if are_numbers(self.levels):
+            return np.append(self.levels, np.nan)[codes]  # The code -1 picks the NaN.
+        return pd.Categorical.from_codes(codes, list(self.levels), ordered=True)
 
     def with_terms(self, *terms: str) -> "SelectionModel":
-        """The same model with more terms in its mechanism."""
+        """Return the same model with more terms in its missingness formula."""
         return self.replace(missingness=" + ".join([self.missingness, *terms]))
 
-    def replace(self, **changes: Any) -> "SelectionModel":
-        """The model with some arguments changed, as in ``model.replace(family="gamma")``."""
-        return SelectionModel(**{**self._arguments, **changes})
+    def replace(self, **changes: object) -> "SelectionModel":
+        """Return the model with some arguments changed, as in ``model.replace(family="gamma")``."""
+        return SelectionModel.from_dict(self._arguments | changes)
 
     def to_pymc(
         self,
@@ -335,10 +383,10 @@ class SelectionModel:
         *,
         drop_incomplete: bool = False,
     ) -> Any:
-        """The joint model of these data as a `pm.Model`, to sample, change and give to `from_pymc`.
+        """Build the joint model of these data as a `pm.Model`, to change and give to `from_pymc`.
 
-        Its free variables are ``beta``, ``lam``, ``psi`` and the family's own, such as ``sigma``,
-        in the data's units. The arguments are those of `fit`.
+        It can be sampled as it is. Its free variables are ``beta``, ``lam``, ``psi`` and the
+        family's own, such as ``sigma``, in the data's units. The arguments are those of `fit`.
         """
         from bayes_mnar.bayes.user_pymc import to_pymc  # The one import against the layers.
 
@@ -347,26 +395,31 @@ class SelectionModel:
     @property
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments, without the keyword-only ones that have their defaults."""
-        parameters = inspect.signature(SelectionModel).parameters.values()
-        return {
-            p.name: getattr(self, p.name)
-            for p in parameters
-            if p.kind is not p.KEYWORD_ONLY or getattr(self, p.name) != p.default
-        }
+        arguments = {}
+        for name, parameter in inspect.signature(SelectionModel).parameters.items():
+            value = getattr(self, name)
+            if parameter.kind is not parameter.KEYWORD_ONLY or value != parameter.default:
+                arguments[name] = value
+        return arguments
 
-    def to_dict(self) -> dict[str, Any]:
-        """The arguments that rebuild this model, as JSON can hold them."""
-        stored = {k: list(v) if isinstance(v, tuple) else v for k, v in self._arguments.items()}
-        return stored | ({"survey": self.survey.to_dict()} if self.survey else {})
+    def to_dict(self) -> JsonObject:
+        """Return the arguments that rebuild this model, as JSON can hold them."""
+        stored: JsonObject = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in self._arguments.items()
+        }
+        if self.survey:
+            stored["survey"] = self.survey.to_dict()
+        return stored
 
     @staticmethod
     def from_dict(stored: Mapping[str, Any]) -> "SelectionModel":
-        """The inverse of `to_dict`."""
+        """Build a model from its arguments, such as those that `to_dict` returns."""
         return SelectionModel(**stored)
 
 
 def require_model(model: object) -> SelectionModel:
-    """`model`, or an error that shows how to make one."""
+    """Return `model` if it is a `SelectionModel`, or raise an error that shows how to make one."""
     if not isinstance(model, SelectionModel):
         raise ModelError(
             f"Expected a model such as SelectionModel('y ~ x'), not a {type(model).__name__}."
@@ -374,16 +427,18 @@ def require_model(model: object) -> SelectionModel:
     return model
 
 
-Labels = Mapping[Any, str] | None
-
-
 def level_names(model: SelectionModel, labels: Labels = None) -> list[str]:
-    """The levels of a binary or ordinal outcome, from low to high."""
-    return [str((labels or {}).get(level, level)) for level in model.levels or (0, 1)]
+    """Name the levels of a binary or ordinal outcome from low to high, by their labels if any."""
+    levels = model.levels or (0, 1)
+    label_by_level = labels or {}
+    return [str(label_by_level.get(level, level)) for level in levels]
 
 
 def mean_in_words(model: SelectionModel, labels: Labels = None) -> str:
-    """Such as "mean of cost", or "share with smokes = yes"."""
+    """Say what the outcome's mean is, such as "mean of cost" or "share with smokes = yes"."""
     if model.family == "bernoulli":
-        return f"share with {model.outcome} = {level_names(model, labels)[1]}"
-    return f"mean {'score ' * (model.family == 'ordinal')}of {model.outcome}"
+        higher_level = level_names(model, labels)[1]
+        return f"share with {model.outcome} = {higher_level}"
+    if model.family == "ordinal":
+        return f"mean score of {model.outcome}"
+    return f"mean of {model.outcome}"

@@ -1,12 +1,15 @@
-"""The columns that say how a survey's sample was drawn."""
+"""`Survey`: the names of the columns that say how a survey's sample was drawn.
+
+`data.survey` reads those columns from a table, into the design that estimators use.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
+from bayes_mnar.aliases import JsonObject
 from bayes_mnar.errors import ModelError, require_choice, suggest_name
 
-LONELY = ("error", "adjust", "average", "certainty")
+_LONELY_CHOICES = ("error", "adjust", "average", "certainty")
 
 
 @dataclass(frozen=True, repr=False)
@@ -16,7 +19,7 @@ class Survey:
     Parameters
     ----------
     weights : str, optional
-        The column of design weights: one over each unit's chance of being sampled. They must not
+        The column of design weights: one over each unit's inclusion probability. They must not
         be adjusted for the missing outcomes. Left out, they follow from `fpc`, or are equal.
     strata : str, optional
         The column of strata.
@@ -49,19 +52,11 @@ class Survey:
     lonely: str = "error"
 
     def __post_init__(self) -> None:
-        require_choice("lonely", self.lonely, LONELY)
+        """Check the arguments, and store a list of stages as a tuple, or as its only name."""
+        require_choice("lonely", self.lonely, _LONELY_CHOICES)
         require_choice("nested", self.nested, (False, True))
-        for name in ("weights", "strata", "cluster", "fpc"):
-            value = getattr(self, name)
-            if name in ("cluster", "fpc") and isinstance(value, list | tuple) and value:
-                object.__setattr__(self, name, tuple(value) if len(value) > 1 else value[0])
-            elif value is not None:
-                value = [value]
-            if not all(isinstance(part, str) for part in value or ()):
-                raise ModelError(
-                    f"Survey({name}=...) takes the name of a column of the data, not a "
-                    f"{type(getattr(self, name)).__name__}."
-                )
+        for argument in ("weights", "strata", "cluster", "fpc"):
+            self._read_column_names(argument)
         if not self.columns:
             raise ModelError("A Survey needs at least one of weights, strata, cluster and fpc.")
         if len(self.corrections) > max(len(self.stages), 1):
@@ -70,52 +65,78 @@ class Survey:
                 "cluster=, as in cluster=['district', 'school']."
             )
 
+    def _read_column_names(self, argument: str) -> None:
+        """Check that an argument names a column, or for `cluster` and `fpc` one for each stage."""
+        value = getattr(self, argument)
+        if value is None:
+            return
+        column_names = [value]
+        if argument in ("cluster", "fpc") and isinstance(value, list | tuple) and value:
+            column_names = list(value)
+            value = tuple(value) if len(value) > 1 else value[0]
+            object.__setattr__(self, argument, value)
+        if not all(isinstance(name, str) for name in column_names):
+            raise ModelError(
+                f"Survey({argument}=...) takes the name of a column of the data, not a "
+                f"{type(value).__name__}."
+            )
+
     @property
     def stages(self) -> tuple[str, ...]:
         """The column of each stage's clusters."""
-        return _names(self.cluster)
+        return _as_tuple(self.cluster)
 
     @property
     def corrections(self) -> tuple[str, ...]:
         """The column of each stage's finite population correction."""
-        return _names(self.fpc)
+        return _as_tuple(self.fpc)
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """The columns that name groups."""
-        return (*_names(self.strata), *self.stages)
+        """The columns that name groups: the strata and the clusters."""
+        return (*_as_tuple(self.strata), *self.stages)
 
     @property
     def numbers(self) -> tuple[str, ...]:
-        """The columns that hold numbers."""
-        return (*_names(self.weights), *self.corrections)
+        """The columns that hold numbers: the weights and the finite population corrections."""
+        return (*_as_tuple(self.weights), *self.corrections)
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Every column that the design uses."""
+        """Every column that the design uses, each once."""
         return tuple(dict.fromkeys([*self.numbers, *self.labels]))
 
-    def to_dict(self) -> dict[str, Any]:
-        """The arguments that differ from their defaults, as JSON can hold them."""
-        given = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in given.items()}
+    def to_dict(self) -> JsonObject:
+        """Return the arguments that differ from their defaults, as JSON can hold them."""
+        arguments = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value != field.default:
+                arguments[field.name] = list(value) if isinstance(value, tuple) else value
+        return arguments
 
     def __repr__(self) -> str:
-        return f"Survey({', '.join(f'{k}={v!r}' for k, v in self.to_dict().items())})"
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self.to_dict().items())
+        return f"Survey({arguments})"
 
 
-def as_survey(given: Any) -> Survey | None:
-    """A `Survey`, or one from the table of its arguments that a file holds."""
-    if given is None or isinstance(given, Survey):
-        return given
-    if not isinstance(given, Mapping):
-        raise ModelError(f"survey must be a Survey such as Survey(weights='w'), not {given!r}.")
-    known = [field.name for field in fields(Survey)]
-    for key in given:
-        if key not in known:
-            raise ModelError(f"{key!r} has no meaning in a survey. {suggest_name(key, known)}")
-    return Survey(**given)
+def as_survey(survey: object) -> Survey | None:
+    """Return a `Survey` or None as it is, or build one from a file's table of its arguments."""
+    if survey is None or isinstance(survey, Survey):
+        return survey
+    if not isinstance(survey, Mapping):
+        raise ModelError(f"survey must be a Survey such as Survey(weights='w'), not {survey!r}.")
+    known_keys = [field.name for field in fields(Survey)]
+    for key in survey:
+        if key not in known_keys:
+            raise ModelError(f"{key!r} has no meaning in a survey. {suggest_name(key, known_keys)}")
+    return Survey(**survey)
 
 
-def _names(given: str | Sequence[str] | None) -> tuple[str, ...]:
-    return () if given is None else (given,) if isinstance(given, str) else tuple(given)
+def _as_tuple(column_names: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Return none, one or several names of columns as a tuple."""
+    if column_names is None:
+        return ()
+    if isinstance(column_names, str):
+        return (column_names,)
+    return tuple(column_names)

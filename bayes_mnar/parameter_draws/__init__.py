@@ -1,1 +1,4 @@
-"""Where parameter values come from when there is no posterior, and the draws that all become."""
+"""Sources of parameter values besides a posterior, and the `Draws` that every source becomes.
+
+Start reading at `draws.py`.
+"""

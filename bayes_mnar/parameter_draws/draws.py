@@ -1,109 +1,81 @@
-"""Values of all the parameters: one for a local design, many for a robust one."""
+"""`Draws`: values of all the parameters, one set for a local design and many for a robust one.
+
+A scenario, prior draws, a posterior and the user's predictions all become `Draws`. Designs use
+them to integrate over the unknown outcomes, and simulations to generate studies.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from functools import cached_property
+from typing import NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_mnar.data.covariates import Covariates
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ModelError
-from bayes_mnar.model.basis import whitener
 from bayes_mnar.model.families import Law
-from bayes_mnar.model.families.family import draw_from
-from bayes_mnar.model.outcome_integral import Nodes, mechanism_nodes, undefined_z, z_at_nodes
+from bayes_mnar.model.families.family import sample_tilted_nodes
+from bayes_mnar.model.families.hurdle_gamma import HurdleGammaLaw
+from bayes_mnar.model.families.log_link import LogLinkLaw
+from bayes_mnar.model.outcome_integral import Nodes, evaluate_mechanism, undefined_z, z_at_nodes
 from bayes_mnar.model.selection import Labels, SelectionModel
-from bayes_mnar.model.terms import Terms, Units, combine
-from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
+from bayes_mnar.model.terms import Terms, Units, compute_linear_predictor
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
-from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.workers import run_tasks
+from bayes_mnar.parameter_draws.cluster_correlation import ClusterEffects as ClusterEffects  # MOVED
+from bayes_mnar.parameter_draws.cluster_correlation import (
+    cluster_effects as cluster_effects,  # MOVED
+)
 
 _WORTH_THREADS = 50_000
-_MOST = 0.9
-_BELOW = 25.0
-"""How far the log of a unit's mean can lie below `most_log_mean`."""
-# The variance in log odds that a correlation of 1 between normal scores stands for.
-_LOGIT_VARIANCE = 2.8
+"""An integral over more pairs of a draw and a unit than this runs on every core."""
+# The pairs of a draw and a unit in a batch that stays in the cache.
+_LINEAR_BATCH_PAIRS = 8_000
+_NONLINEAR_BATCH_PAIRS = 4_000
+_N_TYPICAL_UNITS = 64
+_N_UNITS_FOR_SORTING = 16
+"""The draws are put in batches by the effect of psi on so many units."""
+_IMPUTED_UNITS_PER_BLOCK = 2_000
+_MIN_TILT = 1e-250
+"""Added to Pr(M = 1 | x, y), so that some node has mass even if that underflows at them all."""
+_LOG_MEAN_RANGE = 25.0
+"""How far below its upper limit the log of a unit's mean can lie."""
 
-
-@dataclass(frozen=True, eq=False)
-class ClusterEffects:
-    """Two correlations within clusters, given the covariates, on the scale of normal scores."""
-
-    cluster: Integers
-    """Each row's cluster."""
-    of_outcomes: float
-    of_missingness: float
-
-    @property
-    def covariance(self) -> float:
-        """Of two units' scores for psi, as a share of the product of their sizes."""
-        return _LOGIT_VARIANCE * self.of_missingness * self.of_outcomes
-
-    def uniforms(self, rng: np.random.Generator, rows: Integers) -> tuple[Floats, Floats]:
-        """Uniform numbers for the outcomes and the missingness of studies with these `rows`."""
-
-        def correlated(share: float) -> Floats:
-            effects = rng.standard_normal((len(rows), self.cluster.max() + 1))
-            common = np.take_along_axis(effects, self.cluster[rows], axis=1)
-            own = rng.standard_normal(rows.shape)
-            return special.ndtr(np.sqrt(share) * common + np.sqrt(1 - share) * own)
-
-        return correlated(self.of_outcomes), correlated(self.of_missingness)
-
-
-@lru_cache(maxsize=4)
-def cluster_effects(study: Study) -> ClusterEffects | None:
-    """Moment estimates from stage one, or None for a study without clusters."""
-    if study.survey_design is None or not study.survey_design.is_clustered:
-        return None
-    cluster, missing = study.survey_design.stages[0].cluster, study.missing.astype(float)
-    w, zeros = whitener(study.units.w) @ study.units.w, np.zeros(len(study))
-    lam = fit_binary(BinaryData(LOGIT, w, missing, 1 - missing, zeros), np.zeros(len(w)), 1e-8)[0]
-    chance = np.clip(special.expit(lam @ w), 1e-9, 1 - 1e-9)
-    density = np.exp(-0.5 * special.ndtri(chance) ** 2) / np.sqrt(2 * np.pi)
-
-    def correlation(values: Floats, scale: Floats) -> float:
-        both = [np.sum(np.bincount(cluster, v) ** 2) - np.sum(v**2) for v in (values, scale)]
-        return float(np.clip(both[0] / both[1], 0, _MOST)) if both[1] > 1e-9 else 0.0
-
-    of_outcomes = correlation(np.nan_to_num(study.regression.scores(study.y)), 1 - missing)
-    return ClusterEffects(cluster, of_outcomes, correlation(missing - chance, density))
+LogLinkLawT = TypeVar("LogLinkLawT", bound=LogLinkLaw)
 
 
 class Generated(NamedTuple):
-    """Generated units, with a row for each draw."""
+    """Generated outcomes and missingness, with a row for each draw and a column for each unit."""
 
     y: Floats
     missing: Flags
     undefined: Flags | None = None
-    """Where z cannot be computed at y, if anywhere. Such a unit is not counted as missing."""
+    """Where z cannot be computed at y, for a nonlinear z. Such a unit does not count as missing."""
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Parameter values, a row for each draw, with the population that they speak of.
+    """Parameter values, a row for each draw, with the population that they describe.
 
-    Designs need only `nodes`, and simulations only `sample`. Both rest on `law`, so a source
-    whose outcomes come from elsewhere overrides that. A parameter can be read as an attribute.
+    Designs need only `nodes`, and simulations only `sample`. Both rest on `build_law`, so a source
+    whose outcomes come from elsewhere overrides that. A parameter can be read as an attribute, as
+    in ``draws.psi``.
     """
 
     terms: Terms
     covariates: Covariates
     n: int
+    """The size of the study."""
     values: Mapping[str, Floats]
     """By parameter, in the order of `terms.parameters`. A single number has no second axis."""
     study: Study | None = None
     """The stage-one data behind the draws, if there are any."""
     variation: Callable[[Units], Floats] | None = None
-    """If psi is not the same for everyone: the terms that the values ``psi_by`` multiply."""
+    """If psi is not the same for everyone: gives the terms that the values ``psi_by`` multiply."""
     most_log_mean: float | None = None
-    """For planning under a log link: where the log of a unit's mean is held."""
+    """For planning under a log link: the upper limit on the log of a unit's mean."""
 
     def __post_init__(self) -> None:
         for values in self.values.values():
@@ -122,56 +94,14 @@ class Draws:
         """The model whose parameters these are."""
         return self.terms.model
 
-    def with_values(self, **changes: Floats) -> Self:
-        """The draws with other values of some parameters."""
-        return replace(self, values={**self.values, **changes})
-
-    def take(self, index: Integers | slice) -> Self:
-        """Some of the draws."""
-        return replace(self, values={name: value[index] for name, value in self.values.items()})
-
-    def mean(self) -> Self:
-        """The one draw that has every parameter at its mean."""
-        means = {name: value.mean(axis=0, keepdims=True) for name, value in self.values.items()}
-        return replace(self, values=means)
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each draw, and a column for each (parameter, term)."""
-        parts = {
-            name: pd.DataFrame(value, columns=list(self.terms.parameters[name].terms or [""]))
-            for name, value in self.values.items()
-            if name in self.terms.parameters
-        }
-        return pd.concat(parts, axis=1, names=["parameter", "term"])
-
-    def spaced(self, most: int) -> Integers:
-        """The positions of at most `most` draws, evenly spaced."""
-        count = min(most, len(self))
-        return np.arange(count) * len(self) // count
-
-    def law(self, units: Units, rows: Integers | None = None) -> Law:
-        """The outcome's distribution under each draw, at every unit or at the draw's `rows`."""
-        values = {name: self.values[name] for name in self.terms.parameters}
-        law: Any = units.law(values, rows)
-        if (largest := self.most_log_mean) is None:
-            return law
-        own = getattr(law, "amount", law)  # A hurdle has the log link for its amounts.
-        held = replace(own, eta=np.clip(own.eta, largest - _BELOW, largest))
-        return held if own is law else replace(law, amount=held)
-
-    def deviation(self, units: Units, rows: Integers | None = None) -> Floats:
-        """How far each unit's own psi lies from the draw's, where there is `variation`."""
-        assert self.variation is not None
-        return combine(self.psi_by, self.variation(units), rows)
-
     @property
     def origin(self) -> object:
-        """Whatever `law` rests on beside the parameters."""
+        """What gives the outcome's distribution, or None if the model's own family does."""
         return None
 
     @property
     def value_labels(self) -> Labels:
-        """Those of the outcome's codes, if there is a study whose file had any."""
+        """The labels of the outcome's codes, if there is a study whose file had any."""
         return None if self.study is None else self.study.value_labels
 
     @property
@@ -184,124 +114,35 @@ class Draws:
         """How alike the units of the study's clusters are, if it has any."""
         return None if self.study is None else cluster_effects(self.study)
 
-    def units_at(self, frame: pd.DataFrame) -> Units:
-        """The terms of some rows. Those of the study's own rows are not computed again."""
-        study = self.study
-        at = study.covariates.locate(frame) if study and study.terms is self.terms else None
-        if study is None or at is None:
-            return Units(self.terms, frame)
-        if self.model.is_linear:
-            _ = study.units.z_slope
-        return study.units.take(at)
+    def with_values(self, **changes: Floats) -> Self:
+        """Return the draws with other values of some parameters."""
+        return replace(self, values={**self.values, **changes})
 
-    @cached_property
-    def typical_units(self) -> Units:
-        """A few units that stand for the population."""
-        return self.units_at(self.covariates.points(64))
+    def take(self, index: Integers | slice) -> Self:
+        """Select some of the draws."""
+        return replace(self, values={name: value[index] for name, value in self.values.items()})
 
-    @property
-    def effect(self) -> Floats:
-        """psi for each residual standard deviation of the outcome."""
-        return self._effect(self.typical_units)
+    def mean(self) -> Self:
+        """Return a single draw that has every parameter at its mean."""
+        means = {name: value.mean(axis=0, keepdims=True) for name, value in self.values.items()}
+        return replace(self, values=means)
 
-    def _effect(self, units: Units) -> Floats:
-        return self.psi * np.sqrt(np.mean(self.law(units).sd ** 2, axis=1, keepdims=True))
+    def spaced(self, most: int) -> Integers:
+        """Return the positions of evenly spaced draws: as many as asked for, or else all."""
+        count = min(most, len(self))
+        return np.arange(count) * len(self) // count
 
-    def nodes(
-        self, units: Units, *, rough: bool = False, margin: float = 0.0
-    ) -> Iterator[tuple[Integers, Nodes]]:
-        """The mechanism's quadrature nodes, for a cache-sized batch of draws at a time."""
-        for at in self._batches(units):
-            yield at, self._nodes(at, units, rough=rough, margin=margin)
-
-    def integrate(
-        self,
-        units: Units,
-        fill: Callable[[Integers, Nodes], None],
-        *,
-        rough: bool = False,
-        margin: float = 0.0,
-    ) -> None:
-        """Call `fill` with each batch of `nodes`, on every core if there are many."""
-
-        def task(at: Integers) -> None:
-            fill(at, self._nodes(at, units, rough=rough, margin=margin))
-
-        workers = None if len(self) * len(units) > _WORTH_THREADS else 1
-        list(run_tasks(task, self._batches(units), workers=workers))
-
-    def _batches(self, units: Units) -> list[Integers]:
-        order = np.arange(len(self))
-        if len(self) > 1 and len(units):
-            # Draws with like psi share a batch, because the largest sets the number of nodes.
-            order = np.argsort(np.abs(self._effect(units.take(slice(16)))[:, 0]))
-        step = max(1, (8_000 if self.model.is_linear else 4_000) // max(len(units), 1))
-        return [order[start : start + step] for start in range(0, len(self), step)]
-
-    def _nodes(self, at: Integers, units: Units, rough: bool, margin: float) -> Nodes:
-        some = self.take(at)
-        law = some.law(units)
-        return mechanism_nodes(units, law, some.lam, some.psi, rough=rough, margin=margin)
-
-    def missing_probability(self, units: Units, *, rough: bool = False) -> Floats:
-        """Pr(M = 1 | x), of shape (draws, units)."""
-        out = np.empty((len(self), len(units)))
-
-        def fill(at: Integers, nodes: Nodes) -> None:
-            out[at] = nodes.mean(self.model.g.probability(nodes.eta))
-
-        self.integrate(units, fill, rough=rough)
-        return out
-
-    def sample(
-        self,
-        units: Units,
-        rng: np.random.Generator,
-        rows: Integers | None = None,
-        strict: bool = True,
-        shares: tuple[Floats, Floats] | None = None,
-    ) -> Generated:
-        """Generate y and M under each draw, for every unit or for the draw's own `rows`.
-
-        An outcome at which z is undefined is an error if the sample is `strict`. The `shares` are
-        uniform numbers for y and for M, if those must go with another outcome's.
-        """
-        law, undefined, alike = self.law(units, rows), None, self.cluster_effects
-        if shares is None and alike and rows is not None:
-            shares = alike.uniforms(rng, rows)
-        y = law.sample(rng) if shares is None else law.quantile(shares[0])
-        if self.model.is_linear:
-            eta = y - self.terms.centre
-            eta *= combine(self.psi, units.z_slope, rows)
-            eta += combine(np.hstack([self.lam, self.psi]), units.w_and_z_centre, rows)
-        else:
-            at = np.broadcast_to(np.arange(len(units)), y.shape) if rows is None else rows
-            z = self.terms.w_and_z(units.frame.take(at.ravel()), y.ravel())[1].reshape(-1, *y.shape)
-            undefined = np.asarray(~np.isfinite(z).all(axis=0))
-            if strict and undefined.any():
-                raise undefined_z(self.terms.names["psi"], "some of the outcomes")
-            eta = np.einsum("dj,jdi->di", self.psi, np.where(undefined, 0.0, z))
-            eta = np.where(undefined, -np.inf, eta + combine(self.lam, units.w, rows))
-        if self.variation:
-            eta += self.deviation(units, rows) * (y - law.mean)
-        uniform = rng.random(y.shape) if shares is None else shares[1]
-        return Generated(y, uniform < self.model.g.probability(eta), undefined)
-
-    def sample_missing(self, units: Units, rng: np.random.Generator) -> Floats:
-        """Outcomes given x and M = 1, of shape (draws, units)."""
-        out = np.empty((len(self), len(units)))
-        for start in range(0, len(units), 2_000):
-            block = units.take(at := slice(start, start + 2_000))
-            for index in range(len(self)):
-                one = self.take(slice(index, index + 1))
-                rule = one.law(block).random_nodes(rng, smooth=self.model.is_linear)
-                rule, z = z_at_nodes(block, rule)
-                pi = self.model.g.probability(one.lam @ block.w + one.psi[0] @ z)
-                out[index, at] = draw_from(rule, pi + 1e-250, rng)
-        return out
+    def to_frame(self) -> pd.DataFrame:
+        """Return a table with a row for each draw, and a column for each (parameter, term)."""
+        tables = {
+            name: pd.DataFrame(value, columns=list(self.terms.parameters[name].terms or [""]))
+            for name, value in self.values.items()
+            if name in self.terms.parameters
+        }
+        return pd.concat(tables, axis=1, names=["parameter", "term"])
 
     def compatible(self, other: "Draws") -> bool:
-        """Whether the two differ in their parameter values alone."""
+        """Tell whether two sets of draws differ in their parameter values alone."""
         return (
             self.origin is other.origin
             and self.n == other.n
@@ -311,11 +152,207 @@ class Draws:
             and (self.covariates is other.covariates or self.covariates.same_as(other.covariates))
         )
 
+    def units_at(self, frame: pd.DataFrame) -> Units:
+        """Build the terms of some rows. Those of the study's own rows are not computed again."""
+        if not self.study or self.study.terms is not self.terms:
+            return Units(self.terms, frame)
+        positions = self.study.covariates.locate(frame)
+        if positions is None:
+            return Units(self.terms, frame)
+        if self.model.is_linear:
+            _ = self.study.units.z_slope  # Cached on the study, it is copied to every subset.
+        return self.study.units.take(positions)
+
+    @cached_property
+    def typical_units(self) -> Units:
+        """A few units that stand for the population."""
+        return self.units_at(self.covariates.points(_N_TYPICAL_UNITS))
+
+    def law(self, units: Units, rows: Integers | None = None) -> Law:
+        """Build the outcome's distribution under each draw, for every unit.
+
+        With `rows`, of shape (draws, n), each draw has its own choice of units. Any limit on the
+        log of the mean is applied.
+        """
+        values = {name: self.values[name] for name in self.terms.parameters}
+        law = units.law(values, rows)
+        if self.most_log_mean is None:
+            return law
+        if isinstance(law, HurdleGammaLaw):  # A hurdle has the log link for its positive amounts.
+            return replace(law, amount=_limit_log_mean(law.amount, self.most_log_mean))
+        assert isinstance(law, LogLinkLaw)
+        return _limit_log_mean(law, self.most_log_mean)
+
+    def deviation(self, units: Units, rows: Integers | None = None) -> Floats:
+        """Return each unit's own psi less the draw's, of shape (draws, units), where psi varies."""
+        assert self.variation is not None
+        return compute_linear_predictor(self.psi_by, self.variation(units), rows)
+
+    @property
+    def effect(self) -> Floats:
+        """The effect of one residual standard deviation of the outcome: psi times that sd."""
+        return self._standardise_psi(self.typical_units)
+
+    def _standardise_psi(self, units: Units) -> Floats:
+        """Multiply each draw's psi by the root mean residual variance of these units."""
+        residual_variance = np.mean(self.law(units).sd ** 2, axis=1, keepdims=True)
+        return self.psi * np.sqrt(residual_variance)
+
+    def nodes(
+        self, units: Units, *, rough: bool = False, margin: float = 0.0
+    ) -> Iterator[tuple[Integers, Nodes]]:
+        """Yield the positions of each batch of draws, and the mechanism at its quadrature nodes.
+
+        `rough` and `margin` are those of `evaluate_mechanism`.
+        """
+        for batch in self._split_into_batches(units):
+            yield batch, self._evaluate_batch(batch, units, rough=rough, margin=margin)
+
+    def integrate(
+        self,
+        units: Units,
+        fill: Callable[[Integers, Nodes], None],
+        *,
+        rough: bool = False,
+        margin: float = 0.0,
+    ) -> None:
+        """Call `fill` with each pair that `nodes` would yield, on every core if there are many."""
+
+        def fill_batch(batch: Integers) -> None:
+            fill(batch, self._evaluate_batch(batch, units, rough=rough, margin=margin))
+
+        workers = None if len(self) * len(units) > _WORTH_THREADS else 1
+        list(run_tasks(fill_batch, self._split_into_batches(units), workers=workers))
+
+    def _split_into_batches(self, units: Units) -> list[Integers]:
+        """Split the draws' positions into batches whose nodes stay in the cache.
+
+        Draws with a similar psi share a batch, because the largest sets the number of nodes.
+        """
+        order = np.arange(len(self))
+        if len(self) > 1 and len(units):
+            effect = self._standardise_psi(units.take(slice(_N_UNITS_FOR_SORTING)))
+            order = np.argsort(np.abs(effect[:, 0]))
+        n_pairs = _LINEAR_BATCH_PAIRS if self.model.is_linear else _NONLINEAR_BATCH_PAIRS
+        batch_size = max(1, n_pairs // max(len(units), 1))
+        return [order[start : start + batch_size] for start in range(0, len(self), batch_size)]
+
+    def _evaluate_batch(
+        self, batch: Integers, units: Units, *, rough: bool, margin: float
+    ) -> Nodes:
+        """Evaluate the mechanism at the quadrature nodes of the draws at these positions."""
+        draws = self.take(batch)
+        law = draws.law(units)
+        return evaluate_mechanism(units, law, draws.lam, draws.psi, rough=rough, margin=margin)
+
+    def missing_probability(self, units: Units, *, rough: bool = False) -> Floats:
+        """Compute Pr(M = 1 | x), of shape (draws, units), by integrating over the outcome."""
+        probability = np.empty((len(self), len(units)))
+
+        def fill(batch: Integers, nodes: Nodes) -> None:
+            probability[batch] = nodes.mean(self.model.g.probability(nodes.eta))
+
+        self.integrate(units, fill, rough=rough)
+        return probability
+
+    def sample(
+        self,
+        units: Units,
+        rng: np.random.Generator,
+        rows: Integers | None = None,
+        *,
+        strict: bool = True,
+        shares: tuple[Floats, Floats] | None = None,
+    ) -> Generated:
+        """Generate y from the regression, and then M from the mechanism, under each draw.
+
+        Parameters
+        ----------
+        units : Units
+            The units' terms.
+        rng : numpy.random.Generator
+            The source of random numbers.
+        rows : array of shape (draws, n), optional
+            Each draw's own choice of units. Given these, units of a cluster are correlated.
+            The default is every unit.
+        strict : bool, default True
+            Whether an outcome at which z is undefined is an error.
+        shares : pair of arrays, optional
+            The uniform numbers for y and for M, if they must go with those of another outcome.
+        """
+        law = self.law(units, rows)
+        within_clusters = self.cluster_effects
+        if shares is None and within_clusters is not None and rows is not None:
+            shares = within_clusters.draw_uniforms(rng, rows)
+        outcome_uniform, missing_uniform = (None, None) if shares is None else shares
+        y = law.sample(rng) if outcome_uniform is None else law.quantile(outcome_uniform)
+
+        is_undefined = None
+        if self.model.is_linear:
+            eta = self._compute_linear_eta(units, y, rows)
+        else:
+            eta, is_undefined = self._compute_nonlinear_eta(units, y, rows, strict=strict)
+        if self.variation:
+            eta += self.deviation(units, rows) * (y - law.mean)
+
+        if missing_uniform is None:
+            missing_uniform = rng.random(y.shape)
+        return Generated(y, missing_uniform < self.model.g.probability(eta), is_undefined)
+
+    def _compute_linear_eta(self, units: Units, y: Floats, rows: Integers | None) -> Floats:
+        """Compute w'lam + z'psi for a z that is linear in y, from its slope and central value."""
+        coefficients = np.hstack([self.lam, self.psi])
+        eta = y - self.terms.centre
+        eta *= compute_linear_predictor(self.psi, units.z_slope, rows)
+        eta += compute_linear_predictor(coefficients, units.mechanism_at_centre, rows)
+        return eta
+
+    def _compute_nonlinear_eta(
+        self, units: Units, y: Floats, rows: Integers | None, *, strict: bool
+    ) -> tuple[Floats, Flags]:
+        """Compute w'lam + z'psi by evaluating z at each y, and mark where z is undefined.
+
+        There the result is minus infinity, unless `strict` makes it an error.
+        """
+        positions = np.broadcast_to(np.arange(len(units)), y.shape) if rows is None else rows
+        frame = units.frame.take(positions.ravel())
+        z = self.terms.w_and_z(frame, y.ravel()).z.reshape(-1, *y.shape)
+        is_undefined = np.asarray(~np.isfinite(z).all(axis=0))
+        if strict and is_undefined.any():
+            raise undefined_z(self.terms.names["psi"], "some of the outcomes")
+        outcome_effect = np.einsum("dj,jdi->di", self.psi, np.where(is_undefined, 0.0, z))
+        eta = outcome_effect + compute_linear_predictor(self.lam, units.w, rows)
+        return np.where(is_undefined, -np.inf, eta), is_undefined
+
+    def sample_missing(self, units: Units, rng: np.random.Generator) -> Floats:
+        """Draw outcomes given x and M = 1, of shape (draws, units).
+
+        Their density is proportional to f(y | x) Pr(M = 1 | x, y). Each is a weighted pick among
+        nodes that are shifted at random.
+        """
+        y = np.empty((len(self), len(units)))
+        for start in range(0, len(units), _IMPUTED_UNITS_PER_BLOCK):
+            columns = slice(start, start + _IMPUTED_UNITS_PER_BLOCK)
+            block = units.take(columns)
+            for index in range(len(self)):
+                draw = self.take(slice(index, index + 1))
+                rule = draw.law(block).build_random_quadrature(rng, smooth=self.model.is_linear)
+                rule, z = z_at_nodes(block, rule)
+                pi = self.model.g.probability(draw.lam @ block.w + draw.psi[0] @ z)
+                y[index, columns] = sample_tilted_nodes(rule, pi + _MIN_TILT, rng)
+        return y
+
+
+def _limit_log_mean(law: LogLinkLawT, max_log_mean: float) -> LogLinkLawT:
+    """Clip the log of each unit's mean to a range that ends at `max_log_mean`."""
+    return replace(law, eta=np.clip(law.eta, max_log_mean - _LOG_MEAN_RANGE, max_log_mean))
+
 
 def concatenate(parts: Sequence[Draws]) -> Draws:
-    """Compatible draws, one after another."""
-    names = parts[0].values
-    return parts[0].with_values(**{k: np.concatenate([p.values[k] for p in parts]) for k in names})
+    """Join sets of draws that differ in their parameter values alone, one after another."""
+    first = parts[0]
+    joined = {name: np.concatenate([part.values[name] for part in parts]) for name in first.values}
+    return first.with_values(**joined)
 
 
 class HasDraws(Protocol):
@@ -331,7 +368,7 @@ DrawSource: TypeAlias = Draws | HasDraws
 
 
 def get_draws(source: object) -> Draws:
-    """The draws of a scenario, a posterior or a set of prior draws."""
+    """Return the draws of a scenario, a posterior or a set of prior draws."""
     draws = source if isinstance(source, Draws) else getattr(source, "draws", None)
     if not isinstance(draws, Draws):
         raise ModelError(

@@ -1,10 +1,13 @@
-"""Model files: a model with its local values and its priors, in TOML."""
+"""Reading model files: a model with its parameter values and its priors, in TOML.
 
+A file has the tables [model], [values], [covariates] and [priors]. `model_file_text.py` writes one.
+"""
+
+import codecs
 import inspect
-import os
 import tomllib
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,17 +15,24 @@ from typing import Any
 import scipy
 
 from bayes_mnar import limits
+from bayes_mnar.aliases import FilePath, JsonObject
 from bayes_mnar.errors import FileError, MnarError, ModelError, suggest_name
 from bayes_mnar.model.families import PARAMETERS
 from bayes_mnar.model.priors import Priors, priors_from_dict
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.parameter_draws.scenario import FORMAT_VERSION, Scenario
+from bayes_mnar.parameter_draws.model_file_text import FORMAT_VERSION
+from bayes_mnar.parameter_draws.scenario import Scenario, StatedCovariates
 
-_KEYS = {
-    "": ("format_version", "name", "description", "n", "model", "values", "covariates", "priors"),
+_TOP_LEVEL = ""
+_ALLOWED_KEYS = {
+    _TOP_LEVEL: (
+        *("format_version", "name", "description", "n"),
+        *("model", "values", "covariates", "priors"),
+    ),
     "model": tuple(inspect.signature(SelectionModel).parameters),
     "values": PARAMETERS,
 }
+"""By the heading of a table."""
 
 
 @dataclass(frozen=True)
@@ -33,14 +43,7 @@ class ModelFile:
     priors: Priors
 
 
-def bundled() -> dict[str, Path]:
-    """The model files that ship with the package, by name."""
-    package = Path(__file__).resolve().parents[1]
-    folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
-
-
-def load_model(source: str | os.PathLike[str]) -> ModelFile:
+def load_model(source: FilePath) -> ModelFile:
     """Read the model and the priors of a model file.
 
     Parameters
@@ -58,10 +61,14 @@ def load_model(source: str | os.PathLike[str]) -> ModelFile:
     >>> load_model("gamma").model.family
     'gamma'
     """
-    return _load(source, with_values=False)
+    path = _resolve_path(source)
+    content = _read_toml(path)
+    with _name_file_in_errors(path):
+        _check_keys(_TOP_LEVEL, content, required=("model",))
+        return _read_model_and_priors(content)
 
 
-def load_scenario(source: str | os.PathLike[str], *, covariates: Any = None) -> Scenario:
+def load_scenario(source: FilePath, *, covariates: StatedCovariates | None = None) -> Scenario:
     """Read a model file with its values of the parameters.
 
     Parameters
@@ -81,36 +88,42 @@ def load_scenario(source: str | os.PathLike[str], *, covariates: Any = None) -> 
     >>> load_scenario("example1").psi.to_dict()
     {'y': -0.15}
     """
-    return _load(source, with_values=True, covariates=covariates)
-
-
-def _load(source: Any, with_values: bool, covariates: Any = None) -> Any:
-    path = bundled().get(source) if isinstance(source, str) else None
-    path = path or Path(source).expanduser()
-    content = _read(path)
-    try:
-        _check_keys("", content, ("model", "values") if with_values else ("model",))
-        _check_keys("model", content["model"], ("formula",))
-        model = SelectionModel.from_dict(content["model"])
-        priors = priors_from_dict(_table("priors", content.get("priors", {})))
-        if not with_values:
-            return ModelFile(model, priors)
-        _check_keys("values", content["values"], ("beta", "lam", "psi"))
-        if covariates is None and model.covariates and "covariates" not in content:
-            raise ModelError(
-                "'covariates' is needed in the file. Give their distributions there, or pass "
-                "their rows as in load_scenario(path, covariates=rows)."
-            )
+    path = _resolve_path(source)
+    content = _read_toml(path)
+    with _name_file_in_errors(path):
+        _check_keys(_TOP_LEVEL, content, required=("model", "values"))
+        model_file = _read_model_and_priors(content)
+        _check_keys("values", content["values"], required=("beta", "lam", "psi"))
         if covariates is None:
-            stated = _table("covariates", content.get("covariates", {}))
-            covariates = {name: _distribution(name, entry) for name, entry in stated.items()}
-        values = content["values"] | {"covariates": covariates, "n": content.get("n")}
-        return Scenario(model, **values, priors=priors, name=str(content.get("name", path.stem)))
-    except MnarError as error:
-        raise type(error)(f"In {path.name}: {error}") from error
+            covariates = _read_covariates(content, model_file.model)
+        return Scenario(
+            model_file.model,
+            **content["values"],
+            covariates=covariates,
+            n=content.get("n"),
+            priors=model_file.priors,
+            name=str(content.get("name", path.stem)),
+        )
 
 
-def _read(path: Path) -> dict[str, Any]:
+def bundled() -> dict[str, Path]:
+    """Find the model files that ship with the package, by name.
+
+    They are inside an installed package, and beside the package in a clone.
+    """
+    package = Path(__file__).resolve().parents[1]
+    folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def _resolve_path(source: FilePath) -> Path:
+    """Return the path of the bundled model of this name, or else the path that `source` is."""
+    bundled_path = bundled().get(source) if isinstance(source, str) else None
+    return bundled_path or Path(source).expanduser()
+
+
+def _read_toml(path: Path) -> JsonObject:
+    """Parse a model file in UTF-8 or UTF-16, and check its size and its format version."""
     if not path.is_file():
         raise FileError(
             f"{str(path)!r} is neither a file nor a bundled model. {suggest_name(path, bundled())}"
@@ -121,8 +134,8 @@ def _read(path: Path) -> dict[str, Any]:
     )
     try:
         raw = path.read_bytes()
-        encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        content = tomllib.loads(raw.decode(encoding))
+        is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        content = tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
     except (OSError, UnicodeError, RecursionError, tomllib.TOMLDecodeError) as error:
         raise FileError(f"{path} cannot be read as TOML in UTF-8: {error}. Mend it.") from error
     if content.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
@@ -133,32 +146,46 @@ def _read(path: Path) -> dict[str, Any]:
     return content
 
 
-def _table(name: str, value: Any) -> Mapping[str, Any]:
-    if not isinstance(value, Mapping):
-        raise ModelError(f"{name} must be a table, headed [{name}].")
-    return value
+@contextmanager
+def _name_file_in_errors(path: Path) -> Iterator[None]:
+    """Put the file's name before the message of any of the package's errors."""
+    try:
+        yield
+    except MnarError as error:
+        raise type(error)(f"In {path.name}: {error}") from error
 
 
-def _check_keys(name: str, table: Any, required: tuple[str, ...]) -> None:
-    where = f"[{name}]" if name else "the file"
-    for key in _table(name, table):
-        if key not in _KEYS[name]:
-            raise ModelError(f"{key!r} has no meaning in {where}. {suggest_name(key, _KEYS[name])}")
-    for key in required:
-        if key not in table:
-            raise ModelError(f"{key!r} is needed in {where}. See the bundled example1.toml.")
+def _read_model_and_priors(content: JsonObject) -> ModelFile:
+    """Read the table [model], and [priors] if there is one."""
+    _check_keys("model", content["model"], required=("formula",))
+    model = SelectionModel.from_dict(content["model"])
+    priors = priors_from_dict(_require_table("priors", content.get("priors", {})))
+    return ModelFile(model, priors)
 
 
-def _distribution(name: str, entry: Any) -> Any:
-    arguments = dict(_table(f"covariates.{name}", entry))
+def _read_covariates(content: JsonObject, model: SelectionModel) -> dict[str, object]:
+    """Read each covariate's distribution from [covariates], which a model with any must have."""
+    if model.covariates and "covariates" not in content:
+        raise ModelError(
+            "'covariates' is needed in the file. Give their distributions there, or pass "
+            "their rows as in load_scenario(path, covariates=rows)."
+        )
+    table = _require_table("covariates", content.get("covariates", {}))
+    return {name: _read_distribution(name, entry) for name, entry in table.items()}
+
+
+def _read_distribution(name: str, entry: object) -> object:
+    """Read a covariate's entry as ``{level: probability}``, or as a frozen SciPy distribution."""
+    arguments = dict(_require_table(f"covariates.{name}", entry))
     if set(arguments) == {"levels"}:
         return arguments["levels"]
     if set(arguments) == {"levels", "probabilities"}:
-        levels, chances = arguments["levels"], arguments["probabilities"]
+        levels = arguments["levels"]
         with suppress(TypeError, ValueError):
             if isinstance(levels, list) and len(set(levels)) == len(levels):
-                return dict(zip(levels, map(float, chances), strict=True))
+                return dict(zip(levels, map(float, arguments["probabilities"]), strict=True))
         raise ModelError(f"The covariate {name!r} needs distinct levels, and a number for each.")
+
     family = getattr(scipy.stats, str(arguments.pop("distribution", "")), None)
     if not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
         raise ModelError(
@@ -168,7 +195,28 @@ def _distribution(name: str, entry: Any) -> Any:
     try:
         return family(**{key: float(value) for key, value in arguments.items()})
     except (TypeError, ValueError) as error:
+        shape_names = f"{family.shapes}, " if family.shapes else ""
         raise ModelError(
             f"scipy.stats.{family.name} cannot take {arguments} for {name!r}. Its arguments are "
-            f"{family.shapes + ', ' if family.shapes else ''}loc and scale."
+            f"{shape_names}loc and scale."
         ) from error
+
+
+def _require_table(heading: str, value: object) -> Mapping[str, Any]:
+    """Return `value` if it is a TOML table, or else raise an error that names its heading."""
+    if not isinstance(value, Mapping):
+        raise ModelError(f"{heading} must be a table, headed [{heading}].")
+    return value
+
+
+def _check_keys(heading: str, value: object, *, required: tuple[str, ...]) -> None:
+    """Raise an error unless `value` is a table with the `required` keys and no unknown one."""
+    table = _require_table(heading, value)
+    allowed = _ALLOWED_KEYS[heading]
+    place = "the file" if heading == _TOP_LEVEL else f"[{heading}]"
+    for key in table:
+        if key not in allowed:
+            raise ModelError(f"{key!r} has no meaning in {place}. {suggest_name(key, allowed)}")
+    for key in required:
+        if key not in table:
+            raise ModelError(f"{key!r} is needed in {place}. See the bundled example1.toml.")

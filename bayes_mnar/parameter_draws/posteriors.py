@@ -1,4 +1,8 @@
-"""The posteriors of a study's outcomes, which one follow-up serves together."""
+"""The posteriors of a study's outcomes, which one follow-up serves together.
+
+Each outcome is fitted alone. The correlations at the end say how the outcomes, and their tests,
+go together.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +25,9 @@ from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import DrawSource
 
+_TINY = 1e-300
+"""Takes the place of a length of 0, so that 0 / 0 is 0."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posteriors(Result):
@@ -39,14 +46,18 @@ class Posteriors(Result):
     """
 
     by_outcome: Mapping[str, Any]
+    """Each outcome's posterior, or a source of draws that was derived from it."""
     studies: tuple[Study, ...]
-    """Those of all the outcomes, whether they could be fitted or not."""
+    """The studies of all the outcomes, whether they could be fitted or not."""
     own_notes: tuple[str, ...] = ()
+    """The notes that do not come from a single outcome's posterior."""
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        of_parts = {name: getattr(part, "notes", ()) for name, part in self.by_outcome.items()}
-        object.__setattr__(self, "notes", (*self.own_notes, *merge_outcome_notes(of_parts)))
+        notes_by_outcome = {
+            outcome: getattr(source, "notes", ()) for outcome, source in self.by_outcome.items()
+        }
+        object.__setattr__(self, "notes", (*self.own_notes, *merge_outcome_notes(notes_by_outcome)))
         super().__post_init__()
 
     @property
@@ -55,7 +66,7 @@ class Posteriors(Result):
         return tuple(self.by_outcome)
 
     def of(self, outcome: str) -> Any:
-        """The posterior of one outcome."""
+        """Return the posterior of one outcome."""
         if outcome not in self.by_outcome:
             raise ModelError(
                 f"There is no posterior of {outcome!r}. {suggest_name(outcome, self.outcomes)}"
@@ -64,25 +75,26 @@ class Posteriors(Result):
 
     @property
     def models(self) -> list[SelectionModel]:
-        """A model for each column, from which the same studies are read again."""
-        return list({study.column: _of_column(study) for study in self.studies}.values())
+        """A model for each outcome column, from which the same studies can be read again."""
+        model_by_column = {study.column: _get_column_model(study) for study in self.studies}
+        return list(model_by_column.values())
 
     @property
     def draws(self) -> NoReturn:
-        """Refuse a call that takes one outcome."""
+        """An error, for a call that takes the draws of a single outcome."""
         raise ModelError(
-            f"This takes one outcome, and the fit has {format_list(self.outcomes)}. Choose one, as in "
-            f"posteriors.of({self.outcomes[0]!r})."
+            f"This takes one outcome, and the fit has {format_list(self.outcomes)}. Choose one, as "
+            f"in posteriors.of({self.outcomes[0]!r})."
         )
 
     def each(self, change: Callable[[Any], Any]) -> "Posteriors":
-        """The same outcomes, each with `change` made to its source."""
-        return replace(
-            self, by_outcome=run_for_each_outcome(self.outcomes, lambda n: change(self.of(n)))
-        )
+        """Apply `change` to each outcome's posterior, and return the results as `Posteriors`."""
+        changed = run_for_each_outcome(self.outcomes, lambda outcome: change(self.of(outcome)))
+        return replace(self, by_outcome=changed)
 
     @property
     def title(self) -> str:
+        """The numbers of outcomes, of units, and of units that may be contacted."""
         sample = self.studies[0].sample
         return (
             f"Posteriors of {len(self.outcomes)} outcomes: {len(sample):,} units, of which "
@@ -90,45 +102,59 @@ class Posteriors(Result):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Each posterior's table, under its outcome's name."""
-        tables = {name: part.to_frame() for name, part in self.by_outcome.items()}
+        """Return each posterior's table, under its outcome's name."""
+        tables = {outcome: source.to_frame() for outcome, source in self.by_outcome.items()}
         return pd.concat(tables, names=["outcome"])
 
     def brief(self) -> pd.DataFrame:
-        rows = {
-            name: (part.draws.model.family, int(part.draws.study.missing.sum()), len(part.draws))
-            for name, part in self.by_outcome.items()
-        }
-        return pd.DataFrame.from_dict(rows, "index", columns=["family", "missing", "draws"])
+        """Return each outcome's family, number of missing values and number of draws."""
+        rows = {}
+        for outcome, source in self.by_outcome.items():
+            draws = source.draws
+            rows[outcome] = (draws.model.family, int(draws.study.missing.sum()), len(draws))
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["family", "missing", "draws"])
 
     def conclusion(self) -> str:
+        """Say how one design uses the posteriors of several outcomes."""
         return (
             "Each outcome has its own model and its own psi. A design from these posteriors serves "
             "them all with one list of contacts."
         )
 
 
-def _of_column(study: Study) -> SelectionModel:
-    return for_outcome(study.model, study.column, "auto") if study.category else study.model
+DesignSource: TypeAlias = DrawSource | Posteriors | Sequence[DrawSource] | Mapping[Any, DrawSource]
+"""What a design is made from: one source, one for each outcome, or rival sources by name."""
+
+
+def _get_column_model(study: Study) -> SelectionModel:
+    """Return the study's model, or for the indicator of one category a model of its column."""
+    if study.category:
+        return for_outcome(study.model, study.column, "auto")
+    return study.model
 
 
 def outcome_correlation(studies: Sequence[Study]) -> Floats:
-    """The correlations of the respondents' residuals."""
-    return _cosines(np.nan_to_num([study.regression.scores(study.y) for study in studies]))
+    """Estimate the correlation matrix of the outcomes given the covariates.
+
+    It is that of the normal scores of the respondents' residuals. A missing outcome counts as 0.
+    """
+    residual_scores = np.nan_to_num([study.regression.scores(study.y) for study in studies])
+    return _compute_cosines(residual_scores)
 
 
 def score_correlation(studies: Sequence[Study]) -> Floats:
-    """The correlations of the tests' scores: the residuals', as far as they share contacts."""
-    recoverable = np.array([study.missing & study.sample.contactable for study in studies], float)
-    return outcome_correlation(studies) * _cosines(recoverable)
+    """Estimate the correlation matrix of the score statistics of the outcomes' tests for MNAR.
+
+    It is the outcomes' correlation, times the overlap between the units whose values can be
+    recovered: the number that two outcomes share, over the geometric mean of their own numbers.
+    """
+    is_recoverable = [study.missing & study.sample.contactable for study in studies]
+    return outcome_correlation(studies) * _compute_cosines(np.array(is_recoverable, dtype=float))
 
 
-def _cosines(rows: Floats) -> Floats:
-    unit = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    products = unit @ unit.T
-    np.fill_diagonal(products, 1.0)
-    return products
-
-
-DesignSource: TypeAlias = DrawSource | Posteriors | Sequence[DrawSource] | Mapping[Any, DrawSource]
-"""What a design is made from: one source, one for each outcome, or rival sources by name."""
+def _compute_cosines(rows: Floats) -> Floats:
+    """Return the cosine of the angle between each pair of rows, with ones on the diagonal."""
+    unit_rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), _TINY)
+    cosines = unit_rows @ unit_rows.T
+    np.fill_diagonal(cosines, 1.0)
+    return cosines

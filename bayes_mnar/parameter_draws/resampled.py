@@ -1,8 +1,10 @@
-"""A truth made of real rows, as in the paper's Section 6.1: only the missingness is modelled."""
+"""A true population made of real rows, as in the paper's Section 6.1.
+
+The rows keep their own outcomes, and only the missingness is generated from a model.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,30 +16,34 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DataError, format_list
 from bayes_mnar.frames import as_pandas, require_columns, with_column
-from bayes_mnar.model.basis import require_independent
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units, require_finite
+from bayes_mnar.model.whitening import require_independent
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws, Generated
-from bayes_mnar.parameter_draws.scenario import coefficients, study_size
+from bayes_mnar.parameter_draws.scenario import Coefficients, coefficients, resolve_study_size
+
+_MIN_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RealOutcomes(Draws):
-    """Draws whose samples keep the rows' own outcomes. Designs still use the fitted family."""
+    """A single draw whose samples keep the rows' own outcomes. Designs use the fitted family."""
 
     y: Floats
+    """Each row's outcome, on the regression's scale."""
     mechanism: Floats
-    """Each row's w and z, with a row for each term."""
+    """Each row's w and z, of shape (terms, rows)."""
 
     @cached_property
-    def chance(self) -> Floats:
-        """Each row's probability of being hidden, under the first draw."""
+    def p_missing_by_row(self) -> Floats:
+        """Each row's Pr(M = 1 | x, y), at its own outcome."""
         return self.model.g.probability(np.append(self.lam[0], self.psi[0]) @ self.mechanism)
 
     @property
     def known_outcomes(self) -> Floats:
+        """The rows' own outcomes on the regression's scale, of which none is missing."""
         return self.y
 
     def sample(
@@ -45,12 +51,21 @@ class RealOutcomes(Draws):
         units: Units,
         rng: np.random.Generator,
         rows: Integers | None = None,
+        *,
         strict: bool = True,
         shares: tuple[Floats, Floats] | None = None,
     ) -> Generated:
+        """Return the real outcomes of `rows`, of shape (studies, n), and generate M for each.
+
+        `units` must be all the real rows. Of any uniform numbers that are given for y and for M,
+        only the second are used.
+        """
         assert rows is not None and len(units) == len(self.y) and len(self) == 1
-        uniform = rng.random(rows.shape) if shares is None else shares[1]
-        return Generated(self.y.take(rows), uniform < self.chance.take(rows))
+        if shares is None:
+            missing_uniform = rng.random(rows.shape)
+        else:
+            _, missing_uniform = shares
+        return Generated(self.y.take(rows), missing_uniform < self.p_missing_by_row.take(rows))
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -87,15 +102,21 @@ class Resampled(Result):
     notes: tuple[str, ...] = ()
 
     def __init__(
-        self, model: SelectionModel, data: pd.DataFrame, lam: Any, psi: Any, n: int | None = None
+        self,
+        model: SelectionModel,
+        data: pd.DataFrame,
+        lam: Coefficients,
+        psi: Coefficients,
+        n: int | None = None,
     ) -> None:
-        study = _complete_study(model, data := as_pandas(data))
-        names = study.terms.names
+        """Fit the regression to the rows, and join it with lam and psi in a single draw."""
+        data = as_pandas(data)
+        study = _read_complete_study(model, data)
         mechanism = np.vstack(study.terms.w_and_z(study.frame, study.y))
         values = dict(study.fitted_values)
-        for name, given in (("lam", lam), ("psi", psi)):
-            values[name] = coefficients(name, given, names[name])[None]
-        size = study_size(study.covariates, n)
+        values["lam"] = coefficients("lam", lam, study.terms.names["lam"])[None]
+        values["psi"] = coefficients("psi", psi, study.terms.names["psi"])[None]
+        size = resolve_study_size(study.covariates, n)
         draws = RealOutcomes(
             study.terms, study.covariates, size, values, y=study.y, mechanism=mechanism
         )
@@ -110,8 +131,8 @@ class Resampled(Result):
 
     @property
     def chance(self) -> Floats:
-        """Each row's probability of being hidden."""
-        return self.draws.chance
+        """Each row's probability of being missing, Pr(M = 1 | x, y)."""
+        return self.draws.p_missing_by_row
 
     @property
     def model(self) -> SelectionModel:
@@ -120,7 +141,7 @@ class Resampled(Result):
 
     @property
     def p_missing(self) -> float:
-        """Pr(M = 1)."""
+        """Pr(M = 1), the mean over the rows."""
         return float(self.chance.mean())
 
     def generate(self, *, seed: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -129,7 +150,8 @@ class Resampled(Result):
         Both keep all the columns. A row can come twice, so `id` is numbered anew, unless it is
         a variable of the model.
         """
-        rng, outcome = make_rng(resolve_seed(seed), "generate"), self.model.outcome
+        rng = make_rng(resolve_seed(seed), "generate")
+        outcome = self.model.outcome
         assert isinstance(self.draws.covariates, Rows)
         (rows,) = self.draws.covariates.resample(rng, 1, self.draws.n)
         complete = self._data.take(rows).reset_index(drop=True)
@@ -138,32 +160,39 @@ class Resampled(Result):
         if "id" not in (outcome, *self.model.covariates):
             complete = complete.drop(columns="id", errors="ignore")
             complete.insert(0, "id", np.arange(1, len(rows) + 1))
-        hidden = rng.random(len(rows)) < self.chance[rows]
-        return with_column(complete, outcome, complete[outcome].mask(hidden)), complete
+        is_missing = rng.random(len(rows)) < self.chance[rows]
+        stage_one = with_column(complete, outcome, complete[outcome].mask(is_missing))
+        return stage_one, complete
 
     @property
     def title(self) -> str:
+        """The size of each study, the number of real rows, and the missingness model."""
         return (
             f"Studies of n = {self.draws.n:,} resampled from {len(self.y):,} rows; "
             f"{self.model.link} missingness on {self.model.missingness}"
         )
 
     def to_frame(self) -> pd.DataFrame:
+        """Return the coefficients lam and psi of the missingness model, in one column."""
         return self.draws.to_frame()[["lam", "psi"]].iloc[0].to_frame("value")
 
     def conclusion(self) -> str:
+        """Say what share of the outcomes goes missing, and whether at random."""
         kind = "not at random" if self.draws.psi.any() else "at random (psi = 0)"
         return f"The mechanism hides {self.p_missing:.1%} of the outcomes, {kind}."
 
 
-def _complete_study(model: SelectionModel, data: pd.DataFrame) -> Study:
+def _read_complete_study(model: SelectionModel, data: pd.DataFrame) -> Study:
+    """Read rows in which every outcome is known, as a study whose ids are the rows' positions."""
     require_columns(data, [require_model(model).outcome, *model.covariates])
-    if len(data) < 10:
-        raise DataError(f"{len(data)} rows are too few to resample. Pass at least 10.")
-    return study_of(model, columns.covariate_frame(data, model), data, np.arange(len(data)), _check)
+    if len(data) < _MIN_ROWS:
+        raise DataError(f"{len(data)} rows are too few to resample. Pass at least {_MIN_ROWS}.")
+    frame = columns.covariate_frame(data, model)
+    return study_of(model, frame, data, np.arange(len(data)), _check_complete_study)
 
 
-def _check(study: Study) -> None:
+def _check_complete_study(study: Study) -> None:
+    """Raise an error if an outcome is missing, or if any term is undefined or collinear."""
     outcome = study.model.outcome
     if study.missing.any():
         raise DataError(
@@ -171,10 +200,14 @@ def _check(study: Study) -> None:
             f"rows {format_list(study.labels[study.missing])}. Pass the complete rows, as in "
             f"data.dropna(subset={outcome!r})."
         )
-    names, mechanism = study.terms.names, np.vstack(study.terms.w_and_z(study.frame, study.y))
-    for matrix, labels, where in (
-        *((terms, names[name], "the regression") for name, terms in study.units.matrices.items()),
-        (mechanism, names["lam"] + names["psi"], "the missingness model"),
-    ):
-        require_finite(matrix, labels, study.labels, "Leave those rows out.")
-        require_independent(matrix, labels, where)
+    names = study.terms.names
+    mechanism = np.vstack(study.terms.w_and_z(study.frame, study.y))
+    for parameter, matrix in study.units.matrices.items():
+        _check_terms(study, matrix, names[parameter], "the regression")
+    _check_terms(study, mechanism, names["lam"] + names["psi"], "the missingness model")
+
+
+def _check_terms(study: Study, matrix: Floats, names: tuple[str, ...], model_part: str) -> None:
+    """Raise an error if a term of `matrix` is undefined in some row, or collinear with others."""
+    require_finite(matrix, names, study.labels, "Leave those rows out.")
+    require_independent(matrix, names, model_part)

@@ -1,115 +1,51 @@
 """A scenario: a model with fixed parameter values, as the paper's designs assume.
 
-A scenario as the text of a model file.
+Its `Draws` have a single row. The functions after the class check the values that a user states,
+for the other sources of draws too.
 """
 
-import json
-import os
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-import scipy
+from numpy.typing import ArrayLike
 
 from bayes_mnar import limits
-from bayes_mnar.data.covariates import (
-    Continuous,
-    Covariates,
-    Discrete,
-    Distributions,
-    Rows,
-    as_covariates,
-)
+from bayes_mnar.aliases import FilePath
+from bayes_mnar.data.covariates import Covariates, Rows, as_covariates
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, format_list, warn
 from bayes_mnar.files import atomic
 from bayes_mnar.frames import with_column
-from bayes_mnar.model.basis import Basis, require_independent
+from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.families import Parameter
-from bayes_mnar.model.priors import Priors, by_term, priors_to_dict, read_priors, require_parameters
-from bayes_mnar.model.region import Region
+from bayes_mnar.model.priors import Priors, by_term, read_priors, require_parameters
+from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Terms, Units, law_of, require_finite
+from bayes_mnar.model.whitening import require_independent
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
-
-FORMAT_VERSION = 3
-NEEDS_ROWS = (
-    "The covariates are rows of data, which a model file never holds. Keep them beside it, and "
-    "read it with load_scenario(path, covariates=rows)."
+from bayes_mnar.parameter_draws.model_file_text import (
+    ROWS_NOT_STORED,
+    format_model_file,
+    has_covariate_rows,
 )
 
+Coefficients: TypeAlias = ArrayLike | Mapping[str, float]
+"""How a user states coefficients: a list in term order, or a dictionary by term name."""
+StatedCovariates: TypeAlias = pd.DataFrame | Mapping[str, object] | Covariates
+"""How a user states the covariates: as rows, or as a distribution for each."""
 
-def has_rows(draws: Draws) -> bool:
-    """Whether the covariates are data, which stay out of the file."""
-    stated = isinstance(draws.covariates, Distributions)
-    return not stated and bool(draws.model.covariates or draws.model.survey)
-
-
-def model_text(draws: Draws, priors: Priors, name: str) -> str:
-    """The model file of the first of `draws`."""
-    values = {}
-    for parameter, (value, *_) in draws.values.items():
-        terms = draws.terms.parameters[parameter].terms
-        values[parameter] = value if terms is None else dict(zip(terms, value, strict=True))
-    margins = draws.covariates.margins if isinstance(draws.covariates, Distributions) else {}
-    tables = {
-        "model": draws.model.to_dict(),
-        "values": values,
-        "covariates": {column: _margin(column, margin) for column, margin in margins.items()},
-        "priors": priors_to_dict(priors),
-    }
-    lines = _entries({"format_version": FORMAT_VERSION, "name": name or None, "n": draws.n})
-    lines += [f"# {NEEDS_ROWS}"] * has_rows(draws)
-    for heading, table in tables.items():
-        lines += ["", f"[{heading}]", *_entries(table)] if table else []
-    return "\n".join([*lines, ""])
-
-
-def _margin(name: str, margin: Continuous | Discrete) -> dict[str, Any]:
-    if isinstance(margin, Discrete):
-        levels, chances = margin.key
-        if all(isinstance(level, str) for level in levels):
-            return {"levels": dict(zip(levels, chances, strict=True))}
-        return {"levels": levels, "probabilities": chances}  # A table's keys are always text.
-    law: Any = margin.law
-    family: Any = law.dist
-    is_named = type(getattr(scipy.stats, str(family.name), None)) is type(family)
-    if not is_named:
-        raise ModelError(
-            f"A model file names distributions of scipy.stats, and that of {name!r} is not one of "
-            "them. State it as one, or as a dictionary {value: probability}."
-        )
-    names = [*re.findall(r"\w+", family.shapes or ""), "loc", "scale"]
-    return {"distribution": family.name, **dict(zip(names, law.args, strict=False)), **law.kwds}
-
-
-def _entries(table: Mapping[str, Any]) -> list[str]:
-    return [
-        f"{key if re.fullmatch(r'[A-Za-z0-9_]+', key) else _value(key)} = {_value(value)}"
-        for key, value in table.items()
-        if value is not None
-    ]
-
-
-def _value(value: Any) -> str:
-    """TOML's spelling, with every digit of a number."""
-    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-    if isinstance(value, Mapping):
-        return f"{{ {', '.join(_entries(value))} }}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_value, value))}]"
-    if isinstance(value, float):
-        return repr(value)
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-_REMEDY = "Give the covariate a distribution on which the transform is defined."
+_N_COVARIATE_POINTS = 2**16
+"""The most points at which Pr(M = 1) is integrated over the covariates."""
+_GOLDEN_FRACTION = 0.6180339887498949
+"""The fractional part of the golden ratio."""
+_UNDEFINED_TERM_REMEDY = "Give the covariate a distribution on which the transform is defined."
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -153,27 +89,32 @@ class Scenario(Result):
     name: str
     notes: tuple[str, ...] = ()
 
-    def __init__(
+    def __init__(  # noqa: PLR0917
         self,
         model: SelectionModel,
-        beta: Any,
+        beta: Coefficients,
         sigma: float | None = None,
-        lam: Any = None,
-        psi: Any = None,
-        covariates: Any = None,
+        lam: Coefficients | None = None,
+        psi: Coefficients | None = None,
+        covariates: StatedCovariates | None = None,
         n: int | None = None,
         *,
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, object] | None = None,
         name: str = "",
-        **parameters: Any,
+        **parameters: object,
     ) -> None:
+        """Check the stated values against the model's terms, and keep them as a single draw."""
         population = as_covariates(covariates, require_model(model))
-        given = {"beta": beta, "sigma": sigma, "lam": lam, "psi": psi, **parameters}
-        terms, values = stated_values(model, population, lambda p: given.get(p.name))
-        require_parameters([k for k, value in given.items() if value is not None], values, model)
-        draws = Draws(terms, population, study_size(population, n), values)
-        for field, value in (("draws", draws), ("priors", read_priors(priors)), ("name", name)):
-            object.__setattr__(self, field, value)
+        stated = {"beta": beta, "sigma": sigma, "lam": lam, "psi": psi, **parameters}
+        terms, values = stated_values(
+            model, population, lambda parameter: stated.get(parameter.name)
+        )
+        stated_names = [parameter for parameter, value in stated.items() if value is not None]
+        require_parameters(stated_names, values, model)
+        draws = Draws(terms, population, resolve_study_size(population, n), values)
+        object.__setattr__(self, "draws", draws)
+        object.__setattr__(self, "priors", read_priors(priors))
+        object.__setattr__(self, "name", name)
 
     @property
     def model(self) -> SelectionModel:
@@ -197,25 +138,42 @@ class Scenario(Result):
 
     @property
     def lam(self) -> pd.Series:
-        """The coefficients of w."""
+        """The coefficients of w, the terms of the missingness model without the outcome."""
         return self.value_of("lam")
 
     @property
     def psi(self) -> pd.Series:
-        """The coefficients of z."""
+        """The coefficients of z, the terms of the missingness model with the outcome."""
         return self.value_of("psi")
 
     @property
     def p_missing(self) -> float:
-        """Pr(M = 1)."""
-        frame, weight = self.draws.covariates.quadrature(Region({}), 2**16)
-        return float(self.draws.missing_probability(Units(self.draws.terms, frame))[0] @ weight)
+        """Pr(M = 1), integrated over the outcome and the covariates."""
+        frame, weight = self.draws.covariates.quadrature(EVERYONE, _N_COVARIATE_POINTS)
+        (p_missing_given_x,) = self.draws.missing_probability(Units(self.draws.terms, frame))
+        return float(p_missing_given_x @ weight)
 
-    def replace(self, **changes: Any) -> "Scenario":
-        """The scenario with some arguments changed, as in ``truth.replace(psi=[0])``."""
-        arguments = {"model": self.model, "n": self.n, "priors": self.priors}
-        arguments |= {name: self.value_of(name) for name in self.draws.values}
-        return Scenario(**{"covariates": self.draws.covariates, **arguments, **changes})
+    def value_of(self, parameter: str) -> Any:
+        """Return a parameter's coefficients as a series by term, or its one number as a float."""
+        require_parameters([parameter], self.draws.values, self.model)
+        value = self.draws.values[parameter][0]
+        terms = self.draws.terms.parameters[parameter].terms
+        return float(value) if terms is None else pd.Series(value.copy(), terms, name=parameter)
+
+    def replace(self, **changes: object) -> "Scenario":
+        """Return the scenario with some arguments changed, as in ``truth.replace(psi=[0])``.
+
+        The new scenario has no name unless it is given one.
+        """
+        arguments: dict[str, Any] = {
+            "model": self.model,
+            "covariates": self.draws.covariates,
+            "n": self.n,
+            "priors": self.priors,
+        }
+        arguments |= {parameter: self.value_of(parameter) for parameter in self.draws.values}
+        arguments |= changes
+        return Scenario(**arguments)
 
     def generate(self, *, seed: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Generate one study: its stage-one data, and the same rows with every outcome.
@@ -223,58 +181,66 @@ class Scenario(Result):
         Both have an `id` column. Covariates that were given as rows are resampled, and a
         survey's rows shuffled.
         """
-        rng, draws = make_rng(resolve_seed(seed), "generate"), self.draws
-        if isinstance(draws.covariates, Rows):
-            (rows,) = draws.covariates.resample(rng, 1, self.n)
-            frame = draws.covariates.reference.take(rows).reset_index(drop=True)
+        rng = make_rng(resolve_seed(seed), "generate")
+        population = self.draws.covariates
+        if isinstance(population, Rows):
+            (rows,) = population.resample(rng, 1, self.n)
+            frame = population.reference.take(rows).reset_index(drop=True)
         else:
-            frame = draws.covariates.sample(rng, self.n)
-        (y,), (missing,), _ = draws.sample(Units(draws.terms, frame), rng)
-        complete = draws.terms.with_outcome(frame, y).copy()
-        if (design := draws.covariates.survey_design) is not None:
-            for name in design.columns.columns.difference(complete.columns):
-                complete[name] = design.columns[name].array.take(rows)
+            frame = population.sample(rng, self.n)
+        generated = self.draws.sample(Units(self.draws.terms, frame), rng)
+
+        complete = self.draws.terms.join_outcome(frame, generated.y[0]).copy()
+        if population.survey_design is not None:  # Only rows have one.
+            survey_table = population.survey_design.columns
+            for name in survey_table.columns.difference(complete.columns):
+                complete[name] = survey_table[name].array.take(rows)
         if "id" not in complete:
             complete.insert(0, "id", np.arange(1, self.n + 1))
         outcome = self.model.outcome
         complete[outcome] = self.model.labelled(complete[outcome].to_numpy())
-        return with_column(complete, outcome, complete[outcome].mask(missing)), complete
+        stage_one = with_column(complete, outcome, complete[outcome].mask(generated.missing[0]))
+        return stage_one, complete
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+    def save(self, path: FilePath, *, overwrite: bool = False) -> Path:
         """Write a model file, which `load_scenario` reads back with every value and prior.
 
         Covariates that were given as rows stay out of it, with a warning, since they may be data.
         """
-        text = model_text(self.draws, self.priors, self.name)
-        written = atomic.write_bytes(path, text.encode(), overwrite=overwrite)
-        if has_rows(self.draws):
-            warn(NEEDS_ROWS)
-        return written
-
-    def value_of(self, parameter: str) -> Any:
-        """A parameter's coefficients by term, or its one number."""
-        require_parameters([parameter], self.draws.values, self.model)
-        value, terms = self.draws.values[parameter][0], self.draws.terms.parameters[parameter].terms
-        return float(value) if terms is None else pd.Series(value.copy(), terms, name=parameter)
+        text = format_model_file(self.draws, self.priors, self.name)
+        written_path = atomic.write_bytes(path, text.encode(), overwrite=overwrite)
+        if has_covariate_rows(self.draws):
+            warn(ROWS_NOT_STORED)
+        return written_path
 
     @property
     def title(self) -> str:
-        model = self.model
+        """The scenario's name, its two models and its size."""
+        heading = f"Scenario {self.name}" if self.name else "Scenario"
         return (
-            f"Scenario{' ' + self.name if self.name else ''}: {model.description}; "
-            f"{model.link} missingness on {model.missingness}; n = {self.n:,}"
+            f"{heading}: {self.model.description}; "
+            f"{self.model.link} missingness on {self.model.missingness}; n = {self.n:,}"
         )
 
     def to_frame(self) -> pd.DataFrame:
+        """Return the value of each parameter and term, in one column."""
         return self.draws.to_frame().iloc[0].to_frame("value")
 
     def conclusion(self) -> str:
+        """Say what share of the outcomes is missing, and whether at random."""
         kind = "not at random" if self.draws.psi.any() else "at random (psi = 0)"
         return f"{self.p_missing:.1%} of the outcomes are missing, {kind}."
 
 
-def study_size(population: Covariates, n: int | None) -> int:
-    """n, which rows imply and distributions do not."""
+class StatedValues(NamedTuple):
+    """A model's terms, and the checked values of its parameters as a single draw."""
+
+    terms: Terms
+    values: dict[str, Floats]
+
+
+def resolve_study_size(population: Covariates, n: int | None) -> int:
+    """Check the size of a study. It defaults to the number of rows, if the covariates are rows."""
     if population.survey_design is not None and n not in (None, len(population.reference)):
         raise ModelError("A survey's size is that of its rows. Leave n= out.")
     if n is not None:
@@ -285,60 +251,77 @@ def study_size(population: Covariates, n: int | None) -> int:
 
 
 def stated_values(
-    model: SelectionModel, population: Covariates, value_of: Callable[[Parameter], Any]
-) -> tuple[Terms, dict[str, Floats]]:
-    """The model's terms, and one draw that has `value_of` each parameter.
+    model: SelectionModel, population: Covariates, value_of: Callable[[Parameter], object]
+) -> StatedValues:
+    """Fix the model's terms on the population, and check the value stated for each parameter.
 
-    The mechanism's terms are set up on outcomes that the regression's values imply.
+    The missingness model's terms may learn knots or centres from the outcomes, and there are no
+    data. So they are set up on outcomes that the regression's values imply.
     """
-    frame, family = population.reference, model.outcome_family
+    frame = population.reference
+    family = model.outcome_family
     bases = {name: Basis(terms, frame) for name, terms in model.outcome_terms.items()}
     matrices = {name: basis(frame) for name, basis in bases.items()}
-    for name, basis in bases.items():
-        require_finite(matrices[name], basis.names, frame.index, _REMEDY)
-        require_independent(matrices[name], basis.names, "the regression")
-    parameters = family.parameters({name: basis.names for name, basis in bases.items()})
-    values = {p.name: _checked(p, value_of(p)) for p in parameters}
+    term_names = {name: basis.names for name, basis in bases.items()}
+    for name, matrix in matrices.items():
+        require_finite(matrix, term_names[name], frame.index, _UNDEFINED_TERM_REMEDY)
+        require_independent(matrix, term_names[name], "the regression")
+    values = {
+        parameter.name: _read_parameter_value(parameter, value_of(parameter))
+        for parameter in family.parameters(term_names)
+    }
+
     # Multiples of the golden ratio spread the quantiles evenly, whatever the order of the rows.
-    shares = (0.5 + np.arange(len(frame)) * 0.6180339887498949) % 1
-    (y,) = law_of(family, matrices, values).quantile(shares)
+    probabilities = (0.5 + np.arange(len(frame)) * _GOLDEN_FRACTION) % 1
+    (y,) = law_of(family, matrices, values).quantile(probabilities)
     terms = Terms(model, frame, y)
-    Units(terms, frame).require_finite(frame.index, _REMEDY)
-    both = np.vstack(terms.w_and_z(frame, y))
-    names = terms.names["lam"] + terms.names["psi"]
-    require_independent(both[:, np.isfinite(both).all(axis=0)], names, "the missingness model")
+    _check_mechanism_terms(terms, frame, y)
     for name in ("lam", "psi"):
-        values[name] = _checked(terms.parameters[name], value_of(terms.parameters[name]))
-    return terms, values
+        parameter = terms.parameters[name]
+        values[name] = _read_parameter_value(parameter, value_of(parameter))
+    return StatedValues(terms, values)
 
 
-def _checked(parameter: Parameter, given: Any) -> Floats:
-    values = coefficients(parameter.name, given, parameter.labels)
+def _check_mechanism_terms(terms: Terms, frame: pd.DataFrame, y: Floats) -> None:
+    """Raise an error if w or z is undefined at the central outcome, or collinear at `y`."""
+    Units(terms, frame).require_finite(frame.index, _UNDEFINED_TERM_REMEDY)
+    matrix = np.vstack(terms.w_and_z(frame, y))
+    is_defined = np.isfinite(matrix).all(axis=0)
+    names = terms.names["lam"] + terms.names["psi"]
+    require_independent(matrix[:, is_defined], names, "the missingness model")
+
+
+def _read_parameter_value(parameter: Parameter, stated: object) -> Floats:
+    """Check a parameter's stated value, and return it as a single draw: (1,) or (1, terms)."""
+    values = coefficients(parameter.name, stated, parameter.labels)
     if parameter.positive and (values <= 0).any():
         meaning = parameter.meaning.format(outcome="the outcome")
-        raise ModelError(f"{parameter.name} is the {meaning} and must be positive, not {given}.")
+        raise ModelError(f"{parameter.name} is the {meaning} and must be positive, not {stated}.")
     return values if parameter.terms is None else values[None]
 
 
-def coefficients(parameter: str, given: Any, names: tuple[str, ...]) -> Floats:
-    """One finite number for each term, from a list in term order or a dictionary by name."""
+def coefficients(parameter: str, given: object, names: tuple[str, ...]) -> Floats:
+    """Read one finite number for each term, from a list in term order or a dictionary by name.
+
+    A pandas series counts as a dictionary, unless it has the default index.
+    """
     if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
         given = given.to_dict()
     if isinstance(given, Mapping):
-        given = by_term(parameter, given, names)
-        absent = [name for name in names if name not in given]
-        if absent:
+        value_by_term = by_term(parameter, given, names)
+        absent_terms = [name for name in names if name not in value_by_term]
+        if absent_terms:
             raise ModelError(
-                f"{parameter} has no value for {format_list(absent)}. Give each term one."
+                f"{parameter} has no value for {format_list(absent_terms)}. Give each term one."
             )
-        given = [given[name] for name in names]
+        given = [value_by_term[name] for name in names]
     try:
         values = np.array(given, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise ModelError(
-            f"{parameter} needs {len(names)} finite number(s), for {format_list(names, 30)} in that "
-            f"order, not {given!r}."
+            f"{parameter} needs {len(names)} finite number(s), for {format_list(names, 30)} in "
+            f"that order, not {given!r}."
         )
     return values

@@ -1,4 +1,8 @@
-"""`varying_psi`: a prior under which psi is not the same for everyone."""
+"""`varying_psi`: a prior under which psi is not the same for everyone.
+
+A unit's own psi is the draw's psi plus ``psi_by @ v(x)``. The terms v are a `Pattern` of the
+covariates, and each draw has its own random slopes ``psi_by``.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,97 +17,29 @@ import pandas as pd
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, format_list, suggest_name
 from bayes_mnar.estimators.targets import Target
-from bayes_mnar.model.basis import Basis, spanning
+from bayes_mnar.model.basis import Basis
+from bayes_mnar.model.priors import Priors
+from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
+from bayes_mnar.model.whitening import spanning
 from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
-from bayes_mnar.parameter_draws.draws import Draws, get_draws
+from bayes_mnar.parameter_draws.draws import Draws, DrawSource, get_draws
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.parameter_draws.resampled import RealOutcomes
 
-_FEWEST_DRAWS = 400
-# In standard deviations. A rare category would otherwise get an absurd psi.
-_REACH = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class Pattern:
-    """Terms of the covariates that have mean 0 and variance 1, and are uncorrelated."""
-
-    basis: Basis | None
-    """None stands for the terms of the outcome's regression."""
-    centre: Floats
-    whitening: Floats
-
-    @classmethod
-    def of(cls, basis: Basis | None, terms: Floats) -> "Pattern":
-        """From the `terms` of some rows that stand for the population."""
-        centre = terms.mean(axis=1, keepdims=True)
-        varies = np.ptp(terms, axis=1, keepdims=True) > 0
-        return cls(basis, centre, spanning((terms - centre) * varies, np.ones(terms.shape[1])))
-
-    def __call__(self, units: Units) -> Floats:
-        terms = units.x if self.basis is None else self.basis(units.frame)
-        return np.clip(self.whitening @ (terms - self.centre), -_REACH, _REACH)
-
-    def added_to(self, draws: Draws, sizes: Floats | float, seed: int) -> Draws:
-        """The draws, each with normal slopes that give psi a standard deviation of `sizes`."""
-        count = len(self.whitening)
-        # In pairs of opposite sign, so that no direction is favoured by chance.
-        half = make_rng(seed, "variation").normal(size=((len(draws) + 1) // 2, count))
-        slopes = np.vstack([half, -half])[: len(draws)] * (sizes / math.sqrt(count))
-        return replace(draws.with_values(psi_by=slopes), variation=self)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class VaryingPsi(Result):
-    """Another source's draws, each with its own pattern of psi over the covariates."""
-
-    draws: Draws
-    source: Any
-    spread: float
-    by: tuple[str, ...]
-    seed: int
-    notes: tuple[str, ...]
-
-    @property
-    def priors(self) -> Any:
-        """The source's priors. That of psi is for its mean over the units."""
-        return getattr(self.source, "priors", {})
-
-    @property
-    def psi_from(self) -> str | None:
-        """The source's setting."""
-        return getattr(self.source, "psi_from", None)
-
-    def refit(self, priors: Mapping[str, Any]) -> "VaryingPsi":
-        """The same variation, about the source's draws under other priors."""
-        if not hasattr(self.source, "refit"):
-            raise ModelError("A scenario has fixed values. Vary the result of fit or prior_draws.")
-        return varying_psi(self.source.refit(priors), self.spread, by=self.by, seed=self.seed)
-
-    @property
-    def title(self) -> str:
-        return f"{len(self.draws):,} draws in which psi varies with {', '.join(self.by)}"
-
-    def to_frame(self) -> pd.DataFrame:
-        """Quantiles of psi's mean over the units, and of a single unit's psi."""
-        mean, shares = self.draws.psi, [0.05, 0.5, 0.95]
-        own = mean + self.draws.deviation(self.draws.typical_units)
-        rows = {"mean psi": np.quantile(mean, shares), "a unit's psi": np.quantile(own, shares)}
-        return pd.DataFrame(rows, ["5%", "50%", "95%"]).T
-
-    def conclusion(self) -> str:
-        return (
-            "The test stays that of one psi. It sees the mean of psi where the follow-up goes, so "
-            "a design that concentrates may miss the effect."
-        )
+N_PATTERN_ROWS = 20_000
+"""A pattern is standardised on so many rows that stand for the population."""
+_MIN_DRAWS = 400
+"""Fewer draws are repeated up to this number, each time with other slopes."""
+_MAX_STANDARD_SCORE = 3.0
+"""A pattern's terms are clipped here. A rare category would otherwise get an absurd psi."""
 
 
 def varying_psi(
-    source: Any,
+    source: DrawSource | Posteriors,
     spread: float = 1.0,
     *,
     by: Sequence[str] | str | None = None,
@@ -141,33 +77,153 @@ def varying_psi(
     """
     if isinstance(source, Posteriors):
         return source.each(partial(varying_psi, spread=spread, by=by, seed=resolve_seed(seed)))
-    draws, seed = get_draws(source), resolve_seed(seed)
-    model = draws.model
-    if isinstance(spread, bool) or not (isinstance(spread, Real) and 0 < float(spread) < math.inf):
+    draws = get_draws(source)
+    seed = resolve_seed(seed)
+    _check_arguments(draws, spread)
+    covariates = _select_covariates(draws.model, by)
+    root_mean_square_psi = math.sqrt(np.mean(draws.psi**2))
+    if not (covariates and root_mean_square_psi):
+        raise ModelError("psi can vary only if there are covariates, and if it is not 0.")
+
+    pattern = _build_pattern(draws, covariates)
+    psi_sd = spread * root_mean_square_psi
+    repeated_draws = draws.take(np.arange(max(len(draws), _MIN_DRAWS)) % len(draws))
+    varied_draws = pattern.add_to_draws(repeated_draws, psi_sd, seed)
+    note = (
+        f"psi is taken to vary with {format_list(covariates)}, with a standard deviation of "
+        f"{psi_sd:.3g} between units. Predicted power allows for that to first order."
+    )
+    notes = (*getattr(source, "notes", ()), Note(note, Kind.TEST_ONLY))
+    return VaryingPsi(varied_draws, source, float(spread), covariates, seed, notes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VaryingPsi(Result):
+    """Another source's draws, each with its own pattern of psi over the covariates."""
+
+    draws: Draws
+    source: DrawSource
+    """The source whose psi is the mean over the units."""
+    spread: float
+    """The standard deviation of psi between units, as a multiple of its root mean square."""
+    by: tuple[str, ...]
+    """The covariates that psi varies with."""
+    seed: int
+    notes: tuple[str, ...]
+
+    @property
+    def priors(self) -> Priors:
+        """The source's priors. That of psi is for its mean over the units."""
+        return getattr(self.source, "priors", {})
+
+    @property
+    def psi_from(self) -> str | None:
+        """Which data the source's psi learns from, if it is a posterior."""
+        return getattr(self.source, "psi_from", None)
+
+    def refit(self, priors: Mapping[str, Any]) -> "VaryingPsi":
+        """Return the same variation in psi, about the source's draws under other priors."""
+        source: Any = self.source
+        if not hasattr(source, "refit"):
+            raise ModelError("A scenario has fixed values. Vary the result of fit or prior_draws.")
+        return varying_psi(source.refit(priors), self.spread, by=self.by, seed=self.seed)
+
+    @property
+    def title(self) -> str:
+        """The number of draws, and the covariates that psi varies with."""
+        return f"{len(self.draws):,} draws in which psi varies with {', '.join(self.by)}"
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return quantiles of psi's mean over the units, and of a single unit's psi."""
+        probabilities = [0.05, 0.5, 0.95]
+        mean_psi = self.draws.psi
+        unit_psi = mean_psi + self.draws.deviation(self.draws.typical_units)
+        quantiles = {
+            "mean psi": np.quantile(mean_psi, probabilities),
+            "a unit's psi": np.quantile(unit_psi, probabilities),
+        }
+        return pd.DataFrame(quantiles, index=["5%", "50%", "95%"]).T
+
+    def conclusion(self) -> str:
+        """Say what a varying psi means for the test and the design."""
+        return (
+            "The test stays that of one psi. It sees the mean of psi where the follow-up goes, so "
+            "a design that concentrates may miss the effect."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Terms of the covariates that have mean 0 and variance 1, and are uncorrelated."""
+
+    basis: Basis | None
+    """Gives the original terms. None stands for those of the outcome's regression."""
+    centre: Floats
+    """The mean of each original term, as a column."""
+    whitening: Floats
+    """Of shape (standardised terms, original terms)."""
+
+    @classmethod
+    def from_terms(cls, basis: Basis | None, terms: Floats) -> "Pattern":
+        """Standardise `terms`, of shape (terms, rows), on rows that stand for the population.
+
+        Constant and collinear terms are dropped.
+        """
+        centre = terms.mean(axis=1, keepdims=True)
+        is_varying = np.ptp(terms, axis=1, keepdims=True) > 0
+        whitening = spanning((terms - centre) * is_varying, np.ones(terms.shape[1]))
+        return cls(basis, centre, whitening)
+
+    def __call__(self, units: Units) -> Floats:
+        """Return the units' standardised terms, of shape (terms, units), clipped to within 3."""
+        terms = units.x if self.basis is None else self.basis(units.frame)
+        standardised = self.whitening @ (terms - self.centre)
+        return np.clip(standardised, -_MAX_STANDARD_SCORE, _MAX_STANDARD_SCORE)
+
+    def add_to_draws(self, draws: Draws, psi_sd: Floats | float, seed: int) -> Draws:
+        """Give each draw normal slopes on these terms, so that psi varies between units.
+
+        `psi_sd` is the standard deviation between units: one number, or a column by draw. The
+        slopes come in pairs of opposite sign, so that no direction is favoured by accident.
+        """
+        n_terms = len(self.whitening)
+        n_pairs = (len(draws) + 1) // 2
+        first_half = make_rng(seed, "variation").normal(size=(n_pairs, n_terms))
+        standard_slopes = np.vstack([first_half, -first_half])[: len(draws)]
+        slopes = standard_slopes * (psi_sd / math.sqrt(n_terms))
+        return replace(draws.with_values(psi_by=slopes), variation=self)
+
+
+def _check_arguments(draws: Draws, spread: float) -> None:
+    """Raise an error unless `spread` is positive, and these draws have one psi that can vary."""
+    is_number = isinstance(spread, Real) and not isinstance(spread, bool)
+    if not (is_number and 0 < float(spread) < math.inf):
         raise ModelError(f"spread must be a positive number, such as 1, not {spread!r}.")
     if isinstance(draws, RealOutcomes) or draws.variation:
         raise ModelError("varying_psi takes a scenario, a posterior or prior draws, and only once.")
-    if draws.terms.names["psi"] != (model.response,):
+    z_names = draws.terms.names["psi"]
+    if z_names != (draws.model.response,):
         raise ModelError(
-            f"varying_psi needs the outcome alone in z, not {format_list(draws.terms.names['psi'])}. "
+            f"varying_psi needs the outcome alone in z, not {format_list(z_names)}. "
             "With terms such as x:y, give each of them a prior instead."
         )
-    names = tuple(model.covariates if by is None else [by] if isinstance(by, str) else by)
+
+
+def _select_covariates(model: SelectionModel, by: Sequence[str] | str | None) -> tuple[str, ...]:
+    """Return the covariates that `by` names, which must be the model's, or by default them all."""
+    if by is None:
+        return model.covariates
+    names = (by,) if isinstance(by, str) else tuple(by)
     for name in names:
         if name not in model.covariates:
             raise ModelError(f"{name!r} is not a covariate. {suggest_name(name, model.covariates)}")
-    size = math.sqrt(np.mean(draws.psi**2))
-    if not (names and size):
-        raise ModelError("psi can vary only if there are covariates, and if it is not 0.")
-    frame = draws.covariates.points(20_000)
-    basis = Target.of(
-        model, f"{quote_column(model.outcome)} ~ {' + '.join(map(quote_column, names))}"
-    ).basis(frame)
-    draws = draws.take(np.arange(max(len(draws), _FEWEST_DRAWS)) % len(draws))
-    varied = Pattern.of(basis, basis(frame)).added_to(draws, spread * size, seed)
-    note = (
-        f"psi is taken to vary with {format_list(names)}, with a standard deviation of "
-        f"{spread * size:.3g} between units. Predicted power allows for that to first order."
-    )
-    notes = (*getattr(source, "notes", ()), Note(note, Kind.TEST_ONLY))
-    return VaryingPsi(varied, source, float(spread), names, seed, notes)
+    return names
+
+
+def _build_pattern(draws: Draws, covariates: Sequence[str]) -> Pattern:
+    """Build the pattern of these covariates' main effects, standardised in the population."""
+    frame = draws.covariates.points(N_PATTERN_ROWS)
+    right_side = " + ".join(map(quote_column, covariates))
+    formula = f"{quote_column(draws.model.outcome)} ~ {right_side}"
+    basis = Target.of(draws.model, formula).basis(frame)
+    return Pattern.from_terms(basis, basis(frame))

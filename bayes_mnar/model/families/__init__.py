@@ -1,4 +1,7 @@
-"""The outcome's distribution given the covariates. Each family is one file."""
+"""The families of the outcome's distribution given the covariates. Each family is one file.
+
+`family.py` defines what a family must offer, and `regression.py` fits one to the respondents.
+"""
 
 from bayes_mnar.model.families.bernoulli import Bernoulli
 from bayes_mnar.model.families.family import Family, FamilyLaw, Law, Parameter, Quadrature, Scaling
@@ -8,17 +11,26 @@ from bayes_mnar.model.families.negative_binomial import NegativeBinomial
 from bayes_mnar.model.families.normal import Normal, NormalWithSpread
 from bayes_mnar.model.families.ordinal import Ordinal
 
-_NAMED = (Normal, Bernoulli, NegativeBinomial, Ordinal, Gamma, HurdleGamma)
-FAMILIES: dict[str, type[Family]] = {family.name: family for family in _NAMED}
-_OWN = {p.name: p for family in (*_NAMED, NormalWithSpread) for p in family.own_parameters}
-PARAMETERS = ("beta", *_OWN, "lam", "psi")
+_NAMED_FAMILIES = (Normal, Bernoulli, NegativeBinomial, Ordinal, Gamma, HurdleGamma)
+FAMILIES: dict[str, type[Family]] = {family.name: family for family in _NAMED_FAMILIES}
+"""The families, by the name that a user passes as ``family=``."""
+
+_EXTRA_PARAMETERS = {
+    parameter.name: parameter
+    for family in (*_NAMED_FAMILIES, NormalWithSpread)
+    for parameter in family.own_parameters
+}
+PARAMETERS = ("beta", *_EXTRA_PARAMETERS, "lam", "psi")
 """The names of all the parameters that any model has."""
-POSITIVE = frozenset(name for name, parameter in _OWN.items() if parameter.positive)
+POSITIVE_PARAMETERS = frozenset(
+    name for name, parameter in _EXTRA_PARAMETERS.items() if parameter.positive
+)
+"""The names of the parameters that must be above 0."""
 
 __all__ = [
     "FAMILIES",
     "PARAMETERS",
-    "POSITIVE",
+    "POSITIVE_PARAMETERS",
     "Bernoulli",
     "Family",
     "FamilyLaw",

@@ -1,19 +1,45 @@
-"""What an outcome family offers to the rest of the package."""
+"""What an outcome family offers to the rest of the package.
+
+A `Family` is a kind of regression, such as the normal or the gamma. Given values of its parameters
+it makes a `Law`: the outcome's distribution for every draw of the parameters and every unit. A law
+gives a `Quadrature`, the nodes and weights with which designs integrate over an unknown outcome.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from types import ModuleType
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from bayes_mnar.model.basis import whitener
+from bayes_mnar.model.whitening import whitener
 from bayes_mnar.numerics.compiled import Flags, Floats
+
+WIDE_PRIOR_SD = 2.5
+"""The default prior's standard deviation for the coefficient of each whitened term."""
+
+
+class Tensor(Protocol):
+    """A symbolic PyTensor array. Only `bayes/` imports PyTensor, so this names what is used."""
+
+    def __neg__(self) -> "Tensor": ...
+
+    def __sub__(self, other: "Tensor | float", /) -> "Tensor": ...
+
+    def __mul__(self, other: "Tensor | float", /) -> "Tensor": ...
+
+
+class PymcDistribution(NamedTuple):
+    """A PyMC distribution, described without importing PyMC."""
+
+    name: str
+    arguments: dict[str, Tensor]
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter of the selection model."""
+    """A parameter of the selection model: one number, or a vector of coefficients."""
 
     name: str
     meaning: str
@@ -25,24 +51,28 @@ class Parameter:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """A label for each number in it."""
+        """A label for each number in the parameter."""
         return (self.name,) if self.terms is None else self.terms
 
     def of(self, line: Floats) -> Floats:
-        """The values whose unconstrained form, of shape (draws, labels), is `line`."""
+        """Convert unconstrained values, of shape (draws, labels), to the parameter's own scale.
+
+        A positive parameter is exponentiated, and a single number loses the second axis.
+        """
         values = np.exp(line) if self.positive else line
         return np.ascontiguousarray(values[:, 0] if self.terms is None else values)
 
     def unconstrained(self, values: Floats) -> Floats:
-        """The inverse of `of`."""
-        return (np.log(values) if self.positive else values).reshape(len(values), -1)
+        """Return values in the shape (draws, labels), as logarithms if they must be positive."""
+        on_real_line = np.log(values) if self.positive else values
+        return on_real_line.reshape(len(values), -1)
 
 
 class Scaling(NamedTuple):
-    """A parameter, or the log of a positive one, as ``origin + matrix @ standard values``.
+    """A parameter, or the log of a positive one, as ``origin + matrix @ standardised values``.
 
-    The origin is the fit to the respondents, and the matrix is upper triangular. The default
-    prior makes the standard values independent and normal.
+    The origin is the fit to the respondents, and the matrix is upper triangular. Under the default
+    prior the standardised values are independent normals, with `prior_mean` and `prior_sd`.
     """
 
     origin: Floats
@@ -54,7 +84,7 @@ class Scaling(NamedTuple):
 class Quadrature(NamedTuple):
     """Nodes ``origin + scale * score`` for a unit's outcome, and their probabilities.
 
-    The arrays broadcast to (draws, nodes, units), and `weight` may also be one plain vector.
+    The arrays broadcast to (draws, nodes, units), and `weight` may also have the shape (nodes,).
     Keeping the three parts apart spares a z that is linear in y from forming the nodes at all.
     """
 
@@ -65,23 +95,46 @@ class Quadrature(NamedTuple):
 
     @property
     def y(self) -> Floats:
-        """The nodes."""
+        """The outcome at each node."""
         return self.origin + self.scale * self.score
 
     def mean(self, values: Floats | Flags) -> Floats:
-        """E[values | x], of shape (draws, units)."""
+        """Return E[values | x], of shape (draws, units), from `values` at the nodes."""
         if self.weight.ndim == 1:
             return self.weight @ values
         return np.einsum("dki,dki->di", self.weight, values)
 
 
+class Grid(NamedTuple):
+    """Outcomes and their widths: the integral of a function f is about ``sum(width * f(y))``."""
+
+    y: Floats
+    width: Floats
+
+
+class Tails(NamedTuple):
+    """The probabilities on either side of an outcome y, each of shape (draws, units)."""
+
+    below: Floats
+    """Pr(Y < y)."""
+    above: Floats
+    """Pr(Y > y)."""
+
+
+class RangeCheck(NamedTuple):
+    """Which outcomes a family cannot produce, and a sentence on what to do about them."""
+
+    is_impossible: Flags
+    remedy: str
+
+
 class Law(ABC):
-    """The distribution of the outcome for each draw (rows) and unit (columns)."""
+    """The distribution of the outcome for each draw of the parameters (rows) and unit (columns)."""
 
     @property
     @abstractmethod
     def mean(self) -> Floats:
-        """E[y | x]."""
+        """E[y | x], of shape (draws, units)."""
 
     @property
     @abstractmethod
@@ -90,123 +143,147 @@ class Law(ABC):
 
     @abstractmethod
     def quantile(self, share: Floats) -> Floats:
-        """The outcome below which `share` of each distribution lies."""
+        """Return each distribution's quantile at the given probability, as (draws, units)."""
 
     @abstractmethod
     def sample(self, rng: np.random.Generator) -> Floats:
-        """An outcome for each draw and unit."""
+        """Draw an outcome for each draw and unit."""
 
     def steepness(self, slope: Floats, at_zero: Floats) -> float:
-        """What `quadrature` needs to know of the functions ``expit(at_zero + slope * y)``."""
+        """Measure how steep the functions ``expit(a + slope * y)`` are, from their intercepts a.
+
+        The result sets the number of nodes in `build_quadrature`. By default it is the largest
+        change in the linear predictor for one standard deviation of y, over all draws and units.
+        """
         return float(np.abs(slope * self.sd).max(initial=0))
 
     @abstractmethod
-    def quadrature(self, steepness: float, rough: bool) -> Quadrature:
-        """A rule for functions as smooth as ``expit(steepness * y / sd)``.
+    def quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
+        """Build a quadrature for functions as smooth as ``expit(steepness * y / sd)``.
 
         Its error is of the order of 1e-6, or 1e-4 if it is `rough`.
         """
 
     @abstractmethod
-    def piecewise(self, breaks: Floats, rough: bool) -> Quadrature:
-        """A rule for functions that may jump or bend at the outcomes `breaks`."""
+    def piecewise(self, breaks: Floats, *, rough: bool) -> Quadrature:
+        """Build a quadrature for functions that may jump or bend at the outcomes `breaks`."""
 
-    def random_nodes(self, rng: np.random.Generator, smooth: bool) -> Quadrature:
-        """Nodes among which a weighted pick is a draw, whatever function tilts the weights.
+    def build_random_quadrature(self, rng: np.random.Generator, *, smooth: bool) -> Quadrature:
+        """Build nodes among which a weighted pick is a draw, whatever function tilts the weights.
 
-        For a discrete outcome these are its values.
+        A continuous outcome shifts its nodes at random, and may use fewer if the tilt is `smooth`.
+        This default serves a discrete outcome, whose nodes are its values.
         """
         return self.piecewise(np.zeros(0), rough=False)
 
 
 class FamilyLaw(Law):
-    """A law with a formula. Outcomes `y` of shape (..., nodes, units) give one more axis."""
+    """A law whose density has a formula, so that it can serve as a likelihood."""
 
     @property
     def tail_scale(self) -> Floats | None:
-        """The s of an upper tail that falls as exp(-y / s), or None for a thinner one."""
+        """The s of an upper tail that falls as exp(-y / s), or None for a thinner tail."""
         return None
 
     @abstractmethod
     def log_density(self, y: Floats) -> Floats:
-        """The log density or log probability, of shape (draws, nodes, units)."""
+        """Return the log density or log probability, of shape (draws, nodes, units).
+
+        The outcomes `y` have the shape (..., nodes, units).
+        """
 
     @abstractmethod
-    def tails(self, y: Floats) -> tuple[Floats, Floats]:
-        """Pr(Y < y) and Pr(Y > y), for one outcome of each unit."""
+    def tails(self, y: Floats) -> Tails:
+        """Return Pr(Y < y) and Pr(Y > y), for one outcome of each unit."""
 
     @abstractmethod
-    def fixed_nodes(self, breaks: Floats) -> tuple[Floats, Floats]:
-        """Outcomes of shape (nodes, units) that serve every law near this one, and their widths."""
+    def fixed_nodes(self, breaks: Floats) -> Grid:
+        """Build a grid of shape (nodes, units) that serves every law near this single draw.
+
+        The functions to be integrated may jump or bend at the outcomes `breaks`.
+        """
 
 
 class Family(ABC):
     """A regression for the outcome: its parameters, default priors and distribution.
 
-    Every family has the coefficients `beta` of the regression's terms x. `predictors` has, by
-    parameter, the linear predictor of each set of coefficients and the value of any other.
+    Every family has the coefficients `beta` of the regression's terms x. In the methods,
+    `predictors` is keyed by parameter. It has the linear predictor of each set of coefficients,
+    such as x'beta under "beta", and the value of any other parameter.
     """
 
     name: ClassVar[str]
     is_normal: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
     has_exact_origin: ClassVar[bool] = False
-    """Whether the origin of `default_priors` is the respondents' fit already."""
+    """Whether the origin of `build_default_priors` is the respondents' fit already."""
     own_parameters: ClassVar[tuple[Parameter, ...]] = ()
-    """Every parameter that a model of this family can have beside beta, lam and psi."""
+    """Every parameter that a model of this family can have besides beta, lam and psi."""
     linear_predictor: ClassVar[str] = "{outcome}"
     """What x'beta stands for."""
     second_regression: ClassVar[str | None] = None
     """A parameter that is a second set of coefficients of the regression's terms."""
 
     def parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
-        """beta and the family's own parameters, given the `names` of each formula's terms."""
-        return Parameter("beta", self.linear_predictor, terms=names["beta"]), *self.own_parameters
+        """List beta and the family's extra parameters, from the `names` of each formula's terms."""
+        beta = Parameter("beta", self.linear_predictor, terms=names["beta"])
+        return beta, *self.own_parameters
 
     @abstractmethod
     def law(self, predictors: Mapping[str, Floats]) -> FamilyLaw:
-        """The outcome's distribution, in NumPy."""
+        """Build the outcome's distribution from NumPy arrays with a row for each draw."""
 
     @abstractmethod
-    def distribution(self, predictors: Mapping[str, Any], xp: Any) -> tuple[str, dict[str, Any]]:
-        """The name and arguments of the PyMC distribution. `xp` is `pytensor.tensor`."""
+    def distribution(self, predictors: Mapping[str, Tensor], xp: ModuleType) -> PymcDistribution:
+        """Describe the same distribution for PyMC. `xp` is the module `pytensor.tensor`."""
 
     def observed(self, y: Floats) -> np.ndarray:
-        """Outcomes as that distribution takes them."""
+        """Return outcomes in the form that the PyMC distribution takes as observed data."""
         return y
 
     @abstractmethod
-    def default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:
-        """Each parameter's unit-free form and default prior, with a rough fit as the origin.
+    def build_default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:
+        """Return each parameter's standardised form and default prior, about a rough fit.
 
-        `y` is NaN where it is missing.
+        `matrices` has the terms of each set of coefficients, of shape (terms, units). `y` is NaN
+        where it is missing.
         """
 
-    def out_of_range(self, y: Floats) -> tuple[Flags, str]:
-        """Which finite outcomes the family cannot give, and a sentence on what to do then."""
-        return np.zeros(len(y), dtype=bool), ""
+    def out_of_range(self, y: Floats) -> RangeCheck:
+        """Find the finite outcomes that the family cannot produce. By default there are none."""
+        return RangeCheck(np.zeros(len(y), dtype=bool), "")
 
     @property
     def notable_values(self) -> tuple[float, ...]:
-        """The outcomes whose frequencies a check of fit compares."""
+        """The outcomes whose observed and predicted frequencies a check of fit compares."""
         return ()
 
 
-def coefficients_about(terms: Floats, level: float, width: float) -> Scaling:
-    """Coefficients of whitened `terms`, with a prior about a linear predictor that is `level`."""
+def build_coefficient_prior(terms: Floats, *, centre: float, sd: float) -> Scaling:
+    """Build a normal prior for coefficients, about a linear predictor that is constant.
+
+    The origin is the least squares fit of the constant `centre` to `terms`, of shape
+    (terms, units). About it, the coefficient of each whitened term is Normal(0, sd).
+    """
     whitening = whitener(terms)
-    origin = whitening.T @ (whitening @ terms.mean(axis=1)) * level
-    return Scaling(origin, whitening.T, np.zeros(len(terms)), np.full(len(terms), width))
+    origin = whitening.T @ (whitening @ terms.mean(axis=1)) * centre
+    return Scaling(origin, whitening.T, np.zeros(len(terms)), np.full(len(terms), sd))
 
 
-def logarithms_about(start: Floats, middle: float, width: float) -> Scaling:
-    """Positive numbers with lognormal priors whose median is `middle`."""
+def build_lognormal_prior(start: Floats, *, median: float, log_sd: float) -> Scaling:
+    """Build independent lognormal priors for positive numbers, with their origin at `start`."""
     size = len(start)
-    return Scaling(np.log(start), np.eye(size), np.log(middle / start), np.full(size, width))
+    return Scaling(np.log(start), np.eye(size), np.log(median / start), np.full(size, log_sd))
 
 
-def draw_from(quadrature: Quadrature, tilt: Floats, rng: np.random.Generator) -> Floats:
-    """For each unit of a single draw, one of its nodes in proportion to weight times `tilt`."""
-    mass = np.cumsum((quadrature.weight * tilt)[0], axis=0)
-    pick = (mass < mass[-1] * rng.random(mass.shape[1])).sum(axis=0)
-    return np.broadcast_to(quadrature.y, tilt.shape)[0, pick, np.arange(len(pick))]
+def sample_tilted_nodes(quadrature: Quadrature, tilt: Floats, rng: np.random.Generator) -> Floats:
+    """Draw one node for each unit, with probability proportional to its weight times `tilt`.
+
+    The quadrature is that of a single draw of the parameters: `tilt` has the shape
+    (1, nodes, units). The result has an outcome for each unit.
+    """
+    cumulative_mass = np.cumsum((quadrature.weight * tilt)[0], axis=0)
+    n_units = cumulative_mass.shape[1]
+    threshold = cumulative_mass[-1] * rng.random(n_units)
+    chosen_node = (cumulative_mass < threshold).sum(axis=0)
+    return np.broadcast_to(quadrature.y, tilt.shape)[0, chosen_node, np.arange(n_units)]

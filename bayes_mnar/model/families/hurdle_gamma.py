@@ -1,97 +1,138 @@
-"""An amount with zeros, in two parts: logit Pr(y = 0 | x) = x'zero, and else a gamma amount."""
+"""The family of an amount that can be 0: a logistic regression for the zeros, and else a gamma.
+
+logit Pr(y = 0 | x) = x'zero, and a positive amount is gamma with the mean exp(x'beta).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from scipy import special
 
 from bayes_mnar.model.families.family import (
+    WIDE_PRIOR_SD,
     FamilyLaw,
+    Grid,
     Parameter,
+    PymcDistribution,
     Quadrature,
+    RangeCheck,
     Scaling,
-    coefficients_about,
+    Tails,
+    Tensor,
+    build_coefficient_prior,
 )
 from bayes_mnar.model.families.gamma import GammaLaw
 from bayes_mnar.model.families.log_link import LogLink
-from bayes_mnar.model.families.ordinal import WIDE
-from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import LINKS, log_expit
 
 
 @dataclass(frozen=True)
 class HurdleGammaLaw(FamilyLaw):
-    """Each rule is that of the positive `amount`, after one node at 0."""
+    """Mixtures of a point mass at 0 and a gamma amount.
+
+    Each quadrature is that of the positive `amount`, after a first node at 0.
+    """
 
     amount: GammaLaw
-    log_odds: Floats
-    """Of a zero."""
+    """The distribution of y given that it is positive."""
+    log_odds_of_zero: Floats
+    """Of shape (draws, units)."""
 
     @cached_property
-    def _positive(self) -> Floats:
-        return LINKS["logit"].probability(-self.log_odds)
+    def _p_positive(self) -> Floats:
+        """Pr(y > 0 | x)."""
+        return LINKS["logit"].probability(-self.log_odds_of_zero)
 
     @property
     def mean(self) -> Floats:
-        return self._positive * self.amount.mean
+        """E[y | x]: Pr(y > 0) times the mean of a positive amount."""
+        return self._p_positive * self.amount.mean
 
     @property
     def sd(self) -> Floats:
-        positive = self._positive
-        return self.amount.mean * np.sqrt(positive * (1 / self.amount.shape + 1 - positive))
+        """The standard deviation given x, with the zeros included."""
+        p_positive = self._p_positive
+        return self.amount.mean * np.sqrt(p_positive * (1 / self.amount.shape + 1 - p_positive))
 
     @property
     def tail_scale(self) -> Floats:
+        """The scale of the positive amount's upper tail."""
         return self.amount.tail_scale
 
     def quantile(self, share: Floats) -> Floats:
-        within = 1 - (1 - share) / self._positive
-        return np.where(within > 0, self.amount.quantile(np.maximum(within, 0)), 0.0)
+        """Return 0 for a probability up to Pr(y = 0), and beyond it a quantile of the amount."""
+        among_positive = 1 - (1 - share) / self._p_positive
+        amount = self.amount.quantile(np.maximum(among_positive, 0))
+        return np.where(among_positive > 0, amount, 0.0)
 
     def sample(self, rng: np.random.Generator) -> Floats:
-        return self.amount.sample(rng) * (rng.random(self.log_odds.shape) < self._positive)
+        """Draw an amount for each draw and unit, and set it to 0 with probability Pr(y = 0)."""
+        amount = self.amount.sample(rng)
+        is_positive = rng.random(self.log_odds_of_zero.shape) < self._p_positive
+        return amount * is_positive
 
     def steepness(self, slope: Floats, at_zero: Floats) -> float:
+        """Return the steepness for the positive amount, since the node at 0 is exact."""
         return self.amount.steepness(slope, at_zero)
 
-    def _with_zero(self, rule: Quadrature) -> Quadrature:
-        positive, shares = self._positive[:, None], rule.weight
-        shares = shares[:, None] if shares.ndim == 1 else shares
-        weight = np.empty((len(positive), shares.shape[-2] + 1, positive.shape[2]))
-        weight[:, :1] = 1 - positive
-        np.multiply(positive, shares, out=weight[:, 1:])
-        score = np.concatenate([np.zeros_like(rule.score[:, :1]), rule.score], axis=1)
-        return rule._replace(score=score, weight=weight)
+    def quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
+        """Build the amount's quadrature for smooth functions, after a node at 0."""
+        return self._prepend_zero(self.amount.quadrature(steepness, rough=rough))
 
-    def quadrature(self, steepness: float, rough: bool) -> Quadrature:
-        return self._with_zero(self.amount.quadrature(steepness, rough=rough))
+    def piecewise(self, breaks: Floats, *, rough: bool) -> Quadrature:
+        """Build the amount's quadrature that is split at `breaks`, after a node at 0."""
+        return self._prepend_zero(self.amount.piecewise(breaks, rough=rough))
 
-    def piecewise(self, breaks: Floats, rough: bool) -> Quadrature:
-        return self._with_zero(self.amount.piecewise(breaks, rough=rough))
-
-    def random_nodes(self, rng: np.random.Generator, smooth: bool) -> Quadrature:
-        return self._with_zero(self.amount.random_nodes(rng, smooth=smooth))
+    def build_random_quadrature(self, rng: np.random.Generator, *, smooth: bool) -> Quadrature:
+        """Build the amount's randomly shifted nodes, after a node at 0."""
+        return self._prepend_zero(self.amount.build_random_quadrature(rng, smooth=smooth))
 
     def log_density(self, y: Floats) -> Floats:
-        of_amount = self.amount.log_density(np.where(y > 0, y, 1.0))
-        of_part = log_expit(self.log_odds[:, None] * np.where(y > 0, -1.0, 1.0))
-        return of_part + np.where(y > 0, of_amount, 0.0)
+        """Return log Pr(y = 0) at a zero, and else log Pr(y > 0) plus the amount's log density."""
+        is_positive = y > 0
+        amount_log_density = self.amount.log_density(np.where(is_positive, y, 1.0))
+        sign = np.where(is_positive, -1.0, 1.0)
+        hurdle_log_probability = log_expit(self.log_odds_of_zero[:, None] * sign)
+        return hurdle_log_probability + np.where(is_positive, amount_log_density, 0.0)
 
-    def tails(self, y: Floats) -> tuple[Floats, Floats]:
-        (below, above), positive = self.amount.tails(y), self._positive
-        return (y > 0) * (1 - positive + positive * below), positive * above
+    def tails(self, y: Floats) -> Tails:
+        """Return Pr(Y < y) and Pr(Y > y). The zeros lie below every positive y."""
+        amount_tails = self.amount.tails(y)
+        p_positive = self._p_positive
+        below = (y > 0) * (1 - p_positive + p_positive * amount_tails.below)
+        return Tails(below, p_positive * amount_tails.above)
 
-    def fixed_nodes(self, breaks: Floats) -> tuple[Floats, Floats]:
-        (y, width), first = self.amount.fixed_nodes(breaks), ((1, 0), (0, 0))
-        return np.pad(y, first), np.pad(width, first, constant_values=1.0)
+    def fixed_nodes(self, breaks: Floats) -> Grid:
+        """Build the amount's grid of shape (nodes, units), after a node of width 1 at 0."""
+        grid = self.amount.fixed_nodes(breaks)
+        first_row = ((1, 0), (0, 0))
+        return Grid(np.pad(grid.y, first_row), np.pad(grid.width, first_row, constant_values=1.0))
+
+    def _prepend_zero(self, rule: Quadrature) -> Quadrature:
+        """Put a node at 0 before the amount's nodes, and scale their weights by Pr(y > 0).
+
+        The weights of the result have the shape (draws, nodes + 1, units).
+        """
+        p_positive = self._p_positive[:, None]
+        n_draws, _, n_units = p_positive.shape
+        amount_weight = rule.weight[:, None] if rule.weight.ndim == 1 else rule.weight
+        weight = np.empty((n_draws, amount_weight.shape[-2] + 1, n_units))
+        weight[:, :1] = 1 - p_positive
+        np.multiply(p_positive, amount_weight, out=weight[:, 1:])
+        score = np.concatenate([np.zeros_like(rule.score[:, :1]), rule.score], axis=1)
+        return rule._replace(score=score, weight=weight)
 
 
 @dataclass(frozen=True)
 class HurdleGamma(LogLink):
-    """A two-part regression, for costs and incomes. Both parts have the regression's terms."""
+    """A two-part regression for costs and incomes: E[y | x] = expit(-x'zero) exp(x'beta).
+
+    Both parts have the regression's terms.
+    """
 
     name = "hurdle-gamma"
     linear_predictor = "log of the mean of a positive {outcome}"
@@ -99,29 +140,39 @@ class HurdleGamma(LogLink):
     second_regression = "zero"
 
     def parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
+        """List beta, the shape, and the coefficients `zero`, which have the terms of beta."""
         beta, shape, zero = super().parameters(names)
         return beta, shape, replace(zero, terms=names["beta"])
 
     def law(self, predictors: Mapping[str, Floats]) -> HurdleGammaLaw:
+        """Build mixtures of a zero, with the log odds x'zero, and a gamma amount."""
         amount = GammaLaw(predictors["beta"], predictors["shape"])
         return HurdleGammaLaw(amount, predictors["zero"])
 
-    def distribution(self, predictors: Mapping[str, Any], xp: Any) -> tuple[str, dict[str, Any]]:
-        shape, positive = predictors["shape"], xp.sigmoid(-predictors["zero"])
+    def distribution(self, predictors: Mapping[str, Tensor], xp: ModuleType) -> PymcDistribution:
+        """Describe PyMC's hurdle gamma. Its psi is Pr(y > 0), alpha the shape and beta the rate."""
+        shape = predictors["shape"]
+        p_positive = xp.sigmoid(-predictors["zero"])
         rate = shape * xp.exp(-predictors["beta"])
-        return "HurdleGamma", {"psi": positive, "alpha": shape, "beta": rate}
+        return PymcDistribution("HurdleGamma", {"psi": p_positive, "alpha": shape, "beta": rate})
 
-    def default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:
-        share = (np.sum(y == 0) + 0.5) / (np.count_nonzero(~np.isnan(y)) + 1)
-        zero = coefficients_about(matrices["zero"], special.logit(share), WIDE)
-        return super().default_priors(matrices, y[y > 0]) | {"zero": zero}
+    def build_default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:
+        """Centre the amount's priors on the positive outcomes, and `zero` on the zeros' share."""
+        n_respondents = np.count_nonzero(~np.isnan(y))
+        # Half a count for each part keeps the log odds finite.
+        log_odds = special.logit((np.sum(y == 0) + 0.5) / (n_respondents + 1))
+        zero = build_coefficient_prior(matrices["zero"], centre=log_odds, sd=WIDE_PRIOR_SD)
+        return super().build_default_priors(matrices, y[y > 0]) | {"zero": zero}
 
-    def out_of_range(self, y: Floats) -> tuple[Flags, str]:
-        return y < 0, (
+    def out_of_range(self, y: Floats) -> RangeCheck:
+        """Find the negative outcomes."""
+        remedy = (
             "An amount is 0 or above. Correct those values, or use the normal family if they are "
             "real."
         )
+        return RangeCheck(y < 0, remedy)
 
     @property
     def notable_values(self) -> tuple[float, ...]:
+        """The outcome 0, whose frequency a check of fit compares with its prediction."""
         return (0.0,)

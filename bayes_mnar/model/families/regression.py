@@ -1,96 +1,50 @@
-"""A family's regression in unit-free coordinates, and its fit to the known outcomes.
+"""A family's regression in standardised coordinates, and its fit to the known outcomes.
 
-An ordinal likelihood's derivatives in closed form: differences cost the square of its levels.
-
-With F_k = Pr(y > level k) = expit(eta - cutpoint k), a unit's likelihood is
-``v_0 + sum of F_k (v_(k+1) - v_k)``. Here v is 1 at a known outcome and 0 elsewhere, or for an
-unknown outcome the chance of being missing at each level.
+The coordinates are those of each parameter's `Scaling`. They are free of the data's units, so one
+optimiser and one sampler serve every family.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
 from bayes_mnar.errors import FitError
 from bayes_mnar.model.families.family import Family, FamilyLaw, Parameter, Scaling
 from bayes_mnar.model.families.ordinal import Ordinal
-from bayes_mnar.numerics.compiled import Floats, Integers, iterate_tiles
+from bayes_mnar.model.families.ordinal_derivatives import OrdinalSum
+from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.differences import Predictor, Some, UnitSum
-from bayes_mnar.numerics.links import LINKS, Link
+from bayes_mnar.numerics.links import Link
+from bayes_mnar.numerics.newton import NewtonStep, Stop, maximise
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class OrdinalSum(UnitSum):
-    """The predictors are eta, the logs of the steps, and two more if there is a `link`.
-
-    Those are a and b of the mechanism's predictor a + b y. b is held fixed, as psi is.
-    """
-
-    scores: Floats
-    y: Floats | None = None
-    link: Link | None = None
-
-    def take(self, units: Integers) -> dict[str, Any]:
-        return super().take(units) | {"y": None if self.y is None else self.y[units]}
-
-    def derivatives(self, point: Floats, first: int = 0) -> tuple[float, Floats, Floats]:
-        eta, *inner = self.predictors[: len(self.scores) - 1]
-        # How each cutpoint moves with the log of each step, and with the coefficients.
-        by_step = np.tri(len(inner) + 1, len(inner), -1)
-        by_step = by_step * np.exp([step.of(point[None])[0, 0] for step in inner])
-        loadings = np.zeros((len(inner), len(point)))
-        for row, step in zip(loadings, inner, strict=True):
-            row[step.at] = step.loading[:, 0]
-        cutpoints, moves = by_step.sum(axis=1)[:, None], by_step @ loadings
-        value, gradient, hessian = 0.0, np.zeros(len(point)), np.zeros((len(point),) * 2)
-        for _, at in iterate_tiles(1, self.count, 2 * len(self.scores)):
-            each = self.each([p.of(point[None], at) for p in self.predictors], at)[0]
-            repeats = np.ones(len(each)) if self.repeats is None else self.repeats[at]
-            above = LINKS["logit"].terms(eta.of(point[None], at) - cutpoints)
-            share, density = repeats * np.exp(-each), above.curvature_pi
-            v, slope_v, bend_v = self._at_levels(point, at)
-            # The likelihood's derivatives in each eta - cutpoint, over the likelihood.
-            slope = density * np.diff(v, axis=0) * share
-            bend = slope * (above.slope_pi + above.slope_complement)
-            x, score = eta.loading[:, at], -moves.T @ slope
-            score[eta.at] += x * slope.sum(axis=0)
-            half = (moves.T * bend.sum(axis=1)) @ moves / 2
-            half -= (loadings.T * (slope.sum(axis=1) @ by_step)) @ loadings / 2
-            half[eta.at] -= x @ bend.T @ moves
-            half[eta.at, eta.at] += (x * bend.sum(axis=0)) @ x.T / 2
-            if self.link is not None:
-                a = self.predictors[-2]
-                w = a.loading[:, at]
-                mass = -np.diff(-above.slope_complement, axis=0, prepend=1.0, append=0.0) * share
-                cross = density * np.diff(slope_v, axis=0) * share
-                score[a.at] += w * (mass * slope_v).sum(axis=0)
-                half[a.at] -= w @ cross.T @ moves
-                half[a.at, eta.at] += (w * cross.sum(axis=0)) @ x.T
-                half[a.at, a.at] += (w * (mass * bend_v).sum(axis=0)) @ w.T / 2
-            value += each @ repeats
-            gradient += score.sum(axis=1)
-            hessian += half + half.T - (score / repeats) @ score.T
-        return value, gradient, -hessian
-
-    def _at_levels(self, point: Floats, at: slice) -> tuple[Floats, Floats, Floats]:
-        """v at each level, and its first two derivatives in a."""
-        if self.link is None:
-            assert self.y is not None
-            return 1.0 * (self.scores[:, None] == self.y[at]), np.zeros(0), np.zeros(0)
-        a, b = (predictor.of(point[None], at) for predictor in self.predictors[-2:])
-        terms = self.link.terms(a + b * self.scores[:, None])
-        pi = np.exp(terms.log_pi)
-        return pi, pi * terms.slope_pi, pi * (terms.slope_pi**2 - terms.curvature_pi)
-
-
-_ITERATIONS = 200
+_MAX_ITERATIONS = 200
+_TOLERANCE = 1e-6
+"""The Newton decrement at which the search for the mode stops."""
+_MIN_CURVATURE = 1e-12
+_STALLED_GRADIENT = 1e-3
+"""Where no step ascends, a point is the mode if its squared gradient is below this share of the
+largest curvature."""
 
 
 class OutcomeRegression:
-    """The outcome's law at some `rows`, as a function of standard values from `first` on."""
+    """The outcome's distribution at some rows, as a function of standardised coefficients.
+
+    Parameters
+    ----------
+    family : Family
+        The outcome's family.
+    parameters, scalings : dict
+        Each parameter, and how it follows from its standardised coefficients.
+    matrices : dict of arrays of shape (terms, units)
+        The terms of each parameter that is a set of regression coefficients.
+    rows : array of int
+        The units to use.
+    first : int, default 0
+        Where the regression's coefficients start, in a vector that has others before them.
+    """
 
     def __init__(
         self,
@@ -99,97 +53,178 @@ class OutcomeRegression:
         scalings: Mapping[str, Scaling],
         matrices: Mapping[str, Floats],
         rows: Integers,
+        *,
         first: int = 0,
     ) -> None:
-        self.family, self.count, self.size = family, len(rows), first
-        self._matrices, self._rows = matrices, rows
+        """Lay out the coefficients by parameter, and build the predictors that they give."""
+        self.family = family
+        self._matrices = matrices
+        self._rows = rows
+        self._n_coefficients = first
         self.predictors: list[Predictor] = []
-        self._parts: list[tuple[Parameter, slice]] = []
-        for name, (origin, matrix, *_) in scalings.items():
-            at, start = slice(self.size, self.size + len(origin)), len(self.predictors)
-            if name in matrices:
-                terms = matrices[name][:, rows]
-                self.predictors.append(Predictor(at, origin @ terms, matrix.T @ terms))
-            else:
-                pairs = zip(origin[:, None], matrix[:, :, None], strict=True)
-                self.predictors += [Predictor(at, *pair) for pair in pairs]
-            self._parts.append((parameters[name], slice(start, len(self.predictors))))
-            self.size = at.stop
+        """A linear predictor for each set of coefficients, and one for each other number."""
+        self._predictors_by_parameter: list[tuple[Parameter, slice]] = []
+
+        for name, scaling in scalings.items():
+            positions = slice(self._n_coefficients, self._n_coefficients + len(scaling.origin))
+            terms = matrices[name][:, rows] if name in matrices else None
+            start = len(self.predictors)
+            self.predictors += _build_predictors(scaling, positions, terms)
+            added = slice(start, len(self.predictors))
+            self._predictors_by_parameter.append((parameters[name], added))
+            self._n_coefficients = positions.stop
 
     def law(self, predictors: list[Floats]) -> FamilyLaw:
-        """The law, from the values of `self.predictors` at the head of this list."""
-        named = {}
-        for parameter, at in self._parts:
-            value = predictors[at.start] if at.stop == at.start + 1 else np.hstack(predictors[at])
-            named[parameter.name] = np.exp(value) if parameter.positive else value
-        return self.family.law(named)
+        """Build the outcome's distribution from the values of `self.predictors`.
+
+        Each has a row for each draw. Any further entries at the end of the list are ignored.
+        """
+        values = {}
+        for parameter, positions in self._predictors_by_parameter:
+            columns = predictors[positions]
+            value = columns[0] if len(columns) == 1 else np.hstack(columns)
+            values[parameter.name] = np.exp(value) if parameter.positive else value
+        return self.family.law(values)
 
     def likelihood(self, y: Floats) -> UnitSum:
-        """The log likelihood of these outcomes, one for each row."""
+        """Build the log likelihood of these outcomes, one for each row."""
 
-        def each(predictors: list[Floats], at: Some) -> Floats:
-            return self.law(predictors).log_density(y[None, at])[:, 0]
+        def compute_log_densities(predictors: list[Floats], units: Some) -> Floats:
+            return self.law(predictors).log_density(y[None, units])[:, 0]
 
-        return self.summed(UnitSum(self.predictors, each, self.size, self.count), y=y)
+        n_units = len(self._rows)
+        total = UnitSum(self.predictors, compute_log_densities, self._n_coefficients, n_units)
+        return self.summed(total, y=y)
 
-    def summed(self, plain: UnitSum, **levels: Any) -> UnitSum:
-        """The sum with derivatives in closed form, where the family has them."""
-        if not isinstance(self.family, Ordinal) or self.count < 2:
+    def summed(
+        self, plain: UnitSum, *, y: Floats | None = None, link: Link | None = None
+    ) -> UnitSum:
+        """Give a log likelihood derivatives in closed form, if the family is ordinal.
+
+        Pass the outcomes `y` for the likelihood of known outcomes, or the missingness model's
+        `link` for that of being missing. Any other family's sum is returned as it is.
+        """
+        if not isinstance(self.family, Ordinal) or len(self._rows) < 2:
             return plain
-        return OrdinalSum(**vars(plain), scores=np.array(self.family.scores), **levels)
+        return OrdinalSum(**vars(plain), scores=np.array(self.family.scores), y=y, link=link)
 
     def distinct(self, whole: UnitSum, *columns: Floats, by: Floats | None = None) -> UnitSum:
-        """The sum with one term for the rows that are equal in their terms and in `columns`."""
+        """Merge the rows of a log likelihood that are equal in their terms and in `columns`.
+
+        The sum is the same, at less cost. The merged rows can be sorted by one more column.
+        """
         terms = (term[self._rows] for matrix in self._matrices.values() for term in matrix)
         return whole.merged(chain(columns, terms), by)
+
+
+def _build_predictors(scaling: Scaling, positions: slice, terms: Floats | None) -> list[Predictor]:
+    """Express a parameter through the standardised coefficients at `positions`.
+
+    With `terms`, of shape (terms, units), the result is its one linear predictor. Without, there
+    is a predictor for each of its numbers, which all units share.
+    """
+    if terms is not None:
+        return [Predictor(positions, scaling.origin @ terms, scaling.matrix.T @ terms)]
+    offsets_and_loadings = zip(scaling.origin[:, None], scaling.matrix[:, :, None], strict=True)
+    return [Predictor(positions, offset, loading) for offset, loading in offsets_and_loadings]
 
 
 def fitted_scalings(
     family: Family, parameters: Mapping[str, Parameter], matrices: Mapping[str, Floats], y: Floats
 ) -> dict[str, Scaling]:
-    """The default priors, with the origin moved to the respondents' posterior mode under MAR."""
-    scalings = family.default_priors(matrices, y)
+    """Return the default priors, with each origin moved to the respondents' posterior mode.
+
+    The fit assumes MAR. `y` is NaN where it is missing. The priors themselves do not move, so
+    their standardised means shift against the origin.
+    """
+    scalings = family.build_default_priors(matrices, y)
     if family.has_exact_origin:
         return scalings
-    rows = np.flatnonzero(~np.isnan(y))
-    regression = OutcomeRegression(family, parameters, scalings, matrices, rows)
-    likelihood = regression.distinct(regression.likelihood(y[rows]), y[rows])
-    _, _, means, widths = zip(*scalings.values(), strict=True)
+
+    respondents = np.flatnonzero(~np.isnan(y))
+    regression = OutcomeRegression(family, parameters, scalings, matrices, respondents)
+    likelihood = regression.distinct(regression.likelihood(y[respondents]), y[respondents])
+    prior_mean = np.concatenate([scaling.prior_mean for scaling in scalings.values()])
+    prior_sd = np.concatenate([scaling.prior_sd for scaling in scalings.values()])
     with np.errstate(all="ignore"):
-        mode = _mode(likelihood, np.concatenate(means), np.concatenate(widths))
+        mode = _find_posterior_mode(likelihood, prior_mean, prior_sd)
     if mode is None:
         raise FitError(
             f"The {family.name} regression of the respondents has no best fit. Look for a category "
             "whose few respondents all have the same outcome, and merge it or use fewer terms."
         )
-    moves = np.split(mode, np.cumsum([len(mean) for mean in means])[:-1])
+
+    sizes = [len(scaling.prior_mean) for scaling in scalings.values()]
+    shifts = np.split(mode, np.cumsum(sizes)[:-1])
     return {
-        name: s._replace(origin=s.origin + s.matrix @ move, prior_mean=s.prior_mean - move)
-        for (name, s), move in zip(scalings.items(), moves, strict=True)
+        name: _move_origin(scaling, shift)
+        for (name, scaling), shift in zip(scalings.items(), shifts, strict=True)
     }
 
 
-def _mode(likelihood: UnitSum, mean: Floats, sd: Floats) -> Floats | None:
-    """Newton's method under independent normal priors."""
+def _move_origin(scaling: Scaling, shift: Floats) -> Scaling:
+    """Move the origin to the standardised point `shift`, and leave the prior where it is."""
+    return scaling._replace(
+        origin=scaling.origin + scaling.matrix @ shift, prior_mean=scaling.prior_mean - shift
+    )
 
-    def height(point: Floats) -> float:
-        return likelihood.total(point[None])[0] - np.sum(((point - mean) / sd) ** 2) / 2
 
-    point = np.zeros(len(mean))
-    for _ in range(_ITERATIONS):
-        _, gradient, information = likelihood.derivatives(point)
-        if not np.isfinite(information).all():
-            return None
-        gradient -= (point - mean) / sd**2
-        sizes, directions = np.linalg.eigh(information + np.diag(sd**-2.0))
-        step = directions @ (gradient @ directions / np.maximum(np.abs(sizes), 1e-12))
-        if gradient @ step < 1e-6:
-            return point + step
-        step /= max(np.abs(step).max(), 1)
-        before = height(point)
-        while not height(point + step) >= before:
-            step /= 2
-            if np.abs(step).max() < 1e-12:
-                return point if gradient @ gradient < 1e-3 * sizes.max() else None
-        point = point + step
+@dataclass(frozen=True, eq=False)
+class _PosteriorStep(NewtonStep):
+    """A Newton step on the log posterior, whose `direction` moves no coefficient by over 1."""
+
+    full_step: Floats
+    """The step before it was shortened."""
+    is_nearly_stationary: bool
+    """Whether the gradient is small beside the curvature."""
+
+
+def _find_posterior_mode(
+    likelihood: UnitSum, prior_mean: Floats, prior_sd: Floats
+) -> Floats | None:
+    """Find the mode under independent normal priors by Newton's method from 0, or return None."""
+    maximum = maximise(
+        partial(_find_posterior_step, likelihood, prior_mean, prior_sd),
+        np.zeros(len(prior_mean)),
+        tolerance=_TOLERANCE,
+        max_iterations=_MAX_ITERATIONS,
+        objective=partial(_compute_log_posterior, likelihood, prior_mean, prior_sd),
+    )
+    if maximum.converged:
+        return maximum.point + maximum.step.full_step
+    if maximum.stop is Stop.NO_ASCENT and maximum.step.is_nearly_stationary:
+        return maximum.point
     return None
+
+
+def _compute_log_posterior(
+    likelihood: UnitSum, prior_mean: Floats, prior_sd: Floats, point: Floats
+) -> float:
+    """Return the log likelihood plus the normal log prior, up to a constant."""
+    return likelihood.total(point[None])[0] - np.sum(((point - prior_mean) / prior_sd) ** 2) / 2
+
+
+def _find_posterior_step(
+    likelihood: UnitSum, prior_mean: Floats, prior_sd: Floats, point: Floats
+) -> _PosteriorStep:
+    """Find the Newton step on the log posterior, or a step of NaN if its curvature is not finite.
+
+    The eigenvalues of the curvature enter by their absolute values, so the step always points
+    uphill.
+    """
+    _, gradient, information = likelihood.derivatives(point)
+    if not np.isfinite(information).all():
+        no_step = np.full(len(point), np.nan)
+        return _PosteriorStep(np.nan, no_step, np.nan, no_step, is_nearly_stationary=False)
+
+    gradient -= (point - prior_mean) / prior_sd**2
+    eigenvalues, eigenvectors = np.linalg.eigh(information + np.diag(prior_sd**-2.0))
+    curvature = np.maximum(np.abs(eigenvalues), _MIN_CURVATURE)
+    full_step = eigenvectors @ (gradient @ eigenvectors / curvature)
+    return _PosteriorStep(
+        value=_compute_log_posterior(likelihood, prior_mean, prior_sd, point),
+        direction=full_step / max(np.abs(full_step).max(), 1),
+        decrement=float(gradient @ full_step),
+        full_step=full_step,
+        is_nearly_stationary=gradient @ gradient < _STALLED_GRADIENT * eigenvalues.max(),
+    )
