@@ -39,10 +39,10 @@ def measure_approximation(n_rows: int) -> list[dict]:
     posterior = bm.fit(bm.SelectionModel(FORMULA), generate_large_study(n_rows), draws=25, seed=1)
     design = bm.robust_design(posterior, 0.1)
     with (
-        mock.patch("bayes_mnar.design.problem.MOST_ROWS", n_rows),
+        mock.patch("bayes_mnar.design.problem.MAX_DESIGN_ROWS", n_rows),
         mock.patch("bayes_mnar.design.points.MAX_DESIGN_ROWS", n_rows),
-        mock.patch("bayes_mnar.design.region.cuboid.MOST_ROWS", n_rows),
-        mock.patch("bayes_mnar.design.region.search.MOST_ROWS", n_rows),
+        mock.patch("bayes_mnar.design.region.cuboid.MAX_DESIGN_ROWS", n_rows),
+        mock.patch("bayes_mnar.design.region.search.MAX_DESIGN_ROWS", n_rows),
     ):
         exact_noncentrality = bm.evaluate(posterior, design).noncentrality
         best_noncentrality = bm.robust_design(posterior, 0.1).noncentrality

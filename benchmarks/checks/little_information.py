@@ -18,6 +18,7 @@ import bayes_mnar as bm
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.log import Answers
+from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.files.dispositions import Status
 
 TRIAL_MODEL = bm.SelectionModel("y ~ arm + age + sex + base + region")
@@ -32,7 +33,7 @@ class TreatmentEffectFollowUp(FollowUp):
 def simulate_follow_up(
     model, rows, missing, n_contacts, rng, answer_rate=1.0, follow_up_class=FollowUp
 ):
-    """A random follow-up of `count` units. The guards only warn, and are left out for speed."""
+    """A random follow-up of `n_contacts` units. The checks only warn, and are left out for speed."""
     data, size = rows.assign(y=rows["y"].mask(missing)), len(rows)
     study = read_study(model, data, check=lambda _: None, named=True)
     contacted = np.isin(
@@ -43,16 +44,15 @@ def simulate_follow_up(
     codes = contacted * np.where(np.isnan(values), Status.REFUSED, Status.ANSWERED)
     answers = replace(Answers.none([study]), values=values[None], codes=codes)
     return follow_up_class(
-        study,
-        values,
-        (),
-        np.ones(size),
-        contacted,
-        answers,
-        respondent_order,
-        "all",
-        (),
-        np.zeros(size, bool),
+        parts=(RecoveredOutcome(study, values),),
+        probability=np.ones(size),
+        contacted=contacted,
+        answers=answers,
+        order=respondent_order,
+        rule="all",
+        has_region=True,
+        notes=(),
+        unreachable=np.zeros(size, bool),
     )
 
 

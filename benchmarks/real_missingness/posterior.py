@@ -20,6 +20,7 @@ import bayes_mnar as bm
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.log import Answers
+from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
 
 N_RECOVERED = 40
@@ -35,16 +36,15 @@ def draw_random_follow_up(study, y, n_contacts, rng, answering=True):
     n, drawn = len(study), rng.choice(np.flatnonzero(study.missing), n_contacts, replace=False)
     contacted = np.isin(np.arange(n), drawn)
     return FollowUp(
-        study,
-        np.where(contacted & answering, y, np.nan),
-        (),
-        np.ones(n),
-        contacted,
-        Answers.none((study,)),
-        np.flatnonzero(~study.missing),
-        "random",
-        (),
-        np.zeros(n, bool),
+        parts=(RecoveredOutcome(study, np.where(contacted & answering, y, np.nan)),),
+        probability=np.ones(n),
+        contacted=contacted,
+        answers=Answers.none((study,)),
+        order=np.flatnonzero(~study.missing),
+        rule="random",
+        has_region=True,
+        notes=(),
+        unreachable=np.zeros(n, bool),
         seed=int(rng.integers(2**32)),
     )
 
