@@ -30,7 +30,7 @@ def build_test_page(result: MnarTest | JointTest, estimates: Sequence[Result] = 
     and the plan's target.
     """
     follow_up = result.follow_up
-    plan = result.plan
+    plan = result.follow_up.plan
     single_tests = _select_single_tests(result)
     sections = [
         _build_test_section(result, single_tests),
