@@ -13,7 +13,7 @@ from bayes_mnar.model.selection import SelectionModel
 
 MODEL = SelectionModel("y ~ x")
 TRUTH = np.array([1.0, -1.0, 1.5, -0.7, 0.4, -0.4])
-"""beta, sigma, lam and psi of `generate`."""
+"""beta, sigma, lam and psi of `generate_study`."""
 INVERSE_LINKS = {
     "logit": special.expit,
     "probit": special.ndtr,
@@ -21,7 +21,7 @@ INVERSE_LINKS = {
 }
 
 
-def generate(n=600, link="logit", seed=0):
+def generate_study(n=600, link="logit", seed=0):
     """Stage-one data, and every outcome."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=n)
@@ -30,38 +30,40 @@ def generate(n=600, link="logit", seed=0):
     return pd.DataFrame({"x": x, "y": np.where(missing, np.nan, y)}), y
 
 
-def follow_up(model, data, outcomes, share=0.4):
+def draw_augmented_sample(model, data, outcomes, share=0.4):
     """The augmented sample of a random recovery."""
-    study, logit = read_study(model, data), model.g.is_logit
-    drawn = np.random.default_rng(5).random(len(study)) < share
-    rows = np.flatnonzero(drawn | (logit & ~study.missing))
-    return Augmented(study, rows, outcomes[rows], np.full(len(rows), share if logit else 1.0))
+    study, is_logit = read_study(model, data), model.g.is_logit
+    is_drawn = np.random.default_rng(5).random(len(study)) < share
+    rows = np.flatnonzero(is_drawn | (is_logit & ~study.missing))
+    return Augmented(study, rows, outcomes[rows], np.full(len(rows), share if is_logit else 1.0))
 
 
 @cache
-def before():
+def stage_one_posterior():
     """The default posterior from stage one."""
-    return fit(MODEL, generate()[0], seed=1)
+    return fit(MODEL, generate_study()[0], seed=1)
 
 
 @cache
-def after():
+def follow_up_posterior():
     """The default posterior after a follow-up of the same study."""
-    sample = follow_up(MODEL, *generate())
+    sample = draw_augmented_sample(MODEL, *generate_study())
     return fit_study(sample.study, sample, seed=1)
 
 
-def table(posterior):
+def tabulate_draws(posterior):
     """A row for each draw, in the order of `TRUTH`."""
     return posterior.draws.to_frame().to_numpy()
 
 
-def assert_same_law(one, other, sizes=None, weights=None):
-    """Means and variances of the columns agree within 4 standard errors. `weights` are `one`'s."""
-    weights = np.full(len(one), 1 / len(one)) if weights is None else weights
-    sizes = sizes or (1 / (weights @ weights), len(other))
-    centre = other.mean(axis=0)
+def assert_same_law(draws, reference, sizes=None, weights=None):
+    """The columns' means and variances agree within 4 standard errors. `weights` weigh `draws`."""
+    weights = np.full(len(draws), 1 / len(draws)) if weights is None else weights
+    sizes = sizes or (1 / (weights @ weights), len(reference))
+    centre = reference.mean(axis=0)
     for power in (1, 2):
-        left, right = (one - centre) ** power, (other - centre) ** power
-        error = right.std(axis=0) * np.sqrt(1 / sizes[0] + 1 / sizes[1])
-        np.testing.assert_array_less(np.abs(weights @ left - right.mean(axis=0)), 4 * error)
+        powers, reference_powers = (draws - centre) ** power, (reference - centre) ** power
+        error = reference_powers.std(axis=0) * np.sqrt(1 / sizes[0] + 1 / sizes[1])
+        np.testing.assert_array_less(
+            np.abs(weights @ powers - reference_powers.mean(axis=0)), 4 * error
+        )

@@ -14,26 +14,27 @@ from bayes_mnar.design.region.moment_table import MomentTable
 def small_problem(seed):
     """A scenario on 300 rows with one to three tied, correlated or categorical covariates."""
     rng = np.random.default_rng(seed)
-    size = 1 + seed % 3
-    latent = rng.normal(size=(size, 300)) + rng.normal(size=300) * rng.uniform(0, 1)
-    levels = (40, 12, 6)[size - 1]
+    n_covariates = 1 + seed % 3
+    latent = rng.normal(size=(n_covariates, 300)) + rng.normal(size=300) * rng.uniform(0, 1)
+    n_levels = (40, 12, 6)[n_covariates - 1]
     columns = {
-        name: pd.qcut(values, levels, labels=False) * (4 / levels) - 2
+        name: pd.qcut(values, n_levels, labels=False) * (4 / n_levels) - 2
         for name, values in zip("abc", latent, strict=False)
     }
-    categorical = size > 1 and seed % 2 == 1
-    if categorical:
+    has_categorical = n_covariates > 1 and seed % 2 == 1
+    if has_categorical:
         columns["b"] = np.array(list("pqrs"))[pd.qcut(latent[1], 4, labels=False)]
-    terms, width = " + ".join(columns), size + 2 * categorical
-    vector = rng.random() < 0.4
+    terms, n_slopes = " + ".join(columns), n_covariates + 2 * has_categorical
+    has_interaction = rng.random() < 0.4
     link = ("logit", "logit", "probit", "cloglog")[rng.integers(4)]
-    model = bm.SelectionModel(f"y ~ {terms}", f"{terms} + y" + " + a:y" * vector, link)
+    missingness = f"{terms} + y + a:y" if has_interaction else f"{terms} + y"
+    model = bm.SelectionModel(f"y ~ {terms}", missingness, link)
     scenario = bm.Scenario(
         model,
-        beta=[0, *rng.normal(size=width)],
+        beta=[0, *rng.normal(size=n_slopes)],
         sigma=1,
-        lam=[rng.uniform(-2, 0), *rng.normal(0, 0.6, width)],
-        psi=rng.uniform(0.15, 0.4, 1 + vector) * rng.choice([-1, 1], 1 + vector),
+        lam=[rng.uniform(-2, 0), *rng.normal(0, 0.6, n_slopes)],
+        psi=rng.uniform(0.15, 0.4, 1 + has_interaction) * rng.choice([-1, 1], 1 + has_interaction),
         covariates=pd.DataFrame(columns),
         n=2000,
     )
@@ -43,13 +44,13 @@ def small_problem(seed):
 def continuous_problem(seed):
     """A scenario with one normal covariate, whose best interval may end far out in a tail."""
     rng = np.random.default_rng(seed)
-    vector, link = rng.random() < 0.6, ("logit", "probit", "cloglog")[seed % 3]
+    has_interaction, link = rng.random() < 0.6, ("logit", "probit", "cloglog")[seed % 3]
     scenario = bm.Scenario(
-        bm.SelectionModel("y ~ x", "x + y" + " + x:y" * vector, link),
+        bm.SelectionModel("y ~ x", "x + y + x:y" if has_interaction else "x + y", link),
         beta=rng.normal(0, 0.6, 2),
         sigma=rng.uniform(1, 2),
         lam=[rng.uniform(-1.5, 0), rng.normal(0, 0.25)],
-        psi=[rng.uniform(0.05, 0.15), rng.normal(0, 0.04)][: 1 + vector],
+        psi=[rng.uniform(0.05, 0.15), rng.normal(0, 0.04)][: 1 + has_interaction],
         covariates={"x": stats.norm(0.5, 2)},
         n=1500,
     )
@@ -79,19 +80,19 @@ def best_cuboid(design):
             sizes = range(1, len(values) + 1)
             sides = [set(chosen) for size in sizes for chosen in combinations(values, size)]
         elif len(values) > 100:
-            inner = np.quantile(values, special.ndtr(np.linspace(-3, 3, 49)))
-            sides = list(combinations([-np.inf, *inner, np.inf], 2))
+            inner_edges = np.quantile(values, special.ndtr(np.linspace(-3, 3, 49)))
+            sides = list(combinations([-np.inf, *inner_edges, np.inf], 2))
         else:
             sides = list(combinations_with_replacement(values, 2))
         options.append([(side, bm.Region({name: side}).contains(frame)) for side in sides])
-    best, winner = -np.inf, None
+    best_criterion, best_sides = -np.inf, None
     for choice in product(*options):
         inside = np.flatnonzero(np.logical_and.reduce([mask for _, mask in choice]))
         if len(inside) and (table.missing[:, inside] @ points.mass[inside] >= table.spend).any():
-            value = risk.value(risk.objective.tabulated(table, inside)[0])
-            if value > best:
-                best, winner = value, [side for side, _ in choice]
-    return bm.Region(dict(zip(frame, winner, strict=True)))
+            criterion = risk.value(risk.objective.tabulated(table, inside)[0])
+            if criterion > best_criterion:
+                best_criterion, best_sides = criterion, [side for side, _ in choice]
+    return bm.Region(dict(zip(frame, best_sides, strict=True)))
 
 
 def shortfall(design, region):

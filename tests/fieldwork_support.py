@@ -10,7 +10,7 @@ import bayes_mnar as bm
 from bayes_mnar.cli import main
 
 
-def generate(size=600, seed=1):
+def generate_study(size=600, seed=1):
     """Return a study at stage one, and the complete table."""
     rng = np.random.default_rng(seed)
     complete = pd.DataFrame({"id": np.arange(size), "age": rng.normal(50, 10, size).round(1)})
@@ -21,19 +21,19 @@ def generate(size=600, seed=1):
     return data, complete
 
 
-def random_plan(data, formula="y ~ age", **options):
+def draw_random_plan(data, formula="y ~ age", **options):
     """Return a plan of three waves of 40, unless the options give another budget."""
     budget = {} if options.keys() & {"c1", "n_recover", "waves"} else {"waves": [40, 40, 40]}
     model = bm.SelectionModel(formula) if isinstance(formula, str) else formula
     return bm.draw_plan(bm.Region({}), data, model=model, id="id", seed=1, **budget, **options)
 
 
-def answers_to(plan, complete, columns=("y",)):
+def collect_answers(plan, complete, columns=("y",)):
     """Return the true values of the latest wave's contacts."""
     return complete.loc[plan.contacts["id"].astype(int), ["id", *columns]].reset_index(drop=True)
 
 
-def mean_of(follow_up, **options):
+def estimate_mean(follow_up, **options):
     """Return the corrected mean."""
     return bm.estimate(follow_up, **options).to_frame()["estimate"].iloc[0]
 

@@ -22,7 +22,7 @@ SOURCES = {
 }
 
 
-def nodes(path):
+def parse_nodes(path):
     return ast.walk(ast.parse(path.read_text(encoding="utf-8")))
 
 
@@ -30,7 +30,7 @@ def is_for_typing(node):
     return isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
 
 
-def imported(path):
+def find_imports(path):
     """Yield every module that a file imports, inside functions too, but not for typing alone."""
     tree = ast.parse(path.read_text(encoding="utf-8"))
     tree.body = [node for node in tree.body if not is_for_typing(node)]
@@ -40,12 +40,12 @@ def imported(path):
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} has a relative import."
             for alias in node.names:
-                inner = f"{node.module}.{alias.name}"
-                yield inner if inner in SOURCES else node.module
+                submodule = f"{node.module}.{alias.name}"
+                yield submodule if submodule in SOURCES else node.module
 
 
 def test_no_files_import_each_other_in_a_circle():
-    graph = {name: set(imported(path)) & set(SOURCES) for name, path in SOURCES.items()}
+    graph = {name: set(find_imports(path)) & set(SOURCES) for name, path in SOURCES.items()}
     graph["bayes_mnar.model.selection"].remove("bayes_mnar.bayes.user_pymc")  # Inside `to_pymc`.
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(SOURCES)
 
@@ -53,13 +53,13 @@ def test_no_files_import_each_other_in_a_circle():
 def test_only_the_normal_family_and_released_names_know_sigma():
     # `sigma=` and "sigma" are also how PyMC's distributions, and so our priors, name a scale.
     released = {"scenario.py", "priors.py", "plain_numpy.py"}
-    knowing = {
+    files_with_sigma = {
         path.name
         for path in SOURCES.values()
-        for node in nodes(path)
+        for node in parse_nodes(path)
         if "sigma" in (getattr(node, "id", None) or getattr(node, "attr", ""))
     }
-    assert {name for name in knowing - released if not name.startswith("normal")} == set()
+    assert {name for name in files_with_sigma - released if not name.startswith("normal")} == set()
 
 
 def test_documented_import_paths_work():
@@ -90,17 +90,19 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
     for marker in copy.rglob("__init__.py"):
         (marker.parent / "__pycache__").touch()  # A file in a folder's place stops even root.
     unset = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "PYTENSOR_FLAGS", "PYTHONPATH")
-    environment = {k: v for k, v in os.environ.items() if k not in unset} | {"HOME": "/dev/null/x"}
+    environment = {name: value for name, value in os.environ.items() if name not in unset} | {
+        "HOME": "/dev/null/x"
+    }
     script = (
         "import bayes_mnar as bm, numpy as np, pandas as pd; print(bm.__file__);"
         "data = pd.DataFrame({'y': [*np.sin(range(60)), *[np.nan] * 30]});"
         "print(bm.fit(bm.SelectionModel('y ~ 1'), data, draws=25, seed=1).pymc_model.free_RVs)"
     )
-    done = subprocess.run(
+    process = subprocess.run(
         [sys.executable, "-c", script],
         cwd=tmp_path,
         env=environment,
         capture_output=True,
         text=True,
     )
-    assert str(copy) in done.stdout and "psi" in done.stdout, done.stderr
+    assert str(copy) in process.stdout and "psi" in process.stdout, process.stderr

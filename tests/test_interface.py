@@ -23,28 +23,31 @@ RECORD = ROOT / "tests" / "fixtures" / "interface.json"
 MADE_BY_USERS = ("Prior", "Region", "Resampled", "Scenario", "SelectionModel", "Survey")
 
 
-def interface():
-    found = {}
+def describe_interface():
+    entries = {}
     for name in bm.__all__:
         item = getattr(bm, name)
-        found[name] = "public"
+        entries[name] = "public"
         if inspect.isfunction(item) or name in MADE_BY_USERS:
-            for place, argument in enumerate(inspect.signature(item).parameters.values()):
+            for position, argument in enumerate(inspect.signature(item).parameters.values()):
                 by_position = argument.kind is argument.POSITIONAL_OR_KEYWORD
                 optional = "" if argument.default is argument.empty else ", optional"
-                found[f"{name}({argument.name})"] = f"{place if by_position else 'named'}{optional}"
+                entries[f"{name}({argument.name})"] = (
+                    f"{position if by_position else 'named'}{optional}"
+                )
     for name, command in typer.main.get_command(app).commands.items():
         for option in command.params:
             flags = [*option.opts, *option.secondary_opts]
-            found |= {f"bayes-mnar {name} {flag}": "public" for flag in flags}
-    return found
+            entries |= {f"bayes-mnar {name} {flag}": "public" for flag in flags}
+    return entries
 
 
 def test_nothing_released_is_gone_or_changed_and_nothing_is_unrecorded():
-    found, released = interface(), json.loads(RECORD.read_text())
+    current, released = describe_interface(), json.loads(RECORD.read_text())
     # An argument that was required may have become optional.
     assert {
-        k: v if "optional" in released.get(k, "") else v.split(",")[0] for k, v in found.items()
+        name: description if "optional" in released.get(name, "") else description.split(",")[0]
+        for name, description in current.items()
     } == released
 
 
@@ -53,13 +56,13 @@ def test_every_default_is_a_plain_value():
     for item in filter(inspect.isfunction, items):
         for argument in inspect.signature(item).parameters.values():
             if argument.default is not argument.empty:
-                plain = (type(None), bool, int, float, str, tuple)
-                assert type(argument.default) in plain, f"{item.__name__}({argument.name})"
+                plain_types = (type(None), bool, int, float, str, tuple)
+                assert type(argument.default) in plain_types, f"{item.__name__}({argument.name})"
 
 
 def test_every_public_name_is_in_the_manual():
     manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [n for n in bm.__all__ if f"`{n}" not in manual and n != "__version__"] == []
+    assert [name for name in bm.__all__ if f"`{name}" not in manual and name != "__version__"] == []
 
 
 @pytest.mark.parametrize("name", sorted(set(bm.__all__) - {"__version__"}))
@@ -72,7 +75,7 @@ def test_every_public_name_has_typed_parameters_and_an_example(name):
     if inspect.isfunction(item) or name in MADE_BY_USERS:
         section = re.split(r"\n\n\w+\n---", text.partition("Parameters\n----------\n")[2])[0]
         typed = re.findall(r"^(?:\*\*(\w+)|(\w[\w, ]*) : \S)", section, re.MULTILINE)
-        described = {each for names in typed for each in "".join(names).split(", ")}
+        described = {parameter for names in typed for parameter in "".join(names).split(", ")}
         assert described == set(inspect.signature(item).parameters)
 
 
@@ -86,12 +89,12 @@ def test_the_readme_s_example_runs_without_importing_pymc(tmp_path):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     script = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
     script += "import sys; assert 'pymc' not in sys.modules"
-    done = subprocess.run(
+    process = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
     )
-    assert not done.returncode, done.stderr
-    assert done.stdout.startswith("There is evidence against missing at random")
-    assert "Estimates for 2 outcomes" in done.stdout and (tmp_path / "nonresponse.html").exists()
+    assert not process.returncode, process.stderr
+    assert process.stdout.startswith("There is evidence against missing at random")
+    assert "Estimates for 2 outcomes" in process.stdout and (tmp_path / "nonresponse.html").exists()
 
 
 def test_the_readme_lists_every_page():
@@ -102,4 +105,4 @@ def test_the_readme_lists_every_page():
 
 if __name__ == "__main__":
     released = json.loads(RECORD.read_text()) if RECORD.exists() else {}
-    RECORD.write_text(json.dumps(interface() | released, indent=0, sort_keys=True) + "\n")
+    RECORD.write_text(json.dumps(describe_interface() | released, indent=0, sort_keys=True) + "\n")

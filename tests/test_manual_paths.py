@@ -14,29 +14,31 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 
 
 @pytest.fixture(autouse=True)
-def _elsewhere(tmp_path, monkeypatch):
+def _temporary_working_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def blocks(page, language):
+def read_code_blocks(page, language):
     text = (DOCS / page).read_text(encoding="utf-8").partition("## Predictive draws")[0]
     return "".join(re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL))
 
 
-def follow(page):
-    exec(blocks(page, "python"), made := {})
+def run_python_blocks(page):
+    variables = {}
+    exec(read_code_blocks(page, "python"), variables)
     assert Path("nonresponse.html").exists() and Path("tables/summary.csv").exists()
-    stored = bm.estimate(bm.load_plan("plan.json").record()).to_frame()
-    assert stored.equals(bm.estimate(made["follow_up"]).to_frame())
-    return made, stored
+    stored_estimates = bm.estimate(bm.load_plan("plan.json").record()).to_frame()
+    assert stored_estimates.equals(bm.estimate(variables["follow_up"]).to_frame())
+    return variables, stored_estimates
 
 
-def commands(page, fill_in):
+def run_shell_blocks(page, fill_in):
     """Run the page's commands, with the answers filled in after the first."""
-    lines = blocks(page, "sh").replace("\\\n", "").splitlines()
+    lines = read_code_blocks(page, "sh").replace("\\\n", "").splitlines()
     for words in filter(None, (shlex.split(line, comments=True) for line in lines)):
+        extra_flags = ["--store-only"] if words[1] == "next" else []
         with pytest.raises(SystemExit) as stop:
-            main(words[1:] + ["--store-only"] * (words[1] == "next"))
+            main(words[1:] + extra_flags)
         assert stop.value.code == 0
         if words[1] == "plan":
             fill_in("plan/contacts.csv")
@@ -45,40 +47,40 @@ def commands(page, fill_in):
 
 @pytest.mark.slow
 def test_a_survey():
-    made, estimates = follow("tutorial.md")
-    truth, row = made["truth"], estimates.loc["reading"]
+    variables, estimates = run_python_blocks("tutorial.md")
+    truth, row = variables["truth"], estimates.loc["reading"]
     mean = truth["reading"] @ truth["weight"] / truth["weight"].sum()
     assert row["low"] < mean < row["high"] < row["mar"]
-    assert made["budget"].reachable
+    assert variables["budget"].reachable
     for written in [Path("analysis.csv"), *Path("tables").iterdir()]:
         written.unlink()
-    commands("tutorial.md", made["fill_in"])
+    run_shell_blocks("tutorial.md", variables["fill_in"])
     assert Path("analysis.csv").exists()
 
 
 @pytest.mark.slow
 def test_a_trial(capsys):
-    made, estimates = follow("trials.md")
-    assert made["budget"].table["simulated power"].min() >= 0.85
+    variables, estimates = run_python_blocks("trials.md")
+    assert variables["budget"].table["simulated power"].min() >= 0.85
     assert estimates.loc["arm", "low"] < -3 < estimates.loc["arm", "high"]
     assert "Tipping points of arm" in capsys.readouterr().out
     assert "not the power of the test for MNAR" in Path("budget.html").read_text()
     assert bm.load_scenario("trial.toml").beta["arm"] == -3
 
     def fill_in(path):
-        complete = made["complete"]
+        complete = variables["complete"]
         complete[complete["id"].astype(str).isin(bm.read_data(path, id="id")["id"])][
             ["id", "score"]
         ].to_csv(path, index=False)
 
     for written in [Path("imputed.csv"), *Path("tables").iterdir()]:
         written.unlink()
-    commands("trials.md", fill_in)
+    run_shell_blocks("trials.md", fill_in)
     assert Path("imputed.csv").exists()
 
 
 @pytest.mark.slow
 def test_a_model_of_your_own():
-    made, estimates = follow("pymc.md")
+    variables, estimates = run_python_blocks("pymc.md")
     row = estimates.loc["mean"]
-    assert row["mar"] < row["low"] < made["complete"]["wage"].mean() < row["high"]
+    assert row["mar"] < row["low"] < variables["complete"]["wage"].mean() < row["high"]

@@ -21,16 +21,18 @@ UNREADABLE = re.compile(r"(?i:\b(inf|nan)\b)|\bNone\b|\de[-+]\d|r\(x\)|`|np\.\w+
 QUICK = {"draws": 25, "method": "laplace", "seed": 1}
 
 
-def generated():
+def generate_study():
     """The effect is so large that p-values underflow, and the estimates' table has exact zeros."""
     rng = np.random.default_rng(1)
     x, noise = rng.normal(size=(2, 900))
     complete = pd.DataFrame({"x": x, "y": x + noise, "ill": 1.0 * (noise > rng.normal(size=900))})
-    gone = rng.logistic(size=900) < 2 * noise - 0.5
-    return complete.assign(y=complete["y"].mask(gone), ill=complete["ill"].mask(gone)), complete
+    is_missing = rng.logistic(size=900) < 2 * noise - 0.5
+    return complete.assign(
+        y=complete["y"].mask(is_missing), ill=complete["ill"].mask(is_missing)
+    ), complete
 
 
-def one_outcome(data, complete):
+def make_one_outcome_results(data, complete):
     model = bm.SelectionModel("y ~ x")
     posterior = bm.fit(model, data, **QUICK)
     region = bm.evaluate(posterior, bm.Region({"x": (-1, None)}), n_recover=150, target="y ~ x")
@@ -62,7 +64,7 @@ def one_outcome(data, complete):
     }
 
 
-def whole_study(data, complete):
+def make_whole_study_results(data, complete):
     plan = bm.auto_plan(data, "y + ill ~ x", waves=[50, 100], seed=1)
     follow_up = plan.record(complete.loc[plan.contacts.index])
     test, estimates = bm.mnar_test(follow_up), bm.estimate(follow_up)
@@ -80,11 +82,11 @@ def whole_study(data, complete):
     }
 
 
-@pytest.fixture(scope="module", params=[one_outcome, whole_study])
+@pytest.fixture(scope="module", params=[make_one_outcome_results, make_whole_study_results])
 def results(request):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bm.MnarWarning)  # Each is printed among the notes.
-        return request.param(*generated())
+        return request.param(*generate_study())
 
 
 def test_every_printout_reads_at_a_glance(results):
@@ -99,8 +101,8 @@ def test_every_printout_reads_at_a_glance(results):
         assert str(format_cells(result.brief()).iloc[0, -1]) in table and table.count("\n") <= 15, (
             name
         )
-        for said in [result.title, *split_sentences(result.conclusion()), *result.notes]:
-            assert said in " ".join(text.split()), name
+        for sentence in [result.title, *split_sentences(result.conclusion()), *result.notes]:
+            assert sentence in " ".join(text.split()), name
 
 
 def test_a_plan_has_a_few_figures_to_a_line(results):
@@ -127,25 +129,25 @@ def test_numbers_are_written_out():
 @pytest.mark.parametrize("name", typer.main.get_command(app).commands)
 def test_help_opens_with_a_few_options_and_lists_each_once(name):
     page = CliRunner().invoke(app, [name, "--help"]).output
-    first = re.search(r"\n(.*):\n  -(?s:.*?)\n\n", page)
-    assert first[1] == "Main options" and first[0].count("\n  --") <= 8
+    first_section = re.search(r"\n(.*):\n  -(?s:.*?)\n\n", page)
+    assert first_section[1] == "Main options" and first_section[0].count("\n  --") <= 8
     listed = re.findall(r"^  (?:-h, )?(--[\w-]+)", page, re.MULTILINE)
-    flags = [p.opts[0] for p in typer.main.get_command(app).commands[name].params]
+    flags = [parameter.opts[0] for parameter in typer.main.get_command(app).commands[name].params]
     assert sorted(listed) == sorted(["--help", *(flag for flag in flags if flag[0] == "-")])
     assert not UNREADABLE.search(page)
 
 
 def test_no_message_has_backticks_or_private_symbols():
     """A formula quotes an awkward column in backticks, so the files that deal in those are free."""
-    free = {"names.py", "layout.py", "expressions.py"}
-    found = []
-    for path in (path for path in PACKAGE.rglob("*.py") if path.name not in free):
+    exempt_files = {"names.py", "layout.py", "expressions.py"}
+    offending_lines = []
+    for path in (path for path in PACKAGE.rglob("*.py") if path.name not in exempt_files):
         nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
         docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
-        found += [
+        offending_lines += [
             f"{path.name}:{node.lineno}"
             for node in nodes
             if isinstance(node, ast.Constant) and node not in docstrings
             if re.search(r"`\w+`|^` | `$|r\(x\)", str(node.value))
         ]
-    assert found == []
+    assert offending_lines == []

@@ -36,31 +36,33 @@ REPORT_TABLES = (
 
 
 @cache
-def truth():
+def example_scenario():
     return bm.load_scenario("example1")
 
 
 @cache
-def rows():
-    return truth().generate(seed=1)
+def example_study():
+    return example_scenario().generate(seed=1)
 
 
 @cache
-def posterior():
-    return bm.fit(truth().model, rows()[0], draws=100, seed=1)
+def example_posterior():
+    return bm.fit(example_scenario().model, example_study()[0], draws=100, seed=1)
 
 
 @cache
-def answered():
-    plan = bm.draw_plan(bm.Region({}), rows()[0], model=truth().model, c1=0.4, id="id", seed=1)
-    return plan, rows()[1].loc[plan.contacts.index, ["id", "y"]]
+def plan_with_answers():
+    plan = bm.draw_plan(
+        bm.Region({}), example_study()[0], model=example_scenario().model, c1=0.4, id="id", seed=1
+    )
+    return plan, example_study()[1].loc[plan.contacts.index, ["id", "y"]]
 
 
-def figures(design):
+def list_design_figures(design):
     return [design.power, design.noncentrality, design.n_recover, design.shape == "graded"]
 
 
-def verdict(test):
+def list_test_figures(test):
     return [test.statistic, test.pvalue, test.alpha, *test.psi]
 
 
@@ -111,19 +113,19 @@ def clustered_follow_up():
     return record_answers(plan).with_data(survey_rows()[0])
 
 
-def numbers_in(table):
+def extract_numbers(table):
     return table.select_dtypes("number").to_numpy(dtype=float).ravel()
 
 
-def weight_figures(follow_up, **options):
+def list_weight_figures(follow_up, **options):
     weights = bm.weights(follow_up, replicates=20, seed=1, **options)
-    return [weights.design_effect, weights.degrees_of_freedom, *numbers_in(weights.means)]
+    return [weights.design_effect, weights.degrees_of_freedom, *extract_numbers(weights.means)]
 
 
-def imputation_figures(follow_up):
+def list_imputation_figures(follow_up):
     imputations = bm.impute(follow_up, count=5, seed=1)
     return [
-        *numbers_in(imputations.pool().to_frame()),
+        *extract_numbers(imputations.pool().to_frame()),
         *(data["cost"].std() for data in imputations),
     ]
 
@@ -136,45 +138,58 @@ def report_tables():
 
 
 CASES = {
-    "local_design": lambda: figures(bm.local_design(truth(), 0.3)),
-    "algorithm 2": lambda: figures(bm.local_design(truth(), 0.3, algorithm=2)),
-    "robust_design": lambda: figures(bm.robust_design(posterior(), 0.3)),
-    "for the estimate": lambda: figures(bm.robust_design(posterior(), 0.3, purpose="estimate")),
-    "for both": lambda: figures(bm.robust_design(posterior(), 0.3, purpose="both")),
-    "evaluate": lambda: figures(bm.evaluate(truth(), bm.Region({"x": (None, 3.5)}), 0.3)),
-    "fit": lambda: posterior().to_frame()["mean"],
-    "draw_plan": lambda: answered()[0].contacts.index,
-    "mnar_test": lambda: verdict(bm.mnar_test(*answered())),
-    "score test": lambda: verdict(bm.mnar_test(*answered(), method="score")),
-    "estimate": lambda: bm.estimate(*answered()).to_frame().iloc[0][["estimate", "se"]],
+    "local_design": lambda: list_design_figures(bm.local_design(example_scenario(), 0.3)),
+    "algorithm 2": lambda: list_design_figures(
+        bm.local_design(example_scenario(), 0.3, algorithm=2)
+    ),
+    "robust_design": lambda: list_design_figures(bm.robust_design(example_posterior(), 0.3)),
+    "for the estimate": lambda: list_design_figures(
+        bm.robust_design(example_posterior(), 0.3, purpose="estimate")
+    ),
+    "for both": lambda: list_design_figures(
+        bm.robust_design(example_posterior(), 0.3, purpose="both")
+    ),
+    "evaluate": lambda: list_design_figures(
+        bm.evaluate(example_scenario(), bm.Region({"x": (None, 3.5)}), 0.3)
+    ),
+    "fit": lambda: example_posterior().to_frame()["mean"],
+    "draw_plan": lambda: plan_with_answers()[0].contacts.index,
+    "mnar_test": lambda: list_test_figures(bm.mnar_test(*plan_with_answers())),
+    "score test": lambda: list_test_figures(bm.mnar_test(*plan_with_answers(), method="score")),
+    "estimate": lambda: bm.estimate(*plan_with_answers()).to_frame().iloc[0][["estimate", "se"]],
     "simulate_power": lambda: [
-        bm.simulate_power(truth(), bm.Region({}), c1=0.3, replicates=300, seed=1).power
+        bm.simulate_power(example_scenario(), bm.Region({}), c1=0.3, replicates=300, seed=1).power
     ],
-    "auto_plan: design": lambda: [*figures(automatic_plan().design), automatic_plan().design.se],
+    "auto_plan: design": lambda: [
+        *list_design_figures(automatic_plan().design),
+        automatic_plan().design.se,
+    ],
     "auto_plan: contacts": lambda: automatic_plan().contacts.index,
-    "auto_plan: test": lambda: verdict(bm.mnar_test(record_answers(automatic_plan()))),
-    "auto_plan: estimates": lambda: numbers_in(
+    "auto_plan: test": lambda: list_test_figures(bm.mnar_test(record_answers(automatic_plan()))),
+    "auto_plan: estimates": lambda: extract_numbers(
         bm.estimate(record_answers(automatic_plan()), by="region").to_frame()
     ),
-    "several outcomes: design": lambda: numbers_in(plan_in_waves().design.by_outcome),
-    "several outcomes: test": lambda: numbers_in(bm.mnar_test(second_wave()).to_frame()),
-    "several outcomes: estimates": lambda: numbers_in(bm.estimate(second_wave()).to_frame()),
+    "several outcomes: design": lambda: extract_numbers(plan_in_waves().design.by_outcome),
+    "several outcomes: test": lambda: extract_numbers(bm.mnar_test(second_wave()).to_frame()),
+    "several outcomes: estimates": lambda: extract_numbers(bm.estimate(second_wave()).to_frame()),
     "waves: first contacts": lambda: plan_in_waves().contacts.index,
     "waves: second contacts": lambda: second_wave().stored_plan().contacts.index,
-    "waves: looks": lambda: numbers_in(bm.mnar_test(second_wave()).looks),
-    "waves: advice": lambda: numbers_in(bm.mnar_test(second_wave().after(1)).advice().to_frame()),
-    "survey: test": lambda: verdict(bm.mnar_test(clustered_follow_up())),
-    "survey: estimates": lambda: numbers_in(bm.estimate(clustered_follow_up()).to_frame()),
-    "weights": lambda: weight_figures(second_wave()),
-    "weights: raked": lambda: weight_figures(
+    "waves: looks": lambda: extract_numbers(bm.mnar_test(second_wave()).looks),
+    "waves: advice": lambda: extract_numbers(
+        bm.mnar_test(second_wave().after(1)).advice().to_frame()
+    ),
+    "survey: test": lambda: list_test_figures(bm.mnar_test(clustered_follow_up())),
+    "survey: estimates": lambda: extract_numbers(bm.estimate(clustered_follow_up()).to_frame()),
+    "weights": lambda: list_weight_figures(second_wave()),
+    "weights: raked": lambda: list_weight_figures(
         clustered_follow_up(), totals={"region": {"north": 500, "south": 700, "west": 600}}
     ),
-    "imputations": lambda: imputation_figures(record_answers(automatic_plan())),
-    "imputations: several outcomes": lambda: imputation_figures(second_wave()),
-    "bounds": lambda: numbers_in(bm.bounds(second_wave().of("ill")).to_frame()),
-    "required_budget": lambda: [bm.required_budget(truth(), 0.7, seed=1).n_recover],
+    "imputations": lambda: list_imputation_figures(record_answers(automatic_plan())),
+    "imputations: several outcomes": lambda: list_imputation_figures(second_wave()),
+    "bounds": lambda: extract_numbers(bm.bounds(second_wave().of("ill")).to_frame()),
+    "required_budget": lambda: [bm.required_budget(example_scenario(), 0.7, seed=1).n_recover],
     **{
-        f"report: {table}": lambda table=table: numbers_in(report_tables()[table])
+        f"report: {table}": lambda table=table: extract_numbers(report_tables()[table])
         for table in REPORT_TABLES
     },
 }
@@ -183,9 +198,9 @@ CASES = {
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_a_released_call_gives_its_released_result(name):
-    found = np.array(CASES[name](), dtype=float)
+    figures_now = np.array(CASES[name](), dtype=float)
     # Searches and Newton's method stop at a tolerance, so their last digits depend on the machine.
-    np.testing.assert_allclose(found, json.loads(RECORD.read_text())[name], rtol=1e-4)
+    np.testing.assert_allclose(figures_now, json.loads(RECORD.read_text())[name], rtol=1e-4)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ MODELS = [
 ]
 
 
-def generated(n=900, skipping=0.0):
+def generate_study(n=900, skipping=0.0):
     """Two correlated outcomes, whose spreads favour opposite ends of x."""
     rng = np.random.default_rng(1)
     x, g, common = rng.normal(size=n), rng.integers(2, size=n), rng.normal(size=n)
@@ -24,6 +24,6 @@ def generated(n=900, skipping=0.0):
     return data
 
 
-def fitted(data, **options):
+def fit_outcomes(data, **options):
     options = {"priors": {"psi": "empirical"}, "draws": 25, "method": "laplace"} | options
     return bm.fit(MODELS, data, responded="responded", seed=1, **options)

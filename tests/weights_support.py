@@ -11,7 +11,7 @@ TOTALS = {"region": {"a": 1000, "b": 2000, "c": 3000, "d": 4000}, "sex": {0: 450
 CLUSTERED = bm.Survey(weights="w", strata="stratum", cluster="psu")
 
 
-def population(size=1500, seed=1):
+def generate_population(size=1500, seed=1):
     """Every outcome, with who responds at first, who is drawn at random, and who would answer."""
     rng = np.random.default_rng(seed)
     rows = pd.DataFrame({"id": np.arange(size), "x": rng.normal(size=size)})
@@ -19,8 +19,8 @@ def population(size=1500, seed=1):
     rows["psu"] = np.arange(size) % 60
     rows["stratum"], rows["home"] = rows["psu"] // 6, np.arange(size) // 3
     rows["w"] = 1 + rows["stratum"] + rng.random(size)
-    shared = 0.3 * rng.normal(size=60)[rows["psu"]] + 0.5 * rows["sex"]
-    rows["y"] = rows["x"] + shared + rng.normal(size=size)
+    group_effect = 0.3 * rng.normal(size=60)[rows["psu"]] + 0.5 * rows["sex"]
+    rows["y"] = rows["x"] + group_effect + rng.normal(size=size)
     rows["cost"] = rng.gamma(2, np.exp(0.3 * rows["y"]))
     rows["first"] = rng.random(size) > expit(-0.8 + 0.5 * rows["y"])
     rows["asked"] = ~rows["first"] & (rng.random(size) < 0.35)
@@ -28,38 +28,46 @@ def population(size=1500, seed=1):
     return rows
 
 
-def external(rows, formula="y ~ x + region", survey=None, answers=True, **options):
+def make_external_follow_up(rows, formula="y ~ x + region", survey=None, answers=True, **options):
     """The follow-up of those who were asked, of whom all answer or only the willing."""
-    known = rows["first"] | (rows["asked"] & (rows["willing"] | answers))
-    left, right = formula.split("~")
-    names = [name.strip() for name in left.split("+")]
-    models = [bm.SelectionModel(f"{name} ~ {right}", survey=survey) for name in names]
-    seen = rows.assign(**{name: rows[name].where(known) for name in names})
+    is_known = rows["first"] | (rows["asked"] & (rows["willing"] | answers))
+    outcome_side, covariate_side = formula.split("~")
+    names = [name.strip() for name in outcome_side.split("+")]
+    models = [bm.SelectionModel(f"{name} ~ {covariate_side}", survey=survey) for name in names]
+    observed_rows = rows.assign(**{name: rows[name].where(is_known) for name in names})
     with hold_warnings():
         return bm.external_follow_up(
-            models, seen, answered="first", approached="asked", id="id", **options
+            models, observed_rows, answered="first", approached="asked", id="id", **options
         )
 
 
-def planned(rows, stage_one=None, survey=None, waves=1, **options):
+def make_planned_follow_up(rows, stage_one=None, survey=None, waves=1, **options):
     """A random follow-up of y and cost, in which only the willing answer."""
     models = [bm.SelectionModel(f"{name} ~ x + region", survey=survey) for name in ("y", "cost")]
     if stage_one is None:
-        stage_one = rows.assign(**{n: rows[n].where(rows["first"]) for n in ("y", "cost")})
+        stage_one = rows.assign(
+            **{outcome: rows[outcome].where(rows["first"]) for outcome in ("y", "cost")}
+        )
     with hold_warnings():
         plan = bm.draw_plan(
-            bm.Region({}), stage_one, model=models, n_recover=240, waves=waves, id="id", seed=1,
+            bm.Region({}),
+            stage_one,
+            model=models,
+            n_recover=240,
+            waves=waves,
+            id="id",
+            seed=1,
             **options,
-        )  # fmt: skip
+        )
         for wave in range(waves):
-            asked = rows.loc[plan.contacts.index]
-            follow_up = plan.record(asked.loc[asked["willing"], ["id", "y", "cost"]])
+            contacts = rows.loc[plan.contacts.index]
+            follow_up = plan.record(contacts.loc[contacts["willing"], ["id", "y", "cost"]])
             plan = follow_up.next_wave() if wave + 1 < waves else plan
     return follow_up
 
 
 IN_R = {
-    "independent": lambda: external(population()),
-    "clusters": lambda: external(population(), survey=CLUSTERED),
-    "waves": lambda: planned(population(), waves=2),
+    "independent": lambda: make_external_follow_up(generate_population()),
+    "clusters": lambda: make_external_follow_up(generate_population(), survey=CLUSTERED),
+    "waves": lambda: make_planned_follow_up(generate_population(), waves=2),
 }

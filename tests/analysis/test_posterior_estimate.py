@@ -14,37 +14,42 @@ WIDE = Prior("Normal", mu=0, sigma=100)
 BINARY = bm.SelectionModel("b ~ x", family="bernoulli")
 
 
-def generated(n=1200, psi=0.0, refusal=0.0, on="y", share=0.5):
+def generate_study(n=1200, psi=0.0, refusal=0.0, driver="y", share=0.5):
     """Stage one, and a follow-up of a `share` of the missing of whom about half answer."""
     rng = np.random.default_rng(1)
     x, noise = rng.normal(size=(2, n))
-    whole = pd.DataFrame({"x": x, "y": x + 2 * noise, "b": 1.0 * (x + rng.logistic(size=n) > 0)})
-    whole["cost"] = np.exp(whole["y"] / 4)
-    centred = whole[on] - whole[on].mean()
-    first = rng.random(n) > special.expit(-0.3 + 0.4 * x + psi * centred)
-    asked = ~first & (rng.random(n) < share)
-    known = first | (asked & (rng.random(n) > special.expit(refusal * centred)))
-    data = whole.assign(first=first, asked=asked)
+    complete = pd.DataFrame({"x": x, "y": x + 2 * noise, "b": 1.0 * (x + rng.logistic(size=n) > 0)})
+    complete["cost"] = np.exp(complete["y"] / 4)
+    centred = complete[driver] - complete[driver].mean()
+    responded = rng.random(n) > special.expit(-0.3 + 0.4 * x + psi * centred)
+    asked = ~responded & (rng.random(n) < share)
+    known = responded | (asked & (rng.random(n) > special.expit(refusal * centred)))
+    data = complete.assign(first=responded, asked=asked)
     data.loc[~known, ["y", "b", "cost"]] = np.nan
-    return data, whole
+    return data, complete
 
 
-def followed(model, data, **options):
+def make_follow_up(model, data, **options):
     return bm.external_follow_up(
         model, data, answered="first", approached="asked", seed=1, **options
     )
 
 
 @pytest.fixture(scope="module")
-def both():
-    return followed([bm.SelectionModel("y ~ x"), BINARY], generated(psi=0.25)[0])
+def two_outcome_follow_up():
+    return make_follow_up([bm.SelectionModel("y ~ x"), BINARY], generate_study(psi=0.25)[0])
 
 
-def small_model(priors, bias=(0.08, -0.01, 0.05)):
+def make_bias_model(priors, bias=(0.08, -0.01, 0.05)):
     """Each bias is -psi / 2, with a standard error of 0.04 and correlations of 0.8."""
     count = len(priors)
-    second = 0.04**2 * (0.8 + 0.2 * np.eye(count))
-    covariance = np.block([[second + 0.01**2 * np.eye(count), -second], [-second, second]])
+    second_phase_covariance = 0.04**2 * (0.8 + 0.2 * np.eye(count))
+    covariance = np.block(
+        [
+            [second_phase_covariance + 0.01**2 * np.eye(count), -second_phase_covariance],
+            [-second_phase_covariance, second_phase_covariance],
+        ]
+    )
     curves = dict.fromkeys("abc"[:count], BiasCurve(Tilt(1.0), 1.0, 0.5, 0.25))
     return BiasModel(
         curves, np.ones(count), np.array(bias[:count]), covariance, priors, (None,) * count
@@ -53,7 +58,7 @@ def small_model(priors, bias=(0.08, -0.01, 0.05)):
 
 @pytest.mark.parametrize("count", [1, 3])
 def test_normal_priors_give_the_conjugate_posterior(count):
-    model = small_model((Prior("Normal", mu=0.04, sigma=0.1),) * count)
+    model = make_bias_model((Prior("Normal", mu=0.04, sigma=0.1),) * count)
     draws, precision = model.draw(np.random.default_rng(1)), np.linalg.inv(model.bias_covariance)
     covariance = np.linalg.inv(precision + np.eye(count) / 0.05**2)
     centre, sd = covariance @ (precision @ model.bias - 0.02 / 0.05**2), covariance[0, 0] ** 0.5
@@ -65,8 +70,8 @@ def test_normal_priors_give_the_conjugate_posterior(count):
 
 
 def test_a_spike_at_mar_gets_its_posterior_probability():
-    parts = [Prior("DiracDelta", c=0), Prior("Normal", sigma=0.2)]
-    draws = small_model((Prior("Mixture", w=[0.3, 0.7], comp_dists=parts),)).draw(
+    components = [Prior("DiracDelta", c=0), Prior("Normal", sigma=0.2)]
+    draws = make_bias_model((Prior("Mixture", w=[0.3, 0.7], comp_dists=components),)).draw(
         np.random.default_rng(1)
     )
     spike, slab = stats.norm.pdf(0.08, 0, [0.04, np.hypot(0.04, 0.1)]) * [0.3, 0.7]
@@ -74,105 +79,144 @@ def test_a_spike_at_mar_gets_its_posterior_probability():
 
 
 def test_the_shared_scale_agrees_with_weighted_draws_from_the_prior():
-    model, rng = small_model(("empirical",) * 3), np.random.default_rng(1)
+    model, rng = make_bias_model(("empirical",) * 3), np.random.default_rng(1)
     scale = 0.125 * np.exp(0.5 * rng.normal(size=400_000))
     bias = -scale[:, None] * rng.standard_t(3, (len(scale), 3)) / 2
     weights = stats.multivariate_normal(model.bias, model.bias_covariance).pdf(bias)
     weights, draws = weights / weights.sum(), model.draw(rng)
-    for own, brute in ((draws["bias"], bias), (np.log(draws["scale"]), np.log(scale))):
-        error = own.std(axis=0) * np.sqrt(1 / DRAWS + weights @ weights)
-        assert np.all(np.abs(own.mean(axis=0) - weights @ brute) < 4 * error)
+    for sampled, from_prior in ((draws["bias"], bias), (np.log(draws["scale"]), np.log(scale))):
+        error = sampled.std(axis=0) * np.sqrt(1 / DRAWS + weights @ weights)
+        assert np.all(np.abs(sampled.mean(axis=0) - weights @ from_prior) < 4 * error)
 
 
 def test_a_wide_prior_gives_the_design_based_answer_of_a_survey_in_waves():
-    data, whole = generated()
-    data = data.assign(y=whole["y"].where(data["first"]), w=np.exp(data["x"] / 2))
+    data, complete = generate_study()
+    data = data.assign(y=complete["y"].where(data["first"]), w=np.exp(data["x"] / 2))
     data["school"] = data["x"].rank().astype(int) // 30
     model = bm.SelectionModel("y ~ x", survey=bm.Survey(weights="w", cluster="school"))
     plan = bm.draw_plan(bm.Region({}), data, model=model, waves=[60, 60], seed=1)
-    plan = plan.record(whole.loc[plan.contacts.index, ["y"]]).next_wave()
-    follow_up = plan.record(whole.loc[plan.contacts.index, ["y"]])
-    found = bm.posterior_estimate(follow_up, prior=WIDE)
-    row, plain = found.to_frame().loc["mean"], bm.estimate(follow_up).to_frame().loc["mean"]
-    assert row["estimate"] == pytest.approx(plain["estimate"], abs=0.01 * plain["se"])
-    assert 2 * 1.9 * plain["se"] < row["high"] - row["low"] < plain["high"] - plain["low"]
-    assert any("needs no allowance" in note for note in found.notes)
+    plan = plan.record(complete.loc[plan.contacts.index, ["y"]]).next_wave()
+    follow_up = plan.record(complete.loc[plan.contacts.index, ["y"]])
+    posterior = bm.posterior_estimate(follow_up, prior=WIDE)
+    row, design_based = (
+        posterior.to_frame().loc["mean"],
+        bm.estimate(follow_up).to_frame().loc["mean"],
+    )
+    assert row["estimate"] == pytest.approx(design_based["estimate"], abs=0.01 * design_based["se"])
+    assert (
+        2 * 1.9 * design_based["se"]
+        < row["high"] - row["low"]
+        < design_based["high"] - design_based["low"]
+    )
+    assert any("needs no allowance" in note for note in posterior.notes)
 
 
 @pytest.mark.parametrize(
-    ("model", "on", "psi", "refusal", "scale"),
+    ("model", "driver", "psi", "refusal", "scale"),
     [("y ~ x", "y", 0.1, 0.3, 1), ("log(cost) ~ x", "y", 0.1, 0.15, 4), (BINARY, "b", 1, -2, 1)],
 )
-def test_the_true_psi_and_that_of_refusing_give_the_true_mean(model, on, psi, refusal, scale):
-    data, whole = generated(20_000, psi, refusal, on, share=1)
-    follow_up = followed(model, data)
-    truth, plain = whole[follow_up.outcomes[0]].mean(), bm.estimate(follow_up).to_frame().iloc[0]
-    told = bm.posterior_estimate(follow_up, unanswered=Prior("DiracDelta", c=refusal * scale))
-    assert abs(plain["estimate"] - truth) > 6 * plain["se"]
-    assert abs(told.to_frame().iloc[0]["estimate"] - truth) < 3 * plain["se"]
+def test_the_true_psi_and_that_of_refusing_give_the_true_mean(model, driver, psi, refusal, scale):
+    data, complete = generate_study(20_000, psi, refusal, driver, share=1)
+    follow_up = make_follow_up(model, data)
+    truth, design_based = (
+        complete[follow_up.outcomes[0]].mean(),
+        bm.estimate(follow_up).to_frame().iloc[0],
+    )
+    informed_posterior = bm.posterior_estimate(
+        follow_up, unanswered=Prior("DiracDelta", c=refusal * scale)
+    )
+    assert abs(design_based["estimate"] - truth) > 6 * design_based["se"]
+    assert abs(informed_posterior.to_frame().iloc[0]["estimate"] - truth) < 3 * design_based["se"]
     # The follow-up sees psi less about half that of refusing, as the test does.
     test = bm.mnar_test(follow_up)
-    seen = told.to_frame().iloc[0]["psi"]
-    assert seen == pytest.approx(test.psi.iloc[0], abs=3 * test.psi_se.iloc[0])
+    estimated_psi = informed_posterior.to_frame().iloc[0]["psi"]
+    assert estimated_psi == pytest.approx(test.psi.iloc[0], abs=3 * test.psi_se.iloc[0])
 
 
-def test_the_answer_follows_the_units_of_the_outcome(both):
-    data = generated(psi=0.25)[0]
-    other = followed("y ~ x", data.assign(y=1e4 * data["y"] + 5e6))
-    one, two = (bm.posterior_estimate(f, unanswered="centred") for f in (both.of("y"), other))
-    ends = ["estimate", "low", "high"]
-    np.testing.assert_allclose((two.table[ends] - 5e6) / 1e4, one.table[ends], atol=1e-4)
-    assert two.table["negligible"].iloc[0] == pytest.approx(one.table["negligible"].iloc[0], 1e-2)
+def test_the_answer_follows_the_units_of_the_outcome(two_outcome_follow_up):
+    data = generate_study(psi=0.25)[0]
+    rescaled_follow_up = make_follow_up("y ~ x", data.assign(y=1e4 * data["y"] + 5e6))
+    original, rescaled = (
+        bm.posterior_estimate(follow_up, unanswered="centred")
+        for follow_up in (two_outcome_follow_up.of("y"), rescaled_follow_up)
+    )
+    columns = ["estimate", "low", "high"]
+    np.testing.assert_allclose(
+        (rescaled.table[columns] - 5e6) / 1e4, original.table[columns], atol=1e-4
+    )
+    assert rescaled.table["negligible"].iloc[0] == pytest.approx(
+        original.table["negligible"].iloc[0], 1e-2
+    )
 
 
 def test_leaving_out_the_ineligible_is_no_bias_to_shrink():
-    data = generated(6000, share=1)[0]
-    dead = data["asked"] & (data["x"] > 0.5)
-    status = np.where(dead, "ineligible", np.where(data["y"].isna(), "refused", "answered"))
-    data = data.assign(y=data["y"].mask(dead), status=pd.Series(status).where(data["asked"]))
-    follow_up, mar = followed("y ~ x", data, status="status"), Prior("DiracDelta", c=0)
+    data = generate_study(6000, share=1)[0]
+    is_ineligible = data["asked"] & (data["x"] > 0.5)
+    status = np.where(
+        is_ineligible, "ineligible", np.where(data["y"].isna(), "refused", "answered")
+    )
+    data = data.assign(
+        y=data["y"].mask(is_ineligible), status=pd.Series(status).where(data["asked"])
+    )
+    follow_up, mar = make_follow_up("y ~ x", data, status="status"), Prior("DiracDelta", c=0)
     row = bm.posterior_estimate(follow_up, prior=mar).table.iloc[0]
     assert row["mar"] - row["design_based"] > 5 * row["sd"]
     assert row["estimate"] == pytest.approx(row["design_based"], abs=3 * row["sd"])
 
 
 @pytest.mark.slow
-def test_the_priors_for_the_unanswered_widen_and_move_the_interval(both):
-    sweep = bm.prior_sensitivity(both, {"real": "empirical", "wide": {"psi": WIDE}})
+def test_the_priors_for_the_unanswered_widen_and_move_the_interval(two_outcome_follow_up):
+    sweep = bm.prior_sensitivity(
+        two_outcome_follow_up, {"real": "empirical", "wide": {"psi": WIDE}}
+    )
     rows = sweep.to_frame().loc["y"].loc["real"]
     assert list(rows.index) == ["unrelated", "empirical", "centred"]
     assert rows["sd"]["empirical"] > 1.1 * rows["sd"]["unrelated"]
     assert rows["estimate"]["centred"] > rows["estimate"]["empirical"] + 0.3 * rows["sd"].min()
-    alone = bm.posterior_estimate(both, unanswered="centred", negligible={"y": 100.0})
-    assert alone.to_frame()["estimate"]["y"] == rows["estimate"]["centred"]
-    assert alone.to_frame()["negligible"]["y"] == 1 > alone.to_frame()["negligible"]["b"]
+    centred_posterior = bm.posterior_estimate(
+        two_outcome_follow_up, unanswered="centred", negligible={"y": 100.0}
+    )
+    assert centred_posterior.to_frame()["estimate"]["y"] == rows["estimate"]["centred"]
+    assert (
+        centred_posterior.to_frame()["negligible"]["y"]
+        == 1
+        > centred_posterior.to_frame()["negligible"]["b"]
+    )
     assert len(sweep.plot(outcome="b").get_yticks()) == 6
     assert "excludes 0 under" in str(sweep)
-    assert "share its scale" in str(alone)
+    assert "share its scale" in str(centred_posterior)
 
 
 @pytest.mark.parametrize("name", ["y", "b"])
-def test_at_its_tipping_point_the_estimate_moves_by_the_distance_to_the_value(both, name):
-    follow_up = both.of(name)
-    plain = bm.estimate(follow_up).to_frame().iloc[0]
-    found = bm.posterior_estimate(follow_up, prior=WIDE)
-    psi = found.tipping_point(plain["high"] + plain["se"]).table["psi"][name, "estimate"]
+def test_at_its_tipping_point_the_estimate_moves_by_the_distance_to_the_value(
+    two_outcome_follow_up, name
+):
+    follow_up = two_outcome_follow_up.of(name)
+    design_based = bm.estimate(follow_up).to_frame().iloc[0]
+    posterior = bm.posterior_estimate(follow_up, prior=WIDE)
+    psi = posterior.tipping_point(design_based["high"] + design_based["se"]).table["psi"][
+        name, "estimate"
+    ]
     moved = bm.posterior_estimate(follow_up, prior=WIDE, unanswered=Prior("DiracDelta", c=psi))
-    rise = moved.table["estimate"][name] - found.table["estimate"][name]
-    assert rise == pytest.approx(plain["se"], rel=0.05)
+    rise = moved.table["estimate"][name] - posterior.table["estimate"][name]
+    assert rise == pytest.approx(design_based["se"], rel=0.05)
 
 
-def test_the_tipping_points_of_the_test_and_the_estimate_share_a_scale(both):
-    follow_up = both.of("y")
+def test_the_tipping_points_of_the_test_and_the_estimate_share_a_scale(two_outcome_follow_up):
+    follow_up = two_outcome_follow_up.of("y")
     points = bm.posterior_estimate(follow_up).tipping_point().table["psi"]["y"]
-    own, silent = bm.mnar_test(follow_up).tipping_point(), 1 - follow_up.answering
-    assert points["test"] == pytest.approx(-own.upper / silent[follow_up.sought].mean())
+    test_tipping, p_unanswered = bm.mnar_test(follow_up).tipping_point(), 1 - follow_up.answering
+    assert points["test"] == pytest.approx(
+        -test_tipping.upper / p_unanswered[follow_up.sought].mean()
+    )
     assert points["estimate"] == pytest.approx(points["test"], rel=0.3)
 
 
-def test_a_prior_in_conflict_with_the_follow_up_is_warned_of(both):
+def test_a_prior_in_conflict_with_the_follow_up_is_warned_of(two_outcome_follow_up):
     with pytest.warns(MnarWarning, match="conflicts with the follow-up of 'y'"):
-        bm.posterior_estimate(both, prior={"y": Prior("Normal", mu=-1, sigma=0.01)})
+        bm.posterior_estimate(
+            two_outcome_follow_up, prior={"y": Prior("Normal", mu=-1, sigma=0.01)}
+        )
 
 
 @pytest.mark.parametrize(
@@ -184,32 +228,34 @@ def test_a_prior_in_conflict_with_the_follow_up_is_warned_of(both):
         ({"negligible": -1}, "positive size"),
     ],
 )
-def test_bad_arguments_are_named(both, options, cause):
+def test_bad_arguments_are_named(two_outcome_follow_up, options, cause):
     with pytest.raises(MnarError, match=cause):
-        bm.posterior_estimate(both, **options)
+        bm.posterior_estimate(two_outcome_follow_up, **options)
 
 
 @pytest.mark.slow
-def test_pymc_samples_the_same_posterior(both):
+def test_pymc_samples_the_same_posterior(two_outcome_follow_up):
     import arviz as az
     import pymc as pm
 
-    found = bm.posterior_estimate(
-        both, unanswered={"y": Prior("Normal", sigma=0.1), "b": "centred"}
+    posterior = bm.posterior_estimate(
+        two_outcome_follow_up, unanswered={"y": Prior("Normal", sigma=0.1), "b": "centred"}
     )
-    with found.pymc_model:
+    with posterior.pymc_model:
         sampled = pm.sample(2000, tune=500, chains=2, cores=1, random_seed=1, progressbar=False)
     for name in ("mean", "bias", "psi", "scale"):
-        own, theirs = found.idata.posterior[name], sampled.posterior[name]
-        size = float(az.ess(sampled, var_names=[name])[name].min())
+        our_draws, pymc_draws = posterior.idata.posterior[name], sampled.posterior[name]
+        effective_size = float(az.ess(sampled, var_names=[name])[name].min())
         for share in (0.1, 0.5, 0.9):
-            below = (theirs < own.quantile(share, ("chain", "draw"))).mean(("chain", "draw"))
-            error = np.sqrt(share * (1 - share) * (1 / size + 1 / DRAWS))
+            below = (pymc_draws < our_draws.quantile(share, ("chain", "draw"))).mean(
+                ("chain", "draw")
+            )
+            error = np.sqrt(share * (1 - share) * (1 / effective_size + 1 / DRAWS))
             np.testing.assert_allclose(below, share, atol=4 * error)
 
 
-def test_a_posterior_mean_that_rests_on_a_few_draws_gets_a_warning(both):
+def test_a_posterior_mean_that_rests_on_a_few_draws_gets_a_warning(two_outcome_follow_up):
     with pytest.warns(MnarWarning, match="extreme draws decide .* for 'y'"):
-        bm.posterior_estimate(both, unanswered=Prior("HalfCauchy", beta=0.2))
-    usual = bm.posterior_estimate(both, unanswered="empirical")
+        bm.posterior_estimate(two_outcome_follow_up, unanswered=Prior("HalfCauchy", beta=0.2))
+    usual = bm.posterior_estimate(two_outcome_follow_up, unanswered="empirical")
     assert not any("extreme draws" in note for note in usual.notes)

@@ -6,7 +6,7 @@ import pytest
 import bayes_mnar as bm
 
 
-def follow_up(name, priors=None, count=60, seed=1):
+def draw_plan_and_answers(name, priors=None, count=60, seed=1):
     truth = bm.load_scenario(name)
     data, complete = truth.generate(seed=seed)
     posterior = bm.fit(truth.model, data, priors=priors, draws=25, seed=1)
@@ -18,7 +18,9 @@ def follow_up(name, priors=None, count=60, seed=1):
 
 @pytest.mark.parametrize("by_term", [False, True])
 def test_update_refuses_an_odds_ratio_under_probit_whatever_the_plan_had(by_term):
-    plan, recovered = follow_up("example1_probit", {"psi": bm.Prior("Normal", sigma=0.1)})
+    plan, recovered = draw_plan_and_answers(
+        "example1_probit", {"psi": bm.Prior("Normal", sigma=0.1)}
+    )
     odds = bm.Prior.from_odds_ratio(0.5, 2)
     with pytest.raises(bm.MnarError, match="for the logit link"):
         bm.update(plan, recovered, priors={"psi": {"y": odds} if by_term else odds})
@@ -27,7 +29,7 @@ def test_update_refuses_an_odds_ratio_under_probit_whatever_the_plan_had(by_term
 def test_a_prior_with_open_bounds_is_stored(tmp_path):
     bounds = {"lower": [-np.inf, -5], "upper": [9, np.inf]}
     priors = {"beta": bm.Prior("TruncatedNormal", mu=0, sigma=5, **bounds)}
-    plan, recovered = follow_up("example1", priors)
+    plan, recovered = draw_plan_and_answers("example1", priors)
     plan.save(tmp_path / "plan.json")
     assert bm.load_plan(tmp_path / "plan.json").priors == priors
     path = bm.update(plan, recovered, draws=25, seed=1).save(tmp_path / "posterior.nc")
@@ -40,10 +42,12 @@ def test_a_prior_with_open_bounds_is_stored(tmp_path):
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 @pytest.mark.parametrize("method", ["simulated", "firth"])
 def test_the_tipping_point_starts_from_the_verdict_of_its_own_test(method):
-    plan, recovered = follow_up("example1", count=15)
-    own, plain = (bm.mnar_test(plan, recovered, method=m, replicates=199) for m in (method, "lrt"))
-    between = (own.pvalue + plain.pvalue) / 2
-    result = bm.mnar_test(plan, recovered, method=method, alpha=between, replicates=199)
+    plan, recovered = draw_plan_and_answers("example1", count=15)
+    chosen_test, lrt = (
+        bm.mnar_test(plan, recovered, method=name, replicates=199) for name in (method, "lrt")
+    )
+    alpha_between = (chosen_test.pvalue + lrt.pvalue) / 2
+    result = bm.mnar_test(plan, recovered, method=method, alpha=alpha_between, replicates=199)
     tipping = result.tipping_point()
-    assert tipping.to_frame().loc[0.0, "p"] == own.pvalue != plain.pvalue
-    assert tipping.rejected == (own.pvalue < between)
+    assert tipping.to_frame().loc[0.0, "p"] == chosen_test.pvalue != lrt.pvalue
+    assert tipping.rejected == (chosen_test.pvalue < alpha_between)

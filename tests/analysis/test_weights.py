@@ -9,7 +9,14 @@ import pandas as pd
 import pyreadstat
 import pytest
 import statsmodels.api as sm
-from weights_support import CLUSTERED, IN_R, TOTALS, external, planned, population
+from weights_support import (
+    CLUSTERED,
+    IN_R,
+    TOTALS,
+    generate_population,
+    make_external_follow_up,
+    make_planned_follow_up,
+)
 
 import bayes_mnar as bm
 from bayes_mnar.cli import main
@@ -18,7 +25,7 @@ from bayes_mnar.errors import hold_warnings
 from bayes_mnar.estimators import replicates
 from bayes_mnar.estimators.response_models import refitted_ratios, shrunk_chances
 
-ROWS = population()
+ROWS = generate_population()
 # R 4.5.3 with survey 4.5, from the saved file and the printed lines: svymean and its standard
 # error, and the same after rake. benchmarks/checks/weights_in_r.py prints them.
 FROM_R = {
@@ -30,17 +37,17 @@ RAKED_IN_R = (0.21180693412, 0.07127852076)
 
 
 @pytest.fixture(scope="module")
-def clustered():
+def clustered_follow_up():
     return IN_R["clusters"]()
 
 
-def mean_and_se(found, values):
+def compute_mean_and_se(weights, values):
     """As a user would compute them from the table."""
-    table = found.to_frame()
+    table = weights.to_frame()
     y = values.to_numpy(float)[table["id"]]
-    every = table.filter(regex=r"^weight(_\d+)?$").to_numpy()[~np.isnan(y)]
-    means = y[~np.isnan(y)] @ every / every.sum(axis=0)
-    return means[0], np.sqrt(found.scale * np.sum((means[1:] - means[0]) ** 2))
+    weight_columns = table.filter(regex=r"^weight(_\d+)?$").to_numpy()[~np.isnan(y)]
+    means = y[~np.isnan(y)] @ weight_columns / weight_columns.sum(axis=0)
+    return means[0], np.sqrt(weights.scale * np.sum((means[1:] - means[0]) ** 2))
 
 
 def assert_agrees(mean, se, row):
@@ -50,73 +57,87 @@ def assert_agrees(mean, se, row):
 
 def assert_means_agree(follow_up, rows=ROWS, **options):
     with hold_warnings():
-        found, table = bm.weights(follow_up, seed=1, **options), bm.estimate(follow_up, **options)
-    for at, name in enumerate(follow_up.outcomes):
-        assert_agrees(*mean_and_se(found, rows[name]), table.to_frame().iloc[at])
-    assert (found.replicates > 0).all()
-    return found
+        weights, table = bm.weights(follow_up, seed=1, **options), bm.estimate(follow_up, **options)
+    for position, name in enumerate(follow_up.outcomes):
+        assert_agrees(*compute_mean_and_se(weights, rows[name]), table.to_frame().iloc[position])
+    assert (weights.replicates > 0).all()
+    return weights
 
 
 @pytest.mark.parametrize("study", IN_R)
 def test_r_reproduces_the_estimates(study):
     follow_up = IN_R[study]()
-    found, table = bm.weights(follow_up, replicates=200, seed=1), bm.estimate(follow_up).to_frame()
-    for at, (name, in_r) in enumerate(FROM_R[study].items()):
-        assert mean_and_se(found, ROWS[name]) == pytest.approx(in_r, rel=1e-3)
-        assert_agrees(*in_r, table.iloc[at])
-    rho = float(re.search(r"rho = ([\d.]+)", repr(found))[1])
-    assert found.scale == pytest.approx(1 / (200 * (1 - rho) ** 2))
-    assert f"brrweight(weight_1-weight_200) fay({rho:.2f}) mse" in repr(found)
+    weights, table = (
+        bm.weights(follow_up, replicates=200, seed=1),
+        bm.estimate(follow_up).to_frame(),
+    )
+    for position, (name, in_r) in enumerate(FROM_R[study].items()):
+        assert compute_mean_and_se(weights, ROWS[name]) == pytest.approx(in_r, rel=1e-3)
+        assert_agrees(*in_r, table.iloc[position])
+    rho = float(re.search(r"rho = ([\d.]+)", repr(weights))[1])
+    assert weights.scale == pytest.approx(1 / (200 * (1 - rho) ** 2))
+    assert f"brrweight(weight_1-weight_200) fay({rho:.2f}) mse" in repr(weights)
 
 
-def test_raking_agrees_with_r_and_meets_the_totals_in_every_replicate(clustered):
-    found = bm.weights(clustered, totals=TOTALS, seed=1)
-    table = found.to_frame().merge(ROWS[["id", *TOTALS]])
+def test_raking_agrees_with_r_and_meets_the_totals_in_every_replicate(clustered_follow_up):
+    weights = bm.weights(clustered_follow_up, totals=TOTALS, seed=1)
+    table = weights.to_frame().merge(ROWS[["id", *TOTALS]])
     for name, totals in TOTALS.items():
         sums = table.groupby(name).sum(numeric_only=True).filter(regex=r"^weight")
         assert np.allclose(sums, np.array([*totals.values()])[:, None], rtol=1e-8)
-    mean, se = mean_and_se(found, ROWS["y"])
+    mean, se = compute_mean_and_se(weights, ROWS["y"])
     assert (mean, se) == pytest.approx(RAKED_IN_R, rel=1e-6)
-    assert_agrees(*RAKED_IN_R, bm.estimate(clustered, totals=TOTALS).to_frame().iloc[0])
+    assert_agrees(*RAKED_IN_R, bm.estimate(clustered_follow_up, totals=TOTALS).to_frame().iloc[0])
 
 
-def test_raked_groups_quantiles_and_coefficients_are_those_of_the_file(clustered):
-    found = bm.weights(clustered, totals=TOTALS, seed=1)
-    table = found.to_frame().merge(ROWS)
+def test_raked_groups_quantiles_and_coefficients_are_those_of_the_file(clustered_follow_up):
+    weights = bm.weights(clustered_follow_up, totals=TOTALS, seed=1)
+    table = weights.to_frame().merge(ROWS)
     with hold_warnings():
-        by = bm.estimate(clustered, by="sex", quantiles=0.5, totals=TOTALS).to_frame()
-        slope = bm.estimate(clustered, "y ~ x", totals=TOTALS).to_frame().loc["x"]
-    assert_agrees(*mean_and_se(found, ROWS["y"].where(ROWS["sex"] == 1)), by.loc["mean, sex = 1"])
-    below = table["weight"][table["y"] <= by.loc["quantile 0.5", "estimate"]].sum()
-    assert below / 10_000 == pytest.approx(0.5, abs=table["weight"].max() / 10_000)
-    every = np.sqrt(table.filter(regex=r"^weight").to_numpy().T)
-    slopes = np.array([np.polyfit(table["x"], table["y"], 1, w=w)[0] for w in every])
-    assert_agrees(slopes[0], np.sqrt(found.scale * np.sum((slopes - slopes[0]) ** 2)), slope)
+        by_sex = bm.estimate(clustered_follow_up, by="sex", quantiles=0.5, totals=TOTALS).to_frame()
+        slope = bm.estimate(clustered_follow_up, "y ~ x", totals=TOTALS).to_frame().loc["x"]
+    assert_agrees(
+        *compute_mean_and_se(weights, ROWS["y"].where(ROWS["sex"] == 1)),
+        by_sex.loc["mean, sex = 1"],
+    )
+    weight_below = table["weight"][table["y"] <= by_sex.loc["quantile 0.5", "estimate"]].sum()
+    assert weight_below / 10_000 == pytest.approx(0.5, abs=table["weight"].max() / 10_000)
+    root_weights = np.sqrt(table.filter(regex=r"^weight").to_numpy().T)
+    slopes = np.array([np.polyfit(table["x"], table["y"], 1, w=w)[0] for w in root_weights])
+    assert_agrees(slopes[0], np.sqrt(weights.scale * np.sum((slopes - slopes[0]) ** 2)), slope)
 
 
 def test_one_column_of_totals_poststratifies_a_complete_study():
-    found = bm.estimate(bm.SelectionModel("y ~ x"), ROWS, totals={"sex": {0: 1, 1: 3}}).to_frame()
+    estimates = bm.estimate(
+        bm.SelectionModel("y ~ x"), ROWS, totals={"sex": {0: 1, 1: 3}}
+    ).to_frame()
     groups, shares = ROWS.groupby("sex")["y"], np.array([0.25, 0.75])
-    assert found["estimate"].iloc[0] == pytest.approx(shares @ groups.mean())
-    assert found["se"].iloc[0] == pytest.approx(np.sqrt(shares**2 @ groups.sem() ** 2), rel=0.002)
+    assert estimates["estimate"].iloc[0] == pytest.approx(shares @ groups.mean())
+    assert estimates["se"].iloc[0] == pytest.approx(
+        np.sqrt(shares**2 @ groups.sem() ** 2), rel=0.002
+    )
 
 
 def test_the_factors_multiply_to_the_weight():
-    follow_up = external(ROWS, survey=CLUSTERED, answers=False)
+    follow_up = make_external_follow_up(ROWS, survey=CLUSTERED, answers=False)
     with pytest.warns(bm.MnarWarning, match="trimmed"):
-        found = bm.weights(follow_up, totals=TOTALS, trim=3, seed=1)
-    table = found.to_frame()
+        weights = bm.weights(follow_up, totals=TOTALS, trim=3, seed=1)
+    table = weights.to_frame()
     assert list(table["id"]) == list(ROWS["id"][ROWS["first"] | ROWS["asked"] & ROWS["willing"]])
     product = (
         table["base_weight"] / table["contact_chance"] * table.filter(like="_factor").prod(axis=1)
     )
     assert np.allclose(product, weight := table["weight"])
     assert weight.max() == pytest.approx(3 * weight.mean()) and weight.sum() == pytest.approx(1e4)
-    later = ~ROWS["first"].to_numpy()[table["id"]]
-    assert np.allclose(table["contact_chance"][later], ROWS["asked"].sum() / (~ROWS["first"]).sum())
-    assert (table["answer_factor"][later] > 1).all() and (table["answer_factor"][~later] == 1).all()
-    assert found.design_effect == pytest.approx(1 + weight.var(ddof=0) / weight.mean() ** 2)
-    assert found.effective_size == pytest.approx(len(table) / found.design_effect)
+    is_recovered = ~ROWS["first"].to_numpy()[table["id"]]
+    assert np.allclose(
+        table["contact_chance"][is_recovered], ROWS["asked"].sum() / (~ROWS["first"]).sum()
+    )
+    assert (table["answer_factor"][is_recovered] > 1).all() and (
+        table["answer_factor"][~is_recovered] == 1
+    ).all()
+    assert weights.design_effect == pytest.approx(1 + weight.var(ddof=0) / weight.mean() ** 2)
+    assert weights.effective_size == pytest.approx(len(table) / weights.design_effect)
 
 
 @pytest.mark.parametrize("lonely", ["adjust", "average", "certainty"])
@@ -135,64 +156,75 @@ def test_the_multipliers_give_a_design_its_exact_variance(lonely):
 
 
 def test_the_chance_of_answering_is_fitted_again():
-    rows, event = population(20_000), population(20_000)["willing"].to_numpy()
+    rows, event = generate_population(20_000), generate_population(20_000)["willing"].to_numpy()
     terms, mass = rows["x"].to_numpy()[None], np.ones(len(rows))
-    shifted = np.where(event & (terms[0] > 0), 1.5, 0.8)
+    replicate_weights = np.where(event & (terms[0] > 0), 1.5, 0.8)
     fit = sm.GLM(
-        event, sm.add_constant(terms[0]), sm.families.Binomial(), var_weights=shifted
+        event, sm.add_constant(terms[0]), sm.families.Binomial(), var_weights=replicate_weights
     ).fit()
-    again = shrunk_chances(terms, event, mass) * refitted_ratios(terms, event, mass)(shifted[None])
-    assert np.allclose(again[0], fit.fittedvalues, atol=0.003)
+    refitted = shrunk_chances(terms, event, mass) * refitted_ratios(terms, event, mass)(
+        replicate_weights[None]
+    )
+    assert np.allclose(refitted[0], fit.fittedvalues, atol=0.003)
 
 
 def test_a_census_has_the_variance_of_its_second_phase():
-    assert_means_agree(external(ROWS.assign(all=1.0), survey=bm.Survey(fpc="all"), answers=False))
+    assert_means_agree(
+        make_external_follow_up(ROWS.assign(all=1.0), survey=bm.Survey(fpc="all"), answers=False)
+    )
 
 
 def test_households_drawn_whole():
     survey = bm.Survey(cluster="home", fpc="homes")
-    assert_means_agree(planned(ROWS.assign(homes=600), survey=survey, whole_clusters=True))
+    assert_means_agree(
+        make_planned_follow_up(ROWS.assign(homes=600), survey=survey, whole_clusters=True)
+    )
 
 
 def test_the_ineligible_take_their_share_of_the_population_with_them():
-    gone = ~ROWS["first"] & (ROWS["id"] % 4 == 0)
+    is_ineligible = ~ROWS["first"] & (ROWS["id"] % 4 == 0)
     rows = ROWS.assign(
-        y=ROWS["y"].mask(gone), status=np.where(gone & ROWS["asked"], "ineligible", None)
+        y=ROWS["y"].mask(is_ineligible),
+        status=np.where(is_ineligible & ROWS["asked"], "ineligible", None),
     )
-    follow_up = external(rows, answers=False, status="status")
-    found = assert_means_agree(follow_up)
-    assert not gone[found.to_frame()["id"]].any()
-    total = found.to_frame()["weight"].sum()
-    assert abs(total - (~gone).sum()) < 3 * np.sqrt(
-        found.scale * np.sum((found.replicates.sum(axis=0) - total) ** 2)
+    follow_up = make_external_follow_up(rows, answers=False, status="status")
+    weights = assert_means_agree(follow_up)
+    assert not is_ineligible[weights.to_frame()["id"]].any()
+    total = weights.to_frame()["weight"].sum()
+    assert abs(total - (~is_ineligible).sum()) < 3 * np.sqrt(
+        weights.scale * np.sum((weights.replicates.sum(axis=0) - total) ** 2)
     )
     assert_means_agree(follow_up, totals=TOTALS)
 
 
 def test_outcomes_with_gaps_of_their_own_keep_what_was_given():
-    lacks = ROWS["first"] & (ROWS["id"] % 5 == 0)
+    lacks_cost = ROWS["first"] & (ROWS["id"] % 5 == 0)
     stage_one = ROWS.assign(
-        y=ROWS["y"].where(ROWS["first"]), cost=ROWS["cost"].where(ROWS["first"] & ~lacks)
+        y=ROWS["y"].where(ROWS["first"]), cost=ROWS["cost"].where(ROWS["first"] & ~lacks_cost)
     )
-    found = assert_means_agree(planned(ROWS, stage_one))
-    assert "gave only some of the outcomes" in " ".join(found.notes)
+    weights = assert_means_agree(make_planned_follow_up(ROWS, stage_one))
+    assert "gave only some of the outcomes" in " ".join(weights.notes)
 
 
 def test_an_item_that_many_skipped_is_named_and_gets_weights_of_its_own():
     rows = ROWS.assign(cost=ROWS["cost"].mask(ROWS["first"] & (ROWS["x"] + ROWS["id"] % 4 > 2)))
-    follow_up = external(rows, "y + cost ~ x + region")
+    follow_up = make_external_follow_up(rows, "y + cost ~ x + region")
     with pytest.warns(bm.MnarWarning, match="mean of 'cost' is over a quarter.*outcomes="):
         bm.weights(follow_up, seed=1)
-    found = assert_means_agree(follow_up.of("cost"), rows)
-    assert found.to_frame().equals(bm.weights(follow_up, outcomes="cost", seed=1).to_frame())
+    weights = assert_means_agree(follow_up.of("cost"), rows)
+    assert weights.to_frame().equals(bm.weights(follow_up, outcomes="cost", seed=1).to_frame())
 
 
-def test_the_seed_fixes_the_replicates_alone(clustered):
-    one, same, other = (bm.weights(clustered, seed=seed).to_frame() for seed in (1, 1, 2))
-    assert one.equals(same) and one["weight"].equals(other["weight"])
-    assert not one["weight_1"].equals(other["weight_1"])
-    bare = bm.weights(clustered, replicates=0)
-    assert bare.to_frame()["weight"].equals(one["weight"]) and "svyset" not in repr(bare)
+def test_the_seed_fixes_the_replicates_alone(clustered_follow_up):
+    first, same_seed, other_seed = (
+        bm.weights(clustered_follow_up, seed=seed).to_frame() for seed in (1, 1, 2)
+    )
+    assert first.equals(same_seed) and first["weight"].equals(other_seed["weight"])
+    assert not first["weight_1"].equals(other_seed["weight_1"])
+    without_replicates = bm.weights(clustered_follow_up, replicates=0)
+    assert without_replicates.to_frame()["weight"].equals(first["weight"]) and "svyset" not in repr(
+        without_replicates
+    )
 
 
 @pytest.mark.parametrize(
@@ -210,9 +242,13 @@ def test_the_seed_fixes_the_replicates_alone(clustered):
     ],
 )
 @pytest.mark.parametrize("call", [bm.weights, bm.estimate])
-def test_bad_totals_get_a_named_cause(clustered, call, totals, cause):
+def test_bad_totals_get_a_named_cause(clustered_follow_up, call, totals, cause):
     with pytest.raises(bm.MnarError, match=cause):
-        call(clustered, totals=totals, data=clustered.data.assign(south=ROWS["region"] > "b"))
+        call(
+            clustered_follow_up,
+            totals=totals,
+            data=clustered_follow_up.data.assign(south=ROWS["region"] > "b"),
+        )
 
 
 @pytest.mark.parametrize(
@@ -223,9 +259,9 @@ def test_bad_totals_get_a_named_cause(clustered, call, totals, cause):
         ({"trim": 1.05, "totals": TOTALS}, "Raise trim"),
     ],
 )
-def test_bad_options_are_refused(clustered, options, cause):
+def test_bad_options_are_refused(clustered_follow_up, options, cause):
     with pytest.raises(bm.MnarError, match=cause):
-        bm.weights(clustered, **options)
+        bm.weights(clustered_follow_up, **options)
 
 
 @pytest.mark.parametrize("ending", ["csv", "parquet", "dta", "sav"])
@@ -238,65 +274,77 @@ def test_files_hold_the_studys_columns_under_names_that_the_lines_can_use(tmp_pa
         str(tmp_path / "in.dta"),
         variable_value_labels={"sex": {0: "M", 1: "F"}},
     )
-    with hold_warnings() as said:
-        read = bm.read_data(tmp_path / "in.dta").astype(
+    with hold_warnings() as messages:
+        data = bm.read_data(tmp_path / "in.dta").astype(
             {"first": bool, "asked": bool, "willing": bool}
         )
-        follow_up = external(read, survey=bm.Survey(weights="weight"))
-        found = bm.weights(follow_up, replicates=4, totals={"sex": {"M": 40, "F": 60}}, seed=1)
-        path = found.save(tmp_path / f"out.{ending}")
-        found.save(path, overwrite=True)
-    assert "'weight' is 'study_weight'" in " ".join(said) and "has 'first_only'" in " ".join(said)
+        follow_up = make_external_follow_up(data, survey=bm.Survey(weights="weight"))
+        weights = bm.weights(follow_up, replicates=4, totals={"sex": {"M": 40, "F": 60}}, seed=1)
+        path = weights.save(tmp_path / f"out.{ending}")
+        weights.save(path, overwrite=True)
+    assert "'weight' is 'study_weight'" in " ".join(messages) and "has 'first_only'" in " ".join(
+        messages
+    )
     if ending in ("dta", "sav"):
-        back, meta = getattr(pyreadstat, f"read_{ending}")(str(path))
+        written, meta = getattr(pyreadstat, f"read_{ending}")(str(path))
         assert meta.variable_value_labels["sex"] == {0: "M", 1: "F"}
     else:
-        back = getattr(pd, f"read_{ending}")(path)
-    assert list(back.filter(regex="^weight_[0-9]+$")) == [f"weight_{k}" for k in (1, 2, 3, 4)]
-    assert np.allclose(back[["y", "study_weight"]], ROWS.loc[back["id"].astype(int), ["y", "w"]])
-    assert back["weight"] @ back["sex"] == pytest.approx(60)
-    assert set(back["study_weight_2020"]) == {"'=1+1" if ending == "csv" else "=1+1"}
+        written = getattr(pd, f"read_{ending}")(path)
+    assert list(written.filter(regex="^weight_[0-9]+$")) == [
+        f"weight_{number}" for number in (1, 2, 3, 4)
+    ]
+    assert np.allclose(
+        written[["y", "study_weight"]], ROWS.loc[written["id"].astype(int), ["y", "w"]]
+    )
+    assert written["weight"] @ written["sex"] == pytest.approx(60)
+    assert set(written["study_weight_2020"]) == {"'=1+1" if ending == "csv" else "=1+1"}
 
 
-def test_a_file_of_answers_is_never_replaced_and_names_stay_text(clustered, tmp_path):
-    found = bm.weights(clustered, seed=1)
+def test_a_file_of_answers_is_never_replaced_and_names_stay_text(clustered_follow_up, tmp_path):
+    weights = bm.weights(clustered_follow_up, seed=1)
     ROWS.to_csv(path := tmp_path / "answers.csv")
     with pytest.raises(bm.MnarError, match="only copy"):
-        found.save(path, overwrite=True)
-    assert 'read.csv("a\\"); b.csv")' in found.declaration("R", 'a"); b.csv')
-    assert "$HOME" not in found.declaration("Stata", "$HOME.dta")
+        weights.save(path, overwrite=True)
+    assert 'read.csv("a\\"); b.csv")' in weights.declaration("R", 'a"); b.csv')
+    assert "$HOME" not in weights.declaration("Stata", "$HOME.dta")
 
 
 def test_a_cluster_that_carries_the_variance_is_warned_of():
     rows = ROWS.assign(psu=ROWS["psu"].where(ROWS["x"] < 1.2, 99))
     with pytest.warns(bm.MnarWarning, match="over a fifth shorter"):
-        bm.weights(external(rows, survey=bm.Survey(cluster="psu")), seed=1)
+        bm.weights(make_external_follow_up(rows, survey=bm.Survey(cluster="psu")), seed=1)
 
 
 @pytest.mark.slow
 def test_the_commands_agree_with_python(tmp_path, capsys):
-    follow_up = planned(ROWS)
-    stored, totals, out = (
+    follow_up = make_planned_follow_up(ROWS)
+    plan_path, totals_path, weights_path = (
         follow_up.save(tmp_path / "plan.json"),
         tmp_path / "t.csv",
         tmp_path / "w.dta",
     )
-    totals.write_text(
+    totals_path.write_text(
         "variable,category,total\n"
-        + "".join(f"region,{k},{v}\n" for k, v in TOTALS["region"].items())
+        + "".join(f"region,{region},{total}\n" for region, total in TOTALS["region"].items())
     )
 
-    def run(*arguments):
+    def run_command(*arguments):
         with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
-            main([*map(str, arguments), "--totals", str(totals)])
+            main([*map(str, arguments), "--totals", str(totals_path)])
         printed = capsys.readouterr()
         assert stop.value.code == 0, printed.err
         return printed.out
 
-    found = bm.weights(follow_up, totals={"region": TOTALS["region"]}, seed=3)
-    assert found.declaration("Stata", out) in run("weights", stored, "--out", out, "--seed", 3)
-    assert np.allclose(pd.read_stata(out)["weight_200"], found.replicates[:, -1])
-    record = json.loads(run("weights", stored, "--out", out, "--seed", 3, "--overwrite", "--json"))
-    assert record["scale"] == found.scale
-    rows = json.loads(run("estimate", stored, "--json"))["estimates"]
-    assert [row["estimate"] for row in rows] == pytest.approx(list(found.means["estimate"]))
+    weights = bm.weights(follow_up, totals={"region": TOTALS["region"]}, seed=3)
+    assert weights.declaration("Stata", weights_path) in run_command(
+        "weights", plan_path, "--out", weights_path, "--seed", 3
+    )
+    assert np.allclose(pd.read_stata(weights_path)["weight_200"], weights.replicates[:, -1])
+    record = json.loads(
+        run_command(
+            "weights", plan_path, "--out", weights_path, "--seed", 3, "--overwrite", "--json"
+        )
+    )
+    assert record["scale"] == weights.scale
+    rows = json.loads(run_command("estimate", plan_path, "--json"))["estimates"]
+    assert [row["estimate"] for row in rows] == pytest.approx(list(weights.means["estimate"]))

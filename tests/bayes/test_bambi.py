@@ -10,7 +10,7 @@ import bayes_mnar as bm
 
 RNG = np.random.default_rng(1)
 X = RNG.normal(size=300)
-LATENT, SEEN = 1.5 * X + RNG.logistic(size=300), RNG.random(300) < 0.7
+LATENT, IS_OBSERVED = 1.5 * X + RNG.logistic(size=300), RNG.random(300) < 0.7
 CODE, YES = np.digitize(LATENT, [-2, -0.5, 0.5, 2]), (LATENT > 1).astype(int)
 WORDS = ["poor", "fair", "good", "great", "best"]
 # The column, the scores that it stands for, our family and Bambi's.
@@ -27,15 +27,17 @@ OUTCOMES = {
 
 
 def assert_predicts(predicted, column, scores, family):
-    data = pd.DataFrame({"x": X, "y": pd.Series(column).where(SEEN)})
+    data = pd.DataFrame({"x": X, "y": pd.Series(column).where(IS_OBSERVED)})
     with warnings.catch_warnings(action="ignore", category=bm.MnarWarning):
         model = bm.SelectionModel("y ~ x", family=family)
-        found = bm.from_predictive(model, data, predicted, draws=25, seed=1)
-    f0 = found.draws.respondents
+        posterior = bm.from_predictive(model, data, predicted, draws=25, seed=1)
+    f0 = posterior.draws.respondents
     means = (f0.y * np.exp(f0.log_weight)).sum(axis=0)
-    assert abs((means - scores)[SEEN].mean()) < 3 * np.std(scores) / np.sqrt(SEEN.sum())
+    assert abs((means - scores)[IS_OBSERVED].mean()) < 3 * np.std(scores) / np.sqrt(
+        IS_OBSERVED.sum()
+    )
     assert np.corrcoef(means, X)[0, 1] > 0.8
-    return found
+    return posterior
 
 
 @pytest.mark.slow
@@ -44,12 +46,12 @@ def test_bambi_s_draws_are_read_as_the_outcome_s_scores(name):
     import bambi
     import pytensor
 
-    column, scores, family, theirs = OUTCOMES[name]
+    column, scores, family, bambi_family = OUTCOMES[name]
     rows = pd.DataFrame({"x": X, "y": column})
-    if theirs == "cumulative":
+    if bambi_family == "cumulative":
         rows["y"] = pd.Categorical(rows["y"], ordered=True)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        model = bambi.Model("y ~ x", rows[SEEN], family=theirs)
+        model = bambi.Model("y ~ x", rows[IS_OBSERVED], family=bambi_family)
         idata = model.fit(draws=40, tune=40, chains=1, inference_method="pymc", random_seed=1)
         idata = model.predict(idata, kind="response", data=rows, inplace=False, random_seed=1)
     draws = idata["posterior_predictive"]["y"]
@@ -61,11 +63,13 @@ def test_bambi_s_draws_are_read_as_the_outcome_s_scores(name):
 def test_codes_in_a_plain_array_are_matched_with_a_note(name):
     latent = 1.5 * X + np.random.default_rng(2).logistic(size=(300, 300))
     codes = latent <= 1 if name == "no and yes" else np.digitize(latent, [-2, -0.5, 0.5, 2])
-    found = assert_predicts(codes, *OUTCOMES[name][:3])
-    assert any("were matched to the respondents' 'y': 0 as" in note for note in found.notes)
+    posterior = assert_predicts(codes, *OUTCOMES[name][:3])
+    assert any("were matched to the respondents' 'y': 0 as" in note for note in posterior.notes)
 
 
 def test_scores_are_left_alone_and_two_numbers_are_read_as_the_column_s():
     yes = 1.5 * X + np.random.default_rng(2).logistic(size=(300, 300)) > 1
-    assert not any("matched" in n for n in assert_predicts(yes, YES + 1, YES, "bernoulli").notes)
+    assert not any(
+        "matched" in note for note in assert_predicts(yes, YES + 1, YES, "bernoulli").notes
+    )
     assert_predicts(yes + 1, YES + 1, YES, "bernoulli")

@@ -28,8 +28,8 @@ def test_lam_holds_the_log_odds_at_the_expected_outcome():
 
 def test_a_model_needs_every_prior():
     options = {"covariates": {"x": stats.norm(0, 4)}, "n": 1000, "seed": 1}
-    alone = prior_draws(TRUTH.model, TRUTH.priors, **options)
-    assert alone.to_frame().equals(prior_draws(TRUTH, seed=1).to_frame())
+    from_model = prior_draws(TRUTH.model, TRUTH.priors, **options)
+    assert from_model.to_frame().equals(prior_draws(TRUTH, seed=1).to_frame())
     with pytest.raises(ModelError, match="sigma has no prior"):
         prior_draws(TRUTH.model, {"beta": Prior("Normal")}, **options)
     with pytest.raises(ModelError, match="no priors"):
@@ -39,13 +39,16 @@ def test_a_model_needs_every_prior():
 
 
 def test_priors_around_do_not_depend_on_units():
-    other = Scenario(
+    rescaled_scenario = Scenario(
         TRUTH.model, [20, -2], 20, [-2, 0.04], [-0.015], covariates={"x": stats.norm(0, 40)}, n=1000
     )
-    one, scaled = (prior_draws(s, priors_around(s), draws=200, seed=1) for s in (TRUTH, other))
-    np.testing.assert_allclose(one.draws.psi, 10 * scaled.draws.psi)
-    np.testing.assert_allclose(one.draws.lam, scaled.draws.lam * [1, 10])
-    assert one.draws.psi.std() * TRUTH.sigma == pytest.approx(0.25, rel=0.01)
+    original, scaled = (
+        prior_draws(scenario, priors_around(scenario), draws=200, seed=1)
+        for scenario in (TRUTH, rescaled_scenario)
+    )
+    np.testing.assert_allclose(original.draws.psi, 10 * scaled.draws.psi)
+    np.testing.assert_allclose(original.draws.lam, scaled.draws.lam * [1, 10])
+    assert original.draws.psi.std() * TRUTH.sigma == pytest.approx(0.25, rel=0.01)
 
 
 def test_predictive_check_equals_a_generated_study():
@@ -61,5 +64,7 @@ def test_predictive_check_equals_a_generated_study():
 
 
 def test_predictive_check_notes_priors_that_make_everybody_missing():
-    wild = prior_draws(load_scenario("nlsy_a"), {"lam": Prior("Normal", sigma=5)}, draws=50, seed=1)
-    assert "almost everybody" in wild.predictive_check().notes[-1]
+    diffuse = prior_draws(
+        load_scenario("nlsy_a"), {"lam": Prior("Normal", sigma=5)}, draws=50, seed=1
+    )
+    assert "almost everybody" in diffuse.predictive_check().notes[-1]

@@ -12,25 +12,29 @@ from bayes_mnar.errors import DataError, ModelError
 
 @pytest.fixture(scope="module")
 def predicted(study1):
-    data, seen = study1[0], study1[0].dropna()
-    line = np.polynomial.Polynomial.fit(seen["x"], seen["y"], 1)
-    spread = (seen["y"] - line(seen["x"])).std()
+    data, respondents = study1[0], study1[0].dropna()
+    line = np.polynomial.Polynomial.fit(respondents["x"], respondents["y"], 1)
+    spread = (respondents["y"] - line(respondents["x"])).std()
     return np.random.default_rng(1).normal(line(data["x"]), spread, (1000, len(data)))
 
 
 @pytest.fixture(scope="module")
-def own(example1, study1, predicted):
+def predictive_posterior(example1, study1, predicted):
     return bm.from_predictive(example1.model, study1[0], predicted, draws=200, seed=1)
 
 
 @pytest.mark.parametrize("shape", ["cuboid", "graded"])
 @pytest.mark.slow
-def test_a_normal_regression_gives_the_built_in_design(example1, study1, posterior1, own, shape):
+def test_a_normal_regression_gives_the_built_in_design(
+    example1, study1, posterior1, predictive_posterior, shape
+):
     truth = example1.replace(covariates=study1[0][["x"]])
-    mine, built_in = (bm.robust_design(source, 0.3, shape=shape) for source in (own, posterior1))
-    assert bm.evaluate(truth, mine).power > 0.98 * bm.evaluate(truth, built_in).power
-    run = bm.simulate_power(own, mine, replicates=4000, seed=1)
-    assert abs(run.power - mine.power) < 0.01 + 3 * run.power_se
+    from_predictions, built_in = (
+        bm.robust_design(source, 0.3, shape=shape) for source in (predictive_posterior, posterior1)
+    )
+    assert bm.evaluate(truth, from_predictions).power > 0.98 * bm.evaluate(truth, built_in).power
+    simulation = bm.simulate_power(predictive_posterior, from_predictions, replicates=4000, seed=1)
+    assert abs(simulation.power - from_predictions.power) < 0.01 + 3 * simulation.power_se
 
 
 def test_lam_is_a_logistic_regression_with_the_offset_k(example1, study1, predicted):
@@ -45,29 +49,38 @@ def test_lam_is_a_logistic_regression_with_the_offset_k(example1, study1, predic
 
 
 @pytest.mark.slow
-def test_it_feeds_the_whole_workflow(own, study1, tmp_path):
+def test_it_feeds_the_whole_workflow(predictive_posterior, study1, tmp_path):
     data, complete = study1
     priors = bm.prior_grid("psi", "Normal", mu=[-0.2, 0.05], sigma=0.02)
-    strong, weak = bm.prior_sensitivity(own, priors, c1=0.3, shape="graded").table["power"][:2]
+    strong, weak = bm.prior_sensitivity(predictive_posterior, priors, c1=0.3, shape="graded").table[
+        "power"
+    ][:2]
     assert strong > 0.7 > 0.3 > weak
-    found = bm.required_budget(own, 0.6, shape="graded", replicates=500, seed=1)
-    assert found.design.power >= 0.6 and found.n_recover < found.table["follow-ups"].iloc[1]
-    plan = bm.load_plan(bm.draw_plan(found.design, data, id="id", seed=1).save(tmp_path / "p.json"))
+    budget = bm.required_budget(predictive_posterior, 0.6, shape="graded", replicates=500, seed=1)
+    assert budget.design.power >= 0.6 and budget.n_recover < budget.table["follow-ups"].iloc[1]
+    plan = bm.load_plan(
+        bm.draw_plan(budget.design, data, id="id", seed=1).save(tmp_path / "p.json")
+    )
     assert bm.mnar_test(plan, complete.loc[plan.contacts.index]).psi["y"] < 0
     with pytest.raises(bm.MnarError, match="other rows"):
-        found.design.probability(data.assign(x=data["x"] + 1))
+        budget.design.probability(data.assign(x=data["x"] + 1))
 
 
-def test_labelled_draws_are_matched_to_the_data_s_index(example1, study1, predicted, own):
+def test_labelled_draws_are_matched_to_the_data_s_index(
+    example1, study1, predicted, predictive_posterior
+):
     data = study1[0].set_axis(study1[0].index * 2 + 5)
     coordinates = {"unit": data.index[::-1]}
     draws = xr.DataArray(
         predicted.reshape(2, 500, -1)[..., ::-1], coordinates, ("chain", "draw", "unit")
     )
     tree = xr.DataTree.from_dict({"predictions": xr.Dataset({"y": draws, "mu": draws * 0})})
-    again = bm.from_predictive(example1.model, data, tree, draws=200, seed=1)
-    assert again.draws.lam == pytest.approx(own.draws.lam)
-    assert f"pooled in {len(own.draws.respondents.y)} bins" in own.conclusion()
+    from_labelled = bm.from_predictive(example1.model, data, tree, draws=200, seed=1)
+    assert from_labelled.draws.lam == pytest.approx(predictive_posterior.draws.lam)
+    assert (
+        f"pooled in {len(predictive_posterior.draws.respondents.y)} bins"
+        in predictive_posterior.conclusion()
+    )
 
 
 @pytest.mark.parametrize(
@@ -98,11 +111,11 @@ def test_a_model_that_saw_each_outcome_is_found_and_the_test_says_so(example1, s
 
 
 def test_heavy_tails_are_warned_of(example1, study1, predicted):
-    wild = predicted + 0.1 * np.random.default_rng(2).standard_cauchy(predicted.shape).clip(
+    heavy_tailed = predicted + 0.1 * np.random.default_rng(2).standard_cauchy(predicted.shape).clip(
         -2e3, 2e3
     )
     with pytest.warns(bm.MnarWarning, match="Heavy tails"):
-        bm.from_predictive(example1.model, study1[0], wild, draws=50, seed=1)
+        bm.from_predictive(example1.model, study1[0], heavy_tailed, draws=50, seed=1)
 
 
 def test_other_links_and_priors_are_refused(example1, study1, predicted):
@@ -116,9 +129,15 @@ def test_other_links_and_priors_are_refused(example1, study1, predicted):
 
 def test_a_varying_psi_has_the_simulated_power_and_makes_the_design_hedge():
     truth = bm.load_scenario("bernoulli").replace(psi=[1.3])
-    varied, bold = bm.varying_psi(truth, 0.7, seed=1), bm.local_design(truth, 0.15, shape="graded")
-    hedged, under_doubt = bm.robust_design(varied, 0.15, shape="graded"), bm.evaluate(varied, bold)
-    assert under_doubt.power < bold.power - 0.05 and hedged.power >= under_doubt.power - 1e-3
+    varied, local = bm.varying_psi(truth, 0.7, seed=1), bm.local_design(truth, 0.15, shape="graded")
+    hedged, local_under_variation = (
+        bm.robust_design(varied, 0.15, shape="graded"),
+        bm.evaluate(varied, local),
+    )
+    assert (
+        local_under_variation.power < local.power - 0.05
+        and hedged.power >= local_under_variation.power - 1e-3
+    )
     mild = bm.varying_psi(bm.load_scenario("example1"), seed=1)
     design = bm.robust_design(mild, 0.3, shape="graded")
     assert abs(bm.simulate_power(mild, design, seed=1).power - design.power) < 0.02
@@ -144,5 +163,5 @@ def test_groups_that_only_the_predictions_know_put_the_test_in_doubt():
     with pytest.warns(bm.MnarWarning, match="predictions tell who is missing"):
         test = bm.mnar_test(plan, complete.loc[plan.contacts.index, ["y"]])
     assert test.rejected and "false alarm" in test.conclusion()
-    named = bm.from_predictive(bm.SelectionModel("y ~ age + C(site)"), data, draws, **options)
-    assert not any("predictions tell" in note for note in named.notes)
+    with_site = bm.from_predictive(bm.SelectionModel("y ~ age + C(site)"), data, draws, **options)
+    assert not any("predictions tell" in note for note in with_site.notes)

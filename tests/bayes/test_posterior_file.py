@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from bayes_support import after, assert_same_law, generate, table
+from bayes_support import assert_same_law, follow_up_posterior, generate_study, tabulate_draws
 
 from bayes_mnar.bayes import compat, fit, load_posterior
 from bayes_mnar.errors import FileError
@@ -32,7 +32,7 @@ DAYS = pd.date_range("2020-03-01", periods=120)
     ],
 )
 def test_round_trip_keeps_the_rows_and_refits_to_the_same_draws(index, tmp_path):
-    data = generate(120)[0].set_axis(index)
+    data = generate_study(120)[0].set_axis(index)
     data["a/b"] = pd.Categorical(["z", "k", 3] * 40, ["z", 3, "k"])
     model = SelectionModel("y ~ bs(x, df=4) + C(`a/b`)", "x + y", "probit")
     priors = {"psi": Prior("Normal", mu=[-0.1], sigma=0.1)}
@@ -42,33 +42,35 @@ def test_round_trip_keeps_the_rows_and_refits_to_the_same_draws(index, tmp_path)
     assert loaded.study.labels.names == index.names
     assert loaded.study.frame.equals(saved.study.frame) and loaded.priors == priors
     assert loaded.diagnostics.equals(saved.diagnostics) and repr(loaded) == repr(saved)
-    np.testing.assert_allclose(table(loaded.refit()), table(saved))
+    np.testing.assert_allclose(tabulate_draws(loaded.refit()), tabulate_draws(saved))
 
 
 @pytest.mark.slow
 def test_round_trip_keeps_the_follow_up_and_arviz_reads_the_file(tmp_path):
-    path = after().save(tmp_path / "posterior.nc")
+    path = follow_up_posterior().save(tmp_path / "posterior.nc")
     loaded, priors = load_posterior(path), {"lam": {"x": Prior("Normal")}}
-    assert loaded.corrected().to_frame().equals(after().corrected().to_frame())
-    assert np.array_equal(loaded.reweighting(priors)[0], after().reweighting(priors)[0])
+    assert loaded.corrected().to_frame().equals(follow_up_posterior().corrected().to_frame())
+    assert np.array_equal(
+        loaded.reweighting(priors)[0], follow_up_posterior().reweighting(priors)[0]
+    )
     psi = compat.arviz().from_netcdf(path)["posterior"]["psi"].sel(psi_term="y")
-    assert np.array_equal(psi.to_numpy().ravel(), after().draws.psi[:, 0])
+    assert np.array_equal(psi.to_numpy().ravel(), follow_up_posterior().draws.psi[:, 0])
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_released_versions_still_open(version):
-    """Each file was saved from a follow-up of `generate(120)`."""
+    """Each file was saved from a follow-up of `generate_study(120)`."""
     loaded = load_posterior(Path(__file__).parents[1] / "fixtures" / f"posterior_v{version}.nc")
     assert len(loaded.study) == 120 and loaded.augmented is not None
     fresh = loaded.refit(draws=500)
-    assert_same_law(table(loaded), table(fresh))
+    assert_same_law(tabulate_draws(loaded), tabulate_draws(fresh))
     assert_same_law(loaded.first_step, fresh.first_step)
 
 
 def test_files_are_not_overwritten_and_bad_ones_are_named(tmp_path):
-    path = after().save(tmp_path / "posterior.nc")
+    path = follow_up_posterior().save(tmp_path / "posterior.nc")
     with pytest.raises(FileError, match="already exists"):
-        after().save(path)
+        follow_up_posterior().save(path)
     with h5py.File(path, "r+") as file:
         file["posterior/sigma"][0, 0] = 9.0
     with pytest.raises(FileError, match="checksum"):
@@ -81,8 +83,8 @@ def test_files_are_not_overwritten_and_bad_ones_are_named(tmp_path):
         del file.attrs["format"]
     with pytest.raises(FileError, match="not a saved posterior"):
         load_posterior(path)
-    whole = after().save(path, overwrite=True).read_bytes()
-    for content in (whole[: len(whole) // 2], b"id,y\n1,2\n"):
+    intact = follow_up_posterior().save(path, overwrite=True).read_bytes()
+    for content in (intact[: len(intact) // 2], b"id,y\n1,2\n"):
         path.write_bytes(content)
         with pytest.raises(FileError, match="damaged"):
             load_posterior(path)
@@ -92,7 +94,7 @@ def test_files_are_not_overwritten_and_bad_ones_are_named(tmp_path):
 
 
 def test_a_missing_library_is_not_called_a_damaged_file(tmp_path, monkeypatch):
-    path = after().save(tmp_path / "posterior.nc")
+    path = follow_up_posterior().save(tmp_path / "posterior.nc")
     monkeypatch.setitem(sys.modules, "h5netcdf", None)
     with pytest.raises(FileError, match="pip install --upgrade h5netcdf"):
         load_posterior(path)

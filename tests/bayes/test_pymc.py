@@ -11,7 +11,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from bayes_support import MODEL, after, assert_same_law, before, generate, table
+from bayes_support import (
+    MODEL,
+    assert_same_law,
+    follow_up_posterior,
+    generate_study,
+    stage_one_posterior,
+    tabulate_draws,
+)
 
 from bayes_mnar.bayes import compat, fit
 from bayes_mnar.bayes.compat import pymc_session
@@ -31,22 +38,30 @@ UNCOMPILED = {"mode": "FAST_COMPILE"}
 def test_both_posteriors_come_from_pymc_on_threads_and_agree_with_the_default(
     monkeypatch, capfd, caplog
 ):
-    defaults = [before(), after()]
+    defaults = [stage_one_posterior(), follow_up_posterior()]
     for likelihood in (JointLikelihood, Mechanism):  # NUTS may use no gradient but PyMC's.
         monkeypatch.delattr(likelihood, "gradient")
     names = ("mode", "floatX", "on_opt_error", "compute_test_value", "traceback__limit")
 
-    def settings():
+    def read_settings():
         return [getattr(pytensor.config, name, None) for name in names], list(warnings.filters)
 
-    earlier = settings()
+    earlier_settings = read_settings()
     with ThreadPoolExecutor(2) as pool:
-        found = list(pool.map(lambda p: p.refit(method="pymc", draws=250, tune=240), defaults))
-    assert settings() == earlier
+        from_pymc = list(
+            pool.map(
+                lambda posterior: posterior.refit(method="pymc", draws=250, tune=240), defaults
+            )
+        )
+    assert read_settings() == earlier_settings
     assert capfd.readouterr() == ("", "")
-    assert [r.message for r in caplog.records if r.levelno >= logging.WARNING] == []
-    for default, pymc in zip(defaults, found, strict=True):
-        assert_same_law(table(default), table(pymc), (2000, min(pymc.diagnostics.ess.min(), 1000)))
+    assert [record.message for record in caplog.records if record.levelno >= logging.WARNING] == []
+    for default, pymc in zip(defaults, from_pymc, strict=True):
+        assert_same_law(
+            tabulate_draws(default),
+            tabulate_draws(pymc),
+            (2000, min(pymc.diagnostics.ess.min(), 1000)),
+        )
     assert list(pymc.diagnostics["sampler"]) == ["NUTS", "NUTS"]
     assert_same_law(default.first_step, pymc.first_step, (2000, pymc.diagnostics["ess"].min()))
 
@@ -54,7 +69,7 @@ def test_both_posteriors_come_from_pymc_on_threads_and_agree_with_the_default(
 @pytest.mark.parametrize("formula", ["y ~ x", "log(y) ~ x"])
 @pytest.mark.slow
 def test_pymc_predicts_and_scores_from_the_posterior(formula):
-    data = generate(300)[0]
+    data = generate_study(300)[0]
     data["y"] = np.exp(data["y"] / 6) * 10
     stated = {"beta": {"x": Prior("StudentT", nu=3)}, "sigma": Prior("HalfNormal", sigma=5)}
     posterior = fit(SelectionModel(formula), data, priors=stated, draws=25, seed=1)
@@ -66,27 +81,32 @@ def test_pymc_predicts_and_scores_from_the_posterior(formula):
     law = posterior.draws.law(posterior.study.units.take(posterior.observations.known))
     scores = ((y.reshape(100, -1) - law.mean) / law.sd).ravel()
     assert abs(scores.mean()) < 4 / len(scores) ** 0.5 > abs(scores.std() - 1)
-    found = pm.compute_log_likelihood(
+    log_likelihood = pm.compute_log_likelihood(
         posterior.idata, extend_inferencedata=False, compile_kwargs=dict(UNCOMPILED), **arguments
     )
-    total = sum(part.to_numpy().sum(axis=2) for part in found.data_vars.values())
+    total = sum(variable.to_numpy().sum(axis=2) for variable in log_likelihood.data_vars.values())
     np.testing.assert_allclose(total, posterior.idata["log_likelihood"]["unit"].sum("row"), 1e-6)
-    assert np.array_equal(table(pickle.loads(pickle.dumps(posterior))), table(posterior))
+    assert np.array_equal(
+        tabulate_draws(pickle.loads(pickle.dumps(posterior))), tabulate_draws(posterior)
+    )
 
 
 @pytest.mark.slow
 def test_the_manual_s_calls_work_as_written_and_leave_idata_whole(tmp_path):
-    posterior, az = fit(MODEL, generate(100)[0], draws=100, seed=1), compat.arviz()
-    units = posterior.idata["log_likelihood"]["unit"].to_numpy()
+    posterior, az = fit(MODEL, generate_study(100)[0], draws=100, seed=1), compat.arviz()
+    by_unit = posterior.idata["log_likelihood"]["unit"].to_numpy()
     assert posterior.idata is posterior.idata
     for _ in range(2):
-        found = pm.compute_log_likelihood(
+        recomputed = pm.compute_log_likelihood(
             posterior.idata, model=posterior.pymc_model, compile_kwargs=dict(UNCOMPILED)
         )
-        total = sum(v.to_numpy().sum(axis=2) for v in found["log_likelihood"].data_vars.values())
-        np.testing.assert_allclose(total, units.sum(axis=2), 1e-6)
+        total = sum(
+            variable.to_numpy().sum(axis=2)
+            for variable in recomputed["log_likelihood"].data_vars.values()
+        )
+        np.testing.assert_allclose(total, by_unit.sum(axis=2), 1e-6)
     for idata in (posterior.idata, pickle.loads(pickle.dumps(posterior.idata))):
-        assert np.array_equal(idata["log_likelihood"]["unit"], units)
+        assert np.array_equal(idata["log_likelihood"]["unit"], by_unit)
     assert len(az.compare({"one": posterior.idata, "other": posterior.refit(seed=2).idata})) == 2
     stored = az.from_netcdf(posterior.save(tmp_path / "posterior.nc"))
     assert np.array_equal(stored["posterior"]["beta"], posterior.idata["posterior"]["beta"])
@@ -96,7 +116,7 @@ def test_the_manual_s_calls_work_as_written_and_leave_idata_whole(tmp_path):
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 @pytest.mark.parametrize(("family", "levels"), [("ordinal", [1, 2, 5]), ("bernoulli", [1, 2])])
 def test_predictive_draws_of_levels_are_the_column_s_values(family, levels):
-    data = generate(300)[0]
+    data = generate_study(300)[0]
     data["y"] = pd.qcut(data["y"], len(levels), levels).astype(float)
     posterior = fit(SelectionModel("y ~ x", family=family), data, draws=25, seed=1)
     arguments = {"model": posterior.pymc_model, "progressbar": False}
@@ -109,31 +129,36 @@ def test_predictive_draws_of_levels_are_the_column_s_values(family, levels):
 
 @pytest.mark.slow
 def test_arviz_prefers_the_scale_on_which_the_outcome_is_normal():
-    data = generate(1500)[0]
+    data = generate_study(1500)[0]
     data["y"] += 8
-    fits = {f: fit(SelectionModel(f), data, draws=100, seed=1) for f in ("y ~ x", "log(y) ~ x")}
+    fits = {
+        formula: fit(SelectionModel(formula), data, draws=100, seed=1)
+        for formula in ("y ~ x", "log(y) ~ x")
+    }
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        ranked = compat.arviz().compare({f: posterior.idata for f, posterior in fits.items()})
+        ranked = compat.arviz().compare(
+            {formula: posterior.idata for formula, posterior in fits.items()}
+        )
     assert ranked.index[0] == "y ~ x"
 
 
 def test_ctrl_c_while_sampling_is_raised(monkeypatch):
     gradient, calls = JointLikelihood.gradient, iter(range(10**9))
 
-    def interrupted(self, point):
+    def interrupt_gradient(self, point):
         if next(calls) == 500:
             assert threading.current_thread() is not threading.main_thread()
             _thread.interrupt_main()
         return gradient(self, point)
 
-    monkeypatch.setattr(JointLikelihood, "gradient", interrupted)
+    monkeypatch.setattr(JointLikelihood, "gradient", interrupt_gradient)
     # A shell starts its background jobs with Ctrl-C ignored.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    previous_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            fit(MODEL, generate(200)[0], psi_from="all", draws=5000, seed=1)
+            fit(MODEL, generate_study(200)[0], psi_from="all", draws=5000, seed=1)
     finally:
-        signal.signal(signal.SIGINT, before)
+        signal.signal(signal.SIGINT, previous_handler)
 
 
 ARGUMENTS = {

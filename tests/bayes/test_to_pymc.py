@@ -4,7 +4,7 @@ import runpy
 
 import numpy as np
 import pytest
-from bayes_support import MODEL, generate
+from bayes_support import MODEL, generate_study
 from scipy import stats
 
 import bayes_mnar as bm
@@ -25,23 +25,32 @@ LINKS = ["logit", "probit", "cloglog"]
 def assert_same_density(model, data, priors=None):
     """PyMC's density of the parameters in the data's units, against the NumPy one of `fit`."""
     posterior = bm.fit(model, data, priors=priors, draws=25, chains=1, seed=1)
-    own, draws = model.to_pymc(data, priors), posterior.draws
-    plain = pm.model.transform.conditioning.remove_value_transforms(own)
-    function = plain.compile_fn([plain.varlogp, plain.datalogp], mode=UNCOMPILED)
+    pymc_model, draws = model.to_pymc(data, priors), posterior.draws
+    untransformed = pm.model.transform.conditioning.remove_value_transforms(pymc_model)
+    log_densities = untransformed.compile_fn(
+        [untransformed.varlogp, untransformed.datalogp], mode=UNCOMPILED
+    )
 
-    def value(name, d):
+    def get_value(name, draw):
         parameter, _, term = name.rstrip("]").partition("[")
-        values, terms = draws.values[parameter][d], draws.terms.parameters[parameter].labels
+        values, terms = draws.values[parameter][draw], draws.terms.parameters[parameter].labels
         if term == "others":
-            return values[[terms.index(t) for t in own.coords[f"{parameter}_other_term"]]]
+            return values[
+                [terms.index(label) for label in pymc_model.coords[f"{parameter}_other_term"]]
+            ]
         return values[terms.index(term)] if term else values
 
-    found = [function({v.name: value(v.name, d) for v in own.free_RVs}) for d in range(4)]
-    prior, likelihood = np.array(found).T
-    wanted = posterior.likelihood.pointwise(posterior.values[:4]).sum(axis=1)
-    np.testing.assert_allclose(likelihood, wanted, atol=2e-3)
+    evaluations = [
+        log_densities(
+            {variable.name: get_value(variable.name, draw) for variable in pymc_model.free_RVs}
+        )
+        for draw in range(4)
+    ]
+    prior, likelihood = np.array(evaluations).T
+    expected = posterior.likelihood.pointwise(posterior.values[:4]).sum(axis=1)
+    np.testing.assert_allclose(likelihood, expected, atol=2e-3)
     assert np.ptp(prior - posterior.log_prior()[:4]) < 1e-6
-    return own
+    return pymc_model
 
 
 @pytest.mark.slow
@@ -49,11 +58,13 @@ def assert_same_density(model, data, priors=None):
 @pytest.mark.parametrize("name", FAMILIES.values())
 def test_the_density_is_that_of_the_default_sampler(name, link):
     truth = bm.load_scenario(name)
-    own = assert_same_density(truth.model.replace(link=link), truth.generate(seed=1)[0].head(200))
-    assert {v.name for v in own.free_RVs} == set(truth.draws.values)
+    pymc_model = assert_same_density(
+        truth.model.replace(link=link), truth.generate(seed=1)[0].head(200)
+    )
+    assert {variable.name for variable in pymc_model.free_RVs} == set(truth.draws.values)
 
 
-T = bm.Prior("StudentT", nu=4, sigma=[3, 1])
+STUDENT_T = bm.Prior("StudentT", nu=4, sigma=[3, 1])
 
 
 @pytest.mark.slow
@@ -61,7 +72,7 @@ T = bm.Prior("StudentT", nu=4, sigma=[3, 1])
     ("priors", "free"),
     [
         ({"psi": "empirical"}, {"psi[y]", "psi[others]", "lam", "beta"}),
-        ({"lam": {"x": bm.Prior("Normal", mu=1)}, "beta": T}, {"psi", "lam", "beta"}),
+        ({"lam": {"x": bm.Prior("Normal", mu=1)}, "beta": STUDENT_T}, {"psi", "lam", "beta"}),
         (
             {"lam": {"x": bm.Prior("Gamma", alpha=2, beta=3)}},
             {"psi", "lam[x]", "lam[others]", "beta"},
@@ -69,49 +80,59 @@ T = bm.Prior("StudentT", nu=4, sigma=[3, 1])
     ],
 )
 def test_stated_priors_keep_the_density_in_awkward_units(priors, free):
-    data = generate(200)[0]
+    data = generate_study(200)[0]
     data = data.assign(x=data["x"] + 50, y=np.exp(data["y"] / 4) * 1000)
     model = bm.SelectionModel("log(y) ~ x", "x + log(y) + x:log(y)")
     free = {name.replace("[y]", "[log(y)]") for name in free} | {"sigma"}
-    assert {v.name for v in assert_same_density(model, data, priors).free_RVs} == free
+    assert {variable.name for variable in assert_same_density(model, data, priors).free_RVs} == free
 
 
 @pytest.mark.slow
 def test_pymc_draws_from_the_prior_intervenes_and_draws_the_graph():
-    data = generate(60)[0]
+    data = generate_study(60)[0]
     slab = pm.Normal.dist(0, 0.3)
-    own = MODEL.to_pymc(data, {"psi": pm.Mixture.dist([0.4, 0.6], [pm.DiracDelta.dist(0.0), slab])})
-    assert own.coords["beta_term"] == ("Intercept", "x")
-    graph = pm.model_graph.ModelGraph(own).make_compute_graph()
+    pymc_model = MODEL.to_pymc(
+        data, {"psi": pm.Mixture.dist([0.4, 0.6], [pm.DiracDelta.dist(0.0), slab])}
+    )
+    assert pymc_model.coords["beta_term"] == ("Intercept", "x")
+    graph = pm.model_graph.ModelGraph(pymc_model).make_compute_graph()
     assert graph["outcome"] == {"beta", "sigma"} and graph["was_missing"] == {"psi", "lam"}
     options = {"random_seed": 1, "compile_kwargs": {"mode": UNCOMPILED}}
-    psi = pm.sample_prior_predictive(400, own, **options)["prior"]["psi"].to_numpy()
+    psi = pm.sample_prior_predictive(400, pymc_model, **options)["prior"]["psi"].to_numpy()
     assert np.mean(psi == 0) == pytest.approx(0.4, abs=4 * 0.025)
     assert stats.kstest(psi[psi != 0], stats.norm(0, 0.3).cdf).pvalue > 1e-3
-    held = pm.do(MODEL.to_pymc(data), {"beta": np.array([5.0, 0.0]), "sigma": 0.01})
-    outcome = pm.sample_prior_predictive(5, held, **options)["prior_predictive"]["outcome"]
+    intervened = pm.do(MODEL.to_pymc(data), {"beta": np.array([5.0, 0.0]), "sigma": 0.01})
+    outcome = pm.sample_prior_predictive(5, intervened, **options)["prior_predictive"]["outcome"]
     assert list(outcome["respondent"]) == list(np.flatnonzero(data["y"].notna()))
     np.testing.assert_allclose(outcome, 5, atol=0.06)
 
 
 @pytest.mark.slow
 def test_scaled_variables_keep_the_posterior():
-    data = generate(60)[0]
-    own = MODEL.to_pymc(data.assign(x=1e4 * data["x"], y=1e3 * data["y"]), {"psi": "empirical"})
-    assert [v.name for v in own.value_vars] == [
-        "psi_scaled__", "lam_scaled__", "beta_scaled__", "sigma_log__",
-    ]  # fmt: skip
-    density, same = (
-        m.compile_logp(mode=UNCOMPILED)
-        for m in (own, MODEL.to_pymc(data * 1e5, {"psi": "empirical"}))
+    data = generate_study(60)[0]
+    pymc_model = MODEL.to_pymc(
+        data.assign(x=1e4 * data["x"], y=1e3 * data["y"]), {"psi": "empirical"}
     )
-    rng, gaps = np.random.default_rng(1), []
+    assert [variable.name for variable in pymc_model.value_vars] == [
+        "psi_scaled__",
+        "lam_scaled__",
+        "beta_scaled__",
+        "sigma_log__",
+    ]
+    density, rescaled_density = (
+        model.compile_logp(mode=UNCOMPILED)
+        for model in (pymc_model, MODEL.to_pymc(data * 1e5, {"psi": "empirical"}))
+    )
+    rng, differences = np.random.default_rng(1), []
     for _ in range(3):
-        point = {v.name: rng.uniform(-1, 1, 1 + ("psi" not in v.name)) for v in own.value_vars[:3]}
-        at = [point | {"sigma_log__": np.log(unit)} for unit in (1e3, 1e5)]
-        gaps.append(density(at[0]) - same(at[1]))
+        point = {
+            variable.name: rng.uniform(-1, 1, 1 + ("psi" not in variable.name))
+            for variable in pymc_model.value_vars[:3]
+        }
+        points = [point | {"sigma_log__": np.log(unit)} for unit in (1e3, 1e5)]
+        differences.append(density(points[0]) - rescaled_density(points[1]))
     # The units change only the respondents' densities, each by the same factor.
-    np.testing.assert_allclose(gaps, data["y"].notna().sum() * np.log(100), rtol=1e-8)
+    np.testing.assert_allclose(differences, data["y"].notna().sum() * np.log(100), rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -130,8 +151,8 @@ def test_a_distribution_of_pymc_keeps_its_density(dist):
     law = read_priors({"psi": dist()})["psi"].law
     values = law.ppf([0.02, 0.5, 0.9])
     np.testing.assert_allclose(law.cdf(values), [0.02, 0.5, 0.9])
-    wanted = pm.logp(dist(), values).eval(mode=UNCOMPILED)
-    np.testing.assert_allclose(law.logpdf(values), wanted, atol=1e-6)
+    expected = pm.logp(dist(), values).eval(mode=UNCOMPILED)
+    np.testing.assert_allclose(law.logpdf(values), expected, atol=1e-6)
 
 
 def test_priors_that_cannot_be_read_are_refused():
@@ -151,8 +172,8 @@ def test_a_prior_of_bambi_is_ours():
     with pymc_session():
         import bambi
 
-    found = read_priors({"beta": {"x": bambi.Prior("StudentT", nu=3, mu=0, sigma=2)}})
-    assert found == {"beta": {"x": bm.Prior("StudentT", nu=3, mu=0, sigma=2)}}
+    priors = read_priors({"beta": {"x": bambi.Prior("StudentT", nu=3, mu=0, sigma=2)}})
+    assert priors == {"beta": {"x": bm.Prior("StudentT", nu=3, mu=0, sigma=2)}}
     with pytest.raises(bm.MnarError, match="must be numbers"):
         read_priors({"psi": bambi.Prior("Normal", sigma=bambi.Prior("HalfNormal", sigma=1))})
 

@@ -12,7 +12,7 @@ from bayes_mnar.data.stage_one import read_study
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 
 
-def notes_on(rows, formula, seed, count=200, change=np.asarray):
+def collect_value_notes(rows, formula, seed, count=200, change=np.asarray):
     """The notes on `count` values, where the low outcomes are more often missing."""
     rng, outcome = np.random.default_rng(seed), formula.split()[0]
     missing = rng.logistic(size=len(rows)) < 1.5 - 3.5 * rows[outcome].rank(pct=True)
@@ -29,20 +29,25 @@ def assets():
 
 
 def test_true_net_assets_are_not_taken_for_other_units(assets):
-    assert sum(bool(notes_on(assets, "nettfa ~ inc + age", seed)) for seed in range(15)) <= 1
+    assert (
+        sum(bool(collect_value_notes(assets, "nettfa ~ inc + age", seed)) for seed in range(15))
+        <= 1
+    )
 
 
 def test_dollars_among_thousands_and_a_slip_and_a_heap_are_still_named(assets):
     for change, words in [
-        (lambda v: 1000 * v, "Other units"),
-        (lambda v: np.append(1e5, v[1:]), "lie far outside"),
-        (lambda v: np.append(np.full(20, 7.0), v[20:]), "are exactly 7,"),
+        (lambda values: 1000 * values, "Other units"),
+        (lambda values: np.append(1e5, values[1:]), "lie far outside"),
+        (lambda values: np.append(np.full(20, 7.0), values[20:]), "are exactly 7,"),
     ]:
-        assert words in notes_on(assets, "nettfa ~ inc + age", 1, change=change)
+        assert words in collect_value_notes(assets, "nettfa ~ inc + age", 1, change=change)
 
 
 def test_a_search_on_some_of_the_values_says_so(assets):
-    assert "looked for in 1 of every 2" in notes_on(assets, "nettfa ~ inc + age", 1, count=1500)
+    assert "looked for in 1 of every 2" in collect_value_notes(
+        assets, "nettfa ~ inc + age", 1, count=1500
+    )
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")

@@ -14,26 +14,26 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 
 
 @pytest.fixture
-def run(capsys):
-    def run(*arguments, status=0):
+def run_command(capsys):
+    def run_command(*arguments, status=0):
         with pytest.raises(SystemExit) as stop:
             main([*map(str, arguments), "--json"])
         out, err = capsys.readouterr()
         assert stop.value.code == status, err
         return err if status else json.loads(out)
 
-    return run
+    return run_command
 
 
 @pytest.fixture
-def path(tmp_path, example1, study1):
+def plan_path(tmp_path, example1, study1):
     data, options = study1[0].assign(phone="007"), {"id": "id", "columns": "phone", "seed": 1}
     plan = bm.draw_plan(bm.Region({}), data, model=example1.model, waves=[30, 40], **options)
     plan.save_contacts(tmp_path / "contacts.csv")
     return plan.save(tmp_path / "plan.json")
 
 
-def filled_in(sheet, complete):
+def fill_in_sheet(sheet, complete):
     rows = pd.read_csv(sheet, dtype={"status": object})
     rows["y"] = complete.set_index("id")["y"][rows["id"]].to_numpy()
     rows.loc[:1, "y"], rows.loc[:1, "status"] = float("nan"), ["moved", "Refused"]
@@ -41,40 +41,63 @@ def filled_in(sheet, complete):
     return book, "--status", "moved=ineligible"
 
 
-def test_a_study_goes_through_its_waves(run, path, study1):
-    first = filled_in(path.with_name("contacts.csv"), study1[1])
-    assert "--status 'moved=" in run("next", path, first[0], status=2)
-    assert run("next", path, *first)["contacts"] == 40
-    sheet, stored = path.with_name("contacts_wave2.csv"), path.read_bytes()
-    assert not run("next", path, *first)["drawn"] and path.read_bytes() == stored
+def test_a_study_goes_through_its_waves(run_command, plan_path, study1):
+    first_answers = fill_in_sheet(plan_path.with_name("contacts.csv"), study1[1])
+    assert "--status 'moved=" in run_command("next", plan_path, first_answers[0], status=2)
+    assert run_command("next", plan_path, *first_answers)["contacts"] == 40
+    sheet, stored = plan_path.with_name("contacts_wave2.csv"), plan_path.read_bytes()
+    assert (
+        not run_command("next", plan_path, *first_answers)["drawn"]
+        and plan_path.read_bytes() == stored
+    )
     assert sheet.read_text().count(",007,") == 40
-    second = filled_in(sheet, study1[1])
-    found = run("test", path, *second, "--no-report")
-    last = run("next", path, *second)
-    assert not last["drawn"] and last["status"]["ineligible"] == 2 and found["recovered"] == 66
-    assert run("test", path, "--no-report")["pvalue"] == pytest.approx(found["pvalue"])
-    assert found["pvalue"] == pytest.approx(bm.mnar_test(bm.load_plan(path)).pvalue)
+    second_answers = fill_in_sheet(sheet, study1[1])
+    test_output = run_command("test", plan_path, *second_answers, "--no-report")
+    last_output = run_command("next", plan_path, *second_answers)
+    assert (
+        not last_output["drawn"]
+        and last_output["status"]["ineligible"] == 2
+        and test_output["recovered"] == 66
+    )
+    assert run_command("test", plan_path, "--no-report")["pvalue"] == pytest.approx(
+        test_output["pvalue"]
+    )
+    assert test_output["pvalue"] == pytest.approx(bm.mnar_test(bm.load_plan(plan_path)).pvalue)
     for drawn in (True, False):
-        more = run("next", path, *second, "--n-recover", 10)
-        assert (more["drawn"], more["wave"], more["n_recover"]) == (drawn, 3, 80)
+        top_up_output = run_command("next", plan_path, *second_answers, "--n-recover", 10)
+        assert (top_up_output["drawn"], top_up_output["wave"], top_up_output["n_recover"]) == (
+            drawn,
+            3,
+            80,
+        )
 
 
-def test_an_interrupted_run_is_finished_and_not_drawn_again(run, path, study1, monkeypatch):
-    first, out = filled_in(path.with_name("contacts.csv"), study1[1]), path.parent / "later"
-    before = path.read_bytes()
+def test_an_interrupted_run_is_finished_and_not_drawn_again(
+    run_command, plan_path, study1, monkeypatch
+):
+    first_answers, out = (
+        fill_in_sheet(plan_path.with_name("contacts.csv"), study1[1]),
+        plan_path.parent / "later",
+    )
+    original_bytes = plan_path.read_bytes()
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Plan, "save_contacts", lambda *_: 1 / 0)
-        run("next", path, *first, "--out", out)
-    drawn = bm.load_plan(out / "plan.json").contacts["id"].tolist()
-    assert not run("next", path, *first, "--out", out)["drawn"] and path.read_bytes() == before
-    assert pd.read_csv(out / "contacts_wave2.csv")["id"].tolist() == drawn
+        run_command("next", plan_path, *first_answers, "--out", out)
+    drawn_ids = bm.load_plan(out / "plan.json").contacts["id"].tolist()
+    assert (
+        not run_command("next", plan_path, *first_answers, "--out", out)["drawn"]
+        and plan_path.read_bytes() == original_bytes
+    )
+    assert pd.read_csv(out / "contacts_wave2.csv")["id"].tolist() == drawn_ids
 
 
-def test_the_commands_that_it_prints_work_with_the_users_own_codes(run, path, study1, capsys):
-    first = filled_in(path.with_name("contacts.csv"), study1[1])
+def test_the_commands_that_it_prints_work_with_the_users_own_codes(
+    run_command, plan_path, study1, capsys
+):
+    first_answers = fill_in_sheet(plan_path.with_name("contacts.csv"), study1[1])
     with pytest.raises(SystemExit):
-        main(["next", str(path), *map(str, first)])
+        main(["next", str(plan_path), *map(str, first_answers)])
     *_, printed = (line for line in capsys.readouterr().out.splitlines() if "mnar next" in line)
-    sheet = path.with_name("contacts_wave2.csv")
-    pd.read_excel(filled_in(sheet, study1[1])[0]).to_csv(sheet, index=False)
-    assert run(*shlex.split(printed)[1:])["status"]["ineligible"] == 2
+    sheet = plan_path.with_name("contacts_wave2.csv")
+    pd.read_excel(fill_in_sheet(sheet, study1[1])[0]).to_csv(sheet, index=False)
+    assert run_command(*shlex.split(printed)[1:])["status"]["ineligible"] == 2

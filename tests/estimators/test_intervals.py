@@ -12,7 +12,7 @@ def test_the_interval_of_a_skewed_mean_leans_to_the_side_on_which_student_s_miss
     n_samples, size = 20_000, 60
     samples = sign * (np.random.default_rng(1).exponential(size=(n_samples, size)) - 1)
     means = samples.mean(axis=1)
-    found = Linearised(
+    intervals = Linearised(
         estimate=means,
         parts=(samples - means[:, None]) / np.sqrt(size * (size - 1)),
         restored=np.zeros((n_samples, 0)),
@@ -23,8 +23,10 @@ def test_the_interval_of_a_skewed_mean_leans_to_the_side_on_which_student_s_miss
     # The first term of the Cornish-Fisher expansion of Student's statistic, from Hall (1992).
     critical = stats.norm.ppf(0.975)
     lean = stats.skew(samples, axis=1) * (2 * critical**2 + 1) / (6 * np.sqrt(size))
-    np.testing.assert_allclose(found.high + found.low - 2 * means, lean * found.se, atol=1e-9)
+    np.testing.assert_allclose(
+        intervals.high + intervals.low - 2 * means, lean * intervals.se, atol=1e-9
+    )
 
-    student_misses = np.mean(sign * means + stats.t.ppf(0.975, size - 1) * found.se < 0)
-    own_misses = np.mean((found.high if sign > 0 else -found.low) < 0)
-    assert own_misses < student_misses - 3 * np.sqrt(student_misses / n_samples)
+    student_misses = np.mean(sign * means + stats.t.ppf(0.975, size - 1) * intervals.se < 0)
+    corrected_misses = np.mean((intervals.high if sign > 0 else -intervals.low) < 0)
+    assert corrected_misses < student_misses - 3 * np.sqrt(student_misses / n_samples)

@@ -27,13 +27,13 @@ def complete():
 
 @pytest.fixture(scope="module")
 def data(complete):
-    first = complete.assign(
+    stage_one = complete.assign(
         **{name: complete[name].where(complete["R1"]) for name in [*OUTCOMES, "c"]}
     )
-    return first.assign(b=first["b"].mask(first["skip"]))
+    return stage_one.assign(b=stage_one["b"].mask(stage_one["skip"]))
 
 
-def draw(data, formula="a + b + party ~ x", survey=None, **options):
+def draw_random_plan(data, formula="a + b + party ~ x", survey=None, **options):
     models = models_of(formula, family="auto", survey=survey)
     options = {"n_recover": 80, "id": "id", "seed": 1} | options
     return bm.draw_plan(bm.Region({}), data, model=models, **options)
@@ -41,13 +41,23 @@ def draw(data, formula="a + b + party ~ x", survey=None, **options):
 
 @pytest.fixture(scope="module")
 def plan(data):
-    return draw(data, responded="R1")
+    return draw_random_plan(data, responded="R1")
 
 
 def test_each_outcome_takes_its_part_of_the_options():
-    a, b = models_of("log(a) + `b c` ~ x", missingness="x + z + x:log(a)", family={"b c": "gamma"})
-    assert (a.formula, a.missingness, a.family) == ("log(a) ~ x", "x + z + x:log(a)", "auto")
-    assert (b.outcome, b.missingness, b.family) == ("b c", "x + z + `b c`", "gamma")
+    first_model, second_model = models_of(
+        "log(a) + `b c` ~ x", missingness="x + z + x:log(a)", family={"b c": "gamma"}
+    )
+    assert (first_model.formula, first_model.missingness, first_model.family) == (
+        "log(a) ~ x",
+        "x + z + x:log(a)",
+        "auto",
+    )
+    assert (second_model.outcome, second_model.missingness, second_model.family) == (
+        "b c",
+        "x + z + `b c`",
+        "gamma",
+    )
 
 
 @pytest.mark.parametrize(
@@ -63,7 +73,7 @@ def test_each_outcome_takes_its_part_of_the_options():
 )
 def test_bad_outcomes_get_a_named_cause(data, formula, message):
     with pytest.raises(MnarError, match=message):
-        draw(data.assign(twin=data["a"], empty=np.nan), formula)
+        draw_random_plan(data.assign(twin=data["a"], empty=np.nan), formula)
 
 
 def test_only_non_respondents_are_contacted_and_skipped_items_are_in_no_sample(plan, complete):
@@ -76,15 +86,15 @@ def test_only_non_respondents_are_contacted_and_skipped_items_are_in_no_sample(p
 
 
 def test_an_outcome_among_several_gives_what_it_gives_alone(plan, data, complete, tmp_path):
-    alone, answers = draw(data, "a ~ x"), complete[plan.selected]
-    assert alone.contacts.equals(plan.contacts)
+    single_plan, answers = draw_random_plan(data, "a ~ x"), complete[plan.selected]
+    assert single_plan.contacts.equals(plan.contacts)
     view = bm.load_plan(plan.save(tmp_path / "plan.json")).record(answers).of("a")
-    assert bm.mnar_test(view).pvalue == pytest.approx(bm.mnar_test(alone, answers).pvalue)
+    assert bm.mnar_test(view).pvalue == pytest.approx(bm.mnar_test(single_plan, answers).pvalue)
     assert not any("'b'" in note for note in view.notes)
 
 
 def test_without_responded_each_outcome_has_its_own_gaps(data, complete, tmp_path):
-    plan = draw(data, "a + b ~ x")
+    plan = draw_random_plan(data, "a + b ~ x")
     follow_up = plan.record(complete[plan.selected])
     assert follow_up.of("a").recovered.sum() == data["a"][plan.selected].isna().sum() < 80
     assert follow_up.of("b").recovered.sum() == 80 and not follow_up.of("a").unanswered
@@ -110,11 +120,13 @@ def test_a_pending_contact_with_some_items_is_reported(plan, complete):
 
 
 def test_the_note_on_a_share_counts_all_who_were_approached(complete):
-    lost = np.flatnonzero(~complete["R1"])
-    done = complete.assign(a=complete["a"].mask(complete.index.isin(lost[30:])))
-    notes = bm.external_follow_up("a ~ x", done, answered="R1", approached=0.5).notes
-    count = round(len(lost) / 2)
-    assert any(f"makes {count} approached and {count - 30} of them in vain" in n for n in notes)
+    nonrespondents = np.flatnonzero(~complete["R1"])
+    table = complete.assign(a=complete["a"].mask(complete.index.isin(nonrespondents[30:])))
+    notes = bm.external_follow_up("a ~ x", table, answered="R1", approached=0.5).notes
+    count = round(len(nonrespondents) / 2)
+    assert any(
+        f"makes {count} approached and {count - 30} of them in vain" in note for note in notes
+    )
 
 
 def test_unordered_categories_are_one_column_and_an_outcome_each(plan, complete):
@@ -127,13 +139,17 @@ def test_unordered_categories_are_one_column_and_an_outcome_each(plan, complete)
         plan.record(answers.replace("green", "gren"))
     coded = complete["party"].map({"red": 1, "green": 2, "blue": 7}).where(complete["R1"])
     model = bm.SelectionModel("party ~ x", family="categorical")
-    other = bm.draw_plan(bm.Region({}), complete.assign(party=coded), model=model, n_recover=40)
-    assert other.outcomes == ("party[1]", "party[2]", "party[7]")
+    coded_plan = bm.draw_plan(
+        bm.Region({}), complete.assign(party=coded), model=model, n_recover=40
+    )
+    assert coded_plan.outcomes == ("party[1]", "party[2]", "party[7]")
 
 
 def test_households_are_drawn_whole_in_every_wave(data, complete):
     survey = bm.Survey(cluster="home")
-    plan = draw(data, "a + b ~ x", survey, responded="R1", whole_clusters=True, waves=[30, 50])
+    plan = draw_random_plan(
+        data, "a + b ~ x", survey, responded="R1", whole_clusters=True, waves=[30, 50]
+    )
     plan = plan.record(complete[plan.selected]).next_wave()
     units = plan.units.assign(home=data["home"])
     assert (units[units["missing"]].groupby("home")["wave"].nunique() == 1).all()
@@ -142,55 +158,59 @@ def test_households_are_drawn_whole_in_every_wave(data, complete):
 
 @pytest.mark.parametrize("where", ["answers", "data"])
 def test_an_outcome_thought_of_later_is_as_if_planned(data, complete, where):
-    plan = draw(data, "a ~ x")
+    plan = draw_random_plan(data, "a ~ x")
     answers = complete[plan.selected]
     merged = data.assign(c=data["c"].fillna(answers["c"]))
-    given, table = (answers, data) if where == "answers" else (answers[["id", "a"]], merged)
-    later = plan.record(given).with_outcomes(["c", "I(a > 0)"], table)
-    assert bm.mnar_test(later.of("c")).pvalue == pytest.approx(
-        bm.mnar_test(draw(data, "c ~ x"), answers).pvalue
+    returned, table = (answers, data) if where == "answers" else (answers[["id", "a"]], merged)
+    extended = plan.record(returned).with_outcomes(["c", "I(a > 0)"], table)
+    assert bm.mnar_test(extended.of("c")).pvalue == pytest.approx(
+        bm.mnar_test(draw_random_plan(data, "c ~ x"), answers).pvalue
     )
-    view = later.of("I(a > 0)")
+    view = extended.of("I(a > 0)")
     known = ~np.isnan(view.known)
     assert known.sum() == data["a"].count() + 80
     assert (view.known[known] == (complete["a"] > 0)[known]).all()
     assert any(note.kind == Kind.UNPLANNED for note in view.notes)
     with pytest.raises(DataError, match="data="):
-        plan.record(given).with_outcomes("c")
+        plan.record(returned).with_outcomes("c")
 
 
 def test_a_follow_up_done_elsewhere_takes_both_forms(plan, data, complete):
-    done = data.fillna(complete[plan.selected]).assign(asked=plan.selected)
+    table = data.fillna(complete[plan.selected]).assign(asked=plan.selected)
     models = models_of("a + b ~ x", family="auto")
-    found = bm.external_follow_up(models, done, answered="R1", approached="asked")
-    own = plan.record(complete[plan.selected])
-    assert bm.mnar_test(found.of("b")).pvalue == pytest.approx(bm.mnar_test(own.of("b")).pvalue)
-    items = draw(data, "a + b ~ x")
-    done = data.fillna(complete[items.selected]).assign(asked=items.selected, had=data["b"].notna())
-    found = bm.external_follow_up(
-        models, done, answered={"a": "R1", "b": "had"}, approached="asked"
+    external = bm.external_follow_up(models, table, answered="R1", approached="asked")
+    planned = plan.record(complete[plan.selected])
+    assert bm.mnar_test(external.of("b")).pvalue == pytest.approx(
+        bm.mnar_test(planned.of("b")).pvalue
     )
-    own = items.record(complete[items.selected])
-    assert all(found.of(name).r == pytest.approx(own.of(name).r) for name in "ab")
+    item_plan = draw_random_plan(data, "a + b ~ x")
+    table = data.fillna(complete[item_plan.selected]).assign(
+        asked=item_plan.selected, had=data["b"].notna()
+    )
+    external = bm.external_follow_up(
+        models, table, answered={"a": "R1", "b": "had"}, approached="asked"
+    )
+    planned = item_plan.record(complete[item_plan.selected])
+    assert all(external.of(name).r == pytest.approx(planned.of(name).r) for name in "ab")
 
 
 def test_a_share_stands_for_a_lost_list(plan, data, complete):
-    gave = plan.selected & (complete["id"] % 3 > 0)
-    done = data.fillna(complete[gave]).assign(asked=plan.selected)
-    listed, lost = (
-        bm.external_follow_up("a ~ x", done, answered="R1", approached=approached)
+    has_answered = plan.selected & (complete["id"] % 3 > 0)
+    table = data.fillna(complete[has_answered]).assign(asked=plan.selected)
+    with_list, with_share = (
+        bm.external_follow_up("a ~ x", table, answered="R1", approached=approached)
         for approached in ("asked", 80 / (~data["R1"]).sum())
     )
-    assert lost.unanswered == listed.unanswered and lost.approached.sum() == 80
-    assert lost.answering[lost.sought].mean() == pytest.approx(gave.sum() / 80)
-    assert lost.r == pytest.approx(lost.answering * lost.share)
+    assert with_share.unanswered == with_list.unanswered and with_share.approached.sum() == 80
+    assert with_share.answering[with_share.sought].mean() == pytest.approx(has_answered.sum() / 80)
+    assert with_share.r == pytest.approx(with_share.answering * with_share.share)
     with pytest.raises(MnarError, match="Check the share"):
-        bm.external_follow_up("a ~ x", done, answered="R1", approached=0.1)
+        bm.external_follow_up("a ~ x", table, answered="R1", approached=0.1)
 
 
 def test_check_takes_several_outcomes(data):
-    bent = data.assign(c=data["c"].fillna(0.5 * data["x"].abs()).mask(data["x"].abs() > 1.2))
-    result = bm.check("a + c ~ x", bent)
+    curved = data.assign(c=data["c"].fillna(0.5 * data["x"].abs()).mask(data["x"].abs() > 1.2))
+    result = bm.check("a + c ~ x", curved)
     assert result.lack_of_fit and result.of("c").lack_of_fit and not result.of("a").lack_of_fit
     assert [note.outcomes for note in result.notes if note.kind == Kind.LACK_OF_FIT] == [("c",)]
 

@@ -23,13 +23,13 @@ def test_exactly_n_star_missing_units_of_the_region(plan1, study1):
 
 def test_one_seed_fixes_the_plan_and_inputs_stay_as_they_are(study1):
     data, model = study1[0].copy(), bm.SelectionModel("y ~ x", link="probit")
-    one, same, other = (
+    first, same_seed, other_seed = (
         bm.draw_plan(bm.Region({}), data, model=model, c1=0.3, seed=seed).units
         for seed in (1, 1, 2)
     )
-    assert one.equals(same)
-    assert not one["selected"].equals(other["selected"])
-    assert not one["compared"].equals(other["compared"])
+    assert first.equals(same_seed)
+    assert not first["selected"].equals(other_seed["selected"])
+    assert not first["compared"].equals(other_seed["compared"])
     pd.testing.assert_frame_equal(data, study1[0])
 
 
@@ -82,14 +82,14 @@ def test_without_an_id_the_index_serves(design1, study1, plan1, recovered1):
 
 
 def test_wrong_ids_are_named(plan1, recovered1, study1):
-    first, spare = recovered1["id"].iloc[0], study1[0].dropna()["id"].iloc[0]
+    contact_id, respondent_id = recovered1["id"].iloc[0], study1[0].dropna()["id"].iloc[0]
     for row, message in (
         ({"id": 99999, "y": 1.0}, "Unknown ids.*'99999'"),
-        ({"id": spare, "y": 1.0}, f"never selected.*'{spare}'"),
-        ({"id": first, "y": 1.0}, f"different values.*'{first}'"),
+        ({"id": respondent_id, "y": 1.0}, f"never selected.*'{respondent_id}'"),
+        ({"id": contact_id, "y": 1.0}, f"different values.*'{contact_id}'"),
         ({"id": None, "y": 1.0}, "no 'id'"),
-        ({"id": first, "y": "refused"}, f"'refused' in rows '{first}'"),
-        ({"id": first, "y": np.inf}, "infinite"),
+        ({"id": contact_id, "y": "refused"}, f"'refused' in rows '{contact_id}'"),
+        ({"id": contact_id, "y": np.inf}, "infinite"),
     ):
         with pytest.raises(DataError, match=message):
             bm.mnar_test(plan1, pd.concat([recovered1, pd.DataFrame([row])]))
@@ -122,9 +122,9 @@ def test_those_who_do_not_answer_lower_c_star_or_c2(study1, link):
         )
     assert absent.statistic == blank.statistic
     assert absent.c2 * absent.c_star == pytest.approx(len(answers) / data["y"].isna().sum())
-    used = absent.augmented.query("not recovered").index
-    assert plan.units["compared"][used].all()
-    assert len(used) == round(absent.c2 * data["y"].notna().sum())
+    compared_respondents = absent.augmented.query("not recovered").index
+    assert plan.units["compared"][compared_respondents].all()
+    assert len(compared_respondents) == round(absent.c2 * data["y"].notna().sum())
 
 
 @pytest.mark.filterwarnings("ignore:.*did not answer")
@@ -137,12 +137,12 @@ def test_answering_that_depends_on_covariates_is_found(plan1, study1):
 def test_unreachable_missing_units_count_like_refusals(study1):
     data, complete = study1
     missing, model = data["y"].isna(), bm.SelectionModel("y ~ x", link="probit")
-    lost = data["id"][missing & (data.index % 3 == 0)]
+    unreachable_ids = data["id"][missing & (data.index % 3 == 0)]
     plan = bm.draw_plan(
-        bm.Region({}), data, model=model, n_recover=80, id="id", unreachable=lost, seed=1
+        bm.Region({}), data, model=model, n_recover=80, id="id", unreachable=unreachable_ids, seed=1
     )
-    assert not plan.contacts["id"].isin(lost).any()
-    assert plan.units["probability"][lost].eq(0).all()
+    assert not plan.contacts["id"].isin(unreachable_ids).any()
+    assert plan.units["probability"][unreachable_ids].eq(0).all()
     result = bm.mnar_test(plan, complete.loc[plan.contacts.index])
     assert result.c2 == plan.c2 == pytest.approx(80 / missing.sum())
 
@@ -178,22 +178,32 @@ def test_the_update_agrees_with_the_test_and_keeps_the_plan_s_priors(example1, s
 
 def test_a_column_of_marks_is_never_read_as_ids(example1, study1):
     data, options = study1[0], {"model": example1.model, "n_recover": 60, "seed": 1}
-    gone = data["y"].isna() & (data.index % 3 == 0)
-    for marks in (gone, gone.astype(int), gone.to_numpy(), gone.astype(int).tolist()):
+    is_unreachable = data["y"].isna() & (data.index % 3 == 0)
+    for marks in (
+        is_unreachable,
+        is_unreachable.astype(int),
+        is_unreachable.to_numpy(),
+        is_unreachable.astype(int).tolist(),
+    ):
         plan = bm.draw_plan(bm.Region({}), data, unreachable=marks, **options)
-        assert np.array_equal(plan.unreachable, gone)
-    for marks in (gone.astype(int)[:500], gone[:500], gone[::-1], 7):
+        assert np.array_equal(plan.unreachable, is_unreachable)
+    for marks in (is_unreachable.astype(int)[:500], is_unreachable[:500], is_unreachable[::-1], 7):
         with pytest.raises(DataError, match="yes-or-no column"):
             bm.draw_plan(bm.Region({}), data, unreachable=marks, **options)
 
 
 def test_one_marked_respondent_does_not_silence_the_guard(example1):
     data, complete = example1.replace(psi=[0], n=3000).generate(seed=1)
-    gone = data["y"].isna() & data["x"].between(2, 5) & (data.index % 5 > 0)
-    gone[data["y"].first_valid_index()] = True
+    is_unreachable = data["y"].isna() & data["x"].between(2, 5) & (data.index % 5 > 0)
+    is_unreachable[data["y"].first_valid_index()] = True
     with pytest.warns(bm.MnarWarning, match="the reachable units. covariates"):
         plan = bm.draw_plan(
-            bm.Region({}), data, model=example1.model, n_recover=90, unreachable=gone, seed=1
+            bm.Region({}),
+            data,
+            model=example1.model,
+            n_recover=90,
+            unreachable=is_unreachable,
+            seed=1,
         )
     for terms in (None, "x + y + x:y"):
         with pytest.warns(bm.MnarWarning, match="the reachable units. covariates"):
@@ -242,8 +252,8 @@ def test_the_update_keeps_the_priors_that_it_is_not_given(example1, study1):
     posterior = bm.fit(example1.model, data, priors={"psi": psi}, draws=25, seed=1)
     plan = bm.draw_plan(bm.robust_design(posterior, 0.3), data, seed=1)
     recovered = complete.loc[plan.contacts.index, ["y"]]
-    after = bm.update(plan, recovered, priors={"sigma": sigma}, draws=50, seed=1)
-    assert after.priors == {"psi": psi, "sigma": sigma}
+    updated = bm.update(plan, recovered, priors={"sigma": sigma}, draws=50, seed=1)
+    assert updated.priors == {"psi": psi, "sigma": sigma}
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
@@ -254,6 +264,8 @@ def test_the_update_keeps_the_priors_that_it_is_not_given(example1, study1):
 def test_a_plan_s_stated_power_is_that_of_its_simulation(example1, edge, below, c1, seed):
     region = bm.Region({"x": (None, edge) if below else (edge, None)})
     plan = bm.draw_plan(bm.evaluate(example1, region, c1), example1.generate(seed=seed)[0], seed=1)
-    found = bm.simulate_power(example1, plan.region, c1=c1, replicates=4000, seed=seed)
+    simulation = bm.simulate_power(example1, plan.region, c1=c1, replicates=4000, seed=seed)
     # The noncentral chi-square is itself good to about 0.02.
-    assert plan.expected["power"] == pytest.approx(found.power, abs=0.02 + 3 * found.power_se)
+    assert plan.expected["power"] == pytest.approx(
+        simulation.power, abs=0.02 + 3 * simulation.power_se
+    )

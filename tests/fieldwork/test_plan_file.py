@@ -28,8 +28,8 @@ def folder(tmp_path_factory):
 @settings(max_examples=16)
 @given(
     ids=st.one_of(
-        st.lists(part, min_size=SIZE, max_size=SIZE, unique=True)
-        for part in (labels, st.integers(-(2**62), 2**62))
+        st.lists(id_strategy, min_size=SIZE, max_size=SIZE, unique=True)
+        for id_strategy in (labels, st.integers(-(2**62), 2**62))
     ),
     levels=st.sampled_from([["a", "é"], [True, False], [1, 2], [0.5, 2.0], ["07", "x"]]),
     link=st.sampled_from(["logit", "probit", "cloglog"]),
@@ -54,21 +54,23 @@ def test_the_round_trip_changes_nothing(folder, ids, levels, link, index, scale,
     model = bm.SelectionModel("y ~ x + C(g)", link=link)
     options = {"id": "id", "columns": ["note"], "drop_incomplete": True, "seed": seed}
     plan = bm.draw_plan(bm.Region({"x": (-2 * scale, None)}), data, model=model, c1=0.8, **options)
-    again = bm.load_plan(plan.save(folder / "plan.json", overwrite=True))
-    assert again.contacts.fillna("").astype(object).equals(plan.contacts.fillna("").astype(object))
-    pd.testing.assert_frame_equal(again.units, plan.units)
-    assert (again.region, again.seed, again.notes, again.model) == (
+    loaded = bm.load_plan(plan.save(folder / "plan.json", overwrite=True))
+    assert loaded.contacts.fillna("").astype(object).equals(plan.contacts.fillna("").astype(object))
+    pd.testing.assert_frame_equal(loaded.units, plan.units)
+    assert (loaded.region, loaded.seed, loaded.notes, loaded.model) == (
         plan.region,
         seed,
         plan.notes,
         model,
     )
     recovered = complete[complete["id"].isin(plan.contacts["id"])]
-    one, other = (bm.mnar_test(each, recovered, method="firth") for each in (plan, again))
-    assert one.statistic == pytest.approx(other.statistic, abs=1e-9)
-    assert one.augmented.equals(other.augmented)
+    original_test, loaded_test = (
+        bm.mnar_test(either_plan, recovered, method="firth") for either_plan in (plan, loaded)
+    )
+    assert original_test.statistic == pytest.approx(loaded_test.statistic, abs=1e-9)
+    assert original_test.augmented.equals(loaded_test.augmented)
     assert (
-        again.save(folder / "again.json", overwrite=True).read_bytes()
+        loaded.save(folder / "again.json", overwrite=True).read_bytes()
         == (folder / "plan.json").read_bytes()
     )
 
@@ -96,7 +98,7 @@ def test_nothing_is_overwritten_without_the_flag(plan1, tmp_path):
 @pytest.mark.slow
 def test_a_process_killed_while_saving_leaves_the_earlier_plan(plan1, tmp_path):
     path = plan1.save(tmp_path / "plan.json")
-    before = path.read_bytes()
+    original_bytes = path.read_bytes()
     script = f"""
 import time
 import bayes_mnar as bm
@@ -119,8 +121,8 @@ plan.save({str(path)!r}, overwrite=True)
     ) as child:
         assert child.stdout.readline() == "part written\n"
         child.kill()
-    assert any(part.stat().st_size for part in tmp_path.glob(".plan.json.*"))
-    assert path.read_bytes() == before
+    assert any(scratch.stat().st_size for scratch in tmp_path.glob(".plan.json.*"))
+    assert path.read_bytes() == original_bytes
 
 
 @pytest.mark.parametrize(
@@ -188,18 +190,22 @@ def test_a_filled_in_list_is_never_overwritten(plan1, tmp_path, answer):
 def test_a_plan_and_a_model_file_of_format_2_open_whole(request):
     """The plan is of a generated survey with gaps, drawn by auto_plan from that model file."""
     fixtures = request.path.parents[1] / "fixtures"
-    plan, stated = (
+    plan, model_file = (
         bm.load_plan(fixtures / "plan_v2.json"),
         bm.load_model(fixtures / "model_v2.toml"),
     )
-    assert plan.model == stated.model and plan.priors == stated.priors and len(plan.choices) == 4
+    assert (
+        plan.model == model_file.model
+        and plan.priors == model_file.priors
+        and len(plan.choices) == 4
+    )
     assert plan.model.survey.nested and plan.study.frame["x"].hasnans
     recovered = bm.read_data(fixtures / "plan_v2_recovered.csv", plan)
-    found = [
+    figures = [
         bm.mnar_test(plan, recovered).statistic,
         *bm.estimate(plan, recovered).to_frame().iloc[0, :6],  # The columns of that release.
     ]
-    assert found == pytest.approx(
+    assert figures == pytest.approx(
         json.loads((fixtures / "plan_v2_results.json").read_text()), rel=1e-5
     )
 
@@ -235,5 +241,5 @@ def test_a_plan_of_format_4_opens_whole(request):
     assert plan.study.sample.codebook["y"]["label"] == "Generated score"
     assert plan.history.query("event == 'corrected'")["value"].tolist() == [1.5, -0.5]
     assert follow_up.answers.others["hours"].count() == 29
-    found = [bm.mnar_test(follow_up).pvalue, *bm.estimate(follow_up).to_frame().iloc[0, :2]]
-    assert found == pytest.approx([0.2867523, -0.0507130, 0.1313566], rel=1e-5)
+    figures = [bm.mnar_test(follow_up).pvalue, *bm.estimate(follow_up).to_frame().iloc[0, :2]]
+    assert figures == pytest.approx([0.2867523, -0.0507130, 0.1313566], rel=1e-5)

@@ -10,41 +10,47 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from fieldwork_support import answers_to, generate, mean_of, random_plan, run_command
+from fieldwork_support import (
+    collect_answers,
+    draw_random_plan,
+    estimate_mean,
+    generate_study,
+    run_command,
+)
 
 import bayes_mnar as bm
 from bayes_mnar.errors import DataError, DesignError, FileError
 from bayes_mnar.files import atomic
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
-DATA, COMPLETE = generate()
+DATA, COMPLETE = generate_study()
 
 
 @pytest.fixture(scope="module")
 def plan():
-    return random_plan(DATA)
+    return draw_random_plan(DATA)
 
 
 @pytest.fixture
 def answers(plan):
-    return answers_to(plan, COMPLETE)
+    return collect_answers(plan, COMPLETE)
 
 
 @pytest.fixture(autouse=True)
-def in_own_folder(tmp_path, monkeypatch):
+def temporary_working_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture
-def run(capsys):
+def run_cli(capsys):
     return partial(run_command, capsys)
 
 
-def n_stored(path="plan.json"):
+def count_stored_answers(path="plan.json"):
     return bm.load_plan(path).record().recovered.sum()
 
 
-def undrawn(plan, count):
+def collect_undrawn_answers(plan, count):
     return COMPLETE.loc[plan.study.missing & ~plan.selected, ["id", "y"]].head(count)
 
 
@@ -56,26 +62,26 @@ def test_a_stale_copy_with_fewer_values_is_not_saved(plan, answers):
     plan.record(answers).save("plan.json")
     with pytest.raises(FileError, match="holds answers or waves"):
         plan.record(early).save("plan.json", overwrite=True)
-    assert n_stored() == 40
+    assert count_stored_answers() == 40
 
 
 def test_a_stale_copy_does_not_undo_a_correction(plan, answers):
     stale = plan.record(answers)
     stale.record(answers.head(1).assign(y=7.0)).save("plan.json")
     with pytest.raises(FileError, match="holds answers or waves"):
-        stale.record(undrawn(plan, 1)).save("plan.json", overwrite=True)
+        stale.record(collect_undrawn_answers(plan, 1)).save("plan.json", overwrite=True)
 
 
 def test_a_growing_sheet_can_be_recorded_against_the_first_plan_again(plan, answers):
     early = answers.assign(y=answers["y"].head(5), status=[""] * 5 + ["pending"] * 35)
     plan.record(early).save("plan.json")
-    before = bm.load_plan("plan.json").history
+    earlier_history = bm.load_plan("plan.json").history
     follow_up = plan.record(answers)
     follow_up.save("plan.json", overwrite=True)
     follow_up.next_wave().save("plan.json", overwrite=True)
     stored = bm.load_plan("plan.json")
-    assert n_stored() == 40 and len(stored.waves) == 2
-    pd.testing.assert_frame_equal(stored.history.head(len(before)), before)
+    assert count_stored_answers() == 40 and len(stored.waves) == 2
+    pd.testing.assert_frame_equal(stored.history.head(len(earlier_history)), earlier_history)
 
 
 @pytest.mark.parametrize(
@@ -98,24 +104,24 @@ def test_no_other_file_replaces_a_plan(plan, answers):
     follow_up = plan.record(answers)
     with pytest.raises(FileError, match="is a plan"):
         bm.write_report(follow_up, follow_up.save("plan.json"), overwrite=True)
-    assert n_stored() == 40
+    assert count_stored_answers() == 40
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Links need privileges there.")
 def test_saving_through_a_link_extends_the_one_file(plan, answers, tmp_path):
     (tmp_path / "link.json").symlink_to(plan.save("plan.json"))
     plan.record(answers).save("link.json", overwrite=True)
-    assert n_stored() == 40
+    assert count_stored_answers() == 40
 
 
-def test_an_out_folder_with_older_answers_gains_the_newer_ones(plan, answers, run):
+def test_an_out_folder_with_older_answers_gains_the_newer_ones(plan, answers, run_cli):
     plan.record(answers.head(20)).save("copy/plan.json")
     plan.record(answers).save("plan.json")
-    run("next", "plan.json", "--out", "copy")
-    assert n_stored("copy/plan.json") == 40
+    run_cli("next", "plan.json", "--out", "copy")
+    assert count_stored_answers("copy/plan.json") == 40
     plan.record(answers.head(20)).save("first/plan.json")
     plan.record(answers.tail(20)).save("second.json")
-    assert "the other lacks" in run("next", "second.json", "--out", "first", status=2)
+    assert "the other lacks" in run_cli("next", "second.json", "--out", "first", status=2)
 
 
 def test_a_save_waits_for_the_lock_and_then_sees_what_was_stored(plan, answers, tmp_path):
@@ -128,23 +134,23 @@ def test_a_save_waits_for_the_lock_and_then_sees_what_was_stored(plan, answers, 
 
     stale = plan.record(answers.tail(20))
     with atomic.locking(path):
-        (other := threading.Thread(target=save_stale_copy)).start()
+        (saver := threading.Thread(target=save_stale_copy)).start()
         time.sleep(0.2)
         plan.record(answers.head(20)).save(path, overwrite=True)
-    other.join()
-    assert len(refusals) == 1 and n_stored() == 20
+    saver.join()
+    assert len(refusals) == 1 and count_stored_answers() == 20
 
 
 @pytest.mark.slow
 def test_two_commands_at_once_both_store_their_answers():
-    data, complete = generate(60_000)
-    plan = random_plan(data, waves=[200, 200])
+    data, complete = generate_study(60_000)
+    plan = draw_random_plan(data, waves=[200, 200])
     plan.save("plan.json")
-    answers_to(plan, complete).head(100).to_csv("a.csv", index=False)
-    answers_to(plan, complete).tail(100).to_csv("b.csv", index=False)
+    collect_answers(plan, complete).head(100).to_csv("a.csv", index=False)
+    collect_answers(plan, complete).tail(100).to_csv("b.csv", index=False)
     command = [sys.executable, "-m", "bayes_mnar", "next", "plan.json", "--store-only"]
-    runs = [subprocess.Popen([*command, sheet]) for sheet in ("a.csv", "b.csv")]
-    assert [run.wait() for run in runs] == [0, 0] and n_stored() == 200
+    processes = [subprocess.Popen([*command, sheet]) for sheet in ("a.csv", "b.csv")]
+    assert [process.wait() for process in processes] == [0, 0] and count_stored_answers() == 200
 
 
 def test_the_next_write_removes_an_abandoned_scratch_file_but_no_live_one(plan, tmp_path):
@@ -163,12 +169,12 @@ def test_the_next_write_removes_an_abandoned_scratch_file_but_no_live_one(plan, 
 def test_a_status_from_before_the_draw_does_not_close_the_wave(plan, answers):
     early = plan.record(answers).next_wave().contacts[["id"]].head(1).assign(status="refused")
     sheet = pd.concat([answers, early])
-    second = bm.load_plan(plan.record(sheet).next_wave().save("plan.json"))
-    assert len(second.record().next_wave().waves) == 2
-    assert second.record(sheet).wave == 1
-    assert second.record(early).wave == 2
-    rest = second.record(answers_to(second, COMPLETE).tail(39))
-    assert rest.status[early["id"].iloc[0]] == "no contact"
+    second_wave = bm.load_plan(plan.record(sheet).next_wave().save("plan.json"))
+    assert len(second_wave.record().next_wave().waves) == 2
+    assert second_wave.record(sheet).wave == 1
+    assert second_wave.record(early).wave == 2
+    follow_up = second_wave.record(collect_answers(second_wave, COMPLETE).tail(39))
+    assert follow_up.status[early["id"].iloc[0]] == "no contact"
 
 
 @pytest.mark.parametrize("name", ["disposition", "Final disposition"])
@@ -207,19 +213,21 @@ def test_if_every_contact_is_ineligible_the_error_says_so(plan, answers):
 def test_a_corrected_covariate_can_be_put_back(plan, answers):
     age = DATA.loc[answers["id"], "age"].to_numpy()
     plan.record(answers.assign(age=np.r_[10 * age[0], age[1:]])).save("plan.json")
-    stored, right = bm.load_plan("plan.json"), mean_of(plan.record(answers))
-    assert mean_of(stored.record(), data=DATA) == mean_of(stored.record()) != right
+    stored, expected_mean = bm.load_plan("plan.json"), estimate_mean(plan.record(answers))
+    assert (
+        estimate_mean(stored.record(), data=DATA) == estimate_mean(stored.record()) != expected_mean
+    )
     for table in (answers.assign(age=age), answers.assign(to_withdraw="age")):
         follow_up = stored.record(table)
-        assert mean_of(follow_up) == right
+        assert estimate_mean(follow_up) == expected_mean
         assert not any("Corrected covariates" in note for note in follow_up.notes)
 
 
 def test_a_correction_in_the_study_s_table_is_saved_and_can_be_undone(plan, answers):
     corrected = plan.record(answers).with_data(DATA.assign(age=DATA["age"].clip(45, 55)))
     stored = bm.load_plan(corrected.save("plan.json")).record()
-    assert mean_of(stored) == mean_of(corrected) != mean_of(plan.record(answers))
-    assert mean_of(stored, data=DATA) == mean_of(plan.record(answers))
+    assert estimate_mean(stored) == estimate_mean(corrected) != estimate_mean(plan.record(answers))
+    assert estimate_mean(stored, data=DATA) == estimate_mean(plan.record(answers))
 
 
 @pytest.mark.parametrize(
@@ -233,8 +241,8 @@ def test_a_correction_in_the_study_s_table_is_saved_and_can_be_undone(plan, answ
     ],
 )
 def test_a_small_correction_is_told_from_rounding(planned, returned, is_corrected):
-    plan = random_plan(DATA.assign(x=planned), "y ~ x", n_recover=40)
-    answers = answers_to(plan, COMPLETE)
+    plan = draw_random_plan(DATA.assign(x=planned), "y ~ x", n_recover=40)
+    answers = collect_answers(plan, COMPLETE)
     follow_up = plan.record(answers.assign(x=returned(planned[answers["id"]]).to_numpy()))
     assert np.sum(follow_up.study.frame["x"] != planned) == 40 * is_corrected
 
@@ -248,7 +256,7 @@ def test_a_small_change_to_a_large_answer_counts(plan, answers):
 def test_a_withdrawal_takes_an_answer_away_and_keeps_its_history(plan, answers):
     unit, value = answers.iloc[0]
     follow_up = plan.record(answers).record(pd.DataFrame({"id": [unit], "to_withdraw": ["y"]}))
-    assert mean_of(follow_up) == mean_of(plan.record(answers.tail(39)))
+    assert estimate_mean(follow_up) == estimate_mean(plan.record(answers.tail(39)))
     history = bm.load_plan(follow_up.save("plan.json")).history.query("id == @unit")
     of_outcome = history.query("column == 'y'")
     assert of_outcome["event"].tolist() == ["recorded", "withdrawn"]
@@ -261,7 +269,7 @@ def test_an_answer_counts_again_once_its_unit_is_no_longer_ineligible(plan, answ
     unit = answers.head(1)[["id"]]
     marked = plan.record(answers).record(unit.assign(status="ineligible"))
     assert marked.recovered.sum() == 39
-    assert mean_of(marked.record(unit.assign(to_withdraw="status"))) == mean_of(
+    assert estimate_mean(marked.record(unit.assign(to_withdraw="status"))) == estimate_mean(
         plan.record(answers)
     )
 
@@ -269,17 +277,17 @@ def test_an_answer_counts_again_once_its_unit_is_no_longer_ineligible(plan, answ
 # The study's codes
 
 
-def test_the_plan_remembers_the_codes_of_its_command(run):
+def test_the_plan_remembers_the_codes_of_its_command(run_cli):
     DATA.fillna(-99).to_csv("study.csv", index=False)
     codes = ["--missing-code=-99", "--not-applicable=-7", "--status=dead=ineligible"]
     options = ["--auto", "--formula=y ~ age", "--id=id", "--waves=40,40", "--no-report"]
-    run("plan", "study.csv", *options, *codes, "--seed=1")
+    run_cli("plan", "study.csv", *options, *codes, "--seed=1")
     plan = bm.load_plan("plan/plan.json")
-    sheet = answers_to(plan, COMPLETE, ["y", "extra"]).assign(status="")
+    sheet = collect_answers(plan, COMPLETE, ["y", "extra"]).assign(status="")
     sheet.loc[:7, ["y", "extra"]], sheet.loc[8:9, "y"] = -99, -7
     sheet.loc[10, ["y", "status"]] = np.nan, "dead"
     sheet.to_csv("answers.csv", index=False)
-    run("next", "plan/plan.json", "answers.csv", "--store-only")
+    run_cli("next", "plan/plan.json", "answers.csv", "--store-only")
     from_command, from_frame = bm.load_plan("plan/plan.json").record(), plan.record(sheet)
     for follow_up in (from_command, from_frame):
         assert (follow_up.recovered.sum(), follow_up.ineligible.sum()) == (29, 3)
@@ -287,22 +295,22 @@ def test_the_plan_remembers_the_codes_of_its_command(run):
         assert extra.recovered.sum() == 29 and np.nanmin(extra.known) > 0
 
 
-def test_a_code_that_is_declared_later_is_remembered_and_can_be_withdrawn(plan, answers, run):
-    right = mean_of(plan.record(answers.tail(32)))
+def test_a_code_that_is_declared_later_is_remembered_and_can_be_withdrawn(plan, answers, run_cli):
+    expected_mean = estimate_mean(plan.record(answers.tail(32)))
     answers.loc[:7, "y"] = -99
     plan.record(answers).save("plan.json")
-    found = run("estimate", "plan.json", "--missing-code=-99")
-    assert found["estimates"][0]["estimate"] == pytest.approx(right)
-    run("next", "plan.json", "--missing-code=-99", "--store-only")
+    output = run_cli("estimate", "plan.json", "--missing-code=-99")
+    assert output["estimates"][0]["estimate"] == pytest.approx(expected_mean)
+    run_cli("next", "plan.json", "--missing-code=-99", "--store-only")
     declared = bm.load_plan("plan.json").record(answers)
-    assert mean_of(declared) == right
+    assert estimate_mean(declared) == expected_mean
     forgotten = declared.record(answers.head(1)[["id"]].assign(to_withdraw="codes"))
     assert forgotten.record(answers).recovered.sum() == 40
 
 
 def test_the_codes_that_the_study_s_file_declares_hold_for_the_answers(answers):
     pyreadstat.write_sav(DATA.fillna(999), "study.sav", missing_ranges={"y": [998, 999]})
-    plan = random_plan(bm.read_data("study.sav", "y ~ age", id="id"))
+    plan = draw_random_plan(bm.read_data("study.sav", "y ~ age", id="id"))
     answers.loc[:1, "y"] = 998, 999
     assert bm.load_plan(plan.save("plan.json")).record(answers).recovered.sum() == 38
 
@@ -318,29 +326,31 @@ def test_a_word_can_be_both_a_missing_code_and_a_status(plan, answers):
 # Python and the command line
 
 
-def test_the_command_line_records_what_python_does(plan, run):
-    sheet = answers_to(plan, COMPLETE, ["y", "extra", "age"])
-    sheet = sheet.assign(note=["rang twice", "7"] * 20, key=[f"{k:04}" for k in range(40)])
+def test_the_command_line_records_what_python_does(plan, run_cli):
+    sheet = collect_answers(plan, COMPLETE, ["y", "extra", "age"])
+    sheet = sheet.assign(
+        note=["rang twice", "7"] * 20, key=[f"{number:04}" for number in range(40)]
+    )
     sheet.loc[0, "age"] = 77.0
-    late = undrawn(plan, 3).assign(extra=1.5)
+    late = collect_undrawn_answers(plan, 3).assign(extra=1.5)
     sheet.head(25).to_csv("a.csv", index=False)
     sheet.tail(15).to_excel("b.xlsx", index=False)
     late.to_csv("late.csv", index=False)
     plan.save("plan.json")
-    run("next", "plan.json", "a.csv", "b.xlsx", "--store-only")
-    run("next", "plan.json", "late.csv")
+    run_cli("next", "plan.json", "a.csv", "b.xlsx", "--store-only")
+    run_cli("next", "plan.json", "late.csv")
     from_frames = plan.record([sheet.head(25), sheet.tail(15), late]).next_wave()
     from_paths = plan.record(["a.csv", "b.xlsx", "late.csv"]).next_wave()
     stored = bm.load_plan("plan.json").history.drop(columns="time")
     assert set(stored["column"]) == {"wave", "y", "status", "age", "extra", "note", "key"}
-    for other in (from_frames, from_paths):
-        pd.testing.assert_frame_equal(stored, other.history.drop(columns="time"))
+    for from_python in (from_frames, from_paths):
+        pd.testing.assert_frame_equal(stored, from_python.history.drop(columns="time"))
 
 
-def test_late_answers_alone_are_stored_and_draw_no_wave(plan, answers, run):
-    undrawn(plan, 30).to_csv("late.csv", index=False)
-    found = run("next", plan.save("plan.json"), "late.csv")
-    assert not found["drawn"] and found["status"]["late"] == 30
+def test_late_answers_alone_are_stored_and_draw_no_wave(plan, answers, run_cli):
+    collect_undrawn_answers(plan, 30).to_csv("late.csv", index=False)
+    output = run_cli("next", plan.save("plan.json"), "late.csv")
+    assert not output["drawn"] and output["status"]["late"] == 30
     with pytest.raises(DesignError, match="Nothing has come back"):
         bm.load_plan("plan.json").record().next_wave()
     assert bm.load_plan("plan.json").record(answers).late.sum() == 30
@@ -349,57 +359,57 @@ def test_late_answers_alone_are_stored_and_draw_no_wave(plan, answers, run):
 def test_a_misspelt_outcome_is_not_taken_for_a_table_of_statuses(plan, answers):
     sheet = answers.rename(columns={"y": "why"}).assign(status="answered")
     sheet.to_csv("answers.csv", index=False)
-    for given in (sheet, "answers.csv"):
+    for source in (sheet, "answers.csv"):
         with pytest.raises(DataError, match="no column 'y'"):
-            plan.record(given)
+            plan.record(source)
 
 
 def test_a_household_that_costs_more_than_a_wave_waits_for_a_larger_one():
     data = DATA.assign(home=np.maximum(DATA["id"] // 2, 5), y=DATA["y"].where(DATA["id"] >= 12))
     model = bm.SelectionModel("y ~ age", survey=bm.Survey(cluster="home"))
     with pytest.warns(bm.MnarWarning, match="'0', '1', .* wait for a wave"):
-        plan = random_plan(data, model, waves=[10, 80], whole_clusters=True)
+        plan = draw_random_plan(data, model, waves=[10, 80], whole_clusters=True)
     assert 8 <= len(plan.contacts) <= 10 and not plan.chance[:12].any()
-    later = plan.record(answers_to(plan, COMPLETE)).next_wave()
-    assert later.chance[0] == pytest.approx(later.chance[-1], rel=0.1)
+    second_wave = plan.record(collect_answers(plan, COMPLETE)).next_wave()
+    assert second_wave.chance[0] == pytest.approx(second_wave.chance[-1], rel=0.1)
 
 
-def recorded_and_withdrawn(what):
+def record_and_withdraw(what):
     """Return the study's whole table, a sheet, its withdrawal, and the follow-up after both."""
-    data, complete = generate()
-    plan = random_plan(data, n_recover=60)
-    sheet = answers_to(plan, complete, ["y", "extra"])
+    data, complete = generate_study()
+    plan = draw_random_plan(data, n_recover=60)
+    sheet = collect_answers(plan, complete, ["y", "extra"])
     withdrawal = pd.DataFrame({"id": sheet["id"][:1], "to_withdraw": what})
     return complete, sheet, withdrawal, plan.record([sheet, withdrawal])
 
 
 def test_an_old_sheet_that_brings_back_a_withdrawn_answer_is_reported():
-    _, sheet, withdrawal, follow_up = recorded_and_withdrawn("all")
-    with pytest.warns(bm.MnarWarning) as said:
+    _, sheet, withdrawal, follow_up = record_and_withdraw("all")
+    with pytest.warns(bm.MnarWarning) as caught:
         follow_up.record(sheet)
-    assert any("from withdrawn to" in str(warning.message) for warning in said)
-    assert any("'extra' again" in str(warning.message) for warning in said)
+    assert any("from withdrawn to" in str(warning.message) for warning in caught)
+    assert any("'extra' again" in str(warning.message) for warning in caught)
     assert follow_up.record([sheet, withdrawal]).history.equals(follow_up.history)
 
 
 @pytest.mark.parametrize("what", ["extra", "all"])
 def test_a_withdrawn_answer_does_not_return_from_the_whole_table(what):
-    complete, _, _, follow_up = recorded_and_withdrawn(what)
+    complete, _, _, follow_up = record_and_withdraw(what)
     assert follow_up.with_outcomes("extra", data=complete).recovered.sum() == 59
 
 
 def test_a_frame_s_headers_are_matched_as_a_file_s_are(tmp_path):
-    _, sheet, _, follow_up = recorded_and_withdrawn("y")
+    _, sheet, _, follow_up = record_and_withdraw("y")
     table = pd.DataFrame({"ID": sheet["id"][1:3], "To_Withdraw": ["y", None], "Age": [None, 20.0]})
     table.to_csv(tmp_path / "table.csv", index=False)
     for source in (table, tmp_path / "table.csv"):
-        later = follow_up.record(source)
-        assert later.recovered.sum() == 58
-        assert later.study.frame["age"][sheet["id"][2]] == 20.0
+        corrected = follow_up.record(source)
+        assert corrected.recovered.sum() == 58
+        assert corrected.study.frame["age"][sheet["id"][2]] == 20.0
 
 
 def test_a_later_code_withdraws_the_corrections_that_equal_it(tmp_path):
-    complete, sheet, _, follow_up = recorded_and_withdrawn("y")
+    complete, sheet, _, follow_up = record_and_withdraw("y")
     follow_up = follow_up.record(pd.DataFrame({"id": sheet["id"][1:2], "age": 99.0}))
     sheet[2:].to_csv(tmp_path / "sheet.csv", index=False)
     table = bm.read_data(tmp_path / "sheet.csv", follow_up.plan, missing_codes={"age": [99]})
@@ -407,7 +417,7 @@ def test_a_later_code_withdraws_the_corrections_that_equal_it(tmp_path):
 
 
 def test_a_table_of_covariates_alone_may_correct_any_unit():
-    complete, _, _, follow_up = recorded_and_withdrawn("y")
+    complete, _, _, follow_up = record_and_withdraw("y")
     respondent = np.flatnonzero(~follow_up.study.missing)[0]
-    later = follow_up.record(pd.DataFrame({"id": [respondent], "age": [20.0]}))
-    assert np.flatnonzero(later.study.frame["age"] != complete["age"]).tolist() == [respondent]
+    corrected = follow_up.record(pd.DataFrame({"id": [respondent], "age": [20.0]}))
+    assert np.flatnonzero(corrected.study.frame["age"] != complete["age"]).tolist() == [respondent]

@@ -8,7 +8,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
-from fieldwork_support import generate, random_plan
+from fieldwork_support import draw_random_plan, generate_study
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -24,7 +24,7 @@ import bayes_mnar as bm
 from bayes_mnar.errors import FileError
 from bayes_mnar.files.dispositions import Status
 
-DATA, _ = generate(size=50)
+DATA, _ = generate_study(size=50)
 MISSING = DATA.index[DATA["y"].isna()].tolist()
 ATTEMPTS = ("refused", "no contact", "pending")
 units = st.sampled_from(MISSING[:8])
@@ -138,7 +138,11 @@ class Fieldwork(RuleBasedStateMachine):
         saved = bm.load_plan(self.path)
         assert self._history(saved)[: len(history)] == history
         if not is_prefix:  # Then it must know all that the file had settled.
-            settled = {k: v for k, v in self.stored.items() if k != "waves" and v not in ATTEMPTS}
+            settled = {
+                key: cell
+                for key, cell in self.stored.items()
+                if key != "waves" and cell not in ATTEMPTS
+            }
             assert settled.items() <= model.items()
         self._check(saved, model)
         self.stored = copy.deepcopy(model)
@@ -168,7 +172,7 @@ class Fieldwork(RuleBasedStateMachine):
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 @pytest.mark.parametrize("n_examples", [12, pytest.param(150, marks=pytest.mark.slow)])
 def test_the_record_agrees_with_a_dictionary(tmp_path, n_examples):
-    Fieldwork.folder, Fieldwork.first_plan = tmp_path, random_plan(DATA, n_recover=3)
+    Fieldwork.folder, Fieldwork.first_plan = tmp_path, draw_random_plan(DATA, n_recover=3)
     # The checks of the recovered values only warn, and would take most of the time.
     with mock.patch("bayes_mnar.fieldwork.recording.answer_notes", return_value=()):
         limits = settings(max_examples=n_examples, stateful_step_count=25)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from fieldwork_support import answers_to, generate, random_plan, run_command
+from fieldwork_support import collect_answers, draw_random_plan, generate_study, run_command
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -16,24 +16,24 @@ from bayes_mnar.errors import hold_warnings
 from bayes_mnar.files import write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
-DATA, COMPLETE = generate(300)
+DATA, COMPLETE = generate_study(300)
 N_ROWS = 4
 
 
 @pytest.fixture(scope="module")
 def follow_up():
-    plan = random_plan(DATA, n_recover=60)
-    return plan.record(answers_to(plan, COMPLETE))
+    plan = draw_random_plan(DATA, n_recover=60)
+    return plan.record(collect_answers(plan, COMPLETE))
 
 
 @pytest.fixture
-def run(capsys, follow_up, tmp_path, monkeypatch):
+def run_cli(capsys, follow_up, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     follow_up.save("plan.json")
     return partial(run_command, capsys)
 
 
-def column_of(cells):
+def make_column_strategy(cells):
     """Return a strategy for a column whose first cell is filled, and whose others may be empty."""
     return st.tuples(cells, *[st.none() | cells] * (N_ROWS - 1)).map(list)
 
@@ -88,20 +88,26 @@ def read_output(path):
     return {name: [None if cell == "" else cell for cell in cells[name]] for name in cells}
 
 
-def is_same_cell(found, cell, may_be_text):
-    if found is None or cell is None:
-        return found is cell
-    if isinstance(found, str) and may_be_text and not isinstance(cell, str):
-        return float(found) == cell if isinstance(cell, float) else found.title() == str(cell)
-    return found == cell and isinstance(found, str) == isinstance(cell, str)
+def is_same_cell(written, cell, may_be_text):
+    if written is None or cell is None:
+        return written is cell
+    if isinstance(written, str) and may_be_text and not isinstance(cell, str):
+        return float(written) == cell if isinstance(cell, float) else written.title() == str(cell)
+    return written == cell and isinstance(written, str) == isinstance(cell, str)
 
 
 @pytest.mark.parametrize("source", ["csv", "xlsx", "parquet", "dta", "sav"])
 @settings(max_examples=4)
-@given(st.fixed_dictionaries({name: column_of(cells) for name, cells in COLUMNS.items()}))
+@given(
+    st.fixed_dictionaries({name: make_column_strategy(cells) for name, cells in COLUMNS.items()})
+)
 def test_every_type_comes_back_equal_from_every_format(tmp_path_factory, source, columns):
     folder = tmp_path_factory.mktemp("carried")
-    columns = {k: v for k, v in columns.items() if k not in NOT_IN_INPUT.get(source, "").split()}
+    columns = {
+        column: values
+        for column, values in columns.items()
+        if column not in NOT_IN_INPUT.get(source, "").split()
+    }
     if source == "csv":  # It cannot say that short digits are text.
         del columns["digits"]
     frame = pd.DataFrame(
@@ -113,21 +119,23 @@ def test_every_type_comes_back_equal_from_every_format(tmp_path_factory, source,
     write_input(frame.assign(id=range(N_ROWS)), folder / f"in.{source}")
     data = bm.read_data(folder / f"in.{source}", id="id")
     for target in ("csv", "parquet", "dta", "sav"):
-        with hold_warnings() as said:
-            found = read_output(write_table(data, folder / f"out.{target}"))
+        with hold_warnings() as messages:
+            written = read_output(write_table(data, folder / f"out.{target}"))
         for name, cells in columns.items():
-            is_reported = any(repr(name) in warning for warning in said)
+            is_reported = any(repr(name) in warning for warning in messages)
             has_no_type = source == "csv" and name in ("dates", "times", "long_integers")
             may_be_text = target == "csv" or has_no_type or is_reported
             if target == "csv" and name == "booleans":
-                found[name] = [{"1": "True", "0": "False"}.get(cell, cell) for cell in found[name]]
-            pairs = zip(found[name], cells, strict=True)
+                written[name] = [
+                    {"1": "True", "0": "False"}.get(cell, cell) for cell in written[name]
+                ]
+            pairs = zip(written[name], cells, strict=True)
             assert all(is_same_cell(*pair, may_be_text) for pair in pairs), (target, name)
 
 
-def test_an_spss_file_keeps_its_keys_labels_dates_and_missing_values(run):
+def test_an_spss_file_keeps_its_keys_labels_dates_and_missing_values(run_cli):
     study = DATA.assign(
-        household=[str(202403150000000000 + k) for k in range(300)],
+        household=[str(202403150000000000 + number) for number in range(300)],
         diagnosis=["250.10", "401.9", "V10"] * 100,
         country=["NA", " ZA", "BW"] * 100,
         hours=[20.0, 98.0, 99.0, np.nan] * 75,
@@ -141,11 +149,11 @@ def test_an_spss_file_keeps_its_keys_labels_dates_and_missing_values(run):
     }
     pyreadstat.write_sav(study, "study.sav", **metadata)
     weighting = ["weights", "plan.json", "--data=study.sav", "--replicates=0"]
-    run(*weighting, "--out=out.sav")
-    found, meta = pyreadstat.read_sav("out.sav", user_missing=True)
-    expected = study.set_index("id").loc[found["id"]].reset_index()
+    run_cli(*weighting, "--out=out.sav")
+    written, meta = pyreadstat.read_sav("out.sav", user_missing=True)
+    expected = study.set_index("id").loc[written["id"]].reset_index()
     for name in ("household", "diagnosis", "country", "hours", "visit", "age"):
-        assert found[name].fillna(-1).tolist() == expected[name].fillna(-1).tolist()
+        assert written[name].fillna(-1).tolist() == expected[name].fillna(-1).tolist()
     assert meta.column_names_to_labels.items() >= metadata["column_labels"].items()
     assert meta.missing_ranges == metadata["missing_ranges"]
     assert meta.variable_value_labels == metadata["variable_value_labels"]
@@ -153,7 +161,7 @@ def test_an_spss_file_keeps_its_keys_labels_dates_and_missing_values(run):
 
 
 @pytest.mark.parametrize("command", [["weights", "--replicates=0"], ["impute", "--count=2"]])
-def test_a_stata_file_keeps_its_tagged_missing_values_and_formats(run, command):
+def test_a_stata_file_keeps_its_tagged_missing_values_and_formats(run_cli, command):
     hours = pd.Series([20.0, "a", "z", np.nan] * 75, dtype=object)
     metadata = {
         "column_labels": {"hours": "Hours worked"},
@@ -163,10 +171,10 @@ def test_a_stata_file_keeps_its_tagged_missing_values_and_formats(run, command):
     }
     study = DATA.assign(hours=hours, month=770, diagnosis=["250.1", "401.9", "V10"] * 100)
     pyreadstat.write_dta(study, "study.dta", **metadata)
-    run(*command, "plan.json", "--data=study.dta", "--out=out.dta")
-    found, meta = pyreadstat.read_dta("out.dta", user_missing=True)
+    run_cli(*command, "plan.json", "--data=study.dta", "--out=out.dta")
+    written, meta = pyreadstat.read_dta("out.dta", user_missing=True)
     for name in ("hours", "diagnosis"):
-        assert found[name].fillna(-1).tolist() == study[name][found["id"]].fillna(-1).tolist()
+        assert written[name].fillna(-1).tolist() == study[name][written["id"]].fillna(-1).tolist()
     assert meta.variable_value_labels == metadata["variable_value_labels"]
     assert meta.column_names_to_labels["hours"] == "Hours worked"
     assert meta.original_variable_types["month"] == "%tm"
@@ -182,11 +190,11 @@ def test_a_format_says_which_missing_values_it_cannot_declare(follow_up, tmp_pat
     assert set(bm.read_data(path)["hours"].dropna()) == {20}
 
 
-def test_a_remembered_code_changes_no_column_that_is_only_carried(run):
+def test_a_remembered_code_changes_no_column_that_is_only_carried(run_cli):
     DATA.assign(room=[99, 12] * 150).fillna(99).to_csv("study.csv", index=False)
-    plan = random_plan(bm.read_data("study.csv", "y ~ age", id="id", missing_codes=99), c1=0.5)
-    plan.record(answers_to(plan, COMPLETE)).save("coded.json")
-    run("weights", "coded.json", "--data=study.csv", "--out=out.csv", "--replicates=0")
+    plan = draw_random_plan(bm.read_data("study.csv", "y ~ age", id="id", missing_codes=99), c1=0.5)
+    plan.record(collect_answers(plan, COMPLETE)).save("coded.json")
+    run_cli("weights", "coded.json", "--data=study.csv", "--out=out.csv", "--replicates=0")
     assert set(pd.read_csv("out.csv")["room"]) == {12, 99}
 
 
@@ -195,31 +203,33 @@ def test_a_remembered_code_changes_no_column_that_is_only_carried(run):
 def test_a_frame_s_times_and_text_are_kept(follow_up, tmp_path, unit, ending):
     data = DATA.assign(visit=pd.to_datetime(["2024-03-01"] * 300).as_unit(unit), zip="90210")
     path = bm.weights(follow_up, data=data, replicates=0).save(tmp_path / f"out.{ending}")
-    found = read_output(path)
-    assert set(found["visit"]) == {pd.Timestamp("2024-03-01")} and set(found["zip"]) == {"90210"}
+    written = read_output(path)
+    assert set(written["visit"]) == {pd.Timestamp("2024-03-01")} and set(written["zip"]) == {
+        "90210"
+    }
 
 
 def test_ids_that_their_file_declares_as_text_stay_text_without_that_file(tmp_path):
     pyreadstat.write_sav(DATA.astype({"id": str}), tmp_path / "study.sav", column_labels={"y": "Y"})
-    plan = random_plan(bm.read_data(tmp_path / "study.sav", "y ~ age", id="id"), n_recover=60)
-    stored = bm.load_plan(plan.record(answers_to(plan, COMPLETE)).save(tmp_path / "plan.json"))
+    plan = draw_random_plan(bm.read_data(tmp_path / "study.sav", "y ~ age", id="id"), n_recover=60)
+    stored = bm.load_plan(plan.record(collect_answers(plan, COMPLETE)).save(tmp_path / "plan.json"))
     _, meta = pyreadstat.read_sav(bm.weights(stored, replicates=0).save(tmp_path / "out.sav"))
     assert meta.readstat_variable_types["id"] == "string"
     assert meta.column_names_to_labels["y"] == "Y"
 
 
 @pytest.mark.parametrize("categories", [["01", "06", "36"], [1, 6, 36]])
-def test_totals_match_codes_with_leading_zeros(run, categories):
+def test_totals_match_codes_with_leading_zeros(run_cli, categories):
     DATA.assign(state=["01", "06", "36"] * 100).to_csv("study.csv", index=False)
     totals = pd.DataFrame({"variable": "state", "category": categories, "total": [40, 60, 100]})
     totals.to_csv("totals.csv", index=False)
-    run("weights", "plan.json", "--data=study.csv", "--totals=totals.csv", "--out=out.csv")
-    found = pd.read_csv("out.csv", dtype={"state": str}).groupby("state")["weight"].sum()
-    assert found.to_dict() == pytest.approx({"01": 40, "06": 60, "36": 100})
+    run_cli("weights", "plan.json", "--data=study.csv", "--totals=totals.csv", "--out=out.csv")
+    weighted_totals = pd.read_csv("out.csv", dtype={"state": str}).groupby("state")["weight"].sum()
+    assert weighted_totals.to_dict() == pytest.approx({"01": 40, "06": 60, "36": 100})
 
 
 def test_r_is_told_which_columns_are_identifiers_and_which_version_it_needs(follow_up):
-    data = DATA.assign(key=[str(10**18 + k) for k in range(300)], zip="02134")
+    data = DATA.assign(key=[str(10**18 + number) for number in range(300)], zip="02134")
     weights = bm.weights(follow_up, data=data, replicates=20)
     lines = weights.declaration("R", "out.csv")
     assert 'colClasses = c("key" = "character", "zip" = "character")' in lines
@@ -230,14 +240,14 @@ def test_r_is_told_which_columns_are_identifiers_and_which_version_it_needs(foll
 def test_what_stata_and_spss_cannot_name_or_label_is_reported(tmp_path):
     frame = pd.DataFrame({"cost_€": [1.0, 2.0], "code": [1.0, 9999999999.0]})
     labels = {"code": {1: "é" * 70, 9999999999: "None given"}}
-    with hold_warnings() as said:
+    with hold_warnings() as messages:
         _, stata = pyreadstat.read_dta(write_table(frame, tmp_path / "a.dta", labels=labels))
         _, spss = pyreadstat.read_sav(write_table(frame, tmp_path / "a.sav", labels=labels))
     assert stata.column_names == ["cost__", "code"]
     assert stata.variable_value_labels == {"code": {1: "é" * 70}}
     assert spss.variable_value_labels["code"][1] == "é" * 60
     for words in ("no labels for 9999999999", "cost_€ as cost__", "to 120 bytes"):
-        assert any(words in warning for warning in said)
+        assert any(words in warning for warning in messages)
 
 
 @pytest.mark.parametrize("marker", ["##N/A##", "<missing>", "???"])
@@ -248,12 +258,12 @@ def test_a_marker_for_no_value_does_not_become_a_category_in_silence(marker):
         bm.check(bm.SelectionModel("y ~ age", family="categorical"), data)
 
 
-def rewritten(source, target):
+def rewrite_file(source, target):
     """Read a file and write it again. Return the warnings of the writing."""
     data = bm.read_data(source)
-    with hold_warnings() as said:
+    with hold_warnings() as messages:
         write_table(data, target)
-    return list(said)
+    return list(messages)
 
 
 def test_text_that_the_user_erased_stays_erased(tmp_path):
@@ -268,11 +278,11 @@ def test_an_spss_duration_keeps_its_days(tmp_path):
     seconds = [3600.0, 100_000.0, -1800.0, np.nan]
     formats = {"variable_format": {"worked": "TIME10"}}
     pyreadstat.write_sav(pd.DataFrame({"worked": seconds}), tmp_path / "in.sav", **formats)
-    assert rewritten(tmp_path / "in.sav", tmp_path / "out.sav") == []
-    found, meta = pyreadstat.read_sav(tmp_path / "out.sav", disable_datetime_conversion=True)
-    np.testing.assert_array_equal(found["worked"], seconds)
+    assert rewrite_file(tmp_path / "in.sav", tmp_path / "out.sav") == []
+    written, meta = pyreadstat.read_sav(tmp_path / "out.sav", disable_datetime_conversion=True)
+    np.testing.assert_array_equal(written["worked"], seconds)
     assert meta.original_variable_types == formats["variable_format"]
-    rewritten(tmp_path / "in.sav", tmp_path / "out.parquet")
+    rewrite_file(tmp_path / "in.sav", tmp_path / "out.parquet")
     durations = pd.read_parquet(tmp_path / "out.parquet")["worked"]
     np.testing.assert_array_equal(durations.dt.total_seconds(), seconds)
 
@@ -281,27 +291,27 @@ def test_stata_s_rarer_dates_stay_dates_or_are_named(tmp_path):
     numbers = pd.DataFrame({"day": [23436.0], "month": [770.0], "clock": [2024870400000.0 + 6e4]})
     formats = {"day": "%tdDD/NN/CCYY", "month": "%tm", "clock": "%tcHH:MM:SS"}
     pyreadstat.write_dta(numbers, tmp_path / "in.dta", variable_format=formats)
-    assert rewritten(tmp_path / "in.dta", tmp_path / "out.dta") == []
-    found, meta = pyreadstat.read_dta(tmp_path / "out.dta", disable_datetime_conversion=True)
-    assert found.to_dict("list") == numbers.to_dict("list")
+    assert rewrite_file(tmp_path / "in.dta", tmp_path / "out.dta") == []
+    written, meta = pyreadstat.read_dta(tmp_path / "out.dta", disable_datetime_conversion=True)
+    assert written.to_dict("list") == numbers.to_dict("list")
     assert meta.original_variable_types == formats
-    (warning,) = rewritten(tmp_path / "in.dta", tmp_path / "out.parquet")
-    found = read_output(tmp_path / "out.parquet")
-    assert "'month'" in warning and found["day"] == [datetime.date(2024, 3, 1)]
-    assert found["clock"] == [datetime.datetime(2024, 3, 1, 0, 1)]
+    (warning,) = rewrite_file(tmp_path / "in.dta", tmp_path / "out.parquet")
+    written = read_output(tmp_path / "out.parquet")
+    assert "'month'" in warning and written["day"] == [datetime.date(2024, 3, 1)]
+    assert written["clock"] == [datetime.datetime(2024, 3, 1, 0, 1)]
 
 
 def test_a_polars_table_keeps_its_times_and_nested_columns(follow_up, tmp_path):
     import polars
 
-    seen = pd.Timestamp("2024-03-01 09:00", tz="Europe/London")
-    table = polars.from_pandas(DATA.assign(seen=seen)).with_columns(
+    visit_time = pd.Timestamp("2024-03-01 09:00", tz="Europe/London")
+    table = polars.from_pandas(DATA.assign(seen=visit_time)).with_columns(
         day=datetime.date(2024, 3, 1), pair=polars.struct("id", "age"), listed=[1, 2]
     )
     bm.weights(follow_up, data=table, replicates=0).save(tmp_path / "out.parquet")
-    found = polars.read_parquet(tmp_path / "out.parquet")
+    written = polars.read_parquet(tmp_path / "out.parquet")
     for name in ("seen", "day", "pair", "listed"):
-        assert found[name].to_list() == table[name][found["id"].cast(int)].to_list()
+        assert written[name].to_list() == table[name][written["id"].cast(int)].to_list()
 
 
 def test_padded_codes_can_be_named_as_numbers(tmp_path):
@@ -314,10 +324,12 @@ def test_padded_codes_can_be_named_as_numbers(tmp_path):
     assert set(data.loc[plan.contacts.index, "site"]) == {"01", "02"}
 
 
-def test_a_csv_s_doubtful_na_is_reported_and_its_booleans_keep_their_type(run):
+def test_a_csv_s_doubtful_na_is_reported_and_its_booleans_keep_their_type(run_cli):
     study = DATA.assign(country=["NA", "ZA", "BW"] * 100, smokes=[True, False, None] * 100)
     study.to_csv("study.csv", index=False)
-    result = run("weights", "plan.json", "--data=study.csv", "--replicates=0", "--out=out.parquet")
+    result = run_cli(
+        "weights", "plan.json", "--data=study.csv", "--replicates=0", "--out=out.parquet"
+    )
     assert "abbreviation" in str(result)
     assert pd.read_parquet("out.parquet")["smokes"].dtype == "boolean"
 

@@ -25,27 +25,27 @@ CLEAN, COMPLETE = (pd.read_csv(INPUTS / name) for name in ("clean.csv", "clean_c
 MODEL = bm.SelectionModel("y ~ age + g")
 
 
-def plan_of(data, model=MODEL, id="id", **options):
+def draw_random_plan(data, model=MODEL, id="id", **options):
     return bm.draw_plan(bm.Region({}), data, model=model, id=id, c1=0.6, seed=1, **options)
 
 
-def result_of(data, model=MODEL, id="id", **options):
+def compute_statistic(data, model=MODEL, id="id", **options):
     """The test's statistic, when the contacts give the outcomes of the complete file."""
-    plan = plan_of(data, model, id, **options)
+    plan = draw_random_plan(data, model, id, **options)
     answers = COMPLETE["y"].to_numpy()[plan.selected]
     return bm.mnar_test(plan, plan.contacts.assign(**{model.outcome: answers})).statistic
 
 
-PLAN = plan_of(CLEAN)
+PLAN = draw_random_plan(CLEAN)
 ANSWERS = COMPLETE.loc[PLAN.contacts.index, ["id", "y"]]
-RIGHT = pytest.approx(bm.mnar_test(PLAN, ANSWERS).statistic)
+CLEAN_STATISTIC = pytest.approx(bm.mnar_test(PLAN, ANSWERS).statistic)
 
 
-def noted(function, *args, **options):
+def call_with_warnings(function, *args, **options):
     """The result, and the text of all its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        return function(*args, **options), " ".join(str(w.message) for w in caught)
+        return function(*args, **options), " ".join(str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(
@@ -71,16 +71,19 @@ def noted(function, *args, **options):
 )
 def test_an_export_gives_the_result_of_the_clean_file(file, formula, id, note):
     model = bm.SelectionModel(formula)
-    data, said = noted(bm.read_data, INPUTS / file, model, id=id)
-    assert result_of(data, model, id) == RIGHT
-    assert pd.Series([said]).str.contains(note).all(), said
+    data, messages = call_with_warnings(bm.read_data, INPUTS / file, model, id=id)
+    assert compute_statistic(data, model, id) == CLEAN_STATISTIC
+    assert pd.Series([messages]).str.contains(note).all(), messages
 
 
 def test_a_row_of_units_is_part_of_the_header_but_a_unit_with_a_word_is_not(tmp_path):
     header, *rows = CLEAN.to_csv(index=False).splitlines()
     (tmp_path / "units.csv").write_text("\n".join([header, ",years,,points", *rows]))
     with pytest.warns(bm.MnarWarning, match="part of the header"):
-        assert result_of(bm.read_data(tmp_path / "units.csv", MODEL, id="id")) == RIGHT
+        assert (
+            compute_statistic(bm.read_data(tmp_path / "units.csv", MODEL, id="id"))
+            == CLEAN_STATISTIC
+        )
     (tmp_path / "word.csv").write_text("\n".join([header, "A7,unknown,east,refused", *rows]))
     with pytest.raises(DataError, match="'refused' in row 2"):
         bm.read_data(tmp_path / "word.csv", MODEL, id="id")
@@ -89,13 +92,13 @@ def test_a_row_of_units_is_part_of_the_header_but_a_unit_with_a_word_is_not(tmp_
 def test_several_rows_for_an_id_of_which_one_has_the_values():
     model = bm.SelectionModel("score ~ age + site___2 + site___3")
     data = bm.read_data(INPUTS / "redcap_repeat.csv", model, id="record_id")
-    assert result_of(data, model, "record_id") == RIGHT
+    assert compute_statistic(data, model, "record_id") == CLEAN_STATISTIC
     data = pd.read_csv(INPUTS / "redcap_repeat.csv")
     with pytest.warns(bm.MnarWarning, match="75 rows with incomplete"):
-        assert result_of(data, model, "record_id", drop_incomplete=True) == RIGHT
+        assert compute_statistic(data, model, "record_id", drop_incomplete=True) == CLEAN_STATISTIC
     data.loc[data["age"].isna().idxmax(), "score"] = 50
     with pytest.raises(DataError, match="a row for each event"):
-        plan_of(data, model, "record_id", drop_incomplete=True)
+        draw_random_plan(data, model, "record_id", drop_incomplete=True)
 
 
 def test_follow_up_files_with_more_headers_or_more_rows(tmp_path):
@@ -103,9 +106,12 @@ def test_follow_up_files_with_more_headers_or_more_rows(tmp_path):
     headers = (INPUTS / "qualtrics_followup.csv").read_text().splitlines()[:3]
     (tmp_path / "survey.csv").write_text("\n".join([*headers, *lines[1:]]))
     with pytest.warns(bm.MnarWarning, match="part of the header"):
-        assert bm.mnar_test(PLAN, bm.read_data(tmp_path / "survey.csv", PLAN)).statistic == RIGHT
+        assert (
+            bm.mnar_test(PLAN, bm.read_data(tmp_path / "survey.csv", PLAN)).statistic
+            == CLEAN_STATISTIC
+        )
     result = bm.mnar_test(PLAN, pd.concat([ANSWERS, ANSWERS.assign(y=np.nan)]))
-    assert result.statistic == RIGHT and "several rows" in str(result)
+    assert result.statistic == CLEAN_STATISTIC and "several rows" in str(result)
 
 
 def test_an_id_that_r_wrote_as_a_power_is_found_from_a_frame_too():
@@ -117,16 +123,18 @@ def test_an_id_that_r_wrote_as_a_power_is_found_from_a_frame_too():
 
 
 def test_the_whole_study_file_with_the_recovered_values_filled_in():
-    whole = CLEAN.assign(y=CLEAN["y"].fillna(ANSWERS["y"]))
-    result = bm.mnar_test(PLAN, whole.sample(frac=1, random_state=1))
-    assert result.statistic == RIGHT and "whole study" in str(result)
+    filled_in = CLEAN.assign(y=CLEAN["y"].fillna(ANSWERS["y"]))
+    result = bm.mnar_test(PLAN, filled_in.sample(frac=1, random_state=1))
+    assert result.statistic == CLEAN_STATISTIC and "whole study" in str(result)
     with pytest.warns(bm.MnarWarning, match="Late answers.*never selected"):
-        assert bm.mnar_test(PLAN, COMPLETE).statistic == RIGHT
+        assert bm.mnar_test(PLAN, COMPLETE).statistic == CLEAN_STATISTIC
     with pytest.raises(DataError, match="differ from those in the plan"):
-        bm.mnar_test(PLAN, whole.assign(y=whole["y"].to_numpy()[::-1]))
-    extra = pd.concat([CLEAN, pd.DataFrame({"id": [7], "y": [40.0]})], ignore_index=True)
-    plan, _ = noted(plan_of, extra, drop_incomplete=True)
-    assert bm.mnar_test(plan, extra.fillna({"y": ANSWERS["y"]})).statistic == RIGHT
+        bm.mnar_test(PLAN, filled_in.assign(y=filled_in["y"].to_numpy()[::-1]))
+    with_extra_row = pd.concat([CLEAN, pd.DataFrame({"id": [7], "y": [40.0]})], ignore_index=True)
+    plan, _ = call_with_warnings(draw_random_plan, with_extra_row, drop_incomplete=True)
+    assert (
+        bm.mnar_test(plan, with_extra_row.fillna({"y": ANSWERS["y"]})).statistic == CLEAN_STATISTIC
+    )
 
 
 @pytest.mark.parametrize("kind", ["bz2", "xz", "zip", "tar.gz"])
@@ -141,7 +149,7 @@ def test_packed_tables(tmp_path, kind):
             archive.add(source, "clean.csv")
     else:
         path.write_bytes({"bz2": bz2, "xz": lzma}[kind].compress(source.read_bytes()))
-    assert result_of(bm.read_data(path, MODEL, id="id")) == RIGHT
+    assert compute_statistic(bm.read_data(path, MODEL, id="id")) == CLEAN_STATISTIC
     path.write_bytes(path.read_bytes()[:-400])
     with pytest.raises(FileError):
         bm.read_data(path, MODEL, id="id")
@@ -156,12 +164,20 @@ def test_an_archive_of_several_tables_names_them(tmp_path):
 
 
 def test_ids_in_an_index_and_frames_of_other_libraries(tmp_path):
-    assert result_of(CLEAN.set_index(["id", pd.Series("wave 1", CLEAN.index)])) == RIGHT
+    assert (
+        compute_statistic(CLEAN.set_index(["id", pd.Series("wave 1", CLEAN.index)]))
+        == CLEAN_STATISTIC
+    )
     indexed = CLEAN.drop(columns="id").set_axis(pd.RangeIndex(1001, 1301, name="id"))
     indexed.to_parquet(tmp_path / "study.parquet")
-    assert result_of(bm.read_data(tmp_path / "study.parquet", MODEL, id="id")) == RIGHT
+    assert (
+        compute_statistic(bm.read_data(tmp_path / "study.parquet", MODEL, id="id"))
+        == CLEAN_STATISTIC
+    )
     polars = pl.read_csv(INPUTS / "clean.csv")
-    assert bm.mnar_test(plan_of(polars), pl.from_pandas(ANSWERS)).statistic == RIGHT
+    assert (
+        bm.mnar_test(draw_random_plan(polars), pl.from_pandas(ANSWERS)).statistic == CLEAN_STATISTIC
+    )
     assert bm.check(MODEL, polars.lazy(), id="id").fit.pvalue == bm.check(MODEL, CLEAN).fit.pvalue
 
 
@@ -170,19 +186,24 @@ def test_workbooks_that_no_spreadsheet_has_calculated_or_tidied(tmp_path):
         with xlsxwriter.Workbook(tmp_path / f"{name}.xlsx") as book:
             sheet = book.add_worksheet()
             sheet.write_row(0, 0, CLEAN.columns)
-            for at, row in enumerate(CLEAN.fillna("").itertuples(index=False), 1):
-                sheet.write_row(at, 0, row)
+            for position, row in enumerate(CLEAN.fillna("").itertuples(index=False), 1):
+                sheet.write_row(position, 0, row)
             sheet.write(1, 3, cell)
             sheet.write(2, 2, "north\r")
     with pytest.raises(DataError, match=r"formula without a saved result.* row 2"):
         bm.read_data(tmp_path / "formula.xlsx", MODEL, id="id")
-    assert result_of(bm.read_data(tmp_path / "plain.xlsx", MODEL, id="id")) == RIGHT
+    assert (
+        compute_statistic(bm.read_data(tmp_path / "plain.xlsx", MODEL, id="id")) == CLEAN_STATISTIC
+    )
 
 
 def test_frames_from_pandas_own_readers_get_the_checks_of_their_files():
     with pytest.raises(DataError, match="'g' is missing or infinite in 20 rows"):
         bm.check(MODEL, pd.read_spss(INPUTS / "blank_text.sav"))
-    assert "mixes words with" in noted(bm.check, MODEL, pd.read_spss(INPUTS / "topcoded.sav"))[1]
+    assert (
+        "mixes words with"
+        in call_with_warnings(bm.check, MODEL, pd.read_spss(INPUTS / "topcoded.sav"))[1]
+    )
     model = bm.SelectionModel("Y ~ AGE + log(VISITS)")
     for data in (
         pd.read_sas(INPUTS / "sas_zero.xpt"),
@@ -192,9 +213,9 @@ def test_frames_from_pandas_own_readers_get_the_checks_of_their_files():
             bm.check(model, data)
 
 
-@pytest.mark.parametrize("form", [lambda d: d, str, lambda d: d.strftime("%d %b %Y")])
+@pytest.mark.parametrize("form", [lambda day: day, str, lambda day: day.strftime("%d %b %Y")])
 def test_dates_do_not_become_categories_in_silence(form):
-    days = [form(datetime.date(2024, 3, 1 + at % 6)) for at in range(len(CLEAN))]
+    days = [form(datetime.date(2024, 3, 1 + position % 6)) for position in range(len(CLEAN))]
     with pytest.warns(bm.MnarWarning, match="holds dates"):
         bm.check(MODEL, CLEAN.assign(g=days))
 
@@ -234,14 +255,16 @@ def test_a_frame_and_its_file_agree(tmp_path_factory, labels, term, kind, seed):
     path, model = tmp_path_factory.mktemp("both") / f"a.{kind}", bm.SelectionModel(f"y ~ {term}")
     getattr(data, f"to_{kind.replace('xlsx', 'excel')}")(path, index=False)
 
-    def outcome(read):
+    def describe_study(read):
         try:
-            study, said = noted(lambda: bm.check(model, read(), drop_incomplete=True).study)
+            study, messages = call_with_warnings(
+                lambda: bm.check(model, read(), drop_incomplete=True).study
+            )
         except bm.MnarError:
             return "refused"
-        faults = [fault in said for fault in ("differ only in", "dates", "mixes words")]
+        faults = [fault in messages for fault in ("differ only in", "dates", "mixes words")]
         return study.positions.tolist(), study.units.x.tolist(), faults
 
-    expected = outcome(lambda: data)
-    assert outcome(lambda: bm.read_data(path, model, id="id")) == expected
+    expected = describe_study(lambda: data)
+    assert describe_study(lambda: bm.read_data(path, model, id="id")) == expected
     assume(expected != "refused")  # Two refusals agree, but do not count as an example.

@@ -11,7 +11,7 @@ import pytest
 from bayes_mnar.errors import DataError, FileError, MnarWarning
 from bayes_mnar.files import read_table
 
-RECOVERED = {"id": "id", "numeric": ["y"]}
+ANSWER_ROLES = {"id": "id", "numeric": ["y"]}
 STUDY = pd.DataFrame(
     {"id": ["001", "002", "003"], "y": [1.234, np.nan, -7.5], "town": ["Zürich", "Bern", "Bern"]}
 )
@@ -24,8 +24,8 @@ WRITERS = {
 
 
 @pytest.fixture
-def workbook(tmp_path):
-    def workbook(**sheets):
+def write_workbook(tmp_path):
+    def write_workbook(**sheets):
         book = openpyxl.Workbook()
         for title, rows in sheets.items():
             page = book.create_sheet(title)
@@ -34,7 +34,7 @@ def workbook(tmp_path):
         book.save(path := tmp_path / "study.xlsx")
         return path
 
-    return workbook
+    return write_workbook
 
 
 @pytest.mark.parametrize("kind", WRITERS)
@@ -48,7 +48,7 @@ def test_a_format_is_known_by_its_content(tmp_path, kind):
 def test_an_id_stored_as_a_number_gains_no_point(tmp_path, kind):
     WRITERS[kind](pd.DataFrame({"id": [17.0], "y": [np.nan]}), path := tmp_path / f"back.{kind}")
     expected = pd.DataFrame({"id": ["17"], "y": [np.nan]})
-    pd.testing.assert_frame_equal(read_table(path, **RECOVERED).frame, expected)
+    pd.testing.assert_frame_equal(read_table(path, **ANSWER_ROLES).frame, expected)
 
 
 @pytest.mark.parametrize("kind", WRITERS)
@@ -59,32 +59,32 @@ def test_a_file_cut_short_is_refused(tmp_path, kind):
         read_table(path)
 
 
-def test_the_sheet_with_the_wanted_columns_is_read(workbook):
-    path = workbook(notes=[["Made by", "us"]], data=[["Wave 2"], [], ["ID", "Y"], [7, 2.5]])
-    table = read_table(path, **RECOVERED)
+def test_the_sheet_with_the_wanted_columns_is_read(write_workbook):
+    path = write_workbook(notes=[["Made by", "us"]], data=[["Wave 2"], [], ["ID", "Y"], [7, 2.5]])
+    table = read_table(path, **ANSWER_ROLES)
     assert table.frame.to_dict("records") == [{"id": "7", "y": 2.5}]
     assert (table.description["sheet"], table.source_rows.tolist()) == ("data", [4])
 
 
-def test_two_sheets_that_fit_need_a_choice(workbook):
-    path = workbook(first=[["id", "y"], [1, 2]], second=[["id", "y"], [1, 3]])
+def test_two_sheets_that_fit_need_a_choice(write_workbook):
+    path = write_workbook(first=[["id", "y"], [1, 2]], second=[["id", "y"], [1, 3]])
     with pytest.raises(FileError, match=r"'first', 'second'.*--sheet"):
-        read_table(path, **RECOVERED)
+        read_table(path, **ANSWER_ROLES)
     for sheet in ("Second", 3, "3"):
-        assert read_table(path, sheet=sheet, **RECOVERED).frame["y"].tolist() == [3]
+        assert read_table(path, sheet=sheet, **ANSWER_ROLES).frame["y"].tolist() == [3]
 
 
-def test_a_last_contact_without_a_value_is_not_taken_for_a_note(workbook):
-    path = workbook(data=[["id", "y"], ["A1", 2], ["B 2"]])
+def test_a_last_contact_without_a_value_is_not_taken_for_a_note(write_workbook):
+    path = write_workbook(data=[["id", "y"], ["A1", 2], ["B 2"]])
     with pytest.warns(MnarWarning, match="read as a unit"):
-        assert read_table(path, **RECOVERED).frame["id"].tolist() == ["A1", "B 2"]
+        assert read_table(path, **ANSWER_ROLES).frame["id"].tolist() == ["A1", "B 2"]
 
 
-def test_an_id_keeps_the_zeros_that_its_format_shows(workbook):
-    book = openpyxl.load_workbook(path := workbook(data=[["id", "y"], [7, 2]]))
+def test_an_id_keeps_the_zeros_that_its_format_shows(write_workbook):
+    book = openpyxl.load_workbook(path := write_workbook(data=[["id", "y"], [7, 2]]))
     book["data"]["A2"].number_format = "0000"
     book.save(path)
-    assert read_table(path, **RECOVERED).frame["id"].tolist() == ["0007"]
+    assert read_table(path, **ANSWER_ROLES).frame["id"].tolist() == ["0007"]
 
 
 @pytest.mark.parametrize(
@@ -96,9 +96,9 @@ def test_an_id_keeps_the_zeros_that_its_format_shows(workbook):
         ([12345678901234567890, 1], "too long to be stored as numbers"),
     ],
 )
-def test_a_cell_that_a_spreadsheet_spoilt_is_refused(workbook, row, message):
+def test_a_cell_that_a_spreadsheet_spoilt_is_refused(write_workbook, row, message):
     with pytest.raises(DataError, match=message):
-        read_table(workbook(data=[["id", "y"], row]), **RECOVERED)
+        read_table(write_workbook(data=[["id", "y"], row]), **ANSWER_ROLES)
 
 
 def test_stata_codes_are_missing_and_counted_apart(tmp_path):

@@ -26,27 +26,27 @@ contacts = st.lists(st.tuples(words, words, numbers), min_size=1, max_size=8).ma
 
 
 @pytest.fixture(scope="module")
-def read(tmp_path_factory):
+def read_content(tmp_path_factory):
     path = tmp_path_factory.mktemp("generated") / "table.csv"
 
-    def read(content, **options):
+    def read_content(content, **options):
         path.write_bytes(content)
         return read_table(path, **options).frame
 
-    return read
+    return read_content
 
 
 @seeded
 @given(contacts)
-def test_what_is_written_reads_back_the_same(read, frame):
-    back = read(csv_bytes(frame), id="id", text=["name"], numeric=["y"])
-    pd.testing.assert_frame_equal(back[list(frame)], frame, check_exact=True)
+def test_what_is_written_reads_back_the_same(read_content, frame):
+    read_back = read_content(csv_bytes(frame), id="id", text=["name"], numeric=["y"])
+    pd.testing.assert_frame_equal(read_back[list(frame)], frame, check_exact=True)
 
 
 @seeded
 @given(st.lists(words, min_size=1, max_size=8))
-def test_ids_alone_read_back_the_same(read, ids):
-    assert read(csv_bytes(pd.DataFrame({"id": ids})), id="id")["id"].tolist() == ids
+def test_ids_alone_read_back_the_same(read_content, ids):
+    assert read_content(csv_bytes(pd.DataFrame({"id": ids})), id="id")["id"].tolist() == ids
 
 
 @seeded
@@ -58,10 +58,10 @@ def test_no_text_is_written_as_a_formula(text):
     assert not row[0].lstrip(" ").startswith(tuple("=+-@")) and row[0][0] not in "\t\r\n"
 
 
-def test_a_guard_that_a_spreadsheet_dropped_changes_nothing(read):
+def test_a_guard_that_a_spreadsheet_dropped_changes_nothing(read_content):
     frame = pd.DataFrame({"id": ["=1+1", "'=1", "-5"], "y": [-1.5, 2.0, np.nan]})
     resaved = csv_bytes(frame).replace(b"\n'", b"\n")
-    pd.testing.assert_frame_equal(read(resaved, id="id"), frame)
+    pd.testing.assert_frame_equal(read_content(resaved, id="id"), frame)
 
 
 @seeded
@@ -75,22 +75,24 @@ def test_a_guard_that_a_spreadsheet_dropped_changes_nothing(read):
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
 )
 def test_any_dialect_is_read_rightly_or_asks_for_the_decimal_mark(
-    read, values, places, marks, encoding, ending, title, quoting
+    read_content, values, places, marks, encoding, ending, title, quoting
 ):
     separator, decimal = marks
     y = [np.nan if value is None else value / 10**places for value in values]
-    cells = ["" if np.isnan(v) else f"{v:.{places}f}".replace(".", decimal) for v in y]
+    cells = [
+        "" if np.isnan(number) else f"{number:.{places}f}".replace(".", decimal) for number in y
+    ]
     frame = pd.DataFrame({"id": [f"{i:03d}" for i in range(len(y))], "y": y})
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator=ending, quoting=quoting)
     writer.writerows([[title], ["Id", "Y"], *zip(frame["id"], cells, strict=True)])
     content = text.getvalue().encode(encoding)
     try:
-        back = read(content, id="id", numeric=["y"])
+        read_back = read_content(content, id="id", numeric=["y"])
     except DataError as error:
         assert places == 3 and "--decimal" in str(error)
-        back = read(content, id="id", numeric=["y"], decimal=decimal)
-    pd.testing.assert_frame_equal(back, frame, check_exact=True)
+        read_back = read_content(content, id="id", numeric=["y"], decimal=decimal)
+    pd.testing.assert_frame_equal(read_back, frame, check_exact=True)
 
 
 @seeded
@@ -99,9 +101,9 @@ def test_any_dialect_is_read_rightly_or_asks_for_the_decimal_mark(
     st.binary(max_size=40) | st.text('id,y;\t\n\r" 1.-#é', max_size=40).map(str.encode),
     st.sampled_from([{}, {"id": "id"}, {"id": "id", "numeric": ["y"]}, {"categorical": ["y"]}]),
 )
-def test_any_bytes_give_a_table_or_a_named_error(read, start, rest, roles):
+def test_any_bytes_give_a_table_or_a_named_error(read_content, start, rest, roles):
     try:
-        frame = read(start + rest, **roles)
+        frame = read_content(start + rest, **roles)
     except MnarError as error:
         assert str(error).startswith("table.csv: ")
     else:

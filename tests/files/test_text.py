@@ -18,20 +18,20 @@ EXPECTED = pd.DataFrame(
     }
 )
 ROLES = {"id": "id", "inferred": ["income", "region", "y"]}
-RECOVERED = {"id": "id", "numeric": ["y"]}
+ANSWER_ROLES = {"id": "id", "numeric": ["y"]}
 
 
 @pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
+def read_content(tmp_path):
+    def read_content(content, **options):
         path = tmp_path / "study.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return read_table(path, **options)
 
-    return read
+    return read_content
 
 
-SAME = {
+EQUIVALENT_FORMS = {
     "plain": STUDY,
     "byte-order mark": STUDY.encode("utf-8-sig"),
     "UTF-16": STUDY.replace(",", "\t").encode("utf-16"),
@@ -54,12 +54,12 @@ SAME = {
 }
 
 
-@pytest.mark.parametrize("form", SAME)
-def test_every_usual_form_gives_the_same_table(read, form):
-    pd.testing.assert_frame_equal(read(SAME[form], **ROLES).frame, EXPECTED)
+@pytest.mark.parametrize("form", EQUIVALENT_FORMS)
+def test_every_usual_form_gives_the_same_table(read_content, form):
+    pd.testing.assert_frame_equal(read_content(EQUIVALENT_FORMS[form], **ROLES).frame, EXPECTED)
 
 
-WARNED = {
+DOUBTFUL_FORMS = {
     "Western European": STUDY.encode("cp1252"),
     r"Row 5 \('Total'.*left out": STUDY + "Total,76980.5,,0.75\n",
     r"Row 6 \('Source: the survey'\)": STUDY + "\nSource: the survey\n",
@@ -70,15 +70,15 @@ WARNED = {
 }
 
 
-@pytest.mark.parametrize("message", WARNED)
-def test_a_doubtful_form_is_read_with_a_warning(read, message):
+@pytest.mark.parametrize("message", DOUBTFUL_FORMS)
+def test_a_doubtful_form_is_read_with_a_warning(read_content, message):
     with pytest.warns(MnarWarning, match=message) as caught:
-        table = read(WARNED[message], **ROLES)
+        table = read_content(DOUBTFUL_FORMS[message], **ROLES)
     pd.testing.assert_frame_equal(table.frame, EXPECTED)
     assert table.warnings == tuple(str(warning.message) for warning in caught)
 
 
-REFUSED = {
+REFUSED_FORMS = {
     "The file is empty": "\n\n",
     "header but no rows": "id,income,region,y\n",
     "no header": "1,2,3,4\n5,6,7,8\n",
@@ -96,10 +96,10 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize("message", REFUSED)
-def test_a_refusal_names_the_file_and_the_cause(read, message):
+@pytest.mark.parametrize("message", REFUSED_FORMS)
+def test_a_refusal_names_the_file_and_the_cause(read_content, message):
     with pytest.raises((DataError, FileError), match=f"^study.csv: .*{message}"):
-        read(REFUSED[message], **ROLES)
+        read_content(REFUSED_FORMS[message], **ROLES)
 
 
 def test_a_path_without_a_file_is_refused(tmp_path):
@@ -109,21 +109,21 @@ def test_a_path_without_a_file_is_refused(tmp_path):
         read_table(tmp_path)
 
 
-def test_options_overrule_detection(read):
+def test_options_overrule_detection(read_content):
     content = "id:y:town\n1:1.250:Łódź\n".encode("cp1250")
-    table = read(content, id="id", encoding="cp1250", separator=":", decimal=",")
+    table = read_content(content, id="id", encoding="cp1250", separator=":", decimal=",")
     assert table.frame.to_dict("records") == [{"id": "1", "y": 1250, "town": "Łódź"}]
 
 
-def test_rows_keep_the_numbers_that_a_spreadsheet_shows(read):
-    table = read('Title\n\nid,y,note\n1,2,"two\nlines"\n\n2,3,\n', **RECOVERED)
+def test_rows_keep_the_numbers_that_a_spreadsheet_shows(read_content):
+    table = read_content('Title\n\nid,y,note\n1,2,"two\nlines"\n\n2,3,\n', **ANSWER_ROLES)
     assert table.source_rows.tolist() == [4, 6]
     assert table.description["header row"] == "3"
 
 
-def test_two_stray_quotes_do_not_swallow_rows_in_silence(read):
+def test_two_stray_quotes_do_not_swallow_rows_in_silence(read_content):
     with pytest.warns(MnarWarning, match="Rows 2 have a quoted cell of several lines"):
-        read('id,y,note\n1,2,"a\n2,3,b\n3,4,c"\n4,5,d\n', **RECOVERED)
+        read_content('id,y,note\n1,2,"a\n2,3,b\n3,4,c"\n4,5,d\n', **ANSWER_ROLES)
 
 
 @pytest.mark.parametrize(
@@ -136,46 +136,46 @@ def test_two_stray_quotes_do_not_swallow_rows_in_silence(read):
         ("y,id\n,1e3\n,1.0\n", ["1e3", "1.0"], [np.nan, np.nan]),
     ],
 )
-def test_a_short_or_unfilled_contact_list_is_ordinary(read, content, ids, values):
-    frame = read(content, **RECOVERED).frame
+def test_a_short_or_unfilled_contact_list_is_ordinary(read_content, content, ids, values):
+    frame = read_content(content, **ANSWER_ROLES).frame
     pd.testing.assert_frame_equal(frame, pd.DataFrame({"id": ids, "y": values}))
 
 
-def test_an_empty_line_in_a_single_column_is_a_missing_value(read):
+def test_an_empty_line_in_a_single_column_is_a_missing_value(read_content):
     with pytest.warns(MnarWarning, match="read as missing values"):
-        table = read("y\n1,5\n\n2,5\n")
+        table = read_content("y\n1,5\n\n2,5\n")
     np.testing.assert_array_equal(table.frame["y"], [1.5, np.nan, 2.5])
 
 
-def test_a_last_row_that_may_be_a_mean_is_kept_with_a_warning(read):
+def test_a_last_row_that_may_be_a_mean_is_kept_with_a_warning(read_content):
     with pytest.warns(MnarWarning, match="Row 4 .* looks like a total"):
-        assert len(read("group,y\na,2\nb,3\nMean,2.5\n").frame) == 3
+        assert len(read_content("group,y\na,2\nb,3\nMean,2.5\n").frame) == 3
 
 
-def test_only_optional_columns_may_be_absent(read):
-    table = read(STUDY, id="id", numeric=["y", "weight"], optional=["weight"])
+def test_only_optional_columns_may_be_absent(read_content):
+    table = read_content(STUDY, id="id", numeric=["y", "weight"], optional=["weight"])
     assert list(table.frame) == ["id", "y"]
 
 
-def test_a_long_file_is_read_and_checked_to_its_end(read):
+def test_a_long_file_is_read_and_checked_to_its_end(read_content):
     values = np.random.default_rng(1).normal(size=60_000)
     notes = ['"a\r\nb"' if 20_000 < i < 24_000 else "c" for i in range(len(values))]
     lines = [f"{i:06d},{value},{notes[i]}\r\n" for i, value in enumerate(values)]
     lines.insert(40_000, "\r\n")
-    table = read("id,y,note\r\n" + "".join(lines), **RECOVERED)
+    table = read_content("id,y,note\r\n" + "".join(lines), **ANSWER_ROLES)
     np.testing.assert_array_equal(table.frame["y"], values)
     assert table.frame["id"].tolist() == [f"{i:06d}" for i in range(len(values))]
     assert table.source_rows[[39_999, 40_000]].tolist() == [40_001, 40_003]
     lines[50_000:50_002] = ["a,refused,c\r\n", "b,refused,c\r\n"]
     with pytest.raises(DataError, match="has 'refused' in rows 50002, 50003"):
-        read("id,y,note\r\n" + "".join(lines), id="id")
+        read_content("id,y,note\r\n" + "".join(lines), id="id")
 
 
 @pytest.mark.parametrize(
     ("limit", "what"),
     [("MAX_FILE_BYTES", "bytes"), ("MAX_ROWS", "rows"), ("MAX_COLUMNS", "columns")],
 )
-def test_a_file_over_a_limit_is_refused(read, monkeypatch, limit, what):
+def test_a_file_over_a_limit_is_refused(read_content, monkeypatch, limit, what):
     monkeypatch.setattr(limits, limit, 2)
     with pytest.raises(LimitError, match=f"{what} is over the limit of 2"):
-        read(STUDY, **ROLES)
+        read_content(STUDY, **ROLES)

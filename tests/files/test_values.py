@@ -8,18 +8,18 @@ from bayes_mnar.files import likely_codes, read_table
 
 
 @pytest.fixture
-def column(tmp_path):
-    def column(cells, role="inferred", between=",", **options):
+def read_column(tmp_path):
+    def read_column(cells, role="inferred", separator=",", **options):
         path = tmp_path / "study.csv"
-        rows = (f'u{number}{between}"{cell}"\n' for number, cell in enumerate(cells))
-        path.write_text(f"id{between}x\n" + "".join(rows), encoding="utf-8")
+        rows = (f'u{number}{separator}"{cell}"\n' for number, cell in enumerate(cells))
+        path.write_text(f"id{separator}x\n" + "".join(rows), encoding="utf-8")
         return read_table(path, id="id", **{role: ["x"]}, **options).frame["x"]
 
-    return column
+    return read_column
 
 
 @pytest.mark.parametrize(
-    ("cells", "between", "expected"),
+    ("cells", "separator", "expected"),
     [
         (["1.234", "2"], ",", [1.234, 2]),
         (["1,234", "0,125"], ";", [1.234, 0.125]),
@@ -30,12 +30,12 @@ def column(tmp_path):
         (["TRUE", "false", ""], ",", [1, 0, np.nan]),
     ],
 )
-def test_numbers_as_people_write_them(column, cells, between, expected):
-    np.testing.assert_array_equal(column(cells, "numeric", between), expected)
+def test_numbers_as_people_write_them(read_column, cells, separator, expected):
+    np.testing.assert_array_equal(read_column(cells, "numeric", separator), expected)
 
 
 @pytest.mark.parametrize(
-    ("cells", "between"),
+    ("cells", "separator"),
     [
         (["1,234", "2"], ","),
         (["1,234", "2"], ";"),
@@ -45,55 +45,55 @@ def test_numbers_as_people_write_them(column, cells, between, expected):
         (["2.5", "3,5"], ";"),
     ],
 )
-def test_an_unclear_decimal_mark_is_refused(column, cells, between):
+def test_an_unclear_decimal_mark_is_refused(read_column, cells, separator):
     with pytest.raises(DataError, match=r"in rows? \d.*--decimal"):
-        column(cells, between=between)
+        read_column(cells, separator=separator)
 
 
-def test_a_point_that_tabs_leave_unproved_is_read_with_a_warning(column):
+def test_a_point_that_tabs_leave_unproved_is_read_with_a_warning(read_column):
     with pytest.warns(MnarWarning, match="could separate thousands"):
-        assert column(["12.500", "3.250"], between="\t").tolist() == [12.5, 3.25]
-    assert column(["12.500"], between="\t", decimal=",").tolist() == [12500]
+        assert read_column(["12.500", "3.250"], separator="\t").tolist() == [12.5, 3.25]
+    assert read_column(["12.500"], separator="\t", decimal=",").tolist() == [12500]
 
 
 @pytest.mark.parametrize("role", ["numeric", "inferred"])
 @pytest.mark.parametrize("stray", ["refused", "<5", "(3)", "1_0", "inf", "1e999", "#DIV/0!", "-"])
-def test_stray_text_is_an_error_that_names_its_row(column, role, stray):
+def test_stray_text_is_an_error_that_names_its_row(read_column, role, stray):
     with pytest.raises(DataError, match="in row 3") as caught:
-        column(["1.5", stray, "2.5"], role)
+        read_column(["1.5", stray, "2.5"], role)
     assert repr(stray) in str(caught.value)
 
 
-def test_amounts_with_a_unit_do_not_become_categories(column):
+def test_amounts_with_a_unit_do_not_become_categories(read_column):
     with pytest.raises(DataError, match="must hold finite numbers"):
-        column(["$10", "$25", "$31"])
+        read_column(["$10", "$25", "$31"])
 
 
 @pytest.mark.parametrize("codes", [[-99, "refused"], ["-99", "refused"], {"X": [-99, "refused"]}])
-def test_declared_codes_match_in_any_spelling(column, codes):
-    read = column(["1.5", "-99.0", "Refused", "-99"], missing_codes=codes)
-    np.testing.assert_array_equal(read, [1.5, np.nan, np.nan, np.nan])
+def test_declared_codes_match_in_any_spelling(read_column, codes):
+    values = read_column(["1.5", "-99.0", "Refused", "-99"], missing_codes=codes)
+    np.testing.assert_array_equal(values, [1.5, np.nan, np.nan, np.nan])
 
 
-def test_codes_for_an_unknown_column_are_refused(column):
+def test_codes_for_an_unknown_column_are_refused(read_column):
     with pytest.raises(DataError, match=r"no column 'z'.*missing_codes"):
-        column(["1"], missing_codes={"z": [-99]})
+        read_column(["1"], missing_codes={"z": [-99]})
 
 
 @pytest.mark.parametrize("role", ["numeric", "categorical"])
-def test_an_undeclared_code_is_kept_and_flagged(column, role):
+def test_an_undeclared_code_is_kept_and_flagged(read_column, role):
     with pytest.warns(MnarWarning, match="'-99' in row 4.*--missing-code"):
-        assert float(column(["1", "2", "-99", "3"], role)[2]) == -99
+        assert float(read_column(["1", "2", "-99", "3"], role)[2]) == -99
 
 
-def test_labels_have_one_spelling_for_each_number(column):
-    read = column(["1", "1.0", "007", "None", "2.50"], "categorical")
-    assert read.tolist() == ["1", "1", "007", "None", "2.5"]
+def test_labels_have_one_spelling_for_each_number(read_column):
+    values = read_column(["1", "1.0", "007", "None", "2.50"], "categorical")
+    assert values.tolist() == ["1", "1", "007", "None", "2.5"]
 
 
 @pytest.mark.parametrize("role", ["numeric", "categorical", "inferred", "text"])
-def test_an_empty_column_is_all_missing(column, role):
-    assert column(["", ""], role).isna().tolist() == [True, True]
+def test_an_empty_column_is_all_missing(read_column, role):
+    assert read_column(["", ""], role).isna().tolist() == [True, True]
 
 
 @pytest.mark.parametrize(
@@ -107,9 +107,9 @@ def test_an_empty_column_is_all_missing(column, role):
         (["1", "2", "3", "4", "5", "15"], "ends in the sum"),
     ],
 )
-def test_a_reading_that_may_be_unwanted_is_warned_of(column, cells, message):
+def test_a_reading_that_may_be_unwanted_is_warned_of(read_column, cells, message):
     with pytest.warns(MnarWarning, match=message):
-        column(cells)
+        read_column(cells)
 
 
 def test_ids_that_a_spreadsheet_shortened_are_flagged(tmp_path):
@@ -118,7 +118,7 @@ def test_ids_that_a_spreadsheet_shortened_are_flagged(tmp_path):
         read_table(path, id="id")
 
 
-def samples():
+def generate_samples():
     rng = np.random.default_rng(3)
     return {
         "normal": rng.normal(size=500),
@@ -132,9 +132,9 @@ def samples():
     }
 
 
-@pytest.mark.parametrize("name", samples())
+@pytest.mark.parametrize("name", generate_samples())
 def test_ordinary_values_are_not_taken_for_codes(name):
-    assert likely_codes(samples()[name]) == {}
+    assert likely_codes(generate_samples()[name]) == {}
 
 
 @pytest.mark.parametrize(
@@ -148,5 +148,5 @@ def test_ordinary_values_are_not_taken_for_codes(name):
     ],
 )
 def test_customary_codes_are_found_and_counted(name, codes):
-    values = np.concatenate([samples()[name], codes, codes, [np.nan]])
+    values = np.concatenate([generate_samples()[name], codes, codes, [np.nan]])
     assert likely_codes(values) == dict.fromkeys(codes, 2)

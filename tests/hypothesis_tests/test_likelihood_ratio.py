@@ -22,7 +22,7 @@ FAMILIES = {
 }
 
 
-def run(name, shape="cuboid", z="y", **options):
+def plan_and_test(name, shape="cuboid", z="y", **options):
     truth = bm.load_scenario(name)
     data, complete = truth.generate(seed=3)
     model = bm.SelectionModel("y ~ x", f"x + {z}", truth.model.link)
@@ -32,7 +32,7 @@ def run(name, shape="cuboid", z="y", **options):
     return plan, bm.mnar_test(plan, complete.loc[plan.contacts.index], **options)
 
 
-def glm(rows, terms, link, extra=0.0):
+def fit_glm(rows, terms, link, extra=0.0):
     design = sm.add_constant(rows.assign(xy=rows["x"] * rows["y"])[terms])
     model = sm.GLM(
         rows["recovered"].astype(float), design, FAMILIES[link], offset=rows["offset"] + extra
@@ -51,9 +51,9 @@ def glm(rows, terms, link, extra=0.0):
     ],
 )
 def test_the_lrt_equals_statsmodels(name, shape, z):
-    plan, result = run(name, shape, " + ".join(z).replace("xy", "x:y"))
+    plan, result = plan_and_test(name, shape, " + ".join(z).replace("xy", "x:y"))
     rows, link = result.augmented, plan.model.link
-    full, null = glm(rows, ["x", *z], link), glm(rows, ["x"], link)
+    full, null = fit_glm(rows, ["x", *z], link), fit_glm(rows, ["x"], link)
     statistic = 2 * (full.llf - null.llf)
     assert (result.statistic, result.df) == (pytest.approx(statistic, abs=1e-6), len(z))
     assert result.pvalue == pytest.approx(stats.chi2.sf(statistic, len(z)), abs=1e-6)
@@ -63,13 +63,13 @@ def test_the_lrt_equals_statsmodels(name, shape, z):
         result.confidence_interval(method="wald"), full.conf_int()[2:], atol=1e-6
     )
     for end in result.confidence_interval(0.9).loc["y"]:
-        held = glm(rows, ["x", *z[1:]], link, end * rows["y"])
-        assert 2 * (full.llf - held.llf) == pytest.approx(stats.chi2.ppf(0.9, 1), abs=1e-5)
+        profile_fit = fit_glm(rows, ["x", *z[1:]], link, end * rows["y"])
+        assert 2 * (full.llf - profile_fit.llf) == pytest.approx(stats.chi2.ppf(0.9, 1), abs=1e-5)
 
 
 @pytest.mark.parametrize("name", ["example1", "example1_probit"])
 def test_the_augmented_sample_is_the_paper_s(name):
-    plan, result = run(name)
+    plan, result = plan_and_test(name)
     rows, frame, missing = result.augmented, plan.study.frame, plan.study.missing
     inside = plan.region.contains(frame)
     r, respondents = plan.n_recover / np.sum(inside & missing), np.sum(inside & ~missing)
@@ -82,19 +82,19 @@ def test_the_augmented_sample_is_the_paper_s(name):
 
 
 def test_firth_maximises_the_penalised_likelihood():
-    _, result = run("example1", method="firth")
+    _, result = plan_and_test("example1", method="firth")
     rows = result.augmented
-    v = sm.add_constant(rows[["x", "y"]]).to_numpy()
+    terms = sm.add_constant(rows[["x", "y"]]).to_numpy()
 
     def loss(point):
-        pi = special.expit(v @ np.pad(point, (0, 3 - len(point))) + rows["offset"].to_numpy())
-        penalty = np.linalg.slogdet((v.T * pi * (1 - pi)) @ v)[1] / 2
+        pi = special.expit(terms @ np.pad(point, (0, 3 - len(point))) + rows["offset"].to_numpy())
+        penalty = np.linalg.slogdet((terms.T * pi * (1 - pi)) @ terms)[1] / 2
         return -stats.bernoulli.logpmf(rows["recovered"], pi).sum() - penalty
 
     options = {"xatol": 1e-8, "fatol": 1e-11}
     full, null = (
-        optimize.minimize(loss, np.full(n, 0.1), method="Nelder-Mead", options=options)
-        for n in (3, 2)
+        optimize.minimize(loss, np.full(n_terms, 0.1), method="Nelder-Mead", options=options)
+        for n_terms in (3, 2)
     )
     assert result.statistic == pytest.approx(2 * (null.fun - full.fun), abs=1e-6)
     assert result.psi["y"] == pytest.approx(full.x[2], abs=1e-5)
@@ -115,13 +115,13 @@ def test_the_simulated_p_value_nears_the_chi_square_one_in_a_large_sample():
 
 @pytest.mark.filterwarnings("ignore:Other units")
 def test_separation_is_refused_and_has_remedies(plan1, recovered1):
-    apart = recovered1.assign(y=recovered1["y"] + 60)
+    separated = recovered1.assign(y=recovered1["y"] + 60)
     with pytest.raises(FitError, match=r"Separation.*'y'.*firth"):
-        bm.mnar_test(plan1, apart)
-    firth = bm.mnar_test(plan1, apart, method="firth")
+        bm.mnar_test(plan1, separated)
+    firth = bm.mnar_test(plan1, separated, method="firth")
     assert firth.pvalue < 1e-6 and 0 < firth.confidence_interval().loc["y", "low"] < firth.psi["y"]
     with pytest.warns(bm.MnarWarning, match="estimates are Firth's"):
-        simulated = bm.mnar_test(plan1, apart, method="simulated", replicates=99)
+        simulated = bm.mnar_test(plan1, separated, method="simulated", replicates=99)
     assert simulated.pvalue == 0.01 and simulated.psi["y"] == firth.psi["y"]
 
 
@@ -142,7 +142,7 @@ def test_a_level_without_recovered_units_leaves_the_test_to_the_others(study1):
     with pytest.warns(bm.MnarWarning, match="Separation in the missingness"):
         result = bm.mnar_test(plan, complete.loc[plan.contacts.index, ["y"]])
     rows = result.augmented.query("g == 'usual'")
-    expected = 2 * (glm(rows, ["x", "y"], "logit").llf - glm(rows, ["x"], "logit").llf)
+    expected = 2 * (fit_glm(rows, ["x", "y"], "logit").llf - fit_glm(rows, ["x"], "logit").llf)
     assert result.statistic == pytest.approx(expected, abs=1e-6)
 
 
@@ -154,7 +154,7 @@ def test_a_region_of_one_level_lowers_the_degrees_of_freedom(study1):
     with pytest.warns(bm.MnarWarning, match="1 degrees of freedom"):
         result = bm.mnar_test(plan, complete.loc[plan.contacts.index, ["y"]])
     rows = result.augmented
-    expected = 2 * (glm(rows, ["x", "y"], "logit").llf - glm(rows, ["x"], "logit").llf)
+    expected = 2 * (fit_glm(rows, ["x", "y"], "logit").llf - fit_glm(rows, ["x"], "logit").llf)
     assert (result.statistic, result.df) == (pytest.approx(expected, abs=1e-6), 1)
 
 
@@ -165,10 +165,10 @@ def test_few_recovered_values_are_said_to_be_few(plan1, recovered1):
 
 
 def test_the_logit_tipping_point_is_the_end_of_the_interval():
-    _, result = run("example3")
+    _, result = plan_and_test("example3")
     tipping = result.tipping_point()
     ends = result.confidence_interval().loc["y"]
-    nearest = min((p for p in (tipping.lower, tipping.upper) if p is not None), key=abs)
+    nearest = min((shift for shift in (tipping.lower, tipping.upper) if shift is not None), key=abs)
     assert nearest == pytest.approx(ends[ends.abs().idxmin()], rel=1e-5)
     np.testing.assert_allclose(tipping.table["psi[y]"] + tipping.table.index, result.psi["y"])
 

@@ -16,24 +16,26 @@ PUBLISHED = [
     ("pocock", [2.2794, 2.2949, 2.2959]),
     ("pocock", [2.4380, 2.4268, 2.4102, 2.3966, 2.3860]),
 ]
-EARLY = np.array([0.125, 0.25, 0.5, 1.0])
+INFORMATION_FRACTIONS = np.array([0.125, 0.25, 0.5, 1.0])
 
 
-def random_law(outcome, seed=1):
+def make_random_law(outcome, seed=1):
     terms = np.random.default_rng(seed).normal(size=(len(outcome), len(outcome) + 2))
     terms[:, 0] = 2.0
     return JointScores.of(terms @ terms.T, np.array(outcome))
 
 
-def simulated_pvalues(law, information, runs, seed=2):
+def simulate_pvalues(law, information, n_paths, seed=2):
     """Each outcome's p-value along Brownian paths, as (runs, looks, outcomes)."""
     steps = np.random.default_rng(seed).multivariate_normal(
-        np.zeros(len(law.outcome)), law.correlation, (runs, len(information))
+        np.zeros(len(law.outcome)), law.correlation, (n_paths, len(information))
     )
     sums = np.cumsum(steps * np.sqrt(np.diff(information, prepend=0))[:, None], axis=1)
     squares = sums**2 / information[:, None]
-    owns = [law.outcome == each for each in np.unique(law.outcome)]
-    return np.stack([special.chdtrc(own.sum(), squares[..., own].sum(-1)) for own in owns], -1)
+    outcome_masks = [law.outcome == outcome for outcome in np.unique(law.outcome)]
+    return np.stack(
+        [special.chdtrc(mask.sum(), squares[..., mask].sum(-1)) for mask in outcome_masks], -1
+    )
 
 
 @pytest.mark.parametrize(("spending", "expected"), PUBLISHED)
@@ -52,13 +54,13 @@ def test_unplanned_looks_have_the_known_chance_of_a_false_alarm(count, expected)
 
 @pytest.mark.parametrize("outcome", [[0], [0, 0, 0], [0, 1, 2, 3], [0, 1, 1, 1, 2]])
 def test_each_look_spends_its_share(outcome):
-    law, runs = random_law(outcome), 30_000
-    information = np.append(EARLY, 1.6)
+    law, n_paths = make_random_law(outcome), 30_000
+    information = np.append(INFORMATION_FRACTIONS, 1.6)
     looks = Looks.at(information, law)
-    crossed = simulated_pvalues(law, information, runs).min(axis=2) < looks.levels(0.05)
-    found = np.maximum.accumulate(crossed, axis=1).mean(axis=0)
-    expected = np.append(0.05 * EARLY, looks.false_alarm(0.05))
-    assert np.all(np.abs(found - expected) < 3.5 * np.sqrt(expected / runs))
+    crossed = simulate_pvalues(law, information, n_paths).min(axis=2) < looks.levels(0.05)
+    spent = np.maximum.accumulate(crossed, axis=1).mean(axis=0)
+    expected = np.append(0.05 * INFORMATION_FRACTIONS, looks.false_alarm(0.05))
+    assert np.all(np.abs(spent - expected) < 3.5 * np.sqrt(expected / n_paths))
 
 
 @pytest.mark.parametrize("pvalue", [0.3, 0.01, 1e-4])
@@ -74,29 +76,31 @@ def test_the_largest_of_equally_correlated_scores_matches_quadrature(pvalue):
 def test_stepping_down_is_sidak_for_independent_outcomes_and_free_for_copies():
     pvalues = np.array([0.04, 0.001, np.nan, 0.03, 0.5])
     tested = np.array([0, 1, 3, 4])
-    found = Looks.at(scores=JointScores(np.eye(4), tested)).adjusted(pvalues)
+    adjusted = Looks.at(scores=JointScores(np.eye(4), tested)).adjusted(pvalues)
     expected = [1 - 0.97**3, 1 - 0.999**4, np.nan, 1 - 0.97**3, 0.5]
-    assert found == pytest.approx(expected, rel=0.01, nan_ok=True)
+    assert adjusted == pytest.approx(expected, rel=0.01, nan_ok=True)
     copies = Looks.at(scores=JointScores.of(np.ones((3, 3))))
     assert copies.adjusted(np.full(3, 0.02)) == pytest.approx(0.02)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_adjusted_pvalues_beat_holm_and_ignore_order_and_signs(seed):
-    rng, law = np.random.default_rng(seed), random_law(range(5), seed)
+    rng, law = np.random.default_rng(seed), make_random_law(range(5), seed)
     pvalues = np.sort(10 ** rng.uniform(-12, 0, 5))
     adjusted = Looks.at(scores=law).adjusted(pvalues)
     assert np.all(pvalues <= adjusted * (1 + 1e-12))
     assert np.all(adjusted <= np.maximum.accumulate(pvalues * np.arange(5, 0, -1)) * (1 + 1e-12))
     order, sign = rng.permutation(5), rng.choice([-1, 1], 5)
-    other = JointScores.of(law.correlation[np.ix_(order, order)] * np.outer(sign, sign))
-    assert Looks.at(scores=other).adjusted(pvalues[order]) == pytest.approx(adjusted[order], 1e-3)
+    permuted_law = JointScores.of(law.correlation[np.ix_(order, order)] * np.outer(sign, sign))
+    assert Looks.at(scores=permuted_law).adjusted(pvalues[order]) == pytest.approx(
+        adjusted[order], 1e-3
+    )
 
 
 @pytest.mark.parametrize("spending", ["linear", "obrien-fleming", "pocock"])
 @pytest.mark.parametrize("outcome", [[0], [0, 1, 2]])
 def test_the_pvalue_is_the_level_at_which_a_look_first_crosses(spending, outcome):
-    looks = Looks.at(EARLY[:3], random_law(outcome), spending)
+    looks = Looks.at(INFORMATION_FRACTIONS[:3], make_random_law(outcome), spending)
     pvalues = 10 ** np.random.default_rng(3).uniform(-4, -1, (3, len(outcome)))
     pvalue = looks.pvalue(pvalues)
     assert looks.crossed(pvalues, pvalue * 1.005).any()
@@ -107,15 +111,18 @@ def test_the_pvalue_is_the_level_at_which_a_look_first_crosses(spending, outcome
 
 
 def test_a_later_look_changes_no_earlier_boundary_and_may_add_nothing():
-    assert np.array_equal(Looks.at(EARLY).levels(0.05)[:2], Looks.at(EARLY[:2]).levels(0.05))
-    first, again = Looks.at([0.5, 0.5]).boundaries(0.05)
-    assert again == pytest.approx(first, abs=0.1)
+    assert np.array_equal(
+        Looks.at(INFORMATION_FRACTIONS).levels(0.05)[:2],
+        Looks.at(INFORMATION_FRACTIONS[:2]).levels(0.05),
+    )
+    first, second = Looks.at([0.5, 0.5]).boundaries(0.05)
+    assert second == pytest.approx(first, abs=0.1)
     stalled = Looks(np.ones(2), np.array([0.5, 1.0]), [JointScores.single()] * 2)
     assert stalled.boundaries(0.05)[1] == pytest.approx(1.96, abs=1e-3)
 
 
 def test_repeated_intervals_use_the_boundary_of_one_score():
-    looks = Looks.at([0.5, 1], random_law([0, 1]), "pocock")
+    looks = Looks.at([0.5, 1], make_random_law([0, 1]), "pocock")
     assert stats.norm.isf((1 - looks.interval_level(0.95)) / 2) == pytest.approx(2.2010, abs=1e-4)
     assert Looks.at().interval_level(0.9) == 0.9
 

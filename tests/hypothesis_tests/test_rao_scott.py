@@ -13,13 +13,13 @@ from bayes_mnar.hypothesis_tests.score import ScoreTest
 from bayes_mnar.numerics.links import LINKS
 
 
-def clustered(rng, size, log_odds, share):
+def generate_clustered_sample(rng, size, log_odds, share):
     """Missing at random, with weights, and clusters that are alike in both y and missingness."""
     group = np.arange(size) // 10
     x, weight = rng.normal(size=size), rng.uniform(1, 4, size)
-    in_y, in_missing = rng.normal(size=(2, size // 10))[:, group]
-    y = rng.random(size) < expit(np.log(share) + in_y)
-    missing = rng.random(size) < expit(log_odds + 0.4 * x + in_missing)
+    outcome_effect, missingness_effect = rng.normal(size=(2, size // 10))[:, group]
+    y = rng.random(size) < expit(np.log(share) + outcome_effect)
+    missing = rng.random(size) < expit(log_odds + 0.4 * x + missingness_effect)
     design = design_of(
         Survey(weights="w", cluster="g"), pd.DataFrame({"w": weight, "g": group}), None
     )
@@ -28,7 +28,7 @@ def clustered(rng, size, log_odds, share):
 
 
 def test_it_agrees_with_the_score_test_in_a_large_survey():
-    sample = clustered(np.random.default_rng(1), 40_000, -1.0, 0.5)
+    sample = generate_clustered_sample(np.random.default_rng(1), 40_000, -1.0, 0.5)
     score, adjusted = ScoreTest(sample), outcome_score_test(sample, far_tail=True)
     assert adjusted.statistic == pytest.approx(score.statistic, rel=0.03)
     assert make_test(sample, "lrt").statistic > 1.2 * adjusted.statistic
@@ -39,27 +39,27 @@ def test_it_agrees_with_the_score_test_in_a_large_survey():
 
 @pytest.mark.slow
 def test_it_holds_a_small_level_for_a_rare_outcome_where_the_score_test_does_not():
-    rng, runs = np.random.default_rng(2), 300
-    samples = [clustered(rng, 600, -3.2, 0.04) for _ in range(runs)]
-    score, adjusted = (
+    rng, n_samples = np.random.default_rng(2), 300
+    samples = [generate_clustered_sample(rng, 600, -3.2, 0.04) for _ in range(n_samples)]
+    score_rate, adjusted_rate = (
         np.mean([test(sample).pvalue < 0.005 for sample in samples])
         for test in (ScoreTest, lambda sample: outcome_score_test(sample, far_tail=True))
     )
-    assert adjusted < 0.005 + 3 * np.sqrt(0.005 / runs) < score
+    assert adjusted_rate < 0.005 + 3 * np.sqrt(0.005 / n_samples) < score_rate
 
 
 @pytest.mark.slow
 def test_a_rare_outcome_raises_no_false_alarms_at_the_usual_level():
-    rng, runs = np.random.default_rng(3), 300
-    samples = [clustered(rng, 600, -2.2, 0.012) for _ in range(runs)]
-    plain, chosen = (
+    rng, n_samples = np.random.default_rng(3), 300
+    samples = [generate_clustered_sample(rng, 600, -2.2, 0.012) for _ in range(n_samples)]
+    score_rate, chosen_rate = (
         np.mean([test(sample).pvalue < 0.05 for sample in samples])
         for test in (ScoreTest, outcome_score_test)
     )
-    assert chosen < 0.05 + 3 * np.sqrt(0.05 * 0.95 / runs) < plain
+    assert chosen_rate < 0.05 + 3 * np.sqrt(0.05 * 0.95 / n_samples) < score_rate
     assert "Rao-Scott" in outcome_score_test(samples[0]).notes[-1]
 
 
 def test_a_common_outcome_keeps_the_sandwich_variance():
-    sample = clustered(np.random.default_rng(4), 600, -2.2, 0.7)
+    sample = generate_clustered_sample(np.random.default_rng(4), 600, -2.2, 0.7)
     assert type(outcome_score_test(sample)) is ScoreTest

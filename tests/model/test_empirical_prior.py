@@ -14,10 +14,12 @@ TRUTH = bm.load_scenario("example1")
 DATA, COMPLETE = TRUTH.generate(seed=1)
 
 
-def residual_sd(data):
-    seen = data.dropna()
-    residuals = seen["y"] - np.polyval(np.polyfit(seen["x"], seen["y"], 1), seen["x"])
-    return np.sqrt(np.sum(residuals**2) / (len(seen) - 2))
+def compute_residual_sd(data):
+    respondents = data.dropna()
+    residuals = respondents["y"] - np.polyval(
+        np.polyfit(respondents["x"], respondents["y"], 1), respondents["x"]
+    )
+    return np.sqrt(np.sum(residuals**2) / (len(respondents) - 2))
 
 
 def follows_the_law(effects):
@@ -31,15 +33,15 @@ def posterior():
 
 
 def test_the_effect_follows_students_t_in_any_units(posterior):
-    assert follows_the_law(posterior.draws.psi * residual_sd(DATA))
+    assert follows_the_law(posterior.draws.psi * compute_residual_sd(DATA))
     cents = DATA.assign(y=100 * DATA["y"] + 7)
-    again = bm.fit(TRUTH.model, cents, priors=EMPIRICAL, draws=100, seed=1)
-    np.testing.assert_allclose(100 * again.draws.psi, posterior.draws.psi, rtol=1e-6)
+    in_cents = bm.fit(TRUTH.model, cents, priors=EMPIRICAL, draws=100, seed=1)
+    np.testing.assert_allclose(100 * in_cents.draws.psi, posterior.draws.psi, rtol=1e-6)
 
 
 def test_another_link_gets_the_same_belief():
     probit = bm.fit(TRUTH.model.replace(link="probit"), DATA, priors=EMPIRICAL, draws=100, seed=1)
-    assert follows_the_law(probit.draws.psi * residual_sd(DATA) / probit.model.g.scale)
+    assert follows_the_law(probit.draws.psi * compute_residual_sd(DATA) / probit.model.g.scale)
 
 
 def test_terms_with_covariates_keep_the_size_of_the_effect_at_any_origin():
@@ -47,7 +49,7 @@ def test_terms_with_covariates_keep_the_size_of_the_effect_at_any_origin():
     for shift in (0, 50):
         data = DATA.assign(x=DATA["x"] + shift)
         psi = bm.fit(model, data, priors=EMPIRICAL, draws=100, seed=1).draws.psi
-        effects = (psi[:, :1] + psi[:, 1:] * data["x"].to_numpy()) * residual_sd(data)
+        effects = (psi[:, :1] + psi[:, 1:] * data["x"].to_numpy()) * compute_residual_sd(data)
         assert np.median(np.abs(effects)) == pytest.approx(LAW.ppf(0.75), rel=0.35)
 
 
@@ -59,11 +61,13 @@ def test_draws_before_data_use_the_scenarios_spread(tmp_path):
 
 
 def test_it_serves_the_users_own_predictions():
-    seen = DATA.dropna()
-    line = np.polyval(np.polyfit(seen["x"], seen["y"], 1), DATA["x"])
-    predicted = np.random.default_rng(1).normal(line, residual_sd(DATA), (200, len(DATA)))
-    own = bm.from_predictive(TRUTH.model, DATA, predicted, priors=EMPIRICAL, draws=200, seed=1)
-    assert follows_the_law(own.draws.psi * residual_sd(DATA))
+    respondents = DATA.dropna()
+    line = np.polyval(np.polyfit(respondents["x"], respondents["y"], 1), DATA["x"])
+    predicted = np.random.default_rng(1).normal(line, compute_residual_sd(DATA), (200, len(DATA)))
+    predictive_posterior = bm.from_predictive(
+        TRUTH.model, DATA, predicted, priors=EMPIRICAL, draws=200, seed=1
+    )
+    assert follows_the_law(predictive_posterior.draws.psi * compute_residual_sd(DATA))
 
 
 def test_it_survives_storing_and_updating(posterior, tmp_path):
@@ -76,13 +80,13 @@ def test_it_survives_storing_and_updating(posterior, tmp_path):
     updated = bm.update(plan, answers, draws=250, seed=1)
     assert updated.priors == EMPIRICAL
     # The likelihood of psi is nearly normal, so a grid gives the posterior mean.
-    found = bm.mnar_test(plan, answers).to_frame().iloc[0]
+    psi_row = bm.mnar_test(plan, answers).to_frame().iloc[0]
     grid = np.linspace(-1, 1, 2001)
-    density = LAW.pdf(grid * residual_sd(DATA)) * stats.norm.pdf(grid, *found.iloc[:2])
+    density = LAW.pdf(grid * compute_residual_sd(DATA)) * stats.norm.pdf(grid, *psi_row.iloc[:2])
     exact = np.average(grid, weights=density)
-    assert updated.draws.psi.mean() == pytest.approx(exact, abs=0.15 * found.iloc[1])
-    own = {"psi": {"y": bm.Prior("Normal", mu=0, sigma=1)}}
-    assert bm.update(plan, answers, priors=own, draws=25, seed=1).priors == own
+    assert updated.draws.psi.mean() == pytest.approx(exact, abs=0.15 * psi_row.iloc[1])
+    stated_priors = {"psi": {"y": bm.Prior("Normal", mu=0, sigma=1)}}
+    assert bm.update(plan, answers, priors=stated_priors, draws=25, seed=1).priors == stated_priors
 
 
 def test_psi_differs_between_units_in_the_draws_for_planning(posterior):

@@ -21,7 +21,7 @@ FAMILIES = ["bernoulli", "negative_binomial", "ordinal", "gamma", "hurdle_gamma"
 pytestmark = pytest.mark.filterwarnings("ignore:Lack of fit")
 
 
-def on_a_grid(name, values, x, y=None):
+def tabulate_law(name, values, x, y=None):
     """Outcomes and their probabilities at each x; or the density of `y`. This shares no code."""
     eta = (values["beta"][0] + values["beta"][1] * x)[:, None]
     if name == "ordinal":
@@ -35,7 +35,7 @@ def on_a_grid(name, values, x, y=None):
     if name == "hurdle_gamma":
         zero = special.expit(values["zero"][0] + values["zero"][1] * x)
         if y is not None:
-            return np.where(y > 0, (1 - zero) * on_a_grid("gamma", values, x, y), zero)
+            return np.where(y > 0, (1 - zero) * tabulate_law("gamma", values, x, y), zero)
         # Even steps in log y, since a density may be steep at 0.
         amount = stats.gamma(values["shape"], scale=np.exp(eta) / values["shape"])
         grid = np.exp(eta + np.linspace(-12, 4, 800))
@@ -45,11 +45,15 @@ def on_a_grid(name, values, x, y=None):
     law, count = {
         "bernoulli": lambda: (stats.bernoulli(special.expit(eta)), 2),
         "negative_binomial": lambda: (
-            stats.nbinom(values["shape"], 1 / (1 + np.exp(eta) / values["shape"])), 600),
+            stats.nbinom(values["shape"], 1 / (1 + np.exp(eta) / values["shape"])),
+            600,
+        ),
         "gamma": lambda: (stats.gamma(values["shape"], scale=np.exp(eta) / values["shape"]), 0),
         "normal_spread": lambda: (
-            stats.norm(eta, np.exp(values["spread"][0] + values["spread"][1] * x[:, None])), 0),
-    }[name]()  # fmt: skip
+            stats.norm(eta, np.exp(values["spread"][0] + values["spread"][1] * x[:, None])),
+            0,
+        ),
+    }[name]()
     density = law.pmf if count else law.pdf
     if y is not None:
         return density(y[:, None])[:, 0]
@@ -58,41 +62,41 @@ def on_a_grid(name, values, x, y=None):
     return grid, density(grid) / density(grid).sum(axis=1, keepdims=True)
 
 
-def first_draw(draws):
+def get_first_draw(draws):
     return {name: value[0] for name, value in draws.values.items()}
 
 
 @cache
-def study(name):
+def generated_study(name):
     truth = bm.load_scenario(name)
     return truth, *truth.generate(seed=1)
 
 
 @cache
-def fitted(name):
-    truth, data, _ = study(name)
+def fitted_posterior(name):
+    truth, data, _ = generated_study(name)
     return bm.fit(truth.model, data, draws=100, seed=1)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_likelihood_equals_brute_force(name):
-    posterior, data = fitted(name), study(name)[1].head(300)
-    values, x, y = first_draw(posterior.draws), data["x"].to_numpy(), data["y"].to_numpy(float)
-    grid, mass = on_a_grid(name, values, x)
+    posterior, data = fitted_posterior(name), generated_study(name)[1].head(300)
+    values, x, y = get_first_draw(posterior.draws), data["x"].to_numpy(), data["y"].to_numpy(float)
+    grid, mass = tabulate_law(name, values, x)
     base, known = values["lam"][0] + values["lam"][1] * x, ~np.isnan(y)
-    each = np.sum(mass * special.expit(base[:, None] + values["psi"] * grid), axis=1)
-    each[known] = on_a_grid(name, values, x[known], y[known])
-    each[known] *= special.expit(-base - values["psi"] * y)[known]
-    found = posterior.likelihood.pointwise(posterior.values[:1])[0, :300]
-    np.testing.assert_allclose(found, np.log(each), atol=2e-5)
+    likelihoods = np.sum(mass * special.expit(base[:, None] + values["psi"] * grid), axis=1)
+    likelihoods[known] = tabulate_law(name, values, x[known], y[known])
+    likelihoods[known] *= special.expit(-base - values["psi"] * y)[known]
+    pointwise = posterior.likelihood.pointwise(posterior.values[:1])[0, :300]
+    np.testing.assert_allclose(pointwise, np.log(likelihoods), atol=2e-5)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_both_criteria_equal_brute_force(name):
     x = stats.norm.ppf((np.arange(60) + 0.5) / 60)
     truth = bm.load_scenario(name, covariates=pd.DataFrame({"x": x}))
-    values, inside = first_draw(truth.draws), x >= -0.4
-    y, mass = on_a_grid(name, values, x)
+    values, inside = get_first_draw(truth.draws), x >= -0.4
+    y, mass = tabulate_law(name, values, x)
     pi = special.expit((values["lam"][0] + values["lam"][1] * x)[:, None] + values["psi"] * y)
     r = 0.25 * np.sum(mass * pi) / np.sum((mass * pi)[inside])
     count = (truth.n / 60 * mass * (r * pi + 1 - pi))[inside]
@@ -104,38 +108,38 @@ def test_both_criteria_equal_brute_force(name):
     trace = np.trace(
         np.linalg.solve((w.T * sizes * null * (1 - null)) @ w, (w.T * fisher.sum(1)) @ w)
     )
-    v = np.stack([np.ones_like(y), x[inside, None] + 0 * y, y])
-    variance = np.linalg.inv(np.einsum("aik,bik,ik->ab", v, v, fisher))[-1, -1]
-    found = bm.evaluate(truth, bm.Region({"x": (-0.4, None)}), 0.25)
-    assert found.noncentrality == pytest.approx(2 + 2 * np.sum(count * gain) - trace, rel=2e-4)
-    assert found.variance == pytest.approx(variance, rel=2e-4)
+    terms = np.stack([np.ones_like(y), x[inside, None] + 0 * y, y])
+    variance = np.linalg.inv(np.einsum("aik,bik,ik->ab", terms, terms, fisher))[-1, -1]
+    design = bm.evaluate(truth, bm.Region({"x": (-0.4, None)}), 0.25)
+    assert design.noncentrality == pytest.approx(2 + 2 * np.sum(count * gain) - trace, rel=2e-4)
+    assert design.variance == pytest.approx(variance, rel=2e-4)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", ["cuboid", "graded"])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_predicted_power_is_near_simulated(name, shape):
-    design = bm.local_design(study(name)[0], 0.25, shape=shape)
-    found = bm.simulate_power(study(name)[0], design, replicates=4000, seed=1)
+    design = bm.local_design(generated_study(name)[0], 0.25, shape=shape)
+    simulation = bm.simulate_power(generated_study(name)[0], design, replicates=4000, seed=1)
     assert design.power > design.random.power
-    assert design.power == pytest.approx(found.power, abs=0.01 + 3 * found.power_se)
+    assert design.power == pytest.approx(simulation.power, abs=0.01 + 3 * simulation.power_se)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.slow
 def test_the_whole_workflow_recovers_the_parameters(name, tmp_path):
-    (truth, data, complete), before = study(name), fitted(name)
-    design = bm.robust_design(before, 0.5, shape="graded", floor=0.2)
+    (truth, data, complete), stage_one = generated_study(name), fitted_posterior(name)
+    design = bm.robust_design(stage_one, 0.5, shape="graded", floor=0.2)
     plan = bm.load_plan(bm.draw_plan(design, data, id="id", seed=1).save(tmp_path / "plan.json"))
     answers = complete.loc[plan.contacts.index, ["id", "y"]]
-    after = bm.update(plan, answers, draws=100, seed=1)
-    after = bm.load_posterior(after.save(tmp_path / "posterior.nc"))
-    table = after.to_frame()
+    updated = bm.update(plan, answers, draws=100, seed=1)
+    updated = bm.load_posterior(updated.save(tmp_path / "posterior.nc"))
+    table = updated.to_frame()
     assert ((table["mean"] - truth.to_frame()["value"]).abs() < 4 * table["sd"]).all()
-    mean = after.corrected().mnar["mean", "y"]
+    mean = updated.corrected().mnar["mean", "y"]
     assert abs(mean.mean() - complete["y"].mean()) < 4 * mean.std()
-    assert after.predictive_check(200).to_frame()["p"].min() > 0.01 / 10
-    imputed = after.impute(3)[0]["y"].to_numpy(float)
+    assert updated.predictive_check(200).to_frame()["p"].min() > 0.01 / 10
+    imputed = updated.impute(3)[0]["y"].to_numpy(float)
     assert not truth.model.outcome_family.out_of_range(imputed)[0].any()
     assert not bm.check(truth.model, data).residuals["flagged"].any()
     assert (
@@ -148,17 +152,17 @@ def test_the_whole_workflow_recovers_the_parameters(name, tmp_path):
 @pytest.mark.parametrize("link", ["probit", "cloglog"])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_other_links_and_algorithm_2(name, link):
-    truth = study(name)[0]
+    truth = generated_study(name)[0]
     truth = truth.replace(model=truth.model.replace(link=link), psi=0.7 * truth.psi)
     design = bm.local_design(truth, 0.3, algorithm=2)
-    found = bm.simulate_power(truth, design, replicates=1500, seed=1)
-    assert design.power == pytest.approx(found.power, abs=0.02 + 3 * found.power_se)
+    simulation = bm.simulate_power(truth, design, replicates=1500, seed=1)
+    assert design.power == pytest.approx(simulation.power, abs=0.02 + 3 * simulation.power_se)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_planning_before_there_are_data(name):
-    truth = study(name)[0]
+    truth = generated_study(name)[0]
     draws = bm.prior_draws(truth, bm.priors_around(truth, 0.02), draws=20, seed=1)
     assert set(draws.priors) == set(truth.draws.values)
     assert draws.predictive_check().sample.iloc[:, 0].mean() == pytest.approx(
@@ -172,7 +176,7 @@ def test_planning_before_there_are_data(name):
 
 @pytest.mark.parametrize("name", FAMILIES[:5])
 def test_auto_chooses_the_family_and_the_default_names_it(name):
-    family, data = name.replace("_", "-"), study(name)[1]
+    family, data = name.replace("_", "-"), generated_study(name)[1]
     check = bm.check(bm.SelectionModel("y ~ x", family="auto"), data)
     assert check.study.model.family == family and f"chose {family!r}: the outcome" in check.notes[0]
     with pytest.warns(bm.MnarWarning, match=f"family={family!r}"):
@@ -192,24 +196,24 @@ def test_auto_keeps_a_normal_outcome(study1):
     [("bernoulli", {0: "No", 1: "Yes"}), ("ordinal", dict(zip(range(1, 6), "edcba", strict=True)))],
 )
 def test_labels_give_the_results_of_their_scores(name, labels, tmp_path):
-    truth, data, complete = study(name)
+    truth, data, complete = generated_study(name)
     levels = list(labels.values()) if name == "ordinal" else None
     model = truth.model.replace(levels=levels)
     data.assign(y=data["y"].map(labels)).to_csv(tmp_path / "study.csv", index=False)
-    plain, plan = (
-        bm.draw_plan(bm.Region({}), rows, model=m, c1=0.3, id="id", seed=1)
-        for rows, m in (
+    scored_plan, plan = (
+        bm.draw_plan(bm.Region({}), rows, model=rows_model, c1=0.3, id="id", seed=1)
+        for rows, rows_model in (
             (data, truth.model),
             (bm.read_data(tmp_path / "study.csv", model, id="id"), model),
         )
     )
-    answers = complete.loc[plain.selected, ["id", "y"]]
+    answers = complete.loc[scored_plan.selected, ["id", "y"]]
     answers.assign(y=answers["y"].map(labels).str.upper()).to_csv(
         tmp_path / "back.csv", index=False
     )
     plan = bm.load_plan(plan.save(tmp_path / "plan.json"))
     result = bm.mnar_test(plan, bm.read_data(tmp_path / "back.csv", plan))
-    assert result.psi["y"] == pytest.approx(bm.mnar_test(plain, answers).psi["y"])
+    assert result.psi["y"] == pytest.approx(bm.mnar_test(scored_plan, answers).psi["y"])
     assert ("'Yes' counts as 1" if name == "bernoulli" else "count as 1 to 5") in " ".join(
         result.notes
     )
@@ -228,7 +232,7 @@ def test_labels_give_the_results_of_their_scores(name, labels, tmp_path):
     ],
 )
 def test_a_value_out_of_range_names_its_row(name, value, remedy):
-    truth, data, complete = study(name)
+    truth, data, complete = generated_study(name)
     row = data["y"].first_valid_index()
     with pytest.raises(DataError, match=remedy) as raised:
         bm.check(truth.model, data.assign(y=data["y"].mask(data.index == row, value)))
@@ -267,7 +271,7 @@ def test_the_pymc_model_has_the_same_density(name, missingness, link):
 
     from bayes_mnar.bayes.models.pymc_models import joint_model
 
-    truth, data, _ = study(name)
+    truth, data, _ = generated_study(name)
     missingness = missingness.replace("> 1", "> 0") if name == "bernoulli" else missingness
     model = truth.model.replace(missingness=missingness, link=link)
     observed = Observations(Standardisation(read_study(model, data.head(150))), None)
@@ -275,7 +279,9 @@ def test_the_pymc_model_has_the_same_density(name, missingness, link):
     pymc = joint_model(JointPrior(observed.standard, {}), observed, 2.0, np.zeros((size, 0)))
     outputs = [pymc.datalogp, *pymc.replace_rvs_by_values([pymc["standard"]])]
     mode = pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")
-    point = [np.random.default_rng(3).normal(0, 0.1, v.type.shape) for v in pymc.value_vars]
+    point = [
+        np.random.default_rng(3).normal(0, 0.1, variable.type.shape) for variable in pymc.value_vars
+    ]
     density, values = pytensor.function(pymc.value_vars, outputs, mode=mode)(*point)
     assert density == pytest.approx(JointLikelihood(observed).total(values[None])[0], abs=2e-3)
 

@@ -28,9 +28,9 @@ def test_links_equal_scipy_far_into_the_tails(name):
     np.testing.assert_allclose(terms.log_pi, law.logcdf(eta), rtol=1e-9, atol=1e-13)
     np.testing.assert_allclose(terms.log_complement, law.logsf(eta), rtol=1e-9, atol=1e-13)
     above, below = LINKS[name].terms(eta + 1e-5), LINKS[name].terms(eta - 1e-5)
-    for at, sign in enumerate((1, 1, -1, -1)):
-        slope = sign * (above[at] - below[at]) / 2e-5
-        np.testing.assert_allclose(terms[at + 2], slope, rtol=1e-5, atol=1e-7)
+    for position, sign in enumerate((1, 1, -1, -1)):
+        slope = sign * (above[position] - below[position]) / 2e-5
+        np.testing.assert_allclose(terms[position + 2], slope, rtol=1e-5, atol=1e-7)
 
 
 @given(st.floats(-6, 6), st.floats(0, 12))
@@ -61,8 +61,8 @@ def test_terms_with_the_outcome_form_z(data):
 
 def test_knots_stay_as_they_were_set_up(data):
     study = read_study(bm.SelectionModel("y ~ bs(x, df=5) + scale(log(x)):g"), data)
-    part = study.terms.bases["beta"](study.frame.iloc[10:14])
-    np.testing.assert_allclose(part, study.units.x[:, 10:14])
+    columns = study.terms.bases["beta"](study.frame.iloc[10:14])
+    np.testing.assert_allclose(columns, study.units.x[:, 10:14])
 
 
 @pytest.mark.parametrize(
@@ -89,11 +89,11 @@ def test_bad_data_name_the_cause(data, formula, change, message):
 
 def test_dropping_rows_is_asked_for_and_counted(data):
     data.loc[[3, 9], "x"] = np.nan
-    before = data.copy()
+    original = data.copy()
     with pytest.warns(bm.MnarWarning, match="2 rows with incomplete covariates"):
         study = read_study(bm.SelectionModel("y ~ x"), data, drop_incomplete=True)
     assert list(study.labels) == list(data.index.drop([3, 9]))
-    pd.testing.assert_frame_equal(data, before)
+    pd.testing.assert_frame_equal(data, original)
 
 
 @pytest.mark.parametrize(

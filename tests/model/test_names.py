@@ -40,7 +40,7 @@ AWKWARD = [
 NAMES = st.one_of(st.sampled_from(AWKWARD), st.text(min_size=1, max_size=8))
 
 
-def whole_study(names, path):
+def run_whole_study(names, path):
     """From the guard's proposal to the test of a stored plan."""
     x, v, g, y = map(quote_column, names)
     data, complete = (frame.set_axis(names, axis=1) for frame in (DATA, COMPLETE))
@@ -55,10 +55,10 @@ def whole_study(names, path):
 
 
 @pytest.fixture(scope="module")
-def plainly_named(tmp_path_factory):
+def plain_name_results(tmp_path_factory):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Lack of fit")
-        return whole_study(list("xvgy"), tmp_path_factory.mktemp("plain") / "plan.json")
+        return run_whole_study(list("xvgy"), tmp_path_factory.mktemp("plain") / "plan.json")
 
 
 @pytest.mark.slow
@@ -68,9 +68,9 @@ def plainly_named(tmp_path_factory):
 @example(["pay (%)", "pay ($)", "class", "self"])
 @example(["a`b", "it's", 'say "x"', "back\\"])
 @example(["_c78_", "ﬁ", "Treatment", "age.yrs"])
-def test_renaming_the_columns_changes_no_result(tmp_path_factory, plainly_named, names):
+def test_renaming_the_columns_changes_no_result(tmp_path_factory, plain_name_results, names):
     path = tmp_path_factory.mktemp("names") / "plan.json"
-    assert whole_study(names, path) == pytest.approx(plainly_named)
+    assert run_whole_study(names, path) == pytest.approx(plain_name_results)
 
 
 TERMS = [
@@ -90,12 +90,12 @@ TERMS = [
 @pytest.mark.slow
 @given(st.sampled_from(TERMS), st.lists(st.integers(0, 499), min_size=1, max_size=6))
 def test_a_term_does_not_depend_on_the_rows_beside_it(terms, rows):
-    others = {"a b": "x", "pay (%)": "x", "pay ($)": "v", "age.yrs": "x"}
-    data = DATA.assign(**{name: DATA[same] for name, same in others.items()})
+    aliases = {"a b": "x", "pay (%)": "x", "pay ($)": "v", "age.yrs": "x"}
+    data = DATA.assign(**{name: DATA[source] for name, source in aliases.items()})
     study = read_study(bm.SelectionModel(f"y ~ {terms}"), data)
-    some = Units(study.terms, study.frame.take(rows))
-    np.testing.assert_allclose(some.x, study.units.x[:, rows], atol=1e-12)
-    np.testing.assert_allclose(some.w, study.units.w[:, rows], atol=1e-12)
+    subset = Units(study.terms, study.frame.take(rows))
+    np.testing.assert_allclose(subset.x, study.units.x[:, rows], atol=1e-12)
+    np.testing.assert_allclose(subset.w, study.units.w[:, rows], atol=1e-12)
 
 
 def test_columns_whose_names_are_alike_are_scaled_apart():
@@ -113,18 +113,22 @@ def test_the_guard_runs_on_a_column_that_is_named_like_a_keyword():
 
 
 def test_a_guard_that_cannot_run_says_so():
-    few = pd.concat([DATA.dropna().head(60), DATA[DATA["y"].isna()].head(4)])
+    few_missing = pd.concat([DATA.dropna().head(60), DATA[DATA["y"].isna()].head(4)])
     with pytest.warns(bm.MnarWarning, match="model could not be checked"):
-        check = bm.check(bm.SelectionModel("y ~ x"), few)
+        check = bm.check(bm.SelectionModel("y ~ x"), few_missing)
     assert Kind.GUARD_NOT_RUN in [note.kind for note in check.notes]
     assert "could not be checked" in check.conclusion()
 
 
 @pytest.mark.parametrize(
     ("formula", "missingness", "meant"),
-    [("y ~ v + v**2 + g", None, "v"), ("y ~ v + v^2", None, "v"), ("y ~ v*v", None, "v"),
-     ("y ~ v", "v + y + y**2", "y")],
-)  # fmt: skip
+    [
+        ("y ~ v + v**2 + g", None, "v"),
+        ("y ~ v + v^2", None, "v"),
+        ("y ~ v*v", None, "v"),
+        ("y ~ v", "v + y + y**2", "y"),
+    ],
+)
 def test_a_power_that_a_formula_drops_is_warned_of(formula, missingness, meant):
     with pytest.warns(bm.MnarWarning, match=rf"I\({meant}\*\*2\)"):
         assert f"I({meant}**2)" in str(bm.check(bm.SelectionModel(formula, missingness), DATA))

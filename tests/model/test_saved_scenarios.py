@@ -8,19 +8,19 @@ import bayes_mnar as bm
 from bayes_mnar.parameter_draws.model_file import bundled
 
 
-def assert_same(one, other):
-    assert one.model == other.model and one.n == other.n and one.priors == other.priors
-    assert one.draws.covariates.same_as(other.draws.covariates) or one.name == "positional"
-    pd.testing.assert_frame_equal(one.to_frame(), other.to_frame(), check_exact=True)
-    pd.testing.assert_frame_equal(one.generate(seed=1)[0], other.generate(seed=1)[0])
+def assert_same(saved, loaded):
+    assert saved.model == loaded.model and saved.n == loaded.n and saved.priors == loaded.priors
+    assert saved.draws.covariates.same_as(loaded.draws.covariates) or saved.name == "positional"
+    pd.testing.assert_frame_equal(saved.to_frame(), loaded.to_frame(), check_exact=True)
+    pd.testing.assert_frame_equal(saved.generate(seed=1)[0], loaded.generate(seed=1)[0])
 
 
 @pytest.mark.parametrize("name", bundled())
 def test_every_bundled_scenario_comes_back(name, tmp_path):
     truth = bm.load_scenario(name)
-    back = bm.load_scenario(truth.save(tmp_path / "other.toml"))
-    assert_same(truth, back)
-    assert back.name == name
+    loaded = bm.load_scenario(truth.save(tmp_path / "other.toml"))
+    assert_same(truth, loaded)
+    assert loaded.name == name
 
 
 def test_levels_keep_their_type_and_odd_names_their_spelling(tmp_path):
@@ -33,9 +33,16 @@ def test_levels_keep_their_type_and_odd_names_their_spelling(tmp_path):
     }
     model = bm.SelectionModel('y ~ C(arm) + old + `é "x".1` + age + visits', "y")
     truth = bm.Scenario(
-        model, [1 / 3, 1, 2, 3, 1e-7, 0], 2, [-1], [0.1], covariates, 50,
-        priors={"psi": "empirical"}, name="positional",
-    )  # fmt: skip
+        model,
+        [1 / 3, 1, 2, 3, 1e-7, 0],
+        2,
+        [-1],
+        [0.1],
+        covariates,
+        50,
+        priors={"psi": "empirical"},
+        name="positional",
+    )
     assert_same(truth, bm.load_scenario(truth.save(tmp_path / "trial.toml")))
     with pytest.raises(bm.MnarError, match="overwrite"):
         truth.save(tmp_path / "trial.toml")
@@ -53,8 +60,8 @@ def test_rows_stay_out_of_the_file(tmp_path):
 
 
 def test_a_distribution_without_a_name_is_refused(tmp_path):
-    own = stats.rv_histogram(([1, 2], [0, 1, 2]))()
-    truth = bm.Scenario(bm.SelectionModel("y ~ x"), [0, 0], 1, [0, 0], [0], {"x": own}, 100)
+    histogram = stats.rv_histogram(([1, 2], [0, 1, 2]))()
+    truth = bm.Scenario(bm.SelectionModel("y ~ x"), [0, 0], 1, [0, 0], [0], {"x": histogram}, 100)
     with pytest.raises(bm.MnarError, match="not one of them"):
         truth.save(tmp_path / "own.toml")
     assert not list(tmp_path.iterdir())
@@ -68,5 +75,8 @@ def test_a_model_file_of_format_3_opens_whole(request):
         "y ~ C(arm) + age",
     )
     assert truth.draws.values["beta"][0].tolist() == [1, -3, 0.5]
-    assert [part.name for _, part in truth.priors["psi"].components] == ["DiracDelta", "Normal"]
+    assert [component.name for _, component in truth.priors["psi"].components] == [
+        "DiracDelta",
+        "Normal",
+    ]
     assert set(truth.generate(seed=1)[1]["arm"]) == {0, 1}

@@ -23,9 +23,19 @@ from bayes_mnar.parameter_draws import draws as draws_module
 
 @pytest.mark.parametrize(
     ("shape", "means"),
-    [(0.04, (0.3, 30)), (1, (0.2, 3)), (1, (5, 3000)), (5, (3, 30)), (40, (5, 3000)),
-     (1e4, (0.5, 3000)), (1e4, (500, 900)), (3, (5e3, 2e4)), (200, (55, 2e4)), (1e6, (36, 60))],
-)  # fmt: skip
+    [
+        (0.04, (0.3, 30)),
+        (1, (0.2, 3)),
+        (1, (5, 3000)),
+        (5, (3, 30)),
+        (40, (5, 3000)),
+        (1e4, (0.5, 3000)),
+        (1e4, (500, 900)),
+        (3, (5e3, 2e4)),
+        (200, (55, 2e4)),
+        (1e6, (36, 60)),
+    ],
+)
 def test_a_few_nodes_give_the_sum_over_every_count(shape, means):
     mean = np.geomspace(*means, 7)
     law = NegativeBinomialLaw(np.log(mean)[None], np.array([[shape]], dtype=float))
@@ -37,19 +47,23 @@ def test_a_few_nodes_give_the_sum_over_every_count(shape, means):
         at_zero = level - slope * mean
         for rough, error in ((False, 3e-6), (True, 2e-4)):
             rule = law.quadrature(law.steepness(slope, at_zero), rough=rough)
-            found = rule.mean(special.expit(at_zero + slope * rule.y))[0]
-            wanted = np.sum(mass * special.expit(at_zero + slope * y), axis=0)
-            np.testing.assert_allclose(found, wanted, atol=error)
+            by_quadrature = rule.mean(special.expit(at_zero + slope * rule.y))[0]
+            expected = np.sum(mass * special.expit(at_zero + slope * y), axis=0)
+            np.testing.assert_allclose(by_quadrature, expected, atol=error)
             np.testing.assert_allclose(rule.mean(rule.y)[0], mean, rtol=10 * error)
             assert rule.y.shape[1] < 200
 
 
 @pytest.mark.parametrize(
     ("family", "missingness", "link"),
-    [("ordinal", "a + b + y", "logit"), ("ordinal", "b + y + a:y", "cloglog"),
-     ("ordinal", "a + I(y > 2)", "logit"), ("negative-binomial", "a + b + y", "probit"),
-     ("normal", "b + y + a:y", "logit")],
-)  # fmt: skip
+    [
+        ("ordinal", "a + b + y", "logit"),
+        ("ordinal", "b + y + a:y", "cloglog"),
+        ("ordinal", "a + I(y > 2)", "logit"),
+        ("negative-binomial", "a + b + y", "probit"),
+        ("normal", "b + y + a:y", "logit"),
+    ],
+)
 def test_merged_rows_and_closed_forms_give_the_sum_over_units(family, missingness, link):
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"a": rng.integers(3, size=400), "b": rng.integers(2, size=400)})
@@ -62,16 +76,18 @@ def test_merged_rows_and_closed_forms_give_the_sum_over_units(family, missingnes
     point, free = rng.normal(0, 0.2, standard.size), slice(standard.at["psi"].stop, None)
     steps = 1e-3 * np.eye(standard.size)[free]
 
-    def slopes(at):
-        up, down = (likelihood.pointwise(at + sign * steps).sum(axis=1) for sign in (1, -1))
+    def compute_slopes(centre):
+        up, down = (likelihood.pointwise(centre + sign * steps).sum(axis=1) for sign in (1, -1))
         return (up - down) / 2e-3
 
     value, gradient, information = likelihood.derivatives(point)
     assert value == pytest.approx(likelihood.pointwise(point[None]).sum(), abs=1e-3)
     assert value == pytest.approx(likelihood.total(point[None])[0], abs=1e-3)
-    np.testing.assert_allclose(gradient[free], slopes(point), atol=2e-3)
-    wanted = [(slopes(point - step) - slopes(point + step)) / 2e-3 for step in steps]
-    np.testing.assert_allclose(information[free, free], wanted, atol=1e-2)
+    np.testing.assert_allclose(gradient[free], compute_slopes(point), atol=2e-3)
+    expected = [
+        (compute_slopes(point - step) - compute_slopes(point + step)) / 2e-3 for step in steps
+    ]
+    np.testing.assert_allclose(information[free, free], expected, atol=1e-2)
 
 
 @pytest.mark.parametrize("gap", [1, 1e-2, 1e-4, 1e-7])
@@ -91,9 +107,9 @@ def test_the_enlargement_is_that_of_sorting_the_units():
         distance = rng.choice([*np.round(rng.normal(1, 1, 30), 1), np.inf], 60)
         weight, needed = 1.0 * rng.integers(3, size=60), float(rng.integers(1, 70))
         amounts = [0, *np.sort(distance[(weight > 0) & (distance > 0) & (distance < np.inf)])]
-        held = [weight[distance <= amount].sum() for amount in amounts]
-        at = min(np.searchsorted(held, needed), len(held) - 1)
-        assert enlargement(distance, weight, needed) == (amounts[at], held[at])
+        weight_inside = [weight[distance <= amount].sum() for amount in amounts]
+        position = min(np.searchsorted(weight_inside, needed), len(weight_inside) - 1)
+        assert enlargement(distance, weight, needed) == (amounts[position], weight_inside[position])
 
 
 def test_the_check_of_w_gives_statsmodels_likelihood_ratios():
@@ -105,10 +121,10 @@ def test_the_check_of_w_gives_statsmodels_likelihood_ratios():
     null = smf.logit("m ~ a + g + h", data).fit(disp=0)
     pairs = table[table.index.str.contains(":")]
     assert len(pairs) == 3
-    for terms, found in pairs.iterrows():
+    for terms, row in pairs.iterrows():
         full = smf.logit(f"m ~ a + g + h + {terms.split(' + ')[-1]}", data).fit(disp=0)
-        assert found["df"] == full.df_model - null.df_model
-        assert found["statistic"] == pytest.approx(2 * (full.llf - null.llf), abs=1e-7)
+        assert row["df"] == full.df_model - null.df_model
+        assert row["statistic"] == pytest.approx(2 * (full.llf - null.llf), abs=1e-7)
 
 
 def test_a_design_does_not_follow_psi_beyond_a_long_tail():
@@ -119,9 +135,9 @@ def test_a_design_does_not_follow_psi_beyond_a_long_tail():
     plan = bm.auto_plan(data, "y ~ x", n_recover=100, seed=1)
     assert any("twice the respondents' mean" in note for note in plan.notes)
     # The standard error of double sampling at random, had the missing the respondents' spread.
-    missing = data["y"].isna().sum()
-    plain = data["y"].std() * np.sqrt(1500 + missing * (missing / 100 - 1)) / 1500
-    assert 0.8 < plan.expected["random_se"] / plain < 1.5
+    n_missing = data["y"].isna().sum()
+    double_sampling_se = data["y"].std() * np.sqrt(1500 + n_missing * (n_missing / 100 - 1)) / 1500
+    assert 0.8 < plan.expected["random_se"] / double_sampling_se < 1.5
 
 
 @pytest.mark.parametrize(
@@ -130,10 +146,10 @@ def test_a_design_does_not_follow_psi_beyond_a_long_tail():
 def test_splines_that_skip_formulaic_have_its_columns_and_names(terms):
     frame = pd.DataFrame(np.random.default_rng(1).normal(size=(200, 3)), columns=list("abc"))
     context = {"spline": lambda x, df=4: spline(x, df, _state={})}
-    wanted = formulaic.model_matrix(terms, frame, context=context)
+    expected = formulaic.model_matrix(terms, frame, context=context)
     basis = Basis(formulas.parse(terms), frame)
-    assert basis.names == tuple(wanted.columns)
-    np.testing.assert_allclose(basis(frame.iloc[:50]).T, wanted[:50], rtol=1e-12)
+    assert basis.names == tuple(expected.columns)
+    np.testing.assert_allclose(basis(frame.iloc[:50]).T, expected[:50], rtol=1e-12)
 
 
 def test_integrals_on_several_threads_are_those_on_one(monkeypatch):
@@ -143,8 +159,10 @@ def test_integrals_on_several_threads_are_those_on_one(monkeypatch):
     monkeypatch.setattr("bayes_mnar.numerics.workers.count_cores", lambda: 3)
     monkeypatch.setattr(draws_module, "_WORTH_THREADS", 0)
     threaded = draws.missing_probability(units)
-    for at, nodes in draws.nodes(units):
-        np.testing.assert_allclose(threaded[at], nodes.mean(special.expit(nodes.eta)), rtol=1e-10)
+    for block, nodes in draws.nodes(units):
+        np.testing.assert_allclose(
+            threaded[block], nodes.mean(special.expit(nodes.eta)), rtol=1e-10
+        )
 
 
 def test_threads_treat_floating_point_errors_as_their_caller_does():

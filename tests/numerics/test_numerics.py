@@ -23,6 +23,6 @@ def test_an_enlargement_is_the_least_that_holds_the_budget(seed, needed, digits)
     distance, missing = rng.normal(1, 1, 500).round(digits).clip(0), rng.random(500) < 0.6
     distance[rng.random(500) < 0.1] = np.inf
     reachable = np.sort(distance[missing & (distance < np.inf)])
-    amount, held = enlargement(distance, missing, needed)
+    amount, n_inside = enlargement(distance, missing, needed)
     assert amount == reachable[:needed][-1]
-    assert (held >= needed) == (len(reachable) >= needed)
+    assert (n_inside >= needed) == (len(reachable) >= needed)

@@ -15,7 +15,7 @@ LINKS = {"logit": paper.LOGIT, "probit": paper.PROBIT}
 EXAMPLE_1 = paper.Parameters(beta=(2, -2), sigma=2, lam=(-2, 0.4), psi=-0.15)
 
 
-def as_scenario(truth):
+def make_scenario(truth):
     link = "logit" if truth.link is paper.LOGIT else "probit"
     model = bm.SelectionModel("y ~ x", link=link)
     covariates = pd.DataFrame({"x": X})
@@ -36,7 +36,7 @@ def as_scenario(truth):
 )
 def test_both_criteria_are_equal(link, slope, psi, sigma, low, high, c1):
     truth = paper.Parameters((1, -0.3), sigma, (-0.7, slope), psi, LINKS[link])
-    design = bm.evaluate(as_scenario(truth), bm.Region({"x": (low, high)}), c1)
+    design = bm.evaluate(make_scenario(truth), bm.Region({"x": (low, high)}), c1)
     noncentrality = paper.compute_noncentrality(truth, X, (low, high), c1)
     variance = paper.compute_psi_variance(truth, X, (low, high), c1)
     assert design.noncentrality == pytest.approx(noncentrality, rel=1e-4)
@@ -46,14 +46,14 @@ def test_both_criteria_are_equal(link, slope, psi, sigma, low, high, c1):
 def test_the_averages_over_draws_are_equal():
     draws = [EXAMPLE_1._replace(psi=psi) for psi in (-0.2, -0.1, 0.05)]
     region = (-np.inf, 6.0)
-    design = bm.evaluate(list(map(as_scenario, draws)), bm.Region({"x": (None, 6.0)}), 0.2)
+    design = bm.evaluate(list(map(make_scenario, draws)), bm.Region({"x": (None, 6.0)}), 0.2)
     averages = [paper.average_criterion(draws, X, region, 0.2, algorithm) for algorithm in (1, 2)]
     assert [design.noncentrality, design.variance] == pytest.approx(averages, rel=1e-4)
 
 
 @pytest.mark.parametrize("link", LINKS)
 def test_the_likelihood_ratio_tests_are_equal(link):
-    scenario = as_scenario(paper.Parameters((1, -0.3), 2, (-0.7, 0.1), 0.2, LINKS[link]))
+    scenario = make_scenario(paper.Parameters((1, -0.3), 2, (-0.7, 0.1), 0.2, LINKS[link]))
     data, complete = scenario.generate(seed=1)
     region = bm.Region({"x": (None, 4.0)})
     plan = bm.draw_plan(region, data, model=scenario.model, c1=0.4, id="id", seed=1)
@@ -76,7 +76,7 @@ def test_the_search_does_as_well_as_the_grid_and_finds_the_same_edge(algorithm):
     n_edges = 11
     low, high = paper.search_region([EXAMPLE_1], X, 0.3, algorithm, n_edges)
     on_grid = paper.average_criterion([EXAMPLE_1], X, (low, high), 0.3, algorithm)
-    design = bm.local_design(as_scenario(EXAMPLE_1), 0.3, algorithm=algorithm)
+    design = bm.local_design(make_scenario(EXAMPLE_1), 0.3, algorithm=algorithm)
     assert design.noncentrality >= on_grid if algorithm == 1 else design.variance <= on_grid
     share_inside = design.region.contains(pd.DataFrame({"x": X})).mean()
     assert share_inside == pytest.approx(np.mean((low <= X) & (high >= X)), abs=1 / (n_edges - 1))

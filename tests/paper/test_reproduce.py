@@ -13,21 +13,21 @@ from bayes_mnar.parameter_draws.model_file import load_scenario
 Z = 4  # Every tolerance is this many Monte Carlo standard errors.
 
 
-def section(name, replicates, c1, **options):
+def compute_section(name, replicates, c1, **options):
     """A section's table, after checking that its plot has labelled axes."""
     table = SECTIONS[name].table(Settings(replicates, seed=1, workers=1, c1=c1, **options))
     assert all(ax.get_xlabel() and ax.get_ylabel() for ax in SECTIONS[name].plot(table).axes)
     return table
 
 
-def gain(table, better, worse):
+def compute_power_gain(table, better, worse):
     """The difference in power, in standard errors."""
     rows = table.set_index("design").loc[[better, worse]]
     return -rows["power"].diff().iloc[1] / np.hypot(*rows["power_se"])
 
 
 def test_only_the_invalid_schemes_lose_the_level():
-    table = section("type_one_error", 500, (0.5,))
+    table = compute_section("type_one_error", 500, (0.5,))
     valid, inflated = (
         table[table["valid"]],
         table[~table["valid"] & (table["case"] == "Scenario 2")],
@@ -39,28 +39,28 @@ def test_only_the_invalid_schemes_lose_the_level():
 
 
 def test_both_algorithms_lower_the_mse():
-    table = section("example1", 3000, (0.3,)).set_index("design")
+    table = compute_section("example1", 3000, (0.3,)).set_index("design")
     errors = np.hypot(table["mse_se"], table.loc["random", "mse_se"])
     gains = (table.loc["random", "mse"] - table["mse"]) / errors
     assert (gains[["Algorithm 1b", "Algorithm 2b"]] > Z).all()
 
 
 def test_the_designs_gain_power_under_the_probit_link_and_with_an_interaction():
-    table = section("probit", 400, (0.2,))
-    assert gain(table[table["case"] == "probit"], "Algorithm 2a", "random") > Z
-    table = section("examples3_4", 400, (0.2,))
-    assert gain(table[table["case"] == "Example 3"], "Algorithm 1b", "random") > Z
+    table = compute_section("probit", 400, (0.2,))
+    assert compute_power_gain(table[table["case"] == "probit"], "Algorithm 2a", "random") > Z
+    table = compute_section("examples3_4", 400, (0.2,))
+    assert compute_power_gain(table[table["case"] == "Example 3"], "Algorithm 1b", "random") > Z
 
 
 def test_table_1_is_met_with_the_psi_of_its_last_row():
-    rows = section("table1", 600, (0.1,)).query("true_psi == -0.085")
+    rows = compute_section("table1", 600, (0.1,)).query("true_psi == -0.085")
     assert rows["paper"].tolist() == [-2.244, 0.199, -0.072]
     assert ((rows["estimate"] - rows["paper"]).abs() < Z * rows["estimate_se"]).all()
 
 
 @pytest.mark.slow
 def test_table_2_has_the_papers_rows_and_a_robust_one():
-    table = section("table2", 600, (0.3,)).set_index("design")
+    table = compute_section("table2", 600, (0.3,)).set_index("design")
     assert len(table) == 19 and table["paper"].count() == 18
     assert table.loc[["optimal", "random", "(2, 2)"], "paper"].tolist() == [0.595, 0.493, 0.507]
     error = (0.25 / 600) ** 0.5
@@ -69,14 +69,21 @@ def test_table_2_has_the_papers_rows_and_a_robust_one():
 
 
 def test_the_nlsy_results_say_where_their_rows_come_from():
-    generated = section("nlsy", 300, (0.2,))
+    generated = compute_section("nlsy", 300, (0.2,))
     assert generated["source"].str.contains("generated").all()
-    assert gain(generated[generated["case"] == "Scenario A"], "Algorithm 2b", "random") > Z
-    own = examples.on_own_rows(load_scenario("nlsy_a").generate(seed=1)[1])
-    assert section("nlsy", 20, (0.2,), nlsy=own)["source"].str.contains("your rows").all()
+    assert (
+        compute_power_gain(generated[generated["case"] == "Scenario A"], "Algorithm 2b", "random")
+        > Z
+    )
+    user_rows = examples.on_own_rows(load_scenario("nlsy_a").generate(seed=1)[1])
+    assert (
+        compute_section("nlsy", 20, (0.2,), nlsy=user_rows)["source"]
+        .str.contains("your rows")
+        .all()
+    )
     # Missingness falls with income in A and rises in B, and each recovers where it is rare.
-    a, b = section("nlsy_endpoints", 1, (0.2,))[["low", "high"]].to_numpy()
-    assert 10 < a[0] < b[1] < 11 and (b[0], a[1]) == (-np.inf, np.inf)
+    ends_a, ends_b = compute_section("nlsy_endpoints", 1, (0.2,))[["low", "high"]].to_numpy()
+    assert 10 < ends_a[0] < ends_b[1] < 11 and (ends_b[0], ends_a[1]) == (-np.inf, np.inf)
 
 
 @pytest.mark.slow

@@ -15,8 +15,8 @@ LABELS = {"arm": {1: "Treatment", 2: "Control"}, "well": {1: "Recovered", 2: "St
 @pytest.fixture(scope="module")
 def trial(tmp_path_factory):
     rng, path = np.random.default_rng(1), tmp_path_factory.mktemp("trial") / "trial.sav"
-    arm, ids = rng.integers(1, 3, 600), [f"{k:04d}" for k in range(600)]
-    complete = pd.DataFrame({"id": ids, "phone": [f"07{k}" for k in ids], "arm": arm})
+    arm, ids = rng.integers(1, 3, 600), [f"{number:04d}" for number in range(600)]
+    complete = pd.DataFrame({"id": ids, "phone": [f"07{number}" for number in ids], "arm": arm})
     complete = complete.assign(score=rng.normal(-arm), well=rng.integers(1, 3, 600) * 1.0)
     table = complete.copy()
     table.loc[rng.random(600) < 0.4, ["score", "well"]] = np.nan
@@ -25,8 +25,8 @@ def trial(tmp_path_factory):
     options = {"target": "score ~ arm", "waves": [40, 40, 60], "columns": ["phone"], "seed": 1}
     plan = bm.auto_plan(data, "score + well ~ arm", id="id", **options)
     answers = complete[complete["id"].isin(plan.contacts["id"])][["id", "score", "well"]]
-    silent = answers.iloc[:8].assign(score=np.nan, well=np.nan, status="Non-contact")
-    return plan, plan.record(pd.concat([silent, answers.iloc[8:]])), path
+    not_reached = answers.iloc[:8].assign(score=np.nan, well=np.nan, status="Non-contact")
+    return plan, plan.record(pd.concat([not_reached, answers.iloc[8:]])), path
 
 
 def test_copied_columns_keep_their_zeros_without_a_model(trial):
@@ -39,10 +39,10 @@ def test_the_advice_counts_the_contacts_that_are_left(trial):
 
 
 def test_an_effect_says_which_arm_is_set_against_which(trial):
-    found = bm.estimate(trial[1])
-    assert found.to_frame().loc["score: arm", "high"] < 0
-    assert any("sets Control against Treatment" in note for note in found.notes)
-    arms = found.tipping_grid("arm").points.index
+    estimates = bm.estimate(trial[1])
+    assert estimates.to_frame().loc["score: arm", "high"] < 0
+    assert any("sets Control against Treatment" in note for note in estimates.notes)
+    arms = estimates.tipping_grid("arm").points.index
     assert arms.tolist() == ["arm = Treatment", "arm = Control"]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from fieldwork_support import answers_to, generate, random_plan
+from fieldwork_support import collect_answers, draw_random_plan, generate_study
 from matplotlib.figure import Figure
 
 import bayes_mnar as bm
@@ -23,40 +23,46 @@ from bayes_mnar.report.page import Page, Section, cell
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 STATUSES = ["answered", "refused", "no contact", "ineligible", "pending"]
-NASTY = ["=1+1", "<script>a</script>", "[5] 50% & $x_{1}^2 #~ \\input{a} -- `b`", "\u6f22 \u00e9"]
+AWKWARD_LABELS = [
+    "=1+1",
+    "<script>a</script>",
+    "[5] 50% & $x_{1}^2 #~ \\input{a} -- `b`",
+    "\u6f22 \u00e9",
+]
 
 
-def generated(n=1500, seed=1):
+def generate_rows(n=1500, seed=1):
     """A weighted sample in which non-respondents have a higher y, and some respondents skip b."""
     rng = np.random.default_rng(seed)
     x, g = rng.normal(size=n), rng.choice(["u", "v"], n)
     y, b = x + rng.normal(size=n), 1.0 * (rng.random(n) < 0.3)
-    first = rng.random(n) > 1 / (1 + np.exp(0.5 + 0.4 * x - 0.8 * y - 0.6 * (g == "v")))
-    rows = pd.DataFrame({"id": range(n), "x": x, "g": g, "y": y, "b": b, "first": first})
+    responded = rng.random(n) > 1 / (1 + np.exp(0.5 + 0.4 * x - 0.8 * y - 0.6 * (g == "v")))
+    rows = pd.DataFrame({"id": range(n), "x": x, "g": g, "y": y, "b": b, "first": responded})
     rows["w"], rows["chance"] = rng.uniform(1, 4, n), np.where(g == "u", 0.3, 0.6)
-    rows["asked"] = ~first & (rng.random(n) < rows["chance"])
+    rows["asked"] = ~responded & (rng.random(n) < rows["chance"])
     status = rng.choice(STATUSES, n, p=[0.7, 0.1, 0.1, 0.05, 0.05])
     rows["status"] = np.where(rows["asked"], status, "")
     rows.loc[rng.random(n) < 0.1, "b"] = np.nan
     return rows
 
 
-def external(rows, formula="y + b ~ x + g", **design):
+def make_external_follow_up(rows, formula="y + b ~ x + g", **design):
     rows = rows.copy()
     rows.loc[~rows["first"] & (rows["status"] != "answered"), ["y", "b"]] = np.nan
-    left, right = formula.split("~")
+    outcome_side, covariate_side = formula.split("~")
     models = [
         bm.SelectionModel(
-            f"{name} ~{right}", family="bernoulli" if name == "b" else "normal",
+            f"{name} ~{covariate_side}",
+            family="bernoulli" if name == "b" else "normal",
             survey=bm.Survey(weights="w"),
         )
-        for name in left.replace("+", " ").split()
-    ]  # fmt: skip
+        for name in outcome_side.replace("+", " ").split()
+    ]
     design = design or {"approached": "asked", "probability": "chance", "status": "status"}
     return bm.external_follow_up(models, rows, answered="first", id="id", **design)
 
 
-def words(path):
+def read_report_text(path):
     page = path.read_text(encoding="utf-8").partition("<body>")[2]
     text = html.unescape(re.sub(r"<[^>]*>", " ", page))
     assert not re.search(r"\binf\b|\bnan\b|\de-\d|r\(x\)|`|\bNone\b(?! of)", text)
@@ -65,22 +71,24 @@ def words(path):
 
 @pytest.fixture(scope="module")
 def rows():
-    return generated()
+    return generate_rows()
 
 
 @pytest.fixture(scope="module")
 def follow_up(rows):
-    return external(rows)
+    return make_external_follow_up(rows)
 
 
 @pytest.fixture(scope="module")
-def waves(tmp_path_factory):
+def two_wave_follow_up(tmp_path_factory):
     """Two of three planned waves for two outcomes, without a column of who responded."""
-    whole = generated(700)
-    data = whole.assign(y=whole["y"].where(whole["first"]), b=whole["b"].where(whole["first"]))
+    complete = generate_rows(700)
+    data = complete.assign(
+        y=complete["y"].where(complete["first"]), b=complete["b"].where(complete["first"])
+    )
     models = [bm.SelectionModel("y ~ x"), bm.SelectionModel("b ~ x", family="bernoulli")]
     plan = bm.draw_plan(bm.Region({}), data, model=models, id="id", waves=[60, 60, 80], seed=7)
-    answers = whole[["id", "y", "b"]].fillna(0)
+    answers = complete[["id", "y", "b"]].fillna(0)
     plan = plan.record(answers.loc[plan.contacts.index]).next_wave()
     return plan.record(answers.loc[plan.contacts.index[10:]])
 
@@ -95,29 +103,46 @@ def test_the_rates_equal_a_count_by_hand(rows, follow_up):
     code = rows["status"].map({"refused": "R", "no contact": "NC", "ineligible": "X"}).fillna("U")
     code = code.mask(answered, np.where(rows["b"].isna(), "P", "I"))
 
-    def by_hand(weight, code):
-        n = weight.groupby(code).sum().reindex(["I", "P", "R", "NC", "U", "X"], fill_value=0)
-        e = 1 - n["X"] / n.drop("U").sum()
-        low, high = n.drop("X").sum(), n.drop(["X", "U"]).sum() + e * n["U"]
-        return [n["I"] / low, (n["I"] + n["P"]) / low, n["I"] / high, (n["I"] + n["P"]) / high]
+    def compute_rates(weight, code):
+        counts = weight.groupby(code).sum().reindex(["I", "P", "R", "NC", "U", "X"], fill_value=0)
+        e = 1 - counts["X"] / counts.drop("U").sum()
+        all_cases, estimated_eligible = (
+            counts.drop("X").sum(),
+            counts.drop(["X", "U"]).sum() + e * counts["U"],
+        )
+        return [
+            counts["I"] / all_cases,
+            (counts["I"] + counts["P"]) / all_cases,
+            counts["I"] / estimated_eligible,
+            (counts["I"] + counts["P"]) / estimated_eligible,
+        ]
 
-    def two_phase(part):
-        raised = part["w"] / part["chance"] * part["asked"]
-        return part["w"].where(
-            part["first"], raised * part["w"][~part["first"]].sum() / raised.sum()
+    def compute_two_phase_weights(group_rows):
+        raised = group_rows["w"] / group_rows["chance"] * group_rows["asked"]
+        return group_rows["w"].where(
+            group_rows["first"], raised * group_rows["w"][~group_rows["first"]].sum() / raised.sum()
         )
 
-    ones, before, response = rows["w"] * 0 + 1, code.where(rows["first"], "U"), Response(follow_up)
+    ones, stage_one_code, response = (
+        rows["w"] * 0 + 1,
+        code.where(rows["first"], "U"),
+        Response(follow_up),
+    )
     expected = [
-        *(by_hand(weight, before) for weight in (ones, rows["w"])),
-        *(by_hand(weight * rows["asked"], code) for weight in (ones, two_phase(rows))),
-        *(by_hand(weight, code) for weight in (ones, two_phase(rows))),
+        *(compute_rates(weight, stage_one_code) for weight in (ones, rows["w"])),
+        *(
+            compute_rates(weight * rows["asked"], code)
+            for weight in (ones, compute_two_phase_weights(rows))
+        ),
+        *(compute_rates(weight, code) for weight in (ones, compute_two_phase_weights(rows))),
     ]
     assert response.rates().to_numpy() == pytest.approx(np.array(expected))
     table = response.by_group(["g"])
-    for level, part in rows.groupby("g"):
-        found = table.loc[("g", level), "both stages, weighted"]
-        assert found == pytest.approx(by_hand(two_phase(part), code[part.index])[1])
+    for level, group_rows in rows.groupby("g"):
+        rate = table.loc[("g", level), "both stages, weighted"]
+        assert rate == pytest.approx(
+            compute_rates(compute_two_phase_weights(group_rows), code[group_rows.index])[1]
+        )
 
 
 def test_a_group_without_contacts_keeps_its_rate(rows, follow_up):
@@ -131,10 +156,12 @@ def test_a_further_column_of_measurements_is_cut_into_fifths(follow_up):
 
 
 def test_without_the_list_of_contacts_each_answer_counts_for_its_multiple(rows):
-    done = external(rows.assign(w=1.0), "y ~ x + g", approached=0.5)
-    table = Response(done).by_group(["g"])
-    for level, part in rows.groupby("g"):
-        expected = (part["first"].sum() + 2 * (part["status"] == "answered").sum()) / len(part)
+    follow_up = make_external_follow_up(rows.assign(w=1.0), "y ~ x + g", approached=0.5)
+    table = Response(follow_up).by_group(["g"])
+    for level, group_rows in rows.groupby("g"):
+        expected = (
+            group_rows["first"].sum() + 2 * (group_rows["status"] == "answered").sum()
+        ) / len(group_rows)
         assert table.loc[("g", level), "both stages, weighted"] == pytest.approx(
             min(expected, 1), abs=0.002
         )  # The number of contacts is rounded.
@@ -148,12 +175,12 @@ def test_the_r_indicator_and_the_means_equal_statsmodels(rows, follow_up):
     response = Response(follow_up)
     before, after = response.r_indicators()["R-indicator"]
     assert before == pytest.approx(1 - 2 * spread, abs=1e-5) and before < after < 1
-    got = rows[rows["status"] == "answered"]
+    recovered = rows[rows["status"] == "answered"]
     assert response.comparison().loc[("x", "mean"), ["respondents", "recovered"]].tolist() == (
         pytest.approx(
             [
                 np.average(rows["x"], weights=rows["w"] * rows["first"]),
-                np.average(got["x"], weights=got["w"] / got["chance"]),
+                np.average(recovered["x"], weights=recovered["w"] / recovered["chance"]),
             ]
         )
     )
@@ -162,11 +189,13 @@ def test_the_r_indicator_and_the_means_equal_statsmodels(rows, follow_up):
 @pytest.mark.slow
 def test_the_report_holds_the_analyses_own_figures(follow_up, tmp_path):
     totals = {"g": {"u": 1000, "v": 3000}}
-    text = words(bm.write_report(follow_up, tmp_path / "r.html", tables=tmp_path, totals=totals))
+    text = read_report_text(
+        bm.write_report(follow_up, tmp_path / "r.html", tables=tmp_path, totals=totals)
+    )
     assert f"Provisional, with {follow_up.pending.sum()} pending. There is evidence of " in text
     assert "nonresponse bias in y, even after" in text and "too low" in text and "RR4" in text
     assert "sampling weights (w)" in text and "raked" in text and bm.__version__ in text
-    read = {path.stem: pd.read_csv(path, index_col=0) for path in tmp_path.glob("*.csv")}
+    tables = {path.stem: pd.read_csv(path, index_col=0) for path in tmp_path.glob("*.csv")}
     estimates, test = bm.estimate(follow_up, totals=totals), bm.mnar_test(follow_up).to_frame()
     for name, source, columns in (
         ("estimates", estimates.to_frame(), ["respondents", "mar", "estimate", "low", "high"]),
@@ -174,13 +203,13 @@ def test_the_report_holds_the_analyses_own_figures(follow_up, tmp_path):
         ("bias", test, ["pvalue", "adjusted_pvalue"]),
         ("sensitivity", estimates.tipping_point(), ["shift", "shift_to_interval"]),
     ):
-        assert read[name][columns].to_numpy() == pytest.approx(source[columns].to_numpy())
-    worst = bm.bounds(follow_up, outcomes="b").to_frame().iloc[0]
-    assert read["sensitivity"].loc["b", "upper"] == pytest.approx(worst["upper"])
-    flow = read["flow"].set_index("disposition", append=True)["units"]
+        assert tables[name][columns].to_numpy() == pytest.approx(source[columns].to_numpy())
+    worst_case = bm.bounds(follow_up, outcomes="b").to_frame().iloc[0]
+    assert tables["sensitivity"].loc["b", "upper"] == pytest.approx(worst_case["upper"])
+    flow = tables["flow"].set_index("disposition", append=True)["units"]
     assert flow["Follow-up"].iloc[1:].sum() == flow["Follow-up", "contacted"]
-    left = flow["Stage one", "did not respond"] - flow["Follow-up", "contacted"]
-    assert flow["Not followed up"].sum() == left
+    n_not_contacted = flow["Stage one", "did not respond"] - flow["Follow-up", "contacted"]
+    assert flow["Not followed up"].sum() == n_not_contacted
     with pytest.raises(FileError, match="already exists"):
         bm.write_report(follow_up, tmp_path / "other.html", tables=tmp_path)
     assert not (tmp_path / "other.html").exists()
@@ -188,22 +217,22 @@ def test_the_report_holds_the_analyses_own_figures(follow_up, tmp_path):
 
 @pytest.mark.slow
 def test_an_outcome_with_nothing_recovered_keeps_its_row(rows, tmp_path):
-    done = external(rows.assign(b=rows["b"].where(rows["first"])))
-    text = words(bm.write_report(done, tmp_path / "r.html"))
+    follow_up = make_external_follow_up(rows.assign(b=rows["b"].where(rows["first"])))
+    text = read_report_text(bm.write_report(follow_up, tmp_path / "r.html"))
     assert "not tested" in text and "We tested whether y was missing" in text
 
 
 @pytest.mark.slow
-def test_the_command_reports_each_wave(waves, tmp_path, capsys):
-    plan = waves.save(tmp_path / "plan.json")
+def test_the_command_reports_each_wave(two_wave_follow_up, tmp_path, capsys):
+    plan = two_wave_follow_up.save(tmp_path / "plan.json")
     with pytest.raises(SystemExit, match="0"):
         main(["report", str(plan), "--tables", str(tmp_path / "tables"), "--json"])
-    text = words(tmp_path / "nonresponse.html")
+    text = read_report_text(tmp_path / "nonresponse.html")
     assert json.loads(capsys.readouterr().out)["answer"] in text
     assert "with the seed 7" in text and "in 2 waves" in text
     table = pd.read_csv(tmp_path / "tables/waves.csv", index_col=["wave", "outcome"])
     for wave in (1, 2):
-        expected = bm.estimate(waves.after(wave)).to_frame()["estimate"]
+        expected = bm.estimate(two_wave_follow_up.after(wave)).to_frame()["estimate"]
         assert table.loc[wave, "estimate"].tolist() == pytest.approx(expected.tolist())
     rates = pd.read_csv(tmp_path / "tables/rates.csv", index_col=[0, 1])
     assert (rates.loc["both stages", "RR2"] >= rates.loc["stage one", "RR2"]).all()
@@ -218,31 +247,42 @@ def test_an_external_follow_up_has_the_report_from_the_command_line(rows, tmp_pa
     for _ in range(2):
         with pytest.raises(SystemExit, match="0"):
             main(["external", str(tmp_path / "a.csv"), *flags, "--tables", str(tmp_path)])
-    assert "nonresponse bias in y" in words(tmp_path / "r.html")
+    assert "nonresponse bias in y" in read_report_text(tmp_path / "r.html")
 
 
 @pytest.mark.slow
-def test_the_reports_of_a_plan_and_a_test_take_several_outcomes_and_waves(waves, tmp_path):
-    text = words(bm.write_report(waves.plan, tmp_path / "plan.html"))
+def test_the_reports_of_a_plan_and_a_test_take_several_outcomes_and_waves(
+    two_wave_follow_up, tmp_path
+):
+    text = read_report_text(bm.write_report(two_wave_follow_up.plan, tmp_path / "plan.html"))
     assert "for y and b Follow up 60 more of" in text and "in wave 2 of 3" in text
-    text = words(bm.write_report(bm.mnar_test(waves), tmp_path / "test.html"))
+    text = read_report_text(
+        bm.write_report(bm.mnar_test(two_wave_follow_up), tmp_path / "test.html")
+    )
     assert "allowing for 2 outcomes and 3 planned looks" in text and "The waves" in text
 
 
-def test_options_that_do_not_apply_are_refused(waves, tmp_path):
+def test_options_that_do_not_apply_are_refused(two_wave_follow_up, tmp_path):
     with pytest.raises(MnarError, match="Pass a follow-up"):
-        bm.write_report(waves.plan, tmp_path / "r.html", by="x")
+        bm.write_report(two_wave_follow_up.plan, tmp_path / "r.html", by="x")
     with pytest.raises(DataError, match="no column 'z'"):
-        bm.write_report(waves, tmp_path / "r.html", by="z")
+        bm.write_report(two_wave_follow_up, tmp_path / "r.html", by="z")
 
 
 def test_users_text_stays_text(rows, tmp_path):
-    done = external(rows.assign(h=np.resize(NASTY, len(rows))), "y ~ x + g")
-    done = replace(done, notes=("<img src=x>",))
-    page = bm.write_report(done, tmp_path / "r.html", tables=tmp_path, by="h").read_text("utf-8")
+    follow_up = make_external_follow_up(
+        rows.assign(h=np.resize(AWKWARD_LABELS, len(rows))), "y ~ x + g"
+    )
+    follow_up = replace(follow_up, notes=("<img src=x>",))
+    page = bm.write_report(follow_up, tmp_path / "r.html", tables=tmp_path, by="h").read_text(
+        "utf-8"
+    )
     assert "<script" not in page and "<img src=x" not in page
-    assert all(label in html.unescape(page) for label in NASTY)
-    assert set(pd.read_csv(tmp_path / "rates_by_subgroup.csv")["group"]) == {"'=1+1", *NASTY[1:]}
+    assert all(label in html.unescape(page) for label in AWKWARD_LABELS)
+    assert set(pd.read_csv(tmp_path / "rates_by_subgroup.csv")["group"]) == {
+        "'=1+1",
+        *AWKWARD_LABELS[1:],
+    }
     assert "\\input" not in (tmp_path / "tables.tex").read_text("utf-8")
 
 
@@ -251,14 +291,15 @@ def test_users_text_stays_text(rows, tmp_path):
     not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="needs TeX"
 )
 def test_the_latex_compiles_and_prints_users_text(tmp_path):
-    table = pd.DataFrame({"a_b": [1.0, np.inf, np.nan, 1e-16], "p": 1e-20}, NASTY)
-    page = Page("", "", Section("Summary").table(table, NASTY[2]), (), ())
+    table = pd.DataFrame({"a_b": [1.0, np.inf, np.nan, 1e-16], "p": 1e-20}, AWKWARD_LABELS)
+    page = Page("", "", Section("Summary").table(table, AWKWARD_LABELS[2]), (), ())
     (tmp_path / "t.tex").write_bytes(files_of(page.tables)["tables.tex"])
     for command in (["pdflatex", "-halt-on-error", "t.tex"], ["pdftotext", "t.pdf"]):
         subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, input=b"")
     printed = (tmp_path / "t.txt").read_text("utf-8")
     assert all(
-        text in printed for text in (NASTY[1], "[5] 50% & $x_{1}^2", "\\input{a} --", "6F22")
+        text in printed
+        for text in (AWKWARD_LABELS[1], "[5] 50% & $x_{1}^2", "\\input{a} --", "6F22")
     )
 
 
@@ -268,11 +309,11 @@ def test_cells_have_no_exponents():
     assert list(map(cell, values)) == expected
 
 
-def test_a_binary_outcome_is_drawn_as_shares(waves):
-    done = waves.of("b")
-    bars = bm.mnar_test(done).plot(Figure().subplots(), kind="outcomes").containers
+def test_a_binary_outcome_is_drawn_as_shares(two_wave_follow_up):
+    follow_up = two_wave_follow_up.of("b")
+    bars = bm.mnar_test(follow_up).plot(Figure().subplots(), kind="outcomes").containers
     assert sum(bars[0].datavalues) == pytest.approx(100)
-    assert bars[1].datavalues[1] == pytest.approx(100 * np.nanmean(done.values))
+    assert bars[1].datavalues[1] == pytest.approx(100 * np.nanmean(follow_up.values))
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "ordinal"])
@@ -280,10 +321,10 @@ def test_the_check_draws_observed_and_fitted_shares(rows, family):
     level = np.digitize(rows["y"], [0] if family == "bernoulli" else [0, 1])
     data = rows.assign(y=pd.Series(level).where(rows["first"]))
     check = bm.check(bm.SelectionModel("y ~ g", family=family), data)
-    fitted, seen = check.plot_residuals(Figure().subplots()).lines[:2]
+    fitted, observed = check.plot_residuals(Figure().subplots()).lines[:2]
     shares = 100 * (data.dropna(subset="y")["y"] > 0).groupby(data["g"]).mean()
-    assert sorted(seen.get_ydata()) == pytest.approx(sorted(shares))
-    assert fitted.get_ydata() == pytest.approx(seen.get_ydata(), abs=3)
+    assert sorted(observed.get_ydata()) == pytest.approx(sorted(shares))
+    assert fitted.get_ydata() == pytest.approx(observed.get_ydata(), abs=3)
 
 
 @pytest.mark.slow
@@ -292,7 +333,7 @@ def test_a_raked_report_says_that_its_worst_case_is_not_raked_and_that_it_is_no_
 ):
     with pytest.warns(bm.MnarWarning, match="will not open as a .pdf file"):
         path = bm.write_report(follow_up, tmp_path / "r.pdf", totals={"g": {"u": 900, "v": 2800}})
-    assert "so the corrected figure can lie outside it" in words(path)
+    assert "so the corrected figure can lie outside it" in read_report_text(path)
 
 
 def test_columns_that_cannot_serve_get_a_remedy(follow_up, tmp_path):
@@ -304,19 +345,19 @@ def test_columns_that_cannot_serve_get_a_remedy(follow_up, tmp_path):
 
 @pytest.mark.slow
 def test_a_transformed_outcome_is_reported_in_its_own_units(rows, tmp_path):
-    done = external(rows.assign(y=np.exp(rows["y"] / 3)), "np.log(y) ~ x")
-    bm.write_report(done, tmp_path / "r.html", tables=tmp_path)
-    mean = bm.estimate(done).table.loc["mean"]
+    follow_up = make_external_follow_up(rows.assign(y=np.exp(rows["y"] / 3)), "np.log(y) ~ x")
+    bm.write_report(follow_up, tmp_path / "r.html", tables=tmp_path)
+    mean = bm.estimate(follow_up).table.loc["mean"]
     shift = pd.read_csv(tmp_path / "sensitivity.csv")["shift"].item()
     assert mean["estimate"] + shift * mean["per_shift"] == pytest.approx(mean["mar"])
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 def test_the_methods_do_not_list_an_outcome_s_categories_as_further_terms(tmp_path):
-    data, complete = generate()
+    data, complete = generate_study()
     complete["party"] = np.random.default_rng(0).choice(["a", "b", "c"], len(data))
     data["party"] = complete["party"].mask(data["y"].isna())
     model = bm.SelectionModel("party ~ age", family="categorical")
-    plan = random_plan(data, model, n_recover=100)
-    follow_up = plan.record(answers_to(plan, complete, ["party"]))
+    plan = draw_random_plan(data, model, n_recover=100)
+    follow_up = plan.record(collect_answers(plan, complete, ["party"]))
     assert "had the terms" not in bm.write_report(follow_up, tmp_path / "a.html").read_text("utf-8")

@@ -34,14 +34,14 @@ def assert_rate(result, expected, replicates=math.inf):
     assert result.power == pytest.approx(expected, abs=Z * error)
 
 
-def samples_of(truth, rule, c1, studies, answer_rate=1.0):
+def draw_samples(truth, rule, c1, studies, answer_rate=1.0):
     population, rng = Population(truth), np.random.default_rng(1)
     fieldwork = Fieldwork(population, rule, Budget(c1=c1, answer_rate=answer_rate), truth.model.g)
     samples, effort = fieldwork.follow_up(population.generate(rng, studies), rng)
     return population.pool["x"].to_numpy()[samples.rows], samples, effort
 
 
-def plain_fit(terms, response, link):
+def fit_in_numpy(terms, response, link):
     """Fisher scoring, which shares no code with the package."""
     point = np.zeros(terms.shape[1])
     for _ in range(7):
@@ -54,25 +54,27 @@ def plain_fit(terms, response, link):
     return point, np.log(np.where(response, pi, 1 - pi)).sum()
 
 
-def plain_study(rng, link, lam, psi, edge, answer_rate):
+def simulate_study_in_numpy(rng, link, lam, psi, edge, answer_rate):
     x = rng.normal(0, 4, 1000)
     y = rng.normal(2 - 2 * x, 2)
     noise = rng.logistic(size=1000) if link == "logit" else rng.normal(size=1000)
     missing = noise < lam[0] + lam[1] * x + psi * y
     count = -(-3 * missing.sum() // 10)
-    needed = np.sort(x[missing])[count - 1]
-    inside = x <= max(edge, needed)
+    needed_edge = np.sort(x[missing])[count - 1]
+    inside = x <= max(edge, needed_edge)
     contacts = rng.choice(np.flatnonzero(inside & missing), count, replace=False)
     recovered = contacts[rng.random(count) < answer_rate]
     respondents = np.flatnonzero(inside & ~missing)
     if link != "logit":
         size = round(len(respondents) * len(recovered) / (inside & missing).sum())
         respondents = rng.choice(respondents, size, replace=False)
-    used = np.concatenate([recovered, respondents])
-    terms = np.column_stack([np.ones(1000), x, y])[used]
-    (point, full), (_, null) = (plain_fit(t, missing[used], link) for t in (terms, terms[:, :2]))
+    augmented_rows = np.concatenate([recovered, respondents])
+    terms = np.column_stack([np.ones(1000), x, y])[augmented_rows]
+    (point, full), (_, null) = (
+        fit_in_numpy(columns, missing[augmented_rows], link) for columns in (terms, terms[:, :2])
+    )
     error = point[2] - psi
-    return 2 * (full - null) > CRITICAL, error, error**2, needed > edge
+    return 2 * (full - null) > CRITICAL, error, error**2, needed_edge > edge
 
 
 @pytest.mark.slow
@@ -82,13 +84,15 @@ def plain_study(rng, link, lam, psi, edge, answer_rate):
 def test_agrees_with_a_plain_two_stage_study(truth, edge, answer_rate):
     rng = np.random.default_rng(1)
     settings = truth.model.link, truth.lam.to_numpy(), truth.psi.iloc[0], edge, answer_rate
-    plain = np.array([plain_study(rng, *settings) for _ in range(1000)])
-    ours = simulate(truth, Region({"x": (None, edge)}), 4000, c1=0.3, answer_rate=answer_rate)
-    spread = plain.std(axis=0)
-    gaps = np.array([ours.power, ours.bias, ours.mse, ours.enlarged]) - plain.mean(axis=0)
-    assert (np.abs(gaps) < Z * spread * math.sqrt(1 / 1000 + 1 / 4000)).all()
+    reference = np.array([simulate_study_in_numpy(rng, *settings) for _ in range(1000)])
+    simulation = simulate(truth, Region({"x": (None, edge)}), 4000, c1=0.3, answer_rate=answer_rate)
+    spread = reference.std(axis=0)
+    differences = np.array(
+        [simulation.power, simulation.bias, simulation.mse, simulation.enlarged]
+    ) - reference.mean(axis=0)
+    assert (np.abs(differences) < Z * spread * math.sqrt(1 / 1000 + 1 / 4000)).all()
     # The spread of a squared error, from 1,000 studies, is itself uncertain by 7%.
-    errors = np.array([ours.power_se, ours.bias_se, ours.mse_se])
+    errors = np.array([simulation.power_se, simulation.bias_se, simulation.mse_se])
     assert errors == pytest.approx(spread[:3] / math.sqrt(4000), rel=Z * 0.07)
 
 
@@ -100,7 +104,7 @@ def test_random_recovery_has_the_power_in_the_papers_table_2(c1, published):
 @pytest.mark.parametrize("name", ["example1", "example1_probit", "example1_cloglog"])
 def test_theorem_1_gives_the_chance_of_being_a_recovered_unit(name):
     truth, region = load_scenario(name).replace(n=200_000), Region({"x": (-1, 6)})
-    x, samples, effort = samples_of(truth, region, 0.2, 1)
+    x, samples, effort = draw_samples(truth, region, 0.2, 1)
     eta = truth.lam.iloc[0] + truth.lam.iloc[1] * x + truth.psi.iloc[0] * samples.y
     inverse = {"logit": special.expit, "probit": special.ndtr, "cloglog": stats.gumbel_l.cdf}
     pi, c_star = inverse[truth.model.link](eta), evaluate(truth, region, c1=0.2).c_star
@@ -113,7 +117,7 @@ def test_theorem_1_gives_the_chance_of_being_a_recovered_unit(name):
 
 def test_the_logit_intercept_moves_by_log_c_star():
     truth, region = EXAMPLE.replace(n=200_000), Region({"x": (None, 5)})
-    x, samples, _ = samples_of(truth, region, 0.2, 1)
+    x, samples, _ = draw_samples(truth, region, 0.2, 1)
     shift = math.log(evaluate(truth, region, c1=0.2).c_star)
     fit = sm.Logit(samples.missing, np.column_stack([np.ones(len(x)), x, samples.y])).fit(disp=0)
     assert (np.abs(fit.params - [-2 + shift, 0.4, -0.15]) < Z * fit.bse).all()
@@ -123,9 +127,11 @@ def test_the_logit_intercept_moves_by_log_c_star():
 @pytest.mark.parametrize("name", ["example1", "example1_probit", "example1_cloglog"])
 def test_all_coefficients_are_recovered_when_some_contacts_do_not_answer(name):
     truth = load_scenario(name).replace(n=30_000)
-    found = simulate(truth, Region({"x": (None, 4)}), 20, c1=0.3, answer_rate=0.7).estimates
-    assert (found["bias"].abs() < Z * found["bias_se"]).all()
-    assert (found["mean"] - found["bias"]).tolist() == pytest.approx([*truth.lam, *truth.psi])
+    estimates = simulate(truth, Region({"x": (None, 4)}), 20, c1=0.3, answer_rate=0.7).estimates
+    assert (estimates["bias"].abs() < Z * estimates["bias_se"]).all()
+    assert (estimates["mean"] - estimates["bias"]).tolist() == pytest.approx(
+        [*truth.lam, *truth.psi]
+    )
 
 
 def test_the_level_holds_in_a_region_and_not_under_the_invalid_schemes():
@@ -162,23 +168,25 @@ def test_money_is_never_overspent_and_buys_the_stated_power():
 
 
 def test_each_study_takes_its_own_draw_of_the_parameters():
-    weak, strong = (EXAMPLE.replace(psi=[psi], sigma=s) for psi, s in ((0, 2), (-0.2, 3)))
+    weak, strong = (EXAMPLE.replace(psi=[psi], sigma=sigma) for psi, sigma in ((0, 2), (-0.2, 3)))
     mixed = simulate(concatenate([weak.draws, strong.draws]), RANDOM, 2000, c1=0.5)
-    apart = [simulate(truth, RANDOM, 2000, c1=0.5) for truth in (weak, strong)]
-    assert_rate(mixed, np.mean([part.power for part in apart]), 4000)
-    error = math.hypot(mixed.mse_se, *(part.mse_se / 2 for part in apart))
-    assert mixed.mse == pytest.approx(np.mean([part.mse for part in apart]), abs=Z * error)
+    separate = [simulate(truth, RANDOM, 2000, c1=0.5) for truth in (weak, strong)]
+    assert_rate(mixed, np.mean([simulation.power for simulation in separate]), 4000)
+    error = math.hypot(mixed.mse_se, *(simulation.mse_se / 2 for simulation in separate))
+    assert mixed.mse == pytest.approx(
+        np.mean([simulation.mse for simulation in separate]), abs=Z * error
+    )
 
 
 def test_a_term_that_is_not_linear_in_the_outcome_gives_the_same_studies():
     # abs(y + 100) - 100 is y on every generated outcome, but goes through the formula.
     model = SelectionModel("y ~ x", "x + {abs(y + 100) - 100}")
     assert not model.is_linear
-    bent = EXAMPLE.replace(model=model, psi=[-0.15])
-    plain = simulate(EXAMPLE, RANDOM, 300, c1=0.3)
-    assert simulate(bent, RANDOM, 300, c1=0.3).mse == pytest.approx(plain.mse, rel=1e-6)
+    nonlinear = EXAMPLE.replace(model=model, psi=[-0.15])
+    linear = simulate(EXAMPLE, RANDOM, 300, c1=0.3)
+    assert simulate(nonlinear, RANDOM, 300, c1=0.3).mse == pytest.approx(linear.mse, rel=1e-6)
     analysed = simulate(EXAMPLE, RANDOM, 300, c1=0.3, model=model)
-    assert analysed.power == plain.power and math.isnan(analysed.bias)
+    assert analysed.power == linear.power and math.isnan(analysed.bias)
 
 
 def test_a_wrong_w_raises_false_alarms_and_a_wider_z_costs_power():
@@ -201,7 +209,9 @@ def test_resampled_rows_agree_with_their_own_generated_studies():
         data, complete = truth.generate(seed=seed)
         missing = data["wage"].isna().to_numpy()
         terms = np.column_stack([np.ones(600), complete["educ"], np.log(complete["wage"])])
-        full, null = (plain_fit(t, missing, "logit")[1] for t in (terms, terms[:, :2]))
+        full, null = (
+            fit_in_numpy(columns, missing, "logit")[1] for columns in (terms, terms[:, :2])
+        )
         rejections.append(2 * (full - null) > CRITICAL)
     assert data["id"].is_unique and complete["wage"].isin(card["wage"]).all()
     chance = special.expit(3 - 0.1 * card["educ"] - 0.4 * np.log(card["wage"]))
@@ -214,24 +224,24 @@ def test_resampled_rows_agree_with_their_own_generated_studies():
 def test_resampled_outcomes_are_the_rows_own():
     rows = pd.DataFrame({"x": np.arange(50.0), "y": np.arange(50.0) ** 3})
     truth = Resampled(SelectionModel("y ~ x"), rows, lam=[-1, 0], psi=[0])
-    x, samples, _ = samples_of(truth, RANDOM, 0.5, 5)
+    x, samples, _ = draw_samples(truth, RANDOM, 0.5, 5)
     assert samples.y.tolist() == (x**3).tolist()
 
 
 def test_the_units_of_a_covariate_change_nothing():
-    moved = EXAMPLE.replace(
+    rescaled_truth = EXAMPLE.replace(
         covariates={"x": stats.norm(1e6, 400)}, beta=[20_002, -0.02], lam=[-4002, 0.004]
     )
-    plain = simulate(EXAMPLE, Region({"x": (None, 2.9)}), 500, c1=0.3)
-    other = simulate(moved, Region({"x": (None, 1e6 + 290)}), 500, c1=0.3)
-    assert (other.power, other.enlarged) == (plain.power, plain.enlarged)
-    assert other.mse == pytest.approx(plain.mse, rel=1e-6)
+    original = simulate(EXAMPLE, Region({"x": (None, 2.9)}), 500, c1=0.3)
+    rescaled = simulate(rescaled_truth, Region({"x": (None, 1e6 + 290)}), 500, c1=0.3)
+    assert (rescaled.power, rescaled.enlarged) == (original.power, original.enlarged)
+    assert rescaled.mse == pytest.approx(original.mse, rel=1e-6)
 
 
 def test_a_design_brings_its_budget_and_says_when_its_model_is_not_used():
     design = local_design(EXAMPLE, n_recover=60)
-    own = simulate(EXAMPLE, design, 100)
-    assert own.contacted == 60 and own.notes == ()
+    simulation = simulate(EXAMPLE, design, 100)
+    assert simulation.contacted == 60 and simulation.notes == ()
     assert simulate(EXAMPLE, design, 100, n_recover=30).contacted == 30
     assert "too small for the budget" in simulate(EXAMPLE, design, 50, c1=0.9).notes[0]
     assert "model=design.model" in simulate(PROBIT, design, 20).notes[0]

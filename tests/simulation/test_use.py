@@ -21,7 +21,7 @@ from bayes_mnar.simulation import InvalidScheme, power_curve, simulate_power
 TRUTH, REGION = load_scenario("example1"), Region({"x": (None, 2.9)})
 
 
-def run(truth=TRUTH, design=REGION, **changes):
+def run_simulation(truth=TRUTH, design=REGION, **changes):
     options = {"c1": 0.3, "replicates": 1200, "seed": 7, "workers": 1} | changes
     return simulate_power(truth, design, **options)
 
@@ -32,11 +32,11 @@ def assert_same(left, right):
 
 @pytest.mark.slow
 def test_a_seed_gives_the_same_numbers_on_threads_and_on_dask():
-    bent = {"model": SelectionModel("y ~ x", "x + y + I(y**2)"), "answer_rate": 0.8}
-    alone = [run(), run(**bent)]
-    assert_same(run(workers=3), alone[0])
-    assert_same(run(workers=3, **bent), alone[1])
-    assert run(seed=8).mse != alone[0].mse
+    nonlinear_options = {"model": SelectionModel("y ~ x", "x + y + I(y**2)"), "answer_rate": 0.8}
+    serial = [run_simulation(), run_simulation(**nonlinear_options)]
+    assert_same(run_simulation(workers=3), serial[0])
+    assert_same(run_simulation(workers=3, **nonlinear_options), serial[1])
+    assert run_simulation(seed=8).mse != serial[0].mse
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
@@ -49,36 +49,36 @@ def test_a_seed_gives_the_same_numbers_on_threads_and_on_dask():
         ) as cluster,
         Client(cluster) as client,
     ):
-        assert_same(run(client=client), alone[0])
-        assert_same(run(client=client, **bent), alone[1])
+        assert_same(run_simulation(client=client), serial[0])
+        assert_same(run_simulation(client=client, **nonlinear_options), serial[1])
 
 
 def test_a_run_without_a_seed_records_the_one_that_repeats_it():
-    first = run(seed=None, replicates=50)
-    assert_same(run(seed=first.seed, replicates=50), first)
+    first = run_simulation(seed=None, replicates=50)
+    assert_same(run_simulation(seed=first.seed, replicates=50), first)
     with pytest.raises(FrozenInstanceError):
         first.seed = 1
 
 
 def test_workers_are_not_processes_so_scripts_need_no_main_guard(monkeypatch):
     monkeypatch.delattr(multiprocessing.process.BaseProcess, "start")
-    assert run(workers=2).replicates == 1200
+    assert run_simulation(workers=2).replicates == 1200
 
 
 def test_memory_does_not_grow_with_the_replicates():
     peaks = []
     for replicates in (10, 1000, 5000):
         tracemalloc.start()
-        run(replicates=replicates)
+        run_simulation(replicates=replicates)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.05 * peaks[1]
 
 
 def test_the_plot_shows_the_power_at_other_levels():
-    ax = run().plot(Figure().subplots())
+    ax = run_simulation().plot(Figure().subplots())
     levels, shares = ax.lines[0].get_data()
-    assert np.interp(0.01, levels, shares) == pytest.approx(run(alpha=0.01).power)
+    assert np.interp(0.01, levels, shares) == pytest.approx(run_simulation(alpha=0.01).power)
     assert ax.get_xlabel() and ax.get_ylabel()
 
 
@@ -87,7 +87,8 @@ def test_a_curve_holds_the_simulation_of_each_design_at_each_c1():
     curve = power_curve(TRUTH, [1, 0.3], **options)
     table = curve.to_frame().set_index(["design", "c1"])
     assert_same(
-        curve.simulations["optimal", 0.3], run(design=local_design(TRUTH, c1=0.3), **options)
+        curve.simulations["optimal", 0.3],
+        run_simulation(design=local_design(TRUTH, c1=0.3), **options),
     )
     assert table.loc[("optimal", 1), "mse"] == table.loc[("random", 1), "mse"]
     assert "differ most at c1 = 0.3, where 'optimal'" in curve.conclusion()
@@ -128,13 +129,13 @@ def test_a_curve_marks_an_invalid_scheme_whatever_it_is_called():
 )
 def test_bad_input_is_refused_with_its_remedy(changes, error, words):
     with pytest.raises(error, match=words):
-        run(**changes)
+        run_simulation(**changes)
 
 
 def test_other_bad_input_is_refused_too():
     graded = local_design(TRUTH, c1=0.3, shape="graded")
     with pytest.raises(DesignError, match="logit link only"):
-        run(load_scenario("example1_probit"), graded)
+        run_simulation(load_scenario("example1_probit"), graded)
     with pytest.raises(MnarError, match="'highest'"):
         InvalidScheme("top")
     with pytest.raises(DesignError, match="at least one value of c1"):

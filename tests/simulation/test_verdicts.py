@@ -19,20 +19,20 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 N_STUDIES = 3
 
 
-def scenario(family, psi, size):
+def make_scenario(family, psi, size):
     model = bm.SelectionModel("y ~ x", family=family)
     values = {"beta": [-2.2, 0.5]} if family == "bernoulli" else {"beta": [0, 1], "sigma": 1}
     covariates = {"x": stats.norm()}
     return bm.Scenario(model, lam=[-0.7, 0.8], psi=[psi], covariates=covariates, n=size, **values)
 
 
-def public_pvalue(model, rows, lists, at, look, shares):
+def compute_public_pvalue(model, rows, lists, study, look, shares):
     """Return the p-value of `mnar_test` for a plan that drew one simulated study's own lists."""
     data = rows.assign(y=rows["y"].mask(rows["missing"]))
     plan = bm.draw_plan(bm.Region({}), data, model=model, n_recover=1, id="id", seed=1)
-    chance = lists.chance[at]
+    chance = lists.chance[study]
     for number, share in enumerate(shares[: look + 1]):
-        is_drawn = lists.wave[at] == number
+        is_drawn = lists.wave[study] == number
         wave = Wave(is_drawn, share * chance, chance, None, "", share, tuple(shares[number + 1 :]))
         plan = replace(plan, log=(*plan.log, wave) if number else (wave,))
         plan = plan.record(rows.loc[is_drawn, ["id", "y"]]).stored_plan()
@@ -51,8 +51,8 @@ def public_pvalue(model, rows, lists, at, look, shares):
     seed=st.integers(0, 2**32),
 )
 def test_each_look_has_the_pvalue_of_the_public_calls(family, psi, shape, waves, seed):
-    truth, rng = scenario(family, psi, 400), np.random.default_rng(seed)
-    design = bm.local_design(scenario(family, 1.0, 400), waves=waves, shape=shape)
+    truth, rng = make_scenario(family, psi, 400), np.random.default_rng(seed)
+    design = bm.local_design(make_scenario(family, 1.0, 400), waves=waves, shape=shape)
     population, request = Population(truth), request_of(design)
     fieldwork = WaveFieldwork(population, rule_of(design), request, truth.model.g)
     analysis = WorkingModel(population, truth.model, is_one_of_several=len(waves) > 1)
@@ -60,16 +60,20 @@ def test_each_look_has_the_pvalue_of_the_public_calls(family, psi, shape, waves,
     lists = fieldwork.lists(studies, rng.random((4, *studies.rows.shape)))
     look = int(rng.integers(len(waves)))
     simulated = analysis.test(fieldwork.samples(studies, lists, look)).pvalue
-    for at in range(N_STUDIES):
-        rows = population.pool.take(studies.rows[at]).reset_index(drop=True)
-        rows = rows.assign(id=rows.index, y=studies.y[at], missing=studies.missing[at])
-        public = public_pvalue(truth.model, rows, lists, at, look, fieldwork.ends.tolist())
-        assert simulated[at] == pytest.approx(public, abs=1e-5, nan_ok=True)
+    for study in range(N_STUDIES):
+        rows = population.pool.take(studies.rows[study]).reset_index(drop=True)
+        rows = rows.assign(id=rows.index, y=studies.y[study], missing=studies.missing[study])
+        public = compute_public_pvalue(
+            truth.model, rows, lists, study, look, fieldwork.ends.tolist()
+        )
+        assert simulated[study] == pytest.approx(public, abs=1e-5, nan_ok=True)
 
 
 def test_a_separated_look_counts_as_the_test_counts_it():
     """A loop of draw_plan, record and mnar_test rejects in about 0.94 of these studies."""
-    truth = scenario("bernoulli", -2.0, 600).replace(lam=[-0.7, 0.3])
+    truth = make_scenario("bernoulli", -2.0, 600).replace(lam=[-0.7, 0.3])
     design = bm.evaluate(truth, bm.Region({}), waves=[30, 30])
-    found = bm.simulate_power(truth, design, replicates=400, seed=1)
-    assert found.failed == 0 and found.power == pytest.approx(0.94, abs=3 * found.power_se)
+    simulation = bm.simulate_power(truth, design, replicates=400, seed=1)
+    assert simulation.failed == 0 and simulation.power == pytest.approx(
+        0.94, abs=3 * simulation.power_se
+    )

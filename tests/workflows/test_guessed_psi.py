@@ -15,24 +15,24 @@ def test_a_right_guess_gives_nearly_the_design_that_knows_the_truth(example1, po
 
 
 def test_a_scenario_keeps_its_other_values(example1):
-    found, wanted = (
+    guessed, expected = (
         bm.local_design(example1, 0.3, psi={"y": 0.2}),
         bm.local_design(example1.replace(psi=[0.2]), 0.3),
     )
-    assert (found.region, found.power) == (wanted.region, wanted.power)
+    assert (guessed.region, guessed.power) == (expected.region, expected.power)
 
 
 @pytest.mark.slow
 def test_one_call_compares_and_plots_a_range_of_guesses(posterior1):
     guesses = np.linspace(-0.3, 0.6, 4)
-    found = bm.compare_designs(posterior1, c1=0.3, psi=guesses, efficiency=False)
-    power = found.table["power"]
+    comparison = bm.compare_designs(posterior1, c1=0.3, psi=guesses, efficiency=False)
+    power = comparison.table["power"]
     assert list(power.index[:3]) == ["robust", "local: psi = -0.3", "local: psi = 0"]
     assert (
-        found.designs["local: psi = 0.6"].rule
+        comparison.designs["local: psi = 0.6"].rule
         == bm.evaluate(posterior1, bm.local_design(posterior1, 0.3, psi=guesses[-1])).rule
     )
-    curve, robust, random = found.plot().lines
+    curve, robust, random = comparison.plot().lines
     np.testing.assert_allclose(curve.get_xydata(), np.c_[guesses, power.iloc[1:5]], atol=1e-12)
     assert (robust.get_ydata()[0], random.get_ydata()[0]) == (power["robust"], power["random"])
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from two_outcomes import MODELS, fitted, generated
+from two_outcomes import MODELS, fit_outcomes, generate_study
 
 import bayes_mnar as bm
 from bayes_mnar.bayes import fitting
@@ -17,46 +17,50 @@ EXAMPLE = bm.load_scenario("example1")
 
 @pytest.fixture(scope="module")
 def data():
-    return generated()
+    return generate_study()
 
 
 @pytest.fixture(scope="module")
-def both(data):
-    return fitted(data)
+def posteriors(data):
+    return fit_outcomes(data)
 
 
 @pytest.fixture(scope="module")
-def design(both):
-    return bm.robust_design(both, n_recover=120, purpose="estimate")
+def design(posteriors):
+    return bm.robust_design(posteriors, n_recover=120, purpose="estimate")
 
 
-def relative_variance(design, weights=(0.5, 0.5)):
+def compute_relative_variance(design, weights=(0.5, 0.5)):
     table = design.by_outcome.loc[["a", "b"]]
     return np.dot(weights, (table["se"] / table["random se"]) ** 2)
 
 
-def test_the_joint_design_beats_each_outcomes_own_on_the_sum(both, design):
-    assert design.criterion == pytest.approx(relative_variance(design))
+def test_the_joint_design_beats_each_outcomes_own_on_the_sum(posteriors, design):
+    assert design.criterion == pytest.approx(compute_relative_variance(design))
     assert design.duality_gap < 1e-3
     for name in "ab":
-        own = bm.robust_design(both, n_recover=120, purpose="estimate", importance=name)
-        assert own.outcomes[0] == name
-        assert own.se < design.of(name).se
-        assert relative_variance(own) > relative_variance(design)
-        alone = bm.robust_design(both.of(name), n_recover=120, purpose="estimate")
-        assert own.se == pytest.approx(alone.se, rel=0.02)
+        focused = bm.robust_design(posteriors, n_recover=120, purpose="estimate", importance=name)
+        assert focused.outcomes[0] == name
+        assert focused.se < design.of(name).se
+        assert compute_relative_variance(focused) > compute_relative_variance(design)
+        single_outcome = bm.robust_design(posteriors.of(name), n_recover=120, purpose="estimate")
+        assert focused.se == pytest.approx(single_outcome.se, rel=0.02)
 
 
-def test_weights_move_the_design_towards_an_outcome(both, design):
-    tilted = bm.robust_design(both, n_recover=120, purpose="estimate", importance={"b": 9})
+def test_weights_move_the_design_towards_an_outcome(posteriors, design):
+    tilted = bm.robust_design(posteriors, n_recover=120, purpose="estimate", importance={"b": 9})
     assert tilted.by_outcome["importance"].tolist() == pytest.approx([0.1, 0.9])
-    assert relative_variance(tilted, (0.1, 0.9)) < relative_variance(design, (0.1, 0.9))
+    assert compute_relative_variance(tilted, (0.1, 0.9)) < compute_relative_variance(
+        design, (0.1, 0.9)
+    )
 
 
 def test_an_outcomes_units_change_nothing(data, design):
-    other = fitted(data.assign(a=1000 * data["a"]))
-    again = bm.robust_design(other, n_recover=120, purpose="estimate")
-    np.testing.assert_allclose(again.probability(data), design.probability(data), rtol=0.01)
+    rescaled = fit_outcomes(data.assign(a=1000 * data["a"]))
+    rescaled_design = bm.robust_design(rescaled, n_recover=120, purpose="estimate")
+    np.testing.assert_allclose(
+        rescaled_design.probability(data), design.probability(data), rtol=0.01
+    )
 
 
 def test_the_power_with_two_looks_is_that_of_a_bivariate_normal():
@@ -74,7 +78,7 @@ def test_the_power_with_two_looks_is_that_of_a_bivariate_normal():
 
 
 def test_under_mar_the_whole_study_has_its_level(data):
-    null = fitted(data, priors={"psi": bm.Prior("Normal", mu=0, sigma=1e-4)})
+    null = fit_outcomes(data, priors={"psi": bm.Prior("Normal", mu=0, sigma=1e-4)})
     assert bm.evaluate(null, bm.Region({}), waves=[30, 30, 60]).power == pytest.approx(
         0.05, abs=0.003
     )
@@ -83,12 +87,12 @@ def test_under_mar_the_whole_study_has_its_level(data):
 def test_two_measures_of_one_thing_have_the_power_of_one(data):
     twin = data.assign(c=data["a"] + 1e-3 * np.random.default_rng(2).normal(size=len(data)))
     twins = bm.fit("a + c ~ x", twin, priors={"psi": "empirical"}, draws=25, seed=1)
-    found = bm.evaluate(twins, bm.Region({}), n_recover=120)
-    assert found.power == pytest.approx(found.of("a").power, abs=0.015)
+    twin_design = bm.evaluate(twins, bm.Region({}), n_recover=120)
+    assert twin_design.power == pytest.approx(twin_design.of("a").power, abs=0.015)
 
 
 def test_skipped_items_are_not_contactable():
-    data = generated(skipping=0.3)
+    data = generate_study(skipping=0.3)
     plan = bm.auto_plan(data, "a + b ~ x + g", responded="responded", c1=0.3, seed=1)
     assert not data.loc[plan.selected, "responded"].any()
     assert plan.n_recover == np.ceil(0.3 * (data["responded"] == 0).sum())
@@ -118,14 +122,14 @@ def test_whole_clusters_say_what_the_figures_leave_out(data):
 
 
 def test_an_outcome_that_cannot_be_fitted_is_named_and_kept(data, monkeypatch):
-    real = fitting.sample_posterior
+    sample_posterior = fitting.sample_posterior
 
-    def failing(study, *args, **options):
+    def fail_for_a(study, *args, **options):
         if study.model.outcome == "a":
             raise FitError("No mode was found.")
-        return real(study, *args, **options)
+        return sample_posterior(study, *args, **options)
 
-    monkeypatch.setattr(fitting, "sample_posterior", failing)
+    monkeypatch.setattr(fitting, "sample_posterior", fail_for_a)
     with pytest.warns(MnarWarning, match="'a' could not be fitted"):
         plan = bm.auto_plan(data, "a + b ~ x + g", n_recover=100, seed=1)
     assert (plan.outcomes, plan.design.outcomes) == (("a", "b"), ("b",))
@@ -133,59 +137,81 @@ def test_an_outcome_that_cannot_be_fitted_is_named_and_kept(data, monkeypatch):
 
 
 def test_an_outcome_takes_its_own_prior_and_target(data):
-    own = fitted(data, priors={"b": {"psi": bm.Prior("Normal", mu=2, sigma=0.01)}})
-    assert own.of("b").draws.psi.mean() == pytest.approx(2, abs=0.01)
-    assert "psi" not in own.of("a").priors
-    found = bm.evaluate(own, bm.Region({}), n_recover=100, target="b ~ g")
-    assert [found.of(name).target for name in "ab"] == ["the mean of a", "the coefficient of g"]
+    with_prior = fit_outcomes(data, priors={"b": {"psi": bm.Prior("Normal", mu=2, sigma=0.01)}})
+    assert with_prior.of("b").draws.psi.mean() == pytest.approx(2, abs=0.01)
+    assert "psi" not in with_prior.of("a").priors
+    targeted_design = bm.evaluate(with_prior, bm.Region({}), n_recover=100, target="b ~ g")
+    assert [targeted_design.of(name).target for name in "ab"] == [
+        "the mean of a",
+        "the coefficient of g",
+    ]
 
 
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
-        (lambda s: bm.robust_design(s, c1=0.3, importance="c"), ModelError, "not an outcome"),
-        (lambda s: bm.robust_design(s, c1=0.3, criterion="cvar"), DesignError, "'mean' or 'power'"),
-        (lambda s: bm.robust_design(s, c1=0.3, weights=[1, 2]), DesignError, "importance="),
-        (lambda s: bm.local_design(s, c1=0.3), ModelError, r"posteriors.of\('a'\)"),
-        (lambda s: bm.required_budget(s, odds_ratio=2), DesignError, "one outcome"),
+        (
+            lambda source: bm.robust_design(source, c1=0.3, importance="c"),
+            ModelError,
+            "not an outcome",
+        ),
+        (
+            lambda source: bm.robust_design(source, c1=0.3, criterion="cvar"),
+            DesignError,
+            "'mean' or 'power'",
+        ),
+        (
+            lambda source: bm.robust_design(source, c1=0.3, weights=[1, 2]),
+            DesignError,
+            "importance=",
+        ),
+        (lambda source: bm.local_design(source, c1=0.3), ModelError, r"posteriors.of\('a'\)"),
+        (lambda source: bm.required_budget(source, odds_ratio=2), DesignError, "one outcome"),
     ],
 )
-def test_refusals_name_a_remedy(both, call, error, words):
+def test_refusals_name_a_remedy(posteriors, call, error, words):
     with pytest.raises(error, match=words):
-        call(both)
+        call(posteriors)
 
 
 @pytest.mark.slow
 def test_a_region_serves_several_outcomes(data):
-    both = fitted(data, priors=None)
-    region = bm.robust_design(both, n_recover=80, criterion="mean", covariates=["x"])
+    posteriors = fit_outcomes(data, priors=None)
+    region = bm.robust_design(posteriors, n_recover=80, criterion="mean", covariates=["x"])
 
-    def value(low):
-        found = bm.evaluate(both, bm.Region({"x": (low, None)}), n_recover=80)
-        return np.mean([found.of(k).noncentrality / found.of(k).random.noncentrality for k in "ab"])
+    def compute_criterion(low):
+        candidate = bm.evaluate(posteriors, bm.Region({"x": (low, None)}), n_recover=80)
+        return np.mean(
+            [
+                candidate.of(name).noncentrality / candidate.of(name).random.noncentrality
+                for name in "ab"
+            ]
+        )
 
     best = -optimize.minimize_scalar(
-        lambda v: -value(v), bounds=(-3, 0.5), options={"maxiter": 8}
+        lambda edge: -compute_criterion(edge), bounds=(-3, 0.5), options={"maxiter": 8}
     ).fun
     assert region.criterion >= best - 0.01 > 0.99
 
 
 @pytest.mark.slow
-def test_budgets_comparisons_and_sensitivity_take_outcomes_and_waves(both):
+def test_budgets_comparisons_and_sensitivity_take_outcomes_and_waves(posteriors):
     options = {"waves": 3, "purpose": "estimate"}
-    budget = bm.required_budget(both, 0.5, replicates=0, **options)
-    fewer = bm.evaluate(both, budget.design, n_recover=budget.n_recover - 3)
+    budget = bm.required_budget(posteriors, 0.5, replicates=0, **options)
+    fewer = bm.evaluate(posteriors, budget.design, n_recover=budget.n_recover - 3)
     assert fewer.power < 0.5 <= budget.design.power
     assert (budget.table["expected contacts"] < budget.table["follow-ups"]).all()
-    table = bm.compare_designs(both, n_recover=120, **options).to_frame()
+    table = bm.compare_designs(posteriors, n_recover=120, **options).to_frame()
     assert (table["se"].idxmin(), table["se: b"].idxmin()) == ("for a", "for b")
     assert (table["expected contacts"] < table["most contacts"]).all()
     grid = {width: bm.Prior("Normal", mu=0, sigma=float(width)) for width in ("0.1", "0.5")}
-    cross = bm.prior_sensitivity(both, grid, n_recover=120, **options).cross
+    cross = bm.prior_sensitivity(posteriors, grid, n_recover=120, **options).cross
     assert (cross["0.1"] < cross["0.5"]).all()
-    joint = bm.detectable_psi(both, n_recover=120, **options).to_frame()["effect"]
-    alone = bm.detectable_psi(both.of("a"), n_recover=120, purpose="estimate").to_frame()["effect"]
-    ratio = joint["a"]["random recovery"] / alone["random recovery"]
+    joint = bm.detectable_psi(posteriors, n_recover=120, **options).to_frame()["effect"]
+    single_outcome = bm.detectable_psi(
+        posteriors.of("a"), n_recover=120, purpose="estimate"
+    ).to_frame()["effect"]
+    ratio = joint["a"]["random recovery"] / single_outcome["random recovery"]
     assert ratio.between(1.05, 1.35).all()
 
 
@@ -194,8 +220,10 @@ def test_a_category_with_one_respondent_does_not_decide_the_design(data):
     counts = data.assign(n=np.where(data["responded"], rng.negative_binomial(1, 0.3, 900), np.nan))
     counts["rare"] = 1.0 * (counts.index == counts.index[counts["n"] == 0][0])
     options = {"family": "negative-binomial", "n_recover": 100, "seed": 1}
-    plain, rare = (bm.auto_plan(counts, f"n ~ {x}", **options) for x in ("x", "x + rare"))
-    assert rare.expected["se"] == pytest.approx(plain.expected["se"], rel=0.15)
+    without_rare, with_rare = (
+        bm.auto_plan(counts, f"n ~ {terms}", **options) for terms in ("x", "x + rare")
+    )
+    assert with_rare.expected["se"] == pytest.approx(without_rare.expected["se"], rel=0.15)
 
 
 def test_a_margin_is_that_of_the_interval_after_the_last_wave():

@@ -16,15 +16,20 @@ def test_the_comparison_follows_from_single_evaluations(example1):
     truths = {"paper": example1, "other": example1.replace(lam=[-2, -0.4])}
     table = bm.compare_designs(truths, c1=0.3).to_frame()
     local = bm.local_design(example1, 0.3)
-    under = [bm.evaluate(truth, local) for truth in truths.values()]
-    best = [bm.local_design(truth, 0.3) for truth in truths.values()]
-    pairs, row = list(zip(under, best, strict=True)), table.loc["local: paper"]
-    assert row["power"] == pytest.approx(np.mean([d.power for d in under]))
+    evaluations = [bm.evaluate(truth, local) for truth in truths.values()]
+    optima = [bm.local_design(truth, 0.3) for truth in truths.values()]
+    pairs, row = list(zip(evaluations, optima, strict=True)), table.loc["local: paper"]
+    assert row["power"] == pytest.approx(np.mean([design.power for design in evaluations]))
     assert row["efficiency"] == pytest.approx(
-        np.mean([d.noncentrality / b.noncentrality for d, b in pairs]), abs=0.003
+        np.mean([design.noncentrality / optimum.noncentrality for design, optimum in pairs]),
+        abs=0.003,
     )
-    assert row["worst regret"] == pytest.approx(max(b.power - d.power for d, b in pairs), abs=0.002)
-    assert row["beats random"] == np.mean([d.power > d.random.power for d in under])
+    assert row["worst regret"] == pytest.approx(
+        max(optimum.power - design.power for design, optimum in pairs), abs=0.002
+    )
+    assert row["beats random"] == np.mean(
+        [design.power > design.random.power for design in evaluations]
+    )
     assert list(table.index) == ["robust", "local: paper", "local: other", "random"]
 
 
@@ -64,8 +69,12 @@ def test_a_recommended_budget_reaches_its_target_in_a_fresh_simulation(example1,
 @pytest.mark.slow
 def test_a_budget_that_the_approximation_flatters_is_raised(example1):
     truth = example1.replace(psi=[-1.6], lam=[-4, -1.4], n=300)
-    quick, checked = (bm.required_budget(truth, 0.9, replicates=r, seed=1) for r in (0, 10_000))
-    short, enough = (bm.simulate_power(truth, b.design, seed=2) for b in (quick, checked))
+    by_formula, by_simulation = (
+        bm.required_budget(truth, 0.9, replicates=replicates, seed=1) for replicates in (0, 10_000)
+    )
+    short, enough = (
+        bm.simulate_power(truth, budget.design, seed=2) for budget in (by_formula, by_simulation)
+    )
     assert short.power < 0.9 - 4 * short.power_se
     assert enough.power > 0.9 - 3 * np.sqrt(2) * enough.power_se
 
@@ -75,10 +84,12 @@ def test_a_comparison_weighs_its_scenarios(example1):
     truths = {"paper": example1, "other": example1.replace(lam=[-2, -0.4])}
     for weights in ([0.95, 0.05], [0.05, 0.95]):
         comparison = bm.compare_designs(truths, c1=0.3, weights=weights)
-        table, each = comparison.table, comparison.by_draw
-        assert table["power"].tolist() == pytest.approx(weights @ each.to_numpy())
+        table, power_by_scenario = comparison.table, comparison.by_draw
+        assert table["power"].tolist() == pytest.approx(weights @ power_by_scenario.to_numpy())
         best = [bm.local_design(truth, 0.3).power for truth in truths.values()]
-        assert table["regret"].tolist() == pytest.approx((best - each.T) @ weights, abs=0.002)
+        assert table["regret"].tolist() == pytest.approx(
+            (best - power_by_scenario.T) @ weights, abs=0.002
+        )
         likely = f"local: {list(truths)[np.argmax(weights)]}"
         assert table.loc["robust", "power"] == pytest.approx(table.loc[likely, "power"], abs=0.005)
 
@@ -99,8 +110,8 @@ def test_the_detectable_psi_is_the_scenario_s_at_its_own_power(example1):
         truth = bm.load_scenario(name)
         power = bm.local_design(truth, 0.3).power
         table = bm.detectable_psi(truth, 0.3, power=power).table
-        found = table.filter(like="psi").loc[row]
-        assert found.tolist() == pytest.approx(truth.psi.tolist(), rel=3e-3)
+        detectable = table.filter(like="psi").loc[row]
+        assert detectable.tolist() == pytest.approx(truth.psi.tolist(), rel=3e-3)
         assert abs(table.loc[("random recovery", row[1]), "effect"]) > abs(table.loc[row, "effect"])
 
 
@@ -119,18 +130,22 @@ def posterior(example1, study1):
 
 @pytest.mark.slow
 def test_reweighting_agrees_with_refitting(posterior):
-    quick, slow = (
+    by_reweighting, by_refitting = (
         bm.prior_sensitivity(posterior, PRIORS, c1=0.3, refit=refit) for refit in (False, True)
     )
-    one, other = (result.table.loc[list(PRIORS)] for result in (quick, slow))
-    assert one["method"].tolist() == ["reweighted", "reweighted", "refitted", "reweighted"]
-    error = np.hypot(one["power se"], other["power se"])
-    assert ((one["power"] - other["power"]).abs() <= 3 * error + 1e-6).all()
+    reweighted, refitted = (
+        result.table.loc[list(PRIORS)] for result in (by_reweighting, by_refitting)
+    )
+    assert reweighted["method"].tolist() == ["reweighted", "reweighted", "refitted", "reweighted"]
+    error = np.hypot(reweighted["power se"], refitted["power se"])
+    assert ((reweighted["power"] - refitted["power"]).abs() <= 3 * error + 1e-6).all()
     direct = bm.robust_design(posterior.refit({"psi": PRIORS["negative"]}), 0.3)
-    assert abs(one.loc["negative", "power"] - direct.power) < 3 * error["negative"]
-    assert quick.cross.loc["negative", "negative"] == pytest.approx(one.loc["negative", "power"])
-    assert one.loc["source", "contacts shared"] == pytest.approx(1)
-    assert quick.plot().get_xlabel() == "truth from this prior"
+    assert abs(reweighted.loc["negative", "power"] - direct.power) < 3 * error["negative"]
+    assert by_reweighting.cross.loc["negative", "negative"] == pytest.approx(
+        reweighted.loc["negative", "power"]
+    )
+    assert reweighted.loc["source", "contacts shared"] == pytest.approx(1)
+    assert by_reweighting.plot().get_xlabel() == "truth from this prior"
 
 
 @pytest.mark.slow
@@ -146,15 +161,15 @@ def test_one_design_serves_priors_that_disagree(example1):
 
 def test_after_the_follow_up_psi_moves_as_a_conjugate_update_says(plan1, recovered1):
     test = bm.mnar_test(plan1, recovered1)
-    after = bm.update(plan1, recovered1, method="laplace", seed=1)
+    updated = bm.update(plan1, recovered1, method="laplace", seed=1)
     priors = bm.prior_grid("psi", "Normal", mu=[0, -0.2], sigma=0.08)
-    table = bm.prior_sensitivity(after, priors).table
+    table = bm.prior_sensitivity(updated, priors).table
     precision = np.array([0.08, test.psi_se["y"]]) ** -2
     for mu, (_, row) in zip([0, -0.2], table.iterrows(), strict=True):
         expected = precision @ [mu, test.psi["y"]] / precision.sum()
         assert abs(row["mean"] - expected) < 4 * row["sd"] / np.sqrt(row["effective draws"])
     with pytest.raises(DesignError, match="follow-up is over"):
-        bm.prior_sensitivity(after, priors, c1=0.3)
+        bm.prior_sensitivity(updated, priors, c1=0.3)
 
 
 def test_bad_sweeps_are_refused(example1, posterior1):
@@ -165,22 +180,22 @@ def test_bad_sweeps_are_refused(example1, posterior1):
 
 
 def test_weights_in_a_series_go_by_name(example1):
-    both = {"a": example1, "b": example1.replace(psi=[-0.3])}
+    scenarios = {"a": example1, "b": example1.replace(psi=[-0.3])}
     powers = [
-        bm.evaluate(both, bm.Region({}), 0.3, weights=weights).power
+        bm.evaluate(scenarios, bm.Region({}), 0.3, weights=weights).power
         for weights in ([9, 1], pd.Series([9, 1]), pd.Series({"b": 1, "a": 9}))
     ]
     assert powers == pytest.approx([powers[0]] * 3)
     with pytest.raises(bm.MnarError, match="each of 'a', 'b'"):
-        bm.evaluate(both, bm.Region({}), 0.3, weights=pd.Series({"c": 1, "a": 9}))
+        bm.evaluate(scenarios, bm.Region({}), 0.3, weights=pd.Series({"c": 1, "a": 9}))
 
 
 def test_a_vaguer_prior_whose_tail_the_draws_miss_is_refitted(plan1, recovered1):
     narrow, wide = (bm.Prior("Normal", mu=-0.15, sigma=sigma) for sigma in (0.05, 0.3))
-    after = bm.update(plan1, recovered1, priors={"psi": narrow}, seed=1)
-    table = bm.prior_sensitivity(after, {"wide": wide, "same": narrow}).table
+    updated = bm.update(plan1, recovered1, priors={"psi": narrow}, seed=1)
+    table = bm.prior_sensitivity(updated, {"wide": wide, "same": narrow}).table
     assert table["method"].tolist() == ["refitted", "reweighted"]
-    assert after.reweighting({"psi": wide})[1] == np.inf
+    assert updated.reweighting({"psi": wide})[1] == np.inf
 
 
 def test_a_region_too_small_for_the_budget_is_compared_as_enlarged(example1):
@@ -201,9 +216,9 @@ def test_priors_that_do_not_suit_the_scenario_are_not_taken_in_silence(example1)
 
 
 def test_a_prior_on_one_term_leaves_the_others_of_its_parameter(example1):
-    whole = bm.Prior("Normal", mu=[-2, 0.4], sigma=0.05)
+    joint_prior = bm.Prior("Normal", mu=[-2, 0.4], sigma=0.05)
     slope = bm.Prior("Normal", mu=0.3, sigma=0.02)
-    draws = bm.prior_draws(example1, {"lam": whole}, draws=50, seed=1)
+    draws = bm.prior_draws(example1, {"lam": joint_prior}, draws=50, seed=1)
     result = bm.prior_sensitivity(draws, {"slope": {"lam": {"x": slope}}}, c1=0.3)
     intercept = bm.Prior("Normal", mu=-2, sigma=0.05)
     assert result.designs["slope"].priors == {"lam": {"Intercept": intercept, "x": slope}}
@@ -216,11 +231,13 @@ def test_the_thrifty_simulation_of_a_posterior_s_budget_is_the_plain_one(example
     count, error = re.search(
         r"over ([\d,]+) studies \(standard error ([\d.]+)", str(budget.notes)
     ).groups()
-    plain = bm.simulate_power(posterior, budget.design, replicates=20_000, seed=2)
-    seen = budget.table.loc["optimal design", "simulated power"]
-    assert seen == pytest.approx(plain.power, abs=3 * np.hypot(float(error), plain.power_se))
-    assert seen >= 0.65 and int(count.replace(",", "")) < 12_000
-    assert float(error) == pytest.approx(plain.power_se, rel=0.1)
+    full_simulation = bm.simulate_power(posterior, budget.design, replicates=20_000, seed=2)
+    reported_power = budget.table.loc["optimal design", "simulated power"]
+    assert reported_power == pytest.approx(
+        full_simulation.power, abs=3 * np.hypot(float(error), full_simulation.power_se)
+    )
+    assert reported_power >= 0.65 and int(count.replace(",", "")) < 12_000
+    assert float(error) == pytest.approx(full_simulation.power_se, rel=0.1)
 
 
 @pytest.mark.slow
@@ -229,10 +246,10 @@ def test_the_thrifty_simulation_of_a_posterior_s_budget_is_the_plain_one(example
 def test_nuts_advances_its_bar_as_far_as_it_foretold(example1, options, monkeypatch):
     calls = []
 
-    def recording(*_):
+    def make_recording_bar(*_):
         return nullcontext(lambda steps=1.0, ahead=0.0: calls.append((steps, ahead)))
 
-    monkeypatch.setattr("bayes_mnar.bayes.samplers.sampling.progress_bar", recording)
+    monkeypatch.setattr("bayes_mnar.bayes.samplers.sampling.progress_bar", make_recording_bar)
     bm.fit(example1.model, example1.generate(seed=1)[0], draws=25, tune=60, seed=1, **options)
     steps, ahead = np.transpose(calls)
     assert steps[np.flatnonzero(ahead)[0] :].sum() == pytest.approx(ahead.sum(), rel=0.02)
@@ -258,7 +275,9 @@ def test_a_rough_simulation_raises_a_budget_only_beyond_its_noise(
     by_formula, error = bm.required_budget(example1, 0.6, replicates=0), 0.012
     simulation = "bayes_mnar.workflows.budget_search.SimulatedPower"
     monkeypatch.setattr(f"{simulation}.effort", lambda *_: (240, error))
-    monkeypatch.setattr(f"{simulation}.__call__", lambda _, d: d.power - shortfall * error)
-    found = bm.required_budget(example1, 0.6)
-    assert (found.table["follow-ups"] > by_formula.table["follow-ups"]).tolist() == [is_raised] * 2
+    monkeypatch.setattr(
+        f"{simulation}.__call__", lambda _, design: design.power - shortfall * error
+    )
+    budget = bm.required_budget(example1, 0.6)
+    assert (budget.table["follow-ups"] > by_formula.table["follow-ups"]).tolist() == [is_raised] * 2
     assert bm.required_budget(example1, 0.6, replicates=240).n_recover > by_formula.n_recover

@@ -19,7 +19,7 @@ MISSING = DATA["y"].isna().to_numpy()
 
 
 @pytest.fixture(scope="module")
-def wide():
+def wide_posterior():
     return bm.fit(TRUTH.model, DATA, draws=50, seed=1)
 
 
@@ -28,43 +28,53 @@ def plan():
     return bm.auto_plan(DATA, "y ~ x", id="id", n_recover=60, seed=1)
 
 
-def unevenness(plan):
+def measure_unevenness(plan):
     return plan.chance[MISSING].std() / plan.chance[MISSING].mean()
 
 
 def test_the_route_concentrates_only_for_a_belief_or_on_request(plan):
-    assert plan.priors == EMPIRICAL and unevenness(plan) < 0.02
-    own = {"psi": bm.Prior("Normal", mu=-0.15, sigma=0.05)}
-    for option in ({"priors": own}, {"purpose": "test"}):
-        assert unevenness(bm.auto_plan(DATA, "y ~ x", n_recover=60, seed=1, **option)) > 0.3
+    assert plan.priors == EMPIRICAL and measure_unevenness(plan) < 0.02
+    stated_priors = {"psi": bm.Prior("Normal", mu=-0.15, sigma=0.05)}
+    for option in ({"priors": stated_priors}, {"purpose": "test"}):
+        assert measure_unevenness(bm.auto_plan(DATA, "y ~ x", n_recover=60, seed=1, **option)) > 0.3
 
 
 @pytest.mark.filterwarnings("ignore:Lack of fit")
-def test_the_power_beside_the_wide_one_is_that_of_a_fit_under_the_empirical_prior(wide, plan):
-    design = bm.evaluate(wide, bm.Region({}), n_recover=60)
+def test_the_power_beside_the_wide_one_is_that_of_a_fit_under_the_empirical_prior(
+    wide_posterior, plan
+):
+    design = bm.evaluate(wide_posterior, bm.Region({}), n_recover=60)
     assert design.empirical_power == pytest.approx(plan.expected["random_power"], abs=0.015)
     assert design.power > 2 * design.empirical_power
-    drawn = bm.draw_plan(design, DATA, seed=1)
-    assert drawn.expected["empirical_power"] == design.empirical_power
-    compared = bm.compare_designs(wide, {"mine": design}, efficiency=False)
-    simulated = bm.simulate_power(wide, design, replicates=20, seed=1)
-    for result in (design, drawn, compared, simulated):
+    drawn_plan = bm.draw_plan(design, DATA, seed=1)
+    assert drawn_plan.expected["empirical_power"] == design.empirical_power
+    compared = bm.compare_designs(wide_posterior, {"mine": design}, efficiency=False)
+    simulated = bm.simulate_power(wide_posterior, design, replicates=20, seed=1)
+    for result in (design, drawn_plan, compared, simulated):
         assert f"{design.empirical_power:.3f}" in str(result)
     assert plan.design.empirical_power is None
 
 
-def test_a_budget_under_the_wide_prior_gives_that_under_the_empirical_one(wide, plan):
-    (note,) = [n for n in bm.required_budget(wide, 0.18, replicates=0).notes if "empirical" in n]
-    own = bm.required_budget(plan.design.source, 0.18, replicates=0, purpose="estimate")
+def test_a_budget_under_the_wide_prior_gives_that_under_the_empirical_one(wide_posterior, plan):
+    (note,) = [
+        text
+        for text in bm.required_budget(wide_posterior, 0.18, replicates=0).notes
+        if "empirical" in text
+    ]
+    empirical_budget = bm.required_budget(
+        plan.design.source, 0.18, replicates=0, purpose="estimate"
+    )
     count = int(note.split("needs ")[1].split(".")[0])
-    assert count == pytest.approx(own.table.loc["random recovery", "follow-ups"], rel=0.15)
+    assert count == pytest.approx(
+        empirical_budget.table.loc["random recovery", "follow-ups"], rel=0.15
+    )
 
 
-def test_a_sensitivity_under_the_wide_prior_gives_the_power_under_the_empirical_one(wide):
+def test_a_sensitivity_under_the_wide_prior_gives_the_power_under_the_empirical_one(wide_posterior):
     priors = {"wide": {}, "own": bm.Prior("Normal", mu=0, sigma=0.1)}
-    found = bm.prior_sensitivity(wide, priors, n_recover=60, shape="graded")
-    (note,) = [note for note in found.notes if "empirical" in note]
-    expected = bm.evaluate(wide, bm.Region({}), n_recover=60).empirical_power
+    sensitivity = bm.prior_sensitivity(wide_posterior, priors, n_recover=60, shape="graded")
+    (note,) = [note for note in sensitivity.notes if "empirical" in note]
+    expected = bm.evaluate(wide_posterior, bm.Region({}), n_recover=60).empirical_power
     assert "'wide'" in note
     assert float(note.split("against ")[1].split()[0]) == pytest.approx(expected, abs=0.02)
 
@@ -78,13 +88,15 @@ def test_counts_without_a_long_tail_get_a_standard_error_near_the_true_one():
     priors = {"psi": bm.Prior("Normal", mu=0, sigma=1e-4)}
     posterior = bm.fit(model, rows, priors=priors, draws=50, method="laplace", seed=1)
     # Double sampling of a sixth of the 30% that are missing, completely at random.
-    true = counts.std() * np.sqrt((1 + 0.3 * 5) / 2000)
-    assert bm.evaluate(posterior, bm.Region({}), n_recover=100).se == pytest.approx(true, rel=0.3)
+    true_se = counts.std() * np.sqrt((1 + 0.3 * 5) / 2000)
+    assert bm.evaluate(posterior, bm.Region({}), n_recover=100).se == pytest.approx(
+        true_se, rel=0.3
+    )
 
 
-def test_the_detectable_effect_does_not_depend_on_the_prior(wide, plan):
-    other = bm.evaluate(wide, bm.Region({}), n_recover=60)
-    assert plan.design.random.detectable == pytest.approx(other.detectable, rel=0.05)
+def test_the_detectable_effect_does_not_depend_on_the_prior(wide_posterior, plan):
+    under_wide_prior = bm.evaluate(wide_posterior, bm.Region({}), n_recover=60)
+    assert plan.design.random.detectable == pytest.approx(under_wide_prior.detectable, rel=0.05)
 
 
 def test_the_detectable_effect_of_a_rare_outcome_has_its_own_size_in_each_direction():
@@ -114,8 +126,12 @@ def test_the_bias_that_can_be_ruled_out_is_that_of_the_estimate(plan):
     truth, biases = TRUTH.replace(lam=[-1, -0.2]), []
     for seed in range(60):
         data, complete = truth.generate(seed=seed)
-        drawn = bm.draw_plan(bm.Region({}), data, model=TRUTH.model, n_recover=60, seed=seed)
-        row = bm.estimate(drawn, complete.loc[drawn.contacts.index, ["y"]]).to_frame().iloc[0]
+        drawn_plan = bm.draw_plan(bm.Region({}), data, model=TRUTH.model, n_recover=60, seed=seed)
+        row = (
+            bm.estimate(drawn_plan, complete.loc[drawn_plan.contacts.index, ["y"]])
+            .to_frame()
+            .iloc[0]
+        )
         biases.append(row["estimate"] - row["mar"])
     predicted = bm.evaluate(truth, bm.Region({}), n_recover=60).bias_se
     assert np.std(biases) == pytest.approx(predicted, rel=3 / np.sqrt(2 * 60))
@@ -124,8 +140,8 @@ def test_the_bias_that_can_be_ruled_out_is_that_of_the_estimate(plan):
 def test_the_smallest_odds_ratio_gives_the_budget_of_that_scenario():
     ratio = float(np.exp(2 * TRUTH.psi["y"]))
     belief = bm.prior_draws(TRUTH, EMPIRICAL, draws=100, seed=1)
-    found = bm.required_budget(belief, 0.6, odds_ratio=ratio, per=2, replicates=0)
-    assert found.n_recover == pytest.approx(
+    budget = bm.required_budget(belief, 0.6, odds_ratio=ratio, per=2, replicates=0)
+    assert budget.n_recover == pytest.approx(
         bm.required_budget(TRUTH, 0.6, replicates=0).n_recover, abs=3
     )
 
@@ -158,35 +174,37 @@ def test_a_balanced_draw_keeps_each_chance_and_evens_out_the_key():
 
 
 @pytest.mark.slow
-def test_the_command_line_agrees(wide, plan, tmp_path, capsys):
-    def run(*words):
+def test_the_command_line_agrees(wide_posterior, plan, tmp_path, capsys):
+    def run_command(*words):
         with pytest.raises(SystemExit, match="0"):
             main([words[0], str(path), "--formula", "y ~ x", "--seed", "1", "--json", *words[1:]])
         return json.loads(capsys.readouterr().out)
 
     DATA.to_csv(path := tmp_path / "study.csv", index=False)
-    out = ["--id", "id", "--n-recover", "60", "--no-report", "--out"]
-    assert run("plan", "--auto", *out, str(tmp_path / "a"))["power"] == pytest.approx(
-        plan.expected["power"]
-    )
-    run("plan", "--empirical-prior", *out, str(tmp_path / "b"))
+    plan_flags = ["--id", "id", "--n-recover", "60", "--no-report", "--out"]
+    assert run_command("plan", "--auto", *plan_flags, str(tmp_path / "a"))[
+        "power"
+    ] == pytest.approx(plan.expected["power"])
+    run_command("plan", "--empirical-prior", *plan_flags, str(tmp_path / "b"))
     assert bm.load_plan(tmp_path / "b" / "plan.json").priors == EMPIRICAL
-    found = run("budget", "--auto", "--odds-ratio", "1.6", "--per", "2", "--replicates", "0")
-    own = bm.required_budget(
+    output = run_command(
+        "budget", "--auto", "--odds-ratio", "1.6", "--per", "2", "--replicates", "0"
+    )
+    budget = bm.required_budget(
         plan.design.source, odds_ratio=1.6, per=2, purpose="estimate", replicates=0
     )
-    assert found["n_recover"] == own.n_recover
+    assert output["n_recover"] == budget.n_recover
 
 
-def predicted_over_reported(complete, formula, lists=6, **options):
+def compute_se_ratio(complete, formula, n_lists=6, **options):
     """The standard error that a plan predicts, over the root mean square of those reported."""
     outcome, hidden = formula.split()[0], np.random.default_rng(1).random(len(complete)) < 1 / 3
     data = complete.assign(**{outcome: complete[outcome].mask(hidden)})
     design, squares = bm.auto_plan(data, formula, n_recover=200, seed=1, **options).design, []
-    for seed in range(lists):
+    for seed in range(n_lists):
         plan = bm.draw_plan(design, data, seed=seed)
-        found = bm.estimate(plan, complete.loc[plan.contacts.index, [outcome]])
-        squares.append(found.to_frame()["se"].iloc[0] ** 2)
+        estimates = bm.estimate(plan, complete.loc[plan.contacts.index, [outcome]])
+        squares.append(estimates.to_frame()["se"].iloc[0] ** 2)
     return design.se / np.sqrt(np.mean(squares))
 
 
@@ -196,7 +214,7 @@ def test_one_extreme_covariate_does_not_inflate_a_count_s_predicted_standard_err
     x = rng.normal(size=3000)
     complete = pd.DataFrame({"x": x, "y": rng.poisson(rng.gamma(6, np.exp(3 + 0.3 * x) / 6))})
     complete.loc[:5, "x"] = 20
-    assert predicted_over_reported(complete, "y ~ x") == pytest.approx(1, abs=0.25)
+    assert compute_se_ratio(complete, "y ~ x") == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.slow
@@ -204,7 +222,7 @@ def test_amounts_with_a_longer_tail_than_the_gamma_s_have_their_own_standard_err
     rng = np.random.default_rng(3)
     x, is_large = rng.normal(size=6000), rng.random(6000) < 0.08
     y = rng.gamma(8, np.exp(0.3 * x)) * (1 + 9 * is_large)
-    ratio = predicted_over_reported(pd.DataFrame({"x": x, "y": y}), "y ~ x")
+    ratio = compute_se_ratio(pd.DataFrame({"x": x, "y": y}), "y ~ x")
     assert ratio == pytest.approx(1, abs=0.15)
 
 
@@ -216,7 +234,7 @@ def test_informative_weights_do_not_inflate_the_predicted_standard_error():
     weight = np.where(is_mild, 20, 1) * rng.lognormal(0, 0.5, 40)[psu]
     complete = pd.DataFrame({"x": x, "y": y, "weight": weight, "psu": psu})
     survey = bm.Survey(weights="weight", cluster="psu")
-    assert predicted_over_reported(complete, "y ~ x", survey=survey) == pytest.approx(1, abs=0.25)
+    assert compute_se_ratio(complete, "y ~ x", survey=survey) == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
