@@ -144,9 +144,8 @@ def test_units_without_a_chance_are_counted_and_left_out(plan1, recovered1, stud
     with pytest.warns(bm.MnarWarning, match=f"{count} of the .* had no chance"):
         estimates = bm.estimate(plan1, recovered1)
     row = estimates.to_frame().iloc[0]
-    assert (
-        estimates.covered == ~outside
-    ).all() and "among the units covered" in estimates.conclusion()
+    assert (estimates.covered == ~outside).all()
+    assert "among the units covered" in estimates.conclusion()
     assert abs(row["estimate"] - study1[1]["y"][~outside].mean()) < 0.5 * row["se"]
 
 
@@ -196,9 +195,8 @@ def test_imputations_are_real_values_and_agree_with_the_estimate(tmp_path):
     pooled = imputations.pool().to_frame().iloc[0]
     assert abs(pooled["estimate"] - expected["estimate"]) < 0.3 * expected["se"]
     assert pooled["se"] == pytest.approx(expected["se"], rel=4 / np.sqrt(2 * 60) * 0.6)
-    assert imputations[0]["wage"].isin(CARD["wage"]).all() and {"id", "asked"} <= set(
-        imputations[0]
-    )
+    assert imputations[0]["wage"].isin(CARD["wage"]).all()
+    assert {"id", "asked"} <= set(imputations[0])
     fits = [smf.ols("wage ~ educ", data).fit() for data in imputations]
     slopes = np.array([[fit.params["educ"], fit.bse["educ"] ** 2] for fit in fits])
     rubin_se = np.sqrt(slopes[:, 1].mean() + (1 + 1 / 60) * slopes[:, 0].var(ddof=1))

@@ -74,10 +74,8 @@ def test_a_plan_with_answers_is_its_follow_up(plan_with_target):
             analysis(plan, answers, **options),
             analysis(follow_up, **options),
         )
-        assert (
-            from_plan.to_frame().equals(from_follow_up.to_frame())
-            and from_plan.summary() == from_follow_up.summary()
-        )
+        assert from_plan.to_frame().equals(from_follow_up.to_frame())
+        assert from_plan.summary() == from_follow_up.summary()
     assert bm.mnar_test(follow_up).plan is plan
 
 
@@ -150,9 +148,8 @@ def test_a_group_where_nobody_answers_has_no_estimate(trial_with_plan):
     follow_up = plan.record(answers[rows["site"][answers.index] != "H"])
     estimates = bm.estimate(follow_up, by="site", quantiles=0.5)
     assert not estimates.to_frame().index.str.contains("= H").any()
-    assert (estimates.covered == (rows["site"] != "H")).all() and has_note(
-        estimates, "'site = H' answered"
-    )
+    assert (estimates.covered == (rows["site"] != "H")).all()
+    assert has_note(estimates, "'site = H' answered")
     pooled = bm.impute(follow_up, count=3).pool("y ~ site").to_frame()["estimate"]
     assert list(pooled.index[pooled.isna()]) == ["site[T.H]"]
     with pytest.raises(DataError, match="'arm' has one value among the units"):
@@ -216,9 +213,8 @@ def test_a_domain_in_one_cluster_has_no_interval():
         (bm.impute(follow_up, count=3).pool("y ~ isle"), [False, True]),
         (bm.bounds(follow_up, limits=(-9, 9), contrast="isle"), [True, True]),
     ):
-        assert result.to_frame()["low"].isna().tolist() == lacking and has_note(
-            result, "no interval"
-        )
+        assert result.to_frame()["low"].isna().tolist() == lacking
+        assert has_note(result, "no interval")
 
 
 def test_a_lonely_stratum_borrows_from_its_domain_as_in_r():
@@ -252,9 +248,8 @@ def test_a_corrected_covariate_gives_one_answer_by_every_route(trial_with_plan):
         bm.impute(plan, corrected_with_answers, data=hide_missing(rows)).pool("y ~ base"),
     ):
         corrected_slope = result.to_frame().loc["base", "estimate"]
-        assert abs(corrected_slope + slope["estimate"]) < 0.25 * slope["se"] and has_note(
-            result, "800 of 'base'"
-        )
+        assert abs(corrected_slope + slope["estimate"]) < 0.25 * slope["se"]
+        assert has_note(result, "800 of 'base'")
     assert (plan.record(corrected_with_answers).r == plan.record(answers).r).all()
 
 
@@ -275,10 +270,8 @@ def test_a_value_that_swamps_the_others_is_named():
     with pytest.raises(bm.MnarError, match="22,000,000"):
         bm.mnar_test(follow_up)
     for result in (bm.mnar_test(follow_up, method="firth"), bm.estimate(follow_up)):
-        assert (
-            has_note(result, f"22,000,000 (id {outlier_row})")
-            and "odds ratio" not in result.summary()
-        )
+        assert has_note(result, f"22,000,000 (id {outlier_row})")
+        assert "odds ratio" not in result.summary()
     assert not has_note(bm.mnar_test(follow_up, missingness="age + log1p(y)"), "22,000,000")
 
 

@@ -75,9 +75,8 @@ def test_each_outcome_s_rows_are_those_of_its_own_analysis(two_outcome_follow_up
         pd.testing.assert_frame_equal(estimates.of(name).to_frame(), single_estimates)
     assert table["bias"].to_numpy() == pytest.approx(table["mar"] - table["estimate"])
     assert table.loc["wage", "bias_high"] < 0 and "'wage'" in estimates.conclusion()
-    assert has_note(estimates.of("smsa"), "skipped") and not has_note(
-        estimates.of("wage"), "skipped"
-    )
+    assert has_note(estimates.of("smsa"), "skipped")
+    assert not has_note(estimates.of("wage"), "skipped")
     assert [label.get_text() for label in estimates.plot().get_yticklabels()] == ["wage", "smsa"]
 
 
@@ -208,9 +207,8 @@ def test_intervals_and_p_values_allow_for_the_looks():
     one_wave_plan = draw_random_plan("wage", n_recover=150)[0]
     ordinary = bm.estimate(one_wave_plan, recovered, "wage ~ exper").table.loc["exper"]
     row = first_look.table.loc["exper"]
-    assert row["estimate"] == pytest.approx(ordinary["estimate"]) and has_note(
-        first_look, "each wave"
-    )
+    assert row["estimate"] == pytest.approx(ordinary["estimate"])
+    assert has_note(first_look, "each wave")
     assert row["low"] < ordinary["low"] and row["pvalue"] > ordinary["pvalue"]
     row_at_pvalue = bm.estimate(plan, recovered, "wage ~ exper", level=1 - row["pvalue"]).table.loc[
         "exper"
@@ -228,9 +226,8 @@ def test_late_answers_change_nothing_and_pending_contacts_make_it_provisional():
     recovered = collect_answers(plan, "wage")
     late = ROWS.loc[~RESPONDED, ["id", "wage"]].drop(recovered.index).nlargest(20, "wage")
     estimates = bm.estimate(plan, pd.concat([recovered, late]))
-    assert estimates.table.equals(bm.estimate(plan, recovered).table) and has_note(
-        estimates, "already stand for"
-    )
+    assert estimates.table.equals(bm.estimate(plan, recovered).table)
+    assert has_note(estimates, "already stand for")
     waiting = np.arange(len(recovered)) < 50
     recovered = recovered.assign(
         wage=recovered["wage"].mask(waiting), status=np.where(waiting, "pending", None)

@@ -133,9 +133,8 @@ def test_the_factors_multiply_to_the_weight():
     assert np.allclose(
         table["contact_chance"][is_recovered], ROWS["asked"].sum() / (~ROWS["first"]).sum()
     )
-    assert (table["answer_factor"][is_recovered] > 1).all() and (
-        table["answer_factor"][~is_recovered] == 1
-    ).all()
+    assert (table["answer_factor"][is_recovered] > 1).all()
+    assert (table["answer_factor"][~is_recovered] == 1).all()
     assert weights.design_effect == pytest.approx(1 + weight.var(ddof=0) / weight.mean() ** 2)
     assert weights.effective_size == pytest.approx(len(table) / weights.design_effect)
 
@@ -222,9 +221,8 @@ def test_the_seed_fixes_the_replicates_alone(clustered_follow_up):
     assert first.equals(same_seed) and first["weight"].equals(other_seed["weight"])
     assert not first["weight_1"].equals(other_seed["weight_1"])
     without_replicates = bm.weights(clustered_follow_up, replicates=0)
-    assert without_replicates.to_frame()["weight"].equals(first["weight"]) and "svyset" not in repr(
-        without_replicates
-    )
+    assert without_replicates.to_frame()["weight"].equals(first["weight"])
+    assert "svyset" not in repr(without_replicates)
 
 
 @pytest.mark.parametrize(
@@ -282,9 +280,8 @@ def test_files_hold_the_studys_columns_under_names_that_the_lines_can_use(tmp_pa
         weights = bm.weights(follow_up, replicates=4, totals={"sex": {"M": 40, "F": 60}}, seed=1)
         path = weights.save(tmp_path / f"out.{ending}")
         weights.save(path, overwrite=True)
-    assert "'weight' is 'study_weight'" in " ".join(messages) and "has 'first_only'" in " ".join(
-        messages
-    )
+    assert "'weight' is 'study_weight'" in " ".join(messages)
+    assert "has 'first_only'" in " ".join(messages)
     if ending in ("dta", "sav"):
         written, meta = getattr(pyreadstat, f"read_{ending}")(str(path))
         assert meta.variable_value_labels["sex"] == {0: "M", 1: "F"}

@@ -64,10 +64,8 @@ def study_with_sites():
 def test_draws_come_back_as_they_were():
     for pymc_draws in (make_unlabelled_draws(), stage_one_posterior().idata):
         posterior = bm.from_pymc(MODEL, generate_study()[0], pymc_draws)
-        assert (
-            posterior.draws.to_frame().equals(stage_one_posterior().draws.to_frame())
-            and not posterior.notes
-        )
+        assert posterior.draws.to_frame().equals(stage_one_posterior().draws.to_frame())
+        assert not posterior.notes
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + site", "y ~ x + C(site)"])
@@ -194,8 +192,6 @@ def test_a_psi_that_learnt_from_skewness_warns_and_a_held_one_does_not():
         posterior=pymc_draws.drop_vars("psi"), constant_data=xarray.Dataset({"psi": ("k", [1.5])})
     )
     posterior = bm.from_pymc(MODEL, data, [fixed_psi, fixed_psi])
-    assert (
-        not posterior.notes
-        and "held" in posterior.conclusion()
-        and (posterior.draws.psi == 1.5).all()
-    )
+    assert not posterior.notes
+    assert "held" in posterior.conclusion()
+    assert (posterior.draws.psi == 1.5).all()

@@ -134,10 +134,8 @@ def test_a_varying_psi_has_the_simulated_power_and_makes_the_design_hedge():
         bm.robust_design(varied, 0.15, shape="graded"),
         bm.evaluate(varied, local),
     )
-    assert (
-        local_under_variation.power < local.power - 0.05
-        and hedged.power >= local_under_variation.power - 1e-3
-    )
+    assert local_under_variation.power < local.power - 0.05
+    assert hedged.power >= local_under_variation.power - 1e-3
     mild = bm.varying_psi(bm.load_scenario("example1"), seed=1)
     design = bm.robust_design(mild, 0.3, shape="graded")
     assert abs(bm.simulate_power(mild, design, seed=1).power - design.power) < 0.02

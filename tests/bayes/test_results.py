@@ -147,9 +147,8 @@ def test_imputations_keep_the_users_rows_and_agree_with_the_corrected_mean():
     imputations = posterior.impute(300)
     kept = ~imputations.imputed
     assert imputations[0].index.equals(data.index) and imputations.to_frame().shape == (90_000, 2)
-    assert np.array_equal(imputations[7]["y"][kept], np.exp(y / 3)[kept]) and not imputations[
-        7
-    ].isna().any(axis=None)
+    assert np.array_equal(imputations[7]["y"][kept], np.exp(y / 3)[kept])
+    assert not imputations[7].isna().any(axis=None)
     outcomes = np.array([completed["y"] for completed in imputations])
     means, corrected = outcomes.mean(axis=1), posterior.corrected(robust=False).mnar["mean", "y"]
     assert corrected.mean() == pytest.approx(means.mean(), abs=4 * means.std() / np.sqrt(300))

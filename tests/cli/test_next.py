@@ -46,19 +46,15 @@ def test_a_study_goes_through_its_waves(run_command, plan_path, study1):
     assert "--status 'moved=" in run_command("next", plan_path, first_answers[0], status=2)
     assert run_command("next", plan_path, *first_answers)["contacts"] == 40
     sheet, stored = plan_path.with_name("contacts_wave2.csv"), plan_path.read_bytes()
-    assert (
-        not run_command("next", plan_path, *first_answers)["drawn"]
-        and plan_path.read_bytes() == stored
-    )
+    assert not run_command("next", plan_path, *first_answers)["drawn"]
+    assert plan_path.read_bytes() == stored
     assert sheet.read_text().count(",007,") == 40
     second_answers = fill_in_sheet(sheet, study1[1])
     test_output = run_command("test", plan_path, *second_answers, "--no-report")
     last_output = run_command("next", plan_path, *second_answers)
-    assert (
-        not last_output["drawn"]
-        and last_output["status"]["ineligible"] == 2
-        and test_output["recovered"] == 66
-    )
+    assert not last_output["drawn"]
+    assert last_output["status"]["ineligible"] == 2
+    assert test_output["recovered"] == 66
     assert run_command("test", plan_path, "--no-report")["pvalue"] == pytest.approx(
         test_output["pvalue"]
     )
@@ -84,10 +80,8 @@ def test_an_interrupted_run_is_finished_and_not_drawn_again(
         patch.setattr(Plan, "save_contacts", lambda *_: 1 / 0)
         run_command("next", plan_path, *first_answers, "--out", out)
     drawn_ids = bm.load_plan(out / "plan.json").contacts["id"].tolist()
-    assert (
-        not run_command("next", plan_path, *first_answers, "--out", out)["drawn"]
-        and plan_path.read_bytes() == original_bytes
-    )
+    assert not run_command("next", plan_path, *first_answers, "--out", out)["drawn"]
+    assert plan_path.read_bytes() == original_bytes
     assert pd.read_csv(out / "contacts_wave2.csv")["id"].tolist() == drawn_ids
 
 

@@ -66,7 +66,7 @@ def test_the_join_is_by_id_in_any_order_and_type(plan1, recovered1):
 
 
 def test_ids_that_lost_their_zeros_are_matched_aloud(design1, study1, plan1, recovered1):
-    data = study1[0].assign(id=lambda d: d["id"].map("{:05d}".format))
+    data = study1[0].assign(id=lambda rows: rows["id"].map("{:05d}".format))
     plan = bm.draw_plan(design1, data, id="id", seed=1)
     with pytest.warns(bm.MnarWarning, match="match only as numbers"):
         assert bm.mnar_test(plan, recovered1).statistic == bm.mnar_test(plan1, recovered1).statistic

@@ -194,11 +194,9 @@ def test_a_plan_and_a_model_file_of_format_2_open_whole(request):
         bm.load_plan(fixtures / "plan_v2.json"),
         bm.load_model(fixtures / "model_v2.toml"),
     )
-    assert (
-        plan.model == model_file.model
-        and plan.priors == model_file.priors
-        and len(plan.choices) == 4
-    )
+    assert plan.model == model_file.model
+    assert plan.priors == model_file.priors
+    assert len(plan.choices) == 4
     assert plan.model.survey.nested and plan.study.frame["x"].hasnans
     recovered = bm.read_data(fixtures / "plan_v2_recovered.csv", plan)
     figures = [

@@ -100,10 +100,8 @@ def test_predicted_power_and_error_allow_for_the_survey(posterior, plan):
         MODEL.replace(survey=None), data, priors=posterior.priors, draws=25, seed=1
     )
     unweighted_design = bm.robust_design(unweighted_posterior, 0.3, purpose="both")
-    assert (
-        design.noncentrality < 0.8 * unweighted_design.noncentrality
-        and design.se > 1.5 * unweighted_design.se
-    )
+    assert design.noncentrality < 0.8 * unweighted_design.noncentrality
+    assert design.se > 1.5 * unweighted_design.se
     estimates = bm.estimate(plan, EXAM.loc[plan.contacts.index, ["normexam"]]).to_frame()
     assert design.se == pytest.approx(estimates["se"].iloc[0], rel=0.1)
 

@@ -51,10 +51,8 @@ def test_repeated_draws_show_the_cumulative_chances(kind):
             wave_chance, newly_drawn = pool.draw(
                 pool.raised(chance, rate, amount), amount, 0.0, rng
             )
-            assert (
-                amount - 3 <= pool.prices[newly_drawn].sum() <= amount
-                and not (newly_drawn & drawn).any()
-            )
+            assert amount - 3 <= pool.prices[newly_drawn].sum() <= amount
+            assert not (newly_drawn & drawn).any()
             chance, drawn = chance + (1 - chance) * wave_chance, drawn | newly_drawn
         weighted += drawn / chance - 1
         variance += 1 / chance - 1
@@ -64,7 +62,8 @@ def test_repeated_draws_show_the_cumulative_chances(kind):
 
 def test_an_order_that_gains_units_keeps_the_turn_of_the_others():
     order = order_with(np.array([4, 0, 2]), np.ones(6, bool), np.random.default_rng(1))
-    assert sorted(order) == list(range(6)) and [unit for unit in order if unit % 2 == 0] == [
+    assert sorted(order) == list(range(6))
+    assert [unit for unit in order if unit % 2 == 0] == [
         4,
         0,
         2,
@@ -102,9 +101,8 @@ def test_the_next_list_does_not_depend_on_the_recovered_values(
     original, rescaled = (
         plan.record(table.assign(y=table["y"] * factor)).next_wave() for factor in (1, -3)
     )
-    assert (
-        original.contacts.equals(rescaled.contacts) and (original.chance == rescaled.chance).all()
-    )
+    assert original.contacts.equals(rescaled.contacts)
+    assert (original.chance == rescaled.chance).all()
 
 
 @pytest.mark.parametrize("purpose", ["test", "estimate"])
@@ -134,11 +132,9 @@ def test_a_later_wave_nears_the_design_for_the_answer_rates_seen(
         np.abs(chance - best_chance)[missing].sum()
         for chance in (plan.waves[0].planned, next_plan.chance)
     )
-    assert (
-        distance_after < distance_before / 2
-        and len(next_plan.contacts) == 70
-        and (next_plan.chance >= plan.chance).all()
-    )
+    assert distance_after < distance_before / 2
+    assert len(next_plan.contacts) == 70
+    assert (next_plan.chance >= plan.chance).all()
 
 
 def test_money_is_spent_wave_by_wave(draw_plan, collect_answers, example1):
@@ -147,9 +143,8 @@ def test_money_is_spent_wave_by_wave(draw_plan, collect_answers, example1):
         bm.local_design(example1, money=120, cost=cost, shape="graded"), waves=[0.25, 0.75]
     )
     next_plan, prices = plan.record(collect_answers(plan)).next_wave(), cost(plan.study.frame)
-    assert (
-        28 <= prices[plan.selected].sum() <= 30 and 118 <= prices[next_plan.selected].sum() <= 120
-    )
+    assert 28 <= prices[plan.selected].sum() <= 30
+    assert 118 <= prices[next_plan.selected].sum() <= 120
     topped_up = next_plan.record(collect_answers(next_plan)).next_wave(money=20)
     assert 18 <= prices[topped_up.waves[2].selected].sum() <= 20
 
@@ -254,10 +249,8 @@ def test_nothing_is_lost(draw_plan, collect_answers, study1, tmp_path):
     )
     reloaded = bm.load_plan(follow_up.save(path, overwrite=True)).record()
     assert np.array_equal(reloaded.known, follow_up.known, equal_nan=True)
-    assert (
-        reloaded.study.frame["x"][first_answers.index[5]] == 7.5
-        and reloaded.notes == follow_up.notes
-    )
+    assert reloaded.study.frame["x"][first_answers.index[5]] == 7.5
+    assert reloaded.notes == follow_up.notes
     for older in (plan, next_plan):
         with pytest.raises(FileError, match="holds answers or waves"):
             older.save(path, overwrite=True)

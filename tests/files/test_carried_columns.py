@@ -204,9 +204,8 @@ def test_a_frame_s_times_and_text_are_kept(follow_up, tmp_path, unit, ending):
     data = DATA.assign(visit=pd.to_datetime(["2024-03-01"] * 300).as_unit(unit), zip="90210")
     path = bm.weights(follow_up, data=data, replicates=0).save(tmp_path / f"out.{ending}")
     written = read_output(path)
-    assert set(written["visit"]) == {pd.Timestamp("2024-03-01")} and set(written["zip"]) == {
-        "90210"
-    }
+    assert set(written["visit"]) == {pd.Timestamp("2024-03-01")}
+    assert set(written["zip"]) == {"90210"}
 
 
 def test_ids_that_their_file_declares_as_text_stay_text_without_that_file(tmp_path):

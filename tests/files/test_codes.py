@@ -335,9 +335,8 @@ def test_an_outcome_of_words_reaches_r_as_written_and_stata_as_its_scores(tmp_pa
     with pytest.warns(bm.MnarWarning) as caught:
         long = pd.read_csv(imputations.save(tmp_path / "long.csv"))
     assert set(long.y.dropna()) == {"+ve", "-ve"} and set(long.note) == {"'=HYPERLINK(1)"}
-    assert "takes them for formulas" in str(caught[0].message) and "apostrophe" in str(
-        caught[1].message
-    )
+    assert "takes them for formulas" in str(caught[0].message)
+    assert "apostrophe" in str(caught[1].message)
     long, meta = pyreadstat.read_dta(imputations.save(tmp_path / "long.dta"))
     assert meta.variable_value_labels == {"y": {0: "-ve", 1: "+ve"}}
     assert long.y[long._mj == 1].tolist() == imputations[0].y.eq("+ve").tolist()

@@ -68,18 +68,38 @@ def test_knots_stay_as_they_were_set_up(data):
 @pytest.mark.parametrize(
     ("formula", "change", "message"),
     [
-        ("y ~ x", lambda d: d.fillna({"y": 1.0}), "No outcome is missing"),
-        ("y ~ x", lambda d: d.assign(y=np.nan), "No row has an observed"),
-        ("y ~ x", lambda d: d.assign(x=d["x"].mask(d.index == 7)), "rows: 7.*drop_incomplete"),
-        ("y ~ x", lambda d: d.assign(x=d["x"].mask(d.index == 7, np.inf)), "infinite in 1 rows"),
-        ("y ~ log(x)", lambda d: d.assign(x=d["x"].mask(d.index == 3, 0)), "undefined in 1 rows"),
-        ("y ~ X", lambda d: d, "no column 'X'.*Did you mean 'x'"),
-        ("y ~ x + z", lambda d: d.assign(z=2 * d["x"]), "Collinear.*'z'"),
-        ("y ~ x", lambda d: d.assign(y=d["y"].astype(object).mask(d.index == 5, "n/a")), "rows 5"),
-        ("y ~ x", lambda d: d.assign(x=d["x"].astype(object).mask(d.index == 5, "?")), "rows 5"),
-        ("y ~ x", lambda d: d.assign(id=0), "Duplicate ids"),
-        ("y ~ x", lambda d: d.assign(id=d["id"].mask(d.index == 2)), "empty in rows 2"),
-        ("y ~ x", lambda d: d.to_dict(), "DataFrame"),
+        ("y ~ x", lambda rows: rows.fillna({"y": 1.0}), "No outcome is missing"),
+        ("y ~ x", lambda rows: rows.assign(y=np.nan), "No row has an observed"),
+        (
+            "y ~ x",
+            lambda rows: rows.assign(x=rows["x"].mask(rows.index == 7)),
+            "rows: 7.*drop_incomplete",
+        ),
+        (
+            "y ~ x",
+            lambda rows: rows.assign(x=rows["x"].mask(rows.index == 7, np.inf)),
+            "infinite in 1 rows",
+        ),
+        (
+            "y ~ log(x)",
+            lambda rows: rows.assign(x=rows["x"].mask(rows.index == 3, 0)),
+            "undefined in 1 rows",
+        ),
+        ("y ~ X", lambda rows: rows, "no column 'X'.*Did you mean 'x'"),
+        ("y ~ x + z", lambda rows: rows.assign(z=2 * rows["x"]), "Collinear.*'z'"),
+        (
+            "y ~ x",
+            lambda rows: rows.assign(y=rows["y"].astype(object).mask(rows.index == 5, "n/a")),
+            "rows 5",
+        ),
+        (
+            "y ~ x",
+            lambda rows: rows.assign(x=rows["x"].astype(object).mask(rows.index == 5, "?")),
+            "rows 5",
+        ),
+        ("y ~ x", lambda rows: rows.assign(id=0), "Duplicate ids"),
+        ("y ~ x", lambda rows: rows.assign(id=rows["id"].mask(rows.index == 2)), "empty in rows 2"),
+        ("y ~ x", lambda rows: rows.to_dict(), "DataFrame"),
     ],
 )
 def test_bad_data_name_the_cause(data, formula, change, message):

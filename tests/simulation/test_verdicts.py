@@ -74,6 +74,5 @@ def test_a_separated_look_counts_as_the_test_counts_it():
     truth = make_scenario("bernoulli", -2.0, 600).replace(lam=[-0.7, 0.3])
     design = bm.evaluate(truth, bm.Region({}), waves=[30, 30])
     simulation = bm.simulate_power(truth, design, replicates=400, seed=1)
-    assert simulation.failed == 0 and simulation.power == pytest.approx(
-        0.94, abs=3 * simulation.power_se
-    )
+    assert simulation.failed == 0
+    assert simulation.power == pytest.approx(0.94, abs=3 * simulation.power_se)

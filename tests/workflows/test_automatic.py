@@ -58,16 +58,13 @@ def test_the_command_line_takes_the_same_route_to_an_estimate(plan, tmp_path, ca
     contacts.to_csv(files[1], index=False)
     expected = bm.estimate(plan, contacts).to_frame()["estimate"].iloc[0]
     output = run_command("estimate", *files, "--by", "wave", "--data", study, "--limits", 0, 100)
-    assert (
-        output["estimates"][0]["estimate"] == pytest.approx(expected)
-        and len(output["estimates"]) == 3
-    )
+    assert output["estimates"][0]["estimate"] == pytest.approx(expected)
+    assert len(output["estimates"]) == 3
     assert output["bounds"][0]["low"] < expected < output["bounds"][0]["high"]
     run_command("test", *files)
     page = (tmp_path / "test_report.html").read_text(encoding="utf-8")
-    assert (
-        page.rindex("<h2>") == page.index("<h2>Corrected estimates") and f"{expected:.4g}" in page
-    )
+    assert page.rindex("<h2>") == page.index("<h2>Corrected estimates")
+    assert f"{expected:.4g}" in page
     run_command("impute", *files, "--out", tmp_path / "long.csv", "--count", 3, "--data", study)
     assert pd.read_csv(tmp_path / "long.csv").groupby(".imp")["wave"].count().tolist() == [2500] * 4
     budget = run_command("budget", *common_flags, "--margin", 0.7, "--purpose", "estimate")
