@@ -28,9 +28,9 @@ def test_links_equal_scipy_far_into_the_tails(name):
     np.testing.assert_allclose(terms.log_pi, law.logcdf(eta), rtol=1e-9, atol=1e-13)
     np.testing.assert_allclose(terms.log_complement, law.logsf(eta), rtol=1e-9, atol=1e-13)
     above, below = LINKS[name].terms(eta + 1e-5), LINKS[name].terms(eta - 1e-5)
-    for at, sign in enumerate((1, 1, -1, -1)):
-        slope = sign * (above[at] - below[at]) / 2e-5
-        np.testing.assert_allclose(terms[at + 2], slope, rtol=1e-5, atol=1e-7)
+    for position, sign in enumerate((1, 1, -1, -1)):
+        slope = sign * (above[position] - below[position]) / 2e-5
+        np.testing.assert_allclose(terms[position + 2], slope, rtol=1e-5, atol=1e-7)
 
 
 @given(st.floats(-6, 6), st.floats(0, 12))
@@ -61,25 +61,45 @@ def test_terms_with_the_outcome_form_z(data):
 
 def test_knots_stay_as_they_were_set_up(data):
     study = read_study(bm.SelectionModel("y ~ bs(x, df=5) + scale(log(x)):g"), data)
-    part = study.terms.bases["beta"](study.frame.iloc[10:14])
-    np.testing.assert_allclose(part, study.units.x[:, 10:14])
+    columns = study.terms.bases["beta"](study.frame.iloc[10:14])
+    np.testing.assert_allclose(columns, study.units.x[:, 10:14])
 
 
 @pytest.mark.parametrize(
     ("formula", "change", "message"),
     [
-        ("y ~ x", lambda d: d.fillna({"y": 1.0}), "No outcome is missing"),
-        ("y ~ x", lambda d: d.assign(y=np.nan), "No row has an observed"),
-        ("y ~ x", lambda d: d.assign(x=d["x"].mask(d.index == 7)), "rows: 7.*drop_incomplete"),
-        ("y ~ x", lambda d: d.assign(x=d["x"].mask(d.index == 7, np.inf)), "infinite in 1 rows"),
-        ("y ~ log(x)", lambda d: d.assign(x=d["x"].mask(d.index == 3, 0)), "undefined in 1 rows"),
-        ("y ~ X", lambda d: d, "no column 'X'.*Did you mean 'x'"),
-        ("y ~ x + z", lambda d: d.assign(z=2 * d["x"]), "Collinear.*'z'"),
-        ("y ~ x", lambda d: d.assign(y=d["y"].astype(object).mask(d.index == 5, "n/a")), "rows 5"),
-        ("y ~ x", lambda d: d.assign(x=d["x"].astype(object).mask(d.index == 5, "?")), "rows 5"),
-        ("y ~ x", lambda d: d.assign(id=0), "Duplicate ids"),
-        ("y ~ x", lambda d: d.assign(id=d["id"].mask(d.index == 2)), "empty in rows 2"),
-        ("y ~ x", lambda d: d.to_dict(), "DataFrame"),
+        ("y ~ x", lambda rows: rows.fillna({"y": 1.0}), "No outcome is missing"),
+        ("y ~ x", lambda rows: rows.assign(y=np.nan), "No row has an observed"),
+        (
+            "y ~ x",
+            lambda rows: rows.assign(x=rows["x"].mask(rows.index == 7)),
+            "rows: 7.*drop_incomplete",
+        ),
+        (
+            "y ~ x",
+            lambda rows: rows.assign(x=rows["x"].mask(rows.index == 7, np.inf)),
+            "infinite in 1 rows",
+        ),
+        (
+            "y ~ log(x)",
+            lambda rows: rows.assign(x=rows["x"].mask(rows.index == 3, 0)),
+            "undefined in 1 rows",
+        ),
+        ("y ~ X", lambda rows: rows, "no column 'X'.*Did you mean 'x'"),
+        ("y ~ x + z", lambda rows: rows.assign(z=2 * rows["x"]), "Collinear.*'z'"),
+        (
+            "y ~ x",
+            lambda rows: rows.assign(y=rows["y"].astype(object).mask(rows.index == 5, "n/a")),
+            "rows 5",
+        ),
+        (
+            "y ~ x",
+            lambda rows: rows.assign(x=rows["x"].astype(object).mask(rows.index == 5, "?")),
+            "rows 5",
+        ),
+        ("y ~ x", lambda rows: rows.assign(id=0), "Duplicate ids"),
+        ("y ~ x", lambda rows: rows.assign(id=rows["id"].mask(rows.index == 2)), "empty in rows 2"),
+        ("y ~ x", lambda rows: rows.to_dict(), "DataFrame"),
     ],
 )
 def test_bad_data_name_the_cause(data, formula, change, message):
@@ -89,11 +109,11 @@ def test_bad_data_name_the_cause(data, formula, change, message):
 
 def test_dropping_rows_is_asked_for_and_counted(data):
     data.loc[[3, 9], "x"] = np.nan
-    before = data.copy()
+    original = data.copy()
     with pytest.warns(bm.MnarWarning, match="2 rows with incomplete covariates"):
         study = read_study(bm.SelectionModel("y ~ x"), data, drop_incomplete=True)
     assert list(study.labels) == list(data.index.drop([3, 9]))
-    pd.testing.assert_frame_equal(data, before)
+    pd.testing.assert_frame_equal(data, original)
 
 
 @pytest.mark.parametrize(
