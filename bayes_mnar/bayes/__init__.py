@@ -1,4 +1,8 @@
-"""The Bayesian layer. PyMC, nutpie and ArviZ are imported here alone, and only when needed."""
+"""The Bayesian layer. PyMC, nutpie and ArviZ are imported here alone, and only when needed.
+
+Start at `fitting.fit`, which returns a `posterior.Posterior`. The model is in `models`, the
+samplers are in `samplers`, and what is computed from the draws is in `results`.
+"""
 
 from bayes_mnar.bayes.before_data import PriorDraws, prior_draws, priors_around
 from bayes_mnar.bayes.fitting import fit, fit_study

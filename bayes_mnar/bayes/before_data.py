@@ -1,7 +1,10 @@
-"""Planning before there are data: draws from the priors alone."""
+"""Planning before there are data: draws from the priors alone, and priors around a scenario."""
+
+from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.bayes.results import named_draws as labelled
-from bayes_mnar.bayes.results.predictive_checks import PriorCheck, prior_check
+from bayes_mnar.bayes.results.named_draws import select_term_draws, summarise_draws
+from bayes_mnar.bayes.results.prior_checks import PriorCheck, run_prior_check
 from bayes_mnar.data.covariates import as_covariates
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, format_list, require_choice, warn
@@ -27,15 +30,20 @@ from bayes_mnar.model.priors import (
 )
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
 from bayes_mnar.parameter_draws.scenario import Scenario, stated_values
 from bayes_mnar.parameter_draws.stratification import stratified
-from bayes_mnar.plots import densities as plots
+from bayes_mnar.plots.densities import format_term, plot_densities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_N_COVARIATE_POINTS = 1024
+_N_OUTCOME_QUANTILES = 32
+_NORMAL_SCORES = np.array([-1.5, -0.5, 0.5, 1.5]) / np.sqrt(1.25)
+"""Four evenly spaced points with mean 0 and variance 1."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,30 +60,32 @@ class PriorDraws(Result):
 
     @property
     def title(self) -> str:
+        """The heading of the printout."""
         return f"{len(self.draws):,} draws from the priors; n = {self.draws.n:,}"
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's mean, standard deviation and equal-tailed interval."""
-        return labelled.describe(self.draws.to_frame(), level)
+        """Return each term's mean, standard deviation and equal-tailed interval."""
+        return summarise_draws(self.draws.to_frame(), level)
 
     def conclusion(self) -> str:
+        """Name the terms that are the same in every draw."""
         sample = self.draws.to_frame()
-        fixed = format_list(map(plots.label, sample.columns[sample.nunique() == 1]))
-        kept = f"These keep the scenario's values: {fixed}. " if fixed else ""
-        return f"{kept}Use predictive_check() to see the missing rate and the bias they imply."
+        fixed_terms = format_list(map(format_term, sample.columns[sample.nunique() == 1]))
+        advice = "Use predictive_check() to see the missing rate and the bias they imply."
+        if fixed_terms:
+            return f"These keep the scenario's values: {fixed_terms}. {advice}"
+        return advice
 
-    def plot(
-        self, ax: "Axes | None" = None, parameter: str = "psi", term: str | None = None
-    ) -> "Axes":
-        """The distribution of one term."""
-        values, name = labelled.one_column(self.draws, parameter, term)
-        return plots.plot_densities({"prior": values}, name, ax)
+    def plot(self, ax: Axes | None = None, parameter: str = "psi", term: str | None = None) -> Axes:
+        """Plot the distribution of one term."""
+        values, label = select_term_draws(self.draws, parameter, term)
+        return plot_densities({"prior": values}, label, ax)
 
     def predictive_check(self) -> PriorCheck:
-        """The missing rate, and the bias of the respondents' mean, that the priors imply."""
-        return prior_check(self.draws, self.notes)
+        """Compute the missing rate and the bias of the respondents' mean that the priors imply."""
+        return run_prior_check(self.draws, self.notes)
 
-    def refit(self, priors: Mapping[str, Any]) -> "PriorDraws":
+    def refit(self, priors: Mapping[str, Any]) -> PriorDraws:
         """Draw again under other priors.
 
         The random quantiles are reused, so differences come from the priors alone.
@@ -93,7 +103,7 @@ def prior_draws(
     source: Scenario | SelectionModel,
     priors: Mapping[str, Any] | None = None,
     *,
-    covariates: Any = None,
+    covariates: pd.DataFrame | Mapping[str, object] | None = None,
     n: int | None = None,
     draws: int = 1000,
     hold_missing_rate: bool = True,
@@ -129,117 +139,35 @@ def prior_draws(
     >>> round(float(bm.prior_draws(bm.load_scenario("example1"), seed=1).draws.psi.mean()), 2)
     -0.15
     """
-    count, seed = (
-        limits.require_whole_number("draws", draws, 2, limits.MAX_DRAWS),
-        resolve_seed(seed),
-    )
+    n_draws = limits.require_whole_number("draws", draws, 2, limits.MAX_DRAWS)
+    seed = resolve_seed(seed)
     if isinstance(source, Scenario):
-        stated = read_priors(source.priors if priors is None else priors)
-        changes = {k: v for k, v in (("covariates", covariates), ("n", n)) if v is not None}
+        stated_priors = read_priors(source.priors if priors is None else priors)
+        arguments = {"covariates": covariates, "n": n}
+        changes = {name: value for name, value in arguments.items() if value is not None}
         scenario = source.replace(**changes) if changes else source
     else:
-        stated = read_priors(priors)
-        scenario = _at_medians(require_model(source), stated, covariates, n)
-    require_link(stated, scenario.model.g)
-    require_parameters(stated, scenario.draws.values, scenario.model)
-    local, rng = scenario.draws, make_rng(seed, "prior draws")
-    values, free, scaled = {}, {}, _scaled(stated, local)
-    for name, parameter in local.terms.parameters.items():
-        names = parameter.labels
-        own, shares = term_priors(scaled, name, names), stratified(count, len(names), rng)
-        drawn = np.tile(local.values[name], (count, 1))
-        free[name] = np.array([term not in own for term in names])
-        for term, prior in own.items():
-            drawn[:, names.index(term)] = prior.law.ppf(shares[:, names.index(term)])
-        values[name] = drawn[:, 0] if parameter.terms is None else drawn
-    if all(part.all() for part in free.values()):
-        raise ModelError(
-            "There are no priors to draw from. Pass priors=priors_around(scenario), or your own."
-        )
-    made = local.with_values(**values)
-    notes = _stale_notes(made, local) if priors is None else ()
-    if hold_missing_rate and free["lam"].any():
-        made = made.with_values(lam=_holding_rate(made, local, free["lam"]))
-        moved = np.array(local.terms.names["lam"])[free["lam"]].tolist()
-        notes += (
-            f"The terms {format_list(moved)} of lam have no prior, and move with the other terms to "
-            "keep the log odds as near the scenario's as they can. hold_missing_rate=False "
-            "fixes them.",
-        )
-    return PriorDraws(made, stated, scenario, hold_missing_rate, seed, notes)
+        stated_priors = read_priors(priors)
+        scenario = _build_median_scenario(require_model(source), stated_priors, covariates, n)
+    baseline = scenario.draws  # One draw, which has the scenario's values.
+    require_link(stated_priors, scenario.model.g)
+    require_parameters(stated_priors, baseline.values, scenario.model)
 
-
-def _scaled(priors: Priors, local: Draws) -> Priors:
-    """The priors, with an empirical one in the units of the scenario's outcome."""
-    if not is_empirical(priors):
-        return priors
-    rows = Units(local.terms, local.covariates.reference)
-    sizes = _spread_of_z(local, rows)
-    if local.terms.names["psi"] == (local.model.response,):  # Quantiles would miss a rare outcome.
-        sizes = np.sqrt(np.mean(local.law(rows).sd ** 2, axis=1))
-    units = local.model.g.scale / np.sqrt(len(sizes)) / np.where(sizes > 0, sizes, 1.0)
-    return in_units(priors, dict(zip(local.terms.names["psi"], units.tolist(), strict=True)))
-
-
-def _spread_of_z(local: Draws, units: Units) -> Floats:
-    """Each term's standard deviation given the covariates, as a root mean square over `units`."""
-    law = local.law(units)
-    if local.model.outcome_family.is_normal:
-        y = law.mean + law.sd * (np.array([-1.5, -0.5, 0.5, 1.5])[:, None] / np.sqrt(1.25))
-    else:
-        y = np.vstack([law.quantile(s) for s in (np.arange(32)[:, None, None] + 0.5) / 32])
-    return np.sqrt(np.ma.masked_invalid(units.z(y)).var(axis=0).mean(axis=1).filled(0))
-
-
-def _stale_notes(made: Draws, local: Draws) -> tuple[str, ...]:
-    """Warn if a scenario's values were changed and its priors were not."""
-    stale = []
-    for name, value in local.values.items():
-        low, high = np.quantile(made.values[name], [0.025, 0.975], axis=0)
-        if ((value < low) | (value > high)).any():
-            stale.append(name)
-    note = (
-        f"The scenario's values of {format_list(stale)} lie outside 95% of its own priors, and the "
-        "draws follow the priors. To follow the values, pass priors=priors_around(scenario)."
+    scaled_priors = _scale_empirical_prior(stated_priors, baseline)
+    sample, lacks_prior = _draw_terms(
+        baseline, scaled_priors, n_draws, make_rng(seed, "prior draws")
     )
-    return (warn(note),) if stale else ()
-
-
-def _at_medians(model: SelectionModel, priors: Priors, covariates: Any, n: int | None) -> Scenario:
-    def medians(parameter: Parameter) -> Floats:
-        name, names = parameter.name, parameter.labels
-        if name == "psi" and is_empirical(priors):
-            return np.zeros(len(names))
-        own = term_priors(priors, name, names)
-        if len(own) < len(names):
-            raise ModelError(
-                f"{name} has no prior for {format_list(term for term in names if term not in own)}. "
-                "Without data there is no scale for a default: give every term a prior, or start "
-                "from a Scenario."
-            )
-        return np.array([own[term].law.median() for term in names])
-
-    population = as_covariates(covariates, model)
-    values: dict[str, Any] = stated_values(model, population, medians)[1]
-    return Scenario(model, **{k: v[0] for k, v in values.items()}, covariates=population, n=n)
-
-
-def _holding_rate(draws: Draws, local: Draws, free: np.ndarray) -> Floats:
-    """lam, with its `free` terms fitted by least squares to the scenario's mean log odds."""
-    units = Units(local.terms, local.covariates.points(1024))
-
-    size = np.linalg.norm(units.w[free], axis=1) + 1e-300
-    fit = np.linalg.pinv(units.w[free] / size[:, None]) / size
-
-    def fitted(source: Draws) -> Floats:
-        out = np.empty((len(source), len(size)))
-        for at, nodes in source.nodes(units, rough=True):
-            out[at] = nodes.mean(nodes.eta) @ fit
-        return out
-
-    lam = draws.lam.copy()
-    lam[:, free] += fitted(local) - fitted(draws)
-    return lam
+    notes = _check_priors_cover_scenario(sample, baseline) if priors is None else []
+    is_free = lacks_prior["lam"]
+    if hold_missing_rate and is_free.any():
+        sample = sample.with_values(lam=_match_log_odds(sample, baseline, is_free))
+        free_terms = np.array(baseline.terms.names["lam"])[is_free].tolist()
+        notes.append(
+            f"The terms {format_list(free_terms)} of lam have no prior, and move with the other "
+            "terms to keep the log odds as near the scenario's as they can. "
+            "hold_missing_rate=False fixes them."
+        )
+    return PriorDraws(sample, stated_priors, scenario, hold_missing_rate, seed, tuple(notes))
 
 
 def priors_around(
@@ -284,27 +212,153 @@ def priors_around(
         require_choice("parameters", name, PARAMETERS)
     if "sigma" in wanted:
         wanted += [parameter.name for parameter in scenario.model.outcome_family.own_parameters]
-    local, scale = scenario.draws, scenario.model.g.scale
-    units = Units(local.terms, local.covariates.reference)
-    law, is_normal = local.law(units), scenario.model.outcome_family.is_normal
-    # The other linear predictors are logs or log odds, which have no units.
-    terms = units.matrices | ({"beta": units.x / law.sd} if is_normal else {})
-    sizes = {
-        **{name: np.sqrt(np.mean(matrix**2, axis=1)) for name, matrix in terms.items()},
-        "lam": units.w.std(axis=1) / scale,
-        "psi": _spread_of_z(local, units) / scale,
-    }
+
+    baseline = scenario.draws
+    term_sizes = _compute_term_sizes(baseline)
     priors: Priors = {}
-    for name, parameter in local.terms.parameters.items():
+    for name, parameter in baseline.terms.parameters.items():
         if parameter.positive:
-            priors[name] = Prior("LogNormal", mu=np.log(local.values[name][0]), sigma=spread)
+            priors[name] = Prior("LogNormal", mu=np.log(baseline.values[name][0]), sigma=spread)
             continue
-        share = spread / np.sqrt(max(np.count_nonzero(sizes[name]), 1))
+        sizes = term_sizes[name]
+        spread_per_term = spread / np.sqrt(max(np.count_nonzero(sizes), 1))
         priors[name] = {
-            term: Prior("Normal", mu=value, sigma=share / size)
-            for (term, value), size in zip(
-                scenario.value_of(name).items(), sizes[name], strict=True
-            )
+            term: Prior("Normal", mu=value, sigma=spread_per_term / size)
+            for (term, value), size in zip(scenario.value_of(name).items(), sizes, strict=True)
             if size > 0
         }
     return {name: prior for name, prior in priors.items() if name in wanted}
+
+
+def _build_median_scenario(
+    model: SelectionModel, priors: Priors, covariates: object, n: int | None
+) -> Scenario:
+    """Build the scenario in which every term has the median of its prior."""
+    population = as_covariates(covariates, model)
+    _, one_draw = stated_values(model, population, partial(_compute_prior_medians, priors))
+    medians: dict[str, Any] = {name: values[0] for name, values in one_draw.items()}
+    return Scenario(model, **medians, covariates=population, n=n)
+
+
+def _compute_prior_medians(priors: Priors, parameter: Parameter) -> Floats:
+    """Return the prior median of each of a parameter's terms, all of which must have a prior."""
+    terms = parameter.labels
+    if parameter.name == "psi" and is_empirical(priors):
+        return np.zeros(len(terms))
+    prior_by_term = term_priors(priors, parameter.name, terms)
+    if len(prior_by_term) < len(terms):
+        lacking = format_list(term for term in terms if term not in prior_by_term)
+        raise ModelError(
+            f"{parameter.name} has no prior for {lacking}. Without data there is no scale for a "
+            "default: give every term a prior, or start from a Scenario."
+        )
+    return np.array([prior_by_term[term].law.median() for term in terms])
+
+
+def _scale_empirical_prior(priors: Priors, baseline: Draws) -> Priors:
+    """Return the priors, with an empirical one for psi in the units of the scenario's outcome."""
+    if not is_empirical(priors):
+        return priors
+    psi_terms = baseline.terms.names["psi"]
+    units = Units(baseline.terms, baseline.covariates.reference)
+    sd_of_z = _compute_sd_of_z(baseline, units)
+    if psi_terms == (baseline.model.response,):  # Quantiles would miss a rare outcome.
+        sd_of_z = np.sqrt(np.mean(baseline.law(units).sd ** 2, axis=1))
+    effect_per_term = baseline.model.g.scale / np.sqrt(len(sd_of_z))
+    unit_effects = effect_per_term / np.where(sd_of_z > 0, sd_of_z, 1.0)
+    return in_units(priors, dict(zip(psi_terms, unit_effects.tolist(), strict=True)))
+
+
+def _draw_terms(
+    baseline: Draws, priors: Priors, n_draws: int, rng: np.random.Generator
+) -> tuple[Draws, dict[str, Flags]]:
+    """Draw each term that has a prior at stratified quantiles. The others keep the `baseline`.
+
+    Returns the draws, and for each parameter which of its terms have no prior.
+    """
+    values = {}
+    lacks_prior = {}
+    for name, parameter in baseline.terms.parameters.items():
+        terms = parameter.labels
+        prior_by_term = term_priors(priors, name, terms)
+        probabilities = stratified(n_draws, len(terms), rng)
+        columns = np.tile(baseline.values[name], (n_draws, 1))
+        for term, prior in prior_by_term.items():
+            j = terms.index(term)
+            columns[:, j] = prior.law.ppf(probabilities[:, j])
+        values[name] = columns[:, 0] if parameter.terms is None else columns
+        lacks_prior[name] = np.array([term not in prior_by_term for term in terms])
+    if all(flags.all() for flags in lacks_prior.values()):
+        raise ModelError(
+            "There are no priors to draw from. Pass priors=priors_around(scenario), or your own."
+        )
+    return baseline.with_values(**values), lacks_prior
+
+
+def _check_priors_cover_scenario(sample: Draws, baseline: Draws) -> list[str]:
+    """Warn if a scenario's values lie outside its own priors, as when only the values changed."""
+    uncovered = []
+    for name, value in baseline.values.items():
+        low, high = np.quantile(sample.values[name], [0.025, 0.975], axis=0)
+        if ((value < low) | (value > high)).any():
+            uncovered.append(name)
+    if not uncovered:
+        return []
+    message = (
+        f"The scenario's values of {format_list(uncovered)} lie outside 95% of its own priors, and "
+        "the draws follow the priors. To follow the values, pass priors=priors_around(scenario)."
+    )
+    return [warn(message)]
+
+
+def _match_log_odds(sample: Draws, baseline: Draws, is_free: Flags) -> Floats:
+    """Return the sample's lam, with its free terms moved to match the scenario's log odds.
+
+    The match is by least squares over the covariates, of each unit's mean log odds given x.
+    """
+    units = Units(baseline.terms, baseline.covariates.points(_N_COVARIATE_POINTS))
+    free_terms = units.w[is_free]
+    norms = np.linalg.norm(free_terms, axis=1) + 1e-300
+    pseudoinverse = np.linalg.pinv(free_terms / norms[:, None]) / norms
+    wanted = _regress_mean_log_odds(baseline, units, pseudoinverse)
+    drawn = _regress_mean_log_odds(sample, units, pseudoinverse)
+    lam = sample.lam.copy()
+    lam[:, is_free] += wanted - drawn
+    return lam
+
+
+def _regress_mean_log_odds(draws: Draws, units: Units, pseudoinverse: Floats) -> Floats:
+    """Return each draw's coefficients of E[eta | x] on some terms, from their pseudoinverse."""
+    coefficients = np.empty((len(draws), pseudoinverse.shape[1]))
+    for batch, nodes in draws.nodes(units, rough=True):
+        coefficients[batch] = nodes.mean(nodes.eta) @ pseudoinverse
+    return coefficients
+
+
+def _compute_term_sizes(baseline: Draws) -> dict[str, Floats]:
+    """Return, by parameter, how far one unit of each coefficient moves its linear predictor.
+
+    That is in residual standard deviations for the mean of a normal outcome. The other predictors
+    are logs or log odds, which have no units. The intercept of lam gets 0.
+    """
+    model = baseline.model
+    units = Units(baseline.terms, baseline.covariates.reference)
+    design_matrices = dict(units.matrices)
+    if model.outcome_family.is_normal:
+        design_matrices["beta"] = units.x / baseline.law(units).sd
+    sizes = {name: np.sqrt(np.mean(terms**2, axis=1)) for name, terms in design_matrices.items()}
+    sizes["lam"] = units.w.std(axis=1) / model.g.scale
+    sizes["psi"] = _compute_sd_of_z(baseline, units) / model.g.scale
+    return sizes
+
+
+def _compute_sd_of_z(baseline: Draws, units: Units) -> Floats:
+    """Return the standard deviation of each term of z given x, as a root mean square over units."""
+    law = baseline.law(units)
+    if baseline.model.outcome_family.is_normal:
+        y = law.mean + law.sd * _NORMAL_SCORES[:, None]
+    else:
+        probabilities = (np.arange(_N_OUTCOME_QUANTILES) + 0.5) / _N_OUTCOME_QUANTILES
+        y = np.vstack([law.quantile(probability) for probability in probabilities[:, None, None]])
+    z = np.ma.masked_invalid(units.z(y))  # Of shape (outcomes, terms, units).
+    return np.sqrt(z.var(axis=0).mean(axis=1).filled(0))

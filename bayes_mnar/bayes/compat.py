@@ -1,4 +1,9 @@
-"""Calling PyMC and ArviZ: one thread at a time, and alike in both generations of each."""
+"""Calling PyMC and ArviZ: one thread at a time, and alike in both generations of each.
+
+The package works with PyMC 5 and ArviZ 0.23, and with PyMC 6 and ArviZ 1.
+"""
+
+from __future__ import annotations
 
 import atexit
 import os
@@ -6,21 +11,30 @@ import shutil
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from bayes_mnar.numerics.compiled import Floats
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from xarray import Dataset, DataTree
+
+    ArvizData: TypeAlias = InferenceData | DataTree
+    """Groups of draws: an InferenceData under ArviZ 0.23, and a DataTree under ArviZ 1."""
+
+SAMPLE_DIMS = ("chain", "draw")
 _LOCK = threading.RLock()
 
 
 @contextmanager
 def pymc_session() -> Iterator[None]:
-    """Import, build or compile inside this, and the user's settings are as before afterwards.
+    """Surround any import, build or compilation, so that the user's settings survive it.
 
     These libraries change a setting and restore it later. On two threads at once, each would
     restore the other's change for good.
@@ -46,84 +60,99 @@ def _provide_cache_folders() -> None:
         os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={folder}".lstrip(",")
 
 
-def arviz() -> Any:
-    """The module."""
+def arviz() -> ModuleType:
+    """Import ArviZ inside `pymc_session`, and return the module."""
     with pymc_session():
         import arviz as az
     return az
 
 
-def _is_old() -> bool:
+def _is_arviz_0() -> bool:
     return arviz().__version__.startswith("0.")
 
 
-def inference_data(groups: dict[str, Any]) -> Any:
-    """xarray datasets by group, as an InferenceData or a DataTree."""
-    if _is_old():
-        return _old_container()(**groups)
+def combine_groups(groups: Mapping[str, Dataset]) -> ArvizData:
+    """Put xarray datasets, by the names of their groups, in the installed ArviZ's container."""
+    if _is_arviz_0():
+        return _define_inference_data_class()(**groups)
     import xarray
 
     return xarray.DataTree.from_dict(groups)
 
 
 @cache
-def _old_container() -> Any:
-    """An InferenceData in which PyMC 5 may replace the log likelihood, as PyMC 6 does."""
-    plain: Any = arviz().InferenceData
+def _define_inference_data_class() -> type[InferenceData]:
+    """Subclass InferenceData, so that PyMC 5 may replace the log likelihood, as PyMC 6 does."""
+    with pymc_session():
+        import arviz as az
 
-    class InferenceData(plain):
-        def add_groups(self, group_dict: Any = None, *args: Any, **kwargs: Any) -> Any:
+    class InferenceData(az.InferenceData):
+        def add_groups(
+            self, group_dict: Mapping[str, Dataset] | None = None, *args: object, **kwargs: object
+        ) -> object:
             if "log_likelihood" in (group_dict or ()) and "log_likelihood" in self.groups():
                 delattr(self, "log_likelihood")
             return super().add_groups(group_dict, *args, **kwargs)
 
         def __reduce__(self) -> tuple:
-            return plain, (), vars(self)
+            # A local class cannot be pickled, so a copy is a plain InferenceData.
+            return az.InferenceData, (), vars(self)
 
     return InferenceData
 
 
-def mixing(chains: Floats) -> tuple[float, float]:
-    """The worst R-hat, and bulk or tail effective size, of (chains, draws, coordinates)."""
+class Mixing(NamedTuple):
+    """The worst convergence diagnostics over all the coordinates."""
+
+    r_hat: float
+    ess: float
+    """The smallest bulk or tail effective sample size."""
+
+
+def diagnose_mixing(chains: Floats) -> Mixing:
+    """Compute ArviZ's diagnostics for an array of shape (chains, draws, coordinates)."""
     az = arviz()
-    # R-hat splits each chain anyway, so a single one is compared with itself.
-    if len(chains) == 1:
-        chains = chains[0, : chains.shape[1] // 2 * 2].reshape(2, -1, chains.shape[2])
-    each = np.moveaxis(chains, 2, 0)
+    n_chains, n_draws, n_coordinates = chains.shape
+    if n_chains == 1:
+        # R-hat splits each chain anyway, so a single one is compared with itself.
+        chains = chains[0, : n_draws // 2 * 2].reshape(2, -1, n_coordinates)
+    by_coordinate = np.moveaxis(chains, 2, 0)
     with np.errstate(all="ignore"):
-        r_hat = [az.rhat(one) for one in each]
-        bulk = [az.ess(one) for one in each]
-        tail = [az.ess(one, method="tail", prob=(0.05, 0.95)) for one in each]
-    return float(np.max(r_hat)), float(np.min([bulk, tail]))
+        r_hat = [az.rhat(draws) for draws in by_coordinate]
+        bulk_ess = [az.ess(draws) for draws in by_coordinate]
+        tail_ess = [az.ess(draws, method="tail", prob=(0.05, 0.95)) for draws in by_coordinate]
+    return Mixing(float(np.max(r_hat)), float(np.min([bulk_ess, tail_ess])))
 
 
-def pareto_smooth(log_weights: Floats) -> tuple[Floats, float]:
-    """Normalised weights after Pareto smoothing, and the tail's shape k."""
+def smooth_pareto_tail(log_weights: Floats) -> tuple[Floats, float]:
+    """Return normalised weights after Pareto smoothing, and the tail's shape k."""
     with np.errstate(all="ignore"):
-        if _is_old():
-            smoothed, k = arviz().psislw(log_weights.copy())
+        if _is_arviz_0():
+            smoothed, pareto_k = arviz().psislw(log_weights.copy())
         else:
             from arviz_stats.base import array_stats
 
             # It expects the log likelihoods of leave-one-out, and changes their sign.
-            smoothed, k = array_stats.psislw(-log_weights)
+            smoothed, pareto_k = array_stats.psislw(-log_weights)
     weights = np.exp(smoothed - smoothed.max())
-    return weights / weights.sum(), float(k)
+    return weights / weights.sum(), float(pareto_k)
 
 
-def power_sensitivity(values: Floats, log_prior: Floats) -> Floats:
-    """ArviZ's sensitivity of each column of `values` to a power of the prior."""
+def compute_power_sensitivity(draws: Floats, log_prior: Floats) -> Floats:
+    """Return ArviZ's sensitivity of each column of `draws` to a power of the prior."""
     import xarray
 
-    sample = {"chain": [0], "draw": np.arange(len(values))}
-    data = inference_data(
-        {
-            "posterior": xarray.Dataset({"all": ((*sample, "term"), values[None])}, sample),
-            "log_prior": xarray.Dataset({"all": (tuple(sample), log_prior[None])}, sample),
-        }
-    )
+    coords = {"chain": [0], "draw": np.arange(len(draws))}
+    groups = {
+        "posterior": xarray.Dataset({"all": ((*SAMPLE_DIMS, "term"), draws[None])}, coords),
+        "log_prior": xarray.Dataset({"all": (SAMPLE_DIMS, log_prior[None])}, coords),
+    }
+    data = combine_groups(groups)
     az = arviz()
     with pymc_session():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-        found = az.psens(data, component="prior") if _is_old() else az.psense(data, group="prior")
-    return np.asarray(found["all"], dtype=float)
+        if _is_arviz_0():
+            sensitivity = az.psens(data, component="prior")
+        else:
+            sensitivity = az.psense(data, group="prior")
+    return np.asarray(sensitivity["all"], dtype=float)

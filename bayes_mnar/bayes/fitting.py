@@ -1,13 +1,17 @@
-"""Fitting the selection model to a study, before or after its follow-up."""
+"""Fitting the selection model to a study, before or after its follow-up.
 
-from collections.abc import Callable, Mapping, Sequence
+`fit` reads the data, and fits each outcome on its own. `samplers.sampling` does the sampling.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
 from bayes_mnar.bayes.posterior import Posterior
-from bayes_mnar.bayes.samplers import CHAINS, DRAWS, TUNE, Sampler
+from bayes_mnar.bayes.samplers import DEFAULT_CHAINS, DEFAULT_DRAWS, DEFAULT_TUNE, Sampler
 from bayes_mnar.bayes.samplers.sampling import sample_posterior
 from bayes_mnar.data.augmented_sample import Augmented
 from bayes_mnar.data.residuals import better_family_note
@@ -34,16 +38,16 @@ def fit(
     *,
     priors: Mapping[str, Any] | None = None,
     psi_from: PsiFrom = "follow-up",
-    draws: int = DRAWS,
-    chains: int = CHAINS,
-    tune: int = TUNE,
+    draws: int = DEFAULT_DRAWS,
+    chains: int = DEFAULT_CHAINS,
+    tune: int = DEFAULT_TUNE,
     method: Sampler = "auto",
     seed: int | None = None,
     drop_incomplete: bool = False,
     progress: bool | None = None,
     responded: str | None = None,
 ) -> Any:
-    """Sample the posterior of the selection model, from data whose outcome has gaps.
+    """Sample the posterior of the selection model, from data with missing outcomes.
 
     Parameters
     ----------
@@ -94,86 +98,28 @@ def fit(
     """
     models = models_of(model, {"family": "auto"})
     studies = read_studies(models, data, drop_incomplete=drop_incomplete, responded=responded)
-    options: dict[str, Any] = {"psi_from": psi_from, "draws": draws, "chains": chains, "tune": tune}
-    options |= {"method": method, "seed": resolve_seed(seed)}
+    seed = resolve_seed(seed)
 
-    def one(study: Study, priors: Mapping[str, Any] | None, progress: bool | None) -> Posterior:
+    def fit_outcome(
+        study: Study, priors: Mapping[str, Any] | None, *, progress: bool | None
+    ) -> Posterior:
+        """Fit one outcome, and add a note if another family would suit it better."""
         advice = better_family_note(study)
-        posterior = fit_study(study, priors=priors, progress=progress, **options)
+        posterior = fit_study(
+            study,
+            priors=priors,
+            psi_from=psi_from,
+            draws=draws,
+            chains=chains,
+            tune=tune,
+            method=method,
+            seed=seed,
+            progress=progress,
+        )
         return replace(posterior, notes=(*posterior.notes, advice)) if advice else posterior
 
-    return fit_each(
-        studies, priors, one, progress=progress, workers=1 if method == "pymc" else None
-    )
-
-
-def priors_of(studies: Sequence[Study], priors: Any) -> list[Any]:
-    """Each study's priors: those for all, and over them any that stand under its name."""
-    if len(studies) == 1 or not isinstance(priors, Mapping):
-        return [priors] * len(studies)
-    outcomes = {name for study in studies for name in (study.column, study.model.outcome)}
-    own = [name for name in priors if name in outcomes and isinstance(priors[name], Mapping)]
-    each = [{name: priors[name] for name in priors if name not in own} for _ in studies]
-    for name in own:
-        for at in named(studies, name):
-            each[at] |= priors[name]
-    return each
-
-
-def fit_each(
-    studies: Sequence[Study],
-    priors: Any,
-    one: Callable[[Study, Any, bool | None], Any],
-    progress: bool | None,
-    workers: int | None = None,
-) -> Any:
-    """The fit of one study, or `Posteriors` of several, which name any that could not be fitted."""
-    if len(studies) == 1:
-        return one(studies[0], priors, progress)
-
-    def attempt(pair: tuple[Study, Any]) -> tuple[Any, list[Note]]:
-        with hold_warnings() as held:
-            try:
-                return one(*pair, False), held
-            except MnarError as error:
-                return error, held
-
-    names, tried = [study.model.outcome for study in studies], []
-    with progress_bar("Sampling the posteriors", len(studies), show=progress) as advance:
-        pairs = zip(studies, priors_of(studies, priors), strict=True)
-        for result in run_tasks(attempt, pairs, workers=workers):
-            tried.append(result)
-            advance()
-    results = dict(zip(names, tried, strict=True))
-    fitted = {name: fit for name, (fit, _) in results.items() if not isinstance(fit, MnarError)}
-
-    def reported(name: str) -> list[Note]:
-        result, held = results[name]
-        for note in held:
-            warn(note)
-        if name in fitted:
-            return []
-        if not fitted or not isinstance(result, FitError | DataError):  # The call itself is wrong.
-            raise result
-        text = (
-            f"{name!r} could not be fitted, so the design and its figures leave it out. It can "
-            f"still be collected, tested and estimated. The cause: {result}"
-        )
-        return [warn(text)]
-
-    notes = [note for own in run_for_each_outcome(names, reported).values() for note in own]
-    if (
-        isinstance(priors, Mapping)
-        and "psi" in priors
-        and not is_empirical(read_priors({"psi": priors["psi"]}))
-    ):
-        notes.append(
-            Note(
-                "The prior on psi is taken in each outcome's own units. To give one outcome a "
-                f"prior of its own, write priors={{{names[0]!r}: {{'psi': ...}}}}."
-            )
-        )
-    return Posteriors(fitted, tuple(studies), tuple(notes))
+    workers = 1 if method == "pymc" else None  # PyMC is called from one thread at a time.
+    return fit_each(studies, priors, fit_outcome, progress=progress, workers=workers)
 
 
 def fit_study(
@@ -183,5 +129,122 @@ def fit_study(
     priors: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Posterior:
-    """`fit` for rows that have been checked, with the `augmented` sample of any follow-up."""
+    """Fit one outcome whose rows have been checked, with the `augmented` sample of any follow-up.
+
+    The `options` are those of `sample_posterior`.
+    """
     return Posterior(**sample_posterior(study, augmented, priors, **options))
+
+
+def priors_of(studies: Sequence[Study], priors: Mapping[str, Any] | None) -> list[Any]:
+    """Return each study's priors: those for all outcomes, overruled by any under its own name."""
+    if len(studies) == 1 or not isinstance(priors, Mapping):
+        return [priors] * len(studies)
+    outcome_names = {name for study in studies for name in (study.column, study.model.outcome)}
+    by_outcome = {
+        name: entry
+        for name, entry in priors.items()
+        if name in outcome_names and isinstance(entry, Mapping)
+    }
+    shared = {name: entry for name, entry in priors.items() if name not in by_outcome}
+    priors_by_study = [dict(shared) for _ in studies]
+    for name, outcome_priors in by_outcome.items():
+        for position in named(studies, name):
+            priors_by_study[position] |= outcome_priors
+    return priors_by_study
+
+
+class FitOutcome(Protocol):
+    """Fits one outcome, from its study and its own priors."""
+
+    def __call__(
+        self, study: Study, priors: Mapping[str, Any] | None, /, *, progress: bool | None
+    ) -> Posterior:
+        """Return the outcome's posterior."""
+
+
+class _Attempt(NamedTuple):
+    """How the fit of one among several outcomes ended."""
+
+    result: Posterior | MnarError
+    held_warnings: list[Note]
+
+
+def fit_each(
+    studies: Sequence[Study],
+    priors: Mapping[str, Any] | None,
+    fit_outcome: FitOutcome,
+    *,
+    progress: bool | None,
+    workers: int | None = None,
+) -> Posterior | Posteriors:
+    """Fit each study with `fit_outcome`: one directly, and several on threads.
+
+    An outcome among several that cannot be fitted is left out of the `Posteriors`, with a warning.
+    """
+    if len(studies) == 1:
+        return fit_outcome(studies[0], priors, progress=progress)
+
+    outcomes = [study.model.outcome for study in studies]
+    finished = []
+    with progress_bar("Sampling the posteriors", len(studies), show=progress) as advance:
+        tasks = zip(studies, priors_of(studies, priors), strict=True)
+        for attempt in run_tasks(partial(_attempt_fit, fit_outcome), tasks, workers=workers):
+            finished.append(attempt)
+            advance()
+    attempts = dict(zip(outcomes, finished, strict=True))
+    posteriors = {
+        outcome: attempt.result
+        for outcome, attempt in attempts.items()
+        if not isinstance(attempt.result, MnarError)
+    }
+
+    report = partial(_report_attempt, attempts, has_any_fit=bool(posteriors))
+    notes_by_outcome = run_for_each_outcome(outcomes, report)
+    notes = [note for outcome_notes in notes_by_outcome.values() for note in outcome_notes]
+    if _has_shared_psi_prior_in_units(priors):
+        message = (
+            "The prior on psi is taken in each outcome's own units. To give one outcome a "
+            f"prior of its own, write priors={{{outcomes[0]!r}: {{'psi': ...}}}}."
+        )
+        notes.append(Note(message))
+    return Posteriors(posteriors, tuple(studies), tuple(notes))
+
+
+def _attempt_fit(fit_outcome: FitOutcome, task: tuple[Study, Mapping[str, Any] | None]) -> _Attempt:
+    """Fit a study under its priors, and hold back the warnings and any error for later."""
+    study, priors = task
+    with hold_warnings() as held_warnings:
+        try:
+            return _Attempt(fit_outcome(study, priors, progress=False), held_warnings)
+        except MnarError as error:
+            return _Attempt(error, held_warnings)
+
+
+def _report_attempt(
+    attempts: Mapping[str, _Attempt], outcome: str, *, has_any_fit: bool
+) -> list[Note]:
+    """Issue one outcome's held warnings, and return a warning of its failure if it failed.
+
+    Its error is raised instead if the call itself is wrong: if no outcome could be fitted, or if
+    the cause lies neither in the fit nor in the data.
+    """
+    result, held_warnings = attempts[outcome]
+    for note in held_warnings:
+        warn(note)
+    if not isinstance(result, MnarError):
+        return []
+    if not has_any_fit or not isinstance(result, FitError | DataError):
+        raise result
+    message = (
+        f"{outcome!r} could not be fitted, so the design and its figures leave it out. It can "
+        f"still be collected, tested and estimated. The cause: {result}"
+    )
+    return [warn(message)]
+
+
+def _has_shared_psi_prior_in_units(priors: Mapping[str, Any] | None) -> bool:
+    """Return whether all outcomes get one prior on psi that is not scaled to each of them."""
+    if not isinstance(priors, Mapping) or "psi" not in priors:
+        return False
+    return not is_empirical(read_priors({"psi": priors["psi"]}))

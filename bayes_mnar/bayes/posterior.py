@@ -1,9 +1,10 @@
-"""The posterior of a study's parameters.
+"""A study's posterior: its draws, the model behind them, and all that a user can ask of them.
 
-A study's posterior draws, with the prior and the likelihood behind them.
+The methods hand their work to the modules of `results`.
 """
 
-import os
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -13,18 +14,32 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.bayes import posterior_file
+from bayes_mnar.aliases import FilePath
 from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.bayes.results import named_draws as labelled
-from bayes_mnar.bayes.results.bayes_factors import BayesFactor, Negligible, bayes_factor, negligible
-from bayes_mnar.bayes.results.corrected import CorrectedEstimates, corrected, impute
-from bayes_mnar.bayes.results.overlap import extrapolation
-from bayes_mnar.bayes.results.predictive_checks import PredictiveCheck, predictive_check
-from bayes_mnar.bayes.results.reweighting import PowerScaling, power_scaling, reweighting
-from bayes_mnar.bayes.samplers.laplace import Density, ridge_slope
+from bayes_mnar.bayes.posterior_file import read_posterior_fields, write_posterior
+from bayes_mnar.bayes.results.bayes_factors import BayesFactor, compute_bayes_factor
+from bayes_mnar.bayes.results.corrected import CorrectedEstimates, compute_corrected_estimates
+from bayes_mnar.bayes.results.named_draws import (
+    build_inference_data,
+    has_lost_log_likelihood,
+    move_psi_first,
+    plot_posterior_term,
+    summarise_draws,
+)
+from bayes_mnar.bayes.results.negligible_psi import (
+    Negligible,
+    NegligibleRanges,
+    compute_negligible_probability,
+)
+from bayes_mnar.bayes.results.overlap import describe_extrapolation
+from bayes_mnar.bayes.results.posterior_imputation import impute_from_posterior
+from bayes_mnar.bayes.results.power_scaling import PowerScaling, compute_power_scaling
+from bayes_mnar.bayes.results.predictive_checks import PredictiveCheck, run_predictive_check
+from bayes_mnar.bayes.results.reweighting import compute_importance_weights
+from bayes_mnar.bayes.samplers.laplace import Density, compute_ridge_slope
 from bayes_mnar.bayes.samplers.sampling import sample_posterior
 from bayes_mnar.data.augmented_sample import Augmented
 from bayes_mnar.data.residuals import departure_from_family
@@ -40,7 +55,12 @@ from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
 
 if TYPE_CHECKING:
+    import pymc as pm
     from matplotlib.axes import Axes
+
+    from bayes_mnar.bayes.compat import ArvizData
+
+_N_PRIOR_DRAWS = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,8 +83,9 @@ class Posterior(Result):
     priors: Priors
     """The priors that the user stated."""
     psi_from: PsiFrom
+    """The value "follow-up" for the cut posterior, and "all" for the joint one."""
     augmented: Augmented | None
-    """The follow-up, if there has been one."""
+    """The augmented sample, if there has been a follow-up."""
     seed: int
     options: dict[str, Any]
     """draws, chains, tune and method, as `fit` takes them."""
@@ -75,6 +96,8 @@ class Posterior(Result):
     """Those of the notes that are about this fit, and not about its data."""
     first_step: Floats | None
     """After a follow-up, the standard values of psi and lam in step 1 of the cut posterior."""
+
+    # What was fitted.
 
     @property
     def model(self) -> SelectionModel:
@@ -87,14 +110,179 @@ class Posterior(Result):
         assert self.draws.study is not None
         return self.draws.study
 
+    @property
+    def psi_is_prior(self) -> bool:
+        """Whether psi has learnt nothing from the data."""
+        return self.augmented is None and self.psi_from == "follow-up"
+
+    # The summary.
+
+    @property
+    def title(self) -> str:
+        """The heading of the printout: the model, and the numbers of units."""
+        n_respondents = len(self.study) - int(self.study.missing.sum())
+        title = (
+            f"Posterior: {self.model.description}; {self.model.link} missingness on "
+            f"{self.model.missingness}; {len(self.study):,} units, {n_respondents:,} respondents"
+        )
+        if self.augmented is not None:
+            title += f", {self.augmented.missing.sum():,} recovered"
+        return title
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Return each term's mean, standard deviation and equal-tailed interval."""
+        return summarise_draws(self.draws.to_frame(), level)
+
+    def brief(self) -> pd.DataFrame:
+        """Return the table as it is printed, with psi first."""
+        return move_psi_first(self.to_frame())
+
+    def conclusion(self) -> str:
+        """Say whether the interval of psi excludes 0, and what psi is learnt from."""
+        if self.psi_is_prior:
+            return (
+                "Stage-one data cannot tell MNAR from MAR, so psi keeps its prior. The other "
+                "parameters are fitted given each value of psi."
+            )
+        psi = self.to_frame().loc["psi"]
+        nonzero_terms = psi.index[(psi["2.5%"] > 0) | (psi["97.5%"] < 0)]
+        if len(nonzero_terms):
+            terms = ", ".join(nonzero_terms)
+            text = f"The 95% interval of psi excludes 0 for {terms}, which points to MNAR."
+        else:
+            text = "The 95% interval of psi includes 0, which does not show that the data are MAR."
+        if any(component.is_mar for _, component in self.prior.components):
+            probability = np.mean(~self.draws.psi.any(axis=1))
+            prior_probability = np.mean(~self.prior_of_psi.any(axis=1))
+            text += (
+                f" The probability of MAR is {probability:.3f}, against {prior_probability:.3f} "
+                "under the prior."
+            )
+        if self.psi_from == "follow-up":
+            return f"{text} psi is learnt from the follow-up alone."
+        return f"{text} psi is learnt from the outcome's model too."
+
+    def plot(self, ax: Axes | None = None, parameter: str = "psi", term: str | None = None) -> Axes:
+        """Plot the posterior of one term, by default the first of psi beside its prior."""
+        return plot_posterior_term(self.draws, self.prior_of_psi, ax, parameter, term)
+
+    # Evidence on MAR.
+
+    def negligible(self, within: NegligibleRanges) -> Negligible:
+        """Compute the probability that psi is `within` a bound of 0, or within ``(low, high)``.
+
+        A vector psi needs ``{term: bound or range}``, in the units of each term.
+        """
+        return compute_negligible_probability(self, within)
+
+    def bayes_factor(self, priors: Mapping[str, Any] | None = None) -> BayesFactor:
+        """Weigh MNAR against MAR, under the fitted prior of psi, several widths, and `priors`.
+
+        `priors` gives further priors of psi, each under a name of your choice.
+        """
+        return compute_bayes_factor(self, priors)
+
+    # Estimates and imputations.
+
+    def corrected(self, level: float = 0.95, *, robust: bool = True) -> CorrectedEstimates:
+        """Estimate the outcome's mean and the regression, beside their values if psi were 0.
+
+        A `robust` mean is adjusted by the respondents' own errors, weighted by their odds of being
+        missing, so that it rests on the mechanism and little on the regression. Otherwise it is
+        the mean that the imputations give. The choice applies to the answer under MAR too.
+        """
+        return compute_corrected_estimates(self, level, robust=robust)
+
+    def impute(
+        self, count: int = 20, *, seed: int | None = None, data: pd.DataFrame | None = None
+    ) -> Imputations:
+        """Draw `count` completed data sets. Left out, the seed is the fit's.
+
+        With the `data` that were fitted, each set keeps their id and their other columns.
+        """
+        seed = self.seed if seed is None else resolve_seed(seed)
+        return impute_from_posterior(self, count, seed, data)
+
+    # Checks of the model, and sensitivity to the priors.
+
+    def predictive_check(self, replicates: int = 400) -> PredictiveCheck:
+        """Compare the study with `replicates` that the posterior generates."""
+        return run_predictive_check(self, replicates, self.seed)
+
+    def refit(self, priors: Mapping[str, Any] | None = None, **changes: Any) -> Posterior:
+        """Fit again with `priors` in place of the stated ones, or with other options of `fit`.
+
+        Left out, the priors stay as they are. ``priors={}`` gives the defaults.
+        """
+        options = {"psi_from": self.psi_from, "seed": self.seed, **self.options, **changes}
+        new_priors = self.priors if priors is None else priors
+        refitted = Posterior(**sample_posterior(self.study, self.augmented, new_priors, **options))
+        data_notes = [note for note in self.notes if note not in self.own_notes]
+        return replace(refitted, notes=(*data_notes, *refitted.own_notes))
+
+    def reweighting(self, priors: Mapping[str, Any]) -> tuple[Floats, float]:
+        """Return normalised weights with which the draws stand for ``refit(priors)``, and Pareto k.
+
+        Refit where k is above 0.7. It is infinite where the draws do not reach the new posterior.
+        """
+        return compute_importance_weights(self, read_priors(priors))
+
+    def power_scaling(self) -> PowerScaling:
+        """Find which terms depend on their priors, by ArviZ's power-scaling."""
+        return compute_power_scaling(self)
+
+    def log_prior(self, priors: Mapping[str, Any] | None = None) -> Floats:
+        """Return each draw's log density, up to a constant, under `priors` and the defaults.
+
+        Ratios of these are not importance weights for a cut posterior: use `reweighting`.
+        """
+        prior = self.prior if priors is None else JointPrior(self.standard, read_priors(priors))
+        return np.sum(list(prior.by_parameter(self.values).values()), axis=0)
+
+    # ArviZ, PyMC and files.
+
+    @property
+    def idata(self) -> ArvizData:
+        """The draws for ArviZ, and for PyMC's own functions on `pymc_model`."""
+        cache = vars(self)  # The dataclass is frozen, so its dictionary is written directly.
+        if "_idata" not in cache or has_lost_log_likelihood(cache["_idata"], self):
+            cache["_idata"] = build_inference_data(self)
+        return cache["_idata"]
+
+    @cached_property
+    def pymc_model(self) -> pm.Model:
+        """The joint `pm.Model`. Sampled as it stands, it gives the posterior of psi_from="all"."""
+        if self.prior.has_point_mass:
+            raise ModelError(
+                "A prior with a point mass has no density in this model's variables. Use "
+                "model.to_pymc(data, priors)."
+            )
+        observed = self.observations
+        # Sampling the model can take psi well beyond the draws of a cut posterior.
+        steepness = max(observed.compute_steepness(self.values), observed.default_steepness)
+        with pymc_session():
+            from bayes_mnar.bayes.models.pymc_models import joint_model
+
+            return joint_model(self.prior, observed, steepness, self.ridge_slope)
+
+    def save(self, path: FilePath, overwrite: bool = False) -> Path:  # noqa: FBT001, FBT002
+        """Write a netCDF file for `load_posterior`. It holds the study's rows."""
+        return write_posterior(self, path, overwrite=overwrite)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is cached can be computed again, and a PyMC model cannot be pickled.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    # What the modules of `results` work with.
+
     @cached_property
     def standard(self) -> Standardisation:
-        """The coordinates, free of units, in which the posterior is computed."""
+        """The standard values: coordinates, free of units, in which the posterior is computed."""
         return Standardisation(self.study)
 
     @cached_property
     def values(self) -> Floats:
-        """The draws in those coordinates."""
+        """The draws as standard values, of shape (draws, coordinates)."""
         return self.standard.from_draws(self.draws)
 
     @cached_property
@@ -103,202 +291,64 @@ class Posterior(Result):
         return JointPrior(self.standard, self.priors)
 
     @cached_property
+    def prior_of_psi(self) -> Floats:
+        """Draws of psi from its prior, in the data's units."""
+        return self.prior.draw_psi(_N_PRIOR_DRAWS, make_rng(self.seed, "prior of psi"))
+
+    @cached_property
     def observations(self) -> Observations:
-        """All that is known of every unit."""
+        """All that is known of every unit, with any recovered outcomes."""
         return Observations(self.standard, self.augmented)
 
     @cached_property
     def likelihood(self) -> JointLikelihood:
-        """Their joint likelihood."""
+        """The joint model's likelihood of those observations."""
         return JointLikelihood(self.observations)
 
     @cached_property
     def ridge_slope(self) -> Floats:
-        """How the PyMC model's free variables are shifted along psi."""
+        """How the PyMC model's free variables are shifted along psi: (coordinates, psi's terms)."""
+        n_psi_terms = self.standard.n_psi_terms
         if self.prior.has_point_mass:  # There is then no such model.
-            return np.zeros((self.standard.size, self.standard.at["psi"].stop))
-        return ridge_slope(Density(self.prior, self.likelihood, self.standard.at["psi"].stop))
-
-    @cached_property
-    def prior_of_psi(self) -> Floats:
-        """Draws of psi from its prior, in users' units."""
-        positions = self.prior.draw_psi(10_000, make_rng(self.seed, "prior of psi"))
-        return self.standard.natural(self.prior.values(positions))
+            return np.zeros((self.standard.size, n_psi_terms))
+        return compute_ridge_slope(Density(self.prior, self.likelihood, n_fixed=n_psi_terms))
 
     @property
-    def psi_is_prior(self) -> bool:
-        """Whether psi has learnt nothing from the data."""
-        return self.augmented is None and self.psi_from == "follow-up"
+    def recovery_chance(self) -> Floats:
+        """r(x): each unit's probability of being recovered if missing, and 0 before a follow-up."""
+        return np.zeros(len(self.study)) if self.augmented is None else self.augmented.chance
 
     @property
     def notes_on_psi(self) -> tuple[str, ...]:
         """The notes of a result that rests on psi."""
-        unlearnt = "There has been no follow-up, so what this says of MNAR is the prior of psi."
-        return (*self.notes, unlearnt) if self.psi_is_prior else self.notes
-
-    @property
-    def recovery_chance(self) -> Floats:
-        """r(x) of every unit, which is 0 before a follow-up."""
-        return np.zeros(len(self.study)) if self.augmented is None else self.augmented.chance
+        if not self.psi_is_prior:
+            return self.notes
+        note = "There has been no follow-up, so what this says of MNAR is the prior of psi."
+        return (*self.notes, note)
 
     @property
     def notes_on_outcomes(self) -> tuple[str, ...]:
-        """The notes of a result that rests on the regression for unseen outcomes too."""
-        notes, shape = self.notes_on_psi, departure_from_family(self.study)
-        if shape:
-            notes += (
-                f"Unseen outcomes are taken as {self.model.family} given x, but {shape}. Try "
-                "another family or a transform.",
+        """The notes of a result that rests on the regression for unseen outcomes too.
+
+        Reading them issues the warnings of an ignored survey design and of extrapolation.
+        """
+        notes = list(self.notes_on_psi)
+        departure = departure_from_family(self.study)
+        if departure:
+            notes.append(
+                f"Unseen outcomes are taken as {self.model.family} given x, but {departure}. Try "
+                "another family or a transform."
             )
         for note in self.notes:
             if as_note(note).kind == Kind.POSTERIOR_ONLY:
                 warn(note)
-        beyond = extrapolation(self.study.frame, ~np.isnan(self.observations.y))
-        return (*notes, warn(beyond)) if beyond else notes
-
-    def __getstate__(self) -> dict[str, Any]:
-        # What is cached can be computed again, and a PyMC model cannot be pickled.
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @property
-    def idata(self) -> Any:
-        """The draws for ArviZ, and for PyMC's own functions on `pymc_model`."""
-        if "_idata" not in vars(self) or not labelled.is_intact(vars(self)["_idata"], self):
-            vars(self)["_idata"] = labelled.inference_data(self)
-        return vars(self)["_idata"]
-
-    @cached_property
-    def pymc_model(self) -> Any:
-        """The joint `pm.Model`. Sampled as it stands, it gives the posterior of psi_from="all"."""
-        if self.prior.has_point_mass:
-            raise ModelError(
-                "A prior with a point mass has no density in this model's variables. Use "
-                "model.to_pymc(data, priors)."
-            )
-        # Sampling it can take psi well beyond the draws of a cut posterior.
-        observed = self.observations
-        steepness = max(observed.steepness(self.values), observed.usual_steepness)
-        with pymc_session():
-            from bayes_mnar.bayes.models.pymc_models import joint_model
-
-            return joint_model(self.prior, observed, steepness, self.ridge_slope)
-
-    def refit(self, priors: Mapping[str, Any] | None = None, **changes: Any) -> "Posterior":
-        """Fit again with `priors` in place of the stated ones, or with other options of `fit`.
-
-        Left out, the priors stay as they are. ``priors={}`` gives the defaults.
-        """
-        settings = {"psi_from": self.psi_from, "seed": self.seed, **self.options, **changes}
-        stated = self.priors if priors is None else priors
-        again = Posterior(**sample_posterior(self.study, self.augmented, stated, **settings))
-        of_data = [note for note in self.notes if note not in self.own_notes]
-        return replace(again, notes=(*of_data, *again.own_notes))
-
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> Path:
-        """Write a netCDF file for `load_posterior`. It holds the study's rows."""
-        return posterior_file.write(self, path, overwrite=overwrite)
-
-    def log_prior(self, priors: Mapping[str, Any] | None = None) -> Floats:
-        """Each draw's log density, up to a constant, under `priors` with the defaults filled in.
-
-        Ratios of these are not importance weights for a cut posterior: use `reweighting`.
-        """
-        prior = self.prior if priors is None else JointPrior(self.standard, read_priors(priors))
-        return np.sum(list(prior.by_parameter(self.values).values()), axis=0)
-
-    def reweighting(self, priors: Mapping[str, Any]) -> tuple[Floats, float]:
-        """Normalised weights with which the draws stand for ``refit(priors)``, and their Pareto k.
-
-        Refit where k is above 0.7. It is infinite where the draws do not reach the new posterior.
-        """
-        return reweighting(self, read_priors(priors))
-
-    def power_scaling(self) -> PowerScaling:
-        """Which terms depend on their priors, by ArviZ's power-scaling."""
-        return power_scaling(self)
-
-    def negligible(self, within: Any) -> Negligible:
-        """The probability that psi is `within` a bound of 0, or within ``(low, high)``.
-
-        A vector psi needs ``{term: bound or range}``, in the units of each term.
-        """
-        return negligible(self, within)
-
-    def bayes_factor(self, priors: Mapping[str, Any] | None = None) -> BayesFactor:
-        """MNAR against MAR, under the fitted prior of psi, several widths, and named `priors`."""
-        return bayes_factor(self, priors)
-
-    def corrected(self, level: float = 0.95, *, robust: bool = True) -> CorrectedEstimates:
-        """The outcome's mean and the regression, beside their values if psi were 0.
-
-        A `robust` mean is adjusted by the respondents' own errors, weighted by their odds of being
-        missing, so that it rests on the mechanism and little on the regression. Otherwise it is
-        the mean that the imputations give. The choice applies to the answer under MAR too.
-        """
-        return corrected(self, level, adjust=robust)
-
-    def impute(
-        self, count: int = 20, *, seed: int | None = None, data: pd.DataFrame | None = None
-    ) -> Imputations:
-        """`count` completed data sets. Left out, the seed is the fit's.
-
-        With the `data` that were fitted, each set keeps their id and their other columns.
-        """
-        return impute(self, count, self.seed if seed is None else resolve_seed(seed), data)
-
-    def predictive_check(self, replicates: int = 400) -> PredictiveCheck:
-        """The study beside `replicates` that the posterior generates."""
-        return predictive_check(self, replicates, self.seed)
-
-    def plot(
-        self, ax: "Axes | None" = None, parameter: str = "psi", term: str | None = None
-    ) -> "Axes":
-        """The posterior of one term, by default the first of psi beside its prior."""
-        return labelled.plot_term(self.draws, self.prior_of_psi, ax, parameter, term)
-
-    @property
-    def title(self) -> str:
-        known = len(self.study) - int(self.study.missing.sum())
-        recovered = (
-            "" if self.augmented is None else f", {self.augmented.missing.sum():,} recovered"
-        )
-        return (
-            f"Posterior: {self.model.description}; {self.model.link} missingness on "
-            f"{self.model.missingness}; {len(self.study):,} units, {known:,} respondents{recovered}"
-        )
-
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's mean, standard deviation and equal-tailed interval."""
-        return labelled.describe(self.draws.to_frame(), level)
-
-    def brief(self) -> pd.DataFrame:
-        return labelled.psi_first(self.to_frame())
-
-    def conclusion(self) -> str:
-        if self.psi_is_prior:
-            return (
-                "Stage-one data cannot tell MNAR from MAR, so psi keeps its prior. The other "
-                "parameters are fitted given each value of psi."
-            )
-        source = (
-            "the follow-up alone" if self.psi_from == "follow-up" else "the outcome's model too"
-        )
-        psi = self.to_frame().loc["psi"]
-        clear = psi.index[np.sign(psi.iloc[:, 2]) * np.sign(psi.iloc[:, 3]) > 0]
-        verdict = (
-            f"The 95% interval of psi excludes 0 for {', '.join(clear)}, which points to MNAR."
-            if len(clear)
-            else "The 95% interval of psi includes 0, which does not show that the data are MAR."
-        )
-        if any(part.is_mar for _, part in self.prior.components):
-            now, before = (np.mean(~p.any(axis=1)) for p in (self.draws.psi, self.prior_of_psi))
-            verdict += (
-                f" The probability of MAR is {now:.3f}, against {before:.3f} under the prior."
-            )
-        return f"{verdict} psi is learnt from {source}."
+        extrapolation = describe_extrapolation(self.study.frame, ~np.isnan(self.observations.y))
+        if extrapolation:
+            notes.append(warn(extrapolation))
+        return tuple(notes)
 
 
-def load_posterior(path: str | os.PathLike[str]) -> Posterior:
+def load_posterior(path: FilePath) -> Posterior:
     """Open a stored posterior. No code in the file is run.
 
     Parameters
@@ -322,4 +372,4 @@ def load_posterior(path: str | os.PathLike[str]) -> Posterior:
     >>> len(bm.load_posterior(path).draws)
     200
     """
-    return posterior_file.read(Path(path).expanduser(), Posterior)
+    return Posterior(**read_posterior_fields(Path(path).expanduser()))

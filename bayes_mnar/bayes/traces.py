@@ -1,192 +1,272 @@
-"""Reading the variables of the user's own PyMC runs, and how well their chains mixed."""
+"""Reading the variables of the user's own PyMC runs, and judging how well their chains mixed.
 
-from collections.abc import Collection, Iterable, Mapping
+This serves `from_pymc`. A *run* is the result of one call of `pm.sample`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.bayes import compat
+from bayes_mnar.bayes.compat import SAMPLE_DIMS, Mixing, diagnose_mixing
 from bayes_mnar.errors import ConvergenceWarning, ModelError, format_list, warn
 from bayes_mnar.model.families import PARAMETERS, Parameter
 from bayes_mnar.model.priors import by_term
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Floats
 
-MOST_R_HAT, LEAST_ESS = 1.05, 100
-"""A design averages over the draws, so it asks less of them than an interval would."""
-_SAMPLE = ("chain", "draw")
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+# A design averages over the draws, so it asks less of them than an interval would.
+_MAX_R_HAT = 1.05
+_MIN_ESS = 100
+_MAX_RUNS_CREDITED = 4
+"""Several runs average their errors out, so the limit on R-hat is eased for up to this many."""
+_MIN_DRAWS_TO_DIAGNOSE = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """For each run: its variables by chain and draw, those held fixed too, and its divergences."""
+    """One or more runs, which count equally."""
 
-    runs: list[Any]
+    runs: list[Dataset]
+    """Each run's variables by chain and draw, with any parameters that it held fixed."""
     divergences: list[int]
+    """The number in each run."""
 
     @classmethod
-    def of(cls, idata: Any) -> "Trace":
-        """From what `pm.sample` returns, its posterior group, or a list of either."""
-        given = list(idata) if isinstance(idata, list | tuple) and idata else [idata]
-        runs = [_variables(one) for one in given]
-        if len({tuple(run.sizes[name] for name in _SAMPLE) for run in runs}) > 1:
+    def from_idata(cls, idata: object) -> Trace:
+        """Read what `pm.sample` returns, its posterior group, or a list of either."""
+        results = list(idata) if isinstance(idata, list | tuple) and idata else [idata]
+        runs = [_read_run(result) for result in results]
+        shapes = {(run.sizes["chain"], run.sizes["draw"]) for run in runs}
+        if len(shapes) > 1:
             raise ModelError("The runs count equally, so give each the same chains and draws.")
-        statistics = [getattr(one, "sample_stats", {}) for one in given]
-        return cls(runs, [int(s["diverging"].sum()) if "diverging" in s else 0 for s in statistics])
+        return cls(runs, [_count_divergences(result) for result in results])
 
     @property
-    def holds_psi(self) -> bool:
-        """Whether psi has learnt nothing from the outcome's model."""
-        return all(map(_holds_psi, self.runs))
+    def is_psi_held(self) -> bool:
+        """Whether psi has learnt nothing from the outcome's model, in every run."""
+        return all(map(_is_psi_held, self.runs))
 
-    def effects(self, columns: Iterable[Any]) -> dict[str, list[str]]:
-        """By parameter, the columns whose groups have effects on it."""
-        first, found = self.runs[0], dict[str, list[str]]()
-        # `Posterior.idata` has variables such as beta_score, which are no effects.
-        for column in () if "psi_from" in first.attrs else columns:
+    def find_group_effects(self, columns: Iterable[str]) -> dict[str, list[str]]:
+        """Return, by parameter, the columns whose groups have effects on it, such as beta_site."""
+        run = self.runs[0]
+        if "psi_from" in run.attrs:
+            # This is `Posterior.idata`, whose variables such as beta_score are no effects.
+            return {}
+        effects: dict[str, list[str]] = {}
+        for column in columns:
             for name in PARAMETERS:
-                variable = first.data_vars.get(f"{name}_{column}")
+                variable = run.data_vars.get(f"{name}_{column}")
                 # A single number, such as sigma_site, is the spread of the effects.
-                if variable is not None and variable.ndim > len(_SAMPLE):
-                    found.setdefault(name, []).append(column)
-        return found
+                if variable is not None and variable.ndim > len(SAMPLE_DIMS):
+                    effects.setdefault(name, []).append(column)
+        return effects
 
-    def by_group(self, columns: Iterable[Any], effects: Mapping[str, list[str]]) -> dict[str, str]:
-        """A variable for each column that is a dimension of the draws, but has no effects."""
-        unused = set(columns) - {column for used in effects.values() for column in used}
-        variables = self.runs[0].data_vars.items()
-        return {
-            dimension: name
-            for name, variable in variables
-            for dimension in variable.dims[len(_SAMPLE) :]
-            if dimension in unused and name not in PARAMETERS and not variable.attrs.get("held")
-        }
+    def find_unused_group_variables(
+        self, columns: Iterable[str], effects: Mapping[str, list[str]]
+    ) -> dict[str, str]:
+        """Return a variable's name for each column that indexes some draws but has no effects."""
+        unused_columns = set(columns).difference(*effects.values())
+        variable_by_column = {}
+        for name, variable in self.runs[0].data_vars.items():
+            if name in PARAMETERS or variable.attrs.get("held"):
+                continue
+            for dimension in variable.dims[len(SAMPLE_DIMS) :]:
+                if dimension in unused_columns:
+                    variable_by_column[dimension] = name
+        return variable_by_column
 
-    def parameter(self, parameter: Parameter, may_lack: Collection[str] = ()) -> Floats:
-        """A parameter's draws in the model's order. The terms that it `may_lack` are then 0."""
-        name, terms = parameter.name, parameter.labels
-        parts = []
+    def read_parameter(self, parameter: Parameter, optional_terms: Collection[str] = ()) -> Floats:
+        """Return a parameter's draws, with its terms in the model's order.
+
+        Any of the `optional_terms` that the draws lack are 0.
+        """
+        draws = np.vstack([_read_terms(run, parameter, optional_terms) for run in self.runs])
+        if parameter.positive and (draws <= 0).any():
+            raise ModelError(
+                f"{parameter.name} must be above 0 in every draw. Give it, not its logarithm."
+            )
+        return draws[:, 0] if parameter.terms is None else draws
+
+    def read_group_effects(self, name: str, column: str, levels: pd.Index) -> Floats:
+        """Return the draws of the effects `name`, of shape (draws, `levels` of the `column`)."""
+        draws_by_run = []
         for run in self.runs:
-            values, labels = _read(run, name)
-            if labels is None or not all(isinstance(label, str) for label in labels):
-                labels = [t for t in terms if values.shape[1] == len(terms) or t not in may_lack]
-                if values.shape[1] != len(labels):
-                    raise ModelError(
-                        f"{name} has {values.shape[1]} number(s) in each draw, but the model needs "
-                        f"{len(labels)}: {format_list(labels, 30)}. Check the formulas."
-                    )
-            if len(set(labels)) < len(labels):
-                raise ModelError(
-                    f"The labels of {name} repeat: {format_list(labels)}. Name each once."
-                )
-            named = by_term(name, dict(zip(labels, values.T, strict=True)), terms)
-            if absent := [term for term in terms if term not in named and term not in may_lack]:
-                raise ModelError(
-                    f"The draws of {name} lack the terms {format_list(absent)}. Add them to the PyMC "
-                    "model, or remove them from the formulas."
-                )
-            parts.append(np.column_stack([named.get(t, np.zeros(len(values))) for t in terms]))
-        found = np.vstack(parts)
-        if parameter.positive and (found <= 0).any():
-            raise ModelError(f"{name} must be above 0 in every draw. Give it, not its logarithm.")
-        return found[:, 0] if parameter.terms is None else found
-
-    def by_level(self, name: str, column: str, levels: pd.Index) -> Floats:
-        """The draws of the effects `name`, with a column for each of `levels`."""
-        parts = []
-        for run in self.runs:
-            values, labels = _read(run, name)
+            draws, labels = _read_variable(run, name)
             if labels is None or len(set(labels)) < len(labels):
                 raise ModelError(
                     f"{name} does not say which effect is whose. Give it dims={column!r}, with "
-                    f"each value of that column once in the model's coords."
+                    "each value of that column once in the model's coords."
                 )
-            at = pd.Index(labels).get_indexer(levels)
-            at = np.where(at < 0, pd.Index(map(str, labels)).get_indexer(levels.map(str)), at)
-            if (at < 0).any():
+            # A level that matches no label may still match one as text.
+            by_value = pd.Index(labels).get_indexer(levels)
+            by_text = pd.Index(map(str, labels)).get_indexer(levels.map(str))
+            positions = np.where(by_value < 0, by_text, by_value)
+            if (positions < 0).any():
                 raise ModelError(
-                    f"{name} has no effect for the groups {format_list(levels[at < 0])} of {column!r}. "
-                    f"Its labels are {format_list(labels)}: use the column's own values as coords."
+                    f"{name} has no effect for the groups {format_list(levels[positions < 0])} of "
+                    f"{column!r}. Its labels are {format_list(labels)}: use the column's own "
+                    "values as coords."
                 )
-            parts.append(values[:, at])
-        return np.vstack(parts)
+            draws_by_run.append(draws[:, positions])
+        return np.vstack(draws_by_run)
 
-    def convergence(self, sample: pd.DataFrame) -> tuple[pd.DataFrame, list[Note]]:
-        """Each run's diagnostics for the columns of `sample`, and a warning of any fault."""
-        rows, sizes = [], [self.runs[0].sizes[name] for name in _SAMPLE]
-        chains = sample.to_numpy().reshape(len(self.runs), *sizes, -1)
-        for run, values, divergences in zip(self.runs, chains, self.divergences, strict=True):
-            moving = np.ptp(values, axis=(0, 1)) > 0
-            usable = moving.any() and sizes[1] >= 8
-            mixing = compat.mixing(values[..., moving]) if usable else (np.nan, np.nan)
-            rows.append((*sizes, *mixing, divergences, _holds_psi(run)))
-        names = ["chains", "steps", "r_hat", "ess", "divergences", "psi held"]
-        table = pd.DataFrame(rows, columns=names).rename_axis("run")
-        r_hat, size = table["r_hat"].max(skipna=False), table["ess"].sum(skipna=False)
-        # Several runs average their errors out, so each may be the shorter for it.
-        most = 1 + (MOST_R_HAT - 1) * min(len(table), 4) ** 0.5
-        faults = {
-            "the chains are too short to judge, or never moved": np.isnan(r_hat),
-            f"R-hat is {r_hat:.3f} (at most {most:.3g} is wanted)": r_hat > most,
-            f"the effective size is {size:,.0f} (at least {LEAST_ESS})": size < LEAST_ESS,
-            f"there were {sum(self.divergences):,} divergences": any(self.divergences),
-        }
-        if not any(faults.values()):
-            return table, []
-        text = (
-            f"The chains may not have converged: {'; '.join(k for k, v in faults.items() if v)}. "
-            "Sample again with more draws and tuning, or a higher target_accept."
-        )
-        return table, [warn(text, ConvergenceWarning)]
+    def diagnose_convergence(self, sample: pd.DataFrame) -> tuple[pd.DataFrame, list[Note]]:
+        """Return each run's diagnostics, and a warning of any fault.
+
+        `sample` has the draws of all the runs in order, with a column for each term.
+        """
+        n_chains = self.runs[0].sizes["chain"]
+        n_draws = self.runs[0].sizes["draw"]
+        chains_by_run = sample.to_numpy().reshape(len(self.runs), n_chains, n_draws, -1)
+        rows = []
+        for run, chains, n_divergences in zip(
+            self.runs, chains_by_run, self.divergences, strict=True
+        ):
+            is_moving = np.ptp(chains, axis=(0, 1)) > 0
+            mixing = Mixing(r_hat=np.nan, ess=np.nan)
+            if is_moving.any() and n_draws >= _MIN_DRAWS_TO_DIAGNOSE:
+                mixing = diagnose_mixing(chains[..., is_moving])
+            rows.append((n_chains, n_draws, *mixing, n_divergences, _is_psi_held(run)))
+        columns = ["chains", "steps", "r_hat", "ess", "divergences", "psi held"]
+        table = pd.DataFrame(rows, columns=columns).rename_axis("run")
+        return table, _warn_of_faults(table)
 
 
-def _variables(idata: Any) -> Any:
+def _warn_of_faults(diagnostics: pd.DataFrame) -> list[Note]:
+    """Warn if the runs' largest R-hat, total effective size or divergences show a fault."""
+    r_hat = diagnostics["r_hat"].max(skipna=False)
+    ess = diagnostics["ess"].sum(skipna=False)
+    n_divergences = diagnostics["divergences"].sum()
+    max_r_hat = 1 + (_MAX_R_HAT - 1) * min(len(diagnostics), _MAX_RUNS_CREDITED) ** 0.5
+    faults = []
+    if np.isnan(r_hat):
+        faults.append("the chains are too short to judge, or never moved")
+    if r_hat > max_r_hat:
+        faults.append(f"R-hat is {r_hat:.3f} (at most {max_r_hat:.3g} is wanted)")
+    if ess < _MIN_ESS:
+        faults.append(f"the effective size is {ess:,.0f} (at least {_MIN_ESS})")
+    if n_divergences:
+        faults.append(f"there were {n_divergences:,} divergences")
+    if not faults:
+        return []
+    message = (
+        f"The chains may not have converged: {'; '.join(faults)}. "
+        "Sample again with more draws and tuning, or a higher target_accept."
+    )
+    return [warn(message, ConvergenceWarning)]
+
+
+def _read_run(idata: object) -> Dataset:
+    """Return one run's posterior group, with chain and draw as its first dimensions.
+
+    Parameters and effects that the model held as constant data are repeated for every draw, and
+    get the attribute "held".
+    """
     import xarray
 
-    def dataset(group: Any) -> Any:
-        return group.to_dataset() if isinstance(group, xarray.DataTree) else group
-
-    run = dataset(getattr(idata, "posterior", idata))
-    if not isinstance(run, xarray.Dataset) or not set(_SAMPLE) <= set(run.dims):
+    posterior = _as_dataset(getattr(idata, "posterior", idata))
+    if not isinstance(posterior, xarray.Dataset) or not set(SAMPLE_DIMS) <= set(posterior.dims):
         raise ModelError(
             f"This {type(idata).__name__} holds no posterior draws by chain and draw. Pass the "
             "result of pm.sample. For predictive draws of the outcome, use from_predictive."
         )
-    sample = {name: run.sizes[name] for name in _SAMPLE}
-    for name, held in getattr(
-        dataset(getattr(idata, "constant_data", None)), "data_vars", {}
-    ).items():
-        if name not in run and (name in PARAMETERS or name.partition("_")[0] in PARAMETERS):
-            run = run.assign({name: held.expand_dims(sample).assign_attrs(held=True)})
-    return run.transpose(*_SAMPLE, ...)
+    sample_sizes = {name: posterior.sizes[name] for name in SAMPLE_DIMS}
+    constant_data = _as_dataset(getattr(idata, "constant_data", None))
+    for name, constant in getattr(constant_data, "data_vars", {}).items():
+        is_parameter_or_effect = name in PARAMETERS or name.partition("_")[0] in PARAMETERS
+        if name not in posterior and is_parameter_or_effect:
+            repeated = constant.expand_dims(sample_sizes).assign_attrs(held=True)
+            posterior = posterior.assign({name: repeated})
+    return posterior.transpose(*SAMPLE_DIMS, ...)
 
 
-def _holds_psi(run: Any) -> bool:
-    is_cut = run.attrs.get("psi_from") == "follow-up"
-    return is_cut or not np.ptp(_read(run, "psi")[0], axis=0).any()
+def _as_dataset(group: object) -> Dataset | object:
+    """Convert a group of ArviZ 1, which is a DataTree, to a dataset. Anything else is kept."""
+    import xarray
+
+    return group.to_dataset() if isinstance(group, xarray.DataTree) else group
 
 
-def _read(run: Any, name: str) -> tuple[Floats, list[Any] | None]:
-    """A variable with a row for each draw, and the labels of its columns if it has any."""
-    if name not in run.data_vars:
+def _count_divergences(idata: object) -> int:
+    statistics = getattr(idata, "sample_stats", {})
+    return int(statistics["diverging"].sum()) if "diverging" in statistics else 0
+
+
+def _is_psi_held(run: Dataset) -> bool:
+    """Return whether the run is a cut posterior, or has the same psi in every draw."""
+    if run.attrs.get("psi_from") == "follow-up":
+        return True
+    return not np.ptp(_read_variable(run, "psi").draws, axis=0).any()
+
+
+def _read_terms(run: Dataset, parameter: Parameter, optional_terms: Collection[str]) -> Floats:
+    """Return one run's draws of a parameter, of shape (draws, the model's terms).
+
+    Columns are matched by their labels. Without labels that are text, they are taken in the
+    model's order: all the terms, or all but the `optional_terms`.
+    """
+    name, terms = parameter.name, parameter.labels
+    draws, labels = _read_variable(run, name)
+    n_draws, n_columns = draws.shape
+    required_terms = [term for term in terms if term not in optional_terms]
+    if labels is None or not all(isinstance(label, str) for label in labels):
+        labels = list(terms if n_columns == len(terms) else required_terms)
+        if n_columns != len(labels):
+            raise ModelError(
+                f"{name} has {n_columns} number(s) in each draw, but the model needs "
+                f"{len(labels)}: {format_list(labels, 30)}. Check the formulas."
+            )
+    if len(set(labels)) < len(labels):
+        raise ModelError(f"The labels of {name} repeat: {format_list(labels)}. Name each once.")
+
+    draws_by_term = by_term(name, dict(zip(labels, draws.T, strict=True)), terms)
+    absent_terms = [term for term in required_terms if term not in draws_by_term]
+    if absent_terms:
         raise ModelError(
-            f"The draws have no variable {name!r}, only {format_list(map(str, run.data_vars), 12)}. "
-            f"Give it that name in the PyMC model, as with pm.Deterministic({name!r}, ...), in the "
-            "data's own units."
+            f"The draws of {name} lack the terms {format_list(absent_terms)}. Add them to the PyMC "
+            "model, or remove them from the formulas."
+        )
+    return np.column_stack([draws_by_term.get(term, np.zeros(n_draws)) for term in terms])
+
+
+class _Variable(NamedTuple):
+    """One variable of one run."""
+
+    draws: Floats
+    """A row for each draw of each chain."""
+    labels: list[Hashable] | None
+    """The labels of the columns, if the user gave any."""
+
+
+def _read_variable(run: Dataset, name: str) -> _Variable:
+    """Check that a variable is a finite number or vector in each draw, and return it."""
+    if name not in run.data_vars:
+        variables = format_list(map(str, run.data_vars), 12)
+        raise ModelError(
+            f"The draws have no variable {name!r}, only {variables}. Give it that name in the PyMC "
+            f"model, as with pm.Deterministic({name!r}, ...), in the data's own units."
         )
     variable = run[name]
-    if variable.dims[: len(_SAMPLE)] != _SAMPLE or variable.ndim > len(_SAMPLE) + 1:
+    if variable.dims[: len(SAMPLE_DIMS)] != SAMPLE_DIMS or variable.ndim > len(SAMPLE_DIMS) + 1:
         raise ModelError(
             f"{name} has the dimensions {format_list(variable.dims)}, but needs chain, draw and at "
             "most one more. Write slopes that differ by group as terms of the formula, as in "
             "x:C(site)."
         )
-    values = variable.to_numpy().astype(float).reshape(run.sizes["chain"] * run.sizes["draw"], -1)
-    if not np.isfinite(values).all():
+    draws = variable.to_numpy().astype(float).reshape(run.sizes["chain"] * run.sizes["draw"], -1)
+    if not np.isfinite(draws).all():
         raise ModelError(f"Some draws of {name} are missing or infinite. Sample again.")
-    last = variable.dims[-1]
-    # PyMC numbers the positions of a variable that has no dims.
-    is_labelled = last not in _SAMPLE and last in run.coords and last != f"{name}_dim_0"
-    return values, run[last].to_numpy().tolist() if is_labelled else None
+
+    last_dim = variable.dims[-1]
+    is_numbered_by_pymc = last_dim == f"{name}_dim_0"  # As is a variable that has no dims.
+    if last_dim in SAMPLE_DIMS or last_dim not in run.coords or is_numbered_by_pymc:
+        return _Variable(draws, None)
+    return _Variable(draws, run[last_dim].to_numpy().tolist())

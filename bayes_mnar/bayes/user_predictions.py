@@ -1,19 +1,35 @@
-"""`from_predictive`: planning from the user's own model of the respondents."""
+"""`from_predictive`: planning from the user's own model of the respondents.
+
+Under the logit link, the missing outcomes have the respondents' distribution tilted by exp(z'psi).
+Who is missing then follows a logistic regression on w alone, with an offset::
+
+    logit P(M = 1 | x) = w'lam + K(x),  where  K(x) = log E[exp(z'psi) | x, M = 0]
+
+The user's predictive draws give that expectation. psi is drawn from its prior, and lam from this
+regression given each draw of psi.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_mnar import limits
 from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.likelihood import Derivatives, binary_terms
+from bayes_mnar.bayes.models.likelihood import (
+    BinaryLikelihood,
+    Derivatives,
+    evaluate_binary_likelihood,
+)
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.bayes.results import named_draws as labelled
+from bayes_mnar.bayes.results.named_draws import OwnPosterior
 from bayes_mnar.bayes.samplers import metropolis
-from bayes_mnar.bayes.samplers.laplace import Density, approximate_given
+from bayes_mnar.bayes.samplers.laplace import Density, approximate_given_psi
 from bayes_mnar.data.predictions import check_predictions, read_predictions
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.data.study import Study
@@ -28,13 +44,21 @@ from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import ignore_progress, make_rng, resolve_seed
 from bayes_mnar.parameter_draws.predictive import PredictiveDraws, Respondents
 
-_FEWEST_EFFECTIVE, _MOST_DOMINATED = 10, 0.02
-_OMITTED_LEVEL = 0.01
-_CACHED_NUMBERS = 30_000_000
+if TYPE_CHECKING:
+    from bayes_mnar.bayes.compat import ArvizData
+
+_MIN_DRAWS = 25
+_OMITTED_TERM_LEVEL = 0.01
+"""The level of the test of whether the predictions add to the missingness model."""
+_N_DRAWS_FOR_TAIL_CHECK = 40
+_MIN_EFFECTIVE_DRAWS = 10
+_MAX_SHARE_DOMINATED = 0.02
+"""So many of the pairs of a row and a psi may rest on too few predictive draws."""
+_MAX_CACHED_NUMBERS = 30_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PredictivePosterior(labelled.OwnPosterior):
+class PredictivePosterior(OwnPosterior):
     """Draws of psi from its prior, and of lam given psi, over the user's own predictions."""
 
     draws: PredictiveDraws
@@ -45,16 +69,9 @@ class PredictivePosterior(labelled.OwnPosterior):
     """Those of the notes that hold under any prior."""
     psi_from: PsiFrom = "follow-up"
 
-    def refit(self, priors: Mapping[str, Any]) -> "PredictivePosterior":
-        """The same predictions under other priors."""
-        assert self.draws.study is not None
-        respondents, count = self.draws.respondents, len(self.draws)
-        return _fitted(
-            self.draws.study, respondents, priors, count, self.seed, notes=self.data_notes
-        )
-
     @property
     def title(self) -> str:
+        """The heading of the printout."""
         return (
             f"Posterior from {self.draws.respondents.count:,} predictive draws of "
             f"{self.model.outcome!r} for each of {self.draws.n:,} units; logit missingness on "
@@ -62,19 +79,33 @@ class PredictivePosterior(labelled.OwnPosterior):
         )
 
     def conclusion(self) -> str:
-        nodes, pooled = len(self.draws.respondents.y), ""
-        if self.draws.respondents.is_pooled:
-            pooled = f" Each row's predictive draws are pooled in {nodes} bins."
-        return (
+        """Say what was fitted, and whether the predictive draws were pooled."""
+        text = (
             "Your model describes the respondents, and says nothing of psi, which keeps its prior. "
-            f"lam is fitted given each value of psi.{pooled}"
+            "lam is fitted given each value of psi."
+        )
+        respondents = self.draws.respondents
+        if respondents.is_pooled:
+            text += f" Each row's predictive draws are pooled in {len(respondents.y)} bins."
+        return text
+
+    def refit(self, priors: Mapping[str, Any]) -> PredictivePosterior:
+        """Fit again with the same predictions, under other priors."""
+        assert self.draws.study is not None
+        return _fit_missingness_model(
+            self.draws.study,
+            self.draws.respondents,
+            priors,
+            n_draws=len(self.draws),
+            seed=self.seed,
+            data_notes=self.data_notes,
         )
 
 
 def from_predictive(
     model: SelectionModel,
     data: pd.DataFrame,
-    predicted: Any,
+    predicted: ArrayLike | ArvizData,
     *,
     priors: Mapping[str, Any] | None = None,
     draws: int = 400,
@@ -134,115 +165,147 @@ def from_predictive(
             f"from_predictive needs the logit link, not {model.link}: only there do the missing "
             "outcomes follow from the respondents' by reweighting. Use link='logit', or fit()."
         )
-    study = read_study(model, data := as_pandas(data), drop_incomplete=drop_incomplete)
-    outcomes, on_codes = read_predictions(predicted, study, data.index)
-    notes = (*study.notes, *on_codes, *check_predictions(study, outcomes))
-    notes += _omitted_notes(study, outcomes)
-    count = limits.require_whole_number("draws", draws, 25, limits.MAX_DRAWS)
-    return _fitted(
-        study, Respondents.of(study, outcomes), priors, count, resolve_seed(seed), notes=notes
+    data = as_pandas(data)
+    study = read_study(model, data, drop_incomplete=drop_incomplete)
+    predictions, coding_notes = read_predictions(predicted, study, data.index)
+    data_notes = (
+        *study.notes,
+        *coding_notes,
+        *check_predictions(study, predictions),
+        *_check_for_omitted_terms(study, predictions),
+    )
+    n_draws = limits.require_whole_number("draws", draws, _MIN_DRAWS, limits.MAX_DRAWS)
+    respondents = Respondents.of(study, predictions)
+    return _fit_missingness_model(
+        study, respondents, priors, n_draws=n_draws, seed=resolve_seed(seed), data_notes=data_notes
     )
 
 
-def _omitted_notes(study: Study, outcomes: Floats) -> tuple[Note, ...]:
-    """Warn if the predictions tell who is missing where w does not, as effects of groups can.
-
-    The test would credit that to the outcome.
-    """
-    z = outcomes.mean(axis=0)[None]
-    try:
-        pvalue = make_test(sample_of(study, slice(None), study.units.w, z)).pvalue
-    except FitError:
-        return ()  # The check of w fails likewise, and says so.
-    text = (
-        f"Your predictions tell who is missing beyond the missingness model ({state_pvalue(pvalue)}). So "
-        "your model holds something that it lacks, such as effects of groups, and the test can "
-        "take that for MNAR. Add those columns to the SelectionModel's formula, as in C(site), or "
-        "name sampled groups with survey=Survey(cluster=...)."
-    )
-    return (warn(text, kind=Kind.OMITTED),) if pvalue < _OMITTED_LEVEL else ()
-
-
-def _fitted(
+def _fit_missingness_model(
     study: Study,
     respondents: Respondents,
-    priors: Any,
-    count: int,
+    priors: Mapping[str, Any] | None,
+    *,
+    n_draws: int,
     seed: int,
-    notes: tuple[str, ...],
+    data_notes: tuple[str, ...],
 ) -> PredictivePosterior:
-    stated = read_priors(priors)
-    if others := set(stated) - {"psi", "lam"}:
+    """Draw psi from its prior, and lam given each psi by Laplace's approximation and Metropolis."""
+    stated_priors = read_priors(priors)
+    other_parameters = set(stated_priors) - {"psi", "lam"}
+    if other_parameters:
         raise ModelError(
-            f"Your own model takes the place of {format_list(sorted(others))}. Give priors for psi "
-            "and lam alone."
+            f"Your own model takes the place of {format_list(sorted(other_parameters))}. Give "
+            "priors for psi and lam alone."
         )
     standard = Standardisation(study)
-    prior, size = JointPrior(standard, stated), standard.at["psi"].stop
-    target = Density(prior, _Tilted(standard, respondents), size)
-    approximation = approximate_given(
-        target, prior.draw_psi(count, make_rng(seed, "psi")), ignore_progress
+    prior = JointPrior(standard, stated_priors)
+    target = Density(prior, _TiltedLikelihood(standard, respondents), n_fixed=standard.n_psi_terms)
+    psi = prior.draw_psi_positions(n_draws, make_rng(seed, "psi"))
+    approximation = approximate_given_psi(target, psi, ignore_progress)
+    run = metropolis.run_metropolis(
+        approximation, make_rng(seed, "lam"), ignore_progress, may_give_up=True
     )
-    run = metropolis.correct(approximation, make_rng(seed, "lam"), ignore_progress, persist=False)
-    natural = standard.natural(prior.values(approximation.positions(run.scores)))
-    values = {"lam": natural[:, size:].copy(), "psi": natural[:, :size].copy()}
-    made = PredictiveDraws(
+
+    natural = standard.to_natural(prior.values(approximation.to_positions(run.scores)))
+    values = {name: natural[:, standard.at[name]].copy() for name in ("lam", "psi")}
+    draws = PredictiveDraws(
         study.terms, study.covariates, len(study), values, study, respondents=respondents
     )
-    own = _tail_notes(made)
+    fit_notes = _check_for_heavy_tails(draws)
     if not (approximation.converged and run.distance < 5 * metropolis.TOLERATED):
-        text = (
+        message = (
             f"The draws of lam may be off by {run.distance:.0%} in total variation. Look for a "
             "category with almost no missing units or respondents, and merge it or drop its "
             "interactions. The design may be a poor one, but the test and the estimates stay valid."
         )
-        own.append(warn(text, ConvergenceWarning))
-    return PredictivePosterior(made, stated, seed, (*notes, *own), notes)
+        fit_notes.append(warn(message, ConvergenceWarning))
+    return PredictivePosterior(draws, stated_priors, seed, (*data_notes, *fit_notes), data_notes)
 
 
-def _tail_notes(draws: PredictiveDraws) -> list[Note]:
-    effective = np.array([draws.respondents.effective_draws(psi) for psi in draws.psi[:40]])
-    least = min(_FEWEST_EFFECTIVE, draws.respondents.count / 10)
-    if (share := np.mean(effective < least)) <= _MOST_DOMINATED:
+def _check_for_omitted_terms(study: Study, predictions: Floats) -> list[Note]:
+    """Warn if the mean predictions tell who is missing where w does not, as group effects can.
+
+    The test of MNAR would credit that to the outcome. `predictions` has the shape (draws, units).
+    """
+    mean_prediction = predictions.mean(axis=0)[None]
+    try:
+        pvalue = make_test(sample_of(study, slice(None), study.units.w, mean_prediction)).pvalue
+    except FitError:
+        return []  # The check of w fails likewise, and says so.
+    if not pvalue < _OMITTED_TERM_LEVEL:
         return []
-    return [
-        warn(
-            f"Heavy tails: in {share:.0%} of the pairs of a row and a value of psi, the missing "
-            f"outcome rests on an effective number of under {least:.0f} predictive draws. The "
-            "test stays valid, but the design and its predicted power depend on chance. Narrow "
-            "the prior of psi, or let missingness depend on a transform such as log1p of the "
-            "outcome."
-        )
-    ]
+    message = (
+        "Your predictions tell who is missing beyond the missingness model "
+        f"({state_pvalue(pvalue)}). So your model holds something that it lacks, such as effects "
+        "of groups, and the test can take that for MNAR. Add those columns to the "
+        "SelectionModel's formula, as in C(site), or name sampled groups with "
+        "survey=Survey(cluster=...)."
+    )
+    return [warn(message, kind=Kind.OMITTED)]
 
 
-class _Tilted:
-    """The likelihood of who is missing: a logistic regression on w with the offset K(x)."""
+def _check_for_heavy_tails(draws: PredictiveDraws) -> list[Note]:
+    """Warn if tilting by psi often leaves a row with only a few effective predictive draws."""
+    respondents = draws.respondents
+    checked_psi = draws.psi[:_N_DRAWS_FOR_TAIL_CHECK]
+    n_effective = np.array([respondents.effective_draws(psi) for psi in checked_psi])
+    min_effective = min(_MIN_EFFECTIVE_DRAWS, respondents.count / 10)
+    share_dominated = np.mean(n_effective < min_effective)
+    if share_dominated <= _MAX_SHARE_DOMINATED:
+        return []
+    message = (
+        f"Heavy tails: in {share_dominated:.0%} of the pairs of a row and a value of psi, the "
+        f"missing outcome rests on an effective number of under {min_effective:.0f} predictive "
+        "draws. The test stays valid, but the design and its predicted power depend on chance. "
+        "Narrow the prior of psi, or let missingness depend on a transform such as log1p of the "
+        "outcome."
+    )
+    return [warn(message)]
+
+
+class _TiltedLikelihood:
+    """The `Likelihood` of who is missing: a logistic regression on w with the offset K(x)."""
 
     def __init__(self, standard: Standardisation, respondents: Respondents) -> None:
-        self._standard, self._respondents = standard, respondents
-        self._first, self.size = standard.at["psi"].stop, standard.at["lam"].stop
-        self.count, self._missing = len(standard.study), standard.study.missing.astype(float)
+        self.size = standard.at["lam"].stop
+        self.count = len(standard.study)
         self.predictors = [standard.log_odds]
-        self._offsets: dict[bytes, Floats] = {}
-
-    def _at(self, point: Floats) -> tuple[float, Floats, Floats]:
-        natural, first = self._standard.natural(point[: self.size]), self._first
-        if (key := natural[:first].round(14).tobytes()) not in self._offsets:
-            if len(self._offsets) * self.count > _CACHED_NUMBERS:
-                self._offsets.clear()
-            self._offsets[key] = self._respondents.tilted(natural[:first])[0]
-        study = self._standard.study
-        eta = natural[first:] @ study.units.w + self._offsets[key]
-        return binary_terms(study.model.g, eta, self._missing)
+        self._standard = standard
+        self._respondents = respondents
+        self._response = standard.study.missing.astype(float)
+        self._offset_by_psi: dict[bytes, Floats] = {}
 
     def total(self, values: Floats) -> Floats:
-        return np.array([self._at(point)[0] for point in values])
+        """Return the log likelihood of each draw."""
+        return np.array([self._evaluate(point).log_likelihood for point in values])
 
     def gradient(self, point: Floats) -> tuple[float, Floats]:
-        return self.derivatives(point)[:2]
+        """Return the log likelihood and its gradient, with psi held fixed."""
+        log_likelihood, gradient, _ = self.derivatives(point)
+        return log_likelihood, gradient
 
     def derivatives(self, point: Floats) -> Derivatives:
-        """psi is held fixed, so its entries are 0."""
-        (value, slope, curvature), w, psi = self._at(point), self._standard.w, (self._first, 0)
-        return value, np.pad(w @ slope, psi), np.pad((w * curvature) @ w.T, psi)
+        """Return the log likelihood, its gradient and minus its Hessian, with psi held fixed."""
+        binary = self._evaluate(point)
+        w = self._standard.w
+        padding = (self._standard.n_psi_terms, 0)  # The entries of psi are 0.
+        gradient = np.pad(w @ binary.slope, padding)
+        information = np.pad((w * binary.curvature) @ w.T, padding)
+        return binary.log_likelihood, gradient, information
+
+    def _evaluate(self, point: Floats) -> BinaryLikelihood:
+        standard = self._standard
+        natural = standard.to_natural(point[: self.size])
+        psi, lam = natural[standard.at["psi"]], natural[standard.at["lam"]]
+        eta = lam @ standard.study.units.w + self._compute_offset(psi)
+        return evaluate_binary_likelihood(standard.study.model.g, eta, self._response)
+
+    def _compute_offset(self, psi: Floats) -> Floats:
+        """Return K(x) for every unit. It is cached, since each psi meets many values of lam."""
+        key = psi.round(14).tobytes()
+        if key not in self._offset_by_psi:
+            if len(self._offset_by_psi) * self.count > _MAX_CACHED_NUMBERS:
+                self._offset_by_psi.clear()
+            self._offset_by_psi[key], _ = self._respondents.tilted(psi)
+        return self._offset_by_psi[key]

@@ -1,9 +1,15 @@
-"""`to_pymc` and `from_pymc`: handing the selection model to PyMC, and planning from its draws."""
+"""`to_pymc` and `from_pymc`: handing the selection model to PyMC, and planning from its draws.
+
+The user's model may add effects of groups, such as sites. `from_pymc` turns those into ordinary
+terms of the formulas, and then checks that the draws describe the data.
+"""
+
+from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +18,7 @@ from scipy import special
 from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.bayes.results import named_draws as labelled
+from bayes_mnar.bayes.results.named_draws import OwnPosterior
 from bayes_mnar.bayes.traces import Trace
 from bayes_mnar.data.residuals import learnt_from_shape
 from bayes_mnar.data.stage_one import read_study
@@ -22,37 +28,39 @@ from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.basis import whitener
 from bayes_mnar.model.priors import Priors, read_priors
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.terms import Units
 from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import Draws
 
-_FORMULAS = {"beta": "formula", "lam": "missingness", "spread": "spread", "zero": "formula"}
+if TYPE_CHECKING:
+    import pymc as pm
+    from xarray import Dataset
+
+    from bayes_mnar.bayes.compat import ArvizData
+
+_FORMULA_ARGUMENTS = {
+    "beta": "formula",
+    "lam": "missingness",
+    "spread": "spread",
+    "zero": "formula",
+}
 """The argument of `SelectionModel` that holds the terms of each parameter that groups can shift."""
-_HOLD_PSI = (
+_HOW_TO_HOLD_PSI = (
     "To keep psi at its prior, sample pm.do(model, {'psi': [value]}) for several values from the "
     "prior, and pass the list of results to from_pymc."
 )
-_UNLIKELY, _FAR = 1e-6, 0.15
-
-
-def to_pymc(model: SelectionModel, data: pd.DataFrame, priors: Any, drop_incomplete: bool) -> Any:
-    """See `SelectionModel.to_pymc`."""
-    study = read_study(model, data, drop_incomplete=drop_incomplete)
-    prior = JointPrior(Standardisation(study), read_priors(priors), in_pymc=True)
-    if study.survey_design is not None:
-        warn(
-            f"The PyMC model takes the units as independent and equal, and ignores {model.survey!r}"
-            ". It serves for planning. Publish the results of mnar_test and estimate."
-        )
-    with pymc_session():
-        from bayes_mnar.bayes.models.editable import editable_model
-
-        return editable_model(prior)
+_N_DRAWS_FOR_FIT_CHECK = 20
+_MAX_ROWS_FOR_FIT_CHECK = 5000
+_MISFIT_LEVEL = 1e-6
+_MIN_MISFIT = 0.15
+"""The root mean square of the systematic errors that matters, in standard deviations."""
+_N_PRIOR_DRAWS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PymcPosterior(labelled.OwnPosterior):
+class PymcPosterior(OwnPosterior):
     """Draws of the selection model's parameters from the user's own PyMC model."""
 
     draws: Draws
@@ -64,24 +72,47 @@ class PymcPosterior(labelled.OwnPosterior):
 
     @property
     def title(self) -> str:
+        """The heading of the printout."""
         return (
             f"{len(self.draws):,} draws from PyMC: {self.model.description}; {self.model.link} "
             f"missingness on {self.model.missingness}; {self.draws.n:,} units"
         )
 
     def conclusion(self) -> str:
+        """Say whether psi was held fixed or sampled."""
         if self.diagnostics["psi held"].all():
             return "psi was held at given values, and the other parameters are fitted given each."
         return (
             "psi was sampled with the other parameters, so stage one has informed it through the "
-            f"assumed shape of the outcome. {_HOLD_PSI}"
+            f"assumed shape of the outcome. {_HOW_TO_HOLD_PSI}"
         )
+
+
+def to_pymc(
+    model: SelectionModel,
+    data: pd.DataFrame,
+    priors: Mapping[str, Any] | None,
+    *,
+    drop_incomplete: bool,
+) -> pm.Model:
+    """Build the joint model of `models.editable` for these data, for `SelectionModel.to_pymc`."""
+    study = read_study(model, data, drop_incomplete=drop_incomplete)
+    prior = JointPrior(Standardisation(study), read_priors(priors), allow_any_mixture=True)
+    if study.survey_design is not None:
+        warn(
+            f"The PyMC model takes the units as independent and equal, and ignores {model.survey!r}"
+            ". It serves for planning. Publish the results of mnar_test and estimate."
+        )
+    with pymc_session():
+        from bayes_mnar.bayes.models.editable import build_editable_model
+
+        return build_editable_model(prior)
 
 
 def from_pymc(
     model: SelectionModel,
     data: pd.DataFrame,
-    idata: Any,
+    idata: ArvizData | Dataset | Sequence[ArvizData | Dataset],
     *,
     priors: Mapping[str, Any] | None = None,
     drop_incomplete: bool = False,
@@ -121,151 +152,217 @@ def from_pymc(
     ...     idata = pm.sample()
     >>> bm.robust_design(bm.from_pymc(truth.model, data, idata), c1=0.3)  # doctest: +SKIP
     """
-    given, trace = (
-        read_study(model, data := as_pandas(data), drop_incomplete=drop_incomplete),
-        Trace.of(idata),
-    )
-    effects = trace.effects([name for name in data.columns if name != model.outcome])
-    study = _with_groups(given, data, effects, drop_incomplete=drop_incomplete)
-    prior = JointPrior(Standardisation(study), stated := read_priors(priors), in_pymc=True)
-    values = {
-        name: _with_effects(trace, given, study, name, effects.get(name, []))
-        if name in effects or parameter != given.terms.parameters[name]
-        else trace.parameter(parameter)
-        for name, parameter in study.terms.parameters.items()
-    }
+    data = as_pandas(data)
+    original = read_study(model, data, drop_incomplete=drop_incomplete)
+    trace = Trace.from_idata(idata)
+    effects = trace.find_group_effects([name for name in data.columns if name != model.outcome])
+    study = _add_group_terms(original, data, effects, drop_incomplete=drop_incomplete)
+    standard = Standardisation(study)
+    stated_priors = read_priors(priors)
+    prior = JointPrior(standard, stated_priors, allow_any_mixture=True)
+
+    values = {}
+    for name, parameter in study.terms.parameters.items():
+        if name in effects or parameter != original.terms.parameters[name]:
+            group_columns = effects.get(name, [])
+            values[name] = _absorb_group_effects(trace, original, study, name, group_columns)
+        else:
+            values[name] = trace.read_parameter(parameter)
     draws = Draws(study.terms, study.covariates, len(study), values, study)
-    diagnostics, of_chains = trace.convergence(draws.to_frame())
-    notes = [*study.notes, *of_chains, *_fit_notes(draws, study), *_psi_notes(draws, prior, trace)]
-    if unused := trace.by_group(data.columns, effects):
-        text = (
-            f"The variables {format_list(unused.values())} differ by {format_list(unused)}, but were not "
-            f"used. Name the effects of those groups beta_{next(iter(unused))} in the outcome and "
-            f"lam_{next(iter(unused))} in the mechanism."
-        )
-        notes.append(warn(text))
-    if study.model != given.model:
-        text = (
+
+    diagnostics, convergence_notes = trace.diagnose_convergence(draws.to_frame())
+    notes = [
+        *study.notes,
+        *convergence_notes,
+        *_check_fit_to_stage_one(draws, study),
+        *_check_psi(draws, prior, trace),
+        *_warn_of_unused_variables(trace.find_unused_group_variables(data.columns, effects)),
+    ]
+    if study.model != original.model:
+        message = (
             f"The groups with effects became terms of the model: {study.model.formula}, with "
             f"missingness on {study.model.missingness}. The test adjusts for the latter."
         )
-        notes.append(Note(text, Kind.CHOICE))
-    return PymcPosterior(draws, stated, diagnostics, tuple(notes))
+        notes.append(Note(message, Kind.CHOICE))
+    return PymcPosterior(draws, stated_priors, diagnostics, tuple(notes))
 
 
-def _terms_of(study: Study, name: str) -> Floats:
-    return study.units.w if name == "lam" else study.units.matrices[name]
+# Effects of groups.
 
 
-def _group_terms(study: Study, name: str, column: str) -> list[str]:
-    """The terms of a parameter that tell the groups of `column` apart, and do nothing else."""
-    own = rf"`?{re.escape(column)}`?"
-    pattern = rf"({own}|C\({own}(,.*)?\))\[((?!\]:).)*\]"
-    return [term for term in study.terms.names[name] if re.fullmatch(pattern, term)]
-
-
-def _with_groups(
-    study: Study, data: pd.DataFrame, effects: Mapping[str, list[str]], drop_incomplete: bool
+def _add_group_terms(
+    study: Study, data: pd.DataFrame, effects: Mapping[str, list[str]], *, drop_incomplete: bool
 ) -> Study:
-    """The study under a model that has the groups wherever they have effects.
+    """Return the study under a model that has a term C(column) wherever groups have effects.
 
     Groups that differ in both parts would look like MNAR to a test that left them out.
     """
-    changes: dict[str, str] = {}
+    shiftable = [name for name in _FORMULA_ARGUMENTS if name in study.terms.names]
+    new_formulas: dict[str, str] = {}
     for name, columns in effects.items():
-        if name not in _FORMULAS or name not in study.terms.names:
+        if name not in shiftable:
             raise ModelError(
                 f"{name}_{columns[0]} gives each group its own {name}, which a design cannot use. "
-                f"Groups may shift {format_list(n for n in _FORMULAS if n in study.terms.names)}. For "
-                "a psi that differs between groups, see varying_psi."
+                f"Groups may shift {format_list(shiftable)}. For a psi that differs between "
+                "groups, see varying_psi."
             )
-        argument = _FORMULAS[name]
+        argument = _FORMULA_ARGUMENTS[name]
         for column in columns:
-            text, term = (
-                changes.get(argument, getattr(study.model, argument)),
-                f"C({quote_column(column)})",
-            )
-            if not _group_terms(study, name, column) and f"+ {term}" not in text:
-                changes[argument] = f"{text} + {term}"
-    return (
-        read_study(study.model.replace(**changes), data, drop_incomplete=drop_incomplete)
-        if changes
-        else study
-    )
+            formula = new_formulas.get(argument, getattr(study.model, argument))
+            addition = f"+ C({quote_column(column)})"
+            if not _find_group_terms(study, name, column) and addition not in formula:
+                new_formulas[argument] = f"{formula} {addition}"
+    if not new_formulas:
+        return study
+    return read_study(study.model.replace(**new_formulas), data, drop_incomplete=drop_incomplete)
 
 
-def _with_effects(
-    trace: Trace, given: Study, study: Study, name: str, columns: list[str]
+def _find_group_terms(study: Study, parameter: str, column: str) -> list[str]:
+    """Return a parameter's indicators of the groups of `column`, such as C(site)[T.a].
+
+    Interactions do not count.
+    """
+    column_name = rf"`?{re.escape(column)}`?"
+    factor = rf"({column_name}|C\({column_name}(,.*)?\))"
+    level_without_interaction = r"\[((?!\]:).)*\]"
+    pattern = factor + level_without_interaction
+    return [term for term in study.terms.names[parameter] if re.fullmatch(pattern, term)]
+
+
+def _absorb_group_effects(
+    trace: Trace, original: Study, study: Study, parameter: str, columns: list[str]
 ) -> Floats:
-    """The coefficients whose linear predictor is that of the draws plus the groups' effects."""
-    of_groups = {term for column in columns for term in _group_terms(given, name, column)}
-    draws = [trace.parameter(given.terms.parameters[name], may_lack=of_groups)]
-    # A gap in a group's column can have cost the new study some rows.
-    rows = np.searchsorted(given.positions, study.positions)
-    old = [_terms_of(given, name)[:, rows]]
+    """Return the coefficients whose linear predictor is that of the draws plus the group effects.
+
+    The draws belong to the `original` terms and to the groups of `columns`. Their linear predictor
+    is projected onto the terms of `study`, which span it.
+    """
+    group_terms = {
+        term for column in columns for term in _find_group_terms(original, parameter, column)
+    }
+    coefficients = [trace.read_parameter(original.terms.parameters[parameter], group_terms)]
+    # Missing values in a group's column can have cost the new study some rows.
+    rows = np.searchsorted(original.positions, study.positions)
+    old_terms = [_get_design_matrix(original, parameter)[:, rows]]
     for column in columns:
         codes, levels = pd.factorize(study.frame[column])
-        draws.append(trace.by_level(f"{name}_{column}", column, pd.Index(list(levels))))
-        old.append(np.equal.outer(np.arange(len(levels)), codes))
-    terms = _terms_of(study, name)
-    whitening = whitener(terms)
-    return np.hstack(draws) @ (np.vstack(old) @ (whitening @ terms).T / len(study)) @ whitening
+        variable = f"{parameter}_{column}"
+        coefficients.append(trace.read_group_effects(variable, column, pd.Index(list(levels))))
+        old_terms.append(np.equal.outer(np.arange(len(levels)), codes))
+
+    new_terms = _get_design_matrix(study, parameter)
+    whitening = whitener(new_terms)
+    old_on_whitened = np.vstack(old_terms) @ (whitening @ new_terms).T / len(study)
+    return np.hstack(coefficients) @ old_on_whitened @ whitening
 
 
-def _fit_notes(draws: Draws, study: Study) -> list[Note]:
-    """Warn if the draws do not predict stage one, as when they are in other units."""
-    some, rows = draws.take(draws.spaced(20)), study.covariates.subset(5000)
-    units, known = study.units.take(rows), ~study.missing[rows]
-    chance, mean, variance = np.zeros((3, len(rows)))
-    with np.errstate(all="ignore"):
-        for _, nodes in some.nodes(units, rough=True):
-            y, stays = nodes.outcome.y, 1 - study.model.g.probability(nodes.eta) + 1e-100
-            total = nodes.mean(stays)
-            own = nodes.mean(stays * y) / total
-            chance += (1 - total).sum(axis=0) / len(some)
-            mean += own.sum(axis=0) / len(some)
-            variance += (nodes.mean(stays * (y - own[:, None]) ** 2) / total).sum(0) / len(some)
-    errors = (study.y[rows] - mean)[known]
-    parts = {
-        "who is missing": (units.w, ~known - chance, chance * (1 - chance)),
-        "the respondents' outcomes": (units.x[:, known], errors, variance[known]),
-    }
-    if not (wrong := [what for what, part in parts.items() if _is_off(*part)]):
+def _get_design_matrix(study: Study, parameter: str) -> Floats:
+    return study.units.w if parameter == "lam" else study.units.matrices[parameter]
+
+
+def _warn_of_unused_variables(variable_by_column: Mapping[str, str]) -> list[Note]:
+    """Warn of variables that differ between groups, but are not named as their effects."""
+    if not variable_by_column:
         return []
-    text = (
-        f"The draws do not predict {' or '.join(wrong)}, so a design from them would mislead. "
+    example = next(iter(variable_by_column))
+    message = (
+        f"The variables {format_list(variable_by_column.values())} differ by "
+        f"{format_list(variable_by_column)}, but were not used. Name the effects of those groups "
+        f"beta_{example} in the outcome and lam_{example} in the mechanism."
+    )
+    return [warn(message)]
+
+
+# Checks of the draws.
+
+
+def _check_fit_to_stage_one(draws: Draws, study: Study) -> list[Note]:
+    """Warn if the draws do not predict stage one, as when they are in other units."""
+    rows = study.covariates.subset(_MAX_ROWS_FOR_FIT_CHECK)
+    units = study.units.take(rows)
+    is_missing = study.missing[rows]
+    is_respondent = ~is_missing
+    predicted = _predict_stage_one(draws.take(draws.spaced(_N_DRAWS_FOR_FIT_CHECK)), units)
+
+    failures = []
+    probability = predicted.missing_probability
+    if _has_systematic_errors(units.w, is_missing - probability, probability * (1 - probability)):
+        failures.append("who is missing")
+    errors = (study.y[rows] - predicted.mean)[is_respondent]
+    if _has_systematic_errors(units.x[:, is_respondent], errors, predicted.variance[is_respondent]):
+        failures.append("the respondents' outcomes")
+    if not failures:
+        return []
+    message = (
+        f"The draws do not predict {' or '.join(failures)}, so a design from them would mislead. "
         "Check that they come from these data, that the coefficients are in the data's own units "
         "(not for centred or scaled columns), and that lam and psi describe being missing, not "
         "responding."
     )
-    return [warn(text)]
+    return [warn(message)]
 
 
-def _is_off(terms: Floats, errors: Floats, variance: Floats) -> bool:
-    """Whether a score test finds the errors to follow the terms, clearly and by much."""
+class _StageOnePrediction(NamedTuple):
+    """For each unit: P(M = 1 | x), and the mean and the variance of y given x and M = 0."""
+
+    missing_probability: Floats
+    mean: Floats
+    variance: Floats
+
+
+def _predict_stage_one(draws: Draws, units: Units) -> _StageOnePrediction:
+    """Compute each unit's prediction under each draw by quadrature, and average over the draws."""
+    n_draws = len(draws)
+    missing_probability, mean, variance = np.zeros((3, len(units)))
+    with np.errstate(all="ignore"):
+        for _, nodes in draws.nodes(units, rough=True):
+            y = nodes.outcome.y
+            responding_at_nodes = 1 - draws.model.g.probability(nodes.eta) + 1e-100
+            response_probability = nodes.mean(responding_at_nodes)
+            draw_mean = nodes.mean(responding_at_nodes * y) / response_probability
+            squared_errors = (y - draw_mean[:, None]) ** 2
+            draw_variance = nodes.mean(responding_at_nodes * squared_errors) / response_probability
+            missing_probability += (1 - response_probability).sum(axis=0) / n_draws
+            mean += draw_mean.sum(axis=0) / n_draws
+            variance += draw_variance.sum(axis=0) / n_draws
+    return _StageOnePrediction(missing_probability, mean, variance)
+
+
+def _has_systematic_errors(terms: Floats, errors: Floats, variance: Floats) -> bool:
+    """Return whether a score test finds that the errors follow the terms, clearly and by much.
+
+    `terms` has the shape (terms, units). The statistic is the sum of squares that the weighted
+    terms explain in the standardised errors, which is chi-squared if the model holds.
+    """
     if not np.isfinite(errors + variance).all():
         return True
-    spread = np.sqrt(np.maximum(variance, 1e-12 * np.mean(errors**2)))
-    weighted, scores = (terms * spread).T, errors / spread
-    weighted = weighted / (np.linalg.norm(weighted, axis=0) + 1e-300)
-    statistic = float(np.sum((weighted @ np.linalg.lstsq(weighted, scores)[0]) ** 2))
-    return special.chdtrc(len(terms), statistic) < _UNLIKELY and statistic > _FAR**2 * len(errors)
+    sd = np.sqrt(np.maximum(variance, 1e-12 * np.mean(errors**2)))
+    weighted_terms = (terms * sd).T
+    weighted_terms = weighted_terms / (np.linalg.norm(weighted_terms, axis=0) + 1e-300)
+    coefficients, *_ = np.linalg.lstsq(weighted_terms, errors / sd)
+    statistic = float(np.sum((weighted_terms @ coefficients) ** 2))
+    pvalue = special.chdtrc(len(terms), statistic)
+    return pvalue < _MISFIT_LEVEL and statistic > _MIN_MISFIT**2 * len(errors)
 
 
-def _psi_notes(draws: Draws, prior: JointPrior, trace: Trace) -> list[Note]:
+def _check_psi(draws: Draws, prior: JointPrior, trace: Trace) -> list[Note]:
+    """Warn if psi is always 0, or if it was sampled and has learnt from the outcome's shape."""
     if not draws.psi.any():
-        text = f"psi is 0 in every draw, which is MAR, so no design has power. {_HOLD_PSI}"
-        return [warn(text)]
-    if trace.holds_psi:
+        message = (
+            f"psi is 0 in every draw, which is MAR, so no design has power. {_HOW_TO_HOLD_PSI}"
+        )
+        return [warn(message)]
+    if trace.is_psi_held:
         return []
-    believed = prior.standard.natural(prior.values(prior.draw_psi(1000, np.random.default_rng(0))))
-    low, middle, high = np.quantile(believed, special.ndtr([-1, 0, 1]), axis=0)
-    moved = (draws.psi - middle) / np.maximum((high - low) / 2, 1e-100)
-    if not (shape := learnt_from_shape(prior.standard.study, moved)):
+    prior_psi = prior.draw_psi(_N_PRIOR_DRAWS, np.random.default_rng(0))
+    low, prior_median, high = np.quantile(prior_psi, special.ndtr([-1, 0, 1]), axis=0)
+    prior_sd = np.maximum((high - low) / 2, 1e-100)
+    departure = learnt_from_shape(prior.standard.study, (draws.psi - prior_median) / prior_sd)
+    if not departure:
         return []
-    text = (
-        f"The draws of psi lie far from its prior, and {shape}. A joint model takes any such shape "
-        f"for MNAR, so this psi may be an artefact. {_HOLD_PSI} If the model's prior is not the "
-        "default, state it in priors=."
+    message = (
+        f"The draws of psi lie far from its prior, and {departure}. A joint model takes any such "
+        f"shape for MNAR, so this psi may be an artefact. {_HOW_TO_HOLD_PSI} If the model's prior "
+        "is not the default, state it in priors=."
     )
-    return [warn(text)]
+    return [warn(message)]

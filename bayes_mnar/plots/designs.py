@@ -1,4 +1,6 @@
-"""Plots that set designs, simulations, or estimates and their intervals, beside each other."""
+"""Plots that compare designs, budgets and priors, and plots of simulated studies."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -8,150 +10,197 @@ import pandas as pd
 from scipy.interpolate import PchipInterpolator
 
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.plots.canvas import BLUE, COLOURS, GREY, ORANGE, axes, literal
+from bayes_mnar.plots.canvas import BLUE, COLOURS, GREY, ORANGE, escape_label, prepare_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+C1_LABEL = "Share of missing outcomes recovered, $c_1$"
+_MARKERS = "os^Dv<>"
+_LINE_STYLES = ("--", ":", "-.")
+_N_DRAWS_SHOWN = 300
+"""Many draws are thinned to about this number."""
+_MAX_SCENARIOS = 20
+"""More rows than this are shown as draws, faint and with jitter."""
+_N_CURVE_POINTS = 200
+_NEGLIGIBLE_LOSS = 1e-3
 
-def plot_powers(power: pd.DataFrame, weights: Floats, baseline: str, ax: "Axes | None") -> "Axes":
-    """Each column's gain over the column `baseline`: every draw, and the weighted mean."""
-    ax, gains = axes(ax), power.drop(columns=baseline).sub(power[baseline], axis=0)
-    shown = slice(None, None, max(len(power) // 300, 1))
-    many = len(power) > 20
-    for place, (_, gain) in enumerate(gains.items()):
-        values = gain.to_numpy()[shown]
-        jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(values)) * many
-        label = None if place else "one draw" if many else "one scenario"
-        ax.plot(values, place + jitter, ".", color=BLUE, alpha=0.3 if many else 0.8, label=label)
-        mean = weights @ gain.to_numpy()
-        ax.plot(mean, place, "D", color=ORANGE, label=None if place else "mean")
+
+# Comparisons of designs.
+
+
+def plot_powers(power: pd.DataFrame, weights: Floats, baseline: str, ax: Axes | None) -> Axes:
+    """Plot each design's gain in power over the design `baseline`: by draw, and on average.
+
+    `power` has a column for each design, and a row for each draw or scenario with its weight.
+    """
+    ax = prepare_axes(ax)
+    gains = power.drop(columns=baseline).sub(power[baseline], axis=0)
+    stride = max(len(power) // _N_DRAWS_SHOWN, 1)
+    has_many_rows = len(power) > _MAX_SCENARIOS
+    point_label = "one draw" if has_many_rows else "one scenario"
+    opacity = 0.3 if has_many_rows else 0.8
+
+    for position, (_, gain) in enumerate(gains.items()):
+        is_first = position == 0  # Only the first design's points enter the legend.
+        gains_shown = gain.to_numpy()[::stride]
+        heights = np.full(len(gains_shown), float(position))
+        if has_many_rows:
+            heights += np.random.default_rng(0).uniform(-0.2, 0.2, len(gains_shown))
+        label = point_label if is_first else None
+        ax.plot(gains_shown, heights, ".", color=BLUE, alpha=opacity, label=label)
+        mean_gain = weights @ gain.to_numpy()
+        ax.plot(mean_gain, position, "D", color=ORANGE, label="mean" if is_first else None)
+
+    n_designs = gains.shape[1]
     ax.axvline(0, color=GREY, linestyle="--")
-    ax.set_yticks(range(gains.shape[1]), [literal(name) for name in gains])
-    ax.set_ylim(gains.shape[1] - 0.4, -0.9)
+    ax.set_yticks(range(n_designs), [escape_label(name) for name in gains])
+    ax.set_ylim(n_designs - 0.4, -0.9)
     ax.set_xlabel(f"power gained over random recovery (which has {weights @ power[baseline]:.2f})")
     ax.set_ylabel("design")
     ax.legend(frameon=False, ncols=2, loc="upper right")
     return ax
 
 
-def plot_guesses(guessed: pd.Series, others: pd.Series, ax: "Axes | None") -> "Axes":
-    """The power of local designs against the psi that each assumes, and that of other designs."""
-    ax, guessed = axes(ax), guessed.sort_index()
-    ax.plot(guessed.index, guessed, "o-", color=BLUE, label="locally optimal for the guess")
-    for place, (name, power) in enumerate(others.items()):
-        colour = GREY if place == len(others) - 1 else ORANGE  # Random recovery comes last.
-        style = ("--", ":", "-.")[place % 3]
-        ax.axhline(power, color=colour, linestyle=style, label=literal(name))
-    ax.set(xlabel=literal(f"guessed {guessed.index.name}"), ylabel="expected power")
+def plot_guesses(local_power: pd.Series, other_power: pd.Series, ax: Axes | None) -> Axes:
+    """Plot the power of local designs against the psi that each assumes, which is their index.
+
+    Each other design gets a horizontal line. Random recovery must come last among them.
+    """
+    ax = prepare_axes(ax)
+    local_power = local_power.sort_index()
+    ax.plot(local_power.index, local_power, "o-", color=BLUE, label="locally optimal for the guess")
+    for index, (name, power) in enumerate(other_power.items()):
+        is_random_recovery = index == len(other_power) - 1
+        colour = GREY if is_random_recovery else ORANGE
+        style = _LINE_STYLES[index % len(_LINE_STYLES)]
+        ax.axhline(power, color=colour, linestyle=style, label=escape_label(name))
+    ax.set(xlabel=escape_label(f"guessed {local_power.index.name}"), ylabel="expected power")
     ax.legend(frameon=False)
     return ax
 
 
-def _power_curves(curve: pd.DataFrame, target: float | None, ax: "Axes | None") -> "Axes":
-    ax, curve = axes(ax), curve.sort_index()
-    fine = np.linspace(curve.index[0], curve.index[-1], 200)
-    for (name, power), colour in zip(curve.items(), (BLUE, GREY), strict=True):
-        ax.plot(
-            fine, PchipInterpolator(curve.index, power)(fine), color=colour, label=literal(name)
-        )
-    if target is not None:
-        ax.axhline(target, color=ORANGE, linestyle="--", linewidth=1, label=f"target {target:g}")
-    ax.set(ylabel="power", ylim=(0, 1.02))
+def plot_frontier(table: pd.DataFrame, label: str, ax: Axes | None = None) -> Axes:
+    """Plot the highest power at each standard error, with random recovery and the design itself."""
+    ax = prepare_axes(ax)
+    curve = table[table["design"] == "frontier"]
+    ax.plot(curve["se"], curve["power"], ".-", color=BLUE, label="the most power at that error")
+    for name, marker, colour in (("this design", "o", ORANGE), ("random recovery", "s", GREY)):
+        point = table[table["design"] == name]
+        ax.plot(point["se"], point["power"], marker, color=colour, label=name)
+    ax.set(xlabel=f"standard error of {escape_label(label)}", ylabel="power of the test")
+    ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+# Power curves.
 
 
 def plot_budget(
     curve: pd.DataFrame,
     marks: Sequence[tuple[float, float]],
     target: float | None,
-    ax: "Axes | None",
+    ax: Axes | None,
     label: str = "power",
-) -> "Axes":
-    """Power against the number of follow-ups, with some budgets marked."""
-    ax = _power_curves(curve, target, ax)
-    for index, (count, power) in enumerate(marks):
-        ax.plot(count, power, "o", color=ORANGE)
+) -> Axes:
+    """Plot power against the number of follow-ups, for a design and for random recovery.
+
+    `marks` are points (number, value) to annotate. If `curve` holds another quantity than power,
+    `label` names it.
+    """
+    ax = _plot_power_curves(curve, target, ax)
+    for index, (n_follow_ups, value) in enumerate(marks):
+        ax.plot(n_follow_ups, value, "o", color=ORANGE)
+        text_offset = (-8, 7) if index == 0 else (12, -15)
         ax.annotate(
-            f"{count:,.0f}",
-            (count, power),
-            (12, -15) if index else (-8, 7),
+            f"{n_follow_ups:,.0f}",
+            (n_follow_ups, value),
+            text_offset,
             textcoords="offset points",
             ha="center",
         )
     ax.set_xlabel("missing units followed up")
     if label != "power":
-        ax.set(ylabel=literal(label), ylim=(0, 1.05 * curve.to_numpy().max()))
+        ax.set(ylabel=escape_label(label), ylim=(0, 1.05 * curve.to_numpy().max()))
     ax.legend(frameon=False, loc="lower right")
     return ax
 
 
-def plot_detectable(curve: pd.DataFrame, target: float, ax: "Axes | None") -> "Axes":
-    """Power against psi."""
-    ax = _power_curves(curve, target, ax)
-    ax.set_xlabel(literal(curve.index.name))
+def plot_detectable(curve: pd.DataFrame, target: float, ax: Axes | None) -> Axes:
+    """Plot power against psi, for a design and for random recovery."""
+    ax = _plot_power_curves(curve, target, ax)
+    ax.set_xlabel(escape_label(curve.index.name))
     ax.legend(frameon=False, loc="lower right")
     return ax
 
 
-def plot_cross(table: pd.DataFrame, power: pd.DataFrame, ax: "Axes | None") -> "Axes":
-    """The power of each design (rows) under each prior (columns), shaded by `table`, its loss."""
-    ax = axes(ax)
-    worst = table.to_numpy().max()
-    image = ax.imshow(table, cmap="Oranges", vmin=0, vmax=max(worst, 1e-3) * 1.4, aspect="auto")
+def _plot_power_curves(curve: pd.DataFrame, target: float | None, ax: Axes | None) -> Axes:
+    """Plot a table's two columns against its index as smooth curves, with a line at any target."""
+    ax = prepare_axes(ax)
+    curve = curve.sort_index()
+    grid = np.linspace(curve.index[0], curve.index[-1], _N_CURVE_POINTS)
+    for (name, power), colour in zip(curve.items(), (BLUE, GREY), strict=True):
+        smooth_power = PchipInterpolator(curve.index, power)(grid)
+        ax.plot(grid, smooth_power, color=colour, label=escape_label(name))
+    if target is not None:
+        ax.axhline(target, color=ORANGE, linestyle="--", linewidth=1, label=f"target {target:g}")
+    ax.set(ylabel="power", ylim=(0, 1.02))
+    return ax
+
+
+# Sensitivity to the prior.
+
+
+def plot_cross(loss: pd.DataFrame, power: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Tabulate the power of each design (rows) under each prior (columns), shaded by its `loss`.
+
+    The loss is the power by which a design falls short of the best one in its column.
+    """
+    ax = prepare_axes(ax)
+    largest_loss = loss.to_numpy().max()
+    darkest = max(largest_loss, _NEGLIGIBLE_LOSS) * 1.4
+    image = ax.imshow(loss, cmap="Oranges", vmin=0, vmax=darkest, aspect="auto")
     for (row, column), value in np.ndenumerate(power.to_numpy()):
         ax.text(column, row, f"{value:.3f}", ha="center", va="center", fontsize="small")
-    ax.set_xticks(
-        range(table.shape[1]), [literal(n) for n in table.columns], rotation=25, ha="right"
-    )
-    ax.set_yticks(range(len(table)), [literal(name) for name in table.index])
+    column_labels = [escape_label(name) for name in loss.columns]
+    ax.set_xticks(range(loss.shape[1]), column_labels, rotation=25, ha="right")
+    ax.set_yticks(range(len(loss)), [escape_label(name) for name in loss.index])
     ax.set(
         xlabel="truth from this prior", ylabel="designed under this prior", title="Expected power"
     )
-    if worst < 1e-3:
+    if largest_loss < _NEGLIGIBLE_LOSS:
         image.set_visible(False)
-        ax.set_title("Expected power: no design loses as much as 0.001 to another")
+        ax.set_title(f"Expected power: no design loses as much as {_NEGLIGIBLE_LOSS} to another")
     else:
         ax.figure.colorbar(image, ax=ax, label="power lost to the best in the column")
     return ax
 
 
-def plot_intervals(table: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
-    """A mean with its interval for each prior, from the first three columns."""
-    ax, places = axes(ax), np.arange(len(table))
+def plot_intervals(table: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
+    """Plot a mean with its interval for each prior, from the table's first three columns."""
+    ax = prepare_axes(ax)
+    positions = np.arange(len(table))
     mean, low, high = table.to_numpy(dtype=float).T[:3]
-    ax.hlines(places, low, high, color=BLUE)
-    ax.plot(mean, places, "o", color=BLUE)
+    ax.hlines(positions, low, high, color=BLUE)
+    ax.plot(mean, positions, "o", color=BLUE)
     ax.axvline(0, color=GREY, linestyle="--")
-    ax.set_yticks(places, [literal(name) for name in table.index])
-    ax.set(xlabel=literal(label), ylabel="prior", ylim=(len(table) - 0.5, -0.5))
+    ax.set_yticks(positions, [escape_label(name) for name in table.index])
+    ax.set(xlabel=escape_label(label), ylabel="prior", ylim=(len(table) - 0.5, -0.5))
     return ax
 
 
-def plot_frontier(table: pd.DataFrame, label: str, ax: "Axes | None" = None) -> "Axes":
-    """The most power at each standard error, with random recovery and the design itself."""
-    ax, curve = axes(ax), table[table["design"] == "frontier"]
-    ax.plot(curve["se"], curve["power"], ".-", color=BLUE, label="the most power at that error")
-    for name, marker, colour in (("this design", "o", ORANGE), ("random recovery", "s", GREY)):
-        point = table[table["design"] == name]
-        ax.plot(point["se"], point["power"], marker, color=colour, label=name)
-    ax.set(xlabel=f"standard error of {literal(label)}", ylabel="power of the test")
-    ax.legend(frameon=False, fontsize="small")
-    return ax
-
-
-_MARKERS = "os^Dv<>"
-C1_LABEL = "Share of missing outcomes recovered, $c_1$"
+# Simulated studies.
 
 
 def plot_rejections(
-    levels: Floats, shares: Floats, chosen: tuple[float, float], label: str, ax: "Axes | None"
-) -> "Axes":
-    """The share of studies that reject at each level, with the `chosen` level marked."""
-    ax = axes(ax)
-    ax.plot(levels, shares, color=BLUE, label=literal(label))
+    levels: Floats, shares: Floats, chosen: tuple[float, float], label: str, ax: Axes | None
+) -> Axes:
+    """Plot the share of studies that reject at each level, and mark the `chosen` (level, share)."""
+    ax = prepare_axes(ax)
+    level, share = chosen
+    ax.plot(levels, shares, color=BLUE, label=escape_label(label))
     ax.plot([0, 1], [0, 1], color=GREY, linestyle=":", label="a valid test under MAR")
-    ax.plot(*chosen, "o", color=BLUE, label=f"{chosen[1]:.3f} at level {chosen[0]:g}")
+    ax.plot(level, share, "o", color=BLUE, label=f"{share:.3f} at level {level:g}")
     ax.set(xlabel="Level of the test", ylabel="Share of simulated studies that reject")
     ax.set(xlim=(0, 1), ylim=(0, 1.02))
     ax.legend(frameon=False, loc="lower right")
@@ -159,10 +208,13 @@ def plot_rejections(
 
 
 def plot_curves(
-    table: pd.DataFrame, column: str, label: str, ax: "Axes | None", level: float | None = None
-) -> "Axes":
-    """`column` against c1 for each design, with bars of two standard errors."""
-    ax = axes(ax)
+    table: pd.DataFrame, column: str, label: str, ax: Axes | None, level: float | None = None
+) -> Axes:
+    """Plot a simulated `column` against c1 for each design, with bars of two standard errors.
+
+    A design whose test is not valid is dashed. Any `level` gets a horizontal line.
+    """
+    ax = prepare_axes(ax)
     for index, (design, rows) in enumerate(table.groupby("design", sort=False)):
         rows = rows.sort_values("c1")
         ax.errorbar(
@@ -175,11 +227,11 @@ def plot_curves(
             markersize=max(9 - 3 * index, 4),
             markerfacecolor="none",
             linestyle="-" if rows["valid"].all() else "--",
-            label=literal(design),
+            label=escape_label(design),
         )
     if level is not None:
         ax.axhline(level, color=GREY, linestyle=":", label=f"level {level:g}")
-    ax.set(xlabel=C1_LABEL, ylabel=literal(f"Simulated {label}, ± 2 SE"))
+    ax.set(xlabel=C1_LABEL, ylabel=escape_label(f"Simulated {label}, ± 2 SE"))
     ax.set_ylim(bottom=0 if table[column].min() >= 0 else None)
     ax.legend(frameon=False)
     return ax

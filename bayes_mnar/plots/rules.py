@@ -1,20 +1,36 @@
-"""A recovery rule over the data."""
+"""The plot of a recovery rule over the data: a histogram of one covariate, or a scatter of two.
+
+A region's *side* is what it allows of one covariate: some intervals, or a set of categories. Its
+*edges* are the finite ends of those intervals.
+"""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.errors import DesignError, suggest_name
 from bayes_mnar.frames import NOT_RECORDED
-from bayes_mnar.model.region import Rule
+from bayes_mnar.model.region import Rule, Side
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.plots.canvas import BLUE, GREY, ORANGE, axes, literal
+from bayes_mnar.plots.canvas import BLUE, GREY, LIGHT_GREY, ORANGE, escape_label, prepare_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+_MAX_DISCRETE_VALUES = 30
+"""A covariate with no more distinct values gets a bar for each, or jitter in a scatter."""
+_MAX_TICKED_VALUES = 8
+_N_BINS = 36
+_MAX_WHOLE_NUMBER_BINS = 40
+_LOG_SCALE_SKEW = 6
+"""A positive covariate gets a log scale if it reaches this much further above its median than
+below."""
 
 
 def plot_rule(
@@ -23,137 +39,269 @@ def plot_rule(
     probability: Floats,
     rule: Rule,
     order: Sequence[str],
-    ax: "Axes | None",
+    *,
+    ax: Axes | None,
     x: str | None,
     y: str | None,
-) -> "Axes":
-    """Along `x`, the respondents, the missing units and the contacts; with `y`, a scatter.
+) -> Axes:
+    """Plot the respondents, the missing units and the contacts along `x`, or over `x` and `y`.
 
-    Each row stands for `missing` missing units. `order` ranks the covariates for the default `x`.
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        The covariates.
+    missing : array of shape (rows,)
+        The number of missing units that each row stands for.
+    probability : array of shape (rows,)
+        Each row's selection probability.
+    rule : Rule
+        The rule, whose region's edges are drawn as dashed lines.
+    order : list of str
+        The covariates, of which the first is the default `x`.
+    ax : Axes or None
+        Where to draw.
+    x, y : str or None
+        The covariates to show. With `y`, the plot is a scatter.
     """
     for name in (x, y):
         if name is not None and name not in frame:
             raise DesignError(f"{name!r} is not a covariate. {suggest_name(name, frame.columns)}")
     if not len(order):
         raise DesignError("The model has no covariates, so there is no region to draw.")
-    ax, x = axes(ax), x or order[0]
+    ax = prepare_axes(ax)
+    x = x or order[0]
     sides = rule.support.sides
+    x_edges = _list_edges(sides.get(x))
     if y is None:
-        _histogram(ax, frame[x], missing, probability, sides.get(x))
-    else:
-        _scatter(ax, frame[x], frame[y], missing, probability)
-        for edge in _edges(sides.get(y)):
-            ax.axhline(edge, color="black", linestyle="--", linewidth=1)
-    for count, edge in enumerate(_edges(sides.get(x))):
-        if frame[x].nunique() <= 30 or (frame[x].dropna() % 1 == 0).all():
-            edge = _beside(edge, np.unique(frame[x].dropna()), sides[x])
-        label = None if count or y else "edge of the region"
-        ax.axvline(edge, color="black", linestyle="--", linewidth=1, label=label)
-    if y is None:
+        _draw_histogram(ax, frame[x], missing, probability, x_edges)
+        _draw_vertical_edges(ax, frame[x], x_edges, label="edge of the region")
         ax.legend(frameon=False)
+    else:
+        _draw_scatter(ax, frame[x], frame[y], missing, probability)
+        for edge in _list_edges(sides.get(y)):
+            ax.axhline(edge.value, color="black", linestyle="--", linewidth=1)
+        _draw_vertical_edges(ax, frame[x], x_edges, label=None)
     title = f"Recovery region: {rule}" if sides else rule.label.capitalize()
-    ax.set_title(literal(title), wrap=True, fontsize="medium")
-    ax.set_xlabel(literal(x) + _left_out(frame[x]))
+    ax.set_title(escape_label(title), wrap=True, fontsize="medium")
+    ax.set_xlabel(_label_covariate(frame[x]))
     return ax
 
 
-def _edges(side: object) -> list[float]:
-    pairs = side if isinstance(side, tuple) else ()
-    return [edge for pair in pairs for edge in pair if np.isfinite(edge)]
+# The region's edges.
 
 
-def _positions(axis: Any, column: pd.Series) -> Floats:
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        if (column.dropna() % 1 == 0).all() and hasattr(axis.get_major_locator(), "default_params"):
-            axis.get_major_locator().set_params(integer=True)
-        return column.to_numpy()
-    levels = column.cat.categories
-    axis.set_ticks(range(len(levels)), [literal(level) for level in levels])
-    return column.cat.codes.to_numpy(dtype=float)
+class _Edge(NamedTuple):
+    """A finite end of one of a region's intervals."""
+
+    value: float
+    is_upper: bool
+    """Whether no interval starts here."""
 
 
-def _bins(ax: "Axes", values: Floats, side: object) -> tuple[Floats, Floats, Integers]:
-    """The bars' left ends and widths, and the bar of each value."""
-    distinct, edges = np.unique(values), _edges(side)
-    if len(distinct) <= 30:
-        if len(distinct) <= 8 and ax.xaxis.isDefault_majloc:  # type: ignore[attr-defined]
-            ax.set_xticks(distinct)
-        width = np.full(len(distinct), 0.84 * np.diff(distinct).min(initial=np.ptp(distinct) or 1))
-        return distinct - width / 2, width, distinct.searchsorted(values)
-    low, middle, high = np.quantile(values, [0, 0.5, 1])
-    forth, back, step = np.asarray, np.asarray, (high - low) / 36
-    if np.mean(values == values.round()) > 0.5 and 10 < high - low < 1000:
-        # Each bar holds as many whole numbers as the next, or some would stand out falsely.
-        step, low = math.ceil((high - low + 1) / 40), math.floor(low) - 0.5
-        edges = [_beside(edge, distinct, side) for edge in edges]
-    elif low > 0 and high - middle > 6 * (middle - low):
-        ax.set_xscale("log")
-        forth, back, step = np.log, np.exp, math.log(high / low) / 36  # type: ignore[assignment]
-    origin = forth(next((edge for edge in edges if low < edge < high), low))
-    first, last = (forth(np.array([distinct[0], high])) - origin) / step
-    borders = back(origin + step * np.arange(math.floor(first - 1e-6), math.ceil(last + 1e-6) + 1))
-    # A border lies on each edge of the region, so that no bar crosses one.
-    for edge in edges:
-        if borders[0] < edge < borders[-1]:
-            nearest = 1 + np.abs(borders[1:-1] - edge).argmin()
-            outward = 1e-12 * (high - low) * (1 if _is_upper(edge, side) else -1)
-            borders[nearest] = edge + outward
-    borders = np.unique(borders)
-    return borders[:-1], np.diff(borders), borders.searchsorted(values, "right") - 1
+def _list_edges(side: Side | None) -> list[_Edge]:
+    """Return the edges of a side. Categories, and a covariate without a side, have none."""
+    if not isinstance(side, tuple):
+        return []
+    ends = [end for interval in side for end in interval if np.isfinite(end)]
+    lower_ends = [low for low, _ in side]
+    return [_Edge(end, is_upper=end not in lower_ends) for end in ends]
 
 
-def _is_upper(edge: float, side: Any) -> bool:
-    return all(edge != low for low, _ in side)
+def _move_between_values(edge: _Edge, distinct: Floats) -> float:
+    """Return the point midway between the last of the sorted values inside and the first outside.
+
+    An edge with no value on one side stays where it is.
+    """
+    n_below = distinct.searchsorted(edge.value, "right" if edge.is_upper else "left")
+    if 0 < n_below < len(distinct):
+        return float(distinct[n_below - 1 : n_below + 1].mean())
+    return edge.value
 
 
-def _beside(edge: float, distinct: Floats, side: object) -> float:
-    """An edge moved out to midway between the last value inside and the first one outside."""
-    at = distinct.searchsorted(edge, "right" if _is_upper(edge, side) else "left")
-    return float(distinct[at - 1 : at + 1].mean()) if 0 < at < len(distinct) else edge
-
-
-def _histogram(
-    ax: "Axes", column: pd.Series, missing: Floats, probability: Floats, side: object
+def _draw_vertical_edges(
+    ax: Axes, column: pd.Series, edges: list[_Edge], label: str | None
 ) -> None:
-    values = _positions(ax.xaxis, column)
-    known = ~np.isnan(values)
-    left, width, at = _bins(ax, values[known], side)
-    each = max(missing.max(), 1e-300) if np.isin(missing, (0, missing.max())).all() else None
+    """Draw the edges as dashed lines, which for a discrete covariate pass between its values."""
+    for index, edge in enumerate(edges):
+        position = edge.value
+        if column.nunique() <= _MAX_DISCRETE_VALUES or _has_whole_numbers(column):
+            position = _move_between_values(edge, np.unique(column.dropna()))
+        line_label = label if index == 0 else None
+        ax.axvline(position, color="black", linestyle="--", linewidth=1, label=line_label)
+
+
+# The histogram.
+
+
+class _Bars(NamedTuple):
+    """The bars of a histogram."""
+
+    left: Floats
+    width: Floats
+    bar_of_value: Integers
+
+
+def _draw_histogram(
+    ax: Axes, column: pd.Series, missing: Floats, probability: Floats, edges: list[_Edge]
+) -> None:
+    """Draw the contacts in front of the missing units, and those in front of any respondents."""
+    values = _place_on_axis(ax.xaxis, column)
+    is_recorded = ~np.isnan(values)
+    bars = _choose_bars(ax, values[is_recorded], edges)
+
     layers = [("missing", missing, BLUE), ("followed up", missing * probability, ORANGE)]
-    if each is not None:  # Real rows, each of which is missing or not.
-        layers.insert(0, ("respondents", np.full(len(values), each), "#D5D5D5"))
-    for label, weight, colour in layers:
-        height = np.bincount(at, weight[known], len(left))
-        ax.bar(left, height, width, align="edge", color=colour, label=label)
-    ax.set_ylabel("units" if each is not None else "expected units")
+    # Each real row is missing or not. Any other row stands for an expected number of units.
+    has_real_rows = np.isin(missing, (0, missing.max())).all()
+    if has_real_rows:
+        units_per_row = np.full(len(values), max(missing.max(), 1e-300))
+        layers.insert(0, ("respondents", units_per_row, LIGHT_GREY))
+    for label, n_units, colour in layers:
+        height = np.bincount(bars.bar_of_value, n_units[is_recorded], len(bars.left))
+        ax.bar(bars.left, height, bars.width, align="edge", color=colour, label=label)
+    ax.set_ylabel("units" if has_real_rows else "expected units")
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
 
 
-def _scatter(ax: "Axes", x: pd.Series, y: pd.Series, missing: Floats, probability: Floats) -> None:
-    rng, places = np.random.default_rng(0), []
-    for axis, column in ((ax.xaxis, x), (ax.yaxis, y)):
-        values = _positions(axis, column)
-        distinct = np.unique(values[~np.isnan(values)])
-        jitter = 0.25 * np.diff(distinct).min() if 1 < len(distinct) <= 30 else 0.0
-        places.append(values + jitter * rng.uniform(-1, 1, len(values)))
-    shown = rng.random(len(missing)) * missing.max() < missing
-    ax.scatter(places[0][~shown], places[1][~shown], s=4, color=GREY, alpha=0.25, linewidths=0)
-    across, up, chance = places[0][shown], places[1][shown], probability[shown]
-    ax.set_ylabel(literal(y.name) + _left_out(y))
-    if len(levels := np.unique(chance.round(9))) > 2:
-        # A few large chances would otherwise leave all the others one colour.
-        low, high = np.quantile(chance, [0.02, 0.98])
-        dots = ax.scatter(across, up, s=10, c=chance, cmap="viridis", vmin=low, vmax=high)
+def _choose_bars(ax: Axes, values: Floats, edges: list[_Edge]) -> _Bars:
+    """Return a bar for each value of a discrete covariate, and else bins that cross no edge.
+
+    This may set the ticks or the scale of the horizontal axis.
+    """
+    distinct = np.unique(values)
+    if len(distinct) > _MAX_DISCRETE_VALUES:
+        borders = _choose_bin_borders(ax, values, distinct, edges)
+        return _Bars(borders[:-1], np.diff(borders), borders.searchsorted(values, "right") - 1)
+
+    has_default_ticks = ax.xaxis.isDefault_majloc  # type: ignore[attr-defined]
+    if len(distinct) <= _MAX_TICKED_VALUES and has_default_ticks:
+        ax.set_xticks(distinct)
+    smallest_step = np.diff(distinct).min(initial=np.ptp(distinct) or 1)
+    width = np.full(len(distinct), 0.84 * smallest_step)
+    return _Bars(distinct - width / 2, width, distinct.searchsorted(values))
+
+
+def _choose_bin_borders(ax: Axes, values: Floats, distinct: Floats, edges: list[_Edge]) -> Floats:
+    """Return evenly spaced borders of bins, of which the nearest is moved onto each edge.
+
+    The spacing is a whole number for a covariate of whole numbers. A positive covariate with a
+    long right tail gets a log scale.
+    """
+    low, median, high = np.quantile(values, [0, 0.5, 1])
+    step = (high - low) / _N_BINS
+    is_log_scale = False
+    if np.mean(values == values.round()) > 0.5 and 10 < high - low < 1000:
+        # Each bar holds as many whole numbers as the next, or some would stand out falsely.
+        step = math.ceil((high - low + 1) / _MAX_WHOLE_NUMBER_BINS)
+        low = math.floor(low) - 0.5
+        edges = [edge._replace(value=_move_between_values(edge, distinct)) for edge in edges]
+    elif low > 0 and high - median > _LOG_SCALE_SKEW * (median - low):
+        ax.set_xscale("log")
+        is_log_scale = True
+        step = math.log(high / low) / _N_BINS
+
+    # The borders are counted from the first edge among the values, if there is one.
+    origin = next((edge.value for edge in edges if low < edge.value < high), low)
+    if is_log_scale:
+        borders = np.exp(_space_borders(*np.log([origin, distinct[0], high]), step=step))
+    else:
+        borders = _space_borders(origin, distinct[0], high, step=step)
+
+    for edge in edges:
+        if borders[0] < edge.value < borders[-1]:
+            nearest = 1 + np.abs(borders[1:-1] - edge.value).argmin()
+            # A value on the edge is inside the region, so the border lies just outside it.
+            nudge = 1e-12 * (high - low)
+            borders[nearest] = edge.value + nudge if edge.is_upper else edge.value - nudge
+    return np.unique(borders)
+
+
+def _space_borders(origin: float, smallest: float, largest: float, *, step: float) -> Floats:
+    """Return the points ``origin + k * step`` that strictly enclose the smallest and largest."""
+    first = math.floor((smallest - origin) / step - 1e-6)
+    last = math.ceil((largest - origin) / step + 1e-6)
+    return origin + step * np.arange(first, last + 1)
+
+
+# The scatter.
+
+
+def _draw_scatter(
+    ax: Axes, x: pd.Series, y: pd.Series, missing: Floats, probability: Floats
+) -> None:
+    """Draw the respondents in grey, and the missing units coloured by their selection probability.
+
+    A row that stands for an expected number of missing units is shown as missing at random, in
+    proportion to that number.
+    """
+    rng = np.random.default_rng(0)
+    x_positions = _add_jitter(_place_on_axis(ax.xaxis, x), rng)
+    y_positions = _add_jitter(_place_on_axis(ax.yaxis, y), rng)
+    is_missing = rng.random(len(missing)) * missing.max() < missing
+    ax.scatter(
+        x_positions[~is_missing],
+        y_positions[~is_missing],
+        s=4,
+        color=GREY,
+        alpha=0.25,
+        linewidths=0,
+    )
+    ax.set_ylabel(_label_covariate(y))
+    _draw_missing_units(
+        ax, x_positions[is_missing], y_positions[is_missing], probability[is_missing]
+    )
+
+
+def _draw_missing_units(ax: Axes, x: Floats, y: Floats, probability: Floats) -> None:
+    """Draw points with a legend for one or two selection probabilities, and else a colour bar."""
+    rounded = probability.round(9)
+    levels = np.unique(rounded)
+    if len(levels) > 2:
+        # A few large probabilities would otherwise leave all the others one colour.
+        low, high = np.quantile(probability, [0.02, 0.98])
+        points = ax.scatter(x, y, s=10, c=probability, cmap="viridis", vmin=low, vmax=high)
         label = "chance of contact (respondents are grey)"
-        ax.figure.colorbar(dots, ax=ax, label=label, extend="both")
+        ax.figure.colorbar(points, ax=ax, label=label, extend="both")
         return
     for level in levels:
-        at, colour = chance.round(9) == level, ORANGE if level == levels[-1] else BLUE
+        has_level = rounded == level
+        colour = ORANGE if level == levels[-1] else BLUE
         label = f"missing, with a chance of contact of {level:.0%}"
-        ax.scatter(across[at], up[at], s=10, color=colour, label=label)
+        ax.scatter(x[has_level], y[has_level], s=10, color=colour, label=label)
     ax.legend(frameon=False, fontsize="small")
 
 
-def _left_out(column: pd.Series) -> str:
-    count = column.isna().sum()
-    return f" (without {count:,} {NOT_RECORDED})" if count else ""
+def _add_jitter(values: Floats, rng: np.random.Generator) -> Floats:
+    """Spread a discrete covariate by up to a quarter of its smallest step. Others do not move."""
+    distinct = np.unique(values[~np.isnan(values)])
+    is_discrete = 1 < len(distinct) <= _MAX_DISCRETE_VALUES
+    half_width = 0.25 * np.diff(distinct).min() if is_discrete else 0.0
+    return values + half_width * rng.uniform(-1, 1, len(values))
+
+
+# The axes.
+
+
+def _place_on_axis(axis: Axis, column: pd.Series) -> Floats:
+    """Return a covariate's positions, and give the axis ticks for categories or whole numbers."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        axis.set_ticks(range(len(levels)), [escape_label(level) for level in levels])
+        return column.cat.codes.to_numpy(dtype=float)
+    locator = axis.get_major_locator()
+    # Of Matplotlib's locators, the one with default_params can keep to whole numbers.
+    if _has_whole_numbers(column) and hasattr(locator, "default_params"):
+        locator.set_params(integer=True)  # type: ignore[call-arg]
+    return column.to_numpy()
+
+
+def _has_whole_numbers(column: pd.Series) -> bool:
+    return (column.dropna() % 1 == 0).all()
+
+
+def _label_covariate(column: pd.Series) -> str:
+    """Return the covariate's name, with the number of rows left out for lacking a value."""
+    label = escape_label(column.name)
+    n_unrecorded = column.isna().sum()
+    if n_unrecorded:
+        label += f" (without {n_unrecorded:,} {NOT_RECORDED})"
+    return label

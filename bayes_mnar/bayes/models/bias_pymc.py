@@ -1,40 +1,69 @@
-"""The model of `bayes.bias` in PyMC."""
+"""The model of the bias under MAR in PyMC. `bayes.bias` gives its equations, and samples it.
+
+This module imports PyMC, so import it only inside `pymc_session`.
+"""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from bayes_mnar.bayes.bias import CENTRED, SCALE_SPREAD, BiasModel
-from bayes_mnar.bayes.models.pymc_models import stated_variable
+from bayes_mnar.bayes.bias import CENTRED, SD_OF_LOG_SCALE, BiasModel
+from bayes_mnar.bayes.models.pymc_models import add_stated_variable
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
 
 
 def pymc_model(source: BiasModel) -> pm.Model:
-    """The variables mean, bias, psi and psi_unanswered run along the dimension outcome."""
+    """Build the PyMC model of the design-based estimates of the bias.
+
+    The variables mean, bias, psi and psi_unanswered run along the dimension outcome.
+    """
+    curves = list(source.curves.values())
     with pm.Model(coords={"outcome": list(source.curves)}) as model:
+        shared_scale = None
         if source.sharing:
-            scale = pm.LogNormal("scale", np.log(EMPIRICAL_SCALE), SCALE_SPREAD)
-        rows = []
-        for k, curve in enumerate(source.curves.values()):
-            if k in source.sharing:
-                psi = pm.StudentT(f"psi_{k}", nu=EMPIRICAL_NU, sigma=scale / curve.spread)
-            else:
-                psi = stated_variable(f"psi_{k}", [curve.prior(source.priors[k])])
-            other = pt.zeros(())
-            if (belief := source.unanswered[k]) is not None:
-                other = stated_variable(f"psi_unanswered_{k}", [curve.prior(belief)])
-                other = other + psi if belief == CENTRED else other
-            seen, unseen = curve.bias(psi, pt.sigmoid), curve.unseen(psi, other, pt.sigmoid)
-            rows.append((psi, other, seen, unseen))
-        psi, other, seen, unseen = (pt.stack(column) for column in zip(*rows, strict=True))
+            shared_scale = pm.LogNormal("scale", np.log(EMPIRICAL_SCALE), SD_OF_LOG_SCALE)
+        by_outcome = []
+        for k, curve in enumerate(curves):
+            psi, psi_unanswered = _add_psi(source, k, shared_scale)
+            visible_bias = curve.bias(psi, pt.sigmoid)
+            shift = curve.compute_unanswered_shift(psi, psi_unanswered, pt.sigmoid)
+            by_outcome.append((psi, psi_unanswered, visible_bias, shift))
+        psi, psi_unanswered, visible_bias, shift = map(pt.stack, zip(*by_outcome, strict=True))
+
         pm.MvNormal(
-            "estimated_bias", seen, source.bias_covariance, observed=source.bias, dims="outcome"
+            "estimated_bias",
+            visible_bias,
+            source.bias_covariance,
+            observed=source.bias,
+            dims="outcome",
         )
-        centre, root = source.level
-        level = centre + pt.dot(root, pm.Normal("level_error", shape=len(centre)))
-        low, high = np.transpose([curve.limits for curve in source.curves.values()])
-        mean = pt.clip(level + source.slope * seen + unseen, low, high)
-        named = {"mean": mean, "bias": seen - unseen, "psi": psi, "psi_unanswered": other}
-        for name, value in named.items():
-            pm.Deterministic(name, value, dims="outcome")
+
+        level_error = pm.Normal("level_error", shape=len(curves))
+        level = source.level.mean + pt.dot(source.level.root, level_error)
+        low, high = np.transpose([curve.limits for curve in curves])
+        mean = pt.clip(level + source.slope * visible_bias + shift, low, high)
+        pm.Deterministic("mean", mean, dims="outcome")
+        pm.Deterministic("bias", visible_bias - shift, dims="outcome")
+        pm.Deterministic("psi", psi, dims="outcome")
+        pm.Deterministic("psi_unanswered", psi_unanswered, dims="outcome")
     return model
+
+
+def _add_psi(
+    source: BiasModel, k: int, shared_scale: TensorVariable | None
+) -> tuple[TensorVariable, TensorVariable]:
+    """Add the psi and the psi_unanswered of outcome `k` to the open model, and return them."""
+    curve = list(source.curves.values())[k]
+    if shared_scale is not None and k in source.sharing:
+        psi = pm.StudentT(f"psi_{k}", nu=EMPIRICAL_NU, sigma=shared_scale / curve.spread)
+    else:
+        psi = add_stated_variable(f"psi_{k}", [curve.resolve_prior(source.priors[k])])
+
+    belief = source.unanswered[k]
+    if belief is None:
+        return psi, pt.zeros(())
+    psi_unanswered = add_stated_variable(f"psi_unanswered_{k}", [curve.resolve_prior(belief)])
+    if belief == CENTRED:
+        return psi, psi_unanswered + psi
+    return psi, psi_unanswered

@@ -1,167 +1,274 @@
 """The joint model as a PyMC user would write it: each parameter is a variable in the data's units.
 
+`SelectionModel.to_pymc` returns this model of the stage-one data. For a normal outcome it is::
+
+    psi, lam, beta, sigma ~ the stated priors, or else the default
+
+    outcome        y ~ Normal(x'beta, sigma)    for each respondent
+    was_missing    0 ~ Bernoulli(pi(x, y))      for each respondent
+    still_missing  1 ~ Bernoulli(E[pi | x])     for each nonrespondent
+
+Here ``g(pi(x, y)) = w(x)'lam + z(x, y)'psi``, and E[pi | x] is the integral of pi over the
+distribution of y. Another family replaces the normal distribution and sigma with its own.
+
+The default prior is independent and normal for the coefficients of whitened terms. In the data's
+units it is therefore multivariate normal, or log-normal for a positive parameter, and the mean of
+lam depends on psi. The likelihood is that of `pymc_models`.
+
 This module imports PyMC, so import it only inside `pymc_session`.
 """
-
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
 from scipy import linalg
 
-from bayes_mnar.bayes.models.joint_prior import JointPrior, variable_name
+from bayes_mnar.bayes.models.free_variables import name_term_variable
+from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Observations
-from bayes_mnar.bayes.models.pymc_models import observe, stated_variable
+from bayes_mnar.bayes.models.pymc_models import add_joint_likelihood, add_stated_variable
 from bayes_mnar.model.priors import MIXTURE, Prior
 from bayes_mnar.numerics.compiled import Floats
 
-_STEEPEST = 6.0
+_MAX_STEEPNESS = 6.0
 """Of psi, in log odds for each residual standard deviation, where the quadrature stops growing."""
-_ORDINARY = 20.0
+_N_PRIOR_QUANTILES = 100
+"""So many evenly spaced quantiles span 99% of a prior."""
+_MAX_ORDINARY_SCALE = 20.0
 """Parameters whose scales lie within this factor of 1 suit PyMC's starting points as they are."""
+_STARTING_WIDTH = 0.2
+"""PyMC starts within 1 of a transform's centre, which is made this share of the prior's width."""
+
+
+def build_editable_model(prior: JointPrior) -> pm.Model:
+    """Build the joint model of a study's stage one, whose equations head this module.
+
+    The free variables are in the data's units. They are converted to standard values, which the
+    likelihood takes.
+    """
+    standard = prior.standard
+    observed = Observations(standard, None)
+    rows = standard.study.positions
+    coords = {
+        f"{name}_term": list(parameter.terms)
+        for name, parameter in standard.parameters.items()
+        if parameter.terms
+    }
+    coords["respondent"] = list(rows[observed.known])
+    coords["nonrespondent"] = list(rows[observed.unknown])
+
+    with pm.Model(coords=coords) as model:
+        builder = _PriorBuilder(prior)
+        values: dict[str, TensorVariable] = {}
+        for name, block in standard.at.items():
+            # Solve natural = origin + matrix @ values, in which lam alone involves psi.
+            remainder = builder.add_parameter(name) - standard.origin[block]
+            if name == "lam":
+                remainder -= pt.dot(standard.matrix[block, standard.at["psi"]], values["psi"])
+            triangle = standard.matrix[block, block]
+            inverse = linalg.solve_triangular(triangle, np.eye(len(triangle)))
+            values[name] = pt.dot(inverse, remainder)
+        steepness = _choose_steepness(prior, observed)
+        add_joint_likelihood(observed, values, steepness, "respondent", "nonrespondent")
+    return model
+
+
+def _choose_steepness(prior: JointPrior, observed: Observations) -> float:
+    """Return the steepness that the quadrature must resolve, for 99% of the prior of psi."""
+    psi = prior.values(prior.draw_psi_positions(_N_PRIOR_QUANTILES, np.random.default_rng(0)))
+    limit = _MAX_STEEPNESS * observed.link.scale
+    # The other parameters are put at the respondents' regression, where standard values are 0.
+    n_other_terms = prior.standard.size - psi.shape[1]
+    values = np.pad(np.clip(psi, -limit, limit), ((0, 0), (0, n_other_terms)))
+    return max(observed.default_steepness, observed.compute_steepness(values))
+
+
+class _PriorBuilder:
+    """Adds the prior to the open model, one parameter at a time, in the data's units.
+
+    With a positive parameter as its logarithm, the parameters are ``mean + loadings @ entries``.
+    An entry is the value of a term whose stated prior is not normal, and is otherwise standard
+    normal.
+    """
+
+    def __init__(self, prior: JointPrior) -> None:
+        self.prior = prior
+        self.standard = prior.standard
+        self.loadings = prior.standard.matrix @ prior.loadings
+        self.mean = prior.standard.to_natural(prior.shift)
+        for j, term in prior.stated.items():
+            if term.is_normal:
+                self.mean += self.loadings[:, j] * term.scale.origin
+                self.loadings[:, j] *= term.scale.unit
+        scales = linalg.svdvals(prior.standard.matrix)
+        self.has_ordinary_scales = (
+            scales.max() < _MAX_ORDINARY_SCALE and scales.min() > 1 / _MAX_ORDINARY_SCALE
+        )
+        self.added_terms: dict[int, TensorVariable] = {}
+        """The terms that are in the model so far, by their index. Positive ones are logarithms."""
+
+    def add_parameter(self, name: str) -> TensorVariable:
+        """Add a parameter, and return it as a vector: its logarithm if it is positive."""
+        parameter = self.standard.parameters[name]
+        block = self.standard.at[name]
+        stated = self.prior.stated
+        dims = None if parameter.terms is None else f"{name}_term"
+        indices = list(range(block.start, block.stop))
+        non_normal = [j for j in indices if j in stated and not stated[j].is_normal]
+        # The prior of lam is conditional on psi. The other parameters are independent.
+        conditions = list(range(self.standard.n_psi_terms)) if name == "lam" else []
+
+        if not non_normal:
+            variable = self._add_normal_terms(
+                name, indices, conditions, dims, is_positive=parameter.positive
+            )
+        elif non_normal == indices and _is_one_distribution([stated[j].prior for j in indices]):
+            variable = self._add_stated_terms(name, indices, dims)
+        else:
+            terms = self._add_terms_separately(name, non_normal, conditions)
+            variable = pm.Deterministic(name, pt.stack([terms[j] for j in indices]), dims=dims)
+
+        vector = pt.atleast_1d(pt.log(variable) if parameter.positive else variable)
+        self.added_terms |= {j: vector[i] for i, j in enumerate(indices)}
+        return vector
+
+    def _add_terms_separately(
+        self, name: str, non_normal: list[int], conditions: list[int]
+    ) -> dict[int, TensorVariable]:
+        """Add a parameter that no one distribution covers, and return its terms by their index.
+
+        Each `non_normal` term gets a variable. The others share one, which is normal given those.
+        """
+        parameter = self.standard.parameters[name]
+        labels = dict(enumerate(parameter.labels, start=self.standard.at[name].start))
+        terms = {}
+        for j in non_normal:
+            terms[j] = self._add_stated_terms(name_term_variable(name, labels[j]), [j], None)
+            self.added_terms[j] = pt.log(terms[j]) if parameter.positive else terms[j]
+
+        normal = [j for j in labels if j not in non_normal]
+        if normal:
+            dims = f"{name}_other_term"
+            pm.modelcontext(None).add_coord(dims, [labels[j] for j in normal])
+            variable = self._add_normal_terms(
+                f"{name}[others]",
+                normal,
+                [*conditions, *non_normal],
+                dims,
+                is_positive=parameter.positive,
+            )
+            terms |= {j: variable[i] for i, j in enumerate(normal)}
+        return terms
+
+    def _add_stated_terms(self, name: str, indices: list[int], dims: str | None) -> TensorVariable:
+        """Add one variable for terms whose stated priors are one PyMC distribution.
+
+        PyMC transforms a bounded variable itself. Any other is rescaled if its units are extreme.
+        """
+        terms = [self.prior.stated[j] for j in indices]
+        components = [part for term in terms for _, part in term.prior.components]
+        is_bounded = any(
+            np.isfinite(part.law.support()).any() for part in components if not part.has_point_mass
+        )
+        options = {}
+        if not (self.has_ordinary_scales or is_bounded):
+            centre, unit = np.array([term.scale for term in terms]).T
+            if not dims:
+                centre, unit = centre[0], unit[0]
+            options["default_transform"] = Scaled(unit, centre)
+        return add_stated_variable(name, [term.prior for term in terms], dims, **options)
+
+    def _add_normal_terms(
+        self,
+        name: str,
+        indices: list[int],
+        conditions: list[int],
+        dims: str | None,
+        *,
+        is_positive: bool,
+    ) -> TensorVariable:
+        """Add one variable for terms that are jointly normal given the earlier terms `conditions`.
+
+        It is a LogNormal for a positive parameter, a Normal if the terms are independent, and
+        otherwise an MvNormal.
+        """
+        mean = self._compute_conditional_mean(indices, conditions)
+        root = self.loadings[np.ix_(indices, indices)]
+        cholesky = np.asarray(np.linalg.qr(root.T, mode="r")).T
+        cholesky *= np.sign(np.diag(cholesky))
+        sd = np.linalg.norm(cholesky, axis=1)
+        is_independent = np.allclose(np.diag(cholesky), sd, rtol=1e-13, atol=0)
+        if dims is None:
+            mean, sd = mean[0], sd[0]
+        if is_positive:
+            return pm.LogNormal(name, mean, sd, dims=dims)
+
+        options = {}
+        if not self.has_ordinary_scales:
+            width = sd if is_independent else cholesky
+            options["default_transform"] = Scaled(_STARTING_WIDTH * width)
+        if is_independent:
+            return pm.Normal(name, mean, sd, dims=dims, **options)
+        return pm.MvNormal(name, mean, chol=cholesky, dims=dims, **options)
+
+    def _compute_conditional_mean(
+        self, indices: list[int], conditions: list[int]
+    ) -> Floats | TensorVariable:
+        """Return the prior mean of some terms given the `conditions`, which have been added."""
+        mean = self.mean[indices]
+        dependence = self.loadings[np.ix_(indices, conditions)]
+        if not dependence.any():
+            return mean
+        deviations = pt.stack([self.added_terms[j] for j in conditions]) - self.mean[conditions]
+        regression = dependence @ np.linalg.inv(self.loadings[np.ix_(conditions, conditions)])
+        return mean + pt.dot(regression, deviations)
+
+
+def _is_one_distribution(priors: list[Prior]) -> bool:
+    """Return whether one PyMC distribution can hold all these priors.
+
+    They must have the same name and the same names of arguments. Mixtures must be equal.
+    """
+    forms = {prior if prior.name == MIXTURE else (prior.name, *prior.arguments) for prior in priors}
+    return len(forms) == 1
 
 
 class Scaled(Transform):
-    """PyMC samples `(value - centre) / root`, as it samples a positive value's logarithm.
+    """PyMC samples ``(value - centre) / root``, as it samples a positive value's logarithm.
 
-    Without a `centre`, it is the variable's own mean, which may depend on psi.
+    `root` is a number, a vector, or a square root of a covariance matrix. Without a `centre`, that
+    is the variable's own mean, which may depend on psi.
     """
 
     name = "scaled"
 
     def __init__(self, root: Floats, centre: Floats | None = None) -> None:
-        self.root, self.centre, self.ndim_supp = root, centre, root.ndim // 2
+        self.root = root
+        self.centre = centre
+        self.ndim_supp = root.ndim // 2  # 1 for a matrix, which transforms a vector as a whole.
 
-    def _centre(self, inputs: tuple[Any, ...]) -> Any:
-        return inputs[2] if self.centre is None else self.centre  # After the seed and the size.
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Convert the variable's value to what PyMC samples."""
+        deviation = value - self._get_centre(inputs)
+        if self.ndim_supp:
+            return pt.dot(deviation, np.linalg.inv(self.root).T)
+        return deviation / self.root
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
-        moved = value - self._centre(inputs)
-        return pt.dot(moved, np.linalg.inv(self.root).T) if self.ndim_supp else moved / self.root
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Convert what PyMC samples to the variable's value."""
+        deviation = pt.dot(value, self.root.T) if self.ndim_supp else value * self.root
+        return self._get_centre(inputs) + deviation
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
-        moved = pt.dot(value, self.root.T) if self.ndim_supp else value * self.root
-        return self._centre(inputs) + moved
-
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Return the log determinant of the Jacobian of `backward`, which is constant."""
         if self.ndim_supp:
             return pt.zeros_like(value[..., 0]) + np.linalg.slogdet(self.root)[1]
         return pt.zeros_like(value) + np.log(self.root)
 
-
-def editable_model(prior: JointPrior) -> pm.Model:
-    """See `SelectionModel.to_pymc`."""
-    standard, observed = prior.standard, Observations(prior.standard, None)
-    rows = standard.study.positions
-    coords = {f"{k}_term": list(p.terms) for k, p in standard.parameters.items() if p.terms}
-    coords |= {
-        "respondent": list(rows[observed.known]),
-        "nonrespondent": list(rows[observed.unknown]),
-    }
-    with pm.Model(coords=coords) as model:
-        variables, values = _Variables(prior), dict[str, Any]()
-        for name, at in standard.at.items():
-            rest = variables.add(name) - standard.origin[at]
-            if name == "lam":
-                rest -= pt.dot(standard.matrix[at, standard.at["psi"]], values["psi"])
-            own = standard.matrix[at, at]
-            values[name] = pt.dot(linalg.solve_triangular(own, np.eye(len(own))), rest)
-        observe(observed, values, _steepness(prior, observed), "respondent", "nonrespondent")
-    return model
-
-
-def _steepness(prior: JointPrior, observed: Observations) -> float:
-    """What the integral over a missing outcome must resolve, for 99% of the prior of psi."""
-    psi = prior.values(prior.draw_psi(100, np.random.default_rng(0)))
-    most = _STEEPEST * observed.link.scale
-    values = np.pad(np.clip(psi, -most, most), ((0, 0), (0, prior.standard.size - psi.shape[1])))
-    return max(observed.usual_steepness, observed.steepness(values))
-
-
-def _form(prior: Prior) -> object:
-    """What the priors of a parameter's terms must share, to be one PyMC distribution."""
-    return prior if prior.name == MIXTURE else (prior.name, *prior.arguments)
-
-
-class _Variables:
-    """The prior in the data's units, with a positive parameter as its logarithm.
-
-    There the parameters are `middle + loadings @ entries`. An entry is the value of a term whose
-    stated prior is not normal, and is otherwise standard normal.
-    """
-
-    def __init__(self, prior: JointPrior) -> None:
-        self.prior, self.standard = prior, prior.standard
-        self.loadings = prior.standard.matrix @ prior.mixing
-        self.middle = prior.standard.natural(prior.shift)
-        for j, term in prior.stated.items():
-            if term.is_normal:
-                self.middle += self.loadings[:, j] * term.frame[0]
-                self.loadings[:, j] *= term.frame[1]
-        scales = linalg.svdvals(prior.standard.matrix)
-        self.is_ordinary = scales.max() < _ORDINARY and scales.min() > 1 / _ORDINARY
-        self.made: dict[int, Any] = {}
-
-    def add(self, name: str) -> Any:
-        """Add a parameter to the open model, and return it as a vector on the scale above."""
-        parameter, at, stated = (
-            self.standard.parameters[name],
-            self.standard.at[name],
-            self.prior.stated,
-        )
-        dims = None if parameter.terms is None else f"{name}_term"
-        every = list(range(at.start, at.stop))
-        apart = [j for j in every if j in stated and not stated[j].is_normal]
-        given = self.standard.at["psi"].stop if name == "lam" else 0
-        if not apart:
-            variable = self._normal(name, every, list(range(given)), dims)
-        elif apart == every and len({_form(stated[j].prior) for j in every}) == 1:
-            variable = self._stated(name, every, dims)
-        else:  # No one distribution covers the terms, so the parameter is put together.
-            parts = {
-                j: self._stated(variable_name(name, parameter.labels[j - at.start]), [j], None)
-                for j in apart
-            }
-            self.made |= {j: pt.log(v) if parameter.positive else v for j, v in parts.items()}
-            if others := [j for j in every if j not in apart]:
-                own = f"{name}_other_term"
-                labels = [parameter.labels[j - at.start] for j in others]
-                pm.modelcontext(None).add_coord(own, labels)
-                rest = self._normal(f"{name}[others]", others, [*range(given), *apart], own)
-                parts |= {j: rest[i] for i, j in enumerate(others)}
-            variable = pm.Deterministic(name, pt.stack([parts[j] for j in every]), dims=dims)
-        vector = pt.atleast_1d(pt.log(variable) if parameter.positive else variable)
-        self.made |= {j: vector[i] for i, j in enumerate(every)}
-        return vector
-
-    def _stated(self, name: str, at: list[int], dims: str | None) -> Any:
-        terms, options = [self.prior.stated[j] for j in at], {}
-        parts = [part for term in terms for _, part in term.prior.components]
-        bounded = [np.isfinite(p.law.support()).any() for p in parts if not p.has_point_mass]
-        if not (self.is_ordinary or any(bounded)):
-            centre, unit = np.array([term.frame for term in terms]).T
-            options["default_transform"] = Scaled(*(v if dims else v[0] for v in (unit, centre)))
-        return stated_variable(name, [term.prior for term in terms], dims, **options)
-
-    def _normal(self, name: str, at: list[int], given: list[int], dims: str | None) -> Any:
-        """The terms `at`, which are jointly normal `given` some that have been made."""
-        mean, root = self.middle[at], self.loadings[np.ix_(at, at)]
-        if (along := self.loadings[np.ix_(at, given)]).any():
-            known = pt.stack([self.made[j] for j in given]) - self.middle[given]
-            mean = mean + pt.dot(along @ np.linalg.inv(self.loadings[np.ix_(given, given)]), known)
-        triangle = np.asarray(np.linalg.qr(root.T, mode="r")).T
-        triangle *= np.sign(np.diag(triangle))
-        widths = np.linalg.norm(triangle, axis=1)
-        independent = np.allclose(np.diag(triangle), widths, rtol=1e-13, atol=0)
-        if dims is None:
-            mean, widths = mean[0], widths[0]
-        if self.standard.parameters[name.removesuffix("[others]")].positive:
-            return pm.LogNormal(name, mean, widths, dims=dims)
-        # PyMC starts within 1 of the centre, which is then a fifth of the prior's width.
-        scaled = Scaled(0.2 * (widths if independent else triangle))
-        options = {"dims": dims} | ({} if self.is_ordinary else {"default_transform": scaled})
-        if independent:
-            return pm.Normal(name, mean, widths, **options)
-        return pm.MvNormal(name, mean, chol=triangle, **options)
+    def _get_centre(self, inputs: tuple[TensorVariable, ...]) -> Floats | TensorVariable:
+        if self.centre is not None:
+            return self.centre
+        _rng, _size, mean, *_ = inputs
+        return mean

@@ -1,24 +1,37 @@
-"""The prior of all the parameters: users' own for some terms, and the default for the others."""
+"""The prior of all the parameters: the user's own for some terms, and the default for the others.
+
+A parameter vector has four forms in `bayes`:
+
+positions
+    What the samplers move. The coordinates are unbounded, and independent under the prior.
+entries
+    The positions, with each term that has a stated prior replaced by that term's value.
+standard values
+    What the likelihoods take: the coefficients of whitened terms (see `standardisation`).
+natural values
+    The parameters in the data's units, with a positive parameter as its logarithm.
+"""
 
 import math
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bayes_mnar.bayes.models.standardisation import Standardisation
+from bayes_mnar.bayes.models.stated_prior import (
+    Scale,
+    StatedPrior,
+    compute_standard_normal_log_density,
+)
 from bayes_mnar.errors import ModelError
 from bayes_mnar.model.priors import (
     EMPIRICAL_NU,
     EMPIRICAL_SCALE,
-    MIXTURE,
     PSI_WIDTH,
-    Prior,
     Priors,
     in_units,
     is_empirical,
@@ -29,105 +42,37 @@ from bayes_mnar.model.priors import (
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.stratification import stratified
 
-_WIDE = 2.5
-_MOST_COMPONENTS = 32
-_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
-
-
-@dataclass(frozen=True)
-class Stated:
-    """A user's prior on one term, seen from a coordinate that covers the whole line."""
-
-    prior: Prior
-    positive: bool
-
-    @property
-    def is_normal(self) -> bool:
-        """Whether the coordinate is standard normal, like those of the default prior."""
-        return self.prior.name == ("LogNormal" if self.positive else "Normal")
-
-    @property
-    def is_mixed(self) -> bool:
-        """Whether the prior is a point or a mixture. Its coordinate then only carries the value.
-
-        No sampler may move a mixture's coordinate: they sample `JointPrior.components`.
-        """
-        return self.prior.name == MIXTURE or self.prior.has_point_mass
-
-    @cached_property
-    def support(self) -> tuple[float, float]:
-        """The least and the greatest value that the coordinate allows."""
-        if self.is_mixed:
-            return -math.inf, math.inf
-        low, high = self.prior.law.support()
-        return float(low), float(high)
-
-    @cached_property
-    def frame(self) -> tuple[float, float]:
-        """The origin and the unit of the coordinate, before `bounded` is applied."""
-        if self.is_normal:
-            return self.prior.arguments.get("mu", 0.0), self.prior.arguments.get("sigma", 1.0)
-        if self.is_mixed:
-            ends = np.array([part.law.ppf([0.16, 0.84]) for _, part in self.prior.components])
-            return (0.0, np.abs(ends).max()) if np.ptp(ends) else (ends[0, 0], 0.0)
-        if np.isfinite(self.support).any():
-            return 0.0, 1.0
-        low, middle, high = self.prior.law.ppf(special.ndtr([-1, 0, 1]))
-        return float(middle), float(high - low) / 2
-
-    def line(self, position: Any) -> Any:
-        """The unconstrained value that PyMC would sample."""
-        return self.frame[0] + self.frame[1] * position
-
-    def bounded(self, line: Floats) -> tuple[Floats, Floats | float]:
-        """The line mapped onto the support, and the log Jacobian."""
-        low, high = self.support
-        if math.isfinite(low) and math.isfinite(high):
-            below, above = -np.logaddexp(0.0, -line), -np.logaddexp(0.0, line)
-            return low + (high - low) * np.exp(below), math.log(high - low) + below + above
-        if math.isfinite(low):
-            return low + np.exp(line), line
-        if math.isfinite(high):
-            return high - np.exp(line), line
-        return line, 0.0
-
-    def natural(self, position: Floats) -> Floats:
-        """The term's value, or its logarithm if it is positive."""
-        line = self.line(position)
-        if self.is_normal:
-            return line
-        value = self.bounded(line)[0]
-        return np.log(value) if self.positive else value
-
-    def position(self, value: Floats) -> Floats:
-        """The coordinate of a value, which is first brought inside the support."""
-        low, high = self.support
-        above, below = np.maximum(value - low, 1e-300), np.maximum(high - value, 1e-300)
-        if math.isfinite(low):
-            value = np.log(above) - (np.log(below) if math.isfinite(high) else 0)
-        elif math.isfinite(high):
-            value = np.log(below)
-        return (value - self.frame[0]) / (self.frame[1] or math.inf)
-
-    def log_density(self, position: Floats) -> Floats:
-        """The log density of the coordinate."""
-        if self.is_normal or self.is_mixed:
-            return -0.5 * position**2 - _LOG_ROOT_2PI
-        value, jacobian = self.bounded(self.line(position))
-        density = self.prior.law.logpdf(value) + jacobian + math.log(self.frame[1])
-        # Rounding can land on a bound, where some densities are infinite.
-        return np.where(np.isfinite(density), density, -np.inf)
+_DEFAULT_SD_OF_LAM = 2.5
+"""The default prior's standard deviation for each standard value of lam, in log odds."""
+_MAX_COMPONENTS = 32
+_GRADIENT_STEP = 1e-5
+_CURVATURE_STEP = 1e-3
+_SMOOTHING_STEP = 0.1
+"""So wide a step of central differences smooths the corner of a Laplace or triangular prior."""
 
 
 class JointPrior:
-    """The prior, in coordinates that are independent under it and unbounded.
+    """The prior, in coordinates that are unbounded and independent under it.
 
-    The default is independent normals on the standard values. A term with a stated prior has
-    that prior as its margin, and the other terms of its parameter keep the default given it:
-    their coordinates are standard normal. Standard values are `shift + mixing @ entries`, where
-    an entry is a stated term's value, or else the coordinate itself.
+    The default is independent normals on the standard values. A term with a stated prior has that
+    prior as its margin, and the other terms of its parameter keep the default given it: their
+    coordinates are standard normal. The standard values are ``shift + loadings @ entries``, where
+    an entry is a stated term's natural value, or else the coordinate itself.
 
     Arrays may hold only the leading coordinates, as long as they end where a parameter does.
+
+    Parameters
+    ----------
+    standard : Standardisation
+        The study's standard values.
+    priors : dict
+        The stated priors, as `read_priors` returns them.
+    psi_width : float
+        The default prior's standard deviation of psi, in log odds for each residual standard
+        deviation of the outcome.
+    allow_any_mixture : bool, default False
+        Whether other parameters than psi may have a mixture or a fixed value. Only a model that
+        the user samples in PyMC can take those.
     """
 
     def __init__(
@@ -135,47 +80,27 @@ class JointPrior:
         standard: Standardisation,
         priors: Priors,
         psi_width: float = PSI_WIDTH,
-        in_pymc: bool = False,
+        *,
+        allow_any_mixture: bool = False,
     ) -> None:
-        require_link(priors, standard.study.model.g)
-        require_parameters(priors, standard.study.terms.parameters, standard.study.model)
+        study = standard.study
+        require_link(priors, study.model.g)
+        require_parameters(priors, study.terms.parameters, study.model)
         self.standard = standard
         if is_empirical(priors):
-            priors, psi_width = _empirical(standard, priors)
-        self.stated: dict[int, Stated] = {
-            standard.at[name].start + names.index(term): Stated(
-                prior, standard.parameters[name].positive
-            )
-            for name, names in standard.names.items()
-            for term, prior in term_priors(priors, name, names).items()
-        }
-        after_psi = [term for j, term in self.stated.items() if j >= standard.at["psi"].stop]
-        if not in_pymc and any(term.is_mixed for term in after_psi):
-            raise ModelError(
-                "Here only psi may have a mixture or a fixed value for its prior. Give the other "
-                "parameters one continuous distribution each, or sample model.to_pymc."
-            )
-        mean, sd = _default(standard, psi_width)
-        self.shift, self.mixing = np.zeros(standard.size), np.zeros((standard.size,) * 2)
-        self._scores = np.zeros_like(self.mixing)
-        for at in standard.at.values():
-            self._condition(at, mean, sd)
+            priors, psi_width = _scale_empirical_prior(standard, priors)
+        self.stated = _index_stated_priors(standard, priors)
+        """The stated priors, by the index of their coordinate."""
+        if not allow_any_mixture:
+            self._require_mixtures_on_psi_alone()
 
-    def _condition(self, at: slice, mean: Floats, sd: Floats) -> None:
-        """Fill in one parameter's rows, given those of the parameters before it."""
-        given = [j for j in range(at.start, at.stop) if j in self.stated]
-        others = [j for j in range(at.start, at.stop) if j not in self.stated]
-        rows = self.standard.matrix[given]
-        basis, triangle = np.linalg.qr((rows[:, at] * sd[at]).T, mode="complete")
-        free = basis[:, len(given) :]
-        meet = sd[at, None] * np.linalg.solve(triangle[: len(given)], basis[:, : len(given)].T).T
-        self.shift[at] = mean[at]
-        self.shift[at] -= meet @ (self.standard.origin[given] + rows @ self.shift)
-        self.mixing[at] = -meet @ rows @ self.mixing
-        self.mixing[at, given] = meet
-        self.mixing[at, others] = sd[at, None] * free
-        self._scores[others, at] = free.T / sd[at]
-        self._mean = mean
+        self._default_mean, self._default_sd = _build_default_prior(standard, psi_width)
+        self.shift = np.zeros(standard.size)
+        self.loadings = np.zeros((standard.size, standard.size))
+        # From standard values, less the default mean, to the coordinates without a stated prior.
+        self._inverse_loadings = np.zeros_like(self.loadings)
+        for block in standard.at.values():
+            self._condition_on_stated_terms(block)
 
     @property
     def is_mixed(self) -> bool:
@@ -184,186 +109,258 @@ class JointPrior:
 
     @property
     def has_point_mass(self) -> bool:
-        """Whether some value of a term has a probability above 0."""
+        """Whether some single value of a term has a probability above 0."""
         return any(term.prior.has_point_mass for term in self.stated.values())
 
     @property
     def is_mar(self) -> bool:
         """Whether every term of psi is fixed at 0."""
-        terms = map(self.stated.get, range(self.standard.at["psi"].stop))
-        return all(term and term.is_mixed and term.frame == (0, 0) for term in terms)
+        psi_terms = [self.stated.get(j) for j in range(self.standard.n_psi_terms)]
+        fixed_at_zero = Scale(origin=0, unit=0)
+        return all(
+            term is not None and term.is_mixed and term.scale == fixed_at_zero for term in psi_terms
+        )
 
     @property
     def components(self) -> list[tuple[float, "JointPrior"]]:
-        """The priors without a mixture that this one mixes, with their probabilities."""
-        each, found = [term.prior.components for term in self.stated.values()], []
-        if (count := math.prod(map(len, each))) > _MOST_COMPONENTS:
-            raise ModelError(
-                f"The mixtures for the terms of psi combine in {count:,} ways, and at most "
-                f"{_MOST_COMPONENTS} can be fitted. Give fewer terms a mixture, as {{term: prior}}."
-            )
-        for choice in product(*each):
-            part, pairs = copy(self), zip(self.stated.items(), choice, strict=True)
-            part.stated = {j: Stated(prior, term.positive) for (j, term), (_, prior) in pairs}
-            found.append((math.prod(weight for weight, _ in choice), part))
-        return found
+        """The mixture's components, each after its probability.
 
-    def _leading(self, size: int) -> list[tuple[int, Stated]]:
-        return [(j, term) for j, term in self.stated.items() if j < size]
+        There is one for every way to choose a component of each term's own mixture. A prior
+        without a mixture is its own single component.
+        """
+        components_by_term = [term.prior.components for term in self.stated.values()]
+        n_components = math.prod(map(len, components_by_term))
+        if n_components > _MAX_COMPONENTS:
+            raise ModelError(
+                f"The mixtures for the terms of psi combine in {n_components:,} ways, and at most "
+                f"{_MAX_COMPONENTS} can be fitted. Give fewer terms a mixture, as {{term: prior}}."
+            )
+        components = []
+        for choice in product(*components_by_term):
+            component = copy(self)
+            component.stated = {
+                j: StatedPrior(prior, term.is_positive)
+                for (j, term), (_, prior) in zip(self.stated.items(), choice, strict=True)
+            }
+            probability = math.prod(weight for weight, _ in choice)
+            components.append((probability, component))
+        return components
 
     def values(self, positions: Floats) -> Floats:
-        """The standard values at these coordinates."""
-        entries, size = positions.copy(), positions.shape[-1]
-        for j, term in self._leading(size):
-            entries[..., j] = term.natural(positions[..., j])
-        return self.shift[:size] + entries @ self.mixing[:size, :size].T
+        """Convert positions to standard values. The last axis runs over the coordinates."""
+        size = positions.shape[-1]
+        entries = positions.copy()
+        for j, term in self._list_stated_terms(size):
+            entries[..., j] = term.to_natural(positions[..., j])
+        return self.shift[:size] + entries @ self.loadings[:size, :size].T
 
-    def entries(self, values: Floats) -> Floats:
-        """Each stated term in users' units, and the coordinate of each of the others."""
+    def to_entries(self, values: Floats) -> Floats:
+        """Convert standard values to each stated term's value, and the other terms' coordinates.
+
+        A positive term is given as itself here, and not as its logarithm.
+        """
         size = values.shape[-1]
-        entries = (values - self._mean[:size]) @ self._scores[:size, :size].T
-        natural = self.standard.natural(values)
-        for j, term in self._leading(size):
-            entries[..., j] = np.exp(natural[..., j]) if term.positive else natural[..., j]
+        entries = (values - self._default_mean[:size]) @ self._inverse_loadings[:size, :size].T
+        natural = self.standard.to_natural(values)
+        for j, term in self._list_stated_terms(size):
+            entries[..., j] = np.exp(natural[..., j]) if term.is_positive else natural[..., j]
         return entries
 
     def positions(self, values: Floats) -> Floats:
-        """The inverse of `values`. What the prior rules out is moved well inside its support."""
-        positions = self.entries(values)
-        for j, term in self._leading(values.shape[-1]):
-            value, (low, high) = positions[..., j], term.support
+        """Convert standard values to positions.
+
+        A value that a stated prior rules out is moved to that prior's 5% or 95% quantile.
+        """
+        positions = self.to_entries(values)
+        for j, term in self._list_stated_terms(values.shape[-1]):
+            value = positions[..., j]
+            low, high = term.support
             if np.any((value <= low) | (value >= high)):
-                inner = term.prior.law.ppf([0.05, 0.95])
-                value = np.select([value <= low, value >= high], inner, value)
-            positions[..., j] = term.position(value)
+                inner_quantiles = term.prior.law.ppf([0.05, 0.95])
+                value = np.select([value <= low, value >= high], inner_quantiles, value)
+            positions[..., j] = term.to_position(value)
         return positions
 
-    def log_density(self, positions: Floats, first: int = 0) -> Floats:
-        """The normalised log density of the coordinates from `first` on."""
-        each = -0.5 * positions**2 - _LOG_ROOT_2PI
-        for j, term in self._leading(positions.shape[-1]):
-            if j >= first:
-                each[..., j] = term.log_density(positions[..., j])
-        return each[..., first:].sum(axis=-1)
+    def compute_log_density(self, positions: Floats, n_fixed: int = 0) -> Floats:
+        """Return the normalised log density of the coordinates after the first `n_fixed`."""
+        log_densities = compute_standard_normal_log_density(positions)
+        for j, term in self._list_stated_terms(positions.shape[-1]):
+            if j >= n_fixed:
+                log_densities[..., j] = term.compute_log_density(positions[..., j])
+        return log_densities[..., n_fixed:].sum(axis=-1)
 
     def by_parameter(self, values: Floats) -> dict[str, Floats]:
-        """Up to constants, each parameter's log density in users' units. lam's is given psi."""
-        entries, size = self.entries(values), values.shape[-1]
-        each = -0.5 * entries**2
-        for j, term in self._leading(size):
-            each[..., j] = term.prior.law.logpdf(entries[..., j])
-        blocks, natural = self.standard.at.items(), self.standard.natural(values)
-        for name, at in blocks:
-            if at.stop <= size and self.standard.parameters[name].positive:
-                logged = [j for j in range(at.start, at.stop) if j not in self.stated]
-                each[..., logged] -= (natural - self.standard.origin[:size])[..., logged]
-        return {name: each[..., at].sum(axis=-1) for name, at in blocks if at.stop <= size}
+        """Return each parameter's log prior density at standard `values`, up to a constant.
 
-    def added_to(
-        self, likelihood: Callable[[Floats], tuple[float, Floats]], position: Floats
+        The densities are those of the parameters in the data's units. That of lam is given psi.
+        """
+        standard = self.standard
+        size = values.shape[-1]
+        entries = self.to_entries(values)
+        log_densities = -0.5 * entries**2
+        for j, term in self._list_stated_terms(size):
+            log_densities[..., j] = term.prior.law.logpdf(entries[..., j])
+
+        blocks = {name: block for name, block in standard.at.items() if block.stop <= size}
+        from_origin = standard.to_natural(values) - standard.origin[:size]
+        for name, block in blocks.items():
+            if standard.parameters[name].positive:
+                # The default is normal for the logarithm, so the term itself needs a Jacobian.
+                default = [j for j in range(block.start, block.stop) if j not in self.stated]
+                log_densities[..., default] -= from_origin[..., default]
+        return {name: log_densities[..., block].sum(axis=-1) for name, block in blocks.items()}
+
+    def compute_posterior_gradient(
+        self, likelihood_gradient: Callable[[Floats], tuple[float, Floats]], position: Floats
     ) -> tuple[float, Floats]:
-        """The log posterior and its gradient here, from the likelihood's in standard values."""
-        size = len(position)
-        value, gradient = likelihood(self.values(position))
-        gradient = gradient @ self.mixing[:size, :size]
-        each, prior_slope = -0.5 * position**2, -position
-        for j, term in self._leading(size):
-            if term.is_normal:
-                gradient[j] *= term.frame[1]
-                continue
-            gradient[j] *= _differences(term.natural, position[j], 1e-5)[1]
-            each[j], prior_slope[j], _ = _differences(term.log_density, position[j], 1e-5)
-        return float(value + each.sum()), gradient + prior_slope
+        """Return the unnormalised log posterior and its gradient at one position.
 
-    def pull_back(
+        `likelihood_gradient` gives the log likelihood and its gradient in standard values. The
+        chain rule takes that gradient to the coordinates, and the prior's is added.
+        """
+        size = len(position)
+        log_likelihood, gradient = likelihood_gradient(self.values(position))
+        gradient = gradient @ self.loadings[:size, :size]
+        log_prior = -0.5 * position**2
+        prior_slope = -position
+        for j, term in self._list_stated_terms(size):
+            if term.is_normal:
+                gradient[j] *= term.scale.unit
+                continue
+            gradient[j] *= _differentiate(term.to_natural, position[j], _GRADIENT_STEP).slope
+            density = _differentiate(term.compute_log_density, position[j], _GRADIENT_STEP)
+            log_prior[j] = density.value
+            prior_slope[j] = density.slope
+        return float(log_likelihood + log_prior.sum()), gradient + prior_slope
+
+    def compute_posterior_derivatives(
         self, position: Floats, gradient: Floats, information: Floats
     ) -> tuple[Floats, Floats]:
-        """The posterior's gradient and information here, from the likelihood's standard ones."""
-        size = len(position)
-        slope, curvature = np.ones(size), np.zeros(size)
-        prior_slope, prior_curvature = -position, -np.ones(size)
-        for j, term in self._leading(size):
-            if term.is_normal:
-                slope[j] = term.frame[1]
-                continue
-            _, slope[j], curvature[j] = _differences(term.natural, position[j], 1e-3)
-            # The wide step smooths the corner of a Laplace or triangular prior.
-            _, prior_slope[j], prior_curvature[j] = _differences(term.log_density, position[j], 0.1)
-        mixing = self.mixing[:size, :size]
-        pulled, jacobian = gradient @ mixing, mixing * slope
-        curvature = np.diag(pulled * curvature + prior_curvature)
-        return pulled * slope + prior_slope, jacobian.T @ information @ jacobian - curvature
+        """Return the log posterior's gradient and minus its Hessian at one position.
 
-    def draw_psi(self, count: int, rng: np.random.Generator) -> Floats:
-        """The coordinates of psi at evenly spaced quantiles of its prior, in random order."""
-        shares = stratified(count, self.standard.at["psi"].stop, rng)
-        positions = special.ndtri(shares)
-        for j, term in self._leading(shares.shape[1]):
-            positions[:, j] = term.position(term.prior.law.ppf(shares[:, j]))
+        `gradient` and `information` are those of the log likelihood in standard values. The chain
+        rule takes them to the coordinates, and the prior's derivatives are added.
+        """
+        size = len(position)
+        entry_slope = np.ones(size)
+        entry_curvature = np.zeros(size)
+        prior_slope = -position
+        prior_curvature = -np.ones(size)
+        for j, term in self._list_stated_terms(size):
+            if term.is_normal:
+                entry_slope[j] = term.scale.unit
+                continue
+            entry = _differentiate(term.to_natural, position[j], _CURVATURE_STEP)
+            entry_slope[j], entry_curvature[j] = entry.slope, entry.curvature
+            density = _differentiate(term.compute_log_density, position[j], _SMOOTHING_STEP)
+            prior_slope[j], prior_curvature[j] = density.slope, density.curvature
+
+        loadings = self.loadings[:size, :size]
+        gradient_in_entries = gradient @ loadings
+        jacobian = loadings * entry_slope
+        curvature = np.diag(gradient_in_entries * entry_curvature + prior_curvature)
+        posterior_gradient = gradient_in_entries * entry_slope + prior_slope
+        return posterior_gradient, jacobian.T @ information @ jacobian - curvature
+
+    def draw_psi_positions(self, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Draw the coordinates of psi at evenly spaced quantiles of its prior, in random order."""
+        n_terms = self.standard.n_psi_terms
+        probabilities = stratified(n_draws, n_terms, rng)
+        positions = special.ndtri(probabilities)
+        for j, term in self._list_stated_terms(n_terms):
+            positions[:, j] = term.to_position(term.prior.law.ppf(probabilities[:, j]))
         return positions
 
+    def draw_psi(self, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Draw psi in the data's units, at evenly spaced quantiles of its prior."""
+        return self.standard.to_natural(self.values(self.draw_psi_positions(n_draws, rng)))
 
-def _empirical(standard: Standardisation, priors: Priors) -> tuple[Priors, float]:
-    """The empirical prior for the first term of psi, and the width of the normal for any others.
+    def _list_stated_terms(self, size: int) -> list[tuple[int, StatedPrior]]:
+        """Return the stated priors among the first `size` coordinates, each after its index."""
+        return [(j, term) for j, term in self.stated.items() if j < size]
 
-    Independent priors on terms such as y and x:y would depend on the origin of x.
+    def _require_mixtures_on_psi_alone(self) -> None:
+        n_psi_terms = self.standard.n_psi_terms
+        if any(term.is_mixed for j, term in self.stated.items() if j >= n_psi_terms):
+            raise ModelError(
+                "Here only psi may have a mixture or a fixed value for its prior. Give the other "
+                "parameters one continuous distribution each, or sample model.to_pymc."
+            )
+
+    def _condition_on_stated_terms(self, block: slice) -> None:
+        """Fill in one parameter's rows of `shift` and `loadings`, after the earlier parameters'.
+
+        A stated term is a linear function of the standard values. Given the stated terms, the
+        default normal prior is normal again: its mean is the regression on those terms, and it
+        varies only in the directions that leave them unchanged.
+        """
+        mean, sd = self._default_mean[block], self._default_sd[block]
+        indices = range(block.start, block.stop)
+        stated = [j for j in indices if j in self.stated]
+        default = [j for j in indices if j not in self.stated]
+        n_stated = len(stated)
+
+        constraints = self.standard.matrix[stated]
+        basis, triangle = np.linalg.qr((constraints[:, block] * sd).T, mode="complete")
+        free_directions = basis[:, n_stated:]
+        regression = sd[:, None] * np.linalg.solve(triangle[:n_stated], basis[:, :n_stated].T).T
+
+        self.shift[block] = mean
+        expected_stated_values = self.standard.origin[stated] + constraints @ self.shift
+        self.shift[block] -= regression @ expected_stated_values
+        # A stated term of lam depends on the standard values of psi too, which this offsets.
+        self.loadings[block] = -regression @ constraints @ self.loadings
+        self.loadings[block, stated] = regression
+        self.loadings[block, default] = sd[:, None] * free_directions
+        self._inverse_loadings[default, block] = free_directions.T / sd
+
+
+def _index_stated_priors(standard: Standardisation, priors: Priors) -> dict[int, StatedPrior]:
+    """Return the prior of each term that has one, by the term's index in the vector."""
+    stated = {}
+    for name, terms in standard.names.items():
+        is_positive = standard.parameters[name].positive
+        for term, prior in term_priors(priors, name, terms).items():
+            stated[standard.at[name].start + terms.index(term)] = StatedPrior(prior, is_positive)
+    return stated
+
+
+def _scale_empirical_prior(standard: Standardisation, priors: Priors) -> tuple[Priors, float]:
+    """Give the first term of psi the empirical t prior, in the units of this study.
+
+    Returns the priors, and the width of the default normal prior for any other terms of psi, which
+    has the variance of that t distribution. Independent priors on terms such as y and x:y would
+    depend on the origin of x.
     """
-    names, scale = standard.names["psi"], standard.study.model.g.scale
-    unit = scale * float(np.linalg.norm(standard.matrix[0])) / math.sqrt(len(names))
+    terms = standard.names["psi"]
+    link_scale = standard.study.model.g.scale
+    unit = link_scale * float(np.linalg.norm(standard.matrix[0])) / math.sqrt(len(terms))
     width = EMPIRICAL_SCALE * math.sqrt(EMPIRICAL_NU / (EMPIRICAL_NU - 2))
-    return in_units(priors, {names[0]: unit}), width
+    return in_units(priors, {terms[0]: unit}), width
 
 
-def _default(standard: Standardisation, psi_width: float) -> tuple[Floats, Floats]:
-    """The default prior's means and standard deviations of the standard values."""
-    study, at = standard.study, standard.at
-    mean, sd, scale = np.zeros(standard.size), np.ones(standard.size), study.model.g.scale
-    for name, scaling in study.scalings.items():
-        mean[at[name]], sd[at[name]] = scaling.prior_mean, scaling.prior_sd
-    sd[at["lam"]] = _WIDE * scale
-    sd[at["psi"]] = psi_width * scale / math.sqrt(at["psi"].stop)
+def _build_default_prior(standard: Standardisation, psi_width: float) -> tuple[Floats, Floats]:
+    """Return the means and standard deviations of the standard values under the default prior."""
+    mean = np.zeros(standard.size)
+    sd = np.ones(standard.size)
+    for name, scaling in standard.study.scalings.items():
+        mean[standard.at[name]] = scaling.prior_mean
+        sd[standard.at[name]] = scaling.prior_sd
+    link_scale = standard.study.model.g.scale
+    sd[standard.at["lam"]] = _DEFAULT_SD_OF_LAM * link_scale
+    sd[standard.at["psi"]] = psi_width * link_scale / math.sqrt(standard.n_psi_terms)
     return mean, sd
 
 
-def _differences(
-    function: Callable[[Floats], Floats], point: float, step: float
-) -> tuple[float, float, float]:
-    """A function's value, slope and second derivative."""
-    low, middle, high = function(point + step * np.array([-1.0, 0.0, 1.0]))
-    return middle, (high - low) / (2 * step), (high - 2 * middle + low) / step**2
+class _Expansion(NamedTuple):
+    """A function's value and its first two derivatives at one point."""
+
+    value: float
+    slope: float
+    curvature: float
 
 
-class FreeVariable(NamedTuple):
-    """One term with a stated prior, or all the terms of a parameter that have the default."""
-
-    name: str
-    coordinates: list[int]
-    stated: Stated | None
-
-
-def variable_name(parameter: str, term: str) -> str:
-    """The name in PyMC of one term. netCDF, which stores the draws, reads a slash as a group."""
-    return f"{parameter}[{term}]".replace("/", " over ").replace("::", ":")
-
-
-def free_variables(prior: JointPrior, size: int) -> list[FreeVariable]:
-    """The PyMC variables behind the leading `size` coordinates, those of psi first."""
-    found = []
-    for name, at in prior.standard.at.items():
-        coordinates = range(at.start, min(at.stop, size))
-        if default := [j for j in coordinates if j not in prior.stated]:
-            found.append(FreeVariable(f"{name}_score", default, None))
-        for j, label in zip(coordinates, prior.standard.names[name], strict=False):
-            if j in prior.stated:
-                found.append(FreeVariable(variable_name(name, label), [j], prior.stated[j]))
-    return found
-
-
-def free_values(prior: JointPrior, ridge_slope: Floats, values: Floats) -> dict[str, Floats]:
-    """Each variable of `joint_model(..., ridge_slope)` at these standard values."""
-    entries = prior.entries(values)
-    scores = entries - values[:, : ridge_slope.shape[1]] @ ridge_slope.T
-    return {
-        name: scores[:, at] if stated is None else np.ascontiguousarray(entries[:, at[0]])
-        for name, at, stated in free_variables(prior, values.shape[1])
-    }
+def _differentiate(function: Callable[[Floats], Floats], point: float, step: float) -> _Expansion:
+    """Differentiate a function of one number twice, by central differences."""
+    below, value, above = function(point + step * np.array([-1.0, 0.0, 1.0]))
+    return _Expansion(value, (above - below) / (2 * step), (above - 2 * value + below) / step**2)

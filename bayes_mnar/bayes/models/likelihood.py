@@ -1,10 +1,13 @@
-"""The likelihoods in NumPy: that of the mechanism where outcomes are known, and the joint one.
+"""The likelihoods in NumPy: that of the missingness model alone, and the joint one.
 
-`values` has a row of standard values for each draw. Derivatives are taken at one point.
+They spare the default samplers from compiling anything. `pymc_models` gives the model's equations.
+
+All are functions of standard values (see `standardisation`). An argument `values` has a row of them
+for each draw, and derivatives are taken at one `point`.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -19,14 +22,22 @@ from bayes_mnar.numerics.differences import Predictor, Some, UnitSum
 from bayes_mnar.numerics.links import PROBIT, Link
 from bayes_mnar.numerics.matrices import cross_product
 
+_MAX_UNITS_FOR_STEEPNESS = 5000
+_MAX_UNITS_FOR_GRID_CHECK = 300
+_MAX_UNITS_FOR_NODE_COUNT = 200
+_MIN_RESOLVED_SD_RATIO = 0.25
+"""Fixed nodes do not resolve a normal law whose sd is below this share of the respondents'."""
+
 Derivatives = tuple[float, Floats, Floats]
+"""A log likelihood, its gradient, and its information, which is minus its Hessian."""
 
 
 class Likelihood(Protocol):
-    """A function of the leading `size` standard values."""
+    """A log likelihood, as a function of the leading standard values."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of standard values that it depends on."""
 
     @property
     def count(self) -> int:
@@ -37,210 +48,299 @@ class Likelihood(Protocol):
         """The units' linear predictors, of those in which the log likelihood is not quadratic."""
 
     def total(self, values: Floats) -> Floats:
-        """The log likelihood of each draw."""
+        """Return the log likelihood of each draw."""
 
     def gradient(self, point: Floats) -> tuple[float, Floats]:
-        """The log likelihood and its gradient."""
+        """Return the log likelihood and its gradient."""
 
     def derivatives(self, point: Floats) -> Derivatives:
-        """The log likelihood, its gradient and minus its Hessian."""
+        """Return the log likelihood, its gradient and minus its Hessian."""
 
 
-def binary_terms(link: Link, eta: Floats, missing: Floats) -> tuple[float, Floats, Floats]:
-    """The log likelihood of who is `missing`, with each unit's slope and curvature in eta."""
+class BinaryLikelihood(NamedTuple):
+    """A binary regression's log likelihood, with each unit's derivatives in its predictor eta."""
+
+    log_likelihood: float
+    slope: Floats
+    curvature: Floats
+    """Minus the second derivative."""
+
+
+def evaluate_binary_likelihood(link: Link, eta: Floats, is_missing: Floats) -> BinaryLikelihood:
+    """Evaluate the likelihood of the indicators `is_missing`, 0 or 1, at the predictors `eta`."""
     slope, curvature = np.empty((2, len(eta)))
+    # The kernel reads neither the terms nor the offset, so eta stands in for both.
     data = BinaryData(
-        link.code, terms=eta[None], successes=missing, failures=1 - missing, offset=eta
+        link.code, terms=eta[None], successes=is_missing, failures=1 - is_missing, offset=eta
     )
-    total = compute_binary_likelihood(data, eta, slope, curvature)
-    return total, slope, curvature
+    log_likelihood = compute_binary_likelihood(data, eta, slope, curvature)
+    return BinaryLikelihood(log_likelihood, slope, curvature)
 
 
 class Mechanism:
-    """The binary regression of M on (z, w), for units whose outcomes are known."""
+    """The likelihood of the missingness model, for units whose outcomes are known.
+
+    It is that of the binary regression ``g(P(M = 1)) = offset + z'psi + w'lam``.
+
+    Parameters
+    ----------
+    standard : Standardisation
+        The study's standard values.
+    rows : array of shape (units,)
+        The units' positions in the study.
+    z : array of shape (terms, units)
+        Their outcome terms, in the data's units.
+    offset : array of shape (units,)
+        What is added to their linear predictors.
+    """
 
     def __init__(
         self, standard: Standardisation, rows: Integers, z: Floats, offset: Floats
     ) -> None:
         study = standard.study
-        self.terms = np.ascontiguousarray(np.vstack([standard.z(z, rows), standard.w[:, rows]]))
+        terms = np.vstack([standard.standardise_z(z, rows), standard.w[:, rows]])
+        self.terms = np.ascontiguousarray(terms)
         self.size, self.count = self.terms.shape
-        self.link, self.missing, self.offset = study.model.g, study.missing[rows], offset
+        self.link = study.model.g
+        self.is_missing = study.missing[rows]
+        self.offset = offset
         self.predictors = [Predictor(slice(0, self.size), offset, self.terms)]
-        self._ones = self.missing.astype(float)
+        self._response = self.is_missing.astype(float)
 
-    def pointwise(self, values: Floats) -> Iterator[tuple[slice, slice, Floats]]:
-        """Each unit's log likelihood, for a tile of draws and units at a time."""
-        for draws, at in iterate_tiles(len(values), self.count, 2):
-            eta = values[draws, : self.size] @ self.terms[:, at]
-            eta += self.offset[at]
-            yield draws, at, self.link.log_likelihood(eta, self.missing[at])
+    def iterate_pointwise(self, values: Floats) -> Iterator[tuple[slice, slice, Floats]]:
+        """Yield tiles of draws and of units, with the log likelihood of each draw and unit."""
+        for draws, units in iterate_tiles(len(values), self.count, 2):
+            eta = values[draws, : self.size] @ self.terms[:, units]
+            eta += self.offset[units]
+            yield draws, units, self.link.log_likelihood(eta, self.is_missing[units])
 
     def total(self, values: Floats) -> Floats:
-        """The log likelihood of each draw."""
-        out = np.zeros(len(values))
-        for draws, _, each in self.pointwise(values):
-            out[draws] += each.sum(axis=1)
-        return out
+        """Return the log likelihood of each draw."""
+        log_likelihood = np.zeros(len(values))
+        for draws, _, pointwise in self.iterate_pointwise(values):
+            log_likelihood[draws] += pointwise.sum(axis=1)
+        return log_likelihood
 
     def gradient(self, point: Floats) -> tuple[float, Floats]:
-        """The log likelihood and its gradient."""
-        (value, slope, _), gradient = self._at(point), np.zeros(len(point))
-        gradient[: self.size] = self.terms @ slope
-        return value, gradient
+        """Return the log likelihood and its gradient, which is 0 beyond psi and lam."""
+        binary = self._evaluate(point)
+        gradient = np.zeros(len(point))
+        gradient[: self.size] = self.terms @ binary.slope
+        return binary.log_likelihood, gradient
 
     def derivatives(self, point: Floats) -> Derivatives:
-        """The log likelihood, its gradient and minus its Hessian."""
-        (value, slope, curvature), rest = self._at(point), (0, len(point) - self.size)
-        information = cross_product(self.terms, curvature)
-        return value, np.pad(self.terms @ slope, rest), np.pad(information, rest)
+        """Return the log likelihood, its gradient and minus its Hessian."""
+        binary = self._evaluate(point)
+        padding = (0, len(point) - self.size)  # Zeros for the parameters after psi and lam.
+        gradient = np.pad(self.terms @ binary.slope, padding)
+        information = np.pad(cross_product(self.terms, binary.curvature), padding)
+        return binary.log_likelihood, gradient, information
 
-    def _at(self, point: Floats) -> tuple[float, Floats, Floats]:
-        return binary_terms(self.link, point[: self.size] @ self.terms + self.offset, self._ones)
+    def _evaluate(self, point: Floats) -> BinaryLikelihood:
+        eta = point[: self.size] @ self.terms + self.offset
+        return evaluate_binary_likelihood(self.link, eta, self._response)
 
 
-def theorem_1(standard: Standardisation, augmented: Augmented) -> Mechanism:
-    """The augmented sample's likelihood. With log c* as its offset, lam is the original one."""
-    return Mechanism(standard, augmented.rows, augmented.w_and_z[1], augmented.offset)
+def build_theorem_1_likelihood(standard: Standardisation, augmented: Augmented) -> Mechanism:
+    """Build the augmented sample's likelihood. With the offset log c*, lam is the original one."""
+    _, z = augmented.w_and_z
+    return Mechanism(standard, augmented.rows, z, augmented.offset)
 
 
 class FixedNodes(NamedTuple):
-    """Outcomes at which z is computed once, so that only their weights follow the draw."""
+    """Quadrature nodes at which z is computed once, so that only their weights follow the draw."""
 
     y: Floats
-    """Shape (nodes, units)."""
+    """The outcomes, of shape (nodes, units)."""
     width: Floats
     """The length that each node stands for: 0 where z is undefined."""
     z: Floats
-    """Shape (nodes, terms, units)."""
+    """The standard form of z, of shape (nodes, terms, units)."""
 
 
 class Observations:
-    """The units whose outcomes are `known`, and those that are `unknown` still.
+    """A study's data in the standard form that the PyMC and NumPy likelihoods both read.
 
-    For the latter, a z that is linear in y is `z_fitted + z_slope * residual`, with the residual
-    in standard deviations, and nodes follow each draw. Any other z is computed on a `grid`.
-    The PyMC and NumPy likelihoods both read this standard form.
+    The likelihood of a unit whose outcome is unknown is an integral over that outcome. If z is
+    linear in y, it is ``z_fitted + z_slope * residual``, with the residual in standard deviations,
+    and the quadrature nodes follow each draw. Any other z is computed once, on a `grid`.
+
+    Attributes
+    ----------
+    y : array of shape (units,)
+        The outcomes on the regression's scale, with any recovered ones, and NaN where unknown.
+    known, unknown : arrays
+        The positions of the units whose outcomes are known, and of those that are still missing.
+    mechanism : Mechanism
+        The likelihood of the missingness model for the former.
+    w, z_fitted, z_slope : arrays of shape (terms, unknown units)
+        The standard terms of the latter. The last two are set only if there is no grid.
     """
 
     def __init__(self, standard: Standardisation, augmented: Augmented | None) -> None:
         study = standard.study
-        self.standard, self.link = standard, study.model.g
+        self.standard = standard
+        self.link = study.model.g
         self.y = study.y if augmented is None else augmented.completed
-        self.known, self.unknown = (np.flatnonzero(np.isnan(self.y) == k) for k in (False, True))
-        z = study.terms.w_and_z(study.frame.take(self.known), self.y[self.known])[1]
-        self.mechanism = Mechanism(standard, self.known, z, np.zeros(len(self.known)))
+        self.known = np.flatnonzero(~np.isnan(self.y))
+        self.unknown = np.flatnonzero(np.isnan(self.y))
+
+        _, known_z = study.terms.w_and_z(study.frame.take(self.known), self.y[self.known])
+        self.mechanism = Mechanism(standard, self.known, known_z, np.zeros(len(self.known)))
+
         self.w = standard.w[:, self.unknown]
         self.grid: FixedNodes | None = None
         if study.model.is_linear or not len(self.unknown):
-            units, rows = study.units, self.unknown
-            slope = units.z_slope[:, rows]
-            z = units.z_centre[:, rows] + slope * (standard.fitted[rows] - units.terms.centre)
-            self.z_fitted = standard.z(z, rows)
+            units = study.units
+            slope = units.z_slope[:, self.unknown]
+            fitted_from_centre = standard.fitted[self.unknown] - units.terms.centre
+            z_fitted = units.z_centre[:, self.unknown] + slope * fitted_from_centre
+            self.z_fitted = standard.standardise_z(z_fitted, self.unknown)
             self.z_slope = standard.whitening_z @ slope * standard.spread
         else:
-            self.grid = _fixed_nodes(standard, self.unknown)
+            self.grid = _build_fixed_nodes(standard, self.unknown)
 
     @property
-    def pymc_nodes_move(self) -> bool:
+    def has_moving_pymc_nodes(self) -> bool:
         """Whether the PyMC model's nodes follow each draw, which needs a location and a scale."""
         return self.grid is None and self.standard.study.model.outcome_family.is_normal
 
     @cached_property
     def pymc_grid(self) -> FixedNodes:
         """The PyMC model's nodes, where they do not move."""
-        return self.grid or _fixed_nodes(self.standard, self.unknown)
+        return self.grid or _build_fixed_nodes(self.standard, self.unknown)
 
     @property
     def has_closed_form(self) -> bool:
-        """Whether E[pi | x] needs no quadrature."""
-        return self.pymc_nodes_move and self.link.code == PROBIT
+        """Whether E[pi | x] needs no quadrature, as for a normal outcome under the probit link."""
+        return self.has_moving_pymc_nodes and self.link.code == PROBIT
 
     @property
-    def usual_steepness(self) -> float:
+    def default_steepness(self) -> float:
         """A steepness that four standard deviations of the default prior of psi stay within."""
         return 2 * self.link.scale * self.link.sharpness
 
-    def steepness(self, values: Floats) -> float:
-        """The most that a standard deviation of y moves a linear predictor, under any draw."""
-        if not self.pymc_nodes_move or self.has_closed_form:  # There are no nodes to choose.
-            return 0.0
-        standard, most = self.standard, 0.0
-        draws, psi = standard.to_draws(values), values[:, standard.at["psi"]]
-        some = np.arange(len(self.unknown))[:: len(self.unknown) // 5000 + 1]
-        units = standard.study.units.take(self.unknown[some])
-        for index, _ in iterate_tiles(len(values), 1, len(some) + 1):
-            slope = psi[index] @ self.z_slope[:, some] * draws.take(index).law(units).sd
-            most = max(most, np.nan_to_num(np.abs(slope), nan=np.inf).max(initial=0))
-        return most / standard.spread * self.link.sharpness
+    def compute_steepness(self, values: Floats) -> float:
+        """Return the most that one sd of y moves a linear predictor, over the draws and the units.
 
-    def beyond_grid(self, values: Floats, in_pymc: bool) -> float:
-        """The share of the unknown outcomes that fixed nodes fail to cover or to resolve."""
-        moving = self.pymc_nodes_move if in_pymc else self.grid is None
-        if moving or not len(self.unknown):
+        That steepness, scaled by the link's sharpness, sets the number of the PyMC model's moving
+        nodes. It is 0 if there are no nodes to choose.
+        """
+        if not self.has_moving_pymc_nodes or self.has_closed_form:
             return 0.0
-        study, some = self.standard.study, slice(None, None, len(self.unknown) // 300 + 1)
-        units, nodes = study.units.take(self.unknown[some]), self.pymc_grid.y[:, some]
+        standard = self.standard
+        draws = standard.to_draws(values)
+        psi = values[:, standard.at["psi"]]
+        stride = len(self.unknown) // _MAX_UNITS_FOR_STEEPNESS + 1
+        subset = np.arange(len(self.unknown))[::stride]
+        units = standard.study.units.take(self.unknown[subset])
+        steepest = 0.0
+        for batch, _ in iterate_tiles(len(values), 1, len(subset) + 1):
+            slope = psi[batch] @ self.z_slope[:, subset] * draws.take(batch).law(units).sd
+            steepest = max(steepest, np.nan_to_num(np.abs(slope), nan=np.inf).max(initial=0))
+        return steepest / standard.spread * self.link.sharpness
+
+    def compute_share_beyond_grid(self, values: Floats, *, in_pymc: bool) -> float:
+        """Return the probability of the unknown outcomes that fixed nodes do not cover or resolve.
+
+        It is averaged over the draws `values` and over some of the units. `in_pymc` asks about the
+        PyMC model's nodes, which are fixed in more cases than those of the NumPy likelihood.
+        """
+        nodes_move = self.has_moving_pymc_nodes if in_pymc else self.grid is None
+        if nodes_move or not len(self.unknown):
+            return 0.0
+        study = self.standard.study
+        subset = slice(None, None, len(self.unknown) // _MAX_UNITS_FOR_GRID_CHECK + 1)
+        units = study.units.take(self.unknown[subset])
+        grid_y = self.pymc_grid.y[:, subset]
+
         law = self.standard.to_draws(values).law(units)
-        rule = law.piecewise(np.zeros(0), rough=False)
-        lost = rule.mean((rule.y < nodes.min(axis=0)) | (rule.y > nodes.max(axis=0)))
-        narrow = law.sd < 0.25 * units.law(study.fitted_values).sd
-        return float(np.where(narrow & study.model.outcome_family.is_normal, 1.0, lost).mean())
+        quadrature = law.piecewise(np.zeros(0), rough=False)
+        is_outside = (quadrature.y < grid_y.min(axis=0)) | (quadrature.y > grid_y.max(axis=0))
+        share_outside = quadrature.mean(is_outside)
+        is_narrow = law.sd < _MIN_RESOLVED_SD_RATIO * units.law(study.fitted_values).sd
+        is_unresolved = is_narrow & study.model.outcome_family.is_normal
+        return float(np.where(is_unresolved, 1.0, share_outside).mean())
 
 
-def _fixed_nodes(standard: Standardisation, rows: Integers) -> FixedNodes:
-    study, blocks = standard.study, []
-    for block, units in standard.blocks(rows):
+def _build_fixed_nodes(standard: Standardisation, rows: Integers) -> FixedNodes:
+    """Place nodes around the respondents' regression for these rows, and compute z at them."""
+    study = standard.study
+    blocks = []
+    for block_rows, units in standard.iterate_row_blocks(rows):
         y, width = units.law(study.fitted_values).fixed_nodes(study.model.thresholds)
         z = units.z(y)
-        defined = np.asarray(np.isfinite(z).all(axis=1))
-        z = standard.z(np.where(defined[:, None], z, 0), block)
-        blocks.append(FixedNodes(y, width * defined, z))
-    # A block has more nodes where it reaches more thresholds. Nodes of no width make up for it.
-    most = max(len(block.y) for block in blocks)
+        is_defined = np.asarray(np.isfinite(z).all(axis=1))
+        z = standard.standardise_z(np.where(is_defined[:, None], z, 0), block_rows)
+        blocks.append(FixedNodes(y, width * is_defined, z))
 
-    def padded(part: Floats, name: str) -> Floats:
-        extra = np.repeat(part[-1:], most - len(part), axis=0)
-        return np.concatenate([part, extra * (name != "width")])
-
+    # A block has more nodes where it reaches more thresholds.
+    n_nodes = max(len(block.y) for block in blocks)
+    blocks = [_pad_nodes(block, n_nodes) for block in blocks]
     return FixedNodes(
-        *(
-            np.concatenate([padded(getattr(block, name), name) for block in blocks], axis=-1)
-            for name in FixedNodes._fields
-        )
+        y=np.concatenate([block.y for block in blocks], axis=-1),
+        width=np.concatenate([block.width for block in blocks], axis=-1),
+        z=np.concatenate([block.z for block in blocks], axis=-1),
+    )
+
+
+def _pad_nodes(nodes: FixedNodes, n_nodes: int) -> FixedNodes:
+    """Repeat the last node, with a width of 0, until there are `n_nodes`."""
+    n_extra = n_nodes - len(nodes.y)
+    extra_y, extra_width, extra_z = (np.repeat(part[-1:], n_extra, axis=0) for part in nodes)
+    return FixedNodes(
+        y=np.concatenate([nodes.y, extra_y]),
+        width=np.concatenate([nodes.width, np.zeros_like(extra_width)]),
+        z=np.concatenate([nodes.z, extra_z]),
     )
 
 
 class JointLikelihood:
     """The selection model's likelihood of every unit, for any family, from its law alone.
 
-    A respondent contributes f(y | x) (1 - pi), a recovered unit f(y | x) pi, and a unit that is
-    still missing E[pi | x]. Tests hold it to the PyMC model, which is the definition.
+    With pi = P(M = 1 | x, y), a respondent contributes f(y | x) (1 - pi), a recovered unit
+    f(y | x) pi, and a unit that is still missing E[pi | x]. Tests hold this equal to the PyMC
+    model, which is the definition.
+
+    Attributes
+    ----------
+    regression : UnitSum
+        The sum of log f(y | x) over the units whose outcomes are known.
+    mechanism : Mechanism
+        The sum of log pi or log(1 - pi) over the same units.
+    unknown : UnitSum
+        The sum of log E[pi | x] over the units that are still missing.
     """
 
     def __init__(self, observed: Observations) -> None:
-        self.observed, self.mechanism = observed, observed.mechanism
-        self.size, self.count = observed.standard.size, len(observed.y)
-        y, w = observed.y[observed.known], observed.standard.study.units.w[:, observed.unknown]
-        of_known, of_unknown = (
-            _regression(observed, k) for k in (observed.known, observed.unknown)
-        )
-        self._by_unit = of_known.likelihood(y), _still_missing(observed, of_unknown)
+        standard = observed.standard
+        self.observed = observed
+        self.mechanism = observed.mechanism
+        self.size = standard.size
+        self.count = len(observed.y)
+
+        known_y = observed.y[observed.known]
+        known_regression = _build_outcome_regression(standard, observed.known)
+        unknown_regression = _build_outcome_regression(standard, observed.unknown)
+        self._regression_by_unit = known_regression.likelihood(known_y)
+        self._unknown_by_unit = _build_still_missing_likelihood(observed, unknown_regression)
+
         # Units that are alike share one term, and so one integral.
-        z = (
-            [*observed.z_slope, *observed.z_fitted]
-            if observed.grid is None
-            else list(np.concatenate(observed.grid.z))
-        )
-        self.regression = of_known.distinct(self._by_unit[0], y)
-        fitted = observed.standard.fitted[observed.unknown]
-        self.unknown = of_unknown.distinct(self._by_unit[1], *w, *z, by=fitted)
-        self.predictors = [observed.standard.log_odds]
-        if observed.standard.study.model.outcome_family != Normal():
-            self.predictors += of_known.predictors
+        self.regression = known_regression.distinct(self._regression_by_unit, known_y)
+        w = standard.study.units.w[:, observed.unknown]
+        if observed.grid is None:
+            z = [*observed.z_slope, *observed.z_fitted]
+        else:
+            z = list(np.concatenate(observed.grid.z))
+        fitted = standard.fitted[observed.unknown]
+        self.unknown = unknown_regression.distinct(self._unknown_by_unit, *w, *z, by=fitted)
+
+        self.predictors = [standard.log_odds]
+        if standard.study.model.outcome_family != Normal():
+            self.predictors += known_regression.predictors
 
     def total(self, values: Floats) -> Floats:
-        """The log likelihood of each draw."""
+        """Return the log likelihood of each draw."""
         return (
             self.regression.total(values)
             + self.mechanism.total(values)
@@ -248,76 +348,144 @@ class JointLikelihood:
         )
 
     def pointwise(self, values: Floats) -> Floats:
-        """The log likelihood of each unit in the outcome's own units, of shape (draws, units)."""
-        out, observed = np.zeros((len(values), self.count)), self.observed
-        out[:, observed.known] = observed.standard.study.model.log_jacobian(
-            observed.y[observed.known]
-        )
-        for rows, tiled in (
-            (observed.known, self._by_unit[0].tiled(values)),
-            (observed.known, self.mechanism.pointwise(values)),
-            (observed.unknown, self._by_unit[1].tiled(values)),
+        """Return the log likelihood of each draw and unit, of shape (draws, units).
+
+        The density of an outcome is in the units of its column, before any transform.
+        """
+        known, unknown = self.observed.known, self.observed.unknown
+        model = self.observed.standard.study.model
+        log_likelihood = np.zeros((len(values), self.count))
+        log_likelihood[:, known] = model.log_jacobian(self.observed.y[known])
+        for rows, tiles in (
+            (known, self._regression_by_unit.tiled(values)),
+            (known, self.mechanism.iterate_pointwise(values)),
+            (unknown, self._unknown_by_unit.tiled(values)),
         ):
-            for draws, at, each in tiled:
-                out[draws, rows[at]] += each
-        return out
+            for draws, units, tile in tiles:
+                log_likelihood[draws, rows[units]] += tile
+        return log_likelihood
 
     def gradient(self, point: Floats) -> tuple[float, Floats]:
-        """The log likelihood and its gradient."""
-        parts = [p.gradient(point) for p in (self.regression, self.mechanism, self.unknown)]
-        value, gradient = (a + b + c for a, b, c in zip(*parts, strict=True))
-        return value, gradient
+        """Return the log likelihood and its gradient."""
+        parts = [
+            self.regression.gradient(point),
+            self.mechanism.gradient(point),
+            self.unknown.gradient(point),
+        ]
+        log_likelihood, gradient = (a + b + c for a, b, c in zip(*parts, strict=True))
+        return log_likelihood, gradient
 
     def derivatives(self, point: Floats) -> Derivatives:
-        """The log likelihood, its gradient and minus its Hessian, with psi held fixed."""
-        unknown = self.unknown.derivatives(point, self.observed.standard.at["psi"].stop)
-        parts = [self.regression.derivatives(point), self.mechanism.derivatives(point), unknown]
-        value, gradient, information = (a + b + c for a, b, c in zip(*parts, strict=True))
-        return value, gradient, information
+        """Return the log likelihood, its gradient and minus its Hessian, with psi held fixed."""
+        parts = [
+            self.regression.derivatives(point),
+            self.mechanism.derivatives(point),
+            self.unknown.derivatives(point, self.observed.standard.n_psi_terms),
+        ]
+        log_likelihood, gradient, information = (a + b + c for a, b, c in zip(*parts, strict=True))
+        return log_likelihood, gradient, information
 
 
-def _regression(observed: Observations, rows: Integers) -> OutcomeRegression:
-    study, first = observed.standard.study, observed.standard.at["lam"].stop
-    family, parameters = study.model.outcome_family, study.terms.parameters
+def _build_outcome_regression(standard: Standardisation, rows: Integers) -> OutcomeRegression:
+    """Build the outcome's law at these rows, as a function of the standard values after lam."""
+    study = standard.study
     return OutcomeRegression(
-        family, parameters, study.scalings, study.units.matrices, rows, first=first
+        study.model.outcome_family,
+        study.terms.parameters,
+        study.scalings,
+        study.units.matrices,
+        rows,
+        first=standard.at["lam"].stop,
     )
 
 
-def _still_missing(observed: Observations, regression: OutcomeRegression) -> UnitSum:
-    """log E[pi | x] of the units whose outcomes are unknown."""
-    standard, link, grid = observed.standard, observed.link, observed.grid
-    rows = observed.unknown
-    own, of_psi, zero = len(regression.predictors), standard.at["psi"], np.zeros(len(rows))
+def _build_still_missing_likelihood(
+    observed: Observations, regression: OutcomeRegression
+) -> UnitSum:
+    """Build the sum of log E[pi | x] over the units whose outcomes are unknown."""
+    if observed.grid is None:
+        return _build_sum_with_moving_nodes(observed, regression)
+    return _build_sum_on_grid(observed, regression, observed.grid)
 
-    def with_moving_nodes(predictors: list[Floats], at: Some) -> Floats:
-        law, (at_zero, slope) = regression.law(predictors), predictors[own:]
-        rule = law.quadrature(law.steepness(slope, at_zero) * link.sharpness, rough=False)
-        eta = (slope[:, None] * rule.scale) * rule.score
-        eta += at_zero[:, None] + slope[:, None] * rule.origin
-        return np.log(rule.mean(link.probability(eta)) + 1e-300)
 
-    def on_grid(predictors: list[Floats], at: Some) -> Floats:
-        assert grid is not None
-        mass = np.exp(regression.law(predictors).log_density(grid.y[:, at])) * grid.width[:, at]
-        eta = np.einsum("ds,ksi->dki", np.hstack(predictors[own + 1 :]), grid.z[:, :, at])
-        pi = link.probability(eta + predictors[own][:, None])
-        return np.log((np.sum(mass * pi, axis=1) + 1e-300) / (mass.sum(axis=1) + 1e-200))
+def _build_sum_with_moving_nodes(observed: Observations, regression: OutcomeRegression) -> UnitSum:
+    """Build the sum of log E[pi | x] for a z that is linear in y.
 
-    if grid is None:
-        slope = observed.z_slope / standard.spread
-        at_zero = np.vstack([observed.z_fitted - slope * standard.fitted[rows], observed.w])
-        of_mechanism = [
-            Predictor(slice(0, len(at_zero)), zero, at_zero),
-            Predictor(of_psi, zero, slope),
-        ]
-    else:
-        each_psi = [Predictor(of_psi, np.zeros(1), one[:, None]) for one in np.eye(of_psi.stop)]
-        of_mechanism = [Predictor(standard.at["lam"], zero, observed.w), *each_psi]
-    predictors = [*regression.predictors, *of_mechanism]
-    if grid is not None:
-        return UnitSum(predictors, on_grid, standard.size, len(rows), len(grid.y))
-    fitted = standard.study.units.take(observed.known[:200]).law(standard.study.fitted_values)
-    depth = fitted.quadrature(0.5, rough=False).score.shape[-2] // 2 + 3
-    plain = UnitSum(predictors, with_moving_nodes, standard.size, len(rows), depth)
-    return regression.summed(plain, link=link)
+    The missingness model's predictor is then ``intercept + slope * y`` for each unit. Those two
+    are linear in the standard values, and follow the regression's own predictors.
+    """
+    standard = observed.standard
+    study = standard.study
+    n_units = len(observed.unknown)
+    no_offset = np.zeros(n_units)
+    slope_terms = observed.z_slope / standard.spread
+    z_at_zero = observed.z_fitted - slope_terms * standard.fitted[observed.unknown]
+    intercept_terms = np.vstack([z_at_zero, observed.w])
+    predictors = [
+        *regression.predictors,
+        Predictor(slice(0, len(intercept_terms)), no_offset, intercept_terms),
+        Predictor(standard.at["psi"], no_offset, slope_terms),
+    ]
+
+    # The size of a tile follows from a typical number of nodes.
+    typical_units = study.units.take(observed.known[:_MAX_UNITS_FOR_NODE_COUNT])
+    typical_quadrature = typical_units.law(study.fitted_values).quadrature(0.5, rough=False)
+    depth = typical_quadrature.score.shape[-2] // 2 + 3
+
+    integrate = partial(_integrate_with_moving_nodes, regression, observed.link)
+    unit_sum = UnitSum(predictors, integrate, standard.size, n_units, depth)
+    return regression.summed(unit_sum, link=observed.link)
+
+
+def _integrate_with_moving_nodes(
+    regression: OutcomeRegression, link: Link, predictors: list[Floats], units: Some
+) -> Floats:
+    """Return log E[pi | x] of shape (draws, units), by a quadrature rule for each draw's law.
+
+    `predictors` are the regression's, and then the intercept and the slope in y of g(pi).
+    """
+    law = regression.law(predictors)
+    intercept, slope = predictors[len(regression.predictors) :]
+    quadrature = law.quadrature(law.steepness(slope, intercept) * link.sharpness, rough=False)
+    # The nodes are y = origin + scale * score.
+    eta = (slope[:, None] * quadrature.scale) * quadrature.score
+    eta += intercept[:, None] + slope[:, None] * quadrature.origin
+    return np.log(quadrature.mean(link.probability(eta)) + 1e-300)
+
+
+def _build_sum_on_grid(
+    observed: Observations, regression: OutcomeRegression, grid: FixedNodes
+) -> UnitSum:
+    """Build the sum of log E[pi | x] for a z that has been computed on a grid of outcomes.
+
+    The regression's predictors are followed by w'lam, and by each term of psi on its own.
+    """
+    standard = observed.standard
+    n_units = len(observed.unknown)
+    predictors = [
+        *regression.predictors,
+        Predictor(standard.at["lam"], np.zeros(n_units), observed.w),
+    ]
+    for unit_vector in np.eye(standard.n_psi_terms):
+        predictors.append(Predictor(standard.at["psi"], np.zeros(1), unit_vector[:, None]))
+    integrate = partial(_integrate_on_grid, regression, observed.link, grid)
+    return UnitSum(predictors, integrate, standard.size, n_units, len(grid.y))
+
+
+def _integrate_on_grid(
+    regression: OutcomeRegression,
+    link: Link,
+    grid: FixedNodes,
+    predictors: list[Floats],
+    units: Some,
+) -> Floats:
+    """Return log E[pi | x] of shape (draws, units), as a mean over the grid weighted by f(y | x).
+
+    `predictors` are the regression's, then w'lam, and then each term of psi.
+    """
+    w_lam, *psi_terms = predictors[len(regression.predictors) :]
+    density = np.exp(regression.law(predictors).log_density(grid.y[:, units]))
+    mass = density * grid.width[:, units]
+    z_psi = np.einsum("ds,ksi->dki", np.hstack(psi_terms), grid.z[:, :, units])
+    pi = link.probability(z_psi + w_lam[:, None])
+    return np.log((np.sum(mass * pi, axis=1) + 1e-300) / (mass.sum(axis=1) + 1e-200))

@@ -1,4 +1,8 @@
-"""The parameters in a form that does not depend on the units or the origin of any column."""
+"""The parameters in a form that does not depend on the units or the origin of any column.
+
+The default priors are stated in this form, and every likelihood in `bayes` takes it. Results are
+converted back to the data's units.
+"""
 
 from collections.abc import Iterator
 
@@ -14,97 +18,153 @@ from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.differences import Predictor
 from bayes_mnar.parameter_draws.draws import Draws
 
+_ROWS_PER_BLOCK = 10_000
+"""So many rows are few enough for z at every quadrature node to fit in memory."""
+_ROUNDING_ERROR = 1e-13
+
 
 class Standardisation:
     """The parameters as one vector of *standard values*: coefficients of whitened terms.
 
-    w is orthonormal. z is centred on what the respondents' regression expects of it, and scaled so
-    that one residual standard deviation of the outcome moves it by 1. The family scales its own
-    parameters. In users' units, with a positive parameter as its logarithm, the parameters are
-    `origin + matrix @ standard`.
+    The covariate terms w of the missingness model are made orthonormal. Its outcome terms z are
+    centred on what the respondents' regression expects of them, and scaled so that one residual
+    standard deviation of the outcome moves them by 1. The family scales its own parameters. In the
+    data's units, with a positive parameter as its logarithm, the parameters are
+    ``origin + matrix @ standard_values``. These are called the *natural values*.
+
+    Attributes
+    ----------
+    parameters, names : dict
+        Each parameter's description and the names of its terms, in the order of the vector.
+    size : int
+        The length of the vector.
+    n_psi_terms : int
+        The length of psi, with which the vector starts.
+    fitted : array of shape (units,)
+        The fitted means of the respondents' regression.
+    spread : float
+        Its residual standard deviation.
+    w : array of shape (terms, units)
+        The orthonormal form of w.
+    whitening_z : array of shape (terms, terms)
+        The inverse of the Cholesky factor of the average Var[z | x].
     """
 
     def __init__(self, study: Study) -> None:
-        self.study, scalings = study, study.scalings
-        # psi is first because step 2 holds it fixed, then lam because step 1 needs nothing more.
+        self.study = study
+        scalings = study.scalings
+        # psi is first because step 2 of the cut posterior holds it fixed. Then comes lam, because
+        # step 1 needs nothing more.
         self.parameters = {name: study.terms.parameters[name] for name in ("psi", "lam", *scalings)}
         self.names = {name: parameter.labels for name, parameter in self.parameters.items()}
-        ends = np.cumsum([len(names) for names in self.names.values()]).tolist()
-        self.at = dict(zip(self.names, map(slice, [0, *ends], ends), strict=False))
-        self.size: int = ends[-1]
+        self.at = _lay_out_parameters(self.names)
+        """The part of the vector that each parameter takes."""
+        self.size = sum(len(terms) for terms in self.names.values())
+        self.n_psi_terms = len(self.names["psi"])
         self.fitted, self.spread = study.regression
+
         whitening_w = whitener(study.units.w)
         self.w = whitening_w @ study.units.w
-        expected, variance = self._moments_of_z()
-        self.whitening_z = _inverse_root(variance, self.names["psi"])
-        self._z_on_w = expected @ self.w.T / len(study)
-        blocks = (scaling.matrix for scaling in scalings.values())
-        self.matrix = linalg.block_diag(self.whitening_z.T, whitening_w.T, *blocks)
-        shift = self.whitening_z @ self._z_on_w @ whitening_w
-        self.matrix[self.at["lam"], self.at["psi"]] = -shift.T
-        self.origin = np.concatenate([np.zeros(ends[1]), *(s.origin for s in scalings.values())])
+        expected_z, variance_of_z = self._compute_moments_of_z()
+        self.whitening_z = _invert_cholesky_factor(variance_of_z, self.names["psi"])
+        self._regression_of_z_on_w = expected_z @ self.w.T / len(study)
 
-    def _moments_of_z(self) -> tuple[Floats, Floats]:
-        """E[z | x] of each unit, and Var[z | x] on average, under the respondents' regression."""
-        study = self.study
-        if study.model.is_linear:
-            slope = study.units.z_slope * self.spread
-            return study.units.z(self.fitted), slope @ slope.T / len(study)
-        count = len(self.names["psi"])
-        expected, variance = np.empty((count, len(study))), np.zeros((count, count))
-        for rows, units in self.blocks(np.arange(len(study))):
-            rule = units.law(study.fitted_values).piecewise(study.model.thresholds, rough=False)
-            rule, (z,) = z_at_nodes(units, rule)
-            weight = rule.weight[0][:, None]
-            expected[:, rows] = np.sum(weight * z, axis=0)
-            centred = z - expected[:, rows]
-            variance += np.einsum("ksi,kti->st", centred * weight, centred)
-        return expected, variance / len(study)
+        family_blocks = [scaling.matrix for scaling in scalings.values()]
+        self.matrix = linalg.block_diag(self.whitening_z.T, whitening_w.T, *family_blocks)
+        # Centring z moves a multiple of psi into lam.
+        centring = self.whitening_z @ self._regression_of_z_on_w @ whitening_w
+        self.matrix[self.at["lam"], self.at["psi"]] = -centring.T
+        family_origins = [scaling.origin for scaling in scalings.values()]
+        self.origin = np.concatenate([np.zeros(self.at["lam"].stop), *family_origins])
 
     @property
     def log_odds(self) -> Predictor:
-        """w'lam of every unit."""
+        """The linear predictor w'lam of every unit, as a function of the standard values."""
         return Predictor(self.at["lam"], np.zeros(len(self.study)), self.w)
 
-    def blocks(self, rows: Integers) -> Iterator[tuple[Integers, Units]]:
-        """`rows` in blocks that are small enough for z at every node to fit in memory."""
-        for block in np.array_split(rows, len(rows) // 10_000 + 1):
-            yield block, self.study.units.take(block)
-
-    def z(self, z: Floats, rows: Integers) -> Floats:
-        """The standard form of z, which has the shape (..., terms, rows)."""
-        return self.whitening_z @ (z - self._z_on_w @ self.w[:, rows])
-
-    def natural(self, values: Floats) -> Floats:
-        """The leading standard values in users' units, with a positive parameter as its log."""
+    def to_natural(self, values: Floats) -> Floats:
+        """Convert leading standard values to the data's units, a positive parameter to its log."""
         size = values.shape[-1]
         return self.origin[:size] + values @ self.matrix[:size, :size].T
 
     def to_draws(self, values: Floats) -> Draws:
-        """Standard values as draws in users' units."""
-        natural, study = self.natural(values), self.study
-        psi = natural[:, self.at["psi"]]  # A term that its prior puts at 0 has rounding error here.
-        psi[np.abs(psi) < 1e-13 * np.abs(self.whitening_z).sum(axis=0)] = 0.0
-        by_name = {k: p.of(natural[:, self.at[k]]) for k, p in study.terms.parameters.items()}
+        """Convert standard values of shape (draws, size) to draws in the data's units."""
+        study = self.study
+        natural = self.to_natural(values)
+        # A term that its prior fixes at 0 has rounding error here. It is removed in place.
+        psi = natural[:, self.at["psi"]]
+        psi[np.abs(psi) < _ROUNDING_ERROR * np.abs(self.whitening_z).sum(axis=0)] = 0.0
+        by_name = {
+            name: parameter.of(natural[:, self.at[name]])
+            for name, parameter in study.terms.parameters.items()
+        }
         return Draws(study.terms, study.covariates, len(study), by_name, study)
 
     def from_draws(self, draws: Draws) -> Floats:
-        """The inverse of `to_draws`."""
-        parts = [p.unconstrained(draws.values[name]) for name, p in self.parameters.items()]
-        natural = np.hstack(parts) - self.origin
-        values = np.zeros_like(natural)
-        for at in self.at.values():
-            rest = natural[:, at] - values @ self.matrix[at].T
-            values[:, at] = linalg.solve_triangular(self.matrix[at, at], rest.T).T
+        """Convert draws in the data's units to standard values: the inverse of `to_draws`."""
+        columns = [
+            parameter.unconstrained(draws.values[name])
+            for name, parameter in self.parameters.items()
+        ]
+        from_origin = np.hstack(columns) - self.origin
+        values = np.zeros_like(from_origin)
+        # A parameter depends only on those before it, so they are solved for in turn.
+        for block in self.at.values():
+            remainder = from_origin[:, block] - values @ self.matrix[block].T
+            values[:, block] = linalg.solve_triangular(self.matrix[block, block], remainder.T).T
         return values
 
+    def standardise_z(self, z: Floats, rows: Integers) -> Floats:
+        """Centre and scale the z of the study's `rows`, which has the shape (..., terms, rows)."""
+        return self.whitening_z @ (z - self._regression_of_z_on_w @ self.w[:, rows])
 
-def _inverse_root(variance: Floats, names: tuple[str, ...]) -> Floats:
+    def iterate_row_blocks(self, rows: Integers) -> Iterator[tuple[Integers, Units]]:
+        """Yield `rows` and their units, in blocks for which z at every node fits in memory."""
+        for block in np.array_split(rows, len(rows) // _ROWS_PER_BLOCK + 1):
+            yield block, self.study.units.take(block)
+
+    def _compute_moments_of_z(self) -> tuple[Floats, Floats]:
+        """Return each unit's E[z | x] and the average Var[z | x] by the respondents' regression.
+
+        Their shapes are (terms, units) and (terms, terms). A z that is not linear in y takes
+        quadrature over the outcome.
+        """
+        study = self.study
+        if study.model.is_linear:
+            change_per_sd = study.units.z_slope * self.spread
+            return study.units.z(self.fitted), change_per_sd @ change_per_sd.T / len(study)
+
+        n_terms = self.n_psi_terms
+        expected = np.empty((n_terms, len(study)))
+        total_variance = np.zeros((n_terms, n_terms))
+        for rows, units in self.iterate_row_blocks(np.arange(len(study))):
+            law = units.law(study.fitted_values)
+            quadrature = law.piecewise(study.model.thresholds, rough=False)
+            quadrature, (z,) = z_at_nodes(units, quadrature)  # z is (nodes, terms, units).
+            weight = quadrature.weight[0][:, None]
+            expected[:, rows] = np.sum(weight * z, axis=0)
+            centred = z - expected[:, rows]
+            total_variance += np.einsum("ksi,kti->st", centred * weight, centred)
+        return expected, total_variance / len(study)
+
+
+def _lay_out_parameters(names: dict[str, tuple[str, ...]]) -> dict[str, slice]:
+    """Return each parameter's slice of a vector that holds all their terms in order."""
+    slices = {}
+    start = 0
+    for parameter, terms in names.items():
+        slices[parameter] = slice(start, start + len(terms))
+        start += len(terms)
+    return slices
+
+
+def _invert_cholesky_factor(variance: Floats, terms: tuple[str, ...]) -> Floats:
+    """Return the matrix that whitens the `terms` of z, or refuse them if they are collinear."""
     try:
         root = np.linalg.cholesky(variance)
     except np.linalg.LinAlgError:
         raise ModelError(
-            f"The terms {format_list(names)} do not vary separately over the outcomes that the "
+            f"The terms {format_list(terms)} do not vary separately over the outcomes that the "
             "regression expects. Remove a term from missingness=, or move its threshold to "
             "where there are outcomes."
         ) from None

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar.bayes import compat
-from bayes_mnar.bayes.models.joint_prior import free_values
+from bayes_mnar.bayes.models.free_variables import evaluate_free_variables
 from bayes_mnar.display import Result
 from bayes_mnar.errors import require_choice
 from bayes_mnar.limits import require_proportion
@@ -22,12 +22,14 @@ from bayes_mnar.plots.densities import plot_densities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from xarray import Dataset
 
+    from bayes_mnar.bayes.compat import ArvizData
     from bayes_mnar.bayes.posterior import Posterior
 
 POINTWISE = 20_000_000
-"""The most draws times units for which `idata` has a log_likelihood group."""
-_SAMPLE = ("chain", "draw")
+"""The most draws times units for which `Posterior.idata` has a log_likelihood group."""
+_ROUNDING_ERROR = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,107 +43,134 @@ class OwnPosterior(Result):
         """The formulas and the link, with a term for each kind of group that has effects."""
         return self.draws.model
 
-    def plot(self, ax: Axes | None = None, parameter: str = "psi", term: str | None = None) -> Axes:
-        """The distribution of one term."""
-        values, name = one_column(self.draws, parameter, term)
-        return plot_densities({"draws": values}, name, ax)
-
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Each term's mean, standard deviation and equal-tailed interval."""
-        return describe(self.draws.to_frame(), level)
+        """Return each term's mean, standard deviation and equal-tailed interval."""
+        return summarise_draws(self.draws.to_frame(), level)
 
     def brief(self) -> pd.DataFrame:
-        return psi_first(self.to_frame())
+        """Return the table as it is printed, with psi first."""
+        return move_psi_first(self.to_frame())
+
+    def plot(self, ax: Axes | None = None, parameter: str = "psi", term: str | None = None) -> Axes:
+        """Plot the distribution of one term."""
+        values, label = select_term_draws(self.draws, parameter, term)
+        return plot_densities({"draws": values}, label, ax)
 
 
-def psi_first(table: pd.DataFrame) -> pd.DataFrame:
-    """A posterior's table for printing, which may cut a long one short in the middle."""
-    return table.iloc[np.argsort(table.index.get_level_values(0) != "psi", kind="stable")]
+# Tables and plots.
 
 
-def describe(sample: pd.DataFrame, level: float) -> pd.DataFrame:
-    """Each column's mean, standard deviation and equal-tailed interval."""
+def summarise_draws(sample: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Return each column's mean, standard deviation and equal-tailed interval, as a row."""
     tail = (1 - require_proportion("level", level)) / 2
-    ends = {f"{100 * share:.4g}%": sample.quantile(share) for share in (tail, 1 - tail)}
-    mean, sd = sample.mean(), sample.std().where(sample.nunique() > 1, 0.0)
+    interval = {f"{100 * share:.4g}%": sample.quantile(share) for share in (tail, 1 - tail)}
+    sd = sample.std().where(sample.nunique() > 1, 0.0)
+    mean = sample.mean()
     # Symmetric quantiles of a prior average to rounding error, which would print as 1e-19.
-    return pd.DataFrame({"mean": mean.where(mean.abs() > 1e-12 * sd, 0.0), "sd": sd, **ends})
+    mean = mean.where(mean.abs() > _ROUNDING_ERROR * sd, 0.0)
+    return pd.DataFrame({"mean": mean, "sd": sd, **interval})
 
 
-def one_term(parameter: str, term: str | None, names: tuple[str, ...]) -> str:
-    """The model's spelling of `term`, or the first term if none is named."""
-    return names[0] if term is None else next(iter(by_term(parameter, {term: None}, names)))
+def move_psi_first(table: pd.DataFrame) -> pd.DataFrame:
+    """Put the rows of psi first, since a printout may cut a long table short in the middle."""
+    is_other_parameter = table.index.get_level_values(0) != "psi"
+    return table.iloc[np.argsort(is_other_parameter, kind="stable")]
 
 
-def one_column(draws: Draws, parameter: str, term: str | None) -> tuple[Floats, str]:
-    """The draws of one term, and an axis label that gives their units."""
+def resolve_term(parameter: str, term: str | None, terms: tuple[str, ...]) -> str:
+    """Return the model's spelling of `term`, or the first of its `terms` if none is named."""
+    if term is None:
+        return terms[0]
+    return next(iter(by_term(parameter, {term: None}, terms)))
+
+
+def select_term_draws(draws: Draws, parameter: str, term: str | None) -> tuple[Floats, str]:
+    """Return the draws of one term, and an axis label that gives their units."""
     require_choice("parameter", parameter, draws.terms.parameters)
-    described, values = draws.terms.parameters[parameter], draws.values[parameter]
-    label = f"{parameter}: {described.meaning.format(outcome=draws.model.response)}"
-    if described.terms is None:
+    description = draws.terms.parameters[parameter]
+    values = draws.values[parameter]
+    label = f"{parameter}: {description.meaning.format(outcome=draws.model.response)}"
+    if description.terms is None:
         return values, label
-    term = one_term(parameter, term, described.terms)
-    per = "intercept" if term == "Intercept" else f"per unit of {term}"
-    return values[:, described.terms.index(term)], f"{label}, {per}"
+    term = resolve_term(parameter, term, description.terms)
+    units = "intercept" if term == "Intercept" else f"per unit of {term}"
+    return values[:, description.terms.index(term)], f"{label}, {units}"
 
 
-def plot_term(draws: Draws, prior_of_psi: Floats, ax: Any, parameter: str, term: str | None) -> Any:
-    """The posterior of one term. One of psi is drawn beside its prior."""
-    values, name = one_column(draws, parameter, term)
+def plot_posterior_term(
+    draws: Draws, prior_of_psi: Floats, ax: Axes | None, parameter: str, term: str | None
+) -> Axes:
+    """Plot the posterior of one term. A term of psi is drawn beside its prior."""
+    values, label = select_term_draws(draws, parameter, term)
     samples = {"posterior": values}
     if parameter == "psi":
-        names = draws.terms.names["psi"]
-        samples["prior"] = prior_of_psi[:, names.index(one_term("psi", term, names))]
-    return plot_densities(samples, name, ax)
+        terms = draws.terms.names["psi"]
+        samples["prior"] = prior_of_psi[:, terms.index(resolve_term("psi", term, terms))]
+    return plot_densities(samples, label, ax)
 
 
-def posterior_group(draws: Draws, chains: int) -> Any:
-    """The draws as an xarray dataset."""
-    labels = {f"{k}_term": list(p.terms) for k, p in draws.terms.parameters.items() if p.terms}
-    return _by_chain(draws.values, chains, "{}_term").assign_coords(labels)
+# Groups for ArviZ and PyMC.
 
 
-def inference_data(posterior: Posterior) -> Any:
-    """The groups posterior, log_prior and, if it is affordable, log_likelihood.
+def build_inference_data(posterior: Posterior) -> ArvizData:
+    """Build the groups posterior, log_prior and, unless it is too large, log_likelihood.
 
     PyMC draws any free variable that the posterior group lacks from its prior, so all are there.
     """
-    chains, values = posterior.options["chains"], posterior.values
-    free = free_values(posterior.prior, posterior.ridge_slope, values)
-    sample = posterior_group(posterior.draws, chains).copy(deep=True)
+    n_chains = posterior.options["chains"]
+    values = posterior.values
+    free_variables = evaluate_free_variables(posterior.prior, posterior.ridge_slope, values)
+    parameters = build_posterior_group(posterior.draws, n_chains).copy(deep=True)
     groups = {
-        "posterior": sample.merge(_by_chain(free, chains, "{}_dim_0")),
-        "log_prior": _by_chain(posterior.prior.by_parameter(values), chains),
+        "posterior": parameters.merge(_split_into_chains(free_variables, n_chains, "{}_dim_0")),
+        "log_prior": _split_into_chains(posterior.prior.by_parameter(values), n_chains),
     }
     groups["posterior"].attrs = {
         "psi_from": posterior.psi_from,
         "convergence": "Posterior.diagnostics describes the chains that were run.",
     }
-    if len(values) * len(posterior.study) <= POINTWISE:
-        each = _by_chain({"unit": posterior.likelihood.pointwise(values)}, chains, "row")
-        groups["log_likelihood"] = each.assign_coords(row=posterior.study.positions)
+    if _has_room_for_log_likelihood(posterior):
+        pointwise = {"unit": posterior.likelihood.pointwise(values)}
+        log_likelihood = _split_into_chains(pointwise, n_chains, "row")
+        groups["log_likelihood"] = log_likelihood.assign_coords(row=posterior.study.positions)
     else:
         groups["posterior"].attrs["log_likelihood"] = (
             f"Left out: it would hold over {POINTWISE:,} values. Refit with fewer draws to have it."
         )
-    return compat.inference_data(groups)
+    return compat.combine_groups(groups)
 
 
-def is_intact(idata: Any, posterior: Posterior) -> bool:
-    """Whether each unit's log likelihood is there still. PyMC puts its own parts in its place."""
-    affordable = len(posterior.draws) * len(posterior.study) <= POINTWISE
-    return not affordable or "unit" in getattr(idata, "log_likelihood", ())
+def has_lost_log_likelihood(idata: ArvizData, posterior: Posterior) -> bool:
+    """Return whether each unit's log likelihood is gone, as when PyMC puts its own in its place."""
+    if not _has_room_for_log_likelihood(posterior):
+        return False
+    return "unit" not in getattr(idata, "log_likelihood", ())
 
 
-def _by_chain(arrays: Mapping[str, Floats], chains: int, dimension: str = "") -> Any:
+def _has_room_for_log_likelihood(posterior: Posterior) -> bool:
+    return len(posterior.draws) * len(posterior.study) <= POINTWISE
+
+
+def build_posterior_group(draws: Draws, n_chains: int) -> Dataset:
+    """Return the parameters as an xarray dataset, with their terms as coordinates."""
+    terms = {
+        f"{name}_term": list(parameter.terms)
+        for name, parameter in draws.terms.parameters.items()
+        if parameter.terms
+    }
+    return _split_into_chains(draws.values, n_chains, "{}_term").assign_coords(terms)
+
+
+def _split_into_chains(arrays: Mapping[str, Floats], n_chains: int, dimension: str = "") -> Dataset:
+    """Return a dataset in which the first axis of each array has become chain and draw.
+
+    `dimension` names any second axis, with the array's name in place of "{}".
+    """
     import xarray
 
-    variables = {
-        name: (
-            (*_SAMPLE, dimension.format(name))[: array.ndim + 1],
-            array.reshape(chains, -1, *array.shape[1:]),
-        )
-        for name, array in arrays.items()
-    }
+    variables = {}
+    for name, array in arrays.items():
+        dims = (*compat.SAMPLE_DIMS, dimension.format(name))[: array.ndim + 1]
+        variables[name] = (dims, array.reshape(n_chains, -1, *array.shape[1:]))
     group = xarray.Dataset(variables)
-    return group.assign_coords({name: np.arange(group.sizes[name]) for name in _SAMPLE})
+    return group.assign_coords({name: np.arange(group.sizes[name]) for name in compat.SAMPLE_DIMS})

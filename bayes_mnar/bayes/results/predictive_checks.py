@@ -1,96 +1,37 @@
-"""Predictive checks: what the priors imply, and the study beside those that its fit generates."""
+"""The study beside studies that its posterior generates, for `Posterior.predictive_check`."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_mnar import limits
-from bayes_mnar.bayes.results import named_draws as labelled
-from bayes_mnar.display import Result, format_number
+from bayes_mnar.data.study import Study
+from bayes_mnar.display import Result
 from bayes_mnar.errors import format_list
 from bayes_mnar.model.families import Normal
-from bayes_mnar.model.terms import Units
-from bayes_mnar.numerics.compiled import Flags, Floats
+from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.parameter_draws.draws import Draws
-from bayes_mnar.plots import densities as plots
+from bayes_mnar.plots.densities import plot_replicates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from bayes_mnar.bayes.posterior import Posterior
 
-RATE, BIAS, LEFT = "share missing", "bias of the respondents' mean", "bias left under MAR"
-_EXTREME = 0.01
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class PriorCheck(Result):
-    """The missing rate and the biases, on the regression's scale, under each prior draw.
-
-    The bias left under MAR is that of the respondents' means given x, averaged over all units.
-    """
-
-    sample: pd.DataFrame
-    response: str
-    notes: tuple[str, ...]
-
-    @property
-    def title(self) -> str:
-        return f"What the priors imply for {self.response}"
-
-    def to_frame(self, level: float = 0.9) -> pd.DataFrame:
-        """Each quantity's mean, standard deviation and equal-tailed interval."""
-        return labelled.describe(self.sample, level).rename_axis("quantity")
-
-    def conclusion(self) -> str:
-        rate, bias, left = self.to_frame().iloc[:, 2:].to_numpy().tolist()
-        return (
-            f"With probability 0.9, {rate[0]:.0%} to {rate[1]:.0%} of the outcomes are missing, "
-            f"and the respondents' mean is off by {' to '.join(map(format_number, bias))}. Adjusting for "
-            f"the covariates leaves {' to '.join(map(format_number, left))}. Change the priors if you do "
-            "not believe that."
-        )
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Both biases against the missing rate, a point for each draw."""
-        return plots.plot_implied(self.sample[RATE], self.sample[[BIAS, LEFT]], self.response, ax)
-
-
-def prior_check(draws: Draws, notes: tuple[str, ...]) -> PriorCheck:
-    """Integrate over the outcome and the covariates, for at most 1,000 of the draws."""
-    linear = draws.model.is_linear
-    units = Units(draws.terms, draws.covariates.points(2048 if linear else 512))
-    some = draws.take(draws.spaced(1000 if linear else 400))
-    rows = np.empty((len(some), 3))
-    for at, nodes in some.nodes(units, margin=0.5):
-        mean, rest = nodes.mean(nodes.outcome.y), 1 - draws.model.g.probability(nodes.eta) + 1e-300
-        responds, pull = nodes.mean(rest), nodes.mean(rest * (nodes.outcome.y - mean[:, None]))
-        bias = np.sum(responds * (mean - mean.mean(axis=1, keepdims=True)) + pull, axis=1)
-        share, left = 1 - responds.mean(axis=1), np.mean(pull / responds, axis=1)
-        rows[at] = np.column_stack([share, bias / responds.sum(axis=1), left])
-    sample = pd.DataFrame(rows, columns=[RATE, BIAS, LEFT])
-    extreme = float(1 - sample[RATE].between(_EXTREME, 1 - _EXTREME).mean())
-    if extreme > 0.05:
-        notes += (
-            f"In {extreme:.0%} of the draws almost nobody or almost everybody is missing. That "
-            "comes of independent priors on the coefficients of terms that are far from 0: centre "
-            "those terms, or leave the intercept of lam without a prior.",
-        )
-    return PriorCheck(sample, draws.model.response, notes)
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from bayes_mnar.bayes.posterior import Posterior
-
-SURPRISING = 0.01
+_SIGNIFICANCE_LEVEL = 0.01
+"""The model does not reproduce a statistic whose tail probability is this small."""
+_MIN_REPLICATES = 200
 _MOST_ROWS = 20_000
+"""A larger study is checked on a random subset of so many rows, and a tenth as many recovered."""
+_N_DRAWS_FOR_RISK = 20
+_N_BINS = 30
+_HISTOGRAM_REACH = 4.5
+"""In standard deviations of the residuals, either side of 0."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,118 +40,170 @@ class PredictiveCheck(Result):
 
     observed: pd.Series
     replicated: pd.DataFrame
+    """A row for each replicate, and a column for each statistic."""
     shown: str
-    """What the plot counts."""
+    """The name of what the plot counts: the respondents' residuals, or their discrete outcomes."""
     edges: Floats
+    """The edges of the plot's bins."""
     counts: Floats
-    """Respondents' residuals between the edges: the study's, and then each replicate's."""
+    """The respondents in each bin: a row for the study, and then one for each replicate."""
     notes: tuple[str, ...]
 
     @property
     def title(self) -> str:
+        """The heading of the printout."""
         return f"Posterior predictive check, from {len(self.replicated):,} replicated studies"
 
     def to_frame(self) -> pd.DataFrame:
-        """Each statistic, the middle 95% of its replicates, and its two-sided tail probability."""
+        """Return each statistic, the middle 95% of its replicates, and its two-sided p-value."""
         replicated = self.replicated
-        tail = np.minimum(replicated.ge(self.observed).sum(), replicated.le(self.observed).sum())
+        n_above = replicated.ge(self.observed).sum()
+        n_below = replicated.le(self.observed).sum()
+        tail_probability = 2 * (np.minimum(n_above, n_below) + 1) / (replicated.count() + 1)
         columns = {
             "observed": self.observed,
             "replicated": replicated.mean(),
             "2.5%": replicated.quantile(0.025),
             "97.5%": replicated.quantile(0.975),
-            "p": np.minimum(2 * (tail + 1) / (replicated.count() + 1), 1),
+            "p": np.minimum(tail_probability, 1),
         }
         return pd.DataFrame(columns).rename_axis("statistic")
 
     def conclusion(self) -> str:
+        """Name the statistics that the model does not reproduce."""
         table = self.to_frame()
-        failed = table.index[table["p"] <= SURPRISING]
+        failed = table.index[table["p"] <= _SIGNIFICANCE_LEVEL]
         if failed.empty:
             return (
                 "The model reproduces every statistic. That cannot confirm it for the outcomes "
                 "that nobody has seen."
             )
         return (
-            f"The model does not reproduce {format_list(failed)}. Try another family or a transform "
-            "for a misfit among respondents, and add terms to missingness= for one in the "
-            "missing shares. The corrected estimates and the imputations rely on the model."
+            f"The model does not reproduce {format_list(failed)}. Try another family or a "
+            "transform for a misfit among respondents, and add terms to missingness= for one in "
+            "the missing shares. The corrected estimates and the imputations rely on the model."
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The respondents' residuals, or their discrete outcomes, among the replicates'."""
-        return plots.plot_replicates(self.edges, self.counts, self.shown, ax)
+        """Plot the respondents' residuals, or their discrete outcomes, among the replicates'."""
+        return plot_replicates(self.edges, self.counts, self.shown, ax)
 
 
-def predictive_check(posterior: Posterior, replicates: int, seed: int) -> PredictiveCheck:
-    """See `Posterior.predictive_check`."""
-    study, standard, rng = posterior.study, posterior.standard, make_rng(seed, "replicate")
+def run_predictive_check(posterior: Posterior, replicates: int, seed: int) -> PredictiveCheck:
+    """Generate stage one again under each of so many posterior draws, and compare the statistics.
+
+    The covariates stay as they are. After a follow-up, the recovered outcomes are compared too.
+    """
+    study = posterior.study
+    rng = make_rng(seed, "replicate")
     replicates = limits.require_whole_number(
-        "replicates", replicates, minimum=200, maximum=limits.MAX_DRAWS
+        "replicates", replicates, minimum=_MIN_REPLICATES, maximum=limits.MAX_DRAWS
     )
+    # Draws are used again if there are fewer of them than replicates.
     draws = posterior.draws.take(np.resize(posterior.draws.spaced(replicates), replicates))
     rows = study.covariates.subset(_MOST_ROWS)
-    units, family = study.units.take(rows), study.model.outcome_family
-    law = study.units.law(study.fitted_values)
-    # Pearson residuals, except that one sigma for all can stay in the outcome's own units.
-    mean, sd = law.mean[0], np.ones(len(study)) if family == Normal() else law.sd[0]
-    risk = draws.take(draws.spaced(20)).missing_probability(units).mean(axis=0)
-    fifths = np.array_split(np.argsort(risk, kind="stable"), 5)
-    edges = np.linspace(-4.5, 4.5, 31) * (standard.spread if family == Normal() else 1)
-    if family.is_discrete:
-        edges = _around_values(study.y[~study.missing])
+    units = study.units.take(rows)
+    summariser = _Summariser(posterior, rows, draws)
 
-    def measure(y: Floats, missing: Flags, responded: Flags) -> tuple[dict, np.ndarray]:
-        residual = ((y - mean[rows]) / sd[rows])[responded]
-        centred = residual - residual.mean()
-        score = centred / centred.std()
-        statistics = {
-            "share missing": missing.mean(),
-            "share missing, fifth least at risk": missing[fifths[0]].mean(),
-            "share missing, middle fifth": missing[fifths[2]].mean(),
-            "share missing, fifth most at risk": missing[fifths[4]].mean(),
-            "respondents' residual sd": centred.std(),
-            "respondents' skewness": np.mean(score * score**2),
-            "respondents' excess kurtosis": np.mean((score**2) ** 2) - 3,
-        }
-        for value in family.notable_values:
-            statistics[f"share of respondents at {value:g}"] = np.mean(y[responded] == value)
-        shown = y[responded] if family.is_discrete else residual
-        return statistics, np.histogram(shown.clip(edges[0], edges[-1]), edges)[0]
-
-    found = [measure(study.y[rows], study.missing[rows], ~study.missing[rows])]
+    summaries = [summariser.summarise(study.y[rows], study.missing[rows], ~study.missing[rows])]
     for index in range(replicates):
-        sample = draws.take(slice(index, index + 1)).sample(units, rng, strict=False)
-        (y,), (missing,), undefined = sample
-        found.append(
-            measure(y, missing, ~missing if undefined is None else ~missing & ~undefined[0])
-        )
-    table = pd.DataFrame([statistics for statistics, _ in found])
+        draw = draws.take(slice(index, index + 1))
+        (y,), (is_missing,), is_undefined = draw.sample(units, rng, strict=False)
+        is_respondent = ~is_missing if is_undefined is None else ~is_missing & ~is_undefined[0]
+        summaries.append(summariser.summarise(y, is_missing, is_respondent))
+    table = pd.DataFrame([summary.statistics for summary in summaries])
+
+    notes = posterior.notes
     if posterior.augmented is not None:
+        max_recovered = _MOST_ROWS // 10
         recovered = posterior.augmented.rows[posterior.augmented.missing]
-        recovered = rng.permutation(recovered)[: _MOST_ROWS // 10]
-        y = np.vstack(
-            [
-                posterior.observations.y[recovered],
-                draws.sample_missing(study.units.take(recovered), rng),
-            ]
-        )
-        residuals = (y - mean[recovered]) / sd[recovered]
+        if len(recovered) > max_recovered:
+            notes += (f"The check uses a random {max_recovered:,} of the recovered units.",)
+        recovered = rng.permutation(recovered)[:max_recovered]
+        replicated_y = draws.sample_missing(study.units.take(recovered), rng)
+        recovered_y = np.vstack([posterior.observations.y[recovered], replicated_y])
+        residuals = summariser.compute_residuals(recovered_y, recovered)
         table["recovered units' mean residual"] = residuals.mean(axis=1)
         table["recovered units' residual sd"] = residuals.std(axis=1)
-    notes = posterior.notes
-    if posterior.augmented is not None and posterior.augmented.missing.sum() > _MOST_ROWS // 10:
-        notes += (f"The check uses a random {_MOST_ROWS // 10:,} of the recovered units.",)
     if len(rows) < len(study):
         notes += (f"The check uses a random {len(rows):,} of the rows.",)
-    counts = np.array([histogram for _, histogram in found])
-    shown = study.model.response if family.is_discrete else f"residual of {study.model.response}"
-    return PredictiveCheck(table.iloc[0], table.iloc[1:], shown, edges, counts, notes)
+
+    response = study.model.response
+    return PredictiveCheck(
+        observed=table.iloc[0],
+        replicated=table.iloc[1:],
+        shown=response if study.model.outcome_family.is_discrete else f"residual of {response}",
+        edges=summariser.edges,
+        counts=np.array([summary.histogram for summary in summaries]),
+        notes=notes,
+    )
 
 
-def _around_values(y: Floats) -> Floats:
-    """The edges of at most 30 bins, each between two of a discrete outcome's values."""
+class _Summary(NamedTuple):
+    """What is compared between the study and a replicate."""
+
+    statistics: dict[str, float]
+    histogram: Integers
+
+
+class _Summariser:
+    """Computes the same statistics of the study's `rows`, and of each replicate of them.
+
+    Residuals are about the respondents' regression in the real study. The units are split into
+    fifths by their probability of being missing, averaged over some of the `draws`.
+    """
+
+    def __init__(self, posterior: Posterior, rows: Integers, draws: Draws) -> None:
+        study = posterior.study
+        self.rows = rows
+        self.family = study.model.outcome_family
+        law = study.units.law(study.fitted_values)
+        self.mean = law.mean[0]
+        # Pearson residuals, except that one sigma for all can stay in the outcome's own units.
+        has_one_sigma = self.family == Normal()
+        self.sd = np.ones(len(study)) if has_one_sigma else law.sd[0]
+
+        risk_draws = draws.take(draws.spaced(_N_DRAWS_FOR_RISK))
+        risk = risk_draws.missing_probability(study.units.take(rows)).mean(axis=0)
+        self.risk_fifths = np.array_split(np.argsort(risk, kind="stable"), 5)
+
+        if self.family.is_discrete:
+            self.edges = _choose_discrete_edges(study)
+        else:
+            residual_sd = posterior.standard.spread if has_one_sigma else 1
+            self.edges = np.linspace(-_HISTOGRAM_REACH, _HISTOGRAM_REACH, _N_BINS + 1) * residual_sd
+
+    def compute_residuals(self, y: Floats, rows: Integers) -> Floats:
+        """Return the residuals of outcomes whose last axis runs over these rows of the study."""
+        return (y - self.mean[rows]) / self.sd[rows]
+
+    def summarise(self, y: Floats, is_missing: Flags, is_respondent: Flags) -> _Summary:
+        """Return the missing shares, and the shape and histogram of the respondents' residuals."""
+        residuals = self.compute_residuals(y, self.rows)[is_respondent]
+        centred = residuals - residuals.mean()
+        standardised = centred / centred.std()
+        lowest_risk, _, middle_risk, _, highest_risk = self.risk_fifths
+        statistics = {
+            "share missing": is_missing.mean(),
+            "share missing, fifth least at risk": is_missing[lowest_risk].mean(),
+            "share missing, middle fifth": is_missing[middle_risk].mean(),
+            "share missing, fifth most at risk": is_missing[highest_risk].mean(),
+            "respondents' residual sd": centred.std(),
+            "respondents' skewness": np.mean(standardised * standardised**2),
+            "respondents' excess kurtosis": np.mean((standardised**2) ** 2) - 3,
+        }
+        for value in self.family.notable_values:
+            statistics[f"share of respondents at {value:g}"] = np.mean(y[is_respondent] == value)
+
+        plotted = y[is_respondent] if self.family.is_discrete else residuals
+        histogram, _ = np.histogram(plotted.clip(self.edges[0], self.edges[-1]), self.edges)
+        return _Summary(statistics, histogram)
+
+
+def _choose_discrete_edges(study: Study) -> Floats:
+    """Return the edges of at most 30 bins, each edge between two of the respondents' values."""
+    y = study.y[~study.missing]
     values = np.unique(y[y <= np.quantile(y, 0.995, method="higher")])
-    values = values[:: len(values) // 30 + 1]
-    half = np.diff(values).min(initial=1.0) / 2
-    return np.append(values - half, values[-1] + half)
+    values = values[:: len(values) // _N_BINS + 1]
+    half_step = np.diff(values).min(initial=1.0) / 2
+    return np.append(values - half_step, values[-1] + half_step)

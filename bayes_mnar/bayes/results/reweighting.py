@@ -1,210 +1,222 @@
 """The posterior under another prior, by Pareto-smoothed importance weights on its draws.
 
-In the cut posterior nothing in step 2 may move psi. So the weight of a draw is that of step 1,
-times a weight for the other parameters that averages 1 at every value of psi.
+For a joint posterior, a draw's weight is the ratio of the new prior to the old. In the cut
+posterior nothing in step 2 may move psi. So there the weight is that of step 1, times a weight for
+the other parameters that averages 1 at every value of psi.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from bayes_mnar.bayes import compat
 from bayes_mnar.bayes.models.joint_prior import JointPrior
-from bayes_mnar.bayes.models.likelihood import theorem_1
-from bayes_mnar.bayes.results import named_draws as labelled
-from bayes_mnar.bayes.samplers.laplace import Density, approximate
-from bayes_mnar.display import Result
-from bayes_mnar.errors import ModelError, format_list
+from bayes_mnar.bayes.models.likelihood import build_theorem_1_likelihood
+from bayes_mnar.bayes.samplers.laplace import Density, approximate_posterior, compute_psi_locations
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.parameter_draws.stratification import strata
-from bayes_mnar.plots import densities as plots
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
     from bayes_mnar.bayes.posterior import Posterior
 
-PARETO_K, SENSITIVE = 0.7, 0.05
-POWERS = (0.8, 1.25)
-_NEIGHBOURS = 100
-_UNCOVERED = 0.005
-_FEWEST = 50
+PARETO_K = 0.7
+"""Importance weights with a larger Pareto k are unreliable."""
+_MIN_EFFECTIVE_DRAWS = 50
+_MIN_TAIL_LENGTH = 5
 
-LogWeights = Callable[[Floats], dict[str, Floats]]
-"""From standard values to a term of the log weight for each parameter."""
+_DRAWS_PER_STRATUM = 100
+_TREND_DEGREES = {1: 6, 2: 4, 3: 2, 4: 2}
+"""The degree of the polynomial in psi, by the number of its terms. With more it is linear."""
+_MIN_DRAWS_FOR_CURVED_TREND = 400
+
+_MAX_SHARE_UNCOVERED = 0.005
+"""So much of the new distribution of psi may lie beyond the draws."""
+_N_PRIOR_DRAWS = 2000
+_N_STEP_1_DRAWS = 4000
+
+LogWeightTerms = Callable[[Floats], dict[str, Floats]]
+"""From standard values to each parameter's term of the log weight."""
 
 
-def reweighting(posterior: Posterior, priors: Priors) -> tuple[Floats, float]:
-    """Normalised weights that stand for a fit with `priors`, and their Pareto k."""
-    old, new = posterior.prior, JointPrior(posterior.standard, priors)
-    if old.is_mixed or new.is_mixed:  # Pareto k cannot see a part that the draws have missed.
-        return np.full(len(posterior.draws), 1 / len(posterior.draws)), np.inf
+def compute_importance_weights(posterior: Posterior, priors: Priors) -> tuple[Floats, float]:
+    """Return normalised weights with which the draws stand for a fit with `priors`, and Pareto k.
 
-    def change(values: Floats) -> dict[str, Floats]:
-        before, after = old.by_parameter(values), new.by_parameter(values)
-        return {k: np.where(before[k] > -np.inf, after[k] - before[k], np.nan) for k in before}
+    k is infinite where the draws do not reach the new posterior.
+    """
+    old_prior = posterior.prior
+    new_prior = JointPrior(posterior.standard, priors)
+    if old_prior.is_mixed or new_prior.is_mixed:
+        # Pareto k cannot see a component that the draws have missed.
+        n_draws = len(posterior.draws)
+        return np.full(n_draws, 1 / n_draws), np.inf
 
+    log_prior_ratios = partial(_compute_log_prior_ratios, old_prior, new_prior)
     with np.errstate(all="ignore"):
-        weights, k = _smooth(_log_weights(posterior, change))
-    return weights, k if _covered(posterior, new) else np.inf
+        weights, pareto_k = smooth_weights(_compute_log_weights(posterior, log_prior_ratios))
+    if not _is_covered_by_draws(posterior, new_prior):
+        return weights, np.inf
+    return weights, pareto_k
 
 
-def _step_1(posterior: Posterior, log_weights_of: LogWeights) -> dict[str, Floats]:
-    """The terms that may move psi."""
+def _compute_log_prior_ratios(
+    old_prior: JointPrior, new_prior: JointPrior, values: Floats
+) -> dict[str, Floats]:
+    """Return each parameter's log(new prior / old prior): NaN where the old one has no density."""
+    old = old_prior.by_parameter(values)
+    new = new_prior.by_parameter(values)
+    return {name: np.where(old[name] > -np.inf, new[name] - old[name], np.nan) for name in old}
+
+
+def _compute_log_weights(posterior: Posterior, log_weight_terms: LogWeightTerms) -> Floats:
+    """Return each draw's log weight: that of step 1, plus that of step 2 normalised given psi.
+
+    All are NaN if that normalisation fails.
+    """
+    step_1 = np.sum(list(evaluate_step_1_terms(posterior, log_weight_terms).values()), axis=0)
+    step_2 = sum_step_2_terms(log_weight_terms, posterior.values)
+    if posterior.psi_from == "all" or not step_2.any():
+        return step_1
+    for stratum, neighbour_terms in iterate_step_2_neighbours(posterior, log_weight_terms):
+        is_absent = np.isnan(neighbour_terms)
+        log_total = special.logsumexp(np.where(is_absent, -np.inf, neighbour_terms), axis=1)
+        log_mean_weight = log_total - np.log((~is_absent).sum(axis=1))
+        step_2[stratum] -= log_mean_weight
+        # A mean far from 1 shows that the new prior wants, at this psi, values that no draw has.
+        if not 0.5 < np.exp(step_2[stratum]).mean() < 2:
+            return np.full(len(step_1), np.nan)
+    return step_1 + step_2
+
+
+def evaluate_step_1_terms(
+    posterior: Posterior, log_weight_terms: LogWeightTerms
+) -> dict[str, Floats]:
+    """Return the terms of the log weight that may move psi, by parameter.
+
+    Those are every parameter's in a joint posterior. In a cut posterior they are psi's, and after
+    a follow-up also that of the lam which step 1 drew.
+    """
     if posterior.psi_from == "all":
-        return log_weights_of(posterior.values)
-    first = posterior.first_step
-    return log_weights_of(
-        posterior.values[:, posterior.standard.at["psi"]] if first is None else first
-    )
+        return log_weight_terms(posterior.values)
+    if posterior.first_step is None:
+        return log_weight_terms(posterior.values[:, posterior.standard.at["psi"]])
+    return log_weight_terms(posterior.first_step)
 
 
-def _step_2(log_weights_of: LogWeights, values: Floats) -> Floats:
-    parts = log_weights_of(values)
-    return np.sum([part for name, part in parts.items() if name != "psi"], axis=0)
+def sum_step_2_terms(log_weight_terms: LogWeightTerms, values: Floats) -> Floats:
+    """Return the sum of the log weight's terms for all the parameters but psi."""
+    terms = log_weight_terms(values)
+    return np.sum([term for name, term in terms.items() if name != "psi"], axis=0)
 
 
-def _log_weights(posterior: Posterior, log_weights_of: LogWeights) -> Floats:
-    first = np.sum(list(_step_1(posterior, log_weights_of).values()), axis=0)
-    second = _step_2(log_weights_of, posterior.values)
-    if posterior.psi_from == "all" or not second.any():
-        return first
-    for group, others in _given_psi(posterior, log_weights_of):
-        absent = np.isnan(others)
-        total = special.logsumexp(np.where(absent, -np.inf, others), axis=1)
-        second[group] -= total - np.log((~absent).sum(axis=1))
-        # The new prior wants, at this psi, values that the draws do not have.
-        if not 0.5 < np.exp(second[group]).mean() < 2:
-            return np.full(len(first), np.nan)
-    return first + second
-
-
-def _given_psi(
-    posterior: Posterior, log_weights_of: LogWeights
+def iterate_step_2_neighbours(
+    posterior: Posterior, log_weight_terms: LogWeightTerms
 ) -> Iterator[tuple[Integers, Floats]]:
-    """For each draw of a stratum, step 2's term at the stratum's other draws, moved to its psi."""
-    values, at = posterior.values, posterior.standard.at["psi"]
-    places = np.arcsinh(values[:, at])
-    places = (places - places.mean(axis=0)) / (places.std(axis=0) + 1e-300)
-    degree = {1: 6, 2: 4, 3: 2, 4: 2}.get(at.stop, 1) if len(values) >= 400 else 1
-    factors = [np.ones(len(places)), *places.T]
-    powers = np.array([np.prod(f, axis=0) for f in combinations_with_replacement(factors, degree)])
-    trend = powers.T @ np.linalg.lstsq(powers.T, values)[0]
-    trend[:, at] = values[:, at]
-    for group in strata(places, max(len(values) // _NEIGHBOURS, 1)):
-        others = _step_2(log_weights_of, trend[group, None] + (values - trend)[group])
+    """Yield strata of draws with similar psi, each with a sample of step 2's log weight given psi.
+
+    There is only one draw at each value of psi, so its neighbours are moved there along the trend
+    of the parameters in psi. Entry (i, j) of a stratum's matrix is step 2's log weight at draw j,
+    moved to the psi of draw i. The diagonal is NaN.
+    """
+    values = posterior.values
+    psi = posterior.standard.at["psi"]
+    locations = compute_psi_locations(values[:, psi])
+    trend = _fit_polynomial_trend(locations, values)
+    trend[:, psi] = values[:, psi]
+    residuals = values - trend
+    for stratum in strata(locations, max(len(values) // _DRAWS_PER_STRATUM, 1)):
+        moved_values = trend[stratum, None] + residuals[stratum]
+        neighbour_terms = sum_step_2_terms(log_weight_terms, moved_values)
         # With its own term in the average, no weight could be large enough for k to notice.
-        np.fill_diagonal(others, np.nan)
-        yield group, others
+        np.fill_diagonal(neighbour_terms, np.nan)
+        yield stratum, neighbour_terms
 
 
-def _smooth(log_weights: Floats) -> tuple[Floats, float]:
-    count, kept = len(log_weights), log_weights > -np.inf
-    if not (log_weights < np.inf).all() or kept.sum() < min(_FEWEST, count):
-        return np.full(count, 1 / count), np.inf
-    weights, finite = np.zeros(count), log_weights[kept] - log_weights.max()
-    if np.sort(finite)[-5] > -1e-9:  # The largest weights are equal, so there is no tail to fit.
-        weights[kept], k = special.softmax(finite), 0.0
+def _fit_polynomial_trend(locations: Floats, values: Floats) -> Floats:
+    """Return the least squares fit of `values` on a polynomial in the `locations` of psi."""
+    n_draws, n_terms = locations.shape
+    degree = _TREND_DEGREES.get(n_terms, 1) if n_draws >= _MIN_DRAWS_FOR_CURVED_TREND else 1
+    factors = [np.ones(n_draws), *locations.T]
+    products = combinations_with_replacement(factors, degree)
+    monomials = np.array([np.prod(product, axis=0) for product in products]).T
+    coefficients, *_ = np.linalg.lstsq(monomials, values)
+    return monomials @ coefficients
+
+
+def smooth_weights(log_weights: Floats) -> tuple[Floats, float]:
+    """Return normalised weights after Pareto smoothing, and their Pareto k.
+
+    k is infinite if it cannot be estimated, or if it would pass weights that rest on few draws.
+    """
+    n_draws = len(log_weights)
+    is_positive = log_weights > -np.inf
+    has_nan_or_infinity = not (log_weights < np.inf).all()
+    if has_nan_or_infinity or is_positive.sum() < min(_MIN_EFFECTIVE_DRAWS, n_draws):
+        return np.full(n_draws, 1 / n_draws), np.inf
+
+    weights = np.zeros(n_draws)
+    relative = log_weights[is_positive] - log_weights.max()
+    if np.sort(relative)[-_MIN_TAIL_LENGTH] > -1e-9:
+        # The largest weights are equal, so there is no tail to fit.
+        weights[is_positive] = special.softmax(relative)
+        pareto_k = 0.0
     else:
-        weights[kept], k = compat.pareto_smooth(finite)
-    few = 1 / (weights @ weights) < min(_FEWEST, count / 2) and k < PARETO_K
-    return weights, np.inf if few or np.isnan(k) else k
+        weights[is_positive], pareto_k = compat.smooth_pareto_tail(relative)
+
+    effective_size = 1 / (weights @ weights)
+    rests_on_few = effective_size < min(_MIN_EFFECTIVE_DRAWS, n_draws / 2)
+    if (rests_on_few and pareto_k < PARETO_K) or np.isnan(pareto_k):
+        return weights, np.inf
+    return weights, pareto_k
 
 
-def _covered(posterior: Posterior, new: JointPrior) -> bool:
-    """Whether the draws reach wherever the new prior may take the posterior."""
-    for j, term in posterior.prior.stated.items():
-        reach = (0.0 if term.positive else -np.inf, np.inf)
-        low, high = new.stated[j].support if j in new.stated else reach
-        # The data may favour whatever the old prior ruled out, however unlikely the new finds it.
-        if low < term.support[0] or high > term.support[1]:
-            return False
-    have, rng = np.sort(posterior.draws.psi, axis=0), make_rng(posterior.seed, "reach")
+def _is_covered_by_draws(posterior: Posterior, new_prior: JointPrior) -> bool:
+    """Return whether the draws reach wherever the new prior may take the posterior.
+
+    They are compared with draws of psi from the new prior, or after a follow-up with draws from
+    Laplace's approximation of the new step 1.
+    """
+    if _has_wider_support(new_prior, posterior.prior):
+        return False
+    standard = new_prior.standard
+    sorted_psi = np.sort(posterior.draws.psi, axis=0)
+    n_draws = len(sorted_psi)
+    rng = make_rng(posterior.seed, "reach")
     if posterior.augmented is None:
-        wanted = new.standard.natural(new.values(new.draw_psi(2000, rng)))
-        outside = ((wanted < have[0]) | (wanted > have[-1])).mean(axis=0)
-        return bool(outside.max() <= max(_UNCOVERED, 2 / len(have)))
+        new_psi = new_prior.draw_psi(_N_PRIOR_DRAWS, rng)
+        share_outside = ((new_psi < sorted_psi[0]) | (new_psi > sorted_psi[-1])).mean(axis=0)
+        return bool(share_outside.max() <= max(_MAX_SHARE_UNCOVERED, 2 / n_draws))
+
+    step_1 = Density(new_prior, build_theorem_1_likelihood(standard, posterior.augmented))
+    approximation = approximate_posterior(step_1, _N_STEP_1_DRAWS)
+    new_values = new_prior.values(approximation.draw_positions(rng))
+    new_psi = standard.to_natural(new_values)[:, : standard.n_psi_terms]
     # Pareto k speaks of means. An interval's end needs draws beyond it, in either tail.
-    approximation = approximate(Density(new, theorem_1(new.standard, posterior.augmented)), 4000)
-    positions = approximation.positions(
-        rng.standard_normal((len(approximation), approximation.free))
-    )
-    wanted = new.standard.natural(new.values(positions))[:, : have.shape[1]]
-    outside = np.maximum((wanted < have[2]).mean(axis=0), (wanted > have[-3]).mean(axis=0))
-    return approximation.converged and bool(outside.max() <= max(_UNCOVERED, 10 / len(have)))
+    share_below = (new_psi < sorted_psi[2]).mean(axis=0)
+    share_above = (new_psi > sorted_psi[-3]).mean(axis=0)
+    share_outside = np.maximum(share_below, share_above)
+    is_covered = bool(share_outside.max() <= max(_MAX_SHARE_UNCOVERED, 10 / n_draws))
+    return approximation.converged and is_covered
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class PowerScaling(Result):
-    """How far each term's posterior moves when the prior is raised to a power."""
+def _has_wider_support(new_prior: JointPrior, old_prior: JointPrior) -> bool:
+    """Return whether the new prior allows values of some term that the old one ruled out.
 
-    table: pd.DataFrame
-    pareto_k: float
-    """The larger k of the two powers at which the table gives means."""
-    notes: tuple[str, ...]
-
-    @property
-    def title(self) -> str:
-        return "Sensitivity of the posterior to a power of the prior"
-
-    def to_frame(self) -> pd.DataFrame:
-        return self.table.copy()
-
-    def conclusion(self) -> str:
-        def moved(column: str) -> str:
-            rows = self.table.index[self.table[column] > SENSITIVE]
-            return format_list(map(plots.label, rows)) or "no term"
-
-        return (
-            f"A sensitivity above {SENSITIVE} means that the prior matters. That of psi matters "
-            f"for {moved('to the prior of psi')}. The others matter for "
-            f"{moved('to the other priors')}."
+    The data may favour those values, however unlikely the new prior finds them.
+    """
+    for j, old_term in old_prior.stated.items():
+        default_support = (0.0 if old_term.is_positive else -np.inf, np.inf)
+        new_low, new_high = (
+            new_prior.stated[j].support if j in new_prior.stated else default_support
         )
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Each term's sensitivities."""
-        return plots.plot_sensitivity(self.table.iloc[:, :2], SENSITIVE, ax)
-
-
-def power_scaling(posterior: Posterior) -> PowerScaling:
-    """ArviZ's power-scaling sensitivity, with the log prior centred as the cut requires."""
-    if posterior.prior.has_point_mass:
-        raise ModelError(
-            "A prior with a point mass has no power. Use prior_sensitivity with other weights."
-        )
-    sample, log_prior = posterior.draws.to_frame(), posterior.prior.by_parameter
-    first = _step_1(posterior, log_prior)
-    of_psi = first.pop("psi")
-    of_others = sum(first.values(), np.zeros(len(sample)))
-    if posterior.psi_from != "all":
-        of_others += _step_2(log_prior, posterior.values)
-        for group, others in _given_psi(posterior, log_prior):
-            of_others[group] -= np.nanmean(np.where(others > -np.inf, others, np.nan), axis=1)
-    values, table, shapes = sample.to_numpy(), pd.DataFrame(index=sample.columns), []
-    for name, part in (("to the prior of psi", of_psi), ("to the other priors", of_others)):
-        flat = np.ptp(part) < 1e-9
-        table[name] = 0.0 if flat else compat.power_sensitivity(values, part)
-    table["mean"] = labelled.describe(sample, 0.95)["mean"]
-    for power in POWERS:
-        weights, k = _smooth((power - 1) * (of_psi + of_others))
-        table[f"mean at power {power}"] = weights @ values
-        shapes.append(k)
-    table["Pareto k"] = max(shapes)
-    notes = []
-    if max(shapes) > PARETO_K:
-        notes.append(
-            f"Pareto k is above {PARETO_K}, so the means at other powers are unreliable. Use "
-            "refit with a wider and a narrower prior."
-        )
-    if posterior.augmented is None and posterior.psi_from != "all":
-        notes.append("Before a follow-up psi keeps its prior, so it is sensitive by construction.")
-    return PowerScaling(table, max(shapes), (*posterior.notes, *notes))
+        old_low, old_high = old_term.support
+        if new_low < old_low or new_high > old_high:
+            return True
+    return False

@@ -1,7 +1,16 @@
-"""Laplace's approximation of a posterior, and of a posterior given each of many values of psi."""
+"""Laplace's approximation of a posterior, and of a posterior given each of many values of psi.
+
+The approximation is the normal distribution at the mode, with the inverse of the information there
+as its covariance. Every sampler starts from it, and works with *scores* s, which stand for the
+position ``mode + root @ s``. A *root* is a matrix for which ``root @ root.T`` is the covariance.
+
+Step 2 of the cut posterior needs an approximation for each draw of psi. Modes are found at a few of
+those draws, the *anchors*, and interpolated between them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,248 +19,378 @@ from scipy.interpolate import RBFInterpolator
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Likelihood
 from bayes_mnar.errors import FitError
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.compiled import Floats, Integers
+from bayes_mnar.numerics.newton import NewtonStep, maximise
 from bayes_mnar.numerics.workers import run_tasks
 
-ANCHORS = 24
-_ITERATIONS = 200
-_LONGEST = 2.0
-_WORTH_THREADS = 300_000
-# Squared distances from the mode, in posterior standard deviations.
-_CONVERGED, _NEAR = 1e-3, 0.1
+ANCHORS_PER_TERM = 24
+"""The number of anchors for each term of psi."""
+_MAX_ANCHORS = 240
+_SAME_LOCATION = 1e-6
+"""A draw of psi this near to an anchor needs no anchor of its own."""
+_MAX_TERMS_FOR_QUINTIC = 9
+_N_CHECKED_CENTRES = 8
+
+_MAX_ITERATIONS = 200
+_MAX_BOUNDED_STEP = 2.0
+"""Near a prior's bound the coordinate is flat, and a longer step there would never return."""
+_SLACK = 0.02
+"""A fall in the log density that allows for quadrature, and for smoothing a prior's corner."""
+# Both are squared distances from the mode, in posterior standard deviations.
+_MODE_TOLERANCE = 1e-3
+_INTERPOLATION_TOLERANCE = 0.1
+_STEPS_PER_UNIT = 10
+"""Slopes along psi are finite differences over one tenth of a unit."""
+
+_MIN_PAIRS_FOR_THREADS = 300_000
+"""The number of draws times units from which threads are worth their cost."""
+_MIN_DRAWS_PER_TASK = 32
+_MAX_TASKS = 8
+
+
+class QuadraticExpansion(NamedTuple):
+    """A log density to second order at one position, in the free coordinates."""
+
+    log_density: float
+    gradient: Floats
+    root: Floats
+    """A root of the inverse of the information. It means nothing if the log density is -inf."""
 
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """The posterior of the prior's coordinates from `first` on, given those before."""
+    """The posterior density of the prior's coordinates, given the first `n_fixed` of them."""
 
     prior: JointPrior
     likelihood: Likelihood
-    first: int = 0
+    n_fixed: int = 0
     pymc_density: Callable[[Floats], tuple[float, Floats]] | None = None
-    """If there is one, `gradient` and so NUTS use it. The rest then only sets their scales."""
+    """A compiled log density and gradient. If there is one, NUTS samples it, and the prior and the
+    likelihood only set its scales."""
 
     def log_density(self, positions: Floats) -> Floats:
-        """The unnormalised log density at each row of `positions`."""
-        if len(positions) < 64 or len(positions) * self.likelihood.count < _WORTH_THREADS:
-            return self._log_density(positions)
-        # Like draws stay together, and the parts do not depend on the number of cores.
-        order, out = np.argsort(np.abs(positions[:, 0])), np.empty(len(positions))
-        parts = np.array_split(positions[order], min(len(positions) // 32, 8))
-        out[order] = np.concatenate(list(run_tasks(self._log_density, parts)))
-        return out
-
-    def _log_density(self, positions: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            density = self.prior.log_density(positions, self.first)
-            density += self.likelihood.total(self.prior.values(positions))
-        return np.where(np.isfinite(density), density, -np.inf)
+        """Return the unnormalised log density at each row of `positions`, on threads if large."""
+        n_draws = len(positions)
+        n_tasks = min(n_draws // _MIN_DRAWS_PER_TASK, _MAX_TASKS)
+        if n_tasks < 2 or n_draws * self.likelihood.count < _MIN_PAIRS_FOR_THREADS:
+            return self._evaluate_batch(positions)
+        # Similar draws stay together, and the batches do not depend on the number of cores.
+        order = np.argsort(np.abs(positions[:, 0]))
+        batches = np.array_split(positions[order], n_tasks)
+        log_density = np.empty(n_draws)
+        log_density[order] = np.concatenate(list(run_tasks(self._evaluate_batch, batches)))
+        return log_density
 
     def gradient(self, position: Floats) -> tuple[float, Floats]:
-        """The unnormalised log density, and its gradient in every coordinate."""
+        """Return the unnormalised log density, and its gradient in every coordinate."""
         with np.errstate(all="ignore"):
             if self.pymc_density is None:
-                value, gradient = self.prior.added_to(self.likelihood.gradient, position)
+                log_density, gradient = self.prior.compute_posterior_gradient(
+                    self.likelihood.gradient, position
+                )
             else:
-                value, gradient = self.pymc_density(position)
-        return (value if np.isfinite(value + gradient.sum()) else -np.inf), gradient
+                log_density, gradient = self.pymc_density(position)
+        if not np.isfinite(log_density + gradient.sum()):
+            return -np.inf, gradient
+        return log_density, gradient
 
-    def start(self, fixed: Floats) -> Floats:
-        """Coordinates at the respondents' regression and even odds, given the leading ones."""
-        values = np.zeros(self.likelihood.size)
-        values[: len(fixed)] = self.prior.values(fixed)
-        return np.concatenate([fixed, self.prior.positions(values)[len(fixed) :]])
-
-    def newton(self, position: Floats) -> tuple[float, Floats, Floats]:
-        """The log density, its gradient, and a square root of the inverse of its information."""
-        free = slice(self.first, None)
+    def expand(self, position: Floats) -> QuadraticExpansion:
+        """Expand the log density to second order at one position."""
         with np.errstate(all="ignore"):
-            value, *slopes = self.likelihood.derivatives(self.prior.values(position))
-            gradient, information = self.prior.pull_back(position, *slopes)
-            value += float(self.prior.log_density(position, self.first))
+            values = self.prior.values(position)
+            log_density, gradient, information = self.likelihood.derivatives(values)
+            gradient, information = self.prior.compute_posterior_derivatives(
+                position, gradient, information
+            )
+            log_density += float(self.prior.compute_log_density(position, self.n_fixed))
+        free = slice(self.n_fixed, None)
         gradient, information = gradient[free], information[free, free]
-        if not (np.isfinite(value) and np.isfinite(information).all()):
-            return -np.inf, gradient, information
-        scale = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-300)
-        sizes, directions = np.linalg.eigh(information * scale * scale[:, None])
-        # Away from the mode the information may be indefinite. Its absolute value leads uphill.
-        root = scale[:, None] * directions / np.sqrt(np.maximum(np.abs(sizes), 1e-15))
-        # The triangular root is unique, so it changes smoothly with psi.
-        triangle = np.asarray(np.linalg.qr(root.T, mode="r"))
-        return value, gradient, triangle.T * np.sign(np.diag(triangle))
+        if not (np.isfinite(log_density) and np.isfinite(information).all()):
+            return QuadraticExpansion(-np.inf, gradient, information)
+        return QuadraticExpansion(log_density, gradient, _compute_covariance_root(information))
+
+    def choose_start(self, fixed: Floats) -> Floats:
+        """Return the `fixed` coordinates, then those of the respondents' fit and of even odds."""
+        n_fixed = len(fixed)
+        values = np.zeros(self.likelihood.size)
+        values[:n_fixed] = self.prior.values(fixed)
+        return np.concatenate([fixed, self.prior.positions(values)[n_fixed:]])
+
+    def _evaluate_batch(self, positions: Floats) -> Floats:
+        """Return the log density at each row, with -inf wherever it cannot be computed."""
+        with np.errstate(all="ignore"):
+            log_density = self.prior.compute_log_density(positions, self.n_fixed)
+            log_density += self.likelihood.total(self.prior.values(positions))
+        return np.where(np.isfinite(log_density), log_density, -np.inf)
+
+
+def _compute_covariance_root(information: Floats) -> Floats:
+    """Return the lower triangular root of the inverse of an information matrix."""
+    scale = 1 / np.sqrt(np.abs(np.diag(information)) + 1e-300)
+    eigenvalues, eigenvectors = np.linalg.eigh(information * scale * scale[:, None])
+    # Away from the mode the information may be indefinite. Its absolute value leads uphill.
+    root = scale[:, None] * eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-15))
+    # The triangular root is unique, so it changes smoothly with psi.
+    triangle = np.asarray(np.linalg.qr(root.T, mode="r"))
+    return triangle.T * np.sign(np.diag(triangle))
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """A normal distribution for each draw: a centre, and a weighted sum of the anchors' roots."""
+
+    target: Density
+    centres: Floats
+    """Positions, of shape (draws, coordinates). They include the fixed coordinates."""
+    anchor_weights: Floats
+    """Of shape (draws, anchors)."""
+    roots: Floats
+    """Of shape (anchors, free coordinates, free coordinates)."""
+    converged: bool
+    """Whether every search for a mode did."""
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    @property
+    def n_free(self) -> int:
+        """The number of coordinates that are not held fixed."""
+        return self.roots.shape[-1]
+
+    def take(self, draws: np.ndarray | slice) -> "Approximation":
+        """Return the approximation of some of the draws."""
+        return replace(self, centres=self.centres[draws], anchor_weights=self.anchor_weights[draws])
+
+    def interpolate_root(self, draw: int) -> Floats:
+        """Return the root of one draw's covariance."""
+        return np.tensordot(self.anchor_weights[draw], self.roots, 1)
+
+    def to_positions(self, scores: Floats) -> Floats:
+        """Return each draw's ``centre + root @ score``, from scores of shape (draws, n_free)."""
+        positions = self.centres.copy()
+        for weight, root in zip(self.anchor_weights.T, self.roots, strict=True):
+            positions[:, self.target.n_fixed :] += weight[:, None] * (scores @ root.T)
+        return positions
+
+    def draw_positions(self, rng: np.random.Generator) -> Floats:
+        """Draw one position from each of the normal distributions."""
+        return self.to_positions(rng.normal(size=(len(self), self.n_free)))
+
+
+def approximate_posterior(target: Density, n_draws: int) -> Approximation:
+    """Return one approximation, repeated for `n_draws`, with any fixed coordinates at 0."""
+    mode = find_mode(target, target.choose_start(np.zeros(target.n_fixed)))
+    centres = np.tile(mode.position, (n_draws, 1))
+    return Approximation(target, centres, np.ones((n_draws, 1)), mode.root[None], mode.converged)
+
+
+def approximate_given_psi(
+    target: Density,
+    psi: Floats,
+    advance: Callable[[], None],
+    anchors_per_term: int = ANCHORS_PER_TERM,
+) -> Approximation:
+    """Approximate the posterior given each draw of psi, by interpolating between a few of them.
+
+    If the interpolated centres prove too far from the modes, every draw's own mode is found.
+
+    Parameters
+    ----------
+    target : Density
+        The posterior, with the coordinates of psi fixed.
+    psi : array of shape (draws, terms)
+        Those coordinates.
+    advance : callable
+        Is called after each search for a mode, to move a progress bar.
+    anchors_per_term : int
+        The number of anchors for each term of psi.
+    """
+    n_draws, n_terms = psi.shape
+    locations = compute_psi_locations(target.prior.values(psi))
+    n_anchors = max(min(anchors_per_term * n_terms, _MAX_ANCHORS), 2 * n_terms)
+    anchors = _choose_anchors(locations, n_anchors)
+
+    modes: list[Mode] = []
+    for anchor in anchors:
+        offsets = locations[anchors[: len(modes)]] - locations[anchor]
+        modes.append(find_mode(target, _extrapolate_start(target, psi[anchor], offsets, modes)))
+        advance()
+    converged = all(mode.converged for mode in modes)
+
+    anchor_weights = _compute_anchor_weights(locations, anchors)
+    centres = anchor_weights @ np.array([mode.position for mode in modes])
+    centres[:, :n_terms] = psi
+    if _is_far_from_modes(target, centres[:: n_draws // _N_CHECKED_CENTRES + 1]):
+        for draw, centre in enumerate(centres):
+            nearest = np.linalg.norm(locations[anchors] - locations[draw], axis=1).argmin()
+            nearest_mode = np.concatenate([psi[draw], modes[nearest].position[n_terms:]])
+            mode = find_mode(target, _choose_highest(target, [centre, nearest_mode]))
+            centres[draw] = mode.position
+            converged = converged and mode.converged
+            advance()
+    roots = np.array([mode.root for mode in modes])
+    return Approximation(target, centres, anchor_weights, roots, converged)
 
 
 class Mode(NamedTuple):
-    """A posterior's highest point, and a square root of its covariance there."""
+    """A posterior's highest point, and a root of its covariance there."""
 
     position: Floats
     root: Floats
     converged: bool
 
 
+@dataclass(frozen=True, eq=False)
+class _ModeStep(NewtonStep):
+    """A step towards the mode, whose `direction` may have been shortened near a prior's bound."""
+
+    full_step: Floats
+    root: Floats
+
+
 def find_mode(target: Density, start: Floats) -> Mode:
-    """Newton's method, with the step halved until it does not descend."""
-    position, (value, gradient, root) = start, target.newton(start)
-    if value == -np.inf:
+    """Find the mode of the free coordinates by Newton's method, from the position `start`."""
+    stated = target.prior.stated
+    bounded = [j for j, term in stated.items() if j < len(start) and term.is_bounded]
+    maximum = maximise(
+        partial(_find_newton_step, target, bounded),
+        start,
+        tolerance=_MODE_TOLERANCE,
+        max_iterations=_MAX_ITERATIONS,
+        slack=_SLACK,
+    )
+    last_step = maximum.step
+    if last_step.value == -np.inf:  # No step leads to such a point, so it is the start.
         raise FitError(
             "The posterior cannot be computed where the priors put the parameters. Check that "
             "each prior is in the units of its term: psi is per unit of the outcome."
         )
-    stated = target.prior.stated.items()
-    bounded = [j for j, term in stated if j < len(start) and np.isfinite(term.support).any()]
-    for _ in range(_ITERATIONS):
-        pull = gradient @ root
-        step = np.concatenate([np.zeros(target.first), root @ pull])
-        if pull @ pull < _CONVERGED:
-            return Mode(position + step, root, True)
-        # Near a prior's bound the coordinate is flat, and a long step there never returns.
-        step /= np.abs(step[bounded] / _LONGEST).max(initial=1)
-        for _ in range(60):
-            trial = target.newton(position + step)
-            # The slack allows for quadrature, and for the smoothing of a prior's corner.
-            if trial[0] > value - 0.02:
-                break
-            step /= 2
-        else:
-            break
-        position, (value, gradient, root) = position + step, trial
-    return Mode(position, root, False)
+    if maximum.converged:
+        return Mode(maximum.point + last_step.full_step, last_step.root, converged=True)
+    return Mode(maximum.point, last_step.root, converged=False)
 
 
-def ridge(given: Density, psi: Floats, spread: Floats) -> tuple[Floats, Floats]:
-    """A centre and a root for all coordinates, whose psi columns follow the modes given psi."""
-    mode = find_mode(given, given.start(psi))
-    root = np.pad(mode.root, (given.first, 0))
-    for j, step in enumerate(np.diag(spread)):
-        nudge = np.pad(step / 10, (0, len(mode.root)))
-        root[:, j] = 10 * (find_mode(given, mode.position + nudge).position - mode.position)
+def _find_newton_step(target: Density, bounded: list[int], position: Floats) -> _ModeStep:
+    """Return Newton's step, shortened so that none of the `bounded` coordinates moves too far."""
+    log_density, gradient, root = target.expand(position)
+    if log_density == -np.inf:
+        no_step = np.full(len(position), np.nan)
+        return _ModeStep(log_density, no_step, np.inf, no_step, root)
+    with np.errstate(all="ignore"):  # A trial point may be far enough out to overflow.
+        gradient_in_scores = gradient @ root
+        decrement = float(gradient_in_scores @ gradient_in_scores)
+        full_step = np.concatenate([np.zeros(target.n_fixed), root @ gradient_in_scores])
+        direction = full_step / np.abs(full_step[bounded] / _MAX_BOUNDED_STEP).max(initial=1)
+    return _ModeStep(log_density, direction, decrement, full_step, root)
+
+
+def approximate_ridge(given_psi: Density, psi: Floats, psi_spread: Floats) -> tuple[Floats, Floats]:
+    """Return a centre and a root for all the coordinates, psi included, along the ridge of modes.
+
+    The centre is the mode given the coordinates `psi`. The root's column for a term of psi is how
+    far that mode moves when the term moves by its `psi_spread`. Its other columns are those of
+    Laplace's approximation given psi.
+    """
+    mode = find_mode(given_psi, given_psi.choose_start(psi))
+    n_free = len(mode.root)
+    root = np.pad(mode.root, (given_psi.n_fixed, 0))
+    for j, psi_step in enumerate(np.diag(psi_spread)):
+        nudge = np.pad(psi_step / _STEPS_PER_UNIT, (0, n_free))
+        nudged_mode = find_mode(given_psi, mode.position + nudge)
+        root[:, j] = _STEPS_PER_UNIT * (nudged_mode.position - mode.position)
     return mode.position, root
 
 
-def ridge_slope(given: Density) -> Floats:
-    """How the mode of each later coordinate moves with the standard values of psi."""
-    prior, count = given.prior, given.first
-    (median,) = prior.draw_psi(1, np.random.default_rng(0))
-    root = ridge(given, median, np.ones(count))[1]
-    moves = 10 * (prior.values(median + np.eye(count) / 10) - prior.values(median))
-    slope = np.linalg.solve(moves, root[:, :count].T).T.astype(float)
-    slope[:count] = 0
+def compute_ridge_slope(given_psi: Density) -> Floats:
+    """Return how the mode of each later coordinate moves with the standard values of psi.
+
+    The slope is taken at the prior median of psi. Its shape is (coordinates, terms of psi), and
+    the rows of psi itself are 0.
+    """
+    prior = given_psi.prior
+    n_terms = given_psi.n_fixed
+    (median,) = prior.draw_psi_positions(1, np.random.default_rng(0))
+    _, root = approximate_ridge(given_psi, median, np.ones(n_terms))
+    # The root has the slopes in the coordinates of psi, which the chain rule converts.
+    nudged_values = prior.values(median + np.eye(n_terms) / _STEPS_PER_UNIT)
+    values_per_coordinate = _STEPS_PER_UNIT * (nudged_values - prior.values(median))
+    slope = np.linalg.solve(values_per_coordinate, root[:, :n_terms].T).T.astype(float)
+    slope[:n_terms] = 0
     return slope
 
 
-@dataclass(frozen=True, eq=False)
-class Approximation:
-    """A normal distribution for each draw: a centre, and a blend of the anchors' roots."""
+def compute_psi_locations(psi_values: Floats) -> Floats:
+    """Put standard values of psi (draws, terms) on a scale that suits interpolation between them.
 
-    target: Density
-    centres: Floats
-    blend: Floats
-    """Shape (draws, anchors)."""
-    roots: Floats
-    converged: bool
-
-    def __len__(self) -> int:
-        return len(self.centres)
-
-    @property
-    def free(self) -> int:
-        """How many coordinates are not held fixed."""
-        return self.roots.shape[-1]
-
-    def take(self, index: np.ndarray | slice) -> "Approximation":
-        """The approximation of some of the draws."""
-        return replace(self, centres=self.centres[index], blend=self.blend[index])
-
-    def root(self, draw: int) -> Floats:
-        """The square root of one draw's covariance."""
-        return np.tensordot(self.blend[draw], self.roots, 1)
-
-    def positions(self, scores: Floats) -> Floats:
-        """The coordinates that lie these standard scores from each centre."""
-        out = self.centres.copy()
-        for share, root in zip(self.blend.T, self.roots, strict=True):
-            out[:, self.target.first :] += share[:, None] * (scores @ root.T)
-        return out
+    Each column has mean 0 and variance 1, after an arcsinh that keeps the anchors among the bulk
+    of a prior with heavy tails.
+    """
+    compressed = np.arcsinh(psi_values)
+    return (compressed - compressed.mean(axis=0)) / (compressed.std(axis=0) + 1e-300)
 
 
-def approximate(target: Density, count: int) -> Approximation:
-    """One approximation for `count` draws, with any fixed coordinates at 0."""
-    mode = find_mode(target, target.start(np.zeros(target.first)))
-    centres = np.tile(mode.position, (count, 1))
-    return Approximation(target, centres, np.ones((count, 1)), mode.root[None], mode.converged)
+def _choose_anchors(locations: Floats, n_anchors: int) -> Integers:
+    """Choose draws that cover all the others, and return them in order from the middle outwards.
 
-
-def approximate_given(
-    target: Density, psi: Floats, advance: Callable[[], None], fits: int = ANCHORS
-) -> Approximation:
-    """The approximation given each row of `psi`, interpolated between fits at a few of them."""
-    # arcsinh keeps the anchors among the bulk of a prior with heavy tails.
-    places = np.arcsinh(target.prior.values(psi))
-    places = (places - places.mean(axis=0)) / (places.std(axis=0) + 1e-300)
-    size = psi.shape[1]
-    anchors = _spread(places, max(min(fits * size, 240), 2 * size))
-    modes: list[Mode] = []
-    for done, anchor in enumerate(anchors):
-        start = _start(target, psi[anchor], places[anchors[:done]] - places[anchor], modes)
-        modes.append(find_mode(target, start))
-        advance()
-    blend = _blend(places, anchors)
-    centres = blend @ np.array([mode.position for mode in modes])
-    centres[:, :size] = psi
-    converged = all(mode.converged for mode in modes)
-    if _misses(target, centres[:: len(psi) // 8 + 1]):
-        for draw, centre in enumerate(centres):
-            near = np.linalg.norm(places[anchors] - places[draw], axis=1).argmin()
-            beside = np.concatenate([psi[draw], modes[near].position[size:]])
-            mode = find_mode(target, _highest(target, [centre, beside]))
-            centres[draw], converged = mode.position, converged and mode.converged
-            advance()
-    return Approximation(target, centres, blend, np.array([m.root for m in modes]), converged)
-
-
-def _spread(places: Floats, count: int) -> np.ndarray:
-    """Draws that cover all the others, the outermost included, in order from the middle."""
-    radius = np.linalg.norm(places, axis=1)
-    chosen, gap = [int(radius.argmin())], np.full(len(places), np.inf)
-    while len(chosen) < count:
-        gap = np.minimum(gap, np.linalg.norm(places - places[chosen[-1]], axis=1))
-        if gap.max() < 1e-6:
+    The first is the most central draw, and each next is the one furthest from all chosen so far.
+    """
+    radius = np.linalg.norm(locations, axis=1)
+    anchors = [int(radius.argmin())]
+    distance_to_anchor = np.full(len(locations), np.inf)
+    while len(anchors) < n_anchors:
+        distance_to_last = np.linalg.norm(locations - locations[anchors[-1]], axis=1)
+        distance_to_anchor = np.minimum(distance_to_anchor, distance_to_last)
+        if distance_to_anchor.max() < _SAME_LOCATION:
             break
-        chosen.append(int(gap.argmax()))
-    return np.array(chosen)[np.argsort(radius[chosen], kind="stable")]
+        anchors.append(int(distance_to_anchor.argmax()))
+    return np.array(anchors)[np.argsort(radius[anchors], kind="stable")]
 
 
-def _start(target: Density, psi: Floats, offsets: Floats, modes: list[Mode]) -> Floats:
-    """The nearest mode found so far, or the plane through the nearest few if that is higher."""
+def _extrapolate_start(target: Density, psi: Floats, offsets: Floats, modes: list[Mode]) -> Floats:
+    """Return a starting position for the mode given `psi`, from the `modes` found so far.
+
+    It is the nearest mode, or the value of a plane through the nearest few if the density is
+    higher there. `offsets` has the location of each mode's anchor, less that of `psi`.
+    """
     if not modes:
-        return target.start(psi)
-    near = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[: 2 * len(psi)]
-    found = np.array([modes[i].position[len(psi) :] for i in near])
-    plane = np.linalg.lstsq(np.column_stack([np.ones(len(near)), offsets[near]]), found)[0][0]
-    return _highest(target, [np.concatenate([psi, rest]) for rest in (found[0], plane)])
+        return target.choose_start(psi)
+    n_terms = len(psi)
+    nearest = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[: 2 * n_terms]
+    nearest_modes = np.array([modes[i].position[n_terms:] for i in nearest])
+    design_matrix = np.column_stack([np.ones(len(nearest)), offsets[nearest]])
+    plane, *_ = np.linalg.lstsq(design_matrix, nearest_modes)
+    intercept = plane[0]
+    candidates = [np.concatenate([psi, nearest_modes[0]]), np.concatenate([psi, intercept])]
+    return _choose_highest(target, candidates)
 
 
-def _highest(target: Density, positions: list[Floats]) -> Floats:
+def _choose_highest(target: Density, positions: list[Floats]) -> Floats:
+    """Return the one of the `positions` at which the density is highest."""
     return positions[int(target.log_density(np.array(positions)).argmax())]
 
 
-def _blend(places: Floats, anchors: np.ndarray) -> Floats:
-    """The weights with which a spline through the anchors gives each draw's value."""
-    size = places.shape[1]
-    kernel, degree, least = (
-        ("quintic", 2, (size + 1) * (size + 2)) if size < 10 else ("cubic", 1, 0)
-    )
-    if len(anchors) < max(least, 2 * size):
+def _compute_anchor_weights(locations: Floats, anchors: Integers) -> Floats:
+    """Return the weights (draws, anchors) with which a spline through the anchors interpolates.
+
+    The spline has a lower degree when psi has many terms, or when there are few anchors.
+    """
+    n_terms = locations.shape[1]
+    n_anchors = len(anchors)
+    if n_terms <= _MAX_TERMS_FOR_QUINTIC and n_anchors >= (n_terms + 1) * (n_terms + 2):
+        kernel, degree = "quintic", 2
+    elif n_terms > _MAX_TERMS_FOR_QUINTIC and n_anchors >= 2 * n_terms:
+        kernel, degree = "cubic", 1
+    else:
         kernel, degree = "linear", 0
-    return RBFInterpolator(places[anchors], np.eye(len(anchors)), kernel=kernel, degree=degree)(
-        places
-    )
+    spline = RBFInterpolator(locations[anchors], np.eye(n_anchors), kernel=kernel, degree=degree)
+    return spline(locations)
 
 
-def _misses(target: Density, centres: Floats) -> bool:
-    """Whether interpolation has left these centres too far from their modes."""
-    distances = []
+def _is_far_from_modes(target: Density, centres: Floats) -> bool:
+    """Return whether interpolation has left these centres too far from their modes, on average."""
+    squared_distances = []
     for centre in centres:
-        value, gradient, root = target.newton(centre)
-        distances.append(np.sum((gradient @ root) ** 2) if value > -np.inf else np.inf)
-    return bool(np.mean(distances) > _NEAR)
+        log_density, gradient, root = target.expand(centre)
+        newton_decrement = np.sum((gradient @ root) ** 2) if log_density > -np.inf else np.inf
+        squared_distances.append(newton_decrement)
+    return bool(np.mean(squared_distances) > _INTERPOLATION_TOLERANCE)

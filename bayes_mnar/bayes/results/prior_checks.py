@@ -1,0 +1,115 @@
+"""The missing rate and the bias that the priors imply, for `PriorDraws.predictive_check`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_mnar.bayes.results.named_draws import summarise_draws
+from bayes_mnar.display import Result, format_interval
+from bayes_mnar.model.terms import Units
+from bayes_mnar.parameter_draws.draws import Draws
+from bayes_mnar.plots.densities import plot_implied_biases
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MISSING_RATE = "share missing"
+_RESPONDENT_BIAS = "bias of the respondents' mean"
+_MAR_BIAS = "bias left under MAR"
+
+_MAX_DRAWS = 1000
+_N_COVARIATE_POINTS = 2048
+# A z that is not linear in y costs more to integrate.
+_MAX_DRAWS_IF_NONLINEAR = 400
+_N_COVARIATE_POINTS_IF_NONLINEAR = 512
+_EXTREME_RATE = 0.01
+"""A missing rate this near to 0 or 1 is almost nobody or almost everybody."""
+_MAX_SHARE_EXTREME = 0.05
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PriorCheck(Result):
+    """The missing rate and the biases, on the regression's scale, under each prior draw.
+
+    The bias left under MAR is that of the respondents' means given x, averaged over all units.
+    """
+
+    sample: pd.DataFrame
+    """A row for each draw, and a column for each of the three quantities."""
+    response: str
+    """The outcome as the formula has it, with any transform."""
+    notes: tuple[str, ...]
+
+    @property
+    def title(self) -> str:
+        """The heading of the printout."""
+        return f"What the priors imply for {self.response}"
+
+    def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        """Return each quantity's mean, standard deviation and equal-tailed interval."""
+        return summarise_draws(self.sample, level).rename_axis("quantity")
+
+    def conclusion(self) -> str:
+        """State the 90% interval of each quantity."""
+        intervals = self.to_frame().drop(columns=["mean", "sd"]).to_numpy().tolist()
+        (low_rate, high_rate), respondent_bias, mar_bias = intervals
+        return (
+            f"With probability 0.9, {low_rate:.0%} to {high_rate:.0%} of the outcomes are missing, "
+            f"and the respondents' mean is off by {format_interval(*respondent_bias)}. Adjusting "
+            f"for the covariates leaves {format_interval(*mar_bias)}. Change the priors if you do "
+            "not believe that."
+        )
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot both biases against the missing rate, with a point for each draw."""
+        biases = self.sample[[_RESPONDENT_BIAS, _MAR_BIAS]]
+        return plot_implied_biases(self.sample[_MISSING_RATE], biases, self.response, ax)
+
+
+def run_prior_check(draws: Draws, notes: tuple[str, ...]) -> PriorCheck:
+    """Compute what the draws imply, and add a note if the missing rate is often near 0 or 1."""
+    sample = _compute_implied_quantities(draws)
+    is_moderate = sample[_MISSING_RATE].between(_EXTREME_RATE, 1 - _EXTREME_RATE)
+    share_extreme = float(1 - is_moderate.mean())
+    if share_extreme > _MAX_SHARE_EXTREME:
+        notes += (
+            f"In {share_extreme:.0%} of the draws almost nobody or almost everybody is missing. "
+            "That comes of independent priors on the coefficients of terms that are far from 0: "
+            "centre those terms, or leave the intercept of lam without a prior.",
+        )
+    return PriorCheck(sample, draws.model.response, notes)
+
+
+def _compute_implied_quantities(draws: Draws) -> pd.DataFrame:
+    """Integrate over the outcome and the covariates, for at most 1,000 of the draws.
+
+    With R = 1 - M, the bias of the respondents' mean is E[y | R = 1] - E[y]. The bias left under
+    MAR is the average over x of E[y | x, R = 1] - E[y | x], which is Cov(R, y | x) / P(R = 1 | x).
+    """
+    if draws.model.is_linear:
+        n_points, max_draws = _N_COVARIATE_POINTS, _MAX_DRAWS
+    else:
+        n_points, max_draws = _N_COVARIATE_POINTS_IF_NONLINEAR, _MAX_DRAWS_IF_NONLINEAR
+    units = Units(draws.terms, draws.covariates.points(n_points))
+    draws = draws.take(draws.spaced(max_draws))
+
+    quantities = np.empty((len(draws), 3))
+    for batch, nodes in draws.nodes(units, margin=0.5):
+        # Means over the nodes are given x, and have the shape (draws, units).
+        y = nodes.outcome.y
+        responding_at_nodes = 1 - draws.model.g.probability(nodes.eta) + 1e-300
+        mean = nodes.mean(y)
+        response_probability = nodes.mean(responding_at_nodes)
+        covariance_given_x = nodes.mean(responding_at_nodes * (y - mean[:, None]))
+        covariance_through_x = response_probability * (mean - mean.mean(axis=1, keepdims=True))
+
+        missing_rate = 1 - response_probability.mean(axis=1)
+        total_covariance = np.sum(covariance_through_x + covariance_given_x, axis=1)
+        respondent_bias = total_covariance / response_probability.sum(axis=1)
+        mar_bias = np.mean(covariance_given_x / response_probability, axis=1)
+        quantities[batch] = np.column_stack([missing_rate, respondent_bias, mar_bias])
+    return pd.DataFrame(quantities, columns=[_MISSING_RATE, _RESPONDENT_BIAS, _MAR_BIAS])
