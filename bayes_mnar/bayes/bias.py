@@ -311,6 +311,7 @@ class _PsiChains:
     """
 
     def __init__(self, model: BiasModel, grids: list[_PsiGrid], starts: list[Integers]) -> None:
+        """Start each chain at the nodes `starts` of the outcomes' grids."""
         self.grids = grids
         self.outcomes_sharing_scale = model.sharing
         self.residual_sds = [curve.spread for curve in model.curves.values()]

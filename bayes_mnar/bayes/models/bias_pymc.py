@@ -3,6 +3,8 @@
 This module imports PyMC, so import it only inside `pymc_session`.
 """
 
+from __future__ import annotations
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt

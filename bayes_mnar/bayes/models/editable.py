@@ -18,6 +18,8 @@ lam depends on psi. The likelihood is that of `pymc_models`.
 This module imports PyMC, so import it only inside `pymc_session`.
 """
 
+from __future__ import annotations
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -94,6 +96,7 @@ class _PriorBuilder:
     """
 
     def __init__(self, prior: JointPrior) -> None:
+        """Express the prior's mean and loadings in the data's units."""
         self.prior = prior
         self.standard = prior.standard
         self.loadings = prior.standard.matrix @ prior.loadings

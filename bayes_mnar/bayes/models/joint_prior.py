@@ -83,6 +83,7 @@ class JointPrior:
         *,
         allow_any_mixture: bool = False,
     ) -> None:
+        """Check the stated priors, and condition the default prior on them."""
         study = standard.study
         require_link(priors, study.model.g)
         require_parameters(priors, study.terms.parameters, study.model)

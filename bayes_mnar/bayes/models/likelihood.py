@@ -178,6 +178,7 @@ class Observations:
     """
 
     def __init__(self, standard: Standardisation, augmented: Augmented | None) -> None:
+        """Split the units by whether their outcomes are known, and standardise their terms."""
         study = standard.study
         self.standard = standard
         self.link = study.model.g
@@ -313,6 +314,7 @@ class JointLikelihood:
     """
 
     def __init__(self, observed: Observations) -> None:
+        """Build the three sums over units that make up the log likelihood."""
         standard = observed.standard
         self.observed = observed
         self.mechanism = observed.mechanism

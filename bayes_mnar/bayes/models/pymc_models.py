@@ -24,6 +24,8 @@ parameters are deterministic variables in the data's units. In `editable` they a
 This module imports PyMC, so import it only inside `pymc_session`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np

@@ -51,6 +51,7 @@ class Standardisation:
     """
 
     def __init__(self, study: Study) -> None:
+        """Whiten the study's terms, and build the map from standard to natural values."""
         self.study = study
         scalings = study.scalings
         # psi is first because step 2 of the cut posterior holds it fixed. Then comes lam, because

@@ -154,14 +154,15 @@ class _Summariser:
     """
 
     def __init__(self, posterior: Posterior, rows: Integers, draws: Draws) -> None:
+        """Fix the residuals' scale, the fifths by risk and the histogram's bins."""
         study = posterior.study
         self.rows = rows
         self.family = study.model.outcome_family
         law = study.units.law(study.fitted_values)
         self.mean = law.mean[0]
         # Pearson residuals, except that one sigma for all can stay in the outcome's own units.
-        has_one_sigma = self.family == Normal()
-        self.sd = np.ones(len(study)) if has_one_sigma else law.sd[0]
+        has_constant_sd = self.family == Normal()
+        self.sd = np.ones(len(study)) if has_constant_sd else law.sd[0]
 
         risk_draws = draws.take(draws.spaced(_N_DRAWS_FOR_RISK))
         risk = risk_draws.missing_probability(study.units.take(rows)).mean(axis=0)
@@ -170,7 +171,7 @@ class _Summariser:
         if self.family.is_discrete:
             self.edges = _choose_discrete_edges(study)
         else:
-            residual_sd = posterior.standard.spread if has_one_sigma else 1
+            residual_sd = posterior.standard.spread if has_constant_sd else 1
             self.edges = np.linspace(-_HISTOGRAM_REACH, _HISTOGRAM_REACH, _N_BINS + 1) * residual_sd
 
     def compute_residuals(self, y: Floats, rows: Integers) -> Floats:
