@@ -1,38 +1,52 @@
-"""How many missing outcomes can be recovered: a share c1, a number n*, or what money buys."""
+"""The budget of a follow-up: a share c1 of the missing units, their number n*, or money.
+
+A budget also holds what each contact costs and how likely it is to be answered. Where those differ
+between units, they are functions of a data frame of covariates, of the three classes below.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from bayes_mnar.aliases import PerUnit
 from bayes_mnar.data.covariates import Rows
+from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DesignError, MnarError, format_list
 from bayes_mnar.limits import require_whole_number
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import Draws
+
+UnitValues: TypeAlias = Callable[[pd.DataFrame], Floats]
+"""A function that gives a cost, or an answer rate, for each row of covariates."""
+
+_MAX_DENOMINATOR = 10**8
+"""Of the ratio that a float c1 is taken to stand for."""
 
 
 @dataclass(frozen=True)
 class Budget:
     """Exactly one of a share `c1`, a number `n_recover`, and `money` with each unit's `cost`.
 
-    It pays for contacts, whether they answer or not.
+    It pays for contacts, whether they answer or not. A plan's file stores the fields by name.
     """
 
     c1: float | None = None
     n_recover: int | None = None
     money: float | None = None
-    cost: Callable[[pd.DataFrame], Floats] | None = field(default=None, compare=False)
-    answer_rate: float | Callable[[pd.DataFrame], Floats] = 1.0
+    cost: UnitValues | None = field(default=None, compare=False)
+    answer_rate: float | UnitValues = 1.0
+    """The probability that a contact answers."""
 
     @classmethod
-    def of(cls, c1: Any, n_recover: Any) -> "Budget":
-        """Check the two arguments as a user gave them."""
+    def of(cls, c1: object, n_recover: object) -> "Budget":
+        """Build a budget of contacts from the user's two arguments, of which one must be None."""
         if (c1 is None) == (n_recover is None):
             raise DesignError(
                 "Give the budget either as c1, the share of missing outcomes to recover, or as "
@@ -45,41 +59,46 @@ class Budget:
                 f"c1 is the share of missing outcomes to recover and must lie in (0, 1], not "
                 f"{c1!r}. Write 30% as 0.3, or give a number of units as n_recover."
             )
-        return cls(c1=float(str(c1)) if isinstance(c1, np.floating) else float(c1))
+        if isinstance(c1, np.floating):  # Through its text, so that a float32 of 0.3 stays 0.3.
+            return cls(c1=float(str(c1)))
+        return cls(c1=float(c1))
 
-    def resized(self, c1: Any = None, n_recover: Any = None) -> "Budget":
-        """Another number of contacts, who answer at the same rate."""
+    def resized(self, c1: object = None, n_recover: object = None) -> "Budget":
+        """Return a budget for another number of contacts, who answer at the same rate."""
         return replace(Budget.of(c1, n_recover), answer_rate=self.answer_rate)
+
+    def on(self, rows: Rows) -> "Budget":
+        """Return the budget with its values by unit listed for `rows`, as a file can hold them."""
+        cost, answer_rate = self.cost, self.answer_rate
+        if callable(cost):
+            cost = _list_by_row("cost", cost, rows)
+        if callable(answer_rate):
+            answer_rate = _list_by_row("answer_rate", answer_rate, rows)
+        return replace(self, cost=cost, answer_rate=answer_rate)
 
     @property
     def by_unit(self) -> bool:
-        """Whether units differ in their cost or in their chance of answering."""
+        """Whether units differ in their cost or in their answer rate."""
         return self.cost is not None or callable(self.answer_rate)
 
-    def on(self, rows: Rows) -> "Budget":
-        """The budget with its values by unit looked up for `rows`, so that a file can hold them."""
-        found: dict[str, Any] = {}
-        for name in ("cost", "answer_rate"):
-            if callable(given := getattr(self, name)):
-                try:
-                    found[name] = ByRow(name, rows, given(rows.reference))
-                except MnarError:  # They belong to other rows, and a region does without them.
-                    found[name] = Unrecorded(name)
-        return replace(self, **found)
-
     def costs(self, frame: pd.DataFrame) -> Floats:
-        """What a contact with each unit takes from the budget."""
+        """Return what a contact with each unit takes from the budget: its cost, or else 1."""
         return np.ones(len(frame)) if self.cost is None else self.cost(frame)
 
     def answering(self, frame: pd.DataFrame) -> Floats:
-        """The chance that each unit answers if it is contacted."""
+        """Return the probability that each unit answers if it is contacted."""
         rate = self.answer_rate
         return rate(frame) if callable(rate) else np.full(len(frame), rate)
 
     def count(self, n_missing: int) -> int:
-        """n* = ceil(c1 n_miss), in exact arithmetic: in floats 0.07 * 100 is above 7."""
+        """Return the number of contacts n* for a study with `n_missing` missing units.
+
+        For a share it is ceil(c1 n_missing), in exact arithmetic: in floats 0.07 * 100 is above 7.
+        A budget in money has no such number.
+        """
         if self.c1 is not None:
-            return max(math.ceil(self.fraction * n_missing), 1)
+            exact_c1 = Fraction(self.c1).limit_denominator(_MAX_DENOMINATOR)
+            return max(math.ceil(exact_c1 * n_missing), 1)
         assert self.n_recover is not None
         if self.n_recover > n_missing:
             raise DesignError(
@@ -88,13 +107,12 @@ class Budget:
             )
         return self.n_recover
 
-    @property
-    def fraction(self) -> Fraction:
-        """c1 as the ratio that its float stands for."""
-        return Fraction(self.c1 or 0).limit_denominator(10**8)
+    def compute_c1(self, expected_missing: Floats, n_missing: int | None = None) -> Floats:
+        """Return the share of the missing units that is contacted, under each draw.
 
-    def share(self, expected_missing: Floats, n_missing: int | None = None) -> Floats:
-        """c1 for each draw, given the number missing in the study if there is one."""
+        A number of contacts is divided by a real study's `n_missing`, or else by the number that
+        each draw expects.
+        """
         if self.c1 is not None:
             return np.full(len(expected_missing), self.c1)
         if n_missing is not None:
@@ -102,72 +120,94 @@ class Budget:
         return np.minimum((self.n_recover or 0) / np.maximum(expected_missing, 1e-300), 1.0)
 
     def __str__(self) -> str:
+        """Return the budget as titles show it, such as "c1 = 0.3, answer rate 0.7"."""
         if self.money is not None:
             text = f"money = {self.money:,.6g}"
+        elif self.c1 is not None:
+            text = f"c1 = {self.c1:g}"
         else:
-            text = f"c1 = {self.c1:g}" if self.c1 is not None else f"n* = {self.n_recover:,}"
+            text = f"n* = {self.n_recover:,}"
         if callable(self.answer_rate):
-            return f"{text}, answer rate by unit"
-        return text + f", answer rate {self.answer_rate:g}" * (self.answer_rate < 1)
+            text += ", answer rate by unit"
+        elif self.answer_rate < 1:
+            text += f", answer rate {self.answer_rate:g}"
+        return text
 
 
 @dataclass(frozen=True, eq=False)
 class ByRow:
-    """A value of the argument `name` for each of some `rows`."""
+    """A value of the argument `name` for each of a study's `rows`."""
 
     name: str
     rows: Rows
     values: Floats
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
+        """Look up the value of each row of `frame`, which must be among `rows`."""
         remedy = f"Use the same data, or give {self.name}= as a function of the covariates."
         return self.values[self.rows.positions(frame, f"The design's {self.name} values", remedy)]
 
 
 @dataclass(frozen=True, eq=False)
-class ByFunction:
-    """Values of the argument `name` that the user computes from the covariates."""
+class ValuesByFunction:
+    """Values of the argument `name` that the user's `function` computes from the covariates."""
 
     name: str
-    function: Callable[[pd.DataFrame], Any]
+    function: Callable[[pd.DataFrame], ArrayLike]
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
-        return _checked(self.name, self.function(frame.copy()), frame.index)
+        """Call the function on a copy of `frame`, and check its result."""
+        return _require_valid_values(self.name, self.function(frame.copy()), frame.index)
 
 
 @dataclass(frozen=True)
 class Unrecorded:
-    """Values of the argument `name` that were given by unit, but are not at hand."""
+    """A placeholder for values of the argument `name` that were given by unit, but are unknown."""
 
     name: str
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
+        """Raise an error that asks for the values again."""
         raise DesignError(f"The plan has no record of each unit's {self.name}. Give it again.")
 
 
-def budget_of(
-    c1: Any, n_recover: Any, money: Any, cost: Any, draws: Draws | None, base: Budget | None
+def read_contact_budget(c1: object, n_recover: object, base: Budget | None) -> Budget:
+    """Return the budget that the user's `c1` or `n_recover` states. Without either it is `base`."""
+    if base is None:
+        return Budget.of(c1, n_recover)
+    if c1 is None and n_recover is None:
+        return base
+    return base.resized(c1, n_recover)
+
+
+def read_money_budget(
+    money: object,
+    cost: PerUnit | None,
+    draws: Draws | None,
+    base: Budget | None,
+    *,
+    has_count: bool,
 ) -> Budget:
-    """The budget that these arguments state, with what they leave out taken from `base`."""
-    counted = c1 is not None or n_recover is not None
-    if money is None and cost is None:
-        if base is None:
-            return Budget.of(c1, n_recover)
-        return base.resized(c1, n_recover) if counted else base
+    """Return the budget that the user's `money` and `cost` state. Either may come from `base`.
+
+    `has_count` says that the user gave c1 or n_recover too, which is refused. Costs are matched to
+    the rows of `draws`.
+    """
     base = base or Budget()
-    money = base.money if money is None else money
-    if money is None or (cost is None and base.cost is None) or counted:
+    if money is None:
+        money = base.money
+    if money is None or (cost is None and base.cost is None) or has_count:
         raise DesignError(
             "A money budget needs both money= and cost=, and neither c1 nor n_recover."
         )
     if isinstance(money, bool) or not isinstance(money, Real) or not 0 < float(money) < math.inf:
         raise DesignError(f"money must be a positive number, not {money!r}.")
-    costs = base.cost if cost is None else _by_unit("cost", cost, draws)
+    costs = base.cost if cost is None else _read_unit_values("cost", cost, draws)
     return Budget(money=float(money), cost=costs, answer_rate=base.answer_rate)
 
 
-def answering(budget: Budget, answer_rate: Any, draws: Draws | None) -> Budget:
-    """`budget` with this share of contacts answering. Left out, it keeps its own."""
+def apply_answer_rate(budget: Budget, answer_rate: PerUnit | None, draws: Draws | None) -> Budget:
+    """Check the user's `answer_rate`, and return `budget` with it. None keeps the budget's own."""
     if answer_rate is None:
         return budget
     if callable(answer_rate) or np.ndim(answer_rate):
@@ -176,54 +216,76 @@ def answering(budget: Budget, answer_rate: Any, draws: Draws | None) -> Budget:
                 f"An answer_rate by unit needs the logit link, not {draws.model.link}. Give one "
                 "number, or use link='logit'."
             )
-        return replace(budget, answer_rate=_by_unit("answer_rate", answer_rate, draws))
-    is_number = isinstance(answer_rate, Real) and not isinstance(answer_rate, bool)
-    if not (is_number and 0 < float(answer_rate) <= 1):
+        return replace(budget, answer_rate=_read_unit_values("answer_rate", answer_rate, draws))
+    rate: object = answer_rate
+    if isinstance(rate, bool) or not isinstance(rate, Real) or not 0 < float(rate) <= 1:
         raise DesignError(
             f"answer_rate must lie in (0, 1], not {answer_rate!r}. Write 70% as 0.7. For a rate "
             "by unit, pass a column such as data['chance'], or a function of the covariates."
         )
-    return replace(budget, answer_rate=float(answer_rate))
+    return replace(budget, answer_rate=float(rate))
 
 
-def _by_unit(name: str, given: Any, draws: Draws | None) -> ByRow | ByFunction | Unrecorded:
+def _read_unit_values(name: str, values: PerUnit, draws: Draws | None) -> UnitValues:
+    """Turn the user's costs or answer rates, the argument `name`, into a function of rows.
+
+    Before a fit there are no `draws` to match them to, and a placeholder is returned.
+    """
     if draws is None:
         return Unrecorded(name)
-    if callable(given):
-        return ByFunction(name, given)
+    if callable(values):
+        return ValuesByFunction(name, values)
     if not isinstance(draws.covariates, Rows):
         raise DesignError(
             f"The covariates are distributions, so give {name}= as a function of a data frame of "
             "them, such as lambda rows: 0.5 + 0.2 * (rows['x'] > 0)."
         )
-    frame, study = draws.covariates.reference, draws.study
-    if study is not None and isinstance(given, pd.Series) and given.index.is_unique:
-        absent = ~study.labels.isin(given.index)
-        if absent.any():
+    if draws.study is None:
+        labels = draws.covariates.reference.index
+    else:
+        labels = draws.study.labels
+        values = _align_with_study(name, values, draws.study)
+    return ByRow(name, draws.covariates, _require_valid_values(name, values, labels))
+
+
+def _align_with_study(name: str, values: ArrayLike, study: Study) -> ArrayLike:
+    """Pick the study's rows from values for the user's whole table, by index or by position."""
+    if isinstance(values, pd.Series) and values.index.is_unique:
+        is_absent = ~study.labels.isin(values.index)
+        if is_absent.any():
             raise DesignError(
                 f"{name}= is matched to the data by its index, which lacks rows "
-                f"{format_list(study.labels[absent])}. Pass a column of the data, such as "
+                f"{format_list(study.labels[is_absent])}. Pass a column of the data, such as "
                 f"data['{name}']."
             )
-        given = given.reindex(study.labels)
-    elif study is not None and np.size(given) == study.n_rows:
-        given = np.asarray(given)[study.positions]
-    labels = frame.index if study is None else study.labels
-    return ByRow(name, draws.covariates, _checked(name, given, labels))
+        return values.reindex(study.labels)
+    if np.size(values) == study.n_rows:
+        return np.asarray(values)[study.positions]
+    return values
 
 
-def _checked(name: str, given: Any, labels: pd.Index) -> Floats:
+def _require_valid_values(name: str, values: ArrayLike, labels: pd.Index) -> Floats:
+    """Return a float for each of the rows `labels`: a positive cost, or a rate in (0, 1]."""
     try:
-        values = np.array(np.broadcast_to(np.asarray(given, dtype=float), len(labels)))
+        numbers = np.array(np.broadcast_to(np.asarray(values, dtype=float), len(labels)))
     except (TypeError, ValueError) as error:
         raise DesignError(
             f"{name} needs one number for each of the {len(labels):,} rows, such as data['{name}']."
         ) from error
-    most, kind = (math.inf, "a positive number") if name == "cost" else (1.0, "in (0, 1]")
-    bad = ~(np.isfinite(values) & (values > 0) & (values <= most))
-    if bad.any():
+    maximum = math.inf if name == "cost" else 1.0
+    is_invalid = ~(np.isfinite(numbers) & (numbers > 0) & (numbers <= maximum))
+    if is_invalid.any():
+        requirement = "a positive number" if name == "cost" else "in (0, 1]"
         raise DesignError(
-            f"The {name} is not {kind} in rows {format_list(labels[bad])}. Respondents need one too: "
-            "what it would have been, had they been missing."
+            f"The {name} is not {requirement} in rows {format_list(labels[is_invalid])}. "
+            "Respondents need one too: what it would have been, had they been missing."
         )
-    return values
+    return numbers
+
+
+def _list_by_row(name: str, values: UnitValues, rows: Rows) -> ByRow | Unrecorded:
+    """Evaluate costs or answer rates at `rows`, or return a placeholder if that fails."""
+    try:
+        return ByRow(name, rows, values(rows.reference))
+    except MnarError:  # They belong to other rows, and a region does without them.
+        return Unrecorded(name)

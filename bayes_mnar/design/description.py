@@ -1,14 +1,18 @@
-"""A design in words and in a table. Nothing here runs a search."""
+"""A design in words and in tables, for its own printout and for those of plans and budgets.
+
+Nothing here runs a search.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayes_mnar.aliases import JsonObject
 from bayes_mnar.design.favoured import in_words
-from bayes_mnar.design.graded.search import refusal
+from bayes_mnar.design.graded.search import explain_why_not_graded
 from bayes_mnar.design.joint_power import joint_law
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.display import format_number
@@ -24,151 +28,179 @@ if TYPE_CHECKING:
 
 NO_GAIN = 0.005
 """A design that adds less power than this is said to do no better than random recovery."""
-LOW_POWER = 0.8
-"""Under this expected power, a design says what else its budget buys."""
+# The names of two columns, which comparisons of designs use too.
 EMPIRICAL_POWER = "power, empirical prior"
 EXPECTED_CONTACTS = "expected contacts"
 
-
-def title(design: Design) -> str:
-    """One line that names the design."""
-    count = len(design.problem)
-    over = f" over {count:,} {'draws' if design.problem.sampled else 'scenarios'}" * (count > 1)
-    if design.problem.has_several_outcomes:
-        over = f" for {len(design.outcomes)} outcomes"
-    if design.searched is None:
-        return f"Design with {design.budget}, evaluated{over}: {design.rule}"
-    paper = f"{design.algorithm}{'b' if design.model.g.is_logit else 'a'}"
-    how = design.rule.method.format(paper)
-    how += " for the test and the estimate" * (design.purpose == "both")
-    kind = "Robust" if count > 1 else "Locally optimal"
-    return f"{kind} design ({how}, {design.risk.name}{over}, {design.budget}): {design.rule}"
-
-
-def shows_se(design: Design) -> bool:
-    """Whether the user has spoken of an estimate."""
-    return design.request.estimates or design.request.target is not None
-
-
-def _row(design: Design) -> dict[str, float | None]:
-    row: dict[str, float | None] = {"power": design.power}
-    if len(design.problem) > 1:
-        row["power 5%"], row["power 95%"] = design.power_interval()
-    if (empirical := design.empirical_power) is not None:
-        row[EMPIRICAL_POWER] = empirical
-    row |= {"se": design.se} if shows_se(design) else {}
-    row |= {"noncentrality": design.noncentrality, "variance": design.variance}
-    row |= {"c2": design.c2, "c_star": design.c_star, "recovered": design.n_recover}
-    return row | ({EXPECTED_CONTACTS: design.expected_contacts} if has_waves(design) else {})
+_LOW_POWER = 0.8
+"""Under this expected power, a design says what else its budget buys."""
+_SMALLER_SE = 0.99
+"""A standard error below this multiple of random recovery's counts as a gain."""
+_MIN_SHARE_LEFT_OUT = 0.005
+"""A smaller share of the missing units would be shown as 0%."""
 
 
 def has_waves(design: Design) -> bool:
-    """Whether the contacts go out in more than one wave."""
+    """Tell whether the contacts go out in more than one wave."""
     return len(design.request.waves) > 1
 
 
-def by_outcome(design: Design) -> pd.DataFrame:
-    """Each outcome's weight, power and standard error."""
-    crossing = design.forecast.crossing if design.problem.has_several_outcomes else [design.power]
+def shows_se(design: Design) -> bool:
+    """Tell whether the user asked for an estimate or named a target, so that its error is shown."""
+    return design.request.estimates or design.request.target is not None
+
+
+# Tables.
+
+
+def tabulate_against_random(design: Design) -> pd.DataFrame:
+    """Return the design's figures in one row, and those of random recovery in another."""
+    rows = {
+        "this design": _collect_figures(design),
+        "random recovery": _collect_figures(design.random),
+    }
+    return pd.DataFrame(rows, dtype=float).T
+
+
+def _collect_figures(design: Design) -> dict[str, float | None]:
+    """Return those of a design's figures that apply to it, by the names of their columns."""
+    figures: dict[str, float | None] = {"power": design.power}
+    if len(design.problem) > 1:
+        figures["power 5%"], figures["power 95%"] = design.power_interval()
+    empirical_power = design.empirical_power
+    if empirical_power is not None:
+        figures[EMPIRICAL_POWER] = empirical_power
+    if shows_se(design):
+        figures["se"] = design.se
+    figures["noncentrality"] = design.noncentrality
+    figures["variance"] = design.variance
+    figures["c2"] = design.c2
+    figures["c_star"] = design.c_star
+    figures["recovered"] = design.n_recover
+    if has_waves(design):
+        figures[EXPECTED_CONTACTS] = design.expected_contacts
+    return figures
+
+
+def tabulate_briefly(design: Design) -> pd.DataFrame:
+    """Return the table that is printed: the main figures, or a row for each of several outcomes."""
+    if design.problem.has_several_outcomes:
+        return tabulate_outcomes(design).replace(np.inf, np.nan)
+    table = tabulate_against_random(design)
+    table = table.rename(columns={"recovered": "contacts", "se": "standard error"})
+    return table.drop(columns=["noncentrality", "variance", "c2", "c_star"])
+
+
+def tabulate_outcomes(design: Design) -> pd.DataFrame:
+    """Return each outcome's importance, its power alone and in the joint test, and its error."""
+    if design.problem.has_several_outcomes:
+        adjusted_powers = list(design.forecast.adjusted_power)
+    else:
+        adjusted_powers = [design.power]
     rows = {}
-    for name, adjusted in zip(design.outcomes, crossing, strict=True):
-        own = design.of(name)
+    for name, adjusted_power in zip(design.outcomes, adjusted_powers, strict=True):
+        outcome_design = design.of(name)
         rows[name] = {
-            "importance": own.problem.importance,
-            "power": own.power,
-            "adjusted power": adjusted,
-            "se": own.se,
-            "random se": own.random.se,
+            "importance": outcome_design.problem.importance,
+            "power": outcome_design.power,
+            "adjusted power": adjusted_power,
+            "se": outcome_design.se,
+            "random se": outcome_design.random.se,
         }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("outcome")
 
 
-def of_whole_study(design: Design) -> dict[str, Any]:
-    """What a plan records of its waves and its outcomes, if it has several of either."""
-    record: dict[str, Any] = {"contacts": design.expected_contacts} if has_waves(design) else {}
+def of_whole_study(design: Design) -> JsonObject:
+    """Return what a plan's file records of its waves and outcomes, if it has several of either."""
+    record: JsonObject = {}
+    if has_waves(design):
+        record["contacts"] = design.expected_contacts
     if design.problem.has_several_outcomes:
-        table = by_outcome(design).astype(object)
+        table = tabulate_outcomes(design).astype(object)
         record["outcomes"] = table.where(table != np.inf, None).to_dict("index")
     return record
 
 
-def table(design: Design) -> pd.DataFrame:
-    """The design beside random recovery."""
-    rows = {"this design": _row(design), "random recovery": _row(design.random)}
-    return pd.DataFrame(rows, dtype=float).T
+# The title and the conclusion.
 
 
-def brief(design: Design) -> pd.DataFrame:
-    """The columns of `table` that a reader needs first."""
+def write_title(design: Design) -> str:
+    """Return one line that says how the design was found, and gives its budget and its rule."""
+    n_draws = len(design.problem)
+    scope = ""
     if design.problem.has_several_outcomes:
-        return by_outcome(design).replace(np.inf, np.nan)
-    full = table(design).rename(columns={"recovered": "contacts", "se": "standard error"})
-    return full.drop(columns=["noncentrality", "variance", "c2", "c_star"])
+        scope = f" for {len(design.outcomes)} outcomes"
+    elif n_draws > 1:
+        scope = f" over {n_draws:,} {'draws' if design.problem.sampled else 'scenarios'}"
+    if design.searched is None:
+        return f"Design with {design.budget}, evaluated{scope}: {design.rule}"
+
+    variant = "b" if design.model.g.is_logit else "a"  # As in the paper's Algorithms 1a and 1b.
+    method = design.rule.method.format(f"{design.algorithm}{variant}")
+    if design.purpose == "both":
+        method += " for the test and the estimate"
+    kind = "Robust" if n_draws > 1 else "Locally optimal"
+    return f"{kind} design ({method}, {design.risk.name}{scope}, {design.budget}): {design.rule}"
 
 
-def conclusion(design: Design) -> str:
-    """Whom to follow up, what that can detect, and what it gains."""
-    who = design.rule.manner
-    about = "at most" if has_waves(design) else "about"
-    parts = [
-        f"Follow up {about} {design.n_recover:,.0f} missing units {who}.",
+def write_conclusion(design: Design) -> str:
+    """Say whom to follow up, what that can detect, and what it gains over random recovery."""
+    qualifier = "at most" if has_waves(design) else "about"
+    sentences = [
+        f"Follow up {qualifier} {design.n_recover:,.0f} missing units {design.rule.manner}.",
         *performance(design),
+        *_describe_too_few_missing(design),
     ]
-    if (
-        design.share_capped > 0
-        and design.problem.enlarges_by_scenario
-        and design.rule.support.sides
-    ):
-        parts.append(
-            f"Under {design.share_capped:.0%} of the scenarios the region holds too few missing "
-            "units, and is enlarged as a plan would enlarge it."
-        )
-    elif design.share_capped > 0 and len(design.problem) > 1:
-        parts.append(
-            f"Under {design.share_capped:.0%} of the draws the budget exceeds the missing units "
-            "expected there, and all of them are recovered."
-        )
     if design.shape == "graded":
-        parts.append(in_words(design.favoured()))
-    elif design.searched is not None and not refusal(design.problem):
-        parts.append("A graded design (shape='graded') may add to this power.")
-    return " ".join(parts)
+        sentences.append(in_words(design.favoured()))
+    elif design.searched is not None and not explain_why_not_graded(design.problem):
+        sentences.append("A graded design (shape='graded') may add to this power.")
+    return " ".join(sentences)
 
 
 def performance(design: Design) -> list[str]:
-    """Sentences on the effect that can be detected, the prior, the power and the standard error."""
-    level = f"the test at the {design.problem.alpha:.3g} level"
-    power = f"power {design.power:.3f}, against {design.random.power:.3f} with random recovery."
+    """Return sentences on the detectable effect, the prior, the power and the standard error."""
+    sentences = _describe_power(design)
     if has_waves(design):
-        level += f", with {len(design.request.waves)} looks,"
-    if design.problem.has_several_outcomes:
-        prior = "the empirical prior" if is_empirical(design.priors) else "the priors"
-        parts = [
-            f"Averaged over {prior} of psi, for the {len(design.outcomes)} outcomes together, "
-            f"{level} has expected {power}",
-            *_under_the_empirical_prior(design),
-        ]
-    elif design.problem.sampled:
-        parts = [*_detectable(design), f"{_prior(design)} {level} has expected {power}"]
-        parts += _under_the_empirical_prior(design)
-    elif len(design.problem) > 1:
-        parts = [f"Averaged over the scenarios, {level} has expected {power}"]
-    else:
-        parts = [f"{_scenario(design)} {level} has {power}"]
-    if has_waves(design):
-        parts.append(
+        sentences.append(
             f"If the waves stop once the test rejects, they take {design.expected_contacts:,.0f} "
             f"contacts on average, of {design.n_recover:,.0f} at most."
         )
     if shows_se(design):
-        parts.append(_precision(design))
-    parts += _against_random(design)
-    if design.problem.sampled and (design.empirical_power or design.power) < LOW_POWER:
-        parts.append(what_it_buys(design))
-    return parts
+        sentences.append(_describe_standard_error(design))
+    sentences += _describe_lack_of_gain(design)
+    if design.problem.sampled and (design.empirical_power or design.power) < _LOW_POWER:
+        sentences.append(what_it_buys(design))
+    return sentences
 
 
-def _under_the_empirical_prior(design: Design) -> list[str]:
+def _describe_power(design: Design) -> list[str]:
+    """Return sentences that give the power beside random recovery's, and say what it assumes."""
+    test = f"the test at the {design.problem.alpha:.3g} level"
+    if has_waves(design):
+        test += f", with {len(design.request.waves)} looks,"
+    power = f"power {design.power:.3f}, against {design.random.power:.3f} with random recovery."
+
+    if design.problem.has_several_outcomes:
+        prior = "the empirical prior" if is_empirical(design.priors) else "the priors"
+        return [
+            f"Averaged over {prior} of psi, for the {len(design.outcomes)} outcomes together, "
+            f"{test} has expected {power}",
+            *_describe_empirical_power(design),
+        ]
+    if design.problem.sampled:
+        return [
+            *_describe_detectable_effect(design),
+            f"{_introduce_prior(design)} {test} has expected {power}",
+            *_describe_empirical_power(design),
+        ]
+    if len(design.problem) > 1:
+        return [f"Averaged over the scenarios, {test} has expected {power}"]
+    return [f"{_introduce_scenario(design)} {test} has {power}"]
+
+
+def _describe_empirical_power(design: Design) -> list[str]:
+    """Return a sentence on the power under the empirical prior, if the design has that figure."""
     if design.empirical_power is None:
         return []
     return [
@@ -177,161 +209,216 @@ def _under_the_empirical_prior(design: Design) -> list[str]:
     ]
 
 
-def what_it_buys(design: Design) -> str:
-    """The margin of error, and that of the bias under MAR, whatever the test says."""
-    who = "Whatever the test says, the follow-up gives"
-    if not np.isfinite(design.se):
-        design, who = design.random, "Spent on random recovery, the budget would give"
-    alike = " Both figures hold if the missing outcomes vary as the respondents' do."
-    alike *= design.problem.study is not None
-    bias = design.critical_value * design.bias_se
-    return (
-        f"{who} {design.target} a margin of error of {_two_digits(design.margin)}. It "
-        "measures the bias of assuming MAR too, and can rule out any that lies over "
-        f"{_two_digits(bias)} from the one that it finds.{alike}"
-    )
-
-
-def _two_digits(value: float) -> str:
-    return format_number(float(f"{value:.2g}"))
-
-
-def _detectable(design: Design) -> list[str]:
-    if not (found := design.detectable_by_sign):
+def _describe_detectable_effect(design: Design) -> list[str]:
+    """Return sentences on the psi that has power 0.8, as an odds ratio where that is possible."""
+    detectable = design.detectable_by_sign
+    if not detectable:
         return []
     group = design.problem.groups[0]
-    if (step := step_of(group.terms, group.value_labels)) is None:
-        what = "a psi of about " + " or ".join(f"{psi:.2g}" for psi in found)
+    step = step_of(group.terms, group.value_labels)
+    if step is None:
+        effect = "a psi of about " + " or ".join(f"{psi:.2g}" for psi in detectable)
     else:
-        what = f"a mechanism in which {step.words} multiplies the odds of being missing by about "
-        what += " or ".join(map(step.odds_ratio, found))
-    parts = [f"With power 0.8, the follow-up detects {what}."]
-    if len(found) == 1 and (group.psi * found[0] < 0).any():
-        parts.append(
+        effect = f"a mechanism in which {step.words} multiplies the odds of being missing by about "
+        effect += " or ".join(step.odds_ratio(psi) for psi in detectable)
+    sentences = [f"With power 0.8, the follow-up detects {effect}."]
+    has_opposite_draws = (group.psi * detectable[0] < 0).any()
+    if len(detectable) == 1 and has_opposite_draws:
+        sentences.append(
             "An effect in the other direction is harder to detect, and may be out of reach."
         )
-    return parts
+    return sentences
 
 
-def _prior(design: Design) -> str:
-    (group, *others), name = design.problem.groups, "prior"
-    if others or group.psi.shape[1] > 1 or not np.ptp(group.psi):
+def _introduce_prior(design: Design) -> str:
+    """Return the words that lead up to an expected power, with a 90% interval for a scalar psi."""
+    group = design.problem.groups[0]
+    if len(design.problem.groups) > 1 or group.psi.shape[1] > 1 or not np.ptp(group.psi):
         return "Averaged over the draws of psi,"
-    if design.psi_from is not None:
-        name = "prior" if "psi" in (design.priors or {}) else "default prior"
-        name = "empirical prior" if is_empirical(design.priors) else name
-        name = f"{name}, with stage one," if design.psi_from == "all" else name
-    ends = np.quantile(
+    low, high = np.quantile(
         group.psi[:, 0], [0.05, 0.95], weights=design.risk.weights, method="inverted_cdf"
     )
-    if (step := step_of(group.terms, group.value_labels)) is None:
-        what = f"psi between {ends[0]:.2g} and {ends[1]:.2g}"
+    step = step_of(group.terms, group.value_labels)
+    if step is None:
+        interval = f"psi between {low:.2g} and {high:.2g}"
     else:
-        which = "that odds ratio" if design.detectable else f"the odds ratio for {step.words}"
-        what = f"{which} between {step.odds_ratio(ends[0])} and {step.odds_ratio(ends[1])}"
-    return f"The {name} puts {what}, with probability 0.9. Averaged over it,"
+        # With a detectable effect, the sentence before this one has named the odds ratio.
+        ratio = "that odds ratio" if design.detectable else f"the odds ratio for {step.words}"
+        interval = f"{ratio} between {step.odds_ratio(low)} and {step.odds_ratio(high)}"
+    return f"The {_name_prior(design)} puts {interval}, with probability 0.9. Averaged over it,"
 
 
-def _scenario(design: Design) -> str:
+def _name_prior(design: Design) -> str:
+    """Return what the distribution of psi is called, such as "default prior"."""
+    if design.psi_from is None:
+        return "prior"
+    if is_empirical(design.priors):
+        name = "empirical prior"
+    elif "psi" in (design.priors or {}):
+        name = "prior"
+    else:
+        name = "default prior"
+    return f"{name}, with stage one," if design.psi_from == "all" else name
+
+
+def _introduce_scenario(design: Design) -> str:
+    """Return the words that lead up to the power under a single scenario."""
     group = design.problem.groups[0]
-    if (step := step_of(group.terms, group.value_labels)) is None:
+    step = step_of(group.terms, group.value_labels)
+    if step is None:
         return "Under this scenario"
-    ratio = step.odds_ratio(float(group.psi[0, 0]))
-    return f"If {step.words} multiplies the odds of being missing by {ratio},"
+    odds_ratio = step.odds_ratio(float(group.psi[0, 0]))
+    return f"If {step.words} multiplies the odds of being missing by {odds_ratio},"
 
 
-def _precision(design: Design) -> str:
+def _describe_standard_error(design: Design) -> str:
+    """Return a sentence that gives the estimate's standard error beside random recovery's."""
     if not np.isfinite(design.se):
         return f"Some missing units have no chance, so {design.target} cannot be estimated for all."
-    start = "After the last wave, the" if has_waves(design) else "The"
+    opening = "After the last wave, the" if has_waves(design) else "The"
+    se = format_number(design.se, digits=3)
+    random_se = format_number(design.random.se, digits=3)
     return (
-        f"{start} standard error of {design.target} will be about {_three_digits(design.se)}, "
-        f"against {_three_digits(design.random.se)} with random recovery."
+        f"{opening} standard error of {design.target} will be about {se}, "
+        f"against {random_se} with random recovery."
     )
 
 
-def _three_digits(value: float) -> str:
-    return format_number(float(f"{value:.3g}"))
-
-
-def _against_random(design: Design) -> list[str]:
+def _describe_lack_of_gain(design: Design) -> list[str]:
+    """Return a remark if a design for the test has no more power than random recovery."""
     gain = design.power - design.random.power
     if design.rule == EVERYONE or design.purpose == "estimate" or gain >= NO_GAIN:
         return []
-    if shows_se(design) and design.se < 0.99 * design.random.se:
+    if shows_se(design) and design.se < _SMALLER_SE * design.random.se:
         return ["So the gain is in the estimate, and not in the test."]
     if gain <= -NO_GAIN:
         return ["So random recovery does better."]
-    _, missing, chance = design.population
+
     text = f"Random recovery does as well: the design gains under {NO_GAIN:g} in power."
-    if (left_out := missing @ (chance == 0) / missing.sum()) >= 0.005:
+    _, n_missing, selection_probability = design.population
+    share_left_out = n_missing @ (selection_probability == 0) / n_missing.sum()
+    if share_left_out >= _MIN_SHARE_LEFT_OUT:
         text += (
-            f" It also gives a chance to the {left_out:.0%} of missing units that this leaves out."
+            f" It also gives a chance to the {share_left_out:.0%} of missing units that this "
+            "leaves out."
         )
-    if (
-        design.purpose == "both"
-        and not design.problem.has_several_outcomes
-        and design.se > design.random.se
-    ):
+    serves_one_estimate = design.purpose == "both" and not design.problem.has_several_outcomes
+    if serves_one_estimate and design.se > design.random.se:
         text += " With purpose='estimate' the standard error would be smaller."
     return [text]
 
 
-def assumptions(problem: Problem) -> list[Note]:
-    """What the predicted figures take for granted, or leave out."""
-    texts, group = [], problem.groups[0]
-    if group.covariates.survey_design is not None:
+def _describe_too_few_missing(design: Design) -> list[str]:
+    """Return a sentence if, under some of many draws, the budget exceeds the missing units."""
+    share = design.share_capped
+    if share > 0 and design.problem.enlarges_by_scenario and design.rule.support.sides:
+        return [
+            f"Under {share:.0%} of the scenarios the region holds too few missing "
+            "units, and is enlarged as a plan would enlarge it."
+        ]
+    if share > 0 and len(design.problem) > 1:
+        return [
+            f"Under {share:.0%} of the draws the budget exceeds the missing units "
+            "expected there, and all of them are recovered."
+        ]
+    return []
+
+
+def what_it_buys(design: Design) -> str:
+    """Give the margins of error of the estimate and of the bias under MAR, whatever the test says.
+
+    A design that leaves units out has neither, so the figures are then those of random recovery.
+    """
+    opening = "Whatever the test says, the follow-up gives"
+    if not np.isfinite(design.se):
+        design = design.random
+        opening = "Spent on random recovery, the budget would give"
+    bias_margin = format_number(design.critical_value * design.bias_se, digits=2)
+    margin = format_number(design.margin, digits=2)
+    text = (
+        f"{opening} {design.target} a margin of error of {margin}. It "
+        "measures the bias of assuming MAR too, and can rule out any that lies over "
+        f"{bias_margin} from the one that it finds."
+    )
+    if design.problem.study is not None:
+        text += " Both figures hold if the missing outcomes vary as the respondents' do."
+    return text
+
+
+def write_details(design: Design) -> str:
+    """Give the criterion with its Monte Carlo error, any duality gap, and c2 and c*."""
+    sentences = []
+    is_certified = design.duality_gap is not None
+    if design.searched is not None and design.problem.sampled and design.criterion_se is not None:
+        qualifier = design.risk.objective.graded_qualifier if is_certified else ""
+        sentences.append(
+            f"The {design.risk.name}{qualifier} is {design.criterion:.4g} (Monte Carlo error "
+            f"{design.criterion_se:.2g})."
+        )
+    if is_certified:
+        sentences.append(
+            f"No chance of contact is under {design.rule.floor:.3g}. The duality gap is "
+            f"{design.rule.gap:.4%}: no rule with that floor is better by more."
+        )
+    sentences.append(f"c2 is {design.c2:.3g} and c* is {design.c_star:.3g}.")
+    return " ".join(sentences)
+
+
+# Notes.
+
+
+def note_assumptions(problem: Problem) -> list[Note]:
+    """Return notes on what the predicted power takes for granted, or leaves out."""
+    texts = []
+    if problem.groups[0].covariates.survey_design is not None:
         texts.append(
             "The power is that of the design-based score test. It allows for the survey's weights "
             "and clusters to first order, and simulate_power checks it."
         )
     if problem.has_several_outcomes:
-        law = joint_law(problem)
-        firsts = law.correlation[np.ix_(law.blocks[0], law.blocks[0])]
-        pairs = firsts[np.triu_indices(len(firsts), 1)]
-        span = " to ".join(dict.fromkeys(f"{v + 0:.2f}" for v in (pairs.min(), pairs.max())))
         texts.append(
             "The power of the whole study takes the outcomes' tests, and their values of psi, to "
-            f"be correlated as the respondents' residuals are ({span}). An outcome's own power is "
-            "that of testing it alone, and its adjusted power that of crossing the joint boundary."
+            f"be correlated as the respondents' residuals are ({_format_correlations(problem)}). "
+            "An outcome's own power is that of testing it alone, and its adjusted power that of "
+            "crossing the joint boundary."
         )
-    if unordered := list(dict.fromkeys(s.column for s in problem.studies if s.category)):
+    unordered = list(dict.fromkeys(study.column for study in problem.studies if study.category))
+    if unordered:
         texts.append(
-            f"The figures take each category of {format_list(unordered)} for an outcome of its own. "
-            "The test takes a column's categories together, so its power can differ a little."
+            f"The figures take each category of {format_list(unordered)} for an outcome of its "
+            "own. The test takes a column's categories together, so its power can differ a little."
         )
     return [Note(text, Kind.TEST_ONLY) for text in texts]
 
 
+def _format_correlations(problem: Problem) -> str:
+    """Return the range of the correlations between the outcomes' scores, or their one value."""
+    joint_scores = joint_law(problem)
+    first_terms, _ = joint_scores.blocks
+    correlation = joint_scores.correlation[np.ix_(first_terms, first_terms)]
+    pairs = correlation[np.triu_indices(len(correlation), 1)]
+    # Adding 0 turns -0.0 into 0.0.
+    lowest, highest = f"{pairs.min() + 0:.2f}", f"{pairs.max() + 0:.2f}"
+    return lowest if lowest == highest else f"{lowest} to {highest}"
+
+
 def of_whole_clusters(problem: Problem) -> str:
-    """What the figures leave out if clusters are drawn whole."""
+    """Say what the predicted figures leave out if contacts are drawn in whole clusters.
+
+    The loss is the largest design effect ``1 + (m - 1) rho`` among the outcomes. There m is the
+    size-weighted mean number of recoverable units in a cluster, and rho their correlation.
+    """
     text = "The predicted figures are for contacts drawn one by one, and not in whole clusters."
-    effects = [(s, cluster_effects(s)) for s in problem.studies]
-    losses = []
-    for study, alike in effects:
-        if alike is not None:
-            sizes = np.bincount(alike.cluster[study.missing & study.sample.contactable])
-            losses.append(1 + (sizes @ sizes / sizes.sum() - 1) * alike.of_outcomes)
-    if not losses:
+    design_effects = []
+    for study in problem.studies:
+        effects = cluster_effects(study)
+        if effects is not None:
+            sizes = np.bincount(effects.cluster[study.missing & study.sample.contactable])
+            mean_size = sizes @ sizes / sizes.sum()
+            design_effects.append(1 + (mean_size - 1) * effects.of_outcomes)
+    if not design_effects:
         return text
     return (
         f"{text} Members of a cluster are alike, so as many contacts in whole clusters may be "
-        f"worth only {1 / max(losses):.0%} of that number."
+        f"worth only {1 / max(design_effects):.0%} of that number."
     )
-
-
-def details(design: Design) -> str:
-    """What a specialist may want to know of the search."""
-    parts, certified = [], design.duality_gap is not None
-    if design.searched is not None and design.problem.sampled and design.criterion_se is not None:
-        form = design.risk.objective.graded_form * certified
-        parts.append(
-            f"The {design.risk.name}{form} is {design.criterion:.4g} (Monte Carlo error "
-            f"{design.criterion_se:.2g})."
-        )
-    if certified:
-        parts.append(
-            f"No chance of contact is under {design.rule.floor:.3g}. The duality gap is "
-            f"{design.rule.gap:.4%}: no rule with that floor is better by more."
-        )
-    return " ".join([*parts, f"c2 is {design.c2:.3g} and c* is {design.c_star:.3g}."])

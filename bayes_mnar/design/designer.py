@@ -1,105 +1,111 @@
-"""The search for one problem, and the evaluation of any given rule."""
+"""From a problem to a `Design`: by a search for the best rule, or by evaluating a given one.
+
+The designer settles what the user left open, builds the robust criterion, and hands it to the
+search for the chosen shape: `design.region.cuboid` or `design.graded.search`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from bayes_mnar.design.algorithms import NONCENTRALITY, PRECISION
-from bayes_mnar.design.description import assumptions
+from bayes_mnar.design.description import note_assumptions
 from bayes_mnar.design.design import Design
+from bayes_mnar.design.design_sources import sources
 from bayes_mnar.design.estimate_objective import EstimateVariance, variances
 from bayes_mnar.design.graded.joint import JointSearch
 from bayes_mnar.design.graded.search import GradedSearch
-from bayes_mnar.design.objective import Criterion, Objective, Risk
+from bayes_mnar.design.objective import DEFAULT_TAIL, Criterion, Objective, Risk
 from bayes_mnar.design.points import MAX_DESIGN_ROWS, quadrature
 from bayes_mnar.design.pooled import PooledProblem
-from bayes_mnar.design.problem import Problem, sources
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.cuboid import CuboidSearch
-from bayes_mnar.design.region.enlargement import holding_budget, shortfall_notes
+from bayes_mnar.design.region.enlargement import holding_budget, note_shortfall
 from bayes_mnar.design.request import Request
-from bayes_mnar.errors import DesignError, require_choice, warn
+from bayes_mnar.design.search_options import SearchOptions, choose_shape
+from bayes_mnar.errors import DesignError, warn
 from bayes_mnar.model.families import Normal
 from bayes_mnar.model.region import EVERYONE, Rule, Shape
 from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, ignore_progress, run_tasks
 from bayes_mnar.parameter_draws.draws import Draws, get_draws
+from bayes_mnar.parameter_draws.posteriors import DesignSource
 
-RISK_DRAWS = 200
-SEARCHES: dict[Shape, type[CuboidSearch | GradedSearch]] = {
-    "cuboid": CuboidSearch,
-    "graded": GradedSearch,
-}
+_MAX_DRAWS_IF_ALL_ARE_USED = 200
+"""A criterion that needs every draw during the search is computed on no more than these."""
+_PROGRESS_PER_SEARCH = 1.3
+"""A search advances a progress bar by 1, and the evaluation of its rule takes the rest."""
+_NEGLIGIBLE_MEAN = 0.1
+"""A mean of psi within this many of its standard deviations from 0 has no meaningful sign."""
+_MIN_RESPONDENTS = 1e-3
+_N_DRAWS_FOR_RESPONDENTS = 20
+_MAX_DUALITY_GAP = 0.01
+"""A larger one gets a warning."""
+_MIN_CONTACTS = 10
+"""With fewer, large-sample results mean little."""
+_NO_POWER = 1.5
+"""A power below this multiple of the test's level counts as none."""
 
 
-def search_for(
-    request: Request, shape: Shape | None, covariates: Sequence[str] | None
-) -> type[CuboidSearch | GradedSearch]:
-    """The search for `shape`, or else for the one that serves the purpose, if it can be run."""
-    shape = ("graded" if request.estimates else "cuboid") if shape is None else shape
-    require_choice("shape", shape, SEARCHES)
-    SEARCHES[shape].check(request, covariates)
-    return SEARCHES[shape]
+class OptionsDesigner:
+    """The search for the best design for one problem.
 
+    Parameters
+    ----------
+    problem : Problem
+        The draws and the request.
+    options : SearchOptions
+        How to search.
+    n_weightings : int
+        How many sets of weights on the draws it will serve, as in a sweep over priors.
 
-def local_objective(draws: Draws, objective: Objective) -> Objective | None:
-    """The objective for a design at the mean of `draws`, or None if none can choose one.
-
-    Where the mean of psi is too close to 0 for its direction to mean anything, Algorithm 2 stands
-    in for an objective that needs psi.
+    Attributes
+    ----------
+    problem : Problem
+        The one given, or a thinned one if the criterion needs every draw.
+    risk : Risk
+        The robust criterion. For several outcomes it runs over their pooled draws.
     """
-    centred = (np.abs(draws.psi.mean(axis=0)) <= 0.1 * draws.psi.std(axis=0)).all()
-    if not (centred and objective.needs_psi):
-        return objective
-    return PRECISION if draws.psi.shape[1] == 1 and len(draws) > 1 else None
 
-
-class Designer:
-    """The search for one problem, which serves that many `weightings` of its draws."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        objective: Objective = NONCENTRALITY,
-        shape: Shape | None = None,
-        criterion: Criterion | None = None,
-        tail: float = 0.2,
-        covariates: Sequence[str] | None = None,
-        weightings: int = 1,
-    ) -> None:
-        search = search_for(problem.request, shape, covariates)
+    def __init__(self, problem: Problem, options: SearchOptions, *, n_weightings: int = 1) -> None:
+        """Check the options, and build the robust criterion and the search."""
+        shape = choose_shape(problem.request, options)
+        criterion = _choose_criterion(problem, options.criterion)
         if problem.request.purpose == "estimate":
-            objective = EstimateVariance(problem.target_of(problem.groups[0]))
-        elif criterion is None and any(map(_depends_on_psi, problem.outcomes)):
-            criterion = "power"
-        criterion = "mean" if criterion is None else criterion
-        every_draw = Risk.of(problem, objective, criterion, tail).every_draw
-        self.search: CuboidSearch | GradedSearch
+            target = problem.target_of(problem.groups[0])
+            options = replace(options, objective=EstimateVariance(target))
+        objective = options.objective
+        self.problem = problem
+        self.risk = Risk.from_checked_choices(problem, objective, criterion, options.tail)
+
+        self._search: CuboidSearch | GradedSearch
         if problem.has_several_outcomes:
-            self.problem, pooled = problem, PooledProblem.of_outcomes(problem)
-            self.risk, count = pooled.risk(objective, criterion), len(pooled.members)
-            self.search = (
-                JointSearch(pooled, count)
-                if search is GradedSearch
-                else CuboidSearch(pooled, objective, covariates, every_draw=False, weightings=count)
-            )
+            pooled = PooledProblem.from_outcomes(problem)
+            self.risk = pooled.build_risk(objective, criterion)
+            self._search = _build_pooled_search(pooled, shape, options)
             return
-        self.problem = problem = problem.thinned(RISK_DRAWS) if every_draw else problem
-        self.search = search(problem, objective, covariates, every_draw, weightings)
-        self.risk = Risk.of(problem, objective, criterion, tail)
-        if self.risk.relative:
-            self.risk = replace(self.risk, best=self.search.own_optima(self.risk))
 
-    @property
-    def _hedged(self) -> bool:
-        return self.problem.is_uneven and self.problem.request.purpose != "estimate"
+        use_every_draw = self.risk.needs_every_draw
+        if use_every_draw:
+            self.problem = problem.thinned(_MAX_DRAWS_IF_ALL_ARE_USED)
+            self.risk = Risk.from_checked_choices(self.problem, objective, criterion, options.tail)
+        if shape == "graded":
+            self._search = GradedSearch(
+                self.problem, use_every_draw=use_every_draw, n_weightings=n_weightings
+            )
+        else:
+            self._search = CuboidSearch(
+                self.problem, options, use_every_draw=use_every_draw, n_weightings=n_weightings
+            )
+        if self.risk.is_relative:
+            self.risk = replace(self.risk, best=self._search.find_optimal_values(self.risk))
 
-    @property
-    def steps(self) -> float:
-        """About how far `design` advances a progress bar: 1 a search, and more to evaluate it."""
-        return 1.3 * (1 + self.search.searches_for_hedges * self._hedged)
+    def design(self, advance: Advance = ignore_progress, near: Rule | None = None) -> Design:
+        """Find the best design. A rule that is known to be `near` it shortens the search."""
+        return self.result(self.best(None, advance, near))
 
     def best(
         self,
@@ -107,89 +113,238 @@ class Designer:
         advance: Advance = ignore_progress,
         near: Rule | None = None,
     ) -> Rule:
-        """The best rule, under the problem's weights or others.
+        """Find the best rule, under the problem's weights on the draws or under other `weights`.
 
-        The searches take psi to be the same for everyone, and units to count alike. Where that is
-        not so, rules that lie nearer to random recovery compete with theirs on expected power.
+        The searches take psi to be the same for everyone, and units to count equally. Where that
+        is not so, *hedges* compete with their rule on expected power: rules that lie nearer to
+        random recovery.
         """
-        risk = self.risk if weights is None else replace(self.risk, weights=weights)
-        found: list[Rule] = [self.search.best(risk, advance, near)]
-        found += self.search.hedges(risk, advance) if self._hedged else []
-        if len(found) == 1:
-            return found[0]
-        searched = self.search.problem
-        mass = searched.weights if self.problem.has_several_outcomes else risk.weights
-        return max(found, key=lambda rule: mass @ searched.metrics(rule)["power"])
-
-    def design(self, advance: Advance = ignore_progress, near: Rule | None = None) -> Design:
-        """The best design. A rule that is known to be `near` it shortens the search."""
-        return self.result(self.best(None, advance, near))
+        risk = self._reweight_risk(weights)
+        candidates: list[Rule] = [self._search.find_best(risk, advance, near)]
+        if self._tries_hedges:
+            candidates += self._search.find_hedges(risk, advance)
+        if len(candidates) == 1:
+            return candidates[0]
+        problem = self._search.problem  # For several outcomes, the pooled one.
+        draw_weights = problem.weights if self.problem.has_several_outcomes else risk.weights
+        return max(candidates, key=lambda rule: draw_weights @ problem.metrics(rule)["power"])
 
     def result(self, rule: Rule, weights: Floats | None = None) -> Design:
-        """A rule that the search found, evaluated under the problem's weights or others."""
-        risk = self.risk if weights is None else replace(self.risk, weights=weights)
-        if self.problem.has_several_outcomes:
-            risk = Risk.unchecked(self.problem, risk.objective, risk.criterion)
-        design = Design(rule, self.problem, risk, tuple(self.search.names))
-        _evaluate(self.problem, rule)
-        notes = [*self.problem.notes, *_design_notes(design)]
-        if self._hedged and (rule == EVERYONE or rule.floor > self.search.floor):
+        """Evaluate a rule that the search found, under the problem's weights or other `weights`."""
+        risk = self._reweight_risk(weights)
+        if self.problem.has_several_outcomes:  # A design's criterion is over the primary's draws.
+            risk = Risk.from_problem(self.problem, risk.objective, risk.criterion)
+        design = Design(rule, self.problem, risk, searched=tuple(self._search.covariates))
+        _precompute_figures(self.problem, rule)
+        notes = [*self.problem.notes, *_note_weaknesses(design)]
+        is_hedge = rule == EVERYONE or rule.floor > self._search.floor
+        if self._tries_hedges and is_hedge:
             notes.append(
                 "Since psi or the survey's weights differ between units, rules nearer to random "
                 "recovery were tried too. One of them had the most power, and was taken."
             )
         return replace(design, notes=tuple(notes))
 
+    @property
+    def n_progress_steps(self) -> float:
+        """About how far finding the design advances a progress bar."""
+        n_hedge_searches = self._search.n_hedge_searches if self._tries_hedges else 0
+        return _PROGRESS_PER_SEARCH * (1 + n_hedge_searches)
 
-def _evaluate(problem: Problem, rule: Rule) -> None:
-    """Compute the rule's metrics now, so that any failure shows. Outcomes go side by side."""
-    if not problem.has_several_outcomes:
-        problem.prepare_with_random(rule)
-        return
-    rule.rate(problem.groups[0].covariates.points(MAX_DESIGN_ROWS))
+    @property
+    def _tries_hedges(self) -> bool:
+        """Whether rules nearer to random recovery compete with the search's own."""
+        return self.problem.has_unequal_units and self.problem.request.purpose != "estimate"
 
-    def own(part: Problem) -> None:
-        part.prepare_with_random(rule)
-        for each in dict.fromkeys((rule, EVERYONE)):
-            part.metrics(each)
-            variances(part, each)
-
-    list(run_tasks(own, problem.outcomes))
+    def _reweight_risk(self, weights: Floats | None) -> Risk:
+        return self.risk if weights is None else replace(self.risk, weights=weights)
 
 
-def _depends_on_psi(problem: Problem) -> bool:
-    """Whether the size of psi decides whom to follow up, as it does beyond the paper's outcome.
+class Designer(OptionsDesigner):  # ADAPTER
+    """An `OptionsDesigner` whose options are separate arguments."""
 
-    The mean noncentrality would then serve the largest psi, which any design detects.
+    def __init__(  # noqa: PLR0917
+        self,
+        problem: Problem,
+        objective: Objective = NONCENTRALITY,
+        shape: Shape | None = None,
+        criterion: Criterion | None = None,
+        tail: float = DEFAULT_TAIL,
+        covariates: Sequence[str] | None = None,
+        weightings: int = 1,
+    ) -> None:
+        options = SearchOptions(objective, shape, criterion, tail, covariates)
+        super().__init__(problem, options, n_weightings=weightings)
+
+
+# ADAPTER
+def search_for(request: Request, shape: Shape | None, covariates: Sequence[str] | None) -> Shape:
+    """Call `choose_shape` with options that are separate arguments."""
+    return choose_shape(request, SearchOptions(shape=shape, covariates=covariates))
+
+
+def _choose_criterion(problem: Problem, criterion: Criterion | None) -> Criterion:
+    """Return the user's criterion, or else "power" where psi's size matters, and else "mean"."""
+    if criterion is not None:
+        return criterion
+    serves_test = problem.request.purpose != "estimate"
+    if serves_test and any(_depends_on_size_of_psi(outcome) for outcome in problem.outcomes):
+        return "power"
+    return "mean"
+
+
+def _depends_on_size_of_psi(problem: Problem) -> bool:
+    """Tell whether the size of psi decides whom to follow up, over a sample of draws.
+
+    It does beyond the paper's outcome, which is normal with one variance. The mean noncentrality
+    would then serve the largest psi, which any design detects.
     """
-    plain = [g.model.outcome_family == Normal() and g.origin is None for g in problem.groups]
-    return problem.sampled and not all(plain)
+    has_papers_outcome = all(
+        group.model.outcome_family == Normal() and group.origin is None for group in problem.groups
+    )
+    return problem.sampled and not has_papers_outcome
+
+
+def _build_pooled_search(
+    pooled: PooledProblem, shape: Shape, options: SearchOptions
+) -> CuboidSearch | GradedSearch:
+    """Return the search for one rule that serves several outcomes."""
+    n_outcomes = len(pooled.members)
+    if shape == "graded":
+        return JointSearch(pooled, n_outcomes)
+    return CuboidSearch(pooled, options, n_weightings=n_outcomes)
+
+
+def local_objective(draws: Draws, objective: Objective) -> Objective | None:
+    """Return the objective for a design at the mean of `draws`, or None if none can choose one.
+
+    Where the mean of psi is too close to 0 for its direction to mean anything, Algorithm 2 stands
+    in for an objective that needs psi. That takes a sample of a scalar psi.
+    """
+    is_centred = (np.abs(draws.psi.mean(axis=0)) <= _NEGLIGIBLE_MEAN * draws.psi.std(axis=0)).all()
+    if not (is_centred and objective.needs_psi):
+        return objective
+    return PRECISION if draws.psi.shape[1] == 1 and len(draws) > 1 else None
+
+
+def _note_weaknesses(design: Design) -> list[str]:
+    """Return notes on what limits a design that a search found. Two of them are warnings."""
+    notes: list[str] = []
+    if (design.duality_gap or 0) > _MAX_DUALITY_GAP:
+        notes.append(
+            warn(
+                f"The optimiser stopped with a duality gap of {design.duality_gap:.1%}. The design "
+                "is valid, but another could be that much better."
+            )
+        )
+    if design.request.estimates and not np.isfinite(design.se):
+        notes.append(warn("With floor=0 some units have no chance, so no estimate covers them."))
+    if design.n_recover < _MIN_CONTACTS:
+        notes.append(
+            f"The results are large-sample ones, and mean little for under {_MIN_CONTACTS} "
+            "contacts. Check them with simulate_power."
+        )
+    if _is_decided_by_powerless_draws(design):
+        notes.append(
+            "The worst draws have psi near 0, where no design has power. "
+            f"criterion='{design.risk.criterion}_efficiency' guards against a poor choice instead."
+        )
+    return notes
+
+
+def _is_decided_by_powerless_draws(design: Design) -> bool:
+    """Tell whether the criterion counts only the worst draws, and those have next to no power."""
+    risk = design.risk
+    if risk.is_average or risk.is_relative or not risk.objective.needs_psi:
+        return False
+    metrics = design.problem.metrics(EVERYONE)
+    tail_weights = risk.weigh_draws(metrics["noncentrality"].to_numpy())
+    return bool(tail_weights @ metrics["power"].to_numpy() < _NO_POWER * risk.alpha)
+
+
+# A rule that is given.
 
 
 def evaluated(problem: Problem, rule: Rule, name: str = "The region") -> Design:
-    """`rule` as a plan would use it, after checking that it suits the problem."""
-    for group in (group for part in problem.outcomes for group in part.groups):
-        rule.require_link(group.model.g)
-        rule.support.check(group.covariates.reference)
-        if group.study is None:
-            points = quadrature(group, rule.support, rough=True)
-            some = group.take(group.spaced(20))
-            respondents = float(np.max((1 - some.missing_probability(points.units)) @ points.mass))
-        else:
-            respondents = float(rule.support.rate(group.study.frame) @ ~group.study.missing)
-        if respondents < 1e-3:
-            raise DesignError(
-                f"The region ({rule}) has no respondents, so recovered outcomes would have "
-                "nothing to be compared with. Widen it."
-            )
-    given, rule = rule, holding_budget(problem, rule)
-    notes = problem.notes + shortfall_notes(problem, given.support, rule.support, name)
-    _evaluate(problem, rule)
-    return Design(rule, problem, Risk.unchecked(problem, NONCENTRALITY), None, notes=notes)
+    """Evaluate `rule` as a plan would use it, after checking that it suits the problem.
+
+    A region that is too small for the budget is enlarged, with a note that calls it `name`.
+    """
+    for outcome in problem.outcomes:
+        for group in outcome.groups:
+            _require_rule_suits(group, rule)
+    used_rule = holding_budget(problem, rule)
+    notes = problem.notes + note_shortfall(problem, rule.support, used_rule.support, name)
+    _precompute_figures(problem, used_rule)
+    risk = Risk.from_problem(problem, NONCENTRALITY)
+    return Design(used_rule, problem, risk, searched=None, notes=notes)
 
 
-def rule_of(design: Any) -> Rule:
-    """The rule of a design, or a region itself."""
+def _require_rule_suits(group: Draws, rule: Rule) -> None:
+    """Refuse a rule that does not fit the draws' link or covariates, or holds no respondents."""
+    rule.require_link(group.model.g)
+    rule.support.check(group.covariates.reference)
+    if group.study is None:
+        points = quadrature(group, rule.support, rough=True)
+        draws = group.take(group.spaced(_N_DRAWS_FOR_RESPONDENTS))
+        n_respondents = float(np.max((1 - draws.missing_probability(points.units)) @ points.mass))
+    else:
+        n_respondents = float(rule.support.rate(group.study.frame) @ ~group.study.missing)
+    if n_respondents < _MIN_RESPONDENTS:
+        raise DesignError(
+            f"The region ({rule}) has no respondents, so recovered outcomes would have "
+            "nothing to be compared with. Widen it."
+        )
+
+
+def _precompute_figures(problem: Problem, rule: Rule) -> None:
+    """Compute the rule's metrics now, so that any failure shows. Outcomes run in parallel."""
+    if not problem.has_several_outcomes:
+        problem.prepare_with_random(rule)
+        return
+    # A graded rule caches its rates, which the tasks then share.
+    rule.rate(problem.groups[0].covariates.points(MAX_DESIGN_ROWS))
+    list(run_tasks(partial(_precompute_outcome, rule=rule), problem.outcomes))
+
+
+def _precompute_outcome(outcome: Problem, rule: Rule) -> None:
+    """Cache one outcome's metrics and estimate's variance, under `rule` and random recovery."""
+    outcome.prepare_with_random(rule)
+    for compared_rule in dict.fromkeys((rule, EVERYONE)):
+        outcome.metrics(compared_rule)
+        variances(outcome, compared_rule)
+
+
+# A design, and what it was made from.
+
+
+def described(design: Design, source: DesignSource) -> Design:
+    """Return the design with the notes of the `source` of its draws, and on its own assumptions.
+
+    If that is a single sample, such as a posterior, the design also records it and its priors.
+    """
+    parts = list(sources(source).values())
+    source_notes = [note for part in parts for note in getattr(part, "notes", ())]
+    notes = [
+        *drop_notes(source_notes, Kind.POSTERIOR_ONLY),
+        *note_assumptions(design.problem),
+        *design.notes,
+    ]
+    design = replace(design, notes=tuple(dict.fromkeys(notes)))
+    primary = design.problem.source or parts[0]  # Of several outcomes, the primary's posterior.
+    is_one_sample = len(parts) == 1 and len(get_draws(primary)) > 1
+    if not is_one_sample:
+        return replace(design, priors=None, psi_from=None, source=None)
+    return replace(
+        design,
+        priors=getattr(primary, "priors", None),
+        psi_from=getattr(primary, "psi_from", None),
+        source=parts[0],
+    )
+
+
+def rule_of(design: object) -> Rule:
+    """Return the rule of a design, or a region itself. Anything else is refused."""
     rule = design.rule if isinstance(design, Design) else design
     if not isinstance(rule, Rule):
         raise DesignError(
@@ -199,50 +354,6 @@ def rule_of(design: Any) -> Rule:
     return rule
 
 
-def request_of(design: Any) -> Request | None:
-    """What a design was made for. A bare region was made for nothing."""
+def request_of(design: object) -> Request | None:
+    """Return the request that a design was made for, or None for a plain region."""
     return design.request if isinstance(design, Design) else None
-
-
-def described(design: Design, source: Any) -> Design:
-    """The design with the priors and the notes of the draws behind it."""
-    parts = list(sources(source).values())
-    notes = [note for part in parts for note in getattr(part, "notes", ())]
-    notes = [*drop_notes(notes, Kind.POSTERIOR_ONLY), *assumptions(design.problem)]
-    first = design.problem.source or parts[0]
-    sampled = len(parts) == 1 and len(get_draws(first)) > 1
-    return replace(
-        design,
-        priors=getattr(first, "priors", None) if sampled else None,
-        psi_from=getattr(first, "psi_from", None) if sampled else None,
-        source=parts[0] if sampled else None,
-        notes=tuple(dict.fromkeys([*notes, *design.notes])),
-    )
-
-
-def _design_notes(design: Design) -> list[str]:
-    notes: list[str] = []
-    risk = design.risk
-    if (design.duality_gap or 0) > 0.01:
-        notes.append(
-            warn(
-                f"The optimiser stopped with a duality gap of {design.duality_gap:.1%}. The design "
-                "is valid, but another could be that much better."
-            )
-        )
-    if design.request.estimates and not np.isfinite(design.se):
-        notes.append(warn("With floor=0 some units have no chance, so no estimate covers them."))
-    if design.n_recover < 10:
-        notes.append(
-            "The results are large-sample ones, and mean little for under 10 contacts. Check them "
-            "with simulate_power."
-        )
-    if not (risk.averages or risk.relative) and risk.objective.needs_psi:
-        metrics = design.problem.metrics(EVERYONE)
-        worst = risk.emphasis(metrics["noncentrality"].to_numpy()) @ metrics["power"].to_numpy()
-        if worst < 1.5 * risk.alpha:
-            notes.append(
-                "The worst draws have psi near 0, where no design has power. "
-                f"criterion='{risk.criterion}_efficiency' guards against a poor choice instead."
-            )
-    return notes

@@ -1,109 +1,106 @@
-"""Designs for an estimate: its variance as an objective, or as a ceiling beside the test's."""
+"""The variance of the double-sampling estimate: under any rule, and as an objective.
 
-import math
+The formula is in `design.standard_error`. Each unit adds a multiple of 1 / r to it, so the best
+rates are Neyman's allocation: proportional to the square root of that multiple over the price.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable, Tangent, WaterFilling
+from bayes_mnar.design.graded.allocation import (
+    NodeTable,
+    Optimum,
+    Tangent,
+    TangentFunction,
+    WaterFilling,
+)
 from bayes_mnar.design.objective import Allocation, Criterion, Objective
 from bayes_mnar.design.points import Points, quadrature
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.representatives import representatives
-from bayes_mnar.design.standard_error import VarianceTable
+from bayes_mnar.design.representatives import choose_representatives
+from bayes_mnar.design.standard_error import Estimand, VarianceTable
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import EVERYONE, Rule
-from bayes_mnar.model.terms import Units
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.unequal_sampling import inclusion
-from bayes_mnar.parameter_draws.draws import Draws
 
-_DRAWS, _DRAWS_OF_SEVERAL = 48, 16
-_LEAST_RATE = 1e-9
-# The search aims this far inside the tolerance, because it works with fewer draws.
-_MARGIN = 0.98
+MIN_RATE = 1e-9
+"""Keeps the variance finite during a search."""
+_N_DRAWS = 48
+"""The draws of a sample under which the variance is computed."""
+_N_DRAWS_PER_OUTCOME = 16
+"""The same for each outcome of a study that has several."""
 
 
-def variance_tables(problem: Problem) -> tuple[list[tuple[VarianceTable, Points]], np.ndarray]:
-    """The tables of some draws, group by group, and for every draw which of them stands for it."""
-    key = ("variance", problem.target_of(problem.groups[0]))
-    if key not in problem.shared:
-        count = _DRAWS if problem.targets is None else _DRAWS_OF_SEVERAL
-        index, owner = representatives(problem, count if problem.sampled else len(problem))
-        tables = []
-        for group in problem.take(index, np.full(len(index), 1 / len(index))).groups:
+class GroupVariance(NamedTuple):
+    """The variance table of one group of draws, and the points at which it was computed."""
+
+    table: VarianceTable
+    points: Points
+
+
+class VarianceTables(NamedTuple):
+    """The variance tables of a problem's representative draws."""
+
+    by_group: list[GroupVariance]
+    assignment: Integers
+    """For every draw of the problem, the number of its representative."""
+
+    @property
+    def estimand(self) -> Estimand:
+        """What is estimated, as the first group has it."""
+        return self.by_group[0].table.estimand
+
+
+def variance_tables(problem: Problem) -> VarianceTables:
+    """Tabulate the estimate's variance under every scenario, or under a few draws of a sample.
+
+    The tables hold for any budget, and are computed only once.
+    """
+    target = problem.target_of(problem.groups[0])
+    key = ("variance", target)
+    if key not in problem.cache_for_any_budget:
+        n_draws = len(problem)
+        if problem.sampled:
+            n_draws = _N_DRAWS if problem.targets is None else _N_DRAWS_PER_OUTCOME
+        positions, assignment = choose_representatives(problem, n_draws)
+        equal_weights = np.full(len(positions), 1 / len(positions))
+        by_group = []
+        for group in problem.take(positions, equal_weights).groups:
             points = quadrature(group, EVERYONE)
-            tables.append((VarianceTable(group, points.units, points.mass, key[1]), points))
-        problem.shared[key] = tables, owner
-    return problem.shared[key]
+            table = VarianceTable(group, points.units, points.mass, target)
+            by_group.append(GroupVariance(table, points))
+        problem.cache_for_any_budget[key] = VarianceTables(by_group, assignment)
+    return problem.cache_for_any_budget[key]
 
 
 def variances(problem: Problem, rule: Rule) -> Floats:
-    """The estimate's variance under each draw. It is infinite if some units have no chance."""
-    if ("variance", rule) not in problem.by_rule:
-        tables, owner = variance_tables(problem)
-        found = [_variances(problem, rule, table, points) for table, points in tables]
-        problem.by_rule["variance", rule] = np.concatenate(found)[owner]
-    return problem.by_rule["variance", rule]
+    """Return the estimate's variance under each draw. It is infinite if `rule` leaves units out."""
+    key = ("variance", rule)
+    if key not in problem.cache_by_rule:
+        tables = variance_tables(problem)
+        by_group = [_compute_group_variances(problem, rule, group) for group in tables.by_group]
+        problem.cache_by_rule[key] = np.concatenate(by_group)[tables.assignment]
+    return problem.cache_by_rule[key]
 
 
-def _variances(problem: Problem, rule: Rule, table: VarianceTable, points: Points) -> Floats:
-    frame, expected = points.units.frame, table.missing * points.mass
-    spend = problem.spend(table.estimand.draws, expected.sum(axis=1), rule)
-    rate, floor = rule.rate(frame), rule.floor
-    prices = expected * problem.budget.costs(frame)
-    chances = [
-        inclusion(rate, price, money, floor) for price, money in zip(prices, spend, strict=True)
+def _compute_group_variances(problem: Problem, rule: Rule, group: GroupVariance) -> Floats:
+    """Return the variance under each of a group's draws, with the rule scaled to its budget."""
+    table, points = group
+    frame = points.units.frame
+    n_missing = table.missing_probability * points.mass
+    spend = problem.compute_spend(table.estimand.draws, n_missing.sum(axis=1), rule)
+    rates = rule.rate(frame)
+    prices = n_missing * problem.budget.costs(frame)
+    scaled_rates = [
+        inclusion(rates, draw_prices, draw_spend, rule.floor)
+        for draw_prices, draw_spend in zip(prices, spend, strict=True)
     ]
-    return table.variance(np.array(chances) * (rate > 0) * problem.budget.answering(frame))
-
-
-@dataclass(frozen=True, eq=False)
-class VarianceGain:
-    """The fall in the variance of an estimate with one more unit of rate, for any units."""
-
-    estimand: Any
-    emphasis: Floats
-
-    def __call__(self, table: NodeTable) -> Tangent:
-        return _tangent(self.numerator(table))
-
-    def numerator(self, table: NodeTable) -> Floats:
-        """The gain at rate r is this over r^2."""
-        return self.emphasis @ self.estimand.hidden(table.units) / table.answering
-
-
-def _tangent(numerator: Floats) -> Tangent:
-    slope = 1 / np.sqrt(np.maximum(numerator, 1e-18 * numerator.max() + 1e-300))
-    return lambda r: (r * slope, slope)
-
-
-class Neyman:
-    """Minus the variance, which rates proportional to the root of gain over price maximise."""
-
-    def __init__(
-        self, draws: Draws, units: Units, mass: Floats, answering: Floats, formula: str | None
-    ) -> None:
-        self.table, self._answering = VarianceTable(draws, units, mass, formula), answering
-
-    def gain(self, emphasis: Floats) -> VarianceGain:
-        """The marginal gain of ``emphasis @ values``."""
-        return VarianceGain(self.table.estimand, emphasis)
-
-    def values(self, rates: Floats) -> Floats:
-        """The value under each draw."""
-        return -self.table.variance(np.maximum(rates, _LEAST_RATE) * self._answering)
-
-    def numerator(self, emphasis: Floats) -> Floats:
-        """`VarianceGain.numerator` at the search's own points."""
-        return emphasis @ self.table.hidden / self._answering
-
-    def maximise(self, emphasis: Floats, filling: WaterFilling) -> tuple[MarginalGain, float]:
-        """One filling solves it, so the bound is the Lagrangian at those rates."""
-        rates = filling.fill(_tangent(self.numerator(emphasis)))
-        bound = float(emphasis @ self.values(rates)) + filling.slack
-        return self.gain(emphasis), bound
+    selection_probability = np.array(scaled_rates) * (rates > 0)
+    return table.compute_variance(selection_probability * problem.budget.answering(frame))
 
 
 @dataclass(frozen=True)
@@ -113,85 +110,89 @@ class EstimateVariance(Objective):
     target: str | None
     name = "variance of the estimate"
 
-    def check(self, problem: Problem, criterion: Criterion) -> None:
+    def check_problem(self, problem: Problem, criterion: Criterion) -> None:
+        """Refuse the criterion "power", of which a variance says nothing."""
         if criterion == "power":
             raise DesignError("criterion='power' needs purpose='test' or 'both'.")
 
-    def values(self, problem: Problem, rule: Rule) -> Floats:
+    def compute_values(self, problem: Problem, rule: Rule) -> Floats:
+        """Return minus the estimate's variance under each draw."""
         return -variances(problem, rule)
 
-    def allocation(self, table: NodeTable, points: Points, even: Floats) -> Allocation:
-        return Neyman(table.draws, points.units, points.mass, table.answering, self.target)
+    def build_allocation(self, table: NodeTable, points: Points, start_rates: Floats) -> Allocation:
+        """Return minus the estimate's variance as a function of the rates."""
+        variance_table = VarianceTable(table.draws, points.units, points.mass, self.target)
+        return NeymanAllocation(variance_table, table.answer_rates)
 
 
 @dataclass(frozen=True, eq=False)
-class JointGain:
-    """The test's marginal gain, plus the estimate's at the price that meets the ceiling."""
+class VarianceGain:
+    """The marginal gain in precision, for any units: at rate r it is ``numerator / r^2``."""
 
-    of_test: MarginalGain
-    of_estimate: VarianceGain
+    estimands: tuple[Estimand, ...]
+    """One for each outcome."""
+    draw_weights: Floats
+    """How much the variance counts under each draw, outcome after outcome."""
 
-    def __call__(self, table: NodeTable) -> Tangent:
-        return _joined(self.of_test(table), self.of_estimate.numerator(table))
+    def __call__(self, table: NodeTable) -> TangentFunction:
+        """Return the gain of the table's units as a function of their rates."""
+        return build_variance_tangent(self.compute_numerator(table))
+
+    def compute_numerator(self, table: NodeTable) -> Floats:
+        """Return each unit's second-phase variance, summed over draws, over its answer rate."""
+        by_outcome = [
+            estimand.compute_second_phase_variance(units)
+            for estimand, units in zip(self.estimands, table.units_by_outcome, strict=True)
+        ]
+        return self.draw_weights @ np.vstack(by_outcome) / table.answer_rates
 
 
-def _joined(tangent: Tangent, numerator: Floats) -> Tangent:
-    def joined(r: Floats) -> tuple[Floats, Floats]:
-        height, slope = tangent(r)
-        at = np.maximum(r, _LEAST_RATE)
-        of_test, of_estimate = 1 / (height * height), numerator / (at * at)
-        gain = of_test + of_estimate
-        both = 1 / np.sqrt(gain)
-        return both, both * (of_test * slope / height + of_estimate / at) / gain
-
-    return joined
+def build_variance_tangent(numerator: Floats) -> TangentFunction:
+    """Return the tangent of the gain ``g = numerator / r^2``, whose g^(-1/2) is linear in r."""
+    slope = 1 / np.sqrt(np.maximum(numerator, 1e-18 * numerator.max() + 1e-300))
+    return lambda rates: Tangent(rates * slope, slope)
 
 
-class CeilingFilling(WaterFilling):
-    """Water-filling that keeps an estimate's standard error within `tolerance` of the least.
+class VarianceAllocation(ABC):
+    """Minus a variance as a function of the rates, to which each point adds a multiple of 1 / r."""
 
-    The ceiling enters with a Lagrange multiplier, which each filling finds anew from the last.
-    """
+    @abstractmethod
+    def compute_values(self, rates: Floats) -> Floats:
+        """Return minus the variance under each draw."""
 
-    def __init__(
-        self, plain: WaterFilling, neyman: Neyman, weights: Floats, tolerance: float
-    ) -> None:
-        super().__init__(*plain.terms)
-        self._neyman, self._weights = neyman, weights
-        self._numerator = neyman.numerator(weights)
-        self._least = self._variance(plain.fill(_tangent(self._numerator)))
-        self._room = self._least * max((1 + _MARGIN * tolerance) ** 2 - 1, 1e-7)
-        self.rates, self._log_price, self._steepness = plain.rates, 0.0, -1.0
+    @abstractmethod
+    def compute_numerator(self, draw_weights: Floats) -> Floats:
+        """Return the numerator of the `VarianceGain` at the search's own points."""
 
-    def _variance(self, rates: Floats) -> float:
-        return -float(self._weights @ self._neyman.values(rates))
+    @abstractmethod
+    def build_gain(self, draw_weights: Floats) -> VarianceGain:
+        """Return the marginal gain of ``draw_weights @ compute_values(rates)``, for any units."""
 
-    @property
-    def multiplier(self) -> float:
-        """What a unit of variance is worth in the test's objective, whose size is about 1."""
-        return math.exp(self._log_price) / self._least
+    def maximise(self, draw_weights: Floats, filling: WaterFilling) -> Optimum:
+        """Leave Neyman's allocation in `filling`.
 
-    def fill(self, tangent: Tangent) -> Floats:
-        """Secant steps on the logs of the multiplier and of the excess variance."""
-        low, high, last = -16.0, 16.0, None
-        for _ in range(40):
-            super().fill(_joined(tangent, self.multiplier * self._numerator))
-            excess = max(self._variance(self.rates) - self._least, 1e-12 * self._least)
-            miss, here = math.log(excess / self._room), self._log_price
-            low, high = (here, high) if miss > 0 else (low, here)
-            if abs(miss) < 2e-3 or (miss < 0 and here <= -16.0) or high - low < 1e-6:
-                break
-            if last is not None and here != last[0]:
-                self._steepness = min((miss - last[1]) / (here - last[0]), -1e-3)
-            step = max(here - miss / self._steepness, -16.0)
-            inside = low < step < high or (step == low and here > low and miss < 0 and low == -16.0)
-            self._log_price, last = step if inside else (low + high) / 2, (here, miss)
-        return self.rates
+        One filling solves the problem, so the upper bound is the Lagrangian at those rates.
+        """
+        rates = filling.fill(build_variance_tangent(self.compute_numerator(draw_weights)))
+        upper_bound = float(draw_weights @ self.compute_values(rates)) + filling.slack
+        return Optimum(self.build_gain(draw_weights), upper_bound)
 
-    @property
-    def slack(self) -> float:
-        unused = self._least + self._room - self._variance(self.rates)
-        return super().slack + self.multiplier * unused
 
-    def whole_gain(self, gain: MarginalGain) -> MarginalGain:
-        return JointGain(gain, self._neyman.gain(self.multiplier * self._weights))
+class NeymanAllocation(VarianceAllocation):
+    """Minus the variance of one outcome's estimate, at points with these `answer_rates`."""
+
+    def __init__(self, table: VarianceTable, answer_rates: Floats) -> None:
+        self.table = table
+        self.answer_rates = answer_rates
+
+    def compute_values(self, rates: Floats) -> Floats:
+        """Return minus the variance under each draw."""
+        return -self.table.compute_variance(np.maximum(rates, MIN_RATE) * self.answer_rates)
+
+    def compute_numerator(self, draw_weights: Floats) -> Floats:
+        """Return the numerator of the `VarianceGain` at the search's own points."""
+        return draw_weights @ self.table.hidden / self.answer_rates
+
+    def build_gain(self, draw_weights: Floats) -> VarianceGain:
+        """Return the marginal gain of the weighted variance, for any units."""
+        return VarianceGain((self.table.estimand,), draw_weights)

@@ -1,6 +1,10 @@
-"""Whom a rule favours: the chance of contact in groups of each covariate."""
+"""Whom a rule favours: the selection probability in groups of each covariate.
+
+Designs and plans both show this table, and a sentence that sums it up.
+"""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,61 +13,124 @@ from bayes_mnar.display import format_number
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.numerics.compiled import Flags, Floats
 
+_MAX_DISTINCT_VALUES = 7
+"""A numeric covariate with more values than this is grouped into fifths."""
+_QUINTILES = (0.2, 0.4, 0.6, 0.8)
+_NEGLIGIBLE_RANGE = 0.01
+"""Selection probabilities that differ by less than this are said to be about the same."""
+
+
+class Grouping(NamedTuple):
+    """The groups of one covariate."""
+
+    codes: np.ndarray
+    """The number of each row's group."""
+    labels: list[str]
+    """Each group in words that can follow the covariate's name, such as "= F" or "up to 40"."""
+
 
 def favoured(
     frame: pd.DataFrame, missing: Floats, probability: Floats, selected: Flags | None = None
 ) -> pd.DataFrame:
-    """For each level or fifth of each covariate: its missing units, and their chance of contact.
+    """Tabulate the missing units and the contacts in each level, or fifth, of each covariate.
 
-    `missing` counts the missing units at each row. The covariates that matter most come first.
-    The contacts are those `selected`, or else the number expected.
+    Parameters
+    ----------
+    frame : DataFrame
+        Rows of covariates.
+    missing : ndarray
+        The number of missing units at each row.
+    probability : ndarray
+        Each row's selection probability.
+    selected : ndarray of bool, optional
+        The rows that a plan drew. Without it, the contacts are the number expected.
+
+    Returns
+    -------
+    DataFrame
+        The columns missing, contacts and probability, indexed by covariate and group. The
+        covariates between whose groups the probability varies most come first.
     """
-    parts, overall = {}, missing @ probability / missing.sum()
-    for name, column in frame.items():
-        codes, labels = grouped(column, missing)
-        count = np.bincount(codes, missing, len(labels))
-        contacts = np.bincount(codes, missing * probability, len(labels))
-        table = pd.DataFrame({"missing": count, "contacts": contacts}, index=labels)[count > 0]
-        parts[name] = table.assign(probability=table["contacts"] / table["missing"])
-        if selected is not None:
-            drawn = np.bincount(codes[selected], minlength=len(labels))[count > 0]
-            parts[name] = parts[name].assign(missing=table["missing"].astype(int), contacts=drawn)
-    if not parts:
+    overall_probability = missing @ probability / missing.sum()
+    tables = {
+        name: _tabulate_groups(grouped(column, missing), missing, probability, selected)
+        for name, column in frame.items()
+    }
+    if not tables:
         return pd.DataFrame(columns=["missing", "contacts", "probability"])
-    spread = {name: t["missing"] @ (t["probability"] - overall) ** 2 for name, t in parts.items()}
-    order = sorted(parts, key=lambda name: -spread[name])
-    return pd.concat({name: parts[name] for name in order}, names=["covariate", "group"])
+    sum_of_squares = {
+        name: table["missing"] @ (table["probability"] - overall_probability) ** 2
+        for name, table in tables.items()
+    }
+    order = sorted(tables, key=lambda name: -sum_of_squares[name])
+    return pd.concat({name: tables[name] for name in order}, names=["covariate", "group"])
+
+
+def _tabulate_groups(
+    grouping: Grouping, n_missing: Floats, probability: Floats, selected: Flags | None
+) -> pd.DataFrame:
+    """Return the table for one covariate, without the groups that have no missing units."""
+    codes, labels = grouping
+    group_sizes = np.bincount(codes, n_missing, len(labels))
+    expected_contacts = np.bincount(codes, n_missing * probability, len(labels))
+    is_occupied = group_sizes > 0
+    table = pd.DataFrame({"missing": group_sizes, "contacts": expected_contacts}, index=labels)
+    table = table[is_occupied]
+    table = table.assign(probability=table["contacts"] / table["missing"])
+    if selected is None:
+        return table
+    n_drawn = np.bincount(codes[selected], minlength=len(labels))
+    return table.assign(missing=table["missing"].astype(int), contacts=n_drawn[is_occupied])
 
 
 def in_words(table: pd.DataFrame, when: str = "") -> str:
-    """The groups with the highest and lowest chance, for the covariate that matters most."""
-    if table.empty or np.ptp(table["probability"].to_numpy()) < 0.01:
+    """Name the groups with the highest and lowest selection probability, in one sentence.
+
+    They are those of the table's first covariate. `when` qualifies the probability, as " so far".
+    """
+    if table.empty or np.ptp(table["probability"].to_numpy()) < _NEGLIGIBLE_RANGE:
         return "All missing units have about the same chance of contact."
     name = table.index[0][0]
-    chance = table.loc[name, "probability"]
+    probability = table.loc[name, "probability"]
     return (
-        f"The chance of contact{when} depends most on {name}: it is {chance.max():.0%} for "
-        f"{name} {chance.idxmax()} and {chance.min():.0%} for {name} {chance.idxmin()}."
+        f"The chance of contact{when} depends most on {name}: it is {probability.max():.0%} for "
+        f"{name} {probability.idxmax()} and {probability.min():.0%} for "
+        f"{name} {probability.idxmin()}."
     )
 
 
-def grouped(column: pd.Series, missing: Floats) -> tuple[np.ndarray, list[str]]:
+def grouped(column: pd.Series, missing: Floats) -> Grouping:
+    """Group a covariate by its levels, by its few values, or else into fifths.
+
+    The fifths are those of the rows weighted by `missing`. Missing values of the covariate form a
+    group of their own.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.codes.to_numpy(), [
-            level if level == NOT_RECORDED else f"= {level}" for level in column.cat.categories
-        ]
-    if (gap := column.isna().to_numpy()).any():
-        known, labels = grouped(column[~gap], missing[~gap] + 1e-12) if (~gap).any() else (0, [])
-        codes = np.full(len(column), len(labels))
-        codes[~gap] = known
-        return codes, [*labels, NOT_RECORDED]
-    values, codes = np.unique(column.to_numpy(), return_inverse=True)
-    if len(values) <= 7:
-        return codes, [f"= {value:g}" for value in values]
-    shares = np.cumsum(np.bincount(codes, missing)) / missing.sum()
-    cuts = np.unique(values[shares.searchsorted([0.2, 0.4, 0.6, 0.8])])
-    shown = [format_number(float(cut)) for cut in cuts]
-    if len(set(shown)) < len(shown):
-        shown = [f"{cut:.12g}" for cut in cuts]
-    middle = [f"over {low} to {high}" for low, high in pairwise(shown)]
-    return cuts.searchsorted(column.to_numpy()), [f"up to {shown[0]}", *middle, f"over {shown[-1]}"]
+        levels = column.cat.categories
+        labels = [level if level == NOT_RECORDED else f"= {level}" for level in levels]
+        return Grouping(column.cat.codes.to_numpy(), labels)
+    is_recorded = column.notna().to_numpy()
+    if is_recorded.all():
+        return _group_numbers(column.to_numpy(), missing)
+    if not is_recorded.any():
+        return Grouping(np.full(len(column), 0), [NOT_RECORDED])
+
+    # The small addition keeps the fifths defined if the recorded rows have no weight.
+    recorded = _group_numbers(column[is_recorded].to_numpy(), missing[is_recorded] + 1e-12)
+    codes = np.full(len(column), len(recorded.labels))
+    codes[is_recorded] = recorded.codes
+    return Grouping(codes, [*recorded.labels, NOT_RECORDED])
+
+
+def _group_numbers(values: np.ndarray, weights: Floats) -> Grouping:
+    """Group numbers by their distinct values if those are few, and else by weighted quintiles."""
+    distinct_values, codes = np.unique(values, return_inverse=True)
+    if len(distinct_values) <= _MAX_DISTINCT_VALUES:
+        return Grouping(codes, [f"= {value:g}" for value in distinct_values])
+    cumulative_shares = np.cumsum(np.bincount(codes, weights)) / weights.sum()
+    cuts = np.unique(distinct_values[cumulative_shares.searchsorted(_QUINTILES)])
+    texts = [format_number(float(cut)) for cut in cuts]
+    if len(set(texts)) < len(texts):  # Rounding has made two cuts look the same.
+        texts = [f"{cut:.12g}" for cut in cuts]
+    middle = [f"over {low} to {high}" for low, high in pairwise(texts)]
+    return Grouping(cuts.searchsorted(values), [f"up to {texts[0]}", *middle, f"over {texts[-1]}"])

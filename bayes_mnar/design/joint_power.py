@@ -1,7 +1,9 @@
 """The power of the one test over all outcomes and all waves, and the contacts that it takes.
 
-Each outcome's score is normal about the root of its noncentrality, and grows with the information.
-The test's own boundaries are applied to a fixed sample of such paths.
+Each outcome's score is normal about the square root of its noncentrality, and from look to look it
+grows with the information, in independent increments. The test's own boundaries are applied to a
+fixed sample of such paths. With one outcome and one look, `design.criteria` gives the power
+directly.
 """
 
 from collections.abc import Sequence
@@ -11,156 +13,236 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import ndimage, special
 
-from bayes_mnar.design.points import MAX_DESIGN_ROWS
+from bayes_mnar.design.points import MAX_DESIGN_ROWS, N_SUMMARY_POINTS
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.hypothesis_tests.joint_scores import JointScores, critical_score
 from bayes_mnar.hypothesis_tests.looks import Looks, score_information
 from bayes_mnar.model.region import Rule
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.unequal_sampling import inclusion
 from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.parameter_draws.posteriors import score_correlation
 
-_JOINT_DRAWS = 512
-_PATHS, _FEW_SCORES = 2**17, 8
-"""The Monte Carlo error of a power is then about 0.002, and twice that with more scores."""
+_N_JOINT_DRAWS = 512
+"""The draws of all outcomes' psi together, which are made from each outcome's own."""
+_N_PATHS = 2**17
+"""Over all the draws. The Monte Carlo error of a power is then about 0.002."""
+_FEW_SCORES = 8
+"""With more scores there are a quarter as many paths, and the error is twice as large."""
+_SMOOTHING_WINDOW = 21
+"""The neighbouring points of a grid over which a simulated power is averaged."""
+_N_DRAWS_FOR_FRACTIONS = 4
 
 
 class Forecast(NamedTuple):
     """What the whole study's test does under some draws."""
 
     by_draw: pd.DataFrame
-    """The power, the summed noncentrality, the share of the budget spent, and the weight."""
-    crossing: Floats
-    """Each outcome's chance of crossing the boundary, if all the waves go out."""
+    """The columns power, noncentrality (summed over the outcomes), spent (the expected share of
+    the budget) and weight."""
+    adjusted_power: Floats
+    """Each outcome's probability of crossing the joint boundary, if all the waves go out."""
 
     def mean_of(self, name: str) -> float:
-        """The weighted mean of a column."""
+        """Return the weighted mean of a column of `by_draw`."""
         return float(self.by_draw["weight"].to_numpy() @ self.by_draw[name].to_numpy())
 
 
 def forecast(problem: Problem, rule: Rule, weights: Sequence[Floats]) -> Forecast:
-    """For a study that stops at its first rejection. Each outcome's draws have their `weights`."""
-    key = ("forecast", rule, *(each.tobytes() for each in weights))
-    if key not in problem.by_rule:
-        problem.by_rule[key] = _forecast(problem, rule, weights)
-    return problem.by_rule[key]
+    """Predict the test of a study that stops at its first rejection. The result is cached.
+
+    `weights` holds, for each outcome, the probabilities of its draws.
+    """
+    key = ("forecast", rule, *(outcome_weights.tobytes() for outcome_weights in weights))
+    if key not in problem.cache_by_rule:
+        problem.cache_by_rule[key] = _compute_forecast(problem, rule, weights)
+    return problem.cache_by_rule[key]
 
 
-def _forecast(problem: Problem, rule: Rule, weights: Sequence[Floats]) -> Forecast:
-    parts, law = problem.outcomes, joint_law(problem)
-    signed = [_signed_roots(part, rule) for part in parts]
+def _compute_forecast(problem: Problem, rule: Rule, weights: Sequence[Floats]) -> Forecast:
+    """Simulate the scores' paths under each draw, and count those that cross a boundary."""
+    joint_scores = joint_law(problem)
+    means_by_outcome = [_compute_score_means(outcome, rule) for outcome in problem.outcomes]
     if problem.has_several_outcomes:
-        means = _coupled(parts, signed, weights, law)
-        index, mass = (
-            pd.RangeIndex(_JOINT_DRAWS, name="draw"),
-            np.full(_JOINT_DRAWS, 1 / _JOINT_DRAWS),
-        )
+        score_means = _couple_draws(problem.outcomes, means_by_outcome, weights, joint_scores)
+        labels: pd.Index = pd.RangeIndex(_N_JOINT_DRAWS, name="draw")
+        draw_weights: Floats = np.full(_N_JOINT_DRAWS, 1 / _N_JOINT_DRAWS)
     else:
-        means, index, mass = np.array(signed), problem.labels, weights[0]
-    crossed = _crossed(problem, rule, means)
-    stopped = crossed.any(axis=1).mean(axis=2)
-    shares = np.array(problem.request.waves)
+        score_means = np.array(means_by_outcome)
+        labels = problem.labels
+        draw_weights = weights[0]
+
+    has_crossed = _simulate_crossings(problem, rule, score_means)
+    share_stopped = has_crossed.any(axis=1).mean(axis=2)  # Of shape (looks, draws).
+    later_waves = np.array(problem.request.waves[1:])
     columns = {
-        "power": stopped[-1],
-        "noncentrality": np.sum(means**2, axis=0),
-        "spent": 1 - shares[1:] @ stopped[:-1],
-        "weight": mass,
+        "power": share_stopped[-1],
+        "noncentrality": np.sum(score_means**2, axis=0),
+        "spent": 1 - later_waves @ share_stopped[:-1],
+        "weight": draw_weights,
     }
-    return Forecast(pd.DataFrame(columns, index), crossed[-1].mean(axis=2) @ mass)
+    adjusted_power = has_crossed[-1].mean(axis=2) @ draw_weights
+    return Forecast(pd.DataFrame(columns, labels), adjusted_power)
 
 
 def power_by_noncentrality(problem: Problem, rule: Rule, grid: Floats, outcome: int = 0) -> Floats:
-    """The whole study's power over a fine `grid` for one outcome, while any others are MAR."""
-    means = np.zeros((len(problem.outcomes), len(grid)))
-    means[outcome] = np.sqrt(grid)
-    power = _crossed(problem, rule, means)[-1].any(axis=0).mean(axis=1)
-    return np.maximum.accumulate(ndimage.uniform_filter1d(power, 21, mode="nearest"))
+    """Return the whole study's power over a fine `grid` of one outcome's noncentrality.
+
+    Any other outcomes are MAR. The simulated curve is smoothed, and made to rise.
+    """
+    score_means = np.zeros((len(problem.outcomes), len(grid)))
+    score_means[outcome] = np.sqrt(grid)
+    by_last_look = _simulate_crossings(problem, rule, score_means)[-1]
+    power = by_last_look.any(axis=0).mean(axis=1)
+    smoothed = ndimage.uniform_filter1d(power, _SMOOTHING_WINDOW, mode="nearest")
+    return np.maximum.accumulate(smoothed)
 
 
 def joint_law(problem: Problem) -> JointScores:
-    """The law of the outcomes' scores. Of a vector psi, the first terms are the correlated ones."""
-    sizes = [max(group.psi.shape[1] for group in part.groups) for part in problem.outcomes]
-    correlation, firsts = np.eye(sum(sizes)), np.cumsum([0, *sizes[:-1]])
+    """Return the joint distribution of the outcomes' scores, with one score for each term of psi.
+
+    Only the first terms of different outcomes are correlated, as the respondents' residuals are.
+    """
+    n_terms = [max(group.psi.shape[1] for group in part.groups) for part in problem.outcomes]
+    correlation = np.eye(sum(n_terms))
     if problem.has_several_outcomes:
-        if "correlation" not in problem.shared:
-            problem.shared["correlation"] = score_correlation(problem.studies)
-        correlation[np.ix_(firsts, firsts)] = problem.shared["correlation"]
-    return JointScores(correlation, np.repeat(np.arange(len(sizes)), sizes))
+        cache = problem.cache_for_any_budget
+        if "correlation" not in cache:
+            cache["correlation"] = score_correlation(problem.studies)
+        first_terms = np.cumsum([0, *n_terms[:-1]])
+        correlation[np.ix_(first_terms, first_terms)] = cache["correlation"]
+    outcome_of_score = np.repeat(np.arange(len(n_terms)), n_terms)
+    return JointScores(correlation, outcome_of_score)
 
 
 def information_fractions(problem: Problem, rule: Rule) -> Floats:
-    """The share of the whole budget's information that each planned look has."""
+    """Return the share of the whole budget's information that each planned look has.
+
+    At a look, every unit has had that share of its selection probability which the waves so far
+    have of the budget. The information is that of the primary outcome's score test.
+    """
     if len(problem.request.waves) == 1:
         return np.ones(1)
-    group, budget = problem.groups[0], problem.budget
-    frame = group.covariates.points(MAX_DESIGN_ROWS if problem.rows else 4096)
-    if "by row" not in problem.shared:
-        some = group.take(group.spaced(4))
-        problem.shared["by row"] = some.missing_probability(some.units_at(frame), rough=True)
-    missing = problem.shared["by row"].mean(axis=0)
-    expected = missing * group.n / len(frame)
-    spend = float(problem.spend(group.take(slice(1)), expected.sum(keepdims=True), rule)[0])
-    rate, price = rule.rate(frame), expected * budget.costs(frame)
-    chance = inclusion(rate, price, spend, rule.floor) * budget.answering(frame) * (rate > 0)
-    weights, is_logit = group.covariates.weights(frame), group.model.g.is_logit
+    group = problem.groups[0]
+    frame = choose_summary_rows(problem)
+    cache = problem.cache_for_any_budget
+    if "by row" not in cache:
+        draws = group.take(group.spaced(_N_DRAWS_FOR_FRACTIONS))
+        cache["by row"] = draws.missing_probability(draws.units_at(frame), rough=True)
+    missing_probability = cache["by row"].mean(axis=0)
+
+    n_missing = missing_probability * group.n / len(frame)
+    spend = float(
+        problem.compute_spend(group.take(slice(1)), n_missing.sum(keepdims=True), rule)[0]
+    )
+    rates = rule.rate(frame)
+    price = n_missing * problem.budget.costs(frame)
+    selection_probability = inclusion(rates, price, spend, rule.floor)
+    recovery_probability = selection_probability * problem.budget.answering(frame) * (rates > 0)
+
+    weights = group.covariates.weights(frame)
+    is_logit = group.model.g.is_logit
     information = [
-        score_information(missing, share * chance, weights, is_logit=is_logit)
+        score_information(
+            missing_probability, share * recovery_probability, weights, is_logit=is_logit
+        )
         for share in accumulate(problem.request.waves)
     ]
     return np.array(information) / information[-1]
 
 
-def _signed_roots(problem: Problem, rule: Rule) -> Floats:
+def choose_summary_rows(problem: Problem) -> pd.DataFrame:
+    """Return rows of covariates, of equal weight, that stand for the first group's population."""
+    max_rows = MAX_DESIGN_ROWS if problem.rows else N_SUMMARY_POINTS
+    return problem.groups[0].covariates.points(max_rows)
+
+
+def _compute_score_means(problem: Problem, rule: Rule) -> Floats:
+    """Return the score's mean under each draw: the root of the noncentrality, signed as psi."""
     sign = np.where(problem.gather(lambda group: group.psi[:, 0]) < 0, -1.0, 1.0)
     return sign * np.sqrt(problem.metrics(rule)["noncentrality"].to_numpy())
 
 
-def _coupled(
-    parts: Sequence[Problem], values: Sequence[Floats], weights: Sequence[Floats], law: JointScores
+def _couple_draws(
+    outcomes: Sequence[Problem],
+    values: Sequence[Floats],
+    weights: Sequence[Floats],
+    joint_scores: JointScores,
 ) -> Floats:
-    """Joint draws in which each psi keeps its prior, and like outcomes have like effects.
+    """Pair up the outcomes' draws, and return their `values` as (outcomes, joint draws).
 
-    Independent priors would count two measures of the same thing as two chances of an effect.
+    Each psi keeps its prior, and the outcomes' ranks of psi are those of a sample of the correlated
+    scores, so similar outcomes have similar effects. Independent priors would count two measures
+    of the same thing as two opportunities for an effect.
     """
-    shares = special.ndtr(law.draws(0)[law.blocks[0], :_JOINT_DRAWS])
+    first_terms, _ = joint_scores.blocks
+    uniforms = special.ndtr(joint_scores.draws(0)[first_terms, :_N_JOINT_DRAWS])
     rows = []
-    for part, own, mass, share in zip(parts, values, weights, shares, strict=True):
-        order = np.argsort(part.groups[0].psi[:, 0])
-        even = (np.argsort(np.argsort(share)) + 0.5) / _JOINT_DRAWS
-        rows.append(own[order[np.cumsum(mass[order])[:-1].searchsorted(even)]])
+    for k, outcome in enumerate(outcomes):
+        ranks = np.argsort(np.argsort(uniforms[k]))
+        quantile_levels = (ranks + 0.5) / _N_JOINT_DRAWS
+        by_psi = np.argsort(outcome.groups[0].psi[:, 0])
+        cumulative_weights = np.cumsum(weights[k][by_psi])[:-1]
+        selected_draws = by_psi[cumulative_weights.searchsorted(quantile_levels)]
+        rows.append(values[k][selected_draws])
     return np.array(rows)
 
 
-def _crossed(problem: Problem, rule: Rule, means: Floats) -> np.ndarray:
-    """Whether a boundary has been crossed so far: by look, outcome, draw and path."""
-    law, fractions = joint_law(problem), information_fractions(problem, rule)
-    levels = Looks.at(fractions, law, problem.request.spending).levels(problem.alpha)
-    if survey := problem.groups[0].covariates.survey_design:  # A t reference costs this much.
+def _simulate_crossings(problem: Problem, rule: Rule, score_means: Floats) -> Flags:
+    """Simulate paths of the scores, and mark where each has crossed its boundary so far.
+
+    `score_means` has shape (outcomes, draws), and holds for the last look. A look that adds the
+    share t of the information adds t times that mean, and noise with variance t. The result has
+    shape (looks, outcomes, draws, paths).
+    """
+    joint_scores = joint_law(problem)
+    fractions = information_fractions(problem, rule)
+    levels = Looks.at(fractions, joint_scores, problem.request.spending).levels(problem.alpha)
+    survey = problem.groups[0].covariates.survey_design
+    if survey:  # A t reference costs this much.
         loss = critical_score(levels[-1]) ** 2 / (2 * survey.degrees_of_freedom())
-        means = means / np.sqrt(1 + loss)
-    (starts, sizes), count = law.blocks, means.shape[1]
-    paths = (_PATHS if len(law.outcome) <= _FEW_SCORES else _PATHS // 4) // count
-    values, axes = np.linalg.eigh(law.correlation)
-    root = ((axes * np.sqrt(np.maximum(values, 0))) @ axes.T).astype(np.float32)
-    total = np.zeros((len(root), count, paths), np.float32)
-    out = np.empty((len(levels), len(starts), count, paths), dtype=bool)
-    for look, step in enumerate(np.maximum(np.diff(fractions, prepend=0.0), 0.0).tolist()):
-        noise = np.dot(root * step**0.5, _noise(look, len(root))[:, : count * paths])
-        total += noise.reshape(total.shape)
-        total[starts] += (means * step).astype(np.float32)[:, :, None]
-        squares = total * total
-        squares = np.add.reduceat(squares, starts) if sizes.max() > 1 else squares
-        critical = special.chdtri(sizes, max(levels[look], 1e-300)) * fractions[look]
-        out[look] = squares > critical.astype(np.float32)[:, None, None]
-        out[look] |= out[max(look - 1, 0)]
-    return out
+        score_means = score_means / np.sqrt(1 + loss)
+
+    first_terms, n_terms = joint_scores.blocks
+    root = _compute_matrix_root(joint_scores.correlation).astype(np.float32)
+    n_scores = len(root)
+    n_draws = score_means.shape[1]
+    n_paths = _count_paths(n_scores) // n_draws
+    scores = np.zeros((n_scores, n_draws, n_paths), np.float32)
+    has_crossed = np.empty((len(levels), len(first_terms), n_draws, n_paths), dtype=bool)
+    increments = np.maximum(np.diff(fractions, prepend=0.0), 0.0).tolist()
+    for look, increment in enumerate(increments):
+        noise = _get_standard_normals(look, n_scores)[:, : n_draws * n_paths]
+        scores += np.dot(root * increment**0.5, noise).reshape(scores.shape)
+        scores[first_terms] += (score_means * increment).astype(np.float32)[:, :, None]
+        statistics = scores * scores
+        if n_terms.max() > 1:  # An outcome's statistic is the sum over its terms.
+            statistics = np.add.reduceat(statistics, first_terms)
+        critical = special.chdtri(n_terms, max(levels[look], 1e-300)) * fractions[look]
+        has_crossed[look] = statistics > critical.astype(np.float32)[:, None, None]
+        if look > 0:
+            has_crossed[look] |= has_crossed[look - 1]
+    return has_crossed
+
+
+def _compute_matrix_root(correlation: Floats) -> Floats:
+    """Return the symmetric square root of a correlation matrix, which may be singular."""
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    return (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
+
+
+def _count_paths(n_scores: int) -> int:
+    return _N_PATHS if n_scores <= _FEW_SCORES else _N_PATHS // 4
 
 
 @lru_cache(maxsize=10)
-def _noise(look: int, rows: int) -> np.ndarray:
-    """The same numbers for every rule and budget, so that their differences are exact."""
-    paths = _PATHS if rows <= _FEW_SCORES else _PATHS // 4
-    return make_rng(look, "forecast").standard_normal((rows, paths), np.float32)
+def _get_standard_normals(look: int, n_scores: int) -> NDArray[np.float32]:
+    """Return one look's noise, as (scores, paths).
+
+    It is the same for every rule and budget, so that their differences are exact.
+    """
+    shape = (n_scores, _count_paths(n_scores))
+    return make_rng(look, "forecast").standard_normal(shape, np.float32)

@@ -1,143 +1,247 @@
-"""A rule's power and criteria under one group of draws."""
+"""A rule's metrics under one group of draws: its power, its two criteria and its size.
+
+The criteria come from `design.criteria`, which takes units to be independent and alike. This
+module corrects them for a survey's weights and clusters, and for a psi that varies between units.
+`design.problem` calls it for each group, and keeps the results.
+"""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.criteria import exact_criteria, power_of
-from bayes_mnar.design.moments import node_weights
-from bayes_mnar.design.points import Points, kinds_of
+from bayes_mnar.design.criteria import (
+    ExactCriteria,
+    NodeBatch,
+    PointArrays,
+    PointInformation,
+    RuleArrays,
+    compute_exact_criteria,
+    power_of,
+)
+from bayes_mnar.design.moments import get_node_weights
+from bayes_mnar.design.points import Points, find_equal_rows
+from bayes_mnar.design.request import Request
 from bayes_mnar.errors import FitError
 from bayes_mnar.model import theory
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.outcome_integral import Nodes
 from bayes_mnar.model.region import Rule
+from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
 
+Metrics = dict[str, Floats]
+"""A rule's figures, each with a value for each draw.
 
-def group_metrics(
-    group: Draws,
-    points: Points,
-    spend: Mapping[Rule, Floats],
-    budget: Budget,
-    alpha: float,
-    rough: bool,
-) -> list[dict[str, Floats]]:
-    """The columns of `Problem.metrics`, for each of the rules that has something to `spend`.
+- ``power``: the power of the test.
+- ``noncentrality``: the criterion of Algorithm 1.
+- ``variance``: the criterion of Algorithm 2, or NaN for a vector psi.
+- ``wald``: Wald's form of the noncentrality, without the corrections of this module.
+- ``uniform``: the noncentrality if psi were the same for all units.
+- ``c2`` and ``c_star``: those of Corollary 1.
+- ``needed``: the rate that spends the budget. Above 1, the rule covers too few missing units.
+- ``recovered``: the expected number of contacts, whether they answer or not.
+"""
 
-    The rules share their `points`, and so the integrals' nodes. A region's all lie inside it.
+MAX_NEEDED_RATE = 1 + 1e-6
+"""A rule whose ``needed`` rate is higher is too small for its budget by more than rounding."""
+_MIN_WALD_FOR_RATIO = 1e-3
+"""Below this, the noncentrality is taken to equal Wald's form of it."""
+
+
+class _Correction(NamedTuple):
+    """What unequal units do to the test. The last axis runs over the draws."""
+
+    efficiency: Floats
+    """The share of the information that weights and clusters leave."""
+    effective_psi: Floats
+    """The weighted mean of the units' own psi, which is what the test sees."""
+
+
+class _Inputs(NamedTuple):
+    """What the criteria are computed on."""
+
+    units: Units
+    points: PointArrays
+    rates: Floats
+    """Of shape (rules, points)."""
+    merged_into: Integers | None = None
+    """If equal points have been merged: for each original point, the one that now holds it."""
+
+
+def compute_group_metrics(
+    group: Draws, points: Points, spend: Mapping[Rule, Floats], request: Request, *, rough: bool
+) -> list[Metrics]:
+    """Compute the metrics of each rule in `spend`, which gives its budget under each draw.
+
+    The rules share their `points`, and so the integrals' nodes. A region's points all lie inside
+    it. With `rough`, the integral over the outcome has fewer nodes.
     """
-    frame, link, survey = points.units.frame, group.model.g, group.covariates.survey_design
-    rates = np.array([rule.rate(frame) for rule in spend])
-    cost, answering, w = budget.costs(frame), budget.answering(frame), points.w
+    rules = list(spend)
+    inputs = _prepare_inputs(group, points, rules, request)
+    survey = group.covariates.survey_design
+    corrector = _Corrector(group, points) if survey or group.variation else None
+    if survey is not None and group.origin is None:
+        inputs = _merge_equal_points(inputs)
+    floors = np.array([rule.floor for rule in rules], float)
+    budgets = np.array(list(spend.values()), float)
+
+    # Each batch of draws fills its part of these. Their first axis runs over the tuples' fields.
+    criteria = np.empty((len(ExactCriteria._fields), len(rules), len(group)))
+    corrections = np.ones((len(_Correction._fields), len(rules), len(group)))
+
+    def fill_batch(batch: Integers, nodes: Nodes) -> None:
+        """Compute the criteria and their corrections under the draws at `batch`."""
+        n_draws_by_point = 0 if corrector is None else len(batch)
+        by_point = np.empty((2, len(rules), n_draws_by_point, len(inputs.units)))
+        criteria[:, :, batch] = compute_exact_criteria(
+            inputs.points,
+            RuleArrays(inputs.rates, floors, budgets.take(batch, axis=1)),
+            NodeBatch(nodes.eta, nodes.signal, get_node_weights(nodes)),
+            PointInformation(*by_point),
+        )
+        if inputs.merged_into is not None:
+            per_unit = by_point / inputs.points.mass
+            by_point = per_unit.take(inputs.merged_into, axis=-1) * points.mass
+        if corrector is not None:
+            for k in range(len(rules)):
+                information = PointInformation(*by_point[:, k])
+                corrections[:, k, batch] = corrector.compute_correction(batch, information)
+
+    group.integrate(inputs.units, fill_batch, rough=rough)
+
+    metrics = []
+    for k, rule in enumerate(rules):
+        rule_criteria = ExactCriteria(*criteria[:, k])
+        _require_computed(rule_criteria, rule)
+        n_wanted = spend[rule] if request.budget.money is None else rule_criteria.n_contacted
+        correction = _Correction(*corrections[:, k])
+        metrics.append(_derive_metrics(group, rule_criteria, correction, n_wanted, request.alpha))
+    return metrics
+
+
+def _prepare_inputs(group: Draws, points: Points, rules: list[Rule], request: Request) -> _Inputs:
+    """Look up each point's rates, cost and answer rate, and the terms that the test adjusts for."""
+    frame = points.units.frame
+    rates = np.array([rule.rate(frame) for rule in rules])
+    cost = request.budget.costs(frame)
+    answer_rate = request.budget.answering(frame)
     if group.study is not None:  # An item that a respondent skipped is never recovered.
-        answering = answering * (1 - group.study.skipped.sum() / group.study.missing.sum())
-    if survey is not None:  # The score test adjusts for the regression's terms too.
+        answer_rate = answer_rate * (1 - group.study.skipped.sum() / group.study.missing.sum())
+    w = points.w
+    if group.covariates.survey_design is not None:
+        # The design-based score test adjusts for the regression's terms too.
         w = np.vstack([w, points.units.x])
         w = spanning(w, points.mass / group.n) @ w
-    uneven = _Unevenness(group, points) if survey or group.variation else None
-    units, mass, kind = points.units, points.mass, None
-    if survey is not None and group.origin is None:
-        # Weights and clusters tell equal rows apart only once their information is known.
-        first, kinds = kinds_of(frame, *rates.round(12), cost, answering)
-        if len(first) < len(frame):
-            units, mass, kind = units.take(first), np.bincount(kinds, mass).astype(float), kinds
-            w, rates, cost, answering = (a.take(first, -1) for a in (w, rates, cost, answering))
-    totals = np.ones((len(spend), len(group), 7))
-    floors, sums = (
-        np.array([rule.floor for rule in spend], float),
-        np.array([*spend.values()], float),
+    arrays = PointArrays(group.model.g.code, w, points.mass, cost, answer_rate)
+    return _Inputs(points.units, arrays, rates)
+
+
+def _merge_equal_points(inputs: _Inputs) -> _Inputs:
+    """Merge a survey's points that have the same covariates, rates, cost and answer rate.
+
+    Weights and clusters tell such points apart only once their information is known.
+    """
+    points = inputs.points
+    first_rows, set_of_row = find_equal_rows(
+        inputs.units.frame, *inputs.rates.round(12), points.cost, points.answer_rate
     )
-
-    def fill(at: Integers, nodes: Nodes) -> None:
-        by_point = np.empty((len(spend), len(at) * (uneven is not None), 2, len(units)))
-        totals[:, at, :5] = exact_criteria(
-            link.code,
-            w,
-            mass,
-            rates,
-            floors,
-            cost,
-            answering,
-            sums.take(at, axis=1),
-            nodes.eta,
-            nodes.signal,
-            node_weights(nodes),
-            by_point,
-        )
-        if kind is not None:
-            by_point = (by_point / mass).take(kind, axis=3) * points.mass
-        if uneven is not None:
-            for out, own in zip(totals, by_point, strict=True):
-                out[at, 5], out[at, 6] = uneven.summed(at, own)
-
-    group.integrate(units, fill, rough=rough)
-    return [
-        _columns(group, rule, out, money if budget.money is None else out[:, 3], alpha)
-        for (rule, money), out in zip(spend.items(), totals, strict=True)
-    ]
+    if len(first_rows) == len(inputs.units):
+        return inputs
+    merged_points = PointArrays(
+        points.link,
+        points.w.take(first_rows, axis=1),
+        np.bincount(set_of_row, points.mass).astype(float),
+        points.cost[first_rows],
+        points.answer_rate[first_rows],
+    )
+    rates = inputs.rates.take(first_rows, axis=1)
+    return _Inputs(inputs.units.take(first_rows), merged_points, rates, set_of_row)
 
 
-def _columns(
-    group: Draws, rule: Rule, totals: Floats, wanted: Floats, alpha: float
-) -> dict[str, Floats]:
-    """From the `totals` of `exact_criteria` and `_Unevenness`, and the contacts `wanted`."""
-    noncentrality, information, eligible, contacted, answered, efficiency, effective = totals.T
-    link, survey = group.model.g, group.covariates.survey_design
-    if np.isnan(totals[:, :5]).any():
+def _require_computed(criteria: ExactCriteria, rule: Rule) -> None:
+    if np.isnan(criteria).any():
         raise FitError(
             f"The criterion cannot be computed for {rule}: under some draws nearly all or "
             "none of its outcomes are missing. Check the units of lam and psi, and the priors."
         )
-    df, freedom = group.psi.shape[1], survey.degrees_of_freedom() if survey else None
-    wald = information * (group.psi[:, 0] ** 2 if df == 1 else 1.0)
-    uniform = np.maximum(noncentrality, 0.0) * efficiency  # Were psi the same for all units.
+
+
+def _derive_metrics(
+    group: Draws, criteria: ExactCriteria, correction: _Correction, n_wanted: Floats, alpha: float
+) -> Metrics:
+    """Turn one rule's criteria into its metrics. The budget pays for `n_wanted` contacts."""
+    df = group.psi.shape[1]
+    survey = group.covariates.survey_design
+    design_df = survey.degrees_of_freedom() if survey else None
+    wald = criteria.information * (group.psi[:, 0] ** 2 if df == 1 else 1.0)
+
+    noncentrality = criteria.noncentrality
+    if_psi_uniform = np.maximum(noncentrality, 0.0) * correction.efficiency
     if group.variation:
-        ratio = np.where(wald > 1e-3, noncentrality / np.maximum(wald, 1e-3), 1.0)
-        noncentrality = ratio * information * effective**2
-    noncentrality = np.maximum(noncentrality, 0.0) * efficiency
-    c2, c_star = theory.corollary_1(link, np.minimum(answered / eligible, 1.0))
-    with np.errstate(divide="ignore"):
-        variance = 1 / (information * efficiency) if df == 1 else np.full(len(group), np.nan)
+        # Wald's form at the psi that the test sees, times the draw's ratio of the two forms.
+        ratio = noncentrality / np.maximum(wald, _MIN_WALD_FOR_RATIO)
+        ratio = np.where(wald > _MIN_WALD_FOR_RATIO, ratio, 1.0)
+        noncentrality = ratio * criteria.information * correction.effective_psi**2
+    noncentrality = np.maximum(noncentrality, 0.0) * correction.efficiency
+
+    recovery_rate = np.minimum(criteria.n_recovered / criteria.n_eligible, 1.0)
+    c2, c_star = theory.corollary_1(group.model.g, recovery_rate)
+    variance = np.full(len(group), np.nan)
+    if df == 1:
+        with np.errstate(divide="ignore"):
+            variance = 1 / (criteria.information * correction.efficiency)
     return {
-        "power": power_of(noncentrality, df, alpha, freedom),
+        "power": power_of(noncentrality, df, alpha, design_df),
         "noncentrality": noncentrality,
         "variance": variance,
         "wald": wald,
-        "uniform": uniform,
+        "uniform": if_psi_uniform,
         "c2": c2,
         "c_star": c_star,
-        "needed": wanted / eligible,
-        "recovered": contacted,
+        "needed": n_wanted / criteria.n_eligible,
+        "recovered": criteria.n_contacted,
     }
 
 
-class _Unevenness:
+class _Corrector:
     """What survey weights, clusters and a psi that varies do to the test, to first order in psi.
 
-    With c each unit's information and u its weight, the weighted score has the mean
+    With c each unit's information on psi and u its weight, the weighted score has the mean
     ``sum(u c psi)`` and the variance ``sum(u^2 c)``, plus the covariances within clusters.
     """
 
     def __init__(self, group: Draws, points: Points) -> None:
-        self._group, self._points, frame = group, points, points.units.frame
-        self._weights, self._alike = group.covariates.weights(frame), group.cluster_effects
-        if self._alike is not None:
-            self._cluster = self._alike.cluster[frame.index]
+        frame = points.units.frame
+        self._group = group
+        self._units = points.units
+        self._weights = group.covariates.weights(frame)
+        self._cluster_effects = group.cluster_effects
+        if self._cluster_effects is not None:
+            self._cluster = self._cluster_effects.cluster[frame.index]
 
-    def summed(self, at: Integers, by_point: Floats) -> tuple[Floats, Floats]:
-        """For some draws: the share of the information that is left, and the psi that is seen."""
-        plain, information = np.maximum(by_point, 0.0).swapaxes(0, 1)
-        weights, draws = self._weights, self._group.take(at)
-        mean, variance = information @ weights, information @ weights**2
-        if self._alike is not None:
-            each = weights * np.sqrt(plain * information)
-            totals = np.array([np.bincount(self._cluster, row) for row in each])
-            pairs = np.sum(totals**2, axis=1) - np.sum(each**2, axis=1)
-            variance = variance + self._alike.covariance * pairs
-        seen = draws.psi[:, 0]
+    def compute_correction(self, batch: Integers, by_point: PointInformation) -> _Correction:
+        """Return the correction for the draws at `batch`, from information of (draws, points).
+
+        The efficiency is the weighted score's squared mean over its variance, as a share of the
+        ``sum(c)`` that independent units with equal weights would give.
+        """
+        on_intercept = np.maximum(by_point.on_intercept, 0.0)
+        on_psi = np.maximum(by_point.on_psi, 0.0)
+        weights = self._weights
+        score_mean = on_psi @ weights
+        score_variance = on_psi @ weights**2
+        if self._cluster_effects is not None:
+            sizes = weights * np.sqrt(on_intercept * on_psi)
+            cluster_totals = np.array([np.bincount(self._cluster, row) for row in sizes])
+            sum_over_pairs = np.sum(cluster_totals**2, axis=1) - np.sum(sizes**2, axis=1)
+            score_variance = score_variance + self._cluster_effects.covariance * sum_over_pairs
+        efficiency = score_mean**2 / (score_variance * on_psi.sum(axis=1))
+
+        draws = self._group.take(batch)
+        effective_psi = draws.psi[:, 0]
         if draws.variation:
-            seen = seen + (draws.deviation(self._points.units) * information) @ weights / mean
-        return mean**2 / (variance * information.sum(axis=1)), seen
+            mean_deviation = (draws.deviation(self._units) * on_psi) @ weights / score_mean
+            effective_psi = effective_psi + mean_deviation
+        return _Correction(efficiency, effective_psi)

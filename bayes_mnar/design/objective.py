@@ -1,17 +1,21 @@
-"""What a search maximises: a design's value under each draw, and the attitude to risk over them.
+"""What a search maximises: a rule's value under each draw, and the robust criterion over them.
 
-A value belongs to one draw of the parameters, and larger is better. `Risk` combines the draws.
+An `Objective` gives a rule a *value* under each draw of the parameters, and larger is better.
+The paper's two are in `design.algorithms`, and that for an estimate is in
+`design.estimate_objective`. A `Risk` combines the draws' values into the robust criterion: their
+mean by default, or the mean of the worst ones.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, Protocol, get_args
+from typing import ClassVar, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
 
 from bayes_mnar.design.criteria import power_of
-from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable, WaterFilling
+from bayes_mnar.design.graded.allocation import NodeTable, Optimum, WaterFilling
+from bayes_mnar.design.moments import MomentKind
 from bayes_mnar.design.points import Points
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.moment_table import MomentTable
@@ -21,189 +25,256 @@ from bayes_mnar.model.region import Region, Rule
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
 
+Criterion = Literal[
+    "mean", "power", "efficiency", "cvar", "maximin", "cvar_efficiency", "maximin_efficiency"
+]
+"""How the draws are combined. `robust_design` explains each."""
+CRITERIA = get_args(Criterion)
+DEFAULT_TAIL = 0.2
+"""The share of the draws that the "cvar" criteria count."""
+
+_MAXIMIN_TAIL = 1e-12
+"""A tail so thin that the worst draw alone fills it."""
+_RELATIVE_STEP = 1e-5
+"""The step of the central difference that gives a utility's slope."""
+_N_BOOTSTRAP_SAMPLES = 400
+
 
 class Allocation(Protocol):
     """An objective as a concave function of the recovery rates at some points."""
 
-    def values(self, rates: Floats) -> Floats:
-        """The value under each draw."""
+    def compute_values(self, rates: Floats) -> Floats:
+        """Return the value of these rates under each draw."""
 
-    def maximise(self, emphasis: Floats, filling: WaterFilling) -> tuple[MarginalGain, float]:
-        """Leave in `filling` the rates that maximise ``emphasis @ values(rates)``.
-
-        Returns the marginal gain that was filled, and an upper bound on that maximum.
-        """
+    def maximise(self, draw_weights: Floats, filling: WaterFilling) -> Optimum:
+        """Leave in `filling` the rates that maximise ``draw_weights @ compute_values(rates)``."""
 
 
 class Objective(ABC):
-    """An objective for graded designs."""
+    """A rule's value under one draw, in the forms that the search for a graded design needs."""
 
     name: ClassVar[str]
     """What it measures, as in "the mean noncentrality"."""
     algorithm: ClassVar[Literal[1, 2]] = 1
-    """The paper's algorithm, which results report under this name."""
+    """The number of the paper's algorithm that results report."""
     needs_psi: ClassVar[bool] = False
     """Whether every design is worth nothing when psi = 0."""
-    graded_form: ClassVar[str] = ""
-    """Words that qualify `name` for a graded design."""
+    graded_qualifier: ClassVar[str] = ""
+    """Words that follow `name` for a graded design."""
 
     @abstractmethod
-    def values(self, problem: Problem, rule: Rule) -> Floats:
-        """A rule's value under each draw, as `allocation` defines it."""
+    def compute_values(self, problem: Problem, rule: Rule) -> Floats:
+        """Return a rule's value under each draw, as `build_allocation` defines it."""
 
     @abstractmethod
-    def allocation(self, table: NodeTable, points: Points, even: Floats) -> Allocation:
-        """The objective on `points`, for a search that starts from the rates `even`."""
+    def build_allocation(self, table: NodeTable, points: Points, start_rates: Floats) -> Allocation:
+        """Return the objective as a function of the rates at `points`, for one search."""
 
-    def check(self, problem: Problem, criterion: "Criterion") -> None:
+    def check_problem(self, problem: Problem, criterion: Criterion) -> None:
         """Refuse a problem, or a way to combine its draws, that the objective cannot serve."""
         if criterion == "power":
             raise DesignError(f"The {self.name} says nothing of power. Use another criterion.")
 
-    def utility(self, values: Floats) -> Floats:
-        """The scale on which draws are averaged. It is increasing and concave."""
+    def compute_utility(self, values: Floats) -> Floats:
+        """Put values on the scale on which draws are averaged, by an increasing concave map."""
         return values
 
-    def scale(self, draws: Draws) -> Floats:
-        """For an objective of the test: each draw's value for a unit of information on psi."""
+    def compute_information_scale(self, draws: Draws) -> Floats:
+        """Return each draw's value for one unit of information on psi, in a test's objective."""
         return np.ones(len(draws))
 
-    def to_noncentrality(self, problem: Problem) -> Floats:
-        """For criterion="power": the factor that turns each draw's value into a noncentrality."""
+    def compute_noncentrality_factor(self, problem: Problem) -> Floats:
+        """Return the factor that turns each draw's value into a noncentrality, for its power."""
         return np.ones(len(problem))
+
+
+class TabulatedValues(NamedTuple):
+    """A region's figures from a `MomentTable`, with a value for each draw."""
+
+    values: Floats
+    needed_rates: Floats
+    """The rate that would spend the budget. Above 1, the region is too small."""
 
 
 class CuboidObjective(Objective):
     """An objective that the search over cuboids can maximise too."""
 
-    moments: ClassVar[slice]
-    """The rows of `unit_moments` that `tabulated` needs."""
+    moments: ClassVar[MomentKind]
+    """The unit moments that its `MomentTable` must hold."""
 
     @abstractmethod
-    def region_values(self, metrics: Mapping[str, Floats]) -> Floats:
-        """A region's value under each draw, from its `Problem.metrics`."""
+    def get_region_values(self, metrics: Mapping[str, Floats]) -> Floats:
+        """Return a region's exact value under each draw, from its metrics."""
 
     @abstractmethod
-    def tabulated(self, table: MomentTable, inside: Integers) -> Floats:
-        """Two rows: the value of the points `inside`, and the r that would spend the budget."""
+    def tabulated(self, table: MomentTable, inside: Integers) -> TabulatedValues:
+        """Return the interpolated values of the region that holds the table's points `inside`."""
 
 
-Criterion = Literal[
-    "mean", "power", "efficiency", "cvar", "maximin", "cvar_efficiency", "maximin_efficiency"
-]
-CRITERIA = get_args(Criterion)
+def compute_efficiency(value: Floats, best: Floats) -> Floats:
+    """Return `value` as a share of `best`.
 
-
-def efficiency(value: Floats, best: Floats) -> Floats:
-    """`value` as a share of `best`. Both are negative for a loss, such as minus a variance."""
+    Both are negative for a loss, such as minus a variance, and the ratio is then inverted.
+    """
     return (value / best) ** np.sign(best)
 
 
 @dataclass(frozen=True, eq=False)
 class Risk:
-    """A criterion over the values that an objective has under the draws."""
+    """The robust criterion: how the values of an objective under many draws become one number.
+
+    The arrays have a value for each draw.
+    """
 
     criterion: Criterion
     objective: Objective
     tail: float
+    """The share of the draws that the "cvar" criteria count."""
     alpha: float
+    """The level of the test."""
     weights: Floats
+    """The draws' probabilities."""
     df: Floats
-    to_noncentrality: Floats
+    """The test's degrees of freedom."""
+    noncentrality_factor: Floats
+    """What turns a value into a noncentrality. Only the criterion "power" uses it."""
     best: Floats
-    """Each draw's value under its own optimal design. Only efficiencies use it."""
+    """Each draw's value under its own optimal design. Only the efficiencies use it."""
 
     @classmethod
-    def of(
+    def from_checked_choices(
         cls, problem: Problem, objective: Objective, criterion: Criterion, tail: float
     ) -> "Risk":
-        """Check the user's choices against the draws."""
+        """Build the criterion for a search, after checking the user's choices against the draws."""
         require_choice("criterion", criterion, CRITERIA)
-        objective.check(problem, criterion)
-        return cls.unchecked(problem, objective, criterion, require_proportion("tail", tail))
+        objective.check_problem(problem, criterion)
+        return cls.from_problem(problem, objective, criterion, require_proportion("tail", tail))
 
     @classmethod
-    def unchecked(
+    def from_problem(
         cls,
         problem: Problem,
         objective: Objective,
         criterion: Criterion = "mean",
-        tail: float = 0.2,
+        tail: float = DEFAULT_TAIL,
     ) -> "Risk":
-        """For a rule that is only evaluated, which any draws allow."""
-        df = problem.gather(lambda group: group.psi.shape[1])
-        scale, ones = objective.to_noncentrality(problem), np.ones(len(problem))
-        return cls(criterion, objective, tail, problem.alpha, problem.weights, df, scale, ones)
+        """Build the criterion without checks, since any draws allow a rule to be evaluated."""
+        return cls(
+            criterion,
+            objective,
+            tail,
+            problem.alpha,
+            problem.weights,
+            df=problem.gather(lambda group: group.psi.shape[1]),
+            noncentrality_factor=objective.compute_noncentrality_factor(problem),
+            best=np.ones(len(problem)),
+        )
 
     @property
-    def relative(self) -> bool:
+    def is_relative(self) -> bool:
         """Whether each draw is measured against its own optimum."""
-        return self.criterion.endswith("efficiency")
+        return self.criterion in ("efficiency", "cvar_efficiency", "maximin_efficiency")
 
     @property
-    def averages(self) -> bool:
-        """Whether every draw counts with its weight, and not only the worst ones."""
+    def is_average(self) -> bool:
+        """Whether every draw counts with its probability, and not only the worst ones."""
         return self.criterion in ("mean", "power", "efficiency")
 
     @property
-    def every_draw(self) -> bool:
+    def is_maximin(self) -> bool:
+        """Whether the worst draw alone counts."""
+        return self.criterion in ("maximin", "maximin_efficiency")
+
+    @property
+    def needs_every_draw(self) -> bool:
         """Whether no draw can stand for its neighbours during a search."""
-        return self.relative or not self.averages
+        return self.is_relative or not self.is_average
 
     @property
     def name(self) -> str:
-        """The criterion in words."""
-        what = self.objective.name
-        what = "efficiency" if self.relative else "power" if self.criterion == "power" else what
-        if self.averages:
-            return f"mean {what}" if len(self.weights) > 1 else what
-        worst = self.criterion.startswith("maximin")
-        return f"worst {what}" if worst else f"mean {what} of the worst {self.tail:.0%}"
+        """The criterion in words, such as "mean noncentrality"."""
+        if self.is_relative:
+            quantity = "efficiency"
+        elif self.criterion == "power":
+            quantity = "power"
+        else:
+            quantity = self.objective.name
 
-    def take(self, index: Integers, weights: Floats) -> "Risk":
-        """The same attitude over some of the draws."""
-        parts = {name: getattr(self, name)[index] for name in ("df", "to_noncentrality", "best")}
-        return replace(self, weights=weights, **parts)
+        if self.is_average:
+            return f"mean {quantity}" if len(self.weights) > 1 else quantity
+        if self.is_maximin:
+            return f"worst {quantity}"
+        return f"mean {quantity} of the worst {self.tail:.0%}"
+
+    def take(self, positions: Integers, weights: Floats) -> "Risk":
+        """Return the same criterion over the draws at `positions`, with new weights."""
+        return replace(
+            self,
+            weights=weights,
+            df=self.df[positions],
+            noncentrality_factor=self.noncentrality_factor[positions],
+            best=self.best[positions],
+        )
 
     def values(self, problem: Problem, rule: Rule) -> Floats:
-        """A rule's value under each draw, in the form that the search for its shape maximises."""
+        """Return a rule's value under each draw, in the form that its shape's search maximises."""
         if isinstance(rule, Region) and isinstance(self.objective, CuboidObjective):
-            return self.objective.region_values(problem.metrics(rule))
-        return self.objective.values(problem, rule)
-
-    def utility(self, values: Floats) -> Floats:
-        """What each draw's value is worth."""
-        if self.relative:
-            return efficiency(values, self.best)
-        if self.criterion == "power":
-            return power_of(values * self.to_noncentrality, self.df, self.alpha)
-        return self.objective.utility(values)
-
-    def emphasis(self, utility: Floats) -> Floats:
-        """The weight of each draw: its own, or its share of the lower tail."""
-        if self.averages:
-            return self.weights
-        tail = self.tail if self.criterion.startswith("cvar") else 1e-12
-        order, out = np.argsort(utility), np.empty(len(utility))
-        out[order] = np.diff(np.minimum(np.cumsum(self.weights[order]), tail), prepend=0) / tail
-        return out
+            return self.objective.get_region_values(problem.metrics(rule))
+        return self.objective.compute_values(problem, rule)
 
     def value(self, values: Floats) -> float:
-        """The number to maximise. A variance enters with a minus sign."""
-        utility = self.utility(values)
-        return float(self.emphasis(utility) @ utility)
+        """Compute the robust criterion, which a search maximises, from each draw's value.
 
-    def slope(self, values: Floats) -> Floats:
-        """The gradient of `value`."""
-        step = 1e-5 * values + 1e-200
-        rise = self.utility(values + step) - self.utility(values - step)
-        return self.emphasis(self.utility(values)) * rise / (2 * step)
+        It is the weighted mean of the draws' utilities. Under the criterion "mean" that is the
+        mean noncentrality for Algorithm 1, and minus the mean variance for Algorithm 2. With one
+        draw it is the paper's criterion of a locally optimal design. Under "cvar" and "maximin"
+        the mean is over the worst draws only.
+        """
+        utility = self.compute_utility(values)
+        return float(self.weigh_draws(utility) @ utility)
 
-    def standard_error(self, values: Floats) -> float | None:
-        """The bootstrap error of `value` over independent draws. A minimum has none."""
-        if self.criterion.startswith("maximin"):
+    def compute_utility(self, values: Floats) -> Floats:
+        """Return what is averaged: each draw's efficiency, its power, or its own utility."""
+        if self.is_relative:
+            return compute_efficiency(values, self.best)
+        if self.criterion == "power":
+            return power_of(values * self.noncentrality_factor, self.df, self.alpha)
+        return self.objective.compute_utility(values)
+
+    def weigh_draws(self, utility: Floats) -> Floats:
+        """Return each draw's weight in the criterion. The weights add up to 1.
+
+        An average uses the draws' probabilities. The other criteria use each draw's share of the
+        lower tail of `utility`, which is 0 for a draw above that tail.
+        """
+        if self.is_average:
+            return self.weights
+        tail = _MAXIMIN_TAIL if self.is_maximin else self.tail
+        worst_first = np.argsort(utility)
+        cumulative_in_tail = np.minimum(np.cumsum(self.weights[worst_first]), tail)
+        weights = np.empty(len(utility))
+        weights[worst_first] = np.diff(cumulative_in_tail, prepend=0) / tail
+        return weights
+
+    def compute_gradient(self, values: Floats) -> Floats:
+        """Return the derivative of the robust criterion in each draw's value."""
+        step = _RELATIVE_STEP * values + 1e-200
+        rise = self.compute_utility(values + step) - self.compute_utility(values - step)
+        return self.weigh_draws(self.compute_utility(values)) * rise / (2 * step)
+
+    def compute_standard_error(self, values: Floats) -> float | None:
+        """Return the criterion's Monte Carlo error over independent draws, or None for a minimum.
+
+        It is found by a bootstrap that gives the draws exponential weights.
+        """
+        if self.is_maximin:
             return None
-        counts = np.random.default_rng(0).exponential(size=(400, len(values))) * self.weights
-        utility = self.utility(values)
-        shares = counts / counts.sum(axis=1, keepdims=True)
-        return float(np.std([replace(self, weights=s).emphasis(utility) @ utility for s in shares]))
+        rng = np.random.default_rng(0)
+        counts = rng.exponential(size=(_N_BOOTSTRAP_SAMPLES, len(values))) * self.weights
+        bootstrap_weights = counts / counts.sum(axis=1, keepdims=True)
+        utility = self.compute_utility(values)
+        replicates = [
+            replace(self, weights=weights).weigh_draws(utility) @ utility
+            for weights in bootstrap_weights
+        ]
+        return float(np.std(replicates))

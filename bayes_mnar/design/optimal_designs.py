@@ -1,82 +1,43 @@
-"""The three calls that give a design: their arguments, checked and handed to the search.
+"""The three public calls that give a design: `robust_design`, `local_design` and `evaluate`.
 
-The one draw that has a guessed psi, and the other parameters at their mean given it.
+Each checks its arguments as a `Request`, joins that to the parameter draws in a `Problem`, and
+hands the problem to `design.designer`.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
+from bayes_mnar.aliases import PerUnit
 from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.design import Design
+from bayes_mnar.design.design_sources import SourceWeights, first_draws
 from bayes_mnar.design.designer import (
-    Designer,
+    OptionsDesigner,
     described,
     evaluated,
     local_objective,
     request_of,
     rule_of,
 )
+from bayes_mnar.design.guessed_psi import PsiGuess
+from bayes_mnar.design.guessed_psi import given_psi as given_psi  # MOVED
 from bayes_mnar.design.objective import Criterion, Objective
-from bayes_mnar.design.problem import Problem, first_draws
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
+from bayes_mnar.design.search_options import SearchOptions
 from bayes_mnar.errors import DesignError
 from bayes_mnar.hypothesis_tests.looks import Spending
-from bayes_mnar.model.priors import Prior
 from bayes_mnar.model.region import Region, Shape
-from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import one_blas_thread, progress_bar
-from bayes_mnar.parameter_draws.draws import Draws, get_draws
-from bayes_mnar.parameter_draws.scenario import coefficients
-
-_FOR_A_MEAN = {
-    "draws": 100,
-    "chains": 4,
-    "method": "auto",
-    "psi_from": "follow-up",
-    "progress": False,
-}
-"""The options of a posterior's fit. Given psi, it does not matter where psi would learn from."""
-
-
-def given_psi(source: Any, psi: Any) -> Draws:
-    """A scenario keeps its other values. A source with priors is fitted again with psi fixed."""
-    draws = get_draws(source)
-    value = coefficients("psi", psi, draws.terms.names["psi"])
-    if len(draws) == 1:
-        return draws.with_values(psi=value[None])
-    if not hasattr(source, "refit"):
-        return _interpolated(draws, value)
-    fixed = {**source.priors, "psi": Prior("DiracDelta", c=value)}
-    again = source.refit(fixed, **(_FOR_A_MEAN if hasattr(source, "options") else {}))
-    return draws.with_values(**(dict(again.draws.mean().values) | {"psi": value[None]}))
-
-
-def _interpolated(draws: Draws, psi: Floats) -> Draws:
-    """Each parameter by its regression on psi, which is quadratic if the draws allow that."""
-    low, high = draws.psi.min(axis=0), draws.psi.max(axis=0)
-    if (psi < low).any() or (psi > high).any():
-        ranges = ", ".join(f"{a:.3g} to {b:.3g}" for a, b in zip(low, high, strict=True))
-        raise DesignError(
-            f"The draws of psi run from {ranges}, so they do not say what the other parameters "
-            f"would be at {psi.tolist()}. Guess within that range, or sample with psi held there."
-        )
-    offsets = (draws.psi - psi) / np.where(high > low, high - low, 1)
-    curved = [len(np.unique(column)) > 2 for column in offsets.T]
-    terms = np.column_stack([np.ones(len(draws)), offsets, offsets[:, curved] ** 2])
-    weights = np.linalg.pinv(terms)[0]
-    values = {"psi": psi[None]}
-    for name, drawn in draws.values.items():
-        is_positive = name in draws.terms.parameters and draws.terms.parameters[name].positive
-        mean = np.exp(weights @ np.log(drawn)) if is_positive else weights @ drawn
-        values.setdefault(name, np.asarray(mean)[None])
-    return draws.with_values(**values)
+from bayes_mnar.parameter_draws.draws import DrawSource, get_draws
+from bayes_mnar.parameter_draws.posteriors import DesignSource
 
 
 def robust_design(
-    source: Any,
+    source: DesignSource,
     c1: float | None = None,
     *,
     n_recover: int | None = None,
@@ -84,16 +45,16 @@ def robust_design(
     shape: Shape | None = None,
     criterion: Criterion | None = None,
     tail: float = 0.2,
-    weights: Any = None,
+    weights: SourceWeights | None = None,
     covariates: Sequence[str] | None = None,
     floor: float | None = None,
     money: float | None = None,
-    cost: Any = None,
+    cost: PerUnit | None = None,
     alpha: float = 0.05,
     purpose: Purpose = "test",
     target: str | None = None,
     se_tolerance: float | None = None,
-    answer_rate: Any = None,
+    answer_rate: PerUnit | None = None,
     progress: bool | None = None,
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
@@ -112,8 +73,8 @@ def robust_design(
     algorithm : {1, 2}, default 1
         Algorithm 1 maximises the test's noncentrality, and 2 minimises the variance of psi.
     shape : {"cuboid", "graded"}
-        The paper's region, or a chance of contact for each unit (logit link only). The default is
-        the region, unless `purpose` includes an estimate.
+        The paper's region, or a selection probability for each unit (logit link only). The default
+        is the region, unless `purpose` includes an estimate.
     criterion : str, optional
         How the draws are combined: ``"mean"``, ``"power"``, ``"efficiency"`` against each
         draw's own optimum, ``"cvar"`` (the mean of the worst share `tail`), ``"maximin"``,
@@ -126,8 +87,8 @@ def robust_design(
     covariates : list of str, optional
         The covariates that a region may restrict. The default is all.
     floor : float, optional
-        The least chance of contact in a graded design. The default is 0 for the test, and a
-        quarter of the even chance if `purpose` includes an estimate.
+        The lowest selection probability in a graded design. The default is 0 for the test, and a
+        quarter of that under random recovery if `purpose` includes an estimate.
     money : float, optional
         A budget in money, for a graded design.
     cost : array-like or callable, optional
@@ -144,8 +105,8 @@ def robust_design(
     se_tolerance : float, default 0.05
         The share by which "both" may exceed the least standard error.
     answer_rate : float, array-like or callable, default 1
-        The chance that a contact answers: one number, or for a graded design a value by unit, as
-        for `cost`. The budget counts contacts, not answers.
+        The probability that a contact answers: one number, or for a graded design a value by unit,
+        as for `cost`. The budget counts contacts, not answers.
     progress : bool, optional
         Whether to show a progress bar. The default is to do so in a terminal or notebook.
     waves : int or list of float, optional
@@ -195,16 +156,16 @@ def robust_design(
         importance=importance,
     )
     problem = Problem.of(source, weights, request)
+    options = SearchOptions(objective_of(algorithm), shape, criterion, tail, covariates)
     with one_blas_thread:
-        designer = Designer(
-            problem, objective_of(algorithm), shape, criterion, tail, covariates=covariates
-        )
-    with progress_bar("Searching for the design", designer.steps, show=progress) as advance:
+        designer = OptionsDesigner(problem, options)
+    n_steps = designer.n_progress_steps
+    with progress_bar("Searching for the design", n_steps, show=progress) as advance:
         return described(designer.design(advance), source)
 
 
 def local_design(
-    scenario: Any,
+    scenario: DrawSource,
     c1: float | None = None,
     *,
     n_recover: int | None = None,
@@ -213,13 +174,13 @@ def local_design(
     covariates: Sequence[str] | None = None,
     floor: float | None = None,
     money: float | None = None,
-    cost: Any = None,
+    cost: PerUnit | None = None,
     alpha: float = 0.05,
     purpose: Purpose = "test",
     target: str | None = None,
     se_tolerance: float | None = None,
-    answer_rate: Any = None,
-    psi: Any = None,
+    answer_rate: PerUnit | None = None,
+    psi: PsiGuess | None = None,
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
 ) -> Design:
@@ -268,57 +229,22 @@ def local_design(
         waves=waves,
         spending=spending,
     )
-    return locally_optimal(scenario, request, objective_of(algorithm), shape, covariates, psi=psi)
-
-
-def locally_optimal(
-    scenario: Any,
-    request: Request,
-    objective: Objective,
-    shape: Shape | None,
-    covariates: Sequence[str] | None,
-    psi: Any = None,
-) -> Design:
-    """`local_design` for a request that has been checked."""
-    draws, notes = get_draws(scenario) if psi is None else given_psi(scenario, psi), []
-    is_settled = (len(draws) == 1 and psi is None) or request.purpose == "estimate"
-    if psi is not None:
-        guess = ", ".join(f"{value:.4g}" for value in draws.psi[0])
-        notes.append(f"This design takes psi = {guess} for the truth, and so does its power.")
-        draws = draws.take(np.zeros(2, int))  # As a sample, so that at 0 Algorithm 2 stands in.
-    local = objective if is_settled else local_objective(draws, objective)
-    if local is None:
-        raise DesignError(
-            "The mean of psi is 0 up to Monte Carlo error, so Algorithm 1 cannot choose a "
-            "local design. Use robust_design, or give the psi to be detected in psi=."
-        )
-    if len(draws) > 1 and psi is None:
-        notes.append(
-            "This design takes the mean of the draws for the truth, and so does its power."
-        )
-    if local is not objective:
-        notes.append(
-            "The mean of psi is about 0, where Algorithm 2 stands in for Algorithm 1 and no design "
-            "has power. Give the psi to be detected in psi=."
-        )
-    problem = Problem.of(draws.mean() if len(draws) > 1 else scenario, None, request)
-    with one_blas_thread:
-        design = Designer(problem, local, shape, covariates=covariates).design()
-    return described(replace(design, notes=(*design.notes, *notes)), scenario)
+    options = SearchOptions(objective_of(algorithm), shape, covariates=covariates)
+    return find_local_design(scenario, request, options, psi=psi)
 
 
 def evaluate(
-    source: Any,
+    source: DesignSource,
     design: Design | Region,
     c1: float | None = None,
     *,
     n_recover: int | None = None,
     money: float | None = None,
-    cost: Any = None,
-    weights: Any = None,
+    cost: PerUnit | None = None,
+    weights: SourceWeights | None = None,
     alpha: float | None = None,
     target: str | None = None,
-    answer_rate: Any = None,
+    answer_rate: PerUnit | None = None,
     waves: int | Sequence[float] | None = None,
     spending: Spending | None = None,
 ) -> Design:
@@ -365,3 +291,60 @@ def evaluate(
     )
     problem = Problem.of(source, weights, request)
     return described(evaluated(problem, rule_of(design)), source)
+
+
+def find_local_design(
+    source: DrawSource, request: Request, options: SearchOptions, *, psi: PsiGuess | None = None
+) -> Design:
+    """Do the work of `local_design`, for a request that has been checked.
+
+    The truth is the source's one draw, the mean of its draws, or its draw at the guess `psi`.
+    There are no draws to combine, so the options' criterion and tail are not used.
+    """
+    notes = []
+    if psi is None:
+        draws = get_draws(source)
+        if len(draws) > 1:
+            notes.append(
+                "This design takes the mean of the draws for the truth, and so does its power."
+            )
+    else:
+        draws = given_psi(source, psi)
+        guess = ", ".join(f"{value:.4g}" for value in draws.psi[0])
+        notes.append(f"This design takes psi = {guess} for the truth, and so does its power.")
+        # Two copies count as a sample, so that at psi = 0 Algorithm 2 stands in.
+        draws = draws.take(np.zeros(2, int))
+
+    objective: Objective | None = options.objective
+    if len(draws) > 1 and request.purpose != "estimate":
+        objective = local_objective(draws, options.objective)
+    if objective is None:
+        raise DesignError(
+            "The mean of psi is 0 up to Monte Carlo error, so Algorithm 1 cannot choose a "
+            "local design. Use robust_design, or give the psi to be detected in psi=."
+        )
+    if objective is not options.objective:
+        notes.append(
+            "The mean of psi is about 0, where Algorithm 2 stands in for Algorithm 1 and no design "
+            "has power. Give the psi to be detected in psi=."
+        )
+
+    problem = Problem.of(draws.mean() if len(draws) > 1 else source, None, request)
+    local_options = SearchOptions(objective, options.shape, covariates=options.covariates)
+    with one_blas_thread:
+        design = OptionsDesigner(problem, local_options).design()
+    return described(replace(design, notes=(*design.notes, *notes)), source)
+
+
+def locally_optimal(  # ADAPTER
+    scenario: DrawSource,
+    request: Request,
+    objective: Objective,
+    shape: Shape | None,
+    covariates: Sequence[str] | None,
+    *,
+    psi: PsiGuess | None = None,
+) -> Design:
+    """Call `find_local_design` with options that are separate arguments."""
+    options = SearchOptions(objective, shape, covariates=covariates)
+    return find_local_design(scenario, request, options, psi=psi)

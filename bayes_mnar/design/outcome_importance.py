@@ -1,7 +1,11 @@
-"""What a design must know of a study's outcomes: their weights, their targets, who is drawn."""
+"""What a design must know of a study's outcomes: their weights, their targets, and who is drawn.
+
+Each outcome has its own `Study`. A column of unordered categories has one for each category.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,35 +19,66 @@ from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.unequal_sampling import inclusion
 
 
+class RowProbabilities(NamedTuple):
+    """Rows that stand for a study, and the selection probability of each."""
+
+    rows: Integers
+    probability: Floats
+
+
 def importance_of(studies: Sequence[Study], given: str | Mapping[str, float] | None) -> Floats:
-    """Each study's weight. One that a dict leaves out has 1. Categories share their column's."""
-    sizes = Counter(study.column for study in studies)
-    weights = np.array([(not isinstance(given, str)) / sizes[study.column] for study in studies])
-    for name, weight in ({given: 1.0} if isinstance(given, str) else given or {}).items():
-        at = named(studies, name)
-        weights[at] = weight / len(at)
+    """Return each study's weight, from the user's argument ``importance``.
+
+    A name gives that outcome the weight 1, and the others 0. An outcome that a dictionary leaves
+    out has the weight 1. The categories of a column share its weight equally.
+    """
+    if isinstance(given, str):
+        default_weight = 0.0
+        stated_weights: Mapping[str, float] = {given: 1.0}
+    else:
+        default_weight = 1.0
+        stated_weights = given or {}
+    n_in_column = Counter(study.column for study in studies)
+    weights = np.array([default_weight / n_in_column[study.column] for study in studies])
+    for name, weight in stated_weights.items():
+        positions = named(studies, name)
+        weights[positions] = weight / len(positions)
     return weights
 
 
 def targets_of(studies: Sequence[Study], formula: str | None) -> dict[str, str]:
-    """By outcome, its part of a target such as ``"cost + visits ~ arm"``. The others have means."""
+    """Split a target such as ``"cost + visits ~ arm"`` into a formula for each outcome in it.
+
+    An outcome that the target does not name is left out, and its target is its mean.
+    """
+    if formula is None:
+        return {}
     targets = {}
-    for model in () if formula is None else models_of(formula):
-        for study in (studies[at] for at in named(studies, model.outcome)):
-            name = study.model.outcome
-            own = model if name == model.outcome else for_outcome(model, name, "normal")
-            targets[name] = own.formula
+    for model in models_of(formula):
+        for position in named(studies, model.outcome):
+            name = studies[position].model.outcome
+            is_category = name != model.outcome
+            outcome_model = for_outcome(model, name, "normal") if is_category else model
+            targets[name] = outcome_model.formula
     return targets
 
 
 def draws_others(study: Study | None) -> bool:
-    """Whether the units that may be contacted are not just those that lack this outcome."""
+    """Tell whether the units that may be contacted differ from those that lack this outcome."""
     return study is not None and not np.array_equal(study.missing, study.sample.contactable)
 
 
-def contact_chances(study: Study, budget: Budget, rule: Rule) -> tuple[Integers, Floats]:
-    """Rows that stand for the study, and the chance that the budget gives each of them."""
-    at, contactable = study.covariates.subset(MAX_DESIGN_ROWS), study.sample.contactable
-    frame, count = study.frame.take(at), study.sample.n_contactable
-    price = contactable[at] * budget.costs(frame) * (count / max(int(contactable[at].sum()), 1))
-    return at, inclusion(rule.rate(frame), price, budget.money or budget.count(count), rule.floor)
+def contact_chances(study: Study, budget: Budget, rule: Rule) -> RowProbabilities:
+    """Scale a rule's rates until the study's contactable units spend the budget.
+
+    A large study is represented by a sample of its rows.
+    """
+    rows = study.covariates.subset(MAX_DESIGN_ROWS)
+    frame = study.frame.take(rows)
+    is_contactable = study.sample.contactable[rows]
+    n_contactable = study.sample.n_contactable
+    units_per_row = n_contactable / max(int(is_contactable.sum()), 1)
+    price = is_contactable * budget.costs(frame) * units_per_row
+    rates = rule.rate(frame)
+    spend = budget.money or budget.count(n_contactable)
+    return RowProbabilities(rows, inclusion(rates, price, spend, rule.floor))

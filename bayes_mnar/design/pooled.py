@@ -1,4 +1,8 @@
-"""Several outcomes as one search: the sum of their objectives, each relative to random recovery."""
+"""Several outcomes as one search: the sum of their objectives, each relative to random recovery.
+
+The searches know of one list of weighted draws. So the draws of all the outcomes are put end to
+end, and their weights carry the outcomes' importance and scale.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.design.estimate_objective import EstimateVariance
-from bayes_mnar.design.objective import Criterion, Objective, Risk
+from bayes_mnar.design.metrics import Metrics
+from bayes_mnar.design.objective import DEFAULT_TAIL, Criterion, Objective, Risk
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import EVERYONE, Rule
@@ -16,57 +21,68 @@ from bayes_mnar.numerics.workers import run_tasks
 
 @dataclass(frozen=True, eq=False)
 class PooledProblem(Problem):
-    """The draws of all the outcomes that matter, end to end, weighted by their importance."""
+    """The draws of several outcomes, end to end, weighted by the outcomes' importance.
+
+    Each outcome is one group, and one source.
+    """
 
     members: tuple[Problem, ...] = ()
+    """The problems of the outcomes that have any importance."""
 
     @classmethod
-    def of_outcomes(cls, problem: Problem) -> "PooledProblem":
-        """From a problem that has `others`."""
-        members = tuple(part for part in problem.outcomes if part.importance)
-        weights = np.concatenate([part.importance * part.weights for part in members])
+    def from_outcomes(cls, problem: Problem) -> "PooledProblem":
+        """Pool the outcomes of a problem that has several."""
+        members = tuple(outcome for outcome in problem.outcomes if outcome.importance)
+        weights = np.concatenate([member.importance * member.weights for member in members])
         return cls(
-            tuple(part.groups[0] for part in members),
-            weights,
-            pd.RangeIndex(len(weights), name="draw"),
-            np.repeat(np.arange(len(members)), list(map(len, members))),
-            problem.request,
+            groups=tuple(member.groups[0] for member in members),
+            weights=weights,
+            labels=pd.RangeIndex(len(weights), name="draw"),
+            source_index=np.repeat(np.arange(len(members)), [len(member) for member in members]),
+            request=problem.request,
             targets=problem.targets,
             members=members,
         )
 
-    def compute(self, rule: Rule, rough: bool = False) -> dict[str, Floats]:
-        if rough or len(self) < sum(map(len, self.members)):
+    def compute(self, rule: Rule, *, rough: bool = False) -> Metrics:
+        """Compute a rule's metrics, through the members' caches if they hold the same figures."""
+        is_subset = len(self) < sum(len(member) for member in self.members)
+        if rough or is_subset:
             return super().compute(rule, rough=rough)
-        table = pd.concat(run_tasks(lambda part: part.metrics(rule), self.members))
+        table = pd.concat(run_tasks(lambda member: member.metrics(rule), self.members))
         return {str(name): column.to_numpy() for name, column in table.items()}
 
-    def risk(self, objective: Objective, criterion: Criterion) -> Risk:
-        """The criterion over the draws. The search scales the variances of estimates itself."""
+    def build_risk(self, objective: Objective, criterion: Criterion) -> Risk:
+        """Build the criterion in which each outcome counts relative to random recovery.
+
+        That scale goes into the draws' weights. The search scales an estimate's variances itself.
+        """
         if criterion not in ("mean", "power"):
             raise DesignError(
                 f"With several outcomes the criterion is 'mean' or 'power', not {criterion!r}. For "
                 "that one, design for a single outcome."
             )
-        risk = Risk.of(self, objective, criterion, 0.2)
+        risk = Risk.from_checked_choices(self, objective, criterion, DEFAULT_TAIL)
         if isinstance(objective, EstimateVariance):
             return risk
-        weights = self.weights * self._scales(risk.utility(objective.values(self, EVERYONE)))
+        random_utility = risk.compute_utility(objective.compute_values(self, EVERYONE))
+        weights = self.weights * self._compute_outcome_scales(random_utility)
         return replace(risk, weights=weights / weights.sum())
 
-    def values(self, risk: Risk, rule: Rule) -> Floats:
-        """A rule's value under each draw, as the search had it."""
+    def compute_values(self, risk: Risk, rule: Rule) -> Floats:
+        """Return a rule's value under each draw, on the scale that the search used."""
         if not isinstance(risk.objective, EstimateVariance):
             return risk.values(self, rule)
-        own, random = (
-            np.concatenate([risk.objective.values(part, each) for part in self.members])
-            for each in (rule, EVERYONE)
-        )
-        return own * self._scales(random)
+        values = self._join_member_values(risk.objective, rule)
+        random_values = self._join_member_values(risk.objective, EVERYONE)
+        return values * self._compute_outcome_scales(random_values)
 
-    def _scales(self, values: Floats) -> Floats:
-        """For each draw, one over the size of its outcome's mean value."""
-        totals, shares = (
-            np.bincount(self.origin, v) for v in (self.weights * values, self.weights)
-        )
-        return (shares / np.maximum(np.abs(totals), 1e-300))[self.origin]
+    def _join_member_values(self, objective: Objective, rule: Rule) -> Floats:
+        return np.concatenate([objective.compute_values(member, rule) for member in self.members])
+
+    def _compute_outcome_scales(self, values: Floats) -> Floats:
+        """Return, for each draw, one over the absolute weighted mean of its outcome's `values`."""
+        weighted_totals = np.bincount(self.source_index, self.weights * values)
+        total_weights = np.bincount(self.source_index, self.weights)
+        scales = total_weights / np.maximum(np.abs(weighted_totals), 1e-300)
+        return scales[self.source_index]

@@ -1,200 +1,140 @@
-"""A design problem: weighted draws of the parameters and a budget, and any rule's metrics."""
+"""A design problem: weighted draws of the parameters, a request, and any rule's metrics.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+A `Problem` belongs to one outcome. A `MultiOutcomeProblem` holds one for each outcome of a study,
+and can be used wherever the primary outcome's is expected. A problem caches what it computes, since
+a search and the design that it finds ask for the same figures many times.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.metrics import group_metrics
+from bayes_mnar.design.design_sources import SourceWeights
+from bayes_mnar.design.design_sources import first_draws as first_draws  # MOVED
+from bayes_mnar.design.design_sources import source_shares as source_shares  # MOVED
+from bayes_mnar.design.design_sources import sources as sources  # MOVED
+from bayes_mnar.design.metrics import MAX_NEEDED_RATE, Metrics, compute_group_metrics
 from bayes_mnar.design.outcome_importance import (
     contact_chances,
     draws_others,
     importance_of,
     targets_of,
 )
-from bayes_mnar.design.points import MANY, MAX_DESIGN_ROWS, by_covariates, quadrature
+from bayes_mnar.design.points import MANY_DRAWS, MAX_DESIGN_ROWS, can_merge_rows, quadrature
 from bayes_mnar.design.request import Request
-from bayes_mnar.design.standard_error import capped_notes, target_of
+from bayes_mnar.design.standard_error import target_of
+from bayes_mnar.design.target_moments import note_capped_means
 from bayes_mnar.errors import DesignError, format_list
 from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.notes import Kind, Note, as_note, drop_notes
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.workers import run_tasks
+from bayes_mnar.numerics.workers import DaskClient, run_tasks
 from bayes_mnar.parameter_draws.draws import Draws, concatenate, get_draws
 from bayes_mnar.parameter_draws.empirical_prior import planning_draws
-from bayes_mnar.parameter_draws.posteriors import Posteriors
+from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
+
+# A *cell* is one row under one draw. The time that a rule's metrics take grows with their number.
+_MAX_CELLS = 2_000_000
+_MIN_ROWS_COUNTED = 1000
+_MIN_DRAWS = 200
+_MAX_SKETCH_CELLS = 200_000
+_MIN_SKETCH_DRAWS = 20
+_MAX_SKETCH_DRAWS = 100
+N_DRAWS_FOR_COUNTS = 50
+"""The draws of a sample from which the missing units at each row are counted."""
 
 
-def sources(source: Any) -> dict[Any, Any]:
-    """One source of draws, a list or a dictionary of them, as a dictionary by name."""
-    if isinstance(source, Mapping):
-        named = dict(source)
-    elif isinstance(source, Sequence) and not isinstance(source, str):
-        names = [getattr(part, "name", "") for part in source]
-        distinct = all(names) and len(set(names)) == len(names)
-        named = dict(zip(names if distinct else range(len(names)), source, strict=True))
-    else:
-        named = {getattr(source, "name", "") or 0: source}
-    if not named:
-        raise DesignError("The list of scenarios is empty. Give at least one.")
-    return named
+class MissingByRow(NamedTuple):
+    """Rows of covariates, and the missing units expected at each."""
 
-
-def first_draws(source: Any) -> Draws:
-    """The draws of the first of `sources(source)`, to whose rows values by unit are matched."""
-    named = source.by_outcome if isinstance(source, Posteriors) else sources(source)
-    return get_draws(next(iter(named.values())))
-
-
-def source_shares(source: Any, weights: Any) -> Floats:
-    """The probability of each of `sources(source)`."""
-    names = list(sources(source))
-    if isinstance(weights, pd.Series) and not weights.index.equals(pd.RangeIndex(len(names))):
-        weights = weights.to_dict()
-    if isinstance(weights, Mapping) and set(weights) == set(names):
-        weights = [weights[name] for name in names]
-    try:
-        shares = np.ones(len(names)) if weights is None else np.array(weights, dtype=float)
-    except (TypeError, ValueError):
-        shares = np.zeros(0)
-    if shares.shape != (len(names),) or not (np.isfinite(shares) & (shares > 0)).all():
-        raise DesignError(f"weights needs one positive number for each of {format_list(names)}.")
-    return shares / shares.sum()
-
-
-_MOST_CELLS = 2_000_000
-
-
-def affordable_draws(rows: int) -> int:
-    """The most draws over which a design for so many rows is averaged."""
-    return max(_MOST_CELLS // max(min(rows, MAX_DESIGN_ROWS), 1000), 200)
+    frame: pd.DataFrame
+    n_missing: Floats
+    """Of shape (draws, rows), for each scenario or for a few draws of a sample."""
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Groups of draws, each group with one model and population, and a weight for each draw.
+    """The weighted draws of one outcome's parameters, and what is asked of its follow-up.
 
-    The draws are those of one outcome: the primary or first. Any `others` have their own.
+    Arrays with a value for each draw run through the groups in order.
     """
 
     groups: tuple[Draws, ...]
+    """The draws. Those in one group share a model and a population."""
     weights: Floats
+    """Each draw's probability."""
     labels: pd.Index
-    origin: Integers
-    """Which scenario or posterior each draw came from."""
+    """Each draw's label. The index is named "draw" for a sample, and "scenario" for scenarios."""
+    source_index: Integers
+    """For each draw, the number of the scenario or posterior that it came from."""
     request: Request
     notes: tuple[str, ...] = ()
-    others: tuple["Problem", ...] = ()
     importance: float = 1.0
-    """This outcome's share in a design for several."""
+    """In a study of several outcomes, this one's share of the design's objective."""
     targets: Mapping[str, str] | None = None
-    """Of several outcomes, each one's part of the request's target."""
+    """In a study of several outcomes, each one's part of the request's target."""
     source: Any = None
-    """Of several outcomes, this one's posterior."""
-    by_rule: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
-    """What has been computed for a rule."""
-    shared: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
-    """What has been computed that holds for any budget."""
+    """In a study of several outcomes, this one's posterior, whose class lies in a higher layer."""
+    cache_by_rule: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+    """What has been computed for a rule under this request."""
+    cache_for_any_budget: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+    """What has been computed from the draws, and holds whatever the budget."""
 
     @classmethod
-    def of(cls, source: Any, weights: Any, request: Request) -> "Problem":
-        """From one source of draws, or a list or dictionary of them with their `weights`."""
+    def of(cls, source: DesignSource, weights: SourceWeights | None, request: Request) -> "Problem":
+        """Build the problem for one source of draws, or for rival sources with their `weights`.
+
+        The posteriors of several outcomes give a `MultiOutcomeProblem`. A large sample is thinned.
+        """
         if isinstance(source, Posteriors):
-            return cls._of_several(source, weights, request)
-        named = sources(source)
+            return _build_for_posteriors(source, weights, request)
+        by_name = sources(source)
         # Sources with their own patterns of psi could not share a graded design.
-        parts = list(map(planning_draws if len(named) == 1 else get_draws, named.values()))
-        shares = source_shares(source, weights)
-        groups = [[parts[0]]]
-        for part in parts[1:]:
-            if set(part.model.covariates) != set(parts[0].model.covariates):
-                raise DesignError(
-                    "One region must serve all the scenarios, but their covariates differ: "
-                    f"{format_list(parts[0].model.covariates)} and {format_list(part.model.covariates)}."
-                )
-            if groups[-1][0].compatible(part):
-                groups[-1].append(part)
-            else:
-                groups.append([part])
-        sizes = np.array([len(part) for part in parts])
-        labels = pd.RangeIndex(sizes.sum(), name="draw")
-        if sizes.max() == 1:
-            labels = pd.Index(list(named), name="scenario")
-        spread = np.repeat(shares / sizes, sizes)
-        origin = np.repeat(np.arange(len(parts)), sizes)
+        read_draws = planning_draws if len(by_name) == 1 else get_draws
+        parts = [read_draws(part) for part in by_name.values()]
+        probabilities = source_shares(source, weights)
+        compatible_runs = _group_compatible_draws(parts)
         if request.target is not None:
-            target_of(parts[0], request.target)
-        joined = tuple(map(concatenate, groups))
-        notes = tuple(dict.fromkeys(note for part in parts for note in capped_notes(part)))
-        return cls(joined, spread, labels, origin, request, notes).affordable()
+            target_of(parts[0], request.target)  # Refuses a target that these draws cannot serve.
 
-    @classmethod
-    def _of_several(cls, source: Posteriors, weights: Any, request: Request) -> "Problem":
-        if weights is not None:
-            raise DesignError("weights= is for scenarios. Weight the outcomes with importance=.")
-        names = [study.model.outcome for study in source.studies]
-        shares = dict(zip(names, importance_of(source.studies, request.importance), strict=True))
-        if not (total := sum(shares[name] for name in source.outcomes)):
-            raise DesignError(
-                "Only outcomes that could not be fitted have any importance. Give some to one of "
-                f"{format_list(source.outcomes)}."
-            )
-        targets, parts = targets_of(source.studies, request.target), []
-        for name, part in source.by_outcome.items():
-            own = cls.of(part, None, replace(request, target=targets.get(name)))
-            share = shares[name] / total
-            parts.append(
-                replace(own, request=request, importance=share, targets=targets, source=part)
-            )
-        if isinstance(request.importance, str):
-            parts.sort(key=lambda part: not part.importance)
-        named = (note for part in parts[1:] for note in part.notes if as_note(note).outcomes)
-        return replace(parts[0], others=tuple(parts[1:]), notes=(*parts[0].notes, *named))
+        sizes = np.array([len(part) for part in parts])
+        if sizes.max() == 1:
+            labels = pd.Index(list(by_name), name="scenario")
+        else:
+            labels = pd.RangeIndex(sizes.sum(), name="draw")
+        notes = [note for part in parts for note in note_capped_means(part)]
+        problem = cls(
+            groups=tuple(concatenate(run) for run in compatible_runs),
+            weights=np.repeat(probabilities / sizes, sizes),
+            labels=labels,
+            source_index=np.repeat(np.arange(len(parts)), sizes),
+            request=request,
+            notes=tuple(dict.fromkeys(notes)),
+        )
+        return problem.affordable()
 
-    @cached_property
+    # What the problem holds.
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
     def outcomes(self) -> tuple["Problem", ...]:
-        """Each outcome's problem, this one's first."""
-        if not self.others:
-            return (self,)
-        alone = replace(self, others=())
-        vars(alone).update(by_rule=self.by_rule, shared=self.shared)
-        return (alone, *self.others)
+        """Each outcome's own problem, the primary one's first."""
+        return (self,)
 
     @property
     def has_several_outcomes(self) -> bool:
         """Whether the design serves more than one outcome."""
-        return bool(self.others)
-
-    def favouring(self, outcome: "Problem") -> "Problem":
-        """Return the problem in which one of its `outcomes` has all the importance."""
-        leading, *others = (replace(p, importance=float(p is outcome)) for p in self.outcomes)
-        return replace(leading, others=tuple(others))
-
-    @property
-    def studies(self) -> tuple[Study, ...]:
-        """Each outcome's stage-one data, if there are any."""
-        return tuple(part.study for part in self.outcomes if part.study is not None)
-
-    @property
-    def covariates(self) -> tuple[str, ...]:
-        """Those of any of the models."""
-        models = [group.model for part in self.outcomes for group in part.groups]
-        return tuple(dict.fromkeys(name for model in models for name in model.covariates))
-
-    def target_of(self, group: Draws) -> str | None:
-        """The formula to be estimated for these draws' outcome, or None for its mean."""
-        return (
-            self.request.target if self.targets is None else self.targets.get(group.model.outcome)
-        )
-
-    def __len__(self) -> int:
-        return len(self.weights)
+        return len(self.outcomes) > 1
 
     @property
     def budget(self) -> Budget:
@@ -203,19 +143,31 @@ class Problem:
 
     @property
     def alpha(self) -> float:
-        """The request's level."""
+        """The level of the test."""
         return self.request.alpha
-
-    @property
-    def rows(self) -> int:
-        """The largest number of rows that stand for the covariates, or 0."""
-        given = [g.covariates for g in self.groups]
-        return max((len(c.reference) for c in given if isinstance(c, Rows)), default=0)
 
     @property
     def study(self) -> Study | None:
         """The stage-one data behind the draws, if there are any."""
-        return next((g.study for g in self.groups if g.study is not None), None)
+        return next((group.study for group in self.groups if group.study is not None), None)
+
+    @property
+    def studies(self) -> tuple[Study, ...]:
+        """Each outcome's stage-one data, if there are any."""
+        return tuple(outcome.study for outcome in self.outcomes if outcome.study is not None)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The names of the covariates in any outcome's models."""
+        models = [group.model for outcome in self.outcomes for group in outcome.groups]
+        return tuple(dict.fromkeys(name for model in models for name in model.covariates))
+
+    @property
+    def rows(self) -> int:
+        """The largest number of rows in any group, or 0 if the covariates are distributions."""
+        populations = [group.covariates for group in self.groups]
+        sizes = [len(rows.reference) for rows in populations if isinstance(rows, Rows)]
+        return max(sizes, default=0)
 
     @property
     def sampled(self) -> bool:
@@ -223,7 +175,7 @@ class Problem:
         return self.labels.name == "draw"
 
     @property
-    def is_uneven(self) -> bool:
+    def has_unequal_units(self) -> bool:
         """Whether psi may differ between units, or the test weights or clusters them."""
         return any(group.variation or group.covariates.survey_design for group in self.groups)
 
@@ -232,8 +184,69 @@ class Problem:
         """Whether the draws are rival scenarios, each of which enlarges a region as it needs."""
         return len(self) > 1 and not self.sampled and self.study is None
 
+    def target_of(self, group: Draws) -> str | None:
+        """Return the formula to be estimated for these draws' outcome, or None for its mean."""
+        if self.targets is None:
+            return self.request.target
+        return self.targets.get(group.model.outcome)
+
+    def gather(self, values: Callable[[Draws], ArrayLike]) -> Floats:
+        """Call a function on each group, and join the results into a value for every draw.
+
+        It may return a value for each of the group's draws, or one for them all.
+        """
+        return np.concatenate([np.broadcast_to(values(group), len(group)) for group in self.groups])
+
+    # Other problems that are made from this one.
+
+    def asking(self, **changes: Any) -> "Problem":
+        """Return the problem with some fields of the request changed, such as the budget."""
+        problem = replace(self, request=replace(self.request, **changes))
+        object.__setattr__(problem, "cache_for_any_budget", self.cache_for_any_budget)
+        return problem
+
+    def favouring(self, outcome: "Problem") -> "Problem":
+        """Return the problem in which one of its `outcomes` has all the importance."""
+        reweighted = [replace(part, importance=float(part is outcome)) for part in self.outcomes]
+        return _join_outcomes(reweighted)
+
+    def take(self, index: Integers, weights: Floats) -> "Problem":
+        """Return the problem of the draws at the ascending positions `index`, with new weights."""
+        groups = []
+        group_start = 0
+        for group in self.groups:
+            is_in_group = (index >= group_start) & (index < group_start + len(group))
+            if is_in_group.any():
+                groups.append(group.take(index[is_in_group] - group_start))
+            group_start += len(group)
+        return replace(
+            self,
+            groups=tuple(groups),
+            weights=weights,
+            labels=self.labels[index],
+            source_index=self.source_index[index],
+        )
+
+    def thinned(self, most: int) -> "Problem":
+        """Keep at most `most` of a sample of draws, by systematic sampling along psi.
+
+        Scenarios, and a sample that is small enough, are returned as they are.
+        """
+        if len(self) <= most or not self.sampled:
+            return self
+        # Source by source: two with similar psi would interleave, and even steps could skip one.
+        psi = self.gather(lambda group: group.effect[:, 0])
+        order = np.lexsort((psi, self.source_index))
+        even_steps = (np.arange(most) + 0.5) / most
+        selected = order[np.searchsorted(np.cumsum(self.weights[order]), even_steps)]
+        positions, counts = np.unique(selected, return_counts=True)
+
+        text = f"The results rest on {len(positions):,} of the draws, spread evenly over psi."
+        notes = (*drop_notes(self.notes, Kind.THINNING), Note(text, Kind.THINNING))
+        return replace(self.take(positions, counts / most), notes=notes)
+
     def affordable(self) -> "Problem":
-        """The problem with few enough draws and rows for its criteria to be computed quickly."""
+        """Thin the draws until the criteria are quick to compute, and note if rows are sampled."""
         problem = self.thinned(affordable_draws(self.rows))
         if self.rows <= MAX_DESIGN_ROWS:
             return problem
@@ -244,139 +257,258 @@ class Problem:
         return replace(problem, notes=(*problem.notes, note))
 
     def sketch(self) -> "Problem":
-        """Fewer draws still, for a curve or a table that needs many designs."""
-        return self.thinned(min(max(200_000 // max(self.rows, 1), 20), 100))
+        """Thin the draws further still, for a curve or a table that needs many designs."""
+        n_draws = _MAX_SKETCH_CELLS // max(self.rows, 1)
+        return self.thinned(min(max(n_draws, _MIN_SKETCH_DRAWS), _MAX_SKETCH_DRAWS))
 
-    def thinned(self, most: int) -> "Problem":
-        """At most `most` of a sample of draws, taken at even steps along psi."""
-        if self.others:
-            first, *others = (part.thinned(most) for part in self.outcomes)
-            same = all(len(part) <= most for part in self.outcomes)
-            return self if same else replace(first, others=tuple(others))
-        if len(self) <= most or not self.sampled:
-            return self
-        # Source by source: two with like psi would interleave, and even steps could skip one.
-        order = np.lexsort((self.gather(lambda g: g.effect[:, 0]), self.origin))
-        steps = np.searchsorted(np.cumsum(self.weights[order]), (np.arange(most) + 0.5) / most)
-        index, counts = np.unique(order[steps], return_counts=True)
-        note = f"The results rest on {len(index):,} of the draws, spread evenly over psi."
-        notes = (*drop_notes(self.notes, Kind.THINNING), Note(note, Kind.THINNING))
-        return replace(self.take(index, counts / most), notes=notes)
-
-    def take(self, index: Integers, weights: Floats) -> "Problem":
-        """The draws at the ascending positions `index`, with new weights."""
-        groups, first = [], 0
-        for group in self.groups:
-            here = index[(index >= first) & (index < first + len(group))] - first
-            if len(here):
-                groups.append(group.take(here))
-            first += len(group)
-        labels, origin = self.labels[index], self.origin[index]
-        return replace(self, groups=tuple(groups), weights=weights, labels=labels, origin=origin)
-
-    def asking(self, **changes: Any) -> "Problem":
-        """The same draws with some fields of the request changed, such as the budget."""
-        others = tuple(part.asking(**changes) for part in self.others)
-        other = replace(self, request=replace(self.request, **changes), others=others)
-        vars(other)["shared"] = self.shared
-        return other
-
-    def gather(self, values: Any) -> Floats:
-        """`values(group)`, a number or one for each draw, over all the groups."""
-        return np.concatenate([np.broadcast_to(values(g), len(g)) for g in self.groups])
-
-    def _rough(self, group: Draws) -> bool:
-        return self.sampled and len(group) > MANY and group.model.is_linear
-
-    @property
-    def _missing(self) -> list[Floats]:
-        if "missing" not in self.shared:
-            totals = []
-            for group in self.groups:
-                points = quadrature(group, EVERYONE, merge=group.origin is None)
-                chance = group.missing_probability(points.units, rough=self._rough(group))
-                totals.append(chance @ points.mass)
-            self.shared["missing"] = totals
-        return self.shared["missing"]
-
-    @cached_property
-    def missing_by_row(self) -> list[tuple[pd.DataFrame, Floats]]:
-        """For each group: rows of covariates, and the missing units expected at each.
-
-        There is one line for each scenario, or for each of a few draws of a sample.
-        """
-        found = []
-        for group in self.groups:
-            frame = group.covariates.points(MAX_DESIGN_ROWS)
-            some = group.take(group.spaced(50)) if self.sampled else group
-            chance = some.missing_probability(group.units_at(frame), rough=True)
-            found.append((frame, chance * group.n / len(frame)))
-        return found
+    # The missing units, and what may be spent on them.
 
     @property
     def expected_missing(self) -> Floats:
-        """n Pr(M = 1) under each draw."""
-        return np.concatenate(self._missing)
+        """The expected number of missing units, n Pr(M = 1), under each draw."""
+        return np.concatenate(self._missing_by_group)
 
-    def spend(self, group: Draws, expected_missing: Floats, rule: Rule = EVERYONE) -> Floats:
-        """What each draw may spend on its own missing units: money, or a number of contacts."""
-        if (study := group.study) is not None and draws_others(study):
-            at, chance = contact_chances(study, self.budget, rule)
-            outlay = (chance * self.budget.costs(study.frame.take(at)))[study.missing[at]].mean()
-            return outlay * expected_missing
+    @property
+    def _missing_by_group(self) -> list[Floats]:
+        """For each group, the expected number of missing units under each of its draws."""
+        if "missing" not in self.cache_for_any_budget:
+            totals = []
+            for group in self.groups:
+                points = quadrature(group, EVERYONE, merge=group.origin is None)
+                rough = self._allows_rough_nodes(group)
+                totals.append(group.missing_probability(points.units, rough=rough) @ points.mass)
+            self.cache_for_any_budget["missing"] = totals
+        return self.cache_for_any_budget["missing"]
+
+    @cached_property
+    def missing_by_row(self) -> list[MissingByRow]:
+        """For each group, rows of covariates and the missing units expected at each."""
+        by_group = []
+        for group in self.groups:
+            frame = group.covariates.points(MAX_DESIGN_ROWS)
+            draws = group.take(group.spaced(N_DRAWS_FOR_COUNTS)) if self.sampled else group
+            probability = draws.missing_probability(group.units_at(frame), rough=True)
+            by_group.append(MissingByRow(frame, probability * group.n / len(frame)))
+        return by_group
+
+    def compute_spend(
+        self, group: Draws, expected_missing: Floats, rule: Rule = EVERYONE
+    ) -> Floats:
+        """Return what each draw may spend on its missing units: money, or a number of contacts.
+
+        `expected_missing` counts those units under each draw. If the units that may be contacted
+        are not just those that lack this outcome, its part of the budget depends on the `rule`.
+        """
+        study = group.study
+        if study is not None and draws_others(study):
+            rows, probability = contact_chances(study, self.budget, rule)
+            expected_cost = probability * self.budget.costs(study.frame.take(rows))
+            return expected_cost[study.missing[rows]].mean() * expected_missing
         if self.budget.money is not None:
             return np.full(len(group), self.budget.money)
-        counted = None if group.study is None else group.study.sample.n_contactable
-        return self.budget.share(expected_missing, counted) * expected_missing
+        n_contactable = None if study is None else study.sample.n_contactable
+        return self.budget.compute_c1(expected_missing, n_contactable) * expected_missing
+
+    # A rule's metrics.
 
     def metrics(self, rule: Rule) -> pd.DataFrame:
-        """Both criteria and the power under each draw."""
-        if rule not in self.by_rule:
-            self.by_rule[rule] = pd.DataFrame(self.compute(rule), index=self.labels)
-        return self.by_rule[rule]
+        """Return a rule's `Metrics`, with a row for each draw. They are computed only once."""
+        if rule not in self.cache_by_rule:
+            self._store_metrics(rule, self.compute(rule))
+        return self.cache_by_rule[rule]
+
+    def prepare(
+        self, rules: Sequence[Rule], workers: int | None, client: DaskClient | None
+    ) -> None:
+        """Compute and cache the metrics of many rules in parallel."""
+        self.metrics(EVERYONE)  # Fills the cache that the tasks share.
+        new_rules = self._find_uncached(rules)
+        results = run_tasks(self.compute, new_rules, workers=workers, client=client)
+        for rule, metrics in zip(new_rules, results, strict=True):
+            self._store_metrics(rule, metrics)
 
     def prepare_with_random(self, rule: Rule) -> None:
-        """Compute a rule's metrics now, and those of random recovery if they share their nodes."""
-        rules = [each for each in dict.fromkeys((rule, EVERYONE)) if each not in self.by_rule]
+        """Cache a rule's metrics now, and those of random recovery if they share their nodes."""
+        rules = self._find_uncached([rule, EVERYONE])
         if len(rules) == 2 and len(self.groups) == 1 and not rule.support.sides:
-            found = self._of_group(self.groups[0], self._missing[0], rules, rough=False)
-            for each, columns in zip(rules, found, strict=True):
-                self.by_rule[each] = pd.DataFrame(columns, index=self.labels)
+            n_missing = self._missing_by_group[0]
+            results = self._compute_for_group(self.groups[0], n_missing, rules, rough=False)
+            for new_rule, metrics in zip(rules, results, strict=True):
+                self._store_metrics(new_rule, metrics)
         self.metrics(rule)
 
-    def prepare(self, rules: Sequence[Rule], workers: int | None, client: Any) -> None:
-        """Compute the metrics of many rules side by side."""
-        self.metrics(EVERYONE)  # Fills what the tasks share.
-        wanted = [rule for rule in dict.fromkeys(rules) if rule not in self.by_rule]
-        found = run_tasks(self.compute, wanted, workers=workers, client=client)
-        for rule, columns in zip(wanted, found, strict=True):
-            self.by_rule[rule] = pd.DataFrame(columns, index=self.labels)
+    def compute(self, rule: Rule, *, rough: bool = False) -> Metrics:
+        """Compute a rule's metrics under every draw, without the cache.
 
-    def compute(self, rule: Rule, rough: bool = False) -> dict[str, Floats]:
-        """The columns of `metrics`, computed anew. `needed` is the r that spends the budget."""
-        parts = []
-        for at, (group, missing) in enumerate(zip(self.groups, self._missing, strict=True)):
-            parts.append(part := self._of_group(group, missing, [rule], rough=rough)[0])
-            if not (self.enlarges_by_scenario and rule.support.sides):
-                continue
-            for d in np.flatnonzero(part["needed"] > 1 + 1e-6):
-                one, (frame, expected) = slice(d, d + 1), self.missing_by_row[at]
-                count = self.spend(group, missing)[d]
-                wider = rule.support.enlarged_to_hold(
-                    frame, count, group.covariates.sd, expected[d]
-                )
-                again = self._of_group(group.take(one), missing[one], [wider], rough=rough)[0]
-                for name in again.keys() - {"needed"}:
-                    part[name][one] = again[name]
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        With `rough`, fewer points stand for the covariates.
+        """
+        by_group = []
+        for k, n_missing in enumerate(self._missing_by_group):
+            (metrics,) = self._compute_for_group(self.groups[k], n_missing, [rule], rough=rough)
+            if self.enlarges_by_scenario and rule.support.sides:
+                self._enlarge_by_scenario(metrics, k, rule, rough=rough)
+            by_group.append(metrics)
+        return {name: np.concatenate([part[name] for part in by_group]) for name in by_group[0]}
 
-    def _of_group(
-        self, group: Draws, missing: Floats, rules: Sequence[Rule], rough: bool
-    ) -> list[dict[str, Floats]]:
-        """The first rule's points serve them all."""
-        merge = rules[0].by_covariates and by_covariates(group, self.budget)
+    def _enlarge_by_scenario(
+        self, metrics: Metrics, group_number: int, rule: Rule, *, rough: bool
+    ) -> None:
+        """Overwrite a group's `metrics` under each scenario in which the region is too small.
+
+        The new figures are those of the region as a plan would enlarge it. Only ``needed`` stays,
+        to show that it was too small.
+        """
+        group = self.groups[group_number]
+        n_missing = self._missing_by_group[group_number]
+        for draw in np.flatnonzero(metrics["needed"] > MAX_NEEDED_RATE):
+            by_row = self.missing_by_row[group_number]
+            n_contacts = self.compute_spend(group, n_missing)[draw]
+            enlarged = rule.support.enlarged_to_hold(
+                by_row.frame, n_contacts, group.covariates.sd, by_row.n_missing[draw]
+            )
+            scenario = slice(draw, draw + 1)
+            (new_metrics,) = self._compute_for_group(
+                group.take(scenario), n_missing[scenario], [enlarged], rough=rough
+            )
+            for name in new_metrics.keys() - {"needed"}:
+                metrics[name][scenario] = new_metrics[name]
+
+    def _compute_for_group(
+        self, group: Draws, expected_missing: Floats, rules: Sequence[Rule], *, rough: bool
+    ) -> list[Metrics]:
+        """Compute each rule's metrics under one group. The first rule's points serve them all."""
+        merge = rules[0].by_covariates and can_merge_rows(group, self.budget)
         points = quadrature(group, rules[0].support, rough=rough, merge=merge)
-        spend = {rule: self.spend(group, missing, rule) for rule in rules}
-        return group_metrics(
-            group, points, spend, self.budget, self.alpha, rough=self._rough(group)
+        spend = {rule: self.compute_spend(group, expected_missing, rule) for rule in rules}
+        rough_nodes = self._allows_rough_nodes(group)
+        return compute_group_metrics(group, points, spend, self.request, rough=rough_nodes)
+
+    def _allows_rough_nodes(self, group: Draws) -> bool:
+        """Tell whether the coarser quadrature over the outcome is accurate enough for a group."""
+        return self.sampled and len(group) > MANY_DRAWS and group.model.is_linear
+
+    def _find_uncached(self, rules: Sequence[Rule]) -> list[Rule]:
+        """Return, once each, the rules whose metrics have not been computed yet."""
+        return [rule for rule in dict.fromkeys(rules) if rule not in self.cache_by_rule]
+
+    def _store_metrics(self, rule: Rule, metrics: Metrics) -> None:
+        self.cache_by_rule[rule] = pd.DataFrame(metrics, index=self.labels)
+
+
+_PROBLEM_FIELDS = tuple(spec.name for spec in fields(Problem) if spec.init)
+
+
+@dataclass(frozen=True, eq=False)
+class MultiOutcomeProblem(Problem):
+    """A problem for each of several outcomes, which one follow-up serves together.
+
+    It is a view of the primary outcome's problem: `groups`, `weights` and the other inherited
+    fields are that outcome's, and so are the metrics and the caches.
+    """
+
+    by_outcome: tuple[Problem, ...] = field(kw_only=True)
+    """Each outcome's problem, the primary one's first."""
+
+    def __post_init__(self) -> None:
+        """Keep the view and the primary outcome's problem equal, also after a `replace`."""
+        primary, *secondary = self.by_outcome
+        changes = {
+            name: getattr(self, name)
+            for name in _PROBLEM_FIELDS
+            if getattr(self, name) is not getattr(primary, name)
+        }
+        if changes:
+            primary = replace(primary, **changes)
+            object.__setattr__(self, "by_outcome", (primary, *secondary))
+        object.__setattr__(self, "cache_by_rule", primary.cache_by_rule)
+        object.__setattr__(self, "cache_for_any_budget", primary.cache_for_any_budget)
+
+    @property
+    def outcomes(self) -> tuple[Problem, ...]:
+        """Each outcome's own problem, the primary one's first."""
+        return self.by_outcome
+
+    def asking(self, **changes: Any) -> Problem:
+        """Return the problem with some fields of every outcome's request changed."""
+        return _join_outcomes([outcome.asking(**changes) for outcome in self.outcomes])
+
+    def thinned(self, most: int) -> Problem:
+        """Keep at most `most` of each outcome's draws."""
+        if all(len(outcome) <= most for outcome in self.outcomes):
+            return self
+        return _join_outcomes([outcome.thinned(most) for outcome in self.outcomes])
+
+
+def affordable_draws(rows: int) -> int:
+    """Return the largest number of draws over which a design for so many rows is averaged."""
+    n_rows_used = max(min(rows, MAX_DESIGN_ROWS), _MIN_ROWS_COUNTED)
+    return max(_MAX_CELLS // n_rows_used, _MIN_DRAWS)
+
+
+def _join_outcomes(outcomes: Sequence[Problem]) -> Problem:
+    """Return the problem for all these outcomes, of which the first is the primary one."""
+    primary = outcomes[0]
+    if len(outcomes) == 1:
+        return primary
+    primary_fields = {name: getattr(primary, name) for name in _PROBLEM_FIELDS}
+    return MultiOutcomeProblem(**primary_fields, by_outcome=tuple(outcomes))
+
+
+def _group_compatible_draws(parts: Sequence[Draws]) -> list[list[Draws]]:
+    """Split the sources' draws into runs that differ in their parameter values alone.
+
+    Sources with different covariates are refused.
+    """
+    covariates = parts[0].model.covariates
+    runs = [[parts[0]]]
+    for part in parts[1:]:
+        if set(part.model.covariates) != set(covariates):
+            raise DesignError(
+                "One region must serve all the scenarios, but their covariates differ: "
+                f"{format_list(covariates)} and {format_list(part.model.covariates)}."
+            )
+        if runs[-1][0].compatible(part):
+            runs[-1].append(part)
+        else:
+            runs.append([part])
+    return runs
+
+
+def _build_for_posteriors(
+    posteriors: Posteriors, weights: SourceWeights | None, request: Request
+) -> Problem:
+    """Build a problem for each fitted outcome, with its importance and target, and join them."""
+    if weights is not None:
+        raise DesignError("weights= is for scenarios. Weight the outcomes with importance=.")
+    importance = _normalise_importance(posteriors, request)
+    targets = targets_of(posteriors.studies, request.target)
+    outcomes = []
+    for name, posterior in posteriors.by_outcome.items():
+        # Each outcome's own target is checked against its draws.
+        problem = Problem.of(posterior, None, replace(request, target=targets.get(name)))
+        problem = replace(
+            problem, request=request, importance=importance[name], targets=targets, source=posterior
         )
+        outcomes.append(problem)
+    if isinstance(request.importance, str):  # The outcome that it names comes first.
+        outcomes.sort(key=lambda outcome: not outcome.importance)
+
+    # The primary outcome also carries those notes of the others that name their outcome.
+    primary, *secondary = outcomes
+    notes = list(primary.notes)
+    for outcome in secondary:
+        notes += [note for note in outcome.notes if as_note(note).outcomes]
+    return _join_outcomes([replace(primary, notes=tuple(notes)), *secondary])
+
+
+def _normalise_importance(posteriors: Posteriors, request: Request) -> dict[str, float]:
+    """Return the importance of each outcome that was fitted, scaled to add up to 1."""
+    names = [study.model.outcome for study in posteriors.studies]
+    weights = dict(zip(names, importance_of(posteriors.studies, request.importance), strict=True))
+    total = sum(weights[name] for name in posteriors.outcomes)
+    if not total:
+        raise DesignError(
+            "Only outcomes that could not be fitted have any importance. Give some to one of "
+            f"{format_list(posteriors.outcomes)}."
+        )
+    return {name: weights[name] / total for name in posteriors.outcomes}

@@ -76,7 +76,7 @@ def test_no_rival_beats_a_robust_rule_by_more_than_its_gap(example1, options):
         example1.replace(covariates=ROWS, lam=lam) for lam in ([-2, 0.4], [-2, 0.2], [-1, 0.4])
     ]
     design = bm.robust_design(rivals, 0.2, shape="graded", **options)
-    assert design.duality_gap < (1e-3 if design.risk.averages else 1e-2)
+    assert design.duality_gap < (1e-3 if design.risk.is_average else 1e-2)
     missing = np.mean([information(s, np.ones(12))[1] for s in rivals], axis=0)
 
     def value(r):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_mnar as bm
-from bayes_mnar.design.points import merged
+from bayes_mnar.design.points import merge_equal_rows
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,7 @@ def test_merged_rows_are_pandas_groups():
     frame = pd.DataFrame(
         {"x": rng.choice([0, 1, np.nan], 200), "g": pd.Categorical(rng.choice(["a", "b"], 200))}
     )
-    rows, total = merged(frame, mass := rng.random(200))
+    rows, total = merge_equal_rows(frame, mass := rng.random(200))
     groups = pd.Series(mass).groupby([frame["x"], frame["g"]], dropna=False, observed=True)
     assert rows.equals(frame.drop_duplicates())
     assert total == pytest.approx(groups.transform("sum")[rows.index].to_numpy())
@@ -49,7 +49,7 @@ def test_designs_are_those_of_the_unmerged_rows(tied, options, monkeypatch):
 
     quick = results()
     for module in ("points", "region.cuboid"):
-        monkeypatch.setattr(f"bayes_mnar.design.{module}.merged", lambda *both: both)
+        monkeypatch.setattr(f"bayes_mnar.design.{module}.merge_equal_rows", lambda *both: both)
     for one, other in zip(quick, results(), strict=True):
         assert one.to_numpy() == pytest.approx(other.to_numpy(), rel=1e-6)
 
@@ -64,6 +64,6 @@ def test_merging_a_surveys_equal_rows_changes_no_criterion(monkeypatch):
     source = bm.fit(model, data, draws=25, chains=1, seed=1)
     design = bm.robust_design(source, n_recover=50, shape="graded", purpose="estimate")
     apart = np.arange(600), np.arange(600)
-    monkeypatch.setattr("bayes_mnar.design.metrics.kinds_of", lambda *_: apart)
+    monkeypatch.setattr("bayes_mnar.design.metrics.find_equal_rows", lambda *_: apart)
     for name, values in design.problem.compute(design.rule).items():
         np.testing.assert_allclose(design.problem.metrics(design.rule)[name], values, 1e-6, 1e-8)

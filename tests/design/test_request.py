@@ -194,7 +194,7 @@ def test_the_frontier_rises_and_bounds_the_design_on_a_binary_outcome():
 
 
 def test_a_design_without_information_is_refused(example1, monkeypatch):
-    information = "bayes_mnar.design.graded.information.Information.values"
+    information = "bayes_mnar.design.graded.information.InformationAllocation.compute_values"
     monkeypatch.setattr(information, lambda self, rates: np.zeros(1))
     with pytest.raises(DesignError, match="no follow-up gives any information"):
         bm.local_design(example1, 0.3, shape="graded")

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from bayes_mnar.design.criteria import algorithm_1
+from bayes_mnar.design.criteria import ExpectedSample, algorithm_1
+from bayes_mnar.design.moments import LikelihoodMoments
 from bayes_mnar.model.basis import whitener
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.links import LOGIT
@@ -38,8 +39,8 @@ def test_a_fit_that_claims_to_converge_is_at_the_maximum():
 def test_a_mechanism_that_w_describes_has_no_noncentrality_from_any_start():
     log_odds, ones = np.array([-2.0, 30, 25, -30, 1]) @ GROUPS, ZEROS + 1
     variance = special.expit(log_odds) * special.expit(-log_odds)
+    sample = ExpectedSample(LOGIT, WHITE, mass=ones, log_odds=log_odds, c_star=ones, offset=ZEROS)
+    moments = LikelihoodMoments(gain_from_y=ZEROS, response_variance=variance)
     for start in far_starts(200):
-        found = algorithm_1(
-            LOGIT, WHITE, ones, log_odds, ones, ZEROS, ZEROS, variance, start, 1e-13
-        )
-        assert found[0] == pytest.approx(0, abs=0.01)
+        fit = algorithm_1(sample, moments, start, 1e-13)
+        assert fit.noncentrality == pytest.approx(0, abs=0.01)

@@ -1,4 +1,9 @@
-"""One graded rule for several outcomes. Their objectives add up, and so do their marginal gains."""
+"""One graded rule for several outcomes. Their objectives add up, and so do their marginal gains.
+
+Each class here extends its counterpart for one outcome. The draws of all outcomes stand end to
+end, as in `design.pooled`. The budget goes to the units that may be contacted, so a unit's price
+rests on Pr(contactable | x), and not on any one outcome's Pr(M = 1 | x).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,15 +14,21 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.data.columns import covariate_frame
-from bayes_mnar.design.estimate_objective import EstimateVariance, Neyman, VarianceGain
-from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable
-from bayes_mnar.design.graded.information import Information
+from bayes_mnar.design.estimate_objective import (
+    EstimateVariance,
+    NeymanAllocation,
+    VarianceAllocation,
+    VarianceGain,
+)
+from bayes_mnar.design.graded.allocation import MarginalGain, NodeRows, NodeTable, stack_node_rows
+from bayes_mnar.design.graded.information import InformationAllocation
 from bayes_mnar.design.graded.rule import GradedRule
-from bayes_mnar.design.graded.search import GradedSearch, refusal
+from bayes_mnar.design.graded.search import GradedSearch, explain_why_not_graded
 from bayes_mnar.design.objective import Allocation, Objective, Risk
-from bayes_mnar.design.points import Points, by_covariates, quadrature
+from bayes_mnar.design.points import Points, can_merge_rows, quadrature
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.representatives import by_owner, representatives
+from bayes_mnar.design.representatives import choose_representatives
+from bayes_mnar.design.standard_error import VarianceTable
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.region import EVERYONE
@@ -28,159 +39,207 @@ from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.parameter_draws.draws import Draws
 
-_DRAWS_EACH = 8
-
-
-def _all_terms(units: Sequence[Units]) -> Floats:
-    """The terms of all the missingness models, each once."""
-    named = {n: row for own in units for n, row in zip(own.terms.names["lam"], own.w, strict=True)}
-    return np.array(list(named.values()))
-
-
-def _contactable(groups: Sequence[Draws]) -> Floats:
-    """The coefficients of those terms in the log odds that a unit may be contacted."""
-    study = groups[0].study
-    assert study is not None
-    terms = _all_terms([group.units_at(study.frame) for group in groups])
-    whitening, events = spanning(terms, np.ones(len(study))), study.sample.contactable.astype(float)
-    start, offset = np.zeros(len(whitening)), np.zeros(len(study))
-    found = fit_binary(
-        BinaryData(LOGIT, whitening @ terms, events, 1 - events, offset), start, 1e-8
-    )
-    return found[0] @ whitening
-
-
-class JointTable(NodeTable):
-    """The outcomes' tables at the same rows, end to end. `missing` is Pr(contactable | x).
-
-    An estimate needs no nodes of the mechanism, so they are tabulated on first use.
-    """
-
-    def __init__(
-        self, groups: Sequence[Draws], frame: pd.DataFrame, contactable: Floats, answering: Floats
-    ) -> None:
-        self.groups, self.answering = groups, answering
-        self.each = [group.units_at(frame) for group in groups]
-        self.w = _all_terms(self.each)
-        self.missing = np.clip(special.expit(contactable @ self.w), 1e-6, 1.0)
-
-    def __getattr__(self, name: str) -> np.ndarray:
-        if name not in ("owner", "odds", "mass", "signal"):
-            raise AttributeError(name)
-        tables = [
-            NodeTable(group, units, np.ones(len(group)), self.answering)
-            for group, units in zip(self.groups, self.each, strict=True)
-        ]
-        firsts = np.cumsum([0, *map(len, self.groups)])
-        self.owner = np.concatenate([t.owner + at for t, at in zip(tables, firsts, strict=False)])
-        for part in ("odds", "mass", "signal"):
-            setattr(self, part, np.vstack([getattr(table, part) for table in tables]))
-        return vars(self)[name]
-
-
-@dataclass(frozen=True, eq=False)
-class SummedGain(VarianceGain):
-    """The fall in a weighted sum of the outcomes' variances. `estimand` has one for each."""
-
-    def numerator(self, table: NodeTable) -> Floats:
-        assert isinstance(table, JointTable) and isinstance(self.estimand, tuple)
-        hidden = [own.hidden(units) for own, units in zip(self.estimand, table.each, strict=True)]
-        return self.emphasis @ np.vstack(hidden) / table.answering
-
-
-class JointNeyman(Neyman):
-    """Minus each outcome's variance, as a multiple of its mean under random recovery."""
-
-    def __init__(self, parts: Sequence[Neyman], weights: Floats, even: Floats) -> None:
-        self._parts, sizes = parts, [len(part.table.hidden) for part in parts]
-        shares = np.split(weights, np.cumsum(sizes)[:-1])
-        usual = [-np.average(p.values(even), weights=s) for p, s in zip(parts, shares, strict=True)]
-        self._scale = np.repeat(1 / np.array(usual), sizes)
-        self._hidden = np.vstack([part.table.hidden / part._answering for part in parts])
-
-    def values(self, rates: Floats) -> Floats:
-        return self._scale * np.concatenate([part.values(rates) for part in self._parts])
-
-    def numerator(self, emphasis: Floats) -> Floats:
-        return (emphasis * self._scale) @ self._hidden
-
-    def gain(self, emphasis: Floats) -> VarianceGain:
-        estimands = tuple(part.table.estimand for part in self._parts)
-        return SummedGain(estimands, emphasis * self._scale)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class JointRule(GradedRule):
-    """r(x) for several outcomes. `draws` are those of the first."""
-
-    groups: tuple[Draws, ...] = ()
-    contactable: Floats | None = None
-
-    @property
-    def by_covariates(self) -> bool:
-        return all(by_covariates(group, self.budget) for group in self.groups)
-
-    def _covariates_of(self, data: pd.DataFrame) -> pd.DataFrame:
-        frame = pd.concat([covariate_frame(data, group.model) for group in self.groups], axis=1)
-        return frame.loc[:, ~frame.columns.duplicated()]
-
-    def _table(self, units: Units, answering: Floats) -> NodeTable:
-        assert self.contactable is not None
-        return JointTable(self.groups, units.frame, self.contactable, answering)
+_DRAWS_PER_OUTCOME = 8
+_MIN_CONTACTABLE_PROBABILITY = 1e-6
+_FIT_TOLERANCE = 1e-8
 
 
 class JointSearch(GradedSearch):
-    """The search over a problem that has a group of draws for each outcome."""
+    """The search over a pooled problem, which has a group of draws for each of `n_outcomes`.
 
-    table: JointTable
+    It sets the attributes of `GradedSearch` itself. `draws` are those of the first outcome.
+    """
 
-    def __init__(self, problem: Problem, count: int) -> None:
-        if reason := refusal(problem.take(np.zeros(1, np.int64), np.ones(1))):
+    table: "JointTable"
+
+    def __init__(self, problem: Problem, n_outcomes: int) -> None:
+        """Choose each outcome's representative draws, and price the points."""
+        # The groups of different outcomes may differ, so only the first draw is checked.
+        reason = explain_why_not_graded(problem.take(np.zeros(1, np.int64), np.ones(1)))
+        if reason:
             raise DesignError(reason)
-        self.problem, self.names, budget = problem, problem.covariates, problem.budget
-        self.index, self.owner = representatives(problem, _DRAWS_EACH * count)
-        self.weights = by_owner(self.owner, problem.weights)
-        groups = problem.take(self.index, self.weights).groups
-        alike = all(by_covariates(group, budget) for group in groups)
-        first = quadrature(groups[0], EVERYONE, merge=alike and problem.request.target is None)
-        frame, self.draws, self._contactable = first.units.frame, groups[0], _contactable(groups)
-        self.table = JointTable(groups, frame, self._contactable, budget.answering(frame))
-        whitening = spanning(self.table.w, first.mass / self.draws.n)
-        self.points = Points(first.units, first.mass, whitening, whitening @ self.table.w)
-        self.price = self.table.missing * budget.costs(frame)
+        budget = problem.budget
+        self.problem = problem
+        self.covariates = problem.covariates
+        self.representatives = choose_representatives(problem, _DRAWS_PER_OUTCOME * n_outcomes)
+        self.weights = self.representatives.sum_by_representative(problem.weights)
+        groups = problem.take(self.representatives.positions, self.weights).groups
+        self.draws = groups[0]
+
+        can_merge = all(can_merge_rows(group, budget) for group in groups)
+        points = quadrature(groups[0], EVERYONE, merge=can_merge and problem.request.target is None)
+        frame = points.units.frame
+        self._contactable_coefficients = _fit_contactable_model(groups)
+        answer_rates = budget.answering(frame)
+        self.table = JointTable(groups, frame, self._contactable_coefficients, answer_rates)
+        whitening = spanning(self.table.w, points.mass / self.draws.n)
+        self.points = Points(points.units, points.mass, whitening, whitening @ self.table.w)
+        self.price = self.table.missing_probability * budget.costs(frame)
+
         assert problem.study is not None
-        contactable = problem.study.sample.n_contactable
-        if (spend := budget.money) is None:
-            spend = budget.count(contactable) / contactable * float(first.mass @ self.price)
+        spend = budget.money
+        if spend is None:
+            n_contactable = problem.study.sample.n_contactable
+            spend = budget.count(n_contactable) / n_contactable * float(points.mass @ self.price)
         self._set_budget(spend)
 
     @cached_property
-    def _neyman(self) -> Neyman:
-        def own(pair: tuple[Draws, Units]) -> Neyman:
-            target = self.problem.target_of(pair[0])
-            return Neyman(*pair, self.points.mass, self.table.answering, target)
+    def _variance_allocation(self) -> VarianceAllocation:
+        """Minus the outcomes' relative variances, as a function of the rates."""
+        outcome_numbers = range(len(self.table.groups))
+        by_outcome = list(run_tasks(self._build_outcome_allocation, outcome_numbers))
+        even_rates = np.full(len(self.price), self.even_rate)
+        return JointNeymanAllocation(by_outcome, self.weights, even_rates)
 
-        parts = list(run_tasks(own, zip(self.table.groups, self.table.each, strict=True)))
-        return JointNeyman(parts, self.weights, np.full(len(self.price), self.share))
+    def _build_outcome_allocation(self, outcome: int) -> NeymanAllocation:
+        """Return minus the variance of one outcome's estimate, as a function of the rates."""
+        draws = self.table.groups[outcome]
+        units = self.table.units_by_outcome[outcome]
+        table = VarianceTable(draws, units, self.points.mass, self.problem.target_of(draws))
+        return NeymanAllocation(table, self.table.answer_rates)
 
-    def _of_estimate(self, risk: Risk) -> Floats:
+    def _get_estimate_weights(self, risk: Risk) -> Floats:
+        """Return the problem's own weights, since those of `risk` are scaled for the test."""
         return self.weights
 
-    def _allocation(self, objective: Objective, even: Floats) -> Allocation:
+    def _build_allocation(self, objective: Objective, start_rates: Floats) -> Allocation:
+        """Return the objective under all outcomes' draws, as a function of the rates."""
         if isinstance(objective, EstimateVariance):
-            return self._neyman
-        scales = [objective.scale(group) for group in self.table.groups]
-        return Information(self.table, self.points, even, np.concatenate(scales))
+            return self._variance_allocation
+        scales = [objective.compute_information_scale(group) for group in self.table.groups]
+        return InformationAllocation(self.table, self.points, start_rates, np.concatenate(scales))
 
-    def _rule(self, gain: MarginalGain, level: float, gap: float) -> GradedRule:
+    def _build_rule(self, gain: MarginalGain, level: float, gap: float) -> GradedRule:
+        """Return the rule that brings the outcomes' summed `gain` to `level`."""
         return JointRule(
-            self.draws,
-            self.weights,
-            gain,
-            level,
-            self.problem.budget,
-            self.floor,
-            gap,
-            tuple(self.table.groups),
-            self._contactable,
+            draws=self.draws,
+            weights=self.weights,
+            gain=gain,
+            level=level,
+            budget=self.problem.budget,
+            floor=self.floor,
+            gap=gap,
+            groups=tuple(self.table.groups),
+            contactable_coefficients=self._contactable_coefficients,
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class JointRule(GradedRule):
+    """The rate r(x) for several outcomes. `draws` are those of the first."""
+
+    groups: tuple[Draws, ...]
+    """Each outcome's draws."""
+    contactable_coefficients: Floats
+    """Those of the logistic model of Pr(contactable | x)."""
+
+    @property
+    def by_covariates(self) -> bool:
+        """Whether rows with equal covariates have equal rates."""
+        return all(can_merge_rows(group, self.budget) for group in self.groups)
+
+    def _read_covariates(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Return the checked covariates of all the outcomes' models, each once."""
+        frame = pd.concat([covariate_frame(data, group.model) for group in self.groups], axis=1)
+        return frame.loc[:, ~frame.columns.duplicated()]
+
+    def _build_table(self, units: Units, answer_rates: Floats) -> NodeTable:
+        """Return the table of all the outcomes at the rows of `units`."""
+        return JointTable(self.groups, units.frame, self.contactable_coefficients, answer_rates)
+
+
+class JointTable(NodeTable):
+    """The outcomes' node tables at the same rows, end to end.
+
+    `w` holds the terms of all the missingness models, and `missing_probability` is
+    Pr(contactable | x). An estimate needs no nodes of the mechanism, so they are tabulated on
+    first use.
+    """
+
+    def __init__(
+        self,
+        groups: Sequence[Draws],
+        frame: pd.DataFrame,
+        contactable_coefficients: Floats,
+        answer_rates: Floats,
+    ) -> None:
+        self.groups = groups
+        self.answer_rates = answer_rates
+        self.units_by_outcome = [group.units_at(frame) for group in groups]
+        self.w = _collect_terms(self.units_by_outcome)
+        probability = special.expit(contactable_coefficients @ self.w)
+        self.missing_probability = np.clip(probability, _MIN_CONTACTABLE_PROBABILITY, 1.0)
+        self._stacked_rows: NodeRows | None = None
+
+    @property
+    def node_rows(self) -> NodeRows:
+        """The mechanisms of all outcomes, with the draws numbered through from the first."""
+        if self._stacked_rows is None:
+            parts = []
+            n_earlier_draws = 0
+            for group, units in zip(self.groups, self.units_by_outcome, strict=True):
+                rows = NodeTable(group, units, np.ones(len(group)), self.answer_rates).node_rows
+                parts.append(rows._replace(draw=rows.draw + n_earlier_draws))
+                n_earlier_draws += len(group)
+            self._stacked_rows = stack_node_rows(parts)
+        return self._stacked_rows
+
+
+class JointNeymanAllocation(VarianceAllocation):
+    """Minus each outcome's variance, as a multiple of its mean under random recovery.
+
+    `weights` are those of all outcomes' draws, and `even_rates` are random recovery's.
+    """
+
+    def __init__(
+        self, by_outcome: Sequence[NeymanAllocation], weights: Floats, even_rates: Floats
+    ) -> None:
+        """Find each outcome's scale from its variance under random recovery."""
+        self._by_outcome = by_outcome
+        n_draws = [len(outcome.table.hidden) for outcome in by_outcome]
+        weights_by_outcome = np.split(weights, np.cumsum(n_draws)[:-1])
+        random_variances = [
+            -np.average(outcome.compute_values(even_rates), weights=outcome_weights)
+            for outcome, outcome_weights in zip(by_outcome, weights_by_outcome, strict=True)
+        ]
+        self._scale = np.repeat(1 / np.array(random_variances), n_draws)
+        self._numerator_by_draw = np.vstack(
+            [outcome.table.hidden / outcome.answer_rates for outcome in by_outcome]
+        )
+
+    def compute_values(self, rates: Floats) -> Floats:
+        """Return minus the relative variance under each draw of each outcome."""
+        values = [outcome.compute_values(rates) for outcome in self._by_outcome]
+        return self._scale * np.concatenate(values)
+
+    def compute_numerator(self, draw_weights: Floats) -> Floats:
+        """Return the numerator of the `VarianceGain` at the search's own points."""
+        return (draw_weights * self._scale) @ self._numerator_by_draw
+
+    def build_gain(self, draw_weights: Floats) -> VarianceGain:
+        """Return the marginal gain of the weighted relative variances, for any units."""
+        estimands = tuple(outcome.table.estimand for outcome in self._by_outcome)
+        return VarianceGain(estimands, draw_weights * self._scale)
+
+
+def _collect_terms(units_by_outcome: Sequence[Units]) -> Floats:
+    """Return the covariate terms of all the missingness models, each once, as (terms, units)."""
+    terms_by_name: dict[str, Floats] = {}
+    for units in units_by_outcome:
+        terms_by_name.update(zip(units.terms.names["lam"], units.w, strict=True))
+    return np.array(list(terms_by_name.values()))
+
+
+def _fit_contactable_model(groups: Sequence[Draws]) -> Floats:
+    """Fit a logistic regression of being contactable on the terms of all the missingness models.
+
+    Returns its coefficients, for the terms as `_collect_terms` gives them.
+    """
+    study = groups[0].study
+    assert study is not None
+    terms = _collect_terms([group.units_at(study.frame) for group in groups])
+    whitening = spanning(terms, np.ones(len(study)))
+    contactable = study.sample.contactable.astype(float)
+    data = BinaryData(LOGIT, whitening @ terms, contactable, 1 - contactable, np.zeros(len(study)))
+    fit = fit_binary(data, np.zeros(len(whitening)), _FIT_TOLERANCE)
+    return fit.coefficients @ whitening

@@ -1,7 +1,8 @@
 """A graded rule: a recovery probability r(x) for any covariates, under the logit link.
 
 The optimum spends where one more recovered unit gains the most for its cost. So r(x) brings each
-unit's marginal gain, divided by its price, down to a common level.
+unit's marginal gain, divided by its price, down to a common level. A rule stores that gain and
+that level, and so can find the rate of a unit that the search never saw.
 """
 
 from dataclasses import dataclass
@@ -14,81 +15,107 @@ from bayes_mnar.data.columns import covariate_frame
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.budget import Budget, ByRow
 from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable
-from bayes_mnar.design.points import by_covariates
+from bayes_mnar.design.points import can_merge_rows
 from bayes_mnar.model.region import Rule
 from bayes_mnar.model.terms import Units
-from bayes_mnar.numerics.compiled import Floats
+from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
 
-_CHUNK = 2048
-NEGLIGIBLE = 1e-9
+_ROWS_PER_CHUNK = 2048
+_DRAWS_PER_CHUNK = 16
+"""Rates are found a chunk of rows at a time. With fewer draws than this, a chunk has more rows."""
+_MAX_NEWTON_STEPS = 100
+_RELATIVE_TOLERANCE = 1e-5
+_NEGLIGIBLE_RATE = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GradedRule(Rule):
-    """r(x), as the solution of the optimality condition at any x."""
+    """The rate r(x), as the solution of the optimality condition at any x."""
 
     draws: Draws
+    """The draws that the search used."""
     weights: Floats
+    """Their probabilities."""
     gain: MarginalGain
     level: float
-    """The common value of (price / g)^(1/2)."""
+    """The common value of (price / g)^(1/2), where g is the marginal gain."""
     budget: Budget
     floor: float = 0.0
+    """The lowest rate."""
     gap: float = 0.0
     """The duality gap: no rule beats this one by more than this share, on these draws."""
 
     @property
     def by_covariates(self) -> bool:
         """Whether rows with equal covariates have equal rates."""
-        return by_covariates(self.draws, self.budget)
+        return can_merge_rows(self.draws, self.budget)
 
     def rate(self, data: pd.DataFrame) -> Floats:
-        """The probability with which each row of `data` is recovered if it is missing."""
+        """Return the probability with which each row of `data` is contacted if it is missing.
+
+        The rates of the rows that the rule was designed for are computed only once.
+        """
+        positions = self._locate_design_rows(data)
+        if positions is None:
+            frame = self._read_covariates(data)
+            positions = self._locate_design_rows(frame.set_axis(data.index))
+            if positions is None:
+                return self._compute_rates(frame, data.index)
+
+        known_rates = self._rates_of_design_rows
+        is_new = np.isnan(known_rates[positions])
+        if is_new.any():
+            # Under the rows' own index, whatever is known row by row can be looked up.
+            new_rows = self.draws.covariates.reference.take(positions[is_new])
+            known_rates[positions[is_new]] = self._compute_rates(new_rows, data.index[is_new])
+        return known_rates[positions]
+
+    def _locate_design_rows(self, frame: pd.DataFrame) -> Integers | None:
+        """Return the positions of `frame` among the design's own rows, or None for other rows."""
         rows = self.draws.covariates
-        at = rows.locate(data) if isinstance(rows, Rows) else None
-        if at is None:
-            frame = self._covariates_of(data)
-            at = rows.locate(frame.set_axis(data.index)) if isinstance(rows, Rows) else None
-            if at is None:
-                return self._rates(frame, data.index)
-        # Under the rows' own index, whatever is known row by row can be looked up.
-        if len(new := at[np.isnan(self._of_own_rows[at])]):
-            labels = data.index[np.isnan(self._of_own_rows[at])]
-            self._of_own_rows[new] = self._rates(rows.reference.take(new), labels)
-        return self._of_own_rows[at]
-
-    def _covariates_of(self, data: pd.DataFrame) -> pd.DataFrame:
-        return covariate_frame(data, self.draws.model)
-
-    def _table(self, units: Units, answering: Floats) -> NodeTable:
-        return NodeTable(self.draws, units, self.weights, answering)
+        return rows.locate(frame) if isinstance(rows, Rows) else None
 
     @cached_property
-    def _of_own_rows(self) -> Floats:
-        """The rates that have been found so far."""
+    def _rates_of_design_rows(self) -> Floats:
+        """The rates of the design's own rows, with NaN where they have not been computed yet."""
         return np.full(len(self.draws.covariates.reference), np.nan)
 
-    def _rates(self, frame: pd.DataFrame, labels: pd.Index) -> Floats:
-        cost, answering = self.budget.costs(frame), self.budget.answering(frame)
-        out, step = np.empty(len(frame)), _CHUNK * max(16 // len(self.draws), 1)
-        for start in range(0, len(frame), step):
-            part = slice(start, start + step)
-            units = self.draws.units_at(frame.iloc[part])
-            units.require_finite(labels[part], "Use rows for which the model is defined.")
-            out[part] = self._solve(units, cost[part], answering[part])
-        return out
+    def _read_covariates(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Return the checked columns of `data` on which the rates depend."""
+        return covariate_frame(data, self.draws.model)
 
-    def _solve(self, units: Units, cost: Floats, answering: Floats) -> Floats:
-        table = self._table(units, answering)
-        tangent = self.gain(table)
-        wanted, r = self.level / np.sqrt(table.missing * cost), np.full(len(units), self.floor)
-        for _ in range(100):
-            height, slope = tangent(r)
-            r, before = np.clip(r + (wanted - height) / slope, self.floor, 1.0), r
-            if (np.abs(r - before) <= 1e-5 * r).all():
+    def _build_table(self, units: Units, answer_rates: Floats) -> NodeTable:
+        """Return the table from which the marginal gains of `units` are computed."""
+        return NodeTable(self.draws, units, self.weights, answer_rates)
+
+    def _compute_rates(self, frame: pd.DataFrame, labels: pd.Index) -> Floats:
+        """Compute the rate of each row of covariates, in chunks. Errors name rows by `labels`."""
+        costs = self.budget.costs(frame)
+        answer_rates = self.budget.answering(frame)
+        chunk_size = _ROWS_PER_CHUNK * max(_DRAWS_PER_CHUNK // len(self.draws), 1)
+        rates = np.empty(len(frame))
+        for start in range(0, len(frame), chunk_size):
+            chunk = slice(start, start + chunk_size)
+            units = self.draws.units_at(frame.iloc[chunk])
+            units.require_finite(labels[chunk], "Use rows for which the model is defined.")
+            rates[chunk] = self._solve_for_rates(units, costs[chunk], answer_rates[chunk])
+        return rates
+
+    def _solve_for_rates(self, units: Units, costs: Floats, answer_rates: Floats) -> Floats:
+        """Solve ``g(r)^(-1/2) = level / price^(1/2)`` within [floor, 1], by Newton's method."""
+        table = self._build_table(units, answer_rates)
+        compute_tangent = self.gain(table)
+        target_height = self.level / np.sqrt(table.missing_probability * costs)
+        rates = np.full(len(units), self.floor)
+        for _ in range(_MAX_NEWTON_STEPS):
+            previous_rates = rates
+            tangent = compute_tangent(rates)
+            step = (target_height - tangent.height) / tangent.slope
+            rates = np.clip(rates + step, self.floor, 1.0)
+            if (np.abs(rates - previous_rates) <= _RELATIVE_TOLERANCE * rates).all():
                 break
-        return np.where(r < NEGLIGIBLE, self.floor, r)
+        return np.where(rates < _NEGLIGIBLE_RATE, self.floor, rates)
 
     def __repr__(self) -> str:
         return "graded chances of contact"
@@ -98,9 +125,10 @@ class GradedRule(Rule):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RecordedRule(Rule):
-    """The chances that a plan gave to the rows of its study."""
+    """The selection probabilities that a plan gave to the rows of its study."""
 
-    chances: ByRow
+    probabilities: ByRow
 
     def rate(self, data: pd.DataFrame) -> Floats:
-        return self.chances(data)
+        """Look up the selection probability of each row of `data`."""
+        return self.probabilities(data)

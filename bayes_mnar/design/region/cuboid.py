@@ -1,400 +1,452 @@
-"""Algorithms 1 and 2 over cuboids, for one draw or many.
+"""The search of Algorithms 1 and 2 for the best cuboid, under one draw or many.
 
-A wide search runs on a few draws and points, its winners are refined on more of both, and with
-continuous distributions the edges are then freed from the points. Searches over fewer covariates
-give it more starts, and their results compete with its own on the exact criterion.
-
-Freeing a cuboid's edges from the search's points, where covariates are continuous.
+A wide search runs on a few draws and points, and its winners are refined on more of both
+(`region.search`). With continuous distributions the edges are then freed from the points
+(`region.polish`). Searches over fewer covariates give it more starts, and their results compete
+with its own on the exact criterion.
 """
 
 import math
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cache
 from itertools import combinations
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
 from bayes_mnar.data.covariates import Continuous, Rows
-from bayes_mnar.design.objective import CuboidObjective, Objective, Risk
-from bayes_mnar.design.points import MAX_DESIGN_ROWS, Points, by_covariates, merged
+from bayes_mnar.design.objective import CuboidObjective, Risk
+from bayes_mnar.design.points import MAX_DESIGN_ROWS, Points, can_merge_rows, merge_equal_rows
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.region.enlargement import holding_budget, share_held
+from bayes_mnar.design.region.edges import Edges, Position, move_edge
+from bayes_mnar.design.region.enlargement import compute_share_held, holding_budget
 from bayes_mnar.design.region.moment_table import MomentTable
-from bayes_mnar.design.region.search import Climber, Edges, KnownValues, Landscape, Position, moved
-from bayes_mnar.design.representatives import by_owner, representatives, represented
-from bayes_mnar.design.request import Request
-from bayes_mnar.errors import DesignError, FitError, suggest_name
+from bayes_mnar.design.region.polish import polish_region
+from bayes_mnar.design.region.search import Climber, KnownValues, Landscape
+from bayes_mnar.design.representatives import choose_representatives, reduce_risk
+from bayes_mnar.design.search_options import SearchOptions
+from bayes_mnar.errors import DesignError, suggest_name
 from bayes_mnar.model.region import EVERYONE, Region, Rule
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, ignore_progress
 from bayes_mnar.parameter_draws.draws import Draws
 
-
-def polish(problem: Problem, objective: CuboidObjective, risk: Risk, region: Region) -> Region:
-    """Maximise over the finite edges by quadrature, keeping Pr(M_R) >= c1 Pr(M = 1)."""
-    margins: dict[str, Any] = {}
-    for group in problem.groups:
-        margins |= getattr(group.covariates, "margins", {})
-    sd, bounds = problem.groups[0].covariates.sd, region.bounds
-    free = [
-        (name, end)
-        for name, side in bounds.items()
-        if isinstance(margins.get(name), Continuous)
-        for end in (0, 1)
-        if math.isfinite(side[end])
-    ]
-    if not free:
-        return region
-    index, owner = representatives(
-        problem, 512 // len(free) ** 2 if risk.averages else len(problem)
-    )
-    weights = by_owner(owner, risk.weights)
-    small = problem if len(index) == len(problem) else problem.take(index, weights)
-    judge = represented(problem, risk, index, owner)
-
-    def outward(steps: Floats) -> Region:
-        moved: dict[str, Any] = dict(bounds)
-        for (name, end), step in zip(free, steps, strict=True):
-            moved[name] = list(moved[name])
-            moved[name][end] += (step if end else -step) * sd[name]
-        return Region(moved)
-
-    def loss(steps: Floats) -> float:
-        try:
-            return -judge.value(objective.region_values(small.compute(outward(steps), rough=True)))
-        except (DesignError, FitError):  # The edges have crossed, or hold next to nobody.
-            return math.inf
-
-    size = len(free)
-    simplex = np.vstack([np.zeros(size), 0.02 * np.eye(size)])
-    options = {"initial_simplex": simplex, "xatol": 5e-4, "fatol": math.inf, "maxfev": 60 * size}
-    steps = optimize.minimize(loss, simplex[0], method="Nelder-Mead", options=options).x
-
-    @cache
-    def shortfall(amount: float) -> float:
-        return float(small.compute(outward(steps + amount))["needed"].min()) - 1 + 1e-12
-
-    # The optimum is often on the constraint, and then this puts it there exactly.
-    if shortfall(-2e-3) > 0:
-        reach = 2e-3
-        while shortfall(reach) > 0:
-            reach *= 4
-            if reach > 50:
-                return region
-        steps = steps + optimize.brentq(shortfall, -2e-3, reach, xtol=1e-11) + 1e-10
-    return outward(steps)
-
-
-_MOST_COVARIATES = 10
-_ALL_SUBSETS = 3
+_MAX_COVARIATES = 10
+_MAX_COVARIATES_FOR_ALL_SUBSETS = 3
 """Up to this many covariates every narrower search is run, and beyond it those of one each."""
-_FINE_STEPS = (0.012, 0.005, 0.002, 0.0007)
-_PRICE, _CLOSE = 2e-4, 4e-3
+_EDGE_PENALTY = 2e-4
+"""The share of the criterion that one more bound or set of categories must gain."""
+_TOO_CLOSE_FOR_TABLES = 4e-3
+"""The tables rank regions to about a thousandth. Closer ones need the exact criterion."""
 _HOPELESS = 0.05
 """Fine steps gain less than this share, so a search that far behind another is left rough."""
-_OPEN = (None, None)
+_NEAR_OPTIMAL_STEP = 0.004
+"""The share of the rows by which a bound is moved at a time, to see how far it can go."""
+_N_DRAWS_EXPLORED = 12
+"""Of each draw's own optimum: the draws whose wide searches give the starts for all."""
+_OPEN_INTERVAL = (None, None)
+
+# The coarse tables. Data pin down all but psi, so fewer draws stand for a posterior than a prior.
+_COARSE_DRAWS_WITH_DATA = 4
+_COARSE_DRAWS_WITHOUT_DATA = 12
+_COARSE_DRAWS_PER_WEIGHTING = 2
+_COARSE_POINTS = 2048
+_COARSE_POINTS_FOR_TWO_DISTRIBUTIONS = 1024
+
+# The fine tables. A cell is one point under one draw.
+_FINE_CELLS_WITH_DATA = 2**15
+_FINE_CELLS_WITHOUT_DATA = 2**18
+_MIN_FINE_DRAWS = 16
+_MAX_FINE_DRAWS = 256
+_FINE_DRAWS_PER_WEIGHTING = 6
+_FINE_POINTS = (1024, 4096, 8192)
+"""For distributions of one, of two, and of three or more covariates."""
+_MAX_DRAWS_ON_ALL_ROWS = 20
+"""A search on every one of more draws than this takes a fifth of the usual rows."""
 
 
-class Level:
-    """About `count` of a problem's draws, tabulated on at most `most` points."""
+class _Resolution(NamedTuple):
+    """The size of a set of tables."""
 
-    def __init__(self, problem: Problem, objective: CuboidObjective, count: int, most: int) -> None:
-        self.index, self.owner = representatives(problem, count)
-        self.problem = small = problem.take(self.index, by_owner(self.owner, problem.weights))
-        self.is_sample, self.tables = problem.rows > most, []
-        self.values: KnownValues = {}
-        for group in small.groups:
-            frame, probability = _points(group, most)
-            if problem.rows and not self.is_sample and by_covariates(group, problem.budget):
-                frame, probability = merged(frame, probability)
+    n_draws: int
+    max_points: int
+
+
+class _Candidate(NamedTuple):
+    """The region that one search found, and its criterion on the fine tables."""
+
+    criterion: float
+    region: Region
+
+
+class _Tabulation:
+    """The moment tables of a problem's representative draws, at one resolution."""
+
+    def __init__(
+        self, problem: Problem, objective: CuboidObjective, resolution: _Resolution
+    ) -> None:
+        """Choose the representative draws, and build a table for each of their groups."""
+        self.representatives = choose_representatives(problem, resolution.n_draws)
+        weights = self.representatives.sum_by_representative(problem.weights)
+        self.problem = problem.take(self.representatives.positions, weights)
+        self.is_row_sample = problem.rows > resolution.max_points
+        self.known_values: KnownValues = {}
+        self.tables = []
+        for group in self.problem.groups:
+            frame, probability = _choose_points(group, resolution.max_points)
+            if problem.rows and not self.is_row_sample and can_merge_rows(group, problem.budget):
+                frame, probability = merge_equal_rows(frame, probability)
             points = Points.of(group, frame, probability)
-            self.tables.append(MomentTable(small, group, points, objective.moments))
+            self.tables.append(MomentTable(self.problem, group, points, objective.moments))
 
 
 class CuboidSearch:
-    """The tables for one problem, which any number of criteria and weights can share."""
+    """The search for a cuboid. Its tables serve any criteria and weights.
 
-    searches_for_hedges, floor = 0, 0.0
+    Parameters
+    ----------
+    problem : Problem
+        The draws and the budget.
+    options : SearchOptions
+        The objective, and the covariates that the cuboid may restrict.
+    use_every_draw : bool
+        Whether the fine tables hold all the draws, and not a few representatives.
+    n_weightings : int
+        How many sets of weights on the draws it will serve. More need more representatives.
+    """
 
-    @staticmethod
-    def check(request: Request, names: Sequence[str] | None) -> None:
-        """Refuse options that a region cannot serve."""
-        if request.estimates:
-            raise DesignError(
-                f"purpose={request.purpose!r} needs shape='graded': a region gives the units "
-                "outside it no chance, so an estimate could not cover them."
-            )
-        if request.floor or request.budget.by_unit:
-            raise DesignError(
-                "floor=, money=, cost= and an answer rate by unit need shape='graded' "
-                "(--shape graded)."
-            )
+    n_hedge_searches = 0
+    """The searches that `find_hedges` runs."""
+    floor = 0.0
+    """The lowest rate: that of the units outside the region."""
 
     def __init__(
         self,
         problem: Problem,
-        objective: Objective,
-        names: Sequence[str] | None,
-        every_draw: bool,
-        weightings: int = 1,
+        options: SearchOptions,
+        *,
+        use_every_draw: bool = False,
+        n_weightings: int = 1,
     ) -> None:
+        """Choose the points and the edges. The tables are built on first use."""
+        objective = options.objective
         if not isinstance(objective, CuboidObjective):
             raise DesignError(f"The {objective.name} needs shape='graded' (--shape graded).")
-        self.problem, self.objective, self.every_draw = problem, objective, every_draw
-        self.weightings = weightings
-        if problem.rows:
-            self.most = (
-                MAX_DESIGN_ROWS // 5 if every_draw and len(problem) > 20 else MAX_DESIGN_ROWS
-            )
-        else:
-            self.most = (1024, 4096, 8192)[min(len(problem.groups[0].model.covariates), 3) - 1]
-        frames = [_points(group, self.most)[0] for group in problem.groups]
-        self.size, self._frame = max(map(len, frames)), _stacked(frames)
-        self._levels: dict[tuple[int, int], Level] = {}
-        self._restrict(searched(problem, names))
+        self.problem = problem
+        self._objective = objective
+        self._use_every_draw = use_every_draw
+        self._n_weightings = n_weightings
+        self._max_points = _choose_max_points(problem, use_every_draw=use_every_draw)
+        point_sets = [_choose_points(group, self._max_points) for group in problem.groups]
+        frames = [frame for frame, _ in point_sets]
+        self._n_points = max(len(frame) for frame in frames)
+        self._frame = _stack_frames(frames)
+        self._tabulations: dict[_Resolution, _Tabulation] = {}
+        self._set_covariates(_read_covariates(problem, options.covariates))
 
-    def _restrict(self, names: list[str]) -> None:
-        self.names, self.edges = names, Edges(self._frame, names)
-        self.price = _PRICE * max(len(names) - 1, 1)
-        self._landscapes: dict[tuple[int, int], Landscape] = {}
-
-    def _narrowed(self, names: Sequence[str]) -> "CuboidSearch":
-        """The search over some of the covariates, on the same tables."""
-        other = copy(self)
-        other._restrict(list(names))
-        return other
-
-    def _landscape(self, fine: bool) -> tuple[Level, Landscape]:
-        """The whole space is searched on the coarse level, and the answer settled on the fine."""
-        problem, has_data = self.problem, self.problem.study is not None
-        count = max(4 if has_data else 12, 2 * self.weightings)
-        most = min(2048 if problem.rows or len(self.names) > 2 else 1024, self.most)
-        if fine or (len(problem) <= count and self.size <= most):
-            # Data pin down all but psi, so fewer draws stand for a posterior than for a prior.
-            count = min((2**15 if has_data else 2**18) // self.size, 256)
-            count = len(problem) if self.every_draw else max(count, 16, 6 * self.weightings)
-            most = self.most
-        if (count, most) not in self._levels:
-            self._levels[count, most] = Level(problem, self.objective, count, most)
-        level = self._levels[count, most]
-        if (count, most) not in self._landscapes:
-            land = Landscape(
-                level.problem,
-                self.objective,
-                level.tables,
-                self.edges,
-                is_sample=level.is_sample,
-                known=level.values,
-            )
-            self._landscapes[count, most] = land
-        return level, self._landscapes[count, most]
-
-    def _climber(self, risk: Risk, fine: bool) -> Climber:
-        level, landscape = self._landscape(fine=fine)
-        judge = represented(self.problem, risk, level.index, level.owner)
-        return Climber(landscape, judge, self.price)
-
-    def best(
+    def find_best(
         self, risk: Risk, advance: Advance = ignore_progress, near: Rule | None = None
     ) -> Region:
-        """The cuboid that maximises `risk`. The steps of `advance` add up to 1.
+        """Find the cuboid that maximises `risk`. The steps of `advance` add up to 1.
 
         The search keeps to the basin of a region that is known to be `near` the best.
         """
-        if not self.names:
-            return self.edges.region(np.zeros(0))
+        if not self.covariates:
+            return self._edges.to_region(self._edges.all_open)
         if near is not None and near != EVERYONE:
-            position = _settle(self._climber(risk, fine=True), [self.edges.position(near.support)])
-            return self._finished(risk, self.edges.region(self.edges.limits(position)))
-        found = self._winners(risk, {}, advance)
-        lead = max(value for value, _ in found)
-        # The tables rank regions to about a thousandth. Closer ones need the exact criterion.
-        close = [region for value, region in found if value >= lead - _CLOSE * abs(lead)]
-        regions = list(dict.fromkeys(self._finished(risk, r) for r in dict.fromkeys(close)))
-        if len(regions) == 1:
-            return regions[0]
+            climber = self._build_climber(risk, self._choose_fine_resolution())
+            position = climber.refine([self._edges.to_position(near.support)])
+            return self._finish_region(risk, self._edges.to_region(position))
 
-        def exact(region: Region) -> float:
-            value = risk.value(risk.values(self.problem, region))
-            return value - _PRICE * abs(value) * _length(region)
+        candidates = self._find_candidates(risk, {}, advance)
+        best_criterion = max(candidate.criterion for candidate in candidates)
+        threshold = best_criterion - _TOO_CLOSE_FOR_TABLES * abs(best_criterion)
+        contenders = dict.fromkeys(c.region for c in candidates if c.criterion >= threshold)
+        finished = list(dict.fromkeys(self._finish_region(risk, region) for region in contenders))
+        if len(finished) == 1:
+            return finished[0]
+        return max(finished, key=lambda region: self._score_exactly(risk, region))
 
-        return max(regions, key=exact)
-
-    def hedges(self, risk: Risk, advance: Advance = ignore_progress) -> list[Region]:
-        """Random recovery, which loses least where the search's assumptions fail."""
+    def find_hedges(self, risk: Risk, advance: Advance = ignore_progress) -> list[Region]:
+        """Return random recovery, which loses least where the search's assumptions fail."""
         return [EVERYONE]
 
-    def _winners(
-        self,
-        risk: Risk,
-        known: dict[tuple[str, ...], tuple[float, Region]],
-        advance: Advance = ignore_progress,
-    ) -> list[tuple[float, Region]]:
-        """The region that this search finds and those of narrower ones, with tabulated values."""
-        sizes = range(1, len(self.names) if len(self.names) <= _ALL_SUBSETS else 2)
-        subsets = [names for size in sizes for names in combinations(self.names, size)]
-        for names in subsets:
-            if names not in known:
-                known[names] = self._narrowed(names)._winners(risk, known)[0]
-            advance(0.4 / len(subsets))
-        narrower = [known[names] for names in subsets]
-        starts = [self.edges.position(region) for _, region in narrower]
-        fine = self._climber(risk, fine=True)
-        starts = [*_explore(self._climber(risk, fine=False), starts), *starts]
-        lead = max((value for value, _ in known.values()), default=-math.inf)
-        position = _settle(fine, starts, lead - _HOPELESS * abs(lead) if known else lead)
-        advance(0.6 if subsets else 1.0)
-        values = fine.landscape.values(position)
-        assert values is not None
-        return [
-            (fine.risk.value(values), self.edges.region(self.edges.limits(position))),
-            *narrower,
-        ]
+    def find_optimal_values(self, risk: Risk) -> Floats:
+        """Return each draw's value under the best cuboid for that draw alone.
 
-    def _finished(self, risk: Risk, region: Region) -> Region:
-        bounds = {name: region.bounds.get(name, _OPEN) for name in self._named(region)}
-        region = Region(bounds, gaps=region.gaps)
-        if any(map(_is_continuous, self.problem.groups)):
-            region = polish(self.problem, self.objective, risk, region)
-        if self.problem.study is None:
-            return region
-        region = holding_budget(self.problem, region).support
-        return region if share_held(self.problem, region).min() >= 1 else EVERYONE
+        The wide search runs under a few draws only, and every draw refines the best of its results.
+        """
+        assert self._use_every_draw
+        local_risk = replace(risk, criterion="mean")
+        landscape = self._get_landscape(self._choose_fine_resolution())
+        climbers = []
+        for draw in range(len(self.problem)):
+            draw_risk = local_risk.take(np.array([draw]), np.ones(1))
+            climbers.append(Climber(landscape.take_draw(draw), draw_risk, self._edge_penalty))
+        shared_starts = []
+        if self.covariates:
+            for draw in choose_representatives(self.problem, _N_DRAWS_EXPLORED).positions:
+                shared_starts += climbers[draw].explore()
 
-    def _named(self, region: Region) -> list[str]:
-        """A region lists every numeric covariate that was searched, open or not."""
-        return [n for n in self.names if n in region.bounds or n not in self.edges.levels]
+        # The tables' small error cancels in the ratio to random recovery.
+        gains = np.array([_find_gain_over_random(climber, shared_starts) for climber in climbers])
+        return gains * risk.values(self.problem, EVERYONE)
 
-    def own_optima(self, risk: Risk) -> Floats:
-        """Each draw's value under the best cuboid for that draw alone."""
-        assert self.every_draw
-        alone, landscape = replace(risk, criterion="mean"), self._landscape(fine=True)[1]
-        climbers = [
-            Climber(landscape.only(d), alone.take(np.array([d]), np.ones(1)), self.price)
-            for d in range(len(self.problem))
-        ]
-        leaders = representatives(self.problem, 12)[0]
-        pool = [p for d in leaders for p in _explore(climbers[d])] if self.names else []
-        best = np.empty(len(climbers))
-        for d, climber in enumerate(climbers):
-            starts = [_feasible(climber, position) for position in pool]
-            position = _settle(climber, climber.ranked([self.edges.open, *starts], 1))
-            value = climber.landscape.values(position)
-            everyone = climber.landscape.values(self.edges.open)
-            assert value is not None and everyone is not None
-            best[d] = value[0] / everyone[0]
-        # The table's small error cancels in the ratio to random recovery.
-        return best * risk.values(self.problem, EVERYONE)
+    def find_bound_ranges(self, risk: Risk, region: Region, within: float) -> pd.DataFrame:
+        """Tabulate how far each numeric bound can move before the share `within` of `risk` is lost.
 
-    def near_optimal(self, risk: Risk, region: Region, within: float) -> pd.DataFrame:
-        """How far each numeric bound can move, another making up for it, at a loss of `within`."""
-        climber = self._climber(risk, fine=True)
-        climber.price = 0.0
-        position = _feasible(climber, self.edges.position(region))
-        floor = climber.score(position) - within * abs(climber.score(position))
-        held, rows = climber.landscape.held(position), {}
-        for edge, (name, sign) in enumerate(self.edges.keys):
-            if not self.edges.is_bound(edge) or name not in region.sides:
+        Another bound may make up for the move, so that the region still holds its budget.
+        """
+        climber = self._build_climber(risk, self._choose_fine_resolution())
+        climber.edge_penalty = 0.0
+        position = climber.make_feasible(self._edges.to_position(region))
+        min_score = climber.score(position) - within * abs(climber.score(position))
+        rows = {}
+        for edge_number, edge in enumerate(self._edges.definitions):
+            if edge.kind != "bound" or edge.covariate not in region.sides:
                 continue
-            bound = region.bounds[name][sign > 0]
-            ends = [bound]
-            for step in (-0.004, 0.004):
-                at = position[edge]
-                while (to := self.edges.stepped(edge, at, step)) != at:
-                    trials = climber.balanced(moved(position, edge, to), edge, held, narrow=True)
-                    if max(map(climber.score, trials)) < floor:
-                        break
-                    at = to
-                    ends.append(sign * self.edges.cuts[edge][at])
-            if np.isfinite(ends).any():
-                rows[name, "upper" if sign > 0 else "lower"] = (bound, min(ends), max(ends))
+            bound = region.bounds[edge.covariate][edge.end]
+            limits = _list_acceptable_limits(climber, position, edge_number, min_score)
+            acceptable = [bound, *(edge.sign * limit for limit in limits)]
+            if np.isfinite(acceptable).any():
+                end = "upper" if edge.sign > 0 else "lower"
+                rows[edge.covariate, end] = (bound, min(acceptable), max(acceptable))
         index = pd.MultiIndex.from_tuples(list(rows), names=["covariate", "end"])
         return pd.DataFrame(list(rows.values()), index, ["bound", "from", "to"]).sort_index()
 
+    # The steps of `find_best`.
 
-def _length(region: Region) -> int:
-    """How many bounds and sets of categories a region has."""
-    sides = region.sides.values()
-    return sum(1 if isinstance(s, frozenset) else int(np.isfinite(s).sum()) or 1 for s in sides)
+    def _find_candidates(
+        self,
+        risk: Risk,
+        by_subset: dict[tuple[str, ...], _Candidate],
+        advance: Advance = ignore_progress,
+    ) -> list[_Candidate]:
+        """Return the region that this search finds, and then those of narrower searches.
 
+        `by_subset` holds the result for each subset of the covariates that has been searched so
+        far, and is filled in.
+        """
+        subsets = _list_subsets(self.covariates)
+        for subset in subsets:
+            if subset not in by_subset:
+                by_subset[subset] = self._with_covariates(subset)._find_candidates(risk, by_subset)[
+                    0
+                ]
+            advance(0.4 / len(subsets))
+        narrower = [by_subset[subset] for subset in subsets]
+        narrower_positions = [self._edges.to_position(candidate.region) for candidate in narrower]
 
-def _explore(climber: Climber, known: Sequence[Position] = ()) -> list[Position]:
-    """The tops of the best few basins."""
-    starts = climber.ranked(
-        [*climber.landscape.starts, *known], 3 if len(climber.edges) <= 2 else 6
-    )
-    tops = [climber.climb(start, (0.2, 0.08)) for start in starts]
-    return climber.ranked([climber.climb(top, (0.03,)) for top in climber.ranked(tops, 3)], 3)
+        fine_climber = self._build_climber(risk, self._choose_fine_resolution())
+        coarse_climber = self._build_climber(risk, self._choose_coarse_resolution())
+        starts = [*coarse_climber.explore(narrower_positions), *narrower_positions]
+        min_score = -math.inf
+        if by_subset:
+            best_so_far = max(candidate.criterion for candidate in by_subset.values())
+            min_score = best_so_far - _HOPELESS * abs(best_so_far)
+        position = fine_climber.refine(starts, min_score)
+        advance(0.6 if subsets else 1.0)
 
+        values = fine_climber.landscape.get_values(position)
+        assert values is not None
+        winner = _Candidate(fine_climber.risk.value(values), self._edges.to_region(position))
+        return [winner, *narrower]
 
-def _settle(climber: Climber, found: Sequence[Position], least: float = -math.inf) -> Position:
-    starts = climber.ranked([climber.edges.open, *(_feasible(climber, p) for p in found)], 3)
-    if not starts:
-        raise DesignError(
-            "The criterion cannot be computed even for random recovery: under some draws nearly "
-            "all or no outcomes are missing. Check the units of lam and psi, and the priors."
-        )
-    if (lead := climber.score(starts[0])) < least:
-        return starts[0]
-    close = [p for p in starts if climber.score(p) >= lead - 0.02 * abs(lead)]
-    best = max((climber.climb(p, (0.03,), narrow=True) for p in close), key=climber.score)
-    if len(climber.edges) <= 8:
-        best = climber.climb(best, (0.03,))
-    best = climber.climb(best, _FINE_STEPS, narrow=True)
-    # A few units far out in a tail can cost more than they bring, and wide steps jump past them.
-    trimmed = climber.trimmed(best, _FINE_STEPS)
-    return best if trimmed == best else climber.climb(trimmed, _FINE_STEPS, narrow=True)
+    def _finish_region(self, risk: Risk, region: Region) -> Region:
+        """Polish a region's continuous bounds, and enlarge it to hold a real study's budget.
 
+        The result lists every numeric covariate that was searched, bounded or not. If it cannot
+        be made to hold the budget, random recovery takes its place.
+        """
+        bounds = {
+            name: region.bounds.get(name, _OPEN_INTERVAL)
+            for name in self.covariates
+            if name in region.bounds or name not in self._edges.levels
+        }
+        region = Region(bounds, gaps=region.gaps)
+        if any(_has_continuous_covariate(group) for group in self.problem.groups):
+            region = polish_region(self.problem, self._objective, risk, region)
+        if self.problem.study is None:
+            return region
+        region = holding_budget(self.problem, region).support
+        return region if compute_share_held(self.problem, region).min() >= 1 else EVERYONE
 
-def _feasible(climber: Climber, position: Position) -> Position:
-    """`position`, or the best way to make it meet the budget with one edge."""
-    if climber.score(position) > -math.inf:
-        return position
-    land, closed = climber.landscape, climber.edges.closed(position)
-    trials = [land.holding(position, edge, land.needed) for edge in closed]
-    return max([climber.edges.open, *trials], key=climber.score)
+    def _score_exactly(self, risk: Risk, region: Region) -> float:
+        """Return a region's exact criterion under all draws, less the penalty on its conditions."""
+        criterion = risk.value(risk.values(self.problem, region))
+        return criterion - _EDGE_PENALTY * abs(criterion) * _count_conditions(region)
 
+    # The covariates and the tables.
 
-def searched(problem: Problem, names: Sequence[str] | None) -> list[str]:
-    """The covariates that the region may restrict."""
-    known = problem.covariates
-    chosen = list(
-        dict.fromkeys(known if names is None else [names] if isinstance(names, str) else names)
-    )
-    for name in chosen:
-        if name not in known:
-            raise DesignError(
-                f"{name!r} is not a covariate of the model. {suggest_name(name, known)}"
+    def _set_covariates(self, covariates: list[str]) -> None:
+        """Set the covariates that the cuboid may restrict, and what depends on them."""
+        self.covariates = covariates
+        self._edges = Edges(self._frame, covariates)
+        self._edge_penalty = _EDGE_PENALTY * max(len(covariates) - 1, 1)
+        self._landscapes: dict[_Resolution, Landscape] = {}
+
+    def _with_covariates(self, covariates: Sequence[str]) -> "CuboidSearch":
+        """Return the search over some of the covariates, which shares this one's tables."""
+        search = copy(self)
+        search._set_covariates(list(covariates))
+        return search
+
+    def _choose_coarse_resolution(self) -> _Resolution:
+        """Return the size of the tables on which the whole space of cuboids is searched."""
+        has_data = self.problem.study is not None
+        n_draws = _COARSE_DRAWS_WITH_DATA if has_data else _COARSE_DRAWS_WITHOUT_DATA
+        n_draws = max(n_draws, _COARSE_DRAWS_PER_WEIGHTING * self._n_weightings)
+        if self.problem.rows or len(self.covariates) > 2:
+            max_points = min(_COARSE_POINTS, self._max_points)
+        else:
+            max_points = min(_COARSE_POINTS_FOR_TWO_DISTRIBUTIONS, self._max_points)
+        if len(self.problem) <= n_draws and self._n_points <= max_points:
+            return self._choose_fine_resolution()  # The problem is small enough as it is.
+        return _Resolution(n_draws, max_points)
+
+    def _choose_fine_resolution(self) -> _Resolution:
+        """Return the size of the tables on which the best cuboids are refined."""
+        if self._use_every_draw:
+            return _Resolution(len(self.problem), self._max_points)
+        has_data = self.problem.study is not None
+        n_cells = _FINE_CELLS_WITH_DATA if has_data else _FINE_CELLS_WITHOUT_DATA
+        n_draws = min(n_cells // self._n_points, _MAX_FINE_DRAWS)
+        n_draws = max(n_draws, _MIN_FINE_DRAWS, _FINE_DRAWS_PER_WEIGHTING * self._n_weightings)
+        return _Resolution(n_draws, self._max_points)
+
+    def _get_tabulation(self, resolution: _Resolution) -> _Tabulation:
+        """Return the tables of this size, which are built on first use."""
+        if resolution not in self._tabulations:
+            self._tabulations[resolution] = _Tabulation(self.problem, self._objective, resolution)
+        return self._tabulations[resolution]
+
+    def _get_landscape(self, resolution: _Resolution) -> Landscape:
+        """Return the landscape of this search's edges on the tables of this size. It is cached."""
+        if resolution not in self._landscapes:
+            tabulation = self._get_tabulation(resolution)
+            self._landscapes[resolution] = Landscape(
+                tabulation.problem,
+                self._objective,
+                tabulation.tables,
+                self._edges,
+                is_row_sample=tabulation.is_row_sample,
+                known_values=tabulation.known_values,
             )
-    if len(chosen) > _MOST_COVARIATES:
+        return self._landscapes[resolution]
+
+    def _build_climber(self, risk: Risk, resolution: _Resolution) -> Climber:
+        """Return a pattern search for `risk` on the tables of this size."""
+        landscape = self._get_landscape(resolution)
+        representatives = self._get_tabulation(resolution).representatives
+        reduced_risk = reduce_risk(self.problem, risk, representatives)
+        return Climber(landscape, reduced_risk, self._edge_penalty)
+
+
+def _find_gain_over_random(climber: Climber, starts: Sequence[Position]) -> float:
+    """Refine the best of `starts` under one draw, and return its value over random recovery's."""
+    everyone = climber.edges.all_open
+    feasible = [climber.make_feasible(position) for position in starts]
+    best = climber.refine(climber.select_best([everyone, *feasible], 1))
+    best_values = climber.landscape.get_values(best)
+    random_values = climber.landscape.get_values(everyone)
+    assert best_values is not None and random_values is not None
+    return best_values[0] / random_values[0]
+
+
+def _list_acceptable_limits(
+    climber: Climber, position: Position, edge: int, min_score: float
+) -> list[float]:
+    """Step one edge inward and outward, and list its limits until the score is below `min_score`.
+
+    At each step a second closed edge may keep the number of missing units as it was.
+    """
+    edges = climber.edges
+    n_missing = climber.landscape.count_missing(position)
+    limits = []
+    for step in (-_NEAR_OPTIMAL_STEP, _NEAR_OPTIMAL_STEP):
+        cut = position[edge]
+        while (next_cut := edges.step_cut(edge, cut, step)) != cut:
+            trial = move_edge(position, edge, next_cut)
+            variants = climber.balance_move(trial, edge, n_missing, closed_only=True)
+            if max(map(climber.score, variants)) < min_score:
+                break
+            cut = next_cut
+            limits.append(edges.cuts[edge][cut])
+    return limits
+
+
+def _list_subsets(covariates: Sequence[str]) -> list[tuple[str, ...]]:
+    """Return the subsets that get a search of their own: all proper ones, or else the singles."""
+    is_few = len(covariates) <= _MAX_COVARIATES_FOR_ALL_SUBSETS
+    largest_size = len(covariates) - 1 if is_few else 1
+    sizes = range(1, largest_size + 1)
+    return [subset for size in sizes for subset in combinations(covariates, size)]
+
+
+def _count_conditions(region: Region) -> int:
+    """Count a region's finite bounds and sets of categories, at least one for each side."""
+    n_conditions = 0
+    for side in region.sides.values():
+        if isinstance(side, frozenset):
+            n_conditions += 1
+        else:
+            n_conditions += max(int(np.isfinite(side).sum()), 1)
+    return n_conditions
+
+
+def _read_covariates(problem: Problem, names: Sequence[str] | None) -> list[str]:
+    """Check the covariates that the user lets the region restrict. None means all."""
+    if names is None:
+        names = problem.covariates
+    elif isinstance(names, str):
+        names = [names]
+    chosen = list(dict.fromkeys(names))
+    for name in chosen:
+        if name not in problem.covariates:
+            raise DesignError(
+                f"{name!r} is not a covariate of the model. "
+                f"{suggest_name(name, problem.covariates)}"
+            )
+    if len(chosen) > _MAX_COVARIATES:
         raise DesignError(
-            f"A cuboid is searched over at most {_MOST_COVARIATES} covariates, not {len(chosen)}. "
+            f"A cuboid is searched over at most {_MAX_COVARIATES} covariates, not {len(chosen)}. "
             "Name some with covariates=[...] (--restrict), or use shape='graded', which takes all."
         )
     return chosen
 
 
-def _is_continuous(draws: Draws) -> bool:
-    given = draws.covariates
-    return not isinstance(given, Rows) and any(
-        isinstance(margin, Continuous) for margin in given.margins.values()
-    )
+def _choose_max_points(problem: Problem, *, use_every_draw: bool) -> int:
+    """Return the largest number of points in the fine tables."""
+    if not problem.rows:
+        n_covariates = len(problem.groups[0].model.covariates)
+        return _FINE_POINTS[min(n_covariates, len(_FINE_POINTS)) - 1]
+    if use_every_draw and len(problem) > _MAX_DRAWS_ON_ALL_ROWS:
+        return MAX_DESIGN_ROWS // 5
+    return MAX_DESIGN_ROWS
 
 
-def _points(draws: Draws, most: int) -> tuple[pd.DataFrame, Floats]:
-    if not _is_continuous(draws):
-        return draws.covariates.quadrature(EVERYONE, most)
-    frame = draws.covariates.points(most)
+def _choose_points(draws: Draws, max_points: int) -> tuple[pd.DataFrame, Floats]:
+    """Return rows of covariates between which edges can cut, and the probability of each.
+
+    A continuous distribution is represented by points of equal probability.
+    """
+    if not _has_continuous_covariate(draws):
+        return draws.covariates.quadrature(EVERYONE, max_points)
+    frame = draws.covariates.points(max_points)
     return frame, np.full(len(frame), 1 / len(frame))
 
 
-def _stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """All the rows, with categories that differ between the frames united."""
+def _has_continuous_covariate(draws: Draws) -> bool:
+    """Tell whether any covariate is given as a continuous distribution, and not as rows."""
+    if isinstance(draws.covariates, Rows):
+        return False
+    return any(isinstance(margin, Continuous) for margin in draws.covariates.margins.values())
+
+
+def _stack_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Return all the rows, with categories that differ between the frames united."""
     frame = pd.concat(frames, ignore_index=True)
     categorical = frames[0].select_dtypes("category").columns
     return frame.astype(dict.fromkeys(categorical, "category"))

@@ -1,4 +1,8 @@
-"""A region that holds too few missing units for the budget: its enlargement, and the note on it."""
+"""A region that holds too few missing units for the budget: its enlargement, and the note on it.
+
+The paper enlarges such a region uniformly, and `Region` does that. This module says by how much,
+so that a design's figures are those of the region that a plan would use.
+"""
 
 import math
 
@@ -12,102 +16,135 @@ from bayes_mnar.model.region import EVERYONE, Region, Rule
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Flags
 
-# A share of the budget this close to 1 is a matter of rounding, and one above `_MOST` of chance.
-_ALL, _MOST = 0.999, 0.9
+# Shares of the missing units that the budget needs.
+_SHORT_BY_ROUNDING = 0.999
+"""A region that holds this much gets no note."""
+_SHORT_BY_CHANCE = 0.9
+"""A region that holds this much gets a note, but no warning."""
+_STILL_SHORT = 0.99
+"""A region that holds less after its enlargement is held back by its categories."""
+_MAX_SHORTFALL_IN_SDS = 4
+"""In a real study, a little short is to be expected by chance. Much more means a design for other
+data. The standard deviation is taken as the square root of the count."""
 
 
 def enlarged_in(study: Study, region: Region, candidate: Flags, count: int) -> Region:
-    """`region`, enlarged until it holds `count` of a study's candidates for contact."""
+    """Enlarge `region` until it holds `count` of the study's rows that `candidate` marks."""
     return region.enlarged_to_hold(study.frame[candidate], count, study.covariates.sd)
 
 
-def share_held(problem: Problem, region: Region) -> pd.Series:
-    """Under each draw, the missing units in `region` as a share of those that the budget needs.
+def compute_share_held(problem: Problem, region: Region) -> pd.Series:
+    """Return the missing units in `region` as a share of those that the budget needs, by draw.
 
     With data these are the study's own missing units, and so the same under every draw.
     """
-    if (study := problem.study) is None:
+    study = problem.study
+    if study is None:
         return 1 / problem.metrics(region)["needed"]
-    held = np.sum(region.contains(study.frame) & study.sample.contactable)
-    return pd.Series(held / problem.budget.count(study.sample.n_contactable), problem.labels)
+    n_held = np.sum(region.contains(study.frame) & study.sample.contactable)
+    return pd.Series(n_held / problem.budget.count(study.sample.n_contactable), problem.labels)
 
 
 def holding_budget(problem: Problem, rule: Rule) -> Rule:
-    """The rule that a plan would use, as far as that can be told from the problem.
+    """Return the rule that a plan would use, as far as that can be told from the problem.
 
-    Without data, a region is enlarged here only if it is too small under every draw. Rival
-    scenarios then enlarge it further, each for itself, in `Problem.compute`.
+    With data, a region is enlarged until it holds n* of the study's contactable units. Without
+    data it is enlarged only if it is too small under every draw. Rival scenarios then enlarge it
+    further, each for itself, when the problem computes its metrics.
     """
-    if not (region := rule.support).sides:
+    region = rule.support
+    if not region.sides:
         return rule
-    if problem.budget.money is not None and (
-        problem.study or share_held(problem, region).max() < 1
-    ):
+    study = problem.study
+    is_in_money = problem.budget.money is not None
+    if is_in_money and (study or compute_share_held(problem, region).max() < 1):
         raise DesignError(
             f"A money budget does not say how many units the region ({region}) must hold. Give "
             "the budget as n_recover or c1."
         )
-    if (study := problem.study) is not None:
-        count = problem.budget.count(study.sample.n_contactable)
-        return enlarged_in(study, region, study.sample.contactable, count)
-    if share_held(problem, region).max() >= 1 - 1e-6:
+    if study is not None:
+        n_contacts = problem.budget.count(study.sample.n_contactable)
+        return enlarged_in(study, region, study.sample.contactable, n_contacts)
+    if compute_share_held(problem, region).max() >= 1 - 1e-6:
         return region
-    options = []
-    for group, (frame, expected) in zip(problem.groups, problem.missing_by_row, strict=True):
-        rows = expected.mean(axis=0, keepdims=True) if problem.sampled else expected
-        counts = problem.budget.share(rows.sum(axis=1)) * rows.sum(axis=1)
-        for weight, count in zip(rows, counts, strict=True):
-            wider = region.enlarged_to_hold(frame, count, group.covariates.sd, weight)
-            options.append((wider.contains(frame).mean(), wider))
-    return min(options, key=lambda option: option[0])[1]
+    return _find_smallest_enlargement(problem, region)
 
 
-def shortfall_notes(
-    problem: Problem, given: Region, used: Region, name: str = "The region"
+def _find_smallest_enlargement(problem: Problem, region: Region) -> Region:
+    """Enlarge `region` for each scenario, or for the mean of a sample, and return the smallest."""
+    enlarged_regions = []
+    population_shares = []
+    for group, (frame, n_missing) in zip(problem.groups, problem.missing_by_row, strict=True):
+        if problem.sampled:
+            n_missing = n_missing.mean(axis=0, keepdims=True)
+        totals = n_missing.sum(axis=1)
+        budgets = problem.budget.compute_c1(totals) * totals
+        for row_weights, n_contacts in zip(n_missing, budgets, strict=True):
+            enlarged = region.enlarged_to_hold(frame, n_contacts, group.covariates.sd, row_weights)
+            enlarged_regions.append(enlarged)
+            population_shares.append(enlarged.contains(frame).mean())
+    return enlarged_regions[np.argmin(population_shares)]
+
+
+def note_shortfall(
+    problem: Problem, original: Region, used: Region, name: str = "The region"
 ) -> tuple[Note, ...]:
-    """What became of a region that is too small, if it is."""
-    if not given.sides:
+    """Return a note on what became of a region that is too small, or nothing if it is not.
+
+    `original` is the user's region, which the note calls `name`. The results are for `used`.
+    """
+    if not original.sides:
         return ()
-    held = share_held(problem, given).clip(upper=1)
-    share = float(held.min() if problem.enlarges_by_scenario else problem.weights @ held)
-    if share >= _ALL:
+    by_draw = compute_share_held(problem, original).clip(upper=1)
+    share = float(by_draw.min() if problem.enlarges_by_scenario else problem.weights @ by_draw)
+    if share >= _SHORT_BY_ROUNDING:
         return ()
     text = (
         f"{name} holds only {math.floor(1000 * share) / 10:g}% of the missing units that the "
         "budget would recover"
     )
     if problem.enlarges_by_scenario:
-        text += f" under scenario {format_list([held.idxmin()])}"
-    spent = problem.metrics(used)["recovered"] / problem.metrics(EVERYONE)["recovered"]
-    if any(isinstance(side, frozenset) for side in given.sides.values()) and (
-        share_held(problem, used).max() < 0.99
-        or (problem.enlarges_by_scenario and spent.min() < 0.99)
-    ):
+        text += f" under scenario {format_list([by_draw.idxmin()])}"
+
+    if _is_held_back_by_categories(problem, original, used):
         text += (
             ". Its categories cannot be enlarged, so the results count only the units in them, "
             "and a plan would be refused. Add a category, or lower the budget."
         )
     elif problem.enlarges_by_scenario:
         text += ". The results are for the region as a plan would enlarge it in each scenario."
-    elif used != given:
+    elif used != original:
         text += f". It was enlarged as a plan would enlarge it, and the results are for {used}."
     else:
         text += (
             ", on average over the draws. The results count only the units that it holds. A plan "
             "would enlarge it, and simulate_power gives the power then."
         )
-    return (_note(text, warns=share < _MOST),)
+    return (_build_note(text, is_warning=share < _SHORT_BY_CHANCE),)
+
+
+def _is_held_back_by_categories(problem: Problem, original: Region, used: Region) -> bool:
+    """Tell whether a region restricts categories, and stays too small after its enlargement."""
+    share_spent = problem.metrics(used)["recovered"] / problem.metrics(EVERYONE)["recovered"]
+    if not any(isinstance(side, frozenset) for side in original.sides.values()):
+        return False
+    if compute_share_held(problem, used).max() < _STILL_SHORT:
+        return True
+    return problem.enlarges_by_scenario and share_spent.min() < _STILL_SHORT
 
 
 def enlargement_note(given: Region, used: Region, held: int, count: int) -> Note:
-    """What a plan says of a region that it enlarged."""
+    """Return a plan's note on a region that it enlarged. A large shortfall is a warning.
+
+    The region `given` had `held` of the `count` missing units needed, and became `used`.
+    """
     text = (
         f"The region ({given}) held {held:,} of the {count:,} missing units needed, so it was "
         f"enlarged uniformly to {used}. The test uses the enlarged region."
     )
-    # A little short is to be expected by chance. Much more means a design for other data.
-    return _note(text, warns=held < count - 4 * count**0.5)
+    return _build_note(text, is_warning=held < count - _MAX_SHORTFALL_IN_SDS * count**0.5)
 
 
-def _note(text: str, warns: bool) -> Note:
-    return warn(text, kind=Kind.SMALL_REGION) if warns else Note(text, Kind.SMALL_REGION)
+def _build_note(text: str, *, is_warning: bool) -> Note:
+    """Return a note on a small region, and issue it as a warning if it is one."""
+    return warn(text, kind=Kind.SMALL_REGION) if is_warning else Note(text, Kind.SMALL_REGION)

@@ -1,15 +1,26 @@
 """Each point's moments, tabulated once so that a search can try thousands of regions.
 
-The moments are smooth in log r, so a few Chebyshev levels interpolate them to about 1e-4.
+A region affects a point's moments only through c*. The moments are smooth in log c*, so a few
+Chebyshev levels of it interpolate them to about 1e-4.
 """
 
 import math
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mnar.design import moments
-from bayes_mnar.design.criteria import algorithm_1
+from bayes_mnar.design.criteria import ExpectedSample, algorithm_1
+from bayes_mnar.design.moments import (
+    InformationMoments,
+    LikelihoodMoments,
+    Mechanism,
+    MomentKind,
+    compute_margins,
+    compute_unit_moments,
+    get_node_weights,
+    tabulate_mechanism,
+)
 from bayes_mnar.design.points import Points
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.model.theory import c2_and_c_star, corollary_2
@@ -17,111 +28,185 @@ from bayes_mnar.numerics.compiled import Floats, Integers, kernel, take_into
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.parameter_draws.draws import Draws
 
-Arrays = tuple[Floats, Floats, Floats, Floats, Floats, float]
+_N_MOMENTS: dict[MomentKind, int] = {
+    "likelihood": len(LikelihoodMoments._fields),
+    "information": len(InformationMoments._fields),
+}
+_MIN_LEVELS = 3
+_LEVELS_PER_UNIT_OF_RANGE = 1.2
+_START_TOLERANCE = 1e-10
+"""The tolerance of the null fit from which the fits of all regions start."""
+
+
+class MomentArrays(NamedTuple):
+    """The parts of a `MomentTable` that `interpolate_region` reads."""
+
+    link: int
+    mass: Floats
+    missing_probability: Floats
+    moments: Floats
+    offsets: Floats
+    spend: Floats
+    answer_rate: float
 
 
 class MomentTable:
-    """The `wanted` rows of `unit_moments` at `points`, under each of `draws`."""
+    """The `wanted` kind of unit moments at `points`, under each of `draws`.
 
-    def __init__(self, problem: Problem, draws: Draws, points: Points, wanted: slice) -> None:
-        self.points, self.link = points, draws.model.g.code
-        count, size = len(draws), len(points.mass)
-        self.missing, self.log_odds, self.centre = np.empty((3, count, size))
-        self.start, self.spend = np.empty((count, len(points.w))), np.empty(count)
+    Attributes
+    ----------
+    missing, log_odds, mean_signal : ndarray of shape (draws, points)
+        Pr(M = 1 | x), its log odds, and the mean of the signal.
+    spend : ndarray of shape (draws,)
+        The number of contacts that the budget allows.
+    offsets : ndarray of shape (levels,)
+        The values of log c* at which the moments are tabulated, from 0 downwards.
+    moments : ndarray of shape (draws, levels, moments, points)
+        The fields of `LikelihoodMoments` or of `InformationMoments`, divided by c*.
+    null_start : ndarray of shape (draws, terms)
+        lambda_0* under full recovery, from which each region's null fit starts.
+    """
+
+    def __init__(self, problem: Problem, draws: Draws, points: Points, wanted: MomentKind) -> None:
+        """Find the range of c* that the budget allows, and tabulate each draw over it."""
+        self.points = points
+        self.link = draws.model.g.code
+        n_draws, n_points = len(draws), len(points.mass)
+        self.missing, self.log_odds, self.mean_signal = np.empty((3, n_draws, n_points))
+        self.null_start = np.empty((n_draws, len(points.w)))
+
         batches = list(draws.nodes(points.units, rough=True))
-        for at, nodes in batches:
-            self.missing[at] = nodes.mean(draws.model.g.probability(nodes.eta))
-        total = self.missing @ points.mass
-        self.spend = problem.spend(draws, total)
+        for batch, nodes in batches:
+            self.missing[batch] = nodes.mean(draws.model.g.probability(nodes.eta))
+        expected_missing = self.missing @ points.mass
+        self.spend = problem.compute_spend(draws, expected_missing)
         assert not callable(problem.budget.answer_rate)
         self.answer_rate = problem.budget.answer_rate
-        reach = 1e-3 - math.log(max(np.min(self.spend / total) * self.answer_rate, 1e-12))
-        levels = math.ceil(3 + 1.2 * reach) if self.link == LOGIT else 1
-        self.levels = -reach * np.sin(np.pi * np.arange(levels) / max(2 * levels - 2, 1)) ** 2
-        self.moments = np.empty((count, levels, wanted.stop - wanted.start, size))
-        for at, nodes in batches:
-            weights = moments.node_weights(nodes)
-            for j, d in enumerate(at):
-                self._fill(d, nodes.eta[j], nodes.signal[j], weights[j % len(weights)], wanted)
 
-    def _fill(self, d: int, eta: Floats, signal: Floats, weight: Floats, wanted: slice) -> None:
-        nodes = moments.at_nodes(self.link, eta, weight)
-        _, self.log_odds[d], self.centre[d] = moments.margins(nodes, signal)
-        for level in reversed(range(len(self.levels))):
-            offset = np.full(eta.shape[1], self.levels[level])
+        # No region has a lower recovery rate than random recovery.
+        lowest_rate = np.min(self.spend / expected_missing) * self.answer_rate
+        self.offsets = _choose_offsets(self.link, lowest_rate)
+        self.moments = np.empty((n_draws, len(self.offsets), _N_MOMENTS[wanted], n_points))
+        for batch, nodes in batches:
+            weights = get_node_weights(nodes)
+            for j, draw in enumerate(batch):
+                weight = weights[j % len(weights)]
+                mechanism = tabulate_mechanism(self.link, nodes.eta[j], nodes.signal[j], weight)
+                self._fill_draw(draw, mechanism, wanted)
+
+    def _fill_draw(self, draw: int, mechanism: Mechanism, wanted: MomentKind) -> None:
+        """Fill in one draw's margins, its moments at every level of c*, and its `null_start`."""
+        w, mass = self.points.w, self.points.mass
+        margins = compute_margins(mechanism)
+        self.log_odds[draw] = margins.log_odds
+        self.mean_signal[draw] = margins.mean_signal
+        for level, log_c_star in enumerate(self.offsets):
+            offset = np.full(len(mass), log_c_star)
             c_star = np.exp(offset)
-            parts = moments.unit_moments(
-                self.link, eta, signal, nodes, self.log_odds[d], self.centre[d], c_star, offset
-            )
-            self.moments[d, level] = parts[wanted] / c_star
-        self.start[d] = algorithm_1(
-            self.link,
-            self.points.w,
-            self.points.mass,
-            self.log_odds[d],
-            c_star,
-            offset,
-            parts[moments.WITHIN],
-            parts[moments.VARIANCE],
-            np.zeros(len(self.points.w)),
-            1e-10,
-        )[1]
+            moments = compute_unit_moments(mechanism, margins, c_star, offset)
+            stored = moments.likelihood if wanted == "likelihood" else moments.information
+            self.moments[draw, level] = np.array(stored) / c_star
+            if level == 0:  # Full recovery.
+                sample = ExpectedSample(self.link, w, mass, margins.log_odds, c_star, offset)
+                fit = algorithm_1(sample, moments.likelihood, np.zeros(len(w)), _START_TOLERANCE)
+                self.null_start[draw] = fit.null_coefficients
 
-    def only(self, d: int) -> "MomentTable":
-        """The table of one draw."""
-        other = copy(self)
-        for name in ("missing", "log_odds", "centre", "start", "spend", "moments"):
-            setattr(other, name, getattr(self, name)[d : d + 1])
-        return other
+    def take_draw(self, draw: int) -> "MomentTable":
+        """Return the table of one draw."""
+        rows = slice(draw, draw + 1)
+        table = copy(self)
+        table.missing = self.missing[rows]
+        table.log_odds = self.log_odds[rows]
+        table.mean_signal = self.mean_signal[rows]
+        table.null_start = self.null_start[rows]
+        table.spend = self.spend[rows]
+        table.moments = self.moments[rows]
+        return table
 
     @property
-    def arrays(self) -> Arrays:
-        """What `augmented_sample` takes."""
-        return (
+    def arrays(self) -> MomentArrays:
+        """The table in the form that compiled loops take."""
+        return MomentArrays(
+            self.link,
             self.points.mass,
             self.missing,
             self.moments,
-            self.levels,
+            self.offsets,
             self.spend,
             self.answer_rate,
         )
 
 
-@kernel
-def columns(matrix: Floats, inside: Integers) -> Floats:
-    """``matrix[:, inside]``, with contiguous rows."""
-    out, at = np.empty((len(matrix), len(inside))), inside.view(np.uint64)
-    for j in range(len(out)):
-        take_into(matrix[j], at, out[j])
-    return out
+def _choose_offsets(link: int, lowest_rate: float) -> Floats:
+    """Return Chebyshev levels of log c*, from 0 down to just below the log of `lowest_rate`.
+
+    A wider range gets more levels. Under links other than the logit c* is 1, so 0 is the only one.
+    """
+    width = 1e-3 - math.log(max(lowest_rate, 1e-12))
+    n_levels = math.ceil(_MIN_LEVELS + _LEVELS_PER_UNIT_OF_RANGE * width) if link == LOGIT else 1
+    angles = np.pi * np.arange(n_levels) / max(2 * n_levels - 2, 1)
+    return -width * np.sin(angles) ** 2
+
+
+class RegionMoments(NamedTuple):
+    """A region's expected augmented sample under one draw."""
+
+    needed_rate: float
+    """The budget over the region's missing units. It exceeds 1 if the region is too small."""
+    c_star: float
+    mass: Floats
+    """The expected number of units at each point inside, times c2."""
+    moments: Floats
+    """Of shape (moments, points inside), with rows as in the table."""
 
 
 @kernel
-def augmented_sample(
-    link: int, arrays: Arrays, d: int, inside: Integers
-) -> tuple[float, float, Floats, Floats]:
-    """Under draw `d`, for the points `inside`: the r that would spend the budget, c*, the mass
-    that the test keeps, and the moments."""
-    all_mass, missing, table, levels, spend, answer_rate = arrays
-    count, at = len(inside), inside.view(np.uint64)  # Unsigned indices need no check for wrapping.
-    mass, parts, blend = np.empty(count), np.empty((table.shape[2], count)), np.empty(len(all_mass))
-    first, last, held = at[0], at[-1] + np.uint64(1), 1e-300
-    for i in range(count):
-        held += all_mass[at[i]] * missing[d, at[i]]
-    c2, c_star = c2_and_c_star(link == LOGIT, min(spend[d] / held, 1.0) * answer_rate)
+def interpolate_region(arrays: MomentArrays, draw: int, inside: Integers) -> RegionMoments:
+    """Find c* for the region of the points `inside`, and interpolate their moments at it.
+
+    `inside` holds ascending positions. The budget is spread evenly over the region's missing
+    units, c2 and c* follow by Corollary 1, and the interpolation is Lagrange's, in log c*.
+    """
+    all_mass, missing_probability = arrays.mass, arrays.missing_probability
+    table, offsets = arrays.moments, arrays.offsets
+    n_inside = len(inside)
+    positions = inside.view(np.uint64)  # Unsigned indices need no check for wrapping.
+
+    n_missing = 1e-300
+    for i in range(n_inside):
+        n_missing += all_mass[positions[i]] * missing_probability[draw, positions[i]]
+    needed_rate = arrays.spend[draw] / n_missing
+    c2, c_star = c2_and_c_star(arrays.link == LOGIT, min(needed_rate, 1.0) * arrays.answer_rate)
     offset = corollary_2(c_star)
-    for i in range(count):
-        mass[i] = c2 * all_mass[at[i]]
-    for part in range(len(parts)):
-        blend[first:last] = 0.0
-        for level in range(len(levels)):
-            lagrange = c_star
-            for other in range(len(levels)):
+    mass = np.empty(n_inside)
+    for i in range(n_inside):
+        mass[i] = c2 * all_mass[positions[i]]
+
+    # The sums run over all points from the first inside to the last, which are contiguous.
+    start = positions[0]
+    stop = positions[-1] + np.uint64(1)
+    interpolated = np.empty(len(all_mass))
+    moments = np.empty((table.shape[2], n_inside))
+    for moment in range(len(moments)):
+        interpolated[start:stop] = 0.0
+        for level in range(len(offsets)):
+            weight = c_star  # The table holds the moments divided by c*.
+            for other in range(len(offsets)):
                 if other != level:
-                    lagrange *= (offset - levels[other]) / (levels[level] - levels[other])
-            row = table[d, level, part]
-            for k in range(first, last):
-                blend[k] += lagrange * row[k]
-        for i in range(count):
-            parts[part, i] = blend[at[i]]
-    return spend[d] / held, c_star, mass, parts
+                    weight *= (offset - offsets[other]) / (offsets[level] - offsets[other])
+            row = table[draw, level, moment]
+            for k in range(start, stop):
+                interpolated[k] += weight * row[k]
+        for i in range(n_inside):
+            moments[moment, i] = interpolated[positions[i]]
+    return RegionMoments(needed_rate, c_star, mass, moments)
+
+
+@kernel
+def take_columns(matrix: Floats, columns: Integers) -> Floats:
+    """Return ``matrix[:, columns]``, with contiguous rows."""
+    out = np.empty((len(matrix), len(columns)))
+    positions = columns.view(np.uint64)
+    for j in range(len(out)):
+        take_into(matrix[j], positions, out[j])
+    return out

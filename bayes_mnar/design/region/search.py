@@ -1,181 +1,81 @@
 """The search over cuboids: many starts, then a pattern search that can slide along the budget.
 
+A `Landscape` gives any cuboid's value under each draw, and a `Climber` maximises the robust
+criterion over it. A cuboid is *feasible* if it holds enough missing units for the budget.
+
 The best region often holds just n* missing units. Moving one edge alone then breaks the budget
-or wastes it, so each move is also tried with a second edge making up the difference.
-
-A cuboid as a list of edges, each of which keeps the units whose score is at most its cut.
-
-A numeric covariate has two edges, scored x and -x. A categorical one has an edge for each level,
-scored 1 in that level and 0 elsewhere. So ties, categories and open ends need no special search.
-A number's gaps pass both of its edges, and have one of their own, as a level has.
+or wastes it, so each move is also tried with a second edge making up the difference. The size of
+a move is a share of the rows. `region.edges` says what edges, cuts and positions are.
 """
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.objective import CuboidObjective, Risk
 from bayes_mnar.design.points import MAX_DESIGN_ROWS
 from bayes_mnar.design.problem import Problem
+from bayes_mnar.design.region.edges import (
+    Edge,
+    Edges,
+    Position,
+    WeightedUnits,
+    find_tightest_limit,
+    find_units_inside,
+    move_edge,
+)
 from bayes_mnar.design.region.moment_table import MomentTable
 from bayes_mnar.design.representatives import ScaledRisk
-from bayes_mnar.frames import get_levels
-from bayes_mnar.model.region import Region
-from bayes_mnar.numerics.compiled import Floats, Integers, find_positions, kernel
+from bayes_mnar.errors import DesignError
+from bayes_mnar.numerics.compiled import Floats
 
-Position = tuple[int, ...]
-"""For each edge, the index of its cut. The last cut is infinite, and leaves the edge open."""
+KnownValues = dict[tuple[tuple[Edge, int], ...], Floats | None]
+"""Cuboids' values by their closed edges, so that searches over other covariates can share them."""
 
+_MIN_SAMPLED_POINTS = 100
+"""A region must not rest on a handful of the points that stand for a larger population."""
+_RANDOM_STARTS_PER_SQUARED_EDGE = 15
+_MAX_RANDOM_STARTS = 600
+_MAX_EDGES_IN_A_START = 5
 
-class Edges:
-    """The edges of the covariates `names`, with a cut between every two values in `frame`."""
-
-    def __init__(self, frame: pd.DataFrame, names: Sequence[str]) -> None:
-        self.levels = get_levels(frame)
-        self.names = list(names)
-        numeric = frame[[name for name in names if name not in self.levels]]
-        self._ends = {n: {1: c.min(), -1: c.max()} for n, c in numeric.items() if c.hasnans}
-        self.keys: list[tuple[str, Any]] = [
-            (name, key)
-            for name in names
-            for key in self.levels.get(name, (1, -1, 0) if name in self._ends else (1, -1))
-        ]
-        """Each edge's covariate, with its level, or +1 for upper, -1 for lower and 0 for gaps."""
-        self.cuts: list[Floats] = []
-        self.shares: list[Floats] = []
-        for row in self.scores(frame):
-            values, counts = np.unique(row, return_counts=True)
-            # Among tied values, "educ >= 11" reads better than "educ >= 10.5".
-            tied = len(values) <= len(row) / 2
-            cuts = values[:-1] if tied else _between(values[:-1], values[1:])
-            self.cuts.append(np.append(cuts, np.inf))
-            self.shares.append(np.cumsum(counts) / len(row))
-        self.open: Position = tuple(len(cuts) - 1 for cuts in self.cuts)
-
-    def __len__(self) -> int:
-        return len(self.keys)
-
-    def is_bound(self, edge: int) -> bool:
-        """Whether an edge is an end of an interval, and not a group that is in or out."""
-        name, key = self.keys[edge]
-        return name not in self.levels and key != 0
-
-    def scores(self, frame: pd.DataFrame) -> Floats:
-        """A row for each edge and a column for each unit."""
-        out = np.empty((len(self), len(frame)))
-        for row, (name, key) in zip(out, self.keys, strict=True):
-            column = frame[name]
-            if name in self.levels:
-                row[:] = column == key
-            elif key == 0:
-                row[:] = column.isna()
-            else:
-                row[:] = key * (
-                    column.fillna(self._ends[name][key]) if name in self._ends else column
-                )
-        return out
-
-    def limits(self, position: Position) -> Floats:
-        """The cuts at `position`."""
-        return np.array([cuts[at] for cuts, at in zip(self.cuts, position, strict=True)])
-
-    def closed(self, position: Position) -> list[int]:
-        """The edges that leave some units out."""
-        return [edge for edge, at in enumerate(position) if at != self.open[edge]]
-
-    def stepped(self, edge: int, at: int, step: float) -> int:
-        """The cut that takes in the share `step` more of the units, and at least the next one."""
-        shares = self.shares[edge]
-        to = int(shares.searchsorted(shares[at] + step))
-        return min(max(to, at + 1), self.open[edge]) if step > 0 else max(min(to, at - 1), 0)
-
-    def region(self, limits: Floats) -> Region:
-        """The region with these cuts."""
-        bounds: dict[str, Any] = {
-            name: set(self.levels[name]) if name in self.levels else [-math.inf, math.inf]
-            for name in self.names
-        }
-        gaps = {}
-        for edge, ((name, key), limit) in enumerate(zip(self.keys, limits, strict=True)):
-            if self.is_bound(edge):
-                bounds[name][key > 0] = key * limit + 0.0
-            elif name not in self.levels:
-                gaps[name] = bool(limit >= 1)
-            elif limit < 1:
-                bounds[name].discard(key)
-        whole = [name for name in self.names if bounds[name] == set(self.levels.get(name, ()))]
-        return Region({name: side for name, side in bounds.items() if name not in whole}, gaps=gaps)
-
-    def position(self, region: Region) -> Position:
-        """The nearest cuts that hold the cuboid `region`."""
-        bounds, found = region.bounds, []
-        for (name, key), cuts in zip(self.keys, self.cuts, strict=True):
-            if name not in bounds:
-                limit = math.inf
-            elif name in self.levels:
-                limit = math.inf if key in bounds[name] else 0.0
-            elif key == 0:
-                limit = math.inf if region.holds_gaps(name) else 0.0
-            else:
-                limit = key * bounds[name][key > 0]
-            found.append(int(cuts.searchsorted(limit)))
-        return tuple(found)
-
-
-def _between(low: Floats, high: Floats) -> Floats:
-    """A short decimal near the middle of each gap, so that a printed rule is the rule itself."""
-    middle = (low + high) / 2
-    digits = np.ceil(-np.log10((high - low) / 2))
-    scale = 10.0 ** np.abs(digits)
-    short = np.where(
-        digits >= 0, np.round(middle * scale) / scale, np.round(middle / scale) * scale
-    )
-    return np.where((low < short) & (short < high), short, low)
-
-
-@kernel
-def inside(scores: Floats, limits: Floats) -> Integers:
-    """The units within all the limits."""
-    kept = np.ones(scores.shape[1], np.bool_)
-    for edge in range(len(limits)):
-        if limits[edge] < np.inf:
-            row, limit = scores[edge], limits[edge]
-            for i in range(len(kept)):
-                kept[i] &= row[i] <= limit
-    return find_positions(kept).view(np.int64)
-
-
-@kernel
-def tightest(
-    scores: Floats, order: Integers, weight: Floats, limits: Floats, edge: int, target: float
-) -> float:
-    """The lowest limit for `edge` at which the cuboid still holds `target` of `weight`."""
-    others = limits.copy()
-    others[edge] = np.inf
-    kept = np.zeros(len(weight))
-    for i in inside(scores, others):
-        kept[i] = weight[i]
-    total = 0.0
-    for i in order[edge]:
-        total += kept[i]
-        if total >= target * (1 - 1e-12):
-            return scores[edge, i]
-    return np.inf
-
-
+_WIDE_STEPS = (0.2, 0.08)
+_MEDIUM_STEPS = (0.03,)
+_FINE_STEPS = (0.012, 0.005, 0.002, 0.0007)
+_N_BASINS = 3
+"""How many distinct cuboids pass from one stage of the search to the next."""
+_MIN_DISTANCE = 0.15
+"""Two cuboids are distinct if their edges differ, in all, by more than this share of the rows."""
+_CLOSE_START = 0.02
+"""A start is refined if its score is within this share of the best start's."""
 _FEW_EDGES = 8
-KnownValues = dict[tuple[Any, ...], Floats | None]
-"""By a cuboid's closed edges, so that searches over different covariates can share them."""
+"""With no more edges than this, a wide move may be balanced by closing any other edge."""
+_FEW_CUTS = 30
+_AMPLE_SIZE = 1.5
+"""A cuboid that holds this multiple of the budget need not have its moves balanced."""
 
 
 class Landscape:
-    """The values of cuboids on some tables, and the missing units that each cuboid holds."""
+    """The values of cuboids on some tables, and the missing units that each cuboid holds.
+
+    Parameters
+    ----------
+    problem : Problem
+        The draws that the `tables` hold, with one table for each group.
+    is_row_sample : bool
+        Whether the tables' points are only a sample of the rows.
+    known_values : dict
+        The cache of values on these tables, which is filled in.
+
+    Attributes
+    ----------
+    n_needed : float
+        The missing units that a cuboid must hold. They are the study's own if there is one, and
+        else their expected number.
+    """
 
     def __init__(
         self,
@@ -183,169 +83,281 @@ class Landscape:
         objective: CuboidObjective,
         tables: Sequence[MomentTable],
         edges: Edges,
-        is_sample: bool,
-        known: KnownValues,
+        *,
+        is_row_sample: bool,
+        known_values: KnownValues,
     ) -> None:
-        self.objective, self.tables, self.edges = objective, list(tables), edges
-        self.scores = [edges.scores(table.points.units.frame) for table in tables]
-        # A region must not rest on a handful of the points that stand for a larger population.
-        self.fewest = 100 if is_sample else 1
-        self._values = known
-        self.counted = problem.study is not None
-        if problem.study is None:
-            ends = np.cumsum([len(table.spend) for table in tables])
-            shares = np.split(problem.weights, ends[:-1])
-            self.holders = np.hstack(self.scores)
-            pairs = list(zip(shares, tables, strict=True))
-            self.weight = np.concatenate([s @ t.missing * t.points.mass for s, t in pairs])
-            self.needed = float(sum(s @ t.spend for s, t in pairs))
-        else:
-            missing = problem.study.frame[problem.study.sample.contactable]
-            sample = Rows(missing).points(MAX_DESIGN_ROWS)
-            self.holders, self.weight = edges.scores(sample), np.ones(len(sample))
-            self.needed = problem.budget.count(len(missing)) * len(sample) / len(missing)
-        self._order = np.argsort(self.holders, axis=1)
+        """Score the tables' points, and the missing units that a cuboid must hold."""
+        self.edges = edges
+        self._objective = objective
+        self._tables = list(tables)
+        self._point_scores = [edges.compute_scores(table.points.units.frame) for table in tables]
+        self._min_points = _MIN_SAMPLED_POINTS if is_row_sample else 1
+        self._known_values = known_values
+        self._has_study = problem.study is not None
 
-    def only(self, draw: int) -> "Landscape":
-        """The landscape of one draw."""
-        other, group = copy(self), 0
-        while draw >= len(self.tables[group].spend):
-            draw, group = draw - len(self.tables[group].spend), group + 1
-        table = self.tables[group].only(draw)
-        other.tables, other.scores, other._values = [table], [self.scores[group]], {}
-        if not self.counted:
-            other.__dict__.pop("starts", None)
-            other.holders, other.weight = other.scores[0], table.missing[0] * table.points.mass
-            other.needed = float(table.spend[0])
-            if len(self.tables) > 1:
-                other._order = np.argsort(other.holders, axis=1)
-        return other
+        if problem.study is None:
+            group_ends = np.cumsum([len(table.spend) for table in tables])
+            weighted = list(zip(np.split(problem.weights, group_ends[:-1]), tables, strict=True))
+            scores = np.hstack(self._point_scores)
+            n_missing = np.concatenate(
+                [weights @ table.missing * table.points.mass for weights, table in weighted]
+            )
+            self.n_needed = float(sum(weights @ table.spend for weights, table in weighted))
+        else:
+            contactable = problem.study.frame[problem.study.sample.contactable]
+            sample = Rows(contactable).points(MAX_DESIGN_ROWS)
+            scores = edges.compute_scores(sample)
+            n_missing = np.ones(len(sample))
+            self.n_needed = problem.budget.count(len(contactable)) * len(sample) / len(contactable)
+        self._missing_units = WeightedUnits(scores, np.argsort(scores, axis=1), n_missing)
+
+    def take_draw(self, draw: int) -> "Landscape":
+        """Return the landscape of one draw. Without a study, its missing units are that draw's."""
+        group = 0
+        while draw >= len(self._tables[group].spend):
+            draw -= len(self._tables[group].spend)
+            group += 1
+        table = self._tables[group].take_draw(draw)
+        scores = self._point_scores[group]
+
+        landscape = copy(self)
+        landscape._tables = [table]
+        landscape._point_scores = [scores]
+        landscape._known_values = {}
+        if not self._has_study:
+            vars(landscape).pop("starts", None)  # They were cached for other missing units.
+            is_only_group = len(self._tables) == 1
+            order = self._missing_units.order if is_only_group else np.argsort(scores, axis=1)
+            n_missing = table.missing[0] * table.points.mass
+            landscape._missing_units = WeightedUnits(scores, order, n_missing)
+            landscape.n_needed = float(table.spend[0])
+        return landscape
 
     @cached_property
     def starts(self) -> list[Position]:
-        """Everyone, each edge alone, and a fixed scatter of cuboids of all sizes."""
-        edges, count = self.edges, len(self.edges)
-        found = [edges.open, *(self.holding(edges.open, e, self.needed) for e in range(count))]
-        rng, room = np.random.default_rng(0), self.weight.sum() / self.needed
-        for _ in range(min(15 * count**2, 600)):
-            position = edges.open
-            chosen = rng.permutation(count)[: rng.integers(1, min(count, 5) + 1)].tolist()
-            for edge in chosen[1:]:
-                at = edges.stepped(edge, edges.open[edge], -0.9 * rng.random() ** 1.5)
-                position = moved(position, edge, at)
-            slack = room ** max(rng.uniform(-0.7, 1), 0)
-            found.append(self.holding(position, chosen[0], self.needed * slack))
-        return found
+        """Where to start: everyone, each edge alone, and a fixed scatter of random cuboids."""
+        everyone = self.edges.all_open
+        n_edges = len(self.edges)
+        single_edges = [self.fit_edge(everyone, edge, self.n_needed) for edge in range(n_edges)]
+        rng = np.random.default_rng(0)
+        largest_multiple = self._missing_units.weight.sum() / self.n_needed
+        n_random = min(_RANDOM_STARTS_PER_SQUARED_EDGE * n_edges**2, _MAX_RANDOM_STARTS)
+        scatter = [self._draw_start(rng, largest_multiple) for _ in range(n_random)]
+        return [everyone, *single_edges, *scatter]
 
-    def held(self, position: Position) -> float:
-        """The missing units in a cuboid: the study's own, or else their expected number."""
-        return float(self.weight[inside(self.holders, self.edges.limits(position))].sum())
+    def _draw_start(self, rng: np.random.Generator, largest_multiple: float) -> Position:
+        """Draw a cuboid that closes a few random edges.
 
-    def holding(self, position: Position, edge: int, target: float) -> Position:
-        """The cuboid with `edge` moved until it just holds `target` missing units."""
-        limits = self.edges.limits(position)
-        limit = tightest(self.holders, self._order, self.weight, limits, edge, target)
-        return moved(position, edge, int(self.edges.cuts[edge].searchsorted(limit)))
+        All but one of them cut off up to 90% of the rows. The remaining one sets the size: just
+        the missing units needed in about four starts of ten, and else up to `largest_multiple`
+        times as many.
+        """
+        edges = self.edges
+        shuffled = rng.permutation(len(edges))
+        n_closed = rng.integers(1, min(len(edges), _MAX_EDGES_IN_A_START) + 1)
+        sizing_edge, *cutting_edges = shuffled[:n_closed].tolist()
+        position = edges.all_open
+        for edge in cutting_edges:
+            step = -0.9 * rng.random() ** 1.5
+            position = move_edge(position, edge, edges.step_cut(edge, edges.all_open[edge], step))
+        multiple = largest_multiple ** max(rng.uniform(-0.7, 1), 0)
+        return self.fit_edge(position, sizing_edge, self.n_needed * multiple)
 
-    def values(self, position: Position) -> Floats | None:
-        """Each draw's value, or None if the cuboid cannot meet the budget."""
-        key = tuple((self.edges.keys[edge], position[edge]) for edge in self.edges.closed(position))
-        if key not in self._values:
-            self._values[key] = self._compute(position)
-        return self._values[key]
+    def count_missing(self, position: Position) -> float:
+        """Return the missing units in a cuboid: the study's own, or else their expected number."""
+        inside = find_units_inside(self._missing_units.scores, self.edges.get_limits(position))
+        return float(self._missing_units.weight[inside].sum())
 
-    def _compute(self, position: Position) -> Floats | None:
-        if self.counted and self.held(position) < self.needed * (1 - 1e-12):
+    def fit_edge(self, position: Position, edge: int, n_missing: float) -> Position:
+        """Move one edge until the cuboid just holds `n_missing` missing units, or is open there."""
+        limits = self.edges.get_limits(position)
+        limit = find_tightest_limit(self._missing_units, limits, edge, n_missing)
+        return move_edge(position, edge, int(self.edges.cuts[edge].searchsorted(limit)))
+
+    def get_values(self, position: Position) -> Floats | None:
+        """Return a cuboid's value under each draw, or None if it cannot be used. This is cached."""
+        closed = self.edges.list_closed(position)
+        key = tuple((self.edges.definitions[edge], position[edge]) for edge in closed)
+        if key not in self._known_values:
+            self._known_values[key] = self._compute_values(position)
+        return self._known_values[key]
+
+    def _compute_values(self, position: Position) -> Floats | None:
+        """Interpolate a cuboid's values, or return None if it is too small or they are undefined.
+
+        It must hold enough of the study's missing units. Without a study, it must hold enough
+        under at least one draw.
+        """
+        if self._has_study and self.count_missing(position) < self.n_needed * (1 - 1e-12):
             return None
-        limits = self.edges.limits(position)
-        members = [inside(scores, limits) for scores in self.scores]
-        if min(map(len, members)) < self.fewest:
+        limits = self.edges.get_limits(position)
+        inside_by_table = [find_units_inside(scores, limits) for scores in self._point_scores]
+        if min(map(len, inside_by_table)) < self._min_points:
             return None
-        parts = list(map(self.objective.tabulated, self.tables, members))
-        value, needed = parts[0] if len(parts) == 1 else np.hstack(parts)
-        if math.isnan(value.sum()) or not (self.counted or needed.min() <= 1 + 1e-9):
+        by_table = list(map(self._objective.tabulated, self._tables, inside_by_table))
+        values, needed_rates = by_table[0] if len(by_table) == 1 else np.hstack(by_table)
+        is_feasible = self._has_study or needed_rates.min() <= 1 + 1e-9
+        if math.isnan(values.sum()) or not is_feasible:
             return None
-        return value
+        return values
 
 
 class Climber:
-    """Maximises `risk` over a landscape. Every closed edge costs the share `price` of it."""
+    """A pattern search that maximises `risk` over a landscape.
 
-    def __init__(self, landscape: Landscape, risk: Risk | ScaledRisk, price: float) -> None:
-        self.landscape, self.edges, self.risk, self.price = landscape, landscape.edges, risk, price
-        self._scores: dict[Position, float] = {}
+    Every closed edge costs the share `edge_penalty` of the criterion, so that an edge that gains
+    next to nothing stays open.
+    """
+
+    def __init__(self, landscape: Landscape, risk: Risk | ScaledRisk, edge_penalty: float) -> None:
+        self.landscape = landscape
+        self.edges = landscape.edges
+        self.risk = risk
+        self.edge_penalty = edge_penalty
+        self._known_scores: dict[Position, float] = {}
 
     def score(self, position: Position) -> float:
-        """The criterion, less the price of the rule's length."""
-        if position not in self._scores:
-            values = self.landscape.values(position)
-            value = -math.inf if values is None else self.risk.value(values)
-            factor = (1 - self.price) ** len(self.edges.closed(position))
-            self._scores[position] = value * factor if value > 0 else value / factor
-        return self._scores[position]
+        """Return the criterion less the penalty on closed edges, or -inf if it is infeasible."""
+        if position not in self._known_scores:
+            values = self.landscape.get_values(position)
+            criterion = -math.inf if values is None else self.risk.value(values)
+            factor = (1 - self.edge_penalty) ** len(self.edges.list_closed(position))
+            penalised = criterion * factor if criterion > 0 else criterion / factor
+            self._known_scores[position] = penalised
+        return self._known_scores[position]
 
-    def ranked(self, positions: Iterable[Position], most: int) -> list[Position]:
-        """The best feasible cuboids that differ from each other."""
+    def explore(self, extra_starts: Sequence[Position] = ()) -> list[Position]:
+        """Climb from the best starts in wide steps, and return the tops of the best few basins."""
+        n_starts = _N_BASINS if len(self.edges) <= 2 else 2 * _N_BASINS
+        starts = self.select_best([*self.landscape.starts, *extra_starts], n_starts)
+        rough_tops = [self._climb(start, _WIDE_STEPS) for start in starts]
+        tops = [self._climb(top, _MEDIUM_STEPS) for top in self.select_best(rough_tops, _N_BASINS)]
+        return self.select_best(tops, _N_BASINS)
+
+    def refine(self, candidates: Sequence[Position], min_score: float = -math.inf) -> Position:
+        """Climb in ever finer steps from the best of `candidates` and random recovery.
+
+        If even the best of them scores below `min_score`, it is returned as it is.
+        """
+        feasible = [self.make_feasible(position) for position in candidates]
+        starts = self.select_best([self.edges.all_open, *feasible], _N_BASINS)
+        if not starts:
+            raise DesignError(
+                "The criterion cannot be computed even for random recovery: under some draws "
+                "nearly all or no outcomes are missing. Check the units of lam and psi, and the "
+                "priors."
+            )
+        best_score = self.score(starts[0])
+        if best_score < min_score:
+            return starts[0]
+
+        threshold = best_score - _CLOSE_START * abs(best_score)
+        close_starts = [start for start in starts if self.score(start) >= threshold]
+        tops = [self._climb(start, _MEDIUM_STEPS, closed_only=True) for start in close_starts]
+        best = max(tops, key=self.score)
+        if len(self.edges) <= _FEW_EDGES:
+            best = self._climb(best, _MEDIUM_STEPS)
+        best = self._climb(best, _FINE_STEPS, closed_only=True)
+        # A few units far out in a tail can cost more than they bring, and wide steps jump past.
+        trimmed = self._trim_tail(best, _FINE_STEPS)
+        if trimmed == best:
+            return best
+        return self._climb(trimmed, _FINE_STEPS, closed_only=True)
+
+    def make_feasible(self, position: Position) -> Position:
+        """Return `position` if it is feasible, and else its best repair.
+
+        A repair widens one closed edge until the budget is met, or is random recovery.
+        """
+        if self.score(position) > -math.inf:
+            return position
+        repairs = [
+            self.landscape.fit_edge(position, edge, self.landscape.n_needed)
+            for edge in self.edges.list_closed(position)
+        ]
+        return max([self.edges.all_open, *repairs], key=self.score)
+
+    def select_best(self, positions: Iterable[Position], max_kept: int) -> list[Position]:
+        """Return the best feasible cuboids that are distinct from each other, the best first."""
         kept: list[Position] = []
         for position in sorted(dict.fromkeys(positions), key=self.score, reverse=True):
-            if len(kept) == most or self.score(position) == -math.inf:
+            if len(kept) == max_kept or self.score(position) == -math.inf:
                 break
-            if all(self._apart(position, other) for other in kept):
+            if all(self._measure_distance(position, other) > _MIN_DISTANCE for other in kept):
                 kept.append(position)
         return kept
 
-    def _apart(self, one: Position, other: Position) -> bool:
-        pairs = zip(self.edges.shares, one, other, strict=True)
-        return sum(abs(shares[a] - shares[b]) for shares, a, b in pairs) > 0.15
+    def balance_move(
+        self, trial: Position, moved_edge: int, n_missing: float, *, closed_only: bool
+    ) -> Iterator[Position]:
+        """Yield `trial`, and then its variants in which a second edge makes up for `moved_edge`.
 
-    def climb(self, position: Position, steps: Iterable[float], narrow: bool = False) -> Position:
-        """Improve until no move of each size helps. A `narrow` climb closes no new edge."""
+        The second edge is set to hold the `n_missing` units that the cuboid held before the move,
+        and in some cases also to hold just what the budget needs. With `closed_only`, or with many
+        edges, it must be one that is closed already.
+        """
+        landscape = self.landscape
+        yield trial
+        if n_missing > _AMPLE_SIZE * landscape.n_needed and self.score(trial) > -math.inf:
+            return
+        tries_every_edge = len(self.edges) <= _FEW_EDGES and not closed_only
+        second_edges = range(len(self.edges)) if tries_every_edge else self.edges.list_closed(trial)
+        for edge in second_edges:
+            if edge != moved_edge:
+                yield landscape.fit_edge(trial, edge, n_missing)
+                if tries_every_edge or len(self.edges.cuts[edge]) < _FEW_CUTS:
+                    yield landscape.fit_edge(trial, edge, landscape.n_needed)
+
+    def _climb(
+        self, position: Position, steps: Iterable[float], *, closed_only: bool = False
+    ) -> Position:
+        """Take each edge's best move in turn until none helps, for each size of step.
+
+        With `closed_only`, no open edge is moved.
+        """
         for step in steps:
-            before = None
-            while position != before:
-                before = position
-                for edge in self.edges.closed(position) if narrow else range(len(self.edges)):
-                    position = max(self._moves(position, edge, step, narrow=narrow), key=self.score)
+            previous = None
+            while position != previous:
+                previous = position
+                edges = self.edges.list_closed(position) if closed_only else range(len(self.edges))
+                for edge in edges:
+                    moves = self._propose_moves(position, edge, step, closed_only=closed_only)
+                    position = max(moves, key=self.score)
         return position
 
-    def trimmed(self, position: Position, steps: Iterable[float]) -> Position:
-        """The best of `position` and the cuboids that cut a thin tail off one of its open ends."""
-        held, edges = self.landscape.held(position), self.edges
-        numeric = [edge for edge in range(len(edges)) if edges.is_bound(edge)]
-        trials = [
-            trial
-            for edge in set(numeric).difference(edges.closed(position))
-            for to in {edges.stepped(edge, position[edge], -step) for step in steps}
-            for trial in self.balanced(moved(position, edge, to), edge, held, narrow=True)
-        ]
-        return max([position, *trials], key=self.score)
-
-    def _moves(
-        self, position: Position, edge: int, step: float, narrow: bool
+    def _propose_moves(
+        self, position: Position, edge: int, step: float, *, closed_only: bool
     ) -> Iterator[Position]:
+        """Yield `position` itself, and the cuboids that come from moving one of its edges.
+
+        The edge is set to just meet the budget, moved a `step` outward or inward, or opened. The
+        last three moves are also balanced with a second edge.
+        """
         yield position
-        at, land = position[edge], self.landscape
-        held = land.held(position)
-        yield land.holding(position, edge, land.needed)
-        steps = (self.edges.stepped(edge, at, step), self.edges.stepped(edge, at, -step))
-        for to in dict.fromkeys((*steps, self.edges.open[edge])):
-            if to != at:
-                yield from self.balanced(moved(position, edge, to), edge, held, narrow=narrow)
+        yield self.landscape.fit_edge(position, edge, self.landscape.n_needed)
+        n_missing = self.landscape.count_missing(position)
+        cut = position[edge]
+        outward = self.edges.step_cut(edge, cut, step)
+        inward = self.edges.step_cut(edge, cut, -step)
+        for new_cut in dict.fromkeys((outward, inward, self.edges.all_open[edge])):
+            if new_cut != cut:
+                trial = move_edge(position, edge, new_cut)
+                yield from self.balance_move(trial, edge, n_missing, closed_only=closed_only)
 
-    def balanced(self, trial: Position, edge: int, held: float, narrow: bool) -> Iterator[Position]:
-        """`trial`, and `trial` with another edge moved to hold as many units as before."""
-        land = self.landscape
-        yield trial
-        if held > 1.5 * land.needed and self.score(trial) > -math.inf:
-            return
-        every = len(self.edges) <= _FEW_EDGES and not narrow
-        for other in range(len(self.edges)) if every else self.edges.closed(trial):
-            if other != edge:
-                yield land.holding(trial, other, held)
-                if every or len(self.edges.cuts[other]) < 30:
-                    yield land.holding(trial, other, land.needed)
+    def _trim_tail(self, position: Position, steps: Sequence[float]) -> Position:
+        """Return the best of `position` and the cuboids that cut a thin tail off an open bound."""
+        edges = self.edges
+        n_missing = self.landscape.count_missing(position)
+        bounds = {k for k, edge in enumerate(edges.definitions) if edge.kind == "bound"}
+        candidates = [position]
+        for edge in bounds.difference(edges.list_closed(position)):
+            for cut in {edges.step_cut(edge, position[edge], -step) for step in steps}:
+                trial = move_edge(position, edge, cut)
+                candidates += self.balance_move(trial, edge, n_missing, closed_only=True)
+        return max(candidates, key=self.score)
 
-
-def moved(position: Position, edge: int, to: int) -> Position:
-    """`position` with one edge at another cut."""
-    return (*position[:edge], to, *position[edge + 1 :])
+    def _measure_distance(self, first: Position, second: Position) -> float:
+        """Return the share of the rows between two cuboids' cuts, summed over the edges."""
+        cut_pairs = zip(self.edges.shares, first, second, strict=True)
+        return sum(abs(shares[cut] - shares[other_cut]) for shares, cut, other_cut in cut_pairs)
