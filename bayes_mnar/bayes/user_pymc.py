@@ -25,10 +25,10 @@ from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ModelError, format_list, warn
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.model.basis import whitener
 from bayes_mnar.model.priors import Priors, read_priors
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
+from bayes_mnar.model.whitening import whitener
 from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats

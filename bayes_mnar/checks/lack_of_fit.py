@@ -18,9 +18,9 @@ from scipy import special
 from bayes_mnar.checks.candidate_terms import MAX_ROWS, Block, BlockKind, build_candidates
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import FitError, LimitError, format_list, warn
-from bayes_mnar.hypothesis_tests.likelihood_ratio import TOLERANCE
+from bayes_mnar.hypothesis_tests.constrained_fit import TOLERANCE
 from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
-from bayes_mnar.model.basis import independent_rows, spanning
+from bayes_mnar.model.whitening import independent_rows, spanning
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.binary_regression import BinaryData, BinaryFit, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers

@@ -20,8 +20,8 @@ from scipy import special
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import format_list
-from bayes_mnar.model.basis import independent_rows, least_squares, whitener
 from bayes_mnar.model.functions import spline_terms
+from bayes_mnar.model.whitening import independent_rows, least_squares, whitener
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers, kernel
 
 Conversion: TypeAlias = Callable[[Floats], Floats]

@@ -14,12 +14,13 @@ import pandas as pd
 
 from bayes_mnar.aliases import JsonObject
 from bayes_mnar.analysis.estimates.estimate import Estimates, estimate
-from bayes_mnar.analysis.hypothesis.mnar_test import JointTest, mnar_test
+from bayes_mnar.analysis.hypothesis.joint_result import JointTest
+from bayes_mnar.analysis.hypothesis.mnar_test import mnar_test
 from bayes_mnar.display import Text, format_cells, state_pvalue
 from bayes_mnar.errors import FileError
 from bayes_mnar.fieldwork.plan import Plan, load_plan
 from bayes_mnar.files import atomic, csv_bytes
-from bayes_mnar.model.terms import step_of
+from bayes_mnar.model.outcome_step import step_of
 from bayes_mnar.parameter_draws.model_file import load_scenario
 from bayes_mnar.parameter_draws.scenario import Scenario
 from bayes_mnar.report import write_report

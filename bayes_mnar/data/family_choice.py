@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_mnar.errors import FitError
-from bayes_mnar.model.basis import independent_rows
 from bayes_mnar.model.families import Family, Gamma, HurdleGamma, NegativeBinomial, Normal
 from bayes_mnar.model.families.regression import fitted_scalings
 from bayes_mnar.model.terms import law_of
+from bayes_mnar.model.whitening import independent_rows
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
 

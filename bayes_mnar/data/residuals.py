@@ -9,8 +9,8 @@ from scipy import special
 from bayes_mnar.data.stage_one import choose_family
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
-from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.families import Normal
+from bayes_mnar.model.whitening import spanning
 from bayes_mnar.notes import Kind, Note, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng

@@ -34,10 +34,10 @@ from bayes_mnar.files.labels import (
 from bayes_mnar.files.redcap import refuse_events
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, get_levels, require_columns, to_plain_level
-from bayes_mnar.model.basis import independent_rows, require_independent
 from bayes_mnar.model.scales import are_numbers
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import require_finite, undefined_rows
+from bayes_mnar.model.whitening import independent_rows, require_independent
 from bayes_mnar.numerics.compiled import Flags, Integers
 
 _UNDEFINED_TERM_REMEDY = "Use a transform that is defined for every row."

@@ -20,11 +20,11 @@ from bayes_mnar.data.survey import SurveyDesign
 from bayes_mnar.errors import format_list
 from bayes_mnar.files.codebook import NUMBER, Codebook, ColumnInfo, drop_originals, read_codebook
 from bayes_mnar.frames import NOT_RECORDED
-from bayes_mnar.model.basis import least_squares
 from bayes_mnar.model.families import Scaling
 from bayes_mnar.model.families.regression import fitted_scalings
 from bayes_mnar.model.selection import Labels, SelectionModel
 from bayes_mnar.model.terms import Terms, Units
+from bayes_mnar.model.whitening import least_squares
 from bayes_mnar.notes import Kind, Note, Severity
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 

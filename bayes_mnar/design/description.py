@@ -17,11 +17,11 @@ from bayes_mnar.design.joint_power import joint_law
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.display import format_number
 from bayes_mnar.errors import format_list
+from bayes_mnar.model.outcome_step import step_of
 from bayes_mnar.model.priors import is_empirical
 from bayes_mnar.model.region import EVERYONE
-from bayes_mnar.model.terms import step_of
 from bayes_mnar.notes import Kind, Note
-from bayes_mnar.parameter_draws.draws import cluster_effects
+from bayes_mnar.parameter_draws.cluster_correlation import cluster_effects
 
 if TYPE_CHECKING:
     from bayes_mnar.design.design import Design

@@ -24,10 +24,10 @@ from bayes_mnar.design.points import Points, find_equal_rows
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import FitError
 from bayes_mnar.model import theory
-from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.outcome_integral import Nodes
 from bayes_mnar.model.region import Rule
 from bayes_mnar.model.terms import Units
+from bayes_mnar.model.whitening import spanning
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
 

@@ -22,8 +22,7 @@ from bayes_mnar.design.designer import (
     request_of,
     rule_of,
 )
-from bayes_mnar.design.guessed_psi import PsiGuess
-from bayes_mnar.design.guessed_psi import given_psi as given_psi  # MOVED
+from bayes_mnar.design.guessed_psi import PsiGuess, given_psi
 from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request

@@ -12,9 +12,9 @@ import pandas as pd
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import DesignError
-from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.terms import Units
+from bayes_mnar.model.whitening import spanning
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
 

@@ -17,10 +17,7 @@ from numpy.typing import ArrayLike
 from bayes_mnar.data.covariates import Rows
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.design_sources import SourceWeights
-from bayes_mnar.design.design_sources import first_draws as first_draws  # MOVED
-from bayes_mnar.design.design_sources import source_shares as source_shares  # MOVED
-from bayes_mnar.design.design_sources import sources as sources  # MOVED
+from bayes_mnar.design.design_sources import SourceWeights, source_shares, sources
 from bayes_mnar.design.metrics import MAX_NEEDED_RATE, Metrics, compute_group_metrics
 from bayes_mnar.design.outcome_importance import (
     contact_chances,

@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.covariates import Rows
-from bayes_mnar.design.target_moments import OutcomeMoments
-from bayes_mnar.design.target_moments import outcome_moments as outcome_moments  # MOVED
+from bayes_mnar.design.target_moments import OutcomeMoments, outcome_moments
 from bayes_mnar.errors import DesignError, format_list
 from bayes_mnar.estimators.targets import Target, solve
-from bayes_mnar.model.basis import Basis, require_independent
+from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.selection import mean_in_words
 from bayes_mnar.model.terms import Units, require_finite
+from bayes_mnar.model.whitening import require_independent
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
 

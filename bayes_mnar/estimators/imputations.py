@@ -27,8 +27,8 @@ from bayes_mnar.estimators.targets import Target, formula_for, outcomes_in
 from bayes_mnar.files.labels import value_labels
 from bayes_mnar.files.writing import write_long
 from bayes_mnar.frames import require_columns
-from bayes_mnar.model.basis import require_independent
 from bayes_mnar.model.terms import require_finite
+from bayes_mnar.model.whitening import require_independent
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.plots import densities as plots
 

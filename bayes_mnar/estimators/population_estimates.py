@@ -15,7 +15,7 @@ from bayes_mnar.data.survey import Index, SurveyDesign
 from bayes_mnar.estimators.double_sample import DoubleSample
 from bayes_mnar.estimators.intervals import Intervals, Linearised
 from bayes_mnar.estimators.targets import solve
-from bayes_mnar.model.basis import spanning
+from bayes_mnar.model.whitening import spanning
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 _NEGLIGIBLE_INFLUENCE = 0.02

@@ -12,7 +12,7 @@ from scipy import special
 
 from bayes_mnar.errors import FitError
 from bayes_mnar.estimators.double_sample import scaled
-from bayes_mnar.model.basis import spanning
+from bayes_mnar.model.whitening import spanning
 from bayes_mnar.numerics.balancing import solve_balancing_equations
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers

@@ -15,9 +15,10 @@ from scipy import special
 
 from bayes_mnar.errors import FitError, ModelError, format_list, require_choice, warn
 from bayes_mnar.model import formula as formulas
-from bayes_mnar.model.basis import Basis, whitener
+from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.outcome_models import left_side, split_outcomes
 from bayes_mnar.model.selection import SelectionModel
+from bayes_mnar.model.whitening import whitener
 from bayes_mnar.names import decode_formula, encode_formula, quote_column, remove_backticks
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Floats

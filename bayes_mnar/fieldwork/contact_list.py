@@ -16,7 +16,6 @@ from bayes_mnar.data.sample import Sample
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError, format_list, warn
-from bayes_mnar.fieldwork.respondent_order import order_with as order_with  # MOVED
 from bayes_mnar.model.priors import Priors, is_empirical
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers

@@ -31,7 +31,7 @@ from bayes_mnar.errors import (
     warn,
 )
 from bayes_mnar.fieldwork.contact_list import Pool, choose_balancing_values, find_clusters
-from bayes_mnar.fieldwork.design_record import prediction as prediction  # MOVED
+from bayes_mnar.fieldwork.design_record import prediction
 from bayes_mnar.fieldwork.log import Wave, make_timestamp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.respondent_order import draw_respondent_order

@@ -36,7 +36,7 @@ from bayes_mnar.fieldwork.corrections import (
 )
 from bayes_mnar.fieldwork.log import Answers
 from bayes_mnar.fieldwork.next_wave import draw_next_wave
-from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome as RecoveredOutcome  # MOVED
+from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.fieldwork.respondent_order import subsample_respondents
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import as_pandas

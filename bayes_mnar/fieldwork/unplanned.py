@@ -15,8 +15,7 @@ from bayes_mnar.data.studies import studies_in
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, ModelError, format_list, suggest_name
 from bayes_mnar.fieldwork.log import Answers
-from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
-from bayes_mnar.fieldwork.recovered_outcome import as_written as as_written  # MOVED
+from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome, as_written
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import Expression
 from bayes_mnar.model.outcome_models import for_outcome

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
-from bayes_mnar.model.basis import whitener
+from bayes_mnar.model.whitening import whitener
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_nested_models
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng

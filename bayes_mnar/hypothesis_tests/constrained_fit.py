@@ -13,7 +13,7 @@ from scipy import special
 
 from bayes_mnar.errors import FitError
 from bayes_mnar.hypothesis_tests.firth import fit_penalised
-from bayes_mnar.model.basis import whitener
+from bayes_mnar.model.whitening import whitener
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import Link

@@ -22,13 +22,12 @@ import numpy as np
 from scipy import optimize, special
 
 from bayes_mnar.data.survey import Index, SurveyDesign
-from bayes_mnar.hypothesis_tests.constrained_fit import TOLERANCE as TOLERANCE  # MOVED
 from bayes_mnar.hypothesis_tests.constrained_fit import (
     ConstrainedFit,
     WhitenedTerms,
     fit_constrained,
 )
-from bayes_mnar.model.basis import independent_whitener
+from bayes_mnar.model.whitening import independent_whitener
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import Link
 

@@ -25,12 +25,9 @@ from bayes_mnar.frames import NOT_RECORDED, compute_fill_values, get_levels, wit
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import State
 from bayes_mnar.model.functions import encode_categories
-from bayes_mnar.model.whitening import independent_rows as independent_rows  # MOVED
-from bayes_mnar.model.whitening import independent_whitener as independent_whitener  # MOVED
-from bayes_mnar.model.whitening import least_squares as least_squares  # MOVED
-from bayes_mnar.model.whitening import require_independent as require_independent  # MOVED
-from bayes_mnar.model.whitening import spanning as spanning  # MOVED
-from bayes_mnar.model.whitening import whitener as whitener  # MOVED
+from bayes_mnar.model.whitening import (
+    independent_rows,
+)
 from bayes_mnar.numerics.compiled import Flags, Floats
 
 _OPTIONAL_COLUMN = re.compile(rf"{NOT_RECORDED}(\]|$)|(^|:)spline\(")

@@ -20,8 +20,6 @@ from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.expressions import State
 from bayes_mnar.model.families import Family, FamilyLaw, Parameter
-from bayes_mnar.model.outcome_step import Step as Step  # MOVED
-from bayes_mnar.model.outcome_step import step_of as step_of  # MOVED
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from bayes_mnar.numerics.compiled import Floats
 
-_SHORTEST_STEP = 1e-12
-"""A step that has been halved to this length without an ascent is given up."""
+_MAX_HALVINGS = 60
+"""By then a step is below the rounding error of any point that it could have moved."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +64,7 @@ def maximise(
     max_iterations: int,
     objective: Callable[[Floats], float] | None = None,
     slack: float = 0.0,
+    shortest_step: float = 1e-12,
 ) -> Maximum[StepT]:
     """Climb from `start` until a step's decrement is below `tolerance`.
 
@@ -81,6 +82,8 @@ def maximise(
         Gives the value alone. It tries out a step at less cost than `find_step` does.
     slack : float, default 0
         How far the objective may fall in a step that is accepted.
+    shortest_step : float, default 1e-12
+        A step that has been halved to less than this without an ascent is given up.
 
     Returns
     -------
@@ -94,7 +97,9 @@ def maximise(
             return Maximum(point, step, Stop.NOT_FINITE)
         if step.decrement < tolerance:
             return Maximum(point, step, Stop.CONVERGED)
-        accepted = _halve_until_ascent(find_step, objective, point, step, slack)
+        accepted = _halve_until_ascent(
+            find_step, objective, point, step, slack=slack, shortest_step=shortest_step
+        )
         if accepted is None:
             return Maximum(point, step, Stop.NO_ASCENT)
         point, step = accepted
@@ -106,12 +111,16 @@ def _halve_until_ascent(
     objective: Callable[[Floats], float] | None,
     point: Floats,
     step: StepT,
+    *,
     slack: float,
+    shortest_step: float,
 ) -> tuple[Floats, StepT] | None:
     """Return the next point and the step from there, or None if no part of `step` ascends."""
     lowest_accepted = step.value - slack
     move = step.direction
-    while np.abs(move).max() >= _SHORTEST_STEP:
+    for _ in range(_MAX_HALVINGS):
+        if np.abs(move).max() < shortest_step:
+            break
         trial = point + move
         if objective is None:
             trial_step = find_step(trial)

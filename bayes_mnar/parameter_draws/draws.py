@@ -24,9 +24,9 @@ from bayes_mnar.model.selection import Labels, SelectionModel
 from bayes_mnar.model.terms import Terms, Units, compute_linear_predictor
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
-from bayes_mnar.parameter_draws.cluster_correlation import ClusterEffects as ClusterEffects  # MOVED
 from bayes_mnar.parameter_draws.cluster_correlation import (
-    cluster_effects as cluster_effects,  # MOVED
+    ClusterEffects,
+    cluster_effects,
 )
 
 _WORTH_THREADS = 50_000

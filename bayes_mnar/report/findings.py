@@ -14,7 +14,8 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimates.estimate import Estimates, estimates_of
 from bayes_mnar.analysis.estimates.rows import BIAS, Part
-from bayes_mnar.analysis.hypothesis.mnar_test import JointTest, MnarTest, mnar_test
+from bayes_mnar.analysis.hypothesis.joint_result import JointTest
+from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest, mnar_test
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.totals import Totals, margins_of
 from bayes_mnar.display import NO_VALUE, format_interval

@@ -7,7 +7,7 @@ from importlib import metadata
 
 import numpy as np
 
-from bayes_mnar.analysis.hypothesis.mnar_test import Verdict
+from bayes_mnar.analysis.hypothesis.study_verdict import Verdict
 from bayes_mnar.analysis.response_rates import STAGES, Response
 from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.fieldwork.follow_up import FollowUp

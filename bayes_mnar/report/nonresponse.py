@@ -17,7 +17,8 @@ from bayes_mnar.analysis.each_outcome import names_in
 from bayes_mnar.analysis.estimates.estimate import estimates_of
 from bayes_mnar.analysis.estimates.rows import Part
 from bayes_mnar.analysis.estimates.wording import odds_ratio
-from bayes_mnar.analysis.hypothesis.mnar_test import JointTest, MnarTest
+from bayes_mnar.analysis.hypothesis.joint_result import JointTest
+from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
 from bayes_mnar.analysis.response_rates import STAGES, Response
 from bayes_mnar.analysis.totals import Totals
 from bayes_mnar.analysis.wave_information import has_looks

@@ -6,7 +6,7 @@ from functools import partial
 import pandas as pd
 
 from bayes_mnar.analysis.estimates.rows import BIAS
-from bayes_mnar.analysis.hypothesis.mnar_test import Verdict
+from bayes_mnar.analysis.hypothesis.study_verdict import Verdict
 from bayes_mnar.checks.model_checks import StudyChecks, checked
 from bayes_mnar.data.residuals import DEPENDS_ON_FAMILY
 from bayes_mnar.data.study import Study

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.design.standard_error import outcome_moments, target_of
+from bayes_mnar.design.standard_error import target_of
+from bayes_mnar.design.target_moments import outcome_moments
 from bayes_mnar.errors import FitError
 from bayes_mnar.estimators.double_sample import DoubleSample, scaled
 from bayes_mnar.estimators.intervals import Intervals
 from bayes_mnar.estimators.population_estimates import Regression
 from bayes_mnar.estimators.targets import solve
-from bayes_mnar.model.basis import least_squares
+from bayes_mnar.model.whitening import least_squares
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.simulation.stages import Population
 

@@ -15,10 +15,10 @@ from bayes_mnar.hypothesis_tests.constrained_fit import TOLERANCE
 from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample
 from bayes_mnar.hypothesis_tests.methods import flexible_terms, make_test, outcome_score_test
 from bayes_mnar.hypothesis_tests.verdict import find_obstacle
-from bayes_mnar.model.basis import independent_rows
 from bayes_mnar.model.outcome_integral import undefined_z
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
+from bayes_mnar.model.whitening import independent_rows
 from bayes_mnar.numerics.binary_regression import BinaryData, NestedFits, fit_nested_models
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers, kernel
 from bayes_mnar.numerics.matrices import dot

@@ -17,10 +17,11 @@ from bayes_mnar import limits
 from bayes_mnar.aliases import PerUnit
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.design_sources import first_draws
 from bayes_mnar.design.designer import request_of, rule_of
 from bayes_mnar.design.joint_power import information_fractions, joint_law
 from bayes_mnar.design.outcome_importance import draws_others
-from bayes_mnar.design.problem import Problem, first_draws
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.hypothesis_tests.joint_scores import JointScores
@@ -37,7 +38,7 @@ from bayes_mnar.simulation.accuracy import AccuracySums, Estimator, build_accura
 from bayes_mnar.simulation.batch_tests import ScoreAnalysis, WorkingModel, has_same_mechanism
 from bayes_mnar.simulation.correlated_outcomes import JointPopulation
 from bayes_mnar.simulation.engine import Engine, Schedule, Tally, sum_blocks
-from bayes_mnar.simulation.simulation_result import Simulation as Simulation  # MOVED
+from bayes_mnar.simulation.simulation_result import Simulation
 from bayes_mnar.simulation.stages import Fieldwork, InvalidScheme, Population
 from bayes_mnar.simulation.waves import ESTIMATED, Boundaries, WaveEngine, WaveFieldwork, WaveTally
 

@@ -20,7 +20,6 @@ from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.enlargement import holding_budget
 from bayes_mnar.model.region import EVERYONE, Shape
-from bayes_mnar.workflows.budget_simulation import SimulatedPower as SimulatedPower  # MOVED
 
 # The two kinds of design, which also label the rows and columns of tables.
 OPTIMAL = "optimal design"

@@ -14,10 +14,11 @@ from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import ByRow
 from bayes_mnar.design.description import EMPIRICAL_POWER, EXPECTED_CONTACTS, NO_GAIN, has_waves
+from bayes_mnar.design.design_sources import first_draws, sources
 from bayes_mnar.design.designer import Designer, described, evaluated, local_objective, rule_of
 from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.optimal_designs import locally_optimal
-from bayes_mnar.design.problem import Problem, first_draws, sources
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError

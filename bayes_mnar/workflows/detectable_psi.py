@@ -19,10 +19,11 @@ from bayes_mnar.aliases import PerUnit
 from bayes_mnar.design import Design
 from bayes_mnar.design.algorithms import objective_of
 from bayes_mnar.design.budget import Budget
+from bayes_mnar.design.design_sources import first_draws
 from bayes_mnar.design.designer import Designer, evaluated
 from bayes_mnar.design.joint_power import power_by_noncentrality
 from bayes_mnar.design.points import quadrature
-from bayes_mnar.design.problem import Problem, first_draws
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, run_for_each_outcome, warn

@@ -18,8 +18,8 @@ from bayes_mnar.analysis.estimates.sensitivity import EstimateSensitivity, estim
 from bayes_mnar.analysis.phases import follow_up_of
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.design.algorithms import objective_of
+from bayes_mnar.design.design_sources import first_draws
 from bayes_mnar.design.objective import Criterion
-from bayes_mnar.design.problem import first_draws
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DesignError, ModelError, format_list

@@ -27,9 +27,10 @@ from bayes_mnar.design.description import (
     performance,
     what_it_buys,
 )
+from bayes_mnar.design.design_sources import first_draws, source_shares, sources
 from bayes_mnar.design.designer import described, evaluated, search_for
 from bayes_mnar.design.objective import Criterion
-from bayes_mnar.design.problem import Problem, first_draws, source_shares, sources
+from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request, wave_shares
 from bayes_mnar.display import Result, format_number
 from bayes_mnar.errors import DesignError, merge_outcome_notes, warn

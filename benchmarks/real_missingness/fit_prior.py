@@ -17,8 +17,8 @@ import bayes_mnar as bm
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
 from bayes_mnar.hypothesis_tests.methods import flexible_terms, sample_of
-from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE, EMPIRICAL_SPREAD, PSI_WIDTH
+from bayes_mnar.model.whitening import spanning
 
 EFFECT_GRID = np.sinh(np.linspace(-6, 6, 1201)) / 50
 CELL_WIDTHS = np.gradient(EFFECT_GRID)

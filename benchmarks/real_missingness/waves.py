@@ -19,7 +19,7 @@ from bayes_mnar.checks.model_checks import mended
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.estimators.response_models import fitted_chances
 from bayes_mnar.hypothesis_tests.looks import Looks, score_information
-from bayes_mnar.model.basis import spanning
+from bayes_mnar.model.whitening import spanning
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_nested_models
 from bayes_mnar.numerics.links import LOGIT
 

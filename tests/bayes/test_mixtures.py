@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import bayes_mnar as bm
 from bayes_mnar.bayes import fit_study
-from bayes_mnar.design.optimal_designs import given_psi
+from bayes_mnar.design.guessed_psi import given_psi
 
 SPIKE, SLAB = bm.Prior("DiracDelta", c=0), bm.Prior("Normal", mu=0, sigma=0.3)
 MIXED = bm.Prior("Mixture", w=[0.7, 0.3], comp_dists=[SPIKE, SLAB])

@@ -6,7 +6,8 @@ import pytest
 
 import bayes_mnar as bm
 from bayes_mnar.errors import DataError, DesignError, FileError
-from bayes_mnar.fieldwork.contact_list import Pool, order_with
+from bayes_mnar.fieldwork.contact_list import Pool
+from bayes_mnar.fieldwork.respondent_order import order_with
 from bayes_mnar.notes import Kind
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")

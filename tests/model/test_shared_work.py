@@ -13,10 +13,11 @@ from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.checks.lack_of_fit import lack_of_fit
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.model import formula as formulas
-from bayes_mnar.model.basis import Basis, independent_rows, whitener
+from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
 from bayes_mnar.model.functions import spline
 from bayes_mnar.model.region import enlargement
+from bayes_mnar.model.whitening import independent_rows, whitener
 from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.parameter_draws import draws as draws_module
 

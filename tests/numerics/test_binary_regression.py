@@ -6,7 +6,7 @@ from scipy import special
 
 from bayes_mnar.design.criteria import ExpectedSample, algorithm_1
 from bayes_mnar.design.moments import LikelihoodMoments
-from bayes_mnar.model.basis import whitener
+from bayes_mnar.model.whitening import whitener
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.links import LOGIT
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayes_mnar.model.basis import independent_rows, whitener
 from bayes_mnar.model.region import enlargement
+from bayes_mnar.model.whitening import independent_rows, whitener
 
 
 def test_terms_are_whitened_in_blocks_even_with_a_far_mean_and_a_rare_level():

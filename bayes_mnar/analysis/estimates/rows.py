@@ -30,10 +30,10 @@ from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files.labels import as_code, meanings
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.limits import require_within
-from bayes_mnar.model.basis import independent_rows, require_independent
 from bayes_mnar.model.scales import scores
 from bayes_mnar.model.selection import level_names
 from bayes_mnar.model.terms import require_finite
+from bayes_mnar.model.whitening import independent_rows, require_independent
 from bayes_mnar.names import quote_column
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 

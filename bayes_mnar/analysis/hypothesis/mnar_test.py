@@ -18,8 +18,7 @@ from scipy import special
 
 from bayes_mnar import limits
 from bayes_mnar.analysis.hypothesis.evidence import Evidence, Score, law_of
-from bayes_mnar.analysis.hypothesis.joint_result import Effect, summarise_effect
-from bayes_mnar.analysis.hypothesis.joint_result import JointTest as JointTest  # MOVED
+from bayes_mnar.analysis.hypothesis.joint_result import Effect, JointTest, summarise_effect
 from bayes_mnar.analysis.hypothesis.one_look import (
     MAX_LOG_ODDS_RATIO,
     MethodOptions,
@@ -29,7 +28,7 @@ from bayes_mnar.analysis.hypothesis.one_look import (
     extract_coefficients,
     fit_one_look,
 )
-from bayes_mnar.analysis.hypothesis.study_verdict import Verdict as Verdict  # MOVED
+from bayes_mnar.analysis.hypothesis.study_verdict import Verdict
 from bayes_mnar.analysis.hypothesis.tipping_point import TippingPoint, find_tipping_point
 from bayes_mnar.analysis.phases import follow_up_of
 from bayes_mnar.analysis.wave_information import Schedule, build_schedule, has_looks
@@ -50,8 +49,9 @@ from bayes_mnar.errors import (
     run_for_each_outcome,
     warn,
 )
-from bayes_mnar.fieldwork.follow_up import FollowUp, RecoveredOutcome
+from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
+from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.frames import with_column
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
 from bayes_mnar.hypothesis_tests.methods import method_for, outcome_score_test

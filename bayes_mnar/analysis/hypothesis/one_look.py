@@ -29,7 +29,7 @@ from bayes_mnar.hypothesis_tests.verdict import (
     find_obstacle,
     is_psi_separated,
 )
-from bayes_mnar.model.terms import Step, step_of
+from bayes_mnar.model.outcome_step import Step, step_of
 from bayes_mnar.notes import Kind, Note, drop_notes
 
 MAX_LOG_ODDS_RATIO = 700

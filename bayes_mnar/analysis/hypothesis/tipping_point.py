@@ -19,8 +19,8 @@ from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.hypothesis_tests.bootstrap import SimulatedTest
 from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample, NestedTest
 from bayes_mnar.hypothesis_tests.score import ScoreTest
-from bayes_mnar.model.basis import whitener
-from bayes_mnar.model.terms import Step, step_of
+from bayes_mnar.model.outcome_step import Step, step_of
+from bayes_mnar.model.whitening import whitener
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import LINKS
 from bayes_mnar.plots.checks import plot_tipping

@@ -48,7 +48,7 @@ from bayes_mnar.estimators.population_estimates import Regression
 from bayes_mnar.estimators.raking import Margin
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.fieldwork.unplanned import as_written
+from bayes_mnar.fieldwork.recovered_outcome import as_written
 from bayes_mnar.files import atomic
 from bayes_mnar.files.codebook import Codebook
 from bayes_mnar.files.conversion import is_identifier

@@ -11,9 +11,9 @@ from scipy import linalg
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ModelError, format_list
-from bayes_mnar.model.basis import whitener
 from bayes_mnar.model.outcome_integral import z_at_nodes
 from bayes_mnar.model.terms import Units
+from bayes_mnar.model.whitening import whitener
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.differences import Predictor
 from bayes_mnar.parameter_draws.draws import Draws

@@ -258,6 +258,7 @@ def find_mode(target: Density, start: Floats) -> Mode:
         tolerance=_MODE_TOLERANCE,
         max_iterations=_MAX_ITERATIONS,
         slack=_SLACK,
+        shortest_step=0.0,  # Under a very wide prior, the coordinates move by very little.
     )
     last_step = maximum.step
     if last_step.value == -np.inf:  # No step leads to such a point, so it is the start.

@@ -30,9 +30,9 @@ from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import choose_representatives
 from bayes_mnar.design.standard_error import VarianceTable
 from bayes_mnar.errors import DesignError
-from bayes_mnar.model.basis import spanning
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.model.terms import Units
+from bayes_mnar.model.whitening import spanning
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import LOGIT
