@@ -17,7 +17,7 @@ from typing import TypeVar
 
 from bayes_mnar.notes import SERIOUS_KINDS, Kind, Note, Severity, as_note
 
-Made = TypeVar("Made")
+ResultT = TypeVar("Made")
 """The type of whatever a task returns."""
 
 _HELD_WARNINGS: ContextVar[list[Note] | None] = ContextVar("held", default=None)
@@ -119,7 +119,9 @@ def hold_warnings() -> Iterator[list[Note]]:
         _HELD_WARNINGS.reset(token)
 
 
-def run_for_each_outcome(outcomes: Iterable[str], work: Callable[[str], Made]) -> dict[str, Made]:
+def run_for_each_outcome(
+    outcomes: Iterable[str], work: Callable[[str], ResultT]
+) -> dict[str, ResultT]:
     """Call `work` with each outcome's name, and return the results by name.
 
     If there are several outcomes, an error names the outcome that it concerns. Warnings are issued

@@ -18,23 +18,27 @@ _WIDE_INTEGER_DTYPES = {"UInt64": "UInt64", "Int128": object, "UInt128": object}
 """The pandas types for those integer types of Polars that do not fit in "Int64"."""
 
 
-def require_columns(data: object, names: Iterable[str], what: str = "the data") -> None:
+def require_columns(data: object, names: Iterable[str], table_name: str = "the data") -> None:
     """Refuse anything but a data frame that has each of `names` once.
 
     The last argument is what the messages call the table.
     """
     if not isinstance(data, pd.DataFrame):
         raise DataError(
-            f"Expected a pandas DataFrame as {what}, not a {type(data).__name__}. "
+            f"Expected a pandas DataFrame as {table_name}, not a {type(data).__name__}. "
             "Read a file with bayes_mnar.read_data."
         )
     limits.require_within(len(data), limits.MAX_ROWS, "rows", "Plan on a random sample of them.")
     headers = list(data.columns)
     for name in names:
         if name not in headers:
-            raise DataError(f"There is no column {name!r} in {what}. {suggest_name(name, headers)}")
+            raise DataError(
+                f"There is no column {name!r} in {table_name}. {suggest_name(name, headers)}"
+            )
         if headers.count(name) > 1:
-            raise DataError(f"The column {name!r} appears more than once in {what}. Keep one.")
+            raise DataError(
+                f"The column {name!r} appears more than once in {table_name}. Keep one."
+            )
 
 
 def get_levels(frame: pd.DataFrame) -> dict[str, list[Any]]:

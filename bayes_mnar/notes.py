@@ -80,7 +80,7 @@ class Note(str):
         note.outcomes = tuple(outcomes)
         return note
 
-    def reworded(self, text: str) -> "Note":
+    def with_text(self, text: str) -> "Note":
         """Return a note with other text, and the same kind, severity and outcomes."""
         return Note(text, self.kind, self.severity, self.outcomes)
 

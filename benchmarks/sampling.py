@@ -16,7 +16,7 @@ def build_latent_model(posterior, centred: bool):
     import pymc as pm
     import pytensor.tensor as pt
 
-    from bayes_mnar.bayes.models.pymc_models import joint_model
+    from bayes_mnar.bayes.models.pymc_models import build_joint_model
 
     observations, coordinates = posterior.observations, posterior.standard
     missing_rows, positions = observations.unknown, coordinates.at
@@ -27,7 +27,7 @@ def build_latent_model(posterior, centred: bool):
         @ coordinates.study.units.x[:, missing_rows]
         / coordinates.spread
     )
-    with joint_model(posterior.prior, respondents_only, 0.0, posterior.ridge_slope) as model:
+    with build_joint_model(posterior.prior, respondents_only, 0.0, posterior.ridge_slope) as model:
         values = model["standard"]
         mean, sigma = pt.dot(values[positions["beta"]], x), pt.exp(values[-1])
         if centred:  # As PyMC imputes a gap.
@@ -44,7 +44,7 @@ def measure_effective_rate(model, draws: int) -> float:
     """The least bulk effective size of beta, sigma, lam and psi, for a second of sampling."""
     import nutpie
 
-    from bayes_mnar.bayes.compat import arviz
+    from bayes_mnar.bayes.compat import import_arviz
 
     names = ["beta", "sigma", "lam", "psi"]
     compiled = nutpie.compile_pymc_model(model, var_names=names)
@@ -53,7 +53,7 @@ def measure_effective_rate(model, draws: int) -> float:
         compiled, draws=draws, tune=400, chains=4, cores=1, seed=1, progress_bar=False
     )
     elapsed = time.process_time() - start
-    effective_sizes = arviz().ess(trace, var_names=names)
+    effective_sizes = import_arviz().ess(trace, var_names=names)
     return min(float(effective_sizes[name].min()) for name in names) / elapsed
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_mnar.bayes import fit, fit_study
-from bayes_mnar.data.augmented_sample import Augmented
+from bayes_mnar.data.augmented_sample import AugmentedSample
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.model.selection import SelectionModel
 
@@ -35,7 +35,9 @@ def draw_augmented_sample(model, data, outcomes, share=0.4):
     study, is_logit = read_study(model, data), model.g.is_logit
     is_drawn = np.random.default_rng(5).random(len(study)) < share
     rows = np.flatnonzero(is_drawn | (is_logit & ~study.missing))
-    return Augmented(study, rows, outcomes[rows], np.full(len(rows), share if is_logit else 1.0))
+    return AugmentedSample(
+        study, rows, outcomes[rows], np.full(len(rows), share if is_logit else 1.0)
+    )
 
 
 @cache

@@ -72,7 +72,7 @@ def best_cuboid(design):
     problem, risk = design.problem, design.risk
     (draws,) = problem.groups
     frame = draws.covariates.points(2048)
-    points = Points.of(draws, frame, np.full(len(frame), 1 / len(frame)))
+    points = Points.from_frame(draws, frame, np.full(len(frame), 1 / len(frame)))
     table, options = MomentTable(problem, draws, points, risk.objective.moments), []
     for name, column in frame.items():
         values = sorted(column.unique())
@@ -88,7 +88,10 @@ def best_cuboid(design):
     best_criterion, best_sides = -np.inf, None
     for choice in product(*options):
         inside = np.flatnonzero(np.logical_and.reduce([mask for _, mask in choice]))
-        if len(inside) and (table.missing[:, inside] @ points.mass[inside] >= table.spend).any():
+        if (
+            len(inside)
+            and (table.missing_probability[:, inside] @ points.mass[inside] >= table.spend).any()
+        ):
             criterion = risk.value(risk.objective.tabulated(table, inside)[0])
             if criterion > best_criterion:
                 best_criterion, best_sides = criterion, [side for side, _ in choice]

@@ -70,7 +70,7 @@ def describe_unknown_eligibility(phases: Phases) -> list[str]:
         "were, given the covariates."
     )
     is_unreached = follow_up.approached & ~follow_up.reached
-    n_unstated = np.sum(is_unreached & (follow_up.answers.codes == Status.UNSTATED))
+    n_unstated = np.sum(is_unreached & (follow_up.answers.statuses == Status.UNSTATED))
     if not n_unstated:
         return [message]
     message += (

@@ -5,7 +5,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import pandas as pd
 
-from bayes_mnar.analysis.phases import Phases, follow_up_of
+from bayes_mnar.analysis.phases import Phases, resolve_follow_up
 from bayes_mnar.errors import MnarError, ModelError, merge_outcome_notes, run_for_each_outcome, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
@@ -36,11 +36,11 @@ class OutcomeResults(NamedTuple, Generic[_Result]):
         }
 
 
-def names_in(argument: str, given: object) -> list[str]:
+def read_column_names(argument: str, value: object) -> list[str]:
     """Return an argument that is one column's name, or several, as a list without repeats."""
-    names = [given] if isinstance(given, str) else given
+    names = [value] if isinstance(value, str) else value
     if not (isinstance(names, Sequence) and names and all(isinstance(n, str) for n in names)):
-        raise ModelError(f"{argument}= takes a column's name or a list of names, not {given!r}.")
+        raise ModelError(f"{argument}= takes a column's name or a list of names, not {value!r}.")
     return list(dict.fromkeys(names))
 
 
@@ -48,7 +48,7 @@ def select_outcomes(follow_up: FollowUp, outcomes: Outcomes) -> FollowUp:
     """Return the follow-up of the `outcomes` that the user named, or of all if that is None."""
     if outcomes is None:
         return follow_up
-    return follow_up.with_outcomes(names_in("outcomes", outcomes))
+    return follow_up.with_outcomes(read_column_names("outcomes", outcomes))
 
 
 def resolve_source(
@@ -63,8 +63,8 @@ def resolve_source(
     or else `data`.
     """
     if not isinstance(plan, SelectionModel):
-        return select_outcomes(follow_up_of(plan, recovered, data), outcomes)
-    if outcomes is not None and names_in("outcomes", outcomes) != [plan.outcome]:
+        return select_outcomes(resolve_follow_up(plan, recovered, data), outcomes)
+    if outcomes is not None and read_column_names("outcomes", outcomes) != [plan.outcome]:
         raise ModelError(
             f"The model's outcome is {plan.outcome!r}. With complete data, give a model for "
             "each outcome in a call of its own."

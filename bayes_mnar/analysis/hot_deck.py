@@ -15,7 +15,12 @@ import numpy as np
 
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.errors import DataError
-from bayes_mnar.estimators.donors import Totals, chosen, nearest, tilted
+from bayes_mnar.estimators.donors import (
+    TotalsSampler,
+    draw_donors,
+    find_nearest_donors,
+    tilt_donor_probabilities,
+)
 from bayes_mnar.estimators.double_sample import DoubleSample
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -102,7 +107,7 @@ class _Recipients:
         y: Floats,
         is_recipient: Flags,
         donor_pools: list[Integers],
-        total_draws: Totals,
+        total_draws: TotalsSampler,
     ) -> None:
         """Draw the totals that these recipients are to have in every data set."""
         sample = samples[0]
@@ -110,13 +115,13 @@ class _Recipients:
         self.donor_pools = donor_pools
         self.y = y
         self.y_sd = float(np.nanstd(y))
-        self.terms = sample.assisting[:, is_recipient]
+        self.terms = sample.assisting_terms[:, is_recipient]
         self.weights = sample.weights[is_recipient]
         self.tilt_penalty = _choose_tilt_penalty(sample)
         # About their mean, the totals hardly depend on how many units a data set has as eligible.
-        self.centres = np.nanmean(y, axis=1) * (sample.ineligible is not None)
+        self.centres = np.nanmean(y, axis=1) * (sample.is_ineligible is not None)
         centred_draws = [
-            total_draws.of(outcome_sample.with_outcome(outcome_sample.y - centre))
+            total_draws.draw_totals(outcome_sample.with_outcome(outcome_sample.y - centre))
             for outcome_sample, centre in zip(samples, self.centres, strict=True)
         ]
         self.totals = np.stack([totals for totals, _ in centred_draws], axis=1)
@@ -143,11 +148,11 @@ class _Recipients:
         target_totals += (matching.noise[:, self.rows] * weights) @ self.terms.T
 
         candidates = np.hstack(
-            [nearest(matching.score, pool, self.rows, rng) for pool in self.donor_pools]
+            [find_nearest_donors(matching.score, pool, self.rows, rng) for pool in self.donor_pools]
         )
         candidate_y = self.y[:, candidates]  # Of shape (outcomes, recipients, candidates).
         if weights.any():
-            probabilities = tilted(
+            probabilities = tilt_donor_probabilities(
                 candidate_y / self.y_sd,
                 self.terms,
                 weights,
@@ -158,7 +163,7 @@ class _Recipients:
             probabilities = np.full(candidates.shape, 1 / candidates.shape[1])
         expected_values = np.einsum("ik,cik->ci", probabilities, candidate_y)
         self.shortfall[data_set] = expected_values @ weights - target_totals[:, 0]
-        return _DonorDraw(chosen(candidates, probabilities, rng), expected_values)
+        return _DonorDraw(draw_donors(candidates, probabilities, rng), expected_values)
 
     @property
     def is_off_target(self) -> bool:
@@ -175,7 +180,7 @@ def _choose_tilt_penalty(sample: DoubleSample) -> Floats:
     """
     penalty = np.maximum(1e-4 * sample.shrinkage, 1e-3)
     penalty[0] = 1e-5
-    penalty[2 : 2 + sample.wanted] = 1e-4
+    penalty[2 : 2 + sample.n_target_terms] = 1e-4
     return penalty
 
 
@@ -215,7 +220,7 @@ def draw_imputations(
     known_values = np.array([outcome.phases.known_outcomes for outcome in outcomes])
     is_unknown = np.isnan(known_values)
     strata = [stratum for outcome in outcomes for stratum in outcome.sample.strata]
-    total_draws = Totals(strata, outcomes[0].phases.study.survey_design, n_data_sets, rng)
+    total_draws = TotalsSampler(strata, outcomes[0].phases.study.survey_design, n_data_sets, rng)
     columns = _build_columns(outcomes, is_unknown, total_draws)
     eligibility_groups = _build_eligibility_groups(outcomes, total_draws)
 
@@ -245,7 +250,7 @@ def draw_imputations(
 
 
 def _build_columns(
-    outcomes: list[OutcomeToImpute], is_unknown: Flags, total_draws: Totals
+    outcomes: list[OutcomeToImpute], is_unknown: Flags, total_draws: TotalsSampler
 ) -> list[_Column]:
     """Group the outcomes by column, from the column with the fewest unknown values."""
     positions_by_column: dict[str, list[int]] = {}
@@ -260,7 +265,7 @@ def _build_columns(
 
 
 def _build_recipient_groups(
-    outcomes: list[OutcomeToImpute], total_draws: Totals
+    outcomes: list[OutcomeToImpute], total_draws: TotalsSampler
 ) -> list[_Recipients]:
     """Return the nonrespondents who lack a column, and the respondents who skipped it, if any.
 
@@ -274,18 +279,18 @@ def _build_recipient_groups(
     respondents = np.flatnonzero(~first_outcome.phases.study.missing & is_eligible)
     groups = []
     for position, stratum in enumerate(first_outcome.sample.outcome_strata):
-        is_recipient = lacks_value & stratum.uncertain
+        is_recipient = lacks_value & stratum.in_second_phase
         if not is_recipient.any():
             continue
-        samples = [outcome.sample.strata[position].alone() for outcome in outcomes]
+        samples = [outcome.sample.strata[position].without_inner_samples() for outcome in outcomes]
         are_nonrespondents = position == 0
-        donor_pools = [stratum.answered, respondents] if are_nonrespondents else [respondents]
+        donor_pools = [stratum.eligible_drawn, respondents] if are_nonrespondents else [respondents]
         groups.append(_Recipients(samples, y, is_recipient, donor_pools, total_draws))
     return groups
 
 
 def _build_eligibility_groups(
-    outcomes: list[OutcomeToImpute], total_draws: Totals
+    outcomes: list[OutcomeToImpute], total_draws: TotalsSampler
 ) -> list[_EligibilityGroup]:
     """Return the groups of units whose eligibility is imputed from the contacts who were reached.
 
@@ -299,26 +304,26 @@ def _build_eligibility_groups(
     _require_common_eligibility(outcomes)
     is_eligible = np.where(follow_up.reached, 1.0 - follow_up.ineligible, np.nan)
     strata_with_scores = [(sample, follow_up.eligibility)]
-    if sample.unverified is not None:
-        strata_with_scores.append((sample.unverified, sample.unverified.prediction))
+    if sample.unverified_sample is not None:
+        strata_with_scores.append((sample.unverified_sample, sample.unverified_sample.prediction))
 
     groups = []
     for stratum, score in strata_with_scores:
-        is_in_doubt = stratum.uncertain & ~follow_up.refused_at_first
+        is_in_doubt = stratum.in_second_phase & ~follow_up.refused_at_first
         is_recipient = is_in_doubt & ~follow_up.reached
         is_donor = is_in_doubt & follow_up.reached
         if not (is_recipient.any() and follow_up.ineligible[is_donor].any()):
             continue
         recipients = _Recipients(
-            [replace(stratum.alone(), ineligible=None)],
+            [replace(stratum.without_inner_samples(), is_ineligible=None)],
             is_eligible[None],
             is_recipient,
             [np.flatnonzero(is_donor)],
             total_draws,
         )
         # The totals are over all who gave no outcome, and those who refused are eligible for sure.
-        has_refused = stratum.uncertain & ~is_recipient & np.isnan(stratum.y)
-        recipients.totals -= stratum.assisting[:, has_refused] @ stratum.weights[has_refused]
+        has_refused = stratum.in_second_phase & ~is_recipient & np.isnan(stratum.y)
+        recipients.totals -= stratum.assisting_terms[:, has_refused] @ stratum.weights[has_refused]
         groups.append(_EligibilityGroup(recipients, score))
     return groups
 

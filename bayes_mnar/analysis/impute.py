@@ -15,8 +15,12 @@ from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.estimators.double_sample import DoubleSample
-from bayes_mnar.estimators.imputations import Imputations, ImputedOutcome, require_room
-from bayes_mnar.estimators.targets import Target, formula_for
+from bayes_mnar.estimators.imputations import (
+    Imputations,
+    ImputedOutcome,
+    require_memory_for_imputations,
+)
+from bayes_mnar.estimators.targets import Target, select_outcome_formula
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
@@ -80,7 +84,7 @@ def impute(
     n_unknown = sum(int(np.isnan(outcome.phases.known_outcomes).sum()) for outcome in prepared)
     if not n_unknown:
         raise DataError(_NOTHING_TO_IMPUTE)
-    require_room(count, n_unknown)
+    require_memory_for_imputations(count, n_unknown)
 
     rng = make_rng(resolve_seed(follow_up.seed if seed is None else seed), "donors")
     draws = draw_imputations(prepared, count, rng)
@@ -93,7 +97,7 @@ def impute(
         notes.append(warn(message))
     imputed_outcomes = tuple(
         ImputedOutcome(
-            outcome.phases.study, outcome.fixed_values, values, matched=outcome.matched_terms
+            outcome.phases.study, outcome.fixed_values, values, matched_terms=outcome.matched_terms
         )
         for outcome, values in zip(prepared, draws.values, strict=True)
     )
@@ -117,14 +121,18 @@ def _prepare_outcome(phases: Phases, notes: list[str]) -> OutcomeToImpute:
     notes += phases.notes
     target_terms = np.zeros((0, len(study)))
     target_names: list[str] = []
-    formula = formula_for(follow_up.target, study.model.outcome, study.column)
+    formula = select_outcome_formula(follow_up.target, study.model.outcome, study.column)
     if formula:
         every_unit = np.ones(len(study), bool)
-        matrix = build_design_matrix(phases, Target.of(study.model, formula), every_unit, notes)
+        matrix = build_design_matrix(
+            phases, Target.from_formula(study.model, formula), every_unit, notes
+        )
         target_terms, target_names = matrix.terms, matrix.names
 
-    sample = phases.sample(Target.of(study.model).model, target_terms, phases.covered)
-    if len(sample.answered) < 2 and np.isnan(phases.known_outcomes).any():
+    sample = phases.build_double_sample(
+        Target.from_formula(study.model).model, target_terms, phases.covered
+    )
+    if len(sample.eligible_drawn) < 2 and np.isnan(phases.known_outcomes).any():
         raise DataError("One recovered outcome cannot stand for the others. Recover more.")
     notes += warn_of_unreachable_units(phases)
     notes += _warn_of_extrapolation(phases, follow_up)
@@ -197,7 +205,7 @@ def _warn_of_extrapolation(phases: Phases, follow_up: FollowUp) -> list[str]:
 
 def _warn_of_small_effective_size(sample: DoubleSample) -> list[str]:
     """Warn if the effective number of recovered outcomes is too small for pooled intervals."""
-    effective_size = sample.effective_size(sample.weights[None])[0]
+    effective_size = sample.compute_effective_size(sample.weights[None])[0]
     if effective_size < MIN_EFFECTIVE_SIZE:
         message = (
             f"Allowing for their chances, the recovered outcomes count for {effective_size:.0f}. "

@@ -16,9 +16,9 @@ import pandas as pd
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, format_list, suggest_name
-from bayes_mnar.estimators.double_sample import DoubleSample, scaled
+from bayes_mnar.estimators.double_sample import DoubleSample, scale_terms
 from bayes_mnar.estimators.raking import Margin
-from bayes_mnar.estimators.response_models import ChanceModel, fitted_chances
+from bayes_mnar.estimators.response_models import ResponseModel, fit_probabilities
 from bayes_mnar.estimators.targets import Target
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
@@ -40,7 +40,7 @@ _TEST_NOTE_KINDS = (
 """The kinds of note that concern the MNAR test, and not the estimates."""
 
 
-def follow_up_of(
+def resolve_follow_up(
     plan: object, recovered: pd.DataFrame | pd.Series | None, data: pd.DataFrame | None = None
 ) -> FollowUp:
     """Return the follow-up that the first arguments of an analysis describe.
@@ -118,7 +118,7 @@ class Phases:
         """The covariate terms of the outcome model and the missingness model, on one scale."""
         follow_up = self.follow_up
         assert follow_up is not None
-        return self._compute_once("terms", lambda: scaled(follow_up.terms))
+        return self._compute_once("terms", lambda: scale_terms(follow_up.terms))
 
     @cached_property
     def response_probability(self) -> Floats:
@@ -128,17 +128,17 @@ class Phases:
 
         def fit_response_model() -> Floats:
             terms = np.vstack([np.ones(len(is_observed)), self.scaled_terms])
-            return fitted_chances(terms, is_observed, relative_weights)
+            return fit_probabilities(terms, is_observed, relative_weights)
 
         return self._compute_once(is_observed.tobytes(), fit_response_model)
 
     @property
-    def item_response_model(self) -> ChanceModel:
+    def item_response_model(self) -> ResponseModel:
         """The logistic model of giving this item, among the stage-one respondents."""
         is_observed = ~self.study.missing
         weights = self.design_weights * ~self.study.sample.contactable
         terms = self.scaled_terms if len(self.scaled_terms) else np.zeros((1, len(is_observed)))
-        return ChanceModel(terms, is_observed, weights / weights[weights > 0].mean())
+        return ResponseModel(terms, is_observed, weights / weights[weights > 0].mean())
 
     @cached_property
     def _item_response_probability(self) -> Floats:
@@ -158,7 +158,7 @@ class Phases:
             table = self._find_table_with(name)
             column = table[name] if len(table) == len(study) else table[name].take(study.positions)
             if table is self.data and name not in survey_columns:
-                column = study.sample.codes.blank(column)  # Missing-value codes become NaN.
+                column = study.sample.codes.blank_missing(column)  # Missing-value codes become NaN.
             columns[name] = column.reset_index(drop=True)
         return pd.DataFrame(columns, index=range(len(study)))
 
@@ -180,8 +180,12 @@ class Phases:
             )
         raise DataError(message)
 
-    def sample(
-        self, target: SelectionModel, terms: Floats, inside: Flags, groups: Integers | None = None
+    def build_double_sample(
+        self,
+        target: SelectionModel,
+        terms: Floats,
+        is_included: Flags,
+        groups: Integers | None = None,
     ) -> DoubleSample:
         """Return the double sample from which a `target` is estimated.
 
@@ -192,29 +196,29 @@ class Phases:
         terms : array of shape (terms, units)
             The terms of its regression, and none for a mean. They join the assisting regression
             m(x) of the estimator.
-        inside : array of bool
+        is_included : array of bool
             The units that the estimate is for. The others get the weight 0.
         groups : array of int, optional
             Each unit's group, if m(x) is to have an intercept for each.
         """
         if self.margins:  # The totals are those of everybody, and one raking serves all groups.
-            inside = self.covered
+            is_included = self.covered
             groups = None
         study, follow_up = self.study, self.follow_up
         if follow_up is None:
-            complete_sample = self.build_respondent_sample(target, inside)
+            complete_sample = self.build_respondent_sample(target, is_included)
             return replace(complete_sample, margins=self.margins, design=study.survey_design)
 
         y = self._transform_outcomes(target)
-        weights = self.design_weights * inside
-        recovery_probability = _compute_recovery_probability(follow_up, inside)
-        is_ineligible = follow_up.ineligible & inside
+        weights = self.design_weights * is_included
+        recovery_probability = _compute_recovery_probability(follow_up, is_included)
+        is_ineligible = follow_up.ineligible & is_included
         if is_ineligible.any():  # Such a unit counts as recovered, with the outcome 0.
             y = np.where(is_ineligible, 0.0, y)
 
         assisting_terms = self.scaled_terms
         if len(terms):
-            assisting_terms = np.vstack([scaled(terms), self.scaled_terms])
+            assisting_terms = np.vstack([scale_terms(terms), self.scaled_terms])
         prediction = self.predict_outcomes(follow_up, target)
 
         item_sample = None
@@ -226,14 +230,14 @@ class Phases:
                 weights,
                 prediction,
                 assisting_terms,
-                wanted=len(terms),
+                n_target_terms=len(terms),
                 groups=groups,
             )
         unverified_sample = self.build_unverified_sample(
-            target, inside, assisting_terms, len(terms), groups
+            target, is_included, assisting_terms, len(terms), groups
         )
         if unverified_sample is not None:
-            y = np.where(unverified_sample.uncertain, unverified_sample.y, y)
+            y = np.where(unverified_sample.in_second_phase, unverified_sample.y, y)
         return DoubleSample(
             y,
             study.recoverable,
@@ -241,14 +245,14 @@ class Phases:
             weights,
             prediction,
             assisting_terms,
-            wanted=len(terms),
+            n_target_terms=len(terms),
             groups=groups,
-            ineligible=is_ineligible if is_ineligible.any() else None,
+            is_ineligible=is_ineligible if is_ineligible.any() else None,
             clusters=follow_up.clusters,
-            skipping=item_sample,
+            skipped_sample=item_sample,
             margins=self.margins,
             design=study.survey_design,
-            unverified=unverified_sample,
+            unverified_sample=unverified_sample,
         )
 
     def build_unverified_sample(
@@ -279,16 +283,18 @@ class Phases:
             self.design_weights * is_included,
             outcome,
             assisting_terms,
-            wanted=n_target_terms,
+            n_target_terms=n_target_terms,
             groups=groups,
-            ineligible=is_ineligible,
+            is_ineligible=is_ineligible,
             clusters=follow_up.clusters,
         )
 
     def build_mean_sample(self) -> DoubleSample:
         """Return the double sample from which `estimate` finds the outcome's mean."""
         no_terms = np.zeros((0, len(self.study)))
-        return self.sample(Target.of(self.study.model).model, no_terms, self.covered)
+        return self.build_double_sample(
+            Target.from_formula(self.study.model).model, no_terms, self.covered
+        )
 
     def build_mar_sample(self, sample: DoubleSample, target: SelectionModel) -> DoubleSample:
         """Return the counterpart of a double `sample` that ignores the follow-up and assumes MAR.
@@ -299,13 +305,13 @@ class Phases:
         return replace(
             sample,
             y=np.where(self.study.missing, np.nan, self._transform_outcomes(target)),
-            uncertain=np.ones(len(self.study), bool),
-            chance=self.response_probability,
-            wanted=len(sample.further),
-            ineligible=None,
+            in_second_phase=np.ones(len(self.study), bool),
+            probability=self.response_probability,
+            n_target_terms=len(sample.extra_terms),
+            is_ineligible=None,
             clusters=None,
-            skipping=None,
-            unverified=None,
+            skipped_sample=None,
+            unverified_sample=None,
         )
 
     def build_respondent_sample(self, target: SelectionModel, is_included: Flags) -> DoubleSample:
@@ -313,7 +319,7 @@ class Phases:
         is_missing = self.study.missing
         y = np.where(is_missing, 0, self._transform_outcomes(target))
         weights = self.design_weights * is_included * ~is_missing
-        return DoubleSample.complete(y, weights)
+        return DoubleSample.from_complete_data(y, weights)
 
     def predict_outcomes(self, follow_up: FollowUp, target: SelectionModel) -> Floats:
         """Predict each outcome from the respondents' regression, on the scale of the `target`.
@@ -331,7 +337,7 @@ class Phases:
         y = target.to_response(self.known_outcomes)
         is_undefined = ~np.isfinite(y) & ~np.isnan(self.known_outcomes)
         if is_undefined.any():
-            rows = format_list(self.study.labels[is_undefined])
+            rows = format_list(self.study.row_labels[is_undefined])
             raise DataError(
                 f"{target.response} is undefined in rows {rows}. "
                 "Estimate the outcome as it is, or use a transform that is defined there."

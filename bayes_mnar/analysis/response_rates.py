@@ -19,9 +19,9 @@ import pandas as pd
 
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.data import columns
-from bayes_mnar.design.favoured import grouped
-from bayes_mnar.estimators.double_sample import scaled
-from bayes_mnar.estimators.response_models import fitted_chances
+from bayes_mnar.design.favoured import group_covariate
+from bayes_mnar.estimators.double_sample import scale_terms
+from bayes_mnar.estimators.response_models import fit_probabilities
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import NOT_RECORDED
@@ -47,7 +47,7 @@ class Disposition(IntEnum):
     INELIGIBLE = 5
 
 
-def aapor_rates(counts: Floats) -> dict[str, float]:
+def compute_aapor_rates(counts: Floats) -> dict[str, float]:
     """Compute AAPOR's response rates 1 to 4 from the count of each `Disposition`.
 
     RR1 and RR3 count the complete cases, and RR2 and RR4 the partial ones too. RR1 and RR2 take
@@ -65,7 +65,7 @@ def aapor_rates(counts: Floats) -> dict[str, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class ResponseAnalysis:
     """The response to a study and to its follow-up."""
 
     follow_up: FollowUp
@@ -75,7 +75,7 @@ class Response:
         return Phases.from_follow_up(self.follow_up)
 
     @property
-    def rate(self) -> str:
+    def quoted_rate_name(self) -> str:
         """The name of the rate to quote.
 
         It is RR2 if the study says who responded, since a respondent who skipped an item is then
@@ -89,7 +89,7 @@ class Response:
         follow_up = self.follow_up
         sample, answers = follow_up.study.sample, follow_up.answers
         # A status that was recorded before a unit was drawn is not of the follow-up.
-        statuses = np.where(follow_up.contacted, answers.before_draw, answers.codes)
+        statuses = np.where(follow_up.contacted, answers.statuses_before_draw, answers.statuses)
         if sample.statuses is not None:
             statuses = np.where(sample.statuses > 0, sample.statuses, statuses)
         if_nonrespondent = np.select(
@@ -106,7 +106,7 @@ class Response:
     def follow_up_dispositions(self) -> Integers:
         """Each unit's `Disposition` in the follow-up. It has a meaning for the contacts alone."""
         follow_up = self.follow_up
-        statuses = follow_up.answers.codes
+        statuses = follow_up.answers.statuses
         is_still_missing = [study.missing & np.isnan(values) for study, values in follow_up.parts]
         conditions = {  # The first that holds decides.
             Disposition.COMPLETE: follow_up.recovered & ~np.any(is_still_missing, axis=0),
@@ -123,7 +123,9 @@ class Response:
         follow_up = self.follow_up
         better = np.minimum(self.stage_one_dispositions, self.follow_up_dispositions)
         final = np.where(follow_up.approached, better, self.stage_one_dispositions)
-        return np.where(follow_up.answers.codes == Status.INELIGIBLE, Disposition.INELIGIBLE, final)
+        return np.where(
+            follow_up.answers.statuses == Status.INELIGIBLE, Disposition.INELIGIBLE, final
+        )
 
     def _compute_two_phase_weights(self, is_member: Flags) -> Floats:
         """Return weights under which a group's contacts represent all who could have been drawn.
@@ -159,14 +161,14 @@ class Response:
             weights[is_undrawn] *= (class_total - represented_total) / undrawn_total
         return weights
 
-    def counts(self, inside: Flags | None = None) -> pd.DataFrame:
+    def count_dispositions(self, in_group: Flags | None = None) -> pd.DataFrame:
         """Count the cases of each disposition at each of the `STAGES`, unweighted and weighted.
 
-        The count is of the whole study, or of the group of units that `inside` marks. The units
+        The count is of the whole study, or of the group of units that `in_group` marks. The units
         that were screened out at stage one count in the whole study, and in no group.
         """
         follow_up = self.follow_up
-        is_member = np.ones(len(follow_up.study), bool) if inside is None else inside
+        is_member = np.ones(len(follow_up.study), bool) if in_group is None else in_group
         two_phase_weights = self._compute_two_phase_weights(is_member)
         is_contact = is_member & follow_up.approached
         is_sampled = is_contact
@@ -190,7 +192,7 @@ class Response:
             ),
         }
         table = pd.DataFrame(rows, [disposition.name.lower() for disposition in Disposition]).T
-        if inside is None:
+        if in_group is None:
             n_screened_out = follow_up.study.sample.screened_out.size
             for stage in (_STAGE_ONE, _BOTH_STAGES):
                 table.loc[(stage, "unweighted"), "ineligible"] += n_screened_out
@@ -205,12 +207,12 @@ class Response:
             return screened_out.size * float(self._phases.design_weights.mean())
         return screened_out.weight
 
-    def rates(self, inside: Flags | None = None) -> pd.DataFrame:
+    def compute_rates(self, in_group: Flags | None = None) -> pd.DataFrame:
         """Compute RR1 to RR4 at each stage, for the whole study or for one group of its units."""
-        counts = self.counts(inside)
-        return pd.DataFrame([aapor_rates(row) for row in counts.to_numpy()], counts.index)
+        counts = self.count_dispositions(in_group)
+        return pd.DataFrame([compute_aapor_rates(row) for row in counts.to_numpy()], counts.index)
 
-    def by_group(self, names: list[str]) -> pd.DataFrame:
+    def tabulate_rates_by_group(self, names: list[str]) -> pd.DataFrame:
         """Tabulate the quoted response rate in each category, or each fifth, of these columns."""
         follow_up = self.follow_up
         has_contact_list = follow_up.share is None
@@ -218,8 +220,8 @@ class Response:
         for name, column in self._phases.select_columns(names).items():
             if name not in follow_up.study.frame:
                 is_categorical = column.nunique() <= _MAX_CODES
-                column = pd.Series(columns.covariate(column, categorical=is_categorical))
-            groups, labels = grouped(column, np.ones(len(column)))
+                column = pd.Series(columns.read_covariate(column, categorical=is_categorical))
+            groups, labels = group_covariate(column, np.ones(len(column)))
             for group in np.unique(groups):
                 is_member = groups == group
                 n_contacts = np.sum(is_member & follow_up.approached)
@@ -228,7 +230,9 @@ class Response:
                     "contacts": n_contacts if has_contact_list else np.nan,
                     "recovered": np.sum(is_member & follow_up.recovered),
                 }
-                for (stage, weighting), rate in self.rates(is_member)[self.rate].items():
+                for (stage, weighting), rate in self.compute_rates(is_member)[
+                    self.quoted_rate_name
+                ].items():
                     row[f"{stage}, {weighting}"] = rate
                 rows[name, labels[group].removeprefix("= ")] = row
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["covariate", "group"])
@@ -254,9 +258,11 @@ class Response:
 
     def _is_response(self, dispositions: Integers) -> Flags:
         """Mark the dispositions that count as a response in the quoted rate."""
-        return dispositions <= (Disposition.PARTIAL if self.rate == "RR2" else Disposition.COMPLETE)
+        return dispositions <= (
+            Disposition.PARTIAL if self.quoted_rate_name == "RR2" else Disposition.COMPLETE
+        )
 
-    def comparison(self) -> pd.DataFrame:
+    def compare_covariate_means(self) -> pd.DataFrame:
         """Compare the covariates' weighted means between the sample and its responding parts.
 
         The last column is the respondents' mean less the whole sample's, in standard deviations of
@@ -286,7 +292,7 @@ class Response:
         table = pd.DataFrame(rows, [*weights_by_group, "standardised difference"]).T
         return table.rename_axis(["covariate", "figure"])
 
-    def r_indicators(self) -> pd.DataFrame:
+    def compute_r_indicators(self) -> pd.DataFrame:
         """Compute the R-indicator and the coefficient of variation, before and after the follow-up.
 
         The R-indicator is 1 less twice the standard deviation of the response propensities. At
@@ -300,9 +306,9 @@ class Response:
         covariates = np.array(
             [np.where(np.isnan(x), np.nanmean(x), x) for x in self._numeric_covariates.values()]
         )
-        terms = np.vstack([np.ones(n_units), scaled(covariates)])
+        terms = np.vstack([np.ones(n_units), scale_terms(covariates)])
         is_respondent = self._is_response(self.stage_one_dispositions)
-        before = fitted_chances(terms, is_respondent, weights / weights.mean())
+        before = fit_probabilities(terms, is_respondent, weights / weights.mean())
         after = before + (1 - before) * (follow_up.probability > 0) * follow_up.answering
 
         rows = {}

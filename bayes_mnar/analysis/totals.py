@@ -12,17 +12,17 @@ import pandas as pd
 
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.data import columns
-from bayes_mnar.data.ids import texts
+from bayes_mnar.data.ids import format_ids
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.estimators.raking import Margin
-from bayes_mnar.files.labels import ValueLabels, value_labels
+from bayes_mnar.files.labels import ValueLabels, get_value_labels
 from bayes_mnar.frames import NOT_RECORDED, require_columns
 from bayes_mnar.limits import require_within
 
-Totals: TypeAlias = Mapping[str, Mapping[Any, float] | pd.Series] | pd.DataFrame | None
+PopulationTotals: TypeAlias = Mapping[str, Mapping[Any, float] | pd.Series] | pd.DataFrame | None
 """The argument ``totals=``: each column's totals by category, or a table of them."""
 
-TABLE = ("variable", "category", "total")
+TOTALS_COLUMNS = ("variable", "category", "total")
 """The columns of a table of totals."""
 _MAX_CATEGORIES = 2000
 _SUM_TOLERANCE = 1e-6
@@ -30,7 +30,7 @@ _SUM_TOLERANCE = 1e-6
 _EXAMPLE = "{'sex': {'F': 5200, 'M': 4800}}"
 
 
-def margins_of(phases: Phases, totals: Totals) -> tuple[Margin, ...]:
+def build_raking_margins(phases: Phases, totals: PopulationTotals) -> tuple[Margin, ...]:
     """Check the user's `totals`, and return a raking margin for each of their columns.
 
     All the margins add up to exactly the same population size, that of the first.
@@ -66,7 +66,7 @@ def margins_of(phases: Phases, totals: Totals) -> tuple[Margin, ...]:
 
 def collect_value_labels(phases: Phases) -> ValueLabels:
     """Return the labels of the codes in the study's columns and in the user's other columns."""
-    table_labels = {} if phases.data is None else value_labels(phases.data)
+    table_labels = {} if phases.data is None else get_value_labels(phases.data)
     return table_labels | phases.study.sample.value_labels
 
 
@@ -110,14 +110,14 @@ def _require_known_without_follow_up(phases: Phases, names: list[str]) -> None:
 def _read_totals(totals: object) -> dict[str, pd.Series]:
     """Return each column's totals by category, from a dict or from a table of totals."""
     if isinstance(totals, pd.DataFrame):
-        require_columns(totals, TABLE, "the table of totals")
-        variable, category, total = TABLE
+        require_columns(totals, TOTALS_COLUMNS, "the table of totals")
+        variable, category, total = TOTALS_COLUMNS
         groups = totals.groupby(variable, sort=False, dropna=False, observed=True)
         totals = {name: rows.set_index(category)[total] for name, rows in groups}
     if not isinstance(totals, Mapping) or not totals:
         raise DataError(
             f"totals takes a dict such as {_EXAMPLE}, or a table with the columns "
-            f"{format_list(TABLE)}."
+            f"{format_list(TOTALS_COLUMNS)}."
         )
     return {name: _read_column_totals(name, by_category) for name, by_category in totals.items()}
 
@@ -137,7 +137,7 @@ def _read_column_totals(name: str, totals: object) -> pd.Series:
             "categories."
         )
     categories = pd.Index(list(totals.keys()), dtype=object, tupleize_cols=False)
-    values = columns.numbers(pd.Series(cells, categories, name=f"totals of {name}"))
+    values = columns.read_numbers(pd.Series(cells, categories, name=f"totals of {name}"))
     is_invalid = ~(np.isfinite(values) & (values >= 0))
     if is_invalid.any():
         raise DataError(
@@ -176,7 +176,7 @@ def _build_margin(
 
 def _format_categories(values: Iterable[object]) -> pd.Index:
     """Return categories as text, so that 1, 1.0 and '1' agree. A blank is `NOT_RECORDED`."""
-    names = texts(pd.Series(list(values), dtype=object))
+    names = format_ids(pd.Series(list(values), dtype=object))
     return pd.Index([name.removesuffix(".0") or NOT_RECORDED for name in names], dtype=object)
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mnar.estimators.response_models import fitted_chances
+from bayes_mnar.estimators.response_models import fit_probabilities
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.hypothesis_tests.joint_scores import JointScores
-from bayes_mnar.hypothesis_tests.looks import Looks, score_information
+from bayes_mnar.hypothesis_tests.looks import Looks, compute_score_information
 from bayes_mnar.numerics.compiled import Floats
 
 LEVEL_ROUNDING_ERROR = 1e-9
@@ -44,16 +44,16 @@ def build_schedule(follow_up: FollowUp) -> Schedule:
     wave and for the planned waves after it, at the rate of answering seen up to that look.
     """
     if not has_looks(follow_up):
-        return Schedule(Looks.at(), np.zeros(0))
+        return Schedule(Looks.from_fractions(), np.zeros(0))
     study = follow_up.study
     design = study.survey_design
     n_units = len(study)
     weights = np.ones(n_units) if design is None else design.weights / design.weights.mean()
     terms = np.vstack([np.ones(n_units), study.units.w])
-    missing_probability = fitted_chances(terms, study.sample.contactable, np.ones(n_units))
+    missing_probability = fit_probabilities(terms, study.sample.contactable, np.ones(n_units))
 
     def compute_information(recovery_probability: Floats) -> float:
-        return score_information(
+        return compute_score_information(
             missing_probability, recovery_probability, weights, is_logit=study.model.g.is_logit
         )
 
@@ -73,7 +73,7 @@ def build_schedule(follow_up: FollowUp) -> Schedule:
         elif at_look.recovered.any():  # A look without any answer keeps the fraction 0.
             fractions[look] = min(information[look] / future_information[-1], _MAX_INTERIM_FRACTION)
 
-    single_scores = [JointScores.single()] * len(information)
+    single_scores = [JointScores.for_one_outcome()] * len(information)
     looks = Looks(information, fractions, single_scores, follow_up.spending)
     growth = np.array(future_information) / max(information[-1], 1e-12)
     return Schedule(looks, growth)
@@ -83,7 +83,7 @@ def adjust_level_for_looks(follow_up: FollowUp | None, level: float) -> float:
     """Return the level at which an ordinary interval has `level`, wherever the waves stop."""
     if follow_up is None:
         return level
-    return build_schedule(follow_up).taken.interval_level(level)
+    return build_schedule(follow_up).taken.adjust_confidence_level(level)
 
 
 def make_pvalue_adjustment(follow_up: FollowUp | None, level: float) -> Callable[[Floats], Floats]:
@@ -96,7 +96,7 @@ def make_pvalue_adjustment(follow_up: FollowUp | None, level: float) -> Callable
         return np.asarray
     looks = build_schedule(follow_up).taken
     overall_alphas = np.unique([*_INTERPOLATION_LEVELS, 1 - level])
-    nominal_alphas = [1 - looks.interval_level(1 - alpha) for alpha in overall_alphas]
+    nominal_alphas = [1 - looks.adjust_confidence_level(1 - alpha) for alpha in overall_alphas]
     log_overall = np.log([*overall_alphas, 1])
     log_nominal = np.log([*nominal_alphas, 1])
     return lambda pvalues: np.exp(np.interp(np.log(pvalues), log_nominal, log_overall))

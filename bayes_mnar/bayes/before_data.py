@@ -21,20 +21,20 @@ from bayes_mnar.model.families import PARAMETERS, Parameter
 from bayes_mnar.model.priors import (
     Prior,
     Priors,
-    in_units,
+    get_term_priors,
     is_empirical,
     read_priors,
     require_link,
     require_parameters,
-    term_priors,
+    resolve_empirical_prior,
 )
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
-from bayes_mnar.parameter_draws.scenario import Scenario, stated_values
-from bayes_mnar.parameter_draws.stratification import stratified
+from bayes_mnar.parameter_draws.scenario import Scenario, read_stated_values
+from bayes_mnar.parameter_draws.stratification import draw_latin_hypercube
 from bayes_mnar.plots.densities import format_term, plot_densities
 
 if TYPE_CHECKING:
@@ -211,7 +211,7 @@ def priors_around(
     for name in wanted:
         require_choice("parameters", name, PARAMETERS)
     if "sigma" in wanted:
-        wanted += [parameter.name for parameter in scenario.model.outcome_family.own_parameters]
+        wanted += [parameter.name for parameter in scenario.model.outcome_family.extra_parameters]
 
     baseline = scenario.draws
     term_sizes = _compute_term_sizes(baseline)
@@ -235,7 +235,7 @@ def _build_median_scenario(
 ) -> Scenario:
     """Build the scenario in which every term has the median of its prior."""
     population = as_covariates(covariates, model)
-    _, one_draw = stated_values(model, population, partial(_compute_prior_medians, priors))
+    _, one_draw = read_stated_values(model, population, partial(_compute_prior_medians, priors))
     medians: dict[str, Any] = {name: values[0] for name, values in one_draw.items()}
     return Scenario(model, **medians, covariates=population, n=n)
 
@@ -245,7 +245,7 @@ def _compute_prior_medians(priors: Priors, parameter: Parameter) -> Floats:
     terms = parameter.labels
     if parameter.name == "psi" and is_empirical(priors):
         return np.zeros(len(terms))
-    prior_by_term = term_priors(priors, parameter.name, terms)
+    prior_by_term = get_term_priors(priors, parameter.name, terms)
     if len(prior_by_term) < len(terms):
         lacking = format_list(term for term in terms if term not in prior_by_term)
         raise ModelError(
@@ -263,10 +263,10 @@ def _scale_empirical_prior(priors: Priors, baseline: Draws) -> Priors:
     units = Units(baseline.terms, baseline.covariates.reference)
     sd_of_z = _compute_sd_of_z(baseline, units)
     if psi_terms == (baseline.model.response,):  # Quantiles would miss a rare outcome.
-        sd_of_z = np.sqrt(np.mean(baseline.law(units).sd ** 2, axis=1))
+        sd_of_z = np.sqrt(np.mean(baseline.build_law(units).sd ** 2, axis=1))
     effect_per_term = baseline.model.g.scale / np.sqrt(len(sd_of_z))
     unit_effects = effect_per_term / np.where(sd_of_z > 0, sd_of_z, 1.0)
-    return in_units(priors, dict(zip(psi_terms, unit_effects.tolist(), strict=True)))
+    return resolve_empirical_prior(priors, dict(zip(psi_terms, unit_effects.tolist(), strict=True)))
 
 
 def _draw_terms(
@@ -280,8 +280,8 @@ def _draw_terms(
     lacks_prior = {}
     for name, parameter in baseline.terms.parameters.items():
         terms = parameter.labels
-        prior_by_term = term_priors(priors, name, terms)
-        probabilities = stratified(n_draws, len(terms), rng)
+        prior_by_term = get_term_priors(priors, name, terms)
+        probabilities = draw_latin_hypercube(n_draws, len(terms), rng)
         columns = np.tile(baseline.values[name], (n_draws, 1))
         for term, prior in prior_by_term.items():
             j = terms.index(term)
@@ -316,7 +316,7 @@ def _match_log_odds(sample: Draws, baseline: Draws, is_free: Flags) -> Floats:
 
     The match is by least squares over the covariates, of each unit's mean log odds given x.
     """
-    units = Units(baseline.terms, baseline.covariates.points(_N_COVARIATE_POINTS))
+    units = Units(baseline.terms, baseline.covariates.select_points(_N_COVARIATE_POINTS))
     free_terms = units.w[is_free]
     norms = np.linalg.norm(free_terms, axis=1) + 1e-300
     pseudoinverse = np.linalg.pinv(free_terms / norms[:, None]) / norms
@@ -345,7 +345,7 @@ def _compute_term_sizes(baseline: Draws) -> dict[str, Floats]:
     units = Units(baseline.terms, baseline.covariates.reference)
     design_matrices = dict(units.matrices)
     if model.outcome_family.is_normal:
-        design_matrices["beta"] = units.x / baseline.law(units).sd
+        design_matrices["beta"] = units.x / baseline.build_law(units).sd
     sizes = {name: np.sqrt(np.mean(terms**2, axis=1)) for name, terms in design_matrices.items()}
     sizes["lam"] = units.w.std(axis=1) / model.g.scale
     sizes["psi"] = _compute_sd_of_z(baseline, units) / model.g.scale
@@ -354,11 +354,11 @@ def _compute_term_sizes(baseline: Draws) -> dict[str, Floats]:
 
 def _compute_sd_of_z(baseline: Draws, units: Units) -> Floats:
     """Return the standard deviation of each term of z given x, as a root mean square over units."""
-    law = baseline.law(units)
+    law = baseline.build_law(units)
     if baseline.model.outcome_family.is_normal:
         y = law.mean + law.sd * _NORMAL_SCORES[:, None]
     else:
         probabilities = (np.arange(_N_OUTCOME_QUANTILES) + 0.5) / _N_OUTCOME_QUANTILES
         y = np.vstack([law.quantile(probability) for probability in probabilities[:, None, None]])
-    z = np.ma.masked_invalid(units.z(y))  # Of shape (outcomes, terms, units).
+    z = np.ma.masked_invalid(units.compute_z(y))  # Of shape (outcomes, terms, units).
     return np.sqrt(z.var(axis=0).mean(axis=1).filled(0))

@@ -28,7 +28,7 @@ from bayes_mnar.numerics.compiled import Floats, Integers
 if TYPE_CHECKING:
     from bayes_mnar.bayes.compat import ArvizData
 
-DRAWS = 10_000
+N_DRAWS = 10_000
 CENTRED: Final = "centred"
 """The empirical prior for those who did not answer, moved to the psi of those who did."""
 SD_OF_LOG_SCALE = 0.5
@@ -38,7 +38,7 @@ _CORRELATION_KEPT = 0.9
 _N_SWEEPS = 100
 _N_CHAINS_SHOWN = 4
 
-_PROBABILITIES = (np.arange(DRAWS) + 0.5) / DRAWS
+_PROBABILITIES = (np.arange(N_DRAWS) + 0.5) / N_DRAWS
 """Draws are taken at these evenly spaced quantiles, and then shuffled."""
 _NORMAL_QUANTILES = special.ndtri(_PROBABILITIES)
 _INVERSION_GRID = np.linspace(-25, 25, 2001)
@@ -73,7 +73,7 @@ class Tilt:
         tilted_probabilities = expit(psi[..., None] + self.log_odds)
         return tilted_probabilities.mean(axis=-1) - special.expit(self.log_odds).mean()
 
-    def inverse(self, rise: Floats, if_unreachable: float | None = None) -> Floats:
+    def invert(self, rise: Floats, if_unreachable: float | None = None) -> Floats:
         """Return the psi that brings each `rise`.
 
         A rise that no psi brings gets the value `if_unreachable`, or else an extreme psi.
@@ -89,36 +89,38 @@ class BiasCurve:
     """The bias of one outcome's estimate under MAR, as a function of its psi."""
 
     tilt: Tilt
-    spread: float
+    residual_sd: float
     """The residual standard deviation, by which the empirical prior is scaled."""
-    missing: float
+    missing_share: float
     """The share of the population that is missing at stage one."""
-    unanswered: float
+    unanswered_share: float
     """The share of the population that would not answer a follow-up either."""
     offset: float = 0.0
     """The bias at psi = 0, which comes of counting ineligible units."""
     limits: tuple[float, float] = (-np.inf, np.inf)
     """The range of the outcome's mean."""
 
-    def bias(self, psi: Floats, expit: Expit = special.expit) -> Floats:
+    def compute_bias(self, psi: Floats, expit: Expit = special.expit) -> Floats:
         """Return the bias at each psi, as far as a follow-up can see it."""
-        return self.offset - self.missing * self.tilt(psi, expit)
+        return self.offset - self.missing_share * self.tilt(psi, expit)
 
-    def psi(self, bias: Floats) -> Floats:
+    def solve_for_psi(self, bias: Floats) -> Floats:
         """Return the psi that gives each visible bias."""
-        return self.tilt.inverse((self.offset - bias) / self.missing)
+        return self.tilt.invert((self.offset - bias) / self.missing_share)
 
     def compute_unanswered_shift(
         self, psi: Floats, psi_unanswered: Floats, expit: Expit = special.expit
     ) -> Floats:
         """Return what those who would not answer add to the mean, by differing from the others."""
-        return self.unanswered * (self.tilt(psi + psi_unanswered, expit) - self.tilt(psi, expit))
+        return self.unanswered_share * (
+            self.tilt(psi + psi_unanswered, expit) - self.tilt(psi, expit)
+        )
 
     def resolve_prior(self, belief: Belief) -> Prior:
         """Return a stated prior as it is, and a named one as the empirical prior in these units."""
         if isinstance(belief, Prior):
             return belief
-        return Prior("StudentT", nu=EMPIRICAL_NU, mu=0, sigma=EMPIRICAL_SCALE / self.spread)
+        return Prior("StudentT", nu=EMPIRICAL_NU, mu=0, sigma=EMPIRICAL_SCALE / self.residual_sd)
 
 
 class LevelDistribution(NamedTuple):
@@ -136,17 +138,17 @@ class BiasModel:
     curves: Mapping[str, BiasCurve]
     estimate: Floats
     """The design-based estimate of each mean."""
-    bias: Floats
+    estimated_bias: Floats
     """The design-based estimate of each bias under MAR."""
     covariance: Floats
     """That of all the estimates, and then all the biases."""
     priors: tuple[Belief, ...]
     """The prior of each psi."""
-    unanswered: tuple[Belief | None, ...]
+    unanswered_priors: tuple[Belief | None, ...]
     """The prior of each psi_unanswered. None fixes it at 0."""
 
     @cached_property
-    def sharing(self) -> list[int]:
+    def outcomes_sharing_scale(self) -> list[int]:
         """The positions of the outcomes whose empirical priors share a scale: none, or several."""
         empirical = [k for k, prior in enumerate(self.priors) if not isinstance(prior, Prior)]
         return empirical if len(empirical) > 1 else []
@@ -154,7 +156,7 @@ class BiasModel:
     @cached_property
     def bias_covariance(self) -> Floats:
         """The covariance of the estimated biases, with its correlations shrunk towards 0."""
-        n_outcomes = len(self.bias)
+        n_outcomes = len(self.estimated_bias)
         covariance = self.covariance[n_outcomes:, n_outcomes:]
         variances_alone = np.diag(np.diag(covariance))
         return _CORRELATION_KEPT * covariance + (1 - _CORRELATION_KEPT) * variances_alone
@@ -162,16 +164,16 @@ class BiasModel:
     @cached_property
     def slope(self) -> Floats:
         """The regression of each estimate's error on that of its bias, which is near -1."""
-        covariance_with_bias = np.diag(self.covariance, k=len(self.bias))
+        covariance_with_bias = np.diag(self.covariance, k=len(self.estimated_bias))
         return covariance_with_bias / np.diag(self.bias_covariance)
 
     @cached_property
     def level(self) -> LevelDistribution:
         """The distribution of ``estimate - slope * bias``."""
-        contrast = np.hstack([np.eye(len(self.bias)), -np.diag(self.slope)])
+        contrast = np.hstack([np.eye(len(self.estimated_bias)), -np.diag(self.slope)])
         eigenvalues, eigenvectors = np.linalg.eigh(contrast @ self.covariance @ contrast.T)
         root = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
-        return LevelDistribution(self.estimate - self.slope * self.bias, root)
+        return LevelDistribution(self.estimate - self.slope * self.estimated_bias, root)
 
     def draw(self, rng: np.random.Generator) -> dict[str, Floats]:
         """Draw independently from the posterior.
@@ -184,10 +186,10 @@ class BiasModel:
         level = self.level.mean + level_scores @ self.level.root.T
 
         psi_unanswered, mean, bias = np.zeros((3, *psi.shape))
-        outcomes = zip(self.curves.values(), self.unanswered, strict=True)
+        outcomes = zip(self.curves.values(), self.unanswered_priors, strict=True)
         for k, (curve, belief) in enumerate(outcomes):
-            visible_bias = curve.bias(psi[:, k])
-            shift = np.zeros(DRAWS)
+            visible_bias = curve.compute_bias(psi[:, k])
+            shift = np.zeros(N_DRAWS)
             if belief is not None:
                 psi_unanswered[:, k] = rng.permutation(_compute_prior_quantiles(belief, curve))
                 if belief == CENTRED:
@@ -197,11 +199,11 @@ class BiasModel:
             bias[:, k] = visible_bias - shift
 
         draws = {"mean": mean, "bias": bias, "psi": psi, "psi_unanswered": psi_unanswered}
-        if self.sharing:
+        if self.outcomes_sharing_scale:
             draws["scale"] = scale
         return draws
 
-    def inference_data(self, draws: Mapping[str, Floats]) -> ArvizData:
+    def to_inference_data(self, draws: Mapping[str, Floats]) -> ArvizData:
         """Return the draws for ArviZ, in four chains, with the estimates that they rest on."""
         import xarray
 
@@ -212,10 +214,10 @@ class BiasModel:
         outcome_coords = {"outcome": list(self.curves)}
         coords = {
             "chain": np.arange(_N_CHAINS_SHOWN),
-            "draw": np.arange(DRAWS // _N_CHAINS_SHOWN),
+            "draw": np.arange(N_DRAWS // _N_CHAINS_SHOWN),
             **outcome_coords,
         }
-        observed = {"estimated_bias": ("outcome", self.bias.copy())}
+        observed = {"estimated_bias": ("outcome", self.estimated_bias.copy())}
         groups = {
             "posterior": xarray.Dataset(variables, coords),
             "observed_data": xarray.Dataset(observed, outcome_coords),
@@ -232,20 +234,20 @@ class BiasModel:
         grids = []
         starts = []
         for curve, belief, estimated_bias, standard_error in zip(
-            self.curves.values(), self.priors, self.bias, standard_errors, strict=True
+            self.curves.values(), self.priors, self.estimated_bias, standard_errors, strict=True
         ):
             grid = _build_psi_grid(curve, belief, estimated_bias, standard_error)
             log_posterior = grid.log_prior_mass - grid.error**2 / 2
             grids.append(grid)
             starts.append(rng.permutation(_find_quantile_nodes(log_posterior)))
         if len(grids) == 1:
-            return grids[0].psi[starts[0], None], np.full(DRAWS, EMPIRICAL_SCALE)
+            return grids[0].psi[starts[0], None], np.full(N_DRAWS, EMPIRICAL_SCALE)
 
         chains = _PsiChains(self, grids, starts)
         for _ in range(_N_SWEEPS):
             for k in range(len(grids)):
                 chains.update_psi(k, rng)
-            if self.sharing:
+            if self.outcomes_sharing_scale:
                 chains.update_scale(rng)
         return chains.psi.T, chains.scale
 
@@ -264,7 +266,7 @@ def _build_psi_grid(
 ) -> _PsiGrid:
     """Build a grid of psi that resolves the prior, the likelihood and all that lies between."""
     normal_scores = np.linspace(-_LIKELIHOOD_REACH, _LIKELIHOOD_REACH, _POINTS_PER_PART)
-    likely_psi = curve.psi(estimated_bias + standard_error * normal_scores)
+    likely_psi = curve.solve_for_psi(estimated_bias + standard_error * normal_scores)
     nodes = []
     log_masses = []
     for weight, component in curve.resolve_prior(belief).components:
@@ -272,7 +274,7 @@ def _build_psi_grid(
         nodes.append(component_nodes)
         log_masses.append(np.log(weight) + log_mass - special.logsumexp(log_mass))
     psi = np.concatenate(nodes)
-    error = (estimated_bias - curve.bias(psi)) / standard_error
+    error = (estimated_bias - curve.compute_bias(psi)) / standard_error
     return _PsiGrid(psi, np.concatenate(log_masses), error)
 
 
@@ -313,8 +315,8 @@ class _PsiChains:
     def __init__(self, model: BiasModel, grids: list[_PsiGrid], starts: list[Integers]) -> None:
         """Start each chain at the nodes `starts` of the outcomes' grids."""
         self.grids = grids
-        self.outcomes_sharing_scale = model.sharing
-        self.residual_sds = [curve.spread for curve in model.curves.values()]
+        self.outcomes_sharing_scale = model.outcomes_sharing_scale
+        self.residual_sds = [curve.residual_sd for curve in model.curves.values()]
         standard_errors = np.sqrt(np.diag(model.bias_covariance))
         correlation = model.bias_covariance / np.outer(standard_errors, standard_errors)
         self.precision = np.linalg.inv(correlation)
@@ -325,11 +327,11 @@ class _PsiChains:
         pairs = list(zip(grids, starts, strict=True))
         self.psi = np.array([grid.psi[nodes] for grid, nodes in pairs])
         self.errors = np.array([grid.error[nodes] for grid, nodes in pairs])
-        self.scale = np.full(DRAWS, EMPIRICAL_SCALE)
+        self.scale = np.full(N_DRAWS, EMPIRICAL_SCALE)
 
     def update_psi(self, k: int, rng: np.random.Generator) -> None:
         """Take an independence Metropolis step in the psi of outcome `k`, in every chain."""
-        nodes = self.proposal_nodes[k][rng.integers(DRAWS, size=DRAWS)]
+        nodes = self.proposal_nodes[k][rng.integers(N_DRAWS, size=N_DRAWS)]
         new_psi = self.grids[k].psi[nodes]
         new_error = self.grids[k].error[nodes]
 
@@ -342,16 +344,16 @@ class _PsiChains:
             log_ratio += self._compute_log_rescaling(k, new_psi)
             log_ratio -= self._compute_log_rescaling(k, self.psi[k])
 
-        is_accepted = log_ratio > -rng.standard_exponential(DRAWS)
+        is_accepted = log_ratio > -rng.standard_exponential(N_DRAWS)
         self.psi[k, is_accepted] = new_psi[is_accepted]
         self.errors[k, is_accepted] = new_error[is_accepted]
 
     def update_scale(self, rng: np.random.Generator) -> None:
         """Take a random-walk Metropolis step in the log of the shared scale, in every chain."""
-        new_scale = self.scale * np.exp(SD_OF_LOG_SCALE * rng.standard_normal(DRAWS))
+        new_scale = self.scale * np.exp(SD_OF_LOG_SCALE * rng.standard_normal(N_DRAWS))
         new_log_density = self._compute_scale_log_density(new_scale)
         log_ratio = new_log_density - self._compute_scale_log_density(self.scale)
-        is_accepted = log_ratio > -rng.standard_exponential(DRAWS)
+        is_accepted = log_ratio > -rng.standard_exponential(N_DRAWS)
         self.scale = np.where(is_accepted, new_scale, self.scale)
 
     def _compute_log_rescaling(self, k: int, psi: Floats) -> Floats:
@@ -375,7 +377,7 @@ def _compute_prior_quantiles(belief: Belief, curve: BiasCurve) -> Floats:
     """Return evenly spaced quantiles of a stated prior, or of the outcome's empirical prior."""
     if isinstance(belief, Prior):
         return belief.law.ppf(_PROBABILITIES)
-    return _compute_standard_t_quantiles() * EMPIRICAL_SCALE / curve.spread
+    return _compute_standard_t_quantiles() * EMPIRICAL_SCALE / curve.residual_sd
 
 
 @cache

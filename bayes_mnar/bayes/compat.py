@@ -60,7 +60,7 @@ def _provide_cache_folders() -> None:
         os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={folder}".lstrip(",")
 
 
-def arviz() -> ModuleType:
+def import_arviz() -> ModuleType:
     """Import ArviZ inside `pymc_session`, and return the module."""
     with pymc_session():
         import arviz as az
@@ -68,7 +68,7 @@ def arviz() -> ModuleType:
 
 
 def _is_arviz_0() -> bool:
-    return arviz().__version__.startswith("0.")
+    return import_arviz().__version__.startswith("0.")
 
 
 def combine_groups(groups: Mapping[str, Dataset]) -> ArvizData:
@@ -111,7 +111,7 @@ class Mixing(NamedTuple):
 
 def diagnose_mixing(chains: Floats) -> Mixing:
     """Compute ArviZ's diagnostics for an array of shape (chains, draws, coordinates)."""
-    az = arviz()
+    az = import_arviz()
     n_chains, n_draws, n_coordinates = chains.shape
     if n_chains == 1:
         # R-hat splits each chain anyway, so a single one is compared with itself.
@@ -128,7 +128,7 @@ def smooth_pareto_tail(log_weights: Floats) -> tuple[Floats, float]:
     """Return normalised weights after Pareto smoothing, and the tail's shape k."""
     with np.errstate(all="ignore"):
         if _is_arviz_0():
-            smoothed, pareto_k = arviz().psislw(log_weights.copy())
+            smoothed, pareto_k = import_arviz().psislw(log_weights.copy())
         else:
             from arviz_stats.base import array_stats
 
@@ -148,7 +148,7 @@ def compute_power_sensitivity(draws: Floats, log_prior: Floats) -> Floats:
         "log_prior": xarray.Dataset({"all": (SAMPLE_DIMS, log_prior[None])}, coords),
     }
     data = combine_groups(groups)
-    az = arviz()
+    az = import_arviz()
     with pymc_session():
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
         if _is_arviz_0():

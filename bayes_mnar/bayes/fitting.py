@@ -13,9 +13,9 @@ import pandas as pd
 from bayes_mnar.bayes.posterior import Posterior
 from bayes_mnar.bayes.samplers import DEFAULT_CHAINS, DEFAULT_DRAWS, DEFAULT_TUNE, Sampler
 from bayes_mnar.bayes.samplers.sampling import sample_posterior
-from bayes_mnar.data.augmented_sample import Augmented
-from bayes_mnar.data.residuals import better_family_note
-from bayes_mnar.data.studies import named, read_studies
+from bayes_mnar.data.augmented_sample import AugmentedSample
+from bayes_mnar.data.residuals import warn_of_better_family
+from bayes_mnar.data.studies import find_outcome_positions, read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import (
     DataError,
@@ -25,7 +25,7 @@ from bayes_mnar.errors import (
     run_for_each_outcome,
     warn,
 )
-from bayes_mnar.model.outcome_models import Models, models_of
+from bayes_mnar.model.outcome_models import Models, build_outcome_models
 from bayes_mnar.model.priors import PsiFrom, is_empirical, read_priors
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.workers import progress_bar, resolve_seed, run_tasks
@@ -96,7 +96,7 @@ def fit(
     >>> round(float(posterior.to_frame().loc[("beta", "x"), "mean"]))
     -2
     """
-    models = models_of(model, {"family": "auto"})
+    models = build_outcome_models(model, {"family": "auto"})
     studies = read_studies(models, data, drop_incomplete=drop_incomplete, responded=responded)
     seed = resolve_seed(seed)
 
@@ -104,7 +104,7 @@ def fit(
         study: Study, priors: Mapping[str, Any] | None, *, progress: bool | None
     ) -> Posterior:
         """Fit one outcome, and add a note if another family would suit it better."""
-        advice = better_family_note(study)
+        advice = warn_of_better_family(study)
         posterior = fit_study(
             study,
             priors=priors,
@@ -119,12 +119,12 @@ def fit(
         return replace(posterior, notes=(*posterior.notes, advice)) if advice else posterior
 
     workers = 1 if method == "pymc" else None  # PyMC is called from one thread at a time.
-    return fit_each(studies, priors, fit_outcome, progress=progress, workers=workers)
+    return fit_each_outcome(studies, priors, fit_outcome, progress=progress, workers=workers)
 
 
 def fit_study(
     study: Study,
-    augmented: Augmented | None = None,
+    augmented: AugmentedSample | None = None,
     *,
     priors: Mapping[str, Any] | None = None,
     **options: Any,
@@ -136,7 +136,9 @@ def fit_study(
     return Posterior(**sample_posterior(study, augmented, priors, **options))
 
 
-def priors_of(studies: Sequence[Study], priors: Mapping[str, Any] | None) -> list[Any]:
+def split_priors_by_outcome(
+    studies: Sequence[Study], priors: Mapping[str, Any] | None
+) -> list[Any]:
     """Return each study's priors: those for all outcomes, overruled by any under its own name."""
     if len(studies) == 1 or not isinstance(priors, Mapping):
         return [priors] * len(studies)
@@ -149,7 +151,7 @@ def priors_of(studies: Sequence[Study], priors: Mapping[str, Any] | None) -> lis
     shared = {name: entry for name, entry in priors.items() if name not in by_outcome}
     priors_by_study = [dict(shared) for _ in studies]
     for name, outcome_priors in by_outcome.items():
-        for position in named(studies, name):
+        for position in find_outcome_positions(studies, name):
             priors_by_study[position] |= outcome_priors
     return priors_by_study
 
@@ -170,7 +172,7 @@ class _Attempt(NamedTuple):
     held_warnings: list[Note]
 
 
-def fit_each(
+def fit_each_outcome(
     studies: Sequence[Study],
     priors: Mapping[str, Any] | None,
     fit_outcome: FitOutcome,
@@ -188,7 +190,7 @@ def fit_each(
     outcomes = [study.model.outcome for study in studies]
     finished = []
     with progress_bar("Sampling the posteriors", len(studies), show=progress) as advance:
-        tasks = zip(studies, priors_of(studies, priors), strict=True)
+        tasks = zip(studies, split_priors_by_outcome(studies, priors), strict=True)
         for attempt in run_tasks(partial(_attempt_fit, fit_outcome), tasks, workers=workers):
             finished.append(attempt)
             advance()

@@ -41,8 +41,8 @@ from bayes_mnar.bayes.results.predictive_checks import PredictiveCheck, run_pred
 from bayes_mnar.bayes.results.reweighting import compute_importance_weights
 from bayes_mnar.bayes.samplers.laplace import Density, compute_ridge_slope
 from bayes_mnar.bayes.samplers.sampling import sample_posterior
-from bayes_mnar.data.augmented_sample import Augmented
-from bayes_mnar.data.residuals import departure_from_family
+from bayes_mnar.data.augmented_sample import AugmentedSample
+from bayes_mnar.data.residuals import describe_departure_from_family
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, warn
@@ -84,7 +84,7 @@ class Posterior(Result):
     """The priors that the user stated."""
     psi_from: PsiFrom
     """The value "follow-up" for the cut posterior, and "all" for the joint one."""
-    augmented: Augmented | None
+    augmented: AugmentedSample | None
     """The augmented sample, if there has been a follow-up."""
     seed: int
     options: dict[str, Any]
@@ -237,7 +237,7 @@ class Posterior(Result):
         Ratios of these are not importance weights for a cut posterior: use `reweighting`.
         """
         prior = self.prior if priors is None else JointPrior(self.standard, read_priors(priors))
-        return np.sum(list(prior.by_parameter(self.values).values()), axis=0)
+        return np.sum(list(prior.compute_log_density_by_parameter(self.values).values()), axis=0)
 
     # ArviZ, PyMC and files.
 
@@ -261,9 +261,9 @@ class Posterior(Result):
         # Sampling the model can take psi well beyond the draws of a cut posterior.
         steepness = max(observed.compute_steepness(self.values), observed.default_steepness)
         with pymc_session():
-            from bayes_mnar.bayes.models.pymc_models import joint_model
+            from bayes_mnar.bayes.models.pymc_models import build_joint_model
 
-            return joint_model(self.prior, observed, steepness, self.ridge_slope)
+            return build_joint_model(self.prior, observed, steepness, self.ridge_slope)
 
     def save(self, path: FilePath, overwrite: bool = False) -> Path:  # noqa: FBT001, FBT002
         """Write a netCDF file for `load_posterior`. It holds the study's rows."""
@@ -316,7 +316,11 @@ class Posterior(Result):
     @property
     def recovery_chance(self) -> Floats:
         """r(x): each unit's probability of being recovered if missing, and 0 before a follow-up."""
-        return np.zeros(len(self.study)) if self.augmented is None else self.augmented.chance
+        return (
+            np.zeros(len(self.study))
+            if self.augmented is None
+            else self.augmented.recovery_probability
+        )
 
     @property
     def notes_on_psi(self) -> tuple[str, ...]:
@@ -333,7 +337,7 @@ class Posterior(Result):
         Reading them issues the warnings of an ignored survey design and of extrapolation.
         """
         notes = list(self.notes_on_psi)
-        departure = departure_from_family(self.study)
+        departure = describe_departure_from_family(self.study)
         if departure:
             notes.append(
                 f"Unseen outcomes are taken as {self.model.family} given x, but {departure}. Try "

@@ -29,11 +29,11 @@ from bayes_mnar.aliases import FilePath, JsonObject
 from bayes_mnar.bayes.results.named_draws import build_posterior_group
 from bayes_mnar.bayes.samplers import SamplerOptions
 from bayes_mnar.bayes.samplers.sampling import PosteriorFields
-from bayes_mnar.data.augmented_sample import Augmented
+from bayes_mnar.data.augmented_sample import AugmentedSample
 from bayes_mnar.data.study import Study
-from bayes_mnar.data.study_record import NOTICE, restore_study, store_study
+from bayes_mnar.data.study_record import CONFIDENTIALITY_NOTICE, restore_study, store_study
 from bayes_mnar.errors import FileError, LimitError
-from bayes_mnar.files.atomic import replacing
+from bayes_mnar.files.atomic import replace_atomically
 from bayes_mnar.model.priors import priors_from_dict, priors_to_dict
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import notes_from_json, notes_to_json
@@ -65,11 +65,11 @@ def write_posterior(posterior: Posterior, path: FilePath, *, overwrite: bool) ->
     tree.attrs = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "notice": NOTICE,
+        "notice": CONFIDENTIALITY_NOTICE,
         "record": record_text,
         "sha256": _compute_checksum(record_text, groups),
     }
-    with replacing(path, overwrite=overwrite) as temporary_path:
+    with replace_atomically(path, overwrite=overwrite) as temporary_path:
         tree.to_netcdf(temporary_path, engine="h5netcdf")
     return Path(path).expanduser()
 
@@ -124,7 +124,7 @@ def _build_groups(posterior: Posterior, arrays: Arrays) -> dict[str, Dataset]:
                 "rows": ("used", augmented.rows),
                 "raw": ("used", augmented.raw),
                 "c_star": ("used", augmented.c_star),
-                "known_chance": ("row", augmented.chance),
+                "known_chance": ("row", augmented.recovery_probability),
             }
         )
     if posterior.first_step is not None:
@@ -207,7 +207,7 @@ def _restore_fields(record: JsonObject, groups: Mapping[str, Dataset]) -> Poster
     augmented = None
     if "augmented" in groups:
         columns = {name: variable.to_numpy() for name, variable in groups["augmented"].items()}
-        augmented = Augmented(study, **columns)
+        augmented = AugmentedSample(study, **columns)
     SamplerOptions(**record["options"])  # This raises if they are not valid.
     first_step = groups["first_step"]["standard"].to_numpy() if "first_step" in groups else None
     return PosteriorFields(

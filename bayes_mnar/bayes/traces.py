@@ -15,7 +15,7 @@ import pandas as pd
 from bayes_mnar.bayes.compat import SAMPLE_DIMS, Mixing, diagnose_mixing
 from bayes_mnar.errors import ConvergenceWarning, ModelError, format_list, warn
 from bayes_mnar.model.families import PARAMETERS, Parameter
-from bayes_mnar.model.priors import by_term
+from bayes_mnar.model.priors import match_term_names
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Floats
 
@@ -89,7 +89,7 @@ class Trace:
         Any of the `optional_terms` that the draws lack are 0.
         """
         draws = np.vstack([_read_terms(run, parameter, optional_terms) for run in self.runs])
-        if parameter.positive and (draws <= 0).any():
+        if parameter.is_positive and (draws <= 0).any():
             raise ModelError(
                 f"{parameter.name} must be above 0 in every draw. Give it, not its logarithm."
             )
@@ -227,7 +227,7 @@ def _read_terms(run: Dataset, parameter: Parameter, optional_terms: Collection[s
     if len(set(labels)) < len(labels):
         raise ModelError(f"The labels of {name} repeat: {format_list(labels)}. Name each once.")
 
-    draws_by_term = by_term(name, dict(zip(labels, draws.T, strict=True)), terms)
+    draws_by_term = match_term_names(name, dict(zip(labels, draws.T, strict=True)), terms)
     absent_terms = [term for term in required_terms if term not in draws_by_term]
     if absent_terms:
         raise ModelError(

@@ -27,7 +27,7 @@ from bayes_mnar.bayes.models.likelihood import (
     evaluate_binary_likelihood,
 )
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.bayes.results.named_draws import OwnPosterior
+from bayes_mnar.bayes.results.named_draws import UserPosterior
 from bayes_mnar.bayes.samplers import metropolis
 from bayes_mnar.bayes.samplers.laplace import Density, approximate_given_psi
 from bayes_mnar.data.predictions import check_predictions, read_predictions
@@ -36,7 +36,7 @@ from bayes_mnar.data.study import Study
 from bayes_mnar.display import state_pvalue
 from bayes_mnar.errors import ConvergenceWarning, FitError, ModelError, format_list, warn
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
+from bayes_mnar.hypothesis_tests.methods import build_binary_sample, make_test
 from bayes_mnar.model.priors import Priors, PsiFrom, read_priors
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.notes import Kind, Note
@@ -58,7 +58,7 @@ _MAX_CACHED_NUMBERS = 30_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PredictivePosterior(OwnPosterior):
+class PredictivePosterior(UserPosterior):
     """Draws of psi from its prior, and of lam given psi, over the user's own predictions."""
 
     draws: PredictiveDraws
@@ -175,7 +175,7 @@ def from_predictive(
         *_check_for_omitted_terms(study, predictions),
     )
     n_draws = limits.require_whole_number("draws", draws, _MIN_DRAWS, limits.MAX_DRAWS)
-    respondents = Respondents.of(study, predictions)
+    respondents = Respondents.from_draws(study, predictions)
     return _fit_missingness_model(
         study, respondents, priors, n_draws=n_draws, seed=resolve_seed(seed), data_notes=data_notes
     )
@@ -207,13 +207,13 @@ def _fit_missingness_model(
         approximation, make_rng(seed, "lam"), ignore_progress, may_give_up=True
     )
 
-    natural = standard.to_natural(prior.values(approximation.to_positions(run.scores)))
-    values = {name: natural[:, standard.at[name]].copy() for name in ("lam", "psi")}
+    natural = standard.to_natural(prior.to_standard_values(approximation.to_positions(run.scores)))
+    values = {name: natural[:, standard.slices[name]].copy() for name in ("lam", "psi")}
     draws = PredictiveDraws(
         study.terms, study.covariates, len(study), values, study, respondents=respondents
     )
     fit_notes = _check_for_heavy_tails(draws)
-    if not (approximation.converged and run.distance < 5 * metropolis.TOLERATED):
+    if not (approximation.converged and run.distance < 5 * metropolis.MAX_DISTANCE):
         message = (
             f"The draws of lam may be off by {run.distance:.0%} in total variation. Look for a "
             "category with almost no missing units or respondents, and merge it or drop its "
@@ -230,7 +230,9 @@ def _check_for_omitted_terms(study: Study, predictions: Floats) -> list[Note]:
     """
     mean_prediction = predictions.mean(axis=0)[None]
     try:
-        pvalue = make_test(sample_of(study, slice(None), study.units.w, mean_prediction)).pvalue
+        pvalue = make_test(
+            build_binary_sample(study, slice(None), study.units.w, mean_prediction)
+        ).pvalue
     except FitError:
         return []  # The check of w fails likewise, and says so.
     if not pvalue < _OMITTED_TERM_LEVEL:
@@ -249,8 +251,8 @@ def _check_for_heavy_tails(draws: PredictiveDraws) -> list[Note]:
     """Warn if tilting by psi often leaves a row with only a few effective predictive draws."""
     respondents = draws.respondents
     checked_psi = draws.psi[:_N_DRAWS_FOR_TAIL_CHECK]
-    n_effective = np.array([respondents.effective_draws(psi) for psi in checked_psi])
-    min_effective = min(_MIN_EFFECTIVE_DRAWS, respondents.count / 10)
+    n_effective = np.array([respondents.count_effective_draws(psi) for psi in checked_psi])
+    min_effective = min(_MIN_EFFECTIVE_DRAWS, respondents.n_draws / 10)
     share_dominated = np.mean(n_effective < min_effective)
     if share_dominated <= _MAX_SHARE_DOMINATED:
         return []
@@ -268,7 +270,7 @@ class _TiltedLikelihood:
     """The `Likelihood` of who is missing: a logistic regression on w with the offset K(x)."""
 
     def __init__(self, standard: Standardisation, respondents: Respondents) -> None:
-        self.size = standard.at["lam"].stop
+        self.size = standard.slices["lam"].stop
         self.count = len(standard.study)
         self.predictors = [standard.log_odds]
         self._standard = standard
@@ -276,16 +278,16 @@ class _TiltedLikelihood:
         self._response = standard.study.missing.astype(float)
         self._offset_by_psi: dict[bytes, Floats] = {}
 
-    def total(self, values: Floats) -> Floats:
+    def compute_total(self, values: Floats) -> Floats:
         """Return the log likelihood of each draw."""
         return np.array([self._evaluate(point).log_likelihood for point in values])
 
-    def gradient(self, point: Floats) -> tuple[float, Floats]:
+    def compute_gradient(self, point: Floats) -> tuple[float, Floats]:
         """Return the log likelihood and its gradient, with psi held fixed."""
-        log_likelihood, gradient, _ = self.derivatives(point)
+        log_likelihood, gradient, _ = self.compute_derivatives(point)
         return log_likelihood, gradient
 
-    def derivatives(self, point: Floats) -> Derivatives:
+    def compute_derivatives(self, point: Floats) -> Derivatives:
         """Return the log likelihood, its gradient and minus its Hessian, with psi held fixed."""
         binary = self._evaluate(point)
         w = self._standard.w
@@ -297,7 +299,7 @@ class _TiltedLikelihood:
     def _evaluate(self, point: Floats) -> BinaryLikelihood:
         standard = self._standard
         natural = standard.to_natural(point[: self.size])
-        psi, lam = natural[standard.at["psi"]], natural[standard.at["lam"]]
+        psi, lam = natural[standard.slices["psi"]], natural[standard.slices["lam"]]
         eta = lam @ standard.study.units.w + self._compute_offset(psi)
         return evaluate_binary_likelihood(standard.study.model.g, eta, self._response)
 
@@ -307,5 +309,5 @@ class _TiltedLikelihood:
         if key not in self._offset_by_psi:
             if len(self._offset_by_psi) * self.count > _MAX_CACHED_NUMBERS:
                 self._offset_by_psi.clear()
-            self._offset_by_psi[key], _ = self._respondents.tilted(psi)
+            self._offset_by_psi[key], _ = self._respondents.tilt(psi)
         return self._offset_by_psi[key]

@@ -1,4 +1,4 @@
-"""`to_pymc` and `from_pymc`: handing the selection model to PyMC, and planning from its draws.
+"""`build_user_pymc_model` and `from_pymc`: handing the selection model to PyMC, and planning from its draws.
 
 The user's model may add effects of groups, such as sites. `from_pymc` turns those into ordinary
 terms of the formulas, and then checks that the draws describe the data.
@@ -18,9 +18,9 @@ from scipy import special
 from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.bayes.results.named_draws import OwnPosterior
+from bayes_mnar.bayes.results.named_draws import UserPosterior
 from bayes_mnar.bayes.traces import Trace
-from bayes_mnar.data.residuals import learnt_from_shape
+from bayes_mnar.data.residuals import describe_influential_departure
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ModelError, format_list, warn
@@ -28,7 +28,7 @@ from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.priors import Priors, read_priors
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
-from bayes_mnar.model.whitening import whitener
+from bayes_mnar.model.whitening import compute_whitener
 from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
@@ -60,7 +60,7 @@ _N_PRIOR_DRAWS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PymcPosterior(OwnPosterior):
+class PymcPosterior(UserPosterior):
     """Draws of the selection model's parameters from the user's own PyMC model."""
 
     draws: Draws
@@ -88,7 +88,7 @@ class PymcPosterior(OwnPosterior):
         )
 
 
-def to_pymc(
+def build_user_pymc_model(
     model: SelectionModel,
     data: pd.DataFrame,
     priors: Mapping[str, Any] | None,
@@ -251,7 +251,7 @@ def _absorb_group_effects(
         old_terms.append(np.equal.outer(np.arange(len(levels)), codes))
 
     new_terms = _get_design_matrix(study, parameter)
-    whitening = whitener(new_terms)
+    whitening = compute_whitener(new_terms)
     old_on_whitened = np.vstack(old_terms) @ (whitening @ new_terms).T / len(study)
     return np.hstack(coefficients) @ old_on_whitened @ whitening
 
@@ -278,11 +278,11 @@ def _warn_of_unused_variables(variable_by_column: Mapping[str, str]) -> list[Not
 
 def _check_fit_to_stage_one(draws: Draws, study: Study) -> list[Note]:
     """Warn if the draws do not predict stage one, as when they are in other units."""
-    rows = study.covariates.subset(_MAX_ROWS_FOR_FIT_CHECK)
+    rows = study.covariates.select_subset(_MAX_ROWS_FOR_FIT_CHECK)
     units = study.units.take(rows)
     is_missing = study.missing[rows]
     is_respondent = ~is_missing
-    predicted = _predict_stage_one(draws.take(draws.spaced(_N_DRAWS_FOR_FIT_CHECK)), units)
+    predicted = _predict_stage_one(draws.take(draws.space_evenly(_N_DRAWS_FOR_FIT_CHECK)), units)
 
     failures = []
     probability = predicted.missing_probability
@@ -357,7 +357,9 @@ def _check_psi(draws: Draws, prior: JointPrior, trace: Trace) -> list[Note]:
     prior_psi = prior.draw_psi(_N_PRIOR_DRAWS, np.random.default_rng(0))
     low, prior_median, high = np.quantile(prior_psi, special.ndtr([-1, 0, 1]), axis=0)
     prior_sd = np.maximum((high - low) / 2, 1e-100)
-    departure = learnt_from_shape(prior.standard.study, (draws.psi - prior_median) / prior_sd)
+    departure = describe_influential_departure(
+        prior.standard.study, (draws.psi - prior_median) / prior_sd
+    )
     if not departure:
         return []
     message = (

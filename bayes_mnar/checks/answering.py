@@ -9,14 +9,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.checks.lack_of_fit import LEVEL, lack_of_fit
+from bayes_mnar.checks.lack_of_fit import LACK_OF_FIT_LEVEL, find_lack_of_fit
 from bayes_mnar.checks.other_units import SplineCache
-from bayes_mnar.checks.recovered_values import value_notes
+from bayes_mnar.checks.recovered_values import check_recovered_values
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import state_pvalue
 from bayes_mnar.errors import merge_outcome_notes, run_for_each_outcome, warn
 from bayes_mnar.frames import fill_missing_covariates
-from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
+from bayes_mnar.hypothesis_tests.methods import build_binary_sample, make_test
 from bayes_mnar.notes import Kind, Note, Severity, as_note
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import LINKS
@@ -32,7 +32,7 @@ _N_ROWS_SCREENED = 99
 """The first rows are enough to show that most numeric columns have more than two values."""
 
 
-def answer_notes(
+def check_answers(
     studies: Sequence[Study], values: Floats, contacted: Flags, pending: Flags
 ) -> tuple[Note, ...]:
     """Check each outcome's recovered values, and which of the contacts gave one.
@@ -68,7 +68,9 @@ def answer_notes(
             _repeat_warnings(notes_by_pattern[pattern])
         else:
             notes_by_pattern[pattern] = _check_who_answered(study, approached, recovered)
-        notes = value_notes(study, values_by_outcome[name], study.ids.text, len(studies), splines)
+        notes = check_recovered_values(
+            study, values_by_outcome[name], study.ids.text, len(studies), splines
+        )
         return [*notes, *notes_by_pattern[pattern]]
 
     return merge_outcome_notes(run_for_each_outcome(study_by_outcome, check_outcome))
@@ -133,7 +135,7 @@ def compute_dependence_pvalue(
     squares = (numeric - numeric.mean(axis=1, keepdims=True)) ** 2
     formula_terms = np.vstack([study.units.w[:, among], study.units.x[:, among]])
     intercept = np.ones((1, n_units))
-    sample = sample_of(
+    sample = build_binary_sample(
         study,
         among,
         intercept,
@@ -144,7 +146,7 @@ def compute_dependence_pvalue(
     )
     test = make_test(sample)
     survey = study.survey_design
-    survey_df = np.inf if survey is None else survey.degrees_of_freedom(among)
+    survey_df = np.inf if survey is None else survey.count_degrees_of_freedom(among)
     return test.pvalue if test.df <= min(n_events, survey_df / 2) else None
 
 
@@ -153,7 +155,9 @@ def describe_skipped_check(question: str, kind: Kind = Kind.GUARD_NOT_RUN) -> No
     return Note(f"There are too few such units to check {question}.", kind)
 
 
-def silent_groups(frame: pd.DataFrame, approached: Flags, recovered: Flags) -> dict[str, Flags]:
+def find_groups_without_answers(
+    frame: pd.DataFrame, approached: Flags, recovered: Flags
+) -> dict[str, Flags]:
     """Find the groups in which no contact answered, where that is too unlikely to be by chance.
 
     A group is a level of a categorical or two-valued covariate. The probability of no answer from
@@ -202,7 +206,7 @@ def check_unreachable(study: Study, selection_probability: Floats, unreachable: 
             "which speaks of reachable units only. That assumes that the mark was set without "
             "regard to who answered."
         )
-        return [text, *reachable_fit_notes(study, unreachable)]
+        return [text, *check_fit_among_reachable(study, unreachable)]
 
     assumption = Note(
         f"Marked unreachable, and not drawn: {unreachable.sum():,} of the missing units. The test "
@@ -214,7 +218,7 @@ def check_unreachable(study: Study, selection_probability: Floats, unreachable: 
     if pvalue is None:
         question = "whether being unreachable depends on the covariates"
         return [assumption, describe_skipped_check(question)]
-    if pvalue >= LEVEL:
+    if pvalue >= LACK_OF_FIT_LEVEL:
         return [assumption]
     text = (
         f"Invalid scheme: being unreachable depends on the covariates ({state_pvalue(pvalue)}), "
@@ -224,7 +228,7 @@ def check_unreachable(study: Study, selection_probability: Floats, unreachable: 
     return [assumption, warn(text, kind=Kind.INVALID_SCHEME)]
 
 
-def reachable_fit_notes(study: Study, unreachable: Flags) -> list[str]:
+def check_fit_among_reachable(study: Study, unreachable: Flags) -> list[str]:
     """Test the missingness model for lack of fit among the reachable units.
 
     That is needed only if respondents are marked as unreachable too, because the test for MNAR
@@ -232,8 +236,8 @@ def reachable_fit_notes(study: Study, unreachable: Flags) -> list[str]:
     """
     if not (unreachable & ~study.sample.contactable).any():
         return []
-    fit = lack_of_fit(study, among=~unreachable)
-    if fit.pvalue >= LEVEL:
+    fit = find_lack_of_fit(study, among=~unreachable)
+    if fit.pvalue >= LACK_OF_FIT_LEVEL:
         return fit.notes
     text = (
         f"Lack of fit: the missingness model does not fit the reachable units' covariates "

@@ -104,9 +104,9 @@ def _list_blocks(study: Study) -> list[Block]:
     model = study.model
     w_terms = [term for term in model.mechanism_terms if not model.holds_outcome(term)]
     omitted_terms = [
-        formulas.source(term) for term in model.regression_terms if term not in w_terms
+        formulas.format_term(term) for term in model.regression_terms if term not in w_terms
     ]
-    sampled_rows = fill_missing_covariates(study.covariates.points(MAX_ROWS))
+    sampled_rows = fill_missing_covariates(study.covariates.select_points(MAX_ROWS))
     main_effects = _choose_main_effects(study, sampled_rows)
 
     single_terms = dict.fromkeys([*omitted_terms, *main_effects.values()])
@@ -133,12 +133,12 @@ def _choose_main_effects(study: Study, sampled_rows: pd.DataFrame) -> dict[str, 
     w_terms = [term for term in model.mechanism_terms if not model.holds_outcome(term)]
     main_effects: dict[str, str] = {}
     for term in [*w_terms, *model.regression_terms]:
-        factors = formulas.expressions(term)
+        factors = formulas.list_term_factors(term)
         has_one_covariate = len(factors) == len(term.factors) == 1 and len(factors[0].columns) == 1
         if not has_one_covariate:
             continue
         name = factors[0].columns[0]
-        text = formulas.source(term)
+        text = formulas.format_term(term)
         term_columns = _build_term_matrix(text, sampled_rows).values[1:]
         if len(term_columns) == 1 and len(np.unique(term_columns)) == sampled_rows[name].nunique():
             main_effects.setdefault(name, text)
@@ -184,9 +184,9 @@ def _write_difference(expression: str, constant: float, n_decimals: int) -> str:
 
 
 def _build_term_matrix(term: str, frame: pd.DataFrame) -> _TermMatrix:
-    basis = Basis(formulas.parse(f"1 + {term}"), frame)
+    basis = Basis(formulas.parse_formula(f"1 + {term}"), frame)
     values = basis(frame)
-    return _TermMatrix(values, np.array([not owner.factors for owner in basis.owners]))
+    return _TermMatrix(values, np.array([not owner.factors for owner in basis.column_terms]))
 
 
 def _multiply_terms(first: _TermMatrix, second: _TermMatrix) -> Floats:

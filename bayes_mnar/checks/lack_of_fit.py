@@ -19,14 +19,14 @@ from bayes_mnar.checks.candidate_terms import MAX_ROWS, Block, BlockKind, build_
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import FitError, LimitError, format_list, warn
 from bayes_mnar.hypothesis_tests.constrained_fit import TOLERANCE
-from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
-from bayes_mnar.model.whitening import independent_rows, spanning
+from bayes_mnar.hypothesis_tests.methods import build_binary_sample, make_test
+from bayes_mnar.model.whitening import compute_weighted_whitener, find_independent_terms
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.binary_regression import BinaryData, BinaryFit, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
 
-LEVEL = 0.05
+LACK_OF_FIT_LEVEL = 0.05
 """The level of the test for lack of fit."""
 
 _MAX_ROUNDS = 8
@@ -107,14 +107,14 @@ class _Extension(NamedTuple):
     w: Floats
 
 
-def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
+def find_lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
     """Test the covariate terms w of the missingness model, and select terms to add to them.
 
     The p-value is that of the first round, which tests the model as it was given. The further
     rounds of forward selection only choose the terms to propose. At most `MAX_ROWS` rows are used,
     and only those `among` some units if that is given.
     """
-    rows = study.covariates.subset(MAX_ROWS)
+    rows = study.covariates.select_subset(MAX_ROWS)
     if among is not None:
         rows = rows[among[rows]]
     frame = study.frame.take(rows)
@@ -141,25 +141,25 @@ def lack_of_fit(study: Study, among: Flags | None = None) -> LackOfFit:
     return LackOfFit(table, _find_smallest_pvalue(table), tuple(extension.terms), untested, recheck)
 
 
-def mended_w(study: Study, terms: Sequence[str], frame: pd.DataFrame) -> Floats | None:
+def build_extended_w(study: Study, terms: Sequence[str], frame: pd.DataFrame) -> Floats | None:
     """Build the design matrix w of the missingness model with further `terms`.
 
     It has the shape (columns, rows of `frame`). The result is None if the model cannot take the
     terms, because they make too many columns or collinear ones.
     """
     try:
-        extended_terms = study.terms.for_model(study.model.with_terms(*terms))
+        extended_terms = study.terms.with_model(study.model.with_terms(*terms))
     except LimitError:
         return None
 
     def build_w(covariates: pd.DataFrame) -> Floats:
         any_outcome = np.full(len(covariates), extended_terms.centre)
-        w, _ = extended_terms.w_and_z(covariates, any_outcome)
+        w, _ = extended_terms.compute_w_and_z(covariates, any_outcome)
         return w
 
-    sampled_rows = study.covariates.points(MAX_ROWS)
+    sampled_rows = study.covariates.select_points(MAX_ROWS)
     sampled_w = build_w(sampled_rows)
-    if not independent_rows(sampled_w).all():
+    if not find_independent_terms(sampled_w).all():
         return None
     return sampled_w if frame.index.equals(sampled_rows.index) else build_w(frame)
 
@@ -169,7 +169,7 @@ def _find_max_degrees(study: Study, rows: Integers) -> _MaxDegrees:
     n_missing = int(study.missing[rows].sum())
     n_events = min(n_missing, len(rows) - n_missing)
     survey = study.survey_design
-    survey_df = np.inf if survey is None else survey.degrees_of_freedom(rows)
+    survey_df = np.inf if survey is None else survey.count_degrees_of_freedom(rows)
     return _MaxDegrees(by_events=n_events / _EVENTS_PER_TERM, by_clusters=survey_df / 2)
 
 
@@ -196,7 +196,7 @@ def _test_blocks(
     # Of two blocks with the same p-value, the one with fewer degrees of freedom ranks higher.
     evidence = -np.log(table["p"].to_numpy() + 1e-300) - 1e-9 * table["df"].to_numpy()
     strongest_first = np.argsort(evidence)[::-1]
-    is_significant = table["corrected p"].to_numpy() < LEVEL
+    is_significant = table["corrected p"].to_numpy() < LACK_OF_FIT_LEVEL
     blocks = list(tests)
     return _Round(table, [blocks[i] for i in strongest_first if is_significant[i]], untested)
 
@@ -237,7 +237,7 @@ def _add_best_block(
         if terms is None:
             matrices = candidates.pop(block)
             terms = [*current.terms, *_list_new_terms(block, matrices, current.w)]
-        w = mended_w(study, terms, frame)
+        w = build_extended_w(study, terms, frame)
         if w is not None:
             return _Extension(terms, w)
     return None
@@ -267,7 +267,7 @@ def _list_new_terms(block: Block, matrices: list[Floats], w: Floats) -> list[str
     new_terms = []
     for term, matrix in zip(block.terms, matrices, strict=True):
         stacked = np.vstack([w, matrix])
-        is_independent = independent_rows(stacked)
+        is_independent = find_independent_terms(stacked)
         if is_independent[len(w) :].any():
             new_terms.append(term)
             w = stacked[is_independent]
@@ -279,9 +279,9 @@ class _NullModel:
 
     def __init__(self, study: Study, rows: Integers, w: Floats, max_df: _MaxDegrees) -> None:
         no_terms = w[:0]
-        self._sample = sample_of(study, rows, w, no_terms)
+        self._sample = build_binary_sample(study, rows, w, no_terms)
         self._max_df = max_df
-        self._whitened_w = spanning(w, np.ones(len(rows))) @ w
+        self._whitened_w = compute_weighted_whitener(w, np.ones(len(rows))) @ w
         zeros = np.zeros(len(self._whitened_w))
         self._null_fit = self._fit(self._whitened_w, zeros)
         # A separated fit is so far out that the information there would hide terms.

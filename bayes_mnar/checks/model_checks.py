@@ -14,22 +14,22 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.checks.candidate_terms import MAX_ROWS
-from bayes_mnar.checks.lack_of_fit import LEVEL, LackOfFit, lack_of_fit
+from bayes_mnar.checks.lack_of_fit import LACK_OF_FIT_LEVEL, LackOfFit, find_lack_of_fit
 from bayes_mnar.data.residuals import (
-    better_family_note,
-    quantile_residuals,
-    residual_note,
-    residual_table,
+    compute_quantile_residuals,
+    describe_residuals,
+    tabulate_residual_checks,
+    warn_of_better_family,
 )
 from bayes_mnar.data.sample import Sample
-from bayes_mnar.data.studies import named, read_studies
+from bayes_mnar.data.studies import find_outcome_positions, read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result, state_pvalue
 from bayes_mnar.errors import FitError, format_list, merge_outcome_notes, run_for_each_outcome, warn
-from bayes_mnar.files import likely_codes
-from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
-from bayes_mnar.model.outcome_models import Models, models_of
-from bayes_mnar.model.scales import scores
+from bayes_mnar.files import find_likely_codes
+from bayes_mnar.hypothesis_tests.methods import build_binary_sample, make_test
+from bayes_mnar.model.outcome_models import Models, build_outcome_models
+from bayes_mnar.model.scales import score_levels
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats, Integers
@@ -64,7 +64,7 @@ class StudyCheck(Result):
     @property
     def lack_of_fit(self) -> bool:
         """Whether the missingness model fails to describe who is missing, at the 5% level."""
-        return self.fit.pvalue < LEVEL
+        return self.fit.pvalue < LACK_OF_FIT_LEVEL
 
     @property
     def proposed_terms(self) -> tuple[str, ...]:
@@ -79,7 +79,7 @@ class StudyCheck(Result):
     def plot(self, ax: "Axes | None" = None, *, x: str | None = None) -> "Axes":
         """Plot the observed and the fitted rate of missingness along the covariate `x`."""
         study = self.study
-        rows = study.covariates.subset(MAX_ROWS)
+        rows = study.covariates.select_subset(MAX_ROWS)
         missing = study.missing[rows].astype(float)
         fitted = _fit_missing_probability(study, rows)
         return plot_missing_rate(study.frame.take(rows), missing, fitted, ax, x)
@@ -92,15 +92,15 @@ class StudyCheck(Result):
         study = self.study
         model = study.model
         if model.family not in ("bernoulli", "ordinal"):
-            return plot_residuals(quantile_residuals(study), model.response, ax)
+            return plot_residuals(compute_quantile_residuals(study), model.response, ax)
 
         respondents = np.flatnonzero(~study.missing)
         levels = model.levels or (0, 1)
-        cutpoints = np.array(scores(levels)[:-1])
-        law = study.units.take(respondents).law(study.fitted_values)
+        cutpoints = np.array(score_levels(levels)[:-1])
+        law = study.units.take(respondents).build_law(study.fitted_parameters)
         fitted_above = []
         for cutpoint in cutpoints:
-            _, upper_tail = law.tails(np.full(len(respondents), cutpoint))
+            _, upper_tail = law.compute_tails(np.full(len(respondents), cutpoint))
             fitted_above.append(upper_tail[0])
         is_above = study.y[respondents] > cutpoints[:, None]
         return plot_fitted_shares(is_above, np.array(fitted_above), levels, model.outcome, ax)
@@ -155,7 +155,7 @@ class StudyChecks(Result):
     def of(self, name: str) -> StudyCheck:
         """Return one outcome's check, with its plots."""
         studies = [outcome_check.study for outcome_check in self.checks]
-        return self.checks[named(studies, name)[0]]
+        return self.checks[find_outcome_positions(studies, name)[0]]
 
     @property
     def lack_of_fit(self) -> bool:
@@ -229,7 +229,7 @@ def check(
     Returns
     -------
     StudyCheck
-        Whether there is `lack_of_fit`, and the `mended_model`. Of several outcomes, each has
+        Whether there is `find_lack_of_fit`, and the `mended_model`. Of several outcomes, each has
         its own in ``of(name)``.
 
     Examples
@@ -241,65 +241,67 @@ def check(
     False
     """
     studies = read_studies(
-        models_of(model),
+        build_outcome_models(model),
         data,
         drop_incomplete=drop_incomplete,
-        named=id is not None,
+        with_ids=id is not None,
         id=id,
         responded=responded,
     )
     study_by_outcome = {study.model.outcome: study for study in studies}
-    checks = run_for_each_outcome(study_by_outcome, lambda name: checked(study_by_outcome[name]))
+    checks = run_for_each_outcome(
+        study_by_outcome, lambda name: check_study(study_by_outcome[name])
+    )
     if len(studies) == 1:
         return checks[studies[0].model.outcome]
     notes = merge_outcome_notes({name: result.notes for name, result in checks.items()})
     return StudyChecks(tuple(checks.values()), notes)
 
 
-def checked(study: Study, *, uses_family: bool = True) -> StudyCheck:
+def check_study(study: Study, *, uses_family: bool = True) -> StudyCheck:
     """Run every check on one outcome, and warn of what can make the test wrong.
 
     `uses_family` says whether anything relies on the outcome's family. If nothing does, there are
     no notes on how well it fits.
     """
-    fit = fit_of_w(study)
-    residuals = residual_table(study)
+    fit = check_missingness_model(study)
+    residuals = tabulate_residual_checks(study)
 
     notes = list(study.notes)
-    if fit.pvalue < LEVEL:
+    if fit.pvalue < LACK_OF_FIT_LEVEL:
         notes.append(_warn_of_lack_of_fit(study, fit))
     notes += fit.notes
     notes += _check_overlap(study)
     if len(study) > MAX_ROWS:
         text = f"Approximation: the missingness model was checked on a random {MAX_ROWS:,} rows."
         notes.append(Note(text, Kind.TEST_ONLY))
-    notes += map(warn, code_notes(study).values())
+    notes += map(warn, describe_likely_codes(study).values())
     if uses_family:
-        family_notes = [better_family_note(study), residual_note(study, residuals)]
+        family_notes = [warn_of_better_family(study), describe_residuals(study, residuals)]
         notes += [note for note in family_notes if note]
     return StudyCheck(study, fit, residuals, tuple(notes))
 
 
 def run_model_checks(study: Study, *, uses_family: bool = True) -> tuple[str, ...]:
     """Run every check on one outcome, and return the notes that the study does not have yet."""
-    notes = checked(study, uses_family=uses_family).notes
+    notes = check_study(study, uses_family=uses_family).notes
     return tuple(note for note in notes if note not in study.notes)
 
 
-def fit_of_w(study: Study) -> LackOfFit:
+def check_missingness_model(study: Study) -> LackOfFit:
     """Test the missingness model for lack of fit, or return the cached result of that test.
 
     Respondents who skipped this outcome are left out.
     """
     cached_fits = _LACK_OF_FIT_CACHE.setdefault(study.sample, {})
-    key = mechanism_key(study)
+    key = make_lack_of_fit_key(study)
     if key not in cached_fits:
         among = ~study.skipped if study.skipped.any() else None
-        cached_fits[key] = lack_of_fit(study, among)
+        cached_fits[key] = find_lack_of_fit(study, among)
     return cached_fits[key]
 
 
-def mechanism_key(study: Study) -> Hashable:
+def make_lack_of_fit_key(study: Study) -> Hashable:
     """Return all that the test for lack of fit depends on, within one sample."""
     term_names = study.terms.names
     model = study.model
@@ -307,24 +309,24 @@ def mechanism_key(study: Study) -> Hashable:
     return missing_pattern, term_names["lam"], term_names["beta"], model.covariates, model.link
 
 
-def mended(study: Study) -> Study:
+def add_proposed_terms(study: Study) -> Study:
     """Return the study with the terms that the test for lack of fit proposes.
 
     The search's last round has usually tested the extended model already. That result is cached.
     """
-    fit = fit_of_w(study)
+    fit = check_missingness_model(study)
     extended_study = replace(study, model=study.model.with_terms(*fit.proposed))
     if fit.recheck is not None:
-        _LACK_OF_FIT_CACHE[study.sample][mechanism_key(extended_study)] = fit.recheck
+        _LACK_OF_FIT_CACHE[study.sample][make_lack_of_fit_key(extended_study)] = fit.recheck
     return extended_study
 
 
-def code_notes(study: Study) -> dict[str, str]:
+def describe_likely_codes(study: Study) -> dict[str, str]:
     """Return a sentence for each numeric column with values that look like missing codes."""
     numeric_columns = {study.model.outcome: study.raw, **study.frame.select_dtypes("number")}
     notes = {}
     for name, values in numeric_columns.items():
-        n_rows_by_code = likely_codes(np.asarray(values))
+        n_rows_by_code = find_likely_codes(np.asarray(values))
         if not n_rows_by_code:
             continue
         listed = ", ".join(
@@ -355,13 +357,13 @@ def _fit_missing_probability(study: Study, rows: Integers) -> Floats:
     """Regress being missing on the covariate terms w at these rows, and return Pr(M = 1 | x)."""
     w = study.units.w[:, rows]
     no_terms = w[:0]
-    test = make_test(sample_of(study, rows, w, no_terms))
+    test = make_test(build_binary_sample(study, rows, w, no_terms))
     return study.model.g.probability(test.full.coefficients @ test.terms)
 
 
 def _check_overlap(study: Study) -> list[str]:
     """Warn if nearly all the missing units have covariates at which nobody responds."""
-    rows = study.covariates.subset(MAX_ROWS)
+    rows = study.covariates.select_subset(MAX_ROWS)
     try:
         missing_probability = _fit_missing_probability(study, rows)
     except FitError:

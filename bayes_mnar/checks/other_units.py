@@ -20,8 +20,8 @@ from scipy import special
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import format_list
-from bayes_mnar.model.functions import spline_terms
-from bayes_mnar.model.whitening import independent_rows, least_squares, whitener
+from bayes_mnar.model.functions import build_spline_terms
+from bayes_mnar.model.whitening import compute_whitener, find_independent_terms, fit_least_squares
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers, kernel
 
 Conversion: TypeAlias = Callable[[Floats], Floats]
@@ -323,11 +323,11 @@ def _build_design_matrices(
         key = (rows.tobytes(), *study.frame)
         if key not in splines:
             splines.clear()
-            splines[key] = spline_terms(study.frame, _SPLINE_DF, rows)
+            splines[key] = build_spline_terms(study.frame, _SPLINE_DF, rows)
         blocks.append(splines[key])
 
     x = np.vstack(blocks)
-    x = x[independent_rows(x[:, : len(respondents)])]
+    x = x[find_independent_terms(x[:, : len(respondents)])]
     return x[:, : len(respondents)], x[:, len(respondents) :]
 
 
@@ -343,11 +343,11 @@ class _Regression(NamedTuple):
 
 def _fit_on_better_scale(study: Study, respondents: Integers, x: Floats) -> _Regression:
     """Regress the outcome on x, or its logarithm if that has the higher normal likelihood."""
-    beta, spread = least_squares(x, study.y[respondents])
+    beta, spread = fit_least_squares(x, study.y[respondents])
     observed = study.raw[respondents]
     if observed.min() > 0 and not study.model.transform:
         logarithms = np.log(observed)
-        log_beta, log_spread = least_squares(x, logarithms)
+        log_beta, log_spread = fit_least_squares(x, logarithms)
         # The mean logarithm is the Jacobian's part in the log likelihood of one unit.
         if np.log(log_spread) + logarithms.mean() < np.log(spread):
             return _Regression(log_beta, log_spread, is_log=True)
@@ -360,7 +360,7 @@ def _has_low_leverage(x_respondents: Floats, x_recovered: Floats) -> Flags:
     Where respondents are rare, the error of the regression would look like another unit.
     """
     n_terms, n_respondents = x_respondents.shape
-    leverage = np.sum((whitener(x_respondents) @ x_recovered) ** 2, axis=0) / n_respondents
+    leverage = np.sum((compute_whitener(x_respondents) @ x_recovered) ** 2, axis=0) / n_respondents
     is_low = leverage < max(_MAX_LEVERAGE, 3 * n_terms / n_respondents)
     return is_low if is_low.sum() >= MIN_VALUES else np.ones(len(is_low), dtype=bool)
 

@@ -18,11 +18,11 @@ from bayes_mnar.checks.other_units import (
 )
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import format_list, warn
-from bayes_mnar.files import likely_codes
+from bayes_mnar.files import find_likely_codes
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats
 
-_MOST_RESPONDENTS = 50_000
+_MAX_RESPONDENTS = 50_000
 """The outcomes of a study share this number of respondents for their regressions."""
 _MIN_RESPONDENTS_PER_OUTCOME = 3_000
 """However many outcomes share them, each may use this many."""
@@ -49,7 +49,7 @@ _REMEDY = (
 )
 
 
-def value_notes(
+def check_recovered_values(
     study: Study,
     values: Floats,
     ids: pd.Index,
@@ -72,7 +72,7 @@ def value_notes(
         A cache, which the outcomes of one study can share.
     """
     observed = study.raw[~study.missing]
-    codes = likely_codes(np.concatenate([observed, values[~np.isnan(values)]]))
+    codes = find_likely_codes(np.concatenate([observed, values[~np.isnan(values)]]))
     is_code = np.isin(values, list(codes))
     notes: list[str] = []
     if is_code.any():
@@ -87,7 +87,7 @@ def value_notes(
     uncoded_values = np.where(is_code, np.nan, values)
     notes += _check_for_heaps(study, uncoded_values)
     if study.model.levels is None:
-        max_respondents = max(_MOST_RESPONDENTS // n_outcomes, _MIN_RESPONDENTS_PER_OUTCOME)
+        max_respondents = max(_MAX_RESPONDENTS // n_outcomes, _MIN_RESPONDENTS_PER_OUTCOME)
         splines = {} if splines is None else splines
         notes += _check_scale(study, uncoded_values, ids, max_respondents, splines)
     return tuple(notes)
@@ -183,7 +183,7 @@ def _has_many_distinct_values(study: Study) -> bool:
 
 def _check_for_stray_values(study: Study, values: Floats, ids: pd.Index) -> list[str]:
     """Warn of recovered values whose residuals lie far beyond the respondents' largest."""
-    residuals = study.regression.scores(study.model.to_response(values))
+    residuals = study.regression.standardise_residuals(study.model.to_response(values))
     quantile_90, quantile_99, largest = np.quantile(np.abs(study.residuals), [0.9, 0.99, 1])
     # Going ten times further into the respondents' tail multiplies a residual by about `growth`.
     growth = np.clip(quantile_99 / (quantile_90 + 1e-300), 1.5, 6)

@@ -16,7 +16,7 @@ from bayes_mnar.analysis.estimates.estimate import estimate
 from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
 from bayes_mnar.analysis.hypothesis.tipping_point import TippingPoint
-from bayes_mnar.analysis.totals import TABLE
+from bayes_mnar.analysis.totals import TOTALS_COLUMNS
 from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.analysis.weights.weights import Weights
 from bayes_mnar.cli.options import EstimateFlags, ReadingFlags
@@ -29,9 +29,9 @@ from bayes_mnar.cli.output import (
 )
 from bayes_mnar.display import Result
 from bayes_mnar.errors import FileError, FitError, MnarError, warn
-from bayes_mnar.estimators.targets import outcomes_in
+from bayes_mnar.estimators.targets import split_formula_by_outcome
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.files.reading import frame_of
+from bayes_mnar.files.reading import to_study_frame
 from bayes_mnar.files.table import read_table
 from bayes_mnar.notes import split_by_severity
 from bayes_mnar.report.mnar_report import build_test_page
@@ -39,7 +39,7 @@ from bayes_mnar.report.nonresponse import build_nonresponse_page
 from bayes_mnar.report.page import Page
 from bayes_mnar.report.writing import is_report, write_page
 
-_VARIABLE, _CATEGORY, _TOTAL = TABLE
+_VARIABLE, _CATEGORY, _TOTAL = TOTALS_COLUMNS
 """The columns of a file of totals."""
 
 
@@ -50,7 +50,7 @@ def read_totals(path: Path | None, reading: ReadingFlags) -> pd.DataFrame | None
     table = read_table(
         path, text=(_VARIABLE, _CATEGORY), numeric=(_TOTAL,), decimal=reading.decimal
     )
-    return frame_of(table)
+    return to_study_frame(table)
 
 
 def list_raked_columns(totals: pd.DataFrame | None) -> list[str]:
@@ -77,7 +77,7 @@ def compute_estimates(
     if flags.limits or flags.contrast:
         if totals is not None:
             warn("The totals apply to the estimates. The bounds are not raked.")
-        outcomes = flags.outcome or list(outcomes_in(flags.target or "~ 1"))
+        outcomes = flags.outcome or list(split_formula_by_outcome(flags.target or "~ 1"))
         results["bounds"] = bounds(
             follow_up,
             outcomes=outcomes or None,

@@ -13,15 +13,15 @@ import pandas as pd
 
 from bayes_mnar.aliases import JsonObject
 from bayes_mnar.bayes import Posterior
-from bayes_mnar.checks.model_checks import StudyCheck, StudyChecks, code_notes
+from bayes_mnar.checks.model_checks import StudyCheck, StudyChecks, describe_likely_codes
 from bayes_mnar.cli.inputs import Specification, drop_unset, parse_by_outcome, read_study_file
 from bayes_mnar.cli.options import DesignFlags, ModelFlags, PlanFlags, ReadingFlags
 from bayes_mnar.cli.output import print_paragraphs, print_to_stderr, suppress_repeats
-from bayes_mnar.data.residuals import better_family_note
+from bayes_mnar.data.residuals import warn_of_better_family
 from bayes_mnar.data.studies import read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import robust_design
-from bayes_mnar.design.problem import affordable_draws
+from bayes_mnar.design.problem import count_affordable_draws
 from bayes_mnar.display import Text, format_number
 from bayes_mnar.errors import (
     DesignError,
@@ -33,10 +33,10 @@ from bayes_mnar.errors import (
     warn,
 )
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.fieldwork.sheet import refuse_filled_in
+from bayes_mnar.fieldwork.sheet import refuse_filled_in_sheet
 from bayes_mnar.files import Table, atomic
 from bayes_mnar.files.numerals import is_number
-from bayes_mnar.files.reading import frame_of
+from bayes_mnar.files.reading import to_study_frame
 from bayes_mnar.model.priors import EMPIRICAL, Prior, Priors
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Note
@@ -105,7 +105,7 @@ def summarise_checks(checks: Sequence[StudyCheck]) -> JsonObject:
         record |= {"missing": study.sample.n_contactable, "outcomes": by_outcome}
     else:
         record |= by_outcome[study.model.outcome]
-    return record | {"dropped": study.dropped}
+    return record | {"dropped": study.n_dropped}
 
 
 def merge_reader_warnings(table: Table, study: Study, notes: Sequence[str]) -> tuple[str, ...]:
@@ -113,7 +113,9 @@ def merge_reader_warnings(table: Table, study: Study, notes: Sequence[str]) -> t
 
     The reader and the study's checks both warn of a column with a likely missing-value code.
     """
-    repeats = [note for column, note in code_notes(study).items() if column in table.coded]
+    repeats = [
+        note for column, note in describe_likely_codes(study).items() if column in table.coded
+    ]
     return (*table.warnings, *suppress_repeats(notes, repeats))
 
 
@@ -159,7 +161,7 @@ def read_planning_inputs(
         text=[*text_columns, design.responded],
         numeric=[cost_column, rate_column],
     )
-    frame = frame_of(table)
+    frame = to_study_frame(table)
 
     priors = _set_psi_prior(specification.priors, design)
     design_options = drop_unset(
@@ -239,14 +241,14 @@ def fit_as_stated(inputs: PlanningInputs) -> FittedStudies:
         inputs.models,
         inputs.frame,
         drop_incomplete=inputs.model_flags.drop_incomplete,
-        named=True,
+        with_ids=True,
         id=inputs.model_flags.id,
         responded=inputs.responded,
     )
     sample = studies[0].sample
     contactable = "non-respondents" if inputs.responded else "with a missing outcome"
     print_to_stderr(f"Read {len(sample):,} rows, {sample.n_contactable:,} {contactable}. Fitting.")
-    is_large = affordable_draws(len(sample)) <= MAX_QUICK_DRAWS
+    is_large = count_affordable_draws(len(sample)) <= MAX_QUICK_DRAWS
     if is_large and inputs.fit_options.psi_from != "all":
         print_to_stderr(
             "The study is large, so the fit is the Laplace approximation, with fewer draws."
@@ -289,7 +291,7 @@ def suggest_families(studies: Sequence[Study]) -> tuple[Note, ...]:
     study_by_outcome = {study.model.outcome: study for study in studies}
 
     def suggest_family(outcome: str) -> list[str]:
-        note = better_family_note(study_by_outcome[outcome])
+        note = warn_of_better_family(study_by_outcome[outcome])
         return [note] if note else []
 
     return merge_outcome_notes(run_for_each_outcome(study_by_outcome, suggest_family))
@@ -333,7 +335,7 @@ def choose_plan_files(flags: PlanFlags, outcomes: Sequence[str]) -> dict[str, Pa
         files["report"] = flags.out / "report.html"
     if flags.out.exists() and not flags.out.is_dir():
         raise FileError(f"--out {flags.out} is a file. Give a folder.")
-    refuse_filled_in(files["contacts"], outcomes)
+    refuse_filled_in_sheet(files["contacts"], outcomes)
     for path in files.values():
         atomic.refuse_existing(path, overwrite=flags.overwrite)
     return files
@@ -404,7 +406,7 @@ def summarise_plan(plan: Plan, files: Mapping[str, Path]) -> JsonObject:
     return {
         "rows": len(study),
         "missing": study.sample.n_contactable,
-        "dropped": study.dropped,
+        "dropped": study.n_dropped,
         "n_recover": plan.n_recover,
         "region": plan.recovery.to_dict(),
         "c2": plan.c2,
@@ -427,6 +429,6 @@ def describe_next_steps(plan: Plan, files: Mapping[str, Path], outcomes: Sequenc
         f"  bayes-mnar test {arguments}",
         f"  bayes-mnar estimate {arguments}",
     ]
-    if plan.waves[0].ahead:
+    if plan.waves[0].totals_ahead:
         lines.append(f"  bayes-mnar next {arguments}")
     return Text("\n".join(lines))

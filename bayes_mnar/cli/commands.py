@@ -73,11 +73,11 @@ def run_check(
     from bayes_mnar.checks.model_checks import check
     from bayes_mnar.cli import before_follow_up as steps
     from bayes_mnar.cli.inputs import build_models, read_study_file
-    from bayes_mnar.files.reading import frame_of
+    from bayes_mnar.files.reading import to_study_frame
 
     models = build_models(model).models
     table = read_study_file(data, reading, models, model.id, text=[responded])
-    frame = frame_of(table)
+    frame = to_study_frame(table)
     columns = steps.describe_columns(frame, model.id)
     if not json:  # What was read is shown even if the checks then refuse the study.
         steps.print_file_summary(data, table, columns)
@@ -236,7 +236,7 @@ def run_next(
     if out is None and not extended.expanduser().is_file():
         load_plan(extended)  # Say what is wrong with the path before a lock is put beside it.
 
-    with atomic.locking(destination):
+    with atomic.lock_file(destination):
         old_plan = load_plan(extended)
         if out is not None:
             old_plan = steps.choose_latest_plan(old_plan, destination)
@@ -516,10 +516,10 @@ def run_reproduce(
 ) -> None:
     """Write tables and plots of all the paper's results."""
     from bayes_mnar.files import read_table
-    from bayes_mnar.files.reading import frame_of
+    from bayes_mnar.files.reading import to_study_frame
     from bayes_mnar.paper import reproduce
 
-    rows = None if nlsy_rows is None else frame_of(read_table(nlsy_rows, numeric=["x", "y"]))
+    rows = None if nlsy_rows is None else to_study_frame(read_table(nlsy_rows, numeric=["x", "y"]))
     result = reproduce(
         out,
         full=full,

@@ -19,8 +19,8 @@ from bayes_mnar.analysis.hypothesis.mnar_test import mnar_test
 from bayes_mnar.display import Text, format_cells, state_pvalue
 from bayes_mnar.errors import FileError
 from bayes_mnar.fieldwork.plan import Plan, load_plan
-from bayes_mnar.files import atomic, csv_bytes
-from bayes_mnar.model.outcome_step import step_of
+from bayes_mnar.files import atomic, encode_csv
+from bayes_mnar.model.outcome_step import choose_outcome_step
 from bayes_mnar.parameter_draws.model_file import load_scenario
 from bayes_mnar.parameter_draws.scenario import Scenario
 from bayes_mnar.report import write_report
@@ -99,13 +99,13 @@ def generate_study(seed: int, explain: Explain) -> GeneratedStudy:
         complete.assign(repeated=repeated),
     )
 
-    step = step_of(truth.draws.terms)
+    step = choose_outcome_step(truth.draws.terms)
     assert step is not None
     explain(
         f"1. THE STUDY. {len(data):,} children are generated from the paper's model of the NLSY: y "
         "is a test score and x the log of family income. We add whether each repeated a grade. "
         f"{study.n_missing:,} lack both outcomes, and not at random: {step.words} multiplies the "
-        f"odds of being missing by {step.odds_ratio(truth.psi.iloc[0])}."
+        f"odds of being missing by {step.format_odds_ratio(truth.psi.iloc[0])}."
     )
     return study
 
@@ -185,9 +185,9 @@ def write_files(
     """
     _delete_earlier_demo_plan(files)
     analysis.final_plan.save(files.plan, overwrite=overwrite)
-    atomic.write_bytes(files.study, csv_bytes(study.data), overwrite=overwrite)
+    atomic.write_bytes(files.study, encode_csv(study.data), overwrite=overwrite)
     recovered = study.complete.loc[analysis.final_plan.selected, ["id", *_OUTCOMES]]
-    atomic.write_bytes(files.recovered, csv_bytes(recovered), overwrite=overwrite)
+    atomic.write_bytes(files.recovered, encode_csv(recovered), overwrite=overwrite)
     write_report(plan, files.plan_report, overwrite=overwrite)
     write_report(analysis.test, files.test_report, overwrite=overwrite)
     write_report(analysis.test.follow_up, files.bias_report, overwrite=overwrite)

@@ -15,11 +15,11 @@ from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan, load_plan
 from bayes_mnar.files import Table, study_codes
 from bayes_mnar.files.numerals import is_number
-from bayes_mnar.files.reading import frame_of, read_whole_study, study_table
+from bayes_mnar.files.reading import read_study_table, read_whole_study, to_study_frame
 from bayes_mnar.files.study_codes import EVERY_COLUMN, StudyCodes
 from bayes_mnar.frames import get_levels
 from bayes_mnar.model import formula as formulas
-from bayes_mnar.model.outcome_models import models_of
+from bayes_mnar.model.outcome_models import build_outcome_models
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
@@ -74,7 +74,7 @@ def build_models(flags: ModelFlags, *, auto: bool = False) -> Specification:
 
     formula = options.pop("formula")
     left_side, _, _ = formula.partition("~")
-    has_several_outcomes = "+" in left_side and len(models_of(formula)) > 1
+    has_several_outcomes = "+" in left_side and len(build_outcome_models(formula)) > 1
     if flags.family is not None:
         options["family"] = parse_by_outcome(flags.family)
     if flags.levels is not None:
@@ -84,7 +84,7 @@ def build_models(flags: ModelFlags, *, auto: bool = False) -> Specification:
         else:
             options["levels"] = {outcome: _parse_levels(text) for outcome, text in levels.items()}
     defaults = choose_model_defaults(drop_incomplete=flags.drop_incomplete) if auto else None
-    return Specification(models_of(formula, defaults, **options), priors={})
+    return Specification(build_outcome_models(formula, defaults, **options), priors={})
 
 
 def _parse_levels(text: str) -> list[float] | list[str]:
@@ -113,7 +113,7 @@ def read_study_file(
         options.update(the_rest=True, analysed=other_analysed)
     text_columns = list(filter(None, text))
     numeric_columns = list(filter(None, numeric))
-    return study_table(path, models, id, text_columns, numeric_columns, **options)
+    return read_study_table(path, models, id, text_columns, numeric_columns, **options)
 
 
 def load_follow_up(
@@ -135,7 +135,7 @@ def load_follow_up(
     file_options = _collect_file_options(reading)
     study_file = read_whole_study(study_path, follow_up.stored_plan(), analysed, **file_options)
     follow_up = replace(follow_up, notes=(*study_file.warnings, *follow_up.notes))
-    return follow_up.with_data(frame_of(study_file))
+    return follow_up.with_data(to_study_frame(study_file))
 
 
 def record_answers(
@@ -149,8 +149,8 @@ def record_answers(
     tables = []
     for path in paths or ():
         options = _collect_reading_options(reading, list(plan.outcome_columns))
-        tables.append(study_table(path, plan, None, analysed, [], **options))
-    frames = list(map(frame_of, tables))
+        tables.append(read_study_table(path, plan, None, analysed, [], **options))
+    frames = list(map(to_study_frame, tables))
     declares_codes = reading.missing_code or reading.not_applicable or reading.status
     if not frames and plan.has_answers and declares_codes:
         frames = [_declare_without_rows(plan, reading)]
@@ -164,7 +164,7 @@ def _declare_without_rows(plan: Plan, reading: ReadingFlags) -> pd.DataFrame:
     table = pd.DataFrame(columns=[plan.ids.name, *plan.outcome_columns])
     missing_codes = _parse_missing_codes(reading)
     not_applicable = _parse_not_applicable(reading, list(plan.outcome_columns))
-    table.attrs[study_codes.ATTRS_KEY] = StudyCodes(missing_codes, not_applicable).to_dict()
+    table.attrs[study_codes.STUDY_CODES_KEY] = StudyCodes(missing_codes, not_applicable).to_dict()
     return table
 
 
@@ -201,7 +201,7 @@ def read_external_follow_up(
         other_analysed=_find_column_names(expressions),
     )
 
-    frame = frame_of(table)
+    frame = to_study_frame(table)
     follow_up = external_follow_up(
         models,
         frame,
@@ -224,8 +224,8 @@ def _find_column_names(expressions: Iterable[str | None]) -> list[str]:
     names: list[str] = []
     for text in filter(None, expressions):
         try:
-            sides = [formulas.right_side(side) for side in text.split("~") if side.strip()]
-            names += [name for side in sides for name in formulas.columns(side)]
+            sides = [formulas.parse_right_side(side) for side in text.split("~") if side.strip()]
+            names += [name for side in sides for name in formulas.list_columns(side)]
         except ModelError:  # A column's name need not parse as a formula.
             names.append(text)
         if "~" not in text and "(" not in text:  # It may be one column's name as it stands.

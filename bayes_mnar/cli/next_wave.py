@@ -20,7 +20,7 @@ from bayes_mnar.fieldwork.log import Wave
 from bayes_mnar.fieldwork.plan import Plan, load_plan
 from bayes_mnar.fieldwork.plan_file import continue_plan
 from bayes_mnar.files import read_table
-from bayes_mnar.files.reading import frame_of
+from bayes_mnar.files.reading import to_study_frame
 from bayes_mnar.notes import Kind, drop_notes
 
 
@@ -70,7 +70,7 @@ def explain_no_draw(
         return f"Wave {wave_number} had been drawn already, and no other list was drawn."
     if store_only:
         return "The answers are stored, and no wave was drawn."
-    if not follow_up.answers.codes[follow_up.contacted].any():
+    if not follow_up.answers.statuses[follow_up.contacted].any():
         return "The answers are stored. None is from a contact yet, so no wave was drawn."
     if not (has_size or follow_up.chances_ahead):
         return (
@@ -95,7 +95,7 @@ def read_copied_columns(
         decimal=reading.decimal,
         sheet=reading.sheet,
     )
-    return frame_of(table)
+    return to_study_frame(table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +160,7 @@ class PlanUpdate:
             "drawn": self.is_drawn,
             "contacts": last_wave.selected.sum(),
             "n_recover": self.plan.n_recover,
-            "waves_to_come": len(last_wave.ahead),
+            "waves_to_come": len(last_wave.totals_ahead),
             "status": self.follow_up.status.value_counts().to_dict(),
             "files": {"plan": self.path, "contacts": self.contacts_path},
             "notes": [*self.notes_on_answers, *self.notes_on_wave],

@@ -280,14 +280,14 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(**values: object) -> None:
-        from bayes_mnar.files.atomic import protecting
+        from bayes_mnar.files.atomic import protect_inputs
 
         input_paths = _list_input_paths(values)
         grouped = {}
         for name, group in groups.items():
             members = {field: values.pop(field) for field in inspect.signature(group).parameters}
             grouped[name] = group(**members)
-        with protecting(input_paths):
+        with protect_inputs(input_paths):
             command(**grouped, **values)
 
     # Typer reads the signature and the annotations.

@@ -18,7 +18,7 @@ from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
-class Augmented:
+class AugmentedSample:
     """The rows of `study` that follow the mechanism of Theorem 1, with all the recovered units.
 
     A posterior's file stores the arrays under the names of these fields.
@@ -51,7 +51,7 @@ class Augmented:
         return self.study.missing[self.rows]
 
     @cached_property
-    def chance(self) -> Floats:
+    def recovery_probability(self) -> Floats:
         """r(x): for each unit of the study, its probability of recovery had it been missing.
 
         Posteriors of format version 1 did not record it. There a respondent has its c* if it is in
@@ -83,13 +83,13 @@ class Augmented:
     def w_and_z(self) -> tuple[Floats, Floats]:
         """The missingness model's covariate terms w and outcome terms z, each (terms, rows)."""
         terms = self.study.terms
-        w, z = terms.w_and_z(self.frame, self.y)
+        w, z = terms.compute_w_and_z(self.frame, self.y)
         remedy = "Check those outcomes, or use a term that is defined for them."
-        require_finite(z, terms.names["psi"], self.study.labels[self.rows], remedy)
+        require_finite(z, terms.names["psi"], self.study.row_labels[self.rows], remedy)
         return w, z
 
     @cached_property
-    def completed(self) -> Floats:
+    def completed_y(self) -> Floats:
         """Every outcome of the study on the regression's scale, NaN where it is still missing."""
         y = np.array(self.study.y)
         y[self.rows] = self.y

@@ -12,7 +12,7 @@ from pandas.api import types
 
 from bayes_mnar.aliases import Level
 from bayes_mnar.errors import DataError, format_list, warn
-from bayes_mnar.files.grid import MARKERS, NO_WORDS, YES_WORDS, to_cell
+from bayes_mnar.files.grid import MISSING_MARKERS, NO_WORDS, YES_WORDS, to_cell
 from bayes_mnar.files.labels import (
     advise_categories,
     describe_spelling_faults,
@@ -25,7 +25,7 @@ from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Flags, Floats
 
 
-def covariate_frame(data: pd.DataFrame, model: SelectionModel) -> pd.DataFrame:
+def read_covariate_frame(data: pd.DataFrame, model: SelectionModel) -> pd.DataFrame:
     """Return the model's covariates as floats and categories, in a new frame indexed from 0.
 
     Missing covariate values are refused unless the model has ``gaps="keep"``. Then they stay NaN
@@ -34,7 +34,7 @@ def covariate_frame(data: pd.DataFrame, model: SelectionModel) -> pd.DataFrame:
     data = as_pandas(data)
     require_columns(data, model.covariates)
     covariates = {
-        name: covariate(data[name], categorical=name in model.categorical)
+        name: read_covariate(data[name], categorical=name in model.categorical)
         for name in model.covariates
     }
     frame = pd.DataFrame(covariates, index=range(len(data)))
@@ -46,7 +46,7 @@ def covariate_frame(data: pd.DataFrame, model: SelectionModel) -> pd.DataFrame:
     return frame
 
 
-def covariate(column: pd.Series, *, categorical: bool) -> Floats | pd.Categorical:
+def read_covariate(column: pd.Series, *, categorical: bool) -> Floats | pd.Categorical:
     """Return a covariate as floats, or as categories with only the levels that occur.
 
     It becomes categories if it is declared `categorical`, has that dtype, or holds booleans or
@@ -56,18 +56,18 @@ def covariate(column: pd.Series, *, categorical: bool) -> Floats | pd.Categorica
         column = column.astype(object).map(to_cell, na_action="ignore")
     _refuse_dates(column)
     if column.dtype.kind == "O":
-        column = column.mask(blanks(column))
+        column = column.mask(mark_blanks(column))
 
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.cat.remove_unused_categories()
         return pd.Categorical.from_codes(column.cat.codes, _to_plain_levels(column.cat.categories))
     if not categorical and not types.is_bool_dtype(column):
         if types.is_numeric_dtype(column):
-            return numbers(column)
+            return read_numbers(column)
         value_counts = column.dropna().astype(object).value_counts()
         is_number = _mark_numbers(value_counts.index)
         if is_number.all():
-            return numbers(column)
+            return read_numbers(column)
         _refuse_numbers_with_stray_text(column, value_counts, is_number)
 
     codes, distinct_values = pd.factorize(column)
@@ -76,12 +76,12 @@ def covariate(column: pd.Series, *, categorical: bool) -> Floats | pd.Categorica
     return categories.reorder_categories(sorted(levels, key=_make_sort_key))
 
 
-def numbers(column: pd.Series) -> Floats:
+def read_numbers(column: pd.Series) -> Floats:
     """Return a column as floats, with NaN for blanks. Other text is refused, and never NaN."""
     if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
         return restore_sas_zeros(column.to_numpy(dtype=float, na_value=np.nan))
     _refuse_dates(column)
-    values = column.astype(object).mask(blanks(column))
+    values = column.astype(object).mask(mark_blanks(column))
     is_stray_text = values.notna() & pd.to_numeric(values, errors="coerce").isna()
     if is_stray_text.any():
         raise DataError(
@@ -93,14 +93,14 @@ def numbers(column: pd.Series) -> Floats:
     return values.where(values.notna(), np.nan).to_numpy(dtype=float, copy=True)
 
 
-def flags(column: pd.Series, *, blank_is_no: Flags | bool = False) -> Flags:
+def read_flags(column: pd.Series, *, blank_is_no: Flags | bool = False) -> Flags:
     """Return a column of yes and no as booleans. It may hold booleans, 1 and 0, or words.
 
     An empty cell is refused, except in the rows where `blank_is_no` is true.
     """
     truth_by_word = dict.fromkeys(YES_WORDS, True) | dict.fromkeys(NO_WORDS, False)
     truth = column.astype(object).map(lambda cell: truth_by_word.get(str(cell).strip().casefold()))
-    is_empty = unmarked(column).isna().to_numpy()
+    is_empty = blank_missing_markers(column).isna().to_numpy()
     truth = truth.mask(is_empty & blank_is_no, other=False)
     is_unclear = truth.isna().to_numpy()
     if is_unclear.any():
@@ -112,7 +112,7 @@ def flags(column: pd.Series, *, blank_is_no: Flags | bool = False) -> Flags:
     return truth.to_numpy(dtype=bool)
 
 
-def blanks(column: pd.Series) -> Flags:
+def mark_blanks(column: pd.Series) -> Flags:
     """Return which cells have no value: NaN, or text that is empty or only spaces."""
     is_nan = column.isna().to_numpy(dtype=bool)
     if column.dtype.kind != "O":
@@ -126,20 +126,20 @@ def blanks(column: pd.Series) -> Flags:
     return is_nan | column.isin(empty_texts).to_numpy(dtype=bool)
 
 
-def unusable(column: pd.Series, model: SelectionModel) -> Flags:
+def mark_unusable(column: pd.Series, model: SelectionModel) -> Flags:
     """Return where a covariate is infinite, or is missing and the model does not keep such rows."""
     is_infinite = column.isin([np.inf, -np.inf]).to_numpy(dtype=bool)
     if model.gaps == "keep":
         return is_infinite
-    return is_infinite | blanks(column)
+    return is_infinite | mark_blanks(column)
 
 
-def unmarked(column: pd.Series) -> pd.Series:
+def blank_missing_markers(column: pd.Series) -> pd.Series:
     """Return the column with NaN for text such as "NA", which a file's reader takes as missing."""
     if column.dtype.kind != "O":
         return column
     distinct_texts = (value for value in column.dropna().unique() if isinstance(value, str))
-    markers = [text for text in distinct_texts if text.strip() in MARKERS]
+    markers = [text for text in distinct_texts if text.strip() in MISSING_MARKERS]
     return column.mask(column.isin(markers)) if markers else column
 
 
@@ -160,7 +160,7 @@ def warn_of_doubtful_categories(frame: pd.DataFrame, declared: Collection[str]) 
 
 def _require_usable(column: pd.Series, model: SelectionModel, row_labels: pd.Index) -> None:
     """Refuse a covariate with infinite values, or missing ones that the model does not keep."""
-    is_unusable = unusable(column, model)
+    is_unusable = mark_unusable(column, model)
     if not is_unusable.any():
         return
     if model.gaps == "keep":

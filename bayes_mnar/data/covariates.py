@@ -1,7 +1,7 @@
 """The distribution of the covariates, over which designs and scenarios take expectations.
 
-It is either the empirical distribution of a study's rows (`Rows`), or a product of independent
-margins (`Distributions`). Both give equally likely points and a quadrature rule over a region.
+It is either the empirical distribution of a study's rows (`EmpiricalCovariates`), or a product of independent
+margins (`IndependentCovariates`). Both give equally likely points and a quadrature rule over a region.
 """
 
 from __future__ import annotations
@@ -18,8 +18,8 @@ from numpy.polynomial.legendre import leggauss
 from scipy import special
 
 from bayes_mnar.aliases import Level
-from bayes_mnar.data.columns import covariate, covariate_frame
-from bayes_mnar.data.survey import SurveyDesign, read_design
+from bayes_mnar.data.columns import read_covariate, read_covariate_frame
+from bayes_mnar.data.survey import SurveyDesign, read_survey_design
 from bayes_mnar.errors import DesignError, ModelError, suggest_name
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.model.region import Region, Side
@@ -56,7 +56,7 @@ class MarginRule(NamedTuple):
     probabilities: Floats
 
 
-class Rows:
+class EmpiricalCovariates:
     """The empirical distribution of a table, in which each row is equally likely.
 
     Parameters
@@ -96,7 +96,7 @@ class Rows:
                 return positions
         return None
 
-    def positions(
+    def require_positions(
         self, rows: pd.DataFrame, subject: str, remedy: str = "Use the same data."
     ) -> Integers:
         """Return the positions of `rows` in the reference table, and refuse any other rows.
@@ -111,15 +111,15 @@ class Rows:
             )
         return row_positions
 
-    def weights(self, rows: pd.DataFrame) -> Floats:
+    def get_relative_weights(self, rows: pd.DataFrame) -> Floats:
         """Return the survey weights of some of the rows, as multiples of the mean weight."""
         design = self.survey_design
         if design is None or not np.ptp(design.weights):
             return np.ones(len(rows))
-        row_positions = self.positions(rows, "The design's survey weights")
+        row_positions = self.require_positions(rows, "The design's survey weights")
         return design.weights[row_positions] / design.weights.mean()
 
-    def subset(self, max_rows: int) -> Integers:
+    def select_subset(self, max_rows: int) -> Integers:
         """Return the sorted positions of a fixed random subset of at most `max_rows` rows.
 
         A smaller subset is part of every larger one.
@@ -138,27 +138,27 @@ class Rows:
             return rng.integers(len(self.reference), size=(n_studies, n_units))
         return rng.permuted(np.tile(np.arange(n_units), (n_studies, 1)), axis=1)
 
-    def points(self, max_points: int) -> pd.DataFrame:
+    def select_points(self, max_points: int) -> pd.DataFrame:
         """Return at most `max_points` equally likely rows that represent the distribution."""
-        return self.reference.take(self.subset(max_points))
+        return self.reference.take(self.select_subset(max_points))
 
-    def quadrature(self, region: Region, max_points: int) -> Quadrature:
+    def build_quadrature(self, region: Region, max_points: int) -> Quadrature:
         """Return at most `max_points` rows in `region`, which share its probability equally."""
         rows_inside = self.reference[region.contains(self.reference)]
-        points = Rows(rows_inside).points(max_points)
+        points = EmpiricalCovariates(rows_inside).select_points(max_points)
         region_probability = len(rows_inside) / len(self.reference)
         return Quadrature(points, np.full(len(points), region_probability / max(len(points), 1)))
 
-    def same_as(self, other: object) -> bool:
+    def is_same_as(self, other: object) -> bool:
         """Return whether `other` has the same rows and the same survey design."""
-        if not (isinstance(other, Rows) and self.reference.equals(other.reference)):
+        if not (isinstance(other, EmpiricalCovariates) and self.reference.equals(other.reference)):
             return False
         if self.survey_design is None or other.survey_design is None:
             return self.survey_design is other.survey_design
         return self.survey_design.columns.equals(other.survey_design.columns)
 
 
-class Continuous:
+class ContinuousMargin:
     """The margin of a covariate that has a frozen continuous SciPy distribution, `law`."""
 
     def __init__(self, law: rv_frozen) -> None:
@@ -201,7 +201,7 @@ class Continuous:
         return MarginRule(self.quantile(special.ndtr(scores)), probabilities)
 
 
-class Discrete:
+class DiscreteMargin:
     """The margin of a covariate that has finitely many values or categories."""
 
     def __init__(self, values: Floats | pd.Categorical, probabilities: Floats) -> None:
@@ -236,32 +236,32 @@ class Discrete:
         return region.contains(pd.DataFrame({"value": self.values}))
 
 
-class Distributions:
+class IndependentCovariates:
     """Independent covariates, each with its own marginal distribution."""
 
     survey_design = None
 
-    def __init__(self, margins: dict[str, Continuous | Discrete]) -> None:
+    def __init__(self, margins: dict[str, ContinuousMargin | DiscreteMargin]) -> None:
         self.margins = margins
         self._points_by_size: dict[int, pd.DataFrame] = {}
 
     @cached_property
     def reference(self) -> pd.DataFrame:
         """The rows on which the formulas' knots and centres are fixed."""
-        return self.points(_N_REFERENCE_POINTS)
+        return self.select_points(_N_REFERENCE_POINTS)
 
     @cached_property
     def sd(self) -> dict[str, float]:
         """The standard deviation of each numeric covariate."""
-        return Rows(self.reference).sd
+        return EmpiricalCovariates(self.reference).sd
 
-    def points(self, max_points: int) -> pd.DataFrame:
+    def select_points(self, max_points: int) -> pd.DataFrame:
         """Return at most `max_points` equally likely points that represent the distribution."""
         if max_points not in self._points_by_size:
             self._points_by_size[max_points] = self._build_sobol_rule(Region({}), max_points).points
         return self._points_by_size[max_points]
 
-    def weights(self, rows: pd.DataFrame) -> Floats:
+    def get_relative_weights(self, rows: pd.DataFrame) -> Floats:
         """Return a weight of 1 for each row, since there is no survey."""
         return np.ones(len(rows))
 
@@ -270,15 +270,15 @@ class Distributions:
         columns = {name: margin.sample(rng, size) for name, margin in self.margins.items()}
         return pd.DataFrame(columns, index=range(size), copy=False)
 
-    def quadrature(self, region: Region, max_points: int) -> Quadrature:
+    def build_quadrature(self, region: Region, max_points: int) -> Quadrature:
         """Return about `max_points` points in `region`, and the probability of each.
 
         The rule is a product of one rule for each covariate while that is affordable, and else
         Sobol' points. Either moves smoothly with the region's edges.
         """
         margins = self.margins.values()
-        n_cells = math.prod(len(m.values) for m in margins if isinstance(m, Discrete))
-        n_continuous = sum(isinstance(m, Continuous) for m in margins)
+        n_cells = math.prod(len(m.values) for m in margins if isinstance(m, DiscreteMargin))
+        n_continuous = sum(isinstance(m, ContinuousMargin) for m in margins)
         affordable_order = int((max_points / n_cells) ** (1 / max(n_continuous, 1)))
         order = min(affordable_order, _MAX_ORDER)
 
@@ -292,9 +292,9 @@ class Distributions:
             return self._build_product_rule(region, order)
         return self._build_sobol_rule(region, max_points)
 
-    def same_as(self, other: object) -> bool:
+    def is_same_as(self, other: object) -> bool:
         """Return whether `other` has the same covariates with the same margins."""
-        return isinstance(other, Distributions) and self._margin_keys == other._margin_keys
+        return isinstance(other, IndependentCovariates) and self._margin_keys == other._margin_keys
 
     @property
     def _margin_keys(self) -> dict[str, Hashable]:
@@ -344,7 +344,7 @@ class Distributions:
         return Quadrature(points, np.full(len(points), region_probability / len(points)))
 
 
-Covariates = Rows | Distributions
+Covariates = EmpiricalCovariates | IndependentCovariates
 
 
 def as_covariates(source: object, model: SelectionModel) -> Covariates:
@@ -353,13 +353,15 @@ def as_covariates(source: object, model: SelectionModel) -> Covariates:
     That is a data frame, or a dictionary that gives each covariate a frozen SciPy distribution or
     a ``{level: probability}``.
     """
-    if isinstance(source, Rows | Distributions):
+    if isinstance(source, EmpiricalCovariates | IndependentCovariates):
         return source
     table = as_pandas(source)
     if isinstance(table, pd.DataFrame):
         if table.empty and model.covariates:
             raise ModelError("The covariates' data frame has no rows.")
-        return Rows(covariate_frame(table, model), read_design(model.survey, table))
+        return EmpiricalCovariates(
+            read_covariate_frame(table, model), read_survey_design(model.survey, table)
+        )
 
     if model.survey is not None:
         raise ModelError(
@@ -379,18 +381,18 @@ def as_covariates(source: object, model: SelectionModel) -> Covariates:
         name: _read_margin(name, source.get(name), categorical=name in model.categorical)
         for name in model.covariates
     }
-    return Distributions(margins)
+    return IndependentCovariates(margins)
 
 
 def _read_margin(
     name: str, law: rv_frozen | Mapping[Level, float] | None, *, categorical: bool
-) -> Continuous | Discrete:
+) -> ContinuousMargin | DiscreteMargin:
     """Check the distribution that the user gave for one covariate, and return it as a margin."""
     family = getattr(law, "dist", None)
     if isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
         _require_valid_parameters(name, law)
     if isinstance(family, scipy.stats.rv_continuous) and not categorical:
-        return Continuous(law)
+        return ContinuousMargin(law)
     if isinstance(family, scipy.stats.rv_discrete):
         law = _tabulate_probabilities(law)
     if not isinstance(law, Mapping):
@@ -405,7 +407,9 @@ def _read_margin(
         raise ModelError(f"The probabilities of {name!r} must be positive and add up to 1.")
     is_possible = probabilities > 0
     values = pd.Series(list(law), name=name)[is_possible]
-    return Discrete(covariate(values, categorical=categorical), probabilities[is_possible])
+    return DiscreteMargin(
+        read_covariate(values, categorical=categorical), probabilities[is_possible]
+    )
 
 
 def _require_valid_parameters(name: str, law: rv_frozen) -> None:

@@ -10,9 +10,9 @@ import numpy as np
 
 from bayes_mnar.errors import FitError
 from bayes_mnar.model.families import Family, Gamma, HurdleGamma, NegativeBinomial, Normal
-from bayes_mnar.model.families.regression import fitted_scalings
-from bayes_mnar.model.terms import law_of
-from bayes_mnar.model.whitening import independent_rows
+from bayes_mnar.model.families.regression import fit_scalings
+from bayes_mnar.model.terms import build_outcome_law
+from bayes_mnar.model.whitening import find_independent_terms
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
 
@@ -65,7 +65,7 @@ def choose_family_by_fit(x: Floats, y: Floats) -> FamilyChoice:
                 return FamilyChoice(rival.name, f"{description}, which a normal cannot give")
             # A probability of 0 and a density there do not compare, so the other amounts decide.
             x = x[:, is_positive]
-            x = x[independent_rows(x)]
+            x = x[find_independent_terms(x)]
             y = y[is_positive]
             rival_log_likelihood = _maximise_log_likelihood(Gamma(), x, y)
         gain = rival_log_likelihood - _maximise_log_likelihood(Normal(), x, y)
@@ -113,11 +113,11 @@ def _thin_units(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 def _maximise_log_likelihood(family: Family, x: Floats, y: Floats) -> float:
     """Fit the family's regression of `y` on the terms `x`, and return its log likelihood."""
     unnamed_terms = ("",) * len(x)
-    parameters = {p.name: p for p in family.parameters({"beta": unnamed_terms})}
+    parameters = {p.name: p for p in family.list_parameters({"beta": unnamed_terms})}
     matrices = {name: x for name, parameter in parameters.items() if parameter.terms}
     # A scaling is centred on the fit, so its origin is the estimate.
-    scalings = fitted_scalings(family, parameters, matrices, y)
+    scalings = fit_scalings(family, parameters, matrices, y)
     estimates = {
-        name: parameters[name].of(scaling.origin[None]) for name, scaling in scalings.items()
+        name: parameters[name].constrain(scaling.origin[None]) for name, scaling in scalings.items()
     }
-    return float(law_of(family, matrices, estimates).log_density(y[None]).sum())
+    return float(build_outcome_law(family, matrices, estimates).compute_log_density(y[None]).sum())

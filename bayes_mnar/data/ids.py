@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_mnar.data.columns import blanks
+from bayes_mnar.data.columns import mark_blanks
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files.grid import EXACT_INTEGER_LIMIT
 from bayes_mnar.files.values import choose_blank_id_markers, expand_exponent
@@ -39,13 +39,13 @@ class Ids:
     """Whether the ids are the index of the user's data, and not a column."""
 
     @classmethod
-    def of(cls, data: pd.DataFrame, id: str | None, outcome: str, kept: Integers) -> "Ids":
+    def from_data(cls, data: pd.DataFrame, id: str | None, outcome: str, kept: Integers) -> "Ids":
         """Check the column `id` of the user's data, or else its index, and take the rows `kept`."""
         column, from_index = _select_id_column(data, id)
         if column.name == outcome:
             raise DataError(f"{column.name!r} is the outcome, and cannot be the id too.")
 
-        id_texts = pd.Series(texts(column), index=data.index)
+        id_texts = pd.Series(format_ids(column), index=data.index)
         is_blank = id_texts.isin(choose_blank_id_markers(id_texts.tolist())).to_numpy()
         if is_blank.any():
             raise DataError(
@@ -70,9 +70,11 @@ class Ids:
     @cached_property
     def text(self) -> pd.Index:
         """The ids as text, in which form they are compared."""
-        return pd.Index(texts(self.values), dtype=object)
+        return pd.Index(format_ids(self.values), dtype=object)
 
-    def column_of(self, table: pd.DataFrame, table_name: str = "the recovered values") -> pd.Series:
+    def get_column(
+        self, table: pd.DataFrame, table_name: str = "the recovered values"
+    ) -> pd.Series:
         """Return the ids of another table, from its column or its index."""
         if self.name not in table and self.name in table.index.names:
             return _get_index_level(table, self.name)
@@ -81,20 +83,20 @@ class Ids:
             return table[self.name]
         return table.index.to_series()
 
-    def find(self, ids: ArrayLike, table_name: str, spare: int = 0) -> IdMatch:
-        """Return the positions of these ids in the study, and refuse more than `spare` unknown.
+    def find(self, ids: ArrayLike, table_name: str, max_unknown: int = 0) -> IdMatch:
+        """Return the positions of these ids in the study, and refuse more than `max_unknown` unknown.
 
         An id that does not match as text may match as a number, with a warning. `table_name` says
         in messages where the ids came from.
         """
-        wanted = pd.Index(texts(pd.Series(ids)), dtype=object)
+        wanted = pd.Index(format_ids(pd.Series(ids)), dtype=object)
         positions = self.text.get_indexer(wanted)
         is_unmatched = positions < 0
         if is_unmatched.any():
             positions = np.where(is_unmatched, self._match_as_numbers(wanted), positions)
 
         is_unknown = positions < 0
-        if is_unknown.sum() > spare:
+        if is_unknown.sum() > max_unknown:
             raise DataError(
                 f"Unknown ids in {table_name}: {format_list(wanted[is_unknown].unique())}. The "
                 f"study's ids look like {format_list(self.text[:3])}. Correct them, or check the "
@@ -134,7 +136,7 @@ class Ids:
                 )
 
 
-def texts(column: pd.Series) -> list[str]:
+def format_ids(column: pd.Series) -> list[str]:
     """Return ids as text, so that 7, 7.0 and '7' agree. A missing id becomes ''."""
     if column.dtype.kind in "iu" and not column.hasnans:
         return list(map(str, column.tolist()))
@@ -170,7 +172,7 @@ def _find_duplicates(id_texts: pd.Series, outcome: pd.Series, kept: Integers) ->
     is_kept = np.zeros(len(id_texts), dtype=bool)
     is_kept[kept] = True
     has_kept_id = id_texts.isin(id_texts[is_kept]).to_numpy()
-    relevant_ids = id_texts[is_kept | (has_kept_id & ~blanks(outcome))]
+    relevant_ids = id_texts[is_kept | (has_kept_id & ~mark_blanks(outcome))]
     return relevant_ids[relevant_ids.duplicated()].unique()
 
 

@@ -23,15 +23,15 @@ from bayes_mnar.data.outcome_levels import (
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files.labels import (
     as_code,
+    format_value_labels,
+    get_value_labels,
     is_no_answer_label,
     is_not_applicable_label,
-    meanings,
     normalise_label,
-    value_labels,
 )
-from bayes_mnar.files.missing import DECLARE_MISSING_ADVICE, likely_codes
+from bayes_mnar.files.missing import DECLARE_MISSING_ADVICE, find_likely_codes
 from bayes_mnar.frames import to_plain_level
-from bayes_mnar.model.scales import MOST_LEVELS, Levels, are_numbers, scores, spelling
+from bayes_mnar.model.scales import MAX_LEVELS, Levels, are_numbers, normalise_level, score_levels
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Flags, Floats
@@ -55,8 +55,8 @@ class Category(NamedTuple):
     def build_indicator(self, column: pd.Series) -> Floats:
         """Return 1 where the column has this level, 0 where it has another, and NaN if blank."""
         value_index, distinct_values = pd.factorize(column)
-        level_spelling = spelling(self.level)
-        spellings = map(spelling, distinct_values)
+        level_spelling = normalise_level(self.level)
+        spellings = map(normalise_level, distinct_values)
         indicators = [text == level_spelling if text else np.nan for text in spellings]
         # A missing value has the index -1, and so takes the NaN at the end.
         return np.array([*indicators, np.nan], dtype=float)[value_index]
@@ -65,13 +65,13 @@ class Category(NamedTuple):
         self, column: pd.Series, study_labels: CodeLabels
     ) -> tuple[Floats, tuple[str, ...]]:
         """Return the indicator in a follow-up's column, with notes. A new category is refused."""
-        column_labels = value_labels(column).get(str(column.name), {})
-        column, notes = in_study_codes(column, column_labels, study_labels, self.levels)
-        known_spellings = set(map(spelling, self.levels))
+        column_labels = get_value_labels(column).get(str(column.name), {})
+        column, notes = translate_to_study_codes(column, column_labels, study_labels, self.levels)
+        known_spellings = set(map(normalise_level, self.levels))
         new_values = [
             value
             for value in list_distinct_values(column)
-            if spelling(value) not in known_spellings
+            if normalise_level(value) not in known_spellings
         ]
         if new_values:
             raise DataError(
@@ -96,10 +96,10 @@ def list_categories(model: SelectionModel, column: pd.Series) -> list[Category]:
     levels = list_distinct_values(column)
     if seems_unordered and len(levels) < 3:
         return []
-    if not 3 <= len(levels) <= MOST_LEVELS:
+    if not 3 <= len(levels) <= MAX_LEVELS:
         raise DataError(
             f"{model.outcome!r} has {len(levels):,} categories ({format_list(levels, 5)}), and an "
-            f"unordered outcome takes 3 to {MOST_LEVELS}. For two, use family='bernoulli'. Merge "
+            f"unordered outcome takes 3 to {MAX_LEVELS}. For two, use family='bernoulli'. Merge "
             "any more than that."
         )
     warn_of_nonresponse_levels(model.outcome, levels)
@@ -113,7 +113,7 @@ def read_stage_one_outcomes(model: SelectionModel, column: pd.Series) -> Floats:
         return _score_levels(model, model.levels, column, advice)
     raw = _read_amounts(model, column)
     if model.family != "auto":
-        is_outside, remedy = model.outcome_family.out_of_range(raw)
+        is_outside, remedy = model.outcome_family.find_out_of_range(raw)
         _refuse_values(model, column, is_outside & ~np.isnan(raw), remedy)
     return raw
 
@@ -128,8 +128,8 @@ def read_recovered_outcomes(
     outcome must have one of its levels.
     """
     levels = model.levels
-    column_labels = value_labels(column).get(str(column.name), {})
-    column, notes = in_study_codes(column, column_labels, study_labels, levels or ())
+    column_labels = get_value_labels(column).get(str(column.name), {})
+    column, notes = translate_to_study_codes(column, column_labels, study_labels, levels or ())
     if levels is not None and not (len(levels) > 2 and are_numbers(levels)):
         advice = "If they are real, record each as the level that it belongs with."
         return _score_levels(model, levels, column, advice), notes
@@ -138,7 +138,7 @@ def read_recovered_outcomes(
     is_outside = _mark_outside_family(model, raw)
     if levels is not None:
         missing_codes = [code for code, label in study_labels.items() if _is_nonresponse(label)]
-        missing_codes += likely_codes(np.concatenate([respondent_outcomes, raw]))
+        missing_codes += find_likely_codes(np.concatenate([respondent_outcomes, raw]))
         is_missing_code = pd.Series(raw).isin(missing_codes).to_numpy()
         remedy = (
             f"Its levels are {format_list(levels, MAX_LEVELS_LISTED)}. If it means no answer, "
@@ -171,7 +171,7 @@ class _Recoding(NamedTuple):
     """The labelled codes whose label picks out none of the study's codes."""
 
 
-def in_study_codes(
+def translate_to_study_codes(
     column: pd.Series, column_labels: CodeLabels, study_labels: CodeLabels, levels: Levels
 ) -> tuple[pd.Series, tuple[Note, ...]]:
     """Translate a column into the study's codes by matching value labels, and warn of changes.
@@ -190,14 +190,14 @@ def in_study_codes(
     if recoding.changed and recoding.unmatched:
         raise DataError(
             f"The follow-up codes {column.name!r} otherwise than the study: it has "
-            f"{meanings(column_labels)}, and the study has {meanings(study_labels)}. The labels do "
-            f"not say which of the study's codes stands for {meanings(recoding.unmatched)}. Give "
+            f"{format_value_labels(column_labels)}, and the study has {format_value_labels(study_labels)}. The labels do "
+            f"not say which of the study's codes stands for {format_value_labels(recoding.unmatched)}. Give "
             "both files the same labels."
         )
     if recoding.changed:
         notes.append(
             f"The follow-up codes {column.name!r} otherwise than the study, so its values were "
-            f"matched by their labels: {meanings(recoding.changed)}."
+            f"matched by their labels: {format_value_labels(recoding.changed)}."
         )
     elif recoding.unmatched and not word_levels:
         notes += _describe_unmatched_codes(column, recoding.unmatched, study_labels, levels)
@@ -237,13 +237,13 @@ def _describe_unmatched_codes(
 ) -> list[str]:
     """Say that codes were kept although the study labels them otherwise, or has no labels."""
     if unmatched.keys() & study_labels.keys():
-        in_study = f"the study has {meanings(study_labels)}"
+        in_study = f"the study has {format_value_labels(study_labels)}"
     elif levels and not study_labels:
         in_study = "the plan holds no labels"
     else:
         return []
     return [
-        f"In the follow-up {column.name!r} has {meanings(unmatched)}, but {in_study}. The codes "
+        f"In the follow-up {column.name!r} has {format_value_labels(unmatched)}, but {in_study}. The codes "
         "were used as they are. Check that they mean the same in both files."
     ]
 
@@ -254,7 +254,7 @@ def _is_nonresponse(label: str | None) -> bool:
 
 def _mark_outside_family(model: SelectionModel, raw: Floats) -> Flags:
     """Return which values are not missing, and lie outside the range of the model's family."""
-    is_outside, _ = model.outcome_family.out_of_range(raw)
+    is_outside, _ = model.outcome_family.find_out_of_range(raw)
     return is_outside & ~np.isnan(raw)
 
 
@@ -290,7 +290,7 @@ def _read_amounts(model: SelectionModel, column: pd.Series) -> Floats:
             f"{format_list(list_distinct_values(column))}. For labels, use family='bernoulli', "
             "'ordinal' or 'auto' (--family)."
         )
-    raw = columns.numbers(column)
+    raw = columns.read_numbers(column)
     is_undefined = ~np.isnan(raw) & ~np.isfinite(model.to_response(raw))
     if is_undefined.any():
         raise DataError(
@@ -306,12 +306,12 @@ def _score_levels(model: SelectionModel, levels: Levels, column: pd.Series, advi
 
     The refusal ends with `advice` for the case that those values are real outcomes.
     """
-    score_by_spelling = dict(zip(map(spelling, levels), scores(levels), strict=True))
+    score_by_spelling = dict(zip(map(normalise_level, levels), score_levels(levels), strict=True))
     value_index, distinct_values = pd.factorize(column)
     # Infinity marks a value that is no level. The NaN at the end is for the index -1.
     distinct_scores = [
         score_by_spelling.get(text, np.inf if text else np.nan)
-        for text in map(spelling, distinct_values)
+        for text in map(normalise_level, distinct_values)
     ]
     raw = np.array([*distinct_scores, np.nan])[value_index]
     remedy = (

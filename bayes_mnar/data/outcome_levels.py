@@ -14,14 +14,14 @@ from bayes_mnar.data.family_choice import FamilyChoice, make_family_note
 from bayes_mnar.errors import DataError, ModelError, format_list, warn
 from bayes_mnar.files.labels import (
     explain_declaration,
+    format_value_labels,
+    get_value_labels,
     is_marker_label,
     is_no_answer_label,
     is_not_applicable_label,
-    meanings,
-    value_labels,
 )
 from bayes_mnar.frames import to_plain_level
-from bayes_mnar.model.scales import MOST_LEVELS, Levels, are_numbers, scores, spelling
+from bayes_mnar.model.scales import MAX_LEVELS, Levels, are_numbers, normalise_level, score_levels
 from bayes_mnar.model.selection import SelectionModel
 
 MAX_LEVELS_LISTED = 15
@@ -64,10 +64,10 @@ def with_levels(model: SelectionModel, column: pd.Series) -> tuple[SelectionMode
     scoring = describe_scoring(model)
     if not scoring:
         return model, notes
-    labels = value_labels(column).get(str(column.name))
+    labels = get_value_labels(column).get(str(column.name))
     if labels:
         level_labels = {code: labels.get(code, str(code)) for code in model.levels or ()}
-        scoring += f" Their labels are {meanings(level_labels)}."
+        scoring += f" Their labels are {format_value_labels(level_labels)}."
     if is_order_guessed:
         scoring = warn(f"{scoring} If that is the wrong way round, set levels= (--levels).")
     return model, [*notes, scoring]
@@ -93,7 +93,7 @@ def _recognise_rating_scale(column: pd.Series, values: list[int]) -> FamilyChoic
 
     A count thins out towards its largest value, and a follow-up may well find a larger one.
     """
-    outcomes = columns.numbers(column)
+    outcomes = columns.read_numbers(column)
     outcomes = outcomes[~np.isnan(outcomes)]
     n_at_top = np.sum(outcomes == values[-1])
     n_below_top = np.sum(outcomes == values[-2])
@@ -111,11 +111,11 @@ def _recognise_rating_scale(column: pd.Series, values: list[int]) -> FamilyChoic
 def describe_scoring(model: SelectionModel) -> str:
     """Say which number stands for each level, or return "" if the levels are those numbers."""
     levels = model.levels
-    if levels is None or scores(levels) == levels:
+    if levels is None or score_levels(levels) == levels:
         return ""
     if len(levels) == 2:
         return f"In {model.outcome!r}, {levels[1]!r} counts as 1 and {levels[0]!r} as 0."
-    return f"In {model.outcome!r}, {format_list(levels, MOST_LEVELS)} count as 1 to {len(levels)}."
+    return f"In {model.outcome!r}, {format_list(levels, MAX_LEVELS)} count as 1 to {len(levels)}."
 
 
 def warn_of_nonresponse_levels(name: str, levels: Sequence[Level]) -> list[str]:
@@ -153,15 +153,17 @@ def list_distinct_values(column: pd.Series) -> Levels:
     too many values to be levels has them returned as they occur.
     """
     distinct = column.dropna().unique()
-    if len(distinct) > 10 * MOST_LEVELS and pd.api.types.is_numeric_dtype(column):
+    if len(distinct) > 10 * MAX_LEVELS and pd.api.types.is_numeric_dtype(column):
         return tuple(distinct.tolist())
-    by_spelling = {spelling(value): to_plain_level(value) for value in reversed(list(distinct))}
+    by_spelling = {
+        normalise_level(value): to_plain_level(value) for value in reversed(list(distinct))
+    }
     by_spelling.pop("", None)
     values = [value.strip() if isinstance(value, str) else value for value in by_spelling.values()]
     numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce")
     if numbers.notna().all() and not any(isinstance(value, bool) for value in values):
         return tuple(sorted(map(to_plain_level, numbers)))
-    return tuple(sorted(values, key=spelling))
+    return tuple(sorted(values, key=normalise_level))
 
 
 def has_only_labels(column: pd.Series) -> bool:
@@ -202,18 +204,20 @@ def _read_binary_levels(column: pd.Series) -> tuple[Levels, bool]:
         return _complete_binary_levels(str(column.name), values[0]), False
 
     for no, yes in (values, values[::-1]):
-        if spelling(no) in _NO_SPELLINGS and spelling(yes) in _YES_SPELLINGS:
+        if normalise_level(no) in _NO_SPELLINGS and normalise_level(yes) in _YES_SPELLINGS:
             return (no, yes), False
     stated_order = get_stated_order(column)
     if stated_order:
-        spellings = [spelling(level) for level in stated_order]
-        return tuple(sorted(values, key=lambda value: spellings.index(spelling(value)))), False
+        spellings = [normalise_level(level) for level in stated_order]
+        return tuple(
+            sorted(values, key=lambda value: spellings.index(normalise_level(value)))
+        ), False
     return values, True
 
 
 def _explain_surplus_values(column: pd.Series, n_values: int) -> str:
     """Say which rows of a binary outcome have neither of its two commonest values."""
-    spellings = column.map(spelling, na_action="ignore").astype(object).replace("", None)
+    spellings = column.map(normalise_level, na_action="ignore").astype(object).replace("", None)
     commonest_two = spellings.value_counts().index[:2]
     is_surplus = (spellings.notna() & ~spellings.isin(commonest_two)).to_numpy()
     surplus_values = map(to_plain_level, column[is_surplus].unique())

@@ -18,8 +18,8 @@ from bayes_mnar.aliases import Level
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.frames import to_plain_level
-from bayes_mnar.model.functions import spline_terms
-from bayes_mnar.model.scales import MOST_LEVELS, are_numbers, scores
+from bayes_mnar.model.functions import build_spline_terms
+from bayes_mnar.model.scales import MAX_LEVELS, are_numbers, score_levels
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
 
@@ -66,7 +66,7 @@ def read_predictions(predicted: object, study: Study, index: pd.Index) -> tuple[
     if is_undefined.any():
         raise DataError(
             f"The predicted {model.response} is not finite in rows "
-            f"{format_list(study.labels[is_undefined])}. Give draws of {model.outcome!r} in its "
+            f"{format_list(study.row_labels[is_undefined])}. Give draws of {model.outcome!r} in its "
             f"column's units. {_PREDICT_ALL_ADVICE}"
         )
     return draws, notes
@@ -189,16 +189,16 @@ def _convert_codes_to_scores(
     Bambi numbers the levels from 0 in an order of its own, and its 1 is the first of two labels.
     """
     first_draws = draws[:_MIN_DRAWS]
-    if (first_draws % 1).any() and len(np.unique(first_draws)) > MOST_LEVELS:
+    if (first_draws % 1).any() and len(np.unique(first_draws)) > MAX_LEVELS:
         return draws, []
     raw = study.raw[~study.missing]
     levels = study.model.levels
     if levels:
-        level_by_score = dict(zip(scores(levels), levels, strict=True))
+        level_by_score = dict(zip(score_levels(levels), levels, strict=True))
     else:
         level_by_score = {value: to_plain_level(value) for value in np.unique(raw).tolist()}
     drawn_values = np.unique(draws).tolist()
-    if max(len(level_by_score), len(drawn_values)) > MOST_LEVELS:
+    if max(len(level_by_score), len(drawn_values)) > MAX_LEVELS:
         return draws, []
 
     coding = _read_fitted_coding(predicted, getattr(variable, "name", None), raw)
@@ -226,7 +226,7 @@ def _read_fitted_coding(predicted: object, name: str | None, raw: Floats) -> _Co
     pairs = set(zip(observed[name].to_numpy().tolist(), raw.tolist(), strict=True))
     coding = dict(pairs)
     is_one_to_one = len(pairs) == len(coding) == len(set(coding.values()))
-    if is_one_to_one and min(coding) == 0 and max(coding) < MOST_LEVELS:
+    if is_one_to_one and min(coding) == 0 and max(coding) < MAX_LEVELS:
         return coding
     return {}
 
@@ -414,7 +414,7 @@ def _compute_unexplained_part(study: Study, means: Floats) -> Floats:
     products with the regression's terms, to take up interactions and a nonlinear link.
     """
     x = study.units.x
-    additive_terms = np.vstack([x, study.units.w, spline_terms(study.frame, 4)])
+    additive_terms = np.vstack([x, study.units.w, build_spline_terms(study.frame, 4)])
     first_fit = _project(means, additive_terms)
     first_fit = (first_fit - first_fit.mean()) / (first_fit.std() or 1.0)
     all_terms = np.vstack([additive_terms, x * first_fit, first_fit**2, first_fit**3])

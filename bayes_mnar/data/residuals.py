@@ -10,7 +10,7 @@ from bayes_mnar.data.stage_one import choose_family
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import warn
 from bayes_mnar.model.families import Normal
-from bayes_mnar.model.whitening import spanning
+from bayes_mnar.model.whitening import compute_weighted_whitener
 from bayes_mnar.notes import Kind, Note, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng
@@ -42,7 +42,7 @@ class _Departure(NamedTuple):
     """The size above which it is flagged, if it is also significant."""
 
 
-def quantile_residuals(study: Study) -> Floats:
+def compute_quantile_residuals(study: Study) -> Floats:
     """Return the respondents' quantile residuals, which are standard normal if the family fits.
 
     These are Dunn and Smyth's (1996): the normal score of each outcome's place in its own fitted
@@ -51,8 +51,8 @@ def quantile_residuals(study: Study) -> Floats:
     if study.model.outcome_family == Normal():
         return study.residuals
     respondents = np.flatnonzero(~study.missing)
-    law = study.units.take(respondents).law(study.fitted_values)
-    (lower_tail,), (upper_tail,) = law.tails(study.y[respondents])
+    law = study.units.take(respondents).build_law(study.fitted_parameters)
+    (lower_tail,), (upper_tail,) = law.compute_tails(study.y[respondents])
     point_mass = np.maximum(1 - lower_tail - upper_tail, 0)
     place_in_step = make_rng(0, "residuals").random(len(respondents))
     lower_tail = lower_tail + point_mass * place_in_step + _TINY
@@ -61,18 +61,18 @@ def quantile_residuals(study: Study) -> Floats:
     return np.where(lower_tail < upper_tail, special.ndtri(lower_tail), -special.ndtri(upper_tail))
 
 
-def residual_table(study: Study) -> pd.DataFrame:
+def tabulate_residual_checks(study: Study) -> pd.DataFrame:
     """Return the size and p-value of four departures of the quantile residuals from the model.
 
     They are skewness, excess kurtosis, the correlation of the absolute residuals with the linear
     predictor, and that of the residuals with its square. One that is large and significant is
     flagged.
     """
-    residuals = quantile_residuals(study)
+    residuals = compute_quantile_residuals(study)
     n = len(residuals)
     x = study.units.x[:, ~study.missing]
-    whitened_x = spanning(x, np.ones(n)) @ x
-    predictor = study.fitted_values["beta"][0] @ x
+    whitened_x = compute_weighted_whitener(x, np.ones(n)) @ x
+    predictor = study.fitted_parameters["beta"][0] @ x
     predictor = (predictor - predictor.mean()) / (predictor.std() or 1)
     # The part of the squared predictor that is orthogonal to the regression's terms.
     curve = predictor**2 - (whitened_x @ predictor**2 / n) @ whitened_x
@@ -95,7 +95,7 @@ def residual_table(study: Study) -> pd.DataFrame:
     return pd.DataFrame(table, index=list(departures))
 
 
-def residual_note(study: Study, table: pd.DataFrame) -> Note | None:
+def describe_residuals(study: Study, table: pd.DataFrame) -> Note | None:
     """Warn of underdispersed counts, or else note the departures that `table` flags, if any."""
     dispersion = _detect_underdispersion(study)
     if dispersion is not None:
@@ -116,9 +116,9 @@ def residual_note(study: Study, table: pd.DataFrame) -> Note | None:
     )
 
 
-def better_family_note(study: Study) -> str | None:
+def warn_of_better_family(study: Study) -> str | None:
     """Warn if the outcome is modelled as normal, but ``family="auto"`` would choose otherwise."""
-    was_chosen_from_data = drop_notes(study.choices, Kind.FAMILY) != study.choices
+    was_chosen_from_data = drop_notes(study.reading_notes, Kind.FAMILY) != study.reading_notes
     if study.model.family != "normal" or was_chosen_from_data:
         return None
     family, reason = choose_family(study)
@@ -132,13 +132,13 @@ def better_family_note(study: Study) -> str | None:
     )
 
 
-def departure_from_family(study: Study) -> str:
+def describe_departure_from_family(study: Study) -> str:
     """Return a clause on how the residuals' shape differs from the family's, or "" if it fits.
 
     This is Jarque and Bera's test. Unlike the table's flags it has no minimum size, because a
     posterior that leans on the family is moved by any departure that the data can show.
     """
-    shape = residual_table(study).loc[["skewness", "excess kurtosis"]]
+    shape = tabulate_residual_checks(study).loc[["skewness", "excess kurtosis"]]
     sum_of_squared_z = special.chdtri(1, shape["p"]).sum()
     pvalue = special.chdtrc(2, sum_of_squared_z)
     if not pvalue < _SIGNIFICANCE_LEVEL:
@@ -146,15 +146,15 @@ def departure_from_family(study: Study) -> str:
     return f"the respondents' residuals do not look {study.model.family} ({_format_sizes(shape)})"
 
 
-def learnt_from_shape(study: Study, standardised_psi: Floats) -> str:
-    """Return `departure_from_family`, if a joint model has also moved or narrowed psi by much.
+def describe_influential_departure(study: Study, standardised_psi: Floats) -> str:
+    """Return `describe_departure_from_family`, if a joint model has also moved or narrowed psi by much.
 
     `standardised_psi` has that model's draws, of shape (draws, terms), in standard deviations from
     where psi would be without it. If psi has changed little, the result is "".
     """
     has_moved = np.abs(np.median(standardised_psi, axis=0)).max() > _LARGE_SHIFT
     has_narrowed = standardised_psi.std(axis=0).min() < _SMALL_SD_RATIO
-    return departure_from_family(study) if has_moved or has_narrowed else ""
+    return describe_departure_from_family(study) if has_moved or has_narrowed else ""
 
 
 def _detect_underdispersion(study: Study) -> float | None:
@@ -162,7 +162,7 @@ def _detect_underdispersion(study: Study) -> float | None:
     if study.model.family != "negative-binomial":
         return None
     respondents = np.flatnonzero(~study.missing)
-    mean = study.units.take(respondents).law(study.fitted_values).mean[0]
+    mean = study.units.take(respondents).build_law(study.fitted_parameters).mean[0]
     chi_square = np.sum((study.y[respondents] - mean) ** 2 / np.maximum(mean, 1e-12))
     # A group whose counts are all 0 has no variance under any family.
     n_informative = np.sum(mean > 0.01)

@@ -32,11 +32,11 @@ class Sample:
     """The covariates, indexed from 0."""
     contactable: Flags
     """Whether each unit is a nonrespondent, whom a follow-up may select."""
-    labels: pd.Index
+    row_labels: pd.Index
     """Each row's label in the user's data."""
     positions: Integers
     """Each row's position in the user's data."""
-    dropped: int = 0
+    n_dropped: int = 0
     """How many rows of that table were left out, as incomplete or as screened out."""
     survey_design: SurveyDesign | None = None
     """How the rows were sampled, if they come from a survey."""

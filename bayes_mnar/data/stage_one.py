@@ -15,7 +15,7 @@ import pandas as pd
 from bayes_mnar.data import columns
 from bayes_mnar.data.family_choice import FamilyChoice, choose_family_by_fit, make_family_note
 from bayes_mnar.data.ids import Ids
-from bayes_mnar.data.outcome_column import in_study_codes, read_stage_one_outcomes
+from bayes_mnar.data.outcome_column import read_stage_one_outcomes, translate_to_study_codes
 from bayes_mnar.data.outcome_levels import (
     choose_family_by_values,
     explain_constant_outcome,
@@ -23,21 +23,21 @@ from bayes_mnar.data.outcome_levels import (
 )
 from bayes_mnar.data.sample import Sample, ScreenedOut
 from bayes_mnar.data.study import Study
-from bayes_mnar.data.survey import read_design
+from bayes_mnar.data.survey import read_survey_design
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files.codebook import TEXT, Codebook, ColumnInfo, drop_originals, read_codebook
 from bayes_mnar.files.labels import (
     NOT_APPLICABLE_COUNT_KEY,
     NOT_APPLICABLE_TOTALS_KEY,
-    value_labels,
+    get_value_labels,
 )
 from bayes_mnar.files.redcap import refuse_events
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, get_levels, require_columns, to_plain_level
 from bayes_mnar.model.scales import are_numbers
 from bayes_mnar.model.selection import SelectionModel, require_model
-from bayes_mnar.model.terms import require_finite, undefined_rows
-from bayes_mnar.model.whitening import independent_rows, require_independent
+from bayes_mnar.model.terms import find_undefined_transforms, require_finite
+from bayes_mnar.model.whitening import find_independent_terms, require_independent
 from bayes_mnar.numerics.compiled import Flags, Integers
 
 _UNDEFINED_TERM_REMEDY = "Use a transform that is defined for every row."
@@ -60,7 +60,7 @@ def read_study(
     *,
     drop_incomplete: bool = False,
     check: Callable[[Study], None] | None = None,
-    named: bool = False,
+    with_ids: bool = False,
     id: str | None = None,
 ) -> Study:
     """Check `data` against `model`, and copy what the model uses.
@@ -75,7 +75,7 @@ def read_study(
         Whether rows with unusable covariates are left out, with a warning, and not refused.
     check : callable, optional
         Raises an error for a study that will not do. The default is `check_stage_one`.
-    named : bool, default False
+    with_ids : bool, default False
         Whether the study gets ids.
     id : str, optional
         The column of ids. The default is the index.
@@ -83,14 +83,14 @@ def read_study(
     require_model(model)
     data = as_pandas(data)
     frame, kept = select_usable_rows([model], data, drop_incomplete=drop_incomplete, id=id)
-    ids = Ids.of(data, id, model.outcome, kept) if named else None
-    study = study_of(model, frame, data, kept, check or check_stage_one, ids=ids)
+    ids = Ids.from_data(data, id, model.outcome, kept) if with_ids else None
+    study = build_study(model, frame, data, kept, check or check_stage_one, ids=ids)
     if study.dropped_note:
         warn(study.dropped_note)
     return study
 
 
-def study_of(
+def build_study(
     model: SelectionModel,
     frame: pd.DataFrame,
     data: pd.DataFrame,
@@ -103,7 +103,7 @@ def study_of(
 
     Every unit that lacks the outcome may be contacted.
     """
-    is_missing = columns.blanks(data[model.outcome])
+    is_missing = columns.mark_blanks(data[model.outcome])
     sample = read_sample(model, data, UsableRows(frame, kept), is_missing, ids)
     return read_outcome_study(sample, model, data, check)
 
@@ -140,7 +140,7 @@ def select_usable_rows(
     for model in distinct_models:
         if not len(kept):
             break
-        is_undefined, undefined_terms = undefined_rows(model, frame)
+        is_undefined, undefined_terms = find_undefined_transforms(model, frame)
         if not undefined_terms:
             continue
         if not drop_incomplete:
@@ -173,8 +173,10 @@ def _drop_incomplete_rows(
     """Return those of the positions `rows` at which every covariate is usable."""
     for model in models:
         for name in model.covariates:
-            values = columns.covariate(data[name].take(rows), categorical=name in model.categorical)
-            rows = rows[~columns.unusable(pd.Series(values), model)]
+            values = columns.read_covariate(
+                data[name].take(rows), categorical=name in model.categorical
+            )
+            rows = rows[~columns.mark_unusable(pd.Series(values), model)]
     return rows
 
 
@@ -187,7 +189,7 @@ def _read_covariates(
     """
     covariates: dict[str, pd.Series] = {}
     for model in models:
-        model_frame = columns.covariate_frame(data[list(model.covariates)].take(rows), model)
+        model_frame = columns.read_covariate_frame(data[list(model.covariates)].take(rows), model)
         for name in model_frame:
             if name not in covariates or name not in model.categorical:
                 covariates[name] = model_frame[name]
@@ -205,7 +207,7 @@ def _require_both_groups_kept(outcome: pd.Series, kept: Integers) -> None:
 
     A later check would blame the outcome, although the fault lies with the covariates.
     """
-    is_missing = columns.blanks(outcome)
+    is_missing = columns.mark_blanks(outcome)
     for is_in_group, group in ((is_missing, "missing outcomes"), (~is_missing, "respondents")):
         if is_in_group.any() and not is_in_group[kept].any():
             raise DataError(
@@ -227,21 +229,21 @@ def read_sample(
     `is_contactable` has a value for every row of `data`.
     """
     kept = rows.positions
-    design = read_design(model.survey, data, kept) if len(kept) else None
+    design = read_survey_design(model.survey, data, kept) if len(kept) else None
     used_columns = list(rows.frame)
     if design is not None:
         used_columns += list(design.columns)
     return Sample(
         frame=rows.frame,
         contactable=is_contactable[kept],
-        labels=data.index.take(kept),
+        row_labels=data.index.take(kept),
         positions=kept,
-        dropped=len(data) - len(kept),
+        n_dropped=len(data) - len(kept),
         survey_design=design,
         ids=ids,
-        value_labels=value_labels(data),
+        value_labels=get_value_labels(data),
         screened_out=_count_not_applicable(model, data),
-        codes=StudyCodes.of(data),
+        codes=StudyCodes.from_table(data),
         codebook=_describe_columns(data, used_columns, ids),
     )
 
@@ -282,7 +284,7 @@ def read_outcome_study(
     notes = _collect_sample_notes(sample, model, data)
     if model.levels and not are_numbers(model.levels):  # They may name codes by their labels.
         labels = sample.value_labels.get(model.outcome, {})
-        outcome, _ = in_study_codes(outcome, labels, {}, model.levels)
+        outcome, _ = translate_to_study_codes(outcome, labels, {}, model.levels)
     model, level_notes = with_levels(model, outcome)
     notes += level_notes
     raw = read_stage_one_outcomes(model, outcome)
@@ -290,7 +292,7 @@ def read_outcome_study(
     if is_family_undecided:
         model = model.replace(family="normal")
 
-    is_blank = columns.blanks(data[model.outcome])
+    is_blank = columns.mark_blanks(data[model.outcome])
     # The units that were screened out have no outcome, and none that is missing.
     n_dropped_missing = int(is_blank.sum() - is_blank[kept].sum()) - sample.screened_out.in_table
     study = Study(model, sample, raw, tuple(notes), n_dropped_missing)
@@ -302,11 +304,11 @@ def read_outcome_study(
             "are no events among them. So a design, its predicted power and its margin rest on "
             "the priors of beta and psi. The estimates do not. Test with method='firth'."
         )
-        return replace(study, choices=(*notes, note))
+        return replace(study, reading_notes=(*notes, note))
     if is_family_undecided:
         choice = choose_family(study)
         chosen_model = model.replace(family=choice.family)
-        return replace(study, model=chosen_model, choices=(*notes, make_family_note(choice)))
+        return replace(study, model=chosen_model, reading_notes=(*notes, make_family_note(choice)))
     return study
 
 
@@ -344,7 +346,7 @@ def check_stage_one(study: Study) -> None:
     for name, levels in get_levels(study.frame).items():
         if len(levels) < 2:
             raise DataError(f"The covariate {name!r} is constant. Remove it from the formulas.")
-    study.units.require_finite(study.labels, _UNDEFINED_TERM_REMEDY)
+    study.units.require_finite(study.row_labels, _UNDEFINED_TERM_REMEDY)
     _require_enough_respondents(study)
     _require_independent_covariate_terms(study)
     _require_residual_variation(study)
@@ -389,7 +391,7 @@ def _require_independent_covariate_terms(study: Study) -> None:
         spread_terms = units.matrices["spread"][:, is_respondent]
         require_independent(spread_terms, names["spread"], "the spread")
     respondent_x = units.x[:, is_respondent]
-    if not independent_rows(respondent_x).all():
+    if not find_independent_terms(respondent_x).all():
         _require_respondents_at_every_level(study)
         require_independent(respondent_x, names["beta"], "the regression among respondents")
 
@@ -403,7 +405,7 @@ def _require_respondents_at_every_level(study: Study) -> None:
             raise DataError(
                 f"{name!r} has levels without respondents, so the regression cannot predict their "
                 f"outcomes: {format_list(column[lacks_respondents].unique())}, in rows "
-                f"{format_list(study.labels[lacks_respondents])}. Correct the spelling, or merge "
+                f"{format_list(study.row_labels[lacks_respondents])}. Correct the spelling, or merge "
                 "them with others."
             )
 
@@ -414,7 +416,7 @@ def _require_residual_variation(study: Study) -> None:
     observed = study.raw[~study.missing]
     if not np.ptp(observed) and study.model.family != "bernoulli":
         raise DataError(explain_constant_outcome(outcome, to_plain_level(observed[0])))
-    if study.regression.spread <= _ROUNDING_ERROR * np.abs(study.y[~study.missing]).max():
+    if study.regression.residual_sd <= _ROUNDING_ERROR * np.abs(study.y[~study.missing]).max():
         raise DataError(
             f"The covariates determine the observed {outcome!r} exactly, so its effect on "
             "missingness cannot be told from theirs. Remove the covariate that repeats it."
@@ -426,15 +428,19 @@ def _require_estimable_psi(study: Study) -> None:
     names = study.terms.names
     is_respondent = ~study.missing
     y = study.y[is_respondent]
-    _, respondent_z = study.terms.w_and_z(study.frame[is_respondent], y)
-    require_finite(respondent_z, names["psi"], study.labels[is_respondent], _UNDEFINED_TERM_REMEDY)
+    _, respondent_z = study.terms.compute_w_and_z(study.frame[is_respondent], y)
+    require_finite(
+        respondent_z, names["psi"], study.row_labels[is_respondent], _UNDEFINED_TERM_REMEDY
+    )
 
     # A level of w without respondents leaves psi estimable, so the missing rows count here too,
     # each with a placeholder for its outcome.
     z = study.units.z_centre.copy()
     has_no_events = not np.ptp(study.raw[is_respondent])
     if has_no_events:  # The nonrespondents may have the other value of a binary outcome.
-        _, z_at_other_value = study.terms.w_and_z(study.frame, np.full(len(study), 1 - y[0]))
+        _, z_at_other_value = study.terms.compute_w_and_z(
+            study.frame, np.full(len(study), 1 - y[0])
+        )
         z = np.array(z_at_other_value)
     z[:, is_respondent] = respondent_z
     all_terms = np.vstack([study.units.w, z])

@@ -23,7 +23,7 @@ from bayes_mnar.data.stage_one import (
     select_usable_rows,
 )
 from bayes_mnar.data.study import Study
-from bayes_mnar.data.survey import design_of
+from bayes_mnar.data.survey import build_survey_design
 from bayes_mnar.errors import (
     DataError,
     ModelError,
@@ -35,7 +35,7 @@ from bayes_mnar.errors import (
 from bayes_mnar.files.dispositions import UNREADABLE, Status, explain_unreadable, read_statuses
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, require_columns, with_column
-from bayes_mnar.model.outcome_models import for_outcome
+from bayes_mnar.model.outcome_models import adapt_model_to_outcome
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Flags, Integers
@@ -59,7 +59,7 @@ def read_studies(
     data: pd.DataFrame,
     *,
     drop_incomplete: bool = False,
-    named: bool = False,
+    with_ids: bool = False,
     id: str | None = None,
     responded: str | None = None,
 ) -> tuple[Study, ...]:
@@ -75,7 +75,7 @@ def read_studies(
     if responded is None:
         response = None
         is_ineligible = None
-        is_contactable = np.any([columns.blanks(data[name]) for name in outcomes], axis=0)
+        is_contactable = np.any([columns.mark_blanks(data[name]) for name in outcomes], axis=0)
     else:
         response = _read_responded_column(data, responded, models)
         is_ineligible = response.ineligible
@@ -87,7 +87,7 @@ def read_studies(
     )
     if id in outcomes:
         raise DataError(f"{id!r} is the outcome, and cannot be the id too.")
-    ids = Ids.of(data, id, outcomes[0], rows.positions) if named else None
+    ids = Ids.from_data(data, id, outcomes[0], rows.positions) if with_ids else None
     sample = read_sample(models[0], data, rows, is_contactable, ids)
     sample = replace(sample, responded=responded)
     if response is not None and response.statuses.any():
@@ -95,7 +95,7 @@ def read_studies(
 
     model_by_outcome = dict(zip(outcomes, models, strict=True))
     studies_by_outcome = run_for_each_outcome(
-        outcomes, lambda name: studies_in(sample, model_by_outcome[name], data, notes)
+        outcomes, lambda name: read_column_studies(sample, model_by_outcome[name], data, notes)
     )
     studies = tuple(study for group in studies_by_outcome.values() for study in group)
     _require_distinct_outcomes(studies)
@@ -104,7 +104,7 @@ def read_studies(
     return studies
 
 
-def studies_in(
+def read_column_studies(
     sample: Sample, model: SelectionModel, data: pd.DataFrame, notes: tuple[str, ...] = ()
 ) -> list[Study]:
     """Return the study of the model's outcome, or a binary study for each unordered category.
@@ -115,7 +115,7 @@ def studies_in(
     categories = list_categories(model, column.take(sample.positions))
     if not categories:
         study = read_outcome_study(sample, model, data, check_stage_one)
-        return [replace(study, choices=(*study.choices, *notes)) if notes else study]
+        return [replace(study, reading_notes=(*study.reading_notes, *notes)) if notes else study]
 
     if model.family == "auto":
         reason = (
@@ -126,13 +126,15 @@ def studies_in(
     studies = []
     for category in categories:
         table = with_column(data, category.name, category.build_indicator(column))
-        binary_model = for_outcome(model, category.name, "bernoulli")
+        binary_model = adapt_model_to_outcome(model, category.name, "bernoulli")
         study = read_outcome_study(sample, binary_model, table, check_stage_one)
-        studies.append(replace(study, category=category, choices=(*study.choices, *notes)))
+        studies.append(
+            replace(study, category=category, reading_notes=(*study.reading_notes, *notes))
+        )
     return studies
 
 
-def named(studies: Sequence[Study], name: object) -> list[int]:
+def find_outcome_positions(studies: Sequence[Study], name: object) -> list[int]:
     """Return the position of the study of the outcome `name`, or those of all its categories."""
     positions = [
         position
@@ -147,7 +149,7 @@ def named(studies: Sequence[Study], name: object) -> list[int]:
     return positions
 
 
-def notes_of(studies: Sequence[Study]) -> tuple[Note, ...]:
+def collect_study_notes(studies: Sequence[Study]) -> tuple[Note, ...]:
     """Return the notes that every result from these studies has to mention, each once."""
     return merge_outcome_notes({study.model.outcome: study.notes for study in studies})
 
@@ -155,7 +157,7 @@ def notes_of(studies: Sequence[Study]) -> tuple[Note, ...]:
 def read_response(column: pd.Series, mapping: Mapping[Any, str] | None) -> StageOneResponse:
     """Read a column of yes and no, or else one of statuses under the user's `mapping` of codes."""
     try:
-        return StageOneResponse(columns.flags(column), np.zeros(len(column), np.int64))
+        return StageOneResponse(columns.read_flags(column), np.zeros(len(column), np.int64))
     except DataError:
         statuses = read_statuses(column, mapping)
         has_any_status = (statuses > Status.UNSTATED).any()
@@ -175,7 +177,7 @@ def _read_responded_column(
     require_columns(data, [responded])
     if any(responded in (model.outcome, *model.covariates) for model in models):
         raise ModelError(f"{responded!r} says who responded, so take it out of the formulas.")
-    response = read_response(data[responded], StudyCodes.of(data).statuses)
+    response = read_response(data[responded], StudyCodes.from_table(data).statuses)
     eligible_responded = response.responded[~response.ineligible]
     if eligible_responded.all() or not eligible_responded.any():
         who = "everybody" if eligible_responded.any() else "nobody"
@@ -190,7 +192,7 @@ def _set_aside_outcomes(
     data: pd.DataFrame, outcomes: Sequence[str], is_nonrespondent: Flags, responded: str
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """Return the data with NaN for all outcomes of nonrespondents, and warn if they had any."""
-    has_outcome = np.any([~columns.blanks(data[name]) for name in outcomes], axis=0)
+    has_outcome = np.any([~columns.mark_blanks(data[name]) for name in outcomes], axis=0)
     n_set_aside = np.sum(is_nonrespondent & has_outcome)
     if not n_set_aside:
         return data, ()
@@ -210,7 +212,7 @@ def _add_dispositions(sample: Sample, response: StageOneResponse) -> Sample:
     if design is None:
         weights = np.ones(len(response.statuses))
     else:  # The sample's own design has lost the weights of the ineligible rows.
-        weights = design_of(design.survey, design.columns, None).weights
+        weights = build_survey_design(design.survey, design.columns, None).weights
 
     n_ineligible = int(response.ineligible.sum())
     total_weight = sample.screened_out.weight

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.data.covariates import Rows
+from bayes_mnar.data.covariates import EmpiricalCovariates
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.outcome_column import Category, read_recovered_outcomes
 from bayes_mnar.data.sample import Sample
@@ -21,10 +21,10 @@ from bayes_mnar.errors import format_list
 from bayes_mnar.files.codebook import NUMBER, Codebook, ColumnInfo, drop_originals, read_codebook
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.model.families import Scaling
-from bayes_mnar.model.families.regression import fitted_scalings
+from bayes_mnar.model.families.regression import fit_scalings
 from bayes_mnar.model.selection import Labels, SelectionModel
 from bayes_mnar.model.terms import Terms, Units
-from bayes_mnar.model.whitening import least_squares
+from bayes_mnar.model.whitening import fit_least_squares
 from bayes_mnar.notes import Kind, Note, Severity
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -34,12 +34,12 @@ class LeastSquares(NamedTuple):
 
     fitted: Floats
     """The fitted outcome of every unit, whether or not it responded."""
-    spread: float
+    residual_sd: float
     """The residual standard deviation."""
 
-    def scores(self, y: Floats) -> Floats:
+    def standardise_residuals(self, y: Floats) -> Floats:
         """Return the residuals of an outcome `y` for each unit, in standard deviations."""
-        return (y - self.fitted) / self.spread
+        return (y - self.fitted) / self.residual_sd
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Study:
     sample: Sample
     raw: Floats
     """The outcome in the units of its column, NaN where it was missing at stage one."""
-    choices: tuple[str, ...] = ()
+    reading_notes: tuple[str, ...] = ()
     """Notes on how the columns were read, and on the family and levels that they led to."""
     dropped_missing: int | None = None
     """How many of the rows left out had a missing outcome. Files of version 1 do not say."""
@@ -76,9 +76,9 @@ class Study:
         return self.sample.frame
 
     @property
-    def labels(self) -> pd.Index:
+    def row_labels(self) -> pd.Index:
         """Each row's label in the user's data."""
-        return self.sample.labels
+        return self.sample.row_labels
 
     @property
     def positions(self) -> Integers:
@@ -86,14 +86,14 @@ class Study:
         return self.sample.positions
 
     @property
-    def dropped(self) -> int:
+    def n_dropped(self) -> int:
         """The number of rows that were left out for incomplete covariates."""
-        return self.sample.dropped - self.sample.screened_out.in_table
+        return self.sample.n_dropped - self.sample.screened_out.in_table
 
     @property
     def n_rows(self) -> int:
         """The number of rows in the user's table, with those that were left out."""
-        return len(self) + self.sample.dropped
+        return len(self) + self.sample.n_dropped
 
     @property
     def survey_design(self) -> SurveyDesign | None:
@@ -137,16 +137,16 @@ class Study:
         return Units(self.terms, self.frame)
 
     @cached_property
-    def covariates(self) -> Rows:
+    def covariates(self) -> EmpiricalCovariates:
         """The rows as a covariate distribution."""
-        return Rows(self.frame, self.survey_design)
+        return EmpiricalCovariates(self.frame, self.survey_design)
 
     @cached_property
     def regression(self) -> LeastSquares:
         """The respondents' linear regression, which sets the outcome's centre and scale."""
         is_respondent = ~self.missing
         y = self.y[is_respondent]
-        beta, sd = least_squares(self.units.x[:, is_respondent], y)
+        beta, sd = fit_least_squares(self.units.x[:, is_respondent], y)
         has_no_events = self.model.family == "bernoulli" and not np.ptp(y)
         if has_no_events:
             event_rate = 0.5 / (len(y) + 1)  # Half an event, as under Jeffreys's prior.
@@ -157,21 +157,21 @@ class Study:
     def scalings(self) -> dict[str, Scaling]:
         """The unit-free form and the default prior of each of the family's parameters."""
         family = self.model.outcome_family
-        return fitted_scalings(family, self.terms.parameters, self.units.matrices, self.y)
+        return fit_scalings(family, self.terms.parameters, self.units.matrices, self.y)
 
     @cached_property
-    def fitted_values(self) -> dict[str, Floats]:
+    def fitted_parameters(self) -> dict[str, Floats]:
         """The family's parameters as one draw, fitted to the respondents as if under MAR."""
         # A scaling is centred on the fit, so its origin is the estimate.
         return {
-            name: self.terms.parameters[name].of(scaling.origin[None])
+            name: self.terms.parameters[name].constrain(scaling.origin[None])
             for name, scaling in self.scalings.items()
         }
 
     @cached_property
     def residuals(self) -> Floats:
         """The respondents' residuals, in standard deviations."""
-        return self.regression.scores(self.y)[~self.missing]
+        return self.regression.standardise_residuals(self.y)[~self.missing]
 
     def read_recovered(self, column: pd.Series) -> tuple[Floats, tuple[str, ...]]:
         """Return a follow-up's outcomes in the units of `raw`, with notes on how they were read."""
@@ -180,7 +180,7 @@ class Study:
             return self.category.read_recovered(column, labels)
         return read_recovered_outcomes(self.model, labels, self.raw[~self.missing], column)
 
-    def same_as(self, other: "Study | None") -> bool:
+    def is_same_as(self, other: "Study | None") -> bool:
         """Return whether both have the same covariates and outcomes, row for row."""
         return (
             other is not None
@@ -194,7 +194,7 @@ class Study:
         survey_notes = self.survey_design.notes if self.survey_design else ()
         notes = (
             self.dropped_note,
-            *self.choices,
+            *self.reading_notes,
             *survey_notes,
             self._describe_missing_covariates(),
             self._describe_skipped_item(),
@@ -204,9 +204,9 @@ class Study:
     @property
     def dropped_note(self) -> Note | None:
         """The warning that rows were left out for incomplete covariates, if any were."""
-        if not self.dropped:
+        if not self.n_dropped:
             return None
-        text = f"{self.dropped:,} rows with incomplete covariates were left out."
+        text = f"{self.n_dropped:,} rows with incomplete covariates were left out."
         if self.dropped_missing is not None:
             total = self.dropped_missing + self.missing.sum()
             text += f" With them went {self.dropped_missing:,} of the {total:,} missing outcomes."

@@ -22,16 +22,18 @@ from bayes_mnar.data.outcome_column import Category
 from bayes_mnar.data.outcome_levels import describe_scoring
 from bayes_mnar.data.sample import Sample, ScreenedOut
 from bayes_mnar.data.study import Study
-from bayes_mnar.data.survey import design_of
+from bayes_mnar.data.survey import build_survey_design
 from bayes_mnar.files.codebook import Codebook
-from bayes_mnar.files.dispositions import WORDS
+from bayes_mnar.files.dispositions import STATUS_BY_WORD
 from bayes_mnar.files.labels import ValueLabels
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import to_plain_level
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Integers
 
-NOTICE = "This file holds study data. Store and share it as you do the data. Do not edit it."
+CONFIDENTIALITY_NOTICE = (
+    "This file holds study data. Store and share it as you do the data. Do not edit it."
+)
 
 _NUMERIC_DTYPE = re.compile(r"bool|boolean|[uU]?[iI]nt(8|16|32|64)|[fF]loat(32|64)")
 """The name of a boolean, integer or float type, NumPy's or pandas' nullable one."""
@@ -50,11 +52,11 @@ def store_study(study: Study) -> Iterator[tuple[str, Any]]:
     sample = study.sample
     design = study.survey_design
     yield from store_outcome(study).items()
-    yield "index", store_frame(study.labels.to_frame(index=False), study.labels.names)
+    yield "index", store_frame(study.row_labels.to_frame(index=False), study.row_labels.names)
     positions = {
-        "dropped": sample.dropped,
+        "dropped": sample.n_dropped,
         "dropped_missing": study.dropped_missing,
-        "kept": study.positions if sample.dropped else None,
+        "kept": study.positions if sample.n_dropped else None,
     }
     yield "positions", positions
     yield "survey", None if design is None else store_frame(design.columns)
@@ -90,7 +92,7 @@ def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
     design = None
     if model.survey is not None:
         survey_columns = restore_frame(stored["survey"], n_units + n_dropped)
-        design = design_of(model.survey, survey_columns, positions)
+        design = build_survey_design(model.survey, survey_columns, positions)
     is_contactable = raw.isna().to_numpy()
     responded = None
     if stored.get("contactable"):
@@ -103,9 +105,9 @@ def restore_study(stored: Mapping[str, Any], ids: Ids | None = None) -> Study:
     sample = Sample(
         frame=frame,
         contactable=is_contactable,
-        labels=row_labels,
+        row_labels=row_labels,
         positions=positions,
-        dropped=n_dropped,
+        n_dropped=n_dropped,
         survey_design=design,
         ids=ids,
         value_labels=_restore_value_labels(stored.get("value_labels", ())),
@@ -148,7 +150,9 @@ def restore_outcome(
 
 def store_statuses(statuses: Integers) -> dict[str, list[int]]:
     """Return the positions of the units that have each status."""
-    positions = {word: np.flatnonzero(statuses == status) for word, status in WORDS.items()}
+    positions = {
+        word: np.flatnonzero(statuses == status) for word, status in STATUS_BY_WORD.items()
+    }
     return {word: units.tolist() for word, units in positions.items() if len(units)}
 
 
@@ -156,7 +160,7 @@ def restore_statuses(stored: Mapping[str, list[int]], n_units: int) -> Integers:
     """Return each unit's `Status`, from the result of `store_statuses`."""
     statuses = np.zeros(n_units, np.int64)
     for word, units in stored.items():
-        statuses[units] = WORDS[word]
+        statuses[units] = STATUS_BY_WORD[word]
     return statuses
 
 

@@ -40,7 +40,7 @@ class Stage(NamedTuple):
     """Each stratum's sampling fraction, or 0 without a finite population correction."""
 
     @property
-    def sizes(self) -> Integers:
+    def n_clusters(self) -> Integers:
         """The number of clusters in each stratum."""
         return np.bincount(self.stratum)
 
@@ -52,9 +52,9 @@ class Stage(NamedTuple):
     @property
     def is_lonely(self) -> Flags:
         """Whether each stratum has one cluster, which is not its whole population."""
-        return (self.sizes == 1) & (self.fraction < 1)
+        return (self.n_clusters == 1) & (self.fraction < 1)
 
-    def totals(self, values: Floats, rows: Index = slice(None)) -> Floats:
+    def sum_by_cluster(self, values: Floats, rows: Index = slice(None)) -> Floats:
         """Sum `values` of shape (variables, the units `rows`) to (variables, all clusters)."""
         cluster = self.cluster[rows]
         n_clusters = len(self.stratum)
@@ -81,21 +81,21 @@ class SurveyDesign:
         return bool(np.bincount(self.stages[0].cluster).max() > 1)
 
     @cached_property
-    def sampled_share(self) -> Floats:
+    def sampling_fraction(self) -> Floats:
         """Each unit's sampling fraction over all stages, or 0 if a stage has no correction.
 
         It is the part of the unit's own variance that the finite population corrections remove.
         """
         return np.prod([stage.unit_fraction for stage in self.stages], axis=0)
 
-    def degrees_of_freedom(self, rows: Index = slice(None)) -> int:
+    def count_degrees_of_freedom(self, rows: Index = slice(None)) -> int:
         """Count the first-stage clusters that hold any of these units, less their strata."""
         first = self.stages[0]
         is_occupied = np.bincount(first.cluster[rows], minlength=len(first.stratum)) > 0
         n_strata = np.count_nonzero(np.bincount(first.stratum[is_occupied]))
         return max(int(is_occupied.sum() - n_strata), 1)
 
-    def deviations(
+    def compute_deviations(
         self,
         values: Floats,
         rows: Index = slice(None),
@@ -125,35 +125,37 @@ class SurveyDesign:
         -------
         ndarray of shape (variables, clusters of all the stages that count)
         """
-        multipliers = self.scales(finite=finite, domain=domain)
+        multipliers = self.compute_variance_multipliers(finite=finite, domain=domain)
         blocks = []
         for depth, multiplier in enumerate(multipliers):
             stage = self.stages[depth]
-            totals = stage.totals(values, rows)
+            totals = stage.sum_by_cluster(values, rows)
             stratum_totals = np.array([np.bincount(stage.stratum, variable) for variable in totals])
-            centres = stratum_totals / stage.sizes
+            centres = stratum_totals / stage.n_clusters
             if not finite:
-                centres[:, stage.sizes == 1] = 0.0
+                centres[:, stage.n_clusters == 1] = 0.0
             elif depth == 0 and self.survey.lonely == "adjust":
                 centres[:, stage.is_lonely] = totals.mean(axis=1, keepdims=True)
             centred_totals = totals - centres[:, stage.stratum]
             blocks.append(centred_totals * np.sqrt(multiplier)[stage.stratum])
         return np.hstack(blocks)
 
-    def scales(self, *, finite: bool = True, domain: Index = slice(None)) -> list[Floats]:
+    def compute_variance_multipliers(
+        self, *, finite: bool = True, domain: Index = slice(None)
+    ) -> list[Floats]:
         """Return, for each stage that counts, the multiplier of each stratum's sum of squares.
 
         It is ``(1 - f) n / (n - 1)``, times the sampling fractions of the earlier stages. `finite`
         and `domain` are as in `deviations`.
         """
         if not finite:
-            n_clusters = self.stages[0].sizes
+            n_clusters = self.stages[0].n_clusters
             return [n_clusters / np.maximum(n_clusters - 1, 1)]
 
         multipliers = []
         earlier_fractions = np.ones(len(self.stages[0].fraction))
         for depth, stage in enumerate(self.stages):
-            n_clusters = stage.sizes
+            n_clusters = stage.n_clusters
             correction = earlier_fractions * (1 - stage.fraction)
             multiplier = correction * n_clusters / np.maximum(n_clusters - 1, 1)
             if depth == 0 and self.survey.lonely == "average":
@@ -165,7 +167,7 @@ class SurveyDesign:
         return multipliers
 
 
-def read_design(
+def read_survey_design(
     survey: Survey | None, data: pd.DataFrame, kept: Integers | None = None
 ) -> SurveyDesign | None:
     """Check the survey's columns in all of `data`, and return the design of the rows `kept`.
@@ -183,13 +185,13 @@ def read_design(
     table = {name: _read_group_labels(data[name]) for name in survey.labels}
     for name in survey.numbers:
         table[name] = _read_positive_numbers(data[name], is_weight=name == survey.weights)
-    design = design_of(survey, pd.DataFrame(table), kept)
+    design = build_survey_design(survey, pd.DataFrame(table), kept)
     for note in design.notes:
         warn(note, kind=Kind.SURVEY)
     return design
 
 
-def design_of(survey: Survey, table: pd.DataFrame, kept: Integers | None) -> SurveyDesign:
+def build_survey_design(survey: Survey, table: pd.DataFrame, kept: Integers | None) -> SurveyDesign:
     """Return the design of the rows `kept`, or of all, from survey columns that were checked.
 
     Without a column of weights, a unit's weight is the inverse of its sampling fractions.
@@ -320,7 +322,7 @@ def _check_degrees_of_freedom(survey: Survey, first: Stage) -> list[str]:
     """Refuse a first stage with too few clusters for a variance, and return a warning for few."""
     unit = _name_sampling_unit(survey)
     n_clusters = len(first.stratum)
-    n_strata = len(first.sizes)
+    n_strata = len(first.n_clusters)
     df = n_clusters - n_strata
     clusters = f"{n_clusters:,} {unit}s"
     if n_strata > 1:
@@ -358,19 +360,19 @@ def _check_nesting(survey: Survey, table: pd.DataFrame, first: Stage) -> list[st
 
 def _read_group_labels(column: pd.Series) -> pd.Categorical:
     """Return a column of strata or clusters as categories, and refuse empty cells."""
-    is_blank = columns.blanks(columns.unmarked(column))
+    is_blank = columns.mark_blanks(columns.blank_missing_markers(column))
     if is_blank.any():
         raise DataError(
             f"The survey's column {column.name!r} is empty in {is_blank.sum():,} rows: "
             f"{format_list(column.index[is_blank])}. Every unit needs its stratum and its cluster. "
             "Fill them in, or take out rows that are not part of the sample."
         )
-    return columns.covariate(column, categorical=True)
+    return columns.read_covariate(column, categorical=True)
 
 
 def _read_positive_numbers(column: pd.Series, *, is_weight: bool) -> Floats:
     """Return a column of weights or of finite population corrections, which must be positive."""
-    values = columns.numbers(column)
+    values = columns.read_numbers(column)
     faults = (
         (~np.isfinite(values), "missing", "Fill it in. Those without an outcome need one too."),
         (values < 0, "negative", "Use the design weights, from before any calibration."),

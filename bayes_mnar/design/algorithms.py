@@ -48,9 +48,9 @@ class Noncentrality(CuboidObjective):
 
     def check_problem(self, problem: Problem, criterion: Criterion) -> None:
         """Refuse psi = 0 under every draw, or under any if `criterion` is not a plain mean."""
-        is_null = problem.gather(lambda group: ~group.psi.any(axis=1))
-        if not problem.sampled:
-            metrics = problem.metrics(EVERYONE)
+        is_null = problem.gather_by_draw(lambda group: ~group.psi.any(axis=1))
+        if not problem.is_sampled:
+            metrics = problem.get_metrics(EVERYONE)
             is_negligible = metrics["wald"] < _NEGLIGIBLE_NONCENTRALITY * metrics["recovered"]
             is_null = is_null | is_negligible.to_numpy()
         if is_null.all() or (is_null.any() and criterion not in ("mean", "power")):
@@ -61,7 +61,7 @@ class Noncentrality(CuboidObjective):
 
     def compute_values(self, problem: Problem, rule: Rule) -> Floats:
         """Return Wald's form of the noncentrality under each draw."""
-        return problem.metrics(rule)["wald"].to_numpy()
+        return problem.get_metrics(rule)["wald"].to_numpy()
 
     def build_allocation(self, table: NodeTable, points: Points, start_rates: Floats) -> Allocation:
         """Return Wald's form of the noncentrality as a function of the rates."""
@@ -78,7 +78,7 @@ class Noncentrality(CuboidObjective):
         """Return q + Delta - tr(A) under each draw."""
         return np.asarray(metrics["noncentrality"])
 
-    def tabulated(self, table: MomentTable, inside: Integers) -> TabulatedValues:
+    def interpolate_values(self, table: MomentTable, inside: Integers) -> TabulatedValues:
         """Return q + Delta - tr(A) under each draw, for the region of the points `inside`."""
         w = take_columns(table.points.w, inside)
         return _compute_noncentralities(table.arrays, inside, w, table.log_odds, table.null_start)
@@ -102,7 +102,7 @@ class Precision(CuboidObjective):
 
     def compute_values(self, problem: Problem, rule: Rule) -> Floats:
         """Return 1 / Var(psi_hat) under each draw."""
-        return self.get_region_values(problem.metrics(rule))
+        return self.get_region_values(problem.get_metrics(rule))
 
     def build_allocation(self, table: NodeTable, points: Points, start_rates: Floats) -> Allocation:
         """Return 1 / Var(psi_hat) as a function of the rates."""
@@ -115,13 +115,13 @@ class Precision(CuboidObjective):
 
     def compute_noncentrality_factor(self, problem: Problem) -> Floats:
         """Return psi squared, since Wald's noncentrality is psi^2 / Var(psi_hat)."""
-        return problem.gather(lambda group: group.psi[:, 0] ** 2)
+        return problem.gather_by_draw(lambda group: group.psi[:, 0] ** 2)
 
     def get_region_values(self, metrics: Mapping[str, Floats]) -> Floats:
         """Return 1 / Var(psi_hat) under each draw."""
         return 1 / np.asarray(metrics["variance"])
 
-    def tabulated(self, table: MomentTable, inside: Integers) -> TabulatedValues:
+    def interpolate_values(self, table: MomentTable, inside: Integers) -> TabulatedValues:
         """Return 1 / Var(psi_hat) under each draw, for the region of the points `inside`."""
         w = take_columns(table.points.w, inside)
         return _compute_precisions(table.arrays, inside, w, table.mean_signal)
@@ -131,7 +131,7 @@ NONCENTRALITY = Noncentrality()
 PRECISION = Precision()
 
 
-def objective_of(algorithm: int) -> CuboidObjective:
+def get_objective(algorithm: int) -> CuboidObjective:
     """Return the objective that the user's argument `algorithm` names."""
     require_choice("algorithm", algorithm, (1, 2))
     return NONCENTRALITY if algorithm == 1 else PRECISION

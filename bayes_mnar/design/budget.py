@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_mnar.aliases import PerUnit
-from bayes_mnar.data.covariates import Rows
+from bayes_mnar.data.covariates import EmpiricalCovariates
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DesignError, MnarError, format_list
 from bayes_mnar.limits import require_whole_number
@@ -45,7 +45,7 @@ class Budget:
     """The probability that a contact answers."""
 
     @classmethod
-    def of(cls, c1: object, n_recover: object) -> "Budget":
+    def from_contacts(cls, c1: object, n_recover: object) -> "Budget":
         """Build a budget of contacts from the user's two arguments, of which one must be None."""
         if (c1 is None) == (n_recover is None):
             raise DesignError(
@@ -63,11 +63,11 @@ class Budget:
             return cls(c1=float(str(c1)))
         return cls(c1=float(c1))
 
-    def resized(self, c1: object = None, n_recover: object = None) -> "Budget":
+    def with_contacts(self, c1: object = None, n_recover: object = None) -> "Budget":
         """Return a budget for another number of contacts, who answer at the same rate."""
-        return replace(Budget.of(c1, n_recover), answer_rate=self.answer_rate)
+        return replace(Budget.from_contacts(c1, n_recover), answer_rate=self.answer_rate)
 
-    def on(self, rows: Rows) -> "Budget":
+    def with_values_by_row(self, rows: EmpiricalCovariates) -> "Budget":
         """Return the budget with its values by unit listed for `rows`, as a file can hold them."""
         cost, answer_rate = self.cost, self.answer_rate
         if callable(cost):
@@ -77,20 +77,20 @@ class Budget:
         return replace(self, cost=cost, answer_rate=answer_rate)
 
     @property
-    def by_unit(self) -> bool:
+    def varies_by_unit(self) -> bool:
         """Whether units differ in their cost or in their answer rate."""
         return self.cost is not None or callable(self.answer_rate)
 
-    def costs(self, frame: pd.DataFrame) -> Floats:
+    def compute_costs(self, frame: pd.DataFrame) -> Floats:
         """Return what a contact with each unit takes from the budget: its cost, or else 1."""
         return np.ones(len(frame)) if self.cost is None else self.cost(frame)
 
-    def answering(self, frame: pd.DataFrame) -> Floats:
+    def compute_answer_rates(self, frame: pd.DataFrame) -> Floats:
         """Return the probability that each unit answers if it is contacted."""
         rate = self.answer_rate
         return rate(frame) if callable(rate) else np.full(len(frame), rate)
 
-    def count(self, n_missing: int) -> int:
+    def count_contacts(self, n_missing: int) -> int:
         """Return the number of contacts n* for a study with `n_missing` missing units.
 
         For a share it is ceil(c1 n_missing), in exact arithmetic: in floats 0.07 * 100 is above 7.
@@ -116,7 +116,7 @@ class Budget:
         if self.c1 is not None:
             return np.full(len(expected_missing), self.c1)
         if n_missing is not None:
-            return np.full(len(expected_missing), self.count(n_missing) / n_missing)
+            return np.full(len(expected_missing), self.count_contacts(n_missing) / n_missing)
         return np.minimum((self.n_recover or 0) / np.maximum(expected_missing, 1e-300), 1.0)
 
     def __str__(self) -> str:
@@ -135,17 +135,19 @@ class Budget:
 
 
 @dataclass(frozen=True, eq=False)
-class ByRow:
+class ValuesByRow:
     """A value of the argument `name` for each of a study's `rows`."""
 
     name: str
-    rows: Rows
+    rows: EmpiricalCovariates
     values: Floats
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
         """Look up the value of each row of `frame`, which must be among `rows`."""
         remedy = f"Use the same data, or give {self.name}= as a function of the covariates."
-        return self.values[self.rows.positions(frame, f"The design's {self.name} values", remedy)]
+        return self.values[
+            self.rows.require_positions(frame, f"The design's {self.name} values", remedy)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +163,7 @@ class ValuesByFunction:
 
 
 @dataclass(frozen=True)
-class Unrecorded:
+class UnrecordedValues:
     """A placeholder for values of the argument `name` that were given by unit, but are unknown."""
 
     name: str
@@ -174,10 +176,10 @@ class Unrecorded:
 def read_contact_budget(c1: object, n_recover: object, base: Budget | None) -> Budget:
     """Return the budget that the user's `c1` or `n_recover` states. Without either it is `base`."""
     if base is None:
-        return Budget.of(c1, n_recover)
+        return Budget.from_contacts(c1, n_recover)
     if c1 is None and n_recover is None:
         return base
-    return base.resized(c1, n_recover)
+    return base.with_contacts(c1, n_recover)
 
 
 def read_money_budget(
@@ -232,10 +234,10 @@ def _read_unit_values(name: str, values: PerUnit, draws: Draws | None) -> UnitVa
     Before a fit there are no `draws` to match them to, and a placeholder is returned.
     """
     if draws is None:
-        return Unrecorded(name)
+        return UnrecordedValues(name)
     if callable(values):
         return ValuesByFunction(name, values)
-    if not isinstance(draws.covariates, Rows):
+    if not isinstance(draws.covariates, EmpiricalCovariates):
         raise DesignError(
             f"The covariates are distributions, so give {name}= as a function of a data frame of "
             "them, such as lambda rows: 0.5 + 0.2 * (rows['x'] > 0)."
@@ -243,22 +245,22 @@ def _read_unit_values(name: str, values: PerUnit, draws: Draws | None) -> UnitVa
     if draws.study is None:
         labels = draws.covariates.reference.index
     else:
-        labels = draws.study.labels
+        labels = draws.study.row_labels
         values = _align_with_study(name, values, draws.study)
-    return ByRow(name, draws.covariates, _require_valid_values(name, values, labels))
+    return ValuesByRow(name, draws.covariates, _require_valid_values(name, values, labels))
 
 
 def _align_with_study(name: str, values: ArrayLike, study: Study) -> ArrayLike:
     """Pick the study's rows from values for the user's whole table, by index or by position."""
     if isinstance(values, pd.Series) and values.index.is_unique:
-        is_absent = ~study.labels.isin(values.index)
+        is_absent = ~study.row_labels.isin(values.index)
         if is_absent.any():
             raise DesignError(
                 f"{name}= is matched to the data by its index, which lacks rows "
-                f"{format_list(study.labels[is_absent])}. Pass a column of the data, such as "
+                f"{format_list(study.row_labels[is_absent])}. Pass a column of the data, such as "
                 f"data['{name}']."
             )
-        return values.reindex(study.labels)
+        return values.reindex(study.row_labels)
     if np.size(values) == study.n_rows:
         return np.asarray(values)[study.positions]
     return values
@@ -283,9 +285,11 @@ def _require_valid_values(name: str, values: ArrayLike, labels: pd.Index) -> Flo
     return numbers
 
 
-def _list_by_row(name: str, values: UnitValues, rows: Rows) -> ByRow | Unrecorded:
+def _list_by_row(
+    name: str, values: UnitValues, rows: EmpiricalCovariates
+) -> ValuesByRow | UnrecordedValues:
     """Evaluate costs or answer rates at `rows`, or return a placeholder if that fails."""
     try:
-        return ByRow(name, rows, values(rows.reference))
+        return ValuesByRow(name, rows, values(rows.reference))
     except MnarError:  # They belong to other rows, and a region does without them.
-        return Unrecorded(name)
+        return UnrecordedValues(name)

@@ -28,7 +28,7 @@ from bayes_mnar.design.moments import (
     compute_unit_moments,
     tabulate_mechanism,
 )
-from bayes_mnar.model.theory import c2_and_c_star, corollary_2, lemma_4, theorem_1
+from bayes_mnar.model.theory import compute_c2_and_c_star, corollary_2, lemma_4, theorem_1
 from bayes_mnar.numerics.binary_regression import (
     BinaryData,
     BinaryFit,
@@ -38,7 +38,7 @@ from bayes_mnar.numerics.binary_regression import (
 from bayes_mnar.numerics.compiled import Flags, Floats, inlined, kernel
 from bayes_mnar.numerics.links import LOGIT, compute_link_terms, compute_logit_probabilities
 from bayes_mnar.numerics.matrices import cross_product, fill_linear_predictor, invert_in_place
-from bayes_mnar.numerics.unequal_sampling import inclusion
+from bayes_mnar.numerics.unequal_sampling import compute_inclusion_probabilities
 
 _NEARLY_SEPARATED = 1e5
 """One over the information that a unit has, in the direction with the least."""
@@ -349,7 +349,9 @@ def compute_exact_criteria(
 
         for rule in range(n_rules):
             cell = (rule, draw)
-            probability = inclusion(rules.rates[rule], price, rules.spend[cell], rules.floors[rule])
+            probability = compute_inclusion_probabilities(
+                rules.rates[rule], price, rules.spend[cell], rules.floors[rule]
+            )
             follow_up = _compute_expected_follow_up(points, margins, probability)
             criteria.n_eligible[cell] = follow_up.n_eligible
             criteria.n_contacted[cell] = follow_up.n_contacted
@@ -394,7 +396,7 @@ def _compute_expected_follow_up(
         n_contacted += mass[i] * missing_probability[i] * selection_probability[i]
 
         recovery_rate = selection_probability[i] * answer_rate[i]
-        c2, point_c_star = c2_and_c_star(points.link == LOGIT, recovery_rate)
+        c2, point_c_star = compute_c2_and_c_star(points.link == LOGIT, recovery_rate)
         kept_mass[i] = mass[i] * c2
         n_recovered += mass[i] * missing_probability[i] * selection_probability[i] * answer_rate[i]
         c_star[i] = max(point_c_star, _MIN_C_STAR)
@@ -448,8 +450,8 @@ def _fill_point_information(
 # From a noncentrality to the power.
 
 
-def power_of(
-    noncentrality: Floats, df: Floats | int, alpha: float, freedom: int | None = None
+def compute_chi_square_power(
+    noncentrality: Floats, df: Floats | int, alpha: float, design_df: int | None = None
 ) -> Floats:
     """Return the probability that a noncentral chi-square exceeds the test's critical value.
 
@@ -461,13 +463,13 @@ def power_of(
         The test's degrees of freedom: the number of terms in psi.
     alpha : float
         The level of the test.
-    freedom : int, optional
+    design_df : int, optional
         A survey design's degrees of freedom, on which the test's variance is estimated. The
         statistic is then a noncentral F.
     """
     noncentrality = np.clip(noncentrality, 0, _MAX_NONCENTRALITY)
-    if freedom is not None:
-        denominator_df = np.maximum(freedom - df + 1, 1)
+    if design_df is not None:
+        denominator_df = np.maximum(design_df - df + 1, 1)
         critical = special.fdtri(df, denominator_df, 1 - alpha)
         return 1 - np.nan_to_num(special.ncfdtr(df, denominator_df, noncentrality, critical))
     if np.all(df == 1):  # The square of a normal, at a small part of the cost.

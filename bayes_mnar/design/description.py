@@ -11,26 +11,26 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.aliases import JsonObject
-from bayes_mnar.design.favoured import in_words
+from bayes_mnar.design.favoured import describe_selection_table
 from bayes_mnar.design.graded.search import explain_why_not_graded
-from bayes_mnar.design.joint_power import joint_law
+from bayes_mnar.design.joint_power import build_joint_scores
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.display import format_number
 from bayes_mnar.errors import format_list
-from bayes_mnar.model.outcome_step import step_of
+from bayes_mnar.model.outcome_step import choose_outcome_step
 from bayes_mnar.model.priors import is_empirical
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.notes import Kind, Note
-from bayes_mnar.parameter_draws.cluster_correlation import cluster_effects
+from bayes_mnar.parameter_draws.cluster_correlation import estimate_cluster_effects
 
 if TYPE_CHECKING:
     from bayes_mnar.design.design import Design
 
-NO_GAIN = 0.005
+NEGLIGIBLE_POWER_GAIN = 0.005
 """A design that adds less power than this is said to do no better than random recovery."""
 # The names of two columns, which comparisons of designs use too.
-EMPIRICAL_POWER = "power, empirical prior"
-EXPECTED_CONTACTS = "expected contacts"
+EMPIRICAL_POWER_COLUMN = "power, empirical prior"
+EXPECTED_CONTACTS_COLUMN = "expected contacts"
 
 _LOW_POWER = 0.8
 """Under this expected power, a design says what else its budget buys."""
@@ -45,9 +45,9 @@ def has_waves(design: Design) -> bool:
     return len(design.request.waves) > 1
 
 
-def shows_se(design: Design) -> bool:
+def is_se_shown(design: Design) -> bool:
     """Tell whether the user asked for an estimate or named a target, so that its error is shown."""
-    return design.request.estimates or design.request.target is not None
+    return design.request.serves_estimate or design.request.target is not None
 
 
 # Tables.
@@ -69,8 +69,8 @@ def _collect_figures(design: Design) -> dict[str, float | None]:
         figures["power 5%"], figures["power 95%"] = design.power_interval()
     empirical_power = design.empirical_power
     if empirical_power is not None:
-        figures[EMPIRICAL_POWER] = empirical_power
-    if shows_se(design):
+        figures[EMPIRICAL_POWER_COLUMN] = empirical_power
+    if is_se_shown(design):
         figures["se"] = design.se
     figures["noncentrality"] = design.noncentrality
     figures["variance"] = design.variance
@@ -78,7 +78,7 @@ def _collect_figures(design: Design) -> dict[str, float | None]:
     figures["c_star"] = design.c_star
     figures["recovered"] = design.n_recover
     if has_waves(design):
-        figures[EXPECTED_CONTACTS] = design.expected_contacts
+        figures[EXPECTED_CONTACTS_COLUMN] = design.expected_contacts
     return figures
 
 
@@ -110,7 +110,7 @@ def tabulate_outcomes(design: Design) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("outcome")
 
 
-def of_whole_study(design: Design) -> JsonObject:
+def record_waves_and_outcomes(design: Design) -> JsonObject:
     """Return what a plan's file records of its waves and outcomes, if it has several of either."""
     record: JsonObject = {}
     if has_waves(design):
@@ -131,7 +131,7 @@ def write_title(design: Design) -> str:
     if design.problem.has_several_outcomes:
         scope = f" for {len(design.outcomes)} outcomes"
     elif n_draws > 1:
-        scope = f" over {n_draws:,} {'draws' if design.problem.sampled else 'scenarios'}"
+        scope = f" over {n_draws:,} {'draws' if design.problem.is_sampled else 'scenarios'}"
     if design.searched is None:
         return f"Design with {design.budget}, evaluated{scope}: {design.rule}"
 
@@ -148,17 +148,17 @@ def write_conclusion(design: Design) -> str:
     qualifier = "at most" if has_waves(design) else "about"
     sentences = [
         f"Follow up {qualifier} {design.n_recover:,.0f} missing units {design.rule.manner}.",
-        *performance(design),
+        *describe_performance(design),
         *_describe_too_few_missing(design),
     ]
     if design.shape == "graded":
-        sentences.append(in_words(design.favoured()))
+        sentences.append(describe_selection_table(design.favoured()))
     elif design.searched is not None and not explain_why_not_graded(design.problem):
         sentences.append("A graded design (shape='graded') may add to this power.")
     return " ".join(sentences)
 
 
-def performance(design: Design) -> list[str]:
+def describe_performance(design: Design) -> list[str]:
     """Return sentences on the detectable effect, the prior, the power and the standard error."""
     sentences = _describe_power(design)
     if has_waves(design):
@@ -166,11 +166,11 @@ def performance(design: Design) -> list[str]:
             f"If the waves stop once the test rejects, they take {design.expected_contacts:,.0f} "
             f"contacts on average, of {design.n_recover:,.0f} at most."
         )
-    if shows_se(design):
+    if is_se_shown(design):
         sentences.append(_describe_standard_error(design))
     sentences += _describe_lack_of_gain(design)
-    if design.problem.sampled and (design.empirical_power or design.power) < _LOW_POWER:
-        sentences.append(what_it_buys(design))
+    if design.problem.is_sampled and (design.empirical_power or design.power) < _LOW_POWER:
+        sentences.append(describe_margins_of_error(design))
     return sentences
 
 
@@ -188,7 +188,7 @@ def _describe_power(design: Design) -> list[str]:
             f"{test} has expected {power}",
             *_describe_empirical_power(design),
         ]
-    if design.problem.sampled:
+    if design.problem.is_sampled:
         return [
             *_describe_detectable_effect(design),
             f"{_introduce_prior(design)} {test} has expected {power}",
@@ -215,12 +215,12 @@ def _describe_detectable_effect(design: Design) -> list[str]:
     if not detectable:
         return []
     group = design.problem.groups[0]
-    step = step_of(group.terms, group.value_labels)
+    step = choose_outcome_step(group.terms, group.value_labels)
     if step is None:
         effect = "a psi of about " + " or ".join(f"{psi:.2g}" for psi in detectable)
     else:
         effect = f"a mechanism in which {step.words} multiplies the odds of being missing by about "
-        effect += " or ".join(step.odds_ratio(psi) for psi in detectable)
+        effect += " or ".join(step.format_odds_ratio(psi) for psi in detectable)
     sentences = [f"With power 0.8, the follow-up detects {effect}."]
     has_opposite_draws = (group.psi * detectable[0] < 0).any()
     if len(detectable) == 1 and has_opposite_draws:
@@ -238,13 +238,15 @@ def _introduce_prior(design: Design) -> str:
     low, high = np.quantile(
         group.psi[:, 0], [0.05, 0.95], weights=design.risk.weights, method="inverted_cdf"
     )
-    step = step_of(group.terms, group.value_labels)
+    step = choose_outcome_step(group.terms, group.value_labels)
     if step is None:
         interval = f"psi between {low:.2g} and {high:.2g}"
     else:
         # With a detectable effect, the sentence before this one has named the odds ratio.
         ratio = "that odds ratio" if design.detectable else f"the odds ratio for {step.words}"
-        interval = f"{ratio} between {step.odds_ratio(low)} and {step.odds_ratio(high)}"
+        interval = (
+            f"{ratio} between {step.format_odds_ratio(low)} and {step.format_odds_ratio(high)}"
+        )
     return f"The {_name_prior(design)} puts {interval}, with probability 0.9. Averaged over it,"
 
 
@@ -264,10 +266,10 @@ def _name_prior(design: Design) -> str:
 def _introduce_scenario(design: Design) -> str:
     """Return the words that lead up to the power under a single scenario."""
     group = design.problem.groups[0]
-    step = step_of(group.terms, group.value_labels)
+    step = choose_outcome_step(group.terms, group.value_labels)
     if step is None:
         return "Under this scenario"
-    odds_ratio = step.odds_ratio(float(group.psi[0, 0]))
+    odds_ratio = step.format_odds_ratio(float(group.psi[0, 0]))
     return f"If {step.words} multiplies the odds of being missing by {odds_ratio},"
 
 
@@ -287,14 +289,16 @@ def _describe_standard_error(design: Design) -> str:
 def _describe_lack_of_gain(design: Design) -> list[str]:
     """Return a remark if a design for the test has no more power than random recovery."""
     gain = design.power - design.random.power
-    if design.rule == EVERYONE or design.purpose == "estimate" or gain >= NO_GAIN:
+    if design.rule == EVERYONE or design.purpose == "estimate" or gain >= NEGLIGIBLE_POWER_GAIN:
         return []
-    if shows_se(design) and design.se < _SMALLER_SE * design.random.se:
+    if is_se_shown(design) and design.se < _SMALLER_SE * design.random.se:
         return ["So the gain is in the estimate, and not in the test."]
-    if gain <= -NO_GAIN:
+    if gain <= -NEGLIGIBLE_POWER_GAIN:
         return ["So random recovery does better."]
 
-    text = f"Random recovery does as well: the design gains under {NO_GAIN:g} in power."
+    text = (
+        f"Random recovery does as well: the design gains under {NEGLIGIBLE_POWER_GAIN:g} in power."
+    )
     _, n_missing, selection_probability = design.population
     share_left_out = n_missing @ (selection_probability == 0) / n_missing.sum()
     if share_left_out >= _MIN_SHARE_LEFT_OUT:
@@ -324,7 +328,7 @@ def _describe_too_few_missing(design: Design) -> list[str]:
     return []
 
 
-def what_it_buys(design: Design) -> str:
+def describe_margins_of_error(design: Design) -> str:
     """Give the margins of error of the estimate and of the bias under MAR, whatever the test says.
 
     A design that leaves units out has neither, so the figures are then those of random recovery.
@@ -349,7 +353,11 @@ def write_details(design: Design) -> str:
     """Give the criterion with its Monte Carlo error, any duality gap, and c2 and c*."""
     sentences = []
     is_certified = design.duality_gap is not None
-    if design.searched is not None and design.problem.sampled and design.criterion_se is not None:
+    if (
+        design.searched is not None
+        and design.problem.is_sampled
+        and design.criterion_se is not None
+    ):
         qualifier = design.risk.objective.graded_qualifier if is_certified else ""
         sentences.append(
             f"The {design.risk.name}{qualifier} is {design.criterion:.4g} (Monte Carlo error "
@@ -393,7 +401,7 @@ def note_assumptions(problem: Problem) -> list[Note]:
 
 def _format_correlations(problem: Problem) -> str:
     """Return the range of the correlations between the outcomes' scores, or their one value."""
-    joint_scores = joint_law(problem)
+    joint_scores = build_joint_scores(problem)
     first_terms, _ = joint_scores.blocks
     correlation = joint_scores.correlation[np.ix_(first_terms, first_terms)]
     pairs = correlation[np.triu_indices(len(correlation), 1)]
@@ -402,7 +410,7 @@ def _format_correlations(problem: Problem) -> str:
     return lowest if lowest == highest else f"{lowest} to {highest}"
 
 
-def of_whole_clusters(problem: Problem) -> str:
+def describe_whole_cluster_loss(problem: Problem) -> str:
     """Say what the predicted figures leave out if contacts are drawn in whole clusters.
 
     The loss is the largest design effect ``1 + (m - 1) rho`` among the outcomes. There m is the
@@ -411,7 +419,7 @@ def of_whole_clusters(problem: Problem) -> str:
     text = "The predicted figures are for contacts drawn one by one, and not in whole clusters."
     design_effects = []
     for study in problem.studies:
-        effects = cluster_effects(study)
+        effects = estimate_cluster_effects(study)
         if effects is not None:
             sizes = np.bincount(effects.cluster[study.missing & study.sample.contactable])
             mean_size = sizes @ sizes / sizes.sum()

@@ -15,17 +15,20 @@ from scipy import special
 from bayes_mnar.design import description, optimality
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.detectable_effect import find_detectable_psi
-from bayes_mnar.design.estimate_objective import variance_tables, variances
-from bayes_mnar.design.favoured import favoured
+from bayes_mnar.design.estimate_objective import compute_estimate_variances, get_variance_tables
+from bayes_mnar.design.favoured import tabulate_selection
 from bayes_mnar.design.joint_power import (
     Forecast,
     choose_summary_rows,
-    forecast,
-    information_fractions,
+    compute_information_fractions,
+    forecast_study,
 )
 from bayes_mnar.design.metrics import MAX_NEEDED_RATE
 from bayes_mnar.design.objective import Risk
-from bayes_mnar.design.outcome_importance import contact_chances, draws_others
+from bayes_mnar.design.outcome_importance import (
+    compute_row_probabilities,
+    has_other_contactable_units,
+)
 from bayes_mnar.design.pooled import PooledProblem
 from bayes_mnar.design.problem import N_DRAWS_FOR_COUNTS, Problem
 from bayes_mnar.design.request import Purpose, Request
@@ -38,8 +41,8 @@ from bayes_mnar.model.priors import Priors, PsiFrom
 from bayes_mnar.model.region import EVERYONE, Region, Rule, Shape
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.unequal_sampling import inclusion
-from bayes_mnar.parameter_draws.empirical_prior import empirical_weights, planning_prior
+from bayes_mnar.numerics.unequal_sampling import compute_inclusion_probabilities
+from bayes_mnar.parameter_draws.empirical_prior import classify_psi_prior, compute_empirical_weights
 from bayes_mnar.parameter_draws.varying_psi import VaryingPsi
 from bayes_mnar.plots.designs import plot_frontier
 from bayes_mnar.plots.rules import plot_rule
@@ -150,7 +153,7 @@ class Design(Result):
         A plan rescales these a little, so that exactly n* units are drawn.
         """
         data = as_pandas(data)
-        needed_rates = self.problem.metrics(self.rule)["needed"]
+        needed_rates = self.problem.get_metrics(self.rule)["needed"]
         rate_within_region = self.risk.weights @ np.minimum(needed_rates, 1)
         values = self.rule.chance(data, rate_within_region)
         return pd.Series(values, index=data.index, name="probability")
@@ -164,28 +167,32 @@ class Design(Result):
         draws = self.problem.groups[0]
         frame = choose_summary_rows(self.problem)
         if draws.study is None:
-            few_draws = draws.take(draws.spaced(N_DRAWS_FOR_COUNTS))
-            share_missing = few_draws.missing_probability(draws.units_at(frame)).mean(axis=0)
+            few_draws = draws.take(draws.space_evenly(N_DRAWS_FOR_COUNTS))
+            share_missing = few_draws.compute_missing_probability(draws.build_units(frame)).mean(
+                axis=0
+            )
         else:
             share_missing = draws.study.sample.contactable[frame.index].astype(float)
         n_missing = share_missing * draws.n / len(frame)
         probability = self.probability(frame).to_numpy(copy=True)
         if self.shape == "graded":  # The rule may have been found for a budget nearby.
-            probability = inclusion(probability, n_missing, self.n_recover, self.rule.floor)
+            probability = compute_inclusion_probabilities(
+                probability, n_missing, self.n_recover, self.rule.floor
+            )
         return SelectionByRow(frame, n_missing, probability)
 
     def favoured(self) -> pd.DataFrame:
         """Tabulate the missing units, expected contacts and selection probability by covariate."""
-        return favoured(*self.population)
+        return tabulate_selection(*self.population)
 
     @property
     def n_recover(self) -> float:
         """The number of contacts: n* for the study behind the draws, or else its expectation."""
         study = self.problem.study
         if study is not None and self.budget.money is None:
-            return self.budget.count(study.sample.n_contactable)
-        if study is not None and draws_others(study):
-            rows, probability = contact_chances(study, self.budget, self.rule)
+            return self.budget.count_contacts(study.sample.n_contactable)
+        if study is not None and has_other_contactable_units(study):
+            rows, probability = compute_row_probabilities(study, self.budget, self.rule)
             is_contactable = study.sample.contactable[rows]
             return float(probability[is_contactable].mean() * study.sample.n_contactable)
         return self.mean_of("recovered")
@@ -193,7 +200,7 @@ class Design(Result):
     @property
     def expected_contacts(self) -> float:
         """The mean number of contacts, if the waves stop once the test rejects."""
-        share_spent = 1.0 if self.is_one_test else self.forecast.mean_of("spent")
+        share_spent = 1.0 if self.is_one_test else self.forecast.average_column("spent")
         return self.n_recover * share_spent
 
     @property
@@ -209,7 +216,7 @@ class Design(Result):
     @property
     def share_capped(self) -> float:
         """The share of draws under which the region holds too few missing units for the budget."""
-        is_too_small = self.problem.metrics(self.rule)["needed"] > MAX_NEEDED_RATE
+        is_too_small = self.problem.get_metrics(self.rule)["needed"] > MAX_NEEDED_RATE
         return float(self.risk.weights @ is_too_small)
 
     # The test.
@@ -220,7 +227,7 @@ class Design(Result):
 
         With several outcomes or waves, it is that of the one test over them all.
         """
-        return self.mean_of("power") if self.is_one_test else self.forecast.mean_of("power")
+        return self.mean_of("power") if self.is_one_test else self.forecast.average_column("power")
 
     def power_interval(self, level: float = 0.9) -> tuple[float, float]:
         """Return the central interval that holds the power under the share `level` of the draws."""
@@ -242,16 +249,16 @@ class Design(Result):
             outcome.weights if weights is None else weights
             for outcome, weights in zip(self.problem.outcomes, reweighted, strict=True)
         ]
-        return forecast(self.problem, self.rule, weights_by_outcome).mean_of("power")
+        return forecast_study(self.problem, self.rule, weights_by_outcome).average_column("power")
 
     @property
     def empirical_weights(self) -> Floats | None:
         """The draws' weights under the empirical prior, if one psi has the wide default prior."""
-        if self.problem.has_several_outcomes or not self.problem.sampled:
+        if self.problem.has_several_outcomes or not self.problem.is_sampled:
             return None
-        if planning_prior(self.source) != "default":
+        if classify_psi_prior(self.source) != "default":
             return None
-        return empirical_weights(self.problem.groups[0].psi, self.risk.weights)
+        return compute_empirical_weights(self.problem.groups[0].psi, self.risk.weights)
 
     @property
     def noncentrality(self) -> float:
@@ -277,7 +284,7 @@ class Design(Result):
     def detectable_by_sign(self) -> tuple[float, ...]:
         """The positive and the negative psi with power 0.8, as far as the draws show them."""
         problem = self.problem
-        if len(problem.groups) > 1 or not problem.sampled or problem.has_several_outcomes:
+        if len(problem.groups) > 1 or not problem.is_sampled or problem.has_several_outcomes:
             return ()
         if problem.groups[0].psi.shape[1] > 1 or isinstance(self.source, VaryingPsi):
             return ()
@@ -288,7 +295,7 @@ class Design(Result):
     @property
     def target(self) -> str:
         """What `se` is the standard error of, in words."""
-        return str(variance_tables(self.problem).estimand)
+        return str(get_variance_tables(self.problem).estimand)
 
     @property
     def se(self) -> float:
@@ -297,7 +304,7 @@ class Design(Result):
         It is infinite if some missing units cannot be selected.
         """
         has_weight = self.risk.weights > 0
-        variance_by_draw = variances(self.problem, self.rule)
+        variance_by_draw = compute_estimate_variances(self.problem, self.rule)
         return float(np.sqrt(self.risk.weights[has_weight] @ variance_by_draw[has_weight]))
 
     @property
@@ -306,13 +313,13 @@ class Design(Result):
 
         It exceeds 1.96 by the allowance for the looks, and for a survey's degrees of freedom.
         """
-        fractions = information_fractions(self.problem, self.rule)
-        looks = Looks.at(fractions, spending=self.request.spending)
-        upper_quantile = (1 + looks.interval_level(_CONFIDENCE_LEVEL)) / 2
+        fractions = compute_information_fractions(self.problem, self.rule)
+        looks = Looks.from_fractions(fractions, spending=self.request.spending)
+        upper_quantile = (1 + looks.adjust_confidence_level(_CONFIDENCE_LEVEL)) / 2
         survey = self.problem.groups[0].covariates.survey_design
         if survey is None:
             return float(special.ndtri(upper_quantile))
-        return float(special.stdtrit(survey.degrees_of_freedom(), upper_quantile))
+        return float(special.stdtrit(survey.count_degrees_of_freedom(), upper_quantile))
 
     @property
     def margin(self) -> float:
@@ -326,12 +333,14 @@ class Design(Result):
         The two share the error that complete data would leave, which cancels. Under MAR the
         respondents substitute for the missing units, and add an error of their own.
         """
-        tables = variance_tables(self.problem)
+        tables = get_variance_tables(self.problem)
         adjustments = []
         for table, _ in tables.by_group:
             responding = np.maximum(1 - table.missing_probability, _MIN_RESPONSE_PROBABILITY)
-            respondents_variance = table.hidden / responding @ table.mass
-            adjustments.append(respondents_variance - table.complete - table.skipped_variance)
+            respondents_variance = table.second_phase_variance / responding @ table.mass
+            adjustments.append(
+                respondents_variance - table.complete_data_variance - table.skipped_variance
+            )
         adjustment_by_draw = np.concatenate(adjustments)[tables.assignment]
         return float(np.sqrt(self.se**2 + self.risk.weights @ adjustment_by_draw))
 
@@ -342,7 +351,7 @@ class Design(Result):
         """The results under each draw or scenario, with its weight."""
         if self.problem.has_several_outcomes:
             return self.forecast.by_draw.drop(columns="spent")
-        metrics = self.problem.metrics(self.rule).drop(columns=["wald", "uniform", "needed"])
+        metrics = self.problem.get_metrics(self.rule).drop(columns=["wald", "uniform", "needed"])
         power = metrics["power"] if self.is_one_test else self.forecast.by_draw["power"]
         return metrics.assign(power=power, weight=self.risk.weights)
 
@@ -355,11 +364,11 @@ class Design(Result):
     def forecast(self) -> Forecast:
         """What the test over all outcomes and waves does."""
         secondary_weights = [outcome.weights for outcome in self.problem.outcomes[1:]]
-        return forecast(self.problem, self.rule, [self.risk.weights, *secondary_weights])
+        return forecast_study(self.problem, self.rule, [self.risk.weights, *secondary_weights])
 
     def mean_of(self, name: str) -> float:
         """Return the weighted mean over the draws of one of the metrics in `design.metrics`."""
-        return float(self.risk.weights @ self.problem.metrics(self.rule)[name].to_numpy())
+        return float(self.risk.weights @ self.problem.get_metrics(self.rule)[name].to_numpy())
 
     # Related designs.
 
@@ -401,11 +410,15 @@ class Design(Result):
     def criterion(self) -> float:
         """The robust criterion, unsigned. For several outcomes, its ratio to random recovery's."""
         if not self.problem.has_several_outcomes:
-            return abs(self.risk.value(self.risk.values(self.problem, self.rule)))
+            return abs(
+                self.risk.compute_robust_criterion(
+                    self.risk.compute_values(self.problem, self.rule)
+                )
+            )
         pooled = PooledProblem.from_outcomes(self.problem)
         risk = pooled.build_risk(self.risk.objective, self.risk.criterion)
-        with_rule = risk.value(pooled.compute_values(risk, self.rule))
-        with_random_recovery = risk.value(pooled.compute_values(risk, EVERYONE))
+        with_rule = risk.compute_robust_criterion(pooled.compute_values(risk, self.rule))
+        with_random_recovery = risk.compute_robust_criterion(pooled.compute_values(risk, EVERYONE))
         return with_rule / with_random_recovery
 
     @cached_property
@@ -416,9 +429,9 @@ class Design(Result):
         """
         if self.problem.has_several_outcomes:
             return None
-        if not self.problem.sampled:
+        if not self.problem.is_sampled:
             return 0.0
-        return self.risk.compute_standard_error(self.risk.values(self.problem, self.rule))
+        return self.risk.compute_standard_error(self.risk.compute_values(self.problem, self.rule))
 
     @property
     def duality_gap(self) -> float | None:

@@ -16,7 +16,7 @@ SourceWeights: TypeAlias = ArrayLike | Mapping[Any, float]
 """The relative probabilities of rival sources, in their order or by their names."""
 
 
-def sources(source: DesignSource) -> dict[Any, DrawSource]:
+def name_sources(source: DesignSource) -> dict[Any, DrawSource]:
     """Return one source of draws, or a list or dictionary of them, as a dictionary by name.
 
     Sources in a list are numbered from 0, unless they all have distinct names of their own.
@@ -36,15 +36,15 @@ def sources(source: DesignSource) -> dict[Any, DrawSource]:
     return by_name
 
 
-def first_draws(source: DesignSource) -> Draws:
+def get_first_draws(source: DesignSource) -> Draws:
     """Return the draws of the first source or outcome, to whose rows values by unit are matched."""
-    by_name = source.by_outcome if isinstance(source, Posteriors) else sources(source)
+    by_name = source.by_outcome if isinstance(source, Posteriors) else name_sources(source)
     return get_draws(next(iter(by_name.values())))
 
 
-def source_shares(source: DesignSource, weights: SourceWeights | None) -> Floats:
+def compute_source_probabilities(source: DesignSource, weights: SourceWeights | None) -> Floats:
     """Check the user's `weights`, and return each source's probability. The default is equal."""
-    names = list(sources(source))
+    names = list(name_sources(source))
     if isinstance(weights, pd.Series) and not weights.index.equals(pd.RangeIndex(len(names))):
         weights = weights.to_dict()
     if isinstance(weights, Mapping) and set(weights) == set(names):

@@ -13,16 +13,16 @@ import numpy as np
 from bayes_mnar.design.algorithms import NONCENTRALITY, PRECISION
 from bayes_mnar.design.description import note_assumptions
 from bayes_mnar.design.design import Design
-from bayes_mnar.design.design_sources import sources
-from bayes_mnar.design.estimate_objective import EstimateVariance, variances
+from bayes_mnar.design.design_sources import name_sources
+from bayes_mnar.design.estimate_objective import EstimateVariance, compute_estimate_variances
 from bayes_mnar.design.graded.joint import JointSearch
 from bayes_mnar.design.graded.search import GradedSearch
 from bayes_mnar.design.objective import DEFAULT_TAIL, Criterion, Objective, Risk
-from bayes_mnar.design.points import MAX_DESIGN_ROWS, quadrature
+from bayes_mnar.design.points import MAX_DESIGN_ROWS, build_points
 from bayes_mnar.design.pooled import PooledProblem
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.cuboid import CuboidSearch
-from bayes_mnar.design.region.enlargement import holding_budget, note_shortfall
+from bayes_mnar.design.region.enlargement import enlarge_for_budget, note_shortfall
 from bayes_mnar.design.request import Request
 from bayes_mnar.design.search_options import SearchOptions, choose_shape
 from bayes_mnar.errors import DesignError, warn
@@ -75,7 +75,7 @@ class OptionsDesigner:
         shape = choose_shape(problem.request, options)
         criterion = _choose_criterion(problem, options.criterion)
         if problem.request.purpose == "estimate":
-            target = problem.target_of(problem.groups[0])
+            target = problem.get_target(problem.groups[0])
             options = replace(options, objective=EstimateVariance(target))
         objective = options.objective
         self.problem = problem
@@ -90,7 +90,7 @@ class OptionsDesigner:
 
         use_every_draw = self.risk.needs_every_draw
         if use_every_draw:
-            self.problem = problem.thinned(_MAX_DRAWS_IF_ALL_ARE_USED)
+            self.problem = problem.thin(_MAX_DRAWS_IF_ALL_ARE_USED)
             self.risk = Risk.from_checked_choices(self.problem, objective, criterion, options.tail)
         if shape == "graded":
             self._search = GradedSearch(
@@ -101,13 +101,15 @@ class OptionsDesigner:
                 self.problem, options, use_every_draw=use_every_draw, n_weightings=n_weightings
             )
         if self.risk.is_relative:
-            self.risk = replace(self.risk, best=self._search.find_optimal_values(self.risk))
+            self.risk = replace(
+                self.risk, optimal_values=self._search.find_optimal_values(self.risk)
+            )
 
-    def design(self, advance: Advance = ignore_progress, near: Rule | None = None) -> Design:
+    def find_design(self, advance: Advance = ignore_progress, near: Rule | None = None) -> Design:
         """Find the best design. A rule that is known to be `near` it shortens the search."""
-        return self.result(self.best(None, advance, near))
+        return self.build_design(self.find_rule(None, advance, near))
 
-    def best(
+    def find_rule(
         self,
         weights: Floats | None = None,
         advance: Advance = ignore_progress,
@@ -127,9 +129,9 @@ class OptionsDesigner:
             return candidates[0]
         problem = self._search.problem  # For several outcomes, the pooled one.
         draw_weights = problem.weights if self.problem.has_several_outcomes else risk.weights
-        return max(candidates, key=lambda rule: draw_weights @ problem.metrics(rule)["power"])
+        return max(candidates, key=lambda rule: draw_weights @ problem.get_metrics(rule)["power"])
 
-    def result(self, rule: Rule, weights: Floats | None = None) -> Design:
+    def build_design(self, rule: Rule, weights: Floats | None = None) -> Design:
         """Evaluate a rule that the search found, under the problem's weights or other `weights`."""
         risk = self._reweight_risk(weights)
         if self.problem.has_several_outcomes:  # A design's criterion is over the primary's draws.
@@ -200,9 +202,10 @@ def _depends_on_size_of_psi(problem: Problem) -> bool:
     would then serve the largest psi, which any design detects.
     """
     has_papers_outcome = all(
-        group.model.outcome_family == Normal() and group.origin is None for group in problem.groups
+        group.model.outcome_family == Normal() and group.outcome_source is None
+        for group in problem.groups
     )
-    return problem.sampled and not has_papers_outcome
+    return problem.is_sampled and not has_papers_outcome
 
 
 def _build_pooled_search(
@@ -215,7 +218,7 @@ def _build_pooled_search(
     return CuboidSearch(pooled, options, n_weightings=n_outcomes)
 
 
-def local_objective(draws: Draws, objective: Objective) -> Objective | None:
+def choose_local_objective(draws: Draws, objective: Objective) -> Objective | None:
     """Return the objective for a design at the mean of `draws`, or None if none can choose one.
 
     Where the mean of psi is too close to 0 for its direction to mean anything, Algorithm 2 stands
@@ -237,7 +240,7 @@ def _note_weaknesses(design: Design) -> list[str]:
                 "is valid, but another could be that much better."
             )
         )
-    if design.request.estimates and not np.isfinite(design.se):
+    if design.request.serves_estimate and not np.isfinite(design.se):
         notes.append(warn("With floor=0 some units have no chance, so no estimate covers them."))
     if design.n_recover < _MIN_CONTACTS:
         notes.append(
@@ -257,7 +260,7 @@ def _is_decided_by_powerless_draws(design: Design) -> bool:
     risk = design.risk
     if risk.is_average or risk.is_relative or not risk.objective.needs_psi:
         return False
-    metrics = design.problem.metrics(EVERYONE)
+    metrics = design.problem.get_metrics(EVERYONE)
     tail_weights = risk.weigh_draws(metrics["noncentrality"].to_numpy())
     return bool(tail_weights @ metrics["power"].to_numpy() < _NO_POWER * risk.alpha)
 
@@ -265,7 +268,7 @@ def _is_decided_by_powerless_draws(design: Design) -> bool:
 # A rule that is given.
 
 
-def evaluated(problem: Problem, rule: Rule, name: str = "The region") -> Design:
+def evaluate_rule(problem: Problem, rule: Rule, name: str = "The region") -> Design:
     """Evaluate `rule` as a plan would use it, after checking that it suits the problem.
 
     A region that is too small for the budget is enlarged, with a note that calls it `name`.
@@ -273,7 +276,7 @@ def evaluated(problem: Problem, rule: Rule, name: str = "The region") -> Design:
     for outcome in problem.outcomes:
         for group in outcome.groups:
             _require_rule_suits(group, rule)
-    used_rule = holding_budget(problem, rule)
+    used_rule = enlarge_for_budget(problem, rule)
     notes = problem.notes + note_shortfall(problem, rule.support, used_rule.support, name)
     _precompute_figures(problem, used_rule)
     risk = Risk.from_problem(problem, NONCENTRALITY)
@@ -285,9 +288,11 @@ def _require_rule_suits(group: Draws, rule: Rule) -> None:
     rule.require_link(group.model.g)
     rule.support.check(group.covariates.reference)
     if group.study is None:
-        points = quadrature(group, rule.support, rough=True)
-        draws = group.take(group.spaced(_N_DRAWS_FOR_RESPONDENTS))
-        n_respondents = float(np.max((1 - draws.missing_probability(points.units)) @ points.mass))
+        points = build_points(group, rule.support, rough=True)
+        draws = group.take(group.space_evenly(_N_DRAWS_FOR_RESPONDENTS))
+        n_respondents = float(
+            np.max((1 - draws.compute_missing_probability(points.units)) @ points.mass)
+        )
     else:
         n_respondents = float(rule.support.rate(group.study.frame) @ ~group.study.missing)
     if n_respondents < _MIN_RESPONDENTS:
@@ -303,7 +308,7 @@ def _precompute_figures(problem: Problem, rule: Rule) -> None:
         problem.prepare_with_random(rule)
         return
     # A graded rule caches its rates, which the tasks then share.
-    rule.rate(problem.groups[0].covariates.points(MAX_DESIGN_ROWS))
+    rule.rate(problem.groups[0].covariates.select_points(MAX_DESIGN_ROWS))
     list(run_tasks(partial(_precompute_outcome, rule=rule), problem.outcomes))
 
 
@@ -311,19 +316,19 @@ def _precompute_outcome(outcome: Problem, rule: Rule) -> None:
     """Cache one outcome's metrics and estimate's variance, under `rule` and random recovery."""
     outcome.prepare_with_random(rule)
     for compared_rule in dict.fromkeys((rule, EVERYONE)):
-        outcome.metrics(compared_rule)
-        variances(outcome, compared_rule)
+        outcome.get_metrics(compared_rule)
+        compute_estimate_variances(outcome, compared_rule)
 
 
 # A design, and what it was made from.
 
 
-def described(design: Design, source: DesignSource) -> Design:
+def attach_source(design: Design, source: DesignSource) -> Design:
     """Return the design with the notes of the `source` of its draws, and on its own assumptions.
 
     If that is a single sample, such as a posterior, the design also records it and its priors.
     """
-    parts = list(sources(source).values())
+    parts = list(name_sources(source).values())
     source_notes = [note for part in parts for note in getattr(part, "notes", ())]
     notes = [
         *drop_notes(source_notes, Kind.POSTERIOR_ONLY),
@@ -343,7 +348,7 @@ def described(design: Design, source: DesignSource) -> Design:
     )
 
 
-def rule_of(design: object) -> Rule:
+def get_rule(design: object) -> Rule:
     """Return the rule of a design, or a region itself. Anything else is refused."""
     rule = design.rule if isinstance(design, Design) else design
     if not isinstance(rule, Rule):
@@ -354,6 +359,6 @@ def rule_of(design: object) -> Rule:
     return rule
 
 
-def request_of(design: object) -> Request | None:
+def get_request(design: object) -> Request | None:
     """Return the request that a design was made for, or None for a plain region."""
     return design.request if isinstance(design, Design) else None

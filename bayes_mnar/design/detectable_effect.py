@@ -6,8 +6,8 @@ This is the quick figure in a design's printout. `detectable_psi` finds it by a 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bayes_mnar.design.criteria import power_of
-from bayes_mnar.design.joint_power import power_by_noncentrality
+from bayes_mnar.design.criteria import compute_chi_square_power
+from bayes_mnar.design.joint_power import compute_study_power_curve
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Floats
@@ -27,7 +27,7 @@ def find_detectable_psi(problem: Problem, rule: Rule, weights: Floats) -> tuple[
     The problem has one outcome, and one group of draws of a scalar psi. Draws whose `weights` are
     0 do not count.
     """
-    noncentrality = problem.metrics(rule)["uniform"].to_numpy()
+    noncentrality = problem.get_metrics(rule)["uniform"].to_numpy()
     shortfall = _find_needed_noncentrality(problem, rule) / np.maximum(noncentrality, 1e-12)
     psi = problem.groups[0].psi[:, 0]
     detectable = []
@@ -44,11 +44,11 @@ def find_detectable_psi(problem: Problem, rule: Rule, weights: Floats) -> tuple[
 def _find_needed_noncentrality(problem: Problem, rule: Rule) -> float:
     """Return the noncentrality at which the test, with all its looks, has power 0.8."""
     if len(problem.request.waves) > 1:
-        power = power_by_noncentrality(problem, rule, _NONCENTRALITY_GRID)
+        power = compute_study_power_curve(problem, rule, _NONCENTRALITY_GRID)
     else:
         survey = problem.groups[0].covariates.survey_design
-        design_df = survey.degrees_of_freedom() if survey else None
-        power = power_of(_NONCENTRALITY_GRID, 1, problem.alpha, design_df)
+        design_df = survey.count_degrees_of_freedom() if survey else None
+        power = compute_chi_square_power(_NONCENTRALITY_GRID, 1, problem.alpha, design_df)
     return float(np.interp(_POWER, power, _NONCENTRALITY_GRID))
 
 

@@ -18,14 +18,14 @@ from bayes_mnar.design.graded.allocation import (
     WaterFilling,
 )
 from bayes_mnar.design.objective import Allocation, Criterion, Objective
-from bayes_mnar.design.points import Points, quadrature
+from bayes_mnar.design.points import Points, build_points
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import choose_representatives
 from bayes_mnar.design.standard_error import Estimand, VarianceTable
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.unequal_sampling import inclusion
+from bayes_mnar.numerics.unequal_sampling import compute_inclusion_probabilities
 
 MIN_RATE = 1e-9
 """Keeps the variance finite during a search."""
@@ -55,33 +55,33 @@ class VarianceTables(NamedTuple):
         return self.by_group[0].table.estimand
 
 
-def variance_tables(problem: Problem) -> VarianceTables:
+def get_variance_tables(problem: Problem) -> VarianceTables:
     """Tabulate the estimate's variance under every scenario, or under a few draws of a sample.
 
     The tables hold for any budget, and are computed only once.
     """
-    target = problem.target_of(problem.groups[0])
+    target = problem.get_target(problem.groups[0])
     key = ("variance", target)
     if key not in problem.cache_for_any_budget:
         n_draws = len(problem)
-        if problem.sampled:
+        if problem.is_sampled:
             n_draws = _N_DRAWS if problem.targets is None else _N_DRAWS_PER_OUTCOME
         positions, assignment = choose_representatives(problem, n_draws)
         equal_weights = np.full(len(positions), 1 / len(positions))
         by_group = []
         for group in problem.take(positions, equal_weights).groups:
-            points = quadrature(group, EVERYONE)
+            points = build_points(group, EVERYONE)
             table = VarianceTable(group, points.units, points.mass, target)
             by_group.append(GroupVariance(table, points))
         problem.cache_for_any_budget[key] = VarianceTables(by_group, assignment)
     return problem.cache_for_any_budget[key]
 
 
-def variances(problem: Problem, rule: Rule) -> Floats:
+def compute_estimate_variances(problem: Problem, rule: Rule) -> Floats:
     """Return the estimate's variance under each draw. It is infinite if `rule` leaves units out."""
     key = ("variance", rule)
     if key not in problem.cache_by_rule:
-        tables = variance_tables(problem)
+        tables = get_variance_tables(problem)
         by_group = [_compute_group_variances(problem, rule, group) for group in tables.by_group]
         problem.cache_by_rule[key] = np.concatenate(by_group)[tables.assignment]
     return problem.cache_by_rule[key]
@@ -94,13 +94,15 @@ def _compute_group_variances(problem: Problem, rule: Rule, group: GroupVariance)
     n_missing = table.missing_probability * points.mass
     spend = problem.compute_spend(table.estimand.draws, n_missing.sum(axis=1), rule)
     rates = rule.rate(frame)
-    prices = n_missing * problem.budget.costs(frame)
+    prices = n_missing * problem.budget.compute_costs(frame)
     scaled_rates = [
-        inclusion(rates, draw_prices, draw_spend, rule.floor)
+        compute_inclusion_probabilities(rates, draw_prices, draw_spend, rule.floor)
         for draw_prices, draw_spend in zip(prices, spend, strict=True)
     ]
     selection_probability = np.array(scaled_rates) * (rates > 0)
-    return table.compute_variance(selection_probability * problem.budget.answering(frame))
+    return table.compute_variance(
+        selection_probability * problem.budget.compute_answer_rates(frame)
+    )
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ class EstimateVariance(Objective):
 
     def compute_values(self, problem: Problem, rule: Rule) -> Floats:
         """Return minus the estimate's variance under each draw."""
-        return -variances(problem, rule)
+        return -compute_estimate_variances(problem, rule)
 
     def build_allocation(self, table: NodeTable, points: Points, start_rates: Floats) -> Allocation:
         """Return minus the estimate's variance as a function of the rates."""
@@ -191,7 +193,7 @@ class NeymanAllocation(VarianceAllocation):
 
     def compute_numerator(self, draw_weights: Floats) -> Floats:
         """Return the numerator of the `VarianceGain` at the search's own points."""
-        return draw_weights @ self.table.hidden / self.answer_rates
+        return draw_weights @ self.table.second_phase_variance / self.answer_rates
 
     def build_gain(self, draw_weights: Floats) -> VarianceGain:
         """Return the marginal gain of the weighted variance, for any units."""

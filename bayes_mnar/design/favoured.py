@@ -29,8 +29,8 @@ class Grouping(NamedTuple):
     """Each group in words that can follow the covariate's name, such as "= F" or "up to 40"."""
 
 
-def favoured(
-    frame: pd.DataFrame, missing: Floats, probability: Floats, selected: Flags | None = None
+def tabulate_selection(
+    frame: pd.DataFrame, n_missing: Floats, probability: Floats, selected: Flags | None = None
 ) -> pd.DataFrame:
     """Tabulate the missing units and the contacts in each level, or fifth, of each covariate.
 
@@ -38,7 +38,7 @@ def favoured(
     ----------
     frame : DataFrame
         Rows of covariates.
-    missing : ndarray
+    n_missing : ndarray
         The number of missing units at each row.
     probability : ndarray
         Each row's selection probability.
@@ -51,9 +51,9 @@ def favoured(
         The columns missing, contacts and probability, indexed by covariate and group. The
         covariates between whose groups the probability varies most come first.
     """
-    overall_probability = missing @ probability / missing.sum()
+    overall_probability = n_missing @ probability / n_missing.sum()
     tables = {
-        name: _tabulate_groups(grouped(column, missing), missing, probability, selected)
+        name: _tabulate_groups(group_covariate(column, n_missing), n_missing, probability, selected)
         for name, column in frame.items()
     }
     if not tables:
@@ -83,7 +83,7 @@ def _tabulate_groups(
     return table.assign(missing=table["missing"].astype(int), contacts=n_drawn[is_occupied])
 
 
-def in_words(table: pd.DataFrame, when: str = "") -> str:
+def describe_selection_table(table: pd.DataFrame, when: str = "") -> str:
     """Name the groups with the highest and lowest selection probability, in one sentence.
 
     They are those of the table's first covariate. `when` qualifies the probability, as " so far".
@@ -99,10 +99,10 @@ def in_words(table: pd.DataFrame, when: str = "") -> str:
     )
 
 
-def grouped(column: pd.Series, missing: Floats) -> Grouping:
+def group_covariate(column: pd.Series, weights: Floats) -> Grouping:
     """Group a covariate by its levels, by its few values, or else into fifths.
 
-    The fifths are those of the rows weighted by `missing`. Missing values of the covariate form a
+    The fifths are those of the rows weighted by `weights`. Missing values of the covariate form a
     group of their own.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -111,12 +111,12 @@ def grouped(column: pd.Series, missing: Floats) -> Grouping:
         return Grouping(column.cat.codes.to_numpy(), labels)
     is_recorded = column.notna().to_numpy()
     if is_recorded.all():
-        return _group_numbers(column.to_numpy(), missing)
+        return _group_numbers(column.to_numpy(), weights)
     if not is_recorded.any():
         return Grouping(np.full(len(column), 0), [NOT_RECORDED])
 
     # The small addition keeps the fifths defined if the recorded rows have no weight.
-    recorded = _group_numbers(column[is_recorded].to_numpy(), missing[is_recorded] + 1e-12)
+    recorded = _group_numbers(column[is_recorded].to_numpy(), weights[is_recorded] + 1e-12)
     codes = np.full(len(column), len(recorded.labels))
     codes[is_recorded] = recorded.codes
     return Grouping(codes, [*recorded.labels, NOT_RECORDED])

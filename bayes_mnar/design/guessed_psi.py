@@ -13,7 +13,7 @@ from bayes_mnar.errors import DesignError
 from bayes_mnar.model.priors import Prior
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import Draws, DrawSource, get_draws
-from bayes_mnar.parameter_draws.scenario import coefficients
+from bayes_mnar.parameter_draws.scenario import read_coefficients
 
 PsiGuess: TypeAlias = ArrayLike | Mapping[str, float]
 """A number for a scalar psi, or a value for each term, in their order or by their names."""
@@ -38,14 +38,14 @@ class _Refittable(Protocol):
         """Return the same source under other priors."""
 
 
-def given_psi(source: DrawSource, psi: PsiGuess) -> Draws:
+def condition_on_psi(source: DrawSource, psi: PsiGuess) -> Draws:
     """Return one draw with this `psi`, and the other parameters at their mean given it.
 
     A scenario keeps its other values. A source with priors is fitted again with psi fixed. Plain
     draws are interpolated.
     """
     draws = get_draws(source)
-    value = coefficients("psi", psi, draws.terms.names["psi"])
+    value = read_coefficients("psi", psi, draws.terms.names["psi"])
     if len(draws) == 1:
         return draws.with_values(psi=value[None])
     if not hasattr(source, "refit"):
@@ -82,7 +82,7 @@ def _interpolate_draws(draws: Draws, psi: Floats) -> Draws:
     for name, sample in draws.values.items():
         if name == "psi":
             continue
-        if name in draws.terms.parameters and draws.terms.parameters[name].positive:
+        if name in draws.terms.parameters and draws.terms.parameters[name].is_positive:
             prediction = np.exp(intercept_weights @ np.log(sample))
         else:
             prediction = intercept_weights @ sample

@@ -18,13 +18,13 @@ from scipy import ndimage, special
 
 from bayes_mnar.design.points import MAX_DESIGN_ROWS, N_SUMMARY_POINTS
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.hypothesis_tests.joint_scores import JointScores, critical_score
-from bayes_mnar.hypothesis_tests.looks import Looks, score_information
+from bayes_mnar.hypothesis_tests.joint_scores import JointScores, compute_critical_score
+from bayes_mnar.hypothesis_tests.looks import Looks, compute_score_information
 from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Flags, Floats
-from bayes_mnar.numerics.unequal_sampling import inclusion
+from bayes_mnar.numerics.unequal_sampling import compute_inclusion_probabilities
 from bayes_mnar.numerics.workers import make_rng
-from bayes_mnar.parameter_draws.posteriors import score_correlation
+from bayes_mnar.parameter_draws.posteriors import estimate_score_correlation
 
 _N_JOINT_DRAWS = 512
 """The draws of all outcomes' psi together, which are made from each outcome's own."""
@@ -46,12 +46,12 @@ class Forecast(NamedTuple):
     adjusted_power: Floats
     """Each outcome's probability of crossing the joint boundary, if all the waves go out."""
 
-    def mean_of(self, name: str) -> float:
+    def average_column(self, name: str) -> float:
         """Return the weighted mean of a column of `by_draw`."""
         return float(self.by_draw["weight"].to_numpy() @ self.by_draw[name].to_numpy())
 
 
-def forecast(problem: Problem, rule: Rule, weights: Sequence[Floats]) -> Forecast:
+def forecast_study(problem: Problem, rule: Rule, weights: Sequence[Floats]) -> Forecast:
     """Predict the test of a study that stops at its first rejection. The result is cached.
 
     `weights` holds, for each outcome, the probabilities of its draws.
@@ -64,7 +64,7 @@ def forecast(problem: Problem, rule: Rule, weights: Sequence[Floats]) -> Forecas
 
 def _compute_forecast(problem: Problem, rule: Rule, weights: Sequence[Floats]) -> Forecast:
     """Simulate the scores' paths under each draw, and count those that cross a boundary."""
-    joint_scores = joint_law(problem)
+    joint_scores = build_joint_scores(problem)
     means_by_outcome = [_compute_score_means(outcome, rule) for outcome in problem.outcomes]
     if problem.has_several_outcomes:
         score_means = _couple_draws(problem.outcomes, means_by_outcome, weights, joint_scores)
@@ -88,7 +88,9 @@ def _compute_forecast(problem: Problem, rule: Rule, weights: Sequence[Floats]) -
     return Forecast(pd.DataFrame(columns, labels), adjusted_power)
 
 
-def power_by_noncentrality(problem: Problem, rule: Rule, grid: Floats, outcome: int = 0) -> Floats:
+def compute_study_power_curve(
+    problem: Problem, rule: Rule, grid: Floats, outcome: int = 0
+) -> Floats:
     """Return the whole study's power over a fine `grid` of one outcome's noncentrality.
 
     Any other outcomes are MAR. The simulated curve is smoothed, and made to rise.
@@ -101,7 +103,7 @@ def power_by_noncentrality(problem: Problem, rule: Rule, grid: Floats, outcome: 
     return np.maximum.accumulate(smoothed)
 
 
-def joint_law(problem: Problem) -> JointScores:
+def build_joint_scores(problem: Problem) -> JointScores:
     """Return the joint distribution of the outcomes' scores, with one score for each term of psi.
 
     Only the first terms of different outcomes are correlated, as the respondents' residuals are.
@@ -111,14 +113,14 @@ def joint_law(problem: Problem) -> JointScores:
     if problem.has_several_outcomes:
         cache = problem.cache_for_any_budget
         if "correlation" not in cache:
-            cache["correlation"] = score_correlation(problem.studies)
+            cache["correlation"] = estimate_score_correlation(problem.studies)
         first_terms = np.cumsum([0, *n_terms[:-1]])
         correlation[np.ix_(first_terms, first_terms)] = cache["correlation"]
     outcome_of_score = np.repeat(np.arange(len(n_terms)), n_terms)
     return JointScores(correlation, outcome_of_score)
 
 
-def information_fractions(problem: Problem, rule: Rule) -> Floats:
+def compute_information_fractions(problem: Problem, rule: Rule) -> Floats:
     """Return the share of the whole budget's information that each planned look has.
 
     At a look, every unit has had that share of its selection probability which the waves so far
@@ -130,8 +132,8 @@ def information_fractions(problem: Problem, rule: Rule) -> Floats:
     frame = choose_summary_rows(problem)
     cache = problem.cache_for_any_budget
     if "by row" not in cache:
-        draws = group.take(group.spaced(_N_DRAWS_FOR_FRACTIONS))
-        cache["by row"] = draws.missing_probability(draws.units_at(frame), rough=True)
+        draws = group.take(group.space_evenly(_N_DRAWS_FOR_FRACTIONS))
+        cache["by row"] = draws.compute_missing_probability(draws.build_units(frame), rough=True)
     missing_probability = cache["by row"].mean(axis=0)
 
     n_missing = missing_probability * group.n / len(frame)
@@ -139,14 +141,16 @@ def information_fractions(problem: Problem, rule: Rule) -> Floats:
         problem.compute_spend(group.take(slice(1)), n_missing.sum(keepdims=True), rule)[0]
     )
     rates = rule.rate(frame)
-    price = n_missing * problem.budget.costs(frame)
-    selection_probability = inclusion(rates, price, spend, rule.floor)
-    recovery_probability = selection_probability * problem.budget.answering(frame) * (rates > 0)
+    price = n_missing * problem.budget.compute_costs(frame)
+    selection_probability = compute_inclusion_probabilities(rates, price, spend, rule.floor)
+    recovery_probability = (
+        selection_probability * problem.budget.compute_answer_rates(frame) * (rates > 0)
+    )
 
-    weights = group.covariates.weights(frame)
+    weights = group.covariates.get_relative_weights(frame)
     is_logit = group.model.g.is_logit
     information = [
-        score_information(
+        compute_score_information(
             missing_probability, share * recovery_probability, weights, is_logit=is_logit
         )
         for share in accumulate(problem.request.waves)
@@ -156,14 +160,14 @@ def information_fractions(problem: Problem, rule: Rule) -> Floats:
 
 def choose_summary_rows(problem: Problem) -> pd.DataFrame:
     """Return rows of covariates, of equal weight, that stand for the first group's population."""
-    max_rows = MAX_DESIGN_ROWS if problem.rows else N_SUMMARY_POINTS
-    return problem.groups[0].covariates.points(max_rows)
+    max_rows = MAX_DESIGN_ROWS if problem.n_rows else N_SUMMARY_POINTS
+    return problem.groups[0].covariates.select_points(max_rows)
 
 
 def _compute_score_means(problem: Problem, rule: Rule) -> Floats:
     """Return the score's mean under each draw: the root of the noncentrality, signed as psi."""
-    sign = np.where(problem.gather(lambda group: group.psi[:, 0]) < 0, -1.0, 1.0)
-    return sign * np.sqrt(problem.metrics(rule)["noncentrality"].to_numpy())
+    sign = np.where(problem.gather_by_draw(lambda group: group.psi[:, 0]) < 0, -1.0, 1.0)
+    return sign * np.sqrt(problem.get_metrics(rule)["noncentrality"].to_numpy())
 
 
 def _couple_draws(
@@ -179,7 +183,7 @@ def _couple_draws(
     of the same thing as two opportunities for an effect.
     """
     first_terms, _ = joint_scores.blocks
-    uniforms = special.ndtr(joint_scores.draws(0)[first_terms, :_N_JOINT_DRAWS])
+    uniforms = special.ndtr(joint_scores.draw_scores(0)[first_terms, :_N_JOINT_DRAWS])
     rows = []
     for k, outcome in enumerate(outcomes):
         ranks = np.argsort(np.argsort(uniforms[k]))
@@ -198,12 +202,14 @@ def _simulate_crossings(problem: Problem, rule: Rule, score_means: Floats) -> Fl
     share t of the information adds t times that mean, and noise with variance t. The result has
     shape (looks, outcomes, draws, paths).
     """
-    joint_scores = joint_law(problem)
-    fractions = information_fractions(problem, rule)
-    levels = Looks.at(fractions, joint_scores, problem.request.spending).levels(problem.alpha)
+    joint_scores = build_joint_scores(problem)
+    fractions = compute_information_fractions(problem, rule)
+    levels = Looks.from_fractions(
+        fractions, joint_scores, problem.request.spending
+    ).compute_nominal_levels(problem.alpha)
     survey = problem.groups[0].covariates.survey_design
     if survey:  # A t reference costs this much.
-        loss = critical_score(levels[-1]) ** 2 / (2 * survey.degrees_of_freedom())
+        loss = compute_critical_score(levels[-1]) ** 2 / (2 * survey.count_degrees_of_freedom())
         score_means = score_means / np.sqrt(1 + loss)
 
     first_terms, n_terms = joint_scores.blocks

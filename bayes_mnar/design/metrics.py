@@ -16,8 +16,8 @@ from bayes_mnar.design.criteria import (
     PointArrays,
     PointInformation,
     RuleArrays,
+    compute_chi_square_power,
     compute_exact_criteria,
-    power_of,
 )
 from bayes_mnar.design.moments import get_node_weights
 from bayes_mnar.design.points import Points, find_equal_rows
@@ -27,7 +27,7 @@ from bayes_mnar.model import theory
 from bayes_mnar.model.outcome_integral import Nodes
 from bayes_mnar.model.region import Rule
 from bayes_mnar.model.terms import Units
-from bayes_mnar.model.whitening import spanning
+from bayes_mnar.model.whitening import compute_weighted_whitener
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
 
@@ -81,8 +81,8 @@ def compute_group_metrics(
     rules = list(spend)
     inputs = _prepare_inputs(group, points, rules, request)
     survey = group.covariates.survey_design
-    corrector = _Corrector(group, points) if survey or group.variation else None
-    if survey is not None and group.origin is None:
+    corrector = _Corrector(group, points) if survey or group.psi_pattern else None
+    if survey is not None and group.outcome_source is None:
         inputs = _merge_equal_points(inputs)
     floors = np.array([rule.floor for rule in rules], float)
     budgets = np.array(list(spend.values()), float)
@@ -125,15 +125,15 @@ def _prepare_inputs(group: Draws, points: Points, rules: list[Rule], request: Re
     """Look up each point's rates, cost and answer rate, and the terms that the test adjusts for."""
     frame = points.units.frame
     rates = np.array([rule.rate(frame) for rule in rules])
-    cost = request.budget.costs(frame)
-    answer_rate = request.budget.answering(frame)
+    cost = request.budget.compute_costs(frame)
+    answer_rate = request.budget.compute_answer_rates(frame)
     if group.study is not None:  # An item that a respondent skipped is never recovered.
         answer_rate = answer_rate * (1 - group.study.skipped.sum() / group.study.missing.sum())
     w = points.w
     if group.covariates.survey_design is not None:
         # The design-based score test adjusts for the regression's terms too.
         w = np.vstack([w, points.units.x])
-        w = spanning(w, points.mass / group.n) @ w
+        w = compute_weighted_whitener(w, points.mass / group.n) @ w
     arrays = PointArrays(group.model.g.code, w, points.mass, cost, answer_rate)
     return _Inputs(points.units, arrays, rates)
 
@@ -174,12 +174,12 @@ def _derive_metrics(
     """Turn one rule's criteria into its metrics. The budget pays for `n_wanted` contacts."""
     df = group.psi.shape[1]
     survey = group.covariates.survey_design
-    design_df = survey.degrees_of_freedom() if survey else None
+    design_df = survey.count_degrees_of_freedom() if survey else None
     wald = criteria.information * (group.psi[:, 0] ** 2 if df == 1 else 1.0)
 
     noncentrality = criteria.noncentrality
     if_psi_uniform = np.maximum(noncentrality, 0.0) * correction.efficiency
-    if group.variation:
+    if group.psi_pattern:
         # Wald's form at the psi that the test sees, times the draw's ratio of the two forms.
         ratio = noncentrality / np.maximum(wald, _MIN_WALD_FOR_RATIO)
         ratio = np.where(wald > _MIN_WALD_FOR_RATIO, ratio, 1.0)
@@ -193,7 +193,7 @@ def _derive_metrics(
         with np.errstate(divide="ignore"):
             variance = 1 / (criteria.information * correction.efficiency)
     return {
-        "power": power_of(noncentrality, df, alpha, design_df),
+        "power": compute_chi_square_power(noncentrality, df, alpha, design_df),
         "noncentrality": noncentrality,
         "variance": variance,
         "wald": wald,
@@ -216,7 +216,7 @@ class _Corrector:
         frame = points.units.frame
         self._group = group
         self._units = points.units
-        self._weights = group.covariates.weights(frame)
+        self._weights = group.covariates.get_relative_weights(frame)
         self._cluster_effects = group.cluster_effects
         if self._cluster_effects is not None:
             self._cluster = self._cluster_effects.cluster[frame.index]
@@ -241,7 +241,9 @@ class _Corrector:
 
         draws = self._group.take(batch)
         effective_psi = draws.psi[:, 0]
-        if draws.variation:
-            mean_deviation = (draws.deviation(self._units) * on_psi) @ weights / score_mean
+        if draws.psi_pattern:
+            mean_deviation = (
+                (draws.compute_psi_deviation(self._units) * on_psi) @ weights / score_mean
+            )
             effective_psi = effective_psi + mean_deviation
         return _Correction(efficiency, effective_psi)

@@ -13,7 +13,7 @@ from typing import ClassVar, Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
 
-from bayes_mnar.design.criteria import power_of
+from bayes_mnar.design.criteria import compute_chi_square_power
 from bayes_mnar.design.graded.allocation import NodeTable, Optimum, WaterFilling
 from bayes_mnar.design.moments import MomentKind
 from bayes_mnar.design.points import Points
@@ -107,7 +107,7 @@ class CuboidObjective(Objective):
         """Return a region's exact value under each draw, from its metrics."""
 
     @abstractmethod
-    def tabulated(self, table: MomentTable, inside: Integers) -> TabulatedValues:
+    def interpolate_values(self, table: MomentTable, inside: Integers) -> TabulatedValues:
         """Return the interpolated values of the region that holds the table's points `inside`."""
 
 
@@ -138,7 +138,7 @@ class Risk:
     """The test's degrees of freedom."""
     noncentrality_factor: Floats
     """What turns a value into a noncentrality. Only the criterion "power" uses it."""
-    best: Floats
+    optimal_values: Floats
     """Each draw's value under its own optimal design. Only the efficiencies use it."""
 
     @classmethod
@@ -165,9 +165,9 @@ class Risk:
             tail,
             problem.alpha,
             problem.weights,
-            df=problem.gather(lambda group: group.psi.shape[1]),
+            df=problem.gather_by_draw(lambda group: group.psi.shape[1]),
             noncentrality_factor=objective.compute_noncentrality_factor(problem),
-            best=np.ones(len(problem)),
+            optimal_values=np.ones(len(problem)),
         )
 
     @property
@@ -213,16 +213,16 @@ class Risk:
             weights=weights,
             df=self.df[positions],
             noncentrality_factor=self.noncentrality_factor[positions],
-            best=self.best[positions],
+            optimal_values=self.optimal_values[positions],
         )
 
-    def values(self, problem: Problem, rule: Rule) -> Floats:
+    def compute_values(self, problem: Problem, rule: Rule) -> Floats:
         """Return a rule's value under each draw, in the form that its shape's search maximises."""
         if isinstance(rule, Region) and isinstance(self.objective, CuboidObjective):
-            return self.objective.get_region_values(problem.metrics(rule))
+            return self.objective.get_region_values(problem.get_metrics(rule))
         return self.objective.compute_values(problem, rule)
 
-    def value(self, values: Floats) -> float:
+    def compute_robust_criterion(self, values: Floats) -> float:
         """Compute the robust criterion, which a search maximises, from each draw's value.
 
         It is the weighted mean of the draws' utilities. Under the criterion "mean" that is the
@@ -236,9 +236,9 @@ class Risk:
     def compute_utility(self, values: Floats) -> Floats:
         """Return what is averaged: each draw's efficiency, its power, or its own utility."""
         if self.is_relative:
-            return compute_efficiency(values, self.best)
+            return compute_efficiency(values, self.optimal_values)
         if self.criterion == "power":
-            return power_of(values * self.noncentrality_factor, self.df, self.alpha)
+            return compute_chi_square_power(values * self.noncentrality_factor, self.df, self.alpha)
         return self.objective.compute_utility(values)
 
     def weigh_draws(self, utility: Floats) -> Floats:

@@ -11,18 +11,18 @@ from typing import Literal
 import numpy as np
 
 from bayes_mnar.aliases import PerUnit
-from bayes_mnar.design.algorithms import objective_of
+from bayes_mnar.design.algorithms import get_objective
 from bayes_mnar.design.design import Design
-from bayes_mnar.design.design_sources import SourceWeights, first_draws
+from bayes_mnar.design.design_sources import SourceWeights, get_first_draws
 from bayes_mnar.design.designer import (
     OptionsDesigner,
-    described,
-    evaluated,
-    local_objective,
-    request_of,
-    rule_of,
+    attach_source,
+    choose_local_objective,
+    evaluate_rule,
+    get_request,
+    get_rule,
 )
-from bayes_mnar.design.guessed_psi import PsiGuess, given_psi
+from bayes_mnar.design.guessed_psi import PsiGuess, condition_on_psi
 from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
@@ -138,8 +138,8 @@ def robust_design(
     >>> design.shape, design.power > design.random.power
     ('graded', True)
     """
-    request = Request.of(
-        first_draws(source),
+    request = Request.from_arguments(
+        get_first_draws(source),
         c1=c1,
         n_recover=n_recover,
         money=money,
@@ -154,13 +154,13 @@ def robust_design(
         spending=spending,
         importance=importance,
     )
-    problem = Problem.of(source, weights, request)
-    options = SearchOptions(objective_of(algorithm), shape, criterion, tail, covariates)
+    problem = Problem.from_source(source, weights, request)
+    options = SearchOptions(get_objective(algorithm), shape, criterion, tail, covariates)
     with one_blas_thread:
         designer = OptionsDesigner(problem, options)
     n_steps = designer.n_progress_steps
     with progress_bar("Searching for the design", n_steps, show=progress) as advance:
-        return described(designer.design(advance), source)
+        return attach_source(designer.find_design(advance), source)
 
 
 def local_design(
@@ -213,7 +213,7 @@ def local_design(
     >>> low, round(high, 3)
     (-inf, 2.895)
     """
-    request = Request.of(
+    request = Request.from_arguments(
         get_draws(scenario),
         c1=c1,
         n_recover=n_recover,
@@ -228,7 +228,7 @@ def local_design(
         waves=waves,
         spending=spending,
     )
-    options = SearchOptions(objective_of(algorithm), shape, covariates=covariates)
+    options = SearchOptions(get_objective(algorithm), shape, covariates=covariates)
     return find_local_design(scenario, request, options, psi=psi)
 
 
@@ -275,9 +275,9 @@ def evaluate(
     >>> round(bm.evaluate(bm.load_scenario("example1"), bm.Region({}), c1=0.3).power, 2)
     0.49
     """
-    request = Request.of(
-        first_draws(source),
-        request_of(design),
+    request = Request.from_arguments(
+        get_first_draws(source),
+        get_request(design),
         c1=c1,
         n_recover=n_recover,
         money=money,
@@ -288,8 +288,8 @@ def evaluate(
         waves=waves,
         spending=spending,
     )
-    problem = Problem.of(source, weights, request)
-    return described(evaluated(problem, rule_of(design)), source)
+    problem = Problem.from_source(source, weights, request)
+    return attach_source(evaluate_rule(problem, get_rule(design)), source)
 
 
 def find_local_design(
@@ -308,7 +308,7 @@ def find_local_design(
                 "This design takes the mean of the draws for the truth, and so does its power."
             )
     else:
-        draws = given_psi(source, psi)
+        draws = condition_on_psi(source, psi)
         guess = ", ".join(f"{value:.4g}" for value in draws.psi[0])
         notes.append(f"This design takes psi = {guess} for the truth, and so does its power.")
         # Two copies count as a sample, so that at psi = 0 Algorithm 2 stands in.
@@ -316,7 +316,7 @@ def find_local_design(
 
     objective: Objective | None = options.objective
     if len(draws) > 1 and request.purpose != "estimate":
-        objective = local_objective(draws, options.objective)
+        objective = choose_local_objective(draws, options.objective)
     if objective is None:
         raise DesignError(
             "The mean of psi is 0 up to Monte Carlo error, so Algorithm 1 cannot choose a "
@@ -328,11 +328,11 @@ def find_local_design(
             "has power. Give the psi to be detected in psi=."
         )
 
-    problem = Problem.of(draws.mean() if len(draws) > 1 else source, None, request)
+    problem = Problem.from_source(draws.mean() if len(draws) > 1 else source, None, request)
     local_options = SearchOptions(objective, options.shape, covariates=options.covariates)
     with one_blas_thread:
-        design = OptionsDesigner(problem, local_options).design()
-    return described(replace(design, notes=(*design.notes, *notes)), source)
+        design = OptionsDesigner(problem, local_options).find_design()
+    return attach_source(replace(design, notes=(*design.notes, *notes)), source)
 
 
 def locally_optimal(  # ADAPTER

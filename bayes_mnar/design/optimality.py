@@ -40,10 +40,10 @@ def find_best_graded(design: Design) -> Design | None:
     problem = design.problem
     if problem.has_several_outcomes or explain_why_not_graded(problem):
         return None
-    if not problem.metrics(EVERYONE)["wald"].any():
+    if not problem.get_metrics(EVERYONE)["wald"].any():
         return None
     risk = replace(design.risk, criterion="mean")
-    rule = GradedSearch(problem.asking(purpose="test", floor=None)).find_best(risk)
+    rule = GradedSearch(problem.with_request(purpose="test", floor=None)).find_best(risk)
     return replace(design, rule=rule, risk=risk, searched=design.model.covariates, notes=())
 
 
@@ -109,7 +109,7 @@ def tabulate_frontier(design: Design) -> pd.DataFrame:
 
 def _search_frontier(design: Design) -> list[_FrontierPoint]:
     """Find the graded rule with the most mean power under each of a rising series of ceilings."""
-    problem = design.problem.asking(purpose="both", floor=design.rule.floor or None)
+    problem = design.problem.with_request(purpose="both", floor=design.rule.floor or None)
     objective = NONCENTRALITY if design.purpose == "estimate" else design.risk.objective
     risk = Risk.from_checked_choices(problem, objective, "power", DEFAULT_TAIL)
     risk = replace(risk, weights=design.risk.weights)

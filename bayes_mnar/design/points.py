@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.data.covariates import Rows
+from bayes_mnar.data.covariates import EmpiricalCovariates
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.terms import Units
-from bayes_mnar.model.whitening import spanning
+from bayes_mnar.model.whitening import compute_weighted_whitener
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
 
@@ -44,29 +44,33 @@ class Points(NamedTuple):
     orthonormal, and lack the terms that repeat others at these points."""
 
     @classmethod
-    def of(cls, draws: Draws, frame: pd.DataFrame, probability: Floats) -> "Points":
+    def from_frame(cls, draws: Draws, frame: pd.DataFrame, probability: Floats) -> "Points":
         """Build the points at the rows of `frame`, which have these shares of the population."""
-        units = draws.units_at(frame)
-        whitening = spanning(units.w, probability)
+        units = draws.build_units(frame)
+        whitening = compute_weighted_whitener(units.w, probability)
         return cls(units, draws.n * probability, whitening, whitening @ units.w)
 
 
-def quadrature(draws: Draws, region: Region, *, rough: bool = False, merge: bool = False) -> Points:
+def build_points(
+    draws: Draws, region: Region, *, rough: bool = False, merge: bool = False
+) -> Points:
     """Return points that integrate over the covariates within `region`.
 
     With `rough` there are fewer of them. Real rows repeat, and to `merge` equal ones saves time.
     """
-    frame, probability = draws.covariates.quadrature(region, _choose_max_points(draws, rough=rough))
+    frame, probability = draws.covariates.build_quadrature(
+        region, _choose_max_points(draws, rough=rough)
+    )
     if not len(frame):
         raise DesignError(f"No units lie in the region ({region}). Widen it, and check its units.")
-    if merge and isinstance(draws.covariates, Rows):
+    if merge and isinstance(draws.covariates, EmpiricalCovariates):
         frame, probability = merge_equal_rows(frame, probability)
-    return Points.of(draws, frame, probability)
+    return Points.from_frame(draws, frame, probability)
 
 
 def _choose_max_points(draws: Draws, *, rough: bool) -> int:
     """Return the largest number of rows, or of quadrature nodes, that an integral may use."""
-    if isinstance(draws.covariates, Rows):
+    if isinstance(draws.covariates, EmpiricalCovariates):
         return _MAX_ROUGH_ROWS if rough else MAX_DESIGN_ROWS
     limits = _MAX_ROUGH_NODES if rough or len(draws) > MANY_DRAWS else _MAX_NODES
     return limits[min(len(draws.model.covariates), len(limits)) - 1]
@@ -78,7 +82,7 @@ def can_merge_rows(draws: Draws, budget: Budget) -> bool:
     The user's own predictions, a survey design, costs and answer rates can each tell them apart.
     """
     return (
-        draws.origin is None
+        draws.outcome_source is None
         and draws.covariates.survey_design is None
         and budget.cost is None
         and not callable(budget.answer_rate)

@@ -44,12 +44,12 @@ class PooledProblem(Problem):
             members=members,
         )
 
-    def compute(self, rule: Rule, *, rough: bool = False) -> Metrics:
+    def compute_metrics(self, rule: Rule, *, rough: bool = False) -> Metrics:
         """Compute a rule's metrics, through the members' caches if they hold the same figures."""
         is_subset = len(self) < sum(len(member) for member in self.members)
         if rough or is_subset:
-            return super().compute(rule, rough=rough)
-        table = pd.concat(run_tasks(lambda member: member.metrics(rule), self.members))
+            return super().compute_metrics(rule, rough=rough)
+        table = pd.concat(run_tasks(lambda member: member.get_metrics(rule), self.members))
         return {str(name): column.to_numpy() for name, column in table.items()}
 
     def build_risk(self, objective: Objective, criterion: Criterion) -> Risk:
@@ -72,7 +72,7 @@ class PooledProblem(Problem):
     def compute_values(self, risk: Risk, rule: Rule) -> Floats:
         """Return a rule's value under each draw, on the scale that the search used."""
         if not isinstance(risk.objective, EstimateVariance):
-            return risk.values(self, rule)
+            return risk.compute_values(self, rule)
         values = self._join_member_values(risk.objective, rule)
         random_values = self._join_member_values(risk.objective, EVERYONE)
         return values * self._compute_outcome_scales(random_values)

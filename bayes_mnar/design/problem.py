@@ -14,28 +14,32 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_mnar.data.covariates import Rows
+from bayes_mnar.data.covariates import EmpiricalCovariates
 from bayes_mnar.data.study import Study
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.design_sources import SourceWeights, source_shares, sources
+from bayes_mnar.design.design_sources import (
+    SourceWeights,
+    compute_source_probabilities,
+    name_sources,
+)
 from bayes_mnar.design.metrics import MAX_NEEDED_RATE, Metrics, compute_group_metrics
 from bayes_mnar.design.outcome_importance import (
-    contact_chances,
-    draws_others,
-    importance_of,
-    targets_of,
+    compute_importance,
+    compute_row_probabilities,
+    has_other_contactable_units,
+    split_target,
 )
-from bayes_mnar.design.points import MANY_DRAWS, MAX_DESIGN_ROWS, can_merge_rows, quadrature
+from bayes_mnar.design.points import MANY_DRAWS, MAX_DESIGN_ROWS, build_points, can_merge_rows
 from bayes_mnar.design.request import Request
-from bayes_mnar.design.standard_error import target_of
+from bayes_mnar.design.standard_error import build_target
 from bayes_mnar.design.target_moments import note_capped_means
 from bayes_mnar.errors import DesignError, format_list
 from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.notes import Kind, Note, as_note, drop_notes
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import DaskClient, run_tasks
-from bayes_mnar.parameter_draws.draws import Draws, concatenate, get_draws
-from bayes_mnar.parameter_draws.empirical_prior import planning_draws
+from bayes_mnar.parameter_draws.draws import Draws, concatenate_draws, get_draws
+from bayes_mnar.parameter_draws.empirical_prior import build_planning_draws
 from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
 
 # A *cell* is one row under one draw. The time that a rule's metrics take grows with their number.
@@ -86,21 +90,25 @@ class Problem:
     """What has been computed from the draws, and holds whatever the budget."""
 
     @classmethod
-    def of(cls, source: DesignSource, weights: SourceWeights | None, request: Request) -> "Problem":
+    def from_source(
+        cls, source: DesignSource, weights: SourceWeights | None, request: Request
+    ) -> "Problem":
         """Build the problem for one source of draws, or for rival sources with their `weights`.
 
         The posteriors of several outcomes give a `MultiOutcomeProblem`. A large sample is thinned.
         """
         if isinstance(source, Posteriors):
             return _build_for_posteriors(source, weights, request)
-        by_name = sources(source)
+        by_name = name_sources(source)
         # Sources with their own patterns of psi could not share a graded design.
-        read_draws = planning_draws if len(by_name) == 1 else get_draws
+        read_draws = build_planning_draws if len(by_name) == 1 else get_draws
         parts = [read_draws(part) for part in by_name.values()]
-        probabilities = source_shares(source, weights)
+        probabilities = compute_source_probabilities(source, weights)
         compatible_runs = _group_compatible_draws(parts)
         if request.target is not None:
-            target_of(parts[0], request.target)  # Refuses a target that these draws cannot serve.
+            build_target(
+                parts[0], request.target
+            )  # Refuses a target that these draws cannot serve.
 
         sizes = np.array([len(part) for part in parts])
         if sizes.max() == 1:
@@ -109,14 +117,14 @@ class Problem:
             labels = pd.RangeIndex(sizes.sum(), name="draw")
         notes = [note for part in parts for note in note_capped_means(part)]
         problem = cls(
-            groups=tuple(concatenate(run) for run in compatible_runs),
+            groups=tuple(concatenate_draws(run) for run in compatible_runs),
             weights=np.repeat(probabilities / sizes, sizes),
             labels=labels,
             source_index=np.repeat(np.arange(len(parts)), sizes),
             request=request,
             notes=tuple(dict.fromkeys(notes)),
         )
-        return problem.affordable()
+        return problem.thin_to_affordable()
 
     # What the problem holds.
 
@@ -160,49 +168,53 @@ class Problem:
         return tuple(dict.fromkeys(name for model in models for name in model.covariates))
 
     @property
-    def rows(self) -> int:
+    def n_rows(self) -> int:
         """The largest number of rows in any group, or 0 if the covariates are distributions."""
         populations = [group.covariates for group in self.groups]
-        sizes = [len(rows.reference) for rows in populations if isinstance(rows, Rows)]
+        sizes = [
+            len(rows.reference) for rows in populations if isinstance(rows, EmpiricalCovariates)
+        ]
         return max(sizes, default=0)
 
     @property
-    def sampled(self) -> bool:
+    def is_sampled(self) -> bool:
         """Whether the draws are a Monte Carlo sample, and not a list of scenarios."""
         return self.labels.name == "draw"
 
     @property
     def has_unequal_units(self) -> bool:
         """Whether psi may differ between units, or the test weights or clusters them."""
-        return any(group.variation or group.covariates.survey_design for group in self.groups)
+        return any(group.psi_pattern or group.covariates.survey_design for group in self.groups)
 
     @property
     def enlarges_by_scenario(self) -> bool:
         """Whether the draws are rival scenarios, each of which enlarges a region as it needs."""
-        return len(self) > 1 and not self.sampled and self.study is None
+        return len(self) > 1 and not self.is_sampled and self.study is None
 
-    def target_of(self, group: Draws) -> str | None:
+    def get_target(self, group: Draws) -> str | None:
         """Return the formula to be estimated for these draws' outcome, or None for its mean."""
         if self.targets is None:
             return self.request.target
         return self.targets.get(group.model.outcome)
 
-    def gather(self, values: Callable[[Draws], ArrayLike]) -> Floats:
+    def gather_by_draw(self, function: Callable[[Draws], ArrayLike]) -> Floats:
         """Call a function on each group, and join the results into a value for every draw.
 
         It may return a value for each of the group's draws, or one for them all.
         """
-        return np.concatenate([np.broadcast_to(values(group), len(group)) for group in self.groups])
+        return np.concatenate(
+            [np.broadcast_to(function(group), len(group)) for group in self.groups]
+        )
 
     # Other problems that are made from this one.
 
-    def asking(self, **changes: Any) -> "Problem":
+    def with_request(self, **changes: Any) -> "Problem":
         """Return the problem with some fields of the request changed, such as the budget."""
         problem = replace(self, request=replace(self.request, **changes))
         object.__setattr__(problem, "cache_for_any_budget", self.cache_for_any_budget)
         return problem
 
-    def favouring(self, outcome: "Problem") -> "Problem":
+    def with_priority_on(self, outcome: "Problem") -> "Problem":
         """Return the problem in which one of its `outcomes` has all the importance."""
         reweighted = [replace(part, importance=float(part is outcome)) for part in self.outcomes]
         return _join_outcomes(reweighted)
@@ -224,39 +236,39 @@ class Problem:
             source_index=self.source_index[index],
         )
 
-    def thinned(self, most: int) -> "Problem":
-        """Keep at most `most` of a sample of draws, by systematic sampling along psi.
+    def thin(self, max_draws: int) -> "Problem":
+        """Keep at most `max_draws` of a sample of draws, by systematic sampling along psi.
 
         Scenarios, and a sample that is small enough, are returned as they are.
         """
-        if len(self) <= most or not self.sampled:
+        if len(self) <= max_draws or not self.is_sampled:
             return self
         # Source by source: two with similar psi would interleave, and even steps could skip one.
-        psi = self.gather(lambda group: group.effect[:, 0])
+        psi = self.gather_by_draw(lambda group: group.standardised_psi[:, 0])
         order = np.lexsort((psi, self.source_index))
-        even_steps = (np.arange(most) + 0.5) / most
+        even_steps = (np.arange(max_draws) + 0.5) / max_draws
         selected = order[np.searchsorted(np.cumsum(self.weights[order]), even_steps)]
         positions, counts = np.unique(selected, return_counts=True)
 
         text = f"The results rest on {len(positions):,} of the draws, spread evenly over psi."
         notes = (*drop_notes(self.notes, Kind.THINNING), Note(text, Kind.THINNING))
-        return replace(self.take(positions, counts / most), notes=notes)
+        return replace(self.take(positions, counts / max_draws), notes=notes)
 
-    def affordable(self) -> "Problem":
+    def thin_to_affordable(self) -> "Problem":
         """Thin the draws until the criteria are quick to compute, and note if rows are sampled."""
-        problem = self.thinned(affordable_draws(self.rows))
-        if self.rows <= MAX_DESIGN_ROWS:
+        problem = self.thin(count_affordable_draws(self.n_rows))
+        if self.n_rows <= MAX_DESIGN_ROWS:
             return problem
         note = (
             f"Approximation: the criteria were computed on a random {MAX_DESIGN_ROWS:,} of the "
-            f"{self.rows:,} rows. The contacts are drawn from all of them."
+            f"{self.n_rows:,} rows. The contacts are drawn from all of them."
         )
         return replace(problem, notes=(*problem.notes, note))
 
-    def sketch(self) -> "Problem":
+    def thin_for_sketch(self) -> "Problem":
         """Thin the draws further still, for a curve or a table that needs many designs."""
-        n_draws = _MAX_SKETCH_CELLS // max(self.rows, 1)
-        return self.thinned(min(max(n_draws, _MIN_SKETCH_DRAWS), _MAX_SKETCH_DRAWS))
+        n_draws = _MAX_SKETCH_CELLS // max(self.n_rows, 1)
+        return self.thin(min(max(n_draws, _MIN_SKETCH_DRAWS), _MAX_SKETCH_DRAWS))
 
     # The missing units, and what may be spent on them.
 
@@ -271,9 +283,11 @@ class Problem:
         if "missing" not in self.cache_for_any_budget:
             totals = []
             for group in self.groups:
-                points = quadrature(group, EVERYONE, merge=group.origin is None)
+                points = build_points(group, EVERYONE, merge=group.outcome_source is None)
                 rough = self._allows_rough_nodes(group)
-                totals.append(group.missing_probability(points.units, rough=rough) @ points.mass)
+                totals.append(
+                    group.compute_missing_probability(points.units, rough=rough) @ points.mass
+                )
             self.cache_for_any_budget["missing"] = totals
         return self.cache_for_any_budget["missing"]
 
@@ -282,9 +296,9 @@ class Problem:
         """For each group, rows of covariates and the missing units expected at each."""
         by_group = []
         for group in self.groups:
-            frame = group.covariates.points(MAX_DESIGN_ROWS)
-            draws = group.take(group.spaced(N_DRAWS_FOR_COUNTS)) if self.sampled else group
-            probability = draws.missing_probability(group.units_at(frame), rough=True)
+            frame = group.covariates.select_points(MAX_DESIGN_ROWS)
+            draws = group.take(group.space_evenly(N_DRAWS_FOR_COUNTS)) if self.is_sampled else group
+            probability = draws.compute_missing_probability(group.build_units(frame), rough=True)
             by_group.append(MissingByRow(frame, probability * group.n / len(frame)))
         return by_group
 
@@ -297,9 +311,9 @@ class Problem:
         are not just those that lack this outcome, its part of the budget depends on the `rule`.
         """
         study = group.study
-        if study is not None and draws_others(study):
-            rows, probability = contact_chances(study, self.budget, rule)
-            expected_cost = probability * self.budget.costs(study.frame.take(rows))
+        if study is not None and has_other_contactable_units(study):
+            rows, probability = compute_row_probabilities(study, self.budget, rule)
+            expected_cost = probability * self.budget.compute_costs(study.frame.take(rows))
             return expected_cost[study.missing[rows]].mean() * expected_missing
         if self.budget.money is not None:
             return np.full(len(group), self.budget.money)
@@ -308,19 +322,19 @@ class Problem:
 
     # A rule's metrics.
 
-    def metrics(self, rule: Rule) -> pd.DataFrame:
+    def get_metrics(self, rule: Rule) -> pd.DataFrame:
         """Return a rule's `Metrics`, with a row for each draw. They are computed only once."""
         if rule not in self.cache_by_rule:
-            self._store_metrics(rule, self.compute(rule))
+            self._store_metrics(rule, self.compute_metrics(rule))
         return self.cache_by_rule[rule]
 
-    def prepare(
+    def prepare_metrics(
         self, rules: Sequence[Rule], workers: int | None, client: DaskClient | None
     ) -> None:
         """Compute and cache the metrics of many rules in parallel."""
-        self.metrics(EVERYONE)  # Fills the cache that the tasks share.
+        self.get_metrics(EVERYONE)  # Fills the cache that the tasks share.
         new_rules = self._find_uncached(rules)
-        results = run_tasks(self.compute, new_rules, workers=workers, client=client)
+        results = run_tasks(self.compute_metrics, new_rules, workers=workers, client=client)
         for rule, metrics in zip(new_rules, results, strict=True):
             self._store_metrics(rule, metrics)
 
@@ -332,9 +346,9 @@ class Problem:
             results = self._compute_for_group(self.groups[0], n_missing, rules, rough=False)
             for new_rule, metrics in zip(rules, results, strict=True):
                 self._store_metrics(new_rule, metrics)
-        self.metrics(rule)
+        self.get_metrics(rule)
 
-    def compute(self, rule: Rule, *, rough: bool = False) -> Metrics:
+    def compute_metrics(self, rule: Rule, *, rough: bool = False) -> Metrics:
         """Compute a rule's metrics under every draw, without the cache.
 
         With `rough`, fewer points stand for the covariates.
@@ -375,14 +389,14 @@ class Problem:
     ) -> list[Metrics]:
         """Compute each rule's metrics under one group. The first rule's points serve them all."""
         merge = rules[0].by_covariates and can_merge_rows(group, self.budget)
-        points = quadrature(group, rules[0].support, rough=rough, merge=merge)
+        points = build_points(group, rules[0].support, rough=rough, merge=merge)
         spend = {rule: self.compute_spend(group, expected_missing, rule) for rule in rules}
         rough_nodes = self._allows_rough_nodes(group)
         return compute_group_metrics(group, points, spend, self.request, rough=rough_nodes)
 
     def _allows_rough_nodes(self, group: Draws) -> bool:
         """Tell whether the coarser quadrature over the outcome is accurate enough for a group."""
-        return self.sampled and len(group) > MANY_DRAWS and group.model.is_linear
+        return self.is_sampled and len(group) > MANY_DRAWS and group.model.is_linear
 
     def _find_uncached(self, rules: Sequence[Rule]) -> list[Rule]:
         """Return, once each, the rules whose metrics have not been computed yet."""
@@ -425,20 +439,20 @@ class MultiOutcomeProblem(Problem):
         """Each outcome's own problem, the primary one's first."""
         return self.by_outcome
 
-    def asking(self, **changes: Any) -> Problem:
+    def with_request(self, **changes: Any) -> Problem:
         """Return the problem with some fields of every outcome's request changed."""
-        return _join_outcomes([outcome.asking(**changes) for outcome in self.outcomes])
+        return _join_outcomes([outcome.with_request(**changes) for outcome in self.outcomes])
 
-    def thinned(self, most: int) -> Problem:
-        """Keep at most `most` of each outcome's draws."""
-        if all(len(outcome) <= most for outcome in self.outcomes):
+    def thin(self, max_draws: int) -> Problem:
+        """Keep at most `max_draws` of each outcome's draws."""
+        if all(len(outcome) <= max_draws for outcome in self.outcomes):
             return self
-        return _join_outcomes([outcome.thinned(most) for outcome in self.outcomes])
+        return _join_outcomes([outcome.thin(max_draws) for outcome in self.outcomes])
 
 
-def affordable_draws(rows: int) -> int:
+def count_affordable_draws(n_rows: int) -> int:
     """Return the largest number of draws over which a design for so many rows is averaged."""
-    n_rows_used = max(min(rows, MAX_DESIGN_ROWS), _MIN_ROWS_COUNTED)
+    n_rows_used = max(min(n_rows, MAX_DESIGN_ROWS), _MIN_ROWS_COUNTED)
     return max(_MAX_CELLS // n_rows_used, _MIN_DRAWS)
 
 
@@ -464,7 +478,7 @@ def _group_compatible_draws(parts: Sequence[Draws]) -> list[list[Draws]]:
                 "One region must serve all the scenarios, but their covariates differ: "
                 f"{format_list(covariates)} and {format_list(part.model.covariates)}."
             )
-        if runs[-1][0].compatible(part):
+        if runs[-1][0].is_compatible_with(part):
             runs[-1].append(part)
         else:
             runs.append([part])
@@ -478,11 +492,11 @@ def _build_for_posteriors(
     if weights is not None:
         raise DesignError("weights= is for scenarios. Weight the outcomes with importance=.")
     importance = _normalise_importance(posteriors, request)
-    targets = targets_of(posteriors.studies, request.target)
+    targets = split_target(posteriors.studies, request.target)
     outcomes = []
     for name, posterior in posteriors.by_outcome.items():
         # Each outcome's own target is checked against its draws.
-        problem = Problem.of(posterior, None, replace(request, target=targets.get(name)))
+        problem = Problem.from_source(posterior, None, replace(request, target=targets.get(name)))
         problem = replace(
             problem, request=request, importance=importance[name], targets=targets, source=posterior
         )
@@ -501,7 +515,9 @@ def _build_for_posteriors(
 def _normalise_importance(posteriors: Posteriors, request: Request) -> dict[str, float]:
     """Return the importance of each outcome that was fitted, scaled to add up to 1."""
     names = [study.model.outcome for study in posteriors.studies]
-    weights = dict(zip(names, importance_of(posteriors.studies, request.importance), strict=True))
+    weights = dict(
+        zip(names, compute_importance(posteriors.studies, request.importance), strict=True)
+    )
     total = sum(weights[name] for name in posteriors.outcomes)
     if not total:
         raise DesignError(

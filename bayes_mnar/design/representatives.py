@@ -15,7 +15,7 @@ from bayes_mnar.design.problem import Problem
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
-from bayes_mnar.parameter_draws.stratification import central, strata
+from bayes_mnar.parameter_draws.stratification import find_central_draws, split_into_strata
 
 
 class Representatives(NamedTuple):
@@ -56,8 +56,8 @@ def choose_representatives(problem: Problem, n_wanted: int) -> Representatives:
             positions = group_start + np.flatnonzero(group_sources == source)
             weights = problem.weights[positions]
             n_strata = math.ceil(n_wanted * weights.sum() - 1e-9) or 1
-            cells = strata(features, n_strata, weights)
-            for cell, central_draw in zip(cells, central(features, cells), strict=True):
+            cells = split_into_strata(features, n_strata, weights)
+            for cell, central_draw in zip(cells, find_central_draws(features, cells), strict=True):
                 representative[positions[cell]] = positions[central_draw]
         group_start += len(group)
     return Representatives(*np.unique(representative, return_inverse=True))
@@ -78,7 +78,7 @@ def _compute_features(draws: Draws) -> Floats:
     first_two = [0, min(1, len(singular_values) - 1)]
     components = (left_vectors * singular_values)[:, first_two]
     components *= np.where(components[0] < 0, -1, 1)  # The sign of a component is arbitrary.
-    psi = draws.effect
+    psi = draws.standardised_psi
     return np.column_stack([psi, components[:, 0], psi, components[:, 1]])
 
 
@@ -91,9 +91,9 @@ class ScaledRisk:
     multiple: Floats
     """For every draw, its value over that of its representative."""
 
-    def value(self, values: Floats) -> float:
+    def compute_robust_criterion(self, values: Floats) -> float:
         """Compute the robust criterion from the values of the representatives."""
-        return self.risk.value(self._expand(values))
+        return self.risk.compute_robust_criterion(self._expand(values))
 
     def compute_gradient(self, values: Floats) -> Floats:
         """Return the derivative of that criterion in each representative's value."""

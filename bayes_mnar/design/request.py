@@ -56,7 +56,7 @@ class Request:
     """Whether the contactable members of a cluster are drawn together."""
 
     @classmethod
-    def of(
+    def from_arguments(
         cls,
         draws: Draws | None,
         base: "Request | None" = None,
@@ -121,11 +121,11 @@ class Request:
         return replace(request, **changes)
 
     @property
-    def estimates(self) -> bool:
+    def serves_estimate(self) -> bool:
         """Whether the design must serve an estimate."""
         return self.purpose != "test"
 
-    def wave_ends(self, total: float) -> tuple[float, ...]:
+    def compute_wave_ends(self, total: float) -> tuple[float, ...]:
         """Return how much of `total`, the contacts or the money, is spent after each planned wave.
 
         Contacts are rounded to whole numbers, and every wave must get at least one.
@@ -141,7 +141,7 @@ class Request:
             )
         return counts
 
-    def power_aim(self, power: object) -> float:
+    def require_power_aim(self, power: object) -> float:
         """Return the power that a user aims for, if it lies between the test's level and 1."""
         aim = require_proportion("power", power)
         if aim <= self.alpha:
@@ -149,9 +149,9 @@ class Request:
         return aim
 
 
-def wave_shares(given: int | Sequence[float] | None) -> tuple[float, ...] | None:
+def read_wave_shares(waves: int | Sequence[float] | None) -> tuple[float, ...] | None:
     """Return the user's argument ``waves`` as shares of a budget that is still to be found."""
-    return _read_waves(given).shares
+    return _read_waves(waves).shares
 
 
 class _Waves(NamedTuple):

@@ -34,7 +34,7 @@ def choose_shape(request: Request, options: SearchOptions) -> Shape:
     """Return the shape of rule to search for, and refuse one that cannot serve the request."""
     shape = options.shape
     if shape is None:
-        shape = "graded" if request.estimates else "cuboid"
+        shape = "graded" if request.serves_estimate else "cuboid"
     require_choice("shape", shape, get_args(Shape))
     if shape == "cuboid":
         _require_cuboid_can_serve(request)
@@ -45,12 +45,12 @@ def choose_shape(request: Request, options: SearchOptions) -> Shape:
 
 def _require_cuboid_can_serve(request: Request) -> None:
     """Refuse a request that needs selection probabilities that vary between units."""
-    if request.estimates:
+    if request.serves_estimate:
         raise DesignError(
             f"purpose={request.purpose!r} needs shape='graded': a region gives the units "
             "outside it no chance, so an estimate could not cover them."
         )
-    if request.floor or request.budget.by_unit:
+    if request.floor or request.budget.varies_by_unit:
         raise DesignError(
             "floor=, money=, cost= and an answer rate by unit need shape='graded' (--shape graded)."
         )

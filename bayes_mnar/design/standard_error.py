@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.data.covariates import Rows
-from bayes_mnar.design.target_moments import OutcomeMoments, outcome_moments
+from bayes_mnar.data.covariates import EmpiricalCovariates
+from bayes_mnar.design.target_moments import OutcomeMoments, compute_outcome_moments
 from bayes_mnar.errors import DesignError, format_list
-from bayes_mnar.estimators.targets import Target, solve
+from bayes_mnar.estimators.targets import Target, fit_weighted_regression
 from bayes_mnar.model.basis import Basis
-from bayes_mnar.model.selection import mean_in_words
+from bayes_mnar.model.selection import describe_mean
 from bayes_mnar.model.terms import Units, require_finite
 from bayes_mnar.model.whitening import require_independent
 from bayes_mnar.numerics.compiled import Floats, Integers
@@ -31,9 +31,9 @@ _MIN_DESIGN_EFFECT = 0.02
 """Strata and clusters are taken to leave at least this share of independent units' variance."""
 
 
-def target_of(draws: Draws, formula: str | None) -> Target:
+def build_target(draws: Draws, formula: str | None) -> Target:
     """Return the target that `formula` names, and refuse one with covariates that `draws` lack."""
-    target = Target.of(draws.model, formula)
+    target = Target.from_formula(draws.model, formula)
     unknown = [name for name in target.model.covariates if name not in draws.model.covariates]
     if unknown:
         raise DesignError(
@@ -68,7 +68,7 @@ class Estimand:
     def compute_influence(self, frame: pd.DataFrame) -> Floats:
         """Return each coefficient's derivative in one unit's outcome, as (coefficients, rows)."""
         unweighted = self.inverse_information_rows @ self.basis(frame)
-        return unweighted * self.draws.covariates.weights(frame)
+        return unweighted * self.draws.covariates.get_relative_weights(frame)
 
     def compute_second_phase_variance(
         self, units: Units, moments: OutcomeMoments | None = None
@@ -78,7 +78,7 @@ class Estimand:
         That is ``influence^2 Pr(M = 1 | x) Var(y | x, M = 1)``, averaged over the coefficients,
         for the share of the missing values that were not skipped by respondents.
         """
-        moments = moments or outcome_moments(self.draws, units, self.target)
+        moments = moments or compute_outcome_moments(self.draws, units, self.target)
         squared_influence = np.mean(self.compute_influence(units.frame) ** 2, axis=0)
         return moments.missing_variance * squared_influence * (1 - self.skipped.of_missing)
 
@@ -100,7 +100,7 @@ class Estimand:
             noun = "coefficients" if len(self.names) > 1 else "coefficient"
             return f"the {noun} of {', '.join(self.names)}"
         if self.draws.model.outcome_family.is_discrete and not self.target.model.transform:
-            return f"the {mean_in_words(self.draws.model, self.draws.value_labels)}"
+            return f"the {describe_mean(self.draws.model, self.draws.value_labels)}"
         return str(self.target)
 
 
@@ -125,8 +125,8 @@ class _TargetFit(NamedTuple):
 
 def _fit_target(target: Target, terms: Floats, mean: Floats, weights: Floats) -> _TargetFit:
     """Regress the outcome's `mean` at each point on the target's `terms`."""
-    _, fitted, _ = solve(terms, mean, weights, logistic=target.logistic)
-    information = weights * (fitted * (1 - fitted) if target.logistic else 1.0)
+    _, fitted, _ = fit_weighted_regression(terms, mean, weights, logistic=target.is_logistic)
+    information = weights * (fitted * (1 - fitted) if target.is_logistic else 1.0)
     # The matrix is inverted with a unit diagonal, so that the terms' units do not matter.
     scale = np.sqrt(terms**2 @ information)[:, None]
     scaled_terms = terms / scale
@@ -136,8 +136,8 @@ def _fit_target(target: Target, terms: Floats, mean: Floats, weights: Floats) ->
 
 def _build_estimand(draws: Draws, target: Target, basis: Basis, fit: _TargetFit) -> Estimand:
     """Pick the coefficients of the target's first term, or its intercept if it has no other."""
-    first_term = next((term for term in basis.owners if term.degree), basis.owners[0])
-    is_wanted = np.array([term == first_term for term in basis.owners])
+    first_term = next((term for term in basis.column_terms if term.degree), basis.column_terms[0])
+    is_wanted = np.array([term == first_term for term in basis.column_terms])
     names = tuple(name for name, wanted in zip(basis.names, is_wanted, strict=True) if wanted)
     return Estimand(draws, target, basis, fit.inverse_information[is_wanted], names)
 
@@ -164,11 +164,11 @@ class VarianceTable:
     def __init__(self, draws: Draws, units: Units, mass: Floats, formula: str | None) -> None:
         """Fit the target's regression to the outcome's means, and compute the parts."""
         frame = units.frame
-        target = target_of(draws, formula)
-        basis = target.basis(frame)
-        moments = outcome_moments(draws, units, target)
+        target = build_target(draws, formula)
+        basis = target.build_basis(frame)
+        moments = compute_outcome_moments(draws, units, target)
         terms = basis(frame)
-        weights = mass * draws.covariates.weights(frame)
+        weights = mass * draws.covariates.get_relative_weights(frame)
         require_finite(terms, basis.names, frame.index, "Use a transform that is defined.")
         require_independent(terms, basis.names, "the target")
         fit = _fit_target(target, terms, moments.mean.mean(axis=0), weights)
@@ -176,12 +176,12 @@ class VarianceTable:
         self.estimand = _build_estimand(draws, target, basis, fit)
         self.mass = mass
         self.missing_probability = moments.missing_probability
-        self.hidden = self.estimand.compute_second_phase_variance(units, moments)
-        self.complete = self._compute_complete_data_variance(frame, moments, fit)
+        self.second_phase_variance = self.estimand.compute_second_phase_variance(units, moments)
+        self.complete_data_variance = self._compute_complete_data_variance(frame, moments, fit)
         # The other respondents substitute for those who skipped the item.
         of_missing, of_respondents = self.estimand.skipped
         self.skipped_variance = (
-            self.hidden @ mass * of_missing / (1 - of_missing) / (1 - of_respondents)
+            self.second_phase_variance @ mass * of_missing / (1 - of_missing) / (1 - of_respondents)
         )
 
     def compute_variance(self, recovery_probability: Floats) -> Floats:
@@ -190,8 +190,14 @@ class VarianceTable:
         It is infinite if a point that matters has the probability 0.
         """
         with np.errstate(divide="ignore", invalid="ignore"):
-            odds_against = np.where(self.hidden * self.mass > 0, 1 / recovery_probability - 1, 0.0)
-        return self.complete + self.skipped_variance + (self.hidden * odds_against) @ self.mass
+            odds_against = np.where(
+                self.second_phase_variance * self.mass > 0, 1 / recovery_probability - 1, 0.0
+            )
+        return (
+            self.complete_data_variance
+            + self.skipped_variance
+            + (self.second_phase_variance * odds_against) @ self.mass
+        )
 
     def _compute_complete_data_variance(
         self, frame: pd.DataFrame, moments: OutcomeMoments, fit: _TargetFit
@@ -207,15 +213,15 @@ class VarianceTable:
         influence = self.estimand.compute_influence(frame)
         by_point = (moments.variance + misfit**2) * np.mean(influence**2, axis=0) * self.mass
         covariates = self.estimand.draws.covariates
-        if not isinstance(covariates, Rows) or covariates.survey_design is None:
+        if not isinstance(covariates, EmpiricalCovariates) or covariates.survey_design is None:
             return by_point.sum(axis=1)
 
         survey = covariates.survey_design
-        rows = covariates.positions(frame, "The design's survey weights")
+        rows = covariates.require_positions(frame, "The design's survey weights")
         errors = self._add_observed_residuals(misfit.mean(axis=0), rows, moments, fit)
         contributions = influence * errors * self.mass  # Of shape (coefficients, points).
-        unsampled_share = 1 - survey.sampled_share[rows]
-        design_based = np.sum(survey.deviations(contributions, rows) ** 2)
+        unsampled_share = 1 - survey.sampling_fraction[rows]
+        design_based = np.sum(survey.compute_deviations(contributions, rows) ** 2)
         between_units = design_based - np.sum(contributions**2 @ unsampled_share)
         return np.maximum(
             by_point @ unsampled_share + between_units / len(contributions),

@@ -49,13 +49,13 @@ class OutcomeMoments(NamedTuple):
     """E[y | x, M = 0]."""
 
 
-def outcome_moments(draws: Draws, units: Units, target: Target) -> OutcomeMoments:
+def compute_outcome_moments(draws: Draws, units: Units, target: Target) -> OutcomeMoments:
     """Compute the outcome's moments at `units` under each draw, with the module's corrections."""
-    if draws.covariates.survey_design is not None and draws.origin is None:
+    if draws.covariates.survey_design is not None and draws.outcome_source is None:
         # A survey's equal rows have not been merged, and each set needs only one integral.
         first_rows, set_of_row = find_equal_rows(units.frame)
         if len(first_rows) < len(units):
-            by_set = outcome_moments(draws, units.take(first_rows), target)
+            by_set = compute_outcome_moments(draws, units.take(first_rows), target)
             return OutcomeMoments(*np.take(by_set, set_of_row, axis=2))
     study = draws.study
     if study is None:
@@ -66,7 +66,7 @@ def outcome_moments(draws: Draws, units: Units, target: Target) -> OutcomeMoment
         moments = _integrate_capped_moments(draws, units, target)
     else:
         moments = _integrate_moments(draws, units, target)
-    if draws.origin is not None or draws.model.response != target.model.response:
+    if draws.outcome_source is not None or draws.model.response != target.model.response:
         return moments
     is_weighted = study.survey_design is not None and np.ptp(study.survey_design.weights) > 0
     dispersion = _estimate_dispersion(study) if has_log_link or is_weighted else 1.0
@@ -154,7 +154,7 @@ def _estimate_dispersion(study: Study) -> float:
     tail for counts such as cigarettes a day, and the gamma far too short a one for costs.
     Under a survey the units count as they do in the variance, by their squared weights.
     """
-    law = study.units.law(study.fitted_values)
+    law = study.units.build_law(study.fitted_parameters)
     fitted_mean = law.mean[0]
     # One absurd mean, far out in a covariate, would be all of both sums. Planning caps those.
     is_used = ~study.missing & (fitted_mean <= np.nanmax(study.y))
@@ -178,14 +178,14 @@ def note_capped_means(draws: Draws) -> tuple[str, ...]:
     off the sum of the squared means, in one draw of twenty.
     """
     study = draws.study
-    if study is None or draws.origin is not None:
+    if study is None or draws.outcome_source is not None:
         return ()
     if not isinstance(draws.model.outcome_family, LogLink):
         return ()
     n_draws = max(min(_MAX_CELLS_CHECKED // len(study), _MAX_DRAWS_CHECKED), _MIN_DRAWS_CHECKED)
-    beta = draws.beta[draws.spaced(n_draws)]
+    beta = draws.beta[draws.space_evenly(n_draws)]
     large_log_mean = np.quantile(beta @ draws.typical_units.x, _CAP_QUANTILE, axis=1, keepdims=True)
-    planning_cap = np.inf if draws.most_log_mean is None else draws.most_log_mean
+    planning_cap = np.inf if draws.max_log_mean is None else draws.max_log_mean
     log_cap = np.minimum(large_log_mean + np.log(_CAP_MULTIPLE), planning_cap)
 
     log_excess = beta @ study.units.x - log_cap  # Of shape (draws, units).
@@ -195,7 +195,7 @@ def note_capped_means(draws: Draws) -> tuple[str, ...]:
     if is_altered.mean() < _MIN_SHARE_OF_DRAWS:
         return ()
 
-    rows = study.labels[(log_excess[is_altered] > 0).any(axis=0)]
+    rows = study.row_labels[(log_excess[is_altered] > 0).any(axis=0)]
     noun = "rows" if len(rows) > 1 else "row"
     text = (
         f"Under some draws the model gives {draws.model.outcome!r} an extreme mean in "

@@ -31,7 +31,7 @@ class Calibration:
     """The positions of the units that represent them."""
     weights: Floats
     """Every unit's design weight."""
-    chance: Floats
+    probability: Floats
     """Every unit's probability of being drawn."""
     terms: Floats
     """The terms z, of shape (terms, all units). The first is the intercept."""
@@ -39,28 +39,30 @@ class Calibration:
     """The ridge penalty on each term's coefficient, as a number of units."""
 
     @cached_property
-    def plain(self) -> Floats:
+    def initial_weights(self) -> Floats:
         """The drawn units' inverse probability weights, before the calibration."""
-        return self.weights[self.drawn] / self.chance[self.drawn]
+        return self.weights[self.drawn] / self.probability[self.drawn]
 
     @cached_property
-    def summands(self) -> Floats:
+    def weighted_pool_terms(self) -> Floats:
         """The pool's weighted terms, of shape (terms, pool). Their totals are to be met."""
         return self.terms[:, self.pool] * self.weights[self.pool]
 
     @property
     def calibrated_weights(self) -> Floats:
         """The drawn units' weights after the calibration."""
-        return self.plain * self._full_sample_fit.fitted[0]
+        return self.initial_weights * self._full_sample_fit.fitted[0]
 
-    def replicated(self, plain: Floats, totals: Floats) -> Floats:
+    def calibrate_replicates(self, initial_weights: Floats, totals: Floats) -> Floats:
         """Calibrate each replicate's initial weights to that replicate's totals.
 
-        `plain` and the result have the shape (replicates, drawn), and `totals` the shape
+        `initial_weights` and the result have the shape (replicates, drawn), and `totals` the shape
         (replicates, terms).
         """
-        fits = self._solve_for_factors(plain, totals, start=self._full_sample_fit.coefficients)
-        return plain * fits.fitted
+        fits = self._solve_for_factors(
+            initial_weights, totals, start=self._full_sample_fit.coefficients
+        )
+        return initial_weights * fits.fitted
 
     @property
     def leverage(self) -> Floats:
@@ -69,7 +71,7 @@ class Calibration:
         It is ``d z' (sum of d z z' + penalty)^-1 z``, for initial weights d with a mean of 1.
         """
         drawn_terms = self.terms[:, self.drawn]
-        relative_weights = self.plain / self.plain.mean()
+        relative_weights = self.initial_weights / self.initial_weights.mean()
         products = (drawn_terms * relative_weights) @ drawn_terms.T + np.diag(self._penalty)
         quadratic_forms = np.einsum("jd,jd->d", drawn_terms, np.linalg.solve(products, drawn_terms))
         return relative_weights * quadratic_forms
@@ -81,14 +83,16 @@ class Calibration:
 
     @cached_property
     def _full_sample_fit(self) -> BalancingFits:
-        pool_totals = self.summands.sum(axis=1)
-        return self._solve_for_factors(self.plain[None], pool_totals[None], start=None)
+        pool_totals = self.weighted_pool_terms.sum(axis=1)
+        return self._solve_for_factors(self.initial_weights[None], pool_totals[None], start=None)
 
     def _solve_for_factors(
         self, initial_weights: Floats, totals: Floats, start: Floats | None
     ) -> BalancingFits:
         """Find t and the factors exp(t'z) for each row of `initial_weights` and `totals`."""
-        mean_weight = self.plain.mean()  # The penalty is counted in units of average weight.
+        mean_weight = (
+            self.initial_weights.mean()
+        )  # The penalty is counted in units of average weight.
         return solve_balancing_equations(
             self.terms[:, self.drawn],
             initial_weights / mean_weight,
@@ -98,10 +102,10 @@ class Calibration:
         )
 
 
-def standing_for_all(weights: Floats, parts: Iterable[Calibration]) -> Floats:
+def transfer_pool_weights(weights: Floats, calibrations: Iterable[Calibration]) -> Floats:
     """Return the design `weights`, with the weight of each pool moved to its drawn units."""
     weights = weights.copy()
-    for calibration in parts:
+    for calibration in calibrations:
         weights[calibration.pool] = 0.0
         weights[calibration.drawn] = calibration.calibrated_weights
     return weights
@@ -139,4 +143,4 @@ class RakedWeights(NamedTuple):
         outcomes[:, self.rows] = self.factors * self.raking.compute_residuals(
             unweighted, row_weights
         )
-        return outcomes * self.leverage.inflation(influence)
+        return outcomes * self.leverage.compute_inflation(influence)

@@ -33,7 +33,7 @@ class DrawnTotals(NamedTuple):
     """The standard error of the first total, which is the weighted sum of y itself."""
 
 
-class Totals:
+class TotalsSampler:
     """A sampler of the totals that the imputed data sets are to have.
 
     It draws a standard normal shock for each of `count` data sets and each first-stage cluster, or
@@ -45,23 +45,23 @@ class Totals:
         self,
         samples: Sequence[DoubleSample],
         design: SurveyDesign | None,
-        count: int,
+        n_sets: int,
         rng: np.random.Generator,
     ) -> None:
         self._design = design
         self._rng = rng
         self._drawn = np.unique(np.concatenate([sample.drawn for sample in samples]))
         n_clusters = len(self._drawn if design is None else design.stages[0].stratum)
-        self._shocks = rng.standard_normal((count, n_clusters))
+        self._shocks = rng.standard_normal((n_sets, n_clusters))
 
-    def of(self, sample: DoubleSample) -> DrawnTotals:
+    def draw_totals(self, sample: DoubleSample) -> DrawnTotals:
         """Draw the sums of (weight x assisting term x y) over the second phase's undrawn units.
 
         Each draw is the double-sampling estimate of those sums, plus each cluster's part in their
         error times its shock.
         """
         drawn = sample.drawn
-        influence = sample.assisting * (sample.weights * sample.uncertain)
+        influence = sample.assisting_terms * (sample.weights * sample.in_second_phase)
         estimate = influence @ sample.completed - influence[:, drawn] @ sample.y[drawn]
 
         errors = sample.compute_second_phase_errors(influence)
@@ -69,7 +69,7 @@ class Totals:
         if self._design is None:
             shocks = shocks[:, self._drawn.searchsorted(drawn)]
         else:
-            errors = self._design.stages[0].totals(errors, drawn)
+            errors = self._design.stages[0].sum_by_cluster(errors, drawn)
 
         unseen_variance = sample.compute_unseen_variance(influence[:1])[0]
         if unseen_variance.any():
@@ -83,16 +83,18 @@ class Totals:
         return DrawnTotals(estimate + shocks @ errors.T, float(np.linalg.norm(errors[0])))
 
 
-def nearest(score: Floats, pool: Integers, rows: Integers, rng: np.random.Generator) -> Integers:
+def find_nearest_donors(
+    score: Floats, pool: Integers, recipients: Integers, rng: np.random.Generator
+) -> Integers:
     """Return each recipient's donors, of shape (recipients, donors).
 
-    For each of the `rows` they are a window of the `pool`, sorted by `score` and
+    For each of the `recipients` they are a window of the `pool`, sorted by `score` and
     centred on the recipient's own score. Ties are broken at random.
     """
     sorted_pool = pool[np.lexsort((rng.random(len(pool)), score[pool]))]
     sorted_scores = score[sorted_pool]
-    ties_start = sorted_scores.searchsorted(score[rows], "left")
-    ties_end = sorted_scores.searchsorted(score[rows], "right")
+    ties_start = sorted_scores.searchsorted(score[recipients], "left")
+    ties_end = sorted_scores.searchsorted(score[recipients], "right")
     n_donors = min(_N_DONORS, len(pool))
 
     # Among enough tied donors the window stays within them, so that groups do not mix.
@@ -104,7 +106,9 @@ def nearest(score: Floats, pool: Integers, rows: Integers, rng: np.random.Genera
     return sorted_pool[start[:, None] + np.arange(n_donors)]
 
 
-def tilted(y: Floats, terms: Floats, weights: Floats, total: Floats, give: Floats) -> Floats:
+def tilt_donor_probabilities(
+    y: Floats, terms: Floats, weights: Floats, target_totals: Floats, ridge: Floats
+) -> Floats:
     """Return donor probabilities in proportion to exp(y t'terms), with t set to meet the totals.
 
     Parameters
@@ -115,9 +119,9 @@ def tilted(y: Floats, terms: Floats, weights: Floats, total: Floats, give: Float
         The recipients' terms.
     weights : array of shape (recipients,)
         Their weights.
-    total : array of shape (columns, terms)
+    target_totals : array of shape (columns, terms)
         What the weighted sums of each term times the expected imputed value are to be.
-    give : array of shape (terms,)
+    ridge : array of shape (terms,)
         A slight ridge penalty on t, which keeps it finite where the donors cannot meet the totals.
 
     Returns
@@ -128,7 +132,7 @@ def tilted(y: Floats, terms: Floats, weights: Floats, total: Floats, give: Float
     n_columns = len(y)
     shares = weights / weights.sum()
     # The donors' own means are taken out, which leaves the probabilities as they are.
-    target_means = total / weights.sum() - y.mean(axis=2) @ (terms * shares).T
+    target_means = target_totals / weights.sum() - y.mean(axis=2) @ (terms * shares).T
     if n_columns > 1:  # The categories' shares add up to 1.
         target_means = target_means - target_means.mean(axis=0)
     tilting = _Tilting(
@@ -136,7 +140,7 @@ def tilted(y: Floats, terms: Floats, weights: Floats, total: Floats, give: Float
         terms=terms,
         shares=shares,
         target_means=target_means.ravel(),
-        penalty=linalg.block_diag(*[np.diag(give)] * n_columns),
+        penalty=linalg.block_diag(*[np.diag(ridge)] * n_columns),
     )
     # The last iterate serves even without convergence: the caller checks how far the totals miss.
     maximum = maximise(
@@ -148,10 +152,10 @@ def tilted(y: Floats, terms: Floats, weights: Floats, total: Floats, give: Float
     return maximum.step.probabilities
 
 
-def chosen(donors: Integers, chances: Floats, rng: np.random.Generator) -> Integers:
+def draw_donors(donors: Integers, probabilities: Floats, rng: np.random.Generator) -> Integers:
     """Draw one donor for each recipient. Both arrays have the shape (recipients, donors)."""
     uniforms = rng.random((len(donors), 1))
-    column = (chances.cumsum(axis=1)[:, :-1] < uniforms).sum(axis=1)
+    column = (probabilities.cumsum(axis=1)[:, :-1] < uniforms).sum(axis=1)
     return donors[np.arange(len(donors)), column]
 
 

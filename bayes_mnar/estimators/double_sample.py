@@ -19,7 +19,7 @@ from typing import Self
 import numpy as np
 
 from bayes_mnar.data.survey import Index, SurveyDesign
-from bayes_mnar.estimators.calibration import Calibration, RakedWeights, standing_for_all
+from bayes_mnar.estimators.calibration import Calibration, RakedWeights, transfer_pool_weights
 from bayes_mnar.estimators.raking import Margin, Raking
 from bayes_mnar.estimators.raking_leverage import RakingLeverage
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -47,44 +47,44 @@ class DoubleSample:
 
     y: Floats
     """The outcomes, with NaN where they are not known."""
-    uncertain: Flags
+    in_second_phase: Flags
     """The units whose outcome was left to the second phase."""
-    chance: Floats
+    probability: Floats
     """The probability that such a unit gives its outcome."""
     weights: Floats
     """Design weights, which are 0 outside the population of the estimate."""
     prediction: Floats
     """Any prediction of the outcome. It is a term of the assisting model m."""
-    further: Floats
-    """More terms for m, of shape (terms, units), as `scaled` gives them."""
-    wanted: int = 0
+    extra_terms: Floats
+    """More terms for m, of shape (terms, units), as `scale_terms` gives them."""
+    n_target_terms: int = 0
     """How many of them, from the first, belong to the target. They are never shrunk harder."""
     groups: Integers | None = None
     """Each unit's group, numbered from 0, if m has an intercept for each."""
-    ineligible: Flags | None = None
+    is_ineligible: Flags | None = None
     """The drawn units that proved to be outside the population, if any did. Their y is 0."""
     clusters: Integers | None = None
     """Each unit's cluster, if the second phase drew whole clusters."""
-    skipping: "DoubleSample | None" = None
+    skipped_sample: "DoubleSample | None" = None
     """If respondents skipped the item, the sample in which other respondents represent them."""
     margins: tuple[Margin, ...] = ()
     """The population's totals, if the estimates are raked to any."""
     design: SurveyDesign | None = None
     """The design of the first phase, which only the raking needs."""
-    unverified: "DoubleSample | None" = None
+    unverified_sample: "DoubleSample | None" = None
     """The sample of the units that gave this outcome and may be ineligible, if there are any."""
 
     @classmethod
-    def complete(cls, y: Floats, weights: Floats) -> Self:
+    def from_complete_data(cls, y: Floats, weights: Floats) -> Self:
         """Build a sample in which every outcome is known, so that it has no second phase."""
         ones = np.ones(len(y))
         return cls(
             y,
-            uncertain=np.zeros(len(y), dtype=bool),
-            chance=ones,
+            in_second_phase=np.zeros(len(y), dtype=bool),
+            probability=ones,
             weights=weights,
             prediction=ones,
-            further=np.zeros((0, len(y))),
+            extra_terms=np.zeros((0, len(y))),
         )
 
     # The units
@@ -92,44 +92,44 @@ class DoubleSample:
     @cached_property
     def drawn(self) -> Integers:
         """The positions of the second phase's units that gave their outcome."""
-        return np.flatnonzero(self.uncertain & ~np.isnan(self.y) & (self.weights > 0))
+        return np.flatnonzero(self.in_second_phase & ~np.isnan(self.y) & (self.weights > 0))
 
     @cached_property
-    def known(self) -> Flags:
+    def is_known(self) -> Flags:
         """The units that have an outcome, which the ineligible do not."""
         has_value = ~np.isnan(self.y)
-        return has_value if self.ineligible is None else has_value & ~self.ineligible
+        return has_value if self.is_ineligible is None else has_value & ~self.is_ineligible
 
     @cached_property
-    def answered(self) -> Integers:
+    def eligible_drawn(self) -> Integers:
         """The positions of the `drawn` units that are eligible."""
-        return self.drawn[self.known[self.drawn]]
+        return self.drawn[self.is_known[self.drawn]]
 
     def _find_pool(self) -> Integers:
         """Return the positions of the population's units that were left to the second phase."""
-        return np.flatnonzero(self.uncertain & (self.weights > 0))
+        return np.flatnonzero(self.in_second_phase & (self.weights > 0))
 
     # Related samples
 
     @property
     def strata(self) -> tuple["DoubleSample", ...]:
         """The sample and those within it. Each completes the units of its own second phase."""
-        samples = (self, self.skipping, self.unverified)
+        samples = (self, self.skipped_sample, self.unverified_sample)
         return tuple(sample for sample in samples if sample is not None)
 
     @property
     def outcome_strata(self) -> tuple["DoubleSample", ...]:
         """The `strata` whose units may lack the outcome, and not only their eligibility."""
-        return (self,) if self.skipping is None else (self, self.skipping)
+        return (self,) if self.skipped_sample is None else (self, self.skipped_sample)
 
-    def alone(self) -> Self:
+    def without_inner_samples(self) -> Self:
         """Return this sample without those within it."""
-        return replace(self, skipping=None, unverified=None)
+        return replace(self, skipped_sample=None, unverified_sample=None)
 
     @cached_property
     def eligibility(self) -> Self | None:
         """The same sample with being eligible as its outcome, if some contacts were not."""
-        return None if self.ineligible is None else self.with_outcome(np.ones(len(self.y)))
+        return None if self.is_ineligible is None else self.with_outcome(np.ones(len(self.y)))
 
     def with_outcome(self, y: Floats) -> Self:
         """Return the same sample with a function of its outcomes, such as an indicator.
@@ -138,13 +138,17 @@ class DoubleSample:
         """
         other = replace(
             self,
-            y=np.where(self.known, y, self.y),
-            skipping=None if self.skipping is None else self.skipping.with_outcome(y),
-            unverified=None if self.unverified is None else self.unverified.with_outcome(y),
+            y=np.where(self.is_known, y, self.y),
+            skipped_sample=None
+            if self.skipped_sample is None
+            else self.skipped_sample.with_outcome(y),
+            unverified_sample=None
+            if self.unverified_sample is None
+            else self.unverified_sample.with_outcome(y),
         )
         # The cached properties that do not depend on the outcome are shared.
         vars(other)["drawn"] = self.drawn
-        vars(other)["assisting"] = self.assisting
+        vars(other)["assisting"] = self.assisting_terms
         vars(other)["_drawn_terms"] = self._drawn_terms
         vars(other)["_fitting_weights"] = self._fitting_weights
         vars(other)["_inverse_products"] = self._inverse_products
@@ -152,7 +156,7 @@ class DoubleSample:
             vars(other)["raked"] = self.raked
         return other
 
-    def with_added(self, amounts: Floats) -> Self:
+    def with_shift(self, amounts: Floats) -> Self:
         """Return the same sample with `amounts` added to its predicted and completed values."""
         other = copy(self)
         vars(other)["predicted"] = self.predicted + amounts
@@ -162,7 +166,7 @@ class DoubleSample:
     # The assisting model m. Its coefficients are those of its terms, and then those of any groups.
 
     @cached_property
-    def assisting(self) -> Floats:
+    def assisting_terms(self) -> Floats:
         """The terms of m, of shape (terms, units): 1, the prediction, and the extra terms.
 
         The prediction is standardised over the drawn units, and is 0 if it does not vary there.
@@ -172,16 +176,16 @@ class DoubleSample:
             standardised = (self.prediction - at_drawn.mean()) / at_drawn.std()
         else:
             standardised = 0 * self.prediction
-        return np.vstack([np.ones(len(self.y)), standardised, self.further])
+        return np.vstack([np.ones(len(self.y)), standardised, self.extra_terms])
 
     @cached_property
     def shrinkage(self) -> Floats:
         """The ridge penalty on each term of m, as the number of units that pull it towards 0."""
         n_drawn = max(len(self.drawn), 1)
-        n_precision_terms = len(self.further) - self.wanted
+        n_precision_terms = len(self.extra_terms) - self.n_target_terms
         on_prediction = max(_UNITS_FOR_FREE_SLOPE - n_drawn, 0) ** 2
-        crowding = max(_UNITS_PER_TERM * len(self.further) / n_drawn, 1)
-        on_target_terms = np.full(self.wanted, _SHRINKAGE)
+        crowding = max(_UNITS_PER_TERM * len(self.extra_terms) / n_drawn, 1)
+        on_target_terms = np.full(self.n_target_terms, _SHRINKAGE)
         on_precision_terms = np.full(n_precision_terms, _SHRINKAGE * crowding**2)
         return np.concatenate([[0.0, on_prediction], on_target_terms, on_precision_terms])
 
@@ -194,11 +198,11 @@ class DoubleSample:
 
     @cached_property
     def _drawn_terms(self) -> Floats:
-        return self.assisting.take(self.drawn, axis=1)
+        return self.assisting_terms.take(self.drawn, axis=1)
 
     def _get_terms(self, rows: Index) -> Floats:
         """Return the terms of m at these units. Those of the drawn units are cached."""
-        return self._drawn_terms if rows is self.drawn else self.assisting[:, rows]
+        return self._drawn_terms if rows is self.drawn else self.assisting_terms[:, rows]
 
     def _sum_by_term(self, values: Floats, rows: Index) -> Floats:
         """Return ``values @ X`` for the design matrix X of m at the units `rows`.
@@ -215,7 +219,7 @@ class DoubleSample:
 
     def _evaluate_model(self, coefficients: Floats, rows: Index) -> Floats:
         """Return m at the units `rows`, for each row of `coefficients`."""
-        n_terms = len(self.assisting)
+        n_terms = len(self.assisting_terms)
         values = coefficients[:, :n_terms] @ self._get_terms(rows)
         if self.groups is None:
             return values
@@ -224,7 +228,7 @@ class DoubleSample:
     @cached_property
     def _fitting_weights(self) -> Floats:
         """The drawn units' design weights over their probabilities, scaled to a mean of 1."""
-        weights = (self.weights / self.chance)[self.drawn]
+        weights = (self.weights / self.probability)[self.drawn]
         return weights / (weights.mean() if len(weights) else 1.0)
 
     @cached_property
@@ -262,7 +266,7 @@ class DoubleSample:
         is_unknown = np.isnan(self.y)
         values = np.where(is_unknown, self.fitted, self.y) if is_unknown.any() else self.y
         for stratum in self.strata[1:]:
-            values = np.where(stratum.uncertain, stratum.predicted, values)
+            values = np.where(stratum.in_second_phase, stratum.predicted, values)
         return values
 
     @cached_property
@@ -275,7 +279,7 @@ class DoubleSample:
         for stratum in self.strata:
             drawn = stratum.drawn
             residuals = stratum.y[drawn] - stratum.fitted[drawn]
-            values[drawn] += residuals * (1 / stratum.chance[drawn] - 1)
+            values[drawn] += residuals * (1 / stratum.probability[drawn] - 1)
         return values
 
     def compute_outcome_weights(self, influence: Floats) -> Floats:
@@ -284,8 +288,8 @@ class DoubleSample:
         It is the unit's influence over its probability, plus the regression adjustment for the
         amount by which those weights miss the second phase's totals of the terms of m.
         """
-        expanded = influence[:, self.drawn] / self.chance[self.drawn]
-        pool_totals = self._sum_by_term(influence * self.uncertain, slice(None))
+        expanded = influence[:, self.drawn] / self.probability[self.drawn]
+        pool_totals = self._sum_by_term(influence * self.in_second_phase, slice(None))
         shortfall = pool_totals - self._sum_by_term(expanded, self.drawn)
         adjustment = self._evaluate_model(shortfall @ self._inverse_products, self.drawn)
         return expanded + adjustment * self._fitting_weights
@@ -295,26 +299,31 @@ class DoubleSample:
         final_weights = weights.copy()
         for stratum in self.strata:
             final_weights[stratum.drawn] = stratum.compute_outcome_weights(weights[None])[0]
-        return final_weights * self.known
+        return final_weights * self.is_known
 
     @cached_property
     def calibration(self) -> Calibration:
         """Positive weights for the drawn units, equal to `compute_final_weights` to first order."""
         return Calibration(
-            self._find_pool(), self.drawn, self.weights, self.chance, self.assisting, self.shrinkage
+            self._find_pool(),
+            self.drawn,
+            self.weights,
+            self.probability,
+            self.assisting_terms,
+            self.shrinkage,
         )
 
     @cached_property
     def raked(self) -> RakedWeights:
         """The calibrated weights of all strata, raked to the `margins`."""
         calibrations = [stratum.calibration for stratum in self.strata if len(stratum.drawn)]
-        weights = standing_for_all(self.weights, calibrations) * self.known
+        weights = transfer_pool_weights(self.weights, calibrations) * self.is_known
         rows = np.flatnonzero(weights > 0)
-        raking = Raking.of(self.margins, rows)
-        raking_factors = raking.factors(weights[rows])
+        raking = Raking.from_margins(self.margins, rows)
+        raking_factors = raking.compute_factors(weights[rows])
         weights[rows] *= raking_factors
-        is_subsampled = self.uncertain & (self.chance < 1)
-        leverage = RakingLeverage.compute(raking, rows, weights, self.design, is_subsampled)
+        is_subsampled = self.in_second_phase & (self.probability < 1)
+        leverage = RakingLeverage.from_raking(raking, rows, weights, self.design, is_subsampled)
         return RakedWeights(rows, weights, raking_factors, raking, leverage)
 
     # Errors of the estimates
@@ -346,7 +355,7 @@ class DoubleSample:
         """
         errors = np.zeros(influence.shape)
         for stratum in self.strata:
-            spread = np.sqrt(1 - stratum.chance[stratum.drawn]) * stratum._adjusted_residuals
+            spread = np.sqrt(1 - stratum.probability[stratum.drawn]) * stratum._adjusted_residuals
             errors[:, stratum.drawn] = stratum.compute_outcome_weights(influence) * spread
         return errors
 
@@ -354,35 +363,37 @@ class DoubleSample:
         """Return the variance from events that the follow-up may have missed, as (estimates, 2).
 
         The columns are for errors below and above the estimate. Each is the result of
-        `unseen` times the square of the typical weight with which a drawn unit
+        `compute_unseen_allowance` times the square of the typical weight with which a drawn unit
         represents others. Units that raise the estimate and those that lower it, such as two arms,
         are judged apart.
         """
         pool = self._find_pool()
-        odds_against = 1 / self.chance[pool] - 1
-        drawn_outcomes = self.y[self.answered]
+        odds_against = 1 / self.probability[pool] - 1
+        drawn_outcomes = self.y[self.eligible_drawn]
         variances = np.zeros((len(influence), 2))
         for estimate, unit_influence in enumerate(influence):
             for sign in (1, -1):
                 size = np.maximum(sign * unit_influence[pool], 0)
                 if not size.any():
                     continue
-                is_on_this_side = sign * unit_influence[self.answered] > 1e-9 * size.max()
+                is_on_this_side = sign * unit_influence[self.eligible_drawn] > 1e-9 * size.max()
                 weight = self._compute_sampling_variance(size, pool, odds_against) / size.sum()
-                allowance = unseen(drawn_outcomes[is_on_this_side], self._possible_outcomes)
+                allowance = compute_unseen_allowance(
+                    drawn_outcomes[is_on_this_side], self._possible_outcomes
+                )
                 if sign < 0:  # A higher outcome then lowers the estimate.
                     allowance = allowance[::-1]
                 variances[estimate] += weight**2 * allowance
         return variances
 
-    def effective_size(self, influence: Floats) -> Floats:
+    def compute_effective_size(self, influence: Floats) -> Floats:
         """Return the second phase's effective sample size for each estimate.
 
         That many equally likely draws from a very large pool would be as precise. Without clusters
         it is ``(sum a)^2 / sum a^2 (1 / probability - 1)``, over the pool's absolute influences a.
         """
         pool = self._find_pool()
-        odds_against = 1 / self.chance[pool] - 1
+        odds_against = 1 / self.probability[pool] - 1
         sizes = np.abs(influence[:, pool])
         variances = [self._compute_sampling_variance(size, pool, odds_against) for size in sizes]
         return sizes.sum(axis=1) ** 2 / np.maximum(np.array(variances), 1e-300)
@@ -405,19 +416,19 @@ class DoubleSample:
     @cached_property
     def _possible_outcomes(self) -> Floats:
         """The known outcomes. If they are all 0 or all 1, the outcome is taken to be binary."""
-        outcomes = self.y[self.known]
+        outcomes = self.y[self.is_known]
         if len(outcomes) and not np.ptp(outcomes) and outcomes[0] in (0, 1):
             return np.array([0.0, 1.0])
         return outcomes
 
 
-def scaled(terms: Floats, at: Index = slice(None)) -> Floats:
+def scale_terms(terms: Floats, rows: Index = slice(None)) -> Floats:
     """Centre each term, and divide it by its range if it has two values, or else by 2 sd.
 
-    `terms` has the shape (terms, units), and the result holds only the units `at`. The centre and
+    `terms` has the shape (terms, units), and the result holds only the units `rows`. The centre and
     the scale come from all units, or from an evenly spaced subset if there are very many.
     """
-    scaled_terms = np.array(terms[:, at], dtype=float, order="C")
+    scaled_terms = np.array(terms[:, rows], dtype=float, order="C")
     for scaled_term, term in zip(scaled_terms, terms, strict=True):
         subset = term[:: len(term) // _MAX_ROWS_FOR_SCALING + 1]
         centre = subset.mean()
@@ -437,7 +448,7 @@ def _has_two_values_at_most(values: Floats) -> bool:
     return bool(np.isin(values, (values.min(), values.max())).all())
 
 
-def unseen(drawn: Floats, possible: Floats) -> Floats:
+def compute_unseen_allowance(drawn: Floats, possible: Floats) -> Floats:
     """Return how far below and above the `drawn` outcomes one more may lie, as two mean squares.
 
     A sample without an event shows no variance, although the next unit may have one. So, like Fay

@@ -16,16 +16,16 @@ import pandas as pd
 
 from bayes_mnar import limits
 from bayes_mnar.aliases import FilePath
-from bayes_mnar.data.columns import covariate_frame
+from bayes_mnar.data.columns import read_covariate_frame
 from bayes_mnar.data.study import Study, collect_codebook
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, format_list, merge_outcome_notes, warn
 from bayes_mnar.estimators.double_sample import DoubleSample
-from bayes_mnar.estimators.population_estimates import Regression, unsupported
+from bayes_mnar.estimators.population_estimates import Regression, find_unsupported_coefficients
 from bayes_mnar.estimators.rubins_rules import Analysis, Pooled, pool_results
-from bayes_mnar.estimators.targets import Target, formula_for, outcomes_in
-from bayes_mnar.files.labels import value_labels
-from bayes_mnar.files.writing import write_long
+from bayes_mnar.estimators.targets import Target, select_outcome_formula, split_formula_by_outcome
+from bayes_mnar.files.labels import get_value_labels
+from bayes_mnar.files.writing import write_long_imputations
 from bayes_mnar.frames import require_columns
 from bayes_mnar.model.terms import require_finite
 from bayes_mnar.model.whitening import require_independent
@@ -83,7 +83,7 @@ class Imputations(Result):
             varies = np.isnan(outcome.known)
             is_ever_eligible = ~np.isnan(outcome.values).all(axis=0)
             is_imputed[varies] |= outcome.study.missing[varies] & is_ever_eligible
-        return pd.Series(is_imputed, self.study.labels, name="imputed")
+        return pd.Series(is_imputed, self.study.row_labels, name="imputed")
 
     def __len__(self) -> int:
         """Return the number of data sets."""
@@ -111,7 +111,7 @@ class Imputations(Result):
         if study.survey_design is not None:
             for name, column in study.survey_design.columns.take(study.positions).items():
                 columns.setdefault(name, column.array)
-        labels = study.labels
+        labels = study.row_labels
         if labels.name in columns:
             labels = labels.rename(None)
         return pd.DataFrame(columns, index=labels)
@@ -170,7 +170,9 @@ class Imputations(Result):
         """Refuse a formula whose left side names something other than an imputed outcome."""
         imputed_names = {outcome.name for outcome in self.parts}
         imputed_names |= {outcome.study.column for outcome in self.parts}
-        not_imputed = [name for name in outcomes_in(formula) if name not in imputed_names]
+        not_imputed = [
+            name for name in split_formula_by_outcome(formula) if name not in imputed_names
+        ]
         if not_imputed:
             raise ModelError(
                 f"{format_list(not_imputed)} was not imputed. Give pool a function that computes "
@@ -191,7 +193,9 @@ class Imputations(Result):
         for outcome in self.parts:
             name = outcome.name
             notes[name] = []
-            outcome_formula = formula_for(formula or self.target, name, outcome.study.column)
+            outcome_formula = select_outcome_formula(
+                formula or self.target, name, outcome.study.column
+            )
             if not formula and (is_joint or outcome_formula is None):
                 mean = outcome.pool(incomplete_data, None, None if is_joint else link, level)
                 means.append(mean.table.set_axis([name]) if is_joint else mean.table)
@@ -221,12 +225,12 @@ class Imputations(Result):
             The file.
         """
         tables = [self._build_table(index) for index in (None, *range(len(self)))]
-        labels = {} if self.others is None else value_labels(self.others)
+        labels = {} if self.others is None else get_value_labels(self.others)
         labels |= self.study.sample.value_labels
         codebook = collect_codebook([outcome.study for outcome in self.parts], self.others)
         if self.others is not None:  # The cells that were declared missing are found by row.
             tables = [table.set_axis(self.others.index) for table in tables]
-        return write_long(
+        return write_long_imputations(
             tables,
             path,
             overwrite=overwrite,
@@ -290,7 +294,7 @@ class ImputedOutcome:
     """The outcomes in the units of their column, NaN where the data sets differ."""
     values: Floats
     """Shape (data sets, imputed rows), in the same units. NaN marks a unit as ineligible."""
-    matched: tuple[str, ...] | None = None
+    matched_terms: tuple[str, ...] | None = None
     """The terms whose imputed totals are the follow-up's. None for values from a posterior."""
 
     @property
@@ -309,7 +313,7 @@ class ImputedOutcome:
 
         Where the imputed totals are the follow-up's, it rests on the recovered outcomes alone.
         """
-        if self.matched is None:
+        if self.matched_terms is None:
             return np.inf
         return max(int(self.is_recovered.sum()) - 1, 1)
 
@@ -336,9 +340,9 @@ class ImputedOutcome:
 
         The covariates come from `data`, which has a row for each unit of the study.
         """
-        target = Target.of(self.study.model, formula, link)
+        target = Target.from_formula(self.study.model, formula, link)
         covariates = self._read_covariates(data, target)
-        basis = target.basis(covariates)
+        basis = target.build_basis(covariates)
         terms = basis(covariates)
         names = basis.names if target.model.covariates else ("mean",)
         require_finite(terms, names, data.index, "Use a transform that is defined for every row.")
@@ -347,7 +351,7 @@ class ImputedOutcome:
         analyses = []
         for index in range(len(self.values)):
             fit = self._fit_data_set(index, target, terms, data.index)
-            intervals = fit.linearised.intervals(level)
+            intervals = fit.linearised.compute_intervals(level)
             estimates = pd.Series(intervals.estimate, names)
             analyses.append(Analysis(estimates, intervals.se, intervals.freedom))
         design = self.study.survey_design
@@ -358,14 +362,16 @@ class ImputedOutcome:
             max_between_df=self.max_between_df,
             is_finite_population=design is not None and bool(design.stages[0].fraction.any()),
         )
-        if self.matched is None:
+        if self.matched_terms is None:
             return pooled
 
         # Donors are only as good as the follow-up. The last data set's fit stands for all.
         table = pooled.to_frame()
         notes = list(pooled.notes)
         is_unknown = np.isnan(self.known) & self.study.recoverable
-        is_unsupported = unsupported(terms, fit.influence, self.is_recovered, is_unknown)
+        is_unsupported = find_unsupported_coefficients(
+            terms, fit.influence, self.is_recovered, is_unknown
+        )
         if is_unsupported.any():
             table.loc[is_unsupported] = np.nan
             text = (
@@ -373,7 +379,7 @@ class ImputedOutcome:
                 "outcome was recovered in a group on which it depends. Merge groups."
             )
             notes.append(warn(text))
-        unmatched = [name for name in basis.names if name not in self.matched]
+        unmatched = [name for name in basis.names if name not in self.matched_terms]
         if unmatched:
             text = (
                 f"The imputations were not matched to the follow-up on {format_list(unmatched)}, "
@@ -388,8 +394,8 @@ class ImputedOutcome:
         require_columns(data, target.model.covariates)
         covariates = data[list(target.model.covariates)].copy()
         for name in covariates:
-            covariates[name] = self.study.sample.codes.blank(covariates[name])
-        return covariate_frame(covariates, target.model)
+            covariates[name] = self.study.sample.codes.blank_missing(covariates[name])
+        return read_covariate_frame(covariates, target.model)
 
     def _fit_data_set(
         self, index: int, target: Target, terms: Floats, row_labels: pd.Index
@@ -401,12 +407,12 @@ class ImputedOutcome:
         require_finite(y[None], (target.model.response,), row_labels, "Pool it as it is.")
         design = self.study.survey_design
         weights = np.ones(len(y)) if design is None else design.weights
-        sample = DoubleSample.complete(y, weights * is_eligible)
-        return Regression(sample, design, terms, logistic=target.logistic)
+        sample = DoubleSample.from_complete_data(y, weights * is_eligible)
+        return Regression(sample, design, terms, logistic=target.is_logistic)
 
 
-def require_room(count: int, rows: int) -> None:
-    """Refuse `count` data sets of `rows` imputed values if they do not fit in memory."""
+def require_memory_for_imputations(n_sets: int, n_rows: int) -> None:
+    """Refuse `n_sets` data sets of `n_rows` imputed values if they do not fit in memory."""
     limits.require_within(
-        count * rows, _MAX_IMPUTED_VALUES, "imputed values", "Ask for fewer sets."
+        n_sets * n_rows, _MAX_IMPUTED_VALUES, "imputed values", "Ask for fewer sets."
     )

@@ -46,33 +46,33 @@ class Linearised:
 
     estimate: Floats
     """Of shape (estimates,)."""
-    parts: Floats
+    pieces: Floats
     """The pieces of the error, of shape (estimates, units or clusters)."""
-    restored: Floats
+    restored_pieces: Floats
     """Further pieces: those of the second phase that a finite population correction removed."""
-    missed: Floats
+    unseen_variance: Floats
     """The variance from events that may have been missed, with columns for below and above."""
-    most: int
+    design_df: int
     """The degrees of freedom of the design, which no estimate's exceed."""
-    bare: Flags
+    lacks_variance: Flags
     """The estimates whose variance the data cannot show."""
 
     @cached_property
     def se(self) -> Floats:
         """The standard errors, which are NaN where the data cannot show the variance."""
         variance = (
-            np.einsum("ji,ji->j", self.parts, self.parts)
-            + np.einsum("ji,ji->j", self.restored, self.restored)
-            + self.missed.sum(axis=1)
+            np.einsum("ji,ji->j", self.pieces, self.pieces)
+            + np.einsum("ji,ji->j", self.restored_pieces, self.restored_pieces)
+            + self.unseen_variance.sum(axis=1)
         )
-        return np.where(self.bare, np.nan, np.sqrt(variance))
+        return np.where(self.lacks_variance, np.nan, np.sqrt(variance))
 
-    def intervals(self, level: float) -> Intervals:
+    def compute_intervals(self, level: float) -> Intervals:
         """Return the estimates with their intervals at this confidence level."""
         low, high = self._compute_limits((1 - level) / 2)
         return Intervals(self.estimate, self.se, low, high, self._error_shape.df)
 
-    def pvalues(self) -> Floats:
+    def compute_pvalues(self) -> Floats:
         """Return, for each estimate, 1 less the confidence level at which its interval reaches 0.
 
         That level is found by bisection on its normal score.
@@ -86,18 +86,18 @@ class Linearised:
             step /= 2
         return np.where(np.isnan(self.se), np.nan, 2 * special.ndtr(-score))
 
-    def bias_of(self, estimate: Floats, parts: Floats) -> "Linearised":
+    def estimate_bias(self, estimate: Floats, pieces: Floats) -> "Linearised":
         """Return the bias of other estimates from the same first phase: they less these.
 
-        `estimate` and `parts` are the other estimates and the pieces of their errors.
+        `estimate` and `pieces` are the other estimates and the pieces of their errors.
         """
         return Linearised(
             estimate - self.estimate,
-            parts - self.parts,
-            -self.restored,
-            self.missed[:, ::-1],
-            self.most,
-            self.bare | np.isnan(estimate),
+            pieces - self.pieces,
+            -self.restored_pieces,
+            self.unseen_variance[:, ::-1],
+            self.design_df,
+            self.lacks_variance | np.isnan(estimate),
         )
 
     @cached_property
@@ -106,12 +106,12 @@ class Linearised:
 
         They are ``2 / (sum d^4 / (sum d^2)^2 - 1 / n)`` and ``sum d^3 / (sum d^2)^1.5``.
         """
-        squares = self.parts * self.parts
+        squares = self.pieces * self.pieces
         n_pieces = squares.shape[1]
         variance = np.maximum(squares.sum(axis=1), 1e-150)
         relative_variance = np.einsum("ji,ji->j", squares, squares) / variance**2 - 1 / n_pieces
-        df = np.clip(2 / np.maximum(relative_variance, 1e-12), 1, self.most)
-        skewness = np.einsum("ji,ji->j", squares, self.parts) / variance**1.5
+        df = np.clip(2 / np.maximum(relative_variance, 1e-12), 1, self.design_df)
+        skewness = np.einsum("ji,ji->j", squares, self.pieces) / variance**1.5
         return _ErrorShape(df, skewness)
 
     def _compute_limits(self, tail: Floats | float) -> tuple[Floats, Floats]:
@@ -123,13 +123,13 @@ class Linearised:
         shape = self._error_shape
         t_quantile = -special.stdtrit(shape.df, tail)
         cornish_fisher = shape.skewness * (2 * special.ndtri(tail) ** 2 + 1) / 6
-        unseen_below, unseen_above = np.sqrt(self.missed.T)
+        unseen_below, unseen_above = np.sqrt(self.unseen_variance.T)
         low = self.estimate - self.se * (t_quantile - np.minimum(cornish_fisher, 0)) - unseen_below
         high = self.estimate + self.se * (t_quantile + np.maximum(cornish_fisher, 0)) + unseen_above
         return low, high
 
 
-def joint_covariance(pairs: Sequence[tuple[Linearised, Linearised]]) -> Floats:
+def compute_joint_covariance(pairs: Sequence[tuple[Linearised, Linearised]]) -> Floats:
     """Return the covariance matrix of all the estimates and then all their biases.
 
     Each pair holds some estimates and their biases. Rows and columns without a variance are NaN.
@@ -137,9 +137,9 @@ def joint_covariance(pairs: Sequence[tuple[Linearised, Linearised]]) -> Floats:
     estimates = [estimate for estimate, _ in pairs]
     biases = [bias for _, bias in pairs]
     stacked = [*estimates, *biases]
-    pieces = np.vstack([np.hstack([block.parts, block.restored]) for block in stacked])
+    pieces = np.vstack([np.hstack([block.pieces, block.restored_pieces]) for block in stacked])
     # An unseen event moves an estimate and its bias by the same amount, in opposite directions.
-    unseen = linalg.block_diag(*(np.diag(block.missed.sum(axis=1)) for block in estimates))
+    unseen = linalg.block_diag(*(np.diag(block.unseen_variance.sum(axis=1)) for block in estimates))
     covariance = pieces @ pieces.T + np.kron([[1, -1], [-1, 1]], unseen)
-    lacks_variance = np.concatenate([block.bare for block in stacked])
+    lacks_variance = np.concatenate([block.lacks_variance for block in stacked])
     return np.where(lacks_variance | lacks_variance[:, None], np.nan, covariance)

@@ -14,8 +14,8 @@ import numpy as np
 from bayes_mnar.data.survey import Index, SurveyDesign
 from bayes_mnar.estimators.double_sample import DoubleSample
 from bayes_mnar.estimators.intervals import Intervals, Linearised
-from bayes_mnar.estimators.targets import solve
-from bayes_mnar.model.whitening import spanning
+from bayes_mnar.estimators.targets import fit_weighted_regression
+from bayes_mnar.model.whitening import compute_weighted_whitener
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
 _NEGLIGIBLE_INFLUENCE = 0.02
@@ -64,7 +64,7 @@ class Regression:
         self._is_logistic = logistic
         self._eligibility = None if sample.eligibility is None else sample.eligibility.completed
 
-        fit = solve(
+        fit = fit_weighted_regression(
             terms, sample.completed, sample.weights, logistic=logistic, eligible=self._eligibility
         )
         self.estimate = fit.coefficients
@@ -84,7 +84,7 @@ class Regression:
         """
         raked = self.sample.raked
         y = np.nan_to_num(self.sample.y)
-        fit = solve(self._terms, y, raked.weights, logistic=self._is_logistic)
+        fit = fit_weighted_regression(self._terms, y, raked.weights, logistic=self._is_logistic)
         self.estimate = fit.coefficients
         self._fitted = fit.fitted
         self._raked_influence = fit.influence
@@ -103,7 +103,7 @@ class Regression:
         restored_pieces = self._compute_restored_pieces()
         return Linearised(
             self.estimate,
-            self.parts,
+            self.pieces,
             restored_pieces,
             np.sum(unseen_variances, axis=0),
             design_df,
@@ -111,7 +111,7 @@ class Regression:
         )
 
     @cached_property
-    def parts(self) -> Floats:
+    def pieces(self) -> Floats:
         """Independent pieces of each coefficient's error, of shape (terms, units or clusters).
 
         The sum of their squares is the sandwich variance under the first phase's design.
@@ -122,7 +122,7 @@ class Regression:
         if self.design is None:
             n_units = len(self._in_domain)
             return errors * np.sqrt(n_units / (n_units - 1))
-        return self.design.deviations(errors, domain=self._in_domain)
+        return self.design.compute_deviations(errors, domain=self._in_domain)
 
     def _compute_errors(self, method: _ErrorMethod) -> Floats:
         """Return each unit's part in the coefficients' errors, as this `method` measures it.
@@ -144,9 +144,9 @@ class Regression:
         if self.design is None:
             df = max(int(self._in_domain.sum()) - len(self._terms), 1)
         else:
-            df = self.design.degrees_of_freedom(self._in_domain)
+            df = self.design.count_degrees_of_freedom(self._in_domain)
         if self._raked_residual_samples:
-            return self.sample.raked.leverage.limit_freedom(self._raked_influence, df)
+            return self.sample.raked.leverage.limit_degrees_of_freedom(self._raked_influence, df)
         return df
 
     def _find_coefficients_without_variance(self) -> Flags:
@@ -154,7 +154,7 @@ class Regression:
         mean_slope = self._fitted * (1 - self._fitted) if self._is_logistic else 1.0
         if self._eligibility is not None:
             mean_slope = mean_slope * self._eligibility
-        rests_on_one_cluster = in_one_cluster(
+        rests_on_one_cluster = find_single_cluster_coefficients(
             self.design, self._terms, self.influence, self.sample.weights, mean_slope
         )
         return rests_on_one_cluster | self.has_hidden_variance
@@ -164,7 +164,7 @@ class Regression:
         if self.design is None or not self.design.stages[0].fraction.any():
             return np.zeros((len(self.influence), 0))
         errors = self._compute_errors(DoubleSample.compute_conditional_errors)
-        return restored(self.design, errors, self.sample.clusters)
+        return compute_restored_pieces(self.design, errors, self.sample.clusters)
 
 
 class Distribution:
@@ -181,27 +181,29 @@ class Distribution:
             weights = sample.raked.weights * member
         else:
             weights = sample.compute_final_weights(sample.weights * member)
-        rows = np.flatnonzero(sample.known & (member > 0) & (sample.weights > 0))
+        rows = np.flatnonzero(sample.is_known & (member > 0) & (sample.weights > 0))
         sorted_rows = rows[np.argsort(sample.y[rows])]
         self._sorted_values = sample.y[sorted_rows]
         cumulative_shares = np.cumsum(weights[sorted_rows]) / weights[sorted_rows].sum()
         # A calibrated weight can be negative, and a distribution function must not fall.
         self._cdf = np.maximum.accumulate(cumulative_shares)
 
-    def quantile(self, shares: Floats) -> Floats:
+    def find_quantiles(self, shares: Floats) -> Floats:
         """Return the smallest values with these shares of the group at or below them."""
         positions = self._cdf.searchsorted(np.asarray(shares) - 1e-12)
         return self._sorted_values[np.minimum(positions, len(self._sorted_values) - 1)]
 
-    def is_cut_short(self, found: Intervals) -> bool:
+    def is_cut_short(self, interval: Intervals) -> bool:
         """Return whether a quantile's interval ends at the smallest or largest known outcome.
 
         An extreme value that several units share, as at the end of a scale, does not count.
         """
         values = self._sorted_values
-        return len(values) > 1 and bool(found.low[0] < values[1] or found.high[0] > values[-2])
+        return len(values) > 1 and bool(
+            interval.low[0] < values[1] or interval.high[0] > values[-2]
+        )
 
-    def intervals(
+    def estimate_quantile(
         self, share: float, design: SurveyDesign | None, level: float
     ) -> tuple[Intervals, Floats]:
         """Estimate the quantile at `share`, with Woodruff's (1952) interval.
@@ -209,24 +211,26 @@ class Distribution:
         The interval of the share at or below the estimate is mapped through the quantile function.
         The second result is the influence of each unit on that share, of shape (1, units).
         """
-        estimate = self.quantile(np.array([share]))
+        estimate = self.find_quantiles(np.array([share]))
         is_below = (self.sample.y <= estimate[0]).astype(float)
         fit = Regression(
             self.sample.with_outcome(is_below), design, self.member[None], logistic=False
         )
-        share_below = fit.linearised.intervals(level)
+        share_below = fit.linearised.compute_intervals(level)
         if np.isnan(share_below.se[0]):
             return share_below._replace(estimate=estimate), fit.influence
 
         # If the true share below the estimate is higher, the true quantile is lower.
-        low = self.quantile(share - (share_below.high - share_below.estimate))
-        high = self.quantile(share + (share_below.estimate - share_below.low))
+        low = self.find_quantiles(share - (share_below.high - share_below.estimate))
+        high = self.find_quantiles(share + (share_below.estimate - share_below.low))
         share_width = np.maximum(share_below.high - share_below.low, 1e-300)
         se = (high - low) * share_below.se / share_width
         return Intervals(estimate, se, low, high, share_below.freedom), fit.influence
 
 
-def unsupported(terms: Floats, influence: Floats, drawn: Index, unknown: Index) -> Flags:
+def find_unsupported_coefficients(
+    terms: Floats, influence: Floats, drawn: Index, unknown: Index
+) -> Flags:
     """Mark the coefficients that depend on a kind of `unknown` unit of which none was `drawn`.
 
     Such a kind is a combination of the `terms` that is 0 at every drawn unit, but not at every
@@ -237,7 +241,7 @@ def unsupported(terms: Floats, influence: Floats, drawn: Index, unknown: Index) 
     if not unknown_terms.any():
         return np.zeros(len(terms), dtype=bool)
     all_terms = np.hstack([unknown_terms, drawn_terms])
-    whitening = spanning(all_terms, np.ones(all_terms.shape[1]))
+    whitening = compute_weighted_whitener(all_terms, np.ones(all_terms.shape[1]))
     eigenvalues, eigenvectors = np.linalg.eigh(
         whitening @ drawn_terms @ drawn_terms.T @ whitening.T
     )
@@ -250,7 +254,7 @@ def unsupported(terms: Floats, influence: Floats, drawn: Index, unknown: Index) 
     return hidden_change > _NEGLIGIBLE_INFLUENCE * np.abs(unknown_influence).sum(axis=1)
 
 
-def in_one_cluster(
+def find_single_cluster_coefficients(
     design: SurveyDesign | None,
     terms: Floats,
     influence: Floats,
@@ -269,10 +273,10 @@ def in_one_cluster(
     is_random: Flags | bool = True
     if design is not None:
         stage = design.stages[0]
-        cluster_influence = stage.totals(cluster_influence)
-        cluster_terms = stage.totals(cluster_terms)
-        cluster_weights = stage.totals(cluster_weights[None])[0]
-        is_certain_stratum = (stage.sizes == 1) & (design.survey.lonely == "certainty")
+        cluster_influence = stage.sum_by_cluster(cluster_influence)
+        cluster_terms = stage.sum_by_cluster(cluster_terms)
+        cluster_weights = stage.sum_by_cluster(cluster_weights[None])[0]
+        is_certain_stratum = (stage.n_clusters == 1) & (design.survey.lonely == "certainty")
         is_random = ((stage.fraction < 1) & ~is_certain_stratum)[stage.stratum]
 
     weighted_leverage = np.einsum("jc,jc->c", cluster_influence, cluster_terms)
@@ -281,7 +285,7 @@ def in_one_cluster(
     return hidden_influence > 1e-6 * np.abs(influence).sum(axis=1)
 
 
-def restored_share(design: SurveyDesign, clusters: Integers | None) -> Floats:
+def compute_restored_share(design: SurveyDesign, clusters: Integers | None) -> Floats:
     """Return each unit's share of the second phase's variance that the design's formula omits.
 
     A finite population correction shrinks the variance of both phases, but is right only for the
@@ -290,16 +294,18 @@ def restored_share(design: SurveyDesign, clusters: Integers | None) -> Floats:
     stage = design.stages[0]
     if clusters is not None and np.bincount(design.stages[-1].cluster).max() == 1:
         return stage.fraction[stage.stratum[stage.cluster]]  # Units were sampled within them.
-    return design.sampled_share
+    return design.sampling_fraction
 
 
-def restored(design: SurveyDesign, errors: Floats, clusters: Integers | None) -> Floats:
+def compute_restored_pieces(
+    design: SurveyDesign, errors: Floats, clusters: Integers | None
+) -> Floats:
     """Return the pieces of the second phase's `errors` that a finite population correction omits.
 
     `errors` has the shape (estimates, units). The result has a column for each unit, or for each of
     the `clusters` if the second phase drew them whole.
     """
-    pieces = errors * np.sqrt(restored_share(design, clusters))
+    pieces = errors * np.sqrt(compute_restored_share(design, clusters))
     if clusters is None:
         return pieces
     return np.array([np.bincount(clusters, row) for row in pieces])

@@ -45,7 +45,7 @@ class Raking:
     """Each unit's cell."""
 
     @classmethod
-    def of(cls, margins: Sequence[Margin], rows: Integers) -> "Raking":
+    def from_margins(cls, margins: Sequence[Margin], rows: Integers) -> "Raking":
         """Set up the raking of the units `rows`. Raise DataError if they do not fit the totals."""
         cell = np.zeros(len(rows), np.int64)
         unit_margins = []
@@ -75,7 +75,7 @@ class Raking:
         """The summing matrix of shape (cells, units)."""
         return build_summing_matrix(self.cell, int(self.cell.max()) + 1)
 
-    def factors(self, weights: Floats) -> Floats:
+    def compute_factors(self, weights: Floats) -> Floats:
         """Return the factors that take `weights` to the totals, in the same shape.
 
         That shape is (units,), or (units, replicates) to rake each column. If the totals contradict

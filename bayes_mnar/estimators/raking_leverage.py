@@ -63,7 +63,7 @@ class RakingLeverage:
     """For each cluster, what the finite population correction leaves of its variance."""
 
     @classmethod
-    def compute(
+    def from_raking(
         cls,
         raking: Raking,
         rows: Integers,
@@ -84,7 +84,7 @@ class RakingLeverage:
             cluster = first_stage.cluster
             unsampled_share = 1 - first_stage.fraction[first_stage.stratum]
             if design.survey.lonely == "certainty":
-                unsampled_share[first_stage.sizes[first_stage.stratum] == 1] = 0.0
+                unsampled_share[first_stage.n_clusters[first_stage.stratum] == 1] = 0.0
             unsampled_share[cluster[is_second_phase & (weights > 0)]] = 1.0
         n_clusters = len(unsampled_share)
         row_cluster, row_weights = cluster[rows], weights[rows]
@@ -139,22 +139,22 @@ class RakingLeverage:
         """Return which estimates rest on a category that cannot show its variance."""
         return self._is_variance_hidden(influence, _UNCORRECTABLE_LEVERAGE)
 
-    def inflation(self, influence: Floats) -> Floats:
+    def compute_inflation(self, influence: Floats) -> Floats:
         """Return what multiplies each unit's residual, in the shape of `influence`."""
         factors = self.jackknife_factors[self.cluster]
         return np.where(self.needs_correction(influence)[:, None], factors, 1.0)
 
-    def limit_freedom(self, influence: Floats, freedom: int) -> int:
+    def limit_degrees_of_freedom(self, influence: Floats, df: int) -> int:
         """Return the design's degrees of freedom, or fewer if a corrected variance has fewer.
 
         A corrected variance has 1 / sum(share^2 * jackknife factor), over the clusters' shares.
         """
         is_corrected = self.needs_correction(influence)
         if not is_corrected.any():
-            return freedom
+            return df
         shares = self._compute_variance_shares(influence[is_corrected])
         concentration = (shares**2 @ self.jackknife_factors).max()
-        return int(np.clip(1 / max(concentration, 1e-12), 1, freedom))
+        return int(np.clip(1 / max(concentration, 1e-12), 1, df))
 
     def name_thin_categories(self) -> list[str]:
         """Name the categories that rest on one cluster, those that matter most first."""
@@ -203,7 +203,7 @@ def _find_unions_of_strata(raking: Raking, rows: Integers, design: SurveyDesign 
         return np.zeros(raking.indicators.shape[0], dtype=bool)
     first_stage = design.stages[0]
     stratum = first_stage.stratum[first_stage.cluster[rows]]
-    n_strata = len(first_stage.sizes)
+    n_strata = len(first_stage.n_clusters)
     answering_clusters = np.unique(first_stage.cluster[rows])
     is_lonely = np.bincount(first_stage.stratum[answering_clusters], minlength=n_strata) < 2
     flags = []

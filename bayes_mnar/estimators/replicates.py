@@ -30,14 +30,14 @@ class Multipliers(NamedTuple):
     table: Floats
     """Of shape (table rows, replicates)."""
 
-    def of(self, rows: Integers, weights: Floats | None = None) -> Floats:
+    def expand_rows(self, rows: Integers, weights: Floats | None = None) -> Floats:
         """Return the multipliers of the units `rows` times any `weights`, as (rows, replicates)."""
         row_loadings = self.loadings[rows]
         if weights is not None:
             row_loadings.data *= np.repeat(weights, np.diff(row_loadings.indptr))
         return row_loadings @ self.table
 
-    def totals(self, values: Floats, rows: Integers) -> Floats:
+    def compute_totals(self, values: Floats, rows: Integers) -> Floats:
         """Return each replicate's totals of `values` times the multipliers of the units `rows`.
 
         `values` has the shape (variables, rows), and the result (replicates, variables).
@@ -57,25 +57,25 @@ class ShiftTerm(NamedTuple):
 class Shifts(NamedTuple):
     """Each unit's multiplier less 1 in each replicate, before it is damped."""
 
-    parts: Sequence[tuple[Floats, Integers, Floats]]
+    terms: Sequence[tuple[Floats, Integers, Floats]]
     """The terms that add up to the shifts, each with the fields of a `ShiftTerm`."""
 
-    def reach(self) -> float:
+    def bound_largest_shift(self) -> float:
         """Return an upper bound on the absolute shift of any unit in any replicate."""
-        bounds = [np.abs(size) * np.abs(table).max(axis=1)[row] for size, row, table in self.parts]
+        bounds = [np.abs(size) * np.abs(table).max(axis=1)[row] for size, row, table in self.terms]
         return float(np.max(sum(bounds)))
 
-    def inflated(self, factors: Floats) -> "Shifts":
+    def with_inflation(self, factors: Floats) -> "Shifts":
         """Return the shifts with each unit's multiplied by its factor."""
-        return Shifts([ShiftTerm(size * factors, row, table) for size, row, table in self.parts])
+        return Shifts([ShiftTerm(size * factors, row, table) for size, row, table in self.terms])
 
-    def damped(self, damping: float) -> Multipliers:
+    def to_multipliers(self, damping: float) -> Multipliers:
         """Return the multipliers ``1 + damping * shift``.
 
         The terms' tables are stacked below a row of ones. Each unit has a loading on that row, and
         one on its own row of each table.
         """
-        sizes, rows, tables = zip(*self.parts, strict=True)
+        sizes, rows, tables = zip(*self.terms, strict=True)
         n_units = len(sizes[0])
         n_replicates = tables[0].shape[1]
         stacked_table = np.vstack([np.ones(n_replicates), *tables])
@@ -91,17 +91,17 @@ class Shifts(NamedTuple):
         return Multipliers(loadings, stacked_table)
 
 
-def orthogonal_rows(replicates: int) -> Floats:
+def build_orthogonal_rows(n_replicates: int) -> Floats:
     """Return Hartley's matrix without its constant row, of shape (replicates - 1, replicates).
 
     Its entries are cos + sin of 2 pi j k / replicates. Unlike Hadamard's, it exists in every size.
     """
-    angles = 2 * np.pi / replicates * np.arange(replicates)
-    multiples = np.outer(np.arange(1, replicates), np.arange(replicates)) % replicates
+    angles = 2 * np.pi / n_replicates * np.arange(n_replicates)
+    multiples = np.outer(np.arange(1, n_replicates), np.arange(n_replicates)) % n_replicates
     return (np.cos(angles) + np.sin(angles))[multiples]
 
 
-def assigned(errors: Floats, first: int, count: int, rng: np.random.Generator) -> Integers:
+def assign_rows(errors: Floats, n_leading: int, n_rows: int, rng: np.random.Generator) -> Integers:
     """Assign each piece of the variance a row of the orthogonal matrix, and a sign.
 
     Of several random choices of the signs, the one is kept that comes nearest to the variances of
@@ -112,9 +112,9 @@ def assigned(errors: Floats, first: int, count: int, rng: np.random.Generator) -
     ----------
     errors : array of shape (estimates, pieces)
         The pieces of the planned estimates' errors.
-    first : int
+    n_leading : int
         So many pieces, from the start, are dealt out first, and so spread evenly over the rows.
-    count : int
+    n_rows : int
         The number of rows.
     rng : numpy.random.Generator
         The source of the random choices.
@@ -122,31 +122,33 @@ def assigned(errors: Floats, first: int, count: int, rng: np.random.Generator) -
     Returns
     -------
     array of shape (pieces,)
-        Each piece's row, with `count` added if its sign is negative.
+        Each piece's row, with `n_rows` added if its sign is negative.
     """
     n_pieces = errors.shape[1]
-    dealing_order = np.append(rng.permutation(first), first + rng.permutation(n_pieces - first))
+    dealing_order = np.append(
+        rng.permutation(n_leading), n_leading + rng.permutation(n_pieces - n_leading)
+    )
     row = np.empty(n_pieces, np.int64)
-    row[dealing_order] = rng.permutation(count)[np.arange(n_pieces) % count]
+    row[dealing_order] = rng.permutation(n_rows)[np.arange(n_pieces) % n_rows]
 
-    sign_set = row + count * rng.integers(_SETS_PER_ROW, size=n_pieces)
+    sign_set = row + n_rows * rng.integers(_SETS_PER_ROW, size=n_pieces)
     is_negative = rng.integers(2, size=n_pieces)
     signed_errors = errors * (1 - 2 * is_negative)
     set_sums = np.array(
-        [np.bincount(sign_set, pieces, _SETS_PER_ROW * count) for pieces in signed_errors]
-    ).reshape(-1, _SETS_PER_ROW, count)
+        [np.bincount(sign_set, pieces, _SETS_PER_ROW * n_rows) for pieces in signed_errors]
+    ).reshape(-1, _SETS_PER_ROW, n_rows)
 
     # The axes are tries (t), sets (s), rows (r) and estimates (j).
-    is_flipped = rng.integers(2, size=(_N_TRIES, _SETS_PER_ROW, count))
+    is_flipped = rng.integers(2, size=(_N_TRIES, _SETS_PER_ROW, n_rows))
     row_sums = np.einsum("tsr,jsr->tjr", 1 - 2 * is_flipped, set_sums)
     replicate_variances = (row_sums**2).sum(axis=2)
     variances = np.einsum("jp,jp->j", errors, errors)
     relative_errors = np.abs(replicate_variances - variances) / np.maximum(variances, 1e-300)
     best_try = np.argmin(np.max(relative_errors, axis=1))
-    return row + count * (is_negative ^ is_flipped[best_try].ravel()[sign_set])
+    return row + n_rows * (is_negative ^ is_flipped[best_try].ravel()[sign_set])
 
 
-def first_phase(
+def build_first_phase_shifts(
     design: SurveyDesign | None, rows: Integers, table: Floats, domain: Flags
 ) -> Shifts:
     """Build the shifts whose variance is that of `SurveyDesign.deviations`.
@@ -172,7 +174,7 @@ def first_phase(
         variance_factors = [np.array([n_units / (n_units - 1)])]
     else:
         stages = design.stages
-        variance_factors = design.scales(domain=domain)
+        variance_factors = design.compute_variance_multipliers(domain=domain)
     centres_lonely_on_overall_mean = design is not None and design.survey.lonely == "adjust"
 
     terms: list[ShiftTerm] = []
@@ -184,13 +186,13 @@ def first_phase(
         if depth > 0 and not variance_factor.any():
             continue
         scale = np.sqrt(variance_factor)
-        sum_by_stratum = build_summing_matrix(stage.stratum, len(stage.sizes))
+        sum_by_stratum = build_summing_matrix(stage.stratum, len(stage.n_clusters))
         select_rows = build_summing_matrix(cluster_rows, len(table)).T
         stratum_means = sum_by_stratum @ select_rows @ table
-        stratum_means /= stage.sizes[:, None]
+        stratum_means /= stage.n_clusters[:, None]
 
         if centres_lonely_on_overall_mean and depth == 0:
-            is_lonely = (stage.sizes == 1) & (stage.fraction < 1)
+            is_lonely = (stage.n_clusters == 1) & (stage.fraction < 1)
             overall_mean = (scale * is_lonely) @ stratum_means / n_clusters
             only_row = np.zeros(n_units, np.int64)
             terms.append(ShiftTerm(-np.ones(n_units), only_row, overall_mean[None]))

@@ -11,15 +11,15 @@ import numpy as np
 from scipy import special
 
 from bayes_mnar.errors import FitError
-from bayes_mnar.estimators.double_sample import scaled
-from bayes_mnar.model.whitening import spanning
+from bayes_mnar.estimators.double_sample import scale_terms
+from bayes_mnar.model.whitening import compute_weighted_whitener
 from bayes_mnar.numerics.balancing import solve_balancing_equations
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.numerics.newton import NewtonStep, maximise
 
-MOST_ROWS = 50_000
+MAX_RESPONSE_MODEL_ROWS = 50_000
 """A model that serves precision alone is fitted to no more rows than this."""
 _MIN_PROBABILITY = 0.02
 _MAX_PRIOR_VARIANCE = 2.5**2
@@ -27,35 +27,35 @@ _MAX_PRIOR_VARIANCE = 2.5**2
 _MAX_UPDATES_PER_TERM = 20
 
 
-class ChanceModel(NamedTuple):
-    """The data that `shrunk_chances` is fitted to. Replicate weights fit it again."""
+class ResponseModel(NamedTuple):
+    """The data that `fit_shrunk_probabilities` is fitted to. Replicate weights fit it again."""
 
     terms: Floats
     """Shape (terms, units)."""
     event: Flags
     """Whether each unit passed this step, such as being reached or answering."""
-    mass: Floats
+    weights: Floats
     """Each unit's weight, which is 0 outside the fit."""
     applies_to: Flags | None = None
     """The units that have to pass this step, if not all do."""
 
     def fit(self) -> Floats:
         """Return each unit's probability, which is 1 where the model does not apply."""
-        probabilities = shrunk_chances(self.terms, self.event, self.mass)
+        probabilities = fit_shrunk_probabilities(self.terms, self.event, self.weights)
         if self.applies_to is None:
             return probabilities
         return np.where(self.applies_to, probabilities, 1.0)
 
 
-def fitted_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
+def fit_probabilities(terms: Floats, event: Flags, weights: Floats) -> Floats:
     """Return every unit's probability of the event, by weighted logistic regression.
 
     No intercept is added. Small probabilities are raised to a floor. If the fit does not converge,
-    `shrunk_chances` takes its place.
+    `fit_shrunk_probabilities` takes its place.
     """
-    rows = _choose_rows(mass)
-    row_weights = mass[rows]
-    whitening = spanning(terms[:, rows], row_weights)
+    rows = _choose_rows(weights)
+    row_weights = weights[rows]
+    whitening = compute_weighted_whitener(terms[:, rows], row_weights)
     whitened_terms = whitening @ terms[:, rows]
     successes = row_weights * event[rows]
     data = BinaryData(
@@ -63,13 +63,13 @@ def fitted_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
     )
     fit = fit_binary(data, np.zeros(len(whitened_terms)), 1e-8)
     if not fit.converged:
-        return shrunk_chances(terms, event, mass)
+        return fit_shrunk_probabilities(terms, event, weights)
     log_odds = (fit.coefficients @ whitening) @ terms
     event_rate = successes.sum() / row_weights.sum()
     return np.maximum(special.expit(log_odds), _choose_floor(event_rate))
 
 
-def shrunk_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
+def fit_shrunk_probabilities(terms: Floats, event: Flags, weights: Floats) -> Floats:
     """Return every unit's probability of the event, by empirical Bayes logistic regression.
 
     An intercept is added, and each other coefficient is shrunk as far as its evidence is weak. The
@@ -77,26 +77,30 @@ def shrunk_chances(terms: Floats, event: Flags, mass: Floats) -> Floats:
     noise, to the unpenalised fit. They are finite under separation, and with more terms than
     events. Small probabilities are raised to a floor.
     """
-    rows = _choose_rows(mass)
-    event_rate = _compute_event_rate(event, mass)
-    selected_terms = _select_and_scale_terms(terms, event, mass)
+    rows = _choose_rows(weights)
+    event_rate = _compute_event_rate(event, weights)
+    selected_terms = _select_and_scale_terms(terms, event, weights)
     if len(selected_terms) == 1:
-        return np.full(len(mass), event_rate)
-    coefficients = _fit_ridge_logistic(selected_terms[:, rows], event[rows], mass[rows], event_rate)
+        return np.full(len(weights), event_rate)
+    coefficients = _fit_ridge_logistic(
+        selected_terms[:, rows], event[rows], weights[rows], event_rate
+    )
     return np.maximum(special.expit(coefficients @ selected_terms), _choose_floor(event_rate))
 
 
-def refitted_ratios(terms: Floats, event: Flags, mass: Floats) -> Callable[[Floats], Floats]:
-    """Return a function that refits `shrunk_chances` for replicate weights.
+def make_replicate_refitter(
+    terms: Floats, event: Flags, weights: Floats
+) -> Callable[[Floats], Floats]:
+    """Return a function that refits `fit_shrunk_probabilities` for replicate weights.
 
     The shrinkage stays that of the full sample. The function takes multipliers of the weights, of
     shape (replicates, units with a positive weight). In the same shape it returns the new
     probabilities as multiples of the old.
     """
-    rows = np.flatnonzero(mass > 0)
-    floor = _choose_floor(_compute_event_rate(event, mass))
-    row_terms = _select_and_scale_terms(terms, event, mass)[:, rows]
-    row_weights, row_events = mass[rows], event[rows]
+    rows = np.flatnonzero(weights > 0)
+    floor = _choose_floor(_compute_event_rate(event, weights))
+    row_terms = _select_and_scale_terms(terms, event, weights)[:, rows]
+    row_weights, row_events = weights[rows], event[rows]
     penalty = _build_unit_penalty(len(row_terms))
     event_totals = row_terms @ (row_weights * row_events)
     full_sample = solve_balancing_equations(
@@ -158,7 +162,7 @@ def _select_and_scale_terms(terms: Floats, event: Flags, weights: Floats) -> Flo
     rows = _choose_rows(weights)
     event_rate = _compute_event_rate(event, weights)
     row_weights = weights[rows]
-    row_terms = scaled(terms, rows)
+    row_terms = scale_terms(terms, rows)
     centred = row_terms - (row_terms @ row_weights / row_weights.sum())[:, None]
     score = centred @ (row_weights * (event[rows] - event_rate))
     information = event_rate * (1 - event_rate) * (centred * row_weights) @ centred.T
@@ -166,7 +170,7 @@ def _select_and_scale_terms(terms: Floats, event: Flags, weights: Floats) -> Flo
     prior_variances = _estimate_prior_variances(score, information)
     is_selected = prior_variances > 0
     prior_sds = np.sqrt(prior_variances[is_selected])
-    return np.vstack([np.ones(len(weights)), scaled(terms[is_selected]) * prior_sds[:, None]])
+    return np.vstack([np.ones(len(weights)), scale_terms(terms[is_selected]) * prior_sds[:, None]])
 
 
 def _estimate_prior_variances(score: Floats, information: Floats) -> Floats:
@@ -217,8 +221,8 @@ def _compute_evidence(
 def _choose_rows(weights: Floats) -> Integers:
     """Return the units with a positive weight, or a fixed random subset if there are too many."""
     rows = np.flatnonzero(weights > 0)
-    if len(rows) > MOST_ROWS:
-        return np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False)
+    if len(rows) > MAX_RESPONSE_MODEL_ROWS:
+        return np.random.default_rng(0).choice(rows, MAX_RESPONSE_MODEL_ROWS, replace=False)
     return rows
 
 

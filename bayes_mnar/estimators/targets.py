@@ -1,6 +1,6 @@
 """What is to be estimated: the coefficients of a formula in the whole population.
 
-`Target` is the checked formula, and `solve` its weighted fit. Designs,
+`Target` is the checked formula, and `fit_weighted_regression` its weighted fit. Designs,
 estimates, imputations and simulations all share them. The other functions split a formula that
 names several outcomes.
 """
@@ -16,9 +16,9 @@ from scipy import special
 from bayes_mnar.errors import FitError, ModelError, format_list, require_choice, warn
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis
-from bayes_mnar.model.outcome_models import left_side, split_outcomes
+from bayes_mnar.model.outcome_models import get_left_side, split_outcomes
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.model.whitening import whitener
+from bayes_mnar.model.whitening import compute_whitener
 from bayes_mnar.names import decode_formula, encode_formula, quote_column, remove_backticks
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Floats
@@ -31,45 +31,47 @@ class Target:
 
     model: SelectionModel
     """The formula, with its outcome, transform and covariates. The rest has no meaning."""
-    logistic: bool
+    is_logistic: bool
 
     @classmethod
-    def of(
-        cls, study: SelectionModel, formula: str | None = None, link: str | None = None
+    def from_formula(
+        cls, study_model: SelectionModel, formula: str | None = None, link: str | None = None
     ) -> "Target":
-        """Check a formula against the model `study`. Without one, the target is the mean.
+        """Check a formula against the model `study_model`. Without one, the target is the mean.
 
         `link` is "identity" or "logit". By default a binary outcome with covariates has the logit.
         """
         require_choice("link", link, (None, "identity", "logit"))
         if formula is None and link == "logit":
             raise ModelError("link='logit' is for a formula. Leave it out for means.")
-        outcome = quote_column(study.outcome)
+        outcome = quote_column(study_model.outcome)
         text = f"{outcome} ~ 1" if formula is None else formula
         if isinstance(text, str) and "~" not in text:
             raise ModelError(
                 f"What is to be estimated is a formula such as '{outcome} ~ arm', "
                 f"not {text!r}. Leave it out for the mean."
             )
-        model = SelectionModel(text, gaps=study.gaps)
-        if model.outcome != study.outcome:
+        model = SelectionModel(text, gaps=study_model.gaps)
+        if model.outcome != study_model.outcome:
             raise ModelError(
-                f"The study's outcome is {study.outcome!r}, and {text!r} is about "
+                f"The study's outcome is {study_model.outcome!r}, and {text!r} is about "
                 f"{model.outcome!r}. Put that outcome on the left."
             )
         if link is None:
-            return cls(model, logistic=study.family == "bernoulli" and bool(model.covariates))
-        return cls(model, logistic=link == "logit")
+            return cls(
+                model, is_logistic=study_model.family == "bernoulli" and bool(model.covariates)
+            )
+        return cls(model, is_logistic=link == "logit")
 
-    def basis(self, frame: pd.DataFrame) -> Basis:
+    def build_basis(self, frame: pd.DataFrame) -> Basis:
         """Set up the formula's terms on these rows."""
         return Basis(self.model.regression_terms, frame)
 
     def __str__(self) -> str:
         """Return the target in words, such as "the mean of y"."""
-        if not self.model.covariates and not self.logistic:
+        if not self.model.covariates and not self.is_logistic:
             return f"the mean of {self.model.response}"
-        kind = "logistic" if self.logistic else "linear"
+        kind = "logistic" if self.is_logistic else "linear"
         return f"the {kind} regression {remove_backticks(self.model.formula)}"
 
 
@@ -83,7 +85,7 @@ class WeightedFit(NamedTuple):
     """The derivative of each coefficient in each unit's outcome, of shape (terms, units)."""
 
 
-def solve(
+def fit_weighted_regression(
     terms: Floats, y: Floats, weights: Floats, *, logistic: bool, eligible: Floats | None = None
 ) -> WeightedFit:
     """Solve ``sum_i weight_i x_i (y_i - eligible_i mean(x_i'b)) = 0`` for the coefficients b.
@@ -113,7 +115,7 @@ def solve(
 
     n_units = len(y)
     relative_weights = weights / weights.mean()
-    whitening = whitener(terms * np.sqrt(relative_weights))
+    whitening = compute_whitener(terms * np.sqrt(relative_weights))
     whitened_terms = whitening @ terms
     if eligible is None:
         products = np.eye(len(whitened_terms))
@@ -153,7 +155,9 @@ def _solve_logistic(
     )
 
 
-def interaction_notes(names: Sequence[str], terms: Floats, row: int) -> tuple[str, ...]:
+def warn_of_uncentred_interactions(
+    names: Sequence[str], terms: Floats, row: int
+) -> tuple[str, ...]:
     """Warn if an uncentred interaction keeps the coefficient of term `row` from being an average.
 
     An interaction counts as uncentred if its mean differs between the units with high and low
@@ -180,7 +184,7 @@ def interaction_notes(names: Sequence[str], terms: Floats, row: int) -> tuple[st
     return (warn(text),)
 
 
-def outcomes_in(formula: object) -> dict[str, str]:
+def split_formula_by_outcome(formula: object) -> dict[str, str]:
     """Split a formula into one for each outcome on its left, by name. ``"~ x"`` names none.
 
     An outcome is a column, whatever its transform, or else an expression such as ``I(y > 0)``.
@@ -190,7 +194,7 @@ def outcomes_in(formula: object) -> dict[str, str]:
             f"What is to be estimated is a formula such as 'y ~ arm', not {formula!r}. Leave it "
             "out for the mean."
         )
-    if not left_side(formula):
+    if not get_left_side(formula):
         return {}
     formula_by_outcome: dict[str, str] = {}
     for single_formula in split_outcomes(formula):
@@ -201,7 +205,7 @@ def outcomes_in(formula: object) -> dict[str, str]:
     return formula_by_outcome
 
 
-def formula_for(formula: str | None, outcome: str, column: str) -> str | None:
+def select_outcome_formula(formula: str | None, outcome: str, column: str) -> str | None:
     """Return the part of a formula that applies to one outcome, or None if no part does.
 
     A formula applies if its left side names the `outcome`, names the `column` that the outcome is
@@ -209,7 +213,7 @@ def formula_for(formula: str | None, outcome: str, column: str) -> str | None:
     """
     if formula is None:
         return None
-    formula_by_outcome = outcomes_in(formula)
+    formula_by_outcome = split_formula_by_outcome(formula)
     if outcome in formula_by_outcome:
         return formula_by_outcome[outcome]
     if formula_by_outcome and column not in formula_by_outcome:
@@ -223,11 +227,11 @@ def _name_outcome(formula: str) -> tuple[str, str]:
     A left side that is no column or transform of one is an expression. It becomes the quoted name
     of a derived column.
     """
-    response = left_side(formula)
+    response = get_left_side(formula)
     try:
         return SelectionModel(f"{response} ~ 1").outcome, formula
     except ModelError:
-        factors = formulas.factors(formulas.right_side(response))
+        factors = formulas.list_factors(formulas.parse_right_side(response))
         name = factors[0].text if len(factors) == 1 else response
         return name, f"{quote_column(name)} ~ {_get_right_side(formula)}"
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data import columns
-from bayes_mnar.data.ids import texts
+from bayes_mnar.data.ids import format_ids
 from bayes_mnar.errors import (
     DataError,
     format_list,
@@ -29,7 +29,7 @@ from bayes_mnar.files.dispositions import (
     read_statuses,
     warn_of_unused_statuses,
 )
-from bayes_mnar.files.reading import WITHDRAW_COLUMN, only_amends
+from bayes_mnar.files.reading import WITHDRAW_COLUMN, is_amendment_only
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import require_columns
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -91,9 +91,9 @@ def read_rows(plan: Plan, table: pd.DataFrame, codes: StudyCodes) -> AnswerRows:
     The table may hold the contacts alone, or be the whole study's file with their outcomes filled
     in. Values are kept only for the outcomes that a unit lacked at stage one.
     """
-    if not only_amends(list(table), plan):
+    if not is_amendment_only(list(table), plan):
         require_columns(table, plan.outcome_columns, ANSWERS_NAME)
-    ids = pd.Index(texts(plan.ids.column_of(table)), dtype=object)
+    ids = pd.Index(format_ids(plan.ids.get_column(table)), dtype=object)
     status_column = find_status_column(table, list_plan_columns(plan), codes.statuses)
     statuses, notes = _read_status_column(plan, table, status_column, codes)
     is_inapplicable = _find_inapplicable(table, codes)
@@ -205,7 +205,7 @@ def _has_withdrawal(table: pd.DataFrame) -> Flags:
     """Return the rows that name something to withdraw."""
     if WITHDRAW_COLUMN not in table:
         return np.zeros(len(table), dtype=bool)
-    return ~columns.blanks(columns.unmarked(table[WITHDRAW_COLUMN]))
+    return ~columns.mark_blanks(columns.blank_missing_markers(table[WITHDRAW_COLUMN]))
 
 
 def _refuse_answers_without_id(
@@ -233,7 +233,7 @@ def _find_units(plan: Plan, ids: pd.Index, *, is_whole_study: bool) -> tuple[Int
     The whole study's file may also hold the rows that were dropped or screened out at stage one.
     """
     study = plan.study
-    n_outside = study.dropped + study.sample.screened_out.size if is_whole_study else 0
+    n_outside = study.n_dropped + study.sample.screened_out.size if is_whole_study else 0
     has_id = np.asarray(ids != "")
     units = np.full(len(ids), -1)
     units[has_id], notes = plan.ids.find(ids[has_id], ANSWERS_NAME, n_outside)
@@ -266,7 +266,7 @@ def _refuse_other_plan(plan: Plan, table: pd.DataFrame, rows: _RowContents) -> N
     is_stray = ~is_contact & ~is_late & ~is_amendment
     advice = "Remove the other rows, or check that this is the right plan."
 
-    is_unrecorded = plan.answers.codes == Status.UNSTATED
+    is_unrecorded = plan.answers.statuses == Status.UNSTATED
     n_absent_contacts = np.sum(plan.selected & is_unrecorded) - len(np.unique(units[is_contact]))
     n_new_late = np.sum(is_late & (rows.statuses != Status.RESPONDENT) & is_unrecorded[units])
     n_expected = max(is_contact.sum(), plan.waves[-1].selected.sum())

@@ -30,7 +30,7 @@ from bayes_mnar.fieldwork.corrections import (
 )
 from bayes_mnar.fieldwork.log import Cells, Change, Entry, Record
 from bayes_mnar.fieldwork.withdrawals import Withdrawals
-from bayes_mnar.files.dispositions import OF_AN_ATTEMPT, Status
+from bayes_mnar.files.dispositions import ATTEMPT_STATUSES, Status
 from bayes_mnar.files.reading import WITHDRAW_COLUMN
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import to_plain_level
@@ -152,7 +152,7 @@ def _warn_of_overruled_statuses(
     """
     has_value = _has_any_value(values)
     is_pending = table_statuses == Status.PENDING
-    is_unanswered = np.isin(table_statuses, OF_AN_ATTEMPT) & ~is_pending
+    is_unanswered = np.isin(table_statuses, ATTEMPT_STATUSES) & ~is_pending
     is_recoverable = [study.recoverable for study in plan.studies]
     lacks_an_outcome = (np.isnan(values) & is_recoverable).any(axis=0)
     cases = (
@@ -198,11 +198,11 @@ def _merge_statuses(
     statuses[gave_value & (statuses == Status.INELIGIBLE)] = Status.ANSWERED
 
     # A value overrules a status that only describes an attempt at contact, such as a refusal.
-    is_attempt = np.isin(table_statuses, OF_AN_ATTEMPT)
+    is_attempt = np.isin(table_statuses, ATTEMPT_STATUSES)
     is_overruled = has_value & is_attempt & (statuses != Status.INELIGIBLE)
     is_stated = table_statuses > Status.UNSTATED
     statuses = np.where(is_stated & ~is_overruled, table_statuses, statuses)
-    statuses[has_value & np.isin(statuses, [Status.UNSTATED, *OF_AN_ATTEMPT])] = Status.ANSWERED
+    statuses[has_value & np.isin(statuses, [Status.UNSTATED, *ATTEMPT_STATUSES])] = Status.ANSWERED
     return statuses
 
 
@@ -303,7 +303,7 @@ def _find_changed_further_cells(
 def _read_cells(column: pd.Series, units: Integers, withdrawn_units: list[int]) -> Cells:
     """Return a column's filled cells by unit. Of two rows for one unit, the first counts."""
     column = column.map(_to_storable_cell, na_action="ignore")
-    is_filled = ~columns.blanks(column) & ~np.isin(units, withdrawn_units)
+    is_filled = ~columns.mark_blanks(column) & ~np.isin(units, withdrawn_units)
     cells: dict[int, object] = {}
     for unit, cell in zip(units[is_filled].tolist(), column[is_filled].tolist(), strict=True):
         cells.setdefault(unit, cell)
@@ -350,7 +350,7 @@ def _list_replaced_values(plan: Plan, values: Floats, statuses: Integers) -> lis
 
 def _list_replaced_statuses(plan: Plan, statuses: Integers) -> list[Change]:
     """List the final statuses, such as a refusal, that the table replaces or withdraws."""
-    earlier_statuses = plan.answers.codes
+    earlier_statuses = plan.answers.statuses
     was_final = np.isin(earlier_statuses, [Status.REFUSED, Status.INELIGIBLE, Status.RESPONDENT])
     changes = []
     for unit in np.flatnonzero(was_final & (statuses != earlier_statuses)):

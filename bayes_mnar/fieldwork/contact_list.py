@@ -20,12 +20,12 @@ from bayes_mnar.model.priors import Priors, is_empirical
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.unequal_sampling import (
-    affordable,
-    balanced_queue,
-    inclusion,
-    systematic_sample,
-    too_dear,
-    within_money,
+    compute_inclusion_probabilities,
+    draw_balanced_order,
+    draw_systematic_sample,
+    draw_within_money,
+    find_affordable_size,
+    is_too_expensive,
 )
 
 _PRICE_TOLERANCE = 1e-12
@@ -42,14 +42,14 @@ class ContactList(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pool:
+class CandidatePool:
     """The units that a list may be drawn from, and how they are to be drawn.
 
     An `amount` is the size of the list: a sum of money if there is a `cost`, and else a number of
     contacts. A `floor` is the part of each rate that is not scaled to that amount.
     """
 
-    candidate: Flags
+    is_candidate: Flags
     """Whether each unit may be drawn."""
     cost: Floats | None = None
     """What each unit takes from a sum of money."""
@@ -61,9 +61,9 @@ class Pool:
     @property
     def prices(self) -> Floats:
         """What each unit takes from the amount if it is drawn, and 0 for the non-candidates."""
-        return np.where(self.candidate, 1.0 if self.cost is None else self.cost, 0.0)
+        return np.where(self.is_candidate, 1.0 if self.cost is None else self.cost, 0.0)
 
-    def evened(self, rate: Floats) -> Floats:
+    def average_within_clusters(self, rate: Floats) -> Floats:
         """Give each unit its cluster's mean rate, if clusters are drawn whole.
 
         Respondents count towards the mean too, so that it does not depend on who is missing.
@@ -75,12 +75,16 @@ class Pool:
     def compute_probabilities(self, rate: Floats, amount: float, floor: float = 0.0) -> Floats:
         """Return the selection probabilities that follow `rate` and use up `amount` on average."""
         if self.cost is None:
-            return inclusion(rate, self.candidate, int(amount), floor)
-        is_affordable = ~too_dear(self.cost, self.candidate, amount)
-        probability = inclusion(rate * is_affordable, self.prices * is_affordable, amount, floor)
+            return compute_inclusion_probabilities(rate, self.is_candidate, int(amount), floor)
+        is_affordable = ~is_too_expensive(self.cost, self.is_candidate, amount)
+        probability = compute_inclusion_probabilities(
+            rate * is_affordable, self.prices * is_affordable, amount, floor
+        )
         return probability * is_affordable
 
-    def raised(self, before: Floats, rate: Floats, amount: float) -> Floats:
+    def compute_conditional_probabilities(
+        self, before: Floats, rate: Floats, amount: float
+    ) -> Floats:
         """Return the probabilities of a further list, for units that no earlier list has drawn.
 
         The cumulative probabilities so far are `before`. The list lifts them to ``k rate``, but
@@ -97,7 +101,7 @@ class Pool:
             return np.where(has_rate, 1.0, min(share_of_others, 1))
 
         headroom = np.where(before < 1, 1 - before, 1.0)
-        rows = self.candidate & has_rate
+        rows = self.is_candidate & has_rate
         multiple = _solve_for_multiple(
             before[rows], headroom[rows], rate[rows], prices[rows], amount
         )
@@ -114,8 +118,8 @@ class Pool:
         if self.clusters is not None:
             return self._draw_clusters(self.clusters, rate, amount, floor, rng)
         if self.cost is not None:
-            probability, selected = within_money(
-                rate, self.cost, self.candidate, amount, floor, rng=rng
+            probability, selected = draw_within_money(
+                rate, self.cost, self.is_candidate, amount, floor, rng=rng
             )
             return ContactList(probability, selected)
 
@@ -123,10 +127,10 @@ class Pool:
         if self.balance is None:
             order = np.argsort(rng.random(len(rate)), kind="stable")
         else:
-            order = balanced_queue(self.balance, probability * self.candidate, rng)
+            order = draw_balanced_order(self.balance, probability * self.is_candidate, rng)
         selected = np.zeros(len(rate), dtype=bool)
-        selected[order] = systematic_sample(
-            probability[order], self.candidate[order], int(amount), rng.random()
+        selected[order] = draw_systematic_sample(
+            probability[order], self.is_candidate[order], int(amount), rng.random()
         )
         return ContactList(probability, selected)
 
@@ -137,7 +141,7 @@ class Pool:
         if self.clusters is None:
             return []
         cluster_price = np.bincount(self.clusters, self.prices)[self.clusters]
-        is_too_costly = self.candidate & (cluster_price > amount * (1 + _PRICE_TOLERANCE))
+        is_too_costly = self.is_candidate & (cluster_price > amount * (1 + _PRICE_TOLERANCE))
         if not is_too_costly.any():
             return []
         text = (
@@ -171,7 +175,7 @@ class Pool:
 
         def count_affordable(listed: Integers) -> int:
             has_candidates = price[listed] > 0
-            return affordable(
+            return find_affordable_size(
                 cluster_rate[listed], price[listed], has_candidates, float(amount), floor
             )
 
@@ -184,11 +188,13 @@ class Pool:
         selected = np.zeros(len(price), dtype=bool)
         if n_clusters:
             has_candidates = price[order] > 0
-            probability[order] = inclusion(cluster_rate[order], has_candidates, n_clusters, floor)
-            selected[order] = systematic_sample(
+            probability[order] = compute_inclusion_probabilities(
+                cluster_rate[order], has_candidates, n_clusters, floor
+            )
+            selected[order] = draw_systematic_sample(
                 probability[order], has_candidates, n_clusters, rng.random()
             )
-        return ContactList(probability[clusters], selected[clusters] & self.candidate)
+        return ContactList(probability[clusters], selected[clusters] & self.is_candidate)
 
 
 def choose_balancing_values(study: Study, request: Request, priors: Priors) -> Floats | None:
@@ -197,7 +203,7 @@ def choose_balancing_values(study: Study, request: Request, priors: Priors) -> F
     That is done on the recommended route, with empirical priors, if the purpose includes an
     estimate, which it makes more precise.
     """
-    return study.regression.fitted if is_empirical(priors) and request.estimates else None
+    return study.regression.fitted if is_empirical(priors) and request.serves_estimate else None
 
 
 def find_clusters(sample: Sample) -> Integers:

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data import columns
-from bayes_mnar.data.ids import Ids, texts
-from bayes_mnar.data.outcome_column import in_study_codes
+from bayes_mnar.data.ids import Ids, format_ids
+from bayes_mnar.data.outcome_column import translate_to_study_codes
 from bayes_mnar.data.sample import Sample
 from bayes_mnar.errors import DataError, format_list, warn
-from bayes_mnar.files.labels import value_labels
+from bayes_mnar.files.labels import get_value_labels
 from bayes_mnar.frames import NOT_RECORDED, require_columns, to_plain_level
 from bayes_mnar.notes import Kind, Note, Severity
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -70,7 +70,7 @@ def find_corrections(
     shared_columns = [name for name in planned if name in table and name in sample.frame]
     for name in shared_columns:
         require_columns(table, [name], table_name)
-        column = sample.codes.blank(table[name]).set_axis(ids[units])
+        column = sample.codes.blank_missing(table[name]).set_axis(ids[units])
         values, reading_notes = _read_covariate(column, planned[name], sample, table_name)
         notes += reading_notes
 
@@ -114,7 +114,7 @@ def _correct_column(planned: pd.Series, cells: Mapping[int, object]) -> pd.Serie
         column = column.cat.add_categories(new_levels)
     dtype = object if is_categorical else float
     column.iloc[list(cells)] = np.array(list(cells.values()), dtype)
-    return columns.covariate(column, categorical=is_categorical)
+    return columns.read_covariate(column, categorical=is_categorical)
 
 
 def describe_corrections(corrections: Corrections) -> list[Note]:
@@ -147,7 +147,7 @@ def warn_of_restored(corrections: Corrections, table_name: str) -> list[Note]:
 def align_rows(ids: Ids, data: pd.DataFrame) -> pd.DataFrame:
     """Return the rows of the user's table that belong to these ids, in their order."""
     require_columns(data, [])
-    table_ids = replace(ids, values=ids.column_of(data, "the data").reset_index(drop=True))
+    table_ids = replace(ids, values=ids.get_column(data, "the data").reset_index(drop=True))
     if table_ids.values.equals(ids.values):
         return data
     if not table_ids.text.is_unique:
@@ -208,11 +208,11 @@ def _read_covariate(
     is_categorical = isinstance(planned.dtype, pd.CategoricalDtype)
     levels = planned.cat.categories if is_categorical else pd.Index([])
     recorded_levels = tuple(level for level in levels if level != NOT_RECORDED)
-    table_labels = value_labels(column).get(name, {})
+    table_labels = get_value_labels(column).get(name, {})
     study_labels = sample.value_labels.get(name, {})
-    column, notes = in_study_codes(column, table_labels, study_labels, recorded_levels)
+    column, notes = translate_to_study_codes(column, table_labels, study_labels, recorded_levels)
     if not is_categorical:
-        return columns.numbers(column), list(notes)
+        return columns.read_numbers(column), list(notes)
 
     values = _match_levels(column, levels)
     is_filled = pd.notna(values)
@@ -250,9 +250,9 @@ def _match_levels(column: pd.Series, levels: pd.Index) -> np.ndarray:
 
     A cell that matches no level stays as it is.
     """
-    cell_index, distinct_cells = pd.factorize(column.mask(columns.blanks(column)))
-    level_texts = texts(pd.Series(list(levels), dtype=object))
-    cell_texts = texts(pd.Series(list(distinct_cells), dtype=object).map(_drop_midnight))
+    cell_index, distinct_cells = pd.factorize(column.mask(columns.mark_blanks(column)))
+    level_texts = format_ids(pd.Series(list(levels), dtype=object))
+    cell_texts = format_ids(pd.Series(list(distinct_cells), dtype=object).map(_drop_midnight))
     level_by_text = dict(zip(level_texts, levels, strict=True))
     level_by_key = {_normalise_label(text): level for text, level in level_by_text.items()}
 

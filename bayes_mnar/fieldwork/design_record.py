@@ -11,11 +11,16 @@ import pandas as pd
 import scipy
 
 from bayes_mnar.aliases import JsonObject
-from bayes_mnar.data.studies import notes_of
+from bayes_mnar.data.studies import collect_study_notes
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.description import of_whole_clusters, of_whole_study, performance, shows_se
+from bayes_mnar.design.description import (
+    describe_performance,
+    describe_whole_cluster_loss,
+    is_se_shown,
+    record_waves_and_outcomes,
+)
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import (
     format_list,
@@ -33,7 +38,7 @@ _MAX_BUDGET_ADJUSTMENTS = 3
 _NO_PREDICTION = "So the plan states no predicted power."
 
 
-def prediction(
+def build_design_record(
     design: Design | None,
     request: Request,
     studies: Sequence[Study],
@@ -49,7 +54,7 @@ def prediction(
     record: JsonObject = {"budget": str(request.budget), "notes": []}
     if design is None:
         return record
-    study_notes = notes_of(studies)
+    study_notes = collect_study_notes(studies)
     record |= {
         "notes": [note for note in design.notes if note not in study_notes],
         "design": design.title,
@@ -64,15 +69,15 @@ def prediction(
         return record
 
     design = _adjust_to_draw(design, request, n_contacts)
-    record |= of_whole_study(design)
+    record |= record_waves_and_outcomes(design)
     if request.whole_clusters:
-        record["notes"].append(of_whole_clusters(design.problem))
-    if shows_se(design) and np.isfinite(design.se):
+        record["notes"].append(describe_whole_cluster_loss(design.problem))
+    if is_se_shown(design) and np.isfinite(design.se):
         record |= {"target": design.target, "se": design.se, "random_se": design.random.se}
     if design.empirical_power is not None:
         record["empirical_power"] = design.empirical_power
     return record | {
-        "in_words": " ".join(performance(design)),
+        "in_words": " ".join(describe_performance(design)),
         "alpha": design.problem.alpha,
         "power": design.power,
         "power_interval": list(design.power_interval()),
@@ -115,7 +120,7 @@ def _is_made_for(design: Design, study: Study, studies: Sequence[Study]) -> bool
     design_models = {design_study.model for design_study in design_studies} or {draws.model}
     if draws.n != len(study) or design_models != {outcome.model for outcome in studies}:
         return False
-    if draws.study is not None and study.same_as(draws.study):
+    if draws.study is not None and study.is_same_as(draws.study):
         return np.array_equal(draws.study.sample.contactable, study.sample.contactable)
     return True
 
@@ -126,21 +131,23 @@ def _is_same_budget(budget: Budget, design_budget: Budget, study: Study) -> bool
         return budget == design_budget
     n_missing = study.sample.n_contactable
     is_feasible = (design_budget.n_recover or 0) <= n_missing
-    return is_feasible and budget.count(n_missing) == design_budget.count(n_missing)
+    return is_feasible and budget.count_contacts(n_missing) == design_budget.count_contacts(
+        n_missing
+    )
 
 
 def _adjust_to_draw(design: Design, request: Request, n_contacts: int) -> Design:
     """Return the design with the plan's waves, and the money that buys `n_contacts` on average."""
     schedule = {"waves": request.waves, "spending": request.spending}
     if any(getattr(design.request, name) != value for name, value in schedule.items()):
-        design = replace(design, problem=design.problem.asking(**schedule))
+        design = replace(design, problem=design.problem.with_request(**schedule))
 
     for _ in range(_MAX_BUDGET_ADJUSTMENTS):
         money = design.budget.money
         if money is None or abs(design.n_recover - n_contacts) < 0.5:
             break
         budget = replace(design.budget, money=money * n_contacts / design.n_recover)
-        design = replace(design, problem=design.problem.asking(budget=budget))
+        design = replace(design, problem=design.problem.with_request(budget=budget))
     return design
 
 
@@ -151,7 +158,7 @@ def _find_shifted_covariates(design: Design, study: Study) -> list[str]:
     it is enough that it differs among the missing units.
     """
     design_study = design.problem.study
-    if study.same_as(design_study):
+    if study.is_same_as(design_study):
         return []
     shifted = []
     for name, column in study.frame.select_dtypes("number").items():

@@ -16,12 +16,12 @@ import pandas as pd
 
 from bayes_mnar.checks.answering import check_unreachable
 from bayes_mnar.checks.model_checks import run_model_checks
-from bayes_mnar.data.studies import named, notes_of, read_studies
+from bayes_mnar.data.studies import collect_study_notes, find_outcome_positions, read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.designer import request_of, rule_of
-from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
+from bayes_mnar.design.designer import get_request, get_rule
+from bayes_mnar.design.region.enlargement import enlarge_in_study, note_enlargement
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import (
     DesignError,
@@ -30,25 +30,25 @@ from bayes_mnar.errors import (
     run_for_each_outcome,
     warn,
 )
-from bayes_mnar.fieldwork.contact_list import Pool, choose_balancing_values, find_clusters
-from bayes_mnar.fieldwork.design_record import prediction
+from bayes_mnar.fieldwork.contact_list import CandidatePool, choose_balancing_values, find_clusters
+from bayes_mnar.fieldwork.design_record import build_design_record
 from bayes_mnar.fieldwork.log import Wave, make_timestamp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.respondent_order import draw_respondent_order
 from bayes_mnar.fieldwork.unreachable import Unreachable, read_unreachable
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.hypothesis_tests.looks import Spending
-from bayes_mnar.model.outcome_models import Models, models_of
+from bayes_mnar.model.outcome_models import Models, build_outcome_models
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.region import Region, Rule
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats
-from bayes_mnar.numerics.unequal_sampling import too_dear
+from bayes_mnar.numerics.unequal_sampling import is_too_expensive
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.version import __version__
 
-FEW = 20
+MIN_UNITS_FOR_TEST = 20
 """With fewer contacts, or fewer respondents to compare, the test is a small-sample one."""
 
 _MAX_UNSPENT_SHARE = 0.05
@@ -135,10 +135,10 @@ def draw_plan(
     >>> len(bm.draw_plan(bm.local_design(truth, n_recover=60), data, id="id", seed=1).contacts)
     60
     """
-    rule_of(design)  # This refuses anything but a design or a region.
-    request = Request.of(
+    get_rule(design)  # This refuses anything but a design or a region.
+    request = Request.from_arguments(
         None,
-        request_of(design),
+        get_request(design),
         c1=c1,
         n_recover=n_recover,
         waves=waves,
@@ -151,22 +151,22 @@ def draw_plan(
     fitted_study = full_design.problem.study if full_design else None
     if fitted_study:
         if drop_incomplete is None:
-            drop_incomplete = bool(fitted_study.dropped)
+            drop_incomplete = bool(fitted_study.n_dropped)
         responded = responded or fitted_study.sample.responded
     studies = read_studies(
-        models_of(_choose_models(full_design, model)),
+        build_outcome_models(_choose_models(full_design, model)),
         data,
         drop_incomplete=bool(drop_incomplete),
-        named=True,
+        with_ids=True,
         id=id,
         responded=responded,
     )
-    return drawn_plan(
+    return draw_plan_from_studies(
         design, request, studies, data, seed, columns=columns, unreachable=unreachable
     )
 
 
-def drawn_plan(
+def draw_plan_from_studies(
     design: Design | Region,
     request: Request,
     studies: Study | Sequence[Study],
@@ -179,7 +179,7 @@ def drawn_plan(
     """Do the work of `draw_plan`, for `data` that have already been read as `studies`."""
     studies = (studies,) if isinstance(studies, Study) else tuple(studies)
     study = _find_primary_study(studies, request)
-    rule = rule_of(design)
+    rule = get_rule(design)
     full_design = design if isinstance(design, Design) else None
     seed = resolve_seed(seed)
     copied_columns = _choose_copied_columns(columns, studies, data)
@@ -193,7 +193,7 @@ def drawn_plan(
     wave = draw.wave
     notes += draw.notes
     notes += _check_sample_sizes(studies, draw)
-    notes += check_unreachable(study, wave.planned, is_unreachable)
+    notes += check_unreachable(study, wave.final_probability, is_unreachable)
     if pool.clusters is not None:
         notes.append(
             "Whole clusters are drawn, as many as the budget is sure to cover: "
@@ -203,27 +203,27 @@ def drawn_plan(
 
     if full_design is not None:
         full_design = full_design.with_rule(draw.rule)
-    expected = prediction(full_design, request, studies, draw.is_excluded, draw.n_contacts)
+    expected = build_design_record(full_design, request, studies, draw.is_excluded, draw.n_contacts)
     if pool.cost is not None:
         expected["cost"] = wave.spent
     notes += _check_models(studies, full_design)
 
     is_logit = study.model.g.is_logit
-    copied_units = np.flatnonzero(pool.candidate if wave.ahead else wave.selected)
+    copied_units = np.flatnonzero(pool.is_candidate if wave.totals_ahead else wave.selected)
     return Plan(
         studies=studies,
         log=(wave,),
         unreachable=is_unreachable,
         order=np.zeros(0, dtype=np.int64) if is_logit else draw_respondent_order(studies, seed),
         copied=data[copied_columns].take(study.positions[copied_units]).set_axis(copied_units),
-        request=replace(request, budget=request.budget.on(study.covariates)),
+        request=replace(request, budget=request.budget.with_values_by_row(study.covariates)),
         seed=seed,
         priors=priors,
         psi_from=(full_design and full_design.psi_from) or "follow-up",
         expected=expected,
         versions=dict(_read_versions()),
         created=wave.created,
-        notes=tuple(dict.fromkeys([*notes_of(studies), *notes, *expected["notes"]])),
+        notes=tuple(dict.fromkeys([*collect_study_notes(studies), *notes, *expected["notes"]])),
         design=full_design,
     )
 
@@ -246,9 +246,11 @@ def _find_primary_study(studies: tuple[Study, ...], request: Request) -> Study:
     """Return the study of the primary outcome, or else the first. Refuse an unknown outcome."""
     importance = request.importance
     if isinstance(importance, str):
-        return studies[named(studies, importance)[0]]
+        return studies[find_outcome_positions(studies, importance)[0]]
     for name in importance or ():
-        named(studies, name)  # This refuses a weight for an outcome that the study lacks.
+        find_outcome_positions(
+            studies, name
+        )  # This refuses a weight for an outcome that the study lacks.
     return studies[0]
 
 
@@ -263,56 +265,64 @@ def _choose_copied_columns(
     return names
 
 
-def _make_pool(study: Study, request: Request, priors: Priors, is_unreachable: Flags) -> Pool:
+def _make_pool(
+    study: Study, request: Request, priors: Priors, is_unreachable: Flags
+) -> CandidatePool:
     """Return the reachable missing units, with the costs and clusters that the request implies."""
     budget = request.budget
-    return Pool(
-        candidate=study.sample.contactable & ~is_unreachable,
-        cost=None if budget.money is None else budget.costs(study.frame),
+    return CandidatePool(
+        is_candidate=study.sample.contactable & ~is_unreachable,
+        cost=None if budget.money is None else budget.compute_costs(study.frame),
         clusters=find_clusters(study.sample) if request.whole_clusters else None,
         balance=choose_balancing_values(study, request, priors),
     )
 
 
 def _draw_within_budget(
-    rule: Rule, study: Study, pool: Pool, request: Request, is_unreachable: Flags, *, seed: int
+    rule: Rule,
+    study: Study,
+    pool: CandidatePool,
+    request: Request,
+    is_unreachable: Flags,
+    *,
+    seed: int,
 ) -> _FirstDraw:
     """Draw the first wave for a number of contacts or a sum of money, with notes on its size."""
     budget = request.budget
     notes: list[str] = []
     total: float
     if budget.money is None:
-        n_contacts = _count_contacts(budget, study, pool.candidate)
-        rule, notes = _enlarge_if_needed(rule, study, pool.candidate, n_contacts)
+        n_contacts = _count_contacts(budget, study, pool.is_candidate)
+        rule, notes = _enlarge_if_needed(rule, study, pool.is_candidate, n_contacts)
         total = n_contacts
     else:
         total = budget.money
-    wave_totals = request.wave_ends(total)
+    wave_totals = request.compute_wave_ends(total)
     wave = _draw_first_wave(rule, study, pool, wave_totals, is_unreachable, seed=seed)
     if not wave.selected.any():
-        subject = f"The first wave of {budget}" if wave.ahead else str(budget)
+        subject = f"The first wave of {budget}" if wave.totals_ahead else str(budget)
         smallest_draw = "contact" if pool.clusters is None else "cluster"
         raise DesignError(f"{subject} does not cover one {smallest_draw} for certain. Raise it.")
 
     is_excluded = is_unreachable
     if pool.cost is not None:
-        is_too_costly = too_dear(pool.cost, pool.candidate, total)
+        is_too_costly = is_too_expensive(pool.cost, pool.is_candidate, total)
         is_excluded = is_unreachable | is_too_costly
-        if wave.ahead:
-            n_contacts = round(wave.planned[pool.candidate].sum())
+        if wave.totals_ahead:
+            n_contacts = round(wave.final_probability[pool.is_candidate].sum())
         else:
             n_contacts = int(wave.selected.sum())
-        notes += _warn_of_costly_units(study, pool.cost, pool.candidate & is_too_costly, total)
-        notes += _describe_unspent_money(wave, pool.candidate & ~is_too_costly, total)
+        notes += _warn_of_costly_units(study, pool.cost, pool.is_candidate & is_too_costly, total)
+        notes += _describe_unspent_money(wave, pool.is_candidate & ~is_too_costly, total)
     notes += pool.warn_of_costly_clusters(
-        study.ids.text, wave_totals[0], has_later_wave=bool(wave.ahead)
+        study.ids.text, wave_totals[0], has_later_wave=bool(wave.totals_ahead)
     )
     return _FirstDraw(wave, rule, n_contacts, is_excluded, notes)
 
 
 def _count_contacts(budget: Budget, study: Study, is_candidate: Flags) -> int:
     """Return n* for this study, and refuse more contacts than there are candidates."""
-    n_contacts = budget.count(study.sample.n_contactable)
+    n_contacts = budget.count_contacts(study.sample.n_contactable)
     if n_contacts > is_candidate.sum():
         raise DesignError(
             f"The budget is for {n_contacts:,} contacts, but only {is_candidate.sum():,} missing "
@@ -337,20 +347,20 @@ def _enlarge_if_needed(
             "have nothing to be compared with. Widen it, and check its units."
         )
 
-    enlarged = enlarged_in(study, region, is_candidate, n_contacts)
+    enlarged = enlarge_in_study(study, region, is_candidate, n_contacts)
     if np.sum(enlarged.contains(study.frame) & is_candidate) < n_contacts:
         raise DesignError(
             f"The categories of the region ({region}) hold fewer than the {n_contacts:,} missing "
             "units to be followed up, and categories cannot be enlarged. Add a category, "
             "or follow up fewer units."
         )
-    return enlarged, [enlargement_note(region, enlarged, n_in_region, n_contacts)]
+    return enlarged, [note_enlargement(region, enlarged, n_in_region, n_contacts)]
 
 
 def _draw_first_wave(
     rule: Rule,
     study: Study,
-    pool: Pool,
+    pool: CandidatePool,
     wave_totals: tuple[float, ...],
     is_unreachable: Flags,
     *,
@@ -363,7 +373,7 @@ def _draw_first_wave(
     rate = rule.rate(study.frame)
     region = rule.region
     if pool.clusters is not None:
-        rate = pool.evened(rate)
+        rate = pool.average_within_clusters(rate)
         if region is not None:  # A cluster is in the region if any of its members is.
             rate = (rate > 0).astype(float)
         if not rate.all():  # Members outside the region can be drawn too, so it is no longer exact.
@@ -405,7 +415,7 @@ def _warn_of_costly_units(
 def _describe_unspent_money(wave: Wave, is_affordable: Flags, money: float) -> list[str]:
     """Say why a plan of one wave leaves much of its money unspent, if it does."""
     unspent = money - wave.spent
-    if wave.ahead or unspent <= _MAX_UNSPENT_SHARE * money:
+    if wave.totals_ahead or unspent <= _MAX_UNSPENT_SHARE * money:
         return []
     if (is_affordable & ~wave.selected).any():
         reason = "a longer list could have cost too much"
@@ -416,14 +426,14 @@ def _describe_unspent_money(wave: Wave, is_affordable: Flags, money: float) -> l
 
 def _check_sample_sizes(studies: tuple[Study, ...], draw: _FirstDraw) -> list[str]:
     """Refuse a rule with no respondents to compare, and warn if they or the contacts are few."""
-    could_be_selected = draw.wave.planned > 0
+    could_be_selected = draw.wave.final_probability > 0
     n_respondents = min(int(np.sum(could_be_selected & ~study.missing)) for study in studies)
     if not n_respondents:
         raise DesignError(
             f"The region ({draw.rule}) has no respondents, so recovered outcomes would have "
             "nothing to be compared with. Widen it."
         )
-    if min(draw.n_contacts, n_respondents) >= FEW:
+    if min(draw.n_contacts, n_respondents) >= MIN_UNITS_FOR_TEST:
         return []
     text = (
         f"With so few contacts ({draw.n_contacts:,}) or respondents to compare "
@@ -436,7 +446,7 @@ def _check_sample_sizes(studies: tuple[Study, ...], draw: _FirstDraw) -> list[st
 def _check_models(studies: tuple[Study, ...], design: Design | None) -> tuple[str, ...]:
     """Run the checks of the stage-one data for each outcome, and return their notes."""
     study_by_outcome = {study.model.outcome: study for study in studies}
-    uses_family = design is None or design.problem.groups[0].origin is None
+    uses_family = design is None or design.problem.groups[0].outcome_source is None
     notes_by_outcome = run_for_each_outcome(
         study_by_outcome,
         lambda name: run_model_checks(study_by_outcome[name], uses_family=uses_family),

@@ -14,13 +14,13 @@ from scipy import special
 
 from bayes_mnar.checks.answering import (
     STRICT_LEVEL,
-    answer_notes,
+    check_answers,
     compute_dependence_pvalue,
     describe_skipped_check,
 )
 from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data import columns
-from bayes_mnar.data.studies import notes_of, read_studies
+from bayes_mnar.data.studies import collect_study_notes, read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import state_pvalue
 from bayes_mnar.errors import (
@@ -31,9 +31,9 @@ from bayes_mnar.errors import (
     run_for_each_outcome,
     warn,
 )
-from bayes_mnar.estimators.response_models import shrunk_chances
+from bayes_mnar.estimators.response_models import fit_shrunk_probabilities
 from bayes_mnar.fieldwork.answer_rows import warn_of_ineligible_respondents
-from bayes_mnar.fieldwork.contact_list import Pool
+from bayes_mnar.fieldwork.contact_list import CandidatePool
 from bayes_mnar.fieldwork.external_columns import (
     ExternalColumns,
     Participation,
@@ -51,9 +51,9 @@ from bayes_mnar.files.dispositions import (
     warn_of_unused_statuses,
 )
 from bayes_mnar.frames import as_pandas
-from bayes_mnar.hypothesis_tests.methods import make_test, sample_of
+from bayes_mnar.hypothesis_tests.methods import build_binary_sample, make_test
 from bayes_mnar.limits import require_proportion
-from bayes_mnar.model.outcome_models import Models, models_of
+from bayes_mnar.model.outcome_models import Models, build_outcome_models
 from bayes_mnar.model.region import Region
 from bayes_mnar.notes import Kind
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -130,7 +130,7 @@ def external_follow_up(
     >>> int(follow_up.recovered.sum())
     225
     """
-    models = models_of(model)
+    models = build_outcome_models(model)
     data = as_pandas(data)
     outcomes = [outcome_model.outcome for outcome_model in models]
     names = ExternalColumns(outcomes, answered, approached, recovered, probability, status)
@@ -139,7 +139,7 @@ def external_follow_up(
         models,
         make_stage_one_table(data, outcomes, participation),
         drop_incomplete=drop_incomplete,
-        named=True,
+        with_ids=True,
         id=id,
         responded=answered if isinstance(answered, str) else None,
     )
@@ -152,18 +152,20 @@ def external_follow_up(
     values, notes = _read_outcomes(studies, data, was_recovered, probability_to_check)
     unit_statuses, status_notes = _assign_statuses(study, data, names, participation, contacted)
     notes += status_notes
-    answers = replace(Answers.none(studies), values=values, codes=unit_statuses)
+    answers = replace(Answers.from_empty_log(studies), values=values, statuses=unit_statuses)
     contact_statuses = np.where(contacted, unit_statuses, Status.UNSTATED)
-    notes += describe_fieldwork(study.ids.text, replace(answers, codes=contact_statuses), contacted)
+    notes += describe_fieldwork(
+        study.ids.text, replace(answers, statuses=contact_statuses), contacted
+    )
 
     share = _read_share_approached(names)
     if share is None:
-        notes += _design_notes(study, selection_probability, contacted)
+        notes += _check_declared_design(study, selection_probability, contacted)
     else:
         contacted, substitution_note = _substitute_contacts(study, share, contacted, was_recovered)
         notes.append(substitution_note)
     is_eligible_contact = contacted & (unit_statuses != Status.INELIGIBLE)
-    notes += answer_notes(studies, values, is_eligible_contact, unit_statuses == Status.PENDING)
+    notes += check_answers(studies, values, is_eligible_contact, unit_statuses == Status.PENDING)
 
     order = np.zeros(0, dtype=np.int64)
     if not study.model.g.is_logit:
@@ -199,11 +201,11 @@ def _read_selection_probability(
     if region is not None or not study.model.g.is_logit:
         raise DesignError("probability= needs the logit link, and takes the place of region=.")
 
-    probability = columns.numbers(data[column])[study.positions]
+    probability = columns.read_numbers(data[column])[study.positions]
     is_invalid = ~((probability >= 0) & (probability <= 1))
     if is_invalid.any():
         raise DataError(
-            f"{column!r} is not a probability in rows {format_list(study.labels[is_invalid])}. "
+            f"{column!r} is not a probability in rows {format_list(study.row_labels[is_invalid])}. "
             f"{_RESPONDENTS_PROBABILITY}"
         )
     missing = study.sample.contactable
@@ -258,7 +260,7 @@ def _read_outcomes(
     results = run_for_each_outcome(study_by_outcome, read_outcome)
     all_values = np.array([values for values, _ in results.values()])
     notes_by_outcome = {name: notes for name, (_, notes) in results.items()}
-    return all_values, [*notes_of(studies), *merge_outcome_notes(notes_by_outcome)]
+    return all_values, [*collect_study_notes(studies), *merge_outcome_notes(notes_by_outcome)]
 
 
 def _assign_statuses(
@@ -335,7 +337,7 @@ def _substitute_contacts(
             f"approached={share:g} makes {share * n_candidates:,.0f} of the {n_candidates:,} "
             f"non-respondents, but {n_recovered:,} of them answered. Check the share."
         )
-    p = shrunk_chances(study.units.w, recovered, candidates.astype(float))
+    p = fit_shrunk_probabilities(study.units.w, recovered, candidates.astype(float))
     rate = np.clip((share - p) / (1 - p).clip(1e-9), 1e-6, 1)
     note = (
         f"Who was approached in vain is not recorded: {share:.1%} of the non-respondents are taken "
@@ -345,7 +347,7 @@ def _substitute_contacts(
     )
     if not n_unsuccessful:
         return recovered, note
-    pool = Pool(candidates & ~recovered)
+    pool = CandidatePool(candidates & ~recovered)
     substitutes = pool.draw(rate, n_unsuccessful, 0.0, make_rng(0, "stand-ins"))
     return recovered | substitutes.selected, note
 
@@ -357,7 +359,7 @@ def _check_declared_probability(study: Study, probability: Floats) -> list[str]:
     """
     rows = np.flatnonzero(~study.skipped)
     terms = np.vstack([probability, probability > 0])
-    test = make_test(sample_of(study, rows, study.units.w[:, rows], terms[:, rows]))
+    test = make_test(build_binary_sample(study, rows, study.units.w[:, rows], terms[:, rows]))
     if not test.df or test.pvalue >= STRICT_LEVEL:
         return []
     text = (
@@ -369,7 +371,7 @@ def _check_declared_probability(study: Study, probability: Floats) -> list[str]:
     return [warn(text, kind=Kind.INVALID_SCHEME)]
 
 
-def _design_notes(study: Study, probability: Floats, contacted: Flags) -> list[str]:
+def _check_declared_design(study: Study, probability: Floats, contacted: Flags) -> list[str]:
     """Warn if the units approached are not the random sample that was declared.
 
     Being approached is regressed on the covariates, with the declared log odds as an offset.

@@ -20,11 +20,11 @@ from bayes_mnar.files import study_codes
 from bayes_mnar.files.dispositions import (
     UNREADABLE,
     Status,
-    check_mapping,
+    check_status_mapping,
     explain_unreadable,
     read_statuses,
 )
-from bayes_mnar.files.labels import LEFT_OUT_YES
+from bayes_mnar.files.labels import NOT_APPLICABLE_YES_KEY
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import require_columns
 from bayes_mnar.numerics.compiled import Flags, Integers
@@ -96,8 +96,8 @@ def read_participation(
         required.append(names.approached)
     require_columns(data, required)
     _refuse_left_out_contacts(data, names)
-    has_value = np.array([~columns.blanks(data[name]) for name in names.outcomes])
-    codes = StudyCodes.of(data).merge(StudyCodes(statuses=check_mapping(statuses)))
+    has_value = np.array([~columns.mark_blanks(data[name]) for name in names.outcomes])
+    codes = StudyCodes.from_table(data).merge(StudyCodes(statuses=check_status_mapping(statuses)))
     first_stage = _read_first_stage(data, names, codes.statuses)
     _refuse_respondents_without_outcome(data, names, first_stage.answered, has_value)
     if statuses and names.status is None and not first_stage.has_dispositions:
@@ -108,11 +108,11 @@ def read_participation(
     # A blank cell is allowed only where the earlier steps leave no doubt that it means no.
     approached = is_nonrespondent & ~first_stage.is_screened_out
     if names.has_contact_list:
-        approached = columns.flags(data[names.approached], blank_is_no=~approached)
+        approached = columns.read_flags(data[names.approached], blank_is_no=~approached)
     recovered = approached & has_later_value
     if names.recovered is not None:
         may_be_blank = ~approached | (not names.has_contact_list)
-        recovered = columns.flags(data[names.recovered], blank_is_no=may_be_blank)
+        recovered = columns.read_flags(data[names.recovered], blank_is_no=may_be_blank)
 
     _refuse_rows(
         data,
@@ -137,7 +137,7 @@ def make_stage_one_table(
 ) -> pd.DataFrame:
     """Return the table as it was before the follow-up, with the later outcomes blank."""
     stage_one = data.copy(deep=False)
-    stage_one.attrs = {**data.attrs, study_codes.ATTRS_KEY: participation.codes.to_dict()}
+    stage_one.attrs = {**data.attrs, study_codes.STUDY_CODES_KEY: participation.codes.to_dict()}
     for name, answered in zip(outcomes, participation.answered_at_first, strict=True):
         stage_one[name] = data[name].where(answered)
     return stage_one
@@ -169,7 +169,7 @@ def read_contact_statuses(
 def _refuse_left_out_contacts(data: pd.DataFrame, names: ExternalColumns) -> None:
     """Refuse a table without its ineligible contacts, who represent nonrespondents not drawn."""
     contact_column = str(names.approached) if names.has_contact_list else names.recovered
-    n_left_out = data.attrs.get(LEFT_OUT_YES, {}).get(contact_column)
+    n_left_out = data.attrs.get(NOT_APPLICABLE_YES_KEY, {}).get(contact_column)
     if n_left_out:
         raise DataError(
             f"not_applicable (--not-applicable) left out {n_left_out:,} units that were followed "
@@ -199,7 +199,7 @@ def _read_first_stage(
             f"answered= needs one column, or one for each of {format_list(names.outcomes)}."
         )
     require_columns(data, answered.values())
-    flags_by_column = {name: columns.flags(data[name]) for name in set(answered.values())}
+    flags_by_column = {name: columns.read_flags(data[name]) for name in set(answered.values())}
     return _FirstStage(
         answered=np.array([flags_by_column[answered[outcome]] for outcome in names.outcomes]),
         is_screened_out=np.zeros(len(data), dtype=bool),

@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.aliases import FilePath
-from bayes_mnar.checks.answering import silent_groups
-from bayes_mnar.data.augmented_sample import Augmented
+from bayes_mnar.checks.answering import find_groups_without_answers
+from bayes_mnar.data.augmented_sample import AugmentedSample
 from bayes_mnar.data.ids import Ids
-from bayes_mnar.data.studies import named
+from bayes_mnar.data.studies import find_outcome_positions
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import (
@@ -29,7 +29,7 @@ from bayes_mnar.errors import (
     format_list,
     warn,
 )
-from bayes_mnar.estimators.response_models import MOST_ROWS, ChanceModel
+from bayes_mnar.estimators.response_models import MAX_RESPONSE_MODEL_ROWS, ResponseModel
 from bayes_mnar.fieldwork import follow_up_views, recovery_models
 from bayes_mnar.fieldwork.corrections import (
     align_rows,
@@ -245,12 +245,12 @@ class FollowUp(Result):
     @cached_property
     def pending(self) -> Flags:
         """The contacts who may yet answer."""
-        return self.approached & (self.answers.codes == Status.PENDING)
+        return self.approached & (self.answers.statuses == Status.PENDING)
 
     @cached_property
     def late(self) -> Flags:
         """The units that answered without being drawn, and that no analysis uses."""
-        return self.sought & ~self.contacted & (self.answers.codes == Status.ANSWERED)
+        return self.sought & ~self.contacted & (self.answers.statuses == Status.ANSWERED)
 
     @cached_property
     def lost(self) -> Flags:
@@ -260,7 +260,7 @@ class FollowUp(Result):
     @cached_property
     def ineligible(self) -> Flags:
         """The contacts who proved to be outside the population, whichever outcomes they lacked."""
-        return self.contacted & (self.answers.codes == Status.INELIGIBLE)
+        return self.contacted & (self.answers.statuses == Status.INELIGIBLE)
 
     @cached_property
     def refused_at_first(self) -> Flags:
@@ -280,7 +280,7 @@ class FollowUp(Result):
     def reached(self) -> Flags:
         """The contacts whose eligibility is known: they answered, refused or were ineligible."""
         conclusive = [Status.ANSWERED, Status.REFUSED, Status.INELIGIBLE]
-        is_known = np.isin(self.answers.codes, conclusive) | self.refused_at_first
+        is_known = np.isin(self.answers.statuses, conclusive) | self.refused_at_first
         return self.recovered | (self.contacted & is_known)
 
     @cached_property
@@ -308,7 +308,7 @@ class FollowUp(Result):
         words = [status.word if status else Status.NO_CONTACT.word for status in Status]
         labels = np.where(self.sought, "not drawn", "respondent")
         labels = np.where(self.late, "late", labels)
-        labels = np.where(self.approached, np.array(words, object)[self.answers.codes], labels)
+        labels = np.where(self.approached, np.array(words, object)[self.answers.statuses], labels)
         labels[self.ineligible] = Status.INELIGIBLE.word
         if self.share is not None:
             labels[self.sought & ~self.recovered] = "not recorded"
@@ -317,7 +317,9 @@ class FollowUp(Result):
     @cached_property
     def silent(self) -> dict[str, Flags]:
         """The levels of covariates at which no contact answered, if that is unlikely by chance."""
-        return silent_groups(self.study.frame, self.approached & ~self.ineligible, self.recovered)
+        return find_groups_without_answers(
+            self.study.frame, self.approached & ~self.ineligible, self.recovered
+        )
 
     @cached_property
     def covered(self) -> Flags:
@@ -350,10 +352,10 @@ class FollowUp(Result):
         That regression is in the outcome's family, or by least squares in a very large study.
         """
         study = self.study
-        if study.model.outcome_family.is_normal or len(study) > MOST_ROWS:
+        if study.model.outcome_family.is_normal or len(study) > MAX_RESPONSE_MODEL_ROWS:
             fitted = study.regression.fitted
         else:
-            fitted = study.units.law(study.fitted_values).mean[0]
+            fitted = study.units.build_law(study.fitted_parameters).mean[0]
         respondents_fitted = fitted[~study.missing]
         return np.clip(fitted, respondents_fitted.min(), respondents_fitted.max())
 
@@ -366,7 +368,7 @@ class FollowUp(Result):
         return np.vstack([units.x, units.w[is_only_in_w]]) if any(is_only_in_w) else units.x
 
     @cached_property
-    def answer_models(self) -> tuple[ChanceModel, ...]:
+    def answer_models(self) -> tuple[ResponseModel, ...]:
         """The models whose probabilities multiply to `answering`. There is none if all answered."""
         return recovery_models.build_answer_models(self)
 
@@ -386,7 +388,7 @@ class FollowUp(Result):
         return recovery_models.estimate_eligibility(self)
 
     @cached_property
-    def verifying_models(self) -> tuple[ChanceModel, ...]:
+    def verifying_models(self) -> tuple[ResponseModel, ...]:
         """The model of which `unverified` contacts were reached, unless they all were."""
         return recovery_models.build_verification_models(self)
 
@@ -420,7 +422,7 @@ class FollowUp(Result):
         return float(shares.mean() if np.ptp(shares) else shares[0])
 
     @cached_property
-    def augmented(self) -> Augmented:
+    def augmented(self) -> AugmentedSample:
         """The recovered units and the respondents who could have been recovered in their place.
 
         This is the paper's augmented sample. Corollary 1 gives the share c2 of those respondents
@@ -433,7 +435,7 @@ class FollowUp(Result):
         respondents = subsample_respondents(self.study, is_comparable, self.order, c2)
         rows = np.sort(np.concatenate([respondents, np.flatnonzero(self.recovered)]))
         _, c_star = theory.corollary_1(link, r[rows])
-        return Augmented(self.study, rows, self.known[rows], c_star, r)
+        return AugmentedSample(self.study, rows, self.known[rows], c_star, r)
 
     @property
     def doubts(self) -> tuple[Note, ...]:
@@ -444,7 +446,9 @@ class FollowUp(Result):
 
     def of(self, name: str) -> FollowUp:
         """Return the follow-up of one outcome, or of the categories of one unordered column."""
-        parts = tuple(self.parts[position] for position in named(self.studies, name))
+        parts = tuple(
+            self.parts[position] for position in find_outcome_positions(self.studies, name)
+        )
         if len(parts) == len(self.parts):
             return self.with_values()
         if name not in self._views:
@@ -519,7 +523,7 @@ class FollowUp(Result):
                     "was asked for. Record its answers before drawing another."
                 )
             return plan
-        if plan.state.is_waiting and not self.answers.codes[self.contacted].any():
+        if plan.state.is_waiting and not self.answers.statuses[self.contacted].any():
             raise DesignError(
                 "Nothing has come back from the contacts of the first wave. Record their answers "
                 "before drawing another. If none of them answered, say so in the column 'status'."

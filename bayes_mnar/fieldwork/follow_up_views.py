@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.checks.answering import answer_notes
+from bayes_mnar.checks.answering import check_answers
 from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data.stage_one import check_stage_one
-from bayes_mnar.data.studies import named
+from bayes_mnar.data.studies import find_outcome_positions
 from bayes_mnar.errors import (
     ModelError,
     merge_outcome_notes,
@@ -32,7 +32,7 @@ from bayes_mnar.fieldwork.corrections import (
 from bayes_mnar.fieldwork.log import Entry
 from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.fieldwork.recovery_models import find_settled_contacts
-from bayes_mnar.fieldwork.respondent_order import has_any_outcome, order_with
+from bayes_mnar.fieldwork.respondent_order import extend_random_order, has_any_outcome
 from bayes_mnar.fieldwork.unplanned import read_unplanned_outcome
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import as_pandas
@@ -55,8 +55,8 @@ def restrict_to_wave(follow_up: FollowUp, plan: Plan, wave: int) -> FollowUp:
     """
     contacted = plan.selected_by(wave) & follow_up.contacted
     answers = plan.answers_at(wave)
-    had_answered = contacted & (answers.codes == Status.ANSWERED)
-    statuses = np.where(had_answered, follow_up.answers.codes, answers.codes)
+    had_answered = contacted & (answers.statuses == Status.ANSWERED)
+    statuses = np.where(had_answered, follow_up.answers.statuses, answers.statuses)
     parts = [
         RecoveredOutcome(study, np.where(had_answered, values, np.nan))
         for study, values in follow_up.parts
@@ -64,9 +64,9 @@ def restrict_to_wave(follow_up: FollowUp, plan: Plan, wave: int) -> FollowUp:
     return replace(
         follow_up,
         parts=tuple(parts),
-        probability=plan.waves[wave - 1].chance,
+        probability=plan.waves[wave - 1].probability,
         contacted=contacted,
-        answers=replace(answers, codes=statuses),
+        answers=replace(answers, statuses=statuses),
         rule=plan.rule_at(wave),
         has_region=plan.waves[wave - 1].region is not None,
         wave=wave,
@@ -100,7 +100,7 @@ def select_outcomes(
     order = follow_up.order
     if len(order):  # A new outcome may have respondents that the planned ones lack.
         is_respondent = has_any_outcome([part.study for part in parts])
-        order = order_with(order, is_respondent, make_rng(follow_up.seed or 0, "later"))
+        order = extend_random_order(order, is_respondent, make_rng(follow_up.seed or 0, "later"))
     return replace(
         source, parts=tuple(parts), order=order, notes=(*notes, *merge_outcome_notes(new_notes))
     )
@@ -117,7 +117,10 @@ def _read_outcome(follow_up: FollowUp, name: str) -> tuple[list[RecoveredOutcome
     An outcome that was not planned goes through the checks that the planned ones have had.
     """
     if _is_planned(follow_up, name):
-        return [follow_up.parts[position] for position in named(follow_up.studies, name)], []
+        return [
+            follow_up.parts[position]
+            for position in find_outcome_positions(follow_up.studies, name)
+        ], []
 
     is_settled = find_settled_contacts(follow_up)
     parts, notes = read_unplanned_outcome(
@@ -125,7 +128,7 @@ def _read_outcome(follow_up: FollowUp, name: str) -> tuple[list[RecoveredOutcome
     )
     studies = [part.study for part in parts]
     values = np.array([part.values for part in parts])
-    notes += answer_notes(studies, values, is_settled, ~is_settled)
+    notes += check_answers(studies, values, is_settled, ~is_settled)
     if len(studies) == 1:
         notes += run_model_checks(studies[0], uses_family=False)
     return parts, notes

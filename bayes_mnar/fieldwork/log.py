@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.fieldwork.corrections import Corrections, apply_corrections
-from bayes_mnar.files.dispositions import OF_AN_ATTEMPT, Status
+from bayes_mnar.files.dispositions import ATTEMPT_STATUSES, Status
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.model.region import Region
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -29,21 +29,21 @@ class Wave:
 
     selected: Flags
     """The units on this list."""
-    chance: Floats
+    probability: Floats
     """The cumulative selection probability: that of being on this list or on an earlier one."""
-    planned: Floats
+    final_probability: Floats
     """The cumulative selection probability after all the planned waves, as foreseen at this one."""
     region: Region | None
     """The region after any enlargement, or None if the selection probabilities are graded."""
     created: str
     spent: float
     """The contacts, or the money, of this wave and those before it."""
-    ahead: tuple[float, ...] = ()
+    totals_ahead: tuple[float, ...] = ()
     """What will have been spent after each planned wave that is still to come."""
 
     def __post_init__(self) -> None:
         """Make the arrays read-only."""
-        for values in (self.selected, self.chance, self.planned):
+        for values in (self.selected, self.probability, self.final_probability):
             values.flags.writeable = False
 
     @property
@@ -52,13 +52,19 @@ class Wave:
 
         They rise from their present values to their final ones in proportion to what is spent.
         """
-        shares = [(total - self.spent) / (self.ahead[-1] - self.spent) for total in self.ahead]
-        return tuple(self.chance + share * (self.planned - self.chance) for share in shares)
+        shares = [
+            (total - self.spent) / (self.totals_ahead[-1] - self.spent)
+            for total in self.totals_ahead
+        ]
+        return tuple(
+            self.probability + share * (self.final_probability - self.probability)
+            for share in shares
+        )
 
     def is_same_draw(self, other: "Wave") -> bool:
         """Return whether both drew the same units with the same probabilities, at whatever time."""
         has_same_units = np.array_equal(self.selected, other.selected)
-        return has_same_units and np.allclose(self.chance, other.chance)
+        return has_same_units and np.allclose(self.probability, other.probability)
 
 
 class Change(NamedTuple):
@@ -112,13 +118,13 @@ class Answers:
 
     values: Floats
     """A row for each outcome and a column for each unit, with NaN where nothing came back."""
-    codes: Integers
+    statuses: Integers
     """Each unit's `Status`."""
     corrected: pd.DataFrame
     """The covariates in which any value was corrected."""
-    others: pd.DataFrame
+    further_columns: pd.DataFrame
     """The contacts' further columns, by position in the study, for outcomes thought of later."""
-    before_draw: Integers
+    statuses_before_draw: Integers
     """The `Status` that each contact had when it was drawn, if it came from an earlier attempt."""
     study_codes: StudyCodes = field(default_factory=StudyCodes)
     """The codes that were declared after the plan was drawn."""
@@ -129,7 +135,7 @@ class Answers:
     """By outcome or further column, the units whose cell was withdrawn and not given again."""
 
     @classmethod
-    def none(cls, studies: Sequence[Study]) -> "Answers":
+    def from_empty_log(cls, studies: Sequence[Study]) -> "Answers":
         """Return the answers before anything has come back."""
         return Record(studies).to_answers()
 
@@ -139,7 +145,7 @@ class Answers:
         That is the corrected covariates, the codes that were declared later, and the outcomes of
         the units that proved to have answered before the first wave went out.
         """
-        is_early_respondent = self.codes == Status.RESPONDENT
+        is_early_respondent = self.statuses == Status.RESPONDENT
         if not (len(self.corrected.columns) or is_early_respondent.any() or self.study_codes):
             return studies
 
@@ -198,7 +204,7 @@ class Record:
 
     def _add_wave(self, wave: Wave) -> None:
         """Start a new attempt at the wave's contacts, which voids the status of an earlier one."""
-        was_attempted = wave.selected & np.isin(self.statuses, OF_AN_ATTEMPT)
+        was_attempted = wave.selected & np.isin(self.statuses, ATTEMPT_STATUSES)
         self.statuses_before_draw[was_attempted] = self.statuses[was_attempted]
         self.statuses[was_attempted] = Status.UNSTATED
         self.awaited = wave.selected & (self.statuses == Status.UNSTATED)
@@ -246,10 +252,10 @@ class Record:
         further = {name: pd.Series(cells, dtype=object) for name, cells in self.further.items()}
         return Answers(
             values=np.where(self.statuses == Status.INELIGIBLE, np.nan, self.values),
-            codes=self.statuses.copy(),
+            statuses=self.statuses.copy(),
             corrected=apply_corrections(self._planned_covariates, self.corrections),
-            others=pd.DataFrame(further),
-            before_draw=self.statuses_before_draw.copy(),
+            further_columns=pd.DataFrame(further),
+            statuses_before_draw=self.statuses_before_draw.copy(),
             study_codes=self.codes,
             changes=tuple(self.changes),
             notes=tuple(dict.fromkeys(self.notes)),

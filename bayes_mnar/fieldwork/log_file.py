@@ -14,7 +14,7 @@ from bayes_mnar.aliases import JsonObject
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.study_record import restore_frame, restore_statuses
 from bayes_mnar.fieldwork.log import Cells, Change, Entry, Log, Record, Wave, replay
-from bayes_mnar.files.dispositions import WORDS, Status
+from bayes_mnar.files.dispositions import STATUS_BY_WORD, Status
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import to_plain_level
 from bayes_mnar.model.region import Region
@@ -52,10 +52,10 @@ def _wave_to_json(wave: Wave) -> JsonObject:
     return {
         "created": wave.created,
         "spent": wave.spent,
-        "ahead": wave.ahead,
+        "ahead": wave.totals_ahead,
         "selected": np.flatnonzero(wave.selected),
-        "probability": wave.chance,
-        "planned": wave.planned if wave.ahead else None,
+        "probability": wave.probability,
+        "planned": wave.final_probability if wave.totals_ahead else None,
         "region": None if wave.region is None else wave.region.to_dict(),
     }
 
@@ -81,7 +81,7 @@ def _wave_from_json(stored: JsonObject, studies: Sequence[Study]) -> Wave:
         region=None if stored["region"] is None else Region.from_dict(stored["region"]),
         created=stored["created"],
         spent=float(stored.get("spent", selected.sum())),
-        ahead=tuple(stored.get("ahead", ())),
+        totals_ahead=tuple(stored.get("ahead", ())),
     )
 
 
@@ -110,7 +110,9 @@ def _entry_from_json(stored: JsonObject) -> Entry:
     words = _cells_from_json(stored["statuses"])
     return Entry(
         values=values,
-        statuses={unit: WORDS[word] if word else Status.UNSTATED for unit, word in words.items()},
+        statuses={
+            unit: STATUS_BY_WORD[word] if word else Status.UNSTATED for unit, word in words.items()
+        },
         covariates=covariates,
         further=further,
         codes=StudyCodes(**stored["codes"]),

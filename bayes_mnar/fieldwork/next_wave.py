@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data.study import Study
-from bayes_mnar.design.budget import Unrecorded
-from bayes_mnar.design.region.enlargement import enlarged_in, enlargement_note
+from bayes_mnar.design.budget import UnrecordedValues
+from bayes_mnar.design.region.enlargement import enlarge_in_study, note_enlargement
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError, format_list, warn
-from bayes_mnar.estimators.response_models import fitted_chances
-from bayes_mnar.fieldwork.contact_list import ContactList, Pool, choose_balancing_values
+from bayes_mnar.estimators.response_models import fit_probabilities
+from bayes_mnar.fieldwork.contact_list import CandidatePool, ContactList, choose_balancing_values
 from bayes_mnar.fieldwork.log import Wave, make_timestamp
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.frames import require_columns
@@ -47,7 +47,7 @@ class _WaveSize(NamedTuple):
 class _WaveDesign(NamedTuple):
     """What a wave is drawn from, and at which rates."""
 
-    pool: Pool
+    pool: CandidatePool
     rate: Floats
     """The cumulative selection probabilities are raised to a multiple of this."""
     amount: float
@@ -79,7 +79,7 @@ def draw_next_wave(
     is_waiting = plan.current_studies[0].sample.contactable & ~plan.unreachable & ~plan.selected
     size = _choose_size(plan, int(is_waiting.sum()), n_recover, money)
     balance = choose_balancing_values(plan.study, plan.request, plan.priors)
-    pool = Pool(is_waiting, size.cost, plan.clusters, balance)
+    pool = CandidatePool(is_waiting, size.cost, plan.clusters, balance)
     if previous.region is None:
         design = _design_graded_wave(plan, pool, size.amount, answer_rate)
     else:
@@ -88,12 +88,12 @@ def draw_next_wave(
     contacts = _draw_list(plan, design)
     has_planned_size = n_recover is None and money is None
     # A wave of the planned size takes the place of the next planned one.
-    planned_totals = previous.ahead[1:] if has_planned_size else previous.ahead
+    planned_totals = previous.totals_ahead[1:] if has_planned_size else previous.totals_ahead
     wave = _make_wave(plan, design, contacts, planned_totals)
 
     notes = [*size.notes, *design.notes]
     notes += design.pool.warn_of_costly_clusters(
-        plan.ids.text, design.amount, has_later_wave=bool(wave.ahead)
+        plan.ids.text, design.amount, has_later_wave=bool(wave.totals_ahead)
     )
     notes += _describe_known_contacts(plan, wave.selected)
     copied, copy_notes = _copy_columns(plan, wave.selected, data)
@@ -122,7 +122,7 @@ def _choose_size(
             "each unit's cost."
         )
 
-    budget = Request.of(None, plan.request, n_recover=n_recover, money=money).budget
+    budget = Request.from_arguments(None, plan.request, n_recover=n_recover, money=money).budget
     amount = budget.money or budget.n_recover or 0
     if money is None and amount > n_waiting:
         raise DesignError(
@@ -131,7 +131,7 @@ def _choose_size(
         )
     notes: list[str] = []
     previous = plan.waves[-1]
-    if previous.ahead and not np.isclose(amount, previous.ahead[0] - previous.spent):
+    if previous.totals_ahead and not np.isclose(amount, previous.totals_ahead[0] - previous.spent):
         text = (
             f"Wave {len(plan.waves) + 1} has another size than was planned. The test keeps its "
             "level provided that the size was not chosen in the light of its results."
@@ -143,12 +143,12 @@ def _choose_size(
 def _get_planned_size(plan: Plan, n_waiting: int) -> _WaveSize:
     """Return what is left to spend up to the end of the next planned wave."""
     previous = plan.waves[-1]
-    if not previous.ahead:
+    if not previous.totals_ahead:
         raise DesignError(
             f"The planned budget is spent, after {len(plan.waves)} wave(s). For a wave that "
             "was not planned, give its size: next_wave(n_recover=100) (--n-recover)."
         )
-    amount = previous.ahead[0] - previous.spent
+    amount = previous.totals_ahead[0] - previous.spent
     if _has_recorded_costs(plan):
         return _WaveSize(amount, _compute_prices(plan), notes=[])
     return _WaveSize(min(amount, n_waiting), cost=None, notes=[])
@@ -157,34 +157,36 @@ def _get_planned_size(plan: Plan, n_waiting: int) -> _WaveSize:
 def _has_recorded_costs(plan: Plan) -> bool:
     """Return whether the budget is a sum of money, and the plan knows each unit's cost."""
     budget = plan.request.budget
-    return budget.money is not None and not isinstance(budget.cost, Unrecorded)
+    return budget.money is not None and not isinstance(budget.cost, UnrecordedValues)
 
 
 def _compute_prices(plan: Plan) -> Floats:
     """Return what each unit takes from the plan's own budget, or 0 if that is not recorded."""
     budget = plan.request.budget
-    if isinstance(budget.cost, Unrecorded):
+    if isinstance(budget.cost, UnrecordedValues):
         return np.zeros(len(plan.study))
-    return budget.costs(plan.study.frame)
+    return budget.compute_costs(plan.study.frame)
 
 
-def _design_region_wave(study: Study, region: Region, pool: Pool, amount: float) -> _WaveDesign:
+def _design_region_wave(
+    study: Study, region: Region, pool: CandidatePool, amount: float
+) -> _WaveDesign:
     """Keep to the region's remaining units, and enlarge the region if they are too few.
 
     If it cannot be enlarged enough, the wave takes all that are left.
     """
     notes: list[str] = []
     is_count = pool.cost is None
-    n_left = int(np.sum(region.contains(study.frame) & pool.candidate))
+    n_left = int(np.sum(region.contains(study.frame) & pool.is_candidate))
     if is_count and n_left < amount and region.sides:
-        enlarged = enlarged_in(study, region, pool.candidate, int(amount))
-        if np.sum(enlarged.contains(study.frame) & pool.candidate) > n_left:
-            description = enlargement_note(region, enlarged, n_left, int(amount))
+        enlarged = enlarge_in_study(study, region, pool.is_candidate, int(amount))
+        if np.sum(enlarged.contains(study.frame) & pool.is_candidate) > n_left:
+            description = note_enlargement(region, enlarged, n_left, int(amount))
             notes.append(Note(description, Kind.SMALL_REGION))
             region = enlarged
 
     in_region = region.contains(study.frame)
-    is_candidate = in_region & pool.candidate
+    is_candidate = in_region & pool.is_candidate
     n_candidates = int(is_candidate.sum())
     if not n_candidates:
         raise DesignError(
@@ -198,15 +200,15 @@ def _design_region_wave(study: Study, region: Region, pool: Pool, amount: float)
         )
         notes.append(warn(text, kind=Kind.THIS_WAVE))
         amount = n_candidates
-    region_pool = replace(pool, candidate=is_candidate)
+    region_pool = replace(pool, is_candidate=is_candidate)
     return _WaveDesign(region_pool, in_region.astype(float), amount, region, notes)
 
 
 def _design_graded_wave(
-    plan: Plan, pool: Pool, amount: float, answer_rate: Floats | None
+    plan: Plan, pool: CandidatePool, amount: float, answer_rate: Floats | None
 ) -> _WaveDesign:
     """Follow the rates that were planned at first, adapted to any variation in the answer rate."""
-    rate = plan.waves[0].planned
+    rate = plan.waves[0].final_probability
     notes: list[str] = []
     if answer_rate is not None and np.ptp(answer_rate) and plan.study.model.g.is_logit:
         rate = _adapt_to_answer_rate(plan, rate, answer_rate)
@@ -216,7 +218,7 @@ def _design_graded_wave(
             "wave's chances allow for that."
         )
         notes.append(Note(text, Kind.THIS_WAVE))
-    return _WaveDesign(pool, pool.evened(rate), amount, region=None, notes=notes)
+    return _WaveDesign(pool, pool.average_within_clusters(rate), amount, region=None, notes=notes)
 
 
 def _adapt_to_answer_rate(plan: Plan, rate: Floats, answer_rate: Floats) -> Floats:
@@ -229,14 +231,14 @@ def _adapt_to_answer_rate(plan: Plan, rate: Floats, answer_rate: Floats) -> Floa
     """
     study = plan.study
     budget = plan.request.budget
-    is_unrecorded = isinstance(budget.answer_rate, Unrecorded)
-    assumed_answer_rate = 1.0 if is_unrecorded else budget.answering(study.frame)
+    is_unrecorded = isinstance(budget.answer_rate, UnrecordedValues)
+    assumed_answer_rate = 1.0 if is_unrecorded else budget.compute_answer_rates(study.frame)
     root_ratio = np.sqrt(answer_rate / assumed_answer_rate)
-    if plan.request.estimates:
+    if plan.request.serves_estimate:
         return rate / root_ratio
 
     missing = study.sample.contactable
-    pi = fitted_chances(study.units.w, missing, np.ones(len(study)))
+    pi = fit_probabilities(study.units.w, missing, np.ones(len(study)))
     pi = pi.clip(max=_MAX_MISSING_PROBABILITY)
     target = root_ratio * (rate * assumed_answer_rate * pi + 1 - pi)
     floor = min(rate.min(), 1.0)
@@ -257,7 +259,9 @@ def _adapt_to_answer_rate(plan: Plan, rate: Floats, answer_rate: Floats) -> Floa
 def _draw_list(plan: Plan, design: _WaveDesign) -> ContactList:
     """Draw the wave's contacts. The probabilities are conditional on not being drawn before."""
     pool = design.pool
-    conditional_probability = pool.raised(plan.waves[-1].chance, design.rate, design.amount)
+    conditional_probability = pool.compute_conditional_probabilities(
+        plan.waves[-1].probability, design.rate, design.amount
+    )
     rng = make_rng(plan.seed, "wave", len(plan.waves) + 1)
     contacts = pool.draw(conditional_probability, design.amount, 0.0, rng)
     if not contacts.selected.any():
@@ -281,16 +285,18 @@ def _make_wave(
     # If respondents were marked as unreachable too, all the marked units are out of the test.
     has_marked_respondents = (plan.unreachable & ~plan.study.sample.contactable).any()
     is_included = ~(plan.unreachable & has_marked_respondents)
-    probability = _accumulate(previous.chance, contacts.probability) * is_included
+    probability = _accumulate(previous.probability, contacts.probability) * is_included
 
     prices = _compute_prices(plan)
     spent = previous.spent + prices[contacts.selected].sum()
-    is_left = design.pool.candidate & ~contacts.selected
+    is_left = design.pool.is_candidate & ~contacts.selected
     totals_ahead = tuple(total for total in planned_totals if total > spent and is_left.any())
     final_probability = probability
     if totals_ahead:
         amount_left = totals_ahead[-1] - spent
-        later_probability = Pool(is_left, prices).raised(probability, design.rate, amount_left)
+        later_probability = CandidatePool(is_left, prices).compute_conditional_probabilities(
+            probability, design.rate, amount_left
+        )
         final_probability = _accumulate(probability, later_probability) * is_included
     return Wave(
         contacts.selected,
@@ -310,7 +316,7 @@ def _accumulate(earlier: Floats, conditional: Floats) -> Floats:
 
 def _describe_known_contacts(plan: Plan, selected: Flags) -> list[Note]:
     """Name the new contacts who need not be approached, since their answer is on record."""
-    is_known = selected & np.isin(plan.answers.codes, [Status.ANSWERED, Status.INELIGIBLE])
+    is_known = selected & np.isin(plan.answers.statuses, [Status.ANSWERED, Status.INELIGIBLE])
     if not is_known.any():
         return []
     text = (

@@ -18,8 +18,8 @@ from bayes_mnar.aliases import FilePath, JsonObject
 from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design
-from bayes_mnar.design.budget import ByRow
-from bayes_mnar.design.favoured import favoured, in_words
+from bayes_mnar.design.budget import ValuesByRow
+from bayes_mnar.design.favoured import describe_selection_table, tabulate_selection
 from bayes_mnar.design.graded.rule import RecordedRule
 from bayes_mnar.design.request import Request
 from bayes_mnar.display import Result
@@ -37,10 +37,10 @@ from bayes_mnar.fieldwork.log import (
     replay,
     truncate_log,
 )
-from bayes_mnar.fieldwork.recording import AnswerTables, join
+from bayes_mnar.fieldwork.recording import AnswerTables, record_answers
 from bayes_mnar.fieldwork.respondent_order import subsample_respondents
-from bayes_mnar.fieldwork.sheet import make_blank_sheet, refuse_filled_in
-from bayes_mnar.files import atomic, csv_bytes
+from bayes_mnar.fieldwork.sheet import make_blank_sheet, refuse_filled_in_sheet
+from bayes_mnar.files import atomic, encode_csv
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.model import theory
 from bayes_mnar.model.priors import Priors, PsiFrom
@@ -155,7 +155,7 @@ class Plan(Result):
     @property
     def chance(self) -> Floats:
         """Each unit's probability of being selected by now, were it missing and reachable."""
-        return self.waves[-1].chance
+        return self.waves[-1].probability
 
     @property
     def _selection_probability(self) -> Floats:
@@ -170,7 +170,9 @@ class Plan(Result):
     @property
     def recovery(self) -> Rule:
         """The rule that gives each of the study's units its rate."""
-        return self.region or RecordedRule(ByRow("chance", self.study.covariates, self.chance))
+        return self.region or RecordedRule(
+            ValuesByRow("chance", self.study.covariates, self.chance)
+        )
 
     @property
     def rule(self) -> str:
@@ -212,7 +214,7 @@ class Plan(Result):
         """The latest wave's ids and the columns asked for, under the data's own index."""
         is_listed = self.waves[-1].selected
         ids = self.ids.values[is_listed].reset_index(drop=True)
-        index = self.study.labels[is_listed]
+        index = self.study.row_labels[is_listed]
         if index.name == self.ids.name:
             index = index.rename(None)
         return pd.concat([ids, self.extra], axis=1).set_axis(index)
@@ -243,7 +245,9 @@ class Plan(Result):
     def favoured(self) -> pd.DataFrame:
         """Tabulate, by covariate, the missing units, the contacts and the selection probability."""
         missing = self.study.sample.contactable.astype(float)
-        return favoured(self.study.frame, missing, self._selection_probability, self.selected)
+        return tabulate_selection(
+            self.study.frame, missing, self._selection_probability, self.selected
+        )
 
     def plot(
         self, ax: "Axes | None" = None, *, x: str | None = None, y: str | None = None
@@ -284,7 +288,7 @@ class Plan(Result):
         FollowUp
             What `mnar_test`, `estimate`, `bounds`, `impute` and `update` take.
         """
-        return join(self, answers, statuses)
+        return record_answers(self, answers, statuses)
 
     def with_entry(self, entry: Entry) -> Self:
         """Return the plan with one more entry in its log, unless that entry changes nothing."""
@@ -334,9 +338,9 @@ class Plan(Result):
         lacks. Two programs that save one file take turns.
         """
         target = Path(path).expanduser()
-        with atomic.locking(target) if overwrite else nullcontext():
+        with atomic.lock_file(target) if overwrite else nullcontext():
             log = plan_file.reconcile_with_file(target, self) if overwrite else self.log
-            with atomic.replacing(target, overwrite=overwrite, is_plan=True) as scratch:
+            with atomic.replace_atomically(target, overwrite=overwrite, is_plan=True) as scratch:
                 plan_file.write_plan(replace(self, log=log), scratch)
         return target
 
@@ -345,9 +349,9 @@ class Plan(Result):
 
         A list that has been filled in is never replaced, even with `overwrite`.
         """
-        refuse_filled_in(Path(path).expanduser(), self.outcome_columns)
+        refuse_filled_in_sheet(Path(path).expanduser(), self.outcome_columns)
         sheet = make_blank_sheet(self.contacts, self.studies, self.waves[-1].selected)
-        return atomic.write_bytes(path, csv_bytes(sheet), overwrite=overwrite)
+        return atomic.write_bytes(path, encode_csv(sheet), overwrite=overwrite)
 
     # The printout
 
@@ -403,7 +407,7 @@ class Plan(Result):
             )
             return " ".join(sentences)
 
-        if self.waves[-1].ahead:
+        if self.waves[-1].totals_ahead:
             sentences.append(
                 "Record their answers, and next_wave() or the command next draws more."
             )
@@ -418,7 +422,7 @@ class Plan(Result):
             )
         if self.chances_vary:
             qualifier = " so far" if len(self.request.waves) > 1 else ""
-            sentences.append(in_words(self.favoured(), qualifier))
+            sentences.append(describe_selection_table(self.favoured(), qualifier))
         sentences.append("Keep the plan for the test, and store it as study data, which it holds.")
         return " ".join(sentences)
 
@@ -429,11 +433,11 @@ class Plan(Result):
         text = (
             f"Follow up the {latest.selected.sum():,} units in the list of contacts, and no others"
         )
-        if number == 1 and not latest.ahead:
+        if number == 1 and not latest.totals_ahead:
             return f"{text}."
-        was_planned = number == 1 or self.waves[-2].ahead
+        was_planned = number == 1 or self.waves[-2].totals_ahead
         if was_planned:
-            return f"{text}: this is wave {number} of {number + len(latest.ahead)}."
+            return f"{text}: this is wave {number} of {number + len(latest.totals_ahead)}."
         return f"{text}: this is wave {number}, which was not planned."
 
     def _describe_cost(self) -> list[str]:
@@ -442,7 +446,7 @@ class Plan(Result):
         if len(self.waves) == 1:
             if "cost" not in self.expected:
                 return []
-            qualifier = "" if latest.ahead else " in all"
+            qualifier = "" if latest.totals_ahead else " in all"
             return [f"They cost {self.expected['cost']:,.6g}{qualifier}."]
         cost = latest.spent - self.waves[-2].spent
         return [f"They cost {cost:,.6g}."] if self.request.budget.money and cost > 0 else []

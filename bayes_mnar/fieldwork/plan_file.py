@@ -23,7 +23,7 @@ from bayes_mnar.data.ids import Ids
 from bayes_mnar.data.sample import ScreenedOut
 from bayes_mnar.data.study import Study
 from bayes_mnar.data.study_record import (
-    NOTICE,
+    CONFIDENTIALITY_NOTICE,
     restore_column,
     restore_frame,
     restore_outcome,
@@ -33,7 +33,7 @@ from bayes_mnar.data.study_record import (
     store_outcome,
     store_study,
 )
-from bayes_mnar.design.budget import Budget, ByRow, Unrecorded
+from bayes_mnar.design.budget import Budget, UnrecordedValues, ValuesByRow
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import FileError, LimitError
 from bayes_mnar.fieldwork.log import Log, Wave, continue_log
@@ -58,7 +58,7 @@ def write_plan(plan: Plan, path: Path) -> None:
     digests = {}
     with open(path, "w", encoding="ascii", newline="\n") as stream:
         stream.write("{\n")
-        for key, value in _entries(plan):
+        for key, value in _iterate_entries(plan):
             text = _to_canonical_json(value)
             digests[key] = _compute_digest(text)
             stream.write(f'"{key}":{text},\n')
@@ -81,7 +81,7 @@ def read_plan(path: Path, plan_class: type[Plan]) -> Plan:
         )
     stored_checksum = content.pop("sha256", None)
     try:
-        is_intact = stored_checksum == checksum(content)
+        is_intact = stored_checksum == compute_checksum(content)
     except (ValueError, RecursionError):
         is_intact = False
     if not is_intact:
@@ -100,7 +100,7 @@ def read_plan(path: Path, plan_class: type[Plan]) -> Plan:
         ) from error
 
 
-def checksum(content: JsonObject) -> str:
+def compute_checksum(content: JsonObject) -> str:
     """Compute the digest of the entries' digests, which no change of layout or key order alters."""
     digests = {key: _compute_digest(_to_canonical_json(value)) for key, value in content.items()}
     return _compute_digest(_to_canonical_json(digests))
@@ -196,11 +196,11 @@ def _compute_digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _entries(plan: Plan) -> Iterator[tuple[str, object]]:
+def _iterate_entries(plan: Plan) -> Iterator[tuple[str, object]]:
     """Yield each key of the file with its value, in the file's order."""
     yield "format", FORMAT
     yield "format_version", FORMAT_VERSION
-    yield "notice", NOTICE
+    yield "notice", CONFIDENTIALITY_NOTICE
     yield "created", plan.created
     yield "versions", plan.versions
     yield "seed", plan.seed
@@ -281,7 +281,7 @@ def _request_to_json(request: Request) -> JsonObject:
     del stored["budget"]
     for name, value in stored.items():
         if callable(value):
-            stored[name] = value.values.tolist() if isinstance(value, ByRow) else _UNRECORDED
+            stored[name] = value.values.tolist() if isinstance(value, ValuesByRow) else _UNRECORDED
     return stored
 
 
@@ -290,14 +290,14 @@ def _request_from_json(stored: JsonObject, study: Study) -> Request:
     options = dict(stored)
     for name in ("cost", "answer_rate"):
         if options.get(name) == _UNRECORDED:
-            options[name] = Unrecorded(name)
+            options[name] = UnrecordedValues(name)
         elif isinstance(options.get(name), list):
             values = np.array(options[name], dtype=float).reshape(len(study))
-            options[name] = ByRow(name, study.covariates, values)
+            options[name] = ValuesByRow(name, study.covariates, values)
     budget_fields = [name for name in vars(Budget()) if name in options]
     budget = Budget(**{name: options.pop(name) for name in budget_fields})
     base = Request(budget, se_tolerance=options.pop("se_tolerance"))
-    return Request.of(None, base, **options)
+    return Request.from_arguments(None, base, **options)
 
 
 def _migrate_request(expected: JsonObject) -> JsonObject:

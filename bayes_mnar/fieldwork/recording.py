@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.aliases import FilePath
-from bayes_mnar.checks.answering import answer_notes
+from bayes_mnar.checks.answering import check_answers
 from bayes_mnar.data.stage_one import check_stage_one
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.fieldwork.answer_rows import ANSWERS_NAME, list_plan_columns
@@ -22,11 +22,16 @@ from bayes_mnar.fieldwork.corrections import describe_corrections
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.log import Answers, Change, Entry
 from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
-from bayes_mnar.fieldwork.respondent_order import order_with
-from bayes_mnar.files import likely_codes
-from bayes_mnar.files.dispositions import STATUS_COLUMNS, Status, check_mapping, find_status_column
-from bayes_mnar.files.headers import locate
-from bayes_mnar.files.reading import WITHDRAW_COLUMN, frame_of, study_table
+from bayes_mnar.fieldwork.respondent_order import extend_random_order
+from bayes_mnar.files import find_likely_codes
+from bayes_mnar.files.dispositions import (
+    STATUS_COLUMNS,
+    Status,
+    check_status_mapping,
+    find_status_column,
+)
+from bayes_mnar.files.headers import locate_columns
+from bayes_mnar.files.reading import WITHDRAW_COLUMN, read_study_table, to_study_frame
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.notes import PREDICTION_KINDS, Kind, drop_notes
@@ -42,7 +47,7 @@ AnswerTables: TypeAlias = AnswerTable | Sequence[AnswerTable]
 _MAX_CHANGES_SHOWN = 8
 
 
-def join(
+def record_answers(
     plan: Plan, tables: AnswerTables | None, statuses: Mapping[Any, str] | None = None
 ) -> FollowUp:
     """Return the follow-up in which these tables came back, after any that the plan holds.
@@ -71,7 +76,7 @@ def _add_tables(
     plan: Plan, sources: list[AnswerTable], statuses: Mapping[Any, str] | None
 ) -> tuple[Plan, list[str]]:
     """Return the plan with an entry for each table in turn, and notes on how they were read."""
-    status_codes = StudyCodes(statuses=check_mapping(statuses))
+    status_codes = StudyCodes(statuses=check_status_mapping(statuses))
     notes: list[str] = []
     has_status_column = False
     for source in sources:
@@ -84,7 +89,7 @@ def _add_tables(
                 f"statuses= was given, but {ANSWERS_NAME} have no column 'status'. Add it, or give "
                 "that name to the column of dispositions."
             )
-        entry = make_entry(plan, table, StudyCodes.of(table).merge(status_codes))
+        entry = make_entry(plan, table, StudyCodes.from_table(table).merge(status_codes))
         plan = plan.with_entry(entry)
         notes += entry.notes
     return plan, notes
@@ -105,8 +110,8 @@ def _read_answer_table(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return a file, a data frame or a series by id as a data frame, with notes on its reading."""
     if isinstance(source, str | os.PathLike):
-        file_table = study_table(source, plan, None, (), statuses=statuses)
-        return frame_of(file_table), list(file_table.warnings)
+        file_table = read_study_table(source, plan, None, (), statuses=statuses)
+        return to_study_frame(file_table), list(file_table.warnings)
     table = as_pandas(source)
     if isinstance(table, pd.Series):
         return table.rename_axis(plan.ids.name).to_frame(plan.study.column), []
@@ -120,7 +125,7 @@ def _match_headers(plan: Plan, table: pd.DataFrame) -> tuple[pd.DataFrame, list[
     absent_names = [name for name in plan_names if name not in table]
     reserved_names = [*plan_names, *plan.copied, *STATUS_COLUMNS]
     free_headers = ["" if header in reserved_names else str(header) for header in table]
-    positions = locate(free_headers, absent_names, absent_names)
+    positions = locate_columns(free_headers, absent_names, absent_names)
     name_by_header = {table.columns[position]: name for name, position in positions.items()}
     if not name_by_header:
         return table, []
@@ -140,23 +145,23 @@ def _make_follow_up(plan: Plan, plan_as_given: Plan, reading_notes: list[str]) -
     values = np.where(was_asked, answers.values, np.nan)
 
     order = plan.order
-    is_early_respondent = answers.codes == Status.RESPONDENT
+    is_early_respondent = answers.statuses == Status.RESPONDENT
     if is_early_respondent.any():
         notes.append(
             f"{is_early_respondent.sum():,} units answered before the first wave went out. They "
             "count as respondents, whether they were drawn or not."
         )
         if len(order):
-            order = order_with(order, is_early_respondent, make_rng(plan.seed, "early"))
+            order = extend_random_order(order, is_early_respondent, make_rng(plan.seed, "early"))
 
     notes += describe_fieldwork(plan.ids.text, answers, contacted)
-    is_eligible_contact = contacted & (answers.codes != Status.INELIGIBLE)
-    notes += answer_notes(studies, values, is_eligible_contact, answers.codes == Status.PENDING)
+    is_eligible_contact = contacted & (answers.statuses != Status.INELIGIBLE)
+    notes += check_answers(studies, values, is_eligible_contact, answers.statuses == Status.PENDING)
     notes += _migrate_missing_code_warnings(plan)
     distinct_reading_notes = dict.fromkeys([*answers.notes, *reading_notes])
     follow_up = FollowUp(
         parts=tuple(map(RecoveredOutcome, studies, values)),
-        probability=plan.waves[wave - 1].chance,
+        probability=plan.waves[wave - 1].probability,
         contacted=contacted,
         answers=answers,
         order=order,
@@ -194,7 +199,7 @@ def _migrate_missing_code_warnings(plan: Plan) -> list[str]:
         return []
     notes: list[str] = []
     for study in plan.studies:
-        codes = likely_codes(study.raw)
+        codes = find_likely_codes(study.raw)
         if codes:
             listed = format_list(f"{code:g}" for code in codes)
             text = (
@@ -227,7 +232,7 @@ def _warn_of_open_wave(plan: Plan) -> list[str]:
 
 def describe_fieldwork(ids: pd.Index, answers: Answers, contacted: Flags) -> list[str]:
     """Return notes on pending and ineligible contacts, late answers, and answers that changed."""
-    statuses = answers.codes
+    statuses = answers.statuses
     notes: list[str] = []
     n_pending = np.sum(contacted & (statuses == Status.PENDING))
     if n_pending:

@@ -18,7 +18,7 @@ class RecoveredOutcome(NamedTuple):
     """For each unit, its recovered value or NaN."""
 
 
-def as_written(parts: Sequence[tuple[Study, Floats]], values: list[Floats]) -> pd.Series:
+def restore_labels(parts: Sequence[tuple[Study, Floats]], values: list[Floats]) -> pd.Series:
     """Turn one column's outcomes from numbers back into the column's own labels.
 
     `parts` holds the column's one outcome, or an indicator for each category of an unordered

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_mnar.estimators.response_models import ChanceModel, shrunk_chances
+from bayes_mnar.estimators.response_models import ResponseModel, fit_shrunk_probabilities
 from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.numerics.compiled import Flags, Floats
@@ -38,7 +38,7 @@ def build_response_terms(follow_up: FollowUp) -> Floats:
     return np.vstack([follow_up.prediction, follow_up.terms])
 
 
-def build_answer_models(follow_up: FollowUp) -> tuple[ChanceModel, ...]:
+def build_answer_models(follow_up: FollowUp) -> tuple[ResponseModel, ...]:
     """Return the models whose probabilities multiply to that of answering, or none if all did.
 
     As a rule there is one model, of answering among the contacts that were not ineligible. But if
@@ -57,7 +57,7 @@ def build_answer_models(follow_up: FollowUp) -> tuple[ChanceModel, ...]:
         mass = is_eligible_contact + follow_up.lost * follow_up.approach
     else:  # The list of contacts is lost, so the model is of being both selected and answering.
         mass = (follow_up.sought & (follow_up.probability > 0)).astype(float)
-    return (ChanceModel(build_response_terms(follow_up), recovered, mass),)
+    return (ResponseModel(build_response_terms(follow_up), recovered, mass),)
 
 
 def estimate_answer_probability(follow_up: FollowUp) -> Floats:
@@ -72,7 +72,7 @@ def estimate_answer_probability(follow_up: FollowUp) -> Floats:
     return np.minimum(probability, 1.0)
 
 
-def _build_known_eligible_models(follow_up: FollowUp) -> list[ChanceModel]:
+def _build_known_eligible_models(follow_up: FollowUp) -> list[ResponseModel]:
     """Return the models of answering among the contacts who are known to be eligible.
 
     Those who refused at stage one have a model of their own, because theirs includes being
@@ -87,9 +87,9 @@ def _build_known_eligible_models(follow_up: FollowUp) -> list[ChanceModel]:
 
     groups = [group for group in (~refusers, refusers) if mass[group].any()]
     if not all(recovered[group].any() for group in groups):
-        return [ChanceModel(terms, recovered, mass / follow_up.reaching)]
+        return [ResponseModel(terms, recovered, mass / follow_up.reaching)]
     return [
-        ChanceModel(terms, recovered, mass * group, group)
+        ResponseModel(terms, recovered, mass * group, group)
         for group in groups
         if mass[group & ~recovered].any()
     ]
@@ -105,14 +105,14 @@ def estimate_reach_probability(follow_up: FollowUp) -> Floats:
     return _build_missing_reach_model(follow_up).fit()
 
 
-def _build_missing_reach_model(follow_up: FollowUp) -> ChanceModel:
+def _build_missing_reach_model(follow_up: FollowUp) -> ResponseModel:
     """Return the model of being reached, for the missing units whose eligibility was unknown."""
     is_in_doubt = ~follow_up.refused_at_first
     model = _build_reach_model(follow_up, follow_up.sought & is_in_doubt)
     return model._replace(applies_to=is_in_doubt)
 
 
-def _build_reach_model(follow_up: FollowUp, among: Flags) -> ChanceModel:
+def _build_reach_model(follow_up: FollowUp, among: Flags) -> ResponseModel:
     """Return the model of being reached, fitted to the contacts `among` some contactable units."""
     mass = among * (follow_up.contacted + follow_up.unreachable * follow_up.approach)
     # A unit that gave some outcomes at first may be easier to reach than one that gave none.
@@ -120,10 +120,10 @@ def _build_reach_model(follow_up: FollowUp, among: Flags) -> ChanceModel:
         study.missing for study in follow_up.studies if np.ptp(study.missing[among].astype(int))
     ]
     terms = np.vstack([build_response_terms(follow_up), *missing_indicators])
-    return ChanceModel(terms, follow_up.reached, mass)
+    return ResponseModel(terms, follow_up.reached, mass)
 
 
-def build_verification_models(follow_up: FollowUp) -> tuple[ChanceModel, ...]:
+def build_verification_models(follow_up: FollowUp) -> tuple[ResponseModel, ...]:
     """Return the model of being reached for the `unverified` units, or none if they all were."""
     is_unreached = (follow_up.contacted & ~follow_up.reached) | follow_up.unreachable
     if not is_unreached[follow_up.unverified].any():
@@ -156,7 +156,7 @@ def estimate_eligibility(follow_up: FollowUp) -> Floats:
     reached = follow_up.with_values().reached
     mass = (follow_up.approached & reached & is_in_doubt).astype(float)
     terms = build_response_terms(follow_up)
-    return ChanceModel(terms, ~follow_up.ineligible, mass, is_in_doubt).fit()
+    return ResponseModel(terms, ~follow_up.ineligible, mass, is_in_doubt).fit()
 
 
 def estimate_r(follow_up: FollowUp) -> Floats:
@@ -192,13 +192,13 @@ def estimate_recovery_rate(follow_up: FollowUp) -> Floats:
 
     mass = follow_up.approached + follow_up.lost * follow_up.approach
     terms = build_response_terms(follow_up)
-    relative = follow_up.probability * shrunk_chances(terms, follow_up.recovered, mass)
+    relative = follow_up.probability * fit_shrunk_probabilities(terms, follow_up.recovered, mass)
     return relative * (follow_up.recovered.sum() / relative[follow_up.sought].sum())
 
 
 def find_settled_contacts(follow_up: FollowUp) -> Flags:
     """Return the contacts who are neither ineligible nor pending."""
-    is_unsettled = np.isin(follow_up.answers.codes, [Status.INELIGIBLE, Status.PENDING])
+    is_unsettled = np.isin(follow_up.answers.statuses, [Status.INELIGIBLE, Status.PENDING])
     return follow_up.contacted & ~is_unsettled
 
 
@@ -207,11 +207,11 @@ def estimate_answer_rate_so_far(follow_up: FollowUp, plan: Plan) -> Floats | Non
 
     It is None if all the settled contacts answered, or none did. It uses no recovered value.
     """
-    answered = follow_up.answers.codes == Status.ANSWERED
+    answered = follow_up.answers.statuses == Status.ANSWERED
     is_settled = find_settled_contacts(follow_up)
     if len(np.unique(answered[is_settled])) <= 1:
         return None
     # The terms are always the first outcome's, since each outcome's view must draw the same list.
     first_outcome = RecoveredOutcome(plan.current_studies[0], follow_up.answers.values[0])
     terms = build_response_terms(replace(follow_up, parts=(first_outcome,)))
-    return shrunk_chances(terms, answered, is_settled.astype(float))
+    return fit_shrunk_probabilities(terms, answered, is_settled.astype(float))

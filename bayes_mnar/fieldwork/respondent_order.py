@@ -11,7 +11,7 @@ import numpy as np
 from bayes_mnar.data.study import Study
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.unequal_sampling import (
-    respondents_kept,
+    count_respondents_kept,
 )
 from bayes_mnar.numerics.workers import make_rng
 
@@ -26,7 +26,7 @@ def has_any_outcome(studies: Sequence[Study]) -> Flags:
     return np.any([~study.missing for study in studies], axis=0)
 
 
-def order_with(order: Integers, units: Flags, rng: np.random.Generator) -> Integers:
+def extend_random_order(order: Integers, units: Flags, rng: np.random.Generator) -> Integers:
     """Insert into a random `order`, at random places, those of the marked `units` that it lacks."""
     new_units = rng.permutation(np.setdiff1d(np.flatnonzero(units), order))
     is_new = rng.permutation(len(order) + len(new_units)) < len(new_units)
@@ -51,6 +51,6 @@ def subsample_respondents(
 
     candidates = order[is_candidate[order]]
     distinct_shares, share_index = np.unique(shares[candidates], return_inverse=True)
-    n_kept = np.array([respondents_kept(share, len(candidates)) for share in distinct_shares])
+    n_kept = np.array([count_respondents_kept(share, len(candidates)) for share in distinct_shares])
     rank = np.arange(len(candidates))
     return np.sort(candidates[rank < n_kept[share_index]])

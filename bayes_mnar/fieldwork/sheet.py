@@ -38,7 +38,7 @@ def make_blank_sheet(
     return pd.concat([sheet, empty_columns], axis=1)
 
 
-def refuse_filled_in(path: Path, outcomes: str | Sequence[str]) -> None:
+def refuse_filled_in_sheet(path: Path, outcomes: str | Sequence[str]) -> None:
     """Raise an error if `path` is a sheet with answers, which may be their only copy.
 
     A file that cannot be read as a sheet for these outcomes is refused too.

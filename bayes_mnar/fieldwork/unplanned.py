@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data import columns
-from bayes_mnar.data.studies import studies_in
+from bayes_mnar.data.studies import read_column_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError, ModelError, format_list, suggest_name
 from bayes_mnar.fieldwork.log import Answers
-from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome, as_written
+from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome, restore_labels
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import Expression
-from bayes_mnar.model.outcome_models import for_outcome
+from bayes_mnar.model.outcome_models import adapt_model_to_outcome
 from bayes_mnar.model.scales import TRANSFORMS
 from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
@@ -59,7 +59,7 @@ def read_unplanned_outcome(
             column, planned, contacted, answers, data
         )
         notes += column_notes
-    is_plain_column = expression.column_of(expression.tree) is not None
+    is_plain_column = expression.get_column_name(expression.tree) is not None
     if is_plain_column:
         stages = stages_by_column[expression.columns[0]]
     else:
@@ -67,8 +67,8 @@ def read_unplanned_outcome(
 
     table = _make_stage_one_table(stages.stage_one, name, first_study)
     parts = []
-    for study in studies_in(
-        first_study.sample, for_outcome(first_study.model, name, "auto"), table
+    for study in read_column_studies(
+        first_study.sample, adapt_model_to_outcome(first_study.model, name, "auto"), table
     ):
         recovered = stages.follow_up.where(contacted & study.missing)
         values, value_notes = study.read_recovered(
@@ -87,8 +87,10 @@ def _parse_outcome(
     text: str, study: Study, answers: Answers, data: pd.DataFrame | None
 ) -> Expression:
     """Parse a column's name or one expression, and refuse any that has covariates alone."""
-    is_column = text in answers.others or (data is not None and text in data)
-    expressions = formulas.factors(formulas.right_side(quote_column(text) if is_column else text))
+    is_column = text in answers.further_columns or (data is not None and text in data)
+    expressions = formulas.list_factors(
+        formulas.parse_right_side(quote_column(text) if is_column else text)
+    )
     if len(expressions) != 1 or not expressions[0].columns:
         raise ModelError(
             f"{text!r} is not one outcome. Name a column, or write an expression of columns such "
@@ -113,8 +115,8 @@ def _find_column(
     """Find a column among the planned outcomes, the covariates or `data`, and return any notes."""
     parts = [part for part in planned if part.study.column == name]
     if parts:
-        stage_one = as_written(parts, [part.study.raw for part in parts])
-        recovered = as_written(parts, [part.values for part in parts])
+        stage_one = restore_labels(parts, [part.study.raw for part in parts])
+        recovered = restore_labels(parts, [part.values for part in parts])
         return _TwoStages(stage_one, recovered), []
 
     covariates = planned[0].study.sample.frame
@@ -146,13 +148,13 @@ def _split_table_column(
     follow-up, a recorded answer comes before the table's value.
     """
     sample = planned[0].study.sample
-    in_table = sample.codes.blank(data[name].reset_index(drop=True))
-    in_table = in_table.mask(columns.blanks(in_table))
-    if name in answers.others:
-        in_answers = answers.others[name].reindex(in_table.index)
+    in_table = sample.codes.blank_missing(data[name].reset_index(drop=True))
+    in_table = in_table.mask(columns.mark_blanks(in_table))
+    if name in answers.further_columns:
+        in_answers = answers.further_columns[name].reindex(in_table.index)
     else:
         in_answers = in_table.where(in_table.isna())  # An empty column of the same type.
-    in_answers = sample.codes.blank(in_answers.mask(columns.blanks(in_answers)))
+    in_answers = sample.codes.blank_missing(in_answers.mask(columns.mark_blanks(in_answers)))
 
     # Answers that the table lacks show that it holds stage one alone, with its own missing values.
     has_answer = in_answers.notna()
@@ -181,7 +183,7 @@ def _split_table_column(
 
 def _find_withdrawn(name: str, planned: Sequence[RecoveredOutcome], answers: Answers) -> Flags:
     """Return the units that withdrew this column, or all the outcomes that they had given."""
-    units = np.arange(len(answers.codes))
+    units = np.arange(len(answers.statuses))
     units_by_outcome = [answers.withdrawn.get(study.model.outcome, ()) for study, _ in planned]
     withdrew_outcome = np.isin(units, list(set().union(*units_by_outcome)))
     has_no_outcome = np.isnan(answers.values).all(axis=0)

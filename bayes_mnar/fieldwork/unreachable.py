@@ -57,4 +57,4 @@ def read_unreachable(marks: Unreachable | None, data: pd.DataFrame, study: Study
 
 def _read_yes_or_no(column: pd.Series, study: Study) -> Flags:
     """Read a column of the user's table at the study's rows. A respondent's blank means no."""
-    return columns.flags(column.take(study.positions), blank_is_no=~study.sample.contactable)
+    return columns.read_flags(column.take(study.positions), blank_is_no=~study.sample.contactable)

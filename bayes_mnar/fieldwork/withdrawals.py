@@ -39,8 +39,8 @@ class Withdrawals:
         """Read the column of withdrawals of a table, whose rows belong to the `units`."""
         if WITHDRAW_COLUMN not in table:
             return cls()
-        column = columns.unmarked(table[WITHDRAW_COLUMN])
-        is_filled = ~columns.blanks(column)
+        column = columns.blank_missing_markers(table[WITHDRAW_COLUMN])
+        is_filled = ~columns.mark_blanks(column)
 
         by_column: dict[str, list[int]] = {}
         statuses = []

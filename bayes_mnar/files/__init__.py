@@ -5,9 +5,9 @@ Reading starts at `reading.read_data`, which asks `table.read_table` for a model
 cells into numbers, labels or text. Writing starts at `writing.write_table`.
 """
 
-from bayes_mnar.files.missing import likely_codes
-from bayes_mnar.files.safe_csv import csv_bytes
+from bayes_mnar.files.missing import find_likely_codes
+from bayes_mnar.files.safe_csv import encode_csv
 from bayes_mnar.files.table import Table, read_table
 from bayes_mnar.files.writing import write_table
 
-__all__ = ["Table", "csv_bytes", "likely_codes", "read_table", "write_table"]
+__all__ = ["Table", "encode_csv", "find_likely_codes", "read_table", "write_table"]

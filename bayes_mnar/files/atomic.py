@@ -28,7 +28,7 @@ _WAIT_SECONDS = 600
 
 
 @contextmanager
-def protecting(inputs: Iterable[Path]) -> Iterator[None]:
+def protect_inputs(inputs: Iterable[Path]) -> Iterator[None]:
     """Refuse to replace these files within the block, by whatever name or link they are reached."""
     token = _PROTECTED_INPUTS.set(tuple(path.expanduser() for path in inputs))
     try:
@@ -60,7 +60,7 @@ def refuse_existing(path: Path, *, overwrite: bool) -> None:
 
 
 @contextmanager
-def locking(path: Path) -> Iterator[None]:
+def lock_file(path: Path) -> Iterator[None]:
     """Hold this file's lock within the block, so that other threads and programs wait for it.
 
     The system frees the lock of a program that is killed. A thread may take its own lock again.
@@ -124,7 +124,7 @@ def _refuse_plan(target: Path) -> None:
 
 
 @contextmanager
-def replacing(path: FilePath, *, overwrite: bool, is_plan: bool = False) -> Iterator[Path]:
+def replace_atomically(path: FilePath, *, overwrite: bool, is_plan: bool = False) -> Iterator[Path]:
     """Yield a scratch path, and give it the name `path` once it is safely on disk.
 
     Only a plan may replace a plan. A symbolic link is followed, so that no second copy arises.
@@ -180,6 +180,6 @@ def _publish_new(scratch: Path, target: Path) -> None:
 
 def write_bytes(path: FilePath, content: bytes, *, overwrite: bool) -> Path:
     """Write `content` to `path` atomically, and return the path."""
-    with replacing(path, overwrite=overwrite) as scratch:
+    with replace_atomically(path, overwrite=overwrite) as scratch:
         scratch.write_bytes(content)
     return Path(path).expanduser()

@@ -18,7 +18,14 @@ from bayes_mnar.errors import DataError, FileError, format_list
 from bayes_mnar.files import labels, numerals
 from bayes_mnar.files.codebook import NUMBER, TEXT, Codebook, ColumnInfo
 from bayes_mnar.files.encoding import check_guessed_text
-from bayes_mnar.files.grid import MARKERS, UNCALCULATED, Cell, Grid, ReadingNotes, StatedLevels
+from bayes_mnar.files.grid import (
+    MISSING_MARKERS,
+    UNCALCULATED,
+    Cell,
+    Grid,
+    ReadingNotes,
+    StatedLevels,
+)
 from bayes_mnar.files.headers import to_texts
 from bayes_mnar.files.missing import CodeSet
 from bayes_mnar.files.study_codes import resolve_codes
@@ -99,7 +106,7 @@ class Conversion:
         if labels_by_column:
             frame.attrs[labels.VALUE_LABELS_KEY] = labels_by_column
             # Reading them back turns codes such as "1" into numbers.
-            frame.attrs[labels.VALUE_LABELS_KEY] = labels.value_labels(frame)
+            frame.attrs[labels.VALUE_LABELS_KEY] = labels.get_value_labels(frame)
         return frame, codebook
 
     def _get_labels(self, name: str) -> dict[Cell, str]:
@@ -229,7 +236,7 @@ class Conversion:
         how_to_drop = labels.explain_declaration("not_applicable", column.name, list(suspects))
         how_to_keep = labels.explain_declaration("missing_codes", column.name, list(suspects))
         column.warn(
-            f"has {labels.meanings(suspects)} in {n_rows:,} rows, which still count as units of "
+            f"has {labels.format_value_labels(suspects)} in {n_rows:,} rows, which still count as units of "
             f"the study. If the question does not apply to them, {how_to_drop}. If they owe an "
             f"answer, {how_to_keep}."
         )
@@ -276,7 +283,7 @@ def _infer_type(column: Column, values: pd.Series) -> str:
 
     Words get `NUMBER` too, which turns them into numbers only if they all are numbers.
     """
-    filled_cells = column.select(~column.mark(MARKERS))
+    filled_cells = column.select(~column.mark(MISSING_MARKERS))
     if filled_cells and all(str(cell).casefold() in ("true", "false") for cell in filled_cells):
         return "boolean"
     if values.dtype.kind == "O" and _has_identifiers(column):
@@ -299,7 +306,7 @@ def _apply_stated_levels(
     real_levels = [
         level
         for level, is_code in zip(stated.levels, is_missing_code, strict=True)
-        if not is_code and level not in MARKERS
+        if not is_code and level not in MISSING_MARKERS
     ]
     levels = dict.fromkeys([*real_levels, *column.dropna().unique()])
     return column.astype(pd.CategoricalDtype(list(levels), stated.is_ordered))
@@ -311,7 +318,9 @@ def _note_value_labels(data: DataColumn, value_labels: dict[Cell, str], role: Ro
     Stata and SPSS columns keep their codes, which may stand for no answer or for categories.
     """
     column = data.column
-    column.notes.description[f"value labels in {column.name}"] = labels.meanings(value_labels)
+    column.notes.description[f"value labels in {column.name}"] = labels.format_value_labels(
+        value_labels
+    )
     if role == Role.CATEGORICAL or data.is_stray.any():
         return
     codes = column.select(~data.is_missing)
@@ -325,12 +334,12 @@ def _note_value_labels(data: DataColumn, value_labels: dict[Cell, str], role: Ro
         rows = column.describe_rows(column.mark(no_answers))
         column.notes.coded_columns.append(column.name)
         column.warn(
-            f"has {labels.meanings(no_answers)} in {rows}, read as a number. If it is no answer, "
+            f"has {labels.format_value_labels(no_answers)} in {rows}, read as a number. If it is no answer, "
             f"{declaration}."
         )
     are_all_labelled = len(codes) > 2 and all(code in value_labels for code in codes)
     if role in (Role.INFERRED, Role.CARRIED) and are_all_labelled:
         column.warn(
-            f"is read as numbers, but each has a label: {labels.meanings(value_labels)}. If they "
+            f"is read as numbers, but each has a label: {labels.format_value_labels(value_labels)}. If they "
             f"are a covariate's categories, {labels.advise_categories(column.name)}."
         )

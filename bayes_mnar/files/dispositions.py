@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.errors import DataError, format_list, suggest_name, warn
-from bayes_mnar.files.grid import MARKERS
-from bayes_mnar.files.labels import value_labels
-from bayes_mnar.model.scales import spelling
+from bayes_mnar.files.grid import MISSING_MARKERS
+from bayes_mnar.files.labels import get_value_labels
+from bayes_mnar.model.scales import normalise_level
 from bayes_mnar.notes import Note
 from bayes_mnar.numerics.compiled import Integers
 
@@ -38,11 +38,11 @@ class Status(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-WORDS = {status.word: status for status in Status if status != Status.UNSTATED}
+STATUS_BY_WORD = {status.word: status for status in Status if status != Status.UNSTATED}
 """The status that each word names."""
 UNREADABLE = -1
 """What `read_statuses` gives a cell that is no status."""
-OF_AN_ATTEMPT = (Status.REFUSED, Status.NO_CONTACT, Status.PENDING, Status.UNKNOWN_ELIGIBILITY)
+ATTEMPT_STATUSES = (Status.REFUSED, Status.NO_CONTACT, Status.PENDING, Status.UNKNOWN_ELIGIBILITY)
 """The statuses that describe one attempt at contact. The others are facts about the unit."""
 STATUS_COLUMNS = ("status", "contact_status")
 """The column of a contact's disposition, and its name where a study has a `status` of its own."""
@@ -74,7 +74,7 @@ def read_statuses(column: pd.Series, mapping: Mapping[Any, str] | None) -> Integ
     A cell that has none of these is `UNREADABLE`, and an empty one is unstated.
     """
     status_by_word = _build_status_lookup(mapping)
-    labels = value_labels(column).get(str(column.name), {})
+    labels = get_value_labels(column).get(str(column.name), {})
     status_by_code = {
         _normalise(code): status_by_word[_normalise(label)]
         for code, label in labels.items()
@@ -87,7 +87,7 @@ def read_statuses(column: pd.Series, mapping: Mapping[Any, str] | None) -> Integ
     return np.array([*statuses, Status.UNSTATED])[cell_index]
 
 
-def check_mapping(mapping: Mapping[Any, str] | None) -> dict[str, str]:
+def check_status_mapping(mapping: Mapping[Any, str] | None) -> dict[str, str]:
     """Check the user's codes and their statuses, and return both in their standard spelling."""
     if not isinstance(mapping, Mapping | None):
         raise DataError("statuses= maps your own codes to ours, as in {'dead': 'ineligible'}.")
@@ -96,8 +96,8 @@ def check_mapping(mapping: Mapping[Any, str] | None) -> dict[str, str]:
     for code, word in (mapping or {}).items():
         status = status_by_word.get(_normalise(word), Status.UNSTATED)
         if status == Status.UNSTATED:
-            raise DataError(f"{word!r} is not a status. {suggest_name(word, WORDS)}")
-        checked[spelling(code)] = status.word
+            raise DataError(f"{word!r} is not a status. {suggest_name(word, STATUS_BY_WORD)}")
+        checked[normalise_level(code)] = status.word
     return checked
 
 
@@ -106,7 +106,7 @@ def explain_unreadable(column: pd.Series, statuses: Integers) -> str:
     cells = column[statuses == UNREADABLE].unique()
     return (
         f"The column {column.name!r} has {format_list(cells)}, and a status is one of "
-        f"{format_list(WORDS)}. Say which each code means, as in statuses={{'{cells[0]}': STATUS}} "
+        f"{format_list(STATUS_BY_WORD)}. Say which each code means, as in statuses={{'{cells[0]}': STATUS}} "
         f"(--status '{cells[0]}=STATUS'), or rename the column if it holds none."
     )
 
@@ -155,7 +155,7 @@ def _is_like_statuses(column: pd.Series, mapping: Mapping[Any, str] | None) -> b
     name = str(column.name)
     if name.casefold() in STATUS_COLUMNS or _DISPOSITION_NAME.fullmatch(name):
         return bool(read_statuses(column, mapping).any())
-    if column.dtype.kind != "O" and name not in value_labels(column):
+    if column.dtype.kind != "O" and name not in get_value_labels(column):
         return False  # Any column of small numbers would fit a mapping of numbers.
     word_mapping = {code: word for code, word in (mapping or {}).items() if not code[-1:].isdigit()}
     statuses = read_statuses(column.map(str, na_action="ignore").rename(name), word_mapping)
@@ -168,18 +168,21 @@ def _is_like_statuses(column: pd.Series, mapping: Mapping[Any, str] | None) -> b
 
 def _build_status_lookup(mapping: Mapping[Any, str] | None) -> dict[str, Status]:
     """Return the status of each normalised marker, word, synonym, and code of the user's."""
-    lookup = {_normalise(marker): Status.UNSTATED for marker in MARKERS}
-    lookup |= {_normalise(word): status for word, status in WORDS.items()}
+    lookup = {_normalise(marker): Status.UNSTATED for marker in MISSING_MARKERS}
+    lookup |= {_normalise(word): status for word, status in STATUS_BY_WORD.items()}
     for status, synonyms in _SYNONYMS.items():
         lookup |= {_normalise(synonym): status for synonym in synonyms}
     if mapping is not None:
-        lookup |= {_normalise(code): WORDS[word] for code, word in check_mapping(mapping).items()}
+        lookup |= {
+            _normalise(code): STATUS_BY_WORD[word]
+            for code, word in check_status_mapping(mapping).items()
+        }
     return lookup
 
 
 def _normalise(cell: object) -> str:
     """Return a cell without its case, spaces, underscores, and hyphens between letters."""
-    return _WORD_BREAK.sub("", spelling(cell))
+    return _WORD_BREAK.sub("", normalise_level(cell))
 
 
 def _get_first_column(table: pd.DataFrame, name: str) -> pd.Series:

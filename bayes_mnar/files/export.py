@@ -13,7 +13,7 @@ import pandas as pd
 
 from bayes_mnar.errors import format_list
 from bayes_mnar.files.codebook import NUMBER, TEXT, Codebook, ColumnInfo, get_variable_labels
-from bayes_mnar.files.grid import EXACT_INTEGER_LIMIT, MARKERS, Cell
+from bayes_mnar.files.grid import EXACT_INTEGER_LIMIT, MISSING_MARKERS, Cell
 from bayes_mnar.files.labels import ValueLabels, as_code
 from bayes_mnar.files.safe_csv import clean_text
 from bayes_mnar.numerics.compiled import Flags
@@ -98,7 +98,9 @@ def _restore_text(column: pd.Series, originals: dict[Cell, Flags], info: ColumnI
     for original, had_original in originals.items():
         rows = np.flatnonzero(had_original)
         cleaned = clean_text(str(original))
-        if cleaned in MARKERS or any(low <= cleaned <= high for low, high in missing_ranges):
+        if cleaned in MISSING_MARKERS or any(
+            low <= cleaned <= high for low, high in missing_ranges
+        ):
             is_unchanged = is_empty[rows]
         else:  # If such a cell is empty now, the user has erased it.
             is_unchanged = ~is_empty[rows] & (cells[rows].astype(str) == cleaned)

@@ -21,7 +21,7 @@ EXACT_INTEGER_LIMIT = 2**53
 """A float holds every whole number below this exactly."""
 UNCALCULATED = "#UNCALCULATED!"
 """The cell of a workbook's formula that has no saved result."""
-MARKERS = frozenset(
+MISSING_MARKERS = frozenset(
     {"", ".", "NA", "na", "N/A", "n/a", "N/a", "n.a.", "N.A.", "NaN", "nan", "NAN", "<NA>"}
     | {"NULL", "null", "\\N", "#N/A", "#NULL!"}
     | {f".{letter}" for letter in ascii_letters}

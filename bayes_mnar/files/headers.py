@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Collection, Sequence
 
 from bayes_mnar.errors import DataError, format_list, suggest_name
-from bayes_mnar.files.grid import MARKERS, Cell
+from bayes_mnar.files.grid import MISSING_MARKERS, Cell
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.files.safe_csv import clean_text
 
@@ -100,8 +100,8 @@ def _is_second_header(first_row: list[str], later_rows: list[list[str]], id_posi
     n_words_above_numbers = 0
     for position, text in enumerate(first_row):
         cells_below = [cells[position] for cells in later_rows if position < len(cells)]
-        values_below = [cell for cell in cells_below if cell not in MARKERS]
-        if text in MARKERS or not values_below:
+        values_below = [cell for cell in cells_below if cell not in MISSING_MARKERS]
+        if text in MISSING_MARKERS or not values_below:
             continue
         if all(map(is_number, values_below)):
             n_words_above_numbers += 1
@@ -125,7 +125,7 @@ def has_row_names(header: Sequence[Cell], rows: Sequence[Row]) -> bool:
     )
 
 
-def locate(
+def locate_columns(
     headers: Sequence[str], names: Collection[str], optional: Collection[str], hint: str = ""
 ) -> dict[str, int]:
     """Return the position of each name: that of its exact header, or else of its loose match.

@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayes_mnar.aliases import Level
 from bayes_mnar.errors import format_list
-from bayes_mnar.files.grid import MARKERS
+from bayes_mnar.files.grid import MISSING_MARKERS
 from bayes_mnar.files.numerals import is_number
 from bayes_mnar.frames import to_plain_level
 from bayes_mnar.names import quote_column
@@ -28,7 +28,7 @@ NOT_APPLICABLE_COUNT_KEY = "not_applicable"
 """The key that holds how many rows were left out because the question does not apply to them."""
 NOT_APPLICABLE_TOTALS_KEY = "not_applicable_totals"
 """The key that holds, by column, the total of those rows."""
-LEFT_OUT_YES = "not_applicable_yes"
+NOT_APPLICABLE_YES_KEY = "not_applicable_yes"
 """The key that holds, by column, how many of those rows said yes."""
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -80,7 +80,7 @@ class _ShallowLabels(dict):
         return _ShallowLabels(self)
 
 
-def value_labels(data: pd.DataFrame | pd.Series) -> ValueLabels:
+def get_value_labels(data: pd.DataFrame | pd.Series) -> ValueLabels:
     """Return the labels that came with a frame or a column. Numeric codes come as numbers."""
     labels_by_column = _ShallowLabels()
     for name, labels in data.attrs.get(VALUE_LABELS_KEY, {}).items():
@@ -96,7 +96,7 @@ def as_code(value: object) -> Level:
     return to_plain_level(value)
 
 
-def meanings(labels: Mapping[Any, str]) -> str:
+def format_value_labels(labels: Mapping[Any, str]) -> str:
     """List codes with their labels for a message, each as "code = label"."""
     return format_list((f"{code} = {label}" for code, label in labels.items()), 20)
 
@@ -124,7 +124,7 @@ def is_marker_label(label: object) -> bool:
     if not letters:
         return bool(_FILLER.fullmatch(text))
     # Without punctuation, "Na" and "Nan" are names.
-    return text in MARKERS or (letters in _MARKER_WORDS and not text.isalpha())
+    return text in MISSING_MARKERS or (letters in _MARKER_WORDS and not text.isalpha())
 
 
 def explain_declaration(option: str, name: str, codes: Sequence[Level]) -> str:

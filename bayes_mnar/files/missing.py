@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from bayes_mnar.errors import DataError
 from bayes_mnar.files.grid import Cell
-from bayes_mnar.files.headers import locate, normalise_name
+from bayes_mnar.files.headers import locate_columns, normalise_name
 from bayes_mnar.files.numerals import parse_number
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
@@ -88,7 +88,7 @@ def assign_codes_to_columns(
         else:
             matches = [name for name in names if normalise_name(name) == normalise_name(key)]
         if not matches:  # This raises an error unless the file has such a column.
-            locate(headers, [key], (), " It is named in missing_codes (--missing-code).")
+            locate_columns(headers, [key], (), " It is named in missing_codes (--missing-code).")
         for name in matches:
             codes_by_name[name] += list_codes(column_codes)
     return codes_by_name
@@ -113,7 +113,7 @@ def restore_sas_zeros(values: Floats) -> Floats:
     return np.where(np.isclose(values, _SAS_ZERO, rtol=1e-5, atol=0), 0.0, values)
 
 
-def likely_codes(values: ArrayLike) -> dict[float, int]:
+def find_likely_codes(values: ArrayLike) -> dict[float, int]:
     """Return the values that look like undeclared missing codes, with their counts.
 
     A value is flagged only if it is a customary code and also does not fit the other values.

@@ -14,14 +14,14 @@ import pandas as pd
 from bayes_mnar.aliases import FilePath
 from bayes_mnar.errors import DataError, format_list, warn
 from bayes_mnar.files import codebook, study_codes
-from bayes_mnar.files.dispositions import STATUS_COLUMNS, check_mapping, find_status_column
-from bayes_mnar.files.headers import locate
+from bayes_mnar.files.dispositions import STATUS_COLUMNS, check_status_mapping, find_status_column
+from bayes_mnar.files.headers import locate_columns
 from bayes_mnar.files.labels import NOT_APPLICABLE_TOTALS_KEY
 from bayes_mnar.files.missing import CodeList, MissingCodes, list_codes
 from bayes_mnar.files.study_codes import StudyCodes
 from bayes_mnar.files.table import Table, read_table
 from bayes_mnar.frames import get_levels
-from bayes_mnar.model.outcome_models import Models, models_of
+from bayes_mnar.model.outcome_models import Models, build_outcome_models
 from bayes_mnar.model.selection import SelectionModel
 
 WITHDRAW_COLUMN = "to_withdraw"
@@ -119,7 +119,7 @@ def read_data(
     >>> read_data(folder / "study.csv", id="id", missing_codes=[-99]).to_dict("list")
     {'id': ['007', '008'], 'y': [1.5, nan]}
     """
-    table = study_table(
+    table = read_study_table(
         path,
         model,
         id,
@@ -132,10 +132,10 @@ def read_data(
         decimal=decimal,
         sheet=sheet,
     )
-    return frame_of(table)
+    return to_study_frame(table)
 
 
-def study_table(
+def read_study_table(
     path: FilePath,
     model: Models | PlanLike | None,
     id: str | None,
@@ -151,7 +151,7 @@ def study_table(
     With a model, `numeric` names further columns of numbers. With a plan, `columns` are the further
     columns that will be analysed.
     """
-    status_codes = StudyCodes(statuses=check_mapping(statuses))
+    status_codes = StudyCodes(statuses=check_status_mapping(statuses))
     if isinstance(model, PlanLike):
         skip_codes = _assign_not_applicable(not_applicable, _get_outcome_families(model))
         table = _read_answers(path, model, columns, skip_codes, options)
@@ -167,19 +167,19 @@ def study_table(
             **options,
         )
     else:
-        models = models_of(model, {"family": "auto"})
+        models = build_outcome_models(model, {"family": "auto"})
         table = _read_for_models(
             path, models, id, columns, numeric, not_applicable=not_applicable, options=options
         )
     return replace(table, codes=table.codes.merge(status_codes))
 
 
-def frame_of(table: Table) -> pd.DataFrame:
+def to_study_frame(table: Table) -> pd.DataFrame:
     """Return the table's frame, indexed by the file's row numbers, with its codes and codebook."""
     frame = table.frame.set_axis(pd.Index(table.source_rows, name=codebook.ROW_INDEX))
     frame.attrs[codebook.CODEBOOK_KEY] = table.codebook
     if table.codes:
-        frame.attrs[study_codes.ATTRS_KEY] = table.codes.to_dict()
+        frame.attrs[study_codes.STUDY_CODES_KEY] = table.codes.to_dict()
     if table.left_out_totals:
         frame.attrs[NOT_APPLICABLE_TOTALS_KEY] = table.left_out_totals
     return frame
@@ -207,7 +207,7 @@ def read_whole_study(
     )
 
 
-def only_amends(names: Collection[Any], plan: PlanLike) -> bool:
+def is_amendment_only(names: Collection[Any], plan: PlanLike) -> bool:
     """Return whether a table of answers with these columns may lack the outcomes.
 
     It may if it has statuses, withdrawals or covariates, and no column that could be a misspelt
@@ -316,9 +316,9 @@ def _read_answers(
         **options,
     )
     names = list(table.frame)
-    if not only_amends(names, plan):
+    if not is_amendment_only(names, plan):
         try:
-            locate(names, families, optional=())
+            locate_columns(names, families, optional=())
         except DataError as error:
             raise DataError(f"{os.path.basename(path)}: {error}") from None
     return table

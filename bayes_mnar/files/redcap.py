@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.errors import DataError, format_list
-from bayes_mnar.files.grid import MARKERS, Cell, Grid, ReadingNotes
+from bayes_mnar.files.grid import MISSING_MARKERS, Cell, Grid, ReadingNotes
 from bayes_mnar.files.headers import normalise_name, to_texts
 from bayes_mnar.files.missing import CodeSet
 from bayes_mnar.numerics.compiled import Flags, Integers
@@ -85,7 +85,7 @@ def join_event_rows(
     for name, position in positions.items():
         cells = np.array(grid.read_cells(position), dtype=object)
         texts = np.array(to_texts(cells.tolist()), dtype=object)
-        has_value = ~pd.Series(texts).isin(MARKERS).to_numpy()
+        has_value = ~pd.Series(texts).isin(MISSING_MARKERS).to_numpy()
         sources = _choose_source_rows(texts, has_value, record_of_row, first_rows)
         is_conflicting = has_value & (texts != texts[sources[record_of_row]])
         if is_conflicting.any() and position not in unused_positions:

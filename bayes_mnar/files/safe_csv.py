@@ -23,7 +23,7 @@ _BLANKS = " \t\r\n\x1a\u00a0\u202f\u3000\u200b\ufeff"
 _CELLS_PER_BLOCK = 1_000_000
 
 
-def csv_bytes(frame: pd.DataFrame, *, for_r: bool = False) -> bytes:
+def encode_csv(frame: pd.DataFrame, *, for_r: bool = False) -> bytes:
     """Return the frame, without its index, as UTF-8 CSV with the byte-order mark that Excel needs.
 
     `for_r` leaves out that mark, writes missing values as NA, and does not escape signed words.

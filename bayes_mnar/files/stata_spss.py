@@ -22,7 +22,7 @@ from bayes_mnar.files.codebook import TEXT
 from bayes_mnar.files.export import Export, describe_lost_codes
 from bayes_mnar.files.grid import EXACT_INTEGER_LIMIT
 from bayes_mnar.files.labels import ValueLabels
-from bayes_mnar.model.scales import scores
+from bayes_mnar.model.scales import score_levels
 
 _Value = TypeVar("_Value")
 
@@ -359,7 +359,7 @@ def _convert_categories(column: pd.Series) -> tuple[pd.Series, dict[int, str]]:
     """Return ordered words as their scores with labels, and other categories as their values."""
     levels = tuple(column.cat.categories)
     if column.cat.ordered and len(levels) > 1 and all(isinstance(level, str) for level in levels):
-        level_scores = scores(levels)
+        level_scores = score_levels(levels)
         # A missing value has the code -1, and so takes the NaN at the end.
         values = np.append(level_scores, np.nan)[column.cat.codes]
         return pd.Series(values), dict(zip(map(int, level_scores), levels, strict=True))

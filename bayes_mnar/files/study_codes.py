@@ -18,7 +18,7 @@ from bayes_mnar.files.missing import CodeSet
 from bayes_mnar.frames import to_plain_level
 from bayes_mnar.numerics.compiled import Flags
 
-ATTRS_KEY = "study_codes"
+STUDY_CODES_KEY = "study_codes"
 """The key of a frame's `attrs` that holds its codes."""
 EVERY_COLUMN = ""
 """The key of the missing codes that hold for all columns of data."""
@@ -36,9 +36,9 @@ class StudyCodes:
     """The status that each of the study's own disposition codes stands for."""
 
     @classmethod
-    def of(cls, table: pd.DataFrame | pd.Series) -> Self:
+    def from_table(cls, table: pd.DataFrame | pd.Series) -> Self:
         """Return the codes with which a table was read."""
-        return cls(**table.attrs.get(ATTRS_KEY, {}))
+        return cls(**table.attrs.get(STUDY_CODES_KEY, {}))
 
     def to_dict(self) -> JsonObject:
         """Return the arguments that make these codes, as JSON can hold them."""
@@ -63,19 +63,19 @@ class StudyCodes:
         """Return whether `other` adds nothing to these codes."""
         return self.merge(other).to_dict() == self.to_dict()
 
-    def missing_in(self, name: str) -> list[Cell]:
+    def list_missing_codes(self, name: str) -> list[Cell]:
         """Return the missing codes that apply to one column: those for all, and its own."""
         return [*self.missing.get(EVERY_COLUMN, ()), *self.missing.get(name, ())]
 
     def is_missing(self, column: pd.Series) -> Flags:
         """Return which cells of a column hold one of its missing codes."""
-        return _mark_codes(column, self.missing_in(str(column.name)))
+        return _mark_codes(column, self.list_missing_codes(str(column.name)))
 
     def is_not_applicable(self, column: pd.Series) -> Flags:
         """Return which cells of a column say that the question does not apply."""
         return _mark_codes(column, self.not_applicable.get(str(column.name), ()))
 
-    def blank(self, column: pd.Series) -> pd.Series:
+    def blank_missing(self, column: pd.Series) -> pd.Series:
         """Return the column with NaN in place of its missing codes."""
         is_missing = self.is_missing(column)
         return column.mask(is_missing) if is_missing.any() else column
@@ -100,7 +100,7 @@ def _mark_codes(column: pd.Series, codes: Iterable[Cell]) -> Flags:
     codes = list(codes)
     if not codes or column.dtype.kind in "bmM":
         return np.zeros(len(column), dtype=bool)
-    code_set = resolve_codes(codes, labels.value_labels(column).get(str(column.name), {}))
+    code_set = resolve_codes(codes, labels.get_value_labels(column).get(str(column.name), {}))
     if column.dtype.kind in "iuf":
         return np.isin(column.to_numpy(float, na_value=np.nan), code_set.numbers)
     text_index, distinct_texts = pd.factorize(column.map(str, na_action="ignore"))

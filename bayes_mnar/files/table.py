@@ -21,7 +21,7 @@ from bayes_mnar.files.dispositions import STATUS_COLUMNS
 from bayes_mnar.files.encoding import ENCODING_ADVICE
 from bayes_mnar.files.formats import FormatOptions, open_grid
 from bayes_mnar.files.grid import YES_WORDS, Cell, Grid, ReadingNotes
-from bayes_mnar.files.headers import list_filled, locate, to_texts
+from bayes_mnar.files.headers import list_filled, locate_columns, to_texts
 from bayes_mnar.files.layout import WantedColumns
 from bayes_mnar.files.study_codes import (
     EVERY_COLUMN,
@@ -209,7 +209,7 @@ def _read_grid(grid: Grid, instructions: _Instructions, notes: ReadingNotes) -> 
     left_out_totals = {}
     if is_left_out.any():
         frame.attrs[labels.NOT_APPLICABLE_COUNT_KEY] = int(is_left_out.sum())
-        frame.attrs[labels.LEFT_OUT_YES] = _count_yes(left_out_rows, positions)
+        frame.attrs[labels.NOT_APPLICABLE_YES_KEY] = _count_yes(left_out_rows, positions)
         notes.description["rows left out as not applicable"] = f"{is_left_out.sum():,}"
         if id_position is not None:
             left_out_ids = tuple(to_texts(left_out_rows.read_cells(id_position)))
@@ -269,7 +269,7 @@ def _select_columns(
 ) -> tuple[dict[str, int], dict[str, Role]]:
     """Return the position of each column that will be read, and the role of each name."""
     hint = f" The file is not UTF-8. {ENCODING_ADVICE}" if grid.is_encoding_guessed else ""
-    positions = locate(grid.headers, instructions.roles, instructions.optional, hint)
+    positions = locate_columns(grid.headers, instructions.roles, instructions.optional, hint)
     loose_matches = [
         f"{grid.headers[position]!r} as {name!r}"
         for name, position in positions.items()
@@ -314,7 +314,7 @@ def _locate_filter_columns(grid: Grid, instructions: _Instructions) -> dict[str,
     """
     names = instructions.not_applicable
     optional = [name for name in names if name not in instructions.declared.not_applicable]
-    return locate(grid.headers, names, optional, " It is named in not_applicable.")
+    return locate_columns(grid.headers, names, optional, " It is named in not_applicable.")
 
 
 def _collect_missing_codes(
@@ -375,7 +375,7 @@ def _add_file_codes(declared: StudyCodes, grid: Grid, positions: Mapping[str, in
     for name, position in positions.items():
         value_labels = grid.value_labels.get(position, {})
         file_codes = sorted(grid.declared_missing.get(position, ()), key=str)
-        labelled_codes = find_codes_by_label(declared.missing_in(name), value_labels)
+        labelled_codes = find_codes_by_label(declared.list_missing_codes(name), value_labels)
         missing_codes[name] = [*file_codes, *labelled_codes]
         skip_codes = declared.not_applicable.get(name, ())
         not_applicable[name] = find_codes_by_label(skip_codes, value_labels)

@@ -16,7 +16,13 @@ import pandas as pd
 from bayes_mnar.errors import DataError, format_list
 from bayes_mnar.files import numerals
 from bayes_mnar.files.footers import TOTAL_LABEL, is_last_value_a_sum
-from bayes_mnar.files.grid import EXACT_INTEGER_LIMIT, MARKERS, UNCALCULATED, Cell, ReadingNotes
+from bayes_mnar.files.grid import (
+    EXACT_INTEGER_LIMIT,
+    MISSING_MARKERS,
+    UNCALCULATED,
+    Cell,
+    ReadingNotes,
+)
 from bayes_mnar.files.labels import (
     advise_categories,
     describe_spelling_faults,
@@ -27,7 +33,7 @@ from bayes_mnar.files.labels import (
 from bayes_mnar.files.missing import (
     DECLARE_MISSING_ADVICE,
     CodeSet,
-    likely_codes,
+    find_likely_codes,
     restore_sas_zeros,
 )
 from bayes_mnar.files.numerals import DECIMAL_ADVICE, MarkChoice, MarkContext, UnclearMarkError
@@ -155,7 +161,7 @@ def _has_few_repeats(cells: list[Cell]) -> bool:
 def read_text(column: Column, missing_codes: CodeSet) -> np.ndarray:
     """Return each row's cell verbatim, with NaN for those that stand for no value."""
     texts = np.array(list(map(str, column.cells)), dtype=object)
-    texts[column.mark(MARKERS) | missing_codes.match(column.cells)] = np.nan
+    texts[column.mark(MISSING_MARKERS) | missing_codes.match(column.cells)] = np.nan
     return texts[column.cell_index]
 
 
@@ -205,11 +211,11 @@ def choose_blank_id_markers(ids: Sequence[Cell]) -> frozenset[str]:
     Among ids that are numbers, any marker such as NA does. Among words, such as the codes of
     countries, NA may be an id itself, so only empty text does.
     """
-    if (MARKERS - {""}).isdisjoint(ids):
-        return MARKERS
-    proper_ids = [str(value) for value in ids if value not in MARKERS]
+    if (MISSING_MARKERS - {""}).isdisjoint(ids):
+        return MISSING_MARKERS
+    proper_ids = [str(value) for value in ids if value not in MISSING_MARKERS]
     if proper_ids and all(map(numerals.is_number, proper_ids)):
-        return MARKERS
+        return MISSING_MARKERS
     return frozenset([""])
 
 
@@ -254,7 +260,7 @@ class DataColumn:
         self._mark_context = mark_context
         self._no_answer_codes = no_answer_codes
 
-        self.is_missing = column.mark(MARKERS)
+        self.is_missing = column.mark(MISSING_MARKERS)
         if missing_codes.words:
             texts = column.select(~column.is_float)
             self.is_missing |= column.mark(t for t in texts if t.casefold() in missing_codes.words)
@@ -441,7 +447,9 @@ class DataColumn:
     def _warn_of_likely_codes(self, row_values: Floats, read_as: str) -> None:
         """Warn of values such as -99 that look like missing codes, but were not declared."""
         column = self.column
-        codes = [code for code in likely_codes(row_values) if code not in self._no_answer_codes]
+        codes = [
+            code for code in find_likely_codes(row_values) if code not in self._no_answer_codes
+        ]
         if codes:
             column.notes.coded_columns.append(column.name)
             column.warn(

@@ -26,7 +26,7 @@ from bayes_mnar.files.codebook import TEXT, ColumnInfo
 from bayes_mnar.files.grid import (
     BYTES_PER_READ,
     EXACT_INTEGER_LIMIT,
-    MARKERS,
+    MISSING_MARKERS,
     UNCALCULATED,
     Cell,
     Grid,
@@ -266,7 +266,9 @@ def _has_type_throughout(grid: Grid, position: int, typed_rows: dict[int, list[i
     """Return whether a column has values, and all of them are in the `typed_rows` of one type."""
     if position not in typed_rows:
         return False
-    has_value = np.array([cell not in MARKERS for cell in grid.read_cells(position)], dtype=bool)
+    has_value = np.array(
+        [cell not in MISSING_MARKERS for cell in grid.read_cells(position)], dtype=bool
+    )
     is_typed = np.isin(grid.row_numbers[has_value], typed_rows[position])
     return bool(has_value.any() and is_typed.all())
 
@@ -276,7 +278,7 @@ def _read_dates(grid: Grid, date_rows: dict[int, list[int]], position: int) -> p
     if not _has_type_throughout(grid, position, date_rows):
         return None
     cells = pd.Series(grid.read_cells(position), dtype=object)
-    is_empty = cells.isin(MARKERS)
+    is_empty = cells.isin(MISSING_MARKERS)
     times = pd.to_datetime(cells.mask(is_empty), format="ISO8601", errors="coerce")
     if times.isna().sum() > is_empty.sum():
         return None  # Some lie outside pandas' range, and stay text.

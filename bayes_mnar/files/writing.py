@@ -16,9 +16,9 @@ from bayes_mnar.errors import FileError, MnarError, format_list, warn
 from bayes_mnar.files import atomic
 from bayes_mnar.files.codebook import CODEBOOK_KEY, TEXT, Codebook, read_codebook
 from bayes_mnar.files.export import Export, describe_lost_codes, prepare_export
-from bayes_mnar.files.grid import MARKERS
-from bayes_mnar.files.labels import VALUE_LABELS_KEY, ValueLabels, as_code, value_labels
-from bayes_mnar.files.safe_csv import csv_bytes, is_formula, is_signed_word
+from bayes_mnar.files.grid import MISSING_MARKERS
+from bayes_mnar.files.labels import VALUE_LABELS_KEY, ValueLabels, as_code, get_value_labels
+from bayes_mnar.files.safe_csv import encode_csv, is_formula, is_signed_word
 from bayes_mnar.files.stata_spss import write_spss, write_stata
 from bayes_mnar.files.table import read_table
 from bayes_mnar.files.times import convert_numbered_dates
@@ -69,12 +69,12 @@ def write_table(
         raise FileError(f"{target} must end in one of {format_list(_WRITERS)}.")
     if len(set(map(str, frame.columns))) < frame.shape[1]:
         raise FileError(f"{target} cannot hold two columns of one name. Rename one.")
-    all_labels = value_labels(frame) | (labels or {})
+    all_labels = get_value_labels(frame) | (labels or {})
     if codebook is None:
         codebook = read_codebook(frame)
     export = prepare_export(frame, all_labels, codebook)
     export, losses = convert_numbered_dates(export, target.suffix.lower())
-    with atomic.replacing(target, overwrite=overwrite) as scratch:
+    with atomic.replace_atomically(target, overwrite=overwrite) as scratch:
         losses += write(export, scratch)
 
     unrestored = [name for name, info in export.codebook.items() if info.get("has_lost_rows")]
@@ -89,7 +89,7 @@ def write_table(
     return target
 
 
-def write_long(
+def write_long_imputations(
     sets: Sequence[pd.DataFrame],
     path: FilePath,
     *,
@@ -147,7 +147,7 @@ def refuse_answers(path: Path, outcome: str, result_column: str) -> None:
 def _write_csv(export: Export, path: Path) -> list[str]:
     """Write a CSV file for R and Stata, and return what it could not hold."""
     # R would take a byte-order mark into the first name, and a blank in text for a level.
-    path.write_bytes(csv_bytes(export.table, for_r=True))
+    path.write_bytes(encode_csv(export.table, for_r=True))
     texts_by_column = {
         str(name): list(column.dropna().astype(object).map(str).unique())
         for name, column in export.table.items()
@@ -187,7 +187,7 @@ def _describe_altered_text(texts: list[str]) -> list[str]:
     formulas = list(filter(is_formula, texts))
     signed_words = list(filter(is_signed_word, formulas))
     escaped = [text for text in formulas if not is_signed_word(text)]
-    markers = [text for text in texts if text and text in MARKERS]
+    markers = [text for text in texts if text and text in MISSING_MARKERS]
 
     losses = []
     if signed_words:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
-from bayes_mnar.model.whitening import whitener
+from bayes_mnar.model.whitening import compute_whitener
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_nested_models
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng
@@ -35,7 +35,7 @@ class SimulatedTest(NestedTest):
         """The simulated statistics, in descending order. That of a failed fit is infinite."""
         link, offset = self.sample.link, self.sample.offset
         n_null_terms = len(self.terms) - self.df
-        whitened_terms = whitener(self.terms) @ self.terms
+        whitened_terms = compute_whitener(self.terms) @ self.terms
         null_probability = link.probability(offset + self.null.coefficients @ self.terms)
         n_units = len(null_probability)
         start = -whitened_terms[:n_null_terms] @ offset / n_units
@@ -49,12 +49,12 @@ class SimulatedTest(NestedTest):
             statistics[replicate] = fits.statistic if fits.converged else np.inf
         return np.sort(statistics)[::-1]
 
-    def pvalue_of(self, statistic: float) -> float:
+    def compute_pvalue(self, statistic: float) -> float:
         """Return (1 + the number of replicates at least this large) / (1 + replicates)."""
         n_as_large = int(np.sum(self.reference >= statistic - _TIE_TOLERANCE))
         return (n_as_large + 1) / (self.replicates + 1)
 
-    def critical(self, alpha: float) -> float:
+    def compute_critical_value(self, alpha: float) -> float:
         """Return the statistic above which the p-value is below `alpha`, or infinity if none is."""
         attainable_pvalues = np.arange(1, self.replicates + 2) / (self.replicates + 1)
         n_significant = int(np.sum(attainable_pvalues < alpha))

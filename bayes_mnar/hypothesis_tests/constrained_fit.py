@@ -13,7 +13,7 @@ from scipy import special
 
 from bayes_mnar.errors import FitError
 from bayes_mnar.hypothesis_tests.firth import fit_penalised
-from bayes_mnar.model.whitening import whitener
+from bayes_mnar.model.whitening import compute_whitener
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import Link
@@ -37,7 +37,7 @@ class WhitenedTerms(NamedTuple):
     @classmethod
     def from_terms(cls, terms: Floats) -> Self:
         """Whiten linearly independent terms of shape (terms, units)."""
-        whitening = whitener(terms)
+        whitening = compute_whitener(terms)
         return cls(whitening, whitening @ terms)
 
 
@@ -51,7 +51,7 @@ class ConstrainedFit:
     """The inverse of the information."""
     log_likelihood: float
     """At the maximum. That of a penalised fit includes the penalty."""
-    separated: Flags
+    is_separated: Flags
     """For each coefficient, whether separation leaves it without a finite estimate."""
 
 

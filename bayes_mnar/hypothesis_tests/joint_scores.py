@@ -19,7 +19,7 @@ from scipy import special
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import make_rng
 
-SMALLEST = 1e-300
+MIN_PROBABILITY = 1e-300
 """Levels and p-values are taken as at least this."""
 _N_DRAWS = 8192
 _N_RADII = 128
@@ -56,22 +56,22 @@ class JointScores:
     """The outcome that each score belongs to."""
 
     @classmethod
-    def single(cls, df: int = 1) -> Self:
+    def for_one_outcome(cls, df: int = 1) -> Self:
         """Return the distribution for one outcome, whose test has `df` degrees of freedom."""
         return cls(np.eye(df), np.zeros(df, np.int64))
 
     @classmethod
-    def of(cls, covariance: Floats, outcome: Integers | None = None) -> Self:
+    def from_covariance(cls, covariance: Floats, outcome: Integers | None = None) -> Self:
         """Standardise scores with this covariance. By default each belongs to another outcome."""
         outcome = np.arange(len(covariance)) if outcome is None else np.asarray(outcome)
         whitening = np.zeros_like(covariance)
         for label in np.unique(outcome):
             block = np.ix_(outcome == label, outcome == label)
-            whitening[block] = matrix_power(covariance[block], -0.5)
+            whitening[block] = compute_matrix_power(covariance[block], -0.5)
         return cls(whitening @ covariance @ whitening, outcome)
 
     @cached_property
-    def count(self) -> int:
+    def n_outcomes(self) -> int:
         """The number of outcomes."""
         return len(set(self.outcome.tolist()))
 
@@ -81,7 +81,7 @@ class JointScores:
         starts = np.flatnonzero(np.diff(self.outcome, prepend=-1))
         return ScoreBlocks(starts, np.diff(starts, append=len(self.outcome)))
 
-    def among(self, outcomes: Sequence[int] | Integers) -> Self:
+    def select_outcomes(self, outcomes: Sequence[int] | Integers) -> Self:
         """Return the marginal distribution of these outcomes' scores."""
         is_kept = np.isin(self.outcome, outcomes)
         return type(self)(self.correlation[np.ix_(is_kept, is_kept)], self.outcome[is_kept])
@@ -109,30 +109,32 @@ class JointScores:
         sign = np.where(correlation[0] < 0, -1.0, 1.0)
         return type(self)(correlation * np.outer(sign, sign), self.outcome[order])
 
-    def draws(self, index: int) -> Floats:
+    def draw_scores(self, index: int) -> Floats:
         """Return the `index`-th of some fixed, independent samples, of shape (scores, draws)."""
         return self._correlation_root @ _make_fixed_normals(index, len(self.outcome))
 
     @cached_property
     def _correlation_root(self) -> Floats:
-        return matrix_power(self.correlation, 0.5).astype(np.float32)
+        return compute_matrix_power(self.correlation, 0.5).astype(np.float32)
 
-    def crosses(self, scores: Floats, level: float) -> Floats:
+    def count_crossings(self, scores: Floats, level: float) -> Floats:
         """Count the outcomes with a p-value below `level`, in each column of `scores`."""
         starts, sizes = self.blocks
         statistics = scores * scores
         if len(starts) < len(statistics):
             statistics = np.array([block.sum(axis=0) for block in np.split(statistics, starts[1:])])
-        critical_values = special.chdtri(sizes, max(level, SMALLEST)).astype(statistics.dtype)
+        critical_values = special.chdtri(sizes, max(level, MIN_PROBABILITY)).astype(
+            statistics.dtype
+        )
         return np.add.reduce(statistics > critical_values[:, None], axis=0, dtype=np.int16)
 
 
-def critical_score(level: Floats | float) -> Floats:
+def compute_critical_score(level: Floats | float) -> Floats:
     """Return the positive standard normal score whose two-sided p-value is `level`."""
-    return -special.ndtri(np.maximum(level, SMALLEST) / 2)
+    return -special.ndtri(np.maximum(level, MIN_PROBABILITY) / 2)
 
 
-def matrix_power(matrix: Floats, exponent: float) -> Floats:
+def compute_matrix_power(matrix: Floats, exponent: float) -> Floats:
     """Raise a symmetric matrix to a power, on the eigenvectors whose eigenvalues are not 0."""
     eigenvalues, eigenvectors = np.linalg.eigh(matrix)
     is_positive = eigenvalues > 1e-12 * eigenvalues[-1]
@@ -172,7 +174,7 @@ def _integrate_crossing(
     score = np.zeros(1)
     mass = np.ones(1)
     for look, level in enumerate(earlier_levels):
-        boundary = critical_score(level) * np.sqrt(information[look])
+        boundary = compute_critical_score(level) * np.sqrt(information[look])
         sd = increment_sds[look]
         n_panels = int(min(boundary / min(sd, increment_sds[look + 1]) / 4 + 2, _MAX_PANELS))
         nodes, weights = _get_legendre_rule(_NODES_PER_PANEL * n_panels)
@@ -189,7 +191,7 @@ def _integrate_crossing(
     boundary_scale = np.sqrt(information[-1]) / increment_sds[-1]
 
     def compute_probability(level: float) -> float:
-        last_boundary = boundary_scale * critical_score(level)
+        last_boundary = boundary_scale * compute_critical_score(level)
         return float(signed_mass @ special.ndtr(signed_scores - last_boundary))
 
     return compute_probability
@@ -212,10 +214,10 @@ class _CrossingSampler:
         """
         self._distribution = distribution
         starts, sizes = distribution.blocks
-        unforced = distribution.draws(0)
+        unforced = distribution.draw_scores(0)
         correlation = distribution.correlation.astype(np.float32)
         draw = np.arange(_N_DRAWS)
-        forced_outcome = draw * distribution.count // _N_DRAWS
+        forced_outcome = draw * distribution.n_outcomes // _N_DRAWS
 
         self._residual = np.empty_like(unforced)
         self._direction = np.empty_like(unforced)
@@ -234,7 +236,7 @@ class _CrossingSampler:
 
         self._correlation_with_next = np.sqrt(information[:-1] / information[1:]).tolist()
         self._bridge_noise = [
-            distribution.draws(look + 1) * (1 - rho**2) ** 0.5
+            distribution.draw_scores(look + 1) * (1 - rho**2) ** 0.5
             for look, rho in enumerate(self._correlation_with_next)
         ]
 
@@ -245,16 +247,16 @@ class _CrossingSampler:
     def _estimate_probability(self, earlier_levels: Sequence[float], level: float) -> float:
         """Estimate the probability that some outcome crosses at the last look, and none before."""
         distribution = self._distribution
-        tails = max(level, SMALLEST) * (np.arange(_N_RADII) + 0.5) / _N_RADII
+        tails = max(level, MIN_PROBABILITY) * (np.arange(_N_RADII) + 0.5) / _N_RADII
         radii = [
-            critical_score(tails) if df == 1 else np.sqrt(special.chdtri(df, tails))
+            compute_critical_score(tails) if df == 1 else np.sqrt(special.chdtri(df, tails))
             for df in self._distinct_dfs
         ]
         radius = np.concatenate(radii, dtype=np.float32)[self._radius_index]
         scores = self._residual + self._direction * radius
-        weight = 1 / np.maximum(distribution.crosses(scores, level), 1)
+        weight = 1 / np.maximum(distribution.count_crossings(scores, level), 1)
         for look in reversed(range(len(earlier_levels))):
             scores *= self._correlation_with_next[look]
             scores += self._bridge_noise[look]
-            weight *= distribution.crosses(scores, earlier_levels[look]) == 0
-        return min(distribution.count * level * float(weight.mean()), 1.0)
+            weight *= distribution.count_crossings(scores, earlier_levels[look]) == 0
+        return min(distribution.n_outcomes * level * float(weight.mean()), 1.0)

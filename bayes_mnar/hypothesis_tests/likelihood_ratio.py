@@ -27,7 +27,7 @@ from bayes_mnar.hypothesis_tests.constrained_fit import (
     WhitenedTerms,
     fit_constrained,
 )
-from bayes_mnar.model.whitening import independent_whitener
+from bayes_mnar.model.whitening import whiten_independent_terms
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import Link
 
@@ -77,7 +77,7 @@ class UnitScores(NamedTuple):
         return self.slope * self.residuals
 
     @property
-    def enlarged(self) -> Floats:
+    def leverage_adjusted(self) -> Floats:
         """The contributions over sqrt(1 - leverage), to restore the variance lost to the fit."""
         return self.contributions / np.sqrt(1 - np.minimum(self.leverage, _MAX_LEVERAGE))
 
@@ -100,7 +100,7 @@ class NestedTest:
 
     sample: BinarySample
     title: ClassVar[str] = "Likelihood ratio test"
-    penalised: ClassVar[bool] = False
+    is_penalised: ClassVar[bool] = False
     """Whether the fits have Firth's penalty."""
     max_half_width: ClassVar[float] = 1e3
     """An interval is taken as unbounded if it has not ended within this many standard errors."""
@@ -125,18 +125,18 @@ class NestedTest:
     @property
     def df(self) -> int:
         """The degrees of freedom: the number of estimable terms in z."""
-        return int(self.estimable[len(self.sample.w) :].sum())
+        return int(self.is_estimable[len(self.sample.w) :].sum())
 
     @property
     def pvalue(self) -> float:
         """The p-value of `statistic`."""
-        return self.pvalue_of(self.statistic)
+        return self.compute_pvalue(self.statistic)
 
-    def pvalue_of(self, statistic: float) -> float:
+    def compute_pvalue(self, statistic: float) -> float:
         """Return the probability of a statistic at least this large under the null hypothesis."""
         return self._compute_tail_probability(statistic, self.df) if self.df else 1.0
 
-    def critical(self, alpha: float) -> float:
+    def compute_critical_value(self, alpha: float) -> float:
         """Return the value of the statistic above which the test rejects at the level `alpha`."""
         return self._invert_tail_probability(alpha, self.df)
 
@@ -169,7 +169,7 @@ class NestedTest:
     # The terms and the fits
 
     @property
-    def estimable(self) -> Flags:
+    def is_estimable(self) -> Flags:
         """For each term of (w, z), whether it is independent of the earlier ones on these rows."""
         return self._independent.is_kept
 
@@ -186,7 +186,7 @@ class NestedTest:
     @cached_property
     def _independent(self) -> _IndependentTerms:
         all_terms = np.vstack([self.sample.w, self.sample.z])
-        is_kept, whitening = independent_whitener(all_terms)
+        is_kept, whitening = whiten_independent_terms(all_terms)
         kept_terms = all_terms if is_kept.all() else all_terms[is_kept]
         return _IndependentTerms(is_kept, kept_terms, whitening)
 
@@ -205,7 +205,7 @@ class NestedTest:
             self.sample.response,
             self.sample.offset,
             held_values=held_values,
-            is_penalised=self.penalised,
+            is_penalised=self.is_penalised,
             weights=self.weights,
         )
 
@@ -216,17 +216,17 @@ class NestedTest:
         """The covariance matrix of the estimable coefficients."""
         return self.full.covariance
 
-    def estimates(self) -> Estimates:
+    def compute_estimates(self) -> Estimates:
         """Return the estimate and standard error for each term of (w, z), from the full fit."""
-        coefficients, standard_errors = np.full((2, len(self.estimable)), np.nan)
+        coefficients, standard_errors = np.full((2, len(self.is_estimable)), np.nan)
         with np.errstate(invalid="ignore"):
             fit = self.full
             fitted_errors = np.sqrt(np.diag(self.covariance))
-        coefficients[self.estimable] = np.where(fit.separated, np.nan, fit.coefficients)
-        standard_errors[self.estimable] = np.where(fit.separated, np.nan, fitted_errors)
+        coefficients[self.is_estimable] = np.where(fit.is_separated, np.nan, fit.coefficients)
+        standard_errors[self.is_estimable] = np.where(fit.is_separated, np.nan, fitted_errors)
         return Estimates(coefficients, standard_errors)
 
-    def profile_interval(self, index: int, level: float) -> tuple[float, float]:
+    def compute_profile_interval(self, index: int, level: float) -> tuple[float, float]:
         """Return the values of coefficient `index` of (w, z) that the test would not reject.
 
         `level` is the confidence level. Both limits are NaN if there is no finite estimate.
@@ -242,14 +242,14 @@ class NestedTest:
 
     def _invert_test(self, index: int, level: float) -> tuple[float, float]:
         """Find the two values of one coefficient at which its test is just significant."""
-        estimates = self.estimates()
+        estimates = self.compute_estimates()
         estimate = float(estimates.coefficients[index])
         se = float(estimates.standard_errors[index])
         if np.isnan(estimate):
             return np.nan, np.nan
 
         # Only the last coefficients can be held, so this term is moved to the end.
-        position = int(self.estimable[:index].sum())
+        position = int(self.is_estimable[:index].sum())
         other_terms = np.delete(self.terms, position, axis=0)
         reordered = WhitenedTerms.from_terms(np.vstack([other_terms, self.terms[position]]))
         critical_value = self._invert_tail_probability(1 - level, 1)
@@ -308,4 +308,4 @@ class FirthTest(NestedTest):
     """The penalised likelihood ratio test, whose estimates stay finite under separation."""
 
     title = "Penalised (Firth) likelihood ratio test"
-    penalised = True
+    is_penalised = True

@@ -15,11 +15,11 @@ import numpy as np
 from scipy import optimize, special
 
 from bayes_mnar.hypothesis_tests.joint_scores import (
-    SMALLEST,
+    MIN_PROBABILITY,
     Crossing,
     CrossingProbability,
     JointScores,
-    critical_score,
+    compute_critical_score,
 )
 from bayes_mnar.numerics.compiled import Flags, Floats
 
@@ -59,7 +59,7 @@ class Looks:
     spending: Spending = "linear"
 
     @classmethod
-    def at(
+    def from_fractions(
         cls,
         fractions: Sequence[float] | Floats = (1.0,),
         scores: JointScores | None = None,
@@ -67,7 +67,7 @@ class Looks:
     ) -> Self:
         """Build looks at known fractions of the information, by default of a single score."""
         information = np.asarray(fractions, dtype=float)
-        distribution = scores or JointScores.single()
+        distribution = scores or JointScores.for_one_outcome()
         return cls(information, information, [distribution] * len(information), spending)
 
     def __len__(self) -> int:
@@ -75,7 +75,7 @@ class Looks:
         return len(self.information)
 
     @cached_property
-    def planned(self) -> int:
+    def n_planned(self) -> int:
         """The number of looks that share alpha: those up to the first with all the information."""
         n_interim = int(np.sum(np.maximum.accumulate(self.fractions) < 1))
         return min(n_interim + 1, len(self))
@@ -86,7 +86,7 @@ class Looks:
 
     def _compute_spent_alpha(self, alpha: float) -> Floats:
         """Return the cumulative Type I error at each planned look."""
-        fractions = np.minimum(_make_increasing(self.fractions[: self.planned]), 1.0)
+        fractions = np.minimum(_make_increasing(self.fractions[: self.n_planned]), 1.0)
         return SPENDING[self.spending](alpha, fractions)
 
     @cached_property
@@ -94,7 +94,7 @@ class Looks:
         """For each look, its probability of a first crossing, given the earlier levels."""
         information = _make_increasing(self.information)
         return [
-            scores.build_crossing(information[: look + 1]) if scores.count else _never_cross
+            scores.build_crossing(information[: look + 1]) if scores.n_outcomes else _never_cross
             for look, scores in enumerate(self.scores)
         ]
 
@@ -103,7 +103,7 @@ class Looks:
         is_integrated = all(len(scores.outcome) == 1 for scores in self.scores)
         return _INTEGRATION_TOLERANCE if is_integrated else _SAMPLING_TOLERANCE
 
-    def levels(self, alpha: float) -> Floats:
+    def compute_nominal_levels(self, alpha: float) -> Floats:
         """Return each look's nominal level. It rejects MAR if some outcome's p-value is below that.
 
         Look by look, the level is the one at which the probability of a first crossing equals the
@@ -113,36 +113,36 @@ class Looks:
         nominal_levels: list[float] = []
         spent = np.concatenate([[0.0], self._compute_spent_alpha(alpha)])
         for look, scores in enumerate(self.scores):
-            if not scores.count:
+            if not scores.n_outcomes:
                 nominal_levels.append(0.0)
                 continue
-            if look < self.planned:
+            if look < self.n_planned:
                 crossing_probability = self._crossings[look](tuple(nominal_levels))
                 to_spend = spent[look + 1] - spent[look]
                 max_level = spent[look + 1]
             else:
                 crossing_probability = scores.build_crossing(np.ones(1))(())
                 to_spend = max_level = alpha
-            min_level = to_spend / scores.count
+            min_level = to_spend / scores.n_outcomes
             nominal_levels.append(
                 _solve_rising(crossing_probability, to_spend, min_level, max_level, self._tolerance)
             )
         return np.array(nominal_levels)
 
-    def boundaries(self, alpha: float) -> Floats:
+    def compute_boundaries(self, alpha: float) -> Floats:
         """Return the looks' nominal levels as absolute standard normal scores."""
-        return critical_score(self.levels(alpha))
+        return compute_critical_score(self.compute_nominal_levels(alpha))
 
-    def crossed(self, pvalues: Floats, alpha: float) -> Flags:
+    def has_crossed(self, pvalues: Floats, alpha: float) -> Flags:
         """Return, for each look, whether some outcome is beyond its boundary."""
-        return self._find_smallest_pvalues(pvalues) < self.levels(alpha)
+        return self._find_smallest_pvalues(pvalues) < self.compute_nominal_levels(alpha)
 
-    def false_alarm(self, alpha: float) -> float:
+    def compute_type_one_error(self, alpha: float) -> float:
         """Return the probability under MAR that some look so far crosses, planned or not."""
         total = float(self._compute_spent_alpha(alpha)[-1])
-        if self.planned < len(self):
-            nominal_levels = self.levels(alpha).tolist()
-            for look in range(self.planned, len(self)):
+        if self.n_planned < len(self):
+            nominal_levels = self.compute_nominal_levels(alpha).tolist()
+            for look in range(self.n_planned, len(self)):
                 crossing_probability = self._crossings[look](nominal_levels[:look])
                 total += crossing_probability(nominal_levels[look])
         return min(total, 1.0)
@@ -150,9 +150,9 @@ class Looks:
     def _find_smallest_pvalues(self, pvalues: Floats) -> Floats:
         """Return each look's smallest p-value, which is 1 if it had no test."""
         table = np.nan_to_num(np.reshape(pvalues, (len(self), -1)), nan=1.0)
-        return np.maximum(table.min(axis=1), SMALLEST)
+        return np.maximum(table.min(axis=1), MIN_PROBABILITY)
 
-    def pvalue(self, pvalues: Floats) -> float:
+    def compute_overall_pvalue(self, pvalues: Floats) -> float:
         """Return the overall p-value: the smallest alpha at which some look so far crosses.
 
         It is valid whenever the study stops.
@@ -161,20 +161,20 @@ class Looks:
         if smallest.min() >= 1:
             return 1.0
         if self._is_single_final_look:
-            if self.scores[0].count == 1:
+            if self.scores[0].n_outcomes == 1:
                 return float(np.nanmin(pvalues))
             crossing_probability = self._crossings[0](())
             return crossing_probability(float(smallest[0]))
 
         def compute_largest_ratio(alpha: float) -> float:
             """Return the largest ratio of level to p-value, which passes 1 when a look crosses."""
-            return float(np.max(self.levels(alpha) / smallest))
+            return float(np.max(self.compute_nominal_levels(alpha) / smallest))
 
         return _solve_rising(
             compute_largest_ratio, 1.0, float(smallest.min()), 1.0, self._tolerance
         )
 
-    def extended(self, growth: Floats) -> Self:
+    def with_future_looks(self, growth: Floats) -> Self:
         """Add the planned looks to come, which have `growth` times the latest one's information."""
         if not len(growth):
             return self
@@ -187,11 +187,11 @@ class Looks:
             scores=[*self.scores, *[self.scores[-1]] * len(growth)],
         )
 
-    def among(self, outcomes: Sequence[int]) -> Self:
+    def select_outcomes(self, outcomes: Sequence[int]) -> Self:
         """Return the same looks at these outcomes alone."""
-        return replace(self, scores=[scores.among(outcomes) for scores in self.scores])
+        return replace(self, scores=[scores.select_outcomes(outcomes) for scores in self.scores])
 
-    def adjusted(self, pvalues: Floats) -> Floats:
+    def adjust_pvalues(self, pvalues: Floats) -> Floats:
         """Return each outcome's step-down p-value, or NaN if no look tested it.
 
         The outcome that crosses first gets the overall p-value. It is then removed, and the rest
@@ -202,17 +202,19 @@ class Looks:
         remaining = np.flatnonzero(adjusted_pvalues == 1).tolist()
         running_max = 0.0
         while remaining and running_max < 1:
-            looks = self.among(remaining)
+            looks = self.select_outcomes(remaining)
             remaining_pvalues = np.nan_to_num(table[:, remaining], nan=1.0)
-            overall_pvalue = looks.pvalue(remaining_pvalues)
-            nominal_levels = looks.levels(overall_pvalue) if len(self) > 1 else np.ones(1)
-            ratios = remaining_pvalues / np.maximum(nominal_levels, SMALLEST)[:, None]
+            overall_pvalue = looks.compute_overall_pvalue(remaining_pvalues)
+            nominal_levels = (
+                looks.compute_nominal_levels(overall_pvalue) if len(self) > 1 else np.ones(1)
+            )
+            ratios = remaining_pvalues / np.maximum(nominal_levels, MIN_PROBABILITY)[:, None]
             first_to_cross = remaining.pop(int(np.argmin(np.min(ratios, axis=0))))
             running_max = max(running_max, overall_pvalue)
             adjusted_pvalues[first_to_cross] = running_max
         return adjusted_pvalues
 
-    def interval_level(self, level: float) -> float:
+    def adjust_confidence_level(self, level: float) -> float:
         """Return the confidence level at which to compute an ordinary interval at the last look.
 
         Such repeated intervals cover at all planned looks at once with the probability `level`, and
@@ -220,30 +222,36 @@ class Looks:
         """
         if self._is_single_final_look:
             return level
-        one_score = replace(self, scores=[JointScores.single()] * len(self))
-        return 1 - max(float(one_score.levels(1 - level)[-1]), 1e-15)
+        one_score = replace(self, scores=[JointScores.for_one_outcome()] * len(self))
+        return 1 - max(float(one_score.compute_nominal_levels(1 - level)[-1]), 1e-15)
 
 
-def score_information(
-    missing: Floats, chance: Floats, weights: Floats | float = 1.0, *, is_logit: bool = True
+def compute_score_information(
+    missing_probability: Floats,
+    recovery_probability: Floats,
+    weights: Floats | float = 1.0,
+    *,
+    is_logit: bool = True,
 ) -> float:
     """Return the variance of the score, up to a factor that all looks share.
 
-    With p for `missing` and r for `chance`, a unit is missing with
+    With p for `missing_probability` and r for `recovery_probability`, a unit is missing with
     probability p, and is then recovered with probability r. It adds ``weight^2 r p (1 - p)``. Under
     the logit link that is divided by ``r p + 1 - p``: all respondents serve from the first look, so
     later contacts add less.
 
     No recovered outcome enters, so the timing of the looks cannot depend on the statistic.
     """
-    unit_information = chance * missing * (1 - missing)
+    unit_information = recovery_probability * missing_probability * (1 - missing_probability)
     if is_logit:
-        unit_information = unit_information / np.maximum(chance * missing + 1 - missing, SMALLEST)
+        unit_information = unit_information / np.maximum(
+            recovery_probability * missing_probability + 1 - missing_probability, MIN_PROBABILITY
+        )
     return float(np.sum(weights**2 * unit_information))
 
 
-def future_scores(
-    law: JointScores, scores: Floats, prior: Callable[[Floats], Floats], growth: Floats
+def draw_future_scores(
+    distribution: JointScores, scores: Floats, log_prior: Callable[[Floats], Floats], growth: Floats
 ) -> list[Floats]:
     """Draw the standardised scores at later looks from their predictive distribution.
 
@@ -251,11 +259,11 @@ def future_scores(
 
     Parameters
     ----------
-    law : JointScores
+    distribution : JointScores
         The distribution of the scores about their means.
     scores : array of shape (scores,)
         Their values at the latest look.
-    prior : callable
+    log_prior : callable
         Gives the log prior density of their means at that look, on a grid with a row for each.
     growth : array of shape (later looks,)
         Each later look's information, as a multiple of the latest one's.
@@ -266,17 +274,17 @@ def future_scores(
         One for each later look.
     """
     grid = scores[:, None] + np.linspace(-8, 8, 1601)
-    log_posterior = prior(grid) - 0.5 * (grid - scores[:, None]) ** 2
+    log_posterior = log_prior(grid) - 0.5 * (grid - scores[:, None]) ** 2
     mass = np.exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
     posterior_cdf = (np.cumsum(mass, axis=1) - mass / 2) / mass.sum(axis=1, keepdims=True)
-    uniforms = special.ndtr(law.draws(0))
+    uniforms = special.ndtr(distribution.draw_scores(0))
     means = np.array(list(map(np.interp, uniforms, posterior_cdf, grid)))
 
     increments = np.diff(_make_increasing(np.append(1.0, growth)))
     cumulative_score = scores[:, None]
     paths = []
     for look, increment in enumerate(increments):
-        noise = law.draws(look + 1) * np.sqrt(increment)
+        noise = distribution.draw_scores(look + 1) * np.sqrt(increment)
         cumulative_score = cumulative_score + means * increment + noise
         paths.append(cumulative_score / np.sqrt(max(growth[look], 1.0)))
     return paths
@@ -302,7 +310,7 @@ def _solve_rising(
 
     The search is on the log scale of both axes, so `tolerance` is relative.
     """
-    if low >= high or target < SMALLEST:
+    if low >= high or target < MIN_PROBABILITY:
         return max(low, 0.0)
     evaluated: dict[float, float] = {}
 

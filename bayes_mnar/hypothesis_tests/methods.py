@@ -12,7 +12,7 @@ from bayes_mnar.errors import require_choice
 from bayes_mnar.hypothesis_tests.bootstrap import SimulatedTest
 from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample, FirthTest, NestedTest
 from bayes_mnar.hypothesis_tests.score import RaoScottTest, ScoreTest
-from bayes_mnar.model.functions import spline_terms
+from bayes_mnar.model.functions import build_spline_terms
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import Link
@@ -44,7 +44,7 @@ def make_test(
 
     `method` is a key of `METHODS`. Only a simulated p-value uses `replicates` and `seed`.
     """
-    test_class = METHODS[method_for(method, sample.survey_design)]
+    test_class = METHODS[choose_method(method, sample.survey_design)]
     if test_class is not SimulatedTest:
         return test_class(sample)
     n_replicates = limits.require_whole_number(
@@ -53,7 +53,7 @@ def make_test(
     return SimulatedTest(sample, n_replicates, resolve_seed(seed))
 
 
-def method_for(method: str | None, design: SurveyDesign | None) -> str:
+def choose_method(method: str | None, design: SurveyDesign | None) -> str:
     """Return the method named. The default is the paper's, and under a survey the score test."""
     if method is None:
         return "lrt" if design is None else "score"
@@ -61,7 +61,7 @@ def method_for(method: str | None, design: SurveyDesign | None) -> str:
     return method
 
 
-def outcome_score_test(sample: BinarySample, *, far_tail: bool = False) -> ScoreTest:
+def make_outcome_score_test(sample: BinarySample, *, far_tail: bool = False) -> ScoreTest:
     """Build the score test of the outcome, in the form that holds its level.
 
     With several outcomes or looks the p-value is read in its `far_tail`, where only the Rao-Scott
@@ -77,7 +77,7 @@ def outcome_score_test(sample: BinarySample, *, far_tail: bool = False) -> Score
     return skewed_test
 
 
-def sample_of(
+def build_binary_sample(
     study: Study,
     rows: Integers | Flags | slice,
     w: Floats,
@@ -100,17 +100,17 @@ def sample_of(
     return BinarySample(link or study.model.g, w, z, events, offset, study.survey_design, rows)
 
 
-def flexible_terms(units: Units, events: float) -> Floats:
+def build_flexible_terms(units: Units, n_events: float) -> Floats:
     """Build what the score test adds to w: the regression's terms, and a spline in each number.
 
-    The splines get fewer knots where there would be under five `events` for each term. The result
+    The splines get fewer knots where there would be under five `n_events` for each term. The result
     has the shape (terms, units).
     """
     numeric_columns = units.frame.select_dtypes("number").dropna(axis=1, how="all")
     n_splines = max(int((numeric_columns.nunique() > 2).sum()), 1)
-    n_spare_terms = events / _EVENTS_PER_TERM - max(len(units.w), len(units.x))
+    n_spare_terms = n_events / _EVENTS_PER_TERM - max(len(units.w), len(units.x))
     spline_df = int(np.clip(1 + n_spare_terms // n_splines, _MIN_SPLINE_DF, _MAX_SPLINE_DF))
-    return np.vstack([*units.matrices.values(), spline_terms(numeric_columns, spline_df)])
+    return np.vstack([*units.matrices.values(), build_spline_terms(numeric_columns, spline_df)])
 
 
 class _SkewedScoreTest(RaoScottTest):

@@ -55,11 +55,11 @@ class ScoreTest(NestedTest):
         design = self.sample.survey_design
         if design is None:
             return residual_df
-        design_df = min(design.degrees_of_freedom(self.sample.rows), residual_df)
+        design_df = min(design.count_degrees_of_freedom(self.sample.rows), residual_df)
         if design.is_clustered or not self.df or not np.ptp(self.weights):
             return design_df
 
-        squares = self._compute_deviations(self.scores.enlarged) ** 2
+        squares = self._compute_deviations(self.scores.leverage_adjusted) ** 2
         concentration = np.sum(squares**2, axis=1) / (squares.sum(axis=1) ** 2 + 1e-300)
         satterthwaite_df = 2 / max(np.max(concentration), 1e-12)
         return int(np.clip(satterthwaite_df, min(self.df + 2, design_df), design_df))
@@ -72,7 +72,7 @@ class ScoreTest(NestedTest):
         design = self.sample.survey_design
         if design is None:
             return contributions
-        return design.deviations(contributions, self.sample.rows, finite=False)
+        return design.compute_deviations(contributions, self.sample.rows, finite=False)
 
     def _compute_statistic(
         self, whitened: WhitenedTerms, constrained: ConstrainedFit, n_held: int
@@ -81,7 +81,7 @@ class ScoreTest(NestedTest):
         if not n_held:
             return 0.0
         scores = self._get_unit_scores(whitened, constrained, n_held)
-        return _compute_quadratic_form(scores, self._compute_deviations(scores.enlarged))
+        return _compute_quadratic_form(scores, self._compute_deviations(scores.leverage_adjusted))
 
     def _get_unit_scores(
         self, whitened: WhitenedTerms, constrained: ConstrainedFit, n_held: int
@@ -159,8 +159,10 @@ class RaoScottTest(ScoreTest):
         information_root = scores.residuals * np.sqrt(scores.information)
         ignoring_weights = _compute_quadratic_form(scores, information_root)
         with_weights = _compute_quadratic_form(scores, information_root * np.sqrt(self.weights))
-        ignoring_clusters = _compute_quadratic_form(scores, scores.enlarged)
-        with_clusters = _compute_quadratic_form(scores, self._compute_deviations(scores.enlarged))
+        ignoring_clusters = _compute_quadratic_form(scores, scores.leverage_adjusted)
+        with_clusters = _compute_quadratic_form(
+            scores, self._compute_deviations(scores.leverage_adjusted)
+        )
 
         ignoring_design = ignoring_weights * ignoring_clusters
         if not ignoring_design:

@@ -62,7 +62,7 @@ def find_obstacle(test: NestedTest, method: str, *, is_one_of_several: bool) -> 
 
 def is_psi_separated(test: NestedTest) -> bool:
     """Return whether separation leaves some coefficient of psi without a finite estimate."""
-    return bool(test.full.separated[-test.df :].any())
+    return bool(test.full.is_separated[-test.df :].any())
 
 
 def find_extreme_values(values: Floats) -> Integers:

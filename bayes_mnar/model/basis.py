@@ -26,7 +26,7 @@ from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import State
 from bayes_mnar.model.functions import encode_categories
 from bayes_mnar.model.whitening import (
-    independent_rows,
+    find_independent_terms,
 )
 from bayes_mnar.numerics.compiled import Flags, Floats
 
@@ -59,16 +59,16 @@ class Basis:
         terms: Sequence[Term],
         frame: pd.DataFrame,
         state: State | None = None,
-        among: Flags | slice = slice(None),
+        collinearity_rows: Flags | slice = slice(None),
     ) -> None:
         """Evaluate the factors on `frame`, and fix the columns of the matrix."""
         self._levels = get_levels(frame)
         self.state: State = copy.deepcopy(state or {})
         """The knots, centres, scales and levels that the formula's functions learnt."""
         _require_few_columns(sum(self._estimate_column_count(term) for term in terms))
-        self._covariates = formulas.columns(terms)
+        self._covariates = formulas.list_columns(terms)
 
-        factor_by_code = {factor.code: factor for factor in formulas.factors(terms)}
+        factor_by_code = {factor.code: factor for factor in formulas.list_factors(terms)}
         self._key_by_code = {code: f"\0{index}\0" for index, code in enumerate(factor_by_code)}
         self._factor_by_key = {
             self._key_by_code[code]: factor for code, factor in factor_by_code.items()
@@ -86,16 +86,16 @@ class Basis:
 
         self.names = self._name_columns()
         """The name of each column."""
-        self.owners = formula_terms + [Term([])] * len(self._fill_values)
+        self.column_terms = formula_terms + [Term([])] * len(self._fill_values)
         """The formula term behind each column. An indicator of missing values has an empty one."""
         self._n_all_columns = len(self.names)
 
         # With missing values, those factors were evaluated on other numbers than the median.
         reusable_values = None if self._fill_values else factor_values
-        self._is_kept = self._find_columns_to_keep(frame, among, reusable_values)
+        self._is_kept = self._find_columns_to_keep(frame, collinearity_rows, reusable_values)
         if self._is_kept is not None:
             self.names = tuple(compress(self.names, self._is_kept))
-            self.owners = list(compress(self.owners, self._is_kept))
+            self.column_terms = list(compress(self.column_terms, self._is_kept))
 
     def __call__(self, frame: pd.DataFrame) -> Floats:
         """Return the matrix for `frame`, with a row for each *term* and a column for each unit."""
@@ -104,7 +104,9 @@ class Basis:
 
     def _estimate_column_count(self, term: Term) -> int:
         """Return the product of (levels - 1) over a term's categorical covariates."""
-        covariates = [name for factor in formulas.expressions(term) for name in factor.columns]
+        covariates = [
+            name for factor in formulas.list_term_factors(term) for name in factor.columns
+        ]
         n_levels = [len(self._levels[name]) for name in covariates if name in self._levels]
         return math.prod(max(count - 1, 1) for count in n_levels)
 
@@ -124,7 +126,7 @@ class Basis:
         self._products = []
         formula_terms = []
         for term in terms:
-            keys = [self._key_by_code[factor.code] for factor in formulas.expressions(term)]
+            keys = [self._key_by_code[factor.code] for factor in formulas.list_term_factors(term)]
             names_by_factor = [list(_split_into_columns(key, factor_values[key])) for key in keys]
             # As in formulaic, the first factor's columns change fastest.
             for reversed_names in product(*reversed(names_by_factor)):
@@ -180,7 +182,7 @@ class Basis:
         optional_last = np.argsort(is_optional, kind="stable")
         finite_matrix = np.nan_to_num(matrix[optional_last], posinf=0, neginf=0)
         is_independent = np.empty(len(is_optional), dtype=bool)
-        is_independent[optional_last] = independent_rows(finite_matrix)
+        is_independent[optional_last] = find_independent_terms(finite_matrix)
         is_kept = is_independent | ~is_optional
         return None if is_kept.all() else is_kept
 

@@ -88,7 +88,7 @@ class Expression:
         """The label with a column's name in backticks, so that no other term can have it."""
         return f"`{self.text}`" if isinstance(self.tree, ast.Name) else self.text
 
-    def column_of(self, node: ast.expr) -> str | None:
+    def get_column_name(self, node: ast.expr) -> str | None:
         """Return the column's name if `node` is nothing but a column, and else None."""
         match node:
             case ast.Name(code) | ast.Call(ast.Name("Q"), [ast.Name(code)], []):
@@ -100,7 +100,7 @@ class Expression:
         if not isinstance(self.tree, ast.Call) or not self.tree.args:
             return None
         function = _get_function_name(self.tree)
-        column = self.column_of(self.tree.args[0])
+        column = self.get_column_name(self.tree.args[0])
         if function == "Q" or column is None:  # Q only quotes a column's name.
             return None
         return ColumnCall(function, column)
@@ -140,7 +140,7 @@ class Expression:
 
     def _evaluate_node(self, node: ast.expr, frame: pd.DataFrame, state: State) -> Any:
         """Compute one node of the checked syntax tree from the nodes below it."""
-        column = self.column_of(node)
+        column = self.get_column_name(node)
         if column is not None:
             return frame[column]
         match node:
@@ -195,7 +195,7 @@ class Expression:
             return 0
         match node:
             case ast.Call(args=[argument]) if _get_function_name(node) == transform:
-                return 1 if self.column_of(argument) == outcome else math.inf
+                return 1 if self.get_column_name(argument) == outcome else math.inf
             case ast.Call(args=[argument, *_]) if _get_function_name(node) in LINEAR_FUNCTIONS:
                 return compute_inner_degree(argument)
             case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
@@ -206,7 +206,7 @@ class Expression:
                 return compute_inner_degree(node.left) + compute_inner_degree(node.right)
             case ast.BinOp(op=ast.Div()) if compute_inner_degree(node.right) == 0:
                 return compute_inner_degree(node.left)
-        is_untransformed_outcome = transform is None and self.column_of(node) == outcome
+        is_untransformed_outcome = transform is None and self.get_column_name(node) == outcome
         return 1 if is_untransformed_outcome else math.inf
 
     def _list_transforms_under(self, node: ast.expr, outcome: str) -> list[str]:
@@ -214,7 +214,7 @@ class Expression:
         if _get_function_name(node) in CODINGS:
             return []
         columns = self._check_and_list_columns(node, allow_text=True)
-        if not columns or self.column_of(node):
+        if not columns or self.get_column_name(node):
             return []
         functions = {_get_function_name(inner) for inner in ast.walk(node)} - {""}
         if outcome not in columns and functions <= _STATELESS_FUNCTIONS:
@@ -232,7 +232,7 @@ class Expression:
 
         Text and lists are allowed only with `allow_text`, as in arguments and comparisons.
         """
-        column = self.column_of(node)
+        column = self.get_column_name(node)
         if column is not None:
             return [column]
         if _is_allowed_constant(node, allow_text=allow_text):

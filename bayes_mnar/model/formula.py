@@ -41,7 +41,7 @@ class LostPower(NamedTuple):
     intended: str
 
 
-def parse(text: str) -> Formula:
+def parse_formula(text: str) -> Formula:
     """Parse a formula. The result is cached and shared, so callers must not change it."""
     if not isinstance(text, str) or not text.strip():
         raise ModelError(f"A formula is text such as 'y ~ x', not {text!r}.")
@@ -51,10 +51,10 @@ def parse(text: str) -> Formula:
     return _parse_and_cache(text)
 
 
-def right_side(text: str) -> SimpleFormula:
+def parse_right_side(text: str) -> SimpleFormula:
     """Parse a formula that has no outcome, with or without its '~', into a list of terms."""
     without_tilde = text.lstrip().removeprefix("~") if isinstance(text, str) else text
-    return require_term_list(parse(without_tilde), text)
+    return require_term_list(parse_formula(without_tilde), text)
 
 
 def require_term_list(parsed: Formula, text: str) -> SimpleFormula:
@@ -68,7 +68,7 @@ def require_term_list(parsed: Formula, text: str) -> SimpleFormula:
     return parsed
 
 
-def expressions(term: Term) -> list[Expression]:
+def list_term_factors(term: Term) -> list[Expression]:
     """List the checked factors of one term, without its constants. The intercept has none."""
     return [
         _build_expression(factor.expr)
@@ -77,17 +77,17 @@ def expressions(term: Term) -> list[Expression]:
     ]
 
 
-def factors(terms: Iterable[Term]) -> list[Expression]:
+def list_factors(terms: Iterable[Term]) -> list[Expression]:
     """List the checked factors of all these terms, with any repeats."""
-    return [factor for term in terms for factor in expressions(term)]
+    return [factor for term in terms for factor in list_term_factors(term)]
 
 
-def columns(terms: Iterable[Term]) -> list[str]:
+def list_columns(terms: Iterable[Term]) -> list[str]:
     """List the data's columns that these terms use, each once, in order of first use."""
-    return list(dict.fromkeys(name for factor in factors(terms) for name in factor.columns))
+    return list(dict.fromkeys(name for factor in list_factors(terms) for name in factor.columns))
 
 
-def source(term: Term) -> str:
+def format_term(term: Term) -> str:
     """Write a term as text that parses back to it. Bare arithmetic goes in braces."""
     factor_texts = []
     for factor in term.factors:

@@ -52,7 +52,9 @@ def spline(x: ArrayLike, df: int = 4, *, _state: dict[str, Any]) -> dict[int, Fl
     return dict(enumerate(columns, start=1))
 
 
-def spline_terms(frame: pd.DataFrame, df: int, rows: Integers | slice = slice(None)) -> Floats:
+def build_spline_terms(
+    frame: pd.DataFrame, df: int, rows: Integers | slice = slice(None)
+) -> Floats:
     """Build a natural spline in each numeric column, as one matrix of shape (terms, rows).
 
     The knots come from the whole frame, whichever `rows` are asked for. A missing covariate value

@@ -12,7 +12,7 @@ from bayes_mnar.errors import ModelError, format_list
 from bayes_mnar.model.families import Law, Quadrature
 from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.numerics.quadrature import normalised
+from bayes_mnar.numerics.quadrature import normalise_masses
 
 _MAX_UNDEFINED_PROBABILITY = 0.01
 """A transform such as log(y) may be undefined on this much of the outcomes' distribution."""
@@ -72,12 +72,14 @@ def evaluate_mechanism(
         slope = direction.dot(units.z_slope)
         signal_at_centre = direction.dot(units.z_centre)
         eta_at_zero = covariate_effect + magnitude * (signal_at_centre - slope * centre)
-        steepness = law.steepness(slope * magnitude, eta_at_zero) * model.g.sharpness
-        rule = law.quadrature(steepness + margin, rough=rough)
+        steepness = law.measure_steepness(slope * magnitude, eta_at_zero) * model.g.sharpness
+        rule = law.build_quadrature(steepness + margin, rough=rough)
         signal = slope[:, None] * rule.scale * rule.score
         signal += signal_at_centre[:, None] + slope[:, None] * (rule.origin - centre)
     else:
-        rule, z = z_at_nodes(units, law.piecewise(model.thresholds, rough=rough))
+        rule, z = compute_z_at_nodes(
+            units, law.build_piecewise_quadrature(model.thresholds, rough=rough)
+        )
         signal = np.einsum("ds,dksi->dki", direction, z)
 
     eta = signal * magnitude[:, :, None]
@@ -85,28 +87,30 @@ def evaluate_mechanism(
     return Nodes(rule, eta, signal)
 
 
-def z_at_nodes(units: Units, rule: Quadrature) -> tuple[Quadrature, Floats]:
+def compute_z_at_nodes(units: Units, rule: Quadrature) -> tuple[Quadrature, Floats]:
     """Return the quadrature to use, and z at its nodes, of shape (draws, nodes, terms, units).
 
     A node at which z is undefined gets the weight 0 and a z of 0, and the other weights are
     renormalised. It is an error if those nodes have more than 1% of the probability, on average.
     """
     y = rule.y
-    z = units.z(np.broadcast_to(y, (*y.shape[:-1], len(units))))
+    z = units.compute_z(np.broadcast_to(y, (*y.shape[:-1], len(units))))
     is_undefined = np.asarray(~np.isfinite(z).all(axis=-2))
     if not is_undefined.any():
         return rule, z
     undefined_probability = rule.mean(is_undefined).mean()
     if undefined_probability > _MAX_UNDEFINED_PROBABILITY:
-        raise undefined_z(units.terms.names["psi"], f"{undefined_probability:.0%} of the outcomes")
-    weight = normalised(rule.weight * ~is_undefined)
+        raise build_undefined_z_error(
+            units.terms.names["psi"], f"{undefined_probability:.0%} of the outcomes"
+        )
+    weight = normalise_masses(rule.weight * ~is_undefined)
     return rule._replace(weight=weight), np.where(np.expand_dims(is_undefined, -2), 0, z)
 
 
-def undefined_z(names: tuple[str, ...], which: str) -> ModelError:
+def build_undefined_z_error(names: tuple[str, ...], which_outcomes: str) -> ModelError:
     """Build the error for terms of z that are undefined at outcomes that the regression allows."""
     return ModelError(
-        f"Among the terms {format_list(names)}, one is undefined for {which} that the regression "
+        f"Among the terms {format_list(names)}, one is undefined for {which_outcomes} that the regression "
         "expects. Transform the outcome in the regression too, as in 'log(y) ~ x', or use a term "
         "that is always defined, such as arcsinh(y)."
     )

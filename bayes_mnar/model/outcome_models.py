@@ -13,14 +13,14 @@ Models = str | SelectionModel | Sequence[str | SelectionModel]
 """How a user names a study's outcomes: a formula, a model, or a list of either."""
 
 
-def models_of(
-    given: Models, defaults: Mapping[str, object] | None = None, **options: object
+def build_outcome_models(
+    specification: Models, defaults: Mapping[str, object] | None = None, **options: object
 ) -> tuple[SelectionModel, ...]:
     """Build a model for each outcome of ``"a + b ~ x"``, or of a list of formulas and models.
 
     Parameters
     ----------
-    given : str, SelectionModel, or a list of either
+    specification : str, SelectionModel, or a list of either
         The outcomes and their regressions.
     defaults : dict, optional
         Arguments of `SelectionModel` for the formulas alone, which `options` overrule. Without
@@ -29,7 +29,7 @@ def models_of(
         Arguments of `SelectionModel`, or dictionaries of them by outcome. None leaves one out. Each
         outcome takes its own part of a shared `missingness`.
     """
-    entries = _list_entries(given)
+    entries = _list_entries(specification)
     outcomes = [_get_outcome(entry) for entry in entries]
     _require_distinct_outcomes(outcomes)
     _require_known_outcomes(options, outcomes)
@@ -44,7 +44,7 @@ def models_of(
         arguments = _select_options(options, outcome)
         if has_several_outcomes and is_missingness_shared:
             arguments["missingness"] = _select_missingness_terms(
-                shared_missingness, outcome, left_side(entry), outcomes
+                shared_missingness, outcome, get_left_side(entry), outcomes
             )
         if isinstance(entry, str):
             all_arguments: dict[str, Any] = {**defaults, **arguments}
@@ -55,7 +55,7 @@ def models_of(
     return tuple(models)
 
 
-def for_outcome(model: SelectionModel, name: str, family: str) -> SelectionModel:
+def adapt_model_to_outcome(model: SelectionModel, name: str, family: str) -> SelectionModel:
     """Build a model with the same covariates, link and survey for the outcome in another column."""
     _, _, encoded_right_side = encode_formula(model.formula).partition("~")
     right_side = decode_formula(encoded_right_side).strip()
@@ -75,7 +75,7 @@ def split_outcomes(formula: str) -> list[str]:
     The text is split at each '+' outside brackets, because the parser would merge two outcomes
     that are the same.
     """
-    formulas.parse(formula)  # This raises an error if the formula is malformed.
+    formulas.parse_formula(formula)  # This raises an error if the formula is malformed.
     left, tilde, right = encode_formula(formula).partition("~")
     responses = [""]
     bracket_depth = 0
@@ -93,9 +93,9 @@ def split_outcomes(formula: str) -> list[str]:
     return [decode_formula(f"{response.strip()} ~ {right.strip()}") for response in responses]
 
 
-def left_side(part: str | SelectionModel) -> str:
+def get_left_side(entry: str | SelectionModel) -> str:
     """Return the text to the left of the '~' in a formula, or in a model's regression."""
-    formula = part if isinstance(part, str) else part.formula
+    formula = entry if isinstance(entry, str) else entry.formula
     encoded_left_side, _, _ = encode_formula(formula).partition("~")
     return decode_formula(encoded_left_side).strip()
 
@@ -123,7 +123,7 @@ def _get_outcome(entry: str | SelectionModel) -> str:
     if isinstance(entry, SelectionModel):
         return entry.outcome
     try:
-        return formulas.columns(formulas.parse(entry).lhs)[0]
+        return formulas.list_columns(formulas.parse_formula(entry).lhs)[0]
     except (AttributeError, IndexError):
         return SelectionModel(entry).outcome  # The constructor's error says what is wrong.
 
@@ -154,11 +154,12 @@ def _select_missingness_terms(
     other_outcomes = set(all_outcomes) - {outcome}
     terms = [
         term
-        for term in formulas.right_side(missingness)
-        if formulas.expressions(term) and other_outcomes.isdisjoint(formulas.columns([term]))
+        for term in formulas.parse_right_side(missingness)
+        if formulas.list_term_factors(term)
+        and other_outcomes.isdisjoint(formulas.list_columns([term]))
     ]
-    term_texts = [formulas.source(term) for term in terms]
-    if outcome not in formulas.columns(terms):
+    term_texts = [formulas.format_term(term) for term in terms]
+    if outcome not in formulas.list_columns(terms):
         term_texts.append(response)
     return " + ".join(term_texts)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bayes_mnar.model.selection import Labels, level_names
+from bayes_mnar.model.selection import Labels, name_levels
 
 if TYPE_CHECKING:
     from bayes_mnar.model.terms import Terms
@@ -17,19 +17,19 @@ _MAX_LOG_ODDS_RATIO = 700
 _ROUNDING_ERROR = 1e-9
 
 
-class Step(NamedTuple):
+class OutcomeStep(NamedTuple):
     """A rise in the one term of z, and the same in words, such as "a doubling of income"."""
 
     size: float
     words: str
 
-    def odds_ratio(self, psi: float) -> str:
+    def format_odds_ratio(self, psi: float) -> str:
         """Format exp(size * psi), the factor by which the step multiplies the odds of missing."""
         ratio = math.exp(min(self.size * psi, _MAX_LOG_ODDS_RATIO))
         return f"{ratio:,.2f}" if 0.1 <= ratio < 1000 else f"{ratio:.2g}"
 
 
-def step_of(terms: Terms, labels: Labels = None) -> Step | None:
+def choose_outcome_step(terms: Terms, labels: Labels = None) -> OutcomeStep | None:
     """Choose the step of the outcome for which to report an odds ratio.
 
     It is the change of level for a binary outcome, and a doubling under a logarithm. Otherwise it
@@ -40,15 +40,15 @@ def step_of(terms: Terms, labels: Labels = None) -> Step | None:
     if terms.names["psi"] != (model.response,) or not model.g.is_logit:
         return None
     if model.family == "bernoulli":
-        low, high = level_names(model, labels)
-        return Step(1.0, f"{model.outcome} = {high} rather than {low}")
+        low, high = name_levels(model, labels)
+        return OutcomeStep(1.0, f"{model.outcome} = {high} rather than {low}")
     if model.transform and model.transform.name in ("log", "log2", "log10"):
         log_of_two = float(model.to_response(np.array(2.0)))
-        return Step(log_of_two, f"a doubling of {model.outcome}")
+        return OutcomeStep(log_of_two, f"a doubling of {model.outcome}")
     size = _round_down(terms.spread)
     if model.outcome_family.is_discrete:
         size = max(size, 1.0)
-    return Step(size, f"a rise of {size:,.10g} in {model.response}")
+    return OutcomeStep(size, f"a rise of {size:,.10g} in {model.response}")
 
 
 def _round_down(value: float) -> float:

@@ -29,7 +29,7 @@ from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import Link
 
-PSI_WIDTH = 0.5
+DEFAULT_PSI_SD = 0.5
 """By default, one residual standard deviation of y moves the log odds by Normal(0, this sd)."""
 EMPIRICAL: Final = "empirical"
 """The prior on psi that was fitted to real missingness, by benchmarks/real_missingness."""
@@ -306,16 +306,16 @@ def _read_mixture(arguments: Mapping[str, Any]) -> tuple[tuple[float, ...], tupl
     return tuple(probabilities), tuple(components)
 
 
-def is_prior(given: object) -> bool:
+def is_prior(candidate: object) -> bool:
     """Tell whether this is one distribution: a `Prior`, or one of PyMC's or Bambi's."""
-    return isinstance(given, Prior) or is_foreign_prior(given)
+    return isinstance(candidate, Prior) or is_foreign_prior(candidate)
 
 
-def as_prior(given: object) -> Prior:
+def as_prior(prior: object) -> Prior:
     """Convert anything that `is_prior`, or a pair of a name and arguments, to a `Prior`."""
-    if isinstance(given, Prior):
-        return given
-    name, arguments = given if isinstance(given, tuple) else describe_foreign_prior(given)
+    if isinstance(prior, Prior):
+        return prior
+    name, arguments = prior if isinstance(prior, tuple) else describe_foreign_prior(prior)
     return Prior(name, **arguments)
 
 
@@ -324,7 +324,7 @@ def is_empirical(priors: Priors | None) -> bool:
     return (priors or {}).get("psi") == EMPIRICAL
 
 
-def in_units(priors: Priors, unit_effects: Mapping[str, float]) -> Priors:
+def resolve_empirical_prior(priors: Priors, unit_effects: Mapping[str, float]) -> Priors:
     """Replace the empirical prior, if psi has it, by a Student's t in the data's units.
 
     For each term of psi, `unit_effects` has the coefficient at which the outcome has an effect of
@@ -339,15 +339,15 @@ def in_units(priors: Priors, unit_effects: Mapping[str, float]) -> Priors:
     return {**priors, "psi": psi}
 
 
-def read_priors(given: Mapping[str, object] | None) -> Priors:
+def read_priors(stated_priors: Mapping[str, object] | None) -> Priors:
     """Check and copy a user's priors, with every distribution converted to a `Prior`.
 
     Each parameter has one distribution or ``{term: distribution}``. psi may also be "empirical".
     """
-    if given is not None and not isinstance(given, Mapping):
+    if stated_priors is not None and not isinstance(stated_priors, Mapping):
         raise ModelError(f"priors must name the parameter that each is for, {_PRIORS_EXAMPLE}.")
     priors: Priors = {}
-    for parameter, entry in (given or {}).items():
+    for parameter, entry in (stated_priors or {}).items():
         if parameter not in PARAMETERS:
             raise ModelError(
                 f"There is no parameter {parameter!r}. {suggest_name(parameter, PARAMETERS)}"
@@ -383,25 +383,29 @@ def _allows_negative_values(prior: Prior) -> bool:
     return bool(np.min(lowest) < 0)
 
 
-def overlaid(base: Priors, own: Priors, names: Mapping[str, tuple[str, ...]]) -> Priors:
+def overlay_priors(base: Priors, overrides: Priors, names: Mapping[str, tuple[str, ...]]) -> Priors:
     """Lay one set of priors over `base`, which keeps each parameter or term that they do not name.
 
     `names` has each parameter's terms. The empirical prior is for psi as a whole, so a prior for
     any of its terms replaces it.
     """
-    merged = {**base, **own}
-    for parameter, prior in own.items():
+    merged = {**base, **overrides}
+    for parameter, prior in overrides.items():
         base_has_distribution = isinstance(base.get(parameter), Prior | dict)
         if isinstance(prior, dict) and base_has_distribution and parameter in names:
-            base_by_term = term_priors(base, parameter, names[parameter])
-            merged[parameter] = base_by_term | term_priors(own, parameter, names[parameter])
+            base_by_term = get_term_priors(base, parameter, names[parameter])
+            merged[parameter] = base_by_term | get_term_priors(
+                overrides, parameter, names[parameter]
+            )
     return merged
 
 
-def require_parameters(named: Iterable[str], own: Iterable[str], model: SelectionModel) -> None:
+def require_parameters(
+    stated_names: Iterable[str], model_parameters: Iterable[str], model: SelectionModel
+) -> None:
     """Raise an error if a value or a prior is given for a parameter that the model lacks."""
-    known_names = list(own)
-    unknown_names = [name for name in named if name not in known_names]
+    known_names = list(model_parameters)
+    unknown_names = [name for name in stated_names if name not in known_names]
     if unknown_names:
         raise ModelError(
             f"The model {model.description} has no parameter {format_list(unknown_names)}. Its "
@@ -422,13 +426,13 @@ def require_link(priors: Priors, link: Link) -> None:
             )
 
 
-def term_priors(priors: Priors, parameter: str, names: tuple[str, ...]) -> dict[str, Prior]:
+def get_term_priors(priors: Priors, parameter: str, names: tuple[str, ...]) -> dict[str, Prior]:
     """Return the scalar prior of each term of `parameter` that has one, in the order of `names`."""
     entry = priors.get(parameter, {})
     assert not isinstance(entry, str), "The empirical prior must be put in the data's units first."
     if isinstance(entry, Prior):
         return entry.for_each(parameter, names)
-    prior_by_term = by_term(parameter, entry, names)
+    prior_by_term = match_term_names(parameter, entry, names)
     scalar_priors: dict[str, Prior] = {}
     for term in names:
         if term in prior_by_term:  # This turns an argument that is a list of one into a number.
@@ -436,8 +440,8 @@ def term_priors(priors: Priors, parameter: str, names: tuple[str, ...]) -> dict[
     return scalar_priors
 
 
-def by_term(
-    parameter: str, given: Mapping[Any, ValueT], names: tuple[str, ...]
+def match_term_names(
+    parameter: str, values: Mapping[Any, ValueT], names: tuple[str, ...]
 ) -> dict[str, ValueT]:
     """Key a user's values by the model's own `names` of the terms, so that y:x is x:y.
 
@@ -445,7 +449,7 @@ def by_term(
     """
     name_by_spelling = {_normalise_term_name(name): name for name in names}
     value_by_name = {}
-    for key, value in given.items():
+    for key, value in values.items():
         name = key if key in names else name_by_spelling.get(_normalise_term_name(key))
         if name is None:
             raise ModelError(f"{parameter} has no term {key!r}. {suggest_name(key, names)}")

@@ -285,7 +285,7 @@ class Region(Rule):
         """
         distance = self.distance(rows, sd)
         row_weight = np.ones(len(rows)) if weight is None else weight
-        amount, _ = enlargement(distance, row_weight, count)
+        amount, _ = find_enlargement(distance, row_weight, count)
         if amount == 0:
             return self
         farthest_rows = rows[distance == amount]
@@ -369,7 +369,9 @@ EVERYONE = Region({})
 
 
 @kernel
-def enlargement(distance: Floats, weight: Floats | Flags, needed: float) -> tuple[float, float]:
+def find_enlargement(
+    distance: Floats, weight: Floats | Flags, needed_weight: float
+) -> tuple[float, float]:
     """Find the paper's uniform enlargement, for designs, plans and simulated studies alike.
 
     Return the smallest `Region.distance` within which the units' `weight` adds up to the total
@@ -383,7 +385,7 @@ def enlargement(distance: Floats, weight: Floats | Flags, needed: float) -> tupl
     for i in range(len(distance)):
         weight_inside += weight[i] * (distance[i] <= 0)
     amount = 0.0
-    target = needed * (1 - _ROUNDING_ERROR)
+    target = needed_weight * (1 - _ROUNDING_ERROR)
     if weight_inside >= target:
         return amount, weight_inside
 

@@ -10,12 +10,12 @@ from bayes_mnar.errors import ModelError, format_list
 from bayes_mnar.frames import to_plain_level
 from bayes_mnar.numerics.compiled import Floats
 
-MOST_LEVELS = 30
+MAX_LEVELS = 30
 """The largest number of levels that an ordinal outcome may have."""
 _LEVEL_COUNTS = {
     "bernoulli": range(2, 3),
-    "ordinal": range(3, MOST_LEVELS + 1),
-    "auto": range(2, MOST_LEVELS + 1),
+    "ordinal": range(3, MAX_LEVELS + 1),
+    "auto": range(2, MAX_LEVELS + 1),
 }
 """The families that take levels, and how many."""
 
@@ -34,12 +34,12 @@ def read_levels(family: str, stated_levels: Iterable[object] | None) -> Levels |
 
     values = list(stated_levels)
     levels = tuple(map(to_plain_level, values))
-    if any(map(_is_missing_level, values)) or len(set(map(spelling, levels))) < len(levels):
+    if any(map(_is_missing_level, values)) or len(set(map(normalise_level, levels))) < len(levels):
         raise ModelError(f"levels must differ, and none may be missing: {format_list(levels)}.")
     if len(levels) not in _LEVEL_COUNTS[family]:
         raise ModelError(
             f"family={family!r} cannot take {len(levels):,} levels ({format_list(levels)}). Two "
-            f"are 'bernoulli', and 3 to {MOST_LEVELS} 'ordinal'. For more, use family='auto'."
+            f"are 'bernoulli', and 3 to {MAX_LEVELS} 'ordinal'. For more, use family='auto'."
         )
     if len(levels) > 2 and are_numbers(levels) and list(levels) != sorted(levels):
         raise ModelError(
@@ -59,7 +59,7 @@ def are_numbers(levels: Levels) -> bool:
     return all(isinstance(level, Real) and not isinstance(level, bool) for level in levels)
 
 
-def scores(levels: Levels) -> tuple[float, ...]:
+def score_levels(levels: Levels) -> tuple[float, ...]:
     """Return the number that stands for each level in the models.
 
     Two levels are 0 and 1. More are their own numbers, or 1, 2, 3... if they are labels.
@@ -70,7 +70,7 @@ def scores(levels: Levels) -> tuple[float, ...]:
     return tuple(map(float, numbers))
 
 
-def spelling(value: object) -> str:
+def normalise_level(value: object) -> str:
     """Return the same text for two ways of writing one level.
 
     Examples of such pairs are "Yes " and "yes", "2" and 2.0, and True and 1.
@@ -95,7 +95,7 @@ class Transform(NamedTuple):
     """The name of f, which is the same in both modules."""
     inverse: Callable[[Floats, ModuleType], Floats]
     """The raw outcome at a y."""
-    log_slope: Callable[[Floats, ModuleType], Floats]
+    log_derivative: Callable[[Floats, ModuleType], Floats]
     """The log Jacobian, log f'(raw)."""
 
 

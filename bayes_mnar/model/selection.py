@@ -20,7 +20,14 @@ from bayes_mnar.errors import ModelError, require_choice, suggest_name, warn
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.expressions import Expression
 from bayes_mnar.model.families import FAMILIES, Family, NormalWithSpread, Ordinal
-from bayes_mnar.model.scales import TRANSFORMS, Levels, Transform, are_numbers, read_levels, scores
+from bayes_mnar.model.scales import (
+    TRANSFORMS,
+    Levels,
+    Transform,
+    are_numbers,
+    read_levels,
+    score_levels,
+)
 from bayes_mnar.model.survey import Survey, as_survey
 from bayes_mnar.names import quote_column
 from bayes_mnar.numerics.compiled import Floats
@@ -153,9 +160,9 @@ class SelectionModel:
 
     def _write_default_missingness(self) -> str:
         """Write the default missingness formula: the regression's terms, then its left side."""
-        terms = [*self.regression_terms, *formulas.parse(self.formula).lhs]
-        without_intercept = [term for term in terms if formulas.expressions(term)]
-        return " + ".join(map(formulas.source, without_intercept))
+        terms = [*self.regression_terms, *formulas.parse_formula(self.formula).lhs]
+        without_intercept = [term for term in terms if formulas.list_term_factors(term)]
+        return " + ".join(map(formulas.format_term, without_intercept))
 
     def _find_covariates(self) -> tuple[str, ...]:
         """List the columns that the formulas use besides the outcome.
@@ -163,14 +170,14 @@ class SelectionModel:
         The outcome must be in the missingness formula, and in no other right side.
         """
         regression_columns = [
-            name for terms in self.outcome_terms.values() for name in formulas.columns(terms)
+            name for terms in self.outcome_terms.values() for name in formulas.list_columns(terms)
         ]
         if self.outcome in regression_columns:
             raise ModelError(
                 f"The outcome {self.outcome!r} is on both sides of {self.formula!r}, or in "
                 "spread=. Terms with the outcome belong in missingness=."
             )
-        mechanism_columns = formulas.columns(self.mechanism_terms)
+        mechanism_columns = formulas.list_columns(self.mechanism_terms)
         if self.outcome not in mechanism_columns:
             raise ModelError(
                 f"No term of missingness={self.missingness!r} holds the outcome, so there is no "
@@ -229,7 +236,7 @@ class SelectionModel:
                 "there are none. Name the family, and give an ordinal outcome's levels=."
             )
         if self.family == "ordinal" and self.levels:
-            return Ordinal(scores(self.levels), tuple(map(str, self.levels)))
+            return Ordinal(score_levels(self.levels), tuple(map(str, self.levels)))
         if self.spread is not None:
             return NormalWithSpread()
         return FAMILIES[self.family]()
@@ -237,7 +244,7 @@ class SelectionModel:
     @cached_property
     def regression_terms(self) -> SimpleFormula:
         """The right side of the regression, as formulaic terms."""
-        return formulas.require_term_list(formulas.parse(self.formula).rhs, self.formula)
+        return formulas.require_term_list(formulas.parse_formula(self.formula).rhs, self.formula)
 
     @cached_property
     def outcome_terms(self) -> dict[str, SimpleFormula]:
@@ -247,14 +254,14 @@ class SelectionModel:
         if second_parameter:
             terms[second_parameter] = self.regression_terms
         if self.spread is not None:
-            terms["spread"] = formulas.right_side(self.spread)
+            terms["spread"] = formulas.parse_right_side(self.spread)
         return terms
 
     @cached_property
     def mechanism_terms(self) -> SimpleFormula:
         """The terms of w and z together, as formulaic terms. They must include an intercept."""
-        terms = formulas.right_side(self.missingness)
-        has_intercept = any(not formulas.expressions(term) for term in terms)
+        terms = formulas.parse_right_side(self.missingness)
+        has_intercept = any(not formulas.list_term_factors(term) for term in terms)
         if not has_intercept:
             raise ModelError(
                 f"missingness={self.missingness!r} has no intercept, which recovering only some "
@@ -270,12 +277,12 @@ class SelectionModel:
 
     def holds_outcome(self, term: Term) -> bool:
         """Tell whether a term of the mechanism uses the outcome, and so belongs to z."""
-        return self.outcome in formulas.columns([term])
+        return self.outcome in formulas.list_columns([term])
 
     @cached_property
     def categorical(self) -> tuple[str, ...]:
         """The covariates that are only ever used as ``C(name)``."""
-        factors = formulas.factors(self.all_terms)
+        factors = formulas.list_factors(self.all_terms)
         names = []
         for name in self.covariates:
             calls = [factor.get_column_call() for factor in factors if name in factor.columns]
@@ -289,7 +296,7 @@ class SelectionModel:
         for term in self.mechanism_terms:
             degree = sum(
                 factor.compute_degree(self.outcome, self._transform_name)
-                for factor in formulas.expressions(term)
+                for factor in formulas.list_term_factors(term)
             )
             if degree > 1:
                 return False
@@ -302,7 +309,7 @@ class SelectionModel:
         A number in a formula may be meant on either scale, so it counts raw and transformed.
         """
         numbers: set[float] = set()
-        for factor in formulas.factors(self.mechanism_terms):
+        for factor in formulas.list_factors(self.mechanism_terms):
             if self.outcome in factor.columns:
                 numbers |= factor.find_thresholds()
         raw = np.array(sorted(numbers))
@@ -312,11 +319,11 @@ class SelectionModel:
     @cached_property
     def _left_side(self) -> Expression:
         """The regression's left side, which must be one column or a known transform of one."""
-        terms = getattr(formulas.parse(self.formula), "lhs", None)
-        factors = formulas.factors(terms) if isinstance(terms, SimpleFormula) else []
+        terms = getattr(formulas.parse_formula(self.formula), "lhs", None)
+        factors = formulas.list_factors(terms) if isinstance(terms, SimpleFormula) else []
         if len(factors) == 1:
             (factor,) = factors
-            is_column = factor.column_of(factor.tree) is not None
+            is_column = factor.get_column_name(factor.tree) is not None
             call = factor.get_column_call()
             if is_column or (call is not None and call.function in TRANSFORMS):
                 return factor
@@ -354,16 +361,18 @@ class SelectionModel:
 
     def log_jacobian(self, y: Floats) -> Floats:
         """Return what to add to a log density on the regression's scale, for the raw outcome's."""
-        return self.transform.log_slope(self.from_response(y), np) if self.transform else 0 * y
+        return self.transform.log_derivative(self.from_response(y), np) if self.transform else 0 * y
 
     def labelled(self, raw: Floats) -> Any:
         """Return outcomes as the data wrote them: each score as its level, if there are levels.
 
         The result is an array of numbers, or an ordered `pandas.Categorical` for other levels.
         """
-        if self.levels is None or (are_numbers(self.levels) and scores(self.levels) == self.levels):
+        if self.levels is None or (
+            are_numbers(self.levels) and score_levels(self.levels) == self.levels
+        ):
             return raw
-        codes = np.where(np.isnan(raw), -1, np.searchsorted(scores(self.levels), raw))
+        codes = np.where(np.isnan(raw), -1, np.searchsorted(score_levels(self.levels), raw))
         if are_numbers(self.levels):
             return np.append(self.levels, np.nan)[codes]  # The code -1 picks the NaN.
         return pd.Categorical.from_codes(codes, list(self.levels), ordered=True)
@@ -388,9 +397,11 @@ class SelectionModel:
         It can be sampled as it is. Its free variables are ``beta``, ``lam``, ``psi`` and the
         family's own, such as ``sigma``, in the data's units. The arguments are those of `fit`.
         """
-        from bayes_mnar.bayes.user_pymc import to_pymc  # The one import against the layers.
+        from bayes_mnar.bayes.user_pymc import (
+            build_user_pymc_model,  # The one import against the layers.
+        )
 
-        return to_pymc(self, data, priors, drop_incomplete=drop_incomplete)
+        return build_user_pymc_model(self, data, priors, drop_incomplete=drop_incomplete)
 
     @property
     def _arguments(self) -> dict[str, Any]:
@@ -427,17 +438,17 @@ def require_model(model: object) -> SelectionModel:
     return model
 
 
-def level_names(model: SelectionModel, labels: Labels = None) -> list[str]:
+def name_levels(model: SelectionModel, labels: Labels = None) -> list[str]:
     """Name the levels of a binary or ordinal outcome from low to high, by their labels if any."""
     levels = model.levels or (0, 1)
     label_by_level = labels or {}
     return [str(label_by_level.get(level, level)) for level in levels]
 
 
-def mean_in_words(model: SelectionModel, labels: Labels = None) -> str:
+def describe_mean(model: SelectionModel, labels: Labels = None) -> str:
     """Say what the outcome's mean is, such as "mean of cost" or "share with smokes = yes"."""
     if model.family == "bernoulli":
-        higher_level = level_names(model, labels)[1]
+        higher_level = name_levels(model, labels)[1]
         return f"share with {model.outcome} = {higher_level}"
     if model.family == "ordinal":
         return f"mean score of {model.outcome}"

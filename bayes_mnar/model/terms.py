@@ -82,14 +82,17 @@ class Terms:
         """Their standard deviation, or 1 if they are all equal."""
 
         self.bases = bases or {
-            name: Basis(terms, frame, among=is_known) for name, terms in model.outcome_terms.items()
+            name: Basis(terms, frame, collinearity_rows=is_known)
+            for name, terms in model.outcome_terms.items()
         }
         """The basis of beta, and of any other set of the family's coefficients."""
         # Transforms of the outcome learn from respondents, those of covariates from every row.
         outcome_state = self._learn_outcome_transforms(frame[is_known], y[is_known])
         filled_frame = self.join_outcome(frame, np.where(is_known, y, self.centre))
         self._mechanism = Basis(model.mechanism_terms, filled_frame, outcome_state)
-        self._is_in_z = np.array([model.holds_outcome(term) for term in self._mechanism.owners])
+        self._is_in_z = np.array(
+            [model.holds_outcome(term) for term in self._mechanism.column_terms]
+        )
 
         self.names = {name: basis.names for name, basis in self.bases.items()}
         """The names of the terms, for each set of coefficients."""
@@ -112,7 +115,7 @@ class Terms:
         link_scale = "log odds" if self.model.g.is_logit else self.model.link
         meaning = f"{link_scale} of being missing"
         return [
-            *self.model.outcome_family.parameters(self.names),
+            *self.model.outcome_family.list_parameters(self.names),
             Parameter("lam", meaning, terms=self.names["lam"]),
             Parameter("psi", meaning, terms=self.names["psi"]),
         ]
@@ -120,7 +123,7 @@ class Terms:
     def __reduce__(self) -> tuple[type["Terms"], tuple[SelectionModel, pd.DataFrame, Floats]]:
         return Terms, (self.model, self._frame, self._y)
 
-    def for_model(self, model: SelectionModel) -> "Terms":
+    def with_model(self, model: SelectionModel) -> "Terms":
         """Fix another model's terms on the same rows, so that a term of both means the same."""
         has_same_regression = model.outcome_terms == self.model.outcome_terms
         return Terms(model, self._frame, self._y, self.bases if has_same_regression else None)
@@ -130,13 +133,13 @@ class Terms:
         columns = {name: frame[name].array for name in self.model.covariates}
         return pd.DataFrame(columns | {self.model.outcome: self.model.from_response(y)}, copy=False)
 
-    def w_and_z(self, frame: pd.DataFrame, y: Floats) -> MechanismMatrices:
+    def compute_w_and_z(self, frame: pd.DataFrame, y: Floats) -> MechanismMatrices:
         """Compute w and z for units with these covariates and outcomes (regression's scale)."""
         with _FORMULAIC_LOCK:
             matrix = self._mechanism(self.join_outcome(frame, y))
         return MechanismMatrices(w=matrix[~self._is_in_z], z=matrix[self._is_in_z])
 
-    def same_as(self, other: "Terms") -> bool:
+    def is_same_as(self, other: "Terms") -> bool:
         """Tell whether each coefficient means the same under both: same model, knots and levels."""
         return (
             self.model == other.model
@@ -158,7 +161,7 @@ class Units:
         self.frame = frame
         self.matrices = {name: basis(frame) for name, basis in terms.bases.items()}
         """The terms of each of the family's parameters that is a set of coefficients."""
-        mechanism = terms.w_and_z(frame, np.full(len(frame), terms.centre))
+        mechanism = terms.compute_w_and_z(frame, np.full(len(frame), terms.centre))
         self.w = mechanism.w
         """The terms of the missingness model that do not involve the outcome."""
         self.z_centre = mechanism.z
@@ -176,7 +179,7 @@ class Units:
     def z_slope(self) -> Floats:
         """The derivative dz/dy, of shape (terms, units), for a z that is linear in y."""
         shifted_y = np.full(len(self), self.terms.centre + self.terms.spread)
-        shifted_z = self.terms.w_and_z(self.frame, shifted_y).z
+        shifted_z = self.terms.compute_w_and_z(self.frame, shifted_y).z
         return (shifted_z - self.z_centre) / self.terms.spread
 
     @cached_property
@@ -194,14 +197,14 @@ class Units:
         subset.frame = self.frame.iloc[index]
         return subset
 
-    def law(self, values: Mapping[str, Floats], rows: Integers | None = None) -> FamilyLaw:
+    def build_law(self, values: Mapping[str, Floats], rows: Integers | None = None) -> FamilyLaw:
         """Build the outcome's distribution from parameter `values` with a row for each draw.
 
         With `rows`, of shape (draws, n), each draw has its own choice of units.
         """
-        return law_of(self.terms.model.outcome_family, self.matrices, values, rows)
+        return build_outcome_law(self.terms.model.outcome_family, self.matrices, values, rows)
 
-    def z(self, y: Floats) -> Floats:
+    def compute_z(self, y: Floats) -> Floats:
         """Compute z at outcomes of shape (..., units), as an array of shape (..., terms, units)."""
         if self.terms.model.is_linear:
             return self.z_centre + self.z_slope * (y[..., None, :] - self.terms.centre)
@@ -215,7 +218,7 @@ class Units:
         for start in range(0, len(outcome_rows), batch_size):
             batch = outcome_rows[start : start + batch_size]
             repeated_frame = self.frame.take(np.tile(np.arange(n_units), len(batch)))
-            batch_z = self.terms.w_and_z(repeated_frame, batch.ravel()).z
+            batch_z = self.terms.compute_w_and_z(repeated_frame, batch.ravel()).z
             batch_z = batch_z.reshape(n_terms, len(batch), n_units)
             z[start : start + batch_size] = batch_z.swapaxes(0, 1)
         return z.reshape(*y.shape[:-1], n_terms, n_units)
@@ -227,7 +230,7 @@ class Units:
             require_finite(matrix, self.terms.names[parameter], labels, remedy)
 
 
-def law_of(
+def build_outcome_law(
     family: Family,
     matrices: Mapping[str, Floats],
     values: Mapping[str, Floats],
@@ -247,7 +250,7 @@ def law_of(
             predictors[name] = compute_linear_predictor(value, matrices[name], rows)
         else:
             predictors[name] = value.reshape(len(value), -1)
-    return family.law(predictors)
+    return family.build_law(predictors)
 
 
 def compute_linear_predictor(
@@ -283,7 +286,7 @@ def require_finite(matrix: Floats, names: tuple[str, ...], labels: pd.Index, rem
             )
 
 
-def undefined_rows(model: SelectionModel, frame: pd.DataFrame) -> UndefinedTransforms:
+def find_undefined_transforms(model: SelectionModel, frame: pd.DataFrame) -> UndefinedTransforms:
     """Find the rows where a transform of covariates is not finite, and those transforms.
 
     Inner transforms are tried on their own, because one bad row spoils the centre or the knots
@@ -291,13 +294,13 @@ def undefined_rows(model: SelectionModel, frame: pd.DataFrame) -> UndefinedTrans
     """
     transforms = dict.fromkeys(
         transform
-        for factor in formulas.factors(model.all_terms)
+        for factor in formulas.list_factors(model.all_terms)
         for transform in factor.list_covariate_transforms(model.outcome)
     )
     is_any_undefined = np.zeros(len(frame), dtype=bool)
     undefined_transforms = []
     for transform in transforms:
-        basis = Basis(formulas.parse(f"0 + {{{transform}}}"), frame)
+        basis = Basis(formulas.parse_formula(f"0 + {{{transform}}}"), frame)
         is_undefined = ~np.isfinite(basis(frame)).all(axis=0)
         if is_undefined.any():
             is_any_undefined |= is_undefined

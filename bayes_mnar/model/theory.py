@@ -60,11 +60,11 @@ def corollary_1(link: Link, r: Floats) -> tuple[Floats, Floats]:
     Keeping the share c2 = r makes c* = 1, which leaves any missingness mechanism as it was. The
     logit link has no need of that (Corollary 2), and keeps them all.
     """
-    return c2_and_c_star(link.is_logit, r)
+    return compute_c2_and_c_star(link.is_logit, r)
 
 
 @_jitable
-def c2_and_c_star(is_logit: bool, r: Floats) -> tuple[Floats, Floats]:  # noqa: FBT001
+def compute_c2_and_c_star(is_logit: bool, r: Floats) -> tuple[Floats, Floats]:  # noqa: FBT001
     """Return c2 and c* as `corollary_1` does, for compiled loops, which cannot take a `Link`."""
     ones = r**0  # In the shape of r, whether that is a number or an array.
     if is_logit:

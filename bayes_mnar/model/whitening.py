@@ -42,24 +42,24 @@ class IndependentWhitener(NamedTuple):
     whitening: Floats
 
 
-def independent_rows(matrix: Floats) -> Flags:
+def find_independent_terms(matrix: Floats) -> Flags:
     """Mark the terms (rows) that are not linear combinations of those before them."""
     return _find_independent_columns(_compute_r_factor(matrix))
 
 
-def require_independent(matrix: Floats, names: tuple[str, ...], where: str) -> None:
+def require_independent(matrix: Floats, names: tuple[str, ...], model_part: str) -> None:
     """Raise an error that names any collinear terms, and the part of the model that has them."""
-    is_independent = independent_rows(matrix)
+    is_independent = find_independent_terms(matrix)
     if not is_independent.all():
         collinear_names = np.array(names)[~is_independent].tolist()
         raise ModelError(
-            f"Collinear terms in {where}: {format_list(collinear_names)} can be "
+            f"Collinear terms in {model_part}: {format_list(collinear_names)} can be "
             f"written from the terms before, on these {matrix.shape[1]:,} rows. Remove or merge "
             "the terms that are constant or repeat others."
         )
 
 
-def whitener(matrix: Floats) -> Floats:
+def compute_whitener(matrix: Floats) -> Floats:
     """Return the lower triangular T for which the rows of ``T @ matrix`` are whitened.
 
     Their mean cross products over the units form the identity matrix. Coefficients c of those rows
@@ -68,31 +68,33 @@ def whitener(matrix: Floats) -> Floats:
     return _invert_r_factor(_compute_r_factor(matrix), n_units=matrix.shape[1])
 
 
-def independent_whitener(matrix: Floats) -> IndependentWhitener:
+def whiten_independent_terms(matrix: Floats) -> IndependentWhitener:
     """Find the independent terms and whiten those. One factorisation serves if none is dropped."""
     r_factor = _compute_r_factor(matrix)
     is_independent = _find_independent_columns(r_factor)
     if is_independent.all():
         whitening = _invert_r_factor(r_factor, n_units=matrix.shape[1])
     else:
-        whitening = whitener(matrix[is_independent])
+        whitening = compute_whitener(matrix[is_independent])
     return IndependentWhitener(is_independent, whitening)
 
 
-def spanning(matrix: Floats, mass: Floats) -> Floats:
+def compute_weighted_whitener(matrix: Floats, weights: Floats) -> Floats:
     """Return a matrix that whitens the terms of weighted units, and drops collinear terms.
 
     Its shape is (independent terms, all terms), with a column of zeros for each dropped term.
     """
-    is_independent, reduced_whitening = independent_whitener(matrix * np.sqrt(mass / mass.mean()))
+    is_independent, reduced_whitening = whiten_independent_terms(
+        matrix * np.sqrt(weights / weights.mean())
+    )
     whitening = np.zeros((is_independent.sum(), len(matrix)))
     whitening[:, is_independent] = reduced_whitening
     return whitening
 
 
-def least_squares(x: Floats, y: Floats) -> LeastSquaresFit:
+def fit_least_squares(x: Floats, y: Floats) -> LeastSquaresFit:
     """Regress y on the independent terms x, of shape (terms, units), by ordinary least squares."""
-    whitening = whitener(x)
+    whitening = compute_whitener(x)
     beta = whitening.T @ (whitening @ x @ y) / len(y)
     residual_variance = np.sum((y - beta @ x) ** 2) / (len(y) - len(x))
     return LeastSquaresFit(beta, float(np.sqrt(residual_variance)))

@@ -59,24 +59,24 @@ def find_positions(flags: Flags) -> NDArray[np.uint64]:
 
 
 @inlined
-def take_into(values: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
-    """Copy the `values` with the indices `at` into `out`, without a temporary array."""
-    for i in range(len(at)):
-        out[i] = values[at[i]]
+def take_into(values: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
+    """Copy the `values` with the indices `indices` into `out`, without a temporary array."""
+    for i in range(len(indices)):
+        out[i] = values[indices[i]]
 
 
-def iterate_tiles(draws: int, units: int, depth: int) -> Iterator[tuple[slice, slice]]:
-    """Cut a table of `draws` by `units` into tiles that stay in the cache.
+def iterate_tiles(n_draws: int, n_units: int, depth: int) -> Iterator[tuple[slice, slice]]:
+    """Cut a table of `n_draws` by `n_units` into tiles that stay in the cache.
 
     Each tile is a slice of the draws and a slice of the units. The caller holds about `depth`
     numbers for each pair of a draw and a unit.
     """
     # A product with several draws at once reads the units' terms fewer times.
-    preferred_draws = min(max(draws, 1), max(16 // depth, 1))
-    units_per_tile = max(min(units, _NUMBERS_PER_TILE // (depth * preferred_draws)), 1)
+    preferred_draws = min(max(n_draws, 1), max(16 // depth, 1))
+    units_per_tile = max(min(n_units, _NUMBERS_PER_TILE // (depth * preferred_draws)), 1)
     draws_per_tile = max(_NUMBERS_PER_TILE // (depth * units_per_tile), 1)
-    for unit in range(0, units, units_per_tile):
-        for draw in range(0, draws, draws_per_tile):
+    for unit in range(0, n_units, units_per_tile):
+        for draw in range(0, n_draws, draws_per_tile):
             yield slice(draw, draw + draws_per_tile), slice(unit, unit + units_per_tile)
 
 

@@ -21,30 +21,32 @@ _RELATIVE_STEP = 1e-3
 _MAX_DISTINCT_SHARE = 0.9
 """Units are not merged if more than this share of them would remain."""
 
-Some = slice | Integers
+UnitSelection = slice | Integers
 """A selection of the units."""
 
 
 class Predictor(NamedTuple):
     """A linear predictor: for each unit, ``offset + its coefficients @ loading``."""
 
-    at: slice
+    positions: slice
     """The positions of its coefficients in the vector of all coefficients."""
     offset: Floats
     loading: Floats
     """Of shape (its coefficients, units). A single column serves all units."""
 
-    def of(self, values: Floats, units: slice = slice(None)) -> Floats:
+    def evaluate(self, values: Floats, units: slice = slice(None)) -> Floats:
         """Return the predictor, of shape (draws, units), for a row of `values` for each draw."""
         if self.loading.shape[1] == 1:
             units = slice(None)
-        return self.offset[units] + values[:, self.at] @ self.loading[:, units]
+        return self.offset[units] + values[:, self.positions] @ self.loading[:, units]
 
     def take(self, units: Integers) -> "Predictor":
         """Return the predictor of these units alone."""
         if self.loading.shape[1] == 1:
             return self
-        return Predictor(self.at, self.offset[units], np.ascontiguousarray(self.loading[:, units]))
+        return Predictor(
+            self.positions, self.offset[units], np.ascontiguousarray(self.loading[:, units])
+        )
 
     def broadcast_loading(self, units: slice, n_units: int) -> Floats:
         """Return the loading with a column for each of these `n_units` units."""
@@ -58,7 +60,7 @@ class UnitSum:
     """A log likelihood that is a sum over units, as a function of a vector of coefficients."""
 
     predictors: Sequence[Predictor]
-    each: Callable[[list[Floats], Some], Floats]
+    unit_log_likelihood: Callable[[list[Floats], UnitSelection], Floats]
     """From the predictors' values at some units, and those units' positions, to their log
     likelihoods. The values and the result have the shape (draws, units)."""
     size: int
@@ -70,7 +72,7 @@ class UnitSum:
     repeats: Floats | None = None
     """How many times each unit counts, if not once."""
 
-    def merged(self, columns: Iterable[Floats], by: Floats | None = None) -> Self:
+    def merge_equal_units(self, columns: Iterable[Floats], by: Floats | None = None) -> Self:
         """Return the same sum, with one term for all the units that are equal in these `columns`.
 
         The terms are sorted on `by`, so that those in one tile are similar.
@@ -80,47 +82,49 @@ class UnitSum:
             return self
         order = slice(None) if by is None else np.argsort(by[first_unit])
         group_sizes = np.bincount(group).astype(float)
-        return replace(self, repeats=group_sizes[order], **self.take(first_unit[order]))
+        return replace(self, repeats=group_sizes[order], **self.subset_fields(first_unit[order]))
 
-    def take(self, units: Integers) -> dict[str, Any]:
+    def subset_fields(self, units: Integers) -> dict[str, Any]:
         """Return the new values of the fields that change when only these units are kept."""
         return {
             "predictors": [predictor.take(units) for predictor in self.predictors],
-            "each": lambda predictors, selection: self.each(predictors, units[selection]),
+            "each": lambda predictors, selection: self.unit_log_likelihood(
+                predictors, units[selection]
+            ),
             "count": len(units),
         }
 
-    def tiled(self, values: Floats) -> Iterator[tuple[slice, slice, Floats]]:
+    def iterate_pointwise(self, values: Floats) -> Iterator[tuple[slice, slice, Floats]]:
         """Yield a slice of the draws, a slice of the units, and their pointwise log likelihoods.
 
         `values` has the shape (draws, coefficients).
         """
         for draws, units in iterate_tiles(len(values), self.count, self.depth):
-            etas = [predictor.of(values[draws], units) for predictor in self.predictors]
-            yield draws, units, self.each(etas, units)
+            etas = [predictor.evaluate(values[draws], units) for predictor in self.predictors]
+            yield draws, units, self.unit_log_likelihood(etas, units)
 
-    def total(self, values: Floats) -> Floats:
+    def compute_total(self, values: Floats) -> Floats:
         """Return the log likelihood of each row of `values`, of shape (draws, coefficients)."""
         totals = np.zeros(len(values))
-        for draws, units, pointwise in self.tiled(values):
+        for draws, units, pointwise in self.iterate_pointwise(values):
             if self.repeats is None:
                 totals[draws] += pointwise.sum(axis=1)
             else:
                 totals[draws] += pointwise @ self.repeats[units]
         return totals
 
-    def gradient(self, point: Floats) -> tuple[float, Floats]:
+    def compute_gradient(self, point: Floats) -> tuple[float, Floats]:
         """Return the log likelihood and its gradient at one vector of coefficients."""
         value, gradient, _ = self._differentiate(point, self.predictors, with_hessian=False)
         return value, gradient
 
-    def derivatives(self, point: Floats, first: int = 0) -> tuple[float, Floats, Floats]:
+    def compute_derivatives(self, point: Floats, first: int = 0) -> tuple[float, Floats, Floats]:
         """Return the log likelihood, its gradient and minus its Hessian.
 
         A predictor whose coefficients all lie before the position `first` is held fixed, and adds
         nothing to the derivatives.
         """
-        free = [predictor for predictor in self.predictors if predictor.at.stop > first]
+        free = [predictor for predictor in self.predictors if predictor.positions.stop > first]
         return self._differentiate(point, free, with_hessian=True)
 
     @cached_property
@@ -158,25 +162,25 @@ class UnitSum:
             ]
             value += pointwise[0].sum()
             for i, (predictor, loading) in enumerate(zip(free, loadings, strict=True)):
-                gradient[predictor.at] += loading @ first_differences[i]
+                gradient[predictor.positions] += loading @ first_differences[i]
                 if with_hessian:
                     block = (loading * second_differences[i]) @ loading.T
-                    hessian[predictor.at, predictor.at] += block
+                    hessian[predictor.positions, predictor.positions] += block
             for along_pair, (i, j) in zip(second_differences[n_free:], pairs, strict=True):
                 twice_mixed = along_pair - second_differences[i] - second_differences[j]
                 block = (loadings[i] * twice_mixed / 2) @ loadings[j].T
-                hessian[free[i].at, free[j].at] += block
-                hessian[free[j].at, free[i].at] += block.T
+                hessian[free[i].positions, free[j].positions] += block
+                hessian[free[j].positions, free[i].positions] += block.T
         return value, gradient, -hessian
 
     def _evaluate_stencil(self, point: Floats, shifts: Sequence[Floats], units: slice) -> Floats:
         """Return the units' terms of the sum with each predictor shifted, as (shifts, units)."""
         # The stencil goes in as one batch of draws, so that one quadrature rule serves it all.
         etas = [
-            predictor.of(point[None], units) + shift[:, None]
+            predictor.evaluate(point[None], units) + shift[:, None]
             for predictor, shift in zip(self.predictors, shifts, strict=True)
         ]
-        pointwise = self.each(etas, units)
+        pointwise = self.unit_log_likelihood(etas, units)
         return pointwise if self.repeats is None else pointwise * self.repeats[units]
 
 

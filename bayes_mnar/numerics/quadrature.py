@@ -9,9 +9,9 @@ from numpy.polynomial.legendre import leggauss
 
 from bayes_mnar.numerics.compiled import Floats
 
-REACH = 6.0
+HALF_WIDTH = 6.0
 """Rules cover this many standard deviations on either side, which leaves out 2e-9."""
-WIDE_REACH = 9.0
+WIDE_HALF_WIDTH = 9.0
 """Fixed nodes cover this many, because the distribution that they serve moves about."""
 _SAMPLING_HALF_WIDTH = 8.0
 """A grid for random draws is wider than a rule, since a strong psi tilts them into a tail."""
@@ -20,7 +20,7 @@ _MAX_STEEPNESS = 1e3
 _NODES_PER_PANEL = 5
 
 
-def normal_rule(steepness: float, *, rough: bool = False) -> tuple[Floats, Floats]:
+def build_normal_rule(steepness: float, *, rough: bool = False) -> tuple[Floats, Floats]:
     """Return nodes and weights for E f(a + steepness T), with T standard normal.
 
     For an f as smooth as expit the error is below 1e-6, or 1e-4 for the `rough` rule that searches
@@ -47,22 +47,22 @@ def _build_hermite_rule(n_nodes: int) -> tuple[Floats, Floats]:
 
 @cache
 def _build_equal_step_rule(n_nodes: int) -> tuple[Floats, Floats]:
-    nodes = np.linspace(-REACH, REACH, n_nodes)
+    nodes = np.linspace(-HALF_WIDTH, HALF_WIDTH, n_nodes)
     weights = np.exp(-0.5 * nodes**2)
     return nodes, weights / weights.sum()
 
 
-def panel_borders(reach: float, *, rough: bool = False) -> Floats:
-    """Return a column of standard scores, one apart and up to `reach` on either side of 0.
+def build_panel_borders(half_width: float, *, rough: bool = False) -> Floats:
+    """Return a column of standard scores, one apart and up to `half_width` on either side of 0.
 
     A `rough` rule has half as many panels, over three quarters of that range.
     """
     if rough:
-        return np.linspace(-0.75 * reach, 0.75 * reach, int(reach) + 1)[:, None]
-    return np.linspace(-reach, reach, 2 * int(reach) + 1)[:, None]
+        return np.linspace(-0.75 * half_width, 0.75 * half_width, int(half_width) + 1)[:, None]
+    return np.linspace(-half_width, half_width, 2 * int(half_width) + 1)[:, None]
 
 
-def panels(borders: Floats, breaks: Floats) -> tuple[Floats, Floats]:
+def build_panel_rule(borders: Floats, breaks: Floats) -> tuple[Floats, Floats]:
     """Return the nodes and weights of a composite Gauss-Legendre rule for each unit.
 
     Parameters
@@ -92,19 +92,21 @@ def panels(borders: Floats, breaks: Floats) -> tuple[Floats, Floats]:
     return nodes.reshape(shape), weights.reshape(shape)
 
 
-def shifted_scores(units: int, *, smooth: bool, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def draw_shifted_grid(
+    n_units: int, *, smooth: bool, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
     """Return an even grid of standard scores, shifted at random for each unit, and its weights.
 
     Both have the shape (1, nodes, units). The shift makes a draw among the nodes continuous, and
     exact up to the trapezoid rule's error. An integrand that is not `smooth` gets twice the nodes.
     """
     n_nodes = 64 if smooth else 128
-    positions = np.arange(n_nodes)[:, None] + rng.random(units)
+    positions = np.arange(n_nodes)[:, None] + rng.random(n_units)
     score = positions * 2 * _SAMPLING_HALF_WIDTH / n_nodes - _SAMPLING_HALF_WIDTH
-    return score[None], normalised(np.exp(-0.5 * score**2))[None]
+    return score[None], normalise_masses(np.exp(-0.5 * score**2))[None]
 
 
-def normalised(mass: Floats) -> Floats:
+def normalise_masses(mass: Floats) -> Floats:
     """Scale masses of shape (..., nodes, units) to add up to 1 over the nodes."""
     mass = mass + 1e-300
     return mass / mass.sum(axis=-2, keepdims=True)

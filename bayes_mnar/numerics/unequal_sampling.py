@@ -20,7 +20,9 @@ _ROUNDING_ERROR = 1e-12
 
 
 @kernel
-def inclusion(rate: Floats, candidate: Flags | Floats, count: float, floor: float = 0.0) -> Floats:
+def compute_inclusion_probabilities(
+    rate: Floats, size: Flags | Floats, budget: float, floor: float = 0.0
+) -> Floats:
     """Return ``min(1, floor + k (rate - floor))`` for every unit, with k set by the budget.
 
     It is the probability with which the unit would be recovered if it were a candidate. A rate
@@ -30,23 +32,23 @@ def inclusion(rate: Floats, candidate: Flags | Floats, count: float, floor: floa
     ----------
     rate : array of shape (units,)
         The design's rates.
-    candidate : array of shape (units,)
+    size : array of shape (units,)
         What each unit takes from the budget if it is drawn. It is a flag for the candidates, or
         else a fraction of a candidate or a cost.
-    count : float
-        The budget: the sum of `candidate` times the result.
+    budget : float
+        The budget: the sum of `size` times the result.
     floor : float, default 0
         The least probability.
     """
     total_size = 0.0
     size_above_floor = 0.0
     for i in range(len(rate)):
-        total_size += candidate[i]
-        size_above_floor += candidate[i] * (rate[i] > floor)
-    if floor > 0 and (count <= floor * total_size or floor >= 1):
-        return np.full(len(rate), min(count / total_size, 1.0))
+        total_size += size[i]
+        size_above_floor += size[i] * (rate[i] > floor)
+    if floor > 0 and (budget <= floor * total_size or floor >= 1):
+        return np.full(len(rate), min(budget / total_size, 1.0))
 
-    budget_above_floor = (count - floor * total_size) / (1 - floor)
+    budget_above_floor = (budget - floor * total_size) / (1 - floor)
     min_excess = _LAST_RESORT_RATE if size_above_floor < budget_above_floor else 0.0
     # Raise the factor until no further unit reaches a probability of 1.
     factor = 0.0
@@ -57,8 +59,8 @@ def inclusion(rate: Floats, candidate: Flags | Floats, count: float, floor: floa
         for i in range(len(rate)):
             excess = max(rate[i] - floor, min_excess)
             is_certain = factor * excess >= 1
-            certain_size += candidate[i] * is_certain
-            uncertain_excess += candidate[i] * (0.0 if is_certain else excess)
+            certain_size += size[i] * is_certain
+            uncertain_excess += size[i] * (0.0 if is_certain else excess)
         if (
             uncertain_excess == 0
             or certain_size >= budget_above_floor
@@ -76,8 +78,10 @@ def inclusion(rate: Floats, candidate: Flags | Floats, count: float, floor: floa
 
 
 @kernel
-def systematic_sample(probability: Floats, candidate: Flags, count: int, start: float) -> Flags:
-    """Mark exactly `count` candidates, by systematic sampling.
+def draw_systematic_sample(
+    probability: Floats, is_candidate: Flags, sample_size: int, start: float
+) -> Flags:
+    """Mark exactly `sample_size` candidates, by systematic sampling.
 
     The candidates' probabilities add up to that size, and are met if `start` is uniform on [0, 1).
     Those with probability 1 are taken first. Another is taken when the running total of
@@ -87,31 +91,31 @@ def systematic_sample(probability: Floats, candidate: Flags, count: int, start: 
     is_chosen = np.empty(len(probability), np.bool_)
     n_chosen = 0
     for i in range(len(probability)):
-        is_chosen[i] = candidate[i] & (probability[i] >= 1)
+        is_chosen[i] = is_candidate[i] & (probability[i] >= 1)
         n_chosen += is_chosen[i]
 
     is_uncertain = np.empty(len(probability), np.bool_)
     for i in range(len(probability)):
-        is_uncertain[i] = candidate[i] & (probability[i] > 0) & (probability[i] < 1)
+        is_uncertain[i] = is_candidate[i] & (probability[i] > 0) & (probability[i] < 1)
     uncertain_units = find_positions(is_uncertain)
     running_total = 0.0
     threshold = start
     for i in uncertain_units:  # Arithmetic on random flags is faster than branching.
         running_total += probability[i]
-        is_hit = (running_total > threshold) & (n_chosen < count)
+        is_hit = (running_total > threshold) & (n_chosen < sample_size)
         is_chosen[i] = is_hit
         n_chosen += is_hit
         threshold += is_hit
 
     for i in uncertain_units[::-1]:  # Rounding can leave the last step just short.
-        if n_chosen >= count:
+        if n_chosen >= sample_size:
             break
         n_chosen += not is_chosen[i]
         is_chosen[i] = True
     return is_chosen
 
 
-def balanced_queue(key: Floats, probability: Floats, rng: np.random.Generator) -> Integers:
+def draw_balanced_order(key: Floats, probability: Floats, rng: np.random.Generator) -> Integers:
     """Return an order of the units in which a systematic sample spreads evenly over `key`.
 
     Units are sorted by `key` and cut into strata that each expect two contacts. The order inside a
@@ -123,15 +127,15 @@ def balanced_queue(key: Floats, probability: Floats, rng: np.random.Generator) -
 
 
 @kernel
-def respondents_kept(c2: float, count: int) -> int:
+def count_respondents_kept(c2: float, n_respondents: int) -> int:
     """Return the size of the c2 subsample of the respondents: rounded, and at least 1."""
-    return min(max(int(c2 * count + 0.5), 1), count)
+    return min(max(int(c2 * n_respondents + 0.5), 1), n_respondents)
 
 
-def within_money(
+def draw_within_money(
     rate: Floats,
     cost: Floats,
-    candidate: Flags,
+    is_candidate: Flags,
     money: float,
     floor: float,
     *,
@@ -153,17 +157,19 @@ def within_money(
     """
     # The queue holds the units that are still undecided, in ascending order of cost.
     queue = np.lexsort((rng.random(len(cost)), cost))
-    queue = queue[~too_dear(cost, candidate, money)[queue]]
+    queue = queue[~is_too_expensive(cost, is_candidate, money)[queue]]
     probability = np.zeros(len(cost))
     is_chosen = np.zeros(len(cost), dtype=bool)
     negligible_difference = _SIMILAR_COST_SHARE * money
 
     while True:
-        by_falling_cost = np.flatnonzero(candidate[queue])[::-1]
+        by_falling_cost = np.flatnonzero(is_candidate[queue])[::-1]
         prices = cost[queue[by_falling_cost]]
         if not len(prices) or prices[0] - prices[-1] <= negligible_difference:
             break
-        queue_probability = inclusion(rate[queue], candidate[queue] * cost[queue], money, floor)
+        queue_probability = compute_inclusion_probabilities(
+            rate[queue], is_candidate[queue] * cost[queue], money, floor
+        )
         # The batch is the most expensive candidates whose probabilities add up to at most 1.
         cumulative = np.cumsum(queue_probability[by_falling_cost])
         batch_size = int(cumulative.searchsorted(1 + _ROUNDING_ERROR, "right"))
@@ -179,31 +185,33 @@ def within_money(
         queue = queue[:batch_start]
 
     # The rest are one systematic sample of fixed size.
-    rate, cost, candidate = rate[queue], cost[queue], candidate[queue]
-    n_affordable = affordable(rate, cost, candidate, money, floor)
+    rate, cost, is_candidate = rate[queue], cost[queue], is_candidate[queue]
+    n_affordable = find_affordable_size(rate, cost, is_candidate, money, floor)
     if n_affordable:
-        probability[queue] = inclusion(rate, candidate, n_affordable, floor)
-        is_chosen[queue] = systematic_sample(
-            probability[queue], candidate, n_affordable, rng.random()
+        probability[queue] = compute_inclusion_probabilities(
+            rate, is_candidate, n_affordable, floor
+        )
+        is_chosen[queue] = draw_systematic_sample(
+            probability[queue], is_candidate, n_affordable, rng.random()
         )
     return probability, is_chosen
 
 
 @kernel
-def affordable(
-    rate: Floats, cost: Floats, candidate: Flags, money: float, floor: float = 0.0
+def find_affordable_size(
+    rate: Floats, cost: Floats, is_candidate: Flags, money: float, floor: float = 0.0
 ) -> int:
     """Return the largest n* whose every systematic sample `money` covers, by bisection.
 
     The units must be in ascending order of cost.
     """
     low = 0
-    high = int(candidate.sum())
+    high = int(is_candidate.sum())
     while low < high:
         sample_size = (low + high + 1) // 2
-        probability = inclusion(rate, candidate, sample_size, floor)
+        probability = compute_inclusion_probabilities(rate, is_candidate, sample_size, floor)
         # The latest start takes the most expensive unit at every step.
-        is_chosen = systematic_sample(probability, candidate, sample_size, 1 - 1e-9)
+        is_chosen = draw_systematic_sample(probability, is_candidate, sample_size, 1 - 1e-9)
         if cost[is_chosen].sum() <= money * (1 + _ROUNDING_ERROR):
             low = sample_size
         else:
@@ -211,8 +219,8 @@ def affordable(
     return low
 
 
-def too_dear(cost: Floats, candidate: Flags, money: float) -> Flags:
+def is_too_expensive(cost: Floats, is_candidate: Flags, money: float) -> Flags:
     """Mark the units that `money` cannot cover, or that would crowd out a great many others."""
-    median_cost = np.median(cost[candidate]) if candidate.any() else 0.0
+    median_cost = np.median(cost[is_candidate]) if is_candidate.any() else 0.0
     crowding_cost = max(_EXPENSIVE_SHARE * money, _EXPENSIVE_MULTIPLE * median_cost)
     return cost > min(money * (1 + _ROUNDING_ERROR), crowding_cost)

@@ -23,7 +23,7 @@ from bayes_mnar.parameter_draws.model_file import load_scenario
 from bayes_mnar.parameter_draws.resampled import Resampled
 from bayes_mnar.parameter_draws.scenario import Scenario
 from bayes_mnar.simulation import InvalidScheme, PowerCurve, power_curve
-from bayes_mnar.simulation.curve import TENTHS
+from bayes_mnar.simulation.curve import DEFAULT_C1_GRID
 
 Scheme = Region | InvalidScheme | Callable[[float], Design]
 """A way to choose the follow-up: a fixed region or scheme, or a design as a function of c1."""
@@ -47,7 +47,7 @@ class Settings:
     client: DaskClient | None = None
     nlsy: Mapping[str, Resampled] | None = None
     """Mechanisms A and B on the user's own rows, if any were given."""
-    c1: tuple[float, ...] = TENTHS
+    c1: tuple[float, ...] = DEFAULT_C1_GRID
     """The shares of the missing units at which each scheme is simulated."""
 
     def simulate_curve(
@@ -170,13 +170,13 @@ def find_example_2_regions(settings: Settings) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def on_own_rows(data: pd.DataFrame) -> dict[str, Resampled]:
+def impose_nlsy_mechanisms(data: pd.DataFrame) -> dict[str, Resampled]:
     """Impose the paper's NLSY mechanisms A and B on the complete cases of the user's `data`.
 
     A mechanism that hides almost no rows, or almost all, shows that x or y is on another scale.
     """
     require_columns(data, ["x", "y"], "nlsy_rows (x: log family income, y: the score)")
-    is_incomplete = columns.blanks(data["x"]) | columns.blanks(data["y"])
+    is_incomplete = columns.mark_blanks(data["x"]) | columns.mark_blanks(data["y"])
     complete_cases = data.loc[~is_incomplete, ["x", "y"]]
     truths = {}
     for case, scenario_name in _NLSY_SCENARIOS.items():
@@ -204,7 +204,7 @@ def find_nlsy_intervals(settings: Settings) -> pd.DataFrame:
     """Find the interval of Algorithm 2b at each c1, beside the covariate's extreme quantiles."""
     rows = []
     for case, truth in _load_nlsy_truths(settings).items():
-        x = truth.draws.covariates.points(_N_QUANTILE_POINTS)["x"]
+        x = truth.draws.covariates.select_points(_N_QUANTILE_POINTS)["x"]
         low_quantile, high_quantile = np.quantile(x, [0.001, 0.999])
         for c1 in settings.c1:
             low, high = local_design(truth, c1=c1, algorithm=2).region.bounds["x"]

@@ -3,7 +3,7 @@
 Every row runs over c1 = 0.1, 0.2, ..., 1, in thousandths.
 """
 
-from bayes_mnar.simulation.curve import TENTHS
+from bayes_mnar.simulation.curve import DEFAULT_C1_GRID
 
 Row = tuple[int, ...]
 
@@ -43,4 +43,4 @@ WRONG_REGRESSION: dict[tuple[float, ...], Row] = {
 
 def get_value(row: Row, c1: float) -> float:
     """Return a row's value at `c1`, on its own scale and not in thousandths."""
-    return row[TENTHS.index(c1)] / 1000
+    return row[DEFAULT_C1_GRID.index(c1)] / 1000

@@ -34,38 +34,44 @@ class PaperResult(NamedTuple):
 
     shows: str
     """A short description."""
-    table: Callable[[Settings], pd.DataFrame]
-    plot: Callable[[pd.DataFrame], "Figure"]
+    compute_table: Callable[[Settings], pd.DataFrame]
+    plot_table: Callable[[pd.DataFrame], "Figure"]
     replicates: int = 10_000
     """The paper's number, or 0 where nothing is simulated."""
 
 
 SECTIONS = {
     "type_one_error": PaperResult(
-        "Type I error of the three schemes", examples.simulate_type_one_error, plots.type_one_error
+        "Type I error of the three schemes",
+        examples.simulate_type_one_error,
+        plots.plot_type_one_error,
     ),
     "example1": PaperResult(
-        "MSE and power, p = 1", partial(examples.simulate_example, 1), plots.mse_and_power
+        "MSE and power, p = 1", partial(examples.simulate_example, 1), plots.plot_mse_and_power
     ),
-    "probit": PaperResult("Power under the probit link", examples.simulate_probit, plots.probit),
-    "table1": PaperResult("Probit estimates with c2 = 1", examples.simulate_table_1, plots.table_1),
+    "probit": PaperResult(
+        "Power under the probit link", examples.simulate_probit, plots.plot_probit_power
+    ),
+    "table1": PaperResult(
+        "Probit estimates with c2 = 1", examples.simulate_table_1, plots.plot_table_1
+    ),
     "example2": PaperResult(
-        "MSE and power, p = 2", partial(examples.simulate_example, 2), plots.mse_and_power
+        "MSE and power, p = 2", partial(examples.simulate_example, 2), plots.plot_mse_and_power
     ),
     "regions": PaperResult(
-        "Regions for p = 2", examples.find_example_2_regions, plots.regions, replicates=0
+        "Regions for p = 2", examples.find_example_2_regions, plots.plot_regions, replicates=0
     ),
     "examples3_4": PaperResult(
-        "Power with x:y in z", examples.simulate_examples_3_and_4, plots.power_by_case
+        "Power with x:y in z", examples.simulate_examples_3_and_4, plots.plot_power_by_case
     ),
     "table2": PaperResult(
-        "Designs for wrong parameters", simulate_table_2, plots.table_2, replicates=100_000
+        "Designs for wrong parameters", simulate_table_2, plots.plot_table_2, replicates=100_000
     ),
     "nlsy": PaperResult(
-        "Power in NLSY scenarios A and B", examples.simulate_nlsy_power, plots.power_by_case
+        "Power in NLSY scenarios A and B", examples.simulate_nlsy_power, plots.plot_power_by_case
     ),
     "nlsy_endpoints": PaperResult(
-        "Their intervals", examples.find_nlsy_intervals, plots.endpoints, replicates=0
+        "Their intervals", examples.find_nlsy_intervals, plots.plot_interval_endpoints, replicates=0
     ),
 }
 _NLSY_SECTIONS = ("nlsy", "nlsy_endpoints")
@@ -151,7 +157,7 @@ def reproduce(
         _QUICK_REPLICATES if replicates is None else replicates,
         maximum=limits.MAX_REPLICATES,
     )
-    nlsy_truths = None if nlsy_rows is None else examples.on_own_rows(nlsy_rows)
+    nlsy_truths = None if nlsy_rows is None else examples.impose_nlsy_mechanisms(nlsy_rows)
     settings = Settings(n_replicates, resolve_seed(seed), workers, client, nlsy_truths)
     folder = Path(out).expanduser()
     _prepare_folder(folder, names, overwrite=overwrite)
@@ -161,11 +167,11 @@ def reproduce(
             section = SECTIONS[name]
             files = _locate_files(folder, name)
             section_replicates = section.replicates if full else n_replicates
-            table = section.table(replace(settings, replicates=section_replicates))
-            with atomic.replacing(files.csv, overwrite=overwrite) as scratch:
+            table = section.compute_table(replace(settings, replicates=section_replicates))
+            with atomic.replace_atomically(files.csv, overwrite=overwrite) as scratch:
                 table.to_csv(scratch, index=False, float_format="%.6g")
-            with atomic.replacing(files.png, overwrite=overwrite) as scratch:
-                section.plot(table).savefig(scratch, format="png", dpi=_PLOT_DPI)
+            with atomic.replace_atomically(files.png, overwrite=overwrite) as scratch:
+                section.plot_table(table).savefig(scratch, format="png", dpi=_PLOT_DPI)
             advance()
 
     notes = []

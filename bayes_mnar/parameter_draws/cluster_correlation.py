@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from bayes_mnar.data.study import Study
-from bayes_mnar.model.whitening import whitener
+from bayes_mnar.model.whitening import compute_whitener
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.links import LOGIT
@@ -58,7 +58,7 @@ class ClusterEffects:
 
 
 @lru_cache(maxsize=4)
-def cluster_effects(study: Study) -> ClusterEffects | None:
+def estimate_cluster_effects(study: Study) -> ClusterEffects | None:
     """Estimate both correlations by moments from the stage-one data, or None without clusters.
 
     That of the outcomes comes from the normal scores of the respondents' residuals. That of being
@@ -72,7 +72,7 @@ def cluster_effects(study: Study) -> ClusterEffects | None:
 
     p_missing = _fit_missing_probability(study.units.w, missing)
     normal_density = np.exp(-0.5 * special.ndtri(p_missing) ** 2) / np.sqrt(2 * np.pi)
-    residual_scores = np.nan_to_num(study.regression.scores(study.y))
+    residual_scores = np.nan_to_num(study.regression.standardise_residuals(study.y))
     return ClusterEffects(
         cluster,
         of_outcomes=_estimate_correlation(cluster, residual_scores, scale=1 - missing),
@@ -82,7 +82,7 @@ def cluster_effects(study: Study) -> ClusterEffects | None:
 
 def _fit_missing_probability(w: Floats, missing: Floats) -> Floats:
     """Return each unit's fitted Pr(M = 1) in a logistic regression on w, kept off 0 and 1."""
-    terms = whitener(w) @ w
+    terms = compute_whitener(w) @ w
     data = BinaryData(LOGIT, terms, missing, 1 - missing, np.zeros(len(missing)))
     fit = fit_binary(data, np.zeros(len(terms)), _FIT_TOLERANCE)
     return np.clip(special.expit(fit.coefficients @ terms), _NEGLIGIBLE, 1 - _NEGLIGIBLE)

@@ -19,17 +19,22 @@ from bayes_mnar.model.families import Law
 from bayes_mnar.model.families.family import sample_tilted_nodes
 from bayes_mnar.model.families.hurdle_gamma import HurdleGammaLaw
 from bayes_mnar.model.families.log_link import LogLinkLaw
-from bayes_mnar.model.outcome_integral import Nodes, evaluate_mechanism, undefined_z, z_at_nodes
+from bayes_mnar.model.outcome_integral import (
+    Nodes,
+    build_undefined_z_error,
+    compute_z_at_nodes,
+    evaluate_mechanism,
+)
 from bayes_mnar.model.selection import Labels, SelectionModel
 from bayes_mnar.model.terms import Terms, Units, compute_linear_predictor
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.parameter_draws.cluster_correlation import (
     ClusterEffects,
-    cluster_effects,
+    estimate_cluster_effects,
 )
 
-_WORTH_THREADS = 50_000
+_MIN_PAIRS_FOR_THREADS = 50_000
 """An integral over more pairs of a draw and a unit than this runs on every core."""
 # The pairs of a draw and a unit in a batch that stays in the cache.
 _LINEAR_BATCH_PAIRS = 8_000
@@ -72,9 +77,9 @@ class Draws:
     """By parameter, in the order of `terms.parameters`. A single number has no second axis."""
     study: Study | None = None
     """The stage-one data behind the draws, if there are any."""
-    variation: Callable[[Units], Floats] | None = None
+    psi_pattern: Callable[[Units], Floats] | None = None
     """If psi is not the same for everyone: gives the terms that the values ``psi_by`` multiply."""
-    most_log_mean: float | None = None
+    max_log_mean: float | None = None
     """For planning under a log link: the upper limit on the log of a unit's mean."""
 
     def __post_init__(self) -> None:
@@ -95,7 +100,7 @@ class Draws:
         return self.terms.model
 
     @property
-    def origin(self) -> object:
+    def outcome_source(self) -> object:
         """What gives the outcome's distribution, or None if the model's own family does."""
         return None
 
@@ -112,7 +117,7 @@ class Draws:
     @property
     def cluster_effects(self) -> ClusterEffects | None:
         """How alike the units of the study's clusters are, if it has any."""
-        return None if self.study is None else cluster_effects(self.study)
+        return None if self.study is None else estimate_cluster_effects(self.study)
 
     def with_values(self, **changes: Floats) -> Self:
         """Return the draws with other values of some parameters."""
@@ -127,9 +132,9 @@ class Draws:
         means = {name: value.mean(axis=0, keepdims=True) for name, value in self.values.items()}
         return replace(self, values=means)
 
-    def spaced(self, most: int) -> Integers:
+    def space_evenly(self, max_draws: int) -> Integers:
         """Return the positions of evenly spaced draws: as many as asked for, or else all."""
-        count = min(most, len(self))
+        count = min(max_draws, len(self))
         return np.arange(count) * len(self) // count
 
     def to_frame(self) -> pd.DataFrame:
@@ -141,18 +146,22 @@ class Draws:
         }
         return pd.concat(tables, axis=1, names=["parameter", "term"])
 
-    def compatible(self, other: "Draws") -> bool:
+    def is_compatible_with(self, other: "Draws") -> bool:
         """Tell whether two sets of draws differ in their parameter values alone."""
         return (
-            self.origin is other.origin
+            self.outcome_source is other.outcome_source
             and self.n == other.n
-            and self.variation is other.variation
-            and (self.study is other.study or bool(self.study and self.study.same_as(other.study)))
-            and (self.terms is other.terms or self.terms.same_as(other.terms))
-            and (self.covariates is other.covariates or self.covariates.same_as(other.covariates))
+            and self.psi_pattern is other.psi_pattern
+            and (
+                self.study is other.study or bool(self.study and self.study.is_same_as(other.study))
+            )
+            and (self.terms is other.terms or self.terms.is_same_as(other.terms))
+            and (
+                self.covariates is other.covariates or self.covariates.is_same_as(other.covariates)
+            )
         )
 
-    def units_at(self, frame: pd.DataFrame) -> Units:
+    def build_units(self, frame: pd.DataFrame) -> Units:
         """Build the terms of some rows. Those of the study's own rows are not computed again."""
         if not self.study or self.study.terms is not self.terms:
             return Units(self.terms, frame)
@@ -166,36 +175,36 @@ class Draws:
     @cached_property
     def typical_units(self) -> Units:
         """A few units that stand for the population."""
-        return self.units_at(self.covariates.points(_N_TYPICAL_UNITS))
+        return self.build_units(self.covariates.select_points(_N_TYPICAL_UNITS))
 
-    def law(self, units: Units, rows: Integers | None = None) -> Law:
+    def build_law(self, units: Units, rows: Integers | None = None) -> Law:
         """Build the outcome's distribution under each draw, for every unit.
 
         With `rows`, of shape (draws, n), each draw has its own choice of units. Any limit on the
         log of the mean is applied.
         """
         values = {name: self.values[name] for name in self.terms.parameters}
-        law = units.law(values, rows)
-        if self.most_log_mean is None:
+        law = units.build_law(values, rows)
+        if self.max_log_mean is None:
             return law
         if isinstance(law, HurdleGammaLaw):  # A hurdle has the log link for its positive amounts.
-            return replace(law, amount=_limit_log_mean(law.amount, self.most_log_mean))
+            return replace(law, amount=_limit_log_mean(law.amount, self.max_log_mean))
         assert isinstance(law, LogLinkLaw)
-        return _limit_log_mean(law, self.most_log_mean)
+        return _limit_log_mean(law, self.max_log_mean)
 
-    def deviation(self, units: Units, rows: Integers | None = None) -> Floats:
+    def compute_psi_deviation(self, units: Units, rows: Integers | None = None) -> Floats:
         """Return each unit's own psi less the draw's, of shape (draws, units), where psi varies."""
-        assert self.variation is not None
-        return compute_linear_predictor(self.psi_by, self.variation(units), rows)
+        assert self.psi_pattern is not None
+        return compute_linear_predictor(self.psi_by, self.psi_pattern(units), rows)
 
     @property
-    def effect(self) -> Floats:
+    def standardised_psi(self) -> Floats:
         """The effect of one residual standard deviation of the outcome: psi times that sd."""
         return self._standardise_psi(self.typical_units)
 
     def _standardise_psi(self, units: Units) -> Floats:
         """Multiply each draw's psi by the root mean residual variance of these units."""
-        residual_variance = np.mean(self.law(units).sd ** 2, axis=1, keepdims=True)
+        residual_variance = np.mean(self.build_law(units).sd ** 2, axis=1, keepdims=True)
         return self.psi * np.sqrt(residual_variance)
 
     def nodes(
@@ -221,7 +230,7 @@ class Draws:
         def fill_batch(batch: Integers) -> None:
             fill(batch, self._evaluate_batch(batch, units, rough=rough, margin=margin))
 
-        workers = None if len(self) * len(units) > _WORTH_THREADS else 1
+        workers = None if len(self) * len(units) > _MIN_PAIRS_FOR_THREADS else 1
         list(run_tasks(fill_batch, self._split_into_batches(units), workers=workers))
 
     def _split_into_batches(self, units: Units) -> list[Integers]:
@@ -242,10 +251,10 @@ class Draws:
     ) -> Nodes:
         """Evaluate the mechanism at the quadrature nodes of the draws at these positions."""
         draws = self.take(batch)
-        law = draws.law(units)
+        law = draws.build_law(units)
         return evaluate_mechanism(units, law, draws.lam, draws.psi, rough=rough, margin=margin)
 
-    def missing_probability(self, units: Units, *, rough: bool = False) -> Floats:
+    def compute_missing_probability(self, units: Units, *, rough: bool = False) -> Floats:
         """Compute Pr(M = 1 | x), of shape (draws, units), by integrating over the outcome."""
         probability = np.empty((len(self), len(units)))
 
@@ -262,7 +271,7 @@ class Draws:
         rows: Integers | None = None,
         *,
         strict: bool = True,
-        shares: tuple[Floats, Floats] | None = None,
+        uniforms: tuple[Floats, Floats] | None = None,
     ) -> Generated:
         """Generate y from the regression, and then M from the mechanism, under each draw.
 
@@ -277,14 +286,14 @@ class Draws:
             The default is every unit.
         strict : bool, default True
             Whether an outcome at which z is undefined is an error.
-        shares : pair of arrays, optional
+        uniforms : pair of arrays, optional
             The uniform numbers for y and for M, if they must go with those of another outcome.
         """
-        law = self.law(units, rows)
+        law = self.build_law(units, rows)
         within_clusters = self.cluster_effects
-        if shares is None and within_clusters is not None and rows is not None:
-            shares = within_clusters.draw_uniforms(rng, rows)
-        outcome_uniform, missing_uniform = (None, None) if shares is None else shares
+        if uniforms is None and within_clusters is not None and rows is not None:
+            uniforms = within_clusters.draw_uniforms(rng, rows)
+        outcome_uniform, missing_uniform = (None, None) if uniforms is None else uniforms
         y = law.sample(rng) if outcome_uniform is None else law.quantile(outcome_uniform)
 
         is_undefined = None
@@ -292,8 +301,8 @@ class Draws:
             eta = self._compute_linear_eta(units, y, rows)
         else:
             eta, is_undefined = self._compute_nonlinear_eta(units, y, rows, strict=strict)
-        if self.variation:
-            eta += self.deviation(units, rows) * (y - law.mean)
+        if self.psi_pattern:
+            eta += self.compute_psi_deviation(units, rows) * (y - law.mean)
 
         if missing_uniform is None:
             missing_uniform = rng.random(y.shape)
@@ -316,10 +325,10 @@ class Draws:
         """
         positions = np.broadcast_to(np.arange(len(units)), y.shape) if rows is None else rows
         frame = units.frame.take(positions.ravel())
-        z = self.terms.w_and_z(frame, y.ravel()).z.reshape(-1, *y.shape)
+        z = self.terms.compute_w_and_z(frame, y.ravel()).z.reshape(-1, *y.shape)
         is_undefined = np.asarray(~np.isfinite(z).all(axis=0))
         if strict and is_undefined.any():
-            raise undefined_z(self.terms.names["psi"], "some of the outcomes")
+            raise build_undefined_z_error(self.terms.names["psi"], "some of the outcomes")
         outcome_effect = np.einsum("dj,jdi->di", self.psi, np.where(is_undefined, 0.0, z))
         eta = outcome_effect + compute_linear_predictor(self.lam, units.w, rows)
         return np.where(is_undefined, -np.inf, eta), is_undefined
@@ -336,8 +345,10 @@ class Draws:
             block = units.take(columns)
             for index in range(len(self)):
                 draw = self.take(slice(index, index + 1))
-                rule = draw.law(block).build_random_quadrature(rng, smooth=self.model.is_linear)
-                rule, z = z_at_nodes(block, rule)
+                rule = draw.build_law(block).build_random_quadrature(
+                    rng, smooth=self.model.is_linear
+                )
+                rule, z = compute_z_at_nodes(block, rule)
                 pi = self.model.g.probability(draw.lam @ block.w + draw.psi[0] @ z)
                 y[index, columns] = sample_tilted_nodes(rule, pi + _MIN_TILT, rng)
         return y
@@ -348,7 +359,7 @@ def _limit_log_mean(law: LogLinkLawT, max_log_mean: float) -> LogLinkLawT:
     return replace(law, eta=np.clip(law.eta, max_log_mean - _LOG_MEAN_RANGE, max_log_mean))
 
 
-def concatenate(parts: Sequence[Draws]) -> Draws:
+def concatenate_draws(parts: Sequence[Draws]) -> Draws:
     """Join sets of draws that differ in their parameter values alone, one after another."""
     first = parts[0]
     joined = {name: np.concatenate([part.values[name] for part in parts]) for name in first.values}

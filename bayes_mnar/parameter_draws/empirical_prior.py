@@ -11,10 +11,10 @@ import numpy as np
 
 from bayes_mnar.model.families.log_link import LogLink
 from bayes_mnar.model.priors import (
+    DEFAULT_PSI_SD,
     EMPIRICAL_NU,
     EMPIRICAL_SCALE,
     EMPIRICAL_SPREAD,
-    PSI_WIDTH,
     is_empirical,
 )
 from bayes_mnar.numerics.compiled import Floats
@@ -22,13 +22,13 @@ from bayes_mnar.parameter_draws.draws import Draws, get_draws
 from bayes_mnar.parameter_draws.varying_psi import N_PATTERN_ROWS, Pattern, VaryingPsi
 
 
-def planning_prior(source: object) -> Literal["default", "empirical", "own"] | None:
+def classify_psi_prior(source: object) -> Literal["default", "empirical", "own"] | None:
     """Tell which prior a source's psi follows: the default, the empirical, or the user's own.
 
     The answer is None if psi is fixed, as in a scenario, or has learnt from data.
     """
     if isinstance(source, VaryingPsi):
-        return planning_prior(source.source)
+        return classify_psi_prior(source.source)
     is_sampled = hasattr(source, "refit")
     if not is_sampled or not getattr(source, "psi_is_prior", True):
         return None
@@ -39,7 +39,7 @@ def planning_prior(source: object) -> Literal["default", "empirical", "own"] | N
     return "default" if is_fitted_to_data else None
 
 
-def planning_draws(source: object) -> Draws:
+def build_planning_draws(source: object) -> Draws:
     """Return the draws of a source, in the form that designs and simulations average over.
 
     Under a log link, no unit's mean exceeds the largest known outcome. Under the empirical prior
@@ -48,11 +48,11 @@ def planning_draws(source: object) -> Draws:
     draws = get_draws(source)
     if draws.study is not None and isinstance(draws.model.outcome_family, LogLink):
         # A category with one respondent leaves its coefficient to the prior, and exp() overflows.
-        draws = replace(draws, most_log_mean=float(np.log(np.nanmax(draws.study.y))))
-    if planning_prior(source) != "empirical" or draws.variation:
+        draws = replace(draws, max_log_mean=float(np.log(np.nanmax(draws.study.y))))
+    if classify_psi_prior(source) != "empirical" or draws.psi_pattern:
         return draws
 
-    x = draws.units_at(draws.covariates.points(N_PATTERN_ROWS)).x
+    x = draws.build_units(draws.covariates.select_points(N_PATTERN_ROWS)).x
     is_outcome_alone_in_z = draws.terms.names["psi"] == (draws.model.response,)
     if not is_outcome_alone_in_z or not np.ptp(x, axis=1).any():
         return draws
@@ -61,7 +61,7 @@ def planning_draws(source: object) -> Draws:
     return pattern.add_to_draws(draws, EMPIRICAL_SPREAD * draws.psi, source.seed)
 
 
-def empirical_weights(psi: Floats, weights: Floats) -> Floats:
+def compute_empirical_weights(psi: Floats, weights: Floats) -> Floats:
     """Reweight draws of the default prior on psi, so that they follow the empirical prior.
 
     `psi` has the shape (draws, terms). The draws' `weights` add up to 1, as do those returned.
@@ -74,7 +74,7 @@ def empirical_weights(psi: Floats, weights: Floats) -> Floats:
     standardised = psi / np.sqrt(weights @ psi**2)
     precision = np.linalg.inv((standardised.T * weights) @ standardised)
     squared_distance = np.sum(standardised @ precision * standardised, axis=1)
-    log_t_base = np.log1p(squared_distance * (PSI_WIDTH / EMPIRICAL_SCALE) ** 2 / EMPIRICAL_NU)
+    log_t_base = np.log1p(squared_distance * (DEFAULT_PSI_SD / EMPIRICAL_SCALE) ** 2 / EMPIRICAL_NU)
     log_ratio = squared_distance / 2 - (EMPIRICAL_NU + n_terms) / 2 * log_t_base
     new_weights = weights * np.exp(log_ratio)
     return new_weights / new_weights.sum()

@@ -106,7 +106,7 @@ def load_scenario(source: FilePath, *, covariates: StatedCovariates | None = Non
         )
 
 
-def bundled() -> dict[str, Path]:
+def find_bundled_models() -> dict[str, Path]:
     """Find the model files that ship with the package, by name.
 
     They are inside an installed package, and beside the package in a clone.
@@ -118,7 +118,7 @@ def bundled() -> dict[str, Path]:
 
 def _resolve_path(source: FilePath) -> Path:
     """Return the path of the bundled model of this name, or else the path that `source` is."""
-    bundled_path = bundled().get(source) if isinstance(source, str) else None
+    bundled_path = find_bundled_models().get(source) if isinstance(source, str) else None
     return bundled_path or Path(source).expanduser()
 
 
@@ -126,7 +126,7 @@ def _read_toml(path: Path) -> JsonObject:
     """Parse a model file in UTF-8 or UTF-16, and check its size and its format version."""
     if not path.is_file():
         raise FileError(
-            f"{str(path)!r} is neither a file nor a bundled model. {suggest_name(path, bundled())}"
+            f"{str(path)!r} is neither a file nor a bundled model. {suggest_name(path, find_bundled_models())}"
         )
     size = path.stat().st_size
     limits.require_within(

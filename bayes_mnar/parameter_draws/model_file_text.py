@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from bayes_mnar.data.covariates import Continuous, Discrete, Distributions
+from bayes_mnar.data.covariates import ContinuousMargin, DiscreteMargin, IndependentCovariates
 from bayes_mnar.errors import ModelError
 from bayes_mnar.model.priors import Priors, priors_to_dict
 from bayes_mnar.parameter_draws.draws import Draws
@@ -24,14 +24,16 @@ _BARE_KEY = re.compile(r"[A-Za-z0-9_]+")
 
 def has_covariate_rows(draws: Draws) -> bool:
     """Tell whether the model's covariates or survey are rows of data, which stay out of a file."""
-    if isinstance(draws.covariates, Distributions):
+    if isinstance(draws.covariates, IndependentCovariates):
         return False
     return bool(draws.model.covariates or draws.model.survey)
 
 
 def format_model_file(draws: Draws, priors: Priors, name: str) -> str:
     """Return the text of a model file that holds the values of the first draw."""
-    margins = draws.covariates.margins if isinstance(draws.covariates, Distributions) else {}
+    margins = (
+        draws.covariates.margins if isinstance(draws.covariates, IndependentCovariates) else {}
+    )
     tables = {
         "model": draws.model.to_dict(),
         "values": _tabulate_first_draw(draws),
@@ -58,9 +60,11 @@ def _tabulate_first_draw(draws: Draws) -> dict[str, object]:
     return table
 
 
-def _tabulate_distribution(name: str, margin: Continuous | Discrete) -> dict[str, object]:
+def _tabulate_distribution(
+    name: str, margin: ContinuousMargin | DiscreteMargin
+) -> dict[str, object]:
     """Return a covariate's levels with their probabilities, or its SciPy name and arguments."""
-    if isinstance(margin, Discrete):
+    if isinstance(margin, DiscreteMargin):
         levels, probabilities = margin.key
         if all(isinstance(level, str) for level in levels):
             return {"levels": dict(zip(levels, probabilities, strict=True))}

@@ -20,7 +20,7 @@ from bayes_mnar.errors import (
     run_for_each_outcome,
     suggest_name,
 )
-from bayes_mnar.model.outcome_models import for_outcome
+from bayes_mnar.model.outcome_models import adapt_model_to_outcome
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import DrawSource
@@ -129,27 +129,31 @@ DesignSource: TypeAlias = DrawSource | Posteriors | Sequence[DrawSource] | Mappi
 def _get_column_model(study: Study) -> SelectionModel:
     """Return the study's model, or for the indicator of one category a model of its column."""
     if study.category:
-        return for_outcome(study.model, study.column, "auto")
+        return adapt_model_to_outcome(study.model, study.column, "auto")
     return study.model
 
 
-def outcome_correlation(studies: Sequence[Study]) -> Floats:
+def estimate_outcome_correlation(studies: Sequence[Study]) -> Floats:
     """Estimate the correlation matrix of the outcomes given the covariates.
 
     It is that of the normal scores of the respondents' residuals. A missing outcome counts as 0.
     """
-    residual_scores = np.nan_to_num([study.regression.scores(study.y) for study in studies])
+    residual_scores = np.nan_to_num(
+        [study.regression.standardise_residuals(study.y) for study in studies]
+    )
     return _compute_cosines(residual_scores)
 
 
-def score_correlation(studies: Sequence[Study]) -> Floats:
+def estimate_score_correlation(studies: Sequence[Study]) -> Floats:
     """Estimate the correlation matrix of the score statistics of the outcomes' tests for MNAR.
 
     It is the outcomes' correlation, times the overlap between the units whose values can be
     recovered: the number that two outcomes share, over the geometric mean of their own numbers.
     """
     is_recoverable = [study.missing & study.sample.contactable for study in studies]
-    return outcome_correlation(studies) * _compute_cosines(np.array(is_recoverable, dtype=float))
+    return estimate_outcome_correlation(studies) * _compute_cosines(
+        np.array(is_recoverable, dtype=float)
+    )
 
 
 def _compute_cosines(rows: Floats) -> Floats:

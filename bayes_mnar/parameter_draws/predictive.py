@@ -15,7 +15,7 @@ from scipy import special
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.model.families import Law, Quadrature
-from bayes_mnar.model.outcome_integral import undefined_z
+from bayes_mnar.model.outcome_integral import build_undefined_z_error
 from bayes_mnar.model.terms import Units, compute_linear_predictor
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.parameter_draws.draws import Draws
@@ -53,13 +53,13 @@ class Respondents:
     """Their log probabilities."""
     z: Floats
     """z at those outcomes, of shape (terms, nodes, rows)."""
-    count: int
+    n_draws: int
     """The number of predictive draws."""
     is_pooled: bool
     """Whether the nodes are means of bins, and not the drawn values themselves."""
 
     @classmethod
-    def of(cls, study: Study, draws: Floats) -> "Respondents":
+    def from_draws(cls, study: Study, draws: Floats) -> "Respondents":
         """Summarise predictive `draws`, of shape (draws, rows), by nodes and their probabilities.
 
         A few distinct values are kept as they are. More are pooled in bins.
@@ -74,13 +74,15 @@ class Respondents:
             y = np.repeat(distinct_values[:, None], draws.shape[1], axis=1)
             weight = np.array([(draws == value).mean(axis=0) for value in distinct_values])
 
-        z = study.units.z(y).swapaxes(0, 1)
+        z = study.units.compute_z(y).swapaxes(0, 1)
         if not np.isfinite(z).all():
-            raise undefined_z(study.terms.names["psi"], "some of the predicted outcomes")
+            raise build_undefined_z_error(
+                study.terms.names["psi"], "some of the predicted outcomes"
+            )
         log_weight = np.log(np.maximum(weight, _MIN_PROBABILITY))
         return cls(y, log_weight, np.ascontiguousarray(z), len(draws), is_pooled)
 
-    def tilted(self, psi: Floats) -> Tilted:
+    def tilt(self, psi: Floats) -> Tilted:
         """Multiply f0 by exp(z'psi) for one psi, which gives the missing units' distribution."""
         log_mass = np.tensordot(psi, self.z, 1) + self.log_weight
         largest = log_mass.max(axis=0)
@@ -88,10 +90,10 @@ class Respondents:
         total = mass.sum(axis=0)
         return Tilted(log_normaliser=largest + np.log(total), probability=mass / total)
 
-    def effective_draws(self, psi: Floats) -> Floats:
+    def count_effective_draws(self, psi: Floats) -> Floats:
         """Return each row's effective sample size when its draws are weighted by exp(z'psi)."""
-        probability = self.tilted(psi).probability
-        return self.count / np.sum(probability**2 / np.exp(self.log_weight), axis=0)
+        probability = self.tilt(psi).probability
+        return self.n_draws / np.sum(probability**2 / np.exp(self.log_weight), axis=0)
 
 
 def _pool_in_bins(draws: Floats) -> tuple[Floats, Floats]:
@@ -132,10 +134,10 @@ class DiscreteLaw(Law):
         """The standard deviation given x."""
         return np.sqrt(np.sum(self.weight * (self.y - self.mean[:, None]) ** 2, axis=1))
 
-    def quantile(self, share: Floats) -> Floats:
+    def quantile(self, probability: Floats) -> Floats:
         """Return the lowest node whose cumulative probability reaches the given one."""
         cumulative = np.cumsum(self.weight[:, :-1], axis=1)
-        n_nodes_below = (cumulative < share[..., None, :]).sum(axis=1)
+        n_nodes_below = (cumulative < probability[..., None, :]).sum(axis=1)
         nodes = np.broadcast_to(self.y, self.weight.shape)
         return np.take_along_axis(nodes, n_nodes_below[:, None], axis=1)[:, 0]
 
@@ -144,15 +146,15 @@ class DiscreteLaw(Law):
         n_draws, _, n_units = self.weight.shape
         return self.quantile(rng.random((n_draws, n_units)))
 
-    def steepness(self, slope: Floats, at_zero: Floats) -> float:
+    def measure_steepness(self, slope: Floats, intercept: Floats) -> float:
         """Return 0, because the sum over the nodes is exact however steep the function is."""
         return 0.0
 
-    def quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
+    def build_quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
         """Return the exact sum over the nodes, with weights of shape (draws, nodes, units)."""
         return self._exact_quadrature
 
-    def piecewise(self, breaks: Floats, *, rough: bool) -> Quadrature:
+    def build_piecewise_quadrature(self, breaks: Floats, *, rough: bool) -> Quadrature:
         """Return the exact sum over the nodes, with weights of shape (draws, nodes, units)."""
         return self._exact_quadrature
 
@@ -164,11 +166,11 @@ class PredictiveDraws(Draws):
     respondents: Respondents = field(kw_only=True)
 
     @property
-    def origin(self) -> Respondents:
+    def outcome_source(self) -> Respondents:
         """The respondents' predicted distribution, which takes the place of a family."""
         return self.respondents
 
-    def law(self, units: Units, rows: Integers | None = None) -> DiscreteLaw:
+    def build_law(self, units: Units, rows: Integers | None = None) -> DiscreteLaw:
         """Build the outcome's distribution, ``f0 (1 + exp(w'lam + z'psi))`` normalised.
 
         The units must be rows of the study. With `rows`, of shape (draws, n), each draw has its own
@@ -194,5 +196,5 @@ class PredictiveDraws(Draws):
         assert self.study is not None
         if units not in _STUDY_POSITIONS:
             covariates = self.study.covariates
-            _STUDY_POSITIONS[units] = covariates.positions(units.frame, "The predictions")
+            _STUDY_POSITIONS[units] = covariates.require_positions(units.frame, "The predictions")
         return _STUDY_POSITIONS[units]

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.data import columns
-from bayes_mnar.data.covariates import Rows
-from bayes_mnar.data.stage_one import study_of
+from bayes_mnar.data.covariates import EmpiricalCovariates
+from bayes_mnar.data.stage_one import build_study
 from bayes_mnar.data.study import Study
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DataError, format_list
@@ -22,7 +22,7 @@ from bayes_mnar.model.whitening import require_independent
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws, Generated
-from bayes_mnar.parameter_draws.scenario import Coefficients, coefficients, resolve_study_size
+from bayes_mnar.parameter_draws.scenario import Coefficients, read_coefficients, resolve_study_size
 
 _MIN_ROWS = 10
 
@@ -53,7 +53,7 @@ class RealOutcomes(Draws):
         rows: Integers | None = None,
         *,
         strict: bool = True,
-        shares: tuple[Floats, Floats] | None = None,
+        uniforms: tuple[Floats, Floats] | None = None,
     ) -> Generated:
         """Return the real outcomes of `rows`, of shape (studies, n), and generate M for each.
 
@@ -61,10 +61,10 @@ class RealOutcomes(Draws):
         only the second are used.
         """
         assert rows is not None and len(units) == len(self.y) and len(self) == 1
-        if shares is None:
+        if uniforms is None:
             missing_uniform = rng.random(rows.shape)
         else:
-            _, missing_uniform = shares
+            _, missing_uniform = uniforms
         return Generated(self.y.take(rows), missing_uniform < self.p_missing_by_row.take(rows))
 
 
@@ -112,10 +112,10 @@ class Resampled(Result):
         """Fit the regression to the rows, and join it with lam and psi in a single draw."""
         data = as_pandas(data)
         study = _read_complete_study(model, data)
-        mechanism = np.vstack(study.terms.w_and_z(study.frame, study.y))
-        values = dict(study.fitted_values)
-        values["lam"] = coefficients("lam", lam, study.terms.names["lam"])[None]
-        values["psi"] = coefficients("psi", psi, study.terms.names["psi"])[None]
+        mechanism = np.vstack(study.terms.compute_w_and_z(study.frame, study.y))
+        values = dict(study.fitted_parameters)
+        values["lam"] = read_coefficients("lam", lam, study.terms.names["lam"])[None]
+        values["psi"] = read_coefficients("psi", psi, study.terms.names["psi"])[None]
         size = resolve_study_size(study.covariates, n)
         draws = RealOutcomes(
             study.terms, study.covariates, size, values, y=study.y, mechanism=mechanism
@@ -152,11 +152,11 @@ class Resampled(Result):
         """
         rng = make_rng(resolve_seed(seed), "generate")
         outcome = self.model.outcome
-        assert isinstance(self.draws.covariates, Rows)
+        assert isinstance(self.draws.covariates, EmpiricalCovariates)
         (rows,) = self.draws.covariates.resample(rng, 1, self.draws.n)
         complete = self._data.take(rows).reset_index(drop=True)
         if self.model.levels is None:
-            complete[outcome] = columns.numbers(complete[outcome])
+            complete[outcome] = columns.read_numbers(complete[outcome])
         if "id" not in (outcome, *self.model.covariates):
             complete = complete.drop(columns="id", errors="ignore")
             complete.insert(0, "id", np.arange(1, len(rows) + 1))
@@ -187,8 +187,8 @@ def _read_complete_study(model: SelectionModel, data: pd.DataFrame) -> Study:
     require_columns(data, [require_model(model).outcome, *model.covariates])
     if len(data) < _MIN_ROWS:
         raise DataError(f"{len(data)} rows are too few to resample. Pass at least {_MIN_ROWS}.")
-    frame = columns.covariate_frame(data, model)
-    return study_of(model, frame, data, np.arange(len(data)), _check_complete_study)
+    frame = columns.read_covariate_frame(data, model)
+    return build_study(model, frame, data, np.arange(len(data)), _check_complete_study)
 
 
 def _check_complete_study(study: Study) -> None:
@@ -197,11 +197,11 @@ def _check_complete_study(study: Study) -> None:
     if study.missing.any():
         raise DataError(
             f"A mechanism can be imposed only on known outcomes, but {outcome!r} is missing in "
-            f"rows {format_list(study.labels[study.missing])}. Pass the complete rows, as in "
+            f"rows {format_list(study.row_labels[study.missing])}. Pass the complete rows, as in "
             f"data.dropna(subset={outcome!r})."
         )
     names = study.terms.names
-    mechanism = np.vstack(study.terms.w_and_z(study.frame, study.y))
+    mechanism = np.vstack(study.terms.compute_w_and_z(study.frame, study.y))
     for parameter, matrix in study.units.matrices.items():
         _check_terms(study, matrix, names[parameter], "the regression")
     _check_terms(study, mechanism, names["lam"] + names["psi"], "the missingness model")
@@ -209,5 +209,5 @@ def _check_complete_study(study: Study) -> None:
 
 def _check_terms(study: Study, matrix: Floats, names: tuple[str, ...], model_part: str) -> None:
     """Raise an error if a term of `matrix` is undefined in some row, or collinear with others."""
-    require_finite(matrix, names, study.labels, "Leave those rows out.")
+    require_finite(matrix, names, study.row_labels, "Leave those rows out.")
     require_independent(matrix, names, model_part)

@@ -15,17 +15,17 @@ from numpy.typing import ArrayLike
 
 from bayes_mnar import limits
 from bayes_mnar.aliases import FilePath
-from bayes_mnar.data.covariates import Covariates, Rows, as_covariates
+from bayes_mnar.data.covariates import Covariates, EmpiricalCovariates, as_covariates
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, format_list, warn
 from bayes_mnar.files import atomic
 from bayes_mnar.frames import with_column
 from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.families import Parameter
-from bayes_mnar.model.priors import Priors, by_term, read_priors, require_parameters
+from bayes_mnar.model.priors import Priors, match_term_names, read_priors, require_parameters
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.model.selection import SelectionModel, require_model
-from bayes_mnar.model.terms import Terms, Units, law_of, require_finite
+from bayes_mnar.model.terms import Terms, Units, build_outcome_law, require_finite
 from bayes_mnar.model.whitening import require_independent
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng, resolve_seed
@@ -106,7 +106,7 @@ class Scenario(Result):
         """Check the stated values against the model's terms, and keep them as a single draw."""
         population = as_covariates(covariates, require_model(model))
         stated = {"beta": beta, "sigma": sigma, "lam": lam, "psi": psi, **parameters}
-        terms, values = stated_values(
+        terms, values = read_stated_values(
             model, population, lambda parameter: stated.get(parameter.name)
         )
         stated_names = [parameter for parameter, value in stated.items() if value is not None]
@@ -149,8 +149,10 @@ class Scenario(Result):
     @property
     def p_missing(self) -> float:
         """Pr(M = 1), integrated over the outcome and the covariates."""
-        frame, weight = self.draws.covariates.quadrature(EVERYONE, _N_COVARIATE_POINTS)
-        (p_missing_given_x,) = self.draws.missing_probability(Units(self.draws.terms, frame))
+        frame, weight = self.draws.covariates.build_quadrature(EVERYONE, _N_COVARIATE_POINTS)
+        (p_missing_given_x,) = self.draws.compute_missing_probability(
+            Units(self.draws.terms, frame)
+        )
         return float(p_missing_given_x @ weight)
 
     def value_of(self, parameter: str) -> Any:
@@ -183,7 +185,7 @@ class Scenario(Result):
         """
         rng = make_rng(resolve_seed(seed), "generate")
         population = self.draws.covariates
-        if isinstance(population, Rows):
+        if isinstance(population, EmpiricalCovariates):
             (rows,) = population.resample(rng, 1, self.n)
             frame = population.reference.take(rows).reset_index(drop=True)
         else:
@@ -245,13 +247,13 @@ def resolve_study_size(population: Covariates, n: int | None) -> int:
         raise ModelError("A survey's size is that of its rows. Leave n= out.")
     if n is not None:
         return limits.require_whole_number("n", n, minimum=2, maximum=limits.MAX_ROWS)
-    if isinstance(population, Rows):
+    if isinstance(population, EmpiricalCovariates):
         return len(population.reference)
     raise ModelError("Give the size of the study, as in n=1000: power depends on it.")
 
 
-def stated_values(
-    model: SelectionModel, population: Covariates, value_of: Callable[[Parameter], object]
+def read_stated_values(
+    model: SelectionModel, population: Covariates, get_value: Callable[[Parameter], object]
 ) -> StatedValues:
     """Fix the model's terms on the population, and check the value stated for each parameter.
 
@@ -267,25 +269,25 @@ def stated_values(
         require_finite(matrix, term_names[name], frame.index, _UNDEFINED_TERM_REMEDY)
         require_independent(matrix, term_names[name], "the regression")
     values = {
-        parameter.name: _read_parameter_value(parameter, value_of(parameter))
-        for parameter in family.parameters(term_names)
+        parameter.name: _read_parameter_value(parameter, get_value(parameter))
+        for parameter in family.list_parameters(term_names)
     }
 
     # Multiples of the golden ratio spread the quantiles evenly, whatever the order of the rows.
     probabilities = (0.5 + np.arange(len(frame)) * _GOLDEN_FRACTION) % 1
-    (y,) = law_of(family, matrices, values).quantile(probabilities)
+    (y,) = build_outcome_law(family, matrices, values).quantile(probabilities)
     terms = Terms(model, frame, y)
     _check_mechanism_terms(terms, frame, y)
     for name in ("lam", "psi"):
         parameter = terms.parameters[name]
-        values[name] = _read_parameter_value(parameter, value_of(parameter))
+        values[name] = _read_parameter_value(parameter, get_value(parameter))
     return StatedValues(terms, values)
 
 
 def _check_mechanism_terms(terms: Terms, frame: pd.DataFrame, y: Floats) -> None:
     """Raise an error if w or z is undefined at the central outcome, or collinear at `y`."""
     Units(terms, frame).require_finite(frame.index, _UNDEFINED_TERM_REMEDY)
-    matrix = np.vstack(terms.w_and_z(frame, y))
+    matrix = np.vstack(terms.compute_w_and_z(frame, y))
     is_defined = np.isfinite(matrix).all(axis=0)
     names = terms.names["lam"] + terms.names["psi"]
     require_independent(matrix[:, is_defined], names, "the missingness model")
@@ -293,35 +295,35 @@ def _check_mechanism_terms(terms: Terms, frame: pd.DataFrame, y: Floats) -> None
 
 def _read_parameter_value(parameter: Parameter, stated: object) -> Floats:
     """Check a parameter's stated value, and return it as a single draw: (1,) or (1, terms)."""
-    values = coefficients(parameter.name, stated, parameter.labels)
-    if parameter.positive and (values <= 0).any():
+    values = read_coefficients(parameter.name, stated, parameter.labels)
+    if parameter.is_positive and (values <= 0).any():
         meaning = parameter.meaning.format(outcome="the outcome")
         raise ModelError(f"{parameter.name} is the {meaning} and must be positive, not {stated}.")
     return values if parameter.terms is None else values[None]
 
 
-def coefficients(parameter: str, given: object, names: tuple[str, ...]) -> Floats:
+def read_coefficients(parameter: str, stated: object, names: tuple[str, ...]) -> Floats:
     """Read one finite number for each term, from a list in term order or a dictionary by name.
 
     A pandas series counts as a dictionary, unless it has the default index.
     """
-    if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
-        given = given.to_dict()
-    if isinstance(given, Mapping):
-        value_by_term = by_term(parameter, given, names)
+    if isinstance(stated, pd.Series) and not isinstance(stated.index, pd.RangeIndex):
+        stated = stated.to_dict()
+    if isinstance(stated, Mapping):
+        value_by_term = match_term_names(parameter, stated, names)
         absent_terms = [name for name in names if name not in value_by_term]
         if absent_terms:
             raise ModelError(
                 f"{parameter} has no value for {format_list(absent_terms)}. Give each term one."
             )
-        given = [value_by_term[name] for name in names]
+        stated = [value_by_term[name] for name in names]
     try:
-        values = np.array(given, dtype=float, ndmin=1)
+        values = np.array(stated, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise ModelError(
             f"{parameter} needs {len(names)} finite number(s), for {format_list(names, 30)} in "
-            f"that order, not {given!r}."
+            f"that order, not {stated!r}."
         )
     return values

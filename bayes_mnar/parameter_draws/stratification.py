@@ -9,7 +9,9 @@ from bayes_mnar.numerics.compiled import Floats, Integers
 _ROUNDING_ERROR = 1e-12
 
 
-def strata(values: Floats, count: int, weights: Floats | None = None) -> list[Integers]:
+def split_into_strata(
+    values: Floats, n_strata: int, weights: Floats | None = None
+) -> list[Integers]:
     """Split draws into strata of about equal weight, and return the positions in each.
 
     `values` has the shape (draws, columns). The draws are halved again and again, by each column
@@ -17,7 +19,7 @@ def strata(values: Floats, count: int, weights: Floats | None = None) -> list[In
     """
     if weights is None:
         weights = np.ones(len(values))
-    return _split_strata(values, weights, np.arange(len(values)), count, depth=0)
+    return _split_strata(values, weights, np.arange(len(values)), n_strata, depth=0)
 
 
 def _split_strata(
@@ -42,7 +44,7 @@ def _split_strata(
     return lower_strata + upper_strata
 
 
-def central(values: Floats, groups: Sequence[Integers]) -> Integers:
+def find_central_draws(values: Floats, groups: Sequence[Integers]) -> Integers:
     """Return the position of the draw nearest to each group's mean.
 
     `values` has the shape (draws, columns). Distance is Euclidean, in standard deviations.
@@ -57,12 +59,12 @@ def central(values: Floats, groups: Sequence[Integers]) -> Integers:
     return np.array(nearest)
 
 
-def stratified(count: int, size: int, rng: np.random.Generator) -> Floats:
+def draw_latin_hypercube(n_points: int, n_dimensions: int, rng: np.random.Generator) -> Floats:
     """Draw a Latin hypercube in the unit cube, of shape (points, dimensions).
 
     Each column is a random order of the midpoints of equal intervals, one for each point. The
     numbers come from a child of `rng`, which leaves its own stream as it was.
     """
     (child_rng,) = rng.spawn(1)
-    ranks = np.column_stack([child_rng.permutation(count) for _ in range(size)])
-    return (ranks + 0.5) / count
+    ranks = np.column_stack([child_rng.permutation(n_points) for _ in range(n_dimensions)])
+    return (ranks + 0.5) / n_points

@@ -21,7 +21,7 @@ from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
-from bayes_mnar.model.whitening import spanning
+from bayes_mnar.model.whitening import compute_weighted_whitener
 from bayes_mnar.names import quote_column
 from bayes_mnar.notes import Kind, Note
 from bayes_mnar.numerics.compiled import Floats
@@ -137,7 +137,7 @@ class VaryingPsi(Result):
         """Return quantiles of psi's mean over the units, and of a single unit's psi."""
         probabilities = [0.05, 0.5, 0.95]
         mean_psi = self.draws.psi
-        unit_psi = mean_psi + self.draws.deviation(self.draws.typical_units)
+        unit_psi = mean_psi + self.draws.compute_psi_deviation(self.draws.typical_units)
         quantiles = {
             "mean psi": np.quantile(mean_psi, probabilities),
             "a unit's psi": np.quantile(unit_psi, probabilities),
@@ -171,7 +171,9 @@ class Pattern:
         """
         centre = terms.mean(axis=1, keepdims=True)
         is_varying = np.ptp(terms, axis=1, keepdims=True) > 0
-        whitening = spanning((terms - centre) * is_varying, np.ones(terms.shape[1]))
+        whitening = compute_weighted_whitener(
+            (terms - centre) * is_varying, np.ones(terms.shape[1])
+        )
         return cls(basis, centre, whitening)
 
     def __call__(self, units: Units) -> Floats:
@@ -191,7 +193,7 @@ class Pattern:
         first_half = make_rng(seed, "variation").normal(size=(n_pairs, n_terms))
         standard_slopes = np.vstack([first_half, -first_half])[: len(draws)]
         slopes = standard_slopes * (psi_sd / math.sqrt(n_terms))
-        return replace(draws.with_values(psi_by=slopes), variation=self)
+        return replace(draws.with_values(psi_by=slopes), psi_pattern=self)
 
 
 def _check_arguments(draws: Draws, spread: float) -> None:
@@ -199,7 +201,7 @@ def _check_arguments(draws: Draws, spread: float) -> None:
     is_number = isinstance(spread, Real) and not isinstance(spread, bool)
     if not (is_number and 0 < float(spread) < math.inf):
         raise ModelError(f"spread must be a positive number, such as 1, not {spread!r}.")
-    if isinstance(draws, RealOutcomes) or draws.variation:
+    if isinstance(draws, RealOutcomes) or draws.psi_pattern:
         raise ModelError("varying_psi takes a scenario, a posterior or prior draws, and only once.")
     z_names = draws.terms.names["psi"]
     if z_names != (draws.model.response,):
@@ -222,8 +224,8 @@ def _select_covariates(model: SelectionModel, by: Sequence[str] | str | None) ->
 
 def _build_pattern(draws: Draws, covariates: Sequence[str]) -> Pattern:
     """Build the pattern of these covariates' main effects, standardised in the population."""
-    frame = draws.covariates.points(N_PATTERN_ROWS)
+    frame = draws.covariates.select_points(N_PATTERN_ROWS)
     right_side = " + ".join(map(quote_column, covariates))
     formula = f"{quote_column(draws.model.outcome)} ~ {right_side}"
-    basis = Target.of(draws.model, formula).basis(frame)
+    basis = Target.from_formula(draws.model, formula).build_basis(frame)
     return Pattern.from_terms(basis, basis(frame))

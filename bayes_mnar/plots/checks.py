@@ -195,7 +195,7 @@ def _split_augmented_sample(is_recovered: Flags) -> list[_Group]:
     ]
 
 
-def plot_tipping(
+def plot_tipping_points(
     table: pd.DataFrame,
     tipping_points: tuple[float | None, float | None],
     alpha: float,

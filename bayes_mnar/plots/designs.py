@@ -29,7 +29,7 @@ _NEGLIGIBLE_LOSS = 1e-3
 # Comparisons of designs.
 
 
-def plot_powers(power: pd.DataFrame, weights: Floats, baseline: str, ax: Axes | None) -> Axes:
+def plot_power_gains(power: pd.DataFrame, weights: Floats, baseline: str, ax: Axes | None) -> Axes:
     """Plot each design's gain in power over the design `baseline`: by draw, and on average.
 
     `power` has a column for each design, and a row for each draw or scenario with its weight.
@@ -62,7 +62,9 @@ def plot_powers(power: pd.DataFrame, weights: Floats, baseline: str, ax: Axes | 
     return ax
 
 
-def plot_guesses(local_power: pd.Series, other_power: pd.Series, ax: Axes | None) -> Axes:
+def plot_local_design_power(
+    local_power: pd.Series, other_power: pd.Series, ax: Axes | None
+) -> Axes:
     """Plot the power of local designs against the psi that each assumes, which is their index.
 
     Each other design gets a horizontal line. Random recovery must come last among them.
@@ -96,7 +98,7 @@ def plot_frontier(table: pd.DataFrame, label: str, ax: Axes | None = None) -> Ax
 # Power curves.
 
 
-def plot_budget(
+def plot_budget_curve(
     curve: pd.DataFrame,
     marks: Sequence[tuple[float, float]],
     target: float | None,
@@ -126,7 +128,7 @@ def plot_budget(
     return ax
 
 
-def plot_detectable(curve: pd.DataFrame, target: float, ax: Axes | None) -> Axes:
+def plot_power_against_psi(curve: pd.DataFrame, target: float, ax: Axes | None) -> Axes:
     """Plot power against psi, for a design and for random recovery."""
     ax = _plot_power_curves(curve, target, ax)
     ax.set_xlabel(escape_label(curve.index.name))
@@ -151,7 +153,7 @@ def _plot_power_curves(curve: pd.DataFrame, target: float | None, ax: Axes | Non
 # Sensitivity to the prior.
 
 
-def plot_cross(loss: pd.DataFrame, power: pd.DataFrame, ax: Axes | None) -> Axes:
+def plot_power_across_priors(loss: pd.DataFrame, power: pd.DataFrame, ax: Axes | None) -> Axes:
     """Tabulate the power of each design (rows) under each prior (columns), shaded by its `loss`.
 
     The loss is the power by which a design falls short of the best one in its column.
@@ -207,7 +209,7 @@ def plot_rejections(
     return ax
 
 
-def plot_curves(
+def plot_simulated_curves(
     table: pd.DataFrame, column: str, label: str, ax: Axes | None, level: float | None = None
 ) -> Axes:
     """Plot a simulated `column` against c1 for each design, with bars of two standard errors.

@@ -22,7 +22,7 @@ _MAX_SCORE_SHOWN = 12.0
 
 
 def plot_estimates(
-    table: pd.DataFrame, label: str, ax: Axes | None = None, *, zero: bool = False
+    table: pd.DataFrame, label: str, ax: Axes | None = None, *, mark_zero: bool = False
 ) -> Axes:
     """Plot each corrected estimate with its interval, beside the MAR and respondents' estimates.
 
@@ -30,7 +30,7 @@ def plot_estimates(
     """
     ax = _prepare_forest_axes(table.index, ax)
     positions = np.arange(len(table))
-    if zero:
+    if mark_zero:
         ax.axvline(0, color=GREY, linestyle=":")
     ax.hlines(positions, table["low"], table["high"], color=BLUE)
     ax.plot(table["estimate"], positions, "o", color=BLUE, label="corrected by the follow-up")
@@ -123,7 +123,7 @@ def plot_boundary(
     return ax
 
 
-def plot_steps(table: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
+def plot_estimates_by_wave(table: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
     """Plot one estimate from the respondents alone, under MAR, and corrected after each wave.
 
     `table` has a row for each wave.

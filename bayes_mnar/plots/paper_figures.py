@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.plots.canvas import BLUE, COLOURS, GREEN, GREY, ORANGE, prepare_axes
-from bayes_mnar.plots.designs import C1_LABEL, plot_curves
+from bayes_mnar.plots.designs import C1_LABEL, plot_simulated_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,37 +22,37 @@ _OUT_OF_VIEW = 99
 """An open edge of a region is drawn at this distance from 0."""
 
 
-def type_one_error(table: pd.DataFrame) -> Figure:
+def plot_type_one_error(table: pd.DataFrame) -> Figure:
     """Plot the Type I error of the three schemes, in a panel for each scenario."""
     return _plot_by_case(table, "type_one_error", "Type I error", level=0.05)
 
 
-def power_by_case(table: pd.DataFrame) -> Figure:
+def plot_power_by_case(table: pd.DataFrame) -> Figure:
     """Plot power curves, in a panel for each true model."""
     return _plot_by_case(table, "power", "power", level=None)
 
 
-def mse_and_power(table: pd.DataFrame) -> Figure:
+def plot_mse_and_power(table: pd.DataFrame) -> Figure:
     """Plot the mean squared error of psi and the power, for one example."""
     title = f"{table['case'].iloc[0]}. {_describe_source(table)}"
     figure, (left, right) = _create_panels(2, title)
-    plot_curves(table, "mse", "MSE of psi", left)
-    plot_curves(table, "power", "power", right)
+    plot_simulated_curves(table, "mse", "MSE of psi", left)
+    plot_simulated_curves(table, "power", "power", right)
     return figure
 
 
-def probit(table: pd.DataFrame) -> Figure:
+def plot_probit_power(table: pd.DataFrame) -> Figure:
     """Plot the gain from a design under the probit link, and the cost of its c2 subsample."""
     figure, (left, right) = _create_panels(2, f"Example 1. {_describe_source(table)}")
     probit_designs = table[(table["case"] == "probit") & table["valid"]]
-    plot_curves(probit_designs, "power", "power", left).set_title("Probit mechanism")
+    plot_simulated_curves(probit_designs, "power", "power", left).set_title("Probit mechanism")
     random_designs = table[table["design"].str.startswith("random")]
     by_link = random_designs.assign(design=random_designs["case"] + ", " + random_designs["design"])
-    plot_curves(by_link, "power", "power", right).set_title("Random recovery")
+    plot_simulated_curves(by_link, "power", "power", right).set_title("Random recovery")
     return figure
 
 
-def table_1(table: pd.DataFrame) -> Figure:
+def plot_table_1(table: pd.DataFrame) -> Figure:
     """Plot how far the estimates drift from the truth when the c2 subsample is skipped."""
     title = f"Probit fits that keep all respondents (INVALID). {_describe_source(table)}"
     figure, panels = _create_panels(3, title)
@@ -70,7 +70,7 @@ def table_1(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def regions(table: pd.DataFrame) -> Figure:
+def plot_regions(table: pd.DataFrame) -> Figure:
     """Plot the recovery rectangles of Example 2. An open edge runs out of the picture."""
     figure, panels = _create_panels(len(table), "Example 2: recovery regions of Algorithm 1b")
     for ax, (_, row) in zip(panels, table.iterrows(), strict=True):
@@ -85,7 +85,7 @@ def regions(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def table_2(table: pd.DataFrame) -> Figure:
+def plot_table_2(table: pd.DataFrame) -> Figure:
     """Plot every design's power against c1, and each cell of Table 2 against the paper's."""
     figure, (left, right) = _create_panels(2, f"Table 2: Example 1. {_describe_source(table)}")
     is_misspecified = table["case"].str.startswith("wrong")
@@ -93,7 +93,7 @@ def table_2(table: pd.DataFrame) -> Figure:
     for index, (_, rows) in enumerate(table[is_misspecified].groupby(["case", "design"])):
         label = misspecified_label if index == 0 else None
         left.plot(rows["c1"], rows["power"], color=GREY, linewidth=0.6, label=label)
-    plot_curves(table[~is_misspecified].assign(valid=True), "power", "power", left)
+    plot_simulated_curves(table[~is_misspecified].assign(valid=True), "power", "power", left)
     left.set_ylim(0.2, 0.9)
 
     right.plot([0.2, 0.9], [0.2, 0.9], ":", color="black", label="equal")
@@ -108,7 +108,7 @@ def table_2(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def endpoints(table: pd.DataFrame) -> Figure:
+def plot_interval_endpoints(table: pd.DataFrame) -> Figure:
     """Plot the optimal interval at each c1. An open end is drawn at the extreme quantile."""
     title = f"Recovery intervals of Algorithm 2b\n{_describe_source(table)}"
     figure, (ax,) = _create_panels(1, title)
@@ -144,7 +144,7 @@ def _plot_by_case(table: pd.DataFrame, column: str, label: str, level: float | N
     """Plot `column` against c1, in a panel for each value of the column "case"."""
     figure, panels = _create_panels(table["case"].nunique(), _describe_source(table))
     for ax, (case, rows) in zip(panels, table.groupby("case", sort=False), strict=True):
-        plot_curves(rows, column, label, ax, level).set_title(str(case))
+        plot_simulated_curves(rows, column, label, ax, level).set_title(str(case))
     return figure
 
 

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.data.covariates import Continuous, Discrete, Distributions
+from bayes_mnar.data.covariates import ContinuousMargin, DiscreteMargin, IndependentCovariates
 from bayes_mnar.design import Design
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.numerics.compiled import Floats
@@ -21,7 +21,7 @@ def build_budget_page(budget: RequiredBudget) -> Page:
     table = budget.to_frame().dropna(axis=1, how="all")
     shown = table.round({"power": 3, "simulated power": 3, "share of missing": 2})
     caption = "" if budget.reachable else "With every missing unit followed up."
-    summary = Section("Budget").add_text(details).table(table, caption, shown=shown)
+    summary = Section("Budget").add_text(details).add_table(table, caption, shown=shown)
 
     quantity = "power" if budget.target else "margin of error"
     caption = f"The predicted {quantity} at each budget."
@@ -32,7 +32,7 @@ def build_budget_page(budget: RequiredBudget) -> Page:
             covariates = list(favoured.index.unique(0))[:MAX_COVARIATES_SHOWN]
             caption = "The chance that a missing unit is contacted, by its covariates."
             shown = favoured.loc[covariates].round(2)
-            sections.append(Section("Whom to follow up").table(shown, caption))
+            sections.append(Section("Whom to follow up").add_table(shown, caption))
 
     design = budget.design or budget.everyone
     assumptions = Section("What was assumed")
@@ -61,12 +61,12 @@ def _add_assumptions(section: Section, problem: Problem) -> None:
             "The parameters: beta is the outcome's regression, and lam and psi are the effects "
             "of the covariates and of the outcome on being missing."
         )
-        if len(draws) > 1 and not problem.sampled:
+        if len(draws) > 1 and not problem.is_sampled:
             caption += f" Their weights are {', '.join(f'{weight:.3g}' for weight in weights)}."
         elif len(problem.groups) > 1:
             caption += f" They have the weight {weights.sum():.3g}."
-        table = _tabulate_parameters(draws, weights, is_sample=problem.sampled)
-        section.table(table, caption, f"parameters_{len(section.parts)}_{number}")
+        table = _tabulate_parameters(draws, weights, is_sample=problem.is_sampled)
+        section.add_table(table, caption, f"parameters_{len(section.parts)}_{number}")
 
 
 def _tabulate_parameters(draws: Draws, weights: Floats, *, is_sample: bool) -> pd.DataFrame:
@@ -91,7 +91,7 @@ def _describe_units(draws: Draws) -> list[str]:
     study = draws.study
     if study is not None:
         return [f"The study's {len(study):,} units, of which {study.missing.sum():,} are missing."]
-    if not isinstance(draws.covariates, Distributions):
+    if not isinstance(draws.covariates, IndependentCovariates):
         return [f"{draws.n:,} units, like the {len(draws.covariates.reference):,} rows given."]
     lines = [f"{draws.n:,} independent units."]
     for name, margin in draws.covariates.margins.items():
@@ -99,9 +99,9 @@ def _describe_units(draws: Draws) -> list[str]:
     return lines
 
 
-def _describe_distribution(margin: Continuous | Discrete) -> str:
+def _describe_distribution(margin: ContinuousMargin | DiscreteMargin) -> str:
     """Put one covariate's marginal distribution into words."""
-    if isinstance(margin, Continuous):
+    if isinstance(margin, ContinuousMargin):
         law = margin.law
         return f"scipy.stats.{law.dist.name}, with mean {law.mean():.4g} and sd {law.std():.4g}"
     return ", ".join(

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from bayes_mnar.files import csv_bytes
+from bayes_mnar.files import encode_csv
 from bayes_mnar.report.page import PageTable
 
 _ESCAPES = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
@@ -42,7 +42,7 @@ _UNBROKEN_HEADING_WIDTH = 12
 """A heading of up to this length stays on one line. A longer one may break between words."""
 
 
-def files_of(tables: Sequence[PageTable]) -> dict[str, bytes]:
+def export_tables(tables: Sequence[PageTable]) -> dict[str, bytes]:
     """Return files by name: each table's values in full as CSV, and ``tables.tex`` with them all.
 
     A name that has been used already gets the ending "_2", "_3" and so on.
@@ -54,7 +54,7 @@ def files_of(tables: Sequence[PageTable]) -> dict[str, bytes]:
         stem = table.name if n_uses[table.name] == 1 else f"{table.name}_{n_uses[table.name]}"
         index_names = [name or "row" for name in table.values.index.names]
         rows = table.values.rename_axis(index_names).reset_index(allow_duplicates=True)
-        files[f"{stem}.csv"] = csv_bytes(rows)
+        files[f"{stem}.csv"] = encode_csv(rows)
     files["tables.tex"] = _build_document(tables).encode()
     return files
 

@@ -12,22 +12,22 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.estimates.estimate import Estimates, estimates_of
-from bayes_mnar.analysis.estimates.rows import BIAS, Part
+from bayes_mnar.analysis.estimates.estimate import Estimates, compute_estimates
+from bayes_mnar.analysis.estimates.rows import BIAS_COLUMNS, EstimateRows
 from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest, mnar_test
 from bayes_mnar.analysis.phases import Phases
-from bayes_mnar.analysis.totals import Totals, margins_of
+from bayes_mnar.analysis.totals import PopulationTotals, build_raking_margins
 from bayes_mnar.display import NO_VALUE, format_interval
 from bayes_mnar.errors import MnarError, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files.numerals import is_number
-from bayes_mnar.model.selection import SelectionModel, level_names
-from bayes_mnar.report.page import cell, format_estimate_cell, keep_interval_together
+from bayes_mnar.model.selection import SelectionModel, name_levels
+from bayes_mnar.report.page import format_cell, format_estimate_cell, keep_interval_together
 
 MEAN_COLUMNS = ["respondents", "mar", "estimate", "se", "low", "high"]
 """The respondents' mean, the estimate under MAR, and the corrected one with its error."""
-ESTIMATE_COLUMNS = [*MEAN_COLUMNS, *BIAS]
+ESTIMATE_COLUMNS = [*MEAN_COLUMNS, *BIAS_COLUMNS]
 
 # The four values of the column "finding".
 BIAS_FOUND = "bias found"
@@ -41,20 +41,22 @@ class Findings:
     """A follow-up's test and estimates. One that cannot be made is None, and a note says why."""
 
     follow_up: FollowUp
-    totals: Totals
+    totals: PopulationTotals
     """The population's totals to which the estimates are raked, if any."""
     test: MnarTest | JointTest | None
     estimates: Estimates | None
     """Each outcome's mean."""
-    regressions: tuple[Part, ...]
+    regressions: tuple[EstimateRows, ...]
     """The plan's target, for each outcome that has one."""
     notes: tuple[str, ...]
 
     @classmethod
-    def from_follow_up(cls, follow_up: FollowUp, totals: Totals) -> Self:
+    def from_follow_up(cls, follow_up: FollowUp, totals: PopulationTotals) -> Self:
         """Run the planned test, and estimate each mean and any planned regression."""
         # Faulty totals raise an error here. They must not read as a finding about the study.
-        margins_of(Phases(follow_up.with_values().study, follow_up, follow_up.data), totals)
+        build_raking_margins(
+            Phases(follow_up.with_values().study, follow_up, follow_up.data), totals
+        )
 
         test = None
         try:
@@ -65,15 +67,15 @@ class Findings:
 
         estimates = None
         try:
-            estimates = estimates_of(follow_up, totals=totals)
+            estimates = compute_estimates(follow_up, totals=totals)
             notes += estimates.notes
         except MnarError as error:
             notes.append(warn(f"There are no estimates. {error}"))
 
-        regressions: tuple[Part, ...] = ()
+        regressions: tuple[EstimateRows, ...] = ()
         try:
             if follow_up.target is not None:
-                planned = estimates_of(follow_up, planned=True, totals=totals)
+                planned = compute_estimates(follow_up, planned=True, totals=totals)
                 notes += planned.notes
                 regressions = tuple(part for part in planned.parts if part.is_regression)
         except MnarError as error:
@@ -138,7 +140,7 @@ class Findings:
             return f"{outcome} (mean score)"
         if not self.is_percentage(outcome):
             return f"{outcome} (mean)"
-        levels = level_names(model, self.follow_up.study.sample.value_labels.get(outcome))
+        levels = name_levels(model, self.follow_up.study.sample.value_labels.get(outcome))
         if levels in (["0", "1"], ["False", "True"]):
             return f"{outcome} (%)"
         event = levels[1]
@@ -152,7 +154,7 @@ class Findings:
         scale = 100 if self.is_percentage(outcome) else 1
         standard_error = scale * self.table.at[outcome, "se"]
         if not (np.isfinite(value) and 1e-9 < standard_error < np.inf):
-            return cell(float(scale * value))
+            return format_cell(float(scale * value))
         n_decimals = max(1 - int(np.floor(np.log10(3 * standard_error))), 0)
         sign = "+" if signed else ""
         return f"{scale * value:{sign}z,.{n_decimals}f}"

@@ -8,7 +8,7 @@ from importlib import metadata
 import numpy as np
 
 from bayes_mnar.analysis.hypothesis.study_verdict import Verdict
-from bayes_mnar.analysis.response_rates import STAGES, Response
+from bayes_mnar.analysis.response_rates import STAGES, ResponseAnalysis
 from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model import formula as formulas
@@ -49,7 +49,7 @@ _SCHOUTEN_ET_AL = (
 )
 
 
-def build_methods_section(findings: Findings, response: Response) -> Section:
+def build_methods_section(findings: Findings, response: ResponseAnalysis) -> Section:
     """Write the paragraph, and list the works that it cites."""
     follow_up = findings.follow_up
     sentences = [
@@ -105,7 +105,7 @@ def _describe_sampling(follow_up: FollowUp) -> list[str]:
     return sentences
 
 
-def _describe_response(follow_up: FollowUp, response: Response) -> list[str]:
+def _describe_response(follow_up: FollowUp, response: ResponseAnalysis) -> list[str]:
     """Return the sentences on what became of the contacts, and on the response rates."""
     dispositions = [f"{follow_up.recovered.sum():,} answered"]
     n_ineligible = np.sum(follow_up.ineligible & follow_up.approached)
@@ -114,8 +114,8 @@ def _describe_response(follow_up: FollowUp, response: Response) -> list[str]:
     if follow_up.pending.any():
         dispositions.append(f"{follow_up.pending.sum():,} were still pending")
 
-    rates = response.rates().xs("weighted", level=1)
-    rate_name = "RR1" if np.allclose(rates["RR1"], rates["RR2"]) else response.rate
+    rates = response.compute_rates().xs("weighted", level=1)
+    rate_name = "RR1" if np.allclose(rates["RR1"], rates["RR2"]) else response.quoted_rate_name
     stage_one, _, both_stages = STAGES
     before = format_percent(rates.at[stage_one, rate_name])
     after = format_percent(rates.at[both_stages, rate_name])
@@ -179,8 +179,8 @@ def _list_further_terms(models: Iterable[SelectionModel]) -> list[str]:
         for term in model.mechanism_terms:
             if not term.degree or _CATEGORICAL_MAIN_EFFECT.fullmatch(str(term)):
                 continue
-            if formulas.source(term) not in main_effects:
-                further_terms.append(formulas.source(term))
+            if formulas.format_term(term) not in main_effects:
+                further_terms.append(formulas.format_term(term))
     return list(dict.fromkeys(further_terms))
 
 
@@ -188,10 +188,10 @@ def _describe_verdict(test: Verdict) -> list[str]:
     """Return the sentences on whether MAR was rejected, and on any doubt about the test's level."""
     decision = "rejected" if test.rejected else "not rejected"
     verdict = f"Missing at random was {decision} at the {test.alpha:.3g} level"
-    if test.evidence.rests_on_unplanned:
+    if test.evidence.depends_on_unplanned_looks:
         verdict += " only if the unplanned waves are ignored"
     sentences = [f"{verdict} ({test.evidence.stated})."]
-    if test.evidence.unplanned():
+    if test.evidence.describe_unplanned_looks():
         sentences.append(
             "Waves were added to those planned, which raised the chance of a false alarm to "
             f"{test.false_alarm:.3f}."

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-from bayes_mnar.analysis.estimates.estimate import Estimates, estimates_of
+from bayes_mnar.analysis.estimates.estimate import Estimates, compute_estimates
 from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
 from bayes_mnar.analysis.wave_information import has_looks
@@ -35,7 +35,7 @@ def build_test_page(result: MnarTest | JointTest, estimates: Sequence[Result] = 
     single_tests = _select_single_tests(result)
     sections = [
         _build_test_section(result, single_tests),
-        Section("The follow-up").table(follow_up.to_frame()),
+        Section("The follow-up").add_table(follow_up.to_frame()),
     ]
     if has_looks(follow_up):
         sections.append(add_interim_tests(Section("The waves"), result))
@@ -47,7 +47,7 @@ def build_test_page(result: MnarTest | JointTest, estimates: Sequence[Result] = 
     if isinstance(result, MnarTest):
         # The first two columns hold the estimate and its standard error.
         lam = result.to_frame().loc["lam"].iloc[:, :2].rename(remove_backticks)
-        sections.append(Section("The covariates' effects on being missing").table(lam))
+        sections.append(Section("The covariates' effects on being missing").add_table(lam))
     sections += [
         build_assumptions_section(follow_up.studies),
         build_record_section(follow_up.studies, plan),
@@ -57,15 +57,15 @@ def build_test_page(result: MnarTest | JointTest, estimates: Sequence[Result] = 
     columns = dict.fromkeys(study.column for study in follow_up.studies)
     verb = "Are" if len(columns) > 1 else "Is"
     title = f"{verb} {join_names(columns, max_names=4)} missing not at random?"
-    summary = Section("Summary").table(result.brief().rename(remove_backticks))
+    summary = Section("Summary").add_table(result.brief().rename(remove_backticks))
     summary.add_text(result.conclusion())
     return Page(title, _state_answer(result), summary, result.notes, sections)
 
 
 def _state_answer(result: MnarTest | JointTest) -> str:
     """Give the verdict in one sentence, with the p-value and what it allows for."""
-    evidence = result.evidence.stated
-    if result.evidence.allowing:
+    evidence = result.evidence.pvalue_text
+    if result.evidence.multiplicity_text:
         evidence += f", allowing for {result.evidence.allowing}"
     answer = f"{result.headline.capitalize()} ({evidence})."
     return f"Provisional: {answer}" if result.follow_up.pending.any() else answer
@@ -92,7 +92,7 @@ def _build_test_section(
         section.add_text(f"{text}.")
     else:
         table = result.to_frame()[["psi", "psi_se", "statistic", "df", "recovered"]]
-        section.table(table.rename(columns={"psi_se": "se"}))
+        section.add_table(table.rename(columns={"psi_se": "se"}))
     section.add_text(
         f"psi is the effect of the outcome on being missing, on the "
         f"{result.follow_up.study.model.link} scale. It is 0 if the outcome is missing at random."
@@ -135,7 +135,7 @@ def _build_estimates_section(test: MnarTest | JointTest, results: Sequence[Resul
         if isinstance(result, Estimates):
             add_estimates_table(section, result.table, "", "estimates")
         else:
-            section.table(result.to_frame(), name="bounds")
+            section.add_table(result.to_frame(), name="bounds")
     new_notes = [note for result in results for note in result.notes if note not in test.notes]
     if new_notes:
         section.add_list(list(dict.fromkeys(new_notes)))
@@ -146,5 +146,8 @@ def _make_default_estimates(follow_up: FollowUp) -> list[Estimates]:
     """Estimate the means, and the plan's target if it has one."""
     # The planned estimates include the means if there is no target, or several outcomes.
     if follow_up.target and not follow_up.has_several_outcomes:
-        return [estimates_of(follow_up, planned=False), estimates_of(follow_up, planned=True)]
-    return [estimates_of(follow_up, planned=True)]
+        return [
+            compute_estimates(follow_up, planned=False),
+            compute_estimates(follow_up, planned=True),
+        ]
+    return [compute_estimates(follow_up, planned=True)]

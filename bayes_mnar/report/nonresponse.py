@@ -13,27 +13,27 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.each_outcome import names_in
-from bayes_mnar.analysis.estimates.estimate import estimates_of
-from bayes_mnar.analysis.estimates.rows import Part
-from bayes_mnar.analysis.estimates.wording import odds_ratio
+from bayes_mnar.analysis.each_outcome import read_column_names
+from bayes_mnar.analysis.estimates.estimate import compute_estimates
+from bayes_mnar.analysis.estimates.rows import EstimateRows
+from bayes_mnar.analysis.estimates.wording import format_odds_ratio
 from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
-from bayes_mnar.analysis.response_rates import STAGES, Response
-from bayes_mnar.analysis.totals import Totals
+from bayes_mnar.analysis.response_rates import STAGES, ResponseAnalysis
+from bayes_mnar.analysis.totals import PopulationTotals
 from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.display import format_interval, format_pvalue
 from bayes_mnar.errors import MnarError, ModelError
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.names import remove_backticks
 from bayes_mnar.notes import Kind, Note, as_note, drop_notes, split_by_severity
-from bayes_mnar.plots.estimates import plot_steps
+from bayes_mnar.plots.estimates import plot_estimates_by_wave
 from bayes_mnar.report.findings import ESTIMATE_COLUMNS, MEAN_COLUMNS, POSSIBLE_BIAS, Findings
 from bayes_mnar.report.methods import build_methods_section
 from bayes_mnar.report.page import (
     Page,
     Section,
-    cell,
+    format_cell,
     format_estimate_cell,
     format_percent,
     join_names,
@@ -51,14 +51,14 @@ if TYPE_CHECKING:
 
 
 def build_nonresponse_page(
-    follow_up: FollowUp, by: str | Sequence[str] | None = None, totals: Totals = None
+    follow_up: FollowUp, by: str | Sequence[str] | None = None, totals: PopulationTotals = None
 ) -> Page:
     """Build the page: the findings, who answered, the outcomes, the assumptions and the methods.
 
     `by` and `totals` are those of `write_report`.
     """
-    response = Response(follow_up.with_values())
-    subgroup_columns = list(follow_up.study.frame) if by is None else names_in("by", by)
+    response = ResponseAnalysis(follow_up.with_values())
+    subgroup_columns = list(follow_up.study.frame) if by is None else read_column_names("by", by)
     sections = [
         build_flow_section(follow_up),
         build_rates_section(response, subgroup_columns),
@@ -118,7 +118,7 @@ def _state_answer(findings: Findings) -> str:
     return f"Provisional, with {n_pending:,} pending. {text}." if n_pending else f"{text}."
 
 
-def _build_summary(findings: Findings, response: Response) -> Section:
+def _build_summary(findings: Findings, response: ResponseAnalysis) -> Section:
     """Build the first screen: a table of the outcomes, and a few short paragraphs."""
     section = Section("Summary")
     _add_summary_table(section, findings)
@@ -166,7 +166,7 @@ def _add_summary_table(section: Section, findings: Findings) -> None:
             "finding": row["finding"],
         },
     )
-    section.table(table[[*ESTIMATE_COLUMNS, "finding"]], caption, shown=shown)
+    section.add_table(table[[*ESTIMATE_COLUMNS, "finding"]], caption, shown=shown)
 
 
 def _describe_size_of_bias(findings: Findings) -> str:
@@ -209,22 +209,22 @@ def _describe_bias_interval(findings: Findings, outcome: str) -> str:
     return f"is about {size}{unit} too low (95% interval {format_interval(high, low)})"
 
 
-def _describe_regression(regression: Part) -> str:
+def _describe_regression(regression: EstimateRows) -> str:
     """Give the first term of a planned regression, such as a treatment's effect, and its bias."""
     target = regression.target
     sentences = []
-    for name, row in regression.aimed_at.iterrows():
+    for name, row in regression.primary_rows.iterrows():
         term = remove_backticks(str(name))
         if not np.isfinite(row["se"]):
             sentences.append(f"In {target}, {term} has no interval: see the warning.")
             continue
-        texts = row.map(cell)
+        texts = row.map(format_cell)
         coefficient = (
             f"In {target}, the corrected coefficient of {term} is {texts['estimate']} "
             f"(95% interval {format_interval(texts['low'], texts['high'])})"
         )
-        if target.logistic:
-            coefficient += f", which is an odds ratio of {odds_ratio(row)}"
+        if target.is_logistic:
+            coefficient += f", which is an odds ratio of {format_odds_ratio(row)}"
         bias_interval = format_interval(texts["bias_low"], texts["bias_high"])
         verb = "differs" if row["bias_low"] > 0 or row["bias_high"] < 0 else "does not differ"
         sentences += [
@@ -235,7 +235,7 @@ def _describe_regression(regression: Part) -> str:
     return " ".join(sentences)
 
 
-def _describe_fieldwork(follow_up: FollowUp, response: Response) -> str:
+def _describe_fieldwork(follow_up: FollowUp, response: ResponseAnalysis) -> str:
     """Say how many units were missing, contacted and recovered, and how the response rate rose."""
     n_missing = follow_up.sought.sum()
     n_contacts = follow_up.approached.sum()
@@ -243,8 +243,8 @@ def _describe_fieldwork(follow_up: FollowUp, response: Response) -> str:
     contacts = f"{'all' if n_contacts == n_missing else 'a random'} {n_contacts:,} of them"
     if follow_up.wave > 1:
         contacts += f" in {follow_up.wave} waves"
-    weighted_rates = response.rates().xs("weighted", level=1)
-    before, _, after = weighted_rates.loc[list(STAGES), response.rate]
+    weighted_rates = response.compute_rates().xs("weighted", level=1)
+    before, _, after = weighted_rates.loc[list(STAGES), response.quoted_rate_name]
     text = (
         f"{n_missing:,} of the {len(follow_up.study):,} units in the sample {state} at first. "
         f"The study went back to {contacts}, and {follow_up.recovered.sum():,} answered. That took "
@@ -276,7 +276,7 @@ def _build_outcomes_section(findings: Findings) -> Section:
             section.add_figure(estimates.plot, caption, height=max(2.6, 1.2 + 0.25 * n_outcomes))
     for regression in findings.regressions:
         caption = f"The planned regression, {regression.target}"
-        if regression.target.logistic:
+        if regression.target.is_logistic:
             caption += ", in log odds"
         add_estimates_table(section, regression.table, caption, "regression")
     return section
@@ -294,7 +294,7 @@ def _add_means_table(section: Section, findings: Findings) -> None:
             "standard error": findings.format_value(outcome, row["se"]),
         },
     )
-    section.table(values, "Three estimates of each outcome", "estimates", shown)
+    section.add_table(values, "Three estimates of each outcome", "estimates", shown)
 
 
 def _add_bias_table(section: Section, findings: Findings) -> None:
@@ -323,7 +323,7 @@ def _add_bias_table(section: Section, findings: Findings) -> None:
     )
     if len(table) == 1:
         shown = shown.drop(columns="p-value, allowing for all outcomes")
-    section.table(values, "The bias, and the test", "bias", shown)
+    section.add_table(values, "The bias, and the test", "bias", shown)
 
 
 def _explain_test(test: MnarTest | JointTest) -> str:
@@ -342,7 +342,7 @@ def _explain_test(test: MnarTest | JointTest) -> str:
         " The test and the interval for the bias are different calculations, and can disagree "
         "when the evidence is near the line."
     )
-    if test.evidence.unplanned():
+    if test.evidence.describe_unplanned_looks():
         text += " The table's p-values do not allow for the unplanned waves."
     return text
 
@@ -357,7 +357,7 @@ def _add_level_shares(section: Section, shares: pd.DataFrame) -> None:
         format_estimate_cell(estimate, low, high)
         for estimate, low, high in texts[["estimate", "low", "high"]].to_numpy()
     ]
-    section.table(shares, "The share at each level, from the lowest score up", "shares", shown)
+    section.add_table(shares, "The share at each level, from the lowest score up", "shares", shown)
 
 
 def _build_waves_section(findings: Findings) -> Section:
@@ -388,7 +388,7 @@ def _build_waves_section(findings: Findings) -> Section:
             for (outcome, wave), row in values.iterrows()
         }
         shown = pd.DataFrame.from_dict(rows, orient="index").rename_axis(values.index.names)
-        section.table(values, "The estimates after each wave", "waves", shown)
+        section.add_table(values, "The estimates after each wave", "waves", shown)
     if findings.test is not None and has_looks(follow_up):
         add_interim_tests(section, findings.test)
     return section
@@ -400,7 +400,7 @@ def _estimate_after_each_wave(findings: Findings) -> pd.DataFrame:
     tables = {}
     for wave in range(1, follow_up.wave):
         try:
-            estimates = estimates_of(follow_up.after(wave), totals=findings.totals)
+            estimates = compute_estimates(follow_up.after(wave), totals=findings.totals)
         except MnarError:  # An early wave may have recovered too little.
             estimates = None
         tables[wave] = findings.tabulate_means(estimates)
@@ -411,6 +411,8 @@ def _estimate_after_each_wave(findings: Findings) -> pd.DataFrame:
 def _plot_waves(findings: Findings, by_wave: pd.DataFrame, outcome: str, ax: "Axes") -> None:
     """Plot one outcome's estimates after each wave. Only the leftmost panels label the steps."""
     scale = 100 if findings.is_percentage(outcome) else 1
-    plot_steps(by_wave.xs(outcome, level="outcome") * scale, findings.format_label(outcome), ax)
+    plot_estimates_by_wave(
+        by_wave.xs(outcome, level="outcome") * scale, findings.format_label(outcome), ax
+    )
     position = ax.get_subplotspec()
     ax.tick_params(labelleft=position is None or position.is_first_col())

@@ -105,7 +105,7 @@ class Section:
         self.parts.append(BulletList(list(lines)))
         return self
 
-    def table(
+    def add_table(
         self,
         values: pd.DataFrame,
         caption: str = "",
@@ -200,7 +200,7 @@ def _format_rows(table: pd.DataFrame) -> list[TableRow]:
     columns = []
     for heading, column in table.items():
         is_pvalue = heading in PVALUE_COLUMNS and column.dtype == float
-        columns.append(column.astype(object).map(format_pvalue if is_pvalue else cell))
+        columns.append(column.astype(object).map(format_pvalue if is_pvalue else format_cell))
 
     rows = []
     label_above = None
@@ -213,7 +213,7 @@ def _format_rows(table: pd.DataFrame) -> list[TableRow]:
     return rows
 
 
-def cell(value: object) -> str:
+def format_cell(value: object) -> str:
     """Return a table's entry as `format_number` does, but for readers who do not program.
 
     A flag is "yes" or "no", a count has thousands separators, and no number is in "e" notation.

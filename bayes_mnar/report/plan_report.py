@@ -6,12 +6,12 @@ import pandas as pd
 
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.design import Design
-from bayes_mnar.design.designer import Designer, local_objective
+from bayes_mnar.design.designer import Designer, choose_local_objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.model.region import Rule
 from bayes_mnar.names import remove_backticks
-from bayes_mnar.plots.designs import plot_budget
+from bayes_mnar.plots.designs import plot_budget_curve
 from bayes_mnar.report.page import Page, Section, join_names
 from bayes_mnar.report.sections import (
     build_assumptions_section,
@@ -39,7 +39,7 @@ def build_plan_page(plan: Plan, posterior: Posterior | None) -> Page:
     diagnostics = build_diagnostics_section(plan.studies)
     if posterior is not None:
         diagnostics.add_text("The samplers behind the design:")
-        diagnostics.table(posterior.diagnostics.dropna(axis=1, how="all"))
+        diagnostics.add_table(posterior.diagnostics.dropna(axis=1, how="all"))
     sections += [
         diagnostics,
         build_assumptions_section(plan.studies),
@@ -65,10 +65,10 @@ def _state_answer(plan: Plan) -> str:
         condition = "that lack an outcome"
 
     answer = f"Follow up {count} of the {sample.n_contactable:,} units {condition}"
-    if wave_number > 1 and not plan.waves[-2].ahead:
+    if wave_number > 1 and not plan.waves[-2].totals_ahead:
         answer += f", in wave {wave_number}, which was not planned"
-    elif wave_number > 1 or last_wave.ahead:
-        answer += f", in wave {wave_number} of {wave_number + len(last_wave.ahead)}"
+    elif wave_number > 1 or last_wave.totals_ahead:
+        answer += f", in wave {wave_number} of {wave_number + len(last_wave.totals_ahead)}"
     return f"{answer}."
 
 
@@ -79,26 +79,26 @@ def _build_summary(plan: Plan) -> Section:
     figures: dict[str, object] = {"contacts on this list": int(last_wave.selected.sum())}
     if len(plan.waves) > 1:
         figures["contacts in all the waves so far"] = plan.n_recover
-    if last_wave.ahead:
+    if last_wave.totals_ahead:
         quantity = "contacts" if plan.request.budget.money is None else "cost"
-        figures[f"{quantity} if every planned wave goes out"] = round(last_wave.ahead[-1])
+        figures[f"{quantity} if every planned wave goes out"] = round(last_wave.totals_ahead[-1])
     if "power" in expected:
         figures["predicted power of the test"] = round(expected["power"], 2)
         figures["the same with contacts drawn at random"] = round(expected["random_power"], 2)
     if "se" in expected:
         figures[f"standard error of {remove_backticks(expected['target'])}"] = expected["se"]
 
-    section = Section("Summary").table(pd.Series(figures, dtype=object).to_frame("this plan"))
+    section = Section("Summary").add_table(pd.Series(figures, dtype=object).to_frame("this plan"))
     section.add_text(plan.conclusion())
     if len(plan.studies) > 1 and len(plan.waves) == 1:
-        section.table(plan.brief().rename_axis("outcome"), "Each outcome", "outcomes")
+        section.add_table(plan.brief().rename_axis("outcome"), "Each outcome", "outcomes")
     return section
 
 
 def _build_budget_section(plan: Plan, design: Design) -> Section:
     """Plot the power of the plan's rule, and of random recovery, against the number of contacts."""
     power = plan.expected["power"]
-    has_waves_to_come = bool(plan.waves[-1].ahead)
+    has_waves_to_come = bool(plan.waves[-1].totals_ahead)
     text = (
         "Power is the chance that the test detects missingness that is not at random. It is "
         f"{power:.2f} for this plan"
@@ -114,7 +114,7 @@ def _build_budget_section(plan: Plan, design: Design) -> Section:
 
     n_contacts = round(design.n_recover) if has_waves_to_come else plan.n_recover
     curves = compute_rule_curves(design, n_contacts)
-    plot = partial(plot_budget, curves, [(n_contacts, power)], None)
+    plot = partial(plot_budget_curve, curves, [(n_contacts, power)], None)
     return section.add_figure(plot, "Expected power at each budget. The dot is this plan.")
 
 
@@ -139,7 +139,7 @@ def _build_comparison_section(design: Design) -> Section:
     if not any(rule.support.sides for rule in rules.values()):
         table = table.drop(columns="rule")
     decimals = dict.fromkeys(table.columns.drop("se"), 3) | {"saved": 0}
-    section.table(table.round(decimals))
+    section.add_table(table.round(decimals))
     section.add_text(f"Details: {design.title}. {design.details()}")
     return section.add_figure(comparison.plot, "The gain over random recovery, draw by draw.")
 
@@ -152,8 +152,8 @@ def _find_local_rule(design: Design) -> Rule | None:
     draws = design.problem.groups[0]
     if len(draws) <= 1 or design.problem.has_several_outcomes:
         return None
-    objective = local_objective(draws, design.risk.objective)
+    objective = choose_local_objective(draws, design.risk.objective)
     if objective is None:
         return None
-    problem = Problem.of(draws.mean(), None, design.request)
-    return Designer(problem, objective, design.shape, covariates=design.rule.covariates).best()
+    problem = Problem.from_source(draws.mean(), None, design.request)
+    return Designer(problem, objective, design.shape, covariates=design.rule.covariates).find_rule()

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.analysis.response_rates import STAGES, Response
+from bayes_mnar.analysis.response_rates import STAGES, ResponseAnalysis
 from bayes_mnar.display import NO_VALUE
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files.dispositions import Status
 from bayes_mnar.files.labels import as_code
 from bayes_mnar.numerics.compiled import Flags
-from bayes_mnar.report.page import Section, cell, format_percent, join_names
+from bayes_mnar.report.page import Section, format_cell, format_percent, join_names
 
 _NOTABLE_DIFFERENCE = 0.1
 """The standardised difference from which a covariate is named."""
@@ -30,7 +30,7 @@ def build_flow_section(follow_up: FollowUp) -> Section:
         for disposition, units in units_by_disposition.items()
     }
     table = pd.Series(counts).to_frame("units").rename_axis(["step", "disposition"])
-    section = Section("The flow of units").table(table, "What became of every unit", "flow")
+    section = Section("The flow of units").add_table(table, "What became of every unit", "flow")
 
     study = follow_up.study
     n_screened_out = study.sample.screened_out.size
@@ -38,7 +38,7 @@ def build_flow_section(follow_up: FollowUp) -> Section:
         section.add_text(
             f"Another {n_screened_out:,} units were screened out as ineligible at stage one."
         )
-    if study.dropped:
+    if study.n_dropped:
         section.add_text(f"Another {study.dropped:,} rows lacked a covariate, and are left out.")
     if follow_up.share is not None:
         section.add_text(
@@ -46,7 +46,7 @@ def build_flow_section(follow_up: FollowUp) -> Section:
             f"{follow_up.share:.1%} of the non-respondents."
         )
     if len(follow_up.parts) > 1 or study.skipped.any():
-        section.table(_count_answers(follow_up), "The answers to each outcome", "items")
+        section.add_table(_count_answers(follow_up), "The answers to each outcome", "items")
     return section
 
 
@@ -65,7 +65,7 @@ def _classify_stage_one(follow_up: FollowUp) -> dict[str, Flags]:
 
 def _classify_contacts(follow_up: FollowUp) -> dict[str, Flags]:
     """Mark the contacts, those who answered, and each other disposition that occurs among them."""
-    status = follow_up.answers.codes
+    status = follow_up.answers.statuses
     is_unrecovered = follow_up.approached & ~follow_up.recovered
     unsuccessful = {
         "answered, but gave no outcome": is_unrecovered & (status == Status.ANSWERED),
@@ -119,10 +119,10 @@ def _count_answers(follow_up: FollowUp) -> pd.DataFrame:
     return table
 
 
-def build_rates_section(response: Response, subgroup_columns: list[str]) -> Section:
+def build_rates_section(response: ResponseAnalysis, subgroup_columns: list[str]) -> Section:
     """Show AAPOR's response rates with the cases behind them, overall and by subgroup."""
-    counts = response.counts()
-    rates = response.rates()
+    counts = response.count_dispositions()
+    rates = response.compute_rates()
     has_partial_answers = bool(counts["partial"].any())
     # RR3 and RR4 are RR1 and RR2 with an estimate of how many unknown cases are eligible.
     rate_names = ["RR1", "RR2"] if has_partial_answers else ["RR1"]
@@ -135,7 +135,9 @@ def build_rates_section(response: Response, subgroup_columns: list[str]) -> Sect
     cases = counts.loc[:, counts.any()].round().astype(int)
     cases = cases.rename(columns={"non_contact": "no contact", "unknown": "other nonresponse"})
     shown = rates[rate_names + adjusted_names].map(format_percent).join(cases)
-    section.table(rates.join(counts), "Response rates, and the cases behind them", "rates", shown)
+    section.add_table(
+        rates.join(counts), "Response rates, and the cases behind them", "rates", shown
+    )
     section.add_text(
         "Other nonresponse has no recorded reason, or is pending, and is of unknown eligibility."
     )
@@ -146,7 +148,7 @@ def build_rates_section(response: Response, subgroup_columns: list[str]) -> Sect
             text += " Their weights were not recorded, so each has the mean weight of the others."
         section.add_text(text)
     if subgroup_columns:
-        rate_name = response.rate if has_partial_answers else "RR1"
+        rate_name = response.quoted_rate_name if has_partial_answers else "RR1"
         _add_subgroup_rates(section, response, subgroup_columns, rate_name)
     return section
 
@@ -173,13 +175,13 @@ def _define_rates(adjusted_names: list[str], *, has_partial_answers: bool) -> st
 
 
 def _add_subgroup_rates(
-    section: Section, response: Response, columns: list[str], rate_name: str
+    section: Section, response: ResponseAnalysis, columns: list[str], rate_name: str
 ) -> None:
     """Add the response rates before and after the follow-up, in the groups of each column.
 
     The weighted rate at stage one is shown only if it differs from the unweighted one.
     """
-    groups = response.by_group(columns)
+    groups = response.tabulate_rates_by_group(columns)
     stage_one, _, both_stages = STAGES
     unweighted_before = groups[f"{stage_one}, unweighted"]
     weighted_before = groups[f"{stage_one}, weighted"]
@@ -191,24 +193,24 @@ def _add_subgroup_rates(
     shown["after, weighted"] = groups[f"{both_stages}, weighted"].map(format_percent)
 
     caption = f"Response rates ({rate_name}) by subgroup, before and after the follow-up"
-    section.table(groups, caption, "rates_by_subgroup", _apply_value_labels(shown, response))
+    section.add_table(groups, caption, "rates_by_subgroup", _apply_value_labels(shown, response))
     section.add_text("A weighted rate after the follow-up is rough where few were recovered.")
 
 
-def build_representativeness_section(response: Response) -> Section:
+def build_representativeness_section(response: ResponseAnalysis) -> Section:
     """Compare the respondents and the recovered units with the sample, and give the R-indicator."""
     section = Section("How those who answered compare with the whole sample")
     if response.follow_up.study.frame.columns.empty:
         return section.add_text("The study has no covariates on which to compare them.")
-    comparison = response.comparison()
-    indicators = response.r_indicators()
+    comparison = response.compare_covariate_means()
+    indicators = response.compute_r_indicators()
     section.add_text(
         f"{_describe_differences(comparison['standardised difference'])} The recovered units are "
         "weighted by their chances of contact, and should resemble the non-respondents. The column "
         "for both stages adds them to the respondents."
     )
     shown = _apply_value_labels(_format_comparison(comparison), response, _SHARE_PREFIX)
-    section.table(comparison, "The covariates in each group", "covariates", shown)
+    section.add_table(comparison, "The covariates in each group", "covariates", shown)
 
     before, after = indicators["R-indicator"]
     section.add_text(
@@ -217,7 +219,9 @@ def build_representativeness_section(response: Response) -> Section:
         "sees the covariates alone, so a high value does not rule out bias in the outcomes."
     )
     shown = indicators.map("{:.3f}".format)
-    return section.table(indicators, "How much the chance of response varies", "r_indicator", shown)
+    return section.add_table(
+        indicators, "How much the chance of response varies", "r_indicator", shown
+    )
 
 
 def _describe_differences(standardised_differences: pd.Series) -> str:
@@ -239,7 +243,7 @@ def _format_comparison(comparison: pd.DataFrame) -> pd.DataFrame:
     """Return `Response.comparison` as text, with its means as numbers and its shares in percent."""
     by_group = comparison.drop(columns="standardised difference")
     rows = [
-        row.map(cell if statistic == "mean" else format_percent)
+        row.map(format_cell if statistic == "mean" else format_percent)
         for (_covariate, statistic), row in by_group.iterrows()
     ]
     shown = pd.DataFrame(rows, comparison.index)
@@ -251,7 +255,9 @@ def _format_comparison(comparison: pd.DataFrame) -> pd.DataFrame:
     return shown
 
 
-def _apply_value_labels(table: pd.DataFrame, response: Response, prefix: str = "") -> pd.DataFrame:
+def _apply_value_labels(
+    table: pd.DataFrame, response: ResponseAnalysis, prefix: str = ""
+) -> pd.DataFrame:
     """Replace the codes in a table's index by any labels that the study's file gave them.
 
     The index has two levels: the covariate, and its code after any `prefix`.

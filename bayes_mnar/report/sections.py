@@ -5,17 +5,17 @@ from functools import partial
 
 import pandas as pd
 
-from bayes_mnar.analysis.estimates.rows import BIAS
+from bayes_mnar.analysis.estimates.rows import BIAS_COLUMNS
 from bayes_mnar.analysis.hypothesis.study_verdict import Verdict
-from bayes_mnar.checks.model_checks import StudyChecks, checked
+from bayes_mnar.checks.model_checks import StudyChecks, check_study
 from bayes_mnar.data.residuals import DEPENDS_ON_FAMILY
 from bayes_mnar.data.study import Study
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.model.formula import source
+from bayes_mnar.model.formula import format_term
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.survey import Survey
 from bayes_mnar.names import remove_backticks
-from bayes_mnar.report.page import Section, cell, format_estimate_cell, join_names
+from bayes_mnar.report.page import Section, format_cell, format_estimate_cell, join_names
 
 MAX_OUTCOMES_SHOWN = 6
 """No more outcomes than this get a figure of their own, or a row on the first screen."""
@@ -34,7 +34,7 @@ def build_selection_section(plan: Plan) -> Section:
         section = Section("The region").add_text(
             f"The contacts are a random sample of the missing units here: {region}."
         )
-    section.table(plan.to_frame())
+    section.add_table(plan.to_frame())
 
     favoured = plan.favoured()
     covariates = list(favoured.index.unique(0))
@@ -44,7 +44,9 @@ def build_selection_section(plan: Plan) -> Section:
     if len(covariates) > 1 and (plan.chances_vary or len(region.sides) > 1):
         plot_first_two = partial(plan.plot, x=covariates[0], y=covariates[1])
         section.add_figure(plot_first_two, "Each missing unit's chance of contact.")
-    return section.table(favoured.loc[covariates[:MAX_COVARIATES_SHOWN]].round({"probability": 2}))
+    return section.add_table(
+        favoured.loc[covariates[:MAX_COVARIATES_SHOWN]].round({"probability": 2})
+    )
 
 
 def build_prediction_section(plan: Plan) -> Section:
@@ -66,7 +68,7 @@ def build_prediction_section(plan: Plan) -> Section:
         section.add_text("These figures were predicted before the first wave.")
     # Plans of format version 1 hold the design's title alone, which ends with its rule.
     description = expected.get("in_words") or f"{expected['design'].partition(': ')[0]}."
-    return section.add_text(description).table(table)
+    return section.add_text(description).add_table(table)
 
 
 def add_interim_tests(section: Section, result: Verdict) -> Section:
@@ -79,9 +81,9 @@ def add_interim_tests(section: Section, result: Verdict) -> Section:
     shown["planned"] = table["planned"]
     section.add_text(
         "The test was made after each wave. It rejects missing at random once a statistic crosses "
-        f"the boundary, which is set to allow for those looks. {result.evidence.progress()}"
+        f"the boundary, which is set to allow for those looks. {result.evidence.describe_progress()}"
     )
-    section.table(table, "The test after each wave. Counts are cumulative.", "looks", shown)
+    section.add_table(table, "The test after each wave. Counts are cumulative.", "looks", shown)
     caption = "The evidence after each wave, and the boundary."
     return section.add_figure(result.evidence.plot, caption)
 
@@ -89,20 +91,20 @@ def add_interim_tests(section: Section, result: Verdict) -> Section:
 def build_diagnostics_section(studies: Sequence[Study]) -> Section:
     """Run each outcome's model checks, and show them with their plots."""
     section = Section("Diagnostics")
-    checks = tuple(map(checked, studies))
+    checks = tuple(map(check_study, studies))
     if len(checks) > 1:
         section.add_text(
             "A small p-value means that an outcome's missingness model does not fit the "
             "covariates, so that the test can raise a false alarm."
         )
-        section.table(StudyChecks(checks, ()).to_frame().rename_axis("outcome"))
+        section.add_table(StudyChecks(checks, ()).to_frame().rename_axis("outcome"))
     else:
         section.add_text(
             "The first row asks whether the missingness model describes who is missing; if not, "
             "the test can raise a false alarm. The others ask whether the respondents' outcomes "
             f"fit the {studies[0].model.family} family. {DEPENDS_ON_FAMILY}"
         )
-        section.table(checks[0].brief())
+        section.add_table(checks[0].brief())
 
     worst_check = min(checks, key=lambda check: check.fit.pvalue)
     model = worst_check.study.model
@@ -151,7 +153,7 @@ def build_assumptions_section(studies: Sequence[Study]) -> Section:
 
 def _describe_mar_model(model: SelectionModel) -> str:
     """Name the link and the covariate terms of a missingness model."""
-    terms = [source(term) for term in model.mechanism_terms if not model.holds_outcome(term)]
+    terms = [format_term(term) for term in model.mechanism_terms if not model.holds_outcome(term)]
     listed = ", ".join("an intercept" if term == "1" else term for term in terms)
     return f"{model.link} model in: {listed}"
 
@@ -192,7 +194,7 @@ def add_estimates_table(section: Section, table: pd.DataFrame, caption: str, nam
     """Add rows of `estimate`. Each interval shares its figure's cell, so that they fit a page."""
 
     def format_with_intervals(*columns: str) -> list[str]:
-        texts = table[list(columns)].map(cell).to_numpy()
+        texts = table[list(columns)].map(format_cell).to_numpy()
         return [format_estimate_cell(value, low, high) for value, low, high in texts]
 
     shown = pd.DataFrame(
@@ -205,5 +207,7 @@ def add_estimates_table(section: Section, table: pd.DataFrame, caption: str, nam
     )
     pvalues = table.filter(["pvalue"]).rename(columns={"pvalue": "p"})  # Not every table has any.
     shown = shown.join(pvalues).rename(remove_backticks)
-    values = table.filter(["estimate", "se", "low", "high", "respondents", "mar", "pvalue", *BIAS])
-    section.table(values, caption, name, shown)
+    values = table.filter(
+        ["estimate", "se", "low", "high", "respondents", "mar", "pvalue", *BIAS_COLUMNS]
+    )
+    section.add_table(values, caption, name, shown)

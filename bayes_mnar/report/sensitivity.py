@@ -11,14 +11,14 @@ import pandas as pd
 
 from bayes_mnar.analysis.estimates.bounds import bounds
 from bayes_mnar.analysis.estimates.estimate import Estimates
-from bayes_mnar.analysis.estimates.sensitivity import estimate_sensitivity
+from bayes_mnar.analysis.estimates.sensitivity import compute_estimate_sensitivity
 from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
 from bayes_mnar.analysis.wave_information import has_looks
 from bayes_mnar.display import NO_VALUE
 from bayes_mnar.errors import MnarError
 from bayes_mnar.report.findings import Findings
-from bayes_mnar.report.page import Section, cell, format_percent
+from bayes_mnar.report.page import Section, format_cell, format_percent
 
 _BOUNDED_FAMILIES = ("bernoulli", "ordinal")
 _MAX_TESTS_TIPPED = 3
@@ -58,7 +58,7 @@ def build_unanswered_section(findings: Findings) -> tuple[Section, tuple[str, ..
     )
     if not bounded_outcomes:
         shown = shown.drop(columns=["worst case", "its 95% interval"])
-    section.table(values, "Sensitivity to those who did not answer", "sensitivity", shown)
+    section.add_table(values, "Sensitivity to those who did not answer", "sensitivity", shown)
     if findings.test is not None and findings.follow_up.unanswered:
         _add_test_tipping_points(section, findings, findings.test)
     return section, notes
@@ -165,7 +165,7 @@ def _describe_test_tipping_point(test: MnarTest | JointTest, outcome: str) -> st
     factor = float(np.exp(rise * min(deltas, key=abs)))
     return (
         f"A test of {outcome} alone would {'cease' if tipping.rejected else 'begin'} to reject if "
-        f"{rise_in_words} multiplied a contact's chance of answering by {cell(round(factor, 2))}."
+        f"{rise_in_words} multiplied a contact's chance of answering by {format_cell(round(factor, 2))}."
     )
 
 
@@ -178,7 +178,7 @@ def build_bayesian_section(findings: Findings) -> Section:
     section = Section("A Bayesian view")
     priors_for_unanswered = _PRIORS_FOR_UNANSWERED if findings.rests_on_assumption else [None]
     try:
-        sensitivity = estimate_sensitivity(findings.follow_up, None, priors_for_unanswered)
+        sensitivity = compute_estimate_sensitivity(findings.follow_up, None, priors_for_unanswered)
     except MnarError as error:
         return section.add_text(f"There is no posterior. {error}")
     first_posterior = next(iter(sensitivity.posteriors.values()))
@@ -233,7 +233,7 @@ def _add_posterior_table(section: Section, findings: Findings, values: pd.DataFr
     shown = pd.DataFrame(rows).set_index(["outcome", "contacts who did not answer"])
     if not findings.rests_on_assumption:
         shown = shown.droplevel("contacts who did not answer")
-    section.table(values, "The posterior of each mean", "posterior", shown)
+    section.add_table(values, "The posterior of each mean", "posterior", shown)
 
 
 def _add_bayesian_tipping_points(section: Section, tipping_points: pd.DataFrame) -> None:
@@ -250,4 +250,4 @@ def _add_bayesian_tipping_points(section: Section, tipping_points: pd.DataFrame)
         "contact's odds of not answering, for one residual standard deviation more of the outcome, "
         "at which the test's verdict would change, or the interval for the bias would reach 0."
     )
-    section.table(tipping_points, "Tipping points on one scale", "tipping_points", shown)
+    section.add_table(tipping_points, "Tipping points on one scale", "tipping_points", shown)

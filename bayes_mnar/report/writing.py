@@ -8,14 +8,14 @@ from pathlib import Path
 from bayes_mnar.aliases import FilePath
 from bayes_mnar.analysis.hypothesis.joint_result import JointTest
 from bayes_mnar.analysis.hypothesis.mnar_test import MnarTest
-from bayes_mnar.analysis.totals import Totals
+from bayes_mnar.analysis.totals import PopulationTotals
 from bayes_mnar.bayes import Posterior
 from bayes_mnar.errors import MnarError, MnarWarning, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.files import atomic
 from bayes_mnar.report.budget import build_budget_page
-from bayes_mnar.report.exports import files_of
+from bayes_mnar.report.exports import export_tables
 from bayes_mnar.report.mnar_report import build_test_page
 from bayes_mnar.report.nonresponse import build_nonresponse_page
 from bayes_mnar.report.page import GENERATOR_TAG, Page
@@ -33,7 +33,7 @@ def write_report(
     *,
     tables: FilePath | None = None,
     by: str | Sequence[str] | None = None,
-    totals: Totals = None,
+    totals: PopulationTotals = None,
     posterior: Posterior | None = None,
     overwrite: bool = False,
 ) -> Path:
@@ -123,7 +123,9 @@ def write_page(
         page = build_page()
 
     if tables is not None:
-        contents = {Path(tables, name): content for name, content in files_of(page.tables).items()}
+        contents = {
+            Path(tables, name): content for name, content in export_tables(page.tables).items()
+        }
         for table_path in contents:
             atomic.refuse_existing(table_path, overwrite=overwrite)
         for table_path, content in contents.items():

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.design.standard_error import target_of
-from bayes_mnar.design.target_moments import outcome_moments
+from bayes_mnar.design.standard_error import build_target
+from bayes_mnar.design.target_moments import compute_outcome_moments
 from bayes_mnar.errors import FitError
-from bayes_mnar.estimators.double_sample import DoubleSample, scaled
+from bayes_mnar.estimators.double_sample import DoubleSample, scale_terms
 from bayes_mnar.estimators.intervals import Intervals
 from bayes_mnar.estimators.population_estimates import Regression
-from bayes_mnar.estimators.targets import solve
-from bayes_mnar.model.whitening import least_squares
+from bayes_mnar.estimators.targets import fit_weighted_regression
+from bayes_mnar.model.whitening import fit_least_squares
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.simulation.stages import Population
 
@@ -47,7 +47,7 @@ class ObservedStudy(NamedTuple):
     skipped: Flags
     """The missing units that skipped the item, and so are not followed up."""
     recovered: Flags
-    chance: Floats
+    recovery_probability: Floats
     """The probability of being recovered, for a unit that is followed up."""
 
 
@@ -64,25 +64,27 @@ class Estimator:
         """Evaluate the target's terms on the pool, and choose the coefficients to report."""
         pool = population.pool
         self._population = population
-        self._target = target_of(population.draws, formula)
+        self._target = build_target(population.draws, formula)
         self._design = population.draws.covariates.survey_design
         self._weights = np.ones(len(pool)) if self._design is None else self._design.weights
-        basis = self._target.basis(pool)
+        basis = self._target.build_basis(pool)
         self._terms = basis(pool)
 
         # Each row of the terms is owned by a term of the formula. The intercept has degree 0.
-        first_term = next((owner for owner in basis.owners if owner.degree), basis.owners[0])
-        self._reported = np.flatnonzero([owner == first_term for owner in basis.owners])
+        first_term = next(
+            (owner for owner in basis.column_terms if owner.degree), basis.column_terms[0]
+        )
+        self._reported = np.flatnonzero([owner == first_term for owner in basis.column_terms])
         self.names = [basis.names[row] for row in self._reported] if first_term.degree else ["mean"]
         self._cached_true_coefficients: dict[int, Floats] = {}
 
-    def typical(self) -> Floats:
+    def average_true_values(self) -> Floats:
         """Return the true values of the reported coefficients, averaged over some of the draws."""
-        draws = self._population.draws.spaced(_N_TYPICAL_DRAWS)
+        draws = self._population.draws.space_evenly(_N_TYPICAL_DRAWS)
         coefficients = [self._compute_true_coefficients(draw) for draw in draws]
         return np.mean(coefficients, axis=0)[self._reported]
 
-    def errors(self, study: ObservedStudy, draw: int, level: float) -> Intervals | None:
+    def compute_errors(self, study: ObservedStudy, draw: int, level: float) -> Intervals | None:
         """Return one study's estimates and limits less the true values, or None if its fit fails.
 
         `draw` is the draw of the parameters that generated it, and `level` the confidence level.
@@ -93,8 +95,8 @@ class Estimator:
         terms = self._terms[:, study.rows]
         sample = self._build_double_sample(study, terms)
         try:
-            fit = Regression(sample, self._design, terms, logistic=self._target.logistic)
-            intervals = fit.linearised.intervals(level)
+            fit = Regression(sample, self._design, terms, logistic=self._target.is_logistic)
+            intervals = fit.linearised.compute_intervals(level)
         except FitError:
             return None
         truth = self._compute_true_coefficients(draw)
@@ -110,7 +112,7 @@ class Estimator:
 
         A coefficient without a standard error adds nothing.
         """
-        errors = self.errors(study, draw, level)
+        errors = self.compute_errors(study, draw, level)
         if errors is None:
             return np.zeros((N_ACCURACY_SUMS, len(self._reported)))
         is_covering = (errors.low <= 0) & (errors.high >= 0)
@@ -134,38 +136,40 @@ class Estimator:
         is_followed_up = study.missing & ~study.skipped
         weights = self._weights[study.rows]
         x = units.x[:, study.rows]
-        prediction = least_squares(x[:, has_responded], y[has_responded])[0] @ x
-        extra_terms = scaled(np.vstack([terms, units.w[:, study.rows]]))
+        prediction = fit_least_squares(x[:, has_responded], y[has_responded])[0] @ x
+        extra_terms = scale_terms(np.vstack([terms, units.w[:, study.rows]]))
 
         item_sample = None
         if study.skipped.any():  # Those who gave the item represent those who skipped it.
             item_response_rate = np.sum(has_responded) / np.sum(~is_followed_up)
             item_sample = DoubleSample(
                 np.where(has_responded, y, np.nan),
-                uncertain=~is_followed_up,
-                chance=np.full(len(y), item_response_rate),
+                in_second_phase=~is_followed_up,
+                probability=np.full(len(y), item_response_rate),
                 weights=weights,
                 prediction=prediction,
-                further=extra_terms,
-                wanted=len(terms),
+                extra_terms=extra_terms,
+                n_target_terms=len(terms),
             )
         return DoubleSample(
             np.where(has_responded | study.recovered, y, np.nan),
-            uncertain=is_followed_up,
-            chance=np.where(is_followed_up, study.chance, 1.0),
+            in_second_phase=is_followed_up,
+            probability=np.where(is_followed_up, study.recovery_probability, 1.0),
             weights=weights,
             prediction=prediction,
-            further=extra_terms,
-            wanted=len(terms),
-            skipping=item_sample,
+            extra_terms=extra_terms,
+            n_target_terms=len(terms),
+            skipped_sample=item_sample,
         )
 
     def _compute_true_coefficients(self, draw: int) -> Floats:
         """Return all the target's coefficients under one draw: its fit to E(y | x) on the pool."""
         if draw not in self._cached_true_coefficients:
             parameters = self._population.draws.take(slice(draw, draw + 1))
-            mean = outcome_moments(parameters, self._population.units, self._target).mean[0]
-            fit = solve(self._terms, mean, self._weights, logistic=self._target.logistic)
+            mean = compute_outcome_moments(parameters, self._population.units, self._target).mean[0]
+            fit = fit_weighted_regression(
+                self._terms, mean, self._weights, logistic=self._target.is_logistic
+            )
             self._cached_true_coefficients[draw] = fit.coefficients
         return self._cached_true_coefficients[draw]
 

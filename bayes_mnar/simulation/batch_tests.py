@@ -13,12 +13,16 @@ from scipy import special
 from bayes_mnar.errors import FitError, ModelError, format_list
 from bayes_mnar.hypothesis_tests.constrained_fit import TOLERANCE
 from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample
-from bayes_mnar.hypothesis_tests.methods import flexible_terms, make_test, outcome_score_test
+from bayes_mnar.hypothesis_tests.methods import (
+    build_flexible_terms,
+    make_outcome_score_test,
+    make_test,
+)
 from bayes_mnar.hypothesis_tests.verdict import find_obstacle
-from bayes_mnar.model.outcome_integral import undefined_z
+from bayes_mnar.model.outcome_integral import build_undefined_z_error
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.model.terms import Units
-from bayes_mnar.model.whitening import independent_rows
+from bayes_mnar.model.whitening import find_independent_terms
 from bayes_mnar.numerics.binary_regression import BinaryData, NestedFits, fit_nested_models
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers, kernel
 from bayes_mnar.numerics.matrices import dot
@@ -68,7 +72,7 @@ class WorkingModel:
         self._link = model.g
         units = population.units
         if not has_same_mechanism(model, draws.model):
-            terms = draws.terms.for_model(_combine_with_true_regression(model, draws.model))
+            terms = draws.terms.with_model(_combine_with_true_regression(model, draws.model))
             units = Units(terms, self._pool)
             units.require_finite(self._pool.index, "Analyse with terms that are always defined.")
         self.units = units
@@ -113,12 +117,14 @@ class WorkingModel:
             z = terms[n_null_terms:]
             _fill_linear_z(self._z_intercept, self._z_slope, samples.rows, samples.y, z)
             return terms
-        _, terms[n_null_terms:] = self.terms.w_and_z(self._pool.take(samples.rows), samples.y)
+        _, terms[n_null_terms:] = self.terms.compute_w_and_z(
+            self._pool.take(samples.rows), samples.y
+        )
         if not np.isfinite(terms[n_null_terms:]).all():
-            raise undefined_z(psi_names, "some of the outcomes")
+            raise build_undefined_z_error(psi_names, "some of the outcomes")
         return terms
 
-    def test(self, samples: Samples) -> BatchResults:
+    def run_tests(self, samples: Samples) -> BatchResults:
         """Fit and test each sample. Those that the compiled loop leaves open get the full test."""
         terms = self._build_terms(samples)
         n_null_terms = len(self._w)
@@ -133,7 +139,10 @@ class WorkingModel:
             test = make_test(sample)
             with suppress(FitError):  # The study then stays NaN, and is counted as failed.
                 if find_obstacle(test, "lrt", is_one_of_several=self._is_one_of_several) is None:
-                    pvalue[study], estimates[study] = test.pvalue, test.estimates().coefficients
+                    pvalue[study], estimates[study] = (
+                        test.pvalue,
+                        test.compute_estimates().coefficients,
+                    )
         return BatchResults(pvalue, estimates)
 
 
@@ -155,12 +164,12 @@ class ScoreAnalysis(WorkingModel):
     ) -> None:
         super().__init__(population, model, is_one_of_several=is_one_of_several)
         self._with_estimates = with_estimates
-        null_terms = np.vstack([self._w, flexible_terms(self.units, n_events)])
+        null_terms = np.vstack([self._w, build_flexible_terms(self.units, n_events)])
         # Terms that repeat others in the whole pool do so in every study.
-        self._null_terms = null_terms[independent_rows(null_terms)]
+        self._null_terms = null_terms[find_independent_terms(null_terms)]
         self._design = population.draws.covariates.survey_design
 
-    def test(self, samples: Samples) -> BatchResults:
+    def run_tests(self, samples: Samples) -> BatchResults:
         """Test each sample. lam has no estimate, since the splines share its part."""
         n_lam = len(self._w)
         z = self._build_terms(samples)[n_lam:]
@@ -183,15 +192,15 @@ class ScoreAnalysis(WorkingModel):
                 rows,
             )
             with suppress(FitError):  # What is not yet filled in stays NaN.
-                test = outcome_score_test(sample, far_tail=self._is_one_of_several)
+                test = make_outcome_score_test(sample, far_tail=self._is_one_of_several)
                 obstacle = find_obstacle(test, "score", is_one_of_several=self._is_one_of_several)
                 if obstacle is not None:
                     continue
                 pvalue[study] = test.pvalue
                 if self._with_estimates:
-                    coefficients = np.where(test.full.separated, np.nan, test.full.coefficients)
+                    coefficients = np.where(test.full.is_separated, np.nan, test.full.coefficients)
                     psi = estimates[study, n_lam:]
-                    psi[test.estimable[-len(z) :]] = coefficients[-test.df :]
+                    psi[test.is_estimable[-len(z) :]] = coefficients[-test.df :]
         return BatchResults(pvalue, estimates)
 
 
@@ -327,7 +336,7 @@ def _fit_studies(link: int, terms: Floats, n_null_terms: int, samples: Samples) 
 def _orthonormalise(terms: Floats, first: int, n_units: int) -> _Orthonormal:
     """Apply Gram-Schmidt to the terms of `n_units` units, from the column `first` on.
 
-    It does the work of `independent_rows` and `whitener` at once.
+    It does the work of `find_independent_terms` and `whitener` at once.
     """
     n_terms = len(terms)
     orthonormal = np.empty((n_terms, n_units))

@@ -9,11 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from bayes_mnar.data.covariates import Rows
+from bayes_mnar.data.covariates import EmpiricalCovariates
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.parameter_draws.draws import Draws
-from bayes_mnar.parameter_draws.posteriors import outcome_correlation, score_correlation
+from bayes_mnar.parameter_draws.posteriors import (
+    estimate_outcome_correlation,
+    estimate_score_correlation,
+)
 from bayes_mnar.simulation.stages import Population, Studies
 
 _N_PILOT_UNITS = 20_000
@@ -32,9 +35,11 @@ class JointPopulation:
 
         # A normal score and the outcome that it gives are not perfectly correlated.
         attenuation = np.array([_estimate_attenuation(draws) for draws in all_draws])
-        latent_correlation = outcome_correlation(studies) / np.outer(attenuation, attenuation)
+        latent_correlation = estimate_outcome_correlation(studies) / np.outer(
+            attenuation, attenuation
+        )
         self._outcome_root = _compute_correlation_root(np.clip(latent_correlation, -1, 1))
-        self._psi_root = _compute_correlation_root(score_correlation(studies))
+        self._psi_root = _compute_correlation_root(estimate_score_correlation(studies))
         # Between two binary values, a correlation of r stands for about sin(r pi / 2).
         missing_correlation = np.corrcoef([study.missing for study in studies])
         self._missing_root = _compute_correlation_root(np.sin(missing_correlation * np.pi / 2))
@@ -46,7 +51,7 @@ class JointPopulation:
         if len(self.populations) == 1:
             return [first.generate(rng, n_studies)]
         design = first.draws.covariates.survey_design
-        rows = Rows(first.pool, design).resample(rng, n_studies, first.draws.n)
+        rows = EmpiricalCovariates(first.pool, design).resample(rng, n_studies, first.draws.n)
         psi_scores = self._psi_root @ rng.standard_normal((len(self.populations), n_studies))
         psi_quantiles = special.ndtr(psi_scores)
 
@@ -65,7 +70,7 @@ class JointPopulation:
             draw = sorted_draws[np.minimum(rank, len(sorted_draws) - 1)]
             uniforms = (outcome_uniforms[outcome], missing_uniforms[outcome])
             study_parameters = population.draws.take(draw)
-            generated = study_parameters.sample(population.units, rng, rows, shares=uniforms)
+            generated = study_parameters.sample(population.units, rng, rows, uniforms=uniforms)
             by_outcome.append(Studies(rows, generated.y, generated.missing, draw))
         return by_outcome
 
@@ -97,8 +102,8 @@ def _draw_uniforms(
 def _estimate_attenuation(draws: Draws) -> float:
     """Simulate the correlation between an outcome's residual and the normal score behind it."""
     rng = make_rng(0, "copula")
-    units = draws.units_at(draws.covariates.points(_N_PILOT_UNITS))
-    distribution = draws.mean().law(units, rng.integers(len(units), size=(1, _N_PILOT_UNITS)))
+    units = draws.build_units(draws.covariates.select_points(_N_PILOT_UNITS))
+    distribution = draws.mean().build_law(units, rng.integers(len(units), size=(1, _N_PILOT_UNITS)))
     scores = rng.standard_normal((1, _N_PILOT_UNITS))
     residuals = distribution.quantile(special.ndtr(scores)) - distribution.mean
     return float(np.corrcoef(scores, residuals)[0, 1])

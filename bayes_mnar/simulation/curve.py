@@ -19,7 +19,7 @@ from bayes_mnar.notes import as_note
 from bayes_mnar.numerics.workers import DaskClient, progress_bar, resolve_seed
 from bayes_mnar.parameter_draws.draws import DrawSource
 from bayes_mnar.parameter_draws.posteriors import Posteriors
-from bayes_mnar.plots.designs import plot_curves
+from bayes_mnar.plots.designs import plot_simulated_curves
 from bayes_mnar.simulation.power import simulate_power
 from bayes_mnar.simulation.simulation_result import Simulation
 from bayes_mnar.simulation.stages import InvalidScheme
@@ -27,7 +27,7 @@ from bayes_mnar.simulation.stages import InvalidScheme
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-TENTHS = tuple(tenths / 10 for tenths in range(1, 11))
+DEFAULT_C1_GRID = tuple(tenths / 10 for tenths in range(1, 11))
 """The default values of c1: 0.1, 0.2, ..., 1."""
 
 _FixedDesign: TypeAlias = Design | Rule | InvalidScheme
@@ -93,15 +93,15 @@ class PowerCurve(Result):
         table = self.to_frame()
         require_choice("what", what, [name for name in table if f"{name}_se" in table])
         if what != "power":
-            return plot_curves(table, what, f"{what.replace('mse', 'MSE', 1)} of psi", ax)
+            return plot_simulated_curves(table, what, f"{what.replace('mse', 'MSE', 1)} of psi", ax)
         first = self._first
         nominal_level = first.alpha if first.null_is_true else None
-        return plot_curves(table, what, first.measure, ax, nominal_level)
+        return plot_simulated_curves(table, what, first.measure, ax, nominal_level)
 
 
 def power_curve(
     truth: DrawSource | Posteriors,
-    c1: Iterable[float] = TENTHS,
+    c1: Iterable[float] = DEFAULT_C1_GRID,
     designs: _DesignSpec | Mapping[str, _DesignSpec] | None = None,
     *,
     replicates: int = 10_000,
@@ -145,7 +145,7 @@ def power_curve(
     True
     """
     requested = list(c1) if isinstance(c1, Iterable) and not isinstance(c1, str) else [c1]
-    shares = sorted({Budget.of(share, None).c1 or 1.0 for share in requested})
+    shares = sorted({Budget.from_contacts(share, None).c1 or 1.0 for share in requested})
     if designs is None:
         designs = {"optimal": partial(robust_design, truth, progress=False), "random": Region({})}
     elif not isinstance(designs, Mapping):
@@ -205,5 +205,5 @@ def _collect_worst_notes(simulations: Mapping[tuple[str, float], Simulation]) ->
     notes: list[str] = []
     for name, c1 in worst_c1.items():
         for note in simulations[name, c1].notes:
-            notes.append(as_note(note).reworded(f"{name}, c1 = {c1:g}: {note}"))
+            notes.append(as_note(note).with_text(f"{name}, c1 = {c1:g}: {note}"))
     return tuple(notes)

@@ -23,7 +23,7 @@ _UNITS_PER_BATCH = 2**16
 _BATCHES_PER_BLOCK = 8
 
 
-def batch_size(n: int) -> int:
+def choose_batch_size(n: int) -> int:
     """Return how many studies of `n` units are generated at once."""
     return max(_UNITS_PER_BATCH // n, 1)
 
@@ -47,7 +47,7 @@ class Schedule:
     @property
     def n_blocks(self) -> int:
         """The number of tasks."""
-        return math.ceil(self.n_studies / (batch_size(self.n_units) * _BATCHES_PER_BLOCK))
+        return math.ceil(self.n_studies / (choose_batch_size(self.n_units) * _BATCHES_PER_BLOCK))
 
     def make_streams(self, block: int) -> Streams:
         """Return the random streams of one block."""
@@ -57,7 +57,7 @@ class Schedule:
 
     def iterate_batches(self, block: int) -> Iterator[range]:
         """Yield the numbers of the studies in each batch of one block."""
-        studies_per_batch = batch_size(self.n_units)
+        studies_per_batch = choose_batch_size(self.n_units)
         studies_per_block = studies_per_batch * _BATCHES_PER_BLOCK
         block_start = block * studies_per_block
         block_end = min(block_start + studies_per_block, self.n_studies)
@@ -128,7 +128,7 @@ class Engine:
         for batch in self.schedule.iterate_batches(block):
             studies = self.population.generate(streams.stage_one, len(batch))
             samples, effort = self.fieldwork.follow_up(studies, streams.fieldwork)
-            results.append(self.analysis.test(samples))
+            results.append(self.analysis.run_tests(samples))
             efforts.append(effort)
             draws.append(studies.draw)
 

@@ -17,22 +17,22 @@ from bayes_mnar import limits
 from bayes_mnar.aliases import PerUnit
 from bayes_mnar.design import Design
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.design_sources import first_draws
-from bayes_mnar.design.designer import request_of, rule_of
-from bayes_mnar.design.joint_power import information_fractions, joint_law
-from bayes_mnar.design.outcome_importance import draws_others
+from bayes_mnar.design.design_sources import get_first_draws
+from bayes_mnar.design.designer import get_request, get_rule
+from bayes_mnar.design.joint_power import build_joint_scores, compute_information_fractions
+from bayes_mnar.design.outcome_importance import has_other_contactable_units
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError, require_choice
 from bayes_mnar.hypothesis_tests.joint_scores import JointScores
 from bayes_mnar.hypothesis_tests.looks import Looks, Spending
-from bayes_mnar.hypothesis_tests.methods import method_for
+from bayes_mnar.hypothesis_tests.methods import choose_method
 from bayes_mnar.model.region import Rule
 from bayes_mnar.model.selection import SelectionModel, require_model
 from bayes_mnar.notes import Kind, Note, Severity, drop_notes
 from bayes_mnar.numerics.workers import DaskClient, resolve_seed
 from bayes_mnar.parameter_draws.draws import DrawSource
-from bayes_mnar.parameter_draws.empirical_prior import planning_prior
+from bayes_mnar.parameter_draws.empirical_prior import classify_psi_prior
 from bayes_mnar.parameter_draws.posteriors import Posteriors
 from bayes_mnar.simulation.accuracy import AccuracySums, Estimator, build_accuracy_table
 from bayes_mnar.simulation.batch_tests import ScoreAnalysis, WorkingModel, has_same_mechanism
@@ -40,7 +40,13 @@ from bayes_mnar.simulation.correlated_outcomes import JointPopulation
 from bayes_mnar.simulation.engine import Engine, Schedule, Tally, sum_blocks
 from bayes_mnar.simulation.simulation_result import Simulation
 from bayes_mnar.simulation.stages import Fieldwork, InvalidScheme, Population
-from bayes_mnar.simulation.waves import ESTIMATED, Boundaries, WaveEngine, WaveFieldwork, WaveTally
+from bayes_mnar.simulation.waves import (
+    MAX_ESTIMATED_STUDIES,
+    Boundaries,
+    WaveEngine,
+    WaveFieldwork,
+    WaveTally,
+)
 
 _NEARLY_ALL_STUDIES = 0.95
 """A region that more than this share of the studies enlarge is called too small."""
@@ -132,7 +138,7 @@ def simulate_power(
     )
 
 
-def simulated_power(
+def simulate_power_only(
     truth: DrawSource | Posteriors, design: Design, replicates: int, **options: Any
 ) -> float:
     """Simulate the power alone, with any other `options` of `simulate_power`.
@@ -164,11 +170,11 @@ class _Setup:
         rule, request = self.rule, self.request
         if isinstance(rule, InvalidScheme):
             raise DesignError("An invalid scheme is simulated for one outcome and one wave.")
-        problem = self.problem or Problem.of(self.populations[0].draws, None, request)
+        problem = self.problem or Problem.from_source(self.populations[0].draws, None, request)
         if problem.has_several_outcomes:
-            scores = joint_law(problem)
+            scores = build_joint_scores(problem)
         else:
-            scores = JointScores.single(len(self.analyses[0].terms.names["psi"]))
+            scores = JointScores.for_one_outcome(len(self.analyses[0].terms.names["psi"]))
 
         joint_population = JointPopulation(self.populations)
         link = self.models[0].g
@@ -178,8 +184,10 @@ class _Setup:
         estimators = []
         if with_estimates:
             for population in self.populations:
-                estimators.append(Estimator(population, problem.target_of(population.draws)))
-        looks = Looks.at(information_fractions(problem, rule), scores, request.spending)
+                estimators.append(Estimator(population, problem.get_target(population.draws)))
+        looks = Looks.from_fractions(
+            compute_information_fractions(problem, rule), scores, request.spending
+        )
         return WaveEngine(
             joint_population,
             fieldworks,
@@ -206,8 +214,8 @@ def _run_simulation(
     **request_options: Any,
 ) -> Simulation:
     """Do the work of `simulate_power`. The `request_options` go to the `Request`."""
-    rule = design if isinstance(design, InvalidScheme) else rule_of(design)
-    request = Request.of(first_draws(truth), request_of(design), **request_options)
+    rule = design if isinstance(design, InvalidScheme) else get_rule(design)
+    request = Request.from_arguments(get_first_draws(truth), get_request(design), **request_options)
     problem, sources = _split_truth_by_outcome(truth, request)
     populations = [Population(source, stratified=is_for_power_only) for source in sources]
     models = _choose_analysis_models(populations, model)
@@ -228,7 +236,7 @@ def _run_simulation(
 
     wave_tally = None
     compute_accuracy = None
-    if has_several_tests or draws_others(first.draws.study):
+    if has_several_tests or has_other_contactable_units(first.draws.study):
         wave_engine = setup.build_wave_engine(with_estimates=not is_for_power_only)
         wave_tally = sum_blocks(
             wave_engine.run_block,
@@ -248,7 +256,7 @@ def _run_simulation(
             compute_accuracy = partial(_simulate_accuracy, setup, workers)
 
     notes = _collect_notes(truth, setup, tally)
-    if any(planning_prior(source) == "default" for source in sources):
+    if any(classify_psi_prior(source) == "default" for source in sources):
         notes.append(_describe_default_prior(truth, design, request))
     if model is None:
         notes += _describe_model_mismatch(design, models)
@@ -261,7 +269,7 @@ def _split_truth_by_outcome(
     """Return the joint design problem, if the truth has one, and each outcome's source of draws."""
     if not isinstance(truth, Posteriors):
         return None, [truth]
-    problem = Problem.of(truth, None, request)
+    problem = Problem.from_source(truth, None, request)
     return problem, [outcome.source for outcome in problem.outcomes]
 
 
@@ -288,7 +296,7 @@ def _build_analysis(
     """Build one outcome's test: the paper's by default, and under a survey the score test."""
     if method is not None:
         require_choice("method", method, ("lrt", "score"))
-    if method_for(method, population.draws.covariates.survey_design) == "lrt":
+    if choose_method(method, population.draws.covariates.survey_design) == "lrt":
         return WorkingModel(population, model, is_one_of_several=is_one_of_several)
     return ScoreAnalysis(
         population,
@@ -302,13 +310,13 @@ def _build_analysis(
 def _predict_events(population: Population, budget: Budget) -> float:
     """Return the expected number of recovered units or of respondents, whichever is smaller."""
     draws = population.draws
-    typical_draws = draws.take(draws.spaced(_N_TYPICAL_DRAWS))
-    n_missing = draws.n * typical_draws.missing_probability(draws.typical_units).mean()
+    typical_draws = draws.take(draws.space_evenly(_N_TYPICAL_DRAWS))
+    n_missing = draws.n * typical_draws.compute_missing_probability(draws.typical_units).mean()
     if budget.money is None:
         n_contacts = budget.n_recover or (budget.c1 or 1.0) * n_missing
     else:
-        n_contacts = min(budget.money / budget.costs(population.pool).mean(), n_missing)
-    n_recovered = n_contacts * budget.answering(population.pool).mean()
+        n_contacts = min(budget.money / budget.compute_costs(population.pool).mean(), n_missing)
+    n_recovered = n_contacts * budget.compute_answer_rates(population.pool).mean()
     return min(n_recovered, draws.n - n_missing)
 
 
@@ -349,7 +357,9 @@ def _tabulate_accuracy(engine: WaveEngine, tally: WaveTally) -> pd.DataFrame:
 
 def _simulate_accuracy(setup: _Setup, workers: int | None) -> pd.DataFrame:
     """Simulate the estimates when they are asked for, since the paper's simulation has none."""
-    schedule = replace(setup.schedule, n_studies=min(setup.schedule.n_studies, ESTIMATED))
+    schedule = replace(
+        setup.schedule, n_studies=min(setup.schedule.n_studies, MAX_ESTIMATED_STUDIES)
+    )
     engine = replace(setup, schedule=schedule).build_wave_engine(with_estimates=True)
     tally = sum_blocks(
         engine.run_block, schedule.n_blocks, workers=workers, client=None, progress=False

@@ -10,21 +10,21 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.data.covariates import Rows
+from bayes_mnar.data.covariates import EmpiricalCovariates
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import DesignError, require_choice, suggest_name
-from bayes_mnar.model.region import EVERYONE, Region, Rule, enlargement
-from bayes_mnar.model.theory import c2_and_c_star, corollary_2
+from bayes_mnar.model.region import EVERYONE, Region, Rule, find_enlargement
+from bayes_mnar.model.theory import compute_c2_and_c_star, corollary_2
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers, find_positions, kernel, take_into
 from bayes_mnar.numerics.links import Link
 from bayes_mnar.numerics.unequal_sampling import (
-    inclusion,
-    respondents_kept,
-    systematic_sample,
-    within_money,
+    compute_inclusion_probabilities,
+    count_respondents_kept,
+    draw_systematic_sample,
+    draw_within_money,
 )
 from bayes_mnar.parameter_draws.draws import DrawSource
-from bayes_mnar.parameter_draws.empirical_prior import planning_draws
+from bayes_mnar.parameter_draws.empirical_prior import build_planning_draws
 
 _MIN_POOL_SIZE = 2**15
 """So many equally likely points meet a distribution's CDF within 2e-5, in one dimension."""
@@ -87,29 +87,31 @@ class Population:
 
     def __init__(self, truth: DrawSource, *, stratified: bool = False) -> None:
         """Choose the pool, and evaluate the model's terms on it."""
-        draws = planning_draws(truth)
+        draws = build_planning_draws(truth)
         self.draws = draws
         self._draws_by_effect = None
         if stratified:
-            self._draws_by_effect = np.argsort(np.linalg.norm(draws.effect, axis=1))
-        if isinstance(draws.covariates, Rows):
+            self._draws_by_effect = np.argsort(np.linalg.norm(draws.standardised_psi, axis=1))
+        if isinstance(draws.covariates, EmpiricalCovariates):
             self.pool = draws.covariates.reference
         else:
             power_of_two = 2 ** (_POOL_ROWS_PER_UNIT * draws.n).bit_length()
             pool_size = min(max(power_of_two, _MIN_POOL_SIZE), _MAX_POOL_SIZE)
-            self.pool = draws.covariates.points(pool_size)
-        self.units = draws.units_at(self.pool)
+            self.pool = draws.covariates.select_points(pool_size)
+        self.units = draws.build_units(self.pool)
         self.units.require_finite(
             self.pool.index, "Use a transform that is defined for every unit."
         )
 
-    def generate(self, rng: np.random.Generator, count: int) -> Studies:
-        """Generate `count` studies, each under its own draw of the parameters."""
+    def generate(self, rng: np.random.Generator, n_studies: int) -> Studies:
+        """Generate `n_studies` studies, each under its own draw of the parameters."""
         draws = self.draws
-        rows = Rows(self.pool, draws.covariates.survey_design).resample(rng, count, draws.n)
-        draw = rng.integers(len(draws), size=count)
+        rows = EmpiricalCovariates(self.pool, draws.covariates.survey_design).resample(
+            rng, n_studies, draws.n
+        )
+        draw = rng.integers(len(draws), size=n_studies)
         if self._draws_by_effect is not None:  # Study k takes a random rank within the k-th band.
-            rank = (np.arange(count) * len(draws) + draw) // count
+            rank = (np.arange(n_studies) * len(draws) + draw) // n_studies
             draw = self._draws_by_effect[rank]
         study_parameters = draws.take(draw) if len(draws) > 1 else draws
         generated = study_parameters.sample(self.units, rng, rows)
@@ -213,7 +215,9 @@ class Fieldwork:
         pool = population.pool
         self._budget = budget
         self._is_logit = link.is_logit
-        self._answer_rates = budget.answering(pool) if callable(budget.answer_rate) else np.zeros(0)
+        self._answer_rates = (
+            budget.compute_answer_rates(pool) if callable(budget.answer_rate) else np.zeros(0)
+        )
         self._is_valid = not isinstance(rule, InvalidScheme)
         self._is_graded = False
         self._floor = 0.0
@@ -282,7 +286,7 @@ class Fieldwork:
         probability = np.empty(rate.shape)
         is_drawn = np.empty(rate.shape, dtype=bool)
         for study in range(len(rate)):
-            probability[study], is_drawn[study] = within_money(
+            probability[study], is_drawn[study] = draw_within_money(
                 rate[study], cost[study], missing[study], money, self._floor, rng=rng
             )
         return probability, is_drawn
@@ -304,7 +308,7 @@ class Fieldwork:
             return np.full(len(missing), self._budget.n_recover)
         missing_counts = _count_by_row(missing).tolist()
         for n_missing in set(missing_counts).difference(self._cached_sample_sizes):
-            self._cached_sample_sizes[n_missing] = self._budget.count(n_missing)
+            self._cached_sample_sizes[n_missing] = self._budget.count_contacts(n_missing)
         return np.array([self._cached_sample_sizes[n_missing] for n_missing in missing_counts])
 
 
@@ -316,7 +320,9 @@ def _enlarge_regions(
     enlarged_by = np.empty(len(n_wanted))
     n_contacted = n_wanted.copy()
     for study in range(len(n_wanted)):
-        enlarged_by[study], n_inside = enlargement(distance[study], missing[study], n_wanted[study])
+        enlarged_by[study], n_inside = find_enlargement(
+            distance[study], missing[study], n_wanted[study]
+        )
         n_contacted[study] = min(n_wanted[study], int(n_inside))
     return enlarged_by, n_contacted
 
@@ -359,10 +365,10 @@ def _build_augmented_samples(studies: Studies, contacts: _Contacts, protocol: _P
                 probability = contacts.rate[study]
                 is_recovered = contacts.is_drawn[study]
             else:
-                probability = inclusion(
+                probability = compute_inclusion_probabilities(
                     contacts.rate[study], is_missing, n_contacted, protocol.floor
                 )
-                is_recovered = systematic_sample(
+                is_recovered = draw_systematic_sample(
                     probability, is_missing, n_contacted, contacts.start[study]
                 )
 
@@ -406,10 +412,10 @@ def _mark_respondents(
         out[i] = ~is_missing[i] & ((probability[i] > 0) | keeps_all)
     if keeps_all or protocol.is_logit:
         return
-    c2, _ = c2_and_c_star(protocol.is_logit, probability.max() * answered_share)
+    c2, _ = compute_c2_and_c_star(protocol.is_logit, probability.max() * answered_share)
     respondents = find_positions(out)
     # Units come in random order, so the first respondents are a random sample.
-    for i in respondents[respondents_kept(c2, len(respondents)) :]:
+    for i in respondents[count_respondents_kept(c2, len(respondents)) :]:
         out[i] = False
 
 

@@ -12,20 +12,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_mnar.design.outcome_importance import contact_chances, draws_others
+from bayes_mnar.design.outcome_importance import (
+    compute_row_probabilities,
+    has_other_contactable_units,
+)
 from bayes_mnar.design.request import Request
 from bayes_mnar.hypothesis_tests.looks import Looks
 from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 from bayes_mnar.numerics.links import Link
-from bayes_mnar.numerics.unequal_sampling import inclusion
+from bayes_mnar.numerics.unequal_sampling import compute_inclusion_probabilities
 from bayes_mnar.simulation.accuracy import N_ACCURACY_SUMS, Estimator, ObservedStudy
 from bayes_mnar.simulation.batch_tests import BatchResults, WorkingModel
 from bayes_mnar.simulation.correlated_outcomes import JointPopulation
 from bayes_mnar.simulation.engine import Schedule, Tally
 from bayes_mnar.simulation.stages import Effort, Fieldwork, Population, Samples, Studies
 
-ESTIMATED = 2000
+MAX_ESTIMATED_STUDIES = 2000
 """The estimates cost more than the tests, and come from this many of the first studies."""
 _ALPHA_GRID = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 0.999)
 """The levels between which a study's overall p-value is interpolated."""
@@ -44,7 +47,7 @@ class _PermanentNumbers(NamedTuple):
 class ContactLists(NamedTuple):
     """One outcome's follow-up in some studies. Arrays by unit have the shape (studies, units)."""
 
-    chance: Floats
+    selection_probability: Floats
     """The probability of being contacted by the last wave."""
     wave: Integers
     """The wave of each contact, from 0. The other units have the number of waves."""
@@ -72,22 +75,22 @@ class WaveFieldwork(Fieldwork):
         """Set up the rule. If other units are contacted too, take the shares from stage one."""
         super().__init__(population, rule, request.budget, link)
         self.budget = request.budget
-        self.ends = np.minimum(np.cumsum(request.waves), 1.0)
-        self._pool_answer_rates = request.budget.answering(population.pool)
+        self.cumulative_wave_shares = np.minimum(np.cumsum(request.waves), 1.0)
+        self._pool_answer_rates = request.budget.compute_answer_rates(population.pool)
         self.budget_share = 1.0
         self._skipped_share = 0.0
         self._contactable_per_recoverable = None
 
         study = population.draws.study
-        if study is not None and draws_others(study):
-            rows, probability = contact_chances(study, request.budget, rule)
-            expected_cost = probability * request.budget.costs(study.frame.take(rows))
+        if study is not None and has_other_contactable_units(study):
+            rows, probability = compute_row_probabilities(study, request.budget, rule)
+            expected_cost = probability * request.budget.compute_costs(study.frame.take(rows))
             total_cost = expected_cost @ study.sample.contactable[rows]
             self.budget_share = float(expected_cost @ study.recoverable[rows] / total_cost)
             self._skipped_share = study.skipped.sum() / study.missing.sum()
             self._contactable_per_recoverable = study.sample.n_contactable / study.recoverable.sum()
 
-    def lists(self, studies: Studies, numbers: Floats) -> ContactLists:
+    def draw_contact_lists(self, studies: Studies, numbers: Floats) -> ContactLists:
         """Draw each study's contacts, and deal them into waves.
 
         `numbers` holds each unit's four permanent uniform numbers, of shape (4, studies, units).
@@ -103,16 +106,18 @@ class WaveFieldwork(Fieldwork):
         )
 
         probability = np.empty(rows.shape)
-        wave = np.full(rows.shape, len(self.ends))
+        wave = np.full(rows.shape, len(self.cumulative_wave_shares))
         for study, is_candidate in enumerate(recoverable):
             if self._cost is None:
-                probability[study] = inclusion(
+                probability[study] = compute_inclusion_probabilities(
                     rate[study], is_candidate, n_contacted[study], self._floor
                 )
             else:  # The money is met on average, and sets the number of contacts.
                 money = self.budget_share * (self.budget.money or 0)
                 cost = is_candidate * self._cost[rows[study]]
-                probability[study] = inclusion(rate[study], cost, money, self._floor)
+                probability[study] = compute_inclusion_probabilities(
+                    rate[study], cost, money, self._floor
+                )
                 n_wanted[study] = n_contacted[study] = round(probability[study] @ is_candidate)
             contacts = _draw_pareto_sample(
                 probability[study], is_candidate, uniforms.selection[study], n_contacted[study]
@@ -126,7 +131,7 @@ class WaveFieldwork(Fieldwork):
 
     def _number_waves(self, n_contacts: int) -> Integers:
         """Return the wave of each place in a list of contacts, such as 0, 0, 0, 1, 1."""
-        wave_ends = np.floor(self.ends * n_contacts + 0.5).astype(int)
+        wave_ends = np.floor(self.cumulative_wave_shares * n_contacts + 0.5).astype(int)
         wave_sizes = np.diff(wave_ends, prepend=0)
         return np.arange(len(wave_sizes)).repeat(wave_sizes)
 
@@ -144,7 +149,7 @@ class WaveFieldwork(Fieldwork):
         share = self.budget.c1 * self.budget_share * self._contactable_per_recoverable
         return np.rint(share * recoverable.sum(axis=1)).astype(np.int64)
 
-    def samples(self, studies: Studies, lists: ContactLists, look: int) -> Samples:
+    def build_augmented_samples(self, studies: Studies, lists: ContactLists, look: int) -> Samples:
         """Build each study's augmented sample from the waves up to this `look`.
 
         A unit's probability of recovery is its selection probability times the share of the study's
@@ -152,7 +157,7 @@ class WaveFieldwork(Fieldwork):
         """
         is_recovered = (lists.wave <= look) & lists.answers
         recovered_share = is_recovered.sum(axis=1) / np.maximum(lists.effort.contacted, 1)
-        probability = lists.chance * recovered_share[:, None]
+        probability = lists.selection_probability * recovered_share[:, None]
 
         is_compared = ~studies.missing & (probability > 0)
         if not self._is_logit:
@@ -169,25 +174,27 @@ class WaveFieldwork(Fieldwork):
             offset=log_probability if self._is_logit else np.zeros(len(log_probability)),
         )
 
-    def gathered(self, studies: Studies, lists: ContactLists, look: int, at: int) -> ObservedStudy:
-        """Return what the study with the index `at` has observed by this `look`.
+    def observe_study(
+        self, studies: Studies, lists: ContactLists, look: int, index: int
+    ) -> ObservedStudy:
+        """Return what the study with the index `index` has observed by this `look`.
 
         A unit's probability of recovery is its selection probability, times the share of the list
         that has gone out, times its answer rate. Those rates are scaled to the answers that came.
         """
-        rows = studies.rows[at]
-        is_contacted = lists.wave[at] <= look
-        is_recovered = is_contacted & lists.answers[at]
+        rows = studies.rows[index]
+        is_contacted = lists.wave[index] <= look
+        is_recovered = is_contacted & lists.answers[index]
         answer_rates = self._pool_answer_rates[rows]
         n_expected_answers = max(answer_rates @ is_contacted, 1e-9)
         scaled_answer_rates = answer_rates * (is_recovered.sum() / n_expected_answers)
-        n_listed = max(lists.effort.contacted[at], 1)
-        contact_probability = lists.chance[at] * is_contacted.sum() / n_listed
+        n_listed = max(lists.effort.contacted[index], 1)
+        contact_probability = lists.selection_probability[index] * is_contacted.sum() / n_listed
         return ObservedStudy(
             rows,
-            studies.y[at],
-            studies.missing[at],
-            lists.skipped[at],
+            studies.y[index],
+            studies.missing[index],
+            lists.skipped[index],
             is_recovered,
             np.minimum(contact_probability * scaled_answer_rates, 1.0),
         )
@@ -237,12 +244,12 @@ class Boundaries(NamedTuple):
     def from_looks(cls, looks: Looks, alpha: float) -> "Boundaries":
         """Compute the boundaries for a grid of levels that includes `alpha`."""
         alphas = np.unique([1e-300, *_ALPHA_GRID, alpha])
-        positive_levels = [looks.levels(grid_alpha) for grid_alpha in alphas[1:]]
+        positive_levels = [looks.compute_nominal_levels(grid_alpha) for grid_alpha in alphas[1:]]
         nominal_levels = np.maximum.accumulate(np.vstack([np.zeros(len(looks)), *positive_levels]))
         confidence_levels = []
         for n_looks in range(1, len(looks) + 1):
-            looks_so_far = Looks.at(looks.fractions[:n_looks], spending=looks.spending)
-            confidence_levels.append(looks_so_far.interval_level(_CONFIDENCE_LEVEL))
+            looks_so_far = Looks.from_fractions(looks.fractions[:n_looks], spending=looks.spending)
+            confidence_levels.append(looks_so_far.adjust_confidence_level(_CONFIDENCE_LEVEL))
         return cls(alphas, nominal_levels, confidence_levels)
 
     def get_nominal_levels(self, alpha: float) -> Floats:
@@ -290,7 +297,7 @@ class WaveEngine:
             studies = self.joint_population.generate(streams.stage_one, len(batch))
             shape = (len(_PermanentNumbers._fields), *studies[0].rows.shape)
             numbers = streams.fieldwork.random(shape)
-            n_to_estimate = max(ESTIMATED - batch.start, 0)
+            n_to_estimate = max(MAX_ESTIMATED_STUDIES - batch.start, 0)
             tallies.append(self._run_batch(studies, numbers, n_to_estimate))
         return sum(tallies[1:], tallies[0])
 
@@ -301,7 +308,7 @@ class WaveEngine:
         also estimate the target.
         """
         lists = [
-            fieldwork.lists(outcome_studies, numbers)
+            fieldwork.draw_contact_lists(outcome_studies, numbers)
             for fieldwork, outcome_studies in zip(self.fieldworks, studies, strict=True)
         ]
         results = [
@@ -316,7 +323,9 @@ class WaveEngine:
         stopping_look = np.where(rejects.any(axis=0), rejects.argmax(axis=0), self._n_looks - 1)
 
         n_planned = self._count_planned_contacts(lists[0].effort)
-        n_contacted = np.floor(self.fieldworks[0].ends[stopping_look] * n_planned + 0.5)
+        n_contacted = np.floor(
+            self.fieldworks[0].cumulative_wave_shares[stopping_look] * n_planned + 0.5
+        )
         effort = lists[0].effort._replace(contacted=n_contacted.astype(np.int64))
         estimates_by_look = np.array([result.estimates for result in results[0]])
         overall_results = BatchResults(
@@ -338,7 +347,8 @@ class WaveEngine:
         """Return one outcome's tests after each wave, as if no study stopped early."""
         fieldwork, analysis = self.fieldworks[outcome], self.analyses[outcome]
         return [
-            analysis.test(fieldwork.samples(studies, lists, look)) for look in range(self._n_looks)
+            analysis.run_tests(fieldwork.build_augmented_samples(studies, lists, look))
+            for look in range(self._n_looks)
         ]
 
     def _count_planned_contacts(self, first_effort: Effort) -> Integers:
@@ -361,8 +371,8 @@ class WaveEngine:
             fieldwork = self.fieldworks[outcome]
             sums = np.zeros((N_ACCURACY_SUMS, len(estimator.names)))
             for index, look in enumerate(stopping_look):
-                study = fieldwork.gathered(studies[outcome], lists[outcome], look, index)
-                if study.chance.all():  # Otherwise no estimate covers all the units.
+                study = fieldwork.observe_study(studies[outcome], lists[outcome], look, index)
+                if study.recovery_probability.all():  # Otherwise no estimate covers all the units.
                     level = self.boundaries.confidence_levels[look]
                     sums += estimator.compute_summands(study, studies[outcome].draw[index], level)
             by_outcome.append(sums)

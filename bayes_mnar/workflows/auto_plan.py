@@ -12,23 +12,27 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_mnar.aliases import Level, PerUnit
-from bayes_mnar.bayes.fitting import priors_of
-from bayes_mnar.checks.lack_of_fit import LEVEL
-from bayes_mnar.checks.model_checks import fit_of_w, mechanism_key, mended
+from bayes_mnar.bayes.fitting import split_priors_by_outcome
+from bayes_mnar.checks.lack_of_fit import LACK_OF_FIT_LEVEL
+from bayes_mnar.checks.model_checks import (
+    add_proposed_terms,
+    check_missingness_model,
+    make_lack_of_fit_key,
+)
 from bayes_mnar.data.family_choice import FamilyNote
 from bayes_mnar.data.studies import read_studies
 from bayes_mnar.data.study import Study
 from bayes_mnar.design import Design, robust_design
 from bayes_mnar.design.designer import search_for
 from bayes_mnar.design.objective import Criterion
-from bayes_mnar.design.outcome_importance import importance_of, targets_of
+from bayes_mnar.design.outcome_importance import compute_importance, split_target
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.errors import ModelError, merge_outcome_notes, run_for_each_outcome
-from bayes_mnar.fieldwork.draw_contacts import drawn_plan
+from bayes_mnar.fieldwork.draw_contacts import draw_plan_from_studies
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import as_pandas
 from bayes_mnar.hypothesis_tests.looks import Spending
-from bayes_mnar.model.outcome_models import Models, models_of
+from bayes_mnar.model.outcome_models import Models, build_outcome_models
 from bayes_mnar.model.priors import Priors, PsiFrom, is_empirical
 from bayes_mnar.model.region import Shape
 from bayes_mnar.model.selection import SelectionModel
@@ -148,7 +152,7 @@ def auto_plan(
     seed = resolve_seed(seed)
     defaults = choose_model_defaults(drop_incomplete=drop_incomplete)
     model_options = {"family": family, "missingness": missingness, "gaps": gaps, "survey": survey}
-    models = models_of(formula, defaults, levels=levels, **model_options)
+    models = build_outcome_models(formula, defaults, levels=levels, **model_options)
     request_options: dict[str, Any] = {
         "c1": c1,
         "n_recover": n_recover,
@@ -213,7 +217,7 @@ def check_request(
     covariates: Sequence[str] | None,
 ) -> Request:
     """Check, without any data, that the `options` make a request which this `shape` can serve."""
-    request = Request.of(None, purpose=purpose, **options)
+    request = Request.from_arguments(None, purpose=purpose, **options)
     search_for(request, shape, covariates)
     return request
 
@@ -222,9 +226,9 @@ def _check_outcome_options(
     studies: Sequence[Study], importance: str | Mapping[str, float] | None, target: str | None
 ) -> None:
     """Raise an error if `importance` or `target` does not suit the study's outcomes."""
-    importance_of(studies, importance)
+    compute_importance(studies, importance)
     if len(studies) > 1:
-        targets_of(studies, target)
+        split_target(studies, target)
 
 
 class PreparedStudies(NamedTuple):
@@ -264,13 +268,13 @@ def prepare_studies(
             "(plan without --auto)."
         )
     studies = read_studies(
-        models, data, drop_incomplete=drop_incomplete, named=True, id=id, responded=responded
+        models, data, drop_incomplete=drop_incomplete, with_ids=True, id=id, responded=responded
     )
     study_by_outcome = {study.model.outcome: study for study in studies}
-    study_by_mechanism = {mechanism_key(study): study for study in studies}
+    study_by_mechanism = {make_lack_of_fit_key(study): study for study in studies}
     if len(study_by_mechanism) > 1:
         # The lack-of-fit tests are cached, so they can be run in parallel beforehand.
-        list(run_tasks(fit_of_w, study_by_mechanism.values()))
+        list(run_tasks(check_missingness_model, study_by_mechanism.values()))
 
     def prepare(outcome: str) -> _PreparedOutcome:
         study = study_by_outcome[outcome]
@@ -289,11 +293,11 @@ def prepare_studies(
 
 def _prepare_outcome(study: Study, *, may_add_terms: bool) -> _PreparedOutcome:
     """Settle one outcome's missingness model, and put the choices about its model into words."""
-    family_notes = [note for note in study.choices if isinstance(note, FamilyNote)]
+    family_notes = [note for note in study.reading_notes if isinstance(note, FamilyNote)]
     family_reason = family_notes[0].reason if family_notes else "it was given"
     # The sentence on the family replaces the study's own note on it.
-    other_notes = tuple(note for note in study.choices if not isinstance(note, FamilyNote))
-    study = replace(study, choices=other_notes)
+    other_notes = tuple(note for note in study.reading_notes if not isinstance(note, FamilyNote))
+    study = replace(study, reading_notes=other_notes)
 
     if study.model.gaps == "keep":
         gaps = "Rows with gaps in covariates are kept"
@@ -305,7 +309,7 @@ def _prepare_outcome(study: Study, *, may_add_terms: bool) -> _PreparedOutcome:
         study, added_terms = _add_proposed_terms(study)
     if added_terms:
         change = f"gained {' + '.join(added_terms)}, to fit the data"
-    elif may_add_terms and fit_of_w(study).pvalue >= LEVEL:
+    elif may_add_terms and check_missingness_model(study).pvalue >= LACK_OF_FIT_LEVEL:
         change = "fits the data as it is"
     else:
         change = "is as given"
@@ -323,11 +327,11 @@ def _add_proposed_terms(study: Study) -> tuple[Study, list[str]]:
     """Add the terms that the lack-of-fit test proposes, until it passes. Return them too."""
     added_terms: list[str] = []
     for _ in range(_MAX_ROUNDS_OF_TERMS):
-        lack_of_fit = fit_of_w(study)
-        if lack_of_fit.pvalue >= LEVEL or not lack_of_fit.proposed:
+        lack_of_fit = check_missingness_model(study)
+        if lack_of_fit.pvalue >= LACK_OF_FIT_LEVEL or not lack_of_fit.proposed:
             break
         added_terms += lack_of_fit.proposed
-        study = mended(study)
+        study = add_proposed_terms(study)
     return study, added_terms
 
 
@@ -355,7 +359,10 @@ class AutomaticFit(NamedTuple):
 
 def fit_automatically(prepared: PreparedStudies, options: FitOptions) -> AutomaticFit:
     """Make the quick fit, under the empirical prior on psi unless the user states another."""
-    priors = [add_empirical_prior(stated) for stated in priors_of(prepared.studies, options.priors)]
+    priors = [
+        add_empirical_prior(stated)
+        for stated in split_priors_by_outcome(prepared.studies, options.priors)
+    ]
     source = fit_for_design(prepared.studies, options, quick=True, empirical_by_default=True)
     sentences = (*prepared.choices, _describe_prior_choice(priors))
     return AutomaticFit(
@@ -389,7 +396,7 @@ def draw_from_design(
 ) -> Plan:
     """Draw the contacts of a design that was made for `studies`, which were read from `data`."""
     request = replace(design.request, whole_clusters=options.whole_clusters)
-    return drawn_plan(
+    return draw_plan_from_studies(
         design,
         request,
         studies,

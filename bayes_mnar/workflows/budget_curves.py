@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.design import Design
-from bayes_mnar.design.joint_power import forecast
+from bayes_mnar.design.joint_power import forecast_study
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.region.enlargement import holding_budget
+from bayes_mnar.design.region.enlargement import enlarge_for_budget
 from bayes_mnar.model.region import EVERYONE, Rule
 from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.workflows.budget_search import RANDOM, list_curve_budgets
@@ -22,8 +22,8 @@ def compute_expected_power(problem: Problem, rule: Rule, *, rough: bool = True) 
     """
     if problem.has_several_outcomes or len(problem.request.waves) > 1:
         weights_by_outcome = [outcome.weights for outcome in problem.outcomes]
-        return forecast(problem, rule, weights_by_outcome).mean_of("power")
-    return float(problem.weights @ problem.compute(rule, rough=rough)["power"])
+        return forecast_study(problem, rule, weights_by_outcome).average_column("power")
+    return float(problem.weights @ problem.compute_metrics(rule, rough=rough)["power"])
 
 
 def compute_rule_curves(design: Design, n_contacts: int) -> pd.DataFrame:
@@ -32,7 +32,7 @@ def compute_rule_curves(design: Design, n_contacts: int) -> pd.DataFrame:
     The curves are computed on a few of the draws. They are then rescaled to pass through the
     design's own two powers at `n_contacts`, which is its budget.
     """
-    problem = design.problem.sketch()
+    problem = design.problem.thin_for_sketch()
     other_budgets = [
         budget
         for budget in list_curve_budgets(problem)
@@ -41,8 +41,8 @@ def compute_rule_curves(design: Design, n_contacts: int) -> pd.DataFrame:
     budgets = sorted([n_contacts, *other_budgets])
 
     def compute_powers(budget: int) -> list[float]:
-        resized = problem.asking(budget=problem.budget.resized(n_recover=budget))
-        rules = (holding_budget(resized, design.rule), EVERYONE)
+        resized = problem.with_request(budget=problem.budget.with_contacts(n_recover=budget))
+        rules = (enlarge_for_budget(resized, design.rule), EVERYONE)
         return [compute_expected_power(resized, rule) for rule in rules]
 
     rows = dict(zip(budgets, run_tasks(compute_powers, budgets), strict=True))

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.design import Design
-from bayes_mnar.design.designer import Designer, evaluated
+from bayes_mnar.design.designer import Designer, evaluate_rule
 from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.region.enlargement import holding_budget
+from bayes_mnar.design.region.enlargement import enlarge_for_budget
 from bayes_mnar.model.region import EVERYONE, Shape
 
 # The two kinds of design, which also label the rows and columns of tables.
@@ -77,7 +77,7 @@ class BudgetSearch:
 
     def with_fewer_draws(self) -> "BudgetSearch":
         """Return the same search on a few of the draws, which is quick enough for whole curves."""
-        return replace(self, problem=self.problem.sketch())
+        return replace(self, problem=self.problem.thin_for_sketch())
 
     @property
     def min_budget(self) -> int:
@@ -114,7 +114,7 @@ class BudgetSearch:
         by about that share.
         """
         bracket = _Bracket(above, count_missing_units(self.problem))
-        if kind == OPTIMAL and self.problem.rows:
+        if kind == OPTIMAL and self.problem.n_rows:
             return self._find_least_by_reusing_rules(goal, bracket, tolerance)
         make_design = partial(self.make_design, kind)
         start = above if tolerance else 0
@@ -162,10 +162,10 @@ class BudgetSearch:
     def _make_problem(self, n_contacts: int) -> Problem:
         """Return the problem with a budget of so many contacts, or of their average cost."""
         if self.mean_cost is None:
-            budget = self.problem.budget.resized(n_recover=n_contacts)
+            budget = self.problem.budget.with_contacts(n_recover=n_contacts)
         else:
             budget = replace(self.problem.budget, money=n_contacts * self.mean_cost)
-        return self.problem.asking(budget=budget)
+        return self.problem.with_request(budget=budget)
 
     def _search_rule_near(self, n_contacts: int) -> int:
         """Make sure that `_optima` has a budget at or near `n_contacts`, and return that budget.
@@ -175,7 +175,7 @@ class BudgetSearch:
         n_contacts = max(n_contacts, self.min_budget)
         nearest = min(self._optima, key=lambda budget: abs(budget - n_contacts), default=0)
         distance = abs(nearest - n_contacts)
-        has_real_rows = self.problem.rows > 0
+        has_real_rows = self.problem.n_rows > 0
         if distance == 0 or (has_real_rows and distance <= _REUSE_WITHIN * n_contacts):
             return nearest
 
@@ -190,7 +190,7 @@ class BudgetSearch:
         first_guess = None
         if has_real_rows and distance < _WARM_START_WITHIN * n_contacts:
             first_guess = self._optima[nearest].rule
-        self._optima[n_contacts] = designer.design(near=first_guess)
+        self._optima[n_contacts] = designer.find_design(near=first_guess)
         return n_contacts
 
     def _apply_rule(self, rule_budget: int | None, n_contacts: int) -> Design:
@@ -201,12 +201,12 @@ class BudgetSearch:
         if (rule_budget, n_contacts) not in self._designs:
             problem = self._make_problem(n_contacts)
             if rule_budget is None:
-                design = evaluated(problem, EVERYONE)
+                design = evaluate_rule(problem, EVERYONE)
             elif rule_budget == n_contacts:
                 design = self._optima[rule_budget]
             else:
                 optimum = self._optima[rule_budget]
-                rule = holding_budget(problem, optimum.rule)
+                rule = enlarge_for_budget(problem, optimum.rule)
                 design = replace(optimum, problem=problem, rule=rule)
             self._designs[rule_budget, n_contacts] = design
         return self._designs[rule_budget, n_contacts]
@@ -226,8 +226,8 @@ def compute_mean_cost(problem: Problem) -> float:
     """
     group_totals = []
     for covariates, expected_missing in problem.missing_by_row:
-        total_by_draw = expected_missing @ problem.budget.costs(covariates)
-        group_totals.append(total_by_draw.mean() if problem.sampled else total_by_draw.max())
+        total_by_draw = expected_missing @ problem.budget.compute_costs(covariates)
+        group_totals.append(total_by_draw.mean() if problem.is_sampled else total_by_draw.max())
     return float(max(group_totals)) / count_missing_units(problem)
 
 

@@ -17,9 +17,9 @@ from bayes_mnar.design.problem import Problem
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import DaskClient
 from bayes_mnar.parameter_draws.draws import Draws, DrawSource
-from bayes_mnar.parameter_draws.empirical_prior import planning_draws
-from bayes_mnar.simulation.engine import batch_size
-from bayes_mnar.simulation.power import simulated_power
+from bayes_mnar.parameter_draws.empirical_prior import build_planning_draws
+from bayes_mnar.simulation.engine import choose_batch_size
+from bayes_mnar.simulation.power import simulate_power_only
 
 _MIN_DEFAULT_REPLICATES = 1000
 _MAX_DEFAULT_REPLICATES = 20_000
@@ -91,7 +91,7 @@ class SimulatedPower:
             for stratum in self._allocate_studies(design)
         )
 
-    def effort(self, design: Design) -> tuple[int, float]:
+    def measure_effort(self, design: Design) -> tuple[int, float]:
         """Return the number of studies that are simulated, and the power's standard error."""
         strata = self._allocate_studies(design)
         n_studies = sum(stratum.n_studies for stratum in strata)
@@ -108,11 +108,11 @@ class SimulatedPower:
         """
         if not self._may_use_fewer:
             return 0.0
-        _, standard_error = self.effort(design)
+        _, standard_error = self.measure_effort(design)
         return 2 * standard_error if standard_error > _ROUGH_ERROR else 0.0
 
     def _simulate_stratum(self, stratum: Stratum, design: Design) -> float:
-        return simulated_power(
+        return simulate_power_only(
             stratum.source,
             design,
             stratum.n_studies,
@@ -130,11 +130,13 @@ class SimulatedPower:
         problem = design.problem
         power_by_draw, weights = design.by_draw[["power", "weight"]].to_numpy().T
         binomial_variance = max(design.power * (1 - design.power), 1e-9)
-        studies_per_batch = batch_size(problem.groups[0].n) if problem.sampled else 1
+        studies_per_batch = choose_batch_size(problem.groups[0].n) if problem.is_sampled else 1
         if problem.has_several_outcomes:
             return [Stratum(self._sources[0], 1.0, binomial_variance, self.replicates)]
-        if self._may_use_fewer and len(self._sources) == 1 and problem.sampled:
-            strata = _split_by_effect(planning_draws(self._sources[0]), design, studies_per_batch)
+        if self._may_use_fewer and len(self._sources) == 1 and problem.is_sampled:
+            strata = _split_by_effect(
+                build_planning_draws(self._sources[0]), design, studies_per_batch
+            )
             if strata:
                 return _allocate_by_neyman(strata, self.replicates, binomial_variance)
 
@@ -182,8 +184,8 @@ def _split_by_effect(draws: Draws, design: Design, studies_per_batch: int) -> li
     """
     power_by_draw = design.by_draw["power"].to_numpy()
     weights = design.risk.weights
-    design_sizes = np.linalg.norm(design.problem.groups[0].effect, axis=1)
-    all_sizes = np.linalg.norm(draws.effect, axis=1)
+    design_sizes = np.linalg.norm(design.problem.groups[0].standardised_psi, axis=1)
+    all_sizes = np.linalg.norm(draws.standardised_psi, axis=1)
     threshold = design_sizes[power_by_draw < _SURE_POWER].max(initial=0)
 
     strata = []

@@ -11,11 +11,22 @@ from numpy.typing import ArrayLike
 
 from bayes_mnar.aliases import PerUnit
 from bayes_mnar.design import Design
-from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.budget import ByRow
-from bayes_mnar.design.description import EMPIRICAL_POWER, EXPECTED_CONTACTS, NO_GAIN, has_waves
-from bayes_mnar.design.design_sources import first_draws, sources
-from bayes_mnar.design.designer import Designer, described, evaluated, local_objective, rule_of
+from bayes_mnar.design.algorithms import get_objective
+from bayes_mnar.design.budget import ValuesByRow
+from bayes_mnar.design.description import (
+    EMPIRICAL_POWER_COLUMN,
+    EXPECTED_CONTACTS_COLUMN,
+    NEGLIGIBLE_POWER_GAIN,
+    has_waves,
+)
+from bayes_mnar.design.design_sources import get_first_draws, name_sources
+from bayes_mnar.design.designer import (
+    Designer,
+    attach_source,
+    choose_local_objective,
+    evaluate_rule,
+    get_rule,
+)
 from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.optimal_designs import locally_optimal
 from bayes_mnar.design.problem import Problem
@@ -28,8 +39,8 @@ from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, ignore_progress, progress_bar, run_tasks
 from bayes_mnar.parameter_draws.draws import Draws, DrawSource, get_draws
 from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
-from bayes_mnar.parameter_draws.scenario import coefficients
-from bayes_mnar.plots.designs import plot_guesses, plot_powers
+from bayes_mnar.parameter_draws.scenario import read_coefficients
+from bayes_mnar.plots.designs import plot_local_design_power, plot_power_gains
 from bayes_mnar.workflows.design_efficiency import (
     count_saved_follow_ups,
     has_restricted_optimum,
@@ -76,9 +87,9 @@ class Comparison(Result):
         """
         if self.guessed is not None:
             power = self.table["power"]
-            return plot_guesses(self.guessed.map(power), power.drop(self.guessed), ax)
+            return plot_local_design_power(self.guessed.map(power), power.drop(self.guessed), ax)
         weights = self.designs[RANDOM].by_draw["weight"].to_numpy()
-        return plot_powers(self.by_draw, weights, RANDOM, ax)
+        return plot_power_gains(self.by_draw, weights, RANDOM, ax)
 
     @property
     def title(self) -> str:
@@ -86,7 +97,7 @@ class Comparison(Result):
         problem = self.designs[RANDOM].problem
         if problem.has_several_outcomes:
             return f"Designs compared for {len(problem.outcomes)} outcomes, with {problem.budget}"
-        noun = "draws" if problem.sampled else "scenario(s)"
+        noun = "draws" if problem.is_sampled else "scenario(s)"
         return f"Designs compared over {len(problem):,} {noun}, with {problem.budget}"
 
     def to_frame(self) -> pd.DataFrame:
@@ -96,17 +107,17 @@ class Comparison(Result):
     def brief(self) -> pd.DataFrame:
         """Return the table as it is printed, without its more detailed columns."""
         details = ["power 5%", "power 95%"]
-        if self.designs[RANDOM].problem.sampled:
+        if self.designs[RANDOM].problem.is_sampled:
             details += ["worst efficiency", "regret"]
         return self.table.drop(columns=details, errors="ignore")
 
     def conclusion(self) -> str:
         """Name the design with the most power, and the one with the least standard error."""
         text = self._describe_most_powerful()
-        if EMPIRICAL_POWER in self.table:
+        if EMPIRICAL_POWER_COLUMN in self.table:
             text += (
                 " Real effects are mostly smaller: under the empirical prior the power is at most "
-                f"{self.table[EMPIRICAL_POWER].max():.3f}."
+                f"{self.table[EMPIRICAL_POWER_COLUMN].max():.3f}."
             )
         most_precise = self.table["se"].idxmin()
         return (
@@ -119,9 +130,9 @@ class Comparison(Result):
         name = self.table["power"].idxmax()
         best = self.table.loc[name]
         random_power = self.table.loc[RANDOM, "power"]
-        if best["power"] < random_power + NO_GAIN:
+        if best["power"] < random_power + NEGLIGIBLE_POWER_GAIN:
             return (
-                f"Random recovery does as well: no design here adds {NO_GAIN:g} to its expected "
+                f"Random recovery does as well: no design here adds {NEGLIGIBLE_POWER_GAIN:g} to its expected "
                 f"power of {random_power:.3f}."
             )
         text = (
@@ -205,9 +216,9 @@ def compare_designs(
     ['local', 'random']
     """
     inherited = _inherit_request(designs)
-    draws = first_draws(source)
-    objective = objective_of(algorithm)
-    request = Request.of(
+    draws = get_first_draws(source)
+    objective = get_objective(algorithm)
+    request = Request.from_arguments(
         draws,
         inherited,
         c1=c1,
@@ -224,8 +235,8 @@ def compare_designs(
         spending=spending,
         importance=importance,
     )
-    problem = Problem.of(source, weights, request)
-    if shape is None and inherited and inherited.budget.by_unit:
+    problem = Problem.from_source(source, weights, request)
+    if shape is None and inherited and inherited.budget.varies_by_unit:
         shape = "graded"
     efficiency = efficiency and not problem.has_several_outcomes
     if isinstance(source, Posteriors) and guesses is not None:
@@ -234,7 +245,7 @@ def compare_designs(
     # Decide which designs are to be made here.
     robust_problems = _list_robust_problems(problem) if designs is None else {}
     has_default_local = designs is None and psi is None and not isinstance(source, Posteriors)
-    default_sources = sources(source) if has_default_local else {}
+    default_sources = name_sources(source) if has_default_local else {}
     local_sources = _name_local_sources(default_sources, objective)
     local_sources |= _name_guessed_scenarios(guesses, draws, request)
     psi_guesses = _name_psi_guesses(psi, source)
@@ -248,7 +259,7 @@ def compare_designs(
             designer = Designer(
                 own_problem, objective, shape, criterion, tail, covariates=covariates
             )
-            candidates[name] = designer.design(advance)
+            candidates[name] = designer.find_design(advance)
         for name, scenario in local_sources.items():
             candidates[name] = locally_optimal(scenario, request, objective, shape, covariates)
             advance()
@@ -257,12 +268,12 @@ def compare_designs(
                 source, request, objective, shape, covariates, psi=guess
             )
             advance()
-        rules = {name: rule_of(design) for name, design in candidates.items()}
+        rules = {name: get_rule(design) for name, design in candidates.items()}
         comparison = compare_rules(problem, rules, efficiency=efficiency, advance=advance)
 
     _insert_empirical_power(comparison, source)
     notes = (
-        *described(comparison.designs[RANDOM], source).notes,
+        *attach_source(comparison.designs[RANDOM], source).notes,
         *comparison.notes,
         *_explain_zero_psi(default_sources, psi_guesses, objective),
     )
@@ -295,7 +306,7 @@ def _list_robust_problems(problem: Problem) -> dict[str, Problem]:
     problems = {"robust": problem}
     if problem.has_several_outcomes:
         for outcome in problem.outcomes:
-            problems[f"for {outcome.groups[0].model.outcome}"] = problem.favouring(outcome)
+            problems[f"for {outcome.groups[0].model.outcome}"] = problem.with_priority_on(outcome)
     return problems
 
 
@@ -305,7 +316,7 @@ def _name_local_sources(
     """Return the sources at whose mean a local design can be made, under that design's name."""
     local_sources = {}
     for name, source in named_sources.items():
-        if local_objective(get_draws(source), objective):
+        if choose_local_objective(get_draws(source), objective):
             local_sources["local" if len(named_sources) == 1 else f"local: {name}"] = source
     return local_sources
 
@@ -321,9 +332,11 @@ def _name_guessed_scenarios(
     if guesses is None:
         return {}
     budget = request.budget
-    needs_study_rows = isinstance(budget.cost, ByRow) or isinstance(budget.answer_rate, ByRow)
+    needs_study_rows = isinstance(budget.cost, ValuesByRow) or isinstance(
+        budget.answer_rate, ValuesByRow
+    )
     scenarios: dict[str, DrawSource] = {}
-    for name, guess in sources(guesses).items():
+    for name, guess in name_sources(guesses).items():
         draws = get_draws(guess)
         if (
             needs_study_rows
@@ -344,7 +357,7 @@ def _name_psi_guesses(psi: object, source: DesignSource) -> dict[str, Floats]:
         raise DesignError("psi= needs one source. For several, give scenarios in guesses=.")
     terms = get_draws(source).terms.names["psi"]
     stated = psi if np.iterable(psi) and not isinstance(psi, Mapping) else [psi]
-    guesses = [coefficients("psi", guess, terms) for guess in stated]
+    guesses = [read_coefficients("psi", guess, terms) for guess in stated]
     if not guesses:
         raise DesignError("The list in psi= is empty. Give at least one guess.")
 
@@ -369,9 +382,11 @@ def _index_by_psi(psi_guesses: Mapping[str, Floats], draws: Draws) -> pd.Series 
 
 def _insert_empirical_power(comparison: Comparison, source: DesignSource) -> None:
     """Insert the power under the empirical prior after the power, if every design has one."""
-    powers = [described(design, source).empirical_power for design in comparison.designs.values()]
+    powers = [
+        attach_source(design, source).empirical_power for design in comparison.designs.values()
+    ]
     if None not in powers:
-        comparison.table.insert(2, EMPIRICAL_POWER, powers)
+        comparison.table.insert(2, EMPIRICAL_POWER_COLUMN, powers)
 
 
 def _explain_zero_psi(
@@ -382,7 +397,7 @@ def _explain_zero_psi(
     """Return a note for each local design that a psi of 0 rules out, or leaves to Algorithm 2."""
     notes = []
     for name, source in named_sources.items():
-        used_objective = local_objective(get_draws(source), objective)
+        used_objective = choose_local_objective(get_draws(source), objective)
         if used_objective is objective:
             continue
         subject = f"the local design for {name!r}" if len(named_sources) > 1 else "the local design"
@@ -406,8 +421,8 @@ def compare_rules(
     So they are computed on a few of the draws.
     """
     all_rules = {**rules, RANDOM: EVERYONE}
-    designs = {name: evaluated(problem, rule, repr(name)) for name, rule in all_rules.items()}
-    thinned = problem.sketch()
+    designs = {name: evaluate_rule(problem, rule, repr(name)) for name, rule in all_rules.items()}
+    thinned = problem.thin_for_sketch()
     savings = run_tasks(partial(count_saved_follow_ups, thinned), designs.values())
     rows = {}
     for (name, design), n_saved in zip(designs.items(), savings, strict=True):
@@ -439,7 +454,7 @@ def _build_row(design: Design, n_saved: float) -> dict[str, str | float]:
         "power 95%": high,
     }
     if has_waves(design):
-        row[EXPECTED_CONTACTS] = design.expected_contacts
+        row[EXPECTED_CONTACTS_COLUMN] = design.expected_contacts
         row["most contacts"] = design.n_recover
     row["se"] = design.se
     for outcome in design.outcomes[1:]:

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import optimize
 
 from bayes_mnar.design import Design
-from bayes_mnar.design.criteria import power_of
+from bayes_mnar.design.criteria import compute_chi_square_power
 from bayes_mnar.design.designer import Designer
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.errors import DesignError
@@ -33,7 +33,7 @@ def count_saved_follow_ups(problem: Problem, design: Design) -> float:
     """
     if design.rule == EVERYONE:
         return 0.0
-    metrics = problem.compute(design.rule, rough=bool(problem.rows))
+    metrics = problem.compute_metrics(design.rule, rough=bool(problem.n_rows))
     expected_missing = problem.weights @ problem.expected_missing
     if design.is_one_test:
         power = float(problem.weights @ metrics["power"])
@@ -41,7 +41,7 @@ def count_saved_follow_ups(problem: Problem, design: Design) -> float:
         power = compute_expected_power(problem, design.rule)
 
     # A region that cannot spend the budget has not saved the rest, so the whole budget counts.
-    spending = problem.metrics(EVERYONE) if problem.budget.money is None else metrics
+    spending = problem.get_metrics(EVERYONE) if problem.budget.money is None else metrics
     expected_recovered = problem.weights @ np.asarray(spending["recovered"])
     design_c1 = min(float(expected_recovered / expected_missing), 1.0)
     random_c1 = _find_random_c1(problem, power, design_c1)
@@ -60,8 +60,8 @@ def _find_random_c1(problem: Problem, power: float, design_c1: float) -> float:
 
     @cache
     def compute_excess(c1: float) -> float:
-        resized = problem.asking(budget=problem.budget.resized(c1))
-        return compute_expected_power(resized, EVERYONE, rough=bool(problem.rows)) - power
+        resized = problem.with_request(budget=problem.budget.with_contacts(c1))
+        return compute_expected_power(resized, EVERYONE, rough=bool(problem.n_rows)) - power
 
     if abs(compute_excess(design_c1)) < 1e-9:
         return design_c1
@@ -87,18 +87,24 @@ def tabulate_efficiency(problem: Problem, rules: Mapping[str, Rule]) -> pd.DataF
     powers, for one look at the test. The table has their weighted mean and their worst value over
     the draws whose psi is not 0.
     """
-    mnar_draws = np.flatnonzero(problem.gather(lambda group: group.psi.any(axis=1)))
+    mnar_draws = np.flatnonzero(problem.gather_by_draw(lambda group: group.psi.any(axis=1)))
     if not len(mnar_draws):
         raise DesignError("With psi = 0 no design has power. Compare under a psi worth detecting.")
     weights = problem.weights[mnar_draws] / problem.weights[mnar_draws].sum()
-    problem = problem.take(mnar_draws, weights).asking(purpose="test", floor=None, waves=(1.0,))
+    problem = problem.take(mnar_draws, weights).with_request(
+        purpose="test", floor=None, waves=(1.0,)
+    )
 
     # These arrays have a row for each rule, and a column for each draw.
-    noncentrality = np.array([problem.metrics(rule)["noncentrality"] for rule in rules.values()])
+    noncentrality = np.array(
+        [problem.get_metrics(rule)["noncentrality"] for rule in rules.values()]
+    )
     best = np.maximum(_find_optima(problem, rules), noncentrality.max(axis=0))
-    df = problem.gather(lambda group: group.psi.shape[1])
+    df = problem.gather_by_draw(lambda group: group.psi.shape[1])
     efficiency = noncentrality / best
-    regret = power_of(best, df, problem.alpha) - power_of(noncentrality, df, problem.alpha)
+    regret = compute_chi_square_power(best, df, problem.alpha) - compute_chi_square_power(
+        noncentrality, df, problem.alpha
+    )
     columns = {
         "efficiency": efficiency @ weights,
         "worst efficiency": efficiency.min(axis=1),
@@ -124,18 +130,20 @@ def _find_optima(problem: Problem, rules: Mapping[str, Rule]) -> Floats:
     if _has_too_many_covariates(problem):
         in_use = dict.fromkeys(name for rule in rules.values() for name in rule.support.sides)
         covariates = list(in_use)[:_MAX_SEARCHED_COVARIATES]
-    return Designer(problem, criterion="efficiency", covariates=covariates).risk.best
+    return Designer(problem, criterion="efficiency", covariates=covariates).risk.optimal_values
 
 
 def _find_graded_optimum(problem: Problem, draw: int) -> float:
     """Return the noncentrality of the best graded design for one draw alone."""
     local_problem = replace(problem.take(np.array([draw]), np.ones(1)), notes=())
-    return Designer(local_problem, shape="graded").design().noncentrality
+    return Designer(local_problem, shape="graded").find_design().noncentrality
 
 
 def _is_comparison_of_regions(problem: Problem, rules: Mapping[str, Rule]) -> bool:
     """Return whether all the rules are regions, and all units have one cost and answer rate."""
-    return not problem.budget.by_unit and all(isinstance(rule, Region) for rule in rules.values())
+    return not problem.budget.varies_by_unit and all(
+        isinstance(rule, Region) for rule in rules.values()
+    )
 
 
 def _has_too_many_covariates(problem: Problem) -> bool:

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.bayes.fitting import priors_of
+from bayes_mnar.bayes.fitting import split_priors_by_outcome
 from bayes_mnar.design import Design
-from bayes_mnar.design.designer import Designer, described, evaluated
+from bayes_mnar.design.designer import Designer, attach_source, evaluate_rule
 from bayes_mnar.design.objective import Criterion, Objective
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
@@ -22,10 +22,10 @@ from bayes_mnar.model.region import Shape
 from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar
-from bayes_mnar.parameter_draws.draws import Draws, concatenate
-from bayes_mnar.parameter_draws.empirical_prior import empirical_weights, planning_prior
+from bayes_mnar.parameter_draws.draws import Draws, concatenate_draws
+from bayes_mnar.parameter_draws.empirical_prior import classify_psi_prior, compute_empirical_weights
 from bayes_mnar.parameter_draws.posteriors import Posteriors
-from bayes_mnar.plots.designs import plot_cross
+from bayes_mnar.plots.designs import plot_power_across_priors
 from bayes_mnar.workflows.prior_sweep import (
     PriorVariant,
     Refittable,
@@ -68,7 +68,7 @@ class DesignSensitivity(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the table `cross`, shaded by the power lost."""
-        return plot_cross(self.cross.max() - self.cross, self.cross, ax)
+        return plot_power_across_priors(self.cross.max() - self.cross, self.cross, ax)
 
     @property
     def title(self) -> str:
@@ -140,12 +140,14 @@ def design_under_priors(
     with progress_bar("Designing under each prior", len(variants), show=show_progress) as advance:
         rules = []
         for weights in weights_by_prior:
-            rules.append(designer.best(weights))
+            rules.append(designer.find_rule(weights))
             advance()
-        problem.prepare(rules, sweep_options.workers, sweep_options.client)
+        problem.prepare_metrics(rules, sweep_options.workers, sweep_options.client)
     psi_from = getattr(source, "psi_from", None)
     designs = {
-        name: replace(designer.result(rule, weights), priors=variant.priors, psi_from=psi_from)
+        name: replace(
+            designer.build_design(rule, weights), priors=variant.priors, psi_from=psi_from
+        )
         for (name, variant), rule, weights in zip(
             variants.items(), rules, weights_by_prior, strict=True
         )
@@ -159,7 +161,7 @@ def design_under_priors(
     cross = _label_powers(power_by_draw @ weights_by_prior.T, all_designs, variants)
     table = _tabulate_designs(all_designs, cross, variants)
     notes = [*source_notes, *collect_variant_notes(variants)]
-    if planning_prior(source) == "default":
+    if classify_psi_prior(source) == "default":
         names = [name for name, variant in variants.items() if "psi" not in variant.priors]
         notes += [_describe_empirical_power(name, designs[name]) for name in names]
     return DesignSensitivity(designs, robust, cross, table, (*notes, *problem.notes))
@@ -187,7 +189,7 @@ def _pool_draws(variants: Mapping[str, PriorVariant], request: Request) -> tuple
         fit = list(draws_by_id).index(id(variant.draws))
         weights[row, fit_by_draw == fit] = variant.weights
 
-    pooled_draws = concatenate(list(draws_by_id.values()))
+    pooled_draws = concatenate_draws(list(draws_by_id.values()))
     labels = pd.RangeIndex(n_draws, name="draw")
     pooled = Problem((pooled_draws,), weights.mean(axis=0), labels, fit_by_draw, request)
     n_kept = max(
@@ -195,7 +197,7 @@ def _pool_draws(variants: Mapping[str, PriorVariant], request: Request) -> tuple
         _POOLED_DRAWS_PER_FIT * len(sizes),
         _MIN_POOLED_DRAWS,
     )
-    thinned = pooled.thinned(min(n_kept, n_draws - 1)).affordable()
+    thinned = pooled.thin(min(n_kept, n_draws - 1)).thin_to_affordable()
     return thinned, _restrict_weights(weights, pooled, thinned)
 
 
@@ -222,12 +224,12 @@ def _design_for_all_priors(
         for weights, design in zip(weights_by_prior, designs.values(), strict=True)
     ]
     combined = np.sum(scaled_weights, axis=0)
-    return designer.result(designer.best(combined / combined.sum()))
+    return designer.build_design(designer.find_rule(combined / combined.sum()))
 
 
 def _describe_empirical_power(name: str, design: Design) -> str:
     """Give the power under the empirical prior, for a design made under the wide default prior."""
-    weights = empirical_weights(design.problem.groups[0].psi, design.risk.weights)
+    weights = compute_empirical_weights(design.problem.groups[0].psi, design.risk.weights)
     power = weights @ design.by_draw["power"].to_numpy()
     random_power = weights @ design.random.by_draw["power"].to_numpy()
     return (
@@ -259,17 +261,18 @@ def design_jointly_under_priors(
         resampled = [_resample(variant) for variant in outcome_variants.values()]
         for position, name in enumerate(variants):
             draws_by_prior[name][outcome] = resampled[position]
-        draws_by_prior[ALL_PRIORS][outcome] = concatenate(resampled)
+        draws_by_prior[ALL_PRIORS][outcome] = concatenate_draws(resampled)
     problems = {
-        name: Problem.of(replace(source, by_outcome=draws), None, design_options.request)
+        name: Problem.from_source(replace(source, by_outcome=draws), None, design_options.request)
         for name, draws in draws_by_prior.items()
     }
     designs = {
-        name: design_options.make_designer(problem).design() for name, problem in problems.items()
+        name: design_options.make_designer(problem).find_design()
+        for name, problem in problems.items()
     }
 
     powers = [
-        [evaluated(problems[true_prior], design.rule).power for true_prior in variants]
+        [evaluate_rule(problems[true_prior], design.rule).power for true_prior in variants]
         for design in designs.values()
     ]
     cross = _label_powers(np.array(powers), designs, variants)
@@ -279,7 +282,7 @@ def design_jointly_under_priors(
         outcome: collect_variant_notes(outcome_variants)
         for outcome, outcome_variants in variants_by_outcome.items()
     }
-    notes = (*described(robust, source).notes, *merge_outcome_notes(notes_by_outcome))
+    notes = (*attach_source(robust, source).notes, *merge_outcome_notes(notes_by_outcome))
     return DesignSensitivity(designs, robust, cross, table, notes)
 
 
@@ -294,10 +297,13 @@ def _sweep_outcome(
     outcome_priors: Mapping[str, Any] | Sequence[Any]
     if isinstance(priors, Mapping):
         outcome_priors = {
-            name: priors_of(source.studies, entry)[position] for name, entry in priors.items()
+            name: split_priors_by_outcome(source.studies, entry)[position]
+            for name, entry in priors.items()
         }
     else:
-        outcome_priors = [priors_of(source.studies, entry)[position] for entry in priors]
+        outcome_priors = [
+            split_priors_by_outcome(source.studies, entry)[position] for entry in priors
+        ]
     return sweep_priors(require_refittable(source.of(outcome)), outcome_priors, options)
 
 

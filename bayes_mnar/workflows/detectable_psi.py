@@ -17,12 +17,12 @@ from scipy import optimize
 
 from bayes_mnar.aliases import PerUnit
 from bayes_mnar.design import Design
-from bayes_mnar.design.algorithms import objective_of
+from bayes_mnar.design.algorithms import get_objective
 from bayes_mnar.design.budget import Budget
-from bayes_mnar.design.design_sources import first_draws
-from bayes_mnar.design.designer import Designer, evaluated
-from bayes_mnar.design.joint_power import power_by_noncentrality
-from bayes_mnar.design.points import quadrature
+from bayes_mnar.design.design_sources import get_first_draws
+from bayes_mnar.design.designer import Designer, evaluate_rule
+from bayes_mnar.design.joint_power import compute_study_power_curve
+from bayes_mnar.design.points import build_points
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
@@ -34,8 +34,8 @@ from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import progress_bar
 from bayes_mnar.parameter_draws.draws import Draws, DrawSource, get_draws
 from bayes_mnar.parameter_draws.posteriors import Posteriors
-from bayes_mnar.parameter_draws.scenario import coefficients
-from bayes_mnar.plots.designs import plot_detectable
+from bayes_mnar.parameter_draws.scenario import read_coefficients
+from bayes_mnar.plots.designs import plot_power_against_psi
 from bayes_mnar.workflows.budget_search import OPTIMAL, RANDOM
 from bayes_mnar.workflows.fixed_psi import MAX_PLAUSIBLE_EFFECT, compute_unit_psi, set_psi
 
@@ -69,7 +69,7 @@ class DetectablePsi(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the power against psi, with the target."""
-        return plot_detectable(self.curve, self.target, ax)
+        return plot_power_against_psi(self.curve, self.target, ax)
 
     @property
     def title(self) -> str:
@@ -157,8 +157,8 @@ def detectable_psi(
     >>> result.to_frame()["power"].round(2).tolist()
     [0.8, 0.8, 0.8, 0.8]
     """
-    request = Request.of(
-        first_draws(source),
+    request = Request.from_arguments(
+        get_first_draws(source),
         c1=c1,
         n_recover=n_recover,
         money=money,
@@ -173,23 +173,23 @@ def detectable_psi(
         spending=spending,
         importance=importance,
     )
-    aim = _Aim(request.power_aim(power), request.alpha, direction)
-    objective = objective_of(algorithm)
+    aim = _Aim(request.require_power_aim(power), request.alpha, direction)
+    objective = get_objective(algorithm)
     notes = list(drop_notes(getattr(source, "notes", ()), Kind.POSTERIOR_ONLY))
 
     def find_best_design(problem: Problem) -> Design:
-        design = Designer(problem, objective, shape, covariates=covariates).design()
+        design = Designer(problem, objective, shape, covariates=covariates).find_design()
         advance()
         return design
 
     def compute_power(kind: str, truth: Draws) -> float:
-        problem = Problem.of(truth, None, request)
-        design = evaluated(problem, EVERYONE) if kind == RANDOM else find_best_design(problem)
+        problem = Problem.from_source(truth, None, request)
+        design = evaluate_rule(problem, EVERYONE) if kind == RANDOM else find_best_design(problem)
         return design.power
 
     with progress_bar("Searching for the smallest psi", _USUAL_SEARCHES, show=progress) as advance:
         if isinstance(source, Posteriors):
-            shared_design = find_best_design(Problem.of(source, None, request))
+            shared_design = find_best_design(Problem.from_source(source, None, request))
             table, curve = _search_each_outcome(shared_design, aim)
             notes.append(
                 "One design, made over the priors, serves all the outcomes. Each row is for the "
@@ -231,9 +231,9 @@ def _search_psi(
     one draw is the truth. The draws tried are the mean of `draws` with other values of psi.
     """
     mean_draw = draws.mean()
-    points = quadrature(mean_draw, EVERYONE, rough=True)
+    points = build_points(mean_draw, EVERYONE, rough=True)
     unit_psi = compute_unit_psi(mean_draw, points, _read_direction(draws, aim.direction))
-    missing_probability = mean_draw.missing_probability(points.units)[0]
+    missing_probability = mean_draw.compute_missing_probability(points.units)[0]
     labels = [f"psi[{term}]" for term in draws.terms.names["psi"]]
     max_effect = MAX_PLAUSIBLE_EFFECT * draws.model.g.scale
 
@@ -305,13 +305,15 @@ def _search_one_of_several(design: Design, aim: _Aim, outcome: str) -> _SearchRe
     rules = {OPTIMAL: design.rule, RANDOM: EVERYONE}
     noncentralities = np.linspace(0, 8, 401)[1:] ** 2
     powers = {
-        kind: power_by_noncentrality(problem, rule, noncentralities, position)
+        kind: compute_study_power_curve(problem, rule, noncentralities, position)
         for kind, rule in rules.items()
     }
-    request = replace(problem.request, target=outcome_problem.target_of(draws))
+    request = replace(problem.request, target=outcome_problem.get_target(draws))
 
     def compute_power(kind: str, truth: Draws) -> float:
-        noncentrality = evaluated(Problem.of(truth, None, request), rules[kind]).noncentrality
+        noncentrality = evaluate_rule(
+            Problem.from_source(truth, None, request), rules[kind]
+        ).noncentrality
         return float(np.interp(noncentrality, noncentralities, powers[kind]))
 
     table, curve = _search_psi(draws, aim, compute_power)
@@ -327,7 +329,7 @@ def _read_direction(draws: Draws, direction: ArrayLike | Mapping[str, float] | N
     if direction is None and len(draws) == 1:
         direction = draws.psi[0]
     if direction is not None:
-        proportions = coefficients("direction", direction, terms)
+        proportions = read_coefficients("direction", direction, terms)
         if proportions.any():
             return proportions
     raise DesignError(

@@ -16,21 +16,21 @@ from scipy import optimize, special
 
 from bayes_mnar import limits
 from bayes_mnar.design import Design
-from bayes_mnar.design.estimate_objective import variance_tables, variances
+from bayes_mnar.design.estimate_objective import compute_estimate_variances, get_variance_tables
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.request import Request
-from bayes_mnar.design.standard_error import Estimand, target_of
+from bayes_mnar.design.standard_error import Estimand, build_target
 from bayes_mnar.display import format_number
 from bayes_mnar.errors import DesignError, FitError, format_list, warn
-from bayes_mnar.estimators.targets import interaction_notes, solve
+from bayes_mnar.estimators.targets import fit_weighted_regression, warn_of_uncentred_interactions
 from bayes_mnar.model.region import Rule
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.parameter_draws.draws import Draws, DrawSource
-from bayes_mnar.parameter_draws.empirical_prior import planning_draws
+from bayes_mnar.parameter_draws.empirical_prior import build_planning_draws
 from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
 from bayes_mnar.simulation.accuracy import Estimator
-from bayes_mnar.simulation.engine import batch_size
+from bayes_mnar.simulation.engine import choose_batch_size
 from bayes_mnar.simulation.stages import Population
 from bayes_mnar.simulation.waves import WaveFieldwork
 
@@ -100,7 +100,7 @@ class Effect:
     @property
     def _estimand(self) -> Estimand:
         """The target regression, and the coefficients of its first term."""
-        tables, _ = variance_tables(self.problem)
+        tables, _ = get_variance_tables(self.problem)
         first_table, _ = tables[0]
         return first_table.estimand
 
@@ -109,7 +109,7 @@ class Effect:
         """The effect in words, as in "an effect of 2 of arm on y"."""
         target = self._estimand.target
         outcome = target.model.response
-        if target.logistic:
+        if target.is_logistic:
             outcome = f"the log odds of {outcome}"
         return f"an effect of {self.size:g} of {self._estimand.names[0]} on {outcome}"
 
@@ -136,8 +136,8 @@ class Effect:
     def _get_simulator(self, position: int) -> _Simulator:
         """Return the simulator of the source at this position, which is built on first use."""
         if position not in self._simulators:
-            draws = planning_draws(self.sources[position])
-            population = Population(draws.take(draws.spaced(_MAX_SIMULATED_DRAWS)))
+            draws = build_planning_draws(self.sources[position])
+            population = Population(draws.take(draws.space_evenly(_MAX_SIMULATED_DRAWS)))
             estimator = Estimator(population, self.problem.request.target)
             self._simulators[position] = _Simulator(population, estimator)
         return self._simulators[position]
@@ -152,7 +152,7 @@ class Effect:
         request = design.request
         fieldwork = WaveFieldwork(population, design.rule, request, population.draws.model.g)
         rng = make_rng(self.seed, "trials", position)
-        trials_per_batch = batch_size(population.draws.n)
+        trials_per_batch = choose_batch_size(population.draws.n)
         n_trials = math.ceil(self.probabilities[position] * self.replicates)
 
         low = np.full(n_trials, np.nan)
@@ -160,12 +160,12 @@ class Effect:
         for start in range(0, n_trials, trials_per_batch):
             studies = population.generate(rng, min(trials_per_batch, n_trials - start))
             uniforms = rng.random((4, *studies.rows.shape))  # The fieldwork takes four a unit.
-            contact_lists = fieldwork.lists(studies, uniforms)
+            contact_lists = fieldwork.draw_contact_lists(studies, uniforms)
             for index, draw in enumerate(studies.draw):
-                study = fieldwork.gathered(studies, contact_lists, 0, index)
-                if not study.chance.all():  # Some unit's selection probability is 0.
+                study = fieldwork.observe_study(studies, contact_lists, 0, index)
+                if not study.recovery_probability.all():  # Some unit's selection probability is 0.
                     continue
-                intervals = estimator.errors(study, draw, 1 - request.alpha)
+                intervals = estimator.compute_errors(study, draw, 1 - request.alpha)
                 if intervals is not None:
                     low[start + index] = intervals.low[0]
                     high[start + index] = intervals.high[0]
@@ -213,7 +213,7 @@ class Effect:
         if detectable_size <= abs(self.size):
             # The formula is too far above the simulation to extrapolate from it.
             return f"{text} Try a scenario with more units."
-        if not self._estimand.target.logistic:  # Another log odds ratio has another variance.
+        if not self._estimand.target.is_logistic:  # Another log odds ratio has another variance.
             text += (
                 f" That detects an effect of about {detectable_size:.3g} with power "
                 f"{target_power:g}."
@@ -243,9 +243,9 @@ class Effect:
                 "trials like this one, and not the chance of success given "
                 "the difference between the arms that has been seen so far."
             )
-        if target.logistic or not draws.model.outcome_family.is_normal:
+        if target.is_logistic or not draws.model.outcome_family.is_normal:
             notes.append(self._check_source_effect())
-        if target.logistic and not self.replicates:
+        if target.is_logistic and not self.replicates:
             notes.append(
                 warn(
                     "For a rare outcome the formula can overstate the power by far. Simulate it: "
@@ -260,7 +260,7 @@ class Effect:
         """Warn if the target's first coefficient may not be the difference between the arms."""
         basis = self._estimand.basis
         first_term = self._estimand.names[0]
-        design_matrix = basis(self.problem.groups[0].covariates.points(_N_COVARIATE_POINTS))
+        design_matrix = basis(self.problem.groups[0].covariates.select_points(_N_COVARIATE_POINTS))
         binary_terms = [
             name
             for name, values in zip(basis.names, design_matrix, strict=True)
@@ -273,7 +273,9 @@ class Effect:
                 "(--target)."
             )
             return (warn(text),)
-        return interaction_notes(basis.names, design_matrix, basis.names.index(first_term))
+        return warn_of_uncentred_interactions(
+            basis.names, design_matrix, basis.names.index(first_term)
+        )
 
     def _check_source_effect(self) -> str:
         """Note the sources' own effect, on which the variance rests.
@@ -281,7 +283,7 @@ class Effect:
         The note is a warning if that differs from the stated effect by over a quarter.
         """
         source_effect = sum(
-            probability * self._get_simulator(position).estimator.typical()[0]
+            probability * self._get_simulator(position).estimator.average_true_values()[0]
             for position, probability in enumerate(self.probabilities)
             if probability
         )
@@ -312,8 +314,8 @@ class Effect:
 
 def compute_mean_answer_rate(problem: Problem) -> float:
     """Return the probability that a contact answers, averaged over the covariates."""
-    covariates = problem.groups[0].covariates.points(_N_COVARIATE_POINTS)
-    return float(np.mean(problem.budget.answering(covariates)))
+    covariates = problem.groups[0].covariates.select_points(_N_COVARIATE_POINTS)
+    return float(np.mean(problem.budget.compute_answer_rates(covariates)))
 
 
 class _EstimateVariance(NamedTuple):
@@ -359,11 +361,13 @@ def _decompose_variance(design: Design) -> _EstimateVariance:
     answers of any design.
     """
     problem = design.problem
-    tables, table_row_by_draw = variance_tables(problem)
-    complete = np.concatenate([table.complete for table, _ in tables])[table_row_by_draw]
-    missing_parts = [table.hidden @ table.mass for table, _ in tables]
+    tables, table_row_by_draw = get_variance_tables(problem)
+    complete = np.concatenate([table.complete_data_variance for table, _ in tables])[
+        table_row_by_draw
+    ]
+    missing_parts = [table.second_phase_variance @ table.mass for table, _ in tables]
     missing_part = np.concatenate(missing_parts)[table_row_by_draw]
-    large_sample = variances(problem, design.rule)
+    large_sample = compute_estimate_variances(problem, design.rule)
     from_subsampling = np.maximum(large_sample - complete, 0)
 
     n_missing = np.maximum(problem.expected_missing, 1)
@@ -389,7 +393,7 @@ def _approximate_degrees_of_freedom(problem: Problem, variance: _EstimateVarianc
     survey = draws.covariates.survey_design
     if survey is None:
         return df
-    return np.minimum(df, survey.degrees_of_freedom(np.ones(draws.n, dtype=bool)))
+    return np.minimum(df, survey.count_degrees_of_freedom(np.ones(draws.n, dtype=bool)))
 
 
 def check_effect(
@@ -412,7 +416,7 @@ def check_effect(
         remedy = "odds_ratio= (--odds-ratio) is for the test for MNAR. Leave it out"
     elif len(request.waves) > 1:
         remedy = "Its power is for one wave. Leave out waves= (--waves)"
-    elif not request.estimates:
+    elif not request.serves_estimate:
         remedy = "It needs purpose='estimate' or 'both'"
     else:
         return
@@ -426,20 +430,22 @@ def set_binary_effect(source: DrawSource, size: float, formula: str | None) -> D
     so far. The units with the term's least value, who are the controls, keep their risk. Any other
     source is returned as it is, and so is a fit whose model lacks that term or an intercept.
     """
-    draws = planning_draws(source)
-    target = target_of(draws, formula)
-    if draws.study is None or draws.origin is not None or not target.logistic:
+    draws = build_planning_draws(source)
+    target = build_target(draws, formula)
+    if draws.study is None or draws.outcome_source is not None or not target.is_logistic:
         return source
-    covariates = draws.covariates.points(_N_COVARIATE_POINTS)
-    basis = target.basis(covariates)
+    covariates = draws.covariates.select_points(_N_COVARIATE_POINTS)
+    basis = target.build_basis(covariates)
     # The first term of the target that is not the intercept.
-    target_position = next(position for position, term in enumerate(basis.owners) if term.degree)
+    target_position = next(
+        position for position, term in enumerate(basis.column_terms) if term.degree
+    )
     model_terms = draws.terms.names["beta"]
     if not {basis.names[target_position], "Intercept"} <= set(model_terms):
         return source
 
     model_position = model_terms.index(basis.names[target_position])
-    units = draws.units_at(covariates)
+    units = draws.build_units(covariates)
     control_value = units.x[model_position].min()
 
     def set_coefficient(coefficient: float) -> Draws:
@@ -452,13 +458,15 @@ def set_binary_effect(source: DrawSource, size: float, formula: str | None) -> D
     # Covariates that the target lacks make its odds ratio smaller than the model's. So the model's
     # coefficient is corrected by the target's error, a few times over.
     target_matrix = basis(covariates)
-    weights = draws.covariates.weights(covariates)
+    weights = draws.covariates.get_relative_weights(covariates)
     coefficient = size
     try:
         for _ in range(_N_CALIBRATION_STEPS):
-            few_draws = set_coefficient(coefficient).take(draws.spaced(_N_CALIBRATION_DRAWS))
-            risks = few_draws.law(units).mean.mean(axis=0)
-            target_coefficients = solve(target_matrix, risks, weights, logistic=True)[0]
+            few_draws = set_coefficient(coefficient).take(draws.space_evenly(_N_CALIBRATION_DRAWS))
+            risks = few_draws.build_law(units).mean.mean(axis=0)
+            target_coefficients = fit_weighted_regression(
+                target_matrix, risks, weights, logistic=True
+            )[0]
             coefficient += size - target_coefficients[target_position]
     except FitError as error:
         raise DesignError(

@@ -10,7 +10,7 @@ from numbers import Real
 
 import numpy as np
 
-from bayes_mnar.design.points import Points, quadrature
+from bayes_mnar.design.points import Points, build_points
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.numerics.compiled import Floats
@@ -43,7 +43,7 @@ def set_odds_ratio(source: DrawSource, odds_ratio: float, per: float) -> Draws:
             "Otherwise give a prior on psi, or see detectable_psi."
         )
 
-    points = quadrature(mean_draw, EVERYONE, rough=True)
+    points = build_points(mean_draw, EVERYONE, rough=True)
     psi = np.array([math.log(odds_ratio) / per])
     unit_psi = compute_unit_psi(mean_draw, points, np.ones(1))
     effect = abs(psi[0] / unit_psi[0])
@@ -54,7 +54,7 @@ def set_odds_ratio(source: DrawSource, odds_ratio: float, per: float) -> Draws:
             "residual standard deviation, which is not plausible. Say what rise in the outcome it "
             "is for, with per= (--per)."
         )
-    missing_probability = mean_draw.missing_probability(points.units)[0]
+    missing_probability = mean_draw.compute_missing_probability(points.units)[0]
     return set_psi(mean_draw, points, missing_probability, psi)
 
 
@@ -116,7 +116,7 @@ def _find_scoring_step(draw: Draws, points: Points, wanted: Floats) -> NewtonSte
     pi = np.exp(link_terms.log_pi)
     p = np.clip(nodes.mean(pi)[0], _MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
     slope = nodes.mean(pi * link_terms.slope_pi)[0]  # The derivative of p in lam'w.
-    if draw.origin is not None:
+    if draw.outcome_source is not None:
         # Under the user's own predictions, lam moves the log odds of being missing one for one.
         slope = p * (1 - p)
 

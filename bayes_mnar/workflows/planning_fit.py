@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from bayes_mnar.bayes import Posterior
-from bayes_mnar.bayes.fitting import fit_each, fit_study
+from bayes_mnar.bayes.fitting import fit_each_outcome, fit_study
 from bayes_mnar.data.study import Study
-from bayes_mnar.design.problem import affordable_draws
+from bayes_mnar.design.problem import count_affordable_draws
 from bayes_mnar.model.priors import EMPIRICAL, Priors, PsiFrom, read_priors
 from bayes_mnar.parameter_draws.posteriors import DesignSource
 from bayes_mnar.parameter_draws.varying_psi import varying_psi
@@ -51,7 +51,7 @@ def fit_for_design(
     """
 
     def fit_outcome(study: Study, outcome_options: FitOptions) -> Posterior:
-        """Fit one outcome, under the priors and the progress setting that `fit_each` gives it."""
+        """Fit one outcome, under the priors and the progress setting that `fit_each_outcome` gives it."""
         sampling: dict[str, Any] = {
             "psi_from": options.psi_from,
             "seed": options.seed,
@@ -68,7 +68,7 @@ def fit_for_design(
             priors = add_empirical_prior(priors)
         return fit_study(study, priors=priors, **sampling)
 
-    posterior = fit_each(
+    posterior = fit_each_outcome(
         studies,
         options.priors,
         lambda study, priors, progress: fit_outcome(
@@ -89,9 +89,9 @@ def add_empirical_prior(priors: Mapping[str, Any] | None) -> Priors:
 def _choose_n_draws(study: Study) -> int:
     """Return enough draws for a design: fewer for a large study, or for many quadrature nodes."""
     first_units = study.units.take(slice(_UNITS_FOR_COUNTING_NODES))
-    distribution = first_units.law(study.fitted_values)
-    n_nodes = distribution.quadrature(0.5, rough=True).score.shape[-2]
-    n_draws = min(MAX_QUICK_DRAWS, affordable_draws(len(study)))
+    distribution = first_units.build_law(study.fitted_parameters)
+    n_nodes = distribution.build_quadrature(0.5, rough=True).score.shape[-2]
+    n_draws = min(MAX_QUICK_DRAWS, count_affordable_draws(len(study)))
     if n_nodes > _MAX_NODES_AT_FULL_DRAWS:
         n_draws = n_draws * _MAX_NODES_AT_FULL_DRAWS // n_nodes
     return max(n_draws, _MIN_QUICK_DRAWS)

@@ -14,11 +14,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_mnar.aliases import PerUnit
-from bayes_mnar.analysis.estimates.sensitivity import EstimateSensitivity, estimate_sensitivity
-from bayes_mnar.analysis.phases import follow_up_of
+from bayes_mnar.analysis.estimates.sensitivity import (
+    EstimateSensitivity,
+    compute_estimate_sensitivity,
+)
+from bayes_mnar.analysis.phases import resolve_follow_up
 from bayes_mnar.bayes import Posterior
-from bayes_mnar.design.algorithms import objective_of
-from bayes_mnar.design.design_sources import first_draws
+from bayes_mnar.design.algorithms import get_objective
+from bayes_mnar.design.design_sources import get_first_draws
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.request import Purpose, Request
 from bayes_mnar.display import Result
@@ -167,7 +170,7 @@ def prior_sensitivity(
     if is_after_follow_up and any(value is not None for value in (c1, n_recover, money, cost)):
         raise DesignError("The follow-up is over, so there is no design to choose. Give no budget.")
     if isinstance(source, FollowUp | Plan):
-        return estimate_sensitivity(follow_up_of(source, None), priors, unanswered)
+        return compute_estimate_sensitivity(resolve_follow_up(source, None), priors, unanswered)
     if unanswered is not None:
         raise ModelError("unanswered= is for a follow-up. Give plan.record(answers) as the source.")
 
@@ -180,8 +183,8 @@ def prior_sensitivity(
         notes = (*posterior.notes, *collect_variant_notes(variants))
         return PsiSensitivity(_tabulate_psi(variants), notes)
 
-    request = Request.of(
-        first_draws(source),
+    request = Request.from_arguments(
+        get_first_draws(source),
         c1=c1,
         n_recover=n_recover,
         money=money,
@@ -196,7 +199,7 @@ def prior_sensitivity(
         spending=spending,
         importance=importance,
     )
-    objective = objective_of(algorithm)
+    objective = get_objective(algorithm)
     design_options = DesignOptions(request, objective, shape, criterion, tail, covariates)
     if isinstance(source, Posteriors):
         return design_jointly_under_priors(source, priors, design_options, sweep_options)

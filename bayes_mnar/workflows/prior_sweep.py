@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, Protocol, cast
 import numpy as np
 
 from bayes_mnar.bayes import Posterior
-from bayes_mnar.bayes.results.reweighting import PARETO_K
+from bayes_mnar.bayes.results.reweighting import MAX_PARETO_K
 from bayes_mnar.errors import ModelError
 from bayes_mnar.model.families import PARAMETERS
-from bayes_mnar.model.priors import Priors, as_prior, is_prior, overlaid, read_priors
+from bayes_mnar.model.priors import Priors, as_prior, is_prior, overlay_priors, read_priors
 from bayes_mnar.notes import Note, as_note
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import DaskClient, progress_bar, run_tasks
@@ -97,7 +97,7 @@ def sweep_priors(
     """
     draws = get_draws(source)
     priors_by_name = {
-        name: overlaid(source.priors, changes, draws.terms.names)
+        name: overlay_priors(source.priors, changes, draws.terms.names)
         for name, changes in _name_priors(priors).items()
     }
     variants = {}
@@ -105,7 +105,7 @@ def sweep_priors(
     if isinstance(source, Posterior) and not options.refit:
         for name, prior in priors_by_name.items():
             weights, pareto_k[name] = source.reweighting(prior)
-            if pareto_k[name] < PARETO_K and 1 / (weights @ weights) >= _MIN_EFFECTIVE_DRAWS:
+            if pareto_k[name] < MAX_PARETO_K and 1 / (weights @ weights) >= _MIN_EFFECTIVE_DRAWS:
                 variants[name] = PriorVariant(
                     prior, draws, weights, pareto_k[name], is_reweighted=True
                 )
@@ -136,7 +136,7 @@ def sweep_priors(
 def collect_variant_notes(variants: Mapping[str, PriorVariant]) -> list[Note]:
     """Return the notes of the new fits, each with the name of its prior."""
     return [
-        as_note(note).reworded(f"Under {name!r}: {note}")
+        as_note(note).with_text(f"Under {name!r}: {note}")
         for name, variant in variants.items()
         for note in variant.notes
     ]

@@ -17,30 +17,34 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_mnar.aliases import PerUnit
-from bayes_mnar.data.residuals import residual_note, residual_table
+from bayes_mnar.data.residuals import describe_residuals, tabulate_residual_checks
 from bayes_mnar.design import Design
-from bayes_mnar.design.algorithms import objective_of
+from bayes_mnar.design.algorithms import get_objective
 from bayes_mnar.design.description import (
-    EMPIRICAL_POWER,
-    EXPECTED_CONTACTS,
+    EMPIRICAL_POWER_COLUMN,
+    EXPECTED_CONTACTS_COLUMN,
+    describe_margins_of_error,
+    describe_performance,
     has_waves,
-    performance,
-    what_it_buys,
 )
-from bayes_mnar.design.design_sources import first_draws, source_shares, sources
-from bayes_mnar.design.designer import described, evaluated, search_for
+from bayes_mnar.design.design_sources import (
+    compute_source_probabilities,
+    get_first_draws,
+    name_sources,
+)
+from bayes_mnar.design.designer import attach_source, evaluate_rule, search_for
 from bayes_mnar.design.objective import Criterion
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.design.request import Purpose, Request, wave_shares
+from bayes_mnar.design.request import Purpose, Request, read_wave_shares
 from bayes_mnar.display import Result, format_number
 from bayes_mnar.errors import DesignError, merge_outcome_notes, warn
 from bayes_mnar.hypothesis_tests.looks import Spending
 from bayes_mnar.model.region import Shape
 from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.workers import DaskClient, progress_bar, resolve_seed
-from bayes_mnar.parameter_draws.empirical_prior import planning_prior
+from bayes_mnar.parameter_draws.empirical_prior import classify_psi_prior
 from bayes_mnar.parameter_draws.posteriors import DesignSource, Posteriors
-from bayes_mnar.plots.designs import plot_budget
+from bayes_mnar.plots.designs import plot_budget_curve
 from bayes_mnar.workflows.budget_curves import add_zero_budget
 from bayes_mnar.workflows.budget_search import (
     OPTIMAL,
@@ -128,7 +132,7 @@ class RequiredBudget(Result):
         if self.reachable:
             budgets = self.table[self.curve.index.name]
             points = list(zip(budgets, self.table[quantity], strict=True))
-        return plot_budget(self.curve, points, self.target or self.margin, ax, quantity)
+        return plot_budget_curve(self.curve, points, self.target or self.margin, ax, quantity)
 
     @property
     def title(self) -> str:
@@ -161,7 +165,7 @@ class RequiredBudget(Result):
         if self._effect:
             figures = self._effect.describe_performance(self.design)
         else:
-            figures = " ".join(performance(self.design))
+            figures = " ".join(describe_performance(self.design))
         return f"{advice}. Random recovery needs {random_budget}. {figures}"
 
     def _explain_unreachable(self) -> str:
@@ -273,8 +277,8 @@ def required_budget(
     odds = _read_odds_ratio(source, weights, odds_ratio, per)
     truth = source if odds is None else odds.apply()
     _check_margin(margin)
-    request = Request.of(
-        first_draws(truth),
+    request = Request.from_arguments(
+        get_first_draws(truth),
         # The search puts each budget that it tries in the place of this one.
         c1=1.0 if cost is None else None,
         money=None if cost is None else 1.0,
@@ -285,7 +289,7 @@ def required_budget(
         alpha=alpha,
         floor=floor,
         se_tolerance=se_tolerance,
-        waves=wave_shares(waves),
+        waves=read_wave_shares(waves),
         spending=spending,
         importance=importance,
         margin=margin,
@@ -293,18 +297,19 @@ def required_budget(
     if effect is not None:
         check_effect(effect, source, request, odds_ratio)
         truth = {
-            name: set_binary_effect(part, effect, target) for name, part in sources(truth).items()
+            name: set_binary_effect(part, effect, target)
+            for name, part in name_sources(truth).items()
         }
     if power is not None:
-        power = request.power_aim(power)
-    if margin is not None and not request.estimates:
+        power = request.require_power_aim(power)
+    if margin is not None and not request.serves_estimate:
         raise DesignError("A margin of error needs purpose='estimate' or 'both'.")
     search_for(request, shape, covariates)  # Refuses a shape that cannot serve the request.
 
-    parts = list(sources(truth).values())
-    probabilities = source_shares(truth, weights)
-    problem = Problem.of(truth, weights, request)
-    objective = objective_of(algorithm)
+    parts = list(name_sources(truth).values())
+    probabilities = compute_source_probabilities(truth, weights)
+    problem = Problem.from_source(truth, weights, request)
+    objective = get_objective(algorithm)
     simulation = SimulatedPower(
         problem, parts, probabilities, replicates, seed=seed, workers=workers, client=client
     )
@@ -334,7 +339,7 @@ class _OddsRatio(NamedTuple):
         """Return the source's scenarios or mean draws, each with psi set to this odds ratio."""
         return {
             name: set_odds_ratio(part, self.ratio, self.per)
-            for name, part in sources(self.source).items()
+            for name, part in name_sources(self.source).items()
         }
 
 
@@ -437,19 +442,19 @@ def _answer_question(question: _Question, *, progress: bool | None) -> RequiredB
             rows[kind] = _build_row(question, solutions[kind])
     table = pd.DataFrame.from_dict(rows, orient="index").loc[[OPTIMAL, RANDOM]]
 
-    everyone = described(search.make_complete_follow_up(), question.source)
+    everyone = attach_source(search.make_complete_follow_up(), question.source)
     max_power = question.predict_power(everyone)
     design = solutions[OPTIMAL].design
     if design is not None:
-        design = described(design, question.source)
+        design = attach_source(design, question.source)
     elif question.power:
         if question.effect:
             table.loc[OPTIMAL, "simulated power"] = question.effect.simulate_power(everyone)
         max_power = float(np.nanmin([max_power, table.loc[OPTIMAL, "simulated power"]]))
     if question.power and not question.effect and everyone.empirical_power is not None:
         designs = [solutions[kind].design or everyone for kind in table.index]
-        table[EMPIRICAL_POWER] = [
-            described(row_design, question.source).empirical_power for row_design in designs
+        table[EMPIRICAL_POWER_COLUMN] = [
+            attach_source(row_design, question.source).empirical_power for row_design in designs
         ]
 
     result = RequiredBudget(
@@ -502,13 +507,13 @@ def _build_row(question: _Question, solution: Solution) -> dict[str, float]:
         "share of missing": n_follow_ups / count_missing_units(problem),
     }
     if has_waves(design):
-        row[EXPECTED_CONTACTS] = design.expected_contacts
+        row[EXPECTED_CONTACTS_COLUMN] = design.expected_contacts
     if design.budget.money is not None:
         row["money"] = design.budget.money
     row["power"] = question.predict_power(design)
     if question.power:
         row["simulated power"] = solution.simulated_power
-    if problem.request.estimates:
+    if problem.request.serves_estimate:
         row["margin of error"] = design.margin
     return row
 
@@ -553,11 +558,11 @@ def _check_families(problem: Problem) -> tuple[str, ...]:
 
     A budget rests on the families, unless the draws are from the user's own model.
     """
-    if problem.groups[0].origin is not None:
+    if problem.groups[0].outcome_source is not None:
         return ()
     notes_by_outcome = {}
     for study in problem.studies:
-        note = residual_note(study, residual_table(study))
+        note = describe_residuals(study, tabulate_residual_checks(study))
         notes_by_outcome[study.model.outcome] = [note] if note else []
     return merge_outcome_notes(notes_by_outcome)
 
@@ -572,7 +577,7 @@ def _say_which_power(question: _Question) -> list[str]:
     # Under the empirical prior, the design for the estimate is the one recommended for the test.
     if (
         problem.request.purpose == "estimate"
-        and planning_prior(problem.source or question.source) != "empirical"
+        and classify_psi_prior(problem.source or question.source) != "empirical"
     ):
         return [warn(text)]
     if problem.request.target is not None:
@@ -589,8 +594,10 @@ def _collect_power_notes(
     notes = []
     if everyone.empirical_weights is not None:
         notes.append(_describe_empirical_budget(search, everyone, target_power))
-    if result.design is None and (search.problem.sampled or question.odds_ratio):
-        notes.append(f"Suppose that every missing unit is followed up. {what_it_buys(everyone)}")
+    if result.design is None and (search.problem.is_sampled or question.odds_ratio):
+        notes.append(
+            f"Suppose that every missing unit is followed up. {describe_margins_of_error(everyone)}"
+        )
     if question.odds_ratio:
         notes.append(_describe_inverse_odds_ratio(result.design or everyone, question.odds_ratio))
     if result.design is not None and question.simulation.replicates:
@@ -616,17 +623,17 @@ def _describe_empirical_budget(search: BudgetSearch, everyone: Design, target_po
 def _describe_inverse_odds_ratio(design: Design, odds: _OddsRatio) -> str:
     """Say what power the design has if psi has the opposite sign."""
     inverse = odds._replace(ratio=1 / odds.ratio)
-    problem = Problem.of(inverse.apply(), odds.weights, design.request)
+    problem = Problem.from_source(inverse.apply(), odds.weights, design.request)
     return (
         f"The power is for an odds ratio of {odds.ratio:g} for each {odds.per:g} more of "
         f"{problem.groups[0].terms.names['psi'][0]}. For one of {inverse.ratio:.3g} it is "
-        f"{evaluated(problem, design.rule).power:.3f}."
+        f"{evaluate_rule(problem, design.rule).power:.3f}."
     )
 
 
 def _describe_simulation(simulation: SimulatedPower, design: Design, seed: int) -> str:
     """Say how many studies confirmed the design's power, and how closely."""
-    n_studies, standard_error = simulation.effort(design)
+    n_studies, standard_error = simulation.measure_effort(design)
     text = (
         f"Simulated over {n_studies:,} studies (standard error {standard_error:.2g}, seed {seed})."
     )

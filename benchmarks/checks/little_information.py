@@ -35,14 +35,14 @@ def simulate_follow_up(
 ):
     """A random follow-up of `n_contacts` units. The checks only warn, and are left out for speed."""
     data, size = rows.assign(y=rows["y"].mask(missing)), len(rows)
-    study = read_study(model, data, check=lambda _: None, named=True)
+    study = read_study(model, data, check=lambda _: None, with_ids=True)
     contacted = np.isin(
         np.arange(size), rng.choice(np.flatnonzero(missing), n_contacts, replace=False)
     )
     values = np.where(contacted & (rng.random(size) < answer_rate), rows["y"], np.nan)
     respondent_order = rng.permutation(np.flatnonzero(~missing))
     codes = contacted * np.where(np.isnan(values), Status.REFUSED, Status.ANSWERED)
-    answers = replace(Answers.none([study]), values=values[None], codes=codes)
+    answers = replace(Answers.from_empty_log([study]), values=values[None], statuses=codes)
     return follow_up_class(
         parts=(RecoveredOutcome(study, values),),
         probability=np.ones(size),

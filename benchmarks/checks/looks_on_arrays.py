@@ -13,22 +13,22 @@ from repeated import format_shares
 from scipy.special import expit, ndtr
 
 from bayes_mnar import Survey
-from bayes_mnar.analysis.hypothesis.evidence import Score, law_of
-from bayes_mnar.data.survey import design_of
-from bayes_mnar.estimators.response_models import fitted_chances
+from bayes_mnar.analysis.hypothesis.evidence import Score, build_joint_distribution
+from bayes_mnar.data.survey import build_survey_design
+from bayes_mnar.estimators.response_models import fit_probabilities
 from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample
-from bayes_mnar.hypothesis_tests.looks import Looks, score_information
-from bayes_mnar.hypothesis_tests.methods import make_test, outcome_score_test
-from bayes_mnar.model.functions import spline_terms
+from bayes_mnar.hypothesis_tests.looks import Looks, compute_score_information
+from bayes_mnar.hypothesis_tests.methods import make_outcome_score_test, make_test
+from bayes_mnar.model.functions import build_spline_terms
 from bayes_mnar.numerics.links import LINKS
-from bayes_mnar.numerics.unequal_sampling import inclusion
+from bayes_mnar.numerics.unequal_sampling import compute_inclusion_probabilities
 
 COVARIATES = ROWS[TERMS.split(" + ")]
 W = np.vstack([np.ones(len(ROWS)), COVARIATES.T])
-FLEXIBLE_W = np.vstack([W, spline_terms(COVARIATES, 3)])
+FLEXIBLE_W = np.vstack([W, build_spline_terms(COVARIATES, 3)])
 Y, LOG_ODDS, EFFECT = (ROWS[part].to_numpy().T for part in (list(FAMILIES), "log_odds", "effect"))
 PERSON = np.arange(SIZE) // 3
-BY_PERSON = design_of(Survey(cluster="person"), pd.DataFrame({"person": PERSON}), None)
+BY_PERSON = build_survey_design(Survey(cluster="person"), pd.DataFrame({"person": PERSON}), None)
 
 
 def simulate_looks(rng, outcomes, waves, *, clustered=False, psi=0.0, graded=False, link="logit"):
@@ -49,8 +49,11 @@ def simulate_looks(rng, outcomes, waves, *, clustered=False, psi=0.0, graded=Fal
     any_missing, w, respondent_uniforms = missing.any(axis=0), W[:, indices], rng.random(SIZE)
     rate = 0.1 + (w[3] / 20) ** 2 if graded else 1.0 * (is_logit or w[1] >= 8) * np.ones(SIZE)
     would_answer = rng.random(SIZE) < (0.6 if graded else 1.0)
-    probabilities = [inclusion(rate, any_missing, n_contacts) for n_contacts in np.cumsum(waves)]
-    pi, rows = fitted_chances(w, any_missing, np.ones(SIZE)), []
+    probabilities = [
+        compute_inclusion_probabilities(rate, any_missing, n_contacts)
+        for n_contacts in np.cumsum(waves)
+    ]
+    pi, rows = fit_probabilities(w, any_missing, np.ones(SIZE)), []
     for probability in probabilities:
         contacted = any_missing & (contact_uniforms < probability)
         answer_rate = would_answer[contacted].mean()
@@ -69,17 +72,19 @@ def simulate_looks(rng, outcomes, waves, *, clustered=False, psi=0.0, graded=Fal
                 BY_PERSON if clustered else None,
                 in_test,
             )
-            test = outcome_score_test(sample, far_tail=True) if clustered else make_test(sample)
-            scores.append(Score.of(test, SIZE))
+            test = (
+                make_outcome_score_test(sample, far_tail=True) if clustered else make_test(sample)
+            )
+            scores.append(Score.from_test(test, SIZE))
         current_information, final_information = (
-            score_information(pi, cumulative * answer_rate, 1.0, is_logit=is_logit)
+            compute_score_information(pi, cumulative * answer_rate, 1.0, is_logit=is_logit)
             for cumulative in (probability, probabilities[-1])
         )
         rows.append(
             (
                 current_information,
                 current_information / final_information,
-                law_of(scores),
+                build_joint_distribution(scores),
                 [score.pvalue for score in scores],
             )
         )
@@ -96,7 +101,10 @@ def simulate_four_outcomes(rng):
     looks, pvalues = simulate_looks(rng, range(4), WAVES)
     crossed_alone = pvalues < looks.among([0]).levels(0.05)[:, None]
     return {
-        "one look": Looks.at(scores=looks.scores[-1]).pvalue(pvalues[-1]) < 0.05,
+        "one look": Looks.from_fractions(scores=looks.scores[-1]).compute_overall_pvalue(
+            pvalues[-1]
+        )
+        < 0.05,
         "four looks": looks.crossed(pvalues, 0.05).any(),
         "every p-value at 5%": (pvalues < 0.05).any(),
     } | {

@@ -75,10 +75,13 @@ def simulate_four_outcomes(seed):
         complete_waves(plan_waves(hide_all_outcomes(rows, rng), build_models(FAMILIES), seed), rows)
     )
     evidence, pvalues = test.evidence, test.evidence.pvalues.to_numpy()
-    single_outcome_levels = evidence.schedule.taken.levels(0.05)
+    single_outcome_levels = evidence.schedule.taken.compute_nominal_levels(0.05)
     return {
-        "one look": Looks.at(scores=evidence.laws[-1]).pvalue(pvalues[-1]) < 0.05,
-        "four looks": (pvalues.min(axis=1) < evidence.levels).any(),
+        "one look": Looks.from_fractions(
+            scores=evidence.null_distributions[-1]
+        ).compute_overall_pvalue(pvalues[-1])
+        < 0.05,
+        "four looks": (pvalues.min(axis=1) < evidence.nominal_levels).any(),
         "every p-value at 5%": (pvalues < 0.05).any(),
     } | {
         f"{name} alone": (outcome_pvalues < single_outcome_levels).any()
@@ -161,7 +164,9 @@ def disable_checks_and_term_search():
     """The missingness model is right here, so the score test need not search for more terms."""
     disable_checks()
     no_proposal = SimpleNamespace(proposed=())
-    mock.patch("bayes_mnar.analysis.hypothesis.one_look.fit_of_w", lambda _: no_proposal).start()
+    mock.patch(
+        "bayes_mnar.analysis.hypothesis.one_look.check_missingness_model", lambda _: no_proposal
+    ).start()
 
 
 CASES = {

@@ -37,7 +37,7 @@ def load_cases(folder):
 def compute_pinball_loss(model, data, y):
     """The mean loss of the fitted quantiles, at the rows whose outcomes are hidden."""
     study = read_study(model, data)
-    distribution, missing = study.units.law(study.fitted_values), study.missing
+    distribution, missing = study.units.build_law(study.fitted_parameters), study.missing
     residuals = [
         y[missing] - distribution.quantile(np.full(len(y), level))[0, missing]
         for level in QUANTILE_LEVELS

@@ -22,9 +22,9 @@ def disable_checks() -> None:
     for name in ("draw_contacts.run_model_checks", "recording.answer_notes"):
         mock.patch(f"bayes_mnar.fieldwork.{name}", lambda *_, **__: ()).start()
     mock.patch(
-        "bayes_mnar.fieldwork.draw_contacts.prediction", lambda *_, **__: {"notes": []}
+        "bayes_mnar.fieldwork.draw_contacts.build_design_record", lambda *_, **__: {"notes": []}
     ).start()
-    mock.patch("bayes_mnar.bayes.fitting.better_family_note", lambda study: None).start()
+    mock.patch("bayes_mnar.bayes.fitting.warn_of_better_family", lambda study: None).start()
 
 
 def _run_task(seed: int) -> dict:

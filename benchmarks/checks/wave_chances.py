@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 
-from bayes_mnar.fieldwork.contact_list import Pool
+from bayes_mnar.fieldwork.contact_list import CandidatePool
 
 SIZE, WAVES = 300, (20, 20, 60)
 
@@ -20,14 +20,19 @@ def main(n_runs: int) -> None:
         cost = rng.choice([1.0, 1.5, 3.0], SIZE) if kind == "money" else None
         homes = np.unique(rng.integers(SIZE // 2, size=SIZE), return_inverse=True)[1]
         clusters = homes if kind == "households" else None
-        rate = Pool(candidate, cost, clusters).evened(rng.uniform(0.1, 1, SIZE))
+        rate = CandidatePool(candidate, cost, clusters).average_within_clusters(
+            rng.uniform(0.1, 1, SIZE)
+        )
         errors = np.empty((n_runs, SIZE))
         for run in range(n_runs):
             probability, drawn = np.zeros(SIZE), np.zeros(SIZE, bool)
             for amount in WAVES:
-                pool = Pool(candidate & ~drawn, cost, clusters)
+                pool = CandidatePool(candidate & ~drawn, cost, clusters)
                 wave_probability, newly_drawn = pool.draw(
-                    pool.raised(probability, rate, amount), amount, 0.0, rng
+                    pool.compute_conditional_probabilities(probability, rate, amount),
+                    amount,
+                    0.0,
+                    rng,
                 )
                 probability, drawn = (
                     probability + (1 - probability) * wave_probability,

@@ -16,9 +16,9 @@ from scipy import optimize, special, stats
 import bayes_mnar as bm
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
-from bayes_mnar.hypothesis_tests.methods import flexible_terms, sample_of
-from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE, EMPIRICAL_SPREAD, PSI_WIDTH
-from bayes_mnar.model.whitening import spanning
+from bayes_mnar.hypothesis_tests.methods import build_binary_sample, build_flexible_terms
+from bayes_mnar.model.priors import DEFAULT_PSI_SD, EMPIRICAL_NU, EMPIRICAL_SCALE, EMPIRICAL_SPREAD
+from bayes_mnar.model.whitening import compute_weighted_whitener
 
 EFFECT_GRID = np.sinh(np.linspace(-6, 6, 1201)) / 50
 CELL_WIDTHS = np.gradient(EFFECT_GRID)
@@ -30,10 +30,12 @@ def estimate_effect(outcome):
     fitted, spread = study.regression
     residual = (outcome.complete[outcome.name].to_numpy() - fitted) / spread
     x = study.units.x - study.units.x.mean(axis=1, keepdims=True)
-    x = np.clip(spanning(x[1:], np.full(len(study), 1 / len(study))) @ x[1:], -3, 3)
-    w = np.vstack([flexible_terms(study.units, outcome.missing.sum()), fitted])
-    test = NestedTest(sample_of(study, slice(None), w, residual[None]))
-    effect, effect_se = (values[-1] for values in test.estimates())
+    x = np.clip(
+        compute_weighted_whitener(x[1:], np.full(len(study), 1 / len(study))) @ x[1:], -3, 3
+    )
+    w = np.vstack([build_flexible_terms(study.units, outcome.missing.sum()), fitted])
+    test = NestedTest(build_binary_sample(study, slice(None), w, residual[None]))
+    effect, effect_se = (values[-1] for values in test.compute_estimates())
     # The scores of the slopes, given the effect, in directions in which they are independent.
     p_missing = special.expit(test.full.coefficients @ test.terms)
     root_weights, slopes = np.sqrt(p_missing * (1 - p_missing)), residual * x
@@ -124,7 +126,7 @@ def print_report(table):
     print(average_by_source(compute_powers(table, make_student_t(EMPIRICAL_SCALE))).round(3))
     package_loglik = compute_log_likelihood(table, make_student_t(EMPIRICAL_SCALE))
     rival_logliks = {
-        "the default prior": compute_log_likelihood(table, stats.norm(0, PSI_WIDTH)),
+        "the default prior": compute_log_likelihood(table, stats.norm(0, DEFAULT_PSI_SD)),
         "2 degrees of freedom": compute_log_likelihood(
             table, make_student_t(0.9 * EMPIRICAL_SCALE, 2)
         ),

@@ -39,7 +39,7 @@ def draw_random_follow_up(study, y, n_contacts, rng, answering=True):
         parts=(RecoveredOutcome(study, np.where(contacted & answering, y, np.nan)),),
         probability=np.ones(n),
         contacted=contacted,
-        answers=Answers.none((study,)),
+        answers=Answers.from_empty_log((study,)),
         order=np.flatnonzero(~study.missing),
         rule="random",
         has_region=True,
@@ -75,7 +75,8 @@ def evaluate_outcome(outcome, n_lists, rng):
         "width ratio": means["posterior width"] / means["estimate width"],
         "posterior covers": means["posterior covers"],
         "estimate covers": means["estimate covers"],
-        "psi s": curve.spread * float(curve.psi(first_run.estimate + first_run.bias - y.mean())[0]),
+        "psi s": curve.residual_sd
+        * float(curve.solve_for_psi(first_run.estimate + first_run.bias - y.mean())[0]),
     }
 
 

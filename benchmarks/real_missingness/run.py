@@ -18,11 +18,11 @@ from scipy import stats
 
 import bayes_mnar as bm
 from bayes_mnar.errors import FitError
-from bayes_mnar.estimators.double_sample import DoubleSample, scaled
+from bayes_mnar.estimators.double_sample import DoubleSample, scale_terms
 from bayes_mnar.estimators.population_estimates import Regression
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
-from bayes_mnar.hypothesis_tests.methods import sample_of
-from bayes_mnar.numerics.unequal_sampling import balanced_queue, systematic_sample
+from bayes_mnar.hypothesis_tests.methods import build_binary_sample
+from bayes_mnar.numerics.unequal_sampling import draw_balanced_order, draw_systematic_sample
 
 DESIGNS = ("auto_plan", "region", "random")
 
@@ -33,13 +33,13 @@ class FollowUps:
     def __init__(self, outcome, study, rng):
         self.study, self.rng, self.n_contacts = study, rng, outcome.contacts
         self.y = outcome.complete[outcome.name].to_numpy()
-        self.missing, fitted = outcome.missing, study.units.law(study.fitted_values).mean[0]
+        self.missing, fitted = outcome.missing, study.units.law(study.fitted_parameters).mean[0]
         self.prediction = np.clip(fitted, fitted[~self.missing].min(), fitted[~self.missing].max())
         # As in `estimate`, the covariates assist only if there are contacts enough.
         auxiliary_terms = study.units.w[
             : len(study.units.w) * (self.n_contacts >= 20 * len(study.units.w))
         ]
-        self.auxiliary_terms = scaled(auxiliary_terms)
+        self.auxiliary_terms = scale_terms(auxiliary_terms)
         terms = np.vstack([np.ones(len(self.y)), self.prediction, self.auxiliary_terms])[
             :, self.missing
         ].T
@@ -53,12 +53,12 @@ class FollowUps:
             self.study.regression.fitted[self.missing],
         )
         queue = (
-            balanced_queue(sort_key, probability, self.rng)
+            draw_balanced_order(sort_key, probability, self.rng)
             if balanced
             else self.rng.permutation(len(sort_key))
         )
         drawn = np.zeros(len(sort_key), bool)
-        drawn[queue] = systematic_sample(
+        drawn[queue] = draw_systematic_sample(
             probability[queue], ~drawn, self.n_contacts, self.rng.random()
         )
         return drawn
@@ -70,7 +70,9 @@ class FollowUps:
         rows = np.flatnonzero(known & (probability > 0))
         w, z, offset = self.study.units.w[:, rows], self.y[None, rows], np.log(probability[rows])
         try:
-            rejects = NestedTest(sample_of(self.study, rows, w, z, offset=offset)).pvalue < 0.05
+            rejects = (
+                NestedTest(build_binary_sample(self.study, rows, w, z, offset=offset)).pvalue < 0.05
+            )
         except FitError:
             rejects = False
         in_region, y = 1.0 * (probability > 0), np.where(known, self.y, np.nan)
@@ -78,9 +80,9 @@ class FollowUps:
         sample = DoubleSample(
             y, self.missing, inclusion_probability, in_region, self.prediction, self.auxiliary_terms
         )
-        interval = Regression(sample, None, in_region[None], logistic=False).linearised.intervals(
-            0.95
-        )
+        interval = Regression(
+            sample, None, in_region[None], logistic=False
+        ).linearised.compute_intervals(0.95)
         # The interval is for the population, whose mean lies a standard error from the rows' own.
         truth = stats.norm(self.y.mean(), stats.sem(self.y))
         return rejects, float(truth.cdf(interval.high[0]) - truth.cdf(interval.low[0]))

@@ -15,11 +15,11 @@ import pandas as pd
 from outcomes import MAX_SHARE, average_by_source, load_outcomes
 
 import bayes_mnar as bm
-from bayes_mnar.checks.model_checks import mended
+from bayes_mnar.checks.model_checks import add_proposed_terms
 from bayes_mnar.data.stage_one import read_study
-from bayes_mnar.estimators.response_models import fitted_chances
-from bayes_mnar.hypothesis_tests.looks import Looks, score_information
-from bayes_mnar.model.whitening import spanning
+from bayes_mnar.estimators.response_models import fit_probabilities
+from bayes_mnar.hypothesis_tests.looks import Looks, compute_score_information
+from bayes_mnar.model.whitening import compute_weighted_whitener
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_nested_models
 from bayes_mnar.numerics.links import LOGIT
 
@@ -28,10 +28,12 @@ def measure_looks(outcome, w, n_lists, rng):
     """Power with all the contacts and with looks, and the share of the contacts that those use."""
     missing, y = np.asarray(outcome.missing), outcome.complete[outcome.name].to_numpy()
     sizes = (min(400, MAX_SHARE * missing.sum()) * np.array([1, 2, 4, 8]) / 8).round().astype(int)
-    pi, recovery_rates = fitted_chances(w, missing, np.ones(len(y))), sizes / missing.sum()
-    information = np.array([score_information(pi, np.full(len(y), r)) for r in recovery_rates])
-    boundaries = Looks.at(information / information[-1]).boundaries(0.05)
-    terms = spanning(np.vstack([w, y]), np.ones(len(y))) @ np.vstack([w, y])
+    pi, recovery_rates = fit_probabilities(w, missing, np.ones(len(y))), sizes / missing.sum()
+    information = np.array(
+        [compute_score_information(pi, np.full(len(y), r)) for r in recovery_rates]
+    )
+    boundaries = Looks.from_fractions(information / information[-1]).compute_boundaries(0.05)
+    terms = compute_weighted_whitener(np.vstack([w, y]), np.ones(len(y))) @ np.vstack([w, y])
     respondents, start, results = terms[:, ~missing], np.zeros(len(terms) - 1), []
 
     def compute_z(recovered):
@@ -76,7 +78,7 @@ if __name__ == "__main__":
         )
         row = measure_looks(outcome, study.units.w, 10, rng)
         if row["power"] >= 0.5:  # The others are far from 0.8.
-            row = measure_looks(outcome, mended(study).units.w, n_lists, rng)
+            row = measure_looks(outcome, add_proposed_terms(study).units.w, n_lists, rng)
         rows.append(row)
     high_power = pd.DataFrame(rows).query("power > 0.8")
     print(f"{len(high_power)} of {len(rows)} outcomes have power over 0.8. By source:")

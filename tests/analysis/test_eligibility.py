@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_mnar as bm
-from bayes_mnar.analysis.response_rates import Response
+from bayes_mnar.analysis.response_rates import ResponseAnalysis
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 VISITS = ["week4", "week8"]
@@ -144,7 +144,9 @@ def test_stage_one_dispositions_say_who_responded_and_who_is_ineligible(tmp_path
     )
 
     counts = data["result"].value_counts()
-    stage_one_counts = Response(follow_up).counts().loc[("stage one", "unweighted")]
+    stage_one_counts = (
+        ResponseAnalysis(follow_up).count_dispositions().loc[("stage one", "unweighted")]
+    )
     dispositions = ["complete", "Refusal", "non-contact", "unknown eligibility", "moved"]
     assert stage_one_counts.drop("partial").tolist() == counts[dispositions].tolist()
     n_known_eligible = counts[dispositions[:3]].sum()
@@ -154,7 +156,7 @@ def test_stage_one_dispositions_say_who_responded_and_who_is_ineligible(tmp_path
         * n_known_eligible
         / (n_known_eligible + is_ineligible.sum())
     )
-    assert Response(follow_up).rates()["RR3"].iloc[0] == pytest.approx(rr3)
+    assert ResponseAnalysis(follow_up).compute_rates()["RR3"].iloc[0] == pytest.approx(rr3)
 
     asked = data["id"].isin(plan.contacts["id"].astype(int))
     table = data.assign(asked=asked, y=complete["y"].where(asked | data["y"].notna()))

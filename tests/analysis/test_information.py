@@ -304,7 +304,7 @@ def test_groups_as_codes_equal_groups_as_indicators():
         DoubleSample(*common_arguments, dummies, 4),
     )
     from_codes, from_indicators = (
-        Regression(sample, None, dummies[2:3], logistic=False).linearised.intervals(0.95)
+        Regression(sample, None, dummies[2:3], logistic=False).linearised.compute_intervals(0.95)
         for sample in (with_codes, with_indicators)
     )
     assert np.array(from_codes) == pytest.approx(np.array(from_indicators))

@@ -88,7 +88,7 @@ def test_each_row_is_the_outcomes_own_test_and_the_whole_beats_bonferroni(three_
     assert result.pvalue == table["adjusted_pvalue"].min()
     assert table.loc["a", "rejected"]
     assert not table.loc["rare", "rejected"]
-    assert result.evidence.laws[0].correlation[0, 1] == pytest.approx(0.6, abs=0.12)
+    assert result.evidence.null_distributions[0].correlation[0, 1] == pytest.approx(0.6, abs=0.12)
     assert str(result).startswith("There is evidence against missing at random")
 
 
@@ -147,7 +147,7 @@ def test_households_drawn_whole_are_tested_by_household():
     plan = draw_random_plan(data, OUTCOMES, bm.Survey(cluster="home"), whole_clusters=True)
     result = bm.mnar_test(record_answers(plan, complete))
     assert result.method == "score"
-    assert result.evidence.latest[0].deviations.shape[1] == 500
+    assert result.evidence.latest_scores[0].deviations.shape[1] == 500
     assert result.of("a").pvalue == result.to_frame().loc["a", "pvalue"]
 
 
@@ -160,7 +160,7 @@ def test_looks_spend_the_level_at_the_information_obtained(null_waves):
         [bm.mnar_test(follow_up.after(wave)).psi_se["a"] ** 2 for wave in looks.index]
     )
     assert looks["information"].tolist() == pytest.approx(variance[-1] / variance, rel=0.1)
-    expected = Looks.at(looks["information"]).boundaries(0.05)
+    expected = Looks.from_fractions(looks["information"]).compute_boundaries(0.05)
     assert looks["boundary"].tolist() == pytest.approx(expected, abs=0.005)
     assert bm.mnar_test(follow_up.after(2)).looks["boundary"].equals(looks["boundary"][:2])
     assert result.false_alarm == pytest.approx(0.05)
@@ -246,8 +246,8 @@ def test_pending_contacts_make_the_result_provisional_and_an_empty_wave_is_named
 
 def test_the_prediction_takes_the_prior_on_the_scale_of_the_score(null_waves):
     result = bm.mnar_test(null_waves[0].after(3))
-    (score,), error = result.evidence.latest, result.psi_se["a"]
-    assert score.standard[0] == pytest.approx(result.psi["a"] / error, abs=0.02)
+    (score,), error = result.evidence.latest_scores, result.psi_se["a"]
+    assert score.standardised[0] == pytest.approx(result.psi["a"] / error, abs=0.02)
     assert score.precision == pytest.approx(1 / error, rel=0.1)  # The residual sd is 1.
 
 

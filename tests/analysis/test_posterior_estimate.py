@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import bayes_mnar as bm
 from bayes_mnar import MnarError, MnarWarning, Prior
-from bayes_mnar.bayes.bias import DRAWS, BiasCurve, BiasModel, Tilt
+from bayes_mnar.bayes.bias import N_DRAWS, BiasCurve, BiasModel, Tilt
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 WIDE = Prior("Normal", mu=0, sigma=100)
@@ -62,11 +62,11 @@ def test_normal_priors_give_the_conjugate_posterior(count):
     draws, precision = model.draw(np.random.default_rng(1)), np.linalg.inv(model.bias_covariance)
     covariance = np.linalg.inv(precision + np.eye(count) / 0.05**2)
     centre, sd = covariance @ (precision @ model.bias - 0.02 / 0.05**2), covariance[0, 0] ** 0.5
-    np.testing.assert_allclose(draws["bias"].mean(axis=0), centre, atol=4 * sd / DRAWS**0.5)
-    np.testing.assert_allclose(np.cov(draws["bias"].T), covariance, atol=6 * sd**2 / DRAWS**0.5)
+    np.testing.assert_allclose(draws["bias"].mean(axis=0), centre, atol=4 * sd / N_DRAWS**0.5)
+    np.testing.assert_allclose(np.cov(draws["bias"].T), covariance, atol=6 * sd**2 / N_DRAWS**0.5)
     means = 1 + model.bias - centre
-    np.testing.assert_allclose(draws["mean"].mean(axis=0), means, atol=4 * sd / DRAWS**0.5)
-    np.testing.assert_allclose(draws["mean"].var(axis=0), sd**2 + 0.01**2, rtol=6 / DRAWS**0.5)
+    np.testing.assert_allclose(draws["mean"].mean(axis=0), means, atol=4 * sd / N_DRAWS**0.5)
+    np.testing.assert_allclose(draws["mean"].var(axis=0), sd**2 + 0.01**2, rtol=6 / N_DRAWS**0.5)
 
 
 def test_a_spike_at_mar_gets_its_posterior_probability():
@@ -75,7 +75,7 @@ def test_a_spike_at_mar_gets_its_posterior_probability():
         np.random.default_rng(1)
     )
     spike, slab = stats.norm.pdf(0.08, 0, [0.04, np.hypot(0.04, 0.1)]) * [0.3, 0.7]
-    assert np.mean(draws["psi"] == 0) == pytest.approx(spike / (spike + slab), abs=2 / DRAWS)
+    assert np.mean(draws["psi"] == 0) == pytest.approx(spike / (spike + slab), abs=2 / N_DRAWS)
 
 
 def test_the_shared_scale_agrees_with_weighted_draws_from_the_prior():
@@ -85,7 +85,7 @@ def test_the_shared_scale_agrees_with_weighted_draws_from_the_prior():
     weights = stats.multivariate_normal(model.bias, model.bias_covariance).pdf(bias)
     weights, draws = weights / weights.sum(), model.draw(rng)
     for sampled, from_prior in ((draws["bias"], bias), (np.log(draws["scale"]), np.log(scale))):
-        error = sampled.std(axis=0) * np.sqrt(1 / DRAWS + weights @ weights)
+        error = sampled.std(axis=0) * np.sqrt(1 / N_DRAWS + weights @ weights)
         assert np.all(np.abs(sampled.mean(axis=0) - weights @ from_prior) < 4 * error)
 
 
@@ -250,7 +250,7 @@ def test_pymc_samples_the_same_posterior(two_outcome_follow_up):
             below = (pymc_draws < our_draws.quantile(share, ("chain", "draw"))).mean(
                 ("chain", "draw")
             )
-            error = np.sqrt(share * (1 - share) * (1 / effective_size + 1 / DRAWS))
+            error = np.sqrt(share * (1 - share) * (1 / effective_size + 1 / N_DRAWS))
             np.testing.assert_allclose(below, share, atol=4 * error)
 
 

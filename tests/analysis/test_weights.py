@@ -20,10 +20,10 @@ from weights_support import (
 
 import bayes_mnar as bm
 from bayes_mnar.cli import main
-from bayes_mnar.data.survey import read_design
+from bayes_mnar.data.survey import read_survey_design
 from bayes_mnar.errors import hold_warnings
 from bayes_mnar.estimators import replicates
-from bayes_mnar.estimators.response_models import refitted_ratios, shrunk_chances
+from bayes_mnar.estimators.response_models import fit_shrunk_probabilities, make_replicate_refitter
 
 ROWS = generate_population()
 # R 4.5.3 with survey 4.5, from the saved file and the printed lines: svymean and its standard
@@ -145,12 +145,12 @@ def test_the_multipliers_give_a_design_its_exact_variance(lonely):
     rows["stratum"] = rows["psu"] // 4
     survey = bm.Survey("w", "stratum", ["psu", "id"], ["many", "each"], lonely=lonely)
     with hold_warnings():
-        design = read_design(survey, rows)
-    y, table = rows["y"].to_numpy()[None], replicates.orthogonal_rows(111)
-    shifts = replicates.first_phase(design, np.arange(103), table, np.ones(90, bool))
-    totals = shifts.damped(0.5).totals(y, np.arange(90))
+        design = read_survey_design(survey, rows)
+    y, table = rows["y"].to_numpy()[None], replicates.build_orthogonal_rows(111)
+    shifts = replicates.build_first_phase_shifts(design, np.arange(103), table, np.ones(90, bool))
+    totals = shifts.to_multipliers(0.5).compute_totals(y, np.arange(90))
     assert np.mean((totals - y.sum()) ** 2) / 0.25 == pytest.approx(
-        np.sum(design.deviations(y) ** 2)
+        np.sum(design.compute_deviations(y) ** 2)
     )
 
 
@@ -161,9 +161,9 @@ def test_the_chance_of_answering_is_fitted_again():
     fit = sm.GLM(
         event, sm.add_constant(terms[0]), sm.families.Binomial(), var_weights=replicate_weights
     ).fit()
-    refitted = shrunk_chances(terms, event, mass) * refitted_ratios(terms, event, mass)(
-        replicate_weights[None]
-    )
+    refitted = fit_shrunk_probabilities(terms, event, mass) * make_replicate_refitter(
+        terms, event, mass
+    )(replicate_weights[None])
     assert np.allclose(refitted[0], fit.fittedvalues, atol=0.003)
 
 

@@ -172,7 +172,7 @@ def test_card_fits_with_its_really_missing_iq():
 def test_large_study_says_that_it_skipped_the_correction(monkeypatch):
     data = generate_study(3000)[0]
     exact = fit(MODEL, data, draws=250, seed=1)
-    monkeypatch.setattr("bayes_mnar.bayes.samplers.sampling.LARGE", 2000)
+    monkeypatch.setattr("bayes_mnar.bayes.samplers.sampling.LARGE_STUDY_SIZE", 2000)
     approximate = fit(MODEL, data, draws=250, seed=1)
     assert "Laplace's approximation" in approximate.notes[0]
     # Both have the same psi, so what it explains is no part of the comparison.
@@ -185,7 +185,9 @@ def test_large_study_says_that_it_skipped_the_correction(monkeypatch):
 
 def test_distance_is_the_total_variation_of_a_known_pair():
     score = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
-    initial, after_steps = metropolis.distance(stats.norm.logpdf(score, 0.3) + score**2 / 2, [0, 5])
+    initial, after_steps = metropolis.estimate_total_variation(
+        stats.norm.logpdf(score, 0.3) + score**2 / 2, [0, 5]
+    )
     assert initial == pytest.approx(2 * stats.norm.cdf(0.15) - 1, rel=1e-3)
     assert after_steps < initial / 20
 
@@ -197,7 +199,7 @@ def test_heavy_tailed_prior_of_psi_is_kept():
 
 
 def test_arviz_takes_idata_as_it_is():
-    az, idata = compat.arviz(), follow_up_posterior().idata
+    az, idata = compat.import_arviz(), follow_up_posterior().idata
     summary = az.summary(idata, round_to="none")
     assert float(summary.loc["psi[y]", "mean"]) == pytest.approx(
         follow_up_posterior().draws.psi.mean()
@@ -241,7 +243,7 @@ def test_bad_data_are_named():
 
 
 def test_a_posterior_that_metropolis_steps_cannot_reach_goes_to_nuts_or_warns(monkeypatch):
-    monkeypatch.setattr("bayes_mnar.bayes.samplers.metropolis.TOLERATED", 0.0)
+    monkeypatch.setattr("bayes_mnar.bayes.samplers.metropolis.MAX_DISTANCE", 0.0)
     data = generate_study(150)[0]
     with pytest.warns(ConvergenceWarning, match="total variation"):
         fit(MODEL, data, draws=25, method="laplace", seed=1)

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import bayes_mnar as bm
 from bayes_mnar.bayes import fit_study
-from bayes_mnar.design.guessed_psi import given_psi
+from bayes_mnar.design.guessed_psi import condition_on_psi
 
 SPIKE, SLAB = bm.Prior("DiracDelta", c=0), bm.Prior("Normal", mu=0, sigma=0.3)
 MIXED = bm.Prior("Mixture", w=[0.7, 0.3], comp_dists=[SPIKE, SLAB])
@@ -108,11 +108,11 @@ def test_the_mean_given_psi_is_that_of_the_draws_near_it():
     sample = posterior.draws.to_frame()
     near = sample[(sample["psi", "y"] + 0.4).abs() < 0.05]
     for source in (posterior, posterior.draws):
-        conditional_means = given_psi(source, -0.4).to_frame().iloc[0]
+        conditional_means = condition_on_psi(source, -0.4).to_frame().iloc[0]
         assert conditional_means["psi", "y"] == -0.4
         assert (
             (conditional_means - near.mean()).abs()
             < 4 * near.std() * (1 / len(near) + 1 / 400) ** 0.5
         ).all()
     with pytest.raises(bm.MnarError, match="Guess within that range"):
-        given_psi(posterior.draws, 5)
+        condition_on_psi(posterior.draws, 5)

@@ -66,11 +66,13 @@ def test_likelihood_equals_brute_force_integration(missingness, link):
 def test_derivatives_equal_finite_differences(missingness, link):
     joint = make_joint_likelihood(missingness, link)
     target = Density(JointPrior(joint.observed.standard, STATED_PRIORS), joint)
-    point = target.prior.positions(np.random.default_rng(2).normal(0, 0.15, joint.size))
+    point = target.prior.to_positions(np.random.default_rng(2).normal(0, 0.15, joint.size))
     steps = 1e-5 * np.eye(joint.size)
-    slopes = (target.log_density(point + steps) - target.log_density(point - steps)) / 2e-5
-    np.testing.assert_allclose(target.gradient(point)[1], slopes, rtol=1e-3, atol=1e-3)
-    values = target.prior.values(point)
+    slopes = (
+        target.compute_log_density(point + steps) - target.compute_log_density(point - steps)
+    ) / 2e-5
+    np.testing.assert_allclose(target.compute_gradient(point)[1], slopes, rtol=1e-3, atol=1e-3)
+    values = target.prior.to_standard_values(point)
     curvatures = [
         (joint.gradient(values - step)[1] - joint.gradient(values + step)[1]) / 2e-5
         for step in steps
@@ -83,7 +85,7 @@ def test_derivatives_equal_finite_differences(missingness, link):
 def test_default_prior_moves_the_log_odds_by_a_half_for_a_residual_deviation():
     standard = make_joint_likelihood("x + y + x:y", "probit").observed.standard
     positions = np.random.default_rng(0).normal(size=(20_000, standard.size))
-    psi = standard.to_draws(JointPrior(standard, {}).values(positions)).psi
+    psi = standard.to_draws(JointPrior(standard, {}).to_standard_values(positions)).psi
     log_odds_shifts = psi @ np.vstack([np.ones(60), standard.study.frame["x"]]) * standard.spread
     assert np.sqrt(np.mean(log_odds_shifts**2)) == pytest.approx(
         0.5 * np.sqrt(3) / np.pi, rel=4 / 200
@@ -95,7 +97,7 @@ def test_unstated_terms_keep_the_default_given_the_stated_ones():
     positions = np.random.default_rng(0).normal(size=(40_000, standard.size))
     stated = {"beta": {"Intercept": Prior("Normal", mu=7, sigma=0.01)}}
     default, with_stated = (
-        standard.to_draws(JointPrior(standard, priors).values(positions)).beta
+        standard.to_draws(JointPrior(standard, priors).to_standard_values(positions)).beta
         for priors in ({}, stated)
     )
     assert with_stated[:, 0] == pytest.approx(7 + 0.01 * positions[:, standard.at["beta"].start])
@@ -113,12 +115,12 @@ def test_unstated_terms_keep_the_default_given_the_stated_ones():
 def test_pymc_model_has_the_same_density(missingness, link):
     import pytensor
 
-    from bayes_mnar.bayes.models.pymc_models import joint_model
+    from bayes_mnar.bayes.models.pymc_models import build_joint_model
 
     joint = make_joint_likelihood(missingness, link)
     priors = STATED_PRIORS if (missingness, link) == ("x + y", "logit") else {}
     prior = JointPrior(joint.observed.standard, priors)
-    model = joint_model(prior, joint.observed, 2.0, np.zeros((joint.size, 0)))
+    model = build_joint_model(prior, joint.observed, 2.0, np.zeros((joint.size, 0)))
     assert not model.potentials
     outputs = [model.datalogp, model.varlogp_nojac]
     outputs += model.replace_rvs_by_values([model["standard"], model["lam"]])
@@ -130,7 +132,9 @@ def test_pymc_model_has_the_same_density(missingness, link):
     np.testing.assert_allclose(likelihood, joint.pointwise(values).sum(axis=1), rtol=1e-6)
     np.testing.assert_allclose(lam, joint.observed.standard.to_draws(values).lam)
     # PyMC's variable for the default sigma is its log.
-    our_density = sum(prior.by_parameter(values).values()) + (0 if priors else values[:, -1])
+    our_density = sum(prior.compute_log_density_by_parameter(values).values()) + (
+        0 if priors else values[:, -1]
+    )
     np.testing.assert_allclose(np.diff(density), np.diff(our_density), atol=1e-7)
 
 

@@ -38,8 +38,8 @@ def test_round_trip_keeps_the_rows_and_refits_to_the_same_draws(index, tmp_path)
     priors = {"psi": Prior("Normal", mu=[-0.1], sigma=0.1)}
     saved = fit(model, data, priors=priors, draws=50, method="laplace", seed=2**70)
     loaded = load_posterior(saved.save(tmp_path / "posterior.nc"))
-    assert list(map(str, loaded.study.labels)) == list(map(str, index))
-    assert loaded.study.labels.names == index.names
+    assert list(map(str, loaded.study.row_labels)) == list(map(str, index))
+    assert loaded.study.row_labels.names == index.names
     assert loaded.study.frame.equals(saved.study.frame) and loaded.priors == priors
     assert loaded.diagnostics.equals(saved.diagnostics) and repr(loaded) == repr(saved)
     np.testing.assert_allclose(tabulate_draws(loaded.refit()), tabulate_draws(saved))
@@ -53,7 +53,7 @@ def test_round_trip_keeps_the_follow_up_and_arviz_reads_the_file(tmp_path):
     assert np.array_equal(
         loaded.reweighting(priors)[0], follow_up_posterior().reweighting(priors)[0]
     )
-    psi = compat.arviz().from_netcdf(path)["posterior"]["psi"].sel(psi_term="y")
+    psi = compat.import_arviz().from_netcdf(path)["posterior"]["psi"].sel(psi_term="y")
     assert np.array_equal(psi.to_numpy().ravel(), follow_up_posterior().draws.psi[:, 0])
 
 

@@ -93,7 +93,7 @@ def test_pymc_predicts_and_scores_from_the_posterior(formula):
 
 @pytest.mark.slow
 def test_the_manual_s_calls_work_as_written_and_leave_idata_whole(tmp_path):
-    posterior, az = fit(MODEL, generate_study(100)[0], draws=100, seed=1), compat.arviz()
+    posterior, az = fit(MODEL, generate_study(100)[0], draws=100, seed=1), compat.import_arviz()
     by_unit = posterior.idata["log_likelihood"]["unit"].to_numpy()
     assert posterior.idata is posterior.idata
     for _ in range(2):
@@ -136,14 +136,14 @@ def test_arviz_prefers_the_scale_on_which_the_outcome_is_normal():
         for formula in ("y ~ x", "log(y) ~ x")
     }
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        ranked = compat.arviz().compare(
+        ranked = compat.import_arviz().compare(
             {formula: posterior.idata for formula, posterior in fits.items()}
         )
     assert ranked.index[0] == "y ~ x"
 
 
 def test_ctrl_c_while_sampling_is_raised(monkeypatch):
-    gradient, calls = JointLikelihood.gradient, iter(range(10**9))
+    gradient, calls = JointLikelihood.compute_gradient, iter(range(10**9))
 
     def interrupt_gradient(self, point):
         if next(calls) == 500:

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from scipy import special, stats
 
 from bayes_mnar.bayes import fit, fit_study
-from bayes_mnar.data.augmented_sample import Augmented
+from bayes_mnar.data.augmented_sample import AugmentedSample
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.errors import DataError, MnarError, MnarWarning, ModelError
 from bayes_mnar.model.priors import Prior
@@ -236,7 +236,7 @@ def generate_curved_study(design):
     data = pd.DataFrame({"x": x, "y": np.where(missing, np.nan, y)})
     study, chance = read_study(MODEL, data), design(x)
     rows = np.flatnonzero((chance > 0) & (~missing | (rng.random(len(x)) < chance)))
-    return Augmented(study, rows, y[rows], chance[rows], chance), y.mean()
+    return AugmentedSample(study, rows, y[rows], chance[rows], chance), y.mean()
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from scipy import stats
 import bayes_mnar as bm
 from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.model.priors import read_priors
-from bayes_mnar.parameter_draws.model_file import bundled
+from bayes_mnar.parameter_draws.model_file import find_bundled_models
 
 with pymc_session():
     import pymc as pm
@@ -18,7 +18,9 @@ with pymc_session():
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.MnarWarning")
 UNCOMPILED = pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")
-FAMILIES = {bm.load_model(name).model.description.partition("(")[2]: name for name in bundled()}
+FAMILIES = {
+    bm.load_model(name).model.description.partition("(")[2]: name for name in find_bundled_models()
+}
 LINKS = ["logit", "probit", "cloglog"]
 
 
@@ -180,7 +182,7 @@ def test_a_prior_of_bambi_is_ours():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "path", sorted(bundled()["gamma"].parent.glob("*.py")), ids=lambda path: path.stem
+    "path", sorted(find_bundled_models()["gamma"].parent.glob("*.py")), ids=lambda path: path.stem
 )
 def test_each_pymc_file_ends_in_a_robust_region(path):
     design = runpy.run_path(str(path))["design"]

@@ -253,7 +253,7 @@ def test_missing_units_that_no_respondent_is_like_are_warned_of(study1):
 
 
 def test_other_units_are_found_from_a_sample_of_the_respondents(example1, monkeypatch):
-    monkeypatch.setattr("bayes_mnar.checks.recovered_values._MOST_RESPONDENTS", 300)
+    monkeypatch.setattr("bayes_mnar.checks.recovered_values._MAX_RESPONDENTS", 300)
     data, complete = example1.generate(seed=1)
     plan = bm.draw_plan(bm.Region({}), data, model=example1.model, c1=0.3, id="id", seed=1)
     recovered = complete.loc[plan.contacts.index, ["id", "y"]]

@@ -9,7 +9,10 @@ from scipy import optimize, special
 
 import bayes_mnar as bm
 from bayes_mnar.errors import DesignError
-from bayes_mnar.numerics.unequal_sampling import inclusion, systematic_sample
+from bayes_mnar.numerics.unequal_sampling import (
+    compute_inclusion_probabilities,
+    draw_systematic_sample,
+)
 
 # Power at c1 = 0.2, from a separate optimiser with multiplicative updates.
 POWER = {
@@ -81,11 +84,15 @@ def test_no_rival_beats_a_robust_rule_by_more_than_its_gap(example1, options):
 
     def value(r):
         merit = np.array([information(s, r)[0] for s in rivals])
-        return design.risk.value(merit * (0.15**2 if design.algorithm == 1 else 1))
+        return design.risk.compute_robust_criterion(
+            merit * (0.15**2 if design.algorithm == 1 else 1)
+        )
 
     ours = design.probability(ROWS).to_numpy()
     for jolt in np.random.default_rng(0).normal(size=(40, 12)):
-        r = inclusion(ours * np.exp(0.1 * jolt) + 1e-3, missing, missing @ ours)
+        r = compute_inclusion_probabilities(
+            ours * np.exp(0.1 * jolt) + 1e-3, missing, missing @ ours
+        )
         assert value(r) <= value(ours) + (design.duality_gap + 1e-4) * abs(value(ours))
 
 
@@ -93,9 +100,9 @@ def test_no_rival_beats_a_robust_rule_by_more_than_its_gap(example1, options):
 def test_systematic_samples_have_the_stated_size_and_probabilities(rates, data):
     rate, everyone = np.round(rates, 3), np.ones(len(rates), dtype=bool)
     count = data.draw(st.integers(1, len(rates)))
-    chance = inclusion(rate, everyone, count)
+    chance = compute_inclusion_probabilities(rate, everyone, count)
     starts = (np.arange(400) + 0.5) / 400
-    drawn = np.array([systematic_sample(chance, everyone, count, start) for start in starts])
+    drawn = np.array([draw_systematic_sample(chance, everyone, count, start) for start in starts])
     assert (drawn.sum(axis=1) == count).all()
     np.testing.assert_allclose(drawn.mean(axis=0), chance, atol=1 / 400 + 1e-9)
 

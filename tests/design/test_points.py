@@ -65,5 +65,7 @@ def test_merging_a_surveys_equal_rows_changes_no_criterion(monkeypatch):
     design = bm.robust_design(source, n_recover=50, shape="graded", purpose="estimate")
     apart = np.arange(600), np.arange(600)
     monkeypatch.setattr("bayes_mnar.design.metrics.find_equal_rows", lambda *_: apart)
-    for name, values in design.problem.compute(design.rule).items():
-        np.testing.assert_allclose(design.problem.metrics(design.rule)[name], values, 1e-6, 1e-8)
+    for name, values in design.problem.compute_metrics(design.rule).items():
+        np.testing.assert_allclose(
+            design.problem.get_metrics(design.rule)[name], values, 1e-6, 1e-8
+        )

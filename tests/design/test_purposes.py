@@ -95,7 +95,7 @@ def test_both_keeps_most_of_the_power_where_the_spread_varies():
 @pytest.mark.slow
 def test_the_predicted_standard_error_is_the_simulated_one(name, target, monkeypatch):
     monkeypatch.setattr("bayes_mnar.fieldwork.draw_contacts.run_model_checks", lambda *_: ())
-    monkeypatch.setattr("bayes_mnar.checks.answering.value_notes", lambda *_: ())
+    monkeypatch.setattr("bayes_mnar.checks.answering.check_recovered_values", lambda *_: ())
     truth, runs = bm.load_scenario(name), 40
     design, errors = bm.local_design(truth, 0.4, purpose="both", target=target, answer_rate=0.7), []
     for seed in range(runs):

@@ -13,8 +13,8 @@ import bayes_mnar as bm
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.design.request import Request
 from bayes_mnar.errors import DesignError
-from bayes_mnar.fieldwork.plan_file import checksum
-from bayes_mnar.numerics.unequal_sampling import within_money
+from bayes_mnar.fieldwork.plan_file import compute_checksum
+from bayes_mnar.numerics.unequal_sampling import draw_within_money
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -104,8 +104,8 @@ def test_a_plan_stores_its_request(posterior, data, tmp_path):
     asked, frame = plan.request, plan.study.frame
     assert asked == Request(asked.budget, "both", "y ~ x", 0.01, 0.1, 0.02)
     assert asked.budget.money == 200
-    assert asked.budget.costs(frame).tolist() == cost.tolist()
-    assert asked.budget.answering(frame).tolist() == rate.tolist()
+    assert asked.budget.compute_costs(frame).tolist() == cost.tolist()
+    assert asked.budget.compute_answer_rates(frame).tolist() == rate.tolist()
     assert plan.recovery.rate(frame).tolist() == plan.chance.tolist()
 
 
@@ -139,7 +139,9 @@ def test_an_old_plan_s_request_is_rebuilt_from_its_words(words, money, count, tm
     content = json.loads((FIXTURES / "plan_v2.json").read_text())
     del content["sha256"]
     content["expected"] |= {"budget": words, "alpha": 0.01, "formula": "y ~ x"}
-    (path := tmp_path / "plan.json").write_text(json.dumps(content | {"sha256": checksum(content)}))
+    (path := tmp_path / "plan.json").write_text(
+        json.dumps(content | {"sha256": compute_checksum(content)})
+    )
     asked = bm.load_plan(bm.load_plan(path).save(tmp_path / "again.json")).request
     assert (asked.alpha, asked.target, str(asked.budget)) == (0.01, "y ~ x", words)
     assert (asked.budget.money, asked.budget.n_recover) == (money, count)
@@ -161,7 +163,7 @@ def test_uneven_costs_are_spent_and_weighted_totals_stay_unbiased():
     cost = np.minimum(cost, 200)
     rate, spent, totals = 1 / np.sqrt(cost), [], []
     for _ in range(runs):
-        chance, chosen = within_money(rate, cost, candidate, 1000.0, 0.0, rng=rng)
+        chance, chosen = draw_within_money(rate, cost, candidate, 1000.0, 0.0, rng=rng)
         assert (chance > 0).all() and not chosen[~candidate].any()
         spent.append(cost[chosen].sum())
         totals.append([np.sum(y[chosen] / chance[chosen]) for y in (cost**0, cost > 40, cost)])

@@ -14,12 +14,12 @@ def test_the_interval_of_a_skewed_mean_leans_to_the_side_on_which_student_s_miss
     means = samples.mean(axis=1)
     intervals = Linearised(
         estimate=means,
-        parts=(samples - means[:, None]) / np.sqrt(size * (size - 1)),
-        restored=np.zeros((n_samples, 0)),
-        missed=np.zeros((n_samples, 2)),
-        most=size - 1,
-        bare=np.zeros(n_samples, dtype=bool),
-    ).intervals(0.95)
+        pieces=(samples - means[:, None]) / np.sqrt(size * (size - 1)),
+        restored_pieces=np.zeros((n_samples, 0)),
+        unseen_variance=np.zeros((n_samples, 2)),
+        design_df=size - 1,
+        lacks_variance=np.zeros(n_samples, dtype=bool),
+    ).compute_intervals(0.95)
     # The first term of the Cornish-Fisher expansion of Student's statistic, from Hall (1992).
     critical = stats.norm.ppf(0.975)
     lean = stats.skew(samples, axis=1) * (2 * critical**2 + 1) / (6 * np.sqrt(size))

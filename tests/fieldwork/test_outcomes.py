@@ -8,7 +8,7 @@ import pytest
 
 import bayes_mnar as bm
 from bayes_mnar.errors import DataError, MnarError
-from bayes_mnar.model.outcome_models import models_of
+from bayes_mnar.model.outcome_models import build_outcome_models
 from bayes_mnar.notes import Kind
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
@@ -34,7 +34,7 @@ def data(complete):
 
 
 def draw_random_plan(data, formula="a + b + party ~ x", survey=None, **options):
-    models = models_of(formula, family="auto", survey=survey)
+    models = build_outcome_models(formula, family="auto", survey=survey)
     options = {"n_recover": 80, "id": "id", "seed": 1} | options
     return bm.draw_plan(bm.Region({}), data, model=models, **options)
 
@@ -45,7 +45,7 @@ def plan(data):
 
 
 def test_each_outcome_takes_its_part_of_the_options():
-    first_model, second_model = models_of(
+    first_model, second_model = build_outcome_models(
         "log(a) + `b c` ~ x", missingness="x + z + x:log(a)", family={"b c": "gamma"}
     )
     assert (first_model.formula, first_model.missingness, first_model.family) == (
@@ -177,7 +177,7 @@ def test_an_outcome_thought_of_later_is_as_if_planned(data, complete, where):
 
 def test_a_follow_up_done_elsewhere_takes_both_forms(plan, data, complete):
     table = data.fillna(complete[plan.selected]).assign(asked=plan.selected)
-    models = models_of("a + b ~ x", family="auto")
+    models = build_outcome_models("a + b ~ x", family="auto")
     external = bm.external_follow_up(models, table, answered="R1", approached="asked")
     planned = plan.record(complete[plan.selected])
     assert bm.mnar_test(external.of("b")).pvalue == pytest.approx(

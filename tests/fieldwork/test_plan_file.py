@@ -156,7 +156,7 @@ def test_a_formula_in_a_plan_runs_no_code(plan1, tmp_path):
     content = json.loads(path.read_text())
     del content["sha256"]
     content["model"]["missingness"] = f"y + {{open({str(trace)!r}, 'w')}}"
-    path.write_text(json.dumps(content | {"sha256": plan_file.checksum(content)}))
+    path.write_text(json.dumps(content | {"sha256": plan_file.compute_checksum(content)}))
     with pytest.raises(FileError, match="open"):
         bm.load_plan(path)
     assert not trace.exists()
@@ -234,10 +234,13 @@ def test_a_plan_of_format_4_opens_whole(request):
     follow_up = plan.record()
     counts = follow_up.status.value_counts()[["answered", "ineligible", "pending", "refused"]]
     assert counts.tolist() == [25, 1, 1, 1] and len(plan.history) == 122
-    assert plan.codes.missing_in("y") == [-99, -98] and plan.codes.statuses["busy"] == "pending"
+    assert (
+        plan.codes.list_missing_codes("y") == [-99, -98]
+        and plan.codes.statuses["busy"] == "pending"
+    )
     assert plan.study.sample.screened_out.size == 5
     assert plan.study.sample.codebook["y"]["label"] == "Generated score"
     assert plan.history.query("event == 'corrected'")["value"].tolist() == [1.5, -0.5]
-    assert follow_up.answers.others["hours"].count() == 29
+    assert follow_up.answers.further_columns["hours"].count() == 29
     figures = [bm.mnar_test(follow_up).pvalue, *bm.estimate(follow_up).to_frame().iloc[0, :2]]
     assert figures == pytest.approx([0.2867523, -0.0507130, 0.1313566], rel=1e-5)

@@ -133,7 +133,7 @@ def test_a_save_waits_for_the_lock_and_then_sees_what_was_stored(plan, answers, 
         refusals.append(refusal)
 
     stale = plan.record(answers.tail(20))
-    with atomic.locking(path):
+    with atomic.lock_file(path):
         (saver := threading.Thread(target=save_stale_copy)).start()
         time.sleep(0.2)
         plan.record(answers.head(20)).save(path, overwrite=True)
@@ -156,7 +156,7 @@ def test_two_commands_at_once_both_store_their_answers():
 def test_the_next_write_removes_an_abandoned_scratch_file_but_no_live_one(plan, tmp_path):
     abandoned = tmp_path / ".plan.json.0123abcd.part"
     abandoned.write_text("half a plan")
-    with atomic.replacing("weights.csv", overwrite=False) as live:
+    with atomic.replace_atomically("weights.csv", overwrite=False) as live:
         live.write_text("id")
         plan.save("plan.json")
         assert live.exists() and not abandoned.exists()

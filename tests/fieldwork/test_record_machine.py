@@ -174,6 +174,6 @@ class Fieldwork(RuleBasedStateMachine):
 def test_the_record_agrees_with_a_dictionary(tmp_path, n_examples):
     Fieldwork.folder, Fieldwork.first_plan = tmp_path, draw_random_plan(DATA, n_recover=3)
     # The checks of the recovered values only warn, and would take most of the time.
-    with mock.patch("bayes_mnar.fieldwork.recording.answer_notes", return_value=()):
+    with mock.patch("bayes_mnar.fieldwork.recording.check_answers", return_value=()):
         limits = settings(max_examples=n_examples, stateful_step_count=25)
         run_state_machine_as_test(Fieldwork, settings=limits)

@@ -6,8 +6,8 @@ import pytest
 
 import bayes_mnar as bm
 from bayes_mnar.errors import DataError, DesignError, FileError
-from bayes_mnar.fieldwork.contact_list import Pool
-from bayes_mnar.fieldwork.respondent_order import order_with
+from bayes_mnar.fieldwork.contact_list import CandidatePool
+from bayes_mnar.fieldwork.respondent_order import extend_random_order
 from bayes_mnar.notes import Kind
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
@@ -43,14 +43,16 @@ def test_repeated_draws_show_the_cumulative_chances(kind):
         cluster if kind == "clusters" else None,
         rng.random(size) if kind == "balanced" else None,
     )
-    rate = Pool(candidate, *pool_arguments).evened(rng.uniform(0.2, 1, size))
+    rate = CandidatePool(candidate, *pool_arguments).average_within_clusters(
+        rng.uniform(0.2, 1, size)
+    )
     weighted, variance = np.zeros((2, size))
     for _ in range(n_runs):
         chance, drawn = np.zeros(size), np.zeros(size, bool)
         for amount in (15, 25):
-            pool = Pool(candidate & ~drawn, *pool_arguments)
+            pool = CandidatePool(candidate & ~drawn, *pool_arguments)
             wave_chance, newly_drawn = pool.draw(
-                pool.raised(chance, rate, amount), amount, 0.0, rng
+                pool.compute_conditional_probabilities(chance, rate, amount), amount, 0.0, rng
             )
             assert amount - 3 <= pool.prices[newly_drawn].sum() <= amount
             assert not (newly_drawn & drawn).any()
@@ -62,7 +64,7 @@ def test_repeated_draws_show_the_cumulative_chances(kind):
 
 
 def test_an_order_that_gains_units_keeps_the_turn_of_the_others():
-    order = order_with(np.array([4, 0, 2]), np.ones(6, bool), np.random.default_rng(1))
+    order = extend_random_order(np.array([4, 0, 2]), np.ones(6, bool), np.random.default_rng(1))
     assert sorted(order) == list(range(6))
     assert [unit for unit in order if unit % 2 == 0] == [
         4,

@@ -10,15 +10,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bayes_mnar.errors import DataError, MnarError
-from bayes_mnar.files import csv_bytes, read_table
-from bayes_mnar.files.grid import MARKERS
+from bayes_mnar.files import encode_csv, read_table
+from bayes_mnar.files.grid import MISSING_MARKERS
 
 # Generated values look like missing codes and totals often enough.
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=80)
 
 words = st.text("ab019 ,;|\t\n\r\"'=+-@.éЖ", min_size=1, max_size=8).map(str.strip)
-words = words.filter(lambda text: text not in MARKERS)
+words = words.filter(lambda text: text not in MISSING_MARKERS)
 numbers = st.floats(-1e300, 1e300) | st.just(np.nan) | st.integers(-9999, 9999).map(lambda n: n / 8)
 contacts = st.lists(st.tuples(words, words, numbers), min_size=1, max_size=8).map(
     lambda rows: pd.DataFrame(rows, columns=["id", "name", "y"])
@@ -39,20 +39,20 @@ def read_content(tmp_path_factory):
 @seeded
 @given(contacts)
 def test_what_is_written_reads_back_the_same(read_content, frame):
-    read_back = read_content(csv_bytes(frame), id="id", text=["name"], numeric=["y"])
+    read_back = read_content(encode_csv(frame), id="id", text=["name"], numeric=["y"])
     pd.testing.assert_frame_equal(read_back[list(frame)], frame, check_exact=True)
 
 
 @seeded
 @given(st.lists(words, min_size=1, max_size=8))
 def test_ids_alone_read_back_the_same(read_content, ids):
-    assert read_content(csv_bytes(pd.DataFrame({"id": ids})), id="id")["id"].tolist() == ids
+    assert read_content(encode_csv(pd.DataFrame({"id": ids})), id="id")["id"].tolist() == ids
 
 
 @seeded
 @given(st.text("=+-@' \t\r\na1,\"", min_size=1))
 def test_no_text_is_written_as_a_formula(text):
-    content = csv_bytes(pd.DataFrame({text: [text]})).decode("utf-8-sig")
+    content = encode_csv(pd.DataFrame({text: [text]})).decode("utf-8-sig")
     header, row = csv.reader(io.StringIO(content, newline=""))
     assert header == row
     assert not row[0].lstrip(" ").startswith(tuple("=+-@")) and row[0][0] not in "\t\r\n"
@@ -60,7 +60,7 @@ def test_no_text_is_written_as_a_formula(text):
 
 def test_a_guard_that_a_spreadsheet_dropped_changes_nothing(read_content):
     frame = pd.DataFrame({"id": ["=1+1", "'=1", "-5"], "y": [-1.5, 2.0, np.nan]})
-    resaved = csv_bytes(frame).replace(b"\n'", b"\n")
+    resaved = encode_csv(frame).replace(b"\n'", b"\n")
     pd.testing.assert_frame_equal(read_content(resaved, id="id"), frame)
 
 

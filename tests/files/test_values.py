@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bayes_mnar.errors import DataError, MnarWarning
-from bayes_mnar.files import likely_codes, read_table
+from bayes_mnar.files import find_likely_codes, read_table
 
 
 @pytest.fixture
@@ -134,7 +134,7 @@ def generate_samples():
 
 @pytest.mark.parametrize("name", generate_samples())
 def test_ordinary_values_are_not_taken_for_codes(name):
-    assert likely_codes(generate_samples()[name]) == {}
+    assert find_likely_codes(generate_samples()[name]) == {}
 
 
 @pytest.mark.parametrize(
@@ -149,4 +149,4 @@ def test_ordinary_values_are_not_taken_for_codes(name):
 )
 def test_customary_codes_are_found_and_counted(name, codes):
     values = np.concatenate([generate_samples()[name], codes, codes, [np.nan]])
-    assert likely_codes(values) == dict.fromkeys(codes, 2)
+    assert find_likely_codes(values) == dict.fromkeys(codes, 2)

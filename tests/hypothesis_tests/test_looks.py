@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from bayes_mnar.hypothesis_tests.joint_scores import JointScores
-from bayes_mnar.hypothesis_tests.looks import Looks, future_scores, score_information
+from bayes_mnar.hypothesis_tests.looks import Looks, compute_score_information, draw_future_scores
 
 # Lan and DeMets's two-sided 5% boundaries at equal steps of information.
 PUBLISHED = [
@@ -22,7 +22,7 @@ INFORMATION_FRACTIONS = np.array([0.125, 0.25, 0.5, 1.0])
 def make_random_law(outcome, seed=1):
     terms = np.random.default_rng(seed).normal(size=(len(outcome), len(outcome) + 2))
     terms[:, 0] = 2.0
-    return JointScores.of(terms @ terms.T, np.array(outcome))
+    return JointScores.from_covariance(terms @ terms.T, np.array(outcome))
 
 
 def simulate_pvalues(law, information, n_paths, seed=2):
@@ -40,26 +40,28 @@ def simulate_pvalues(law, information, n_paths, seed=2):
 
 @pytest.mark.parametrize(("spending", "expected"), PUBLISHED)
 def test_boundaries_are_the_published_ones(spending, expected):
-    looks = Looks.at(np.arange(1, len(expected) + 1) / len(expected), spending=spending)
-    assert looks.boundaries(0.05) == pytest.approx(expected, abs=1e-4)
+    looks = Looks.from_fractions(np.arange(1, len(expected) + 1) / len(expected), spending=spending)
+    assert looks.compute_boundaries(0.05) == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize(("count", "expected"), [(2, 0.083), (3, 0.107), (5, 0.142), (10, 0.193)])
 def test_unplanned_looks_have_the_known_chance_of_a_false_alarm(count, expected):
     # Armitage, McPherson and Rowe's repeated tests at 5%.
-    looks = Looks.at(np.arange(1.0, count + 1))
-    assert looks.levels(0.05) == pytest.approx(0.05)
-    assert looks.false_alarm(0.05) == pytest.approx(expected, abs=6e-4)
+    looks = Looks.from_fractions(np.arange(1.0, count + 1))
+    assert looks.compute_nominal_levels(0.05) == pytest.approx(0.05)
+    assert looks.compute_type_one_error(0.05) == pytest.approx(expected, abs=6e-4)
 
 
 @pytest.mark.parametrize("outcome", [[0], [0, 0, 0], [0, 1, 2, 3], [0, 1, 1, 1, 2]])
 def test_each_look_spends_its_share(outcome):
     law, n_paths = make_random_law(outcome), 30_000
     information = np.append(INFORMATION_FRACTIONS, 1.6)
-    looks = Looks.at(information, law)
-    crossed = simulate_pvalues(law, information, n_paths).min(axis=2) < looks.levels(0.05)
+    looks = Looks.from_fractions(information, law)
+    crossed = simulate_pvalues(law, information, n_paths).min(
+        axis=2
+    ) < looks.compute_nominal_levels(0.05)
     spent = np.maximum.accumulate(crossed, axis=1).mean(axis=0)
-    expected = np.append(0.05 * INFORMATION_FRACTIONS, looks.false_alarm(0.05))
+    expected = np.append(0.05 * INFORMATION_FRACTIONS, looks.compute_type_one_error(0.05))
     assert np.all(np.abs(spent - expected) < 3.5 * np.sqrt(expected / n_paths))
 
 
@@ -69,62 +71,68 @@ def test_the_largest_of_equally_correlated_scores_matches_quadrature(pvalue):
     ends = (np.array([[edge], [-edge]]) - np.sqrt(rho) * shared) / np.sqrt(1 - rho)
     inside = -np.diff(special.ndtr(ends), axis=0)[0]
     exact = np.trapezoid((1 - inside**6) * stats.norm.pdf(shared), shared)
-    looks = Looks.at(scores=JointScores.of(rho + (1 - rho) * np.eye(6)))
-    assert looks.pvalue(np.array([pvalue, 1, 1, 1, 1, 1])) == pytest.approx(exact, rel=0.02)
+    looks = Looks.from_fractions(scores=JointScores.from_covariance(rho + (1 - rho) * np.eye(6)))
+    assert looks.compute_overall_pvalue(np.array([pvalue, 1, 1, 1, 1, 1])) == pytest.approx(
+        exact, rel=0.02
+    )
 
 
 def test_stepping_down_is_sidak_for_independent_outcomes_and_free_for_copies():
     pvalues = np.array([0.04, 0.001, np.nan, 0.03, 0.5])
     tested = np.array([0, 1, 3, 4])
-    adjusted = Looks.at(scores=JointScores(np.eye(4), tested)).adjusted(pvalues)
+    adjusted = Looks.from_fractions(scores=JointScores(np.eye(4), tested)).adjust_pvalues(pvalues)
     expected = [1 - 0.97**3, 1 - 0.999**4, np.nan, 1 - 0.97**3, 0.5]
     assert adjusted == pytest.approx(expected, rel=0.01, nan_ok=True)
-    copies = Looks.at(scores=JointScores.of(np.ones((3, 3))))
-    assert copies.adjusted(np.full(3, 0.02)) == pytest.approx(0.02)
+    copies = Looks.from_fractions(scores=JointScores.from_covariance(np.ones((3, 3))))
+    assert copies.adjust_pvalues(np.full(3, 0.02)) == pytest.approx(0.02)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_adjusted_pvalues_beat_holm_and_ignore_order_and_signs(seed):
     rng, law = np.random.default_rng(seed), make_random_law(range(5), seed)
     pvalues = np.sort(10 ** rng.uniform(-12, 0, 5))
-    adjusted = Looks.at(scores=law).adjusted(pvalues)
+    adjusted = Looks.from_fractions(scores=law).adjust_pvalues(pvalues)
     assert np.all(pvalues <= adjusted * (1 + 1e-12))
     assert np.all(adjusted <= np.maximum.accumulate(pvalues * np.arange(5, 0, -1)) * (1 + 1e-12))
     order, sign = rng.permutation(5), rng.choice([-1, 1], 5)
-    permuted_law = JointScores.of(law.correlation[np.ix_(order, order)] * np.outer(sign, sign))
-    assert Looks.at(scores=permuted_law).adjusted(pvalues[order]) == pytest.approx(
-        adjusted[order], 1e-3
+    permuted_law = JointScores.from_covariance(
+        law.correlation[np.ix_(order, order)] * np.outer(sign, sign)
     )
+    assert Looks.from_fractions(scores=permuted_law).adjust_pvalues(
+        pvalues[order]
+    ) == pytest.approx(adjusted[order], 1e-3)
 
 
 @pytest.mark.parametrize("spending", ["linear", "obrien-fleming", "pocock"])
 @pytest.mark.parametrize("outcome", [[0], [0, 1, 2]])
 def test_the_pvalue_is_the_level_at_which_a_look_first_crosses(spending, outcome):
-    looks = Looks.at(INFORMATION_FRACTIONS[:3], make_random_law(outcome), spending)
+    looks = Looks.from_fractions(INFORMATION_FRACTIONS[:3], make_random_law(outcome), spending)
     pvalues = 10 ** np.random.default_rng(3).uniform(-4, -1, (3, len(outcome)))
-    pvalue = looks.pvalue(pvalues)
-    assert looks.crossed(pvalues, pvalue * 1.005).any()
-    assert not looks.crossed(pvalues, pvalue / 1.005).any()
-    assert looks.adjusted(pvalues).min() == pvalue
-    assert 0 < looks.pvalue(pvalues * 0) < 1e-30
-    assert looks.pvalue(pvalues * 0 + 0.9) == 1
+    pvalue = looks.compute_overall_pvalue(pvalues)
+    assert looks.has_crossed(pvalues, pvalue * 1.005).any()
+    assert not looks.has_crossed(pvalues, pvalue / 1.005).any()
+    assert looks.adjust_pvalues(pvalues).min() == pvalue
+    assert 0 < looks.compute_overall_pvalue(pvalues * 0) < 1e-30
+    assert looks.compute_overall_pvalue(pvalues * 0 + 0.9) == 1
 
 
 def test_a_later_look_changes_no_earlier_boundary_and_may_add_nothing():
     assert np.array_equal(
-        Looks.at(INFORMATION_FRACTIONS).levels(0.05)[:2],
-        Looks.at(INFORMATION_FRACTIONS[:2]).levels(0.05),
+        Looks.from_fractions(INFORMATION_FRACTIONS).compute_nominal_levels(0.05)[:2],
+        Looks.from_fractions(INFORMATION_FRACTIONS[:2]).compute_nominal_levels(0.05),
     )
-    first, second = Looks.at([0.5, 0.5]).boundaries(0.05)
+    first, second = Looks.from_fractions([0.5, 0.5]).compute_boundaries(0.05)
     assert second == pytest.approx(first, abs=0.1)
-    stalled = Looks(np.ones(2), np.array([0.5, 1.0]), [JointScores.single()] * 2)
-    assert stalled.boundaries(0.05)[1] == pytest.approx(1.96, abs=1e-3)
+    stalled = Looks(np.ones(2), np.array([0.5, 1.0]), [JointScores.for_one_outcome()] * 2)
+    assert stalled.compute_boundaries(0.05)[1] == pytest.approx(1.96, abs=1e-3)
 
 
 def test_repeated_intervals_use_the_boundary_of_one_score():
-    looks = Looks.at([0.5, 1], make_random_law([0, 1]), "pocock")
-    assert stats.norm.isf((1 - looks.interval_level(0.95)) / 2) == pytest.approx(2.2010, abs=1e-4)
-    assert Looks.at().interval_level(0.9) == 0.9
+    looks = Looks.from_fractions([0.5, 1], make_random_law([0, 1]), "pocock")
+    assert stats.norm.isf((1 - looks.adjust_confidence_level(0.95)) / 2) == pytest.approx(
+        2.2010, abs=1e-4
+    )
+    assert Looks.from_fractions().adjust_confidence_level(0.9) == 0.9
 
 
 def test_information_is_the_covariance_of_the_scores_of_two_looks():
@@ -137,12 +145,12 @@ def test_information_is_the_covariance_of_the_scores_of_two_looks():
     )
     for products in (early * early, early * late):
         error = products.std() * np.sqrt(size)
-        assert abs(products.sum() - score_information(pi, np.full(size, 0.2))) < 3.5 * error
+        assert abs(products.sum() - compute_score_information(pi, np.full(size, 0.2))) < 3.5 * error
 
 
 def test_future_scores_match_the_conjugate_normal_prediction():
-    (path,) = future_scores(
-        JointScores.single(), np.array([1.5]), lambda mean: -0.5 * mean**2, np.array([4.0])
+    (path,) = draw_future_scores(
+        JointScores.for_one_outcome(), np.array([1.5]), lambda mean: -0.5 * mean**2, np.array([4.0])
     )
     mean, spread = (1.5 + 3 * 0.75) / 2, np.sqrt(9 * 0.5 + 3) / 2
     assert abs(path.mean() - mean) < 3.5 * spread / np.sqrt(path.size)

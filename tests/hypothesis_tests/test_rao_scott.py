@@ -6,9 +6,9 @@ import pytest
 from scipy.special import expit
 
 from bayes_mnar import Survey
-from bayes_mnar.data.survey import design_of
+from bayes_mnar.data.survey import build_survey_design
 from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample
-from bayes_mnar.hypothesis_tests.methods import make_test, outcome_score_test
+from bayes_mnar.hypothesis_tests.methods import make_outcome_score_test, make_test
 from bayes_mnar.hypothesis_tests.score import ScoreTest
 from bayes_mnar.numerics.links import LINKS
 
@@ -20,7 +20,7 @@ def generate_clustered_sample(rng, size, log_odds, share):
     outcome_effect, missingness_effect = rng.normal(size=(2, size // 10))[:, group]
     y = rng.random(size) < expit(np.log(share) + outcome_effect)
     missing = rng.random(size) < expit(log_odds + 0.4 * x + missingness_effect)
-    design = design_of(
+    design = build_survey_design(
         Survey(weights="w", cluster="g"), pd.DataFrame({"w": weight, "g": group}), None
     )
     terms = np.vstack([np.ones(size), x]), 1.0 * y[None]
@@ -29,11 +29,11 @@ def generate_clustered_sample(rng, size, log_odds, share):
 
 def test_it_agrees_with_the_score_test_in_a_large_survey():
     sample = generate_clustered_sample(np.random.default_rng(1), 40_000, -1.0, 0.5)
-    score, adjusted = ScoreTest(sample), outcome_score_test(sample, far_tail=True)
+    score, adjusted = ScoreTest(sample), make_outcome_score_test(sample, far_tail=True)
     assert adjusted.statistic == pytest.approx(score.statistic, rel=0.03)
     assert make_test(sample, "lrt").statistic > 1.2 * adjusted.statistic
-    assert adjusted.profile_interval(2, 0.95) == pytest.approx(
-        score.profile_interval(2, 0.95), abs=0.002
+    assert adjusted.compute_profile_interval(2, 0.95) == pytest.approx(
+        score.compute_profile_interval(2, 0.95), abs=0.002
     )
 
 
@@ -43,7 +43,7 @@ def test_it_holds_a_small_level_for_a_rare_outcome_where_the_score_test_does_not
     samples = [generate_clustered_sample(rng, 600, -3.2, 0.04) for _ in range(n_samples)]
     score_rate, adjusted_rate = (
         np.mean([test(sample).pvalue < 0.005 for sample in samples])
-        for test in (ScoreTest, lambda sample: outcome_score_test(sample, far_tail=True))
+        for test in (ScoreTest, lambda sample: make_outcome_score_test(sample, far_tail=True))
     )
     assert adjusted_rate < 0.005 + 3 * np.sqrt(0.005 / n_samples) < score_rate
 
@@ -54,12 +54,12 @@ def test_a_rare_outcome_raises_no_false_alarms_at_the_usual_level():
     samples = [generate_clustered_sample(rng, 600, -2.2, 0.012) for _ in range(n_samples)]
     score_rate, chosen_rate = (
         np.mean([test(sample).pvalue < 0.05 for sample in samples])
-        for test in (ScoreTest, outcome_score_test)
+        for test in (ScoreTest, make_outcome_score_test)
     )
     assert chosen_rate < 0.05 + 3 * np.sqrt(0.05 * 0.95 / n_samples) < score_rate
-    assert "Rao-Scott" in outcome_score_test(samples[0]).notes[-1]
+    assert "Rao-Scott" in make_outcome_score_test(samples[0]).notes[-1]
 
 
 def test_a_common_outcome_keeps_the_sandwich_variance():
     sample = generate_clustered_sample(np.random.default_rng(4), 600, -2.2, 0.7)
-    assert type(outcome_score_test(sample)) is ScoreTest
+    assert type(make_outcome_score_test(sample)) is ScoreTest

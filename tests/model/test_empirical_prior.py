@@ -6,7 +6,7 @@ from scipy import stats
 
 import bayes_mnar as bm
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE, EMPIRICAL_SPREAD
-from bayes_mnar.parameter_draws.empirical_prior import planning_draws
+from bayes_mnar.parameter_draws.empirical_prior import build_planning_draws
 
 EMPIRICAL = {"psi": "empirical"}
 LAW = stats.t(EMPIRICAL_NU, 0, EMPIRICAL_SCALE)
@@ -90,10 +90,10 @@ def test_it_survives_storing_and_updating(posterior, tmp_path):
 
 
 def test_psi_differs_between_units_in_the_draws_for_planning(posterior):
-    draws = planning_draws(posterior)
-    deviations = draws.deviation(posterior.study.units) / draws.psi
+    draws = build_planning_draws(posterior)
+    deviations = draws.compute_psi_deviation(posterior.study.units) / draws.psi
     assert np.sqrt(np.mean(deviations**2)) == pytest.approx(EMPIRICAL_SPREAD, rel=0.15)
-    assert planning_draws(bm.fit(TRUTH.model, DATA, draws=25, seed=1)).variation is None
+    assert build_planning_draws(bm.fit(TRUTH.model, DATA, draws=25, seed=1)).psi_pattern is None
 
 
 @pytest.mark.parametrize(

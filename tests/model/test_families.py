@@ -140,7 +140,7 @@ def test_the_whole_workflow_recovers_the_parameters(name, tmp_path):
     assert abs(mean.mean() - complete["y"].mean()) < 4 * mean.std()
     assert updated.predictive_check(200).to_frame()["p"].min() > 0.01 / 10
     imputed = updated.impute(3)[0]["y"].to_numpy(float)
-    assert not truth.model.outcome_family.out_of_range(imputed)[0].any()
+    assert not truth.model.outcome_family.find_out_of_range(imputed)[0].any()
     assert not bm.check(truth.model, data).residuals["flagged"].any()
     assert (
         truth.model.family
@@ -269,21 +269,23 @@ def test_a_family_refuses_options_that_are_not_its_own(arguments, message):
 def test_the_pymc_model_has_the_same_density(name, missingness, link):
     import pytensor
 
-    from bayes_mnar.bayes.models.pymc_models import joint_model
+    from bayes_mnar.bayes.models.pymc_models import build_joint_model
 
     truth, data, _ = generated_study(name)
     missingness = missingness.replace("> 1", "> 0") if name == "bernoulli" else missingness
     model = truth.model.replace(missingness=missingness, link=link)
     observed = Observations(Standardisation(read_study(model, data.head(150))), None)
     size = observed.standard.size
-    pymc = joint_model(JointPrior(observed.standard, {}), observed, 2.0, np.zeros((size, 0)))
+    pymc = build_joint_model(JointPrior(observed.standard, {}), observed, 2.0, np.zeros((size, 0)))
     outputs = [pymc.datalogp, *pymc.replace_rvs_by_values([pymc["standard"]])]
     mode = pytensor.compile.mode.Mode(linker="py", optimizer="fast_compile")
     point = [
         np.random.default_rng(3).normal(0, 0.1, variable.type.shape) for variable in pymc.value_vars
     ]
     density, values = pytensor.function(pymc.value_vars, outputs, mode=mode)(*point)
-    assert density == pytest.approx(JointLikelihood(observed).total(values[None])[0], abs=2e-3)
+    assert density == pytest.approx(
+        JointLikelihood(observed).compute_total(values[None])[0], abs=2e-3
+    )
 
 
 def test_negative_binomial_quantiles_are_scipys():

@@ -15,8 +15,8 @@ from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import DataError, FileError, LimitError, ModelError
 from bayes_mnar.numerics.links import LINKS
-from bayes_mnar.numerics.quadrature import normal_rule
-from bayes_mnar.parameter_draws.model_file import bundled
+from bayes_mnar.numerics.quadrature import build_normal_rule
+from bayes_mnar.parameter_draws.model_file import find_bundled_models
 
 LATENT = {"logit": stats.logistic, "probit": stats.norm, "cloglog": stats.gumbel_l}
 
@@ -35,7 +35,7 @@ def test_links_equal_scipy_far_into_the_tails(name):
 
 @given(st.floats(-6, 6), st.floats(0, 12))
 def test_the_normal_rule_integrates_expit(middle, steepness):
-    nodes, weights = normal_rule(steepness)
+    nodes, weights = build_normal_rule(steepness)
     exact = integrate.quad(
         lambda t: special.expit(middle + steepness * t) * np.exp(-t * t / 2), -9, 9, limit=200
     )[0] / np.sqrt(2 * np.pi)
@@ -54,7 +54,7 @@ def test_terms_with_the_outcome_form_z(data):
     study = read_study(model, data)
     assert study.terms.names["lam"] == ("Intercept", "log(x)", "g[T.b]", "g[T.c]")
     assert study.terms.names["psi"] == ("y", "I(y ** 2)", "x:y")
-    w, z = study.terms.w_and_z(study.frame.iloc[:2], np.array([2.0, 3.0]))
+    w, z = study.terms.compute_w_and_z(study.frame.iloc[:2], np.array([2.0, 3.0]))
     np.testing.assert_allclose(w[1], np.log(data["x"][:2]))
     np.testing.assert_allclose(z, [[2, 3], [4, 9], data["x"][:2] * [2, 3]])
 
@@ -112,7 +112,7 @@ def test_dropping_rows_is_asked_for_and_counted(data):
     original = data.copy()
     with pytest.warns(bm.MnarWarning, match="2 rows with incomplete covariates"):
         study = read_study(bm.SelectionModel("y ~ x"), data, drop_incomplete=True)
-    assert list(study.labels) == list(data.index.drop([3, 9]))
+    assert list(study.row_labels) == list(data.index.drop([3, 9]))
     pd.testing.assert_frame_equal(data, original)
 
 
@@ -136,11 +136,13 @@ def test_limits_are_refused_before_any_work(example1):
 
 @given(st.integers(1, 100), st.integers(1, 5000))
 def test_n_star_is_exact(percent, missing):
-    assert Budget.of(percent / 100, None).count(missing) == ceil(Fraction(percent, 100) * missing)
+    assert Budget.from_contacts(percent / 100, None).count_contacts(missing) == ceil(
+        Fraction(percent, 100) * missing
+    )
 
 
 def test_seven_percent_of_a_hundred_is_seven():
-    assert Budget.of(0.07, None).count(100) == 7
+    assert Budget.from_contacts(0.07, None).count_contacts(100) == 7
 
 
 @given(st.integers(0, 10**6), st.integers(1, 60))
@@ -189,6 +191,6 @@ def test_a_model_file_of_format_1_opens(request):
 )
 def test_bad_model_files(tmp_path, old, new, error, message):
     path = tmp_path / "model.toml"
-    path.write_text(bundled()["example1"].read_text().replace(old, new))
+    path.write_text(find_bundled_models()["example1"].read_text().replace(old, new))
     with pytest.raises(error, match=message):
         bm.load_scenario(path)

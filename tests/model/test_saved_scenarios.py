@@ -5,17 +5,17 @@ import pytest
 from scipy import stats
 
 import bayes_mnar as bm
-from bayes_mnar.parameter_draws.model_file import bundled
+from bayes_mnar.parameter_draws.model_file import find_bundled_models
 
 
 def assert_same(saved, loaded):
     assert saved.model == loaded.model and saved.n == loaded.n and saved.priors == loaded.priors
-    assert saved.draws.covariates.same_as(loaded.draws.covariates) or saved.name == "positional"
+    assert saved.draws.covariates.is_same_as(loaded.draws.covariates) or saved.name == "positional"
     pd.testing.assert_frame_equal(saved.to_frame(), loaded.to_frame(), check_exact=True)
     pd.testing.assert_frame_equal(saved.generate(seed=1)[0], loaded.generate(seed=1)[0])
 
 
-@pytest.mark.parametrize("name", bundled())
+@pytest.mark.parametrize("name", find_bundled_models())
 def test_every_bundled_scenario_comes_back(name, tmp_path):
     truth = bm.load_scenario(name)
     loaded = bm.load_scenario(truth.save(tmp_path / "other.toml"))

@@ -10,14 +10,14 @@ from scipy import special, stats
 import bayes_mnar as bm
 from bayes_mnar.bayes.models.likelihood import JointLikelihood, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.checks.lack_of_fit import lack_of_fit
+from bayes_mnar.checks.lack_of_fit import find_lack_of_fit
 from bayes_mnar.data.stage_one import read_study
 from bayes_mnar.model import formula as formulas
 from bayes_mnar.model.basis import Basis
 from bayes_mnar.model.families.negative_binomial import NegativeBinomialLaw
 from bayes_mnar.model.functions import spline
-from bayes_mnar.model.region import enlargement
-from bayes_mnar.model.whitening import independent_rows, whitener
+from bayes_mnar.model.region import find_enlargement
+from bayes_mnar.model.whitening import compute_whitener, find_independent_terms
 from bayes_mnar.numerics.workers import run_tasks
 from bayes_mnar.parameter_draws import draws as draws_module
 
@@ -47,7 +47,7 @@ def test_a_few_nodes_give_the_sum_over_every_count(shape, means):
         slope = np.full((1, 7), effect / np.sqrt(exact.var().mean()))
         at_zero = level - slope * mean
         for rough, error in ((False, 3e-6), (True, 2e-4)):
-            rule = law.quadrature(law.steepness(slope, at_zero), rough=rough)
+            rule = law.build_quadrature(law.measure_steepness(slope, at_zero), rough=rough)
             by_quadrature = rule.mean(special.expit(at_zero + slope * rule.y))[0]
             expected = np.sum(mass * special.expit(at_zero + slope * y), axis=0)
             np.testing.assert_allclose(by_quadrature, expected, atol=error)
@@ -74,16 +74,18 @@ def test_merged_rows_and_closed_forms_give_the_sum_over_units(family, missingnes
     standard = Standardisation(read_study(model, data))
     likelihood = JointLikelihood(Observations(standard, None))
     assert likelihood.unknown.count <= 6 and likelihood.regression.count <= 21
-    point, free = rng.normal(0, 0.2, standard.size), slice(standard.at["psi"].stop, None)
+    point, free = rng.normal(0, 0.2, standard.size), slice(standard.slices["psi"].stop, None)
     steps = 1e-3 * np.eye(standard.size)[free]
 
     def compute_slopes(centre):
-        up, down = (likelihood.pointwise(centre + sign * steps).sum(axis=1) for sign in (1, -1))
+        up, down = (
+            likelihood.compute_pointwise(centre + sign * steps).sum(axis=1) for sign in (1, -1)
+        )
         return (up - down) / 2e-3
 
-    value, gradient, information = likelihood.derivatives(point)
-    assert value == pytest.approx(likelihood.pointwise(point[None]).sum(), abs=1e-3)
-    assert value == pytest.approx(likelihood.total(point[None])[0], abs=1e-3)
+    value, gradient, information = likelihood.compute_derivatives(point)
+    assert value == pytest.approx(likelihood.compute_pointwise(point[None]).sum(), abs=1e-3)
+    assert value == pytest.approx(likelihood.compute_total(point[None])[0], abs=1e-3)
     np.testing.assert_allclose(gradient[free], compute_slopes(point), atol=2e-3)
     expected = [
         (compute_slopes(point - step) - compute_slopes(point + step)) / 2e-3 for step in steps
@@ -96,10 +98,10 @@ def test_whitening_many_rows_is_as_exact_as_householder_reflections(gap):
     terms = np.random.default_rng(1).normal(size=(6, 5000))
     terms[5] = terms[4] + gap * terms[5]
     terms *= 10.0 ** np.arange(-6, 6, 2)[:, None]
-    white = whitener(terms) @ terms
+    white = compute_whitener(terms) @ terms
     np.testing.assert_allclose(white @ white.T / 5000, np.eye(6), atol=1e-14 / gap)
-    assert independent_rows(terms).all()
-    assert not independent_rows(np.vstack([terms, terms[4] + terms[3]]))[-1]
+    assert find_independent_terms(terms).all()
+    assert not find_independent_terms(np.vstack([terms, terms[4] + terms[3]]))[-1]
 
 
 def test_the_enlargement_is_that_of_sorting_the_units():
@@ -110,7 +112,10 @@ def test_the_enlargement_is_that_of_sorting_the_units():
         amounts = [0, *np.sort(distance[(weight > 0) & (distance > 0) & (distance < np.inf)])]
         weight_inside = [weight[distance <= amount].sum() for amount in amounts]
         position = min(np.searchsorted(weight_inside, needed), len(weight_inside) - 1)
-        assert enlargement(distance, weight, needed) == (amounts[position], weight_inside[position])
+        assert find_enlargement(distance, weight, needed) == (
+            amounts[position],
+            weight_inside[position],
+        )
 
 
 def test_the_check_of_w_gives_statsmodels_likelihood_ratios():
@@ -118,7 +123,7 @@ def test_the_check_of_w_gives_statsmodels_likelihood_ratios():
     data = pd.DataFrame({"a": rng.normal(size=600), "g": rng.choice(list("pqr"), 600)})
     data["h"], data["m"] = rng.choice(list("st"), 600), 1.0 * (rng.random(600) < 0.4)
     data["y"] = np.where(data["m"], np.nan, rng.normal(size=600))
-    table = lack_of_fit(read_study(bm.SelectionModel("y ~ a + g + h"), data)).table
+    table = find_lack_of_fit(read_study(bm.SelectionModel("y ~ a + g + h"), data)).table
     null = smf.logit("m ~ a + g + h", data).fit(disp=0)
     pairs = table[table.index.str.contains(":")]
     assert len(pairs) == 3
@@ -148,7 +153,7 @@ def test_splines_that_skip_formulaic_have_its_columns_and_names(terms):
     frame = pd.DataFrame(np.random.default_rng(1).normal(size=(200, 3)), columns=list("abc"))
     context = {"spline": lambda x, df=4: spline(x, df, _state={})}
     expected = formulaic.model_matrix(terms, frame, context=context)
-    basis = Basis(formulas.parse(terms), frame)
+    basis = Basis(formulas.parse_formula(terms), frame)
     assert basis.names == tuple(expected.columns)
     np.testing.assert_allclose(basis(frame.iloc[:50]).T, expected[:50], rtol=1e-12)
 
@@ -156,10 +161,10 @@ def test_splines_that_skip_formulaic_have_its_columns_and_names(terms):
 def test_integrals_on_several_threads_are_those_on_one(monkeypatch):
     truth = bm.load_scenario("negative_binomial")
     draws = bm.prior_draws(truth, bm.priors_around(truth), draws=40, seed=1).draws
-    units = draws.units_at(draws.covariates.points(2000))
+    units = draws.build_units(draws.covariates.select_points(2000))
     monkeypatch.setattr("bayes_mnar.numerics.workers.count_cores", lambda: 3)
     monkeypatch.setattr(draws_module, "_WORTH_THREADS", 0)
-    threaded = draws.missing_probability(units)
+    threaded = draws.compute_missing_probability(units)
     for block, nodes in draws.nodes(units):
         np.testing.assert_allclose(
             threaded[block], nodes.mean(special.expit(nodes.eta)), rtol=1e-10

@@ -6,7 +6,7 @@ from scipy import special
 
 from bayes_mnar.design.criteria import ExpectedSample, algorithm_1
 from bayes_mnar.design.moments import LikelihoodMoments
-from bayes_mnar.model.whitening import whitener
+from bayes_mnar.model.whitening import compute_whitener
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.links import LOGIT
 
@@ -14,7 +14,7 @@ from bayes_mnar.numerics.links import LOGIT
 SIZES, MISSING = np.array([3000, 12, 4, 20, 10]), np.array([300, 12, 4, 0, 7])
 GROUPS = np.eye(5)[:, np.repeat(np.arange(5), SIZES)]
 TERMS = np.vstack([np.ones(SIZES.sum()), GROUPS[1:]])
-WHITE, ZEROS = whitener(TERMS) @ TERMS, np.zeros(SIZES.sum())
+WHITE, ZEROS = compute_whitener(TERMS) @ TERMS, np.zeros(SIZES.sum())
 
 
 def far_starts(count):

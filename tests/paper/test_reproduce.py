@@ -15,8 +15,8 @@ Z = 4  # Every tolerance is this many Monte Carlo standard errors.
 
 def compute_section(name, replicates, c1, **options):
     """A section's table, after checking that its plot has labelled axes."""
-    table = SECTIONS[name].table(Settings(replicates, seed=1, workers=1, c1=c1, **options))
-    assert all(ax.get_xlabel() and ax.get_ylabel() for ax in SECTIONS[name].plot(table).axes)
+    table = SECTIONS[name].compute_table(Settings(replicates, seed=1, workers=1, c1=c1, **options))
+    assert all(ax.get_xlabel() and ax.get_ylabel() for ax in SECTIONS[name].plot_table(table).axes)
     return table
 
 
@@ -75,7 +75,7 @@ def test_the_nlsy_results_say_where_their_rows_come_from():
         compute_power_gain(generated[generated["case"] == "Scenario A"], "Algorithm 2b", "random")
         > Z
     )
-    user_rows = examples.on_own_rows(load_scenario("nlsy_a").generate(seed=1)[1])
+    user_rows = examples.impose_nlsy_mechanisms(load_scenario("nlsy_a").generate(seed=1)[1])
     assert (
         compute_section("nlsy", 20, (0.2,), nlsy=user_rows)["source"]
         .str.contains("your rows")

@@ -15,11 +15,11 @@ from fieldwork_support import collect_answers, draw_random_plan, generate_study
 from matplotlib.figure import Figure
 
 import bayes_mnar as bm
-from bayes_mnar.analysis.response_rates import Response, aapor_rates
+from bayes_mnar.analysis.response_rates import ResponseAnalysis, compute_aapor_rates
 from bayes_mnar.cli import main
 from bayes_mnar.errors import DataError, FileError, MnarError
-from bayes_mnar.report.exports import files_of
-from bayes_mnar.report.page import Page, Section, cell
+from bayes_mnar.report.exports import export_tables
+from bayes_mnar.report.page import Page, Section, format_cell
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_mnar.errors.MnarWarning")
 STATUSES = ["answered", "refused", "no contact", "ineligible", "pending"]
@@ -94,7 +94,7 @@ def two_wave_follow_up(tmp_path_factory):
 
 
 def test_aapors_formulas():
-    rates = aapor_rates(np.array([500.0, 50, 150, 100, 120, 200]))  # So e is 800 / 1,000.
+    rates = compute_aapor_rates(np.array([500.0, 50, 150, 100, 120, 200]))  # So e is 800 / 1,000.
     assert list(rates.values()) == pytest.approx([500 / 920, 550 / 920, 500 / 896, 550 / 896])
 
 
@@ -126,7 +126,7 @@ def test_the_rates_equal_a_count_by_hand(rows, follow_up):
     ones, stage_one_code, response = (
         rows["w"] * 0 + 1,
         code.where(rows["first"], "U"),
-        Response(follow_up),
+        ResponseAnalysis(follow_up),
     )
     expected = [
         *(compute_rates(weight, stage_one_code) for weight in (ones, rows["w"])),
@@ -136,8 +136,8 @@ def test_the_rates_equal_a_count_by_hand(rows, follow_up):
         ),
         *(compute_rates(weight, code) for weight in (ones, compute_two_phase_weights(rows))),
     ]
-    assert response.rates().to_numpy() == pytest.approx(np.array(expected))
-    table = response.by_group(["g"])
+    assert response.compute_rates().to_numpy() == pytest.approx(np.array(expected))
+    table = response.tabulate_rates_by_group(["g"])
     for level, group_rows in rows.groupby("g"):
         rate = table.loc[("g", level), "both stages, weighted"]
         assert rate == pytest.approx(
@@ -146,18 +146,20 @@ def test_the_rates_equal_a_count_by_hand(rows, follow_up):
 
 
 def test_a_group_without_contacts_keeps_its_rate(rows, follow_up):
-    rates = Response(follow_up).rates(~rows["asked"].to_numpy())["RR2"]
+    rates = ResponseAnalysis(follow_up).compute_rates(~rows["asked"].to_numpy())["RR2"]
     assert rates["both stages", "weighted"] == pytest.approx(rates["stage one", "weighted"])
     assert rates["the contacts alone"].isna().all()
 
 
 def test_a_further_column_of_measurements_is_cut_into_fifths(follow_up):
-    assert Response(follow_up).by_group(["w"])["units"].tolist() == pytest.approx([300] * 5, abs=1)
+    assert ResponseAnalysis(follow_up).tabulate_rates_by_group(["w"])[
+        "units"
+    ].tolist() == pytest.approx([300] * 5, abs=1)
 
 
 def test_without_the_list_of_contacts_each_answer_counts_for_its_multiple(rows):
     follow_up = make_external_follow_up(rows.assign(w=1.0), "y ~ x + g", approached=0.5)
-    table = Response(follow_up).by_group(["g"])
+    table = ResponseAnalysis(follow_up).tabulate_rates_by_group(["g"])
     for level, group_rows in rows.groupby("g"):
         expected = (
             group_rows["first"].sum() + 2 * (group_rows["status"] == "answered").sum()
@@ -172,11 +174,13 @@ def test_the_r_indicator_and_the_means_equal_statsmodels(rows, follow_up):
     family = sm.families.Binomial()
     chances = sm.GLM(1.0 * rows["first"], terms, family, freq_weights=rows["w"]).fit().fittedvalues
     spread = sm.stats.DescrStatsW(chances, rows["w"] / rows["w"].mean(), ddof=1).std
-    response = Response(follow_up)
-    before, after = response.r_indicators()["R-indicator"]
+    response = ResponseAnalysis(follow_up)
+    before, after = response.compute_r_indicators()["R-indicator"]
     assert before == pytest.approx(1 - 2 * spread, abs=1e-5) and before < after < 1
     recovered = rows[rows["status"] == "answered"]
-    assert response.comparison().loc[("x", "mean"), ["respondents", "recovered"]].tolist() == (
+    assert response.compare_covariate_means().loc[
+        ("x", "mean"), ["respondents", "recovered"]
+    ].tolist() == (
         pytest.approx(
             [
                 np.average(rows["x"], weights=rows["w"] * rows["first"]),
@@ -292,8 +296,8 @@ def test_users_text_stays_text(rows, tmp_path):
 )
 def test_the_latex_compiles_and_prints_users_text(tmp_path):
     table = pd.DataFrame({"a_b": [1.0, np.inf, np.nan, 1e-16], "p": 1e-20}, AWKWARD_LABELS)
-    page = Page("", "", Section("Summary").table(table, AWKWARD_LABELS[2]), (), ())
-    (tmp_path / "t.tex").write_bytes(files_of(page.tables)["tables.tex"])
+    page = Page("", "", Section("Summary").add_table(table, AWKWARD_LABELS[2]), (), ())
+    (tmp_path / "t.tex").write_bytes(export_tables(page.tables)["tables.tex"])
     for command in (["pdflatex", "-halt-on-error", "t.tex"], ["pdftotext", "t.pdf"]):
         subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, input=b"")
     printed = (tmp_path / "t.txt").read_text("utf-8")
@@ -306,7 +310,7 @@ def test_the_latex_compiles_and_prints_users_text(tmp_path):
 def test_cells_have_no_exponents():
     values = [1.11e-16, 2.5e-5, np.inf, np.nan, 12345, True]
     expected = ["1.11 \u00d7 10^-16", "0.000025", "no limit", "-", "12,345", "yes"]
-    assert list(map(cell, values)) == expected
+    assert list(map(format_cell, values)) == expected
 
 
 def test_a_binary_outcome_is_drawn_as_shares(two_wave_follow_up):

@@ -13,7 +13,7 @@ from bayes_mnar.design import evaluate, local_design
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.model.region import Region
 from bayes_mnar.model.selection import SelectionModel
-from bayes_mnar.parameter_draws.draws import concatenate
+from bayes_mnar.parameter_draws.draws import concatenate_draws
 from bayes_mnar.parameter_draws.model_file import load_scenario
 from bayes_mnar.parameter_draws.resampled import Resampled
 from bayes_mnar.parameter_draws.scenario import Scenario
@@ -169,7 +169,7 @@ def test_money_is_never_overspent_and_buys_the_stated_power():
 
 def test_each_study_takes_its_own_draw_of_the_parameters():
     weak, strong = (EXAMPLE.replace(psi=[psi], sigma=sigma) for psi, sigma in ((0, 2), (-0.2, 3)))
-    mixed = simulate(concatenate([weak.draws, strong.draws]), RANDOM, 2000, c1=0.5)
+    mixed = simulate(concatenate_draws([weak.draws, strong.draws]), RANDOM, 2000, c1=0.5)
     separate = [simulate(truth, RANDOM, 2000, c1=0.5) for truth in (weak, strong)]
     assert_rate(mixed, np.mean([simulation.power for simulation in separate]), 4000)
     error = math.hypot(mixed.mse_se, *(simulation.mse_se / 2 for simulation in separate))

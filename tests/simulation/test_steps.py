@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from bayes_mnar import draw_plan
-from bayes_mnar.data.covariates import Rows
+from bayes_mnar.data.covariates import EmpiricalCovariates
 from bayes_mnar.design.budget import Budget
 from bayes_mnar.errors import FitError
-from bayes_mnar.fieldwork.recording import join
+from bayes_mnar.fieldwork.recording import record_answers
 from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample
 from bayes_mnar.hypothesis_tests.methods import make_test
 from bayes_mnar.model.region import Region
@@ -45,7 +45,7 @@ def simulate_tests(truth, rule, c1, count):
     """The simulated p-value and estimates of each study, with its terms, response and offset."""
     population = Population(truth)
     _, samples, _ = simulate_follow_up(population, rule, Budget(c1=c1), count)
-    tests = WorkingModel(population, truth.model).test(samples)
+    tests = WorkingModel(population, truth.model).run_tests(samples)
     w, z = truth.draws.terms.w_and_z(population.pool.take(samples.rows), samples.y)
     parts = (np.split(array, samples.starts[1:-1], axis=-1) for array in (w, z, *samples[3:]))
     return zip(*tests, *parts, strict=True)
@@ -83,14 +83,16 @@ def test_small_studies_get_the_verdict_of_the_real_test(link, region):
     for pvalue, estimates, w, z, missing, offset in simulate_tests(truth, region, 0.2, 150):
         real_test = make_test(BinarySample(truth.model.g, w, z, missing, offset))
         try:
-            failed = len(set(missing)) < 2 or not real_test.df or real_test.full.separated[-1]
+            failed = len(set(missing)) < 2 or not real_test.df or real_test.full.is_separated[-1]
         except FitError:
             failed = True
         assert math.isnan(pvalue) == failed
         if not failed:
             assert stats.chi2.isf(pvalue, 1) == pytest.approx(real_test.statistic, abs=1e-6)
-            assert estimates[-1] == pytest.approx(real_test.estimates()[0][-1], rel=1e-4, abs=1e-5)
-        separations.add("psi" if failed else "w" if real_test.full.separated.any() else "none")
+            assert estimates[-1] == pytest.approx(
+                real_test.compute_estimates()[0][-1], rel=1e-4, abs=1e-5
+            )
+        separations.add("psi" if failed else "w" if real_test.full.is_separated.any() else "none")
     assert separations == {"psi", "w", "none"}
 
 
@@ -142,9 +144,9 @@ def test_the_sample_is_that_of_a_real_plan(edge, low, percent, link, seed):
     )
     assume((region.contains(data) & ~missing).any())
     # A plan enlarges by its own study's standard deviations, and a simulation by the population's.
-    with mock.patch.object(Rows, "sd", TWO_COVARIATES.draws.covariates.sd):
+    with mock.patch.object(EmpiricalCovariates, "sd", TWO_COVARIATES.draws.covariates.sd):
         plan = draw_plan(region, data, model=model, c1=c1, seed=seed)
-    real_sample = join(plan, pd.Series(y)[plan.selected]).augmented
+    real_sample = record_answers(plan, pd.Series(y)[plan.selected]).augmented
     is_in_sample = np.isin(y, samples.y)
     assert effort.enlarged[0] == (plan.region != region) and (plan.chance[is_in_sample] > 0).all()
     assert (is_in_sample & missing).sum() == real_sample.missing.sum() == effort.contacted[0]

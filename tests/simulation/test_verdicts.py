@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayes_mnar as bm
-from bayes_mnar.design.designer import request_of, rule_of
+from bayes_mnar.design.designer import get_request, get_rule
 from bayes_mnar.fieldwork.log import Wave
 from bayes_mnar.simulation.batch_tests import WorkingModel
 from bayes_mnar.simulation.stages import Population
@@ -53,18 +53,18 @@ def compute_public_pvalue(model, rows, lists, study, look, shares):
 def test_each_look_has_the_pvalue_of_the_public_calls(family, psi, shape, waves, seed):
     truth, rng = make_scenario(family, psi, 400), np.random.default_rng(seed)
     design = bm.local_design(make_scenario(family, 1.0, 400), waves=waves, shape=shape)
-    population, request = Population(truth), request_of(design)
-    fieldwork = WaveFieldwork(population, rule_of(design), request, truth.model.g)
+    population, request = Population(truth), get_request(design)
+    fieldwork = WaveFieldwork(population, get_rule(design), request, truth.model.g)
     analysis = WorkingModel(population, truth.model, is_one_of_several=len(waves) > 1)
     studies = population.generate(rng, N_STUDIES)
-    lists = fieldwork.lists(studies, rng.random((4, *studies.rows.shape)))
+    lists = fieldwork.draw_contact_lists(studies, rng.random((4, *studies.rows.shape)))
     look = int(rng.integers(len(waves)))
-    simulated = analysis.test(fieldwork.samples(studies, lists, look)).pvalue
+    simulated = analysis.run_tests(fieldwork.build_augmented_samples(studies, lists, look)).pvalue
     for study in range(N_STUDIES):
         rows = population.pool.take(studies.rows[study]).reset_index(drop=True)
         rows = rows.assign(id=rows.index, y=studies.y[study], missing=studies.missing[study])
         public = compute_public_pvalue(
-            truth.model, rows, lists, study, look, fieldwork.ends.tolist()
+            truth.model, rows, lists, study, look, fieldwork.cumulative_wave_shares.tolist()
         )
         assert simulated[study] == pytest.approx(public, abs=1e-5, nan_ok=True)
 

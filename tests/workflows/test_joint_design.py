@@ -7,7 +7,7 @@ from two_outcomes import MODELS, fit_outcomes, generate_study
 
 import bayes_mnar as bm
 from bayes_mnar.bayes import fitting
-from bayes_mnar.design.joint_power import information_fractions
+from bayes_mnar.design.joint_power import compute_information_fractions
 from bayes_mnar.errors import DesignError, FitError, MnarWarning, ModelError
 from bayes_mnar.hypothesis_tests.looks import Looks
 
@@ -65,8 +65,8 @@ def test_an_outcomes_units_change_nothing(data, design):
 
 def test_the_power_with_two_looks_is_that_of_a_bivariate_normal():
     design = bm.evaluate(EXAMPLE, bm.Region({}), c1=0.4, waves=2)
-    fractions = information_fractions(design.problem, design.rule)
-    edges, root = Looks.at(fractions).boundaries(0.05), np.sqrt(fractions)
+    fractions = compute_information_fractions(design.problem, design.rule)
+    edges, root = Looks.from_fractions(fractions).compute_boundaries(0.05), np.sqrt(fractions)
     means = np.sqrt(design.noncentrality) * root
     law = stats.multivariate_normal(means, [[1, root[0]], [root[0], 1]])
     assert design.power == pytest.approx(1 - law.cdf(edges, lower_limit=-edges), abs=0.005)

@@ -10,7 +10,7 @@ from scipy.stats import chi2_contingency
 
 import bayes_mnar as bm
 from bayes_mnar.cli import main
-from bayes_mnar.numerics.unequal_sampling import balanced_queue, systematic_sample
+from bayes_mnar.numerics.unequal_sampling import draw_balanced_order, draw_systematic_sample
 
 EMPIRICAL = {"psi": "empirical"}
 TRUTH = bm.load_scenario("example1")
@@ -166,8 +166,8 @@ def test_a_balanced_draw_keeps_each_chance_and_evens_out_the_key():
     chance *= 12 / chance.sum()
     drawn = np.zeros((4000, 60))
     for row in drawn:
-        queue = balanced_queue(key, chance, rng)
-        row[queue] = systematic_sample(chance[queue], np.ones(60, bool), 12, rng.random())
+        queue = draw_balanced_order(key, chance, rng)
+        row[queue] = draw_systematic_sample(chance[queue], np.ones(60, bool), 12, rng.random())
     assert (drawn.sum(axis=1) == 12).all()
     assert (np.abs(drawn.mean(axis=0) - chance) < 4 * np.sqrt(chance * (1 - chance) / 4000)).all()
     assert (drawn @ key).var() < 0.3 * chance * (1 - chance) @ (key - key.mean()) ** 2

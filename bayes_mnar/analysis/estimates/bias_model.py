@@ -11,13 +11,13 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from bayes_mnar.analysis.estimates.estimate import Estimates, estimates_of
-from bayes_mnar.analysis.estimates.rows import Part
+from bayes_mnar.analysis.estimates.estimate import Estimates, compute_estimates
+from bayes_mnar.analysis.estimates.rows import EstimateRows
 from bayes_mnar.analysis.wave_information import describe_allowance_for_looks
 from bayes_mnar.bayes.bias import CENTRED, Belief, BiasCurve, BiasModel, Tilt
-from bayes_mnar.data.studies import named
+from bayes_mnar.data.studies import find_outcome_positions
 from bayes_mnar.errors import DataError, ModelError, format_list, warn
-from bayes_mnar.estimators.intervals import Linearised, joint_covariance
+from bayes_mnar.estimators.intervals import Linearised, compute_joint_covariance
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.model.priors import EMPIRICAL, as_prior, is_prior
 from bayes_mnar.notes import Kind, drop_notes
@@ -50,7 +50,7 @@ class BiasData:
     @classmethod
     def from_follow_up(cls, follow_up: FollowUp, level: float) -> Self:
         """Estimate the means and their biases, and link each bias to its psi."""
-        estimates = estimates_of(follow_up, level=level)
+        estimates = compute_estimates(follow_up, level=level)
         curves = {}
         for part in estimates.parts:
             has_standard_errors = part.table.iloc[0][["se", "bias_se"]].gt(0).all()
@@ -71,14 +71,14 @@ class BiasData:
             curves,
             estimate=np.array([mean.estimate[0] for mean in means]),
             bias=np.array([bias.estimate[0] for bias in biases]),
-            covariance=joint_covariance(pairs) * np.outer(inflation, inflation),
+            covariance=compute_joint_covariance(pairs) * np.outer(inflation, inflation),
             notes=_collect_notes(follow_up, estimates, left_out),
         )
 
     @property
     def all_answered(self) -> bool:
         """Whether no outcome has a contact who did not answer, or an unreachable unit."""
-        return not any(curve.unanswered for curve in self.curves.values())
+        return not any(curve.unanswered_share for curve in self.curves.values())
 
     def expand_by_outcome(self, argument: object, default: object) -> list[object]:
         """Return an argument's value for each outcome in `curves`.
@@ -90,7 +90,7 @@ class BiasData:
             return [argument] * len(self.curves)
         values = {}
         for name, value in argument.items():
-            for position in named(self.follow_up.studies, name):
+            for position in find_outcome_positions(self.follow_up.studies, name):
                 values[self.follow_up.outcomes[position]] = value
         return [values.get(outcome, default) for outcome in self.curves]
 
@@ -119,10 +119,12 @@ class BiasData:
     def select_notes(self, models: list[BiasModel]) -> list[str]:
         """Return the notes that hold under the priors of these models, and those on the priors."""
         notes = list(self.notes)
-        if all(None not in model.unanswered for model in models):
+        if all(None not in model.unanswered_priors for model in models):
             # Answering is no longer assumed to be unrelated to the outcome.
             notes = list(drop_notes(notes, Kind.ANSWERING))
-        beliefs = [belief for model in models for belief in (*model.priors, *model.unanswered)]
+        beliefs = [
+            belief for model in models for belief in (*model.priors, *model.unanswered_priors)
+        ]
         if not any(is_prior(belief) for belief in beliefs):
             return notes
 
@@ -185,12 +187,12 @@ def _compute_se_inflation(estimate: Linearised) -> float:
 
     The estimate's own interval allows for few degrees of freedom and for skewness.
     """
-    interval = estimate.intervals(0.95)
+    interval = estimate.compute_intervals(0.95)
     normal_length = 2 * special.ndtri(0.975) * interval.se[0]
     return float((interval.high - interval.low)[0] / normal_length)
 
 
-def _build_bias_curve(part: Part) -> BiasCurve | None:
+def _build_bias_curve(part: EstimateRows) -> BiasCurve | None:
     """Return one outcome's bias under MAR as a function of psi, or None if its residuals are 0.
 
     Under the logit link, the missing units' outcomes are those of respondents with the same
@@ -234,9 +236,9 @@ def _build_bias_curve(part: Part) -> BiasCurve | None:
     )
     curve = BiasCurve(
         Tilt(variance),
-        study.regression.spread,
-        missing=float(missing_shares.sum()),
-        unanswered=float(missing_shares @ (1 - follow_up.answering)),
+        study.regression.residual_sd,
+        missing_share=float(missing_shares.sum()),
+        unanswered_share=float(missing_shares @ (1 - follow_up.answering)),
         offset=float(mean_of_all - mean_of_eligible),
     )
     if study.model.family != "bernoulli":

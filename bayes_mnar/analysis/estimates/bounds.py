@@ -27,13 +27,16 @@ from bayes_mnar.analysis.wave_information import (
 from bayes_mnar.data import columns
 from bayes_mnar.display import Result, format_interval, format_number
 from bayes_mnar.errors import DataError, MnarError, format_list, suggest_name, warn
-from bayes_mnar.estimators.double_sample import unseen
-from bayes_mnar.estimators.population_estimates import in_one_cluster, restored
+from bayes_mnar.estimators.double_sample import compute_unseen_allowance
+from bayes_mnar.estimators.population_estimates import (
+    compute_restored_pieces,
+    find_single_cluster_coefficients,
+)
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.limits import require_proportion
-from bayes_mnar.model.scales import scores
+from bayes_mnar.model.scales import score_levels
 from bayes_mnar.notes import Kind, drop_notes
 from bayes_mnar.numerics.compiled import Flags, Floats
 
@@ -259,7 +262,9 @@ def _read_limits(
     elif is_one_of_several and model.family == "bernoulli":
         limits = None  # One pair for several outcomes is not meant for the binary ones.
     if limits is None and model.family in ("bernoulli", "ordinal"):
-        values = scores(model.levels) if model.family == "ordinal" and model.levels else (0, 1)
+        values = (
+            score_levels(model.levels) if model.family == "ordinal" and model.levels else (0, 1)
+        )
         limits = values[0], values[-1]
 
     try:
@@ -275,7 +280,7 @@ def _read_limits(
     if is_outside.any():
         raise DataError(
             f"{model.outcome!r} lies outside the limits {low:g} to {high:g} in "
-            f"{is_outside.sum():,} rows: {format_list(phases.study.labels[is_outside])}. Correct "
+            f"{is_outside.sum():,} rows: {format_list(phases.study.row_labels[is_outside])}. Correct "
             "them, or widen the limits."
         )
     return low, high
@@ -326,7 +331,7 @@ def _tabulate_bounds(
 def _split_into_arms(phases: Phases, column: str, notes: list[str]) -> dict[object, Flags]:
     """Return the units of each arm. Those without a value in the `column` get a warning."""
     values = phases.select_columns([column])[column]
-    arm_of_unit = pd.Series(columns.covariate(values, categorical=True))
+    arm_of_unit = pd.Series(columns.read_covariate(values, categorical=True))
     arms = [arm for arm in arm_of_unit.cat.categories if arm != NOT_RECORDED]
     if not 2 <= len(arms) <= _MAX_ARMS:
         raise DataError(
@@ -356,13 +361,15 @@ def _compute_row(
     indicators = np.array([members for members in quantity if members is not None], dtype=float)
     in_domain = np.asarray(indicators.any(axis=0))
     influence = indicators * weights / (indicators @ weights)[:, None]
-    if in_one_cluster(design, indicators, influence, weights).any():
+    if find_single_cluster_coefficients(design, indicators, influence, weights).any():
         se_lower = se_upper = np.nan
     else:
         se_lower = _compute_standard_error(phases, lower, in_domain)
         se_upper = _compute_standard_error(phases, upper, in_domain)
 
-    df = _NORMAL_DEGREES_OF_FREEDOM if design is None else design.degrees_of_freedom(in_domain)
+    df = (
+        _NORMAL_DEGREES_OF_FREEDOM if design is None else design.count_degrees_of_freedom(in_domain)
+    )
     width_in_se = np.nan_to_num(max(upper.value - lower.value, 0) / max(se_lower, se_upper, 1e-300))
     critical_value = _solve_imbens_manski(width_in_se, df, level)
     unseen_below, _ = np.sqrt(lower.unseen_variance)
@@ -396,10 +403,10 @@ def _compute_standard_error(phases: Phases, bound: _Bound, in_domain: Flags) -> 
     if design is None:
         variance = float(bound.errors @ bound.errors)
     else:
-        deviations = design.deviations(bound.errors[None], domain=in_domain)
+        deviations = design.compute_deviations(bound.errors[None], domain=in_domain)
         clusters = phases.follow_up.clusters if phases.follow_up else None
         # A finite population correction must not take away any of the second phase's variance.
-        restored_errors = restored(design, bound.second_phase_errors[None], clusters)
+        restored_errors = compute_restored_pieces(design, bound.second_phase_errors[None], clusters)
         variance = np.sum(deviations**2) + np.sum(restored_errors**2)
     return float(np.sqrt(variance + bound.unseen_variance.sum()))
 
@@ -464,7 +471,7 @@ def _bound_mean(
     odds_against_selection = 1 / follow_up.approach[is_represented] - 1
     unseen_weight = np.average(weights[is_represented] * odds_against_selection) / eligible_share
     contact_y = np.nan_to_num(phases.known_outcomes[is_contact & is_eligible], nan=fill_value)
-    unseen_variance = unseen_weight**2 * unseen(contact_y, np.array(extremes))
+    unseen_variance = unseen_weight**2 * compute_unseen_allowance(contact_y, np.array(extremes))
     return _Bound(mean, errors, second_phase * np.sqrt(1 - selection_probability), unseen_variance)
 
 

@@ -25,12 +25,12 @@ from bayes_mnar.analysis.each_outcome import (
     Outcomes,
     analyse_each_outcome,
     mark_if_provisional,
-    names_in,
+    read_column_names,
     resolve_source,
 )
 from bayes_mnar.analysis.estimates.rows import (
-    BIAS,
-    Part,
+    BIAS_COLUMNS,
+    EstimateRows,
     estimate_coefficients,
     estimate_level_shares,
     estimate_means,
@@ -38,7 +38,7 @@ from bayes_mnar.analysis.estimates.rows import (
 from bayes_mnar.analysis.estimates.tipping_grid import TippingGrid, compute_tipping_grid
 from bayes_mnar.analysis.estimates.wording import describe_estimates
 from bayes_mnar.analysis.phases import Phases
-from bayes_mnar.analysis.totals import Totals, describe_raking, margins_of
+from bayes_mnar.analysis.totals import PopulationTotals, build_raking_margins, describe_raking
 from bayes_mnar.analysis.wave_information import (
     adjust_level_for_looks,
     describe_allowance_for_looks,
@@ -46,9 +46,9 @@ from bayes_mnar.analysis.wave_information import (
 )
 from bayes_mnar.display import Result
 from bayes_mnar.errors import DataError, MnarError, ModelError, format_list, suggest_name, warn
-from bayes_mnar.estimators.intervals import joint_covariance
+from bayes_mnar.estimators.intervals import compute_joint_covariance
 from bayes_mnar.estimators.raking import Margin
-from bayes_mnar.estimators.targets import Target, formula_for, outcomes_in
+from bayes_mnar.estimators.targets import Target, select_outcome_formula, split_formula_by_outcome
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.limits import require_proportion
@@ -86,7 +86,7 @@ def estimate(
     by: str | Sequence[str] | None = None,
     quantiles: Sequence[float] | float = (),
     link: str | None = None,
-    totals: Totals = None,
+    totals: PopulationTotals = None,
     data: pd.DataFrame | None = None,
     level: float = 0.95,
 ) -> Estimates:
@@ -151,7 +151,7 @@ def estimate(
     if isinstance(recovered, str) and formula is None:  # As in estimate(follow_up, "y ~ x").
         formula = recovered
         recovered = None
-    formula_outcomes = [] if formula is None else list(outcomes_in(formula))
+    formula_outcomes = [] if formula is None else list(split_formula_by_outcome(formula))
     if formula_outcomes and outcomes is not None:
         raise ModelError(
             "Name the outcomes once: on the left of the formula, or in outcomes= (--outcome) with "
@@ -160,7 +160,7 @@ def estimate(
     source = resolve_source(plan, recovered, data, formula_outcomes or outcomes)
     has_quantiles = quantiles is not None and np.size(quantiles) > 0
     uses_planned_target = formula is None and by is None and not has_quantiles
-    return estimates_of(
+    return compute_estimates(
         source,
         formula,
         by,
@@ -176,7 +176,7 @@ def estimate(
 class Estimates(Result):
     """Estimates corrected by a follow-up, beside the respondents' answers and those under MAR."""
 
-    by_outcome: dict[str, list[Part] | MnarError]
+    by_outcome: dict[str, list[EstimateRows] | MnarError]
     """Each outcome's rows (its means, its coefficients, or both), or why it has none."""
     level: float
     notes: tuple[str, ...] = ()
@@ -196,7 +196,7 @@ class Estimates(Result):
         return Estimates({outcome: parts}, self.level, select_outcome_notes(self.notes, outcome))
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[EstimateRows]:
         """The rows of each outcome and target."""
         successes = [parts for parts in self.by_outcome.values() if isinstance(parts, list)]
         return [part for parts in successes for part in parts]
@@ -220,7 +220,7 @@ class Estimates(Result):
     def _has_several_outcomes(self) -> bool:
         return len(self.by_outcome) > 1
 
-    def _label_rows(self, part: Part) -> list[str]:
+    def _label_rows(self, part: EstimateRows) -> list[str]:
         """Return a part's labels in the whole table.
 
         Of several outcomes, a label starts with the outcome's name, and that of the overall mean is
@@ -288,7 +288,7 @@ class Estimates(Result):
         labels = []
         for part, (estimates, _) in zip(self.parts, linearised, strict=True):
             labels += self._label_rows(part)[: len(estimates.estimate)]
-        covariance = joint_covariance(linearised)
+        covariance = compute_joint_covariance(linearised)
         standard_errors = self.table.loc[labels, ["se", "bias_se"]].to_numpy().T.ravel()
         lacks_se = np.isnan(standard_errors)
         covariance[lacks_se | lacks_se[:, None]] = np.nan
@@ -303,7 +303,7 @@ class Estimates(Result):
     def covered(self) -> pd.Series:
         """The units that all the estimates are for: all, unless some could not be recovered."""
         covered = np.all([part.phases.covered for part in self.parts], axis=0)
-        return pd.Series(covered, self.phases.study.labels, name="covered")
+        return pd.Series(covered, self.phases.study.row_labels, name="covered")
 
     def tipping_point(self, value: float | None = None) -> pd.DataFrame:
         """Find how far those who did not answer must differ, to bring each estimate to a value.
@@ -401,10 +401,10 @@ class Estimates(Result):
         """
         if not self._has_several_outcomes:
             axis_label = self.target.model.response
-            if self.target.logistic:
+            if self.target.is_logistic:
                 axis_label = f"log odds of {axis_label}"
             rows = self._select_plotted_rows(self.parts[0])
-            return plot_estimates(rows, axis_label, ax, zero=self.is_regression)
+            return plot_estimates(rows, axis_label, ax, mark_zero=self.is_regression)
 
         if not self.is_regression:
             means = [part for part in self.parts if not part.is_regression]
@@ -414,13 +414,13 @@ class Estimates(Result):
         tables = []
         units = []
         for part in self.parts:
-            scale = 1.0 if part.target.logistic else part.outcome_sd
+            scale = 1.0 if part.target.is_logistic else part.outcome_sd
             tables.append(self._select_plotted_rows(part) / scale)
-            units.append("log odds" if part.target.logistic else "standard deviations")
+            units.append("log odds" if part.target.is_logistic else "standard deviations")
         axis_label = f"Coefficient, in {' or '.join(dict.fromkeys(units))} of each outcome"
-        return plot_estimates(pd.concat(tables), axis_label, ax, zero=True)
+        return plot_estimates(pd.concat(tables), axis_label, ax, mark_zero=True)
 
-    def _select_plotted_rows(self, part: Part) -> pd.DataFrame:
+    def _select_plotted_rows(self, part: EstimateRows) -> pd.DataFrame:
         """Leave out an intercept and a transformed mean, unless there is no other row."""
         table = part.table.set_axis(self._label_rows(part))
         is_on_other_scale = part.table.index.isin(["Intercept", part.transformed_mean_label])
@@ -449,7 +449,7 @@ class Estimates(Result):
         """Return the table as it is printed: narrower for complete data or several outcomes."""
         table = self.to_frame()
         if self.phases.follow_up is None:
-            return table.drop(columns=[*BIAS, "respondents", "mar"], errors="ignore")
+            return table.drop(columns=[*BIAS_COLUMNS, "respondents", "mar"], errors="ignore")
         return table.drop(columns=["se", "respondents"]) if self._has_several_outcomes else table
 
     def conclusion(self) -> str:
@@ -457,7 +457,7 @@ class Estimates(Result):
         return describe_estimates(self)
 
 
-def estimates_of(
+def compute_estimates(
     source: FollowUp | Phases,
     formula: str | None = None,
     by: str | Sequence[str] | None = None,
@@ -466,14 +466,14 @@ def estimates_of(
     *,
     level: float = 0.95,
     planned: bool = False,
-    totals: Totals = None,
+    totals: PopulationTotals = None,
 ) -> Estimates:
     """Do the work of `estimate` for a follow-up, or for the `Phases` of a complete study.
 
     With `planned`, an outcome's formula is the plan's target, if it has one.
     """
     level = require_proportion("level", level)
-    group_columns = [] if by is None else names_in("by", by)
+    group_columns = [] if by is None else read_column_names("by", by)
     probabilities = _read_quantiles(quantiles)
     if formula is not None and (group_columns or probabilities):
         raise ModelError(
@@ -491,7 +491,7 @@ def estimates_of(
         level=level,
         nominal_level=adjust_level_for_looks(phases.follow_up, level),
         notes_on_looks=describe_allowance_for_looks(phases.follow_up, level),
-        margins=margins_of(phases, totals),
+        margins=build_raking_margins(phases, totals),
     )
     results = analyse_each_outcome(source, estimator.estimate_outcome, "estimate")
     return Estimates(results.by_outcome, level, results.notes)
@@ -518,7 +518,7 @@ class _Estimator:
     def _adjust_pvalues(self) -> Callable[[Floats], Floats]:
         return make_pvalue_adjustment(self.follow_up, self.level)
 
-    def estimate_outcome(self, phases: Phases, notes: list[str]) -> list[Part]:
+    def estimate_outcome(self, phases: Phases, notes: list[str]) -> list[EstimateRows]:
         """Return one outcome's means, its coefficients or both, and append to its `notes`."""
         phases = replace(phases, margins=self.margins)
         model = phases.study.model
@@ -537,7 +537,7 @@ class _Estimator:
         always_has_mean = self.uses_planned_target and has_several_outcomes
         parts = []
         if formula is None or always_has_mean:
-            target = Target.of(model, None, None if always_has_mean else self.link)
+            target = Target.from_formula(model, None, None if always_has_mean else self.link)
             means = estimate_means(
                 phases,
                 target,
@@ -548,7 +548,7 @@ class _Estimator:
             )
             parts.append(means)
         if formula is not None:
-            target = Target.of(model, formula, self.link)
+            target = Target.from_formula(model, formula, self.link)
             regression = estimate_coefficients(phases, target, self.nominal_level, notes)
             regression.table["pvalue"] = self._adjust_pvalues(regression.table["pvalue"].to_numpy())
             parts.append(regression)
@@ -560,7 +560,10 @@ class _Estimator:
         formula = self.formula
         if self.uses_planned_target and phases.follow_up is not None:
             formula = phases.follow_up.target
-        return formula_for(formula, phases.study.model.outcome, phases.study.column) or self.formula
+        return (
+            select_outcome_formula(formula, phases.study.model.outcome, phases.study.column)
+            or self.formula
+        )
 
 
 def _read_quantiles(quantiles: Sequence[float] | float | None) -> list[float]:
@@ -571,7 +574,7 @@ def _read_quantiles(quantiles: Sequence[float] | float | None) -> list[float]:
     return [require_proportion("Each quantile", probability) for probability in distinct]
 
 
-def _check_estimates(phases: Phases, parts: list[Part]) -> list[str]:
+def _check_estimates(phases: Phases, parts: list[EstimateRows]) -> list[str]:
     """Return the notes on one outcome's estimates that are absent or unreliable."""
     notes: list[str] = []
     for part in parts:
@@ -606,7 +609,7 @@ def _warn_of_absent_figures(table: pd.DataFrame) -> list[Note]:
     return [warn(message) for message in messages]
 
 
-def _warn_of_small_effective_size(part: Part) -> list[Note]:
+def _warn_of_small_effective_size(part: EstimateRows) -> list[Note]:
     """Warn of the rows whose effective number of recovered outcomes is too small."""
     effective_sizes = part.table["effective"]
     small_sizes = effective_sizes[effective_sizes < MIN_EFFECTIVE_SIZE]
@@ -623,7 +626,7 @@ def _warn_of_small_effective_size(part: Part) -> list[Note]:
     return [warn(message)]
 
 
-def _describe_tied_quantiles(part: Part) -> list[str]:
+def _describe_tied_quantiles(part: EstimateRows) -> list[str]:
     """Explain the quantiles whose interval is a single value, because of ties in the outcome."""
     table = part.table
     is_tied = (table["low"] == table["high"]) & table.index.isin(part.quantile_labels)
@@ -636,7 +639,7 @@ def _describe_tied_quantiles(part: Part) -> list[str]:
     ]
 
 
-def _warn_of_thin_categories(phases: Phases, parts: list[Part]) -> list[Note]:
+def _warn_of_thin_categories(phases: Phases, parts: list[EstimateRows]) -> list[Note]:
     """Name the raked categories that may be why an estimate or its bias has no interval."""
     if not phases.margins:
         return []
@@ -648,7 +651,7 @@ def _warn_of_thin_categories(phases: Phases, parts: list[Part]) -> list[Note]:
     if phases.follow_up is None:
         return []
     try:
-        mar_sample = phases.build_mar_sample(sample, Target.of(phases.study.model).model)
+        mar_sample = phases.build_mar_sample(sample, Target.from_formula(phases.study.model).model)
         leverage = mar_sample.raked.leverage
     except DataError:  # A category may have no respondent, and then there is no bias.
         return []

@@ -18,7 +18,7 @@ import pandas as pd
 from bayes_mnar.analysis.each_outcome import Outcomes, mark_if_provisional, select_outcomes
 from bayes_mnar.analysis.estimates.bias_model import BiasData
 from bayes_mnar.analysis.estimates.psi_tipping_points import TippingPoints, find_tipping_points
-from bayes_mnar.analysis.phases import follow_up_of
+from bayes_mnar.analysis.phases import resolve_follow_up
 from bayes_mnar.bayes.bias import CENTRED, Belief, BiasModel
 from bayes_mnar.bayes.compat import pymc_session
 from bayes_mnar.display import Result, format_estimate, format_number
@@ -26,7 +26,7 @@ from bayes_mnar.errors import MnarError, format_list, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.limits import require_proportion, require_whole_number
-from bayes_mnar.model.selection import mean_in_words
+from bayes_mnar.model.selection import describe_mean
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng
 from bayes_mnar.plots.estimates import plot_biases, plot_posteriors
@@ -88,7 +88,7 @@ def posterior_estimate(
     PosteriorEstimates
         A row for each outcome, with the posterior mean `estimate`, `sd`, `low` and `high`, the
         answers `design_based` and under `mar`, the latter's `bias`, and the probability that this
-        is `negligible`. The draws are in `idata`, and the model in `pymc_model`.
+        is `negligible`. The draws are in `idata`, and the model in `build_bias_pymc_model`.
 
     Examples
     --------
@@ -101,7 +101,7 @@ def posterior_estimate(
     >>> bool(abs(row["estimate"] - row["mar"]) < abs(row["design_based"] - row["mar"]))
     True
     """
-    follow_up = select_outcomes(follow_up_of(plan, recovered, data), outcomes)
+    follow_up = select_outcomes(resolve_follow_up(plan, recovered, data), outcomes)
     bias_data = BiasData.from_follow_up(follow_up, require_proportion("level", level))
     model = bias_data.build_model(prior, unanswered)
     return draw_posterior(bias_data, model, bias_data.select_notes([model]), negligible, seed)
@@ -132,15 +132,15 @@ class PosteriorEstimates(Result):
     @cached_property
     def idata(self) -> Any:
         """The draws of `mean`, `bias`, `psi`, `psi_unanswered` and any shared `scale`."""
-        return self.model.inference_data(self.draws)
+        return self.model.to_inference_data(self.draws)
 
     @cached_property
     def pymc_model(self) -> Any:
         """The `pm.Model` whose posterior was drawn."""
         with pymc_session():
-            from bayes_mnar.bayes.models.bias_pymc import pymc_model
+            from bayes_mnar.bayes.models.bias_pymc import build_bias_pymc_model
 
-            return pymc_model(self.model)
+            return build_bias_pymc_model(self.model)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -155,7 +155,7 @@ class PosteriorEstimates(Result):
             "low": low,
             "high": high,
             "design_based": self.model.estimate,
-            "mar": self.model.estimate + self.model.bias,
+            "mar": self.model.estimate + self.model.estimated_bias,
             "bias": biases.mean(axis=0),
             "bias_low": bias_low,
             "bias_high": bias_high,
@@ -195,7 +195,7 @@ class PosteriorEstimates(Result):
     def _first_mean_name(self) -> str:
         """What the first outcome's mean is called, which for a binary outcome is a share."""
         study = self.data.design_based.phases.study
-        return mean_in_words(study.model, study.value_labels)
+        return describe_mean(study.model, study.value_labels)
 
     @property
     def title(self) -> str:
@@ -250,13 +250,13 @@ class PosteriorEstimates(Result):
     def _describe_priors(self) -> str:
         """Name the prior on psi, and any prior for those who did not answer."""
         text = f"The prior on psi is {_name_priors(self.model.priors)}."
-        if self.model.sharing:
+        if self.model.outcomes_sharing_scale:
             text += " The outcomes share its scale."
-        if any(self.model.unanswered):
+        if any(self.model.unanswered_priors):
             if self.data.all_answered:
                 text += " Every contact answered."
             else:
-                name = _name_priors(self.model.unanswered)
+                name = _name_priors(self.model.unanswered_priors)
                 text += f" That of not answering the follow-up is {name}."
         return f"{text} Publish the design-based estimate beside this, since it needs no prior."
 
@@ -301,9 +301,12 @@ def _warn_of_prior_conflict(model: BiasModel, draws: Mapping[str, Floats]) -> li
     """Warn where the bias at the posterior median of psi lies far from the estimated bias."""
     median_psi = np.median(draws["psi"], axis=0)
     implied_bias = [
-        curve.bias(psi) for curve, psi in zip(model.curves.values(), median_psi, strict=True)
+        curve.compute_bias(psi)
+        for curve, psi in zip(model.curves.values(), median_psi, strict=True)
     ]
-    distance_in_se = np.abs(model.bias - implied_bias) / np.sqrt(np.diag(model.bias_covariance))
+    distance_in_se = np.abs(model.estimated_bias - implied_bias) / np.sqrt(
+        np.diag(model.bias_covariance)
+    )
     outcomes = list(compress(model.curves, distance_in_se > _CONFLICT_IN_SE))
     if not outcomes:
         return []

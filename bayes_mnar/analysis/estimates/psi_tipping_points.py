@@ -76,14 +76,16 @@ def find_tipping_points(data: BiasData, value: float | Mapping[str, float] | Non
     for (outcome, curve), bias, goal in zip(data.curves.items(), data.bias, goals, strict=True):
         if goal is not None and not (isinstance(goal, Real) and np.isfinite(float(goal))):
             raise MnarError(f"The value to reach must be a number, not {goal!r}.")
-        if not curve.unanswered:
+        if not curve.unanswered_share:
             continue
         estimate = data.design_based.of(outcome).table.iloc[0]
-        observed_psi = curve.psi(np.array(bias))
+        observed_psi = curve.solve_for_psi(np.array(bias))
 
         # The test takes delta off psi. That is a shift of all the missing units' outcomes.
         deltas = _find_tipping_deltas(data.follow_up, outcome, notes)
-        test_shifts = curve.missing * (curve.tilt(observed_psi - deltas) - curve.tilt(observed_psi))
+        test_shifts = curve.missing_share * (
+            curve.tilt(observed_psi - deltas) - curve.tilt(observed_psi)
+        )
         rows[outcome, "test"] = _build_row(curve, observed_psi, test_shifts, np.nan)
 
         if goal is None:
@@ -109,10 +111,10 @@ def _build_row(
     With T the tilt, such a psi shifts the mean by the share who would not answer times
     ``T(observed_psi + psi) - T(observed_psi)``. It is NaN if no psi gives any of the shifts.
     """
-    needed_tilts = curve.tilt(observed_psi) + mean_shifts / curve.unanswered
-    candidates = curve.tilt.inverse(needed_tilts, np.nan) - observed_psi
+    needed_tilts = curve.tilt(observed_psi) + mean_shifts / curve.unanswered_share
+    candidates = curve.tilt.invert(needed_tilts, np.nan) - observed_psi
     psi = min(candidates[np.isfinite(candidates)], key=abs, default=np.nan)
-    psi_per_sd = psi * curve.spread
+    psi_per_sd = psi * curve.residual_sd
     return {
         "value": goal,
         "psi": psi,

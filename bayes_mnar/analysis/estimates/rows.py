@@ -18,26 +18,30 @@ import pandas as pd
 
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.analysis.totals import collect_value_labels
-from bayes_mnar.checks.answering import silent_groups
+from bayes_mnar.checks.answering import find_groups_without_answers
 from bayes_mnar.data import columns
 from bayes_mnar.display import format_number
 from bayes_mnar.errors import DataError, FitError, ModelError, format_list, warn
 from bayes_mnar.estimators.double_sample import DoubleSample
 from bayes_mnar.estimators.intervals import Linearised
-from bayes_mnar.estimators.population_estimates import Distribution, Regression, unsupported
-from bayes_mnar.estimators.targets import Target, solve
+from bayes_mnar.estimators.population_estimates import (
+    Distribution,
+    Regression,
+    find_unsupported_coefficients,
+)
+from bayes_mnar.estimators.targets import Target, fit_weighted_regression
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.files.labels import as_code, meanings
+from bayes_mnar.files.labels import as_code, format_value_labels
 from bayes_mnar.frames import NOT_RECORDED
 from bayes_mnar.limits import require_within
-from bayes_mnar.model.scales import scores
-from bayes_mnar.model.selection import level_names
+from bayes_mnar.model.scales import score_levels
+from bayes_mnar.model.selection import name_levels
 from bayes_mnar.model.terms import require_finite
-from bayes_mnar.model.whitening import independent_rows, require_independent
+from bayes_mnar.model.whitening import find_independent_terms, require_independent
 from bayes_mnar.names import quote_column
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
 
-BIAS = ("bias", "bias_se", "bias_low", "bias_high")
+BIAS_COLUMNS = ("bias", "bias_se", "bias_low", "bias_high")
 """The columns of the bias under MAR, with its standard error and its interval."""
 _UNCORRECTED_COLUMNS = ("respondents", "mar")
 _VARIANCE_COLUMNS = {"se", "low", "high", "pvalue", "bias_se", "bias_low", "bias_high"}
@@ -54,7 +58,7 @@ class EstimateAndBias(NamedTuple):
     bias: Linearised
 
 
-class Part(NamedTuple):
+class EstimateRows(NamedTuple):
     """The rows of the table of estimates for one outcome and one target."""
 
     phases: Phases
@@ -65,7 +69,7 @@ class Part(NamedTuple):
     answer a contact are all shifted by 1 (for a coefficient, in the least favourable direction)."""
     terms: Floats | None
     """The terms of a regression, and None for means and quantiles."""
-    inside: Flags
+    is_included: Flags
     """The units that the rows are for."""
     quantile_labels: tuple[str, ...] = ()
     """The labels of the rows that are quantiles."""
@@ -88,14 +92,16 @@ class Part(NamedTuple):
         return float(np.nanstd(self.target.model.to_response(self.phases.known_outcomes)))
 
     @property
-    def aimed_at(self) -> pd.DataFrame:
+    def primary_rows(self) -> pd.DataFrame:
         """The rows that a design is made for: the mean, or the coefficients of the first term."""
         if not (self.is_regression and self.target.model.covariates):
             return self.table.iloc[:1]
-        basis = self.target.basis(self.phases.select_columns(self.target.model.covariates))
-        first_term = next(term for term in basis.owners if term.degree)  # Not the intercept.
+        basis = self.target.build_basis(self.phases.select_columns(self.target.model.covariates))
+        first_term = next(term for term in basis.column_terms if term.degree)  # Not the intercept.
         names = [
-            name for name, term in zip(basis.names, basis.owners, strict=True) if term == first_term
+            name
+            for name, term in zip(basis.names, basis.column_terms, strict=True)
+            if term == first_term
         ]
         return self.table.reindex(names)
 
@@ -106,11 +112,11 @@ class Part(NamedTuple):
         """
         if self.terms is None:
             samples = _build_mean_samples(self.phases, self.target)
-            terms = np.ones((1, len(self.inside)))
+            terms = np.ones((1, len(self.is_included)))
         else:
-            samples = _build_samples(self.phases, self.target, self.terms, self.inside)
+            samples = _build_samples(self.phases, self.target, self.terms, self.is_included)
             terms = self.terms
-        fit = _fit_regression(self.phases, samples, terms, logistic=self.target.logistic)
+        fit = _fit_regression(self.phases, samples, terms, logistic=self.target.is_logistic)
         return EstimateAndBias(fit.estimate, fit.bias)
 
 
@@ -166,7 +172,7 @@ def estimate_means(
     quantiles: list[float],
     level: float,
     notes: list[str],
-) -> Part:
+) -> EstimateRows:
     """Estimate the mean and the `quantiles`, for everyone and for each cell of the columns `by`.
 
     If the model transforms the outcome, a last row has the mean on that scale.
@@ -195,24 +201,26 @@ def estimate_means(
     transformed_label = None
     if model.transform:
         formula = f"{model.transform.name}({quote_column(model.outcome)}) ~ 1"
-        samples = _build_mean_samples(phases, Target.of(model, formula))
+        samples = _build_mean_samples(phases, Target.from_formula(model, formula))
         transformed_label = f"mean of {model.response}"
         tables.append(_tabulate(phases, samples, everyone[None], [transformed_label], level))
 
     table = pd.concat(tables) if len(tables) > 1 else tables[0]
     if model.family == "bernoulli":
         _clip_intervals_to_shares(table)
-    return Part(
+    return EstimateRows(
         phases, target, table, None, phases.covered, tuple(quantile_labels), transformed_label
     )
 
 
-def estimate_coefficients(phases: Phases, target: Target, level: float, notes: list[str]) -> Part:
+def estimate_coefficients(
+    phases: Phases, target: Target, level: float, notes: list[str]
+) -> EstimateRows:
     """Estimate the coefficients of the `target`, a linear or a logistic regression."""
     terms, names, is_included = build_design_matrix(phases, target, phases.covered, notes)
     is_known = is_included & ~np.isnan(phases.known_outcomes)
     require_independent(terms[:, is_known], tuple(names), "the formula, among the known outcomes")
-    if target.logistic:
+    if target.is_logistic:
         y = target.model.to_response(phases.known_outcomes[is_known])
         if not np.isin(y, (0, 1)).all():
             raise ModelError(
@@ -226,7 +234,7 @@ def estimate_coefficients(phases: Phases, target: Target, level: float, notes: l
     notes += _describe_codes(phases, target.model.covariates, in_regression=True)
     samples = _build_samples(phases, target, terms, is_included)
     table = _tabulate(phases, samples, terms, names, level, regression=target)
-    return Part(phases, target, table, terms, is_included)
+    return EstimateRows(phases, target, table, terms, is_included)
 
 
 def estimate_level_shares(phases: Phases, level: float) -> pd.DataFrame:
@@ -237,9 +245,9 @@ def estimate_level_shares(phases: Phases, level: float) -> pd.DataFrame:
     """
     study, y = phases.study, phases.known_outcomes
     everyone = np.ones((1, len(study)))
-    samples = _build_mean_samples(phases, Target.of(study.model))
-    level_scores = scores(study.model.levels or ())
-    names = dict(zip(level_scores, level_names(study.model, study.value_labels), strict=True))
+    samples = _build_mean_samples(phases, Target.from_formula(study.model))
+    level_scores = score_levels(study.model.levels or ())
+    names = dict(zip(level_scores, name_levels(study.model, study.value_labels), strict=True))
     rows = []
     for value in np.union1d(level_scores, y[~np.isnan(y)]):
         indicator = (y == value).astype(float)
@@ -263,8 +271,8 @@ def build_design_matrix(
     covariates = phases.select_columns(model.covariates)
     is_complete = np.ones(len(covariates), dtype=bool)
     for name, column in covariates.items():
-        values = pd.Series(columns.covariate(column, categorical=name in model.categorical))
-        is_unusable = columns.unusable(values, model)
+        values = pd.Series(columns.read_covariate(column, categorical=name in model.categorical))
+        is_unusable = columns.mark_unusable(values, model)
         if is_unusable.any():
             is_complete &= ~is_unusable
             n_rows = is_unusable.sum()
@@ -273,17 +281,17 @@ def build_design_matrix(
             )
 
     is_included = is_complete & is_covered
-    frame = columns.covariate_frame(covariates[is_included], model)
+    frame = columns.read_covariate_frame(covariates[is_included], model)
     for name, column in frame.items():
         if column.nunique() < 2 <= covariates[name][is_complete].nunique():
             raise DataError(
                 f"{name!r} has one value among the units that the follow-up covers, so its effect "
                 "has no corrected estimate. Recover outcomes at its other values, or see bounds()."
             )
-    basis = target.basis(frame)
+    basis = target.build_basis(frame)
     terms = np.zeros((len(basis.names), len(is_included)))
     terms[:, is_included] = basis(frame)
-    require_finite(terms, basis.names, phases.study.labels, "Use a transform that is defined.")
+    require_finite(terms, basis.names, phases.study.row_labels, "Use a transform that is defined.")
     return DesignMatrix(terms, list(basis.names), is_included)
 
 
@@ -295,10 +303,10 @@ def _build_samples(
     groups: Integers | None = None,
 ) -> _Samples:
     """Build the three samples of the included units, or refuse if there can be no estimate."""
-    corrected = phases.sample(target.model, terms, is_included, groups)
-    if (corrected.uncertain & is_included).any() and len(corrected.answered) < 2:
+    corrected = phases.build_double_sample(target.model, terms, is_included, groups)
+    if (corrected.in_second_phase & is_included).any() and len(corrected.eligible_drawn) < 2:
         raise DataError(
-            f"{len(corrected.answered)} recovered outcomes cannot stand for the missing ones. An "
+            f"{len(corrected.eligible_drawn)} recovered outcomes cannot stand for the missing ones. An "
             "estimate needs at least 2, and a trustworthy interval many more."
         )
     if corrected.margins:
@@ -319,7 +327,7 @@ def _build_mean_samples(phases: Phases, target: Target, groups: Integers | None 
 
 
 def _replace_known_outcomes(sample: DoubleSample, y: Floats) -> DoubleSample:
-    return replace(sample, y=np.where(sample.known, y, sample.y))
+    return replace(sample, y=np.where(sample.is_known, y, sample.y))
 
 
 def _clip_intervals_to_shares(table: pd.DataFrame) -> None:
@@ -359,7 +367,7 @@ def _form_groups(phases: Phases, by: list[str], notes: list[str]) -> _Groups:
 
 def _read_categories(column: pd.Series) -> pd.Series:
     """Return a column as categories, with its missing values as the category `NOT_RECORDED`."""
-    values = pd.Series(columns.covariate(column, categorical=True))
+    values = pd.Series(columns.read_covariate(column, categorical=True))
     if not values.hasnans:
         return values
     categories = list(dict.fromkeys([*values.cat.categories, NOT_RECORDED]))
@@ -371,9 +379,9 @@ def _warn_of_groups_without_answers(
 ) -> list[str]:
     """Warn of the groups in which no contact answered, if that is too unlikely to be chance."""
     is_contact = follow_up.approached & follow_up.covered & ~follow_up.ineligible
-    # `silent_groups` names a group "column = level". With an empty column name, the label is left.
+    # `find_groups_without_answers` names a group "column = level". With an empty column name, the label is left.
     frame = pd.DataFrame({"": pd.Categorical.from_codes(codes, labels)})
-    names = silent_groups(frame, is_contact, follow_up.recovered)
+    names = find_groups_without_answers(frame, is_contact, follow_up.recovered)
     unanswered_labels = [name.removeprefix(" = ") for name in names]
     if not unanswered_labels:
         return []
@@ -398,7 +406,7 @@ def _describe_codes(phases: Phases, names: Sequence[str], *, in_regression: bool
         codes = sorted(map(as_code, column.dropna().unique()), key=str)
         if not all(code in labels for code in codes):
             continue
-        note = f"In {name!r}, {meanings({code: labels[code] for code in codes})}."
+        note = f"In {name!r}, {format_value_labels({code: labels[code] for code in codes})}."
         is_numeric = not isinstance(column.dtype, pd.CategoricalDtype)
         if in_regression and len(codes) == 2 and is_numeric:
             low_code, high_code = sorted(codes)
@@ -420,14 +428,14 @@ def _tabulate(
 
     Without a `regression`, the one term is a group's indicator, and its mean has no p-value.
     """
-    logistic = regression is not None and regression.logistic
+    logistic = regression is not None and regression.is_logistic
     estimate, bias, influence = _fit_regression(phases, samples, terms, logistic=logistic)
-    figures = estimate.intervals(level)._asdict()
+    figures = estimate.compute_intervals(level)._asdict()
     if regression is not None:
-        figures["pvalue"] = estimate.pvalues()
+        figures["pvalue"] = estimate.compute_pvalues()
     figures["respondents"] = _fit_complete_cases(samples.respondents, terms, logistic=logistic)
     figures["mar"] = estimate.estimate + bias.estimate
-    bias_intervals = bias.intervals(level)
+    bias_intervals = bias.compute_intervals(level)
     figures["bias"] = bias_intervals.estimate
     figures["bias_se"] = bias_intervals.se
     figures["bias_low"] = bias_intervals.low
@@ -450,16 +458,16 @@ def _fit_regression(
     estimate = corrected_fit.linearised
 
     mar_estimate = np.full(len(terms), np.nan)
-    mar_error_parts = corrected_fit.parts
+    mar_error_parts = corrected_fit.pieces
     has_hidden_variance = np.zeros(len(terms), dtype=bool)
     if _is_identified(samples.mar, terms):
         with suppress(FitError, DataError):  # A category to rake to may have no respondent.
             mar_fit = Regression(samples.mar, design, terms, logistic=logistic)
-            mar_error_parts = mar_fit.parts
+            mar_error_parts = mar_fit.pieces
             mar_estimate = mar_fit.estimate
             has_hidden_variance = mar_fit.has_hidden_variance
-    bias = estimate.bias_of(mar_estimate, mar_error_parts)
-    bias = replace(bias, bare=bias.bare | has_hidden_variance)
+    bias = estimate.estimate_bias(mar_estimate, mar_error_parts)
+    bias = replace(bias, lacks_variance=bias.lacks_variance | has_hidden_variance)
     return _RegressionFit(estimate, bias, corrected_fit.influence)
 
 
@@ -467,17 +475,19 @@ def _fit_complete_cases(sample: DoubleSample, terms: Floats, *, logistic: bool) 
     """Return the coefficients among the respondents alone, or NaN if they give none."""
     if _is_identified(sample, terms):
         with suppress(FitError):
-            coefficients, *_ = solve(terms, sample.y, sample.weights, logistic=logistic)
+            coefficients, *_ = fit_weighted_regression(
+                terms, sample.y, sample.weights, logistic=logistic
+            )
             return coefficients
     return np.full(len(terms), np.nan)
 
 
 def _is_identified(sample: DoubleSample, terms: Floats) -> bool:
     """Return whether the terms are linearly independent among the sample's known outcomes."""
-    is_known = sample.known & (sample.weights > 0)
+    is_known = sample.is_known & (sample.weights > 0)
     if len(terms) == 1:
         return bool((is_known & (terms[0] != 0)).any())
-    return bool(independent_rows(terms[:, is_known]).all())
+    return bool(find_independent_terms(terms[:, is_known]).all())
 
 
 def _compute_unanswered_probability(phases: Phases) -> Floats:
@@ -491,8 +501,8 @@ def _compute_unanswered_probability(phases: Phases) -> Floats:
 def _compute_effective_size(sample: DoubleSample, influence: Floats) -> Floats:
     """Return each row's effective number of recovered outcomes, or inf if they hardly matter."""
     size = np.abs(influence)
-    is_affected = size @ sample.uncertain > _NEGLIGIBLE_INFLUENCE * size.sum(axis=1)
-    return np.where(is_affected, sample.effective_size(influence), np.inf)
+    is_affected = size @ sample.in_second_phase > _NEGLIGIBLE_INFLUENCE * size.sum(axis=1)
+    return np.where(is_affected, sample.compute_effective_size(influence), np.inf)
 
 
 def _find_spurious_zero_variance(
@@ -504,7 +514,7 @@ def _find_spurious_zero_variance(
     a census truly has none.
     """
     design = phases.study.survey_design
-    if design is None or (design.sampled_share[influence.any(axis=0)] < 1).any():
+    if design is None or (design.sampling_fraction[influence.any(axis=0)] < 1).any():
         return se <= 1e-12 * (np.abs(influence) @ np.abs(sample.predicted))
     return np.zeros(len(se), dtype=bool)
 
@@ -523,8 +533,12 @@ def _blank_unsupported_rows(
     """
     is_unsupported = np.zeros(len(terms), dtype=bool)
     for stratum in sample.outcome_strata:
-        unknown = np.flatnonzero(np.isnan(stratum.y) & stratum.uncertain & (stratum.weights > 0))
-        is_unsupported |= unsupported(terms, influence, stratum.answered, unknown)
+        unknown = np.flatnonzero(
+            np.isnan(stratum.y) & stratum.in_second_phase & (stratum.weights > 0)
+        )
+        is_unsupported |= find_unsupported_coefficients(
+            terms, influence, stratum.eligible_drawn, unknown
+        )
     table_columns = [
         values if name in _UNCORRECTED_COLUMNS else np.where(is_unsupported, np.nan, values)
         for name, values in figures.items()
@@ -541,7 +555,9 @@ def _tabulate_quantiles(
     rows = []
     for quantile in quantiles:
         label = f"quantile {quantile:g}{domain.suffix}"
-        interval, influence = distribution.intervals(quantile, phases.study.survey_design, level)
+        interval, influence = distribution.estimate_quantile(
+            quantile, phases.study.survey_design, level
+        )
         figures = interval._asdict()
         figures["effective"] = _compute_effective_size(samples.corrected, influence)
         rows.append(
@@ -560,5 +576,5 @@ def _tabulate_quantiles(
         table[column] = np.nan
         if has_respondents:
             with suppress(DataError):  # A category to rake to may have no respondent.
-                table[column] = Distribution(sample, indicator).quantile(np.array(quantiles))
+                table[column] = Distribution(sample, indicator).find_quantiles(np.array(quantiles))
     return table.assign(bias=table["mar"] - table["estimate"])

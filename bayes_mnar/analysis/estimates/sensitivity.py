@@ -85,7 +85,7 @@ class EstimateSensitivity(Result):
         return " ".join(sentences)
 
 
-def estimate_sensitivity(
+def compute_estimate_sensitivity(
     follow_up: FollowUp, priors: object, unanswered: object
 ) -> EstimateSensitivity:
     """Draw the posterior of the means under each pair of priors, for `prior_sensitivity`.

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import optimize
 
 from bayes_mnar.analysis.each_outcome import mark_if_provisional
-from bayes_mnar.analysis.estimates.rows import Part
+from bayes_mnar.analysis.estimates.rows import EstimateRows
 from bayes_mnar.analysis.totals import collect_value_labels
 from bayes_mnar.analysis.wave_information import adjust_level_for_looks, make_pvalue_adjustment
 from bayes_mnar.data import columns
@@ -24,7 +24,7 @@ from bayes_mnar.display import Result, format_estimate, format_number
 from bayes_mnar.errors import DataError, FitError, MnarError, ModelError, format_list, warn
 from bayes_mnar.estimators.intervals import Linearised
 from bayes_mnar.estimators.population_estimates import Regression
-from bayes_mnar.estimators.targets import interaction_notes
+from bayes_mnar.estimators.targets import warn_of_uncentred_interactions
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.files.labels import as_code
 from bayes_mnar.limits import require_within
@@ -112,7 +112,7 @@ class TippingGrid(Result):
 
 
 def compute_tipping_grid(
-    part: Part,
+    part: EstimateRows,
     arm: str,
     *,
     quantity: str | None,
@@ -158,12 +158,14 @@ def compute_tipping_grid(
     notes += _describe_empty_cells(table, suggest_shares=has_shifts_beyond_1)
     if (follow_up.sought & ~follow_up.approached).any():
         notes += ("The shifts also apply to the uncontacted units that would not have answered.",)
-    notes += interaction_notes(list(part.table.index), part.terms[:, part.inside], row)
+    notes += warn_of_uncentred_interactions(
+        list(part.table.index), part.terms[:, part.is_included], row
+    )
     outcome = part.target.model.response
     return TippingGrid(coefficient_name, outcome, value, level, unshifted, table, points, notes)
 
 
-def _require_unanswered_contacts(part: Part, arm: str) -> FollowUp:
+def _require_unanswered_contacts(part: EstimateRows, arm: str) -> FollowUp:
     """Return the follow-up of a regression, or refuse one for which there can be no grid."""
     follow_up = part.phases.follow_up
     design = part.phases.study.survey_design
@@ -179,7 +181,7 @@ def _require_unanswered_contacts(part: Part, arm: str) -> FollowUp:
             "The grid needs to know who was approached in each arm. Give approached= as a column, "
             "or use tipping_point."
         )
-    if part.phases.margins or (design is not None and design.sampled_share.any()):
+    if part.phases.margins or (design is not None and design.sampling_fraction.any()):
         raise MnarError(
             "The grid does not allow for raking or a finite population correction. Estimate "
             "without them, or use tipping_point."
@@ -196,7 +198,7 @@ class _Contrast(NamedTuple):
     """The units of the reference arm and of the other, by a label such as "arm = control"."""
 
 
-def _find_contrast(part: Part, column: str, quantity: str | None) -> _Contrast:
+def _find_contrast(part: EstimateRows, column: str, quantity: str | None) -> _Contrast:
     """Find the coefficient that compares two arms of a `column`, and the units of those arms.
 
     It is that of a term which is constant within each arm and takes two values. If there are
@@ -207,7 +209,7 @@ def _find_contrast(part: Part, column: str, quantity: str | None) -> _Contrast:
             f"{column!r} is not in {part.target.model.formula!r}. Name the column of arms."
         )
     values = part.phases.select_columns([column])[column]
-    arm_of_unit = pd.Series(columns.covariate(values, categorical=True))
+    arm_of_unit = pd.Series(columns.read_covariate(values, categorical=True))
     coding = _tabulate_arm_coding(part, arm_of_unit)
     rows_by_name = {part.table.index[row]: row for row in coding if coding[row].nunique() == 2}
     is_treatment_coding = len(coding.columns) == 1 or coding.isin((0, 1)).all(axis=None)
@@ -231,17 +233,17 @@ def _find_contrast(part: Part, column: str, quantity: str | None) -> _Contrast:
     arms = {}
     for codes in (coding.index[is_reference], coding.index[is_compared]):
         name = " or ".join(str(labels.get(as_code(code), code)) for code in codes)
-        arms[f"{column} = {name}"] = arm_of_unit.isin(codes).to_numpy() & part.inside
+        arms[f"{column} = {name}"] = arm_of_unit.isin(codes).to_numpy() & part.is_included
     return _Contrast(row, arms)
 
 
-def _tabulate_arm_coding(part: Part, arm_of_unit: pd.Series) -> pd.DataFrame:
+def _tabulate_arm_coding(part: EstimateRows, arm_of_unit: pd.Series) -> pd.DataFrame:
     """Return each arm's values of the terms that are constant within arms but differ between them.
 
     The table has a row for each arm, and its columns are the terms' positions in the regression.
     """
     assert part.terms is not None
-    terms_by_arm = pd.DataFrame(part.terms.T)[part.inside].groupby(arm_of_unit, observed=True)
+    terms_by_arm = pd.DataFrame(part.terms.T)[part.is_included].groupby(arm_of_unit, observed=True)
     is_constant_within_arms = (terms_by_arm.max() - terms_by_arm.min()).max() < 1e-9
     coding = terms_by_arm.mean().loc[:, is_constant_within_arms].round(9)
     return coding.loc[:, coding.nunique() > 1]
@@ -255,7 +257,7 @@ class _ShiftedCoefficient:
 
     def __init__(
         self,
-        part: Part,
+        part: EstimateRows,
         follow_up: FollowUp,
         row: int,
         arms: Sequence[Flags],
@@ -270,14 +272,16 @@ class _ShiftedCoefficient:
         self._row = row
         self._value = value
         self._level = level
-        self._sample = part.phases.sample(part.target.model, part.terms, part.inside)
+        self._sample = part.phases.build_double_sample(
+            part.target.model, part.terms, part.is_included
+        )
         self._unanswered = np.array(
             [_estimate_unanswered(follow_up, self._sample.weights, in_arm) for in_arm in arms]
         )
 
         self.shift_limits = np.tile([-np.inf, np.inf], (len(arms), 1))
         """Each arm's lowest and highest shift, which keep a binary outcome's share in [0, 1]."""
-        if part.target.logistic or follow_up.study.model.family == "bernoulli":
+        if part.target.is_logistic or follow_up.study.model.family == "bernoulli":
             for arm, weights in enumerate(self._unanswered * self._sample.weights):
                 if weights.any():
                     share = np.clip(weights @ self._sample.fitted / weights.sum(), 0, 1)
@@ -295,8 +299,8 @@ class _ShiftedCoefficient:
             return None
         design = self._part.phases.study.survey_design
         try:
-            sample = self._sample.with_added(shifts @ self._unanswered)
-            fit = Regression(sample, design, self._terms, logistic=self._part.target.logistic)
+            sample = self._sample.with_shift(shifts @ self._unanswered)
+            fit = Regression(sample, design, self._terms, logistic=self._part.target.is_logistic)
             return _select_row(fit.linearised, self._row)
         except FitError:
             return None
@@ -314,8 +318,8 @@ class _ShiftedCoefficient:
         figures = np.full((len(shift_pairs), len(_COLUMNS)), np.nan)
         if fits:
             stacked = _stack_rows(list(fits.values()))
-            pvalues = replace(stacked, estimate=stacked.estimate - self._value).pvalues()
-            intervals = stacked.intervals(self._level)
+            pvalues = replace(stacked, estimate=stacked.estimate - self._value).compute_pvalues()
+            intervals = stacked.compute_intervals(self._level)
             figures[list(fits)] = np.transpose(
                 [intervals.estimate, intervals.se, intervals.low, intervals.high, pvalues]
             )
@@ -330,7 +334,7 @@ class _ShiftedCoefficient:
         fit = self.fit(shift * np.eye(2)[arm])
         if fit is None:
             return math.nan
-        interval = fit.intervals(self._level)
+        interval = fit.compute_intervals(self._level)
         above = interval.low[0] - self._value
         below = self._value - interval.high[0]
         if self.unshifted_side > 0:
@@ -366,10 +370,10 @@ def _select_row(estimates: Linearised, row: int) -> Linearised:
     return replace(
         estimates,
         estimate=estimates.estimate[[row]],
-        parts=estimates.parts[[row]],
-        restored=estimates.restored[[row]],
-        missed=estimates.missed[[row]],
-        bare=estimates.bare[[row]],
+        pieces=estimates.pieces[[row]],
+        restored_pieces=estimates.restored_pieces[[row]],
+        unseen_variance=estimates.unseen_variance[[row]],
+        lacks_variance=estimates.lacks_variance[[row]],
     )
 
 
@@ -378,10 +382,10 @@ def _stack_rows(fits: list[Linearised]) -> Linearised:
     return replace(
         fits[0],
         estimate=np.concatenate([fit.estimate for fit in fits]),
-        parts=np.concatenate([fit.parts for fit in fits]),
-        restored=np.concatenate([fit.restored for fit in fits]),
-        missed=np.concatenate([fit.missed for fit in fits]),
-        bare=np.concatenate([fit.bare for fit in fits]),
+        pieces=np.concatenate([fit.pieces for fit in fits]),
+        restored_pieces=np.concatenate([fit.restored_pieces for fit in fits]),
+        unseen_variance=np.concatenate([fit.unseen_variance for fit in fits]),
+        lacks_variance=np.concatenate([fit.lacks_variance for fit in fits]),
     )
 
 

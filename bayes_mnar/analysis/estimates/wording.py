@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayes_mnar.analysis.estimates.rows import Part
+from bayes_mnar.analysis.estimates.rows import EstimateRows
 from bayes_mnar.display import format_estimate, format_number
 from bayes_mnar.errors import format_list
-from bayes_mnar.model.selection import mean_in_words
+from bayes_mnar.model.selection import describe_mean
 
 if TYPE_CHECKING:
     from bayes_mnar.analysis.estimates.estimate import Estimates
@@ -45,7 +45,7 @@ def describe_estimates(estimates: Estimates) -> str:
     return " ".join(sentences)
 
 
-def odds_ratio(row: pd.Series) -> str:
+def format_odds_ratio(row: pd.Series) -> str:
     """Return a row's log odds ratio as an odds ratio with its interval, to three digits."""
     log_odds = row[["estimate", "low", "high"]].astype(float).clip(upper=_MAX_LOG_ODDS)
     ratio, low, high = (format_number(math.exp(value), digits=3) for value in log_odds)
@@ -56,17 +56,17 @@ def _format_row(row: pd.Series) -> str:
     return format_estimate(row["estimate"], row["low"], row["high"])
 
 
-def _name_mean(part: Part) -> str:
+def _name_mean(part: EstimateRows) -> str:
     """Return what the outcome's mean is called, which for a binary outcome is a share."""
-    return mean_in_words(part.phases.study.model, part.phases.study.value_labels)
+    return describe_mean(part.phases.study.model, part.phases.study.value_labels)
 
 
-def _qualify_population(part: Part) -> str:
+def _qualify_population(part: EstimateRows) -> str:
     """Return the words that follow an estimate's name if it leaves out part of the study."""
     return "" if part.phases.covered.all() else ", among the units covered,"
 
 
-def _describe_mean(part: Part) -> list[str]:
+def _describe_mean(part: EstimateRows) -> list[str]:
     """State one outcome's overall mean, and the two answers that ignore the follow-up."""
     row = part.table.iloc[0]
     sentences = [f"The {_name_mean(part)}{_qualify_population(part)} is {_format_row(row)}."]
@@ -80,21 +80,21 @@ def _describe_mean(part: Part) -> list[str]:
     return sentences
 
 
-def _describe_regression(estimates: Estimates, part: Part) -> list[str]:
+def _describe_regression(estimates: Estimates, part: EstimateRows) -> list[str]:
     """State the coefficients of one regression's first term, and explain the table's columns."""
     target = part.target
-    is_plain_mean = not (target.logistic or target.model.covariates or target.model.transform)
+    is_plain_mean = not (target.is_logistic or target.model.covariates or target.model.transform)
     sentences = []
-    for name, row in part.aimed_at.dropna(subset="estimate").iloc[:_MAX_NAMED].iterrows():
+    for name, row in part.primary_rows.dropna(subset="estimate").iloc[:_MAX_NAMED].iterrows():
         quantity = _name_mean(part) if is_plain_mean else f"coefficient of {name}"
         sentence = f"The {quantity}{_qualify_population(part)} is {_format_row(row)}"
-        if target.logistic and name != "Intercept":
-            sentence += f", an odds ratio of {odds_ratio(row)}"
+        if target.is_logistic and name != "Intercept":
+            sentence += f", an odds ratio of {format_odds_ratio(row)}"
         sentences.append(f"{sentence}.")
 
     has_follow_up = part.phases.follow_up is not None
     sentences.append(_describe_biases(estimates) if has_follow_up else "No outcome was missing.")
-    if target.logistic:
+    if target.is_logistic:
         sentences.append(
             "The coefficients are log odds. link='identity' gives differences in shares."
         )
@@ -114,7 +114,7 @@ def _describe_several_outcomes(estimates: Estimates) -> list[str]:
         "for its own row, and the test for MNAR judges all the outcomes at once.",
     ]
     logistic_outcomes = [
-        part.outcome for part in estimates.parts if part.is_regression and part.target.logistic
+        part.outcome for part in estimates.parts if part.is_regression and part.target.is_logistic
     ]
     if logistic_outcomes:
         sentences.append(f"The coefficients of {format_list(logistic_outcomes)} are log odds.")

@@ -18,7 +18,7 @@ from bayes_mnar.analysis.hypothesis.evidence import Evidence
 from bayes_mnar.display import Result, format_pvalue
 from bayes_mnar.errors import MnarError, suggest_name, warn
 from bayes_mnar.fieldwork.follow_up import FollowUp
-from bayes_mnar.hypothesis_tests.looks import future_scores
+from bayes_mnar.hypothesis_tests.looks import draw_future_scores
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
 from bayes_mnar.notes import split_by_severity
 from bayes_mnar.numerics.compiled import Flags, Floats
@@ -208,7 +208,7 @@ def _count_contacts_left(follow_up: FollowUp) -> int:
         probability_left = follow_up.chances_ahead[-1] - follow_up.probability
         return round(probability_left[is_contactable].sum())
     wave = follow_up.plan.waves[follow_up.wave - 1]
-    n_planned = wave.ahead[-1] - wave.spent
+    n_planned = wave.totals_ahead[-1] - wave.spent
     n_available = int(np.sum(is_contactable & ~follow_up.approached))
     return round(min(n_planned, n_available))
 
@@ -220,17 +220,23 @@ def _simulate_later_scores(evidence: Evidence) -> Floats:
     odds. That effect has the empirical prior, a Student's t.
     """
     growth = evidence.schedule.growth
-    scores = [score for score in evidence.latest if score is not None]
+    scores = [score for score in evidence.latest_scores if score is not None]
     if not (scores and len(growth)):
         return np.zeros((len(growth), 0, 1))
-    precision = np.concatenate([np.full(len(score.standard), score.precision) for score in scores])
+    precision = np.concatenate(
+        [np.full(len(score.standardised), score.precision) for score in scores]
+    )
 
     def compute_log_prior(score_means: Floats) -> Floats:
         t = score_means / (EMPIRICAL_SCALE * precision[:, None])
         return -(EMPIRICAL_NU + 1) / 2 * np.log1p(t**2 / EMPIRICAL_NU)
 
-    current_scores = np.concatenate([score.standard for score in scores])
-    return np.array(future_scores(evidence.laws[-1], current_scores, compute_log_prior, growth))
+    current_scores = np.concatenate([score.standardised for score in scores])
+    return np.array(
+        draw_future_scores(
+            evidence.null_distributions[-1], current_scores, compute_log_prior, growth
+        )
+    )
 
 
 def _mark_never_met(later_scores: Floats) -> Flags:
@@ -241,13 +247,15 @@ def _mark_never_met(later_scores: Floats) -> Flags:
 
 def _build_evidence_aim(evidence: Evidence, later_scores: Floats) -> _Aim:
     """Return the aim that the p-value falls below alpha, which is to cross the boundary."""
-    distribution = evidence.laws[-1]
-    levels = evidence.looks.extended(evidence.schedule.growth).levels(evidence.alpha)
+    distribution = evidence.null_distributions[-1]
+    levels = evidence.looks.with_future_looks(evidence.schedule.growth).compute_nominal_levels(
+        evidence.alpha
+    )
     later_levels = levels[len(evidence.looks) :]
     is_crossed = _mark_never_met(later_scores)
-    if distribution.count:  # Some outcome could be tested.
+    if distribution.n_outcomes:  # Some outcome could be tested.
         for look, scores in enumerate(later_scores):
-            is_crossed[look] = distribution.crosses(scores, later_levels[look]) > 0
+            is_crossed[look] = distribution.count_crossings(scores, later_levels[look]) > 0
     return _Aim("evidence", "p-value", evidence.pvalue, evidence.alpha, is_crossed)
 
 
@@ -277,8 +285,8 @@ def _build_estimate_aims(
     later_looks = _describe_later_looks(evidence)
     score_changes = _compute_score_changes(evidence, outcome, later_scores, later_looks.growth)
     aims = []
-    for label, row in estimates.parts[-1].aimed_at.iterrows():
-        quantity = f"{label} of {outcome}" if len(evidence.latest) > 1 else label
+    for label, row in estimates.parts[-1].primary_rows.iterrows():
+        quantity = f"{label} of {outcome}" if len(evidence.latest_scores) > 1 else label
         if "margin" in thresholds:
             threshold = thresholds["margin"]
             margin = (row["high"] - row["low"]) / 2
@@ -299,7 +307,9 @@ def _describe_later_looks(evidence: Evidence) -> _LaterLooks:
     """Return the information and the critical value of one estimate at each look to come."""
     schedule = evidence.schedule
     n_taken = len(schedule.taken)
-    critical_values = schedule.taken.extended(schedule.growth).boundaries(1 - _CONFIDENCE_LEVEL)
+    critical_values = schedule.taken.with_future_looks(schedule.growth).compute_boundaries(
+        1 - _CONFIDENCE_LEVEL
+    )
     return _LaterLooks(
         growth=np.maximum(schedule.growth, 1.0)[:, None],
         critical_values=critical_values[n_taken:, None],
@@ -315,10 +325,10 @@ def _compute_score_changes(
     The shape is (later looks, draws). It is None if the outcome has no score, or no look is left.
     """
     position = evidence.pvalues.columns.get_loc(outcome)
-    score = evidence.latest[position]
+    score = evidence.latest_scores[position]
     if score is None or not len(later_scores):
         return None
-    first_term = evidence.laws[-1].outcome.searchsorted(position)
+    first_term = evidence.null_distributions[-1].outcome.searchsorted(position)
     return later_scores[:, first_term] / np.sqrt(growth) - score.standard[0] / growth
 
 

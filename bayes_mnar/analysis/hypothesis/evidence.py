@@ -17,10 +17,10 @@ from bayes_mnar.analysis.wave_information import Schedule, has_looks
 from bayes_mnar.display import state_pvalue
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.hypothesis_tests.joint_scores import (
-    SMALLEST,
+    MIN_PROBABILITY,
     JointScores,
-    critical_score,
-    matrix_power,
+    compute_critical_score,
+    compute_matrix_power,
 )
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
 from bayes_mnar.hypothesis_tests.looks import Looks
@@ -37,7 +37,7 @@ class Score(NamedTuple):
     """What the test of the whole study keeps of one outcome's test at one look."""
 
     pvalue: float
-    standard: Floats
+    standardised: Floats
     """The score of each term of z, as uncorrelated standard normal values with that p-value."""
     deviations: Floats
     """Each unit's or cluster's part in those scores, with a row for each term of z. The rows are
@@ -46,8 +46,8 @@ class Score(NamedTuple):
     """The standardised score's mean, if one standard deviation of z moves the log odds by 1."""
 
     @classmethod
-    def of(cls, test: NestedTest, units: int) -> Self:
-        """Summarise a `test`, whose sample is some of the rows of a study with so many `units`.
+    def from_test(cls, test: NestedTest, n_units: int) -> Self:
+        """Summarise a `test`, whose sample is some of the rows of a study with so many `n_units`.
 
         The standardised scores point in the direction of the whitened score vector. Their length
         is set so that their sum of squares has the test's own p-value under the chi-square
@@ -55,13 +55,15 @@ class Score(NamedTuple):
         """
         scores, sample = test.scores, test.sample
         if sample.survey_design is None:
-            deviations = np.zeros((test.df, units))
-            deviations[:, sample.rows] = scores.enlarged
+            deviations = np.zeros((test.df, n_units))
+            deviations[:, sample.rows] = scores.leverage_adjusted
         else:
-            deviations = sample.survey_design.deviations(scores.enlarged, sample.rows, finite=False)
-        whitening = matrix_power(deviations @ deviations.T, -0.5)
+            deviations = sample.survey_design.compute_deviations(
+                scores.leverage_adjusted, sample.rows, finite=False
+            )
+        whitening = compute_matrix_power(deviations @ deviations.T, -0.5)
         direction = whitening @ scores.contributions.sum(axis=1)
-        length = np.sqrt(special.chdtri(test.df, max(test.pvalue, SMALLEST)))
+        length = np.sqrt(special.chdtri(test.df, max(test.pvalue, MIN_PROBABILITY)))
         standardised_scores = direction * length / (np.linalg.norm(direction) or 1.0)
         precision = scores.information.sum() / np.sqrt(np.sum(scores.information * test.weights))
         return cls(
@@ -72,13 +74,13 @@ class Score(NamedTuple):
         )
 
 
-def law_of(scores: Sequence[Score | None]) -> JointScores:
+def build_joint_distribution(scores: Sequence[Score | None]) -> JointScores:
     """Return the joint null distribution of the outcomes' scores. An untested one is None."""
     deviations_by_outcome = {
         position: score.deviations for position, score in enumerate(scores) if score is not None
     }
     if not deviations_by_outcome:
-        return JointScores.single(0)
+        return JointScores.for_one_outcome(0)
     deviations = np.vstack(list(deviations_by_outcome.values()))
     n_terms = [len(rows) for rows in deviations_by_outcome.values()]
     outcome_of_row = np.repeat(list(deviations_by_outcome), n_terms)
@@ -92,32 +94,32 @@ class Evidence:
     follow_up: FollowUp
     alpha: float
     schedule: Schedule
-    laws: Sequence[JointScores]
+    null_distributions: Sequence[JointScores]
     """The joint null distribution of the outcomes' scores at each look."""
     pvalues: pd.DataFrame
     """The nominal p-values, with a row for each wave and a column for each outcome. They allow for
     no other test, and are NaN where the test failed."""
-    latest: Sequence[Score | None]
+    latest_scores: Sequence[Score | None]
     """Each outcome's score at the latest look, or None if it could not be tested."""
 
     @cached_property
     def looks(self) -> Looks:
         """The looks so far, at all the outcomes."""
-        return replace(self.schedule.taken, scores=self.laws)
+        return replace(self.schedule.taken, scores=self.null_distributions)
 
     @property
     def _n_planned_looks(self) -> int:
         """The number of looks that share the level, both taken and still to come."""
-        return self.looks.planned + len(self.schedule.growth)
+        return self.looks.n_planned + len(self.schedule.growth)
 
     @property
     def _has_unplanned_looks(self) -> bool:
-        return self.looks.planned < len(self.looks)
+        return self.looks.n_planned < len(self.looks)
 
     @cached_property
     def pvalue(self) -> float:
         """The smallest level at which some outcome has crossed the boundary at some look."""
-        return self.looks.pvalue(self.pvalues.to_numpy())
+        return self.looks.compute_overall_pvalue(self.pvalues.to_numpy())
 
     @property
     def rejected(self) -> bool:
@@ -125,15 +127,15 @@ class Evidence:
         return self.pvalue < self.alpha
 
     @cached_property
-    def levels(self) -> Floats:
+    def nominal_levels(self) -> Floats:
         """The boundary, as the nominal p-value that an outcome must be below at each look."""
-        return self.looks.levels(self.alpha)
+        return self.looks.compute_nominal_levels(self.alpha)
 
     @property
     def first_crossing(self) -> int:
         """The first wave, counted from 1, that crossed the boundary, or else that came nearest."""
         smallest_pvalues = self.pvalues.min(axis=1).fillna(1)
-        nearness = self.levels / np.maximum(smallest_pvalues, SMALLEST)
+        nearness = self.nominal_levels / np.maximum(smallest_pvalues, MIN_PROBABILITY)
         return int(np.argmax(np.minimum(nearness, 1.0))) + 1
 
     @cached_property
@@ -144,10 +146,12 @@ class Evidence:
             unadjusted = np.full(nominal.shape[1], np.nan)
             for position, over_looks in enumerate(nominal.T):
                 if not np.isnan(over_looks).all():
-                    unadjusted[position] = self.looks.among([position]).pvalue(over_looks)
+                    unadjusted[position] = self.looks.select_outcomes(
+                        [position]
+                    ).compute_overall_pvalue(over_looks)
         else:
             unadjusted = nominal[0]
-        adjusted = self.looks.adjusted(nominal)
+        adjusted = self.looks.adjust_pvalues(nominal)
         # The two are solved for separately, and may differ by their tolerance where they agree.
         return pd.DataFrame(
             {"pvalue": np.minimum(unadjusted, adjusted), "adjusted_pvalue": adjusted},
@@ -157,7 +161,7 @@ class Evidence:
     @property
     def information(self) -> Floats:
         """The information at each look, taken or to come, over that at the last planned one."""
-        information = self.looks.extended(self.schedule.growth).information
+        information = self.looks.with_future_looks(self.schedule.growth).information
         return information / information[self._n_planned_looks - 1]
 
     def tabulate_looks(self) -> pd.DataFrame:
@@ -169,28 +173,30 @@ class Evidence:
                 "contacts": [follow_up.approached.sum() for follow_up in follow_ups],
                 "recovered": [follow_up.recovered.sum() for follow_up in follow_ups],
                 "information": self.information[: len(follow_ups)],
-                "z": critical_score(smallest_pvalues),
-                "boundary": critical_score(self.levels),
+                "z": compute_critical_score(smallest_pvalues),
+                "boundary": compute_critical_score(self.nominal_levels),
                 "nominal_pvalue": smallest_pvalues,
-                "nominal_level": self.levels,
-                "crossed": smallest_pvalues < self.levels,
-                "planned": np.arange(len(follow_ups)) < self.looks.planned,
+                "nominal_level": self.nominal_levels,
+                "crossed": smallest_pvalues < self.nominal_levels,
+                "planned": np.arange(len(follow_ups)) < self.looks.n_planned,
             },
             self.pvalues.index,
         )
 
     def plot(self, ax: "Axes | None") -> "Axes":
         """Plot each outcome's p-value at each look as a normal score, against the boundary."""
-        boundary = self.looks.extended(self.schedule.growth).boundaries(self.alpha)
-        return plot_boundary(self.pvalues.apply(critical_score), self.information, boundary, ax)
+        boundary = self.looks.with_future_looks(self.schedule.growth).compute_boundaries(self.alpha)
+        return plot_boundary(
+            self.pvalues.apply(compute_critical_score), self.information, boundary, ax
+        )
 
     @property
     def _pvalue_with_unplanned_looks(self) -> float:
         """The probability under MAR of so strong a result at any look, planned or not."""
-        return max(self.looks.false_alarm(min(self.pvalue, 0.999)), self.pvalue)
+        return max(self.looks.compute_type_one_error(min(self.pvalue, 0.999)), self.pvalue)
 
     @property
-    def rests_on_unplanned(self) -> bool:
+    def depends_on_unplanned_looks(self) -> bool:
         """Whether MAR is rejected, but would not be if the unplanned waves were allowed for."""
         return (
             self._has_unplanned_looks
@@ -199,7 +205,7 @@ class Evidence:
         )
 
     @property
-    def allowing(self) -> str:
+    def multiplicity_text(self) -> str:
         """What the p-value allows for, if anything, such as "3 outcomes and 2 planned looks"."""
         n_tested_outcomes = int(self.pvalues.notna().any().sum())
         phrases = []
@@ -210,7 +216,7 @@ class Evidence:
         return " and ".join(phrases)
 
     @property
-    def stated(self) -> str:
+    def pvalue_text(self) -> str:
         """The p-value for a sentence, with one that allows for any unplanned waves."""
         if not self._has_unplanned_looks:
             return state_pvalue(self.pvalue, 3)
@@ -219,7 +225,7 @@ class Evidence:
             f"and {state_pvalue(self.pvalue, 3)} otherwise"
         )
 
-    def progress(self) -> str:
+    def describe_progress(self) -> str:
         """Say which wave this is, and whether the boundary was crossed. Without waves, nothing."""
         if not has_looks(self.follow_up):
             return ""
@@ -237,7 +243,7 @@ class Evidence:
             text += " The p-value comes from the look that was nearest to it."
         return text
 
-    def unplanned(self) -> str | None:
+    def describe_unplanned_looks(self) -> str | None:
         """Say how far the unplanned looks raise the Type I error, or return None without any."""
         if not self._has_unplanned_looks:
             return None
@@ -250,6 +256,6 @@ class Evidence:
             f"The test's level of {self.alpha:.3g} was already spent at wave {self.looks.planned}, "
             "and the p-value does not allow for the unplanned waves after it. With a test after "
             f"each wave, the true chance of a false alarm over all {len(self.looks)} looks is "
-            f"{self.looks.false_alarm(self.alpha):.3f}, and a result this strong has the chance "
+            f"{self.looks.compute_type_one_error(self.alpha):.3f}, and a result this strong has the chance "
             f"{probability} under missing at random. Report that. The estimates stay valid."
         )

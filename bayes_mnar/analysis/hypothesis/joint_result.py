@@ -19,7 +19,7 @@ from bayes_mnar.analysis.hypothesis.one_look import (
 from bayes_mnar.analysis.hypothesis.study_verdict import Verdict
 from bayes_mnar.display import format_pvalue
 from bayes_mnar.errors import FitError, MnarError, format_list
-from bayes_mnar.hypothesis_tests.joint_scores import critical_score
+from bayes_mnar.hypothesis_tests.joint_scores import compute_critical_score
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
 from bayes_mnar.limits import require_proportion
 from bayes_mnar.notes import Note
@@ -79,7 +79,7 @@ class JointTest(Verdict):
     @property
     def statistic(self) -> float:
         """The outcomes' largest statistic at the latest look, as an absolute normal score."""
-        return float(critical_score(self.evidence.pvalues.iloc[-1].min()))
+        return float(compute_critical_score(self.evidence.pvalues.iloc[-1].min()))
 
     @property
     def psi(self) -> pd.Series:
@@ -197,9 +197,9 @@ def _compute_psi_interval(
     test_z = np.sqrt(fit.statistic)
     wald_z = abs(estimate / se)
     if abs(wald_z - test_z) < _WALD_TOLERANCE * max(test_z, 1.0):
-        margin = se * np.sqrt(fit.critical(1 - level))
+        margin = se * np.sqrt(fit.compute_critical_value(1 - level))
         return estimate - margin, estimate + margin
     try:
-        return fit.profile_interval(len(fit.sample.w), level)
+        return fit.compute_profile_interval(len(fit.sample.w), level)
     except FitError:
         return np.nan, np.nan

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bayes_mnar import limits
-from bayes_mnar.analysis.hypothesis.evidence import Evidence, Score, law_of
+from bayes_mnar.analysis.hypothesis.evidence import Evidence, Score, build_joint_distribution
 from bayes_mnar.analysis.hypothesis.joint_result import Effect, JointTest, summarise_effect
 from bayes_mnar.analysis.hypothesis.one_look import (
     MAX_LOG_ODDS_RATIO,
@@ -30,10 +30,10 @@ from bayes_mnar.analysis.hypothesis.one_look import (
 )
 from bayes_mnar.analysis.hypothesis.study_verdict import Verdict
 from bayes_mnar.analysis.hypothesis.tipping_point import TippingPoint, find_tipping_point
-from bayes_mnar.analysis.phases import follow_up_of
+from bayes_mnar.analysis.phases import resolve_follow_up
 from bayes_mnar.analysis.wave_information import Schedule, build_schedule, has_looks
 from bayes_mnar.bayes import Posterior, fit_study
-from bayes_mnar.checks.answering import reachable_fit_notes
+from bayes_mnar.checks.answering import check_fit_among_reachable
 from bayes_mnar.checks.model_checks import run_model_checks
 from bayes_mnar.data.outcome_column import require_in_family
 from bayes_mnar.data.stage_one import read_study
@@ -54,9 +54,9 @@ from bayes_mnar.fieldwork.plan import Plan
 from bayes_mnar.fieldwork.recovered_outcome import RecoveredOutcome
 from bayes_mnar.frames import with_column
 from bayes_mnar.hypothesis_tests.likelihood_ratio import NestedTest
-from bayes_mnar.hypothesis_tests.methods import method_for, outcome_score_test
-from bayes_mnar.model.outcome_models import models_of
-from bayes_mnar.model.priors import overlaid, read_priors
+from bayes_mnar.hypothesis_tests.methods import choose_method, make_outcome_score_test
+from bayes_mnar.model.outcome_models import build_outcome_models
+from bayes_mnar.model.priors import overlay_priors, read_priors
 from bayes_mnar.notes import Kind, Severity, drop_notes
 from bayes_mnar.plots.checks import plot_recovered, plot_recovered_shares
 
@@ -138,12 +138,12 @@ def mnar_test(
     >>> result.df, list(result.psi.index)
     (1, ['y'])
     """
-    follow_up = follow_up_of(plan, recovered, data)
+    follow_up = resolve_follow_up(plan, recovered, data)
     if outcomes is not None:
         follow_up = follow_up.with_outcomes(outcomes)
     alpha = follow_up.alpha if alpha is None else limits.require_proportion("alpha", alpha)
     options = MethodOptions(
-        name=method_for(method, follow_up.study.survey_design),
+        name=choose_method(method, follow_up.study.survey_design),
         n_replicates=limits.require_whole_number(
             "replicates", replicates, _MIN_REPLICATES, limits.MAX_REPLICATES
         ),
@@ -213,7 +213,7 @@ class MnarTest(Verdict):
         if self.method == "score":
             return self.test
         sample = build_flexible_sample(self.follow_up)
-        return outcome_score_test(sample, far_tail=has_looks(self.follow_up))
+        return make_outcome_score_test(sample, far_tail=has_looks(self.follow_up))
 
     @property
     def augmented(self) -> pd.DataFrame:
@@ -229,7 +229,7 @@ class MnarTest(Verdict):
             while name in columns:  # The study may have a column of that name.
                 name += "_"
             columns[name] = values
-        index = sample.study.labels[sample.rows]
+        index = sample.study.row_labels[sample.rows]
         if index.name in columns:
             index = index.rename(None)
         return pd.DataFrame(columns, index=index)
@@ -241,12 +241,12 @@ class MnarTest(Verdict):
         """
         require_choice("method", method, ("profile", "wald"))
         level = limits.require_proportion("level", level)
-        nominal_level = self.evidence.looks.interval_level(level)
+        nominal_level = self.evidence.looks.adjust_confidence_level(level)
         if method == "wald":
             margin = special.ndtri((1 + nominal_level) / 2) * self.psi_se
             return pd.DataFrame({"low": self.psi - margin, "high": self.psi + margin})
         n_w, n_z = len(self.fit.sample.w), len(self.fit.sample.z)
-        intervals = [self.fit.profile_interval(n_w + j, nominal_level) for j in range(n_z)]
+        intervals = [self.fit.compute_profile_interval(n_w + j, nominal_level) for j in range(n_z)]
         return pd.DataFrame(intervals, index=self.psi.index, columns=["low", "high"])
 
     def tipping_point(self, deltas: ArrayLike | None = None) -> TippingPoint:
@@ -256,7 +256,7 @@ class MnarTest(Verdict):
         """
         if not has_looks(self.follow_up):
             return find_tipping_point(self.follow_up, self.test, self.fit, self.alpha, deltas)
-        nominal_alpha = float(self.evidence.levels[-1])
+        nominal_alpha = float(self.evidence.nominal_levels[-1])
         result = find_tipping_point(self.follow_up, self.test, self.fit, nominal_alpha, deltas)
         note = f"This is the test after wave {self.follow_up.wave} alone, at that look's boundary."
         return replace(result, notes=(note, *result.notes))
@@ -354,7 +354,7 @@ class MnarTest(Verdict):
         step = choose_odds_ratio_step(self.follow_up)
         if step is not None:
             low, high = self.confidence_interval(1 - self.alpha).iloc[0]
-            odds_ratio = format_estimate(*map(step.odds_ratio, (psi, low, high)))
+            odds_ratio = format_estimate(*map(step.format_odds_ratio, (psi, low, high)))
             return (
                 f"Given the covariates, {step.words} multiplies the odds of being missing by "
                 f"{odds_ratio}."
@@ -409,7 +409,7 @@ class _StudyTest:
         effects: dict[str, Effect] = {}
         errors: dict[str, MnarError] = {}
         notes_by_outcome: dict[str, tuple[str, ...]] = {}
-        interval_level = self.schedule.taken.interval_level(1 - self.alpha)
+        interval_level = self.schedule.taken.adjust_confidence_level(1 - self.alpha)
 
         def try_outcome(outcome: str) -> Score | None:
             try:
@@ -468,7 +468,7 @@ class _StudyTest:
                 untested = [outcomes[k] for k, score in enumerate(scores) if score is None]
                 if untested:
                     notes.append(f"After wave {wave} there was no test of {format_list(untested)}.")
-            distributions.append(law_of(scores))
+            distributions.append(build_joint_distribution(scores))
             pvalues.append([np.nan if score is None else score.pvalue for score in scores])
 
         waves = pd.RangeIndex(1, len(pvalues) + 1, name="wave")
@@ -476,11 +476,11 @@ class _StudyTest:
         evidence = Evidence(
             follow_up, self.alpha, self.schedule, distributions, table, [*latest_scores.values()]
         )
-        unplanned_message = evidence.unplanned()
+        unplanned_message = evidence.describe_unplanned_looks()
         if unplanned_message:
             notes.append(warn(unplanned_message))
         if self.method.is_one_of_several and self.method.name == "simulated":
-            notes += _warn_of_few_replicates(evidence.levels[-1], self.method.n_replicates)
+            notes += _warn_of_few_replicates(evidence.nominal_levels[-1], self.method.n_replicates)
         return evidence, notes
 
     def _score_earlier_look(self, follow_up: FollowUp, outcome: str) -> Score | None:
@@ -493,7 +493,7 @@ class _StudyTest:
 
 
 def _extract_score(fits: OutcomeFits) -> Score:
-    return Score.of(fits.test, len(fits.follow_up.study))
+    return Score.from_test(fits.test, len(fits.follow_up.study))
 
 
 def _warn_of_few_replicates(nominal_alpha: float, n_replicates: int) -> list[str]:
@@ -514,7 +514,7 @@ def _read_missingness(
     if missingness is None:
         return {}
     planned_models = [study.model for study in follow_up.studies]
-    models = models_of(planned_models, missingness=missingness)
+    models = build_outcome_models(planned_models, missingness=missingness)
     return {model.outcome: model.missingness for model in models}
 
 
@@ -541,7 +541,7 @@ def _replace_missingness(follow_up: FollowUp, missingness: str | None) -> Follow
         f"The mechanism is {missingness!r}, not the one planned. Say so when you report the test."
     )
     earlier_notes = drop_notes(follow_up.notes, Kind.LACK_OF_FIT)
-    reachable_notes = reachable_fit_notes(study, follow_up.unreachable)
+    reachable_notes = check_fit_among_reachable(study, follow_up.unreachable)
     notes = tuple(dict.fromkeys([note, *run_model_checks(study), *reachable_notes, *earlier_notes]))
     return replace(follow_up, parts=(RecoveredOutcome(study, follow_up.values),), notes=notes)
 
@@ -592,7 +592,7 @@ def update(
     >>> bm.update(plan, complete.loc[plan.contacts.index], draws=50, seed=1).psi_is_prior
     False
     """
-    follow_up = follow_up_of(plan, recovered)
+    follow_up = resolve_follow_up(plan, recovered)
     outcomes = follow_up.outcomes
     if len(outcomes) > 1:
         argument = "follow_up" if recovered is None else "plan.record(answers)"
@@ -605,7 +605,7 @@ def update(
     posterior = fit_study(
         follow_up.study,
         follow_up.augmented,
-        priors=overlaid(follow_up.priors, read_priors(priors), follow_up.study.terms.names),
+        priors=overlay_priors(follow_up.priors, read_priors(priors), follow_up.study.terms.names),
         psi_from=psi_from or follow_up.psi_from,
         seed=follow_up.seed if seed is None else seed,
         **options,

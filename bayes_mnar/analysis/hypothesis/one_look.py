@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_mnar.analysis.caveats import describe_extreme_values
-from bayes_mnar.checks.lack_of_fit import mended_w
-from bayes_mnar.checks.model_checks import fit_of_w
+from bayes_mnar.checks.lack_of_fit import build_extended_w
+from bayes_mnar.checks.model_checks import check_missingness_model
 from bayes_mnar.errors import FitError, format_list, warn
-from bayes_mnar.fieldwork.draw_contacts import FEW
+from bayes_mnar.fieldwork.draw_contacts import MIN_UNITS_FOR_TEST
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample, NestedTest
 from bayes_mnar.hypothesis_tests.methods import (
-    flexible_terms,
+    build_binary_sample,
+    build_flexible_terms,
+    make_outcome_score_test,
     make_test,
-    outcome_score_test,
-    sample_of,
 )
 from bayes_mnar.hypothesis_tests.verdict import (
     Obstacle,
@@ -29,7 +29,7 @@ from bayes_mnar.hypothesis_tests.verdict import (
     find_obstacle,
     is_psi_separated,
 )
-from bayes_mnar.model.outcome_step import Step, step_of
+from bayes_mnar.model.outcome_step import OutcomeStep, choose_outcome_step
 from bayes_mnar.notes import Kind, Note, drop_notes
 
 MAX_LOG_ODDS_RATIO = 700
@@ -87,7 +87,7 @@ def fit_one_look(follow_up: FollowUp, method: MethodOptions) -> OutcomeFits:
     test = planned_fit
     if method.name == "score":
         flexible_sample = build_flexible_sample(follow_up)
-        test = outcome_score_test(flexible_sample, far_tail=method.is_one_of_several)
+        test = make_outcome_score_test(flexible_sample, far_tail=method.is_one_of_several)
 
     term_names = follow_up.study.terms.names
     labels = np.array(term_names["lam"] + term_names["psi"], dtype=object)
@@ -127,7 +127,7 @@ def build_planned_sample(follow_up: FollowUp) -> BinarySample:
         z = augmented.y[None]
     else:
         w, z = augmented.w_and_z
-    return sample_of(study, augmented.rows, w, z, offset=augmented.offset)
+    return build_binary_sample(study, augmented.rows, w, z, offset=augmented.offset)
 
 
 def build_flexible_sample(follow_up: FollowUp) -> BinarySample:
@@ -139,10 +139,10 @@ def build_flexible_sample(follow_up: FollowUp) -> BinarySample:
     planned_sample = build_planned_sample(follow_up)
     augmented, study = follow_up.augmented, follow_up.study
     n_events = float(min(augmented.missing.sum(), (~augmented.missing).sum()))
-    blocks = [planned_sample.w, flexible_terms(study.units.take(augmented.rows), n_events)]
-    proposed_terms = fit_of_w(study).proposed
+    blocks = [planned_sample.w, build_flexible_terms(study.units.take(augmented.rows), n_events)]
+    proposed_terms = check_missingness_model(study).proposed
     if proposed_terms:
-        proposed_w = mended_w(study, proposed_terms, augmented.frame)
+        proposed_w = build_extended_w(study, proposed_terms, augmented.frame)
         if proposed_w is not None:
             blocks.append(proposed_w)
     return planned_sample._replace(w=np.vstack(blocks))
@@ -154,21 +154,21 @@ def extract_coefficients(
     """Return the estimates of lam, which come first in a `fit`, or of psi, which come last."""
     names = list(follow_up.study.terms.names[parameter])
     positions = slice(len(names)) if parameter == "lam" else slice(-len(names), None)
-    estimates, standard_errors = fit.estimates()
+    estimates, standard_errors = fit.compute_estimates()
     return Coefficients(
         pd.Series(estimates[positions], names, name=parameter),
         pd.Series(standard_errors[positions], names, name=parameter),
     )
 
 
-def choose_odds_ratio_step(follow_up: FollowUp) -> Step | None:
+def choose_odds_ratio_step(follow_up: FollowUp) -> OutcomeStep | None:
     """Return the rise in the outcome for which an odds ratio is stated, if the model has one.
 
     There is none if a few extreme outcomes would set an absurd scale.
     """
     if len(find_extreme_values(follow_up.augmented.y)):
         return None
-    return step_of(follow_up.study.terms, follow_up.study.value_labels)
+    return choose_outcome_step(follow_up.study.terms, follow_up.study.value_labels)
 
 
 def _add_notes_on_validity(follow_up: FollowUp, method: str) -> FollowUp:
@@ -200,7 +200,7 @@ def _replace_lack_of_fit_warning(follow_up: FollowUp) -> FollowUp:
     has_unreachable_respondents = (follow_up.unreachable & ~follow_up.study.missing).any()
     if not has_warning or has_unreachable_respondents:
         return follow_up
-    proposed_terms = fit_of_w(follow_up.study).proposed
+    proposed_terms = check_missingness_model(follow_up.study).proposed
     if not proposed_terms:
         return follow_up
     listing = " + ".join(proposed_terms)
@@ -233,7 +233,7 @@ def _warn_of_unverified(follow_up: FollowUp) -> Note:
 
 def _list_separated_terms(test: NestedTest, labels: np.ndarray) -> list[str]:
     """Return the `labels` of the terms whose coefficients have no finite estimate."""
-    return labels[test.estimable][test.full.separated].tolist()
+    return labels[test.is_estimable][test.full.is_separated].tolist()
 
 
 def _explain_obstacle(
@@ -268,7 +268,7 @@ def _warn_of_small_sample(test: NestedTest, method: str) -> list[str]:
         return []
     n_recovered = int(test.sample.response.sum())
     n_respondents = len(test.sample.response) - n_recovered
-    n_needed = max(FEW, _UNITS_PER_COEFFICIENT[method] * len(test.terms))
+    n_needed = max(MIN_UNITS_FOR_TEST, _UNITS_PER_COEFFICIENT[method] * len(test.terms))
     if min(n_recovered, n_respondents) >= n_needed:
         return []
 
@@ -290,8 +290,8 @@ def _describe_aliased_terms(
     A region can bring that about. In w it is harmless, and in z it changes the hypothesis.
     """
     n_w = len(planned_fit.sample.w)
-    dropped_from_w = labels[:n_w][~planned_fit.estimable[:n_w]].tolist()
-    dropped_from_z = labels[n_w:][~test.estimable[len(test.sample.w) :]].tolist()
+    dropped_from_w = labels[:n_w][~planned_fit.is_estimable[:n_w]].tolist()
+    dropped_from_z = labels[n_w:][~test.is_estimable[len(test.sample.w) :]].tolist()
     notes = []
     if dropped_from_w:
         notes.append(

@@ -49,7 +49,7 @@ class Verdict(Result):
     @property
     def false_alarm(self) -> float:
         """The probability under MAR of a rejection by now. Unplanned waves take it past alpha."""
-        return self.evidence.looks.false_alarm(self.alpha)
+        return self.evidence.looks.compute_type_one_error(self.alpha)
 
     def advice(self, *, margin: Thresholds = None, bias: Thresholds = None) -> Advice:
         """Advise whether to stop after this wave, or to draw the next.
@@ -84,7 +84,7 @@ class Verdict(Result):
     @property
     def is_doubted(self) -> bool:
         """Whether a rejection may be a false alarm, after a failed check or unplanned waves."""
-        return bool(self.doubts) or self.evidence.rests_on_unplanned
+        return bool(self.doubts) or self.evidence.depends_on_unplanned_looks
 
     @property
     def headline(self) -> str:
@@ -101,8 +101,8 @@ class Verdict(Result):
 
     def _state_decision(self) -> str:
         """Return the verdict and its p-value as the title of a test over outcomes or looks."""
-        figures = self.evidence.stated
-        if self.evidence.allowing:
+        figures = self.evidence.pvalue_text
+        if self.evidence.multiplicity_text:
             figures += f", allowing for {self.evidence.allowing}"
         sentence = f"{self.headline} at the {self.alpha:.3g} level ({figures})."
         title = self._mark_if_provisional(sentence)
@@ -119,7 +119,7 @@ class Verdict(Result):
     def _describe_waves(self) -> str:
         """Say where the waves stand, and give the advice while some are left."""
         if not self.follow_up.chances_ahead:
-            return self.evidence.progress()
+            return self.evidence.describe_progress()
         with hold_warnings():
             advice = self.advice()
-        return f"{self.evidence.progress()} {advice.title} {advice.conclusion()}"
+        return f"{self.evidence.describe_progress()} {advice.title} {advice.conclusion()}"

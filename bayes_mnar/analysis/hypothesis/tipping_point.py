@@ -19,11 +19,11 @@ from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.hypothesis_tests.bootstrap import SimulatedTest
 from bayes_mnar.hypothesis_tests.likelihood_ratio import BinarySample, NestedTest
 from bayes_mnar.hypothesis_tests.score import ScoreTest
-from bayes_mnar.model.outcome_step import Step, step_of
-from bayes_mnar.model.whitening import whitener
+from bayes_mnar.model.outcome_step import OutcomeStep, choose_outcome_step
+from bayes_mnar.model.whitening import compute_whitener
 from bayes_mnar.numerics.compiled import Flags, Floats
 from bayes_mnar.numerics.links import LINKS
-from bayes_mnar.plots.checks import plot_tipping
+from bayes_mnar.plots.checks import plot_tipping_points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,7 +56,7 @@ class TippingPoint(Result):
     spread: float
     """The respondents' residual standard deviation."""
     notes: tuple[str, ...] = ()
-    step: Step | None = None
+    step: OutcomeStep | None = None
     """The rise in the outcome for which the conclusion interprets delta, if not `spread`."""
 
     @property
@@ -66,7 +66,9 @@ class TippingPoint(Result):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the p-value against delta."""
-        return plot_tipping(self.table, (self.lower, self.upper), self.alpha, self.outcome, ax)
+        return plot_tipping_points(
+            self.table, (self.lower, self.upper), self.alpha, self.outcome, ax
+        )
 
     @property
     def title(self) -> str:
@@ -90,7 +92,7 @@ class TippingPoint(Result):
         change = "The evidence of MNAR would vanish" if self.rejected else "MAR would be rejected"
         listing = " or ".join(f"{point:.3g}" for point in points)
         nearest = min(points, key=abs)
-        step = self.step or Step(
+        step = self.step or OutcomeStep(
             self.spread,
             f"one residual standard deviation ({self.spread:.3g}) more of {self.outcome}",
         )
@@ -112,8 +114,8 @@ def find_tipping_point(
     The estimates of psi are those of `psi_fit`, which is the test itself unless that is separated.
     """
     study = follow_up.study
-    residual_sd = study.regression.spread
-    critical_value = test.critical(alpha)
+    residual_sd = study.regression.residual_sd
+    critical_value = test.compute_critical_value(alpha)
     if isinstance(test, ScoreTest) and not test.sample.link.is_logit:
         raise FitError(
             "The score test has a tipping point under the logit link only. Use the logit, or for "
@@ -134,7 +136,7 @@ def find_tipping_point(
     refits = [tilted_test.refit(delta) for delta in grid]
     names = [f"psi[{name}]" for name in study.terms.names["psi"]]
     table = pd.DataFrame([refit.psi for refit in refits], pd.Index(grid, name="delta"), names)
-    table["p"] = [test.pvalue_of(refit.statistic) for refit in refits]
+    table["p"] = [test.compute_pvalue(refit.statistic) for refit in refits]
     is_rejected = table["p"].to_numpy() < alpha
     zero = int(grid.searchsorted(0.0))
 
@@ -157,7 +159,7 @@ def find_tipping_point(
         outcome=study.model.response,
         spread=residual_sd,
         notes=tuple(_describe_limits(follow_up, test, psi_fit)),
-        step=step_of(study.terms, study.value_labels),
+        step=choose_outcome_step(study.terms, study.value_labels),
     )
 
 
@@ -211,7 +213,7 @@ class _TiltedTest:
         return delta * y + special.logsumexp(-delta * y[is_recovered]) - np.log(is_recovered.sum())
 
     def _get_psi(self, fit: NestedTest) -> Floats:
-        coefficients, _ = fit.estimates()
+        coefficients, _ = fit.compute_estimates()
         return coefficients[len(self._test.sample.w) :]
 
 
@@ -246,7 +248,7 @@ def _refit_under_other_link(test: NestedTest, log_c_star: Floats) -> _Refit:
 
     `log_c_star` has a value for each unit of the augmented sample.
     """
-    whitening = whitener(test.terms)
+    whitening = compute_whitener(test.terms)
     root_n = np.sqrt(len(log_c_star))
     white_terms = whitening @ test.terms / root_n
     n_null_terms = len(white_terms) - test.df
@@ -256,8 +258,8 @@ def _refit_under_other_link(test: NestedTest, log_c_star: Floats) -> _Refit:
     )
     full = _maximise_likelihood(test.sample, white_terms, log_c_star, np.pad(null.x, (0, test.df)))
     statistic = max(2 * (null.fun - full.fun), 0.0)
-    coefficients = np.full(len(test.estimable), np.nan)
-    coefficients[test.estimable] = whitening.T @ full.x / root_n
+    coefficients = np.full(len(test.is_estimable), np.nan)
+    coefficients[test.is_estimable] = whitening.T @ full.x / root_n
     return _Refit(statistic, coefficients[len(test.sample.w) :])
 
 
@@ -290,7 +292,7 @@ def _maximise_likelihood(
 def _describe_limits(follow_up: FollowUp, test: NestedTest, psi_fit: NestedTest) -> list[str]:
     """Say how the repeated tests differ from the reported one, and if every contact answered."""
     notes = []
-    if psi_fit.penalised and not test.sample.link.is_logit:
+    if psi_fit.is_penalised and not test.sample.link.is_logit:
         notes.append(
             "Under this link, any delta but 0 uses the likelihood without Firth's penalty."
         )

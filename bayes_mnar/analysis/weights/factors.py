@@ -14,11 +14,11 @@ import numpy as np
 from bayes_mnar.analysis.phases import Phases
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError
-from bayes_mnar.estimators.calibration import Calibration, standing_for_all
+from bayes_mnar.estimators.calibration import Calibration, transfer_pool_weights
 from bayes_mnar.estimators.double_sample import DoubleSample
 from bayes_mnar.estimators.raking import Raking
 from bayes_mnar.estimators.raking_leverage import RakingLeverage
-from bayes_mnar.estimators.response_models import ChanceModel
+from bayes_mnar.estimators.response_models import ResponseModel
 from bayes_mnar.estimators.targets import Target
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.numerics.compiled import Flags, Floats, Integers
@@ -32,7 +32,7 @@ class Subsample(NamedTuple):
     """Units that represent a larger pool, as the recovered units represent the missing ones."""
 
     calibration: Calibration
-    response_models: tuple[ChanceModel, ...]
+    response_models: tuple[ResponseModel, ...]
     """The models of who answers. Each gives one factor in the inclusion probability of the units
     that had its event."""
 
@@ -68,15 +68,15 @@ class Weighting:
         if follow_up.has_several_outcomes:
             calibration = _calibrate_for_several_outcomes(follow_up, self.base_weights)
             subsamples = [Subsample(calibration, follow_up.answer_models)]
-            target = Target.of(follow_up.study.model).model
+            target = Target.from_formula(follow_up.study.model).model
             unverified = phases.build_unverified_sample(target, phases.covered, phases.scaled_terms)
         else:
             sample = phases.build_mean_sample()
             subsamples = [Subsample(sample.calibration, follow_up.answer_models)]
-            if sample.skipping is not None:
+            if sample.skipped_sample is not None:
                 item_models = (phases.item_response_model,)
-                subsamples.append(Subsample(sample.skipping.calibration, item_models))
-            unverified = sample.unverified
+                subsamples.append(Subsample(sample.skipped_sample.calibration, item_models))
+            unverified = sample.unverified_sample
         if unverified is not None:
             subsamples.append(Subsample(unverified.calibration, follow_up.verifying_models))
         return tuple(subsamples)
@@ -85,7 +85,7 @@ class Weighting:
     def calibrated_weights(self) -> Floats:
         """Every unit's weight before any trimming and raking. It is 0 if the unit has no row."""
         calibrations = (subsample.calibration for subsample in self.subsamples)
-        return standing_for_all(self.base_weights, calibrations) * ~self.follow_up.ineligible
+        return transfer_pool_weights(self.base_weights, calibrations) * ~self.follow_up.ineligible
 
     @cached_property
     def rows(self) -> Integers:
@@ -95,14 +95,14 @@ class Weighting:
     @cached_property
     def raking(self) -> Raking | None:
         """The raking of the `rows`, if the population's totals were given."""
-        return Raking.of(self.phases.margins, self.rows) if self.phases.margins else None
+        return Raking.from_margins(self.phases.margins, self.rows) if self.phases.margins else None
 
     def compute_rescaling(self, weights: Floats, sums: Floats | float) -> Floats:
         """Return the factors that rake the rows' `weights`, or without totals give them `sums`.
 
         The weights may have a column for each replicate.
         """
-        return self.raking.factors(weights) if self.raking else sums / weights.sum(axis=0)
+        return self.raking.compute_factors(weights) if self.raking else sums / weights.sum(axis=0)
 
     @cached_property
     def trim_factors(self) -> Floats:
@@ -145,14 +145,14 @@ class Weighting:
         weights[self.rows] = self.final_weights
         is_second_phase = self._inclusion_probability < 1
         design = self.phases.study.survey_design
-        return RakingLeverage.compute(self.raking, self.rows, weights, design, is_second_phase)
+        return RakingLeverage.from_raking(self.raking, self.rows, weights, design, is_second_phase)
 
     @property
     def _inclusion_probability(self) -> Floats:
         """Each subsampled unit's probability of being in its subsample, and 1 for the others."""
         probability = np.ones(len(self.base_weights))
         for calibration, _ in self.subsamples:
-            probability[calibration.drawn] = calibration.chance[calibration.drawn]
+            probability[calibration.drawn] = calibration.probability[calibration.drawn]
         return probability
 
     def split_into_factors(self) -> dict[str, Floats]:
@@ -201,7 +201,7 @@ def _calibrate_for_several_outcomes(follow_up: FollowUp, base_weights: Floats) -
         if np.isnan(recovered_values).all():
             continue
         prediction = replace(phases, study=study).predict_outcomes(
-            follow_up.of(study.model.outcome), Target.of(study.model).model
+            follow_up.of(study.model.outcome), Target.from_formula(study.model).model
         )
         for term in _list_outcome_terms(study, prediction, is_in_pool):
             sd = term[is_in_pool].std()

@@ -13,9 +13,9 @@ import numpy as np
 from bayes_mnar.analysis.weights.factors import Subsample, Weighting
 from bayes_mnar.estimators import replicates
 from bayes_mnar.estimators.intervals import Linearised
-from bayes_mnar.estimators.population_estimates import restored_share
+from bayes_mnar.estimators.population_estimates import compute_restored_share
 from bayes_mnar.estimators.replicates import Multipliers, Shifts
-from bayes_mnar.estimators.response_models import refitted_ratios
+from bayes_mnar.estimators.response_models import make_replicate_refitter
 from bayes_mnar.numerics.compiled import Floats, Integers
 
 _MAX_LEVERAGE = 0.75
@@ -58,19 +58,19 @@ def build_replicates(
     first_phase, both_phases = _draw_shifts(weighting, means, n_replicates, rng)
     max_damping = _USUAL_DAMPING
     if weighting.leverage is not None:  # Restore the variance that raking hides.
-        inflation = weighting.leverage.inflation(weighting.leverage.weights[None])[0]
-        first_phase = first_phase.inflated(inflation)
-        both_phases = both_phases.inflated(inflation)
+        inflation = weighting.leverage.compute_inflation(weighting.leverage.weights[None])[0]
+        first_phase = first_phase.with_inflation(inflation)
+        both_phases = both_phases.with_inflation(inflation)
         if inflation.max() > 1:
             max_damping = _DAMPING_IN_SMALL_CATEGORIES
     # It is a whole percentage, since it is declared to other programs with two decimals.
-    safe_damping = np.floor(_MAX_SHIFT_IN_PERCENT / max(both_phases.reach(), 1)) / 100
+    safe_damping = np.floor(_MAX_SHIFT_IN_PERCENT / max(both_phases.bound_largest_shift(), 1)) / 100
     damping = min(max_damping, safe_damping)
-    pool_multipliers = first_phase.damped(damping)
-    subsample_multipliers = both_phases.damped(damping)
+    pool_multipliers = first_phase.to_multipliers(damping)
+    subsample_multipliers = both_phases.to_multipliers(damping)
 
     rows = weighting.rows
-    weights = pool_multipliers.of(rows, weighting.base_weights[rows])
+    weights = pool_multipliers.expand_rows(rows, weighting.base_weights[rows])
     for subsample in weighting.subsamples:
         _recalibrate(weights, rows, subsample, pool_multipliers, subsample_multipliers)
     if weighting.raking or weighting.trim is not None:
@@ -98,17 +98,17 @@ def _draw_shifts(
 
     errors = np.vstack([_list_error_pieces(mean, pieces) for mean in means])
     n_first_stage_pieces = len(study) if design is None else len(design.stages[0].stratum)
-    assigned_rows = replicates.assigned(errors, n_first_stage_pieces, n_replicates - 1, rng)
-    orthogonal_rows = replicates.orthogonal_rows(n_replicates)
+    assigned_rows = replicates.assign_rows(errors, n_first_stage_pieces, n_replicates - 1, rng)
+    orthogonal_rows = replicates.build_orthogonal_rows(n_replicates)
     signed_rows = np.vstack([orthogonal_rows, -orthogonal_rows])
 
-    first_phase = replicates.first_phase(
+    first_phase = replicates.build_first_phase_shifts(
         design, assigned_rows, signed_rows, weighting.phases.covered
     )
     # A unit without a piece has the size 0, so that any row serves for it.
     position = np.minimum(pieces.searchsorted(piece_of_unit), len(pieces) - 1)
     second_phase_rows = assigned_rows[-len(pieces) :][position]
-    both_phases = Shifts([*first_phase.parts, (shift_sizes, second_phase_rows, signed_rows)])
+    both_phases = Shifts([*first_phase.terms, (shift_sizes, second_phase_rows, signed_rows)])
     return _PhaseShifts(first_phase, both_phases)
 
 
@@ -122,11 +122,11 @@ def _compute_second_phase_shift_sizes(weighting: Weighting) -> Floats:
     study = weighting.phases.study
     lost_share = np.zeros(len(study))
     if study.survey_design is not None:
-        lost_share = restored_share(study.survey_design, weighting.follow_up.clusters)
+        lost_share = compute_restored_share(study.survey_design, weighting.follow_up.clusters)
     sizes = np.zeros(len(study))
     for calibration, _ in weighting.subsamples:
         units = calibration.drawn
-        exclusion_probability = 1 - np.minimum(calibration.chance[units], 1.0)
+        exclusion_probability = 1 - np.minimum(calibration.probability[units], 1.0)
         leverage = np.minimum(calibration.leverage, _MAX_LEVERAGE)
         lost_to_correction = exclusion_probability * lost_share[units]
         hidden_by_calibration = exclusion_probability**2 * leverage / (1 - leverage)
@@ -136,11 +136,11 @@ def _compute_second_phase_shift_sizes(weighting: Weighting) -> Floats:
 
 def _list_error_pieces(mean: Linearised, second_phase_pieces: Integers) -> Floats:
     """Return a row with a mean's error in each piece of the first phase, and then of the second."""
-    if mean.restored.size:
-        second_phase_errors = mean.restored[:, second_phase_pieces]
+    if mean.restored_pieces.size:
+        second_phase_errors = mean.restored_pieces[:, second_phase_pieces]
     else:
         second_phase_errors = np.zeros((1, len(second_phase_pieces)))
-    return np.hstack([mean.parts, second_phase_errors])
+    return np.hstack([mean.pieces, second_phase_errors])
 
 
 def _recalibrate(
@@ -157,23 +157,29 @@ def _recalibrate(
     """
     calibration = subsample.calibration
     units = calibration.drawn
-    pool_totals = pool_multipliers.totals(calibration.summands, calibration.pool)
+    pool_totals = pool_multipliers.compute_totals(calibration.weighted_pool_terms, calibration.pool)
     # Of shape (replicates, units), so that a block of replicates is contiguous.
-    new_weights = np.ascontiguousarray(subsample_multipliers.of(units, calibration.plain).T)
+    new_weights = np.ascontiguousarray(
+        subsample_multipliers.expand_rows(units, calibration.initial_weights).T
+    )
     block_size = max(_WEIGHTS_PER_BLOCK // len(units), 1)
     blocks = [slice(start, start + block_size) for start in range(0, len(new_weights), block_size)]
 
     for model in subsample.response_models:
-        fitted_units = np.flatnonzero(model.mass > 0)
-        compute_probability_ratios = refitted_ratios(model.terms, model.event, model.mass)
-        multipliers = subsample_multipliers.of(fitted_units).T
-        had_event = (model.event & (model.mass > 0))[units]
+        fitted_units = np.flatnonzero(model.weights > 0)
+        compute_probability_ratios = make_replicate_refitter(
+            model.terms, model.event, model.weights
+        )
+        multipliers = subsample_multipliers.expand_rows(fitted_units).T
+        had_event = (model.event & (model.weights > 0))[units]
         positions = fitted_units.searchsorted(units[had_event])
         for block in blocks:
             ratios = compute_probability_ratios(np.ascontiguousarray(multipliers[block]))
             new_weights[block, had_event] /= ratios[:, positions]
     for block in blocks:
-        new_weights[block] = calibration.replicated(new_weights[block], pool_totals[block])
+        new_weights[block] = calibration.calibrate_replicates(
+            new_weights[block], pool_totals[block]
+        )
 
     has_row = np.isin(units, rows)  # The ineligible are calibrated with the others, then left out.
     weights[rows.searchsorted(units[has_row])] = new_weights.T[has_row]

@@ -95,7 +95,7 @@ def _warn_of_small_effective_size(calibration: Calibration) -> list[str]:
     ``sum(w)**2 / sum(w**2 (1 / p - 1))``.
     """
     weights = calibration.weights[calibration.pool]
-    recovery_probability = np.minimum(calibration.chance[calibration.pool], 1)
+    recovery_probability = np.minimum(calibration.probability[calibration.pool], 1)
     variance = weights**2 @ (1 / recovery_probability - 1)
     if weights.sum() ** 2 < MIN_EFFECTIVE_SIZE * variance:
         effective_size = weights.sum() ** 2 / variance
@@ -149,7 +149,7 @@ def warn_of_short_intervals(
     """Name the outcomes whose plain 95% t interval is much shorter than the estimate's."""
     estimate_lengths = []
     for mean in means.values():
-        interval = mean.intervals(0.95)
+        interval = mean.compute_intervals(0.95)
         rounding_error = _RELATIVE_ROUNDING_ERROR * abs(interval.estimate[0])
         estimate_lengths.append((interval.high - interval.low)[0] - rounding_error)
     replicate_lengths = 2 * special.stdtrit(degrees_of_freedom, 0.975) * comparison["replicate_se"]

@@ -28,8 +28,13 @@ from bayes_mnar.analysis.each_outcome import (
     mark_if_provisional,
     select_outcomes,
 )
-from bayes_mnar.analysis.phases import Phases, follow_up_of
-from bayes_mnar.analysis.totals import Totals, collect_value_labels, describe_raking, margins_of
+from bayes_mnar.analysis.phases import Phases, resolve_follow_up
+from bayes_mnar.analysis.totals import (
+    PopulationTotals,
+    build_raking_margins,
+    collect_value_labels,
+    describe_raking,
+)
 from bayes_mnar.analysis.weights.factors import Weighting
 from bayes_mnar.analysis.weights.replicate_weights import Replicates, build_replicates
 from bayes_mnar.analysis.weights.weight_checks import (
@@ -48,7 +53,7 @@ from bayes_mnar.estimators.population_estimates import Regression
 from bayes_mnar.estimators.raking import Margin
 from bayes_mnar.fieldwork.follow_up import FollowUp
 from bayes_mnar.fieldwork.plan import Plan
-from bayes_mnar.fieldwork.recovered_outcome import as_written
+from bayes_mnar.fieldwork.recovered_outcome import restore_labels
 from bayes_mnar.files import atomic
 from bayes_mnar.files.codebook import Codebook
 from bayes_mnar.files.conversion import is_identifier
@@ -79,7 +84,7 @@ def weights(
     recovered: pd.DataFrame | pd.Series | None = None,
     *,
     replicates: int = 200,
-    totals: Totals = None,
+    totals: PopulationTotals = None,
     trim: float | None = None,
     outcomes: Outcomes = None,
     data: pd.DataFrame | None = None,
@@ -135,9 +140,9 @@ def weights(
     """
     n_replicates = _read_replicate_count(replicates)
     _require_valid_trim(trim)
-    follow_up = select_outcomes(follow_up_of(plan, recovered, data), outcomes)
+    follow_up = select_outcomes(resolve_follow_up(plan, recovered, data), outcomes)
     phases = Phases.from_follow_up(follow_up)
-    phases = replace(phases, margins=margins_of(phases, totals))
+    phases = replace(phases, margins=build_raking_margins(phases, totals))
     seed = resolve_seed(follow_up.seed if seed is None else seed)
 
     with one_blas_thread:
@@ -444,11 +449,11 @@ def _count_degrees_of_freedom(
     weighting: Weighting, means: dict[str, Linearised], n_replicates: int
 ) -> int:
     """Return the design's degrees of freedom, or fewer if the replicates or raking limit them."""
-    design_df = max(mean.most for mean in means.values())
+    design_df = max(mean.design_df for mean in means.values())
     df = min(design_df, max(n_replicates - 1, 1))
     if weighting.leverage is None:
         return df
-    return weighting.leverage.limit_freedom(weighting.leverage.weights[None], df)
+    return weighting.leverage.limit_degrees_of_freedom(weighting.leverage.weights[None], df)
 
 
 def _collect_study_columns(follow_up: FollowUp) -> dict[str, pd.Series]:
@@ -463,7 +468,7 @@ def _collect_study_columns(follow_up: FollowUp) -> dict[str, pd.Series]:
     for name in dict.fromkeys(outcome.column for outcome in follow_up.studies):
         parts = [part for part in follow_up.parts if part.study.column == name]
         values = [np.where(part.study.missing, part.values, part.study.raw) for part in parts]
-        by_name[name] = as_written(parts, values)
+        by_name[name] = restore_labels(parts, values)
 
     planned_covariates = (follow_up.plan or follow_up).study.frame
     for name, column in study.frame.items():
@@ -498,7 +503,7 @@ def _list_unrecovered_columns(
     is_recovered = follow_up.recovered & follow_up.sought
     names = []
     for name, column in study_columns.items():
-        is_blank = columns.blanks(column)
+        is_blank = columns.mark_blanks(column)
         if is_blank[is_recovered].all() and not is_blank[~follow_up.sought].all():
             names.append(name)
     return names

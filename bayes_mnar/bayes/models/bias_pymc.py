@@ -15,7 +15,7 @@ from bayes_mnar.bayes.models.pymc_models import add_stated_variable
 from bayes_mnar.model.priors import EMPIRICAL_NU, EMPIRICAL_SCALE
 
 
-def pymc_model(source: BiasModel) -> pm.Model:
+def build_bias_pymc_model(source: BiasModel) -> pm.Model:
     """Build the PyMC model of the design-based estimates of the bias.
 
     The variables mean, bias, psi and psi_unanswered run along the dimension outcome.
@@ -23,12 +23,12 @@ def pymc_model(source: BiasModel) -> pm.Model:
     curves = list(source.curves.values())
     with pm.Model(coords={"outcome": list(source.curves)}) as model:
         shared_scale = None
-        if source.sharing:
+        if source.outcomes_sharing_scale:
             shared_scale = pm.LogNormal("scale", np.log(EMPIRICAL_SCALE), SD_OF_LOG_SCALE)
         by_outcome = []
         for k, curve in enumerate(curves):
             psi, psi_unanswered = _add_psi(source, k, shared_scale)
-            visible_bias = curve.bias(psi, pt.sigmoid)
+            visible_bias = curve.compute_bias(psi, pt.sigmoid)
             shift = curve.compute_unanswered_shift(psi, psi_unanswered, pt.sigmoid)
             by_outcome.append((psi, psi_unanswered, visible_bias, shift))
         psi, psi_unanswered, visible_bias, shift = map(pt.stack, zip(*by_outcome, strict=True))
@@ -37,7 +37,7 @@ def pymc_model(source: BiasModel) -> pm.Model:
             "estimated_bias",
             visible_bias,
             source.bias_covariance,
-            observed=source.bias,
+            observed=source.estimated_bias,
             dims="outcome",
         )
 
@@ -57,12 +57,12 @@ def _add_psi(
 ) -> tuple[TensorVariable, TensorVariable]:
     """Add the psi and the psi_unanswered of outcome `k` to the open model, and return them."""
     curve = list(source.curves.values())[k]
-    if shared_scale is not None and k in source.sharing:
-        psi = pm.StudentT(f"psi_{k}", nu=EMPIRICAL_NU, sigma=shared_scale / curve.spread)
+    if shared_scale is not None and k in source.outcomes_sharing_scale:
+        psi = pm.StudentT(f"psi_{k}", nu=EMPIRICAL_NU, sigma=shared_scale / curve.residual_sd)
     else:
         psi = add_stated_variable(f"psi_{k}", [curve.resolve_prior(source.priors[k])])
 
-    belief = source.unanswered[k]
+    belief = source.unanswered_priors[k]
     if belief is None:
         return psi, pt.zeros(())
     psi_unanswered = add_stated_variable(f"psi_unanswered_{k}", [curve.resolve_prior(belief)])

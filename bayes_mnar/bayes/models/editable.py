@@ -64,11 +64,11 @@ def build_editable_model(prior: JointPrior) -> pm.Model:
     with pm.Model(coords=coords) as model:
         builder = _PriorBuilder(prior)
         values: dict[str, TensorVariable] = {}
-        for name, block in standard.at.items():
+        for name, block in standard.slices.items():
             # Solve natural = origin + matrix @ values, in which lam alone involves psi.
             remainder = builder.add_parameter(name) - standard.origin[block]
             if name == "lam":
-                remainder -= pt.dot(standard.matrix[block, standard.at["psi"]], values["psi"])
+                remainder -= pt.dot(standard.matrix[block, standard.slices["psi"]], values["psi"])
             triangle = standard.matrix[block, block]
             inverse = linalg.solve_triangular(triangle, np.eye(len(triangle)))
             values[name] = pt.dot(inverse, remainder)
@@ -79,7 +79,9 @@ def build_editable_model(prior: JointPrior) -> pm.Model:
 
 def _choose_steepness(prior: JointPrior, observed: Observations) -> float:
     """Return the steepness that the quadrature must resolve, for 99% of the prior of psi."""
-    psi = prior.values(prior.draw_psi_positions(_N_PRIOR_QUANTILES, np.random.default_rng(0)))
+    psi = prior.to_standard_values(
+        prior.draw_psi_positions(_N_PRIOR_QUANTILES, np.random.default_rng(0))
+    )
     limit = _MAX_STEEPNESS * observed.link.scale
     # The other parameters are put at the respondents' regression, where standard values are 0.
     n_other_terms = prior.standard.size - psi.shape[1]
@@ -115,7 +117,7 @@ class _PriorBuilder:
     def add_parameter(self, name: str) -> TensorVariable:
         """Add a parameter, and return it as a vector: its logarithm if it is positive."""
         parameter = self.standard.parameters[name]
-        block = self.standard.at[name]
+        block = self.standard.slices[name]
         stated = self.prior.stated
         dims = None if parameter.terms is None else f"{name}_term"
         indices = list(range(block.start, block.stop))
@@ -125,7 +127,7 @@ class _PriorBuilder:
 
         if not non_normal:
             variable = self._add_normal_terms(
-                name, indices, conditions, dims, is_positive=parameter.positive
+                name, indices, conditions, dims, is_positive=parameter.is_positive
             )
         elif non_normal == indices and _is_one_distribution([stated[j].prior for j in indices]):
             variable = self._add_stated_terms(name, indices, dims)
@@ -133,7 +135,7 @@ class _PriorBuilder:
             terms = self._add_terms_separately(name, non_normal, conditions)
             variable = pm.Deterministic(name, pt.stack([terms[j] for j in indices]), dims=dims)
 
-        vector = pt.atleast_1d(pt.log(variable) if parameter.positive else variable)
+        vector = pt.atleast_1d(pt.log(variable) if parameter.is_positive else variable)
         self.added_terms |= {j: vector[i] for i, j in enumerate(indices)}
         return vector
 
@@ -145,11 +147,11 @@ class _PriorBuilder:
         Each `non_normal` term gets a variable. The others share one, which is normal given those.
         """
         parameter = self.standard.parameters[name]
-        labels = dict(enumerate(parameter.labels, start=self.standard.at[name].start))
+        labels = dict(enumerate(parameter.labels, start=self.standard.slices[name].start))
         terms = {}
         for j in non_normal:
             terms[j] = self._add_stated_terms(name_term_variable(name, labels[j]), [j], None)
-            self.added_terms[j] = pt.log(terms[j]) if parameter.positive else terms[j]
+            self.added_terms[j] = pt.log(terms[j]) if parameter.is_positive else terms[j]
 
         normal = [j for j in labels if j not in non_normal]
         if normal:
@@ -160,7 +162,7 @@ class _PriorBuilder:
                 normal,
                 [*conditions, *non_normal],
                 dims,
-                is_positive=parameter.positive,
+                is_positive=parameter.is_positive,
             )
             terms |= {j: variable[i] for i, j in enumerate(normal)}
         return terms

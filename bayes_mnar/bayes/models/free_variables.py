@@ -29,7 +29,7 @@ def name_term_variable(parameter: str, term: str) -> str:
 def list_free_variables(prior: JointPrior, size: int) -> list[FreeVariable]:
     """List the PyMC variables behind the first `size` coordinates, those of psi first."""
     variables = []
-    for name, block in prior.standard.at.items():
+    for name, block in prior.standard.slices.items():
         coordinates = range(block.start, min(block.stop, size))
         default = [j for j in coordinates if j not in prior.stated]
         if default:

@@ -29,18 +29,18 @@ from bayes_mnar.bayes.models.stated_prior import (
 )
 from bayes_mnar.errors import ModelError
 from bayes_mnar.model.priors import (
+    DEFAULT_PSI_SD,
     EMPIRICAL_NU,
     EMPIRICAL_SCALE,
-    PSI_WIDTH,
     Priors,
-    in_units,
+    get_term_priors,
     is_empirical,
     require_link,
     require_parameters,
-    term_priors,
+    resolve_empirical_prior,
 )
 from bayes_mnar.numerics.compiled import Floats
-from bayes_mnar.parameter_draws.stratification import stratified
+from bayes_mnar.parameter_draws.stratification import draw_latin_hypercube
 
 _DEFAULT_SD_OF_LAM = 2.5
 """The default prior's standard deviation for each standard value of lam, in log odds."""
@@ -79,7 +79,7 @@ class JointPrior:
         self,
         standard: Standardisation,
         priors: Priors,
-        psi_width: float = PSI_WIDTH,
+        psi_width: float = DEFAULT_PSI_SD,
         *,
         allow_any_mixture: bool = False,
     ) -> None:
@@ -100,7 +100,7 @@ class JointPrior:
         self.loadings = np.zeros((standard.size, standard.size))
         # From standard values, less the default mean, to the coordinates without a stated prior.
         self._inverse_loadings = np.zeros_like(self.loadings)
-        for block in standard.at.values():
+        for block in standard.slices.values():
             self._condition_on_stated_terms(block)
 
     @property
@@ -147,7 +147,7 @@ class JointPrior:
             components.append((probability, component))
         return components
 
-    def values(self, positions: Floats) -> Floats:
+    def to_standard_values(self, positions: Floats) -> Floats:
         """Convert positions to standard values. The last axis runs over the coordinates."""
         size = positions.shape[-1]
         entries = positions.copy()
@@ -167,7 +167,7 @@ class JointPrior:
             entries[..., j] = np.exp(natural[..., j]) if term.is_positive else natural[..., j]
         return entries
 
-    def positions(self, values: Floats) -> Floats:
+    def to_positions(self, values: Floats) -> Floats:
         """Convert standard values to positions.
 
         A value that a stated prior rules out is moved to that prior's 5% or 95% quantile.
@@ -190,7 +190,7 @@ class JointPrior:
                 log_densities[..., j] = term.compute_log_density(positions[..., j])
         return log_densities[..., n_fixed:].sum(axis=-1)
 
-    def by_parameter(self, values: Floats) -> dict[str, Floats]:
+    def compute_log_density_by_parameter(self, values: Floats) -> dict[str, Floats]:
         """Return each parameter's log prior density at standard `values`, up to a constant.
 
         The densities are those of the parameters in the data's units. That of lam is given psi.
@@ -202,10 +202,10 @@ class JointPrior:
         for j, term in self._list_stated_terms(size):
             log_densities[..., j] = term.prior.law.logpdf(entries[..., j])
 
-        blocks = {name: block for name, block in standard.at.items() if block.stop <= size}
+        blocks = {name: block for name, block in standard.slices.items() if block.stop <= size}
         from_origin = standard.to_natural(values) - standard.origin[:size]
         for name, block in blocks.items():
-            if standard.parameters[name].positive:
+            if standard.parameters[name].is_positive:
                 # The default is normal for the logarithm, so the term itself needs a Jacobian.
                 default = [j for j in range(block.start, block.stop) if j not in self.stated]
                 log_densities[..., default] -= from_origin[..., default]
@@ -220,7 +220,7 @@ class JointPrior:
         chain rule takes that gradient to the coordinates, and the prior's is added.
         """
         size = len(position)
-        log_likelihood, gradient = likelihood_gradient(self.values(position))
+        log_likelihood, gradient = likelihood_gradient(self.to_standard_values(position))
         gradient = gradient @ self.loadings[:size, :size]
         log_prior = -0.5 * position**2
         prior_slope = -position
@@ -266,7 +266,7 @@ class JointPrior:
     def draw_psi_positions(self, n_draws: int, rng: np.random.Generator) -> Floats:
         """Draw the coordinates of psi at evenly spaced quantiles of its prior, in random order."""
         n_terms = self.standard.n_psi_terms
-        probabilities = stratified(n_draws, n_terms, rng)
+        probabilities = draw_latin_hypercube(n_draws, n_terms, rng)
         positions = special.ndtri(probabilities)
         for j, term in self._list_stated_terms(n_terms):
             positions[:, j] = term.to_position(term.prior.law.ppf(probabilities[:, j]))
@@ -274,7 +274,9 @@ class JointPrior:
 
     def draw_psi(self, n_draws: int, rng: np.random.Generator) -> Floats:
         """Draw psi in the data's units, at evenly spaced quantiles of its prior."""
-        return self.standard.to_natural(self.values(self.draw_psi_positions(n_draws, rng)))
+        return self.standard.to_natural(
+            self.to_standard_values(self.draw_psi_positions(n_draws, rng))
+        )
 
     def _list_stated_terms(self, size: int) -> list[tuple[int, StatedPrior]]:
         """Return the stated priors among the first `size` coordinates, each after its index."""
@@ -320,9 +322,11 @@ def _index_stated_priors(standard: Standardisation, priors: Priors) -> dict[int,
     """Return the prior of each term that has one, by the term's index in the vector."""
     stated = {}
     for name, terms in standard.names.items():
-        is_positive = standard.parameters[name].positive
-        for term, prior in term_priors(priors, name, terms).items():
-            stated[standard.at[name].start + terms.index(term)] = StatedPrior(prior, is_positive)
+        is_positive = standard.parameters[name].is_positive
+        for term, prior in get_term_priors(priors, name, terms).items():
+            stated[standard.slices[name].start + terms.index(term)] = StatedPrior(
+                prior, is_positive
+            )
     return stated
 
 
@@ -337,7 +341,7 @@ def _scale_empirical_prior(standard: Standardisation, priors: Priors) -> tuple[P
     link_scale = standard.study.model.g.scale
     unit = link_scale * float(np.linalg.norm(standard.matrix[0])) / math.sqrt(len(terms))
     width = EMPIRICAL_SCALE * math.sqrt(EMPIRICAL_NU / (EMPIRICAL_NU - 2))
-    return in_units(priors, {terms[0]: unit}), width
+    return resolve_empirical_prior(priors, {terms[0]: unit}), width
 
 
 def _build_default_prior(standard: Standardisation, psi_width: float) -> tuple[Floats, Floats]:
@@ -345,11 +349,11 @@ def _build_default_prior(standard: Standardisation, psi_width: float) -> tuple[F
     mean = np.zeros(standard.size)
     sd = np.ones(standard.size)
     for name, scaling in standard.study.scalings.items():
-        mean[standard.at[name]] = scaling.prior_mean
-        sd[standard.at[name]] = scaling.prior_sd
+        mean[standard.slices[name]] = scaling.prior_mean
+        sd[standard.slices[name]] = scaling.prior_sd
     link_scale = standard.study.model.g.scale
-    sd[standard.at["lam"]] = _DEFAULT_SD_OF_LAM * link_scale
-    sd[standard.at["psi"]] = psi_width * link_scale / math.sqrt(standard.n_psi_terms)
+    sd[standard.slices["lam"]] = _DEFAULT_SD_OF_LAM * link_scale
+    sd[standard.slices["psi"]] = psi_width * link_scale / math.sqrt(standard.n_psi_terms)
     return mean, sd
 
 

@@ -13,12 +13,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.data.augmented_sample import Augmented
+from bayes_mnar.data.augmented_sample import AugmentedSample
 from bayes_mnar.model.families import Normal
 from bayes_mnar.model.families.regression import OutcomeRegression
 from bayes_mnar.numerics.binary_regression import BinaryData, compute_binary_likelihood
 from bayes_mnar.numerics.compiled import Floats, Integers, iterate_tiles
-from bayes_mnar.numerics.differences import Predictor, Some, UnitSum
+from bayes_mnar.numerics.differences import Predictor, UnitSelection, UnitSum
 from bayes_mnar.numerics.links import PROBIT, Link
 from bayes_mnar.numerics.matrices import cross_product
 
@@ -47,13 +47,13 @@ class Likelihood(Protocol):
     def predictors(self) -> Sequence[Predictor]:
         """The units' linear predictors, of those in which the log likelihood is not quadratic."""
 
-    def total(self, values: Floats) -> Floats:
+    def compute_total(self, values: Floats) -> Floats:
         """Return the log likelihood of each draw."""
 
-    def gradient(self, point: Floats) -> tuple[float, Floats]:
+    def compute_gradient(self, point: Floats) -> tuple[float, Floats]:
         """Return the log likelihood and its gradient."""
 
-    def derivatives(self, point: Floats) -> Derivatives:
+    def compute_derivatives(self, point: Floats) -> Derivatives:
         """Return the log likelihood, its gradient and minus its Hessian."""
 
 
@@ -114,21 +114,21 @@ class Mechanism:
             eta += self.offset[units]
             yield draws, units, self.link.log_likelihood(eta, self.is_missing[units])
 
-    def total(self, values: Floats) -> Floats:
+    def compute_total(self, values: Floats) -> Floats:
         """Return the log likelihood of each draw."""
         log_likelihood = np.zeros(len(values))
         for draws, _, pointwise in self.iterate_pointwise(values):
             log_likelihood[draws] += pointwise.sum(axis=1)
         return log_likelihood
 
-    def gradient(self, point: Floats) -> tuple[float, Floats]:
+    def compute_gradient(self, point: Floats) -> tuple[float, Floats]:
         """Return the log likelihood and its gradient, which is 0 beyond psi and lam."""
         binary = self._evaluate(point)
         gradient = np.zeros(len(point))
         gradient[: self.size] = self.terms @ binary.slope
         return binary.log_likelihood, gradient
 
-    def derivatives(self, point: Floats) -> Derivatives:
+    def compute_derivatives(self, point: Floats) -> Derivatives:
         """Return the log likelihood, its gradient and minus its Hessian."""
         binary = self._evaluate(point)
         padding = (0, len(point) - self.size)  # Zeros for the parameters after psi and lam.
@@ -141,7 +141,7 @@ class Mechanism:
         return evaluate_binary_likelihood(self.link, eta, self._response)
 
 
-def build_theorem_1_likelihood(standard: Standardisation, augmented: Augmented) -> Mechanism:
+def build_theorem_1_likelihood(standard: Standardisation, augmented: AugmentedSample) -> Mechanism:
     """Build the augmented sample's likelihood. With the offset log c*, lam is the original one."""
     _, z = augmented.w_and_z
     return Mechanism(standard, augmented.rows, z, augmented.offset)
@@ -177,16 +177,16 @@ class Observations:
         The standard terms of the latter. The last two are set only if there is no grid.
     """
 
-    def __init__(self, standard: Standardisation, augmented: Augmented | None) -> None:
+    def __init__(self, standard: Standardisation, augmented: AugmentedSample | None) -> None:
         """Split the units by whether their outcomes are known, and standardise their terms."""
         study = standard.study
         self.standard = standard
         self.link = study.model.g
-        self.y = study.y if augmented is None else augmented.completed
+        self.y = study.y if augmented is None else augmented.completed_y
         self.known = np.flatnonzero(~np.isnan(self.y))
         self.unknown = np.flatnonzero(np.isnan(self.y))
 
-        _, known_z = study.terms.w_and_z(study.frame.take(self.known), self.y[self.known])
+        _, known_z = study.terms.compute_w_and_z(study.frame.take(self.known), self.y[self.known])
         self.mechanism = Mechanism(standard, self.known, known_z, np.zeros(len(self.known)))
 
         self.w = standard.w[:, self.unknown]
@@ -197,7 +197,7 @@ class Observations:
             fitted_from_centre = standard.fitted[self.unknown] - units.terms.centre
             z_fitted = units.z_centre[:, self.unknown] + slope * fitted_from_centre
             self.z_fitted = standard.standardise_z(z_fitted, self.unknown)
-            self.z_slope = standard.whitening_z @ slope * standard.spread
+            self.z_slope = standard.whitening_z @ slope * standard.residual_sd
         else:
             self.grid = _build_fixed_nodes(standard, self.unknown)
 
@@ -231,15 +231,15 @@ class Observations:
             return 0.0
         standard = self.standard
         draws = standard.to_draws(values)
-        psi = values[:, standard.at["psi"]]
+        psi = values[:, standard.slices["psi"]]
         stride = len(self.unknown) // _MAX_UNITS_FOR_STEEPNESS + 1
         subset = np.arange(len(self.unknown))[::stride]
         units = standard.study.units.take(self.unknown[subset])
         steepest = 0.0
         for batch, _ in iterate_tiles(len(values), 1, len(subset) + 1):
-            slope = psi[batch] @ self.z_slope[:, subset] * draws.take(batch).law(units).sd
+            slope = psi[batch] @ self.z_slope[:, subset] * draws.take(batch).build_law(units).sd
             steepest = max(steepest, np.nan_to_num(np.abs(slope), nan=np.inf).max(initial=0))
-        return steepest / standard.spread * self.link.sharpness
+        return steepest / standard.residual_sd * self.link.sharpness
 
     def compute_share_beyond_grid(self, values: Floats, *, in_pymc: bool) -> float:
         """Return the probability of the unknown outcomes that fixed nodes do not cover or resolve.
@@ -255,11 +255,11 @@ class Observations:
         units = study.units.take(self.unknown[subset])
         grid_y = self.pymc_grid.y[:, subset]
 
-        law = self.standard.to_draws(values).law(units)
-        quadrature = law.piecewise(np.zeros(0), rough=False)
+        law = self.standard.to_draws(values).build_law(units)
+        quadrature = law.build_piecewise_quadrature(np.zeros(0), rough=False)
         is_outside = (quadrature.y < grid_y.min(axis=0)) | (quadrature.y > grid_y.max(axis=0))
         share_outside = quadrature.mean(is_outside)
-        is_narrow = law.sd < _MIN_RESOLVED_SD_RATIO * units.law(study.fitted_values).sd
+        is_narrow = law.sd < _MIN_RESOLVED_SD_RATIO * units.build_law(study.fitted_parameters).sd
         is_unresolved = is_narrow & study.model.outcome_family.is_normal
         return float(np.where(is_unresolved, 1.0, share_outside).mean())
 
@@ -269,8 +269,8 @@ def _build_fixed_nodes(standard: Standardisation, rows: Integers) -> FixedNodes:
     study = standard.study
     blocks = []
     for block_rows, units in standard.iterate_row_blocks(rows):
-        y, width = units.law(study.fitted_values).fixed_nodes(study.model.thresholds)
-        z = units.z(y)
+        y, width = units.build_law(study.fitted_parameters).build_fixed_grid(study.model.thresholds)
+        z = units.compute_z(y)
         is_defined = np.asarray(np.isfinite(z).all(axis=1))
         z = standard.standardise_z(np.where(is_defined[:, None], z, 0), block_rows)
         blocks.append(FixedNodes(y, width * is_defined, z))
@@ -324,32 +324,34 @@ class JointLikelihood:
         known_y = observed.y[observed.known]
         known_regression = _build_outcome_regression(standard, observed.known)
         unknown_regression = _build_outcome_regression(standard, observed.unknown)
-        self._regression_by_unit = known_regression.likelihood(known_y)
+        self._regression_by_unit = known_regression.build_likelihood(known_y)
         self._unknown_by_unit = _build_still_missing_likelihood(observed, unknown_regression)
 
         # Units that are alike share one term, and so one integral.
-        self.regression = known_regression.distinct(self._regression_by_unit, known_y)
+        self.regression = known_regression.merge_equal_rows(self._regression_by_unit, known_y)
         w = standard.study.units.w[:, observed.unknown]
         if observed.grid is None:
             z = [*observed.z_slope, *observed.z_fitted]
         else:
             z = list(np.concatenate(observed.grid.z))
         fitted = standard.fitted[observed.unknown]
-        self.unknown = unknown_regression.distinct(self._unknown_by_unit, *w, *z, by=fitted)
+        self.unknown = unknown_regression.merge_equal_rows(
+            self._unknown_by_unit, *w, *z, sort_by=fitted
+        )
 
         self.predictors = [standard.log_odds]
         if standard.study.model.outcome_family != Normal():
             self.predictors += known_regression.predictors
 
-    def total(self, values: Floats) -> Floats:
+    def compute_total(self, values: Floats) -> Floats:
         """Return the log likelihood of each draw."""
         return (
-            self.regression.total(values)
-            + self.mechanism.total(values)
-            + self.unknown.total(values)
+            self.regression.compute_total(values)
+            + self.mechanism.compute_total(values)
+            + self.unknown.compute_total(values)
         )
 
-    def pointwise(self, values: Floats) -> Floats:
+    def compute_pointwise(self, values: Floats) -> Floats:
         """Return the log likelihood of each draw and unit, of shape (draws, units).
 
         The density of an outcome is in the units of its column, before any transform.
@@ -359,30 +361,30 @@ class JointLikelihood:
         log_likelihood = np.zeros((len(values), self.count))
         log_likelihood[:, known] = model.log_jacobian(self.observed.y[known])
         for rows, tiles in (
-            (known, self._regression_by_unit.tiled(values)),
+            (known, self._regression_by_unit.iterate_pointwise(values)),
             (known, self.mechanism.iterate_pointwise(values)),
-            (unknown, self._unknown_by_unit.tiled(values)),
+            (unknown, self._unknown_by_unit.iterate_pointwise(values)),
         ):
             for draws, units, tile in tiles:
                 log_likelihood[draws, rows[units]] += tile
         return log_likelihood
 
-    def gradient(self, point: Floats) -> tuple[float, Floats]:
+    def compute_gradient(self, point: Floats) -> tuple[float, Floats]:
         """Return the log likelihood and its gradient."""
         parts = [
-            self.regression.gradient(point),
-            self.mechanism.gradient(point),
-            self.unknown.gradient(point),
+            self.regression.compute_gradient(point),
+            self.mechanism.compute_gradient(point),
+            self.unknown.compute_gradient(point),
         ]
         log_likelihood, gradient = (a + b + c for a, b, c in zip(*parts, strict=True))
         return log_likelihood, gradient
 
-    def derivatives(self, point: Floats) -> Derivatives:
+    def compute_derivatives(self, point: Floats) -> Derivatives:
         """Return the log likelihood, its gradient and minus its Hessian, with psi held fixed."""
         parts = [
-            self.regression.derivatives(point),
-            self.mechanism.derivatives(point),
-            self.unknown.derivatives(point, self.observed.standard.n_psi_terms),
+            self.regression.compute_derivatives(point),
+            self.mechanism.compute_derivatives(point),
+            self.unknown.compute_derivatives(point, self.observed.standard.n_psi_terms),
         ]
         log_likelihood, gradient, information = (a + b + c for a, b, c in zip(*parts, strict=True))
         return log_likelihood, gradient, information
@@ -397,7 +399,7 @@ def _build_outcome_regression(standard: Standardisation, rows: Integers) -> Outc
         study.scalings,
         study.units.matrices,
         rows,
-        first=standard.at["lam"].stop,
+        first=standard.slices["lam"].stop,
     )
 
 
@@ -420,35 +422,39 @@ def _build_sum_with_moving_nodes(observed: Observations, regression: OutcomeRegr
     study = standard.study
     n_units = len(observed.unknown)
     no_offset = np.zeros(n_units)
-    slope_terms = observed.z_slope / standard.spread
+    slope_terms = observed.z_slope / standard.residual_sd
     z_at_zero = observed.z_fitted - slope_terms * standard.fitted[observed.unknown]
     intercept_terms = np.vstack([z_at_zero, observed.w])
     predictors = [
         *regression.predictors,
         Predictor(slice(0, len(intercept_terms)), no_offset, intercept_terms),
-        Predictor(standard.at["psi"], no_offset, slope_terms),
+        Predictor(standard.slices["psi"], no_offset, slope_terms),
     ]
 
     # The size of a tile follows from a typical number of nodes.
     typical_units = study.units.take(observed.known[:_MAX_UNITS_FOR_NODE_COUNT])
-    typical_quadrature = typical_units.law(study.fitted_values).quadrature(0.5, rough=False)
+    typical_quadrature = typical_units.build_law(study.fitted_parameters).build_quadrature(
+        0.5, rough=False
+    )
     depth = typical_quadrature.score.shape[-2] // 2 + 3
 
     integrate = partial(_integrate_with_moving_nodes, regression, observed.link)
     unit_sum = UnitSum(predictors, integrate, standard.size, n_units, depth)
-    return regression.summed(unit_sum, link=observed.link)
+    return regression.with_exact_derivatives(unit_sum, link=observed.link)
 
 
 def _integrate_with_moving_nodes(
-    regression: OutcomeRegression, link: Link, predictors: list[Floats], units: Some
+    regression: OutcomeRegression, link: Link, predictors: list[Floats], units: UnitSelection
 ) -> Floats:
     """Return log E[pi | x] of shape (draws, units), by a quadrature rule for each draw's law.
 
     `predictors` are the regression's, and then the intercept and the slope in y of g(pi).
     """
-    law = regression.law(predictors)
+    law = regression.build_law(predictors)
     intercept, slope = predictors[len(regression.predictors) :]
-    quadrature = law.quadrature(law.steepness(slope, intercept) * link.sharpness, rough=False)
+    quadrature = law.build_quadrature(
+        law.measure_steepness(slope, intercept) * link.sharpness, rough=False
+    )
     # The nodes are y = origin + scale * score.
     eta = (slope[:, None] * quadrature.scale) * quadrature.score
     eta += intercept[:, None] + slope[:, None] * quadrature.origin
@@ -466,10 +472,10 @@ def _build_sum_on_grid(
     n_units = len(observed.unknown)
     predictors = [
         *regression.predictors,
-        Predictor(standard.at["lam"], np.zeros(n_units), observed.w),
+        Predictor(standard.slices["lam"], np.zeros(n_units), observed.w),
     ]
     for unit_vector in np.eye(standard.n_psi_terms):
-        predictors.append(Predictor(standard.at["psi"], np.zeros(1), unit_vector[:, None]))
+        predictors.append(Predictor(standard.slices["psi"], np.zeros(1), unit_vector[:, None]))
     integrate = partial(_integrate_on_grid, regression, observed.link, grid)
     return UnitSum(predictors, integrate, standard.size, n_units, len(grid.y))
 
@@ -479,14 +485,14 @@ def _integrate_on_grid(
     link: Link,
     grid: FixedNodes,
     predictors: list[Floats],
-    units: Some,
+    units: UnitSelection,
 ) -> Floats:
     """Return log E[pi | x] of shape (draws, units), as a mean over the grid weighted by f(y | x).
 
     `predictors` are the regression's, then w'lam, and then each term of psi.
     """
     w_lam, *psi_terms = predictors[len(regression.predictors) :]
-    density = np.exp(regression.law(predictors).log_density(grid.y[:, units]))
+    density = np.exp(regression.build_law(predictors).compute_log_density(grid.y[:, units]))
     mass = density * grid.width[:, units]
     z_psi = np.einsum("ds,ksi->dki", np.hstack(psi_terms), grid.z[:, :, units])
     pi = link.probability(z_psi + w_lam[:, None])

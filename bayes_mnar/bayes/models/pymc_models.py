@@ -40,7 +40,7 @@ from bayes_mnar.bayes.models.likelihood import Mechanism, Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
 from bayes_mnar.model.families import Normal
 from bayes_mnar.model.priors import MIXTURE, Prior
-from bayes_mnar.model.scales import are_numbers, scores
+from bayes_mnar.model.scales import are_numbers, score_levels
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.links import CLOGLOG, LOGIT, Link
@@ -56,7 +56,7 @@ Tensors = Mapping[str, TensorVariable]
 """Tensors by the name of a parameter, or of a distribution's argument."""
 
 
-def joint_model(
+def build_joint_model(
     prior: JointPrior, observed: Observations, steepness: float, ridge_slope: Floats
 ) -> pm.Model:
     """Build the joint model of the outcomes and their missingness.
@@ -213,7 +213,9 @@ def _add_parameters(prior: JointPrior, ridge_slope: Floats) -> Tensors:
     values = _combine_entries(prior, entries, coordinates, size)
     _add_natural_parameters(prior.standard, values, size)
     values = pm.Deterministic("standard", values)
-    return {name: values[block] for name, block in prior.standard.at.items() if block.stop <= size}
+    return {
+        name: values[block] for name, block in prior.standard.slices.items() if block.stop <= size
+    }
 
 
 def _combine_entries(
@@ -229,10 +231,10 @@ def _add_natural_parameters(standard: Standardisation, values: TensorVariable, s
     model = pm.modelcontext(None)
     natural = standard.origin[:size] + pt.dot(standard.matrix[:size, :size], values)
     for name, parameter in standard.parameters.items():
-        block = standard.at[name]
+        block = standard.slices[name]
         if block.stop > size:
             continue
-        value = pt.exp(natural[block]) if parameter.positive else natural[block]
+        value = pt.exp(natural[block]) if parameter.is_positive else natural[block]
         if parameter.terms is None:
             pm.Deterministic(name, value[0])
         else:
@@ -259,7 +261,7 @@ def _build_family_predictors(standard: Standardisation, values: Tensors, rows: I
             continue
         parameter = standard.parameters[name]
         natural = scaling.origin + pt.dot(scaling.matrix, values[name])
-        value = pt.exp(natural) if parameter.positive else natural
+        value = pt.exp(natural) if parameter.is_positive else natural
         predictors[name] = value[0] if parameter.terms is None else value
     return predictors
 
@@ -268,7 +270,7 @@ def _choose_distribution(
     model: SelectionModel, predictors: Tensors
 ) -> tuple[type[pm.Distribution], Tensors]:
     """Return the PyMC distribution of the outcome's family, and its arguments."""
-    name, arguments = model.outcome_family.distribution(predictors, pt)
+    name, arguments = model.outcome_family.describe_pymc_distribution(predictors, pt)
     return getattr(pm, name), arguments
 
 
@@ -282,11 +284,13 @@ def _observe_outcome(
     """
     distribution, arguments = _choose_distribution(model, predictors)
     if model.levels is not None:
-        codes = model.outcome_family.observed(y).astype(int)
-        level_values = model.levels if are_numbers(model.levels) else scores(model.levels)
+        codes = model.outcome_family.encode_for_pymc(y).astype(int)
+        level_values = model.levels if are_numbers(model.levels) else score_levels(model.levels)
         _observe_levels(distribution, arguments, np.array(level_values, dtype=float), codes, dims)
     elif model.transform is None:
-        distribution("outcome", **arguments, observed=model.outcome_family.observed(y), dims=dims)
+        distribution(
+            "outcome", **arguments, observed=model.outcome_family.encode_for_pymc(y), dims=dims
+        )
     else:
         _observe_transformed_outcome(model, distribution, arguments, y, dims)
 
@@ -313,7 +317,9 @@ def _observe_transformed_outcome(
 
     def compute_log_density(raw: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
         transformed = getattr(pt, transform.name)(raw)
-        return pm.logp(build_regression(parameters), transformed) + transform.log_slope(raw, pt)
+        return pm.logp(build_regression(parameters), transformed) + transform.log_derivative(
+            raw, pt
+        )
 
     pm.CustomDist(
         "outcome",
@@ -389,7 +395,7 @@ def _integrate_pi_on_grid(
     grid = observed.pymc_grid
     distribution, arguments = _choose_distribution(model, predictors)
     outcome = distribution.dist(**arguments)
-    y = pt.as_tensor(model.outcome_family.observed(grid.y))
+    y = pt.as_tensor(model.outcome_family.encode_for_pymc(grid.y))
     if model.outcome_family.is_discrete:
         # pm.logp would round a count's nodes, which lie between whole numbers in its tail.
         log_density = distribution.logp(y, *outcome.owner.op.dist_params(outcome.owner))
@@ -411,8 +417,8 @@ def _integrate_pi_over_normal(
     """
     standard, link = observed.standard, observed.link
     psi = values["psi"]
-    quadrature = family.symbolic_quadrature(predictors, steepness, pt)
-    z_per_unit_of_y = observed.z_slope / standard.spread
+    quadrature = family.build_symbolic_quadrature(predictors, steepness, pt)
+    z_per_unit_of_y = observed.z_slope / standard.residual_sd
     slope_in_y = pt.dot(psi, z_per_unit_of_y)
     eta_at_fitted = pt.dot(values["lam"], observed.w) + pt.dot(psi, observed.z_fitted)
     mean_less_fitted = quadrature.origin - standard.fitted[observed.unknown]

@@ -11,9 +11,9 @@ from scipy import linalg
 
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ModelError, format_list
-from bayes_mnar.model.outcome_integral import z_at_nodes
+from bayes_mnar.model.outcome_integral import compute_z_at_nodes
 from bayes_mnar.model.terms import Units
-from bayes_mnar.model.whitening import whitener
+from bayes_mnar.model.whitening import compute_whitener
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.differences import Predictor
 from bayes_mnar.parameter_draws.draws import Draws
@@ -58,13 +58,13 @@ class Standardisation:
         # step 1 needs nothing more.
         self.parameters = {name: study.terms.parameters[name] for name in ("psi", "lam", *scalings)}
         self.names = {name: parameter.labels for name, parameter in self.parameters.items()}
-        self.at = _lay_out_parameters(self.names)
+        self.slices = _lay_out_parameters(self.names)
         """The part of the vector that each parameter takes."""
         self.size = sum(len(terms) for terms in self.names.values())
         self.n_psi_terms = len(self.names["psi"])
-        self.fitted, self.spread = study.regression
+        self.fitted, self.residual_sd = study.regression
 
-        whitening_w = whitener(study.units.w)
+        whitening_w = compute_whitener(study.units.w)
         self.w = whitening_w @ study.units.w
         expected_z, variance_of_z = self._compute_moments_of_z()
         self.whitening_z = _invert_cholesky_factor(variance_of_z, self.names["psi"])
@@ -74,14 +74,14 @@ class Standardisation:
         self.matrix = linalg.block_diag(self.whitening_z.T, whitening_w.T, *family_blocks)
         # Centring z moves a multiple of psi into lam.
         centring = self.whitening_z @ self._regression_of_z_on_w @ whitening_w
-        self.matrix[self.at["lam"], self.at["psi"]] = -centring.T
+        self.matrix[self.slices["lam"], self.slices["psi"]] = -centring.T
         family_origins = [scaling.origin for scaling in scalings.values()]
-        self.origin = np.concatenate([np.zeros(self.at["lam"].stop), *family_origins])
+        self.origin = np.concatenate([np.zeros(self.slices["lam"].stop), *family_origins])
 
     @property
     def log_odds(self) -> Predictor:
         """The linear predictor w'lam of every unit, as a function of the standard values."""
-        return Predictor(self.at["lam"], np.zeros(len(self.study)), self.w)
+        return Predictor(self.slices["lam"], np.zeros(len(self.study)), self.w)
 
     def to_natural(self, values: Floats) -> Floats:
         """Convert leading standard values to the data's units, a positive parameter to its log."""
@@ -93,10 +93,10 @@ class Standardisation:
         study = self.study
         natural = self.to_natural(values)
         # A term that its prior fixes at 0 has rounding error here. It is removed in place.
-        psi = natural[:, self.at["psi"]]
+        psi = natural[:, self.slices["psi"]]
         psi[np.abs(psi) < _ROUNDING_ERROR * np.abs(self.whitening_z).sum(axis=0)] = 0.0
         by_name = {
-            name: parameter.of(natural[:, self.at[name]])
+            name: parameter.constrain(natural[:, self.slices[name]])
             for name, parameter in study.terms.parameters.items()
         }
         return Draws(study.terms, study.covariates, len(study), by_name, study)
@@ -104,13 +104,12 @@ class Standardisation:
     def from_draws(self, draws: Draws) -> Floats:
         """Convert draws in the data's units to standard values: the inverse of `to_draws`."""
         columns = [
-            parameter.unconstrained(draws.values[name])
-            for name, parameter in self.parameters.items()
+            parameter.unconstrain(draws.values[name]) for name, parameter in self.parameters.items()
         ]
         from_origin = np.hstack(columns) - self.origin
         values = np.zeros_like(from_origin)
         # A parameter depends only on those before it, so they are solved for in turn.
-        for block in self.at.values():
+        for block in self.slices.values():
             remainder = from_origin[:, block] - values @ self.matrix[block].T
             values[:, block] = linalg.solve_triangular(self.matrix[block, block], remainder.T).T
         return values
@@ -132,16 +131,16 @@ class Standardisation:
         """
         study = self.study
         if study.model.is_linear:
-            change_per_sd = study.units.z_slope * self.spread
-            return study.units.z(self.fitted), change_per_sd @ change_per_sd.T / len(study)
+            change_per_sd = study.units.z_slope * self.residual_sd
+            return study.units.compute_z(self.fitted), change_per_sd @ change_per_sd.T / len(study)
 
         n_terms = self.n_psi_terms
         expected = np.empty((n_terms, len(study)))
         total_variance = np.zeros((n_terms, n_terms))
         for rows, units in self.iterate_row_blocks(np.arange(len(study))):
-            law = units.law(study.fitted_values)
-            quadrature = law.piecewise(study.model.thresholds, rough=False)
-            quadrature, (z,) = z_at_nodes(units, quadrature)  # z is (nodes, terms, units).
+            law = units.build_law(study.fitted_parameters)
+            quadrature = law.build_piecewise_quadrature(study.model.thresholds, rough=False)
+            quadrature, (z,) = compute_z_at_nodes(units, quadrature)  # z is (nodes, terms, units).
             weight = quadrature.weight[0][:, None]
             expected[:, rows] = np.sum(weight * z, axis=0)
             centred = z - expected[:, rows]

@@ -22,7 +22,7 @@ from bayes_mnar.model.terms import Units
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import ignore_progress, make_rng
 from bayes_mnar.parameter_draws.draws import Draws
-from bayes_mnar.parameter_draws.stratification import stratified
+from bayes_mnar.parameter_draws.stratification import draw_latin_hypercube
 from bayes_mnar.plots.densities import plot_densities
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
     from bayes_mnar.bayes.posterior import Posterior
 
-_MOST_PAIRS = 20_000_000
+_MAX_PAIRS = 20_000_000
 """The mean uses so many draws times units at most, unless that leaves under `_MIN_DRAWS` draws."""
 _MIN_DRAWS = 200
 _MAX_ODDS = 10.0
@@ -120,7 +120,7 @@ def _sample_under_mar(posterior: Posterior) -> tuple[Floats, list[str]]:
     separately.
     """
     standard = posterior.standard
-    lam = standard.at["lam"]
+    lam = standard.slices["lam"]
     regression_priors = {
         name: prior for name, prior in posterior.priors.items() if name not in ("lam", "psi")
     }
@@ -136,7 +136,7 @@ def _sample_under_mar(posterior: Posterior) -> tuple[Floats, list[str]]:
     mechanism = Mechanism(standard, np.arange(n_units), no_z, offset=np.zeros(n_units))
     missingness = Density(prior, mechanism, n_fixed=standard.n_psi_terms)
     mode = approximate_posterior(missingness, 1).centres
-    values[:, lam] = prior.values(mode)[:, lam]
+    values[:, lam] = prior.to_standard_values(mode)[:, lam]
     return values, sampler.notes
 
 
@@ -148,7 +148,7 @@ def _tabulate_draws(posterior: Posterior, values: Floats, *, robust: bool) -> pd
     """
     model = posterior.model
     draws = posterior.standard.to_draws(values)
-    chosen = draws.spaced(max(_MOST_PAIRS // len(posterior.study), _MIN_DRAWS))
+    chosen = draws.space_evenly(max(_MAX_PAIRS // len(posterior.study), _MIN_DRAWS))
     transforms: dict[str, Transform] = {model.outcome: model.from_response}
     is_transformed = model.from_response(np.ones(1))[0] != 1
     if is_transformed:
@@ -190,7 +190,9 @@ def _draw_population_mean(
         total = total + misfit
         variance_of_total = variance_of_total + misfit_variance
     standard_error = np.sqrt(variance_of_total / n_units**2 + sample_variance / n_units)
-    noise = special.ndtri(stratified(len(draws), 1, make_rng(posterior.seed, "mean"))[:, 0])
+    noise = special.ndtri(
+        draw_latin_hypercube(len(draws), 1, make_rng(posterior.seed, "mean"))[:, 0]
+    )
     return known_mean + total / n_units + noise * standard_error
 
 
@@ -208,7 +210,7 @@ def _estimate_misfit(
     respondents = np.flatnonzero(~study.missing)
     units = study.units.take(respondents)
     y = transform(study.y[respondents])
-    _, z = study.terms.w_and_z(units.frame, study.y[respondents])
+    _, z = study.terms.compute_w_and_z(units.frame, study.y[respondents])
     share_unseen = 1 - np.minimum(posterior.recovery_chance[respondents], 1)
 
     sums = np.zeros((2, len(draws)))

@@ -14,7 +14,7 @@ from bayes_mnar.bayes.models.free_variables import evaluate_free_variables
 from bayes_mnar.display import Result
 from bayes_mnar.errors import require_choice
 from bayes_mnar.limits import require_proportion
-from bayes_mnar.model.priors import by_term
+from bayes_mnar.model.priors import match_term_names
 from bayes_mnar.model.selection import SelectionModel
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.parameter_draws.draws import Draws
@@ -27,13 +27,13 @@ if TYPE_CHECKING:
     from bayes_mnar.bayes.compat import ArvizData
     from bayes_mnar.bayes.posterior import Posterior
 
-POINTWISE = 20_000_000
+MAX_POINTWISE_VALUES = 20_000_000
 """The most draws times units for which `Posterior.idata` has a log_likelihood group."""
 _ROUNDING_ERROR = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OwnPosterior(Result):
+class UserPosterior(Result):
     """Draws that rest on a model which the user fitted."""
 
     draws: Draws
@@ -81,7 +81,7 @@ def resolve_term(parameter: str, term: str | None, terms: tuple[str, ...]) -> st
     """Return the model's spelling of `term`, or the first of its `terms` if none is named."""
     if term is None:
         return terms[0]
-    return next(iter(by_term(parameter, {term: None}, terms)))
+    return next(iter(match_term_names(parameter, {term: None}, terms)))
 
 
 def select_term_draws(draws: Draws, parameter: str, term: str | None) -> tuple[Floats, str]:
@@ -123,19 +123,21 @@ def build_inference_data(posterior: Posterior) -> ArvizData:
     parameters = build_posterior_group(posterior.draws, n_chains).copy(deep=True)
     groups = {
         "posterior": parameters.merge(_split_into_chains(free_variables, n_chains, "{}_dim_0")),
-        "log_prior": _split_into_chains(posterior.prior.by_parameter(values), n_chains),
+        "log_prior": _split_into_chains(
+            posterior.prior.compute_log_density_by_parameter(values), n_chains
+        ),
     }
     groups["posterior"].attrs = {
         "psi_from": posterior.psi_from,
         "convergence": "Posterior.diagnostics describes the chains that were run.",
     }
     if _has_room_for_log_likelihood(posterior):
-        pointwise = {"unit": posterior.likelihood.pointwise(values)}
+        pointwise = {"unit": posterior.likelihood.compute_pointwise(values)}
         log_likelihood = _split_into_chains(pointwise, n_chains, "row")
         groups["log_likelihood"] = log_likelihood.assign_coords(row=posterior.study.positions)
     else:
         groups["posterior"].attrs["log_likelihood"] = (
-            f"Left out: it would hold over {POINTWISE:,} values. Refit with fewer draws to have it."
+            f"Left out: it would hold over {MAX_POINTWISE_VALUES:,} values. Refit with fewer draws to have it."
         )
     return compat.combine_groups(groups)
 
@@ -148,7 +150,7 @@ def has_lost_log_likelihood(idata: ArvizData, posterior: Posterior) -> bool:
 
 
 def _has_room_for_log_likelihood(posterior: Posterior) -> bool:
-    return len(posterior.draws) * len(posterior.study) <= POINTWISE
+    return len(posterior.draws) * len(posterior.study) <= MAX_POINTWISE_VALUES
 
 
 def build_posterior_group(draws: Draws, n_chains: int) -> Dataset:

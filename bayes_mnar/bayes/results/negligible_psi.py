@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from bayes_mnar.bayes.results.named_draws import plot_posterior_term, resolve_term
 from bayes_mnar.display import Result
 from bayes_mnar.errors import ModelError, format_list
-from bayes_mnar.model.priors import by_term
+from bayes_mnar.model.priors import match_term_names
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.plots.densities import shade_negligible_range
 
@@ -102,7 +102,7 @@ def _read_ranges(within: object, terms: tuple[str, ...]) -> Floats:
     """Check the user's ranges, and return the lower ends and the upper ends of the `terms`."""
     if not isinstance(within, Mapping) and len(terms) == 1:
         within = {terms[0]: within}
-    ranges = by_term("psi", within, terms) if isinstance(within, Mapping) else {}
+    ranges = match_term_names("psi", within, terms) if isinstance(within, Mapping) else {}
     if len(ranges) < len(terms):
         raise ModelError(
             "Each term of psi has its own units, so give a range for each of "

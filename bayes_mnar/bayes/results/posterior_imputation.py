@@ -10,7 +10,11 @@ import pandas as pd
 from bayes_mnar import limits
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import DataError
-from bayes_mnar.estimators.imputations import Imputations, ImputedOutcome, require_room
+from bayes_mnar.estimators.imputations import (
+    Imputations,
+    ImputedOutcome,
+    require_memory_for_imputations,
+)
 from bayes_mnar.frames import as_pandas, require_columns
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import make_rng
@@ -35,11 +39,11 @@ def impute_from_posterior(
     if posterior.augmented is not None:
         outcomes[posterior.augmented.rows] = posterior.augmented.raw
     unknown = np.flatnonzero(np.isnan(outcomes))
-    require_room(count, len(unknown))
+    require_memory_for_imputations(count, len(unknown))
     if data is not None:
         data = _select_fitted_rows(study, data)
 
-    draws = posterior.draws.take(posterior.draws.spaced(count))
+    draws = posterior.draws.take(posterior.draws.space_evenly(count))
     y = draws.sample_missing(study.units.take(unknown), make_rng(seed, "impute"))
     imputed = study.model.from_response(y)
     notes = (*posterior.notes_on_outcomes, *_check_range(study, outcomes, imputed))
@@ -50,7 +54,7 @@ def _select_fitted_rows(study: Study, data: pd.DataFrame) -> pd.DataFrame:
     """Check that `data` is the table that was fitted, and return the rows that the study kept."""
     data = as_pandas(data)
     require_columns(data, [])
-    if len(data) != study.n_rows or not data.index.take(study.positions).equals(study.labels):
+    if len(data) != study.n_rows or not data.index.take(study.positions).equals(study.row_labels):
         raise DataError("As data=, give the table that was fitted, with its rows in order.")
     return data.take(study.positions)
 

@@ -14,7 +14,7 @@ import pandas as pd
 from bayes_mnar.bayes import compat
 from bayes_mnar.bayes.results.named_draws import summarise_draws
 from bayes_mnar.bayes.results.reweighting import (
-    PARETO_K,
+    MAX_PARETO_K,
     evaluate_step_1_terms,
     iterate_step_2_neighbours,
     smooth_weights,
@@ -105,9 +105,9 @@ def compute_power_scaling(posterior: Posterior) -> PowerScaling:
     table["Pareto k"] = largest_k
 
     notes = list(posterior.notes)
-    if largest_k > PARETO_K:
+    if largest_k > MAX_PARETO_K:
         notes.append(
-            f"Pareto k is above {PARETO_K}, so the means at other powers are unreliable. Use "
+            f"Pareto k is above {MAX_PARETO_K}, so the means at other powers are unreliable. Use "
             "refit with a wider and a narrower prior."
         )
     if posterior.psi_is_prior:
@@ -121,7 +121,7 @@ def _split_log_prior(posterior: Posterior) -> tuple[Floats, Floats]:
     In a cut posterior, step 2's part of the latter is centred given psi, so that a power of it
     does not move psi.
     """
-    log_prior_terms = posterior.prior.by_parameter
+    log_prior_terms = posterior.prior.compute_log_density_by_parameter
     step_1_terms = evaluate_step_1_terms(posterior, log_prior_terms)
     log_prior_of_psi = step_1_terms.pop("psi")
     log_prior_of_others = sum(step_1_terms.values(), np.zeros(len(posterior.draws)))

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _SIGNIFICANCE_LEVEL = 0.01
 """The model does not reproduce a statistic whose tail probability is this small."""
 _MIN_REPLICATES = 200
-_MOST_ROWS = 20_000
+_MAX_ROWS = 20_000
 """A larger study is checked on a random subset of so many rows, and a tenth as many recovered."""
 _N_DRAWS_FOR_RISK = 20
 _N_BINS = 30
@@ -100,8 +100,8 @@ def run_predictive_check(posterior: Posterior, replicates: int, seed: int) -> Pr
         "replicates", replicates, minimum=_MIN_REPLICATES, maximum=limits.MAX_DRAWS
     )
     # Draws are used again if there are fewer of them than replicates.
-    draws = posterior.draws.take(np.resize(posterior.draws.spaced(replicates), replicates))
-    rows = study.covariates.subset(_MOST_ROWS)
+    draws = posterior.draws.take(np.resize(posterior.draws.space_evenly(replicates), replicates))
+    rows = study.covariates.select_subset(_MAX_ROWS)
     units = study.units.take(rows)
     summariser = _Summariser(posterior, rows, draws)
 
@@ -115,7 +115,7 @@ def run_predictive_check(posterior: Posterior, replicates: int, seed: int) -> Pr
 
     notes = posterior.notes
     if posterior.augmented is not None:
-        max_recovered = _MOST_ROWS // 10
+        max_recovered = _MAX_ROWS // 10
         recovered = posterior.augmented.rows[posterior.augmented.missing]
         if len(recovered) > max_recovered:
             notes += (f"The check uses a random {max_recovered:,} of the recovered units.",)
@@ -158,20 +158,20 @@ class _Summariser:
         study = posterior.study
         self.rows = rows
         self.family = study.model.outcome_family
-        law = study.units.law(study.fitted_values)
+        law = study.units.build_law(study.fitted_parameters)
         self.mean = law.mean[0]
         # Pearson residuals, except that one sigma for all can stay in the outcome's own units.
         has_constant_sd = self.family == Normal()
         self.sd = np.ones(len(study)) if has_constant_sd else law.sd[0]
 
-        risk_draws = draws.take(draws.spaced(_N_DRAWS_FOR_RISK))
-        risk = risk_draws.missing_probability(study.units.take(rows)).mean(axis=0)
+        risk_draws = draws.take(draws.space_evenly(_N_DRAWS_FOR_RISK))
+        risk = risk_draws.compute_missing_probability(study.units.take(rows)).mean(axis=0)
         self.risk_fifths = np.array_split(np.argsort(risk, kind="stable"), 5)
 
         if self.family.is_discrete:
             self.edges = _choose_discrete_edges(study)
         else:
-            residual_sd = posterior.standard.spread if has_constant_sd else 1
+            residual_sd = posterior.standard.residual_sd if has_constant_sd else 1
             self.edges = np.linspace(-_HISTOGRAM_REACH, _HISTOGRAM_REACH, _N_BINS + 1) * residual_sd
 
     def compute_residuals(self, y: Floats, rows: Integers) -> Floats:

@@ -94,8 +94,8 @@ def _compute_implied_quantities(draws: Draws) -> pd.DataFrame:
         n_points, max_draws = _N_COVARIATE_POINTS, _MAX_DRAWS
     else:
         n_points, max_draws = _N_COVARIATE_POINTS_IF_NONLINEAR, _MAX_DRAWS_IF_NONLINEAR
-    units = Units(draws.terms, draws.covariates.points(n_points))
-    draws = draws.take(draws.spaced(max_draws))
+    units = Units(draws.terms, draws.covariates.select_points(n_points))
+    draws = draws.take(draws.space_evenly(max_draws))
 
     quantities = np.empty((len(draws), 3))
     for batch, nodes in draws.nodes(units, margin=0.5):

@@ -22,12 +22,12 @@ from bayes_mnar.bayes.samplers.laplace import Density, approximate_posterior, co
 from bayes_mnar.model.priors import Priors
 from bayes_mnar.numerics.compiled import Floats, Integers
 from bayes_mnar.numerics.workers import make_rng
-from bayes_mnar.parameter_draws.stratification import strata
+from bayes_mnar.parameter_draws.stratification import split_into_strata
 
 if TYPE_CHECKING:
     from bayes_mnar.bayes.posterior import Posterior
 
-PARETO_K = 0.7
+MAX_PARETO_K = 0.7
 """Importance weights with a larger Pareto k are unreliable."""
 _MIN_EFFECTIVE_DRAWS = 50
 _MIN_TAIL_LENGTH = 5
@@ -70,8 +70,8 @@ def _compute_log_prior_ratios(
     old_prior: JointPrior, new_prior: JointPrior, values: Floats
 ) -> dict[str, Floats]:
     """Return each parameter's log(new prior / old prior): NaN where the old one has no density."""
-    old = old_prior.by_parameter(values)
-    new = new_prior.by_parameter(values)
+    old = old_prior.compute_log_density_by_parameter(values)
+    new = new_prior.compute_log_density_by_parameter(values)
     return {name: np.where(old[name] > -np.inf, new[name] - old[name], np.nan) for name in old}
 
 
@@ -106,7 +106,7 @@ def evaluate_step_1_terms(
     if posterior.psi_from == "all":
         return log_weight_terms(posterior.values)
     if posterior.first_step is None:
-        return log_weight_terms(posterior.values[:, posterior.standard.at["psi"]])
+        return log_weight_terms(posterior.values[:, posterior.standard.slices["psi"]])
     return log_weight_terms(posterior.first_step)
 
 
@@ -126,12 +126,12 @@ def iterate_step_2_neighbours(
     moved to the psi of draw i. The diagonal is NaN.
     """
     values = posterior.values
-    psi = posterior.standard.at["psi"]
+    psi = posterior.standard.slices["psi"]
     locations = compute_psi_locations(values[:, psi])
     trend = _fit_polynomial_trend(locations, values)
     trend[:, psi] = values[:, psi]
     residuals = values - trend
-    for stratum in strata(locations, max(len(values) // _DRAWS_PER_STRATUM, 1)):
+    for stratum in split_into_strata(locations, max(len(values) // _DRAWS_PER_STRATUM, 1)):
         moved_values = trend[stratum, None] + residuals[stratum]
         neighbour_terms = sum_step_2_terms(log_weight_terms, moved_values)
         # With its own term in the average, no weight could be large enough for k to notice.
@@ -172,7 +172,7 @@ def smooth_weights(log_weights: Floats) -> tuple[Floats, float]:
 
     effective_size = 1 / (weights @ weights)
     rests_on_few = effective_size < min(_MIN_EFFECTIVE_DRAWS, n_draws / 2)
-    if (rests_on_few and pareto_k < PARETO_K) or np.isnan(pareto_k):
+    if (rests_on_few and pareto_k < MAX_PARETO_K) or np.isnan(pareto_k):
         return weights, np.inf
     return weights, pareto_k
 
@@ -196,7 +196,7 @@ def _is_covered_by_draws(posterior: Posterior, new_prior: JointPrior) -> bool:
 
     step_1 = Density(new_prior, build_theorem_1_likelihood(standard, posterior.augmented))
     approximation = approximate_posterior(step_1, _N_STEP_1_DRAWS)
-    new_values = new_prior.values(approximation.draw_positions(rng))
+    new_values = new_prior.to_standard_values(approximation.draw_positions(rng))
     new_psi = standard.to_natural(new_values)[:, : standard.n_psi_terms]
     # Pareto k speaks of means. An interval's end needs draws beyond it, in either tail.
     share_below = (new_psi < sorted_psi[2]).mean(axis=0)

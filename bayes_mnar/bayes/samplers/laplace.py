@@ -68,7 +68,7 @@ class Density:
     """A compiled log density and gradient. If there is one, NUTS samples it, and the prior and the
     likelihood only set its scales."""
 
-    def log_density(self, positions: Floats) -> Floats:
+    def compute_log_density(self, positions: Floats) -> Floats:
         """Return the unnormalised log density at each row of `positions`, on threads if large."""
         n_draws = len(positions)
         n_tasks = min(n_draws // _MIN_DRAWS_PER_TASK, _MAX_TASKS)
@@ -81,12 +81,12 @@ class Density:
         log_density[order] = np.concatenate(list(run_tasks(self._evaluate_batch, batches)))
         return log_density
 
-    def gradient(self, position: Floats) -> tuple[float, Floats]:
+    def compute_gradient(self, position: Floats) -> tuple[float, Floats]:
         """Return the unnormalised log density, and its gradient in every coordinate."""
         with np.errstate(all="ignore"):
             if self.pymc_density is None:
                 log_density, gradient = self.prior.compute_posterior_gradient(
-                    self.likelihood.gradient, position
+                    self.likelihood.compute_gradient, position
                 )
             else:
                 log_density, gradient = self.pymc_density(position)
@@ -97,8 +97,8 @@ class Density:
     def expand(self, position: Floats) -> QuadraticExpansion:
         """Expand the log density to second order at one position."""
         with np.errstate(all="ignore"):
-            values = self.prior.values(position)
-            log_density, gradient, information = self.likelihood.derivatives(values)
+            values = self.prior.to_standard_values(position)
+            log_density, gradient, information = self.likelihood.compute_derivatives(values)
             gradient, information = self.prior.compute_posterior_derivatives(
                 position, gradient, information
             )
@@ -113,14 +113,14 @@ class Density:
         """Return the `fixed` coordinates, then those of the respondents' fit and of even odds."""
         n_fixed = len(fixed)
         values = np.zeros(self.likelihood.size)
-        values[:n_fixed] = self.prior.values(fixed)
-        return np.concatenate([fixed, self.prior.positions(values)[n_fixed:]])
+        values[:n_fixed] = self.prior.to_standard_values(fixed)
+        return np.concatenate([fixed, self.prior.to_positions(values)[n_fixed:]])
 
     def _evaluate_batch(self, positions: Floats) -> Floats:
         """Return the log density at each row, with -inf wherever it cannot be computed."""
         with np.errstate(all="ignore"):
             log_density = self.prior.compute_log_density(positions, self.n_fixed)
-            log_density += self.likelihood.total(self.prior.values(positions))
+            log_density += self.likelihood.compute_total(self.prior.to_standard_values(positions))
         return np.where(np.isfinite(log_density), log_density, -np.inf)
 
 
@@ -206,7 +206,7 @@ def approximate_given_psi(
         The number of anchors for each term of psi.
     """
     n_draws, n_terms = psi.shape
-    locations = compute_psi_locations(target.prior.values(psi))
+    locations = compute_psi_locations(target.prior.to_standard_values(psi))
     n_anchors = max(min(anchors_per_term * n_terms, _MAX_ANCHORS), 2 * n_terms)
     anchors = _choose_anchors(locations, n_anchors)
 
@@ -313,8 +313,8 @@ def compute_ridge_slope(given_psi: Density) -> Floats:
     (median,) = prior.draw_psi_positions(1, np.random.default_rng(0))
     _, root = approximate_ridge(given_psi, median, np.ones(n_terms))
     # The root has the slopes in the coordinates of psi, which the chain rule converts.
-    nudged_values = prior.values(median + np.eye(n_terms) / _STEPS_PER_UNIT)
-    values_per_coordinate = _STEPS_PER_UNIT * (nudged_values - prior.values(median))
+    nudged_values = prior.to_standard_values(median + np.eye(n_terms) / _STEPS_PER_UNIT)
+    values_per_coordinate = _STEPS_PER_UNIT * (nudged_values - prior.to_standard_values(median))
     slope = np.linalg.solve(values_per_coordinate, root[:, :n_terms].T).T.astype(float)
     slope[:n_terms] = 0
     return slope
@@ -367,7 +367,7 @@ def _extrapolate_start(target: Density, psi: Floats, offsets: Floats, modes: lis
 
 def _choose_highest(target: Density, positions: list[Floats]) -> Floats:
     """Return the one of the `positions` at which the density is highest."""
-    return positions[int(target.log_density(np.array(positions)).argmax())]
+    return positions[int(target.compute_log_density(np.array(positions)).argmax())]
 
 
 def _compute_anchor_weights(locations: Floats, anchors: Integers) -> Floats:

@@ -17,7 +17,7 @@ from bayes_mnar.numerics.workers import Advance
 
 TARGET_DISTANCE = 0.003
 """Chains run until they are estimated to be this near their targets, in total variation."""
-TOLERATED = 0.01
+MAX_DISTANCE = 0.01
 """Draws that are further than this from their targets get a warning, or are replaced by NUTS's."""
 STEP_COST = 0.01
 """For a progress bar: one chain's step, in units of the search for one mode."""
@@ -49,7 +49,7 @@ def run_metropolis(
     Chains that `may_give_up` also stop once even the largest number of steps is seen to leave them
     far from their targets.
     """
-    log_density_at_centres = approximation.target.log_density(approximation.centres)
+    log_density_at_centres = approximation.target.compute_log_density(approximation.centres)
     proposal = build_proposal(approximation, rng)
     scores, log_ratio = propose_scores(approximation, proposal, rng)
     pooled_log_ratios = [_normalise_log_ratios(log_ratio, log_density_at_centres)]
@@ -66,10 +66,10 @@ def run_metropolis(
         advance(len(scores) * STEP_COST)
         if n_steps < _MIN_STEPS:
             continue
-        distance_now, distance_at_best = distance(
+        distance_now, distance_at_best = estimate_total_variation(
             np.concatenate(pooled_log_ratios), [n_steps, _MAX_STEPS]
         )
-        is_hopeless = distance_at_best > 3 * TOLERATED
+        is_hopeless = distance_at_best > 3 * MAX_DISTANCE
         if distance_now < target_distance or (may_give_up and is_hopeless):
             break
     return MetropolisRun(scores, n_steps, float(np.mean(acceptance_rates)), float(distance_now))
@@ -84,15 +84,15 @@ def draw_uncorrected(
     checked = approximation.take(slice(n_checked))
     checked_scores = scores[:n_checked]
     log_proposal = -(checked_scores**2).sum(axis=1) / 2
-    log_ratio = target.log_density(checked.to_positions(checked_scores)) - log_proposal
-    log_ratio = _normalise_log_ratios(log_ratio, target.log_density(checked.centres))
-    (initial_distance,) = distance(log_ratio, [0])
+    log_ratio = target.compute_log_density(checked.to_positions(checked_scores)) - log_proposal
+    log_ratio = _normalise_log_ratios(log_ratio, target.compute_log_density(checked.centres))
+    (initial_distance,) = estimate_total_variation(log_ratio, [0])
     return MetropolisRun(
         scores, n_steps=0, acceptance_rate=math.nan, distance=float(initial_distance)
     )
 
 
-def distance(log_ratios: Floats, steps: list[int]) -> Floats:
+def estimate_total_variation(log_ratios: Floats, steps: list[int]) -> Floats:
     """Estimate the total variation between chain and target after each number of `steps`.
 
     `log_ratios` has log(target / proposal), up to a constant, at draws from the proposal.

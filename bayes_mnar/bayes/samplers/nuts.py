@@ -17,7 +17,7 @@ from bayes_mnar.bayes.samplers.laplace import Approximation, Density
 from bayes_mnar.errors import FitError
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance
-from bayes_mnar.parameter_draws.stratification import central, strata
+from bayes_mnar.parameter_draws.stratification import find_central_draws, split_into_strata
 
 if TYPE_CHECKING:
     from nutpie.compiled_pyfunc import PyFuncModel
@@ -111,9 +111,9 @@ def sample_scores_given_psi(
     centre and spread are those given its own psi, and only its shape is the stratum's.
     """
     target = approximation.target
-    psi = target.prior.values(approximation.centres[:, : target.n_fixed])
+    psi = target.prior.to_standard_values(approximation.centres[:, : target.n_fixed])
     n_strata = max(min(_MAX_STRATA, len(psi) // _MIN_DRAWS_PER_STRATUM), 1)
-    psi_strata = strata(psi, n_strata)
+    psi_strata = split_into_strata(psi, n_strata)
     draws_per_chain = (max(map(len, psi_strata)) + 1) // 2
     schedule = _Schedule(
         n_chains=2, n_tune=options.tune // 3, draws_per_chain=draws_per_chain, careful=careful
@@ -123,7 +123,7 @@ def sample_scores_given_psi(
     scores = np.empty((len(psi), approximation.n_free))
     standardised_chains = []
     total_divergences = 0
-    for stratum, middle in zip(psi_strata, central(psi, psi_strata), strict=True):
+    for stratum, middle in zip(psi_strata, find_central_draws(psi, psi_strata), strict=True):
         root = approximation.interpolate_root(middle)
         model = _build_nutpie_model(target, approximation.centres[middle], root, advance)
         chains, n_divergences = _run_chains(model, schedule, rng)
@@ -144,14 +144,14 @@ def _build_nutpie_model(
     target: Density, centre: Floats, root: Floats, advance: Advance
 ) -> PyFuncModel:
     """Build nutpie's model of the scores s that put the free coordinates at `centre + root @ s`."""
-    compat.arviz()  # nutpie would otherwise import ArviZ outside `pymc_session`.
+    compat.import_arviz()  # nutpie would otherwise import ArviZ outside `pymc_session`.
     from nutpie.compiled_pyfunc import from_pyfunc
 
     size = len(root)
     padded_root = np.pad(root, ((target.n_fixed, 0), (0, 0)))  # Fixed coordinates do not move.
 
     def compute_log_density_and_gradient(scores: Floats) -> tuple[float, Floats]:
-        log_density, gradient = target.gradient(centre + padded_root @ scores)
+        log_density, gradient = target.compute_gradient(centre + padded_root @ scores)
         return log_density, gradient @ padded_root
 
     def record_draw(scores: Floats) -> dict[str, Floats]:

@@ -111,7 +111,7 @@ def _convert_scores(approximation: Approximation, draw: int, scores: Floats) -> 
 
 def _compute_log_target(approximation: Approximation, draw: int, scores: Floats) -> Floats:
     """Return the exact log posterior at many `scores` of the approximation of one `draw`."""
-    return approximation.target.log_density(_convert_scores(approximation, draw, scores))
+    return approximation.target.compute_log_density(_convert_scores(approximation, draw, scores))
 
 
 def _find_uncertain_directions(approximation: Approximation, draw: int) -> list[Floats]:
@@ -153,7 +153,7 @@ def _collect_uncertain_slopes(approximation: Approximation, draw: int) -> tuple[
     size = approximation.n_free
     centre_and_unit_steps = np.vstack([np.zeros(size), np.eye(size)])
     positions = _convert_scores(approximation, draw, centre_and_unit_steps)
-    values = approximation.target.prior.values(positions)
+    values = approximation.target.prior.to_standard_values(positions)
     centre = values[0]
     change_per_score = values[1:] - centre
 
@@ -162,12 +162,12 @@ def _collect_uncertain_slopes(approximation: Approximation, draw: int) -> tuple[
     weights = [np.zeros(1)]
     for predictor in approximation.target.likelihood.predictors:
         units = slice(None, None, predictor.loading.shape[1] // _MAX_UNITS_SEARCHED + 1)
-        slope = change_per_score[:, predictor.at] @ predictor.loading[:, units]
+        slope = change_per_score[:, predictor.positions] @ predictor.loading[:, units]
         slope = np.nan_to_num(slope, posinf=0, neginf=0)
         is_uncertain = np.linalg.norm(slope, axis=0) > _UNCERTAIN_SD
         slopes.append(slope[:, is_uncertain])
         # The units whose predictors are nearest to 0 are the ones that form the wall.
-        eta = predictor.of(centre[None], units)[0, is_uncertain]
+        eta = predictor.evaluate(centre[None], units)[0, is_uncertain]
         weights.append(np.exp(-np.abs(eta)) + 1e-200)
     return np.hstack(slopes), np.concatenate(weights)
 
@@ -231,5 +231,5 @@ def propose_scores(
     """Propose scores for each draw of the approximation, and return log(target / proposal) too."""
     coordinates, log_proposal = proposal.draw(len(approximation), rng)
     scores = coordinates @ proposal.axes
-    log_target = approximation.target.log_density(approximation.to_positions(scores))
+    log_target = approximation.target.compute_log_density(approximation.to_positions(scores))
     return scores, log_target - log_proposal

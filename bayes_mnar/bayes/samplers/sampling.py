@@ -55,7 +55,7 @@ from bayes_mnar.bayes.samplers.sampling_checks import (
     check_survey_design,
     check_tail,
 )
-from bayes_mnar.data.augmented_sample import Augmented
+from bayes_mnar.data.augmented_sample import AugmentedSample
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import (
     ConvergenceWarning,
@@ -69,9 +69,9 @@ from bayes_mnar.model.priors import Priors, PsiFrom, read_priors
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.workers import Advance, make_rng, progress_bar, resolve_seed
 from bayes_mnar.parameter_draws.draws import Draws
-from bayes_mnar.parameter_draws.stratification import stratified
+from bayes_mnar.parameter_draws.stratification import draw_latin_hypercube
 
-LARGE = 20_000
+LARGE_STUDY_SIZE = 20_000
 """Beyond this many units NUTS runs only on request, and step 2 may go uncorrected."""
 _N_CHECKED_DRAWS = 200
 """The number of uncorrected draws at which the exact posterior is computed."""
@@ -98,7 +98,7 @@ class PosteriorFields(TypedDict):
     draws: Draws
     priors: Priors
     psi_from: PsiFrom
-    augmented: Augmented | None
+    augmented: AugmentedSample | None
     seed: int
     options: dict[str, Any]
     diagnostics: pd.DataFrame
@@ -109,7 +109,7 @@ class PosteriorFields(TypedDict):
 
 def sample_posterior(
     study: Study,
-    augmented: Augmented | None,
+    augmented: AugmentedSample | None,
     priors: Mapping[str, Any] | None,
     *,
     psi_from: PsiFrom = "follow-up",
@@ -168,7 +168,7 @@ def _estimate_work(study: Study, options: SamplerOptions, psi_from: PsiFrom) -> 
     """Return about how far a fit advances its progress bar. Each run of NUTS adds what it needs."""
     if psi_from == "all" or options.method in ("nuts", "pymc"):
         return nuts.DRAW_COST * options.total_draws
-    n_steps = 0 if len(study) > LARGE else _TYPICAL_METROPOLIS_STEPS
+    n_steps = 0 if len(study) > LARGE_STUDY_SIZE else _TYPICAL_METROPOLIS_STEPS
     n_modes = ANCHORS_PER_TERM * len(study.terms.names["psi"])
     return 1.1 * (n_modes + n_steps * options.total_draws * metropolis.STEP_COST)
 
@@ -188,7 +188,7 @@ class PosteriorSampler:
     """
 
     prior: JointPrior
-    augmented: Augmented | None
+    augmented: AugmentedSample | None
     options: SamplerOptions
     seed: int
     advance: Advance
@@ -229,9 +229,9 @@ class PosteriorSampler:
         else:
             mechanism = build_theorem_1_likelihood(prior.standard, self.augmented)
             first_step = self._sample_step_1(mechanism)
-            psi = prior.positions(first_step[:, : prior.standard.n_psi_terms])
+            psi = prior.to_positions(first_step[:, : prior.standard.n_psi_terms])
 
-        self.notes += check_steepness(prior.standard, prior.values(psi))
+        self.notes += check_steepness(prior.standard, prior.to_standard_values(psi))
         if self.for_design:
             psi, tail_notes = cap_psi_for_tail(prior, psi)
             self.notes += tail_notes
@@ -257,7 +257,7 @@ class PosteriorSampler:
                 f"The weights of the mixture's parts may be off by {marginal.error:.0%}. {_ADVICE}."
             )
         n_draws = self.options.total_draws
-        uniforms = stratified(n_draws, 1, make_rng(self.seed, "parts"))[:, 0]
+        uniforms = draw_latin_hypercube(n_draws, 1, make_rng(self.seed, "parts"))[:, 0]
         component_of_draw = np.cumsum(probabilities[:-1]).searchsorted(uniforms)
         values = np.empty((n_draws, mechanism.size))
         for i in np.unique(component_of_draw):
@@ -277,7 +277,7 @@ class PosteriorSampler:
         anchors_per_term = ANCHORS_PER_TERM // 2 if self.for_design else ANCHORS_PER_TERM
         approximation = approximate_given_psi(target, psi, self.advance, anchors_per_term)
         if self._uses_pymc:
-            steepness = observed.compute_steepness(prior.values(approximation.centres))
+            steepness = observed.compute_steepness(prior.to_standard_values(approximation.centres))
             pymc_target = _attach_joint_model(target, observed, steepness)
             approximation = replace(approximation, target=pymc_target)
 
@@ -304,7 +304,7 @@ class PosteriorSampler:
         n_psi_terms = prior.standard.n_psi_terms
         observed = Observations(prior.standard, self.augmented)
         pilot_psi = self._draw_pilot_psi()
-        self.notes += check_steepness(prior.standard, prior.values(pilot_psi))
+        self.notes += check_steepness(prior.standard, prior.to_standard_values(pilot_psi))
         low, pilot_median, high = np.quantile(pilot_psi, special.ndtr([-1, 0, 1]), axis=0)
         pilot_sd = (high - low) / 2
 
@@ -317,7 +317,7 @@ class PosteriorSampler:
             values = self._sample_all_parameters(target, centre, root)
 
         self.notes += check_grid(observed, values, in_pymc=self._uses_pymc)
-        psi_shift = (prior.positions(values[:, :n_psi_terms]) - pilot_median) / pilot_sd
+        psi_shift = (prior.to_positions(values[:, :n_psi_terms]) - pilot_median) / pilot_sd
         self.notes += check_psi_from_shape(prior.standard.study, psi_shift)
         return values
 
@@ -346,7 +346,7 @@ class PosteriorSampler:
             root = root @ np.linalg.cholesky(score_covariance)
             return run._replace(draws=positions)
 
-        return self.prior.values(self._sample_by_nuts("all parameters", run_nuts))
+        return self.prior.to_standard_values(self._sample_by_nuts("all parameters", run_nuts))
 
     def _sample_all_parameters_in_pymc(
         self, target: Density, observed: Observations, centre: Floats, root: Floats
@@ -386,20 +386,20 @@ class PosteriorSampler:
         """
         method = self.options.method
         if method not in ("nuts", "pymc"):
-            is_large = approximation.target.likelihood.count > LARGE
+            is_large = approximation.target.likelihood.count > LARGE_STUDY_SIZE
             run = self._run_metropolis(
                 step, approximation, is_large=is_large, may_skip_correction=may_skip_correction
             )
             may_switch_to_nuts = method != "laplace" and not is_large
-            if run.distance < metropolis.TOLERATED or not may_switch_to_nuts:
+            if run.distance < metropolis.MAX_DISTANCE or not may_switch_to_nuts:
                 self._record_metropolis(step, run)
-                return self.prior.values(approximation.to_positions(run.scores))
+                return self.prior.to_standard_values(approximation.to_positions(run.scores))
             self.notes.append(
                 f"The draws of {step} come from NUTS, because that posterior is too far from "
                 "normal for Laplace's approximation and Metropolis steps."
             )
         scores = self._sample_by_nuts(step, run_nuts)
-        return self.prior.values(approximation.to_positions(scores))
+        return self.prior.to_standard_values(approximation.to_positions(scores))
 
     def _run_metropolis(
         self, step: str, approximation: Approximation, *, is_large: bool, may_skip_correction: bool
@@ -453,7 +453,7 @@ class PosteriorSampler:
             max_distance = 2 * _TARGET_DISTANCE_FOR_DESIGN
             advice = _ADVICE
         else:
-            max_distance = metropolis.TOLERATED
+            max_distance = metropolis.MAX_DISTANCE
             advice = f"{_ADVICE}, or pass method='nuts'"
         if not run.distance < max_distance:
             self._warn_of_convergence(
@@ -494,9 +494,9 @@ def _attach_follow_up_model(target: Density, mechanism: Mechanism) -> Density:
 
 def _attach_joint_model(target: Density, observed: Observations, steepness: float) -> Density:
     """Return the target with the joint PyMC model's density, compiled once for every psi."""
-    from bayes_mnar.bayes.models.pymc_models import compile_log_density, joint_model
+    from bayes_mnar.bayes.models.pymc_models import build_joint_model, compile_log_density
 
     prior = target.prior
     size = prior.standard.size
-    model = joint_model(prior, observed, steepness, ridge_slope=np.zeros((size, 0)))
+    model = build_joint_model(prior, observed, steepness, ridge_slope=np.zeros((size, 0)))
     return replace(target, pymc_density=compile_log_density(model, prior, size))

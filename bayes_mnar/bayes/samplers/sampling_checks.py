@@ -8,8 +8,8 @@ import numpy as np
 from bayes_mnar.bayes.models.joint_prior import JointPrior
 from bayes_mnar.bayes.models.likelihood import Observations
 from bayes_mnar.bayes.models.standardisation import Standardisation
-from bayes_mnar.data.augmented_sample import Augmented
-from bayes_mnar.data.residuals import learnt_from_shape
+from bayes_mnar.data.augmented_sample import AugmentedSample
+from bayes_mnar.data.residuals import describe_influential_departure
 from bayes_mnar.data.study import Study
 from bayes_mnar.errors import ConvergenceWarning, ModelError, warn
 from bayes_mnar.notes import Kind, Note, Severity
@@ -84,7 +84,9 @@ def cap_psi_for_tail(prior: JointPrior, psi_positions: Floats) -> tuple[Floats, 
         )
     shrinkage = _MAX_TAIL_TILT_FOR_DESIGN / tilt[is_capped, None]
     capped = psi_positions.copy()
-    capped[is_capped] = prior.positions(prior.values(psi_positions)[is_capped] * shrinkage)
+    capped[is_capped] = prior.to_positions(
+        prior.to_standard_values(psi_positions)[is_capped] * shrinkage
+    )
     return capped, notes
 
 
@@ -96,12 +98,12 @@ def _compute_tail_tilt(prior: JointPrior, psi_positions: Floats) -> Floats | Non
     the family has no such tail, or if z is not linear in y.
     """
     study = prior.standard.study
-    law = study.units.law(study.fitted_values)
+    law = study.units.build_law(study.fitted_parameters)
     if law.tail_scale is None or not study.model.is_linear:
         return None
     # The units with the longest tails hold most of the total, so they count for more.
     scale = np.average(study.units.z_slope * law.tail_scale, axis=1, weights=law.mean[0])
-    return prior.standard.to_natural(prior.values(psi_positions)) @ scale
+    return prior.standard.to_natural(prior.to_standard_values(psi_positions)) @ scale
 
 
 def check_grid(observed: Observations, values: Floats, *, in_pymc: bool) -> list[Note]:
@@ -123,7 +125,7 @@ def check_psi_from_shape(study: Study, psi_shift: Floats) -> list[Note]:
 
     `psi_shift` has its draws, in standard deviations from the centre of the cut posterior.
     """
-    departure = learnt_from_shape(study, psi_shift)
+    departure = describe_influential_departure(study, psi_shift)
     if not departure:
         return []
     message = (
@@ -134,7 +136,7 @@ def check_psi_from_shape(study: Study, psi_shift: Floats) -> list[Note]:
     return [warn(message)]
 
 
-def check_survey_design(study: Study, augmented: Augmented | None) -> list[Note]:
+def check_survey_design(study: Study, augmented: AugmentedSample | None) -> list[Note]:
     """Say that the posterior ignores the study's survey design, if it has one."""
     if study.survey_design is None:
         return []

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_mnar.data.columns import covariate_frame
+from bayes_mnar.data.columns import read_covariate_frame
 from bayes_mnar.design.estimate_objective import (
     EstimateVariance,
     NeymanAllocation,
@@ -25,14 +25,14 @@ from bayes_mnar.design.graded.information import InformationAllocation
 from bayes_mnar.design.graded.rule import GradedRule
 from bayes_mnar.design.graded.search import GradedSearch, explain_why_not_graded
 from bayes_mnar.design.objective import Allocation, Objective, Risk
-from bayes_mnar.design.points import Points, can_merge_rows, quadrature
+from bayes_mnar.design.points import Points, build_points, can_merge_rows
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import choose_representatives
 from bayes_mnar.design.standard_error import VarianceTable
 from bayes_mnar.errors import DesignError
 from bayes_mnar.model.region import EVERYONE
 from bayes_mnar.model.terms import Units
-from bayes_mnar.model.whitening import spanning
+from bayes_mnar.model.whitening import compute_weighted_whitener
 from bayes_mnar.numerics.binary_regression import BinaryData, fit_binary
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.links import LOGIT
@@ -67,20 +67,26 @@ class JointSearch(GradedSearch):
         self.draws = groups[0]
 
         can_merge = all(can_merge_rows(group, budget) for group in groups)
-        points = quadrature(groups[0], EVERYONE, merge=can_merge and problem.request.target is None)
+        points = build_points(
+            groups[0], EVERYONE, merge=can_merge and problem.request.target is None
+        )
         frame = points.units.frame
         self._contactable_coefficients = _fit_contactable_model(groups)
-        answer_rates = budget.answering(frame)
+        answer_rates = budget.compute_answer_rates(frame)
         self.table = JointTable(groups, frame, self._contactable_coefficients, answer_rates)
-        whitening = spanning(self.table.w, points.mass / self.draws.n)
+        whitening = compute_weighted_whitener(self.table.w, points.mass / self.draws.n)
         self.points = Points(points.units, points.mass, whitening, whitening @ self.table.w)
-        self.price = self.table.missing_probability * budget.costs(frame)
+        self.price = self.table.missing_probability * budget.compute_costs(frame)
 
         assert problem.study is not None
         spend = budget.money
         if spend is None:
             n_contactable = problem.study.sample.n_contactable
-            spend = budget.count(n_contactable) / n_contactable * float(points.mass @ self.price)
+            spend = (
+                budget.count_contacts(n_contactable)
+                / n_contactable
+                * float(points.mass @ self.price)
+            )
         self._set_budget(spend)
 
     @cached_property
@@ -95,7 +101,7 @@ class JointSearch(GradedSearch):
         """Return minus the variance of one outcome's estimate, as a function of the rates."""
         draws = self.table.groups[outcome]
         units = self.table.units_by_outcome[outcome]
-        table = VarianceTable(draws, units, self.points.mass, self.problem.target_of(draws))
+        table = VarianceTable(draws, units, self.points.mass, self.problem.get_target(draws))
         return NeymanAllocation(table, self.table.answer_rates)
 
     def _get_estimate_weights(self, risk: Risk) -> Floats:
@@ -140,7 +146,9 @@ class JointRule(GradedRule):
 
     def _read_covariates(self, data: pd.DataFrame) -> pd.DataFrame:
         """Return the checked covariates of all the outcomes' models, each once."""
-        frame = pd.concat([covariate_frame(data, group.model) for group in self.groups], axis=1)
+        frame = pd.concat(
+            [read_covariate_frame(data, group.model) for group in self.groups], axis=1
+        )
         return frame.loc[:, ~frame.columns.duplicated()]
 
     def _build_table(self, units: Units, answer_rates: Floats) -> NodeTable:
@@ -165,7 +173,7 @@ class JointTable(NodeTable):
     ) -> None:
         self.groups = groups
         self.answer_rates = answer_rates
-        self.units_by_outcome = [group.units_at(frame) for group in groups]
+        self.units_by_outcome = [group.build_units(frame) for group in groups]
         self.w = _collect_terms(self.units_by_outcome)
         probability = special.expit(contactable_coefficients @ self.w)
         self.missing_probability = np.clip(probability, _MIN_CONTACTABLE_PROBABILITY, 1.0)
@@ -196,7 +204,7 @@ class JointNeymanAllocation(VarianceAllocation):
     ) -> None:
         """Find each outcome's scale from its variance under random recovery."""
         self._by_outcome = by_outcome
-        n_draws = [len(outcome.table.hidden) for outcome in by_outcome]
+        n_draws = [len(outcome.table.second_phase_variance) for outcome in by_outcome]
         weights_by_outcome = np.split(weights, np.cumsum(n_draws)[:-1])
         random_variances = [
             -np.average(outcome.compute_values(even_rates), weights=outcome_weights)
@@ -204,7 +212,7 @@ class JointNeymanAllocation(VarianceAllocation):
         ]
         self._scale = np.repeat(1 / np.array(random_variances), n_draws)
         self._numerator_by_draw = np.vstack(
-            [outcome.table.hidden / outcome.answer_rates for outcome in by_outcome]
+            [outcome.table.second_phase_variance / outcome.answer_rates for outcome in by_outcome]
         )
 
     def compute_values(self, rates: Floats) -> Floats:
@@ -237,8 +245,8 @@ def _fit_contactable_model(groups: Sequence[Draws]) -> Floats:
     """
     study = groups[0].study
     assert study is not None
-    terms = _collect_terms([group.units_at(study.frame) for group in groups])
-    whitening = spanning(terms, np.ones(len(study)))
+    terms = _collect_terms([group.build_units(study.frame) for group in groups])
+    whitening = compute_weighted_whitener(terms, np.ones(len(study)))
     contactable = study.sample.contactable.astype(float)
     data = BinaryData(LOGIT, whitening @ terms, contactable, 1 - contactable, np.zeros(len(study)))
     fit = fit_binary(data, np.zeros(len(whitening)), _FIT_TOLERANCE)

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.data.columns import covariate_frame
-from bayes_mnar.data.covariates import Rows
-from bayes_mnar.design.budget import Budget, ByRow
+from bayes_mnar.data.columns import read_covariate_frame
+from bayes_mnar.data.covariates import EmpiricalCovariates
+from bayes_mnar.design.budget import Budget, ValuesByRow
 from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable
 from bayes_mnar.design.points import can_merge_rows
 from bayes_mnar.model.region import Rule
@@ -74,7 +74,7 @@ class GradedRule(Rule):
     def _locate_design_rows(self, frame: pd.DataFrame) -> Integers | None:
         """Return the positions of `frame` among the design's own rows, or None for other rows."""
         rows = self.draws.covariates
-        return rows.locate(frame) if isinstance(rows, Rows) else None
+        return rows.locate(frame) if isinstance(rows, EmpiricalCovariates) else None
 
     @cached_property
     def _rates_of_design_rows(self) -> Floats:
@@ -83,7 +83,7 @@ class GradedRule(Rule):
 
     def _read_covariates(self, data: pd.DataFrame) -> pd.DataFrame:
         """Return the checked columns of `data` on which the rates depend."""
-        return covariate_frame(data, self.draws.model)
+        return read_covariate_frame(data, self.draws.model)
 
     def _build_table(self, units: Units, answer_rates: Floats) -> NodeTable:
         """Return the table from which the marginal gains of `units` are computed."""
@@ -91,13 +91,13 @@ class GradedRule(Rule):
 
     def _compute_rates(self, frame: pd.DataFrame, labels: pd.Index) -> Floats:
         """Compute the rate of each row of covariates, in chunks. Errors name rows by `labels`."""
-        costs = self.budget.costs(frame)
-        answer_rates = self.budget.answering(frame)
+        costs = self.budget.compute_costs(frame)
+        answer_rates = self.budget.compute_answer_rates(frame)
         chunk_size = _ROWS_PER_CHUNK * max(_DRAWS_PER_CHUNK // len(self.draws), 1)
         rates = np.empty(len(frame))
         for start in range(0, len(frame), chunk_size):
             chunk = slice(start, start + chunk_size)
-            units = self.draws.units_at(frame.iloc[chunk])
+            units = self.draws.build_units(frame.iloc[chunk])
             units.require_finite(labels[chunk], "Use rows for which the model is defined.")
             rates[chunk] = self._solve_for_rates(units, costs[chunk], answer_rates[chunk])
         return rates
@@ -127,7 +127,7 @@ class GradedRule(Rule):
 class RecordedRule(Rule):
     """The selection probabilities that a plan gave to the rows of its study."""
 
-    probabilities: ByRow
+    probabilities: ValuesByRow
 
     def rate(self, data: pd.DataFrame) -> Floats:
         """Look up the selection probability of each row of `data`."""

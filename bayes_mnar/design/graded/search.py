@@ -18,7 +18,7 @@ from bayes_mnar.design.graded.allocation import MarginalGain, NodeTable, WaterFi
 from bayes_mnar.design.graded.ceiling import CeilingFilling
 from bayes_mnar.design.graded.rule import GradedRule
 from bayes_mnar.design.objective import Allocation, Objective, Risk
-from bayes_mnar.design.points import MAX_DESIGN_ROWS, can_merge_rows, quadrature
+from bayes_mnar.design.points import MAX_DESIGN_ROWS, build_points, can_merge_rows
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import ScaledRisk, choose_representatives, reduce_risk
 from bayes_mnar.design.standard_error import VarianceTable
@@ -109,18 +109,18 @@ class GradedSearch:
         self.covariates = group.model.covariates
         # A target's knots and centres are set on these rows, and merging would move them.
         merge = problem.request.target is None and can_merge_rows(group, problem.budget)
-        self.points = quadrature(group, EVERYONE, merge=merge)
+        self.points = build_points(group, EVERYONE, merge=merge)
 
-        n_points = min(problem.rows, MAX_DESIGN_ROWS) or len(self.points.mass)
+        n_points = min(problem.n_rows, MAX_DESIGN_ROWS) or len(self.points.mass)
         n_draws = len(problem) if use_every_draw else _choose_n_draws(n_points, n_weightings)
         self.representatives = choose_representatives(problem, n_draws)
         self.draws = group.take(self.representatives.positions)
         self.weights = self.representatives.sum_by_representative(problem.weights)
 
         frame = self.points.units.frame
-        answer_rates = problem.budget.answering(frame)
+        answer_rates = problem.budget.compute_answer_rates(frame)
         self.table = NodeTable(self.draws, self.points.units, self.weights, answer_rates)
-        self.price = self.table.missing_probability * problem.budget.costs(frame)
+        self.price = self.table.missing_probability * problem.budget.compute_costs(frame)
         rows = self.table.node_rows
         missing_by_node = rows.mass @ (self.points.mass / answer_rates)
         expected_missing = np.asarray(np.bincount(rows.draw, missing_by_node), dtype=float)
@@ -134,7 +134,7 @@ class GradedSearch:
         self.even_rate = self.spend / cost_of_everyone
         floor = request.floor
         if floor is None:
-            floor = _DEFAULT_FLOOR * self.even_rate if request.estimates else 0.0
+            floor = _DEFAULT_FLOOR * self.even_rate if request.serves_estimate else 0.0
         if floor > self.even_rate * (1 + 1e-9):
             raise DesignError(
                 f"floor={floor!r} must lie between 0 and {self.even_rate:.4g}, the probability "
@@ -181,7 +181,7 @@ class GradedSearch:
         unit_weight = np.ones(1)
         for draw in range(len(self.problem)):
             position = np.array([draw])
-            problem = self.problem.take(position, unit_weight).asking(floor=0.0)
+            problem = self.problem.take(position, unit_weight).with_request(floor=0.0)
             search = GradedSearch(problem, use_every_draw=True)
             search.floor = min(self.floor, search.even_rate)
             local_risk = replace(risk.take(position, unit_weight), criterion="mean")
@@ -218,7 +218,7 @@ class GradedSearch:
 
             values = allocation.compute_values(filling.rates)
             upper_bound = min(upper_bound, plane.intercept + scale * optimum.upper_bound)
-            criterion = reduced_risk.value(values)
+            criterion = reduced_risk.compute_robust_criterion(values)
             if criterion > lower_bound:
                 lower_bound = criterion
                 best_gain = filling.add_constraint_gain(optimum.gain)
@@ -254,7 +254,7 @@ class GradedSearch:
     @cached_property
     def _variance_allocation(self) -> VarianceAllocation:
         """Minus the estimate's variance, as a function of the rates."""
-        target = self.problem.target_of(self.draws)
+        target = self.problem.get_target(self.draws)
         table = VarianceTable(self.draws, self.points.units, self.points.mass, target)
         return NeymanAllocation(table, self.table.answer_rates)
 
@@ -282,7 +282,7 @@ class _AveragePlane:
     def blend_tangent(self, risk: Risk | ScaledRisk, values: Floats, step: float) -> None:
         """Move the share `step` of the way to the tangent plane of `risk` at `values`."""
         slope = risk.compute_gradient(values)
-        intercept = risk.value(values) - float(slope @ values)
+        intercept = risk.compute_robust_criterion(values) - float(slope @ values)
         self.slope += step * (slope - self.slope)
         self.intercept += step * (intercept - self.intercept)
 

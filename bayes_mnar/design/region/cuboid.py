@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_mnar.data.covariates import Continuous, Rows
+from bayes_mnar.data.covariates import ContinuousMargin, EmpiricalCovariates
 from bayes_mnar.design.objective import CuboidObjective, Risk
 from bayes_mnar.design.points import MAX_DESIGN_ROWS, Points, can_merge_rows, merge_equal_rows
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.region.edges import Edges, Position, move_edge
-from bayes_mnar.design.region.enlargement import compute_share_held, holding_budget
+from bayes_mnar.design.region.enlargement import compute_share_held, enlarge_for_budget
 from bayes_mnar.design.region.moment_table import MomentTable
 from bayes_mnar.design.region.polish import polish_region
 from bayes_mnar.design.region.search import Climber, KnownValues, Landscape
@@ -91,14 +91,14 @@ class _Tabulation:
         self.representatives = choose_representatives(problem, resolution.n_draws)
         weights = self.representatives.sum_by_representative(problem.weights)
         self.problem = problem.take(self.representatives.positions, weights)
-        self.is_row_sample = problem.rows > resolution.max_points
+        self.is_row_sample = problem.n_rows > resolution.max_points
         self.known_values: KnownValues = {}
         self.tables = []
         for group in self.problem.groups:
             frame, probability = _choose_points(group, resolution.max_points)
-            if problem.rows and not self.is_row_sample and can_merge_rows(group, problem.budget):
+            if problem.n_rows and not self.is_row_sample and can_merge_rows(group, problem.budget):
                 frame, probability = merge_equal_rows(frame, probability)
-            points = Points.of(group, frame, probability)
+            points = Points.from_frame(group, frame, probability)
             self.tables.append(MomentTable(self.problem, group, points, objective.moments))
 
 
@@ -192,7 +192,7 @@ class CuboidSearch:
 
         # The tables' small error cancels in the ratio to random recovery.
         gains = np.array([_find_gain_over_random(climber, shared_starts) for climber in climbers])
-        return gains * risk.values(self.problem, EVERYONE)
+        return gains * risk.compute_values(self.problem, EVERYONE)
 
     def find_bound_ranges(self, risk: Risk, region: Region, within: float) -> pd.DataFrame:
         """Tabulate how far each numeric bound can move before the share `within` of `risk` is lost.
@@ -251,7 +251,9 @@ class CuboidSearch:
 
         values = fine_climber.landscape.get_values(position)
         assert values is not None
-        winner = _Candidate(fine_climber.risk.value(values), self._edges.to_region(position))
+        winner = _Candidate(
+            fine_climber.risk.compute_robust_criterion(values), self._edges.to_region(position)
+        )
         return [winner, *narrower]
 
     def _finish_region(self, risk: Risk, region: Region) -> Region:
@@ -270,12 +272,12 @@ class CuboidSearch:
             region = polish_region(self.problem, self._objective, risk, region)
         if self.problem.study is None:
             return region
-        region = holding_budget(self.problem, region).support
+        region = enlarge_for_budget(self.problem, region).support
         return region if compute_share_held(self.problem, region).min() >= 1 else EVERYONE
 
     def _score_exactly(self, risk: Risk, region: Region) -> float:
         """Return a region's exact criterion under all draws, less the penalty on its conditions."""
-        criterion = risk.value(risk.values(self.problem, region))
+        criterion = risk.compute_robust_criterion(risk.compute_values(self.problem, region))
         return criterion - _EDGE_PENALTY * abs(criterion) * _count_conditions(region)
 
     # The covariates and the tables.
@@ -298,7 +300,7 @@ class CuboidSearch:
         has_data = self.problem.study is not None
         n_draws = _COARSE_DRAWS_WITH_DATA if has_data else _COARSE_DRAWS_WITHOUT_DATA
         n_draws = max(n_draws, _COARSE_DRAWS_PER_WEIGHTING * self._n_weightings)
-        if self.problem.rows or len(self.covariates) > 2:
+        if self.problem.n_rows or len(self.covariates) > 2:
             max_points = min(_COARSE_POINTS, self._max_points)
         else:
             max_points = min(_COARSE_POINTS_FOR_TWO_DISTRIBUTIONS, self._max_points)
@@ -419,7 +421,7 @@ def _read_covariates(problem: Problem, names: Sequence[str] | None) -> list[str]
 
 def _choose_max_points(problem: Problem, *, use_every_draw: bool) -> int:
     """Return the largest number of points in the fine tables."""
-    if not problem.rows:
+    if not problem.n_rows:
         n_covariates = len(problem.groups[0].model.covariates)
         return _FINE_POINTS[min(n_covariates, len(_FINE_POINTS)) - 1]
     if use_every_draw and len(problem) > _MAX_DRAWS_ON_ALL_ROWS:
@@ -433,16 +435,16 @@ def _choose_points(draws: Draws, max_points: int) -> tuple[pd.DataFrame, Floats]
     A continuous distribution is represented by points of equal probability.
     """
     if not _has_continuous_covariate(draws):
-        return draws.covariates.quadrature(EVERYONE, max_points)
-    frame = draws.covariates.points(max_points)
+        return draws.covariates.build_quadrature(EVERYONE, max_points)
+    frame = draws.covariates.select_points(max_points)
     return frame, np.full(len(frame), 1 / len(frame))
 
 
 def _has_continuous_covariate(draws: Draws) -> bool:
     """Tell whether any covariate is given as a continuous distribution, and not as rows."""
-    if isinstance(draws.covariates, Rows):
+    if isinstance(draws.covariates, EmpiricalCovariates):
         return False
-    return any(isinstance(margin, Continuous) for margin in draws.covariates.margins.values())
+    return any(isinstance(margin, ContinuousMargin) for margin in draws.covariates.margins.values())
 
 
 def _stack_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -28,9 +28,9 @@ _MAX_SHORTFALL_IN_SDS = 4
 data. The standard deviation is taken as the square root of the count."""
 
 
-def enlarged_in(study: Study, region: Region, candidate: Flags, count: int) -> Region:
-    """Enlarge `region` until it holds `count` of the study's rows that `candidate` marks."""
-    return region.enlarged_to_hold(study.frame[candidate], count, study.covariates.sd)
+def enlarge_in_study(study: Study, region: Region, is_candidate: Flags, n_needed: int) -> Region:
+    """Enlarge `region` until it holds `n_needed` of the study's rows that `is_candidate` marks."""
+    return region.enlarged_to_hold(study.frame[is_candidate], n_needed, study.covariates.sd)
 
 
 def compute_share_held(problem: Problem, region: Region) -> pd.Series:
@@ -40,12 +40,14 @@ def compute_share_held(problem: Problem, region: Region) -> pd.Series:
     """
     study = problem.study
     if study is None:
-        return 1 / problem.metrics(region)["needed"]
+        return 1 / problem.get_metrics(region)["needed"]
     n_held = np.sum(region.contains(study.frame) & study.sample.contactable)
-    return pd.Series(n_held / problem.budget.count(study.sample.n_contactable), problem.labels)
+    return pd.Series(
+        n_held / problem.budget.count_contacts(study.sample.n_contactable), problem.labels
+    )
 
 
-def holding_budget(problem: Problem, rule: Rule) -> Rule:
+def enlarge_for_budget(problem: Problem, rule: Rule) -> Rule:
     """Return the rule that a plan would use, as far as that can be told from the problem.
 
     With data, a region is enlarged until it holds n* of the study's contactable units. Without
@@ -63,8 +65,8 @@ def holding_budget(problem: Problem, rule: Rule) -> Rule:
             "the budget as n_recover or c1."
         )
     if study is not None:
-        n_contacts = problem.budget.count(study.sample.n_contactable)
-        return enlarged_in(study, region, study.sample.contactable, n_contacts)
+        n_contacts = problem.budget.count_contacts(study.sample.n_contactable)
+        return enlarge_in_study(study, region, study.sample.contactable, n_contacts)
     if compute_share_held(problem, region).max() >= 1 - 1e-6:
         return region
     return _find_smallest_enlargement(problem, region)
@@ -75,7 +77,7 @@ def _find_smallest_enlargement(problem: Problem, region: Region) -> Region:
     enlarged_regions = []
     population_shares = []
     for group, (frame, n_missing) in zip(problem.groups, problem.missing_by_row, strict=True):
-        if problem.sampled:
+        if problem.is_sampled:
             n_missing = n_missing.mean(axis=0, keepdims=True)
         totals = n_missing.sum(axis=1)
         budgets = problem.budget.compute_c1(totals) * totals
@@ -125,7 +127,9 @@ def note_shortfall(
 
 def _is_held_back_by_categories(problem: Problem, original: Region, used: Region) -> bool:
     """Tell whether a region restricts categories, and stays too small after its enlargement."""
-    share_spent = problem.metrics(used)["recovered"] / problem.metrics(EVERYONE)["recovered"]
+    share_spent = (
+        problem.get_metrics(used)["recovered"] / problem.get_metrics(EVERYONE)["recovered"]
+    )
     if not any(isinstance(side, frozenset) for side in original.sides.values()):
         return False
     if compute_share_held(problem, used).max() < _STILL_SHORT:
@@ -133,16 +137,16 @@ def _is_held_back_by_categories(problem: Problem, original: Region, used: Region
     return problem.enlarges_by_scenario and share_spent.min() < _STILL_SHORT
 
 
-def enlargement_note(given: Region, used: Region, held: int, count: int) -> Note:
+def note_enlargement(original: Region, used: Region, n_held: int, n_needed: int) -> Note:
     """Return a plan's note on a region that it enlarged. A large shortfall is a warning.
 
-    The region `given` had `held` of the `count` missing units needed, and became `used`.
+    The region `original` had `n_held` of the `n_needed` missing units needed, and became `used`.
     """
     text = (
-        f"The region ({given}) held {held:,} of the {count:,} missing units needed, so it was "
+        f"The region ({original}) held {n_held:,} of the {n_needed:,} missing units needed, so it was "
         f"enlarged uniformly to {used}. The test uses the enlarged region."
     )
-    return _build_note(text, is_warning=held < count - _MAX_SHORTFALL_IN_SDS * count**0.5)
+    return _build_note(text, is_warning=n_held < n_needed - _MAX_SHORTFALL_IN_SDS * n_needed**0.5)
 
 
 def _build_note(text: str, *, is_warning: bool) -> Note:

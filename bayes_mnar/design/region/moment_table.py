@@ -23,7 +23,7 @@ from bayes_mnar.design.moments import (
 )
 from bayes_mnar.design.points import Points
 from bayes_mnar.design.problem import Problem
-from bayes_mnar.model.theory import c2_and_c_star, corollary_2
+from bayes_mnar.model.theory import compute_c2_and_c_star, corollary_2
 from bayes_mnar.numerics.compiled import Floats, Integers, kernel, take_into
 from bayes_mnar.numerics.links import LOGIT
 from bayes_mnar.parameter_draws.draws import Draws
@@ -72,13 +72,13 @@ class MomentTable:
         self.points = points
         self.link = draws.model.g.code
         n_draws, n_points = len(draws), len(points.mass)
-        self.missing, self.log_odds, self.mean_signal = np.empty((3, n_draws, n_points))
+        self.missing_probability, self.log_odds, self.mean_signal = np.empty((3, n_draws, n_points))
         self.null_start = np.empty((n_draws, len(points.w)))
 
         batches = list(draws.nodes(points.units, rough=True))
         for batch, nodes in batches:
-            self.missing[batch] = nodes.mean(draws.model.g.probability(nodes.eta))
-        expected_missing = self.missing @ points.mass
+            self.missing_probability[batch] = nodes.mean(draws.model.g.probability(nodes.eta))
+        expected_missing = self.missing_probability @ points.mass
         self.spend = problem.compute_spend(draws, expected_missing)
         assert not callable(problem.budget.answer_rate)
         self.answer_rate = problem.budget.answer_rate
@@ -115,7 +115,7 @@ class MomentTable:
         """Return the table of one draw."""
         rows = slice(draw, draw + 1)
         table = copy(self)
-        table.missing = self.missing[rows]
+        table.missing_probability = self.missing_probability[rows]
         table.log_odds = self.log_odds[rows]
         table.mean_signal = self.mean_signal[rows]
         table.null_start = self.null_start[rows]
@@ -129,7 +129,7 @@ class MomentTable:
         return MomentArrays(
             self.link,
             self.points.mass,
-            self.missing,
+            self.missing_probability,
             self.moments,
             self.offsets,
             self.spend,
@@ -176,7 +176,9 @@ def interpolate_region(arrays: MomentArrays, draw: int, inside: Integers) -> Reg
     for i in range(n_inside):
         n_missing += all_mass[positions[i]] * missing_probability[draw, positions[i]]
     needed_rate = arrays.spend[draw] / n_missing
-    c2, c_star = c2_and_c_star(arrays.link == LOGIT, min(needed_rate, 1.0) * arrays.answer_rate)
+    c2, c_star = compute_c2_and_c_star(
+        arrays.link == LOGIT, min(needed_rate, 1.0) * arrays.answer_rate
+    )
     offset = corollary_2(c_star)
     mass = np.empty(n_inside)
     for i in range(n_inside):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from bayes_mnar.data.covariates import Continuous
+from bayes_mnar.data.covariates import ContinuousMargin
 from bayes_mnar.design.objective import CuboidObjective, Risk
 from bayes_mnar.design.problem import Problem
 from bayes_mnar.design.representatives import ScaledRisk, choose_representatives, reduce_risk
@@ -70,7 +70,7 @@ def _list_free_bounds(problem: Problem, region: Region) -> list[_Bound]:
         distributions |= getattr(group.covariates, "margins", {})
     free_bounds = []
     for name, interval in region.bounds.items():
-        if isinstance(distributions.get(name), Continuous):
+        if isinstance(distributions.get(name), ContinuousMargin):
             free_bounds += [_Bound(name, end) for end in (0, 1) if math.isfinite(interval[end])]
     return free_bounds
 
@@ -100,8 +100,8 @@ def _maximise_criterion(
 
     def compute_loss(steps: Floats) -> float:
         try:
-            metrics = problem.compute(mover.move_outward(steps), rough=True)
-            return -risk.value(objective.get_region_values(metrics))
+            metrics = problem.compute_metrics(mover.move_outward(steps), rough=True)
+            return -risk.compute_robust_criterion(objective.get_region_values(metrics))
         except (DesignError, FitError):  # The bounds have crossed, or hold next to nobody.
             return math.inf
 
@@ -126,7 +126,7 @@ def _move_onto_constraint(problem: Problem, mover: _BoundMover, steps: Floats) -
     @cache
     def compute_shortfall(enlargement: float) -> float:
         """Return a number that is positive if the enlarged region is too small under every draw."""
-        needed_rates = problem.compute(mover.move_outward(steps + enlargement))["needed"]
+        needed_rates = problem.compute_metrics(mover.move_outward(steps + enlargement))["needed"]
         return float(needed_rates.min()) - 1 + 1e-12
 
     if not compute_shortfall(-_NEAR_CONSTRAINT) > 0:

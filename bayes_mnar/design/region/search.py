@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_mnar.data.covariates import Rows
+from bayes_mnar.data.covariates import EmpiricalCovariates
 from bayes_mnar.design.objective import CuboidObjective, Risk
 from bayes_mnar.design.points import MAX_DESIGN_ROWS
 from bayes_mnar.design.problem import Problem
@@ -101,15 +101,20 @@ class Landscape:
             weighted = list(zip(np.split(problem.weights, group_ends[:-1]), tables, strict=True))
             scores = np.hstack(self._point_scores)
             n_missing = np.concatenate(
-                [weights @ table.missing * table.points.mass for weights, table in weighted]
+                [
+                    weights @ table.missing_probability * table.points.mass
+                    for weights, table in weighted
+                ]
             )
             self.n_needed = float(sum(weights @ table.spend for weights, table in weighted))
         else:
             contactable = problem.study.frame[problem.study.sample.contactable]
-            sample = Rows(contactable).points(MAX_DESIGN_ROWS)
+            sample = EmpiricalCovariates(contactable).select_points(MAX_DESIGN_ROWS)
             scores = edges.compute_scores(sample)
             n_missing = np.ones(len(sample))
-            self.n_needed = problem.budget.count(len(contactable)) * len(sample) / len(contactable)
+            self.n_needed = (
+                problem.budget.count_contacts(len(contactable)) * len(sample) / len(contactable)
+            )
         self._missing_units = WeightedUnits(scores, np.argsort(scores, axis=1), n_missing)
 
     def take_draw(self, draw: int) -> "Landscape":
@@ -129,7 +134,7 @@ class Landscape:
             vars(landscape).pop("starts", None)  # They were cached for other missing units.
             is_only_group = len(self._tables) == 1
             order = self._missing_units.order if is_only_group else np.argsort(scores, axis=1)
-            n_missing = table.missing[0] * table.points.mass
+            n_missing = table.missing_probability[0] * table.points.mass
             landscape._missing_units = WeightedUnits(scores, order, n_missing)
             landscape.n_needed = float(table.spend[0])
         return landscape
@@ -195,7 +200,7 @@ class Landscape:
         inside_by_table = [find_units_inside(scores, limits) for scores in self._point_scores]
         if min(map(len, inside_by_table)) < self._min_points:
             return None
-        by_table = list(map(self._objective.tabulated, self._tables, inside_by_table))
+        by_table = list(map(self._objective.interpolate_values, self._tables, inside_by_table))
         values, needed_rates = by_table[0] if len(by_table) == 1 else np.hstack(by_table)
         is_feasible = self._has_study or needed_rates.min() <= 1 + 1e-9
         if math.isnan(values.sum()) or not is_feasible:
@@ -221,7 +226,7 @@ class Climber:
         """Return the criterion less the penalty on closed edges, or -inf if it is infeasible."""
         if position not in self._known_scores:
             values = self.landscape.get_values(position)
-            criterion = -math.inf if values is None else self.risk.value(values)
+            criterion = -math.inf if values is None else self.risk.compute_robust_criterion(values)
             factor = (1 - self.edge_penalty) ** len(self.edges.list_closed(position))
             penalised = criterion * factor if criterion > 0 else criterion / factor
             self._known_scores[position] = penalised

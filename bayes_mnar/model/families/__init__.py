@@ -18,12 +18,12 @@ FAMILIES: dict[str, type[Family]] = {family.name: family for family in _NAMED_FA
 _EXTRA_PARAMETERS = {
     parameter.name: parameter
     for family in (*_NAMED_FAMILIES, NormalWithSpread)
-    for parameter in family.own_parameters
+    for parameter in family.extra_parameters
 }
 PARAMETERS = ("beta", *_EXTRA_PARAMETERS, "lam", "psi")
 """The names of all the parameters that any model has."""
 POSITIVE_PARAMETERS = frozenset(
-    name for name, parameter in _EXTRA_PARAMETERS.items() if parameter.positive
+    name for name, parameter in _EXTRA_PARAMETERS.items() if parameter.is_positive
 )
 """The names of the parameters that must be above 0."""
 

@@ -24,7 +24,7 @@ from bayes_mnar.numerics.links import log_expit
 class BernoulliLaw(OrdinalLaw):
     """The ordinal law with the two levels 0 and 1, and its one cutpoint at 0."""
 
-    def log_density(self, y: Floats) -> Floats:
+    def compute_log_density(self, y: Floats) -> Floats:
         """Return log expit(eta) where y is 1, and log expit(-eta) where it is 0."""
         sign = 2 * y - 1
         return log_expit(self.eta[:, None] * sign)
@@ -38,12 +38,14 @@ class Bernoulli(Family):
     is_discrete = True
     linear_predictor = "log odds of {outcome}"
 
-    def law(self, predictors: Mapping[str, Floats]) -> BernoulliLaw:
+    def build_law(self, predictors: Mapping[str, Floats]) -> BernoulliLaw:
         """Build Bernoulli distributions with the log odds x'beta."""
         eta = predictors["beta"]
         return BernoulliLaw(eta, cutpoints=np.zeros((len(eta), 1)), scores=np.array([0.0, 1.0]))
 
-    def distribution(self, predictors: Mapping[str, Tensor], xp: ModuleType) -> PymcDistribution:
+    def describe_pymc_distribution(
+        self, predictors: Mapping[str, Tensor], xp: ModuleType
+    ) -> PymcDistribution:
         """Describe PyMC's Bernoulli distribution with the log odds x'beta."""
         return PymcDistribution("Bernoulli", {"logit_p": predictors["beta"]})
 
@@ -55,7 +57,7 @@ class Bernoulli(Family):
         beta = build_coefficient_prior(matrices["beta"], centre=log_odds, sd=WIDE_PRIOR_SD)
         return {"beta": beta}
 
-    def out_of_range(self, y: Floats) -> RangeCheck:
+    def find_out_of_range(self, y: Floats) -> RangeCheck:
         """Find the outcomes that are neither 0 nor 1."""
         remedy = (
             "A binary outcome has two values. Correct the others, or use family='ordinal' or "

@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from bayes_mnar.model.whitening import whitener
+from bayes_mnar.model.whitening import compute_whitener
 from bayes_mnar.numerics.compiled import Flags, Floats
 
 WIDE_PRIOR_SD = 2.5
@@ -44,7 +44,7 @@ class Parameter:
     name: str
     meaning: str
     """What it measures, for the axis of a plot. ``{outcome}`` stands for the outcome."""
-    positive: bool = False
+    is_positive: bool = False
     """Whether it must be above 0. Samplers then work on its logarithm."""
     terms: tuple[str, ...] | None = None
     """The labels of a vector, or None for a single number."""
@@ -54,17 +54,17 @@ class Parameter:
         """A label for each number in the parameter."""
         return (self.name,) if self.terms is None else self.terms
 
-    def of(self, line: Floats) -> Floats:
+    def constrain(self, unconstrained_values: Floats) -> Floats:
         """Convert unconstrained values, of shape (draws, labels), to the parameter's own scale.
 
         A positive parameter is exponentiated, and a single number loses the second axis.
         """
-        values = np.exp(line) if self.positive else line
+        values = np.exp(unconstrained_values) if self.is_positive else unconstrained_values
         return np.ascontiguousarray(values[:, 0] if self.terms is None else values)
 
-    def unconstrained(self, values: Floats) -> Floats:
+    def unconstrain(self, values: Floats) -> Floats:
         """Return values in the shape (draws, labels), as logarithms if they must be positive."""
-        on_real_line = np.log(values) if self.positive else values
+        on_real_line = np.log(values) if self.is_positive else values
         return on_real_line.reshape(len(values), -1)
 
 
@@ -142,14 +142,14 @@ class Law(ABC):
         """The standard deviation given x. It has one column if all units share it."""
 
     @abstractmethod
-    def quantile(self, share: Floats) -> Floats:
+    def quantile(self, probability: Floats) -> Floats:
         """Return each distribution's quantile at the given probability, as (draws, units)."""
 
     @abstractmethod
     def sample(self, rng: np.random.Generator) -> Floats:
         """Draw an outcome for each draw and unit."""
 
-    def steepness(self, slope: Floats, at_zero: Floats) -> float:
+    def measure_steepness(self, slope: Floats, intercept: Floats) -> float:
         """Measure how steep the functions ``expit(a + slope * y)`` are, from their intercepts a.
 
         The result sets the number of nodes in `build_quadrature`. By default it is the largest
@@ -158,14 +158,14 @@ class Law(ABC):
         return float(np.abs(slope * self.sd).max(initial=0))
 
     @abstractmethod
-    def quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
+    def build_quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
         """Build a quadrature for functions as smooth as ``expit(steepness * y / sd)``.
 
         Its error is of the order of 1e-6, or 1e-4 if it is `rough`.
         """
 
     @abstractmethod
-    def piecewise(self, breaks: Floats, *, rough: bool) -> Quadrature:
+    def build_piecewise_quadrature(self, breaks: Floats, *, rough: bool) -> Quadrature:
         """Build a quadrature for functions that may jump or bend at the outcomes `breaks`."""
 
     def build_random_quadrature(self, rng: np.random.Generator, *, smooth: bool) -> Quadrature:
@@ -174,7 +174,7 @@ class Law(ABC):
         A continuous outcome shifts its nodes at random, and may use fewer if the tilt is `smooth`.
         This default serves a discrete outcome, whose nodes are its values.
         """
-        return self.piecewise(np.zeros(0), rough=False)
+        return self.build_piecewise_quadrature(np.zeros(0), rough=False)
 
 
 class FamilyLaw(Law):
@@ -186,18 +186,18 @@ class FamilyLaw(Law):
         return None
 
     @abstractmethod
-    def log_density(self, y: Floats) -> Floats:
+    def compute_log_density(self, y: Floats) -> Floats:
         """Return the log density or log probability, of shape (draws, nodes, units).
 
         The outcomes `y` have the shape (..., nodes, units).
         """
 
     @abstractmethod
-    def tails(self, y: Floats) -> Tails:
+    def compute_tails(self, y: Floats) -> Tails:
         """Return Pr(Y < y) and Pr(Y > y), for one outcome of each unit."""
 
     @abstractmethod
-    def fixed_nodes(self, breaks: Floats) -> Grid:
+    def build_fixed_grid(self, breaks: Floats) -> Grid:
         """Build a grid of shape (nodes, units) that serves every law near this single draw.
 
         The functions to be integrated may jump or bend at the outcomes `breaks`.
@@ -217,27 +217,29 @@ class Family(ABC):
     is_discrete: ClassVar[bool] = False
     has_exact_origin: ClassVar[bool] = False
     """Whether the origin of `build_default_priors` is the respondents' fit already."""
-    own_parameters: ClassVar[tuple[Parameter, ...]] = ()
+    extra_parameters: ClassVar[tuple[Parameter, ...]] = ()
     """Every parameter that a model of this family can have besides beta, lam and psi."""
     linear_predictor: ClassVar[str] = "{outcome}"
     """What x'beta stands for."""
     second_regression: ClassVar[str | None] = None
     """A parameter that is a second set of coefficients of the regression's terms."""
 
-    def parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
+    def list_parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
         """List beta and the family's extra parameters, from the `names` of each formula's terms."""
         beta = Parameter("beta", self.linear_predictor, terms=names["beta"])
-        return beta, *self.own_parameters
+        return beta, *self.extra_parameters
 
     @abstractmethod
-    def law(self, predictors: Mapping[str, Floats]) -> FamilyLaw:
+    def build_law(self, predictors: Mapping[str, Floats]) -> FamilyLaw:
         """Build the outcome's distribution from NumPy arrays with a row for each draw."""
 
     @abstractmethod
-    def distribution(self, predictors: Mapping[str, Tensor], xp: ModuleType) -> PymcDistribution:
+    def describe_pymc_distribution(
+        self, predictors: Mapping[str, Tensor], xp: ModuleType
+    ) -> PymcDistribution:
         """Describe the same distribution for PyMC. `xp` is the module `pytensor.tensor`."""
 
-    def observed(self, y: Floats) -> np.ndarray:
+    def encode_for_pymc(self, y: Floats) -> np.ndarray:
         """Return outcomes in the form that the PyMC distribution takes as observed data."""
         return y
 
@@ -249,7 +251,7 @@ class Family(ABC):
         where it is missing.
         """
 
-    def out_of_range(self, y: Floats) -> RangeCheck:
+    def find_out_of_range(self, y: Floats) -> RangeCheck:
         """Find the finite outcomes that the family cannot produce. By default there are none."""
         return RangeCheck(np.zeros(len(y), dtype=bool), "")
 
@@ -265,7 +267,7 @@ def build_coefficient_prior(terms: Floats, *, centre: float, sd: float) -> Scali
     The origin is the least squares fit of the constant `centre` to `terms`, of shape
     (terms, units). About it, the coefficient of each whitened term is Normal(0, sd).
     """
-    whitening = whitener(terms)
+    whitening = compute_whitener(terms)
     origin = whitening.T @ (whitening @ terms.mean(axis=1)) * centre
     return Scaling(origin, whitening.T, np.zeros(len(terms)), np.full(len(terms), sd))
 

@@ -21,12 +21,12 @@ from bayes_mnar.model.families.family import (
 from bayes_mnar.model.families.log_link import LogLink, LogLinkLaw
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.quadrature import (
-    REACH,
-    WIDE_REACH,
-    normal_rule,
-    normalised,
-    panel_borders,
-    panels,
+    HALF_WIDTH,
+    WIDE_HALF_WIDTH,
+    build_normal_rule,
+    build_panel_borders,
+    build_panel_rule,
+    normalise_masses,
 )
 
 _MIN_RATIO_TO_MEAN = 1e-200
@@ -54,9 +54,9 @@ class GammaLaw(LogLinkLaw):
         """The scale mean / shape, since the upper tail falls as exp(-y / scale)."""
         return self.mean / self.shape
 
-    def quantile(self, share: Floats) -> Floats:
+    def quantile(self, probability: Floats) -> Floats:
         """Return the gamma quantile at the given probability, kept above 0."""
-        ratio_to_mean = special.gammaincinv(self.shape, share) / self.shape
+        ratio_to_mean = special.gammaincinv(self.shape, probability) / self.shape
         return self.mean * np.maximum(ratio_to_mean, _MIN_RATIO_TO_MEAN)
 
     def sample(self, rng: np.random.Generator) -> Floats:
@@ -64,7 +64,7 @@ class GammaLaw(LogLinkLaw):
         ratio_to_mean = rng.standard_gamma(self.shape, self.eta.shape) / self.shape
         return self.mean * np.maximum(ratio_to_mean, _MIN_RATIO_TO_MEAN)
 
-    def quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
+    def build_quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
         """Build a quadrature by mapping a standard normal one through the gamma quantiles.
 
         The scale (draws, 1, units) is the mean, the scores (draws, nodes, 1) are y / mean, and
@@ -74,14 +74,14 @@ class GammaLaw(LogLinkLaw):
         smallest_shape = np.nan_to_num(self.shape, nan=1.0).min(initial=np.inf)
         skew = 1 / np.sqrt(smallest_shape + 1e-3)
         effective_steepness = steepness * (1 + 0.4 * skew) + 0.5 * skew
-        normal_score, weight = normal_rule(effective_steepness, rough=rough)
+        normal_score, weight = build_normal_rule(effective_steepness, rough=rough)
         ratio_to_mean = self._compute_ratio_to_mean(normal_score[:, None])
         return Quadrature(0.0, self.mean[:, None], ratio_to_mean, weight)
 
-    def piecewise(self, breaks: Floats, *, rough: bool) -> Quadrature:
+    def build_piecewise_quadrature(self, breaks: Floats, *, rough: bool) -> Quadrature:
         """Build a Gauss-Legendre quadrature of shape (draws, nodes, units), split at `breaks`."""
-        grid = self._build_grid(panel_borders(REACH, rough=rough), breaks)
-        weight = normalised(grid.width * np.exp(self.log_density(grid.y)))
+        grid = self._build_grid(build_panel_borders(HALF_WIDTH, rough=rough), breaks)
+        weight = normalise_masses(grid.width * np.exp(self.compute_log_density(grid.y)))
         return Quadrature(0.0, 1.0, grid.y, weight)
 
     def build_random_quadrature(self, rng: np.random.Generator, *, smooth: bool) -> Quadrature:
@@ -94,10 +94,10 @@ class GammaLaw(LogLinkLaw):
         fraction = (np.arange(n_nodes)[:, None] + shift) / n_nodes
         y = np.exp(self.eta[:, None] + low + (high - low) * fraction)
         # A step in log y has a width in y that is proportional to y.
-        weight = normalised(y * np.exp(self.log_density(y)))
+        weight = normalise_masses(y * np.exp(self.compute_log_density(y)))
         return Quadrature(0.0, 1.0, y, weight)
 
-    def log_density(self, y: Floats) -> Floats:
+    def compute_log_density(self, y: Floats) -> Floats:
         """Return the gamma log density, of shape (draws, nodes, units)."""
         shape = self.shape[:, None]
         log_y = np.log(y)
@@ -105,7 +105,7 @@ class GammaLaw(LogLinkLaw):
         constant = shape * (np.log(shape) - 1) - special.gammaln(shape)
         return shape * (log_ratio_to_mean + 1 - np.exp(log_ratio_to_mean)) + constant - log_y
 
-    def tails(self, y: Floats) -> Tails:
+    def compute_tails(self, y: Floats) -> Tails:
         """Return Pr(Y < y) and Pr(Y > y), for one outcome of each unit."""
         standardised_y = self.shape * y / self.mean
         return Tails(
@@ -113,9 +113,9 @@ class GammaLaw(LogLinkLaw):
             above=special.gammaincc(self.shape, standardised_y),
         )
 
-    def fixed_nodes(self, breaks: Floats) -> Grid:
+    def build_fixed_grid(self, breaks: Floats) -> Grid:
         """Build a grid of shape (nodes, units) that reaches far into the first draw's tails."""
-        border_scores = np.vstack([panel_borders(WIDE_REACH), _FAR_RIGHT_SCORES])
+        border_scores = np.vstack([build_panel_borders(WIDE_HALF_WIDTH), _FAR_RIGHT_SCORES])
         grid = self._build_grid(border_scores, breaks)
         return Grid(grid.y[0], grid.width[0])
 
@@ -134,7 +134,7 @@ class GammaLaw(LogLinkLaw):
     def _build_grid(self, border_scores: Floats, breaks: Floats) -> Grid:
         """Build Gauss-Legendre panels in log y, between the quantiles of these normal scores."""
         log_borders = self.eta[:, None] + np.log(self._compute_ratio_to_mean(border_scores))
-        log_y, log_width = panels(log_borders, np.log(breaks[breaks > 0]))
+        log_y, log_width = build_panel_rule(log_borders, np.log(breaks[breaks > 0]))
         y = np.exp(log_y)
         return Grid(y, log_width * y)
 
@@ -145,17 +145,19 @@ class Gamma(LogLink):
 
     name = "gamma"
 
-    def law(self, predictors: Mapping[str, Floats]) -> GammaLaw:
+    def build_law(self, predictors: Mapping[str, Floats]) -> GammaLaw:
         """Build gamma distributions with the mean exp(x'beta)."""
         return GammaLaw(predictors["beta"], predictors["shape"])
 
-    def distribution(self, predictors: Mapping[str, Tensor], xp: ModuleType) -> PymcDistribution:
+    def describe_pymc_distribution(
+        self, predictors: Mapping[str, Tensor], xp: ModuleType
+    ) -> PymcDistribution:
         """Describe PyMC's gamma distribution, which calls the shape alpha and the rate beta."""
         shape = predictors["shape"]
         rate = shape * xp.exp(-predictors["beta"])
         return PymcDistribution("Gamma", {"alpha": shape, "beta": rate})
 
-    def out_of_range(self, y: Floats) -> RangeCheck:
+    def find_out_of_range(self, y: Floats) -> RangeCheck:
         """Find the outcomes that are not positive."""
         remedy = (
             "A gamma outcome is above 0. If the zeros are real, use family='hurdle-gamma' for "

@@ -63,9 +63,9 @@ class HurdleGammaLaw(FamilyLaw):
         """The scale of the positive amount's upper tail."""
         return self.amount.tail_scale
 
-    def quantile(self, share: Floats) -> Floats:
+    def quantile(self, probability: Floats) -> Floats:
         """Return 0 for a probability up to Pr(y = 0), and beyond it a quantile of the amount."""
-        among_positive = 1 - (1 - share) / self._p_positive
+        among_positive = 1 - (1 - probability) / self._p_positive
         amount = self.amount.quantile(np.maximum(among_positive, 0))
         return np.where(among_positive > 0, amount, 0.0)
 
@@ -75,40 +75,40 @@ class HurdleGammaLaw(FamilyLaw):
         is_positive = rng.random(self.log_odds_of_zero.shape) < self._p_positive
         return amount * is_positive
 
-    def steepness(self, slope: Floats, at_zero: Floats) -> float:
+    def measure_steepness(self, slope: Floats, intercept: Floats) -> float:
         """Return the steepness for the positive amount, since the node at 0 is exact."""
-        return self.amount.steepness(slope, at_zero)
+        return self.amount.measure_steepness(slope, intercept)
 
-    def quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
+    def build_quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
         """Build the amount's quadrature for smooth functions, after a node at 0."""
-        return self._prepend_zero(self.amount.quadrature(steepness, rough=rough))
+        return self._prepend_zero(self.amount.build_quadrature(steepness, rough=rough))
 
-    def piecewise(self, breaks: Floats, *, rough: bool) -> Quadrature:
+    def build_piecewise_quadrature(self, breaks: Floats, *, rough: bool) -> Quadrature:
         """Build the amount's quadrature that is split at `breaks`, after a node at 0."""
-        return self._prepend_zero(self.amount.piecewise(breaks, rough=rough))
+        return self._prepend_zero(self.amount.build_piecewise_quadrature(breaks, rough=rough))
 
     def build_random_quadrature(self, rng: np.random.Generator, *, smooth: bool) -> Quadrature:
         """Build the amount's randomly shifted nodes, after a node at 0."""
         return self._prepend_zero(self.amount.build_random_quadrature(rng, smooth=smooth))
 
-    def log_density(self, y: Floats) -> Floats:
+    def compute_log_density(self, y: Floats) -> Floats:
         """Return log Pr(y = 0) at a zero, and else log Pr(y > 0) plus the amount's log density."""
         is_positive = y > 0
-        amount_log_density = self.amount.log_density(np.where(is_positive, y, 1.0))
+        amount_log_density = self.amount.compute_log_density(np.where(is_positive, y, 1.0))
         sign = np.where(is_positive, -1.0, 1.0)
         hurdle_log_probability = log_expit(self.log_odds_of_zero[:, None] * sign)
         return hurdle_log_probability + np.where(is_positive, amount_log_density, 0.0)
 
-    def tails(self, y: Floats) -> Tails:
+    def compute_tails(self, y: Floats) -> Tails:
         """Return Pr(Y < y) and Pr(Y > y). The zeros lie below every positive y."""
-        amount_tails = self.amount.tails(y)
+        amount_tails = self.amount.compute_tails(y)
         p_positive = self._p_positive
         below = (y > 0) * (1 - p_positive + p_positive * amount_tails.below)
         return Tails(below, p_positive * amount_tails.above)
 
-    def fixed_nodes(self, breaks: Floats) -> Grid:
+    def build_fixed_grid(self, breaks: Floats) -> Grid:
         """Build the amount's grid of shape (nodes, units), after a node of width 1 at 0."""
-        grid = self.amount.fixed_nodes(breaks)
+        grid = self.amount.build_fixed_grid(breaks)
         first_row = ((1, 0), (0, 0))
         return Grid(np.pad(grid.y, first_row), np.pad(grid.width, first_row, constant_values=1.0))
 
@@ -136,20 +136,25 @@ class HurdleGamma(LogLink):
 
     name = "hurdle-gamma"
     linear_predictor = "log of the mean of a positive {outcome}"
-    own_parameters = (*LogLink.own_parameters, Parameter("zero", "log odds that {outcome} is 0"))
+    extra_parameters = (
+        *LogLink.extra_parameters,
+        Parameter("zero", "log odds that {outcome} is 0"),
+    )
     second_regression = "zero"
 
-    def parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
+    def list_parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
         """List beta, the shape, and the coefficients `zero`, which have the terms of beta."""
-        beta, shape, zero = super().parameters(names)
+        beta, shape, zero = super().list_parameters(names)
         return beta, shape, replace(zero, terms=names["beta"])
 
-    def law(self, predictors: Mapping[str, Floats]) -> HurdleGammaLaw:
+    def build_law(self, predictors: Mapping[str, Floats]) -> HurdleGammaLaw:
         """Build mixtures of a zero, with the log odds x'zero, and a gamma amount."""
         amount = GammaLaw(predictors["beta"], predictors["shape"])
         return HurdleGammaLaw(amount, predictors["zero"])
 
-    def distribution(self, predictors: Mapping[str, Tensor], xp: ModuleType) -> PymcDistribution:
+    def describe_pymc_distribution(
+        self, predictors: Mapping[str, Tensor], xp: ModuleType
+    ) -> PymcDistribution:
         """Describe PyMC's hurdle gamma. Its psi is Pr(y > 0), alpha the shape and beta the rate."""
         shape = predictors["shape"]
         p_positive = xp.sigmoid(-predictors["zero"])
@@ -164,7 +169,7 @@ class HurdleGamma(LogLink):
         zero = build_coefficient_prior(matrices["zero"], centre=log_odds, sd=WIDE_PRIOR_SD)
         return super().build_default_priors(matrices, y[y > 0]) | {"zero": zero}
 
-    def out_of_range(self, y: Floats) -> RangeCheck:
+    def find_out_of_range(self, y: Floats) -> RangeCheck:
         """Find the negative outcomes."""
         remedy = (
             "An amount is 0 or above. Correct those values, or use the normal family if they are "

@@ -36,13 +36,13 @@ class LogLinkLaw(FamilyLaw):
         """E[y | x] = exp(eta)."""
         return np.exp(self.eta)
 
-    def steepness(self, slope: Floats, at_zero: Floats) -> float:
+    def measure_steepness(self, slope: Floats, intercept: Floats) -> float:
         """Measure how steep ``expit(a + slope * y)`` is: the largest capped slope times the sd.
 
         On the scale of log y, a larger slope moves the rise of expit without making it steeper.
         So the slope is capped at the one that completes the rise by the mean of y.
         """
-        max_slope = (np.abs(at_zero) + EXPIT_HALF_WIDTH) / self.mean
+        max_slope = (np.abs(intercept) + EXPIT_HALF_WIDTH) / self.mean
         effective_slope = np.minimum(np.abs(slope), max_slope)
         return float(np.nan_to_num(effective_slope * self.sd).max(initial=0))
 
@@ -51,8 +51,8 @@ class LogLink(Family):
     """A regression with E[y | x] = exp(x'beta). A larger shape means less spread about the mean."""
 
     linear_predictor = "log of the mean of {outcome}"
-    own_parameters: ClassVar[tuple[Parameter, ...]] = (
-        Parameter("shape", "shape of the distribution of {outcome}", positive=True),
+    extra_parameters: ClassVar[tuple[Parameter, ...]] = (
+        Parameter("shape", "shape of the distribution of {outcome}", is_positive=True),
     )
 
     def build_default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:

@@ -28,7 +28,7 @@ from bayes_mnar.model.families.family import (
 from bayes_mnar.model.families.log_link import EXPIT_HALF_WIDTH, LogLink, LogLinkLaw
 from bayes_mnar.numerics.compiled import Floats, Integers, exp_negative, inlined, kernel
 from bayes_mnar.numerics.links import log_expit
-from bayes_mnar.numerics.quadrature import normalised
+from bayes_mnar.numerics.quadrature import normalise_masses
 
 _MAX_COUNT = 1e12
 _MAX_NODES = 1000
@@ -112,9 +112,9 @@ class NegativeBinomialLaw(LogLinkLaw):
         """The s of the geometric upper tail, which falls as exp(-y / s)."""
         return 1 / np.log1p(self.shape / self.mean)
 
-    def quantile(self, share: Floats) -> Floats:
+    def quantile(self, probability: Floats) -> Floats:
         """Return quantiles by a compiled sum from 0, and from SciPy where that gives none."""
-        arrays = np.broadcast_arrays(share, self.shape, self.mean)
+        arrays = np.broadcast_arrays(probability, self.shape, self.mean)
         cumulative, shape, mean = (np.array(array, dtype=float).ravel() for array in arrays)
         counts = _sum_to_quantiles(cumulative, shape, mean)
         is_left = np.isnan(counts)
@@ -130,7 +130,7 @@ class NegativeBinomialLaw(LogLinkLaw):
         rate = rng.standard_gamma(self.shape, self.eta.shape) * self.mean / self.shape
         return rng.poisson(np.minimum(rate, _MAX_COUNT)).astype(float)
 
-    def steepness(self, slope: Floats, at_zero: Floats) -> float:
+    def measure_steepness(self, slope: Floats, intercept: Floats) -> float:
         """Measure how steep ``expit(a + slope * y)`` is, on the scale of y or of log y.
 
         The nodes of a wide distribution are evenly spread in log y, whatever its sd. There a
@@ -138,13 +138,13 @@ class NegativeBinomialLaw(LogLinkLaw):
         the two measures, and the largest over the draws and units is returned.
         """
         mean, sd = self.mean, self.sd
-        rise_to_midpoint = np.maximum(-np.sign(slope) * at_zero, 0)
+        rise_to_midpoint = np.maximum(-np.sign(slope) * intercept, 0)
         variation = np.minimum(sd / mean, _WIDE_VARIATION)
         on_log_scale = (rise_to_midpoint + EXPIT_HALF_WIDTH) * variation
         by_unit = np.minimum(np.abs(slope) * sd, on_log_scale)
         return float(np.fmax.reduce(by_unit, axis=None, initial=0))
 
-    def quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
+    def build_quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
         """Build a quadrature for smooth functions, with weights of shape (draws, nodes, units).
 
         The nodes have the shape (1, nodes, 1) if all units share the grid. They have the shape
@@ -167,7 +167,7 @@ class NegativeBinomialLaw(LogLinkLaw):
             return self._weigh_grid(grid, subsets)
         return self._weigh_grid(grid)
 
-    def piecewise(self, breaks: Floats, *, rough: bool) -> Quadrature:
+    def build_piecewise_quadrature(self, breaks: Floats, *, rough: bool) -> Quadrature:
         """Build a quadrature on shared nodes (1, nodes, 1), with every count up to `breaks`."""
         ranges = self._find_ranges(_ROUGH_TAIL if rough else _TAIL)
         resolution = _ROUGH_PIECEWISE_RESOLUTION if rough else _PIECEWISE_RESOLUTION
@@ -184,10 +184,10 @@ class NegativeBinomialLaw(LogLinkLaw):
         block_starts = np.append(0, block_ends[:-1])[:, None]
         block_sizes = np.diff(block_ends, prepend=0)[:, None]
         y = block_starts + np.floor(block_sizes * rng.random(self.eta.shape[1]))
-        log_mass = np.maximum(self.log_density(y) + np.log(block_sizes), _MIN_LOG_WEIGHT)
-        return Quadrature(0.0, 1.0, y[None], normalised(np.exp(log_mass)))
+        log_mass = np.maximum(self.compute_log_density(y) + np.log(block_sizes), _MIN_LOG_WEIGHT)
+        return Quadrature(0.0, 1.0, y[None], normalise_masses(np.exp(log_mass)))
 
-    def log_density(self, y: Floats) -> Floats:
+    def compute_log_density(self, y: Floats) -> Floats:
         """Return the log probability of each count, of shape (draws, nodes, units)."""
         # The binomial coefficient is computed once for each distinct count.
         codes, distinct_counts = pd.factorize(y.ravel(), sort=False, use_na_sentinel=False)
@@ -197,13 +197,13 @@ class NegativeBinomialLaw(LogLinkLaw):
         log_probability += self._compute_log_binomial(distinct_counts)[:, codes.reshape(y.shape)]
         return log_probability
 
-    def tails(self, y: Floats) -> Tails:
+    def compute_tails(self, y: Floats) -> Tails:
         """Return Pr(Y < y) and Pr(Y > y), by the incomplete beta function."""
         p = self.shape / (self.shape + self.mean)
         below = np.where(y > 0, special.betainc(self.shape, np.maximum(y, 1), p), 0.0)
         return Tails(below, special.betainc(y + 1, self.shape, 1 - p))
 
-    def fixed_nodes(self, breaks: Floats) -> Grid:
+    def build_fixed_grid(self, breaks: Floats) -> Grid:
         """Build a grid of shape (nodes, units) that covers log means within 1 of this draw's."""
         extremes = replace(
             self, eta=np.vstack([self.eta - 1, self.eta + 1]), shape=self.shape.repeat(2, axis=0)
@@ -300,16 +300,18 @@ class NegativeBinomial(LogLink):
     name = "negative-binomial"
     is_discrete = True
 
-    def law(self, predictors: Mapping[str, Floats]) -> NegativeBinomialLaw:
+    def build_law(self, predictors: Mapping[str, Floats]) -> NegativeBinomialLaw:
         """Build negative binomial distributions with the mean exp(x'beta)."""
         return NegativeBinomialLaw(predictors["beta"], predictors["shape"])
 
-    def distribution(self, predictors: Mapping[str, Tensor], xp: ModuleType) -> PymcDistribution:
+    def describe_pymc_distribution(
+        self, predictors: Mapping[str, Tensor], xp: ModuleType
+    ) -> PymcDistribution:
         """Describe PyMC's negative binomial distribution, which calls the shape alpha."""
         arguments = {"mu": xp.exp(predictors["beta"]), "alpha": predictors["shape"]}
         return PymcDistribution("NegativeBinomial", arguments)
 
-    def out_of_range(self, y: Floats) -> RangeCheck:
+    def find_out_of_range(self, y: Floats) -> RangeCheck:
         """Find the outcomes that are negative or not whole numbers."""
         remedy = (
             "A count is a whole number from 0 up. Correct those values, or use family='gamma' for "

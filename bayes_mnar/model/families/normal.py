@@ -21,16 +21,16 @@ from bayes_mnar.model.families.family import (
     Tensor,
     build_coefficient_prior,
 )
-from bayes_mnar.model.whitening import least_squares, whitener
+from bayes_mnar.model.whitening import compute_whitener, fit_least_squares
 from bayes_mnar.numerics.compiled import Floats
 from bayes_mnar.numerics.quadrature import (
-    REACH,
-    WIDE_REACH,
-    normal_rule,
-    normalised,
-    panel_borders,
-    panels,
-    shifted_scores,
+    HALF_WIDTH,
+    WIDE_HALF_WIDTH,
+    build_normal_rule,
+    build_panel_borders,
+    build_panel_rule,
+    draw_shifted_grid,
+    normalise_masses,
 )
 
 ArrayT = TypeVar("ArrayT")
@@ -56,9 +56,9 @@ class NormalLaw(FamilyLaw):
         """The standard deviation given x, sigma."""
         return self.sigma
 
-    def quantile(self, share: Floats) -> Floats:
+    def quantile(self, probability: Floats) -> Floats:
         """Return mu plus sigma times the standard normal quantile."""
-        return self.mu + self.sigma * special.ndtri(share)
+        return self.mu + self.sigma * special.ndtri(probability)
 
     def sample(self, rng: np.random.Generator) -> Floats:
         """Draw a normal outcome for each draw and unit."""
@@ -67,37 +67,37 @@ class NormalLaw(FamilyLaw):
         y += self.mu
         return y
 
-    def quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
+    def build_quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
         """Build a quadrature whose scores (nodes, 1) and weights (nodes,) all units share."""
-        score, weight = normal_rule(steepness, rough=rough)
+        score, weight = build_normal_rule(steepness, rough=rough)
         return self._place_scores(score[:, None], weight)
 
-    def piecewise(self, breaks: Floats, *, rough: bool) -> Quadrature:
+    def build_piecewise_quadrature(self, breaks: Floats, *, rough: bool) -> Quadrature:
         """Build a Gauss-Legendre quadrature of shape (draws, nodes, units), split at `breaks`."""
-        grid = self._build_grid(panel_borders(REACH, rough=rough), breaks)
+        grid = self._build_grid(build_panel_borders(HALF_WIDTH, rough=rough), breaks)
         score = (grid.y - self.mu[:, None]) / self.sigma[:, None]
-        weight = normalised(grid.width * np.exp(-0.5 * score**2))
+        weight = normalise_masses(grid.width * np.exp(-0.5 * score**2))
         return self._place_scores(score, weight)
 
     def build_random_quadrature(self, rng: np.random.Generator, *, smooth: bool) -> Quadrature:
         """Build an even grid of scores (1, nodes, units), shifted at random for each unit."""
         n_units = self.mu.shape[1]
-        score, weight = shifted_scores(n_units, smooth=smooth, rng=rng)
+        score, weight = draw_shifted_grid(n_units, smooth=smooth, rng=rng)
         return self._place_scores(score, weight)
 
-    def log_density(self, y: Floats) -> Floats:
+    def compute_log_density(self, y: Floats) -> Floats:
         """Return the normal log density, of shape (draws, nodes, units)."""
         score = (y - self.mu[:, None]) / self.sigma[:, None]
         return -0.5 * score**2 - np.log(self.sigma * np.sqrt(2 * np.pi))[:, None]
 
-    def tails(self, y: Floats) -> Tails:
+    def compute_tails(self, y: Floats) -> Tails:
         """Return Pr(Y < y) and Pr(Y > y), for one outcome of each unit."""
         score = (y - self.mu) / self.sigma
         return Tails(below=special.ndtr(score), above=special.ndtr(-score))
 
-    def fixed_nodes(self, breaks: Floats) -> Grid:
+    def build_fixed_grid(self, breaks: Floats) -> Grid:
         """Build a grid of shape (nodes, units) that reaches far into the first draw's tails."""
-        grid = self._build_grid(panel_borders(WIDE_REACH), breaks)
+        grid = self._build_grid(build_panel_borders(WIDE_HALF_WIDTH), breaks)
         return Grid(grid.y[0], grid.width[0])
 
     def _place_scores(self, score: Floats, weight: Floats) -> Quadrature:
@@ -107,7 +107,7 @@ class NormalLaw(FamilyLaw):
     def _build_grid(self, border_scores: Floats, breaks: Floats) -> Grid:
         """Build Gauss-Legendre panels between these standard scores, split at `breaks`."""
         borders = self.mu[:, None] + self.sigma[:, None] * border_scores
-        return Grid(*panels(borders, breaks))
+        return Grid(*build_panel_rule(borders, breaks))
 
 
 @dataclass(frozen=True)
@@ -117,20 +117,22 @@ class Normal(Family):
     name = "normal"
     is_normal = True
     has_exact_origin = True
-    own_parameters = (
-        Parameter("sigma", "residual standard deviation of {outcome}", positive=True),
+    extra_parameters = (
+        Parameter("sigma", "residual standard deviation of {outcome}", is_positive=True),
     )
 
-    def law(self, predictors: Mapping[str, Floats]) -> NormalLaw:
+    def build_law(self, predictors: Mapping[str, Floats]) -> NormalLaw:
         """Build normal distributions with the mean x'beta."""
         return NormalLaw(predictors["beta"], self._get_sigma(predictors, np))
 
-    def distribution(self, predictors: Mapping[str, Tensor], xp: ModuleType) -> PymcDistribution:
+    def describe_pymc_distribution(
+        self, predictors: Mapping[str, Tensor], xp: ModuleType
+    ) -> PymcDistribution:
         """Describe PyMC's normal distribution with the mean x'beta."""
         arguments = {"mu": predictors["beta"], "sigma": self._get_sigma(predictors, xp)}
         return PymcDistribution("Normal", arguments)
 
-    def symbolic_quadrature(
+    def build_symbolic_quadrature(
         self, predictors: Mapping[str, Any], steepness: float, xp: ModuleType
     ) -> Quadrature:
         """Build the quadrature of `NormalLaw` for the PyMC model.
@@ -138,7 +140,7 @@ class Normal(Family):
         The `predictors` are PyTensor variables, and `xp` is `pytensor.tensor`. There is no axis
         for draws, so the nodes broadcast to (nodes, units).
         """
-        score, weight = normal_rule(steepness)
+        score, weight = build_normal_rule(steepness)
         sigma = self._get_sigma(predictors, xp)
         return Quadrature(predictors["beta"], sigma, score[:, None], weight)
 
@@ -151,8 +153,8 @@ class Normal(Family):
         """
         x = matrices["beta"]
         is_known = ~np.isnan(y)
-        beta, sigma = least_squares(x[:, is_known], y[is_known])
-        whitening = whitener(x)
+        beta, sigma = fit_least_squares(x[:, is_known], y[is_known])
+        whitening = compute_whitener(x)
         shift_to_flat = y[is_known].mean() - beta @ x
         prior_mean = whitening @ x @ shift_to_flat / (len(y) * sigma)
         prior_sd = np.full(len(x), WIDE_PRIOR_SD * max(y[is_known].std() / sigma, 1))
@@ -171,11 +173,11 @@ class NormalWithSpread(Normal):
     """A normal regression with log sigma = s'spread, for the terms s of a second formula."""
 
     has_exact_origin = False
-    own_parameters = (Parameter("spread", "log of the residual standard deviation of {outcome}"),)
+    extra_parameters = (Parameter("spread", "log of the residual standard deviation of {outcome}"),)
 
-    def parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
+    def list_parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
         """List beta and spread, each labelled by the terms of its formula."""
-        beta, spread = super().parameters(names)
+        beta, spread = super().list_parameters(names)
         return beta, replace(spread, terms=names["spread"])
 
     def build_default_priors(self, matrices: Mapping[str, Floats], y: Floats) -> dict[str, Scaling]:

@@ -75,28 +75,28 @@ class OrdinalLaw(FamilyLaw):
         deviations = self.scores[:, None] - self.mean[:, None]
         return np.sqrt(self._exact_quadrature.mean(deviations**2))
 
-    def quantile(self, share: Floats) -> Floats:
+    def quantile(self, probability: Floats) -> Floats:
         """Return the lowest score whose cumulative probability reaches the given one."""
-        n_levels_below = (self._p_above > 1 - share[..., None, :]).sum(axis=1)
+        n_levels_below = (self._p_above > 1 - probability[..., None, :]).sum(axis=1)
         return self.scores[n_levels_below]
 
     def sample(self, rng: np.random.Generator) -> Floats:
         """Draw a score for each draw and unit, by inverting the distribution function."""
         return self.quantile(rng.random(self.eta.shape))
 
-    def steepness(self, slope: Floats, at_zero: Floats) -> float:
+    def measure_steepness(self, slope: Floats, intercept: Floats) -> float:
         """Return 0, because the sum over the levels is exact however steep the function is."""
         return 0.0
 
-    def quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
+    def build_quadrature(self, steepness: float, *, rough: bool) -> Quadrature:
         """Return the exact sum over the levels, with weights of shape (draws, levels, units)."""
         return self._exact_quadrature
 
-    def piecewise(self, breaks: Floats, *, rough: bool) -> Quadrature:
+    def build_piecewise_quadrature(self, breaks: Floats, *, rough: bool) -> Quadrature:
         """Return the exact sum over the levels, with weights of shape (draws, levels, units)."""
         return self._exact_quadrature
 
-    def log_density(self, y: Floats) -> Floats:
+    def compute_log_density(self, y: Floats) -> Floats:
         """Return the log probability of each score, of shape (draws, nodes, units).
 
         Between the cutpoints a and b it is expit(eta - a) - expit(eta - b). That is computed as
@@ -110,12 +110,12 @@ class OrdinalLaw(FamilyLaw):
         level = self.scores.searchsorted(y)
         return log_expit(eta - lower) + log_expit(upper - eta) + log_last_factor[:, level]
 
-    def tails(self, y: Floats) -> Tails:
+    def compute_tails(self, y: Floats) -> Tails:
         """Return Pr(Y < y) and Pr(Y > y), for one score of each unit."""
         lower, upper = self._get_adjacent_cutpoints(y)
         return Tails(below=special.expit(lower - self.eta), above=special.expit(self.eta - upper))
 
-    def fixed_nodes(self, breaks: Floats) -> Grid:
+    def build_fixed_grid(self, breaks: Floats) -> Grid:
         """Return every score for every unit, of shape (levels, units), each with the width 1."""
         y = np.repeat(self.scores[:, None], self.eta.shape[1], axis=1)
         return Grid(y, np.ones_like(y))
@@ -140,21 +140,23 @@ class Ordinal(Family):
     name = "ordinal"
     is_discrete = True
     linear_predictor = "log odds of a higher {outcome}"
-    own_parameters = (
-        Parameter("steps", "distance between the cutpoints of {outcome}", positive=True),
+    extra_parameters = (
+        Parameter("steps", "distance between the cutpoints of {outcome}", is_positive=True),
     )
 
-    def parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
+    def list_parameters(self, names: Mapping[str, tuple[str, ...]]) -> tuple[Parameter, ...]:
         """List beta and the steps. Each step is an inner level's width in log odds."""
-        beta, steps = super().parameters(names)
+        beta, steps = super().list_parameters(names)
         return beta, replace(steps, terms=self.labels[1:-1])
 
-    def law(self, predictors: Mapping[str, Floats]) -> OrdinalLaw:
+    def build_law(self, predictors: Mapping[str, Floats]) -> OrdinalLaw:
         """Build the distributions, whose cutpoints are 0 and the cumulative sums of the steps."""
         cutpoints = np.pad(np.cumsum(predictors["steps"], axis=1), ((0, 0), (1, 0)))
         return OrdinalLaw(predictors["beta"], cutpoints, np.array(self.scores))
 
-    def distribution(self, predictors: Mapping[str, Tensor], xp: ModuleType) -> PymcDistribution:
+    def describe_pymc_distribution(
+        self, predictors: Mapping[str, Tensor], xp: ModuleType
+    ) -> PymcDistribution:
         """Describe PyMC's categorical distribution, with the probability of each level."""
         eta = predictors["beta"]
         cumulative_steps = xp.cumsum(predictors["steps"])
@@ -165,7 +167,7 @@ class Ordinal(Family):
         probabilities = [xp.sigmoid(-eta), *p_inner_levels, p_above[-1]]
         return PymcDistribution("Categorical", {"p": xp.stack(probabilities, axis=-1)})
 
-    def observed(self, y: Floats) -> np.ndarray:
+    def encode_for_pymc(self, y: Floats) -> np.ndarray:
         """Return each score's position among the levels, as PyMC's categorical takes it."""
         return np.searchsorted(self.scores, y)
 
@@ -180,7 +182,7 @@ class Ordinal(Family):
             "steps": build_lognormal_prior(np.diff(cutpoints), median=1.0, log_sd=1.5),
         }
 
-    def out_of_range(self, y: Floats) -> RangeCheck:
+    def find_out_of_range(self, y: Floats) -> RangeCheck:
         """Find the outcomes that are not the score of any level."""
         remedy = (
             f"Its levels are {format_list(self.labels, 15)}. Correct those values, or list every "

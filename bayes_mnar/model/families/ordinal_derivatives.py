@@ -63,12 +63,12 @@ class OrdinalSum(UnitSum):
     y: Floats | None = None
     link: Link | None = None
 
-    def take(self, units: Integers) -> dict[str, Any]:
+    def subset_fields(self, units: Integers) -> dict[str, Any]:
         """Return the fields that change when only some units are kept, with their outcomes."""
         y = None if self.y is None else self.y[units]
-        return super().take(units) | {"y": y}
+        return super().subset_fields(units) | {"y": y}
 
-    def derivatives(self, point: Floats, first: int = 0) -> tuple[float, Floats, Floats]:
+    def compute_derivatives(self, point: Floats, first: int = 0) -> tuple[float, Floats, Floats]:
         """Return the log likelihood, its gradient and minus its Hessian at these coefficients.
 
         The sums run over blocks of units that stay in the cache. `first` has no effect here.
@@ -88,12 +88,12 @@ class OrdinalSum(UnitSum):
         """Return the cutpoints, each the sum of the steps below it, and their derivatives."""
         log_steps = self.predictors[1 : len(self.scores) - 1]
         n_steps = len(log_steps)
-        steps = np.exp([log_step.of(point[None])[0, 0] for log_step in log_steps])
+        steps = np.exp([log_step.evaluate(point[None])[0, 0] for log_step in log_steps])
         is_below_cutpoint = np.tri(n_steps + 1, n_steps, -1)
         by_log_step = is_below_cutpoint * steps
         loadings = np.zeros((n_steps, len(point)))
         for row, log_step in zip(loadings, log_steps, strict=True):
-            row[log_step.at] = log_step.loading[:, 0]
+            row[log_step.positions] = log_step.loading[:, 0]
         values = by_log_step.sum(axis=1)[:, None]
         return _Cutpoints(values, by_log_step, loadings, jacobian=by_log_step @ loadings)
 
@@ -106,11 +106,11 @@ class OrdinalSum(UnitSum):
         so that a block off the diagonal is written only once. Both count each unit's repeats.
         """
         eta = self.predictors[0]
-        predictor_values = [predictor.of(point[None], units) for predictor in self.predictors]
-        log_likelihood = self.each(predictor_values, units)[0]
+        predictor_values = [predictor.evaluate(point[None], units) for predictor in self.predictors]
+        log_likelihood = self.unit_log_likelihood(predictor_values, units)[0]
         repeats = np.ones(len(log_likelihood)) if self.repeats is None else self.repeats[units]
         repeats_over_likelihood = repeats * np.exp(-log_likelihood)
-        logit = LINKS["logit"].terms(eta.of(point[None], units) - cutpoints.values)
+        logit = LINKS["logit"].terms(eta.evaluate(point[None], units) - cutpoints.values)
         density = logit.curvature_pi  # dF/du = F (1 - F).
         levels = self._compute_level_values(point, units)
 
@@ -122,12 +122,12 @@ class OrdinalSum(UnitSum):
         x = eta.loading[:, units]
         jacobian, loadings = cutpoints.jacobian, cutpoints.log_step_loadings
         score = -jacobian.T @ by_u
-        score[eta.at] += x * by_u.sum(axis=0)
+        score[eta.positions] += x * by_u.sum(axis=0)
         half = (jacobian.T * by_u_twice.sum(axis=1)) @ jacobian / 2
         # The cutpoints themselves are curved in the logs of the steps.
         half -= (loadings.T * (by_u.sum(axis=1) @ cutpoints.by_log_step)) @ loadings / 2
-        half[eta.at] -= x @ by_u_twice.T @ jacobian
-        half[eta.at, eta.at] += (x * by_u_twice.sum(axis=0)) @ x.T / 2
+        half[eta.positions] -= x @ by_u_twice.T @ jacobian
+        half[eta.positions, eta.positions] += (x * by_u_twice.sum(axis=0)) @ x.T / 2
 
         if self.link is not None:  # v moves with the intercept a, whose terms are w.
             a = self.predictors[-2]
@@ -138,10 +138,12 @@ class OrdinalSum(UnitSum):
             by_u_and_a = (
                 density * np.diff(levels.first_derivative, axis=0) * repeats_over_likelihood
             )
-            score[a.at] += w * (by_v * levels.first_derivative).sum(axis=0)
-            half[a.at] -= w @ by_u_and_a.T @ jacobian
-            half[a.at, eta.at] += (w * by_u_and_a.sum(axis=0)) @ x.T
-            half[a.at, a.at] += (w * (by_v * levels.second_derivative).sum(axis=0)) @ w.T / 2
+            score[a.positions] += w * (by_v * levels.first_derivative).sum(axis=0)
+            half[a.positions] -= w @ by_u_and_a.T @ jacobian
+            half[a.positions, eta.positions] += (w * by_u_and_a.sum(axis=0)) @ x.T
+            half[a.positions, a.positions] += (
+                (w * (by_v * levels.second_derivative).sum(axis=0)) @ w.T / 2
+            )
 
         hessian = half + half.T - (score / repeats) @ score.T
         return _Derivatives(float(log_likelihood @ repeats), score.sum(axis=1), hessian)
@@ -152,7 +154,7 @@ class OrdinalSum(UnitSum):
             assert self.y is not None
             is_outcome = self.scores[:, None] == self.y[units]
             return _LevelValues(1.0 * is_outcome, np.zeros(0), np.zeros(0))
-        a, b = (predictor.of(point[None], units) for predictor in self.predictors[-2:])
+        a, b = (predictor.evaluate(point[None], units) for predictor in self.predictors[-2:])
         link_terms = self.link.terms(a + b * self.scores[:, None])
         pi = np.exp(link_terms.log_pi)
         return _LevelValues(

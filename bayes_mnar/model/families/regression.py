@@ -16,7 +16,7 @@ from bayes_mnar.model.families.family import Family, FamilyLaw, Parameter, Scali
 from bayes_mnar.model.families.ordinal import Ordinal
 from bayes_mnar.model.families.ordinal_derivatives import OrdinalSum
 from bayes_mnar.numerics.compiled import Floats, Integers
-from bayes_mnar.numerics.differences import Predictor, Some, UnitSum
+from bayes_mnar.numerics.differences import Predictor, UnitSelection, UnitSum
 from bayes_mnar.numerics.links import Link
 from bayes_mnar.numerics.newton import NewtonStep, Stop, maximise
 
@@ -74,7 +74,7 @@ class OutcomeRegression:
             self._predictors_by_parameter.append((parameters[name], added))
             self._n_coefficients = positions.stop
 
-    def law(self, predictors: list[Floats]) -> FamilyLaw:
+    def build_law(self, predictors: list[Floats]) -> FamilyLaw:
         """Build the outcome's distribution from the values of `self.predictors`.
 
         Each has a row for each draw. Any further entries at the end of the list are ignored.
@@ -83,21 +83,21 @@ class OutcomeRegression:
         for parameter, positions in self._predictors_by_parameter:
             columns = predictors[positions]
             value = columns[0] if len(columns) == 1 else np.hstack(columns)
-            values[parameter.name] = np.exp(value) if parameter.positive else value
-        return self.family.law(values)
+            values[parameter.name] = np.exp(value) if parameter.is_positive else value
+        return self.family.build_law(values)
 
-    def likelihood(self, y: Floats) -> UnitSum:
+    def build_likelihood(self, y: Floats) -> UnitSum:
         """Build the log likelihood of these outcomes, one for each row."""
 
-        def compute_log_densities(predictors: list[Floats], units: Some) -> Floats:
-            return self.law(predictors).log_density(y[None, units])[:, 0]
+        def compute_log_densities(predictors: list[Floats], units: UnitSelection) -> Floats:
+            return self.build_law(predictors).compute_log_density(y[None, units])[:, 0]
 
         n_units = len(self._rows)
         total = UnitSum(self.predictors, compute_log_densities, self._n_coefficients, n_units)
-        return self.summed(total, y=y)
+        return self.with_exact_derivatives(total, y=y)
 
-    def summed(
-        self, plain: UnitSum, *, y: Floats | None = None, link: Link | None = None
+    def with_exact_derivatives(
+        self, log_likelihood: UnitSum, *, y: Floats | None = None, link: Link | None = None
     ) -> UnitSum:
         """Give a log likelihood derivatives in closed form, if the family is ordinal.
 
@@ -105,16 +105,20 @@ class OutcomeRegression:
         `link` for that of being missing. Any other family's sum is returned as it is.
         """
         if not isinstance(self.family, Ordinal) or len(self._rows) < 2:
-            return plain
-        return OrdinalSum(**vars(plain), scores=np.array(self.family.scores), y=y, link=link)
+            return log_likelihood
+        return OrdinalSum(
+            **vars(log_likelihood), scores=np.array(self.family.scores), y=y, link=link
+        )
 
-    def distinct(self, whole: UnitSum, *columns: Floats, by: Floats | None = None) -> UnitSum:
+    def merge_equal_rows(
+        self, log_likelihood: UnitSum, *columns: Floats, sort_by: Floats | None = None
+    ) -> UnitSum:
         """Merge the rows of a log likelihood that are equal in their terms and in `columns`.
 
         The sum is the same, at less cost. The merged rows can be sorted by one more column.
         """
         terms = (term[self._rows] for matrix in self._matrices.values() for term in matrix)
-        return whole.merged(chain(columns, terms), by)
+        return log_likelihood.merge_equal_units(chain(columns, terms), sort_by)
 
 
 def _build_predictors(scaling: Scaling, positions: slice, terms: Floats | None) -> list[Predictor]:
@@ -129,7 +133,7 @@ def _build_predictors(scaling: Scaling, positions: slice, terms: Floats | None) 
     return [Predictor(positions, offset, loading) for offset, loading in offsets_and_loadings]
 
 
-def fitted_scalings(
+def fit_scalings(
     family: Family, parameters: Mapping[str, Parameter], matrices: Mapping[str, Floats], y: Floats
 ) -> dict[str, Scaling]:
     """Return the default priors, with each origin moved to the respondents' posterior mode.
@@ -143,7 +147,9 @@ def fitted_scalings(
 
     respondents = np.flatnonzero(~np.isnan(y))
     regression = OutcomeRegression(family, parameters, scalings, matrices, respondents)
-    likelihood = regression.distinct(regression.likelihood(y[respondents]), y[respondents])
+    likelihood = regression.merge_equal_rows(
+        regression.build_likelihood(y[respondents]), y[respondents]
+    )
     prior_mean = np.concatenate([scaling.prior_mean for scaling in scalings.values()])
     prior_sd = np.concatenate([scaling.prior_sd for scaling in scalings.values()])
     with np.errstate(all="ignore"):
@@ -201,7 +207,10 @@ def _compute_log_posterior(
     likelihood: UnitSum, prior_mean: Floats, prior_sd: Floats, point: Floats
 ) -> float:
     """Return the log likelihood plus the normal log prior, up to a constant."""
-    return likelihood.total(point[None])[0] - np.sum(((point - prior_mean) / prior_sd) ** 2) / 2
+    return (
+        likelihood.compute_total(point[None])[0]
+        - np.sum(((point - prior_mean) / prior_sd) ** 2) / 2
+    )
 
 
 def _find_posterior_step(
@@ -212,7 +221,7 @@ def _find_posterior_step(
     The eigenvalues of the curvature enter by their absolute values, so the step always points
     uphill.
     """
-    _, gradient, information = likelihood.derivatives(point)
+    _, gradient, information = likelihood.compute_derivatives(point)
     if not np.isfinite(information).all():
         no_step = np.full(len(point), np.nan)
         return _PosteriorStep(np.nan, no_step, np.nan, no_step, is_nearly_stationary=False)
